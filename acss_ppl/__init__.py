@@ -1,0 +1,17 @@
+"""Calibrated goodness-of-fit and conditional independence tests for PyMC models."""
+
+from acss_ppl.errors import AcssWarning, ModelError
+from acss_ppl.estimators.constrained import Constrained
+from acss_ppl.estimators.lp import LpConstrained
+from acss_ppl.estimators.map import MAP
+from acss_ppl.estimators.mle import MLE
+from acss_ppl.estimators.penalized import Penalized
+from acss_ppl.estimators.penalties import MCP, SCAD, Lasso, Penalty
+from acss_ppl.estimators.quantile import Quantile
+from acss_ppl.estimators.trimmed import Trimmed
+from acss_ppl.inference.copies import Copies, load
+from acss_ppl.inference.statistics import Linear
+from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.workflow.check import check
+from acss_ppl.workflow.conditional import Conditional, condition
+from acss_ppl.workflow.goodness import goodness_of_fit

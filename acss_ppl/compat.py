@@ -1,0 +1,84 @@
+"""Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, or is private to them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
+
+from acss_ppl.arrays import Array
+
+Transition = Callable[[Array, float, int, np.random.Generator], tuple[Array, dict[str, Any]]]
+
+
+def _arviz() -> tuple[Any, bool]:
+    import arviz
+
+    return arviz, arviz.__version__.startswith("0.")
+
+
+def to_arviz(groups: Mapping[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
+    """An `InferenceData` under ArviZ 0, a `DataTree` under ArviZ 1."""
+    arviz, is_old = _arviz()
+    if is_old:
+        return arviz.InferenceData(attrs=attrs, **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def ess_and_rhat(chains: Array) -> tuple[float, float]:
+    """Bulk ESS and rank-normalised R-hat of an array of shape (chains, draws)."""
+    arviz, _ = _arviz()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return float(arviz.ess(chains)), float(arviz.rhat(chains))
+
+
+def pareto_k(log_weights: Array) -> float:
+    """The shape of the weights' upper tail; infinite where too few of them count to fit one."""
+    arviz, is_old = _arviz()
+    finite = log_weights[np.isfinite(log_weights)]
+    if finite.size < 25:
+        return np.inf
+    if np.ptp(finite) < 1e-12:
+        return 0.0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if is_old:
+            return float(arviz.psislw(finite.copy())[1])
+        from arviz_stats.base import array_stats
+
+        try:
+            # ArviZ 1 takes log-likelihoods here, and negates them.
+            return float(array_stats.psislw(-finite)[1])
+        except ValueError:
+            return np.inf
+
+
+def frozen_nuts(value_and_gradient: Callable[[Array], Any], size: int) -> Transition:
+    """One step of `pm.NUTS` with a unit metric and no adaptation, on a plain Python function."""
+    with pm.Model(model=None) as carrier:
+        pm.Flat("z", shape=size)
+    # The attributes of PyMC's compiled `ValueGradFunction` that its integrator reads.
+    function = SimpleNamespace(_pytensor_function=value_and_gradient, _raveled_inputs=True, _extra_vars_shared={}, dtype="float64")
+    nuts = pm.NUTS(
+        model=carrier,
+        logp_dlogp_func=function,
+        initial_point={"z": np.zeros(size)},
+        potential=QuadPotentialDiag(np.ones(size), dtype="float64"),
+        adapt_step_size=False,
+    )
+    nuts.tune = False
+
+    def transition(z: Array, step_size: float, max_depth: int, rng: np.random.Generator) -> tuple[Array, dict[str, Any]]:
+        nuts.rng = nuts.potential.rng = rng
+        nuts.max_treedepth, nuts._step_rand = max_depth, lambda _, rng: step_size
+        point, (stats,) = nuts.step({"z": z})
+        return point["z"], stats
+
+    return transition

@@ -1,0 +1,80 @@
+"""What a sampler needs of a conditional distribution. Data sets are the rows of an array `x`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from acss_ppl.arrays import Array, stream
+from acss_ppl.density.stan import StanProgram
+from acss_ppl.likelihood.layout import Layout
+from acss_ppl.likelihood.marginals import Marginals, simulated_marginals
+from acss_ppl.likelihood.simulation import Draw
+
+_MOST_REFERENCE_NUMBERS = 4_000_000
+
+
+class Target(ABC):
+    exact: Draw | None = None
+    """Independent draws, where they can be had."""
+
+    def __init__(self, layout: Layout, observed: Array, rng: np.random.Generator) -> None:
+        self.layout, self.observed = layout, observed
+        self.moving = np.ones(layout.size, bool)
+        self.warnings: list[str] = []
+        self.details: dict[str, Any] = {}
+        self._seed = int(rng.integers(1 << 62))
+
+    def private_rng(self, purpose: str) -> np.random.Generator:
+        """Randomness that belongs to the fit, whatever is asked of it and in whatever order."""
+        return stream(self._seed, purpose)
+
+    @abstractmethod
+    def logp(self, x: Array) -> Array:
+        """The unnormalised log density, without the test that the solver returns to θ̂."""
+
+    @abstractmethod
+    def simulate(self, rng: np.random.Generator, count: int) -> Array:
+        """Draws from the fitted model, conditional on nothing."""
+
+    @abstractmethod
+    def emit(self) -> pm.Model: ...
+
+    def to_stan(self) -> StanProgram:
+        raise NotImplementedError("This conditional distribution is drawn directly and has no Stan program.")
+
+    def guide_logp(self, x: Array) -> Array:
+        """The factors that a kernel follows."""
+        return self.logp(x)
+
+    def deferred_logp(self, x: Array) -> Array:
+        """The rest of `logp`, applied after each round of a kernel as one accept-or-stay step."""
+        return np.zeros(len(x))
+
+    def solver_returns(self, x: Array) -> Array:
+        return np.ones(len(x), bool)
+
+    def starts(self, count: int) -> Array:
+        """Where a pilot may start: possible data sets that owe nothing to the observed one."""
+        return self.reference[:count]
+
+    @cached_property
+    def reference(self) -> Array:
+        count = int(np.clip(_MOST_REFERENCE_NUMBERS // self.layout.size, 40, 200))
+        return self.simulate(self.private_rng("reference"), count)
+
+    @cached_property
+    def jitter(self) -> Array:
+        return self.private_rng("jitter").uniform(size=self.layout.size)
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        return simulated_marginals(self.reference, self.jitter)
+
+    @property
+    def covariates(self) -> Array:
+        return np.zeros((self.layout.size, 0))

@@ -1,0 +1,68 @@
+"""Estimation inside an ℓp ball."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.errors import require_count, require_positive
+from acss_ppl.estimators.constrained import ConstrainedProblem
+from acss_ppl.estimators.noise import sparse_default
+from acss_ppl.estimators.problem import Problem, Solution, coefficient_indices
+from acss_ppl.estimators.shrinkage import SparseBall, ball_constraint, free_coordinates
+from acss_ppl.estimators.solvers.face import Face, settle
+from acss_ppl.estimators.solvers.objective import Objective
+from acss_ppl.estimators.solvers.subsets import best_subset
+from acss_ppl.estimators.sparse import SparseProblem
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.likelihood.loss import Loss
+
+
+@dataclass(frozen=True)
+class LpConstrained:
+    """The fit under Σ|θⱼ|ᵖ ≤ radius on the variable `on`; other variables keep their priors.
+
+    As in the paper, `radius` bounds the sum, not its p-th root. For p = 0 it is the largest
+    number of non-zero entries.
+    """
+
+    p: float
+    radius: float
+    on: str = "beta"
+
+    def __post_init__(self) -> None:
+        require_positive("p", self.p, or_zero=True)
+        require_positive("radius", self.radius)
+        if self.p == 0:
+            require_count("For p = 0, radius", self.radius if self.radius % 1 else int(self.radius))
+
+    def problem(self, likelihood: Likelihood) -> Problem:
+        on = coefficient_indices(likelihood, self.on)
+        loss = likelihood.loss(priors=True, except_on=[self.on])
+        if self.p == 0:
+            return _SubsetProblem(likelihood, loss, on, min(int(self.radius), on.size))
+        if self.p > 1:
+            return ConstrainedProblem(likelihood, loss, ball_constraint(on, self.p, self.radius))
+        convex_hull = SparseBall(on, 1.0, self.radius ** (1 / self.p))
+        stages = [convex_hull] if self.p == 1 else [convex_hull, SparseBall(on, self.p, self.radius)]
+        return SparseProblem(likelihood, loss, stages)
+
+
+class _SubsetProblem(Problem):
+    needs_identification = False
+
+    def __init__(self, likelihood: Likelihood, loss: Loss, on: Array, size: int) -> None:
+        super().__init__(likelihood, loss)
+        self.on, self.size = on, size
+
+    def default_noise(self) -> float:
+        return sparse_default(self.likelihood.start.size, self.likelihood.layout.size)
+
+    def solve(self, objective: Objective) -> Solution:
+        start = self.likelihood.start.copy()
+        start[self.on] = 0
+        with np.errstate(all="ignore"):
+            theta = best_subset(objective, start, self.on, self.size)
+        return Solution(settle(objective, theta, Face(free_coordinates(theta, self.on, theta[self.on] != 0))))

@@ -1,0 +1,96 @@
+"""What an estimator must supply, and the record of everything that the copies condition on."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.errors import ModelError
+from acss_ppl.estimators.noise import smooth_default
+from acss_ppl.estimators.solvers.face import Stationary
+from acss_ppl.estimators.solvers.objective import Goal, Objective
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.likelihood.loss import Loss
+
+
+@dataclass(frozen=True)
+class Solution:
+    point: Stationary
+    kept: Array | None = None
+    """J: the rows that move; None for all of them."""
+    lower: Array | None = None
+    upper: Array | None = None
+    row_floor: Array | None = None
+    """Each row's log-likelihood at θ̂ must stay above this."""
+    failure: str | None = None
+    warnings: tuple[str, ...] = ()
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_ssosp(self) -> bool:
+        return self.failure is None and self.point.weakest is None
+
+
+class Problem(ABC):
+    """An estimator applied to one likelihood. It holds no data, so it serves every replicate."""
+
+    allows_kinks = False
+    needs_identification = True
+
+    def __init__(self, likelihood: Likelihood, loss: Loss) -> None:
+        self.likelihood, self.loss = likelihood, loss
+        if likelihood.kink is not None and not self.allows_kinks:
+            raise ModelError(
+                f"The likelihood of {likelihood.kink!r} has a kink (as Laplace's does), so its "
+                "score jumps. Use a smooth family such as StudentT, or estimator=Quantile(...)."
+            )
+
+    @abstractmethod
+    def solve(self, objective: Objective) -> Solution:
+        """The solution for one data set, by a deterministic function of that data set and the noise."""
+
+    def returns_to(self, objective: Objective, solution: Solution, goal: Goal) -> Array:
+        """For each data set: does `solve` give `solution` again? Override it to batch the work."""
+        fresh = [self.solve(objective[[item]]) for item in range(len(objective))]
+        return np.array([self.is_same(other, solution, goal) for other in fresh], dtype=bool)
+
+    def is_same(self, fresh: Solution, solution: Solution, goal: Goal) -> bool:
+        theta, wanted = fresh.point.theta, solution.point.theta
+        return fresh.is_ssosp and bool(goal.is_reached(theta)) and np.array_equal(theta == 0, wanted == 0)
+
+    def always_returns(self, solution: Solution) -> bool:
+        """Whether fresh solves can be skipped. True where the solver sees x only through the objective."""
+        return self.is_canonical
+
+    def default_noise(self) -> float:
+        return smooth_default(self.likelihood.start.size)
+
+    def objective(self, x: Array, tilt: Array) -> Objective:
+        return Objective(self.loss, np.atleast_2d(x), np.atleast_2d(tilt))
+
+    @cached_property
+    def is_canonical(self) -> bool:
+        """In a canonical exponential family (θ̂, ĝ) fix the perturbed objective, whatever x is."""
+        return self.likelihood.loss_is_canonical(self.loss)
+
+
+@runtime_checkable
+class Estimator(Protocol):
+    def problem(self, likelihood: Likelihood) -> Problem: ...
+
+
+def coefficient_indices(likelihood: Likelihood, name: str) -> Array:
+    parameter = likelihood.parameter(name)
+    if parameter.is_transformed:
+        raise ModelError(
+            f"{name!r} is fitted on a transformed scale, where zero is not its zero. "
+            "Give it a prior on the whole line, such as pm.Flat."
+        )
+    if not likelihood.graphs.in_likelihood[parameter.indices].all():
+        raise ModelError(f"{name!r} does not enter the likelihood directly, so it cannot be fitted this way.")
+    return parameter.indices

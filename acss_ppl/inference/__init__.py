@@ -1,0 +1,1 @@
+"""From copies to conclusions: p-values, statistics, diagnostics, results, plots and files."""

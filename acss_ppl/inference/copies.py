@@ -1,0 +1,157 @@
+"""Copies of the data, and the tests that they serve."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.compat import to_arviz
+from acss_ppl.errors import warn
+from acss_ppl.inference import files
+from acss_ppl.inference.context import Context
+from acss_ppl.inference.diagnostics import Diagnostics, summarise, with_arviz_checks
+from acss_ppl.inference.display import PlainText
+from acss_ppl.inference.pvalues import monte_carlo_error, pvalue, weights_of
+from acss_ppl.inference.record import Record
+from acss_ppl.inference.result import Result
+from acss_ppl.inference.statistics import Statistic, StatisticLike
+
+_ABSORBED_BELOW = 0.33
+"""At the default noise a statistic that the fit fixes keeps about a quarter of its spread."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Copies(PlainText):
+    """Data sets that are (nearly) exchangeable with the observed one if the model holds.
+
+    `copies["y"]` is an array with the copies on its first axis.
+    """
+
+    record: Record
+
+    @property
+    def is_failed(self) -> bool:
+        return self.record.sampler == "none"
+
+    def __getitem__(self, name: str) -> Array:
+        block = self.record.layout.block(name)
+        values = self.record.values[:, block.span].reshape(-1, *block.shape)
+        values = values.astype(np.int64) if block.is_discrete else values.view()
+        values.flags.writeable = False
+        return values
+
+    def __len__(self) -> int:
+        return len(self.record.stats["at_data"])
+
+    @property
+    def var_names(self) -> list[str]:
+        return self.record.layout.names
+
+    @property
+    def observed(self) -> dict[str, Array]:
+        return self.record.layout.split(self.record.observed.copy())
+
+    @property
+    def sampler(self) -> str:
+        """The sampler that ran; "weighted" under that scheme, and "none" if the fit failed."""
+        return self.record.sampler
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The seeds, the estimator, the noise and what the pilot chose."""
+        return dict(self.record.settings)
+
+    @property
+    def log_weights(self) -> Array:
+        """Each copy's log weight, relative to the data's. All zero unless the scheme is weighted."""
+        return self.record.stats.get("log_weight", np.zeros(len(self)))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.record.warnings + (() if self.is_failed else self._first_look.warnings)
+
+    def test(
+        self,
+        statistic: StatisticLike,
+        *,
+        alternative: str | None = None,
+        vectorized: bool = False,
+        covariates: Any = None,
+        groups: Any = None,
+        order: Any = None,
+    ) -> Result:
+        """Rank a statistic of the data among the copies. The arguments are those of `goodness_of_fit`."""
+        chosen = Statistic(statistic, alternative, vectorized)
+        result = self.rank(chosen, lambda: self.record.context().given(covariates, groups, order))
+        warn(result.warnings)
+        return result
+
+    def rank(self, statistic: Statistic, context: Callable[[], Context], null: Array | None = None) -> Result:
+        """`test` without raising the warnings. `null` holds the copies' values if they were not kept."""
+        record = self.record
+        own = statistic(record.observed[None], record.layout, context, "the observed data")
+        values = np.concatenate([own, statistic(record.values, record.layout, context) if null is None else null])
+        weights, warnings = weights_of(self.log_weights), self.warnings
+        if not warnings and is_absorbed(values, weights, statistic(record.reference, record.layout, context, what="")):
+            warnings = (
+                f"The fit absorbs the statistic {statistic.name!r}: it hardly varies among the copies, "
+                "so this test has almost no power. Use one that no parameter is there to match.",
+            )
+        p = pvalue(values, weights, statistic.alternative)
+        return Result(
+            statistic=float(own[0]),
+            pvalue=p,
+            null_distribution=values[1:],
+            alternative=statistic.alternative,
+            statistic_name=statistic.name,
+            monte_carlo_error=0.0 if self.is_failed else monte_carlo_error(p, weights, statistic.alternative),
+            copies=self if null is None else None,
+            log_weights=self.log_weights,
+            sampler=self.sampler,
+            warnings=warnings,
+            n_missing=record.layout.n_missing,
+            details=dict(record.details),
+        )
+
+    @cached_property
+    def _first_look(self) -> Diagnostics:
+        record = self.record
+        return summarise(record.sampler, record.stats, record.freedom, record.n_moving, record.settings.get("n_rounds"))
+
+    def diagnose(self) -> Diagnostics:
+        """Mixing diagnostics, with ESS and R-hat from ArviZ. Raises a warning for each problem."""
+        found = with_arviz_checks(self._first_look, self.record.chains(), self.log_weights)
+        warn(found.warnings)
+        return found
+
+    def to_arviz(self) -> Any:
+        """The copies as `posterior_predictive`, with the diagnostic chains as `posterior`."""
+        return to_arviz(files.arviz_groups(self.record), {"inference_library": "acss_ppl"})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file that `acss_ppl.load` and ArviZ open. An existing file is replaced whole or not at all."""
+        files.write(self.record, path)
+
+    def lines(self) -> list[str]:
+        heading = f"{len(self)} copies of {', '.join(self.var_names)} (sampler: {self.sampler})"
+        return [heading, *(f"Warning: {text}" for text in self.warnings)]
+
+
+def load(path: str | os.PathLike[str]) -> Copies:
+    """Read copies that `Copies.save` wrote."""
+    return Copies(files.read(path))
+
+
+def is_absorbed(values: Array, weights: Array, plain: Array) -> bool:
+    """Whether a statistic varies far less given the fit than over plain draws from the fitted model."""
+    plain = plain[np.isfinite(plain)]
+    if min(plain.size, 1 / np.sum(weights**2)) < 30:
+        return False
+    given_fit = np.ptp(np.quantile(values, [0.05, 0.95], weights=weights, method="inverted_cdf"))
+    return bool(given_fit < _ABSORBED_BELOW * np.ptp(np.quantile(plain, [0.05, 0.95], method="inverted_cdf")))

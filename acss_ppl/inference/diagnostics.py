@@ -1,0 +1,111 @@
+"""Did the copies get away from the data? Poor mixing leaves a test valid, but blind."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.compat import ess_and_rhat, pareto_k
+from acss_ppl.inference.display import PlainText
+from acss_ppl.inference.pvalues import effective_size, weights_of
+from acss_ppl.samplers.chain import Stats
+
+_LONGER = "Raise n_rounds (it was {n_rounds}), or raise noise so that the copies have more room."
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics(PlainText):
+    """How well the copies mixed. Shares are fractions of the copies."""
+
+    sampler: str
+    n_copies: int
+    stuck_at_data: float
+    stuck_at_hub: float
+    divergences: int
+    """The number of copies with a divergent NUTS step on their way."""
+    solver_refused: float
+    """The share for which a fresh solve led to another fit."""
+    resemblance: float
+    """0 if the copies' residuals are as unlike the data's as independent draws are; 1 if they are the same."""
+    freedom: float
+    """The share of the fitted model's variance that is left given the fit."""
+    weight_ess: float | None = None
+    pareto_k: float | None = None
+    ess: float | None = None
+    """The smallest bulk ESS in the diagnostic chains."""
+    r_hat: float | None = None
+    """Their largest R-hat."""
+    warnings: tuple[str, ...] = ()
+
+    def lines(self) -> list[str]:
+        shown = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "warnings"}
+        return [
+            f"{name:<16}{value:.3g}" if isinstance(value, float) else f"{name:<16}{value}"
+            for name, value in shown.items()
+            if value is not None
+        ] + ([f"Warning: {text}" for text in self.warnings] or ["No sign of poor mixing."])
+
+
+def summarise(sampler: str, stats: Stats, freedom: float, n_moving: int, n_rounds: float | None) -> Diagnostics:
+    """Everything that the copies themselves show."""
+    n_copies = len(stats["at_data"])
+
+    def share(name: str) -> float:
+        return float(np.mean(stats.get(name, np.zeros(1)) > 0))
+
+    found = Diagnostics(
+        sampler, n_copies, share("at_data"), share("at_hub"), round(n_copies * share("divergences")),
+        share("solver_refused"), max(0.0, float(stats["resemblance"].mean())), freedom,
+    )  # fmt: skip
+    if "log_weight" in stats:
+        found = replace(found, weight_ess=effective_size(weights_of(stats["log_weight"])))
+    return replace(found, warnings=tuple(_problems(found, stats, n_moving, _LONGER.format(n_rounds=n_rounds))))
+
+
+def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> list[str]:
+    problems, few = [], 3 / found.n_copies
+    if found.freedom < 0.03 or found.freedom * n_moving < min(2.5, 0.4 * n_moving + 1):
+        problems.append(
+            f"The fit leaves the data almost no freedom (about {found.freedom * n_moving:.1f} of {n_moving} "
+            "degrees of freedom), so the test can detect very little and a large p-value is no "
+            "support for the model. It needs more data for each parameter, or more noise."
+        )
+    elif found.solver_refused > 0.25 + few:
+        problems.append(
+            f"For {found.solver_refused:.0%} of the copies the solver found another fit, so they could "
+            "not move and the test may miss misfit. The loss has several minima: order a mixture's "
+            "components, give the parameters an initval= or use firmer priors."
+        )
+    elif found.stuck_at_data > 0.02 + few or found.stuck_at_hub > 0.25 + few or found.resemblance > 0.4 + few:
+        problems.append(
+            f"The copies mix poorly: {found.stuck_at_data:.0%} equal the data, {found.stuck_at_hub:.0%} never "
+            f"left the hub, and their resemblance to the data is {found.resemblance:.2f}. The p-value "
+            f"may be too large. {longer if 'acceptance_rate' in stats else 'Raise the noise.'}"
+        )
+    elif found.divergences > 0.5 * found.n_copies + 3:
+        problems.append(f'NUTS diverged on the way to {found.divergences} copies. Try sampler="metropolis". {longer}')
+    if found.weight_ess is not None:
+        own_weight = weights_of(stats["log_weight"])[0]
+        if found.weight_ess < min(20, found.n_copies / 4) or own_weight > max(0.05, 3 * few):
+            problems.append(
+                f"The weights leave an effective sample size of {found.weight_ess:.1f}, and no p-value below "
+                f"{own_weight:.2g} is possible: the test has little or no power. Use more copies, a "
+                'proposal nearer the target, or scheme="hub-and-spoke".'
+            )
+    return problems
+
+
+def with_arviz_checks(found: Diagnostics, chains: dict[str, Array], log_weights: Array) -> Diagnostics:
+    if found.weight_ess is not None:
+        found = replace(found, pareto_k=pareto_k(log_weights))
+    checks = np.array([ess_and_rhat(draws) for draws in chains.values() if draws.shape[1] >= 4 and np.ptp(draws) > 0]).reshape(-1, 2)
+    if not np.isfinite(checks).all(axis=1).any():
+        return found
+    ess, r_hat = float(np.nanmin(checks[:, 0])), float(np.nanmax(checks[:, 1]))
+    poor = [
+        f"The diagnostic chains mix poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}), so the test may miss "
+        "misfit. Raise n_rounds, or raise noise."
+    ] * (r_hat > 1.25 and found.sampler not in ("exact", "weighted"))
+    return replace(found, ess=ess, r_hat=r_hat, warnings=(*found.warnings, *poor))

@@ -1,0 +1,61 @@
+"""The outcome of one test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.inference.display import PlainText
+from acss_ppl.inference.plots import plot_null
+
+_MOST_ROWS_SHOWN = 20
+_DETAILS_SHOWN = {"trimmed_rows": "trimmed rows", "fixed_rows": "rows on the quantile fit"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(PlainText):
+    statistic: float
+    """The statistic's value on the observed data."""
+    pvalue: float
+    null_distribution: Array
+    """Its values on the copies; empty if the p-value is in closed form."""
+    alternative: str
+    statistic_name: str
+    sampler: str
+    monte_carlo_error: float = 0.0
+    copies: Any = None
+    """The `Copies`; None if there are none, or if they were too large to keep."""
+    log_weights: Array = field(default_factory=lambda: np.zeros(0))
+    warnings: tuple[str, ...] = ()
+    n_missing: int = 0
+    details: dict[str, Any] = field(default_factory=dict)
+    """What the estimator reports: `trimmed_rows`, `fixed_rows`, `active_constraints`, `x_scale`."""
+    null_law: Any = None
+    """The statistic's SciPy distribution, if the p-value is in closed form."""
+    posterior_predictive_pvalue: float | None = None
+
+    def plot(self, ax: Any = None) -> Any:
+        """The null distribution with the observed value, on Matplotlib axes, which it returns."""
+        return plot_null(self, ax)
+
+    def lines(self) -> list[str]:
+        count = len(self.null_distribution)
+        method = f"{count} copies, sampler: {self.sampler}" if count else "closed form"
+        error = f" (Monte Carlo error {self.monte_carlo_error:.2g})" if count else ""
+        lines = [
+            f"aCSS test of {self.statistic_name} ({self.alternative}; {method})",
+            f"statistic = {self.statistic:.5g}",
+            f"p-value   = {self.pvalue:.3g}{error}",
+        ]
+        if self.posterior_predictive_pvalue is not None:
+            lines.append(f"posterior predictive p-value = {self.posterior_predictive_pvalue:.3g} (not calibrated)")
+        if self.n_missing:
+            lines.append(f"{self.n_missing} missing value(s) left out")
+        for key, label in _DETAILS_SHOWN.items():
+            if rows := self.details.get(key):
+                shown = ", ".join(map(str, rows[:_MOST_ROWS_SHOWN]))
+                lines.append(f"{label}: {shown}{', ...' * (len(rows) > _MOST_ROWS_SHOWN)}")
+        return lines + [f"Warning: {text}" for text in self.warnings]

@@ -1,0 +1,110 @@
+"""A user's statistic, or a built-in one, as one function of a stack of data sets."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.arrays import Array, batches
+from acss_ppl.errors import listed, require_choice
+from acss_ppl.inference.battery import BUILT_IN
+from acss_ppl.inference.context import Context, Evidence
+from acss_ppl.inference.pvalues import ALTERNATIVES
+from acss_ppl.likelihood.layout import Layout
+
+StatisticLike = str | Callable[..., Any]
+NUMBERS_A_BATCH = 1 << 21
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The statistic `sum(weights * x) + offset`. For Gaussian copies its p-value needs no sampling."""
+
+    weights: Any
+    offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not np.isfinite(np.asarray(self.weights, dtype=float)).all():
+            raise ValueError("The weights of a linear statistic must be finite.")
+
+    def __call__(self, x: Array) -> float:
+        if np.shape(self.weights) != x.shape:
+            raise ValueError(f"The weights have shape {np.shape(self.weights)}, but the data have shape {x.shape}.")
+        return float(np.vdot(self.weights, x) + self.offset)
+
+
+class Statistic:
+    def __init__(self, statistic: StatisticLike, alternative: str | None, vectorized: bool = False) -> None:
+        self.source, self._vectorized = statistic, vectorized
+        if isinstance(statistic, str):
+            require_choice("statistic, if it is a name,", statistic, BUILT_IN)
+            self.name, own_side = statistic, BUILT_IN[statistic].alternative
+        elif callable(statistic):
+            name = getattr(statistic, "__name__", type(statistic).__name__)
+            self.name, own_side = "statistic" if name == "<lambda>" else name, "two-sided"
+        else:
+            raise TypeError(f"statistic must be a function of the data or one of {listed(BUILT_IN)}; got {statistic!r}.")
+        self.alternative = own_side if alternative is None else alternative
+        require_choice("alternative", self.alternative, ALTERNATIVES)
+
+    @property
+    def needs_the_fit(self) -> bool:
+        if isinstance(self.source, str):
+            return True
+        try:
+            return "fitted" in inspect.signature(self.source).parameters
+        except (TypeError, ValueError):
+            return False
+
+    def __call__(self, x: Array, layout: Layout, context: Callable[[], Context], what: str = "a copy") -> Array:
+        """One finite value for each row of `x`. `context` is called only if the statistic uses the fit."""
+        fit = context() if self.needs_the_fit else None
+        values = np.concatenate([self._on_batch(x[part], layout, fit) for part in batches(len(x), layout.size, NUMBERS_A_BATCH)])
+        if what and not np.isfinite(values).all():
+            raise ValueError(
+                f"The statistic {self.name!r} returned {values[~np.isfinite(values)][0]} on {what}. "
+                "It must be finite on every data set that the model can produce."
+            )
+        return values
+
+    def _on_batch(self, x: Array, layout: Layout, fit: Context | None) -> Array:
+        function = self.source
+        if isinstance(function, str):
+            assert fit is not None
+            return BUILT_IN[function].compute(Evidence(fit, x))
+        # Copied, because a statistic may sort its argument in place.
+        data, extra = layout.split(x.copy()), {}
+        if fit is not None:
+            fitted = layout.split(fit.marginals.mean.copy(), as_data=False)
+            extra["fitted"] = fitted if len(fitted) > 1 else fitted[layout.names[0]]
+
+        def call(parts: dict[str, Array]) -> Any:
+            return function(**parts, **extra) if len(parts) > 1 else function(*parts.values(), **extra)
+
+        if len(data) > 1:
+            _require_keywords(function, self.name, data | extra)
+        if self._vectorized:
+            return self._as_numbers(call(data), (len(x),), "one number for each data set in the stack")
+        return np.array([self._as_numbers(call({name: part[k] for name, part in data.items()}), (), "one number") for k in range(len(x))])
+
+    def _as_numbers(self, value: Any, shape: tuple[int, ...], wanted: str) -> Array:
+        array = np.asarray(getattr(value, "statistic", value))
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"The statistic {self.name!r} must return {wanted}; it returned {type(value).__name__}.")
+        if array.shape != shape and not (array.size == 1 and shape == ()):
+            raise ValueError(f"The statistic {self.name!r} must return {wanted}; it returned an array of shape {array.shape}.")
+        return array.astype(float).reshape(shape)
+
+
+def _require_keywords(function: Callable[..., Any], name: str, arguments: dict[str, Any]) -> None:
+    try:
+        inspect.signature(function).bind(**arguments)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"Several variables are tested, so the statistic {name!r} must take the keyword "
+            f"arguments {listed(arguments)}. To test one of them, give var_names."
+        ) from error

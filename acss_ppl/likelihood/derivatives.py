@@ -1,0 +1,127 @@
+"""Prepares PyTensor graphs for differentiation, and takes the derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError, disconnected_grad
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.raise_op import CheckAndRaise
+
+from acss_ppl.errors import ModelError
+
+Graph = Any
+# For each incomplete function, how many leading arguments are shape parameters.
+_INCOMPLETE = {"GammaInc": 1, "GammaIncC": 1, "BetaInc": 2}
+
+
+def depends_on(graphs: Sequence[Graph], variable: Graph) -> bool:
+    return any(ancestor is variable for ancestor in ancestors(graphs))
+
+
+def prepare(outputs: Sequence[Graph]) -> tuple[list[Graph], Graph]:
+    """Numerically stable versions of `outputs`, and a scalar: do their parameter checks pass?"""
+    conditions: list[Graph] = []
+
+    def drop_checks(apply: Apply) -> Graph | None:
+        if not isinstance(apply.op, CheckAndRaise):
+            return None
+        conditions.extend(pt.as_tensor(condition) for condition in apply.inputs[1:])
+        return apply.inputs[0]
+
+    unchecked = _rebuild(outputs, drop_checks)
+    valid = pt.constant(np.array(True))
+    for condition in conditions:
+        valid = pt.and_(valid, pt.neq(condition, 0))
+    stable = rewrite_graph(
+        _rebuild(unchecked, lambda apply: None),
+        include=("canonicalize", "stabilize"),
+        exclude=("local_log_sum_exp",),
+    )
+    return _rebuild(_rebuild(stable, _log_sum_exp), _incomplete), valid
+
+
+def _rebuild(outputs: Sequence[Graph], rule: Callable[[Apply], Graph | None]) -> list[Graph]:
+    """A copy of the graph, in which `rule` may replace the output of any node."""
+    new: dict[Graph, Graph] = {}
+    for apply in toposort(outputs):
+        copy = apply.clone_with_new_inputs([new.get(v, v) for v in apply.inputs], strict=False)
+        replacement = rule(copy)
+        made = copy.outputs if replacement is None else [replacement]
+        new.update(zip(apply.outputs, made, strict=True))
+    return [new.get(output, output) for output in outputs]
+
+
+def _scalar_name(apply: Apply | None) -> str:
+    return "" if apply is None else type(getattr(apply.op, "scalar_op", None)).__name__
+
+
+def _log_sum_exp(apply: Apply) -> Graph | None:
+    """PyTensor 2 differentiates through the stabilising maximum, which adds only branches."""
+    if _scalar_name(apply) != "Log":
+        return None
+    total: Any = apply.inputs[0].owner
+    shuffle = None
+    if total is not None and type(total.op).__name__ == "DimShuffle":
+        shuffle, total = total.op, total.inputs[0].owner
+    if total is None or type(total.op).__name__ != "Sum" or _scalar_name(total.inputs[0].owner) != "Exp":
+        return None
+    terms, axis = total.inputs[0].owner.inputs[0], total.op.axis
+    peak = disconnected_grad(terms.max(axis=axis, keepdims=True))
+    result = pt.log(pt.exp(terms - peak).sum(axis=axis)) + peak.sum(axis=axis)
+    return result if shuffle is None else shuffle(result)
+
+
+def _incomplete(apply: Apply) -> Graph | None:
+    """Incomplete gamma and beta functions have no second derivative in their shapes.
+
+    Each is replaced by its second-order expansion about the current shape, with coefficients from
+    five-point differences. The value is exact and both derivatives are good to about 1e-8.
+    """
+    n_shapes = _INCOMPLETE.get(_scalar_name(apply))
+    if n_shapes is None:
+        return None
+
+    def expanded(arguments: list[Graph], position: int) -> Graph:
+        if position == n_shapes:
+            return apply.op(*arguments)
+        if isinstance(arguments[position], pt.TensorConstant):
+            return expanded(arguments, position + 1)
+        centre = disconnected_grad(arguments[position].astype("float64"))
+        step = 1e-3 * pt.minimum(centre, pt.sqrt(centre))
+        at = [
+            expanded([*arguments[:position], centre + k * step, *arguments[position + 1 :]], position + 1)
+            for k in (-2, -1, 0, 1, 2)
+        ]
+        shift = (arguments[position] - centre) / step
+        slope = (at[0] - 8 * at[1] + 8 * at[3] - at[4]) / 12
+        bend = (-at[0] + 16 * at[1] - 30 * at[2] + 16 * at[3] - at[4]) / 12
+        return at[2] + shift * slope + shift * shift * bend / 2
+
+    return expanded(list(apply.inputs), 0)
+
+
+def gradient(scalar: Graph, wrt: Graph) -> Graph:
+    try:
+        return pytensor.grad(scalar, wrt, disconnected_inputs="ignore")
+    except (NullTypeGradError, NotImplementedError, AttributeError) as error:
+        raise ModelError(
+            "The likelihood uses an operation that PyTensor cannot differentiate twice "
+            f"({error}). Write it with pm.math or pytensor.tensor functions."
+        ) from error
+
+
+def tangent(vector: Graph, size: int, wrt: Graph, direction: Graph) -> Graph:
+    """The change in `vector` along `direction`, by differentiating the reverse pass again."""
+    weights = pt.vector(shape=(size,), dtype="float64")
+    pulled_back = gradient(pt.sum(vector * weights), wrt)
+    pushed = gradient(pt.sum(pulled_back * direction), weights)
+    zeros = pt.constant(np.zeros(size), dtype="float64")
+    return graph_replace(pushed, {weights: zeros}, strict=False)

@@ -1,0 +1,332 @@
+"""Translates a PyTensor graph into a tape, one rule for each kind of operation."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.subtensor import indices_from_subtensor
+from scipy import sparse
+
+from acss_ppl.arrays import Array
+from acss_ppl.errors import ModelError
+from acss_ppl.likelihood.graph.builder import Builder
+from acss_ppl.likelihood.graph.fallback import RandomSource, drawer, loop_drawer, per_item, performer, typed
+from acss_ppl.likelihood.graph.nodes import ELEMENTWISE, Node, Opaque, in_order, step_of
+from acss_ppl.likelihood.graph.tape import Tape
+
+__all__ = ["RandomSource", "lower"]
+
+_REDUCTIONS = {"Add": "sum", "Mul": "prod", "Maximum": "max", "Minimum": "min", "AND": "all", "OR": "any"}
+_LOGICAL = frozenset({"and", "or", "invert", "eq", "neq"})
+_PASS_THROUGH = ("ViewOp", "ScalarFromTensor", "TensorFromScalar", "SpecifyShape", "CheckAndRaise",
+                 "DeepCopyOp", "SpecifyAssumptions", "DenseFromSparse", "SparseFromDense")  # fmt: skip
+
+
+def lower(outputs: Sequence[Variable], inputs: Mapping[Variable, Array]) -> Tape:
+    """Tape for `outputs`. Each input is named, and comes with a sample value that fixes shapes."""
+    lowering = _Lowering()
+    known: dict[Variable, Node] = {}
+    for variable, sample in inputs.items():
+        known[variable] = lowering.build.input(str(variable.name), np.shape(sample))
+        lowering.samples[known[variable]] = sample
+    with np.errstate(all="ignore"):
+        return Tape(lowering.graph(outputs, known))
+
+
+class _Lowering:
+    def __init__(self) -> None:
+        self.build = Builder()
+        self.rng = self.build.input("rng", ())
+        self.samples: dict[Node, Any] = {self.rng: RandomSource(np.random.default_rng(0))}
+        self.rules: dict[str, Callable[[Any, Apply, list[Node]], Node | list[Node] | None]] = {
+            **dict.fromkeys(_PASS_THROUGH, lambda op, apply, args: args[0]),
+            **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), self.select),
+            **dict.fromkeys(("Split", "ExtractDiag"), self.select),
+            **dict.fromkeys(("IncSubtensor", "AdvancedIncSubtensor"), self.update),
+            **dict.fromkeys(("Dot", "Dot22", "StructuredDot"), self.dot),
+            **dict.fromkeys(("Softmax", "LogSoftmax"), self.softmax),
+            "AdvancedIncSubtensor1": self.update,
+            "Elemwise": self.elementwise,
+            "CAReduce": self.reduce,
+            "DimShuffle": self.shuffle,
+            "Shape": lambda op, apply, args: self.build.constant(args[0].shape),
+            "Shape_i": lambda op, apply, args: self.build.constant(args[0].shape[op.i]),
+            "AllocEmpty": lambda op, apply, args: self.build.constant(np.zeros(self.lengths(args))),
+            "Alloc": lambda op, apply, args: self.build.broadcast(args[0], self.lengths(args[1:])),
+            "Reshape": self.reshape,
+            "MakeVector": lambda op, apply, args: self.build.concat(args) if args else None,
+            "Join": self.join,
+            "CumOp": self.cumulate,
+            "SoftmaxGrad": self.softmax_grad,
+            "Cholesky": self.cholesky,
+            "SolveTriangular": self.solve_triangular,
+        }
+
+    def graph(self, outputs: Sequence[Variable], known: dict[Variable, Node]) -> list[Node]:
+        def node_of(variable: Variable) -> Node:
+            return known[variable] if variable in known else self.leaf(variable)
+
+        for apply in toposort(outputs, blockers=list(known)):
+            made = self.apply(apply, [node_of(variable) for variable in apply.inputs])
+            known.update(zip(apply.outputs, made, strict=True))
+        return [node_of(variable) for variable in outputs]
+
+    def leaf(self, variable: Variable) -> Node:
+        if isinstance(variable.type, RandomType):
+            return self.rng
+        if not isinstance(variable, Constant | SharedVariable):
+            raise ModelError(f"The model depends on {variable}, which has no value.")
+        return self.constant(variable.data if isinstance(variable, Constant) else variable.get_value())
+
+    def constant(self, value: Any) -> Node:
+        if value is None or isinstance(value, slice):
+            return Node("constant", (), (), value, frozenset())
+        return self.build.constant(value.toarray() if sparse.issparse(value) else value)
+
+    def sample(self, node: Node) -> Any:
+        for ancestor in in_order([node]):
+            if ancestor.is_constant:
+                self.samples[ancestor] = ancestor.attr
+            elif ancestor not in self.samples:
+                self.samples[ancestor] = step_of(ancestor)(*(self.samples[a] for a in ancestor.args))
+        return self.samples[node]
+
+    def lengths(self, args: Sequence[Node]) -> tuple[int, ...]:
+        return tuple(int(self.sample(arg)) for arg in args)
+
+    def apply(self, apply: Apply, args: list[Node]) -> list[Node]:
+        op: Any = apply.op.core_op if isinstance(apply.op, Blockwise) else apply.op
+        if self.rng in args and _has_loop(op):
+            return [self.rng if isinstance(out.type, RandomType) else self.draw_in_loop(apply, args, out.index) for out in apply.outputs]
+        if isinstance(op, OpFromGraph):
+            return self.inline(op, apply, args)
+        if isinstance(op, RandomVariable):
+            return [self.rng, self.draw(op, apply, args)]
+        name = next((c.__name__ for c in type(op).__mro__ if c.__name__ in self.rules), None)
+        is_batched = op is not apply.op and apply.op.batch_ndim(apply) > 0
+        made = None
+        if name and (not is_batched or name in ("Dot", "Cholesky", "SolveTriangular")):
+            made = self.rules[name](op, apply, args)
+        elif name in ("Subtensor", "AdvancedSubtensor", "ExtractDiag"):
+            made = self.select(op, apply, args)
+        if made is None:
+            made = self.opaque(op, apply, args)
+        return made if isinstance(made, list) else [made]
+
+    def inline(self, op: Any, apply: Apply, args: list[Node]) -> list[Node]:
+        inputs, outputs = op.inner_inputs, op.inner_outputs
+        if op is not apply.op:
+            batched = [variable.type() for variable in apply.inputs]
+            outputs = vectorize_graph(outputs, dict(zip(inputs, batched, strict=True)))
+            inputs = batched
+        return self.graph(outputs, dict(zip(inputs, args, strict=True)))
+
+    def opaque(self, op: Any, apply: Apply, args: list[Node]) -> list[Node]:
+        if any(_selects_by_mask(op, *pair) for pair in zip(apply.inputs[1:], args[1:], strict=True)) or (
+            type(op).__name__ in ("Nonzero", "Unique") and args[0].inputs
+        ):
+            raise ModelError(
+                "The model selects entries by a mask that depends on the data or a parameter, "
+                "so its shapes change. Write that choice with pm.math.switch instead."
+            )
+        perform = performer(apply)
+        values = perform(*map(self.sample, args))
+        varying = [arg for arg in args if arg.inputs]
+        if not varying:
+            return [self.constant(value) for value in values]
+
+        def of_varying(*given: Array) -> list[Any]:
+            supply = iter(given)
+            return perform(*(next(supply) if arg.inputs else arg.attr for arg in args))
+
+        ranks = [len(arg.shape) for arg in varying]
+        steps = [Opaque(type(op).__name__, per_item(of_varying, ranks, k)) for k in range(len(values))]
+        pairs = zip(values, steps, strict=True)
+        return [self.build.node("opaque", varying, np.shape(value), step) for value, step in pairs]
+
+    def draw(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        size, parameters = args[1].attr, args[2:]
+        if size is None:
+            pairs = zip(parameters, op.ndims_params, strict=True)
+            size = np.broadcast_shapes(*(p.shape[: len(p.shape) - core] for p, core in pairs))
+        run = drawer(apply, tuple(map(int, size)), [len(p.shape) for p in parameters])
+        shape = run(*map(self.sample, [self.rng, *parameters])).shape
+        return self.build.node("opaque", [self.rng, *parameters], shape, Opaque(op.name, run))
+
+    def draw_in_loop(self, apply: Apply, args: list[Node], output: int) -> Node:
+        numeric = [a for a, v in zip(args, apply.inputs, strict=True) if hasattr(v.type, "dtype")]
+        run = loop_drawer(apply, [len(arg.shape) for arg in numeric], output)
+        shape = run(*map(self.sample, [self.rng, *numeric])).shape
+        return self.build.node("opaque", [self.rng, *numeric], shape, Opaque("loop", run))
+
+    def elementwise(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
+        build, scalar = self.build, op.scalar_op
+        if len(apply.outputs) > 1:
+            return None
+        name, dtype = type(scalar).__name__.lower(), apply.outputs[0].type.dtype
+        if name == "second":
+            return build.broadcast(args[1], np.broadcast_shapes(args[0].shape, args[1].shape))
+        if dtype == "bool":
+            name = {"add": "or", "mul": "and"}.get(name, name)
+        if name not in _LOGICAL and not (name == "switch" and dtype == "bool"):
+            skip = name == "switch"
+            args[skip:] = map(self.as_number, args[skip:], apply.inputs[skip:])
+        if name == "cast" and dtype == "bool":
+            return build.elementwise("neq", args[0], build.constant(0.0))
+        if name == "cast" and "int" in dtype and "float" in apply.inputs[0].type.dtype:
+            return build.elementwise("trunc", args[0])
+        if name in ("cast", "identity"):
+            return args[0]
+        if name == "neg":
+            return build.elementwise("mul", build.constant(-1.0), args[0])
+        if name == "reciprocal":
+            return build.elementwise("truediv", build.constant(1.0), args[0])
+        if name == "clip":
+            return build.elementwise("minimum", build.elementwise("maximum", *args[:2]), args[2])
+        if name in ("add", "mul", "and", "or", "maximum", "minimum"):
+            # Small and slowly changing operands first, so that binding folds them together.
+            total, *rest = sorted(args, key=lambda a: ("x" in a.inputs, len(a.inputs), a.size))
+            for arg in rest:
+                total = build.elementwise(name, total, arg)
+            return total
+        if name in ELEMENTWISE:
+            return build.elementwise(name, *args)
+        shape = np.broadcast_shapes(*(arg.shape for arg in args))
+        return build.node("map", args, shape, Opaque(type(scalar).__name__, _ufunc_of(scalar)))
+
+    def as_number(self, arg: Node, variable: Variable) -> Node:
+        return self.build.elementwise("float", arg) if variable.type.dtype == "bool" else arg
+
+    def reduce(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
+        name = _REDUCTIONS.get(type(op.scalar_op).__name__.removeprefix("Scalar"))
+        axes = range(len(args[0].shape)) if op.axis is None else op.axis
+        if name == "sum":
+            return self.build.sum(self.as_number(args[0], apply.inputs[0]), axes)
+        return self.build.reduce(name, args[0], axes) if name else None
+
+    def shuffle(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        kept = [axis for axis in op.new_order if axis != "x"]
+        dropped = [axis for axis in range(len(args[0].shape)) if axis not in kept]
+        shape = tuple(1 if axis == "x" else args[0].shape[axis] for axis in op.new_order)
+        return self.build.reshape(self.build.transpose(args[0], kept + dropped), shape)
+
+    def reshape(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        wanted = np.atleast_1d(self.sample(args[1])).astype(int)
+        return self.build.reshape(args[0], np.empty(args[0].size, bool).reshape(wanted).shape)
+
+    def select(self, op: Any, apply: Apply, args: list[Node]) -> list[Node] | None:
+        """An operation that only picks entries shows which, when run on their positions."""
+        if any(arg.inputs for arg in args[1:]) or not args[0].inputs:
+            return None
+        return [self.build.gather(args[0], index) for index in _positions(apply, args, [0])]
+
+    def join(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        parts = [k for k, arg in enumerate(args) if arg.shape]
+        (index,) = _positions(apply, args, parts)
+        return self.build.gather(self.build.concat([args[k] for k in parts]), index)
+
+    def update(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
+        base, change, *indices = args
+        if any(arg.inputs for arg in indices) or getattr(op, "ignore_duplicates", False):
+            return None
+        if op.set_instead_of_inc:
+            (index,) = _positions(apply, args, [0, 1])
+            return self.build.gather(self.build.concat([base, change]), index)
+        values = [typed(arg.attr, var) for arg, var in zip(indices, apply.inputs[2:], strict=True)]
+        where = indices_from_subtensor(values, op.idx_list) if hasattr(op, "idx_list") else values
+        places = np.asarray(np.arange(base.size).reshape(base.shape)[tuple(where)])
+        return self.build.elementwise("add", base, self.build.scatter(change, places, base.shape))
+
+    def cumulate(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
+        shape = args[0].shape
+        if op.mode != "add" or op.axis not in (-1, len(shape) - 1) or shape[-1] > 500:
+            return None
+        triangle = self.build.constant(np.tri(shape[-1]).T)
+        rows = self.build.reshape(args[0], (args[0].size // shape[-1], shape[-1]))
+        return self.build.reshape(self.build.matmul(rows, triangle), shape)
+
+    def dot(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        a, b = args
+        left = self.build.reshape(a, (1, a.size)) if len(a.shape) == 1 else a
+        right = self.build.reshape(b, (b.size, 1)) if len(b.shape) == 1 else b
+        product = self.build.matmul(left, right)
+        rows = product.shape[-2:-1] if left is a else ()
+        columns = product.shape[-1:] if right is b else ()
+        return self.build.reshape(product, product.shape[:-2] + rows + columns)
+
+    def along(self, name: str, a: Node, axis: Any) -> Node:
+        """A reduction that keeps its axes."""
+        rank = len(a.shape)
+        axes = list(range(rank)) if axis is None else [int(k) % rank for k in np.atleast_1d(axis)]
+        shape = tuple(1 if k in axes else size for k, size in enumerate(a.shape))
+        return self.build.reshape(self.build.reduce(name, a, axes), shape)
+
+    def softmax(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        each = self.build.elementwise
+        shifted = each("sub", args[0], self.along("max", args[0], op.axis))
+        total = self.along("sum", each("exp", shifted), op.axis)
+        if type(op).__name__ == "LogSoftmax":
+            return each("sub", shifted, each("log", total))
+        return each("truediv", each("exp", shifted), total)
+
+    def softmax_grad(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        each = self.build.elementwise
+        weighted = each("mul", *args)
+        return each("sub", weighted, each("mul", self.along("sum", weighted, op.axis), args[1]))
+
+    def cholesky(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        flip = (lambda a: a) if op.lower else self.build.swap_last_axes
+        return flip(self.build.node("cholesky", [flip(args[0])], args[0].shape))
+
+    def solve_triangular(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
+        if op.unit_diagonal:
+            return None
+        # As an inverse, the factor is shared by every solve and folds once the fit is known.
+        matrix, right = args
+        flip = (lambda a: a) if op.lower else self.build.swap_last_axes
+        inverse = flip(self.build.node("invert_lower", [flip(matrix)], matrix.shape))
+        if op.b_ndim == 2:
+            return self.build.matmul(inverse, right)
+        product = self.build.matmul(inverse, self.build.reshape(right, (*right.shape, 1)))
+        return self.build.reshape(product, product.shape[:-1])
+
+
+def _has_loop(op: Any) -> bool:
+    if isinstance(op, OpFromGraph):
+        return any(_has_loop(inner.op) for inner in toposort(op.inner_outputs))
+    return isinstance(op, HasInnerGraph)
+
+
+def _selects_by_mask(op: Any, variable: Variable, arg: Node) -> bool:
+    is_mask = getattr(variable.type, "dtype", "") == "bool"
+    return "AdvancedSubtensor" in type(op).__name__ and is_mask and bool(arg.inputs)
+
+
+def _positions(apply: Apply, args: list[Node], sources: Sequence[int]) -> list[Array]:
+    """For each output entry, its position among the flattened `sources` that it was copied from."""
+    values, variables, start = [arg.attr for arg in args], list(apply.inputs), 0
+    for k in sources:
+        values[k] = np.arange(start, start + args[k].size).reshape(args[k].shape)
+        variables[k] = variables[k].type.clone(dtype="int64")()
+        start += args[k].size
+    return [np.asarray(index) for index in performer(apply.op.make_node(*variables))(*values)]
+
+
+def _ufunc_of(scalar: Any) -> Callable[..., Array]:
+    spec = getattr(scalar, "nfunc_spec", None)
+    if spec is None:
+        return np.vectorize(scalar.impl, otypes=[float])
+    module, _, name = spec[0].rpartition(".")
+    return getattr(importlib.import_module(module or "numpy"), name)

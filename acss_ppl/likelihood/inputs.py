@@ -1,0 +1,30 @@
+"""The symbolic inputs that all graphs of one model share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+
+from acss_ppl.arrays import Array
+from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.likelihood.graph import Tape, lower
+from acss_ppl.likelihood.reading import ModelGraphs
+
+
+class Inputs:
+    def __init__(self, graphs: ModelGraphs) -> None:
+        self.graphs = graphs
+        self._samples: dict[Graph, Array] = {graphs.theta: graphs.start, graphs.x: graphs.observed}
+        self.direction = self.declare("direction", np.ones(graphs.start.size))
+        self.kept = self.declare("kept", np.ones(graphs.layout.n_rows, bool))
+        self.prior_weight = self.declare("prior_weight", np.ones(()))
+
+    def declare(self, name: str, sample: Array) -> Graph:
+        variable = pt.tensor(name, shape=sample.shape, dtype=sample.dtype.name)
+        self._samples[variable] = sample
+        return variable
+
+    def lower(self, outputs: Sequence[Graph]) -> Tape:
+        return lower(outputs, self._samples)

@@ -1,0 +1,37 @@
+"""Chooses the kernel for a target, and tunes it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acss_ppl.density.fitted import FittedDensity
+from acss_ppl.density.target import Target
+from acss_ppl.samplers.coordinates import Coordinates
+from acss_ppl.samplers.metropolis import RowMetropolis
+from acss_ppl.samplers.pymc_nuts import PymcEngine
+from acss_ppl.samplers.sitewise import SiteMetropolis
+from acss_ppl.samplers.stan_nuts import StanEngine, StanUnavailable
+from acss_ppl.samplers.tuning import Tuned, tune_metropolis, tune_nuts
+
+SAMPLERS = ("auto", "pymc", "stan", "metropolis", "exact")
+
+
+def tuned_kernel(target: Target, sampler: str, n_rounds: int | None, rng: np.random.Generator) -> tuple[str, Tuned]:
+    """The name of the sampler that serves `target`, and its frozen path."""
+    fitted = target if isinstance(target, FittedDensity) else None
+    if fitted is not None and fitted.is_continuous and sampler != "metropolis":
+        coordinates = Coordinates(fitted)
+        if sampler != "pymc":
+            try:
+                return "stan", tune_nuts(target, StanEngine(coordinates), n_rounds, rng)
+            except StanUnavailable as error:
+                if sampler == "stan":
+                    raise ValueError(f'sampler="stan" cannot be used: {error}. Use sampler="pymc".') from error
+        return "pymc", tune_nuts(target, PymcEngine(coordinates), n_rounds, rng)
+    if sampler in ("pymc", "stan"):
+        reason = "NUTS cannot move discrete or censored data" if fitted else "this distribution comes with no gradient"
+        raise ValueError(f'sampler="{sampler}" cannot be used: {reason}. Use sampler="auto".')
+    if fitted is not None and fitted.likelihood.has_independent_rows:
+        return "metropolis", tune_metropolis(target, RowMetropolis(fitted, rng), n_rounds, rng)
+    is_atom = fitted.likelihood.support.is_atom if fitted else None
+    return "metropolis", tune_metropolis(target, SiteMetropolis(target, is_atom), n_rounds, rng)

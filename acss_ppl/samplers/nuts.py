@@ -1,0 +1,36 @@
+"""One frozen NUTS transition as a kernel, whichever library takes it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.samplers.chain import Stats
+from acss_ppl.samplers.coordinates import Coordinates
+
+
+class Engine(Protocol):
+    @property
+    def coordinates(self) -> Coordinates: ...
+
+    def step(self, z: Array, step_size: float, max_depth: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """New points, and for each its acceptance statistic, leapfrog count and divergence flag."""
+
+
+@dataclass(frozen=True)
+class Nuts:
+    engine: Engine
+    step_size: float
+    max_depth: int = 10
+
+    def __call__(self, x: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
+        coordinates = self.engine.coordinates
+        z = coordinates.from_data(x)
+        new, info = self.engine.step(z, self.step_size, self.max_depth, rng)
+        # A point that stayed keeps its exact value, and so still ties with the data.
+        moved = (new != z).any(axis=1, keepdims=True)
+        stats = {"acceptance_rate": info[:, 0], "n_steps": info[:, 1], "divergences": info[:, 2]}
+        return np.where(moved, coordinates.to_data(new), x), stats

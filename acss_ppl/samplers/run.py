@@ -1,0 +1,83 @@
+"""Starts one run of a sampler under a scheme."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.density.target import Target
+from acss_ppl.errors import require_choice, require_count
+from acss_ppl.parallel import available_cores, ordered_map
+from acss_ppl.samplers import schemes
+from acss_ppl.samplers.chain import Path
+from acss_ppl.samplers.kernels import SAMPLERS, tuned_kernel
+from acss_ppl.samplers.weighted import Proposal, weighted
+
+SCHEMES = ("hub-and-spoke", "serial", "weighted")
+_DIAGNOSTIC_DRAWS = 20
+
+
+@dataclass(frozen=True)
+class SamplingOptions:
+    n_copies: int = 499
+    sampler: str = "auto"
+    scheme: str = "hub-and-spoke"
+    proposal: str | Proposal | None = None
+    n_rounds: int | None = None
+    cores: int | None = None
+
+    def __post_init__(self) -> None:
+        require_count("n_copies", self.n_copies)
+        require_choice("sampler", self.sampler, SAMPLERS)
+        require_choice("scheme", self.scheme, SCHEMES)
+        for name in ("n_rounds", "cores"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
+        if self.scheme != "weighted" and self.proposal is not None:
+            raise ValueError('proposal applies only to scheme="weighted".')
+        if self.scheme == "weighted" and (self.sampler != "auto" or self.n_rounds is not None):
+            raise ValueError('scheme="weighted" runs no chain: give it a proposal, not a sampler or n_rounds.')
+
+
+@dataclass(frozen=True)
+class Run:
+    sampler: str
+    batches: Iterator[schemes.Batch]
+    settings: dict[str, float]
+    pilot: Array | None = None
+    """Draws of the target that owe nothing to the data, where the copies are not such draws."""
+    diagnostic_chains: Callable[[], Iterator[Array]] | None = None
+    """Runs further chains, yielding their states one whole path apart."""
+
+
+def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator) -> Run:
+    n_copies, cores = options.n_copies, options.cores or available_cores()
+    pilot_rng, copies_rng, diagnostic_rng = np.random.default_rng(rng.integers(1 << 62, size=2)).spawn(3)
+    if options.scheme == "weighted":
+        mapper = partial(ordered_map, cores=1 if isinstance(options.proposal, Proposal) else cores)
+        return Run("weighted", weighted(target, options.proposal or "model", n_copies, copies_rng, mapper), {})
+    if options.sampler in ("auto", "exact") and target.exact is not None:
+        return Run("exact", schemes.independent(target.exact, target.layout.size, n_copies, copies_rng), {})
+    if options.sampler == "exact":
+        raise ValueError(
+            'sampler="exact" needs a conditional distribution in closed form, such as that of a '
+            'linear model with normal errors of known variance. Use sampler="auto".'
+        )
+    sampler, tuned = tuned_kernel(target, options.sampler, options.n_rounds, pilot_rng)
+    if options.scheme == "serial":
+        copies = schemes.serial(tuned.path, target.observed, n_copies, copies_rng)
+    else:
+        mapper = partial(ordered_map, cores=cores, holds_gil=sampler == "pymc")
+        copies = schemes.hub_and_spoke(tuned.path, target.observed, n_copies, copies_rng, mapper)
+    chains = partial(_continue_pilot, tuned.path, tuned.draws[:, -1].copy(), diagnostic_rng)
+    return Run(sampler, copies, tuned.settings, tuned.draws[:, ::3].reshape(-1, target.layout.size), chains)
+
+
+def _continue_pilot(path: Path, x: Array, rng: np.random.Generator) -> Iterator[Array]:
+    for _ in range(_DIAGNOSTIC_DRAWS):
+        x = path.without_fresh_solves(x, rng)[0]
+        yield x

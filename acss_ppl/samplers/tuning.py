@@ -1,0 +1,79 @@
+"""The pilot. It starts from data simulated at θ̂ and never sees X, so what it tunes is fixed for X."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.density.target import Target
+from acss_ppl.samplers.chain import Kernel, Path, accept_or_stay
+from acss_ppl.samplers.nuts import Engine, Nuts
+from acss_ppl.samplers.resemblance import Residuals, memory_by_lag
+
+_N_CHAINS = 8
+_WARM_UP, _RECORDED = 12, 10
+_TARGET_ACCEPTANCE = 0.8
+_MEMORY_LEFT = 0.12
+"""Of a start, after one path. A copy is two paths from the data, so about the square remains."""
+_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 40
+
+
+@dataclass(frozen=True)
+class Tuned:
+    path: Path
+    draws: Array
+    """The pilot's draws, of shape (chains, draws, n)."""
+    settings: dict[str, float]
+
+
+def tune_nuts(target: Target, engine: Engine, n_rounds: int | None, rng: np.random.Generator) -> Tuned:
+    x, step_size, tried = target.starts(_N_CHAINS), _first_step_size(engine), []
+    turns, last_error = 0, 0.0
+    for _ in range(8 * _WARM_UP):
+        x, stats = Nuts(engine, step_size)(x, rng)
+        error = stats["acceptance_rate"].mean() - _TARGET_ACCEPTANCE
+        # Kesten's rule: the gain falls only once the error has changed sign.
+        turns += error * last_error < 0
+        step_size, last_error = min(step_size * math.exp(2 * error / (1 + turns) ** 0.7), 1.5), error
+        tried.append(step_size)
+        if len(tried) >= _WARM_UP and (turns >= 3 or step_size == 1.5):
+            break
+    kernel = Nuts(engine, float(np.exp(np.mean(np.log(tried[-5:])))))
+    draws, length = _measure(target, kernel, x, rng)
+    # Misfit puts X where the pilot never went and its step is too long. Short steps at both
+    # ends of the path carry X out of there.
+    careful = Nuts(engine, kernel.step_size / 5, max_depth=3)
+    length = n_rounds or length
+    return Tuned(Path(target, [careful, *[kernel] * length, careful]), draws, {"step_size": kernel.step_size, "n_rounds": length})
+
+
+def _first_step_size(engine: Engine) -> float:
+    """The gradient factor is the stiffest part: its width sets the scale."""
+    density = engine.coordinates.density
+    residuals = density.residual(density.starts(20))
+    width = np.median(np.abs(residuals - np.median(residuals, axis=0)), axis=0).max()
+    return min(1 / (1 + 1.5 * width), 1.5 * engine.coordinates.size**-0.25)
+
+
+def tune_metropolis(target: Target, kernel: Kernel, n_rounds: int | None, rng: np.random.Generator) -> Tuned:
+    x = target.starts(_N_CHAINS)
+    for _ in range(_WARM_UP // 2):
+        x = kernel(x, rng)[0]
+    draws, length = _measure(target, kernel, x, rng)
+    length = n_rounds or length
+    return Tuned(Path(target, [kernel] * length), draws, {"n_rounds": length})
+
+
+def _measure(target: Target, kernel: Kernel, x: Array, rng: np.random.Generator) -> tuple[Array, int]:
+    """Run on, and find how many rounds it takes to forget a start."""
+    current, residuals, draws = target.deferred_logp(x), Residuals(target), []
+    for _ in range(_RECORDED):
+        x, current, _stats = accept_or_stay(target, kernel, x, current, rng)
+        draws.append(x)
+    chains, lag = np.stack(draws, axis=1), _FEWEST_ROUNDS
+    memory = float(np.clip(memory_by_lag(residuals(chains), lag), 1e-6, 1 - 1e-6))
+    needed = math.ceil(lag * math.log(_MEMORY_LEFT) / math.log(memory))
+    return chains, int(np.clip(needed, _FEWEST_ROUNDS, _MOST_ROUNDS))

@@ -1,0 +1,82 @@
+"""The one-call model check."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from acss_ppl.arrays import Seed, resolve_seed
+from acss_ppl.errors import warn
+from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.estimators.problem import Estimator
+from acss_ppl.inference.report import Report, make_report
+from acss_ppl.inference.statistics import Statistic, StatisticLike
+from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.workflow.conditional import DEFAULT_ESTIMATOR, condition_data, context_for, draw_copies, pose
+from acss_ppl.workflow.posterior import predictive_draws
+
+Statistics = Sequence[StatisticLike] | Mapping[str, StatisticLike]
+
+
+def check(
+    model: Any,
+    statistics: Statistics | None = None,
+    *,
+    covariates: Any = None,
+    groups: Any = None,
+    order: Any = None,
+    posterior: Any = None,
+    estimator: Estimator = DEFAULT_ESTIMATOR,
+    noise: float | None = None,
+    sigma: float | None = None,
+    n_copies: int = 499,
+    sampler: str = "auto",
+    scheme: str = "hub-and-spoke",
+    n_rounds: int | None = None,
+    var_names: str | Sequence[str] | None = None,
+    cores: int | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Report:
+    """Check a model with a battery of statistics suited to its data, on one set of copies.
+
+    Parameters
+    ----------
+    statistics
+        Names or functions, in a list or by label in a dict, to use instead of the battery.
+    covariates
+        Columns along which to look for a trend or a changing spread. By default, the model's own.
+    groups
+        A label for each row: adds checks for differences between the groups.
+    order
+        A time or position for each row: adds a check for autocorrelation.
+
+    The other arguments are those of `goodness_of_fit`.
+    """
+    chosen, setting = as_statistics(statistics), NoiseSetting(noise, sigma)
+    options, seed = SamplingOptions(n_copies, sampler, scheme, None, n_rounds, cores), resolve_seed(random_seed)
+    problem = pose(model, estimator, var_names)
+    layout, observed = problem.likelihood.layout, problem.likelihood.observed
+    conditional = condition_data(problem, observed, setting, seed, estimator)
+    context = context_for(conditional).given(covariates, groups, order)
+    for statistic in chosen or ():
+        statistic(observed[None], layout, lambda: context, "the observed data")
+    predictive = None if posterior is None else predictive_draws(model, posterior, layout, seed)
+    report = make_report(draw_copies(conditional, options, seed, progressbar), context, chosen, predictive)
+    warn(report.warnings)
+    return report
+
+
+def as_statistics(statistics: Statistics | None, alternative: str | None = None, vectorized: bool = False) -> list[Statistic] | None:
+    if statistics is None:
+        return None
+    if isinstance(statistics, str) or callable(statistics):
+        statistics = [statistics]
+    labelled = statistics.items() if isinstance(statistics, Mapping) else [(None, item) for item in statistics]
+    chosen = []
+    for label, item in labelled:
+        chosen.append(Statistic(item, alternative, vectorized))
+        chosen[-1].name = chosen[-1].name if label is None else str(label)
+    if not chosen:
+        raise ValueError("statistics is empty. Leave it out to use the built-in battery.")
+    return chosen

@@ -1,0 +1,172 @@
+"""Condition on a perturbed fit, and sample copies of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from tqdm import tqdm
+
+from acss_ppl.arrays import Array, Seed, resolve_seed, stream
+from acss_ppl.density.fitted import FittedDensity
+from acss_ppl.density.stan import NotPrintable, StanProgram
+from acss_ppl.density.target import Target
+from acss_ppl.errors import warn
+from acss_ppl.estimators.fit import perturbed_fit
+from acss_ppl.estimators.map import MAP
+from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.estimators.problem import Estimator, Problem
+from acss_ppl.inference.context import Context
+from acss_ppl.inference.copies import Copies
+from acss_ppl.inference.display import PlainText
+from acss_ppl.inference.record import collect, context_of, unmoved
+from acss_ppl.likelihood.layout import Layout
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.likelihood.suspicions import suspicions
+from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.samplers.run import SamplingOptions, start_run
+from acss_ppl.samplers.weighted import Proposal
+
+DEFAULT_ESTIMATOR = MAP()
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Conditional(PlainText):
+    """The distribution of the data given a noisy fit. `condition` returns one."""
+
+    theta_hat: dict[str, Array]
+    """The estimate by variable name, on the natural scale."""
+    g_hat: Array
+    """The gradient that is conditioned on, over PyMC's unconstrained parameters in the model's order."""
+    _layout: Layout
+    _observed: Array
+    _target: Target | None
+    _failure: str = ""
+    _settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_ssosp(self) -> bool:
+        """Whether the fit is a strict second-order stationary point. If not, every p-value is 1."""
+        return self._target is not None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (self._failure,) if self._target is None else tuple(self._target.warnings)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What the estimator reports, such as `trimmed_rows`."""
+        return {} if self._target is None else dict(self._target.details)
+
+    @property
+    def _density(self) -> Target:
+        if self._target is None:
+            raise ValueError(f"There is no conditional density. {self._failure}")
+        return self._target
+
+    @cached_property
+    def model(self) -> pm.Model:
+        """A PyMC model over the data, with the Potentials "gradient", "log_det" and "ssosp"."""
+        return self._density.emit()
+
+    def logp(self, x: Any) -> float:
+        """The unnormalised log density of one data set: an array, or a dict of arrays by name."""
+        with np.errstate(all="ignore"):
+            return float(self._density.logp(self._layout.flatten(x)[None])[0])
+
+    def to_stan(self) -> StanProgram:
+        """The density as a Stan program with its data: `.code` and `.data`."""
+        try:
+            return self._density.to_stan()
+        except NotPrintable as error:
+            raise ValueError(f"The density uses {error}, which cannot be printed as Stan.") from error
+
+    def sample(
+        self,
+        n_copies: int = 499,
+        *,
+        sampler: str = "auto",
+        scheme: str = "hub-and-spoke",
+        proposal: str | Proposal | None = None,
+        n_rounds: int | None = None,
+        cores: int | None = None,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+    ) -> Copies:
+        """Draw copies of the data. The arguments are those of `goodness_of_fit`."""
+        options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores)
+        copies = draw_copies(self, options, resolve_seed(random_seed), progressbar)
+        warn(copies.warnings)
+        return copies
+
+    def lines(self) -> list[str]:
+        estimates = [f"{name} = {np.array2string(np.asarray(value), precision=4, threshold=12)}" for name, value in self.theta_hat.items()]
+        heading = f"Distribution of {', '.join(self._layout.names)} given the noisy fit"
+        return [heading, *estimates, *(f"Warning: {text}" for text in self.warnings)]
+
+
+def condition(
+    model: Any,
+    *,
+    estimator: Estimator = DEFAULT_ESTIMATOR,
+    noise: float | None = None,
+    sigma: float | None = None,
+    var_names: str | Sequence[str] | None = None,
+    random_seed: Seed = None,
+) -> Conditional:
+    """Fit a perturbed estimator, and return the distribution of the data given that fit.
+
+    The arguments are those of `goodness_of_fit`.
+    """
+    setting, seed = NoiseSetting(noise, sigma), resolve_seed(random_seed)
+    problem = pose(model, estimator, var_names)
+    conditional = condition_data(problem, problem.likelihood.observed, setting, seed, estimator)
+    warn(conditional.warnings)
+    return conditional
+
+
+def pose(model: Any, estimator: Estimator, var_names: str | Sequence[str] | None) -> Problem:
+    if not isinstance(estimator, Estimator) or isinstance(estimator, type):
+        raise TypeError(f"estimator must be one such as acss_ppl.MAP() or acss_ppl.MLE(); got {estimator!r}.")
+    with single_threaded_blas():
+        return estimator.problem(Likelihood(model, var_names))
+
+
+def condition_data(problem: Problem, x: Array, setting: NoiseSetting, seed: int, estimator: Estimator) -> Conditional:
+    likelihood, rng = problem.likelihood, stream(seed, "fit")
+    with single_threaded_blas():
+        fit = perturbed_fit(problem, x, setting, rng)
+        density = None if fit.failure else FittedDensity(fit, x, rng)
+        if density is not None:
+            density.warnings += suspicions(likelihood, x, fit.theta, density.reference)
+    settings = {"estimator": type(estimator).__name__, "noise": fit.setting.noise, "sigma": fit.setting.sigma, "fit_seed": seed}
+    return Conditional(likelihood.natural(fit.theta), fit.gradient, likelihood.layout, x, density, fit.failure or "", settings)
+
+
+def context_for(conditional: Conditional) -> Context:
+    if conditional._target is None:
+        return unmoved(conditional._layout, conditional._observed, 1, {}, "").context()
+    return context_of(conditional._target)
+
+
+def draw_copies(
+    conditional: Conditional, options: SamplingOptions, seed: int, progressbar: bool, instead_of_keeping: Callable[[Array], None] | None = None
+) -> Copies:
+    settings = conditional._settings | {"sample_seed": seed, "scheme": options.scheme, "n_copies": options.n_copies}
+    if conditional._target is None:
+        return Copies(unmoved(conditional._layout, conditional._observed, options.n_copies, settings, conditional._failure))
+    # Plain text, because it needs no widgets in a notebook. A quick run shows nothing.
+    bar = tqdm(total=options.n_copies, desc="Sampling copies", unit="copy", leave=False, delay=1, disable=not progressbar)
+
+    def on_batch(x: Array) -> None:
+        if instead_of_keeping is not None:
+            instead_of_keeping(x)
+        bar.update(len(x))
+
+    with bar, single_threaded_blas():
+        run = start_run(conditional._target, options, stream(seed, "copies"))
+        return Copies(collect(conditional._target, run, options.n_copies, settings, instead_of_keeping is None, on_batch))

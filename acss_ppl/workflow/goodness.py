@@ -1,0 +1,117 @@
+"""The whole test in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.arrays import Array, Seed, resolve_seed
+from acss_ppl.errors import require_positive, warn
+from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.estimators.problem import Estimator
+from acss_ppl.inference.pvalues import pvalue, weights_of
+from acss_ppl.inference.result import Result
+from acss_ppl.inference.statistics import Statistic, StatisticLike
+from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.workflow.conditional import DEFAULT_ESTIMATOR, condition_data, context_for, draw_copies, pose
+from acss_ppl.workflow.posterior import predictive_draws
+
+
+def goodness_of_fit(
+    model: Any,
+    statistic: StatisticLike,
+    *,
+    alternative: str | None = None,
+    estimator: Estimator = DEFAULT_ESTIMATOR,
+    noise: float | None = None,
+    sigma: float | None = None,
+    n_copies: int = 499,
+    sampler: str = "auto",
+    scheme: str = "hub-and-spoke",
+    var_names: str | Sequence[str] | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    proposal: str | Proposal | None = None,
+    n_rounds: int | None = None,
+    cores: int | None = None,
+    vectorized: bool = False,
+    covariates: Any = None,
+    groups: Any = None,
+    order: Any = None,
+    posterior: Any = None,
+    max_memory: float = 1e9,
+) -> Result:
+    """Test whether the data could have come from the model, for some value of its parameters.
+
+    Parameters
+    ----------
+    model
+        A PyMC or Bambi model with observed data. It is not changed.
+    statistic
+        The name of a built-in statistic, or a function from one data set to a number. With
+        several tested variables it gets them as keyword arguments. If it has an argument named
+        `fitted`, that gets the fitted means.
+    alternative
+        "two-sided", "greater" or "less". By default a built-in statistic's own side, and
+        "two-sided" for a function.
+    estimator
+        What to condition on: `MAP()`, `MLE()`, `Penalized(...)` and so on.
+    noise, sigma
+        The size of the perturbation: `noise` in standard errors, or the paper's `sigma`. Less
+        noise holds the level more tightly and makes sampling slower.
+    n_copies
+        The smallest possible one-sided p-value is `1 / (n_copies + 1)`.
+    sampler
+        "auto", "exact", "stan", "pymc" or "metropolis".
+    scheme, proposal
+        "hub-and-spoke", "serial", or "weighted" with the proposal "model", "sphere" or a `Proposal`.
+    var_names
+        The observed variables to test. The others are held fixed.
+    n_rounds
+        The length of the path to each copy. By default a pilot run chooses it.
+    cores
+        By default all. The copies do not depend on it.
+    vectorized
+        Whether `statistic` takes a stack of data sets, on the first axis, and returns a vector.
+    covariates, groups, order
+        One value for each row, for the built-in statistics that use them.
+    posterior
+        The result of `pm.sample`. The posterior predictive p-value is then reported too.
+    max_memory
+        Copies that would take more bytes than this pass through the statistic and are not kept.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, acss_ppl as acss
+    >>> counts = np.append(np.random.default_rng(0).poisson(3, 99), 40)
+    >>> with pm.Model() as model:
+    ...     _ = pm.Poisson("y", pm.Exponential("rate", 0.1), observed=counts)
+    >>> acss.goodness_of_fit(model, np.max, alternative="greater", random_seed=1).pvalue
+    0.002
+    """
+    chosen, setting = Statistic(statistic, alternative, vectorized), NoiseSetting(noise, sigma)
+    options, seed = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores), resolve_seed(random_seed)
+    require_positive("max_memory", max_memory)
+    problem = pose(model, estimator, var_names)
+    layout, observed = problem.likelihood.layout, problem.likelihood.observed
+    conditional = condition_data(problem, observed, setting, seed, estimator)
+    context = cache(lambda: context_for(conditional).given(covariates, groups, order))
+    own = chosen(observed[None], layout, context, "the observed data")  # A bad statistic fails before sampling.
+    predictive = None if posterior is None else predictive_draws(model, posterior, layout, seed)
+
+    if 8 * n_copies * layout.size > max_memory and conditional.is_ssosp:
+        values: list[Array] = []
+        copies = draw_copies(conditional, options, seed, progressbar, lambda x: values.append(chosen(x, layout, context)))
+        result = copies.rank(chosen, context, np.concatenate(values))
+    else:
+        result = draw_copies(conditional, options, seed, progressbar).rank(chosen, context)
+    if predictive is not None:
+        compared = np.concatenate([own, chosen(predictive, layout, context, "a posterior predictive draw")])
+        result = replace(result, posterior_predictive_pvalue=pvalue(compared, weights_of(np.zeros(len(predictive))), chosen.alternative))
+    warn(result.warnings)
+    return result
