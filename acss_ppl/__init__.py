@@ -15,3 +15,4 @@ from acss_ppl.samplers.weighted import Proposal
 from acss_ppl.workflow.check import check
 from acss_ppl.workflow.conditional import Conditional, condition
 from acss_ppl.workflow.goodness import goodness_of_fit
+from acss_ppl.workflow.calibrate import calibrate

@@ -59,7 +59,7 @@ def collect(target: Target, run: Run, n_copies: int, settings: dict[str, Any], k
     own, contrast = residuals(target.observed), np.cos(np.arange(target.moving.sum()) ** 2)
 
     def summaries(z: Array) -> Stats:
-        return {"residual_spread": np.mean(z**2, axis=1), "residual_contrast": z @ contrast, "largest_residual": np.abs(z).max(axis=1)}
+        return {"residual_spread": np.mean(z**2, axis=1), "residual_contrast": z @ contrast, "residual_skew": np.mean(z * z * z, axis=1)}
 
     values, parts, first, done = np.empty((n_copies * keep, size)), [], [], 0
     for batch in run.batches:

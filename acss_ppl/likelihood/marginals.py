@@ -70,17 +70,12 @@ def model_marginals(likelihood: Likelihood, theta: Array, draws: Array, jitter: 
     @cache
     def bound_cdf() -> Tape | None:
         log_cdf = _try_lowering(likelihood, "cdf", partial(_log_cdfs, likelihood))
-        if log_cdf is None:
-            return None
-        bound = log_cdf.bind(theta=theta)
-        # A distribution function that does not fit the model's own draws is not used.
-        return bound if abs(np.median(through(bound, draws[:20]))) < 2 else None
+        return None if log_cdf is None else log_cdf.bind(theta=theta)
 
     def normal_scores(x: Array) -> Array:
         log_cdf = bound_cdf()
-        return simulated.normal_scores(x) if log_cdf is None else through(log_cdf, x)
-
-    def through(log_cdf: Tape, x: Array) -> Array:
+        if log_cdf is None:
+            return simulated.normal_scores(x)
         discrete, out = likelihood.layout.is_discrete, np.empty(x.shape)
         has_jumps = discrete.any() or likelihood.support.atoms.size
         for part in batches(len(x), x.shape[1]):

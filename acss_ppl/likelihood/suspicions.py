@@ -42,4 +42,6 @@ def _score_is_centred(likelihood: Likelihood, theta: Array, draws: Array) -> boo
     if len(likelihood.graphs.random) > 1 or likelihood.inputs.lower([likelihood.graphs.held]).depends_on("theta"):
         return True
     scores = likelihood.loss().value_and_score(np.tile(theta, (len(draws), 1)), draws)[1]
-    return bool(np.all(np.abs(scores.mean(axis=0)) <= 8 * scores.std(axis=0) / np.sqrt(len(draws)) + 1e-9))
+    # The curvature stands in for the variance where an event is too rare for the draws to show it.
+    variance = np.maximum(scores.var(axis=0), np.abs(np.diag(likelihood.loss().hessian(theta[None], draws[:1])[0])))
+    return bool(np.all(np.abs(scores.mean(axis=0)) <= 7 * np.sqrt(variance / len(draws)) + 1e-9))

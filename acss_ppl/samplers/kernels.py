@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
+from acss_ppl.samplers.chain import Kernel
 from acss_ppl.samplers.coordinates import Coordinates
 from acss_ppl.samplers.metropolis import RowMetropolis
 from acss_ppl.samplers.pymc_nuts import PymcEngine
@@ -32,6 +35,9 @@ def tuned_kernel(target: Target, sampler: str, n_rounds: int | None, rng: np.ran
         reason = "NUTS cannot move discrete or censored data" if fitted else "this distribution comes with no gradient"
         raise ValueError(f'sampler="{sampler}" cannot be used: {reason}. Use sampler="auto".')
     if fitted is not None and fitted.likelihood.has_independent_rows:
-        return "metropolis", tune_metropolis(target, RowMetropolis(fitted, rng), n_rounds, rng)
+        kernel = RowMetropolis(fitted, rng)
+        shares = () if fitted.has_constant_determinant else (0.1, 0.3)
+        careful: list[Kernel] = [partial(kernel, sweeps=["walk"], share=share) for share in shares]
+        return "metropolis", tune_metropolis(target, kernel, careful, n_rounds, rng)
     is_atom = fitted.likelihood.support.is_atom if fitted else None
-    return "metropolis", tune_metropolis(target, SiteMetropolis(target, is_atom), n_rounds, rng)
+    return "metropolis", tune_metropolis(target, SiteMetropolis(target, is_atom), [], n_rounds, rng)

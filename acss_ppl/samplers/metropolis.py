@@ -21,7 +21,7 @@ from acss_ppl.samplers.moves import BlockMoves, like_pairs
 
 
 class RowMetropolis:
-    def __init__(self, density: FittedDensity, rng: np.random.Generator, sweeps: Sequence[str] | None = None) -> None:
+    def __init__(self, density: FittedDensity, rng: np.random.Generator) -> None:
         likelihood, layout, draws = density.likelihood, density.layout, density.reference
         self.density, self.layout, self._support = density, layout, likelihood.support
         builder = Builder()
@@ -47,24 +47,25 @@ class RowMetropolis:
         can_redraw = simulator.is_fast or (simulator.exists and self._support.atoms.size > 0)
         self._draw = simulator.at(density.factors.generating_theta) if can_redraw else None
         outer = "redraw" if can_redraw else "walk"
-        self.sweeps = sweeps or (outer, "exchange", "walk", "exchange", outer)
+        self._sweeps = (outer, "exchange", "walk", "exchange", outer)
 
-    def __call__(self, x: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
+    def __call__(self, x: Array, rng: np.random.Generator, sweeps: Sequence[str] = (), share: float = 1.0) -> tuple[Array, Stats]:
+        """One round of `sweeps`, which must read the same backwards, each on a random `share` of the rows."""
         x, rates = x.copy(), np.empty(len(x))
         for part in batches(len(x), x.shape[1]):
-            rates[part] = self._round(x[part], rng)
+            rates[part] = self._round(x[part], rng, sweeps or self._sweeps, share)
         return x, {"acceptance_rate": rates}
 
     def _evaluate(self, x: Array) -> tuple[Array, Array]:
         terms, *features = self._tape.batched(x.shape[:1], x=x)
         return np.array(terms), np.stack(features, dtype=float)
 
-    def _round(self, x: Array, rng: np.random.Generator) -> Array:
+    def _round(self, x: Array, rng: np.random.Generator, sweeps: Sequence[str], share: float) -> Array:
         from acss_ppl.samplers.scan import scan_rows  # Numba loads only for models that need it.
 
         density, changed = self.density, np.zeros(len(x))
         (terms, features), residual = self._evaluate(x), density.residual(x)
-        for sweep in self.sweeps:
+        for sweep in sweeps:
             matching = rng.integers(1, len(self._partners), len(x)) * (sweep == "exchange")
             proposal = self._propose(sweep, x, matching, rng)
             new_terms, new_features = self._evaluate(proposal)
@@ -72,11 +73,13 @@ class RowMetropolis:
                 # A redraw's proposal density cancels the likelihood.
                 log_ratio = 0.0 * new_terms if sweep == "redraw" else new_terms - terms
                 log_ratio[~self._allowed(sweep, x, proposal) | (log_ratio == np.inf)] = -np.inf
+                if share < 1:
+                    log_ratio[rng.random(log_ratio.shape) > share] = -np.inf
                 accepted = scan_rows(log_ratio, new_features - features, self._loadings, self._partners, matching, residual, rng)
             changed += (accepted[:, self._owner] & (proposal != x)).mean(axis=1)
             x[:] = np.where(accepted[:, self._owner], proposal, x)
             terms, features = np.where(accepted, new_terms, terms), np.where(accepted, new_features, features)
-        return changed / len(self.sweeps)
+        return changed / len(sweeps)
 
     def _propose(self, sweep: str, x: Array, matching: Array, rng: np.random.Generator) -> Array:
         if sweep == "redraw":

@@ -24,7 +24,7 @@ class Engine(Protocol):
 class Nuts:
     engine: Engine
     step_size: float
-    max_depth: int = 10
+    max_depth: int = 8
 
     def __call__(self, x: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
         coordinates = self.engine.coordinates

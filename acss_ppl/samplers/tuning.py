@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ _WARM_UP, _RECORDED = 12, 10
 _TARGET_ACCEPTANCE = 0.8
 _MEMORY_LEFT = 0.12
 """Of a start, after one path. A copy is two paths from the data, so about the square remains."""
-_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 40
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 40
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,9 @@ def tune_nuts(target: Target, engine: Engine, n_rounds: int | None, rng: np.rand
             break
     kernel = Nuts(engine, float(np.exp(np.mean(np.log(tried[-5:])))))
     draws, length = _measure(target, kernel, x, rng)
-    # Misfit puts X where the pilot never went and its step is too long. Short steps at both
-    # ends of the path carry X out of there.
-    careful = Nuts(engine, kernel.step_size / 5, max_depth=3)
+    careful = [Nuts(engine, kernel.step_size / divisor, max_depth=3) for divisor in (8, 3)]
     length = n_rounds or length
-    return Tuned(Path(target, [careful, *[kernel] * length, careful]), draws, {"step_size": kernel.step_size, "n_rounds": length})
+    return Tuned(_path(target, careful, kernel, length), draws, {"step_size": kernel.step_size, "n_rounds": length})
 
 
 def _first_step_size(engine: Engine) -> float:
@@ -58,13 +57,20 @@ def _first_step_size(engine: Engine) -> float:
     return min(1 / (1 + 1.5 * width), 1.5 * engine.coordinates.size**-0.25)
 
 
-def tune_metropolis(target: Target, kernel: Kernel, n_rounds: int | None, rng: np.random.Generator) -> Tuned:
+def tune_metropolis(target: Target, kernel: Kernel, careful: list[Kernel], n_rounds: int | None, rng: np.random.Generator) -> Tuned:
     x = target.starts(_N_CHAINS)
     for _ in range(_WARM_UP // 2):
         x = kernel(x, rng)[0]
     draws, length = _measure(target, kernel, x, rng)
     length = n_rounds or length
-    return Tuned(Path(target, [kernel] * length), draws, {"n_rounds": length})
+    return Tuned(_path(target, careful, kernel, length), draws, {"n_rounds": length})
+
+
+def _path(target: Target, careful: Sequence[Kernel], kernel: Kernel, length: int) -> Path:
+    """Misfit puts X where the pilot never went. There the tuned step may diverge, and the
+    determinant may be so large that no long move is kept. Short moves at both ends carry X out.
+    """
+    return Path(target, [*careful, *[kernel] * length, *reversed(careful)])
 
 
 def _measure(target: Target, kernel: Kernel, x: Array, rng: np.random.Generator) -> tuple[Array, int]:

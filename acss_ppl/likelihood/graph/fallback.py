@@ -119,6 +119,25 @@ def per_item(perform: Perform, ranks: Sequence[int], output: int) -> Step:
     return run
 
 
+def take(values: Array, places: Array) -> Array:
+    """Entries of flat `values` at flat `places`, both batched. A place out of range gives NaN."""
+    lead, size = np.broadcast_shapes(values.shape[:-1], places.shape[:-1]), values.shape[-1]
+    picked = np.take_along_axis(
+        np.broadcast_to(values, (*lead, size)),
+        np.broadcast_to(np.clip(places, 0, size - 1).astype(np.intp), lead + places.shape[-1:]),
+        axis=-1,
+    )
+    return np.where((places >= 0) & (places < size), picked, np.nan)
+
+
+def put(values: Array, places: Array, size: int) -> Array:
+    """Zeros of length `size`, with each of `values` added at its place. Both are batched."""
+    values, places = np.broadcast_arrays(values, np.clip(places, 0, size - 1).astype(np.intp))
+    count = values.size // values.shape[-1]
+    offsets = size * np.arange(count).reshape(*values.shape[:-1], 1)
+    return np.bincount((places + offsets).ravel(), values.ravel(), count * size).reshape(*values.shape[:-1], size)
+
+
 def drawer(apply: Apply, size: Shape, ranks: Sequence[int]) -> Step:
     """A random variable's draws, for parameters of the given ranks and `size` draws an item."""
     op: Any = apply.op
@@ -127,6 +146,11 @@ def drawer(apply: Apply, size: Shape, ranks: Sequence[int]) -> Step:
     takes_batches = "CustomDist" not in type(op).__name__
 
     def draw(rng: np.random.Generator, values: Sequence[Array], shape: Shape) -> Array:
+        if op.name == "categorical":  # PyTensor's own loops over the draws in Python.
+            totals = values[0].cumsum(axis=-1)
+            return np.sum(totals[..., :-1] <= rng.random((*shape, 1)) * totals[..., -1:], axis=-1, dtype=float)
+        if op.name == "bernoulli":
+            return _as_tape_value(1.0 * (rng.random(shape) < values[0]))
         return _as_tape_value(op.rng_fn(rng, *map(typed, values, variables), shape or None))
 
     def run(source: RandomSource, *values: Array) -> Array:

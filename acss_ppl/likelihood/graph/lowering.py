@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from scipy import sparse
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError
 from acss_ppl.likelihood.graph.builder import Builder
-from acss_ppl.likelihood.graph.fallback import RandomSource, drawer, loop_drawer, per_item, performer, typed
+from acss_ppl.likelihood.graph.fallback import RandomSource, drawer, loop_drawer, per_item, performer, put, take, typed
 from acss_ppl.likelihood.graph.nodes import ELEMENTWISE, Node, Opaque, in_order, step_of
 from acss_ppl.likelihood.graph.tape import Tape
 
@@ -32,6 +33,7 @@ _REDUCTIONS = {"Add": "sum", "Mul": "prod", "Maximum": "max", "Minimum": "min", 
 _LOGICAL = frozenset({"and", "or", "invert", "eq", "neq"})
 _PASS_THROUGH = ("ViewOp", "ScalarFromTensor", "TensorFromScalar", "SpecifyShape", "CheckAndRaise",
                  "DeepCopyOp", "SpecifyAssumptions", "DenseFromSparse", "SparseFromDense")  # fmt: skip
+_TAKE = Opaque("indexing by the data", take)
 
 
 def lower(outputs: Sequence[Variable], inputs: Mapping[Variable, Array]) -> Tape:
@@ -194,7 +196,7 @@ class _Lowering:
         if name == "reciprocal":
             return build.elementwise("truediv", build.constant(1.0), args[0])
         if name == "clip":
-            return build.elementwise("minimum", build.elementwise("maximum", *args[:2]), args[2])
+            return build.elementwise("maximum", build.elementwise("minimum", args[0], args[2]), args[1])
         if name in ("add", "mul", "and", "or", "maximum", "minimum"):
             # Small and slowly changing operands first, so that binding folds them together.
             total, *rest = sorted(args, key=lambda a: ("x" in a.inputs, len(a.inputs), a.size))
@@ -228,9 +230,27 @@ class _Lowering:
 
     def select(self, op: Any, apply: Apply, args: list[Node]) -> list[Node] | None:
         """An operation that only picks entries shows which, when run on their positions."""
-        if any(arg.inputs for arg in args[1:]) or not args[0].inputs:
+        if any(arg.inputs for arg in args[1:]):
+            places = self.places(op, apply, args[0], args[1:])
+            if places is None:
+                return None
+            flat = [self.build.flat(args[0]), self.build.flat(places)]
+            return [self.build.reshape(self.build.node("opaque", flat, flat[1].shape, _TAKE), places.shape)]
+        if not args[0].inputs:
             return None
         return [self.build.gather(args[0], index) for index in _positions(apply, args, [0])]
+
+    def places(self, op: Any, apply: Apply, base: Node, indices: list[Node]) -> Node | None:
+        """Flat positions, where every axis has an integer index and some depend on an input."""
+        has_slices = any(isinstance(entry, slice) for entry in getattr(op, "idx_list", ()))
+        are_whole = all("int" in getattr(v.type, "dtype", "") for v in apply.inputs[-len(indices) :])
+        if op is not apply.op or has_slices or not are_whole or len(indices) != len(base.shape):
+            return None
+        each, total = self.build.elementwise, self.build.constant(0.0)
+        for index, length in zip(indices, map(self.build.constant, base.shape), strict=True):
+            wrapped = each("switch", each("lt", index, self.build.constant(0.0)), each("add", index, length), index)
+            total = each("add", each("mul", total, length), wrapped)
+        return total
 
     def join(self, op: Any, apply: Apply, args: list[Node]) -> Node:
         parts = [k for k, arg in enumerate(args) if arg.shape]
@@ -239,8 +259,15 @@ class _Lowering:
 
     def update(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
         base, change, *indices = args
-        if any(arg.inputs for arg in indices) or getattr(op, "ignore_duplicates", False):
+        if getattr(op, "ignore_duplicates", False):
             return None
+        if any(arg.inputs for arg in indices):
+            varying = None if op.set_instead_of_inc else self.places(op, apply, base, indices)
+            if varying is None:
+                return None
+            flat = [self.build.flat(self.build.broadcast(change, varying.shape)), self.build.flat(varying)]
+            added = self.build.node("opaque", flat, (base.size,), Opaque("indexing by the data", partial(put, size=base.size)))
+            return self.build.elementwise("add", base, self.build.reshape(added, base.shape))
         if op.set_instead_of_inc:
             (index,) = _positions(apply, args, [0, 1])
             return self.build.gather(self.build.concat([base, change]), index)

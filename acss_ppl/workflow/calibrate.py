@@ -1,0 +1,165 @@
+"""Measures a test's level or power by running it whole on simulated data."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from typing import Any
+
+import cloudpickle
+import joblib
+import numpy as np
+from tqdm import tqdm
+
+from acss_ppl.arrays import Seed, resolve_seed
+from acss_ppl.errors import require_count
+from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.estimators.problem import Estimator
+from acss_ppl.inference.calibration import Calibration
+from acss_ppl.inference.statistics import StatisticLike
+from acss_ppl.likelihood.reading import as_pymc
+from acss_ppl.parallel import available_cores
+from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.workflow.check import Statistics, as_statistics
+from acss_ppl.workflow.checkpoint import Checkpoint
+from acss_ppl.workflow.conditional import DEFAULT_ESTIMATOR, condition_data, context_for
+from acss_ppl.workflow.replicate import Outcome, Study, run_packed
+
+_SECONDS_A_TASK = 1.0
+_SECONDS_TO_START_WORKERS = 10.0
+
+
+def calibrate(
+    model: Any,
+    statistic: StatisticLike | Statistics | None = None,
+    *,
+    n_replicates: int = 200,
+    simulator: Callable[[np.random.Generator], Any] | None = None,
+    noise: float | Sequence[float] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    cores: int | None = None,
+    n_copies: int = 99,
+    alternative: str | None = None,
+    estimator: Estimator = DEFAULT_ESTIMATOR,
+    sigma: float | None = None,
+    sampler: str = "auto",
+    scheme: str = "hub-and-spoke",
+    proposal: str | Proposal | None = None,
+    n_rounds: int | None = None,
+    var_names: str | Sequence[str] | None = None,
+    vectorized: bool = False,
+    covariates: Any = None,
+    groups: Any = None,
+    order: Any = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Calibration:
+    """Rerun the whole test on simulated data, to see its level or its power.
+
+    Parameters
+    ----------
+    statistic
+        One statistic, or a list or dict of them that share each replicate's copies. By default,
+        the joint p-value of `check`.
+    simulator
+        A function from a NumPy Generator to one data set. By default the data come from the model
+        at its fit, which measures the level.
+    noise
+        A list runs every replicate at each size.
+    checkpoint
+        A file for the finished replicates. Calling again resumes from it, or extends it.
+    client
+        A Dask client to run on. By default joblib uses `cores` local processes. The numbers are
+        the same either way.
+
+    The other arguments are those of `goodness_of_fit`.
+    """
+    require_count("n_replicates", n_replicates)
+    if cores is not None:
+        require_count("cores", cores)
+    if simulator is not None and not callable(simulator):
+        raise TypeError(f"simulator must be a function of a NumPy Generator; got {simulator!r}.")
+    statistics = as_statistics(statistic, alternative, vectorized)
+    sizes: list[Any] = np.asarray(noise).tolist() if np.ndim(noise) else [noise]
+    if not sizes:
+        raise ValueError("noise is an empty list.")
+    saved = Checkpoint(checkpoint)
+    seed = resolve_seed(saved.study["random_seed"] if saved.study and random_seed is None else random_seed)
+    options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores=1)
+    settings = [NoiseSetting(size, sigma) for size in sizes]
+    study = Study(as_pymc(model), var_names, estimator, statistics, simulator, settings, options, (covariates, groups, order), seed)
+    saved.claim(_identity(study))
+
+    todo = [number for number in range(n_replicates) if number not in saved.done]
+    bar = tqdm(total=n_replicates, initial=n_replicates - len(todo), desc="Replicates", leave=False, delay=1, disable=not progressbar)
+    with bar, closing(_outcomes(study, todo, client, cores or available_cores())) as outcomes:  # type: ignore[type-var]
+        for finished in outcomes:
+            saved.add(finished)
+            bar.update(len(finished))
+
+    def gathered(key: str) -> Any:
+        return np.moveaxis(np.array([[test[key] for test in saved.done[number]] for number in range(n_replicates)]), 0, -1)
+
+    names = ("joint",) if statistics is None else tuple(chosen.name for chosen in statistics)
+    is_list = not (statistic is None or isinstance(statistic, str) or callable(statistic))
+    shape = (len(sizes),) * np.ndim(noise) + (len(names),) * is_list
+    return Calibration(gathered("pvalues"), gathered("failed"), gathered("warned"), tuple(sizes), names, seed, shape)
+
+
+def _identity(study: Study) -> dict[str, Any]:
+    """What must match for a checkpoint to be resumed. Functions are known by what they return."""
+    x, options = study.data(0), study.options
+    conditional = condition_data(study.problem, x, study.settings[0], study.seed, study.estimator)
+
+    def context() -> Any:
+        return context_for(conditional).given(*study.given)
+
+    def digits(values: Any) -> list[str]:
+        return [f"{value:.5g}" for value in np.ravel(values)]
+
+    layout = study.problem.likelihood.layout
+    return {
+        "random_seed": study.seed,
+        "noise": [[setting.noise, setting.sigma] for setting in study.settings],
+        "sampling": [int(options.n_copies), options.sampler, options.scheme, options.n_rounds, options.proposal if isinstance(options.proposal, str) else type(options.proposal).__name__],
+        "simulated data": digits(x @ np.cos(np.arange(x.size))),
+        "model or estimator": [type(study.estimator).__name__, digits([np.sum(value) for value in conditional.theta_hat.values()])],
+        "statistic": [[s.name, s.alternative, digits(s(x[None], layout, context, "simulated data"))] for s in study.statistics or ()],
+        "covariates, groups or order": [None if given is None else digits(np.ravel(given)[:50] @ np.cos(np.arange(min(50, np.size(given))))) for given in (context().covariates, context().groups, context().order)],
+    }
+
+
+def _outcomes(study: Study, todo: list[int], client: Any, cores: int) -> Iterator[dict[int, Outcome]]:
+    # Two replicates run here: they show any error plainly, and the second times a warm one.
+    seconds = 0.0
+    for number in todo[:2]:
+        started = time.perf_counter()
+        outcome = study.run(number)
+        seconds = time.perf_counter() - started
+        yield {number: outcome}
+    rest, size = todo[2:], int(np.clip(_SECONDS_A_TASK / max(seconds, 1e-3), 1, max(1, len(todo) // 16)))
+    tasks = [rest[first : first + size] for first in range(0, len(rest), size)]
+    if client is not None:
+        yield from _on_dask(client, cloudpickle.dumps(study), tasks)
+    elif cores > 1 and seconds * len(rest) > _SECONDS_TO_START_WORKERS:
+        packed = cloudpickle.dumps(study)
+        yield from joblib.Parallel(cores, return_as="generator_unordered")(joblib.delayed(run_packed)(packed, task) for task in tasks)
+    else:
+        yield from ({number: study.run(number) for number in task} for task in tasks)
+
+
+def _on_dask(client: Any, packed: bytes, tasks: list[list[int]]) -> Iterator[dict[int, Outcome]]:
+    from distributed import as_completed
+
+    # A task, unlike scattered data, is computed again if its worker dies.
+    shared = client.submit(bytes, packed, pure=False)
+    futures = [client.submit(run_packed, shared, task, pure=False) for task in tasks]
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
+    finally:
+        client.cancel([shared, *futures])

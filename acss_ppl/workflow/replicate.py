@@ -1,0 +1,99 @@
+"""One replicate of a study: simulate, fit, sample, test. It depends on its number and the seed alone."""
+
+from __future__ import annotations
+
+import hashlib
+import pickle
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from acss_ppl.arrays import Array, resolve_seed, stream
+from acss_ppl.errors import ModelError
+from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.estimators.problem import Estimator, Problem
+from acss_ppl.inference.pvalues import pvalue, weights_of
+from acss_ppl.inference.report import make_report
+from acss_ppl.inference.statistics import Statistic
+from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.workflow.conditional import condition_data, context_for, draw_copies, pose
+
+Outcome = list[dict[str, Any]]
+"""For each noise setting: the p-values, and whether the fit failed or the test warned."""
+
+
+@dataclass(frozen=True)
+class Study:
+    model: pm.Model
+    var_names: str | Sequence[str] | None
+    estimator: Estimator
+    statistics: list[Statistic] | None
+    simulator: Callable[[np.random.Generator], Any] | None
+    settings: list[NoiseSetting]
+    options: SamplingOptions
+    given: tuple[Any, Any, Any]
+    seed: int
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def problem(self) -> Problem:
+        return pose(self.model, self.estimator, self.var_names)
+
+    @cached_property
+    def _from_the_fit(self) -> Callable[[np.random.Generator, int], Array]:
+        problem, likelihood = self.problem, self.problem.likelihood
+        if likelihood.held_data_depend_on_x:
+            raise ModelError("Untested data depend on the tested ones, so they cannot be simulated alone. Give a simulator.")
+        with single_threaded_blas():
+            fit = problem.solve(problem.objective(likelihood.observed, np.zeros(likelihood.start.size)))
+        if not fit.is_ssosp:
+            raise ModelError("The model has no stable fit to simulate from; acss_ppl.condition says why. Give a simulator.")
+        return likelihood.simulator.at(fit.point.theta)
+
+    def data(self, number: int) -> Array:
+        rng, likelihood = stream(self.seed, f"data {number}"), self.problem.likelihood
+        if self.simulator is None:
+            return self._from_the_fit(rng, 1)[0]
+        x = likelihood.layout.flatten(self.simulator(rng))
+        if not np.isfinite(x).all() or np.any(x[likelihood.layout.is_discrete] % 1):
+            raise ValueError("The simulator must return finite values, and whole numbers for discrete data.")
+        likelihood.require_inside(x)
+        return x
+
+    def run(self, number: int) -> Outcome:
+        x, seed = self.data(number), resolve_seed(stream(self.seed, f"test {number}"))
+        return [self._test(x, setting, seed) for setting in self.settings]
+
+    def _test(self, x: Array, setting: NoiseSetting, seed: int) -> dict[str, Any]:
+        conditional = condition_data(self.problem, x, setting, seed, self.estimator)
+        copies = draw_copies(conditional, self.options, seed, progressbar=False)
+
+        def context() -> Any:
+            return context_for(conditional).given(*self.given)
+
+        if self.statistics is None:
+            pvalues = [make_report(copies, context(), None).pvalue]
+        else:
+            every, weights = np.vstack([x, copies.record.values]), weights_of(copies.log_weights)
+            pvalues = [pvalue(s(every, copies.record.layout, context, "simulated data"), weights, s.alternative) for s in self.statistics]
+        return {"pvalues": pvalues, "failed": not conditional.is_ssosp, "warned": bool(copies.warnings)}
+
+
+_unpacked: dict[bytes, Study] = {}
+
+
+def run_packed(packed: bytes, numbers: Sequence[int]) -> dict[int, Outcome]:
+    """The task that workers run. Each builds the study's graphs once."""
+    key = hashlib.sha256(packed).digest()
+    study = _unpacked.get(key)
+    if study is None:
+        _unpacked.clear()
+        study = _unpacked[key] = pickle.loads(packed)
+    return {number: study.run(number) for number in numbers}

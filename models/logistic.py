@@ -1,0 +1,37 @@
+"""Is a yes/no variable independent of an outcome, given five covariates? (Barber and Janson, 2022)"""
+
+from __future__ import annotations
+
+import numpy as np
+import pymc as pm
+from scipy import special
+
+import acss_ppl as acss
+from acss_ppl.arrays import Array
+from models._run import show
+
+Z = np.random.default_rng(100).normal(size=(100, 5))
+OUTCOME = np.abs(Z).sum(axis=1) / 2 + np.random.default_rng(101).normal(size=100)
+SIGMA = np.sqrt(10)
+
+
+def simulate(rng: np.random.Generator, effect: float = 0.0) -> Array:
+    """With an `effect`, the variable depends on the outcome as well."""
+    return rng.binomial(1, special.expit(0.2 * Z.sum(axis=1) + effect * (OUTCOME - OUTCOME.mean())))
+
+
+def declare(y: Array) -> pm.Model:
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, 2.5, shape=Z.shape[1])
+        pm.Bernoulli("y", logit_p=Z @ beta, observed=y)
+    return model
+
+
+def statistic(y: Array) -> float:
+    return abs((y - y.mean()) @ OUTCOME)
+
+
+if __name__ == "__main__":
+    for effect in (0, 1):
+        model = declare(simulate(np.random.default_rng(0), effect))
+        show(f"The outcome's effect is {effect}", model, statistic, estimator=acss.MLE(), sigma=SIGMA)
