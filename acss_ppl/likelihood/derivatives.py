@@ -64,7 +64,9 @@ def _scalar_name(apply: Apply | None) -> str:
 
 
 def _log_sum_exp(apply: Apply) -> Graph | None:
-    """PyTensor 2 differentiates through the stabilising maximum, which adds only branches."""
+    """PyTensor differentiates through the stabilising maximum, which adds nothing but branches."""
+    if type(apply.op).__name__ == "LogSumExp":
+        return _shifted_log_sum_exp(apply.inputs[0], apply.op.axis)
     if _scalar_name(apply) != "Log":
         return None
     total: Any = apply.inputs[0].owner
@@ -73,10 +75,13 @@ def _log_sum_exp(apply: Apply) -> Graph | None:
         shuffle, total = total.op, total.inputs[0].owner
     if total is None or type(total.op).__name__ != "Sum" or _scalar_name(total.inputs[0].owner) != "Exp":
         return None
-    terms, axis = total.inputs[0].owner.inputs[0], total.op.axis
-    peak = disconnected_grad(terms.max(axis=axis, keepdims=True))
-    result = pt.log(pt.exp(terms - peak).sum(axis=axis)) + peak.sum(axis=axis)
+    result = _shifted_log_sum_exp(total.inputs[0].owner.inputs[0], total.op.axis)
     return result if shuffle is None else shuffle(result)
+
+
+def _shifted_log_sum_exp(terms: Graph, axis: Any) -> Graph:
+    peak = disconnected_grad(terms.max(axis=axis, keepdims=True))
+    return pt.log(pt.exp(terms - peak).sum(axis=axis)) + peak.sum(axis=axis)
 
 
 def _incomplete(apply: Apply) -> Graph | None:

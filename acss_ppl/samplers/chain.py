@@ -25,6 +25,20 @@ def accept_or_stay(target: Target, kernel: Kernel, x: Array, current: Array, rng
     return np.where(accepted[:, None], proposal, x), np.where(accepted, proposed, current), stats | {"rounds_refused": ~accepted}
 
 
+def _summed(first: Stats, second: Stats) -> Stats:
+    return first | {name: first.get(name, 0) + value for name, value in second.items()}
+
+
+def sandwich(outer: Kernel, inner: Kernel) -> Kernel:
+    """outer, inner, outer: reversible, because it reads the same backwards. It reports as `inner`."""
+
+    def kernel(x: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
+        x, stats = inner(outer(x, rng)[0], rng)
+        return outer(x, rng)[0], stats
+
+    return kernel
+
+
 @dataclass(frozen=True)
 class Path:
     """A reversible kernel for the whole target, so the way to the hub is the way to a copy."""
@@ -47,5 +61,5 @@ class Path:
         current, totals = self.target.deferred_logp(x), Stats()
         for kernel in self.rounds:
             x, current, stats = accept_or_stay(self.target, kernel, x, current, rng)
-            totals = {name: totals.get(name, 0) + value for name, value in stats.items()}
+            totals = _summed(totals, stats)
         return x, totals | {"acceptance_rate": totals["acceptance_rate"] / len(self.rounds)}

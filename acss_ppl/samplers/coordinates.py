@@ -1,6 +1,6 @@
 """Coordinates z in which the fitted model is near a standard normal, so that NUTS needs no metric.
 
-They come from draws at θ̂ alone: z ↦ sinh, for heavy tails ↦ shift and scale ↦ into the bounds.
+They come from draws at θ̂ alone: z ↦ z + z³/6, for heavy tails ↦ shift and scale ↦ into the bounds.
 """
 
 from __future__ import annotations
@@ -73,7 +73,7 @@ class Coordinates:
     def from_data(self, x: Array) -> Array:
         centred = self._unconstrain(x[:, self.moving]) - self._centre
         w = centred / self._root if self._root.ndim == 1 else linalg.solve_triangular(self._root, centred.T, lower=True).T
-        return np.arcsinh(w) if self._is_heavy else w
+        return np.sqrt(8) * np.sinh(np.arcsinh(3 * w / np.sqrt(8)) / 3) if self._is_heavy else w
 
     def to_data(self, z: Array) -> Array:
         return self._to_data(z=z)[0]
@@ -84,9 +84,9 @@ class Coordinates:
     def _graph(self, build: Builder) -> tuple[Node, Node, Node, Node]:
         """x; the log Jacobian; and for each entry dx/du and the derivative of its log."""
         each, z = build.elementwise, build.input("z", (self.size,))
-        w = each("sinh", z) if self._is_heavy else z
+        w = each("mul", z, _quadratic(build, z, 1 / 6)) if self._is_heavy else z
         u = each("add", build.constant(self._centre), self._colour(build, w, self._root))
-        jacobian = build.sum(each("log", each("cosh", z)), [0]) if self._is_heavy else build.constant(0.0)
+        jacobian = build.sum(each("log", _quadratic(build, z, 1 / 2)), [0]) if self._is_heavy else build.constant(0.0)
         free = np.setdiff1d(np.arange(self.size), np.concatenate([[], *(part.where for part in self._parts)])).astype(int)
         pieces = [(build.gather(u, free), build.constant(np.ones(free.size)), build.constant(np.zeros(free.size)))] if free.size else []
         for part in self._parts:
@@ -107,8 +107,14 @@ class Coordinates:
         for in_x in gradients:
             in_u = each("add", each("mul", build.gather(in_x, np.flatnonzero(self.moving)), slope), bend)
             in_w = self._colour(build, in_u, self._root.T)
-            outputs.append(each("add", each("mul", in_w, each("cosh", z)), each("tanh", z)) if self._is_heavy else in_w)
+            stretch = _quadratic(build, z, 1 / 2)
+            outputs.append(each("add", each("mul", in_w, stretch), each("truediv", z, stretch)) if self._is_heavy else in_w)
         return Tape(outputs)
+
+
+def _quadratic(build: Builder, z: Node, factor: float) -> Node:
+    each = build.elementwise
+    return each("add", build.constant(1.0), each("mul", build.constant(factor), each("sqr", z)))
 
 
 def _bounded_parts(lower: Array, upper: Array, draws: Array) -> list[_Bounded]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import queue
+import sys
 import threading
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,36 +18,39 @@ from acss_ppl.likelihood.graph.builder import Builder
 from acss_ppl.samplers.coordinates import Coordinates
 
 _compiler_lock = threading.Lock()
-_COLUMNS = ("accept_stat__", "n_leapfrog__", "divergent__", "stepsize__")
+_COLUMNS = ["accept_stat__", "n_leapfrog__", "divergent__", "stepsize__"]
 
 
 class StanUnavailable(ValueError):
     """Stan cannot serve this density."""
 
 
-def _stanli() -> Any:
+@cache
+def _load() -> tuple[Any, threading.Thread]:
+    """stanli, and the one thread on which it may differentiate: the one that imported it."""
+    home = threading.main_thread() if "stanli" in sys.modules else threading.current_thread()
     try:
         import stanli
     except (ImportError, OSError) as error:
         raise StanUnavailable("the stanli package is not installed") from error
-    return stanli
+    return stanli, home
 
 
 @lru_cache(maxsize=32)
 def _compiled(code: str) -> str:
-    return _stanli().stan_to_mir(code)
+    return _load()[0].stan_to_mir(code)
 
 
 class StanEngine:
     def __init__(self, coordinates: Coordinates) -> None:
-        self.coordinates, self._stanli, density = coordinates, _stanli(), coordinates.density
+        self.coordinates, density = coordinates, coordinates.density
+        self._stanli, self._home = _load()
+        self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         points = density.starts(3)
         guide = within_bounds(density.factors.cheapest_guide(points[0]), density.lower, density.upper)
         try:
             self._program = print_log_density(coordinates.log_density(guide), coordinates.size)
-            model = self._new_model()
-            z = coordinates.from_data(points)
-            from_stan = [model.log_prob_grad(point)[0] for point in z]
+            z, (from_stan,) = self._sample(coordinates.from_data(points), 1e-9, 1, 1, ["lp__"])
         except NotPrintable as error:
             raise StanUnavailable(f"the density uses {error}, which is not printed as Stan") from error
         except RuntimeError as error:
@@ -55,24 +59,27 @@ class StanEngine:
         expected = density.guide_logp(coordinates.to_data(z)) + jacobian
         if not np.allclose(from_stan, expected, rtol=1e-8, atol=1e-6):
             raise StanUnavailable(f"Stan's log density {from_stan} disagrees with PyTensor's {expected}")
-        self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._idle.put(model)
-
-    def _new_model(self) -> Any:
-        with _compiler_lock:
-            return self._stanli.Model(mir=_compiled(self._program.code), data=self._program.data)
 
     def step(self, z: Array, step_size: float, max_depth: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        new, info = self._sample(z, step_size, max_depth, int(rng.integers(1, 1 << 31)), _COLUMNS)
+        if not np.allclose(info[3], step_size, atol=0):
+            raise RuntimeError('stanli changed the step size, so its copies are not exchangeable. Use sampler="pymc".')
+        return new, info[:3].T
+
+    def _sample(self, z: Array, step_size: float, max_depth: int, seed: int, columns: list[str]) -> tuple[Array, Array]:
         try:
             model = self._idle.get_nowait()
         except queue.Empty:  # Each thread needs a model of its own.
-            model = self._new_model()
+            with _compiler_lock:
+                model = self._stanli.Model(mir=_compiled(self._program.code), data=self._program.data)
+        # Stan's autodiff stack is missing on foreign threads, and using it there is a crash. Given
+        # two chains and two threads, stanli works on threads of its own. The draws are the same.
+        threads = 1 if threading.current_thread() is self._home else 2
+        inits = z if len(z) >= threads else z.repeat(2, axis=0)
         fit = model.sample(
-            chains=len(z), inits=z, seed=int(rng.integers(1, 1 << 31)), samples=1, warmup=0, adapt_engaged=False,
-            metric="unit_e", step_size=step_size, max_depth=max_depth, parallel_chains=1, refresh=0,
+            chains=len(inits), inits=inits, seed=seed, samples=1, warmup=0, adapt_engaged=False,
+            metric="unit_e", step_size=step_size, max_depth=max_depth, parallel_chains=threads, refresh=0,
         )  # fmt: skip
         self._idle.put(model)
-        info = fit.sampler_stats[:, 0, [self._stanli.SAMPLER_COLUMNS.index(name) for name in _COLUMNS]]
-        if not np.allclose(info[:, 3], step_size):
-            raise RuntimeError('stanli changed the step size, so its copies are not exchangeable. Use sampler="pymc".')
-        return fit.draws()[:, 0], info[:, :3]
+        places = [self._stanli.SAMPLER_COLUMNS.index(name) for name in columns]
+        return fit.draws()[: len(z), 0], fit.sampler_stats[: len(z), 0, places].T

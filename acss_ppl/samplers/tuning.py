@@ -10,7 +10,8 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.density.target import Target
-from acss_ppl.samplers.chain import Kernel, Path, accept_or_stay
+from acss_ppl.samplers.chain import Kernel, Path, accept_or_stay, sandwich
+from acss_ppl.samplers.metropolis import RowMetropolis
 from acss_ppl.samplers.nuts import Engine, Nuts
 from acss_ppl.samplers.resemblance import Residuals, memory_by_lag
 
@@ -20,6 +21,7 @@ _TARGET_ACCEPTANCE = 0.8
 _MEMORY_LEFT = 0.12
 """Of a start, after one path. A copy is two paths from the data, so about the square remains."""
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 40
+_SLOW = 10
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,17 @@ def tune_nuts(target: Target, engine: Engine, n_rounds: int | None, rng: np.rand
         tried.append(step_size)
         if len(tried) >= _WARM_UP and (turns >= 3 or step_size == 1.5):
             break
-    kernel = Nuts(engine, float(np.exp(np.mean(np.log(tried[-5:])))))
+    step_size = float(np.exp(np.mean(np.log(tried[-5:]))))
+    kernel: Kernel = Nuts(engine, step_size)
     draws, length = _measure(target, kernel, x, rng)
-    careful = [Nuts(engine, kernel.step_size / divisor, max_depth=3) for divisor in (8, 3)]
+    density = engine.coordinates.density
+    if length > _SLOW and density.likelihood.has_independent_rows:
+        # NUTS cannot carry a row across the gap between a mixture's modes; a redraw can.
+        kernel = sandwich(RowMetropolis(density, rng), kernel)
+        draws, length = _measure(target, kernel, draws[:, -1], rng)
+    careful = [Nuts(engine, step_size / divisor, max_depth=3) for divisor in (8, 3)]
     length = n_rounds or length
-    return Tuned(_path(target, careful, kernel, length), draws, {"step_size": kernel.step_size, "n_rounds": length})
+    return Tuned(_path(target, careful, kernel, length), draws, {"step_size": step_size, "n_rounds": length})
 
 
 def _first_step_size(engine: Engine) -> float:

@@ -1,0 +1,1 @@
+"""Long statistical studies. `make validate` runs them and writes their tables into docs/."""

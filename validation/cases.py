@@ -1,0 +1,116 @@
+"""Small models for the oracle test. Unless a name says otherwise, the Hessian depends on the data."""
+
+from __future__ import annotations
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import acss_ppl as acss
+from acss_ppl.estimators.problem import Estimator
+from validation.oracle import Case
+
+Z = np.random.default_rng(1).normal(size=(10, 3))
+LINE = np.column_stack([np.ones(9), np.linspace(-1, 1, 9)])
+
+
+def normal(n: int = 6) -> pm.Model:
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 1), pm.LogNormal("sigma", 0, 1), observed=np.arange(n) / n)
+    return model
+
+
+def regression(z: np.ndarray = Z, sigma: float | None = None) -> pm.Model:
+    with pm.Model() as model:
+        mean = pt.dot(z, pm.Normal("beta", 0, 3, shape=z.shape[1]))
+        pm.Normal("y", mean, sigma or pm.LogNormal("sigma", 0, 0.7), observed=np.cos(np.arange(len(z))))
+    return model
+
+
+def gamma() -> pm.Model:
+    with pm.Model() as model:
+        rate = pt.exp(pt.dot(LINE, pm.Normal("beta", shape=2)))
+        pm.Gamma("y", pm.LogNormal("shape"), rate, observed=np.arange(1.0, 10))
+    return model
+
+
+def cauchy() -> pm.Model:
+    """Its likelihood often has several modes, so fresh solves matter."""
+    with pm.Model() as model:
+        pm.Cauchy("y", pm.Normal("mu", 0, 10), 1, observed=[0.0, 1.0, 2.0])
+    return model
+
+
+def series() -> pm.Model:
+    with pm.Model() as model:
+        lags = np.abs(np.arange(6)[:, None] - np.arange(6))
+        pm.MvNormal("y", np.zeros(6), pt.exp(-pm.LogNormal("decay") * lags), observed=np.cos(np.arange(6)))
+    return model
+
+
+def negative_binomial() -> pm.Model:
+    with pm.Model() as model:
+        mean = pt.exp(pt.dot(LINE, pm.Normal("beta", shape=2)))
+        pm.NegativeBinomial("y", mu=mean, alpha=pm.LogNormal("alpha"), observed=np.arange(9))
+    return model
+
+
+def mixed() -> pm.Model:
+    with pm.Model() as model:
+        mu, sigma = pm.Normal("mu"), pm.LogNormal("sigma")
+        pm.Normal("size", mu, sigma, observed=np.arange(4.0))
+        pm.Bernoulli("kind", pm.math.invprobit(mu * LINE[:, 1] + 0.3 * mu), observed=np.arange(9) % 2)
+    return model
+
+
+def censored() -> pm.Model:
+    with pm.Model() as model:
+        base = pm.Normal.dist(pm.Normal("mu"), pm.LogNormal("sigma"))
+        pm.Censored("y", base, lower=-0.5, upper=None, observed=np.arange(6) - 0.5)
+    return model
+
+
+def dependent_counts() -> pm.Model:
+    with pm.Model() as model:
+        rate, link = pm.LogNormal("rate"), pm.Normal("link", 0, 0.5)
+        first = pm.Poisson("first", rate, observed=[1, 2, 0])
+        pm.Poisson("second", rate * (1 + first) ** link, observed=[1, 0, 3])
+    return model
+
+
+def _sparse(estimator: Estimator) -> Case:
+    return Case(regression, [1.2, -0.7, 0, 0], estimator, 3.0)
+
+
+ESTIMATORS = {
+    "MLE": Case(normal, [0, 0], acss.MLE(), np.sqrt(2)),
+    "MAP": Case(normal, [0, 0], acss.MAP(), 3.0),
+    "lasso": _sparse(acss.Penalized(acss.Lasso(3.0))),
+    "SCAD": _sparse(acss.Penalized(acss.SCAD(3.0))),
+    "group MCP": _sparse(acss.Penalized(acss.MCP(3.0, gamma=6), groups=[0, 0, 1], ridge=0.5)),
+    "smooth constraint": _sparse(acss.Constrained(lambda beta: pt.sum(beta**2) - 0.5)),
+    "redundant linear constraints": _sparse(acss.Constrained(lambda beta: [beta[:-1] - beta[1:], beta[0] - beta[2]])),
+    "p = 0": _sparse(acss.LpConstrained(0, 1)),
+    "p = 0.5": _sparse(acss.LpConstrained(0.5, 1.5)),
+    "p = 1": _sparse(acss.LpConstrained(1, 1.0)),
+    "p = 3": _sparse(acss.LpConstrained(3, 0.4)),
+    "trimmed": Case(lambda: normal(8), [0, 0], acss.Trimmed(2, n_starts=2), 1.5),
+    "quantile": Case(lambda: regression(LINE), [0, 1, 0], acss.Quantile(0.5), 3.0),
+}
+
+KERNELS = {
+    "Stan NUTS": (ESTIMATORS["MLE"], {"sampler": "stan"}),
+    "PyMC NUTS": (ESTIMATORS["MAP"], {"sampler": "pymc"}),
+    "Stan NUTS, positive data": (Case(gamma, [0, 0.5, 0.7], acss.MAP(), 3.0), {"sampler": "stan"}),
+    "PyMC NUTS, correlated data": (Case(series, [-1], acss.MAP(), 1.0), {"sampler": "pymc"}),
+    "Stan NUTS, several modes": (Case(cauchy, [0], acss.MAP(), 0.3), {"sampler": "stan"}),
+    "exact, known variance": (Case(lambda: regression(sigma=1.0), [1, 0, -1], acss.MAP(), 3.0), {"sampler": "exact"}),
+    "Metropolis, continuous": (ESTIMATORS["MAP"], {"sampler": "metropolis"}),
+    "Metropolis, negative binomial": (Case(negative_binomial, [1, 0.5, 0.5], acss.MAP(), 2.0), {}),
+    "Metropolis, mixed": (Case(mixed, [0.5, 0], acss.MAP(), 2.0), {}),
+    "Metropolis, censored": (Case(censored, [0, 0], acss.MAP(), 2.0), {}),
+    "Metropolis, dependent counts": (Case(dependent_counts, [0.5, 0.3], acss.MAP(), 2.0), {}),
+    "serial scheme": (ESTIMATORS["MAP"], {"scheme": "serial", "n_copies": 5}),
+    "weighted, from the model": (ESTIMATORS["MLE"], {"scheme": "weighted", "n_copies": 50}),
+    "weighted, on the sphere": (ESTIMATORS["MAP"], {"scheme": "weighted", "proposal": "sphere", "n_copies": 50}),
+}

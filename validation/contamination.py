@@ -1,0 +1,48 @@
+"""The paper's section 7.1: Behrens-Fisher with contaminated rows, one-sided at level 0.1."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import acss_ppl as acss
+from acss_ppl.arrays import stream
+from models import contaminated
+from models.behrens_fisher import GROUP, SIGMA, declare
+from validation.running import SEED, at_least, at_most, calibrated
+from validation.tables import Rows
+
+SHIFTS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
+COUNT, LEVEL = 400, 0.1
+WEIGHTED = {"scheme": "weighted", "proposal": "sphere", "n_copies": 1000}
+
+
+def acss_rate(name: str, shift: float, **options: Any) -> float:
+    simulator = partial(contaminated.simulate, shift=shift)
+    model = declare(simulator(np.random.default_rng(0)))
+    study = calibrated(f"contaminated {name} {shift}", model, contaminated.statistic, COUNT, simulator=simulator, sigma=SIGMA, alternative="greater", **options)
+    return study.rejection_rate(LEVEL)
+
+
+def welch_rate(shift: float, skip: int) -> float:
+    y = np.array([contaminated.simulate(stream(SEED, f"data {number}"), shift) for number in range(COUNT)])
+    test = stats.ttest_ind(y[:, GROUP == 1], y[:, GROUP == 0][:, skip:], axis=1, equal_var=False, alternative="greater")
+    return float(np.mean(test.pvalue <= LEVEL))
+
+
+def behrens_fisher() -> Rows:
+    methods = {
+        "aCSS, MLE": partial(acss_rate, "MLE", estimator=acss.MLE(), **WEIGHTED),
+        "aCSS, trimmed": partial(acss_rate, "trimmed", estimator=contaminated.TRIMMED, **WEIGHTED),
+        "Welch": partial(welch_rate, skip=0),
+        "Welch, clean rows only": partial(welch_rate, skip=contaminated.N_CONTAMINATED),
+    }
+    rows: Rows = [{"μ₁": name} | {f"{shift:g}": rate(shift) for shift in SHIFTS} for name, rate in methods.items()]
+    level, power = (acss_rate("NUTS", shift, estimator=contaminated.TRIMMED) for shift in (0.0, 0.6))
+    at_most("trimmed, weighted, level", rows[1]["0"], 0.12, COUNT)
+    at_least("trimmed, weighted, power", rows[1]["0.6"], 0.78, COUNT)
+    rows.insert(2, {"μ₁": "aCSS, trimmed, NUTS", "0": at_most("trimmed, NUTS, level", level, 0.12, COUNT), "0.6": at_least("trimmed, NUTS, power", power, 0.78, COUNT)})
+    return rows

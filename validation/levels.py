@@ -1,0 +1,88 @@
+"""Level under the null with default settings: continuous, hierarchical and sparse models."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+import acss_ppl as acss
+from acss_ppl.arrays import Array
+from acss_ppl.estimators.noise import BASE_NOISE, smooth_default
+from models import hierarchical, regressions, sparse
+from validation.running import at_least, at_most, calibrated
+from validation.tables import Rows
+
+LIMIT = 0.07
+
+
+def continuous() -> Rows:
+    rows, count = [], 1000
+    for family, n, d in (("normal", 50, 1), ("gamma", 60, 3), ("student", 60, 3)):
+        z = regressions.design(n, d)
+        simulator = partial(regressions.simulate, family=family, z=z)
+        along_score = (lambda y, z=z: np.tanh(y) @ z[:, -1]) if family == "student" else acss.Linear(z[:, -1])
+        statistics = {"skewness": stats.skew, "along the score": along_score, "variance": np.var}
+        model = regressions.declare(simulator(np.random.default_rng(0)), family, z)
+        study = calibrated(f"level {family}", model, statistics, count, simulator=simulator)
+        rates = {name: at_most(f"{family}, {name}", rate, LIMIT, count) for name, rate in zip(statistics, study.rejection_rate(), strict=True)}
+        rows.append({"model": family, "n": n, "coefficients": d, **rates, "failed fits": study.failure_rate})
+    return rows
+
+
+def _unit_variance(rng: np.random.Generator) -> Array:
+    return rng.normal(size=15)
+
+
+def noise() -> Rows:
+    """Σ = τ²H treats H as fixed. The paper's sigma, set to the same size at the truth, does not."""
+    rows, count, z = [], 1000, regressions.design(15, 1)
+    model = regressions.declare(_unit_variance(np.random.default_rng(0)), "normal", z)
+    for size in (0.25, 0.5, 1.0):
+        row: dict[str, object] = {"τ": f"{size:g}"}
+        for label, setting in (("noise", {"noise": size}), ("sigma", {"sigma": size * np.sqrt(2 * 1.5 * len(z))})):
+            study = calibrated(f"{label} {size}", model, [np.mean, np.var], count, simulator=_unit_variance, estimator=acss.MLE(), scheme="weighted", n_copies=500, **setting)
+            row |= {f"{label}: {name}": rate for name, rate in zip(("mean", "variance"), study.rejection_rate(), strict=True)}
+        rows.append(row)
+    return rows
+
+
+def groups() -> Rows:
+    rows = []
+    statistics = {"variance of group means": hierarchical.variance_of_means, "variance of slopes": hierarchical.statistic}
+    for n_groups, count in ((20, 500), (100, 200)):
+        simulator = partial(hierarchical.simulate, n_groups=n_groups)
+        model, default = hierarchical.declare(simulator(np.random.default_rng(0))), smooth_default(n_groups + 4)
+        for size in (default, BASE_NOISE):
+            study = calibrated(f"groups {n_groups} {size:.3f}", model, statistics, count, simulator=simulator, noise=size, n_copies=39)
+            rates = dict(zip(statistics, study.rejection_rate(), strict=True))
+            for name, rate in rates.items() if size == default else ():
+                at_most(f"{n_groups} groups, {name}", rate, LIMIT, count)
+            label = f"{size:.3f}" + " (default)" * (size == default)
+            rows.append({"groups": n_groups, "replicates": count, "noise": label, **rates, "failed fits": study.failure_rate})
+    return rows
+
+
+def high_dimensions() -> Rows:
+    rows, count = [], 400
+    for family, (n, d) in sparse.SIZES.items():
+        z = sparse.design(family)
+        model = sparse.declare(sparse.simulate(np.random.default_rng(0), family, z), family, z)
+        statistics = [sparse.statistic(z), acss.Linear(z[:, 0]), acss.Linear(z[:, -1])]
+        null, misfit = (
+            calibrated(f"sparse {family} {size}", model, statistics, count, n_copies=39, estimator=sparse.estimator(family), simulator=partial(sparse.simulate, family=family, z=z, interaction=size))
+            for size in (0.0, 1.0)
+        )
+        level, active, inactive = null.rejection_rate()
+        rows.append(
+            {
+                "model": f"{family}, n = {n}, d = {d}",
+                "level: interaction": at_most(f"sparse {family}", level, LIMIT, count),
+                "level: unused column": at_most(f"sparse {family}, unused column", inactive, LIMIT, count),
+                "level: used column": active,
+                "power: interaction": at_least(f"sparse {family} power", misfit.rejection_rate()[0], 0.5, count),
+                "failed fits": null.failure_rate,
+            }
+        )
+    return rows

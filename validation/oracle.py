@@ -1,0 +1,99 @@
+"""The oracle test: with the true θ in f(x; ·), the data and their copies are exactly exchangeable.
+
+That holds for any n, σ and path length, so every statistic's rank must be uniform. Small n and
+large σ make each factor of the density matter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+from acss_ppl.arrays import Array
+from acss_ppl.density.fitted import FittedDensity
+from acss_ppl.density.target import Target
+from acss_ppl.estimators.fit import Fit, perturbed_fit
+from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.estimators.problem import Estimator, Problem
+from acss_ppl.inference.pvalues import weights_of
+from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.samplers.run import SamplingOptions, start_run
+from acss_ppl.workflow.conditional import pose
+
+FALSE_ALARM_RATE = 1e-3
+
+
+@dataclass(frozen=True)
+class Case:
+    declare: Callable[[], pm.Model]
+    """Its observed values give only the shape."""
+    truth: list[float]
+    """On the unconstrained scale."""
+    estimator: Estimator
+    sigma: float
+
+    def problem(self) -> Problem:
+        return pose(self.declare(), self.estimator, None)
+
+    def fit(self, problem: Problem, rng: np.random.Generator) -> tuple[Array, Fit]:
+        x = problem.likelihood.simulator.at(np.array(self.truth, float))(rng, 1)[0]
+        return x, perturbed_fit(problem, x, NoiseSetting(sigma=self.sigma), rng)
+
+
+def _with_point(fit: Fit, **changes: Any) -> Fit:
+    return replace(fit, solution=replace(fit.solution, point=replace(fit.solution.point, **changes)))
+
+
+DAMAGE: dict[str, Callable[[Fit], Fit]] = {
+    "nothing": lambda fit: fit,
+    "no determinant": lambda fit: _with_point(fit, basis=np.zeros((fit.theta.size, 0))),
+    "no gradient factor": lambda fit: replace(fit, whitener=1e-6 * fit.whitener, goal=None),
+    "wrong U": lambda fit: _with_point(fit, basis=np.eye(fit.theta.size)),
+    "no C": lambda fit: _with_point(fit, curvature=0 * fit.solution.point.curvature),
+    "no bounds": lambda fit: replace(fit, solution=replace(fit.solution, lower=None, upper=None, row_floor=None), goal=None),
+    "no fresh solve": lambda fit: replace(fit, goal=None),
+}
+
+
+def uniform_ranks(target: Target, statistics: Callable[[Array], Array], options: SamplingOptions, rng: np.random.Generator) -> Array:
+    """Each statistic's weighted rank, with ties broken at random."""
+    batches = list(start_run(target, options, rng).batches)
+    weights = weights_of(np.concatenate([b.stats.get("log_weight", np.zeros(len(b.x))) for b in batches]))
+    with np.errstate(all="ignore"):
+        values = np.nan_to_num(statistics(np.vstack([target.observed, *(b.x for b in batches)])), posinf=1e300, neginf=-1e300)
+    tied = np.isclose(values, values[:, :1], rtol=1e-9, atol=1e-9)
+    return ((values > values[:, :1]) & ~tied) @ weights + rng.random(len(values)) * (tied @ weights)
+
+
+def oracle_ranks(case: Case, n_replicates: int, damage: str = "nothing", seed: int = 0, **sampling: Any) -> tuple[Array, float]:
+    """Ranks, one row a replicate with an SSOSP, and the share of those whose fit is on a face."""
+    problem, truth, ranks, on_a_face = case.problem(), np.array(case.truth, float), [], []
+    options = SamplingOptions(**{"n_copies": 19, "cores": 1} | sampling)
+    with single_threaded_blas():
+        for rng in np.random.default_rng(seed).spawn(n_replicates):
+            x, fit = case.fit(problem, rng)
+            if fit.failure is not None:
+                continue
+            intact = FittedDensity(fit, x, rng, truth)
+            sampled = intact if damage == "nothing" else FittedDensity(DAMAGE[damage](fit), x, rng, truth)
+
+            def statistics(data: Array, density: FittedDensity = intact) -> Array:
+                score = density.residual(data).T
+                extras = [np.sum(score**2, axis=0), density.deferred_logp(data), density.log_likelihood(data), data.max(axis=1)]
+                return np.vstack([score, *extras])
+
+            ranks.append(uniform_ranks(sampled, statistics, options, rng))
+            on_a_face.append(fit.solution.kept is not None or fit.solution.point.basis.shape[1] < truth.size)
+    return np.array(ranks), float(np.mean(on_a_face))
+
+
+def uniformity_pvalue(ranks: Array) -> float:
+    """Kolmogorov-Smirnov and a test of the mean for each column, with Bonferroni's correction."""
+    shifts = 2 * stats.norm.sf(np.abs(ranks.mean(axis=0) - 0.5) * np.sqrt(12 * len(ranks)))
+    shapes = [stats.kstest(column, "uniform").pvalue for column in ranks.T]
+    return min(1.0, 2 * ranks.shape[1] * float(min(*shifts, *shapes)))
