@@ -13,7 +13,7 @@ import pymc as pm
 
 from acss_ppl.arrays import Array, batches, log_det, nan_to_impossible
 from acss_ppl.density.factors import Factors
-from acss_ppl.density.gaussian import linear_gaussian
+from acss_ppl.density.gaussian import Gaussian, linear_gaussian
 from acss_ppl.density.pymc_model import emit_fitted
 from acss_ppl.density.stan import StanProgram, print_density
 from acss_ppl.density.target import Target
@@ -112,13 +112,19 @@ class FittedDensity(Target):
             inside = low + share * (high - low)
         return np.where(np.isfinite(inside) & self.moving & self.is_continuous, inside, self.observed)
 
-    @cached_property
+    @property
     def exact(self) -> Draw | None:  # type: ignore[override]
+        return None if self._gaussian is None else self._gaussian.draw
+
+    def linear(self, weights: Array) -> Any:
+        return None if self._gaussian is None else self._gaussian.linear(weights)
+
+    @cached_property
+    def _gaussian(self) -> Gaussian | None:
         is_plain = self.is_continuous and self.fit.goal is None and self.has_constant_determinant
         if not is_plain or self.is_restricted or np.isfinite([self.lower, self.upper]).any():
             return None
-        law = linear_gaussian(self.factors, self.reference, self.likelihood.has_independent_rows and self.layout.n_rows == self.layout.size)
-        return None if law is None else law.draw
+        return linear_gaussian(self.factors, self.reference, self.likelihood.has_independent_rows and self.layout.n_rows == self.layout.size)
 
     @cached_property
     def marginals(self) -> Marginals:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, stats
 
 from acss_ppl.arrays import Array
 from acss_ppl.density.factors import Factors
@@ -39,9 +40,9 @@ class Gaussian:
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.mean + _coloured(self.root, self.narrowed(rng.normal(size=(count, self.mean.size))))
 
-    def std_of(self, weights: Array) -> float:
-        """The standard deviation of weightsᵀx."""
-        return float(np.linalg.norm(self.narrowed(_coloured(self.root.T, weights))))
+    def linear(self, weights: Array) -> Any:
+        """The distribution of weightsᵀx."""
+        return stats.norm(weights @ self.mean, np.linalg.norm(self.narrowed(_coloured(self.root.T, weights))))
 
 
 def _coloured(root: Array, z: Array) -> Array:

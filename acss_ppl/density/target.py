@@ -47,6 +47,14 @@ class Target(ABC):
     def to_stan(self) -> StanProgram:
         raise NotImplementedError("This conditional distribution is drawn directly and has no Stan program.")
 
+    def linear(self, weights: Array) -> Any:
+        """The SciPy distribution of weightsᵀx, if it is known."""
+        return None
+
+    def doubts(self, weights: Array) -> list[str]:
+        """Reasons not to trust a test of weightsᵀx."""
+        return []
+
     def guide_logp(self, x: Array) -> Array:
         """The factors that a kernel follows."""
         return self.logp(x)

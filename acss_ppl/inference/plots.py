@@ -28,7 +28,7 @@ def plot_null(result: Any, ax: Any = None) -> Any:
     if result.null_law is not None:
         grid = np.linspace(*result.null_law.ppf([0.0005, 0.9995]), 200)
         ax.fill_between(grid, result.null_law.pdf(grid), color=COPIES, label="null distribution")
-    else:
+    elif values.size:
         is_count = np.all(values % 1 == 0) and np.ptp(values) < _MOST_BARS
         bins = np.arange(values.min() - 0.5, values.max() + 1) if is_count else 30
         weights = np.exp(result.log_weights - max(result.log_weights.max(), -700))

@@ -10,9 +10,21 @@ import numpy as np
 from acss_ppl.arrays import Array
 from acss_ppl.inference.display import PlainText
 from acss_ppl.inference.plots import plot_null
+from acss_ppl.inference.statistics import Statistic
 
 _MOST_ROWS_SHOWN = 20
 _DETAILS_SHOWN = {"trimmed_rows": "trimmed rows", "fixed_rows": "rows on the quantile fit"}
+
+
+def closed_form_result(statistic: Statistic, value: float, law: Any, plain_std: float, warnings: tuple[str, ...], details: dict[str, Any]) -> Result:
+    """`law` is the statistic's null distribution, and `plain_std` its spread without conditioning."""
+    if law.std() > 1e-9 * plain_std:
+        tails = {"greater": law.sf(value), "less": law.cdf(value)}
+        p = tails.get(statistic.alternative, min(1.0, 2 * min(tails.values())))
+    else:
+        p, law = 1.0, None
+        warnings += ("What is conditioned on fixes the statistic, so the test has no power.",)
+    return Result(value, float(p), np.zeros(0), statistic.alternative, statistic.name, "closed form", warnings=warnings, details=details, null_law=law)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

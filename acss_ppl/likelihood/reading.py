@@ -57,10 +57,14 @@ class ModelGraphs:
     """Which entries of θ belong to a variable that the likelihood uses."""
 
 
+def is_model(model: Any) -> bool:
+    return isinstance(model, pm.Model) or type(model).__module__.startswith("bambi")
+
+
 def as_pymc(model: Any) -> pm.Model:
     if isinstance(model, pm.Model):
         return model
-    if type(model).__module__.startswith("bambi"):
+    if is_model(model):
         if not model.built:
             model = copy.copy(model)
             model.build()

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.stan import NotPrintable, StanProgram
 from acss_ppl.density.target import Target
 from acss_ppl.errors import warn
-from acss_ppl.estimators.fit import perturbed_fit
+from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.map import MAP
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
@@ -24,6 +24,8 @@ from acss_ppl.inference.context import Context
 from acss_ppl.inference.copies import Copies
 from acss_ppl.inference.display import PlainText
 from acss_ppl.inference.record import collect, context_of, unmoved
+from acss_ppl.inference.result import Result, closed_form_result
+from acss_ppl.inference.statistics import Linear, Statistic, StatisticLike
 from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.suspicions import suspicions
@@ -103,6 +105,12 @@ class Conditional(PlainText):
         warn(copies.warnings)
         return copies
 
+    def test(self, statistic: StatisticLike, *, alternative: str | None = None, random_seed: Seed = None, progressbar: bool = True, **sampling: Any) -> Result:
+        """`sample`, then `test`. A `Linear` statistic of Gaussian data needs no copies."""
+        result = run_test(self, Statistic(statistic, alternative), SamplingOptions(**sampling), resolve_seed(random_seed), progressbar)
+        warn(result.warnings)
+        return result
+
     def lines(self) -> list[str]:
         estimates = [f"{name} = {np.array2string(np.asarray(value), precision=4, threshold=12)}" for name, value in self.theta_hat.items()]
         heading = f"Distribution of {', '.join(self._layout.names)} given the noisy fit"
@@ -137,13 +145,19 @@ def pose(model: Any, estimator: Estimator, var_names: str | Sequence[str] | None
 
 
 def condition_data(problem: Problem, x: Array, setting: NoiseSetting, seed: int, estimator: Estimator) -> Conditional:
-    likelihood, rng = problem.likelihood, stream(seed, "fit")
+    rng = stream(seed, "fit")
     with single_threaded_blas():
         fit = perturbed_fit(problem, x, setting, rng)
-        density = None if fit.failure else FittedDensity(fit, x, rng)
-        if density is not None:
+    return conditional_of(fit, x, rng, {"estimator": type(estimator).__name__, "fit_seed": seed})
+
+
+def conditional_of(fit: Fit, x: Array, rng: np.random.Generator, settings: dict[str, Any]) -> Conditional:
+    likelihood, density = fit.problem.likelihood, None
+    if fit.failure is None:
+        with single_threaded_blas():
+            density = FittedDensity(fit, x, rng)
             density.warnings += suspicions(likelihood, x, fit.theta, density.reference)
-    settings = {"estimator": type(estimator).__name__, "noise": fit.setting.noise, "sigma": fit.setting.sigma, "fit_seed": seed}
+    settings = settings | {"noise": fit.setting.noise, "sigma": fit.setting.sigma}
     return Conditional(likelihood.natural(fit.theta), fit.gradient, likelihood.layout, x, density, fit.failure or "", settings)
 
 
@@ -151,6 +165,22 @@ def context_for(conditional: Conditional) -> Context:
     if conditional._target is None:
         return unmoved(conditional._layout, conditional._observed, 1, {}, "").context()
     return context_of(conditional._target)
+
+
+def run_test(conditional: Conditional, statistic: Statistic, options: SamplingOptions, seed: int, progressbar: bool) -> Result:
+    target, context = conditional._target, cache(lambda: context_for(conditional))
+    value = statistic(conditional._observed[None], conditional._layout, context, "the observed data")[0]
+    doubts: tuple[str, ...] = ()
+    if isinstance(statistic.source, Linear) and target is not None:
+        weights = np.asarray(statistic.source.weights, dtype=float).ravel()
+        law, doubts = target.linear(weights), tuple(target.doubts(weights))
+        if law is not None and options.sampler == "auto" and options.scheme == "hub-and-spoke":
+            *shapes, centre, scale = law.args
+            law = law.dist(*shapes, centre + statistic.source.offset, scale)
+            plain_std = float(np.linalg.norm(weights * target.marginals.scale))
+            return closed_form_result(statistic, float(value), law, plain_std, conditional.warnings + doubts, conditional.details)
+    result = draw_copies(conditional, options, seed, progressbar).rank(statistic, context)
+    return replace(result, warnings=result.warnings + doubts)
 
 
 def draw_copies(

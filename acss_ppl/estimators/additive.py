@@ -1,0 +1,74 @@
+"""Additive models: a spline basis for each covariate, fitted with a group penalty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from acss_ppl.arrays import Array, row_dot
+from acss_ppl.estimators.penalties import Penalty
+from acss_ppl.estimators.shrinkage import GroupPenalty
+from acss_ppl.estimators.solvers.face import Stationary
+from acss_ppl.estimators.solvers.objective import Objective
+from acss_ppl.estimators.solvers.proximal import approach_in_stages, finish
+
+FAMILIES = ("gaussian", "bernoulli", "poisson")
+
+
+def spline_basis(z: Array, n_knots: int) -> tuple[Array, Array]:
+    """A column of ones, then each covariate's cubic splines, and the covariate of each spline.
+
+    Each covariate's columns are centred and orthogonal with unit mean square, so a group's norm
+    is the size of its function.
+    """
+    from sklearn.preprocessing import SplineTransformer
+
+    parts = []
+    for column in z.T:
+        knots = np.unique(np.quantile(column, np.linspace(0, 1, n_knots)))
+        splines = SplineTransformer(knots=knots[:, None]).fit_transform(column[:, None])
+        parts.append(linalg.orth(splines - splines.mean(axis=0), rcond=1e-8) * np.sqrt(len(z)))
+    return np.column_stack([np.ones(len(z)), *parts]), np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+
+
+def cumulants(family: str, predictor: Array) -> tuple[Array, Array, Array]:
+    """a(η), the mean a′(η) and the variance a″(η)."""
+    if family == "gaussian":
+        return predictor**2 / 2, predictor, np.ones_like(predictor)
+    if family == "poisson":
+        mean = np.exp(predictor)
+        return mean, mean, mean
+    mean = special.expit(predictor)
+    return np.logaddexp(0, predictor), mean, mean * (1 - mean)
+
+
+@dataclass(frozen=True)
+class GlmLoss:
+    """1ᵀa(Bθ) − xᵀBθ. It is defined for noisy x outside the family's support."""
+
+    basis: Array
+    family: str
+
+    @property
+    def hessian_cost(self) -> int:
+        return self.basis.shape[1]
+
+    def value_and_score(self, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> tuple[Array, Array]:
+        predictor = theta @ self.basis.T
+        cumulant, mean, _ = cumulants(self.family, predictor)
+        return cumulant.sum(axis=1) - row_dot(x, predictor), (mean - x) @ self.basis
+
+    def hessian_times(self, directions: Array, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> Array:
+        return (directions @ self.basis.T * cumulants(self.family, theta @ self.basis.T)[2][:, None]) @ self.basis
+
+    def hessian(self, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> Array:
+        return self.hessian_times(np.eye(self.hessian_cost), theta, x, kept, prior_weight)
+
+
+def fit_additive(loss: GlmLoss, group: Array, x: Array, penalty: Penalty, ridge: float) -> Stationary:
+    term = GroupPenalty(np.arange(1, group.size + 1), group, penalty, ridge=ridge)
+    objective, curvatures = Objective(loss, x[None], np.zeros((1, group.size + 1))), np.full(group.size, float(x.size))
+    near = approach_in_stages(objective, np.zeros(group.size + 1), term.with_its_lasso_first(), curvatures)
+    return finish(objective, near[0], term, curvatures)
