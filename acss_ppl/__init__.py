@@ -12,19 +12,46 @@ from acss_ppl.estimators.trimmed import Trimmed
 from acss_ppl.inference.copies import Copies, load
 from acss_ppl.inference.statistics import Linear
 from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.workflow.additive import Additive
+from acss_ppl.workflow.calibrate import calibrate
 from acss_ppl.workflow.check import check
 from acss_ppl.workflow.conditional import Conditional, condition
-from acss_ppl.workflow.goodness import goodness_of_fit
-from acss_ppl.workflow.calibrate import calibrate
-from acss_ppl.workflow.additive import Additive
 from acss_ppl.workflow.crt import crt
 from acss_ppl.workflow.crt_columns import crt_columns
 from acss_ppl.workflow.generalized import Method, OrdinaryACSS, condition_on
+from acss_ppl.workflow.goodness import goodness_of_fit
 from acss_ppl.workflow.linear_methods import CoSufficient, DataSplitting, GaussianACSS
 
 __all__ = [
-    "MAP", "MCP", "MLE", "SCAD", "AcssWarning", "Additive", "CoSufficient", "Conditional", "Constrained", "Copies",
-    "DataSplitting", "GaussianACSS", "Lasso", "Linear", "LpConstrained", "Method", "ModelError", "OrdinaryACSS",
-    "Penalized", "Penalty", "Proposal", "Quantile", "Trimmed", "calibrate", "check", "condition", "condition_on", "crt",
-    "crt_columns", "goodness_of_fit", "load",
+    "MAP",
+    "MCP",
+    "MLE",
+    "SCAD",
+    "AcssWarning",
+    "Additive",
+    "CoSufficient",
+    "Conditional",
+    "Constrained",
+    "Copies",
+    "DataSplitting",
+    "GaussianACSS",
+    "Lasso",
+    "Linear",
+    "LpConstrained",
+    "Method",
+    "ModelError",
+    "OrdinaryACSS",
+    "Penalized",
+    "Penalty",
+    "Proposal",
+    "Quantile",
+    "Trimmed",
+    "calibrate",
+    "check",
+    "condition",
+    "condition_on",
+    "crt",
+    "crt_columns",
+    "goodness_of_fit",
+    "load",
 ]

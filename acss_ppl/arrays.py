@@ -17,11 +17,17 @@ CACHE_SIZED = 1 << 16
 
 def resolve_seed(random_seed: Seed) -> int:
     """An integer that reproduces the run, and can be saved with it."""
-    if isinstance(random_seed, int | np.integer) and not isinstance(random_seed, bool) and random_seed >= 0:
+    if (
+        isinstance(random_seed, int | np.integer)
+        and not isinstance(random_seed, bool)
+        and random_seed >= 0
+    ):
         return int(random_seed)
     if random_seed is None or isinstance(random_seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(random_seed).integers(1 << 63))
-    raise ValueError(f"random_seed must be a non-negative integer, a NumPy Generator or None; got {random_seed!r}.")
+    raise ValueError(
+        f"random_seed must be a non-negative integer, a NumPy Generator or None; got {random_seed!r}."
+    )
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:

@@ -65,7 +65,12 @@ def frozen_nuts(value_and_gradient: Callable[[Array], Any], size: int) -> Transi
     with pm.Model(model=None) as carrier:
         pm.Flat("z", shape=size)
     # The attributes of PyMC's compiled `ValueGradFunction` that its integrator reads.
-    function = SimpleNamespace(_pytensor_function=value_and_gradient, _raveled_inputs=True, _extra_vars_shared={}, dtype="float64")
+    function = SimpleNamespace(
+        _pytensor_function=value_and_gradient,
+        _raveled_inputs=True,
+        _extra_vars_shared={},
+        dtype="float64",
+    )
     nuts = pm.NUTS(
         model=carrier,
         logp_dlogp_func=function,
@@ -75,7 +80,9 @@ def frozen_nuts(value_and_gradient: Callable[[Array], Any], size: int) -> Transi
     )
     nuts.tune = False
 
-    def transition(z: Array, step_size: float, max_depth: int, rng: np.random.Generator) -> tuple[Array, dict[str, Any]]:
+    def transition(
+        z: Array, step_size: float, max_depth: int, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, Any]]:
         nuts.rng = nuts.potential.rng = rng
         nuts.max_treedepth, nuts._step_rand = max_depth, lambda _, rng: step_size
         point, (stats,) = nuts.step({"z": z})

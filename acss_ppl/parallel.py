@@ -48,17 +48,25 @@ def stop_if_cancelled() -> None:
 
 
 def ordered_map(
-    function: Callable[[Item], Output], items: Sequence[Item], cores: int, *, holds_gil: bool = False
+    function: Callable[[Item], Output],
+    items: Sequence[Item],
+    cores: int,
+    *,
+    holds_gil: bool = False,
 ) -> Iterator[Output]:
     """Like `map`. Work that holds the GIL goes to forked processes, where forking is safe."""
     cores = min(cores, len(items))
     can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
     if cores <= 1 or (holds_gil and not can_fork):
         return map(function, items)
-    return _in_processes(function, items, cores) if holds_gil else _in_threads(function, items, cores)
+    return (
+        _in_processes(function, items, cores) if holds_gil else _in_threads(function, items, cores)
+    )
 
 
-def _in_threads(function: Callable[[Item], Output], items: Sequence[Item], cores: int) -> Iterator[Output]:
+def _in_threads(
+    function: Callable[[Item], Output], items: Sequence[Item], cores: int
+) -> Iterator[Output]:
     cancelled = threading.Event()
     pool = ThreadPoolExecutor(cores, initializer=lambda: setattr(_worker, "cancelled", cancelled))
     pending: deque[Future[Output]] = deque()
@@ -83,7 +91,9 @@ def _call(item: Any) -> Any:
     return _worker.function(item)
 
 
-def _in_processes(function: Callable[[Item], Output], items: Sequence[Item], cores: int) -> Iterator[Output]:
+def _in_processes(
+    function: Callable[[Item], Output], items: Sequence[Item], cores: int
+) -> Iterator[Output]:
     with warnings.catch_warnings():
         # The only other threads are idle pools, as when PyMC forks its own chains.
         warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)

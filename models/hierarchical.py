@@ -40,4 +40,8 @@ def variance_of_means(y: Array) -> float:
 
 if __name__ == "__main__":
     for slope_sd in (0, 1):
-        show(f"The slopes' sd is {slope_sd}", declare(simulate(np.random.default_rng(0), slope_sd)), statistic)
+        show(
+            f"The slopes' sd is {slope_sd}",
+            declare(simulate(np.random.default_rng(0), slope_sd)),
+            statistic,
+        )

@@ -34,4 +34,6 @@ def statistic(y: Array) -> float:
 if __name__ == "__main__":
     for effect in (0, 1):
         model = declare(simulate(np.random.default_rng(0), effect))
-        show(f"The outcome's effect is {effect}", model, statistic, estimator=acss.MLE(), sigma=SIGMA)
+        show(
+            f"The outcome's effect is {effect}", model, statistic, estimator=acss.MLE(), sigma=SIGMA
+        )

@@ -17,7 +17,9 @@ def simulate(rng: np.random.Generator, third: float = 0.0) -> Array:
 def declare(y: Array) -> pm.Model:
     with pm.Model() as model:
         weights = pm.Dirichlet("weights", [2, 2])
-        means = pm.Normal("means", 0, 5, shape=2, transform=pm.distributions.transforms.ordered, initval=[-1, 1])
+        means = pm.Normal(
+            "means", 0, 5, shape=2, transform=pm.distributions.transforms.ordered, initval=[-1, 1]
+        )
         pm.NormalMixture("y", weights, means, pm.LogNormal("sigma", 0, 0.5, shape=2), observed=y)
     return model
 
@@ -26,4 +28,8 @@ statistic = "distribution"
 
 if __name__ == "__main__":
     for third in (0.0, 0.15):
-        show(f"A third component with weight {third}", declare(simulate(np.random.default_rng(0), third)), statistic)
+        show(
+            f"A third component with weight {third}",
+            declare(simulate(np.random.default_rng(0), third)),
+            statistic,
+        )

@@ -29,4 +29,8 @@ def statistic(y: Array) -> float:
 
 if __name__ == "__main__":
     for nu in (2, 10):
-        show(f"Data with {nu} degrees of freedom", declare(simulate(np.random.default_rng(0), nu)), statistic)
+        show(
+            f"Data with {nu} degrees of freedom",
+            declare(simulate(np.random.default_rng(0), nu)),
+            statistic,
+        )

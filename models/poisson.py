@@ -37,4 +37,8 @@ def zeros(y: Array) -> int:
 
 if __name__ == "__main__":
     for zeroed in (0.0, 0.2):
-        show(f"A share {zeroed} of the counts zeroed", declare(simulate(np.random.default_rng(0), zeroed)), statistic)
+        show(
+            f"A share {zeroed} of the counts zeroed",
+            declare(simulate(np.random.default_rng(0), zeroed)),
+            statistic,
+        )

@@ -17,7 +17,9 @@ def simulate(rng: np.random.Generator, family: str, z: Array) -> Array:
     predictor = z.sum(axis=1) / (2 * np.sqrt(z.shape[1]))
     if family == "gamma":
         return rng.gamma(3, np.exp(predictor) / 3)
-    return predictor + (rng.standard_t(4, len(z)) if family == "student" else rng.normal(size=len(z)))
+    return predictor + (
+        rng.standard_t(4, len(z)) if family == "student" else rng.normal(size=len(z))
+    )
 
 
 def declare(y: Array, family: str, z: Array) -> pm.Model:
@@ -27,7 +29,13 @@ def declare(y: Array, family: str, z: Array) -> pm.Model:
             shape = pm.HalfNormal("shape", 10)
             pm.Gamma("y", shape, shape * pm.math.exp(-predictor), observed=y)
         elif family == "student":
-            pm.StudentT("y", pm.Gamma("nu", 2, 0.1), mu=predictor, sigma=pm.HalfNormal("sigma", 5), observed=y)
+            pm.StudentT(
+                "y",
+                pm.Gamma("nu", 2, 0.1),
+                mu=predictor,
+                sigma=pm.HalfNormal("sigma", 5),
+                observed=y,
+            )
         else:
             pm.Normal("y", predictor, pm.HalfNormal("sigma", 5), observed=y)
     return model

@@ -22,8 +22,12 @@ def omitted(z: Array) -> Array:
 
 
 def simulate(rng: np.random.Generator, family: str, z: Array, interaction: float = 0.0) -> Array:
-    predictor = (1.5 if family == "linear" else 1.0) * z[:, :5].sum(axis=1) + interaction * omitted(z)
-    return rng.normal(predictor) if family == "linear" else rng.binomial(1, special.expit(predictor))
+    predictor = (1.5 if family == "linear" else 1.0) * z[:, :5].sum(axis=1) + interaction * omitted(
+        z
+    )
+    return (
+        rng.normal(predictor) if family == "linear" else rng.binomial(1, special.expit(predictor))
+    )
 
 
 def declare(y: Array, family: str, z: Array) -> pm.Model:
@@ -39,7 +43,9 @@ def declare(y: Array, family: str, z: Array) -> pm.Model:
 def estimator(family: str) -> acss.Penalized:
     """lam is about the largest noisy score of a useless column. It uses the sizes alone."""
     n, d = SIZES[family]
-    return acss.Penalized(acss.SCAD((1.2 if family == "linear" else 0.4) * np.sqrt(2 * n * np.log(d))))
+    return acss.Penalized(
+        acss.SCAD((1.2 if family == "linear" else 0.4) * np.sqrt(2 * n * np.log(d)))
+    )
 
 
 def statistic(z: Array) -> acss.Linear:
@@ -50,4 +56,9 @@ if __name__ == "__main__":
     for family in SIZES:
         z = design(family)
         model = declare(simulate(np.random.default_rng(0), family, z, interaction=1.0), family, z)
-        show(f"A {family} model that omits an interaction", model, statistic(z), estimator=estimator(family))
+        show(
+            f"A {family} model that omits an interaction",
+            model,
+            statistic(z),
+            estimator=estimator(family),
+        )

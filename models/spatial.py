@@ -16,7 +16,9 @@ def distances(stretch: float = 1.0) -> Array:
 
 
 def simulate(rng: np.random.Generator, stretch: float = 1.0) -> Array:
-    return rng.multivariate_normal(np.zeros(len(SITES)), np.exp(-0.2 * distances(stretch)), method="cholesky")
+    return rng.multivariate_normal(
+        np.zeros(len(SITES)), np.exp(-0.2 * distances(stretch)), method="cholesky"
+    )
 
 
 def declare(y: Array) -> pm.Model:
@@ -34,4 +36,8 @@ def statistic(y: Array) -> float:
 
 if __name__ == "__main__":
     for stretch in (1, 4):
-        show(f"One axis stretched by {stretch}", declare(simulate(np.random.default_rng(0), stretch)), statistic)
+        show(
+            f"One axis stretched by {stretch}",
+            declare(simulate(np.random.default_rng(0), stretch)),
+            statistic,
+        )

@@ -16,14 +16,18 @@ LINE = np.column_stack([np.ones(9), np.linspace(-1, 1, 9)])
 
 def normal(n: int = 6) -> pm.Model:
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("mu", 0, 1), pm.LogNormal("sigma", 0, 1), observed=np.arange(n) / n)
+        pm.Normal(
+            "y", pm.Normal("mu", 0, 1), pm.LogNormal("sigma", 0, 1), observed=np.arange(n) / n
+        )
     return model
 
 
 def regression(z: np.ndarray = Z, sigma: float | None = None) -> pm.Model:
     with pm.Model() as model:
         mean = pt.dot(z, pm.Normal("beta", 0, 3, shape=z.shape[1]))
-        pm.Normal("y", mean, sigma or pm.LogNormal("sigma", 0, 0.7), observed=np.cos(np.arange(len(z))))
+        pm.Normal(
+            "y", mean, sigma or pm.LogNormal("sigma", 0, 0.7), observed=np.cos(np.arange(len(z)))
+        )
     return model
 
 
@@ -44,7 +48,9 @@ def cauchy() -> pm.Model:
 def series() -> pm.Model:
     with pm.Model() as model:
         lags = np.abs(np.arange(6)[:, None] - np.arange(6))
-        pm.MvNormal("y", np.zeros(6), pt.exp(-pm.LogNormal("decay") * lags), observed=np.cos(np.arange(6)))
+        pm.MvNormal(
+            "y", np.zeros(6), pt.exp(-pm.LogNormal("decay") * lags), observed=np.cos(np.arange(6))
+        )
     return model
 
 
@@ -59,7 +65,9 @@ def mixed() -> pm.Model:
     with pm.Model() as model:
         mu, sigma = pm.Normal("mu"), pm.LogNormal("sigma")
         pm.Normal("size", mu, sigma, observed=np.arange(4.0))
-        pm.Bernoulli("kind", pm.math.invprobit(mu * LINE[:, 1] + 0.3 * mu), observed=np.arange(9) % 2)
+        pm.Bernoulli(
+            "kind", pm.math.invprobit(mu * LINE[:, 1] + 0.3 * mu), observed=np.arange(9) % 2
+        )
     return model
 
 
@@ -89,7 +97,9 @@ ESTIMATORS = {
     "SCAD": _sparse(acss.Penalized(acss.SCAD(3.0))),
     "group MCP": _sparse(acss.Penalized(acss.MCP(3.0, gamma=6), groups=[0, 0, 1], ridge=0.5)),
     "smooth constraint": _sparse(acss.Constrained(lambda beta: pt.sum(beta**2) - 0.5)),
-    "redundant linear constraints": _sparse(acss.Constrained(lambda beta: [beta[:-1] - beta[1:], beta[0] - beta[2]])),
+    "redundant linear constraints": _sparse(
+        acss.Constrained(lambda beta: [beta[:-1] - beta[1:], beta[0] - beta[2]])
+    ),
     "p = 0": _sparse(acss.LpConstrained(0, 1)),
     "p = 0.5": _sparse(acss.LpConstrained(0.5, 1.5)),
     "p = 1": _sparse(acss.LpConstrained(1, 1.0)),
@@ -104,7 +114,10 @@ KERNELS = {
     "Stan NUTS, positive data": (Case(gamma, [0, 0.5, 0.7], acss.MAP(), 3.0), {"sampler": "stan"}),
     "PyMC NUTS, correlated data": (Case(series, [-1], acss.MAP(), 1.0), {"sampler": "pymc"}),
     "Stan NUTS, several modes": (Case(cauchy, [0], acss.MAP(), 0.3), {"sampler": "stan"}),
-    "exact, known variance": (Case(lambda: regression(sigma=1.0), [1, 0, -1], acss.MAP(), 3.0), {"sampler": "exact"}),
+    "exact, known variance": (
+        Case(lambda: regression(sigma=1.0), [1, 0, -1], acss.MAP(), 3.0),
+        {"sampler": "exact"},
+    ),
     "Metropolis, continuous": (ESTIMATORS["MAP"], {"sampler": "metropolis"}),
     "Metropolis, negative binomial": (Case(negative_binomial, [1, 0.5, 0.5], acss.MAP(), 2.0), {}),
     "Metropolis, mixed": (Case(mixed, [0.5, 0], acss.MAP(), 2.0), {}),
@@ -112,5 +125,8 @@ KERNELS = {
     "Metropolis, dependent counts": (Case(dependent_counts, [0.5, 0.3], acss.MAP(), 2.0), {}),
     "serial scheme": (ESTIMATORS["MAP"], {"scheme": "serial", "n_copies": 5}),
     "weighted, from the model": (ESTIMATORS["MLE"], {"scheme": "weighted", "n_copies": 50}),
-    "weighted, on the sphere": (ESTIMATORS["MAP"], {"scheme": "weighted", "proposal": "sphere", "n_copies": 50}),
+    "weighted, on the sphere": (
+        ESTIMATORS["MAP"],
+        {"scheme": "weighted", "proposal": "sphere", "n_copies": 50},
+    ),
 }

@@ -23,13 +23,26 @@ WEIGHTED = {"scheme": "weighted", "proposal": "sphere", "n_copies": 1000}
 def acss_rate(name: str, shift: float, **options: Any) -> float:
     simulator = partial(contaminated.simulate, shift=shift)
     model = declare(simulator(np.random.default_rng(0)))
-    study = calibrated(f"contaminated {name} {shift}", model, contaminated.statistic, COUNT, simulator=simulator, sigma=SIGMA, alternative="greater", **options)
+    study = calibrated(
+        f"contaminated {name} {shift}",
+        model,
+        contaminated.statistic,
+        COUNT,
+        simulator=simulator,
+        sigma=SIGMA,
+        alternative="greater",
+        **options,
+    )
     return study.rejection_rate(LEVEL)
 
 
 def welch_rate(shift: float, skip: int) -> float:
-    y = np.array([contaminated.simulate(stream(SEED, f"data {number}"), shift) for number in range(COUNT)])
-    test = stats.ttest_ind(y[:, GROUP == 1], y[:, GROUP == 0][:, skip:], axis=1, equal_var=False, alternative="greater")
+    y = np.array(
+        [contaminated.simulate(stream(SEED, f"data {number}"), shift) for number in range(COUNT)]
+    )
+    test = stats.ttest_ind(
+        y[:, GROUP == 1], y[:, GROUP == 0][:, skip:], axis=1, equal_var=False, alternative="greater"
+    )
     return float(np.mean(test.pvalue <= LEVEL))
 
 
@@ -40,9 +53,21 @@ def behrens_fisher() -> Rows:
         "Welch": partial(welch_rate, skip=0),
         "Welch, clean rows only": partial(welch_rate, skip=contaminated.N_CONTAMINATED),
     }
-    rows: Rows = [{"μ₁": name} | {f"{shift:g}": rate(shift) for shift in SHIFTS} for name, rate in methods.items()]
-    level, power = (acss_rate("NUTS", shift, estimator=contaminated.TRIMMED) for shift in (0.0, 0.6))
+    rows: Rows = [
+        {"μ₁": name} | {f"{shift:g}": rate(shift) for shift in SHIFTS}
+        for name, rate in methods.items()
+    ]
+    level, power = (
+        acss_rate("NUTS", shift, estimator=contaminated.TRIMMED) for shift in (0.0, 0.6)
+    )
     at_most("trimmed, weighted, level", rows[1]["0"], 0.12, COUNT)
     at_least("trimmed, weighted, power", rows[1]["0.6"], 0.78, COUNT)
-    rows.insert(2, {"μ₁": "aCSS, trimmed, NUTS", "0": at_most("trimmed, NUTS, level", level, 0.12, COUNT), "0.6": at_least("trimmed, NUTS, power", power, 0.78, COUNT)})
+    rows.insert(
+        2,
+        {
+            "μ₁": "aCSS, trimmed, NUTS",
+            "0": at_most("trimmed, NUTS, level", level, 0.12, COUNT),
+            "0.6": at_least("trimmed, NUTS, power", power, 0.78, COUNT),
+        },
+    )
     return rows

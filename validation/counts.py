@@ -26,9 +26,24 @@ def posterior_predictive(zeroed: float, count: int = N_POSTERIORS) -> Array:
         for number in range(count):
             y = poisson.simulate(stream(SEED, f"data {number}"), zeroed)
             pm.set_data({"counts": y})
-            trace = pm.sample(400, tune=200, chains=1, step=step, random_seed=number, progressbar=False, compute_convergence_checks=False)
-            draws = np.random.default_rng(number).poisson(np.exp(trace.posterior["beta"].values[0] @ poisson.Z.T))
-            pvalues.append([np.mean([function(draw) >= function(y) for draw in draws]) for function in STATISTICS.values()])
+            trace = pm.sample(
+                400,
+                tune=200,
+                chains=1,
+                step=step,
+                random_seed=number,
+                progressbar=False,
+                compute_convergence_checks=False,
+            )
+            draws = np.random.default_rng(number).poisson(
+                np.exp(trace.posterior["beta"].values[0] @ poisson.Z.T)
+            )
+            pvalues.append(
+                [
+                    np.mean([function(draw) >= function(y) for draw in draws])
+                    for function in STATISTICS.values()
+                ]
+            )
     return np.array(pvalues).T
 
 
@@ -38,8 +53,20 @@ def extra_zeros() -> Rows:
         z = poisson.design(d)
         simulator = partial(poisson.simulate, zeroed=zeroed, z=z)
         model = poisson.declare(simulator(np.random.default_rng(0)), z)
-        study = calibrated(f"zeros {d} {zeroed}", model, STATISTICS, N_REPLICATES, simulator=simulator, alternative="greater", n_copies=199)
-        usual = remembered(f"posterior {zeroed}", partial(posterior_predictive, zeroed)) if d == 3 else None
+        study = calibrated(
+            f"zeros {d} {zeroed}",
+            model,
+            STATISTICS,
+            N_REPLICATES,
+            simulator=simulator,
+            alternative="greater",
+            n_copies=199,
+        )
+        usual = (
+            remembered(f"posterior {zeroed}", partial(posterior_predictive, zeroed))
+            if d == 3
+            else None
+        )
         for k, (name, rate) in enumerate(zip(STATISTICS, study.rejection_rate(), strict=True)):
             if not zeroed:
                 at_most(f"Poisson level, d = {d}, {name}", rate, 0.07, N_REPLICATES)
@@ -47,6 +74,9 @@ def extra_zeros() -> Rows:
                 at_least(f"Poisson power, {name}", rate, 0.6, N_REPLICATES)
             row = {"d": d, "zeroed": f"{zeroed:g}", "statistic": name, "aCSS": rate}
             if usual is not None:
-                row |= {"aCSS, first 200": np.mean(study.pvalues[k, :N_POSTERIORS] <= 0.05), "posterior predictive, same 200": np.mean(usual[k] <= 0.05)}
+                row |= {
+                    "aCSS, first 200": np.mean(study.pvalues[k, :N_POSTERIORS] <= 0.05),
+                    "posterior predictive, same 200": np.mean(usual[k] <= 0.05),
+                }
             rows.append(row)
     return rows

@@ -30,15 +30,30 @@ def _outcome(case: Case, count: int, damage: str, options: dict[str, Any]) -> Ar
 
 
 def oracle() -> Rows:
-    cases = {name: (case, {"n_copies": 9}) for name, case in ESTIMATORS.items()} | {name: (case, {"n_copies": 9} | options) for name, (case, options) in KERNELS.items()}
+    cases = {name: (case, {"n_copies": 9}) for name, case in ESTIMATORS.items()} | {
+        name: (case, {"n_copies": 9} | options) for name, (case, options) in KERNELS.items()
+    }
     runs = [(name, "nothing", COUNT) for name in cases] + REMOVED
     outcomes = joblib.Parallel(-1)(
-        joblib.delayed(remembered)(f"oracle {name} {damage}", partial(_outcome, cases[name][0], count, damage, cases[name][1]))
+        joblib.delayed(remembered)(
+            f"oracle {name} {damage}",
+            partial(_outcome, cases[name][0], count, damage, cases[name][1]),
+        )
         for name, damage, count in runs
     )
     rows = []
     for (name, damage, _), (count, on_a_face, p) in zip(runs, outcomes, strict=True):
-        require(f"oracle test, {name}, {damage} removed: p = {p:.2g}", (p > FALSE_ALARM_RATE) == (damage == "nothing"))
+        require(
+            f"oracle test, {name}, {damage} removed: p = {p:.2g}",
+            (p > FALSE_ALARM_RATE) == (damage == "nothing"),
+        )
         label = name if damage == "nothing" else f"{name}, **{damage}**"
-        rows.append({"case": label, "replicates": int(count), "constraint active": f"{on_a_face:.0%}" if on_a_face else "", "p": f"{p:.2g}"})
+        rows.append(
+            {
+                "case": label,
+                "replicates": int(count),
+                "constraint active": f"{on_a_face:.0%}" if on_a_face else "",
+                "p": f"{p:.2g}",
+            }
+        )
     return rows

@@ -22,12 +22,19 @@ def continuous() -> Rows:
     for family, n, d in (("normal", 50, 1), ("gamma", 60, 3), ("student", 60, 3)):
         z = regressions.design(n, d)
         simulator = partial(regressions.simulate, family=family, z=z)
-        along_score = (lambda y, z=z: np.tanh(y) @ z[:, -1]) if family == "student" else acss.Linear(z[:, -1])
+        along_score = (
+            (lambda y, z=z: np.tanh(y) @ z[:, -1]) if family == "student" else acss.Linear(z[:, -1])
+        )
         statistics = {"skewness": stats.skew, "along the score": along_score, "variance": np.var}
         model = regressions.declare(simulator(np.random.default_rng(0)), family, z)
         study = calibrated(f"level {family}", model, statistics, count, simulator=simulator)
-        rates = {name: at_most(f"{family}, {name}", rate, LIMIT, count) for name, rate in zip(statistics, study.rejection_rate(), strict=True)}
-        rows.append({"model": family, "n": n, "coefficients": d, **rates, "failed fits": study.failure_rate})
+        rates = {
+            name: at_most(f"{family}, {name}", rate, LIMIT, count)
+            for name, rate in zip(statistics, study.rejection_rate(), strict=True)
+        }
+        rows.append(
+            {"model": family, "n": n, "coefficients": d, **rates, "failed fits": study.failure_rate}
+        )
     return rows
 
 
@@ -41,26 +48,64 @@ def noise() -> Rows:
     model = regressions.declare(_unit_variance(np.random.default_rng(0)), "normal", z)
     for size in (0.25, 0.5, 1.0):
         row: dict[str, object] = {"τ": f"{size:g}"}
-        for label, setting in (("noise", {"noise": size}), ("sigma", {"sigma": size * np.sqrt(2 * 1.5 * len(z))})):
-            study = calibrated(f"{label} {size}", model, [np.mean, np.var], count, simulator=_unit_variance, estimator=acss.MLE(), scheme="weighted", n_copies=500, **setting)
-            row |= {f"{label}: {name}": rate for name, rate in zip(("mean", "variance"), study.rejection_rate(), strict=True)}
+        for label, setting in (
+            ("noise", {"noise": size}),
+            ("sigma", {"sigma": size * np.sqrt(2 * 1.5 * len(z))}),
+        ):
+            study = calibrated(
+                f"{label} {size}",
+                model,
+                [np.mean, np.var],
+                count,
+                simulator=_unit_variance,
+                estimator=acss.MLE(),
+                scheme="weighted",
+                n_copies=500,
+                **setting,
+            )
+            row |= {
+                f"{label}: {name}": rate
+                for name, rate in zip(("mean", "variance"), study.rejection_rate(), strict=True)
+            }
         rows.append(row)
     return rows
 
 
 def groups() -> Rows:
     rows = []
-    statistics = {"variance of group means": hierarchical.variance_of_means, "variance of slopes": hierarchical.statistic}
+    statistics = {
+        "variance of group means": hierarchical.variance_of_means,
+        "variance of slopes": hierarchical.statistic,
+    }
     for n_groups, count in ((20, 500), (100, 200)):
         simulator = partial(hierarchical.simulate, n_groups=n_groups)
-        model, default = hierarchical.declare(simulator(np.random.default_rng(0))), smooth_default(n_groups + 4)
+        model, default = (
+            hierarchical.declare(simulator(np.random.default_rng(0))),
+            smooth_default(n_groups + 4),
+        )
         for size in (default, BASE_NOISE):
-            study = calibrated(f"groups {n_groups} {size:.3f}", model, statistics, count, simulator=simulator, noise=size, n_copies=39)
+            study = calibrated(
+                f"groups {n_groups} {size:.3f}",
+                model,
+                statistics,
+                count,
+                simulator=simulator,
+                noise=size,
+                n_copies=39,
+            )
             rates = dict(zip(statistics, study.rejection_rate(), strict=True))
             for name, rate in rates.items() if size == default else ():
                 at_most(f"{n_groups} groups, {name}", rate, LIMIT, count)
             label = f"{size:.3f}" + " (default)" * (size == default)
-            rows.append({"groups": n_groups, "replicates": count, "noise": label, **rates, "failed fits": study.failure_rate})
+            rows.append(
+                {
+                    "groups": n_groups,
+                    "replicates": count,
+                    "noise": label,
+                    **rates,
+                    "failed fits": study.failure_rate,
+                }
+            )
     return rows
 
 
@@ -71,7 +116,15 @@ def high_dimensions() -> Rows:
         model = sparse.declare(sparse.simulate(np.random.default_rng(0), family, z), family, z)
         statistics = [sparse.statistic(z), acss.Linear(z[:, 0]), acss.Linear(z[:, -1])]
         null, misfit = (
-            calibrated(f"sparse {family} {size}", model, statistics, count, n_copies=39, estimator=sparse.estimator(family), simulator=partial(sparse.simulate, family=family, z=z, interaction=size))
+            calibrated(
+                f"sparse {family} {size}",
+                model,
+                statistics,
+                count,
+                n_copies=39,
+                estimator=sparse.estimator(family),
+                simulator=partial(sparse.simulate, family=family, z=z, interaction=size),
+            )
             for size in (0.0, 1.0)
         )
         level, active, inactive = null.rejection_rate()
@@ -79,9 +132,13 @@ def high_dimensions() -> Rows:
             {
                 "model": f"{family}, n = {n}, d = {d}",
                 "level: interaction": at_most(f"sparse {family}", level, LIMIT, count),
-                "level: unused column": at_most(f"sparse {family}, unused column", inactive, LIMIT, count),
+                "level: unused column": at_most(
+                    f"sparse {family}, unused column", inactive, LIMIT, count
+                ),
                 "level: used column": active,
-                "power: interaction": at_least(f"sparse {family} power", misfit.rejection_rate()[0], 0.5, count),
+                "power: interaction": at_least(
+                    f"sparse {family} power", misfit.rejection_rate()[0], 0.5, count
+                ),
                 "failed fits": null.failure_rate,
             }
         )

@@ -46,7 +46,9 @@ class Case:
 
 
 def _with_point(fit: Fit, **changes: Any) -> Fit:
-    return replace(fit, solution=replace(fit.solution, point=replace(fit.solution.point, **changes)))
+    return replace(
+        fit, solution=replace(fit.solution, point=replace(fit.solution.point, **changes))
+    )
 
 
 DAMAGE: dict[str, Callable[[Fit], Fit]] = {
@@ -55,22 +57,37 @@ DAMAGE: dict[str, Callable[[Fit], Fit]] = {
     "no gradient factor": lambda fit: replace(fit, whitener=1e-6 * fit.whitener, goal=None),
     "wrong U": lambda fit: _with_point(fit, basis=np.eye(fit.theta.size)),
     "no C": lambda fit: _with_point(fit, curvature=0 * fit.solution.point.curvature),
-    "no bounds": lambda fit: replace(fit, solution=replace(fit.solution, lower=None, upper=None, row_floor=None), goal=None),
+    "no bounds": lambda fit: replace(
+        fit, solution=replace(fit.solution, lower=None, upper=None, row_floor=None), goal=None
+    ),
     "no fresh solve": lambda fit: replace(fit, goal=None),
 }
 
 
-def uniform_ranks(target: Target, statistics: Callable[[Array], Array], options: SamplingOptions, rng: np.random.Generator) -> Array:
+def uniform_ranks(
+    target: Target,
+    statistics: Callable[[Array], Array],
+    options: SamplingOptions,
+    rng: np.random.Generator,
+) -> Array:
     """Each statistic's weighted rank, with ties broken at random."""
     batches = list(start_run(target, options, rng).batches)
-    weights = weights_of(np.concatenate([b.stats.get("log_weight", np.zeros(len(b.x))) for b in batches]))
+    weights = weights_of(
+        np.concatenate([b.stats.get("log_weight", np.zeros(len(b.x))) for b in batches])
+    )
     with np.errstate(all="ignore"):
-        values = np.nan_to_num(statistics(np.vstack([target.observed, *(b.x for b in batches)])), posinf=1e300, neginf=-1e300)
+        values = np.nan_to_num(
+            statistics(np.vstack([target.observed, *(b.x for b in batches)])),
+            posinf=1e300,
+            neginf=-1e300,
+        )
     tied = np.isclose(values, values[:, :1], rtol=1e-9, atol=1e-9)
     return ((values > values[:, :1]) & ~tied) @ weights + rng.random(len(values)) * (tied @ weights)
 
 
-def oracle_ranks(case: Case, n_replicates: int, damage: str = "nothing", seed: int = 0, **sampling: Any) -> tuple[Array, float]:
+def oracle_ranks(
+    case: Case, n_replicates: int, damage: str = "nothing", seed: int = 0, **sampling: Any
+) -> tuple[Array, float]:
     """Ranks, one row a replicate with an SSOSP, and the share of those whose fit is on a face."""
     problem, truth, ranks, on_a_face = case.problem(), np.array(case.truth, float), [], []
     options = SamplingOptions(**{"n_copies": 19, "cores": 1} | sampling)
@@ -80,15 +97,24 @@ def oracle_ranks(case: Case, n_replicates: int, damage: str = "nothing", seed: i
             if fit.failure is not None:
                 continue
             intact = FittedDensity(fit, x, rng, truth)
-            sampled = intact if damage == "nothing" else FittedDensity(DAMAGE[damage](fit), x, rng, truth)
+            sampled = (
+                intact if damage == "nothing" else FittedDensity(DAMAGE[damage](fit), x, rng, truth)
+            )
 
             def statistics(data: Array, density: FittedDensity = intact) -> Array:
                 score = density.residual(data).T
-                extras = [np.sum(score**2, axis=0), density.deferred_logp(data), density.log_likelihood(data), data.max(axis=1)]
+                extras = [
+                    np.sum(score**2, axis=0),
+                    density.deferred_logp(data),
+                    density.log_likelihood(data),
+                    data.max(axis=1),
+                ]
                 return np.vstack([score, *extras])
 
             ranks.append(uniform_ranks(sampled, statistics, options, rng))
-            on_a_face.append(fit.solution.kept is not None or fit.solution.point.basis.shape[1] < truth.size)
+            on_a_face.append(
+                fit.solution.kept is not None or fit.solution.point.basis.shape[1] < truth.size
+            )
     return np.array(ranks), float(np.mean(on_a_face))
 
 

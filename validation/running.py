@@ -26,7 +26,15 @@ def _path(name: str, suffix: str) -> Path:
 
 
 def calibrated(name: str, model: Any, statistic: Any, n_replicates: int, **options: Any) -> Any:
-    return acss.calibrate(model, statistic, n_replicates=n_replicates, checkpoint=_path(name, ".json"), random_seed=SEED, progressbar=False, **options)
+    return acss.calibrate(
+        model,
+        statistic,
+        n_replicates=n_replicates,
+        checkpoint=_path(name, ".json"),
+        random_seed=SEED,
+        progressbar=False,
+        **options,
+    )
 
 
 def remembered(name: str, compute: Callable[[], Any]) -> Array:
@@ -49,10 +57,16 @@ def require(name: str, holds: bool) -> None:
 
 def at_most(name: str, rate: float, limit: float, count: int) -> float:
     """Missed only if a true rate of `limit` would give this less than once in 1,000."""
-    require(f"{name}: {rate:.3f} is above {limit}", stats.binom.sf(round(rate * count) - 1, count, limit) > FALSE_ALARM_RATE)
+    require(
+        f"{name}: {rate:.3f} is above {limit}",
+        stats.binom.sf(round(rate * count) - 1, count, limit) > FALSE_ALARM_RATE,
+    )
     return float(rate)
 
 
 def at_least(name: str, rate: float, limit: float, count: int) -> float:
-    require(f"{name}: {rate:.3f} is below {limit}", stats.binom.cdf(round(rate * count), count, limit) > FALSE_ALARM_RATE)
+    require(
+        f"{name}: {rate:.3f} is below {limit}",
+        stats.binom.cdf(round(rate * count), count, limit) > FALSE_ALARM_RATE,
+    )
     return float(rate)

@@ -16,7 +16,11 @@ def markdown(rows: Rows) -> str:
     def cell(value: Any) -> str:
         return f"{value:.3f}" if isinstance(value, float) else str(value)
 
-    lines = [columns, ["---"] * len(columns), *([cell(row.get(column, "")) for column in columns] for row in rows)]
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([cell(row.get(column, "")) for column in columns] for row in rows),
+    ]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
@@ -24,7 +28,12 @@ def publish(page: str, name: str, rows: Rows) -> None:
     table, path = markdown(rows), DOCS / page
     print(f"\n{name}\n{table}", flush=True)
     opening = f"<!-- {name} -->\n"
-    text, count = re.subn(f"{opening}.*?<!-- end -->", lambda _: f"{opening}{table}<!-- end -->", path.read_text("utf-8"), flags=re.S)
+    text, count = re.subn(
+        f"{opening}.*?<!-- end -->",
+        lambda _: f"{opening}{table}<!-- end -->",
+        path.read_text("utf-8"),
+        flags=re.S,
+    )
     if count != 1:
         raise ValueError(f"{page} needs exactly one place for the table {name!r}.")
     path.write_text(text, "utf-8")

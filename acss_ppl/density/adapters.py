@@ -20,7 +20,11 @@ NAME = "x"
 
 class ClosedFormTarget(Target):
     def __init__(self, law: ClosedForm, observed: Array, rng: np.random.Generator) -> None:
-        super().__init__(Layout((Block(NAME, observed.shape, is_discrete=law.is_discrete),)), observed.astype(float), rng)
+        super().__init__(
+            Layout((Block(NAME, observed.shape, is_discrete=law.is_discrete),)),
+            observed.astype(float),
+            rng,
+        )
         self.law, self.exact = law, law.draw
         if isinstance(law, NormalOnSome):
             self.moving = ~law.is_held
@@ -51,15 +55,21 @@ class UserTarget(Target):
     def __init__(self, law: Any, observed: Array, rng: np.random.Generator) -> None:
         self._one = getattr(law, "draw", None) or getattr(law, "start", None)
         if not callable(getattr(law, "logp", None)) or not callable(self._one):
-            raise TypeError(f"conditional() must return an object with logp(x), and with draw(rng) or start(rng); got {law!r}.")
+            raise TypeError(
+                f"conditional() must return an object with logp(x), and with draw(rng) or start(rng); got {law!r}."
+            )
         block = Block(NAME, observed.shape, is_discrete=observed.dtype.kind != "f")
         super().__init__(Layout((block,)), observed.astype(float).ravel(), rng)
         self.law, self.exact = law, self.simulate if hasattr(law, "draw") else None
         if not np.isfinite(self.logp(self.observed[None])[0]):
-            raise ValueError("The conditional distribution gives the observed data no density: its logp is not finite there.")
+            raise ValueError(
+                "The conditional distribution gives the observed data no density: its logp is not finite there."
+            )
 
     def logp(self, x: Array) -> Array:
-        return nan_to_impossible(np.array([float(self.law.logp(item)) for item in self.layout.split(x.copy())[NAME]]))
+        return nan_to_impossible(
+            np.array([float(self.law.logp(item)) for item in self.layout.split(x.copy())[NAME]])
+        )
 
     def simulate(self, rng: np.random.Generator, count: int) -> Array:
         assert self._one is not None
@@ -70,10 +80,14 @@ class UserTarget(Target):
         dtype = "int64" if block.is_discrete else "float64"
         with pm.Model(model=None) as model:
             start = self.reference[0].reshape(block.shape).astype(dtype)
-            x = pm.CustomDist(NAME, logp=lambda value: 0.0 * value, shape=block.shape, dtype=dtype, initval=start)
+            x = pm.CustomDist(
+                NAME, logp=lambda value: 0.0 * value, shape=block.shape, dtype=dtype, initval=start
+            )
             try:
                 pm.Potential("likelihood", self.law.logp(x))
             except (TypeError, ValueError) as error:
-                raise ValueError("To become a PyMC model, the law's logp must also accept a PyTensor variable.") from error
+                raise ValueError(
+                    "To become a PyMC model, the law's logp must also accept a PyTensor variable."
+                ) from error
             add_potentials(0.0)
         return model

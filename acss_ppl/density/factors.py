@@ -15,7 +15,11 @@ from acss_ppl.likelihood.graph.builder import Builder
 class Factors:
     def __init__(self, fit: Fit, generating_theta: Array) -> None:
         self.fit, self.generating_theta = fit, generating_theta
-        self.likelihood, self._loss, self._build = fit.problem.likelihood, fit.problem.loss, Builder()
+        self.likelihood, self._loss, self._build = (
+            fit.problem.likelihood,
+            fit.problem.loss,
+            Builder(),
+        )
         kept = fit.solution.kept
         self.kept: Array = np.ones(self.likelihood.layout.n_rows, bool) if kept is None else kept
         self.log_likelihood = self._at(self._loss.likelihood_tape, generating_theta)
@@ -29,22 +33,38 @@ class Factors:
 
     def _whitened(self, score: Node) -> Node:
         build = self._build
-        return build.times(self.fit.whitener, build.elementwise("sub", build.constant(self.fit.gradient), score))
+        return build.times(
+            self.fit.whitener, build.elementwise("sub", build.constant(self.fit.gradient), score)
+        )
 
     def _guide(self, residual: Node) -> Node:
         build = self._build
-        energy = build.elementwise("mul", build.constant(0.5), build.sum(build.elementwise("sqr", residual), [0]))
+        energy = build.elementwise(
+            "mul", build.constant(0.5), build.sum(build.elementwise("sqr", residual), [0])
+        )
         return build.elementwise("sub", self.log_likelihood.outputs[0], energy)
 
     def cheapest_guide(self, point: Array) -> Tape:
         """`guide`, with the score in forward mode where the reverse pass builds an n-by-n matrix."""
         d, n, build = self.fit.theta.size, point.size, self._build
-        if self.score.width <= d * n or self.likelihood.held_data_depend_on_x or not self.kept.all():
+        if (
+            self.score.width <= d * n
+            or self.likelihood.held_data_depend_on_x
+            or not self.kept.all()
+        ):
             return self.guide
         tangent = self._at(self.likelihood.row_tangent, self.fit.theta)
-        slopes = build.concat([build.sum(tangent.bind(build, direction=axis).outputs[0], [0]) for axis in np.eye(d)])
+        slopes = build.concat(
+            [build.sum(tangent.bind(build, direction=axis).outputs[0], [0]) for axis in np.eye(d)]
+        )
         from_priors = self.score(x=point)[0] + Tape([slopes])(x=point)[0]
-        forward = Tape([self._guide(self._whitened(build.elementwise("sub", build.constant(from_priors), slopes)))])
+        forward = Tape(
+            [
+                self._guide(
+                    self._whitened(build.elementwise("sub", build.constant(from_priors), slopes))
+                )
+            ]
+        )
         return min(forward, self.guide, key=lambda tape: tape.cost)
 
     @cached_property
@@ -53,9 +73,20 @@ class Factors:
 
     def reduced_hessian_tape(self) -> Tape:
         build, point = self._build, self.fit.solution.point
-        columns = [self.hessian_product.bind(build, direction=column).outputs[0] for column in point.basis.T]
+        columns = [
+            self.hessian_product.bind(build, direction=column).outputs[0]
+            for column in point.basis.T
+        ]
         reduced = build.concat([build.times(point.basis.T, column) for column in columns])
-        return Tape([build.elementwise("add", reduced, build.constant((point.basis.T @ point.curvature @ point.basis).ravel()))])
+        return Tape(
+            [
+                build.elementwise(
+                    "add",
+                    reduced,
+                    build.constant((point.basis.T @ point.curvature @ point.basis).ravel()),
+                )
+            ]
+        )
 
     @cached_property
     def likelihood_gradient(self) -> Tape:
@@ -70,5 +101,8 @@ class Factors:
     def guide_with_gradient(self) -> Tape:
         build = self._build
         pull = build.times(self.fit.whitener.T, self.residual.outputs[0])
-        parts = self.likelihood_gradient.outputs + self.score_gradient.feed(build, direction=pull).outputs
+        parts = (
+            self.likelihood_gradient.outputs
+            + self.score_gradient.feed(build, direction=pull).outputs
+        )
         return Tape([self.guide.outputs[0], build.elementwise("add", *parts)])

@@ -1,6 +1,6 @@
 """The one conditional density that every estimator shares.
 
-    p(x) ∝ f(x_J; θ̂) · exp(−½‖W(ĝ − ∇L_J(θ̂; x))‖²) · det(Uᵀ(∇²L_J(θ̂; x) + C)U) · 1{SSOSP}
+p(x) ∝ f(x_J; θ̂) · exp(−½‖W(ĝ − ∇L_J(θ̂; x))‖²) · det(Uᵀ(∇²L_J(θ̂; x) + C)U) · 1{SSOSP}
 """
 
 from __future__ import annotations
@@ -25,7 +25,9 @@ from acss_ppl.likelihood.simulation import Draw
 
 
 class FittedDensity(Target):
-    def __init__(self, fit: Fit, observed: Array, rng: np.random.Generator, truth: Array | None = None) -> None:
+    def __init__(
+        self, fit: Fit, observed: Array, rng: np.random.Generator, truth: Array | None = None
+    ) -> None:
         """`truth` takes the place of θ̂ in f(x_J; ·) alone. With the true θ, copies are exactly exchangeable."""
         self.fit, self.likelihood, solution = fit, fit.problem.likelihood, fit.solution
         super().__init__(self.likelihood.layout, observed, rng)
@@ -33,14 +35,22 @@ class FittedDensity(Target):
         self.moving = self.factors.kept[self.layout.row_of_entry]
         self.warnings, self.details = list(solution.warnings), solution.details
         support = self.likelihood.support
-        self.lower = support.lower if solution.lower is None else np.maximum(support.lower, solution.lower)
-        self.upper = support.upper if solution.upper is None else np.minimum(support.upper, solution.upper)
+        self.lower = (
+            support.lower if solution.lower is None else np.maximum(support.lower, solution.lower)
+        )
+        self.upper = (
+            support.upper if solution.upper is None else np.minimum(support.upper, solution.upper)
+        )
         self.is_restricted = solution.lower is not None or solution.row_floor is not None
         self.is_continuous = not (self.layout.is_discrete.any() or support.atoms.size)
-        self.has_constant_determinant = fit.problem.is_canonical or solution.point.basis.shape[1] == 0
+        self.has_constant_determinant = (
+            fit.problem.is_canonical or solution.point.basis.shape[1] == 0
+        )
 
     def logp(self, x: Array) -> Array:
-        possible = np.all((x == self.observed) | self.moving, axis=1) & np.all((x % 1 == 0) | ~self.layout.is_discrete, axis=1)
+        possible = np.all((x == self.observed) | self.moving, axis=1) & np.all(
+            (x % 1 == 0) | ~self.layout.is_discrete, axis=1
+        )
         return np.where(possible, self.guide_logp(x) + self.deferred_logp(x), -np.inf)
 
     def guide_logp(self, x: Array) -> Array:
@@ -58,7 +68,11 @@ class FittedDensity(Target):
         if not self.has_constant_determinant:
             for part in batches(len(x), self.fit.theta.size**2, 1 << 21):
                 total[part] = log_det(self.reduced_hessian(x[part]))
-        return np.where(self.admissible_rows(x).all(axis=1), total, -np.inf) if self.is_restricted else total
+        return (
+            np.where(self.admissible_rows(x).all(axis=1), total, -np.inf)
+            if self.is_restricted
+            else total
+        )
 
     def reduced_hessian(self, x: Array) -> Array:
         point, plan = self.fit.solution.point, self.fit.problem.loss.plan
@@ -66,7 +80,11 @@ class FittedDensity(Target):
         def times(directions: Array) -> Array:
             return products(self.factors.hessian_product, directions, {"x": x})
 
-        along = times(point.basis.T) if point.basis.shape[1] <= plan.n_products else point.basis.T @ plan.hessians(times)
+        along = (
+            times(point.basis.T)
+            if point.basis.shape[1] <= plan.n_products
+            else point.basis.T @ plan.hessians(times)
+        )
         return (along + point.basis.T @ point.curvature) @ point.basis
 
     def admissible_rows(self, x: Array) -> Array:
@@ -105,12 +123,17 @@ class FittedDensity(Target):
 
     def _inside_bounds(self, count: int) -> Array:
         """For a row that hardly any draw puts inside its bounds. Without bounds, all that is left is X's own."""
-        share, width = self.private_rng("starts").uniform(0.1, 0.9, (count, 1)), self.reference.std(axis=0)
+        share, width = (
+            self.private_rng("starts").uniform(0.1, 0.9, (count, 1)),
+            self.reference.std(axis=0),
+        )
         low = np.where(np.isfinite(self.lower), self.lower, self.upper - width)
         high = np.where(np.isfinite(self.upper), self.upper, self.lower + width)
         with np.errstate(invalid="ignore"):
             inside = low + share * (high - low)
-        return np.where(np.isfinite(inside) & self.moving & self.is_continuous, inside, self.observed)
+        return np.where(
+            np.isfinite(inside) & self.moving & self.is_continuous, inside, self.observed
+        )
 
     @property
     def exact(self) -> Draw | None:  # type: ignore[override]
@@ -124,11 +147,17 @@ class FittedDensity(Target):
         is_plain = self.is_continuous and self.fit.goal is None and self.has_constant_determinant
         if not is_plain or self.is_restricted or np.isfinite([self.lower, self.upper]).any():
             return None
-        return linear_gaussian(self.factors, self.reference, self.likelihood.has_independent_rows and self.layout.n_rows == self.layout.size)
+        return linear_gaussian(
+            self.factors,
+            self.reference,
+            self.likelihood.has_independent_rows and self.layout.n_rows == self.layout.size,
+        )
 
     @cached_property
     def marginals(self) -> Marginals:
-        return model_marginals(self.likelihood, self.factors.generating_theta, self.reference, self.jitter)
+        return model_marginals(
+            self.likelihood, self.factors.generating_theta, self.reference, self.jitter
+        )
 
     @property
     def covariates(self) -> Array:
@@ -139,9 +168,19 @@ class FittedDensity(Target):
 
     def to_stan(self) -> StanProgram:
         if not self.is_continuous:
-            raise NotImplementedError("Stan has no discrete parameters, so it cannot hold discrete or censored data.")
-        hessian: Any = None if self.has_constant_determinant else self.factors.reduced_hessian_tape()
-        return print_density(self.factors.cheapest_guide(self.reference[0]), hessian, self.observed, self.moving, (self.lower, self.upper))
+            raise ValueError(
+                "Stan has no discrete parameters, so it cannot hold discrete or censored data."
+            )
+        hessian: Any = (
+            None if self.has_constant_determinant else self.factors.reduced_hessian_tape()
+        )
+        return print_density(
+            self.factors.cheapest_guide(self.reference[0]),
+            hessian,
+            self.observed,
+            self.moving,
+            (self.lower, self.upper),
+        )
 
 
 def _in_batches(tape: Tape, x: Array) -> Array:

@@ -30,7 +30,9 @@ class Gaussian:
     @classmethod
     def pulled(cls, mean: Array, root: Array, slope: Array, residual: Array) -> Gaussian:
         """N(mean, root rootᵀ) times exp(−½‖residual + slope (x − mean)‖²)."""
-        left, sizes, right = np.linalg.svd(slope * root if root.ndim == 1 else slope @ root, full_matrices=False)
+        left, sizes, right = np.linalg.svd(
+            slope * root if root.ndim == 1 else slope @ root, full_matrices=False
+        )
         shift = -right.T @ (sizes / (1 + sizes**2) * (left.T @ residual))
         return cls(mean + _coloured(root, shift), root, right.T, 1 / np.sqrt(1 + sizes**2))
 
@@ -38,11 +40,15 @@ class Gaussian:
         return z - (z @ self.directions * (1 - self.shrink)) @ self.directions.T
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        return self.mean + _coloured(self.root, self.narrowed(rng.normal(size=(count, self.mean.size))))
+        return self.mean + _coloured(
+            self.root, self.narrowed(rng.normal(size=(count, self.mean.size)))
+        )
 
     def linear(self, weights: Array) -> Any:
         """The distribution of weightsᵀx."""
-        return stats.norm(weights @ self.mean, np.linalg.norm(self.narrowed(_coloured(self.root.T, weights))))
+        return stats.norm(
+            weights @ self.mean, np.linalg.norm(self.narrowed(_coloured(self.root.T, weights)))
+        )
 
 
 def _coloured(root: Array, z: Array) -> Array:
@@ -58,8 +64,12 @@ def linear_gaussian(factors: Factors, draws: Array, independent: bool) -> Gaussi
     if independent:
         root = np.sqrt(scale / (slope - factors.likelihood_gradient(x=centre + scale)[0]))
     else:
-        precision = (slope - factors.likelihood_gradient(x=centre + np.diag(scale))[0]) / scale[:, None]
-        root = linalg.solve_triangular(np.linalg.cholesky(precision), np.eye(centre.size), lower=True).T
+        precision = (slope - factors.likelihood_gradient(x=centre + np.diag(scale))[0]) / scale[
+            :, None
+        ]
+        root = linalg.solve_triangular(
+            np.linalg.cholesky(precision), np.eye(centre.size), lower=True
+        ).T
     mean = centre + _coloured(root, _coloured(root.T, slope))
     whitener = factors.fit.whitener
     (pull,) = factors.score_gradient.batched(whitener.shape[:1], x=mean, direction=whitener)

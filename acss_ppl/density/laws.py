@@ -51,7 +51,11 @@ class ClosedForm(ABC):
         law = self.fitted()
         if not self.is_discrete:
             return gaussian_marginals(law.mean(), law.std())
-        return Marginals(law.mean(), np.maximum(law.std(), 1e-12), lambda x: scores_from_cdf(law.cdf(x - 1), law.cdf(x), jitter))
+        return Marginals(
+            law.mean(),
+            np.maximum(law.std(), 1e-12),
+            lambda x: scores_from_cdf(law.cdf(x - 1), law.cdf(x), jitter),
+        )
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,10 @@ class _GivenNoisyCopy(ClosedForm):
 
     def logp(self, x: Array) -> Array:
         law = self.fitted()
-        return ((law.logpmf if self.is_discrete else law.logpdf)(x) - (self.noisy - x) ** 2 / (2 * self.sigma**2)).sum(axis=1)
+        return (
+            (law.logpmf if self.is_discrete else law.logpdf)(x)
+            - (self.noisy - x) ** 2 / (2 * self.sigma**2)
+        ).sum(axis=1)
 
     def _add_gradient_factor(self, x: Any) -> None:
         add_potentials(-pt.sum((self.noisy - x) ** 2) / (2 * self.sigma**2))
@@ -91,7 +98,9 @@ class NormalGivenNoisyCopy(_GivenNoisyCopy):
     @cached_property
     def gaussian(self) -> Gaussian:
         trust = self.sigma**2 / (self.sigma**2 + self.scale**2)
-        return Gaussian.independent(trust * self.mean + (1 - trust) * self.noisy, np.sqrt(trust) * self.scale)
+        return Gaussian.independent(
+            trust * self.mean + (1 - trust) * self.noisy, np.sqrt(trust) * self.scale
+        )
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.gaussian.draw(rng, count)
@@ -112,7 +121,9 @@ class CountsGivenNoisyCopy(_GivenNoisyCopy):
     is_discrete = True
 
     def fitted(self) -> Any:
-        return stats.bernoulli(self.mean) if self.family == "bernoulli" else stats.poisson(self.mean)
+        return (
+            stats.bernoulli(self.mean) if self.family == "bernoulli" else stats.poisson(self.mean)
+        )
 
     @cached_property
     def _table(self) -> tuple[Array, Array]:
@@ -125,20 +136,32 @@ class CountsGivenNoisyCopy(_GivenNoisyCopy):
             low, high = np.zeros(self.mean.size), np.maximum(self.mean, self.noisy) + 1
             for _ in range(60):
                 mode = (low + high) / 2
-                rising = np.log(self.mean) - special.psi(mode + 1) + (self.noisy - mode) / self.sigma**2 > 0
+                rising = (
+                    np.log(self.mean) - special.psi(mode + 1) + (self.noisy - mode) / self.sigma**2
+                    > 0
+                )
                 low, high = np.where(rising, mode, low), np.where(rising, high, mode)
             reach = int(_WINDOW_IN_SDS * min(self.sigma, np.sqrt(mode.max() + 1))) + 20
             first, width = np.maximum(np.rint(mode) - reach, 0), 2 * reach + 1
         values = first + np.arange(width)[:, None]
-        return first, special.softmax(self.fitted().logpmf(values) - (self.noisy - values) ** 2 / (2 * self.sigma**2), axis=0).cumsum(axis=0)
+        return first, special.softmax(
+            self.fitted().logpmf(values) - (self.noisy - values) ** 2 / (2 * self.sigma**2), axis=0
+        ).cumsum(axis=0)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         first, totals = self._table
         uniform = rng.random((count, 1, first.size))
-        return np.vstack([first + (totals[:-1] <= uniform[part]).sum(axis=1) for part in batches(count, totals.size, 1 << 22)])
+        return np.vstack(
+            [
+                first + (totals[:-1] <= uniform[part]).sum(axis=1)
+                for part in batches(count, totals.size, 1 << 22)
+            ]
+        )
 
     def emit(self, name: str) -> None:
-        self._add_gradient_factor((pm.Bernoulli if self.family == "bernoulli" else pm.Poisson)(name, self.mean))
+        self._add_gradient_factor(
+            (pm.Bernoulli if self.family == "bernoulli" else pm.Poisson)(name, self.mean)
+        )
 
 
 @dataclass(frozen=True)
@@ -170,7 +193,11 @@ class NormalOnSome(ClosedForm):
         return self.gaussian.linear(weights)
 
     def emit(self, name: str) -> None:
-        pm.Deterministic(name, self.gaussian.mean + self.gaussian.root * pm.Normal("white_noise", shape=self.mean.size))
+        pm.Deterministic(
+            name,
+            self.gaussian.mean
+            + self.gaussian.root * pm.Normal("white_noise", shape=self.mean.size),
+        )
         add_potentials(0.0)
 
 
@@ -198,7 +225,11 @@ class NormalGivenProjection(ClosedForm):
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         noise = self._residual(rng.normal(size=(count, self.projection.size)))
-        return self.projection + noise * (self.scale if self.radius is None else self.radius / np.linalg.norm(noise, axis=1, keepdims=True))
+        return self.projection + noise * (
+            self.scale
+            if self.radius is None
+            else self.radius / np.linalg.norm(noise, axis=1, keepdims=True)
+        )
 
     def linear(self, weights: Array) -> Any:
         centre, norm = weights @ self.projection, np.linalg.norm(self._residual(weights))
@@ -210,5 +241,10 @@ class NormalGivenProjection(ClosedForm):
 
     def emit(self, name: str) -> None:
         noise = self._residual(pm.Normal("white_noise", shape=self.projection.size))
-        pm.Deterministic(name, self.projection + noise * (self.scale if self.radius is None else self.radius / pt.sqrt(pt.sum(noise**2))))
+        pm.Deterministic(
+            name,
+            self.projection
+            + noise
+            * (self.scale if self.radius is None else self.radius / pt.sqrt(pt.sum(noise**2))),
+        )
         add_potentials(0.0)

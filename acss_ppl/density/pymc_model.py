@@ -24,17 +24,28 @@ def add_potentials(gradient: Graph, log_det: Graph = 0.0, is_ssosp: Graph = None
     """The three factors that follow the likelihood, in the model that is being built."""
     pm.Potential("gradient", pt.as_tensor(gradient))
     pm.Potential("log_det", pt.as_tensor(log_det, dtype="float64"))
-    pm.Potential("ssosp", pt.zeros(()) if is_ssosp is None else pt.switch(is_ssosp, pt.zeros(()), -np.inf))
+    pm.Potential(
+        "ssosp", pt.zeros(()) if is_ssosp is None else pt.switch(is_ssosp, pt.zeros(()), -np.inf)
+    )
 
 
-def emit_fitted(factors: Factors, observed: Array, moving: Array, bounds: tuple[Array, Array]) -> pm.Model:
+def emit_fitted(
+    factors: Factors, observed: Array, moving: Array, bounds: tuple[Array, Array]
+) -> pm.Model:
     """One free variable for each tested one. Where some rows are fixed, it holds the others, flattened."""
     fit, likelihood = factors.fit, factors.likelihood
-    graphs, inputs, layout, loss = likelihood.graphs, likelihood.inputs, likelihood.layout, fit.problem.loss
+    graphs, inputs, layout, loss = (
+        likelihood.graphs,
+        likelihood.inputs,
+        likelihood.layout,
+        fit.problem.loss,
+    )
 
     def at(graph: Graph, x: Graph, theta: Array = fit.theta) -> Graph:
         given = {graphs.theta: theta, inputs.kept: factors.kept, inputs.prior_weight: np.ones(())}
-        constants = {variable: pt.constant(value, dtype=variable.dtype) for variable, value in given.items()}
+        constants = {
+            variable: pt.constant(value, dtype=variable.dtype) for variable, value in given.items()
+        }
         return clone_replace(graph, constants | {graphs.x: pt.specify_shape(x, observed.shape)})
 
     def places(block: Block) -> Array:
@@ -42,13 +53,21 @@ def emit_fitted(factors: Factors, observed: Array, moving: Array, bounds: tuple[
 
     def filled(x: Graph, block: Block, value: Graph) -> Graph:
         flat = value.ravel().astype("float64")
-        return flat if places(block).size == observed.size else pt.set_subtensor(x[places(block)], flat)
+        return (
+            flat
+            if places(block).size == observed.size
+            else pt.set_subtensor(x[places(block)], flat)
+        )
 
-    is_separable = not likelihood.held_data_depend_on_x and (len(layout.blocks) == 1 or likelihood.has_independent_rows)
+    is_separable = not likelihood.held_data_depend_on_x and (
+        len(layout.blocks) == 1 or likelihood.has_independent_rows
+    )
 
     def logp_of(block: Block) -> Callable[[Graph], Graph]:
         def logp(value: Graph) -> Graph:
-            rows = at(graphs.rows, filled(pt.constant(observed), block, value), factors.generating_theta)
+            rows = at(
+                graphs.rows, filled(pt.constant(observed), block, value), factors.generating_theta
+            )
             shares = rows[layout.row_of_entry[places(block)]] / block.row_width
             return shares.reshape(value.shape) if is_separable else pt.zeros(value.shape)
 
@@ -59,7 +78,9 @@ def emit_fitted(factors: Factors, observed: Array, moving: Array, bounds: tuple[
         for block in layout.blocks:
             is_whole = places(block).size == block.size
             shape = block.shape if is_whole else places(block).shape
-            start, lower, upper = (values[places(block)].reshape(shape) for values in (observed, *bounds))
+            start, lower, upper = (
+                values[places(block)].reshape(shape) for values in (observed, *bounds)
+            )
             is_bounded = np.isfinite([lower, upper]).any() and not likelihood.support.atoms.size
             dtype = "int64" if block.is_discrete else "float64"
             variable = pm.CustomDist(
@@ -67,7 +88,9 @@ def emit_fitted(factors: Factors, observed: Array, moving: Array, bounds: tuple[
                 logp=logp_of(block),
                 shape=shape,
                 dtype=dtype,
-                dims=block.dims if is_whole and block.dims and set(block.dims) <= set(layout.coords) else None,
+                dims=block.dims
+                if is_whole and block.dims and set(block.dims) <= set(layout.coords)
+                else None,
                 initval=start.astype(dtype),
                 default_transform=_transform(lower, upper) if is_bounded else None,
             )
@@ -93,11 +116,19 @@ def _products(product: Graph, direction: Graph, directions: Array) -> Graph:
     if len(directions) > _MOST_UNROLLED_PRODUCTS:
         return vectorize_graph(product, {direction: pt.constant(directions)})
     # A few plain copies of the graph compile faster than one vectorised copy.
-    return pt.stack([vectorize_graph(product, {direction: pt.constant(row, dtype="float64")}) for row in directions])
+    return pt.stack(
+        [
+            vectorize_graph(product, {direction: pt.constant(row, dtype="float64")})
+            for row in directions
+        ]
+    )
 
 
 def _transform(lower: Array, upper: Array) -> Any:
     if np.all(lower == 0) and np.all(upper == np.inf):
         return pm.distributions.transforms.log
-    ends = [pt.constant(end, dtype="float64") if np.isfinite(end).any() else None for end in (lower, upper)]
+    ends = [
+        pt.constant(end, dtype="float64") if np.isfinite(end).any() else None
+        for end in (lower, upper)
+    ]
     return Interval(bounds_fn=lambda *inputs: tuple(ends))

@@ -49,11 +49,15 @@ def print_log_density(tape: Tape, size: int) -> StanProgram:
     return printer.program(f"vector[{size}] z;", [printer.text(tape.outputs[0])])
 
 
-def print_density(guide: Tape, hessian: Tape | None, observed: Array, moving: Array, bounds: tuple[Array, Array]) -> StanProgram:
+def print_density(
+    guide: Tape, hessian: Tape | None, observed: Array, moving: Array, bounds: tuple[Array, Array]
+) -> StanProgram:
     """The whole conditional density, over the vector `x` of the entries that move."""
     build, printer, size = Builder(), _Printer(), int(moving.sum())
     whole = with_fixed_entries(build, build.input("x", (size,)), observed, moving)
-    tape = within_bounds(Tape(guide.outputs + (hessian.outputs if hessian else [])), *bounds).feed(build, x=whole)
+    tape = within_bounds(Tape(guide.outputs + (hessian.outputs if hessian else [])), *bounds).feed(
+        build, x=whole
+    )
     terms = [printer.text(tape.outputs[0])]
     if hessian is not None:
         k = round(tape.outputs[1].size ** 0.5)
@@ -91,7 +95,10 @@ class _Printer:
             "parameters": [parameter],
             "model": self.statements + [f"target += {term};" for term in terms],
         }
-        code = "".join(f"{name} {{\n" + "".join(f"  {line}\n" for line in lines) + "}\n" for name, lines in blocks.items())
+        code = "".join(
+            f"{name} {{\n" + "".join(f"  {line}\n" for line in lines) + "}\n"
+            for name, lines in blocks.items()
+        )
         return StanProgram(code, self.data)
 
     def declare(self, kind: str, value: Any) -> str:
@@ -125,7 +132,9 @@ class _Printer:
     def matrix(self, node: Node, rows: int, columns: int) -> str:
         """Stan fills by columns, so this is the transpose of the node's row-major matrix."""
         if node.is_constant:
-            return self.declare(f"matrix[{rows}, {columns}]", node.attr.reshape(columns, rows).T.astype(float))
+            return self.declare(
+                f"matrix[{rows}, {columns}]", node.attr.reshape(columns, rows).T.astype(float)
+            )
         return f"to_matrix({self.vector(node)}, {rows}, {columns})"
 
     def picked(self, vector: str, index: Array) -> str:
@@ -146,7 +155,13 @@ class _Printer:
             return f"rep_vector({self.text(args[0])}, {node.size})"
         if op in ("broadcast", "transpose", "gather"):
             places = np.arange(args[0].size).reshape(args[0].shape)
-            index = node.attr if op == "gather" else places.transpose(node.attr) if op == "transpose" else np.broadcast_to(places, node.shape)
+            index = (
+                node.attr
+                if op == "gather"
+                else places.transpose(node.attr)
+                if op == "transpose"
+                else np.broadcast_to(places, node.shape)
+            )
             return self.picked(self.vector(args[0]), index)
         if op == "concat":
             return self.joined([self.vector(arg) for arg in args])
@@ -167,12 +182,20 @@ class _Printer:
 
     def elementwise(self, node: Node) -> str:
         op = node.op
-        args = [arg if arg.size == 1 else self.build.broadcast(arg, node.shape) for arg in node.args]
+        args = [
+            arg if arg.size == 1 else self.build.broadcast(arg, node.shape) for arg in node.args
+        ]
         if op == "switch" and args[0].is_constant:
-            both = self.joined([self.vector(self.build.broadcast(arg, node.shape)) for arg in args[1:]])
+            both = self.joined(
+                [self.vector(self.build.broadcast(arg, node.shape)) for arg in args[1:]]
+            )
             return self.picked(both, np.arange(node.size) + node.size * (args[0].attr.ravel() == 0))
         if op not in _FUNCTIONS and op not in ("add", "sub", "mul", "truediv", "sign"):
-            kind = "a branch on the data" if op in ("switch", "lt", "le", "gt", "ge", "eq", "neq") else "the operation"
+            kind = (
+                "a branch on the data"
+                if op in ("switch", "lt", "le", "gt", "ge", "eq", "neq")
+                else "the operation"
+            )
             raise NotPrintable(f"{kind} {op!r}")
         names, is_vector = [self.text(arg) for arg in args], [arg.size > 1 for arg in args]
         if op in _FUNCTIONS:
@@ -180,7 +203,12 @@ class _Printer:
         divide = "./" if is_vector[-1] else "/"
         if op == "sign":
             return f"{names[0]} {divide} abs({names[0]})"
-        symbol = {"add": "+", "sub": "-", "mul": ".*" if all(is_vector) else "*", "truediv": divide}[op]
+        symbol = {
+            "add": "+",
+            "sub": "-",
+            "mul": ".*" if all(is_vector) else "*",
+            "truediv": divide,
+        }[op]
         return f"{names[0]} {symbol} {names[1]}"
 
     def scatter(self, source: Node, index: Array, size: int) -> str:
@@ -199,7 +227,9 @@ class _Printer:
         (source,), axes = node.args, node.attr
         if node.size == 1 and node.op in ("sum", "prod", "max", "min"):
             return f"{node.op}({self.vector(source)})"
-        places = np.moveaxis(np.arange(source.size).reshape(source.shape), axes, range(len(axes))).reshape(-1, node.size)
+        places = np.moveaxis(
+            np.arange(source.size).reshape(source.shape), axes, range(len(axes))
+        ).reshape(-1, node.size)
         combine = {"sum": "add", "prod": "mul", "max": "maximum", "min": "minimum"}.get(node.op)
         if combine and len(places) <= (4 if node.op == "sum" else _LONGEST_UNROLLED_AXIS):
             total, *rest = (self.build.gather(source, row) for row in places)
@@ -214,7 +244,9 @@ class _Printer:
         left, right = node.args
         if len(node.shape) > 2:
             terms = self.build.elementwise(
-                "mul", self.build.reshape(left, (*left.shape, 1)), self.build.reshape(right, (*right.shape[:-2], 1, *right.shape[-2:]))
+                "mul",
+                self.build.reshape(left, (*left.shape, 1)),
+                self.build.reshape(right, (*right.shape[:-2], 1, *right.shape[-2:])),
             )
             return self.text(self.build.reduce("sum", terms, [len(node.shape) - 1]))
         (rows, inner), columns = left.shape, right.shape[1]

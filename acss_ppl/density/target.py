@@ -45,7 +45,7 @@ class Target(ABC):
     def emit(self) -> pm.Model: ...
 
     def to_stan(self) -> StanProgram:
-        raise NotImplementedError("This conditional distribution is drawn directly and has no Stan program.")
+        raise ValueError("This conditional distribution is drawn directly and has no Stan program.")
 
     def linear(self, weights: Array) -> Any:
         """The SciPy distribution of weightsᵀx, if it is known."""

@@ -30,7 +30,9 @@ def spline_basis(z: Array, n_knots: int) -> tuple[Array, Array]:
         knots = np.unique(np.quantile(column, np.linspace(0, 1, n_knots)))
         splines = SplineTransformer(knots=knots[:, None]).fit_transform(column[:, None])
         parts.append(linalg.orth(splines - splines.mean(axis=0), rcond=1e-8) * np.sqrt(len(z)))
-    return np.column_stack([np.ones(len(z)), *parts]), np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+    return np.column_stack([np.ones(len(z)), *parts]), np.repeat(
+        np.arange(len(parts)), [part.shape[1] for part in parts]
+    )
 
 
 def cumulants(family: str, predictor: Array) -> tuple[Array, Array, Array]:
@@ -55,20 +57,33 @@ class GlmLoss:
     def hessian_cost(self) -> int:
         return self.basis.shape[1]
 
-    def value_and_score(self, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> tuple[Array, Array]:
+    def value_and_score(
+        self, theta: Array, x: Array, kept: Array | None, prior_weight: float
+    ) -> tuple[Array, Array]:
         predictor = theta @ self.basis.T
         cumulant, mean, _ = cumulants(self.family, predictor)
         return cumulant.sum(axis=1) - row_dot(x, predictor), (mean - x) @ self.basis
 
-    def hessian_times(self, directions: Array, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> Array:
-        return (directions @ self.basis.T * cumulants(self.family, theta @ self.basis.T)[2][:, None]) @ self.basis
+    def hessian_times(
+        self, directions: Array, theta: Array, x: Array, kept: Array | None, prior_weight: float
+    ) -> Array:
+        return (
+            directions @ self.basis.T * cumulants(self.family, theta @ self.basis.T)[2][:, None]
+        ) @ self.basis
 
     def hessian(self, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> Array:
         return self.hessian_times(np.eye(self.hessian_cost), theta, x, kept, prior_weight)
 
 
-def fit_additive(loss: GlmLoss, group: Array, x: Array, penalty: Penalty, ridge: float) -> Stationary:
+def fit_additive(
+    loss: GlmLoss, group: Array, x: Array, penalty: Penalty, ridge: float
+) -> Stationary:
     term = GroupPenalty(np.arange(1, group.size + 1), group, penalty, ridge=ridge)
-    objective, curvatures = Objective(loss, x[None], np.zeros((1, group.size + 1))), np.full(group.size, float(x.size))
-    near = approach_in_stages(objective, np.zeros(group.size + 1), term.with_its_lasso_first(), curvatures)
+    objective, curvatures = (
+        Objective(loss, x[None], np.zeros((1, group.size + 1))),
+        np.full(group.size, float(x.size)),
+    )
+    near = approach_in_stages(
+        objective, np.zeros(group.size + 1), term.with_its_lasso_first(), curvatures
+    )
     return finish(objective, near[0], term, curvatures)

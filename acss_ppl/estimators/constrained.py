@@ -47,7 +47,9 @@ class Constrained:
             raise TypeError(f"fn must be a function of the model's parameters; got {self.fn!r}.")
 
     def problem(self, likelihood: Likelihood) -> Problem:
-        return ConstrainedProblem(likelihood, likelihood.loss(priors=self.priors), _compile(self.fn, likelihood))
+        return ConstrainedProblem(
+            likelihood, likelihood.loss(priors=self.priors), _compile(self.fn, likelihood)
+        )
 
 
 def _call(fn: Callable[..., Any], parameters: dict[str, Any]) -> Any:
@@ -69,9 +71,14 @@ def _call(fn: Callable[..., Any], parameters: dict[str, Any]) -> Any:
 def _compile(fn: Callable[..., Any], likelihood: Likelihood) -> Constraints:
     graphs, inputs = likelihood.graphs, likelihood.inputs
     result = _call(fn, dict(graphs.natural))
-    parts = [pt.as_tensor(part).ravel() for part in (result if isinstance(result, list | tuple) else [result])]
+    parts = [
+        pt.as_tensor(part).ravel()
+        for part in (result if isinstance(result, list | tuple) else [result])
+    ]
     if any(part.dtype == "bool" for part in parts):
-        raise ValueError("Write a constraint as a number that must not be positive: a - b, not a <= b.")
+        raise ValueError(
+            "Write a constraint as a number that must not be positive: a - b, not a <= b."
+        )
     in_theta = {graphs.sources[name]: graph for name, graph in graphs.natural.items()}
     values = clone_replace(pt.concatenate(parts), in_theta, rebuild_strict=False)
     value_tape = inputs.lower([values])
@@ -84,7 +91,11 @@ def _compile(fn: Callable[..., Any], likelihood: Likelihood) -> Constraints:
 
     def constraints(theta: Array) -> tuple[Array, Array, Array]:
         value, slopes, bends = tape(theta=theta, multipliers=units, direction=directions)
-        return value, np.broadcast_to(slopes, (count, 1, size))[:, 0], np.broadcast_to(bends, (count, size, size))
+        return (
+            value,
+            np.broadcast_to(slopes, (count, 1, size))[:, 0],
+            np.broadcast_to(bends, (count, size, size)),
+        )
 
     return constraints
 
@@ -108,17 +119,25 @@ class ConstrainedProblem(Problem):
         for start in (self.likelihood.start, *self.loss.generic_points):
             if not np.isfinite(excess(start)).all():
                 continue
-            found = optimize.least_squares(excess, start, slopes, ftol=1e-15, xtol=1e-15, gtol=1e-15)
+            found = optimize.least_squares(
+                excess, start, slopes, ftol=1e-15, xtol=1e-15, gtol=1e-15
+            )
             if found.fun.max() <= 1e-7 * (1 + excess(start).max()):
                 return found.x
-        raise ModelError("The constraints are infeasible: no parameter value was found that meets them all.")
+        raise ModelError(
+            "The constraints are infeasible: no parameter value was found that meets them all."
+        )
 
     def solve(self, objective: Objective) -> Solution:
         return self._solve_from(objective, self._near(objective)[0])
 
     def returns_to(self, objective: Objective, solution: Solution, goal: Goal) -> Array:
-        fresh = (self._solve_from(objective[[k]], near) for k, near in enumerate(self._near(objective)))
-        return np.array([other.is_ssosp and goal.is_reached(other.point.theta) for other in fresh], dtype=bool)
+        fresh = (
+            self._solve_from(objective[[k]], near) for k, near in enumerate(self._near(objective))
+        )
+        return np.array(
+            [other.is_ssosp and goal.is_reached(other.point.theta) for other in fresh], dtype=bool
+        )
 
     def _near(self, objective: Objective) -> Array:
         """The unconstrained fit sets the units, unless there is none."""
@@ -153,10 +172,14 @@ class ConstrainedProblem(Problem):
         room = {
             "type": "ineq",
             "fun": lambda step: -self.constraints(origin + step / units)[0] / sizes,
-            "jac": lambda step: -self.constraints(origin + step / units)[1] / units / sizes[:, None],
+            "jac": lambda step: (
+                -self.constraints(origin + step / units)[1] / units / sizes[:, None]
+            ),
         }
         options = {"ftol": 1e-11, "maxiter": 300}
-        found = optimize.minimize(loss, np.zeros(origin.size), jac=True, method="SLSQP", constraints=room, options=options)
+        found = optimize.minimize(
+            loss, np.zeros(origin.size), jac=True, method="SLSQP", constraints=room, options=options
+        )
         return origin + found.x / units
 
     def _settle(self, objective: Objective, theta: Array, units: Array) -> Solution:
@@ -166,12 +189,19 @@ class ConstrainedProblem(Problem):
             values, gradients, hessians = self.constraints(point)
             return values[active], gradients[active], hessians[active]
 
-        point = settle(objective, theta, Face(np.arange(theta.size), constraints=on_face if active.any() else None))
+        point = settle(
+            objective,
+            theta,
+            Face(np.arange(theta.size), constraints=on_face if active.any() else None),
+        )
         if point.weakest is not None:
             return Solution(point)
         distances, normals = self._scaled_constraints(point.theta, units)
         pull = objective.value_and_score(point.theta[None])[1][0] / units
         unexplained = optimize.nnls(normals[active].T, -pull)[1] if active.any() else 0.0
         if distances.max() > 1e-8 or unexplained > 1e-6:
-            return Solution(point, failure="No point met the constraints' optimality conditions. Check that the constraints are smooth and leave room between them.")
+            return Solution(
+                point,
+                failure="No point met the constraints' optimality conditions. Check that the constraints are smooth and leave room between them.",
+            )
         return Solution(point, details={"active_constraints": np.flatnonzero(active).tolist()})

@@ -31,7 +31,9 @@ class Fit:
         return self.solution.point.theta
 
 
-def perturbed_fit(problem: Problem, x: Array, setting: NoiseSetting, rng: np.random.Generator) -> Fit:
+def perturbed_fit(
+    problem: Problem, x: Array, setting: NoiseSetting, rng: np.random.Generator
+) -> Fit:
     size = problem.likelihood.start.size
     if setting.sigma is not None:
         root = np.eye(size) * setting.sigma / np.sqrt(size)
@@ -56,7 +58,9 @@ def perturbed_fit(problem: Problem, x: Array, setting: NoiseSetting, rng: np.ran
 
 
 def _on_kept_rows(problem: Problem, solution: Solution, x: Array, tilt: Array) -> Objective:
-    return Objective(problem.loss, x[None], tilt[None], None if solution.kept is None else solution.kept[None])
+    return Objective(
+        problem.loss, x[None], tilt[None], None if solution.kept is None else solution.kept[None]
+    )
 
 
 def _hessian(problem: Problem, solution: Solution, x: Array) -> Array:
@@ -64,12 +68,16 @@ def _hessian(problem: Problem, solution: Solution, x: Array) -> Array:
     return _on_kept_rows(problem, solution, x, np.zeros(theta.size)).hessian(theta[None])[0]
 
 
-def _failed(problem: Problem, solution: Solution, setting: NoiseSetting, *, is_perturbed: bool) -> Fit:
+def _failed(
+    problem: Problem, solution: Solution, setting: NoiseSetting, *, is_perturbed: bool
+) -> Fit:
     if problem.needs_identification:
         _require_identified(problem)
     cause = solution.failure or _explain(problem, solution, is_perturbed)
     size = solution.point.theta.size
-    failure = f"The fit is no strict second-order stationary point (SSOSP), so the p-value is 1. {cause}"
+    failure = (
+        f"The fit is no strict second-order stationary point (SSOSP), so the p-value is 1. {cause}"
+    )
     return Fit(problem, solution, np.full(size, np.nan), np.eye(size), None, setting, failure)
 
 
@@ -102,14 +110,20 @@ def _require_identified(problem: Problem) -> None:
     draws = likelihood.simulate_roughly(theta[0])(np.random.default_rng(0), count)
     with np.errstate(all="ignore"):
         scores = loss.value_and_score(theta.repeat(count, axis=0), draws, prior_weight=0.0)[1]
-        prior = loss.hessian(theta, draws[:1])[0] - loss.hessian(theta, draws[:1], prior_weight=0.0)[0]
+        prior = (
+            loss.hessian(theta, draws[:1])[0] - loss.hessian(theta, draws[:1], prior_weight=0.0)[0]
+        )
         rows = np.vstack([scores - scores.mean(axis=0), prior])
     if not np.isfinite(rows).all():
         return
     norms = np.linalg.norm(rows, axis=0)
     _, values, vectors = np.linalg.svd(rows / np.where(norms > 0, norms, 1), full_matrices=False)
     if values[-1] < 1e-10:
-        remedy = "give them proper priors" if loss.has_priors else "use estimator=MAP() with proper priors"
+        remedy = (
+            "give them proper priors"
+            if loss.has_priors
+            else "use estimator=MAP() with proper priors"
+        )
         raise ModelError(
             f"The data cannot identify {likelihood.names_of(np.abs(vectors[values < 1e-10]).max(axis=0))}: "
             f"different values give the same likelihood. Remove what is redundant, or {remedy}."

@@ -46,7 +46,9 @@ class LpConstrained:
         if self.p > 1:
             return ConstrainedProblem(likelihood, loss, ball_constraint(on, self.p, self.radius))
         convex_hull = SparseBall(on, 1.0, self.radius ** (1 / self.p))
-        stages = [convex_hull] if self.p == 1 else [convex_hull, SparseBall(on, self.p, self.radius)]
+        stages = (
+            [convex_hull] if self.p == 1 else [convex_hull, SparseBall(on, self.p, self.radius)]
+        )
         return SparseProblem(likelihood, loss, stages)
 
 
@@ -65,4 +67,6 @@ class _SubsetProblem(Problem):
         start[self.on] = 0
         with np.errstate(all="ignore"):
             theta = best_subset(objective, start, self.on, self.size)
-        return Solution(settle(objective, theta, Face(free_coordinates(theta, self.on, theta[self.on] != 0))))
+        return Solution(
+            settle(objective, theta, Face(free_coordinates(theta, self.on, theta[self.on] != 0)))
+        )

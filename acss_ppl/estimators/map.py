@@ -37,7 +37,9 @@ class MAP:
         on = np.concatenate([parameter.indices for parameter in sparse])
         weights = np.concatenate([_laplace_rates(likelihood, parameter) for parameter in sparse])
         loss = likelihood.loss(priors=True, except_on=[parameter.name for parameter in sparse])
-        return SparseProblem(likelihood, loss, [GroupPenalty(on, np.arange(on.size), Lasso(1.0), weights)])
+        return SparseProblem(
+            likelihood, loss, [GroupPenalty(on, np.arange(on.size), Lasso(1.0), weights)]
+        )
 
 
 def _laplace_rates(likelihood: Likelihood, parameter: Parameter) -> Array:

@@ -28,10 +28,20 @@ def require_mean_estimator(estimator: MeanEstimator) -> None:
     if isinstance(estimator, str):
         require_choice("estimator, if it is a name,", estimator, REGRESSIONS)
     elif isinstance(estimator, type) or not (callable(estimator) or hasattr(estimator, "fit")):
-        raise TypeError(f"estimator must be a name, a scikit-learn regressor or a function (z, x) -> fitted means; got {estimator!r}.")
+        raise TypeError(
+            f"estimator must be a name, a scikit-learn regressor or a function (z, x) -> fitted means; got {estimator!r}."
+        )
 
 
-def fit_mean(estimator: MeanEstimator, z: Array, x: Array, *, intercept: bool, groups: Array, rows: Array | None = None) -> MeanFit:
+def fit_mean(
+    estimator: MeanEstimator,
+    z: Array,
+    x: Array,
+    *,
+    intercept: bool,
+    groups: Array,
+    rows: Array | None = None,
+) -> MeanFit:
     """Fit x, which holds the values at `rows` (all of them by default), on z."""
     used = z if rows is None else z[rows]
     if isinstance(estimator, str):
@@ -39,7 +49,9 @@ def fit_mean(estimator: MeanEstimator, z: Array, x: Array, *, intercept: bool, g
     if hasattr(estimator, "fit"):
         return _by_regressor(estimator, z, used, x)
     if rows is not None:
-        raise ValueError("A function cannot predict rows that it has not seen. Use a name or a scikit-learn regressor.")
+        raise ValueError(
+            "A function cannot predict rows that it has not seen. Use a name or a scikit-learn regressor."
+        )
     mean = _checked(estimator(z.copy(), x.copy()), len(z))
     return MeanFit(mean, lambda: _variance_by_probing(estimator, z, x, mean))
 
@@ -48,14 +60,20 @@ def _by_name(name: str, z: Array, used: Array, x: Array, intercept: bool, groups
     centre, level = (used.mean(axis=0), x.mean()) if intercept else (np.zeros(z.shape[1]), 0.0)
     units = np.maximum(np.sqrt(np.mean((used - centre) ** 2, axis=0)), 1e-300)
     scale = np.sqrt(np.mean((x - level) ** 2))
-    coefficients = REGRESSIONS[name]((used - centre) / units, (x - level) / scale, groups) * scale / units if z.shape[1] else units
+    coefficients = (
+        REGRESSIONS[name]((used - centre) / units, (x - level) / scale, groups) * scale / units
+        if z.shape[1]
+        else units
+    )
     active = np.flatnonzero(coefficients)
     squares = np.sum((x - level - (used - centre) @ coefficients) ** 2)
     columns = np.column_stack([np.ones((len(z), int(intercept))), z[:, active]])
 
     def residual_variance() -> float:
         if len(x) - columns.shape[1] < 2:
-            raise ValueError(f"The {name} fit leaves no degrees of freedom to estimate x_scale. Give x_scale, or use a sparser estimator.")
+            raise ValueError(
+                f"The {name} fit leaves no degrees of freedom to estimate x_scale. Give x_scale, or use a sparser estimator."
+            )
         return float(squares / (len(x) - columns.shape[1]))
 
     return MeanFit(level + (z - centre) @ coefficients, residual_variance, columns)
@@ -68,30 +86,47 @@ def _by_regressor(regressor: Any, z: Array, used: Array, x: Array) -> MeanFit:
         fresh = clone(regressor, safe=False)
         # An unseeded forest would make the same random_seed give different p-values.
         settings = fresh.get_params() if hasattr(fresh, "get_params") else {}
-        if unseeded := {key: 0 for key, value in settings.items() if key.endswith("random_state") and value is None}:
+        if unseeded := {
+            key: 0
+            for key, value in settings.items()
+            if key.endswith("random_state") and value is None
+        }:
             fresh.set_params(**unseeded)
         fresh.fit(used[train], x[train])
         return _checked(fresh.predict(at), len(at))
 
     def residual_variance() -> float:
         """From held-out rows, since a flexible fit's own residuals are too small."""
-        return float(np.mean(np.concatenate([x[test] - predict(train, used[test]) for train, test in folds(len(x))]) ** 2))
+        return float(
+            np.mean(
+                np.concatenate(
+                    [x[test] - predict(train, used[test]) for train, test in folds(len(x))]
+                )
+                ** 2
+            )
+        )
 
     return MeanFit(predict(slice(None), z), residual_variance)
 
 
-def _variance_by_probing(function: Callable[[Array, Array], Array], z: Array, x: Array, mean: Array) -> float:
+def _variance_by_probing(
+    function: Callable[[Array, Array], Array], z: Array, x: Array, mean: Array
+) -> float:
     """The fit's degrees of freedom are the trace of its Jacobian, estimated along one direction."""
     probe = np.random.default_rng(0).choice([-1.0, 1.0], x.size) * 0.1 * (x - mean).std()
     moved = _checked(function(z.copy(), x + probe), len(z)) - mean
     left = x.size * (1 - np.clip(probe @ moved / max(probe @ probe, 1e-300), 0, 1))
     if left < 2 or not probe.any():
-        raise ValueError("The estimator leaves no degrees of freedom to estimate x_scale. Give x_scale.")
+        raise ValueError(
+            "The estimator leaves no degrees of freedom to estimate x_scale. Give x_scale."
+        )
     return float(np.sum((x - mean) ** 2) / left)
 
 
 def _checked(values: Sequence[float] | Array, count: int) -> Array:
     mean = np.asarray(values, dtype=float).ravel()
     if mean.size != count or not np.isfinite(mean).all():
-        raise ValueError(f"The estimator must return {count} finite fitted means, one for each row; it returned shape {np.shape(values)}.")
+        raise ValueError(
+            f"The estimator must return {count} finite fitted means, one for each row; it returned shape {np.shape(values)}."
+        )
     return mean

@@ -24,7 +24,9 @@ class NoiseSetting:
 
     def __post_init__(self) -> None:
         if self.noise is not None and self.sigma is not None:
-            raise ValueError("Give noise (in standard errors) or sigma (in the data's units), not both.")
+            raise ValueError(
+                "Give noise (in standard errors) or sigma (in the data's units), not both."
+            )
         for name, value in (("noise", self.noise), ("sigma", self.sigma)):
             if value is not None:
                 require_positive(name, value)

@@ -61,7 +61,11 @@ class Problem(ABC):
 
     def is_same(self, fresh: Solution, solution: Solution, goal: Goal) -> bool:
         theta, wanted = fresh.point.theta, solution.point.theta
-        return fresh.is_ssosp and bool(goal.is_reached(theta)) and np.array_equal(theta == 0, wanted == 0)
+        return (
+            fresh.is_ssosp
+            and bool(goal.is_reached(theta))
+            and np.array_equal(theta == 0, wanted == 0)
+        )
 
     def always_returns(self, solution: Solution) -> bool:
         """Whether fresh solves can be skipped. True where the solver sees x only through the objective."""
@@ -92,5 +96,7 @@ def coefficient_indices(likelihood: Likelihood, name: str) -> Array:
             "Give it a prior on the whole line, such as pm.Flat."
         )
     if not likelihood.graphs.in_likelihood[parameter.indices].all():
-        raise ModelError(f"{name!r} does not enter the likelihood directly, so it cannot be fitted this way.")
+        raise ModelError(
+            f"{name!r} does not enter the likelihood directly, so it cannot be fitted this way."
+        )
     return parameter.indices

@@ -61,7 +61,12 @@ class _QuantileProblem(Problem):
         indices = [coefficient_indices(likelihood, name) for name in names]
         super().__init__(likelihood, likelihood.loss(priors=True, except_on=names))
         layout = likelihood.layout
-        if len(layout.blocks) > 1 or layout.is_discrete.any() or layout.n_rows < layout.size or not likelihood.has_independent_rows:
+        if (
+            len(layout.blocks) > 1
+            or layout.is_discrete.any()
+            or layout.n_rows < layout.size
+            or not likelihood.has_independent_rows
+        ):
             raise ModelError("Quantile needs one continuous variable with independent rows.")
         self.q, self.on = settings.q, np.concatenate(indices)
         self.others = np.setdiff1d(np.arange(likelihood.start.size), self.on)
@@ -69,7 +74,9 @@ class _QuantileProblem(Problem):
         self.offset, self.design = self._linear_predictor()
         self._units = np.maximum(np.abs(self.design).max(axis=0), 1e-300)
         if not settings.l1 and np.linalg.matrix_rank(self.design / self._units) < self.on.size:
-            raise ModelError(f"The data cannot identify {names[0]!r}: its columns are collinear. Drop some, or set l1.")
+            raise ModelError(
+                f"The data cannot identify {names[0]!r}: its columns are collinear. Drop some, or set l1."
+            )
         self._require_quantile()
 
     def _linear_predictor(self) -> tuple[Array, Array]:
@@ -84,7 +91,9 @@ class _QuantileProblem(Problem):
                 if tape.depends_on("theta") and not tape.depends_on("rng"):
                     (values,) = tape(theta=points)
                     offset, design = values[0], (values[1:-1] - values[0]).T
-                    if design.any() and np.allclose(offset + design @ generic[self.on], values[-1], rtol=1e-9, atol=1e-12):
+                    if design.any() and np.allclose(
+                        offset + design @ generic[self.on], values[-1], rtol=1e-9, atol=1e-12
+                    ):
                         return offset, design
         raise ModelError(
             "Quantile found no location that is linear in the variables named by on=. "
@@ -112,7 +121,11 @@ class _QuantileProblem(Problem):
         target = np.concatenate([response, np.zeros(penalised.size)])
         bounds = np.repeat([[self.q - 1, self.q], [-1, 1]], [x.size, penalised.size], axis=0)
         program = optimize.linprog(
-            -target / scale, A_eq=sparse.csr_array((rows / self._units).T), b_eq=np.zeros(self.on.size), bounds=bounds, method="highs-ds"
+            -target / scale,
+            A_eq=sparse.csr_array((rows / self._units).T),
+            b_eq=np.zeros(self.on.size),
+            bounds=bounds,
+            method="highs-ds",
         )
         beta = -program.eqlin.marginals * scale / self._units
         residuals = target - rows @ beta
@@ -138,7 +151,9 @@ class _QuantileProblem(Problem):
             kept,
             lower=np.where(residuals > 0, fitted, -np.inf),
             upper=np.where(residuals < 0, fitted, np.inf),
-            failure=None if kept.any() else "The quantile fit passes through every row. Use a larger l1.",
+            failure=None
+            if kept.any()
+            else "The quantile fit passes through every row. Use a larger l1.",
             warnings=() if is_unique else (_NOT_UNIQUE,),
             details={"fixed_rows": np.flatnonzero(~kept).tolist()},
         )
@@ -152,5 +167,7 @@ class _QuantileProblem(Problem):
         returns = goal.is_reached(self._fit_others(moving, goal.theta[self.on], goal))
         # The signs of the residuals fix a unique solution, so only a tied one needs solving again.
         if solution.warnings:
-            returns &= [np.array_equal(self._regress(x)[1] != 0, solution.kept) for x in objective.x]
+            returns &= [
+                np.array_equal(self._regress(x)[1] != 0, solution.kept) for x in objective.x
+            ]
         return returns

@@ -27,7 +27,9 @@ def _extra(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(f"This estimator needs {module.split('.')[0]}. Install acss_ppl with its `sparse` extra.") from error
+        raise ImportError(
+            f"This estimator needs {module.split('.')[0]}. Install acss_ppl with its `sparse` extra."
+        ) from error
 
 
 def _quietly(fit: Callable[[], Any]) -> Any:
@@ -71,7 +73,9 @@ def stepwise(z: Array, x: Array, groups: Array) -> Array:
             squares, k = np.sum((x - z[:, chosen] @ coefficients) ** 2), chosen.size
             n_subsets = special.gammaln(d + 1) - special.gammaln(k + 1) - special.gammaln(d - k + 1)
             # With the errors' size unknown, each further column also lowers the bar for the next.
-            score = n * np.log(max(squares, 1e-300)) + (k * np.log(n) + 2 * n_subsets) * n / max(n - 2 * k, 1)
+            score = n * np.log(max(squares, 1e-300)) + (k * np.log(n) + 2 * n_subsets) * n / max(
+                n - 2 * k, 1
+            )
             if score < best_score:
                 best, best_score = chosen, score
             chosen = np.delete(chosen, np.argmin(coefficients**2 / np.diag(inverse)))
@@ -84,7 +88,10 @@ def square_root_lasso(z: Array, x: Array) -> Array:
     """Its unit residual v maximises xᵀv subject to ‖zᵀv‖∞ ≤ √(2 log d) and ‖v‖ ≤ 1."""
     from sklearn.linear_model import Lasso
 
-    model, norm = Lasso(fit_intercept=False, warm_start=True, tol=1e-8, max_iter=10_000), np.linalg.norm(x)
+    model, norm = (
+        Lasso(fit_intercept=False, warm_start=True, tol=1e-8, max_iter=10_000),
+        np.linalg.norm(x),
+    )
     for _ in range(200):
         model.set_params(alpha=universal_level(z.shape[1]) * norm / x.size)
         before, norm = norm, np.linalg.norm(x - z @ _quietly(lambda: model.fit(z, x)).coef_)
@@ -102,29 +109,51 @@ def dantzig(z: Array, x: Array, groups: Array) -> Array:
     n, d = z.shape
     bound = universal_level(d) * np.sqrt(n) * (x - z @ stepwise(z, x, groups)).std()
     gram = z.T @ np.hstack([z, -z])
-    program = optimize.linprog(np.ones(2 * d), np.vstack([gram, -gram]), np.concatenate([bound + x @ z, bound - x @ z]))
+    program = optimize.linprog(
+        np.ones(2 * d), np.vstack([gram, -gram]), np.concatenate([bound + x @ z, bound - x @ z])
+    )
     return program.x[:d] - program.x[d:]
 
 
 def best_subset(z: Array, x: Array, groups: Array) -> Array:
     sizes = range(min(z.shape[1], x.size // 3, 50) + 1)
-    return _extra("abess").LinearRegression(support_size=list(sizes), ic_type="ebic", fit_intercept=False, thread=1).fit(z, x).coef_
+    return (
+        _extra("abess")
+        .LinearRegression(support_size=list(sizes), ic_type="ebic", fit_intercept=False, thread=1)
+        .fit(z, x)
+        .coef_
+    )
 
 
 def _cross_validated(path: Path, z: Array, x: Array) -> Array:
     alphas = np.abs(x @ z).max() / x.size * np.geomspace(1, 0.03, 15)
-    errors = sum(np.array([np.sum((x[test] - z[test] @ w) ** 2) for w in path(z[train], x[train], alphas)]) for train, test in folds(x.size))
+    errors = sum(
+        np.array([np.sum((x[test] - z[test] @ w) ** 2) for w in path(z[train], x[train], alphas)])
+        for train, test in folds(x.size)
+    )
     return list(path(z, x, alphas[: np.argmin(errors) + 1]))[-1]
 
 
-def _follow(solver: Any, datafit: Any, penalties: Callable[[float, Array], Any], steps: int = 1) -> Path:
+def _follow(
+    solver: Any, datafit: Any, penalties: Callable[[float, Array], Any], steps: int = 1
+) -> Path:
     """A warm-started path in skglm. `penalties` may depend on the last solution, and is renewed `steps` times."""
 
     def path(z: Array, x: Array, alphas: Array) -> Iterator[Array]:
         columns, w = np.asfortranarray(z), np.zeros(z.shape[1])
         for alpha in alphas:
             for _ in range(steps):
-                w = _quietly(partial(solver.solve, columns, x, datafit, penalties(alpha, w), w.copy(), columns @ w))[0]
+                w = _quietly(
+                    partial(
+                        solver.solve,
+                        columns,
+                        x,
+                        datafit,
+                        penalties(alpha, w),
+                        w.copy(),
+                        columns @ w,
+                    )
+                )[0]
             yield w
 
     return path
@@ -133,23 +162,47 @@ def _follow(solver: Any, datafit: Any, penalties: Callable[[float, Array], Any],
 def _by_coordinate(name: str, gamma: float, z: Array, x: Array, groups: Array) -> Array:
     penalty = getattr(_extra("skglm.penalties"), name)
     solver = _extra("skglm.solvers").AndersonCD(fit_intercept=False, tol=1e-4)
-    return _cross_validated(_follow(solver, _extra("skglm.datafits").Quadratic(), lambda alpha, w: penalty(alpha, gamma)), z, x)
+    return _cross_validated(
+        _follow(
+            solver, _extra("skglm.datafits").Quadratic(), lambda alpha, w: penalty(alpha, gamma)
+        ),
+        z,
+        x,
+    )
 
 
 def _by_group(kind: str, z: Array, x: Array, groups: Array) -> Array:
     penalties, sizes = _extra("skglm.penalties"), np.bincount(groups)
-    index = np.concatenate([[0], sizes.cumsum()]).astype(np.int32), np.argsort(groups, kind="stable").astype(np.int32)
+    index = (
+        np.concatenate([[0], sizes.cumsum()]).astype(np.int32),
+        np.argsort(groups, kind="stable").astype(np.int32),
+    )
 
     def penalty(alpha: float, w: Array) -> Any:
         weights = np.sqrt(sizes)
         if kind == "sparse":
-            return penalties.WeightedL1GroupL2(alpha, weights / 2, np.full(groups.size, 0.5), *index)
+            return penalties.WeightedL1GroupL2(
+                alpha, weights / 2, np.full(groups.size, 0.5), *index
+            )
         if kind == "scad":  # Zou and Li's local linear approximation: a reweighted group lasso.
-            weights = weights * np.maximum(SCAD(alpha).derivative(np.sqrt(np.bincount(groups, w**2) / sizes)) / alpha, 1e-6)
+            weights = weights * np.maximum(
+                SCAD(alpha).derivative(np.sqrt(np.bincount(groups, w**2) / sizes)) / alpha, 1e-6
+            )
         return penalties.WeightedGroupL2(alpha, weights, *index)
 
-    solver = _extra("skglm.solvers").GroupBCD(fit_intercept=False, tol=1e-4, max_iter=30, ws_strategy="fixpoint")
-    return _cross_validated(_follow(solver, _extra("skglm.datafits").QuadraticGroup(*index), penalty, 2 if kind == "scad" else 1), z, x)
+    solver = _extra("skglm.solvers").GroupBCD(
+        fit_intercept=False, tol=1e-4, max_iter=30, ws_strategy="fixpoint"
+    )
+    return _cross_validated(
+        _follow(
+            solver,
+            _extra("skglm.datafits").QuadraticGroup(*index),
+            penalty,
+            2 if kind == "scad" else 1,
+        ),
+        z,
+        x,
+    )
 
 
 REGRESSIONS: dict[str, Callable[[Array, Array, Array], Array]] = {

@@ -44,7 +44,11 @@ class GroupPenalty:
     def pooled(self, values: Array) -> Array:
         """Sums over each group, along the last axis."""
         order, starts = self._by_group
-        return values[..., order] if starts.size == order.size else np.add.reduceat(values[..., order], starts, axis=-1)
+        return (
+            values[..., order]
+            if starts.size == order.size
+            else np.add.reduceat(values[..., order], starts, axis=-1)
+        )
 
     def _norms(self, beta: Array) -> Array:
         return np.sqrt(self.pooled(beta**2))
@@ -76,7 +80,9 @@ class GroupPenalty:
             radial = np.outer(unit, unit) * (group[:, None] == group)
             gradient, hessian = np.zeros(point.size), np.zeros((point.size, point.size))
             gradient[on] = (slope + self.ridge) * point[on]
-            hessian[np.ix_(on, on)] = slope * (np.eye(on.size) - radial) + bend * radial + self.ridge * np.eye(on.size)
+            hessian[np.ix_(on, on)] = (
+                slope * (np.eye(on.size) - radial) + bend * radial + self.ridge * np.eye(on.size)
+            )
             return gradient, hessian
 
         return Face(free_coordinates(theta, self.on, is_active), penalty=smooth_part)
@@ -128,7 +134,9 @@ class SparseBall:
         room = self.radius * (1 - (1 - self.p) * self._load(beta))
         sizes, rates = np.abs(target) * alive, steps * weights
         order = np.argsort(-sizes / rates, axis=-1)
-        mass, speed = (np.take_along_axis(weights * a, order, -1).cumsum(axis=-1) for a in (sizes, rates))
+        mass, speed = (
+            np.take_along_axis(weights * a, order, -1).cumsum(axis=-1) for a in (sizes, rates)
+        )
         multiplier = np.maximum(((mass - room[:, None]) / speed).max(axis=-1), 0)
         return np.sign(target) * np.maximum(sizes - multiplier[:, None] * rates, 0)
 

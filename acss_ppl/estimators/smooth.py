@@ -27,7 +27,9 @@ class SmoothProblem(Problem):
     def _descend(self, objective: Objective, goal: Goal | None) -> Array:
         # The perturbed objective is often unbounded below: look next to the unperturbed fit.
         # A canonical family needs no such help, and so its solver sees x through the objective alone.
-        near = from_the_start(self.likelihood, objective if self.is_canonical else objective.untilted())
+        near = from_the_start(
+            self.likelihood, objective if self.is_canonical else objective.untilted()
+        )
         return minimize(objective, near, goal=goal)
 
 
@@ -38,6 +40,8 @@ def from_the_start(likelihood: Likelihood, objective: Objective) -> Array:
     if not direct.all():
         # Fitted together, a centred hierarchy falls into its funnel. Come from the wide end:
         # barely pooled effects first, then their hyperparameters.
-        theta = minimize(replace(objective, prior_weight=0.01), theta, np.flatnonzero(direct), tolerance=_LOOSE)
+        theta = minimize(
+            replace(objective, prior_weight=0.01), theta, np.flatnonzero(direct), tolerance=_LOOSE
+        )
         theta = minimize(objective, theta, np.flatnonzero(~direct), tolerance=_LOOSE)
     return minimize(objective, theta, tolerance=_LOOSE)

@@ -42,7 +42,9 @@ class SparseProblem(Problem):
         thetas = self._approach(objective)
         returns = goal.is_reached(thetas) & np.all((thetas == 0) == (goal.theta == 0), axis=1)
         for item in np.flatnonzero(~returns):
-            returns[item] = self.is_same(self._finish(objective[[item]], thetas[item]), solution, goal)
+            returns[item] = self.is_same(
+                self._finish(objective[[item]], thetas[item]), solution, goal
+            )
         return returns
 
     def _approach(self, objective: Objective) -> Array:

@@ -45,7 +45,9 @@ class Trimmed:
 
     def problem(self, likelihood: Likelihood) -> Problem:
         if not likelihood.has_independent_rows:
-            raise ModelError("Trimmed needs independent rows; use MAP() or MLE() for dependent data.")
+            raise ModelError(
+                "Trimmed needs independent rows; use MAP() or MLE() for dependent data."
+            )
         n_rows = likelihood.layout.n_rows
         where = self.where
         if where is not None and not isinstance(where, slice):
@@ -53,8 +55,12 @@ class Trimmed:
         try:
             eligible = np.unique(np.arange(n_rows)[where])
         except IndexError as error:
-            raise ValueError(f"where must be a mask or positions for the {n_rows} rows: {error}") from error
-        if self.trim >= eligible.size or n_rows - self.trim <= likelihood.start.size * (not self.priors):
+            raise ValueError(
+                f"where must be a mask or positions for the {n_rows} rows: {error}"
+            ) from error
+        if self.trim >= eligible.size or n_rows - self.trim <= likelihood.start.size * (
+            not self.priors
+        ):
             raise ValueError(
                 f"trim={self.trim} leaves too few rows: {eligible.size} of {n_rows} may be trimmed, "
                 f"and {likelihood.start.size} parameter(s) must be fitted."
@@ -80,7 +86,9 @@ class _TrimmedProblem(Problem):
         if point.weakest is not None:
             return Solution(point, kept[0])
         if not np.array_equal(self._likeliest(point.theta[None], objective.x), kept):
-            return Solution(point, kept[0], failure="The set of trimmed rows does not settle. Try another trim.")
+            return Solution(
+                point, kept[0], failure="The set of trimmed rows does not settle. Try another trim."
+            )
         floor = self._floor(point.theta, objective.x[0], kept[0])
         lower, upper = self._level_set(point.theta, floor, objective.x[0])
         details = {"trimmed_rows": np.flatnonzero(~kept[0]).tolist()}
@@ -114,7 +122,9 @@ class _TrimmedProblem(Problem):
                 break
             theta[live] = minimize(runs[live], theta[live])
         values = runs.value_and_score(theta)[0].reshape(count, n_starts)
-        best = np.arange(count) * n_starts + np.where(np.isfinite(values), values, np.inf).argmin(axis=1)
+        best = np.arange(count) * n_starts + np.where(np.isfinite(values), values, np.inf).argmin(
+            axis=1
+        )
         return theta[best], kept[best]
 
     def _floor(self, theta: Array, x: Array, kept: Array) -> Array:
@@ -127,7 +137,11 @@ class _TrimmedProblem(Problem):
     def _level_set(self, theta: Array, floor: Array, x: Array) -> tuple[Array | None, Array | None]:
         """Bounds on each continuous row: the outermost values that stay above its floor."""
         likelihood = self.likelihood
-        if likelihood.layout.n_rows < x.size or likelihood.layout.is_discrete.any() or likelihood.support.atoms.size:
+        if (
+            likelihood.layout.n_rows < x.size
+            or likelihood.layout.is_discrete.any()
+            or likelihood.support.atoms.size
+        ):
             return None, None
         rows = likelihood.rows.bind(theta=theta)
         draws = likelihood.simulate_roughly(theta)(np.random.default_rng(0), 64)
@@ -139,7 +153,10 @@ class _TrimmedProblem(Problem):
         has_floor, crossed = np.isfinite(floor), np.zeros(inside.shape, bool)
         for _ in range(200):
             stays = rows(x=inside + step)[0] > floor
-            inside, crossed = np.where(stays & has_floor, inside + step, inside), crossed | ~stays | ~has_floor
+            inside, crossed = (
+                np.where(stays & has_floor, inside + step, inside),
+                crossed | ~stays | ~has_floor,
+            )
             step *= np.where(crossed, 0.5, 2)
             if np.all(inside + step == inside):
                 break

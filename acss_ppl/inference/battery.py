@@ -76,7 +76,9 @@ def _between_groups(values: Array, indicators: sparse.csr_array) -> Array:
 
 def _sizes(evidence: Evidence) -> Array:
     sizes = np.abs(evidence.standardised)
-    return (sizes - sizes.mean(axis=1, keepdims=True)) / np.maximum(sizes.std(axis=1, keepdims=True), 1e-300)
+    return (sizes - sizes.mean(axis=1, keepdims=True)) / np.maximum(
+        sizes.std(axis=1, keepdims=True), 1e-300
+    )
 
 
 def _varying_slopes(evidence: Evidence) -> Array:
@@ -92,7 +94,11 @@ def _varying_slopes(evidence: Evidence) -> Array:
 
 
 def _autocorrelation(evidence: Evidence) -> Array:
-    z = evidence.standardised if evidence.order is None else evidence.standardised[:, evidence.order]
+    z = (
+        evidence.standardised
+        if evidence.order is None
+        else evidence.standardised[:, evidence.order]
+    )
     return (z[:, 1:] * z[:, :-1]).mean(axis=1)
 
 
@@ -127,16 +133,24 @@ BUILT_IN: dict[str, BuiltIn] = {
         is_specific=False,
     ),
     "distribution": BuiltIn(
-        _anderson_darling, "greater", "The residuals do not follow the model's distribution.", is_specific=False
+        _anderson_darling,
+        "greater",
+        "The residuals do not follow the model's distribution.",
+        is_specific=False,
     ),
-    "trend": BuiltIn(_trend, "greater", "The mean misses a pattern along a covariate or the fitted values."),
+    "trend": BuiltIn(
+        _trend, "greater", "The mean misses a pattern along a covariate or the fitted values."
+    ),
     "unequal_variance": BuiltIn(
         lambda e: _largest_projection(_sizes(e), _shapes(_predictors(e))),
         "greater",
         "The spread changes along a covariate or the fitted values.",
     ),
     "autocorrelation": BuiltIn(
-        _autocorrelation, "two-sided", "Neighbouring residuals are alike.", "Neighbouring residuals alternate."
+        _autocorrelation,
+        "two-sided",
+        "Neighbouring residuals are alike.",
+        "Neighbouring residuals alternate.",
     ),
     "group_means": BuiltIn(
         lambda e: _between_groups(e.standardised, _indicators(e, "group_means")),
@@ -148,7 +162,11 @@ BUILT_IN: dict[str, BuiltIn] = {
         "greater",
         "The groups differ in their spread.",
     ),
-    "varying_slopes": BuiltIn(_varying_slopes, "greater", "A covariate's effect differs between groups. Try a random slope."),
+    "varying_slopes": BuiltIn(
+        _varying_slopes,
+        "greater",
+        "A covariate's effect differs between groups. Try a random slope.",
+    ),
 }
 
 
@@ -162,5 +180,7 @@ def suited_to(evidence: Evidence) -> list[str]:
     if evidence.order is not None:
         names.append("autocorrelation")
     if evidence.groups is not None:
-        names += ["group_means", "group_variances"] + ["varying_slopes"] * bool(evidence.covariates.size)
+        names += ["group_means", "group_variances"] + ["varying_slopes"] * bool(
+            evidence.covariates.size
+        )
     return names

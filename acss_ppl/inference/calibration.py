@@ -49,9 +49,25 @@ class Calibration(PlainText):
         for level, noise in enumerate(self.noise):
             for name, pvalues in zip(self.statistics, self._pvalues[level], strict=True):
                 count = stats.binomtest(int(np.sum(pvalues <= alpha)), pvalues.size)
-                rates = (count.statistic, *count.proportion_ci(method="wilson"), self._failed[level].mean(), self._warned[level].mean())
+                rates = (
+                    count.statistic,
+                    *count.proportion_ci(method="wilson"),
+                    self._failed[level].mean(),
+                    self._warned[level].mean(),
+                )
                 rows.append(("default" if noise is None else noise, name, *rates))
-        table = pd.DataFrame(rows, columns=["noise", "statistic", "rejection_rate", "low", "high", "failed_fits", "warned"])
+        table = pd.DataFrame(
+            rows,
+            columns=[
+                "noise",
+                "statistic",
+                "rejection_rate",
+                "low",
+                "high",
+                "failed_fits",
+                "warned",
+            ],
+        )
         return table if any(self.noise) else table.drop(columns="noise")
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
@@ -63,7 +79,14 @@ class Calibration(PlainText):
         ax = plots.new_axes(width=4.8)[0, 0] if ax is None else ax
         for name, rows in self.summary(alpha).groupby("statistic", sort=False):
             errors = np.abs(rows[["low", "high"]].to_numpy().T - rows["rejection_rate"].to_numpy())
-            ax.errorbar(rows["noise"], rows["rejection_rate"], errors, marker="o", capsize=3, label=plot_label(str(name)))
+            ax.errorbar(
+                rows["noise"],
+                rows["rejection_rate"],
+                errors,
+                marker="o",
+                capsize=3,
+                label=plot_label(str(name)),
+            )
         ax.axhline(alpha, color="0.5", linestyle=":")
         ax.set(xlabel="noise", ylabel=f"rejection rate at {alpha:g}", ylim=(0, None))
         ax.legend(frameon=False)
@@ -71,7 +94,10 @@ class Calibration(PlainText):
 
     def lines(self) -> list[str]:
         table = self.summary().to_string(index=False, float_format="{:.3f}".format)
-        return [f"Rejection at level 0.05 over {self._pvalues.shape[-1]} replicates", *table.splitlines()]
+        return [
+            f"Rejection at level 0.05 over {self._pvalues.shape[-1]} replicates",
+            *table.splitlines(),
+        ]
 
 
 def _require_level(alpha: float) -> None:

@@ -26,7 +26,9 @@ class Context:
 
     def given(self, covariates: Any = None, groups: Any = None, order: Any = None) -> Context:
         if covariates is not None:
-            columns = dict(covariates) if isinstance(covariates, Mapping) else np.asarray(covariates)
+            columns = (
+                dict(covariates) if isinstance(covariates, Mapping) else np.asarray(covariates)
+            )
             frame = pd.get_dummies(pd.DataFrame(columns).infer_objects(), drop_first=True)
             covariates = self._for_entries("covariates", frame.to_numpy(float))
         if groups is not None:
@@ -43,7 +45,9 @@ class Context:
             if block.missing and len(values) == block.size + len(block.missing):
                 own = np.delete(values, block.missing, axis=0)
             if len(own) not in (block.size, *block.shape[:1]):
-                raise ValueError(f"{name} has {len(values)} rows, but {block.name!r} has shape {block.shape}.")
+                raise ValueError(
+                    f"{name} has {len(values)} rows, but {block.name!r} has shape {block.shape}."
+                )
             parts.append(own.repeat(block.size // len(own), axis=0))
         entries = np.concatenate(parts)
         if pd.isna(entries).any() or (entries.dtype.kind == "f" and np.isinf(entries).any()):
@@ -54,7 +58,9 @@ class Context:
 class Evidence:
     """A stack of data sets, one a row, as the built-in statistics see them."""
 
-    def __init__(self, context: Context, x: Array, span: slice = slice(None), whole: Evidence | None = None) -> None:
+    def __init__(
+        self, context: Context, x: Array, span: slice = slice(None), whole: Evidence | None = None
+    ) -> None:
         self._context, self._whole, self._span = context, whole, span
         self.x, self.fitted = x[:, span], context.marginals.mean[span]
         self.groups = None if context.groups is None else context.groups[span]
@@ -69,7 +75,11 @@ class Evidence:
 
     @cached_property
     def scores(self) -> Array:
-        return self._context.marginals.normal_scores(self.x) if self._whole is None else self._whole.scores[:, self._span]
+        return (
+            self._context.marginals.normal_scores(self.x)
+            if self._whole is None
+            else self._whole.scores[:, self._span]
+        )
 
     @cached_property
     def standardised(self) -> Array:

@@ -92,13 +92,19 @@ class Copies(PlainText):
         warn(result.warnings)
         return result
 
-    def rank(self, statistic: Statistic, context: Callable[[], Context], null: Array | None = None) -> Result:
+    def rank(
+        self, statistic: Statistic, context: Callable[[], Context], null: Array | None = None
+    ) -> Result:
         """`test` without raising the warnings. `null` holds the copies' values if they were not kept."""
         record = self.record
         own = statistic(record.observed[None], record.layout, context, "the observed data")
-        values = np.concatenate([own, statistic(record.values, record.layout, context) if null is None else null])
+        values = np.concatenate(
+            [own, statistic(record.values, record.layout, context) if null is None else null]
+        )
         weights, warnings = weights_of(self.log_weights), self.warnings
-        if not warnings and is_absorbed(values, weights, statistic(record.reference, record.layout, context, what="")):
+        if not warnings and is_absorbed(
+            values, weights, statistic(record.reference, record.layout, context, what="")
+        ):
             warnings = (
                 f"The fit absorbs the statistic {statistic.name!r}: it hardly varies among the copies, "
                 "so this test has almost no power. Use one that no parameter is there to match.",
@@ -110,7 +116,9 @@ class Copies(PlainText):
             null_distribution=values[1:],
             alternative=statistic.alternative,
             statistic_name=statistic.name,
-            monte_carlo_error=0.0 if self.is_failed else monte_carlo_error(p, weights, statistic.alternative),
+            monte_carlo_error=0.0
+            if self.is_failed
+            else monte_carlo_error(p, weights, statistic.alternative),
             copies=self if null is None else None,
             log_weights=self.log_weights,
             sampler=self.sampler,
@@ -122,7 +130,13 @@ class Copies(PlainText):
     @cached_property
     def _first_look(self) -> Diagnostics:
         record = self.record
-        return summarise(record.sampler, record.stats, record.freedom, record.n_moving, record.settings.get("n_rounds"))
+        return summarise(
+            record.sampler,
+            record.stats,
+            record.freedom,
+            record.n_moving,
+            record.settings.get("n_rounds"),
+        )
 
     def diagnose(self) -> Diagnostics:
         """Mixing diagnostics, with ESS and R-hat from ArviZ. Raises a warning for each problem."""
@@ -154,4 +168,7 @@ def is_absorbed(values: Array, weights: Array, plain: Array) -> bool:
     if min(plain.size, 1 / np.sum(weights**2)) < 30:
         return False
     given_fit = np.ptp(np.quantile(values, [0.05, 0.95], weights=weights, method="inverted_cdf"))
-    return bool(given_fit < _ABSORBED_BELOW * np.ptp(np.quantile(plain, [0.05, 0.95], method="inverted_cdf")))
+    return bool(
+        given_fit
+        < _ABSORBED_BELOW * np.ptp(np.quantile(plain, [0.05, 0.95], method="inverted_cdf"))
+    )

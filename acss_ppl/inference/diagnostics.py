@@ -48,7 +48,9 @@ class Diagnostics(PlainText):
         ] + ([f"Warning: {text}" for text in self.warnings] or ["No sign of poor mixing."])
 
 
-def summarise(sampler: str, stats: Stats, freedom: float, n_moving: int, n_rounds: float | None) -> Diagnostics:
+def summarise(
+    sampler: str, stats: Stats, freedom: float, n_moving: int, n_rounds: float | None
+) -> Diagnostics:
     """Everything that the copies themselves show."""
     n_copies = len(stats["at_data"])
 
@@ -61,7 +63,9 @@ def summarise(sampler: str, stats: Stats, freedom: float, n_moving: int, n_round
     )  # fmt: skip
     if "log_weight" in stats:
         found = replace(found, weight_ess=effective_size(weights_of(stats["log_weight"])))
-    return replace(found, warnings=tuple(_problems(found, stats, n_moving, _LONGER.format(n_rounds=n_rounds))))
+    return replace(
+        found, warnings=tuple(_problems(found, stats, n_moving, _LONGER.format(n_rounds=n_rounds)))
+    )
 
 
 def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> list[str]:
@@ -78,14 +82,20 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
             "not move and the test may miss misfit. The loss has several minima: order a mixture's "
             "components, give the parameters an initval= or use firmer priors."
         )
-    elif found.stuck_at_data > 0.02 + few or found.stuck_at_hub > 0.25 + few or found.resemblance > 0.4 + few:
+    elif (
+        found.stuck_at_data > 0.02 + few
+        or found.stuck_at_hub > 0.25 + few
+        or found.resemblance > 0.4 + few
+    ):
         problems.append(
             f"The copies mix poorly: {found.stuck_at_data:.0%} equal the data, {found.stuck_at_hub:.0%} never "
             f"left the hub, and their resemblance to the data is {found.resemblance:.2f}. The p-value "
             f"may be too large. {longer if 'acceptance_rate' in stats else 'Raise the noise.'}"
         )
     elif found.divergences > 0.5 * found.n_copies + 3:
-        problems.append(f'NUTS diverged on the way to {found.divergences} copies. Try sampler="metropolis". {longer}')
+        problems.append(
+            f'NUTS diverged on the way to {found.divergences} copies. Try sampler="metropolis". {longer}'
+        )
     if found.weight_ess is not None:
         own_weight = weights_of(stats["log_weight"])[0]
         if found.weight_ess < min(20, found.n_copies / 4) or own_weight > max(0.05, 3 * few):
@@ -97,10 +107,18 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
     return problems
 
 
-def with_arviz_checks(found: Diagnostics, chains: dict[str, Array], log_weights: Array) -> Diagnostics:
+def with_arviz_checks(
+    found: Diagnostics, chains: dict[str, Array], log_weights: Array
+) -> Diagnostics:
     if found.weight_ess is not None:
         found = replace(found, pareto_k=pareto_k(log_weights))
-    checks = np.array([ess_and_rhat(draws) for draws in chains.values() if draws.shape[1] >= 4 and np.ptp(draws) > 0]).reshape(-1, 2)
+    checks = np.array(
+        [
+            ess_and_rhat(draws)
+            for draws in chains.values()
+            if draws.shape[1] >= 4 and np.ptp(draws) > 0
+        ]
+    ).reshape(-1, 2)
     if not np.isfinite(checks).all(axis=1).any():
         return found
     ess, r_hat = float(np.nanmin(checks[:, 0])), float(np.nanmax(checks[:, 1]))

@@ -27,11 +27,16 @@ FORMAT_VERSION = 1
 def _dims(block: Block, taken: Iterable[str]) -> list[str]:
     given = block.dims + (None,) * (len(block.shape) - len(block.dims))
     reserved = {"chain", "draw", *taken}
-    return [dim if dim and dim not in reserved else f"{block.name}_dim_{axis}" for axis, dim in enumerate(given)]
+    return [
+        dim if dim and dim not in reserved else f"{block.name}_dim_{axis}"
+        for axis, dim in enumerate(given)
+    ]
 
 
 def _labels(labels: Any) -> Array:
-    array = np.asarray(labels) if all(np.ndim(label) == 0 for label in labels) else np.empty(0, object)
+    array = (
+        np.asarray(labels) if all(np.ndim(label) == 0 for label in labels) else np.empty(0, object)
+    )
     if array.dtype.kind != "O":
         return array
     if array.size and all(hasattr(label, "to_datetime64") for label in labels):
@@ -46,14 +51,28 @@ def arviz_groups(record: Record, rename: Callable[[str], str] = str) -> dict[str
         parts, variables, coords = layout.split(x), {}, {}
         for block in layout.blocks:
             dims = _dims(block, layout.names)
-            variables[rename(block.name)] = (lead + [rename(dim) for dim in dims], parts[block.name])
-            coords |= {rename(dim): _labels(layout.coords[dim]) for dim in dims if dim in layout.coords}
+            variables[rename(block.name)] = (
+                lead + [rename(dim) for dim in dims],
+                parts[block.name],
+            )
+            coords |= {
+                rename(dim): _labels(layout.coords[dim]) for dim in dims if dim in layout.coords
+            }
         return _with_indices(xr.Dataset(variables, coords))
 
     def by_draw(arrays: dict[str, Array]) -> xr.Dataset:
-        return _with_indices(xr.Dataset({name: (["chain", "draw"], np.atleast_2d(values)) for name, values in arrays.items()}))
+        return _with_indices(
+            xr.Dataset(
+                {
+                    name: (["chain", "draw"], np.atleast_2d(values))
+                    for name, values in arrays.items()
+                }
+            )
+        )
 
-    diverging = {"diverging": record.stats["divergences"] > 0} if "divergences" in record.stats else {}
+    diverging = (
+        {"diverging": record.stats["divergences"] > 0} if "divergences" in record.stats else {}
+    )
     groups = {
         "posterior": by_draw(record.chains()),
         "posterior_predictive": dataset(record.values[None], ["chain", "draw"]),
@@ -64,7 +83,9 @@ def arviz_groups(record: Record, rename: Callable[[str], str] = str) -> dict[str
 
 
 def _with_indices(dataset: xr.Dataset) -> xr.Dataset:
-    return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords})
+    return dataset.assign_coords(
+        {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords}
+    )
 
 
 def _file_name(name: str) -> str:
@@ -93,9 +114,20 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
             "normal_scores": (["data_set", "entry"], context.marginals.normal_scores(every)),
         }
     )
-    described = {name: getattr(record, name) for name in ("sampler", "freedom", "n_moving", "settings", "details", "warnings")}
-    header = json.dumps(described | {"variables": [asdict(block) for block in record.layout.blocks]}, default=lambda number: number.item())
-    attrs = {"inference_library": "acss_ppl", "acss_format_version": FORMAT_VERSION, "acss_header": header, "acss_checksum": _checksum(header, groups)}
+    described = {
+        name: getattr(record, name)
+        for name in ("sampler", "freedom", "n_moving", "settings", "details", "warnings")
+    }
+    header = json.dumps(
+        described | {"variables": [asdict(block) for block in record.layout.blocks]},
+        default=lambda number: number.item(),
+    )
+    attrs = {
+        "inference_library": "acss_ppl",
+        "acss_format_version": FORMAT_VERSION,
+        "acss_header": header,
+        "acss_checksum": _checksum(header, groups),
+    }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
     replace_atomically(path, lambda temporary: tree.to_netcdf(temporary, engine="h5netcdf"))
 
@@ -105,7 +137,10 @@ def read(path: str | os.PathLike[str]) -> Record:
     with Path(path).expanduser().open("rb") as file:
         try:
             with xr.open_datatree(file, engine="h5netcdf") as tree:
-                attrs, groups = dict(tree.attrs), {key: child.to_dataset().load() for key, child in tree.children.items()}
+                attrs, groups = (
+                    dict(tree.attrs),
+                    {key: child.to_dataset().load() for key, child in tree.children.items()},
+                )
         except Exception as error:  # HDF5 reports damage in many ways.
             raise ValueError(f"{name} is damaged, or is not a NetCDF file: {error}") from error
     if "acss_format_version" not in attrs:
@@ -121,19 +156,41 @@ def read(path: str | os.PathLike[str]) -> Record:
 
 
 def _record(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
-    blocks = tuple(Block(**{key: tuple(value) if isinstance(value, list) else value for key, value in block.items()}) for block in header["variables"])
+    blocks = tuple(
+        Block(
+            **{
+                key: tuple(value) if isinstance(value, list) else value
+                for key, value in block.items()
+            }
+        )
+        for block in header["variables"]
+    )
     data, fit = groups["observed_data"], groups["fit"]
     dims = {dim for block in blocks for dim in block.dims if dim and _file_name(dim) in data.coords}
     layout = Layout(blocks, {dim: list(data[_file_name(dim)].values) for dim in dims})
 
     def flat(group: xr.Dataset) -> Array:
-        return np.hstack([group[_file_name(block.name)].values.reshape(-1, block.size) for block in blocks]).astype(float)
+        return np.hstack(
+            [group[_file_name(block.name)].values.reshape(-1, block.size) for block in blocks]
+        ).astype(float)
 
     def arrays(name: str) -> dict[str, Array]:
-        return {str(key): variable.values for key, variable in groups.get(name, {}).items() if key != "diverging"}
+        return {
+            str(key): variable.values
+            for key, variable in groups.get(name, {}).items()
+            if key != "diverging"
+        }
 
-    observed, values, reference = flat(data), flat(groups["posterior_predictive"]), fit["reference"].values
-    marginals = Marginals(fit["mean"].values, fit["scale"].values, _stored_scores(np.vstack([observed, values]), fit["normal_scores"].values, reference))
+    observed, values, reference = (
+        flat(data),
+        flat(groups["posterior_predictive"]),
+        fit["reference"].values,
+    )
+    marginals = Marginals(
+        fit["mean"].values,
+        fit["scale"].values,
+        _stored_scores(np.vstack([observed, values]), fit["normal_scores"].values, reference),
+    )
     context = Context(layout, marginals, fit["covariates"].values)
     return Record(
         layout, observed[0], values, header["sampler"], {name: draws[0] for name, draws in arrays("sample_stats").items()},

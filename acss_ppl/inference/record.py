@@ -44,22 +44,51 @@ def context_of(target: Target) -> Context:
     return Context(target.layout, target.marginals, target.covariates)
 
 
-def unmoved(layout: Layout, observed: Array, n_copies: int, settings: dict[str, Any], failure: str) -> Record:
+def unmoved(
+    layout: Layout, observed: Array, n_copies: int, settings: dict[str, Any], failure: str
+) -> Record:
     """After a failed fit every copy is the data, so every p-value is 1."""
     values, ones = np.broadcast_to(observed, (n_copies, observed.size)), np.ones(n_copies)
-    marginals = gaussian_marginals(np.full(observed.size, observed.mean()), np.full(observed.size, observed.std() or 1.0))
+    marginals = gaussian_marginals(
+        np.full(observed.size, observed.mean()), np.full(observed.size, observed.std() or 1.0)
+    )
     context = Context(layout, marginals, np.zeros((observed.size, 0)))
     stats = {"at_data": ones > 0, "resemblance": ones}
-    return Record(layout, observed, values, "none", stats, values[:1], 0.0, 0, settings, {}, (failure,), lambda: context, dict)
+    return Record(
+        layout,
+        observed,
+        values,
+        "none",
+        stats,
+        values[:1],
+        0.0,
+        0,
+        settings,
+        {},
+        (failure,),
+        lambda: context,
+        dict,
+    )
 
 
-def collect(target: Target, run: Run, n_copies: int, settings: dict[str, Any], keep: bool, on_batch: Callable[[Array], None]) -> Record:
+def collect(
+    target: Target,
+    run: Run,
+    n_copies: int,
+    settings: dict[str, Any],
+    keep: bool,
+    on_batch: Callable[[Array], None],
+) -> Record:
     """Consume a run. Without `keep`, `on_batch` is the only one to see the copies."""
     residuals, size = Residuals(target), target.layout.size
     own, contrast = residuals(target.observed), np.cos(np.arange(target.moving.sum()) ** 2)
 
     def summaries(z: Array) -> Stats:
-        return {"residual_spread": np.mean(z**2, axis=1), "residual_contrast": z @ contrast, "residual_skew": np.mean(z * z * z, axis=1)}
+        return {
+            "residual_spread": np.mean(z**2, axis=1),
+            "residual_contrast": z @ contrast,
+            "residual_skew": np.mean(z * z * z, axis=1),
+        }
 
     values, parts, first, done = np.empty((n_copies * keep, size)), [], [], 0
     for batch in run.batches:
@@ -69,7 +98,11 @@ def collect(target: Target, run: Run, n_copies: int, settings: dict[str, Any], k
         z = residuals(batch.x)
         if done < 32:
             first.append(z)
-        parts.append(batch.stats | summaries(z) | {"at_data": (batch.x == target.observed).all(axis=1), "resemblance": distance(z, own)})
+        parts.append(
+            batch.stats
+            | summaries(z)
+            | {"at_data": (batch.x == target.observed).all(axis=1), "resemblance": distance(z, own)}
+        )
         done += len(batch.x)
     stats = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     of_copies = {name: stats.pop(name) for name in summaries(own[None])}
@@ -78,12 +111,18 @@ def collect(target: Target, run: Run, n_copies: int, settings: dict[str, Any], k
     baseline = stats["resemblance"].mean() if run.pilot is None else distance(unrelated, own).mean()
     stats["resemblance"] = 1 - stats["resemblance"] / max(baseline, 1e-300)
     plain = residuals(target.reference).var(axis=0, ddof=1).mean()
-    freedom = min(1.0, float(unrelated.var(axis=0, ddof=1).mean() / max(plain, 1e-300))) if len(unrelated) > 7 else 1.0
+    freedom = (
+        min(1.0, float(unrelated.var(axis=0, ddof=1).mean() / max(plain, 1e-300)))
+        if len(unrelated) > 7
+        else 1.0
+    )
 
     @cache
     def chains() -> dict[str, Array]:
         if run.diagnostic_chains is None:
-            return {name: draws[: n_copies // 4 * 4].reshape(4, -1) for name, draws in of_copies.items()}
+            return {
+                name: draws[: n_copies // 4 * 4].reshape(4, -1) for name, draws in of_copies.items()
+            }
         steps = [summaries(residuals(x)) for x in run.diagnostic_chains()]
         return {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
 

@@ -36,31 +36,55 @@ class Report(PlainText):
     _context: Context
 
     def _heading(self) -> list[str]:
-        verdict = "the model does not fit" if self.pvalue <= FLAG_LEVEL else "no clear evidence of misfit"
+        verdict = (
+            "the model does not fit" if self.pvalue <= FLAG_LEVEL else "no clear evidence of misfit"
+        )
         if self.warnings and self.pvalue > FLAG_LEVEL:
             verdict = "inconclusive, see the warnings"
-        return [f"aCSS model check of {', '.join(self.copies.var_names)}: joint p-value = {self.pvalue:.3g} ({verdict})"]
+        return [
+            f"aCSS model check of {', '.join(self.copies.var_names)}: joint p-value = {self.pvalue:.3g} ({verdict})"
+        ]
 
     def _notes(self) -> list[str]:
-        notes = [f"Left out, because the fit absorbs them: {', '.join(self.absorbed)}"] if self.absorbed else []
+        notes = (
+            [f"Left out, because the fit absorbs them: {', '.join(self.absorbed)}"]
+            if self.absorbed
+            else []
+        )
         if n_missing := self.copies.record.layout.n_missing:
             notes.append(f"{n_missing} missing value(s) left out")
         return notes + [f"Warning: {text}" for text in self.warnings]
 
     def lines(self) -> list[str]:
-        numbers = self.table.drop(columns="reading").to_string(float_format="{:.3g}".format, index_names=False)
+        numbers = self.table.drop(columns="reading").to_string(
+            float_format="{:.3g}".format, index_names=False
+        )
         readings = [f"{name}: {text}" for name, text in self.table["reading"].items() if text]
-        return [*self._heading(), *(numbers.splitlines() if len(self.table) else []), *readings, *self._notes()]
+        return [
+            *self._heading(),
+            *(numbers.splitlines() if len(self.table) else []),
+            *readings,
+            *self._notes(),
+        ]
 
     def _repr_html_(self) -> str:
-        before, after = ("".join(f"<p>{html.escape(line)}</p>" for line in lines) for lines in (self._heading(), self._notes()))
+        before, after = (
+            "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+            for lines in (self._heading(), self._notes())
+        )
         with pd.option_context("display.max_colwidth", None):
-            return before + self.table.to_html(float_format="{:.3g}".format, escape=True, index_names=False) + after
+            return (
+                before
+                + self.table.to_html(float_format="{:.3g}".format, escape=True, index_names=False)
+                + after
+            )
 
     def plot(self) -> Any:
         """For each variable: a QQ plot or a rootogram, and residuals against fit, with bands from the copies."""
         record = self.copies.record
-        whole = Evidence(self._context, np.vstack([record.observed, record.values[:_MOST_COPIES_PLOTTED]]))
+        whole = Evidence(
+            self._context, np.vstack([record.observed, record.values[:_MOST_COPIES_PLOTTED]])
+        )
         weights = weights_of(self.copies.log_weights[:_MOST_COPIES_PLOTTED])
         axes = plots.new_axes(len(record.layout.blocks), 2, width=4.8)
         for (left, right), block in zip(axes, record.layout.blocks, strict=True):
@@ -71,34 +95,69 @@ class Report(PlainText):
         return axes
 
 
-def make_report(copies: Copies, context: Context, statistics: Sequence[Statistic] | None, predictive: Array | None = None) -> Report:
+def make_report(
+    copies: Copies,
+    context: Context,
+    statistics: Sequence[Statistic] | None,
+    predictive: Array | None = None,
+) -> Report:
     """`statistics` replaces the battery. `predictive` holds posterior predictive draws, for comparison."""
     record, weights = copies.record, weights_of(copies.log_weights)
-    entries, evaluate = _battery(copies, context) if statistics is None else _chosen(statistics, context)
+    entries, evaluate = (
+        _battery(copies, context) if statistics is None else _chosen(statistics, context)
+    )
     values = np.hstack([evaluate(record.observed[None]), evaluate(record.values)])
     plain = evaluate(record.reference)
     compared = None if predictive is None else np.hstack([values[:, :1], evaluate(predictive)])
     rows, absorbed, used = {}, [], []
     for k, (name, entry) in enumerate(entries.items()):
         # The choice looks at the data and the copies alike, so it leaves the joint test exact.
-        if statistics is None and (np.ptp(values[k]) == 0 or is_absorbed(values[k], weights, plain[k])):
+        if statistics is None and (
+            np.ptp(values[k]) == 0 or is_absorbed(values[k], weights, plain[k])
+        ):
             absorbed.append(name)
             continue
         used.append(k)
-        p, typical = pvalue(values[k], weights, entry.alternative), float(np.quantile(values[k], 0.5, weights=weights, method="inverted_cdf"))
+        p, typical = (
+            pvalue(values[k], weights, entry.alternative),
+            float(np.quantile(values[k], 0.5, weights=weights, method="inverted_cdf")),
+        )
         row: dict[str, Any] = {"observed": values[k, 0], "expected": typical, "pvalue": p}
         if compared is not None:
-            row["posterior_predictive"] = pvalue(compared[k], weights_of(np.zeros(compared.shape[1] - 1)), entry.alternative)
-        row["reading"] = (entry.if_high if values[k, 0] >= typical else entry.if_low) if p <= FLAG_LEVEL else ""
+            row["posterior_predictive"] = pvalue(
+                compared[k], weights_of(np.zeros(compared.shape[1] - 1)), entry.alternative
+            )
+        row["reading"] = (
+            (entry.if_high if values[k, 0] >= typical else entry.if_low) if p <= FLAG_LEVEL else ""
+        )
         # Clear flags cannot be told apart by p-values at their floor: causes first, then by distance.
-        strength = (max(p, min(0.01, 5 * weights[0])), not entry.is_specific, -distances(values[k], entry.alternative)[0])
+        strength = (
+            max(p, min(0.01, 5 * weights[0])),
+            not entry.is_specific,
+            -distances(values[k], entry.alternative)[0],
+        )
         rows[name] = (strength, row)
     ordered = {name: row for name, (_, row) in sorted(rows.items(), key=lambda item: item[1][0])}
-    table = pd.DataFrame.from_dict(ordered, orient="index") if ordered else pd.DataFrame(columns=["observed", "expected", "pvalue", "reading"])
+    table = (
+        pd.DataFrame.from_dict(ordered, orient="index")
+        if ordered
+        else pd.DataFrame(columns=["observed", "expected", "pvalue", "reading"])
+    )
     sides = [entry.alternative for entry in entries.values()]
-    joint = joint_pvalue([values[k] for k in used], weights, [sides[k] for k in used]) if used else 1.0
-    warnings = copies.warnings or (() if used else ("The fit absorbs every statistic, so nothing was tested.",))
-    return Report(table.rename_axis("statistic"), joint, copies, () if copies.is_failed else tuple(absorbed), warnings, context)
+    joint = (
+        joint_pvalue([values[k] for k in used], weights, [sides[k] for k in used]) if used else 1.0
+    )
+    warnings = copies.warnings or (
+        () if used else ("The fit absorbs every statistic, so nothing was tested.",)
+    )
+    return Report(
+        table.rename_axis("statistic"),
+        joint,
+        copies,
+        () if copies.is_failed else tuple(absorbed),
+        warnings,
+        context,
+    )
 
 
 Evaluate = Callable[[Array], Array]
@@ -111,17 +170,42 @@ def _battery(copies: Copies, context: Context) -> tuple[dict[str, BuiltIn], Eval
     def on_batch(x: Array) -> list[Array]:
         whole = Evidence(context, x)
         parts = {block.name: whole.part(block.span) for block in blocks}
-        return [BUILT_IN[name].compute(parts[variable]) for variable in names for name in names[variable]]
+        return [
+            BUILT_IN[name].compute(parts[variable])
+            for variable in names
+            for name in names[variable]
+        ]
 
-    labelled = {f"{variable}: {name}" if len(blocks) > 1 else name: BUILT_IN[name] for variable in names for name in names[variable]}
-    return labelled, lambda x: np.hstack([on_batch(x[part]) for part in batches(len(x), x.shape[1], NUMBERS_A_BATCH)])
+    labelled = {
+        f"{variable}: {name}" if len(blocks) > 1 else name: BUILT_IN[name]
+        for variable in names
+        for name in names[variable]
+    }
+    return labelled, lambda x: np.hstack(
+        [on_batch(x[part]) for part in batches(len(x), x.shape[1], NUMBERS_A_BATCH)]
+    )
 
 
-def _chosen(statistics: Sequence[Statistic], context: Context) -> tuple[dict[str, BuiltIn], Evaluate]:
+def _chosen(
+    statistics: Sequence[Statistic], context: Context
+) -> tuple[dict[str, BuiltIn], Evaluate]:
     entries: dict[str, BuiltIn] = {}
     for number, statistic in enumerate(statistics, start=1):
-        generic = BuiltIn(lambda evidence: evidence.x, "", "Higher than in the copies.", "Lower than in the copies.")
+        generic = BuiltIn(
+            lambda evidence: evidence.x,
+            "",
+            "Higher than in the copies.",
+            "Lower than in the copies.",
+        )
         known = BUILT_IN[statistic.source] if isinstance(statistic.source, str) else generic
         name = statistic.name if statistic.name not in entries else f"{statistic.name} ({number})"
-        entries[name] = BuiltIn(known.compute, statistic.alternative, known.if_high, known.if_low or generic.if_low, known.is_specific)
-    return entries, lambda x: np.array([statistic(x, context.layout, lambda: context) for statistic in statistics])
+        entries[name] = BuiltIn(
+            known.compute,
+            statistic.alternative,
+            known.if_high,
+            known.if_low or generic.if_low,
+            known.is_specific,
+        )
+    return entries, lambda x: np.array(
+        [statistic(x, context.layout, lambda: context) for statistic in statistics]
+    )

@@ -16,7 +16,14 @@ _MOST_ROWS_SHOWN = 20
 _DETAILS_SHOWN = {"trimmed_rows": "trimmed rows", "fixed_rows": "rows on the quantile fit"}
 
 
-def closed_form_result(statistic: Statistic, value: float, law: Any, plain_std: float, warnings: tuple[str, ...], details: dict[str, Any]) -> Result:
+def closed_form_result(
+    statistic: Statistic,
+    value: float,
+    law: Any,
+    plain_std: float,
+    warnings: tuple[str, ...],
+    details: dict[str, Any],
+) -> Result:
     """`law` is the statistic's null distribution, and `plain_std` its spread without conditioning."""
     if law.std() > 1e-9 * plain_std:
         tails = {"greater": law.sf(value), "less": law.cdf(value)}
@@ -24,7 +31,17 @@ def closed_form_result(statistic: Statistic, value: float, law: Any, plain_std: 
     else:
         p, law = 1.0, None
         warnings += ("What is conditioned on fixes the statistic, so the test has no power.",)
-    return Result(value, float(p), np.zeros(0), statistic.alternative, statistic.name, "closed form", warnings=warnings, details=details, null_law=law)
+    return Result(
+        value,
+        float(p),
+        np.zeros(0),
+        statistic.alternative,
+        statistic.name,
+        "closed form",
+        warnings=warnings,
+        details=details,
+        null_law=law,
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,7 +80,9 @@ class Result(PlainText):
             f"p-value   = {self.pvalue:.3g}{error}",
         ]
         if self.posterior_predictive_pvalue is not None:
-            lines.append(f"posterior predictive p-value = {self.posterior_predictive_pvalue:.3g} (not calibrated)")
+            lines.append(
+                f"posterior predictive p-value = {self.posterior_predictive_pvalue:.3g} (not calibrated)"
+            )
         if self.n_missing:
             lines.append(f"{self.n_missing} missing value(s) left out")
         for key, label in _DETAILS_SHOWN.items():

@@ -33,12 +33,16 @@ class Linear:
 
     def __call__(self, x: Array) -> float:
         if np.shape(self.weights) != x.shape:
-            raise ValueError(f"The weights have shape {np.shape(self.weights)}, but the data have shape {x.shape}.")
+            raise ValueError(
+                f"The weights have shape {np.shape(self.weights)}, but the data have shape {x.shape}."
+            )
         return float(np.vdot(self.weights, x) + self.offset)
 
 
 class Statistic:
-    def __init__(self, statistic: StatisticLike, alternative: str | None, vectorized: bool = False) -> None:
+    def __init__(
+        self, statistic: StatisticLike, alternative: str | None, vectorized: bool = False
+    ) -> None:
         self.source, self._vectorized = statistic, vectorized
         if isinstance(statistic, str):
             require_choice("statistic, if it is a name,", statistic, BUILT_IN)
@@ -47,7 +51,9 @@ class Statistic:
             name = getattr(statistic, "__name__", type(statistic).__name__)
             self.name, own_side = "statistic" if name == "<lambda>" else name, "two-sided"
         else:
-            raise TypeError(f"statistic must be a function of the data or one of {listed(BUILT_IN)}; got {statistic!r}.")
+            raise TypeError(
+                f"statistic must be a function of the data or one of {listed(BUILT_IN)}; got {statistic!r}."
+            )
         self.alternative = own_side if alternative is None else alternative
         require_choice("alternative", self.alternative, ALTERNATIVES)
 
@@ -60,10 +66,17 @@ class Statistic:
         except (TypeError, ValueError):
             return False
 
-    def __call__(self, x: Array, layout: Layout, context: Callable[[], Context], what: str = "a copy") -> Array:
+    def __call__(
+        self, x: Array, layout: Layout, context: Callable[[], Context], what: str = "a copy"
+    ) -> Array:
         """One finite value for each row of `x`. `context` is called only if the statistic uses the fit."""
         fit = context() if self.needs_the_fit else None
-        values = np.concatenate([self._on_batch(x[part], layout, fit) for part in batches(len(x), layout.size, NUMBERS_A_BATCH)])
+        values = np.concatenate(
+            [
+                self._on_batch(x[part], layout, fit)
+                for part in batches(len(x), layout.size, NUMBERS_A_BATCH)
+            ]
+        )
         if what and not np.isfinite(values).all():
             raise ValueError(
                 f"The statistic {self.name!r} returned {values[~np.isfinite(values)][0]} on {what}. "
@@ -83,20 +96,35 @@ class Statistic:
             extra["fitted"] = fitted if len(fitted) > 1 else fitted[layout.names[0]]
 
         def call(parts: dict[str, Array]) -> Any:
-            return function(**parts, **extra) if len(parts) > 1 else function(*parts.values(), **extra)
+            return (
+                function(**parts, **extra) if len(parts) > 1 else function(*parts.values(), **extra)
+            )
 
         if len(data) > 1:
             _require_keywords(function, self.name, data | extra)
         if self._vectorized:
-            return self._as_numbers(call(data), (len(x),), "one number for each data set in the stack")
-        return np.array([self._as_numbers(call({name: part[k] for name, part in data.items()}), (), "one number") for k in range(len(x))])
+            return self._as_numbers(
+                call(data), (len(x),), "one number for each data set in the stack"
+            )
+        return np.array(
+            [
+                self._as_numbers(
+                    call({name: part[k] for name, part in data.items()}), (), "one number"
+                )
+                for k in range(len(x))
+            ]
+        )
 
     def _as_numbers(self, value: Any, shape: tuple[int, ...], wanted: str) -> Array:
         array = np.asarray(getattr(value, "statistic", value))
         if array.dtype.kind not in "biuf":
-            raise ValueError(f"The statistic {self.name!r} must return {wanted}; it returned {type(value).__name__}.")
+            raise ValueError(
+                f"The statistic {self.name!r} must return {wanted}; it returned {type(value).__name__}."
+            )
         if array.shape != shape and not (array.size == 1 and shape == ()):
-            raise ValueError(f"The statistic {self.name!r} must return {wanted}; it returned an array of shape {array.shape}.")
+            raise ValueError(
+                f"The statistic {self.name!r} must return {wanted}; it returned an array of shape {array.shape}."
+            )
         return array.astype(float).reshape(shape)
 
 

@@ -73,7 +73,11 @@ def _log_sum_exp(apply: Apply) -> Graph | None:
     shuffle = None
     if total is not None and type(total.op).__name__ == "DimShuffle":
         shuffle, total = total.op, total.inputs[0].owner
-    if total is None or type(total.op).__name__ != "Sum" or _scalar_name(total.inputs[0].owner) != "Exp":
+    if (
+        total is None
+        or type(total.op).__name__ != "Sum"
+        or _scalar_name(total.inputs[0].owner) != "Exp"
+    ):
         return None
     result = _shifted_log_sum_exp(total.inputs[0].owner.inputs[0], total.op.axis)
     return result if shuffle is None else shuffle(result)
@@ -102,7 +106,9 @@ def _incomplete(apply: Apply) -> Graph | None:
         centre = disconnected_grad(arguments[position].astype("float64"))
         step = 1e-3 * pt.minimum(centre, pt.sqrt(centre))
         at = [
-            expanded([*arguments[:position], centre + k * step, *arguments[position + 1 :]], position + 1)
+            expanded(
+                [*arguments[:position], centre + k * step, *arguments[position + 1 :]], position + 1
+            )
             for k in (-2, -1, 0, 1, 2)
         ]
         shift = (arguments[position] - centre) / step

@@ -27,7 +27,9 @@ class HessianPlan:
         touched: list[Array] = []
         for column in np.flatnonzero(~self._is_dense):
             rows = self._pattern[column] & ~self._is_dense
-            group = next((k for k, seen in enumerate(touched) if not (seen & rows).any()), len(touched))
+            group = next(
+                (k for k, seen in enumerate(touched) if not (seen & rows).any()), len(touched)
+            )
             touched[group : group + 1] = [rows | touched[group] if group < len(touched) else rows]
             self._group[column] = group
         self._group[self._is_dense] = len(touched) + np.arange(self._is_dense.sum())

@@ -75,7 +75,9 @@ class Layout:
 
     def block(self, name: str) -> Block:
         if name not in self.names:
-            raise KeyError(f"{name!r} is not tested; the tested variables are {listed(self.names)}.")
+            raise KeyError(
+                f"{name!r} is not tested; the tested variables are {listed(self.names)}."
+            )
         return self.blocks[self.names.index(name)]
 
     def split(self, x: Array, *, as_data: bool = True) -> dict[str, Array]:

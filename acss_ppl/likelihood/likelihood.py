@@ -34,7 +34,9 @@ class Likelihood:
         self.rows: Tape = self.inputs.lower([graphs.rows])
         self.simulator = Simulator(self.inputs, self.rows)
         self.kink = find_kink_or_moving_support(self.rows, self.loss(), self.layout, self.observed)
-        self.support: Support = find_support(self.rows.bind(theta=self.loss().generic_points[0]), self.layout, self.observed)
+        self.support: Support = find_support(
+            self.rows.bind(theta=self.loss().generic_points[0]), self.layout, self.observed
+        )
         self.require_inside(self.observed)
 
     def loss(self, *, priors: bool = False, except_on: Collection[str] = ()) -> Loss:
@@ -55,7 +57,11 @@ class Likelihood:
 
     def loss_is_canonical(self, loss: Loss) -> bool:
         # The observed data may reach a branch, such as a censoring limit, that the draws miss.
-        pairs = [self._start_draws[:2], self._start_draws[2:], (self._start_draws[0], self.observed)]
+        pairs = [
+            self._start_draws[:2],
+            self._start_draws[2:],
+            (self._start_draws[0], self.observed),
+        ]
         return not self.support.atoms.size and all(loss.is_canonical(*pair) for pair in pairs)
 
     @cached_property
@@ -79,10 +85,14 @@ class Likelihood:
     def names_of(self, weights: Array) -> str:
         """The variables that carry most of a direction in θ, for messages."""
         sizes = np.nan_to_num(np.abs(weights), nan=np.inf)
-        return listed(p.name for p in self.parameters if sizes[p.indices].max() >= 0.2 * sizes.max())
+        return listed(
+            p.name for p in self.parameters if sizes[p.indices].max() >= 0.2 * sizes.max()
+        )
 
     def natural(self, theta: Array) -> dict[str, Array]:
-        return dict(zip(self.graphs.natural, map(np.array, self._natural(theta=theta)), strict=True))
+        return dict(
+            zip(self.graphs.natural, map(np.array, self._natural(theta=theta)), strict=True)
+        )
 
     @cached_property
     def _natural(self) -> Tape:
@@ -92,7 +102,9 @@ class Likelihood:
     def row_tangent(self) -> Tape:
         """The change in each row's log-likelihood as θ moves along `direction`."""
         graphs = self.graphs
-        return self.inputs.lower([tangent(graphs.rows, self.layout.n_rows, graphs.theta, self.inputs.direction)])
+        return self.inputs.lower(
+            [tangent(graphs.rows, self.layout.n_rows, graphs.theta, self.inputs.direction)]
+        )
 
     @cached_property
     def held_data_depend_on_x(self) -> bool:
@@ -102,7 +114,9 @@ class Likelihood:
     @cached_property
     def has_independent_rows(self) -> bool:
         """Whether each row's term uses that row alone, and there is more than one."""
-        if self.held_data_depend_on_x or any(b.n_rows == 1 and b.size > 1 for b in self.layout.blocks):
+        if self.held_data_depend_on_x or any(
+            b.n_rows == 1 and b.size > 1 for b in self.layout.blocks
+        ):
             return False
         rows = self.rows.bind(theta=self.loss().generic_points[0])
         # Any change will do, even to an impossible value: only the other rows are compared.
@@ -111,7 +125,9 @@ class Likelihood:
         for bit in range(int(index[-1]).bit_length()):
             for moved in (index >> bit & 1 == 0, index >> bit & 1 == 1):
                 (after,) = rows(x=np.where(moved[owner], changed, self.observed))
-                if not np.allclose(after[~moved], before[~moved], rtol=1e-12, atol=0, equal_nan=True):
+                if not np.allclose(
+                    after[~moved], before[~moved], rtol=1e-12, atol=0, equal_nan=True
+                ):
                     return False
         return True
 

@@ -57,7 +57,9 @@ class Loss:
 
     @cached_property
     def _on_all_rows(self) -> tuple[Tape, Tape]:
-        return self.first_order.bind(kept=self._all_rows), self.second_order.bind(kept=self._all_rows)
+        return self.first_order.bind(kept=self._all_rows), self.second_order.bind(
+            kept=self._all_rows
+        )
 
     def value_and_score(
         self, theta: Array, x: Array, kept: Array | None = None, prior_weight: float = 1.0
@@ -71,17 +73,26 @@ class Loss:
                 kept=None if kept is None else kept[part],
                 prior_weight=np.asarray(prior_weight),
             )
-        return np.where(np.isfinite(values) & np.isfinite(scores).all(axis=1), values, np.inf), scores
+        return np.where(
+            np.isfinite(values) & np.isfinite(scores).all(axis=1), values, np.inf
+        ), scores
 
     def hessian_times(
-        self, directions: Array, theta: Array, x: Array, kept: Array | None = None, prior_weight: float = 1.0
+        self,
+        directions: Array,
+        theta: Array,
+        x: Array,
+        kept: Array | None = None,
+        prior_weight: float = 1.0,
     ) -> Array:
         """Hessian-vector products, of shape (items, directions, d)."""
         tape = self._on_all_rows[1] if kept is None else self.second_order
         per_item = {"theta": theta, "x": x} | ({} if kept is None else {"kept": kept})
         return products(tape, directions, per_item, prior_weight=np.asarray(prior_weight))
 
-    def hessian(self, theta: Array, x: Array, kept: Array | None = None, prior_weight: float = 1.0) -> Array:
+    def hessian(
+        self, theta: Array, x: Array, kept: Array | None = None, prior_weight: float = 1.0
+    ) -> Array:
         return self.plan.hessians(lambda v: self.hessian_times(v, theta, x, kept, prior_weight))
 
     @cached_property
@@ -92,7 +103,9 @@ class Loss:
         base = self.value_and_score(self.start[None], x[:1])[0][0]
         while np.abs(steps).max() > 1e-12:
             values = self.value_and_score(self.start + steps, x)[0]
-            if not np.isfinite(base) or np.all(np.abs(values - base) < 10 * (abs(base) + x.shape[1])):
+            if not np.isfinite(base) or np.all(
+                np.abs(values - base) < 10 * (abs(base) + x.shape[1])
+            ):
                 break
             steps /= 4
         return self.start + steps
@@ -112,7 +125,9 @@ class Loss:
     def is_canonical(self, x: Array, other: Array) -> bool:
         """Whether the data enter only through a term linear in θ, judged on two data sets."""
         points = np.vstack([self.start, self.generic_points])
-        first, second = (self.value_and_score(points, np.tile(data, (3, 1)))[1] for data in (x, other))
+        first, second = (
+            self.value_and_score(points, np.tile(data, (3, 1)))[1] for data in (x, other)
+        )
         gaps = first - second
         rounding = 1e-11 * (np.abs(first) + np.abs(second)).max(axis=0) + 1e-300
         return bool(np.any(gaps != 0) and np.all(np.ptp(gaps, axis=0) <= rounding))

@@ -41,7 +41,9 @@ def spread(draws: Array) -> Array:
 
 def scores_from_cdf(below: Array, up_to: Array, jitter: Array) -> Array:
     """`jitter` places each entry within its jump. It is shared by the data and all copies."""
-    return special.ndtri(np.clip(below + jitter * (up_to - below), _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+    return special.ndtri(
+        np.clip(below + jitter * (up_to - below), _SMALLEST_TAIL, 1 - _SMALLEST_TAIL)
+    )
 
 
 def simulated_marginals(draws: Array, jitter: Array, mean: Array | None = None) -> Marginals:
@@ -98,7 +100,9 @@ def _log_cdfs(likelihood: Likelihood, rvs: Sequence[Graph]) -> list[Graph]:
     ]
 
 
-def _try_lowering(likelihood: Likelihood, key: str, build: Callable[[Sequence[Graph]], list[Graph]]) -> Tape | None:
+def _try_lowering(
+    likelihood: Likelihood, key: str, build: Callable[[Sequence[Graph]], list[Graph]]
+) -> Tape | None:
     if key not in likelihood.optional_tapes:
         try:
             flat = pt.concatenate([graph.ravel() for graph in build(likelihood.graphs.random)])

@@ -87,13 +87,18 @@ def read_model(model: pm.Model, var_names: str | Sequence[str] | None) -> ModelG
         for rv, start, offset in zip(free, starts, offsets, strict=False)
     )
     values = {rv: model.rvs_to_values[rv] for rv in free} | {rv: rv.type() for rv in data}
-    inputs = {values[rv]: _part(theta, p.start, p.shape) for rv, p in zip(free, parameters, strict=True)}
+    inputs = {
+        values[rv]: _part(theta, p.start, p.shape) for rv, p in zip(free, parameters, strict=True)
+    }
     inputs |= {values[rv]: pt.constant(data[rv]) for rv in held}
     data_offsets = np.cumsum([0] + [data[rv].size for rv in tested])
     for rv, offset in zip(tested, data_offsets, strict=False):
         inputs[values[rv]] = _part(x, int(offset), data[rv].shape)
 
-    mapping = {"rvs_to_values": values, "rvs_to_transforms": {rv: model.rvs_to_transforms.get(rv) for rv in values}}
+    mapping = {
+        "rvs_to_values": values,
+        "rvs_to_transforms": {rv: model.rvs_to_transforms.get(rv) for rv in values},
+    }
     terms = transformed_conditional_logp([*tested, *held, *free], **mapping)
     extras = replace_rvs_by_values([*free, *model.potentials], **mapping)
     graphs = _detached([*terms, *extras], inputs)
@@ -120,7 +125,11 @@ def read_model(model: pm.Model, var_names: str | Sequence[str] | None) -> ModelG
         for rv, offset, term in zip(tested, data_offsets, graphs, strict=False)
     )
     used = {dim for block in blocks for dim in block.dims}
-    coords = {dim: list(labels) for dim, labels in model.coords.items() if dim in used and labels is not None}
+    coords = {
+        dim: list(labels)
+        for dim, labels in model.coords.items()
+        if dim in used and labels is not None
+    }
     direct = set(ancestors(model.observed_RVs, blockers=free))
     return ModelGraphs(
         layout=Layout(blocks, coords),
@@ -174,7 +183,13 @@ def _tested_variables(model: pm.Model, var_names: str | Sequence[str] | None) ->
     by_name = {_name_of(model, rv): rv for rv in model.observed_RVs}
     if not by_name:
         raise ModelError("The model has no observed variable. Pass your data with observed=.")
-    names = list(by_name) if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
+    names = (
+        list(by_name)
+        if var_names is None
+        else [var_names]
+        if isinstance(var_names, str)
+        else list(var_names)
+    )
     if not names or len(set(names)) < len(names) or not set(names) <= set(by_name):
         raise ValueError(
             f"var_names must name observed variables, each once; got {names!r}. "
@@ -183,7 +198,9 @@ def _tested_variables(model: pm.Model, var_names: str | Sequence[str] | None) ->
     for name, rv in by_name.items():
         kind = type(rv.owner.op).__name__
         if not isinstance(rv, pt.TensorVariable):
-            raise ModelError(f"{name!r} comes from pymc.dims. Declare it with the ordinary PyMC distribution and dims=.")
+            raise ModelError(
+                f"{name!r} comes from pymc.dims. Declare it with the ordinary PyMC distribution and dims=."
+            )
         if kind == "PartialObservedRV":
             raise ModelError(
                 f"{name!r} has missing values inside dependent or multivariate data. "
@@ -235,8 +252,13 @@ def _observed_values(model: pm.Model, rv: Graph) -> Array:
     for holder in ancestors([source]):
         if isinstance(holder, SharedVariable):
             if "int" in rv.type.dtype and np.any(holder.get_value() % 1):
-                raise ModelError(f"{name!r} has a discrete distribution, but its data are not whole numbers.")
-            if any(holder in n.inputs and n.op.__class__.__name__ not in ("Shape", "Shape_i") for n in _nodes(rv)):
+                raise ModelError(
+                    f"{name!r} has a discrete distribution, but its data are not whole numbers."
+                )
+            if any(
+                holder in n.inputs and n.op.__class__.__name__ not in ("Shape", "Shape_i")
+                for n in _nodes(rv)
+            ):
                 raise ModelError(
                     f"The data of {name!r} also appear among its own predictors, where copies "
                     "could not replace them. Use pm.AR or a pm.CustomDist for lagged values."

@@ -27,7 +27,10 @@ def find_kink_or_moving_support(rows: Tape, loss: Loss, layout: Layout, x: Array
     origin = (loss.start + 0.01 * step, x)
     ends = [(loss.start + sign * 2 * step, x) for sign in (1, -1)]
     if not layout.is_discrete.all():
-        ends += [(origin[0], np.where(layout.is_discrete, x, moved)) for moved in (-x, 1e3 * x, x + 10, x - 10)]
+        ends += [
+            (origin[0], np.where(layout.is_discrete, x, moved))
+            for moved in (-x, 1e3 * x, x + 10, x - 10)
+        ]
     for margin in _margins(rows):
         for end in ends:
             points = _around_crossing(margin, origin, end, step)
@@ -54,7 +57,10 @@ def _margins(rows: Tape) -> Iterator[Tape]:
         if node.inputs >= {"theta", "x"}:
             if node.op in COMPARISONS | {"maximum", "minimum"}:
                 yield Tape([Builder().node("sub", node.args, node.shape)])
-            elif node.op in ("abs", "sign", "log", "sqrt", "pow") and node.args[0].inputs >= {"theta", "x"}:
+            elif node.op in ("abs", "sign", "log", "sqrt", "pow") and node.args[0].inputs >= {
+                "theta",
+                "x",
+            }:
                 yield Tape(node.args[:1])
 
 

@@ -47,7 +47,9 @@ def _through_predictors(tangent: Tape, d: int, n_rows: int, builder: Builder) ->
     silent = {node: np.zeros(node.shape) for node in predictors}
     features, loadings = [], []
     for node in predictors:
-        width = node.size // n_rows if node.shape[:1] == (n_rows,) or node.size == n_rows else node.size
+        width = (
+            node.size // n_rows if node.shape[:1] == (n_rows,) or node.size == n_rows else node.size
+        )
         if width > d:
             return None
         (jacobian,) = Tape([node]).batched((d,), direction=np.eye(d))

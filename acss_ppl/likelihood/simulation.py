@@ -35,7 +35,8 @@ class Simulator:
     @property
     def is_fast(self) -> bool:
         return self._engine is not None and not any(
- n.op == "opaque" and n.attr.name == "loop" for n in self._engine.nodes)
+            n.op == "opaque" and n.attr.name == "loop" for n in self._engine.nodes
+        )
 
     def at(self, theta: Array) -> Draw:
         engine, size = self._engine, self._graphs.layout.size
@@ -58,7 +59,9 @@ class Simulator:
         rows = self._rows.bind(theta=theta)
         return lambda rng, count: self._walk(rows, independent_rows, rng, count)
 
-    def _walk(self, rows: Tape, independent_rows: bool, rng: np.random.Generator, count: int) -> Array:
+    def _walk(
+        self, rows: Tape, independent_rows: bool, rng: np.random.Generator, count: int
+    ) -> Array:
         layout = self._graphs.layout
         owner, discrete = layout.row_of_entry, layout.is_discrete
 
@@ -67,11 +70,17 @@ class Simulator:
             return terms[:, owner] if independent_rows else terms.sum(axis=1, keepdims=True)
 
         magnitudes = 10.0 ** np.arange(-9, 10)
-        guesses = np.concatenate([[0, 0.5], magnitudes, -magnitudes])[:, None] * np.ones(layout.size)
+        guesses = np.concatenate([[0, 0.5], magnitudes, -magnitudes])[:, None] * np.ones(
+            layout.size
+        )
         guesses = np.where(discrete, np.rint(guesses), guesses)
         scores = log_density(guesses)
-        x = np.take_along_axis(guesses, np.where(np.isfinite(scores), scores, -np.inf).argmax(axis=0)[None], 0)
-        x = np.repeat(x, count if independent_rows else min(count, _CHAINS_WITHOUT_SIMULATOR), axis=0)
+        x = np.take_along_axis(
+            guesses, np.where(np.isfinite(scores), scores, -np.inf).argmax(axis=0)[None], 0
+        )
+        x = np.repeat(
+            x, count if independent_rows else min(count, _CHAINS_WITHOUT_SIMULATOR), axis=0
+        )
         current, scale = log_density(x), np.maximum(np.abs(x[0]), 1e-3)
         if not np.isfinite(current).all():
             raise ModelError(
@@ -86,7 +95,9 @@ class Simulator:
                 proposal = x + np.where(discrete, np.rint(steps), steps)
                 proposed = log_density(proposal)
                 chance = rng.exponential(size=(len(x), layout.n_rows))
-                accept = proposed + (chance[:, owner] if independent_rows else chance[:, :1]) > current
+                accept = (
+                    proposed + (chance[:, owner] if independent_rows else chance[:, :1]) > current
+                )
                 x, current = np.where(accept, proposal, x), np.where(accept, proposed, current)
                 scale *= np.exp(moving * (accept.mean(axis=0) - 0.4))
         return x[np.arange(count) % len(x)]

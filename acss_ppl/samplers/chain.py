@@ -16,13 +16,19 @@ Kernel = Callable[[Array, np.random.Generator], tuple[Array, Stats]]
 """Moves each row of x independently, reversibly for the target's `guide_logp`. It keeps no state."""
 
 
-def accept_or_stay(target: Target, kernel: Kernel, x: Array, current: Array, rng: np.random.Generator) -> tuple[Array, Array, Stats]:
+def accept_or_stay(
+    target: Target, kernel: Kernel, x: Array, current: Array, rng: np.random.Generator
+) -> tuple[Array, Array, Stats]:
     """One round: the kernel's move, kept with probability min(1, ratio of the deferred factors)."""
     stop_if_cancelled()
     proposal, stats = kernel(x, rng)
     proposed = target.deferred_logp(proposal)
     accepted = proposed + rng.exponential(size=len(x)) > current
-    return np.where(accepted[:, None], proposal, x), np.where(accepted, proposed, current), stats | {"rounds_refused": ~accepted}
+    return (
+        np.where(accepted[:, None], proposal, x),
+        np.where(accepted, proposed, current),
+        stats | {"rounds_refused": ~accepted},
+    )
 
 
 def _summed(first: Stats, second: Stats) -> Stats:
@@ -48,7 +54,9 @@ class Path:
 
     def __post_init__(self) -> None:
         if list(self.rounds) != list(reversed(self.rounds)):
-            raise ValueError("A path is its own reversal only if its rounds read the same backwards.")
+            raise ValueError(
+                "A path is its own reversal only if its rounds read the same backwards."
+            )
 
     def __call__(self, start: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
         x, stats = self.without_fresh_solves(start, rng)

@@ -60,7 +60,11 @@ class Coordinates:
         scale = np.where(high > low, (high - low) / 2, 1.0)
         self._root: Array = scale
         self._is_heavy = bool(np.quantile(np.abs(u - self._centre) / scale, 0.999) > 7)
-        if not density.likelihood.has_independent_rows and not self._parts and self.size <= _LARGEST_DENSE:
+        if (
+            not density.likelihood.has_independent_rows
+            and not self._parts
+            and self.size <= _LARGEST_DENSE
+        ):
             self._root = _dense_root(density, self._centre, scale)
         self._to_data = Tape([self._graph(Builder())[0]])
 
@@ -72,30 +76,63 @@ class Coordinates:
 
     def from_data(self, x: Array) -> Array:
         centred = self._unconstrain(x[:, self.moving]) - self._centre
-        w = centred / self._root if self._root.ndim == 1 else linalg.solve_triangular(self._root, centred.T, lower=True).T
+        w = (
+            centred / self._root
+            if self._root.ndim == 1
+            else linalg.solve_triangular(self._root, centred.T, lower=True).T
+        )
         return np.sqrt(8) * np.sinh(np.arcsinh(3 * w / np.sqrt(8)) / 3) if self._is_heavy else w
 
     def to_data(self, z: Array) -> Array:
         return self._to_data(z=z)[0]
 
     def _colour(self, build: Builder, w: Node, root: Array) -> Node:
-        return build.elementwise("mul", build.constant(root), w) if root.ndim == 1 else build.times(root, w)
+        return (
+            build.elementwise("mul", build.constant(root), w)
+            if root.ndim == 1
+            else build.times(root, w)
+        )
 
     def _graph(self, build: Builder) -> tuple[Node, Node, Node, Node]:
         """x; the log Jacobian; and for each entry dx/du and the derivative of its log."""
         each, z = build.elementwise, build.input("z", (self.size,))
         w = each("mul", z, _quadratic(build, z, 1 / 6)) if self._is_heavy else z
         u = each("add", build.constant(self._centre), self._colour(build, w, self._root))
-        jacobian = build.sum(each("log", _quadratic(build, z, 1 / 2)), [0]) if self._is_heavy else build.constant(0.0)
-        free = np.setdiff1d(np.arange(self.size), np.concatenate([[], *(part.where for part in self._parts)])).astype(int)
-        pieces = [(build.gather(u, free), build.constant(np.ones(free.size)), build.constant(np.zeros(free.size)))] if free.size else []
+        jacobian = (
+            build.sum(each("log", _quadratic(build, z, 1 / 2)), [0])
+            if self._is_heavy
+            else build.constant(0.0)
+        )
+        free = np.setdiff1d(
+            np.arange(self.size), np.concatenate([[], *(part.where for part in self._parts)])
+        ).astype(int)
+        pieces = (
+            [
+                (
+                    build.gather(u, free),
+                    build.constant(np.ones(free.size)),
+                    build.constant(np.zeros(free.size)),
+                )
+            ]
+            if free.size
+            else []
+        )
         for part in self._parts:
             x, log_slope, bend = part.nodes(build, u)
             jacobian = each("add", jacobian, build.sum(log_slope, [0]))
-            pieces.append((x, each("mul", build.constant(part.width), each("exp", log_slope)), bend))
+            pieces.append(
+                (x, each("mul", build.constant(part.width), each("exp", log_slope)), bend)
+            )
         order = np.argsort(np.concatenate([free, *(part.where for part in self._parts)]))
-        x, slope, bend = (build.gather(build.concat(column), order) for column in zip(*pieces, strict=True))
-        return with_fixed_entries(build, x, self.density.observed, self.moving), jacobian, slope, bend
+        x, slope, bend = (
+            build.gather(build.concat(column), order) for column in zip(*pieces, strict=True)
+        )
+        return (
+            with_fixed_entries(build, x, self.density.observed, self.moving),
+            jacobian,
+            slope,
+            bend,
+        )
 
     def log_density(self, tape: Tape) -> Tape:
         """A log density of x, and its gradient if `tape` has one, as functions of z."""
@@ -105,10 +142,16 @@ class Coordinates:
         value, *gradients = tape.feed(build, x=x).outputs
         outputs = [each("add", value, jacobian)]
         for in_x in gradients:
-            in_u = each("add", each("mul", build.gather(in_x, np.flatnonzero(self.moving)), slope), bend)
+            in_u = each(
+                "add", each("mul", build.gather(in_x, np.flatnonzero(self.moving)), slope), bend
+            )
             in_w = self._colour(build, in_u, self._root.T)
             stretch = _quadratic(build, z, 1 / 2)
-            outputs.append(each("add", each("mul", in_w, stretch), each("truediv", z, stretch)) if self._is_heavy else in_w)
+            outputs.append(
+                each("add", each("mul", in_w, stretch), each("truediv", z, stretch))
+                if self._is_heavy
+                else in_w
+            )
         return Tape(outputs)
 
 

@@ -19,7 +19,9 @@ from acss_ppl.samplers.tuning import Tuned, tune_metropolis, tune_nuts
 SAMPLERS = ("auto", "pymc", "stan", "metropolis", "exact")
 
 
-def tuned_kernel(target: Target, sampler: str, n_rounds: int | None, rng: np.random.Generator) -> tuple[str, Tuned]:
+def tuned_kernel(
+    target: Target, sampler: str, n_rounds: int | None, rng: np.random.Generator
+) -> tuple[str, Tuned]:
     """The name of the sampler that serves `target`, and its frozen path."""
     fitted = target if isinstance(target, FittedDensity) else None
     if fitted is not None and fitted.is_continuous and sampler != "metropolis":
@@ -29,10 +31,16 @@ def tuned_kernel(target: Target, sampler: str, n_rounds: int | None, rng: np.ran
                 return "stan", tune_nuts(target, StanEngine(coordinates), n_rounds, rng)
             except StanUnavailable as error:
                 if sampler == "stan":
-                    raise ValueError(f'sampler="stan" cannot be used: {error}. Use sampler="pymc".') from error
+                    raise ValueError(
+                        f'sampler="stan" cannot be used: {error}. Use sampler="pymc".'
+                    ) from error
         return "pymc", tune_nuts(target, PymcEngine(coordinates), n_rounds, rng)
     if sampler in ("pymc", "stan"):
-        reason = "NUTS cannot move discrete or censored data" if fitted else "this distribution comes with no gradient"
+        reason = (
+            "NUTS cannot move discrete or censored data"
+            if fitted
+            else "this distribution comes with no gradient"
+        )
         raise ValueError(f'sampler="{sampler}" cannot be used: {reason}. Use sampler="auto".')
     if fitted is not None and fitted.likelihood.has_independent_rows:
         kernel = RowMetropolis(fitted, rng)

@@ -36,7 +36,9 @@ class RowMetropolis:
         for block in layout.blocks:
             rows, shape = layout.row_span(block), (block.n_rows, block.row_width)
             totals = draws[:, block.span].reshape(-1, *shape).sum(axis=2)
-            keeps_totals = block.row_width > 1 and block.is_discrete and not np.ptp(totals, axis=0).any()
+            keeps_totals = (
+                block.row_width > 1 and block.is_discrete and not np.ptp(totals, axis=0).any()
+            )
             self._moves.append(BlockMoves(block, scale[block.span].reshape(shape), keeps_totals))
             # Exchanges between rows that pull the score the same way leave it nearly unchanged.
             points = self._loadings[rows] * np.sqrt(np.mean(sizes[rows] ** 2, axis=0))[:, None]
@@ -49,7 +51,9 @@ class RowMetropolis:
         outer = "redraw" if can_redraw else "walk"
         self._sweeps = (outer, "exchange", "walk", "exchange", outer)
 
-    def __call__(self, x: Array, rng: np.random.Generator, sweeps: Sequence[str] = (), share: float = 1.0) -> tuple[Array, Stats]:
+    def __call__(
+        self, x: Array, rng: np.random.Generator, sweeps: Sequence[str] = (), share: float = 1.0
+    ) -> tuple[Array, Stats]:
         """One round of `sweeps`, which must read the same backwards, each on a random `share` of the rows."""
         x, rates = x.copy(), np.empty(len(x))
         for part in batches(len(x), x.shape[1]):
@@ -60,7 +64,9 @@ class RowMetropolis:
         terms, *features = self._tape.batched(x.shape[:1], x=x)
         return np.array(terms), np.stack(features, dtype=float)
 
-    def _round(self, x: Array, rng: np.random.Generator, sweeps: Sequence[str], share: float) -> Array:
+    def _round(
+        self, x: Array, rng: np.random.Generator, sweeps: Sequence[str], share: float
+    ) -> Array:
         from acss_ppl.samplers.scan import scan_rows  # Numba loads only for models that need it.
 
         density, changed = self.density, np.zeros(len(x))
@@ -75,10 +81,21 @@ class RowMetropolis:
                 log_ratio[~self._allowed(sweep, x, proposal) | (log_ratio == np.inf)] = -np.inf
                 if share < 1:
                     log_ratio[rng.random(log_ratio.shape) > share] = -np.inf
-                accepted = scan_rows(log_ratio, new_features - features, self._loadings, self._partners, matching, residual, rng)
+                accepted = scan_rows(
+                    log_ratio,
+                    new_features - features,
+                    self._loadings,
+                    self._partners,
+                    matching,
+                    residual,
+                    rng,
+                )
             changed += (accepted[:, self._owner] & (proposal != x)).mean(axis=1)
             x[:] = np.where(accepted[:, self._owner], proposal, x)
-            terms, features = np.where(accepted, new_terms, terms), np.where(accepted, new_features, features)
+            terms, features = (
+                np.where(accepted, new_terms, terms),
+                np.where(accepted, new_features, features),
+            )
         return changed / len(sweeps)
 
     def _propose(self, sweep: str, x: Array, matching: Array, rng: np.random.Generator) -> Array:
@@ -92,14 +109,20 @@ class RowMetropolis:
             if sweep == "walk":
                 parts.append(moves.walk(values, rng))
             else:
-                parts.append(moves.exchange(values, self._partners[matching, rows] - rows.start, rng))
+                parts.append(
+                    moves.exchange(values, self._partners[matching, rows] - rows.start, rng)
+                )
         return np.hstack([part.reshape(len(x), -1) for part in parts])
 
     def _allowed(self, sweep: str, x: Array, proposal: Array) -> Array:
         density = self.density
-        allowed = density.factors.kept & (density.admissible_rows(proposal) if density.is_restricted else True)
+        allowed = density.factors.kept & (
+            density.admissible_rows(proposal) if density.is_restricted else True
+        )
         if sweep != "redraw" and self._support.atoms.size:
             # A density cannot be compared with a point mass; only redraws move between the two.
             on_atom = self._support.is_atom(x) | self._support.is_atom(proposal)
-            allowed = allowed & ~np.logical_or.reduceat(on_atom, np.unique(self.layout.row_of_entry, return_index=True)[1], axis=1)
+            allowed = allowed & ~np.logical_or.reduceat(
+                on_atom, np.unique(self.layout.row_of_entry, return_index=True)[1], axis=1
+            )
         return allowed

@@ -36,11 +36,15 @@ class BlockMoves:
 
     def _pattern(self, count: int, rng: np.random.Generator) -> Array:
         """Move counts from one category to another, so that the total stays."""
-        return rng.permuted(np.tile(np.pad([1.0, -1.0], (0, self.block.row_width - 2)), (count, 1, 1)), axis=2)
+        return rng.permuted(
+            np.tile(np.pad([1.0, -1.0], (0, self.block.row_width - 2)), (count, 1, 1)), axis=2
+        )
 
     def walk(self, x: Array, rng: np.random.Generator) -> Array:
         if self.keeps_totals:
-            steps = self._steps(rng.uniform(-1, 1, (*x.shape[:2], 1)), self.scale.mean(axis=1, keepdims=True), rng)
+            steps = self._steps(
+                rng.uniform(-1, 1, (*x.shape[:2], 1)), self.scale.mean(axis=1, keepdims=True), rng
+            )
             return x + steps * self._pattern(len(x), rng)
         return x + self._steps(rng.uniform(-1, 1, x.shape), self.scale, rng)
 
@@ -53,7 +57,9 @@ class BlockMoves:
 
         own = self.scale.mean(axis=1, keepdims=True) if self.keeps_totals else self.scale
         noise = rng.random((*x.shape[:2], own.shape[1]))
-        steps = self._steps(noise - of_partner(noise), np.minimum(own, np.take(own, partner, axis=0)), rng)
+        steps = self._steps(
+            noise - of_partner(noise), np.minimum(own, np.take(own, partner, axis=0)), rng
+        )
         traded = x + (steps * self._pattern(len(x), rng) if self.keeps_totals else steps)
         return np.where(rng.random((len(x), 1, 1)) < 1 / 3, of_partner(x), traded)
 
@@ -70,7 +76,9 @@ def like_pairs(points: Array, rng: np.random.Generator) -> Array:
         for level in range(max(n - 1, 1).bit_length(), 1, -1):
             cell = position >> level
             firsts = np.arange(0, n, 1 << level)
-            ends = firsts + (rng.random((2, firsts.size)) * np.minimum(1 << level, n - firsts)).astype(int)
+            ends = firsts + (
+                rng.random((2, firsts.size)) * np.minimum(1 << level, n - firsts)
+            ).astype(int)
             lines = points[order[ends[0]]] - points[order[ends[1]]]
             order = order[np.lexsort((np.einsum("ij,ij->i", points[order], lines[cell]), cell))]
         # Shifting some matchings by one links the cells.

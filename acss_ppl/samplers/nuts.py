@@ -16,7 +16,9 @@ class Engine(Protocol):
     @property
     def coordinates(self) -> Coordinates: ...
 
-    def step(self, z: Array, step_size: float, max_depth: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def step(
+        self, z: Array, step_size: float, max_depth: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """New points, and for each its acceptance statistic, leapfrog count and divergence flag."""
 
 

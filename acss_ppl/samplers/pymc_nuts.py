@@ -16,13 +16,17 @@ class PymcEngine:
     def __init__(self, coordinates: Coordinates) -> None:
         density = coordinates.density
         self.coordinates = coordinates
-        self._tape = coordinates.log_density(within_bounds(density.factors.guide_with_gradient, density.lower, density.upper))
+        self._tape = coordinates.log_density(
+            within_bounds(density.factors.guide_with_gradient, density.lower, density.upper)
+        )
         self._transition = frozen_nuts(self._value_and_gradient, coordinates.size)
 
     def _value_and_gradient(self, z: Array) -> Any:
         return self._tape(z=z)
 
-    def step(self, z: Array, step_size: float, max_depth: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def step(
+        self, z: Array, step_size: float, max_depth: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         new, info = z.copy(), np.tile([0.0, 0.0, 1.0], (len(z), 1))
         (start,) = self._tape.select(0).batched(z.shape[:1], z=z)
         with np.errstate(all="ignore"):

@@ -40,7 +40,9 @@ class SamplingOptions:
         if self.scheme != "weighted" and self.proposal is not None:
             raise ValueError('proposal applies only to scheme="weighted".')
         if self.scheme == "weighted" and (self.sampler != "auto" or self.n_rounds is not None):
-            raise ValueError('scheme="weighted" runs no chain: give it a proposal, not a sampler or n_rounds.')
+            raise ValueError(
+                'scheme="weighted" runs no chain: give it a proposal, not a sampler or n_rounds.'
+            )
 
 
 @dataclass(frozen=True)
@@ -56,12 +58,20 @@ class Run:
 
 def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator) -> Run:
     n_copies, cores = options.n_copies, options.cores or available_cores()
-    pilot_rng, copies_rng, diagnostic_rng = np.random.default_rng(rng.integers(1 << 62, size=2)).spawn(3)
+    pilot_rng, copies_rng, diagnostic_rng = np.random.default_rng(
+        rng.integers(1 << 62, size=2)
+    ).spawn(3)
     if options.scheme == "weighted":
         mapper = partial(ordered_map, cores=1 if isinstance(options.proposal, Proposal) else cores)
-        return Run("weighted", weighted(target, options.proposal or "model", n_copies, copies_rng, mapper), {})
+        return Run(
+            "weighted",
+            weighted(target, options.proposal or "model", n_copies, copies_rng, mapper),
+            {},
+        )
     if options.sampler in ("auto", "exact") and target.exact is not None:
-        return Run("exact", schemes.independent(target.exact, target.layout.size, n_copies, copies_rng), {})
+        return Run(
+            "exact", schemes.independent(target.exact, target.layout.size, n_copies, copies_rng), {}
+        )
     if options.sampler == "exact":
         raise ValueError(
             'sampler="exact" needs a conditional distribution in closed form, such as that of a '
@@ -74,7 +84,9 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
         mapper = partial(ordered_map, cores=cores, holds_gil=sampler == "pymc")
         copies = schemes.hub_and_spoke(tuned.path, target.observed, n_copies, copies_rng, mapper)
     chains = partial(_continue_pilot, tuned.path, tuned.draws[:, -1].copy(), diagnostic_rng)
-    return Run(sampler, copies, tuned.settings, tuned.draws[:, ::3].reshape(-1, target.layout.size), chains)
+    return Run(
+        sampler, copies, tuned.settings, tuned.draws[:, ::3].reshape(-1, target.layout.size), chains
+    )
 
 
 def _continue_pilot(path: Path, x: Array, rng: np.random.Generator) -> Iterator[Array]:

@@ -26,7 +26,10 @@ Mapper = Callable[[Callable[[Task], Batch], list[Task]], Iterator[Batch]]
 
 def tasks(n_copies: int, size: int, rng: np.random.Generator, largest: int = 64) -> list[Task]:
     """Batches with their own random streams. The cores do not enter, so neither do they affect the copies."""
-    counts = [part.stop - part.start for part in batches(n_copies, size, min(largest * size, _MOST_NUMBERS_A_BATCH))]
+    counts = [
+        part.stop - part.start
+        for part in batches(n_copies, size, min(largest * size, _MOST_NUMBERS_A_BATCH))
+    ]
     return list(zip(counts, rng.spawn(len(counts)), strict=True))
 
 
@@ -34,7 +37,9 @@ def independent(draw: Draw, size: int, n_copies: int, rng: np.random.Generator) 
     return (Batch(draw(stream, count)) for count, stream in tasks(n_copies, size, rng))
 
 
-def hub_and_spoke(kernel: Kernel, observed: Array, n_copies: int, rng: np.random.Generator, mapper: Mapper) -> Iterator[Batch]:
+def hub_and_spoke(
+    kernel: Kernel, observed: Array, n_copies: int, rng: np.random.Generator, mapper: Mapper
+) -> Iterator[Batch]:
     """Run the kernel from the data to a hub, then from the hub once for each copy."""
     hub = kernel(observed[None], rng)[0]
 
@@ -46,7 +51,9 @@ def hub_and_spoke(kernel: Kernel, observed: Array, n_copies: int, rng: np.random
     return mapper(spokes, tasks(n_copies, observed.size, rng))
 
 
-def serial(kernel: Kernel, observed: Array, n_copies: int, rng: np.random.Generator) -> Iterator[Batch]:
+def serial(
+    kernel: Kernel, observed: Array, n_copies: int, rng: np.random.Generator
+) -> Iterator[Batch]:
     """Put the data at a uniformly random place in one chain, and run it outwards both ways."""
     before = int(rng.integers(n_copies + 1))
     ends, left = np.tile(observed, (2, 1)), np.array([before, n_copies - before])

@@ -30,7 +30,11 @@ class SiteMetropolis:
             site, other = self._sites[rng.integers(self._sites.size, size=(2, len(x)))]
             steps = rng.uniform(-1, 1, len(x)) * step_sizes(rng, (len(x),)) * self._scale[site]
             steps = np.where(self._is_discrete[site], whole(steps), steps)
-            is_trade = (rng.random(len(x)) < 0.5) & (self._is_discrete[site] == self._is_discrete[other]) & (site != other)
+            is_trade = (
+                (rng.random(len(x)) < 0.5)
+                & (self._is_discrete[site] == self._is_discrete[other])
+                & (site != other)
+            )
             proposal = x.copy()
             proposal[chains, site] += steps
             proposal[chains, other] -= steps * is_trade
@@ -38,6 +42,9 @@ class SiteMetropolis:
             accepted = proposed + rng.exponential(size=len(x)) > current
             if self._is_atom is not None:
                 accepted &= np.all(self._is_atom(x) == self._is_atom(proposal), axis=1)
-            x, current = np.where(accepted[:, None], proposal, x), np.where(accepted, proposed, current)
+            x, current = (
+                np.where(accepted[:, None], proposal, x),
+                np.where(accepted, proposed, current),
+            )
             taken += accepted
         return x, {"acceptance_rate": taken / n_moves}

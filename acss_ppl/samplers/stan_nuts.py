@@ -47,31 +47,45 @@ class StanEngine:
         self._stanli, self._home = _load()
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         points = density.starts(3)
-        guide = within_bounds(density.factors.cheapest_guide(points[0]), density.lower, density.upper)
+        guide = within_bounds(
+            density.factors.cheapest_guide(points[0]), density.lower, density.upper
+        )
         try:
             self._program = print_log_density(coordinates.log_density(guide), coordinates.size)
             z, (from_stan,) = self._sample(coordinates.from_data(points), 1e-9, 1, 1, ["lp__"])
         except NotPrintable as error:
-            raise StanUnavailable(f"the density uses {error}, which is not printed as Stan") from error
+            raise StanUnavailable(
+                f"the density uses {error}, which is not printed as Stan"
+            ) from error
         except RuntimeError as error:
             raise StanUnavailable(f"stanli refused the program ({error})") from error
         (jacobian,) = coordinates.log_density(Tape([Builder().constant(0.0)]))(z=z)
         expected = density.guide_logp(coordinates.to_data(z)) + jacobian
         if not np.allclose(from_stan, expected, rtol=1e-8, atol=1e-6):
-            raise StanUnavailable(f"Stan's log density {from_stan} disagrees with PyTensor's {expected}")
+            raise StanUnavailable(
+                f"Stan's log density {from_stan} disagrees with PyTensor's {expected}"
+            )
 
-    def step(self, z: Array, step_size: float, max_depth: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def step(
+        self, z: Array, step_size: float, max_depth: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         new, info = self._sample(z, step_size, max_depth, int(rng.integers(1, 1 << 31)), _COLUMNS)
         if not np.allclose(info[3], step_size, atol=0):
-            raise RuntimeError('stanli changed the step size, so its copies are not exchangeable. Use sampler="pymc".')
+            raise RuntimeError(
+                'stanli changed the step size, so its copies are not exchangeable. Use sampler="pymc".'
+            )
         return new, info[:3].T
 
-    def _sample(self, z: Array, step_size: float, max_depth: int, seed: int, columns: list[str]) -> tuple[Array, Array]:
+    def _sample(
+        self, z: Array, step_size: float, max_depth: int, seed: int, columns: list[str]
+    ) -> tuple[Array, Array]:
         try:
             model = self._idle.get_nowait()
         except queue.Empty:  # Each thread needs a model of its own.
             with _compiler_lock:
-                model = self._stanli.Model(mir=_compiled(self._program.code), data=self._program.data)
+                model = self._stanli.Model(
+                    mir=_compiled(self._program.code), data=self._program.data
+                )
         # Stan's autodiff stack is missing on foreign threads, and using it there is a crash. Given
         # two chains and two threads, stanli works on threads of its own. The draws are the same.
         threads = 1 if threading.current_thread() is self._home else 2

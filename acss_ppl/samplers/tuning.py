@@ -21,6 +21,7 @@ _TARGET_ACCEPTANCE = 0.8
 _MEMORY_LEFT = 0.12
 """Of a start, after one path. A copy is two paths from the data, so about the square remains."""
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 40
+_FEWEST_FOR_OUTLIERS = 7
 _SLOW = 10
 
 
@@ -32,7 +33,9 @@ class Tuned:
     settings: dict[str, float]
 
 
-def tune_nuts(target: Target, engine: Engine, n_rounds: int | None, rng: np.random.Generator) -> Tuned:
+def tune_nuts(
+    target: Target, engine: Engine, n_rounds: int | None, rng: np.random.Generator
+) -> Tuned:
     x, step_size, tried = target.starts(_N_CHAINS), _first_step_size(engine), []
     turns, last_error = 0, 0.0
     for _ in range(8 * _WARM_UP):
@@ -40,7 +43,10 @@ def tune_nuts(target: Target, engine: Engine, n_rounds: int | None, rng: np.rand
         error = stats["acceptance_rate"].mean() - _TARGET_ACCEPTANCE
         # Kesten's rule: the gain falls only once the error has changed sign.
         turns += error * last_error < 0
-        step_size, last_error = min(step_size * math.exp(2 * error / (1 + turns) ** 0.7), 1.5), error
+        step_size, last_error = (
+            min(step_size * math.exp(2 * error / (1 + turns) ** 0.7), 1.5),
+            error,
+        )
         tried.append(step_size)
         if len(tried) >= _WARM_UP and (turns >= 3 or step_size == 1.5):
             break
@@ -54,7 +60,9 @@ def tune_nuts(target: Target, engine: Engine, n_rounds: int | None, rng: np.rand
         draws, length = _measure(target, kernel, draws[:, -1], rng)
     careful = [Nuts(engine, step_size / divisor, max_depth=3) for divisor in (8, 3)]
     length = n_rounds or length
-    return Tuned(_path(target, careful, kernel, length), draws, {"step_size": step_size, "n_rounds": length})
+    return Tuned(
+        _path(target, careful, kernel, length), draws, {"step_size": step_size, "n_rounds": length}
+    )
 
 
 def _first_step_size(engine: Engine) -> float:
@@ -65,13 +73,31 @@ def _first_step_size(engine: Engine) -> float:
     return min(1 / (1 + 1.5 * width), 1.5 * engine.coordinates.size**-0.25)
 
 
-def tune_metropolis(target: Target, kernel: Kernel, careful: list[Kernel], n_rounds: int | None, rng: np.random.Generator) -> Tuned:
+def tune_metropolis(
+    target: Target,
+    kernel: Kernel,
+    careful: list[Kernel],
+    n_rounds: int | None,
+    rng: np.random.Generator,
+) -> Tuned:
     x = target.starts(_N_CHAINS)
     for _ in range(_WARM_UP // 2):
         x = kernel(x, rng)[0]
     draws, length = _measure(target, kernel, x, rng)
+    if not _is_binary(target):
+        # The pilot meets no outlier, and one comes in only by many small steps. Yes/no data have none.
+        length = max(length, _FEWEST_FOR_OUTLIERS)
     length = n_rounds or length
     return Tuned(_path(target, careful, kernel, length), draws, {"n_rounds": length})
+
+
+def _is_binary(target: Target) -> bool:
+    """Whether a 2 is impossible."""
+    point = target.starts(1)
+    return bool(
+        np.isin(point, (0, 1)).all()
+        and target.guide_logp(np.where(target.moving, 2.0, point))[0] == -np.inf
+    )
 
 
 def _path(target: Target, careful: Sequence[Kernel], kernel: Kernel, length: int) -> Path:
@@ -81,7 +107,9 @@ def _path(target: Target, careful: Sequence[Kernel], kernel: Kernel, length: int
     return Path(target, [*careful, *[kernel] * length, *reversed(careful)])
 
 
-def _measure(target: Target, kernel: Kernel, x: Array, rng: np.random.Generator) -> tuple[Array, int]:
+def _measure(
+    target: Target, kernel: Kernel, x: Array, rng: np.random.Generator
+) -> tuple[Array, int]:
     """Run on, and find how many rounds it takes to forget a start."""
     current, residuals, draws = target.deferred_logp(x), Residuals(target), []
     for _ in range(_RECORDED):

@@ -32,7 +32,9 @@ class Proposal(Protocol):
 class _FromModel:
     def __init__(self, density: FittedDensity) -> None:
         if density.likelihood.held_data_depend_on_x:
-            raise ValueError('proposal="model" cannot be used while untested data depend on the tested ones.')
+            raise ValueError(
+                'proposal="model" cannot be used while untested data depend on the tested ones.'
+            )
         self.density, self.logq = density, density.log_likelihood
         self._draw = density.likelihood.simulator.at(density.factors.generating_theta)
 
@@ -45,16 +47,31 @@ class _OnSpheres:
 
     def __init__(self, density: FittedDensity) -> None:
         factors, layout = density.factors, density.layout
-        if not (density.is_continuous and density.likelihood.has_independent_rows and layout.n_rows == layout.size and degree(factors.log_likelihood) == 2):
-            raise ValueError('proposal="sphere" needs independent normal rows. Use proposal="model".')
+        if not (
+            density.is_continuous
+            and density.likelihood.has_independent_rows
+            and layout.n_rows == layout.size
+            and degree(factors.log_likelihood) == 2
+        ):
+            raise ValueError(
+                'proposal="sphere" needs independent normal rows. Use proposal="model".'
+            )
         self.density, self.logq = density, density.log_likelihood
-        moving, centre, step = density.moving, density.reference.mean(axis=0), density.reference.std(axis=0)
-        slope, further = factors.likelihood_gradient(x=np.stack([centre, centre + step]))[0][:, moving]
+        moving, centre, step = (
+            density.moving,
+            density.reference.mean(axis=0),
+            density.reference.std(axis=0),
+        )
+        slope, further = factors.likelihood_gradient(x=np.stack([centre, centre + step]))[0][
+            :, moving
+        ]
         self._scale = np.sqrt(step[moving] / (slope - further))
         self._mean = centre[moving] + slope * self._scale**2
         order = np.argsort(self._scale)
         self._group = np.empty(order.size, int)
-        self._group[order] = np.cumsum(np.diff(np.log(self._scale[order]), prepend=-np.inf) > 1e-7) - 1
+        self._group[order] = (
+            np.cumsum(np.diff(np.log(self._scale[order]), prepend=-np.inf) > 1e-7) - 1
+        )
         if np.bincount(self._group).min() < 2:
             self._group[:] = 0
         self._radii = self._norms((density.observed[moving] - self._mean) / self._scale)
@@ -63,8 +80,13 @@ class _OnSpheres:
         return np.sqrt(z**2 @ np.eye(self._group.max() + 1)[self._group])
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        z, x = rng.normal(size=(count, self._group.size)), np.tile(self.density.observed, (count, 1))
-        x[:, self.density.moving] = self._mean + self._scale * z * (self._radii / self._norms(z))[:, self._group]
+        z, x = (
+            rng.normal(size=(count, self._group.size)),
+            np.tile(self.density.observed, (count, 1)),
+        )
+        x[:, self.density.moving] = (
+            self._mean + self._scale * z * (self._radii / self._norms(z))[:, self._group]
+        )
         return x
 
 
@@ -87,7 +109,13 @@ class _FromUser:
         return values
 
 
-def weighted(target: Target, proposal: str | Proposal, n_copies: int, rng: np.random.Generator, mapper: Mapper) -> Iterator[Batch]:
+def weighted(
+    target: Target,
+    proposal: str | Proposal,
+    n_copies: int,
+    rng: np.random.Generator,
+    mapper: Mapper,
+) -> Iterator[Batch]:
     """Copies with their log weights, relative to the data's."""
     source: Any
     if isinstance(proposal, Proposal):
@@ -95,7 +123,9 @@ def weighted(target: Target, proposal: str | Proposal, n_copies: int, rng: np.ra
     else:
         require_choice("proposal", proposal, ("model", "sphere"))
         if not isinstance(target, FittedDensity):
-            raise ValueError(f"proposal={proposal!r} needs a PyMC model. Pass a proposal of your own.")
+            raise ValueError(
+                f"proposal={proposal!r} needs a PyMC model. Pass a proposal of your own."
+            )
         source = _FromModel(target) if proposal == "model" else _OnSpheres(target)
 
     def log_weight(x: Array) -> Array:

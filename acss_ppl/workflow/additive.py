@@ -42,18 +42,35 @@ class Additive(OnCovariates):
         ν, for Gaussian data. By default it is estimated from the noisy copy.
     """
 
-    def __init__(self, z: Any, family: str = "gaussian", *, penalty: Penalty | None = None, n_knots: int | None = None, noise: float | None = None, sigma: float | None = None, x_scale: float | None = None) -> None:
+    def __init__(
+        self,
+        z: Any,
+        family: str = "gaussian",
+        *,
+        penalty: Penalty | None = None,
+        n_knots: int | None = None,
+        noise: float | None = None,
+        sigma: float | None = None,
+        x_scale: float | None = None,
+    ) -> None:
         require_choice("family", family, FAMILIES)
         if x_scale is not None and family != "gaussian":
             raise ValueError('x_scale applies only to family="gaussian".')
         if sigma is not None and x_scale is None and family == "gaussian":
-            raise ValueError("The paper's sigma is defined through ν: give x_scale too, or use noise.")
+            raise ValueError(
+                "The paper's sigma is defined through ν: give x_scale too, or use noise."
+            )
         if penalty is not None and not isinstance(penalty, Penalty):
             raise TypeError(f"penalty must be one such as acss_ppl.Lasso(lam); got {penalty!r}.")
         super().__init__(z, x_scale, intercept=True)
         n_knots = round(len(self.z) ** 0.25) + 2 if n_knots is None else n_knots
         require_count("n_knots", n_knots, 2)
-        self.family, self._penalty, self._setting, self._frame = family, penalty, NoiseSetting(noise, sigma), as_frame(z, "z")
+        self.family, self._penalty, self._setting, self._frame = (
+            family,
+            penalty,
+            NoiseSetting(noise, sigma),
+            as_frame(z, "z"),
+        )
         basis, covariate = spline_basis(self.z, n_knots)
         self._loss, self._group = GlmLoss(basis, family), self.groups[covariate]
 
@@ -62,8 +79,13 @@ class Additive(OnCovariates):
         try:
             pair = self._frame[[first, second]].to_numpy(float)
         except (KeyError, ValueError) as error:
-            raise ValueError(f"Name two numeric columns of z; it has {list(self._frame.columns)}.") from error
-        product, basis = np.prod((pair - pair.mean(axis=0)) / pair.std(axis=0), axis=1), self._loss.basis
+            raise ValueError(
+                f"Name two numeric columns of z; it has {list(self._frame.columns)}."
+            ) from error
+        product, basis = (
+            np.prod((pair - pair.mean(axis=0)) / pair.std(axis=0), axis=1),
+            self._loss.basis,
+        )
         if basis.shape[1] > len(basis) / 2:
             basis = basis[:, :1]  # Too many splines to remove them all.
         span = linalg.orth(basis)
@@ -71,7 +93,9 @@ class Additive(OnCovariates):
 
     def release(self, x: Array, rng: np.random.Generator) -> Released:
         x = self.column(x)
-        if self.family != "gaussian" and (np.any(x % 1) or x.min() < 0 or (self.family == "bernoulli" and x.max() > 1)):
+        if self.family != "gaussian" and (
+            np.any(x % 1) or x.min() < 0 or (self.family == "bernoulli" and x.max() > 1)
+        ):
             raise ValueError(f"x has values outside the support of the {self.family} family.")
         if self._setting.sigma is not None:
             sigma = self._setting.sigma * (self.x_scale or 1.0) ** 2 / np.sqrt(x.size)
@@ -88,10 +112,16 @@ class Additive(OnCovariates):
         noisy, sigma = released.values, released.note
         if self.family == "gaussian":
             mean, columns, variance = self._fit_gaussian(noisy)
-            return {"mean": mean, "x_scale": self.x_scale or scale_without_noise(variance, sigma), "_columns": columns}
+            return {
+                "mean": mean,
+                "x_scale": self.x_scale or scale_without_noise(variance, sigma),
+                "_columns": columns,
+            }
         variance = noisy.mean() * (1 - noisy.mean() * (self.family == "bernoulli"))
         if variance <= 0:
-            raise NoStableFit("The noise hides the few events in x, so the p-value is 1. Use less noise.")
+            raise NoStableFit(
+                "The noise hides the few events in x, so the p-value is 1. Use less noise."
+            )
         # The ridge keeps the fit finite, which noisy values outside the support would not.
         mean, columns = self._solve(noisy, np.sqrt(variance + sigma**2), variance, ridge=1.0)
         return {"mean": mean, "_columns": columns}
@@ -104,18 +134,35 @@ class Additive(OnCovariates):
             spread = np.sqrt(np.sum((standardised - mean) ** 2) / max(x.size - columns.shape[1], 1))
         return x.mean() + x.std() * mean, columns, float((x.std() * spread) ** 2)
 
-    def _solve(self, x: Array, spread: float, curvature: float, ridge: float) -> tuple[Array, Array]:
+    def _solve(
+        self, x: Array, spread: float, curvature: float, ridge: float
+    ) -> tuple[Array, Array]:
         basis, sizes = self._loss.basis, np.bincount(self._group)
         # Dropping a real function biases the test, so where the rows can carry every spline the
         # penalty is far below the size of a useless group's score.
         caution = min(1.0, 2 * basis.shape[1] / x.size)
-        lam = caution * spread * np.sqrt(x.size) * (np.sqrt(sizes.max()) + universal_level(sizes.size))
-        penalty = MCP(lam, scale=x.size * curvature) if self._penalty is None else for_rows(self._penalty, x.size)
+        lam = (
+            caution
+            * spread
+            * np.sqrt(x.size)
+            * (np.sqrt(sizes.max()) + universal_level(sizes.size))
+        )
+        penalty = (
+            MCP(lam, scale=x.size * curvature)
+            if self._penalty is None
+            else for_rows(self._penalty, x.size)
+        )
         point = fit_additive(self._loss, self._group, x, penalty, ridge)
         if point.weakest is not None:
-            raise NoStableFit("The additive fit is no strict second-order stationary point, so the p-value is 1. Use fewer knots or a stronger penalty.")
+            raise NoStableFit(
+                "The additive fit is no strict second-order stationary point, so the p-value is 1. Use fewer knots or a stronger penalty."
+            )
         return cumulants(self.family, basis @ point.theta)[1], basis[:, point.theta != 0]
 
     def conditional(self, released: Released, estimate: dict[str, Any]) -> ClosedForm:
         given = (estimate["mean"], released.values, released.note, estimate.get("_columns"))
-        return NormalGivenNoisyCopy(*given, estimate["x_scale"]) if self.family == "gaussian" else CountsGivenNoisyCopy(*given, self.family)
+        return (
+            NormalGivenNoisyCopy(*given, estimate["x_scale"])
+            if self.family == "gaussian"
+            else CountsGivenNoisyCopy(*given, self.family)
+        )

@@ -88,26 +88,59 @@ def calibrate(
     if not sizes:
         raise ValueError("noise is an empty list.")
     saved = Checkpoint(checkpoint)
-    seed = resolve_seed(saved.study["random_seed"] if saved.study and random_seed is None else random_seed)
+    seed = resolve_seed(
+        saved.study["random_seed"] if saved.study and random_seed is None else random_seed
+    )
     options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores=1)
     settings = [NoiseSetting(size, sigma) for size in sizes]
-    study = Study(as_pymc(model), var_names, estimator, statistics, simulator, settings, options, (covariates, groups, order), seed)
+    study = Study(
+        as_pymc(model),
+        var_names,
+        estimator,
+        statistics,
+        simulator,
+        settings,
+        options,
+        (covariates, groups, order),
+        seed,
+    )
     saved.claim(_identity(study))
 
     todo = [number for number in range(n_replicates) if number not in saved.done]
-    bar = tqdm(total=n_replicates, initial=n_replicates - len(todo), desc="Replicates", leave=False, delay=1, disable=not progressbar)
+    bar = tqdm(
+        total=n_replicates,
+        initial=n_replicates - len(todo),
+        desc="Replicates",
+        leave=False,
+        delay=1,
+        disable=not progressbar,
+    )
     with bar, closing(_outcomes(study, todo, client, cores or available_cores())) as outcomes:  # type: ignore[type-var]
         for finished in outcomes:
             saved.add(finished)
             bar.update(len(finished))
 
     def gathered(key: str) -> Any:
-        return np.moveaxis(np.array([[test[key] for test in saved.done[number]] for number in range(n_replicates)]), 0, -1)
+        return np.moveaxis(
+            np.array(
+                [[test[key] for test in saved.done[number]] for number in range(n_replicates)]
+            ),
+            0,
+            -1,
+        )
 
     names = ("joint",) if statistics is None else tuple(chosen.name for chosen in statistics)
     is_list = not (statistic is None or isinstance(statistic, str) or callable(statistic))
     shape = (len(sizes),) * np.ndim(noise) + (len(names),) * is_list
-    return Calibration(gathered("pvalues"), gathered("failed"), gathered("warned"), tuple(sizes), names, seed, shape)
+    return Calibration(
+        gathered("pvalues"),
+        gathered("failed"),
+        gathered("warned"),
+        tuple(sizes),
+        names,
+        seed,
+        shape,
+    )
 
 
 def _identity(study: Study) -> dict[str, Any]:
@@ -125,15 +158,36 @@ def _identity(study: Study) -> dict[str, Any]:
     return {
         "random_seed": study.seed,
         "noise": [[setting.noise, setting.sigma] for setting in study.settings],
-        "sampling": [int(options.n_copies), options.sampler, options.scheme, options.n_rounds, options.proposal if isinstance(options.proposal, str) else type(options.proposal).__name__],
+        "sampling": [
+            int(options.n_copies),
+            options.sampler,
+            options.scheme,
+            options.n_rounds,
+            options.proposal
+            if isinstance(options.proposal, str)
+            else type(options.proposal).__name__,
+        ],
         "simulated data": digits(x @ np.cos(np.arange(x.size))),
-        "model or estimator": [type(study.estimator).__name__, digits([np.sum(value) for value in conditional.theta_hat.values()])],
-        "statistic": [[s.name, s.alternative, digits(s(x[None], layout, context, "simulated data"))] for s in study.statistics or ()],
-        "covariates, groups or order": [None if given is None else digits(np.ravel(given)[:50] @ np.cos(np.arange(min(50, np.size(given))))) for given in (context().covariates, context().groups, context().order)],
+        "model or estimator": [
+            type(study.estimator).__name__,
+            digits([np.sum(value) for value in conditional.theta_hat.values()]),
+        ],
+        "statistic": [
+            [s.name, s.alternative, digits(s(x[None], layout, context, "simulated data"))]
+            for s in study.statistics or ()
+        ],
+        "covariates, groups or order": [
+            None
+            if given is None
+            else digits(np.ravel(given)[:50] @ np.cos(np.arange(min(50, np.size(given)))))
+            for given in (context().covariates, context().groups, context().order)
+        ],
     }
 
 
-def _outcomes(study: Study, todo: list[int], client: Any, cores: int) -> Iterator[dict[int, Outcome]]:
+def _outcomes(
+    study: Study, todo: list[int], client: Any, cores: int
+) -> Iterator[dict[int, Outcome]]:
     # Two replicates run here: they show any error plainly, and the second times a warm one.
     seconds = 0.0
     for number in todo[:2]:
@@ -141,13 +195,18 @@ def _outcomes(study: Study, todo: list[int], client: Any, cores: int) -> Iterato
         outcome = study.run(number)
         seconds = time.perf_counter() - started
         yield {number: outcome}
-    rest, size = todo[2:], int(np.clip(_SECONDS_A_TASK / max(seconds, 1e-3), 1, max(1, len(todo) // 16)))
+    rest, size = (
+        todo[2:],
+        int(np.clip(_SECONDS_A_TASK / max(seconds, 1e-3), 1, max(1, len(todo) // 16))),
+    )
     tasks = [rest[first : first + size] for first in range(0, len(rest), size)]
     if client is not None:
         yield from _on_dask(client, cloudpickle.dumps(study), tasks)
     elif cores > 1 and seconds * len(rest) > _SECONDS_TO_START_WORKERS:
         packed = cloudpickle.dumps(study)
-        yield from joblib.Parallel(cores, return_as="generator_unordered")(joblib.delayed(run_packed)(packed, task) for task in tasks)
+        yield from joblib.Parallel(cores, return_as="generator_unordered")(
+            joblib.delayed(run_packed)(packed, task) for task in tasks
+        )
     else:
         yield from ({number: study.run(number) for number in task} for task in tasks)
 

@@ -12,7 +12,13 @@ from acss_ppl.estimators.problem import Estimator
 from acss_ppl.inference.report import Report, make_report
 from acss_ppl.inference.statistics import Statistic, StatisticLike
 from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.workflow.conditional import DEFAULT_ESTIMATOR, condition_data, context_for, draw_copies, pose
+from acss_ppl.workflow.conditional import (
+    DEFAULT_ESTIMATOR,
+    condition_data,
+    context_for,
+    draw_copies,
+    pose,
+)
 from acss_ppl.workflow.posterior import predictive_draws
 
 Statistics = Sequence[StatisticLike] | Mapping[str, StatisticLike]
@@ -54,7 +60,10 @@ def check(
     The other arguments are those of `goodness_of_fit`.
     """
     chosen, setting = as_statistics(statistics), NoiseSetting(noise, sigma)
-    options, seed = SamplingOptions(n_copies, sampler, scheme, None, n_rounds, cores), resolve_seed(random_seed)
+    options, seed = (
+        SamplingOptions(n_copies, sampler, scheme, None, n_rounds, cores),
+        resolve_seed(random_seed),
+    )
     problem = pose(model, estimator, var_names)
     layout, observed = problem.likelihood.layout, problem.likelihood.observed
     conditional = condition_data(problem, observed, setting, seed, estimator)
@@ -62,17 +71,25 @@ def check(
     for statistic in chosen or ():
         statistic(observed[None], layout, lambda: context, "the observed data")
     predictive = None if posterior is None else predictive_draws(model, posterior, layout, seed)
-    report = make_report(draw_copies(conditional, options, seed, progressbar), context, chosen, predictive)
+    report = make_report(
+        draw_copies(conditional, options, seed, progressbar), context, chosen, predictive
+    )
     warn(report.warnings)
     return report
 
 
-def as_statistics(statistics: Statistics | None, alternative: str | None = None, vectorized: bool = False) -> list[Statistic] | None:
+def as_statistics(
+    statistics: Statistics | None, alternative: str | None = None, vectorized: bool = False
+) -> list[Statistic] | None:
     if statistics is None:
         return None
     if isinstance(statistics, str) or callable(statistics):
         statistics = [statistics]
-    labelled = statistics.items() if isinstance(statistics, Mapping) else [(None, item) for item in statistics]
+    labelled = (
+        statistics.items()
+        if isinstance(statistics, Mapping)
+        else [(None, item) for item in statistics]
+    )
     chosen = []
     for label, item in labelled:
         chosen.append(Statistic(item, alternative, vectorized))

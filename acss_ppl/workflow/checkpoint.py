@@ -23,16 +23,25 @@ class Checkpoint:
             saved = json.loads(self.path.read_text(encoding="utf-8-sig"))
             version = int(saved["acss_checkpoint_version"])
             if version <= FORMAT_VERSION:
-                self.study, self.done = dict(saved["study"]), {int(key): value for key, value in saved["replicates"].items()}
+                self.study, self.done = (
+                    dict(saved["study"]),
+                    {int(key): value for key, value in saved["replicates"].items()},
+                )
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise ValueError(f"{str(self.path)!r} is damaged, or is not a checkpoint. It was left as it is.") from error
+            raise ValueError(
+                f"{str(self.path)!r} is damaged, or is not a checkpoint. It was left as it is."
+            ) from error
         if version > FORMAT_VERSION:
-            raise ValueError(f"{str(self.path)!r} has format version {version}, which is newer than this release reads. Upgrade acss_ppl.")
+            raise ValueError(
+                f"{str(self.path)!r} has format version {version}, which is newer than this release reads. Upgrade acss_ppl."
+            )
 
     def claim(self, study: dict[str, Any]) -> None:
         """Refuse to mix two studies in one file."""
         study = json.loads(json.dumps(study))
-        changed = [key for key in study if self.study is not None and self.study.get(key) != study[key]]
+        changed = [
+            key for key in study if self.study is not None and self.study.get(key) != study[key]
+        ]
         if changed:
             raise ValueError(
                 f"The checkpoint {str(self.path)!r} belongs to another study: it differs in "
@@ -44,5 +53,11 @@ class Checkpoint:
     def add(self, replicates: dict[int, Any]) -> None:
         self.done |= replicates
         if self.path is not None:
-            text = json.dumps({"acss_checkpoint_version": FORMAT_VERSION, "study": self.study, "replicates": self.done})
+            text = json.dumps(
+                {
+                    "acss_checkpoint_version": FORMAT_VERSION,
+                    "study": self.study,
+                    "replicates": self.done,
+                }
+            )
             replace_atomically(self.path, lambda temporary: temporary.write_text(text))

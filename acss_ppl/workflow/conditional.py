@@ -85,7 +85,9 @@ class Conditional(PlainText):
         try:
             return self._density.to_stan()
         except NotPrintable as error:
-            raise ValueError(f"The density uses {error}, which cannot be printed as Stan.") from error
+            raise ValueError(
+                f"The density uses {error}, which cannot be printed as Stan."
+            ) from error
 
     def sample(
         self,
@@ -105,14 +107,31 @@ class Conditional(PlainText):
         warn(copies.warnings)
         return copies
 
-    def test(self, statistic: StatisticLike, *, alternative: str | None = None, random_seed: Seed = None, progressbar: bool = True, **sampling: Any) -> Result:
+    def test(
+        self,
+        statistic: StatisticLike,
+        *,
+        alternative: str | None = None,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+        **sampling: Any,
+    ) -> Result:
         """`sample`, then `test`. A `Linear` statistic of Gaussian data needs no copies."""
-        result = run_test(self, Statistic(statistic, alternative), SamplingOptions(**sampling), resolve_seed(random_seed), progressbar)
+        result = run_test(
+            self,
+            Statistic(statistic, alternative),
+            SamplingOptions(**sampling),
+            resolve_seed(random_seed),
+            progressbar,
+        )
         warn(result.warnings)
         return result
 
     def lines(self) -> list[str]:
-        estimates = [f"{name} = {np.array2string(np.asarray(value), precision=4, threshold=12)}" for name, value in self.theta_hat.items()]
+        estimates = [
+            f"{name} = {np.array2string(np.asarray(value), precision=4, threshold=12)}"
+            for name, value in self.theta_hat.items()
+        ]
         heading = f"Distribution of {', '.join(self._layout.names)} given the noisy fit"
         return [heading, *estimates, *(f"Warning: {text}" for text in self.warnings)]
 
@@ -139,26 +158,40 @@ def condition(
 
 def pose(model: Any, estimator: Estimator, var_names: str | Sequence[str] | None) -> Problem:
     if not isinstance(estimator, Estimator) or isinstance(estimator, type):
-        raise TypeError(f"estimator must be one such as acss_ppl.MAP() or acss_ppl.MLE(); got {estimator!r}.")
+        raise TypeError(
+            f"estimator must be one such as acss_ppl.MAP() or acss_ppl.MLE(); got {estimator!r}."
+        )
     with single_threaded_blas():
         return estimator.problem(Likelihood(model, var_names))
 
 
-def condition_data(problem: Problem, x: Array, setting: NoiseSetting, seed: int, estimator: Estimator) -> Conditional:
+def condition_data(
+    problem: Problem, x: Array, setting: NoiseSetting, seed: int, estimator: Estimator
+) -> Conditional:
     rng = stream(seed, "fit")
     with single_threaded_blas():
         fit = perturbed_fit(problem, x, setting, rng)
     return conditional_of(fit, x, rng, {"estimator": type(estimator).__name__, "fit_seed": seed})
 
 
-def conditional_of(fit: Fit, x: Array, rng: np.random.Generator, settings: dict[str, Any]) -> Conditional:
+def conditional_of(
+    fit: Fit, x: Array, rng: np.random.Generator, settings: dict[str, Any]
+) -> Conditional:
     likelihood, density = fit.problem.likelihood, None
     if fit.failure is None:
         with single_threaded_blas():
             density = FittedDensity(fit, x, rng)
             density.warnings += suspicions(likelihood, x, fit.theta, density.reference)
     settings = settings | {"noise": fit.setting.noise, "sigma": fit.setting.sigma}
-    return Conditional(likelihood.natural(fit.theta), fit.gradient, likelihood.layout, x, density, fit.failure or "", settings)
+    return Conditional(
+        likelihood.natural(fit.theta),
+        fit.gradient,
+        likelihood.layout,
+        x,
+        density,
+        fit.failure or "",
+        settings,
+    )
 
 
 def context_for(conditional: Conditional) -> Context:
@@ -167,9 +200,17 @@ def context_for(conditional: Conditional) -> Context:
     return context_of(conditional._target)
 
 
-def run_test(conditional: Conditional, statistic: Statistic, options: SamplingOptions, seed: int, progressbar: bool) -> Result:
+def run_test(
+    conditional: Conditional,
+    statistic: Statistic,
+    options: SamplingOptions,
+    seed: int,
+    progressbar: bool,
+) -> Result:
     target, context = conditional._target, cache(lambda: context_for(conditional))
-    value = statistic(conditional._observed[None], conditional._layout, context, "the observed data")[0]
+    value = statistic(
+        conditional._observed[None], conditional._layout, context, "the observed data"
+    )[0]
     doubts: tuple[str, ...] = ()
     if isinstance(statistic.source, Linear) and target is not None:
         weights = np.asarray(statistic.source.weights, dtype=float).ravel()
@@ -178,19 +219,49 @@ def run_test(conditional: Conditional, statistic: Statistic, options: SamplingOp
             *shapes, centre, scale = law.args
             law = law.dist(*shapes, centre + statistic.source.offset, scale)
             plain_std = float(np.linalg.norm(weights * target.marginals.scale))
-            return closed_form_result(statistic, float(value), law, plain_std, conditional.warnings + doubts, conditional.details)
+            return closed_form_result(
+                statistic,
+                float(value),
+                law,
+                plain_std,
+                conditional.warnings + doubts,
+                conditional.details,
+            )
     result = draw_copies(conditional, options, seed, progressbar).rank(statistic, context)
     return replace(result, warnings=result.warnings + doubts)
 
 
 def draw_copies(
-    conditional: Conditional, options: SamplingOptions, seed: int, progressbar: bool, instead_of_keeping: Callable[[Array], None] | None = None
+    conditional: Conditional,
+    options: SamplingOptions,
+    seed: int,
+    progressbar: bool,
+    instead_of_keeping: Callable[[Array], None] | None = None,
 ) -> Copies:
-    settings = conditional._settings | {"sample_seed": seed, "scheme": options.scheme, "n_copies": options.n_copies}
+    settings = conditional._settings | {
+        "sample_seed": seed,
+        "scheme": options.scheme,
+        "n_copies": options.n_copies,
+    }
     if conditional._target is None:
-        return Copies(unmoved(conditional._layout, conditional._observed, options.n_copies, settings, conditional._failure))
+        return Copies(
+            unmoved(
+                conditional._layout,
+                conditional._observed,
+                options.n_copies,
+                settings,
+                conditional._failure,
+            )
+        )
     # Plain text, because it needs no widgets in a notebook. A quick run shows nothing.
-    bar = tqdm(total=options.n_copies, desc="Sampling copies", unit="copy", leave=False, delay=1, disable=not progressbar)
+    bar = tqdm(
+        total=options.n_copies,
+        desc="Sampling copies",
+        unit="copy",
+        leave=False,
+        delay=1,
+        disable=not progressbar,
+    )
 
     def on_batch(x: Array) -> None:
         if instead_of_keeping is not None:
@@ -199,4 +270,13 @@ def draw_copies(
 
     with bar, single_threaded_blas():
         run = start_run(conditional._target, options, stream(seed, "copies"))
-        return Copies(collect(conditional._target, run, options.n_copies, settings, instead_of_keeping is None, on_batch))
+        return Copies(
+            collect(
+                conditional._target,
+                run,
+                options.n_copies,
+                settings,
+                instead_of_keeping is None,
+                on_batch,
+            )
+        )

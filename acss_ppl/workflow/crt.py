@@ -92,17 +92,25 @@ def crt(
     Statistic(np.sum, alternative)
     if x_scale is not None:
         require_positive("x_scale", x_scale)
-    setting, options, seed = NoiseSetting(noise, sigma), SamplingOptions(n_copies, cores=cores), resolve_seed(random_seed)
+    setting, options, seed = (
+        NoiseSetting(noise, sigma),
+        SamplingOptions(n_copies, cores=cores),
+        resolve_seed(random_seed),
+    )
     require_aligned(x=None if is_model(x) else x, y=y, z=z)
     n = len(y)
     table = np.zeros((n, 0)) if z is None else z
     if is_model(x):
         if unlabelled is not None or x_mean is not None or x_scale is not None:
-            raise ValueError("With a model for x, unlabelled, x_mean and x_scale do not apply: the model says all.")
+            raise ValueError(
+                "With a model for x, unlabelled, x_mean and x_scale do not apply: the model says all."
+            )
         design, _, intercept = as_design(table, intercept)
         conditional = _ordinary(x, estimator or MAP(), setting, seed)
         if len(conditional._layout.blocks) > 1 or conditional._layout.blocks[0].shape != (n,):
-            raise ValueError(f"The model must observe one vector with {n} values, one for each row of y, and none missing.")
+            raise ValueError(
+                f"The model must observe one vector with {n} values, one for each row of y, and none missing."
+            )
     else:
         values, table = (x, table) if unlabelled is None else _stacked(x, table, unlabelled)
         design, _, intercept = as_design(table, intercept)
@@ -110,14 +118,18 @@ def crt(
         if x_mean is not None:
             conditional = condition_quietly(column, KnownMean(x_mean, x_scale), seed)
         else:
-            conditional = _given_z(column, table, design, intercept, estimator, setting, x_scale, groups, seed)
+            conditional = _given_z(
+                column, table, design, intercept, estimator, setting, x_scale, groups, seed
+            )
 
     if callable(statistic):
         function = statistic
         chosen = Statistic(lambda copy: function(copy[:n], y, z), alternative)
     else:
         weights = np.zeros(conditional._layout.size)
-        weights[:n] = _direction(statistic, as_column(y, "y"), design[:n], intercept, _fitted_columns(conditional, n))
+        weights[:n] = weights_on_x(
+            statistic, as_column(y, "y"), design[:n], intercept, _fitted_columns(conditional, n)
+        )
         centre = context_for(conditional).marginals.mean
         chosen = Statistic(Linear(weights, -float(weights @ centre)), alternative)
     chosen.name = statistic if isinstance(statistic, str) else Statistic(statistic, None).name
@@ -142,17 +154,38 @@ def _ordinary(model: Any, estimator: Estimator, setting: NoiseSetting, seed: int
     return condition_data(problem, problem.likelihood.observed, setting, seed, estimator)
 
 
-def _given_z(x: Array, table: Any, design: Array, intercept: bool, estimator: Any, setting: NoiseSetting, x_scale: float | None, groups: Sequence[Any] | None, seed: int) -> Conditional:
+def _given_z(
+    x: Array,
+    table: Any,
+    design: Array,
+    intercept: bool,
+    estimator: Any,
+    setting: NoiseSetting,
+    x_scale: float | None,
+    groups: Sequence[Any] | None,
+    seed: int,
+) -> Conditional:
     n, d = design.shape
     if isinstance(estimator, Method):
         return condition_quietly(x, estimator, seed)
     if np.unique(x).size == 2:
         if x_scale is not None or not (estimator is None or isinstance(estimator, Estimator)):
-            raise ValueError("x is binary, so its model is logistic: leave out x_scale, and use MAP(), MLE() or Penalized(...) as the estimator.")
+            raise ValueError(
+                "x is binary, so its model is logistic: leave out x_scale, and use MAP(), MLE() or Penalized(...) as the estimator."
+            )
         default = MAP() if d <= n / 8 else Penalized(SCAD(0.4 * np.sqrt(n) * universal_level(d)))
-        return _ordinary(_logistic_model(x == x.max(), _standardised(design, intercept), intercept), estimator or default, setting, seed)
+        return _ordinary(
+            _logistic_model(x == x.max(), _standardised(design, intercept), intercept),
+            estimator or default,
+            setting,
+            seed,
+        )
     is_plain = estimator is None and setting == NoiseSetting()
-    if isinstance(estimator, str) and estimator == "exact" or (is_plain and n - d - intercept >= max(_FEWEST_DEGREES_FOR_EXACT, n / 5)):
+    if (
+        isinstance(estimator, str)
+        and estimator == "exact"
+        or (is_plain and n - d - intercept >= max(_FEWEST_DEGREES_FOR_EXACT, n / 5))
+    ):
         if setting != NoiseSetting():
             raise ValueError("The exact test adds no noise: leave out sigma and noise.")
         return condition_quietly(x, CoSufficient(table, x_scale=x_scale, intercept=intercept), seed)
@@ -161,7 +194,19 @@ def _given_z(x: Array, table: Any, design: Array, intercept: bool, estimator: An
     if isinstance(estimator, Estimator):
         return _ordinary(_linear_model(x, design, intercept, x_scale), estimator, setting, seed)
     chosen = "stepwise" if estimator is None else estimator
-    return condition_quietly(x, GaussianACSS(table, chosen, noise=setting.noise, sigma=setting.sigma, x_scale=x_scale, groups=groups, intercept=intercept), seed)
+    return condition_quietly(
+        x,
+        GaussianACSS(
+            table,
+            chosen,
+            noise=setting.noise,
+            sigma=setting.sigma,
+            x_scale=x_scale,
+            groups=groups,
+            intercept=intercept,
+        ),
+        seed,
+    )
 
 
 def _standardised(values: Array, intercept: bool) -> Array:
@@ -171,25 +216,42 @@ def _standardised(values: Array, intercept: bool) -> Array:
 
 def _logistic_model(x: Array, design: Array, intercept: bool) -> pm.Model:
     with pm.Model(model=None) as model:
-        predictor = pm.math.dot(design, pm.Normal("beta", 0, 2.5, shape=design.shape[1])) if design.size else 0
-        pm.Bernoulli("x", logit_p=predictor + (pm.Normal("intercept", 0, 5) if intercept else 0), observed=x)
+        predictor = (
+            pm.math.dot(design, pm.Normal("beta", 0, 2.5, shape=design.shape[1]))
+            if design.size
+            else 0
+        )
+        pm.Bernoulli(
+            "x", logit_p=predictor + (pm.Normal("intercept", 0, 5) if intercept else 0), observed=x
+        )
     return model
 
 
 def _linear_model(x: Array, design: Array, intercept: bool, x_scale: float | None) -> pm.Model:
     with pm.Model(model=None) as model:
         mean = pm.math.dot(design, pm.Flat("beta", shape=design.shape[1])) if design.size else 0
-        pm.Normal("x", mean + (pm.Flat("intercept") if intercept else 0), x_scale or pm.HalfFlat("x_scale"), observed=x)
+        pm.Normal(
+            "x",
+            mean + (pm.Flat("intercept") if intercept else 0),
+            x_scale or pm.HalfFlat("x_scale"),
+            observed=x,
+        )
     return model
 
 
 def _fitted_columns(conditional: Conditional, n: int) -> Array:
     """What the estimator regressed x on, if that is known and leaves room."""
     columns = getattr(getattr(conditional._target, "law", None), "columns", None)
-    return columns[:n] if isinstance(columns, np.ndarray) and columns.shape[1] < n / 2 else np.zeros((n, 0))
+    return (
+        columns[:n]
+        if isinstance(columns, np.ndarray) and columns.shape[1] < n / 2
+        else np.zeros((n, 0))
+    )
 
 
-def _direction(statistic: str, y: Array, design: Array, intercept: bool, fitted_columns: Array) -> Array:
+def weights_on_x(
+    statistic: str, y: Array, design: Array, intercept: bool, fitted_columns: Array
+) -> Array:
     """The weights on x. They depend on y, z and the noisy fit alone, so any choice is valid."""
     y, z = _standardised(y, intercept), _standardised(design, intercept)
     if statistic == "marginal" or z.size == 0:

@@ -19,7 +19,16 @@ from acss_ppl.workflow.tables import as_design, as_frame, require_aligned
 _FEWEST_NUMBERS_FOR_WORKERS = 200_000
 
 
-def crt_columns(table: Any, y: Any, *, adjust: str = "holm", unlabelled: Any = None, cores: int | None = None, random_seed: Seed = None, **options: Any) -> pd.DataFrame:
+def crt_columns(
+    table: Any,
+    y: Any,
+    *,
+    adjust: str = "holm",
+    unlabelled: Any = None,
+    cores: int | None = None,
+    random_seed: Seed = None,
+    **options: Any,
+) -> pd.DataFrame:
     """Run `crt` with each column as x and the rest as z.
 
     Parameters
@@ -44,32 +53,60 @@ def crt_columns(table: Any, y: Any, *, adjust: str = "holm", unlabelled: Any = N
     frame, seed = as_frame(table, "table"), resolve_seed(random_seed)
     as_design(frame, True, "table")
     if frame.columns.has_duplicates:
-        raise ValueError(f"The table has two columns named {frame.columns[frame.columns.duplicated()][0]!r}.")
+        raise ValueError(
+            f"The table has two columns named {frame.columns[frame.columns.duplicated()][0]!r}."
+        )
     more = None if unlabelled is None else as_frame(unlabelled, "unlabelled")
     if more is not None and set(more.columns) != set(frame.columns):
         raise ValueError("unlabelled must have the same columns as the table.")
     # Starting processes takes seconds, which a small table would not repay.
-    n_jobs = cores or (available_cores() if frame.size * frame.shape[1] > _FEWEST_NUMBERS_FOR_WORKERS else 1)
+    n_jobs = cores or (
+        available_cores() if frame.size * frame.shape[1] > _FEWEST_NUMBERS_FOR_WORKERS else 1
+    )
     rows = joblib.Parallel(n_jobs)(
-        joblib.delayed(_one)(frame, name, np.asarray(y), more, resolve_seed(stream(seed, f"column {k}")), options) for k, name in enumerate(frame.columns)
+        joblib.delayed(_one)(
+            frame, name, np.asarray(y), more, resolve_seed(stream(seed, f"column {k}")), options
+        )
+        for k, name in enumerate(frame.columns)
     )
     results = pd.DataFrame(rows, index=frame.columns, columns=["statistic", "pvalue", "warning"])
     tested = results["pvalue"].dropna()
-    results.insert(2, "adjusted_pvalue", pd.Series(_adjusted(tested.to_numpy(), adjust), tested.index))
+    results.insert(
+        2, "adjusted_pvalue", pd.Series(_adjusted(tested.to_numpy(), adjust), tested.index)
+    )
     warn(f"Column {name!r}: {text}" for name, text in results["warning"].items() if text)
     return results
 
 
-def _one(frame: pd.DataFrame, name: Any, y: Array, more: pd.DataFrame | None, seed: int, options: dict[str, Any]) -> tuple[float, float, str]:
+def _one(
+    frame: pd.DataFrame,
+    name: Any,
+    y: Array,
+    more: pd.DataFrame | None,
+    seed: int,
+    options: dict[str, Any],
+) -> tuple[float, float, str]:
     x = frame[name]
     if x.nunique() == 1:
         return np.nan, np.nan, "Not tested: it is the intercept."
     if x.nunique() > 2 and not pd.api.types.is_numeric_dtype(x):
-        return np.nan, np.nan, "Not tested: it has more than two categories. Give crt a PyMC model for it."
+        return (
+            np.nan,
+            np.nan,
+            "Not tested: it has more than two categories. Give crt a PyMC model for it.",
+        )
     unlabelled = None if more is None else (more[name], more.drop(columns=name))
     with warnings.catch_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", AcssWarning)
-        result = crt(x, y, frame.drop(columns=name), unlabelled=unlabelled, random_seed=seed, cores=1, **{"progressbar": False} | options)
+        result = crt(
+            x,
+            y,
+            frame.drop(columns=name),
+            unlabelled=unlabelled,
+            random_seed=seed,
+            cores=1,
+            **{"progressbar": False} | options,
+        )
     return result.statistic, result.pvalue, " ".join(result.warnings)
 
 

@@ -72,7 +72,9 @@ def condition_on(x: Any, method: Method, *, random_seed: Seed = None) -> Conditi
 
 def condition_quietly(x: Any, method: Method, seed: int) -> Conditional:
     if not isinstance(method, Method) or isinstance(method, type):
-        raise TypeError(f"method must have the methods release, estimate and conditional; got {method!r}.")
+        raise TypeError(
+            f"method must have the methods release, estimate and conditional; got {method!r}."
+        )
     rng, settings = stream(seed, "fit"), {"estimator": type(method).__name__, "fit_seed": seed}
     if isinstance(method, OrdinaryACSS):
         released = method.release(x, rng)
@@ -84,9 +86,21 @@ def condition_quietly(x: Any, method: Method, seed: int) -> Conditional:
         released = method.release(data.copy(), rng)
         estimate = method.estimate(released)
     except NoStableFit as failure:
-        return Conditional({}, np.zeros(0), Layout((Block(NAME, data.shape),)), data.astype(float).ravel(), None, str(failure), settings)
+        return Conditional(
+            {},
+            np.zeros(0),
+            Layout((Block(NAME, data.shape),)),
+            data.astype(float).ravel(),
+            None,
+            str(failure),
+            settings,
+        )
     target = as_target(method.conditional(released, estimate), data, rng)
-    named = {key: value for key, value in estimate.items() if not str(key).startswith("_")} if isinstance(estimate, Mapping) else {"theta": estimate}
+    named = (
+        {key: value for key, value in estimate.items() if not str(key).startswith("_")}
+        if isinstance(estimate, Mapping)
+        else {"theta": estimate}
+    )
     target.details = {"x_scale": float(named["x_scale"])} if "x_scale" in named else {}
     noisy = released.values if isinstance(released, Released) else released
     return Conditional(named, noisy, target.layout, target.observed, target, "", settings)
@@ -95,7 +109,11 @@ def condition_quietly(x: Any, method: Method, seed: int) -> Conditional:
 def as_target(law: Any, data: Array, rng: np.random.Generator) -> Target:
     if isinstance(law, Target):
         return law
-    return ClosedFormTarget(law, data, rng) if isinstance(law, ClosedForm) else UserTarget(law, data, rng)
+    return (
+        ClosedFormTarget(law, data, rng)
+        if isinstance(law, ClosedForm)
+        else UserTarget(law, data, rng)
+    )
 
 
 @dataclass(frozen=True)
@@ -108,7 +126,15 @@ class _ReleasedFit:
 class OrdinaryACSS:
     """`condition` as a `Method`: it releases the perturbed fit and its gradient."""
 
-    def __init__(self, model: Any, estimator: Estimator = DEFAULT_ESTIMATOR, *, noise: float | None = None, sigma: float | None = None, var_names: str | Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        model: Any,
+        estimator: Estimator = DEFAULT_ESTIMATOR,
+        *,
+        noise: float | None = None,
+        sigma: float | None = None,
+        var_names: str | Sequence[str] | None = None,
+    ) -> None:
         self._setting, self._problem = NoiseSetting(noise, sigma), pose(model, estimator, var_names)
 
     def release(self, x: Any, rng: np.random.Generator) -> _ReleasedFit:

@@ -18,7 +18,13 @@ from acss_ppl.inference.result import Result
 from acss_ppl.inference.statistics import Statistic, StatisticLike
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
-from acss_ppl.workflow.conditional import DEFAULT_ESTIMATOR, condition_data, context_for, draw_copies, pose
+from acss_ppl.workflow.conditional import (
+    DEFAULT_ESTIMATOR,
+    condition_data,
+    context_for,
+    draw_copies,
+    pose,
+)
 from acss_ppl.workflow.posterior import predictive_draws
 
 
@@ -95,23 +101,41 @@ def goodness_of_fit(
     0.002
     """
     chosen, setting = Statistic(statistic, alternative, vectorized), NoiseSetting(noise, sigma)
-    options, seed = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores), resolve_seed(random_seed)
+    options, seed = (
+        SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores),
+        resolve_seed(random_seed),
+    )
     require_positive("max_memory", max_memory)
     problem = pose(model, estimator, var_names)
     layout, observed = problem.likelihood.layout, problem.likelihood.observed
     conditional = condition_data(problem, observed, setting, seed, estimator)
     context = cache(lambda: context_for(conditional).given(covariates, groups, order))
-    own = chosen(observed[None], layout, context, "the observed data")  # A bad statistic fails before sampling.
+    own = chosen(
+        observed[None], layout, context, "the observed data"
+    )  # A bad statistic fails before sampling.
     predictive = None if posterior is None else predictive_draws(model, posterior, layout, seed)
 
     if 8 * n_copies * layout.size > max_memory and conditional.is_ssosp:
         values: list[Array] = []
-        copies = draw_copies(conditional, options, seed, progressbar, lambda x: values.append(chosen(x, layout, context)))
+        copies = draw_copies(
+            conditional,
+            options,
+            seed,
+            progressbar,
+            lambda x: values.append(chosen(x, layout, context)),
+        )
         result = copies.rank(chosen, context, np.concatenate(values))
     else:
         result = draw_copies(conditional, options, seed, progressbar).rank(chosen, context)
     if predictive is not None:
-        compared = np.concatenate([own, chosen(predictive, layout, context, "a posterior predictive draw")])
-        result = replace(result, posterior_predictive_pvalue=pvalue(compared, weights_of(np.zeros(len(predictive))), chosen.alternative))
+        compared = np.concatenate(
+            [own, chosen(predictive, layout, context, "a posterior predictive draw")]
+        )
+        result = replace(
+            result,
+            posterior_predictive_pvalue=pvalue(
+                compared, weights_of(np.zeros(len(predictive))), chosen.alternative
+            ),
+        )
     warn(result.warnings)
     return result

@@ -17,12 +17,14 @@ from acss_ppl.estimators.penalized import group_numbers
 from acss_ppl.workflow.generalized import Released
 from acss_ppl.workflow.tables import as_design
 
-DEFAULT_NOISE = 0.7
+DEFAULT_NOISE = 0.6
 _SMALLEST_SHARE_OF_VARIANCE = 0.1
 
 
 class OnCovariates:
-    def __init__(self, z: Any, x_scale: float | None, intercept: bool, groups: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self, z: Any, x_scale: float | None, intercept: bool, groups: Sequence[Any] | None = None
+    ) -> None:
         if x_scale is not None:
             require_positive("x_scale", x_scale)
         self.z, sources, self.intercept = as_design(z, intercept)
@@ -30,18 +32,24 @@ class OnCovariates:
 
     def column(self, x: Array) -> Array:
         if x.shape != self.z.shape[:1]:
-            raise ValueError(f"x must be a vector with one value for each of the {len(self.z)} rows of z; it has shape {x.shape}.")
+            raise ValueError(
+                f"x must be a vector with one value for each of the {len(self.z)} rows of z; it has shape {x.shape}."
+            )
         if np.ptp(x) == 0:
             raise ValueError("x is constant, so there is nothing to test.")
         return x.astype(float)
 
     def _fit(self, estimator: MeanEstimator, x: Array, rows: Array | None = None) -> MeanFit:
-        return fit_mean(estimator, self.z, x, intercept=self.intercept, groups=self.groups, rows=rows)
+        return fit_mean(
+            estimator, self.z, x, intercept=self.intercept, groups=self.groups, rows=rows
+        )
 
 
 def scale_without_noise(total_variance: float, sigma: float) -> float:
     """ν, from the residual variance ν² + σ² of the noisy copy."""
-    return float(np.sqrt(max(total_variance - sigma**2, _SMALLEST_SHARE_OF_VARIANCE * total_variance)))
+    return float(
+        np.sqrt(max(total_variance - sigma**2, _SMALLEST_SHARE_OF_VARIANCE * total_variance))
+    )
 
 
 def positive_scale(variance: float, x: Array) -> float:
@@ -62,14 +70,24 @@ class GaussianACSS(OnCovariates):
         "best_subset", "dantzig" or "least_squares"; a scikit-learn regressor; or a function
         `(z, noisy) -> fitted means`.
     noise, sigma
-        The noise's standard deviation: `noise` times ν (by default 0.7), or `sigma` in x's units.
+        The noise's standard deviation: `noise` times ν (by default 0.6), or `sigma` in x's units.
     x_scale
         ν, the standard deviation of x given z. By default it is estimated from the noisy copy.
     groups
         For the group estimators: a label for each column of z, or lists of positions.
     """
 
-    def __init__(self, z: Any, estimator: MeanEstimator = "stepwise", *, noise: float | None = None, sigma: float | None = None, x_scale: float | None = None, groups: Sequence[Any] | None = None, intercept: bool = True) -> None:
+    def __init__(
+        self,
+        z: Any,
+        estimator: MeanEstimator = "stepwise",
+        *,
+        noise: float | None = None,
+        sigma: float | None = None,
+        x_scale: float | None = None,
+        groups: Sequence[Any] | None = None,
+        intercept: bool = True,
+    ) -> None:
         require_mean_estimator(estimator)
         super().__init__(z, x_scale, intercept, groups)
         self.estimator, self._setting = estimator, NoiseSetting(noise, sigma)
@@ -88,7 +106,13 @@ class GaussianACSS(OnCovariates):
         return {"mean": fit.mean, "x_scale": scale, "_columns": fit.columns}
 
     def conditional(self, released: Released, estimate: dict[str, Any]) -> NormalGivenNoisyCopy:
-        return NormalGivenNoisyCopy(estimate["mean"], released.values, released.note, estimate.get("_columns"), estimate["x_scale"])
+        return NormalGivenNoisyCopy(
+            estimate["mean"],
+            released.values,
+            released.note,
+            estimate.get("_columns"),
+            estimate["x_scale"],
+        )
 
 
 class DataSplitting(OnCovariates):
@@ -98,13 +122,24 @@ class DataSplitting(OnCovariates):
     The other arguments are those of `GaussianACSS`.
     """
 
-    def __init__(self, z: Any, estimator: MeanEstimator = "stepwise", *, share: float = 0.8, x_scale: float | None = None, groups: Sequence[Any] | None = None, intercept: bool = True) -> None:
+    def __init__(
+        self,
+        z: Any,
+        estimator: MeanEstimator = "stepwise",
+        *,
+        share: float = 0.8,
+        x_scale: float | None = None,
+        groups: Sequence[Any] | None = None,
+        intercept: bool = True,
+    ) -> None:
         require_mean_estimator(estimator)
         require_positive("share", share)
         super().__init__(z, x_scale, intercept, groups)
         self.estimator, self._count = estimator, round(share * len(self.z))
         if not 2 < self._count < len(self.z):
-            raise ValueError(f"share={share!r} must leave some of the {len(self.z)} rows on each side.")
+            raise ValueError(
+                f"share={share!r} must leave some of the {len(self.z)} rows on each side."
+            )
 
     def release(self, x: Array, rng: np.random.Generator) -> Released:
         is_held = rng.permutation(len(self.z)) < self._count
@@ -112,7 +147,10 @@ class DataSplitting(OnCovariates):
 
     def estimate(self, released: Released) -> dict[str, Any]:
         fit = self._fit(self.estimator, released.values, released.note)
-        return {"mean": fit.mean, "x_scale": self.x_scale or positive_scale(fit.residual_variance(), released.values)}
+        return {
+            "mean": fit.mean,
+            "x_scale": self.x_scale or positive_scale(fit.residual_variance(), released.values),
+        }
 
     def conditional(self, released: Released, estimate: dict[str, Any]) -> NormalOnSome:
         return NormalOnSome(estimate["mean"], estimate["x_scale"], released.note, released.values)
@@ -123,8 +161,15 @@ class CoSufficient(OnCovariates):
 
     def __init__(self, z: Any, *, x_scale: float | None = None, intercept: bool = True) -> None:
         super().__init__(z, x_scale, intercept)
-        columns = np.column_stack([np.ones((len(self.z), int(self.intercept))), self.z - self.intercept * self.z.mean(axis=0)])
-        self._basis = linalg.orth(columns / np.linalg.norm(columns, axis=0)) if columns.size else columns
+        columns = np.column_stack(
+            [
+                np.ones((len(self.z), int(self.intercept))),
+                self.z - self.intercept * self.z.mean(axis=0),
+            ]
+        )
+        self._basis = (
+            linalg.orth(columns / np.linalg.norm(columns, axis=0)) if columns.size else columns
+        )
         self._freedom = len(self.z) - self._basis.shape[1]
         if self._freedom < (2 if x_scale is None else 1):
             raise ValueError(
@@ -135,13 +180,20 @@ class CoSufficient(OnCovariates):
     def release(self, x: Array, rng: np.random.Generator) -> Released:
         x = self.column(x)
         projection = self._basis @ (x @ self._basis)
-        return Released(projection, None if self.x_scale else positive_scale(np.sum((x - projection) ** 2), x))
+        return Released(
+            projection, None if self.x_scale else positive_scale(np.sum((x - projection) ** 2), x)
+        )
 
     def estimate(self, released: Released) -> dict[str, Any]:
-        return {"mean": released.values, "x_scale": self.x_scale or released.note / np.sqrt(self._freedom)}
+        return {
+            "mean": released.values,
+            "x_scale": self.x_scale or released.note / np.sqrt(self._freedom),
+        }
 
     def conditional(self, released: Released, estimate: dict[str, Any]) -> NormalGivenProjection:
-        return NormalGivenProjection(released.values, self._basis, estimate["x_scale"], released.note)
+        return NormalGivenProjection(
+            released.values, self._basis, estimate["x_scale"], released.note
+        )
 
 
 class KnownMean:

@@ -15,16 +15,24 @@ def predictive_draws(model: Any, posterior: Any, layout: Layout, seed: int) -> A
     """The posterior's own `posterior_predictive` group if it has one; else fresh draws. One flat data set a row."""
     if not hasattr(posterior, "posterior_predictive"):
         if not hasattr(posterior, "posterior"):
-            raise TypeError(f"posterior must be what pm.sample returns; got {type(posterior).__name__}.")
+            raise TypeError(
+                f"posterior must be what pm.sample returns; got {type(posterior).__name__}."
+            )
         if isinstance(model, pm.Model):
-            posterior = pm.sample_posterior_predictive(posterior, model=model, random_seed=seed, progressbar=False)
+            posterior = pm.sample_posterior_predictive(
+                posterior, model=model, random_seed=seed, progressbar=False
+            )
         else:
             posterior = model.predict(posterior, kind="response", inplace=False, random_seed=seed)
     group, parts = posterior.posterior_predictive, []
     for block in layout.blocks:
-        name = next((name for name in (f"{block.name}_observed", block.name) if name in group), None)
+        name = next(
+            (name for name in (f"{block.name}_observed", block.name) if name in group), None
+        )
         draws = None if name is None else group[name].transpose("chain", "draw", ...).values
         if draws is None or draws[0, 0].size != block.size:
-            raise ValueError(f"The posterior predictive draws have no variable {block.name!r} of shape {block.shape}.")
+            raise ValueError(
+                f"The posterior predictive draws have no variable {block.name!r} of shape {block.shape}."
+            )
         parts.append(draws.reshape(-1, block.size))
     return np.hstack(parts).astype(float)

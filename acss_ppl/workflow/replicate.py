@@ -50,11 +50,17 @@ class Study:
     def _from_the_fit(self) -> Callable[[np.random.Generator, int], Array]:
         problem, likelihood = self.problem, self.problem.likelihood
         if likelihood.held_data_depend_on_x:
-            raise ModelError("Untested data depend on the tested ones, so they cannot be simulated alone. Give a simulator.")
+            raise ModelError(
+                "Untested data depend on the tested ones, so they cannot be simulated alone. Give a simulator."
+            )
         with single_threaded_blas():
-            fit = problem.solve(problem.objective(likelihood.observed, np.zeros(likelihood.start.size)))
+            fit = problem.solve(
+                problem.objective(likelihood.observed, np.zeros(likelihood.start.size))
+            )
         if not fit.is_ssosp:
-            raise ModelError("The model has no stable fit to simulate from; acss_ppl.condition says why. Give a simulator.")
+            raise ModelError(
+                "The model has no stable fit to simulate from; acss_ppl.condition says why. Give a simulator."
+            )
         return likelihood.simulator.at(fit.point.theta)
 
     def data(self, number: int) -> Array:
@@ -63,7 +69,9 @@ class Study:
             return self._from_the_fit(rng, 1)[0]
         x = likelihood.layout.flatten(self.simulator(rng))
         if not np.isfinite(x).all() or np.any(x[likelihood.layout.is_discrete] % 1):
-            raise ValueError("The simulator must return finite values, and whole numbers for discrete data.")
+            raise ValueError(
+                "The simulator must return finite values, and whole numbers for discrete data."
+            )
         likelihood.require_inside(x)
         return x
 
@@ -82,8 +90,19 @@ class Study:
             pvalues = [make_report(copies, context(), None).pvalue]
         else:
             every, weights = np.vstack([x, copies.record.values]), weights_of(copies.log_weights)
-            pvalues = [pvalue(s(every, copies.record.layout, context, "simulated data"), weights, s.alternative) for s in self.statistics]
-        return {"pvalues": pvalues, "failed": not conditional.is_ssosp, "warned": bool(copies.warnings)}
+            pvalues = [
+                pvalue(
+                    s(every, copies.record.layout, context, "simulated data"),
+                    weights,
+                    s.alternative,
+                )
+                for s in self.statistics
+            ]
+        return {
+            "pvalues": pvalues,
+            "failed": not conditional.is_ssosp,
+            "warned": bool(copies.warnings),
+        }
 
 
 _unpacked: dict[bytes, Study] = {}

@@ -33,7 +33,9 @@ def minimize(
     return theta
 
 
-def _descend(objective: Objective, theta: Array, free: Array, tolerance: float, goal: Goal | None) -> None:
+def _descend(
+    objective: Objective, theta: Array, free: Array, tolerance: float, goal: Goal | None
+) -> None:
     value, score = objective.value_and_score(theta)
     score = score[:, free]
     inverse = np.zeros((len(theta), free.size, free.size))
@@ -46,7 +48,10 @@ def _descend(objective: Objective, theta: Array, free: Array, tolerance: float, 
         looks_done = row_dot(_times(inverse[live], score[live]), score[live]) < tolerance
         stale = live[looks_done | (age[live] >= lifetime)]
         if stale.size:
-            inverse[stale], age[stale] = positive_inverse(objective[stale].hessian(theta[stale], free)), 0
+            inverse[stale], age[stale] = (
+                positive_inverse(objective[stale].hessian(theta[stale], free)),
+                0,
+            )
         step = -_times(inverse[live], score[live])
         slope = row_dot(step, score[live])
         going = slope < -tolerance
@@ -55,10 +60,14 @@ def _descend(objective: Objective, theta: Array, free: Array, tolerance: float, 
             return
         direction = np.zeros((live.size, theta.shape[1]))
         direction[:, free] = step
-        length, new_value, new_score = _search(objective[live], theta[live], direction, value[live], slope)
+        length, new_value, new_score = _search(
+            objective[live], theta[live], direction, value[live], slope
+        )
         moved, stuck = length > 0, (length == 0) & (age[live] == 0)
         items, new_score = live[moved], new_score[moved][:, free]
-        inverse[items] = _updated(inverse[items], length[moved, None] * step[moved], new_score - score[items])
+        inverse[items] = _updated(
+            inverse[items], length[moved, None] * step[moved], new_score - score[items]
+        )
         theta[items] += length[moved, None] * direction[moved]
         value[items], score[items] = new_value[moved], new_score
         age[live] += np.where(moved, 1, lifetime)
@@ -91,7 +100,9 @@ def _updated(inverse: Array, step: Array, change: Array) -> Array:
     return inverse + outer + outer.swapaxes(1, 2)
 
 
-def _search(objective: Objective, theta: Array, direction: Array, value: Array, slope: Array) -> tuple[Array, Array, Array]:
+def _search(
+    objective: Objective, theta: Array, direction: Array, value: Array, slope: Array
+) -> tuple[Array, Array, Array]:
     """Shorten each step until it pays; lengthen it while the objective still falls steeply."""
     best, best_value, best_score = np.zeros(len(theta)), value.copy(), np.zeros(theta.shape)
     trial, live = np.ones(len(theta)), np.arange(len(theta))
@@ -102,13 +113,19 @@ def _search(objective: Objective, theta: Array, direction: Array, value: Array, 
         enough = value[live] + 0.1 * np.minimum(length, 1) * slope[live]
         better = (new_value <= enough) & (new_value < best_value[live]) & np.isfinite(new_value)
         won = live[better]
-        best[won], best_value[won], best_score[won] = length[better], new_value[better], new_score[better]
+        best[won], best_value[won], best_score[won] = (
+            length[better],
+            new_value[better],
+            new_score[better],
+        )
         # Far from the fit, in a scale's exponential wall, Newton's steps are of constant size.
         steep = (row_dot(new_score, direction[live]) < 0.1 * slope[live]) & (slope[live] < -1e4)
         longer = better & (length >= 1) & (steep | (length > 1)) & (length < 16)
         shorter = ~better & (best[live] == 0)
         overshoot = (new_value - value[live]) / (-slope[live] * length)
-        trial[live] = length * np.where(longer, 2, np.clip(np.nan_to_num(0.5 / (1 + overshoot)), 0.1, 0.5))
+        trial[live] = length * np.where(
+            longer, 2, np.clip(np.nan_to_num(0.5 / (1 + overshoot)), 0.1, 0.5)
+        )
         live = live[longer | shorter]
         if live.size == 0:
             break

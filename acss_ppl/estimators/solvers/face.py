@@ -68,11 +68,22 @@ def settle(objective: Objective, theta: Array, face: Face) -> Stationary:
                 return Stationary(theta, basis, curvature, np.abs(theta))
             values, vectors = np.linalg.eigh(reduced)
             if values.size and values[0] < _SINGULAR:
-                return Stationary(theta, basis, curvature, _embed(scales * (span @ (vectors[:, 0] / units)), free, size))
+                return Stationary(
+                    theta,
+                    basis,
+                    curvature,
+                    _embed(scales * (span @ (vectors[:, 0] / units)), free, size),
+                )
             root = span / units @ vectors / np.sqrt(values)
             whitened = root.T @ (score + total @ restoring)
             decrement = whitened @ whitened + np.sum((restoring * scales) ** 2)
-            if previous is not None and decrement < 1e-10 and (decrement < 1e-24 or decrement > last_decrement / 4 or attempt == _MAX_STEPS - 1):
+            if (
+                previous is not None
+                and decrement < 1e-10
+                and (
+                    decrement < 1e-24 or decrement > last_decrement / 4 or attempt == _MAX_STEPS - 1
+                )
+            ):
                 # Estimates that run off to infinity also have a vanishing decrement, but the
                 # curvature there keeps changing from one step to the next.
                 if np.abs(root.T @ (total - previous) @ root).max(initial=0) < 0.05:
@@ -90,7 +101,9 @@ def _embed(values: Array, free: Array, size: int) -> Array:
     return out
 
 
-def _linearised(constraints: Constraints, theta: Array, free: Array, score: Array, scales: Array) -> tuple[Array, Array, Array]:
+def _linearised(
+    constraints: Constraints, theta: Array, free: Array, score: Array, scales: Array
+) -> tuple[Array, Array, Array]:
     """The null space of the gradients, the step back to the constraints, and Σ λ ∇²G."""
     values, gradients, hessians = constraints(theta)
     scaled = gradients[:, free] / scales

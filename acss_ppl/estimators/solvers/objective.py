@@ -15,11 +15,15 @@ class SmoothLoss(Protocol):
     def hessian_cost(self) -> int:
         """The number of Hessian-vector products in one Hessian."""
 
-    def value_and_score(self, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> tuple[Array, Array]: ...
+    def value_and_score(
+        self, theta: Array, x: Array, kept: Array | None, prior_weight: float
+    ) -> tuple[Array, Array]: ...
 
     def hessian(self, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> Array: ...
 
-    def hessian_times(self, directions: Array, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> Array: ...
+    def hessian_times(
+        self, directions: Array, theta: Array, x: Array, kept: Array | None, prior_weight: float
+    ) -> Array: ...
 
 
 @dataclass(frozen=True)

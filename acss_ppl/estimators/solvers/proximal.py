@@ -40,7 +40,9 @@ class Shrinkage(Protocol):
         """Whether the conditions that Newton's method on the face cannot see hold too."""
 
 
-def approach_in_stages(objective: Objective, start: Array, stages: Sequence[Shrinkage], curvatures: Array) -> Array:
+def approach_in_stages(
+    objective: Objective, start: Array, stages: Sequence[Shrinkage], curvatures: Array
+) -> Array:
     """From zero coefficients, follow each term in turn."""
     theta, on = np.tile(start, (len(objective), 1)), stages[0].on
     theta[:, on] = 0
@@ -50,7 +52,9 @@ def approach_in_stages(objective: Objective, start: Array, stages: Sequence[Shri
     return theta
 
 
-def _approach(objective: Objective, start: Array, term: Shrinkage, curvatures: Array, rounds: int = 8) -> Array:
+def _approach(
+    objective: Objective, start: Array, term: Shrinkage, curvatures: Array, rounds: int = 8
+) -> Array:
     """Alternate between the shrunk coordinates and the others, for a whole batch."""
     theta = np.array(np.broadcast_to(start, objective.tilt.shape))
     others = np.setdiff1d(np.arange(theta.shape[1]), term.on)
@@ -58,14 +62,18 @@ def _approach(objective: Objective, start: Array, term: Shrinkage, curvatures: A
     with np.errstate(all="ignore"):
         for _ in range(rounds):
             some = objective[live]
-            theta[live], gain = _proximal_steps(some, minimize(some, theta[live], others, tolerance=1e-6), term, curvatures)
+            theta[live], gain = _proximal_steps(
+                some, minimize(some, theta[live], others, tolerance=1e-6), term, curvatures
+            )
             live = live[gain > 1e-5]
             if live.size == 0:
                 break
     return theta
 
 
-def _proximal_steps(objective: Objective, theta: Array, term: Shrinkage, curvatures: Array) -> tuple[Array, Array]:
+def _proximal_steps(
+    objective: Objective, theta: Array, term: Shrinkage, curvatures: Array
+) -> tuple[Array, Array]:
     on = term.on
     value, score = objective.value_and_score(theta)
     value += term.value(theta[:, on])
@@ -82,7 +90,9 @@ def _proximal_steps(objective: Objective, theta: Array, term: Shrinkage, curvatu
         better = new_value <= value[live] - 1e-4 * promised
         # Barzilai and Borwein's step length; a step that did not pay is tried shorter.
         spectral = np.where(bend > 0, size / bend, 2 * rate[live])
-        rate[live] = np.where(better, spectral, np.clip(np.nan_to_num(spectral), rate[live] / 100, rate[live] / 2))
+        rate[live] = np.where(
+            better, spectral, np.clip(np.nan_to_num(spectral), rate[live] / 100, rate[live] / 2)
+        )
         won = live[better]
         theta[won], value[won], score[won] = trial[better], new_value[better], new_score[better]
         live = live[~(promised < 1e-9)]
@@ -114,5 +124,7 @@ def _best_towards(objective: Objective, theta: Array, target: Array, term: Shrin
         first = crossings[crossings > 0].min(initial=1.0) * (1 + 1e-12)
         points = theta + np.array([0, first, 1 / 16, 1 / 4, 1 / 2, 1])[:, None] * (target - theta)
         points[:, on] *= points[:, on] * theta[on] > 0
-        values = objective[np.zeros(len(points), int)].value_and_score(points)[0] + term.value(points[:, on])
+        values = objective[np.zeros(len(points), int)].value_and_score(points)[0] + term.value(
+            points[:, on]
+        )
     return points[np.argmin(np.where(np.isfinite(values), values, np.inf))]

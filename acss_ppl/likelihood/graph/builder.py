@@ -111,7 +111,9 @@ class Builder:
 
     def concat(self, parts: Sequence[Node]) -> Node:
         flat = [self.flat(part) for part in parts]
-        return flat[0] if len(flat) == 1 else self.node("concat", flat, (sum(p.size for p in flat),))
+        return (
+            flat[0] if len(flat) == 1 else self.node("concat", flat, (sum(p.size for p in flat),))
+        )
 
     def reduce(self, op: str, a: Node, axes: Sequence[int]) -> Node:
         shape = tuple(size for axis, size in enumerate(a.shape) if axis not in axes)
@@ -122,7 +124,9 @@ class Builder:
     def sum(self, a: Node, axes: Sequence[int]) -> Node:
         weights, base = self._split_scale(a)
         if weights.size == a.size == base.size > 1 and len(axes) == len(a.shape):
-            product = self.matmul(self.reshape(base, (1, a.size)), self.constant(weights.reshape(-1, 1)))
+            product = self.matmul(
+                self.reshape(base, (1, a.size)), self.constant(weights.reshape(-1, 1))
+            )
             return self.reshape(product, ())
         if weights.size == 1 and base is not a:
             return self._scaled(weights.reshape(()), self.reduce("sum", base, axes))
@@ -147,7 +151,9 @@ class Builder:
     def times(self, matrix: Array, a: Node) -> Node:
         """A constant matrix times the flattened `a`."""
         diagonal = np.diagonal(matrix)
-        if matrix.shape == (a.size, a.size) and np.count_nonzero(matrix) == np.count_nonzero(diagonal):
+        if matrix.shape == (a.size, a.size) and np.count_nonzero(matrix) == np.count_nonzero(
+            diagonal
+        ):
             return self._scaled(diagonal, self.flat(a))
         return self.flat(self.matmul(self.constant(matrix), self.reshape(a, (a.size, 1))))
 

@@ -53,7 +53,9 @@ def _compiled(apply: Apply, mode: str | None) -> Perform:
     varying = [k for k, variable in enumerate(inputs) if not isinstance(variable, Constant)]
     with pytensor.config.change_flags(**({"mode": mode, "cxx": ""} if mode else {})):
         outputs = apply.op.make_node(*inputs).outputs
-        function = pytensor.function([inputs[k] for k in varying], outputs, on_unused_input="ignore")
+        function = pytensor.function(
+            [inputs[k] for k in varying], outputs, on_unused_input="ignore"
+        )
     lock = threading.Lock()  # A compiled function keeps its arguments in shared storage.
 
     def run(*values: Any) -> list[Any]:
@@ -113,7 +115,9 @@ def per_item(perform: Perform, ranks: Sequence[int], output: int) -> Step:
         leads = (v.shape[: v.ndim - rank] for v, rank in zip(values, ranks, strict=True))
         batch = np.broadcast_shapes(*leads)
         spread = _spread(values, ranks, batch)
-        items = _as_tape_value([perform(*(v[i] for v in spread))[output] for i in np.ndindex(batch)])
+        items = _as_tape_value(
+            [perform(*(v[i] for v in spread))[output] for i in np.ndindex(batch)]
+        )
         return items.reshape(batch + items.shape[1:])
 
     return run
@@ -135,7 +139,9 @@ def put(values: Array, places: Array, size: int) -> Array:
     values, places = np.broadcast_arrays(values, np.clip(places, 0, size - 1).astype(np.intp))
     count = values.size // values.shape[-1]
     offsets = size * np.arange(count).reshape(*values.shape[:-1], 1)
-    return np.bincount((places + offsets).ravel(), values.ravel(), count * size).reshape(*values.shape[:-1], size)
+    return np.bincount((places + offsets).ravel(), values.ravel(), count * size).reshape(
+        *values.shape[:-1], size
+    )
 
 
 def drawer(apply: Apply, size: Shape, ranks: Sequence[int]) -> Step:
@@ -148,7 +154,9 @@ def drawer(apply: Apply, size: Shape, ranks: Sequence[int]) -> Step:
     def draw(rng: np.random.Generator, values: Sequence[Array], shape: Shape) -> Array:
         if op.name == "categorical":  # PyTensor's own loops over the draws in Python.
             totals = values[0].cumsum(axis=-1)
-            return np.sum(totals[..., :-1] <= rng.random((*shape, 1)) * totals[..., -1:], axis=-1, dtype=float)
+            return np.sum(
+                totals[..., :-1] <= rng.random((*shape, 1)) * totals[..., -1:], axis=-1, dtype=float
+            )
         if op.name == "bernoulli":
             return _as_tape_value(1.0 * (rng.random(shape) < values[0]))
         return _as_tape_value(op.rng_fn(rng, *map(typed, values, variables), shape or None))
@@ -159,7 +167,9 @@ def drawer(apply: Apply, size: Shape, ranks: Sequence[int]) -> Step:
             padded = [value.reshape((1,) * len(batch) + value.shape) for value in values]
             return draw(source.rng, padded, batch + size)
         spread = _spread(values, ranks, batch)
-        items = np.array([draw(source.rng, [v[i] for v in spread], size) for i in np.ndindex(batch)])
+        items = np.array(
+            [draw(source.rng, [v[i] for v in spread], size) for i in np.ndindex(batch)]
+        )
         return items.reshape(batch + items.shape[1:])
 
     return run

@@ -23,13 +23,29 @@ from scipy import sparse
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError
 from acss_ppl.likelihood.graph.builder import Builder
-from acss_ppl.likelihood.graph.fallback import RandomSource, drawer, loop_drawer, per_item, performer, put, take, typed
+from acss_ppl.likelihood.graph.fallback import (
+    RandomSource,
+    drawer,
+    loop_drawer,
+    per_item,
+    performer,
+    put,
+    take,
+    typed,
+)
 from acss_ppl.likelihood.graph.nodes import ELEMENTWISE, Node, Opaque, in_order, step_of
 from acss_ppl.likelihood.graph.tape import Tape
 
 __all__ = ["RandomSource", "lower"]
 
-_REDUCTIONS = {"Add": "sum", "Mul": "prod", "Maximum": "max", "Minimum": "min", "AND": "all", "OR": "any"}
+_REDUCTIONS = {
+    "Add": "sum",
+    "Mul": "prod",
+    "Maximum": "max",
+    "Minimum": "min",
+    "AND": "all",
+    "OR": "any",
+}
 _LOGICAL = frozenset({"and", "or", "invert", "eq", "neq"})
 _PASS_THROUGH = ("ViewOp", "ScalarFromTensor", "TensorFromScalar", "SpecifyShape", "CheckAndRaise",
                  "DeepCopyOp", "SpecifyAssumptions", "DenseFromSparse", "SparseFromDense")  # fmt: skip
@@ -90,7 +106,9 @@ class _Lowering:
             return self.rng
         if not isinstance(variable, Constant | SharedVariable):
             raise ModelError(f"The model depends on {variable}, which has no value.")
-        return self.constant(variable.data if isinstance(variable, Constant) else variable.get_value())
+        return self.constant(
+            variable.data if isinstance(variable, Constant) else variable.get_value()
+        )
 
     def constant(self, value: Any) -> Node:
         if value is None or isinstance(value, slice):
@@ -102,7 +120,9 @@ class _Lowering:
             if ancestor.is_constant:
                 self.samples[ancestor] = ancestor.attr
             elif ancestor not in self.samples:
-                self.samples[ancestor] = step_of(ancestor)(*(self.samples[a] for a in ancestor.args))
+                self.samples[ancestor] = step_of(ancestor)(
+                    *(self.samples[a] for a in ancestor.args)
+                )
         return self.samples[node]
 
     def lengths(self, args: Sequence[Node]) -> tuple[int, ...]:
@@ -111,7 +131,12 @@ class _Lowering:
     def apply(self, apply: Apply, args: list[Node]) -> list[Node]:
         op: Any = apply.op.core_op if isinstance(apply.op, Blockwise) else apply.op
         if self.rng in args and _has_loop(op):
-            return [self.rng if isinstance(out.type, RandomType) else self.draw_in_loop(apply, args, out.index) for out in apply.outputs]
+            return [
+                self.rng
+                if isinstance(out.type, RandomType)
+                else self.draw_in_loop(apply, args, out.index)
+                for out in apply.outputs
+            ]
         if isinstance(op, OpFromGraph):
             return self.inline(op, apply, args)
         if isinstance(op, RandomVariable):
@@ -136,9 +161,9 @@ class _Lowering:
         return self.graph(outputs, dict(zip(inputs, args, strict=True)))
 
     def opaque(self, op: Any, apply: Apply, args: list[Node]) -> list[Node]:
-        if any(_selects_by_mask(op, *pair) for pair in zip(apply.inputs[1:], args[1:], strict=True)) or (
-            type(op).__name__ in ("Nonzero", "Unique") and args[0].inputs
-        ):
+        if any(
+            _selects_by_mask(op, *pair) for pair in zip(apply.inputs[1:], args[1:], strict=True)
+        ) or (type(op).__name__ in ("Nonzero", "Unique") and args[0].inputs):
             raise ModelError(
                 "The model selects entries by a mask that depends on the data or a parameter, "
                 "so its shapes change. Write that choice with pm.math.switch instead."
@@ -154,7 +179,9 @@ class _Lowering:
             return perform(*(next(supply) if arg.inputs else arg.attr for arg in args))
 
         ranks = [len(arg.shape) for arg in varying]
-        steps = [Opaque(type(op).__name__, per_item(of_varying, ranks, k)) for k in range(len(values))]
+        steps = [
+            Opaque(type(op).__name__, per_item(of_varying, ranks, k)) for k in range(len(values))
+        ]
         pairs = zip(values, steps, strict=True)
         return [self.build.node("opaque", varying, np.shape(value), step) for value, step in pairs]
 
@@ -196,7 +223,9 @@ class _Lowering:
         if name == "reciprocal":
             return build.elementwise("truediv", build.constant(1.0), args[0])
         if name == "clip":
-            return build.elementwise("maximum", build.elementwise("minimum", args[0], args[2]), args[1])
+            return build.elementwise(
+                "maximum", build.elementwise("minimum", args[0], args[2]), args[1]
+            )
         if name in ("add", "mul", "and", "or", "maximum", "minimum"):
             # Small and slowly changing operands first, so that binding folds them together.
             total, *rest = sorted(args, key=lambda a: ("x" in a.inputs, len(a.inputs), a.size))
@@ -235,7 +264,11 @@ class _Lowering:
             if places is None:
                 return None
             flat = [self.build.flat(args[0]), self.build.flat(places)]
-            return [self.build.reshape(self.build.node("opaque", flat, flat[1].shape, _TAKE), places.shape)]
+            return [
+                self.build.reshape(
+                    self.build.node("opaque", flat, flat[1].shape, _TAKE), places.shape
+                )
+            ]
         if not args[0].inputs:
             return None
         return [self.build.gather(args[0], index) for index in _positions(apply, args, [0])]
@@ -243,12 +276,19 @@ class _Lowering:
     def places(self, op: Any, apply: Apply, base: Node, indices: list[Node]) -> Node | None:
         """Flat positions, where every axis has an integer index and some depend on an input."""
         has_slices = any(isinstance(entry, slice) for entry in getattr(op, "idx_list", ()))
-        are_whole = all("int" in getattr(v.type, "dtype", "") for v in apply.inputs[-len(indices) :])
+        are_whole = all(
+            "int" in getattr(v.type, "dtype", "") for v in apply.inputs[-len(indices) :]
+        )
         if op is not apply.op or has_slices or not are_whole or len(indices) != len(base.shape):
             return None
         each, total = self.build.elementwise, self.build.constant(0.0)
         for index, length in zip(indices, map(self.build.constant, base.shape), strict=True):
-            wrapped = each("switch", each("lt", index, self.build.constant(0.0)), each("add", index, length), index)
+            wrapped = each(
+                "switch",
+                each("lt", index, self.build.constant(0.0)),
+                each("add", index, length),
+                index,
+            )
             total = each("add", each("mul", total, length), wrapped)
         return total
 
@@ -265,8 +305,16 @@ class _Lowering:
             varying = None if op.set_instead_of_inc else self.places(op, apply, base, indices)
             if varying is None:
                 return None
-            flat = [self.build.flat(self.build.broadcast(change, varying.shape)), self.build.flat(varying)]
-            added = self.build.node("opaque", flat, (base.size,), Opaque("indexing by the data", partial(put, size=base.size)))
+            flat = [
+                self.build.flat(self.build.broadcast(change, varying.shape)),
+                self.build.flat(varying),
+            ]
+            added = self.build.node(
+                "opaque",
+                flat,
+                (base.size,),
+                Opaque("indexing by the data", partial(put, size=base.size)),
+            )
             return self.build.elementwise("add", base, self.build.reshape(added, base.shape))
         if op.set_instead_of_inc:
             (index,) = _positions(apply, args, [0, 1])

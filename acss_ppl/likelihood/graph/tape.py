@@ -40,7 +40,9 @@ class Tape:
     def batched(self, batch: tuple[int, ...], **inputs: Any) -> list[Array]:
         """Evaluate, giving every output the leading axes `batch`."""
         return [
-            value if value.shape == batch + node.shape else np.broadcast_to(value, batch + node.shape)
+            value
+            if value.shape == batch + node.shape
+            else np.broadcast_to(value, batch + node.shape)
             for value, node in zip(self(**inputs), self.outputs, strict=True)
         ]
 
@@ -73,7 +75,9 @@ class Tape:
 
     def feed(self, builder: Builder, **nodes: Node) -> Tape:
         """Compute some inputs by other nodes."""
-        return self.rewrite(builder, lambda node, _: nodes.get(node.attr) if node.op == "input" else None)
+        return self.rewrite(
+            builder, lambda node, _: nodes.get(node.attr) if node.op == "input" else None
+        )
 
     def select(self, *positions: int) -> Tape:
         return Tape([self.outputs[position] for position in positions])
@@ -90,7 +94,9 @@ class Tape:
     def cost(self) -> int:
         """A rough count of the arithmetic in one evaluation."""
         steps = (node for node in self.nodes if node.inputs and node.op != "reshape")
-        return sum(n.size * (1 + n.args[0].shape[-1] // 8 if n.op == "matmul" else 1) for n in steps)
+        return sum(
+            n.size * (1 + n.args[0].shape[-1] // 8 if n.op == "matmul" else 1) for n in steps
+        )
 
     @cached_property
     def _schedule(self) -> tuple[list[Any], list[tuple[str, int]], _Plan, list[int]]:

@@ -1,0 +1,108 @@
+import json
+from pathlib import Path
+
+import arviz as az
+import h5py
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import acss_ppl as acss
+from tests.helpers import copies_of, model_of, normal_model
+from tests.supported import COUNT, REAL, SUPPORTED
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+def pvalues(copies):
+    first = copies.var_names[0]
+    own = (lambda **data: data[first].max()) if len(copies.var_names) > 1 else np.max
+    return [copies.test(statistic).pvalue for statistic in (own, "skew", "trend", "distribution")]
+
+
+def _awkward():
+    model = pm.modelcontext(None)
+    model.add_coords(
+        {"day/month": pd.date_range("2020-01-01", periods=30), "draw_": [("a", 1), ("b", 2)]}
+    )
+    pm.Poisson(
+        "größe | 100%",
+        pm.Exponential("rate", 0.2),
+        observed=COUNT.reshape(30, 2),
+        dims=("day/month", "draw_"),
+    )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: copies_of(SUPPORTED["Continuous and discrete together"][1]()),
+        lambda: copies_of(SUPPORTED["Missing responses"][1]()),
+        lambda: copies_of(model_of(_awkward)),
+        lambda: acss.condition(normal_model(REAL), noise=1, random_seed=1).sample(
+            200, scheme="weighted", random_seed=1
+        ),
+    ],
+)
+def test_saved_copies_load_whole(make, tmp_path):
+    copies = make()
+    copies.save(tmp_path / "a b.nc")
+    loaded = acss.load(tmp_path / "a b.nc")
+    assert (loaded.settings, loaded.sampler, loaded.diagnose()) == (
+        copies.settings,
+        copies.sampler,
+        copies.diagnose(),
+    )
+    assert pvalues(loaded) == pvalues(copies)
+    for name in copies.var_names:
+        np.testing.assert_array_equal(loaded[name], copies[name], strict=True)
+    loaded.save(tmp_path / "a b.nc")
+    assert pvalues(acss.load(tmp_path / "a b.nc")) == pvalues(copies)
+    assert az.from_netcdf(tmp_path / "a b.nc").posterior_predictive.sizes["draw"] == len(copies)
+
+
+def test_a_failed_fit_keeps_its_warning_in_a_file(tmp_path):
+    model = model_of(lambda: pm.Poisson("y", pm.HalfFlat("rate"), observed=np.zeros(9)))
+    with pytest.warns(acss.AcssWarning):
+        acss.condition(model, estimator=acss.MLE()).sample(3).save(tmp_path / "failed.nc")
+    with pytest.warns(acss.AcssWarning, match="SSOSP"):
+        assert acss.load(tmp_path / "failed.nc").test(np.max).pvalue == 1
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_a_file_of_format_one_from_either_stack_gives_its_pvalues(stack):
+    expected = json.loads((DATA / "copies-format-1.json").read_text())[stack]
+    assert pvalues(acss.load(DATA / f"copies-format-1-{stack}.nc")) == expected
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    whole, path = (DATA / "copies-format-1-pymc5.nc").read_bytes(), tmp_path / "copies.nc"
+    path.write_bytes(whole[: len(whole) // 2])
+    with pytest.raises(ValueError, match="damaged"):
+        acss.load(path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file["observed_data/y"][0] += 1
+    with pytest.raises(ValueError, match="checksum"):
+        acss.load(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["acss_format_version"] = 2
+    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+        acss.load(path)
+    xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match="not written by"):
+        acss.load(path)
+
+
+def test_a_write_that_fails_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):
+    def fail(tree, path, **options):
+        Path(path).write_text("half")
+        raise OSError("disk full")
+
+    (tmp_path / "copies.nc").write_text("old")
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        acss.load(DATA / "copies-format-1-pymc5.nc").save(tmp_path / "copies.nc")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

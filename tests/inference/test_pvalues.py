@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from acss_ppl.inference.pvalues import (
+    ALTERNATIVES,
+    joint_pvalue,
+    pvalue,
+    pvalues_of_all,
+    weights_of,
+)
+
+ROWS = st.lists(st.tuples(st.integers(-5, 5), st.floats(-20, 20)), min_size=2, max_size=30).map(
+    np.array
+)
+SIDES = st.sampled_from(ALTERNATIVES)
+
+
+def _weights(rows):
+    return weights_of(rows[1:, 1] - rows[0, 1])
+
+
+@given(ROWS, SIDES)
+def test_a_pvalue_lies_between_the_datas_weight_and_one(rows, side):
+    weights = _weights(rows)
+    assert weights[0] * (1 - 1e-9) <= pvalue(rows[:, 0], weights, side) <= 1
+
+
+@given(ROWS)
+def test_it_is_the_weight_of_those_at_least_as_extreme(rows):
+    values, weights = rows[:, 0], _weights(rows)
+    assert pvalue(values, weights, "greater") == pytest.approx(weights[values >= values[0]].sum())
+    assert pvalue(values, weights, "less") == pytest.approx(weights[values <= values[0]].sum())
+
+
+@given(ROWS, SIDES, st.randoms())
+def test_the_order_of_the_copies_does_not_matter(rows, side, random):
+    shuffled = rows[[0, *random.sample(range(1, len(rows)), len(rows) - 1)]]
+    assert pvalue(shuffled[:, 0], _weights(shuffled), side) == pytest.approx(
+        pvalue(rows[:, 0], _weights(rows), side)
+    )
+
+
+@given(ROWS, SIDES, st.floats(0.01, 0.99))
+def test_the_weight_of_the_rows_that_would_reject_is_at_most_the_level(rows, side, level):
+    weights = _weights(rows)
+    assert weights[pvalues_of_all(rows[:, 0], weights, side) <= level].sum() <= level + 1e-9
+
+
+@given(st.floats(1e-9, 1e9), SIDES)
+def test_differences_of_rounding_are_ties(value, side):
+    assert pvalue(value * np.array([1, 1 - 3e-16, 1 + 3e-16]), weights_of(np.zeros(2)), side) == 1
+
+
+def test_equal_weights_give_exact_fractions():
+    assert (
+        pvalues_of_all(np.arange(500.0), weights_of(np.zeros(499)), "less").tolist()
+        == (np.arange(1, 501) / 500).tolist()
+    )
+
+
+@given(
+    st.lists(st.tuples(*[st.integers(-9, 9)] * 3), min_size=2, max_size=15).map(np.array),
+    st.floats(0.01, 0.99),
+)
+def test_the_joint_pvalue_treats_all_rows_alike(table, level):
+    weights = weights_of(np.zeros(len(table) - 1))
+    each = [
+        joint_pvalue(list(np.roll(table, -k, axis=0).T.astype(float)), weights, list(ALTERNATIVES))
+        for k in range(len(table))
+    ]
+    assert np.mean(np.array(each) <= level) <= level

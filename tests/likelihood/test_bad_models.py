@@ -1,0 +1,95 @@
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import acss_ppl as acss
+from tests.helpers import gof, model_of
+from tests.supported import COUNT, POSITIVE, REAL, VECTORS, Z, eta, scale
+
+
+def _potential_on_the_data():
+    pm.Potential("tilt", pm.Normal("y", pm.Normal("mu"), 1, observed=REAL).sum())
+
+
+def _own_predictor():
+    seen = pm.Data("seen", REAL)
+    pm.Normal("y", pm.Normal("b") * pt.roll(seen, 1), 1, observed=seen)
+
+
+def _shifted(value, shift):
+    return -pt.log(value - shift) - pt.log(value - shift) ** 2 / 2
+
+
+REFUSED = {
+    "no observed variable": lambda: pm.Normal("mu"),
+    "no free parameter": lambda: pm.Normal("y", 0, 1, observed=REAL),
+    "'y' has 1 infinite": lambda: pm.Normal("y", eta(), 1, observed=np.append(REAL[1:], np.inf)),
+    "'y' has .* outside the support.*-1": lambda: pm.Gamma(
+        "y", scale(), 1, observed=np.append(POSITIVE, -1)
+    ),
+    "'y' has 1 value.* outside the support.*11": lambda: pm.Binomial(
+        "y", 10, pm.Beta("p", 1, 1), observed=[1, 11]
+    ),
+    "'k' is a discrete parameter": lambda: pm.Normal("y", pm.Poisson("k", 3), 1, observed=REAL),
+    "support of 'y' depends on a parameter": lambda: pm.Uniform("y", 0, scale(), observed=POSITIVE),
+    "support of 'wealth' depends": lambda: pm.Pareto(
+        "wealth", scale(), pm.HalfNormal("m", 0.01), observed=POSITIVE
+    ),
+    "support of 'age' depends": lambda: pm.CustomDist(
+        "age", pm.Normal("shift"), logp=_shifted, observed=POSITIVE + 5
+    ),
+    "'y' has a kink": lambda: pm.Laplace("y", eta(), scale(), observed=REAL),
+    "'big' has a kink": lambda: pm.Laplace("big", eta(), scale(), observed=1e6 * POSITIVE),
+    "cannot identify 'a', 'b'": lambda: pm.Normal(
+        "y", pm.Flat("a") + pm.Flat("b"), scale(), observed=REAL
+    ),
+    "cannot identify 'c', 'd'": lambda: pm.Normal(
+        "y", pm.Flat("c", initval=1) * pm.Flat("d", initval=1), 1, observed=REAL
+    ),
+    "Potential 'tilt' depends on the tested data": _potential_on_the_data,
+    "'y' also appear among its own predictors": _own_predictor,
+    "'y' is dirichlet data": lambda: pm.Dirichlet("y", scale() * np.ones(2), observed=[[0.3, 0.7]]),
+    "'y' has missing values inside": lambda: pm.MvNormal(
+        "y", pm.Normal("mu", shape=2), np.eye(2), observed=np.where(VECTORS > 2, np.nan, VECTORS)
+    ),
+    "'y' has no exact likelihood": lambda: pm.Normal(
+        "y", pm.Normal("mu"), 1, observed=pm.Minibatch(REAL, batch_size=5), total_size=60
+    ),
+    "mask that depends on the data": lambda: pm.CustomDist(
+        "y", scale(), logp=lambda v, s: -s * v[v > 1].sum() * pt.ones_like(v), observed=POSITIVE
+    ),
+    "Laplace prior of 'beta' is a lasso only": lambda: pm.Normal(
+        "y", pt.dot(Z, pm.Laplace("beta", 0, scale(), shape=2)), 1, observed=REAL
+    ),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_a_model_that_cannot_be_tested_is_refused_by_name(message):
+    with pytest.raises(acss.ModelError, match=message):
+        acss.condition(model_of(REFUSED[message]))
+
+
+def test_something_that_is_no_model_is_refused():
+    with pytest.raises(TypeError, match="PyMC or a Bambi model"):
+        acss.condition(REAL)
+
+
+def test_lagged_data_among_the_covariates_get_a_warning():
+    model = model_of(
+        lambda: pm.Normal("y", pm.Normal("rho") * REAL[:-1], scale(), observed=REAL[1:])
+    )
+    with pytest.warns(acss.AcssWarning, match="repeats earlier values"):
+        acss.condition(model)
+
+
+def test_a_custom_density_that_its_draws_do_not_follow_gets_a_warning():
+    def declare():
+        pm.CustomDist(
+            "y", scale(), logp=lambda v, rate: pm.logp(pm.Poisson.dist(rate), v),
+            random=lambda rate, rng, size: rng.poisson(2 * rate, size), dtype="int64", observed=COUNT,
+        )  # fmt: skip
+
+    with pytest.warns(acss.AcssWarning, match="do not match its logp"):
+        gof(model_of(declare), np.max)

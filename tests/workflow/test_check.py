@@ -1,0 +1,94 @@
+import numpy as np
+import pandas as pd
+import pytensor
+import pytest
+import xarray as xr
+
+import acss_ppl as acss
+from acss_ppl.compat import to_arviz
+from acss_ppl.inference.battery import BUILT_IN
+from models import hierarchical
+from tests.helpers import QUICK, gof, normal_model, poisson_model
+from tests.supported import COUNT, GROUP, REAL, SUPPORTED, Z
+from validation.model_check import MISFITS, top_flag
+
+
+@pytest.mark.parametrize("misfit", MISFITS)
+def test_the_top_flag_names_the_misfit(misfit):
+    assert top_flag(misfit, 0) == MISFITS[misfit][0]
+
+
+def test_the_battery_grows_with_what_is_given_and_agrees_with_single_tests():
+    given = {
+        "covariates": pd.DataFrame({"x": Z[:, 1], "kind": list("abc") * 20}),
+        "groups": GROUP,
+        "order": -np.arange(60),
+    }
+    report = acss.check(poisson_model(COUNT), **given, **QUICK)
+    assert set(report.table.index) == set(BUILT_IN)
+    assert "autocorrelation" not in acss.check(poisson_model(COUNT), **QUICK).table.index
+    for name, pvalue in report.table["pvalue"].items():
+        assert report.copies.test(name, **given).pvalue == pvalue
+
+
+def test_random_slopes_and_autocorrelation_are_flagged_with_a_reading(rng):
+    model = hierarchical.declare(hierarchical.simulate(rng, 1.5, 10))
+    report = acss.check(
+        model,
+        groups=np.arange(10),
+        covariates=np.tile(hierarchical.TIME, 10),
+        **QUICK | {"n_copies": 199},
+    )
+    assert report.table.index[0] == "varying_slopes"
+    assert report.pvalue <= 0.05
+    assert "random slope" in str(report)
+    walk = np.convolve(rng.normal(size=103), np.ones(4), "valid")
+    shuffle = rng.permutation(100)
+    assert (
+        acss.check(
+            normal_model(walk[shuffle]), order=shuffle, **QUICK | {"n_copies": 99}
+        ).table.loc["autocorrelation", "pvalue"]
+        == 0.02
+    )
+
+
+def test_absorbed_statistics_are_left_out_and_named():
+    report = acss.check(normal_model(REAL), **QUICK | {"n_copies": 199})
+    assert report.absorbed == ("dispersion",)
+    assert "dispersion" not in report.table.index
+
+
+def test_each_variable_gets_its_own_rows_and_plots():
+    report = acss.check(SUPPORTED["Continuous and discrete together"][1](), **QUICK)
+    assert {"size: skew", "count: zeros"} <= set(report.table.index)
+    assert [ax.get_title() for ax in report.plot()[:, 0]] == [
+        "size: Residuals' distribution",
+        "count: Rootogram",
+    ]
+
+
+def test_a_failed_fit_is_inconclusive():
+    with pytest.warns(acss.AcssWarning, match="SSOSP"):
+        report = acss.check(poisson_model(np.zeros(20)), estimator=acss.MLE(), **QUICK)
+    assert report.pvalue == 1
+    assert "inconclusive" in str(report)
+
+
+def test_a_posterior_adds_the_posterior_predictive_pvalue(rng):
+    rates = rng.gamma(COUNT.sum(), 1 / 60, (1, 400))
+    draws = rng.poisson(rates[..., None], (1, 400, 60))
+    coords = {"chain": [0], "draw": np.arange(400)}
+    posterior = {"posterior": xr.Dataset({"log_rate": (["chain", "draw"], np.log(rates))}, coords)}
+    with_draws = to_arviz(
+        posterior
+        | {"posterior_predictive": xr.Dataset({"y": (["chain", "draw", "row"], draws)}, coords)},
+        {},
+    )
+    expected = (1 + np.sum(np.median(draws, axis=2) <= np.median(COUNT))) / 401
+    model = poisson_model(COUNT)
+    assert gof(
+        model, np.median, alternative="less", posterior=with_draws
+    ).posterior_predictive_pvalue == pytest.approx(expected)
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        table = acss.check(model, posterior=to_arviz(posterior, {}), **QUICK).table
+    assert table.loc["dispersion", "posterior_predictive"] < 0.05

@@ -1,0 +1,97 @@
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import acss_ppl as acss
+from tests.helpers import QUICK, assert_equal_up_to_a_constant, copies_of, interpreted, normal_model
+from tests.supported import REAL, Z
+from validation.independence import additive_pvalue
+
+
+@dataclass
+class RoughLaw:
+    centre: np.ndarray
+
+    def logp(self, x):
+        return -((x - self.centre) ** 2).sum()
+
+    def start(self, rng):
+        return rng.normal(self.centre, 2)
+
+
+class ExactLaw(RoughLaw):
+    def draw(self, rng):
+        return rng.normal(self.centre, np.sqrt(0.5))
+
+
+@dataclass
+class NoisyMean:
+    law: type
+
+    def release(self, x, rng):
+        return x + rng.normal(size=x.size)
+
+    def estimate(self, released):
+        return released.mean()
+
+    def conditional(self, released, estimate):
+        return self.law((released + estimate) / 2)
+
+
+@pytest.mark.parametrize(("law", "sampler"), [(ExactLaw, "exact"), (RoughLaw, "metropolis")])
+def test_a_users_own_method_is_sampled_and_emitted(law, sampler):
+    conditional = acss.condition_on(REAL[:6], NoisyMean(law), random_seed=1)
+    copies, centre = (
+        conditional.sample(300, random_seed=1),
+        (conditional.g_hat + conditional.theta_hat["theta"]) / 2,
+    )
+    assert copies.sampler == sampler
+    assert (
+        stats.kstest((copies["x"] - centre).ravel(), stats.norm(0, np.sqrt(0.5)).cdf).pvalue > 1e-3
+    )
+    emitted = interpreted(conditional.model, conditional.model.logp())
+    assert_equal_up_to_a_constant(
+        [emitted({"x": x}) for x in copies["x"][:3]], [conditional.logp(x) for x in copies["x"][:3]]
+    )
+
+
+def test_ordinary_acss_is_an_instance():
+    method = acss.OrdinaryACSS(normal_model(REAL))
+    assert isinstance(method, acss.Method)
+    np.testing.assert_array_equal(
+        acss.condition_on(REAL, method, random_seed=1).sample(**QUICK)["y"],
+        copies_of(normal_model(REAL))["y"],
+    )
+
+
+def test_a_statistic_that_the_conditioning_fixes_has_p_one_and_a_warning():
+    with pytest.warns(acss.AcssWarning, match="fixes the statistic"):
+        assert acss.condition_on(REAL, acss.CoSufficient(Z)).test(acss.Linear(Z[:, 1])).pvalue == 1
+
+
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson"])
+def test_an_additive_null_holds_its_level_and_detects_an_interaction(family):
+    null = np.array([additive_pvalue(family, 0.0, number) for number in range(30)])
+    assert np.sum(null <= 0.05) <= 7  # A calibrated test exceeds this once in 10,000.
+    assert additive_pvalue(family, 0.8, 0) <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        ("outside the support", lambda: acss.condition_on(REAL, acss.Additive(Z, "poisson"))),
+        (
+            "one value for each of the 60 rows",
+            lambda: acss.condition_on(REAL[:5], acss.GaussianACSS(Z)),
+        ),
+        ("missing", lambda: acss.condition_on(REAL * np.nan, acss.GaussianACSS(Z))),
+        ("family must be", lambda: acss.Additive(Z, "gamma")),
+        ("some of the 60 rows", lambda: acss.DataSplitting(Z, share=1)),
+        ("release, estimate and conditional", lambda: acss.condition_on(REAL, acss.MLE())),
+    ],
+)
+def test_bad_input_names_its_cause(message, call):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()

@@ -1,0 +1,47 @@
+"""python -m validation [STUDY ...]: run studies, resuming from output/validation, and update docs/."""
+
+from __future__ import annotations
+
+import sys
+
+from validation import (
+    contamination,
+    counts,
+    exchangeability,
+    independence,
+    levels,
+    model_check,
+    running,
+)
+from validation.figures import curves
+from validation.tables import DOCS, publish
+
+STUDIES = {
+    "oracle": exchangeability.oracle,
+    "level": levels.continuous,
+    "noise": levels.noise,
+    "groups": levels.groups,
+    "sparse": levels.high_dimensions,
+    "zeros": counts.extra_zeros,
+    "check": model_check.joint_level,
+    "flags": model_check.flags,
+    "contaminated": contamination.behrens_fisher,
+    "independence": independence.power,
+    "sigma": independence.level_by_sigma,
+    "additive": independence.additive,
+}
+FIGURES = {
+    "contaminated": "rejection rate",
+    "independence": "rejection rate",
+    "sigma": "Type I error",
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(STUDIES):
+        sys.exit(f"No study named {', '.join(unknown)}. There are: {', '.join(STUDIES)}.")
+    for name in sys.argv[1:] or STUDIES:
+        rows = STUDIES[name]()
+        publish("validation.md", name, rows)
+        if name in FIGURES:
+            curves(rows, FIGURES[name]).figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110)
+    sys.exit("\n".join(f"Missed: {text}" for text in running.missed) or 0)

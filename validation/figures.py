@@ -1,0 +1,27 @@
+"""The paper's figures, redrawn from the studies' tables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from acss_ppl.inference.plots import new_axes
+from validation.tables import Rows
+
+
+def curves(rows: Rows, ylabel: str, level: float = 0.1) -> Any:
+    """One line for each row. The first column names the rows, and its heading is the x axis."""
+    ax, xlabel = new_axes(width=7.5)[0, 0], next(iter(rows[0]))
+    for row in rows:
+        points = {float(key): value for key, value in row.items() if key != xlabel}
+        style = "o-" if len(row) == len(rows[0]) else "D"
+        ax.plot(
+            list(points),
+            list(points.values()),
+            style,
+            markersize=4,
+            label=row[xlabel].replace("`", ""),
+        )
+    ax.axhline(level, color="0.5", linestyle=":")
+    ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(0, None))
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax

@@ -1,0 +1,163 @@
+"""The paper's section 7.2: conditional independence at n = 50, d = 200, level 0.1."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import joblib
+import numpy as np
+from scipy import stats
+
+import acss_ppl as acss
+from acss_ppl.arrays import Array, stream
+from acss_ppl.estimators.regressions import lasso
+from acss_ppl.workflow.crt import weights_on_x
+from models.independence import GROUPS, SIGMA, simulate, true_mean
+from validation.running import SEED, at_least, at_most, remembered
+from validation.tables import Rows
+
+EFFECTS = np.array([0, 0.2, 0.4, 0.6, 1.0])
+SIGMAS = (0.3, 0.5, 0.7, 1.0, 1.5)
+ESTIMATORS = {
+    "lasso": "lasso",
+    "SCAD": "scad",
+    "MCP": "mcp",
+    "group SCAD": "group_scad",
+    "best subset": "best_subset",
+}
+COUNT, LEVEL = 400, 0.1
+
+
+def rates(name: str, replicate: Callable[[int], Any], count: int, level: float = LEVEL) -> Array:
+    def quietly(number: int) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", acss.AcssWarning)
+            return replicate(number)
+
+    pvalues = remembered(
+        name,
+        lambda: joblib.Parallel(-1)(joblib.delayed(quietly)(number) for number in range(count)),
+    )
+    return np.mean(pvalues <= level, axis=0)
+
+
+def _distilled(y: Array, z: Array) -> acss.Linear:
+    return acss.Linear(weights_on_x("distilled", y, z, False, np.zeros((len(z), 0))))
+
+
+def _pvalues(
+    x: Array, z: Array, estimator: Any, sigma: float, statistics: list[acss.Linear], seed: int
+) -> list[float]:
+    method = acss.GaussianACSS(z, estimator, sigma=sigma, x_scale=1, groups=GROUPS, intercept=False)
+    conditional = acss.condition_on(x, method, random_seed=seed)
+    return [conditional.test(statistic, alternative="greater").pvalue for statistic in statistics]
+
+
+def _debiased_lasso(x: Array, y: Array, z: Array, x_residual: Array) -> float:
+    """Zhang and Zhang's (2014) one-step estimate of x's coefficient."""
+    both = np.column_stack([x, z])
+    units = both.std(axis=0)
+    coefficients = lasso(both / units, y, GROUPS) / units
+    residual = y - both @ coefficients
+    scale = np.sqrt(residual @ residual / max(len(y) - np.count_nonzero(coefficients), 1))
+    score = coefficients[0] * (x_residual @ x) + x_residual @ residual
+    return stats.norm.sf(score / (scale * np.linalg.norm(x_residual)))
+
+
+def _power_replicate(number: int) -> list[list[float]]:
+    x, ys, z = simulate(stream(SEED, f"data {number}"), EFFECTS)
+    statistics, x_residual = [_distilled(y, z) for y in ys], x - z @ lasso(z, x, GROUPS)
+    estimators = [*ESTIMATORS.values(), lambda z, noisy: true_mean(z)]
+    return [
+        *(_pvalues(x, z, estimator, SIGMA, statistics, number) for estimator in estimators),
+        [
+            stats.norm.sf((x - true_mean(z)) @ s.weights / np.linalg.norm(s.weights))
+            for s in statistics
+        ],
+        [_debiased_lasso(x, y, z, x_residual) for y in ys],
+    ]
+
+
+def _defaults_replicate(number: int) -> list[float]:
+    x, ys, z = simulate(stream(SEED, f"data {number}"), EFFECTS[[0, 3]])
+    return [acss.crt(x, y, z, random_seed=number).pvalue for y in ys]
+
+
+def _sigma_replicate(number: int) -> list[list[float]]:
+    x, y, z = simulate(stream(SEED, f"data {number}"))
+    statistics = [_distilled(y, z)]
+    return [
+        [_pvalues(x, z, name, sigma, statistics, number)[0] for sigma in SIGMAS]
+        for name in ("lasso", "mcp", "best_subset")
+    ]
+
+
+def power() -> Rows:
+    names = [*ESTIMATORS, "aCSS given the true θ", "oracle CRT", "debiased lasso"]
+    measured = rates("crt power", _power_replicate, COUNT)
+    rows: Rows = [
+        {"β": name} | dict(zip(map("{:g}".format, EFFECTS), row, strict=True))
+        for name, row in zip(names, measured, strict=True)
+    ]
+    level, at_effect = rates("crt defaults", _defaults_replicate, 1000)
+    defaults = {
+        "0": at_most("crt defaults, level", level, 0.13, 1000),
+        "0.6": at_least("crt defaults, power", at_effect, 0.5, 1000),
+    }
+    return [*rows, {"β": "`crt` defaults (two-sided, ν unknown)"} | defaults]
+
+
+def level_by_sigma() -> Rows:
+    measured = rates("crt sigma", _sigma_replicate, COUNT)
+    return [
+        {"σ": name} | dict(zip(map("{:g}".format, SIGMAS), row, strict=True))
+        for name, row in zip(("lasso", "MCP", "best subset"), measured, strict=True)
+    ]
+
+
+def additive_data(
+    rng: np.random.Generator, family: str, interaction: float, n: int = 400
+) -> tuple[Array, Array]:
+    z = rng.uniform(-2, 2, (n, 3))
+    predictor = np.sin(2 * z[:, 0]) + 0.4 * z[:, 1] ** 2 - 0.5 + interaction * z[:, 0] * z[:, 1]
+    if family == "gaussian":
+        return rng.normal(predictor), z
+    return (
+        rng.poisson(np.exp(predictor))
+        if family == "poisson"
+        else rng.binomial(1, 1 / (1 + np.exp(-predictor)))
+    ), z
+
+
+def additive_pvalue(family: str, interaction: float, number: int) -> float:
+    x, z = additive_data(stream(SEED, f"data {number}"), family, interaction)
+    method = acss.Additive(z, family)
+    return (
+        acss.condition_on(x, method, random_seed=number)
+        .test(method.interaction(0, 1), n_copies=199, random_seed=number)
+        .pvalue
+    )
+
+
+def additive() -> Rows:
+    rows = []
+    for family in ("gaussian", "bernoulli", "poisson"):
+        level, found = (
+            float(
+                rates(
+                    f"additive {family} {size}", partial(additive_pvalue, family, size), COUNT, 0.05
+                )
+            )
+            for size in (0.0, 0.4)
+        )
+        rows.append(
+            {
+                "family": family,
+                "additive truth": at_most(f"additive {family}", level, 0.07, COUNT),
+                "interaction 0.4": at_least(f"additive {family} power", found, 0.5, COUNT),
+            }
+        )
+    return rows
