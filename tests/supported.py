@@ -76,7 +76,7 @@ _DECLARATIONS = {
     "LogNormal": ("stan", lambda: pm.LogNormal("y", eta(), scale(), observed=POSITIVE)),
     "Beta": ("stan", lambda: pm.Beta("y", mu=pt.sigmoid(eta()), nu=scale(), observed=SHARE)),
     "SkewNormal": (
-        "stan",
+        "pymc",
         lambda: pm.SkewNormal("y", mu=eta(), sigma=scale(), alpha=1.0, observed=REAL),
     ),
     "MvNormal": (

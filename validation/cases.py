@@ -86,6 +86,14 @@ def dependent_counts() -> pm.Model:
     return model
 
 
+def hierarchy() -> pm.Model:
+    """Enough groups for the Hessian to be built from grouped products."""
+    with pm.Model() as model:
+        effects = pm.HalfNormal("spread") * pm.Normal("offset", shape=(14, 1))
+        pm.Normal("y", pm.Normal("mu") + effects, pm.LogNormal("sigma", 0, 0.5), observed=np.cos(np.arange(42)).reshape(14, 3))
+    return model
+
+
 def _sparse(estimator: Estimator) -> Case:
     return Case(regression, [1.2, -0.7, 0, 0], estimator, 3.0)
 
@@ -114,6 +122,7 @@ KERNELS = {
     "Stan NUTS, positive data": (Case(gamma, [0, 0.5, 0.7], acss.MAP(), 3.0), {"sampler": "stan"}),
     "PyMC NUTS, correlated data": (Case(series, [-1], acss.MAP(), 1.0), {"sampler": "pymc"}),
     "Stan NUTS, several modes": (Case(cauchy, [0], acss.MAP(), 0.3), {"sampler": "stan"}),
+    "Stan NUTS, hierarchical": (Case(hierarchy, [0, *np.cos(np.arange(14)), 0, 0], acss.MAP(), 4.0), {}),
     "exact, known variance": (
         Case(lambda: regression(sigma=1.0), [1, 0, -1], acss.MAP(), 3.0),
         {"sampler": "exact"},

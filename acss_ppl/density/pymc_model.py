@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.replace import graph_replace, vectorize_graph
 
 from acss_ppl.arrays import Array
 from acss_ppl.density.factors import Factors
@@ -46,7 +46,7 @@ def emit_fitted(
         constants = {
             variable: pt.constant(value, dtype=variable.dtype) for variable, value in given.items()
         }
-        return clone_replace(graph, constants | {graphs.x: pt.specify_shape(x, observed.shape)})
+        return graph_replace(graph, constants | {graphs.x: pt.specify_shape(x, observed.shape)}, strict=False)
 
     def places(block: Block) -> Array:
         return block.start + np.flatnonzero(moving[block.span])

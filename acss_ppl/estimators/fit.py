@@ -38,11 +38,12 @@ def perturbed_fit(
     if setting.sigma is not None:
         root = np.eye(size) * setting.sigma / np.sqrt(size)
     else:
-        setting = NoiseSetting(noise=setting.noise or problem.default_noise())
         plain = problem.solve(problem.objective(x, np.zeros(size)))
         if not plain.is_ssosp:
             return _failed(problem, plain, setting, is_perturbed=False)
-        root = setting.noise * covariance_root(_hessian(problem, plain, x))
+        root = covariance_root(_hessian(problem, plain, x))
+        noise = setting.noise or problem.default_noise(x, plain, root)
+        setting, root = NoiseSetting(noise=noise), noise * root
     tilt = root @ rng.normal(size=size)
     solution = problem.solve(problem.objective(x, tilt))
     if not solution.is_ssosp:

@@ -71,7 +71,8 @@ class Problem(ABC):
         """Whether fresh solves can be skipped. True where the solver sees x only through the objective."""
         return self.is_canonical
 
-    def default_noise(self) -> float:
+    def default_noise(self, x: Array, plain: Solution, root: Array) -> float:
+        """τ, given the unperturbed solution and a root of its Hessian."""
         return smooth_default(self.likelihood.start.size)
 
     def objective(self, x: Array, tilt: Array) -> Objective:

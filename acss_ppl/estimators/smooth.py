@@ -14,6 +14,7 @@ from acss_ppl.estimators.solvers.objective import Goal, Objective
 from acss_ppl.likelihood.likelihood import Likelihood
 
 _LOOSE = 1e-2
+_MOST_REDUCTIONS = 4
 
 
 class SmoothProblem(Problem):
@@ -23,6 +24,28 @@ class SmoothProblem(Problem):
 
     def returns_to(self, objective: Objective, solution: Solution, goal: Goal) -> Array:
         return goal.is_reached(self._descend(objective, goal))
+
+    def default_noise(self, x: Array, plain: Solution, root: Array) -> float:
+        """Less than usual where the loss is far from quadratic over the noise's reach.
+
+        Along a curved ridge, as with correlated non-centred effects, noise sized by the Hessian can carry
+        the fit far away. Fixed trial noises show that; the real one is not among them.
+        """
+        noise, theta = super().default_noise(x, plain, root), plain.point.theta
+        # Each trial is a typical noise, plus three standard deviations on one variable.
+        leading = root[[parameter.start for parameter in self.likelihood.parameters]]
+        pushes = 3 * leading / np.linalg.norm(leading, axis=1, keepdims=True)
+        trials = np.vstack([pushes, -pushes]) + np.cos(np.arange(theta.size) ** 2)
+        starts, data = np.tile(theta, (len(trials), 1)), np.tile(x, (len(trials), 1))
+        for _ in range(_MOST_REDUCTIONS):
+            objective = self.objective(data, noise * trials @ root.T)
+            ends = minimize(objective, starts, tolerance=1e-5, max_steps=30)
+            gains = objective.value_and_score(starts)[0] - objective.value_and_score(ends)[0]
+            if_quadratic = np.sum((noise * trials) ** 2, axis=1) / 2
+            if np.all(gains < 2 * if_quadratic):
+                break
+            noise /= np.sqrt(2)
+        return noise
 
     def _descend(self, objective: Objective, goal: Goal | None) -> Array:
         # The perturbed objective is often unbounded below: look next to the unperturbed fit.

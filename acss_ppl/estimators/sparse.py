@@ -24,7 +24,7 @@ class SparseProblem(Problem):
         super().__init__(likelihood, loss)
         self.stages = stages
 
-    def default_noise(self) -> float:
+    def default_noise(self, x: Array, plain: Solution, root: Array) -> float:
         return sparse_default(self.likelihood.start.size, self.likelihood.layout.size)
 
     @cached_property

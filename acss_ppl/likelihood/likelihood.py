@@ -24,8 +24,8 @@ from acss_ppl.likelihood.support import Support, find_support, require_inside
 class Likelihood:
     """Everything here is free of the observed values, except `observed`: build once, fit often."""
 
-    def __init__(self, model: Any, var_names: str | Sequence[str] | None = None) -> None:
-        self.graphs = graphs = read_model(as_pymc(model), var_names)
+    def __init__(self, model: Any, var_names: str | Sequence[str] | None = None, as_declared: Sequence[str] = ()) -> None:
+        self.graphs = graphs = read_model(as_pymc(model), var_names, as_declared)
         self.layout, self.parameters = graphs.layout, graphs.parameters
         self.observed, self.start = graphs.observed, graphs.start
         self.inputs = Inputs(graphs)

@@ -20,6 +20,7 @@ from pytensor.graph.traversal import ancestors
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError, listed
+from acss_ppl.likelihood.centring import scales_of_offsets
 from acss_ppl.likelihood.derivatives import Graph, depends_on, prepare
 from acss_ppl.likelihood.graph import RandomSource, lower
 from acss_ppl.likelihood.layout import Block, Layout, Parameter
@@ -72,24 +73,29 @@ def as_pymc(model: Any) -> pm.Model:
     raise TypeError(f"model must be a PyMC or a Bambi model; got {type(model).__name__}.")
 
 
-def read_model(model: pm.Model, var_names: str | Sequence[str] | None) -> ModelGraphs:
+def read_model(model: pm.Model, var_names: str | Sequence[str] | None, as_declared: Sequence[str]) -> ModelGraphs:
+    """The variables in `as_declared` keep PyMC's coordinates even if they look like offsets."""
     tested = _tested_variables(model, var_names)
     held = [rv for rv in model.observed_RVs if rv not in tested]
     free = _free_variables(model)
     data = {rv: _observed_values(model, rv) for rv in model.observed_RVs}
-    starts = _starting_values(model, free)
+    starts = dict(zip(free, _starting_values(model, free), strict=True))
 
-    offsets = np.cumsum([0] + [start.size for start in starts])
+    offsets = np.cumsum([0] + [start.size for start in starts.values()])
     theta = pt.vector("theta", shape=(int(offsets[-1]),), dtype="float64")
     x = pt.vector("x", shape=(sum(data[rv].size for rv in tested),), dtype="float64")
     parameters = tuple(
-        Parameter(rv.name, start.shape, int(offset), model.rvs_to_transforms.get(rv) is not None)
-        for rv, start, offset in zip(free, starts, offsets, strict=False)
+        Parameter(rv.name, starts[rv].shape, int(offset), model.rvs_to_transforms.get(rv) is not None)
+        for rv, offset in zip(free, offsets, strict=False)
     )
     values = {rv: model.rvs_to_values[rv] for rv in free} | {rv: rv.type() for rv in data}
     inputs = {
         values[rv]: _part(theta, p.start, p.shape) for rv, p in zip(free, parameters, strict=True)
     }
+    for rv, scale in scales_of_offsets(model, {rv: starts[rv].shape for rv in free}).items():
+        if rv.name not in as_declared:
+            inputs[values[rv]] = inputs[values[rv]] / pt.exp(inputs[values[scale]])
+            starts[rv] = starts[rv] * np.exp(starts[scale])
     inputs |= {values[rv]: pt.constant(data[rv]) for rv in held}
     data_offsets = np.cumsum([0] + [data[rv].size for rv in tested])
     for rv, offset in zip(tested, data_offsets, strict=False):
@@ -135,7 +141,7 @@ def read_model(model: pm.Model, var_names: str | Sequence[str] | None) -> ModelG
         layout=Layout(blocks, coords),
         parameters=parameters,
         observed=np.concatenate([data[rv].ravel() for rv in tested]).astype(float),
-        start=np.concatenate([start.ravel() for start in starts]),
+        start=np.concatenate([start.ravel() for start in starts.values()]),
         theta=theta,
         x=x,
         rows=rows,

@@ -87,7 +87,7 @@ def _around_crossing(margin: Tape, origin: Point, end: Point, step: Array) -> Po
     nearby = abs(values(*along(low + 1e-13))[entry]) + abs(values(theta, x)[entry])
     if not abs(values(theta + 0.1 * step, x)[entry]) > 100 * nearby:
         return None  # The crossing stays where it is when θ moves.
-    return along(low + 1e-11 * np.array([-3, -1, 1, 3]))
+    return along(low + 1e-13 * np.array([-3, -1, 1, 3]))
 
 
 def _jumps(scores: Array) -> bool:

@@ -43,7 +43,7 @@ class Conditional(PlainText):
     theta_hat: dict[str, Array]
     """The estimate by variable name, on the natural scale."""
     g_hat: Array
-    """The gradient that is conditioned on, over PyMC's unconstrained parameters in the model's order."""
+    """The gradient that is conditioned on, over the unconstrained parameters, in the model's order."""
     _layout: Layout
     _observed: Array
     _target: Target | None
@@ -161,8 +161,9 @@ def pose(model: Any, estimator: Estimator, var_names: str | Sequence[str] | None
         raise TypeError(
             f"estimator must be one such as acss_ppl.MAP() or acss_ppl.MLE(); got {estimator!r}."
         )
+    on = getattr(estimator, "on", ())
     with single_threaded_blas():
-        return estimator.problem(Likelihood(model, var_names))
+        return estimator.problem(Likelihood(model, var_names, [on] if isinstance(on, str) else on))
 
 
 def condition_data(

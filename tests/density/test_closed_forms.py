@@ -13,6 +13,7 @@ from validation.oracle import FALSE_ALARM_RATE, uniform_ranks, uniformity_pvalue
 N = 12
 Z = np.random.default_rng(0).normal(size=(N, 2))
 MEAN = 1 + Z @ [0.5, -0.3]
+CHANCE, RATE = 1 / (1 + np.exp(-MEAN)), np.exp(MEAN)
 X = np.random.default_rng(1).normal(MEAN, 0.8)
 CORRELATED = 0.6 ** np.abs(np.arange(N)[:, None] - np.arange(N))
 
@@ -105,13 +106,13 @@ ORACLES = {name: (GAUSSIAN[name], _normal, MEAN) for name in list(GAUSSIAN)[2:]}
     "co-sufficient, unknown variance": (lambda: acss.CoSufficient(Z), _normal, MEAN),
     "additive Bernoulli": (
         lambda: acss.Additive(Z, "bernoulli", sigma=2),
-        lambda rng: rng.binomial(1, MEAN / 3),
-        MEAN / 3,
+        lambda rng: rng.binomial(1, CHANCE),
+        CHANCE,
     ),
     "additive Poisson": (
         lambda: acss.Additive(Z, "poisson", sigma=5),
-        lambda rng: rng.poisson(3 * MEAN),
-        3 * MEAN,
+        lambda rng: rng.poisson(RATE),
+        RATE,
     ),
 }
 
@@ -124,7 +125,7 @@ def _oracle_pvalue(name, forget_the_release=False):
         if np.ptp(x) > 0:
             released = method.release(x, rng)
             noisy = released.values if released.values.size == N else np.zeros(N)
-            used = method.release(simulate(rng) + 0 * x, rng) if forget_the_release else released
+            used = method.release(simulate(rng), rng) if forget_the_release else released
             target = as_target(method.conditional(used, {"mean": mean, "x_scale": 0.8}), x, rng)
 
             def statistics(data, noisy=noisy):

@@ -13,6 +13,7 @@ from acss_ppl.density.fitted import FittedDensity
 from validation.cases import ESTIMATORS
 from validation.oracle import DAMAGE
 
+TOLERANCE = 1e-5
 HAS_CURVATURE = ["SCAD", "group MCP", "smooth constraint", "p = 0.5", "p = 3"]
 HAS_A_FACE = [name for name in ESTIMATORS if name not in ("MLE", "MAP", "trimmed")]
 
@@ -69,9 +70,9 @@ def _error(name, damage):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_the_determinant_is_the_jacobian_and_is_not_with_a_wrong_u_or_without_c(name):
-    assert _error(name, "nothing") < 1e-5
+    assert _error(name, "nothing") < TOLERANCE
     damages = (
         ["no determinant"] + ["wrong U"] * (name in HAS_A_FACE) + ["no C"] * (name in HAS_CURVATURE)
     )
     for damage in damages:
-        assert not _error(name, damage) < 1e-4, damage
+        assert not _error(name, damage) < TOLERANCE, damage

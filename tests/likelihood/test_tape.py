@@ -9,7 +9,7 @@ INDEX = np.array([2, 0, 2, 1])
 EXPRESSIONS = {
     "arithmetic": lambda a, v: 2 * a / (3 * v) - a * a + (-a) ** 3 + v**-2 + 0 * a,
     "clip with itself as a bound": lambda a, v: pt.clip(a, 0.2, a) + pt.clip(a, a, 0.5),
-    "booleans as numbers": lambda a, v: (a > 0) * v + (a > 0).sum() - pt.exp(v > 1),
+    "booleans as numbers": lambda a, v: (a > 0) * v + (a > 0).sum() - pt.exp((v > 1) - v),
     "switch": lambda a, v: pt.switch(a > 0, a, 0) * v + pt.switch(a > 0, 0, v) / v,
     "slices": lambda a, v: pt.concatenate([a[::-1, 1:], a.T[:, :1]], axis=1),
     "constant index": lambda a, v: (

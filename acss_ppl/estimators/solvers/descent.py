@@ -11,7 +11,6 @@ import numpy as np
 from acss_ppl.arrays import Array, batches, row_dot
 from acss_ppl.estimators.solvers.objective import Goal, Objective, unit_diagonal
 
-_MAX_STEPS = 300
 _MAX_TRIALS = 60
 
 
@@ -22,6 +21,7 @@ def minimize(
     *,
     tolerance: float = 1e-8,
     goal: Goal | None = None,
+    max_steps: int = 300,
 ) -> Array:
     """Descend from `start` in the coordinates `free`, until the Newton decrement² is below `tolerance`."""
     theta = np.array(np.broadcast_to(start, objective.tilt.shape))
@@ -29,12 +29,12 @@ def minimize(
     if free.size:
         with np.errstate(all="ignore"):
             for part in batches(len(theta), free.size**2, 1 << 21):
-                _descend(objective[part], theta[part], free, tolerance, goal)
+                _descend(objective[part], theta[part], free, tolerance, goal, max_steps)
     return theta
 
 
 def _descend(
-    objective: Objective, theta: Array, free: Array, tolerance: float, goal: Goal | None
+    objective: Objective, theta: Array, free: Array, tolerance: float, goal: Goal | None, max_steps: int
 ) -> None:
     value, score = objective.value_and_score(theta)
     score = score[:, free]
@@ -42,7 +42,7 @@ def _descend(
     lifetime = max(4, 2 * min(free.size, objective.loss.hessian_cost))
     age = np.full(len(theta), lifetime)
     live = np.flatnonzero(np.isfinite(value))
-    for _ in range(_MAX_STEPS):
+    for _ in range(max_steps):
         if goal is not None:
             live = live[~goal.is_reached(theta[live])]
         looks_done = row_dot(_times(inverse[live], score[live]), score[live]) < tolerance

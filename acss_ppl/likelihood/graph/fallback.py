@@ -28,11 +28,16 @@ class RandomSource:
     batch: Shape = ()
 
 
+def core_node(apply: Apply) -> Apply:
+    """What a Blockwise node does to one item."""
+    return apply.op._create_dummy_core_node(apply.inputs)
+
+
 def performer(apply: Apply) -> Perform:
     """`apply` as a function of unbatched values. Tapes hold integers as floats: cast them back."""
     run: Perform
     if isinstance(apply.op, Blockwise):
-        core = apply.op._create_dummy_core_node(apply.inputs)
+        core = core_node(apply)
         ranks = [variable.type.ndim for variable in core.inputs]
         steps = [per_item(performer(core), ranks, k) for k in range(len(core.outputs))]
         return lambda *values: [step(*values) for step in steps]

@@ -25,6 +25,7 @@ from acss_ppl.errors import ModelError
 from acss_ppl.likelihood.graph.builder import Builder
 from acss_ppl.likelihood.graph.fallback import (
     RandomSource,
+    core_node,
     drawer,
     loop_drawer,
     per_item,
@@ -137,14 +138,18 @@ class _Lowering:
                 else self.draw_in_loop(apply, args, out.index)
                 for out in apply.outputs
             ]
+        rank = apply.op.batch_ndim(apply) if op is not apply.op else 0
+        if op is not apply.op and all(size == 1 for arg in args for size in arg.shape[:rank]):
+            cores = [self.build.reshape(arg, arg.shape[rank:]) for arg in args]
+            outputs = self.apply(core_node(apply), cores)
+            return [self.build.reshape(out, (1,) * rank + out.shape) for out in outputs]
         if isinstance(op, OpFromGraph):
             return self.inline(op, apply, args)
         if isinstance(op, RandomVariable):
             return [self.rng, self.draw(op, apply, args)]
         name = next((c.__name__ for c in type(op).__mro__ if c.__name__ in self.rules), None)
-        is_batched = op is not apply.op and apply.op.batch_ndim(apply) > 0
         made = None
-        if name and (not is_batched or name in ("Dot", "Cholesky", "SolveTriangular")):
+        if name and (rank == 0 or name in ("Dot", "Cholesky", "SolveTriangular")):
             made = self.rules[name](op, apply, args)
         elif name in ("Subtensor", "AdvancedSubtensor", "ExtractDiag"):
             made = self.select(op, apply, args)
@@ -222,10 +227,10 @@ class _Lowering:
             return build.elementwise("mul", build.constant(-1.0), args[0])
         if name == "reciprocal":
             return build.elementwise("truediv", build.constant(1.0), args[0])
-        if name == "clip":
-            return build.elementwise(
-                "maximum", build.elementwise("minimum", args[0], args[2]), args[1]
-            )
+        if name == "clip":  # PyMC writes an open side as the value itself.
+            value, low, high = args
+            floored = value if low is value else build.elementwise("maximum", value, low)
+            return floored if high is value else build.elementwise("minimum", floored, high)
         if name in ("add", "mul", "and", "or", "maximum", "minimum"):
             # Small and slowly changing operands first, so that binding folds them together.
             total, *rest = sorted(args, key=lambda a: ("x" in a.inputs, len(a.inputs), a.size))

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks notebooks-quick install-check validate figures bench
+
+demo: $(VENV)/.examples
+	$(BIN)/python -m models.engel
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n auto --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python notebooks/run.py
+
+notebooks-quick: $(VENV)/.dev
+	$(BIN)/python notebooks/run.py --quick
+
+install-check:
+	PYTHON=$(PYTHON) .ci/install-check
+
+validate: $(VENV)/.dev
+	$(BIN)/python -m validation
+
+figures: $(VENV)/.dev
+	$(BIN)/python -m validation contaminated independence sigma
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "acss_ppl needs Python 3.11 or later: run make with PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.examples $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
+	@touch $@
