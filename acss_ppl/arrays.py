@@ -26,7 +26,8 @@ def resolve_seed(random_seed: Seed) -> int:
     if random_seed is None or isinstance(random_seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(random_seed).integers(1 << 63))
     raise ValueError(
-        f"random_seed must be a non-negative integer, a NumPy Generator or None; got {random_seed!r}."
+        "random_seed must be a non-negative integer, a NumPy Generator or None; "
+        f"got {random_seed!r}."
     )
 
 

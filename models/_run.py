@@ -9,8 +9,4 @@ import acss_ppl as acss
 
 def show(title: str, model: Any, statistic: Any, **options: Any) -> None:
     print(f"\n{title}")
-    print(
-        acss.goodness_of_fit(
-            model, statistic, random_seed=1, **{"alternative": "greater"} | options
-        )
-    )
+    print(acss.goodness_of_fit(model, statistic, alternative="greater", random_seed=1, **options))

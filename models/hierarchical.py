@@ -13,7 +13,7 @@ TIME = np.linspace(-1, 1, 10)
 
 def simulate(rng: np.random.Generator, slope_sd: float = 0.0, n_groups: int = 18) -> Array:
     """One row for each group."""
-    intercepts, slopes = rng.normal([[1], [0.5]], [[1], [slope_sd]], (2, n_groups))
+    intercepts, slopes = rng.normal(1, 1, n_groups), rng.normal(0.5, slope_sd, n_groups)
     return rng.normal(intercepts[:, None] + slopes[:, None] * TIME)
 
 

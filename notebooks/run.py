@@ -14,7 +14,9 @@ FOLDER = Path(__file__).parent
 
 def run(path: Path, store: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=1800, record_timing=False, resources={"metadata": {"path": FOLDER}}).execute()
+    NotebookClient(
+        notebook, timeout=1800, record_timing=False, resources={"metadata": {"path": FOLDER}}
+    ).execute()
     if store:
         for cell in notebook.cells:
             if cell.cell_type == "code":  # Progress bars and warnings carry local paths and times.
@@ -24,7 +26,10 @@ def run(path: Path, store: bool) -> None:
 
 
 if __name__ == "__main__":
-    is_quick, prefixes = "--quick" in sys.argv, tuple(arg for arg in sys.argv[1:] if arg != "--quick")
+    is_quick, prefixes = (
+        "--quick" in sys.argv,
+        tuple(arg for arg in sys.argv[1:] if arg != "--quick"),
+    )
     os.environ["QUICK"] = "1" if is_quick else ""
     for path in sorted(FOLDER.glob("*.ipynb")):
         if path.name.startswith(prefixes or ""):

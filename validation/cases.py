@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -90,7 +92,12 @@ def hierarchy() -> pm.Model:
     """Enough groups for the Hessian to be built from grouped products."""
     with pm.Model() as model:
         effects = pm.HalfNormal("spread") * pm.Normal("offset", shape=(14, 1))
-        pm.Normal("y", pm.Normal("mu") + effects, pm.LogNormal("sigma", 0, 0.5), observed=np.cos(np.arange(42)).reshape(14, 3))
+        pm.Normal(
+            "y",
+            pm.Normal("mu") + effects,
+            pm.LogNormal("sigma", 0, 0.5),
+            observed=np.cos(np.arange(42)).reshape(14, 3),
+        )
     return model
 
 
@@ -116,13 +123,16 @@ ESTIMATORS = {
     "quantile": Case(lambda: regression(LINE), [0, 1, 0], acss.Quantile(0.5), 3.0),
 }
 
-KERNELS = {
+KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "Stan NUTS": (ESTIMATORS["MLE"], {"sampler": "stan"}),
     "PyMC NUTS": (ESTIMATORS["MAP"], {"sampler": "pymc"}),
     "Stan NUTS, positive data": (Case(gamma, [0, 0.5, 0.7], acss.MAP(), 3.0), {"sampler": "stan"}),
     "PyMC NUTS, correlated data": (Case(series, [-1], acss.MAP(), 1.0), {"sampler": "pymc"}),
     "Stan NUTS, several modes": (Case(cauchy, [0], acss.MAP(), 0.3), {"sampler": "stan"}),
-    "Stan NUTS, hierarchical": (Case(hierarchy, [0, *np.cos(np.arange(14)), 0, 0], acss.MAP(), 4.0), {}),
+    "Stan NUTS, hierarchical": (
+        Case(hierarchy, [0, *np.cos(np.arange(14)), 0, 0], acss.MAP(), 4.0),
+        {},
+    ),
     "exact, known variance": (
         Case(lambda: regression(sigma=1.0), [1, 0, -1], acss.MAP(), 3.0),
         {"sampler": "exact"},

@@ -17,7 +17,7 @@ from validation.tables import Rows
 
 SHIFTS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
 COUNT, LEVEL = 400, 0.1
-WEIGHTED = {"scheme": "weighted", "proposal": "sphere", "n_copies": 1000}
+WEIGHTED: dict[str, Any] = {"scheme": "weighted", "proposal": "sphere", "n_copies": 1000}
 
 
 def acss_rate(name: str, shift: float, **options: Any) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -13,7 +14,7 @@ from models import poisson
 from validation.running import SEED, at_least, at_most, calibrated, remembered
 from validation.tables import Rows
 
-STATISTICS = {"variance": poisson.statistic, "zeros": poisson.zeros}
+STATISTICS: dict[str, Any] = {"variance": poisson.statistic, "zeros": poisson.zeros}
 N_REPLICATES, N_POSTERIORS = 1000, 200
 
 

@@ -90,7 +90,7 @@ def oracle_ranks(
 ) -> tuple[Array, float]:
     """Ranks, one row a replicate with an SSOSP, and the share of those whose fit is on a face."""
     problem, truth, ranks, on_a_face = case.problem(), np.array(case.truth, float), [], []
-    options = SamplingOptions(**{"n_copies": 19, "cores": 1} | sampling)
+    options = SamplingOptions(sampling.pop("n_copies", 19), cores=1, **sampling)
     with single_threaded_blas():
         for rng in np.random.default_rng(seed).spawn(n_replicates):
             x, fit = case.fit(problem, rng)

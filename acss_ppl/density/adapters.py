@@ -56,14 +56,16 @@ class UserTarget(Target):
         self._one = getattr(law, "draw", None) or getattr(law, "start", None)
         if not callable(getattr(law, "logp", None)) or not callable(self._one):
             raise TypeError(
-                f"conditional() must return an object with logp(x), and with draw(rng) or start(rng); got {law!r}."
+                "conditional() must return an object with logp(x), "
+                f"and with draw(rng) or start(rng); got {law!r}."
             )
         block = Block(NAME, observed.shape, is_discrete=observed.dtype.kind != "f")
         super().__init__(Layout((block,)), observed.astype(float).ravel(), rng)
         self.law, self.exact = law, self.simulate if hasattr(law, "draw") else None
         if not np.isfinite(self.logp(self.observed[None])[0]):
             raise ValueError(
-                "The conditional distribution gives the observed data no density: its logp is not finite there."
+                "The conditional distribution gives the observed data no density: "
+                "its logp is not finite there."
             )
 
     def logp(self, x: Array) -> Array:

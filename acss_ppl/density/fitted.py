@@ -28,7 +28,10 @@ class FittedDensity(Target):
     def __init__(
         self, fit: Fit, observed: Array, rng: np.random.Generator, truth: Array | None = None
     ) -> None:
-        """`truth` takes the place of θ̂ in f(x_J; ·) alone. With the true θ, copies are exactly exchangeable."""
+        """`truth` takes the place of θ̂ in f(x_J; ·) alone.
+
+        With the true θ, copies are exactly exchangeable.
+        """
         self.fit, self.likelihood, solution = fit, fit.problem.likelihood, fit.solution
         super().__init__(self.likelihood.layout, observed, rng)
         self.factors = Factors(fit, fit.theta if truth is None else truth)
@@ -122,7 +125,10 @@ class FittedDensity(Target):
         return np.where(n_valid > 1, chosen, self._inside_bounds(count))
 
     def _inside_bounds(self, count: int) -> Array:
-        """For a row that hardly any draw puts inside its bounds. Without bounds, all that is left is X's own."""
+        """For a row that hardly any draw puts inside its bounds.
+
+        Without bounds, all that is left is X's own.
+        """
         share, width = (
             self.private_rng("starts").uniform(0.1, 0.9, (count, 1)),
             self.reference.std(axis=0),

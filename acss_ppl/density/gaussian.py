@@ -15,7 +15,9 @@ from acss_ppl.likelihood.graph.analysis import degree
 
 @dataclass(frozen=True)
 class Gaussian:
-    """x = mean + root · (z − V diag(1 − shrink) Vᵀ z) for standard normal z: narrowed along the columns of V."""
+    """x = mean + root · (z − V diag(1 − shrink) Vᵀ z) for standard normal z: narrowed along the
+    columns of V.
+    """
 
     mean: Array
     root: Array

@@ -46,7 +46,9 @@ def emit_fitted(
         constants = {
             variable: pt.constant(value, dtype=variable.dtype) for variable, value in given.items()
         }
-        return graph_replace(graph, constants | {graphs.x: pt.specify_shape(x, observed.shape)}, strict=False)
+        return graph_replace(
+            graph, constants | {graphs.x: pt.specify_shape(x, observed.shape)}, strict=False
+        )
 
     def places(block: Block) -> Array:
         return block.start + np.flatnonzero(moving[block.span])

@@ -20,7 +20,8 @@ _FUNCTIONS = {
     "sqr": "square", "sigmoid": "inv_logit", "softplus": "log1p_exp", "log1mexp": "log1m_exp",
     "gammaln": "lgamma", "gamma": "tgamma", "psi": "digamma", "arctan": "atan", "arcsinh": "asinh",
     "maximum": "fmax", "minimum": "fmin",
-    **{name: name for name in "pow sqrt abs exp expm1 log log1p erf erfc sin cos tanh sinh cosh".split()},
+    **{name: name for name in ("pow", "sqrt", "abs", "exp", "expm1", "log", "log1p")},
+    **{name: name for name in ("erf", "erfc", "sin", "cos", "tanh", "sinh", "cosh")},
 }  # fmt: skip
 _LONGEST_UNROLLED_AXIS = 16
 
@@ -253,7 +254,8 @@ class _Printer:
         if node.size == 1:
             return f"dot_product({self.vector(left)}, {self.vector(right)})"
         if columns == 1 and left.is_constant:
-            return f"{self.declare(f'matrix[{rows}, {inner}]', left.attr.astype(float))} * {self.vector(right)}"
+            matrix = self.declare(f"matrix[{rows}, {inner}]", left.attr.astype(float))
+            return f"{matrix} * {self.vector(right)}"
         if rows == 1 and right.is_constant:
             return f"{self.matrix(right, columns, inner)} * {self.vector(left)}"
         return f"to_vector({self.matrix(right, columns, inner)} * {self.matrix(left, inner, rows)})"

@@ -202,6 +202,7 @@ class ConstrainedProblem(Problem):
         if distances.max() > 1e-8 or unexplained > 1e-6:
             return Solution(
                 point,
-                failure="No point met the constraints' optimality conditions. Check that the constraints are smooth and leave room between them.",
+                failure="No point met the constraints' optimality conditions. "
+                "Check that they are smooth and leave room between them.",
             )
         return Solution(point, details={"active_constraints": np.flatnonzero(active).tolist()})

@@ -126,6 +126,7 @@ def _require_identified(problem: Problem) -> None:
             else "use estimator=MAP() with proper priors"
         )
         raise ModelError(
-            f"The data cannot identify {likelihood.names_of(np.abs(vectors[values < 1e-10]).max(axis=0))}: "
+            "The data cannot identify "
+            f"{likelihood.names_of(np.abs(vectors[values < 1e-10]).max(axis=0))}: "
             f"different values give the same likelihood. Remove what is redundant, or {remedy}."
         )

@@ -29,9 +29,10 @@ class MAP:
     def problem(self, likelihood: Likelihood) -> Problem:
         sources = likelihood.graphs.sources
         sparse = [
-            p for p in likelihood.parameters
+            p
+            for p in likelihood.parameters
             if type(sources[p.name].owner.op).__name__ == "LaplaceRV" and not p.is_transformed
-        ]  # fmt: skip
+        ]
         if not sparse:
             return SmoothProblem(likelihood, likelihood.loss(priors=True))
         on = np.concatenate([parameter.indices for parameter in sparse])

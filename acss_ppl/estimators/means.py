@@ -29,7 +29,8 @@ def require_mean_estimator(estimator: MeanEstimator) -> None:
         require_choice("estimator, if it is a name,", estimator, REGRESSIONS)
     elif isinstance(estimator, type) or not (callable(estimator) or hasattr(estimator, "fit")):
         raise TypeError(
-            f"estimator must be a name, a scikit-learn regressor or a function (z, x) -> fitted means; got {estimator!r}."
+            "estimator must be a name, a scikit-learn regressor or a function (z, "
+            f"x) -> fitted means; got {estimator!r}."
         )
 
 
@@ -50,7 +51,8 @@ def fit_mean(
         return _by_regressor(estimator, z, used, x)
     if rows is not None:
         raise ValueError(
-            "A function cannot predict rows that it has not seen. Use a name or a scikit-learn regressor."
+            "A function cannot predict rows that it has not seen. "
+            "Use a name or a scikit-learn regressor."
         )
     mean = _checked(estimator(z.copy(), x.copy()), len(z))
     return MeanFit(mean, lambda: _variance_by_probing(estimator, z, x, mean))
@@ -72,7 +74,8 @@ def _by_name(name: str, z: Array, used: Array, x: Array, intercept: bool, groups
     def residual_variance() -> float:
         if len(x) - columns.shape[1] < 2:
             raise ValueError(
-                f"The {name} fit leaves no degrees of freedom to estimate x_scale. Give x_scale, or use a sparser estimator."
+                f"The {name} fit leaves no degrees of freedom to estimate x_scale. Give x_scale, "
+                "or use a sparser estimator."
             )
         return float(squares / (len(x) - columns.shape[1]))
 
@@ -127,6 +130,7 @@ def _checked(values: Sequence[float] | Array, count: int) -> Array:
     mean = np.asarray(values, dtype=float).ravel()
     if mean.size != count or not np.isfinite(mean).all():
         raise ValueError(
-            f"The estimator must return {count} finite fitted means, one for each row; it returned shape {np.shape(values)}."
+            f"The estimator must return {count} finite fitted means, one for each row; "
+            f"it returned shape {np.shape(values)}."
         )
     return mean

@@ -75,7 +75,8 @@ class _QuantileProblem(Problem):
         self._units = np.maximum(np.abs(self.design).max(axis=0), 1e-300)
         if not settings.l1 and np.linalg.matrix_rank(self.design / self._units) < self.on.size:
             raise ModelError(
-                f"The data cannot identify {names[0]!r}: its columns are collinear. Drop some, or set l1."
+                f"The data cannot identify {names[0]!r}: its columns are collinear. Drop some, "
+                "or set l1."
             )
         self._require_quantile()
 
@@ -107,8 +108,10 @@ class _QuantileProblem(Problem):
             share = np.mean(draws < self.offset + self.design @ theta[self.on])
             if abs(share - self.q) > 6 * np.sqrt(self.q * (1 - self.q) / draws.size):
                 raise ModelError(
-                    f"The model's {self.q:g}-quantile is not its linear predictor: a share of about "
-                    f"{share:.2f} lies below that. Use that q, or a likelihood such as AsymmetricLaplace(q=...)."
+                    f"The model's {self.q:g}-quantile is not its linear predictor: "
+                    "a share of about "
+                    f"{share:.2f} lies below that. Use that q, "
+                    "or a likelihood such as AsymmetricLaplace(q=...)."
                 )
 
     def _regress(self, x: Array) -> tuple[Array, Array, bool]:

@@ -28,7 +28,8 @@ def _extra(module: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This estimator needs {module.split('.')[0]}. Install acss_ppl with its `sparse` extra."
+            f"This estimator needs {module.split('.')[0]}. "
+            "Install acss_ppl with its `sparse` extra."
         ) from error
 
 
@@ -137,7 +138,10 @@ def _cross_validated(path: Path, z: Array, x: Array) -> Array:
 def _follow(
     solver: Any, datafit: Any, penalties: Callable[[float, Array], Any], steps: int = 1
 ) -> Path:
-    """A warm-started path in skglm. `penalties` may depend on the last solution, and is renewed `steps` times."""
+    """A warm-started path in skglm.
+
+    `penalties` may depend on the last solution, and is renewed `steps` times.
+    """
 
     def path(z: Array, x: Array, alphas: Array) -> Iterator[Array]:
         columns, w = np.asfortranarray(z), np.zeros(z.shape[1])

@@ -62,7 +62,8 @@ class Trimmed:
             not self.priors
         ):
             raise ValueError(
-                f"trim={self.trim} leaves too few rows: {eligible.size} of {n_rows} may be trimmed, "
+                f"trim={self.trim} leaves too few rows: "
+                f"{eligible.size} of {n_rows} may be trimmed, "
                 f"and {likelihood.start.size} parameter(s) must be fitted."
             )
         return _TrimmedProblem(likelihood, self, eligible)

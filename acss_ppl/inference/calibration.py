@@ -29,7 +29,10 @@ class Calibration(PlainText):
 
     @property
     def pvalues(self) -> Array:
-        """One for each replicate, on the last axis. A list of noises, then a list of statistics, each add an axis."""
+        """One for each replicate, on the last axis.
+
+        A list of noises, then a list of statistics, each add an axis.
+        """
         return self._pvalues.reshape(*self._shape, -1)
 
     @property
@@ -43,7 +46,9 @@ class Calibration(PlainText):
         return rate if self._shape else float(rate)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Rejection rates with 95% Wilson intervals, and the shares of failed fits and of tests with a warning."""
+        """Rejection rates with 95% Wilson intervals, and the shares of failed fits and of tests
+        with a warning.
+        """
         _require_level(alpha)
         rows = []
         for level, noise in enumerate(self.noise):

@@ -106,7 +106,8 @@ class Copies(PlainText):
             values, weights, statistic(record.reference, record.layout, context, what="")
         ):
             warnings = (
-                f"The fit absorbs the statistic {statistic.name!r}: it hardly varies among the copies, "
+                f"The fit absorbs the statistic {statistic.name!r}: "
+                "it hardly varies among the copies, "
                 "so this test has almost no power. Use one that no parameter is there to match.",
             )
         p = pvalue(values, weights, statistic.alternative)
@@ -149,7 +150,10 @@ class Copies(PlainText):
         return to_arviz(files.arviz_groups(self.record), {"inference_library": "acss_ppl"})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NetCDF file that `acss_ppl.load` and ArviZ open. An existing file is replaced whole or not at all."""
+        """Write a NetCDF file that `acss_ppl.load` and ArviZ open.
+
+        An existing file is replaced whole or not at all.
+        """
         files.write(self.record, path)
 
     def lines(self) -> list[str]:

@@ -28,7 +28,9 @@ class Diagnostics(PlainText):
     solver_refused: float
     """The share for which a fresh solve led to another fit."""
     resemblance: float
-    """0 if the copies' residuals are as unlike the data's as independent draws are; 1 if they are the same."""
+    """0 if the copies' residuals are as unlike the data's as independent draws are; 1 if they are
+    the same.
+    """
     freedom: float
     """The share of the fitted model's variance that is left given the fit."""
     weight_ess: float | None = None
@@ -58,9 +60,15 @@ def summarise(
         return float(np.mean(stats.get(name, np.zeros(1)) > 0))
 
     found = Diagnostics(
-        sampler, n_copies, share("at_data"), share("at_hub"), round(n_copies * share("divergences")),
-        share("solver_refused"), max(0.0, float(stats["resemblance"].mean())), freedom,
-    )  # fmt: skip
+        sampler,
+        n_copies,
+        share("at_data"),
+        share("at_hub"),
+        round(n_copies * share("divergences")),
+        share("solver_refused"),
+        max(0.0, float(stats["resemblance"].mean())),
+        freedom,
+    )
     if "log_weight" in stats:
         found = replace(found, weight_ess=effective_size(weights_of(stats["log_weight"])))
     return replace(
@@ -72,13 +80,15 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
     problems, few = [], 3 / found.n_copies
     if found.freedom < 0.03 or found.freedom * n_moving < min(2.5, 0.4 * n_moving + 1):
         problems.append(
-            f"The fit leaves the data almost no freedom (about {found.freedom * n_moving:.1f} of {n_moving} "
+            "The fit leaves the data almost no freedom (about "
+            f"{found.freedom * n_moving:.1f} of {n_moving} "
             "degrees of freedom), so the test can detect very little and a large p-value is no "
             "support for the model. It needs more data for each parameter, or more noise."
         )
     elif found.solver_refused > 0.25 + few:
         problems.append(
-            f"For {found.solver_refused:.0%} of the copies the solver found another fit, so they could "
+            f"For {found.solver_refused:.0%} of the copies the solver found another fit, "
+            "so they could "
             "not move and the test may miss misfit. The loss has several minima: order a mixture's "
             "components, give the parameters an initval= or use firmer priors."
         )
@@ -88,20 +98,25 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
         or found.resemblance > 0.4 + few
     ):
         problems.append(
-            f"The copies mix poorly: {found.stuck_at_data:.0%} equal the data, {found.stuck_at_hub:.0%} never "
-            f"left the hub, and their resemblance to the data is {found.resemblance:.2f}. The p-value "
+            f"The copies mix poorly: {found.stuck_at_data:.0%} equal the data, "
+            f"{found.stuck_at_hub:.0%} never "
+            f"left the hub, and their resemblance to the data is {found.resemblance:.2f}. "
+            "The p-value "
             f"may be too large. {longer if 'acceptance_rate' in stats else 'Raise the noise.'}"
         )
     elif found.divergences > 0.5 * found.n_copies + 3:
         problems.append(
-            f'NUTS diverged on the way to {found.divergences} copies. Try sampler="metropolis". {longer}'
+            f'NUTS diverged on the way to {found.divergences} copies. Try sampler="metropolis". '
+            f"{longer}"
         )
     if found.weight_ess is not None:
         own_weight = weights_of(stats["log_weight"])[0]
         if found.weight_ess < min(20, found.n_copies / 4) or own_weight > max(0.05, 3 * few):
             problems.append(
-                f"The weights leave an effective sample size of {found.weight_ess:.1f}, and no p-value below "
-                f"{own_weight:.2g} is possible: the test has little or no power. Use more copies, a "
+                f"The weights leave an effective sample size of {found.weight_ess:.1f}, "
+                "and no p-value below "
+                f"{own_weight:.2g} is possible: the test has little "
+                "or no power. Use more copies, a "
                 'proposal nearer the target, or scheme="hub-and-spoke".'
             )
     return problems
@@ -123,7 +138,8 @@ def with_arviz_checks(
         return found
     ess, r_hat = float(np.nanmin(checks[:, 0])), float(np.nanmax(checks[:, 1]))
     poor = [
-        f"The diagnostic chains mix poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}), so the test may miss "
+        f"The diagnostic chains mix poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}), "
+        "so the test may miss "
         "misfit. Raise n_rounds, or raise noise."
     ] * (r_hat > 1.25 and found.sampler not in ("exact", "weighted"))
     return replace(found, ess=ess, r_hat=r_hat, warnings=(*found.warnings, *poor))

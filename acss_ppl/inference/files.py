@@ -48,7 +48,7 @@ def arviz_groups(record: Record, rename: Callable[[str], str] = str) -> dict[str
     layout = record.layout
 
     def dataset(x: Array, lead: list[str]) -> xr.Dataset:
-        parts, variables, coords = layout.split(x), {}, {}
+        parts, variables, coords = layout.split(x), {}, dict[str, Array]()
         for block in layout.blocks:
             dims = _dims(block, layout.names)
             variables[rename(block.name)] = (
@@ -157,12 +157,7 @@ def read(path: str | os.PathLike[str]) -> Record:
 
 def _record(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
     blocks = tuple(
-        Block(
-            **{
-                key: tuple(value) if isinstance(value, list) else value
-                for key, value in block.items()
-            }
-        )
+        Block(**block | {key: tuple(block[key]) for key in ("shape", "dims", "missing")})
         for block in header["variables"]
     )
     data, fit = groups["observed_data"], groups["fit"]
@@ -193,10 +188,20 @@ def _record(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
     )
     context = Context(layout, marginals, fit["covariates"].values)
     return Record(
-        layout, observed[0], values, header["sampler"], {name: draws[0] for name, draws in arrays("sample_stats").items()},
-        reference, header["freedom"], header["n_moving"], header["settings"], header["details"], tuple(header["warnings"]),
-        lambda: context, lambda: arrays("posterior"),
-    )  # fmt: skip
+        layout,
+        observed[0],
+        values,
+        header["sampler"],
+        {name: draws[0] for name, draws in arrays("sample_stats").items()},
+        reference,
+        header["freedom"],
+        header["n_moving"],
+        header["settings"],
+        header["details"],
+        tuple(header["warnings"]),
+        lambda: context,
+        lambda: arrays("posterior"),
+    )
 
 
 def _stored_scores(data_sets: Array, scores: Array, reference: Array) -> Callable[[Array], Array]:

@@ -28,7 +28,7 @@ def plot_null(result: Any, ax: Any = None) -> Any:
     ax = new_axes()[0, 0] if ax is None else ax
     values = result.null_distribution
     if result.null_law is not None:
-        grid = np.linspace(*result.null_law.ppf([0.0005, 0.9995]), 200)
+        grid = np.linspace(result.null_law.ppf(0.0005), result.null_law.ppf(0.9995), 200)
         ax.fill_between(grid, result.null_law.pdf(grid), color=COPIES, label="null distribution")
     elif values.size:
         is_count = np.all(values % 1 == 0) and np.ptp(values) < _MOST_BARS

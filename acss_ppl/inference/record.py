@@ -127,6 +127,17 @@ def collect(
         return {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
 
     return Record(
-        target.layout, target.observed, values, run.sampler, stats, target.reference, freedom, int(target.moving.sum()),
-        settings | run.settings, target.details, tuple(target.warnings), lambda: context_of(target), chains,
-    )  # fmt: skip
+        target.layout,
+        target.observed,
+        values,
+        run.sampler,
+        stats,
+        target.reference,
+        freedom,
+        int(target.moving.sum()),
+        settings | run.settings,
+        target.details,
+        tuple(target.warnings),
+        lambda: context_of(target),
+        chains,
+    )

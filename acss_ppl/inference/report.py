@@ -42,7 +42,8 @@ class Report(PlainText):
         if self.warnings and self.pvalue > FLAG_LEVEL:
             verdict = "inconclusive, see the warnings"
         return [
-            f"aCSS model check of {', '.join(self.copies.var_names)}: joint p-value = {self.pvalue:.3g} ({verdict})"
+            f"aCSS model check of {', '.join(self.copies.var_names)}: "
+            f"joint p-value = {self.pvalue:.3g} ({verdict})"
         ]
 
     def _notes(self) -> list[str]:
@@ -80,7 +81,9 @@ class Report(PlainText):
             )
 
     def plot(self) -> Any:
-        """For each variable: a QQ plot or a rootogram, and residuals against fit, with bands from the copies."""
+        """For each variable: a QQ plot or a rootogram, and residuals against fit, with bands from
+        the copies.
+        """
         record = self.copies.record
         whole = Evidence(
             self._context, np.vstack([record.observed, record.values[:_MOST_COPIES_PLOTTED]])

@@ -81,7 +81,8 @@ class Result(PlainText):
         ]
         if self.posterior_predictive_pvalue is not None:
             lines.append(
-                f"posterior predictive p-value = {self.posterior_predictive_pvalue:.3g} (not calibrated)"
+                f"posterior predictive p-value = {self.posterior_predictive_pvalue:.3g} "
+                "(not calibrated)"
             )
         if self.n_missing:
             lines.append(f"{self.n_missing} missing value(s) left out")

@@ -34,7 +34,8 @@ class Linear:
     def __call__(self, x: Array) -> float:
         if np.shape(self.weights) != x.shape:
             raise ValueError(
-                f"The weights have shape {np.shape(self.weights)}, but the data have shape {x.shape}."
+                f"The weights have shape {np.shape(self.weights)}, "
+                f"but the data have shape {x.shape}."
             )
         return float(np.vdot(self.weights, x) + self.offset)
 
@@ -52,7 +53,8 @@ class Statistic:
             self.name, own_side = "statistic" if name == "<lambda>" else name, "two-sided"
         else:
             raise TypeError(
-                f"statistic must be a function of the data or one of {listed(BUILT_IN)}; got {statistic!r}."
+                f"statistic must be a function of the data or one of {listed(BUILT_IN)}; "
+                f"got {statistic!r}."
             )
         self.alternative = own_side if alternative is None else alternative
         require_choice("alternative", self.alternative, ALTERNATIVES)
@@ -79,7 +81,8 @@ class Statistic:
         )
         if what and not np.isfinite(values).all():
             raise ValueError(
-                f"The statistic {self.name!r} returned {values[~np.isfinite(values)][0]} on {what}. "
+                f"The statistic {self.name!r} returned "
+                f"{values[~np.isfinite(values)][0]} on {what}. "
                 "It must be finite on every data set that the model can produce."
             )
         return values
@@ -119,11 +122,13 @@ class Statistic:
         array = np.asarray(getattr(value, "statistic", value))
         if array.dtype.kind not in "biuf":
             raise ValueError(
-                f"The statistic {self.name!r} must return {wanted}; it returned {type(value).__name__}."
+                f"The statistic {self.name!r} must return {wanted}; "
+                f"it returned {type(value).__name__}."
             )
         if array.shape != shape and not (array.size == 1 and shape == ()):
             raise ValueError(
-                f"The statistic {self.name!r} must return {wanted}; it returned an array of shape {array.shape}."
+                f"The statistic {self.name!r} must return {wanted}; "
+                f"it returned an array of shape {array.shape}."
             )
         return array.astype(float).reshape(shape)
 

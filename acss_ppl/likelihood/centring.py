@@ -18,7 +18,15 @@ from pytensor.graph.traversal import toposort
 
 from acss_ppl.likelihood.derivatives import Graph
 
-_LINEAR = ("DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ViewOp", "Reshape", "Dot")
+_LINEAR = (
+    "DimShuffle",
+    "Subtensor",
+    "AdvancedSubtensor",
+    "AdvancedSubtensor1",
+    "ViewOp",
+    "Reshape",
+    "Dot",
+)
 _SYMMETRIC_PRIORS = ("NormalRV", "StudentTRV", "ZeroSumNormalRV")
 
 

@@ -24,7 +24,12 @@ from acss_ppl.likelihood.support import Support, find_support, require_inside
 class Likelihood:
     """Everything here is free of the observed values, except `observed`: build once, fit often."""
 
-    def __init__(self, model: Any, var_names: str | Sequence[str] | None = None, as_declared: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        model: Any,
+        var_names: str | Sequence[str] | None = None,
+        as_declared: Sequence[str] = (),
+    ) -> None:
         self.graphs = graphs = read_model(as_pymc(model), var_names, as_declared)
         self.layout, self.parameters = graphs.layout, graphs.parameters
         self.observed, self.start = graphs.observed, graphs.start
@@ -57,12 +62,12 @@ class Likelihood:
 
     def loss_is_canonical(self, loss: Loss) -> bool:
         # The observed data may reach a branch, such as a censoring limit, that the draws miss.
-        pairs = [
+        pairs: list[Any] = [
             self._start_draws[:2],
             self._start_draws[2:],
             (self._start_draws[0], self.observed),
         ]
-        return not self.support.atoms.size and all(loss.is_canonical(*pair) for pair in pairs)
+        return not self.support.atoms.size and all(loss.is_canonical(a, b) for a, b in pairs)
 
     @cached_property
     def _start_draws(self) -> Array:
@@ -79,7 +84,8 @@ class Likelihood:
             if parameter.name == name:
                 return parameter
         raise ValueError(
-            f"The model has no parameter {name!r}; it has {listed(p.name for p in self.parameters)}."
+            f"The model has no parameter {name!r}; "
+            f"it has {listed(p.name for p in self.parameters)}."
         )
 
     def names_of(self, weights: Array) -> str:

@@ -73,7 +73,9 @@ def as_pymc(model: Any) -> pm.Model:
     raise TypeError(f"model must be a PyMC or a Bambi model; got {type(model).__name__}.")
 
 
-def read_model(model: pm.Model, var_names: str | Sequence[str] | None, as_declared: Sequence[str]) -> ModelGraphs:
+def read_model(
+    model: pm.Model, var_names: str | Sequence[str] | None, as_declared: Sequence[str]
+) -> ModelGraphs:
     """The variables in `as_declared` keep PyMC's coordinates even if they look like offsets."""
     tested = _tested_variables(model, var_names)
     held = [rv for rv in model.observed_RVs if rv not in tested]
@@ -85,7 +87,9 @@ def read_model(model: pm.Model, var_names: str | Sequence[str] | None, as_declar
     theta = pt.vector("theta", shape=(int(offsets[-1]),), dtype="float64")
     x = pt.vector("x", shape=(sum(data[rv].size for rv in tested),), dtype="float64")
     parameters = tuple(
-        Parameter(rv.name, starts[rv].shape, int(offset), model.rvs_to_transforms.get(rv) is not None)
+        Parameter(
+            rv.name, starts[rv].shape, int(offset), model.rvs_to_transforms.get(rv) is not None
+        )
         for rv, offset in zip(free, offsets, strict=False)
     )
     values = {rv: model.rvs_to_values[rv] for rv in free} | {rv: rv.type() for rv in data}
@@ -205,7 +209,8 @@ def _tested_variables(model: pm.Model, var_names: str | Sequence[str] | None) ->
         kind = type(rv.owner.op).__name__
         if not isinstance(rv, pt.TensorVariable):
             raise ModelError(
-                f"{name!r} comes from pymc.dims. Declare it with the ordinary PyMC distribution and dims=."
+                f"{name!r} comes from pymc.dims. Declare it with the "
+                "ordinary PyMC distribution and dims=."
             )
         if kind == "PartialObservedRV":
             raise ModelError(

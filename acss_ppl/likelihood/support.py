@@ -76,7 +76,8 @@ def require_inside(rows: Tape, support: Support, layout: Layout, start: Array, x
         if places.size:
             raise ModelError(
                 f"{block.name!r} has {places.size} value(s) outside the support of its "
-                f"distribution; the first is {x[block.span][places[0]]:g}, at position {places[0]}. "
+                f"distribution; the first is {x[block.span][places[0]]:g}, "
+                f"at position {places[0]}. "
                 "If such values are possible, the likelihood underflows at the model's initial "
                 "point: rescale the data or give the parameters an initval=."
             )

@@ -15,7 +15,8 @@ def suspicions(likelihood: Likelihood, x: Array, theta: Array, draws: Array) -> 
     found, names = [], listed(likelihood.layout.names)
     if _predicts_itself(likelihood.covariates, x):
         found.append(
-            f"A covariate repeats earlier values of {names}. It stays fixed while the copies change, "
+            f"A covariate repeats earlier values of {names}. "
+            "It stays fixed while the copies change, "
             "so the p-value is not valid. Write the dependence with pm.AR or a pm.CustomDist."
         )
     is_users_own = any(

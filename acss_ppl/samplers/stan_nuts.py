@@ -72,7 +72,8 @@ class StanEngine:
         new, info = self._sample(z, step_size, max_depth, int(rng.integers(1, 1 << 31)), _COLUMNS)
         if not np.allclose(info[3], step_size, atol=0):
             raise RuntimeError(
-                'stanli changed the step size, so its copies are not exchangeable. Use sampler="pymc".'
+                "stanli changed the step size, so its copies are not exchangeable. "
+                'Use sampler="pymc".'
             )
         return new, info[:3].T
 
@@ -91,9 +92,18 @@ class StanEngine:
         threads = 1 if threading.current_thread() is self._home else 2
         inits = z if len(z) >= threads else z.repeat(2, axis=0)
         fit = model.sample(
-            chains=len(inits), inits=inits, seed=seed, samples=1, warmup=0, adapt_engaged=False,
-            metric="unit_e", step_size=step_size, max_depth=max_depth, parallel_chains=threads, refresh=0,
-        )  # fmt: skip
+            chains=len(inits),
+            inits=inits,
+            seed=seed,
+            samples=1,
+            warmup=0,
+            adapt_engaged=False,
+            metric="unit_e",
+            step_size=step_size,
+            max_depth=max_depth,
+            parallel_chains=threads,
+            refresh=0,
+        )
         self._idle.put(model)
         places = [self._stanli.SAMPLER_COLUMNS.index(name) for name in columns]
         return fit.draws()[: len(z), 0], fit.sampler_stats[: len(z), 0, places].T

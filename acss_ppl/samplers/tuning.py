@@ -42,7 +42,7 @@ def tune_nuts(
         x, stats = Nuts(engine, step_size)(x, rng)
         error = stats["acceptance_rate"].mean() - _TARGET_ACCEPTANCE
         # Kesten's rule: the gain falls only once the error has changed sign.
-        turns += error * last_error < 0
+        turns += int(error * last_error < 0)
         step_size, last_error = (
             min(step_size * math.exp(2 * error / (1 + turns) ** 0.7), 1.5),
             error,

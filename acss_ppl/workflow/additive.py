@@ -155,7 +155,8 @@ class Additive(OnCovariates):
         point = fit_additive(self._loss, self._group, x, penalty, ridge)
         if point.weakest is not None:
             raise NoStableFit(
-                "The additive fit is no strict second-order stationary point, so the p-value is 1. Use fewer knots or a stronger penalty."
+                "The additive fit is no strict second-order stationary point, "
+                "so the p-value is 1. Use fewer knots or a stronger penalty."
             )
         return cumulants(self.family, basis @ point.theta)[1], basis[:, point.theta != 0]
 

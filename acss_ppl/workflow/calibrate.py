@@ -84,7 +84,8 @@ def calibrate(
     if simulator is not None and not callable(simulator):
         raise TypeError(f"simulator must be a function of a NumPy Generator; got {simulator!r}.")
     statistics = as_statistics(statistic, alternative, vectorized)
-    sizes: list[Any] = np.asarray(noise).tolist() if np.ndim(noise) else [noise]
+    is_sweep = np.asarray(noise).ndim > 0
+    sizes: list[Any] = np.asarray(noise).tolist() if is_sweep else [noise]
     if not sizes:
         raise ValueError("noise is an empty list.")
     saved = Checkpoint(checkpoint)
@@ -131,7 +132,7 @@ def calibrate(
 
     names = ("joint",) if statistics is None else tuple(chosen.name for chosen in statistics)
     is_list = not (statistic is None or isinstance(statistic, str) or callable(statistic))
-    shape = (len(sizes),) * np.ndim(noise) + (len(names),) * is_list
+    shape = (len(sizes),) * is_sweep + (len(names),) * is_list
     return Calibration(
         gathered("pvalues"),
         gathered("failed"),

@@ -79,7 +79,9 @@ def check(
 
 
 def as_statistics(
-    statistics: Statistics | None, alternative: str | None = None, vectorized: bool = False
+    statistics: StatisticLike | Statistics | None,
+    alternative: str | None = None,
+    vectorized: bool = False,
 ) -> list[Statistic] | None:
     if statistics is None:
         return None

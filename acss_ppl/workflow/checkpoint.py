@@ -33,7 +33,8 @@ class Checkpoint:
             ) from error
         if version > FORMAT_VERSION:
             raise ValueError(
-                f"{str(self.path)!r} has format version {version}, which is newer than this release reads. Upgrade acss_ppl."
+                f"{str(self.path)!r} has format version {version}, "
+                "which is newer than this release reads. Upgrade acss_ppl."
             )
 
     def claim(self, study: dict[str, Any]) -> None:

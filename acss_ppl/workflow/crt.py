@@ -103,13 +103,15 @@ def crt(
     if is_model(x):
         if unlabelled is not None or x_mean is not None or x_scale is not None:
             raise ValueError(
-                "With a model for x, unlabelled, x_mean and x_scale do not apply: the model says all."
+                "With a model for x, unlabelled, x_mean and x_scale do not apply: "
+                "the model says all."
             )
         design, _, intercept = as_design(table, intercept)
         conditional = _ordinary(x, estimator or MAP(), setting, seed)
         if len(conditional._layout.blocks) > 1 or conditional._layout.blocks[0].shape != (n,):
             raise ValueError(
-                f"The model must observe one vector with {n} values, one for each row of y, and none missing."
+                f"The model must observe one vector with {n} values, one for each row of y, "
+                "and none missing."
             )
     else:
         values, table = (x, table) if unlabelled is None else _stacked(x, table, unlabelled)
@@ -171,7 +173,8 @@ def _given_z(
     if np.unique(x).size == 2:
         if x_scale is not None or not (estimator is None or isinstance(estimator, Estimator)):
             raise ValueError(
-                "x is binary, so its model is logistic: leave out x_scale, and use MAP(), MLE() or Penalized(...) as the estimator."
+                "x is binary, so its model is logistic: leave out x_scale, and use MAP(), "
+                "MLE() or Penalized(...) as the estimator."
             )
         default = MAP() if d <= n / 8 else Penalized(SCAD(0.4 * np.sqrt(n) * universal_level(d)))
         return _ordinary(
@@ -181,10 +184,8 @@ def _given_z(
             seed,
         )
     is_plain = estimator is None and setting == NoiseSetting()
-    if (
-        isinstance(estimator, str)
-        and estimator == "exact"
-        or (is_plain and n - d - intercept >= max(_FEWEST_DEGREES_FOR_EXACT, n / 5))
+    if (isinstance(estimator, str) and estimator == "exact") or (
+        is_plain and n - d - intercept >= max(_FEWEST_DEGREES_FOR_EXACT, n / 5)
     ):
         if setting != NoiseSetting():
             raise ValueError("The exact test adds no noise: leave out sigma and noise.")

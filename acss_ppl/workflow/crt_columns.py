@@ -105,7 +105,7 @@ def _one(
             unlabelled=unlabelled,
             random_seed=seed,
             cores=1,
-            **{"progressbar": False} | options,
+            **(options | {"progressbar": False}),
         )
     return result.statistic, result.pvalue, " ".join(result.warnings)
 

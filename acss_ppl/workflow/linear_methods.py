@@ -23,7 +23,11 @@ _SMALLEST_SHARE_OF_VARIANCE = 0.1
 
 class OnCovariates:
     def __init__(
-        self, z: Any, x_scale: float | None, intercept: bool, groups: Sequence[Any] | None = None
+        self,
+        z: Any,
+        x_scale: float | None,
+        intercept: bool,
+        groups: Sequence[Any] | Array | None = None,
     ) -> None:
         if x_scale is not None:
             require_positive("x_scale", x_scale)
@@ -33,7 +37,8 @@ class OnCovariates:
     def column(self, x: Array) -> Array:
         if x.shape != self.z.shape[:1]:
             raise ValueError(
-                f"x must be a vector with one value for each of the {len(self.z)} rows of z; it has shape {x.shape}."
+                f"x must be a vector with one value for each of the {len(self.z)} rows of z; "
+                f"it has shape {x.shape}."
             )
         if np.ptp(x) == 0:
             raise ValueError("x is constant, so there is nothing to test.")
@@ -85,7 +90,7 @@ class GaussianACSS(OnCovariates):
         noise: float | None = None,
         sigma: float | None = None,
         x_scale: float | None = None,
-        groups: Sequence[Any] | None = None,
+        groups: Sequence[Any] | Array | None = None,
         intercept: bool = True,
     ) -> None:
         require_mean_estimator(estimator)
@@ -129,7 +134,7 @@ class DataSplitting(OnCovariates):
         *,
         share: float = 0.8,
         x_scale: float | None = None,
-        groups: Sequence[Any] | None = None,
+        groups: Sequence[Any] | Array | None = None,
         intercept: bool = True,
     ) -> None:
         require_mean_estimator(estimator)
@@ -203,7 +208,7 @@ class KnownMean:
         if x_scale is None:
             raise ValueError("The oracle test needs x_scale as well as x_mean.")
         require_positive("x_scale", x_scale)
-        self._known = {"mean": np.asarray(mean, dtype=float), "x_scale": x_scale}
+        self._known: dict[str, Any] = {"mean": np.asarray(mean, dtype=float), "x_scale": x_scale}
 
     def release(self, x: Array, rng: np.random.Generator) -> Released:
         if np.shape(self._known["mean"]) != x.shape or not np.isfinite(self._known["mean"]).all():

@@ -12,7 +12,10 @@ from acss_ppl.likelihood.layout import Layout
 
 
 def predictive_draws(model: Any, posterior: Any, layout: Layout, seed: int) -> Array:
-    """The posterior's own `posterior_predictive` group if it has one; else fresh draws. One flat data set a row."""
+    """The posterior's own `posterior_predictive` group if it has one; else fresh draws.
+
+    One flat data set a row.
+    """
     if not hasattr(posterior, "posterior_predictive"):
         if not hasattr(posterior, "posterior"):
             raise TypeError(
@@ -32,7 +35,8 @@ def predictive_draws(model: Any, posterior: Any, layout: Layout, seed: int) -> A
         draws = None if name is None else group[name].transpose("chain", "draw", ...).values
         if draws is None or draws[0, 0].size != block.size:
             raise ValueError(
-                f"The posterior predictive draws have no variable {block.name!r} of shape {block.shape}."
+                "The posterior predictive draws have no variable "
+                f"{block.name!r} of shape {block.shape}."
             )
         parts.append(draws.reshape(-1, block.size))
     return np.hstack(parts).astype(float)

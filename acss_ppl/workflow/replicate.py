@@ -51,7 +51,8 @@ class Study:
         problem, likelihood = self.problem, self.problem.likelihood
         if likelihood.held_data_depend_on_x:
             raise ModelError(
-                "Untested data depend on the tested ones, so they cannot be simulated alone. Give a simulator."
+                "Untested data depend on the tested ones, so they cannot be simulated alone. "
+                "Give a simulator."
             )
         with single_threaded_blas():
             fit = problem.solve(
@@ -59,7 +60,8 @@ class Study:
             )
         if not fit.is_ssosp:
             raise ModelError(
-                "The model has no stable fit to simulate from; acss_ppl.condition says why. Give a simulator."
+                "The model has no stable fit to simulate from; acss_ppl.condition says why. "
+                "Give a simulator."
             )
         return likelihood.simulator.at(fit.point.theta)
 

@@ -17,11 +17,9 @@ def as_frame(table: Any, name: str) -> pd.DataFrame:
     if hasattr(table, "columns"):  # polars, without needing pyarrow
         table = {column: table[column].to_list() for column in table.columns}
     if not isinstance(table, Mapping):
-        table = (
-            np.asarray(table, dtype=object if isinstance(table, list | tuple) else None)
-            if not np.ma.isMaskedArray(table)
-            else table.astype(float).filled(np.nan)
-        )
+        if np.ma.isMaskedArray(table):
+            table = np.ma.filled(table.astype(float), np.nan)
+        table = np.asarray(table, dtype=object if isinstance(table, list | tuple) else None)
         if table.ndim not in (1, 2):
             raise ValueError(f"{name} must be a column or a table; it has shape {table.shape}.")
     return pd.DataFrame(table).infer_objects()
@@ -52,11 +50,13 @@ def require_aligned(**tables: Any) -> None:
     for name, table in others:
         if _length(table) != _length(reference):
             raise ValueError(
-                f"{first} and {name} differ in length: {_length(reference)} and {_length(table)} rows."
+                f"{first} and {name} differ in length: "
+                f"{_length(reference)} and {_length(table)} rows."
             )
     if any(not index.equals(next(iter(indices.values()))) for index in indices.values()):
         raise ValueError(
-            f"The pandas indexes of {', '.join(indices)} differ, so their rows may not match. Align them, or pass arrays."
+            f"The pandas indexes of {', '.join(indices)} differ, so their rows may not match. "
+            "Align them, or pass arrays."
         )
 
 
@@ -103,7 +103,8 @@ def as_design(table: Any, intercept: bool, name: str = "z") -> tuple[Array, Arra
         column = frame.iloc[:, position]
         if pd.api.types.is_datetime64_any_dtype(column):
             raise ValueError(
-                f"Column {frame.columns[position]!r} of {name} holds dates. Turn them into numbers first."
+                f"Column {frame.columns[position]!r} of {name} holds dates. "
+                "Turn them into numbers first."
             )
         codes = pd.factorize(column, sort=True)[0]
         parts[position], is_constant[position] = (

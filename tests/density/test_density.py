@@ -116,7 +116,9 @@ def test_stan_and_pymc_give_the_same_log_density(name):
 
 
 def test_no_name_of_the_users_enters_the_stan_program():
-    code = acss.condition(normal_model(REAL, name="y; } reject(1); {"), random_seed=1).to_stan().code
+    code = (
+        acss.condition(normal_model(REAL, name="y; } reject(1); {"), random_seed=1).to_stan().code
+    )
     assert code == acss.condition(normal_model(REAL), random_seed=1).to_stan().code
     assert "reject" not in code
 

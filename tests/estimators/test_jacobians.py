@@ -34,7 +34,9 @@ def _log_jacobian(density, x):
 
 @cache
 def _two_data_sets(name):
-    """The first fit whose face and curvature are in play, another data set with that fit, and the Jacobians' gap."""
+    """The first fit whose face and curvature are in play, another data set with that fit, and the
+    Jacobians' gap.
+    """
     case, rng = ESTIMATORS[name], np.random.default_rng(0)
     problem = case.problem()
     while True:

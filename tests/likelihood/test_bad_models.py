@@ -87,9 +87,13 @@ def test_lagged_data_among_the_covariates_get_a_warning():
 def test_a_custom_density_that_its_draws_do_not_follow_gets_a_warning():
     def declare():
         pm.CustomDist(
-            "y", scale(), logp=lambda v, rate: pm.logp(pm.Poisson.dist(rate), v),
-            random=lambda rate, rng, size: rng.poisson(2 * rate, size), dtype="int64", observed=COUNT,
-        )  # fmt: skip
+            "y",
+            scale(),
+            logp=lambda v, rate: pm.logp(pm.Poisson.dist(rate), v),
+            random=lambda rate, rng, size: rng.poisson(2 * rate, size),
+            dtype="int64",
+            observed=COUNT,
+        )
 
     with pytest.warns(acss.AcssWarning, match="do not match its logp"):
         gof(model_of(declare), np.max)

@@ -61,7 +61,7 @@ def test_the_users_model_is_left_untouched():
     with model:
         conditional = acss.condition(model, random_seed=1)
         conditional.sample(**QUICK | {"sampler": "pymc", "n_copies": 2})
-        assert list(conditional.model.named_vars)[0] == "y"
+        assert conditional.model.free_RVs[0].name == "y"
     assert state() == before
 
 

@@ -22,7 +22,10 @@ LINE = np.array([[1, -1.0], [1, 0.2], [1, 1.0]])
 def _binomial():
     model = model_of(
         lambda: pm.Binomial(
-            "y", 2, pm.math.invprobit(pt.dot(LINE, pm.Normal("beta", 0, 0.3, shape=2))), observed=[0, 1, 2]
+            "y",
+            2,
+            pm.math.invprobit(pt.dot(LINE, pm.Normal("beta", 0, 0.3, shape=2))),
+            observed=[0, 1, 2],
         )
     )
     return model, np.array(list(itertools.product(range(3), repeat=3)), float)

@@ -146,7 +146,7 @@ def test_copies_that_cannot_move_get_a_warning(rng):
             "y", logit_p=pt.dot(z, pm.Normal("beta", shape=12)), observed=REAL > 0.5
         )
     )
-    with pytest.warns(acss.AcssWarning, match="mix poorly.*raise noise"):
+    with pytest.warns(acss.AcssWarning, match=r"mix poorly.*raise noise"):
         result = gof(model, "trend", noise=0.01, n_rounds=3)
     with pytest.warns(acss.AcssWarning):
         found = result.copies.diagnose()

@@ -109,12 +109,25 @@ def test_copies_beyond_the_memory_limit_stream_through_the_statistic():
 @pytest.mark.parametrize(
     "option",
     [
-        {"alternative": "bigger"}, {"noise": 0}, {"sigma": np.nan}, {"noise": 1, "sigma": 1}, {"n_copies": 0}, {"n_copies": 9.5},
-        {"sampler": "nuts"}, {"scheme": "star"}, {"proposal": "model"}, {"cores": 0}, {"random_seed": -1}, {"var_names": ["x"]},
-        {"estimator": acss.MLE}, {"max_memory": 0}, {"groups": Z[:5, 0]}, {"posterior": 3},
+        {"alternative": "bigger"},
+        {"noise": 0},
+        {"sigma": np.nan},
+        {"noise": 1, "sigma": 1},
+        {"n_copies": 0},
+        {"n_copies": 9.5},
+        {"sampler": "nuts"},
+        {"scheme": "star"},
+        {"proposal": "model"},
+        {"cores": 0},
+        {"random_seed": -1},
+        {"var_names": ["x"]},
+        {"estimator": acss.MLE},
+        {"max_memory": 0},
+        {"groups": Z[:5, 0]},
+        {"posterior": 3},
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_a_bad_option_is_named(option):
     with pytest.raises((ValueError, TypeError), match=next(iter(option))):
         gof(normal_model(REAL), "skew", **option)

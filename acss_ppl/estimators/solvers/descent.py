@@ -34,7 +34,12 @@ def minimize(
 
 
 def _descend(
-    objective: Objective, theta: Array, free: Array, tolerance: float, goal: Goal | None, max_steps: int
+    objective: Objective,
+    theta: Array,
+    free: Array,
+    tolerance: float,
+    goal: Goal | None,
+    max_steps: int,
 ) -> None:
     value, score = objective.value_and_score(theta)
     score = score[:, free]

@@ -48,8 +48,17 @@ _REDUCTIONS = {
     "OR": "any",
 }
 _LOGICAL = frozenset({"and", "or", "invert", "eq", "neq"})
-_PASS_THROUGH = ("ViewOp", "ScalarFromTensor", "TensorFromScalar", "SpecifyShape", "CheckAndRaise",
-                 "DeepCopyOp", "SpecifyAssumptions", "DenseFromSparse", "SparseFromDense")  # fmt: skip
+_PASS_THROUGH = (
+    "ViewOp",
+    "ScalarFromTensor",
+    "TensorFromScalar",
+    "SpecifyShape",
+    "CheckAndRaise",
+    "DeepCopyOp",
+    "SpecifyAssumptions",
+    "DenseFromSparse",
+    "SparseFromDense",
+)
 _TAKE = Opaque("indexing by the data", take)
 
 
