@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.arrays import Array, batches
 from acss_ppl.density.target import Target
 from acss_ppl.errors import require_choice, require_count
-from acss_ppl.parallel import available_cores, ordered_map
+from acss_ppl.parallel import available_cores, ordered_map, single_threaded_blas
 from acss_ppl.samplers import schemes
 from acss_ppl.samplers.chain import Path
 from acss_ppl.samplers.kernels import SAMPLERS, tuned_kernel
@@ -83,13 +83,27 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
     else:
         mapper = partial(ordered_map, cores=cores, holds_gil=sampler == "pymc")
         copies = schemes.hub_and_spoke(tuned.path, target.observed, n_copies, copies_rng, mapper)
-    chains = partial(_continue_pilot, tuned.path, tuned.draws[:, -1].copy(), diagnostic_rng)
+    chains = partial(
+        _continue_pilot,
+        tuned.path,
+        tuned.draws[:, -1].copy(),
+        diagnostic_rng,
+        cores if sampler != "pymc" else 1,
+    )
     return Run(
         sampler, copies, tuned.settings, tuned.draws[:, ::3].reshape(-1, target.layout.size), chains
     )
 
 
-def _continue_pilot(path: Path, x: Array, rng: np.random.Generator) -> Iterator[Array]:
+def _continue_pilot(path: Path, x: Array, rng: np.random.Generator, cores: int) -> Iterator[Array]:
+    # Small chains run best as one batch. Large ones are worth sharing among the cores.
+    parts = list(batches(len(x), x.shape[1]))
+    streams = rng.spawn(len(parts))
+
+    def advance(k: int) -> Array:
+        return path.without_fresh_solves(x[parts[k]], streams[k])[0]
+
     for _ in range(_DIAGNOSTIC_DRAWS):
-        x = path.without_fresh_solves(x, rng)[0]
+        with single_threaded_blas():
+            x = np.vstack(list(ordered_map(advance, range(len(parts)), cores)))
         yield x

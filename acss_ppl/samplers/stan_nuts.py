@@ -87,6 +87,8 @@ class StanEngine:
                 model = self._stanli.Model(
                     mir=_compiled(self._program.code), data=self._program.data
                 )
+            # stanli would name every column anew on each call, which costs as much as a step.
+            model._column_names = lambda: (["z"] * z.shape[1], False)
         # Stan's autodiff stack is missing on foreign threads, and using it there is a crash. Given
         # two chains and two threads, stanli works on threads of its own. The draws are the same.
         threads = 1 if threading.current_thread() is self._home else 2

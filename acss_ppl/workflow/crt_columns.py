@@ -95,6 +95,7 @@ def _one(
             np.nan,
             "Not tested: it has more than two categories. Give crt a PyMC model for it.",
         )
+    options = options | {"progressbar": False}
     unlabelled = None if more is None else (more[name], more.drop(columns=name))
     with warnings.catch_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", AcssWarning)
@@ -105,7 +106,7 @@ def _one(
             unlabelled=unlabelled,
             random_seed=seed,
             cores=1,
-            **(options | {"progressbar": False}),
+            **options,
         )
     return result.statistic, result.pvalue, " ".join(result.warnings)
 

@@ -97,7 +97,7 @@ def test_an_operation_that_does_not_print_is_named_and_pymc_serves_it():
             observed=REAL[:15],
         )
     )
-    with pytest.raises(ValueError, match="the operation I[01]"):
+    with pytest.raises(ValueError, match=r"the operation I[01]"):
         copies_of(model, sampler="stan")
     assert copies_of(model, n_copies=3).sampler == "pymc"
 
