@@ -4,7 +4,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pymc.exceptions import ImputationWarning
-from pymc.pytensorf import rewrite_pregrad
 
 import acss_ppl as acss
 
@@ -38,17 +37,16 @@ def copies_of(model, **options):
 
 def interpreted(model, graph):
     """PyTensor's own evaluation of a graph of the model's value variables, with no compiler."""
-    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
-        function = pytensor.function(
-            model.value_vars, rewrite_pregrad(graph), on_unused_input="ignore"
-        )
+    function = pytensor.function(
+        model.value_vars, graph, mode=pytensor.Mode("py", None), on_unused_input="ignore"
+    )
     return lambda point: function(*(point[variable.name] for variable in model.value_vars))
 
 
 def point_of(model, data):
     """The emitted model's unconstrained values for data given by name."""
     point = {}
-    for rv in model.free_RVs:
+    for rv in map(model.__getitem__, data):
         transform, value = model.rvs_to_transforms[rv], np.asarray(data[rv.name], dtype=rv.dtype)
         if transform is not None:
             value = transform.forward(pytensor.tensor.as_tensor(value), *rv.owner.inputs).eval(

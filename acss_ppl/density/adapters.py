@@ -59,7 +59,9 @@ class UserTarget(Target):
                 "conditional() must return an object with logp(x), "
                 f"and with draw(rng) or start(rng); got {law!r}."
             )
-        block = Block(NAME, observed.shape, is_discrete=observed.dtype.kind != "f")
+        # The law's own draws say whether it is discrete; the data's type does not.
+        values = np.append(observed, self._one(np.random.default_rng(0))).astype(float)
+        block = Block(NAME, observed.shape, is_discrete=not np.any(values % 1))
         super().__init__(Layout((block,)), observed.astype(float).ravel(), rng)
         self.law, self.exact = law, self.simulate if hasattr(law, "draw") else None
         if not np.isfinite(self.logp(self.observed[None])[0]):

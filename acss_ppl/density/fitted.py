@@ -122,24 +122,17 @@ class FittedDensity(Target):
         picks = np.arange(count)[:, None] % np.maximum(n_valid, 1)
         order = np.argsort(~is_valid, axis=0, kind="stable")
         chosen = np.take_along_axis(draws, np.take_along_axis(order, picks, axis=0), axis=0)
-        return np.where(n_valid > 1, chosen, self._inside_bounds(count))
+        inside = self._inside_bounds(count)
+        return np.where((n_valid <= 1) & np.isfinite(inside) & self.moving, inside, chosen)
 
     def _inside_bounds(self, count: int) -> Array:
-        """For a row that hardly any draw puts inside its bounds.
-
-        Without bounds, all that is left is X's own.
-        """
-        share, width = (
-            self.private_rng("starts").uniform(0.1, 0.9, (count, 1)),
-            self.reference.std(axis=0),
-        )
+        """For a row that hardly any draw puts inside its bounds; NaN where it has none."""
+        share = self.private_rng("starts").uniform(0.1, 0.9, (count, 1))
+        width = self.reference.std(axis=0) if self.is_continuous else np.nan
         low = np.where(np.isfinite(self.lower), self.lower, self.upper - width)
         high = np.where(np.isfinite(self.upper), self.upper, self.lower + width)
         with np.errstate(invalid="ignore"):
-            inside = low + share * (high - low)
-        return np.where(
-            np.isfinite(inside) & self.moving & self.is_continuous, inside, self.observed
-        )
+            return low + share * (high - low)
 
     @property
     def exact(self) -> Draw | None:  # type: ignore[override]

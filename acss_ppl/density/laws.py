@@ -158,6 +158,10 @@ class CountsGivenNoisyCopy(_GivenNoisyCopy):
             ]
         )
 
+    def expected(self) -> Array:
+        first, totals = self._table
+        return first + (1 - totals[:-1]).sum(axis=0)
+
     def emit(self, name: str) -> None:
         self._add_gradient_factor(
             (pm.Bernoulli if self.family == "bernoulli" else pm.Poisson)(name, self.mean)

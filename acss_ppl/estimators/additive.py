@@ -76,14 +76,29 @@ class GlmLoss:
 
 
 def fit_additive(
-    loss: GlmLoss, group: Array, x: Array, penalty: Penalty, ridge: float
+    loss: GlmLoss, group: Array, x: Array, penalty: Penalty, ridge: float, near: Array | None
 ) -> Stationary:
     term = GroupPenalty(np.arange(1, group.size + 1), group, penalty, ridge=ridge)
     objective, curvatures = (
         Objective(loss, x[None], np.zeros((1, group.size + 1))),
         np.full(group.size, float(x.size)),
     )
-    near = approach_in_stages(
-        objective, np.zeros(group.size + 1), term.with_its_lasso_first(), curvatures
-    )
-    return finish(objective, near[0], term, curvatures)
+    if near is None:
+        start = np.zeros(group.size + 1)
+        near = approach_in_stages(objective, start, term.with_its_lasso_first(), curvatures)[0]
+    return finish(objective, near, term, curvatures)
+
+
+def averaged_mean(loss: GlmLoss, theta: Array, sigma: float, ridge: float) -> Array:
+    """Each count's mean, averaged over the normal error that noise of size `sigma` leaves in the fit.
+
+    The plain fit is too sure of itself where events are rare, and copies there would vary too little.
+    """
+    predictor, columns = loss.basis @ theta, loss.basis[:, theta != 0]
+    variance = cumulants(loss.family, predictor)[2]
+    information = columns.T * (variance**2 / (variance + sigma**2)) @ columns
+    covariance = np.linalg.inv(information + ridge * np.eye(len(information)))
+    error = row_dot(columns @ covariance, columns)
+    if loss.family == "poisson":
+        return np.exp(predictor + error / 2)
+    return special.expit(predictor / np.sqrt(1 + np.pi * error / 8))  # The probit approximation.

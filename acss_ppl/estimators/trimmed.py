@@ -161,4 +161,7 @@ class _TrimmedProblem(Problem):
             step *= np.where(crossed, 0.5, 2)
             if np.all(inside + step == inside):
                 break
-        return np.where(has_floor, inside[0], -np.inf), np.where(has_floor, inside[1], np.inf)
+        lower, upper = np.where(has_floor, inside, [[-np.inf], [np.inf]])
+        # A row may sit in a rare mode that the draws missed. Copies then keep it on that side.
+        sides = [x < lower, x > upper]
+        return np.select(sides, [-np.inf, upper], lower), np.select(sides, [lower, np.inf], upper)

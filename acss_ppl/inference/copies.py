@@ -20,7 +20,7 @@ from acss_ppl.inference.display import PlainText
 from acss_ppl.inference.pvalues import monte_carlo_error, pvalue, weights_of
 from acss_ppl.inference.record import Record
 from acss_ppl.inference.result import Result
-from acss_ppl.inference.statistics import Statistic, StatisticLike
+from acss_ppl.inference.statistics import Linear, Statistic, StatisticLike
 
 _ABSORBED_BELOW = 0.33
 """At the default noise a statistic that the fit fixes keeps about a quarter of its spread."""
@@ -102,14 +102,18 @@ class Copies(PlainText):
             [own, statistic(record.values, record.layout, context) if null is None else null]
         )
         weights, warnings = weights_of(self.log_weights), self.warnings
-        if not warnings and is_absorbed(
-            values, weights, statistic(record.reference, record.layout, context, what="")
-        ):
+        plain = statistic(record.reference, record.layout, context, what="")
+        plain = plain[np.isfinite(plain)]
+        if plain.size:  # Where the fit fixes a statistic at zero, only rounding is left of it.
+            values[np.abs(values - own) < 1e-11 * np.ptp(np.quantile(plain, [0.25, 0.75]))] = own
+        if not warnings and is_absorbed(values, weights, plain):
             warnings = (
                 f"The fit absorbs the statistic {statistic.name!r}: "
                 "it hardly varies among the copies, "
                 "so this test has almost no power. Use one that no parameter is there to match.",
             )
+        if isinstance(statistic.source, Linear):
+            warnings += tuple(record.doubts(np.ravel(statistic.source.weights)))
         p = pvalue(values, weights, statistic.alternative)
         return Result(
             statistic=float(own[0]),
@@ -168,7 +172,6 @@ def load(path: str | os.PathLike[str]) -> Copies:
 
 def is_absorbed(values: Array, weights: Array, plain: Array) -> bool:
     """Whether a statistic varies far less given the fit than over plain draws from the fitted model."""
-    plain = plain[np.isfinite(plain)]
     if min(plain.size, 1 / np.sum(weights**2)) < 30:
         return False
     given_fit = np.ptp(np.quantile(values, [0.05, 0.95], weights=weights, method="inverted_cdf"))

@@ -38,6 +38,8 @@ class Record:
     context: Callable[[], Context]
     chains: Callable[[], dict[str, Array]]
     """Summaries along diagnostic chains, of shape (chains, draws). Run when first asked for."""
+    doubts: Callable[[Array], list[str]] = lambda weights: []
+    """Reasons not to trust a test of weightsᵀx. A file does not hold them."""
 
 
 def context_of(target: Target) -> Context:
@@ -140,4 +142,5 @@ def collect(
         tuple(target.warnings),
         lambda: context_of(target),
         chains,
+        target.doubts,
     )

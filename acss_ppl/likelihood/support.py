@@ -39,8 +39,9 @@ def find_support(rows: Tape, layout: Layout, base: Array) -> Support:
             is_upper = np.isfinite(below) & ~np.isfinite(above)
             lower[block.span] = np.maximum(lower[block.span], np.where(is_lower, edge, -np.inf))
             upper[block.span] = np.minimum(upper[block.span], np.where(is_upper, edge, np.inf))
+            # Far from the fit the log density is huge, and a jump in it is relatively tiny.
             with np.errstate(invalid="ignore"):
-                continues = np.isclose(at, below, atol=1e-6) | np.isclose(at, above, atol=1e-6)
+                continues = np.isclose(at, [below, above], rtol=1e-11, atol=1e-6).any(axis=0)
             is_atom = np.isfinite(at) & ~continues & (np.isfinite(below) | np.isfinite(above))
             if is_atom.any():
                 atoms.append(np.full(layout.size, np.nan))

@@ -116,9 +116,9 @@ class RowMetropolis:
 
     def _allowed(self, sweep: str, x: Array, proposal: Array) -> Array:
         density = self.density
-        allowed = density.factors.kept & (
-            density.admissible_rows(proposal) if density.is_restricted else True
-        )
+        allowed = density.factors.kept
+        if density.is_restricted:  # A row that left a forbidden gap could never come back.
+            allowed = allowed & density.admissible_rows(x) & density.admissible_rows(proposal)
         if sweep != "redraw" and self._support.atoms.size:
             # A density cannot be compared with a point mass; only redraws move between the two.
             on_atom = self._support.is_atom(x) | self._support.is_atom(proposal)

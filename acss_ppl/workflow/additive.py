@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from scipy import linalg
 from acss_ppl.arrays import Array
 from acss_ppl.density.laws import ClosedForm, CountsGivenNoisyCopy, NormalGivenNoisyCopy
 from acss_ppl.errors import require_choice, require_count
-from acss_ppl.estimators.additive import FAMILIES, GlmLoss, cumulants, fit_additive, spline_basis
+from acss_ppl.estimators.additive import FAMILIES, GlmLoss, averaged_mean, cumulants, fit_additive, spline_basis
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.penalized import for_rows
 from acss_ppl.estimators.penalties import MCP, Penalty
@@ -21,6 +23,9 @@ from acss_ppl.workflow.linear_methods import OnCovariates, positive_scale, scale
 from acss_ppl.workflow.tables import as_frame
 
 _DEFAULT_NOISE = 1.0
+_EM_STEPS = 8
+_RIDGE = 1.0
+"""For counts: a standard normal prior on each coefficient, which keeps the fit finite."""
 
 
 class Additive(OnCovariates):
@@ -74,7 +79,7 @@ class Additive(OnCovariates):
         basis, covariate = spline_basis(self.z, n_knots)
         self._loss, self._group = GlmLoss(basis, family), self.groups[covariate]
 
-    def interaction(self, first: Any, second: Any) -> Linear:
+    def interaction(self, first: Any, second: Any) -> Callable[..., float]:
         """A statistic for the product of two columns of z, less all that an additive model explains."""
         try:
             pair = self._frame[[first, second]].to_numpy(float)
@@ -88,8 +93,21 @@ class Additive(OnCovariates):
         )
         if basis.shape[1] > len(basis) / 2:
             basis = basis[:, :1]  # Too many splines to remove them all.
-        span = linalg.orth(basis)
-        return Linear(product - span @ (product @ span))
+        if self.family == "gaussian":
+            return Linear(product - basis @ linalg.lstsq(basis, product)[0])
+
+        @lru_cache(maxsize=1)
+        def weights(fitted: bytes) -> Array:
+            # The fit's error reaches each row in proportion to its variance among the copies.
+            mean = np.frombuffer(fitted)
+            variance, sigma = mean * (1 - mean * (self.family == "bernoulli")), self._sigma(mean)
+            root = np.sqrt(variance / (variance + sigma**2))
+            return product - basis @ linalg.lstsq(root[:, None] * basis, root * product)[0]
+
+        def interaction(x: Array, fitted: Array) -> float:
+            return float(weights(fitted.tobytes()) @ x)
+
+        return interaction
 
     def release(self, x: Array, rng: np.random.Generator) -> Released:
         x = self.column(x)
@@ -97,11 +115,13 @@ class Additive(OnCovariates):
             np.any(x % 1) or x.min() < 0 or (self.family == "bernoulli" and x.max() > 1)
         ):
             raise ValueError(f"x has values outside the support of the {self.family} family.")
-        if self._setting.sigma is not None:
-            sigma = self._setting.sigma * (self.x_scale or 1.0) ** 2 / np.sqrt(x.size)
-        else:
-            sigma = (self._setting.noise or _DEFAULT_NOISE) * self._row_scale(x)
+        sigma = self._sigma(x)
         return Released(x + sigma * rng.normal(size=x.size), sigma)
+
+    def _sigma(self, x: Array) -> float:
+        if self._setting.sigma is not None:
+            return self._setting.sigma * (self.x_scale or 1.0) ** 2 / np.sqrt(x.size)
+        return (self._setting.noise or _DEFAULT_NOISE) * self._row_scale(x)
 
     def _row_scale(self, x: Array) -> float:
         if self.family == "gaussian":
@@ -117,26 +137,40 @@ class Additive(OnCovariates):
                 "x_scale": self.x_scale or scale_without_noise(variance, sigma),
                 "_columns": columns,
             }
-        variance = noisy.mean() * (1 - noisy.mean() * (self.family == "bernoulli"))
+        return self._fit_counts(noisy, sigma)
+
+    def _fit_counts(self, noisy: Array, sigma: float) -> dict[str, Any]:
+        """EM for the noisy copy's own likelihood. Values outside the support would saturate a plain fit."""
+        is_binary = self.family == "bernoulli"
+        variance = noisy.mean() * (1 - noisy.mean() * is_binary)
         if variance <= 0:
             raise NoStableFit(
                 "The noise hides the few events in x, so the p-value is 1. Use less noise."
             )
-        # The ridge keeps the fit finite, which noisy values outside the support would not.
-        mean, columns = self._solve(noisy, np.sqrt(variance + sigma**2), variance, ridge=1.0)
-        return {"mean": mean, "_columns": columns}
+        information = variance**2 / (variance + sigma**2)
+        expected, theta = np.clip(noisy, 0, 1 if is_binary else None), None
+        for _ in range(_EM_STEPS):
+            theta = self._solve(expected, np.sqrt(information), information, _RIDGE, theta)
+            mean = cumulants(self.family, self._loss.basis @ theta)[1]
+            expected = CountsGivenNoisyCopy(mean, noisy, sigma, None, self.family).expected()
+        assert theta is not None
+        return {
+            "mean": averaged_mean(self._loss, theta, sigma, _RIDGE),
+            "_columns": self._loss.basis[:, theta != 0],
+        }
 
     def _fit_gaussian(self, x: Array) -> tuple[Array, Array, float]:
         """The default penalty needs the errors' size, so the two are found in turn."""
         standardised, spread = (x - x.mean()) / x.std(), 1.0
         for _ in range(3 if self._penalty is None else 1):
-            mean, columns = self._solve(standardised, spread, 1.0, ridge=1e-6)
+            theta = self._solve(standardised, spread, 1.0, ridge=1e-6)
+            mean, columns = self._loss.basis @ theta, self._loss.basis[:, theta != 0]
             spread = np.sqrt(np.sum((standardised - mean) ** 2) / max(x.size - columns.shape[1], 1))
         return x.mean() + x.std() * mean, columns, float((x.std() * spread) ** 2)
 
     def _solve(
-        self, x: Array, spread: float, curvature: float, ridge: float
-    ) -> tuple[Array, Array]:
+        self, x: Array, spread: float, curvature: float, ridge: float, near: Array | None = None
+    ) -> Array:
         basis, sizes = self._loss.basis, np.bincount(self._group)
         # Dropping a real function biases the test, so where the rows can carry every spline the
         # penalty is far below the size of a useless group's score.
@@ -152,13 +186,13 @@ class Additive(OnCovariates):
             if self._penalty is None
             else for_rows(self._penalty, x.size)
         )
-        point = fit_additive(self._loss, self._group, x, penalty, ridge)
+        point = fit_additive(self._loss, self._group, x, penalty, ridge, near)
         if point.weakest is not None:
             raise NoStableFit(
                 "The additive fit is no strict second-order stationary point, "
                 "so the p-value is 1. Use fewer knots or a stronger penalty."
             )
-        return cumulants(self.family, basis @ point.theta)[1], basis[:, point.theta != 0]
+        return point.theta
 
     def conditional(self, released: Released, estimate: dict[str, Any]) -> ClosedForm:
         given = (estimate["mean"], released.values, released.note, estimate.get("_columns"))

@@ -146,14 +146,19 @@ def calibrate(
 
 def _identity(study: Study) -> dict[str, Any]:
     """What must match for a checkpoint to be resumed. Functions are known by what they return."""
-    x, options = study.data(0), study.options
-    conditional = condition_data(study.problem, x, study.settings[0], study.seed, study.estimator)
+    data, options = np.array([study.data(number) for number in range(5)]), study.options
+    conditional = condition_data(
+        study.problem, data[0], study.settings[0], study.seed, study.estimator
+    )
 
     def context() -> Any:
         return context_for(conditional).given(*study.given)
 
     def digits(values: Any) -> list[str]:
         return [f"{value:.5g}" for value in np.ravel(values)]
+
+    def mixed(values: Any) -> list[str]:
+        return digits(np.ravel(values) @ np.cos(np.arange(np.size(values))))
 
     layout = study.problem.likelihood.layout
     return {
@@ -168,19 +173,17 @@ def _identity(study: Study) -> dict[str, Any]:
             if isinstance(options.proposal, str)
             else type(options.proposal).__name__,
         ],
-        "simulated data": digits(x @ np.cos(np.arange(x.size))),
+        "simulated data": mixed(data),
         "model or estimator": [
             type(study.estimator).__name__,
-            digits([np.sum(value) for value in conditional.theta_hat.values()]),
+            [mixed(value) for value in conditional.theta_hat.values()],
         ],
         "statistic": [
-            [s.name, s.alternative, digits(s(x[None], layout, context, "simulated data"))]
+            [s.name, s.alternative, digits(s(data, layout, context, "simulated data"))]
             for s in study.statistics or ()
         ],
         "covariates, groups or order": [
-            None
-            if given is None
-            else digits(np.ravel(given)[:50] @ np.cos(np.arange(min(50, np.size(given)))))
+            None if given is None else mixed(given)
             for given in (context().covariates, context().groups, context().order)
         ],
     }

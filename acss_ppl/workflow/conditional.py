@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.map import MAP
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
+from acss_ppl.estimators.smooth import SmoothProblem
 from acss_ppl.inference.context import Context
 from acss_ppl.inference.copies import Copies
 from acss_ppl.inference.display import PlainText
@@ -28,7 +29,7 @@ from acss_ppl.inference.result import Result, closed_form_result
 from acss_ppl.inference.statistics import Linear, Statistic, StatisticLike
 from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.likelihood.suspicions import suspicions
+from acss_ppl.likelihood.suspicions import displacement, suspicions
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.samplers.weighted import Proposal
@@ -183,6 +184,8 @@ def conditional_of(
         with single_threaded_blas():
             density = FittedDensity(fit, x, rng)
             density.warnings += suspicions(likelihood, x, fit.theta, density.reference)
+            if isinstance(fit.problem, SmoothProblem):  # Other estimators displace it on purpose.
+                density.warnings += displacement(likelihood, x, fit.theta, density.reference)
     settings = settings | {"noise": fit.setting.noise, "sigma": fit.setting.sigma}
     return Conditional(
         likelihood.natural(fit.theta),
@@ -212,7 +215,6 @@ def run_test(
     value = statistic(
         conditional._observed[None], conditional._layout, context, "the observed data"
     )[0]
-    doubts: tuple[str, ...] = ()
     if isinstance(statistic.source, Linear) and target is not None:
         weights = np.asarray(statistic.source.weights, dtype=float).ravel()
         law, doubts = target.linear(weights), tuple(target.doubts(weights))
@@ -228,8 +230,7 @@ def run_test(
                 conditional.warnings + doubts,
                 conditional.details,
             )
-    result = draw_copies(conditional, options, seed, progressbar).rank(statistic, context)
-    return replace(result, warnings=result.warnings + doubts)
+    return draw_copies(conditional, options, seed, progressbar).rank(statistic, context)
 
 
 def draw_copies(

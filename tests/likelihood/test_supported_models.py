@@ -6,7 +6,7 @@ import pytest
 
 import acss_ppl as acss
 from acss_ppl.likelihood.reading import as_pymc
-from tests.helpers import QUICK, interpreted
+from tests.helpers import QUICK, interpreted, point_of
 from tests.supported import SUPPORTED
 
 
@@ -25,10 +25,7 @@ def test_a_supported_model_is_read_right_and_gives_moving_copies(name):
     likelihood, theta, loss = density.likelihood, density.fit.theta, density.fit.problem.loss
 
     point = {variable.name: np.zeros(12) for variable in model.value_vars}  # Missing responses.
-    for parameter in likelihood.parameters:
-        point[model.rvs_to_values[model[parameter.name]].name] = theta[parameter.indices].reshape(
-            parameter.shape
-        )
+    point |= point_of(model, conditional.theta_hat)
     used = [model[parameter.name] for parameter in likelihood.parameters] + model.observed_RVs
     value, score = loss.value_and_score(theta[None], likelihood.observed[None])
     assert -value[0] == pytest.approx(interpreted(model, model.logp(used))(point), rel=1e-7)
