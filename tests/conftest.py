@@ -1,11 +1,17 @@
 import os
+from unittest import mock
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import matplotlib.pyplot as plt
+import numba
 import numpy as np
 import pytest
 from hypothesis import settings
+
+# skglm would spend minutes compiling for problems that plain Python solves at once.
+with mock.patch.object(numba.config, "DISABLE_JIT", 1):
+    import skglm
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -14,6 +20,13 @@ settings.load_profile("seeded")
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def no_jit(monkeypatch):
+    """For tests that call skglm, which compiles its classes on first use."""
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    monkeypatch.setattr(skglm.penalties.separable, "bool_", np.bool_)
 
 
 @pytest.fixture(autouse=True)

@@ -119,9 +119,12 @@ ESTIMATORS = {
     "p = 0.5": _sparse(acss.LpConstrained(0.5, 1.5)),
     "p = 1": _sparse(acss.LpConstrained(1, 1.0)),
     "p = 3": _sparse(acss.LpConstrained(3, 0.4)),
-    "trimmed": Case(lambda: normal(8), [0, 0], acss.Trimmed(2, n_starts=2), 1.5),
+    "trimmed": Case(lambda: normal(12), [0, 0], acss.Trimmed(5, n_starts=2), 3.0),
     "quantile": Case(lambda: regression(LINE), [0, 1, 0], acss.Quantile(0.5), 3.0),
 }
+
+FEW_ROWS = Case(lambda: normal(3), [0, 0], acss.MLE(), 1.5)
+"""The determinant matters most here."""
 
 KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "Stan NUTS": (ESTIMATORS["MLE"], {"sampler": "stan"}),
@@ -144,6 +147,7 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "Metropolis, dependent counts": (Case(dependent_counts, [0.5, 0.3], acss.MAP(), 2.0), {}),
     "serial scheme": (ESTIMATORS["MAP"], {"scheme": "serial", "n_copies": 5}),
     "weighted, from the model": (ESTIMATORS["MLE"], {"scheme": "weighted", "n_copies": 50}),
+    "weighted, three rows": (FEW_ROWS, {"scheme": "weighted", "n_copies": 50}),
     "weighted, on the sphere": (
         ESTIMATORS["MAP"],
         {"scheme": "weighted", "proposal": "sphere", "n_copies": 50},

@@ -118,11 +118,16 @@ def level_by_sigma() -> Rows:
     ]
 
 
-def additive_data(
-    rng: np.random.Generator, family: str, interaction: float, n: int = 400
-) -> tuple[Array, Array]:
-    z = rng.uniform(-2, 2, (n, 3))
-    predictor = np.sin(2 * z[:, 0]) + 0.4 * z[:, 1] ** 2 - 0.5 + interaction * z[:, 0] * z[:, 1]
+TRUTHS: dict[str, Callable[[Array], Array]] = {
+    "smooth": lambda z: np.sin(2 * z[:, 0]) + 0.4 * z[:, 1] ** 2 - 0.5,
+    "steep": lambda z: 1.2 * (z[:, 0] + z[:, 1]),
+    "interaction": lambda z: TRUTHS["smooth"](z) + 0.4 * z[:, 0] * z[:, 1],
+}
+
+
+def additive_data(rng: np.random.Generator, family: str, truth: str) -> tuple[Array, Array]:
+    z = rng.uniform(-2, 2, (400, 3))
+    predictor = TRUTHS[truth](z)
     if family == "gaussian":
         return rng.normal(predictor), z
     return (
@@ -132,8 +137,8 @@ def additive_data(
     ), z
 
 
-def additive_pvalue(family: str, interaction: float, number: int) -> float:
-    x, z = additive_data(stream(SEED, f"data {number}"), family, interaction)
+def additive_pvalue(family: str, truth: str, number: int) -> float:
+    x, z = additive_data(stream(SEED, f"data {number}"), family, truth)
     method = acss.Additive(z, family)
     return (
         acss.condition_on(x, method, random_seed=number)
@@ -145,19 +150,13 @@ def additive_pvalue(family: str, interaction: float, number: int) -> float:
 def additive() -> Rows:
     rows = []
     for family in ("gaussian", "bernoulli", "poisson"):
-        level, found = (
-            float(
-                rates(
-                    f"additive {family} {size}", partial(additive_pvalue, family, size), COUNT, 0.05
-                )
+        row: dict[str, Any] = {"family": family}
+        for truth in TRUTHS:
+            name = f"additive {family} {truth}"
+            rate = float(rates(name, partial(additive_pvalue, family, truth), COUNT, 0.05))
+            is_null = truth != "interaction"
+            row[truth] = (
+                at_most(name, rate, 0.07, COUNT) if is_null else at_least(name, rate, 0.5, COUNT)
             )
-            for size in (0.0, 0.4)
-        )
-        rows.append(
-            {
-                "family": family,
-                "additive truth": at_most(f"additive {family}", level, 0.07, COUNT),
-                "interaction 0.4": at_least(f"additive {family} power", found, 0.5, COUNT),
-            }
-        )
+        rows.append(row)
     return rows

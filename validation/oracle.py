@@ -103,11 +103,13 @@ def oracle_ranks(
 
             def statistics(data: Array, density: FittedDensity = intact) -> Array:
                 score = density.residual(data).T
+                (rows,) = problem.likelihood.rows(theta=density.fit.theta, x=data)
                 extras = [
                     np.sum(score**2, axis=0),
                     density.deferred_logp(data),
                     density.log_likelihood(data),
-                    data.max(axis=1),
+                    rows[:, density.factors.kept].min(axis=1),
+                    data[:, density.moving].max(axis=1),
                 ]
                 return np.vstack([score, *extras])
 

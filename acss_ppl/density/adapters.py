@@ -52,6 +52,8 @@ class ClosedFormTarget(Target):
 
 
 class UserTarget(Target):
+    knows_the_fitted_model = False
+
     def __init__(self, law: Any, observed: Array, rng: np.random.Generator) -> None:
         self._one = getattr(law, "draw", None) or getattr(law, "start", None)
         if not callable(getattr(law, "logp", None)) or not callable(self._one):

@@ -21,6 +21,8 @@ _MOST_REFERENCE_NUMBERS = 4_000_000
 class Target(ABC):
     exact: Draw | None = None
     """Independent draws, where they can be had."""
+    knows_the_fitted_model = True
+    """If not, `simulate` gives only rough draws of the target itself."""
 
     def __init__(self, layout: Layout, observed: Array, rng: np.random.Generator) -> None:
         self.layout, self.observed = layout, observed

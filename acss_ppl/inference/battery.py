@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse, special, stats
@@ -22,6 +22,12 @@ class BuiltIn:
     if_low: str = ""
     is_specific: bool = True
     """A specific statistic names a cause. The others also react to what the specific ones find."""
+    own_part: Callable[[Evidence], Array] | None = None
+    """The statistic less what another one's cause would explain. It only orders the flags."""
+
+    def on(self, span: slice) -> BuiltIn:
+        own_part = self.own_part
+        return replace(self, own_part=own_part and (lambda whole: own_part(whole.part(span))))
 
 
 def _anderson_darling(evidence: Evidence) -> Array:
@@ -108,6 +114,7 @@ BUILT_IN: dict[str, BuiltIn] = {
         "two-sided",
         "The data vary more than the model allows. For counts, try a negative binomial.",
         "The data vary less than the model implies.",
+        own_part=lambda e: np.mean(e.pearson**2 * (e.x != 0), axis=1),
     ),
     "zeros": BuiltIn(
         lambda e: np.sum(e.x == 0, axis=1).astype(float),

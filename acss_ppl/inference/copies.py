@@ -106,7 +106,7 @@ class Copies(PlainText):
         plain = plain[np.isfinite(plain)]
         if plain.size:  # Where the fit fixes a statistic at zero, only rounding is left of it.
             values[np.abs(values - own) < 1e-11 * np.ptp(np.quantile(plain, [0.25, 0.75]))] = own
-        if not warnings and is_absorbed(values, weights, plain):
+        if not warnings and statistic.is_specific and is_absorbed(values, weights, plain):
             warnings = (
                 f"The fit absorbs the statistic {statistic.name!r}: "
                 "it hardly varies among the copies, "

@@ -45,10 +45,18 @@ def monte_carlo_error(p: float, weights: Array, alternative: str) -> float:
     return float(sides * np.sqrt(p / sides * (1 - p / sides) / effective_size(weights)))
 
 
+def is_constant(values: Array) -> bool:
+    """Up to rounding."""
+    return bool(np.ptp(values) <= 1e-12 * np.abs(values).max())
+
+
 def distances(values: Array, alternative: str) -> Array:
     """How far each value lies towards the alternative, in robust standard deviations."""
     low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
-    signed = (values - centre) / ((high - low) / 3.29 or values.std() or 1.0)
+    if is_constant(values):
+        return np.zeros(values.size)
+    scale = values.std() if is_constant(np.array([low, high])) else (high - low) / 3.29
+    signed = (values - centre) / scale
     return {"greater": signed, "less": -signed, "two-sided": np.abs(signed)}[alternative]
 
 

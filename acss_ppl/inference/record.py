@@ -112,7 +112,10 @@ def collect(
     unrelated = np.concatenate(first) if run.pilot is None else residuals(run.pilot)
     baseline = stats["resemblance"].mean() if run.pilot is None else distance(unrelated, own).mean()
     stats["resemblance"] = 1 - stats["resemblance"] / max(baseline, 1e-300)
-    plain = residuals(target.reference).var(axis=0, ddof=1).mean()
+    reference = (
+        target.reference if target.knows_the_fitted_model or run.pilot is None else run.pilot
+    )
+    plain = residuals(reference).var(axis=0, ddof=1).mean()
     freedom = (
         min(1.0, float(unrelated.var(axis=0, ddof=1).mean() / max(plain, 1e-300)))
         if len(unrelated) > 7
@@ -134,7 +137,7 @@ def collect(
         values,
         run.sampler,
         stats,
-        target.reference,
+        reference,
         freedom,
         int(target.moving.sum()),
         settings | run.settings,

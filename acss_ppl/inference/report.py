@@ -16,7 +16,7 @@ from acss_ppl.inference.battery import BUILT_IN, BuiltIn, suited_to
 from acss_ppl.inference.context import Context, Evidence
 from acss_ppl.inference.copies import Copies, is_absorbed
 from acss_ppl.inference.display import PlainText, plot_label
-from acss_ppl.inference.pvalues import distances, joint_pvalue, pvalue, weights_of
+from acss_ppl.inference.pvalues import distances, is_constant, joint_pvalue, pvalue, weights_of
 from acss_ppl.inference.statistics import NUMBERS_A_BATCH, Statistic
 
 FLAG_LEVEL = 0.05
@@ -84,10 +84,7 @@ class Report(PlainText):
         """For each variable: a QQ plot or a rootogram, and residuals against fit, with bands from
         the copies.
         """
-        record = self.copies.record
-        whole = Evidence(
-            self._context, np.vstack([record.observed, record.values[:_MOST_COPIES_PLOTTED]])
-        )
+        record, whole = self.copies.record, _sample(self.copies, self._context)
         weights = weights_of(self.copies.log_weights[:_MOST_COPIES_PLOTTED])
         axes = plots.new_axes(len(record.layout.blocks), 2, width=4.8)
         for (left, right), block in zip(axes, record.layout.blocks, strict=True):
@@ -96,6 +93,12 @@ class Report(PlainText):
             plots.plot_residuals(right, evidence, weights)
             left.set_title(f"{plot_label(block.name)}: {left.get_title()}")
         return axes
+
+
+def _sample(copies: Copies, context: Context) -> Evidence:
+    """The data, then the first copies."""
+    record = copies.record
+    return Evidence(context, np.vstack([record.observed, record.values[:_MOST_COPIES_PLOTTED]]))
 
 
 def make_report(
@@ -116,7 +119,8 @@ def make_report(
     for k, (name, entry) in enumerate(entries.items()):
         # The choice looks at the data and the copies alike, so it leaves the joint test exact.
         if statistics is None and (
-            np.ptp(values[k]) == 0 or is_absorbed(values[k], weights, plain[k])
+            is_constant(values[k])
+            or (entry.is_specific and is_absorbed(values[k], weights, plain[k]))
         ):
             absorbed.append(name)
             continue
@@ -134,10 +138,11 @@ def make_report(
             (entry.if_high if values[k, 0] >= typical else entry.if_low) if p <= FLAG_LEVEL else ""
         )
         # Clear flags cannot be told apart by p-values at their floor: causes first, then by distance.
+        own = values[k] if entry.own_part is None else entry.own_part(_sample(copies, context))
         strength = (
             max(p, min(0.01, 5 * weights[0])),
             not entry.is_specific,
-            -distances(values[k], entry.alternative)[0],
+            -distances(own, entry.alternative)[0],
         )
         rows[name] = (strength, row)
     ordered = {name: row for name, (_, row) in sorted(rows.items(), key=lambda item: item[1][0])}
@@ -180,9 +185,9 @@ def _battery(copies: Copies, context: Context) -> tuple[dict[str, BuiltIn], Eval
         ]
 
     labelled = {
-        f"{variable}: {name}" if len(blocks) > 1 else name: BUILT_IN[name]
-        for variable in names
-        for name in names[variable]
+        f"{block.name}: {name}" if len(blocks) > 1 else name: BUILT_IN[name].on(block.span)
+        for block in blocks
+        for name in names[block.name]
     }
     return labelled, lambda x: np.hstack(
         [on_batch(x[part]) for part in batches(len(x), x.shape[1], NUMBERS_A_BATCH)]

@@ -60,6 +60,11 @@ class Statistic:
         require_choice("alternative", self.alternative, ALTERNATIVES)
 
     @property
+    def is_specific(self) -> bool:
+        """An omnibus statistic loses the parts that the fit fixes, and keeps its power all the same."""
+        return not isinstance(self.source, str) or BUILT_IN[self.source].is_specific
+
+    @property
     def needs_the_fit(self) -> bool:
         if isinstance(self.source, str):
             return True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from acss_ppl.arrays import Array
 from acss_ppl.likelihood.derivatives import Graph
 from acss_ppl.likelihood.graph import Tape, lower
+from acss_ppl.likelihood.graph.memory import remembered
 from acss_ppl.likelihood.reading import ModelGraphs
 
 
@@ -28,3 +29,10 @@ class Inputs:
 
     def lower(self, outputs: Sequence[Graph]) -> Tape:
         return lower(outputs, self._samples)
+
+    def lower_derived(
+        self, name: str, sources: Sequence[Graph], derive: Callable[[], Sequence[Graph]]
+    ) -> Tape:
+        """Lower the graphs that `derive` makes from `sources`, unless an equal model has done so."""
+        shaped = [*sources, self.graphs.theta, self.graphs.x]
+        return remembered(name, shaped, lambda: self.lower(derive()))

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pytensor
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import listed
@@ -30,7 +31,9 @@ class Likelihood:
         var_names: str | Sequence[str] | None = None,
         as_declared: Sequence[str] = (),
     ) -> None:
-        self.graphs = graphs = read_model(as_pymc(model), var_names, as_declared)
+        model = as_pymc(model)
+        with pytensor.config.change_flags(traceback__limit=0):  # A stack for each node is slow.
+            self.graphs = graphs = read_model(model, var_names, as_declared)
         self.layout, self.parameters = graphs.layout, graphs.parameters
         self.observed, self.start = graphs.observed, graphs.start
         self.inputs = Inputs(graphs)
@@ -108,8 +111,10 @@ class Likelihood:
     def row_tangent(self) -> Tape:
         """The change in each row's log-likelihood as θ moves along `direction`."""
         graphs = self.graphs
-        return self.inputs.lower(
-            [tangent(graphs.rows, self.layout.n_rows, graphs.theta, self.inputs.direction)]
+        return self.inputs.lower_derived(
+            "tangent",
+            [graphs.rows],
+            lambda: [tangent(graphs.rows, self.layout.n_rows, graphs.theta, self.inputs.direction)],
         )
 
     @cached_property

@@ -39,11 +39,11 @@ class Loss:
     def first_order(self) -> Tape:
         """Outputs: the loss, infinite outside the parameter space, and the score."""
         value = pt.switch(self.inputs.graphs.valid, self.value, np.inf)
-        return self.inputs.lower([value, self.score])
+        return self.inputs.lower_derived("score", [value], lambda: [value, self.score])
 
     @cached_property
     def second_order(self) -> Tape:
-        return self.inputs.lower([self.hessian_product])
+        return self.inputs.lower_derived("Hessian", [self.value], lambda: [self.hessian_product])
 
     @cached_property
     def likelihood_tape(self) -> Tape:

@@ -30,7 +30,7 @@ def find_support(rows: Tape, layout: Layout, base: Array) -> Support:
     atoms = []
     for block in (block for block in layout.blocks if not block.is_discrete):
         for edge in _candidate_edges(rows, block):
-            gap = np.maximum(np.abs(edge) * 1e-14, 1e-30)
+            gap = np.clip(np.abs(edge) * 1e-14, 1e-30, 1e294)
             probes = np.tile(base, (3, 1))
             probes[:, block.span] = edge - gap, edge, edge + gap
             terms = rows.batched((3,), x=probes)[0][:, layout.row_span(block)]

@@ -18,7 +18,7 @@ from acss_ppl.samplers.kernels import SAMPLERS, tuned_kernel
 from acss_ppl.samplers.weighted import Proposal, weighted
 
 SCHEMES = ("hub-and-spoke", "serial", "weighted")
-_DIAGNOSTIC_DRAWS = 20
+_DIAGNOSTIC_DRAWS = 12
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,10 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
         copies = schemes.hub_and_spoke(tuned.path, target.observed, n_copies, copies_rng, mapper)
     chains = partial(
         _continue_pilot,
-        tuned.path,
+        tuned.core,
         tuned.draws[:, -1].copy(),
         diagnostic_rng,
-        cores if sampler != "pymc" else 1,
+        1 if sampler == "pymc" else cores,
     )
     return Run(
         sampler, copies, tuned.settings, tuned.draws[:, ::3].reshape(-1, target.layout.size), chains

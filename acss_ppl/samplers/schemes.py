@@ -26,10 +26,9 @@ Mapper = Callable[[Callable[[Task], Batch], list[Task]], Iterator[Batch]]
 
 def tasks(n_copies: int, size: int, rng: np.random.Generator, largest: int = 64) -> list[Task]:
     """Batches with their own random streams. The cores do not enter, so neither do they affect the copies."""
-    counts = [
-        part.stop - part.start
-        for part in batches(n_copies, size, min(largest * size, _MOST_NUMBERS_A_BATCH))
-    ]
+    # Small data sets go in larger batches, or the time would be all overhead.
+    numbers = min(largest * size * (2 if size <= 128 else 1), _MOST_NUMBERS_A_BATCH)
+    counts = [part.stop - part.start for part in batches(n_copies, size, numbers)]
     return list(zip(counts, rng.spawn(len(counts)), strict=True))
 
 

@@ -28,6 +28,8 @@ _SLOW = 10
 @dataclass(frozen=True)
 class Tuned:
     path: Path
+    core: Path
+    """The path without the short moves at its ends, which only misfit needs."""
     draws: Array
     """The pilot's draws, of shape (chains, draws, n)."""
     settings: dict[str, float]
@@ -59,10 +61,7 @@ def tune_nuts(
         kernel = sandwich(RowMetropolis(density, rng), kernel)
         draws, length = _measure(target, kernel, draws[:, -1], rng)
     careful = [Nuts(engine, step_size / divisor, max_depth=3) for divisor in (8, 3)]
-    length = n_rounds or length
-    return Tuned(
-        _path(target, careful, kernel, length), draws, {"step_size": step_size, "n_rounds": length}
-    )
+    return _tuned(target, careful, kernel, n_rounds or length, draws, step_size=step_size)
 
 
 def _first_step_size(engine: Engine) -> float:
@@ -87,8 +86,7 @@ def tune_metropolis(
     if not _is_binary(target):
         # The pilot meets no outlier, and one comes in only by many small steps. Yes/no data have none.
         length = max(length, _FEWEST_FOR_OUTLIERS)
-    length = n_rounds or length
-    return Tuned(_path(target, careful, kernel, length), draws, {"n_rounds": length})
+    return _tuned(target, careful, kernel, n_rounds or length, draws)
 
 
 def _is_binary(target: Target) -> bool:
@@ -100,11 +98,20 @@ def _is_binary(target: Target) -> bool:
     )
 
 
-def _path(target: Target, careful: Sequence[Kernel], kernel: Kernel, length: int) -> Path:
+def _tuned(
+    target: Target,
+    careful: Sequence[Kernel],
+    kernel: Kernel,
+    length: int,
+    draws: Array,
+    **settings: float,
+) -> Tuned:
     """Misfit puts X where the pilot never went. There the tuned step may diverge, and the
     determinant may be so large that no long move is kept. Short moves at both ends carry X out.
     """
-    return Path(target, [*careful, *[kernel] * length, *reversed(careful)])
+    core = [kernel] * length
+    path = Path(target, [*careful, *core, *reversed(careful)])
+    return Tuned(path, Path(target, core), draws, settings | {"n_rounds": length})
 
 
 def _measure(

@@ -12,7 +12,14 @@ from scipy import linalg
 from acss_ppl.arrays import Array
 from acss_ppl.density.laws import ClosedForm, CountsGivenNoisyCopy, NormalGivenNoisyCopy
 from acss_ppl.errors import require_choice, require_count
-from acss_ppl.estimators.additive import FAMILIES, GlmLoss, averaged_mean, cumulants, fit_additive, spline_basis
+from acss_ppl.estimators.additive import (
+    FAMILIES,
+    GlmLoss,
+    averaged_mean,
+    cumulants,
+    fit_additive,
+    spline_basis,
+)
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.penalized import for_rows
 from acss_ppl.estimators.penalties import MCP, Penalty

@@ -17,7 +17,7 @@ from acss_ppl.estimators.penalized import group_numbers
 from acss_ppl.workflow.generalized import Released
 from acss_ppl.workflow.tables import as_design
 
-DEFAULT_NOISE = 0.6
+DEFAULT_NOISE = 0.8
 _SMALLEST_SHARE_OF_VARIANCE = 0.1
 
 
@@ -75,7 +75,7 @@ class GaussianACSS(OnCovariates):
         "best_subset", "dantzig" or "least_squares"; a scikit-learn regressor; or a function
         `(z, noisy) -> fitted means`.
     noise, sigma
-        The noise's standard deviation: `noise` times ν (by default 0.6), or `sigma` in x's units.
+        The noise's standard deviation: `noise` times ν (by default 0.8), or `sigma` in x's units.
     x_scale
         ν, the standard deviation of x given z. By default it is estimated from the noisy copy.
     groups

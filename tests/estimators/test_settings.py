@@ -107,15 +107,26 @@ def test_separated_data_work_under_map_and_are_explained_under_mle():
 
 
 def test_noise_that_leaves_no_minimum_gives_p_one_and_is_not_redrawn():
+    model = normal_model(REAL[:5])
+    fits = (
+        acss.condition(model, estimator=acss.MLE(), sigma=200, random_seed=seed)
+        for seed in range(12)
+    )
     with pytest.warns(acss.AcssWarning, match="once the noise is added"):
-        fits = [
-            acss.condition(
-                normal_model(REAL[:5]), estimator=acss.MLE(), sigma=200, random_seed=seed
-            )
-            for seed in range(12)
-        ]
-    failed = next(fit for fit in fits if not fit.is_ssosp)
+        failed = next(fit for fit in fits if not fit.is_ssosp)
     with pytest.warns(acss.AcssWarning, match="p-value is 1"):
         assert failed.sample(9).test("skew").pvalue == 1
     with pytest.raises(ValueError, match="no conditional density"):
         failed.logp(REAL[:5])
+
+
+def test_trimming_keeps_the_data_possible_when_a_row_sits_in_a_rare_mode(rng):
+    y = np.append(rng.normal(size=96), rng.normal(8, 0.002, 4))
+    model = model_of(
+        lambda: pm.NormalMixture(
+            "y", [0.995, 0.005], pm.Normal("mu") * np.array([1, 0]) + [0, 8], [1, 0.02], observed=y
+        )
+    )
+    conditional = acss.condition(model, estimator=acss.Trimmed(3), random_seed=1)
+    assert max(conditional.details["trimmed_rows"]) < 96
+    assert np.isfinite(conditional.logp(y))

@@ -70,13 +70,13 @@ def test_lasso_and_elastic_net_agree_with_scikit_learn_when_columns_outnumber_ro
         (acss.SCAD(16), skglm.penalties.SCAD(0.2, 3.7)),
     ],
 )
-def test_concave_penalties_agree_with_skglm(ours, theirs):
+def test_concave_penalties_agree_with_skglm(ours, theirs, no_jit):
     solver = skglm.solvers.AndersonCD(fit_intercept=False, tol=1e-12)
     reference = solver.solve(np.asfortranarray(Z), Y, skglm.datafits.Quadratic(), theirs)[0]
     assert_same_sparse_fit(fitted(linear(), acss.Penalized(ours)), reference)
 
 
-def test_group_lasso_agrees_with_skglm():
+def test_group_lasso_agrees_with_skglm(no_jit):
     theirs = skglm.GroupLasso(2, 0.25, fit_intercept=False, tol=1e-12).fit(Z, Y).coef_
     for groups in (list("aabbccdd"), [[0, 1], [2, 3], [4, 5], [6, 7]]):
         assert_same_sparse_fit(

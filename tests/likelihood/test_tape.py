@@ -1,9 +1,13 @@
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
 
 from acss_ppl.likelihood.graph import lower
+from acss_ppl.likelihood.likelihood import Likelihood
+from tests.helpers import model_of
+from tests.supported import REAL
 
 INDEX = np.array([2, 0, 2, 1])
 EXPRESSIONS = {
@@ -49,3 +53,14 @@ def test_a_tape_agrees_with_pytensor_in_batches_and_when_bound(name, rng):
     np.testing.assert_allclose(
         tape.bind(a=matrices[3, 0]).batched((2,), v=vectors)[0], expected[3], rtol=1e-10
     )
+
+
+def test_derivatives_are_shared_by_equal_models_and_by_no_others():
+    def tape(y, scale=1.0, family=pm.Normal):
+        model = model_of(lambda: family("y", pm.Normal("mu"), scale, observed=y))
+        return Likelihood(model).loss().second_order
+
+    first = tape(REAL)
+    assert tape(REAL + 1) is first
+    for other in (tape(REAL[:9]), tape(REAL, 2.0), tape(REAL, family=pm.Logistic)):
+        assert other is not first

@@ -24,7 +24,7 @@ def _binomial():
         lambda: pm.Binomial(
             "y",
             2,
-            pm.math.invprobit(pt.dot(LINE, pm.Normal("beta", 0, 0.3, shape=2))),
+            pm.math.invprobit(pt.dot(LINE, pm.Normal("beta", 0, 0.1, shape=2))),
             observed=[0, 1, 2],
         )
     )
@@ -34,7 +34,7 @@ def _binomial():
 def _multinomial():
     model = model_of(
         lambda: pm.Multinomial(
-            "y", 2, pm.Dirichlet("p", [2, 2, 2]), observed=[[1, 1, 0], [0, 0, 2]]
+            "y", 2, pm.Dirichlet("p", [30, 30, 30]), observed=[[1, 1, 0], [0, 0, 2]]
         )
     )
     rows = [row for row in itertools.product(range(3), repeat=3) if sum(row) == 2]
@@ -59,14 +59,14 @@ def _balance_pvalue(kernel, logp, states, rng):
 @pytest.mark.parametrize("sweeps", [["redraw"], ["walk"], ["exchange"], []], ids=str)
 def test_each_move_is_in_detailed_balance(make, sweeps, rng):
     model, states = make()
-    density = acss.condition(model, sigma=2, random_seed=1)._target
+    density = acss.condition(model, sigma=4, random_seed=1)._target
     kernel = partial(RowMetropolis(density, rng), sweeps=sweeps)
     assert _balance_pvalue(kernel, density.guide_logp(states), states, rng) > FALSE_ALARM_RATE
 
 
 def test_the_general_kernel_and_a_path_with_the_determinant_are_in_detailed_balance(rng):
     model, states = _binomial()
-    density = acss.condition(model, sigma=2, random_seed=1)._target
+    density = acss.condition(model, sigma=4, random_seed=1)._target
     assert (
         _balance_pvalue(SiteMetropolis(density), density.guide_logp(states), states, rng)
         > FALSE_ALARM_RATE

@@ -89,6 +89,13 @@ def test_a_checkpoint_of_format_one_opens_and_refuses_another_study(tmp_path):
     assert Path(path).read_text() == saved
 
 
+def test_a_checkpoint_knows_groups_that_differ_only_at_the_end(tmp_path):
+    options = {"checkpoint": tmp_path / "study.json", "n_replicates": 1}
+    study("group_means", groups=np.arange(60) // 30, **options)
+    with pytest.raises(ValueError, match="belongs to another study"):
+        study("group_means", groups=np.append(np.arange(59) // 30, 0), **options)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [("my notes", "not a checkpoint"), ('{"acss_checkpoint_version": 2}', "newer")],

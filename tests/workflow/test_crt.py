@@ -65,9 +65,9 @@ def test_the_closed_form_is_the_limit_of_copies():
 
 
 @pytest.mark.parametrize("name", [name for name in REGRESSIONS if name != "least_squares"])
-def test_each_named_estimator_recovers_a_sparse_mean(name):
-    x, _, z = WIDE
-    method = acss.GaussianACSS(z, name, sigma=0.1, x_scale=1, groups=independence.GROUPS)
+def test_each_named_estimator_recovers_a_sparse_mean(name, no_jit):
+    x, z = WIDE[0], WIDE[2][:, :20]
+    method = acss.GaussianACSS(z, name, sigma=0.1, x_scale=1, groups=independence.GROUPS[:20])
     error = acss.condition_on(x, method, random_seed=1).theta_hat["mean"] - independence.true_mean(
         z
     )

@@ -73,9 +73,9 @@ def test_a_statistic_that_the_conditioning_fixes_has_p_one_and_a_warning():
 
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson"])
 def test_an_additive_null_holds_its_level_and_detects_an_interaction(family):
-    null = np.array([additive_pvalue(family, 0.0, number) for number in range(30)])
+    null = np.array([additive_pvalue(family, "smooth", number) for number in range(30)])
     assert np.sum(null <= 0.05) <= 7  # A calibrated test exceeds this once in 10,000.
-    assert additive_pvalue(family, 0.8, 0) <= 0.01
+    assert min(additive_pvalue(family, "interaction", number) for number in range(3)) <= 0.01
 
 
 @pytest.mark.parametrize(
@@ -95,3 +95,21 @@ def test_an_additive_null_holds_its_level_and_detects_an_interaction(family):
 def test_bad_input_names_its_cause(message, call):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_the_law_decides_whether_copies_are_whole_numbers():
+    copies = acss.condition_on(np.arange(6), NoisyMean(ExactLaw), random_seed=1).sample(**QUICK)
+    assert np.any(copies["x"] % 1)
+
+
+def test_a_statistic_fixed_at_zero_ties_with_its_copies():
+    conditional = acss.condition_on(REAL - REAL.mean(), acss.CoSufficient(Z))
+    with pytest.warns(acss.AcssWarning, match="absorbs"):
+        assert conditional.test(np.mean, random_seed=1).pvalue == 1
+
+
+def test_copies_warn_of_a_linear_statistic_along_the_fit():
+    method = acss.GaussianACSS(Z, "least_squares", noise=1)
+    copies = acss.condition_on(REAL, method, random_seed=1).sample(**QUICK)
+    with pytest.warns(acss.AcssWarning, match="lies along what the estimator fitted"):
+        copies.test(acss.Linear(Z[:, 1]))

@@ -1,0 +1,64 @@
+"""Models whose p-value would be wrong on data that fit them."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import acss_ppl as acss
+from tests.helpers import copies_of, model_of
+
+
+def tobit(y, upper):
+    return model_of(
+        lambda: pm.Censored(
+            "y",
+            pm.Normal.dist(pm.Normal("mu", 0, 10 * y.max()), pt.exp(pm.Normal("log_sd", 0, 20))),
+            lower=None,
+            upper=upper,
+            observed=y,
+        )
+    )
+
+
+def test_censoring_is_seen_in_large_units(rng):
+    copies = copies_of(tobit(np.minimum(rng.normal(3000, 800, 80), 3500), 3500.0))
+    assert copies.sampler == "metropolis"
+    assert 0.1 < np.mean(copies["y"] == 3500) < 0.5
+
+
+def test_censoring_that_only_the_fit_shows_gets_a_warning(rng):
+    with pytest.warns(acss.AcssWarning, match="point mass"):
+        acss.condition(tobit(np.minimum(rng.normal(3e8, 8e7, 80), 3.5e8), 3.5e8), random_seed=1)
+
+
+@pytest.mark.parametrize("far", [np.inf, 100.0])
+def test_limits_made_from_the_response_get_a_warning_and_true_ones_do_not(far, rng):
+    times, limits = rng.normal(size=80), rng.normal(0.5, size=80)
+    y = np.minimum(times, limits)
+    assert acss.condition(tobit(y, limits), random_seed=1).warnings == ()
+    with pytest.warns(acss.AcssWarning, match="limits of 'y' seem to be made from the data"):
+        acss.condition(tobit(y, np.where(times > limits, y, far)), random_seed=1)
+
+
+def test_counts_declared_as_continuous_get_a_warning(rng):
+    def logp(value, rate):
+        return pt.switch(value >= 0, value * pt.log(rate) - rate - pt.gammaln(value + 1), -np.inf)
+
+    def declared(**options):
+        y = rng.poisson(1.5, 60)
+        return model_of(
+            lambda: pm.CustomDist("y", pm.LogNormal("rate"), logp=logp, observed=y, **options)
+        )
+
+    with pytest.warns(acss.AcssWarning, match='dtype="int64"'):
+        acss.condition(declared(), random_seed=1)
+    assert copies_of(declared(dtype="int64"))["y"].dtype == np.int64
+
+
+def test_a_prior_that_drags_the_fit_gets_a_warning(rng):
+    y = rng.poisson(20, 50)
+    model = model_of(lambda: pm.Poisson("y", pt.exp(pm.Normal("log_rate", 0, 0.1)), observed=y))
+    with pytest.warns(acss.AcssWarning, match=r"hold 'log_rate' about \d+ standard errors"):
+        acss.condition(model, random_seed=1)
+    assert acss.condition(model, estimator=acss.MLE(), random_seed=1).warnings == ()
