@@ -23,6 +23,7 @@ _MEMORY_LEFT = 0.12
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 40
 _FEWEST_FOR_OUTLIERS = 7
 _SLOW = 10
+_HALF_AN_ORBIT = 2.8
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,15 @@ def tune_nuts(
         if len(tried) >= _WARM_UP and (turns >= 3 or step_size == 1.5):
             break
     step_size = float(np.exp(np.mean(np.log(tried[-5:]))))
-    kernel: Kernel = Nuts(engine, step_size)
+    # Near a standard normal, half an orbit forgets the start; NUTS would often double that.
+    depth = int(np.clip(np.ceil(np.log2(_HALF_AN_ORBIT / step_size + 1)), 3, Nuts.max_depth))
+    kernel: Kernel = Nuts(engine, step_size, depth)
     draws, length = _measure(target, kernel, x, rng)
-    density = engine.coordinates.density
-    if length > _SLOW and density.likelihood.has_independent_rows:
-        # NUTS cannot carry a row across the gap between a mixture's modes; a redraw can.
-        kernel = sandwich(RowMetropolis(density, rng), kernel)
+    if length > _SLOW:
+        kernel, density = Nuts(engine, step_size), engine.coordinates.density
+        if density.likelihood.has_independent_rows:
+            # NUTS cannot carry a row across the gap between a mixture's modes; a redraw can.
+            kernel = sandwich(RowMetropolis(density, rng), kernel)
         draws, length = _measure(target, kernel, draws[:, -1], rng)
     careful = [Nuts(engine, step_size / divisor, max_depth=3) for divisor in (8, 3)]
     return _tuned(target, careful, kernel, n_rounds or length, draws, step_size=step_size)
