@@ -15,7 +15,11 @@ FOLDER = Path(__file__).parent
 def run(path: Path, store: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(
-        notebook, timeout=1800, record_timing=False, resources={"metadata": {"path": FOLDER}}
+        notebook,
+        timeout=1800,
+        coalesce_streams=True,
+        record_timing=False,
+        resources={"metadata": {"path": FOLDER}},
     ).execute()
     if store:
         for cell in notebook.cells:
@@ -30,6 +34,7 @@ if __name__ == "__main__":
         "--quick" in sys.argv,
         tuple(arg for arg in sys.argv[1:] if arg != "--quick"),
     )
+    os.environ.pop("MPLBACKEND", None)  # The kernel's own backend is what stores the plots.
     os.environ["QUICK"] = "1" if is_quick else ""
     for path in sorted(FOLDER.glob("*.ipynb")):
         if path.name.startswith(prefixes or ""):

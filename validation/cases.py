@@ -148,6 +148,10 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "serial scheme": (ESTIMATORS["MAP"], {"scheme": "serial", "n_copies": 5}),
     "weighted, from the model": (ESTIMATORS["MLE"], {"scheme": "weighted", "n_copies": 50}),
     "weighted, three rows": (FEW_ROWS, {"scheme": "weighted", "n_copies": 50}),
+    "weighted, trimmed, on the sphere": (
+        ESTIMATORS["trimmed"],
+        {"scheme": "weighted", "proposal": "sphere", "n_copies": 50},
+    ),
     "weighted, on the sphere": (
         ESTIMATORS["MAP"],
         {"scheme": "weighted", "proposal": "sphere", "n_copies": 50},

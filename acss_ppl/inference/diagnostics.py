@@ -66,7 +66,7 @@ def summarise(
         share("at_hub"),
         round(n_copies * share("divergences")),
         share("solver_refused"),
-        max(0.0, float(stats["resemblance"].mean())),
+        max(0.0, round(float(stats["resemblance"].mean()), 9)),
         freedom,
     )
     if "log_weight" in stats:
@@ -80,17 +80,16 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
     problems, few = [], 3 / found.n_copies
     if found.freedom < 0.03 or found.freedom * n_moving < min(2.5, 0.4 * n_moving + 1):
         problems.append(
-            "The fit leaves the data almost no freedom (about "
-            f"{found.freedom * n_moving:.1f} of {n_moving} "
-            "degrees of freedom), so the test can detect very little and a large p-value is no "
-            "support for the model. It needs more data for each parameter, or more noise."
+            f"The fit leaves the data almost no freedom (about {found.freedom * n_moving:.1f} of "
+            f"{n_moving} degrees of freedom), so the test can detect very little and a large p-value "
+            "is no support for the model. It needs more data for each parameter, or more noise."
         )
     elif found.solver_refused > 0.25 + few:
         problems.append(
-            f"For {found.solver_refused:.0%} of the copies the solver found another fit, "
-            "so they could "
-            "not move and the test may miss misfit. The loss has several minima: order a mixture's "
-            "components, give the parameters an initval= or use firmer priors."
+            f"For {found.solver_refused:.0%} of the copies the solver found another fit, so they "
+            "could not move and the test may miss misfit. The loss has several minima: order a "
+            "mixture's components, give the parameters an initval=, use firmer priors, or with "
+            "Trimmed use n_starts=1."
         )
     elif (
         found.stuck_at_data > 0.02 + few
@@ -99,10 +98,9 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
     ):
         problems.append(
             f"The copies mix poorly: {found.stuck_at_data:.0%} equal the data, "
-            f"{found.stuck_at_hub:.0%} never "
-            f"left the hub, and their resemblance to the data is {found.resemblance:.2f}. "
-            "The p-value "
-            f"may be too large. {longer if 'acceptance_rate' in stats else 'Raise the noise.'}"
+            f"{found.stuck_at_hub:.0%} never left the hub, and their resemblance to the data is "
+            f"{found.resemblance:.2f}. The p-value may be too large. "
+            f"{longer if 'acceptance_rate' in stats else 'Raise the noise.'}"
         )
     elif found.divergences > 0.5 * found.n_copies + 3:
         problems.append(
@@ -113,11 +111,9 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
         own_weight = weights_of(stats["log_weight"])[0]
         if found.weight_ess < min(20, found.n_copies / 4) or own_weight > max(0.05, 3 * few):
             problems.append(
-                f"The weights leave an effective sample size of {found.weight_ess:.1f}, "
-                "and no p-value below "
-                f"{own_weight:.2g} is possible: the test has little "
-                "or no power. Use more copies, a "
-                'proposal nearer the target, or scheme="hub-and-spoke".'
+                f"The weights leave an effective sample size of {found.weight_ess:.1f}, and no "
+                f"p-value below {own_weight:.2g} is possible: the test has little or no power. "
+                'Use more copies, a proposal nearer the target, or scheme="hub-and-spoke".'
             )
     return problems
 
@@ -138,8 +134,7 @@ def with_arviz_checks(
         return found
     ess, r_hat = float(np.nanmin(checks[:, 0])), float(np.nanmax(checks[:, 1]))
     poor = [
-        f"The diagnostic chains mix poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}), "
-        "so the test may miss "
-        "misfit. Raise n_rounds, or raise noise."
+        f"The diagnostic chains mix poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}), so the test may "
+        "miss misfit. Raise n_rounds, or raise noise."
     ] * (r_hat > 1.25 and found.sampler not in ("exact", "weighted"))
     return replace(found, ess=ess, r_hat=r_hat, warnings=(*found.warnings, *poor))

@@ -25,7 +25,7 @@ def degree(tape: Tape) -> float:
         of_args = [found[arg] for arg in node.args]
         if not node.args:
             found[node] = len(node.inputs)
-        elif node.op in _LINEAR:
+        elif node.op in _LINEAR or (node.op == "switch" and node.args[0].is_constant):
             found[node] = max(of_args)
         elif node.op in ("mul", "matmul"):
             found[node] = sum(of_args)
