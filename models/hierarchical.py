@@ -31,7 +31,7 @@ def declare(y: Array, centred: bool = True) -> pm.Model:
 
 def statistic(y: Array) -> float:
     """The variance of the groups' own slopes."""
-    return np.var(y @ TIME / (TIME @ TIME))
+    return float(np.var(y @ TIME / (TIME @ TIME)))
 
 
 def variance_of_means(y: Array) -> float:
