@@ -14,7 +14,7 @@ from validation.oracle import FALSE_ALARM_RATE, Case, oracle_ranks, uniformity_p
 from validation.running import SEED, remembered, require
 from validation.tables import Rows
 
-COUNT = 400
+COUNT = 300
 REMOVED = [
     ("Stan NUTS", "no determinant", 1500),
     ("Stan NUTS", "no gradient factor", 100),

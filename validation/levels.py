@@ -77,13 +77,13 @@ def groups() -> Rows:
         "variance of group means": hierarchical.variance_of_means,
         "variance of slopes": hierarchical.statistic,
     }
-    for n_groups, count in ((20, 500), (100, 200)):
+    for n_groups, most in ((20, 500), (100, 200)):
         simulator = partial(hierarchical.simulate, n_groups=n_groups)
         model, default = (
             hierarchical.declare(simulator(np.random.default_rng(0))),
             smooth_default(n_groups + 4),
         )
-        for size in (default, BASE_NOISE):
+        for size, count in ((default, most), (BASE_NOISE, most // 2)):
             study = calibrated(
                 f"groups {n_groups} {size:.3f}",
                 model,

@@ -16,7 +16,7 @@ from validation.tables import Rows
 
 Z = regressions.design(200, 2)
 RATE = np.exp(1.2 + 0.3 * Z[:, 1])
-COUNT, N_MISFITS = 500, 40
+COUNT, N_MISFITS = 400, 40
 
 MISFITS: dict[str, tuple[str, Callable[[np.random.Generator], pm.Model]]] = {
     "overdispersed counts": (

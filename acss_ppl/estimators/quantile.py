@@ -108,10 +108,9 @@ class _QuantileProblem(Problem):
             share = np.mean(draws < self.offset + self.design @ theta[self.on])
             if abs(share - self.q) > 6 * np.sqrt(self.q * (1 - self.q) / draws.size):
                 raise ModelError(
-                    f"The model's {self.q:g}-quantile is not its linear predictor: "
-                    "a share of about "
-                    f"{share:.2f} lies below that. Use that q, "
-                    "or a likelihood such as AsymmetricLaplace(q=...)."
+                    f"The model's {self.q:g}-quantile is not its linear predictor: a share of "
+                    f"about {share:.2f} lies below that. Use that q, or a likelihood such as "
+                    "AsymmetricLaplace(q=...)."
                 )
 
     def _regress(self, x: Array) -> tuple[Array, Array, bool]:

@@ -108,9 +108,8 @@ class Copies(PlainText):
             values[np.abs(values - own) < 1e-11 * np.ptp(np.quantile(plain, [0.25, 0.75]))] = own
         if not warnings and statistic.is_specific and is_absorbed(values, weights, plain):
             warnings = (
-                f"The fit absorbs the statistic {statistic.name!r}: "
-                "it hardly varies among the copies, "
-                "so this test has almost no power. Use one that no parameter is there to match.",
+                f"The fit absorbs the statistic {statistic.name!r}: it hardly varies among the "
+                "copies, so this test has almost no power. Use one that no parameter is there to match.",
             )
         if isinstance(statistic.source, Linear):
             warnings += tuple(record.doubts(np.ravel(statistic.source.weights)))

@@ -95,7 +95,8 @@ def test_additive_counts_are_drawn_from_their_emitted_model(family, rng):
     mean, variance = chances @ values, chances @ values**2 - (chances @ values) ** 2
     drawn = conditional.sample(20_000, random_seed=1, progressbar=False)["x"][:, 0]
     assert drawn.mean() == pytest.approx(mean, abs=4 * np.sqrt(variance / 20_000))
-    assert drawn.var() == pytest.approx(variance, rel=0.1)
+    error = np.sqrt((chances @ (values - mean) ** 4 - variance**2) / 20_000)
+    assert np.mean((drawn - mean) ** 2) == pytest.approx(variance, abs=4 * error)
 
 
 def _normal(rng):
