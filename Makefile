@@ -29,6 +29,7 @@ validate: $(VENV)/.dev
 
 figures: $(VENV)/.dev
 	$(BIN)/python -m validation contaminated independence sigma
+	$(BIN)/python -m validation.figures
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

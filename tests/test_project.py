@@ -1,7 +1,6 @@
 """The docs' examples run, the example models run, and the layers import only downwards."""
 
 import ast
-import re
 import runpy
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -9,23 +8,20 @@ from pathlib import Path
 import pytest
 
 import acss_ppl as acss
+from validation.figures import python_blocks
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["likelihood", "estimators", "density", "samplers", "inference", "workflow"]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), flags=re.M | re.S)
-
-
 @pytest.mark.parametrize(
     "page",
-    [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(page)],
+    [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if python_blocks(page)],
     ids=lambda page: page.name,
 )
 def test_the_examples_in_the_docs_run_without_a_warning(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(examples(page)), {"__name__": "example"})
+    exec("\n".join(python_blocks(page)), {"__name__": "example"})
     assert capsys.readouterr().out
 
 

@@ -13,8 +13,8 @@ from validation import (
     model_check,
     running,
 )
-from validation.figures import curves
-from validation.tables import DOCS, publish
+from validation.figures import curves, save
+from validation.tables import publish
 
 STUDIES = {
     "oracle": exchangeability.oracle,
@@ -43,5 +43,5 @@ if __name__ == "__main__":
         rows = STUDIES[name]()
         publish("validation.md", name, rows)
         if name in FIGURES:
-            curves(rows, FIGURES[name]).figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110)
+            save(curves(rows, FIGURES[name]), name)
     sys.exit("\n".join(f"Missed: {text}" for text in running.missed) or 0)

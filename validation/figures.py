@@ -1,11 +1,13 @@
-"""The paper's figures, redrawn from the studies' tables."""
+"""The docs' figures: the paper's, from the studies' tables, and (when run) the README's."""
 
 from __future__ import annotations
 
+import re
+from pathlib import Path
 from typing import Any
 
 from acss_ppl.inference.plots import new_axes
-from validation.tables import Rows
+from validation.tables import DOCS, Rows
 
 
 def curves(rows: Rows, ylabel: str, level: float = 0.1) -> Any:
@@ -25,3 +27,17 @@ def curves(rows: Rows, ylabel: str, level: float = 0.1) -> Any:
     ax.set(xlabel=xlabel, ylabel=ylabel, ylim=(0, None))
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def save(ax: Any, name: str) -> None:
+    ax.figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110)
+
+
+def python_blocks(page: Path) -> list[str]:
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), flags=re.M | re.S)
+
+
+if __name__ == "__main__":
+    example: dict[str, Any] = {}
+    exec(python_blocks(DOCS.parent / "README.md")[0], example)
+    save(example["result"].plot(), "readme")
