@@ -13,7 +13,7 @@ from acss_ppl.estimators.solvers.face import Face, settle
 from acss_ppl.estimators.solvers.objective import Goal, Objective
 from acss_ppl.likelihood.likelihood import Likelihood
 
-_LOOSE = 1e-2
+LOOSE = 1e-2
 _MOST_REDUCTIONS = 4
 
 
@@ -64,7 +64,7 @@ def from_the_start(likelihood: Likelihood, objective: Objective) -> Array:
         # Fitted together, a centred hierarchy falls into its funnel. Come from the wide end:
         # barely pooled effects first, then their hyperparameters.
         theta = minimize(
-            replace(objective, prior_weight=0.01), theta, np.flatnonzero(direct), tolerance=_LOOSE
+            replace(objective, prior_weight=0.01), theta, np.flatnonzero(direct), tolerance=LOOSE
         )
-        theta = minimize(objective, theta, np.flatnonzero(~direct), tolerance=_LOOSE)
-    return minimize(objective, theta, tolerance=_LOOSE)
+        theta = minimize(objective, theta, np.flatnonzero(~direct), tolerance=LOOSE)
+    return minimize(objective, theta, tolerance=LOOSE)

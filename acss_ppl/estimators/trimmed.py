@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from acss_ppl.arrays import Array, nan_to_impossible
 from acss_ppl.errors import ModelError, require_count
 from acss_ppl.estimators.problem import Problem, Solution
-from acss_ppl.estimators.smooth import from_the_start
+from acss_ppl.estimators.smooth import LOOSE, from_the_start
 from acss_ppl.estimators.solvers.descent import minimize
 from acss_ppl.estimators.solvers.face import Face, settle
 from acss_ppl.estimators.solvers.objective import Goal, Objective
@@ -114,19 +115,27 @@ class _TrimmedProblem(Problem):
         count, n_starts = len(objective), len(self._first_kept)
         kept = np.tile(self._first_kept, (count, 1))
         runs = replace(objective[np.repeat(np.arange(count), n_starts)], kept=kept)
-        theta, live = from_the_start(self.likelihood, runs.untilted()), np.arange(len(runs))
+        # Outliers flatten the loss, and there the noise would carry the fit away: it comes in last.
+        plain = runs.untilted()
+        theta = from_the_start(self.likelihood, plain)
+        self._concentrate(plain, theta, kept, tolerance=LOOSE)
+        self._concentrate(runs, theta, kept)
+        values = runs.value_and_score(theta)[0].reshape(count, n_starts)
+        best = np.arange(count) * n_starts + np.where(np.isfinite(values), values, np.inf).argmin(
+            axis=1
+        )
+        return theta[best], kept[best]
+
+    def _concentrate(self, runs: Objective, theta: Array, kept: Array, **options: Any) -> None:
+        """Trim and refit until nothing changes, updating `theta` and the runs' `kept` in place."""
+        live = np.arange(len(runs))
         for attempt in range(_MAX_ROUNDS):
             likeliest = self._likeliest(theta[live], runs.x[live])
             changed = (likeliest != kept[live]).any(axis=1) | (attempt == 0)
             kept[live], live = likeliest, live[changed]
             if live.size == 0:
                 break
-            theta[live] = minimize(runs[live], theta[live])
-        values = runs.value_and_score(theta)[0].reshape(count, n_starts)
-        best = np.arange(count) * n_starts + np.where(np.isfinite(values), values, np.inf).argmin(
-            axis=1
-        )
-        return theta[best], kept[best]
+            theta[live] = minimize(runs[live], theta[live], **options)
 
     def _floor(self, theta: Array, x: Array, kept: Array) -> Array:
         terms, trimmed = self._row_terms(theta, x), np.flatnonzero(~kept)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import acss_ppl as acss
+from models import contaminated
 from tests.helpers import QUICK, gof, model_of, normal_model, poisson_model
 from tests.supported import COUNT, REAL, SUPPORTED, YES, Z, scale
 
@@ -130,3 +131,15 @@ def test_trimming_keeps_the_data_possible_when_a_row_sits_in_a_rare_mode(rng):
     conditional = acss.condition(model, estimator=acss.Trimmed(3), random_seed=1)
     assert max(conditional.details["trimmed_rows"]) < 96
     assert np.isfinite(conditional.logp(y))
+
+
+@pytest.mark.parametrize("outlier", [50, 400, 1e5])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gross_outlier_does_not_derail_a_trimmed_fit(outlier, seed):
+    y = contaminated.simulate(np.random.default_rng(seed))
+    y[0] = outlier
+    conditional = acss.condition(
+        contaminated.declare(y), estimator=contaminated.TRIMMED, sigma=1, random_seed=seed
+    )
+    assert conditional.is_ssosp
+    assert conditional.theta_hat["gamma"][0] < 3

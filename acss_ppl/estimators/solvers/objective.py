@@ -70,7 +70,8 @@ class Goal:
 
     def is_reached(self, theta: Array) -> Array:
         gap = theta - self.theta
-        return row_dot(gap @ self.metric, gap) < self.RADIUS**2
+        with np.errstate(over="ignore", invalid="ignore"):  # A solve may have run off to infinity.
+            return np.abs(row_dot(gap @ self.metric, gap)) < self.RADIUS**2
 
 
 def unit_diagonal(matrices: Array) -> tuple[Array, Array]:
