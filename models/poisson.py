@@ -24,7 +24,8 @@ def simulate(rng: np.random.Generator, zeroed: float = 0.0, z: Array = Z) -> Arr
 def declare(y: Array, z: Array = Z) -> pm.Model:
     with pm.Model() as model:
         beta = pm.Normal("beta", 0, 5, shape=z.shape[1])
-        pm.Poisson("y", pm.math.exp(pm.math.dot(z, beta)), observed=pm.Data("counts", y))
+        rates = pm.math.exp(pm.math.dot(pm.Data("z", z), beta))
+        pm.Poisson("y", rates, observed=pm.Data("counts", y))
     return model
 
 

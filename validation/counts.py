@@ -9,24 +9,31 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+import acss_ppl as acss
 from acss_ppl.arrays import Array, stream
 from models import poisson
-from validation.running import SEED, at_least, at_most, calibrated, remembered
+from validation.running import SEED, at_least, at_most, remembered, replicated
 from validation.tables import Rows
 
 STATISTICS: dict[str, Any] = {"variance": poisson.statistic, "zeros": poisson.zeros}
 N_REPLICATES, N_POSTERIORS = 1000, 200
 
 
-def posterior_predictive(zeroed: float, count: int = N_POSTERIORS) -> Array:
-    """Upper-tail p-values from `pm.sample`, on the first data sets that `calibrate` makes from SEED."""
+def data_set(d: int, zeroed: float, number: int) -> tuple[Array, Array]:
+    """Counts and covariates. Both are new each time, since power varies much with the design."""
+    rng = stream(SEED, f"data {number}")
+    z = np.column_stack([np.ones(100), rng.normal(size=(100, d - 1))])
+    return poisson.simulate(rng, zeroed, z), z
+
+
+def posterior_predictive(data_sets: list[tuple[Array, Array]]) -> Array:
+    """Upper-tail p-values from `pm.sample`: a row for each data set, a column for each statistic."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     pvalues = []
-    with poisson.declare(poisson.simulate(np.random.default_rng(0))):
+    with poisson.declare(*data_sets[0]), np.errstate(over="ignore"):
         step = pm.NUTS()
-        for number in range(count):
-            y = poisson.simulate(stream(SEED, f"data {number}"), zeroed)
-            pm.set_data({"counts": y})
+        for number, (y, z) in enumerate(data_sets):
+            pm.set_data({"counts": y, "z": z})
             trace = pm.sample(
                 400,
                 tune=200,
@@ -36,48 +43,38 @@ def posterior_predictive(zeroed: float, count: int = N_POSTERIORS) -> Array:
                 progressbar=False,
                 compute_convergence_checks=False,
             )
-            draws = np.random.default_rng(number).poisson(
-                np.exp(trace.posterior["beta"].values[0] @ poisson.Z.T)
-            )
+            rates = np.exp(trace.posterior["beta"].values[0] @ z.T)
+            draws = np.random.default_rng(number).poisson(rates)
             pvalues.append(
                 [
                     np.mean([function(draw) >= function(y) for draw in draws])
                     for function in STATISTICS.values()
                 ]
             )
-    return np.array(pvalues).T
+    return np.array(pvalues)
+
+
+def _acss_pvalues(d: int, zeroed: float, number: int) -> list[float]:
+    conditional = acss.condition(poisson.declare(*data_set(d, zeroed, number)), random_seed=number)
+    copies = conditional.sample(199, cores=1, random_seed=number, progressbar=False)
+    return [copies.test(function, alternative="greater").pvalue for function in STATISTICS.values()]
 
 
 def extra_zeros() -> Rows:
     rows = []
     for d, zeroed in ((3, 0.0), (3, 0.2), (10, 0.0), (10, 0.2)):
-        z = poisson.design(d)
-        simulator = partial(poisson.simulate, zeroed=zeroed, z=z)
-        model = poisson.declare(simulator(np.random.default_rng(0)), z)
-        study = calibrated(
-            f"zeros {d} {zeroed}",
-            model,
-            STATISTICS,
-            N_REPLICATES,
-            simulator=simulator,
-            alternative="greater",
-            n_copies=199,
-        )
-        usual = (
-            remembered(f"posterior {zeroed}", partial(posterior_predictive, zeroed))
-            if d == 3
-            else None
-        )
-        for k, (name, rate) in enumerate(zip(STATISTICS, study.rejection_rate(), strict=True)):
+        ours = replicated(f"zeros {d} {zeroed}", partial(_acss_pvalues, d, zeroed), N_REPLICATES)
+        rejected = {"aCSS": ours <= 0.05}
+        if d == 3:
+            first = [data_set(d, zeroed, number) for number in range(N_POSTERIORS)]
+            usual = remembered(f"posterior {zeroed}", partial(posterior_predictive, first))
+            rejected["aCSS, first 200"] = ours[:N_POSTERIORS] <= 0.05
+            rejected["posterior predictive, same 200"] = usual <= 0.05
+        for k, name in enumerate(STATISTICS):
+            rates = {method: flags[:, k].mean() for method, flags in rejected.items()}
             if not zeroed:
-                at_most(f"Poisson level, d = {d}, {name}", rate, 0.07, N_REPLICATES)
+                at_most(f"Poisson level, d = {d}, {name}", rates["aCSS"], 0.07, N_REPLICATES)
             elif d == 3:
-                at_least(f"Poisson power, {name}", rate, 0.6, N_REPLICATES)
-            row = {"d": d, "zeroed": f"{zeroed:g}", "statistic": name, "aCSS": rate}
-            if usual is not None:
-                row |= {
-                    "aCSS, first 200": np.mean(study.pvalues[k, :N_POSTERIORS] <= 0.05),
-                    "posterior predictive, same 200": np.mean(usual[k] <= 0.05),
-                }
-            rows.append(row)
+                at_least(f"Poisson power, {name}", rates["aCSS"], 0.6, N_REPLICATES)
+            rows.append({"d": d, "zeroed": f"{zeroed:g}", "statistic": name, **rates})
     return rows

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import joblib
 import numpy as np
 from scipy import stats
 
@@ -16,7 +14,7 @@ from acss_ppl.arrays import Array, stream
 from acss_ppl.estimators.regressions import lasso
 from acss_ppl.workflow.crt import weights_on_x
 from models.independence import GROUPS, SIGMA, simulate, true_mean
-from validation.running import SEED, at_least, at_most, remembered
+from validation.running import SEED, at_least, at_most, replicated
 from validation.tables import Rows
 
 EFFECTS = np.array([0, 0.2, 0.4, 0.6, 1.0])
@@ -32,16 +30,7 @@ COUNT, LEVEL = 400, 0.1
 
 
 def rates(name: str, replicate: Callable[[int], Any], count: int, level: float = LEVEL) -> Array:
-    def quietly(number: int) -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", acss.AcssWarning)
-            return replicate(number)
-
-    pvalues = remembered(
-        name,
-        lambda: joblib.Parallel(-1)(joblib.delayed(quietly)(number) for number in range(count)),
-    )
-    return np.mean(pvalues <= level, axis=0)
+    return np.mean(replicated(name, replicate, count) <= level, axis=0)
 
 
 def _distilled(y: Array, z: Array) -> acss.Linear:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import joblib
 import numpy as np
 from scipy import stats
 
@@ -48,6 +50,20 @@ def remembered(name: str, compute: Callable[[], Any]) -> Array:
 
         replace_atomically(path, write)
     return np.load(path)
+
+
+def replicated(name: str, replicate: Callable[[int], Any], count: int) -> Array:
+    """For studies that `calibrate` cannot run: the outcomes of replicates 0, 1, ..., on all cores."""
+
+    def quietly(number: int) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", acss.AcssWarning)
+            return replicate(number)
+
+    return remembered(
+        name,
+        lambda: joblib.Parallel(-1)(joblib.delayed(quietly)(number) for number in range(count)),
+    )
 
 
 def require(name: str, holds: bool) -> None:
