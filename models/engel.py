@@ -30,10 +30,12 @@ def declare(y: Array = FOOD) -> pm.Model:
     return model
 
 
-def statistic(y: Array, fitted: Array) -> float:
+def spread_with_income(y: Array, fitted: Array) -> float:
     """Do richer households stray further from the line?"""
     return stats.spearmanr(INCOME, np.abs(y - fitted)).statistic
 
+
+statistic = spread_with_income
 
 if __name__ == "__main__":
     result = acss.goodness_of_fit(declare(), statistic, alternative="greater", random_seed=1)
