@@ -26,6 +26,9 @@ def as_frame(table: Any, name: str) -> pd.DataFrame:
 
 
 def require_complete(frame: pd.DataFrame, name: str) -> None:
+    values = frame.to_numpy()
+    if values.dtype.kind == "f" and np.isfinite(values).all():  # The usual case, without pandas.
+        return
     numbers = frame.select_dtypes("number")
     bad = [
         *frame.columns[frame.isna().any()],
@@ -71,14 +74,13 @@ def as_column(values: Any, name: str) -> Array:
         raise ValueError(f"{name} must be one column; it has {frame.shape[1]}.")
     require_complete(frame, name)
     column = frame.iloc[:, 0]
-    if column.nunique() < 2:
+    n_distinct = column.unique().size
+    if n_distinct < 2:
         raise ValueError(f"{name} is constant, so there is nothing to test.")
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(float)
-    if column.nunique() > 2:
-        raise ValueError(
-            f"{name} has {column.nunique()} categories; it must be numeric or have two."
-        )
+    if n_distinct > 2:
+        raise ValueError(f"{name} has {n_distinct} categories; it must be numeric or have two.")
     return pd.factorize(column, sort=True)[0].astype(float)
 
 
@@ -89,9 +91,9 @@ def as_design(table: Any, intercept: bool, name: str = "z") -> tuple[Array, Arra
     """
     frame = as_frame(table, name)
     require_complete(frame, name)
-    is_number = np.array(
-        [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes], dtype=bool
-    )
+    dtypes = frame.dtypes.tolist()
+    is_numeric = {dtype: pd.api.types.is_numeric_dtype(dtype) for dtype in set(dtypes)}
+    is_number = np.array([is_numeric[dtype] for dtype in dtypes], dtype=bool)
     numbers = frame.loc[:, is_number].to_numpy(float)
     is_ones, is_constant = np.zeros(is_number.size, bool), np.zeros(is_number.size, bool)
     is_ones[is_number], is_constant[is_number] = (
