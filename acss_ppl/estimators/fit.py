@@ -8,7 +8,13 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError
-from acss_ppl.estimators.noise import NoiseSetting, covariance_root, whitener_of
+from acss_ppl.estimators.noise import (
+    LARGE_NOISE,
+    NoiseSetting,
+    covariance_root,
+    in_standard_errors,
+    whitener_of,
+)
 from acss_ppl.estimators.problem import Problem, Solution
 from acss_ppl.estimators.solvers.objective import Goal, Objective, unit_diagonal
 
@@ -25,6 +31,7 @@ class Fit:
     """What a fresh solve must reach; None where it always does."""
     setting: NoiseSetting
     failure: str | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def theta(self) -> Array:
@@ -34,7 +41,7 @@ class Fit:
 def perturbed_fit(
     problem: Problem, x: Array, setting: NoiseSetting, rng: np.random.Generator
 ) -> Fit:
-    size = problem.likelihood.start.size
+    size, noise_limit = problem.likelihood.start.size, LARGE_NOISE
     if setting.sigma is not None:
         root = np.eye(size) * setting.sigma / np.sqrt(size)
     else:
@@ -43,6 +50,8 @@ def perturbed_fit(
             return _failed(problem, plain, setting, is_perturbed=False)
         root = covariance_root(_hessian(problem, plain, x))
         noise = setting.noise or problem.default_noise(x, plain, root)
+        if noise > noise_limit:  # A sparse fit's own default may be.
+            noise_limit = max(noise_limit, problem.default_noise(x, plain, root))
         setting, root = NoiseSetting(noise=noise), noise * root
     tilt = root @ rng.normal(size=size)
     solution = problem.solve(problem.objective(x, tilt))
@@ -55,7 +64,21 @@ def perturbed_fit(
     # A little of the diagonal makes the distance positive in every direction, even when d > n.
     metric_root = covariance_root(hessian + 1e-9 * np.diag(np.abs(np.diag(hessian))))
     goal = None if problem.always_returns(solution) else Goal(theta, metric_root @ metric_root.T)
-    return Fit(problem, solution, gradient, whitener_of(root), goal, setting)
+    # Only where the Hessian alone gives the standard errors can sigma be held against them.
+    noise = setting.noise or (
+        in_standard_errors(root, metric_root) if problem.needs_identification else 0.0
+    )
+    warnings = _if_too_large(round(noise, 2), round(noise_limit, 2))
+    return Fit(problem, solution, gradient, whitener_of(root), goal, setting, warnings=warnings)
+
+
+def _if_too_large(noise: float, limit: float) -> tuple[str, ...]:
+    if noise <= limit:
+        return ()
+    return (
+        f"The noise is {noise:.3g} standard errors. Above {limit:.3g} a right model can be rejected "
+        "far more often than the level says. Use less, or measure the level with calibrate.",
+    )
 
 
 def _on_kept_rows(problem: Problem, solution: Solution, x: Array, tilt: Array) -> Objective:

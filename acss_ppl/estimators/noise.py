@@ -13,6 +13,8 @@ from acss_ppl.errors import require_positive
 from acss_ppl.estimators.solvers.objective import unit_diagonal
 
 BASE_NOISE = 0.25
+LARGE_NOISE = 0.5
+"""Beyond this τ the measured level of a smooth fit is far above the nominal one."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,12 @@ def smooth_default(n_parameters: int) -> float:
 def sparse_default(n_parameters: int, n_data: int) -> float:
     """All d entries of the score are held near ĝ, so small noise would pin the data."""
     return min(1.0, max(smooth_default(n_parameters), 0.6 * math.sqrt(n_parameters / n_data)))
+
+
+def in_standard_errors(root: Array, hessian_root: Array) -> float:
+    """The τ whose noise is on average as large as that of Σ = root rootᵀ."""
+    moves = linalg.solve_triangular(hessian_root, root, lower=True)
+    return float(np.linalg.norm(moves) / math.sqrt(len(root)))
 
 
 def covariance_root(hessian: Array) -> Array:

@@ -183,6 +183,7 @@ def conditional_of(
     if fit.failure is None:
         with single_threaded_blas():
             density = FittedDensity(fit, x, rng)
+            density.warnings += fit.warnings
             density.warnings += suspicions(likelihood, x, fit.theta, density.reference)
             if isinstance(fit.problem, SmoothProblem):  # Other estimators displace it on purpose.
                 density.warnings += displacement(likelihood, x, fit.theta, density.reference)

@@ -55,6 +55,7 @@ def _moments_of(model):
 
 
 @pytest.mark.parametrize("name", GAUSSIAN)
+@pytest.mark.filterwarnings("ignore:The noise is")
 def test_a_closed_forms_moments_are_those_of_its_emitted_model(name, rng):
     conditional = acss.condition_on(X, GAUSSIAN[name](), random_seed=1)
     mean, covariance = _moments_of(conditional.model)

@@ -143,3 +143,14 @@ def test_a_gross_outlier_does_not_derail_a_trimmed_fit(outlier, seed):
     )
     assert conditional.is_ssosp
     assert conditional.theta_hat["gamma"][0] < 3
+
+
+@pytest.mark.parametrize("options", [{"noise": 0.8}, {"sigma": 4.0}])
+def test_large_noise_gets_a_warning_in_either_form(options, rng):
+    y = rng.normal(size=100)  # With a standard deviation of 2, H = 25.
+    model = model_of(lambda: pm.Normal("y", pm.Flat("mean"), 2, observed=y))
+    with pytest.warns(acss.AcssWarning, match=r"noise is 0\.8 standard errors"):
+        result = acss.goodness_of_fit(model, "skew", n_copies=19, random_seed=1, **options)
+    assert any("0.8 standard errors" in text for text in result.warnings)
+    halved = {name: size / 2 for name, size in options.items()}
+    assert acss.condition(model, random_seed=1, **halved).warnings == ()

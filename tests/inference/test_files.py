@@ -46,6 +46,7 @@ def _awkward():
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The noise is")
 def test_saved_copies_load_whole(make, tmp_path):
     copies = make()
     copies.save(tmp_path / "a b.nc")
@@ -55,7 +56,7 @@ def test_saved_copies_load_whole(make, tmp_path):
         copies.sampler,
         copies.diagnose(),
     )
-    assert pvalues(loaded) == pvalues(copies)
+    assert (pvalues(loaded), loaded.warnings) == (pvalues(copies), copies.warnings)
     for name in copies.var_names:
         np.testing.assert_array_equal(loaded[name], copies[name], strict=True)
     loaded.save(tmp_path / "a b.nc")

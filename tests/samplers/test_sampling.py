@@ -115,6 +115,7 @@ def test_a_sampler_that_cannot_serve_says_why(options, message):
         copies_of(poisson_model(COUNT), **options)
 
 
+@pytest.mark.filterwarnings("ignore:The noise is")
 def test_a_users_proposal_gets_the_weights_of_the_built_in_one():
     conditional = acss.condition(normal_model(REAL), noise=1, random_seed=1)
     law = stats.norm(conditional.theta_hat["mu"], 1.05 * conditional.theta_hat["sigma"])
