@@ -33,7 +33,9 @@ def statistic(y: Array) -> float:
 
 if __name__ == "__main__":
     for effect in (0, 1):
-        model = declare(simulate(np.random.default_rng(0), effect))
-        show(
-            f"The outcome's effect is {effect}", model, statistic, estimator=acss.MLE(), sigma=SIGMA
-        )
+        for number in range(
+            3
+        ):  # One data set can mislead: the first is a rare draw under the null.
+            model = declare(simulate(np.random.default_rng(number), effect))
+            title = f"The outcome's effect is {effect}, data set {number}"
+            show(title, model, statistic, estimator=acss.MLE(), sigma=SIGMA)
