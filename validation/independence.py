@@ -27,6 +27,7 @@ ESTIMATORS = {
     "best subset": "best_subset",
 }
 COUNT, LEVEL = 400, 0.1
+ADDITIVE_COUNT = 1000
 
 
 def rates(name: str, replicate: Callable[[int], Any], count: int, level: float = LEVEL) -> Array:
@@ -142,10 +143,12 @@ def additive() -> Rows:
         row: dict[str, Any] = {"family": family}
         for truth in TRUTHS:
             name = f"additive {family} {truth}"
-            rate = float(rates(name, partial(additive_pvalue, family, truth), COUNT, 0.05))
+            rate = float(rates(name, partial(additive_pvalue, family, truth), ADDITIVE_COUNT, 0.05))
             is_null = truth != "interaction"
             row[truth] = (
-                at_most(name, rate, 0.07, COUNT) if is_null else at_least(name, rate, 0.5, COUNT)
+                at_most(name, rate, 0.07, ADDITIVE_COUNT)
+                if is_null
+                else at_least(name, rate, 0.5, ADDITIVE_COUNT)
             )
         rows.append(row)
     return rows

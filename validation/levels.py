@@ -77,7 +77,7 @@ def groups() -> Rows:
         "variance of group means": hierarchical.variance_of_means,
         "variance of slopes": hierarchical.statistic,
     }
-    for n_groups, most in ((20, 500), (100, 200)):
+    for n_groups, most in ((20, 1500), (100, 400)):
         simulator = partial(hierarchical.simulate, n_groups=n_groups)
         model, default = (
             hierarchical.declare(simulator(np.random.default_rng(0))),
