@@ -41,7 +41,7 @@ class Fit:
 def perturbed_fit(
     problem: Problem, x: Array, setting: NoiseSetting, rng: np.random.Generator
 ) -> Fit:
-    size, noise_limit = problem.likelihood.start.size, LARGE_NOISE
+    size = problem.likelihood.start.size
     if setting.sigma is not None:
         root = np.eye(size) * setting.sigma / np.sqrt(size)
     else:
@@ -50,8 +50,6 @@ def perturbed_fit(
             return _failed(problem, plain, setting, is_perturbed=False)
         root = covariance_root(_hessian(problem, plain, x))
         noise = setting.noise or problem.default_noise(x, plain, root)
-        if noise > noise_limit:  # A sparse fit's own default may be.
-            noise_limit = max(noise_limit, problem.default_noise(x, plain, root))
         setting, root = NoiseSetting(noise=noise), noise * root
     tilt = root @ rng.normal(size=size)
     solution = problem.solve(problem.objective(x, tilt))
@@ -64,15 +62,18 @@ def perturbed_fit(
     # A little of the diagonal makes the distance positive in every direction, even when d > n.
     metric_root = covariance_root(hessian + 1e-9 * np.diag(np.abs(np.diag(hessian))))
     goal = None if problem.always_returns(solution) else Goal(theta, metric_root @ metric_root.T)
-    # Only where the Hessian alone gives the standard errors can sigma be held against them.
-    noise = setting.noise or (
-        in_standard_errors(root, metric_root) if problem.needs_identification else 0.0
-    )
-    warnings = _if_too_large(round(noise, 2), round(noise_limit, 2))
+    warnings = _if_too_large(problem, setting, root, metric_root)
     return Fit(problem, solution, gradient, whitener_of(root), goal, setting, warnings=warnings)
 
 
-def _if_too_large(noise: float, limit: float) -> tuple[str, ...]:
+def _if_too_large(
+    problem: Problem, setting: NoiseSetting, root: Array, hessian_root: Array
+) -> tuple[str, ...]:
+    # Only where the Hessian alone gives the standard errors can sigma be held against them.
+    if setting.noise is None and not problem.needs_identification:
+        return ()
+    noise = round(setting.noise or in_standard_errors(root, hessian_root), 2)
+    limit = round(max(LARGE_NOISE, problem.base_noise), 2)  # A sparse fit's default may be large.
     if noise <= limit:
         return ()
     return (

@@ -59,7 +59,8 @@ class _SubsetProblem(Problem):
         super().__init__(likelihood, loss)
         self.on, self.size = on, size
 
-    def default_noise(self, x: Array, plain: Solution, root: Array) -> float:
+    @property
+    def base_noise(self) -> float:
         return sparse_default(self.likelihood.start.size, self.likelihood.layout.size)
 
     def solve(self, objective: Objective) -> Solution:

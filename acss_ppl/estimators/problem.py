@@ -71,9 +71,14 @@ class Problem(ABC):
         """Whether fresh solves can be skipped. True where the solver sees x only through the objective."""
         return self.is_canonical
 
+    @property
+    def base_noise(self) -> float:
+        """τ from the problem's size alone. The default is never larger."""
+        return smooth_default(self.likelihood.start.size)
+
     def default_noise(self, x: Array, plain: Solution, root: Array) -> float:
         """τ, given the unperturbed solution and a root of its Hessian."""
-        return smooth_default(self.likelihood.start.size)
+        return self.base_noise
 
     def objective(self, x: Array, tilt: Array) -> Objective:
         return Objective(self.loss, np.atleast_2d(x), np.atleast_2d(tilt))

@@ -31,7 +31,7 @@ class SmoothProblem(Problem):
         Along a curved ridge, as with correlated non-centred effects, noise sized by the Hessian can carry
         the fit far away. Fixed trial noises show that; the real one is not among them.
         """
-        noise, theta = super().default_noise(x, plain, root), plain.point.theta
+        noise, theta = self.base_noise, plain.point.theta
         # Each trial is a typical noise, plus three standard deviations on one variable.
         leading = root[[parameter.start for parameter in self.likelihood.parameters]]
         pushes = 3 * leading / np.linalg.norm(leading, axis=1, keepdims=True)

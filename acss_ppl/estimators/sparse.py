@@ -24,7 +24,8 @@ class SparseProblem(Problem):
         super().__init__(likelihood, loss)
         self.stages = stages
 
-    def default_noise(self, x: Array, plain: Solution, root: Array) -> float:
+    @property
+    def base_noise(self) -> float:
         return sparse_default(self.likelihood.start.size, self.likelihood.layout.size)
 
     @cached_property
