@@ -32,10 +32,9 @@ def statistic(y: Array) -> float:
 
 
 if __name__ == "__main__":
+    # One data set can mislead: the first is a rare draw under the null.
     for effect in (0, 1):
-        for number in range(
-            3
-        ):  # One data set can mislead: the first is a rare draw under the null.
+        for number in range(3):
             model = declare(simulate(np.random.default_rng(number), effect))
             title = f"The outcome's effect is {effect}, data set {number}"
             show(title, model, statistic, estimator=acss.MLE(), sigma=SIGMA)
