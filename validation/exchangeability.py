@@ -15,10 +15,11 @@ from validation.running import SEED, remembered, require
 from validation.tables import Rows
 
 COUNT = 300
-REMOVED = [
+COUNT_WITHOUT_GRADIENT = 100
+WITHOUT_GRADIENT = "p, no gradient factor"
+# Every case has the gradient factor. The others matter in some cases only.
+OTHERS_REMOVED = [
     ("Stan NUTS", "no determinant", 1500),
-    ("Stan NUTS", "no gradient factor", 100),
-    ("Metropolis, negative binomial", "no gradient factor", 100),
     ("trimmed", "no bounds", 200),
     ("quantile", "no bounds", 200),
 ]
@@ -33,7 +34,9 @@ def oracle() -> Rows:
     cases = {name: (case, {"n_copies": 9}) for name, case in ESTIMATORS.items()} | {
         name: (case, {"n_copies": 9} | options) for name, (case, options) in KERNELS.items()
     }
-    runs = [(name, "nothing", COUNT) for name in cases] + REMOVED
+    runs = [(name, "nothing", COUNT) for name in cases]
+    runs += [(name, "no gradient factor", COUNT_WITHOUT_GRADIENT) for name in cases]
+    runs += OTHERS_REMOVED
     outcomes = joblib.Parallel(-1)(
         joblib.delayed(remembered)(
             f"oracle {name} {damage}",
@@ -41,19 +44,21 @@ def oracle() -> Rows:
         )
         for name, damage, count in runs
     )
-    rows = []
+    rows: dict[str, dict[str, Any]] = {}
     for (name, damage, _), (count, on_a_face, p) in zip(runs, outcomes, strict=True):
         require(
             f"oracle test, {name}, {damage} removed: p = {p:.2g}",
             (p > FALSE_ALARM_RATE) == (damage == "nothing"),
         )
+        if damage == "no gradient factor":
+            rows[name][WITHOUT_GRADIENT] = f"{p:.2g}"
+            continue
         label = name if damage == "nothing" else f"{name}, **{damage}**"
-        rows.append(
-            {
-                "case": label,
-                "replicates": int(count),
-                "constraint active": f"{on_a_face:.0%}" if on_a_face else "",
-                "p": f"{p:.2g}",
-            }
-        )
-    return rows
+        rows[label] = {
+            "case": label,
+            "replicates": int(count),
+            "constraint active": f"{on_a_face:.0%}" if on_a_face else "",
+            "p": f"{p:.2g}",
+            WITHOUT_GRADIENT: "",
+        }
+    return list(rows.values())
