@@ -119,6 +119,13 @@ ORACLES = {name: (GAUSSIAN[name], _normal, MEAN) for name in list(GAUSSIAN)[2:]}
 }
 
 
+def _varying(simulate, rng):
+    """A constant x is refused, and a few Bernoulli draws are constant."""
+    while np.ptp(x := simulate(rng)) == 0:
+        pass
+    return x
+
+
 def _oracle_pvalue(name, forget_the_release=False):
     make, simulate, mean = ORACLES[name]
     method, ranks = make(), []
@@ -127,7 +134,7 @@ def _oracle_pvalue(name, forget_the_release=False):
         if np.ptp(x) > 0:
             released = method.release(x, rng)
             noisy = released.values if released.values.size == N else np.zeros(N)
-            used = method.release(simulate(rng), rng) if forget_the_release else released
+            used = method.release(_varying(simulate, rng), rng) if forget_the_release else released
             target = as_target(method.conditional(used, {"mean": mean, "x_scale": 0.8}), x, rng)
 
             def statistics(data, noisy=noisy):
@@ -149,6 +156,6 @@ def test_each_form_passes_the_oracle_test(name):
     assert _oracle_pvalue(name) > FALSE_ALARM_RATE
 
 
-@pytest.mark.parametrize("name", ["Gaussian aCSS", "additive Poisson", "co-sufficient"])
+@pytest.mark.parametrize("name", ORACLES)
 def test_the_oracle_test_fails_on_copies_conditioned_on_something_else(name):
     assert _oracle_pvalue(name, forget_the_release=True) < FALSE_ALARM_RATE
