@@ -8,8 +8,8 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.estimators.fit import Fit
-from acss_ppl.likelihood.graph import Node, Tape
-from acss_ppl.likelihood.graph.builder import Builder
+from acss_ppl.tape import Node, Tape
+from acss_ppl.tape.builder import Builder
 
 
 class Factors:

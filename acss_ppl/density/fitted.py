@@ -15,13 +15,13 @@ from acss_ppl.arrays import Array, batches, log_det, nan_to_impossible
 from acss_ppl.density.factors import Factors
 from acss_ppl.density.gaussian import Gaussian, linear_gaussian
 from acss_ppl.density.pymc_model import emit_fitted
-from acss_ppl.density.stan import StanProgram, print_density
 from acss_ppl.density.target import Target
 from acss_ppl.estimators.fit import Fit
-from acss_ppl.likelihood.graph import Tape
 from acss_ppl.likelihood.loss import products
 from acss_ppl.likelihood.marginals import Marginals, model_marginals
 from acss_ppl.likelihood.simulation import Draw
+from acss_ppl.tape import Tape
+from acss_ppl.tape.stan import StanProgram, print_density
 
 
 class FittedDensity(Target):

@@ -10,7 +10,7 @@ from scipy import linalg, stats
 
 from acss_ppl.arrays import Array
 from acss_ppl.density.factors import Factors
-from acss_ppl.likelihood.graph.analysis import degree
+from acss_ppl.tape.analysis import degree
 
 
 @dataclass(frozen=True)

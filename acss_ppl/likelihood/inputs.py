@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 
 from acss_ppl.arrays import Array
 from acss_ppl.likelihood.derivatives import Graph
-from acss_ppl.likelihood.graph import Tape, lower
-from acss_ppl.likelihood.graph.memory import remembered
 from acss_ppl.likelihood.reading import ModelGraphs
+from acss_ppl.tape import Tape, lower
+from acss_ppl.tape.memory import remembered
 
 
 class Inputs:

@@ -12,7 +12,6 @@ import pytensor
 from acss_ppl.arrays import Array
 from acss_ppl.errors import listed
 from acss_ppl.likelihood.derivatives import depends_on, tangent
-from acss_ppl.likelihood.graph import Tape
 from acss_ppl.likelihood.inputs import Inputs
 from acss_ppl.likelihood.layout import Parameter
 from acss_ppl.likelihood.loss import Loss
@@ -20,6 +19,7 @@ from acss_ppl.likelihood.reading import as_pymc, read_model
 from acss_ppl.likelihood.regularity import find_kink_or_moving_support
 from acss_ppl.likelihood.simulation import Draw, Simulator
 from acss_ppl.likelihood.support import Support, find_support, require_inside
+from acss_ppl.tape import Tape
 
 
 class Likelihood:

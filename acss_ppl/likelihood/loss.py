@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.likelihood.derivatives import Graph, gradient
-from acss_ppl.likelihood.graph import Tape
 from acss_ppl.likelihood.hessian import HessianPlan
 from acss_ppl.likelihood.inputs import Inputs
+from acss_ppl.tape import Tape
 
 
 class Loss:

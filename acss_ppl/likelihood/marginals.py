@@ -15,8 +15,8 @@ from scipy import special
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.likelihood.derivatives import Graph
-from acss_ppl.likelihood.graph import Tape
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.tape import Tape
 
 _SMALLEST_TAIL = 1e-15
 

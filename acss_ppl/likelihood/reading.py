@@ -22,8 +22,8 @@ from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError, listed
 from acss_ppl.likelihood.centring import scales_of_offsets
 from acss_ppl.likelihood.derivatives import Graph, depends_on, prepare
-from acss_ppl.likelihood.graph import RandomSource, lower
 from acss_ppl.likelihood.layout import Block, Layout, Parameter
+from acss_ppl.tape import RandomSource, lower
 
 # Distributions whose values fill no open set, so that no transform here frees them for NUTS.
 _ON_A_SURFACE = {

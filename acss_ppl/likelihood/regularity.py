@@ -12,11 +12,11 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError
-from acss_ppl.likelihood.graph import Tape
-from acss_ppl.likelihood.graph.builder import Builder
-from acss_ppl.likelihood.graph.nodes import COMPARISONS
 from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.loss import Loss
+from acss_ppl.tape import Tape
+from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.nodes import COMPARISONS
 
 Point = tuple[Array, Array]
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.graph import Node, Tape
-from acss_ppl.likelihood.graph.builder import Builder
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.tape import Node, Tape
+from acss_ppl.tape.builder import Builder
 
 _FEW_PARAMETERS = 2
 

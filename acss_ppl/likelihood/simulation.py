@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 
 from acss_ppl.arrays import Array, batches, nan_to_impossible
 from acss_ppl.errors import ModelError, listed
-from acss_ppl.likelihood.graph import RandomSource, Tape
 from acss_ppl.likelihood.inputs import Inputs
+from acss_ppl.tape import RandomSource, Tape
 
 Draw = Callable[[np.random.Generator, int], Array]
 _CHAINS_WITHOUT_SIMULATOR = 32

@@ -8,9 +8,9 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError
-from acss_ppl.likelihood.graph import Tape
-from acss_ppl.likelihood.graph.nodes import COMPARISONS
 from acss_ppl.likelihood.layout import Block, Layout
+from acss_ppl.tape import Tape
+from acss_ppl.tape.nodes import COMPARISONS
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from scipy import linalg, special, stats
 
 from acss_ppl.arrays import Array
 from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.density.stan import with_fixed_entries
-from acss_ppl.likelihood.graph import Node, Tape
-from acss_ppl.likelihood.graph.builder import Builder
+from acss_ppl.tape import Node, Tape
+from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.stan import with_fixed_entries
 
 _LARGEST_DENSE = 3000
 _TINY = 1e-300

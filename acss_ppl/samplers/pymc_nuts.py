@@ -8,8 +8,8 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.compat import frozen_nuts
-from acss_ppl.likelihood.graph.analysis import within_bounds
 from acss_ppl.samplers.coordinates import Coordinates
+from acss_ppl.tape.analysis import within_bounds
 
 
 class PymcEngine:

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.density.stan import NotPrintable, print_log_density
-from acss_ppl.likelihood.graph import Tape
-from acss_ppl.likelihood.graph.analysis import within_bounds
-from acss_ppl.likelihood.graph.builder import Builder
 from acss_ppl.samplers.coordinates import Coordinates
+from acss_ppl.tape import Tape
+from acss_ppl.tape.analysis import within_bounds
+from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.stan import NotPrintable, print_log_density
 
 _compiler_lock = threading.Lock()
 _COLUMNS = ["accept_stat__", "n_leapfrog__", "divergent__", "stepsize__"]

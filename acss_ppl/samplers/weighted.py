@@ -11,8 +11,8 @@ from acss_ppl.arrays import Array, nan_to_impossible
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
 from acss_ppl.errors import require_choice
-from acss_ppl.likelihood.graph.analysis import degree
 from acss_ppl.samplers.schemes import Batch, Mapper, Task, tasks
+from acss_ppl.tape.analysis import degree
 
 _NEGLIGIBLE = -30.0
 """A copy this far below the data in log weight cannot move a p-value by 1e-13; it needs no fresh solve."""

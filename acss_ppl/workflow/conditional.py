@@ -13,7 +13,6 @@ from tqdm import tqdm
 
 from acss_ppl.arrays import Array, Seed, resolve_seed, stream
 from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.density.stan import NotPrintable, StanProgram
 from acss_ppl.density.target import Target
 from acss_ppl.errors import warn
 from acss_ppl.estimators.fit import Fit, perturbed_fit
@@ -33,6 +32,7 @@ from acss_ppl.likelihood.suspicions import displacement, suspicions
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.tape.stan import NotPrintable, StanProgram
 
 DEFAULT_ESTIMATOR = MAP()
 

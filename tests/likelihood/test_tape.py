@@ -4,8 +4,8 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from acss_ppl.likelihood.graph import lower
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.tape import lower
 from tests.helpers import model_of
 from tests.supported import REAL
 

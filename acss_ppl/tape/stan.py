@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.graph import Node, Tape
-from acss_ppl.likelihood.graph.analysis import within_bounds
-from acss_ppl.likelihood.graph.builder import Builder
-from acss_ppl.likelihood.graph.nodes import ELEMENTWISE, REDUCTIONS, in_order, scatter_matrix
+from acss_ppl.tape import Node, Tape
+from acss_ppl.tape.analysis import within_bounds
+from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.nodes import ELEMENTWISE, REDUCTIONS, in_order, scatter_matrix
 
 _FUNCTIONS = {
     "sqr": "square", "sigmoid": "inv_logit", "softplus": "log1p_exp", "log1mexp": "log1m_exp",

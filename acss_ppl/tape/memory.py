@@ -10,7 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
-from acss_ppl.likelihood.graph.tape import Tape
+from acss_ppl.tape.tape import Tape
 
 _MOST_TAPES = 24
 _MOST_NUMBERS = 100_000

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.graph.builder import Builder
-from acss_ppl.likelihood.graph.nodes import COMPARISONS, ELEMENTWISE, Node, step_of
-from acss_ppl.likelihood.graph.tape import Tape
+from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.nodes import COMPARISONS, ELEMENTWISE, Node, step_of
+from acss_ppl.tape.tape import Tape
 
 Interval = tuple[Array, Array]
 _REARRANGING = frozenset({"reshape", "broadcast", "transpose", "gather", "concat"})

@@ -5,8 +5,8 @@ shapes. A tape runs on NumPy over any number of leading batch axes, folds away w
 bound inputs alone, and is what the Stan printer reads.
 """
 
-from acss_ppl.likelihood.graph.lowering import RandomSource, lower
-from acss_ppl.likelihood.graph.nodes import Node
-from acss_ppl.likelihood.graph.tape import Tape
+from acss_ppl.tape.lowering import RandomSource, lower
+from acss_ppl.tape.nodes import Node
+from acss_ppl.tape.tape import Tape
 
 __all__ = ["Node", "RandomSource", "Tape", "lower"]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.graph.builder import Builder
-from acss_ppl.likelihood.graph.nodes import Node, Step, in_order, step_of
+from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.nodes import Node, Step, in_order, step_of
 
 Rule = Callable[[Node, list[Node]], Node | None]
 _Plan = list[tuple[Step, tuple[int, ...], int, list[int]]]

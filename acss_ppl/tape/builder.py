@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.graph.nodes import ELEMENTWISE, Node, Shape, step_of
+from acss_ppl.tape.nodes import ELEMENTWISE, Node, Shape, step_of
 
 
 def _fingerprint(array: Array) -> Any:

@@ -15,7 +15,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.graph.nodes import Shape, Step
+from acss_ppl.tape.nodes import Shape, Step
 
 Perform = Callable[..., list[Any]]
 

@@ -22,8 +22,8 @@ from scipy import sparse
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError
-from acss_ppl.likelihood.graph.builder import Builder
-from acss_ppl.likelihood.graph.fallback import (
+from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.fallback import (
     RandomSource,
     core_node,
     drawer,
@@ -34,8 +34,8 @@ from acss_ppl.likelihood.graph.fallback import (
     take,
     typed,
 )
-from acss_ppl.likelihood.graph.nodes import ELEMENTWISE, Node, Opaque, in_order, step_of
-from acss_ppl.likelihood.graph.tape import Tape
+from acss_ppl.tape.nodes import ELEMENTWISE, Node, Opaque, in_order, step_of
+from acss_ppl.tape.tape import Tape
 
 __all__ = ["RandomSource", "lower"]
 
