@@ -12,7 +12,12 @@ from scipy import linalg
 from acss_ppl.arrays import Array
 from acss_ppl.density.laws import ClosedForm, CountsGivenNoisyCopy, NormalGivenNoisyCopy
 from acss_ppl.errors import require_choice, require_count
-from acss_ppl.estimators.additive import (
+from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.estimators.penalized import for_rows
+from acss_ppl.estimators.penalties import MCP, Penalty
+from acss_ppl.inference.statistics import Linear
+from acss_ppl.regression.sparse import universal_level
+from acss_ppl.regression.splines import (
     FAMILIES,
     GlmLoss,
     averaged_mean,
@@ -20,14 +25,9 @@ from acss_ppl.estimators.additive import (
     fit_additive,
     spline_basis,
 )
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.penalized import for_rows
-from acss_ppl.estimators.penalties import MCP, Penalty
-from acss_ppl.estimators.regressions import universal_level
-from acss_ppl.inference.statistics import Linear
+from acss_ppl.tables import as_frame
 from acss_ppl.workflow.generalized import NoStableFit, Released
 from acss_ppl.workflow.linear_methods import OnCovariates, positive_scale, scale_without_noise
-from acss_ppl.workflow.tables import as_frame
 
 _DEFAULT_NOISE = 1.0
 _EM_STEPS = 8

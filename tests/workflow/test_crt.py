@@ -8,7 +8,7 @@ from sklearn.ensemble import RandomForestRegressor
 from statsmodels.stats.multitest import multipletests
 
 import acss_ppl as acss
-from acss_ppl.estimators.regressions import REGRESSIONS
+from acss_ppl.regression.sparse import REGRESSIONS
 from acss_ppl.workflow.crt import weights_on_x
 from models import independence, logistic
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import require_choice
-from acss_ppl.estimators.regressions import REGRESSIONS, folds
+from acss_ppl.regression.sparse import REGRESSIONS, folds
 
 MeanEstimator = str | Callable[[Array, Array], Array] | Any
 

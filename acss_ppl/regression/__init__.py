@@ -1,0 +1,1 @@
+"""Means from covariates: sparse fits, splines and additive fits to noisy data."""
