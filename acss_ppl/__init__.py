@@ -9,18 +9,18 @@ from acss_ppl.estimators.penalized import Penalized
 from acss_ppl.estimators.penalties import MCP, SCAD, Lasso, Penalty
 from acss_ppl.estimators.quantile import Quantile
 from acss_ppl.estimators.trimmed import Trimmed
+from acss_ppl.generalized.additive import Additive
+from acss_ppl.generalized.linear import CoSufficient, DataSplitting, GaussianACSS
+from acss_ppl.generalized.method import Method, OrdinaryACSS, condition_on
+from acss_ppl.independence.crt import crt
+from acss_ppl.independence.crt_columns import crt_columns
 from acss_ppl.inference.copies import Copies, load
 from acss_ppl.inference.statistics import Linear
 from acss_ppl.samplers.weighted import Proposal
-from acss_ppl.workflow.additive import Additive
-from acss_ppl.workflow.calibrate import calibrate
+from acss_ppl.studies.calibrate import calibrate
 from acss_ppl.workflow.check import check
 from acss_ppl.workflow.conditional import Conditional, condition
-from acss_ppl.workflow.crt import crt
-from acss_ppl.workflow.crt_columns import crt_columns
-from acss_ppl.workflow.generalized import Method, OrdinaryACSS, condition_on
 from acss_ppl.workflow.goodness import goodness_of_fit
-from acss_ppl.workflow.linear_methods import CoSufficient, DataSplitting, GaussianACSS
 
 __all__ = [
     "MAP",

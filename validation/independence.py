@@ -11,8 +11,8 @@ from scipy import stats
 
 import acss_ppl as acss
 from acss_ppl.arrays import Array, stream
+from acss_ppl.independence.crt import weights_on_x
 from acss_ppl.regression.sparse import lasso
-from acss_ppl.workflow.crt import weights_on_x
 from models.independence import GROUPS, SIGMA, simulate, true_mean
 from validation.running import SEED, at_least, at_most, replicated
 from validation.tables import Rows

@@ -1,1 +1,1 @@
-"""The calls that users make."""
+"""Tests of a PyMC model, and the pipeline that every test shares."""

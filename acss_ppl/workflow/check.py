@@ -19,7 +19,7 @@ from acss_ppl.workflow.conditional import (
     draw_copies,
     pose,
 )
-from acss_ppl.workflow.posterior import predictive_draws
+from acss_ppl.workflow.predictive import predictive_draws
 
 Statistics = Sequence[StatisticLike] | Mapping[str, StatisticLike]
 

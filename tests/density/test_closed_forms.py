@@ -5,8 +5,8 @@ import pytensor.tensor as pt
 import pytest
 
 import acss_ppl as acss
+from acss_ppl.generalized.method import as_target
 from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.workflow.generalized import as_target
 from tests.helpers import assert_equal_up_to_a_constant, interpreted, model_of
 from validation.oracle import FALSE_ALARM_RATE, uniform_ranks, uniformity_pvalue
 

@@ -53,7 +53,7 @@ def test_local_workers_give_the_serial_numbers(serial, monkeypatch):
 def test_an_interrupted_study_resumes_without_losing_or_repeating_a_replicate(
     serial, tmp_path, monkeypatch
 ):
-    from acss_ppl.workflow.replicate import Study
+    from acss_ppl.studies.replicate import Study
 
     ran, run, path = [], Study.run, tmp_path / "study.json"
 

@@ -8,8 +8,8 @@ from sklearn.ensemble import RandomForestRegressor
 from statsmodels.stats.multitest import multipletests
 
 import acss_ppl as acss
+from acss_ppl.independence.crt import weights_on_x
 from acss_ppl.regression.sparse import REGRESSIONS
-from acss_ppl.workflow.crt import weights_on_x
 from models import independence, logistic
 
 _rng = np.random.default_rng(5)

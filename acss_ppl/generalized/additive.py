@@ -15,6 +15,8 @@ from acss_ppl.errors import require_choice, require_count
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.penalized import for_rows
 from acss_ppl.estimators.penalties import MCP, Penalty
+from acss_ppl.generalized.linear import OnCovariates, positive_scale, scale_without_noise
+from acss_ppl.generalized.method import NoStableFit, Released
 from acss_ppl.inference.statistics import Linear
 from acss_ppl.regression.sparse import universal_level
 from acss_ppl.regression.splines import (
@@ -26,8 +28,6 @@ from acss_ppl.regression.splines import (
     spline_basis,
 )
 from acss_ppl.tables import as_frame
-from acss_ppl.workflow.generalized import NoStableFit, Released
-from acss_ppl.workflow.linear_methods import OnCovariates, positive_scale, scale_without_noise
 
 _DEFAULT_NOISE = 1.0
 _EM_STEPS = 8

@@ -17,16 +17,16 @@ from acss_ppl.arrays import Seed, resolve_seed
 from acss_ppl.errors import require_count
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
-from acss_ppl.inference.calibration import Calibration
 from acss_ppl.inference.statistics import StatisticLike
 from acss_ppl.likelihood.reading import as_pymc
 from acss_ppl.parallel import available_cores
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.studies.calibration import Calibration
+from acss_ppl.studies.checkpoint import Checkpoint
+from acss_ppl.studies.replicate import Outcome, Study, run_packed
 from acss_ppl.workflow.check import Statistics, as_statistics
-from acss_ppl.workflow.checkpoint import Checkpoint
 from acss_ppl.workflow.conditional import DEFAULT_ESTIMATOR, condition_data, context_for
-from acss_ppl.workflow.replicate import Outcome, Study, run_packed
 
 _SECONDS_A_TASK = 1.0
 _SECONDS_TO_START_WORKERS = 10.0

@@ -12,9 +12,9 @@ from scipy import stats
 
 from acss_ppl.arrays import Array, Seed, resolve_seed, stream
 from acss_ppl.errors import AcssWarning, require_choice, require_count, warn
+from acss_ppl.independence.crt import crt
 from acss_ppl.parallel import available_cores, single_threaded_blas
 from acss_ppl.tables import as_design, as_frame, require_aligned
-from acss_ppl.workflow.crt import crt
 
 _FEWEST_NUMBERS_FOR_WORKERS = 200_000
 

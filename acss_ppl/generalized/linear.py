@@ -13,9 +13,9 @@ from acss_ppl.density.laws import NormalGivenNoisyCopy, NormalGivenProjection, N
 from acss_ppl.errors import require_positive
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.penalized import group_numbers
+from acss_ppl.generalized.method import Released
 from acss_ppl.regression.means import MeanEstimator, MeanFit, fit_mean, require_mean_estimator
 from acss_ppl.tables import as_design
-from acss_ppl.workflow.generalized import Released
 
 DEFAULT_NOISE = 0.8
 _SMALLEST_SHARE_OF_VARIANCE = 0.1

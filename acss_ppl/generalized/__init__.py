@@ -1,0 +1,1 @@
+"""Forms of aCSS that release something other than a fit: Gaussian, additive, exact, your own."""

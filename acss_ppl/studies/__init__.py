@@ -1,0 +1,1 @@
+"""Level and power, measured by running whole tests on simulated data."""
