@@ -14,9 +14,9 @@ from acss_ppl.generalized.linear import CoSufficient, DataSplitting, GaussianACS
 from acss_ppl.generalized.method import Method, OrdinaryACSS, condition_on
 from acss_ppl.independence.crt import crt
 from acss_ppl.independence.crt_columns import crt_columns
-from acss_ppl.inference.copies import Copies, load
-from acss_ppl.inference.statistics import Linear
+from acss_ppl.results.copies import Copies, load
 from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.statistics.statistic import Linear
 from acss_ppl.studies.calibrate import calibrate
 from acss_ppl.workflow.check import check
 from acss_ppl.workflow.conditional import Conditional, condition

@@ -20,9 +20,9 @@ from acss_ppl.density.target import Target
 from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
-from acss_ppl.inference.pvalues import weights_of
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.samplers.run import SamplingOptions, start_run
+from acss_ppl.statistics.ranks import weights_of
 from acss_ppl.workflow.conditional import pose
 
 FALSE_ALARM_RATE = 1e-3

@@ -14,7 +14,7 @@ from scipy import stats
 
 import acss_ppl as acss
 from acss_ppl.arrays import Array
-from acss_ppl.inference.atomic import replace_atomically
+from acss_ppl.results.atomic import replace_atomically
 from validation.oracle import FALSE_ALARM_RATE
 
 OUTPUT = Path(__file__).parents[1] / "output" / "validation"

@@ -17,7 +17,6 @@ from acss_ppl.estimators.penalized import for_rows
 from acss_ppl.estimators.penalties import MCP, Penalty
 from acss_ppl.generalized.linear import OnCovariates, positive_scale, scale_without_noise
 from acss_ppl.generalized.method import NoStableFit, Released
-from acss_ppl.inference.statistics import Linear
 from acss_ppl.regression.sparse import universal_level
 from acss_ppl.regression.splines import (
     FAMILIES,
@@ -27,6 +26,7 @@ from acss_ppl.regression.splines import (
     fit_additive,
     spline_basis,
 )
+from acss_ppl.statistics.statistic import Linear
 from acss_ppl.tables import as_frame
 
 _DEFAULT_NOISE = 1.0

@@ -20,11 +20,11 @@ from acss_ppl.estimators.penalties import SCAD
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.generalized.linear import CoSufficient, GaussianACSS, KnownMean
 from acss_ppl.generalized.method import Method, condition_quietly
-from acss_ppl.inference.result import Result
-from acss_ppl.inference.statistics import Linear, Statistic
 from acss_ppl.likelihood.reading import is_model
 from acss_ppl.regression.sparse import lasso, least_squares, square_root_lasso, universal_level
+from acss_ppl.results.result import Result
 from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.statistics.statistic import Linear, Statistic
 from acss_ppl.tables import as_column, as_design, as_frame, require_aligned
 from acss_ppl.workflow.conditional import Conditional, condition_data, context_for, pose, run_test
 

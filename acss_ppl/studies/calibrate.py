@@ -17,11 +17,11 @@ from acss_ppl.arrays import Seed, resolve_seed
 from acss_ppl.errors import require_count
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
-from acss_ppl.inference.statistics import StatisticLike
 from acss_ppl.likelihood.reading import as_pymc
 from acss_ppl.parallel import available_cores
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.statistics.statistic import StatisticLike
 from acss_ppl.studies.calibration import Calibration
 from acss_ppl.studies.checkpoint import Checkpoint
 from acss_ppl.studies.replicate import Outcome, Study, run_packed

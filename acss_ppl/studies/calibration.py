@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import stats
 
 from acss_ppl.arrays import Array
-from acss_ppl.inference import plots
-from acss_ppl.inference.display import PlainText, plot_label
+from acss_ppl.results import plots
+from acss_ppl.results.display import PlainText, plot_label
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -7,7 +7,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from acss_ppl.inference.atomic import replace_atomically
+from acss_ppl.results.atomic import replace_atomically
 
 FORMAT_VERSION = 1
 

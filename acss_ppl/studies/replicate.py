@@ -16,11 +16,11 @@ from acss_ppl.arrays import Array, resolve_seed, stream
 from acss_ppl.errors import ModelError
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
-from acss_ppl.inference.pvalues import pvalue, weights_of
-from acss_ppl.inference.report import make_report
-from acss_ppl.inference.statistics import Statistic
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.results.report import make_report
 from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.statistics.ranks import pvalue, weights_of
+from acss_ppl.statistics.statistic import Statistic
 from acss_ppl.workflow.conditional import condition_data, context_for, draw_copies, pose
 
 Outcome = list[dict[str, Any]]

@@ -9,9 +9,9 @@ from acss_ppl.arrays import Seed, resolve_seed
 from acss_ppl.errors import warn
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
-from acss_ppl.inference.report import Report, make_report
-from acss_ppl.inference.statistics import Statistic, StatisticLike
+from acss_ppl.results.report import Report, make_report
 from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.statistics.statistic import Statistic, StatisticLike
 from acss_ppl.workflow.conditional import (
     DEFAULT_ESTIMATOR,
     condition_data,

@@ -20,18 +20,18 @@ from acss_ppl.estimators.map import MAP
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.estimators.smooth import SmoothProblem
-from acss_ppl.inference.context import Context
-from acss_ppl.inference.copies import Copies
-from acss_ppl.inference.display import PlainText
-from acss_ppl.inference.record import collect, context_of, unmoved
-from acss_ppl.inference.result import Result, closed_form_result
-from acss_ppl.inference.statistics import Linear, Statistic, StatisticLike
 from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.suspicions import displacement, suspicions
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.results.copies import Copies
+from acss_ppl.results.display import PlainText
+from acss_ppl.results.record import collect, context_of, unmoved
+from acss_ppl.results.result import Result, closed_form_result
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.statistics.context import Context
+from acss_ppl.statistics.statistic import Linear, Statistic, StatisticLike
 from acss_ppl.tape.stan import NotPrintable, StanProgram
 
 DEFAULT_ESTIMATOR = MAP()

@@ -13,11 +13,11 @@ from acss_ppl.arrays import Array, Seed, resolve_seed
 from acss_ppl.errors import require_positive, warn
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
-from acss_ppl.inference.pvalues import pvalue, weights_of
-from acss_ppl.inference.result import Result
-from acss_ppl.inference.statistics import Statistic, StatisticLike
+from acss_ppl.results.result import Result
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.statistics.ranks import pvalue, weights_of
+from acss_ppl.statistics.statistic import Statistic, StatisticLike
 from acss_ppl.workflow.conditional import (
     DEFAULT_ESTIMATOR,
     condition_data,

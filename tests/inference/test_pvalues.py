@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from acss_ppl.inference.pvalues import (
+from acss_ppl.statistics.ranks import (
     ALTERNATIVES,
     joint_pvalue,
     pvalue,

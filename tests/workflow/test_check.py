@@ -6,8 +6,8 @@ import xarray as xr
 
 import acss_ppl as acss
 from acss_ppl.compat import to_arviz
-from acss_ppl.inference.battery import BUILT_IN
-from acss_ppl.inference.pvalues import joint_pvalue
+from acss_ppl.statistics.battery import BUILT_IN
+from acss_ppl.statistics.ranks import joint_pvalue
 from models import hierarchical
 from tests.helpers import QUICK, gof, normal_model, poisson_model
 from tests.supported import COUNT, GROUP, REAL, SUPPORTED, Z

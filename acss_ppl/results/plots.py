@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special, stats
 
 from acss_ppl.arrays import Array
-from acss_ppl.inference.context import Evidence
-from acss_ppl.inference.display import plot_label
+from acss_ppl.results.display import plot_label
+from acss_ppl.statistics.context import Evidence
 
 COPIES, DATA = "#8fb3d9", "#b2182b"
 _MOST_POINTS = 2000

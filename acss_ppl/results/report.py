@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.arrays import Array, batches
-from acss_ppl.inference import plots
-from acss_ppl.inference.battery import BUILT_IN, BuiltIn, suited_to
-from acss_ppl.inference.context import Context, Evidence
-from acss_ppl.inference.copies import Copies, is_absorbed
-from acss_ppl.inference.display import PlainText, plot_label
-from acss_ppl.inference.pvalues import distances, is_constant, joint_pvalue, pvalue, weights_of
-from acss_ppl.inference.statistics import NUMBERS_A_BATCH, Statistic
+from acss_ppl.results import plots
+from acss_ppl.results.copies import Copies, is_absorbed
+from acss_ppl.results.display import PlainText, plot_label
+from acss_ppl.statistics.battery import BUILT_IN, BuiltIn, suited_to
+from acss_ppl.statistics.context import Context, Evidence
+from acss_ppl.statistics.ranks import distances, is_constant, joint_pvalue, pvalue, weights_of
+from acss_ppl.statistics.statistic import NUMBERS_A_BATCH, Statistic
 
 FLAG_LEVEL = 0.05
 _MOST_COPIES_PLOTTED = 200

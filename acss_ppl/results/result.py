@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.inference.display import PlainText
-from acss_ppl.inference.plots import plot_null
-from acss_ppl.inference.statistics import Statistic
+from acss_ppl.results.display import PlainText
+from acss_ppl.results.plots import plot_null
+from acss_ppl.statistics.statistic import Statistic
 
 _MOST_ROWS_SHOWN = 20
 _DETAILS_SHOWN = {"trimmed_rows": "trimmed rows", "fixed_rows": "rows on the quantile fit"}

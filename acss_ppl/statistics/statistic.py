@@ -11,10 +11,10 @@ import numpy as np
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.errors import listed, require_choice
-from acss_ppl.inference.battery import BUILT_IN
-from acss_ppl.inference.context import Context, Evidence
-from acss_ppl.inference.pvalues import ALTERNATIVES
 from acss_ppl.likelihood.layout import Layout
+from acss_ppl.statistics.battery import BUILT_IN
+from acss_ppl.statistics.context import Context, Evidence
+from acss_ppl.statistics.ranks import ALTERNATIVES
 
 StatisticLike = str | Callable[..., Any]
 NUMBERS_A_BATCH = 1 << 21

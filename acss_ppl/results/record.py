@@ -11,12 +11,12 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.density.target import Target
-from acss_ppl.inference.context import Context
 from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.marginals import gaussian_marginals
 from acss_ppl.samplers.chain import Stats
 from acss_ppl.samplers.resemblance import Residuals, distance
 from acss_ppl.samplers.run import Run
+from acss_ppl.statistics.context import Context
 
 
 @dataclass(frozen=True)

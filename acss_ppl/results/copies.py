@@ -13,14 +13,14 @@ import numpy as np
 from acss_ppl.arrays import Array
 from acss_ppl.compat import to_arviz
 from acss_ppl.errors import warn
-from acss_ppl.inference import files
-from acss_ppl.inference.context import Context
-from acss_ppl.inference.diagnostics import Diagnostics, summarise, with_arviz_checks
-from acss_ppl.inference.display import PlainText
-from acss_ppl.inference.pvalues import monte_carlo_error, pvalue, weights_of
-from acss_ppl.inference.record import Record
-from acss_ppl.inference.result import Result
-from acss_ppl.inference.statistics import Linear, Statistic, StatisticLike
+from acss_ppl.results import files
+from acss_ppl.results.diagnostics import Diagnostics, summarise, with_arviz_checks
+from acss_ppl.results.display import PlainText
+from acss_ppl.results.record import Record
+from acss_ppl.results.result import Result
+from acss_ppl.statistics.context import Context
+from acss_ppl.statistics.ranks import monte_carlo_error, pvalue, weights_of
+from acss_ppl.statistics.statistic import Linear, Statistic, StatisticLike
 
 _ABSORBED_BELOW = 0.33
 """At the default noise a statistic that the fit fixes keeps about a quarter of its spread."""

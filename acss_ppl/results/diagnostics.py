@@ -8,9 +8,9 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.compat import ess_and_rhat, pareto_k
-from acss_ppl.inference.display import PlainText
-from acss_ppl.inference.pvalues import effective_size, weights_of
+from acss_ppl.results.display import PlainText
 from acss_ppl.samplers.chain import Stats
+from acss_ppl.statistics.ranks import effective_size, weights_of
 
 _LONGER = "Raise n_rounds (it was {n_rounds}), or raise noise so that the copies have more room."
 

@@ -15,11 +15,11 @@ import numpy as np
 import xarray as xr
 
 from acss_ppl.arrays import Array
-from acss_ppl.inference.atomic import replace_atomically
-from acss_ppl.inference.context import Context
-from acss_ppl.inference.record import Record
 from acss_ppl.likelihood.layout import Block, Layout
 from acss_ppl.likelihood.marginals import Marginals, simulated_marginals
+from acss_ppl.results.atomic import replace_atomically
+from acss_ppl.results.record import Record
+from acss_ppl.statistics.context import Context
 
 FORMAT_VERSION = 1
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse, special, stats
 
 from acss_ppl.arrays import Array
-from acss_ppl.inference.context import Evidence
+from acss_ppl.statistics.context import Evidence
 
 _MOST_COVARIATES = 50
 

@@ -1,0 +1,1 @@
+"""Residuals, the battery of statistics, and ranks."""
