@@ -1,1 +1,1 @@
-"""From copies to conclusions: p-values, statistics, diagnostics, results, plots and files."""
+"""What a test returns: copies, results, reports, diagnostics, plots and files."""
