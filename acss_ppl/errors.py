@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
 import os
-import sys
 import warnings
 from collections.abc import Collection, Iterable
 from types import FrameType
@@ -18,6 +18,10 @@ class ModelError(ValueError):
     """The model or its data cannot be tested as they stand."""
 
 
+class NoStableFit(Exception):
+    """Raised by a method whose fit fails; the test then has p = 1."""
+
+
 class AcssWarning(UserWarning):
     """A p-value that should not be read at face value."""
 
@@ -25,7 +29,7 @@ class AcssWarning(UserWarning):
 def warn(messages: Iterable[str]) -> None:
     """Raise each message as an `AcssWarning` that points at the user's own line."""
     level = 1
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     for message in messages:
