@@ -18,6 +18,9 @@ from acss_ppl.estimators.noise import (
 from acss_ppl.estimators.problem import Problem, Solution
 from acss_ppl.estimators.solvers.objective import Goal, Objective, unit_diagonal
 
+_NEARLY_SINGULAR = 1e-7
+"""A unit-diagonal Hessian with a smaller eigenvalue is worth the costly test of identification."""
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -56,7 +59,10 @@ def perturbed_fit(
     if not solution.is_ssosp:
         return _failed(problem, solution, setting, is_perturbed=True)
     theta, hessian = solution.point.theta, _hessian(problem, solution, x)
-    if problem.needs_identification and np.linalg.eigvalsh(unit_diagonal(hessian)[0])[0] < 1e-7:
+    if (
+        problem.needs_identification
+        and np.linalg.eigvalsh(unit_diagonal(hessian)[0])[0] < _NEARLY_SINGULAR
+    ):
         _require_identified(problem)
     gradient = _on_kept_rows(problem, solution, x, tilt).value_and_score(theta[None])[1][0]
     # A little of the diagonal makes the distance positive in every direction, even when d > n.

@@ -12,6 +12,24 @@ from acss_ppl.results.display import PlainText
 from acss_ppl.samplers.chain import Stats
 from acss_ppl.statistics.ranks import effective_size, weights_of
 
+# The limits beyond which a test has lost much of its power. docs/guide.md lists them for users.
+_LEAST_FREEDOM, _FEWEST_DEGREES = 0.03, 2.5
+"""The default noise alone leaves about 3% of the variance, or two degrees, to data that the fit pins."""
+_MOST_AT_DATA = 0.02
+"""Each copy equal to the data is a tie, so this share is a floor under the p-value."""
+_MOST_AT_HUB = _MOST_REFUSED = 0.25
+"""Copies that never moved are all one data set, and add nothing to the others."""
+_MOST_RESEMBLANCE = 0.4
+"""Copies this like the data carry much of their misfit."""
+_MOST_DIVERGENT = 0.5
+"""A divergent step only stays put, so it matters once most paths have one."""
+_LEAST_WEIGHT_ESS, _MOST_OWN_WEIGHT = 20, 0.05
+"""Beyond either, no p-value below 0.05 is possible."""
+_MOST_R_HAT = 1.25
+"""The diagnostic chains are short, and reach about 1.15 by chance."""
+_BY_CHANCE = 3
+"""So many copies may exceed any share, since few copies are noisy."""
+
 _LONGER = "Raise n_rounds (it was {n_rounds}), or raise noise so that the copies have more room."
 
 
@@ -77,14 +95,16 @@ def summarise(
 
 
 def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> list[str]:
-    problems, few = [], 3 / found.n_copies
-    if found.freedom < 0.03 or found.freedom * n_moving < min(2.5, 0.4 * n_moving + 1):
+    problems, few = [], _BY_CHANCE / found.n_copies
+    if found.freedom < _LEAST_FREEDOM or found.freedom * n_moving < min(
+        _FEWEST_DEGREES, 0.4 * n_moving + 1
+    ):
         problems.append(
             f"The fit leaves the data almost no freedom (about {found.freedom * n_moving:.1f} of "
             f"{n_moving} degrees of freedom), so the test can detect very little and a large p-value "
             "is no support for the model. It needs more data for each parameter, or more noise."
         )
-    elif found.solver_refused > 0.25 + few:
+    elif found.solver_refused > _MOST_REFUSED + few:
         problems.append(
             f"For {found.solver_refused:.0%} of the copies the solver found another fit, so they "
             "could not move and the test may miss misfit. The loss has several minima: order a "
@@ -92,9 +112,9 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
             "Trimmed use n_starts=1."
         )
     elif (
-        found.stuck_at_data > 0.02 + few
-        or found.stuck_at_hub > 0.25 + few
-        or found.resemblance > 0.4 + few
+        found.stuck_at_data > _MOST_AT_DATA + few
+        or found.stuck_at_hub > _MOST_AT_HUB + few
+        or found.resemblance > _MOST_RESEMBLANCE + few
     ):
         problems.append(
             f"The copies mix poorly: {found.stuck_at_data:.0%} equal the data, "
@@ -102,14 +122,16 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
             f"{found.resemblance:.2f}. The p-value may be too large. "
             f"{longer if 'acceptance_rate' in stats else 'Raise the noise.'}"
         )
-    elif found.divergences > 0.5 * found.n_copies + 3:
+    elif found.divergences > _MOST_DIVERGENT * found.n_copies + _BY_CHANCE:
         problems.append(
             f'NUTS diverged on the way to {found.divergences} copies. Try sampler="metropolis". '
             f"{longer}"
         )
     if found.weight_ess is not None:
         own_weight = weights_of(stats["log_weight"])[0]
-        if found.weight_ess < min(20, found.n_copies / 4) or own_weight > max(0.05, 3 * few):
+        if found.weight_ess < min(_LEAST_WEIGHT_ESS, found.n_copies / 4) or own_weight > max(
+            _MOST_OWN_WEIGHT, 3 * few
+        ):
             problems.append(
                 f"The weights leave an effective sample size of {found.weight_ess:.1f}, and no "
                 f"p-value below {own_weight:.2g} is possible: the test has little or no power. "
@@ -136,5 +158,5 @@ def with_arviz_checks(
     poor = [
         f"The diagnostic chains mix poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}), so the test may "
         "miss misfit. Raise n_rounds, or raise noise."
-    ] * (r_hat > 1.25 and found.sampler not in ("exact", "weighted"))
+    ] * (r_hat > _MOST_R_HAT and found.sampler not in ("exact", "weighted"))
     return replace(found, ess=ess, r_hat=r_hat, warnings=(*found.warnings, *poor))

@@ -17,6 +17,11 @@ from acss_ppl.tape.builder import Builder
 from acss_ppl.tape.stan import with_fixed_entries
 
 _LARGEST_DENSE = 3000
+"""Beyond this many entries a dense root costs more at each step than it saves."""
+_HEAVY_TAIL = 7
+"""In scales, for the 99.9% quantile. A normal's is 3.3, and a Student t's passes 7 at five degrees."""
+_CLIFF_SKEW = -0.15
+"""Of the logs. A log-normal's is 0; a gamma's is below this for shapes up to about 45."""
 _TINY = 1e-300
 
 
@@ -59,7 +64,7 @@ class Coordinates:
         low, self._centre, high = np.quantile(u, [0.16, 0.5, 0.84], axis=0)
         scale = np.where(high > low, (high - low) / 2, 1.0)
         self._root: Array = scale
-        self._is_heavy = bool(np.quantile(np.abs(u - self._centre) / scale, 0.999) > 7)
+        self._is_heavy = bool(np.quantile(np.abs(u - self._centre) / scale, 0.999) > _HEAVY_TAIL)
         if (
             not density.likelihood.has_independent_rows
             and not self._parts
@@ -170,7 +175,10 @@ def _bounded_parts(lower: Array, upper: Array, draws: Array) -> list[_Bounded]:
         distances = np.maximum(np.abs(draws[:, one] - edge), _TINY)
         logs = np.log(distances)
         # On a log scale a gamma's or a Weibull's upper tail is a cliff, where an outlier would stick.
-        if stats.skew(((logs - logs.mean(axis=0)) / (logs.std(axis=0) + _TINY)).ravel()) < -0.15:
+        if (
+            stats.skew(((logs - logs.mean(axis=0)) / (logs.std(axis=0) + _TINY)).ravel())
+            < _CLIFF_SKEW
+        ):
             parts.append(_Bounded("softplus", one, edge, sign * distances.mean(axis=0)))
         else:
             parts.append(_Bounded("exp", one, edge, sign))

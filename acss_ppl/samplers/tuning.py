@@ -22,8 +22,13 @@ _MEMORY_LEFT = 0.12
 """Of a start, after one path. A copy is two paths from the data, so about the square remains."""
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 40
 _FEWEST_FOR_OUTLIERS = 7
+"""Rounds of small steps that bring a gross outlier in."""
 _SLOW = 10
+"""A path that needs more rounds than this gets deeper trees, and redraws around them."""
 _HALF_AN_ORBIT = 2.8
+"""A little under π, the time in which a standard normal's dynamics reach the far side."""
+_LONGEST_STEP = 1.5
+"""The leapfrog is unstable on a standard normal from 2 on."""
 
 
 @dataclass(frozen=True)
@@ -47,11 +52,11 @@ def tune_nuts(
         # Kesten's rule: the gain falls only once the error has changed sign.
         turns += int(error * last_error < 0)
         step_size, last_error = (
-            min(step_size * math.exp(2 * error / (1 + turns) ** 0.7), 1.5),
+            min(step_size * math.exp(2 * error / (1 + turns) ** 0.7), _LONGEST_STEP),
             error,
         )
         tried.append(step_size)
-        if len(tried) >= _WARM_UP and (turns >= 3 or step_size == 1.5):
+        if len(tried) >= _WARM_UP and (turns >= 3 or step_size == _LONGEST_STEP):
             break
     step_size = float(np.exp(np.mean(np.log(tried[-5:]))))
     # Near a standard normal, half an orbit forgets the start; NUTS would often double that.
