@@ -1,4 +1,4 @@
-"""Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, or is private to them."""
+"""What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, and every library's private name."""
 
 from __future__ import annotations
 
@@ -58,6 +58,16 @@ def pareto_k(log_weights: Array) -> float:
             return float(array_stats.psislw(-finite)[1])
         except ValueError:
             return np.inf
+
+
+def core_node(apply: Any) -> Any:
+    """What a Blockwise node does to one item."""
+    return apply.op._create_dummy_core_node(apply.inputs)
+
+
+def fix_column_names(stanli_model: Any, size: int) -> None:
+    """stanli would name every column anew on each call, which costs as much as a step."""
+    stanli_model._column_names = lambda: (["z"] * size, False)
 
 
 def frozen_nuts(value_and_gradient: Callable[[Array], Any], size: int) -> Transition:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.arrays import Array
+from acss_ppl.compat import fix_column_names
 from acss_ppl.samplers.coordinates import Coordinates
 from acss_ppl.tape import Tape
 from acss_ppl.tape.analysis import within_bounds
@@ -87,8 +88,7 @@ class StanEngine:
                 model = self._stanli.Model(
                     mir=_compiled(self._program.code), data=self._program.data
                 )
-            # stanli would name every column anew on each call, which costs as much as a step.
-            model._column_names = lambda: (["z"] * z.shape[1], False)
+            fix_column_names(model, z.shape[1])
         # Stan's autodiff stack is missing on foreign threads, and using it there is a crash. Given
         # two chains and two threads, stanli works on threads of its own. The draws are the same.
         threads = 1 if threading.current_thread() is self._home else 2

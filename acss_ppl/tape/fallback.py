@@ -15,6 +15,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
 from acss_ppl.arrays import Array
+from acss_ppl.compat import core_node
 from acss_ppl.tape.nodes import Shape, Step
 
 Perform = Callable[..., list[Any]]
@@ -26,11 +27,6 @@ class RandomSource:
 
     rng: np.random.Generator
     batch: Shape = ()
-
-
-def core_node(apply: Apply) -> Apply:
-    """What a Blockwise node does to one item."""
-    return apply.op._create_dummy_core_node(apply.inputs)
 
 
 def performer(apply: Apply) -> Perform:

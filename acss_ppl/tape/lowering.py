@@ -21,11 +21,11 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import sparse
 
 from acss_ppl.arrays import Array
+from acss_ppl.compat import core_node
 from acss_ppl.errors import ModelError
 from acss_ppl.tape.builder import Builder
 from acss_ppl.tape.fallback import (
     RandomSource,
-    core_node,
     drawer,
     loop_drawer,
     per_item,
