@@ -23,7 +23,7 @@ from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.ranks import weights_of
-from acss_ppl.workflow.conditional import pose
+from acss_ppl.workflow.pipeline import pose
 
 FALSE_ALARM_RATE = 1e-3
 
@@ -36,6 +36,8 @@ class Case:
     """On the unconstrained scale."""
     estimator: Estimator
     sigma: float
+    has_several_modes: bool = False
+    """If so, whether a fresh solve returns to the fit is ranked too."""
 
     def problem(self) -> Problem:
         return pose(self.declare(), self.estimator, None)
@@ -85,6 +87,24 @@ def uniform_ranks(
     return ((values > values[:, :1]) & ~tied) @ weights + rng.random(len(values)) * (tied @ weights)
 
 
+def _at_the_fit(fit: Fit, data: Array) -> tuple[Array, Array, Array | None]:
+    kept = None if fit.solution.kept is None else np.tile(fit.solution.kept, (len(data), 1))
+    return np.tile(fit.theta, (len(data), 1)), data, kept
+
+
+# These two ask the problem itself, so that a density which lost a factor cannot hide that.
+def log_determinant(fit: Fit, data: Array) -> Array:
+    point = fit.solution.point
+    hessians = fit.problem.loss.hessian(*_at_the_fit(fit, data)) + point.curvature
+    return np.linalg.slogdet(point.basis.T @ hessians @ point.basis)[1]
+
+
+def solver_returns(fit: Fit, data: Array) -> Array:
+    assert fit.goal is not None
+    tilt = fit.gradient - fit.problem.loss.value_and_score(*_at_the_fit(fit, data))[1]
+    return fit.problem.returns_to(fit.problem.objective(data, tilt), fit.solution, fit.goal)
+
+
 def oracle_ranks(
     case: Case, n_replicates: int, damage: str = "nothing", seed: int = 0, **sampling: Any
 ) -> tuple[Array, float]:
@@ -106,11 +126,13 @@ def oracle_ranks(
                 (rows,) = problem.likelihood.rows(theta=density.fit.theta, x=data)
                 extras = [
                     np.sum(score**2, axis=0),
-                    density.deferred_logp(data),
+                    log_determinant(density.fit, data),
                     density.log_likelihood(data),
                     rows[:, density.factors.kept].min(axis=1),
                     data[:, density.moving].max(axis=1),
                 ]
+                if case.has_several_modes:
+                    extras.append(solver_returns(density.fit, data))
                 return np.vstack([score, *extras])
 
             ranks.append(uniform_ranks(sampled, statistics, options, rng))

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.arrays import Array, nan_to_impossible
-from acss_ppl.density.laws import ClosedForm, NormalOnSome
+from acss_ppl.density.laws import ClosedForm, GivenNoisyCopy, NormalOnSome
 from acss_ppl.density.pymc_model import add_potentials
 from acss_ppl.density.target import Target
 from acss_ppl.likelihood.layout import Block, Layout
@@ -26,6 +26,8 @@ class ClosedFormTarget(Target):
             rng,
         )
         self.law, self.exact = law, law.draw
+        if isinstance(law, GivenNoisyCopy):
+            self.fitted_columns = law.columns
         if isinstance(law, NormalOnSome):
             self.moving = ~law.is_held
 

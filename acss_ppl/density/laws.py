@@ -18,6 +18,7 @@ from acss_ppl.density.pymc_model import add_potentials
 from acss_ppl.likelihood.marginals import Marginals, gaussian_marginals, scores_from_cdf
 
 _TOLERABLE_INFLATION = 0.25
+"""A statistic whose variance is a quarter above its copies' is rejected 8% of the time at 0.05."""
 _WINDOW_IN_SDS = 12
 
 
@@ -59,7 +60,7 @@ class ClosedForm(ABC):
 
 
 @dataclass(frozen=True)
-class _GivenNoisyCopy(ClosedForm):
+class GivenNoisyCopy(ClosedForm):
     """f(x; mean) · exp(−‖noisy − x‖² / 2σ²)."""
 
     mean: Array
@@ -92,7 +93,7 @@ class _GivenNoisyCopy(ClosedForm):
 
 
 @dataclass(frozen=True)
-class NormalGivenNoisyCopy(_GivenNoisyCopy):
+class NormalGivenNoisyCopy(GivenNoisyCopy):
     scale: float
 
     @cached_property
@@ -116,7 +117,7 @@ class NormalGivenNoisyCopy(_GivenNoisyCopy):
 
 
 @dataclass(frozen=True)
-class CountsGivenNoisyCopy(_GivenNoisyCopy):
+class CountsGivenNoisyCopy(GivenNoisyCopy):
     family: str
     is_discrete = True
 

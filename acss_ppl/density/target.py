@@ -21,6 +21,8 @@ _MOST_REFERENCE_NUMBERS = 4_000_000
 class Target(ABC):
     exact: Draw | None = None
     """Independent draws, where they can be had."""
+    fitted_columns: Array | None = None
+    """What the mean was regressed on, where that is known."""
     knows_the_fitted_model = True
     """If not, `simulate` gives only rough draws of the target itself."""
 

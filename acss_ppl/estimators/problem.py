@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
@@ -92,6 +93,14 @@ class Problem(ABC):
 @runtime_checkable
 class Estimator(Protocol):
     def problem(self, likelihood: Likelihood) -> Problem: ...
+
+
+@runtime_checkable
+class OnVariables(Protocol):
+    """An estimator that acts on named variables, which must keep the coordinates that PyMC gives them."""
+
+    @property
+    def on(self) -> str | Sequence[str]: ...
 
 
 def coefficient_indices(likelihood: Likelihood, name: str) -> Array:

@@ -13,13 +13,14 @@ from acss_ppl.density.adapters import NAME, ClosedFormTarget, UserTarget
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.laws import ClosedForm
 from acss_ppl.density.target import Target
-from acss_ppl.errors import warn
+from acss_ppl.errors import NoStableFit, warn
 from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.likelihood.layout import Block, Layout
 from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.workflow.conditional import DEFAULT_ESTIMATOR, Conditional, conditional_of, pose
+from acss_ppl.workflow.conditional import Conditional
+from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR, Conditioned, given_fit, pose
 
 
 @runtime_checkable
@@ -48,10 +49,6 @@ class Released:
     note: Any
 
 
-class NoStableFit(Exception):
-    """Raised by a method whose fit fails; the test then has p = 1."""
-
-
 def condition_on(x: Any, method: Method, *, random_seed: Seed = None) -> Conditional:
     """The distribution of `x` given what `method` releases. Its copies are named "x".
 
@@ -65,12 +62,12 @@ def condition_on(x: Any, method: Method, *, random_seed: Seed = None) -> Conditi
     >>> conditional.test(acss.Linear(z[:, 1] ** 2)).pvalue < 1e-6
     True
     """
-    conditional = condition_quietly(x, method, resolve_seed(random_seed))
-    warn(conditional.warnings)
-    return conditional
+    conditioned = condition_quietly(x, method, resolve_seed(random_seed))
+    warn(conditioned.warnings)
+    return Conditional(conditioned)
 
 
-def condition_quietly(x: Any, method: Method, seed: int) -> Conditional:
+def condition_quietly(x: Any, method: Method, seed: int) -> Conditioned:
     if not isinstance(method, Method) or isinstance(method, type):
         raise TypeError(
             f"method must have the methods release, estimate and conditional; got {method!r}."
@@ -78,7 +75,7 @@ def condition_quietly(x: Any, method: Method, seed: int) -> Conditional:
     rng, settings = stream(seed, "fit"), {"estimator": type(method).__name__, "fit_seed": seed}
     if isinstance(method, OrdinaryACSS):
         released = method.release(x, rng)
-        return conditional_of(released.fit, released.x, rng, settings)
+        return given_fit(released.fit, released.x, rng, settings)
     data = np.array(x)
     if data.dtype.kind not in "biuf" or data.size == 0 or not np.isfinite(data).all():
         raise ValueError("x must be an array of numbers, with no missing (NaN) or infinite values.")
@@ -86,7 +83,7 @@ def condition_quietly(x: Any, method: Method, seed: int) -> Conditional:
         released = method.release(data.copy(), rng)
         estimate = method.estimate(released)
     except NoStableFit as failure:
-        return Conditional(
+        return Conditioned(
             {},
             np.zeros(0),
             Layout((Block(NAME, data.shape),)),
@@ -103,7 +100,7 @@ def condition_quietly(x: Any, method: Method, seed: int) -> Conditional:
     )
     target.details = {"x_scale": float(named["x_scale"])} if "x_scale" in named else {}
     noisy = released.values if isinstance(released, Released) else released
-    return Conditional(named, noisy, target.layout, target.observed, target, "", settings)
+    return Conditioned(named, noisy, target.layout, target.observed, target, "", settings)
 
 
 def as_target(law: Any, data: Array, rng: np.random.Generator) -> Target:

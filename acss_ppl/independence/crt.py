@@ -26,7 +26,7 @@ from acss_ppl.results.result import Result
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.statistic import Linear, Statistic
 from acss_ppl.tables import as_column, as_design, as_frame, require_aligned
-from acss_ppl.workflow.conditional import Conditional, condition_data, context_for, pose, run_test
+from acss_ppl.workflow.pipeline import Conditioned, condition_model, run_test
 
 STATISTICS = ("projected", "distilled", "marginal", "convex")
 _FEWEST_DEGREES_FOR_EXACT = 10
@@ -92,11 +92,9 @@ def crt(
     Statistic(np.sum, alternative)
     if x_scale is not None:
         require_positive("x_scale", x_scale)
-    setting, options, seed = (
-        NoiseSetting(noise, sigma),
-        SamplingOptions(n_copies, cores=cores),
-        resolve_seed(random_seed),
-    )
+    setting = NoiseSetting(noise, sigma)
+    options = SamplingOptions(n_copies, cores=cores)
+    seed = resolve_seed(random_seed)
     require_aligned(x=None if is_model(x) else x, y=y, z=z)
     n = len(y)
     table = np.zeros((n, 0)) if z is None else z
@@ -107,8 +105,8 @@ def crt(
                 "the model says all."
             )
         design, _, intercept = as_design(table, intercept)
-        conditional = _ordinary(x, estimator or MAP(), setting, seed)
-        if len(conditional._layout.blocks) > 1 or conditional._layout.blocks[0].shape != (n,):
+        conditioned = _ordinary(x, estimator or MAP(), setting, seed)
+        if len(conditioned.layout.blocks) > 1 or conditioned.layout.blocks[0].shape != (n,):
             raise ValueError(
                 f"The model must observe one vector with {n} values, one for each row of y, "
                 "and none missing."
@@ -118,9 +116,9 @@ def crt(
         design, _, intercept = as_design(table, intercept)
         column = as_column(values, "x")
         if x_mean is not None:
-            conditional = condition_quietly(column, KnownMean(x_mean, x_scale), seed)
+            conditioned = condition_quietly(column, KnownMean(x_mean, x_scale), seed)
         else:
-            conditional = _given_z(
+            conditioned = _given_z(
                 column, table, design, intercept, estimator, setting, x_scale, groups, seed
             )
 
@@ -128,14 +126,14 @@ def crt(
         function = statistic
         chosen = Statistic(lambda copy: function(copy[:n], y, z), alternative)
     else:
-        weights = np.zeros(conditional._layout.size)
+        weights = np.zeros(conditioned.layout.size)
         weights[:n] = weights_on_x(
-            statistic, as_column(y, "y"), design[:n], intercept, _fitted_columns(conditional, n)
+            statistic, as_column(y, "y"), design[:n], intercept, _fitted_columns(conditioned, n)
         )
-        centre = context_for(conditional).marginals.mean
+        centre = conditioned.context().marginals.mean
         chosen = Statistic(Linear(weights, -float(weights @ centre)), alternative)
     chosen.name = statistic if isinstance(statistic, str) else Statistic(statistic, None).name
-    result = run_test(conditional, chosen, options, seed, progressbar)
+    result = run_test(conditioned, chosen, options, seed, progressbar)
     warn(result.warnings)
     return result
 
@@ -151,9 +149,8 @@ def _stacked(x: Any, z: Any, unlabelled: tuple[Any, Any]) -> tuple[pd.DataFrame,
     return pd.concat(columns, ignore_index=True), pd.concat([labelled, more], ignore_index=True)
 
 
-def _ordinary(model: Any, estimator: Estimator, setting: NoiseSetting, seed: int) -> Conditional:
-    problem = pose(model, estimator, None)
-    return condition_data(problem, problem.likelihood.observed, setting, seed, estimator)
+def _ordinary(model: Any, estimator: Estimator, setting: NoiseSetting, seed: int) -> Conditioned:
+    return condition_model(model, estimator, None, setting, seed)
 
 
 def _given_z(
@@ -166,7 +163,7 @@ def _given_z(
     x_scale: float | None,
     groups: Sequence[Any] | None,
     seed: int,
-) -> Conditional:
+) -> Conditioned:
     n, d = design.shape
     if isinstance(estimator, Method):
         return condition_quietly(x, estimator, seed)
@@ -240,14 +237,10 @@ def _linear_model(x: Array, design: Array, intercept: bool, x_scale: float | Non
     return model
 
 
-def _fitted_columns(conditional: Conditional, n: int) -> Array:
+def _fitted_columns(conditioned: Conditioned, n: int) -> Array:
     """What the estimator regressed x on, if that is known and leaves room."""
-    columns = getattr(getattr(conditional._target, "law", None), "columns", None)
-    return (
-        columns[:n]
-        if isinstance(columns, np.ndarray) and columns.shape[1] < n / 2
-        else np.zeros((n, 0))
-    )
+    columns = None if conditioned.target is None else conditioned.target.fitted_columns
+    return columns[:n] if columns is not None and columns.shape[1] < n / 2 else np.zeros((n, 0))
 
 
 def weights_on_x(

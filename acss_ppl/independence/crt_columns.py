@@ -13,7 +13,7 @@ from scipy import stats
 from acss_ppl.arrays import Array, Seed, resolve_seed, stream
 from acss_ppl.errors import AcssWarning, require_choice, require_count, warn
 from acss_ppl.independence.crt import crt
-from acss_ppl.parallel import available_cores, single_threaded_blas
+from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.tables import as_design, as_frame, require_aligned
 
 _FEWEST_NUMBERS_FOR_WORKERS = 200_000
@@ -61,7 +61,7 @@ def crt_columns(
         raise ValueError("unlabelled must have the same columns as the table.")
     # Starting processes takes seconds, which a small table would not repay.
     n_jobs = cores or (
-        available_cores() if frame.size * frame.shape[1] > _FEWEST_NUMBERS_FOR_WORKERS else 1
+        joblib.cpu_count() if frame.size * frame.shape[1] > _FEWEST_NUMBERS_FOR_WORKERS else 1
     )
     rows = joblib.Parallel(n_jobs)(
         joblib.delayed(_one)(

@@ -18,12 +18,9 @@ from acss_ppl.results.diagnostics import Diagnostics, summarise, with_arviz_chec
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.record import Record
 from acss_ppl.results.result import Result
-from acss_ppl.statistics.context import Context
-from acss_ppl.statistics.ranks import monte_carlo_error, pvalue, weights_of
+from acss_ppl.statistics.context import Context, Given
+from acss_ppl.statistics.ranks import monte_carlo_error, rank, weights_of
 from acss_ppl.statistics.statistic import Linear, Statistic, StatisticLike
-
-_ABSORBED_BELOW = 0.33
-"""At the default noise a statistic that the fit fixes keeps about a quarter of its spread."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,7 +85,9 @@ class Copies(PlainText):
     ) -> Result:
         """Rank a statistic of the data among the copies. The arguments are those of `goodness_of_fit`."""
         chosen = Statistic(statistic, alternative, vectorized)
-        result = self.rank(chosen, lambda: self.record.context().given(covariates, groups, order))
+        result = self.rank(
+            chosen, lambda: self.record.context().given(Given(covariates, groups, order))
+        )
         warn(result.warnings)
         return result
 
@@ -103,21 +102,19 @@ class Copies(PlainText):
         )
         weights, warnings = weights_of(self.log_weights), self.warnings
         plain = statistic(record.reference, record.layout, context, what="")
-        plain = plain[np.isfinite(plain)]
-        if plain.size:  # Where the fit fixes a statistic at zero, only rounding is left of it.
-            values[np.abs(values - own) < 1e-11 * np.ptp(np.quantile(plain, [0.25, 0.75]))] = own
-        if not warnings and statistic.is_specific and is_absorbed(values, weights, plain):
+        ranking = rank(values, statistic.alternative, weights, plain)
+        if not warnings and statistic.is_specific and ranking.is_absorbed:
             warnings = (
                 f"The fit absorbs the statistic {statistic.name!r}: it hardly varies among the "
                 "copies, so this test has almost no power. Use one that no parameter is there to match.",
             )
         if isinstance(statistic.source, Linear):
             warnings += tuple(record.doubts(np.ravel(statistic.source.weights)))
-        p = pvalue(values, weights, statistic.alternative)
+        p = ranking.pvalue
         return Result(
             statistic=float(own[0]),
             pvalue=p,
-            null_distribution=values[1:],
+            null_distribution=ranking.values[1:],
             alternative=statistic.alternative,
             statistic_name=statistic.name,
             monte_carlo_error=0.0
@@ -167,14 +164,3 @@ class Copies(PlainText):
 def load(path: str | os.PathLike[str]) -> Copies:
     """Read copies that `Copies.save` wrote."""
     return Copies(files.read(path))
-
-
-def is_absorbed(values: Array, weights: Array, plain: Array) -> bool:
-    """Whether a statistic varies far less given the fit than over plain draws from the fitted model."""
-    if min(plain.size, 1 / np.sum(weights**2)) < 30:
-        return False
-    given_fit = np.ptp(np.quantile(values, [0.05, 0.95], weights=weights, method="inverted_cdf"))
-    return bool(
-        given_fit
-        < _ABSORBED_BELOW * np.ptp(np.quantile(plain, [0.05, 0.95], method="inverted_cdf"))
-    )

@@ -12,14 +12,16 @@ import pandas as pd
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.results import plots
-from acss_ppl.results.copies import Copies, is_absorbed
+from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText, plot_label
 from acss_ppl.statistics.battery import BUILT_IN, BuiltIn, suited_to
 from acss_ppl.statistics.context import Context, Evidence
-from acss_ppl.statistics.ranks import distances, is_constant, joint_pvalue, pvalue, weights_of
+from acss_ppl.statistics.ranks import distances, is_constant, joint_pvalue, rank, weights_of
 from acss_ppl.statistics.statistic import NUMBERS_A_BATCH, Statistic
 
 FLAG_LEVEL = 0.05
+_CLEAR_FLAG, _COPIES_AT_THE_FLOOR = 0.01, 5
+"""P-values this small, and this few copies from their floor, differ by chance alone."""
 _MOST_COPIES_PLOTTED = 200
 
 
@@ -117,30 +119,25 @@ def make_report(
     compared = None if predictive is None else np.hstack([values[:, :1], evaluate(predictive)])
     rows, absorbed, used = {}, [], []
     for k, (name, entry) in enumerate(entries.items()):
+        ranking = rank(values[k], entry.alternative, weights, plain[k])
         # The choice looks at the data and the copies alike, so it leaves the joint test exact.
         if statistics is None and (
-            is_constant(values[k])
-            or (entry.is_specific and is_absorbed(values[k], weights, plain[k]))
+            is_constant(ranking.values) or (entry.is_specific and ranking.is_absorbed)
         ):
             absorbed.append(name)
             continue
-        used.append(k)
-        p, typical = (
-            pvalue(values[k], weights, entry.alternative),
-            float(np.quantile(values[k], 0.5, weights=weights, method="inverted_cdf")),
-        )
+        used.append(ranking)
+        p, typical = ranking.pvalue, ranking.typical
         row: dict[str, Any] = {"observed": values[k, 0], "expected": typical, "pvalue": p}
         if compared is not None:
-            row["posterior_predictive"] = pvalue(
-                compared[k], weights_of(np.zeros(compared.shape[1] - 1)), entry.alternative
-            )
+            row["posterior_predictive"] = rank(compared[k], entry.alternative).pvalue
         row["reading"] = (
             (entry.if_high if values[k, 0] >= typical else entry.if_low) if p <= FLAG_LEVEL else ""
         )
         # Clear flags cannot be told apart by p-values at their floor: causes first, then by distance.
         own = values[k] if entry.own_part is None else entry.own_part(_sample(copies, context))
         strength = (
-            max(p, min(0.01, 5 * weights[0])),
+            max(p, min(_CLEAR_FLAG, _COPIES_AT_THE_FLOOR * weights[0])),
             not entry.is_specific,
             -distances(own, entry.alternative)[0],
         )
@@ -151,10 +148,7 @@ def make_report(
         if ordered
         else pd.DataFrame(columns=["observed", "expected", "pvalue", "reading"])
     )
-    sides = [entry.alternative for entry in entries.values()]
-    joint = (
-        joint_pvalue([values[k] for k in used], weights, [sides[k] for k in used]) if used else 1.0
-    )
+    joint = joint_pvalue(used) if used else 1.0
     warnings = copies.warnings or (
         () if used else ("The fit absorbs every statistic, so nothing was tested.",)
     )

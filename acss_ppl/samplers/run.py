@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+import joblib
 import numpy as np
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.density.target import Target
 from acss_ppl.errors import require_choice, require_count
-from acss_ppl.parallel import available_cores, ordered_map, single_threaded_blas
+from acss_ppl.parallel import ordered_map, single_threaded_blas
 from acss_ppl.samplers import schemes
 from acss_ppl.samplers.chain import Path
 from acss_ppl.samplers.kernels import SAMPLERS, tuned_kernel
@@ -57,7 +58,7 @@ class Run:
 
 
 def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator) -> Run:
-    n_copies, cores = options.n_copies, options.cores or available_cores()
+    n_copies, cores = options.n_copies, options.cores or joblib.cpu_count()
     pilot_rng, copies_rng, diagnostic_rng = np.random.default_rng(
         rng.integers(1 << 62, size=2)
     ).spawn(3)

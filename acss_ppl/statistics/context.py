@@ -16,6 +16,15 @@ from acss_ppl.likelihood.marginals import Marginals
 
 
 @dataclass(frozen=True)
+class Given:
+    """The columns that a user passed beside the model, as they came."""
+
+    covariates: Any = None
+    groups: Any = None
+    order: Any = None
+
+
+@dataclass(frozen=True)
 class Context:
     layout: Layout
     marginals: Marginals
@@ -24,7 +33,8 @@ class Context:
     groups: Array | None = None
     order: Array | None = None
 
-    def given(self, covariates: Any = None, groups: Any = None, order: Any = None) -> Context:
+    def given(self, given: Given) -> Context:
+        covariates, groups, order = given.covariates, given.groups, given.order
         if covariates is not None:
             columns = (
                 dict(covariates) if isinstance(covariates, Mapping) else np.asarray(covariates)

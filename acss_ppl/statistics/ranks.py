@@ -2,11 +2,78 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from acss_ppl.arrays import Array
 
 ALTERNATIVES = ("two-sided", "greater", "less")
+
+_ROUNDING = 1e-11
+"""Of a statistic's spread over plain draws. Where the fit fixes it at zero, only this much is left."""
+_ABSORBED_BELOW = 0.33
+"""At the default noise a statistic that the fit fixes keeps about a quarter of its spread."""
+_FEWEST_TO_COMPARE_SPREADS = 30
+"""With fewer values the 5% and 95% quantiles are the extremes, and too noisy to judge by."""
+_NORMAL_90_PERCENT_RANGE = 3.29
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """One statistic on the data, which come first, and on the copies. `rank` makes one."""
+
+    values: Array
+    weights: Array
+    alternative: str
+    plain: Array
+    """Its values on plain draws from the fitted model."""
+
+    @cached_property
+    def pvalues(self) -> Array:
+        """For each data set in turn, as if it were the observed one."""
+        return pvalues_of_all(self.values, self.weights, self.alternative)
+
+    @property
+    def pvalue(self) -> float:
+        return float(self.pvalues[0])
+
+    @property
+    def typical(self) -> float:
+        return float(np.quantile(self.values, 0.5, weights=self.weights, method="inverted_cdf"))
+
+    @property
+    def is_absorbed(self) -> bool:
+        """Whether it varies far less given the fit than over plain draws from the fitted model."""
+        if min(self.plain.size, effective_size(self.weights)) < _FEWEST_TO_COMPARE_SPREADS:
+            return False
+        ends = [0.05, 0.95]
+        given_fit = np.quantile(self.values, ends, weights=self.weights, method="inverted_cdf")
+        plain = np.quantile(self.plain, ends, method="inverted_cdf")
+        return bool(np.ptp(given_fit) < _ABSORBED_BELOW * np.ptp(plain))
+
+
+def rank(
+    values: Array, alternative: str, weights: Array | None = None, plain: Array | None = None
+) -> Ranking:
+    """Rank `values[0]` among `values`. Every test's p-value comes from here."""
+    if not np.isfinite(values).all():
+        raise ValueError("A statistic is not finite on the data or on a copy, so it has no rank.")
+    weights = weights_of(np.zeros(values.size - 1)) if weights is None else weights
+    plain = np.zeros(0) if plain is None else plain[np.isfinite(plain)]
+    if plain.size:
+        values = _snapped(values, _ROUNDING * np.ptp(np.quantile(plain, [0.25, 0.75])))
+    return Ranking(values, weights, alternative, plain)
+
+
+def _snapped(values: Array, tolerance: float) -> Array:
+    """Each run of values that differ only by rounding takes the value of its earliest member."""
+    order = np.argsort(values)
+    run = np.empty(values.size, int)
+    run[order] = np.cumsum(np.diff(values[order], prepend=-np.inf) > tolerance) - 1
+    return values[np.unique(run, return_index=True)[1]][run]
 
 
 def weights_of(log_weights: Array) -> Array:
@@ -35,11 +102,6 @@ def pvalues_of_all(values: Array, weights: Array, alternative: str) -> Array:
     return totals[reach - 1] / totals[-1]
 
 
-def pvalue(values: Array, weights: Array, alternative: str) -> float:
-    """The p-value of `values[0]`."""
-    return float(pvalues_of_all(values, weights, alternative)[0])
-
-
 def monte_carlo_error(p: float, weights: Array, alternative: str) -> float:
     sides = 2 if alternative == "two-sided" else 1
     return float(sides * np.sqrt(p / sides * (1 - p / sides) / effective_size(weights)))
@@ -55,19 +117,22 @@ def distances(values: Array, alternative: str) -> Array:
     low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
     if is_constant(values):
         return np.zeros(values.size)
-    scale = values.std() if is_constant(np.array([low, high])) else (high - low) / 3.29
+    scale = (
+        values.std()
+        if is_constant(np.array([low, high]))
+        else (high - low) / _NORMAL_90_PERCENT_RANGE
+    )
     signed = (values - centre) / scale
     return {"greater": signed, "less": -signed, "two-sided": np.abs(signed)}[alternative]
 
 
-def joint_pvalue(columns: list[Array], weights: Array, alternatives: list[str]) -> float:
+def joint_pvalue(rankings: Sequence[Ranking]) -> float:
     """Rank the data's smallest p-value among the copies'. Every row is treated alike, so this is exact.
 
     Several rows reach the smallest possible p-value; the distance of the statistic breaks such ties.
     """
-    pairs = list(zip(columns, alternatives, strict=True))
-    smallest = np.min([pvalues_of_all(values, weights, side) for values, side in pairs], axis=0)
-    farthest = np.max([distances(values, side) for values, side in pairs], axis=0)
+    smallest = np.min([ranking.pvalues for ranking in rankings], axis=0)
+    farthest = np.max([distances(r.values, r.alternative) for r in rankings], axis=0)
     is_tied = np.isclose(smallest, smallest[0], rtol=1e-9, atol=0)
     as_extreme = np.where(is_tied, farthest >= farthest[0] - 1e-9, smallest < smallest[0])
-    return pvalue(as_extreme.astype(float), weights, "greater")
+    return rank(as_extreme.astype(float), "greater", rankings[0].weights).pvalue

@@ -18,15 +18,16 @@ from acss_ppl.errors import require_count
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.likelihood.reading import as_pymc
-from acss_ppl.parallel import available_cores
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import StatisticLike
 from acss_ppl.studies.calibration import Calibration
 from acss_ppl.studies.checkpoint import Checkpoint
+from acss_ppl.studies.identity import identity
 from acss_ppl.studies.replicate import Outcome, Study, run_packed
 from acss_ppl.workflow.check import Statistics, as_statistics
-from acss_ppl.workflow.conditional import DEFAULT_ESTIMATOR, condition_data, context_for
+from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR
 
 _SECONDS_A_TASK = 1.0
 _SECONDS_TO_START_WORKERS = 10.0
@@ -102,10 +103,10 @@ def calibrate(
         simulator,
         settings,
         options,
-        (covariates, groups, order),
+        Given(covariates, groups, order),
         seed,
     )
-    saved.claim(_identity(study))
+    saved.claim(identity(study))
 
     todo = [number for number in range(n_replicates) if number not in saved.done]
     bar = tqdm(
@@ -116,7 +117,7 @@ def calibrate(
         delay=1,
         disable=not progressbar,
     )
-    with bar, closing(_outcomes(study, todo, client, cores or available_cores())) as outcomes:  # type: ignore[type-var]
+    with bar, closing(_outcomes(study, todo, client, cores or joblib.cpu_count())) as outcomes:  # type: ignore[type-var]
         for finished in outcomes:
             saved.add(finished)
             bar.update(len(finished))
@@ -142,51 +143,6 @@ def calibrate(
         seed,
         shape,
     )
-
-
-def _identity(study: Study) -> dict[str, Any]:
-    """What must match for a checkpoint to be resumed. Functions are known by what they return."""
-    data, options = np.array([study.data(number) for number in range(5)]), study.options
-    conditional = condition_data(
-        study.problem, data[0], study.settings[0], study.seed, study.estimator
-    )
-
-    def context() -> Any:
-        return context_for(conditional).given(*study.given)
-
-    def digits(values: Any) -> list[str]:
-        return [f"{value:.5g}" for value in np.ravel(values)]
-
-    def mixed(values: Any) -> list[str]:
-        return digits(np.ravel(values) @ np.cos(np.arange(np.size(values))))
-
-    layout = study.problem.likelihood.layout
-    return {
-        "random_seed": study.seed,
-        "noise": [[setting.noise, setting.sigma] for setting in study.settings],
-        "sampling": [
-            int(options.n_copies),
-            options.sampler,
-            options.scheme,
-            options.n_rounds,
-            options.proposal
-            if isinstance(options.proposal, str)
-            else type(options.proposal).__name__,
-        ],
-        "simulated data": mixed(data),
-        "model or estimator": [
-            type(study.estimator).__name__,
-            [mixed(value) for value in conditional.theta_hat.values()],
-        ],
-        "statistic": [
-            [s.name, s.alternative, digits(s(data, layout, context, "simulated data"))]
-            for s in study.statistics or ()
-        ],
-        "covariates, groups or order": [
-            None if given is None else mixed(given)
-            for given in (context().covariates, context().groups, context().order)
-        ],
-    }
 
 
 def _outcomes(

@@ -6,7 +6,7 @@ import hashlib
 import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,10 @@ from acss_ppl.errors import ModelError
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.results.report import make_report
 from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.statistics.ranks import pvalue, weights_of
+from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import Statistic
-from acss_ppl.workflow.conditional import condition_data, context_for, draw_copies, pose
+from acss_ppl.workflow.pipeline import condition_data, draw_copies, pose, run_check
 
 Outcome = list[dict[str, Any]]
 """For each noise setting: the p-values, and whether the fit failed or the test warned."""
@@ -36,7 +35,7 @@ class Study:
     simulator: Callable[[np.random.Generator], Any] | None
     settings: list[NoiseSetting]
     options: SamplingOptions
-    given: tuple[Any, Any, Any]
+    given: Given
     seed: int
 
     def __getstate__(self) -> dict[str, Any]:
@@ -82,27 +81,17 @@ class Study:
         return [self._test(x, setting, seed) for setting in self.settings]
 
     def _test(self, x: Array, setting: NoiseSetting, seed: int) -> dict[str, Any]:
-        conditional = condition_data(self.problem, x, setting, seed, self.estimator)
-        copies = draw_copies(conditional, self.options, seed, progressbar=False)
-
-        def context() -> Any:
-            return context_for(conditional).given(*self.given)
-
+        conditioned = condition_data(self.problem, x, setting, seed, self.estimator)
         if self.statistics is None:
-            pvalues = [make_report(copies, context(), None).pvalue]
+            report = run_check(conditioned, None, self.options, seed, False, self.given)
+            copies, pvalues = report.copies, [report.pvalue]
         else:
-            every, weights = np.vstack([x, copies.record.values]), weights_of(copies.log_weights)
-            pvalues = [
-                pvalue(
-                    s(every, copies.record.layout, context, "simulated data"),
-                    weights,
-                    s.alternative,
-                )
-                for s in self.statistics
-            ]
+            copies = draw_copies(conditioned, self.options, seed, progressbar=False)
+            context = cache(lambda: conditioned.context(self.given))
+            pvalues = [copies.rank(statistic, context).pvalue for statistic in self.statistics]
         return {
             "pvalues": pvalues,
-            "failed": not conditional.is_ssosp,
+            "failed": conditioned.target is None,
             "warned": bool(copies.warnings),
         }
 

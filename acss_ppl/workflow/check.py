@@ -9,16 +9,11 @@ from acss_ppl.arrays import Seed, resolve_seed
 from acss_ppl.errors import warn
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
-from acss_ppl.results.report import Report, make_report
+from acss_ppl.results.report import Report
 from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import Statistic, StatisticLike
-from acss_ppl.workflow.conditional import (
-    DEFAULT_ESTIMATOR,
-    condition_data,
-    context_for,
-    draw_copies,
-    pose,
-)
+from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR, condition_model, run_check
 from acss_ppl.workflow.predictive import predictive_draws
 
 Statistics = Sequence[StatisticLike] | Mapping[str, StatisticLike]
@@ -59,21 +54,17 @@ def check(
 
     The other arguments are those of `goodness_of_fit`.
     """
-    chosen, setting = as_statistics(statistics), NoiseSetting(noise, sigma)
-    options, seed = (
-        SamplingOptions(n_copies, sampler, scheme, None, n_rounds, cores),
-        resolve_seed(random_seed),
+    chosen = as_statistics(statistics)
+    setting = NoiseSetting(noise, sigma)
+    options = SamplingOptions(n_copies, sampler, scheme, None, n_rounds, cores)
+    seed = resolve_seed(random_seed)
+    given = Given(covariates, groups, order)
+
+    conditioned = condition_model(model, estimator, var_names, setting, seed)
+    predictive = (
+        None if posterior is None else predictive_draws(model, posterior, conditioned.layout, seed)
     )
-    problem = pose(model, estimator, var_names)
-    layout, observed = problem.likelihood.layout, problem.likelihood.observed
-    conditional = condition_data(problem, observed, setting, seed, estimator)
-    context = context_for(conditional).given(covariates, groups, order)
-    for statistic in chosen or ():
-        statistic(observed[None], layout, lambda: context, "the observed data")
-    predictive = None if posterior is None else predictive_draws(model, posterior, layout, seed)
-    report = make_report(
-        draw_copies(conditional, options, seed, progressbar), context, chosen, predictive
-    )
+    report = run_check(conditioned, chosen, options, seed, progressbar, given, predictive)
     warn(report.warnings)
     return report
 

@@ -4,27 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Array, Seed, resolve_seed
+from acss_ppl.arrays import Seed, resolve_seed
 from acss_ppl.errors import require_positive, warn
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.results.result import Result
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
-from acss_ppl.statistics.ranks import pvalue, weights_of
+from acss_ppl.statistics.context import Given
+from acss_ppl.statistics.ranks import rank
 from acss_ppl.statistics.statistic import Statistic, StatisticLike
-from acss_ppl.workflow.conditional import (
-    DEFAULT_ESTIMATOR,
-    condition_data,
-    context_for,
-    draw_copies,
-    pose,
-)
+from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR, condition_model, run_test
 from acss_ppl.workflow.predictive import predictive_draws
 
 
@@ -100,42 +94,24 @@ def goodness_of_fit(
     >>> acss.goodness_of_fit(model, np.max, alternative="greater", random_seed=1).pvalue
     0.002
     """
-    chosen, setting = Statistic(statistic, alternative, vectorized), NoiseSetting(noise, sigma)
-    options, seed = (
-        SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores),
-        resolve_seed(random_seed),
-    )
+    chosen = Statistic(statistic, alternative, vectorized)
+    setting = NoiseSetting(noise, sigma)
+    options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores)
+    seed = resolve_seed(random_seed)
+    given = Given(covariates, groups, order)
     require_positive("max_memory", max_memory)
-    problem = pose(model, estimator, var_names)
-    layout, observed = problem.likelihood.layout, problem.likelihood.observed
-    conditional = condition_data(problem, observed, setting, seed, estimator)
-    context = cache(lambda: context_for(conditional).given(covariates, groups, order))
-    own = chosen(
-        observed[None], layout, context, "the observed data"
-    )  # A bad statistic fails before sampling.
-    predictive = None if posterior is None else predictive_draws(model, posterior, layout, seed)
 
-    if 8 * n_copies * layout.size > max_memory and conditional.is_ssosp:
-        values: list[Array] = []
-        copies = draw_copies(
-            conditional,
-            options,
-            seed,
-            progressbar,
-            lambda x: values.append(chosen(x, layout, context)),
-        )
-        result = copies.rank(chosen, context, np.concatenate(values))
-    else:
-        result = draw_copies(conditional, options, seed, progressbar).rank(chosen, context)
+    conditioned = condition_model(model, estimator, var_names, setting, seed)
+    layout = conditioned.layout
+    predictive = None if posterior is None else predictive_draws(model, posterior, layout, seed)
+    result = run_test(
+        conditioned, chosen, options, seed, progressbar, given, max_memory, closed_form=False
+    )
     if predictive is not None:
-        compared = np.concatenate(
-            [own, chosen(predictive, layout, context, "a posterior predictive draw")]
+        values = chosen(
+            predictive, layout, lambda: conditioned.context(given), "a posterior predictive draw"
         )
-        result = replace(
-            result,
-            posterior_predictive_pvalue=pvalue(
-                compared, weights_of(np.zeros(len(predictive))), chosen.alternative
-            ),
-        )
+        compared = rank(np.append(result.statistic, values), chosen.alternative)
+        result = replace(result, posterior_predictive_pvalue=compared.pvalue)
     warn(result.warnings)
     return result

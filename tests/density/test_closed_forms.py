@@ -60,7 +60,7 @@ def test_a_closed_forms_moments_are_those_of_its_emitted_model(name, rng):
     conditional = acss.condition_on(X, GAUSSIAN[name](), random_seed=1)
     mean, covariance = _moments_of(conditional.model)
     for weights in rng.normal(size=(N * N, N)):  # Enough directions to fix every entry.
-        law = conditional._target.linear(weights)
+        law = conditional.conditioned.target.linear(weights)
         assert (law.mean(), law.var()) == pytest.approx(
             (weights @ mean, weights @ covariance @ weights), abs=1e-8
         )
@@ -75,7 +75,10 @@ def test_the_sphere_has_the_moments_of_its_emitted_model():
     with pytensor.config.change_flags(cxx=""):
         emitted = pm.draw(conditional.model["x"], 3000, random_seed=1, mode="FAST_COMPILE")
     assert np.isfinite([conditional.logp(x) for x in emitted[:5]]).all()
-    law, values = conditional._target.linear(np.arange(N, dtype=float)), emitted @ np.arange(N)
+    law, values = (
+        conditional.conditioned.target.linear(np.arange(N, dtype=float)),
+        emitted @ np.arange(N),
+    )
     assert values.mean() == pytest.approx(law.mean(), abs=4 * law.std() / np.sqrt(3000))
     assert values.var() == pytest.approx(law.var(), rel=4 * np.sqrt(2 / 3000))
 

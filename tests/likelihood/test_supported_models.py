@@ -21,7 +21,7 @@ def test_a_supported_model_is_read_right_and_gives_moving_copies(name):
     sampler, declare = SUPPORTED[name]
     model = as_pymc(declare())
     conditional = acss.condition(model, random_seed=1)
-    density = conditional._target
+    density = conditional.conditioned.target
     likelihood, theta, loss = density.likelihood, density.fit.theta, density.fit.problem.loss
 
     point = {variable.name: np.zeros(12) for variable in model.value_vars}  # Missing responses.

@@ -59,14 +59,14 @@ def _balance_pvalue(kernel, logp, states, rng):
 @pytest.mark.parametrize("sweeps", [["redraw"], ["walk"], ["exchange"], []], ids=str)
 def test_each_move_is_in_detailed_balance(make, sweeps, rng):
     model, states = make()
-    density = acss.condition(model, sigma=4, random_seed=1)._target
+    density = acss.condition(model, sigma=4, random_seed=1).conditioned.target
     kernel = partial(RowMetropolis(density, rng), sweeps=sweeps)
     assert _balance_pvalue(kernel, density.guide_logp(states), states, rng) > FALSE_ALARM_RATE
 
 
 def test_the_general_kernel_and_a_path_with_the_determinant_are_in_detailed_balance(rng):
     model, states = _binomial()
-    density = acss.condition(model, sigma=4, random_seed=1)._target
+    density = acss.condition(model, sigma=4, random_seed=1).conditioned.target
     assert (
         _balance_pvalue(SiteMetropolis(density), density.guide_logp(states), states, rng)
         > FALSE_ALARM_RATE

@@ -37,7 +37,7 @@ def test_the_seed_alone_fixes_the_copies_whatever_the_cores(sampler):
 
 @pytest.mark.parametrize("sampler", ["stan", "metropolis"])
 def test_the_pilot_never_sees_the_data(sampler):
-    fit = acss.condition(normal_model(REAL), random_seed=1)._target.fit
+    fit = acss.condition(normal_model(REAL), random_seed=1).conditioned.target.fit
     tuned = [
         tuned_kernel(
             FittedDensity(fit, x, np.random.default_rng(0)), sampler, None, np.random.default_rng(0)
@@ -52,7 +52,7 @@ def test_a_copy_whose_fresh_solve_ends_elsewhere_stays_where_it_was(rng):
     model = model_of(
         lambda: pm.Cauchy("y", pm.Normal("mu", 0, 100), 1, observed=[9.9, 10.0, 10.2, 10.1, 10.3])
     )
-    density = acss.condition(model, sigma=0.1, random_seed=1)._target
+    density = acss.condition(model, sigma=0.1, random_seed=1).conditioned.target
     two_modes = np.array(
         [[0.1, -0.1, 10.0, 10.1, 10.2]]
     )  # From zero the solver stops at the first.

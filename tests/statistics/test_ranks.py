@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from acss_ppl.statistics.ranks import (
     ALTERNATIVES,
     joint_pvalue,
-    pvalue,
     pvalues_of_all,
+    rank,
     weights_of,
 )
 
@@ -15,6 +15,10 @@ ROWS = st.lists(st.tuples(st.integers(-5, 5), st.floats(-20, 20)), min_size=2, m
     np.array
 )
 SIDES = st.sampled_from(ALTERNATIVES)
+
+
+def pvalue(values, weights, side):
+    return rank(values, side, weights).pvalue
 
 
 def _weights(rows):
@@ -53,6 +57,16 @@ def test_differences_of_rounding_are_ties(value, side):
     assert pvalue(value * np.array([1, 1 - 3e-16, 1 + 3e-16]), weights_of(np.zeros(2)), side) == 1
 
 
+def test_rounding_about_zero_is_a_tie_for_every_data_set(rng):
+    ranking = rank(1e-15 * rng.normal(size=20), "greater", plain=rng.normal(size=40))
+    assert ranking.pvalues.tolist() == [1.0] * 20
+
+
+def test_a_value_that_is_not_finite_has_no_rank():
+    with pytest.raises(ValueError, match="not finite"):
+        rank(np.array([0.0, np.nan, 1.0]), "greater")
+
+
 def test_equal_weights_give_exact_fractions():
     assert (
         pvalues_of_all(np.arange(500.0), weights_of(np.zeros(499)), "less").tolist()
@@ -67,7 +81,12 @@ def test_equal_weights_give_exact_fractions():
 def test_the_joint_pvalue_treats_all_rows_alike(table, level):
     weights = weights_of(np.zeros(len(table) - 1))
     each = [
-        joint_pvalue(list(np.roll(table, -k, axis=0).T.astype(float)), weights, list(ALTERNATIVES))
+        joint_pvalue(
+            [
+                rank(*pair, weights)
+                for pair in zip(np.roll(table, -k, axis=0).T * 1.0, ALTERNATIVES, strict=True)
+            ]
+        )
         for k in range(len(table))
     ]
     assert np.mean(np.array(each) <= level) <= level

@@ -7,7 +7,7 @@ import xarray as xr
 import acss_ppl as acss
 from acss_ppl.compat import to_arviz
 from acss_ppl.statistics.battery import BUILT_IN
-from acss_ppl.statistics.ranks import joint_pvalue
+from acss_ppl.statistics.ranks import joint_pvalue, rank
 from models import hierarchical
 from tests.helpers import QUICK, gof, normal_model, poisson_model
 from tests.supported import COUNT, GROUP, REAL, SUPPORTED, Z
@@ -55,7 +55,7 @@ def test_random_slopes_and_autocorrelation_are_flagged_with_a_reading(rng):
 
 def test_copies_that_all_equal_the_data_up_to_rounding_give_a_joint_pvalue_of_one():
     values = 7.73 + 1e-15 * np.arange(20.0)[::-1]
-    assert joint_pvalue([values], np.full(20, 0.05), ["greater"]) == 1
+    assert joint_pvalue([rank(values, "greater")]) == 1
 
 
 def test_absorbed_statistics_are_left_out_and_named():
