@@ -40,10 +40,10 @@ def gamma() -> pm.Model:
     return model
 
 
-def cauchy() -> pm.Model:
+def cauchy(n: int = 3) -> pm.Model:
     """Its likelihood often has several modes, so fresh solves matter."""
     with pm.Model() as model:
-        pm.Cauchy("y", pm.Normal("mu", 0, 10), 1, observed=[0.0, 1.0, 2.0])
+        pm.Cauchy("y", pm.Normal("mu", 0, 10), 1, observed=np.arange(float(n)))
     return model
 
 
@@ -126,6 +126,9 @@ ESTIMATORS = {
 FEW_ROWS = Case(lambda: normal(3), [0, 0], acss.MLE(), 1.5)
 """The determinant matters most here."""
 
+SEVERAL_MODES = Case(lambda: cauchy(2), [0], acss.MAP(), 1.0, has_several_modes=True)
+"""The fresh solve matters most here."""
+
 KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "Stan NUTS": (ESTIMATORS["MLE"], {"sampler": "stan"}),
     "PyMC NUTS": (ESTIMATORS["MAP"], {"sampler": "pymc"}),
@@ -147,6 +150,7 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "Metropolis, dependent counts": (Case(dependent_counts, [0.5, 0.3], acss.MAP(), 2.0), {}),
     "serial scheme": (ESTIMATORS["MAP"], {"scheme": "serial", "n_copies": 5}),
     "weighted, from the model": (ESTIMATORS["MLE"], {"scheme": "weighted", "n_copies": 50}),
+    "weighted, two modes": (SEVERAL_MODES, {"scheme": "weighted", "n_copies": 50}),
     "weighted, three rows": (FEW_ROWS, {"scheme": "weighted", "n_copies": 50}),
     "weighted, trimmed, on the sphere": (
         ESTIMATORS["trimmed"],

@@ -20,6 +20,7 @@ WITHOUT_GRADIENT = "p, no gradient factor"
 # Every case has the gradient factor. The others matter in some cases only.
 OTHERS_REMOVED = [
     ("Stan NUTS", "no determinant", 1500),
+    ("weighted, two modes", "no fresh solve", 1500),
     ("trimmed", "no bounds", 200),
     ("quantile", "no bounds", 200),
 ]

@@ -1,9 +1,18 @@
 """Short runs of the oracle test. `make validate` runs long ones."""
 
+import numpy as np
 import pytest
 
-from validation.cases import ESTIMATORS, FEW_ROWS, KERNELS
-from validation.oracle import FALSE_ALARM_RATE, oracle_ranks, uniformity_pvalue
+from acss_ppl.density.fitted import FittedDensity
+from acss_ppl.samplers.run import SamplingOptions, start_run
+from validation.cases import ESTIMATORS, FEW_ROWS, KERNELS, SEVERAL_MODES
+from validation.oracle import (
+    DAMAGE,
+    FALSE_ALARM_RATE,
+    oracle_ranks,
+    solver_returns,
+    uniformity_pvalue,
+)
 
 WEIGHTED = {"scheme": "weighted", "n_copies": 50}
 
@@ -22,9 +31,25 @@ def test_every_kernel_and_scheme_passes(name):
     assert uniformity_pvalue(ranks) > FALSE_ALARM_RATE
 
 
-def test_the_determinant_is_needed():
-    ranks, _ = oracle_ranks(FEW_ROWS, 400, "no determinant", **WEIGHTED)
-    assert uniformity_pvalue(ranks) < FALSE_ALARM_RATE
+@pytest.mark.parametrize("damage", ["nothing", "no determinant"])
+def test_the_density_passes_a_run_that_fails_without_the_determinant(damage):
+    ranks, _ = oracle_ranks(FEW_ROWS, 400, damage, **WEIGHTED)
+    assert (uniformity_pvalue(ranks) > FALSE_ALARM_RATE) == (damage == "nothing")
+
+
+@pytest.mark.parametrize("scheme", ["hub-and-spoke", "weighted"])
+def test_only_copies_whose_own_fit_is_the_datas_count(scheme):
+    problem, lost = SEVERAL_MODES.problem(), {"nothing": 0, "no fresh solve": 0}
+    for rng in np.random.default_rng(0).spawn(10):
+        x, fit = SEVERAL_MODES.fit(problem, rng)
+        for damage in lost if fit.failure is None else ():
+            density = FittedDensity(DAMAGE[damage](fit), x, rng)
+            for batch in start_run(
+                density, SamplingOptions(30, scheme=scheme, cores=1), rng
+            ).batches:
+                counts = batch.stats.get("log_weight", 0) > -20
+                lost[damage] += np.sum(counts & ~solver_returns(fit, batch.x))
+    assert lost["nothing"] == 0 < lost["no fresh solve"]
 
 
 @pytest.mark.parametrize(
