@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks notebooks-quick install-check validate figures bench
+.PHONY: demo test test-lowest lint notebooks notebooks-quick install-check validate figures bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python -m models.engel
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --dist worksteal
+
+# The lowest versions that pyproject.toml allows. They need Python 3.11.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable . --all-extras --requirements pyproject.toml
+	.venv-lowest/bin/python -m pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
