@@ -1,7 +1,10 @@
 """The docs' examples run, the example models run, and the layers import only downwards."""
 
 import ast
+import re
 import runpy
+import sys
+import tomllib
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -11,7 +14,16 @@ import acss_ppl as acss
 from validation.figures import python_blocks
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["likelihood", "estimators", "density", "samplers", "inference", "workflow"]
+LAYERS = [
+    "arrays", "errors", "parallel", "compat", "tables", "tape", "likelihood", "statistics", "estimators",
+    "regression", "density", "samplers", "results", "workflow", "generalized", "studies", "independence",
+]  # fmt: skip
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text("utf-8")
+    )
+    for path in (ROOT / "acss_ppl").rglob("*.py")
+}
 
 
 @pytest.mark.parametrize(
@@ -41,22 +53,72 @@ def test_every_public_name_is_in_the_reference():
     assert [name for name in acss.__all__ if f"`{name}" not in page] == []
 
 
-def test_layers_import_only_those_below_them_and_in_no_cycle():
-    imports = {}
-    for path in (ROOT / "acss_ppl").rglob("*.py"):
-        module = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-        found = (
-            node.module
-            for node in ast.walk(ast.parse(path.read_text("utf-8")))
-            if isinstance(node, ast.ImportFrom)
-        )
-        imports[module] = {name for name in found if name.startswith("acss_ppl.")}
+def imported_by(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
 
-    def height(module):
-        return next(
-            (k for k, layer in enumerate(LAYERS) if module.startswith(f"acss_ppl.{layer}")), -1
-        )
 
-    del imports["acss_ppl"]
-    assert [(a, b) for a in imports for b in imports[a] if height(b) > height(a)] == []
+def test_rooms_import_only_those_before_them_and_in_no_cycle():
+    imports = {
+        module: {
+            name if name in SOURCES else name.rpartition(".")[0]
+            for name in imported_by(tree)
+            if name.startswith("acss_ppl.")
+        }
+        for module, tree in SOURCES.items()
+        if module != "acss_ppl"
+    }
+    height = {module: LAYERS.index(module.split(".")[1]) for module in imports}
+    assert [(a, b) for a in imports for b in imports[a] if height[b] > height[a]] == []
     TopologicalSorter(imports).prepare()
+
+
+def test_the_architecture_page_lists_the_rooms_in_that_order():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    assert re.findall(r"^\| `(\w+)(?:/|\.py)` \|", page, flags=re.M) == LAYERS
+
+
+def test_only_compat_reaches_a_private_name_of_something_else():
+    def private_names(tree):
+        yield from (name.rpartition(".")[2] for name in imported_by(tree))
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+                yield node.attr
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+                yield ast.unparse(node.args[1]).strip("'")
+
+    def own_names(tree):
+        fields = (n.target for n in ast.walk(tree) if isinstance(n, ast.AnnAssign))
+        stored = (
+            n
+            for n in ast.walk(tree)
+            if isinstance(n, ast.Attribute) and ast.unparse(n.value) == "self"
+        )
+        return {ast.unparse(n) for n in fields} | {n.attr for n in stored}
+
+    reached = [
+        (module, name)
+        for module, tree in SOURCES.items()
+        for name in set(private_names(tree)) - own_names(tree)
+        if re.match("_[^_]", name) and module != "acss_ppl.compat"
+    ]
+    assert reached == []
+
+
+def test_every_imported_package_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = [
+        line
+        for name, lines in project["optional-dependencies"].items()
+        if name != "dev"
+        for line in lines
+    ]
+    declared = {
+        re.match(r"[\w-]+", line)[0].replace("-", "_") for line in project["dependencies"] + extras
+    }
+    imported = {name.split(".")[0] for tree in SOURCES.values() for name in imported_by(tree)}
+    assert imported - declared - sys.stdlib_module_names == {"acss_ppl", "sklearn"}
+    assert "scikit_learn" in declared
