@@ -124,4 +124,4 @@ def machine() -> Rows:
 if __name__ == "__main__":
     tables = {table.__name__: table for table in (machine, whole_tests, scipy, crt, scaling)}
     for name in sys.argv[1:] or tables:
-        publish("speed.md", name, tables[name]())
+        publish(name, tables[name]())

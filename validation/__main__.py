@@ -23,12 +23,9 @@ STUDIES = {
     "groups": levels.groups,
     "sparse": levels.high_dimensions,
     "zeros": counts.extra_zeros,
-    "check": model_check.joint_level,
-    "flags": model_check.flags,
+    **model_check.STUDIES,
     "contaminated": contamination.behrens_fisher,
-    "independence": independence.power,
-    "sigma": independence.level_by_sigma,
-    "additive": independence.additive,
+    **independence.STUDIES,
 }
 FIGURES = {
     "contaminated": "rejection rate",
@@ -41,7 +38,7 @@ if __name__ == "__main__":
         sys.exit(f"No study named {', '.join(unknown)}. There are: {', '.join(STUDIES)}.")
     for name in sys.argv[1:] or STUDIES:
         rows = STUDIES[name]()
-        publish("validation.md", name, rows)
+        publish(name, rows)
         if name in FIGURES:
             save(curves(rows, FIGURES[name]), name)
     sys.exit("\n".join(f"Missed: {text}" for text in running.missed) or 0)

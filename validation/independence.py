@@ -152,3 +152,6 @@ def additive() -> Rows:
             )
         rows.append(row)
     return rows
+
+
+STUDIES = {"independence": power, "sigma": level_by_sigma, "additive": additive}

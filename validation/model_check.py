@@ -86,3 +86,6 @@ def flags() -> Rows:
             }
         )
     return rows
+
+
+STUDIES = {"check": joint_level, "flags": flags}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -24,16 +23,12 @@ def markdown(rows: Rows) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def publish(page: str, name: str, rows: Rows) -> None:
-    table, path = markdown(rows), DOCS / page
+def publish(name: str, rows: Rows) -> None:
+    """Replace the table that follows `<!-- name -->`, on whichever page holds it."""
+    table, opening = markdown(rows), f"<!-- {name} -->\n"
     print(f"\n{name}\n{table}", flush=True)
-    opening = f"<!-- {name} -->\n"
-    text, count = re.subn(
-        f"{opening}.*?<!-- end -->",
-        lambda _: f"{opening}{table}<!-- end -->",
-        path.read_text("utf-8"),
-        flags=re.S,
-    )
-    if count != 1:
-        raise ValueError(f"{page} needs exactly one place for the table {name!r}.")
-    path.write_text(text, "utf-8")
+    pages = [path for path in DOCS.glob("*.md") if opening in path.read_text("utf-8")]
+    if len(pages) != 1:
+        raise ValueError(f"The docs need exactly one place for the table {name!r}.")
+    before, _, rest = pages[0].read_text("utf-8").partition(opening)
+    pages[0].write_text(before + opening + table + rest[rest.index("<!-- end -->") :], "utf-8")

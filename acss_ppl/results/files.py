@@ -1,4 +1,4 @@
-"""Copies as ArviZ groups and as NetCDF files. The format is described in docs/api.md."""
+"""Copies as ArviZ groups and as NetCDF files. The format is described in docs/files.md."""
 
 from __future__ import annotations
 
