@@ -158,10 +158,6 @@ class FittedDensity(Target):
             self.likelihood, self.factors.generating_theta, self.reference, self.jitter
         )
 
-    @property
-    def covariates(self) -> Array:
-        return self.likelihood.covariates[self.layout.row_of_entry]
-
     def emit(self) -> pm.Model:
         return emit_fitted(self.factors, self.observed, self.moving, (self.lower, self.upper))
 

@@ -86,7 +86,3 @@ class Target(ABC):
     @cached_property
     def marginals(self) -> Marginals:
         return simulated_marginals(self.reference, self.jitter)
-
-    @property
-    def covariates(self) -> Array:
-        return np.zeros((self.layout.size, 0))

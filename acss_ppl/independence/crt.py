@@ -20,7 +20,7 @@ from acss_ppl.estimators.penalties import SCAD
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.generalized.linear import CoSufficient, GaussianACSS, KnownMean
 from acss_ppl.generalized.method import Method, condition_quietly
-from acss_ppl.likelihood.reading import is_model
+from acss_ppl.likelihood.source import is_model
 from acss_ppl.regression.sparse import lasso, least_squares, square_root_lasso, universal_level
 from acss_ppl.results.result import Result
 from acss_ppl.samplers.run import SamplingOptions

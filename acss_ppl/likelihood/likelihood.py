@@ -15,9 +15,10 @@ from acss_ppl.likelihood.derivatives import depends_on, tangent
 from acss_ppl.likelihood.inputs import Inputs
 from acss_ppl.likelihood.layout import Parameter
 from acss_ppl.likelihood.loss import Loss
-from acss_ppl.likelihood.reading import as_pymc, read_model
+from acss_ppl.likelihood.reading import read_model
 from acss_ppl.likelihood.regularity import find_kink_or_moving_support
 from acss_ppl.likelihood.simulation import Draw, Simulator
+from acss_ppl.likelihood.source import as_source
 from acss_ppl.likelihood.support import Support, find_support, require_inside
 from acss_ppl.tape import Tape
 
@@ -31,9 +32,9 @@ class Likelihood:
         var_names: str | Sequence[str] | None = None,
         as_declared: Sequence[str] = (),
     ) -> None:
-        model = as_pymc(model)
+        self.source = as_source(model)
         with pytensor.config.change_flags(traceback__limit=0):  # A stack for each node is slow.
-            self.graphs = graphs = read_model(model, var_names, as_declared)
+            self.graphs = graphs = read_model(self.source.model, var_names, as_declared)
         self.layout, self.parameters = graphs.layout, graphs.parameters
         self.observed, self.start = graphs.observed, graphs.start
         self.inputs = Inputs(graphs)
@@ -141,15 +142,3 @@ class Likelihood:
                 ):
                     return False
         return True
-
-    @cached_property
-    def covariates(self) -> Array:
-        """The distinct numeric columns, one entry a row, that the likelihood holds as constants."""
-        missing, columns = [row for block in self.layout.blocks for row in block.missing], {}
-        n = self.layout.n_rows + len(missing)
-        for node in self.rows.nodes:
-            if node.is_constant and node.shape[:1] == (n,) and node.size < n * n:
-                for column in np.delete(node.attr.reshape(n, -1), missing, axis=0).T.astype(float):
-                    if np.isfinite(column).all() and np.ptp(column) > 0:
-                        columns[column.tobytes()] = column
-        return np.array(list(columns.values())).reshape(-1, self.layout.n_rows).T

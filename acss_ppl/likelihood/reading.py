@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -56,21 +55,6 @@ class ModelGraphs:
     """The free variables of the user's model, by name."""
     in_likelihood: Array
     """Which entries of θ belong to a variable that the likelihood uses."""
-
-
-def is_model(model: Any) -> bool:
-    return isinstance(model, pm.Model) or type(model).__module__.startswith("bambi")
-
-
-def as_pymc(model: Any) -> pm.Model:
-    if isinstance(model, pm.Model):
-        return model
-    if is_model(model):
-        if not model.built:
-            model = copy.copy(model)
-            model.build()
-        return model.backend.model
-    raise TypeError(f"model must be a PyMC or a Bambi model; got {type(model).__name__}.")
 
 
 def read_model(

@@ -7,6 +7,7 @@ from scipy import special
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import listed
+from acss_ppl.likelihood.covariates import constant_columns
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.support import find_support
 
@@ -16,7 +17,7 @@ _FALSE_ALARM_RATE = 1e-4
 
 def suspicions(likelihood: Likelihood, x: Array, theta: Array, draws: Array) -> list[str]:
     found, names = [], listed(likelihood.layout.names)
-    if _predicts_itself(likelihood.covariates, x):
+    if _predicts_itself(constant_columns(likelihood), x):
         found.append(
             f"A covariate repeats earlier values of {names}. It stays fixed while the copies "
             "change, so the p-value is not valid. Write the dependence with pm.AR or a pm.CustomDist."

@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.arrays import Array
+from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
+from acss_ppl.likelihood.covariates import constant_columns
 from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.marginals import gaussian_marginals
 from acss_ppl.samplers.chain import Stats
 from acss_ppl.samplers.resemblance import Residuals, distance
 from acss_ppl.samplers.run import Run
 from acss_ppl.statistics.context import Context
+from acss_ppl.statistics.levels import Level
 
 
 @dataclass(frozen=True)
@@ -40,10 +43,15 @@ class Record:
     """Summaries along diagnostic chains, of shape (chains, draws). Run when first asked for."""
     doubts: Callable[[Array], list[str]] = lambda weights: []
     """Reasons not to trust a test of weightsᵀx. A file does not hold them."""
+    levels: Callable[[], tuple[Level, ...]] = tuple
+    """The model's latent variables, with one copy for each of the data's. Drawn when first asked for."""
 
 
 def context_of(target: Target) -> Context:
-    return Context(target.layout, target.marginals, target.covariates)
+    covariates = np.zeros((target.layout.size, 0))
+    if isinstance(target, FittedDensity):
+        covariates = constant_columns(target.likelihood)[target.layout.row_of_entry]
+    return Context(target.layout, target.marginals, covariates)
 
 
 def unmoved(

@@ -22,6 +22,7 @@ class Given:
     covariates: Any = None
     groups: Any = None
     order: Any = None
+    locations: Any = None
 
 
 @dataclass(frozen=True)

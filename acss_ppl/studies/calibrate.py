@@ -17,7 +17,7 @@ from acss_ppl.arrays import Seed, resolve_seed
 from acss_ppl.errors import require_count
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
-from acss_ppl.likelihood.reading import as_pymc
+from acss_ppl.likelihood.source import as_source
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
 from acss_ppl.statistics.context import Given
@@ -56,6 +56,7 @@ def calibrate(
     covariates: Any = None,
     groups: Any = None,
     order: Any = None,
+    locations: Any = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Calibration:
@@ -96,14 +97,14 @@ def calibrate(
     options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores=1)
     settings = [NoiseSetting(size, sigma) for size in sizes]
     study = Study(
-        as_pymc(model),
+        as_source(model),
         var_names,
         estimator,
         statistics,
         simulator,
         settings,
         options,
-        Given(covariates, groups, order),
+        Given(covariates, groups, order, locations),
         seed,
     )
     saved.claim(identity(study))

@@ -10,12 +10,12 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from acss_ppl.arrays import Array, resolve_seed, stream
 from acss_ppl.errors import ModelError
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
+from acss_ppl.likelihood.source import Source
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
@@ -28,7 +28,7 @@ Outcome = list[dict[str, Any]]
 
 @dataclass(frozen=True)
 class Study:
-    model: pm.Model
+    model: Source
     var_names: str | Sequence[str] | None
     estimator: Estimator
     statistics: list[Statistic] | None

@@ -26,6 +26,7 @@ def check(
     covariates: Any = None,
     groups: Any = None,
     order: Any = None,
+    locations: Any = None,
     posterior: Any = None,
     estimator: Estimator = DEFAULT_ESTIMATOR,
     noise: float | None = None,
@@ -51,6 +52,8 @@ def check(
         A label for each row: adds checks for differences between the groups.
     order
         A time or position for each row: adds a check for autocorrelation.
+    locations
+        Coordinates for each row: adds a check for spatial correlation.
 
     The other arguments are those of `goodness_of_fit`.
     """
@@ -58,7 +61,7 @@ def check(
     setting = NoiseSetting(noise, sigma)
     options = SamplingOptions(n_copies, sampler, scheme, None, n_rounds, cores)
     seed = resolve_seed(random_seed)
-    given = Given(covariates, groups, order)
+    given = Given(covariates, groups, order, locations)
 
     conditioned = condition_model(model, estimator, var_names, setting, seed)
     predictive = (

@@ -43,6 +43,7 @@ def goodness_of_fit(
     covariates: Any = None,
     groups: Any = None,
     order: Any = None,
+    locations: Any = None,
     posterior: Any = None,
     max_memory: float = 1e9,
 ) -> Result:
@@ -78,7 +79,7 @@ def goodness_of_fit(
         By default all. The copies do not depend on it.
     vectorized
         Whether `statistic` takes a stack of data sets, on the first axis, and returns a vector.
-    covariates, groups, order
+    covariates, groups, order, locations
         One value for each row, for the built-in statistics that use them.
     posterior
         The result of `pm.sample`. The posterior predictive p-value is then reported too.
@@ -98,7 +99,7 @@ def goodness_of_fit(
     setting = NoiseSetting(noise, sigma)
     options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores)
     seed = resolve_seed(random_seed)
-    given = Given(covariates, groups, order)
+    given = Given(covariates, groups, order, locations)
     require_positive("max_memory", max_memory)
 
     conditioned = condition_model(model, estimator, var_names, setting, seed)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import acss_ppl as acss
-from acss_ppl.likelihood.reading import as_pymc
+from acss_ppl.likelihood.source import as_source
 from tests.helpers import QUICK, interpreted, point_of
 from tests.supported import SUPPORTED
 
@@ -19,7 +19,7 @@ def test_the_table_in_the_docs_lists_exactly_these_models():
 @pytest.mark.parametrize("name", SUPPORTED)
 def test_a_supported_model_is_read_right_and_gives_moving_copies(name):
     sampler, declare = SUPPORTED[name]
-    model = as_pymc(declare())
+    model = as_source(declare()).model
     conditional = acss.condition(model, random_seed=1)
     density = conditional.conditioned.target
     likelihood, theta, loss = density.likelihood, density.fit.theta, density.fit.problem.loss
