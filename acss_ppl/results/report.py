@@ -16,6 +16,7 @@ from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText, plot_label
 from acss_ppl.statistics.battery import BUILT_IN, BuiltIn, suited_to
 from acss_ppl.statistics.context import Context, Evidence
+from acss_ppl.statistics.latent import level_statistics
 from acss_ppl.statistics.ranks import distances, is_constant, joint_pvalue, rank, weights_of
 from acss_ppl.statistics.statistic import NUMBERS_A_BATCH, Statistic
 
@@ -118,8 +119,13 @@ def make_report(
     plain = evaluate(record.reference)
     compared = None if predictive is None else np.hstack([values[:, :1], evaluate(predictive)])
     rows, absorbed, used = {}, [], []
+    n_observed = len(entries)
+    for level in record.levels() if statistics is None else ():
+        for name, (entry, of_level) in level_statistics(level, context).items():
+            entries[name] = entry
+            values = np.vstack([values, of_level])
     for k, (name, entry) in enumerate(entries.items()):
-        ranking = rank(values[k], entry.alternative, weights, plain[k])
+        ranking = rank(values[k], entry.alternative, weights, plain[k] if k < n_observed else None)
         # The choice looks at the data and the copies alike, so it leaves the joint test exact.
         if statistics is None and (
             is_constant(ranking.values) or (entry.is_specific and ranking.is_absorbed)
@@ -129,7 +135,7 @@ def make_report(
         used.append(ranking)
         p, typical = ranking.pvalue, ranking.typical
         row: dict[str, Any] = {"observed": values[k, 0], "expected": typical, "pvalue": p}
-        if compared is not None:
+        if compared is not None and k < n_observed:
             row["posterior_predictive"] = rank(compared[k], entry.alternative).pvalue
         row["reading"] = (
             (entry.if_high if values[k, 0] >= typical else entry.if_low) if p <= FLAG_LEVEL else ""
