@@ -23,7 +23,6 @@ from acss_ppl.regression.splines import (
     spline_basis,
 )
 from acss_ppl.statistics.statistic import Linear
-from acss_ppl.tables import as_frame
 
 _DEFAULT_NOISE = 1.0
 
@@ -72,7 +71,6 @@ class Additive(OnCovariates):
         require_count("n_knots", n_knots, 2)
         self.family = family
         self._setting = NoiseSetting(noise, sigma)
-        self._frame = as_frame(z, "z")
         basis, covariate = spline_basis(self.z, n_knots)
         self._regression = AdditiveRegression(
             GlmLoss(basis, family), self.groups[covariate], penalty
@@ -80,16 +78,12 @@ class Additive(OnCovariates):
 
     def interaction(self, first: Any, second: Any) -> Callable[..., float]:
         """A statistic for the product of two columns of z, less all that an additive model explains."""
-        try:
-            pair = self._frame[[first, second]].to_numpy(float)
-        except (KeyError, ValueError) as error:
-            raise ValueError(
-                f"Name two numeric columns of z; it has {list(self._frame.columns)}."
-            ) from error
-        product, basis = (
-            np.prod((pair - pair.mean(axis=0)) / pair.std(axis=0), axis=1),
-            self._regression.loss.basis,
-        )
+        columns = {column.name: column for column in self.covariates.table}
+        if first not in columns or second not in columns:
+            raise ValueError(f"Name two numeric columns of z; it has {list(columns)}.")
+        pair = np.column_stack([columns[first].numbers(), columns[second].numbers()])
+        product = np.prod((pair - pair.mean(axis=0)) / pair.std(axis=0), axis=1)
+        basis = self._regression.loss.basis
         if basis.shape[1] > len(basis) / 2:
             basis = basis[:, :1]  # Too many splines to remove them all.
         if self.family == "gaussian":

@@ -14,8 +14,8 @@ from acss_ppl.errors import require_positive
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.penalized import group_numbers
 from acss_ppl.generalized.method import Released
+from acss_ppl.regression.covariates import read_covariates
 from acss_ppl.regression.means import MeanEstimator, MeanFit, fit_mean, require_mean_estimator
-from acss_ppl.tables import as_design
 
 DEFAULT_NOISE = 0.8
 _SMALLEST_SHARE_OF_VARIANCE = 0.1
@@ -31,8 +31,12 @@ class OnCovariates:
     ) -> None:
         if x_scale is not None:
             require_positive("x_scale", x_scale)
-        self.z, sources, self.intercept = as_design(z, intercept)
-        self.groups, self.x_scale = group_numbers(groups, np.unique(sources).size)[sources], x_scale
+        self.covariates = read_covariates(z, intercept)
+        self.z = self.covariates.matrix
+        self.intercept = self.covariates.intercept
+        sources = self.covariates.sources
+        self.groups = group_numbers(groups, np.unique(sources).size)[sources]
+        self.x_scale = x_scale
 
     def column(self, x: Array) -> Array:
         if x.shape != self.z.shape[:1]:

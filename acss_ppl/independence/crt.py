@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 from scipy import linalg
 
@@ -21,11 +20,13 @@ from acss_ppl.estimators.problem import Estimator
 from acss_ppl.generalized.linear import CoSufficient, GaussianACSS, KnownMean
 from acss_ppl.generalized.method import Method, condition_quietly
 from acss_ppl.likelihood.source import is_model
+from acss_ppl.regression.covariates import read_covariates
 from acss_ppl.regression.sparse import lasso, least_squares, square_root_lasso, universal_level
 from acss_ppl.results.result import Result
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.statistic import Linear, Statistic
-from acss_ppl.tables import as_column, as_design, as_frame, require_aligned
+from acss_ppl.tables import Column, Table, read_column, read_table, require_aligned
+from acss_ppl.tables.table import stacked
 from acss_ppl.workflow.pipeline import Conditioned, condition_model, run_test
 
 STATISTICS = ("projected", "distilled", "marginal", "convex")
@@ -95,16 +96,17 @@ def crt(
     setting = NoiseSetting(noise, sigma)
     options = SamplingOptions(n_copies, cores=cores)
     seed = resolve_seed(random_seed)
-    require_aligned(x=None if is_model(x) else x, y=y, z=z)
     n = len(y)
-    table = np.zeros((n, 0)) if z is None else z
+    table = read_table(np.zeros((n, 0)) if z is None else z, "z")
+    require_aligned(x=None if is_model(x) else read_column(x, "x"), y=read_table(y, "y"), z=table)
     if is_model(x):
         if unlabelled is not None or x_mean is not None or x_scale is not None:
             raise ValueError(
                 "With a model for x, unlabelled, x_mean and x_scale do not apply: "
                 "the model says all."
             )
-        design, _, intercept = as_design(table, intercept)
+        covariates = read_covariates(table, intercept)
+        design, intercept = covariates.matrix, covariates.intercept
         conditioned = _ordinary(x, estimator or MAP(), setting, seed)
         if len(conditioned.layout.blocks) > 1 or conditioned.layout.blocks[0].shape != (n,):
             raise ValueError(
@@ -113,8 +115,9 @@ def crt(
             )
     else:
         values, table = (x, table) if unlabelled is None else _stacked(x, table, unlabelled)
-        design, _, intercept = as_design(table, intercept)
-        column = as_column(values, "x")
+        covariates = read_covariates(table, intercept)
+        design, intercept = covariates.matrix, covariates.intercept
+        column = _numbers(values, "x")
         if x_mean is not None:
             conditioned = condition_quietly(column, KnownMean(x_mean, x_scale), seed)
         else:
@@ -128,7 +131,7 @@ def crt(
     else:
         weights = np.zeros(conditioned.layout.size)
         weights[:n] = weights_on_x(
-            statistic, as_column(y, "y"), design[:n], intercept, _fitted_columns(conditioned, n)
+            statistic, _numbers(y, "y"), design[:n], intercept, _fitted_columns(conditioned, n)
         )
         centre = conditioned.context().marginals.mean
         chosen = Statistic(Linear(weights, -float(weights @ centre)), alternative)
@@ -138,15 +141,21 @@ def crt(
     return result
 
 
-def _stacked(x: Any, z: Any, unlabelled: tuple[Any, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _stacked(x: Any, z: Table, unlabelled: tuple[Any, Any]) -> tuple[Column, Table]:
     if not isinstance(unlabelled, tuple | list) or len(unlabelled) != 2:
         raise ValueError("unlabelled must be a pair (x, z) of further rows.")
-    require_aligned(**{"the unlabelled x": unlabelled[0], "the unlabelled z": unlabelled[1]})
-    labelled, more = as_frame(z, "z"), as_frame(unlabelled[1], "the unlabelled z")
-    if set(labelled.columns) != set(more.columns):
-        raise ValueError("The unlabelled z must have the same columns as z.")
-    columns = [as_frame(part, "x").squeeze(axis=1) for part in (x, unlabelled[0])]
-    return pd.concat(columns, ignore_index=True), pd.concat([labelled, more], ignore_index=True)
+    more_x = read_column(unlabelled[0], "the unlabelled x")
+    more_z = read_table(unlabelled[1], "the unlabelled z")
+    require_aligned(**{"the unlabelled x": more_x, "the unlabelled z": more_z})
+    return stacked(read_column(x, "x"), more_x), z.followed_by(more_z)
+
+
+def _numbers(values: Any, name: str) -> Array:
+    column = read_column(values, name)
+    codes, labels = column.categories()
+    if len(labels) < 2:
+        raise ValueError(f"{name} is constant, so there is nothing to test.")
+    return codes.astype(float) if column.is_categorical and len(labels) == 2 else column.numbers()
 
 
 def _ordinary(model: Any, estimator: Estimator, setting: NoiseSetting, seed: int) -> Conditioned:

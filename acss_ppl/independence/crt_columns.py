@@ -14,7 +14,8 @@ from acss_ppl.arrays import Array, Seed, resolve_seed, stream
 from acss_ppl.errors import AcssWarning, require_choice, require_count, warn
 from acss_ppl.independence.crt import crt
 from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.tables import as_design, as_frame, require_aligned
+from acss_ppl.regression.covariates import read_covariates
+from acss_ppl.tables import Table, read_table, require_aligned
 
 _FEWEST_NUMBERS_FOR_WORKERS = 200_000
 
@@ -49,27 +50,27 @@ def crt_columns(
     require_choice("adjust", adjust, ("holm", "bh", "by"))
     if cores is not None:
         require_count("cores", cores)
-    require_aligned(table=table, y=y)
-    frame, seed = as_frame(table, "table"), resolve_seed(random_seed)
-    as_design(frame, True, "table")
-    if frame.columns.has_duplicates:
-        raise ValueError(
-            f"The table has two columns named {frame.columns[frame.columns.duplicated()][0]!r}."
-        )
-    more = None if unlabelled is None else as_frame(unlabelled, "unlabelled")
-    if more is not None and set(more.columns) != set(frame.columns):
+    frame = read_table(table, "table")
+    require_aligned(table=frame, y=read_table(y, "y"))
+    seed = resolve_seed(random_seed)
+    read_covariates(frame, True)
+    names = pd.Index(frame.names)
+    if names.has_duplicates:
+        raise ValueError(f"The table has two columns named {names[names.duplicated()][0]!r}.")
+    more = None if unlabelled is None else read_table(unlabelled, "unlabelled")
+    if more is not None and set(more.names) != set(names):
         raise ValueError("unlabelled must have the same columns as the table.")
     # Starting processes takes seconds, which a small table would not repay.
     n_jobs = cores or (
-        joblib.cpu_count() if frame.size * frame.shape[1] > _FEWEST_NUMBERS_FOR_WORKERS else 1
+        joblib.cpu_count() if len(frame) * len(names) ** 2 > _FEWEST_NUMBERS_FOR_WORKERS else 1
     )
     rows = joblib.Parallel(n_jobs)(
         joblib.delayed(_one)(
             frame, name, np.asarray(y), more, resolve_seed(stream(seed, f"column {k}")), options
         )
-        for k, name in enumerate(frame.columns)
+        for k, name in enumerate(names)
     )
-    results = pd.DataFrame(rows, index=frame.columns, columns=["statistic", "pvalue", "warning"])
+    results = pd.DataFrame(rows, index=names, columns=["statistic", "pvalue", "warning"])
     tested = results["pvalue"].dropna()
     results.insert(
         2, "adjusted_pvalue", pd.Series(_adjusted(tested.to_numpy(), adjust), tested.index)
@@ -79,30 +80,34 @@ def crt_columns(
 
 
 def _one(
-    frame: pd.DataFrame,
+    frame: Table,
     name: Any,
     y: Array,
-    more: pd.DataFrame | None,
+    more: Table | None,
     seed: int,
     options: dict[str, Any],
 ) -> tuple[float, float, str]:
-    x = frame[name]
-    if x.nunique() == 1:
+    x = frame.columns[frame.names.index(name)]
+    if len(x.categories()[1]) == 1:
         return np.nan, np.nan, "Not tested: it is the intercept."
-    if x.nunique() > 2 and not pd.api.types.is_numeric_dtype(x):
+    if len(x.categories()[1]) > 2 and x.is_categorical:
         return (
             np.nan,
             np.nan,
             "Not tested: it has more than two categories. Give crt a PyMC model for it.",
         )
     options = options | {"progressbar": False}
-    unlabelled = None if more is None else (more[name], more.drop(columns=name))
+    unlabelled = (
+        None
+        if more is None
+        else (more.columns[more.names.index(name)], more.without(more.names.index(name)))
+    )
     with warnings.catch_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", AcssWarning)
         result = crt(
             x,
             y,
-            frame.drop(columns=name),
+            frame.without(frame.names.index(name)),
             unlabelled=unlabelled,
             random_seed=seed,
             cores=1,
