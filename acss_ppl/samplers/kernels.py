@@ -13,8 +13,9 @@ from acss_ppl.samplers.coordinates import Coordinates
 from acss_ppl.samplers.metropolis import RowMetropolis
 from acss_ppl.samplers.pymc_nuts import PymcEngine
 from acss_ppl.samplers.sitewise import SiteMetropolis
-from acss_ppl.samplers.stan_nuts import StanEngine, StanUnavailable
+from acss_ppl.samplers.stan_nuts import StanEngine
 from acss_ppl.samplers.tuning import Tuned, tune_metropolis, tune_nuts
+from acss_ppl.tape.stanli_runtime import StanUnavailable
 
 SAMPLERS = ("auto", "pymc", "stan", "metropolis", "exact")
 

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import queue
-import sys
-import threading
-from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,35 +14,15 @@ from acss_ppl.tape import Tape
 from acss_ppl.tape.analysis import within_bounds
 from acss_ppl.tape.builder import Builder
 from acss_ppl.tape.stan import NotPrintable, print_log_density
+from acss_ppl.tape.stanli_runtime import StanUnavailable, fewest_threads, load, model_of
 
-_compiler_lock = threading.Lock()
 _COLUMNS = ["accept_stat__", "n_leapfrog__", "divergent__", "stepsize__"]
-
-
-class StanUnavailable(ValueError):
-    """Stan cannot serve this density."""
-
-
-@cache
-def _load() -> tuple[Any, threading.Thread]:
-    """stanli, and the one thread on which it may differentiate: the one that imported it."""
-    home = threading.main_thread() if "stanli" in sys.modules else threading.current_thread()
-    try:
-        import stanli
-    except (ImportError, OSError) as error:
-        raise StanUnavailable("the stanli package is not installed") from error
-    return stanli, home
-
-
-@lru_cache(maxsize=32)
-def _compiled(code: str) -> str:
-    return _load()[0].stan_to_mir(code)
 
 
 class StanEngine:
     def __init__(self, coordinates: Coordinates) -> None:
         self.coordinates, density = coordinates, coordinates.density
-        self._stanli, self._home = _load()
+        self._stanli = load()[0]
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         points = density.starts(3)
         guide = within_bounds(
@@ -84,14 +61,9 @@ class StanEngine:
         try:
             model = self._idle.get_nowait()
         except queue.Empty:  # Each thread needs a model of its own.
-            with _compiler_lock:
-                model = self._stanli.Model(
-                    mir=_compiled(self._program.code), data=self._program.data
-                )
+            model = model_of(self._program)
             fix_column_names(model, z.shape[1])
-        # Stan's autodiff stack is missing on foreign threads, and using it there is a crash. Given
-        # two chains and two threads, stanli works on threads of its own. The draws are the same.
-        threads = 1 if threading.current_thread() is self._home else 2
+        threads = fewest_threads()
         inits = z if len(z) >= threads else z.repeat(2, axis=0)
         fit = model.sample(
             chains=len(inits),

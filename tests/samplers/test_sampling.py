@@ -75,7 +75,7 @@ def test_stan_runs_from_any_thread():
 
 def test_without_stanli_pymc_takes_over(monkeypatch):
     monkeypatch.setitem(sys.modules, "stanli", None)
-    monkeypatch.setattr(stan_nuts, "_load", stan_nuts._load.__wrapped__)
+    monkeypatch.setattr(stan_nuts, "load", stan_nuts.load.__wrapped__)
     assert copies_of(normal_model(REAL), n_copies=3).sampler == "pymc"
     with pytest.raises(ValueError, match="stanli package is not installed"):
         copies_of(normal_model(REAL), sampler="stan")
