@@ -14,6 +14,16 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 
 from acss_ppl.arrays import Array
 
+try:
+    from pytensor.tensor.linalg.inverse import MatrixInverse
+    from pytensor.tensor.linalg.solvers.general import Solve
+    from pytensor.tensor.linalg.summary import Det
+except ImportError:  # PyTensor 2.
+    from pytensor.tensor.nlinalg import Det, MatrixInverse
+    from pytensor.tensor.slinalg import Solve
+
+__all__ = ["Det", "MatrixInverse", "Solve"]
+
 Transition = Callable[[Array, float, int, np.random.Generator], tuple[Array, dict[str, Any]]]
 
 

@@ -12,6 +12,7 @@ from acss_ppl.arrays import Array, batches, nan_to_impossible
 from acss_ppl.errors import ModelError, listed
 from acss_ppl.likelihood.inputs import Inputs
 from acss_ppl.tape import RandomSource, Tape
+from acss_ppl.tape.loops import LOOP
 
 Draw = Callable[[np.random.Generator, int], Array]
 _CHAINS_WITHOUT_SIMULATOR = 32
@@ -35,7 +36,7 @@ class Simulator:
     @property
     def is_fast(self) -> bool:
         return self._engine is not None and not any(
-            n.op == "opaque" and n.attr.name == "loop" for n in self._engine.nodes
+            n.op == "opaque" and n.attr.name == LOOP for n in self._engine.nodes
         )
 
     def at(self, theta: Array) -> Draw:

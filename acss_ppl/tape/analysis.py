@@ -8,13 +8,21 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.tape.builder import Builder
-from acss_ppl.tape.nodes import COMPARISONS, ELEMENTWISE, Node, step_of
+from acss_ppl.tape.nodes import COMPARISONS, ELEMENTWISE, REARRANGING, Node, step_of
 from acss_ppl.tape.tape import Tape
 
 Interval = tuple[Array, Array]
-_REARRANGING = frozenset({"reshape", "broadcast", "transpose", "gather", "concat"})
-_LINEAR = _REARRANGING | {"scatter", "sum", "add", "sub", "float"}
-_INCREASING = _REARRANGING | {"scatter", "sum", "add", "exp", "sigmoid", "softplus", "sqrt"}
+_LINEAR = REARRANGING | {"scatter", "sum", "cumsum", "add", "sub", "float"}
+_INCREASING = REARRANGING | {
+    "scatter",
+    "sum",
+    "cumsum",
+    "add",
+    "exp",
+    "sigmoid",
+    "softplus",
+    "sqrt",
+}
 _PIECEWISE = frozenset({"switch", "maximum", "minimum", "max", "min", "sign", "trunc", "float"})
 
 

@@ -61,6 +61,15 @@ class Builder:
             return self.sum(args[0], node.attr)
         if node.op == "matmul":
             return self.matmul(*args)
+        if node.op in ("take", "put") and args[1].is_constant:
+            places, size = args[1].attr, args[0].size if node.op == "take" else node.size
+            if np.all((places >= 0) & (places < size)):
+                is_take = node.op == "take"
+                return (
+                    self.gather(args[0], places)
+                    if is_take
+                    else self.scatter(args[0], places, node.shape)
+                )
         return self.node(node.op, args, node.shape, node.attr)
 
     def reshape(self, a: Node, shape: Shape) -> Node:
@@ -186,7 +195,7 @@ class Builder:
             for fixed, other in (args, args[::-1]):
                 if fixed.is_constant and fixed.size == 1:
                     return other if bool(fixed.attr.item()) == (op == "and") else fixed
-        if op == "log" and args[0].op == "exp":
+        if (op, args[0].op) in (("log", "exp"), ("log1mexp", "log1mexp")):
             return args[0].args[0]
         if op == "pow":
             return self._power(*args)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,13 +10,16 @@ from typing import Any
 
 import numpy as np
 import pytensor
+from pymc.distributions.custom import CustomDistRV
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 from pytensor.tensor.random.type import RandomType
 
 from acss_ppl.arrays import Array
 from acss_ppl.compat import core_node
+from acss_ppl.parallel import stop_if_cancelled
 from acss_ppl.tape.nodes import Shape, Step
 
 Perform = Callable[..., list[Any]]
@@ -38,7 +42,7 @@ def performer(apply: Apply) -> Perform:
         steps = [per_item(performer(core), ranks, k) for k in range(len(core.outputs))]
         return lambda *values: [step(*values) for step in steps]
     if isinstance(apply.op, HasInnerGraph):
-        run = _compiled(apply, mode=None)
+        run = compiled(apply, mode=None)
     else:
 
         def run(*values: Any) -> list[Any]:
@@ -49,7 +53,7 @@ def performer(apply: Apply) -> Perform:
     return lambda *values: run(*map(typed, values, apply.inputs))
 
 
-def _compiled(apply: Apply, mode: str | None) -> Perform:
+def compiled(apply: Apply, mode: str | None) -> Perform:
     inputs = [v if isinstance(v, Constant) else v.type() for v in apply.inputs]
     varying = [k for k, variable in enumerate(inputs) if not isinstance(variable, Constant)]
     with pytensor.config.change_flags(**({"mode": mode, "cxx": ""} if mode else {})):
@@ -69,10 +73,11 @@ def _compiled(apply: Apply, mode: str | None) -> Perform:
 def loop_drawer(apply: Apply, ranks: Sequence[int], output: int) -> Step:
     """Draws of a variable that is simulated in a loop (AR, rejection), given its numeric inputs."""
     # A few hundred draws take less time in Python than the loop would take to compile.
-    function = _compiled(apply, mode="FAST_COMPILE")
+    function = compiled(apply, mode="FAST_COMPILE")
 
     def run(source: RandomSource, *values: Array) -> Array:
         def draw(*numbers: Array) -> list[Any]:
+            stop_if_cancelled()
             supply = iter(numbers)
             return function(
                 *(
@@ -88,6 +93,15 @@ def loop_drawer(apply: Apply, ranks: Sequence[int], output: int) -> Step:
         return per_item(draw, ranks, output)(*_spread(values, ranks, source.batch))
 
     return run
+
+
+def ufunc_of(scalar: Any) -> Callable[..., Array]:
+    """PyTensor's own NumPy function for a scalar operation, or else its Python one, looped."""
+    spec = getattr(scalar, "nfunc_spec", None)
+    if spec is None:
+        return np.vectorize(scalar.impl, otypes=[float])
+    module, _, name = spec[0].rpartition(".")
+    return getattr(importlib.import_module(module or "numpy"), name)
 
 
 def typed(value: Any, variable: Any) -> Any:
@@ -124,48 +138,31 @@ def per_item(perform: Perform, ranks: Sequence[int], output: int) -> Step:
     return run
 
 
-def take(values: Array, places: Array) -> Array:
-    """Entries of flat `values` at flat `places`, both batched. A place out of range gives NaN."""
-    lead, size = np.broadcast_shapes(values.shape[:-1], places.shape[:-1]), values.shape[-1]
-    picked = np.take_along_axis(
-        np.broadcast_to(values, (*lead, size)),
-        np.broadcast_to(np.clip(places, 0, size - 1).astype(np.intp), lead + places.shape[-1:]),
-        axis=-1,
-    )
-    return np.where((places >= 0) & (places < size), picked, np.nan)
-
-
-def put(values: Array, places: Array, size: int) -> Array:
-    """Zeros of length `size`, with each of `values` added at its place. Both are batched."""
-    values, places = np.broadcast_arrays(values, np.clip(places, 0, size - 1).astype(np.intp))
-    count = values.size // values.shape[-1]
-    offsets = size * np.arange(count).reshape(*values.shape[:-1], 1)
-    return np.bincount((places + offsets).ravel(), values.ravel(), count * size).reshape(
-        *values.shape[:-1], size
-    )
-
-
 def drawer(apply: Apply, size: Shape, ranks: Sequence[int]) -> Step:
     """A random variable's draws, for parameters of the given ranks and `size` draws an item."""
     op: Any = apply.op
     variables = op.dist_params(apply)
     # A user's own random function need not accept extra leading axes.
-    takes_batches = "CustomDist" not in type(op).__name__
+    takes_batches = not isinstance(op, CustomDistRV)
 
     def draw(rng: np.random.Generator, values: Sequence[Array], shape: Shape) -> Array:
-        if op.name == "categorical":  # PyTensor's own loops over the draws in Python.
+        if isinstance(op, CategoricalRV):  # PyTensor's own loops over the draws in Python.
             totals = values[0].cumsum(axis=-1)
             return np.sum(
                 totals[..., :-1] <= rng.random((*shape, 1)) * totals[..., -1:], axis=-1, dtype=float
             )
-        if op.name == "bernoulli":
+        if isinstance(op, BernoulliRV):
             return _as_tape_value(1.0 * (rng.random(shape) < values[0]))
         return _as_tape_value(op.rng_fn(rng, *map(typed, values, variables), shape or None))
 
     def run(source: RandomSource, *values: Array) -> Array:
         batch = source.batch
-        if takes_batches and all(v.ndim == rank for v, rank in zip(values, ranks, strict=True)):
-            padded = [value.reshape((1,) * len(batch) + value.shape) for value in values]
+        if takes_batches:
+            padded = []
+            for value, rank, core in zip(values, ranks, op.ndims_params, strict=True):
+                lead, own = value.shape[: value.ndim - rank], value.shape[value.ndim - rank :]
+                between = (1,) * (len(size) + core - rank)
+                padded.append(value.reshape((1,) * (len(batch) - len(lead)) + lead + between + own))
             return draw(source.rng, padded, batch + size)
         spread = _spread(values, ranks, batch)
         items = np.array(

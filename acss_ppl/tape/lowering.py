@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
+from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor.basic import Nonzero
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.extra_ops import Unique
+from pytensor.tensor.math import Argmax
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.subtensor import indices_from_subtensor
+from pytensor.tensor.sort import SortOp
+from pytensor.tensor.special import LogSoftmax
+from pytensor.tensor.subtensor import AdvancedSubtensor, indices_from_subtensor
 from scipy import sparse
 
 from acss_ppl.arrays import Array
 from acss_ppl.compat import core_node
 from acss_ppl.errors import ModelError
+from acss_ppl.tape.batched import batched_step
 from acss_ppl.tape.builder import Builder
 from acss_ppl.tape.fallback import (
     RandomSource,
@@ -30,10 +37,10 @@ from acss_ppl.tape.fallback import (
     loop_drawer,
     per_item,
     performer,
-    put,
-    take,
     typed,
+    ufunc_of,
 )
+from acss_ppl.tape.loops import LOOP, lower_scan, rejection
 from acss_ppl.tape.nodes import ELEMENTWISE, Node, Opaque, in_order, step_of
 from acss_ppl.tape.tape import Tape
 
@@ -59,7 +66,7 @@ _PASS_THROUGH = (
     "DenseFromSparse",
     "SparseFromDense",
 )
-_TAKE = Opaque("indexing by the data", take)
+_STEPWISE = (ps.Floor, ps.Ceil, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps.IntDiv, ps.Mod)
 
 
 def lower(outputs: Sequence[Variable], inputs: Mapping[Variable, Array]) -> Tape:
@@ -78,6 +85,8 @@ class _Lowering:
         self.build = Builder()
         self.rng = self.build.input("rng", ())
         self.samples: dict[Node, Any] = {self.rng: RandomSource(np.random.default_rng(0))}
+        # By class name, because PyTensor 2 and 3 keep these classes in different modules, and each
+        # lacks some. A name that matches nothing costs only speed: the operation then runs as it is.
         self.rules: dict[str, Callable[[Any, Apply, list[Node]], Node | list[Node] | None]] = {
             **dict.fromkeys(_PASS_THROUGH, lambda op, apply, args: args[0]),
             **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), self.select),
@@ -123,7 +132,8 @@ class _Lowering:
     def constant(self, value: Any) -> Node:
         if value is None or isinstance(value, slice):
             return Node("constant", (), (), value, frozenset())
-        return self.build.constant(value.toarray() if sparse.issparse(value) else value)
+        # Copied, because tapes are remembered and the array may be the user's own.
+        return self.build.constant(value.toarray() if sparse.issparse(value) else np.array(value))
 
     def sample(self, node: Node) -> Any:
         for ancestor in in_order([node]):
@@ -140,7 +150,11 @@ class _Lowering:
 
     def apply(self, apply: Apply, args: list[Node]) -> list[Node]:
         op: Any = apply.op.core_op if isinstance(apply.op, Blockwise) else apply.op
-        if self.rng in args and _has_loop(op):
+        if isinstance(apply.op, Scan) and (looped := self.loop(apply, args)) is not None:
+            return looped
+        if isinstance(op, TruncatedRV) and _has_open_loop(op) and not _has_open_loop(op.base_rv_op):
+            return self.truncated(op, apply, args)
+        if self.rng in args and (isinstance(op, Scan) or _has_open_loop(op)):
             return [
                 self.rng
                 if isinstance(out.type, RandomType)
@@ -166,6 +180,35 @@ class _Lowering:
             made = self.opaque(op, apply, args)
         return made if isinstance(made, list) else [made]
 
+    def loop(self, apply: Any, args: list[Node]) -> list[Node] | None:
+        def lower_body(nodes: list[Node]) -> list[Node]:
+            for node in nodes:
+                if node.op == "input":
+                    self.samples.setdefault(node, np.ones(node.shape))
+            op = apply.op
+            return self.graph(op.inner_outputs, dict(zip(op.inner_inputs, nodes, strict=True)))
+
+        return lower_scan(self.build, apply, args, lower_body, self.rng)
+
+    def truncated(self, op: Any, apply: Apply, args: list[Node]) -> list[Node]:
+        """PyMC's rejection loop, for a whole batch at once."""
+        *own, lower, upper = args
+        stand_ins = {
+            node: self.build.input(f"truncated {k} {node.shape}", node.shape)
+            for k, node in enumerate(own)
+            if node.inputs and node is not self.rng
+        }
+        self.samples.update({new: self.sample(old) for old, new in stand_ins.items()})
+        base = op.base_rv_op.make_node(*apply.inputs[:-2])
+        draw = self.apply(base, [stand_ins.get(node, node) for node in own])[
+            base.default_output().index
+        ]
+        run = rejection(Tape([draw]), [node.attr for node in stand_ins.values()], op.max_n_steps)
+        operands = [self.rng, lower, upper, *stand_ins]
+        made = self.build.node("opaque", operands, draw.shape, Opaque("rejection", run))
+        self.samples[made] = self.sample(draw)  # The bounds may be out of reach at the sample.
+        return [self.rng if isinstance(out.type, RandomType) else made for out in apply.outputs]
+
     def inline(self, op: Any, apply: Apply, args: list[Node]) -> list[Node]:
         inputs, outputs = op.inner_inputs, op.inner_outputs
         if op is not apply.op:
@@ -177,7 +220,7 @@ class _Lowering:
     def opaque(self, op: Any, apply: Apply, args: list[Node]) -> list[Node]:
         if any(
             _selects_by_mask(op, *pair) for pair in zip(apply.inputs[1:], args[1:], strict=True)
-        ) or (type(op).__name__ in ("Nonzero", "Unique") and args[0].inputs):
+        ) or (isinstance(op, Nonzero | Unique) and args[0].inputs):
             raise ModelError(
                 "The model selects entries by a mask that depends on the data or a parameter, "
                 "so its shapes change. Write that choice with pm.math.switch instead."
@@ -193,8 +236,15 @@ class _Lowering:
             return perform(*(next(supply) if arg.inputs else arg.attr for arg in args))
 
         ranks = [len(arg.shape) for arg in varying]
+        batch_rank = 0 if op is apply.op else apply.op.batch_ndim(apply)
+        are_whole = ["float" not in getattr(out.type, "dtype", "float") for out in apply.outputs]
+        is_plain = len(values) == 1 and not (batch_rank and isinstance(op, Argmax | SortOp))
+        if is_plain and (run := batched_step(op, args)) is not None:
+            step = Opaque(type(op).__name__, run, are_whole[0], batch_rank)
+            return [self.build.node("opaque", args, np.shape(values[0]), step)]
         steps = [
-            Opaque(type(op).__name__, per_item(of_varying, ranks, k)) for k in range(len(values))
+            Opaque(type(op).__name__, per_item(of_varying, ranks, k), is_whole, batch_rank)
+            for k, is_whole in enumerate(are_whole)
         ]
         pairs = zip(values, steps, strict=True)
         return [self.build.node("opaque", varying, np.shape(value), step) for value, step in pairs]
@@ -212,7 +262,7 @@ class _Lowering:
         numeric = [a for a, v in zip(args, apply.inputs, strict=True) if hasattr(v.type, "dtype")]
         run = loop_drawer(apply, [len(arg.shape) for arg in numeric], output)
         shape = run(*map(self.sample, [self.rng, *numeric])).shape
-        return self.build.node("opaque", [self.rng, *numeric], shape, Opaque("loop", run))
+        return self.build.node("opaque", [self.rng, *numeric], shape, Opaque(LOOP, run))
 
     def elementwise(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
         build, scalar = self.build, op.scalar_op
@@ -222,7 +272,14 @@ class _Lowering:
         if name == "second":
             return build.broadcast(args[1], np.broadcast_shapes(args[0].shape, args[1].shape))
         if dtype == "bool":
-            name = {"add": "or", "mul": "and"}.get(name, name)
+            name = {"add": "or", "mul": "and", "maximum": "or", "minimum": "and"}.get(name, name)
+            name = "neq" if name == "xor" else name
+        elif isinstance(scalar, ps.BinaryBitOp | ps.UnaryBitOp):
+            bitwise = ufunc_of(scalar)
+            step = Opaque(
+                name, lambda *values: 1.0 * bitwise(*(v.astype(np.int64) for v in values)), True
+            )
+            return build.node("map", args, np.broadcast_shapes(*(arg.shape for arg in args)), step)
         if name not in _LOGICAL and not (name == "switch" and dtype == "bool"):
             skip = name == "switch"
             args[skip:] = map(self.as_number, args[skip:], apply.inputs[skip:])
@@ -239,7 +296,12 @@ class _Lowering:
         if name == "clip":  # PyMC writes an open side as the value itself.
             value, low, high = args
             floored = value if low is value else build.elementwise("maximum", value, low)
-            return floored if high is value else build.elementwise("minimum", floored, high)
+            clipped = floored if high is value else build.elementwise("minimum", floored, high)
+            is_ordered = low.is_constant and high.is_constant and np.all(low.attr <= high.attr)
+            if is_ordered or value in (low, high):
+                return clipped
+            # Where the bounds cross, PyTensor lets the lower one win.
+            return build.elementwise("switch", build.elementwise("lt", value, low), low, clipped)
         if name in ("add", "mul", "and", "or", "maximum", "minimum"):
             # Small and slowly changing operands first, so that binding folds them together.
             total, *rest = sorted(args, key=lambda a: ("x" in a.inputs, len(a.inputs), a.size))
@@ -249,7 +311,12 @@ class _Lowering:
         if name in ELEMENTWISE:
             return build.elementwise(name, *args)
         shape = np.broadcast_shapes(*(arg.shape for arg in args))
-        return build.node("map", args, shape, Opaque(type(scalar).__name__, _ufunc_of(scalar)))
+        return build.node(
+            "map",
+            args,
+            shape,
+            Opaque(type(scalar).__name__, ufunc_of(scalar), isinstance(scalar, _STEPWISE)),
+        )
 
     def as_number(self, arg: Node, variable: Variable) -> Node:
         return self.build.elementwise("float", arg) if variable.type.dtype == "bool" else arg
@@ -257,8 +324,15 @@ class _Lowering:
     def reduce(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
         name = _REDUCTIONS.get(type(op.scalar_op).__name__.removeprefix("Scalar"))
         axes = range(len(args[0].shape)) if op.axis is None else op.axis
+        is_logical = apply.outputs[0].type.dtype == "bool"
         if name == "sum":
             return self.build.sum(self.as_number(args[0], apply.inputs[0]), axes)
+        if name == "prod":
+            args[0] = self.as_number(args[0], apply.inputs[0])
+        elif is_logical and apply.inputs[0].type.dtype != "bool":
+            args[0] = self.build.elementwise("neq", args[0], self.build.constant(0.0))
+        elif is_logical:
+            name = {"max": "any", "min": "all"}.get(name or "", name)
         return self.build.reduce(name, args[0], axes) if name else None
 
     def shuffle(self, op: Any, apply: Apply, args: list[Node]) -> Node:
@@ -278,11 +352,7 @@ class _Lowering:
             if places is None:
                 return None
             flat = [self.build.flat(args[0]), self.build.flat(places)]
-            return [
-                self.build.reshape(
-                    self.build.node("opaque", flat, flat[1].shape, _TAKE), places.shape
-                )
-            ]
+            return [self.build.reshape(self.build.node("take", flat, flat[1].shape), places.shape)]
         if not args[0].inputs:
             return None
         return [self.build.gather(args[0], index) for index in _positions(apply, args, [0])]
@@ -304,6 +374,13 @@ class _Lowering:
                 index,
             )
             total = each("add", each("mul", total, length), wrapped)
+            if len(indices) > 1:  # Past the end of a row is not the start of the next.
+                inside = each(
+                    "and",
+                    each("ge", wrapped, self.build.constant(0.0)),
+                    each("lt", wrapped, length),
+                )
+                total = each("switch", inside, total, self.build.constant(-np.inf))
         return total
 
     def join(self, op: Any, apply: Apply, args: list[Node]) -> Node:
@@ -323,12 +400,7 @@ class _Lowering:
                 self.build.flat(self.build.broadcast(change, varying.shape)),
                 self.build.flat(varying),
             ]
-            added = self.build.node(
-                "opaque",
-                flat,
-                (base.size,),
-                Opaque("indexing by the data", partial(put, size=base.size)),
-            )
+            added = self.build.node("put", flat, (base.size,))
             return self.build.elementwise("add", base, self.build.reshape(added, base.shape))
         if op.set_instead_of_inc:
             (index,) = _positions(apply, args, [0, 1])
@@ -339,15 +411,18 @@ class _Lowering:
         return self.build.elementwise("add", base, self.build.scatter(change, places, base.shape))
 
     def cumulate(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
-        shape = args[0].shape
-        if op.mode != "add" or op.axis not in (-1, len(shape) - 1) or shape[-1] > 500:
+        if op.mode != "add":
             return None
-        triangle = self.build.constant(np.tri(shape[-1]).T)
-        rows = self.build.reshape(args[0], (args[0].size // shape[-1], shape[-1]))
-        return self.build.reshape(self.build.matmul(rows, triangle), shape)
+        values = self.as_number(args[0], apply.inputs[0])
+        values = self.build.flat(values) if op.axis is None else values
+        order = list(range(len(values.shape)))
+        axis = op.axis or 0
+        order[axis], order[-1] = order[-1], order[axis]
+        turned = self.build.transpose(values, order)
+        return self.build.transpose(self.build.node("cumsum", [turned], turned.shape), order)
 
     def dot(self, op: Any, apply: Apply, args: list[Node]) -> Node:
-        a, b = args
+        a, b = map(self.as_number, args, apply.inputs)
         left = self.build.reshape(a, (1, a.size)) if len(a.shape) == 1 else a
         right = self.build.reshape(b, (b.size, 1)) if len(b.shape) == 1 else b
         product = self.build.matmul(left, right)
@@ -366,7 +441,7 @@ class _Lowering:
         each = self.build.elementwise
         shifted = each("sub", args[0], self.along("max", args[0], op.axis))
         total = self.along("sum", each("exp", shifted), op.axis)
-        if type(op).__name__ == "LogSoftmax":
+        if isinstance(op, LogSoftmax):
             return each("sub", shifted, each("log", total))
         return each("truediv", each("exp", shifted), total)
 
@@ -392,15 +467,17 @@ class _Lowering:
         return self.build.reshape(product, product.shape[:-1])
 
 
-def _has_loop(op: Any) -> bool:
-    if isinstance(op, OpFromGraph):
-        return any(_has_loop(inner.op) for inner in toposort(op.inner_outputs))
-    return isinstance(op, HasInnerGraph)
+def _has_open_loop(op: Any) -> bool:
+    """Whether it holds a loop whose length is not known beforehand."""
+    if not isinstance(op, HasInnerGraph):
+        return False
+    is_open = isinstance(op, Scan) and op.info.as_while
+    return is_open or any(_has_open_loop(inner.op) for inner in toposort(op.inner_outputs))
 
 
 def _selects_by_mask(op: Any, variable: Variable, arg: Node) -> bool:
     is_mask = getattr(variable.type, "dtype", "") == "bool"
-    return "AdvancedSubtensor" in type(op).__name__ and is_mask and bool(arg.inputs)
+    return isinstance(op, AdvancedSubtensor) and is_mask and bool(arg.inputs)
 
 
 def _positions(apply: Apply, args: list[Node], sources: Sequence[int]) -> list[Array]:
@@ -411,11 +488,3 @@ def _positions(apply: Apply, args: list[Node], sources: Sequence[int]) -> list[A
         variables[k] = variables[k].type.clone(dtype="int64")()
         start += args[k].size
     return [np.asarray(index) for index in performer(apply.op.make_node(*variables))(*values)]
-
-
-def _ufunc_of(scalar: Any) -> Callable[..., Array]:
-    spec = getattr(scalar, "nfunc_spec", None)
-    if spec is None:
-        return np.vectorize(scalar.impl, otypes=[float])
-    module, _, name = spec[0].rpartition(".")
-    return getattr(importlib.import_module(module or "numpy"), name)

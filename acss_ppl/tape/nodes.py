@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,10 @@ class Opaque:
 
     name: str
     run: Step
+    is_stepwise: bool = False
+    """Whether its value jumps, as rounding and ranking do."""
+    batch_rank: int = 0
+    """So many leading axes of its own shape are computed item by item."""
 
 
 def in_order(outputs: Iterable[Node]) -> list[Node]:
@@ -90,6 +95,7 @@ ELEMENTWISE: dict[str, Step] = {
     "and": np.logical_and, "or": np.logical_or, "invert": np.logical_not,
     "trunc": np.trunc, "float": lambda x: np.asarray(x, dtype=float),
 }  # fmt: skip
+REARRANGING = frozenset({"reshape", "broadcast", "transpose", "gather", "concat"})
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
 REDUCTIONS: dict[str, np.ufunc] = {
     "sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum,
@@ -203,6 +209,27 @@ def _invert_lower(matrices: Array) -> Array:
     return out
 
 
+def _take(values: Array, places: Array) -> Array:
+    """Entries of flat `values` at flat `places`, both batched. A place out of range gives NaN."""
+    lead, size = np.broadcast_shapes(values.shape[:-1], places.shape[:-1]), values.shape[-1]
+    picked = np.take_along_axis(
+        np.broadcast_to(values, (*lead, size)),
+        np.broadcast_to(np.clip(places, 0, size - 1).astype(np.intp), lead + places.shape[-1:]),
+        axis=-1,
+    )
+    return np.where((places >= 0) & (places < size), picked, np.nan)
+
+
+def _put(values: Array, places: Array, size: int) -> Array:
+    """Zeros of length `size`, with each of `values` added at its place. Both are batched."""
+    values, places = np.broadcast_arrays(values, np.clip(places, 0, size - 1).astype(np.intp))
+    count = values.size // values.shape[-1]
+    offsets = size * np.arange(count).reshape(*values.shape[:-1], 1)
+    return np.bincount((places + offsets).ravel(), values.ravel(), count * size).reshape(
+        *values.shape[:-1], size
+    )
+
+
 _STEPS: dict[str, Callable[[Node], Step]] = {
     "reshape": lambda node: _reshaper(node.args[0].shape, node.shape),
     "broadcast": _broadcast,
@@ -210,6 +237,9 @@ _STEPS: dict[str, Callable[[Node], Step]] = {
     "gather": _gather,
     "scatter": _scatter,
     "concat": lambda node: _concat,
+    "take": lambda node: _take,
+    "put": lambda node: partial(_put, size=node.size),
+    "cumsum": lambda node: partial(np.cumsum, axis=-1),
     "matmul": _matmul,
     "cholesky": lambda node: cholesky_or_nan,
     "invert_lower": lambda node: _invert_lower,
