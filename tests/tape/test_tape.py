@@ -5,7 +5,8 @@ import pytensor.tensor as pt
 import pytest
 
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.tape import lower
+from acss_ppl.tape import RandomSource, lower
+from acss_ppl.tape.reach import reach
 from tests.helpers import model_of
 from tests.supported import REAL
 
@@ -64,3 +65,43 @@ def test_derivatives_are_shared_by_equal_models_and_by_no_others():
     assert tape(REAL + 1) is first
     for other in (tape(REAL[:9]), tape(REAL, 2.0), tape(REAL, family=pm.Logistic)):
         assert other is not first
+
+
+def test_an_index_past_the_end_of_a_row_is_nan_and_not_the_next_row():
+    k = pt.tensor("k", shape=(2,), dtype="int64")
+    tape = lower([pt.as_tensor(np.arange(4.0).reshape(2, 2))[np.arange(2), k]], {k: np.zeros(2)})
+    np.testing.assert_array_equal(tape(k=np.array([2.0, 1.0]))[0], [np.nan, 3])
+
+
+def test_editing_an_array_in_place_changes_no_other_model(rng):
+    def score(design):
+        model = model_of(
+            lambda: pm.Normal("y", pt.dot(design, pm.Normal("b", shape=2)), observed=REAL)
+        )
+        return Likelihood(model).loss().value_and_score(np.zeros((1, 2)), REAL[None])[1][0]
+
+    design = rng.normal(size=(REAL.size, 2))
+    original = design.copy()
+    score(design)
+    design[:] = 0
+    np.testing.assert_allclose(score(original), -REAL @ original)
+
+
+def test_loops_draw_a_whole_batch_from_the_right_law(rng):
+    series = pm.AR.dist([0.6, -0.3], 1.0, init_dist=pm.DiracDelta.dist(2.0), steps=2)
+    positive = pm.Truncated.dist(pm.Poisson.dist(0.5), lower=1, size=2)
+    count = 20_000
+    x, counts = lower([series, positive], {})(rng=RandomSource(rng, (count,)))
+    shocks = x[:, 2:] - 0.6 * x[:, 1:-1] + 0.3 * x[:, :-2]
+    assert np.all(x[:, :2] == 2)
+    np.testing.assert_allclose(shocks.T @ shocks / count, np.eye(2), atol=4 * np.sqrt(2 / count))
+    assert counts.min() == 1
+    assert counts.mean() == pytest.approx(0.5 / -np.expm1(-0.5), abs=4 * counts.std() / 200)
+
+
+def test_reach_follows_slices_sums_and_the_zeros_of_a_design():
+    v = pt.tensor("v", shape=(3,))
+    graphs = [v[::-1] ** 2, pt.cumsum(v), np.array([[0.0, 2, 0], [1, 0, 1], [0, 0, 0]]) @ v]
+    found = reach(lower(graphs, {v: np.ones(3)}), "v", np.arange(3.0))
+    wanted = [([2, 1, 0], [2, 1, 0]), ([0, 0, 0], [0, 1, 2]), ([1, 0, np.inf], [1, 2, -np.inf])]
+    np.testing.assert_array_equal(found, wanted)
