@@ -23,6 +23,14 @@ _FUNCTIONS = {
     **{name: name for name in ("pow", "sqrt", "abs", "exp", "expm1", "log", "log1p")},
     **{name: name for name in ("erf", "erfc", "sin", "cos", "tanh", "sinh", "cosh")},
 }  # fmt: skip
+_TESTS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "neq": "!="}
+_BRANCHES = {
+    "switch": "{0} != 0 ? {1} : {2}",
+    "and": "{0} != 0 && {1} != 0 ? 1.0 : 0.0",
+    "or": "{0} != 0 || {1} != 0 ? 1.0 : 0.0",
+    "invert": "{0} == 0 ? 1.0 : 0.0",
+    **{op: f"{{0}} {symbol} {{1}} ? 1.0 : 0.0" for op, symbol in _TESTS.items()},
+}
 _LONGEST_UNROLLED_AXIS = 16
 
 
@@ -44,9 +52,12 @@ class StanProgram:
         return self.code
 
 
-def print_log_density(tape: Tape, size: int) -> StanProgram:
-    """The program whose target is the tape's one output, over an unconstrained vector `z`."""
-    printer = _Printer()
+def print_log_density(tape: Tape, size: int, *, branches: bool = False) -> StanProgram:
+    """The program whose target is the tape's one output, over an unconstrained vector `z`.
+
+    Without `branches`, a tape that branches on its input is refused: Stan takes those entry by entry.
+    """
+    printer = _Printer(branches)
     return printer.program(f"vector[{size}] z;", [printer.text(tape.outputs[0])])
 
 
@@ -83,7 +94,8 @@ def with_fixed_entries(build: Builder, free: Node, observed: Array, moving: Arra
 class _Printer:
     """A node of one entry is a Stan real; any other is a vector."""
 
-    def __init__(self) -> None:
+    def __init__(self, branches: bool = False) -> None:
+        self.branches = branches
         self.declarations: list[str] = []
         self.statements: list[str] = []
         self.data: dict[str, Any] = {}
@@ -168,6 +180,11 @@ class _Printer:
             return self.joined([self.vector(arg) for arg in args])
         if op == "scatter":
             return self.scatter(args[0], node.attr, node.size)
+        if op == "cumsum":
+            rows = np.arange(node.size).reshape(-1, node.shape[-1])
+            return self.cumulative(args[0], rows)
+        if op in ("cholesky", "invert_lower"):
+            return self.triangular(node)
         if op == "matmul":
             return self.product(node)
         if op in REDUCTIONS:
@@ -175,6 +192,41 @@ class _Printer:
         if op in ELEMENTWISE:
             return self.elementwise(node)
         raise NotPrintable(f"the operation {getattr(node.attr, 'name', op)}")
+
+    def cumulative(self, source: Node, rows: Array) -> str:
+        if rows.shape[1] <= _LONGEST_UNROLLED_AXIS and len(rows) > 1:
+            totals = [self.build.gather(source, rows[:, 0])]
+            for column in rows.T[1:]:
+                totals.append(
+                    self.build.elementwise("add", totals[-1], self.build.gather(source, column))
+                )
+            return self.text(
+                self.build.gather(self.build.concat(totals), np.argsort(rows.T.ravel()))
+            )
+        parts = [self.vector(self.build.gather(source, row)) for row in rows]
+        return (
+            self.joined([f"cumulative_sum({part})" for part in parts])
+            if source.size > 1
+            else self.text(source)
+        )
+
+    def triangular(self, node: Node) -> str:
+        size = node.shape[-1]
+        if node.size > size * size or size == 1:
+            raise NotPrintable(f"the operation {node.op} on a stack or a single number")
+        transposed = self.matrix(node.args[0], size, size)
+        if node.op == "cholesky":
+            return f"to_vector(cholesky_decompose(({transposed} + {transposed}') / 2)')"
+        return f"to_vector(mdivide_left_tri_low({transposed}', identity_matrix({size}))')"
+
+    def branch(self, op: str, args: list[Node], size: int) -> str:
+        entries = [self.text(arg) + "[i]" * (arg.size > 1) for arg in args]
+        choice = _BRANCHES[op].format(*entries)
+        if size == 1:
+            return f"({choice})"
+        name = f"v{len(self.statements)}"
+        self.statements.append(f"vector[{size}] {name}; for (i in 1:{size}) {name}[i] = {choice};")
+        return name
 
     def joined(self, parts: list[str]) -> str:
         if len(parts) == 1:
@@ -191,6 +243,8 @@ class _Printer:
                 [self.vector(self.build.broadcast(arg, node.shape)) for arg in args[1:]]
             )
             return self.picked(both, np.arange(node.size) + node.size * (args[0].attr.ravel() == 0))
+        if op in _BRANCHES and self.branches:
+            return self.branch(op, args, node.size)
         if op not in _FUNCTIONS and op not in ("add", "sub", "mul", "truediv", "sign"):
             kind = (
                 "a branch on the data"
@@ -226,6 +280,9 @@ class _Printer:
 
     def reduction(self, node: Node) -> str:
         (source,), axes = node.args, node.attr
+        if node.op in ("all", "any"):
+            extreme = "min" if node.op == "all" else "max"
+            return self.text(self.build.reduce(extreme, source, axes))
         if node.size == 1 and node.op in ("sum", "prod", "max", "min"):
             return f"{node.op}({self.vector(source)})"
         places = np.moveaxis(
