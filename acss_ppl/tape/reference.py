@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,11 @@ def evaluate(outputs: Sequence[Variable], inputs: Mapping[Variable, Any]) -> lis
             elif isinstance(op, Elemwise) and len(apply.outputs) == 1:
                 # `perform` would look for a C compiler first. In double precision, as tapes run.
                 wide = [v.astype(float) if "float" in apply.outputs[0].dtype else v for v in values]
-                made = [ufunc_of(op.scalar_op)(*wide)]
+                ufunc = ufunc_of(op.scalar_op)
+                is_chained = (
+                    isinstance(ufunc, np.ufunc) and len(wide) > ufunc.nin
+                )  # As a + b + c is.
+                made = [reduce(ufunc, wide) if is_chained else ufunc(*wide)]
             else:
                 made = performer(apply)(*values)
             known.update(zip(apply.outputs, made, strict=True))

@@ -30,7 +30,7 @@ PRINTED = [
     lambda a, b: pt.exp(pt.sin(a)) + pt.log(positive(b)), lambda a, b: pt.sigmoid(a) * pt.softplus(b),
     lambda a, b: pt.gammaln(positive(a)) + pt.erf(b), lambda a, b: pt.log1mexp(-positive(a)),
     lambda a, b: abs(a) + pt.sqrt(positive(b)), lambda a, b: pt.maximum(a, b + 0.01) - pt.minimum(a, 0.2),
-    lambda a, b: pt.clip(a, -0.3, 0.4), lambda a, b: pt.clip(a, b - 0.11, 0.13 - b.T),
+    lambda a, b: pt.clip(a, -0.3, 0.4), lambda a, b: pt.clip(a, b - 0.11, b + 0.9),
     lambda a, b: pt.switch(a > 0.1, b, 0) * a, lambda a, b: pt.switch((a < 0.2) & ~(b >= 0.3), a, b),
     lambda a, b: pt.switch(MATRIX > 0, a, b), lambda a, b: ((a > 0.1) | (b > 0.2)) * b + (a > 0.3).sum(),
     lambda a, b: a[INDEX] + b[::-1, INDEX], lambda a, b: pt.inc_subtensor(a[INDEX], b),
@@ -42,6 +42,8 @@ PRINTED = [
     lambda a, b: pt.linalg.solve_triangular(factor(a), b, lower=True),
 ]  # fmt: skip
 ONLY_ON_NUMPY = [
+    # Where the bounds cross, PyTensor's gradient is not that of its value, so Stan's differs.
+    lambda a, b: pt.clip(a, b - 0.11, 0.13 - b.T),
     lambda a, b: a[(b[0] > 0.1).astype("int64"), INDEX] * b, lambda a, b: pt.sort(a, axis=0),
     lambda a, b: ((3 * a + 0.1).astype("int64") & 5) * b + (~(2 * b + 0.1).astype("int64") | 2),
     lambda a, b: pt.xor(a > 0.1, b > 0.2) * a + pt.floor(b + 0.123), lambda a, b: pt.i0(a) * pt.erfcx(b),
