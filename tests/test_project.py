@@ -15,7 +15,7 @@ from validation.figures import python_blocks
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "arrays", "errors", "parallel", "compat", "tables", "tape", "likelihood", "statistics", "estimators",
+    "arrays", "errors", "parallel", "progress", "compat", "tables", "tape", "likelihood", "statistics", "estimators",
     "regression", "density", "samplers", "results", "workflow", "generalized", "studies", "independence",
 ]  # fmt: skip
 SOURCES = {

@@ -1,0 +1,40 @@
+"""Signs of life for work that may take a while. Plain text needs no widgets in a notebook."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from tqdm import tqdm
+
+_QUIET_SECONDS = 1.0
+"""Work that ends sooner shows nothing."""
+
+
+@contextmanager
+def progress(label: str, shown: bool, total: int | None = None, unit: str = "it") -> Iterator[Any]:
+    """A bar whose clock runs even between updates. With no `total` it is only the label and the clock."""
+    options = (
+        {"bar_format": "{desc} [{elapsed}]"} if total is None else {"total": total, "unit": unit}
+    )
+    bar = tqdm(
+        desc=label, leave=False, delay=_QUIET_SECONDS, miniters=0, disable=not shown, **options
+    )
+    finished = threading.Event()
+
+    def tick() -> None:
+        while not finished.wait(_QUIET_SECONDS):
+            bar.update(0)
+
+    clock = threading.Thread(target=tick, daemon=True)
+    if shown:
+        clock.start()
+    try:
+        yield bar
+    finally:
+        finished.set()
+        if shown:
+            clock.join()
+        bar.close()
