@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
@@ -10,7 +11,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.distributions.transforms import _default_transform
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
+from pytensor.tensor import special, subtensor
 
 from acss_ppl.arrays import Array
 
@@ -23,6 +26,11 @@ except ImportError:  # PyTensor 2.
     from pytensor.tensor.slinalg import Solve
 
 __all__ = ["Det", "MatrixInverse", "Solve"]
+
+# PyTensor 3 has one class for all advanced indexing, and one for log-sum-exp.
+AdvancedSubtensor1 = getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor)
+LOG_SUM_EXP = getattr(special, "LogSumExp", ())
+STUDENT_T = pm.StudentT.rv_type
 
 Transition = Callable[[Array, float, int, np.random.Generator], tuple[Array, dict[str, Any]]]
 
@@ -68,6 +76,36 @@ def pareto_k(log_weights: Array) -> float:
             return float(array_stats.psislw(-finite)[1])
         except ValueError:
             return np.inf
+
+
+def default_transform(rv: Any) -> Any:
+    return _default_transform(rv.owner.op, rv)
+
+
+def with_data(model: pm.Model, data: Mapping[Any, Any]) -> pm.Model:
+    """A view of the model with other observed values. `pm.observe` refuses models with an initval."""
+    view = object.__new__(type(model))
+    view.__dict__.update(model.__dict__)
+    view.rvs_to_values = dict(model.rvs_to_values) | dict(data)
+    view.values_to_rvs = {value: rv for rv, value in view.rvs_to_values.items()}
+    return view
+
+
+def bambi_intercepts(model: Any) -> dict[str, tuple[list[str], Array]]:
+    """For each intercept that Bambi samples with centred predictors: the other terms, and their means."""
+    from bambi.utils import get_aliased_name
+
+    found: dict[str, tuple[list[str], Array]] = {}
+    if not model.built:
+        model = copy.copy(model)
+        model.build()
+    for built in model.backend.distributional_components.values():
+        component = built.component
+        if component.intercept_term and component.common_terms and model.center_predictors:
+            terms = [get_aliased_name(term) for term in component.common_terms.values()]
+            means = built.design_matrix_without_intercept.mean(axis=0)
+            found[get_aliased_name(component.intercept_term)] = (terms, means)
+    return found
 
 
 def core_node(apply: Any) -> Any:

@@ -1,0 +1,98 @@
+"""What kind of values a distribution has, read from its operations, inside any wrappers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.distributions.multivariate import LKJCorrRV, WishartRV, ZeroSumNormalRV
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Alloc, Join, MakeVector
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
+from pytensor.tensor.random.basic import DirichletRV
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.likelihood.graphs import array_of
+
+_ROUNDING = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)
+_KEEPING_WHOLE = (
+    ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Abs, ps.Cast, ps.Identity, ps.Clip, ps.Switch,
+    type(ps.maximum), type(ps.minimum),
+)  # fmt: skip
+_OF_THE_FIRST_INPUT = (Alloc, DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor, Sum)
+# Distributions whose values fill no open set, so that no transform here frees them for NUTS.
+_ON_A_SURFACE = {
+    DirichletRV: ("dirichlet", "Test the log-ratios of the shares under an MvNormal"),
+    WishartRV: ("wishart", "Test the underlying vectors under an MvNormal"),
+    LKJCorrRV: ("lkjcorr", "Test the underlying vectors under an MvNormal"),
+    ZeroSumNormalRV: ("ZeroSumNormal", "Drop one entry and test the rest under an MvNormal"),
+}
+
+
+def operations_in(rv: Graph, named: Sequence[Graph]) -> Iterator[Any]:
+    """Those of the variable itself and of what it wraps, up to the model's other `named` variables."""
+    for apply in toposort([rv], blockers=[other for other in named if other is not rv]):
+        yield apply.op
+        if isinstance(apply.op, OpFromGraph):
+            for output in apply.op.inner_outputs:
+                yield from operations_in(output, ())
+
+
+def surface_of(rv: Graph, named: Sequence[Graph]) -> tuple[str, str] | None:
+    """The family that confines the variable to a surface, and what to test instead."""
+    found = (
+        described
+        for op in operations_in(rv, named)
+        for kind, described in _ON_A_SURFACE.items()
+        if isinstance(op, kind)
+    )
+    return None if is_whole(rv) else next(found, None)
+
+
+def is_whole(variable: Graph, outer: dict[Graph, Any] | None = None) -> bool:
+    """Whether every value is a whole number, as a count censored at 5.0 is, though its dtype is float.
+
+    `outer` maps a wrapper's inner inputs to its arguments, each with the map around that.
+    """
+    if "float" not in variable.type.dtype:
+        return True
+    if outer and variable in outer:
+        return is_whole(*outer[variable])
+    if (values := array_of(variable)) is not None:
+        return bool(np.all(values == np.rint(values)))
+    if variable.owner is None:
+        return False
+    op, inputs = variable.owner.op, variable.owner.inputs
+    if isinstance(op, OpFromGraph):
+        around = {
+            inner: (given, outer) for inner, given in zip(op.inner_inputs, inputs, strict=True)
+        }
+        return is_whole(op.inner_outputs[variable.index], around)
+    scalar = op.scalar_op if isinstance(op, Elemwise) else None
+    if isinstance(scalar, _ROUNDING):
+        return True
+    if isinstance(scalar, _KEEPING_WHOLE) or isinstance(op, Join | MakeVector):
+        return all(is_whole(item, outer) for item in inputs)
+    return isinstance(op, _OF_THE_FIRST_INPUT) and is_whole(inputs[0], outer)
+
+
+def garch_logp(
+    value: Graph, length: int, omega: Graph, alpha: Graph, beta: Graph, first: Graph
+) -> Graph:
+    """PyMC's GARCH(1, 1) density with no loop: the variance's recurrence is linear, so it is summed
+    by doubling.
+    """
+    omega, alpha, decay, first = (pt.expand_dims(p, -1) for p in (omega, alpha, beta, first))
+    start = first.astype("float64") ** 2 + 0 * value[..., :1]
+    variance = pt.concatenate([start, omega + alpha * value[..., :-1] ** 2], axis=-1)
+    for lag in (1 << power for power in range((length - 1).bit_length())):
+        variance = pt.inc_subtensor(variance[..., lag:], decay * variance[..., :-lag])
+        decay = decay**2
+    return -0.5 * pt.sum(value**2 / variance + pt.log(2 * np.pi * variance), axis=-1)
