@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from pytensor.tensor.random.basic import LaplaceRV
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError
@@ -31,7 +32,7 @@ class MAP:
         sparse = [
             p
             for p in likelihood.parameters
-            if type(sources[p.name].owner.op).__name__ == "LaplaceRV" and not p.is_transformed
+            if isinstance(sources[p.name].owner.op, LaplaceRV) and not p.is_transformed
         ]
         if not sparse:
             return SmoothProblem(likelihood, likelihood.loss(priors=True))
@@ -53,5 +54,5 @@ def _laplace_rates(likelihood: Likelihood, parameter: Parameter) -> Array:
             return np.broadcast_to(1 / scale, parameter.shape).ravel()
     raise ModelError(
         f"The Laplace prior of {parameter.name!r} is a lasso only with mu=0 and a fixed b. "
-        f"Fix them, or use estimator=Penalized(Lasso(lam), on={parameter.name!r})."
+        f"Fix them, or use estimator=Penalized(Lasso(lam), on={parameter.name!r}) or Posterior()."
     )

@@ -14,20 +14,23 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
+from pymc.distributions.multivariate import ZeroSumNormalRV
+from pymc.distributions.transforms import ZeroSumTransform
+from pymc.logprob.transforms import LogTransform
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.shape import Reshape
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
-from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.compat import STUDENT_T, AdvancedSubtensor1
+from acss_ppl.likelihood.derivatives import Graph, core_op, is_scalar_op
 
-_LINEAR = (
-    "DimShuffle",
-    "Subtensor",
-    "AdvancedSubtensor",
-    "AdvancedSubtensor1",
-    "ViewOp",
-    "Reshape",
-    "Dot",
-)
-_SYMMETRIC_PRIORS = ("NormalRV", "StudentTRV", "ZeroSumNormalRV")
+_LINEAR = (DimShuffle, Subtensor, AdvancedSubtensor, AdvancedSubtensor1, ViewOp, Reshape, Dot)
+_SYMMETRIC_PRIORS = (NormalRV, STUDENT_T, ZeroSumNormalRV)
 
 
 def scales_of_offsets(model: pm.Model, shapes: dict[Graph, tuple[int, ...]]) -> dict[Graph, Graph]:
@@ -37,23 +40,21 @@ def scales_of_offsets(model: pm.Model, shapes: dict[Graph, tuple[int, ...]]) -> 
         for variable in apply.inputs:
             clients[variable].append(apply)
 
-    def kind(rv: Graph) -> str:
-        return type(model.rvs_to_transforms.get(rv)).__name__
-
     def products(variable: Graph) -> Iterator[Any]:
         for apply in clients[variable]:
-            op = getattr(apply.op, "core_op", apply.op)
-            name = type(getattr(op, "scalar_op", op)).__name__
-            if name == "Mul":
+            if is_scalar_op(apply, ps.Mul):
                 yield apply
-            if name in (*_LINEAR, "Mul", "Identity"):
+            if is_scalar_op(apply, ps.Mul | ps.Identity) or isinstance(core_op(apply), _LINEAR):
                 yield from products(apply.outputs[0])
 
-    scales = {rv: set(products(rv)) for rv in shapes if kind(rv) == "LogTransform"}
+    transforms = model.rvs_to_transforms
+    scales = {
+        rv: set(products(rv)) for rv in shapes if isinstance(transforms.get(rv), LogTransform)
+    }
     found = {}
     for rv, shape in shapes.items():
-        is_offset = type(rv.owner.op).__name__ in _SYMMETRIC_PRIORS and np.prod(shape) > 1
-        if is_offset and kind(rv) in ("NoneType", "ZeroSumTransform"):
+        is_offset = isinstance(rv.owner.op, _SYMMETRIC_PRIORS) and np.prod(shape) > 1
+        if is_offset and isinstance(transforms.get(rv), ZeroSumTransform | None):
             for scale, used_in in scales.items():
                 fits = shapes[scale] == shape[len(shape) - len(shapes[scale]) :]
                 if fits and used_in & set(products(rv)):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError, disconnected_grad
 from pytensor.graph.basic import Apply
@@ -14,12 +15,16 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
 
+from acss_ppl.compat import LOG_SUM_EXP
 from acss_ppl.errors import ModelError
 
 Graph = Any
 # For each incomplete function, how many leading arguments are shape parameters.
-_INCOMPLETE = {"GammaInc": 1, "GammaIncC": 1, "BetaInc": 2}
+_INCOMPLETE = {ps.GammaInc: 1, ps.GammaIncC: 1, ps.BetaInc: 2}
 
 
 def depends_on(graphs: Sequence[Graph], variable: Graph) -> bool:
@@ -59,24 +64,32 @@ def _rebuild(outputs: Sequence[Graph], rule: Callable[[Apply], Graph | None]) ->
     return [new.get(output, output) for output in outputs]
 
 
-def _scalar_name(apply: Apply | None) -> str:
-    return "" if apply is None else type(getattr(apply.op, "scalar_op", None)).__name__
+def is_scalar_op(apply: Apply | None, kind: Any) -> bool:
+    return (
+        apply is not None
+        and isinstance(apply.op, Elemwise)
+        and isinstance(apply.op.scalar_op, kind)
+    )
+
+
+def core_op(apply: Apply) -> Any:
+    return apply.op.core_op if isinstance(apply.op, Blockwise) else apply.op
 
 
 def _log_sum_exp(apply: Apply) -> Graph | None:
     """PyTensor differentiates through the stabilising maximum, which adds nothing but branches."""
-    if type(apply.op).__name__ == "LogSumExp":
+    if isinstance(apply.op, LOG_SUM_EXP):
         return _shifted_log_sum_exp(apply.inputs[0], apply.op.axis)
-    if _scalar_name(apply) != "Log":
+    if not is_scalar_op(apply, ps.Log):
         return None
     total: Any = apply.inputs[0].owner
     shuffle = None
-    if total is not None and type(total.op).__name__ == "DimShuffle":
+    if total is not None and isinstance(total.op, DimShuffle):
         shuffle, total = total.op, total.inputs[0].owner
     if (
         total is None
-        or type(total.op).__name__ != "Sum"
-        or _scalar_name(total.inputs[0].owner) != "Exp"
+        or not isinstance(total.op, Sum)
+        or not is_scalar_op(total.inputs[0].owner, ps.Exp)
     ):
         return None
     result = _shifted_log_sum_exp(total.inputs[0].owner.inputs[0], total.op.axis)
@@ -94,7 +107,9 @@ def _incomplete(apply: Apply) -> Graph | None:
     Each is replaced by its second-order expansion about the current shape, with coefficients from
     five-point differences. The value is exact and both derivatives are good to about 1e-8.
     """
-    n_shapes = _INCOMPLETE.get(_scalar_name(apply))
+    n_shapes = next(
+        (count for kind, count in _INCOMPLETE.items() if is_scalar_op(apply, kind)), None
+    )
     if n_shapes is None:
         return None
 
