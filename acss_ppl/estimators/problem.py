@@ -40,15 +40,17 @@ class Solution:
 class Problem(ABC):
     """An estimator applied to one likelihood. It holds no data, so it serves every replicate."""
 
-    allows_kinks = False
+    tolerates: tuple[str, ...] = ("hinge",)
+    """The kinds of `Irregularity` that it can be used with."""
     needs_identification = True
 
     def __init__(self, likelihood: Likelihood, loss: Loss) -> None:
         self.likelihood, self.loss = likelihood, loss
-        if likelihood.kink is not None and not self.allows_kinks:
+        irregularity = likelihood.irregularity
+        if irregularity is not None and irregularity.kind not in self.tolerates:
             raise ModelError(
-                f"The likelihood of {likelihood.kink!r} has a kink (as Laplace's does), so its "
-                "score jumps. Use a smooth family such as StudentT, or estimator=Quantile(...)."
+                f"{irregularity}. Use estimator=Posterior(), which is the default for such a model"
+                f"{', or Quantile(...)' if irregularity.kind == 'kink' else ''}."
             )
 
     @abstractmethod
@@ -80,6 +82,18 @@ class Problem(ABC):
     def default_noise(self, x: Array, plain: Solution, root: Array) -> float:
         """τ, given the unperturbed solution and a root of its Hessian."""
         return self.base_noise
+
+    def simulated_scores(self, theta: Array, draws: Array) -> Array:
+        """The likelihood's own, with no priors."""
+        thetas = np.broadcast_to(theta, (len(draws), theta.size))
+        return np.nan_to_num(
+            self.likelihood.loss().value_and_score(thetas, draws)[1], posinf=0, neginf=0
+        )
+
+    def score_spread(self, theta: Array, draws: Array) -> Array:
+        # The curvature stands in for the variance where an event is too rare for the draws to show it.
+        curvature = np.abs(np.diag(self.likelihood.loss().hessian(theta[None], draws[:1])[0]))
+        return np.sqrt(np.fmax(self.simulated_scores(theta, draws).var(axis=0), curvature))
 
     def objective(self, x: Array, tilt: Array) -> Objective:
         return Objective(self.loss, np.atleast_2d(x), np.atleast_2d(tilt))

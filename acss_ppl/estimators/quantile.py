@@ -53,7 +53,7 @@ class Quantile:
 
 
 class _QuantileProblem(Problem):
-    allows_kinks = True
+    tolerates = ("hinge", "kink")
     needs_identification = False
 
     def __init__(self, likelihood: Likelihood, settings: Quantile) -> None:
@@ -129,6 +129,11 @@ class _QuantileProblem(Problem):
             bounds=bounds,
             method="highs-ds",
         )
+        if not program.success:
+            raise ModelError(
+                f"The quantile fit's linear program was not solved: {program.message} "
+                "Rescale the covariates, or drop those that repeat others."
+            )
         beta = -program.eqlin.marginals * scale / self._units
         residuals = target - rows @ beta
         on_fit = np.abs(residuals) <= _ON_THE_FIT * scale + 1e-13 * np.abs(target)

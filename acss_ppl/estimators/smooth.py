@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from acss_ppl.estimators.solvers.descent import minimize
 from acss_ppl.estimators.solvers.face import Face, settle
 from acss_ppl.estimators.solvers.objective import Goal, Objective
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.likelihood.starts import best_start
 
 LOOSE = 1e-2
 _MOST_REDUCTIONS = 4
@@ -56,9 +58,17 @@ class SmoothProblem(Problem):
         return minimize(objective, near, goal=goal)
 
 
+def _loss_at(objective: Objective, item: int, points: Array) -> Array:
+    return objective[np.full(len(points), item)].value_and_score(points)[0]
+
+
 def from_the_start(likelihood: Likelihood, objective: Objective) -> Array:
     """A rough minimum of each objective, from the model's initial point."""
-    theta = likelihood.start + likelihood.symmetry_breaking
+    theta = np.tile(likelihood.start + likelihood.symmetry_breaking, (len(objective), 1))
+    for item in np.flatnonzero(~np.isfinite(objective.value_and_score(theta)[0])):
+        theta[item] = best_start(
+            partial(_loss_at, objective.untilted(), item), likelihood.other_starts
+        )
     direct = likelihood.graphs.in_likelihood
     if not direct.all():
         # Fitted together, a centred hierarchy falls into its funnel. Come from the wide end:

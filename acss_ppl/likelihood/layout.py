@@ -109,6 +109,7 @@ class Parameter:
     shape: tuple[int, ...]
     start: int
     is_transformed: bool
+    is_discrete: bool = False
 
     @property
     def indices(self) -> Array:

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.mixture import MixtureRV
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import listed
-from acss_ppl.likelihood.derivatives import depends_on, tangent
+from acss_ppl.likelihood.derivatives import Graph, tangent
+from acss_ppl.likelihood.families import is_whole
 from acss_ppl.likelihood.inputs import Inputs
 from acss_ppl.likelihood.layout import Parameter
 from acss_ppl.likelihood.loss import Loss
 from acss_ppl.likelihood.reading import read_model
-from acss_ppl.likelihood.regularity import find_kink_or_moving_support
+from acss_ppl.likelihood.regularity import Irregularity, find_irregularity
 from acss_ppl.likelihood.simulation import Draw, Simulator
 from acss_ppl.likelihood.source import as_source
-from acss_ppl.likelihood.support import Support, find_support, require_inside
+from acss_ppl.likelihood.starts import other_starts, refuse_impossible, refuse_missing_constants
+from acss_ppl.likelihood.support import Support, find_support
 from acss_ppl.tape import Tape
+from acss_ppl.tape.reach import reach
 
 
 class Likelihood:
@@ -30,11 +36,16 @@ class Likelihood:
         self,
         model: Any,
         var_names: str | Sequence[str] | None = None,
-        as_declared: Sequence[str] = (),
+        as_declared: Sequence[str] | None = (),
+        stand_ins: Mapping[Graph, Graph] | None = None,
     ) -> None:
+        """The last two arguments are those of `read_model`."""
         self.source = as_source(model)
+        self.stand_ins = stand_ins or {}
         with pytensor.config.change_flags(traceback__limit=0):  # A stack for each node is slow.
-            self.graphs = graphs = read_model(self.source.model, var_names, as_declared)
+            self.graphs = graphs = read_model(
+                self.source.model, var_names, as_declared, self.stand_ins
+            )
         self.layout, self.parameters = graphs.layout, graphs.parameters
         self.observed, self.start = graphs.observed, graphs.start
         self.inputs = Inputs(graphs)
@@ -42,11 +53,42 @@ class Likelihood:
         self.optional_tapes: dict[str, Tape | None] = {}
         self.rows: Tape = self.inputs.lower([graphs.rows])
         self.simulator = Simulator(self.inputs, self.rows)
-        self.kink = find_kink_or_moving_support(self.rows, self.loss(), self.layout, self.observed)
-        self.support: Support = find_support(
-            self.rows.bind(theta=self.loss().generic_points[0]), self.layout, self.observed
-        )
         self.require_inside(self.observed)
+
+    @cached_property
+    def irregularity(self) -> Irregularity | None:
+        for parameter in self.parameters:
+            if parameter.is_discrete:
+                return Irregularity("discrete", parameter.name)
+        return find_irregularity(self.rows, self.loss(), self.layout, self._one_data_set)
+
+    def _one_data_set(self, theta: Array) -> Array:
+        try:
+            return self.simulate_roughly(theta)(np.random.default_rng(0), 1)[0]
+        except ValueError:  # The parameters are out of range there.
+            return np.zeros(self.layout.size)
+
+    @cached_property
+    def support(self) -> Support:
+        rows = self.rows.bind(theta=self.loss().generic_points[0])
+        return find_support(rows, self.layout, self.observed)
+
+    def support_at(self, theta: Array) -> Support:
+        """Far from the fit, a point mass may underflow and go unseen."""
+        moves = self.irregularity is not None and self.irregularity.kind == "support"
+        compares = any(node.op in ("eq", "neq") and "x" in node.inputs for node in self.rows.nodes)
+        if self.layout.is_discrete.all() or not (moves or compares):
+            return self.support
+        found = find_support(self.rows.bind(theta=theta), self.layout, self.observed)
+        if moves:
+            return found
+        atoms = np.vstack([self.support.atoms, found.atoms])
+        distinct = np.unique(np.nan_to_num(atoms, nan=np.inf), axis=0, return_index=True)[1]
+        return replace(self.support, atoms=atoms[np.sort(distinct)])
+
+    @cached_property
+    def other_starts(self) -> Array:
+        return other_starts(self.start, self.parameters)
 
     def loss(self, *, priors: bool = False, except_on: Collection[str] = ()) -> Loss:
         """−log f, plus with `priors` −log prior of all variables but those in `except_on`."""
@@ -56,7 +98,18 @@ class Likelihood:
         return self._losses[names]
 
     def require_inside(self, x: Array) -> None:
-        require_inside(self.rows, self.support, self.layout, self.start, x)
+        """Raise unless some θ makes the data possible."""
+        impossible = ~np.isfinite(self.rows(theta=self.start, x=x)[0])
+        for theta in self.other_starts if impossible.any() else ():
+            if impossible.any():
+                impossible &= ~np.isfinite(self.rows(theta=theta, x=x)[0])
+        # A missing predictor in a row that was left out can still spoil the score.
+        if (
+            impossible.any()
+            or np.isnan(self.loss().value_and_score(self.start[None], x[None])[1]).any()
+        ):
+            refuse_missing_constants(self.source.model)
+        refuse_impossible(self.layout, x, impossible[self.layout.row_of_entry])
 
     def simulate_roughly(self, theta: Array) -> Draw:
         """Exact draws if the model has them; else ends of random walks, good enough for tuning."""
@@ -119,9 +172,26 @@ class Likelihood:
         )
 
     @cached_property
+    def log_posterior(self) -> Tape:
+        return self.inputs.lower(
+            [pt.switch(self.graphs.valid, -self.loss(priors=True).value, -np.inf)]
+        )
+
+    @cached_property
+    def has_labels(self) -> bool:
+        """Whether it is a mixture of continuous components, which can trade places."""
+        model = self.source.model
+        return any(
+            isinstance(rv.owner.op, MixtureRV) and not is_whole(rv) for rv in model.basic_RVs
+        ) or any(p.is_discrete and p.indices.size > 1 for p in self.parameters)
+
+    @cached_property
+    def held(self) -> Tape:
+        return self.inputs.lower([self.graphs.held])
+
+    @cached_property
     def held_data_depend_on_x(self) -> bool:
-        graph = self.graphs.held
-        return depends_on([graph], self.graphs.x) and self.inputs.lower([graph]).depends_on("x")
+        return self.held.depends_on("x")
 
     @cached_property
     def has_independent_rows(self) -> bool:
@@ -130,15 +200,6 @@ class Likelihood:
             b.n_rows == 1 and b.size > 1 for b in self.layout.blocks
         ):
             return False
-        rows = self.rows.bind(theta=self.loss().generic_points[0])
-        # Any change will do, even to an impossible value: only the other rows are compared.
-        (before,), index = rows(x=self.observed), np.arange(self.layout.n_rows)
-        changed, owner = np.where(self.observed == 0, 1.0, 0.0), self.layout.row_of_entry
-        for bit in range(int(index[-1]).bit_length()):
-            for moved in (index >> bit & 1 == 0, index >> bit & 1 == 1):
-                (after,) = rows(x=np.where(moved[owner], changed, self.observed))
-                if not np.allclose(
-                    after[~moved], before[~moved], rtol=1e-12, atol=0, equal_nan=True
-                ):
-                    return False
-        return True
+        ((lowest, highest),) = reach(self.rows, "x", self.layout.row_of_entry * 1.0)
+        own = np.arange(self.layout.n_rows)
+        return bool(np.all((lowest >= own) & (highest <= own)))

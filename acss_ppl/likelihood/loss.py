@@ -99,6 +99,8 @@ class Loss:
     def generic_points(self) -> Array:
         """Parameter values near the start, in no special position, where the loss is finite."""
         steps = np.random.default_rng(0).normal(size=(2, self.start.size)) / 4
+        for parameter in self.inputs.graphs.parameters:
+            steps[:, parameter.indices] *= not parameter.is_discrete
         x = np.tile(self.inputs.graphs.observed, (2, 1))
         base = self.value_and_score(self.start[None], x[:1])[0][0]
         while np.abs(steps).max() > 1e-12:

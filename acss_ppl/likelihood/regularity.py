@@ -1,67 +1,132 @@
-"""Finds likelihoods that are not smooth in θ: kinks, and a support that moves with a parameter.
+"""Finds likelihoods that are not smooth in θ: jumps, kinks, and a support that moves with a parameter.
 
-Every branch in a graph turns on the sign of some margin. For each margin that depends on both
-the data and θ, a point is found where it changes sign, and the two sides are compared.
+Every branch in a graph turns on the sign of some margin. For each margin that depends on θ, a point
+is found where it changes sign, and the two sides are compared. Only simulated data are used.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.errors import ModelError
 from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.loss import Loss
-from acss_ppl.tape import Tape
+from acss_ppl.tape import Node, Tape
 from acss_ppl.tape.builder import Builder
-from acss_ppl.tape.nodes import COMPARISONS
+from acss_ppl.tape.nodes import COMPARISONS, Opaque
+from acss_ppl.tape.reach import reach
 
 Point = tuple[Array, Array]
 
+_NEAR = 2.0
+_FAR = (20.0, 1e3, 1e6)
+"""A change point may start far from the data. A kink that far out is only a guard against overflow."""
+_SMALLEST_JUMP = 1e-3
+"""In log density. Where a density switches between two formulas for accuracy, they differ by less."""
 
-def find_kink_or_moving_support(rows: Tape, loss: Loss, layout: Layout, x: Array) -> str | None:
-    """Raise if the support moves. Return the name of a variable with a kink, if there is one."""
+
+@dataclass(frozen=True)
+class Irregularity:
+    kind: Literal["discrete", "jump", "support", "kink", "hinge"]
+    """A kink moves with the data, as Laplace's does. A hinge is one in the parameters alone."""
+    name: str
+
+    def __str__(self) -> str:
+        return {
+            "discrete": f"{self.name!r} is a discrete parameter, and the fit needs derivatives",
+            "jump": f"The likelihood of {self.name!r} jumps as a parameter changes, as at a change point",
+            "support": f"The support of {self.name!r} depends on a parameter, so no fit is stationary",
+            "kink": f"The likelihood of {self.name!r} has a kink (as Laplace's does), so its score jumps",
+            "hinge": f"The mean of {self.name!r} has a hinge",
+        }[self.kind]
+
+
+def find_irregularity(
+    rows: Tape, loss: Loss, layout: Layout, simulate: Callable[[Array], Array]
+) -> Irregularity | None:
+    """The gravest one. `simulate` gives one possible data set at a given θ."""
+    if any(map(_steps_with_theta, rows.nodes)):
+        return Irregularity("jump", layout.names[0])
+    margins = list(_margins(rows))
+    if not margins:
+        return None
     step = np.random.default_rng(0).normal(size=loss.start.size)
-    origin = (loss.start + 0.01 * step, x)
-    ends = [(loss.start + sign * 2 * step, x) for sign in (1, -1)]
-    if not layout.is_discrete.all():
-        ends += [
-            (origin[0], np.where(layout.is_discrete, x, moved))
-            for moved in (-x, 1e3 * x, x + 10, x - 10)
-        ]
-    for margin in _margins(rows):
-        for end in ends:
-            points = _around_crossing(margin, origin, end, step)
-            if points is None:
-                continue
-            (terms,) = rows(theta=points[0], x=points[1])
-            flips = np.isfinite(terms[1]) != np.isfinite(terms[2])
-            if flips.any():
-                raise ModelError(
-                    f"The support of {_name(layout, flips)!r} depends on a parameter, so no fit is "
-                    "a stationary point. Fix that bound at a known value, or use a family whose "
-                    "support does not move."
-                )
-            values, scores = loss.value_and_score(*points)
-            if np.isfinite(values).all() and _jumps(scores):
-                (signs,) = margin(theta=points[0], x=points[1])
-                sizes = [block.size for block in layout.blocks]
-                return layout.names[sizes.index(signs[0].size) if signs[0].size in sizes else 0]
-    return None
+    # Parameters that start equal, as two rates do, would hide a switch between them.
+    theta = loss.start + step / 4
+    if not np.isfinite(rows(theta=theta, x=(x := simulate(theta)))[0]).all():
+        theta = loss.start + step / 100
+        x = simulate(theta)
+    found = []
+    for margin in margins:
+        for end, is_near in _ends(margin, (theta, x), step, layout):
+            if (points := _around_crossing(margin, (theta, x), end, step)) is not None:
+                found.append(_compare_sides(margin, points, is_near, rows, loss, layout))
+    gravity = ["support", "jump", "kink", "hinge"]
+    return min(filter(None, found), key=lambda item: gravity.index(item.kind), default=None)
+
+
+def _steps_with_theta(node: Node) -> bool:
+    if node.op in ("take", "put"):
+        return "theta" in node.args[1].inputs
+    rounds = node.op == "trunc" or (isinstance(node.attr, Opaque) and node.attr.is_stepwise)
+    return rounds and "theta" in node.inputs
 
 
 def _margins(rows: Tape) -> Iterator[Tape]:
     for node in rows.nodes:
-        if node.inputs >= {"theta", "x"}:
-            if node.op in COMPARISONS | {"maximum", "minimum"}:
-                yield Tape([Builder().node("sub", node.args, node.shape)])
-            elif node.op in ("abs", "sign", "log", "sqrt", "pow") and node.args[0].inputs >= {
-                "theta",
-                "x",
-            }:
-                yield Tape(node.args[:1])
+        if "theta" not in node.inputs:
+            continue
+        if node.op in COMPARISONS | {"maximum", "minimum"}:
+            yield Tape([Builder().node("sub", node.args, node.shape)])
+        elif node.op in ("abs", "sign") or (
+            node.op in ("log", "sqrt", "pow") and node.args[0].inputs >= {"theta", "x"}
+        ):
+            yield Tape(node.args[:1])
+
+
+def _ends(margin: Tape, origin: Point, step: Array, layout: Layout) -> Iterator[tuple[Point, bool]]:
+    theta, x = origin
+    if margin.depends_on("x"):
+        yield from (((theta + sign * _NEAR * step, x), True) for sign in (1, -1))
+        if not layout.is_discrete.all():
+            for moved in (-x, 1e3 * x, x + 10, x - 10):
+                yield (theta, np.where(layout.is_discrete, x, moved)), True
+        return
+    # Only what the margin reads is moved, since far values of the rest would overflow.
+    places = np.arange(theta.size)
+    ((lowest, highest),) = reach(margin, "theta", places * 1.0)
+    direction = np.sign(step) * ((places >= lowest.min()) & (places <= highest.max()))
+    for distance in (_NEAR, *_FAR):
+        for sign in (1, -1):
+            yield (theta + sign * distance * direction, x), distance == _NEAR
+
+
+def _compare_sides(
+    margin: Tape, points: Point, is_near: bool, rows: Tape, loss: Loss, layout: Layout
+) -> Irregularity | None:
+    (terms,) = rows.batched((4,), theta=points[0], x=points[1])
+    flips = np.isfinite(terms[1]) != np.isfinite(terms[2])
+    if flips.any():
+        # In θ alone, that is only the edge of the parameter space.
+        return Irregularity("support", _name(layout, flips)) if margin.depends_on("x") else None
+    if not np.isfinite(terms).all():
+        return None
+    before, across, after = np.abs(np.diff(terms, axis=0))
+    jumps = across > 100 * (before + after) + _SMALLEST_JUMP * (1 + 1e-3 * np.abs(terms[0]))
+    if jumps.any():
+        return Irregularity("jump", _name(layout, jumps))
+    if not is_near:
+        return None
+    values, scores = loss.value_and_score(*points)
+    if not (np.isfinite(values).all() and _jumps(scores)):
+        return None
+    sizes, size = [block.size for block in layout.blocks], margin.outputs[0].size
+    name = layout.names[sizes.index(size) if size in sizes else 0]
+    return Irregularity("kink" if margin.depends_on("x") else "hinge", name)
 
 
 def _around_crossing(margin: Tape, origin: Point, end: Point, step: Array) -> Point | None:
@@ -78,7 +143,7 @@ def _around_crossing(margin: Tape, origin: Point, end: Point, step: Array) -> Po
     crossing = np.flatnonzero(np.sign(first) * np.sign(values(*end)) < 0)
     if crossing.size == 0:
         return None
-    entry, low, high = crossing[0], 0.0, 1.0
+    entry, low, high = crossing[crossing.size // 2], 0.0, 1.0
     for _ in range(52):
         middle = (low + high) / 2
         same_side = np.sign(values(*along(middle))[entry]) == np.sign(first[entry])

@@ -56,6 +56,12 @@ class Simulator:
 
         return draw
 
+    def at_each(self, thetas: Array, rng: np.random.Generator, count: int) -> Array:
+        """`count` draws at each θ, of shape (θ, count, n)."""
+        assert self._engine is not None
+        batch = (len(thetas), count)
+        return self._engine.batched(batch, theta=thetas[:, None], rng=RandomSource(rng, batch))[0]
+
     def walk_at(self, theta: Array, independent_rows: bool) -> Draw:
         rows = self._rows.bind(theta=theta)
         return lambda rng, count: self._walk(rows, independent_rows, rng, count)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.errors import ModelError
 from acss_ppl.likelihood.layout import Block, Layout
 from acss_ppl.tape import Tape
 from acss_ppl.tape.nodes import COMPARISONS
@@ -65,20 +64,3 @@ def _candidate_edges(rows: Tape, block: Block) -> list[Array]:
             continue
         edges[edge.tobytes()] = edge
     return [edge for edge in edges.values() if np.isfinite(edge).any()]
-
-
-def require_inside(rows: Tape, support: Support, layout: Layout, start: Array, x: Array) -> None:
-    (terms,) = rows(theta=start, x=x)
-    impossible = ~np.isfinite(terms)[layout.row_of_entry]
-    outside = (x < support.lower) | (x > support.upper)
-    for block in layout.blocks:
-        flagged = outside if outside[block.span].any() else impossible
-        places = np.flatnonzero(flagged[block.span])
-        if places.size:
-            raise ModelError(
-                f"{block.name!r} has {places.size} value(s) outside the support of its "
-                f"distribution; the first is {x[block.span][places[0]]:g}, "
-                f"at position {places[0]}. "
-                "If such values are possible, the likelihood underflows at the model's initial "
-                "point: rescale the data or give the parameters an initval=."
-            )
