@@ -1,0 +1,1 @@
+"""Draws from a model's posterior: the user's, or our own."""

@@ -1,0 +1,160 @@
+"""The posterior by Stan's NUTS, from the tape of the log posterior. Nothing is compiled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.timeseries import RandomWalkRV
+from pytensor.tensor.random.basic import LogNormalRV, NormalRV
+
+from acss_ppl.arrays import Array
+from acss_ppl.estimators.draws.chains import Chains, values_of
+from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.likelihood.hierarchy import Hierarchy
+from acss_ppl.likelihood.latents import Latent
+from acss_ppl.tape import Node, Tape
+from acss_ppl.tape.analysis import within_bounds
+from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.stan import NotPrintable, print_log_density
+from acss_ppl.tape.stanli_runtime import StanUnavailable, fewest_threads, load, model_of
+
+N_CHAINS = 2
+_LARGEST_DENSE_METRIC = 15
+"""A short warm-up can learn every correlation among so few parameters."""
+
+_LONGEST_STRAIGHTENED_WALK = 300
+"""The data tie a longer walk's steps together so tightly that every NUTS tree reaches its limit."""
+
+
+@dataclass(frozen=True)
+class _Standardised:
+    """θ[places] = centre + scale · z, summed along the last axis for a walk."""
+
+    places: Array
+    centre_and_scale: Tape
+    is_walk: bool
+
+
+class Coordinates:
+    """The posterior of a centred hierarchy is a funnel where the data are weak. These straighten it."""
+
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        self._hierarchy, self.size = hierarchy, hierarchy.likelihood.start.size
+
+    @cached_property
+    def parts(self) -> list[_Standardised]:
+        found = (
+            self._standardise(latent)
+            for latent in self._hierarchy.latents.values()
+            if latent.parents
+        )
+        return [part for part in found if part is not None]
+
+    def _standardise(self, latent: Latent) -> _Standardised | None:
+        parameter = latent.parameter
+        rv = self._hierarchy.likelihood.graphs.sources[parameter.name]
+        op, places = rv.owner.op, parameter.indices.reshape(parameter.shape)
+        if isinstance(op, LogNormalRV if parameter.is_transformed else NormalRV):
+            return _Standardised(places, self._lower(op.dist_params(rv.owner), places.shape), False)
+        is_short = places.shape[-1] <= _LONGEST_STRAIGHTENED_WALK and not parameter.is_transformed
+        if isinstance(op, RandomWalkRV) and op.ndim_supp == 1 and is_short:
+            steps = rv.owner.inputs[1].owner
+            if isinstance(steps.op, NormalRV):
+                shape = (*places.shape[:-1], places.shape[-1] - 1)
+                # The first value stays as it is.
+                graphs = [
+                    pt.concatenate(
+                        [
+                            np.full((*shape[:-1], 1), first),
+                            pt.broadcast_to(pt.moveaxis(graph, 0, -1), shape),
+                        ],
+                        -1,
+                    )
+                    for first, graph in zip((0.0, 1.0), steps.op.dist_params(steps), strict=True)
+                ]
+                return _Standardised(places, self._lower(graphs, places.shape), True)
+        return None
+
+    def _lower(self, graphs: list[Graph], shape: tuple[int, ...]) -> Tape:
+        return self._hierarchy.of_theta([pt.broadcast_to(graph, shape) for graph in graphs])
+
+    def nodes(self, build: Builder, straighten: bool) -> tuple[Node, Node]:
+        """θ and the log Jacobian, from the input z."""
+        each, theta, jacobian = (
+            build.elementwise,
+            build.input("z", (self.size,)),
+            build.constant(0.0),
+        )
+        for part in self.parts if straighten else ():
+            centre, scale = part.centre_and_scale.feed(build, theta=theta).outputs
+            values = each("add", centre, each("mul", scale, build.gather(theta, part.places)))
+            values = build.node("cumsum", [values], values.shape) if part.is_walk else values
+            order = np.arange(self.size)
+            order[part.places.ravel()] = self.size + np.arange(part.places.size)
+            theta = build.gather(build.concat([theta, values]), order)
+            jacobian = each("add", jacobian, build.sum(build.flat(each("log", scale)), [0]))
+        return theta, jacobian
+
+    def z_of(self, theta: Array, straighten: bool) -> Array:
+        z = theta.copy()
+        for part in self.parts if straighten else ():
+            centre, scale = part.centre_and_scale.batched(theta.shape[:1], theta=theta)
+            values = theta[:, part.places]
+            z[:, part.places] = (
+                (np.diff(values, prepend=0) if part.is_walk else values) - centre
+            ) / scale
+        return z
+
+
+def sample_with_stan(
+    coordinates: Coordinates,
+    log_posterior: Tape,
+    starts: Array,
+    straighten: bool,
+    n_draws: int,
+    target_acceptance: float,
+    seed: int,
+    cores: int,
+) -> Chains:
+    """As many steps of warm-up as there are draws."""
+    stanli, build = load()[0], Builder()
+    theta, jacobian = coordinates.nodes(build, straighten)
+    everywhere = np.full(coordinates.size, np.inf)
+    (value,) = (
+        within_bounds(log_posterior, -everywhere, everywhere).feed(build, theta=theta).outputs
+    )
+    target, inits = (
+        Tape([build.elementwise("add", value, jacobian)]),
+        coordinates.z_of(starts, straighten),
+    )
+    try:
+        fit = model_of(print_log_density(target, coordinates.size, branches=True)).sample(
+            chains=len(inits),
+            inits=inits,
+            seed=seed,
+            warmup=n_draws,
+            samples=n_draws,
+            delta=target_acceptance,
+            metric="dense_e" if coordinates.size <= _LARGEST_DENSE_METRIC else "diag_e",
+            parallel_chains=max(min(cores, len(inits)), fewest_threads()),
+            refresh=0,
+        )
+    except (NotPrintable, RuntimeError) as error:
+        raise StanUnavailable(str(error)) from error
+    z, stats = (
+        fit.draws(),
+        dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(fit.sampler_stats, -1, 0), strict=True)),
+    )
+    draws, logs = Tape([theta, jacobian]).batched(z.shape[:2], z=z)
+    expected = values_of(log_posterior, draws[:, -3:]) + logs[:, -3:]
+    if not np.allclose(stats["lp__"][:, -3:], expected, rtol=1e-6, atol=1e-4):
+        raise StanUnavailable("Stan's log density disagrees with PyTensor's")
+    return Chains(
+        draws,
+        "stan",
+        float(stats["divergent__"].mean()),
+        float(stats["n_leapfrog__"].sum()) * target.cost,
+    )

@@ -1,0 +1,59 @@
+"""The posterior of a few parameters with no useful gradient: change points, counts, moving bounds.
+
+NUTS cannot cross a jump. Many Metropolis chains cost little more than one, since they share each call.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.estimators.draws.chains import Chains, values_of
+from acss_ppl.parallel import stop_if_cancelled
+from acss_ppl.tape import Tape
+
+N_CHAINS = 16
+_TARGET_ACCEPTANCE = 0.35
+_STEP_SPREAD = 1.2
+"""Of the log step size. The long steps cross between a change point's modes."""
+
+
+def sample_by_walks(
+    log_posterior: Tape, starts: Array, is_discrete: Array, n_draws: int, rng: np.random.Generator
+) -> Chains:
+    """Each sweep moves every entry alone, then all together. Only the warm-up adapts."""
+    theta, current = starts.copy(), values_of(log_posterior, starts)
+    count, size = theta.shape
+    scale, history = np.where(is_discrete, 3.0, 0.5), np.empty((count, 2 * n_draws, size))
+
+    def move(steps: Array) -> float:
+        proposal = theta + np.where(is_discrete, np.copysign(np.ceil(np.abs(steps)), steps), steps)
+        proposed = values_of(log_posterior, proposal)
+        accepted = proposed + rng.exponential(size=count) > current
+        theta[accepted], current[accepted] = proposal[accepted], proposed[accepted]
+        return float(accepted.mean())
+
+    for sweep in range(2 * n_draws):
+        stop_if_cancelled()
+        steps = rng.normal(size=(count, size)) * np.exp(
+            _STEP_SPREAD * rng.normal(size=(count, size))
+        )
+        for entry, axis in enumerate(np.eye(size)):
+            rate = move(steps * scale * axis)
+            if sweep < n_draws:
+                scale[entry] *= np.exp(rate - _TARGET_ACCEPTANCE)
+        scale = np.where(is_discrete, np.maximum(scale, 1), scale)
+        history[:, sweep] = theta
+        # The difference of two warm-up points has the posterior's correlations.
+        last = min(sweep, n_draws - 1)
+        a, b = history[
+            rng.integers(count, size=(2, count)), rng.integers(last // 2, last + 1, (2, count))
+        ]
+        move((a - b) * rng.uniform(0, 2.5 / np.sqrt(size), (count, 1)))
+        if (
+            sweep == n_draws // 2
+        ):  # Chains caught in a far poorer mode start again from the better half.
+            order = np.argsort(current)
+            theta[order[: count // 2]] = theta[order[count // 2 :]]
+            current[order[: count // 2]] = current[order[count // 2 :]]
+    return Chains(history[:, n_draws:], "metropolis")
