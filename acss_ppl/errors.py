@@ -41,9 +41,11 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
-def require_count(name: str, value: Any, minimum: int = 1) -> None:
+def require_count(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+    if int(value) > maximum:
+        raise ValueError(f"{name} can be at most {maximum:,}; got {int(value):,}.")
 
 
 def require_positive(name: str, value: Any, *, or_zero: bool = False) -> None:

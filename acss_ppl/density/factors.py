@@ -8,8 +8,12 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.estimators.fit import Fit
+from acss_ppl.likelihood.rows import row_scores
 from acss_ppl.tape import Node, Tape
 from acss_ppl.tape.builder import Builder
+
+_WORTH_FEATURES = 50
+"""Operations for each entry of the data and of the score. A plain regression takes under 20."""
 
 
 class Factors:
@@ -24,7 +28,7 @@ class Factors:
         self.kept: Array = np.ones(self.likelihood.layout.n_rows, bool) if kept is None else kept
         self.log_likelihood = self._at(self._loss.likelihood_tape, generating_theta)
         self.score = self._at(self._loss.first_order.select(1), fit.theta)
-        self.residual = Tape([self._whitened(self.score.outputs[0])])
+        self.residual = self._cheaper(Tape([self._whitened(self.score.outputs[0])]))
         self.guide = Tape([self._guide(self.residual.outputs[0])])
         """log f(x_J) plus the gradient factor."""
 
@@ -37,6 +41,23 @@ class Factors:
             self.fit.whitener, build.elementwise("sub", build.constant(self.fit.gradient), score)
         )
 
+    def _cheaper(self, residual: Tape) -> Tape:
+        """The same through each row's features, where the score passes back through large matrices."""
+        likelihood, fit, build = self.likelihood, self.fit, self._build
+        if (
+            residual.cost <= _WORTH_FEATURES * likelihood.layout.size * len(fit.whitener)
+            or not (likelihood.has_independent_rows and self.kept.all())
+            or not likelihood.simulator.exists
+        ):
+            return residual
+        probes = likelihood.simulator.at(fit.theta)(np.random.default_rng(0), 8)
+        scores = row_scores(likelihood, fit.theta, fit.whitener, probes, build)
+        matrix = scores.loadings.transpose(2, 1, 0).reshape(len(fit.whitener), -1)
+        varying = build.times(matrix, build.concat(scores.features.outputs))
+        rest = residual(x=probes[0])[0] - Tape([varying])(x=probes[0])[0]
+        compact = Tape([build.elementwise("add", build.constant(rest), varying)])
+        return compact if compact.cost < residual.cost and np.isfinite(rest).all() else residual
+
     def _guide(self, residual: Node) -> Node:
         build = self._build
         energy = build.elementwise(
@@ -48,7 +69,7 @@ class Factors:
         """`guide`, with the score in forward mode where the reverse pass builds an n-by-n matrix."""
         d, n, build = self.fit.theta.size, point.size, self._build
         if (
-            self.score.width <= d * n
+            self.residual.width <= d * n
             or self.likelihood.held_data_depend_on_x
             or not self.kept.all()
         ):

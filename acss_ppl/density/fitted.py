@@ -37,7 +37,7 @@ class FittedDensity(Target):
         self.factors = Factors(fit, fit.theta if truth is None else truth)
         self.moving = self.factors.kept[self.layout.row_of_entry]
         self.warnings, self.details = list(solution.warnings), solution.details
-        support = self.likelihood.support
+        self.support = support = self.likelihood.support_at(self.factors.generating_theta)
         self.lower = (
             support.lower if solution.lower is None else np.maximum(support.lower, solution.lower)
         )
@@ -47,7 +47,7 @@ class FittedDensity(Target):
         self.is_restricted = solution.lower is not None or solution.row_floor is not None
         self.is_continuous = not (self.layout.is_discrete.any() or support.atoms.size)
         self.has_constant_determinant = (
-            fit.problem.is_canonical or solution.point.basis.shape[1] == 0
+            solution.point.basis.shape[1] == 0 or fit.problem.is_canonical
         )
 
     def logp(self, x: Array) -> Array:
@@ -136,6 +136,10 @@ class FittedDensity(Target):
 
     @property
     def exact(self) -> Draw | None:  # type: ignore[override]
+        likelihood = self.likelihood
+        has_no_score = not self.fit.whitener.any() and not likelihood.held_data_depend_on_x
+        if has_no_score and likelihood.simulator.exists:
+            return likelihood.simulator.at(self.factors.generating_theta)
         return None if self._gaussian is None else self._gaussian.draw
 
     def linear(self, weights: Array) -> Any:
@@ -159,7 +163,13 @@ class FittedDensity(Target):
         )
 
     def emit(self) -> pm.Model:
-        return emit_fitted(self.factors, self.observed, self.moving, (self.lower, self.upper))
+        return emit_fitted(
+            self.factors,
+            self.observed,
+            self.moving,
+            (self.lower, self.upper),
+            self.support.atoms.size > 0,
+        )
 
     def to_stan(self) -> StanProgram:
         if not self.is_continuous:

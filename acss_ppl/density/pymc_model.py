@@ -30,7 +30,7 @@ def add_potentials(gradient: Graph, log_det: Graph = 0.0, is_ssosp: Graph = None
 
 
 def emit_fitted(
-    factors: Factors, observed: Array, moving: Array, bounds: tuple[Array, Array]
+    factors: Factors, observed: Array, moving: Array, bounds: tuple[Array, Array], has_atoms: bool
 ) -> pm.Model:
     """One free variable for each tested one. Where some rows are fixed, it holds the others, flattened."""
     fit, likelihood = factors.fit, factors.likelihood
@@ -83,7 +83,7 @@ def emit_fitted(
             start, lower, upper = (
                 values[places(block)].reshape(shape) for values in (observed, *bounds)
             )
-            is_bounded = np.isfinite([lower, upper]).any() and not likelihood.support.atoms.size
+            is_bounded = np.isfinite([lower, upper]).any() and not has_atoms
             dtype = "int64" if block.is_discrete else "float64"
             variable = pm.CustomDist(
                 block.name,

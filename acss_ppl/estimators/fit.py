@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError
+from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import (
     LARGE_NOISE,
     NoiseSetting,
@@ -17,6 +19,7 @@ from acss_ppl.estimators.noise import (
 )
 from acss_ppl.estimators.problem import Problem, Solution
 from acss_ppl.estimators.solvers.objective import Goal, Objective, unit_diagonal
+from acss_ppl.likelihood.latents import find_latents
 
 _NEARLY_SINGULAR = 1e-7
 """A unit-diagonal Hessian with a smaller eigenvalue is worth the costly test of identification."""
@@ -41,9 +44,24 @@ class Fit:
         return self.solution.point.theta
 
 
+@runtime_checkable
+class Releases(Protocol):
+    """A problem whose fit is no perturbed minimum."""
+
+    def release(
+        self, x: Array, setting: NoiseSetting, rng: np.random.Generator, effort: Effort
+    ) -> Fit: ...
+
+
 def perturbed_fit(
-    problem: Problem, x: Array, setting: NoiseSetting, rng: np.random.Generator
+    problem: Problem,
+    x: Array,
+    setting: NoiseSetting,
+    rng: np.random.Generator,
+    effort: Effort | None = None,
 ) -> Fit:
+    if isinstance(problem, Releases):
+        return problem.release(x, setting, rng, effort or Effort())
     size = problem.likelihood.start.size
     if setting.sigma is not None:
         root = np.eye(size) * setting.sigma / np.sqrt(size)
@@ -121,6 +139,8 @@ def _explain(problem: Problem, solution: Solution, is_perturbed: bool) -> str:
             "Separated classes, an empty category or a parameter at the edge of its range do this. "
             "Use estimator=MAP() with proper priors."
         )
+    elif is_perturbed and find_latents(likelihood):
+        advice = "The plain mode exists, but the noise carries the fit away from it."
     elif not likelihood.graphs.in_likelihood.all():
         advice = (
             "In a centred hierarchical model the groups' scale collapses to zero when the data say "
@@ -128,6 +148,7 @@ def _explain(problem: Problem, solution: Solution, is_perturbed: bool) -> str:
         )
     else:
         advice = "Use firmer priors or a stronger penalty, or give the parameters an initval=."
+    advice += " Or use estimator=Posterior(), which needs no mode."
     if is_perturbed:
         return f"{cause} once the noise is added. Try a smaller noise or sigma. {advice}"
     return f"{cause}. {advice}"

@@ -16,24 +16,28 @@ _FEW_PARAMETERS = 2
 
 @dataclass(frozen=True)
 class RowScores:
-    """∇ log f of row i is the sum over k of features[k][i] · loadings[i, k], plus a constant."""
+    """Row i's slopes are the sum over k of features[k][i] · loadings[i, k], plus a constant."""
 
     features: Tape
     loadings: Array
 
 
-def row_scores(likelihood: Likelihood, theta: Array, probes: Array, builder: Builder) -> RowScores:
+def row_scores(
+    likelihood: Likelihood, theta: Array, directions: Array, probes: Array, builder: Builder
+) -> RowScores:
     """`probes` are possible data sets, on which the compact form is checked before it is used."""
-    tangent, d = likelihood.row_tangent.bind(builder, theta=theta), theta.size
-    if d > _FEW_PARAMETERS:
-        compact = _through_predictors(tangent, d, likelihood.layout.n_rows, builder)
-        if compact is not None and _reproduces(compact, tangent, probes):
+    tangent, k = likelihood.row_tangent.bind(builder, theta=theta), len(directions)
+    if k > _FEW_PARAMETERS:
+        compact = _through_predictors(tangent, directions, likelihood.layout.n_rows, builder)
+        if compact is not None and _reproduces(compact, tangent, directions, probes):
             return compact
-    features = [tangent.bind(builder, direction=axis).outputs[0] for axis in np.eye(d)]
-    return RowScores(Tape(features), np.broadcast_to(np.eye(d), (likelihood.layout.n_rows, d, d)))
+    features = [tangent.bind(builder, direction=axis).outputs[0] for axis in directions]
+    return RowScores(Tape(features), np.broadcast_to(np.eye(k), (likelihood.layout.n_rows, k, k)))
 
 
-def _through_predictors(tangent: Tape, d: int, n_rows: int, builder: Builder) -> RowScores | None:
+def _through_predictors(
+    tangent: Tape, directions: Array, n_rows: int, builder: Builder
+) -> RowScores | None:
     """θ reaches a row through a few predictors: the nodes where the direction first meets x."""
     predictors: list[Node] = list(
         {
@@ -44,6 +48,7 @@ def _through_predictors(tangent: Tape, d: int, n_rows: int, builder: Builder) ->
             if arg.inputs == {"direction"}
         }
     )
+    d = len(directions)
     silent = {node: np.zeros(node.shape) for node in predictors}
     features, loadings = [], []
     for node in predictors:
@@ -52,7 +57,7 @@ def _through_predictors(tangent: Tape, d: int, n_rows: int, builder: Builder) ->
         )
         if width > d:
             return None
-        (jacobian,) = Tape([node]).batched((d,), direction=np.eye(d))
+        (jacobian,) = Tape([node]).batched((d,), direction=directions)
         for k in range(width):
             unit = np.resize(np.eye(width)[k], node.shape)
             (feature,) = tangent.substitute(silent | {node: unit}, builder).outputs
@@ -63,9 +68,9 @@ def _through_predictors(tangent: Tape, d: int, n_rows: int, builder: Builder) ->
     return RowScores(Tape(features), np.stack(loadings, axis=1)) if 0 < len(features) <= d else None
 
 
-def _reproduces(scores: RowScores, tangent: Tape, probes: Array) -> bool:
+def _reproduces(scores: RowScores, tangent: Tape, directions: Array, probes: Array) -> bool:
     direction = np.cos(np.arange(scores.loadings.shape[2]))
-    (expected,) = tangent.batched(probes.shape[:1], direction=direction, x=probes)
+    (expected,) = tangent.batched(probes.shape[:1], direction=direction @ directions, x=probes)
     features = np.stack(scores.features.batched(probes.shape[:1], x=probes), axis=-1)
     terms = features * (scores.loadings @ direction)
     error = np.ptp(terms.sum(axis=-1) - expected, axis=0)

@@ -20,11 +20,20 @@ from acss_ppl.tape.stanli_runtime import StanUnavailable
 SAMPLERS = ("auto", "pymc", "stan", "metropolis", "exact")
 
 
+def _suits_sweeps(density: FittedDensity) -> bool:
+    """At a kink the score jumps with the data, and at a moving bound the density does. NUTS sees neither."""
+    irregularity = density.likelihood.irregularity
+    is_rough = irregularity is not None and irregularity.kind in ("kink", "support")
+    return density.likelihood.has_independent_rows and is_rough and not density.is_restricted
+
+
 def tuned_kernel(
     target: Target, sampler: str, n_rounds: int | None, rng: np.random.Generator
 ) -> tuple[str, Tuned]:
     """The name of the sampler that serves `target`, and its frozen path."""
     fitted = target if isinstance(target, FittedDensity) else None
+    if sampler == "auto" and fitted is not None and _suits_sweeps(fitted):
+        sampler = "metropolis"
     if fitted is not None and fitted.is_continuous and sampler != "metropolis":
         coordinates = Coordinates(fitted)
         if sampler != "pymc":
@@ -48,5 +57,5 @@ def tuned_kernel(
         shares = () if fitted.has_constant_determinant else (0.1, 0.3)
         careful: list[Kernel] = [partial(kernel, sweeps=["walk"], share=share) for share in shares]
         return "metropolis", tune_metropolis(target, kernel, careful, n_rounds, rng)
-    is_atom = fitted.likelihood.support.is_atom if fitted else None
+    is_atom = fitted.support.is_atom if fitted else None
     return "metropolis", tune_metropolis(target, SiteMetropolis(target, is_atom), [], n_rounds, rng)

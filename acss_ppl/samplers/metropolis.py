@@ -23,12 +23,12 @@ from acss_ppl.tape.builder import Builder
 class RowMetropolis:
     def __init__(self, density: FittedDensity, rng: np.random.Generator) -> None:
         likelihood, layout, draws = density.likelihood, density.layout, density.reference
-        self.density, self.layout, self._support = density, layout, likelihood.support
+        self.density, self.layout, self._support = density, layout, density.support
         builder = Builder()
-        scores = row_scores(likelihood, density.fit.theta, draws[:8], builder)
+        scores = row_scores(likelihood, density.fit.theta, density.fit.whitener, draws[:8], builder)
         terms = likelihood.rows.bind(builder, theta=density.factors.generating_theta)
         self._tape = Tape(terms.outputs + scores.features.outputs)
-        self._loadings = np.ascontiguousarray(scores.loadings @ density.fit.whitener.T)
+        self._loadings = np.ascontiguousarray(scores.loadings)
         self._owner = layout.row_of_entry if layout.n_rows < layout.size else slice(None)
 
         scale, sizes = spread(draws), self._evaluate(draws[:40])[1].std(axis=1).T

@@ -19,6 +19,7 @@ from acss_ppl.samplers.kernels import SAMPLERS, tuned_kernel
 from acss_ppl.samplers.weighted import Proposal, weighted
 
 SCHEMES = ("hub-and-spoke", "serial", "weighted")
+MOST_COPIES = 10_000_000
 _DIAGNOSTIC_DRAWS = 12
 
 
@@ -32,7 +33,7 @@ class SamplingOptions:
     cores: int | None = None
 
     def __post_init__(self) -> None:
-        require_count("n_copies", self.n_copies)
+        require_count("n_copies", self.n_copies, maximum=MOST_COPIES)
         require_choice("sampler", self.sampler, SAMPLERS)
         require_choice("scheme", self.scheme, SCHEMES)
         for name in ("n_rounds", "cores"):

@@ -1,0 +1,127 @@
+"""Conditioning on one draw from the posterior, and on its noisy score."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.errors import ModelError, listed
+from acss_ppl.estimators.draws.chains import Effort
+from acss_ppl.estimators.draws.given import groups_of, users_chains
+from acss_ppl.estimators.draws.own import OwnSampler
+from acss_ppl.estimators.fit import Fit
+from acss_ppl.estimators.noise import BASE_NOISE, NoiseSetting
+from acss_ppl.estimators.problem import Problem, Solution
+from acss_ppl.estimators.score_noise import GroupNoise, ScoreNoise
+from acss_ppl.estimators.solvers.face import Stationary
+from acss_ppl.estimators.solvers.objective import Objective
+from acss_ppl.likelihood.hierarchy import Hierarchy
+from acss_ppl.likelihood.likelihood import Likelihood
+
+_ADVICE = "Sample it yourself, for longer or with firmer priors, and pass it as posterior=."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """One draw from the posterior. It needs no mode, and is exact on average over the prior.
+
+    It is the default for models with latent variables, discrete parameters, change points, kinks or
+    a support that moves, and works on any other.
+
+    Parameters
+    ----------
+    idata
+        What `pm.sample`, nutpie or Bambi's `fit` returned for this model and these data. The seed
+        picks one of its draws. By default a posterior is sampled.
+    """
+
+    idata: Any = None
+
+    def __post_init__(self) -> None:
+        if self.idata is not None:
+            groups_of(self.idata)
+
+    def __repr__(self) -> str:
+        return "Posterior()" if self.idata is None else "Posterior(idata)"
+
+    def problem(self, likelihood: Likelihood) -> Problem:
+        return PosteriorProblem(Hierarchy(likelihood), self.idata)
+
+
+@dataclass(frozen=True)
+class DrawnFit(Fit):
+    group_noise: dict[str, GroupNoise] = field(default_factory=dict)
+
+
+class PosteriorProblem(Problem):
+    tolerates = ("hinge", "kink", "jump", "support", "discrete")
+    is_canonical = False
+
+    def __init__(self, hierarchy: Hierarchy, idata: Any) -> None:
+        super().__init__(hierarchy.likelihood, hierarchy.likelihood.loss())
+        self.hierarchy, self.idata = hierarchy, idata
+        self.noise, self._sampler = ScoreNoise(hierarchy), OwnSampler(hierarchy)
+        self.tested_latents: list[str] = []
+        """The variables to test in place of the data, if any."""
+
+    def solve(self, objective: Objective) -> Solution:
+        raise TypeError("A posterior draw solves no objective.")
+
+    def draw(
+        self, x: Array, rng: np.random.Generator, effort: Effort
+    ) -> tuple[Array, dict[str, Any], list[str]]:
+        """θ, what to report of the chains that it came from, and any doubts about them."""
+        # The user's posterior is of the model's own data, and of no simulated ones.
+        if self.idata is not None and np.array_equal(x, self.likelihood.observed):
+            chains, convergence, warnings = users_chains(self.idata, self.hierarchy, x)
+        else:
+            chains, convergence = self._sampler.sample(x, rng, effort)
+            warnings = convergence.warnings(_ADVICE)
+        chain, draw = map(int, rng.integers(chains.theta.shape[:2]))
+        details = {
+            "posterior_sampler": chains.sampler,
+            "posterior_draw": [chain, draw],
+            "posterior_r_hat": convergence.r_hat,
+            "posterior_divergences": convergence.divergences,
+        }
+        return chains.theta[chain, draw], details, warnings
+
+    def release(
+        self, x: Array, setting: NoiseSetting, rng: np.random.Generator, effort: Effort
+    ) -> Fit:
+        theta, details, warnings = self.draw(x, rng, effort)
+        fit = self.release_at(theta, x, setting, rng)
+        return replace(
+            fit, solution=replace(fit.solution, details=details), warnings=tuple(warnings)
+        )
+
+    def release_at(
+        self, theta: Array, x: Array, setting: NoiseSetting, rng: np.random.Generator
+    ) -> DrawnFit:
+        value, score = self.loss.value_and_score(theta[None], x[None])
+        if not (np.isfinite(theta).all() and np.isfinite(value[0])):
+            raise ModelError(
+                f"The likelihood of {listed(self.likelihood.layout.names)} or its gradient is not finite "
+                "at the posterior draw, so the model cannot be evaluated there."
+            )
+        setting = NoiseSetting(BASE_NOISE) if setting == NoiseSetting() else setting
+        noise, whitener, groups = self.noise.draw(theta, setting, rng)
+        released = np.where(whitener.any(axis=0), score[0] + noise, 0.0)
+        # A draw does not move with the data, so there is no determinant and no fresh solve.
+        point = Stationary(
+            theta, np.zeros((theta.size, 0)), np.broadcast_to(0.0, (theta.size,) * 2)
+        )
+        return DrawnFit(
+            self, Solution(point), released, whitener, None, setting, group_noise=groups
+        )
+
+    def score_spread(self, theta: Array, draws: Array) -> Array:
+        return self.simulated_scores(theta, draws).std(axis=0)
+
+
+def needs_a_draw(hierarchy: Hierarchy) -> bool:
+    """Whether the model's structure leaves a joint mode missing or misleading."""
+    return bool(hierarchy.latents) or hierarchy.likelihood.irregularity is not None
