@@ -1,0 +1,164 @@
+"""Checks that the density, its tape and its draws agree, for whatever reading the graph has missed.
+
+They run on every test, at the fit and on simulated data only.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acss_ppl.arrays import Array, batches
+from acss_ppl.errors import ModelError, listed
+from acss_ppl.likelihood.layout import Layout
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.tape.reference import evaluate
+
+_ALARM = 7
+"""In standard errors. It is far out because the terms can have long tails."""
+_SMALLEST_MISMATCH = 0.05
+"""As a share of the information. Less hardly moves the level."""
+_MOST_STRAYS = 0.05
+"""The share of values that may fall outside a support or a range by rounding or by chance."""
+_LARGEST_EXACT_WHOLE = 1e15
+_MOST_NUMBERS = 400_000
+"""So many simulated values show any mismatch that matters."""
+
+
+def guard(likelihood: Likelihood, theta: Array, draws: Array, spread: Array) -> list[str]:
+    """Raise where the model cannot be tested; return doubts. `spread` is the score's, entry by entry."""
+    draws = draws[: max(_MOST_NUMBERS // draws.shape[1], 8)]
+    if not np.isfinite(draws).all():
+        raise ModelError(
+            f"Draws of {listed(likelihood.layout.names)} from the fitted model are infinite or NaN, "
+            "so it cannot be simulated."
+        )
+    require_faithful_tape(likelihood, theta, draws[0])
+    require_open_support(likelihood.layout, draws)
+    with np.errstate(divide="ignore"):
+        # About a standard error in all, but never so far that rare events decide the sums.
+        step = np.minimum(1 / (spread * np.sqrt(theta.size)), 0.1 * (1 + np.abs(theta))) * (
+            spread > 0
+        )
+    step *= np.sign(np.cos(np.arange(theta.size) ** 2))
+    if likelihood.irregularity is None:
+        require_faithful_score(likelihood, theta, draws[0], step / 100)
+    return require_normalised(likelihood, theta, draws, step)
+
+
+def require_faithful_tape(likelihood: Likelihood, theta: Array, x: Array) -> None:
+    graphs = likelihood.graphs
+    (expected,) = evaluate([graphs.rows], {graphs.theta: theta, graphs.x: x})
+    (found,) = likelihood.rows(theta=theta, x=x)
+    compared = np.isfinite(expected)  # The tape simplifies some overflows away.
+    if not np.allclose(found[compared], expected[compared], rtol=1e-4, atol=1e-4):
+        raise _misread(likelihood, "log density differs from PyTensor's own")
+
+
+def require_faithful_score(likelihood: Likelihood, theta: Array, x: Array, step: Array) -> None:
+    points = theta + np.array([[-1], [0], [1]]) * step
+    score = likelihood.loss().value_and_score(points[1:2], x[None])[1][0]
+    below, above = _with_held_data(likelihood, points[::2], x)
+    if abs((below - above) / 2 - score @ step) > 5e-4 + 0.05 * abs(score @ step):
+        raise _misread(likelihood, "gradient does not match its log density")
+
+
+def _with_held_data(likelihood: Likelihood, points: Array, x: Array) -> Array:
+    rows = likelihood.rows.batched(points.shape[:1], theta=points, x=x)[0]
+    totals = rows.sum(axis=1) + likelihood.held(theta=points, x=x)[0]
+    return np.where(np.isfinite(totals), totals, np.nan)
+
+
+def _misread(likelihood: Likelihood, how: str) -> ModelError:
+    return ModelError(
+        f"As acss_ppl evaluates {listed(likelihood.layout.names)}, its {how}, so a p-value would be "
+        "wrong. Check the gradient of any operation of your own; otherwise please report this model."
+    )
+
+
+def require_open_support(layout: Layout, draws: Array) -> None:
+    """Continuous copies move freely, so continuous draws must not be confined."""
+    for block in (block for block in layout.blocks if not block.is_discrete):
+        values = draws[:, block.span].reshape(len(draws), *block.shape)
+        if np.ptp(values) == 0:
+            continue
+        # One fraction, such as a censoring limit, may sit among whole numbers.
+        fractions = values[values % 1 != 0][:1000]
+        is_counted = np.unique(fractions).size <= 2 and np.unique(values[:8]).size > 2 * bool(
+            fractions.size
+        )
+        if is_counted and np.abs(values).max() < _LARGEST_EXACT_WHOLE:
+            raise ModelError(
+                f"Draws of {block.name!r} are whole numbers, but it is declared as continuous, so its "
+                'copies would be fractions. Give pm.CustomDist dtype="int64", and counts whole limits.'
+            )
+        for axis in (axis for axis in range(1, values.ndim) if values.shape[axis] > 1):
+            for terms in (values, values**2):
+                if np.all(
+                    np.ptp(terms.sum(axis), axis=0) < 1e-9 * np.ptp(terms, axis=0).max(axis - 1)
+                ):
+                    raise ModelError(
+                        f"Draws of {block.name!r} have a fixed sum or norm, so they lie on a surface. "
+                        "Test free coordinates, such as log-ratios, under an MvNormal."
+                    )
+
+
+def require_normalised(
+    likelihood: Likelihood, theta: Array, draws: Array, step: Array
+) -> list[str]:
+    """Under any density, each row's likelihood ratio has mean one, in whichever direction θ moves.
+
+    The part of that which is odd in the step says that the score has mean zero. The even part says
+    that its variance is the mean Hessian, which a weighted or tempered density breaks.
+    """
+    names, has_simulator = listed(likelihood.layout.names), likelihood.simulator.exists
+    irregularity = likelihood.irregularity
+    moves = irregularity is not None and irregularity.kind == "support"
+    if moves or not (has_simulator or likelihood.has_independent_rows):
+        return []
+    points = theta + np.array([[0], [1], [-1]])[:, None] * step
+    sums, n_strays = np.empty((3, len(draws))), 0
+    for part in batches(len(draws), 3 * likelihood.rows.width):
+        (terms,) = likelihood.rows.batched((3, part.stop - part.start), theta=points, x=draws[part])
+        n_strays += int(np.sum(~np.isfinite(terms[0])))
+        with np.errstate(all="ignore"):
+            logs = np.where(np.isfinite(terms).all(axis=0), terms[1:] - terms[0], 0.0)
+            up, down = np.expm1(logs).sum(axis=2)
+        sums[:, part] = (logs[0] - logs[1]).sum(axis=1) / 2, up + down, -logs.sum(axis=(0, 2))
+    mismatch = (
+        f"Draws of {names} do not match its logp, so the p-value is not valid. Check that the "
+        "logp is normalised for every parameter value and that random= draws from it."
+    )
+    odd, even, information = np.abs(sums.mean(axis=1))
+    # Where the draws show no rare event, the information still says how much such events vary.
+    floors = np.sqrt(information) * np.array([1, min(1.0, float(np.abs(step).max()))])
+    errors = np.maximum(sums[:2].std(axis=1), floors) / np.sqrt(len(draws))
+    is_off_centre = odd > _ALARM * errors[0] + _SMALLEST_MISMATCH * (1 + 4 * information)
+    is_tempered = (
+        even > _ALARM * errors[1] + _SMALLEST_MISMATCH * information + _SMALLEST_MISMATCH / 5
+    )
+    has_strays = n_strays > _MOST_STRAYS * len(draws) * likelihood.layout.n_rows
+    if has_strays or (is_off_centre and has_simulator):
+        return [mismatch]
+    if is_off_centre or is_tempered:
+        raise ModelError(
+            f"The density of {names} is not normalised: it is weighted or tempered, as by Bambi's "
+            "weighted(), or lacks a term in its parameters. It then describes no way of generating data, "
+            "and a right model would be rejected. Test the model without weights, repeat the rows "
+            "that count several times, or put known precisions into the scale."
+        )
+    return []
+
+
+def copies_stray(layout: Layout, draws: Array, observed: Array, copies: Array) -> list[str]:
+    """Copies far outside the range of the model's own draws follow a logp that lacks its bounds."""
+    found = []
+    for block in layout.blocks:
+        seen = np.vstack([draws[:, block.span], observed[block.span]])
+        values = copies[:, block.span]
+        n_strays = np.sum((values < seen.min()) | (values > seen.max()))
+        if n_strays > _MOST_STRAYS * values.size + _ALARM and block.size > 1:
+            found.append(
+                f"Copies of {block.name!r} fall outside the range of its own draws, so the p-value is not "
+                "valid. Make its logp minus infinity outside the support."
+            )
+    return found
