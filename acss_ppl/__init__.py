@@ -7,6 +7,7 @@ from acss_ppl.estimators.map import MAP
 from acss_ppl.estimators.mle import MLE
 from acss_ppl.estimators.penalized import Penalized
 from acss_ppl.estimators.penalties import MCP, SCAD, Lasso, Penalty
+from acss_ppl.estimators.posterior import Posterior
 from acss_ppl.estimators.quantile import Quantile
 from acss_ppl.estimators.trimmed import Trimmed
 from acss_ppl.generalized.additive import Additive
@@ -43,6 +44,7 @@ __all__ = [
     "OrdinaryACSS",
     "Penalized",
     "Penalty",
+    "Posterior",
     "Proposal",
     "Quantile",
     "Trimmed",

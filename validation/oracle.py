@@ -23,7 +23,7 @@ from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.ranks import weights_of
-from acss_ppl.workflow.pipeline import pose
+from acss_ppl.workflow.posing import pose
 
 FALSE_ALARM_RATE = 1e-3
 

@@ -27,8 +27,9 @@ from acss_ppl.studies.checkpoint import Checkpoint
 from acss_ppl.studies.identity import identity
 from acss_ppl.studies.replicate import Outcome, Study, run_packed
 from acss_ppl.workflow.check import Statistics, as_statistics
-from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR
+from acss_ppl.workflow.posing import estimator_of, pose
 
+MOST_REPLICATES = 1_000_000
 _SECONDS_A_TASK = 1.0
 _SECONDS_TO_START_WORKERS = 10.0
 
@@ -45,7 +46,7 @@ def calibrate(
     cores: int | None = None,
     n_copies: int = 99,
     alternative: str | None = None,
-    estimator: Estimator = DEFAULT_ESTIMATOR,
+    estimator: Estimator | None = None,
     sigma: float | None = None,
     sampler: str = "auto",
     scheme: str = "hub-and-spoke",
@@ -57,6 +58,8 @@ def calibrate(
     groups: Any = None,
     order: Any = None,
     locations: Any = None,
+    posterior: Any = None,
+    censoring_strata: Any = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Calibration:
@@ -69,7 +72,8 @@ def calibrate(
         the joint p-value of `check`.
     simulator
         A function from a NumPy Generator to one data set. By default the data come from the model
-        at its fit, which measures the level.
+        at its fit, which measures the level. Under `Posterior` that is one posterior draw, and
+        each replicate has new latent values and samples a posterior of its own.
     noise
         A list runs every replicate at each size.
     checkpoint
@@ -80,7 +84,7 @@ def calibrate(
 
     The other arguments are those of `goodness_of_fit`.
     """
-    require_count("n_replicates", n_replicates)
+    require_count("n_replicates", n_replicates, maximum=MOST_REPLICATES)
     if cores is not None:
         require_count("cores", cores)
     if simulator is not None and not callable(simulator):
@@ -96,17 +100,20 @@ def calibrate(
     )
     options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores=1)
     settings = [NoiseSetting(size, sigma) for size in sizes]
+    problem = pose(model, estimator, var_names, posterior, censoring_strata, seed)
     study = Study(
         as_source(model),
         var_names,
-        estimator,
+        estimator_of(problem, estimator),
         statistics,
         simulator,
         settings,
         options,
         Given(covariates, groups, order, locations),
         seed,
+        censoring_strata,
     )
+    vars(study)["problem"] = problem  # Fills the cache, so that the model is not read twice.
     saved.claim(identity(study))
 
     todo = [number for number in range(n_replicates) if number not in saved.done]

@@ -13,14 +13,17 @@ import numpy as np
 
 from acss_ppl.arrays import Array, resolve_seed, stream
 from acss_ppl.errors import ModelError
+from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.estimators.posterior import PosteriorProblem
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.likelihood.source import Source
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import Statistic
-from acss_ppl.workflow.pipeline import condition_data, draw_copies, pose, run_check
+from acss_ppl.workflow.pipeline import condition_data, draw_copies, run_check
+from acss_ppl.workflow.posing import pose
 
 Outcome = list[dict[str, Any]]
 """For each noise setting: the p-values, and whether the fit failed or the test warned."""
@@ -37,13 +40,16 @@ class Study:
     options: SamplingOptions
     given: Given
     seed: int
+    censoring_strata: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
     def problem(self) -> Problem:
-        return pose(self.model, self.estimator, self.var_names)
+        return pose(
+            self.model, self.estimator, self.var_names, None, self.censoring_strata, self.seed
+        )
 
     @cached_property
     def _from_the_fit(self) -> Callable[[np.random.Generator, int], Array]:
@@ -53,6 +59,8 @@ class Study:
                 "Untested data depend on the tested ones, so they cannot be simulated alone. "
                 "Give a simulator."
             )
+        if isinstance(problem, PosteriorProblem):
+            return self._from_a_draw(problem)
         with single_threaded_blas():
             fit = problem.solve(
                 problem.objective(likelihood.observed, np.zeros(likelihood.start.size))
@@ -63,6 +71,22 @@ class Study:
                 "Give a simulator."
             )
         return likelihood.simulator.at(fit.point.theta)
+
+    def _from_a_draw(
+        self, problem: PosteriorProblem
+    ) -> Callable[[np.random.Generator, int], Array]:
+        likelihood, hierarchy = problem.likelihood, problem.hierarchy
+        with single_threaded_blas():
+            theta = problem.draw(likelihood.observed, stream(self.seed, "truth"), Effort())[0]
+        plain = likelihood.simulator.at(theta)
+        if not hierarchy.tested or likelihood.held.depends_on("theta"):
+            return plain
+
+        def with_new_latents(rng: np.random.Generator, count: int) -> Array:
+            thetas = hierarchy.redraw(hierarchy.tested, theta, rng, count)
+            return likelihood.simulator.at_each(thetas, rng, 1)[:, 0]
+
+        return with_new_latents
 
     def data(self, number: int) -> Array:
         rng, likelihood = stream(self.seed, f"data {number}"), self.problem.likelihood

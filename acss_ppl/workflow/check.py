@@ -7,13 +7,14 @@ from typing import Any
 
 from acss_ppl.arrays import Seed, resolve_seed
 from acss_ppl.errors import warn
+from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.results.report import Report
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import Statistic, StatisticLike
-from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR, condition_model, run_check
+from acss_ppl.workflow.pipeline import condition_model, run_check
 from acss_ppl.workflow.predictive import predictive_draws
 
 Statistics = Sequence[StatisticLike] | Mapping[str, StatisticLike]
@@ -27,8 +28,9 @@ def check(
     groups: Any = None,
     order: Any = None,
     locations: Any = None,
+    censoring_strata: Any = None,
     posterior: Any = None,
-    estimator: Estimator = DEFAULT_ESTIMATOR,
+    estimator: Estimator | None = None,
     noise: float | None = None,
     sigma: float | None = None,
     n_copies: int = 499,
@@ -63,7 +65,10 @@ def check(
     seed = resolve_seed(random_seed)
     given = Given(covariates, groups, order, locations)
 
-    conditioned = condition_model(model, estimator, var_names, setting, seed)
+    effort = Effort(progressbar, cores)
+    conditioned = condition_model(
+        model, estimator, var_names, setting, seed, posterior, censoring_strata, effort
+    )
     predictive = (
         None if posterior is None else predictive_draws(model, posterior, conditioned.layout, seed)
     )

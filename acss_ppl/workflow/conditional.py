@@ -12,7 +12,8 @@ import pymc as pm
 
 from acss_ppl.arrays import Array, Seed, resolve_seed
 from acss_ppl.density.target import Target
-from acss_ppl.errors import warn
+from acss_ppl.errors import require_count, warn
+from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.results.copies import Copies
@@ -23,7 +24,6 @@ from acss_ppl.samplers.weighted import Proposal
 from acss_ppl.statistics.statistic import Statistic, StatisticLike
 from acss_ppl.tape.stan import NotPrintable, StanProgram
 from acss_ppl.workflow.pipeline import (
-    DEFAULT_ESTIMATOR,
     Conditioned,
     condition_model,
     draw_copies,
@@ -39,7 +39,7 @@ class Conditional(PlainText):
 
     @property
     def theta_hat(self) -> dict[str, Array]:
-        """The estimate by variable name, on the natural scale."""
+        """The estimate or the posterior draw by variable name, on the natural scale."""
         return self.conditioned.theta_hat
 
     @property
@@ -49,7 +49,10 @@ class Conditional(PlainText):
 
     @property
     def is_ssosp(self) -> bool:
-        """Whether the fit is a strict second-order stationary point. If not, every p-value is 1."""
+        """Whether the fit is a strict second-order stationary point. If not, every p-value is 1.
+
+        A posterior draw needs to be none, and always counts as one.
+        """
         return self.conditioned.target is not None
 
     @property
@@ -129,24 +132,35 @@ class Conditional(PlainText):
             f"{name} = {np.array2string(np.asarray(value), precision=4, threshold=12)}"
             for name, value in self.theta_hat.items()
         ]
-        heading = f"Distribution of {', '.join(self.conditioned.layout.names)} given the noisy fit"
+        is_drawn = self.conditioned.settings.get("estimator") == "Posterior"
+        given = "one posterior draw and its noisy score" if is_drawn else "the noisy fit"
+        heading = f"Distribution of {', '.join(self.conditioned.layout.names)} given {given}"
         return [heading, *estimates, *(f"Warning: {text}" for text in self.warnings)]
 
 
 def condition(
     model: Any,
     *,
-    estimator: Estimator = DEFAULT_ESTIMATOR,
+    estimator: Estimator | None = None,
     noise: float | None = None,
     sigma: float | None = None,
     var_names: str | Sequence[str] | None = None,
+    posterior: Any = None,
+    censoring_strata: Any = None,
+    cores: int | None = None,
     random_seed: Seed = None,
+    progressbar: bool = True,
 ) -> Conditional:
-    """Fit a perturbed estimator, and return the distribution of the data given that fit.
+    """Take a perturbed fit or a posterior draw, and return the distribution of the data given it.
 
     The arguments are those of `goodness_of_fit`.
     """
     setting, seed = NoiseSetting(noise, sigma), resolve_seed(random_seed)
-    conditioned = condition_model(model, estimator, var_names, setting, seed)
+    if cores is not None:
+        require_count("cores", cores)
+    effort = Effort(progressbar, cores)
+    conditioned = condition_model(
+        model, estimator, var_names, setting, seed, posterior, censoring_strata, effort
+    )
     warn(conditioned.warnings)
     return Conditional(conditioned)

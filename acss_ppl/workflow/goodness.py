@@ -10,6 +10,7 @@ import numpy as np
 
 from acss_ppl.arrays import Seed, resolve_seed
 from acss_ppl.errors import require_positive, warn
+from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.results.result import Result
@@ -18,7 +19,7 @@ from acss_ppl.samplers.weighted import Proposal
 from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.ranks import rank
 from acss_ppl.statistics.statistic import Statistic, StatisticLike
-from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR, condition_model, run_test
+from acss_ppl.workflow.pipeline import condition_model, run_test
 from acss_ppl.workflow.predictive import predictive_draws
 
 
@@ -27,7 +28,7 @@ def goodness_of_fit(
     statistic: StatisticLike,
     *,
     alternative: str | None = None,
-    estimator: Estimator = DEFAULT_ESTIMATOR,
+    estimator: Estimator | None = None,
     noise: float | None = None,
     sigma: float | None = None,
     n_copies: int = 499,
@@ -44,6 +45,7 @@ def goodness_of_fit(
     groups: Any = None,
     order: Any = None,
     locations: Any = None,
+    censoring_strata: Any = None,
     posterior: Any = None,
     max_memory: float = 1e9,
 ) -> Result:
@@ -61,7 +63,9 @@ def goodness_of_fit(
         "two-sided", "greater" or "less". By default a built-in statistic's own side, and
         "two-sided" for a function.
     estimator
-        What to condition on: `MAP()`, `MLE()`, `Penalized(...)` and so on.
+        What to condition on: `MAP()`, `Posterior()`, `MLE()`, `Penalized(...)` and so on. By default
+        `Posterior()` for a model with latent variables, discrete parameters, a change point, a kink or
+        a support that moves, and `MAP()` for any other.
     noise, sigma
         The size of the perturbation: `noise` in standard errors, or the paper's `sigma`. Less
         noise holds the level more tightly and makes sampling slower.
@@ -72,7 +76,8 @@ def goodness_of_fit(
     scheme, proposal
         "hub-and-spoke", "serial", or "weighted" with the proposal "model", "sphere" or a `Proposal`.
     var_names
-        The observed variables to test. The others are held fixed.
+        The observed variables to test. The others are held fixed. Or else latent variables, or
+        Deterministics of them, whose posterior draw is then tested against their prior.
     n_rounds
         The length of the path to each copy. By default a pilot run chooses it.
     cores
@@ -82,7 +87,10 @@ def goodness_of_fit(
     covariates, groups, order, locations
         One value for each row, for the built-in statistics that use them.
     posterior
-        The result of `pm.sample`. The posterior predictive p-value is then reported too.
+        The result of `pm.sample`, nutpie or Bambi's `fit`. `Posterior()` takes its draw from it, and
+        the posterior predictive p-value is reported too.
+    censoring_strata
+        For randomly censored data, a label for each row. Censoring may differ between the labels.
     max_memory
         Copies that would take more bytes than this pass through the statistic and are not kept.
 
@@ -102,7 +110,10 @@ def goodness_of_fit(
     given = Given(covariates, groups, order, locations)
     require_positive("max_memory", max_memory)
 
-    conditioned = condition_model(model, estimator, var_names, setting, seed)
+    effort = Effort(progressbar, cores)
+    conditioned = condition_model(
+        model, estimator, var_names, setting, seed, posterior, censoring_strata, effort
+    )
     layout = conditioned.layout
     predictive = None if posterior is None else predictive_draws(model, posterior, layout, seed)
     result = run_test(

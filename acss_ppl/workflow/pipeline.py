@@ -3,35 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from acss_ppl.arrays import Array, stream
 from acss_ppl.density.fitted import FittedDensity
+from acss_ppl.density.latent import LatentTarget, latent_levels
 from acss_ppl.density.target import Target
+from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.map import MAP
 from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.problem import Estimator, OnVariables, Problem
+from acss_ppl.estimators.posterior import DrawnFit, PosteriorProblem
+from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.estimators.smooth import SmoothProblem
+from acss_ppl.likelihood.guards import copies_stray, guard
 from acss_ppl.likelihood.layout import Layout
-from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.likelihood.suspicions import displacement, suspicions
+from acss_ppl.likelihood.suspicions import displacement, potentials_like_data, suspicions
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.progress import progress
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.record import collect, context_of, unmoved
 from acss_ppl.results.report import Report, make_report
 from acss_ppl.results.result import Result, closed_form_result
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.context import Context, Given
+from acss_ppl.statistics.levels import Level
 from acss_ppl.statistics.statistic import Linear, Statistic
+from acss_ppl.workflow.posing import estimator_of, pose
 
 DEFAULT_ESTIMATOR = MAP()
 NOTHING_GIVEN = Given()
+MOST_BYTES_KEPT = 16e9
+_RANDOM_CENSORING = (
+    "Rows that were not censored got limits drawn from the censoring times. That assumes censoring "
+    "independent of the response and of the covariates, within any censoring_strata."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,58 +72,83 @@ class Conditioned:
         return context_of(self.target).given(given)
 
 
-def pose(model: Any, estimator: Estimator, var_names: str | Sequence[str] | None) -> Problem:
-    if not isinstance(estimator, Estimator) or isinstance(estimator, type):
-        raise TypeError(
-            f"estimator must be one such as acss_ppl.MAP() or acss_ppl.MLE(); got {estimator!r}."
-        )
-    on = estimator.on if isinstance(estimator, OnVariables) else ()
-    with single_threaded_blas():
-        return estimator.problem(Likelihood(model, var_names, [on] if isinstance(on, str) else on))
-
-
 def condition_model(
     model: Any,
-    estimator: Estimator,
+    estimator: Estimator | None,
     var_names: str | Sequence[str] | None,
     setting: NoiseSetting,
     seed: int,
+    posterior: Any = None,
+    censoring_strata: Any = None,
+    effort: Effort | None = None,
 ) -> Conditioned:
     """Pose the problem, and condition the model's own data."""
-    problem = pose(model, estimator, var_names)
-    return condition_data(problem, problem.likelihood.observed, setting, seed, estimator)
+    shown = effort is not None and effort.progressbar
+    with progress("Reading the model", shown):
+        problem = pose(model, estimator, var_names, posterior, censoring_strata, seed)
+    observed, chosen = problem.likelihood.observed, estimator_of(problem, estimator)
+    return condition_data(problem, observed, setting, seed, chosen, effort)
 
 
 def condition_data(
-    problem: Problem, x: Array, setting: NoiseSetting, seed: int, estimator: Estimator
+    problem: Problem,
+    x: Array,
+    setting: NoiseSetting,
+    seed: int,
+    estimator: Estimator,
+    effort: Effort | None = None,
 ) -> Conditioned:
-    rng = stream(seed, "fit")
-    with single_threaded_blas():
-        fit = perturbed_fit(problem, x, setting, rng)
-    return given_fit(fit, x, rng, {"estimator": type(estimator).__name__, "fit_seed": seed})
+    rng, shown = stream(seed, "fit"), effort is not None and effort.progressbar
+    # A posterior's sampler shows its own progress.
+    with (
+        single_threaded_blas(),
+        progress("Fitting", shown and not isinstance(problem, PosteriorProblem)),
+    ):
+        fit = perturbed_fit(problem, x, setting, rng, effort)
+    with progress("Checking the fit", shown):
+        return given_fit(fit, x, rng, {"estimator": type(estimator).__name__, "fit_seed": seed})
 
 
 def given_fit(
     fit: Fit, x: Array, rng: np.random.Generator, settings: dict[str, Any]
 ) -> Conditioned:
-    likelihood, density = fit.problem.likelihood, None
-    if fit.failure is None:
-        with single_threaded_blas():
-            density = FittedDensity(fit, x, rng)
-            density.warnings += fit.warnings
-            density.warnings += suspicions(likelihood, x, fit.theta, density.reference)
-            if isinstance(fit.problem, SmoothProblem):  # Other estimators displace it on purpose.
-                density.warnings += displacement(likelihood, x, fit.theta, density.reference)
+    problem, likelihood = fit.problem, fit.problem.likelihood
     settings = settings | {"noise": fit.setting.noise, "sigma": fit.setting.sigma}
+    theta_hat = likelihood.natural(fit.theta)
+    if fit.failure is not None:
+        return Conditioned(
+            theta_hat, fit.gradient, likelihood.layout, x, None, fit.failure, settings
+        )
+    with single_threaded_blas():
+        density = FittedDensity(fit, x, rng)
+        density.warnings += [*fit.warnings, *_doubts(density)]
+    if likelihood.stand_ins:
+        density.details = density.details | {"notes": [_RANDOM_CENSORING]}
+    target: Target = density
+    if isinstance(problem, PosteriorProblem) and problem.tested_latents:
+        target = LatentTarget(problem.hierarchy, problem.tested_latents, fit.theta, rng)
+        target.warnings, target.details = density.warnings, density.details
     return Conditioned(
-        likelihood.natural(fit.theta),
-        fit.gradient,
-        likelihood.layout,
-        x,
-        density,
-        fit.failure or "",
-        settings,
+        theta_hat, fit.gradient, target.layout, target.observed, target, "", settings
     )
+
+
+def _doubts(density: FittedDensity) -> list[str]:
+    """Guards raise where the model cannot be tested at all."""
+    problem, likelihood = density.fit.problem, density.likelihood
+    theta, x, draws = density.fit.theta, density.observed, density.reference
+    spread = problem.score_spread(theta, draws)
+    found = guard(likelihood, theta, draws, spread) + suspicions(likelihood, x, density.support)
+    if like_data := potentials_like_data(likelihood, theta, spread):
+        return found + like_data
+    score = problem.simulated_scores(theta, x[None])[0]
+    if isinstance(problem, PosteriorProblem):
+        # A latent variable's score is large wherever the model misfits, whatever the priors.
+        is_judged = (spread > 0) & ~problem.hierarchy.is_latent
+        score = np.where(is_judged, score - problem.simulated_scores(theta, draws).mean(axis=0), 0)
+    elif not isinstance(problem, SmoothProblem):  # Other estimators displace it on purpose.
+        return found
+    return found + displacement(likelihood, np.abs(score) / (spread + 1e-300))
 
 
 def draw_copies(
@@ -134,25 +170,39 @@ def draw_copies(
                 conditioned.layout, conditioned.observed, n_copies, settings, conditioned.failure
             )
         )
-    # Plain text, because it needs no widgets in a notebook. A quick run shows nothing.
-    bar = tqdm(
-        total=n_copies,
-        desc="Sampling copies",
-        unit="copy",
-        leave=False,
-        delay=1,
-        disable=not progressbar,
-    )
+    keep, strays = instead_of_keeping is None, list[list[str]]()
+    require_room(n_copies, conditioned.layout.size * (keep or options.scheme == "serial"))
 
     def on_batch(x: Array) -> None:
+        if not strays and isinstance(target, FittedDensity):
+            strays.append(copies_stray(target.layout, target.reference, target.observed, x))
         if instead_of_keeping is not None:
             instead_of_keeping(x)
         bar.update(len(x))
 
-    with bar, single_threaded_blas():
-        run = start_run(target, options, stream(seed, "copies"))
-        keep = instead_of_keeping is None
-        return Copies(collect(target, run, n_copies, settings, keep, on_batch))
+    with single_threaded_blas():
+        with progress("Tuning the sampler", progressbar):
+            run = start_run(target, options, stream(seed, "copies"))
+        with progress("Sampling copies", progressbar, n_copies, "copy") as bar:
+            record = collect(target, run, n_copies, settings, keep, on_batch)
+    levels = cache(lambda: _levels(target, n_copies, seed))
+    return Copies(replace(record, warnings=(*record.warnings, *chain(*strays)), levels=levels))
+
+
+def _levels(target: Target, n_copies: int, seed: int) -> tuple[Level, ...]:
+    fit = target.fit if isinstance(target, FittedDensity) else None
+    if not (isinstance(fit, DrawnFit) and isinstance(fit.problem, PosteriorProblem)):
+        return ()
+    with single_threaded_blas():
+        return latent_levels(fit.problem, fit, n_copies, stream(seed, "latent copies"))
+
+
+def require_room(n_copies: int, size: int) -> None:
+    if 8 * n_copies * size > MOST_BYTES_KEPT:
+        raise ValueError(
+            f"n_copies={n_copies:,} would keep {8e-9 * n_copies * size:,.0f} GB of copies, and the limit is "
+            f"{MOST_BYTES_KEPT / 1e9:.0f} GB. Use fewer, or goodness_of_fit, which need not keep them."
+        )
 
 
 def run_test(

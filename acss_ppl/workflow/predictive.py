@@ -8,14 +8,19 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.arrays import Array
+from acss_ppl.likelihood.declaration import name_of
 from acss_ppl.likelihood.layout import Layout
+from acss_ppl.likelihood.source import as_source
 
 
-def predictive_draws(model: Any, posterior: Any, layout: Layout, seed: int) -> Array:
+def predictive_draws(model: Any, posterior: Any, layout: Layout, seed: int) -> Array | None:
     """The posterior's own `posterior_predictive` group if it has one; else fresh draws.
 
-    One flat data set a row.
+    One flat data set a row. None for latent variables, which have no such check.
     """
+    pymc_model = as_source(model).model
+    if not set(layout.names) <= {name_of(pymc_model, rv) for rv in pymc_model.observed_RVs}:
+        return None
     if not hasattr(posterior, "posterior_predictive"):
         if not hasattr(posterior, "posterior"):
             raise TypeError(

@@ -1,0 +1,99 @@
+"""The first step of a test: read the model, and choose what to condition on from its structure."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from acss_ppl.arrays import stream
+from acss_ppl.density.latent import latents_behind
+from acss_ppl.estimators.draws.given import as_sampled
+from acss_ppl.estimators.map import MAP
+from acss_ppl.estimators.posterior import Posterior, PosteriorProblem, needs_a_draw
+from acss_ppl.estimators.problem import Estimator, OnVariables, Problem
+from acss_ppl.likelihood.censoring import with_drawn_limits
+from acss_ppl.likelihood.declaration import as_names
+from acss_ppl.likelihood.hierarchy import Hierarchy
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.likelihood.source import Source, as_source
+from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.tables import read_column, require_aligned
+
+
+def pose(
+    model: Any,
+    estimator: Estimator | None,
+    var_names: str | Sequence[str] | None,
+    posterior: Any = None,
+    censoring_strata: Any = None,
+    seed: int = 0,
+) -> Problem:
+    """With no `estimator`, `Posterior` where the model needs it and `MAP` elsewhere."""
+    if estimator is not None and (
+        not isinstance(estimator, Estimator) or isinstance(estimator, type)
+    ):
+        raise TypeError(
+            f"estimator must be one such as acss_ppl.MAP() or acss_ppl.MLE(); got {estimator!r}."
+        )
+    source = as_source(model)
+    latents = _unobserved(source, var_names)
+    var_names = None if latents else var_names
+    if latents and not isinstance(estimator, Posterior | None):
+        raise ValueError(
+            f"var_names names {latents[0]!r}, which is not observed. Only estimator=Posterior() tests a "
+            "latent variable."
+        )
+    stand_ins = _drawn_limits(source, censoring_strata, seed)
+    with single_threaded_blas():
+        if not isinstance(estimator, Posterior | None):
+            on = as_names(estimator.on) if isinstance(estimator, OnVariables) else ()
+            return estimator.problem(Likelihood(source, var_names, on, stand_ins))
+        likelihood = Likelihood(source, var_names, None, stand_ins)
+        hierarchy = Hierarchy(likelihood)
+        if estimator is None and not latents and not needs_a_draw(hierarchy):
+            if likelihood.graphs.has_recentred_offsets:
+                likelihood = Likelihood(source, var_names, (), stand_ins)
+            return MAP().problem(likelihood)
+        problem = PosteriorProblem(hierarchy, users_posterior(model, estimator, posterior))
+        if latents:
+            latents_behind(hierarchy, latents)
+            problem.tested_latents = latents
+        return problem
+
+
+def users_posterior(model: Any, estimator: Estimator | None, posterior: Any) -> Any:
+    """The estimator's own, or else `posterior`, in terms of the PyMC model's variables."""
+    if isinstance(estimator, Posterior) and estimator.idata is not None:
+        posterior = estimator.idata
+    is_bambi = not isinstance(model, Source) and as_source(model).model is not model
+    return as_sampled(posterior, model) if is_bambi and posterior is not None else posterior
+
+
+def estimator_of(problem: Problem, asked_for: Estimator | None) -> Estimator:
+    if isinstance(problem, PosteriorProblem):
+        return Posterior(problem.idata)
+    return MAP() if asked_for is None else asked_for
+
+
+def _unobserved(source: Source, var_names: str | Sequence[str] | None) -> list[str]:
+    """`var_names`, if they are all free variables or Deterministics."""
+    model, names = source.model, [] if var_names is None else as_names(var_names)
+    known = {
+        variable.name
+        for variable in model.unobserved_RVs
+        if f"{variable.name}_observed" not in model.named_vars
+    }
+    return names if set(names) <= known and len(set(names)) == len(names) else []
+
+
+def _drawn_limits(source: Source, strata: Any, seed: int) -> dict[Any, Any]:
+    if strata is not None:
+        column = read_column(strata, "censoring_strata", frame=source.frame)
+        require_aligned(**{"the model's data": source.frame, "censoring_strata": column})
+        strata = column.categories()[0]
+    stand_ins = with_drawn_limits(source.model, strata, stream(seed, "censoring"))
+    if strata is not None and not stand_ins:
+        raise ValueError(
+            "censoring_strata applies only to a pm.Censored variable whose uncensored rows have no limits."
+        )
+    return stand_ins
