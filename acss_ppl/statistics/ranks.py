@@ -19,6 +19,9 @@ _ABSORBED_BELOW = 0.33
 _FEWEST_TO_COMPARE_SPREADS = 30
 """With fewer values the 5% and 95% quantiles are the extremes, and too noisy to judge by."""
 _NORMAL_90_PERCENT_RANGE = 3.29
+_TAIL_SHARE = 0.2
+_FEWEST_IN_A_TAIL = 5
+"""The top fifth of most statistics is near exponential, and fewer values fix no scale."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,9 @@ class Ranking:
         ends = [0.05, 0.95]
         given_fit = np.quantile(self.values, ends, weights=self.weights, method="inverted_cdf")
         plain = np.quantile(self.plain, ends, method="inverted_cdf")
-        return bool(np.ptp(given_fit) < _ABSORBED_BELOW * np.ptp(plain))
+        # One value far from the rest shows that the fit does not fix the statistic after all.
+        stays_close = np.ptp(self.values) < np.ptp(plain)
+        return bool(stays_close and np.ptp(given_fit) < _ABSORBED_BELOW * np.ptp(plain))
 
 
 def rank(
@@ -126,13 +131,38 @@ def distances(values: Array, alternative: str) -> Array:
     return {"greater": signed, "less": -signed, "two-sided": np.abs(signed)}[alternative]
 
 
-def joint_pvalue(rankings: Sequence[Ranking]) -> float:
-    """Rank the data's smallest p-value among the copies'. Every row is treated alike, so this is exact.
+def surprises(ranking: Ranking) -> Array:
+    """For each data set, minus the log of its p-value, which here has no floor.
 
-    Several rows reach the smallest possible p-value; the distance of the statistic breaks such ties.
+    Ranks cannot tell a value just beyond the copies from one far beyond, so the largest values
+    are placed on an exponential tail, fitted to the data and the copies alike.
     """
-    smallest = np.min([ranking.pvalues for ranking in rankings], axis=0)
-    farthest = np.max([distances(r.values, r.alternative) for r in rankings], axis=0)
-    is_tied = np.isclose(smallest, smallest[0], rtol=1e-9, atol=0)
-    as_extreme = np.where(is_tied, farthest >= farthest[0] - 1e-9, smallest < smallest[0])
-    return rank(as_extreme.astype(float), "greater", rankings[0].weights).pvalue
+    sides = {"greater": [1], "less": [-1], "two-sided": [1, -1]}[ranking.alternative]
+    each = [_upper_surprises(side * ranking.values, ranking.weights) for side in sides]
+    return np.max(each, axis=0) - np.log(len(sides))
+
+
+def _upper_surprises(values: Array, weights: Array) -> Array:
+    by_rank = -np.log(np.maximum(pvalues_of_all(values, weights, "greater"), 1e-300))
+    if values.size < 2 * _FEWEST_IN_A_TAIL or is_constant(values):
+        return by_rank
+    count = max(_FEWEST_IN_A_TAIL, int(_TAIL_SHARE * values.size))
+    top = np.sort(values)[-count - 1 :]
+    # The largest counts as the second largest, so that a gross misfit does not stretch the tail.
+    length = np.mean(np.minimum(top[1:], top[-2]) - top[0]) * count / (count - 1)
+    is_whole = not np.any(values % 1)
+    length = max(length, 0.5 if is_whole else 1e-3 * np.ptp(values))
+    start = -np.log(max(weights[values > top[0]].sum(), weights.min(), 1e-300))
+    excess = (values - top[0] - 0.5 * is_whole) / length
+    return np.where(values > top[0], start + excess, by_rank)
+
+
+def joint_pvalue(rankings: Sequence[Ranking], shares: Sequence[float] | None = None) -> float:
+    """Rank the data's Σ share / p among the copies'. Every row is treated alike, so this is exact.
+
+    The sum follows the smallest p-value, and gains where several statistics point one way.
+    """
+    log_shares = np.zeros(len(rankings)) if shares is None else np.log(shares)
+    terms = np.array([surprises(ranking) for ranking in rankings]) + log_shares[:, None]
+    combined = np.logaddexp.reduce(terms, axis=0)
+    return rank(_snapped(combined, 1e-9), "greater", rankings[0].weights).pvalue
