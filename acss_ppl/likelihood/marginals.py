@@ -1,113 +1,120 @@
-"""What the fitted model expects of each entry of the data, taken alone."""
+"""What the fitted model expects of each entry of the data."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from pymc.distributions.moments.means import mean as analytic_mean
-from pymc.exceptions import UndefinedMomentException
-from scipy import special
 
-from acss_ppl.arrays import Array, batches
-from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.arrays import Array
+from acss_ppl.likelihood.innovations import dependent_scorer
+from acss_ppl.likelihood.kinds import (
+    Family,
+    fixed_values,
+    has_tested_parent,
+    is_dependent,
+    read_family,
+)
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.tape import Tape
+from acss_ppl.likelihood.quantiles import Fitted, independent_scorer
+from acss_ppl.likelihood.scores import Scorer, scores_among, scores_from_cdf, spread
 
-_SMALLEST_TAIL = 1e-15
+__all__ = [
+    "Marginals",
+    "gaussian_marginals",
+    "model_marginals",
+    "scores_from_cdf",
+    "simulated_marginals",
+    "spread",
+]
+
+_STANDARD_ERRORS = 6
+"""A formula for the mean that is further than this from the draws' mean is not believed."""
 
 
 @dataclass(frozen=True)
 class Marginals:
     mean: Array
     scale: Array
-    normal_scores: Callable[[Array], Array]
-    """Maps data to residuals that are standard normal under the fit (randomised where discrete)."""
+    normal_scores: Scorer
+    """Maps data to residuals that are independent standard normals under the fit.
+
+    They are randomised where the data are discrete.
+    """
+    families: Callable[[], tuple[Family, ...]] = tuple
+    """One for each tested variable, where a model says."""
+    mean_error: Array | float = 0.0
+    """The variance of `mean`, where it is an average of draws."""
 
 
 def gaussian_marginals(mean: Array, scale: Array) -> Marginals:
     return Marginals(mean, scale, lambda x: (x - mean) / scale)
 
 
-def spread(draws: Array) -> Array:
-    """Standard deviations, with a positive stand-in for an entry that never varied."""
-    scale = draws.std(axis=0, ddof=1)
-    return np.where(scale > 0, scale, 1 / np.sqrt(len(draws)))
-
-
-def scores_from_cdf(below: Array, up_to: Array, jitter: Array) -> Array:
-    """`jitter` places each entry within its jump. It is shared by the data and all copies."""
-    return special.ndtri(
-        np.clip(below + jitter * (up_to - below), _SMALLEST_TAIL, 1 - _SMALLEST_TAIL)
+def simulated_marginals(draws: Array, jitter: Array) -> Marginals:
+    scale = spread(draws)
+    return Marginals(
+        draws.mean(axis=0), scale, scores_among(draws, jitter), mean_error=scale**2 / len(draws)
     )
 
 
-def simulated_marginals(draws: Array, jitter: Array, mean: Array | None = None) -> Marginals:
-    """Marginals from draws alone. Beyond the draws, scores grow with the standardised distance."""
-    centre, scale = draws.mean(axis=0) if mean is None else mean, spread(draws)
-    lowest, highest = draws.min(axis=0), draws.max(axis=0)
-
-    def normal_scores(x: Array) -> Array:
-        below, up_to = np.zeros(x.shape), np.ones(x.shape)
-        for draw in draws:
-            below += draw < x
-            up_to += draw <= x
-        inside = scores_from_cdf(below / (len(draws) + 1), up_to / (len(draws) + 1), jitter)
-        return inside + np.arcsinh((x - np.clip(x, lowest, highest)) / scale)
-
-    return Marginals(centre, scale, normal_scores)
-
-
 def model_marginals(likelihood: Likelihood, theta: Array, draws: Array, jitter: Array) -> Marginals:
-    """PyMC's own mean and distribution function where it has them, and `draws` otherwise."""
-    tape = _try_lowering(likelihood, "mean", lambda rvs: [analytic_mean(rv) for rv in rvs])
-    mean = None if tape is None else tape(theta=theta)[0]
-    usable = mean is not None and mean.shape == jitter.shape and np.isfinite(mean).all()
-    simulated = simulated_marginals(draws, jitter, mean if usable else None)
+    """PyMC's own formulas where it has them and `draws` bear them out, and `draws` otherwise."""
+    variables = [
+        Fitted(likelihood, block, rv, theta, draws, jitter[block.span])
+        for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True)
+    ]
+    mean, scale = draws.mean(axis=0), spread(draws)
+    mean_error = scale**2 / len(draws)
+    for variable in variables:
+        span = variable.block.span
+        exact = _exact_mean(variable)
+        if exact is not None and _agrees(exact, mean[span], mean_error[span]):
+            mean[span] = exact
+            mean_error[span] = 0
 
     @cache
-    def bound_cdf() -> Tape | None:
-        log_cdf = _try_lowering(likelihood, "cdf", partial(_log_cdfs, likelihood))
-        return None if log_cdf is None else log_cdf.bind(theta=theta)
+    def readings() -> list[tuple[Family, Scorer]]:
+        return [_reading(variable) for variable in variables]
 
     def normal_scores(x: Array) -> Array:
-        log_cdf = bound_cdf()
-        if log_cdf is None:
-            return simulated.normal_scores(x)
-        discrete, out = likelihood.layout.is_discrete, np.empty(x.shape)
-        has_jumps = discrete.any() or likelihood.support.atoms.size
-        for part in batches(len(x), x.shape[1]):
-            below = up_to = np.exp(log_cdf(x=x[part])[0])
-            if has_jumps:
-                just_below = np.where(discrete, x[part] - 1, np.nextafter(x[part], -np.inf))
-                below = np.nan_to_num(np.exp(log_cdf(x=just_below)[0]))
-            out[part] = scores_from_cdf(below, up_to, jitter)
-        return np.nan_to_num(out)
+        parts = [scorer(x) for _, scorer in readings()]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    return Marginals(simulated.mean, simulated.scale, normal_scores)
+    def families() -> tuple[Family, ...]:
+        return tuple(family for family, _ in readings())
+
+    return Marginals(mean, scale, normal_scores, families, mean_error)
 
 
-def _log_cdfs(likelihood: Likelihood, rvs: Sequence[Graph]) -> list[Graph]:
-    if any(block.row_width > 1 for block in likelihood.layout.blocks):
-        raise NotImplementedError
-    return [
-        pm.logcdf(rv, likelihood.graphs.x[block.span].reshape(block.shape), warn_rvs=False)
-        for rv, block in zip(rvs, likelihood.layout.blocks, strict=True)
-    ]
+def _exact_mean(variable: Fitted) -> Array | None:
+    found = fixed_values(
+        variable.likelihood,
+        f"mean {variable.block.name}",
+        lambda: [analytic_mean(variable.rv).ravel()],
+        variable.theta,
+    )
+    is_usable = found and found[0].size == variable.block.size and np.isfinite(found[0]).all()
+    return found[0] if found and is_usable else None
 
 
-def _try_lowering(
-    likelihood: Likelihood, key: str, build: Callable[[Sequence[Graph]], list[Graph]]
-) -> Tape | None:
-    if key not in likelihood.optional_tapes:
-        try:
-            flat = pt.concatenate([graph.ravel() for graph in build(likelihood.graphs.random)])
-            tape = likelihood.inputs.lower([flat])
-            likelihood.optional_tapes[key] = None if tape.depends_on("rng") else tape
-        except (NotImplementedError, UndefinedMomentException):
-            likelihood.optional_tapes[key] = None
-    return likelihood.optional_tapes[key]
+def _agrees(exact: Array, simulated: Array, variance: Array) -> bool:
+    return bool(np.median((exact - simulated) ** 2 / variance) < _STANDARD_ERRORS**2)
+
+
+def _reading(variable: Fitted) -> tuple[Family, Scorer]:
+    likelihood, block, rv = variable.likelihood, variable.block, variable.rv
+    family = read_family(likelihood, block, rv, variable.theta, variable.own_draws)
+    if is_dependent(likelihood, block, rv):
+        scorer = dependent_scorer(variable, family.time_axis)
+        is_conditional = True
+    else:
+        scorer = independent_scorer(variable)
+        is_conditional = has_tested_parent(likelihood, rv)
+    if scorer is not None:
+        return replace(family, is_conditional=is_conditional), scorer
+    among = scores_among(variable.own_draws, variable.jitter)
+    return family, lambda x: among(x[:, block.span])
