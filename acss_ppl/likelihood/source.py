@@ -4,11 +4,18 @@ from __future__ import annotations
 
 import copy
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from acss_ppl.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +24,11 @@ class Source:
 
     model: pm.Model
     frame: pd.DataFrame | None = None
-    """A Bambi model's data."""
+    """The rows of a Bambi model's data that it uses."""
+    terms: dict[str, Array] = field(default_factory=dict)
+    """A Bambi model's predictors, by the names in its formula."""
+    values: dict[Any, Array] = field(default_factory=dict)
+    """The model's arrays as they were when it was given, whatever is done to them later."""
 
 
 def _is_bambi(model: Any) -> bool:
@@ -33,10 +44,50 @@ def as_source(model: Any) -> Source:
     if isinstance(model, Source):
         return model
     if isinstance(model, pm.Model):
-        return Source(model)
+        return Source(model, values=_arrays_of(model))
     if _is_bambi(model):
         if not model.built:
             model = copy.copy(model)
             model.build()
-        return Source(model.backend.model, model.data)
+        # Bambi 0.21 renamed this.
+        parts = getattr(model, "conditional_parameters", None) or model.distributional_components
+        designs = [part.design for part in parts.values()]
+        built = model.backend.model
+        return Source(built, designs[0].data, _predictors(designs), _arrays_of(built))
     raise TypeError(f"model must be a PyMC or a Bambi model; got {type(model).__name__}.")
+
+
+def _arrays_of(model: pm.Model) -> dict[Any, Array]:
+    return {
+        variable: np.array(variable.data)
+        if isinstance(variable, Constant)
+        else variable.get_value()
+        for variable in ancestors(model.observed_RVs)
+        if isinstance(variable, Constant | SharedVariable)
+        and isinstance(variable.type, pt.TensorType)
+        and variable.type.ndim
+    }
+
+
+def _predictors(designs: list[Any]) -> dict[str, Array]:
+    """Each simple term's columns. A spline or an interaction is known by the variables in it."""
+    columns: dict[str, Array] = {}
+    within: set[str] = set()
+    shown: set[str] = set()
+    for design in designs:
+        for name, term in design.common.terms.items() if design.common is not None else ():
+            values = np.asarray(design.common[name], float).reshape(len(design.data), -1)
+            is_simple = term.kind == "categoric" or (
+                term.kind != "interaction" and values.shape[1] == 1
+            )
+            if is_simple and term.kind != "intercept":
+                columns |= dict(zip(term.labels, values.T, strict=False))
+                shown |= term.var_names
+            within |= term.var_names
+        for term in design.group.terms.values() if design.group is not None else ():
+            within |= term.expr.var_names
+    frame = designs[0].data
+    for name in frame.columns:
+        if name in within - shown and pd.api.types.is_numeric_dtype(frame[name]):
+            columns[name] = frame[name].to_numpy(float)
+    return columns
