@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,13 @@ from acss_ppl.arrays import Array
 from acss_ppl.compat import to_arviz
 from acss_ppl.errors import warn
 from acss_ppl.results import files
+from acss_ppl.results.datasets import arviz_groups, in_a_tree, names_of
 from acss_ppl.results.diagnostics import Diagnostics, summarise, with_arviz_checks
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.record import Record
-from acss_ppl.results.result import Result
+from acss_ppl.results.result import Result, conditioning_of
 from acss_ppl.statistics.context import Context, Given
+from acss_ppl.statistics.latent import tested_levels
 from acss_ppl.statistics.ranks import monte_carlo_error, rank, weights_of
 from acss_ppl.statistics.statistic import Linear, Statistic, StatisticLike
 
@@ -65,6 +67,10 @@ class Copies(PlainText):
         return dict(self.record.settings)
 
     @property
+    def conditioned_on(self) -> str:
+        return "" if self.is_failed else conditioning_of(self.record.settings)
+
+    @property
     def log_weights(self) -> Array:
         """Each copy's log weight, relative to the data's. All zero unless the scheme is weighted."""
         return self.record.stats.get("log_weight", np.zeros(len(self)))
@@ -82,26 +88,52 @@ class Copies(PlainText):
         covariates: Any = None,
         groups: Any = None,
         order: Any = None,
+        locations: Any = None,
+        level: str | None = None,
     ) -> Result:
-        """Rank a statistic of the data among the copies. The arguments are those of `goodness_of_fit`."""
+        """Rank a statistic of the data among the copies. The arguments are those of `goodness_of_fit`.
+
+        With `level`, or a name such as "school: tails", the statistic is of that latent variable's
+        residuals, which have mean 0 and variance 1 in the data and in every copy.
+        """
         chosen = Statistic(statistic, alternative, vectorized)
-        result = self.rank(
-            chosen, lambda: self.record.context().given(Given(covariates, groups, order))
-        )
+        if level is not None:
+            chosen.variable = level
+            chosen.name = f"{level}: {chosen.name}"
+        given = Given(covariates, groups, order, locations)
+        result = self.rank(chosen, lambda: self.record.context().given(given))
         warn(result.warnings)
         return result
+
+    def _values(
+        self, statistic: Statistic, context: Callable[[], Context], null: Array | None
+    ) -> tuple[Array, Array | None]:
+        """On the data and the copies, and on plain draws from the fitted model."""
+        record = self.record
+        # Drawing the levels is work that a user's own function of the data does not need.
+        fit = cache(lambda: context().with_levels(record.levels() if statistic.built_in else ()))
+        if statistic.variable is not None and statistic.is_about_a_level(fit()):
+            if self.is_failed:
+                return np.zeros(1 + len(self)), None
+            return statistic.on_level(tested_levels(fit().with_levels(record.levels()))), None
+        if null is not None:  # The copies that were streamed saw the context as it came.
+            fit = cache(context)
+        own = statistic(record.observed[None], record.layout, fit, "the observed data")
+        if self.is_failed:
+            return own.repeat(1 + len(self)), None
+        null = statistic(record.values, record.layout, fit) if null is None else null
+        if statistic.built_in:  # Batches round differently, and equal data must tie.
+            null = np.where(record.stats["at_data"], own, null)
+        return np.concatenate([own, null]), statistic(record.reference, record.layout, fit, what="")
 
     def rank(
         self, statistic: Statistic, context: Callable[[], Context], null: Array | None = None
     ) -> Result:
         """`test` without raising the warnings. `null` holds the copies' values if they were not kept."""
         record = self.record
-        own = statistic(record.observed[None], record.layout, context, "the observed data")
-        values = np.concatenate(
-            [own, statistic(record.values, record.layout, context) if null is None else null]
-        )
+        context = cache(context)
+        values, plain = self._values(statistic, context, null)
         weights, warnings = weights_of(self.log_weights), self.warnings
-        plain = statistic(record.reference, record.layout, context, what="")
         ranking = rank(values, statistic.alternative, weights, plain)
         if not warnings and statistic.is_specific and ranking.is_absorbed:
             warnings = (
@@ -110,9 +142,11 @@ class Copies(PlainText):
             )
         if isinstance(statistic.source, Linear):
             warnings += tuple(record.doubts(np.ravel(statistic.source.weights)))
+        if statistic.built_in:
+            warnings += context().columns.warnings
         p = ranking.pvalue
         return Result(
-            statistic=float(own[0]),
+            statistic=float(values[0]),
             pvalue=p,
             null_distribution=ranking.values[1:],
             alternative=statistic.alternative,
@@ -126,6 +160,7 @@ class Copies(PlainText):
             warnings=warnings,
             n_missing=record.layout.n_missing,
             details=dict(record.details),
+            conditioned_on=self.conditioned_on,
         )
 
     @cached_property
@@ -146,8 +181,12 @@ class Copies(PlainText):
         return found
 
     def to_arviz(self) -> Any:
-        """The copies as `posterior_predictive`, with the diagnostic chains as `posterior`."""
-        return to_arviz(files.arviz_groups(self.record), {"inference_library": "acss_ppl"})
+        """The copies as `posterior_predictive`, with the diagnostic chains as `posterior`.
+
+        ArviZ keeps the names `chain` and `draw`, so a variable or a dim of yours gains an underscore.
+        """
+        names = names_of(self.record.layout, in_a_tree)
+        return to_arviz(arviz_groups(self.record, names), {"inference_library": "acss_ppl"})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that `acss_ppl.load` and ArviZ open.

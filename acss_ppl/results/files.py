@@ -1,12 +1,10 @@
-"""Copies as ArviZ groups and as NetCDF files. The format is described in docs/files.md."""
+"""Copies as NetCDF files. The formats are described in docs/files.md."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import os
-import re
-from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,82 +13,17 @@ import numpy as np
 import xarray as xr
 
 from acss_ppl.arrays import Array
+from acss_ppl.likelihood.kinds import Family
 from acss_ppl.likelihood.layout import Block, Layout
-from acss_ppl.likelihood.marginals import Marginals, simulated_marginals
+from acss_ppl.likelihood.marginals import Marginals
+from acss_ppl.likelihood.scores import Scorer, scores_among
 from acss_ppl.results.atomic import replace_atomically
+from acss_ppl.results.datasets import Names, arviz_groups, in_a_file, names_of
 from acss_ppl.results.record import Record
 from acss_ppl.statistics.context import Context
+from acss_ppl.statistics.levels import Level
 
-FORMAT_VERSION = 1
-
-
-def _dims(block: Block, taken: Iterable[str]) -> list[str]:
-    given = block.dims + (None,) * (len(block.shape) - len(block.dims))
-    reserved = {"chain", "draw", *taken}
-    return [
-        dim if dim and dim not in reserved else f"{block.name}_dim_{axis}"
-        for axis, dim in enumerate(given)
-    ]
-
-
-def _labels(labels: Any) -> Array:
-    array = (
-        np.asarray(labels) if all(np.ndim(label) == 0 for label in labels) else np.empty(0, object)
-    )
-    if array.dtype.kind != "O":
-        return array
-    if array.size and all(hasattr(label, "to_datetime64") for label in labels):
-        return np.array([label.to_datetime64() for label in labels])
-    return np.array([str(label) for label in labels])
-
-
-def arviz_groups(record: Record, rename: Callable[[str], str] = str) -> dict[str, xr.Dataset]:
-    layout = record.layout
-
-    def dataset(x: Array, lead: list[str]) -> xr.Dataset:
-        parts, variables, coords = layout.split(x), {}, dict[str, Array]()
-        for block in layout.blocks:
-            dims = _dims(block, layout.names)
-            variables[rename(block.name)] = (
-                lead + [rename(dim) for dim in dims],
-                parts[block.name],
-            )
-            coords |= {
-                rename(dim): _labels(layout.coords[dim]) for dim in dims if dim in layout.coords
-            }
-        return _with_indices(xr.Dataset(variables, coords))
-
-    def by_draw(arrays: dict[str, Array]) -> xr.Dataset:
-        return _with_indices(
-            xr.Dataset(
-                {
-                    name: (["chain", "draw"], np.atleast_2d(values))
-                    for name, values in arrays.items()
-                }
-            )
-        )
-
-    diverging = (
-        {"diverging": record.stats["divergences"] > 0} if "divergences" in record.stats else {}
-    )
-    groups = {
-        "posterior": by_draw(record.chains()),
-        "posterior_predictive": dataset(record.values[None], ["chain", "draw"]),
-        "sample_stats": by_draw(record.stats | diverging),
-        "observed_data": dataset(record.observed, []),
-    }
-    return {name: group for name, group in groups.items() if group.data_vars}
-
-
-def _with_indices(dataset: xr.Dataset) -> xr.Dataset:
-    return dataset.assign_coords(
-        {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords}
-    )
-
-
-def _file_name(name: str) -> str:
-    """NetCDF reads a slash as a group, and refuses some other characters."""
-    return re.sub(r"[/%\x00-\x1f\x7f]|^[ .]| $", lambda match: f"%{ord(match[0]):02X}", name)
+FORMAT_VERSION = 2
 
 
 def _checksum(header: str, groups: dict[str, xr.Dataset]) -> str:
@@ -101,27 +34,64 @@ def _checksum(header: str, groups: dict[str, xr.Dataset]) -> str:
     return digest.hexdigest()
 
 
+def _fit_group(record: Record, context: Context) -> xr.Dataset:
+    marginals, size = context.marginals, record.layout.size
+    named = np.array(list(context.model_columns.values())).reshape(-1, size)
+    variables = {
+        "mean": ("entry", marginals.mean),
+        "mean_error": ("entry", np.broadcast_to(marginals.mean_error, size)),
+        "scale": ("entry", marginals.scale),
+        "covariates": (["entry", "covariate"], context.model_covariates),
+        "named": (["name", "entry"], named),
+        "reference": (["simulation", "entry"], record.reference),
+        "reference_scores": (["simulation", "entry"], marginals.normal_scores(record.reference)),
+        "normal_scores": (
+            ["data_set", "entry"],
+            marginals.normal_scores(np.vstack([record.observed, record.values])),
+        ),
+    }
+    for k, family in enumerate(marginals.families()):
+        if family.probabilities is not None:
+            variables[f"probabilities_{k}"] = ([f"row_{k}", f"category_{k}"], family.probabilities)
+    return xr.Dataset(variables)
+
+
+def _level_group(level: Level) -> xr.Dataset:
+    covariates = np.array(list(level.covariates.values()), float).reshape(-1, len(level.labels))
+    variables = {"covariates": (["covariate", "member"], covariates)}
+    if level.residuals is not None:
+        variables["residuals"] = (["data_set", "member"], level.residuals)
+    if level.group_of_entry is not None:
+        variables["group_of_entry"] = (["entry"], level.group_of_entry)
+    return xr.Dataset(variables)
+
+
 def write(record: Record, path: str | os.PathLike[str]) -> None:
-    context = record.context()
-    every = np.vstack([record.observed, record.values])
-    groups = arviz_groups(record, _file_name)
-    groups["fit"] = xr.Dataset(
-        {
-            "mean": ("entry", context.marginals.mean),
-            "scale": ("entry", context.marginals.scale),
-            "covariates": (["entry", "covariate"], context.model_covariates),
-            "reference": (["simulation", "entry"], record.reference),
-            "normal_scores": (["data_set", "entry"], context.marginals.normal_scores(every)),
-        }
-    )
+    context, levels = record.context(), record.levels()
+    names = names_of(record.layout, in_a_file)
+    groups = arviz_groups(record, names)
+    groups["fit"] = _fit_group(record, context)
+    groups |= {f"level_{k}": _level_group(level) for k, level in enumerate(levels)}
     described = {
         name: getattr(record, name)
         for name in ("sampler", "freedom", "n_moving", "settings", "details", "warnings")
     }
-    header = json.dumps(
-        described | {"variables": [asdict(block) for block in record.layout.blocks]},
-        default=lambda number: number.item(),
-    )
+    described |= {
+        "variables": [asdict(block) for block in record.layout.blocks],
+        "names": asdict(names),
+        "families": [vars(f) | {"probabilities": None} for f in context.marginals.families()],
+        "covariates": list(context.model_columns),
+        "levels": [
+            {
+                "name": level.name,
+                "labels": list(map(str, level.labels)),
+                "covariates": list(level.covariates),
+                "is_series": bool(level.is_series),
+            }
+            for level in levels
+        ],
+    }
+    header = json.dumps(described, default=lambda number: number.tolist())
     attrs = {
         "inference_library": "acss_ppl",
         "acss_format_version": FORMAT_VERSION,
@@ -155,19 +125,30 @@ def read(path: str | os.PathLike[str]) -> Record:
     return _record(json.loads(attrs["acss_header"]), groups)
 
 
+def _names_of_format_1(blocks: tuple[Block, ...]) -> Names:
+    return Names(
+        {block.name: in_a_file(block.name) for block in blocks},
+        {block.name: [in_a_file(dim or "") for dim in block.dims] for block in blocks},
+    )
+
+
 def _record(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
     blocks = tuple(
         Block(**block | {key: tuple(block[key]) for key in ("shape", "dims", "missing")})
         for block in header["variables"]
     )
-    data, fit = groups["observed_data"], groups["fit"]
-    dims = {dim for block in blocks for dim in block.dims if dim and _file_name(dim) in data.coords}
-    layout = Layout(blocks, {dim: list(data[_file_name(dim)].values) for dim in dims})
+    names = Names(**header["names"]) if "names" in header else _names_of_format_1(blocks)
+    data = groups["observed_data"]
+    coords = {
+        dim: list(data[name].values)
+        for block in blocks
+        for dim, name in zip(block.dims, names.dims[block.name], strict=False)
+        if dim and name in data.coords
+    }
 
     def flat(group: xr.Dataset) -> Array:
-        return np.hstack(
-            [group[_file_name(block.name)].values.reshape(-1, block.size) for block in blocks]
-        ).astype(float)
+        parts = [group[names.variables[b.name]].values.reshape(-1, b.size) for b in blocks]
+        return np.hstack(parts).astype(float)
 
     def arrays(name: str) -> dict[str, Array]:
         return {
@@ -176,24 +157,26 @@ def _record(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
             if key != "diverging"
         }
 
-    observed, values, reference = (
-        flat(data),
-        flat(groups["posterior_predictive"]),
-        fit["reference"].values,
+    layout, fit = Layout(blocks, coords), arrays("fit")
+    observed, values = flat(data), flat(groups["posterior_predictive"])
+    levels = tuple(
+        _level(described, arrays(f"level_{k}"))
+        for k, described in enumerate(header.get("levels", ()))
     )
-    marginals = Marginals(
-        fit["mean"].values,
-        fit["scale"].values,
-        _stored_scores(np.vstack([observed, values]), fit["normal_scores"].values, reference),
+    context = Context(
+        layout,
+        _marginals(header, fit, np.vstack([observed, values])),
+        fit["covariates"],
+        dict(zip(header["covariates"], fit["named"], strict=True)) if "named" in fit else None,
+        level_sizes=tuple(len(level.labels) for level in levels),
     )
-    context = Context(layout, marginals, fit["covariates"].values)
     return Record(
         layout,
         observed[0],
         values,
         header["sampler"],
         {name: draws[0] for name, draws in arrays("sample_stats").items()},
-        reference,
+        fit["reference"],
         header["freedom"],
         header["n_moving"],
         header["settings"],
@@ -201,17 +184,47 @@ def _record(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
         tuple(header["warnings"]),
         lambda: context,
         lambda: arrays("posterior"),
+        levels=lambda: levels,
     )
 
 
-def _stored_scores(data_sets: Array, scores: Array, reference: Array) -> Callable[[Array], Array]:
+def _level(described: dict[str, Any], arrays: dict[str, Array]) -> Level:
+    return Level(
+        described["name"],
+        tuple(described["labels"]),
+        arrays.get("residuals"),
+        dict(zip(described["covariates"], arrays["covariates"], strict=True)),
+        arrays.get("group_of_entry"),
+        described["is_series"],
+    )
+
+
+def _marginals(header: dict[str, Any], fit: dict[str, Array], data_sets: Array) -> Marginals:
+    families = tuple(
+        Family(**f | {"traits": tuple(f["traits"]), "probabilities": fit.get(f"probabilities_{k}")})
+        for k, f in enumerate(header.get("families", ()))
+    )
+    scores = fit["normal_scores"]
+    if "reference_scores" in fit:
+        data_sets = np.vstack([fit["reference"], data_sets])
+        scores = np.vstack([fit["reference_scores"], scores])
+    return Marginals(
+        fit["mean"],
+        fit["scale"],
+        _stored_scores(data_sets, scores, fit["reference"]),
+        lambda: families,
+        fit.get("mean_error", 0.0),
+    )
+
+
+def _stored_scores(data_sets: Array, scores: Array, reference: Array) -> Scorer:
     """A file holds no model, so the residuals of the data and the copies are looked up."""
     place = {hashlib.sha1(row.data).digest(): k for k, row in enumerate(data_sets + 0.0)}
 
     def normal_scores(x: Array) -> Array:
         found = [place.get(hashlib.sha1(row.tobytes()).digest()) for row in x + 0.0]
         if None in found:
-            return simulated_marginals(reference, np.full(x.shape[1], 0.5)).normal_scores(x)
+            return scores_among(reference, np.full(x.shape[1], 0.5))(x)
         return scores[np.array(found)]
 
     return normal_scores

@@ -12,9 +12,10 @@ import numpy as np
 from acss_ppl.arrays import Array
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
-from acss_ppl.likelihood.covariates import constant_columns
+from acss_ppl.likelihood.covariates import model_covariates
 from acss_ppl.likelihood.layout import Layout
-from acss_ppl.likelihood.marginals import gaussian_marginals
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.likelihood.marginals import Marginals, gaussian_marginals
 from acss_ppl.samplers.chain import Stats
 from acss_ppl.samplers.resemblance import Residuals, distance
 from acss_ppl.samplers.run import Run
@@ -48,14 +49,32 @@ class Record:
 
 
 def context_of(target: Target) -> Context:
-    covariates = np.zeros((target.layout.size, 0))
     if isinstance(target, FittedDensity):
-        covariates = constant_columns(target.likelihood)[target.layout.row_of_entry]
-    return Context(target.layout, target.marginals, covariates)
+        return _with_the_model(target.marginals, target.likelihood)
+    return Context(target.layout, target.marginals, np.zeros((target.layout.size, 0)))
+
+
+def _with_the_model(marginals: Marginals, likelihood: Likelihood) -> Context:
+    covariates = model_covariates(likelihood)
+    # A transform to a simplex, or to a zero sum, drops one entry.
+    lengths = {n + k for p in likelihood.parameters for n in p.shape for k in (0, 1)}
+    return Context(
+        likelihood.layout,
+        marginals,
+        covariates.fitted,
+        covariates.named,
+        likelihood.source.frame,
+        tuple(sorted(lengths)),
+    )
 
 
 def unmoved(
-    layout: Layout, observed: Array, n_copies: int, settings: dict[str, Any], failure: str
+    layout: Layout,
+    observed: Array,
+    n_copies: int,
+    settings: dict[str, Any],
+    failure: str,
+    likelihood: Likelihood | None = None,
 ) -> Record:
     """After a failed fit every copy is the data, so every p-value is 1."""
     values, ones = np.broadcast_to(observed, (n_copies, observed.size)), np.ones(n_copies)
@@ -63,6 +82,8 @@ def unmoved(
         np.full(observed.size, observed.mean()), np.full(observed.size, observed.std() or 1.0)
     )
     context = Context(layout, marginals, np.zeros((observed.size, 0)))
+    if likelihood is not None:
+        context = _with_the_model(marginals, likelihood)
     stats = {"at_data": ones > 0, "resemblance": ones}
     return Record(
         layout,

@@ -3,217 +3,144 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from acss_ppl.arrays import Array, batches
-from acss_ppl.results import plots
+from acss_ppl.results import figure
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.display import PlainText, plot_label
-from acss_ppl.statistics.battery import BUILT_IN, BuiltIn, suited_to
-from acss_ppl.statistics.context import Context, Evidence
-from acss_ppl.statistics.latent import level_statistics
-from acss_ppl.statistics.ranks import distances, is_constant, joint_pvalue, rank, weights_of
-from acss_ppl.statistics.statistic import NUMBERS_A_BATCH, Statistic
-
-FLAG_LEVEL = 0.05
-_CLEAR_FLAG, _COPIES_AT_THE_FLOOR = 0.01, 5
-"""P-values this small, and this few copies from their floor, differ by chance alone."""
-_MOST_COPIES_PLOTTED = 200
+from acss_ppl.results.display import PlainText
+from acss_ppl.results.findings import FLAG_LEVEL, Findings
+from acss_ppl.statistics.context import Context
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Report(PlainText):
-    table: pd.DataFrame
-    """One row a statistic, the strongest flag first. Its p-values are not adjusted for one another."""
     pvalue: float
     """The joint p-value of the whole battery."""
-    copies: Copies
+    copies: Copies | Any
+    """None if they were too large to keep."""
     absorbed: tuple[str, ...]
     """Statistics that were left out because the fit fixes them."""
     warnings: tuple[str, ...]
     _context: Context
+    findings: Findings
+    conditioned_on: str
+    assumptions: tuple[str, ...] = ()
 
-    def _heading(self) -> list[str]:
-        verdict = (
-            "the model does not fit" if self.pvalue <= FLAG_LEVEL else "no clear evidence of misfit"
-        )
-        if self.warnings and self.pvalue > FLAG_LEVEL:
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """One row a statistic: each cause, then the flags that follow from it, then the rest.
+
+        Its p-values are not adjusted for one another.
+        """
+        return self.findings.table()
+
+    @property
+    def residuals(self) -> dict[str, pd.Series]:
+        """By variable and latent level: independent standard normals, if the model holds."""
+        self._require_a_fit()
+        findings, context = self.findings, self._context
+        scores = context.marginals.normal_scores(findings.kept[:1])[0].astype(float)
+        found = self._by_variable(scores)
+        for level in context.levels:
+            if level.name in findings.levels:
+                own = findings.levels[level.name].scores[0]
+                found[level.name] = pd.Series(own, level.labels, name=level.name, copy=True)
+        return found
+
+    @property
+    def fitted(self) -> dict[str, pd.Series]:
+        """By variable: the mean of each value under the fitted model, labelled as `residuals`."""
+        self._require_a_fit()
+        return self._by_variable(self._context.marginals.mean)
+
+    def _by_variable(self, values: Any) -> dict[str, pd.Series]:
+        context = self._context
+        return {
+            b.name: pd.Series(values[b.span], context.index_of(b), name=b.name, copy=True)
+            for b in context.layout.blocks
+        }
+
+    def plot(self, statistic: str | None = None, ax: Any = None) -> Any:
+        """A panel for each flag, then two for each variable: its distribution, and its residuals
+        along the fit. Returns the axes, two a row.
+
+        With the label of a row of the table, draws that panel alone, on `ax` if given, and returns
+        its axes. If the model holds, a curve leaves its band anywhere at most 5% of the time.
+        """
+        if statistic is None:
+            if ax is not None:
+                raise ValueError("ax holds one panel: name its statistic, as in plot('trend', ax).")
+            return figure.of_failure() if self._is_failed else figure.of_all(self.findings)
+        self._require_a_fit()
+        return figure.of_one(self.findings, statistic, self.absorbed, ax)
+
+    @property
+    def _is_failed(self) -> bool:
+        return self.copies is not None and self.copies.is_failed
+
+    def _require_a_fit(self) -> None:
+        if self._is_failed:
+            raise ValueError(f"The fit failed, so there are no residuals. {self.warnings[0]}")
+
+    def _heading(self) -> str:
+        title = f"aCSS model check of {', '.join(self._context.layout.names)}"
+        if self._is_failed:
+            return f"{title}: inconclusive. The fit failed, so nothing was tested."
+        if self.pvalue <= FLAG_LEVEL:
+            verdict = "the model does not fit"
+        elif self.warnings:
             verdict = "inconclusive, see the warnings"
-        return [
-            f"aCSS model check of {', '.join(self.copies.var_names)}: "
-            f"joint p-value = {self.pvalue:.3g} ({verdict})"
-        ]
+        else:
+            verdict = "no clear evidence of misfit"
+        return f"{title}: joint p-value = {self.pvalue:.3g} ({verdict})"
 
     def _notes(self) -> list[str]:
-        notes = (
-            [f"Left out, because the fit absorbs them: {', '.join(self.absorbed)}"]
-            if self.absorbed
-            else []
-        )
-        if n_missing := self.copies.record.layout.n_missing:
+        notes = [*self.findings.notes(), *self.assumptions]
+        if self.findings.flags and self.pvalue > FLAG_LEVEL:
+            notes.append(
+                f"Among {len(self.table)} statistics, flags this weak often come by chance."
+            )
+        if self.absorbed:
+            notes.append(f"Left out, because the fit absorbs them: {', '.join(self.absorbed)}")
+        if n_missing := self._context.layout.n_missing:
             notes.append(f"{n_missing} missing value(s) left out")
+        if self.conditioned_on:
+            notes.append(f"Conditioned on {self.conditioned_on}.")
         return notes + [f"Warning: {text}" for text in self.warnings]
 
+    def _readings(self) -> list[str]:
+        lines, flags = [], self.findings.flags
+        for row in (row for row, cause in flags.items() if cause is None):
+            reading, where = self.table.loc[row.label, ["reading", "where"]]
+            lines += (
+                [f"{row.label}: {where}", f"  {reading}"] if where else [f"{row.label}: {reading}"]
+            )
+            if brought := [flag.label for flag, cause in flags.items() if cause is row]:
+                lines.append(f"  Flags that follow from this: {', '.join(brought)}")
+        return lines
+
+    def _numbers(self) -> list[str]:
+        if self.table.empty:
+            return []
+        numbers = self.table.drop(columns=["reading", "where"])
+        text = numbers.to_string(float_format="{:.3g}".format, index_names=False, na_rep="")
+        wheres = ["where" * any(self.table["where"]), *self.table["where"]]
+        return [f"{a}  {b}".rstrip() for a, b in zip(text.splitlines(), wheres, strict=False)]
+
     def lines(self) -> list[str]:
-        numbers = self.table.drop(columns="reading").to_string(
-            float_format="{:.3g}".format, index_names=False
-        )
-        readings = [f"{name}: {text}" for name, text in self.table["reading"].items() if text]
-        return [
-            *self._heading(),
-            *(numbers.splitlines() if len(self.table) else []),
-            *readings,
-            *self._notes(),
-        ]
+        return [self._heading(), *self._numbers(), *self._readings(), *self._notes()]
 
     def _repr_html_(self) -> str:
         before, after = (
             "".join(f"<p>{html.escape(line)}</p>" for line in lines)
-            for lines in (self._heading(), self._notes())
+            for lines in ([self._heading()], self._notes())
         )
         with pd.option_context("display.max_colwidth", None):
-            return (
-                before
-                + self.table.to_html(float_format="{:.3g}".format, escape=True, index_names=False)
-                + after
+            table = self.table.to_html(
+                float_format="{:.3g}".format, escape=True, index_names=False, na_rep=""
             )
-
-    def plot(self) -> Any:
-        """For each variable: a QQ plot or a rootogram, and residuals against fit, with bands from
-        the copies.
-        """
-        record, whole = self.copies.record, _sample(self.copies, self._context)
-        weights = weights_of(self.copies.log_weights[:_MOST_COPIES_PLOTTED])
-        axes = plots.new_axes(len(record.layout.blocks), 2, width=4.8)
-        for (left, right), block in zip(axes, record.layout.blocks, strict=True):
-            evidence = whole.part(block.span)
-            (plots.plot_rootogram if block.is_discrete else plots.plot_qq)(left, evidence, weights)
-            plots.plot_residuals(right, evidence, weights)
-            left.set_title(f"{plot_label(block.name)}: {left.get_title()}")
-        return axes
-
-
-def _sample(copies: Copies, context: Context) -> Evidence:
-    """The data, then the first copies."""
-    record = copies.record
-    return Evidence(context, np.vstack([record.observed, record.values[:_MOST_COPIES_PLOTTED]]))
-
-
-def make_report(
-    copies: Copies,
-    context: Context,
-    statistics: Sequence[Statistic] | None,
-    predictive: Array | None = None,
-) -> Report:
-    """`statistics` replaces the battery. `predictive` holds posterior predictive draws, for comparison."""
-    record, weights = copies.record, weights_of(copies.log_weights)
-    entries, evaluate = (
-        _battery(copies, context) if statistics is None else _chosen(statistics, context)
-    )
-    values = np.hstack([evaluate(record.observed[None]), evaluate(record.values)])
-    plain = evaluate(record.reference)
-    compared = None if predictive is None else np.hstack([values[:, :1], evaluate(predictive)])
-    rows, absorbed, used = {}, [], []
-    n_observed = len(entries)
-    for level in record.levels() if statistics is None else ():
-        for name, (entry, of_level) in level_statistics(level, context).items():
-            entries[name] = entry
-            values = np.vstack([values, of_level])
-    for k, (name, entry) in enumerate(entries.items()):
-        ranking = rank(values[k], entry.alternative, weights, plain[k] if k < n_observed else None)
-        # The choice looks at the data and the copies alike, so it leaves the joint test exact.
-        if statistics is None and (
-            is_constant(ranking.values) or (entry.is_specific and ranking.is_absorbed)
-        ):
-            absorbed.append(name)
-            continue
-        used.append(ranking)
-        p, typical = ranking.pvalue, ranking.typical
-        row: dict[str, Any] = {"observed": values[k, 0], "expected": typical, "pvalue": p}
-        if compared is not None and k < n_observed:
-            row["posterior_predictive"] = rank(compared[k], entry.alternative).pvalue
-        row["reading"] = (
-            (entry.if_high if values[k, 0] >= typical else entry.if_low) if p <= FLAG_LEVEL else ""
-        )
-        # Clear flags cannot be told apart by p-values at their floor: causes first, then by distance.
-        own = values[k] if entry.own_part is None else entry.own_part(_sample(copies, context))
-        strength = (
-            max(p, min(_CLEAR_FLAG, _COPIES_AT_THE_FLOOR * weights[0])),
-            not entry.is_specific,
-            -distances(own, entry.alternative)[0],
-        )
-        rows[name] = (strength, row)
-    ordered = {name: row for name, (_, row) in sorted(rows.items(), key=lambda item: item[1][0])}
-    table = (
-        pd.DataFrame.from_dict(ordered, orient="index")
-        if ordered
-        else pd.DataFrame(columns=["observed", "expected", "pvalue", "reading"])
-    )
-    joint = joint_pvalue(used) if used else 1.0
-    warnings = copies.warnings or (
-        () if used else ("The fit absorbs every statistic, so nothing was tested.",)
-    )
-    return Report(
-        table.rename_axis("statistic"),
-        joint,
-        copies,
-        () if copies.is_failed else tuple(absorbed),
-        warnings,
-        context,
-    )
-
-
-Evaluate = Callable[[Array], Array]
-
-
-def _battery(copies: Copies, context: Context) -> tuple[dict[str, BuiltIn], Evaluate]:
-    blocks, plain = context.layout.blocks, Evidence(context, copies.record.reference)
-    names = {block.name: suited_to(plain.part(block.span)) for block in blocks}
-
-    def on_batch(x: Array) -> list[Array]:
-        whole = Evidence(context, x)
-        parts = {block.name: whole.part(block.span) for block in blocks}
-        return [
-            BUILT_IN[name].compute(parts[variable])
-            for variable in names
-            for name in names[variable]
-        ]
-
-    labelled = {
-        f"{block.name}: {name}" if len(blocks) > 1 else name: BUILT_IN[name].on(block.span)
-        for block in blocks
-        for name in names[block.name]
-    }
-    return labelled, lambda x: np.hstack(
-        [on_batch(x[part]) for part in batches(len(x), x.shape[1], NUMBERS_A_BATCH)]
-    )
-
-
-def _chosen(
-    statistics: Sequence[Statistic], context: Context
-) -> tuple[dict[str, BuiltIn], Evaluate]:
-    entries: dict[str, BuiltIn] = {}
-    for number, statistic in enumerate(statistics, start=1):
-        generic = BuiltIn(
-            lambda evidence: evidence.x,
-            "",
-            "Higher than in the copies.",
-            "Lower than in the copies.",
-        )
-        known = BUILT_IN[statistic.source] if isinstance(statistic.source, str) else generic
-        name = statistic.name if statistic.name not in entries else f"{statistic.name} ({number})"
-        entries[name] = BuiltIn(
-            known.compute,
-            statistic.alternative,
-            known.if_high,
-            known.if_low or generic.if_low,
-            known.is_specific,
-        )
-    return entries, lambda x: np.array(
-        [statistic(x, context.layout, lambda: context) for statistic in statistics]
-    )
+        return before + table * bool(len(self.table)) + after

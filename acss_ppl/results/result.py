@@ -16,6 +16,14 @@ _MOST_ROWS_SHOWN = 20
 _DETAILS_SHOWN = {"trimmed_rows": "trimmed rows", "fixed_rows": "rows on the quantile fit"}
 
 
+def conditioning_of(settings: dict[str, Any]) -> str:
+    """What the copies were conditioned on, in words."""
+    estimator = settings.get("estimator")
+    if estimator == "Posterior":
+        return "one posterior draw"
+    return f"a noisy {estimator} fit" if estimator else ""
+
+
 def closed_form_result(
     statistic: Statistic,
     value: float,
@@ -23,6 +31,7 @@ def closed_form_result(
     plain_std: float,
     warnings: tuple[str, ...],
     details: dict[str, Any],
+    conditioned_on: str = "",
 ) -> Result:
     """`law` is the statistic's null distribution, and `plain_std` its spread without conditioning."""
     if law.std() > 1e-9 * plain_std:
@@ -41,6 +50,7 @@ def closed_form_result(
         warnings=warnings,
         details=details,
         null_law=law,
+        conditioned_on=conditioned_on,
     )
 
 
@@ -65,6 +75,8 @@ class Result(PlainText):
     null_law: Any = None
     """The statistic's SciPy distribution, if the p-value is in closed form."""
     posterior_predictive_pvalue: float | None = None
+    conditioned_on: str = ""
+    """Such as "one posterior draw"."""
 
     def plot(self, ax: Any = None) -> Any:
         """The null distribution with the observed value, on Matplotlib axes, which it returns."""
@@ -90,4 +102,7 @@ class Result(PlainText):
             if rows := self.details.get(key):
                 shown = ", ".join(map(str, rows[:_MOST_ROWS_SHOWN]))
                 lines.append(f"{label}: {shown}{', ...' * (len(rows) > _MOST_ROWS_SHOWN)}")
+        lines += self.details.get("notes", ())
+        if self.conditioned_on:
+            lines.append(f"conditioned on {self.conditioned_on}")
         return lines + [f"Warning: {text}" for text in self.warnings]

@@ -2,112 +2,231 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.layout import Layout
+from acss_ppl.likelihood.kinds import Family
+from acss_ppl.likelihood.layout import Block, Layout
 from acss_ppl.likelihood.marginals import Marginals
+from acss_ppl.statistics.check import Check
+from acss_ppl.statistics.given import Columns, Given, Grouping, read_given
+from acss_ppl.statistics.levels import Level
+from acss_ppl.statistics.subject import Evidence, Subject
+
+__all__ = ["Context", "Given"]
+
+_MOST_COLUMNS = 30
+_FEWEST_ROWS = 8
+"""A matrix with more columns, or fewer rows, has too little in each pair to correlate."""
 
 
-@dataclass(frozen=True)
-class Given:
-    """The columns that a user passed beside the model, as they came."""
-
-    covariates: Any = None
-    groups: Any = None
-    order: Any = None
-    locations: Any = None
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Context:
     layout: Layout
     marginals: Marginals
     model_covariates: Array
-    covariates: Array | None = None
-    groups: Array | None = None
-    order: Array | None = None
+    """The columns that have coefficients in the mean, one row an entry."""
+    named: dict[str, Array] | None = None
+    """The model's columns along which to look for misfit. By default those, numbered."""
+    frame: pd.DataFrame | None = None
+    level_sizes: tuple[int, ...] = ()
+    """The lengths that a latent level could have."""
+    columns: Columns = field(default_factory=Columns)
+    levels: tuple[Level, ...] = ()
+    prepared: dict[object, Check] = field(default_factory=dict, init=False, repr=False)
+    """The checks asked for by name, so that each batch of copies need not prepare them again."""
 
     def given(self, given: Given) -> Context:
-        covariates, groups, order = given.covariates, given.groups, given.order
-        if covariates is not None:
-            columns = (
-                dict(covariates) if isinstance(covariates, Mapping) else np.asarray(covariates)
-            )
-            frame = pd.get_dummies(pd.DataFrame(columns).infer_objects(), drop_first=True)
-            covariates = self._for_entries("covariates", frame.to_numpy(float))
-        if groups is not None:
-            groups = pd.factorize(self._for_entries("groups", np.ravel(groups)))[0]
-        if order is not None:
-            order = np.argsort(self._for_entries("order", np.ravel(order)), kind="stable")
-        return replace(self, covariates=covariates, groups=groups, order=order)
+        return replace(self, columns=read_given(given, self.layout, self.frame, self.level_sizes))
 
-    def _for_entries(self, name: str, values: Array) -> Array:
-        """One value for each entry of each tested variable, from one for each of its rows."""
-        parts = []
-        for block in self.layout.blocks:
-            own = values
-            if block.missing and len(values) == block.size + len(block.missing):
-                own = np.delete(values, block.missing, axis=0)
-            if len(own) not in (block.size, *block.shape[:1]):
-                raise ValueError(
-                    f"{name} has {len(values)} rows, but {block.name!r} has shape {block.shape}."
-                )
-            parts.append(own.repeat(block.size // len(own), axis=0))
-        entries = np.concatenate(parts)
-        if pd.isna(entries).any() or (entries.dtype.kind == "f" and np.isinf(entries).any()):
-            raise ValueError(f"{name} has missing or infinite values.")
-        return entries
+    def with_levels(self, levels: Sequence[Level]) -> Context:
+        return replace(self, levels=tuple(levels)) if levels else self
 
+    @property
+    def covariates(self) -> Array | None:
+        """The user's."""
+        given = self.columns.covariates
+        return None if given is None else np.column_stack(list(given.values()))
 
-class Evidence:
-    """A stack of data sets, one a row, as the built-in statistics see them."""
-
-    def __init__(
-        self, context: Context, x: Array, span: slice = slice(None), whole: Evidence | None = None
-    ) -> None:
-        self._context, self._whole, self._span = context, whole, span
-        self.x, self.fitted = x[:, span], context.marginals.mean[span]
-        self.groups = None if context.groups is None else context.groups[span]
-
-    def part(self, span: slice) -> Evidence:
-        """One variable of several."""
-        return Evidence(self._context, self.x, span, self)
-
-    @cached_property
-    def pearson(self) -> Array:
-        return (self.x - self.fitted) / self._context.marginals.scale[self._span]
-
-    @cached_property
-    def scores(self) -> Array:
-        return (
-            self._context.marginals.normal_scores(self.x)
-            if self._whole is None
-            else self._whole.scores[:, self._span]
-        )
-
-    @cached_property
-    def standardised(self) -> Array:
-        centred = self.scores - self.scores.mean(axis=1, keepdims=True)
-        return centred / np.maximum(centred.std(axis=1, keepdims=True), 1e-300)
+    @property
+    def groups(self) -> Array | None:
+        grouping = self.columns.grouping
+        return None if grouping is None else pd.factorize(grouping.codes)[0]
 
     @property
     def order(self) -> Array | None:
-        order, places = self._context.order, np.arange(self._context.layout.size)[self._span]
-        return None if order is None else order[np.isin(order, places)] - places[0]
+        times = self.columns.times
+        return None if times is None else np.argsort(times, kind="stable")
 
     @property
-    def model_covariates(self) -> Array:
-        return self._context.model_covariates[self._span]
+    def model_columns(self) -> dict[str, Array]:
+        if self.named is not None:
+            return self.named
+        return {f"covariate {k + 1}": values for k, values in enumerate(self.model_covariates.T)}
 
-    @property
-    def covariates(self) -> Array:
-        """The user's, or else the model's own."""
-        given = self._context.covariates
-        return self.model_covariates if given is None else given[self._span]
+    def evidence(self, x: Array, subjects: Sequence[Subject]) -> list[Evidence]:
+        """For each subject; they share one computation of the scores."""
+        scores = cache(lambda: self.marginals.normal_scores(x))
+
+        def part(subject: Subject) -> Evidence:
+            return Evidence(subject, x[:, subject.span], lambda: scores()[:, subject.span])
+
+        return [part(subject) for subject in subjects]
+
+    @cached_property
+    def subjects(self) -> dict[str, Subject]:
+        blocks = self.layout.blocks
+        families = self.marginals.families() or [
+            Family("count" if block.is_discrete else "real") for block in blocks
+        ]
+        return {
+            block.name: self._subject(block, family)
+            for block, family in zip(blocks, families, strict=True)
+        }
+
+    @cached_property
+    def whole(self) -> Subject:
+        """All tested variables as one. Those of one length are its columns."""
+        if len(self.layout.blocks) == 1:
+            return self.subjects[self.layout.names[0]]
+        pooled = self._subject(Block("", (self.layout.size,)), Family())
+
+        def label_of(entry: int) -> str:
+            block = next(b for b in self.layout.blocks if entry < b.span.stop)
+            return f"{self.subjects[block.name].label_of(entry - block.start)} of {block.name}"
+
+        return replace(pooled, columns=_paired(self.layout.blocks), label_of=label_of)
+
+    def index_of(self, block: Block) -> pd.Index:
+        """A label for each entry: a coordinate, a frame's index, or else a position."""
+        shape = (block.size + len(block.missing),) if block.missing else block.shape or (1,)
+        axes = [self._axis(block, axis, length) for axis, length in enumerate(shape)]
+        index = (
+            axes[0]
+            if len(axes) == 1
+            else pd.MultiIndex.from_product(
+                [axis.to_flat_index() for axis in axes], names=[axis.name for axis in axes]
+            )
+        )
+        return index.delete(list(block.missing))
+
+    def _axis(self, block: Block, axis: int, length: int) -> pd.Index:
+        rows = self.columns.index if self.frame is None else self.frame.index
+        has_rows = axis == 0 and rows is not None and len(rows) == length
+        dim = block.dims[axis] if axis < len(block.dims) else None
+        labels = self.layout.coords.get(dim or "", ())
+        # Bambi's own coordinate only counts the rows.
+        if len(labels) == length and not (has_rows and self.frame is not None):
+            return pd.Index(labels, name=dim, tupleize_cols=False)
+        return rows if has_rows else pd.RangeIndex(length, name=dim)
+
+    def _subject(self, block: Block, family: Family) -> Subject:
+        span, given = block.span, self.columns
+        fitted = self.marginals.mean[span]
+        error = np.broadcast_to(self.marginals.mean_error, self.layout.size)[span]
+        covariates = self.model_columns if given.covariates is None else given.covariates
+        known = self.model_covariates[span]
+        index = cache(lambda: self.index_of(block))
+        times, series = self._times(block, family)
+        return Subject(
+            name=block.name,
+            family=family,
+            span=span,
+            fitted=fitted,
+            scale=self.marginals.scale[span],
+            # An average of draws varies by chance even where the mean does not.
+            fit_varies=family.time_axis is None and bool(fitted.var() > 2 * error.mean()),
+            known=known[:, np.ptp(known, axis=0) > 0],
+            covariates={name: values[span] for name, values in covariates.items()},
+            label_of=lambda entry: _as_text(index()[entry]),
+            groupings=self._groupings(span),
+            times=times,
+            time_name=given.time_name,
+            series=series,
+            locations=None if given.locations is None else given.locations[span],
+            columns=self._columns(block, family),
+            has_given_covariates=given.covariates is not None,
+            is_multivariate=1 < block.row_width < block.size and family.time_axis is None,
+        )
+
+    def _groupings(self, span: slice) -> tuple[Grouping, ...]:
+        """The user's, or else each distinct one that the model's latent levels make."""
+        if (given := self.columns.grouping) is not None:
+            return (replace(given, codes=given.codes[span]),)
+        found: dict[bytes, Grouping] = {}
+        for level in self.levels:
+            if level.group_of_entry is not None:
+                codes = level.group_of_entry[span]
+                counts = np.bincount(codes[codes >= 0])
+                if np.count_nonzero(counts) > 1 and counts.max() > 1:
+                    key = pd.factorize(codes)[0].tobytes()
+                    found.setdefault(
+                        key, Grouping(level.name, codes, level.labels, is_modelled=True)
+                    )
+        return tuple(found.values())
+
+    def _times(self, block: Block, family: Family) -> tuple[Array | None, Array | None]:
+        """Each entry's time, and its series where there are several."""
+        entries = np.arange(block.size).reshape(block.shape)
+        if self.columns.times is not None:
+            times = self.columns.times[block.span]
+            width = math.prod(block.shape[1:])
+            by_row = width > 1 and not np.ptp(times.reshape(-1, width), axis=1).any()
+            if by_row or family.time_axis is None:
+                return times, entries.ravel() % width if by_row else None
+        if family.time_axis is not None:
+            times = np.indices(block.shape)[family.time_axis].ravel()
+            starts = entries.take([0], axis=family.time_axis)
+            series = np.broadcast_to(starts, block.shape).ravel()
+            return times if self.columns.times is None else self.columns.times[block.span], series
+        for level in self.levels:
+            steps = level.group_of_entry
+            if level.is_series and steps is not None and steps[block.span].min() >= 0:
+                return steps[block.span], None
+        return None, None
+
+    def _columns(self, block: Block, family: Family) -> dict[str, Array]:
+        if len(block.shape) != 2:
+            return {}
+        axis = 0 if family.time_axis == 1 else 1
+        count = block.shape[axis]
+        if not 2 <= count <= _MOST_COLUMNS or block.size // count < _FEWEST_ROWS:
+            return {}
+        entries = np.moveaxis(np.arange(block.size).reshape(block.shape), axis, 0)
+        labels = [_as_text(label) for label in self._axis(block, axis, count)]
+        if len(set(labels)) < count:
+            labels = [str(k) for k in range(count)]
+        return dict(zip(labels, entries, strict=True))
+
+
+def _paired(blocks: Sequence[Block]) -> dict[str, Array]:
+    """The largest set of variables that have the same rows, with the rows that all of them have."""
+    by_rows: dict[object, list[Block]] = {}
+    for block in blocks:
+        shape = (block.size + len(block.missing),) if block.missing else block.shape
+        by_rows.setdefault(shape, []).append(block)
+    alike = max(by_rows.values(), key=len)[:_MOST_COLUMNS]
+    dims = next((block.dims for block in alike if any(block.dims)), ())
+    alike = [block for block in alike if block.dims == dims or not any(block.dims)]
+    places = [np.delete(np.arange(b.size + len(b.missing)), list(b.missing)) for b in alike]
+    lacking = [row for block in alike for row in block.missing]
+    columns = {
+        block.name: block.start + np.flatnonzero(~np.isin(own, lacking))
+        for block, own in zip(alike, places, strict=True)
+    }
+    is_enough = len(columns) > 1 and columns[alike[0].name].size >= _FEWEST_ROWS
+    return columns if is_enough else {}
+
+
+def _as_text(label: object) -> str:
+    if isinstance(label, tuple):
+        return f"({', '.join(map(_as_text, label))})"
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label)

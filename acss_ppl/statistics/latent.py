@@ -1,77 +1,92 @@
-"""The battery on a latent level. No statistic here depends on the residuals' mean or spread."""
+"""A latent level as a subject of the battery. Nothing here depends on its mean or spread."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
-from scipy import special
+import pandas as pd
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.layout import Block, Layout
-from acss_ppl.likelihood.marginals import gaussian_marginals
-from acss_ppl.statistics.battery import BUILT_IN, BuiltIn
-from acss_ppl.statistics.context import Context, Evidence
+from acss_ppl.likelihood.kinds import Family
+from acss_ppl.statistics.context import Context
 from acss_ppl.statistics.levels import Level
+from acss_ppl.statistics.subject import Evidence, Subject, standardise
+from acss_ppl.tables import Table
 
 _FEWEST_ENTRIES = 4
 """With fewer, all standardised values have much the same shape."""
 
 
-def shapiro_wilk_weights(n: int) -> Array:
-    """Royston's (1992) approximation: normal quantiles, with the outer two pairs corrected."""
-    quantiles = special.ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
-    weights = quantiles / np.linalg.norm(quantiles)
-    corrections = [
-        [-2.706056, 4.434685, -2.071190, -0.147981, 0.221157, 0],
-        [-3.582633, 5.682633, -1.752461, -0.293762, 0.042981, 0],
-    ][: 1 + (n > 5)]
-    for k, polynomial in enumerate(corrections):
-        weights[-1 - k] += np.polyval(polynomial, n**-0.5)
-        weights[k] = -weights[-1 - k]
-    inner = slice(len(corrections), -len(corrections))
-    left = 1 - 2 * np.sum(weights[: len(corrections)] ** 2)
-    weights[inner] *= np.sqrt(left / np.sum(weights[inner] ** 2))
-    return weights
-
-
-def _shapiro_wilk(evidence: Evidence) -> Array:
-    z = np.sort(evidence.standardised, axis=1)
-    return 1 - (z @ shapiro_wilk_weights(z.shape[1])) ** 2 / z.shape[1]
-
-
-def level_statistics(level: Level, context: Context) -> dict[str, tuple[BuiltIn, Array]]:
-    """By label: the statistic, and its values on the data and the copies."""
-    if level.residuals is None or len(level.labels) < _FEWEST_ENTRIES:
-        return {}
-    size = len(level.labels)
-    own = np.array(list(level.covariates.values()), float).reshape(-1, size).T
-    fitted = np.hstack([own, _within_groups(level, context.model_covariates)])
-    given = context.model_covariates[:, :0] if context.covariates is None else context.covariates
-    columns = np.hstack([fitted, _within_groups(level, given)])
-    setting = Context(
-        Layout((Block(level.name, (size,)),)),
-        gaussian_marginals(np.zeros(size), np.ones(size)),
-        fitted,
-        columns,
-    )
-    evidence = Evidence(setting, Evidence(setting, level.residuals).standardised)
-    names = ["tails", "skew", "outliers"]
-    names += ["trend", "unequal_variance"] * bool(columns.size)
-    names += ["autocorrelation"] * level.is_series
-    chosen = {name: BUILT_IN[name] for name in names}
-    chosen["distribution"] = replace(BUILT_IN["distribution"], compute=_shapiro_wilk)
+def tested_levels(context: Context) -> dict[str, Evidence]:
+    """By name: the data's residuals, then each copy's."""
+    for table in context.columns.of_levels:
+        if all(len(level.labels) != len(table) for level in context.levels):
+            sizes = "".join(f", and {v.name!r} has {len(v.labels)} entries" for v in context.levels)
+            block = context.layout.blocks[0]
+            raise ValueError(
+                f"covariates has {len(table)} rows, but {block.name!r} has shape {block.shape}{sizes}."
+            )
     return {
-        f"{level.name}: {name}": (entry, entry.compute(evidence)) for name, entry in chosen.items()
+        level.name: _evidence(level, level.residuals, context)
+        for level in context.levels
+        if level.residuals is not None and len(level.labels) >= _FEWEST_ENTRIES
     }
 
 
-def _within_groups(level: Level, columns: Array) -> Array:
-    """Those columns that are constant within each group, one row a group."""
-    out = np.zeros((len(level.labels), columns.shape[1]))
+def _evidence(level: Level, residuals: Array, context: Context) -> Evidence:
+    size = len(level.labels)
+    own = {name: np.asarray(values, float) for name, values in level.covariates.items()}
+    in_the_mean = _within_groups(level, dict(enumerate(context.model_covariates.T)))
+    covariates = own | _within_groups(level, context.model_columns)
+    covariates |= _within_groups(level, context.columns.covariates or {})
+    for table in context.columns.of_levels:
+        if len(table) == size:
+            design = _by_label(table, level).design()
+            covariates |= dict(zip(design.names, design.matrix.T, strict=True))
+    subject = Subject(
+        name=level.name,
+        family=Family("latent"),
+        span=slice(None),
+        fitted=np.zeros(size),
+        scale=np.ones(size),
+        fit_varies=False,
+        known=np.column_stack([np.zeros((size, 0)), *own.values(), *in_the_mean.values()]),
+        covariates=covariates,
+        label_of=level.labels.__getitem__,
+        unit="",
+        times=np.arange(size) if level.is_series else None,
+    )
+    z = standardise(np.asarray(residuals, float))
+    return Evidence(subject, z, lambda: z)
+
+
+def _within_groups(level: Level, columns: dict) -> dict:
+    """Those columns that are constant within each group, with one value a group."""
     if level.group_of_entry is None:
-        return out[:, :0]
+        return {}
     used = level.group_of_entry >= 0
-    out[:] = columns[used].mean(axis=0)
-    out[level.group_of_entry[used]] = columns[used]
-    return out[:, (out[level.group_of_entry[used]] == columns[used]).all(axis=0)]
+    codes = level.group_of_entry[used]
+    found = {}
+    for name, column in columns.items() if codes.size else ():
+        values = np.full(len(level.labels), column[used].mean())
+        values[codes] = column[used]
+        if np.allclose(values[codes], column[used], rtol=1e-12, atol=0):
+            found[name] = values
+    return found
+
+
+def _by_label(table: Table, level: Level) -> Table:
+    """In the level's order, if its index holds the level's labels."""
+    if table.index is None:
+        return table
+    labels = table.index.map(str)
+    if labels.is_unique and set(labels) == set(level.labels):
+        return table.take(labels.get_indexer(level.labels))
+    is_numbered = level.labels == tuple(map(str, range(len(table))))
+    if table.index.equals(pd.RangeIndex(len(table))) or (
+        is_numbered and table.index.is_monotonic_increasing
+    ):
+        return table
+    raise ValueError(
+        f"covariates has a row for each entry of {level.name!r}, but its index does not hold their "
+        f"labels, such as {level.labels[0]!r}. Align it, or pass arrays to match rows by position."
+    )

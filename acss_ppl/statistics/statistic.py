@@ -11,10 +11,12 @@ import numpy as np
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.errors import listed, require_choice
-from acss_ppl.likelihood.layout import Layout
+from acss_ppl.likelihood.layout import Block, Layout
 from acss_ppl.statistics.battery import BUILT_IN
-from acss_ppl.statistics.context import Context, Evidence
+from acss_ppl.statistics.check import Check
+from acss_ppl.statistics.context import Context
 from acss_ppl.statistics.ranks import ALTERNATIVES
+from acss_ppl.statistics.subject import Evidence
 
 StatisticLike = str | Callable[..., Any]
 NUMBERS_A_BATCH = 1 << 21
@@ -45,9 +47,15 @@ class Statistic:
         self, statistic: StatisticLike, alternative: str | None, vectorized: bool = False
     ) -> None:
         self.source, self._vectorized = statistic, vectorized
+        self.built_in: type[Check] | None = None
+        self.variable: str | None = None
+        """The variable or latent level that a name such as "u: tails" is about."""
         if isinstance(statistic, str):
-            require_choice("statistic, if it is a name,", statistic, BUILT_IN)
-            self.name, own_side = statistic, BUILT_IN[statistic].alternative
+            variable, _, kind = statistic.rpartition(": ")
+            require_choice("statistic, if it is a name,", kind, BUILT_IN)
+            self.built_in = BUILT_IN[kind]
+            self.variable = variable or None
+            self.name, own_side = statistic, BUILT_IN[kind].alternative
         elif callable(statistic):
             name = getattr(statistic, "__name__", type(statistic).__name__)
             self.name, own_side = "statistic" if name == "<lambda>" else name, "two-sided"
@@ -62,7 +70,7 @@ class Statistic:
     @property
     def is_specific(self) -> bool:
         """An omnibus statistic loses the parts that the fit fixes, and keeps its power all the same."""
-        return not isinstance(self.source, str) or BUILT_IN[self.source].is_specific
+        return self.built_in is None or self.built_in.is_specific
 
     @property
     def needs_the_fit(self) -> bool:
@@ -92,11 +100,52 @@ class Statistic:
             )
         return values
 
+    def is_about_a_level(self, context: Context) -> bool:
+        return self.variable is not None and self.variable not in context.layout.names
+
+    def check_of_level(self, levels: dict[str, Evidence]) -> Check:
+        assert self.built_in is not None
+        return self.built_in(self._level(levels).subject)
+
+    def on_level(self, levels: dict[str, Evidence]) -> Array:
+        """On a latent level's residuals: the data's, then each copy's."""
+        evidence = self._level(levels)
+        if self.built_in is not None:
+            return self.check_of_level(levels)(evidence).astype(float)
+        if self.needs_the_fit:
+            raise ValueError(f"A latent level has no fitted values to pass to {self.name!r}.")
+        layout = Layout((Block(evidence.subject.name, (evidence.subject.size,)),))
+        return self._on_batch(evidence.x, layout, None)
+
+    def _level(self, levels: dict[str, Evidence]) -> Evidence:
+        if self.variable not in levels:
+            raise ValueError(
+                f"The statistic {self.name!r} is about {self.variable!r}, which is neither a tested "
+                f"variable nor a tested latent level. The levels are: {listed(levels) or 'none'}."
+            )
+        return levels[self.variable]
+
+    def check(self, context: Context) -> Check:
+        """A built-in statistic, prepared for the tested data."""
+        assert self.built_in is not None
+        if self.is_about_a_level(context):
+            raise ValueError(
+                f"The statistic {self.name!r} is about {self.variable!r}, but the tested variables "
+                f"are {listed(context.subjects)}. A latent level is tested on the copies: "
+                f"use check(model).copies.test({self.name!r})."
+            )
+        subject = context.whole if self.variable is None else context.subjects[self.variable]
+        key = (self.built_in, self.variable)
+        if key not in context.prepared:
+            context.prepared[key] = self.built_in(subject)
+        return context.prepared[key]
+
     def _on_batch(self, x: Array, layout: Layout, fit: Context | None) -> Array:
         function = self.source
         if isinstance(function, str):
             assert fit is not None
-            return BUILT_IN[function].compute(Evidence(fit, x))
+            check = self.check(fit)
+            return check(fit.evidence(x, [check.subject])[0]).astype(float)
         # Copied, because a statistic may sort its argument in place.
         data, extra = layout.split(x.copy()), {}
         if fit is not None:

@@ -28,8 +28,9 @@ from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.progress import progress
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.record import collect, context_of, unmoved
-from acss_ppl.results.report import Report, make_report
+from acss_ppl.results.report import Report
 from acss_ppl.results.result import Result, closed_form_result
+from acss_ppl.results.tally import make_report
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.context import Context, Given
 from acss_ppl.statistics.levels import Level

@@ -89,8 +89,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="checksum"):
         acss.load(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["acss_format_version"] = 2
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        file.attrs["acss_format_version"] = 3
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         acss.load(path)
     xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not written by"):

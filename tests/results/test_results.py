@@ -98,11 +98,11 @@ def test_diagnostics_of_a_good_run_are_clean(copies):
 
 
 def test_the_progress_bar_counts_copies_and_can_be_switched_off(monkeypatch, capsys):
-    from acss_ppl.workflow import conditional
+    from acss_ppl import progress
 
-    bar = conditional.tqdm
+    bar = progress.tqdm
     monkeypatch.setattr(
-        conditional, "tqdm", lambda **options: bar(**options | {"delay": 0, "mininterval": 0})
+        progress, "tqdm", lambda **options: bar(**options | {"delay": 0, "mininterval": 0})
     )
     gof(normal_model(REAL), np.max, progressbar=True)
     assert "19/19" in capsys.readouterr().err

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.report import make_report
-from acss_ppl.statistics.latent import shapiro_wilk_weights
+from acss_ppl.results.tally import make_report
 from acss_ppl.statistics.levels import Level
+from acss_ppl.statistics.shape import shapiro_wilk_weights
 from tests.helpers import copies_of, normal_model
 from tests.supported import REAL
 

@@ -26,7 +26,13 @@ def test_the_battery_grows_with_what_is_given_and_agrees_with_single_tests():
         "order": -np.arange(60),
     }
     report = acss.check(poisson_model(COUNT), **given, **QUICK)
-    assert set(report.table.index) == set(BUILT_IN)
+    assert set(report.table.index) == set(BUILT_IN) - {
+        "spatial",
+        "correlation",
+        "calibration",
+        "frequencies",
+        "category_slopes",
+    }
     assert "autocorrelation" not in acss.check(poisson_model(COUNT), **QUICK).table.index
     for name, pvalue in report.table["pvalue"].items():
         assert report.copies.test(name, **given).pvalue == pvalue
@@ -67,10 +73,8 @@ def test_absorbed_statistics_are_left_out_and_named():
 def test_each_variable_gets_its_own_rows_and_plots():
     report = acss.check(SUPPORTED["Continuous and discrete together"][1](), **QUICK)
     assert {"size: skew", "count: zeros"} <= set(report.table.index)
-    assert [ax.get_title() for ax in report.plot()[:, 0]] == [
-        "size: Residuals' distribution",
-        "count: Rootogram",
-    ]
+    titles = {ax.get_title() for ax in report.plot().flat}
+    assert {"size: Residuals against fit", "count: Residuals against fit"} <= titles
 
 
 def test_a_failed_fit_is_inconclusive():

@@ -1,0 +1,86 @@
+"""Which panels a report shows, and in what order."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.errors import listed
+from acss_ppl.results import panels, plots
+from acss_ppl.results.display import plot_label
+from acss_ppl.results.findings import Findings, Row
+
+Panel = Callable[[Any], None]
+_WIDTH = 5.2
+_TITLE_WIDTH = 52
+
+
+def of_all(findings: Findings) -> Any:
+    # Flags that one panel shows, such as tails and skew, share it.
+    flagged: dict[object, list[Row]] = {}
+    for row in findings.flags:
+        key = row if row.check is None else (row.check.subject, panels.panel_for(row.check))
+        flagged.setdefault(key, []).append(row)
+    drawn: list[Panel] = [partial(_draw, findings, rows) for rows in flagged.values()]
+    subjects = list(findings.context.subjects.values())
+    for subject in [*subjects, *(evidence.subject for evidence in findings.levels.values())]:
+        for panel in panels.overview_of(subject):
+            if (subject, panel) not in flagged:
+                drawn.append(partial(_draw_overview, findings, panel, subject))
+    axes = plots.new_axes(-(-len(drawn) // 2), 2, _WIDTH)
+    for draw, ax in zip(drawn, axes.flat, strict=False):
+        draw(ax)
+    for ax in axes.flat[len(drawn) :]:
+        ax.set_visible(False)
+    return axes
+
+
+def of_one(findings: Findings, label: str, absorbed: Sequence[str], ax: Any) -> Any:
+    by_label = {row.label: row for row in findings.rows}
+    if label not in by_label:
+        reason = (
+            "was left out, because the fit absorbs it" if label in absorbed else "is no row of it"
+        )
+        raise ValueError(f"This report can plot {listed(by_label)}; {label!r} {reason}.")
+    ax = plots.new_axes(width=_WIDTH)[0, 0] if ax is None else ax
+    _draw(findings, [by_label[label]], ax)
+    return ax
+
+
+def of_failure() -> Any:
+    axes = plots.new_axes(1, 2, _WIDTH)
+    for ax in axes.flat:
+        ax.set_axis_off()
+    axes[0, 0].set_title("The fit failed, so nothing was tested.")
+    return axes
+
+
+def _weights(findings: Findings, count: int) -> Any:
+    return np.maximum(findings.weights[:count], 1e-300)
+
+
+def _draw(findings: Findings, rows: list[Row], ax: Any) -> None:
+    row = rows[0]
+    if row.check is None or panels.panel_for(row.check) is None:
+        plots.plot_histogram(ax, row.observed, row.ranking.values[1:], row.ranking.weights[1:])
+        ax.set(xlabel=plot_label(row.label))
+        ax.legend(frameon=False)
+    else:
+        evidence = findings.evidence[row.check.subject]
+        panel = panels.panel_for(row.check)
+        assert panel is not None
+        panel(panels.Canvas(ax, evidence, _weights(findings, len(evidence.x)), row.check))
+    title = ", ".join(f"{each.label} (p = {each.ranking.pvalue:.2g})" for each in rows)
+    if (cause := findings.flags.get(row)) is not None:
+        title += f": follows from {cause.label}"
+    ax.set_title(plot_label(textwrap.fill(title, _TITLE_WIDTH)), fontsize="medium")
+
+
+def _draw_overview(findings: Findings, panel: Any, subject: Any, ax: Any) -> None:
+    evidence = findings.evidence[subject]
+    panel(panels.Canvas(ax, evidence, _weights(findings, len(evidence.x)), None))
+    ax.set_title(f"{plot_label(subject.name)}: {ax.get_title()}", fontsize="medium")

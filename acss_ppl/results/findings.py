@@ -1,0 +1,140 @@
+"""What the ranks of a battery mean. It is worked out only when someone reads the report."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from acss_ppl.arrays import Array
+from acss_ppl.results.advice import advice, rounding_note
+from acss_ppl.statistics.causes import causes, distance, is_explained
+from acss_ppl.statistics.check import Check
+from acss_ppl.statistics.context import Context
+from acss_ppl.statistics.ranks import Ranking, distances
+from acss_ppl.statistics.rounding import Rounding, find_rounding
+from acss_ppl.statistics.shape import Distribution
+from acss_ppl.statistics.subject import Evidence, Subject
+
+FLAG_LEVEL = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    label: str
+    observed: float
+    ranking: Ranking
+    check: Check | None
+    """None for a user's own function."""
+    predictive_pvalue: float | None = None
+
+    @property
+    def is_flagged(self) -> bool:
+        return self.ranking.pvalue <= FLAG_LEVEL
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    rows: list[Row]
+    context: Context
+    kept: Array
+    """The data, then the first copies."""
+    levels: dict[str, Evidence]
+    weights: Array
+
+    @cached_property
+    def evidence(self) -> dict[Subject, Evidence]:
+        subjects = [*self.context.subjects.values(), self.context.whole]
+        found = [*self.context.evidence(self.kept, subjects), *self.levels.values()]
+        return {evidence.subject: evidence for evidence in found}
+
+    @cached_property
+    def roundings(self) -> dict[Subject, Rounding]:
+        tested = self.context.subjects.values() if self.rows else ()
+        found = {subject: find_rounding(self.evidence[subject]) for subject in tested}
+        return {subject: rounding for subject, rounding in found.items() if rounding}
+
+    @cached_property
+    def from_rounding(self) -> list[Row]:
+        """The flags that rounding alone accounts for."""
+        return [row for row in self.rows if row.is_flagged and self._is_from_rounding(row.check)]
+
+    def _is_from_rounding(self, check: Check | None) -> bool:
+        if check is None or check.subject not in self.roundings:
+            return False
+        rounding = self.roundings[check.subject]
+        if not (isinstance(check, Distribution) or rounding.is_coarse):
+            return False
+        evidence = self.evidence[check.subject]
+        before = distance(check, check(evidence))
+        return is_explained(before, distance(check, check(rounding.undone(evidence))))
+
+    @cached_property
+    def flags(self) -> dict[Row, Row | None]:
+        """Each flag, with the one that it follows from. A cause comes before what it brings."""
+        flagged = [row for row in self.rows if row.is_flagged and row not in self.from_rounding]
+        by_subject: dict[Subject, dict[Check, Row]] = {}
+        # One queue of causes for each variable, in its own order.
+        queues: list[list[tuple[Row, list[Row]]]] = []
+        for row in flagged:
+            if row.check is None or row.check in by_subject.get(row.check.subject, ()):
+                queues.append([(row, [])])
+            else:
+                by_subject.setdefault(row.check.subject, {})[row.check] = row
+        for subject, rows in by_subject.items():
+            found = causes(list(rows), self.evidence[subject])
+            queues.append([(rows[c], [rows[flag] for flag in found[c]]) for c in found])
+        ordered: dict[Row, Row | None] = {}
+        while queues := [queue for queue in queues if queue]:
+            cause, brought = max(queues, key=lambda queue: _distance(queue[0][0])).pop(0)
+            ordered[cause] = None
+            ordered |= dict.fromkeys(sorted(brought, key=_distance, reverse=True), cause)
+        return ordered | dict.fromkeys(self.from_rounding)
+
+    def where(self, row: Row) -> str:
+        if row.check is None or not row.is_flagged:
+            return ""
+        return row.check.where(self.evidence[row.check.subject])
+
+    def reading(self, row: Row) -> str:
+        if not row.is_flagged:
+            return ""
+        is_high = row.observed >= row.ranking.typical
+        if row.check is None:
+            return f"{'Higher' if is_high else 'Lower'} than in the copies."
+        if row in self.from_rounding:
+            return "The rounding of the data accounts for this."
+        if (cause := self.flags[row]) is not None:
+            return f"Follows from {cause.label}."
+        return advice(row.check, is_high, self.evidence[row.check.subject])
+
+    def notes(self) -> list[str]:
+        shown = {row.check.subject for row in self.from_rounding if row.check}
+        return [
+            rounding_note(subject.name, rounding)
+            for subject, rounding in self.roundings.items()
+            if rounding.is_coarse or subject in shown
+        ]
+
+    def table(self) -> pd.DataFrame:
+        rest = sorted((r for r in self.rows if not r.is_flagged), key=lambda r: r.ranking.pvalue)
+        rows = [*self.flags, *rest]
+        columns: dict[str, Any] = {
+            "observed": [row.observed for row in rows],
+            "expected": [row.ranking.typical for row in rows],
+            "pvalue": [row.ranking.pvalue for row in rows],
+        }
+        if any(row.predictive_pvalue is not None for row in rows):
+            columns["posterior_predictive"] = [row.predictive_pvalue for row in rows]
+        table = pd.DataFrame(
+            columns, pd.Index([row.label for row in rows], name="statistic"), dtype=float
+        )
+        return table.assign(
+            reading=list(map(self.reading, rows)), where=list(map(self.where, rows))
+        )
+
+
+def _distance(row: Row) -> float:
+    return float(distances(row.ranking.values, row.ranking.alternative)[0])

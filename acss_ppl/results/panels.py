@@ -1,0 +1,379 @@
+"""One panel for each kind of fault. Every band holds the whole curve, with 95% confidence.
+
+Where the data choose what is shown, such as the worst covariate, the band is found for all the
+choices together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from acss_ppl.arrays import Array
+from acss_ppl.results.display import plot_label
+from acss_ppl.results.plots import COPIES, DATA, MOST_BARS
+from acss_ppl.statistics import dependence, groups, patterns, shape
+from acss_ppl.statistics.check import Check
+from acss_ppl.statistics.envelope import global_envelope
+from acss_ppl.statistics.subject import FITTED, Evidence, Subject
+
+BAND, CURVE = "95% band, from the copies", "observed"
+_MOST_POINTS = 2000
+_MOST_QUANTILES = 200
+_MOST_KNOTS = 7
+_ROWS_A_KNOT = 8
+"""Local means at more places, or of fewer rows, would be too noisy to show a bend."""
+_MOST_TICKS = 25
+_MOST_LABELS = 5
+_CLOUD = {"color": "0.6", "markersize": 3, "alpha": 0.6, "zorder": 0.5}
+
+
+@dataclass(frozen=True)
+class Canvas:
+    ax: Any
+    evidence: Evidence
+    weights: Array
+    check: Any
+    """The flag to show; None in the overview."""
+
+    @property
+    def subject(self) -> Subject:
+        return self.evidence.subject
+
+    def band(self, curves: Sequence[Array], shown: int = 0) -> tuple[Array, Array, Array]:
+        """The data's curve among `curves[shown]`, and the lower and upper edge of its band."""
+        low, high = global_envelope(np.hstack(curves), self.weights)
+        start = sum(curve.shape[1] for curve in curves[:shown])
+        span = slice(start, start + curves[shown].shape[1])
+        return curves[shown][0], low[span], high[span]
+
+    def ribbon(self, x: Array, curves: Sequence[Array], shown: int = 0, style: str = "o-") -> None:
+        own, low, high = self.band(curves, shown)
+        self.ax.fill_between(x, low, high, color=COPIES, alpha=0.7, linewidth=0, label=BAND)
+        self._observed(x, own, (own < low) | (own > high), style)
+
+    def bars(self, x: Array, curves: Sequence[Array], shown: int = 0) -> Array:
+        """Returns how far each point lies outside its bar."""
+        own, low, high = self.band(curves, shown)
+        width = 0.7 * np.diff(np.sort(x)).min() if x.size > 1 else 0.7
+        self.ax.use_sticky_edges = False
+        self.ax.bar(x, high - low, width, low, color=COPIES, alpha=0.7, label=BAND)
+        self._observed(x, own, (own < low) | (own > high), "o")
+        return np.maximum(low - own, own - high)
+
+    def _observed(self, x: Array, own: Array, is_outside: Array, style: str) -> None:
+        self.ax.plot(x, own, style, color="0.15", markersize=3, linewidth=1.2, label=CURVE)
+        if is_outside.any():
+            outside = (x[is_outside], own[is_outside])
+            self.ax.plot(*outside, "o", color=DATA, markersize=5, label="outside the band")
+
+    def cloud(self, x: Array, y: Array) -> None:
+        every = max(1, x.size // _MOST_POINTS)
+        self.ax.plot(x[::every], y[::every], ".", **_CLOUD)
+
+    def name(self, text: str, x: float, y: float) -> None:
+        is_right = x > np.mean(self.ax.get_xlim())
+        self.ax.annotate(
+            plot_label(text),
+            (x, y),
+            xytext=(-6 if is_right else 6, 0),
+            textcoords="offset points",
+            ha="right" if is_right else "left",
+            va="center",
+            fontsize="small",
+        )
+
+    def ticks(self, labels: Sequence[str]) -> None:
+        is_long = sum(map(len, labels)) > 45
+        self.ax.set_xticks(
+            np.arange(len(labels)),
+            [plot_label(label[:18]) for label in labels],
+            rotation=60 * is_long,
+            ha="right" if is_long else "center",
+            rotation_mode="anchor",
+            fontsize="small",
+        )
+
+    def finish(self, xlabel: str, ylabel: str, title: str = "") -> None:
+        self.ax.set(xlabel=plot_label(xlabel), ylabel=plot_label(ylabel), title=title)
+        self.ax.spines[["right", "top"]].set_visible(False)
+        self.ax.legend(fontsize="small", framealpha=0.7, edgecolor="none")
+
+
+Panel = Callable[[Canvas], None]
+
+
+def quantiles(canvas: Canvas) -> None:
+    evidence, n = canvas.evidence, canvas.subject.size
+    expected = shape.normal_quantiles(n)
+    # Evenly spaced on the axis, so that every value in the tails is shown.
+    spaced = expected.searchsorted(np.linspace(expected[0], expected[-1], _MOST_QUANTILES))
+    shown = np.arange(n) if n <= _MOST_QUANTILES else np.unique(np.minimum(spaced, n - 1))
+    canvas.ribbon(expected[shown], [np.sort(evidence.scores, axis=1)[:, shown]], style=".")
+    if canvas.subject.family.kind == "latent":
+        own = evidence.scores[0]
+        for entry in np.argsort(-np.abs(own))[:2]:
+            canvas.name(
+                canvas.subject.label_of(entry), expected[np.sum(own < own[entry])], own[entry]
+            )
+    canvas.finish("normal quantile", "residual", "Residuals' distribution")
+
+
+def rootogram(canvas: Canvas) -> None:
+    x = canvas.evidence.x
+    # The bins treat the data as any copy. The last takes in all beyond it.
+    low, high = np.quantile(x, [0.0005, 0.998], method="nearest")
+    width = np.ceil((high - low + 1) / MOST_BARS)
+    bins = ((np.clip(x, low, high) - low) // width).astype(int)
+    counts = np.array([np.bincount(row, minlength=bins.max() + 1) for row in bins])
+    canvas.bars(low + width * np.arange(bins.max() + 1) + (width - 1) / 2, [np.sqrt(counts)])
+    canvas.ax.xaxis.get_major_locator().set_params(integer=True)
+    canvas.finish(f"value ({high:g} or more in the last bar)", "√ frequency", "Rootogram")
+
+
+def frequencies(canvas: Canvas) -> None:
+    seen, expected = shape.Frequencies(canvas.subject).totals(canvas.evidence)
+    canvas.bars(np.arange(expected.size), [seen - expected])
+    canvas.ax.xaxis.get_major_locator().set_params(integer=True)
+    canvas.finish("category", "count less fitted count", "Categories")
+
+
+def calibration(canvas: Canvas) -> None:
+    check = canvas.check if isinstance(canvas.check, patterns.Calibration) else None
+    check = check or patterns.Calibration(canvas.subject)
+    means = {channel: (bins != 0) / (bins != 0).sum(axis=0) for channel, bins in check.bins.items()}
+    shown = check.worst(canvas.evidence)
+    channel = list(means)[shown]
+    x = channel.fitted @ means[channel]
+    curves = [canvas.evidence.answers(each).astype(float) @ mean for each, mean in means.items()]
+    canvas.ax.plot(x[[0, -1]], x[[0, -1]], ":", color="0.4", linewidth=1)
+    (canvas.ribbon if x.size > 1 else canvas.bars)(x, curves, shown)
+    of = f" of {channel.label}" * bool(channel.label)
+    canvas.finish(f"fitted probability{of}", "observed share", "Calibration")
+
+
+def outliers(canvas: Canvas) -> None:
+    scores, n = canvas.evidence.scores, canvas.subject.size
+    limit = global_envelope(canvas.check(canvas.evidence)[:, None], canvas.weights)[1][0]
+    canvas.ax.fill_between([0, n - 1], -limit, limit, color=COPIES, alpha=0.7, lw=0, label=BAND)
+    every = max(1, n // _MOST_POINTS)
+    canvas.ax.plot(np.arange(0, n, every), scores[0, ::every], ".", color="0.15", ms=3, label=CURVE)
+    beyond = np.flatnonzero(np.abs(scores[0]) > limit)
+    if beyond.size:
+        canvas.ax.plot(beyond, scores[0, beyond], "o", color=DATA, ms=5, label="outside the band")
+    for entry in canvas.check.entries(canvas.evidence)[:_MOST_LABELS]:
+        canvas.name(canvas.subject.label_of(entry), entry, scores[0, entry])
+    canvas.finish("position in the data", "residual")
+
+
+def _local_means(values: Array, weights: Array) -> tuple[Array, sparse.csr_array, bool]:
+    """Where they lie, each entry's share in each, and whether each is of one distinct value."""
+    used = np.flatnonzero(weights)
+    levels, codes = np.unique(values[used], return_inverse=True)
+    is_discrete = levels.size <= _MOST_KNOTS
+    count = int(np.clip(used.size // _ROWS_A_KNOT, 4, _MOST_KNOTS))
+    place = codes if is_discrete else (patterns.ranks_of(values[used]) + 1) / 2 * (count - 1)
+    # Each entry is shared between the two knots about it.
+    left = np.floor(place).astype(int)
+    shares = np.concatenate([left + 1 - place, place - left]) * np.tile(weights[used], 2)
+    matrix = sparse.csr_array(
+        (shares, (np.tile(used, 2), np.concatenate([left, left + 1]))),
+        (values.size, left.max() + 2),
+    )
+    matrix = matrix[:, np.flatnonzero(matrix.sum(axis=0))]
+    return values @ matrix / matrix.sum(axis=0), matrix, is_discrete
+
+
+@dataclass(frozen=True)
+class _View:
+    """Residuals along one predictor. With `weights` they are averaged on the data's own scale."""
+
+    name: str
+    along: Array
+    residuals: Array
+    weights: Array
+    of: str = ""
+    is_share: bool = False
+
+
+def _along(
+    canvas: Canvas, views: Sequence[_View], shown: int, ylabel: str, title: str = ""
+) -> None:
+    curves = []
+    for view in views:
+        x, matrix, is_discrete = _local_means(view.along, view.weights)
+        totals = ((matrix.T / np.maximum(view.weights, 1e-300)) if view.is_share else matrix.T).sum(
+            axis=1
+        )
+        curves.append(view.residuals @ matrix / totals)
+        if view is views[shown]:
+            knots, draw = x, canvas.bars if is_discrete else canvas.ribbon
+    view = views[shown]
+    draw(knots, curves, shown)
+    if view.is_share:
+        ylabel = "observed share less fitted"
+    else:
+        canvas.cloud(view.along[view.weights > 0], view.residuals[0, view.weights > 0])
+    canvas.finish(view.name, ylabel + f", {view.of}" * bool(view.of), title)
+
+
+def _view(canvas: Canvas, name: str, along: Array, channel: Any) -> _View:
+    is_share = channel.categories is not None
+    return _View(name, along, canvas.evidence.of(channel), channel.weights, channel.label, is_share)
+
+
+def trend(canvas: Canvas) -> None:
+    check = canvas.check
+    places = list({(place.names, place.channel): place for place in check.places}.values())
+    worst = check.places[check.worst(canvas.evidence)]
+    shown = [(p.names, p.channel) for p in places].index((worst.names, worst.channel))
+    views = []
+    for place in places:
+        columns = [canvas.subject.predictors(place.channel.fitted)[name] for name in place.names]
+        if len(columns) == 1:
+            views.append(_view(canvas, place.names[0], columns[0], place.channel))
+        else:
+            product = np.prod([values - values.mean() for values in columns], axis=0)
+            name = f"{' × '.join(place.names)} (centred)"
+            views.append(_view(canvas, name, product, place.channel))
+    _along(canvas, views, shown, "residual, and its local mean")
+
+
+def along_the_fit(canvas: Canvas) -> None:
+    subject, views = canvas.subject, []
+    for channel in subject.channels:
+        predictors = subject.predictors(channel.fitted)
+        name = next((n for n in (FITTED, subject.time_name) if n in predictors), "row")
+        views.append(_view(canvas, name, predictors.get(name, np.arange(subject.size)), channel))
+    title = "Residuals against fit" if views[0].name == FITTED else f"Residuals by {views[0].name}"
+    _along(canvas, views, 0, "residual, and its local mean", plot_label(title))
+
+
+def spread(canvas: Canvas) -> None:
+    check, evidence = canvas.check, canvas.evidence
+    (name,) = check.places[check.worst(evidence)].names
+    if name == patterns.PREVIOUS:
+        found = check.timeline.correlations(evidence.sizes)
+        canvas.bars(1 + np.arange(found.shape[1]), [found])
+        canvas.finish("lag", "correlation of the residuals' sizes")
+        return
+    sizes, ones = np.abs(evidence.standardised), np.ones(canvas.subject.size)
+    predictors = canvas.subject.predictors()
+    views = [_View(each, values, sizes, ones) for each, values in predictors.items()]
+    _along(canvas, views, list(predictors).index(name), "|residual|, and its local mean")
+
+
+def by_group(canvas: Canvas) -> None:
+    check, evidence = canvas.check, canvas.evidence
+    shown = check.worst(evidence)
+    contrasts = check.contrasts[shown]
+    signals = check.residuals(evidence)
+    curves = [each(values) for each in check.contrasts for values in signals]
+    own = curves[shown * len(signals) : (shown + 1) * len(signals)]
+    shown = shown * len(signals) + int(np.argmax([np.sum(z[0] ** 2) for z in own]))
+    order = np.argsort(curves[shown][0])
+    curves[shown] = curves[shown][:, order]
+    labels = [contrasts.labels[k] for k in order]
+    x = np.arange(order.size)
+    if order.size <= _MOST_TICKS:
+        canvas.bars(x, curves, shown)
+        canvas.ticks(labels)
+    else:
+        canvas.ribbon(x, curves, shown, style=".")
+        canvas.ax.set_xticks([])
+        for k in (0, order.size - 1):
+            canvas.name(labels[k], k, curves[shown][0, k])
+    if isinstance(check, groups.VaryingSlopes):
+        what = f"slope on {contrasts.covariate}"
+    else:
+        what = (
+            "size of the residuals" if isinstance(check, groups.GroupVariances) else "mean residual"
+        )
+    canvas.finish(f"{contrasts.grouping}, in order", f"{what}, as a z score")
+
+
+def by_lag(canvas: Canvas) -> None:
+    check = canvas.check
+    line, _ = check.places[check.worst(canvas.evidence)]
+    ends = np.cumsum([each.n_lags for each in check.timelines])[:-1]
+    curves = np.split(check.correlations(canvas.evidence), ends, axis=1)
+    canvas.bars(1 + np.arange(line.n_lags), curves, check.timelines.index(line))
+    canvas.ax.xaxis.get_major_locator().set_params(integer=True)
+    canvas.finish("lag" + f" within {line.within}" * bool(line.within), "correlation of residuals")
+
+
+def by_distance(canvas: Canvas) -> None:
+    check = canvas.check
+    count = check.distances.shape[1]
+    rings = list(pairwise(sorted({min(k, count) for k in (0, 2, 4, 8, 16, 32)})))
+    x = np.array([np.median(check.distances[:, first:last]) for first, last in rings])
+    canvas.ribbon(x, [check.correlations(canvas.evidence, [check.graph(*ring) for ring in rings])])
+    canvas.finish("distance between neighbours", "correlation of residuals")
+
+
+def by_pair(canvas: Canvas) -> None:
+    check, scores = canvas.check, canvas.evidence.scores
+    shown = int(np.abs(check.correlations(canvas.evidence)[0]).argmax())
+    columns = canvas.subject.columns
+    expected = shape.normal_quantiles(len(next(iter(columns.values()))))
+    x, matrix, _ = _local_means(expected, np.ones(expected.size))
+    curves = [
+        np.take_along_axis(scores[:, columns[b]], scores[:, columns[a]].argsort(axis=1), axis=1)
+        @ matrix
+        / matrix.sum(axis=0)
+        for a, b in check.pairs
+    ]
+    a, b = check.pairs[shown]
+    canvas.ribbon(x, curves, shown)
+    canvas.cloud(scores[0, columns[a]], scores[0, columns[b]])
+    of = "column " * bool(canvas.subject.name)
+    canvas.finish(f"residual of {of}{a}", f"residual of {of}{b}")
+
+
+_PANELS: dict[type[Check], Panel] = {
+    shape.Frequencies: frequencies,
+    patterns.Trend: trend,
+    patterns.Interaction: trend,
+    patterns.CategorySlopes: trend,
+    patterns.UnequalVariance: spread,
+    patterns.Calibration: calibration,
+    groups.GroupMeans: by_group,
+    groups.GroupVariances: by_group,
+    groups.VaryingSlopes: by_group,
+    dependence.Autocorrelation: by_lag,
+    dependence.Spatial: by_distance,
+    dependence.Correlation: by_pair,
+}
+
+
+def panel_for(check: Check) -> Panel | None:
+    """None where a histogram of the statistic says most."""
+    subject = check.subject
+    if check.is_empty:
+        return None
+    if type(check) in _PANELS:
+        return _PANELS[type(check)]
+    if isinstance(check, shape.Outliers) and subject.family.kind != "latent":
+        return outliers
+    if subject.category_channels[0].categories is not None:
+        return calibration
+    if isinstance(check, shape.Zeros):
+        return rootogram if subject.is_discrete else None
+    return quantiles
+
+
+def overview_of(subject: Subject) -> list[Panel]:
+    kind = subject.family.kind
+    if kind == "latent":
+        return [quantiles]
+    if subject.category_channels[0].categories is not None:
+        return [calibration, along_the_fit]
+    # Counts of very different sizes make a comb of a rootogram.
+    is_sparse = np.ptp(subject.fitted) > subject.size
+    has_bars = subject.is_discrete and not is_sparse and kind != "multinomial"
+    return [rootogram if has_bars else quantiles, along_the_fit]

@@ -1,0 +1,76 @@
+"""Which flag names the cause, and which merely follow from it. None of this touches a p-value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.statistics.check import Check
+from acss_ppl.statistics.ranks import distances
+from acss_ppl.statistics.shape import Outliers, Tails
+from acss_ppl.statistics.subject import Evidence
+
+EXPLAINED = 2.0
+"""A flag is explained once it lies fewer standard deviations than this from the copies."""
+_LEFT_OF_A_GROSS_FLAG = 0.3
+"""Mending is rough, so a flag is also explained if it keeps less than this share of its distance."""
+_LEAST_DROP = 0.5
+"""A weak flag is not explained by a mending that hardly moves it."""
+
+
+def distance(check: Check, values: Array) -> float:
+    return float(distances(values, check.alternative)[0])
+
+
+def is_explained(before: float, after: float) -> bool:
+    """By a flag's distances before and after a fault is mended."""
+    return after < min(max(EXPLAINED, _LEFT_OF_A_GROSS_FLAG * before), before - _LEAST_DROP)
+
+
+def causes(flags: Sequence[Check], evidence: Evidence) -> dict[Check, list[Check]]:
+    """Each cause, the clearest first, with the flags that follow from it.
+
+    Of two flags, the cause is the one that is left the clearer once the other's fault is mended.
+    """
+    before = {flag: distance(flag, flag(evidence)) for flag in flags}
+
+    @cache
+    def left_by(cause: Check) -> dict[Check, float]:
+        mended = cause.mended(evidence)
+        others = [flag for flag in flags if flag is not cause]
+        return {flag: distance(flag, _witness(flag, cause, mended)) for flag in others}
+
+    def margin(flag: Check, rival: Check) -> float:
+        return max(left_by(rival)[flag], EXPLAINED) - max(left_by(flag)[rival], EXPLAINED)
+
+    def claim(flag: Check) -> tuple[float, ...]:
+        rivals = [other for other in waiting if other is not flag and _can_lead(other)]
+        least = min((margin(flag, rival) for rival in rivals), default=0.0)
+        # If a few rows explain as much as the whole shape does, they are the simpler cause.
+        return _can_lead(flag), min(least, 0.0), isinstance(flag, Outliers), before[flag]
+
+    def follows(flag: Check, cause: Check) -> bool:
+        return flag.name in cause.brings or is_explained(before[flag], left_by(cause)[flag])
+
+    found: dict[Check, list[Check]] = {}
+    waiting = list(flags)
+    while waiting:
+        cause = max(waiting, key=claim) if len(waiting) > 1 else waiting[0]
+        waiting.remove(cause)
+        found[cause] = [flag for flag in waiting if follows(flag, cause)]
+        waiting = [flag for flag in waiting if flag not in found[cause]]
+    return found
+
+
+def _can_lead(flag: Check) -> bool:
+    return flag.is_specific or isinstance(flag, Outliers)
+
+
+def _witness(flag: Check, cause: Check, mended: Evidence) -> Array:
+    if isinstance(flag, Tails) and isinstance(cause, Outliers):
+        # Kurtosis rests on the few largest values. Heavy tails also show in the bulk (Geary's ratio).
+        return np.abs(mended.standardised).mean(axis=1)
+    return flag(mended)

@@ -1,0 +1,25 @@
+"""A band that holds whole curves: the global rank envelope of Myllymäki and others (2017)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from acss_ppl.arrays import Array
+from acss_ppl.statistics.ranks import pvalues_of_all
+
+BAND_LEVEL = 0.05
+
+
+def global_envelope(curves: Array, weights: Array) -> tuple[Array, Array]:
+    """The hull of all curves but the most extreme 5%, by extreme rank length.
+
+    The data's curve is ranked with the copies'. It can leave the hull only by being among the
+    most extreme, which for exchangeable curves has a chance of at most 5%.
+    """
+    from_below = stats.rankdata(curves, method="max", axis=0)
+    from_above = stats.rankdata(-curves, method="max", axis=0)
+    depths = np.sort(np.minimum(from_below, from_above), axis=1)
+    order = np.unique(depths, axis=0, return_inverse=True)[1].ravel()
+    inside = curves[pvalues_of_all(order.astype(float), weights, "less") > BAND_LEVEL]
+    return inside.min(axis=0), inside.max(axis=0)

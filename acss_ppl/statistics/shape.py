@@ -1,0 +1,192 @@
+"""Statistics of the residuals' distribution, whatever their rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from acss_ppl.arrays import Array, row_dot
+from acss_ppl.likelihood.quantiles import LARGE
+from acss_ppl.statistics.check import SHAPE, Check, some
+from acss_ppl.statistics.subject import Evidence, standardise
+
+_GRID = np.linspace(-5, 5, 1001)
+"""Where a large sample's distribution function is compared with the normal one."""
+
+
+def normal_quantiles(n: int) -> Array:
+    return special.ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
+
+
+def shapiro_wilk_weights(n: int) -> Array:
+    """Royston's (1992) approximation: normal quantiles, with the outer two pairs corrected."""
+    weights = normal_quantiles(n)
+    weights /= np.linalg.norm(weights)
+    corrections = [
+        [-2.706056, 4.434685, -2.071190, -0.147981, 0.221157, 0],
+        [-3.582633, 5.682633, -1.752461, -0.293762, 0.042981, 0],
+    ][: 1 + (n > 5)]
+    for k, polynomial in enumerate(corrections):
+        weights[-1 - k] += np.polyval(polynomial, n**-0.5)
+        weights[k] = -weights[-1 - k]
+    inner = slice(len(corrections), -len(corrections))
+    left = 1 - 2 * np.sum(weights[: len(corrections)] ** 2)
+    weights[inner] *= np.sqrt(left / np.sum(weights[inner] ** 2))
+    return weights
+
+
+class Dispersion(Check):
+    name = "dispersion"
+    alternative = "two-sided"
+
+    def __call__(self, evidence: Evidence) -> Array:
+        return row_dot(evidence.pearson, evidence.pearson) / self.subject.size
+
+    def mended(self, evidence: Evidence) -> Evidence:
+        return evidence.after(standardise)
+
+    @property
+    def brings(self) -> Sequence[str]:
+        return (*SHAPE, "unequal_variance") if self.subject.is_discrete else ()
+
+
+class Zeros(Check):
+    name = "zeros"
+
+    def __call__(self, evidence: Evidence) -> Array:
+        return np.count_nonzero(evidence.x == 0, axis=1).astype(float)
+
+    def mended(self, evidence: Evidence) -> Evidence:
+        counted = evidence.x != 0
+
+        def among_the_rest(values: Array) -> Array:
+            mean = np.sum(values * counted, axis=1) / np.maximum(counted.sum(axis=1), 1)
+            return (values - mean[:, None]) * counted
+
+        return evidence.after(among_the_rest)
+
+    @property
+    def brings(self) -> Sequence[str]:
+        return (*SHAPE, "dispersion", "unequal_variance")
+
+
+class _OfShape(Check):
+    def mended(self, evidence: Evidence) -> Evidence:
+        def made_normal(values: Array) -> Array:
+            out = np.empty(values.shape)
+            quantiles = normal_quantiles(values.shape[1]) * values.std(axis=1, keepdims=True)
+            np.put_along_axis(out, values.argsort(axis=1), quantiles, axis=1)
+            return out
+
+        return evidence.after(made_normal)
+
+
+class Tails(_OfShape):
+    name = "tails"
+    alternative = "two-sided"
+
+    def __call__(self, evidence: Evidence) -> Array:
+        kurtosis = row_dot(evidence.squares, evidence.squares) / self.subject.size
+        return np.log(np.maximum(kurtosis, 1.0))
+
+
+class Skew(_OfShape):
+    name = "skew"
+    alternative = "two-sided"
+
+    def __call__(self, evidence: Evidence) -> Array:
+        z = evidence.standardised
+        if self.subject.size < LARGE:
+            damped = np.arcsinh(z)
+        else:  # The same, several times faster.
+            damped = np.copysign(np.log(np.abs(z) + np.sqrt(1 + evidence.squares)), z)
+        return row_dot(evidence.squares, damped) / self.subject.size
+
+
+class Distribution(_OfShape):
+    """Anderson and Darling's; for a latent level, one less Shapiro and Wilk's."""
+
+    name = "distribution"
+    is_specific = False
+
+    def __call__(self, evidence: Evidence) -> Array:
+        n = self.subject.size
+        z = np.sort(evidence.scores, axis=1)
+        if self.subject.family.kind == "latent":
+            return 1 - (z @ self._weights) ** 2 / n
+        if n < LARGE:
+            logs = special.log_ndtr(z) + special.log_ndtr(-z[:, ::-1])
+            return -n - logs @ (2 * np.arange(n) + 1) / n
+        normal = special.ndtr(_GRID)
+        grid = _GRID.astype(z.dtype)
+        gaps = np.array([row.searchsorted(grid) for row in z]) / n - normal
+        return n * gaps**2 @ (np.gradient(normal) / (normal * (1 - normal)))
+
+    @cached_property
+    def _weights(self) -> Array:
+        return shapiro_wilk_weights(self.subject.size)
+
+
+class Outliers(Check):
+    name = "outliers"
+    is_specific = False
+
+    def __call__(self, evidence: Evidence) -> Array:
+        return np.maximum(evidence.scores.max(axis=1), -evidence.scores.min(axis=1))
+
+    def entries(self, evidence: Evidence) -> Array:
+        """The data's that lie beyond the most extreme of 95% of the copies, the worst first."""
+        sizes = np.abs(evidence.scores[0])
+        limit = min(np.quantile(self(evidence)[1:], 0.95), np.nextafter(sizes.max(), 0))
+        beyond = np.flatnonzero(sizes > limit)
+        return beyond[np.lexsort([-np.abs(evidence.pearson[0, beyond]), -sizes[beyond]])]
+
+    def where(self, evidence: Evidence) -> str:
+        labels = [self.subject.label_of(entry) for entry in self.entries(evidence)]
+        return some(self.subject.unit, labels)
+
+    def mended(self, evidence: Evidence) -> Evidence:
+        """As many entries as the data have outliers are pulled in, in every data set."""
+        count = min(self.entries(evidence).size, self.subject.size // 2)
+
+        def pulled_in(values: Array) -> Array:
+            centre = np.median(values, axis=1, keepdims=True)
+            limit = np.sort(np.abs(values - centre), axis=1)[:, -count - 1, None]
+            return np.clip(values - centre, -limit, limit)
+
+        return evidence.after(pulled_in)
+
+
+class Frequencies(Check):
+    """Pearson's χ² for the categories' totals, for each category."""
+
+    name = "frequencies"
+
+    def totals(self, evidence: Evidence) -> tuple[Array, Array]:
+        """Of each data set, and as the fit expects."""
+        shares = self.subject.family.probabilities
+        if shares is None:
+            raise ValueError("The statistic 'frequencies' is for categorical or ordinal data.")
+        count = shares.shape[1]
+        if self.subject.family.kind == "multinomial":
+            seen = evidence.x.reshape(len(evidence.x), -1, count).sum(axis=1)
+            return seen, self.subject.fitted.reshape(-1, count).sum(axis=0)
+        seen = np.array([np.bincount(row.astype(int), minlength=count) for row in evidence.x])
+        return seen, shares.sum(axis=0)
+
+    def parts(self, evidence: Evidence) -> Array:
+        seen, expected = self.totals(evidence)
+        return (seen - expected) ** 2 / np.maximum(expected, 1)
+
+    def __call__(self, evidence: Evidence) -> Array:
+        return self.parts(evidence).mean(axis=1)
+
+    def where(self, evidence: Evidence) -> str:
+        return f"category {self.worst(evidence)}"
+
+    @property
+    def brings(self) -> Sequence[str]:
+        return (*SHAPE, "dispersion", "calibration")
