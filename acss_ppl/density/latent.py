@@ -104,12 +104,9 @@ def _level(hierarchy: Hierarchy, name: str, residuals: Array | None) -> Level | 
     )
     shape = latent.parameter.shape if residuals is None else residuals.shape[1:]
     groups = None
-    # A level with an entry for each row names no groups, and a series' steps belong to no one row.
-    if (
-        grouping is not None
-        and shape == latent.parameter.shape
-        and not latent.parameter.is_discrete
-    ):
+    # A walk's steps, unlike its values, belong to no one row.
+    names_groups = not (latent.parameter.is_discrete or latent.is_imputed)
+    if grouping is not None and shape == latent.parameter.shape and names_groups:
         rows = grouping.group_of_row
         groups = np.where(rows >= 0, grouping.places[rows, 0] - latent.parameter.start, -1)
         groups = groups[likelihood.layout.row_of_entry]

@@ -60,8 +60,13 @@ class Hierarchy:
             )
             is_large = math.prod(latent.parameter.shape) >= _FEWEST_TO_TEST
             is_continuous = not latent.parameter.is_discrete
-            is_imputed = name.endswith("_unobserved")
-            if is_effect and is_large and is_continuous and latent.is_pooled and not is_imputed:
+            if (
+                is_effect
+                and is_large
+                and is_continuous
+                and latent.is_pooled
+                and not latent.is_imputed
+            ):
                 names.append(name)
         return [name for name in reversed(names) if self.redrawer([name]) is not None]
 

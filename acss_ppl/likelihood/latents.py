@@ -47,6 +47,14 @@ class Latent:
     """Whether its distribution is learned: it has parents, or a learned scale multiplies it."""
     is_series: bool
 
+    @property
+    def is_imputed(self) -> bool:
+        return _is_imputed(self.parameter)
+
+
+def _is_imputed(parameter: Parameter) -> bool:
+    return parameter.name.endswith("_unobserved")  # PyMC marks missing values by name alone.
+
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
@@ -82,7 +90,7 @@ def find_latents(likelihood: Likelihood) -> dict[str, Latent]:
             is_pooled
             or parameter.is_discrete
             or isinstance(rv.owner.op, (*WALKS, CARRV, ICARRV))
-            or parameter.name.endswith("_unobserved")  # PyMC marks imputed values by name alone.
+            or _is_imputed(parameter)
             or _grows_with_the_data(likelihood, parameter)
         ):
             is_series = isinstance(rv.owner.op, WALKS) or uses.is_accumulated(rv)

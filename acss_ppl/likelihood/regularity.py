@@ -25,8 +25,8 @@ Point = tuple[Array, Array]
 _NEAR = 2.0
 _FAR = (20.0, 1e3, 1e6)
 """A change point may start far from the data. A kink that far out is only a guard against overflow."""
-_SMALLEST_JUMP = 1e-3
-"""In log density. Where a density switches between two formulas for accuracy, they differ by less."""
+_SMALLEST_JUMP, _SMALLEST_FAR_JUMP = 1e-8, 1e-3
+"""In log density. Far out, a density may switch to a limiting formula, which differs by more."""
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,9 @@ def _compare_sides(
     if not np.isfinite(terms).all():
         return None
     before, across, after = np.abs(np.diff(terms, axis=0))
-    jumps = across > 100 * (before + after) + _SMALLEST_JUMP * (1 + 1e-3 * np.abs(terms[0]))
+    meets_a_covariate = any(arg.is_constant and arg.size > 1 for arg in margin.outputs[0].args)
+    smallest = _SMALLEST_JUMP if is_near or meets_a_covariate else _SMALLEST_FAR_JUMP
+    jumps = across > 100 * (before + after) + smallest * (1 + np.abs(terms[0]))
     if jumps.any():
         return Irregularity("jump", _name(layout, jumps))
     if not is_near:
