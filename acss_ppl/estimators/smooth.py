@@ -50,6 +50,12 @@ class SmoothProblem(Problem):
         return noise
 
     def _descend(self, objective: Objective, goal: Goal | None) -> Array:
+        if not self.is_canonical and self.loss.thinned is not None:
+            # Any start will do that is a fixed function of the data. This one costs little.
+            loss, entries = self.loss.thinned
+            share = entries.size / objective.x.shape[1]
+            few = Objective(loss, objective.x[:, entries], 0 * objective.tilt, prior_weight=share)
+            return minimize(objective, from_the_start(self.likelihood, few), goal=goal)
         # The perturbed objective is often unbounded below: look next to the unperturbed fit.
         # A canonical family needs no such help, and so its solver sees x through the objective alone.
         near = from_the_start(

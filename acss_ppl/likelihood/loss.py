@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,11 @@ from acss_ppl.likelihood.derivatives import Graph, gradient
 from acss_ppl.likelihood.hessian import HessianPlan
 from acss_ppl.likelihood.inputs import Inputs
 from acss_ppl.tape import Tape
+from acss_ppl.tape.thinning import thinned
+
+_FEWEST_THINNED, _THINNED_A_PARAMETER = 1000, 50
+"""Rows whose fit is near enough to the whole data's for Newton's method to finish in a few steps."""
+_WORTH_THINNING = 4
 
 
 class Loss:
@@ -94,6 +100,30 @@ class Loss:
         self, theta: Array, x: Array, kept: Array | None = None, prior_weight: float = 1.0
     ) -> Array:
         return self.plan.hessians(lambda v: self.hessian_times(v, theta, x, kept, prior_weight))
+
+    @cached_property
+    def thinned(self) -> tuple[Loss, Array] | None:
+        """The loss of every k-th row and those rows' entries, where there are many and it can be had."""
+        layout = self.inputs.graphs.layout
+        every = layout.n_rows // max(_FEWEST_THINNED, _THINNED_A_PARAMETER * self.start.size)
+        if every < _WORTH_THINNING or len(layout.blocks) > 1:
+            return None
+        kept = np.arange(layout.n_rows) % every == 0
+        entries, small = np.flatnonzero(kept[layout.row_of_entry]), copy.copy(self)
+        theta, x = self.generic_points[:1], self.inputs.graphs.observed[None]
+        try:
+            vars(small)["_on_all_rows"] = tuple(
+                thinned(tape, layout.n_rows, every) for tape in self._on_all_rows
+            )
+            vars(small)["plan"] = self.plan
+            found = (
+                small.value_and_score(theta, x[:, entries])[1],
+                small.hessian(theta, x[:, entries]),
+            )
+        except (NotImplementedError, ValueError, IndexError):
+            return None
+        wanted = self.value_and_score(theta, x, kept[None])[1], self.hessian(theta, x, kept[None])
+        return (small, entries) if all(map(np.allclose, found, wanted)) else None
 
     @cached_property
     def generic_points(self) -> Array:
