@@ -118,6 +118,10 @@ class PosteriorProblem(Problem):
             self, Solution(point), released, whitener, None, setting, group_noise=groups
         )
 
+    @property
+    def base_noise(self) -> float:
+        return BASE_NOISE
+
     def score_spread(self, theta: Array, draws: Array) -> Array:
         return self.simulated_scores(theta, draws).std(axis=0)
 

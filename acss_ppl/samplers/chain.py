@@ -66,7 +66,8 @@ class Path:
         return np.where(lost[:, None], start, x), stats | {"solver_refused": lost}
 
     def without_fresh_solves(self, x: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
-        current, totals = self.target.deferred_logp(x), Stats()
+        starts = x[:1] if (x == x[0]).all() else x  # Spokes share their hub.
+        current, totals = self.target.deferred_logp(starts), Stats()
         for kernel in self.rounds:
             x, current, stats = accept_or_stay(self.target, kernel, x, current, rng)
             totals = _summed(totals, stats)

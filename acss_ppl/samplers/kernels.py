@@ -12,12 +12,30 @@ from acss_ppl.samplers.chain import Kernel
 from acss_ppl.samplers.coordinates import Coordinates
 from acss_ppl.samplers.metropolis import RowMetropolis
 from acss_ppl.samplers.pymc_nuts import PymcEngine
+from acss_ppl.samplers.redraws import RedrawSweeps
 from acss_ppl.samplers.sitewise import SiteMetropolis
 from acss_ppl.samplers.stan_nuts import StanEngine
-from acss_ppl.samplers.tuning import Tuned, tune_metropolis, tune_nuts
+from acss_ppl.samplers.tuning import Tuned, tune_metropolis, tune_nuts, tune_redraws
 from acss_ppl.tape.stanli_runtime import StanUnavailable
 
 SAMPLERS = ("auto", "pymc", "stan", "metropolis", "exact")
+FEWEST_ROWS_FOR_REDRAWS = 1000
+"""With fewer, NUTS is quick enough, and it handles misfit of every size."""
+_LEAST_ROOM_FOR_REDRAWS = 2
+"""nτ²/d. At 2 over half of the redraws are accepted."""
+
+
+def _suits_redraws(density: FittedDensity) -> bool:
+    likelihood, n_rows = density.likelihood, density.layout.n_rows
+    room = n_rows * density.fit.problem.base_noise**2 / len(density.fit.whitener)
+    return (
+        n_rows >= FEWEST_ROWS_FOR_REDRAWS
+        and room >= _LEAST_ROOM_FOR_REDRAWS
+        and not density.is_restricted
+        and density.moving.all()
+        and likelihood.has_independent_rows
+        and likelihood.simulator.is_fast
+    )
 
 
 def _suits_sweeps(density: FittedDensity) -> bool:
@@ -32,6 +50,8 @@ def tuned_kernel(
 ) -> tuple[str, Tuned]:
     """The name of the sampler that serves `target`, and its frozen path."""
     fitted = target if isinstance(target, FittedDensity) else None
+    if sampler in ("auto", "metropolis") and fitted is not None and _suits_redraws(fitted):
+        return "metropolis", tune_redraws(target, RedrawSweeps(fitted), n_rounds, rng)
     if sampler == "auto" and fitted is not None and _suits_sweeps(fitted):
         sampler = "metropolis"
     if fitted is not None and fitted.is_continuous and sampler != "metropolis":

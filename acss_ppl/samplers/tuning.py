@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from acss_ppl.density.target import Target
 from acss_ppl.samplers.chain import Kernel, Path, accept_or_stay, sandwich
 from acss_ppl.samplers.metropolis import RowMetropolis
 from acss_ppl.samplers.nuts import Engine, Nuts
+from acss_ppl.samplers.redraws import RedrawSweeps
 from acss_ppl.samplers.resemblance import Residuals, memory_by_lag
 
 _N_CHAINS = 8
@@ -98,6 +100,18 @@ def tune_metropolis(
     return _tuned(target, careful, kernel, n_rounds or length, draws)
 
 
+def tune_redraws(
+    target: Target, sweeps: RedrawSweeps, n_rounds: int | None, rng: np.random.Generator
+) -> Tuned:
+    """The whole path is one round, so that the determinant is taken once."""
+    first = sweeps(target.starts(_N_CHAINS), rng, n_redraws=2)[0]
+    chains = np.stack([first, sweeps(first, rng)[0]], axis=1)
+    length = n_rounds or _rounds_to_forget(target, chains, lag=1, fewest=1)
+    core = partial(sweeps, n_redraws=length)
+    path = Path(target, [partial(core, with_steps=not _is_binary(target))])
+    return Tuned(path, Path(target, [core]), chains[:, 1:], {"n_rounds": length})
+
+
 def _is_binary(target: Target) -> bool:
     """Whether a 2 is impossible."""
     point = target.starts(1)
@@ -127,11 +141,15 @@ def _measure(
     target: Target, kernel: Kernel, x: Array, rng: np.random.Generator
 ) -> tuple[Array, int]:
     """Run on, and find how many rounds it takes to forget a start."""
-    current, residuals, draws = target.deferred_logp(x), Residuals(target), []
+    current, draws = target.deferred_logp(x), []
     for _ in range(_RECORDED):
         x, current, _stats = accept_or_stay(target, kernel, x, current, rng)
         draws.append(x)
-    chains, lag = np.stack(draws, axis=1), _FEWEST_ROUNDS
-    memory = float(np.clip(memory_by_lag(residuals(chains), lag), 1e-6, 1 - 1e-6))
+    chains = np.stack(draws, axis=1)
+    return chains, _rounds_to_forget(target, chains, _FEWEST_ROUNDS, _FEWEST_ROUNDS)
+
+
+def _rounds_to_forget(target: Target, chains: Array, lag: int, fewest: int) -> int:
+    memory = float(np.clip(memory_by_lag(Residuals(target)(chains), lag), 1e-6, 1 - 1e-6))
     needed = math.ceil(lag * math.log(_MEMORY_LEFT) / math.log(memory))
-    return chains, int(np.clip(needed, _FEWEST_ROUNDS, _MOST_ROUNDS))
+    return int(np.clip(needed, fewest, _MOST_ROUNDS))
