@@ -1,0 +1,300 @@
+"""Level and power given one posterior draw, with our own sampler and a fixed true θ."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special, stats
+
+import acss_ppl as acss
+from acss_ppl.arrays import Array, stream
+from acss_ppl.density.latent import latent_levels
+from acss_ppl.estimators.draws.chains import Effort
+from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.estimators.posterior import PosteriorProblem
+from acss_ppl.statistics.ranks import rank
+from acss_ppl.workflow.posing import pose
+from validation.exactness import exactness
+from validation.running import SEED, at_least, at_most, calibrated, replicated
+from validation.tables import Rows
+
+COUNT, N_COPIES, LEVEL = 400, 39, 0.05
+Rng = np.random.Generator
+Design = tuple[pm.Model, Callable[[Rng], Array]]
+
+
+def _groups(count: int, size: int) -> Array:
+    return np.repeat(np.arange(count), size)
+
+
+def intercepts(
+    spread: float,
+    count: int = 30,
+    size: int = 5,
+    mean: tuple[float, float] = (0, 5),
+    scale: float = 2,
+) -> Design:
+    """`mean` and `scale` are the priors' settings."""
+    group = _groups(count, size)
+
+    def simulate(rng: Rng) -> Array:
+        return rng.normal(rng.normal(1, spread, count)[group])
+
+    with pm.Model() as model:
+        effects = pm.Normal("u", pm.Normal("mu", *mean), pm.HalfNormal("tau", scale), shape=count)
+        pm.Normal(
+            "y",
+            effects[group],
+            pm.HalfNormal("sigma", 2),
+            observed=simulate(np.random.default_rng(0)),
+        )
+    return model, simulate
+
+
+def mixed_model(family: str, count: int, size: int, fault: str = "") -> Design:
+    group, x = _groups(count, size), np.random.default_rng(1).normal(size=count * size)
+
+    def simulate(rng: Rng) -> Array:
+        predictor = 0.3 + 0.4 * x + rng.normal(0, 0.7, count)[group]
+        if family == "Bernoulli":
+            return rng.binomial(1, special.expit(predictor))
+        rate = np.exp(predictor) * (rng.gamma(5, 1 / 5, x.size) if fault == "overdispersed" else 1)
+        return rng.poisson(rate) * (rng.random(x.size) > 0.15 * (fault == "zeros"))
+
+    with pm.Model() as model:
+        effects = pm.Normal("u", 0, pm.HalfNormal("tau", 1), shape=count)
+        predictor, y = (
+            pm.Normal("a", 0, 2) + pm.Normal("b", 0, 2) * x + effects[group],
+            simulate(np.random.default_rng(0)),
+        )
+        if family == "Bernoulli":
+            pm.Bernoulli("y", logit_p=predictor, observed=y)
+        else:
+            pm.Poisson("y", pt.exp(predictor), observed=y)
+    return model, simulate
+
+
+def beta_binomial() -> Design:
+    def simulate(rng: Rng) -> Array:
+        return rng.binomial(30, rng.beta(4, 10, 40))
+
+    with pm.Model() as model:
+        centre, size = pm.Uniform("centre"), pm.LogNormal("size", 2.5, 1.5)
+        rate = pm.Beta("rate", centre * size, (1 - centre) * size, shape=40)
+        pm.Binomial("y", 30, rate, observed=simulate(np.random.default_rng(0)))
+    return model, simulate
+
+
+def random_walk() -> Design:
+    def simulate(rng: Rng) -> Array:
+        return rng.normal(np.cumsum(rng.normal(0, 0.3, 50)))
+
+    with pm.Model() as model:
+        level = pm.GaussianRandomWalk(
+            "level", sigma=pm.HalfNormal("step", 1), init_dist=pm.Normal.dist(0, 5), shape=50
+        )
+        pm.Normal(
+            "y", level, pm.HalfNormal("sigma", 2), observed=simulate(np.random.default_rng(0))
+        )
+    return model, simulate
+
+
+def change_point() -> Design:
+    time = np.arange(100)
+
+    def simulate(rng: Rng) -> Array:
+        return rng.poisson(np.where(time < 35, 3.0, 1.2))
+
+    with pm.Model() as model:
+        early, late = pm.Exponential("early", 0.3), pm.Exponential("late", 0.3)
+        rate = pt.switch(time < pm.DiscreteUniform("change", 1, 99), early, late)
+        pm.Poisson("y", rate, observed=simulate(np.random.default_rng(0)))
+    return model, simulate
+
+
+NULLS: dict[str, Callable[[], Design]] = {
+    "normal, 30 groups of 5, group sd 0.2": partial(intercepts, 0.2),
+    "normal, 30 groups of 5, group sd 2": partial(intercepts, 2.0),
+    "Poisson, 60 groups of 2": partial(mixed_model, "Poisson", 60, 2),
+    "Bernoulli, 50 groups of 4": partial(mixed_model, "Bernoulli", 50, 4),
+    "Beta-binomial, 40 rates": beta_binomial,
+    "latent random walk, 50 steps": random_walk,
+    "change point, 100 counts": change_point,
+}
+BAD_PRIORS: dict[str, Callable[[], Design]] = {
+    "group sd 2, prior HalfNormal(0.2)": partial(intercepts, 2.0, scale=0.2),
+    "group sd 0.5, mean 1, prior N(4, 0.3)": partial(intercepts, 0.5, mean=(4, 0.3)),
+}
+
+
+def _joint(designs: dict[str, Callable[[], Design]], count: int, limit: float) -> Rows:
+    rows = []
+    for name, design in designs.items():
+        model, simulate = design()
+        study = calibrated(
+            f"latent {name}", model, None, count, simulator=simulate, n_copies=N_COPIES
+        )
+        rate = at_most(name, study.rejection_rate(), limit, count)
+        rows.append(
+            {"model": name, "rejected": rate, "warned": float(study.summary()["warned"][0])}
+        )
+    return rows
+
+
+def _pearson(y: Array, fitted: Array) -> Array:
+    return np.sum((y - fitted) ** 2 / fitted, axis=1)
+
+
+def _zeros(y: Array) -> Array:
+    return np.sum(y == 0, axis=1)
+
+
+# The prototype's power with Σ = τ²F + P, for zeros and for overdispersion.
+POISSON_TARGETS = {(40, 4): (0.66, 0.58), (60, 2): (0.43, 0.29)}
+
+
+def poisson_power() -> Rows:
+    rows = []
+    for (count, size), (for_zeros, for_dispersion) in POISSON_TARGETS.items():
+        rates = {}
+        for fault, replicates in (
+            ("", COUNT),
+            ("zeros", COUNT // 2),
+            ("overdispersed", COUNT // 2),
+        ):
+            model, simulate = mixed_model("Poisson", count, size, fault)
+            rates[fault] = calibrated(
+                f"latent poisson {count} {fault}",
+                model,
+                [_pearson, _zeros],
+                replicates,
+                simulator=simulate,
+                n_copies=N_COPIES,
+                alternative="greater",
+                vectorized=True,
+            ).rejection_rate()
+        name = f"{count} × {size}"
+        rows.append(
+            {
+                "groups × rows": name,
+                "null: χ²": at_most(f"{name}, χ²", rates[""][0], 0.07, COUNT),
+                "null: zeros": at_most(f"{name}, zeros", rates[""][1], 0.07, COUNT),
+                "zeroed": at_least(f"{name}, zeroed", rates["zeros"][1], for_zeros, COUNT // 2),
+                "overdispersed": at_least(
+                    f"{name}, overdispersed", rates["overdispersed"][0], for_dispersion, COUNT // 2
+                ),
+            }
+        )
+    return rows
+
+
+EFFECTS: dict[str, Callable[[Rng], Array]] = {
+    "normal": lambda rng: rng.normal(size=40),
+    "exponential": lambda rng: rng.exponential(size=40),
+    "Student t(3)": lambda rng: rng.standard_t(3, 40) / np.sqrt(3),
+    "one at 5": lambda rng: np.append(rng.normal(size=39), 5),
+}
+ONE_DRAW = {10: (None, 0.74, 0.41, 0.80), 3: (None, 0.35, 0.24, 0.41)}
+EFFECTS_COUNT = 300
+
+
+@cache
+def _posed(size: int) -> PosteriorProblem:
+    problem = pose(intercepts(1.0, 40, size)[0], None, None)
+    assert isinstance(problem, PosteriorProblem)
+    return problem
+
+
+def _shape_pvalues(effects: str, size: int, number: int) -> list[float]:
+    """The level's Shapiro-Wilk statistic, ranked as `check` ranks it, and SciPy's test of the group means."""
+    rng, problem = stream(SEED, f"effects {number}"), _posed(size)
+    y = rng.normal(np.repeat(EFFECTS[effects](rng), size))
+    fit = problem.release_at(problem.draw(y, rng, Effort())[0], y, NoiseSetting(), rng)
+    (level,) = latent_levels(problem, fit, 99, rng)
+    ours = rank(stats.shapiro(level.residuals, axis=1).statistic, "less").pvalue
+    return [ours, stats.shapiro(y.reshape(40, size).mean(axis=1)).pvalue]
+
+
+def effects() -> Rows:
+    rows = []
+    for k, name in enumerate(EFFECTS):
+        row: dict[str, Any] = {"effects": name}
+        for size, targets in ONE_DRAW.items():
+            label = f"latent effects {name} {size}"
+            ours, best = np.mean(
+                replicated(label, partial(_shape_pvalues, name, size), EFFECTS_COUNT) <= LEVEL,
+                axis=0,
+            )
+            target = targets[k]
+            row[f"{size} rows a group"] = (
+                at_most(label, ours, 0.07, EFFECTS_COUNT)
+                if target is None
+                else at_least(label, ours, target, EFFECTS_COUNT)
+            )
+            row[f"group means, {size} rows"] = float(best)
+        rows.append(row)
+    return rows
+
+
+def third_mean(y: Array) -> float:
+    """The share of the two-means sum of squares that a third mean removes, exactly."""
+    totals = np.concatenate([[0], np.cumsum(np.sort(y))])
+    ends = np.arange(totals.size)
+    lengths = ends - ends[:, None]
+    explained = np.where(
+        lengths > 0, (totals - totals[:, None]) ** 2 / np.maximum(lengths, 1), -np.inf
+    )
+    two = np.max(explained[0] + explained[:, -1])
+    three = np.max(explained[0, :, None] + explained + explained[:, -1])
+    return (three - two) / (y @ y - two)
+
+
+def _three_components(weight: float, rng: Rng) -> Array:
+    return rng.normal(
+        rng.choice([-0.4, 0.4, 0], 200, p=[(1 - weight) / 2, (1 - weight) / 2, weight]), 0.1
+    )
+
+
+def mixture() -> Rows:
+    with pm.Model() as model:
+        share, scales = (
+            pm.Beta("share", 2, 2),
+            pt.sqrt(pm.InverseGamma("variances", 1, 0.5, shape=2)),
+        )
+        means = pm.Normal("means", 0, scales, initval=[-0.5, 0.5])
+        y = _three_components(0, np.random.default_rng(0))
+        pm.NormalMixture("y", pt.stack([share, 1 - share]), means, scales, observed=y)
+    row, count = {}, COUNT // 2
+    for weight, target in ((0, None), (0.06, 0.60), (0.09, 0.87)):
+        name = f"latent mixture {weight}"
+        rate = calibrated(
+            name,
+            model,
+            third_mean,
+            count,
+            simulator=partial(_three_components, weight),
+            estimator=acss.Posterior(),
+            n_copies=N_COPIES,
+            alternative="greater",
+        ).rejection_rate()
+        row[f"w = {weight}"] = (
+            at_most(name, rate, 0.07, count)
+            if target is None
+            else at_least(name, rate, target, count)
+        )
+    return [row]
+
+
+STUDIES = {
+    "exactness": exactness,
+    "latent_level": partial(_joint, NULLS, COUNT, 0.07),
+    "latent_bad_priors": partial(_joint, BAD_PRIORS, COUNT // 2, 1.0),
+    "latent_poisson": poisson_power,
+    "latent_effects": effects,
+    "latent_mixture": mixture,
+}
