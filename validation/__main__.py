@@ -5,10 +5,13 @@ from __future__ import annotations
 import sys
 
 from validation import (
+    censoring,
     contamination,
     counts,
     exchangeability,
+    gallery,
     independence,
+    latent,
     levels,
     model_check,
     running,
@@ -26,6 +29,9 @@ STUDIES = {
     **model_check.STUDIES,
     "contaminated": contamination.behrens_fisher,
     **independence.STUDIES,
+    **latent.STUDIES,
+    "censoring": censoring.random_censoring,
+    "gallery": gallery.gallery,
 }
 FIGURES = {
     "contaminated": "rejection rate",
