@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize, special
 
 from acss_ppl.arrays import Array
+from acss_ppl.errors import NoStableFit
 from acss_ppl.estimators.penalties import SCAD
 
 Path = Callable[[Array, Array, Array], Iterator[Array]]
@@ -113,6 +114,11 @@ def dantzig(z: Array, x: Array, groups: Array) -> Array:
     program = optimize.linprog(
         np.ones(2 * d), np.vstack([gram, -gram]), np.concatenate([bound + x @ z, bound - x @ z])
     )
+    if not program.success:
+        raise NoStableFit(
+            f"The Dantzig selector's linear program was not solved ({program.message}), so the "
+            "p-value is 1. Use another estimator."
+        )
     return program.x[:d] - program.x[d:]
 
 

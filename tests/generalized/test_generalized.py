@@ -1,8 +1,9 @@
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import acss_ppl as acss
 from tests.helpers import QUICK, assert_equal_up_to_a_constant, copies_of, interpreted, normal_model
@@ -113,3 +114,12 @@ def test_copies_warn_of_a_linear_statistic_along_the_fit():
     copies = acss.condition_on(REAL, method, random_seed=1).sample(**QUICK)
     with pytest.warns(acss.AcssWarning, match="lies along what the estimator fitted"):
         copies.test(acss.Linear(Z[:, 1]))
+
+
+def test_a_linear_program_that_is_not_solved_is_a_failed_fit(monkeypatch, rng):
+    solve = optimize.linprog
+    monkeypatch.setattr(optimize, "linprog", partial(solve, options={"maxiter": 1}))
+    z = rng.normal(size=(40, 30))
+    x = rng.normal(3 * z[:, :4].sum(axis=1))
+    with pytest.warns(acss.AcssWarning, match="linear program was not solved.*limit reached"):
+        assert acss.crt(x, rng.normal(x), z, estimator="dantzig", random_seed=1).pvalue == 1
