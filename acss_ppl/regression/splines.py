@@ -35,6 +35,23 @@ def spline_basis(z: Array, n_knots: int) -> tuple[Array, Array]:
     )
 
 
+def bends(values: Array) -> Array:
+    """What a cubic spline adds to a straight line, as orthogonal columns of unit mean square.
+
+    The square and the cube come first, so that a simple curve needs few of them. The knots are at
+    quantiles, about n^(1/4) of them.
+    """
+    line = (values - values.mean()) / values.std()
+    knots = np.quantile(line, np.linspace(0, 1, round(values.size**0.25) + 2)[1:-1])
+    basis = np.column_stack([np.ones(values.size), line])
+    for candidate in (line**2, line**3, *(np.minimum(line - knot, 0) ** 3 for knot in knots)):
+        new = candidate - basis @ linalg.lstsq(basis, candidate)[0]
+        # With few distinct values, the columns before it already span it.
+        if np.linalg.norm(new) > 1e-8 * np.linalg.norm(candidate):
+            basis = np.column_stack([basis, new / new.std()])
+    return basis[:, 2:]
+
+
 def cumulants(family: str, predictor: Array) -> tuple[Array, Array, Array]:
     """a(η), the mean a′(η) and the variance a″(η)."""
     if family == "gaussian":

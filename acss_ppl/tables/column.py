@@ -107,6 +107,11 @@ class Column:
             return np.unique(self._spelled, return_inverse=True)[1]
         return self.categories()[0]
 
+    def to_pandas(self) -> pd.Series:
+        if self.declared is not None:
+            return pd.Series(pd.Categorical(self.cells, self.declared, self.is_ordered), self.index)
+        return pd.Series(self.cells, self.index).infer_objects()
+
     def require_covariate(self) -> None:
         """Refuse labels that are more likely to be damaged numbers, or the names of the rows."""
         if not self.is_categorical:
