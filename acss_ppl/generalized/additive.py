@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,9 +15,16 @@ from acss_ppl.density.laws import ClosedForm, CountsGivenNoisyCopy, NormalGivenN
 from acss_ppl.errors import require_choice, require_count
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.penalties import Penalty
-from acss_ppl.generalized.linear import OnCovariates, positive_scale, scale_without_noise
+from acss_ppl.generalized.linear import (
+    OnCovariates,
+    ReleasedWithFit,
+    large_noise_warnings,
+    positive_scale,
+    with_noisy_fit,
+)
 from acss_ppl.generalized.method import Released
 from acss_ppl.regression.additive import AdditiveRegression
+from acss_ppl.regression.means import MeanFit
 from acss_ppl.regression.splines import (
     FAMILIES,
     GlmLoss,
@@ -43,8 +51,10 @@ class Additive(OnCovariates):
         `noise` is in standard deviations of one row (by default 1). `sigma` is the paper's: the
         noise's standard deviation is σν²/√n for Gaussian data and σ/√n otherwise.
     x_scale
-        ν, for Gaussian data. By default it is estimated from the noisy copy.
+        ν, for Gaussian data. By default it is drawn from its posterior.
     """
+
+    releases = "a noisy copy of x"
 
     def __init__(
         self,
@@ -78,7 +88,7 @@ class Additive(OnCovariates):
 
     def interaction(self, first: Any, second: Any) -> Callable[..., float]:
         """A statistic for the product of two columns of z, less all that an additive model explains."""
-        columns = {column.name: column for column in self.covariates.table}
+        columns = {column.name: column for column in self.table}
         if first not in columns or second not in columns:
             raise ValueError(f"Name two numeric columns of z; it has {list(columns)}.")
         pair = np.column_stack([columns[first].numbers(), columns[second].numbers()])
@@ -109,7 +119,18 @@ class Additive(OnCovariates):
         ):
             raise ValueError(f"x has values outside the support of the {self.family} family.")
         sigma = self._sigma(x)
-        return Released(x + sigma * rng.normal(size=x.size), sigma)
+        noisy = x + sigma * rng.normal(size=x.size)
+        if self.family != "gaussian":
+            return Released(noisy, sigma)
+        mean, columns, variance = self._regression.fit_gaussian(noisy)
+        fit = MeanFit(mean, lambda: variance, columns)
+        ratio = self._setting.noise or _DEFAULT_NOISE
+        if self._setting.sigma is not None:
+            ratio = sigma / self._row_scale(x)
+        return replace(
+            with_noisy_fit(x, noisy, sigma, fit, self.x_scale, rng),
+            warnings=large_noise_warnings(ratio),
+        )
 
     def _sigma(self, x: Array) -> float:
         if self._setting.sigma is not None:
@@ -122,14 +143,9 @@ class Additive(OnCovariates):
         return 0.5 if self.family == "bernoulli" else float(np.sqrt(x.mean()))
 
     def estimate(self, released: Released) -> dict[str, Any]:
+        if isinstance(released, ReleasedWithFit):
+            return released.estimate()
         noisy, sigma = released.values, released.note
-        if self.family == "gaussian":
-            mean, columns, variance = self._regression.fit_gaussian(noisy)
-            return {
-                "mean": mean,
-                "x_scale": self.x_scale or scale_without_noise(variance, sigma),
-                "_columns": columns,
-            }
 
         def expect(mean: Array) -> Array:
             return CountsGivenNoisyCopy(mean, noisy, sigma, None, self.family).expected()

@@ -19,6 +19,7 @@ from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.likelihood.layout import Block, Layout
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.tables import Table, read_column, require_aligned
 from acss_ppl.workflow.conditional import Conditional
 from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR, Conditioned, given_fit, pose
 
@@ -47,6 +48,15 @@ class Released:
 
     values: Array
     note: Any
+    warnings: tuple[str, ...] = ()
+
+
+class OnTable:
+    """A method that holds a user's table, whose rows must be those of x."""
+
+    table: Table
+    warnings: tuple[str, ...]
+    """About how the table was read."""
 
 
 def condition_on(x: Any, method: Method, *, random_seed: Seed = None) -> Conditional:
@@ -72,13 +82,13 @@ def condition_quietly(x: Any, method: Method, seed: int) -> Conditioned:
         raise TypeError(
             f"method must have the methods release, estimate and conditional; got {method!r}."
         )
-    rng, settings = stream(seed, "fit"), {"estimator": type(method).__name__, "fit_seed": seed}
+    rng = stream(seed, "fit")
+    settings = {"estimator": type(method).__name__, "fit_seed": seed}
     if isinstance(method, OrdinaryACSS):
         released = method.release(x, rng)
         return given_fit(released.fit, released.x, rng, settings)
-    data = np.array(x)
-    if data.dtype.kind not in "biuf" or data.size == 0 or not np.isfinite(data).all():
-        raise ValueError("x must be an array of numbers, with no missing (NaN) or infinite values.")
+    settings["conditioned_on"] = getattr(method, "releases", "what the method releases")
+    data = _as_data(x, method)
     try:
         released = method.release(data.copy(), rng)
         estimate = method.estimate(released)
@@ -99,8 +109,24 @@ def condition_quietly(x: Any, method: Method, seed: int) -> Conditioned:
         else {"theta": estimate}
     )
     target.details = {"x_scale": float(named["x_scale"])} if "x_scale" in named else {}
+    target.warnings += method.warnings if isinstance(method, OnTable) else ()
+    target.warnings += released.warnings if isinstance(released, Released) else ()
     noisy = released.values if isinstance(released, Released) else released
     return Conditioned(named, noisy, target.layout, target.observed, target, "", settings)
+
+
+def _as_data(x: Any, method: Method) -> Array:
+    if isinstance(method, OnTable):
+        column = read_column(x, "x")
+        if len(column) == len(method.table):  # The method itself refuses another length.
+            require_aligned(x=column, z=method.table)
+        return column.numbers()
+    # A user's own method may take data of any shape, and gets whole numbers as such.
+    data = np.array(x)
+    if data.ndim == 0 or data.size == 0:
+        raise ValueError(f"x must be an array of numbers; got {x!r}.")
+    values = read_column(np.ma.ravel(x) if np.ma.isMaskedArray(x) else data.ravel(), "x").numbers()
+    return data if data.dtype.kind in "biuf" else values.reshape(data.shape)
 
 
 def as_target(law: Any, data: Array, rng: np.random.Generator) -> Target:
