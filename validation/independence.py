@@ -11,9 +11,10 @@ from scipy import stats
 
 import acss_ppl as acss
 from acss_ppl.arrays import Array, stream
-from acss_ppl.independence.crt import weights_on_x
+from acss_ppl.independence.statistics import weights_on_x
 from acss_ppl.regression.sparse import lasso
 from models.independence import GROUPS, SIGMA, simulate, true_mean
+from validation import independence_defaults, independence_rule
 from validation.running import SEED, at_least, at_most, replicated
 from validation.tables import Rows
 
@@ -71,11 +72,6 @@ def _power_replicate(number: int) -> list[list[float]]:
     ]
 
 
-def _defaults_replicate(number: int) -> list[float]:
-    x, ys, z = simulate(stream(SEED, f"data {number}"), EFFECTS[[0, 3]])
-    return [acss.crt(x, y, z, random_seed=number).pvalue for y in ys]
-
-
 def _sigma_replicate(number: int) -> list[list[float]]:
     x, y, z = simulate(stream(SEED, f"data {number}"))
     statistics = [_distilled(y, z)]
@@ -88,16 +84,10 @@ def _sigma_replicate(number: int) -> list[list[float]]:
 def power() -> Rows:
     names = [*ESTIMATORS, "aCSS given the true θ", "oracle CRT", "debiased lasso"]
     measured = rates("crt power", _power_replicate, COUNT)
-    rows: Rows = [
+    return [
         {"β": name} | dict(zip(map("{:g}".format, EFFECTS), row, strict=True))
         for name, row in zip(names, measured, strict=True)
     ]
-    level, at_effect = rates("crt defaults", _defaults_replicate, 1000)
-    defaults = {
-        "0": at_most("crt defaults, level", level, 0.13, 1000),
-        "0.6": at_least("crt defaults, power", at_effect, 0.5, 1000),
-    }
-    return [*rows, {"β": "`crt` defaults (two-sided, ν unknown)"} | defaults]
 
 
 def level_by_sigma() -> Rows:
@@ -154,4 +144,16 @@ def additive() -> Rows:
     return rows
 
 
-STUDIES = {"independence": power, "sigma": level_by_sigma, "additive": additive}
+STUDIES = {
+    "crt-designs": independence_defaults.designs,
+    "crt-families": independence_defaults.families,
+    "crt-misfit": independence_defaults.misfit,
+    "crt-alarms": independence_defaults.false_alarms,
+    "crt-statistics": independence_defaults.statistics,
+    "crt-scale": independence_defaults.scale,
+    "crt-columns": independence_defaults.columns,
+    "crt-rule": independence_rule.rule,
+    "independence": power,
+    "sigma": level_by_sigma,
+    "additive": additive,
+}

@@ -2,35 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pymc as pm
-from scipy import linalg
 
 from acss_ppl.arrays import Array, Seed, resolve_seed
-from acss_ppl.errors import require_choice, require_positive, warn
-from acss_ppl.estimators.map import MAP
-from acss_ppl.estimators.mle import MLE
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.penalized import Penalized
-from acss_ppl.estimators.penalties import SCAD
-from acss_ppl.estimators.problem import Estimator
-from acss_ppl.generalized.linear import CoSufficient, GaussianACSS, KnownMean
-from acss_ppl.generalized.method import Method, condition_quietly
-from acss_ppl.likelihood.source import is_model
+from acss_ppl.errors import warn
+from acss_ppl.generalized.method import OnTable
+from acss_ppl.independence.fixed import Fixed
+from acss_ppl.independence.inputs import (
+    as_responses,
+    direction_warnings,
+    table_or_nothing,
+    with_unlabelled,
+)
+from acss_ppl.independence.model_for_x import from_column, from_users_model
+from acss_ppl.independence.options import Options
+from acss_ppl.independence.running import run_crt
+from acss_ppl.likelihood.source import as_source, is_model
+from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.regression.covariates import read_covariates
-from acss_ppl.regression.sparse import lasso, least_squares, square_root_lasso, universal_level
 from acss_ppl.results.result import Result
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.statistics.statistic import Linear, Statistic
-from acss_ppl.tables import Column, Table, read_column, read_table, require_aligned
-from acss_ppl.tables.table import stacked
-from acss_ppl.workflow.pipeline import Conditioned, condition_model, run_test
-
-STATISTICS = ("projected", "distilled", "marginal", "convex")
-_FEWEST_DEGREES_FOR_EXACT = 10
+from acss_ppl.tables import Table, read_column, read_table, require_aligned
 
 
 def crt(
@@ -49,6 +44,9 @@ def crt(
     unlabelled: tuple[Any, Any] | None = None,
     groups: Sequence[Any] | None = None,
     intercept: bool = True,
+    family: str = "auto",
+    smooth: bool | Hashable | Sequence[Hashable] = False,
+    check: bool = True,
     n_copies: int = 499,
     cores: int | None = None,
     progressbar: bool = True,
@@ -58,26 +56,38 @@ def crt(
     Parameters
     ----------
     x
-        A continuous column (linear model, normal errors), a binary one (logistic model), or a
-        PyMC or Bambi model of x given z.
+        A column of numbers, counts, two values, categories or ordered categories; or a PyMC or
+        Bambi model of x given z.
     y, z
-        Arrays or data frames. Categorical columns of z become indicators.
+        A column and a table. Categorical columns of z become indicators. With a Bambi model,
+        names of columns in its data will do.
+    family
+        The model for x: "continuous", "binary", "count", "categorical" or "ordered". By default
+        it follows x's type, and whole numbers are counts if they fit better as such.
+    smooth
+        True, or names of columns of z, to let x's mean be a cubic spline in them.
+    check
+        Whether to test the model for x on its own copies, and warn if it does not fit.
+    statistic
+        The covariance of x's residual with y's ("projected"); the same, divided by its own
+        standard error, for an x whose spread varies ("studentised"); or a test of any smooth
+        change with x in y's mean or spread ("nonlinear"). "distilled" and "convex" are the
+        paper's, and "marginal" uses y as it is. Or a function `(x, y, z) -> number`.
     estimator
-        By default "exact" (the conditional CRT) where the rows outnumber the columns, and Gaussian
-        aCSS with "stepwise" otherwise. It may be any estimator that `GaussianACSS` takes;
+        By default "exact" (the conditional CRT) where the rows outnumber the columns, and
+        otherwise "posterior": the same test on one posterior draw of the columns that x depends
+        on, with those that predict y. It may be any estimator that `GaussianACSS` takes;
         "least_squares", `MLE()` or `Penalized(...)` for ordinary aCSS; or a `Method`.
     sigma, noise
         The size of the perturbation, as in `GaussianACSS` or `condition`.
     x_scale
-        ν, the standard deviation of x given z. None estimates it.
-    statistic
-        The covariance of x's residual with: y ("marginal"); y's lasso residual ("distilled"); that
-        residual after y is projected off the columns that x's fit uses ("projected"); or the
-        solution of the paper's convex program ("convex"). Or a function `(x, y, z) -> number`.
+        ν, the standard deviation of x given z, if it is known.
     x_mean
         The true mean of x given z. With `x_scale`, it gives the oracle CRT.
     unlabelled
         A pair (x, z) of further rows that have no y.
+    groups
+        For the group estimators: a label for each column of z, or lists of positions.
 
     Examples
     --------
@@ -88,183 +98,92 @@ def crt(
     >>> acss.crt(x, x + rng.normal(size=100), z).pvalue < 1e-6
     True
     """
-    if not callable(statistic):
-        require_choice("statistic, if it is a name,", statistic, STATISTICS)
-    Statistic(np.sum, alternative)
-    if x_scale is not None:
-        require_positive("x_scale", x_scale)
-    setting = NoiseSetting(noise, sigma)
-    options = SamplingOptions(n_copies, cores=cores)
+    options = Options(
+        estimator=estimator,
+        sigma=sigma,
+        x_scale=x_scale,
+        statistic=statistic,
+        alternative=alternative,
+        noise=noise,
+        x_mean=x_mean,
+        groups=groups,
+        intercept=intercept,
+        family=family,
+        smooth=smooth,
+        check=check,
+        n_copies=n_copies,
+        cores=cores,
+        progressbar=progressbar,
+    )
     seed = resolve_seed(random_seed)
-    n = len(y)
-    table = read_table(np.zeros((n, 0)) if z is None else z, "z")
-    require_aligned(x=None if is_model(x) else read_column(x, "x"), y=read_table(y, "y"), z=table)
-    if is_model(x):
-        if unlabelled is not None or x_mean is not None or x_scale is not None:
-            raise ValueError(
-                "With a model for x, unlabelled, x_mean and x_scale do not apply: "
-                "the model says all."
-            )
-        covariates = read_covariates(table, intercept)
-        design, intercept = covariates.matrix, covariates.intercept
-        conditioned = _ordinary(x, estimator or MAP(), setting, seed)
-        if len(conditioned.layout.blocks) > 1 or conditioned.layout.blocks[0].shape != (n,):
-            raise ValueError(
-                f"The model must observe one vector with {n} values, one for each row of y, "
-                "and none missing."
-            )
-    else:
-        values, table = (x, table) if unlabelled is None else _stacked(x, table, unlabelled)
-        covariates = read_covariates(table, intercept)
-        design, intercept = covariates.matrix, covariates.intercept
-        column = _numbers(values, "x")
-        if x_mean is not None:
-            conditioned = condition_quietly(column, KnownMean(x_mean, x_scale), seed)
-        else:
-            conditioned = _given_z(
-                column, table, design, intercept, estimator, setting, x_scale, groups, seed
-            )
-
-    if callable(statistic):
-        function = statistic
-        chosen = Statistic(lambda copy: function(copy[:n], y, z), alternative)
-    else:
-        weights = np.zeros(conditioned.layout.size)
-        weights[:n] = weights_on_x(
-            statistic, _numbers(y, "y"), design[:n], intercept, _fitted_columns(conditioned, n)
+    source = as_source(x) if is_model(x) else None
+    frame = None if source is None else source.frame
+    if source is not None and any(given is not None for given in (unlabelled, x_mean, x_scale)):
+        raise ValueError(
+            "With a model for x, unlabelled, x_mean and x_scale do not apply: the model says all."
         )
-        centre = conditioned.context().marginals.mean
-        chosen = Statistic(Linear(weights, -float(weights @ centre)), alternative)
-    chosen.name = statistic if isinstance(statistic, str) else Statistic(statistic, None).name
-    result = run_test(conditioned, chosen, options, seed, progressbar)
+    column = read_column(x, "x") if source is None else None
+    response, responses = _read_y(y, frame, options)
+    table = table_or_nothing(z, "z", len(response), frame)
+    require_aligned(x=frame if column is None else column, y=response, z=table)
+    as_given = (_named(y, frame), _named(z, frame))
+    notes = [text for one in response.columns if responses.size for text in one.warnings]
+    if not callable(statistic):
+        notes += direction_warnings(response.columns[0], alternative)
+    if column is not None:
+        if unlabelled is None:
+            require_aligned(x=column, y=response, z=table, **_further_rows(options))
+        else:
+            column, table = with_unlabelled(column, table, unlabelled)
+        notes += column.warnings if family == "auto" else []
+        notes += direction_warnings(column, alternative)
+
+    with single_threaded_blas():
+        covariates = read_covariates(table, intercept)
+        if column is not None and x_mean is None and not options.has_method:
+            covariates = covariates.smoothed(smooth)
+        fixed = Fixed(responses, covariates)
+        if column is None:
+            model = from_users_model(source, len(response), options, seed)
+        else:
+            model = from_column(column, fixed, options, seed)
+        result = run_crt(
+            model, fixed, lambda: as_given, options, seed, [*notes, *covariates.warnings]
+        )
     warn(result.warnings)
     return result
 
 
-def _stacked(x: Any, z: Table, unlabelled: tuple[Any, Any]) -> tuple[Column, Table]:
-    if not isinstance(unlabelled, tuple | list) or len(unlabelled) != 2:
-        raise ValueError("unlabelled must be a pair (x, z) of further rows.")
-    more_x = read_column(unlabelled[0], "the unlabelled x")
-    more_z = read_table(unlabelled[1], "the unlabelled z")
-    require_aligned(**{"the unlabelled x": more_x, "the unlabelled z": more_z})
-    return stacked(read_column(x, "x"), more_x), z.followed_by(more_z)
+def _read_y(y: Any, frame: Any, options: Options) -> tuple[Table, Array]:
+    """y for its length and index, and as numbers. A user's statistic may take a y that is neither."""
+    if not callable(options.statistic):
+        column = read_column(y, "y", frame=frame)
+        return read_table(column, "y"), as_responses(column)
+    try:
+        table = read_table(y, "y", frame=frame)
+    except ValueError:
+        if isinstance(y, str) or not hasattr(y, "__len__"):
+            raise
+        table = Table("y", (), len(y))
+    parts = [np.zeros((len(table), 0))]
+    for column in table:
+        with suppress(ValueError):
+            parts.append(as_responses(column))
+    return table, np.hstack(parts)
 
 
-def _numbers(values: Any, name: str) -> Array:
-    column = read_column(values, name)
-    codes, labels = column.categories()
-    if len(labels) < 2:
-        raise ValueError(f"{name} is constant, so there is nothing to test.")
-    return codes.astype(float) if column.is_categorical and len(labels) == 2 else column.numbers()
+def _named(given: Any, frame: Any) -> Any:
+    """The columns of a Bambi model's data that `given` names, or else `given` itself."""
+    names = given if isinstance(given, list | tuple) else [given]
+    if frame is None or not all(isinstance(name, str) and name in frame for name in names):
+        return given
+    return frame[given if isinstance(given, str) else list(given)]
 
 
-def _ordinary(model: Any, estimator: Estimator, setting: NoiseSetting, seed: int) -> Conditioned:
-    return condition_model(model, estimator, None, setting, seed)
-
-
-def _given_z(
-    x: Array,
-    table: Any,
-    design: Array,
-    intercept: bool,
-    estimator: Any,
-    setting: NoiseSetting,
-    x_scale: float | None,
-    groups: Sequence[Any] | None,
-    seed: int,
-) -> Conditioned:
-    n, d = design.shape
-    if isinstance(estimator, Method):
-        return condition_quietly(x, estimator, seed)
-    if np.unique(x).size == 2:
-        if x_scale is not None or not (estimator is None or isinstance(estimator, Estimator)):
-            raise ValueError(
-                "x is binary, so its model is logistic: leave out x_scale, and use MAP(), "
-                "MLE() or Penalized(...) as the estimator."
-            )
-        default = MAP() if d <= n / 8 else Penalized(SCAD(0.4 * np.sqrt(n) * universal_level(d)))
-        return _ordinary(
-            _logistic_model(x == x.max(), _standardised(design, intercept), intercept),
-            estimator or default,
-            setting,
-            seed,
-        )
-    is_plain = estimator is None and setting == NoiseSetting()
-    if (isinstance(estimator, str) and estimator == "exact") or (
-        is_plain and n - d - intercept >= max(_FEWEST_DEGREES_FOR_EXACT, n / 5)
-    ):
-        if setting != NoiseSetting():
-            raise ValueError("The exact test adds no noise: leave out sigma and noise.")
-        return condition_quietly(x, CoSufficient(table, x_scale=x_scale, intercept=intercept), seed)
-    if isinstance(estimator, str) and estimator == "least_squares":
-        estimator = MLE()
-    if isinstance(estimator, Estimator):
-        return _ordinary(_linear_model(x, design, intercept, x_scale), estimator, setting, seed)
-    chosen = "stepwise" if estimator is None else estimator
-    return condition_quietly(
-        x,
-        GaussianACSS(
-            table,
-            chosen,
-            noise=setting.noise,
-            sigma=setting.sigma,
-            x_scale=x_scale,
-            groups=groups,
-            intercept=intercept,
-        ),
-        seed,
-    )
-
-
-def _standardised(values: Array, intercept: bool) -> Array:
-    centred = values - intercept * values.mean(axis=0)
-    return centred / np.maximum(np.sqrt(np.mean(centred**2, axis=0)), 1e-300)
-
-
-def _logistic_model(x: Array, design: Array, intercept: bool) -> pm.Model:
-    with pm.Model(model=None) as model:
-        predictor = (
-            pm.math.dot(design, pm.Normal("beta", 0, 2.5, shape=design.shape[1]))
-            if design.size
-            else 0
-        )
-        pm.Bernoulli(
-            "x", logit_p=predictor + (pm.Normal("intercept", 0, 5) if intercept else 0), observed=x
-        )
-    return model
-
-
-def _linear_model(x: Array, design: Array, intercept: bool, x_scale: float | None) -> pm.Model:
-    with pm.Model(model=None) as model:
-        mean = pm.math.dot(design, pm.Flat("beta", shape=design.shape[1])) if design.size else 0
-        pm.Normal(
-            "x",
-            mean + (pm.Flat("intercept") if intercept else 0),
-            x_scale or pm.HalfFlat("x_scale"),
-            observed=x,
-        )
-    return model
-
-
-def _fitted_columns(conditioned: Conditioned, n: int) -> Array:
-    """What the estimator regressed x on, if that is known and leaves room."""
-    columns = None if conditioned.target is None else conditioned.target.fitted_columns
-    return columns[:n] if columns is not None and columns.shape[1] < n / 2 else np.zeros((n, 0))
-
-
-def weights_on_x(
-    statistic: str, y: Array, design: Array, intercept: bool, fitted_columns: Array
-) -> Array:
-    """The weights on x. They depend on y, z and the noisy fit alone, so any choice is valid."""
-    y, z = _standardised(y, intercept), _standardised(design, intercept)
-    if statistic == "marginal" or z.size == 0:
-        return y / y.size
-    if statistic == "convex":
-        residual = y - z @ square_root_lasso(z, y)
-        return residual / np.linalg.norm(residual)
-    if statistic == "projected" and fitted_columns.size:
-        # The fit's error lies mostly along its own columns, where these weights cannot see it.
-        span = linalg.orth(fitted_columns)
-        y, z = y - span @ (y @ span), z - span @ (span.T @ z)
-    regression = least_squares if z.shape[1] < y.size / 2 else lasso
-    return (y - z @ regression(z, y, np.arange(z.shape[1]))) / y.size
+def _further_rows(options: Options) -> dict[str, Any]:
+    """What else must describe x's rows."""
+    if options.x_mean is not None:
+        return {"x_mean": read_column(options.x_mean, "x_mean")}
+    if isinstance(options.estimator, OnTable):
+        return {"the estimator's z": options.estimator.table}
+    return {}

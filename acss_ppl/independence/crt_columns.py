@@ -2,22 +2,44 @@
 
 from __future__ import annotations
 
-import warnings
+import pickle
+import time
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import cloudpickle
 import joblib
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from acss_ppl.arrays import Array, Seed, resolve_seed, stream
-from acss_ppl.errors import AcssWarning, require_choice, require_count, warn
-from acss_ppl.independence.crt import crt
+from acss_ppl.errors import listed, require_choice, require_count, warn
+from acss_ppl.estimators.penalized import group_numbers
+from acss_ppl.generalized.linear import ExactFunction
+from acss_ppl.independence.assumption import CHECK_LEVEL
+from acss_ppl.independence.fixed import Fixed
+from acss_ppl.independence.inputs import as_responses, direction_warnings
+from acss_ppl.independence.model_for_x import from_column
+from acss_ppl.independence.options import Options
+from acss_ppl.independence.running import run_crt
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.progress import progress
 from acss_ppl.regression.covariates import read_covariates
-from acss_ppl.tables import Table, read_table, require_aligned
+from acss_ppl.regression.selection import order_of_entry
+from acss_ppl.tables import Column, Table, read_column, read_table, require_aligned
 
-_FEWEST_NUMBERS_FOR_WORKERS = 200_000
+_SECONDS_TO_REPAY_WORKERS = 8.0
+"""Each takes about half as long to start."""
+_TASKS_A_WORKER = 8
+"""Enough to even out slow columns and to move the progress bar; each task unpacks the table."""
+_NEAR_THE_FLOOR = 0.02
+_COPIES_A_COLUMN = 200
+"""The smallest two-sided p-value is then 0.01 after Holm's adjustment."""
+_MOST_COPIES = 100_000
+_NOTABLE = 0.05
 
 
 def crt_columns(
@@ -27,7 +49,9 @@ def crt_columns(
     adjust: str = "holm",
     unlabelled: Any = None,
     cores: int | None = None,
+    client: Any = None,
     random_seed: Seed = None,
+    progressbar: bool = True,
     **options: Any,
 ) -> pd.DataFrame:
     """Run `crt` with each column as x and the rest as z.
@@ -39,81 +63,197 @@ def crt_columns(
         rate, "by" under any dependence.
     unlabelled
         Further rows of the table that have no y.
+    cores, client
+        By default all cores are used once the work would repay starting processes. A Dask client
+        takes their place. The numbers are the same either way.
     options
-        Passed on to `crt`.
+        Passed on to `crt`. Unless `n_copies` is given, a column whose p-value is near the smallest
+        that its copies allow gets more of them, so that it can survive the adjustment.
 
     Returns
     -------
-    A row for each column: `statistic`, `pvalue`, `adjusted_pvalue` and `warning`. A column with
-    more than two categories is conditioned on but not tested; its p-value is NaN.
+    A row for each column: `statistic`, `pvalue`, `adjusted_pvalue` and `warning`. A column that
+    cannot be tested has NaN, and its `warning` says why.
     """
     require_choice("adjust", adjust, ("holm", "bh", "by"))
     if cores is not None:
         require_count("cores", cores)
-    frame = read_table(table, "table")
-    require_aligned(table=frame, y=read_table(y, "y"))
-    seed = resolve_seed(random_seed)
-    read_covariates(frame, True)
-    names = pd.Index(frame.names)
+    chosen = _read_options(options)
+    labelled = read_table(table, "table")
+    response = read_column(y, "y")
+    require_aligned(table=labelled, y=response)
+    names = pd.Index(labelled.names, tupleize_cols=True)
     if names.has_duplicates:
         raise ValueError(f"The table has two columns named {names[names.duplicated()][0]!r}.")
-    more = None if unlabelled is None else read_table(unlabelled, "unlabelled")
-    if more is not None and set(more.names) != set(names):
-        raise ValueError("unlabelled must have the same columns as the table.")
-    # Starting processes takes seconds, which a small table would not repay.
-    n_jobs = cores or (
-        joblib.cpu_count() if len(frame) * len(names) ** 2 > _FEWEST_NUMBERS_FOR_WORKERS else 1
+    if names.empty:
+        raise ValueError("The table has no columns.")
+    whole = labelled
+    if unlabelled is not None:
+        whole = labelled.followed_by(read_table(unlabelled, "unlabelled"))
+    work = _prepare(whole, response, chosen, "n_copies" not in options, resolve_seed(random_seed))
+    tested = work.fixed.covariates.table.names
+
+    rows = {name: _Row(warning="Not tested: it is constant.") for name in labelled.names}
+    batches = _finished(work, cores, client)
+    with progress("Columns", progressbar, len(tested), "column") as bar, closing(batches):
+        for batch in batches:
+            rows |= {tested[position]: row for position, row in batch.items()}
+            bar.update(len(batch))
+
+    results = pd.DataFrame(
+        [(row.statistic, row.pvalue, np.nan, row.warning) for row in rows.values()],
+        index=names,
+        columns=["statistic", "pvalue", "adjusted_pvalue", "warning"],
     )
-    rows = joblib.Parallel(n_jobs)(
-        joblib.delayed(_one)(
-            frame, name, np.asarray(y), more, resolve_seed(stream(seed, f"column {k}")), options
-        )
-        for k, name in enumerate(names)
-    )
-    results = pd.DataFrame(rows, index=names, columns=["statistic", "pvalue", "warning"])
-    tested = results["pvalue"].dropna()
-    results.insert(
-        2, "adjusted_pvalue", pd.Series(_adjusted(tested.to_numpy(), adjust), tested.index)
-    )
-    warn(f"Column {name!r}: {text}" for name, text in results["warning"].items() if text)
+    has_pvalue = results["pvalue"].notna().to_numpy()
+    if has_pvalue.any():
+        pvalues = results["pvalue"].to_numpy()[has_pvalue]
+        results.loc[has_pvalue, "adjusted_pvalue"] = _adjusted(pvalues, adjust)
+    warn([*work.fixed.covariates.warnings, *response.warnings])
+    warn(direction_warnings(response, chosen.alternative))
+    warn(_worth_raising(rows))
     return results
 
 
-def _one(
-    frame: Table,
-    name: Any,
-    y: Array,
-    more: Table | None,
-    seed: int,
-    options: dict[str, Any],
-) -> tuple[float, float, str]:
-    x = frame.columns[frame.names.index(name)]
-    if len(x.categories()[1]) == 1:
-        return np.nan, np.nan, "Not tested: it is the intercept."
-    if len(x.categories()[1]) > 2 and x.is_categorical:
-        return (
-            np.nan,
-            np.nan,
-            "Not tested: it has more than two categories. Give crt a PyMC model for it.",
+def _read_options(options: dict[str, Any]) -> Options:
+    if unknown := set(options) - {field.name for field in fields(Options)}:
+        raise TypeError(f"crt_columns and crt have no option {listed(sorted(unknown))}.")
+    if options.get("x_mean") is not None:
+        raise ValueError("x_mean belongs to one column. Pass it to crt.")
+    return Options(**options, cores=1, progressbar=False)
+
+
+@dataclass(frozen=True)
+class _Row:
+    statistic: float = np.nan
+    pvalue: float = np.nan
+    warning: str = ""
+    is_only_misfit: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Work:
+    """What the columns share: the design, its factorisations, and all that comes from y."""
+
+    fixed: Fixed
+    y: Column
+    options: Options
+    most_copies: int
+    seeds: tuple[int, ...]
+
+    def run(self, positions: Sequence[int]) -> dict[int, _Row]:
+        with single_threaded_blas():
+            return {position: self._row(position) for position in positions}
+
+    def _row(self, position: int) -> _Row:
+        try:
+            return self._test(position)
+        except ExactFunction:
+            return _Row(warning=f"Not tested: it is an exact function of {self._twins(position)}.")
+        except Exception as error:  # Also from a user's statistic or estimator.
+            cause = error if isinstance(error, ValueError) else repr(error)
+            return _Row(warning=f"Not tested. With this column as x and the others as z: {cause}")
+
+    def _test(self, position: int) -> _Row:
+        x = self.fixed.covariates.table.columns[position]
+        fixed = self.fixed.without(position)
+        options, seed = self.options, self.seeds[position]
+        if options.groups is not None:
+            options = replace(options, groups=np.delete(options.groups, position))
+
+        def as_given() -> tuple[Array, pd.DataFrame]:
+            columns = {column.name: column.to_pandas() for column in fixed.labelled.table}
+            return self.y.to_pandas().to_numpy(), pd.DataFrame(columns)
+
+        model = from_column(x, fixed, options, seed)
+        notes = direction_warnings(x, options.alternative)
+        result = run_crt(model, fixed, as_given, options, seed, notes)
+        pvalue = result.pvalue
+        is_sampled = result.null_distribution.size > 0
+        if is_sampled and pvalue <= _NEAR_THE_FLOOR and self.most_copies > options.n_copies:
+            # To end below any level, either this p-value or the first must be below it: still valid.
+            longer = replace(options, n_copies=self.most_copies, check=False)
+            pvalue = run_crt(model, fixed, as_given, longer, seed).pvalue
+        # How the table was read is said once, and not for every column.
+        own = [text for text in result.warnings if text not in fixed.covariates.warnings]
+        is_only_misfit = result.details["misfit"] and len(own) == 1
+        return _Row(result.statistic, pvalue, " ".join(own), is_only_misfit)
+
+    def _twins(self, position: int) -> str:
+        """The columns that determine this one."""
+        whole = self.fixed.covariates
+        x = whole.unit[:, np.flatnonzero(whole.sources == position)[0]]
+        others = whole.without(position)
+        order = order_of_entry(others.unit, x, min(others.unit.shape))
+        sizes = np.abs(np.linalg.lstsq(others.unit[:, order], x)[0])
+        sources = sorted(set(others.sources[order[sizes > 1e-6]]))
+        return listed(others.table.names[k] for k in sources) or "the other columns"
+
+
+def _prepare(table: Table, y: Column, options: Options, may_add_copies: bool, seed: int) -> _Work:
+    varies = np.array([len(column.categories()[1]) > 1 for column in table])
+    constants = [column for column, keep in zip(table, varies, strict=True) if not keep]
+    intercept = options.intercept or any(c.is_categorical or c.numbers()[0] for c in constants)
+    varying = replace(table, columns=tuple(c for c, k in zip(table, varies, strict=True) if k))
+    covariates = read_covariates(varying, intercept).smoothed(options.smooth)
+    if options.groups is not None:
+        options = replace(options, groups=group_numbers(options.groups, varies.size)[varies])
+    most_copies = min(_COPIES_A_COLUMN * int(varies.sum()), _MOST_COPIES) if may_add_copies else 0
+    seeds = tuple(resolve_seed(stream(seed, f"column {k}")) for k in np.flatnonzero(varies))
+    return _Work(Fixed(as_responses(y), covariates), y, options, most_copies, seeds)
+
+
+def _finished(work: _Work, cores: int | None, client: Any) -> Generator[dict[int, _Row]]:
+    # Two columns run here. The first does the shared work, and the second is timed.
+    positions = range(len(work.seeds))
+    seconds = 0.0
+    for position in positions[:2]:
+        started = time.perf_counter()
+        row = work.run([position])
+        seconds = time.perf_counter() - started
+        yield row
+    rest = positions[2:]
+    if client is not None:
+        yield from _on_dask(client, cloudpickle.dumps(work), rest)
+        return
+    n_workers = cores or joblib.cpu_count()
+    while rest and (
+        n_workers == 1 or (not cores and seconds * len(rest) < _SECONDS_TO_REPAY_WORKERS)
+    ):
+        started = time.perf_counter()
+        row = work.run(rest[:1])
+        # Columns of another type may be far slower than those so far.
+        seconds = (seconds + time.perf_counter() - started) / 2
+        rest = rest[1:]
+        yield row
+    if rest:
+        packed = cloudpickle.dumps(work)
+        yield from joblib.Parallel(n_workers, return_as="generator_unordered")(
+            joblib.delayed(_run_packed)(packed, task) for task in _tasks(rest, n_workers)
         )
-    options = options | {"progressbar": False}
-    unlabelled = (
-        None
-        if more is None
-        else (more.columns[more.names.index(name)], more.without(more.names.index(name)))
-    )
-    with warnings.catch_warnings(), single_threaded_blas():
-        warnings.simplefilter("ignore", AcssWarning)
-        result = crt(
-            x,
-            y,
-            frame.without(frame.names.index(name)),
-            unlabelled=unlabelled,
-            random_seed=seed,
-            cores=1,
-            **options,
-        )
-    return result.statistic, result.pvalue, " ".join(result.warnings)
+
+
+def _tasks(positions: range, n_workers: int) -> list[range]:
+    count = min(len(positions), _TASKS_A_WORKER * max(n_workers, 1))
+    return [positions[first::count] for first in range(count)]
+
+
+def _run_packed(packed: bytes, positions: range) -> dict[int, _Row]:
+    return pickle.loads(packed).run(positions)
+
+
+def _on_dask(client: Any, packed: bytes, positions: range) -> Iterator[dict[int, _Row]]:
+    from distributed import as_completed
+
+    # A task, unlike scattered data, is computed again if its worker dies.
+    shared = client.submit(bytes, packed, pure=False)
+    tasks = _tasks(positions, sum(client.nthreads().values()))
+    futures = [client.submit(_run_packed, shared, task, pure=False) for task in tasks]
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
+    finally:
+        client.cancel([shared, *futures])
 
 
 def _adjusted(pvalues: Array, method: str) -> Array:
@@ -122,3 +262,18 @@ def _adjusted(pvalues: Array, method: str) -> Array:
     order, adjusted = np.argsort(pvalues), np.empty(pvalues.size)
     adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(pvalues.size, 0, -1))
     return np.minimum(adjusted, 1)
+
+
+def _worth_raising(rows: dict[Any, _Row]) -> list[str]:
+    """Among many columns a few fail the check by chance. The table alone reports those, unless
+    they look significant.
+    """
+    n_misfits = sum(row.is_only_misfit for row in rows.values())
+    is_by_chance = stats.binom.sf(n_misfits - 1, len(rows), CHECK_LEVEL) > _NOTABLE
+    by_text: dict[str, list[Any]] = {}
+    for name, row in rows.items():
+        if row.warning and not (row.is_only_misfit and is_by_chance and row.pvalue > _NOTABLE):
+            by_text.setdefault(row.warning, []).append(name)
+    return [
+        f"Column{'s' * (len(names) > 1)} {listed(names)}: {text}" for text, names in by_text.items()
+    ]

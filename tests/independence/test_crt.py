@@ -5,10 +5,9 @@ import pytest
 import statsmodels.api as sm
 from scipy import optimize, special, stats
 from sklearn.ensemble import RandomForestRegressor
-from statsmodels.stats.multitest import multipletests
 
 import acss_ppl as acss
-from acss_ppl.independence.crt import weights_on_x
+from acss_ppl.independence.statistics import weights_on_x
 from acss_ppl.regression.sparse import REGRESSIONS
 from models import independence, logistic
 
@@ -20,7 +19,7 @@ WIDE = independence.simulate(np.random.default_rng(0), 1.5)
 
 
 def test_by_default_the_test_is_exact_and_is_the_t_test():
-    result = acss.crt(X, Y, Z)
+    result = acss.crt(X, Y, Z, random_seed=1)
     assert result.pvalue == pytest.approx(
         sm.OLS(Y, sm.add_constant(np.column_stack([X, Z]))).fit().pvalues[1]
     )
@@ -30,7 +29,9 @@ def test_by_default_the_test_is_exact_and_is_the_t_test():
 
 def test_the_oracle_crt_is_a_z_test():
     mean, y = 2 + Z[:, 0] - Z[:, 1], Y - Y.mean()
-    result = acss.crt(X, Y, Z, x_mean=mean, x_scale=1, statistic="marginal", alternative="greater")
+    result = acss.crt(
+        X, Y, Z, x_mean=mean, x_scale=1, statistic="marginal", alternative="greater", random_seed=1
+    )
     assert result.pvalue == pytest.approx(stats.norm.sf((X - mean) @ y / np.linalg.norm(y)))
 
 
@@ -123,10 +124,10 @@ def test_the_convex_statistic_solves_its_program():
 
 def test_frames_categories_and_a_column_of_ones_are_what_users_expect():
     kind = np.array(list("abc") * 30)
-    expected = acss.crt(X, Y, np.column_stack([Z, kind == "b", kind == "c"])).pvalue
+    expected = acss.crt(X, Y, np.column_stack([Z, kind == "b", kind == "c"]), check=False).pvalue
     columns = {f"z{k}": Z[:, k] for k in range(4)} | {"kind": kind, "const": np.ones(90)}
     for table in (pd.DataFrame(columns), pl.DataFrame(columns), columns):
-        assert acss.crt(pd.Series(X), list(Y), table).pvalue == pytest.approx(expected)
+        assert acss.crt(pd.Series(X), list(Y), table, check=False).pvalue == pytest.approx(expected)
 
 
 def test_binary_x_and_a_model_for_x(rng):
@@ -150,6 +151,15 @@ def test_binary_x_and_a_model_for_x(rng):
         ("no degrees of freedom", dict(zip("xyz", WIDE, strict=True)) | {"estimator": "exact"}),
         ("estimator, if it is a name", {"estimator": "ridge"}),
         ("x is binary", {"x": X > 2, "x_scale": 1}),
+        ("family must be one of", {"family": "poisson"}),
+        ("needs whole numbers", {"family": "count"}),
+        ("needs two values", {"family": "binary"}),
+        ("90 categories; at most 50", {"family": "categorical"}),
+        ("labels with no order", {"x": list("abc") * 30, "family": "ordered"}),
+        ("has no direction", {"x": list("abc") * 30, "alternative": "greater"}),
+        ("has no direction", {"statistic": "nonlinear", "alternative": "less"}),
+        ("leave out estimator", {"x": list("abc") * 30, "estimator": "lasso"}),
+        ("names of numeric columns of z", {"smooth": ["age"]}),
         ("needs x_scale", {"x_mean": X}),
     ],
 )
@@ -159,22 +169,46 @@ def test_bad_input_names_its_cause(message, arguments):
 
 
 @pytest.mark.parametrize(
-    ("adjust", "theirs"), [("holm", "holm"), ("bh", "fdr_bh"), ("by", "fdr_by")]
+    ("unused", "options"),
+    [
+        ("sigma", {"estimator": acss.CoSufficient(Z), "sigma": 1}),
+        ("noise, x_scale", {"estimator": acss.CoSufficient(Z), "noise": 1, "x_scale": 1}),
+        ("smooth", {"estimator": acss.CoSufficient(Z), "smooth": True}),
+        ("estimator", {"x_mean": 2 + Z[:, 0] - Z[:, 1], "x_scale": 1, "estimator": "lasso"}),
+        ("groups", {"groups": [0, 0, 1, 1]}),
+    ],
 )
-def test_every_column_is_tested_and_adjusted(adjust, theirs):
-    frame = pd.DataFrame(Z, columns=list("abcd")).assign(kind=list("abc") * 30)
-    with pytest.warns(acss.AcssWarning, match="'kind': Not tested"):
-        table = acss.crt_columns(frame, Y, adjust=adjust, random_seed=1)
-    assert table.loc["b", "pvalue"] == pytest.approx(
-        acss.crt(frame["b"], Y, frame.drop(columns="b")).pvalue
-    )
-    np.testing.assert_allclose(
-        table["adjusted_pvalue"][:4], multipletests(table["pvalue"][:4], method=theirs)[1]
-    )
+def test_an_option_that_a_path_ignores_is_named(unused, options):
+    with pytest.warns(acss.AcssWarning, match=f"^{unused} had no effect"):
+        acss.crt(X, Y, Z, random_seed=1, **options)
 
 
-def test_columns_give_the_same_pvalues_in_parallel():
-    one, two = (
-        acss.crt_columns(Z, Y, estimator="stepwise", cores=cores, random_seed=1) for cores in (1, 2)
-    )
-    pd.testing.assert_frame_equal(one, two)
+@pytest.mark.parametrize("options", [{"noise": 2}, {"sigma": 2}, {"sigma": 2, "x_scale": 1}])
+def test_large_noise_gets_a_warning(options):
+    with pytest.warns(acss.AcssWarning, match="The noise is large"):
+        acss.crt(X, Y, Z, random_seed=1, check=False, **options)
+
+
+@pytest.mark.filterwarnings("ignore:The noise is large")
+@pytest.mark.parametrize("form", [acss.GaussianACSS, acss.Additive])
+def test_an_unknown_scale_is_as_well_known_under_large_noise_as_without(form):
+    # Its log has a standard deviation near 0.11. From the noisy copy alone it would be above 0.5.
+    method = form(Z, noise=2)
+    scales = [acss.condition_on(X, method, random_seed=k).details["x_scale"] for k in range(30)]
+    assert np.std(np.log(scales)) < 0.25
+
+
+def test_a_one_sided_test_follows_the_order_of_two_labels_or_says_what_it_took():
+    labels = np.where(Y.mean() < Y, "high", "low")
+    expected = acss.crt(X, Y.mean() < Y, Z, alternative="greater", check=False).pvalue
+    ordered = pd.Categorical(labels, ["low", "high"], ordered=True)
+    assert acss.crt(X, ordered, Z, alternative="greater", check=False).pvalue == expected
+    with pytest.warns(acss.AcssWarning, match="takes 'low' to be above 'high'"):
+        assert acss.crt(X, labels, Z, alternative="less", check=False).pvalue == pytest.approx(
+            expected
+        )
+
+
+def test_a_y_that_z_determines_is_no_evidence():
+    with pytest.warns(acss.AcssWarning, match="no power"):
+        assert acss.crt(X, Z[:, 0] - Z[:, 2], Z, random_seed=1).pvalue == 1

@@ -1,0 +1,143 @@
+"""What the columns x and y are: numbers, counts, two values, or categories."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from acss_ppl.arrays import Array
+from acss_ppl.regression.covariates import Covariates
+from acss_ppl.regression.glm import NegativeBinomial, posterior_mode
+from acss_ppl.regression.selection import order_of_entry
+from acss_ppl.tables import Column, Table, read_column, read_table, require_aligned
+from acss_ppl.tables.table import stacked
+
+MAX_CATEGORIES = 50
+"""Each has its own regression, and its own direction in the statistic."""
+ROWS_A_COLUMN = 8
+"""With this many rows for each column, a regression for counts or categories can use them all."""
+_LARGEST_COUNT = 1e9
+"""Beyond it the log-likelihood of a count loses its digits, and whole numbers are as good as real."""
+_MARGIN_FOR_COUNTS = 2.0
+"""In log-likelihood. Where both models fit alike, the normal one has an exact test."""
+_NEAR_ZERO = 0.25
+"""Of the mean. Whole numbers that stay above it, like weights in pounds, are no counts for being
+skewed; they are counts only if a log link fits their mean better."""
+_PAIRS_WITH_AN_ORDER = ({"no", "yes"}, {"n", "y"}, {"false", "true"}, {"0", "1"})
+
+
+def with_unlabelled(x: Column, z: Table, unlabelled: Any) -> tuple[Column, Table]:
+    if not isinstance(unlabelled, tuple | list) or len(unlabelled) != 2:
+        raise ValueError("unlabelled must be a pair (x, z) of further rows.")
+    more_x = read_column(unlabelled[0], "the unlabelled x")
+    more_z = table_or_nothing(unlabelled[1], "the unlabelled z", len(more_x))
+    require_aligned(**{"the unlabelled x": more_x, "the unlabelled z": more_z})
+    return stacked(x, more_x), z.followed_by(more_z)
+
+
+def table_or_nothing(z: Any, argument: str, n_rows: int, frame: Any = None) -> Table:
+    return Table(argument, (), n_rows) if z is None else read_table(z, argument, frame=frame)
+
+
+def count_of_values(column: Column) -> int:
+    column.require_covariate()
+    count = len(column.categories()[1])
+    if count < 2:
+        raise ValueError(f"{column.title} is constant, so there is nothing to test.")
+    return count
+
+
+def require_few_categories(column: Column) -> None:
+    if (count := count_of_values(column)) > MAX_CATEGORIES:
+        raise ValueError(
+            f"{column.title} has {count} categories; at most {MAX_CATEGORIES} can be tested. "
+            "Merge the rare ones."
+        )
+
+
+def as_responses(y: Column) -> Array:
+    """Numbers as they are, ordered categories as their codes, and other categories as indicators."""
+    count = count_of_values(y)
+    if not y.is_categorical:
+        return y.numbers()[:, None]
+    codes = y.categories()[0][:, None]
+    if y.is_ordered:
+        return codes.astype(float)
+    require_few_categories(y)
+    return (codes == np.arange(1, count)).astype(float)
+
+
+def direction_warnings(column: Column, alternative: str) -> list[str]:
+    """A one-sided test needs to know which of two labels is the larger."""
+    if alternative == "two-sided" or not column.is_categorical or column.is_ordered:
+        return []
+    labels = column.categories()[1]
+    spelled = [str(label).strip().lower() for label in labels]
+    if len(labels) != 2 or (set(spelled) in _PAIRS_WITH_AN_ORDER and spelled[0] < spelled[1]):
+        return []
+    return [
+        f"{column.title} has no order, so this one-sided test takes {labels[1]!r} to be above "
+        f"{labels[0]!r}. Give it as ordered categories, or as True and False."
+    ]
+
+
+def family_by_type(x: Column) -> str:
+    count = count_of_values(x)
+    if count == 2:
+        return "binary"
+    if x.is_categorical:
+        return "ordered" if x.is_ordered else "categorical"
+    return "continuous"
+
+
+def values_for(x: Column, family: str) -> Array:
+    count = count_of_values(x)
+    if family == "binary" and count != 2:
+        raise ValueError(f'family="binary" needs two values; {x.title} has {count}.')
+    if family in ("binary", "categorical", "ordered"):
+        require_few_categories(x)
+        return (x.ranks() if family == "ordered" else x.categories()[0]).astype(float)
+    if x.is_categorical and (count == 2 or x.is_ordered):
+        return x.categories()[0].astype(float)
+    values = x.numbers()
+    if family == "count" and not could_be_counts(values):
+        raise ValueError(
+            f'family="count" needs whole numbers from 0 to {_LARGEST_COUNT:,.0f} in {x.title}.'
+        )
+    return values
+
+
+def could_be_counts(values: Array) -> bool:
+    return bool(values.min() >= 0 and values.max() <= _LARGEST_COUNT and not np.any(values % 1))
+
+
+def fits_better_as_counts(x: Array, covariates: Covariates) -> bool:
+    """Ages and scores are whole numbers too, so the values alone do not say."""
+    if not could_be_counts(x):
+        return False
+    room = x.size // ROWS_A_COLUMN
+    if len(covariates.sources) > room:
+        centred = x - covariates.intercept * x.mean()
+        covariates = covariates.only(order_of_entry(covariates.unit, centred, room))
+    residual = x - covariates.basis @ (x @ covariates.basis)
+    if residual.std() < 1e-8 * x.std():
+        return False
+    columns = covariates.unit * np.sqrt(x.size)
+    no_column = np.zeros(columns.shape[1], bool)
+    mode = posterior_mode(NegativeBinomial(columns, covariates.intercept), x, no_column)
+    assert isinstance(mode.regression, NegativeBinomial)
+    if x.min() <= _NEAR_ZERO * x.mean():
+        as_counts = mode.regression.log_likelihood(mode.theta, x)
+    else:
+        as_counts = _rounded_normal_fit(x - mode.regression.mean(mode.theta))
+    return as_counts > _rounded_normal_fit(residual) + _MARGIN_FOR_COUNTS
+
+
+def _rounded_normal_fit(residual: Array) -> float:
+    """The log-likelihood of whole numbers as rounded normal values, each from its nearer tail."""
+    scale = np.sqrt(np.mean(residual**2))
+    upper = special.log_ndtr((0.5 - np.abs(residual)) / scale)
+    lower = special.log_ndtr((-0.5 - np.abs(residual)) / scale)
+    return float(np.sum(upper + np.log(-np.expm1(lower - upper))))

@@ -1,0 +1,261 @@
+"""Chooses the model of x given z, and conditions on what it releases."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from acss_ppl.arrays import Array, stream
+from acss_ppl.estimators.map import MAP
+from acss_ppl.estimators.mle import MLE
+from acss_ppl.estimators.penalized import Penalized
+from acss_ppl.estimators.penalties import SCAD
+from acss_ppl.estimators.problem import Estimator
+from acss_ppl.generalized.drawn import PosteriorDraw
+from acss_ppl.generalized.linear import CoSufficient, GaussianACSS, KnownMean
+from acss_ppl.generalized.method import condition_quietly
+from acss_ppl.independence.fixed import Fixed
+from acss_ppl.independence.inputs import (
+    ROWS_A_COLUMN,
+    family_by_type,
+    fits_better_as_counts,
+    values_for,
+)
+from acss_ppl.independence.options import Options
+from acss_ppl.regression.covariates import Covariates
+from acss_ppl.regression.glm import Estimate, Logit, NegativeBinomial, Regression
+from acss_ppl.regression.selection import drawn_for, largest_active_set
+from acss_ppl.regression.sparse import universal_level
+from acss_ppl.tables import Column, read_column
+from acss_ppl.workflow.pipeline import Conditioned, condition_model
+
+DESCRIPTIONS = {
+    "continuous": "normal linear regression",
+    "binary": "logistic regression",
+    "count": "negative binomial regression",
+    "categorical": "multinomial logistic regression",
+    "ordered": "ordinal logistic regression",
+    "model": "the model given",
+    "method": "the method given",
+    "oracle": "the mean and scale given",
+}
+MAX_COEFFICIENTS = 3_000
+"""Of a regression for counts or categories. Each step of its fit costs their cube."""
+_FEWEST_DEGREES_FOR_EXACT = 10
+_NEARLY_FULL = 0.9
+"""A drawn set this close to the largest allowed was probably cut short by it."""
+_GROUP_ESTIMATORS = ("group_lasso", "group_scad", "sparse_group_lasso")
+
+
+@dataclass(frozen=True, eq=False)
+class ModelForX:
+    conditioned: Conditioned
+    family: str
+    """A key of `DESCRIPTIONS`."""
+    columns: Covariates | None = None
+    """What x was regressed on without shrinkage, if the statistic should avoid exactly these."""
+    active: Array | None = None
+    """The columns of the whole matrix that were drawn for x, where there were too many to use all."""
+    is_linear: bool = True
+    """Whether the mean is the library's own, and so has no curves but those of `smooth`."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def draw(self) -> Estimate | None:
+        """The posterior draw of a regression for counts or categories."""
+        draw = self.conditioned.theta_hat.get("draw")
+        return draw if isinstance(draw, Estimate) else None
+
+
+def from_users_model(model: Any, n_rows: int, options: Options, seed: int) -> ModelForX:
+    conditioned = condition_model(model, options.estimator, None, options.setting, seed)
+    blocks = conditioned.layout.blocks
+    if len(blocks) > 1 or blocks[0].shape != (n_rows,):
+        raise ValueError(
+            f"The model must observe one vector with {n_rows} values, one for each row of y, "
+            "and none missing."
+        )
+    unused = options.unused("x is a model", "family", "smooth", "groups")
+    return ModelForX(conditioned, "model", is_linear=False, warnings=unused)
+
+
+def from_column(x: Column, fixed: Fixed, options: Options, seed: int) -> ModelForX:
+    if options.x_mean is not None:
+        method = KnownMean(read_column(options.x_mean, "x_mean").numbers(), options.x_scale)
+        unused = options.unused(
+            "x_mean is given", "estimator", "sigma", "noise", "groups", "family", "smooth"
+        )
+        conditioned = condition_quietly(values_for(x, "continuous"), method, seed)
+        return ModelForX(conditioned, "oracle", is_linear=False, warnings=unused)
+    if options.has_method:
+        unused = options.unused(
+            "the estimator is a Method, which takes its own settings",
+            *("sigma", "noise", "x_scale", "groups", "family", "smooth"),
+        )
+        values = x.categories()[0] if x.is_categorical else x.numbers()
+        conditioned = condition_quietly(values.astype(float), options.estimator, seed)
+        return ModelForX(conditioned, "method", is_linear=False, warnings=unused)
+
+    family = family_by_type(x) if options.family == "auto" else options.family
+    values = values_for(x, family)
+    is_free = options.family == "auto" and options.x_scale is None and _may_draw(options)
+    if is_free and family == "continuous" and fits_better_as_counts(values, fixed.covariates):
+        family = "count"
+    if family == "continuous":
+        model = _continuous(values, fixed, options, seed)
+    else:
+        model = _discrete(values, family, fixed, options, seed)
+    if options.names(*_GROUP_ESTIMATORS):
+        return model
+    unused = options.unused(f"only {', '.join(_GROUP_ESTIMATORS)} use it", "groups")
+    return replace(model, warnings=model.warnings + unused)
+
+
+def _may_draw(options: Options) -> bool:
+    return options.is_plain or options.names("posterior")
+
+
+def has_room_for_exact(covariates: Covariates) -> bool:
+    left = covariates.freedom - len(covariates.sources)
+    n_rows = len(covariates.matrix)
+    return left >= max(_FEWEST_DEGREES_FOR_EXACT, n_rows / 5) or not covariates.sources.size
+
+
+def _continuous(x: Array, fixed: Fixed, options: Options, seed: int) -> ModelForX:
+    covariates, estimator = fixed.covariates, options.estimator
+    if options.names("exact") or (options.is_plain and has_room_for_exact(covariates)):
+        conditioned = condition_quietly(x, CoSufficient(covariates, x_scale=options.x_scale), seed)
+        is_all_labelled = fixed.n_labelled == x.size
+        return ModelForX(conditioned, "continuous", covariates if is_all_labelled else None)
+    if _may_draw(options):
+        active, doubts = _active_set([x], fixed, options, seed)
+        columns = covariates.only(np.union1d(active, fixed.chosen))
+        conditioned = condition_quietly(x, CoSufficient(columns, x_scale=options.x_scale), seed)
+        return ModelForX(conditioned, "continuous", columns, active, warnings=doubts)
+    if options.names("least_squares"):
+        estimator = MLE()
+    if isinstance(estimator, Estimator):
+        model = _linear_model(x, covariates, options.x_scale)
+        return ModelForX(
+            condition_model(model, estimator, None, options.setting, seed), "continuous"
+        )
+    method = GaussianACSS(
+        covariates,
+        "stepwise" if estimator is None else estimator,
+        noise=options.noise,
+        sigma=options.sigma,
+        x_scale=options.x_scale,
+        groups=options.groups,
+    )
+    is_linear = isinstance(method.estimator, str)
+    return ModelForX(condition_quietly(x, method, seed), "continuous", is_linear=is_linear)
+
+
+def _discrete(x: Array, family: str, fixed: Fixed, options: Options, seed: int) -> ModelForX:
+    covariates, estimator = fixed.covariates, options.estimator
+    n, d = covariates.matrix.shape
+    has_room = d <= n / ROWS_A_COLUMN
+    if family == "binary":
+        if options.x_scale is not None or not (
+            isinstance(estimator, Estimator | None) or options.names("posterior")
+        ):
+            raise ValueError(
+                "x is binary, so its model is logistic: leave out x_scale, and use MAP(), "
+                'MLE(), Penalized(...) or "posterior" as the estimator.'
+            )
+        if not (options.names("posterior") or (options.is_plain and not has_room)):
+            default = MAP() if has_room else Penalized(SCAD(0.4 * np.sqrt(n) * universal_level(d)))
+            model = _logistic_model(x, covariates)
+            return ModelForX(
+                condition_model(model, estimator or default, None, options.setting, seed), family
+            )
+    elif options.x_scale is not None or not _may_draw(options):
+        raise ValueError(
+            f"The model for x is a {DESCRIPTIONS[family]}, which is conditioned on a posterior "
+            "draw: leave out estimator, noise, sigma and x_scale, or give a PyMC model for x."
+        )
+    if has_room:
+        return _on_one_draw(x, family, covariates, np.zeros(d, bool), seed)
+    active, doubts = _active_set(_stand_ins(x, family), fixed, options, seed)
+    kept = np.union1d(active, fixed.chosen)
+    drawn = _on_one_draw(x, family, covariates.only(kept), ~np.isin(kept, active), seed)
+    return replace(drawn, active=active, warnings=doubts)
+
+
+def _stand_ins(x: Array, family: str) -> list[Array]:
+    """Numbers whose linear regression on z uses the same columns as x's own regression."""
+    if family == "categorical":
+        return [(x == code).astype(float) for code in np.unique(x)]
+    return [np.log1p(x) if family == "count" else x]
+
+
+def _on_one_draw(
+    x: Array, family: str, columns: Covariates, is_doubtful: Array, seed: int
+) -> ModelForX:
+    standardised = columns.unit * np.sqrt(x.size)
+    regression: Regression = (
+        NegativeBinomial(standardised, columns.intercept)
+        if family == "count"
+        else Logit(standardised, columns.intercept, int(x.max()) + 1, family == "ordered")
+    )
+    if regression.column_of.size > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"The {DESCRIPTIONS[family]} of x on z would have {regression.column_of.size:,} "
+            f"coefficients; at most {MAX_COEFFICIENTS:,} can be fitted. Merge categories of x, or "
+            "use fewer columns in z."
+        )
+    conditioned = condition_quietly(x, PosteriorDraw(regression, is_doubtful), seed)
+    return ModelForX(conditioned, family, columns)
+
+
+def _active_set(
+    stand_ins: list[Array], fixed: Fixed, options: Options, seed: int
+) -> tuple[Array, tuple[str, ...]]:
+    """The columns that are drawn for any of `stand_ins`, and any reasons to doubt them."""
+    rng = stream(seed, "active set")
+    largest = largest_active_set(fixed.covariates.freedom)
+
+    def draw(values: Array) -> Array:
+        return drawn_for(values, fixed.covariates, rng, options.x_scale)
+
+    def is_full(members: Array) -> bool:
+        return _NEARLY_FULL * largest <= members.size < len(fixed.covariates.sources)
+
+    sets = [draw(values) for values in stand_ins]
+    doubts = []
+    # With few rows one draw can be that large by chance. The second only decides the warning.
+    if any(is_full(one) and is_full(draw(x)) for one, x in zip(sets, stand_ins, strict=True)):
+        doubts.append(
+            f"x seems to depend on more columns of z than these rows can pick out (at most "
+            f"{largest}), so the p-value may be far too small. Use fewer columns, or more rows: "
+            "unlabelled=(x, z) takes rows without y."
+        )
+    if not fixed.responses.size:
+        doubts.append(
+            "y could not be read as numbers or categories, so it chose no columns of z. A "
+            "confounder with a weak effect on x can then make the p-value far too small."
+        )
+    return np.unique(np.concatenate(sets)), tuple(doubts)
+
+
+def _logistic_model(x: Array, covariates: Covariates) -> pm.Model:
+    design = covariates.unit * np.sqrt(x.size)
+    with pm.Model(model=None) as model:
+        logits = 0
+        if design.size:
+            logits = pm.math.dot(design, pm.Normal("beta", 0, 2.5, shape=design.shape[1]))
+        level = pm.Normal("intercept", 0, 5) if covariates.intercept else 0
+        pm.Bernoulli("x", logit_p=logits + level, observed=x.astype(int))
+    return model
+
+
+def _linear_model(x: Array, covariates: Covariates, x_scale: float | None) -> pm.Model:
+    design = covariates.matrix
+    with pm.Model(model=None) as model:
+        mean = pm.math.dot(design, pm.Flat("beta", shape=design.shape[1])) if design.size else 0
+        level = pm.Flat("intercept") if covariates.intercept else 0
+        pm.Normal("x", mean + level, x_scale or pm.HalfFlat("x_scale"), observed=x)
+    return model

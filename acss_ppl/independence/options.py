@@ -1,0 +1,94 @@
+"""The options of `crt`, checked before any work is done."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.errors import require_choice, require_positive
+from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.estimators.problem import Estimator
+from acss_ppl.generalized.method import Method
+from acss_ppl.regression.means import require_mean_estimator
+from acss_ppl.regression.sparse import REGRESSIONS
+from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.statistics.ranks import ALTERNATIVES
+
+STATISTICS = ("projected", "studentised", "nonlinear", "distilled", "marginal", "convex")
+FAMILIES = ("auto", "continuous", "binary", "count", "categorical", "ordered")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """See `crt`."""
+
+    estimator: Any = None
+    sigma: float | None = None
+    x_scale: float | None = None
+    statistic: str | Callable[[Array, Any, Any], float] = "projected"
+    alternative: str = "two-sided"
+    noise: float | None = None
+    x_mean: Any = None
+    groups: Sequence[Any] | Array | None = None
+    intercept: bool = True
+    family: str = "auto"
+    smooth: Any = False
+    check: bool = True
+    n_copies: int = 499
+    cores: int | None = None
+    progressbar: bool = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.statistic):
+            require_choice("statistic, if it is a name,", self.statistic, STATISTICS)
+        require_choice("alternative", self.alternative, ALTERNATIVES)
+        require_choice("family", self.family, FAMILIES)
+        if self.x_scale is not None:
+            require_positive("x_scale", self.x_scale)
+        if isinstance(self.estimator, str):
+            names = ("exact", "posterior", *REGRESSIONS)
+            require_choice("estimator, if it is a name,", self.estimator, names)
+        elif isinstance(self.estimator, type):
+            raise TypeError(f"estimator is a class. Pass an instance: {self.estimator.__name__}().")
+        elif not isinstance(self.estimator, Estimator | Method | None):
+            require_mean_estimator(self.estimator)
+        if self.names("exact", "posterior") and self.setting != NoiseSetting():
+            raise ValueError(f"The {self.estimator} test adds no noise: leave out sigma and noise.")
+        _ = self.setting, self.sampling  # Each checks its own.
+
+    @property
+    def setting(self) -> NoiseSetting:
+        return NoiseSetting(self.noise, self.sigma)
+
+    @property
+    def sampling(self) -> SamplingOptions:
+        return SamplingOptions(self.n_copies, cores=self.cores)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the way to condition is left to the library."""
+        return self.estimator is None and self.setting == NoiseSetting()
+
+    @property
+    def has_method(self) -> bool:
+        return isinstance(self.estimator, Method)
+
+    def names(self, *estimators: str) -> bool:
+        return isinstance(self.estimator, str) and self.estimator in estimators
+
+    def unused(self, reason: str, *names: str) -> tuple[str, ...]:
+        """A warning for those of the named options that were given."""
+        given = [name for name in names if self._is_given(name)]
+        if not given:
+            return ()
+        return (f"{', '.join(given)} had no effect, because {reason}.",)
+
+    def _is_given(self, name: str) -> bool:
+        value = getattr(self, name)
+        if name == "family":
+            return value != "auto"
+        return value is not None and value is not False and value is not np.False_

@@ -1,0 +1,191 @@
+"""The built-in statistics of `crt`.
+
+They are shaped by y, z and what was released of x, never by x itself, so any choice here is valid.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import linalg, stats
+
+from acss_ppl.arrays import Array, batches
+from acss_ppl.density.target import Target
+from acss_ppl.independence.fixed import Fixed
+from acss_ppl.independence.model_for_x import ModelForX
+from acss_ppl.regression.glm import Logit, NegativeBinomial
+from acss_ppl.regression.sparse import lasso, least_squares, square_root_lasso
+from acss_ppl.statistics.statistic import NUMBERS_A_BATCH, Linear, Statistic
+
+Scores = Callable[[Array], Array]
+"""From a stack of data sets to a row of numbers for each, all near zero under independence."""
+
+_HIGHEST_DEGREE = 8
+"""Of the polynomials in x's ranks. They follow about three waves across x's range."""
+_DEGREE_FOR_SPREAD = 2
+_PILOT_DRAWS = 200
+_PILOT_DRAWS_A_SCORE = 5
+"""With fewer, the scores' covariance is too noisy to whiten by."""
+
+
+def weights_for(name: str, model: ModelForX, fixed: Fixed) -> Array:
+    """What is left of y once z has explained what it can: a column for each response."""
+    n = fixed.n_labelled
+    if name in ("studentised", "nonlinear"):
+        name = "projected"
+    if name == "projected" and model.columns is not None and len(model.columns.sources) < n - 2:
+        return fixed.residuals(model.columns) / n
+    target = model.conditioned.target
+    fitted = None if target is None else target.fitted_columns
+    fitted = fitted[:n] if fitted is not None and fitted.shape[1] < n / 2 else np.zeros((n, 0))
+    z = fixed.labelled
+    return np.column_stack(
+        [weights_on_x(name, y, z.matrix, z.intercept, fitted) for y in fixed.responses.T]
+    )
+
+
+def weights_on_x(
+    statistic: str, y: Array, design: Array, intercept: bool, fitted_columns: Array
+) -> Array:
+    y, z = _standardised(y, intercept), _standardised(design, intercept)
+    if statistic == "marginal" or z.size == 0:
+        return y / y.size
+    if statistic == "convex":
+        residual = y - z @ square_root_lasso(z, y)
+        return residual / np.linalg.norm(residual)
+    if statistic == "projected" and fitted_columns.size:
+        # The fit's error lies mostly along its own columns, where these weights cannot see it.
+        span = linalg.orth(fitted_columns)
+        y, z = y - span @ (y @ span), z - span @ (span.T @ z)
+    regression = least_squares if z.shape[1] < y.size / 2 else lasso
+    return (y - z @ regression(z, y, np.arange(z.shape[1]))) / y.size
+
+
+def _standardised(values: Array, intercept: bool) -> Array:
+    centred = values - intercept * values.mean(axis=0)
+    return centred / np.maximum(np.sqrt(np.mean(centred**2, axis=0)), 1e-300)
+
+
+def has_direction(name: str, model: ModelForX, weights: Array) -> bool:
+    return name != "nonlinear" and model.family != "categorical" and weights.shape[1] == 1
+
+
+def built_in(name: str, model: ModelForX, weights: Array, alternative: str) -> Statistic:
+    is_signed = has_direction(name, model, weights)
+    if not is_signed and alternative != "two-sided":
+        cause = 'statistic="nonlinear"' if name == "nonlinear" else "unordered categories"
+        raise ValueError(f"With {cause} the dependence has no direction: leave out alternative.")
+    target, n = model.conditioned.target, len(weights)
+    padded = np.zeros((model.conditioned.layout.size, weights.shape[1]))
+    padded[:n] = weights
+    if target is None:  # Every copy is the data, so any statistic gives a p-value of 1.
+        observed = model.conditioned.observed
+        return Statistic(Linear(padded[:, 0], -observed.mean() * padded[:, 0].sum()), alternative)
+    if is_signed and model.draw is None and name != "studentised":
+        offset = -float(padded[:, 0] @ target.marginals.mean)
+        return Statistic(Linear(padded[:, 0], offset), alternative)
+    scores = _scores(model, target, padded, name == "studentised")
+    if is_signed:
+        return Statistic(lambda x: scores(x)[:, 0], alternative, vectorized=True)
+    if name == "nonlinear":
+        return Statistic(_nonlinear(model, target, scores, weights), "greater", vectorized=True)
+    pilot = _pilot(target, scores)
+    whiten = _whitener(pilot)
+    return Statistic(lambda x: np.sum(whiten(scores(x)) ** 2, axis=1), "greater", vectorized=True)
+
+
+def _scores(model: ModelForX, target: Target, weights: Array, studentise: bool) -> Scores:
+    """For adding each column of `weights` to x's regression.
+
+    Under a posterior draw they are made orthogonal to the score of the drawn parameters. They
+    then lose nothing to the draw's own noise, and do not mind its shrinkage.
+    """
+    regression = None if model.draw is None else model.draw.regression
+    if model.draw is not None and isinstance(regression, Logit):
+        theta = model.draw.theta
+        tables = np.vstack([regression.efficient_scores(theta, column) for column in weights.T])
+        rows = np.arange(len(weights))
+        return lambda x: np.column_stack(
+            [_total(table[rows, x.astype(int)], studentise) for table in tables]
+        )
+    mean = target.marginals.mean
+    if isinstance(regression, NegativeBinomial):
+        damping = 1 / (1 + regression.dispersion * mean)
+        root = np.sqrt(mean * damping)[:, None]
+        explained = linalg.lstsq(root * regression.design, root * weights)[0]
+        weights = (weights - regression.design @ explained) * damping[:, None]
+        # Real counts seldom have exactly a negative binomial's variance.
+        studentise = True
+    return lambda x: np.column_stack([_total((x - mean) * w, studentise) for w in weights.T])
+
+
+def _total(terms: Array, studentise: bool) -> Array:
+    total = terms.sum(axis=1)
+    return total / np.maximum(np.linalg.norm(terms, axis=1), 1e-300) if studentise else total
+
+
+def _nonlinear(model: ModelForX, target: Target, linear: Scores, weights: Array) -> Scores:
+    """A smooth test: y's residual against ever more wiggly functions of x, and its size against a few.
+
+    The statistic is the strongest evidence among the first k scores, over all k.
+    """
+    n = len(weights)
+    sizes = stats.rankdata(np.abs(weights), axis=0) / (n + 1) - 0.5
+    n_categories = int(target.observed.max()) + 1
+
+    def against_shapes(x: Array, responses: Array, degree: int) -> Array:
+        x = x[:, :n]
+        if model.family == "categorical":
+            return np.hstack([(x == code) @ responses for code in range(1, n_categories)])
+        ranks = 2 * stats.rankdata(x, axis=1) / (n + 1) - 1
+        polynomials = (legendre.Legendre.basis(k) for k in range(1, degree + 1))
+        return np.hstack([polynomial(ranks) @ responses for polynomial in polynomials])
+
+    def of_mean(x: Array) -> Array:
+        if model.family in ("binary", "categorical"):  # A line already says all.
+            return linear(x)
+        return np.hstack([linear(x), against_shapes(x, weights, _HIGHEST_DEGREE)])
+
+    def of_spread(x: Array) -> Array:
+        return against_shapes(x, sizes, 1 if model.family == "binary" else _DEGREE_FOR_SPREAD)
+
+    parts = [(scores, _whitener(_pilot(target, scores))) for scores in (of_mean, of_spread)]
+
+    def strongest(x: Array) -> Array:
+        evidence = np.hstack([_nested_evidence(whiten(scores(x))) for scores, whiten in parts])
+        return evidence.max(axis=1) if evidence.size else np.zeros(len(x))
+
+    return strongest
+
+
+def _nested_evidence(white: Array) -> Array:
+    """Each leading sum of squares as a normal deviate, by Wilson and Hilferty's cube root."""
+    count = np.arange(1, white.shape[1] + 1)
+    variance = 2 / (9 * count)
+    return (np.cbrt(np.cumsum(white**2, axis=1) / count) - 1 + variance) / np.sqrt(variance)
+
+
+def _pilot(target: Target, scores: Scores) -> Array:
+    """The scores of draws that owe nothing to the observed x."""
+    if target.exact is None:
+        return scores(target.reference)
+    rng = target.private_rng("pilot of the statistic")
+    n_scores = scores(target.exact(rng, 1)).shape[1]
+    count = max(_PILOT_DRAWS, _PILOT_DRAWS_A_SCORE * n_scores)
+    parts = batches(count, target.layout.size, NUMBERS_A_BATCH)
+    return np.vstack([scores(target.exact(rng, part.stop - part.start)) for part in parts])
+
+
+def _whitener(pilot: Array) -> Callable[[Array], Array]:
+    """Makes each score uncorrelated with those before it. One that they determine is left out."""
+    centre = pilot.mean(axis=0)
+    centred = (pilot - centre) / np.sqrt(len(pilot))
+    if len(pilot) < _PILOT_DRAWS_A_SCORE * pilot.shape[1]:
+        spread = np.linalg.norm(centred, axis=0)
+        return lambda scores: (scores - centre) / np.where(spread > 0, spread, np.inf)
+    own_part = np.abs(np.diag(np.linalg.qr(centred, mode="r")))
+    kept = own_part > 1e-8 * np.sqrt(np.mean(pilot**2, axis=0))
+    inverse = np.linalg.inv(np.linalg.qr(centred[:, kept], mode="r"))
+    return lambda scores: (scores - centre)[:, kept] @ inverse

@@ -1,0 +1,94 @@
+"""`crt` says where its model for x is wrong, and its advice mends it."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import acss_ppl as acss
+from acss_ppl.independence.assumption import CHECK_LEVEL
+from acss_ppl.regression.splines import bends
+from validation.oracle import FALSE_ALARM_RATE
+
+_rng = np.random.default_rng(8)
+Z = pd.DataFrame(_rng.normal(size=(300, 3)), columns=["dose", "age", "income"])
+E, F = _rng.normal(size=(2, 300))
+E -= (Z**2 - 1).to_numpy() @ np.linalg.lstsq(Z**2 - 1, E)[0]  # No curve but those that a test adds.
+CURVE = Z["age"].to_numpy() ** 2
+CURVED = {
+    "continuous": Z["dose"] + CURVE + E,
+    "count": _rng.poisson(np.exp(1.5 - 0.6 * CURVE)),
+    "yes/no": _rng.logistic(2 - 2 * CURVE) > 0,
+    "categories": np.where(_rng.logistic(1 - 3 * CURVE) > 0, "a", np.where(E > 0, "b", "c")),
+}
+
+
+@pytest.mark.parametrize("kind", CURVED)
+def test_a_curved_mean_is_named_and_smooth_terms_mend_it(kind):
+    options = {"random_seed": 1, "n_copies": 199, "cores": 1}
+    with pytest.warns(acss.AcssWarning, match=r"along column 'age'.*Pass smooth=\['age'\]"):
+        assert acss.crt(CURVED[kind], CURVE + F, Z, **options).pvalue <= 0.01
+    mended = acss.crt(CURVED[kind], CURVE + F, Z, smooth=["age"], check=False, **options)
+    assert mended.pvalue > 0.01
+
+
+def test_a_curve_is_found_among_more_columns_than_rows(rng):
+    z = rng.normal(size=(100, 150))
+    x, y = rng.normal(z[:, 120] ** 2, size=(2, 100))
+    with pytest.warns(acss.AcssWarning, match="along column 120"):
+        acss.crt(x, y, z, random_seed=1)
+
+
+def test_a_curve_that_the_battery_cannot_see_is_found_where_y_shares_it():
+    cube = bends(Z["income"].to_numpy())[:, 1]
+    with pytest.warns(acss.AcssWarning, match="along column 'income'"):
+        acss.crt(E + 0.4 * cube, F + cube, Z, random_seed=1)
+
+
+def test_a_changing_spread_is_named_and_the_studentised_statistic_allows_for_it():
+    spread = np.exp(0.7 * Z["income"])
+    with pytest.warns(acss.AcssWarning, match="spread changes along column 'income'.*studentised"):
+        acss.crt(E * spread, F * spread, Z, random_seed=1)
+    rejected = 0
+    for number in range(60):
+        x, y = np.random.default_rng([5, number]).normal(0, spread, (2, 300))
+        options = {"statistic": "studentised", "n_copies": 99, "check": False}
+        rejected += acss.crt(x, y, Z, random_seed=number, **options).pvalue <= 0.1
+    # The default statistic rejects half of these.
+    assert rejected <= stats.binom.isf(FALSE_ALARM_RATE, 60, 0.1)
+
+
+def test_the_shape_of_the_errors_is_checked_where_the_statistic_depends_on_it():
+    with pytest.warns(acss.AcssWarning, match="residuals are skewed"):
+        acss.crt(np.exp(E), F, Z, statistic="nonlinear", random_seed=1)
+    assert not acss.crt(np.exp(E), F, Z, random_seed=1).warnings
+
+
+def test_a_users_model_that_leaves_a_column_out_is_told_so():
+    with pm.Model() as model:
+        pm.Normal("x", pm.Normal("mean", 0, 10), 1.0, observed=Z["dose"] / 2 + E)
+    with pytest.warns(acss.AcssWarning, match="along column 'dose'.*Add that pattern"):
+        acss.crt(model, F, Z, random_seed=1)
+
+
+def test_a_right_model_is_seldom_warned_about_and_the_check_leaves_the_pvalue_alone():
+    warned = 0
+    for number in range(100):
+        x, y = np.random.default_rng([6, number]).normal(Z["age"][:60], size=(2, 60))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", acss.AcssWarning)
+            result = acss.crt(x, y, Z[:60], random_seed=number)
+        warned += bool(result.warnings)
+    assert warned <= stats.binom.isf(FALSE_ALARM_RATE, 100, CHECK_LEVEL)
+    assert result.pvalue == acss.crt(x, y, Z[:60], check=False).pvalue
+
+
+def test_smooth_terms_span_a_cubic_spline_and_no_more_than_the_values_allow():
+    values = Z["age"].to_numpy()
+    basis = np.column_stack([np.ones(300), values, bends(values)])
+    for curve in (values**3, np.maximum(values - np.quantile(values, 0.4), 0) ** 3):
+        np.testing.assert_allclose(basis @ np.linalg.lstsq(basis, curve)[0], curve, atol=1e-8)
+    assert [bends(np.arange(300.0) % count).shape[1] for count in (2, 3, 4)] == [0, 1, 2]

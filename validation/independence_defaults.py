@@ -1,0 +1,280 @@
+"""`crt` and `crt_columns` as they come: level, power and warnings at 0.1."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import acss_ppl as acss
+from acss_ppl.arrays import Array, stream
+from validation.independence_designs import Design, covariates, harmonic, ones_at
+from validation.running import SEED, at_least, at_most, replicated, require
+from validation.tables import Rows
+
+LEVEL = 0.1
+COUNT = 1000
+FEWER = 300
+"""For power, and for what is shown without a limit."""
+EFFECT = 0.4
+QUIET: dict[str, Any] = {"cores": 1, "progressbar": False}
+Data = Callable[[np.random.Generator], tuple[Any, Array, Array]]
+
+WEAK = Design(100, 200, [0.35] * 5, [0.5] * 5)
+NARROW = Design(200, 5, [0.7, -0.5, 0.3], [0.7, -0.5, 0.3])
+# Each with the highest level and the lowest power that it is held to.
+DESIGNS: dict[str, tuple[Design, float, float]] = {
+    "A, the paper's": (Design(50, 200, [1.5] * 5, [0.2] * 5), 0.13, 0.72),
+    "B, confounded": (Design(50, 200, [1.5] * 5, [1.0] * 5), 0.13, 0.72),
+    "C, weak": (WEAK, 0.13, 0.85),
+    "D, not sparse": (Design(100, 200, harmonic(200), harmonic(200) / 2), 0.18, 0.85),
+    "E, correlated": (
+        Design(120, 150, ones_at(4, 31, 91), ones_at(4, 31, 61) / 2, 0.5),
+        0.13,
+        0.85,
+    ),
+}
+FAILING = {
+    "F, dense": Design(100, 200, [0.07] * 200, [0.07] * 200),
+    "G, twenty weak": Design(100, 200, [0.3] * 20, [0.3] * 20),
+}
+
+
+def _outcome(data: Data, name: str, options: dict[str, Any], number: int) -> tuple[float, bool]:
+    result = acss.crt(
+        *data(stream(SEED, f"{name} {number}")), random_seed=number, **QUIET | options
+    )
+    return result.pvalue, bool(result.warnings)
+
+
+def outcomes(name: str, data: Data, count: int, **options: Any) -> tuple[Array, Array]:
+    """For each replicate, whether it was rejected and whether it was warned about.
+
+    The check of x's model leaves the p-value as it is, so it runs only where it is asked for.
+    """
+    options = {"check": False} | options
+    found = replicated(f"crt {name}", partial(_outcome, data, name, options), count)
+    return found[:, 0] <= LEVEL, found[:, 1] > 0
+
+
+def power_of(name: str, data: Data, count: int = FEWER, **options: Any) -> float:
+    return float(outcomes(f"{name} power", data, count, **options)[0].mean())
+
+
+def _linear(design: Design, effect: float, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    x, y, z = design.simulate(rng)
+    return x, y + effect * x, z
+
+
+def designs() -> Rows:
+    rows: Rows = []
+    for name, (design, highest, lowest) in DESIGNS.items():
+        rejected = outcomes(name, design.simulate, COUNT, alternative="greater")[0]
+        power = power_of(name, partial(_linear, design, EFFECT), COUNT, alternative="greater")
+        rows.append(
+            {
+                "design": name,
+                "level": at_most(f"crt {name}, level", rejected.mean(), highest, COUNT),
+                "power": at_least(f"crt {name}, power", power, lowest, COUNT),
+            }
+        )
+    for name, design in FAILING.items():
+        rejected = outcomes(name, design.simulate, FEWER, alternative="greater")[0]
+        rows.append({"design": name, "level": rejected.mean()})
+    return rows
+
+
+def _categories(rng: np.random.Generator, mean: Array) -> Array:
+    return np.argmax(np.outer(mean, [0, 1, -1]) + rng.gumbel(size=(mean.size, 3)), axis=1)
+
+
+def _ordered(rng: np.random.Generator, mean: Array) -> Array:
+    return np.digitize(rng.logistic(mean), [-1, 0, 1.5])
+
+
+def _yes_or_no(rng: np.random.Generator, mean: Array) -> Array:
+    return rng.binomial(1, special.expit(mean))
+
+
+def _poisson(rng: np.random.Generator, mean: Array) -> Array:
+    return rng.poisson(np.exp(mean))
+
+
+def _with_extra_zeros(rng: np.random.Generator, mean: Array) -> Array:
+    return _poisson(rng, mean + 1) * (rng.random(mean.size) > 0.3)
+
+
+Draw = Callable[[np.random.Generator, Array], Array]
+FAMILIES: dict[str, tuple[Design, Draw, Callable[[Array], Any], int]] = {
+    "Poisson": (NARROW, _poisson, np.asarray, COUNT),
+    "Poisson with 30% zeroed": (NARROW, _with_extra_zeros, np.asarray, FEWER),
+    # Its default builds a PyMC model for each replicate, and takes ten times as long.
+    "yes/no": (NARROW, _yes_or_no, np.asarray, 400),
+    "three categories": (NARROW, _categories, pd.Categorical, COUNT),
+    "four ordered categories": (NARROW, _ordered, partial(pd.Categorical, ordered=True), FEWER),
+    "yes/no, design C": (WEAK, _yes_or_no, np.asarray, COUNT),
+    "Poisson, design C": (WEAK, _poisson, np.asarray, FEWER),
+}
+
+
+def _discrete(name: str, effect: float, rng: np.random.Generator) -> tuple[Any, Array, Array]:
+    design, draw, as_column, _ = FAMILIES[name]
+    z, of_x, of_y = design.means(rng)
+    x = draw(rng, of_x)
+    # With few columns y is curved in z, so that only the model for x can keep the level.
+    y = rng.normal(of_y) if design is WEAK else rng.poisson(np.exp(of_y))
+    return as_column(x), y + effect * y.std() * x / x.std(), z
+
+
+def families() -> Rows:
+    rows: Rows = []
+    for name, (*_, count) in FAMILIES.items():
+        side = "two-sided" if name == "three categories" else "greater"
+        rejected = outcomes(name, partial(_discrete, name, 0), count, alternative=side)[0]
+        rows.append(
+            {
+                "x": name,
+                "replicates": count,
+                "level": at_most(f"crt {name}", rejected.mean(), 0.13, count),
+                "power": power_of(name, partial(_discrete, name, 0.25), 100, alternative=side),
+            }
+        )
+    return rows
+
+
+def _sharing(of_x: Draw, of_y: Draw, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    z = covariates(rng, 200, 5)
+    return of_x(rng, z[:, 0]) + z[:, 1], of_y(rng, z[:, 0]) + z[:, 1], z
+
+
+def _parabola(size: float, rng: np.random.Generator, z: Array) -> Array:
+    return rng.normal(size * z**2)
+
+
+def _wave(rng: np.random.Generator, z: Array) -> Array:
+    return rng.normal(np.sin(2 * z))
+
+
+def _fan(rng: np.random.Generator, z: Array) -> Array:
+    return rng.normal(0, np.exp(z / 2))
+
+
+MISFITS: dict[str, tuple[Draw, Draw, dict[str, Any]]] = {
+    "mean z₁²/2 in x and y": (partial(_parabola, 0.5), partial(_parabola, 0.5), {"smooth": True}),
+    "mean sin 2z₁ in x and y": (_wave, _wave, {"smooth": True}),
+    "mean z₁²/10 in x, z₁² in y": (
+        partial(_parabola, 0.1),
+        partial(_parabola, 1),
+        {"smooth": True},
+    ),
+    "spread exp(z₁/2) in x and y": (_fan, _fan, {"statistic": "studentised"}),
+}
+
+
+def misfit() -> Rows:
+    rows: Rows = []
+    for number, (name, (of_x, of_y, remedy)) in enumerate(MISFITS.items()):
+        data = partial(_sharing, of_x, of_y)
+        rejected, warned = outcomes(f"misfit {number}", data, FEWER, check=True)
+        mended = outcomes(f"mended {number}", data, COUNT, **remedy)[0]
+        share = warned[rejected].mean()
+        if of_x is of_y or number == 0:  # A faint curve is shown, and held to no limit.
+            at_least(f"crt warnings, {name}", share, 0.9, int(rejected.sum()))
+        rows.append(
+            {
+                "misfit": name,
+                "level": rejected.mean(),
+                "rejections warned": share,
+                "level as advised": at_most(f"crt as advised, {name}", mended.mean(), 0.13, COUNT),
+            }
+        )
+    return rows
+
+
+def false_alarms() -> Rows:
+    """How often the check warns where the model for x is right, or as good as right."""
+    cases: dict[str, Data] = {
+        "continuous, d = 5": NARROW.simulate,
+        "continuous, design C": WEAK.simulate,
+        "Poisson": partial(_discrete, "Poisson", 0),
+        "three categories": partial(_discrete, "three categories", 0),
+    }
+    row = {}
+    for name, data in cases.items():
+        warned = outcomes(f"alarms {name}", data, FEWER, check=True)[1]
+        row[name] = at_most(f"crt false alarms, {name}", warned.mean(), 0.05, FEWER)
+    return [row]
+
+
+DEPENDENCES: dict[str, Draw] = {
+    "none": lambda rng, x: rng.normal(0 * x),
+    "mean 0.2x": lambda rng, x: rng.normal(0.2 * x),
+    "mean 0.15x²": lambda rng, x: rng.normal(0.15 * x**2),
+    "mean 0.5 cos 3x": lambda rng, x: rng.normal(0.5 * np.cos(3 * x)),
+    "spread exp(0.25x)": lambda rng, x: rng.normal(0, np.exp(0.25 * x)),
+}
+
+
+def _dependent(name: str, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    z, of_x, of_y = NARROW.means(rng)
+    x = rng.normal(of_x)
+    return x, of_y + DEPENDENCES[name](rng, x), z
+
+
+def statistics() -> Rows:
+    rows: Rows = []
+    for name in DEPENDENCES:
+        row: dict[str, Any] = {"y given x": name}
+        count = COUNT if name == "none" else 200
+        for statistic in ("projected", "nonlinear"):
+            label = f"{statistic} {name}"
+            data = partial(_dependent, name)
+            row[statistic] = power_of(label, data, count, statistic=statistic, n_copies=99)
+            if name == "none":
+                at_most(f"crt {label}", row[statistic], 0.13, count)
+        rows.append(row)
+    return rows
+
+
+def scale() -> Rows:
+    rows: Rows = []
+    for noise in (0.8, 2.0):
+        row: dict[str, Any] = {"noise": f"{noise:g}"}
+        for label, x_scale in (("ν known", 1.0), ("ν drawn", None)):
+            name = f"scale {noise} {x_scale}"
+            rate = power_of(
+                name, Design(100, 5, [2], [1]).simulate, COUNT, noise=noise, x_scale=x_scale
+            )
+            row[label] = at_most(f"crt {name}", rate, 0.13, COUNT)
+        rows.append(row)
+    return rows
+
+
+N_TABLES = 60
+SIGNALS = np.arange(5, 200, 25)
+
+
+def wide_table(rng: np.random.Generator) -> tuple[Array, Array]:
+    """100 rows and 200 correlated columns, of which eight affect y."""
+    table = covariates(rng, 100, 200, 0.5)
+    return table, rng.normal(table[:, SIGNALS].sum(axis=1))
+
+
+def _discoveries(number: int) -> tuple[float, float]:
+    table, y = wide_table(stream(SEED, f"table {number}"))
+    found = acss.crt_columns(table, y, adjust="bh", check=False, random_seed=number, **QUIET)
+    chosen = np.flatnonzero(found["adjusted_pvalue"] <= LEVEL)
+    n_true = np.isin(chosen, SIGNALS).sum()
+    return (chosen.size - n_true) / max(chosen.size, 1), n_true / SIGNALS.size
+
+
+def columns() -> Rows:
+    false_shares, found_shares = replicated("crt columns", _discoveries, N_TABLES).T
+    rate = false_shares.mean()
+    error = false_shares.std(ddof=1) / np.sqrt(N_TABLES)
+    require(f"crt_columns: a false discovery rate of {rate:.3f}", rate - 3.1 * error <= 0.13)
+    return [{"false discovery rate": rate, "standard error": error, "power": found_shares.mean()}]

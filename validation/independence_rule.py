@@ -1,0 +1,64 @@
+"""The designs on which the rule for y's columns was set. None of them is reported elsewhere."""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+import acss_ppl as acss
+from acss_ppl.arrays import stream
+from acss_ppl.regression.covariates import read_covariates
+from acss_ppl.regression.selection import (
+    CHANCE_SHARE,
+    RIDGE_STRENGTH,
+    count_for_y,
+    drawn_for,
+    order_of_entry,
+    residual_after,
+)
+from validation.independence_designs import Design, harmonic
+from validation.running import SEED, replicated
+from validation.tables import Rows
+
+COUNT, LEVEL = 300, 0.1
+DESIGNS = {
+    "strong": Design(60, 300, [1.2] * 6, [0.4] * 6),
+    "weak": Design(90, 150, [0.33] * 6, [0.45] * 6),
+    "slow decay": Design(120, 260, 0.9 * harmonic(260), 0.5 * harmonic(260)),
+    "fast decay": Design(80, 160, 0.8 * 0.7 ** np.arange(160), 0.45 * 0.7 ** np.arange(160), 0.3),
+}
+SHARES = (0.0, 0.5, CHANCE_SHARE, 1.25)
+STRENGTHS = (0.0, RIDGE_STRENGTH)
+
+
+def _replicate(name: str, number: int) -> list[list[float]]:
+    rng = stream(SEED, f"rule {name} {number}")
+    x, null_y, z = DESIGNS[name].simulate(rng)
+    covariates = read_covariates(z, intercept=True)
+    active = drawn_for(x, covariates, rng)
+    counts = [count_for_y(covariates.freedom, z.shape[1], share) for share in SHARES]
+    pvalues: list[list[float]] = []
+    for y in (null_y, null_y + 3.5 / np.sqrt(x.size) * x):
+        order = order_of_entry(covariates.unit, y - y.mean(), max(counts))
+        pvalues.append([])
+        for count in counts:
+            kept = covariates.only(np.union1d(active, order[:count]))
+            conditional = acss.condition_on(x, acss.CoSufficient(kept), random_seed=number)
+            for strength in STRENGTHS:
+                weights = acss.Linear(residual_after(kept.basis, covariates.unit, y, strength))
+                pvalues[-1].append(conditional.test(weights, alternative="greater").pvalue)
+    return pvalues
+
+
+def rule() -> Rows:
+    rows: Rows = [
+        {"share": f"{share:g}", "ridge": f"{strength:g}"}
+        for share, strength in product(SHARES, STRENGTHS)
+    ]
+    for name in DESIGNS:
+        pvalues = replicated(f"crt rule {name}", partial(_replicate, name), COUNT)
+        for row, level, power in zip(rows, *np.mean(pvalues <= LEVEL, axis=0), strict=True):
+            row[name] = f"{level:.2f}, {power:.2f}"
+    return rows
