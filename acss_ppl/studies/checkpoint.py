@@ -7,9 +7,11 @@ import os
 from pathlib import Path
 from typing import Any
 
+from acss_ppl.arrays import resolve_seed
 from acss_ppl.results.atomic import replace_atomically
+from acss_ppl.studies.identity import Identity
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Checkpoint:
@@ -23,10 +25,11 @@ class Checkpoint:
             saved = json.loads(self.path.read_text(encoding="utf-8-sig"))
             version = int(saved["acss_checkpoint_version"])
             if version <= FORMAT_VERSION:
-                self.study, self.done = (
-                    dict(saved["study"]),
-                    {int(key): value for key, value in saved["replicates"].items()},
-                )
+                self.study = dict(saved["study"])
+                self.done = {int(key): value for key, value in saved["replicates"].items()}
+                resolve_seed(self.study["random_seed"])
+                if version > 1:
+                    self.study["fingerprints"] = dict(self.study["fingerprints"])
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(
                 f"{str(self.path)!r} is damaged, or is not a checkpoint. It was left as it is."
@@ -37,19 +40,21 @@ class Checkpoint:
                 "which is newer than this release reads. Upgrade acss_ppl."
             )
 
-    def claim(self, study: dict[str, Any]) -> None:
-        """Refuse to mix two studies in one file."""
-        study = json.loads(json.dumps(study))
-        changed = [
-            key for key in study if self.study is not None and self.study.get(key) != study[key]
-        ]
-        if changed:
+    def claim(self, identity: Identity) -> None:
+        """Refuse to mix two studies in one file. An older format is rewritten only when added to."""
+        if self.path is None:
+            return
+        is_new = self.study is None
+        if self.study is not None and (changed := identity.differences(self.study)):
             raise ValueError(
                 f"The checkpoint {str(self.path)!r} belongs to another study: it differs in "
-                f"{', '.join(changed)}. Use another file, or the same settings."
+                f"{', '.join(changed)}. {identity.advice(self.study)}"
             )
-        self.study = study
-        self.add({})
+        # Fingerprints taken under other versions of Python or PyMC stay, for a return to them.
+        earlier = (self.study or {}).get("fingerprints", {})
+        self.study = identity.record | {"fingerprints": identity.record["fingerprints"] | earlier}
+        if is_new:
+            self.add({})
 
     def add(self, replicates: dict[int, Any]) -> None:
         self.done |= replicates
