@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 
 from validation import (
     censoring,
@@ -17,9 +18,9 @@ from validation import (
     running,
 )
 from validation.figures import curves, save
-from validation.tables import publish
+from validation.tables import Rows, publish
 
-STUDIES = {
+STUDIES: dict[str, Callable[[], Rows]] = {
     "oracle": exchangeability.oracle,
     "level": levels.continuous,
     "noise": levels.noise,

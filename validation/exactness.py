@@ -120,7 +120,7 @@ def exactness_ranks(
             sampled = FittedDensity(blind, x, rng) if damage == "no gradient factor" else intact
             levels = [
                 level.residuals
-                for level in latent_levels(problem, fit, n_copies, rng)
+                for level in latent_levels(fit, n_copies, rng)
                 if level.residuals is not None
             ]
             statistics = partial(_statistics, intact, levels)

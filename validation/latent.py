@@ -215,7 +215,7 @@ def _shape_pvalues(effects: str, size: int, number: int) -> list[float]:
     rng, problem = stream(SEED, f"effects {number}"), _posed(size)
     y = rng.normal(np.repeat(EFFECTS[effects](rng), size))
     fit = problem.release_at(problem.draw(y, rng, Effort())[0], y, NoiseSetting(), rng)
-    (level,) = latent_levels(problem, fit, 99, rng)
+    (level,) = latent_levels(fit, 99, rng)
     ours = rank(stats.shapiro(level.residuals, axis=1).statistic, "less").pvalue
     return [ours, stats.shapiro(y.reshape(40, size).mean(axis=1)).pvalue]
 
@@ -290,7 +290,7 @@ def mixture() -> Rows:
     return [row]
 
 
-STUDIES = {
+STUDIES: dict[str, Callable[[], Rows]] = {
     "exactness": exactness,
     "latent_level": partial(_joint, NULLS, COUNT, 0.07),
     "latent_bad_priors": partial(_joint, BAD_PRIORS, COUNT // 2, 1.0),

@@ -90,6 +90,7 @@ def groups() -> Rows:
                 statistics,
                 count,
                 simulator=simulator,
+                estimator=acss.MAP(),
                 noise=size,
                 n_copies=39,
             )

@@ -11,7 +11,7 @@ import pymc as pm
 from acss_ppl.arrays import Array, batches
 from acss_ppl.density.target import Target
 from acss_ppl.errors import ModelError, listed
-from acss_ppl.estimators.posterior import DrawnFit, PosteriorProblem
+from acss_ppl.estimators.posterior import DrawnFit
 from acss_ppl.estimators.score_noise import GroupNoise
 from acss_ppl.likelihood.graphs import array_of, read_by
 from acss_ppl.likelihood.hierarchy import Hierarchy
@@ -21,16 +21,14 @@ from acss_ppl.statistics.levels import Level
 _COPIES_TO_TRUST = 20
 
 
-def latent_levels(
-    problem: PosteriorProblem, fit: DrawnFit, n_copies: int, rng: np.random.Generator
-) -> tuple[Level, ...]:
+def latent_levels(fit: DrawnFit, n_copies: int, rng: np.random.Generator) -> tuple[Level, ...]:
     """Each level's residuals use the draw and its noisy score alone. The data's copies are drawn given
     those, so the two ranks are independent, and pairing the copies off gives one exact joint test.
     """
-    hierarchy, residuals = problem.hierarchy, {}
+    hierarchy, residuals = fit.problem.hierarchy, {}
     if hierarchy.tested:
         thetas = hierarchy.redraw(hierarchy.tested, fit.theta, rng, n_copies)
-        sharpened = dict(_sharpened(problem, fit, thetas, rng))
+        sharpened = dict(_sharpened(fit, thetas, rng))
         for name, tape in hierarchy.residuals.items():
             points = sharpened.get(name, np.vstack([fit.theta, thetas]))
             residuals[name] = _standardised(tape.batched(points.shape[:1], theta=points)[0])
@@ -38,13 +36,19 @@ def latent_levels(
     return tuple(level for name in names if (level := _level(hierarchy, name, residuals.get(name))))
 
 
+def group_levels(hierarchy: Hierarchy) -> tuple[Level, ...]:
+    """The levels with their groups alone, which needs no copies."""
+    return tuple(level for name in hierarchy.groupings if (level := _level(hierarchy, name, None)))
+
+
 def _sharpened(
-    problem: PosteriorProblem, fit: DrawnFit, thetas: Array, rng: np.random.Generator
+    fit: DrawnFit, thetas: Array, rng: np.random.Generator
 ) -> Iterator[tuple[str, Array]]:
     """θ with each group's effect moved towards its conditional mean, for the data and then each copy.
 
     That removes the draw's own noise. Each copy gets data and a noisy score of its own.
     """
+    problem = fit.problem
     hierarchy, likelihood = problem.hierarchy, problem.likelihood
     names = [
         name

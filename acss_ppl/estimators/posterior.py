@@ -53,6 +53,7 @@ class Posterior:
 
 @dataclass(frozen=True)
 class DrawnFit(Fit):
+    problem: PosteriorProblem
     group_noise: dict[str, GroupNoise] = field(default_factory=dict)
 
 

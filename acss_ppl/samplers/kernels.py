@@ -28,7 +28,7 @@ _LEAST_ROOM_FOR_REDRAWS = 2
 def _suits_redraws(density: FittedDensity) -> bool:
     likelihood, n_rows = density.likelihood, density.layout.n_rows
     room = n_rows * density.fit.problem.base_noise**2 / len(density.fit.whitener)
-    return (
+    return bool(
         n_rows >= FEWEST_ROWS_FOR_REDRAWS
         and room >= _LEAST_ROOM_FOR_REDRAWS
         and not density.is_restricted

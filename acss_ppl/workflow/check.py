@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from acss_ppl.arrays import Seed, resolve_seed
-from acss_ppl.errors import warn
+from acss_ppl.errors import require_positive, warn
 from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
@@ -41,6 +41,7 @@ def check(
     cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
+    max_memory: float = 1e9,
 ) -> Report:
     """Check a model with a battery of statistics suited to its data, on one set of copies.
 
@@ -64,6 +65,7 @@ def check(
     options = SamplingOptions(n_copies, sampler, scheme, None, n_rounds, cores)
     seed = resolve_seed(random_seed)
     given = Given(covariates, groups, order, locations)
+    require_positive("max_memory", max_memory)
 
     effort = Effort(progressbar, cores)
     conditioned = condition_model(
@@ -72,7 +74,9 @@ def check(
     predictive = (
         None if posterior is None else predictive_draws(model, posterior, conditioned.layout, seed)
     )
-    report = run_check(conditioned, chosen, options, seed, progressbar, given, predictive)
+    report = run_check(
+        conditioned, chosen, options, seed, progressbar, given, predictive, max_memory
+    )
     warn(report.warnings)
     return report
 

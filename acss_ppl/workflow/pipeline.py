@@ -8,11 +8,12 @@ from functools import cache
 from itertools import chain
 from typing import Any
 
+import joblib
 import numpy as np
 
 from acss_ppl.arrays import Array, stream
 from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.density.latent import LatentTarget, latent_levels
+from acss_ppl.density.latent import LatentTarget, group_levels, latent_levels
 from acss_ppl.density.target import Target
 from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.fit import Fit, perturbed_fit
@@ -23,14 +24,15 @@ from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.estimators.smooth import SmoothProblem
 from acss_ppl.likelihood.guards import copies_stray, guard
 from acss_ppl.likelihood.layout import Layout
+from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.suspicions import displacement, potentials_like_data, suspicions
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.progress import progress
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.record import collect, context_of, unmoved
 from acss_ppl.results.report import Report
-from acss_ppl.results.result import Result, closed_form_result
-from acss_ppl.results.tally import make_report
+from acss_ppl.results.result import Result, closed_form_result, conditioning_of
+from acss_ppl.results.tally import Tally, make_report
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.context import Context, Given
 from acss_ppl.statistics.levels import Level
@@ -58,6 +60,8 @@ class Conditioned:
     """None if the fit failed; `failure` then says why."""
     failure: str = ""
     settings: dict[str, Any] = field(default_factory=dict)
+    likelihood: Likelihood | None = None
+    """After a failed fit, the model that the columns' names belong to."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -69,8 +73,13 @@ class Conditioned:
 
     def context(self, given: Given = NOTHING_GIVEN) -> Context:
         if self.target is None:
-            return unmoved(self.layout, self.observed, 1, {}, "").context().given(given)
-        return context_of(self.target).given(given)
+            return (
+                unmoved(self.layout, self.observed, 1, {}, "", self.likelihood)
+                .context()
+                .given(given)
+            )
+        context, fit = context_of(self.target).given(given), _drawn_fit(self.target)
+        return context if fit is None else context.with_levels(group_levels(fit.problem.hierarchy))
 
 
 def condition_model(
@@ -118,7 +127,7 @@ def given_fit(
     theta_hat = likelihood.natural(fit.theta)
     if fit.failure is not None:
         return Conditioned(
-            theta_hat, fit.gradient, likelihood.layout, x, None, fit.failure, settings
+            theta_hat, fit.gradient, likelihood.layout, x, None, fit.failure, settings, likelihood
         )
     with single_threaded_blas():
         density = FittedDensity(fit, x, rng)
@@ -168,7 +177,12 @@ def draw_copies(
     if target is None:
         return Copies(
             unmoved(
-                conditioned.layout, conditioned.observed, n_copies, settings, conditioned.failure
+                conditioned.layout,
+                conditioned.observed,
+                n_copies,
+                settings,
+                conditioned.failure,
+                conditioned.likelihood,
             )
         )
     keep, strays = instead_of_keeping is None, list[list[str]]()
@@ -190,19 +204,23 @@ def draw_copies(
     return Copies(replace(record, warnings=(*record.warnings, *chain(*strays)), levels=levels))
 
 
-def _levels(target: Target, n_copies: int, seed: int) -> tuple[Level, ...]:
+def _drawn_fit(target: Target) -> DrawnFit | None:
     fit = target.fit if isinstance(target, FittedDensity) else None
-    if not (isinstance(fit, DrawnFit) and isinstance(fit.problem, PosteriorProblem)):
+    return fit if isinstance(fit, DrawnFit) else None
+
+
+def _levels(target: Target, n_copies: int, seed: int) -> tuple[Level, ...]:
+    if (fit := _drawn_fit(target)) is None:
         return ()
     with single_threaded_blas():
-        return latent_levels(fit.problem, fit, n_copies, stream(seed, "latent copies"))
+        return latent_levels(fit, n_copies, stream(seed, "latent copies"))
 
 
 def require_room(n_copies: int, size: int) -> None:
     if 8 * n_copies * size > MOST_BYTES_KEPT:
         raise ValueError(
             f"n_copies={n_copies:,} would keep {8e-9 * n_copies * size:,.0f} GB of copies, and the limit is "
-            f"{MOST_BYTES_KEPT / 1e9:.0f} GB. Use fewer, or goodness_of_fit, which need not keep them."
+            f"{MOST_BYTES_KEPT / 1e9:.0f} GB. Use fewer, or check or goodness_of_fit, which can stream them."
         )
 
 
@@ -233,6 +251,7 @@ def run_test(
                 float(np.linalg.norm(weights * target.marginals.scale)),
                 conditioned.warnings + tuple(target.doubts(weights)),
                 conditioned.details,
+                conditioning_of(conditioned.settings),
             )
     if target is None or 8 * options.n_copies * layout.size <= max_memory:
         return draw_copies(conditioned, options, seed, progressbar).rank(statistic, context)
@@ -255,12 +274,19 @@ def run_check(
     progressbar: bool,
     given: Given = NOTHING_GIVEN,
     predictive: Array | None = None,
+    max_memory: float = np.inf,
 ) -> Report:
     """Rank several statistics, by default the battery, on one set of copies."""
-    context = conditioned.context(given)
-    for statistic in statistics or ():
-        statistic(
-            conditioned.observed[None], conditioned.layout, lambda: context, "the observed data"
-        )
-    copies = draw_copies(conditioned, options, seed, progressbar)
-    return make_report(copies, context, statistics, predictive)
+    target, cores = conditioned.target, options.cores or joblib.cpu_count()
+    with progress("Preparing the statistics", progressbar):
+        context = conditioned.context(given)
+        if target is None:
+            return make_report(draw_copies(conditioned, options, seed, False), context, statistics)
+        # A bad statistic fails here, before any sampling.
+        tally = Tally(context, conditioned.observed, target.reference, statistics, cores=cores)
+    keep = 8 * options.n_copies * conditioned.layout.size <= max_memory
+    copies = draw_copies(conditioned, options, seed, progressbar, None if keep else tally.add)
+    with progress("Ranking", progressbar):
+        if keep:
+            tally.add(copies.record.values)
+        return tally.report(copies, predictive)

@@ -94,7 +94,7 @@ class OwnSampler:
                     )
                 yield chains
             return
-        for n_draws, acceptance in _RUNS[1:]:
+        for n_draws, acceptance in _RUNS[1:]:  # Compiling costs more than a short run.
             start = self._starts(log_posterior, 1, rng)[0]
             yield self._by_pymc(
                 x, start, n_draws, acceptance, _seed(rng), Effort(effort.progressbar, cores)
