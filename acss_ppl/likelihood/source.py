@@ -30,6 +30,25 @@ class Source:
     values: dict[Any, Array] = field(default_factory=dict)
     """The model's arrays as they were when it was given, whatever is done to them later."""
 
+    def labels_of(self, name: str) -> pd.Index | None:
+        """Of a variable's entries, flattened, if all its dims have coordinates."""
+        dims = self.model.named_vars_to_dims.get(name, ())
+        axes = [self.model.coords.get(dim) for dim in dims]
+        if not axes or any(labels is None for labels in axes):
+            return None
+        if len(axes) == 1:
+            return pd.Index(axes[0], name=dims[0], tupleize_cols=False)
+        return pd.MultiIndex.from_product(axes, names=dims)
+
+    def first_dims(self) -> dict[str, str]:
+        """For each free variable with dims, what its first axis counts, such as "county"."""
+        dims = self.model.named_vars_to_dims
+        return {
+            rv.name: dims[rv.name][0].removesuffix("__factor_dim")  # Bambi's ending.
+            for rv in self.model.free_RVs
+            if dims.get(rv.name) and dims[rv.name][0]
+        }
+
 
 def _is_bambi(model: Any) -> bool:
     # Bambi is an extra. If nothing has imported it, this is none of its models.
@@ -53,7 +72,10 @@ def as_source(model: Any) -> Source:
         parts = getattr(model, "conditional_parameters", None) or model.distributional_components
         designs = [part.design for part in parts.values()]
         built = model.backend.model
-        return Source(built, designs[0].data, _predictors(designs), _arrays_of(built))
+        frame = model.data
+        if len(designs[0].data) < len(frame):  # With dropna=True.
+            frame = frame.dropna(subset=designs[0].data.columns)
+        return Source(built, frame, _predictors(designs, frame), _arrays_of(built))
     raise TypeError(f"model must be a PyMC or a Bambi model; got {type(model).__name__}.")
 
 
@@ -69,7 +91,7 @@ def _arrays_of(model: pm.Model) -> dict[Any, Array]:
     }
 
 
-def _predictors(designs: list[Any]) -> dict[str, Array]:
+def _predictors(designs: list[Any], frame: pd.DataFrame) -> dict[str, Array]:
     """Each simple term's columns. A spline or an interaction is known by the variables in it."""
     columns: dict[str, Array] = {}
     within: set[str] = set()
@@ -86,7 +108,6 @@ def _predictors(designs: list[Any]) -> dict[str, Array]:
             within |= term.var_names
         for term in design.group.terms.values() if design.group is not None else ():
             within |= term.expr.var_names
-    frame = designs[0].data
     for name in frame.columns:
         if name in within - shown and pd.api.types.is_numeric_dtype(frame[name]):
             columns[name] = frame[name].to_numpy(float)

@@ -65,6 +65,12 @@ def _with_the_model(marginals: Marginals, likelihood: Likelihood) -> Context:
         covariates.named,
         likelihood.source.frame,
         tuple(sorted(lengths)),
+        likelihood.source.first_dims(),
+        {
+            b.name: likelihood.source.labels_of(b.name)
+            for b in likelihood.layout.blocks
+            if b.missing
+        },
     )
 
 

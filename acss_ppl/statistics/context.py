@@ -37,6 +37,10 @@ class Context:
     frame: pd.DataFrame | None = None
     level_sizes: tuple[int, ...] = ()
     """The lengths that a latent level could have."""
+    group_names: dict[str, str] = field(default_factory=dict)
+    """What the entries of a latent level are, by the level's name."""
+    complete_labels: dict[str, pd.Index | None] = field(default_factory=dict)
+    """Of variables with missing values, whose tested part has no dims."""
     columns: Columns = field(default_factory=Columns)
     levels: tuple[Level, ...] = ()
     prepared: dict[object, Check] = field(default_factory=dict, init=False, repr=False)
@@ -67,7 +71,12 @@ class Context:
     @property
     def model_columns(self) -> dict[str, Array]:
         if self.named is not None:
-            return self.named
+            groups = [v.group_of_entry for v in self.levels if v.group_of_entry is not None]
+            return {
+                name: values
+                for name, values in self.named.items()
+                if not any(_marks_one_group(values, codes) for codes in groups)
+            }
         return {f"covariate {k + 1}": values for k, values in enumerate(self.model_covariates.T)}
 
     def evidence(self, x: Array, subjects: Sequence[Subject]) -> list[Evidence]:
@@ -105,6 +114,8 @@ class Context:
 
     def index_of(self, block: Block) -> pd.Index:
         """A label for each entry: a coordinate, a frame's index, or else a position."""
+        if (complete := self.complete_labels.get(block.name)) is not None:
+            return complete.delete(list(block.missing))
         shape = (block.size + len(block.missing),) if block.missing else block.shape or (1,)
         axes = [self._axis(block, axis, length) for axis, length in enumerate(shape)]
         index = (
@@ -166,9 +177,8 @@ class Context:
                 counts = np.bincount(codes[codes >= 0])
                 if np.count_nonzero(counts) > 1 and counts.max() > 1:
                     key = pd.factorize(codes)[0].tobytes()
-                    found.setdefault(
-                        key, Grouping(level.name, codes, level.labels, is_modelled=True)
-                    )
+                    name = self.group_names.get(level.name, level.name)
+                    found.setdefault(key, Grouping(name, codes, level.labels, is_modelled=True))
         return tuple(found.values())
 
     def _times(self, block: Block, family: Family) -> tuple[Array | None, Array | None]:
@@ -203,6 +213,11 @@ class Context:
         if len(set(labels)) < count:
             labels = [str(k) for k in range(count)]
         return dict(zip(labels, entries, strict=True))
+
+
+def _marks_one_group(values: Array, codes: Array) -> bool:
+    """Such a column is a latent level's, and its own checks cover it."""
+    return np.array_equal(values, codes == codes[values.argmax()])
 
 
 def _paired(blocks: Sequence[Block]) -> dict[str, Array]:

@@ -42,6 +42,8 @@ def _evidence(level: Level, residuals: Array, context: Context) -> Evidence:
         if len(table) == size:
             design = _by_label(table, level).design()
             covariates |= dict(zip(design.names, design.matrix.T, strict=True))
+    # The indicator of a single entry is no covariate, only that entry again.
+    fitted = [v for v in (*own.values(), *in_the_mean.values()) if np.count_nonzero(v) > 1]
     subject = Subject(
         name=level.name,
         family=Family("latent"),
@@ -49,7 +51,7 @@ def _evidence(level: Level, residuals: Array, context: Context) -> Evidence:
         fitted=np.zeros(size),
         scale=np.ones(size),
         fit_varies=False,
-        known=np.column_stack([np.zeros((size, 0)), *own.values(), *in_the_mean.values()]),
+        known=np.column_stack([np.zeros((size, 0)), *fitted]),
         covariates=covariates,
         label_of=level.labels.__getitem__,
         unit="",
