@@ -8,7 +8,7 @@ from acss_ppl.likelihood.kinds import Family
 from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.patterns import PREVIOUS
 from acss_ppl.statistics.rounding import Rounding
-from acss_ppl.statistics.subject import FITTED, Evidence
+from acss_ppl.statistics.subject import FITTED
 
 _ANOTHER_LINK = "Try another link, or look for a missing term."
 _YES_OR_ORDINAL = ("binary", "ordinal")
@@ -50,7 +50,7 @@ _FOR_ANY_DATA = {
 }
 
 
-def advice(check: Check, is_high: bool, evidence: Evidence) -> str:
+def advice(check: Check, is_high: bool, where: str) -> str:
     family = check.subject.family
     if family.kind == "latent" and check.name in _FOR_A_LEVEL:
         text = _FOR_A_LEVEL[check.name]
@@ -60,7 +60,7 @@ def advice(check: Check, is_high: bool, evidence: Evidence) -> str:
     if check.name in _BY_FAMILY:
         return _BY_FAMILY[check.name](family, is_high)
     if check.name in _BY_PLACE:
-        return _BY_PLACE[check.name](family, check.where(evidence))
+        return _BY_PLACE[check.name](family, where)
     return _FOR_ANY_DATA.get(check.name, "Higher than in the copies.")
 
 

@@ -23,7 +23,8 @@ def of_all(findings: Findings) -> Any:
     # Flags that one panel shows, such as tails and skew, share it.
     flagged: dict[object, list[Row]] = {}
     for row in findings.flags:
-        key = row if row.check is None else (row.check.subject, panels.panel_for(row.check))
+        panel = row.check and panels.panel_for(row.check)
+        key = (row.check.subject, panel) if row.check and panel in panels.SHARED else row
         flagged.setdefault(key, []).append(row)
     drawn: list[Panel] = [partial(_draw, findings, rows) for rows in flagged.values()]
     subjects = list(findings.context.subjects.values())
@@ -73,7 +74,8 @@ def _draw(findings: Findings, rows: list[Row], ax: Any) -> None:
         evidence = findings.evidence[row.check.subject]
         panel = panels.panel_for(row.check)
         assert panel is not None
-        panel(panels.Canvas(ax, evidence, _weights(findings, len(evidence.x)), row.check))
+        weights = _weights(findings, len(evidence.x))
+        panel(panels.Canvas(ax, evidence, weights, row.check, findings.judged_on(row)))
     title = ", ".join(f"{each.label} (p = {each.ranking.pvalue:.2g})" for each in rows)
     if (cause := findings.flags.get(row)) is not None:
         title += f": follows from {cause.label}"
@@ -82,5 +84,5 @@ def _draw(findings: Findings, rows: list[Row], ax: Any) -> None:
 
 def _draw_overview(findings: Findings, panel: Any, subject: Any, ax: Any) -> None:
     evidence = findings.evidence[subject]
-    panel(panels.Canvas(ax, evidence, _weights(findings, len(evidence.x)), None))
+    panel(panels.Canvas(ax, evidence, _weights(findings, len(evidence.x)), None, evidence))
     ax.set_title(f"{plot_label(subject.name)}: {ax.get_title()}", fontsize="medium")

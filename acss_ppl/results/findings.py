@@ -10,12 +10,12 @@ import pandas as pd
 
 from acss_ppl.arrays import Array
 from acss_ppl.results.advice import advice, rounding_note
-from acss_ppl.statistics.causes import causes, distance, is_explained
+from acss_ppl.statistics.causes import causes, is_explained
 from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.context import Context
 from acss_ppl.statistics.ranks import Ranking, distances
 from acss_ppl.statistics.rounding import Rounding, find_rounding
-from acss_ppl.statistics.shape import Distribution
+from acss_ppl.statistics.shape import Distribution, Outliers
 from acss_ppl.statistics.subject import Evidence, Subject
 
 FLAG_LEVEL = 0.05
@@ -68,8 +68,7 @@ class Findings:
         if not (isinstance(check, Distribution) or rounding.is_coarse):
             return False
         evidence = self.evidence[check.subject]
-        before = distance(check, check(evidence))
-        return is_explained(before, distance(check, check(rounding.undone(evidence))))
+        return is_explained(check.clearness(evidence), check.clearness(rounding.undone(evidence)))
 
     @cached_property
     def flags(self) -> dict[Row, Row | None]:
@@ -93,10 +92,19 @@ class Findings:
             ordered |= dict.fromkeys(sorted(brought, key=_distance, reverse=True), cause)
         return ordered | dict.fromkeys(self.from_rounding)
 
+    def judged_on(self, row: Row) -> Evidence:
+        """A second cause is placed once the first is mended, or it would point to that again."""
+        assert row.check is not None
+        evidence = self.evidence[row.check.subject]
+        if row not in self.flags or self.flags[row] or isinstance(row.check, Outliers):
+            return evidence
+        first = next(r.check for r in self.flags if r.check and r.check.subject is evidence.subject)
+        return evidence if first is row.check else first.mended(evidence)
+
     def where(self, row: Row) -> str:
         if row.check is None or not row.is_flagged:
             return ""
-        return row.check.where(self.evidence[row.check.subject])
+        return row.check.where(self.judged_on(row))
 
     def reading(self, row: Row) -> str:
         if not row.is_flagged:
@@ -108,7 +116,7 @@ class Findings:
             return "The rounding of the data accounts for this."
         if (cause := self.flags[row]) is not None:
             return f"Follows from {cause.label}."
-        return advice(row.check, is_high, self.evidence[row.check.subject])
+        return advice(row.check, is_high, self.where(row))
 
     def notes(self) -> list[str]:
         shown = {row.check.subject for row in self.from_rounding if row.check}

@@ -22,7 +22,9 @@ from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.envelope import global_envelope
 from acss_ppl.statistics.subject import FITTED, Evidence, Subject
 
-BAND, CURVE = "95% band, from the copies", "observed"
+BAND = "95% band, from the copies"
+CURVE = "observed"
+OUTSIDE = "outside the band"
 _MOST_POINTS = 2000
 _MOST_QUANTILES = 200
 _MOST_KNOTS = 7
@@ -40,6 +42,8 @@ class Canvas:
     weights: Array
     check: Any
     """The flag to show; None in the overview."""
+    judged_on: Evidence
+    """Decides which covariate, group or lag is shown."""
 
     @property
     def subject(self) -> Subject:
@@ -70,7 +74,7 @@ class Canvas:
         self.ax.plot(x, own, style, color="0.15", markersize=3, linewidth=1.2, label=CURVE)
         if is_outside.any():
             outside = (x[is_outside], own[is_outside])
-            self.ax.plot(*outside, "o", color=DATA, markersize=5, label="outside the band")
+            self.ax.plot(*outside, "o", color=DATA, markersize=5, label=OUTSIDE)
 
     def cloud(self, x: Array, y: Array) -> None:
         every = max(1, x.size // _MOST_POINTS)
@@ -147,7 +151,7 @@ def calibration(canvas: Canvas) -> None:
     check = canvas.check if isinstance(canvas.check, patterns.Calibration) else None
     check = check or patterns.Calibration(canvas.subject)
     means = {channel: (bins != 0) / (bins != 0).sum(axis=0) for channel, bins in check.bins.items()}
-    shown = check.worst(canvas.evidence)
+    shown = check.worst(canvas.judged_on)
     channel = list(means)[shown]
     x = channel.fitted @ means[channel]
     curves = [canvas.evidence.answers(each).astype(float) @ mean for each, mean in means.items()]
@@ -165,9 +169,15 @@ def outliers(canvas: Canvas) -> None:
     canvas.ax.plot(np.arange(0, n, every), scores[0, ::every], ".", color="0.15", ms=3, label=CURVE)
     beyond = np.flatnonzero(np.abs(scores[0]) > limit)
     if beyond.size:
-        canvas.ax.plot(beyond, scores[0, beyond], "o", color=DATA, ms=5, label="outside the band")
+        canvas.ax.plot(beyond, scores[0, beyond], "o", color=DATA, ms=5, label=OUTSIDE)
+    named: list[int] = []
     for entry in canvas.check.entries(canvas.evidence)[:_MOST_LABELS]:
-        canvas.name(canvas.subject.label_of(entry), entry, scores[0, entry])
+        is_near = (np.abs(np.array(named) - entry) < n / 10) & (
+            np.abs(scores[0, named] - scores[0, entry]) < 0.5
+        )
+        if not is_near.any():
+            canvas.name(canvas.subject.label_of(entry), entry, scores[0, entry])
+            named.append(entry)
     canvas.finish("position in the data", "residual")
 
 
@@ -215,11 +225,16 @@ def _along(
             knots, draw = x, canvas.bars if is_discrete else canvas.ribbon
     view = views[shown]
     draw(knots, curves, shown)
+    if np.array_equal(np.unique(view.along), [0, 1]):
+        canvas.ax.set_xticks([0, 1])
+    is_time = view.name == canvas.subject.time_name and view.name not in canvas.subject.covariates
     if view.is_share:
         ylabel = "observed share less fitted"
     else:
         canvas.cloud(view.along[view.weights > 0], view.residuals[0, view.weights > 0])
-    canvas.finish(view.name, ylabel + f", {view.of}" * bool(view.of), title)
+    canvas.finish(
+        view.name + ", in steps" * is_time, ylabel + f"\n{view.of}" * bool(view.of), title
+    )
 
 
 def _view(canvas: Canvas, name: str, along: Array, channel: Any) -> _View:
@@ -230,7 +245,7 @@ def _view(canvas: Canvas, name: str, along: Array, channel: Any) -> _View:
 def trend(canvas: Canvas) -> None:
     check = canvas.check
     places = list({(place.names, place.channel): place for place in check.places}.values())
-    worst = check.places[check.worst(canvas.evidence)]
+    worst = check.places[check.worst(canvas.judged_on)]
     shown = [(p.names, p.channel) for p in places].index((worst.names, worst.channel))
     views = []
     for place in places:
@@ -256,7 +271,7 @@ def along_the_fit(canvas: Canvas) -> None:
 
 def spread(canvas: Canvas) -> None:
     check, evidence = canvas.check, canvas.evidence
-    (name,) = check.places[check.worst(evidence)].names
+    (name,) = check.places[check.worst(canvas.judged_on)].names
     if name == patterns.PREVIOUS:
         found = check.timeline.correlations(evidence.sizes)
         canvas.bars(1 + np.arange(found.shape[1]), [found])
@@ -270,7 +285,7 @@ def spread(canvas: Canvas) -> None:
 
 def by_group(canvas: Canvas) -> None:
     check, evidence = canvas.check, canvas.evidence
-    shown = check.worst(evidence)
+    shown = check.worst(canvas.judged_on)
     contrasts = check.contrasts[shown]
     signals = check.residuals(evidence)
     curves = [each(values) for each in check.contrasts for values in signals]
@@ -299,7 +314,7 @@ def by_group(canvas: Canvas) -> None:
 
 def by_lag(canvas: Canvas) -> None:
     check = canvas.check
-    line, _ = check.places[check.worst(canvas.evidence)]
+    line, _ = check.places[check.worst(canvas.judged_on)]
     ends = np.cumsum([each.n_lags for each in check.timelines])[:-1]
     curves = np.split(check.correlations(canvas.evidence), ends, axis=1)
     canvas.bars(1 + np.arange(line.n_lags), curves, check.timelines.index(line))
@@ -349,6 +364,10 @@ _PANELS: dict[type[Check], Panel] = {
     dependence.Spatial: by_distance,
     dependence.Correlation: by_pair,
 }
+
+
+SHARED = (quantiles, rootogram, calibration)
+"""These look the same whichever flag asks for them."""
 
 
 def panel_for(check: Check) -> Panel | None:

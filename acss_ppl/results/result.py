@@ -18,6 +18,8 @@ _DETAILS_SHOWN = {"trimmed_rows": "trimmed rows", "fixed_rows": "rows on the qua
 
 def conditioning_of(settings: dict[str, Any]) -> str:
     """What the copies were conditioned on, in words."""
+    if "conditioned_on" in settings:
+        return settings["conditioned_on"]
     estimator = settings.get("estimator")
     if estimator == "Posterior":
         return "one posterior draw"

@@ -73,9 +73,17 @@ def suited_to(subject: Subject, can_be_zero: bool = False) -> list[Check]:
     return [check for check in checks if not check.is_empty]
 
 
+def is_indirect(check: Check) -> bool:
+    """Whether it asks about a shape or a spread that such data do not have apart from their mean."""
+    return check.subject.family.kind in ("binary", "ordinal") and check.name in (
+        *SHAPE,
+        *_OF_SPREAD,
+    )
+
+
 def share_of(check: Check) -> float:
     """How much its p-value counts in the joint one."""
-    if check.subject.family.kind in ("binary", "ordinal") and check.name in (*SHAPE, *_OF_SPREAD):
+    if is_indirect(check):
         return _INDIRECT
     if check.subject.family.kind == "latent":
         return _MINOR

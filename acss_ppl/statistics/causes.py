@@ -7,10 +7,10 @@ from functools import cache
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.statistics.battery import is_indirect
 from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.ranks import distances
-from acss_ppl.statistics.shape import Outliers, Tails
+from acss_ppl.statistics.shape import Outliers, Skew, Tails
 from acss_ppl.statistics.subject import Evidence
 
 EXPLAINED = 2.0
@@ -19,10 +19,6 @@ _LEFT_OF_A_GROSS_FLAG = 0.3
 """Mending is rough, so a flag is also explained if it keeps less than this share of its distance."""
 _LEAST_DROP = 0.5
 """A weak flag is not explained by a mending that hardly moves it."""
-
-
-def distance(check: Check, values: Array) -> float:
-    return float(distances(values, check.alternative)[0])
 
 
 def is_explained(before: float, after: float) -> bool:
@@ -35,13 +31,13 @@ def causes(flags: Sequence[Check], evidence: Evidence) -> dict[Check, list[Check
 
     Of two flags, the cause is the one that is left the clearer once the other's fault is mended.
     """
-    before = {flag: distance(flag, flag(evidence)) for flag in flags}
+    before = {flag: flag.clearness(evidence) for flag in flags}
 
     @cache
     def left_by(cause: Check) -> dict[Check, float]:
         mended = cause.mended(evidence)
         others = [flag for flag in flags if flag is not cause]
-        return {flag: distance(flag, _witness(flag, cause, mended)) for flag in others}
+        return {flag: _left(flag, cause, mended) for flag in others}
 
     def margin(flag: Check, rival: Check) -> float:
         return max(left_by(rival)[flag], EXPLAINED) - max(left_by(flag)[rival], EXPLAINED)
@@ -66,11 +62,16 @@ def causes(flags: Sequence[Check], evidence: Evidence) -> dict[Check, list[Check
 
 
 def _can_lead(flag: Check) -> bool:
-    return flag.is_specific or isinstance(flag, Outliers)
+    return (flag.is_specific or isinstance(flag, Outliers)) and not is_indirect(flag)
 
 
-def _witness(flag: Check, cause: Check, mended: Evidence) -> Array:
-    if isinstance(flag, Tails) and isinstance(cause, Outliers):
+def _left(flag: Check, cause: Check, mended: Evidence) -> float:
+    if isinstance(flag, Tails) and isinstance(cause, Outliers | Skew) and _is_heavy(flag, mended):
         # Kurtosis rests on the few largest values. Heavy tails also show in the bulk (Geary's ratio).
-        return np.abs(mended.standardised).mean(axis=1)
-    return flag(mended)
+        return float(distances(np.abs(mended.standardised).mean(axis=1), "less")[0])
+    return flag.clearness(mended)
+
+
+def _is_heavy(tails: Tails, evidence: Evidence) -> bool:
+    values = tails(evidence.after(lambda residuals: residuals))
+    return bool(values[0] > np.median(values))

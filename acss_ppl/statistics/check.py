@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from acss_ppl.arrays import Array
+from acss_ppl.statistics.ranks import distances
 from acss_ppl.statistics.subject import Evidence, Subject
 
 SHAPE = ("zeros", "tails", "skew", "outliers", "distribution")
@@ -42,6 +43,10 @@ class Check:
 
     def worst(self, evidence: Evidence) -> int:
         return int(self.parts(evidence)[0].argmax())
+
+    def clearness(self, evidence: Evidence) -> float:
+        """How many standard deviations the data lie from the copies."""
+        return float(distances(self(evidence), self.alternative)[0])
 
     def where(self, evidence: Evidence) -> str:
         return ""

@@ -11,6 +11,7 @@ from scipy import sparse, spatial
 
 from acss_ppl.arrays import Array, row_dot
 from acss_ppl.statistics.check import Check, without
+from acss_ppl.statistics.ranks import distances
 from acss_ppl.statistics.subject import Evidence, Subject, standardise
 
 _LONGEST_LAG = 12
@@ -119,6 +120,10 @@ class Autocorrelation(Check):
     def __call__(self, evidence: Evidence) -> Array:
         weighted = self.correlations(evidence) * self._weights
         return weighted[np.arange(len(weighted)), np.abs(weighted).argmax(axis=1)]
+
+    def clearness(self, evidence: Evidence) -> float:
+        # With its sign the statistic has two modes, and so a misleading spread.
+        return float(distances(self.parts(evidence).max(axis=1), "greater")[0])
 
     def where(self, evidence: Evidence) -> str:
         line, lag = self.places[self.worst(evidence)]

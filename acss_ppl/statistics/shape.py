@@ -38,6 +38,13 @@ def shapiro_wilk_weights(n: int) -> Array:
     return weights
 
 
+def _placed_like(values: Array, ordered: Array) -> Array:
+    """Each row of `ordered`, arranged to have the ranks of that row of `values`."""
+    out = np.empty(values.shape)
+    np.put_along_axis(out, values.argsort(axis=1), ordered, axis=1)
+    return out
+
+
 class Dispersion(Check):
     name = "dispersion"
     alternative = "two-sided"
@@ -73,18 +80,7 @@ class Zeros(Check):
         return (*SHAPE, "dispersion", "unequal_variance")
 
 
-class _OfShape(Check):
-    def mended(self, evidence: Evidence) -> Evidence:
-        def made_normal(values: Array) -> Array:
-            out = np.empty(values.shape)
-            quantiles = normal_quantiles(values.shape[1]) * values.std(axis=1, keepdims=True)
-            np.put_along_axis(out, values.argsort(axis=1), quantiles, axis=1)
-            return out
-
-        return evidence.after(made_normal)
-
-
-class Tails(_OfShape):
+class Tails(Check):
     name = "tails"
     alternative = "two-sided"
 
@@ -92,8 +88,21 @@ class Tails(_OfShape):
         kurtosis = row_dot(evidence.squares, evidence.squares) / self.subject.size
         return np.log(np.maximum(kurtosis, 1.0))
 
+    def mended(self, evidence: Evidence) -> Evidence:
+        def with_normal_sizes(values: Array) -> Array:
+            centred = values - np.median(values, axis=1, keepdims=True)
+            n = values.shape[1]
+            sizes = normal_quantiles(2 * n)[n:] * values.std(axis=1, keepdims=True)
+            return np.copysign(_placed_like(np.abs(centred), sizes), centred)
 
-class Skew(_OfShape):
+        return evidence.after(with_normal_sizes)
+
+    @property
+    def brings(self) -> Sequence[str]:
+        return ("distribution",)
+
+
+class Skew(Check):
     name = "skew"
     alternative = "two-sided"
 
@@ -105,8 +114,19 @@ class Skew(_OfShape):
             damped = np.copysign(np.log(np.abs(z) + np.sqrt(1 + evidence.squares)), z)
         return row_dot(evidence.squares, damped) / self.subject.size
 
+    def mended(self, evidence: Evidence) -> Evidence:
+        def made_symmetric(values: Array) -> Array:
+            ordered = np.sort(values, axis=1)
+            return _placed_like(values, (ordered - ordered[:, ::-1]) / 2)
 
-class Distribution(_OfShape):
+        return evidence.after(made_symmetric)
+
+    @property
+    def brings(self) -> Sequence[str]:
+        return ("distribution",)
+
+
+class Distribution(Check):
     """Anderson and Darling's; for a latent level, one less Shapiro and Wilk's."""
 
     name = "distribution"

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import arviz as az
@@ -10,6 +11,9 @@ import pytest
 import xarray as xr
 
 import acss_ppl as acss
+from acss_ppl.likelihood.layout import Layout
+from acss_ppl.results.copies import Copies
+from acss_ppl.results.tally import make_report
 from tests.helpers import copies_of, model_of, normal_model
 from tests.supported import COUNT, REAL, SUPPORTED
 
@@ -76,6 +80,54 @@ def test_a_failed_fit_keeps_its_warning_in_a_file(tmp_path):
 def test_a_file_of_format_one_from_either_stack_gives_its_pvalues(stack):
     expected = json.loads((DATA / "copies-format-1.json").read_text())[stack]
     assert pvalues(acss.load(DATA / f"copies-format-1-{stack}.nc")) == expected
+
+
+def test_a_file_of_format_one_still_plots_and_saves_again(tmp_path):
+    loaded = acss.load(DATA / "copies-format-1-pymc6.nc")
+    result = loaded.test("skew")
+    assert result.plot().lines[0].get_xdata()[0] == result.statistic
+    assert make_report(loaded, loaded.record.context(), None).plot()[0, 0].lines
+    loaded.save(tmp_path / "again.nc")
+    assert pvalues(acss.load(tmp_path / "again.nc")) == pvalues(loaded)
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_a_file_of_format_two_from_either_stack_gives_its_pvalues(stack):
+    expected = json.loads((DATA / "copies-format-2.json").read_text())[stack]
+    loaded = acss.load(DATA / f"copies-format-2-{stack}.nc")
+    assert {"category_slopes", "school_effect: distribution"} <= set(expected)
+    assert {name: loaded.test(name).pvalue for name in expected} == expected
+
+
+@pytest.mark.parametrize(
+    ("names", "dims"),
+    [
+        (("draw", "draw_"), (None, "chain")),
+        (("chain", "y"), ("draw", "draw")),
+        (("y", "y_dim_0"), (None, "y_dim_1")),
+        ((" .a%2F", "_nc4_non_coord_x"), ("a/b", "a%2Fb")),
+    ],
+)
+def test_any_name_survives_a_file_and_arviz(names, dims, tmp_path):
+    def declare():
+        mean = pm.Normal("mean")
+        for name, values in zip(names, REAL[:18].reshape(2, 3, 3), strict=True):
+            pm.Normal(name, mean, 1, observed=values)
+
+    record = copies_of(model_of(declare)).record
+    # Some versions of PyMC refuse some of these dims, so they are put in afterwards.
+    blocks = tuple(replace(block, dims=dims) for block in record.layout.blocks)
+    layout = Layout(blocks, {dim: list("abc") for dim in dims if dim})
+    copies = Copies(replace(record, layout=layout))
+    copies.save(tmp_path / "copies.nc")
+    loaded = acss.load(tmp_path / "copies.nc")
+    assert loaded.record.layout == layout
+    predictive = loaded.to_arviz().posterior_predictive
+    by_name = {variable.attrs["long_name"]: variable for variable in predictive.data_vars.values()}
+    for name in names:
+        np.testing.assert_array_equal(loaded[name], copies[name])
+        np.testing.assert_array_equal(by_name[name].isel(chain=0), copies[name])
+        assert by_name[name][by_name[name].dims[-1]].values.tolist() == list("abc")
 
 
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
