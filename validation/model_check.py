@@ -1,91 +1,137 @@
-"""The joint p-value of `check` on null data, and its top flag on four kinds of misfit."""
+"""`check` on true models: the level of its joint p-value, and of its plots' bands."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
-import pymc as pm
+from matplotlib.figure import Figure
+from scipy import signal, special
 
-import acss_ppl as acss
-from acss_ppl.arrays import Array, stream
-from models import logistic, poisson, regressions
-from validation.running import SEED, at_least, at_most, calibrated, remembered
+from acss_ppl.arrays import Array
+from acss_ppl.results import panels
+from acss_ppl.results.report import Report
+from validation import faults, loo_pit
+from validation.reporting import Scenario, first_order, in_blocks, regression, side_by_side
+from validation.running import at_most
 from validation.tables import Rows
 
-Z = regressions.design(200, 2)
-RATE = np.exp(1.2 + 0.3 * Z[:, 1])
-COUNT, N_MISFITS = 400, 40
-
-MISFITS: dict[str, tuple[str, Callable[[np.random.Generator], pm.Model]]] = {
-    "overdispersed counts": (
-        "dispersion",
-        lambda rng: poisson.declare(rng.poisson(RATE * rng.gamma(2, 0.5, 200)), Z),
+COUNT = 200
+N_COPIES = 39
+N = 100
+_design = np.random.default_rng(0)
+Z = _design.normal(size=(N, 2))
+ETA = 0.5 + 0.4 * Z.sum(axis=1)
+EVERYTHING = {
+    "groups": np.arange(N) // 10,
+    "order": np.arange(N) % 10,
+    "locations": _design.random((N, 2)),
+}
+TRUE_MODELS = {
+    "normal, with groups, order and locations": Scenario(
+        regression("normal", Z), lambda rng: rng.normal(ETA), EVERYTHING
     ),
-    "zero-inflated counts": (
-        "zeros",
-        lambda rng: poisson.declare(rng.poisson(RATE) * (rng.random(200) > 0.25), Z),
+    "gamma": Scenario(regression("gamma", Z), lambda rng: rng.gamma(3, np.exp(ETA))),
+    "Poisson, with groups, order and locations": Scenario(
+        regression("Poisson", Z), lambda rng: rng.poisson(np.exp(ETA)), EVERYTHING
     ),
-    "t(3) errors": (
-        "tails",
-        lambda rng: regressions.declare(Z[:, 1] + rng.standard_t(3, 200), "normal", Z),
+    "negative binomial": Scenario(
+        regression("negative binomial", Z),
+        lambda rng: rng.negative_binomial(2, 1 / (1 + np.exp(ETA))),
     ),
-    "spread grows with a covariate": (
-        "unequal_variance",
-        lambda rng: regressions.declare(rng.normal(Z[:, 1], np.exp(0.4 * Z[:, 1])), "normal", Z),
+    "logistic": Scenario(
+        regression("logistic", Z), lambda rng: rng.binomial(1, special.expit(ETA))
+    ),
+    "ordinal": Scenario(
+        regression("ordinal", Z),
+        lambda rng: np.digitize(ETA + rng.logistic(size=N), [-0.7, 0.5, 1.7]),
+    ),
+    "AR(1)": Scenario(
+        first_order, lambda rng: signal.lfilter([1], [1, -0.6], rng.normal(0, [2] + [1] * (N - 1)))
+    ),
+    "two variables": Scenario(
+        side_by_side(Z[:50, :1]), lambda rng: {name: rng.normal(Z[:50, 0]) for name in "uv"}
     ),
 }
 
 
-def _negative_binomial(y: Array, z: Array) -> pm.Model:
-    with pm.Model() as model:
-        mean = pm.math.exp(pm.math.dot(z, pm.Normal("beta", 0, 5, shape=2)))
-        pm.NegativeBinomial("y", mu=mean, alpha=pm.LogNormal("alpha", 0, 2), observed=y)
-    return model
+@cache
+def _axes() -> Any:
+    return Figure().subplots()
+
+
+def leaves_the_band(report: Report, label: str) -> bool:
+    ax = _axes()
+    for artist in [*ax.lines, *ax.collections, *ax.patches, *ax.texts]:
+        artist.remove()
+    ax.containers.clear()
+    return panels.OUTSIDE in report.plot(label, ax).get_legend_handles_labels()[1]
+
+
+def _outcome(scenario: Scenario, number: int) -> list[str]:
+    """The joint p-value; then a kind of panel, and whether its curve leaves the band, twice."""
+    report = scenario.report(number, N_COPIES)
+    kinds = {
+        panel.__name__: row.label
+        for row in report.findings.rows
+        if row.check and (panel := panels.panel_for(row.check))
+    }
+    # The panels take turns, whatever the data show.
+    shown = [sorted(kinds)[(2 * number + k) % len(kinds)] for k in (0, 1)] if kinds else []
+    drawn = [text for kind in shown for text in (kind, str(leaves_the_band(report, kinds[kind])))]
+    return [str(report.pvalue), *(drawn or [""] * 4)]
+
+
+def _outcomes(name: str) -> Array:
+    return in_blocks(f"true {name}", partial(_outcome, TRUE_MODELS[name]), COUNT)
 
 
 def joint_level() -> Rows:
-    rng, z = np.random.default_rng(0), regressions.design(80, 2)
-    models = {
-        **{
-            family: regressions.declare(regressions.simulate(rng, family, z), family, z)
-            for family in ("normal", "gamma")
-        },
-        "Poisson": poisson.declare(poisson.simulate(rng)),
-        "logistic": logistic.declare(logistic.simulate(rng)),
-        "negative binomial": _negative_binomial(rng.negative_binomial(2, 0.3, 80), z),
-    }
-    rates = {
-        name: calibrated(f"check {name}", model, None, COUNT).rejection_rate()
-        for name, model in models.items()
-    }
-    return [{name: at_most(f"check, {name}", rate, 0.07, COUNT) for name, rate in rates.items()}]
+    rates = {name: np.mean(_outcomes(name)[:, 0].astype(float) <= 0.05) for name in TRUE_MODELS}
+    rows = [
+        {"model": name, "rejected": at_most(f"check, {name}", rate, 0.07, COUNT)}
+        for name, rate in rates.items()
+    ]
+    pooled = at_most("check, all", float(np.mean(list(rates.values()))), 0.07, COUNT * len(rates))
+    return [*rows, {"model": "all", "rejected": pooled}]
 
 
-def top_flag(misfit: str, number: int) -> str:
-    model = MISFITS[misfit][1](stream(SEED, f"data {number}"))
-    return acss.check(model, n_copies=199, random_seed=number, progressbar=False).table.index[0]
+_PANELS = {
+    "quantiles": "QQ plot",
+    "rootogram": "rootogram",
+    "outliers": "outliers",
+    "calibration": "calibration curve",
+    "frequencies": "categories' totals",
+    "trend": "mean along a covariate",
+    "spread": "spread along a covariate",
+    "by_group": "by group",
+    "by_lag": "by lag",
+    "by_distance": "by distance",
+    "by_pair": "one variable against another",
+}
 
 
-def _top_flags(misfit: str) -> list[str]:
-    return [top_flag(misfit, number) for number in range(N_MISFITS)]
+def bands() -> Rows:
+    drawn = np.concatenate([_outcomes(name)[:, 1:].reshape(-1, 2) for name in TRUE_MODELS])
+    chosen = {title: drawn[:, 0] == kind for kind, title in _PANELS.items()}
+    chosen["all"] = drawn[:, 0] != ""
+    return [
+        {
+            "panel": title,
+            "plots": int(rows.sum()),
+            "curve leaves the band": at_most(
+                f"band, {title}", np.mean(drawn[rows, 1] == "True"), 0.07, rows.sum()
+            ),
+        }
+        for title, rows in chosen.items()
+        if rows.any()
+    ]
 
 
-def flags() -> Rows:
-    rows = []
-    for misfit, (right, _) in MISFITS.items():
-        found = remembered(f"flags {misfit}", partial(_top_flags, misfit))
-        share = at_least(f"top flag, {misfit}", float(np.mean(found == right)), 0.8, N_MISFITS)
-        rows.append(
-            {
-                "data": misfit,
-                "right flag": f"`{right}`",
-                "share on top": share,
-                "otherwise": ", ".join(sorted(set(found) - {right})),
-            }
-        )
-    return rows
-
-
-STUDIES = {"check": joint_level, "flags": flags}
+STUDIES = {
+    "check": joint_level,
+    "bands": bands,
+    "flags": faults.flags,
+    "loo-pit": loo_pit.beside_loo_pit,
+}

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytensor
@@ -11,12 +13,14 @@ from acss_ppl.statistics.ranks import joint_pvalue, rank
 from models import hierarchical
 from tests.helpers import QUICK, gof, normal_model, poisson_model
 from tests.supported import COUNT, GROUP, REAL, SUPPORTED, Z
-from validation.model_check import MISFITS, top_flag
+from validation.faults import FAULTS, first_flag
 
 
-@pytest.mark.parametrize("misfit", MISFITS)
-def test_the_top_flag_names_the_misfit(misfit):
-    assert top_flag(misfit, 0) == MISFITS[misfit][0]
+@pytest.mark.parametrize("name", FAULTS)
+def test_the_top_flag_names_the_misfit_and_its_place(name):
+    label, where = first_flag(FAULTS[name], 0)
+    assert label == FAULTS[name].flag
+    assert re.fullmatch(FAULTS[name].where or ".*", where)
 
 
 def test_the_battery_grows_with_what_is_given_and_agrees_with_single_tests():

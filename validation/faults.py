@@ -1,0 +1,181 @@
+"""Planted faults: does the right flag lead, and does it say where?"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import signal, spatial, special
+
+from acss_ppl.arrays import Array
+from validation.reporting import Scenario, first_order, in_blocks, regression, side_by_side
+from validation.running import at_least
+from validation.tables import Rows
+
+COUNT = 40
+N_COPIES = 99
+N = 200
+_design = np.random.default_rng(0)
+Z = _design.normal(size=(N, 3))
+DOSE, AGE, WEIGHT = Z.T
+ETA = 0.3 * DOSE + 0.3 * AGE
+TRIALS = (5 + 40 * np.exp(-0.7 * DOSE)).astype(int)
+PLACES = _design.random((N, 2))
+SITE = pd.Series(np.repeat(list("ABCDEFGHIJ"), N // 10), name="site")
+YEAR = np.tile(np.arange(N // 10), 10)
+IS_D = (SITE == "D").to_numpy()
+NORMAL = regression("normal", Z)
+POISSON = regression("Poisson", Z)
+RATE = np.exp(1.2 + ETA)
+_FIELD = np.linalg.cholesky(np.exp(-spatial.distance_matrix(PLACES, PLACES) / 0.1))
+
+
+@dataclass(frozen=True)
+class Fault:
+    scenario: Scenario
+    flag: str
+    where: str = ""
+    """A pattern for the whole of the report's `where`; empty if the fault has no place."""
+
+
+def _with_outliers(rng: np.random.Generator) -> Array:
+    errors = rng.normal(size=N)
+    errors[[17, 120]] = 5.5, -5.5
+    return ETA + errors
+
+
+def _correlated(rng: np.random.Generator) -> dict[str, Array]:
+    a, b, c = rng.normal(size=(3, N))
+    return {"height": ETA + a, "girth": ETA + b, "volume": ETA + c + 0.4 * a}
+
+
+def _by_thresholds(rng: np.random.Generator) -> Array:
+    shifts = np.outer(np.clip(AGE, -1.5, 1.5), [0.8, 0, -0.8])
+    return np.sum((ETA + rng.logistic(size=N))[:, None] > [-1.3, 0, 1.3] + shifts, axis=1)
+
+
+def _by_utilities(rng: np.random.Generator) -> Array:
+    utilities = np.column_stack([np.zeros(N), ETA, 0.9 * (AGE**2 - 1)])
+    return np.argmax(utilities + rng.gumbel(size=(N, 3)), axis=1)
+
+
+def _within_sites(rng: np.random.Generator) -> Array:
+    return ETA + signal.lfilter([1], [1, -0.4], rng.normal(size=(10, N // 10))).ravel()
+
+
+FAULTS = {
+    "overdispersed counts": Fault(
+        Scenario(POISSON, lambda rng: rng.poisson(RATE * rng.gamma(4, 1 / 4, N))), "dispersion"
+    ),
+    "zero-inflated counts": Fault(
+        Scenario(POISSON, lambda rng: rng.poisson(RATE) * (rng.random(N) > 0.15)), "zeros"
+    ),
+    "t(3) errors": Fault(Scenario(NORMAL, lambda rng: ETA + rng.standard_t(3, N)), "tails"),
+    "skewed errors": Fault(Scenario(NORMAL, lambda rng: ETA + rng.gamma(4, 0.5, N)), "skew"),
+    "two outliers": Fault(Scenario(NORMAL, _with_outliers), "outliers", r"rows (17, 120|120, 17)"),
+    "spread grows with a covariate": Fault(
+        Scenario(NORMAL, lambda rng: rng.normal(ETA, np.exp(0.3 * AGE))), "unequal_variance", "age"
+    ),
+    "a square left out, normal": Fault(
+        Scenario(NORMAL, lambda rng: rng.normal(ETA + 0.28 * AGE**2)), "trend", "age"
+    ),
+    "a square left out, logistic": Fault(
+        Scenario(
+            regression("logistic", Z),
+            lambda rng: rng.binomial(1, special.expit(ETA + 0.9 * (AGE**2 - 1))),
+        ),
+        "trend",
+        "age",
+    ),
+    "a square left out, binomial with falling trials": Fault(
+        Scenario(
+            regression("binomial", Z, TRIALS),
+            lambda rng: rng.binomial(TRIALS, special.expit(ETA + 0.07 * DOSE**2)),
+        ),
+        "trend",
+        "dose",
+    ),
+    "a square left out, one category": Fault(
+        Scenario(regression("categorical", Z), _by_utilities), "trend", "age, for category 2"
+    ),
+    "odds not proportional": Fault(
+        Scenario(regression("ordinal", Z), _by_thresholds), "category_slopes", "age, for .*"
+    ),
+    "an interaction left out": Fault(
+        Scenario(NORMAL, lambda rng: rng.normal(ETA + 0.38 * DOSE * WEIGHT)),
+        "interaction",
+        "dose × weight",
+    ),
+    "AR(2) declared as AR(1)": Fault(
+        Scenario(first_order, lambda rng: signal.lfilter([1], [1, -0.4, 0.45], rng.normal(size=N))),
+        "autocorrelation",
+        "lag 2",
+    ),
+    "AR(1) errors within sites": Fault(
+        Scenario(NORMAL, _within_sites, {"groups": SITE, "order": YEAR}),
+        "autocorrelation",
+        "lag 1 within site",
+    ),
+    "spatial errors": Fault(
+        Scenario(
+            NORMAL,
+            lambda rng: rng.normal(ETA + 0.8 * _FIELD @ rng.normal(size=N)),
+            {"locations": PLACES},
+        ),
+        "spatial",
+    ),
+    "two of three variables correlated": Fault(
+        Scenario(side_by_side(Z[:, :2]), _correlated), "correlation", "height and volume"
+    ),
+    "one site shifted": Fault(
+        Scenario(NORMAL, lambda rng: rng.normal(ETA + 1.4 * IS_D), {"groups": SITE}),
+        "group_means",
+        "site, most in D.*",
+    ),
+    "one site more variable": Fault(
+        Scenario(NORMAL, lambda rng: rng.normal(ETA, 1 + 1.6 * IS_D), {"groups": SITE}),
+        "group_variances",
+        "site, most in D.*",
+    ),
+    "slopes differ by site": Fault(
+        Scenario(
+            NORMAL,
+            lambda rng: rng.normal(ETA + AGE * np.repeat([-0.45, 0.45] * 5, N // 10)),
+            {"groups": SITE},
+        ),
+        "varying_slopes",
+        "age by site.*",
+    ),
+}
+
+
+def first_flag(fault: Fault, number: int) -> tuple[str, str]:
+    """Its label and its `where`; both empty if the joint test finds nothing."""
+    report = fault.scenario.report(number, N_COPIES)
+    return (
+        (report.table.index[0], report.table["where"].iloc[0])
+        if report.pvalue <= 0.05
+        else ("", "")
+    )
+
+
+def flags() -> Rows:
+    rows = []
+    for name, fault in FAULTS.items():
+        labels, wheres = in_blocks(f"fault {name}", partial(first_flag, fault), COUNT).T
+        found, leads = labels != "", labels == fault.flag
+        row = {
+            "fault": name,
+            "right flag": f"`{fault.flag}`",
+            "detected": at_least(f"detected, {name}", found.mean(), 0.8, COUNT),
+            "it leads": at_least(f"right flag, {name}", leads[found].mean(), 0.85, found.sum()),
+        }
+        if fault.where:
+            is_right = np.mean([bool(re.fullmatch(fault.where, text)) for text in wheres[leads]])
+            row["`where` is right"] = at_least(f"where, {name}", float(is_right), 0.9, leads.sum())
+        row.setdefault("`where` is right", "")
+        rows.append(row | {"otherwise": ", ".join(sorted(set(labels[found]) - {fault.flag}))})
+    return rows

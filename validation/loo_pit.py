@@ -1,0 +1,80 @@
+"""`check` beside ArviZ's uniformity test of leave-one-out PIT values (POT-C)."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from acss_ppl.arrays import Array, stream
+from validation.reporting import Scenario, in_blocks, regression
+from validation.running import SEED, at_least, at_most
+from validation.tables import Rows
+
+COUNT = 150
+N_COPIES = 99
+N = 100
+Z = np.random.default_rng(0).normal(size=(N, 2))
+DESIGN = np.column_stack([np.ones(N), Z])
+ETA = 0.3 + 0.42 * Z.sum(axis=1)
+RATE = np.exp(ETA)
+_POISSON = partial(Scenario, regression("Poisson", Z))
+_NORMAL = partial(Scenario, regression("normal", Z))
+
+# With each, the least power that passes; None where the model is true.
+SCENARIOS = {
+    "Poisson, true": (_POISSON(lambda rng: rng.poisson(RATE)), None),
+    "20% zeroed": (_POISSON(lambda rng: rng.poisson(RATE) * (rng.random(N) > 0.2)), 0.51),
+    "λ times Gamma(4, 1/4)": (_POISSON(lambda rng: rng.poisson(RATE * rng.gamma(4, 0.25, N))), 0.4),
+    "normal, true": (_NORMAL(lambda rng: rng.normal(ETA)), None),
+    "t(4) errors": (_NORMAL(lambda rng: ETA + rng.standard_t(4, N)), 0.63),
+    "0.25z₁² left out": (_NORMAL(lambda rng: rng.normal(ETA + 0.25 * Z[:, 0] ** 2)), 0.57),
+    "sd exp(0.25z₁)": (_NORMAL(lambda rng: rng.normal(ETA, np.exp(0.25 * Z[:, 0]))), 0.46),
+}
+
+
+def normal_pit(y: Array) -> Array:
+    """Exact under a flat prior: the studentised deleted residuals have a t distribution."""
+    hat = DESIGN @ np.linalg.pinv(DESIGN)
+    residuals, left = y - hat @ y, 1 - np.diag(hat)
+    freedom = N - DESIGN.shape[1] - 1
+    variances = (residuals @ residuals - residuals**2 / left) / freedom
+    return stats.t.cdf(residuals / np.sqrt(variances * left), freedom)
+
+
+def poisson_pit(y: Array, rng: np.random.Generator) -> Array:
+    """Randomised, from a normal approximation to each posterior that leaves one row out."""
+    kept = 1 - np.eye(N)
+    beta = np.zeros((N, DESIGN.shape[1]))
+    beta[:, 0] = np.log(y.mean())
+    for _ in range(12):
+        rates = np.exp(beta @ DESIGN.T)
+        covariances = np.linalg.inv(DESIGN.T * (kept * rates)[:, None] @ DESIGN)
+        beta += np.einsum("kij,kj->ki", covariances, (kept * (y - rates)) @ DESIGN)
+    deviations = np.sqrt(np.einsum("ki,kij,kj->k", DESIGN, covariances, DESIGN))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+    law = stats.poisson(np.exp(np.sum(DESIGN * beta, axis=1) + np.outer(nodes, deviations)))
+    return weights / weights.sum() @ (law.cdf(y - 1) + rng.random(N) * law.pmf(y))
+
+
+def _pvalues(scenario: Scenario, number: int) -> tuple[float, float]:
+    from arviz_stats.base import array_stats
+
+    y = scenario.data(number)
+    pit = normal_pit(y) if y.dtype.kind == "f" else poisson_pit(y, stream(SEED, f"pit {number}"))
+    theirs = array_stats.uniformity_test(pit, method="pot_c")[0]
+    return scenario.report(number, N_COPIES).pvalue, float(theirs)
+
+
+def beside_loo_pit() -> Rows:
+    rows = []
+    for name, (scenario, least) in SCENARIOS.items():
+        pvalues = in_blocks(f"loo {name}", partial(_pvalues, scenario), COUNT)
+        ours, theirs = np.mean(pvalues <= 0.05, axis=0)
+        if least is None:
+            at_most(f"level beside LOO-PIT, {name}", ours, 0.07, COUNT)
+        else:
+            at_least(f"power beside LOO-PIT, {name}", ours, least, COUNT)
+        rows.append({"data": name, "`check`": float(ours), "LOO-PIT": float(theirs)})
+    return rows
