@@ -54,7 +54,7 @@ def _correlated(rng: np.random.Generator) -> dict[str, Array]:
 
 def _by_thresholds(rng: np.random.Generator) -> Array:
     shifts = np.outer(np.clip(AGE, -1.5, 1.5), [0.8, 0, -0.8])
-    return np.sum((ETA + rng.logistic(size=N))[:, None] > [-1.3, 0, 1.3] + shifts, axis=1)
+    return np.sum((ETA + rng.logistic(size=N))[:, None] > np.array([-1.3, 0, 1.3]) + shifts, axis=1)
 
 
 def _by_utilities(rng: np.random.Generator) -> Array:

@@ -108,7 +108,7 @@ def _distinct(columns: Sequence[_Column]) -> dict[str, Array]:
             continue
         centred = column.values - column.values.mean()
         # Two fixed projections tell columns apart, without comparing each pair.
-        waves = np.cos(np.arange(centred.size) ** 2 * np.array([[1.0], [0.7]]))
+        waves = np.random.default_rng(0).random((2, centred.size))
         mark = tuple(np.abs(waves @ centred / np.linalg.norm(centred)).round(7))
         if mark not in seen:
             seen.add(mark)

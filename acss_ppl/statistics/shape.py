@@ -15,6 +15,8 @@ from acss_ppl.statistics.subject import Evidence, standardise
 
 _GRID = np.linspace(-5, 5, 1001)
 """Where a large sample's distribution function is compared with the normal one."""
+_MOST_SET_ASIDE = 0.05
+"""A larger share of the rows are not outliers, but the distribution."""
 
 
 def normal_quantiles(n: int) -> Array:
@@ -169,15 +171,12 @@ class Outliers(Check):
         return some(self.subject.unit, labels)
 
     def mended(self, evidence: Evidence) -> Evidence:
-        """As many entries as the data have outliers are pulled in, in every data set."""
-        count = min(self.entries(evidence).size, self.subject.size // 2)
-
-        def pulled_in(values: Array) -> Array:
-            centre = np.median(values, axis=1, keepdims=True)
-            limit = np.sort(np.abs(values - centre), axis=1)[:, -count - 1, None]
-            return np.clip(values - centre, -limit, limit)
-
-        return evidence.after(pulled_in)
+        """The same rows are set aside in the data and in every copy."""
+        is_kept = np.ones(self.subject.size, bool)
+        is_kept[self.entries(evidence)[: 1 + int(_MOST_SET_ASIDE * is_kept.size)]] = False
+        return evidence.after(
+            lambda values: (values - values[:, is_kept].mean(axis=1, keepdims=True)) * is_kept
+        )
 
 
 class Frequencies(Check):
