@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ def depends_on(graphs: Sequence[Graph], variable: Graph) -> bool:
     return any(ancestor is variable for ancestor in ancestors(graphs))
 
 
-def prepare(outputs: Sequence[Graph]) -> tuple[list[Graph], Graph]:
+def prepare(outputs: Sequence[Graph], theta: Graph) -> tuple[list[Graph], Graph]:
     """Numerically stable versions of `outputs`, and a scalar: do their parameter checks pass?"""
     conditions: list[Graph] = []
 
@@ -50,13 +51,19 @@ def prepare(outputs: Sequence[Graph]) -> tuple[list[Graph], Graph]:
         include=("canonicalize", "stabilize"),
         exclude=("local_log_sum_exp",),
     )
-    return _rebuild(_rebuild(stable, _log_sum_exp), _incomplete), valid
+    for rule in (_log_sum_exp, _at_the_limit, partial(_incomplete, theta)):
+        stable = _rebuild(stable, rule)
+    return stable, valid
 
 
-def _rebuild(outputs: Sequence[Graph], rule: Callable[[Apply], Graph | None]) -> list[Graph]:
+def _rebuild(
+    outputs: Sequence[Graph],
+    rule: Callable[[Apply], Graph | None],
+    given: Mapping[Graph, Graph] | None = None,
+) -> list[Graph]:
     """A copy of the graph, in which `rule` may replace the output of any node."""
-    new: dict[Graph, Graph] = {}
-    for apply in toposort(outputs):
+    new = dict(given or {})
+    for apply in toposort(outputs, blockers=list(new)):
         copy = apply.clone_with_new_inputs([new.get(v, v) for v in apply.inputs], strict=False)
         replacement = rule(copy)
         made = copy.outputs if replacement is None else [replacement]
@@ -101,7 +108,32 @@ def _shifted_log_sum_exp(terms: Graph, axis: Any) -> Graph:
     return pt.log(pt.exp(terms - peak).sum(axis=axis)) + peak.sum(axis=axis)
 
 
-def _incomplete(apply: Apply) -> Graph | None:
+def _at_the_limit(apply: Apply) -> Graph | None:
+    """Rows at one censoring limit share its incomplete function, which is costly: take it once."""
+    if not (is_scalar_op(apply, ps.Switch) and is_scalar_op(test := apply.inputs[0].owner, ps.EQ)):
+        return None
+    value, limit = sorted(test.inputs, key=lambda side: isinstance(side, pt.TensorConstant))
+    if (
+        not isinstance(limit, pt.TensorConstant)
+        or np.unique(limit.data).size > 1
+        or not np.isfinite(limit.data).all()
+    ):
+        return None
+    while is_scalar_op(value.owner, ps.Cast):
+        value = value.owner.inputs[0]
+    at_the_limit = {value: pt.constant(np.full((1,) * value.ndim, limit.data.flat[0], value.dtype))}
+
+    def once(inner: Apply) -> Graph | None:
+        if not (is_scalar_op(inner, tuple(_INCOMPLETE)) and depends_on(inner.inputs, value)):
+            return None
+        # Spread over the rows again, so that the switch still masks whatever follows.
+        return pt.second(value, inner.op(*_rebuild(inner.inputs, lambda _: None, at_the_limit)))
+
+    (branch,) = _rebuild(apply.inputs[1:2], once, {value: value})
+    return apply.op(apply.inputs[0], branch, apply.inputs[2])
+
+
+def _incomplete(theta: Graph, apply: Apply) -> Graph | None:
     """Incomplete gamma and beta functions have no second derivative in their shapes.
 
     Each is replaced by its second-order expansion about the current shape, with coefficients from
@@ -115,8 +147,8 @@ def _incomplete(apply: Apply) -> Graph | None:
 
     def expanded(arguments: list[Graph], position: int) -> Graph:
         if position == n_shapes:
-            return apply.op(*arguments)
-        if isinstance(arguments[position], pt.TensorConstant):
+            return _expanded_in_the_limit(apply, arguments)
+        if not depends_on([arguments[position]], theta):
             return expanded(arguments, position + 1)
         centre = disconnected_grad(arguments[position].astype("float64"))
         step = 1e-3 * pt.minimum(centre, pt.sqrt(centre))
@@ -132,6 +164,26 @@ def _incomplete(apply: Apply) -> Graph | None:
         return at[2] + shift * slope + shift * shift * bend / 2
 
     return expanded(list(apply.inputs), 0)
+
+
+def _expanded_in_the_limit(apply: Apply, arguments: list[Graph]) -> Graph:
+    """The same in the last argument, exactly. PyTensor's own rule would build series for the shapes too."""
+    *shapes, z = (argument.astype("float64") for argument in arguments)
+    if len(shapes) == 1:
+        (a,) = shapes
+        log_density, log_slope = (a - 1) * pt.log(z) - z - pt.gammaln(a), (a - 1) / z - 1
+    else:
+        a, b = shapes
+        log_beta = pt.gammaln(a) + pt.gammaln(b) - pt.gammaln(a + b)
+        log_density = (a - 1) * pt.log(z) + (b - 1) * pt.log1p(-z) - log_beta
+        log_slope = (a - 1) / z - (b - 1) / (1 - z)
+    density = pt.exp(log_density) * (-1 if is_scalar_op(apply, ps.GammaIncC) else 1)
+    slope, bend = (
+        disconnected_grad(pt.switch(pt.abs(term) < np.inf, term, 0))
+        for term in (density, density * log_slope)
+    )
+    shift = pt.switch(pt.isinf(z), 0, z - disconnected_grad(z))
+    return disconnected_grad(apply.op(*arguments)) + shift * (slope + shift * bend / 2)
 
 
 def gradient(scalar: Graph, wrt: Graph) -> Graph:

@@ -127,7 +127,8 @@ def read_model(
             _total([*graphs[len(tested) : len(laws)], *of_the_data]),
             _total(list(potentials.values())),
             *(_total([] if term in of_the_data else [term]) for term in priors),
-        ]
+        ],
+        theta,
     )
     blocks = tuple(
         _block(model, rv, data[rv].shape, int(offset), term.type.ndim)
