@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,10 +13,39 @@ from acss_ppl.estimators.solvers.descent import minimize
 from acss_ppl.estimators.solvers.face import Face, settle
 from acss_ppl.estimators.solvers.objective import Goal, Objective
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.likelihood.loss import Loss
 from acss_ppl.likelihood.starts import best_start
 
 LOOSE = 1e-2
 _MOST_REDUCTIONS = 4
+_ROUGH_STEPS = 8
+
+
+@dataclass(frozen=True)
+class _WithRoughCurvature:
+    """The whole loss, with the Hessian of a few rows scaled up. A descent needs no better."""
+
+    whole: Loss
+    few: Loss
+    entries: Array
+
+    @property
+    def hessian_cost(self) -> int:
+        return self.whole.hessian_cost
+
+    def value_and_score(
+        self, theta: Array, x: Array, kept: Array | None, prior_weight: float
+    ) -> tuple[Array, Array]:
+        return self.whole.value_and_score(theta, x, kept, prior_weight)
+
+    def hessian(self, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> Array:
+        share = self.entries.size / x.shape[1]
+        return self.few.hessian(theta, x[:, self.entries], None, prior_weight * share) / share
+
+    def hessian_times(
+        self, directions: Array, theta: Array, x: Array, kept: Array | None, prior_weight: float
+    ) -> Array:
+        return directions @ self.hessian(theta, x, kept, prior_weight)
 
 
 class SmoothProblem(Problem):
@@ -49,13 +78,23 @@ class SmoothProblem(Problem):
             noise /= np.sqrt(2)
         return noise
 
+    @cached_property
+    def _thinned(self) -> tuple[Loss, Array] | None:
+        # With no priors, a category that the few rows miss would have no fit at all.
+        return self.loss.thinned if self.loss.has_priors and not self.is_canonical else None
+
     def _descend(self, objective: Objective, goal: Goal | None) -> Array:
-        if not self.is_canonical and self.loss.thinned is not None:
+        if self._thinned is not None:
             # Any start will do that is a fixed function of the data. This one costs little.
-            loss, entries = self.loss.thinned
+            loss, entries = self._thinned
             share = entries.size / objective.x.shape[1]
             few = Objective(loss, objective.x[:, entries], 0 * objective.tilt, prior_weight=share)
-            return minimize(objective, from_the_start(self.likelihood, few), goal=goal)
+            rough = replace(objective, loss=_WithRoughCurvature(self.loss, loss, entries))
+            near = minimize(
+                rough, from_the_start(self.likelihood, few), goal=goal, max_steps=_ROUGH_STEPS
+            )
+            # The few rows may miss a rare category, and then only the whole loss can finish.
+            return minimize(objective, near, goal=goal)
         # The perturbed objective is often unbounded below: look next to the unperturbed fit.
         # A canonical family needs no such help, and so its solver sees x through the objective alone.
         near = from_the_start(

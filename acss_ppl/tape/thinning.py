@@ -25,9 +25,26 @@ def thinned(tape: Tape, n_rows: int, every: int) -> Tape:
             values = np.take(values, places.ravel(), axis=axis)
         return values
 
-    def renumbered(places: Array, size: int) -> Array:
-        row, within = np.divmod(places, size // n_rows or 1)
-        return row // every * (size // n_rows) + within if size % n_rows == 0 else places
+    kept: dict[Node, Array] = {}
+
+    def kept_of(node: Node) -> Array:
+        """The flat positions that remain, in their new order. Joined columns do not lie row by row."""
+        if node not in kept:
+            plain = thin(np.arange(node.size).reshape(node.shape)).ravel()
+            if node.op == "concat":
+                starts = np.cumsum([0] + [arg.size for arg in node.args])
+                plain = np.concatenate(
+                    [kept_of(arg) + start for arg, start in zip(node.args, starts, strict=False)]
+                )
+            elif node.op == "scatter" and node.attr.size == node.size:
+                plain = np.sort(thin(node.attr))
+            kept[node] = plain
+        return kept[node]
+
+    def renumbered(places: Array, within: Node) -> Array:
+        numbers = np.zeros(within.size, np.intp)
+        numbers[kept_of(within)] = np.arange(kept_of(within).size)
+        return numbers[places]
 
     def rule(node: Node, args: list[Node]) -> Node:
         if node.op == "input":
@@ -35,17 +52,15 @@ def thinned(tape: Tape, n_rows: int, every: int) -> Tape:
         if node.is_constant:
             values, ramp = node.attr, np.arange(n_rows)
             # The rows' own positions, by which data pick their entries.
-            is_ramp = (
-                values.shape == ramp.shape
-                and values[1] >= 1
-                and np.array_equal(values, values[1] * ramp)
+            is_ramp = values.size == len(np.atleast_1d(values)) == n_rows and np.all(
+                values.ravel() == values.flat[1] * ramp
             )
             return build.constant(values[:count] if is_ramp and node in positions else thin(values))
         if node.op == "opaque":
             raise NotImplementedError
         attr = node.attr
         if node.op in ("gather", "scatter"):
-            attr = renumbered(thin(attr), node.args[0].size if node.op == "gather" else node.size)
+            attr = renumbered(thin(attr), node.args[0] if node.op == "gather" else node)
         return build.node(node.op, args, shorter(node.shape), attr)
 
     positions = set(Tape([node.args[1] for node in tape.nodes if node.op in ("take", "put")]).nodes)

@@ -26,6 +26,8 @@ def minimize(
     """Descend from `start` in the coordinates `free`, until the Newton decrement² is below `tolerance`."""
     theta = np.array(np.broadcast_to(start, objective.tilt.shape))
     free = np.arange(theta.shape[1]) if free is None else free
+    if goal is not None and goal.is_reached(theta).all():
+        return theta
     if free.size:
         with np.errstate(all="ignore"):
             for part in batches(len(theta), free.size**2, 1 << 21):
