@@ -19,6 +19,8 @@ _SMALLEST_MISMATCH = 0.05
 """As a share of the information. Less hardly moves the level."""
 _MOST_STRAYS = 0.05
 """The share of values that may fall outside a support or a range by rounding or by chance."""
+_DRAWS_FOR_THE_SCORE = 3
+"""One draw's score may be so near zero that any multiple of it is too."""
 _LARGEST_EXACT_WHOLE = 1e15
 _MOST_NUMBERS = 400_000
 """So many simulated values show any mismatch that matters."""
@@ -41,7 +43,8 @@ def guard(likelihood: Likelihood, theta: Array, draws: Array, spread: Array) -> 
         )
     step *= np.sign(np.cos(np.arange(theta.size) ** 2))
     if likelihood.irregularity is None:
-        require_faithful_score(likelihood, theta, draws[0], step / 100)
+        for x in draws[:_DRAWS_FOR_THE_SCORE]:
+            require_faithful_score(likelihood, theta, x, step / 100)
     return require_normalised(likelihood, theta, draws, step)
 
 

@@ -148,7 +148,8 @@ def _doubts(density: FittedDensity) -> list[str]:
     problem, likelihood = density.fit.problem, density.likelihood
     theta, x, draws = density.fit.theta, density.observed, density.reference
     spread = problem.score_spread(theta, draws)
-    found = guard(likelihood, theta, draws, spread) + suspicions(likelihood, x, density.support)
+    # A suspicion already says that the p-value is not valid, and names the cause better than a guard.
+    found = suspicions(likelihood, x, density.support) or guard(likelihood, theta, draws, spread)
     if like_data := potentials_like_data(likelihood, theta, spread):
         return found + like_data
     score = problem.simulated_scores(theta, x[None])[0]

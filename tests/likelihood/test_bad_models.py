@@ -21,7 +21,46 @@ def _shifted(value, shift):
     return -pt.log(value - shift) - pt.log(value - shift) ** 2 / 2
 
 
+def _with_nan(values):
+    return np.where(np.arange(len(values)) == 5, np.nan, values)
+
+
+NEED_A_DRAW = {
+    "'k' is a discrete parameter": lambda: pm.Normal("y", pm.Poisson("k", 3), 1, observed=REAL),
+    "support of 'age' depends": lambda: pm.CustomDist(
+        "age", pm.Normal("shift"), logp=_shifted, observed=POSITIVE + 5
+    ),
+    "'y' has a kink": lambda: pm.Laplace("y", eta(), scale(), observed=REAL),
+    "Laplace prior of 'beta' is a lasso only": lambda: pm.Normal(
+        "y", pt.dot(Z, pm.Laplace("beta", 0, scale(), shape=2)), 1, observed=REAL
+    ),
+}
 REFUSED = {
+    "likelihood is the Potential 'fit'": lambda: pm.Potential(
+        "fit", -pt.sum((REAL - pm.Normal("mu")) ** 2)
+    ),
+    "predictor 'dose' has 1 missing.*row 5": lambda: pm.Normal(
+        "y", pm.Normal("b") * pt.as_tensor(_with_nan(REAL), name="dose"), observed=POSITIVE
+    ),
+    "A predictor has 1 missing": lambda: pm.Normal(
+        "y", pm.Normal("b") * _with_nan(REAL), observed=_with_nan(POSITIVE)
+    ),
+    "overflow.*32 bits": lambda: pm.Poisson(
+        "y", scale(), observed=(COUNT + 3 * 10**9).astype(np.int32)
+    ),
+    "'shares' is dirichlet": lambda: pm.CustomDist(
+        "shares",
+        scale() * np.ones(2),
+        dist=lambda a, size: pm.Dirichlet.dist(a, size=size),
+        signature="(k)->(k)",
+        observed=[[0.3, 0.7]],
+    ),
+    "'mix' is dirichlet": lambda: pm.Mixture(
+        "mix",
+        [0.5, 0.5],
+        [pm.Dirichlet.dist(scale() * np.ones(2)), pm.Dirichlet.dist([1, 2])],
+        observed=[[0.3, 0.7]],
+    ),
     "no observed variable": lambda: pm.Normal("mu"),
     "no free parameter": lambda: pm.Normal("y", 0, 1, observed=REAL),
     "'y' has 1 infinite": lambda: pm.Normal("y", eta(), 1, observed=np.append(REAL[1:], np.inf)),
@@ -31,16 +70,6 @@ REFUSED = {
     "'y' has 1 value.* outside the support.*11": lambda: pm.Binomial(
         "y", 10, pm.Beta("p", 1, 1), observed=[1, 11]
     ),
-    "'k' is a discrete parameter": lambda: pm.Normal("y", pm.Poisson("k", 3), 1, observed=REAL),
-    "support of 'y' depends on a parameter": lambda: pm.Uniform("y", 0, scale(), observed=POSITIVE),
-    "support of 'wealth' depends": lambda: pm.Pareto(
-        "wealth", scale(), pm.HalfNormal("m", 0.01), observed=POSITIVE
-    ),
-    "support of 'age' depends": lambda: pm.CustomDist(
-        "age", pm.Normal("shift"), logp=_shifted, observed=POSITIVE + 5
-    ),
-    "'y' has a kink": lambda: pm.Laplace("y", eta(), scale(), observed=REAL),
-    "'big' has a kink": lambda: pm.Laplace("big", eta(), scale(), observed=1e6 * POSITIVE),
     "cannot identify 'a', 'b'": lambda: pm.Normal(
         "y", pm.Flat("a") + pm.Flat("b"), scale(), observed=REAL
     ),
@@ -59,9 +88,6 @@ REFUSED = {
     "mask that depends on the data": lambda: pm.CustomDist(
         "y", scale(), logp=lambda v, s: -s * v[v > 1].sum() * pt.ones_like(v), observed=POSITIVE
     ),
-    "Laplace prior of 'beta' is a lasso only": lambda: pm.Normal(
-        "y", pt.dot(Z, pm.Laplace("beta", 0, scale(), shape=2)), 1, observed=REAL
-    ),
 }
 
 
@@ -69,6 +95,18 @@ REFUSED = {
 def test_a_model_that_cannot_be_tested_is_refused_by_name(message):
     with pytest.raises(acss.ModelError, match=message):
         acss.condition(model_of(REFUSED[message]))
+
+
+@pytest.mark.parametrize("message", NEED_A_DRAW)
+def test_a_model_that_has_no_smooth_mode_is_refused_by_map(message):
+    with pytest.raises(acss.ModelError, match=f"{message}.*Posterior"):
+        acss.condition(model_of(NEED_A_DRAW[message]), estimator=acss.MAP())
+
+
+@pytest.mark.parametrize("size", [{"n_copies": 10**9}, {"n_replicates": 10**9}])
+def test_a_size_that_cannot_be_served_is_refused_at_once(size):
+    with pytest.raises(ValueError, match=f"{next(iter(size))} can be at most"):
+        acss.calibrate(model_of(lambda: pm.Normal("y", eta(), observed=REAL)), **size)
 
 
 def test_something_that_is_no_model_is_refused():

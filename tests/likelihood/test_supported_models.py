@@ -20,7 +20,7 @@ def test_the_table_in_the_docs_lists_exactly_these_models():
 def test_a_supported_model_is_read_right_and_gives_moving_copies(name):
     sampler, declare = SUPPORTED[name]
     model = as_source(declare()).model
-    conditional = acss.condition(model, random_seed=1)
+    conditional = acss.condition(model, estimator=acss.MAP(), random_seed=1)
     density = conditional.conditioned.target
     likelihood, theta, loss = density.likelihood, density.fit.theta, density.fit.problem.loss
 

@@ -27,18 +27,36 @@ def test_censoring_is_seen_in_large_units(rng):
     assert 0.1 < np.mean(copies["y"] == 3500) < 0.5
 
 
-def test_censoring_that_only_the_fit_shows_gets_a_warning(rng):
-    with pytest.warns(acss.AcssWarning, match="point mass"):
-        acss.condition(tobit(np.minimum(rng.normal(3e8, 8e7, 80), 3.5e8), 3.5e8), random_seed=1)
+def test_censoring_that_only_the_fit_shows_is_kept_in_the_copies(rng):
+    copies = copies_of(tobit(np.minimum(rng.normal(3e8, 8e7, 80), 3.5e8), 3.5e8))
+    assert 0.1 < np.mean(copies["y"] == 3.5e8) < 0.5
 
 
 @pytest.mark.parametrize("far", [np.inf, 100.0])
-def test_limits_made_from_the_response_get_a_warning_and_true_ones_do_not(far, rng):
+def test_limits_made_from_the_response_are_drawn_and_true_ones_are_not(far, rng):
+    times, limits = rng.normal(size=80), rng.normal(0.5, size=80)
+    y, is_censored = np.minimum(times, limits), times > limits
+    assert "notes" not in acss.condition(tobit(y, limits), random_seed=1).details
+    model = tobit(y, np.where(is_censored, y, far))
+    conditional = acss.condition(model, censoring_strata=np.arange(80) % 2, random_seed=1)
+    assert "independent of the response" in conditional.details["notes"][0]
+    copies = conditional.sample(99, random_seed=1)["y"]
+    assert np.all(copies[:, is_censored] <= y[is_censored])
+    assert np.isin(copies[:, ~is_censored], y[is_censored]).mean() > 0.1
+
+
+def test_limits_made_from_the_response_inside_a_custom_density_get_a_warning(rng):
     times, limits = rng.normal(size=80), rng.normal(0.5, size=80)
     y = np.minimum(times, limits)
-    assert acss.condition(tobit(y, limits), random_seed=1).warnings == ()
+
+    def dist(mu, size):
+        return pt.clip(pm.Normal.dist(mu, size=size), -np.inf, np.where(times > limits, y, np.inf))
+
     with pytest.warns(acss.AcssWarning, match="limits of 'y' seem to be made from the data"):
-        acss.condition(tobit(y, np.where(times > limits, y, far)), random_seed=1)
+        acss.condition(
+            model_of(lambda: pm.CustomDist("y", pm.Normal("mu"), dist=dist, observed=y)),
+            random_seed=1,
+        )
 
 
 def test_counts_declared_as_continuous_get_a_warning(rng):

@@ -98,7 +98,7 @@ def test_a_checkpoint_knows_groups_that_differ_only_at_the_end(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("my notes", "not a checkpoint"), ('{"acss_checkpoint_version": 2}', "newer")],
+    [("my notes", "not a checkpoint"), ('{"acss_checkpoint_version": 99}', "newer")],
 )
 def test_a_file_that_is_no_checkpoint_is_not_overwritten(text, message, tmp_path):
     (tmp_path / "file").write_text(text)

@@ -1,0 +1,99 @@
+"""Each guard catches a fault that reading the model's structure does not."""
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import acss_ppl as acss
+from acss_ppl.tape import nodes
+from tests.helpers import copies_of, model_of
+from tests.supported import COUNT, POSITIVE, REAL, N, Z, scale
+
+WEIGHTS = 1.0 + np.arange(N) % 4
+
+
+def test_a_tape_that_differs_from_pytensor_is_refused(monkeypatch):
+    monkeypatch.setitem(nodes.ELEMENTWISE, "sinh", np.tanh)
+    monkeypatch.setitem(nodes.ELEMENTWISE, "cosh", lambda a: 1 - np.tanh(a) ** 2)
+    model = model_of(lambda: pm.Normal("y", pt.sinh(pm.Normal("a")), 1.25, observed=REAL))
+    with pytest.raises(acss.ModelError, match="differs from PyTensor's own"):
+        acss.condition(model, random_seed=1)
+
+
+def test_a_wrong_gradient_is_refused(monkeypatch):
+    monkeypatch.setitem(nodes.ELEMENTWISE, "cosh", lambda a: 2 * np.cosh(a))
+    model = model_of(lambda: pm.Normal("y", pt.sinh(pm.Normal("a")), 1.75, observed=REAL))
+    with pytest.raises(acss.ModelError, match="gradient does not match"):
+        acss.condition(model, estimator=acss.Posterior(), random_seed=1)
+
+
+def _tempered(weights, **options):
+    def logp(value, rate):
+        return weights * pm.logp(pm.Poisson.dist(rate), value)
+
+    return model_of(
+        lambda: pm.CustomDist("y", scale(), logp=logp, dtype="int64", observed=COUNT, **options)
+    )
+
+
+def _draw(rate, rng, size):
+    return rng.poisson(rate, size)
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda: _tempered(WEIGHTS, random=_draw),
+        lambda: _tempered(0.5, random=_draw),
+        lambda: _tempered(WEIGHTS),
+        lambda: bmb.Model(
+            "weighted(y, w) ~ x", pd.DataFrame({"y": 1e3 * REAL, "w": WEIGHTS, "x": Z[:, 1]})
+        ),
+    ],
+)
+def test_a_weighted_or_tempered_density_is_refused(declare):
+    with pytest.raises(acss.ModelError, match="not normalised: it is weighted or tempered"):
+        acss.condition(declare(), random_seed=1)
+
+
+def test_weights_of_one_are_no_weights():
+    assert acss.condition(_tempered(np.ones(N), random=_draw), random_seed=1).warnings == ()
+
+
+def test_whole_draws_of_a_continuous_variable_are_refused():
+    y = np.minimum(COUNT, 4.5)
+    model = model_of(lambda: pm.Censored("y", pm.Poisson.dist(scale()), None, 4.5, observed=y))
+    with pytest.raises(acss.ModelError, match="whole numbers, but it is declared as continuous"):
+        acss.condition(model, random_seed=1)
+
+
+def test_draws_on_a_surface_are_refused():
+    def declare():
+        pm.CustomDist(
+            "y",
+            scale() * np.ones(3),
+            logp=lambda value, a: pm.logp(pm.Dirichlet.dist(a), value),
+            random=lambda a, rng, size: rng.dirichlet(a.ravel(), size),
+            signature="(k)->(k)",
+            observed=np.random.default_rng(0).dirichlet([2, 2, 2], 20),
+        )
+
+    with pytest.raises(acss.ModelError, match="lie on a surface"):
+        acss.condition(model_of(declare), random_seed=1)
+
+
+def test_copies_outside_the_range_of_the_draws_get_a_warning():
+    def declare():
+        pm.CustomDist(
+            "y",
+            scale(),
+            logp=lambda value, sigma: -((value / sigma) ** 2) / 2 - pt.log(sigma),
+            random=lambda sigma, rng, size: np.abs(rng.normal(0, sigma, size)),
+            observed=POSITIVE,
+        )
+
+    with pytest.warns(acss.AcssWarning, match="outside the range of its own draws"):
+        copies_of(model_of(declare))

@@ -1,0 +1,219 @@
+import warnings
+from functools import cache
+from types import SimpleNamespace
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from scipy import stats
+
+import acss_ppl as acss
+from acss_ppl.estimators.draws.chains import Effort
+from acss_ppl.estimators.draws.given import groups_of
+from acss_ppl.workflow.posing import pose
+from tests.helpers import QUICK, assert_equal_up_to_a_constant, gof, interpreted, model_of
+
+GROUP, SITES = np.repeat(np.arange(20), 5), [f"site {k}" for k in range(20)]
+_rng = np.random.default_rng(3)
+EFFECTS, ERRORS, HEIGHT = _rng.normal(size=20), _rng.normal(0, 0.5, 100), _rng.normal(size=20)
+MANY = QUICK | {"n_copies": 99}
+
+
+def intercepts(effects=EFFECTS, centred=True, family=pm.Normal, prior=2):
+    with pm.Model(coords={"site": SITES}) as model:
+        mu, tau = pm.Normal("mu", 0, 5), pm.HalfNormal("tau", prior)
+        if centred:
+            u = pm.Normal("u", mu, tau, dims="site")
+        else:
+            u = pm.Deterministic("u", mu + tau * pm.Normal("z", dims="site"), dims="site")
+        family("y", u[GROUP], pm.HalfNormal("sigma", 2), observed=effects[GROUP] + ERRORS)
+    return model
+
+
+def sample_briefly(sampler, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        settings = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+        return sampler(draws=200, tune=200, **settings, **options)
+
+
+@cache
+def trace():
+    return sample_briefly(pm.sample, model=intercepts())
+
+
+def edited(**groups):
+    return SimpleNamespace(**vars(groups_of(trace())) | groups)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_an_outlying_group_is_flagged_at_its_level_by_its_label(centred):
+    report = acss.check(intercepts(np.where(np.arange(20) == 7, 9, EFFECTS), centred), **MANY)
+    name = "u" if centred else "z"
+    assert report.pvalue <= 0.02
+    assert report.table.index[0].startswith(f"{name}: ")
+    assert "site 7" in report.table.loc[f"{name}: outliers", "where"]
+    assert (report.copies.settings["estimator"], report.copies.sampler) == ("Posterior", "stan")
+    assert "posterior draw" in str(report)
+
+
+def test_effects_that_follow_a_group_level_covariate_are_flagged():
+    report = acss.check(intercepts(EFFECTS / 3 + 2 * HEIGHT), covariates=HEIGHT[GROUP], **MANY)
+    assert report.table.loc["u: trend", "pvalue"] == 0.01
+
+
+def test_a_walk_whose_steps_persist_is_flagged(rng):
+    y = 10 * np.sin(np.arange(80) / 6) + rng.normal(0, 0.05, 80)
+    with pm.Model() as model:
+        level = pm.GaussianRandomWalk(
+            "level", sigma=pm.HalfNormal("s", 2), init_dist=pm.Normal.dist(), shape=80
+        )
+        pm.Normal("y", level, 0.05, observed=y)
+    assert acss.check(model, **MANY).table.loc["level: autocorrelation", "pvalue"] <= 0.02
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_a_users_statistic_applies_to_a_latent_variable_or_a_deterministic(centred):
+    result = gof(
+        intercepts(np.exp(1.5 * EFFECTS), centred),
+        stats.skew,
+        var_names="u",
+        alternative="greater",
+        n_copies=99,
+    )
+    assert result.pvalue <= 0.02
+    assert result.copies["u"].shape == (99, 20)
+    with pytest.raises(ValueError, match="'tau', which is neither observed nor latent"):
+        gof(intercepts(), np.max, var_names="tau")
+
+
+def test_the_density_is_the_likelihood_times_the_gradient_factor_in_pymc_and_stan(rng):
+    conditional = acss.condition(intercepts(), random_seed=1)
+    theta, fit = conditional.theta_hat, conditional.conditioned.target.fit
+    data = rng.normal(theta["u"][GROUP], theta["sigma"], (3, 100))
+
+    def by_hand(y):
+        z = (y - theta["u"][GROUP]) / theta["sigma"]
+        score = np.concatenate(
+            [[0, 0], -np.bincount(GROUP, z) / theta["sigma"], [np.sum(1 - z**2)]]
+        )
+        return -(z @ z + np.sum((fit.whitener @ (conditional.g_hat - score)) ** 2)) / 2
+
+    emitted = interpreted(conditional.model, conditional.model.logp())
+    assert_equal_up_to_a_constant([conditional.logp(y) for y in data], list(map(by_hand, data)))
+    assert_equal_up_to_a_constant([emitted({"y": y}) for y in data], list(map(by_hand, data)), 1e-5)
+    assert conditional.is_ssosp
+    assert "vector[100] x;" in conditional.to_stan().code
+
+
+def test_the_seed_alone_decides_the_copies_and_a_file_keeps_them(tmp_path):
+    first, second = (acss.check(intercepts(), **QUICK | {"cores": cores}) for cores in (1, 2))
+    assert first.table.equals(second.table)
+    first.copies.save(tmp_path / "copies.nc")
+    np.testing.assert_array_equal(acss.load(tmp_path / "copies.nc")["y"], second.copies["y"])
+
+
+def test_a_users_posterior_is_used_as_it_is():
+    conditional = acss.condition(intercepts(), posterior=trace(), random_seed=1)
+    chain, draw = conditional.details["posterior_draw"]
+    for name, value in conditional.theta_hat.items():
+        np.testing.assert_allclose(value, trace().posterior[name][chain, draw])
+
+
+@pytest.mark.parametrize(
+    ("message", "declare", "stats_kept"),
+    [
+        ("other data: its 'y' differs", lambda: intercepts(EFFECTS + 1), True),
+        ("no draws of 'z'", lambda: intercepts(centred=False), True),
+        ("another model.*log density", lambda: intercepts(family=pm.Logistic), True),
+        ("another model.*log density", lambda: intercepts(prior=0.5), True),
+        ("another model.*draws of 'sigma'", lambda: intercepts(family=pm.Logistic), False),
+    ],
+)
+def test_a_posterior_from_elsewhere_is_refused_by_name(message, declare, stats_kept):
+    with pytest.raises(acss.ModelError, match=message):
+        acss.condition(
+            declare(),
+            estimator=acss.Posterior(trace() if stats_kept else edited(sample_stats=None)),
+        )
+
+
+def test_a_doubtful_posterior_gets_a_warning():
+    draws, statistics = groups_of(trace()).posterior, groups_of(trace()).sample_stats
+    apart = draws.assign(mu=draws["mu"] + xr.DataArray([0, 2], dims="chain"))
+    doubtful = {
+        "R-hat is": edited(posterior=apart),
+        "100% of its steps": edited(
+            sample_stats=statistics.assign(diverging=statistics["diverging"] | True)
+        ),
+        "variational": edited(posterior=draws.isel(chain=[0]), sample_stats=None),
+    }
+    for message, posterior in doubtful.items():
+        with pytest.warns(acss.AcssWarning, match=message):
+            acss.condition(intercepts(), posterior=posterior, random_seed=1)
+
+
+def test_bambis_fit_is_read_back_into_the_variables_that_it_sampled():
+    frame = pd.DataFrame(
+        {"y": EFFECTS[GROUP] + ERRORS, "x": 5 + np.cos(np.arange(100)), "g": GROUP}
+    )
+    model = bmb.Model("y ~ x + (1|g)", frame)
+    fit = sample_briefly(model.fit, target_accept=0.9)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The posterior has not converged")
+        conditional = acss.condition(model, posterior=fit, random_seed=1)
+    theta, draw = (
+        conditional.theta_hat,
+        dict(zip(("chain", "draw"), conditional.details["posterior_draw"], strict=True)),
+    )
+    given = groups_of(fit).posterior.isel(draw)
+    np.testing.assert_allclose(theta["1|g_offset"] * theta["1|g_sigma"], given["1|g"])
+    np.testing.assert_allclose(
+        theta["Intercept"] - theta["x"] * frame["x"].mean(), given["Intercept"]
+    )
+
+
+def test_our_walks_find_a_change_points_exact_posterior(rng):
+    time = np.arange(30)
+    y = rng.normal(1.0 * (time >= 12))
+    model = model_of(
+        lambda: pm.Normal("y", 1.0 * (time >= pm.DiscreteUniform("k", 0, 29)), observed=y)
+    )
+    weights = np.array([stats.norm.pdf(y - (time >= k)).prod() for k in time])
+    problem = pose(model, None, None)
+    draws = [problem.draw(y, stream, Effort())[0][0] for stream in rng.spawn(40)]
+    totals = np.append(0, np.cumsum(weights / weights.sum()))
+    places = np.array(draws, dtype=int)
+    assert stats.kstest(rng.uniform(totals[places], totals[places + 1]), "uniform").pvalue > 1e-3
+
+
+def test_labels_are_sampled_by_pymc_for_the_data_in_hand(monkeypatch):
+    monkeypatch.setattr("acss_ppl.estimators.draws.own._RUNS", ((0, 0), (60, 0.8)))
+    y = np.tile([-3.0, 3.0], 8) + np.cos(np.arange(16)) / 5
+    model = model_of(
+        lambda: pm.Normal("y", pt.switch(pm.Bernoulli("label", 0.5, shape=16), 3, -3), observed=y)
+    )
+    theta, details, _ = pose(model, None, None).draw(-y, np.random.default_rng(0), Effort())
+    assert details["posterior_sampler"] == "pymc"
+    assert theta.tolist() == (y < 0).tolist()
+
+
+def test_where_map_fails_it_points_to_posterior():
+    with pytest.warns(acss.AcssWarning, match=r"Posterior\(\)"):
+        assert not acss.condition(
+            intercepts(0 * EFFECTS), estimator=acss.MAP(), random_seed=1
+        ).is_ssosp
+
+
+def test_calibrate_draws_new_effects_and_a_new_posterior_for_each_replicate():
+    study = acss.calibrate(
+        intercepts(np.where(np.arange(20) == 7, 9, EFFECTS)), n_replicates=6, **QUICK
+    )
+    assert study.failure_rate == 0
+    assert (
+        np.sum(study.pvalues <= 0.05) <= 3
+    )  # With the outlying effect kept, all six would reject.
