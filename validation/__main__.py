@@ -12,6 +12,7 @@ from validation import (
     exchangeability,
     gallery,
     independence,
+    large,
     latent,
     levels,
     model_check,
@@ -31,6 +32,7 @@ STUDIES: dict[str, Callable[[], Rows]] = {
     "contaminated": contamination.behrens_fisher,
     **independence.STUDIES,
     **latent.STUDIES,
+    "large": large.large,
     "censoring": censoring.random_censoring,
     "gallery": gallery.gallery,
 }

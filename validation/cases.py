@@ -148,6 +148,12 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "Metropolis, mixed": (Case(mixed, [0.5, 0], acss.MAP(), 2.0), {}),
     "Metropolis, censored": (Case(censored, [0, 0], acss.MAP(), 2.0), {}),
     "Metropolis, dependent counts": (Case(dependent_counts, [0.5, 0.3], acss.MAP(), 2.0), {}),
+    "redraws, continuous": (Case(gamma, [0, 0.5, 0.7], acss.MAP(), 3.0, by_redraws=True), {}),
+    "redraws, counts": (
+        Case(negative_binomial, [1, 0.5, 0.5], acss.MAP(), 2.0, by_redraws=True),
+        {},
+    ),
+    "redraws, censored": (Case(censored, [0, 0], acss.MAP(), 2.0, by_redraws=True), {}),
     "serial scheme": (ESTIMATORS["MAP"], {"scheme": "serial", "n_copies": 5}),
     "weighted, from the model": (ESTIMATORS["MLE"], {"scheme": "weighted", "n_copies": 50}),
     "weighted, two modes": (SEVERAL_MODES, {"scheme": "weighted", "n_copies": 50}),

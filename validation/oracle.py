@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -21,6 +22,7 @@ from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.samplers import kernels
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.ranks import weights_of
 from acss_ppl.workflow.posing import pose
@@ -36,6 +38,8 @@ class Case:
     """On the unconstrained scale."""
     estimator: Estimator
     sigma: float
+    by_redraws: bool = False
+    """Whether to use the kernel for many rows, whose faults would show only on few."""
     has_several_modes: bool = False
     """If so, whether a fresh solve returns to the fit is ranked too."""
 
@@ -111,7 +115,8 @@ def oracle_ranks(
     """Ranks, one row a replicate with an SSOSP, and the share of those whose fit is on a face."""
     problem, truth, ranks, on_a_face = case.problem(), np.array(case.truth, float), [], []
     options = SamplingOptions(sampling.pop("n_copies", 19), cores=1, **sampling)
-    with single_threaded_blas():
+    redraws = mock.patch.object(kernels, "suits_redraws", lambda _: case.by_redraws)
+    with single_threaded_blas(), redraws:
         for rng in np.random.default_rng(seed).spawn(n_replicates):
             x, fit = case.fit(problem, rng)
             if fit.failure is not None:

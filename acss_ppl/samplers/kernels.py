@@ -25,7 +25,7 @@ _LEAST_ROOM_FOR_REDRAWS = 2
 """nτ²/d. At 2 over half of the redraws are accepted."""
 
 
-def _suits_redraws(density: FittedDensity) -> bool:
+def suits_redraws(density: FittedDensity) -> bool:
     likelihood, n_rows = density.likelihood, density.layout.n_rows
     room = n_rows * density.fit.problem.base_noise**2 / len(density.fit.whitener)
     return bool(
@@ -50,7 +50,7 @@ def tuned_kernel(
 ) -> tuple[str, Tuned]:
     """The name of the sampler that serves `target`, and its frozen path."""
     fitted = target if isinstance(target, FittedDensity) else None
-    if sampler in ("auto", "metropolis") and fitted is not None and _suits_redraws(fitted):
+    if sampler in ("auto", "metropolis") and fitted is not None and suits_redraws(fitted):
         return "metropolis", tune_redraws(target, RedrawSweeps(fitted), n_rounds, rng)
     if sampler == "auto" and fitted is not None and _suits_sweeps(fitted):
         sampler = "metropolis"
