@@ -12,14 +12,17 @@ import tempfile
 from importlib.metadata import version
 from typing import Any
 
-from benchmarks.jobs import CORES, EXAMPLES, LARGE
+from benchmarks import independence
+from benchmarks.checks import MODELS
+from benchmarks.jobs import CORES, EXAMPLES
+from benchmarks.large import SIMULATE
 from validation.tables import Rows, publish
 
 WITH_PYMC_NUTS = ("Behrens-Fisher", "Student t, n = 500, d = 10")
 REPEATED = ("Behrens-Fisher", "logistic")
 
 
-def cold(*arguments: str) -> Any:
+def cold(*arguments: str, module: str = "jobs") -> Any:
     """Run a job in a new process with empty PyTensor and Numba caches."""
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {
@@ -27,7 +30,7 @@ def cold(*arguments: str) -> Any:
             "NUMBA_CACHE_DIR": cache,
         }
         job = subprocess.run(
-            [sys.executable, "-m", "benchmarks.jobs", *arguments],
+            [sys.executable, "-m", f"benchmarks.{module}", *arguments],
             env=environment,
             stdout=subprocess.PIPE,
             check=True,
@@ -73,17 +76,35 @@ def whole_tests() -> Rows:
     return rows
 
 
+def checks() -> Rows:
+    rows = []
+    for name in MODELS:
+        ours, usual = (cold(name, way, module="checks") for way in ("check", "posterior"))
+        rows.append(_comparison(name, "cold", ours["seconds"], usual["seconds"], ours["clean"]))
+    return rows
+
+
+def _large(family: str, rows: int, calls: tuple[str, ...]) -> dict[str, Any]:
+    runs = {call: cold(family, str(rows), call, module="large") for call in calls}
+    first = runs[calls[0]]
+    return {
+        "family": family,
+        "rows": f"{rows:,}",
+        "simulating (s)": f"{first['simulating']:.2f}",
+        **{f"`{call}` (s)": f"{run['seconds']:.1f}" for call, run in runs.items()},
+        "ratio to simulating": f"{first['seconds'] / first['simulating']:.0f}",
+        "peak memory (GB)": f"{max(run['bytes'] for run in runs.values()) / 1e9:.2f}",
+        "diagnostics": "clean" if all(run["clean"] for run in runs.values()) else "warned",
+    }
+
+
 def scaling() -> Rows:
-    runs = {name: cold("repeat", name, "auto", "1") for name in LARGE}
-    return [
-        {
-            "model": name,
-            "seconds": f"{run['seconds'][0]:.1f}",
-            "peak memory (GB)": f"{run['bytes'] / 1e9:.2f}",
-            "diagnostics": "clean" if run["clean"] else "warned",
-        }
-        for name, run in runs.items()
-    ]
+    sizes = [("gamma", 1000), ("gamma", 10_000), *((family, 100_000) for family in SIMULATE)]
+    return [_large(family, rows, ("goodness_of_fit", "check")) for family, rows in sizes]
+
+
+def million() -> Rows:
+    return [_large("logistic", 1_000_000, ("check",))]
 
 
 def scipy() -> Rows:
@@ -122,6 +143,7 @@ def machine() -> Rows:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (machine, whole_tests, scipy, crt, scaling)}
+    own = (machine, whole_tests, checks, scipy, crt, scaling, million)
+    tables = {table.__name__: table for table in own} | independence.TABLES
     for name in sys.argv[1:] or tables:
         publish(name, tables[name]())

@@ -27,7 +27,6 @@ from models import (
     independence,
     logistic,
     multivariate_t,
-    poisson,
     regressions,
     sparse,
     spatial,
@@ -55,11 +54,6 @@ def _sparse(family: str, rng: np.random.Generator) -> Example:
     )
 
 
-def _large_poisson(rng: np.random.Generator) -> Example:
-    z = poisson.design(20, 100_000)
-    return poisson.declare(poisson.simulate(rng, z=z), z), poisson.statistic, {}
-
-
 EXAMPLES: dict[str, Callable[[np.random.Generator], Example]] = {
     "Behrens-Fisher": partial(_module, behrens_fisher),
     "Student t, n = 500, d = 10": partial(_regression, "student", 500, 10),
@@ -69,16 +63,9 @@ EXAMPLES: dict[str, Callable[[np.random.Generator], Example]] = {
     "SCAD logistic, n = 500, d = 100": partial(_sparse, "logistic"),
     "SCAD linear, n = 100, d = 500": partial(_sparse, "linear"),
 }
-LARGE: dict[str, Callable[[np.random.Generator], Example]] = {
-    **{
-        f"gamma, n = {n:,}, d = 3": partial(_regression, "gamma", n, 3)
-        for n in (1000, 10_000, 100_000)
-    },
-    "Poisson, n = 100,000, d = 20": _large_poisson,
-}
 
 
-def _timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[float, Any]:
+def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[float, Any]:
     started = time.perf_counter()
     value = function(*args, **kwargs)
     return time.perf_counter() - started, value
@@ -92,7 +79,7 @@ def _whole_test(example: Example, sampler: str) -> bool:
     return not (result.warnings or result.copies.diagnose().warnings)
 
 
-def _usual_check(example: Example) -> bool:
+def usual_check(example: Example) -> bool:
     with example[0]:
         trace = pm.sample(chains=2, cores=CORES, random_seed=1, progressbar=False)
         pm.sample_posterior_predictive(trace, random_seed=1, progressbar=False)
@@ -101,19 +88,15 @@ def _usual_check(example: Example) -> bool:
 
 def repeat(name: str, method: str, count: str) -> dict[str, Any]:
     """The first run meets cold caches. Each later one gets new data in a newly declared model."""
-    run = _usual_check if method == "posterior" else partial(_whole_test, sampler=method)
-    runs = [
-        _timed(run, (EXAMPLES | LARGE)[name](np.random.default_rng(seed)))
-        for seed in range(int(count))
-    ]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+    run = usual_check if method == "posterior" else partial(_whole_test, sampler=method)
+    runs = [timed(run, EXAMPLES[name](np.random.default_rng(seed))) for seed in range(int(count))]
+    return {"seconds": [seconds for seconds, _ in runs], "clean": all(clean for _, clean in runs)}
+
+
+def peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
-    return {
-        "seconds": [seconds for seconds, _ in runs],
-        "clean": all(clean for _, clean in runs),
-        "bytes": peak,
-    }
 
 
 def beside_scipy(family: str) -> dict[str, float]:
@@ -122,10 +105,10 @@ def beside_scipy(family: str) -> dict[str, float]:
     y = regressions.simulate(np.random.default_rng(0), family, z)
     law, known = (stats.gamma, {"loc": 0}) if family == "gamma" else (stats.t, {})
     return {
-        "acss": _timed(
-            _whole_test, (regressions.declare(y, family, z), "distribution", {}), "auto"
-        )[0],
-        "scipy": _timed(stats.goodness_of_fit, law, y, known_params=known, n_mc_samples=499)[0],
+        "acss": timed(_whole_test, (regressions.declare(y, family, z), "distribution", {}), "auto")[
+            0
+        ],
+        "scipy": timed(stats.goodness_of_fit, law, y, known_params=known, n_mc_samples=499)[0],
     }
 
 
@@ -133,7 +116,7 @@ class _TimedLasso(BaseEstimator):
     seconds = 0.0
 
     def fit(self, z: Array, x: Array) -> _TimedLasso:
-        seconds, self.fitted_ = _timed(LassoCV().fit, z, x)
+        seconds, self.fitted_ = timed(LassoCV().fit, z, x)
         _TimedLasso.seconds += seconds
         return self
 
@@ -150,7 +133,7 @@ def crt_overhead() -> dict[str, float]:
         "x_scale": 1,
         "statistic": "marginal",
     }
-    total = sum(_timed(acss.crt, *columns, **options)[0] for columns in data)
+    total = sum(timed(acss.crt, *columns, **options)[0] for columns in data)
     return {"crt": total / len(data), "fits": _TimedLasso.seconds / len(data)}
 
 

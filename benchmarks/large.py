@@ -1,0 +1,64 @@
+"""python -m benchmarks.large FAMILY ROWS CALL: one test of a large regression, beside plain simulation."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import special
+
+import acss_ppl as acss
+from acss_ppl.arrays import Array
+from benchmarks.jobs import CORES, peak_bytes, timed
+from models.regressions import design
+
+N_COPIES, _TIMED_SIMULATIONS = 499, 50
+Rng = np.random.Generator
+SIMULATE: dict[str, Callable[[Rng, Array], Array]] = {
+    "gamma": lambda rng, mean: rng.gamma(2, mean / 2),
+    "Weibull": lambda rng, mean: mean * rng.weibull(1.5, mean.size),
+    "Poisson": lambda rng, mean: rng.poisson(mean),
+    "logistic": lambda rng, chance: rng.binomial(1, chance),
+}
+
+
+def declare(family: str, z: Array, y: Array) -> pm.Model:
+    with pm.Model() as model:
+        predictor = pm.math.dot(z, pm.Normal("beta", 0, 5, shape=z.shape[1]))
+        if family == "gamma":
+            shape = pm.LogNormal("shape")
+            pm.Gamma("y", shape, shape / pm.math.exp(predictor), observed=y)
+        elif family == "Weibull":
+            pm.Weibull("y", pm.LogNormal("shape"), pm.math.exp(predictor), observed=y)
+        elif family == "Poisson":
+            pm.Poisson("y", pm.math.exp(predictor), observed=y)
+        else:
+            pm.Bernoulli("y", logit_p=predictor, observed=y)
+    return model
+
+
+def measure(family: str, rows: str, call: str) -> dict[str, Any]:
+    rng, z = np.random.default_rng(0), design(int(rows), 3)
+    mean = (special.expit if family == "logistic" else np.exp)(z @ [0.5, 0.3, -0.2])
+    simulating = sum(timed(SIMULATE[family], rng, mean)[0] for _ in range(_TIMED_SIMULATIONS))
+    model = declare(family, z, SIMULATE[family](rng, mean))
+    options: dict[str, Any] = {"cores": CORES, "random_seed": 1, "progressbar": False}
+    if call == "check":
+        seconds, outcome = timed(acss.check, model, **options)
+    else:
+        bend = z[:, 1] ** 2 - 1
+        seconds, outcome = timed(acss.goodness_of_fit, model, lambda y: y @ bend, **options)
+    return {
+        "seconds": seconds,
+        "simulating": simulating * N_COPIES / _TIMED_SIMULATIONS,
+        "clean": not outcome.warnings,
+        "bytes": peak_bytes(),
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(*sys.argv[1:])))
