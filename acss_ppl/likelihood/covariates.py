@@ -30,6 +30,8 @@ from acss_ppl.tape import lower
 
 _MOST_COLUMNS = 200
 """A wider array is a basis or a set of indicators, which no report could name to any use."""
+_MOST_COLUMNS_TRIED = 50
+"""In search of a name. No more covariates than this are ever named in a report."""
 _FEWEST_ROWS = 4
 """A shorter vector may be a shape."""
 _MOST_LEVELS = 8
@@ -117,6 +119,11 @@ def _distinct(columns: Sequence[_Column]) -> dict[str, Array]:
     return found
 
 
+def _are_alike(a: Array, b: Array) -> bool:
+    a, b = a - a.mean(), b - b.mean()
+    return bool(abs(a @ b) > (1 - 1e-10) * np.linalg.norm(a) * np.linalg.norm(b))
+
+
 def _on_entries(values: Array, block: Block, is_matrix: bool) -> list[tuple[int | None, Array]]:
     """An array's columns, each with its position and one value for each entry of the variable."""
     shape = block.shape
@@ -166,6 +173,7 @@ class _Reader:
         }
         # A response that predicts another changes with the copies, so it is no covariate.
         responses = ancestors([model.rvs_to_values[rv] for rv in self._tested.values()])
+        self._parameters = {*model.basic_RVs, *model.deterministics}
         self._variables = {*model.basic_RVs, *(set(responses) & set(model.data_vars))}
 
     def columns(self, block: Block) -> tuple[list[_Column], list[_Column]]:
@@ -213,11 +221,9 @@ class _Reader:
         """The columns of `data`, which is combined with parameters to give `result`."""
         op = getattr(result.owner.op, "core_op", result.owner.op)
         values = self._value(data)
-        parameter = next(
-            (v for v in ancestors(partners, self._variables) if v in self._variables), None
-        )
+        parameter = next((v for v in ancestors(partners) if v in self._parameters), None)
         if isinstance(op, _INDEXING) and data is not result.owner.inputs[0]:
-            if partners and values.dtype.kind in "iu":
+            if parameter is not None and values.dtype.kind in "iu":
                 yield from self._factor(data, values, parameter, block)
             return
         is_matrix = isinstance(op, Dot)
@@ -225,9 +231,13 @@ class _Reader:
         is_product = isinstance(_scalar_op(result), ps.Mul | ps.TrueDiv) and is_summed
         is_rate = any(isinstance(_scalar_op(v), ps.Exp) and v.type.ndim for v in partners)
         has_coefficient = is_matrix or (is_product and not is_rate)
-        holders = [v for v in ancestors([data]) if v in self._model.data_vars]
+        holders = {
+            v: dict(_on_entries(self._values.get(v, np.zeros(1)), block, False))
+            for v in ancestors([data])
+            if v in self._model.data_vars
+        }
         for position, column in _on_entries(values, block, is_matrix):
-            name = self._name_by_data(data, holders, position, column, block)
+            name = self._name_by_data(data, holders, position, column)
             if name is None and has_coefficient and parameter is not None:
                 name = f"the covariate of {self._entry(parameter, position, partners)}"
             is_trials = values.dtype.kind in "iu" and block.is_discrete and not is_summed
@@ -280,11 +290,13 @@ class _Reader:
         return f"{parameter.name}[{self._label(parameter, 0, position) or position}]"
 
     def _name_by_data(
-        self, data: Graph, holders: list[Graph], position: int | None, column: Array, block: Block
+        self, data: Graph, holders: dict[Graph, dict], position: int | None, column: Array
     ) -> str | None:
-        for holder in holders:
-            for k, own in _on_entries(self._values.get(holder, np.zeros(1)), block, False):
-                if len(_distinct([_Column("", own, False), _Column("", column, False)])) == 1:
+        """By the pm.Data that it was computed from, whose columns `holders` has by position."""
+        for holder, columns in holders.items():
+            # Most often a matrix keeps its columns' order, so that one is tried first.
+            for k in sorted(columns, key=lambda k: k != position)[:_MOST_COLUMNS_TRIED]:
+                if _are_alike(columns[k], column):
                     if k is None:
                         return holder.name
                     return self._label(holder, -1, k) or f"{holder.name}[:, {k}]"

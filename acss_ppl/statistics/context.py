@@ -56,7 +56,7 @@ class Context:
     def covariates(self) -> Array | None:
         """The user's."""
         given = self.columns.covariates
-        return None if given is None else np.column_stack(list(given.values()))
+        return np.column_stack(list(given.values())) if given else None
 
     @property
     def groups(self) -> Array | None:
