@@ -37,6 +37,13 @@ def of_all(findings: Findings) -> Any:
         draw(ax)
     for ax in axes.flat[len(drawn) :]:
         ax.set_visible(False)
+    # One legend for all, where it hides no point.
+    handles = {}
+    for ax in axes.flat[: len(drawn)]:
+        shown, labels = ax.get_legend_handles_labels()
+        handles |= dict(zip(labels, shown, strict=True))
+        ax.get_legend().remove()
+    ax.figure.legend(handles.values(), handles, loc="outside upper center", ncols=4, frameon=False)
     return axes
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from acss_ppl.arrays import Array
 from acss_ppl.results.display import plot_label
+from acss_ppl.statistics.envelope import global_envelope
 
 COPIES, DATA = "#8fb3d9", "#b2182b"
 MOST_BARS = 60
+_UNIFORM_SAMPLES = 2000
 
 
 def new_axes(rows: int = 1, columns: int = 1, width: float = 6.0) -> Any:
@@ -49,16 +50,14 @@ def plot_null(result: Any, ax: Any = None) -> Any:
 
 
 def plot_pvalues(pvalues: Array, ax: Any = None, label: str = "p-values") -> Any:
-    """Their distribution function, over the band that holds 95% of uniform samples at each point."""
+    """Their distribution function, over a band that holds the whole of 95% of uniform samples'."""
     ax = new_axes(width=4.2)[0, 0] if ax is None else ax
     grid, count = np.linspace(0, 1, 201), len(pvalues)
     if not ax.lines:
-        ax.fill_between(
-            grid,
-            *np.array(stats.binom.interval(0.95, count, grid)) / count,
-            color=COPIES,
-            label="if calibrated (95%)",
-        )
+        cells = np.random.default_rng(0).multinomial(count, np.diff(grid), _UNIFORM_SAMPLES)
+        curves = np.pad(cells.cumsum(axis=1), [(0, 0), (1, 0)]) / count
+        band = global_envelope(curves, np.ones(len(curves)))
+        ax.fill_between(grid, *band, color=COPIES, label="if calibrated (95%)")
     ax.step(
         [0, *np.sort(pvalues), 1],
         [0, *np.arange(1, count + 1) / count, 1],

@@ -16,6 +16,10 @@ from acss_ppl.results.findings import FLAG_LEVEL, Findings
 from acss_ppl.statistics.context import Context
 
 
+def _short(number: float) -> str:
+    return f"{number:.0f}" if 1e3 <= abs(number) < 1e7 else f"{number:.3g}"
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Report(PlainText):
     pvalue: float
@@ -127,7 +131,7 @@ class Report(PlainText):
         if self.table.empty:
             return []
         numbers = self.table.drop(columns=["reading", "where"])
-        text = numbers.to_string(float_format="{:.3g}".format, index_names=False, na_rep="")
+        text = numbers.to_string(float_format=_short, index_names=False, na_rep="")
         wheres = ["where" * any(self.table["where"]), *self.table["where"]]
         return [f"{a}  {b}".rstrip() for a, b in zip(text.splitlines(), wheres, strict=False)]
 
@@ -141,6 +145,6 @@ class Report(PlainText):
         )
         with pd.option_context("display.max_colwidth", None):
             table = self.table.to_html(
-                float_format="{:.3g}".format, escape=True, index_names=False, na_rep=""
+                float_format=_short, escape=True, index_names=False, na_rep=""
             )
         return before + table * bool(len(self.table)) + after

@@ -49,7 +49,9 @@ def causes(flags: Sequence[Check], evidence: Evidence) -> dict[Check, list[Check
         return _can_lead(flag), min(least, 0.0), isinstance(flag, Outliers), before[flag]
 
     def follows(flag: Check, cause: Check) -> bool:
-        return flag.name in cause.brings or is_explained(before[flag], left_by(cause)[flag])
+        if flag.name in cause.brings or not _can_lead(flag):
+            return True
+        return is_explained(before[flag], left_by(cause)[flag])
 
     found: dict[Check, list[Check]] = {}
     waiting = list(flags)

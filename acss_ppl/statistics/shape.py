@@ -11,10 +11,13 @@ from scipy import special
 from acss_ppl.arrays import Array, row_dot
 from acss_ppl.likelihood.quantiles import LARGE
 from acss_ppl.statistics.check import SHAPE, Check, some
+from acss_ppl.statistics.ranks import distances
 from acss_ppl.statistics.subject import Evidence, standardise
 
 _GRID = np.linspace(-5, 5, 1001)
 """Where a large sample's distribution function is compared with the normal one."""
+_SKEWED = ("positive", "proportion")
+"""In such data Pearson's dispersion also answers to shape, which the scores' own spread does not."""
 _MOST_SET_ASIDE = 0.05
 """A larger share of the rows are not outliers, but the distribution."""
 
@@ -53,6 +56,11 @@ class Dispersion(Check):
 
     def __call__(self, evidence: Evidence) -> Array:
         return row_dot(evidence.pearson, evidence.pearson) / self.subject.size
+
+    def clearness(self, evidence: Evidence) -> float:
+        if self.subject.family.kind not in _SKEWED:
+            return super().clearness(evidence)
+        return float(distances(np.mean(evidence.scores**2, axis=1), self.alternative)[0])
 
     def mended(self, evidence: Evidence) -> Evidence:
         return evidence.after(standardise)
@@ -101,7 +109,7 @@ class Tails(Check):
 
     @property
     def brings(self) -> Sequence[str]:
-        return ("distribution",)
+        return ("dispersion",) if self.subject.family.kind in _SKEWED else ()
 
 
 class Skew(Check):
@@ -125,7 +133,7 @@ class Skew(Check):
 
     @property
     def brings(self) -> Sequence[str]:
-        return ("distribution",)
+        return ("dispersion",) if self.subject.family.kind in _SKEWED else ()
 
 
 class Distribution(Check):
