@@ -64,7 +64,8 @@ def derived(likelihood: Likelihood, key: str, build: Callable[[], Sequence[Graph
         try:
             tape = likelihood.inputs.lower(_given_the_data(likelihood, build()))
             likelihood.optional_tapes[key] = None if tape.depends_on("rng") else tape
-        except (NotImplementedError, UndefinedMomentException):
+        # A TypeError is a missing gradient, or PyMC 5 passing a keyword to a user's own logcdf.
+        except (NotImplementedError, UndefinedMomentException, TypeError):
             likelihood.optional_tapes[key] = None
     return likelihood.optional_tapes[key]
 

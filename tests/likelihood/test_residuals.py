@@ -140,7 +140,7 @@ def test_a_logcdf_that_the_draws_contradict_is_not_used(rng):
             "y",
             one(),
             logp=lambda v, s: pm.logp(pm.Gamma.dist(3, s), v),
-            logcdf=lambda v, s: pm.logcdf(pm.Gamma.dist(3, 1.2 * s), v),
+            logcdf=lambda v, s, **name: pm.logcdf(pm.Gamma.dist(3, 1.2 * s), v),
             random=lambda s, rng, size: rng.gamma(3, 1 / s, size),
             observed=POSITIVE,
         )
