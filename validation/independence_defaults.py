@@ -182,8 +182,7 @@ def misfit() -> Rows:
         rejected, warned = outcomes(f"misfit {number}", data, FEWER, check=True)
         mended = outcomes(f"mended {number}", data, COUNT, **remedy)[0]
         share = warned[rejected].mean()
-        if of_x is of_y or number == 0:  # A faint curve is shown, and held to no limit.
-            at_least(f"crt warnings, {name}", share, 0.9, int(rejected.sum()))
+        at_least(f"crt warnings, {name}", share, 0.9, int(rejected.sum()))
         rows.append(
             {
                 "misfit": name,

@@ -53,19 +53,23 @@ def misfit_warnings(
     names = _what_matters(model, statistic, weights)
     could_be_a_curve = "trend" in names and model.family != "categorical"
     has_curves = could_be_a_curve and result.pvalue <= _SUSPECT_BELOW and bool(fixed.curves)
+    is_signed = weights is not None and has_direction(str(statistic), model, weights)
     values: dict[tuple[str, int], list[Array]] = {}
-    along_curves = []
+    along_curves, apart_from_curves = [], []
     for stack in _stacks(target, result):
         for name in names:
             for view, residuals in enumerate(check.residuals(stack, name)):
                 values.setdefault((name, view), []).append(check.of_all(name, residuals))
         if has_curves:
             along_curves.append(check.along_curves_of_y(stack))
+        if has_curves and is_signed and weights is not None:
+            apart_from_curves.append(check.apart_from_curves_of_y(stack, weights[:, 0]))
     found = _by_battery(check, values) if values else None
     if found is None and has_curves:
         side = "greater" if result.statistic > 0 else "less"
-        is_signed = weights is not None and has_direction(str(statistic), model, weights)
-        found = _by_shared_curve(check, np.vstack(along_curves), side if is_signed else "two-sided")
+        found = _by_shared_curve(
+            check, along_curves, apart_from_curves, side if is_signed else "two-sided"
+        )
     return () if found is None else (found,)
 
 
@@ -88,13 +92,24 @@ def _by_battery(check: _Check, values: dict[tuple[str, int], list[Array]]) -> st
     return None
 
 
-def _by_shared_curve(check: _Check, along_curves: Array, side: str) -> str | None:
+def _by_shared_curve(
+    check: _Check, along_curves: list[Array], apart_from_curves: list[Array], side: str
+) -> str | None:
     """`side` is the direction in which a curve in x would have pushed the test's result."""
-    pvalue = rank(along_curves.sum(axis=1), side).pvalue
-    if pvalue > SHARED_CURVE_LEVEL:
+    along = np.vstack(along_curves)
+    pvalue = rank(along.sum(axis=1), side).pvalue
+    position = list(check.fixed.curves)[np.abs(along[0] - along.mean(axis=0)).argmax()]
+    if pvalue <= SHARED_CURVE_LEVEL:
+        return check.message("trend", position, pvalue)
+    if pvalue > _SUSPECT_BELOW or not apart_from_curves:
         return None
-    strongest = np.abs(along_curves[0] - along_curves.mean(axis=0)).argmax()
-    return check.message("trend", list(check.fixed.curves)[strongest], pvalue)
+    if rank(np.concatenate(apart_from_curves), side).pvalue <= _SUSPECT_BELOW / 2:
+        return None
+    return (
+        f"The result rests on a curve in y along {check.place(position)}: without that part of y "
+        "it is not significant. A curve in x's mean that is too faint to prove would be enough to "
+        f"cause it. {check.advice_on_trend(position)}"
+    )
 
 
 def _what_matters(model: ModelForX, statistic: object, weights: Array | None) -> list[str]:
@@ -171,6 +186,11 @@ class _Check:
         error = np.linalg.norm(residuals * bends.sum(axis=1), axis=1, keepdims=True)
         return residuals @ bends / np.maximum(error, 1e-300)
 
+    def apart_from_curves_of_y(self, stack: Array, weights: Array) -> Array:
+        bends = np.array(list(self.fixed.curves.values())).T
+        straight = weights - bends @ np.linalg.lstsq(bends, weights)[0]
+        return (stack - self.target.marginals.mean)[:, : weights.size] @ straight
+
     def confirms_trend(self, view: int, level: float) -> bool:
         """Wide or wild residuals at a column's ends also look like a trend, but keep that look
         when their signs are flipped at random.
@@ -215,20 +235,27 @@ class _Check:
             return None
         return self.positions[int(np.argmax(strengths))]
 
+    def place(self, position: int | None) -> str:
+        if position is None:
+            return "its fitted values"
+        return f"column {self.fixed.covariates.table.names[position]!r}"
+
+    def advice_on_trend(self, position: int | None) -> str:
+        covariates = self.fixed.covariates
+        if not self.model.is_linear:
+            return "Add that pattern to the model."
+        if position is not None and not covariates.is_bend[covariates.sources == position].any():
+            column = covariates.table.columns[position]
+            if not column.is_categorical:
+                return f"Pass smooth=[{column.name!r}], or smooth=True for every column."
+        first = "Add" if covariates.is_bend.any() else "Pass smooth=True, add"
+        return f"{first} products of columns to z, or give a PyMC model for x."
+
     def message(self, name: str, position: int | None, pvalue: float) -> str:
-        covariates, family = self.fixed.covariates, self.model.family
-        column = None if position is None else covariates.table.columns[position]
-        where = "its fitted values" if column is None else f"column {column.name!r}"
+        family, where = self.model.family, self.place(position)
         if name == "trend":
             fault = f"x's mean follows a pattern along {where} that it misses"
-            is_smooth = covariates.is_bend[covariates.sources == position].any()
-            if not self.model.is_linear:
-                advice = "Add that pattern to the model."
-            elif column is not None and not is_smooth and not column.is_categorical:
-                advice = f"Pass smooth=[{column.name!r}], or smooth=True for every column."
-            else:
-                first = "Add" if covariates.is_bend.any() else "Pass smooth=True, add"
-                advice = f"{first} products of columns to z, or give a PyMC model for x."
+            advice = self.advice_on_trend(position)
         elif name == "unequal_variance":
             fault = f"x's spread changes along {where}"
             advice = 'Pass statistic="studentised", which allows for that, or transform x.'

@@ -95,7 +95,7 @@ def crt(
     >>> rng = np.random.default_rng(0)
     >>> z = rng.normal(size=(100, 3))
     >>> x = z[:, 0] + rng.normal(size=100)
-    >>> acss.crt(x, x + rng.normal(size=100), z).pvalue < 1e-6
+    >>> acss.crt(x, x + rng.normal(size=100), z, random_seed=1).pvalue < 1e-6
     True
     """
     options = Options(

@@ -48,6 +48,17 @@ def test_a_curve_that_the_battery_cannot_see_is_found_where_y_shares_it():
         acss.crt(E + 0.4 * cube, F + cube, Z, random_seed=1)
 
 
+def test_a_rejection_that_rests_on_a_faint_curve_says_so_and_a_real_effect_does_not():
+    square = bends(Z["age"].to_numpy())[:, 0]
+    straight = np.column_stack([np.ones(300), Z, bends(Z["age"].to_numpy()), F])
+    # The curve is 1.6 standard errors high, and x is otherwise unrelated to y.
+    x = E - straight @ np.linalg.lstsq(straight, E)[0] + 1.6 * square / np.sqrt(300)
+    options = {"alternative": "greater", "random_seed": 1}
+    with pytest.warns(acss.AcssWarning, match=r"rests on a curve in y along column 'age'.*smooth"):
+        assert acss.crt(x, 3 * square + F, Z, **options).pvalue < 0.1
+    assert acss.crt(x, 3 * square + F + x, Z, **options).warnings == ()
+
+
 def test_a_changing_spread_is_named_and_the_studentised_statistic_allows_for_it():
     spread = np.exp(0.7 * Z["income"])
     with pytest.warns(acss.AcssWarning, match="spread changes along column 'income'.*studentised"):
