@@ -181,7 +181,8 @@ class Outliers(Check):
     def mended(self, evidence: Evidence) -> Evidence:
         """The same rows are set aside in the data and in every copy."""
         is_kept = np.ones(self.subject.size, bool)
-        is_kept[self.entries(evidence)[: 1 + int(_MOST_SET_ASIDE * is_kept.size)]] = False
+        most = min(1 + int(_MOST_SET_ASIDE * is_kept.size), is_kept.size - 1)
+        is_kept[self.entries(evidence)[:most]] = False
         return evidence.after(
             lambda values: (values - values[:, is_kept].mean(axis=1, keepdims=True)) * is_kept
         )
