@@ -51,6 +51,8 @@ class Path:
 
     target: Target
     rounds: Sequence[Kernel]
+    laps: int = 1
+    """How often the rounds are run, each time with a fresh solve."""
 
     def __post_init__(self) -> None:
         if list(self.rounds) != list(reversed(self.rounds)):
@@ -59,6 +61,16 @@ class Path:
             )
 
     def __call__(self, start: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
+        x, totals = start, Stats()
+        for _ in range(self.laps):
+            x, stats = self._lap(x, rng)
+            totals = _summed(totals, stats)
+        return x, totals | {
+            "acceptance_rate": totals["acceptance_rate"] / self.laps,
+            "solver_refused": totals["solver_refused"] == self.laps,
+        }
+
+    def _lap(self, start: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
         x, stats = self.without_fresh_solves(start, rng)
         # The costliest factor is applied once: does the solver, run afresh, return to the fit?
         lost = (x != start).any(axis=1)

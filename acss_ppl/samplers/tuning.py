@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from acss_ppl.arrays import Array
+from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
 from acss_ppl.samplers.chain import Kernel, Path, accept_or_stay, sandwich
 from acss_ppl.samplers.metropolis import RowMetropolis
@@ -25,6 +26,8 @@ _MEMORY_LEFT = 0.12
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 40
 _FEWEST_FOR_OUTLIERS = 7
 """Rounds of small steps that bring a gross outlier in."""
+_LEFT_REFUSED, _MOST_LAPS = 0.15, 40
+"""The share of copies that may be refused on every lap, well under the 25% that draws a warning."""
 _SLOW = 10
 """A path that needs more rounds than this gets deeper trees, and redraws around them."""
 _HALF_AN_ORBIT = 2.8
@@ -133,8 +136,17 @@ def _tuned(
     determinant may be so large that no long move is kept. Short moves at both ends carry X out.
     """
     core = [kernel] * length
-    path = Path(target, [*careful, *core, *reversed(careful)])
+    path = Path(target, [*careful, *core, *reversed(careful)], _laps(target, draws))
     return Tuned(path, Path(target, core), draws, settings | {"n_rounds": length})
+
+
+def _laps(target: Target, draws: Array) -> int:
+    """Which rows get trimmed is often a close call, so a fresh solve may refuse most paths."""
+    if not (isinstance(target, FittedDensity) and target.is_restricted):
+        return 1
+    refused = 1 - np.mean(target.solver_returns(np.vstack(draws[:, ::-4])))
+    needed = math.log(_LEFT_REFUSED) / math.log(np.clip(refused, _LEFT_REFUSED, 0.99))
+    return min(math.ceil(needed), _MOST_LAPS)
 
 
 def _measure(
