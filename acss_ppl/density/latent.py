@@ -116,8 +116,11 @@ def _level(hierarchy: Hierarchy, name: str, residuals: Array | None) -> Level | 
         groups = groups[likelihood.layout.row_of_entry]
     if residuals is None and groups is None:
         return None
+    # Bambi's users know `1|g`, and never see the `1|g_offset` that it is made from.
+    stem = name.removesuffix("_offset")
+    is_bambis = likelihood.source.frame is not None and stem in likelihood.source.model.named_vars
     return Level(
-        name,
+        stem if is_bambis else name,
         _labels(likelihood.source.model, name, shape),
         None if residuals is None else residuals.reshape(len(residuals), -1),
         {} if latent.is_series else _covariates(likelihood.source.model, name, shape),

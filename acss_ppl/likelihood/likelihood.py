@@ -83,8 +83,10 @@ class Likelihood:
         if moves:
             return found
         atoms = np.vstack([self.support.atoms, found.atoms])
-        distinct = np.unique(np.nan_to_num(atoms, nan=np.inf), axis=0, return_index=True)[1]
-        return replace(self.support, atoms=atoms[np.sort(distinct)])
+        distinct = {row.tobytes(): row for row in atoms}
+        return replace(
+            self.support, atoms=np.array(list(distinct.values())).reshape(-1, atoms.shape[1])
+        )
 
     @cached_property
     def other_starts(self) -> Array:
