@@ -21,6 +21,7 @@ from acss_ppl.results.display import PlainText
 from acss_ppl.results.result import Result
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import Statistic, StatisticLike
 from acss_ppl.tape.stan import NotPrintable, StanProgram
 from acss_ppl.workflow.pipeline import (
@@ -114,6 +115,10 @@ class Conditional(PlainText):
         alternative: str | None = None,
         random_seed: Seed = None,
         progressbar: bool = True,
+        covariates: Any = None,
+        groups: Any = None,
+        order: Any = None,
+        locations: Any = None,
         **sampling: Any,
     ) -> Result:
         """`sample`, then `test`. A `Linear` statistic of Gaussian data needs no copies."""
@@ -123,6 +128,7 @@ class Conditional(PlainText):
             SamplingOptions(**sampling),
             resolve_seed(random_seed),
             progressbar,
+            Given(covariates, groups, order, locations),
         )
         warn(result.warnings)
         return result
