@@ -26,7 +26,7 @@ from validation.running import SEED, remembered, require
 from validation.tables import Rows
 
 GROUP, TIME = np.repeat(np.arange(6), 2), np.arange(12.0)
-COUNTS = {"nothing": 300, "own draw": 150, "no gradient factor": 60, "posterior mean": 60}
+COUNTS = {"nothing": 300, "own draw": 150, "no gradient factor": 60, "posterior mean": 150}
 
 
 def _effects() -> pt.TensorVariable:
@@ -154,7 +154,9 @@ def exactness() -> Rows:
     rows = []
     for name in CASES:
         row = {"case": name}
-        for damage in COUNTS:
+        # With a few parameters and no latent ones, the score makes up for most of a mean's fault.
+        damages = list(COUNTS) if posed(name).hierarchy.tested else list(COUNTS)[:-1]
+        for damage in damages:
             of_data, of_latents = remembered(
                 f"exactness {name} {damage}", partial(_pvalues, name, damage)
             )

@@ -14,4 +14,4 @@ def test_ranks_are_uniform_given_a_true_draw(name):
 
 @pytest.mark.parametrize("damage", ["no gradient factor", "posterior mean"])
 def test_the_gradient_factor_and_a_true_draw_are_both_needed(damage):
-    assert uniformity_pvalue(exactness_ranks("count groups", 30, damage)[0]) < FALSE_ALARM_RATE
+    assert uniformity_pvalue(exactness_ranks("varying slopes", 30, damage)[0]) < FALSE_ALARM_RATE
