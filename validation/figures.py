@@ -40,4 +40,4 @@ def python_blocks(page: Path) -> list[str]:
 if __name__ == "__main__":
     example: dict[str, Any] = {}
     exec(python_blocks(DOCS.parent / "README.md")[0], example)
-    save(example["result"].plot(), "readme")
+    save(example["report"].plot("u: outliers"), "readme")
