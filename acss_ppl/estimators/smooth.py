@@ -111,9 +111,7 @@ def from_the_start(likelihood: Likelihood, objective: Objective) -> Array:
     """A rough minimum of each objective, from the model's initial point."""
     theta = np.tile(likelihood.start + likelihood.symmetry_breaking, (len(objective), 1))
     for item in np.flatnonzero(~np.isfinite(objective.value_and_score(theta)[0])).tolist():
-        theta[item] = best_start(
-            partial(_loss_at, objective.untilted(), item), likelihood.other_starts
-        )
+        theta[item] = best_start(partial(_loss_at, objective, item), likelihood.other_starts)
     direct = likelihood.graphs.in_likelihood
     if not direct.all():
         # Fitted together, a centred hierarchy falls into its funnel. Come from the wide end:

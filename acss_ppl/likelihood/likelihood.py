@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.mixture import MixtureRV
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import listed
 from acss_ppl.likelihood.derivatives import Graph, tangent
-from acss_ppl.likelihood.families import is_whole
+from acss_ppl.likelihood.families import is_whole, operations_in
 from acss_ppl.likelihood.inputs import Inputs
 from acss_ppl.likelihood.layout import Parameter
 from acss_ppl.likelihood.loss import Loss
@@ -60,7 +61,10 @@ class Likelihood:
         for parameter in self.parameters:
             if parameter.is_discrete:
                 return Irregularity("discrete", parameter.name)
-        return find_irregularity(self.rows, self.loss(), self.layout, self._one_data_set)
+        ops = (op for rv in self.graphs.random for op in operations_in(rv, ()))
+        has_own_logp = any(isinstance(op, CustomDistRV | CustomSymbolicDistRV) for op in ops)
+        declared = self.rows if has_own_logp else self.simulator.engine or self.rows
+        return find_irregularity(self.rows, declared, self.loss(), self.layout, self._one_data_set)
 
     def _one_data_set(self, theta: Array) -> Array:
         try:

@@ -46,12 +46,17 @@ class Irregularity:
 
 
 def find_irregularity(
-    rows: Tape, loss: Loss, layout: Layout, simulate: Callable[[Array], Array]
+    rows: Tape, declared: Tape, loss: Loss, layout: Layout, simulate: Callable[[Array], Array]
 ) -> Irregularity | None:
-    """The gravest one. `simulate` gives one possible data set at a given θ."""
+    """The gravest one. `simulate` gives one possible data set at a given θ.
+
+    Branches in θ alone count only if they are in `declared`, the steps that the user wrote. PyMC's
+    densities have others, where they change to a limiting formula.
+    """
     if any(map(_steps_with_theta, rows.nodes)):
         return Irregularity("jump", layout.names[0])
-    margins = list(_margins(rows))
+    margins = [margin for margin in _margins(rows) if margin.depends_on("x")]
+    margins += [m for m in _margins(declared) if m.outputs[0].inputs == {"theta"}]
     if not margins:
         return None
     step = np.random.default_rng(0).normal(size=loss.start.size)

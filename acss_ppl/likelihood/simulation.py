@@ -23,7 +23,7 @@ class Simulator:
         self._inputs, self._rows, self._graphs = inputs, rows, inputs.graphs
 
     @cached_property
-    def _engine(self) -> Tape | None:
+    def engine(self) -> Tape | None:
         try:
             return self._inputs.lower([pt.concatenate([rv.ravel() for rv in self._graphs.random])])
         except NotImplementedError:  # A CustomDist with a logp and no way to draw.
@@ -31,16 +31,16 @@ class Simulator:
 
     @property
     def exists(self) -> bool:
-        return self._engine is not None
+        return self.engine is not None
 
     @property
     def is_fast(self) -> bool:
-        return self._engine is not None and not any(
-            n.op == "opaque" and n.attr.name == LOOP for n in self._engine.nodes
+        return self.engine is not None and not any(
+            n.op == "opaque" and n.attr.name == LOOP for n in self.engine.nodes
         )
 
     def at(self, theta: Array) -> Draw:
-        engine, size = self._engine, self._graphs.layout.size
+        engine, size = self.engine, self._graphs.layout.size
         if engine is None:
             raise ModelError(
                 f"Cannot simulate {listed(self._graphs.layout.names)}. "
@@ -58,9 +58,9 @@ class Simulator:
 
     def at_each(self, thetas: Array, rng: np.random.Generator, count: int) -> Array:
         """`count` draws at each θ, of shape (θ, count, n)."""
-        assert self._engine is not None
+        assert self.engine is not None
         batch = (len(thetas), count)
-        return self._engine.batched(batch, theta=thetas[:, None], rng=RandomSource(rng, batch))[0]
+        return self.engine.batched(batch, theta=thetas[:, None], rng=RandomSource(rng, batch))[0]
 
     def walk_at(self, theta: Array, independent_rows: bool) -> Draw:
         rows = self._rows.bind(theta=theta)

@@ -104,6 +104,9 @@ PLAIN = {
     "a limiting formula": lambda: pm.NegativeBinomial(
         "y", mu=pt.exp(eta()), alpha=scale(), observed=COUNT
     ),
+    "a family that turns normal": lambda: pm.ExGaussian(
+        "y", mu=eta(), sigma=scale(), nu=scale("nu"), observed=REAL
+    ),
     "a smooth change": lambda: normal(pm.Normal("b") * pt.sigmoid(TIME - pm.Uniform("k", 0, N))),
 }
 
