@@ -106,7 +106,9 @@ def exactness_ranks(
     sampler = OwnSampler(hierarchy)
     with single_threaded_blas():
         for rng in np.random.default_rng(seed).spawn(count):
-            theta = hierarchy.redraw(list(likelihood.graphs.sources), likelihood.start, rng, 1)[0]
+            theta = hierarchy.redraw(
+                list(likelihood.graphs.sources), likelihood.start, rng, 1, anchored=False
+            )[0]
             x = likelihood.simulator.at(theta)(rng, 1)[0]
             if damage in ("own draw", "posterior mean"):
                 draws = sampler.sample(x, rng, Effort())[0].theta.reshape(-1, theta.size)

@@ -28,7 +28,12 @@ def latent_levels(fit: DrawnFit, n_copies: int, rng: np.random.Generator) -> tup
     hierarchy, residuals = fit.problem.hierarchy, {}
     if hierarchy.tested:
         thetas = hierarchy.redraw(hierarchy.tested, fit.theta, rng, n_copies)
-        sharpened = dict(_sharpened(fit, thetas, rng))
+        try:
+            sharpened = dict(_sharpened(fit, thetas, rng))
+        except (
+            ValueError
+        ):  # Some effects from the prior allow no data, as a negative rate does not.
+            sharpened = {}
         for name, tape in hierarchy.residuals.items():
             points = sharpened.get(name, np.vstack([fit.theta, thetas]))
             residuals[name] = _standardised(tape.batched(points.shape[:1], theta=points)[0])

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.multivariate import ZeroSumNormalRV
+from pymc.distributions.timeseries import RandomWalkRV
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 
@@ -125,13 +126,26 @@ class Hierarchy:
             return None
 
     def redraw(
-        self, names: Sequence[str], theta: Array, rng: np.random.Generator, count: int
+        self,
+        names: Sequence[str],
+        theta: Array,
+        rng: np.random.Generator,
+        count: int,
+        anchored: bool = True,
     ) -> Array:
+        """If `anchored`, a random walk keeps its first value, whose prior is usually far too wide."""
         tape = self.redrawer(names)
         assert tape is not None
         tape, out = tape.bind(theta=theta), np.empty((count, theta.size))
         for part in batches(count, tape.width, 1 << 20):
             (out[part],) = tape(rng=RandomSource(rng, (part.stop - part.start,)))
+        for name in self.with_descendants(names) if anchored else ():
+            op, parameter = self._graphs.sources[name].owner.op, self.likelihood.parameter(name)
+            is_last = self.with_descendants([name]) == [name]
+            if isinstance(op, RandomWalkRV) and is_last and not parameter.is_transformed:
+                places = parameter.indices.reshape(parameter.shape)
+                firsts = places.take([0], axis=-op.ndim_supp)
+                out[:, places] += theta[firsts] - out[:, firsts]
         return out
 
     def theta_of(self, natural: Mapping[str, Array]) -> Array:

@@ -217,3 +217,17 @@ def test_calibrate_draws_new_effects_and_a_new_posterior_for_each_replicate():
     assert (
         np.sum(study.pvalues <= 0.05) <= 3
     )  # With the outlying effect kept, all six would reject.
+
+
+def test_a_redrawn_walk_keeps_its_first_value_and_takes_new_steps(rng):
+    def declare():
+        level = pm.GaussianRandomWalk(
+            "level", sigma=pm.HalfNormal("s"), init_dist=pm.Normal.dist(0, 100), shape=20
+        )
+        pm.Poisson("y", pt.exp(level), observed=GROUP[:20])
+
+    walks = pose(model_of(declare), None, None).hierarchy.redraw(["level"], np.zeros(21), rng, 500)[
+        :, 1:
+    ]
+    np.testing.assert_allclose(walks[:, 0], 0, atol=1e-9)
+    assert stats.kstest(np.diff(walks).ravel(), "norm").pvalue > 1e-3
