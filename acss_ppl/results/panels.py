@@ -103,6 +103,11 @@ class Canvas:
             fontsize="small",
         )
 
+    def whole_ticks(self) -> None:
+        from matplotlib.ticker import MaxNLocator
+
+        self.ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+
     def finish(self, xlabel: str, ylabel: str, title: str = "") -> None:
         self.ax.set(xlabel=plot_label(xlabel), ylabel=plot_label(ylabel), title=title)
         self.ax.spines[["right", "top"]].set_visible(False)
@@ -136,14 +141,14 @@ def rootogram(canvas: Canvas) -> None:
     bins = ((np.clip(x, low, high) - low) // width).astype(int)
     counts = np.array([np.bincount(row, minlength=bins.max() + 1) for row in bins])
     canvas.bars(low + width * np.arange(bins.max() + 1) + (width - 1) / 2, [np.sqrt(counts)])
-    canvas.ax.xaxis.get_major_locator().set_params(integer=True)
+    canvas.whole_ticks()
     canvas.finish(f"value ({high:g} or more in the last bar)", "√ frequency", "Rootogram")
 
 
 def frequencies(canvas: Canvas) -> None:
     seen, expected = shape.Frequencies(canvas.subject).totals(canvas.evidence)
     canvas.bars(np.arange(expected.size), [seen - expected])
-    canvas.ax.xaxis.get_major_locator().set_params(integer=True)
+    canvas.whole_ticks()
     canvas.finish("category", "count less fitted count", "Categories")
 
 
@@ -275,6 +280,7 @@ def spread(canvas: Canvas) -> None:
     if name == patterns.PREVIOUS:
         found = check.timeline.correlations(evidence.sizes)
         canvas.bars(1 + np.arange(found.shape[1]), [found])
+        canvas.whole_ticks()
         canvas.finish("lag", "correlation of the residuals' sizes")
         return
     sizes, ones = np.abs(evidence.standardised), np.ones(canvas.subject.size)
@@ -318,7 +324,7 @@ def by_lag(canvas: Canvas) -> None:
     ends = np.cumsum([each.n_lags for each in check.timelines])[:-1]
     curves = np.split(check.correlations(canvas.evidence), ends, axis=1)
     canvas.bars(1 + np.arange(line.n_lags), curves, check.timelines.index(line))
-    canvas.ax.xaxis.get_major_locator().set_params(integer=True)
+    canvas.whole_ticks()
     canvas.finish("lag" + f" within {line.within}" * bool(line.within), "correlation of residuals")
 
 
