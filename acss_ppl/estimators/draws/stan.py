@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.timeseries import RandomWalkRV
-from pytensor.tensor.random.basic import LogNormalRV, NormalRV
+from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 
 from acss_ppl.arrays import Array
 from acss_ppl.estimators.draws.chains import Chains, values_of
@@ -31,11 +31,15 @@ _LONGEST_STRAIGHTENED_WALK = 300
 
 @dataclass(frozen=True)
 class _Standardised:
-    """θ[places] = centre + scale · z, summed along the last axis for a walk."""
+    """θ[places] = centre + scale · z, summed along the last axis for a walk.
+
+    For multivariate normals the scale is the covariance's lower root.
+    """
 
     places: Array
     centre_and_scale: Tape
     is_walk: bool
+    is_joint: bool = False
 
 
 class Coordinates:
@@ -59,6 +63,13 @@ class Coordinates:
         op, places = rv.owner.op, parameter.indices.reshape(parameter.shape)
         if isinstance(op, LogNormalRV if parameter.is_transformed else NormalRV):
             return _Standardised(places, self._lower(op.dist_params(rv.owner), places.shape), False)
+        if isinstance(op, MvNormalRV) and not parameter.is_transformed:
+            centre, covariance = op.dist_params(rv.owner)
+            if all(covariance.type.broadcastable[:-2]):
+                rows = places.reshape(-1, places.shape[-1])
+                root = pt.linalg.cholesky(covariance.reshape((rows.shape[1],) * 2))
+                graphs = [pt.broadcast_to(centre, places.shape).reshape(rows.shape), root]
+                return _Standardised(rows, self._hierarchy.of_theta(graphs), False, True)
         is_short = places.shape[-1] <= _LONGEST_STRAIGHTENED_WALK and not parameter.is_transformed
         if isinstance(op, RandomWalkRV) and op.ndim_supp == 1 and is_short:
             steps = rv.owner.inputs[1].owner
@@ -90,7 +101,13 @@ class Coordinates:
         )
         for part in self.parts if straighten else ():
             centre, scale = part.centre_and_scale.feed(build, theta=theta).outputs
-            values = each("add", centre, each("mul", scale, build.gather(theta, part.places)))
+            z = build.gather(theta, part.places)
+            if part.is_joint:
+                values = each("add", centre, build.matmul(z, build.swap_last_axes(scale)))
+                diagonal = np.diag(np.arange(scale.size).reshape(scale.shape))
+                scale = build.broadcast(build.gather(scale, diagonal), z.shape)
+            else:
+                values = each("add", centre, each("mul", scale, z))
             values = build.node("cumsum", [values], values.shape) if part.is_walk else values
             order = np.arange(self.size)
             order[part.places.ravel()] = self.size + np.arange(part.places.size)
@@ -103,9 +120,10 @@ class Coordinates:
         for part in self.parts if straighten else ():
             centre, scale = part.centre_and_scale.batched(theta.shape[:1], theta=theta)
             values = theta[:, part.places]
+            gaps = (np.diff(values, prepend=0) if part.is_walk else values) - centre
             z[:, part.places] = (
-                (np.diff(values, prepend=0) if part.is_walk else values) - centre
-            ) / scale
+                np.linalg.solve(scale, gaps.mT).mT if part.is_joint else gaps / scale
+            )
         return z
 
 
