@@ -31,6 +31,8 @@ _BRANCHES = {
     "invert": "{0} == 0 ? 1.0 : 0.0",
     **{op: f"{{0}} {symbol} {{1}} ? 1.0 : 0.0" for op, symbol in _TESTS.items()},
 }
+_MOST_BRANCHES = 6000
+"""stanli takes a quarter of a microsecond for each. With more, compiling the model is quicker."""
 _LONGEST_UNROLLED_AXIS = 16
 
 
@@ -95,7 +97,7 @@ class _Printer:
     """A node of one entry is a Stan real; any other is a vector."""
 
     def __init__(self, branches: bool = False) -> None:
-        self.branches = branches
+        self.branches, self.n_branches = branches, 0
         self.declarations: list[str] = []
         self.statements: list[str] = []
         self.data: dict[str, Any] = {}
@@ -220,6 +222,9 @@ class _Printer:
         return f"to_vector(mdivide_left_tri_low({transposed}', identity_matrix({size}))')"
 
     def branch(self, op: str, args: list[Node], size: int) -> str:
+        self.n_branches += size
+        if self.n_branches > _MOST_BRANCHES:
+            raise NotPrintable("too many branches")
         entries = [self.text(arg) + "[i]" * (arg.size > 1) for arg in args]
         choice = _BRANCHES[op].format(*entries)
         if size == 1:
@@ -243,6 +248,10 @@ class _Printer:
                 [self.vector(self.build.broadcast(arg, node.shape)) for arg in args[1:]]
             )
             return self.picked(both, np.arange(node.size) + node.size * (args[0].attr.ravel() == 0))
+        if (
+            op == "erfcx" and self.branches
+        ):  # It underflows beyond 26, and Stan then rejects the point.
+            return f"exp(square({self.text(args[0])}) + log(erfc({self.text(args[0])})))"
         if op in _BRANCHES and self.branches:
             return self.branch(op, args, node.size)
         if op not in _FUNCTIONS and op not in ("add", "sub", "mul", "truediv", "sign"):
