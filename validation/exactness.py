@@ -66,6 +66,11 @@ def _walk() -> None:
     pm.Normal("y", level, pm.LogNormal("sigma", -0.5, 0.3), observed=np.cos(TIME))
 
 
+def _known_errors() -> None:
+    effects = pm.Normal("u", pm.Normal("mu"), pm.LogNormal("tau", 0, 0.5), shape=12)
+    pm.Normal("y", effects, 0.5 + TIME / 6, observed=np.cos(TIME))
+
+
 def _kink() -> None:
     pm.Laplace("y", pm.Normal("mu"), pm.LogNormal("b", 0, 0.3), observed=np.cos(TIME))
 
@@ -80,6 +85,7 @@ CASES: dict[str, Callable[[], None]] = {
     "mixed groups": _mixed,
     "varying slopes": _slopes,
     "latent walk": _walk,
+    "known errors, drawn directly": _known_errors,
     "discrete change point": _change_point,
     "Laplace errors": _kink,
     "moving support": _moving_support,
