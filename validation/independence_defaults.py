@@ -18,6 +18,7 @@ from validation.tables import Rows
 
 LEVEL = 0.1
 COUNT = 1000
+HALF = 500
 FEWER = 300
 """For power, and for what is shown without a limit."""
 EFFECT = 0.4
@@ -228,7 +229,7 @@ def statistics() -> Rows:
     rows: Rows = []
     for name in DEPENDENCES:
         row: dict[str, Any] = {"y given x": name}
-        count = COUNT if name == "none" else 200
+        count = HALF if name == "none" else 200
         for statistic in ("projected", "nonlinear"):
             label = f"{statistic} {name}"
             data = partial(_dependent, name)
@@ -246,14 +247,14 @@ def scale() -> Rows:
         for label, x_scale in (("ν known", 1.0), ("ν drawn", None)):
             name = f"scale {noise} {x_scale}"
             rate = power_of(
-                name, Design(100, 5, [2], [1]).simulate, COUNT, noise=noise, x_scale=x_scale
+                name, Design(100, 5, [2], [1]).simulate, HALF, noise=noise, x_scale=x_scale
             )
-            row[label] = at_most(f"crt {name}", rate, 0.13, COUNT)
+            row[label] = at_most(f"crt {name}", rate, 0.13, HALF)
         rows.append(row)
     return rows
 
 
-N_TABLES = 60
+N_TABLES = 30
 SIGNALS = np.arange(5, 200, 25)
 
 

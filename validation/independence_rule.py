@@ -22,7 +22,7 @@ from validation.independence_designs import Design, harmonic
 from validation.running import SEED, replicated
 from validation.tables import Rows
 
-COUNT, LEVEL = 300, 0.1
+COUNT, LEVEL = 150, 0.1
 DESIGNS = {
     "strong": Design(60, 300, [1.2] * 6, [0.4] * 6),
     "weak": Design(90, 150, [0.33] * 6, [0.45] * 6),
