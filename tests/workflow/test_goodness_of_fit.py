@@ -87,7 +87,7 @@ def test_eight_schools_get_no_bare_pvalue(centred, message):
         pm.Normal("y", theta, errors, observed=effects)
 
     with pytest.warns(acss.AcssWarning, match=message):
-        assert "Warning" in str(gof(model_of(declare), np.max))
+        assert "Warning" in str(gof(model_of(declare), np.max, estimator=acss.MAP()))
 
 
 def test_one_call_is_the_three_steps():
