@@ -30,7 +30,7 @@ IS_D = (SITE == "D").to_numpy()
 NORMAL = regression("normal", Z)
 POISSON = regression("Poisson", Z)
 RATE = np.exp(1.2 + ETA)
-_FIELD = np.linalg.cholesky(np.exp(-spatial.distance_matrix(PLACES, PLACES) / 0.1))
+_FIELD = np.linalg.cholesky(np.exp(-spatial.distance.cdist(PLACES, PLACES) / 0.1))
 
 
 @dataclass(frozen=True)

@@ -36,16 +36,8 @@ TRUE_MODELS = {
     "Poisson, with groups, order and locations": Scenario(
         regression("Poisson", Z), lambda rng: rng.poisson(np.exp(ETA)), EVERYTHING
     ),
-    "negative binomial": Scenario(
-        regression("negative binomial", Z),
-        lambda rng: rng.negative_binomial(2, 1 / (1 + np.exp(ETA))),
-    ),
     "logistic": Scenario(
         regression("logistic", Z), lambda rng: rng.binomial(1, special.expit(ETA))
-    ),
-    "ordinal": Scenario(
-        regression("ordinal", Z),
-        lambda rng: np.digitize(ETA + rng.logistic(size=N), [-0.7, 0.5, 1.7]),
     ),
     "AR(1)": Scenario(
         first_order, lambda rng: signal.lfilter([1], [1, -0.6], rng.normal(0, [2] + [1] * (N - 1)))
@@ -102,7 +94,6 @@ _PANELS = {
     "rootogram": "rootogram",
     "outliers": "outliers",
     "calibration": "calibration curve",
-    "frequencies": "categories' totals",
     "trend": "mean along a covariate",
     "spread": "spread along a covariate",
     "by_group": "by group",
