@@ -132,6 +132,7 @@ def crt_overhead() -> dict[str, float]:
         "sigma": 0.7,
         "x_scale": 1,
         "statistic": "marginal",
+        "check": False,
     }
     total = sum(timed(acss.crt, *columns, **options)[0] for columns in data)
     return {"crt": total / len(data), "fits": _TimedLasso.seconds / len(data)}
