@@ -86,7 +86,11 @@ def in_pandas(values, index):
 def in_polars(values):
     if isinstance(values, pd.Categorical):
         return pl.Series(list(map(str, values)), dtype=pl.Categorical)
-    return values if isinstance(values, pl.Series) else pl.Series(pd.Series(values).tolist())
+    if isinstance(values, pl.Series):
+        return values
+    # Older polars knows Python's durations, and not those of pandas.
+    cells = pd.Series(values).tolist()
+    return pl.Series([c.to_pytimedelta() if isinstance(c, pd.Timedelta) else c for c in cells])
 
 
 class Packed:
