@@ -34,9 +34,9 @@ SCENARIOS = {
 }
 
 
-def normal_pit(y: Array) -> Array:
+def normal_pit(y: Array, design: Array = DESIGN) -> Array:
     """Exact under a flat prior: the studentised deleted residuals have a t distribution."""
-    hat = DESIGN @ np.linalg.pinv(DESIGN)
+    hat = design @ np.linalg.pinv(design)
     residuals, left = y - hat @ y, 1 - np.diag(hat)
     freedom = N - DESIGN.shape[1] - 1
     variances = (residuals @ residuals - residuals**2 / left) / freedom
@@ -67,6 +67,17 @@ def _pvalues(scenario: Scenario, number: int) -> tuple[float, float]:
     return scenario.report(number, N_COPIES).pvalue, float(theirs)
 
 
+def _square_with_new_covariates(number: int) -> tuple[float, float]:
+    from arviz_stats.base import array_stats
+
+    z = stream(SEED, f"covariates {number}").normal(size=(N, 2))
+    mean = 0.3 + 0.42 * z.sum(axis=1) + 0.25 * z[:, 0] ** 2
+    scenario = Scenario(regression("normal", z), lambda rng: rng.normal(mean))
+    pit = normal_pit(scenario.data(number), np.column_stack([np.ones(N), z]))
+    theirs = array_stats.uniformity_test(pit, method="pot_c")[0]
+    return scenario.report(number, N_COPIES).pvalue, float(theirs)
+
+
 def beside_loo_pit() -> Rows:
     rows = []
     for name, (scenario, least) in SCENARIOS.items():
@@ -77,4 +88,9 @@ def beside_loo_pit() -> Rows:
         else:
             at_least(f"power beside LOO-PIT, {name}", ours, least, COUNT)
         rows.append({"data": name, "`check`": float(ours), "LOO-PIT": float(theirs)})
-    return rows
+    name = "0.25z₁² left out, new covariates each time"
+    ours, theirs = np.mean(
+        in_blocks(f"loo {name}", _square_with_new_covariates, COUNT) <= 0.05, axis=0
+    )
+    at_least(f"power beside LOO-PIT, {name}", ours, 0.57, COUNT)
+    return [*rows, {"data": name, "`check`": float(ours), "LOO-PIT": float(theirs)}]
