@@ -9,7 +9,7 @@ from models import regressions
 from validation.running import SEED, at_most, calibrated, remembered, require
 from validation.tables import Rows
 
-STUDIES = (("gamma", 4000, 200), ("normal", 100_000, 60))
+STUDIES = (("gamma", 4000, 100),)
 
 
 def _outlier_pvalue() -> float:

@@ -268,6 +268,7 @@ class _Lowering:
         build, scalar = self.build, op.scalar_op
         if len(apply.outputs) > 1:
             return None
+        # A tape's primitives are named after these classes. Any other runs by its own function.
         name, dtype = type(scalar).__name__.lower(), apply.outputs[0].type.dtype
         if name == "second":
             return build.broadcast(args[1], np.broadcast_shapes(args[0].shape, args[1].shape))
