@@ -18,8 +18,6 @@ from acss_ppl.likelihood.hierarchy import Hierarchy
 from acss_ppl.likelihood.layout import Block, Layout
 from acss_ppl.statistics.levels import Level
 
-_COPIES_TO_TRUST = 20
-
 
 def latent_levels(fit: DrawnFit, n_copies: int, rng: np.random.Generator) -> tuple[Level, ...]:
     """Each level's residuals use the draw and its noisy score alone. The data's copies are drawn given
@@ -100,8 +98,9 @@ def _standardised(residuals: Array) -> Array:
     """Entry by entry, since small groups are shrunk more. It treats the data and the copies alike."""
     residuals = np.nan_to_num(residuals, posinf=0.0, neginf=0.0)
     spread = np.abs(residuals - np.median(residuals, axis=0)).mean(axis=0) * np.sqrt(np.pi / 2)
-    # With few copies each entry's own spread is noisy, so it is drawn towards the common one.
-    trust = len(residuals) / (len(residuals) + _COPIES_TO_TRUST)
+    # Each entry's own spread is noisy, so it counts only as far as the spreads differ beyond that noise.
+    noise = (np.pi / 2 - 1) / len(residuals) * np.mean(spread**2)
+    trust = max(0.0, 1 - noise / max(spread.var(), 1e-300))
     return residuals / np.maximum(trust * spread + (1 - trust) * spread.mean(), 1e-300)
 
 
