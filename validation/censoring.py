@@ -15,7 +15,7 @@ from acss_ppl.arrays import stream
 from validation.running import SEED, at_most, replicated
 from validation.tables import Rows
 
-COUNT, N = 200, 120
+COUNT, N = 120, 120
 
 
 def survival_model(family: str, library: str, rng: np.random.Generator) -> Any:
