@@ -1,4 +1,5 @@
 import _thread
+import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -159,6 +160,7 @@ def test_copies_that_cannot_move_get_a_warning(rng):
 @pytest.mark.parametrize("sampler", ["stan", "pymc"])
 def test_ctrl_c_ends_a_run_that_would_take_hours(sampler):
     conditional = acss.condition(normal_model(REAL), random_seed=1)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores Ctrl-C.
     threading.Timer(2, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         conditional.sample(300_000, sampler=sampler, cores=2, progressbar=False)
