@@ -136,6 +136,8 @@ def oracle_ranks(
                     rows[:, density.factors.kept].min(axis=1),
                     data[:, density.moving].max(axis=1),
                 ]
+                if density.is_restricted:
+                    extras.append(density.admissible_rows(data).all(axis=1))
                 if case.has_several_modes:
                     extras.append(solver_returns(density.fit, data))
                 return np.vstack([score, *extras])
