@@ -82,7 +82,7 @@ def _outcomes(name: str) -> Array:
 def joint_level() -> Rows:
     rates = {name: np.mean(_outcomes(name)[:, 0].astype(float) <= 0.05) for name in TRUE_MODELS}
     rows = [
-        {"model": name, "rejected": at_most(f"check, {name}", rate, 0.07, COUNT)}
+        {"model": name, "rejected": at_most(f"check, {name}", float(rate), 0.07, COUNT)}
         for name, rate in rates.items()
     ]
     pooled = at_most("check, all", float(np.mean(list(rates.values()))), 0.07, COUNT * len(rates))

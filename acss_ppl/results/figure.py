@@ -38,7 +38,7 @@ def of_all(findings: Findings) -> Any:
     for ax in axes.flat[len(drawn) :]:
         ax.set_visible(False)
     # One legend for all, where it hides no point.
-    handles = {}
+    handles: dict[str, Any] = {}
     for ax in axes.flat[: len(drawn)]:
         shown, labels = ax.get_legend_handles_labels()
         handles |= dict(zip(labels, shown, strict=True))

@@ -228,7 +228,7 @@ class Correlation(Check):
         first, second = np.triu_indices(count, 1)
         # Two samples that were each sorted have no rows in common, whatever their lengths.
         steps = np.diff(evidence.x[:, self._entries], axis=-1)
-        is_sorted = (steps >= 0).all(axis=-1) | (steps <= 0).all(axis=-1)
+        is_sorted = np.asarray((steps >= 0).all(axis=-1) | (steps <= 0).all(axis=-1))
         are_paired = ~(is_sorted[:, first] & is_sorted[:, second])
         return (z @ z.transpose(0, 2, 1))[:, first, second] / length * are_paired
 
