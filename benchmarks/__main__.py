@@ -103,10 +103,6 @@ def scaling() -> Rows:
     return [_large(family, rows, ("goodness_of_fit", "check")) for family, rows in sizes]
 
 
-def million() -> Rows:
-    return [_large("logistic", 1_000_000, ("check",))]
-
-
 def scipy() -> Rows:
     runs = {family: cold("beside_scipy", family) for family in ("gamma", "student")}
     return [
@@ -143,7 +139,7 @@ def machine() -> Rows:
 
 
 if __name__ == "__main__":
-    own = (machine, whole_tests, checks, scipy, crt, scaling, million)
+    own = (machine, whole_tests, checks, scipy, crt, scaling)
     tables = {table.__name__: table for table in own} | independence.TABLES
     for name in sys.argv[1:] or tables:
         publish(name, tables[name]())
