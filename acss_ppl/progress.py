@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +13,7 @@ from tqdm import tqdm
 
 _QUIET_SECONDS = 1.0
 """Work that ends sooner shows nothing."""
+_log = logging.getLogger("acss_ppl")
 
 
 @contextmanager
@@ -23,6 +26,7 @@ def progress(label: str, shown: bool, total: int | None = None, unit: str = "it"
         desc=label, leave=False, delay=_QUIET_SECONDS, miniters=0, disable=not shown, **options
     )
     finished = threading.Event()
+    started = time.perf_counter()
 
     def tick() -> None:
         while not finished.wait(_QUIET_SECONDS):
@@ -38,3 +42,4 @@ def progress(label: str, shown: bool, total: int | None = None, unit: str = "it"
         if shown:
             clock.join()
         bar.close()
+        _log.debug("%s: %.2f s", label, time.perf_counter() - started)

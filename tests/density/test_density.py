@@ -8,8 +8,8 @@ import acss_ppl as acss
 from models import behrens_fisher
 from models.behrens_fisher import GROUP
 from tests.helpers import assert_equal_up_to_a_constant, interpreted, normal_model, point_of
-from tests.supported import REAL, SUPPORTED
 from validation.cases import ESTIMATORS, KERNELS
+from validation.supported import REAL, SUPPORTED
 
 
 def by_hand(x, mu, gamma, sigma):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import acss_ppl as acss
 from models import contaminated
 from tests.helpers import QUICK, gof, model_of, normal_model, poisson_model
-from tests.supported import COUNT, REAL, SUPPORTED, YES, Z, scale
+from validation.supported import COUNT, REAL, SUPPORTED, YES, Z, scale
 
 BAD = {
     "groups overlap": lambda: acss.Penalized(acss.Lasso(1), groups=[[0, 1], [1]]),

@@ -7,8 +7,8 @@ from scipy import optimize, stats
 
 import acss_ppl as acss
 from tests.helpers import QUICK, assert_equal_up_to_a_constant, copies_of, interpreted, normal_model
-from tests.supported import REAL, Z
 from validation.independence import additive_pvalue
+from validation.supported import REAL, Z
 
 
 @dataclass

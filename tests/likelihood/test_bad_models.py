@@ -5,7 +5,7 @@ import pytest
 
 import acss_ppl as acss
 from tests.helpers import gof, model_of
-from tests.supported import COUNT, POSITIVE, REAL, VECTORS, Z, eta, scale
+from validation.supported import COUNT, POSITIVE, REAL, VECTORS, Z, eta, scale
 
 
 def _potential_on_the_data():

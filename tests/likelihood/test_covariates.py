@@ -8,7 +8,7 @@ import pytest
 from acss_ppl.likelihood.covariates import model_covariates
 from acss_ppl.likelihood.likelihood import Likelihood
 from tests.helpers import model_of
-from tests.supported import COUNT, GROUP, OUT_OF_TEN, POSITIVE, REAL, SHARE, VECTORS, scale
+from validation.supported import COUNT, GROUP, OUT_OF_TEN, POSITIVE, REAL, SHARE, VECTORS, scale
 
 
 def read(declare):

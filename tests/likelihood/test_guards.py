@@ -10,7 +10,7 @@ import pytest
 import acss_ppl as acss
 from acss_ppl.tape import nodes
 from tests.helpers import copies_of, model_of
-from tests.supported import COUNT, POSITIVE, REAL, N, Z, scale
+from validation.supported import COUNT, POSITIVE, REAL, N, Z, scale
 
 WEIGHTS = 1.0 + np.arange(N) % 4
 

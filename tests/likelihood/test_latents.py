@@ -9,7 +9,7 @@ import acss_ppl as acss
 from acss_ppl.estimators.posterior import PosteriorProblem
 from acss_ppl.workflow.posing import pose
 from tests.helpers import model_of
-from tests.supported import COUNT, LEVEL, ORDERED, POSITIVE, REAL, N, Z, eta, scale
+from validation.supported import COUNT, LEVEL, ORDERED, POSITIVE, REAL, N, Z, eta, scale
 
 TIME, GROUP = np.arange(float(N)), np.arange(N) % 6
 

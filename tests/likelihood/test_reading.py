@@ -9,7 +9,7 @@ import xarray as xr
 import acss_ppl as acss
 from acss_ppl.likelihood.hessian import HessianPlan
 from tests.helpers import QUICK, copies_of, gof, model_of, poisson_model
-from tests.supported import COUNT, GROUP, REAL, SUPPORTED, YES, eta
+from validation.supported import COUNT, GROUP, REAL, SUPPORTED, YES, eta
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from acss_ppl.likelihood import quantiles
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.marginals import model_marginals
 from tests.helpers import model_of
-from tests.supported import POSITIVE, REAL, SUPPORTED, VECTORS
+from validation.supported import POSITIVE, REAL, SUPPORTED, VECTORS
 
 COVARIANCE = np.array([[1, 0.8], [0.8, 1]])
 START = pm.Normal.dist

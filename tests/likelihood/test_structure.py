@@ -11,7 +11,7 @@ from acss_ppl.likelihood.censoring import draw_limits
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.tape.reference import evaluate
 from tests.helpers import copies_of, model_of
-from tests.supported import COUNT, POSITIVE, REAL, VECTORS, scale
+from validation.supported import COUNT, POSITIVE, REAL, VECTORS, scale
 
 
 def mediation(predictor):

@@ -7,7 +7,7 @@ import pytest
 import acss_ppl as acss
 from acss_ppl.likelihood.source import as_source
 from tests.helpers import QUICK, interpreted, point_of
-from tests.supported import SUPPORTED
+from validation.supported import SUPPORTED
 
 
 def test_the_table_in_the_docs_lists_exactly_these_models():

@@ -15,7 +15,7 @@ from acss_ppl.likelihood.layout import Layout
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.tally import make_report
 from tests.helpers import copies_of, model_of, normal_model
-from tests.supported import COUNT, REAL, SUPPORTED
+from validation.supported import COUNT, REAL, SUPPORTED
 
 DATA = Path(__file__).parents[1] / "data"
 

@@ -17,7 +17,7 @@ from acss_ppl.results.copies import Copies
 from acss_ppl.results.tally import Tally, make_report
 from acss_ppl.statistics import shape
 from tests.helpers import QUICK, model_of, poisson_model
-from tests.supported import COUNT, GROUP, REAL, SHARE, SUPPORTED
+from validation.supported import COUNT, GROUP, REAL, SHARE, SUPPORTED
 
 N = 200
 X, W = np.random.default_rng(1).normal(size=(2, N))

@@ -5,7 +5,7 @@ from scipy import stats
 
 import acss_ppl as acss
 from tests.helpers import copies_of, gof, normal_model
-from tests.supported import REAL, SUPPORTED
+from validation.supported import REAL, SUPPORTED
 
 
 @pytest.fixture(scope="module")

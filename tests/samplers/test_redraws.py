@@ -13,7 +13,7 @@ from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.samplers.redraws import RedrawSweeps
 from tests.helpers import copies_of, gof, model_of, normal_model, poisson_model
-from tests.supported import ORDERED
+from validation.supported import ORDERED
 
 
 @pytest.mark.parametrize("is_count", [True, False])

@@ -19,7 +19,7 @@ from acss_ppl.samplers.chain import Path
 from acss_ppl.samplers.kernels import tuned_kernel
 from acss_ppl.tape import stan
 from tests.helpers import QUICK, copies_of, gof, model_of, normal_model, poisson_model
-from tests.supported import COUNT, REAL, SUPPORTED, scale
+from validation.supported import COUNT, REAL, SUPPORTED, scale
 
 
 @pytest.mark.parametrize("sampler", ["stan", "pymc", "metropolis"])

@@ -12,7 +12,7 @@ from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.levels import Level
 from acss_ppl.statistics.shape import shapiro_wilk_weights
 from tests.helpers import copies_of, normal_model
-from tests.supported import REAL
+from validation.supported import REAL
 
 
 @pytest.fixture(scope="module")

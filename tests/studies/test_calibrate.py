@@ -8,7 +8,7 @@ import pytest
 
 import acss_ppl as acss
 from tests.helpers import poisson_model
-from tests.supported import COUNT
+from validation.supported import COUNT
 
 OPTIONS = {"n_copies": 19, "random_seed": 1, "progressbar": False, "alternative": "greater"}
 

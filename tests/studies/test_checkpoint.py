@@ -20,7 +20,7 @@ import acss_ppl as acss
 from acss_ppl.studies.checkpoint import FORMAT_VERSION
 from acss_ppl.studies.fingerprint import fingerprints
 from tests.helpers import poisson_model
-from tests.supported import COUNT
+from validation.supported import COUNT
 
 ROOT = Path(__file__).parents[2]
 OPTIONS = {"n_copies": 19, "random_seed": 1, "progressbar": False, "alternative": "greater"}

@@ -8,7 +8,7 @@ from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.tape import RandomSource, lower
 from acss_ppl.tape.reach import reach
 from tests.helpers import model_of
-from tests.supported import REAL
+from validation.supported import REAL
 
 INDEX = np.array([2, 0, 2, 1])
 EXPRESSIONS = {

@@ -12,8 +12,8 @@ from acss_ppl.statistics.battery import BUILT_IN
 from acss_ppl.statistics.ranks import joint_pvalue, rank
 from models import hierarchical
 from tests.helpers import QUICK, gof, normal_model, poisson_model
-from tests.supported import COUNT, GROUP, REAL, SUPPORTED, Z
 from validation.faults import FAULTS, first_flag
+from validation.supported import COUNT, GROUP, REAL, SUPPORTED, Z
 
 
 @pytest.mark.parametrize("name", FAULTS)

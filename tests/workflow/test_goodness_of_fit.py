@@ -7,7 +7,7 @@ from scipy import stats
 import acss_ppl as acss
 from models import hierarchical
 from tests.helpers import copies_of, gof, model_of, normal_model, poisson_model
-from tests.supported import REAL, Z
+from validation.supported import REAL, Z
 
 # Gross misfit may also be reported as slow mixing; what counts here is that it is found.
 finds_misfit = pytest.mark.filterwarnings("ignore:The copies mix poorly")

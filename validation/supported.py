@@ -1,13 +1,20 @@
 """One small model for each row of the table in docs/models.md, with data that it could have made."""
 
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import bambi as bmb
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.exceptions import ImputationWarning
 
 from models import hierarchical, mixture, multivariate_t, spatial
-from tests.helpers import model_of
 
 N = 60
 _rng = np.random.default_rng(7)
@@ -21,26 +28,26 @@ GROUP = np.arange(N) % 5
 ORDERED = pm.distributions.transforms.ordered
 
 
-def eta():
+def eta() -> Any:
     return pt.dot(Z, pm.Normal("beta", 0, 2, shape=2))
 
 
-def scale(name="scale"):
+def scale(name: str = "scale") -> Any:
     return pm.LogNormal(name, 0, 1)
 
 
-def share():
+def share() -> Any:
     return pm.Beta("psi", 2, 2)
 
 
-def _with_data():
+def _with_data() -> None:
     pm.modelcontext(None).add_coord("row", [f"r{k}" for k in range(N)])
     mean = pm.Normal("a") + pm.Normal("b") * pm.Data("z", Z[:, 1], dims="row")
     pm.Normal("y", mean, scale(), observed=pm.Data("seen", REAL, dims="row"), dims="row")
 
 
-def _markov_chain():
-    def logp(value, stay):
+def _markov_chain() -> None:
+    def logp(value: Any, stay: Any) -> Any:
         steps = pt.log(pt.switch(pt.eq(value[1:], value[:-1]), stay, 1 - stay))
         return pt.switch(
             (value >= 0) & (value <= 1), pt.concatenate([[np.log(0.5)], steps]), -np.inf
@@ -49,22 +56,25 @@ def _markov_chain():
     pm.CustomDist("y", share(), logp=logp, dtype="int64", observed=YES[:20])
 
 
-def _two_kinds():
+def _two_kinds() -> None:
     predictor = eta()
     pm.Normal("size", predictor, scale(), observed=REAL)
     pm.Poisson("count", 2 * pt.exp(predictor), observed=COUNT)
 
 
-def _bambi():
+def _bambi() -> Any:
     frame = pd.DataFrame({"y": COUNT, "x": Z[:, 1], "g": np.array(list("abcde"))[GROUP]})
     return bmb.Model("y ~ x + (1|g)", frame, family="poisson")
 
 
-def _in_a_model(declare):
-    return lambda: model_of(declare)
+def _in_a_model(declare: Callable[[], Any]) -> pm.Model:
+    with pm.Model() as model, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ImputationWarning)
+        declare()
+    return model
 
 
-_DECLARATIONS = {
+_DECLARATIONS: dict[str, tuple[str, Callable[[], Any]]] = {
     "Normal": ("stan", lambda: pm.Normal("y", eta(), scale(), observed=REAL)),
     "Normal, known variance": ("exact", lambda: pm.Normal("y", eta(), 1, observed=REAL)),
     "StudentT": (
@@ -197,8 +207,9 @@ _DECLARATIONS = {
     "Continuous and discrete together": ("metropolis", _two_kinds),
 }
 
-SUPPORTED = {
-    name: (sampler, _in_a_model(declare)) for name, (sampler, declare) in _DECLARATIONS.items()
+SUPPORTED: dict[str, tuple[str, Callable[[], Any]]] = {
+    name: (sampler, partial(_in_a_model, declare))
+    for name, (sampler, declare) in _DECLARATIONS.items()
 } | {
     "MvStudentT": (
         "stan",
