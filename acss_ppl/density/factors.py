@@ -11,6 +11,7 @@ from acss_ppl.estimators.fit import Fit
 from acss_ppl.likelihood.rows import row_scores
 from acss_ppl.tape import Node, Tape
 from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.sharing import for_many_directions, with_shared_powers
 
 _WORTH_FEATURES = 50
 """Operations for each entry of the data and of the score. A plain regression takes under 20."""
@@ -91,6 +92,16 @@ class Factors:
     @cached_property
     def hessian_product(self) -> Tape:
         return self._at(self._loss.second_order, self.fit.theta)
+
+    @cached_property
+    def quick_hessian_product(self) -> Tape:
+        """The same for NumPy alone, as is `quick_score`."""
+        tape = with_shared_powers(self.hessian_product)
+        return for_many_directions(tape, self.fit.solution.point.basis.shape[1])
+
+    @cached_property
+    def quick_score(self) -> Tape:
+        return with_shared_powers(self.score)
 
     def reduced_hessian_tape(self) -> Tape:
         build, point = self._build, self.fit.solution.point

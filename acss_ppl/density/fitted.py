@@ -81,7 +81,7 @@ class FittedDensity(Target):
         point, plan = self.fit.solution.point, self.fit.problem.loss.plan
 
         def times(directions: Array) -> Array:
-            return products(self.factors.hessian_product, directions, {"x": x})
+            return products(self.factors.quick_hessian_product, directions, {"x": x})
 
         along = (
             times(point.basis.T)
@@ -107,7 +107,7 @@ class FittedDensity(Target):
         fit = self.fit
         if fit.goal is None or len(x) == 0:
             return np.ones(len(x), bool)
-        tilt = fit.gradient - _in_batches(self.factors.score, x)
+        tilt = fit.gradient - _in_batches(self.factors.quick_score, x)
         return fit.problem.returns_to(fit.problem.objective(x, tilt), fit.solution, fit.goal)
 
     def simulate(self, rng: np.random.Generator, count: int) -> Array:

@@ -91,16 +91,26 @@ class SmoothProblem(Problem):
             few = Objective(loss, objective.x[:, entries], 0 * objective.tilt, prior_weight=share)
             rough = replace(objective, loss=_WithRoughCurvature(self.loss, loss, entries))
             near = minimize(
-                rough, from_the_start(self.likelihood, few), goal=goal, max_steps=_ROUGH_STEPS
+                rough,
+                from_the_start(self.likelihood, few),
+                goal=goal,
+                max_steps=_ROUGH_STEPS,
+                has_many_rows=True,
             )
             # The few rows may miss a rare category, and then only the whole loss can finish.
-            return minimize(objective, near, goal=goal)
+            return _finished(objective, near, goal)
         # The perturbed objective is often unbounded below: look next to the unperturbed fit.
         # A canonical family needs no such help, and so its solver sees x through the objective alone.
         near = from_the_start(
             self.likelihood, objective if self.is_canonical else objective.untilted()
         )
         return minimize(objective, near, goal=goal)
+
+
+def _finished(objective: Objective, near: Array, goal: Goal | None) -> Array:
+    left = np.ones(len(near), bool) if goal is None else ~goal.is_reached(near)
+    near[left] = minimize(objective[left], near[left], goal=goal)
+    return near
 
 
 def _loss_at(objective: Objective, item: int, points: Array) -> Array:

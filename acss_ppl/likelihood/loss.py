@@ -13,6 +13,7 @@ from acss_ppl.likelihood.derivatives import Graph, gradient
 from acss_ppl.likelihood.hessian import HessianPlan
 from acss_ppl.likelihood.inputs import Inputs
 from acss_ppl.tape import Tape
+from acss_ppl.tape.sharing import for_many_directions, with_shared_powers
 from acss_ppl.tape.thinning import thinned
 
 _FEWEST_THINNED, _THINNED_A_PARAMETER = 1000, 50
@@ -62,15 +63,18 @@ class Loss:
         return self.inputs.lower([gradient(term, self.inputs.graphs.x) for term in terms])
 
     @cached_property
-    def _on_all_rows(self) -> tuple[Tape, Tape]:
-        return self.first_order.bind(kept=self._all_rows), self.second_order.bind(
-            kept=self._all_rows
-        )
+    def _score_of_all_rows(self) -> Tape:
+        return with_shared_powers(self.first_order.bind(kept=self._all_rows))
+
+    @cached_property
+    def _products_of_all_rows(self) -> Tape:
+        tape = with_shared_powers(self.second_order.bind(kept=self._all_rows))
+        return for_many_directions(tape, self.start.size)
 
     def value_and_score(
         self, theta: Array, x: Array, kept: Array | None = None, prior_weight: float = 1.0
     ) -> tuple[Array, Array]:
-        tape = self._on_all_rows[0] if kept is None else self.first_order
+        tape = self._score_of_all_rows if kept is None else self.first_order
         values, scores = np.empty(len(theta)), np.empty(theta.shape)
         for part in batches(len(theta), tape.width):
             values[part], scores[part] = tape(
@@ -92,7 +96,7 @@ class Loss:
         prior_weight: float = 1.0,
     ) -> Array:
         """Hessian-vector products, of shape (items, directions, d)."""
-        tape = self._on_all_rows[1] if kept is None else self.second_order
+        tape = self._products_of_all_rows if kept is None else self.second_order
         per_item = {"theta": theta, "x": x} | ({} if kept is None else {"kept": kept})
         return products(tape, directions, per_item, prior_weight=np.asarray(prior_weight))
 
@@ -112,9 +116,8 @@ class Loss:
         entries, small = np.flatnonzero(kept[layout.row_of_entry]), copy.copy(self)
         theta, x = self.generic_points[:1], self.inputs.graphs.observed[None]
         try:
-            vars(small)["_on_all_rows"] = tuple(
-                thinned(tape, layout.n_rows, every) for tape in self._on_all_rows
-            )
+            for name in ("_score_of_all_rows", "_products_of_all_rows"):
+                vars(small)[name] = thinned(getattr(self, name), layout.n_rows, every)
             vars(small)["plan"] = self.plan
             found = (
                 small.value_and_score(theta, x[:, entries])[1],
@@ -171,6 +174,6 @@ def products(tape: Tape, directions: Array, per_item: dict[str, Array], **shared
     out = np.empty((count, *directions.shape))
     for items in batches(count, tape.width * len(directions), 1 << 18):
         given = {name: values[items, None] for name, values in per_item.items()}
-        for some in batches(len(directions), tape.width, 1 << 20):
+        for some in batches(len(directions), tape.width, 1 << 22):
             (out[items, some],) = tape(direction=directions[some], **given, **shared)
     return out

@@ -118,7 +118,8 @@ def collect(
 ) -> Record:
     """Consume a run. Without `keep`, `on_batch` is the only one to see the copies."""
     residuals, size = Residuals(target), target.layout.size
-    own, contrast = residuals(target.observed), np.cos(np.arange(target.moving.sum()) ** 2)
+    own = residuals(target.observed)
+    contrast = np.cos(np.arange(own.size) ** 2)
 
     def summaries(z: Array) -> Stats:
         return {

@@ -7,13 +7,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.arrays import Array, batches
 from acss_ppl.density.target import Target
-from acss_ppl.parallel import stop_if_cancelled
+from acss_ppl.parallel import ordered_map, stop_if_cancelled
 
 Stats = dict[str, Array]
 Kernel = Callable[[Array, np.random.Generator], tuple[Array, Stats]]
 """Moves each row of x independently, reversibly for the target's `guide_logp`. It keeps no state."""
+
+
+_WORTH_A_THREAD = 1 << 14
+"""In numbers. Smaller chains run best as one batch."""
+
+
+@dataclass(frozen=True)
+class Confined:
+    """A round that moves only within a region. That keeps it reversible, and outside it costs nothing."""
+
+    kernel: Kernel
+    contains: Callable[[Array, Array], Array]
+    """From data sets and their deferred factors."""
 
 
 def accept_or_stay(
@@ -29,6 +42,33 @@ def accept_or_stay(
         np.where(accepted, proposed, current),
         stats | {"rounds_refused": ~accepted},
     )
+
+
+def _within(
+    target: Target, confined: Confined, x: Array, current: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    inside = np.flatnonzero(confined.contains(x, current))
+    if inside.size:
+        moved, theirs, _ = accept_or_stay(target, confined.kernel, x[inside], current[inside], rng)
+        stays = confined.contains(moved, theirs)
+        x, current = x.copy(), current.copy()
+        x[inside[stays]], current[inside[stays]] = moved[stays], theirs[stays]
+    return x, current
+
+
+def on_cores(kernel: Kernel, cores: int) -> Kernel:
+    """Long chains are shared out. How they are cut does not depend on the cores, so neither do they."""
+
+    def shared(x: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
+        parts = list(batches(len(x), x.shape[1], max(_WORTH_A_THREAD, x.shape[1] * 2)))
+        if len(parts) == 1:
+            return kernel(x, rng)
+        tasks = list(zip(parts, rng.spawn(len(parts)), strict=True))
+        done = list(ordered_map(lambda task: kernel(x[task[0]], task[1]), tasks, cores))
+        stats = {name: np.concatenate([own[name] for _, own in done]) for name in done[0][1]}
+        return np.vstack([moved for moved, _ in done]), stats
+
+    return shared
 
 
 def _summed(first: Stats, second: Stats) -> Stats:
@@ -50,7 +90,7 @@ class Path:
     """A reversible kernel for the whole target, so the way to the hub is the way to a copy."""
 
     target: Target
-    rounds: Sequence[Kernel]
+    rounds: Sequence[Kernel | Confined]
     laps: int = 1
     """How often the rounds are run, each time with a fresh solve."""
 
@@ -79,8 +119,12 @@ class Path:
 
     def without_fresh_solves(self, x: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
         starts = x[:1] if (x == x[0]).all() else x  # Spokes share their hub.
-        current, totals = self.target.deferred_logp(starts), Stats()
+        current, totals = np.broadcast_to(self.target.deferred_logp(starts), len(x)), Stats()
         for kernel in self.rounds:
-            x, current, stats = accept_or_stay(self.target, kernel, x, current, rng)
-            totals = _summed(totals, stats)
-        return x, totals | {"acceptance_rate": totals["acceptance_rate"] / len(self.rounds)}
+            if isinstance(kernel, Confined):
+                x, current = _within(self.target, kernel, x, current, rng)
+            else:
+                x, current, stats = accept_or_stay(self.target, kernel, x, current, rng)
+                totals = _summed(totals, stats)
+        n_counted = sum(not isinstance(kernel, Confined) for kernel in self.rounds)
+        return x, totals | {"acceptance_rate": totals["acceptance_rate"] / n_counted}

@@ -12,7 +12,6 @@ from acss_ppl.samplers.chain import Kernel
 from acss_ppl.samplers.coordinates import Coordinates
 from acss_ppl.samplers.metropolis import RowMetropolis
 from acss_ppl.samplers.pymc_nuts import PymcEngine
-from acss_ppl.samplers.redraws import RedrawSweeps
 from acss_ppl.samplers.sitewise import SiteMetropolis
 from acss_ppl.samplers.stan_nuts import StanEngine
 from acss_ppl.samplers.tuning import Tuned, tune_metropolis, tune_nuts, tune_redraws
@@ -46,19 +45,19 @@ def _suits_sweeps(density: FittedDensity) -> bool:
 
 
 def tuned_kernel(
-    target: Target, sampler: str, n_rounds: int | None, rng: np.random.Generator
+    target: Target, sampler: str, n_rounds: int | None, rng: np.random.Generator, cores: int = 1
 ) -> tuple[str, Tuned]:
     """The name of the sampler that serves `target`, and its frozen path."""
     fitted = target if isinstance(target, FittedDensity) else None
     if sampler in ("auto", "metropolis") and fitted is not None and suits_redraws(fitted):
-        return "metropolis", tune_redraws(target, RedrawSweeps(fitted), n_rounds, rng)
+        return "metropolis", tune_redraws(fitted, n_rounds, rng, cores)
     if sampler == "auto" and fitted is not None and _suits_sweeps(fitted):
         sampler = "metropolis"
     if fitted is not None and fitted.is_continuous and sampler != "metropolis":
         coordinates = Coordinates(fitted)
         if sampler != "pymc":
             try:
-                return "stan", tune_nuts(target, StanEngine(coordinates), n_rounds, rng)
+                return "stan", tune_nuts(target, StanEngine(coordinates), n_rounds, rng, cores)
             except StanUnavailable as error:
                 if sampler == "stan":
                     raise ValueError(

@@ -18,6 +18,7 @@ from acss_ppl.samplers.chain import Stats
 from acss_ppl.samplers.moves import BlockMoves, like_pairs
 from acss_ppl.tape import Tape
 from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.sharing import with_shared_powers
 
 
 class RowMetropolis:
@@ -27,8 +28,8 @@ class RowMetropolis:
         builder = Builder()
         scores = row_scores(likelihood, density.fit.theta, density.fit.whitener, draws[:8], builder)
         terms = likelihood.rows.bind(builder, theta=density.factors.generating_theta)
-        self._tape = Tape(terms.outputs + scores.features.outputs)
-        self._loadings = np.ascontiguousarray(scores.loadings)
+        self._tape = with_shared_powers(Tape(terms.outputs + scores.features.outputs))
+        self._loadings = np.array(scores.loadings, order="C")
         self._owner = layout.row_of_entry if layout.n_rows < layout.size else slice(None)
 
         scale, sizes = spread(draws), self._evaluate(draws[:40])[1].std(axis=1).T
@@ -84,11 +85,10 @@ class RowMetropolis:
                 accepted = scan_rows(
                     log_ratio,
                     new_features - features,
-                    self._loadings,
-                    self._partners,
-                    matching,
+                    self._loadings[None],
                     residual,
                     rng,
+                    self._partners[matching] if sweep == "exchange" else None,
                 )
             changed += (accepted[:, self._owner] & (proposal != x)).mean(axis=1)
             x[:] = np.where(accepted[:, self._owner], proposal, x)

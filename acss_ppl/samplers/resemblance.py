@@ -8,12 +8,18 @@ from acss_ppl.arrays import Array
 from acss_ppl.density.target import Target
 from acss_ppl.likelihood.marginals import spread
 
+_MOST_ENTRIES = 20_000
+"""So many measure a resemblance to within 0.01."""
+
 
 class Residuals:
     """Standardised residuals of the entries that move, with long tails drawn in."""
 
     def __init__(self, target: Target) -> None:
-        self._moving = slice(None) if target.moving.all() else target.moving
+        moving = np.flatnonzero(target.moving)
+        if moving.size > _MOST_ENTRIES:
+            moving = np.sort(target.private_rng("entries").permutation(moving)[:_MOST_ENTRIES])
+        self._moving = slice(None) if moving.size == target.moving.size else moving
         draws = target.reference[:, self._moving]
         low, self._centre, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
         self._scale = np.where(high > low, np.minimum(high - low, spread(draws)), spread(draws))

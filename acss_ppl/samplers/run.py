@@ -9,12 +9,12 @@ from functools import partial
 import joblib
 import numpy as np
 
-from acss_ppl.arrays import Array, batches
+from acss_ppl.arrays import Array
 from acss_ppl.density.target import Target
 from acss_ppl.errors import require_choice, require_count
 from acss_ppl.parallel import ordered_map, single_threaded_blas
 from acss_ppl.samplers import schemes
-from acss_ppl.samplers.chain import Path
+from acss_ppl.samplers.chain import Path, on_cores
 from acss_ppl.samplers.kernels import SAMPLERS, tuned_kernel
 from acss_ppl.samplers.weighted import Proposal, weighted
 
@@ -79,7 +79,7 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
             'sampler="exact" needs a conditional distribution in closed form, such as that of a '
             'linear model with normal errors of known variance. Use sampler="auto".'
         )
-    sampler, tuned = tuned_kernel(target, options.sampler, options.n_rounds, pilot_rng)
+    sampler, tuned = tuned_kernel(target, options.sampler, options.n_rounds, pilot_rng, cores)
     if options.scheme == "serial":
         copies = schemes.serial(tuned.path, target.observed, n_copies, copies_rng)
     else:
@@ -98,14 +98,8 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
 
 
 def _continue_pilot(path: Path, x: Array, rng: np.random.Generator, cores: int) -> Iterator[Array]:
-    # Small chains run best as one batch. Large ones are worth sharing among the cores.
-    parts = list(batches(len(x), x.shape[1]))
-    streams = rng.spawn(len(parts))
-
-    def advance(k: int) -> Array:
-        return path.without_fresh_solves(x[parts[k]], streams[k])[0]
-
+    kernel = on_cores(path.without_fresh_solves, cores)
     for _ in range(_DIAGNOSTIC_DRAWS):
         with single_threaded_blas():
-            x = np.vstack(list(ordered_map(advance, range(len(parts)), cores)))
+            x = kernel(x, rng)[0]
         yield x

@@ -13,10 +13,13 @@ from acss_ppl.samplers.coordinates import Coordinates
 from acss_ppl.tape import Tape
 from acss_ppl.tape.analysis import within_bounds
 from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.condensing import condensed
 from acss_ppl.tape.stan import NotPrintable, print_log_density
 from acss_ppl.tape.stanli_runtime import StanUnavailable, fewest_threads, load, model_of
 
 _COLUMNS = ["accept_stat__", "n_leapfrog__", "divergent__", "stepsize__"]
+_MOST_BRANCHES = 2000
+"""With more, PyMC's NUTS on the tape is quicker."""
 
 
 class StanEngine:
@@ -29,7 +32,9 @@ class StanEngine:
             density.factors.cheapest_guide(points[0]), density.lower, density.upper
         )
         try:
-            self._program = print_log_density(coordinates.log_density(guide), coordinates.size)
+            self._program = print_log_density(
+                condensed(coordinates.log_density(guide)), coordinates.size, _MOST_BRANCHES
+            )
             z, (from_stan,) = self._sample(coordinates.from_data(points), 1e-9, 1, 1, ["lp__"])
         except NotPrintable as error:
             raise StanUnavailable(

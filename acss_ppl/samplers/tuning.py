@@ -12,7 +12,8 @@ import numpy as np
 from acss_ppl.arrays import Array
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
-from acss_ppl.samplers.chain import Kernel, Path, accept_or_stay, sandwich
+from acss_ppl.samplers.chain import Confined, Kernel, Path, accept_or_stay, on_cores, sandwich
+from acss_ppl.samplers.coordinates import Coordinates
 from acss_ppl.samplers.metropolis import RowMetropolis
 from acss_ppl.samplers.nuts import Engine, Nuts
 from acss_ppl.samplers.redraws import RedrawSweeps
@@ -28,6 +29,8 @@ _FEWEST_FOR_OUTLIERS = 7
 """Rounds of small steps that bring a gross outlier in."""
 _LEFT_REFUSED, _MOST_LAPS = 0.15, 40
 """The share of copies that may be refused on every lap, well under the 25% that draws a warning."""
+_USUAL = 0.95
+"""Short moves are made beyond this quantile of the largest coordinate, or of the determinant."""
 _SLOW = 10
 """A path that needs more rounds than this gets deeper trees, and redraws around them."""
 _HALF_AN_ORBIT = 2.8
@@ -47,12 +50,12 @@ class Tuned:
 
 
 def tune_nuts(
-    target: Target, engine: Engine, n_rounds: int | None, rng: np.random.Generator
+    target: Target, engine: Engine, n_rounds: int | None, rng: np.random.Generator, cores: int = 1
 ) -> Tuned:
     x, step_size, tried = target.starts(_N_CHAINS), _first_step_size(engine), []
     turns, last_error = 0, 0.0
     for _ in range(8 * _WARM_UP):
-        x, stats = Nuts(engine, step_size)(x, rng)
+        x, stats = on_cores(Nuts(engine, step_size, _depth(step_size)), cores)(x, rng)
         error = stats["acceptance_rate"].mean() - _TARGET_ACCEPTANCE
         # Kesten's rule: the gain falls only once the error has changed sign.
         turns += int(error * last_error < 0)
@@ -64,18 +67,41 @@ def tune_nuts(
         if len(tried) >= _WARM_UP and (turns >= 3 or step_size == _LONGEST_STEP):
             break
     step_size = float(np.exp(np.mean(np.log(tried[-5:]))))
-    # Near a standard normal, half an orbit forgets the start; NUTS would often double that.
-    depth = int(np.clip(np.ceil(np.log2(_HALF_AN_ORBIT / step_size + 1)), 3, Nuts.max_depth))
-    kernel: Kernel = Nuts(engine, step_size, depth)
-    draws, length = _measure(target, kernel, x, rng)
+    kernel: Kernel = Nuts(engine, step_size, _depth(step_size))
+    draws, length = _measure(target, on_cores(kernel, cores), x, rng)
     if length > _SLOW:
         kernel, density = Nuts(engine, step_size), engine.coordinates.density
         if density.likelihood.has_independent_rows:
             # NUTS cannot carry a row across the gap between a mixture's modes; a redraw can.
             kernel = sandwich(RowMetropolis(density, rng), kernel)
-        draws, length = _measure(target, kernel, draws[:, -1], rng)
-    careful = [Nuts(engine, step_size / divisor, max_depth=3) for divisor in (8, 3)]
-    return _tuned(target, careful, kernel, n_rounds or length, draws, step_size=step_size)
+        draws, length = _measure(target, on_cores(kernel, cores), draws[:, -1], rng)
+    careful: list[Kernel] = [Nuts(engine, step_size / divisor, max_depth=3) for divisor in (8, 3)]
+    ends = _only_where_unusual(careful, engine.coordinates, draws)
+    return _tuned(target, ends, kernel, n_rounds or length, draws, step_size=step_size)
+
+
+def _depth(step_size: float) -> int:
+    """Near a standard normal, half an orbit forgets the start; NUTS would often double that."""
+    return int(np.clip(np.ceil(np.log2(_HALF_AN_ORBIT / step_size + 1)), 3, Nuts.max_depth))
+
+
+def _only_where_unusual(
+    careful: list[Kernel], coordinates: Coordinates, draws: Array
+) -> Sequence[Kernel | Confined]:
+    """Where the pilot went, the tuned step works. Among bounds, short moves help everywhere."""
+    density, points = coordinates.density, draws[:, ::2].reshape(-1, draws.shape[-1])
+    if density.is_restricted:
+        return careful
+
+    def signs(x: Array, deferred: Array) -> Array:
+        return np.column_stack([np.abs(coordinates.from_data(x)).max(axis=1), deferred])
+
+    usual = signs(points, density.deferred_logp(points))
+    limits = np.quantile(usual, _USUAL, axis=0, method="higher")
+    return [
+        Confined(kernel, lambda x, deferred: (signs(x, deferred) > limits).any(axis=1))
+        for kernel in careful
+    ]
 
 
 def _first_step_size(engine: Engine) -> float:
@@ -104,14 +130,19 @@ def tune_metropolis(
 
 
 def tune_redraws(
-    target: Target, sweeps: RedrawSweeps, n_rounds: int | None, rng: np.random.Generator
+    target: FittedDensity, n_rounds: int | None, rng: np.random.Generator, cores: int = 1
 ) -> Tuned:
     """The whole path is one round, so that the determinant is taken once."""
-    first = sweeps(target.starts(_N_CHAINS), rng, n_redraws=2)[0]
-    chains = np.stack([first, sweeps(first, rng)[0]], axis=1)
+    picks_by_value = any(
+        node.op == "take" and "x" in node.args[1].inputs for node in target.likelihood.rows.nodes
+    )
+    are_categories = picks_by_value and len(target.layout.blocks) == 1
+    sweeps = RedrawSweeps(target, has_tails=not (are_categories or _is_binary(target)))
+    first = on_cores(partial(sweeps, n_redraws=2), cores)(target.starts(_N_CHAINS), rng)[0]
+    chains = np.stack([first, on_cores(sweeps, cores)(first, rng)[0]], axis=1)
     length = n_rounds or _rounds_to_forget(target, chains, lag=1, fewest=1)
     core = partial(sweeps, n_redraws=length)
-    path = Path(target, [partial(core, with_steps=not _is_binary(target))])
+    path = Path(target, [partial(core, with_steps=True)])
     return Tuned(path, Path(target, [core]), chains[:, 1:], {"n_rounds": length})
 
 
@@ -126,7 +157,7 @@ def _is_binary(target: Target) -> bool:
 
 def _tuned(
     target: Target,
-    careful: Sequence[Kernel],
+    careful: Sequence[Kernel | Confined],
     kernel: Kernel,
     length: int,
     draws: Array,

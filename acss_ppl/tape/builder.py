@@ -61,6 +61,8 @@ class Builder:
             return self.sum(args[0], node.attr)
         if node.op == "matmul":
             return self.matmul(*args)
+        if node.op == "gather":
+            return self.gather(args[0], node.attr)
         if node.op in ("take", "put") and args[1].is_constant:
             places, size = args[1].attr, args[0].size if node.op == "take" else node.size
             if np.all((places >= 0) & (places < size)):
@@ -107,7 +109,9 @@ class Builder:
     def gather(self, a: Node, index: Array) -> Node:
         """Entries of the flattened `a`, laid out like `index`."""
         picked, places = self.flat(a), index.ravel().astype(np.intp)
-        if not np.array_equal(places, np.arange(a.size)):
+        if picked.op == "gather":
+            picked, places = picked.args[0], picked.attr[places]
+        if not np.array_equal(places, np.arange(picked.size)):
             picked = self.node("gather", [picked], places.shape, places)
         return self.reshape(picked, index.shape)
 
@@ -190,7 +194,8 @@ class Builder:
             condition, if_true, if_false = args
             if condition.is_constant and condition.size == 1:
                 return if_true if condition.attr.item() else if_false
-            return if_true if if_true is if_false else None
+            are_zero = _equals(if_true, 0) and _equals(if_false, 0)  # One may be minus zero.
+            return if_true if if_true is if_false or are_zero else None
         if op in ("and", "or"):
             for fixed, other in (args, args[::-1]):
                 if fixed.is_constant and fixed.size == 1:

@@ -80,6 +80,20 @@ def _log1mexp(x: Array) -> Array:
     return np.where(x < -math.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
+_WORTH_A_LOOK = 2000
+"""From so many numbers on, looking for a shortcut costs far less than the step."""
+
+
+def _switch(condition: Array, if_true: Array, if_false: Array) -> Array:
+    """Most conditions only guard the support, and so hold everywhere or nowhere."""
+    if max(condition.size, if_true.size, if_false.size) >= _WORTH_A_LOOK:
+        picked = if_true if condition.all() else None if condition.any() else if_false
+        if picked is not None and if_true.dtype == if_false.dtype:
+            shape = np.broadcast_shapes(condition.shape, if_true.shape, if_false.shape)
+            return picked if picked.shape == shape else np.broadcast_to(picked, shape)
+    return np.where(condition, if_true, if_false)
+
+
 ELEMENTWISE: dict[str, Step] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide,
     "pow": np.float_power, "sqr": np.square, "sqrt": np.sqrt, "abs": np.abs, "sign": np.sign,
@@ -89,7 +103,7 @@ ELEMENTWISE: dict[str, Step] = {
     "erf": special.erf, "erfc": special.erfc, "erfcx": special.erfcx,
     "sin": np.sin, "cos": np.cos, "tanh": np.tanh, "sinh": np.sinh, "cosh": np.cosh,
     "arctan": np.arctan, "arcsinh": np.arcsinh,
-    "maximum": np.maximum, "minimum": np.minimum, "switch": np.where,
+    "maximum": np.maximum, "minimum": np.minimum, "switch": _switch,
     "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal,
     "eq": np.equal, "neq": np.not_equal, "isnan": np.isnan, "isinf": np.isinf,
     "and": np.logical_and, "or": np.logical_or, "invert": np.logical_not,
@@ -211,18 +225,18 @@ def _invert_lower(matrices: Array) -> Array:
 
 def _take(values: Array, places: Array) -> Array:
     """Entries of flat `values` at flat `places`, both batched. A place out of range gives NaN."""
-    lead, size = np.broadcast_shapes(values.shape[:-1], places.shape[:-1]), values.shape[-1]
-    picked = np.take_along_axis(
-        np.broadcast_to(values, (*lead, size)),
-        np.broadcast_to(np.clip(places, 0, size - 1).astype(np.intp), lead + places.shape[-1:]),
-        axis=-1,
-    )
-    return np.where((places >= 0) & (places < size), picked, np.nan)
+    size, is_inside = values.shape[-1], (places >= 0) & (places < values.shape[-1])
+    are_all_inside = is_inside.all()
+    index = (places if are_all_inside else np.where(is_inside, places, 0)).astype(np.intp)
+    if values.ndim > 1:
+        index = index + size * np.arange(values.size // size).reshape(*values.shape[:-1], 1)
+    picked = values.take(index)
+    return picked if are_all_inside else np.where(is_inside, picked, np.nan)
 
 
 def _put(values: Array, places: Array, size: int) -> Array:
     """Zeros of length `size`, with each of `values` added at its place. Both are batched."""
-    values, places = np.broadcast_arrays(values, np.clip(places, 0, size - 1).astype(np.intp))
+    values, places = np.broadcast_arrays(values, places.clip(0, size - 1).astype(np.intp))
     count = values.size // values.shape[-1]
     offsets = size * np.arange(count).reshape(*values.shape[:-1], 1)
     return np.bincount((places + offsets).ravel(), values.ravel(), count * size).reshape(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,15 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
+from pytensor.scalar import Softplus
 from pytensor.tensor.elemwise import Elemwise
 
 from acss_ppl.tape.fallback import compiled, performer, typed, ufunc_of
+
+
+def _ufunc(scalar: Any) -> Any:
+    # PyTensor's softplus takes one number at a time, which on many rows would outlast the fit.
+    return partial(np.logaddexp, 0.0) if isinstance(scalar, Softplus) else ufunc_of(scalar)
 
 
 def evaluate(outputs: Sequence[Variable], inputs: Mapping[Variable, Any]) -> list[Any]:
@@ -34,7 +40,7 @@ def evaluate(outputs: Sequence[Variable], inputs: Mapping[Variable, Any]) -> lis
             elif isinstance(op, Elemwise) and len(apply.outputs) == 1:
                 # `perform` would look for a C compiler first. In double precision, as tapes run.
                 wide = [v.astype(float) if "float" in apply.outputs[0].dtype else v for v in values]
-                ufunc = ufunc_of(op.scalar_op)
+                ufunc = _ufunc(op.scalar_op)
                 is_chained = (
                     isinstance(ufunc, np.ufunc) and len(wide) > ufunc.nin
                 )  # As a + b + c is.

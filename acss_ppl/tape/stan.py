@@ -31,8 +31,6 @@ _BRANCHES = {
     "invert": "{0} == 0 ? 1.0 : 0.0",
     **{op: f"{{0}} {symbol} {{1}} ? 1.0 : 0.0" for op, symbol in _TESTS.items()},
 }
-_MOST_BRANCHES = 6000
-"""stanli takes a quarter of a microsecond for each. With more, compiling the model is quicker."""
 _LONGEST_UNROLLED_AXIS = 16
 
 
@@ -54,12 +52,12 @@ class StanProgram:
         return self.code
 
 
-def print_log_density(tape: Tape, size: int, *, branches: bool = False) -> StanProgram:
+def print_log_density(tape: Tape, size: int, most_branches: int) -> StanProgram:
     """The program whose target is the tape's one output, over an unconstrained vector `z`.
 
-    Without `branches`, a tape that branches on its input is refused: Stan takes those entry by entry.
+    stanli takes branches entry by entry, in a quarter of a microsecond each, so too many are refused.
     """
-    printer = _Printer(branches)
+    printer = _Printer(most_branches)
     return printer.program(f"vector[{size}] z;", [printer.text(tape.outputs[0])])
 
 
@@ -96,8 +94,8 @@ def with_fixed_entries(build: Builder, free: Node, observed: Array, moving: Arra
 class _Printer:
     """A node of one entry is a Stan real; any other is a vector."""
 
-    def __init__(self, branches: bool = False) -> None:
-        self.branches, self.n_branches = branches, 0
+    def __init__(self, most_branches: int = 0) -> None:
+        self.most_branches, self.n_branches = most_branches, 0
         self.declarations: list[str] = []
         self.statements: list[str] = []
         self.data: dict[str, Any] = {}
@@ -223,7 +221,7 @@ class _Printer:
 
     def branch(self, op: str, args: list[Node], size: int) -> str:
         self.n_branches += size
-        if self.n_branches > _MOST_BRANCHES:
+        if self.n_branches > self.most_branches:
             raise NotPrintable("too many branches")
         entries = [self.text(arg) + "[i]" * (arg.size > 1) for arg in args]
         choice = _BRANCHES[op].format(*entries)
@@ -249,10 +247,10 @@ class _Printer:
             )
             return self.picked(both, np.arange(node.size) + node.size * (args[0].attr.ravel() == 0))
         if (
-            op == "erfcx" and self.branches
+            op == "erfcx" and self.most_branches
         ):  # It underflows beyond 26, and Stan then rejects the point.
             return f"exp(square({self.text(args[0])}) + log(erfc({self.text(args[0])})))"
-        if op in _BRANCHES and self.branches:
+        if op in _BRANCHES and self.most_branches:
             return self.branch(op, args, node.size)
         if op not in _FUNCTIONS and op not in ("add", "sub", "mul", "truediv", "sign"):
             kind = (

@@ -18,10 +18,13 @@ from acss_ppl.likelihood.latents import Latent
 from acss_ppl.tape import Node, Tape
 from acss_ppl.tape.analysis import within_bounds
 from acss_ppl.tape.builder import Builder
+from acss_ppl.tape.condensing import condensed
 from acss_ppl.tape.stan import NotPrintable, print_log_density
 from acss_ppl.tape.stanli_runtime import StanUnavailable, fewest_threads, load, model_of
 
 N_CHAINS = 2
+_MOST_BRANCHES = 6000
+"""With more, compiling the model for PyMC is quicker."""
 _LARGEST_DENSE_METRIC = 15
 """A short warm-up can learn every correlation among so few parameters."""
 
@@ -145,11 +148,11 @@ def sample_with_stan(
         within_bounds(log_posterior, -everywhere, everywhere).feed(build, theta=theta).outputs
     )
     target, inits = (
-        Tape([build.elementwise("add", value, jacobian)]),
+        condensed(Tape([build.elementwise("add", value, jacobian)])),
         coordinates.z_of(starts, straighten),
     )
     try:
-        fit = model_of(print_log_density(target, coordinates.size, branches=True)).sample(
+        fit = model_of(print_log_density(target, coordinates.size, _MOST_BRANCHES)).sample(
             chains=len(inits),
             inits=inits,
             seed=seed,

@@ -22,6 +22,7 @@ def minimize(
     tolerance: float = 1e-8,
     goal: Goal | None = None,
     max_steps: int = 300,
+    has_many_rows: bool = False,
 ) -> Array:
     """Descend from `start` in the coordinates `free`, until the Newton decrement² is below `tolerance`."""
     theta = np.array(np.broadcast_to(start, objective.tilt.shape))
@@ -31,7 +32,9 @@ def minimize(
     if free.size:
         with np.errstate(all="ignore"):
             for part in batches(len(theta), free.size**2, 1 << 21):
-                _descend(objective[part], theta[part], free, tolerance, goal, max_steps)
+                _descend(
+                    objective[part], theta[part], free, tolerance, goal, max_steps, has_many_rows
+                )
     return theta
 
 
@@ -42,6 +45,7 @@ def _descend(
     tolerance: float,
     goal: Goal | None,
     max_steps: int,
+    has_many_rows: bool,
 ) -> None:
     value, score = objective.value_and_score(theta)
     score = score[:, free]
@@ -62,6 +66,10 @@ def _descend(
         step = -_times(inverse[live], score[live])
         slope = row_dot(step, score[live])
         going = slope < -tolerance
+        if has_many_rows and goal is not None:
+            landed = goal.is_landed_on(theta[live], step)
+            theta[live[landed]] = goal.theta
+            going &= ~landed
         live, step, slope = live[going], step[going], slope[going]
         if live.size == 0:
             return

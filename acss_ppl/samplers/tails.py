@@ -1,0 +1,127 @@
+"""Steps for the few values that lie far out. No redraw can replace a gross outlier: the score would jump.
+
+A value stays in its tail, so the steps choose the same entries forwards and backwards.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acss_ppl.arrays import Array, batches
+from acss_ppl.density.fitted import FittedDensity
+from acss_ppl.likelihood.marginals import spread
+from acss_ppl.tape import Tape
+from acss_ppl.tape.entrywise import entrywise
+
+_TAIL = 3.0
+"""In standard deviations. Nearer in, redraws are mostly accepted."""
+_SHORTEST, _LONGEST = 0.03, 3.0
+"""Of the log distance into the tail. The noise can absorb the shortest even for the largest outlier."""
+_INWARDS = 0.8
+_N_SWEEPS = 4
+"""An outlier meets four times as many on its way to a copy, and nearly always moves in."""
+
+
+class TailSteps:
+    def __init__(self, density: FittedDensity, features_and_terms: Tape, loadings: Array) -> None:
+        self._density, self._tape, self._loadings = density, features_and_terms, loadings
+        self._layout = layout = density.layout
+        self._entrywise = entrywise(features_and_terms, layout.size)
+        self._low, self._high = _edges(density)
+        self._first_entries = np.unique(layout.row_of_entry, return_index=True)[1]
+
+    def __call__(
+        self, x: Array, features: Array, residual: Array, rng: np.random.Generator
+    ) -> None:
+        """Update all three in place."""
+        from acss_ppl.samplers.scan import scan_rows  # Numba loads only for models that need it.
+
+        chain, entry = self._far_out(x, rng)
+        if chain.size == 0:
+            return
+        row, values = self._layout.row_of_entry[entry], x[chain, entry]
+        # Each chain's entries side by side, padded with moves that are never accepted.
+        place = np.arange(chain.size) - np.searchsorted(chain, chain)
+        log_ratio = np.full((len(x), place.max() + 1), -np.inf)
+        change = np.zeros((len(features), *log_ratio.shape))
+        loadings = np.zeros(log_ratio.shape + self._loadings.shape[1:])
+        loadings[chain, place] = self._loadings[row]
+        current = self._evaluate(x, chain, entry, values)
+        for _ in range(_N_SWEEPS):
+            with np.errstate(all="ignore"):
+                proposal, bias = self._propose(values, entry, rng)
+                proposed = self._evaluate(x, chain, entry, proposal)
+                gain = proposed[-1] - current[-1] + bias
+                log_ratio[chain, place] = np.where(gain < np.inf, gain, -np.inf)
+                change[:, chain, place] = proposed[:-1] - current[:-1]
+            accepted = scan_rows(log_ratio, change, loadings, residual, rng)
+            values = np.where(accepted[chain, place], proposal, values)
+            current = np.where(accepted[chain, place], proposed, current)
+        x[chain, entry], features[:, chain, row] = values, current[:-1]
+
+    def _far_out(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        is_far, support = (x < self._low) | (x > self._high), self._density.support
+        if support.atoms.size:  # A density cannot be compared with a point mass.
+            is_far &= ~support.is_atom(x)
+        if self._layout.n_rows < self._layout.size:  # One entry of each row, at random.
+            lots = rng.random(x.shape) * is_far
+            best = np.maximum.reduceat(lots, self._first_entries, axis=1)
+            is_far &= lots == best[:, self._layout.row_of_entry]
+        return np.divmod(np.flatnonzero(is_far), x.shape[1])
+
+    def _evaluate(self, x: Array, chain: Array, entry: Array, values: Array) -> Array:
+        """The features and then the log-likelihood of the rows that hold these values."""
+        if self._entrywise is not None:
+            return np.stack(self._entrywise(values, entry), dtype=float)
+        x, row = x.copy(), self._layout.row_of_entry[entry]
+        x[chain, entry] = values
+        outputs = self._tape.batched(x.shape[:1], x=x)
+        return np.stack([output[chain, row] for output in outputs], dtype=float)
+
+    def _propose(
+        self, values: Array, entry: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Scale each value's distance into its tail, or towards a bound its odds. Also log q(back)/q."""
+        density, is_high = self._density, values > self._high[entry]
+        sign, is_discrete = np.where(is_high, 1.0, -1.0), self._layout.is_discrete[entry]
+        edge = np.where(is_high, self._high[entry], self._low[entry])
+        bound = np.where(is_high, density.upper[entry], density.lower[entry])
+        is_inwards, size, jitter = rng.random((3, values.size))
+        is_inwards = np.where(is_inwards < _INWARDS, 1.0, -1.0)
+        log_factor = -is_inwards * _SHORTEST * (_LONGEST / _SHORTEST) ** size
+        factor = np.exp(log_factor)
+        # A count stands for a point spread evenly over its unit cell.
+        distance = sign * (values - edge) + is_discrete * (jitter - 0.5)
+        share = distance / np.abs(bound - edge)
+        stretch = factor / (1 + share * (factor - 1))
+        proposal = edge + sign * distance * stretch
+        # Measured from a near bound, a value keeps its digits.
+        proposal = np.where(share > 0.5, bound + (values - bound) * stretch / factor, proposal)
+        proposal = np.where(is_discrete, np.rint(proposal), proposal)
+        bias = 2 * np.log(stretch) - log_factor - is_inwards * np.log(_INWARDS / (1 - _INWARDS))
+        is_inside = (sign * (proposal - edge) > 0) & (sign * (bound - proposal) > 0)
+        return proposal, np.where(is_inside & (values != bound), bias, -np.inf)
+
+
+def _edges(density: FittedDensity) -> tuple[Array, Array]:
+    """Where each entry's tails begin. Towards a bound that is judged on the log scale too."""
+    draws, is_discrete = density.reference, density.layout.is_discrete
+    low, high = np.empty((2, draws.shape[1]))
+    for part in batches(draws.shape[1], len(draws)):
+        some, lower, upper = draws[:, part], density.lower[part], density.upper[part]
+        centre, reach = some.mean(axis=0), _TAIL * spread(some)
+        low[part] = np.fmax(centre - reach, lower + _least_gap(some - lower))
+        high[part] = np.fmin(centre + reach, upper - _least_gap(upper - some))
+    return (
+        np.where(is_discrete, np.floor(low) + 0.5, low),
+        np.where(is_discrete, np.ceil(high) - 0.5, high),
+    )
+
+
+def _least_gap(gaps: Array) -> Array | float:
+    """NaN where there is no bound."""
+    if not np.isfinite(gaps[0]).any():
+        return np.nan
+    with np.errstate(invalid="ignore"):
+        logs = np.log(np.maximum(gaps, 1e-300))
+        return np.exp(logs.mean(axis=0) - _TAIL * logs.std(axis=0))
