@@ -86,7 +86,7 @@ _DECLARATIONS: dict[str, tuple[str, Callable[[], Any]]] = {
     "LogNormal": ("stan", lambda: pm.LogNormal("y", eta(), scale(), observed=POSITIVE)),
     "Beta": ("stan", lambda: pm.Beta("y", mu=pt.sigmoid(eta()), nu=scale(), observed=SHARE)),
     "SkewNormal": (
-        "pymc",
+        "stan",
         lambda: pm.SkewNormal("y", mu=eta(), sigma=scale(), alpha=1.0, observed=REAL),
     ),
     "MvNormal": (

@@ -19,8 +19,11 @@ from acss_ppl.estimators.score_noise import GroupNoise, ScoreNoise
 from acss_ppl.estimators.solvers.face import Stationary
 from acss_ppl.estimators.solvers.objective import Objective
 from acss_ppl.likelihood.hierarchy import Hierarchy
+from acss_ppl.likelihood.latents import ASKING_FOR_A_MODE
 from acss_ppl.likelihood.likelihood import Likelihood
 
+_TOO_MANY_FOR_A_MODE = 1000
+"""A mode costs d × d decompositions for each copy, and a draw costs none."""
 _ADVICE = "Sample it yourself, for longer or with firmer priors, and pass it as posterior=."
 
 
@@ -128,5 +131,10 @@ class PosteriorProblem(Problem):
 
 
 def needs_a_draw(hierarchy: Hierarchy) -> bool:
-    """Whether the model's structure leaves a joint mode missing or misleading."""
-    return bool(hierarchy.latents) or hierarchy.likelihood.irregularity is not None
+    """Whether the model's structure leaves a joint mode missing, misleading or out of reach."""
+    likelihood = hierarchy.likelihood
+    is_huge = likelihood.start.size >= _TOO_MANY_FOR_A_MODE and not any(
+        isinstance(rv.owner.op, ASKING_FOR_A_MODE) and likelihood.parameter(name).indices.size > 1
+        for name, rv in likelihood.graphs.sources.items()
+    )
+    return bool(hierarchy.latents) or likelihood.irregularity is not None or is_huge

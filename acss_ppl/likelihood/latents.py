@@ -31,6 +31,8 @@ from acss_ppl.tape import Tape
 from acss_ppl.tape.reach import reach
 
 WALKS = (RandomWalkRV, AutoRegressiveRV, EulerMaruyamaRV, GARCH11RV)
+ASKING_FOR_A_MODE = (LaplaceRV, FlatRV, HalfFlatRV)
+"""A Laplace prior asks for the lasso, and a flat one has no posterior to speak of."""
 _FEWEST_OFFSETS = 3
 """Two standard normals that something multiplies are more likely a line's coefficients."""
 _MANY_EFFECTS, _FEW_ROWS_EACH = 10, 10
@@ -109,12 +111,7 @@ def _is_standard(rv: Graph) -> bool:
 def _grows_with_the_data(likelihood: Likelihood, parameter: Parameter) -> bool:
     op, size = likelihood.graphs.sources[parameter.name].owner.op, math.prod(parameter.shape)
     n = likelihood.layout.size
-    # A Laplace prior asks for the lasso, and a flat one has no posterior to speak of.
-    if (
-        size < _MANY_EFFECTS
-        or size * _FEW_ROWS_EACH < n
-        or isinstance(op, LaplaceRV | FlatRV | HalfFlatRV)
-    ):
+    if size < _MANY_EFFECTS or size * _FEW_ROWS_EACH < n or isinstance(op, ASKING_FOR_A_MODE):
         return False
     return size == n or grouping_of(likelihood.rows, likelihood.start.size, parameter) is not None
 

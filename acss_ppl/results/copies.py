@@ -13,6 +13,7 @@ import numpy as np
 from acss_ppl.arrays import Array
 from acss_ppl.compat import to_arviz
 from acss_ppl.errors import warn
+from acss_ppl.progress import progress
 from acss_ppl.results import files
 from acss_ppl.results.datasets import arviz_groups, in_a_tree, names_of
 from acss_ppl.results.diagnostics import Diagnostics, summarise, with_arviz_checks
@@ -132,7 +133,8 @@ class Copies(PlainText):
         """`test` without raising the warnings. `null` holds the copies' values if they were not kept."""
         record = self.record
         context = cache(context)
-        values, plain = self._values(statistic, context, null)
+        with progress("Ranking", record.progressbar):
+            values, plain = self._values(statistic, context, null)
         weights, warnings = weights_of(self.log_weights), self.warnings
         ranking = rank(values, statistic.alternative, weights, plain)
         if not warnings and statistic.is_specific and ranking.is_absorbed:

@@ -16,6 +16,7 @@ from acss_ppl.likelihood.covariates import model_covariates
 from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.marginals import Marginals, gaussian_marginals
+from acss_ppl.progress import progress
 from acss_ppl.samplers.chain import Stats
 from acss_ppl.samplers.resemblance import Residuals, distance
 from acss_ppl.samplers.run import Run
@@ -46,6 +47,8 @@ class Record:
     """Reasons not to trust a test of weightsᵀx. A file does not hold them."""
     levels: Callable[[], tuple[Level, ...]] = tuple
     """The model's latent variables, with one copy for each of the data's. Drawn when first asked for."""
+    progressbar: bool = False
+    """Whether later work on the copies shows its progress, as drawing them did."""
 
 
 def context_of(target: Target) -> Context:
@@ -115,6 +118,7 @@ def collect(
     settings: dict[str, Any],
     keep: bool,
     on_batch: Callable[[Array], None],
+    progressbar: bool,
 ) -> Record:
     """Consume a run. Without `keep`, `on_batch` is the only one to see the copies."""
     residuals, size = Residuals(target), target.layout.size
@@ -164,7 +168,8 @@ def collect(
             return {
                 name: draws[: n_copies // 4 * 4].reshape(4, -1) for name, draws in of_copies.items()
             }
-        steps = [summaries(residuals(x)) for x in run.diagnostic_chains()]
+        with progress("Running the diagnostic chains", progressbar):
+            steps = [summaries(residuals(x)) for x in run.diagnostic_chains()]
         return {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
 
     return Record(
@@ -182,4 +187,5 @@ def collect(
         lambda: context_of(target),
         chains,
         target.doubts,
+        progressbar=progressbar,
     )

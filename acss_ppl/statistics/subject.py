@@ -17,6 +17,8 @@ FITTED = "the fitted values"
 MOST_COVARIATES = 50
 """The best of more would be mostly chance."""
 _MOST_CHANNELS = 20
+_LARGEST_SINGLE = 1e14
+"""The squares of any number of such residuals still add up in single precision."""
 _LEAST_VARIANCE_OF_A_COUNT = 0.1
 """Else one rare count, where the fit expects none, outweighs all the other rows."""
 
@@ -187,7 +189,10 @@ class Evidence:
 
     def _residuals(self, key: object, make: Callable[[], Array]) -> Array:
         dtype = self.subject.dtype
-        return self._once(key, lambda: self._adjust(make()).astype(dtype, copy=False))
+        largest = _LARGEST_SINGLE if dtype is np.float32 else np.inf
+        return self._once(
+            key, lambda: self._adjust(make()).clip(-largest, largest).astype(dtype, copy=False)
+        )
 
     @property
     def scores(self) -> Array:

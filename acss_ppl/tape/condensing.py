@@ -44,7 +44,12 @@ def _with_constants_outside(build: Builder, node: Node, args: list[Node]) -> Nod
 
     if node.op == "sqr" and args[0].inputs:
         scale, rest = _split("mul", args[0])
+        if rest.op == "truediv" and rest.args[1].size == 1 < rest.size:
+            squares = (build.elementwise("sqr", side) for side in rest.args)
+            return apply("mul", scale**2, build.elementwise("truediv", *squares))
         return apply("mul", scale**2, build.elementwise("sqr", rest))
+    if node.op == "sum" and args[0].inputs and node.size == 1:
+        return build.reshape(_total(build, np.ones(args[0].shape), args[0]), node.shape)
     if node.op == "sum" and args[0].inputs:
         scale, shifted = _split("mul", args[0])
         shift, rest = _split("add", shifted)
@@ -60,6 +65,26 @@ def _with_constants_outside(build: Builder, node: Node, args: list[Node]) -> Nod
             shift = shift + signs[fixed] * args[fixed].attr / scale
             return apply("mul", scale, apply("add", shift, rest))
     return None
+
+
+def _total(build: Builder, weights: Array, node: Node) -> Node:
+    """The weighted sum of all entries, with whatever is the same for each taken outside."""
+    each = build.elementwise
+    if node.size == 1:
+        return each("mul", build.constant(weights.sum()), build.reshape(node, ()))
+    scale, rest = _split("mul", node)
+    if rest is not node:
+        return _total(build, weights * scale, rest)
+    is_shared = [arg.size == 1 for arg in node.args]
+    if node.op in ("add", "sub") and (any(is_shared) or node.args[0].is_constant):
+        return each(node.op, *(_total(build, weights, arg) for arg in node.args))
+    if (node.op == "mul" and any(is_shared)) or (node.op == "truediv" and is_shared[1]):
+        sides = (
+            build.reshape(arg, ()) if arg.size == 1 else _total(build, weights, arg)
+            for arg in node.args
+        )
+        return each(node.op, *sides)
+    return build.sum(each("mul", build.constant(weights), node), range(weights.ndim))
 
 
 def _is_linear(node: Node) -> bool:
@@ -97,7 +122,8 @@ def _as_products(build: Builder, end: Node, new: dict[Node, Node]) -> Node:
         if (matrix := matrices.pop(node, None)) is None:
             continue
         if not _can_open(node, end.size):
-            terms.append(build.times(matrix, new[node]))
+            if (used := np.flatnonzero(matrix.any(axis=0))).size:
+                terms.append(build.times(matrix[:, used], build.gather(new[node], used)))
             continue
         at_zero = [arg.attr if arg.is_constant else np.zeros(arg.shape) for arg in node.args]
         offset += matrix @ np.ravel(step_of(node)(*at_zero))

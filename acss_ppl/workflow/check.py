@@ -71,9 +71,7 @@ def check(
     conditioned = condition_model(
         model, estimator, var_names, setting, seed, posterior, censoring_strata, effort
     )
-    predictive = (
-        None if posterior is None else predictive_draws(model, posterior, conditioned.layout, seed)
-    )
+    predictive = predictive_draws(model, posterior, conditioned.layout, seed, progressbar)
     report = run_check(
         conditioned, chosen, options, seed, progressbar, given, predictive, max_memory
     )

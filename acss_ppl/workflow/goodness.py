@@ -64,8 +64,8 @@ def goodness_of_fit(
         "two-sided" for a function.
     estimator
         What to condition on: `MAP()`, `Posterior()`, `MLE()`, `Penalized(...)` and so on. By default
-        `Posterior()` for a model with latent variables, discrete parameters, a change point, a kink or
-        a support that moves, and `MAP()` for any other.
+        `Posterior()` for a model with latent variables, discrete parameters, a change point, a kink,
+        a support that moves or a thousand parameters, and `MAP()` for any other.
     noise, sigma
         The size of the perturbation: `noise` in standard errors, or the paper's `sigma`. Less
         noise holds the level more tightly and makes sampling slower.
@@ -115,7 +115,7 @@ def goodness_of_fit(
         model, estimator, var_names, setting, seed, posterior, censoring_strata, effort
     )
     layout = conditioned.layout
-    predictive = None if posterior is None else predictive_draws(model, posterior, layout, seed)
+    predictive = predictive_draws(model, posterior, layout, seed, progressbar)
     result = run_test(
         conditioned, chosen, options, seed, progressbar, given, max_memory, closed_form=False
     )

@@ -200,7 +200,7 @@ def draw_copies(
         with progress("Tuning the sampler", progressbar):
             run = start_run(target, options, stream(seed, "copies"))
         with progress("Sampling copies", progressbar, n_copies, "copy") as bar:
-            record = collect(target, run, n_copies, settings, keep, on_batch)
+            record = collect(target, run, n_copies, settings, keep, on_batch, progressbar)
     levels = cache(lambda: _levels(target, n_copies, seed))
     return Copies(replace(record, warnings=(*record.warnings, *chain(*strays)), levels=levels))
 
@@ -239,7 +239,8 @@ def run_test(
     target, layout = conditioned.target, conditioned.layout
     context = cache(lambda: conditioned.context(given))
     # A bad statistic fails here, before any sampling.
-    value = statistic(conditioned.observed[None], layout, context, "the observed data")[0]
+    with progress("Preparing the statistics", progressbar):
+        value = statistic(conditioned.observed[None], layout, context, "the observed data")[0]
     is_plain = options.sampler == "auto" and options.scheme == "hub-and-spoke"
     if closed_form and is_plain and target is not None and isinstance(statistic.source, Linear):
         weights = np.asarray(statistic.source.weights, dtype=float).ravel()
@@ -254,17 +255,11 @@ def run_test(
                 conditioned.details,
                 conditioning_of(conditioned.settings),
             )
-    if target is None or 8 * options.n_copies * layout.size <= max_memory:
-        return draw_copies(conditioned, options, seed, progressbar).rank(statistic, context)
+    keep = target is None or 8 * options.n_copies * layout.size <= max_memory
     values: list[Array] = []
-    copies = draw_copies(
-        conditioned,
-        options,
-        seed,
-        progressbar,
-        lambda x: values.append(statistic(x, layout, context)),
-    )
-    return copies.rank(statistic, context, np.concatenate(values))
+    tally = None if keep else lambda x: values.append(statistic(x, layout, context))
+    copies = draw_copies(conditioned, options, seed, progressbar, tally)
+    return copies.rank(statistic, context, None if keep else np.concatenate(values))
 
 
 def run_check(

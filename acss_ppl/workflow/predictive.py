@@ -11,13 +11,18 @@ from acss_ppl.arrays import Array
 from acss_ppl.likelihood.declaration import name_of
 from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.source import as_source
+from acss_ppl.progress import progress
 
 
-def predictive_draws(model: Any, posterior: Any, layout: Layout, seed: int) -> Array | None:
+def predictive_draws(
+    model: Any, posterior: Any, layout: Layout, seed: int, progressbar: bool
+) -> Array | None:
     """The posterior's own `posterior_predictive` group if it has one; else fresh draws.
 
-    One flat data set a row. None for latent variables, which have no such check.
+    One flat data set a row. None with no posterior, and for latent variables, which have no such check.
     """
+    if posterior is None:
+        return None
     pymc_model = as_source(model).model
     if not set(layout.names) <= {name_of(pymc_model, rv) for rv in pymc_model.observed_RVs}:
         return None
@@ -26,12 +31,15 @@ def predictive_draws(model: Any, posterior: Any, layout: Layout, seed: int) -> A
             raise TypeError(
                 f"posterior must be what pm.sample returns; got {type(posterior).__name__}."
             )
-        if isinstance(model, pm.Model):
-            posterior = pm.sample_posterior_predictive(
-                posterior, model=model, random_seed=seed, progressbar=False
-            )
-        else:
-            posterior = model.predict(posterior, kind="response", inplace=False, random_seed=seed)
+        with progress("Drawing from the posterior predictive", progressbar):
+            if isinstance(model, pm.Model):
+                posterior = pm.sample_posterior_predictive(
+                    posterior, model=model, random_seed=seed, progressbar=False
+                )
+            else:
+                posterior = model.predict(
+                    posterior, kind="response", inplace=False, random_seed=seed
+                )
     group, parts = posterior.posterior_predictive, []
     for block in layout.blocks:
         name = next(

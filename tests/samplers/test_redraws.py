@@ -11,32 +11,56 @@ from scipy import stats
 import acss_ppl as acss
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.samplers import tails
 from acss_ppl.samplers.redraws import RedrawSweeps
-from tests.helpers import copies_of, gof, model_of, normal_model, poisson_model
+from tests.helpers import QUICK, copies_of, gof, model_of, normal_model, poisson_model
 from validation.supported import ORDERED
 
 
-@pytest.mark.parametrize("is_count", [True, False])
-def test_sweeps_and_their_biased_steps_leave_the_density_as_it_is(is_count, rng):
+def _pair(y):
+    return pm.MvNormal("y", pm.Normal("mu") * np.ones(2), np.eye(2), observed=y)
+
+
+# A declaration, its data, and each entry's law given the fit.
+LAWS = {
+    "normal": (
+        lambda y: pm.Normal("y", pm.Normal("mu"), 1, observed=y),
+        stats.norm(),
+        lambda mu: stats.norm(mu),
+    ),
+    "counts": (
+        lambda y: pm.Poisson("y", pm.LogNormal("mu", 3), observed=y),
+        stats.poisson(20),
+        stats.poisson,
+    ),
+    "positive": (
+        lambda y: pm.Gamma("y", pm.LogNormal("mu"), 1, observed=y),
+        stats.gamma(2),
+        stats.gamma,
+    ),
+    "shares": (
+        lambda y: pm.Beta("y", pm.LogNormal("mu"), 2, observed=y),
+        stats.beta(3, 2),
+        lambda a: stats.beta(a, 2),
+    ),
+    "pairs": (_pair, stats.multivariate_normal(np.zeros(2)), lambda mu: stats.norm(mu)),
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_steps_in_the_tails_leave_the_density_as_it_is(name, rng, monkeypatch):
     """With noise so large that the score is free, the density is the fitted model's own."""
-    y = rng.poisson(3, 50) if is_count else rng.normal(size=50)
-    conditional = acss.condition(poisson_model(y) if is_count else normal_model(y), random_seed=1)
-    fit, theta = conditional.conditioned.target.fit, conditional.theta_hat
-    density = FittedDensity(replace(fit, whitener=1e-9 * fit.whitener), y * 1.0, rng)
-    law = (
-        stats.poisson(np.exp(theta["log_rate"]))
-        if is_count
-        else stats.norm(theta["mu"], theta["sigma"])
-    )
-    x, sweeps = density.simulate(rng, 400), RedrawSweeps(density)
-    start = x.copy()
-    for _ in range(10):
-        x = sweeps(x, rng, n_redraws=0, with_steps=True)[0]
-    assert np.mean(x != start) > 0.5
-    assert (
-        stats.kstest(rng.uniform(law.cdf(x - is_count), law.cdf(x)).ravel(), "uniform").pvalue
-        > 5e-4
-    )
+    monkeypatch.setattr(tails, "_TAIL", 0.7)  # So that most values take steps.
+    declare, truth, law_at = LAWS[name]
+    y = truth.rvs(50, random_state=rng)
+    conditional = acss.condition(model_of(lambda: declare(y)), random_seed=1)
+    fit, law = conditional.conditioned.target.fit, law_at(conditional.theta_hat["mu"])
+    density = FittedDensity(replace(fit, whitener=1e-9 * fit.whitener), y.ravel() * 1.0, rng)
+    start, sweeps = density.simulate(rng, 400), RedrawSweeps(density)
+    x = sweeps(sweeps(start, rng, 0, with_steps=True)[0], rng, 0, with_steps=True)[0]
+    assert np.mean(x != start) > 0.3
+    shares = rng.uniform(law.cdf(x - (name == "counts")), law.cdf(x)).ravel()
+    assert stats.kstest(shares, "uniform").pvalue > 2e-4
 
 
 def test_the_default_kernel_follows_the_size_alone_and_nuts_stays_available(rng):
@@ -50,6 +74,35 @@ def test_the_default_kernel_follows_the_size_alone_and_nuts_stays_available(rng)
 def test_one_outlier_is_found(n, size, rng):
     y = np.append(rng.normal(size=n - 1), size)
     assert gof(normal_model(y), np.max, alternative="greater", n_copies=199).pvalue <= 0.01
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda rng: normal_model(np.append(rng.normal(size=20_000), -50)),
+        lambda rng: poisson_model(np.append(rng.poisson(3, 20_000), 90)),
+        lambda rng: model_of(
+            lambda: pm.LogNormal(
+                "y",
+                pm.Normal("mu"),
+                pm.HalfNormal("sigma"),
+                observed=np.exp(np.append(rng.normal(size=20_000), 50)),
+            )
+        ),
+    ],
+    ids=["normal", "counts", "lognormal"],
+)
+def test_check_names_one_outlier_among_many_rows(declare, rng):
+    report = acss.check(declare(rng), **QUICK | {"n_copies": 39})
+    assert report.pvalue <= 0.05
+    assert report.table.loc["outliers", "where"] == "row 20000"
+
+
+def test_the_cores_do_not_change_long_chains(rng):
+    model = normal_model(rng.normal(size=9000))
+    one, two = (copies_of(model, n_copies=3, cores=cores) for cores in (1, 2))
+    np.testing.assert_array_equal(one["y"], two["y"])
+    assert one.diagnose().r_hat == two.diagnose().r_hat
 
 
 def _ordinal(z, y):

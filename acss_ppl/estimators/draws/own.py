@@ -32,7 +32,7 @@ from acss_ppl.progress import progress
 from acss_ppl.tape import Tape
 from acss_ppl.tape.stanli_runtime import StanUnavailable
 
-_RUNS = ((200, 0.85), (600, 0.95), (2000, 0.99))
+_RUNS = ((stan.FEWEST_DRAWS, 0.85), (600, 0.95), (2000, 0.99))
 """The draws of each chain, after as many of warm-up, and NUTS's target acceptance."""
 _MOST_FOR_WALKS = 12
 """Random walks need about d² sweeps, so more parameters than this go to PyMC."""
@@ -69,8 +69,7 @@ class OwnSampler:
         if has_gradient:
             with suppress(StanUnavailable):
                 for n_draws, acceptance in _RUNS:
-                    # Straightened first: a funnel can hide its neck from the diagnostics.
-                    for straighten in (True, False) if self._coordinates.parts else (False,):
+                    for straighten in self._coordinates.forms:
                         starts = self._starts(log_posterior, stan.N_CHAINS, rng)
                         with progress("Sampling the posterior", effort.progressbar):
                             chains = stan.sample_with_stan(

@@ -22,12 +22,16 @@ from acss_ppl.tape.condensing import condensed
 from acss_ppl.tape.stan import NotPrintable, print_log_density
 from acss_ppl.tape.stanli_runtime import StanUnavailable, fewest_threads, load, model_of
 
-N_CHAINS = 2
+N_CHAINS, FEWEST_DRAWS = 2, 200
 _MOST_BRANCHES = 6000
 """With more, compiling the model for PyMC is quicker."""
 _LARGEST_DENSE_METRIC = 15
 """A short warm-up can learn every correlation among so few parameters."""
 
+_MANY = 500
+"""So many effects pin their scale down. Straightened, they would all have to move with it."""
+_FIRST_DEPTH = 6
+"""Among many parameters, every tree reaches its limit until warm-up has learned their scales."""
 _LONGEST_STRAIGHTENED_WALK = 300
 """The data tie a longer walk's steps together so tightly that every NUTS tree reaches its limit."""
 
@@ -59,6 +63,14 @@ class Coordinates:
             if latent.parents
         )
         return [part for part in found if part is not None]
+
+    @property
+    def forms(self) -> tuple[bool, ...]:
+        """Whether to straighten, in the order to try. A small funnel can hide its neck."""
+        if not self.parts:
+            return (False,)
+        is_large = sum(part.places.size for part in self.parts) > _MANY
+        return (False, True) if is_large else (True, False)
 
     def _standardise(self, latent: Latent) -> _Standardised | None:
         parameter = latent.parameter
@@ -151,6 +163,7 @@ def sample_with_stan(
         condensed(Tape([build.elementwise("add", value, jacobian)])),
         coordinates.z_of(starts, straighten),
     )
+    is_first_and_large = coordinates.size > _MANY and n_draws <= FEWEST_DRAWS
     try:
         fit = model_of(print_log_density(target, coordinates.size, _MOST_BRANCHES)).sample(
             chains=len(inits),
@@ -161,6 +174,7 @@ def sample_with_stan(
             delta=target_acceptance,
             metric="dense_e" if coordinates.size <= _LARGEST_DENSE_METRIC else "diag_e",
             parallel_chains=max(min(cores, len(inits)), fewest_threads()),
+            max_depth=_FIRST_DEPTH if is_first_and_large else 10,
             refresh=0,
         )
     except (NotPrintable, RuntimeError) as error:
