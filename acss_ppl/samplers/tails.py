@@ -5,6 +5,8 @@ A value stays in its tail, so the steps choose the same entries forwards and bac
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from acss_ppl.arrays import Array, batches
@@ -15,11 +17,34 @@ from acss_ppl.tape.entrywise import entrywise
 
 _TAIL = 3.0
 """In standard deviations. Nearer in, redraws are mostly accepted."""
-_SHORTEST, _LONGEST = 0.03, 3.0
-"""Of the log distance into the tail. The noise can absorb the shortest even for the largest outlier."""
+_GROSS = 8.0
+"""A row whose log density is this much, plus log n, below its usual one hardly ever occurs by chance."""
+_SHORTEST = 0.03
+"""Of the log distance into the tail. The noise can absorb such a step even of the largest outlier."""
 _INWARDS = 0.8
-_N_SWEEPS = 4
-"""An outlier meets four times as many on its way to a copy, and nearly always moves in."""
+
+
+@dataclass(frozen=True)
+class _Stage:
+    n_sweeps: int
+    longest: float
+    is_for_gross_rows: bool
+
+
+_STAGES = (_Stage(10, 15.0, True), _Stage(3, 3.0, False), _Stage(10, 15.0, True))
+"""They read the same backwards. Mostly no row is gross, and then only the middle one costs anything."""
+
+
+@dataclass(frozen=True)
+class _Far:
+    """Entries in a tail, at most one of each row, chain after chain."""
+
+    chain: Array
+    entry: Array
+    row: Array
+
+    def __getitem__(self, picked: Array) -> _Far:
+        return _Far(self.chain[picked], self.entry[picked], self.row[picked])
 
 
 class TailSteps:
@@ -29,37 +54,60 @@ class TailSteps:
         self._entrywise = entrywise(features_and_terms, layout.size)
         self._low, self._high = _edges(density)
         self._first_entries = np.unique(layout.row_of_entry, return_index=True)[1]
+        draws = density.reference[:3]
+        usual = np.median(features_and_terms.batched(draws.shape[:1], x=draws)[-1], axis=0)
+        self._gross_below = usual - np.log(layout.n_rows) - _GROSS
 
     def __call__(
         self, x: Array, features: Array, residual: Array, rng: np.random.Generator
     ) -> None:
         """Update all three in place."""
+        far = self._far_out(x, rng)
+        if far.entry.size == 0:
+            return
+        state = self._evaluate(x, far, x[far.chain, far.entry])
+        for stage in _STAGES:
+            ceiling = np.where(stage.is_for_gross_rows, self._gross_below[far.row], np.inf)
+            if (moving := state[-1] < ceiling).any():
+                state[:, moving] = self._sweep(
+                    x, far[moving], state[:, moving], ceiling[moving], stage, residual, rng
+                )
+        features[:, far.chain, far.row] = state[:-1]
+
+    def _sweep(
+        self,
+        x: Array,
+        far: _Far,
+        state: Array,
+        ceiling: Array,
+        stage: _Stage,
+        residual: Array,
+        rng: np.random.Generator,
+    ) -> Array:
+        """Move `x` and `residual` in place, keeping each row's log density under its `ceiling`."""
         from acss_ppl.samplers.scan import scan_rows  # Numba loads only for models that need it.
 
-        chain, entry = self._far_out(x, rng)
-        if chain.size == 0:
-            return
-        row, values = self._layout.row_of_entry[entry], x[chain, entry]
         # Each chain's entries side by side, padded with moves that are never accepted.
+        chain, values = far.chain, x[far.chain, far.entry]
         place = np.arange(chain.size) - np.searchsorted(chain, chain)
         log_ratio = np.full((len(x), place.max() + 1), -np.inf)
-        change = np.zeros((len(features), *log_ratio.shape))
+        change = np.zeros((len(state) - 1, *log_ratio.shape))
         loadings = np.zeros(log_ratio.shape + self._loadings.shape[1:])
-        loadings[chain, place] = self._loadings[row]
-        current = self._evaluate(x, chain, entry, values)
-        for _ in range(_N_SWEEPS):
+        loadings[chain, place] = self._loadings[far.row]
+        for _ in range(stage.n_sweeps):
             with np.errstate(all="ignore"):
-                proposal, bias = self._propose(values, entry, rng)
-                proposed = self._evaluate(x, chain, entry, proposal)
-                gain = proposed[-1] - current[-1] + bias
-                log_ratio[chain, place] = np.where(gain < np.inf, gain, -np.inf)
-                change[:, chain, place] = proposed[:-1] - current[:-1]
-            accepted = scan_rows(log_ratio, change, loadings, residual, rng)
-            values = np.where(accepted[chain, place], proposal, values)
-            current = np.where(accepted[chain, place], proposed, current)
-        x[chain, entry], features[:, chain, row] = values, current[:-1]
+                proposal, bias = self._propose(values, far.entry, stage.longest, rng)
+                proposed = self._evaluate(x, far, proposal)
+                gain = proposed[-1] - state[-1] + bias
+                log_ratio[chain, place] = np.where(proposed[-1] < ceiling, gain, -np.inf)
+                change[:, chain, place] = proposed[:-1] - state[:-1]
+            accepted = scan_rows(log_ratio, change, loadings, residual, rng)[chain, place]
+            values = np.where(accepted, proposal, values)
+            state = np.where(accepted, proposed, state)
+        x[chain, far.entry] = values
+        return state
 
-    def _far_out(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _far_out(self, x: Array, rng: np.random.Generator) -> _Far:
         is_far, support = (x < self._low) | (x > self._high), self._density.support
         if support.atoms.size:  # A density cannot be compared with a point mass.
             is_far &= ~support.is_atom(x)
@@ -67,19 +115,20 @@ class TailSteps:
             lots = rng.random(x.shape) * is_far
             best = np.maximum.reduceat(lots, self._first_entries, axis=1)
             is_far &= lots == best[:, self._layout.row_of_entry]
-        return np.divmod(np.flatnonzero(is_far), x.shape[1])
+        chain, entry = np.divmod(np.flatnonzero(is_far), x.shape[1])
+        return _Far(chain, entry, self._layout.row_of_entry[entry])
 
-    def _evaluate(self, x: Array, chain: Array, entry: Array, values: Array) -> Array:
-        """The features and then the log-likelihood of the rows that hold these values."""
+    def _evaluate(self, x: Array, far: _Far, values: Array) -> Array:
+        """The features and then the log density of the rows, were they to hold these values."""
         if self._entrywise is not None:
-            return np.stack(self._entrywise(values, entry), dtype=float)
-        x, row = x.copy(), self._layout.row_of_entry[entry]
-        x[chain, entry] = values
+            return np.stack(self._entrywise(values, far.entry), dtype=float)
+        x = x.copy()
+        x[far.chain, far.entry] = values
         outputs = self._tape.batched(x.shape[:1], x=x)
-        return np.stack([output[chain, row] for output in outputs], dtype=float)
+        return np.stack([output[far.chain, far.row] for output in outputs], dtype=float)
 
     def _propose(
-        self, values: Array, entry: Array, rng: np.random.Generator
+        self, values: Array, entry: Array, longest: float, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Scale each value's distance into its tail, or towards a bound its odds. Also log q(back)/q."""
         density, is_high = self._density, values > self._high[entry]
@@ -88,7 +137,7 @@ class TailSteps:
         bound = np.where(is_high, density.upper[entry], density.lower[entry])
         is_inwards, size, jitter = rng.random((3, values.size))
         is_inwards = np.where(is_inwards < _INWARDS, 1.0, -1.0)
-        log_factor = -is_inwards * _SHORTEST * (_LONGEST / _SHORTEST) ** size
+        log_factor = -is_inwards * _SHORTEST * (longest / _SHORTEST) ** size
         factor = np.exp(log_factor)
         # A count stands for a point spread evenly over its unit cell.
         distance = sign * (values - edge) + is_discrete * (jitter - 0.5)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import acss_ppl as acss
-from acss_ppl.samplers.chain import Path
+from acss_ppl.samplers.chain import Confined, Path
 from acss_ppl.samplers.metropolis import RowMetropolis
 from acss_ppl.samplers.sitewise import SiteMetropolis
 from tests.helpers import model_of
@@ -71,10 +71,13 @@ def test_the_general_kernel_and_a_path_with_the_determinant_are_in_detailed_bala
         _balance_pvalue(SiteMetropolis(density), density.guide_logp(states), states, rng)
         > FALSE_ALARM_RATE
     )
-    rows = RowMetropolis(density, rng)
+    rows, usual = RowMetropolis(density, rng), density.deferred_logp(states)
     careful = partial(rows, sweeps=["walk"], share=0.3)
     path = Path(density, [careful, rows, careful]).without_fresh_solves
     assert _balance_pvalue(path, density.logp(states), states, rng) > FALSE_ALARM_RATE
     assert _balance_pvalue(path, density.log_likelihood(states), states, rng) < FALSE_ALARM_RATE
+    confined = Confined(rows, lambda x, deferred: (x[:, 0] > 0) | (deferred > np.median(usual)))
+    path = Path(density, [confined, careful, confined]).without_fresh_solves
+    assert _balance_pvalue(path, density.logp(states), states, rng) > FALSE_ALARM_RATE
     with pytest.raises(ValueError, match="reversal"):
         Path(density, [careful, rows])

@@ -50,7 +50,8 @@ LAWS = {
 @pytest.mark.parametrize("name", LAWS)
 def test_steps_in_the_tails_leave_the_density_as_it_is(name, rng, monkeypatch):
     """With noise so large that the score is free, the density is the fitted model's own."""
-    monkeypatch.setattr(tails, "_TAIL", 0.7)  # So that most values take steps.
+    monkeypatch.setattr(tails, "_TAIL", 0.7)  # So that most values take steps,
+    monkeypatch.setattr(tails, "_GROSS", 0.5 - np.log(50))  # and many rows count as gross.
     declare, truth, law_at = LAWS[name]
     y = truth.rvs(50, random_state=rng)
     conditional = acss.condition(model_of(lambda: declare(y)), random_seed=1)
