@@ -9,8 +9,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.linear_model import LassoCV
 
 import acss_ppl as acss
+from acss_ppl.arrays import Array
+from benchmarks.cold import cold, timed
+from models import independence
 from validation.independence_defaults import wide_table
 from validation.tables import Rows
 
@@ -49,4 +54,27 @@ def timings() -> Rows:
     return [*rows, {"call": "`crt_columns`, 100 × 200", "seconds": f"{seconds:.2f}"}]
 
 
-TABLES = {"crt-speed": timings}
+class _TimedLasso(BaseEstimator):
+    seconds = 0.0
+
+    def fit(self, z: Array, x: Array) -> _TimedLasso:
+        seconds, self.fitted_ = timed(LassoCV().fit, z, x)
+        _TimedLasso.seconds += seconds
+        return self
+
+    def predict(self, z: Array) -> Array:
+        return self.fitted_.predict(z)
+
+
+def overhead() -> Rows:
+    """The marginal statistic fits nothing to y, so all fitting is the estimator's."""
+    data = [independence.simulate(np.random.default_rng(seed)) for seed in range(20)]
+    test = partial(
+        acss.crt, estimator=_TimedLasso(), sigma=0.7, x_scale=1, statistic="marginal", check=False
+    )
+    total, fits = sum(timed(test, *columns)[0] for columns in data), _TimedLasso.seconds
+    times = {"`crt` (s)": total / len(data), "its estimator's fit (s)": fits / len(data)}
+    return [{**times, "ratio": f"{total / fits:.2f}"}]
+
+
+TABLES = {"crt": partial(cold, overhead), "crt-speed": partial(cold, timings)}

@@ -1,9 +1,7 @@
-"""python -m benchmarks.large FAMILY ROWS CALL: one test of a large regression, beside plain simulation."""
+"""Tests of large regressions, beside plain simulation of as many data sets."""
 
 from __future__ import annotations
 
-import json
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +11,10 @@ from scipy import special
 
 import acss_ppl as acss
 from acss_ppl.arrays import Array
-from benchmarks.jobs import CORES, peak_bytes, timed
+from benchmarks.cold import CORES, cold, peak_bytes, timed
+from benchmarks.usual import verdict
 from models.regressions import design
+from validation.tables import Rows
 
 N_COPIES, _TIMED_SIMULATIONS = 499, 50
 Rng = np.random.Generator
@@ -41,8 +41,8 @@ def declare(family: str, z: Array, y: Array) -> pm.Model:
     return model
 
 
-def measure(family: str, rows: str, call: str) -> dict[str, Any]:
-    rng, z = np.random.default_rng(0), design(int(rows), 3)
+def measure(family: str, rows: int, call: str) -> dict[str, Any]:
+    rng, z = np.random.default_rng(0), design(rows, 3)
     mean = (special.expit if family == "logistic" else np.exp)(z @ [0.5, 0.3, -0.2])
     simulating = sum(timed(SIMULATE[family], rng, mean)[0] for _ in range(_TIMED_SIMULATIONS))
     model = declare(family, z, SIMULATE[family](rng, mean))
@@ -60,5 +60,29 @@ def measure(family: str, rows: str, call: str) -> dict[str, Any]:
     }
 
 
-if __name__ == "__main__":
-    print(json.dumps(measure(*sys.argv[1:])))
+def _row(family: str, rows: int, calls: tuple[str, ...]) -> dict[str, str]:
+    runs = {call: cold(measure, family, rows, call) for call in calls}
+    first = runs[calls[0]]
+    return {
+        "family": family,
+        "rows": f"{rows:,}",
+        "simulating (s)": f"{first['simulating']:.2f}",
+        **{f"`{call}` (s)": f"{run['seconds']:.1f}" for call, run in runs.items()},
+        "ratio to simulating": f"{first['seconds'] / first['simulating']:.1f}",
+        "peak memory (GB)": f"{max(run['bytes'] for run in runs.values()) / 1e9:.2f}",
+    } | verdict(all(run["clean"] for run in runs.values()))
+
+
+def scaling() -> Rows:
+    return [
+        _row(family, rows, ("goodness_of_fit", "check"))
+        for family in SIMULATE
+        for rows in (1000, 10_000, 100_000)
+    ]
+
+
+def million() -> Rows:
+    return [_row("gamma", 1_000_000, ("check",))]
+
+
+TABLES = {"scaling": scaling, "million": million}

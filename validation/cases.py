@@ -47,6 +47,22 @@ def cauchy(n: int = 3) -> pm.Model:
     return model
 
 
+def skewed() -> pm.Model:
+    """Its density branches on the data."""
+    with pm.Model() as model:
+        pm.SkewNormal(
+            "y", mu=pm.Normal("mu"), sigma=pm.LogNormal("sigma"), alpha=3, observed=np.arange(6) / 6
+        )
+    return model
+
+
+def many_rows() -> pm.Model:
+    """Enough for each solve to start from a part of them, and to stop once it plainly converges."""
+    with pm.Model() as model:
+        pm.Logistic("y", pm.Normal("mu"), pm.LogNormal("scale"), observed=np.cos(np.arange(4000)))
+    return model
+
+
 def series() -> pm.Model:
     with pm.Model() as model:
         lags = np.abs(np.arange(6)[:, None] - np.arange(6))
@@ -134,6 +150,7 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "PyMC NUTS": (ESTIMATORS["MAP"], {"sampler": "pymc"}),
     "Stan NUTS, positive data": (Case(gamma, [0, 0.5, 0.7], acss.MAP(), 3.0), {"sampler": "stan"}),
     "PyMC NUTS, correlated data": (Case(series, [-1], acss.MAP(), 1.0), {"sampler": "pymc"}),
+    "Stan NUTS, branching density": (Case(skewed, [0, 0], acss.MAP(), 3.0), {"sampler": "stan"}),
     "Stan NUTS, several modes": (Case(cauchy, [0], acss.MAP(), 0.3), {"sampler": "stan"}),
     "Stan NUTS, hierarchical": (
         Case(hierarchy, [0, *np.cos(np.arange(14)), 0, 0], acss.MAP(), 4.0),
@@ -154,6 +171,10 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
         {},
     ),
     "redraws, censored": (Case(censored, [0, 0], acss.MAP(), 2.0, by_redraws=True), {}),
+    "redraws, 4,000 rows": (
+        Case(many_rows, [0.5, 0], acss.MAP(), 30.0, by_redraws=True, has_few_rows=False),
+        {},
+    ),
     "serial scheme": (ESTIMATORS["MAP"], {"scheme": "serial", "n_copies": 5}),
     "weighted, from the model": (ESTIMATORS["MLE"], {"scheme": "weighted", "n_copies": 50}),
     "weighted, two modes": (SEVERAL_MODES, {"scheme": "weighted", "n_copies": 50}),

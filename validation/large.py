@@ -9,7 +9,8 @@ from models import regressions
 from validation.running import SEED, at_most, calibrated, remembered, require
 from validation.tables import Rows
 
-STUDIES = (("gamma", 4000, 100),)
+# The family, the rows, the statistic and the replicates. With no statistic, `check`'s battery.
+STUDIES = (("gamma", 4000, None, 200), ("normal", 100_000, np.max, 200))
 
 
 def _outlier_pvalue() -> float:
@@ -23,12 +24,16 @@ def _outlier_pvalue() -> float:
 
 def large() -> Rows:
     rows: Rows = []
-    for family, n, count in STUDIES:
-        z, name = regressions.design(n, 2), f"{family}, {n:,} rows"
+    for family, n, statistic, count in STUDIES:
+        z, name = (
+            regressions.design(n, 2),
+            f"{family}, {n:,} rows, {'the maximum' if statistic else '`check`'}",
+        )
         model = regressions.declare(
             regressions.simulate(np.random.default_rng(0), family, z), family, z
         )
-        study = calibrated(f"large {name}", model, None, count, n_copies=19)
+        side = {"alternative": "greater"} if statistic else {}
+        study = calibrated(f"large {name}", model, statistic, count, n_copies=19, **side)
         rate = at_most(name, study.rejection_rate(), 0.07, count)
         rows.append({"data": name, "result": f"rejected in {rate:.3f} of {count} replicates"})
     p = float(remembered("large outlier", _outlier_pvalue))

@@ -7,6 +7,7 @@ large σ make each factor of the density matter.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 from unittest import mock
@@ -22,7 +23,7 @@ from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.samplers import kernels
+from acss_ppl.samplers import kernels, tails
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.ranks import weights_of
 from acss_ppl.workflow.posing import pose
@@ -42,6 +43,7 @@ class Case:
     """Whether to use the kernel for many rows, whose faults would show only on few."""
     has_several_modes: bool = False
     """If so, whether a fresh solve returns to the fit is ranked too."""
+    has_few_rows: bool = True
 
     def problem(self) -> Problem:
         return pose(self.declare(), self.estimator, None)
@@ -116,7 +118,9 @@ def oracle_ranks(
     problem, truth, ranks, on_a_face = case.problem(), np.array(case.truth, float), [], []
     options = SamplingOptions(sampling.pop("n_copies", 19), cores=1, **sampling)
     redraws = mock.patch.object(kernels, "suits_redraws", lambda _: case.by_redraws)
-    with single_threaded_blas(), redraws:
+    # Among so few rows none would lie in a tail, and no step there would be put to the test.
+    wide_tails = mock.patch.multiple(tails, TAIL=0.7, GROSS=-1.5)
+    with single_threaded_blas(), redraws, wide_tails if case.has_few_rows else nullcontext():
         for rng in np.random.default_rng(seed).spawn(n_replicates):
             x, fit = case.fit(problem, rng)
             if fit.failure is not None:

@@ -15,9 +15,9 @@ from acss_ppl.likelihood.marginals import spread
 from acss_ppl.tape import Tape
 from acss_ppl.tape.entrywise import entrywise
 
-_TAIL = 3.0
+TAIL = 3.0
 """In standard deviations. Nearer in, redraws are mostly accepted."""
-_GROSS = 8.0
+GROSS = 8.0
 """A row whose log density is this much, plus log n, below its usual one hardly ever occurs by chance."""
 _SHORTEST = 0.03
 """Of the log distance into the tail. The noise can absorb such a step even of the largest outlier."""
@@ -56,7 +56,7 @@ class TailSteps:
         self._first_entries = np.unique(layout.row_of_entry, return_index=True)[1]
         draws = density.reference[:3]
         usual = np.median(features_and_terms.batched(draws.shape[:1], x=draws)[-1], axis=0)
-        self._gross_below = usual - np.log(layout.n_rows) - _GROSS
+        self._gross_below = usual - np.log(layout.n_rows) - GROSS
 
     def __call__(
         self, x: Array, features: Array, residual: Array, rng: np.random.Generator
@@ -158,7 +158,7 @@ def _edges(density: FittedDensity) -> tuple[Array, Array]:
     low, high = np.empty((2, draws.shape[1]))
     for part in batches(draws.shape[1], len(draws)):
         some, lower, upper = draws[:, part], density.lower[part], density.upper[part]
-        centre, reach = some.mean(axis=0), _TAIL * spread(some)
+        centre, reach = some.mean(axis=0), TAIL * spread(some)
         low[part] = np.fmax(centre - reach, lower + _least_gap(some - lower))
         high[part] = np.fmin(centre + reach, upper - _least_gap(upper - some))
     return (
@@ -173,4 +173,4 @@ def _least_gap(gaps: Array) -> Array | float:
         return np.nan
     with np.errstate(invalid="ignore"):
         logs = np.log(np.maximum(gaps, 1e-300))
-        return np.exp(logs.mean(axis=0) - _TAIL * logs.std(axis=0))
+        return np.exp(logs.mean(axis=0) - TAIL * logs.std(axis=0))

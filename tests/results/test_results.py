@@ -97,6 +97,21 @@ def test_diagnostics_of_a_good_run_are_clean(copies):
     assert found.ess > 50
 
 
+def test_every_phase_goes_through_the_progress_display_and_is_logged(caplog, rng):
+    with caplog.at_level("DEBUG", "acss_ppl"):
+        gof(normal_model(rng.normal(size=30)), np.max).copies.diagnose()
+    assert [record.args[0] for record in caplog.records] == [
+        "Reading the model",
+        "Fitting",
+        "Checking the fit",
+        "Preparing the statistics",
+        "Tuning the sampler",
+        "Sampling copies",
+        "Ranking",
+        "Running the diagnostic chains",
+    ]
+
+
 def test_the_progress_bar_counts_copies_and_can_be_switched_off(monkeypatch, capsys):
     from acss_ppl import progress
 

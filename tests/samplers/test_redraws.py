@@ -50,8 +50,8 @@ LAWS = {
 @pytest.mark.parametrize("name", LAWS)
 def test_steps_in_the_tails_leave_the_density_as_it_is(name, rng, monkeypatch):
     """With noise so large that the score is free, the density is the fitted model's own."""
-    monkeypatch.setattr(tails, "_TAIL", 0.7)  # So that most values take steps,
-    monkeypatch.setattr(tails, "_GROSS", 0.5 - np.log(50))  # and many rows count as gross.
+    monkeypatch.setattr(tails, "TAIL", 0.7)  # So that most values take steps,
+    monkeypatch.setattr(tails, "GROSS", 0.5 - np.log(50))  # and many rows count as gross.
     declare, truth, law_at = LAWS[name]
     y = truth.rvs(50, random_state=rng)
     conditional = acss.condition(model_of(lambda: declare(y)), random_seed=1)
@@ -104,6 +104,19 @@ def test_the_cores_do_not_change_long_chains(rng):
     one, two = (copies_of(model, n_copies=3, cores=cores) for cores in (1, 2))
     np.testing.assert_array_equal(one["y"], two["y"])
     assert one.diagnose().r_hat == two.diagnose().r_hat
+
+
+@pytest.mark.parametrize("errors_away", [0, 1])
+def test_a_solve_on_many_rows_stops_early_only_where_it_would_end(errors_away, rng):
+    density = acss.condition(normal_model(rng.normal(size=8000)), random_seed=1).conditioned.target
+    fit, x = density.fit, density.simulate(rng, 10)
+    tilt = fit.gradient - density.factors.score(x=x)[0]
+    # This much more noise moves each minimum by so many standard errors.
+    tilt += errors_away * np.linalg.cholesky(fit.goal.metric)[:, 0]
+    objective = fit.problem.objective(x, tilt)
+    ends = np.array([fit.problem.solve(objective[[k]]).point.theta for k in range(len(x))])
+    np.testing.assert_allclose(fit.goal.distance(ends), errors_away, atol=0.1)
+    assert np.all(fit.problem.returns_to(objective, fit.solution, fit.goal) == (errors_away == 0))
 
 
 def _ordinal(z, y):

@@ -1,0 +1,134 @@
+"""The paper's examples: `goodness_of_fit` and its diagnostics, beside the usual check and SciPy's."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+import acss_ppl as acss
+from benchmarks.cold import CORES, cold, timed
+from benchmarks.usual import ample_patience, cold_usual_check, compared, usual_check, verdict
+from models import (
+    behrens_fisher,
+    logistic,
+    multivariate_t,
+    regressions,
+    sparse,
+    spatial,
+)
+from validation.tables import Rows
+
+WITH_PYMC_NUTS = ("Behrens-Fisher", "Student t, n = 500, d = 10")
+REPEATED = ("Behrens-Fisher", "logistic")
+_N_FURTHER = 7
+Example = tuple[pm.Model, Any, dict[str, Any]]
+
+
+def _module(module: Any, rng: np.random.Generator) -> Example:
+    return module.declare(module.simulate(rng)), module.statistic, {}
+
+
+def _regression(family: str, n: int, d: int, rng: np.random.Generator) -> Example:
+    z = regressions.design(n, d)
+    return regressions.declare(regressions.simulate(rng, family, z), family, z), np.max, {}
+
+
+def _sparse(family: str, rng: np.random.Generator) -> Example:
+    z = sparse.design(family)
+    return (
+        sparse.declare(sparse.simulate(rng, family, z), family, z),
+        sparse.statistic(z),
+        {"estimator": sparse.estimator(family)},
+    )
+
+
+EXAMPLES: dict[str, Callable[[np.random.Generator], Example]] = {
+    "Behrens-Fisher": partial(_module, behrens_fisher),
+    "Student t, n = 500, d = 10": partial(_regression, "student", 500, 10),
+    "logistic": partial(_module, logistic),
+    "multivariate t": partial(_module, multivariate_t),
+    "spatial": partial(_module, spatial),
+    "SCAD logistic, n = 500, d = 100": partial(_sparse, "logistic"),
+    "SCAD linear, n = 100, d = 500": partial(_sparse, "linear"),
+}
+
+
+def _whole_test(example: Example, sampler: str = "auto", cores: int = CORES) -> bool:
+    model, statistic, options = example
+    result = acss.goodness_of_fit(
+        model, statistic, sampler=sampler, cores=cores, random_seed=1, progressbar=False, **options
+    )
+    return not (result.warnings or result.copies.diagnose().warnings)
+
+
+def _example(name: str, seed: int = 0) -> Example:
+    return EXAMPLES[name](np.random.default_rng(seed))
+
+
+def _model(name: str) -> pm.Model:
+    return _example(name)[0]
+
+
+def _time_test(name: str, sampler: str) -> tuple[float, bool]:
+    return timed(_whole_test, _example(name), sampler)
+
+
+def first_tests() -> Rows:
+    rows = []
+    for name in EXAMPLES:
+        samplers = ("auto", "pymc") if name in WITH_PYMC_NUTS else ("auto",)
+        runs = {sampler: cold(_time_test, name, sampler) for sampler in samplers}
+        patience = ample_patience(runs["auto"][0])
+        usual = cold_usual_check(partial(_model, name), patience)
+        for sampler, (seconds, is_clean) in runs.items():
+            label = name if sampler == "auto" else f'{name}, `sampler="{sampler}"`'
+            rows.append({"model": label} | compared(seconds, usual, patience) | verdict(is_clean))
+    return rows
+
+
+def _in_turns(name: str) -> tuple[float, float, bool]:
+    """The median CPU time of each, on one core. Taking turns evens out the machine's moods."""
+    ours, usual, are_clean = [], [], []
+    with threadpool_limits(1):
+        for seed in range(1 + _N_FURTHER):
+            example, model = _example(name, seed), _example(name, seed)[0]
+            started = time.process_time()
+            are_clean.append(_whole_test(example, cores=1))
+            between = time.process_time()
+            usual_check(model, cores=1)
+            ours.append(between - started)
+            usual.append(time.process_time() - between)
+    return statistics.median(ours[1:]), statistics.median(usual[1:]), all(are_clean)
+
+
+def further_tests() -> Rows:
+    runs = {name: cold(_in_turns, name) for name in REPEATED}
+    return [
+        {"model": name} | compared(ours, usual) | verdict(is_clean)
+        for name, (ours, usual, is_clean) in runs.items()
+    ]
+
+
+def _beside_scipy(family: str) -> dict[str, str]:
+    """SciPy refits each of 499 plain simulations, and has no covariates."""
+    z = regressions.design(200, 1)
+    y = regressions.simulate(np.random.default_rng(0), family, z)
+    law, known = (stats.gamma, {"loc": 0}) if family == "gamma" else (stats.t, {})
+    ours = timed(_whole_test, (regressions.declare(y, family, z), "distribution", {}))[0]
+    theirs = timed(stats.goodness_of_fit, law, y, known_params=known, n_mc_samples=499)[0]
+    return {"family": family, "aCSS, cold (s)": f"{ours:.2f}", "SciPy (s)": f"{theirs:.2f}"}
+
+
+def scipy() -> Rows:
+    return [cold(_beside_scipy, family) for family in ("gamma", "student")]
+
+
+TABLES = {"whole_tests": first_tests, "further_tests": further_tests, "scipy": scipy}
