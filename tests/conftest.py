@@ -1,7 +1,12 @@
+import gc
 import os
 from unittest import mock
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests run on every core already, and no graph here runs often enough to repay compiling it as C.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
 
 import matplotlib.pyplot as plt
 import numba
@@ -15,6 +20,10 @@ with mock.patch.object(numba.config, "DISABLE_JIT", 1):
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Else every full collection walks through all the imported libraries.
 
 
 @pytest.fixture

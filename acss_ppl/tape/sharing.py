@@ -70,6 +70,8 @@ def for_many_directions(tape: Tape, count: int) -> Tape:
 
     Entry-by-entry steps then act on coefficients, which all the directions share.
     """
+    if tape.width < _FEWEST_ENTRIES:
+        return tape
     build, whole, split = Builder(), dict[Node, Node](), dict[Node, Terms]()
     each = build.elementwise
 

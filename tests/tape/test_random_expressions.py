@@ -7,6 +7,7 @@ import pytest
 
 from acss_ppl.likelihood.derivatives import gradient
 from acss_ppl.tape import lower
+from acss_ppl.tape.condensing import condensed
 from acss_ppl.tape.stan import print_log_density
 from acss_ppl.tape.stanli_runtime import model_of
 
@@ -80,6 +81,7 @@ def test_a_random_expression_has_pytensors_value_and_gradient(seed):
         assert np.isfinite(wanted).all()
         np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-7)
     if prints:
-        stan = model_of(print_log_density(tape.select(0), 18, branches=True))
-        for found, wanted in zip(stan.log_prob_grad(points[0]), expected, strict=True):
-            np.testing.assert_allclose(found, wanted[0], rtol=1e-6, atol=1e-7)
+        for form in (tape.select(0), condensed(tape.select(0))):
+            stan = model_of(print_log_density(form, 18, most_branches=1000))
+            for found, wanted in zip(stan.log_prob_grad(points[0]), expected, strict=True):
+                np.testing.assert_allclose(found, wanted[0], rtol=1e-6, atol=1e-7)
