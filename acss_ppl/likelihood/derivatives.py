@@ -10,11 +10,13 @@ import numpy as np
 import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import I0e, I1e
 from pytensor.gradient import NullTypeGradError, disconnected_grad
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -51,7 +53,7 @@ def prepare(outputs: Sequence[Graph], theta: Graph) -> tuple[list[Graph], Graph]
         include=("canonicalize", "stabilize"),
         exclude=("local_log_sum_exp",),
     )
-    for rule in (_log_sum_exp, _at_the_limit, partial(_incomplete, theta)):
+    for rule in (_log_sum_exp, _bessel, _at_the_limit, partial(_incomplete, theta)):
         stable = _rebuild(stable, rule)
     return stable, valid
 
@@ -106,6 +108,15 @@ def _log_sum_exp(apply: Apply) -> Graph | None:
 def _shifted_log_sum_exp(terms: Graph, axis: Any) -> Graph:
     peak = disconnected_grad(terms.max(axis=axis, keepdims=True))
     return pt.log(pt.exp(terms - peak).sum(axis=axis)) + peak.sum(axis=axis)
+
+
+def _bessel(apply: Apply) -> Graph | None:
+    """PyMC's own scaled Bessel functions have no second derivative, and PyTensor's has."""
+    for order, kind in enumerate((I0e, I1e)):
+        if is_scalar_op(apply, kind):
+            (z,) = apply.inputs
+            return pt.ive(order, pt.abs(z)) * (pt.sign(z) if order else 1)
+    return None
 
 
 def _at_the_limit(apply: Apply) -> Graph | None:
@@ -189,7 +200,7 @@ def _expanded_in_the_limit(apply: Apply, arguments: list[Graph]) -> Graph:
 def gradient(scalar: Graph, wrt: Graph) -> Graph:
     try:
         return pytensor.grad(scalar, wrt, disconnected_inputs="ignore")
-    except (NullTypeGradError, NotImplementedError, AttributeError) as error:
+    except (NullTypeGradError, MethodNotDefined, NotImplementedError, AttributeError) as error:
         raise ModelError(
             "The likelihood uses an operation that PyTensor cannot differentiate twice "
             f"({error}). Write it with pm.math or pytensor.tensor functions."

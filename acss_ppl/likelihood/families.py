@@ -94,5 +94,6 @@ def garch_logp(
     variance = pt.concatenate([start, omega + alpha * value[..., :-1] ** 2], axis=-1)
     for lag in (1 << power for power in range((length - 1).bit_length())):
         variance = pt.inc_subtensor(variance[..., lag:], decay * variance[..., :-lag])
-        decay = decay**2
+        # Once θ is known, a decay that is exactly zero removes the remaining steps.
+        decay = pt.switch(decay < 1e-9, 0.0, decay**2)
     return -0.5 * pt.sum(value**2 / variance + pt.log(2 * np.pi * variance), axis=-1)

@@ -1,6 +1,7 @@
 """Coordinates z in which the fitted model is near a standard normal, so that NUTS needs no metric.
 
-They come from draws at θ̂ alone: z ↦ z + z³/6, for heavy tails ↦ shift and scale ↦ into the bounds.
+They come from draws at θ̂ alone: z ↦ z + z³/6, for heavy tails ↦ shift and scale ↦ summed over time,
+for a long series ↦ into the bounds.
 """
 
 from __future__ import annotations
@@ -12,12 +13,13 @@ from scipy import linalg, special, stats
 
 from acss_ppl.arrays import Array
 from acss_ppl.density.fitted import FittedDensity
+from acss_ppl.samplers.recursions import Recursion, recursions_of
 from acss_ppl.tape import Node, Tape
 from acss_ppl.tape.builder import Builder
 from acss_ppl.tape.stan import with_fixed_entries
 
-_LARGEST_DENSE = 3000
-"""Beyond this many entries a dense root costs more at each step than it saves."""
+_ALWAYS_DENSE, _LARGEST_DENSE = 400, 3000
+"""Between these sizes a dense root repays its cost only where the density has a dense matrix too."""
 _HEAVY_TAIL = 7
 """In scales, for the 99.9% quantile. A normal's is 3.3, and a Student t's passes 7 at five degrees."""
 _CLIFF_SKEW = -0.15
@@ -60,16 +62,18 @@ class Coordinates:
         self.size = int(self.moving.sum())
         draws = density.starts(len(density.reference))[:, self.moving]
         self._parts = _bounded_parts(density.lower[self.moving], density.upper[self.moving], draws)
+        is_dependent = not density.likelihood.has_independent_rows
+        is_small = self.size <= _ALWAYS_DENSE
+        is_dense = is_small or density.factors.log_likelihood.cost > self.size**2 / 16
+        self._recursions: list[Recursion] = []
+        if is_dependent and not is_dense:
+            self._recursions = recursions_of(self._unconstrain(draws))
         u = self._unconstrain(draws)
         low, self._centre, high = np.quantile(u, [0.16, 0.5, 0.84], axis=0)
         scale = np.where(high > low, (high - low) / 2, 1.0)
         self._root: Array = scale
         self._is_heavy = bool(np.quantile(np.abs(u - self._centre) / scale, 0.999) > _HEAVY_TAIL)
-        if (
-            not density.likelihood.has_independent_rows
-            and not self._parts
-            and self.size <= _LARGEST_DENSE
-        ):
+        if is_dependent and is_dense and not self._parts and self.size <= _LARGEST_DENSE:
             self._root = _dense_root(density, self._centre, scale)
         self._to_data = Tape([self._graph(Builder())[0]])
 
@@ -77,6 +81,8 @@ class Coordinates:
         u = x.copy()
         for part in self._parts:
             u[..., part.where] = part.unconstrain(x)
+        for recursion in self._recursions:
+            u = recursion.undo(u)
         return u
 
     def from_data(self, x: Array) -> Array:
@@ -103,6 +109,8 @@ class Coordinates:
         each, z = build.elementwise, build.input("z", (self.size,))
         w = each("mul", z, _quadratic(build, z, 1 / 6)) if self._is_heavy else z
         u = each("add", build.constant(self._centre), self._colour(build, w, self._root))
+        for recursion in reversed(self._recursions):
+            u = recursion.nodes(build, u)
         jacobian = (
             build.sum(each("log", _quadratic(build, z, 1 / 2)), [0])
             if self._is_heavy
@@ -150,6 +158,8 @@ class Coordinates:
             in_u = each(
                 "add", each("mul", build.gather(in_x, np.flatnonzero(self.moving)), slope), bend
             )
+            for recursion in self._recursions:
+                in_u = recursion.nodes(build, in_u, transposed=True)
             in_w = self._colour(build, in_u, self._root.T)
             stretch = _quadratic(build, z, 1 / 2)
             outputs.append(

@@ -276,6 +276,12 @@ class _Printer:
     def scatter(self, source: Node, index: Array, size: int) -> str:
         if size == 1:
             return f"sum({self.vector(source)})"
+        if np.all(np.diff(index) == 1):
+            before, after = (
+                [f"rep_vector(0, {count})"] * int(count > 0)
+                for count in (index[0], size - 1 - index[-1])
+            )
+            return self.joined([*before, self.vector(source), *after])
         if np.unique(index).size == index.size:
             places = np.full(size, index.size)
             places[index] = np.arange(index.size)
