@@ -108,6 +108,13 @@ def bambi_intercepts(model: Any) -> dict[str, tuple[list[str], Array]]:
     return found
 
 
+def with_inputs(apply: Any, inputs: list[Any]) -> Any:
+    """A copy of a node. PyTensor 3 freezes those within a loop, and they cannot copy themselves."""
+    if hasattr(apply, "clone_with_new_inputs"):
+        return apply.clone_with_new_inputs(inputs, strict=False)
+    return apply.op.make_node(*inputs)
+
+
 def core_node(apply: Any) -> Any:
     """What a Blockwise node does to one item."""
     return apply.op._create_dummy_core_node(apply.inputs)

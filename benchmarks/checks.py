@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from logging.handlers import BufferingHandler
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -121,7 +121,8 @@ def time_check(declare: Callable[[], Any], posterior: Any = None) -> Timing:
     )
     phases = Counter[str]()
     for record in records.buffer:
-        phases.update(dict([record.args]))  # type: ignore[list-item]
+        name, spent = cast(tuple[str, Any], record.args)
+        phases[name] += spent
     phases["Fitting"] -= phases["Sampling the posterior"]  # It is a part of that.
     return Timing(seconds, not report.warnings, phases)
 

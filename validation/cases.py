@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,20 @@ def series() -> pm.Model:
         lags = np.abs(np.arange(6)[:, None] - np.arange(6))
         pm.MvNormal(
             "y", np.zeros(6), pt.exp(-pm.LogNormal("decay") * lags), observed=np.cos(np.arange(6))
+        )
+    return model
+
+
+def long_series() -> pm.Model:
+    """Too long for a dense root, so NUTS moves in the coordinates of a recursion."""
+    with pm.Model() as model:
+        start, y = pm.Normal.dist(0, 2), np.cos(np.arange(420) / 3)
+        pm.AR(
+            "y",
+            pm.Normal("rho", 0.8, 0.05, shape=1),
+            pm.LogNormal("sigma"),
+            init_dist=start,
+            observed=y,
         )
     return model
 
@@ -149,8 +164,10 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "Stan NUTS": (ESTIMATORS["MLE"], {"sampler": "stan"}),
     "PyMC NUTS": (ESTIMATORS["MAP"], {"sampler": "pymc"}),
     "Stan NUTS, positive data": (Case(gamma, [0, 0.5, 0.7], acss.MAP(), 3.0), {"sampler": "stan"}),
+    "PyMC NUTS, in lockstep": (replace(ESTIMATORS["MLE"], in_lockstep=True), {"sampler": "pymc"}),
     "PyMC NUTS, correlated data": (Case(series, [-1], acss.MAP(), 1.0), {"sampler": "pymc"}),
     "Stan NUTS, branching density": (Case(skewed, [0, 0], acss.MAP(), 3.0), {"sampler": "stan"}),
+    "Stan NUTS, long series": (Case(long_series, [0.8, 0], acss.MAP(), 20.0), {"sampler": "stan"}),
     "Stan NUTS, several modes": (Case(cauchy, [0], acss.MAP(), 0.3), {"sampler": "stan"}),
     "Stan NUTS, hierarchical": (
         Case(hierarchy, [0, *np.cos(np.arange(14)), 0, 0], acss.MAP(), 4.0),

@@ -23,7 +23,7 @@ from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.samplers import kernels, tails
+from acss_ppl.samplers import kernels, pymc_nuts, tails
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.ranks import weights_of
 from acss_ppl.workflow.posing import pose
@@ -44,6 +44,8 @@ class Case:
     has_several_modes: bool = False
     """If so, whether a fresh solve returns to the fit is ranked too."""
     has_few_rows: bool = True
+    in_lockstep: bool = False
+    """Whether PyMC's NUTS moves its chains as it does for a density with a loop."""
 
     def problem(self) -> Problem:
         return pose(self.declare(), self.estimator, None)
@@ -120,7 +122,13 @@ def oracle_ranks(
     redraws = mock.patch.object(kernels, "suits_redraws", lambda _: case.by_redraws)
     # Among so few rows none would lie in a tail, and no step there would be put to the test.
     wide_tails = mock.patch.multiple(tails, TAIL=0.7, GROSS=-1.5)
-    with single_threaded_blas(), redraws, wide_tails if case.has_few_rows else nullcontext():
+    lockstep = mock.patch.object(pymc_nuts, "has_loop", lambda _: case.in_lockstep)
+    with (
+        single_threaded_blas(),
+        redraws,
+        lockstep,
+        wide_tails if case.has_few_rows else nullcontext(),
+    ):
         for rng in np.random.default_rng(seed).spawn(n_replicates):
             x, fit = case.fit(problem, rng)
             if fit.failure is not None:

@@ -18,12 +18,14 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 
-from acss_ppl.compat import LOG_SUM_EXP
+from acss_ppl.compat import LOG_SUM_EXP, with_inputs
 from acss_ppl.errors import ModelError
+from acss_ppl.likelihood.unlooping import unlooped
 
 Graph = Any
 # For each incomplete function, how many leading arguments are shape parameters.
@@ -38,13 +40,7 @@ def prepare(outputs: Sequence[Graph], theta: Graph) -> tuple[list[Graph], Graph]
     """Numerically stable versions of `outputs`, and a scalar: do their parameter checks pass?"""
     conditions: list[Graph] = []
 
-    def drop_checks(apply: Apply) -> Graph | None:
-        if not isinstance(apply.op, CheckAndRaise):
-            return None
-        conditions.extend(pt.as_tensor(condition) for condition in apply.inputs[1:])
-        return apply.inputs[0]
-
-    unchecked = _rebuild(outputs, drop_checks)
+    unchecked = _without_checks(outputs, conditions)
     valid = pt.constant(np.array(True))
     for condition in conditions:
         valid = pt.and_(valid, pt.neq(condition, 0))
@@ -58,18 +54,32 @@ def prepare(outputs: Sequence[Graph], theta: Graph) -> tuple[list[Graph], Graph]
     return stable, valid
 
 
+def _without_checks(outputs: Sequence[Graph], conditions: list[Graph]) -> list[Graph]:
+    """The checks' own conditions are added to `conditions`."""
+
+    def rule(apply: Apply) -> Graph | list[Graph] | None:
+        if isinstance(apply.op, Scan):
+            return unlooped(apply, _without_checks, conditions)
+        if not isinstance(apply.op, CheckAndRaise):
+            return None
+        conditions.extend(pt.as_tensor(condition) for condition in apply.inputs[1:])
+        return apply.inputs[0]
+
+    return _rebuild(outputs, rule)
+
+
 def _rebuild(
     outputs: Sequence[Graph],
-    rule: Callable[[Apply], Graph | None],
+    rule: Callable[[Apply], Graph | list[Graph] | None],
     given: Mapping[Graph, Graph] | None = None,
 ) -> list[Graph]:
     """A copy of the graph, in which `rule` may replace the output of any node."""
     new = dict(given or {})
     for apply in toposort(outputs, blockers=list(new)):
-        copy = apply.clone_with_new_inputs([new.get(v, v) for v in apply.inputs], strict=False)
+        copy = with_inputs(apply, [new.get(v, v) for v in apply.inputs])
         replacement = rule(copy)
-        made = copy.outputs if replacement is None else [replacement]
-        new.update(zip(apply.outputs, made, strict=True))
+        made = copy.outputs if replacement is None else replacement
+        new.update(zip(apply.outputs, made if isinstance(made, list) else [made], strict=True))
     return [new.get(output, output) for output in outputs]
 
 

@@ -20,6 +20,7 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from acss_ppl.likelihood.derivatives import Graph
 from acss_ppl.likelihood.graphs import array_of
+from acss_ppl.likelihood.unlooping import accumulated
 
 _ROUNDING = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)
 _KEEPING_WHOLE = (
@@ -86,14 +87,9 @@ def is_whole(variable: Graph, outer: dict[Graph, Any] | None = None) -> bool:
 def garch_logp(
     value: Graph, length: int, omega: Graph, alpha: Graph, beta: Graph, first: Graph
 ) -> Graph:
-    """PyMC's GARCH(1, 1) density with no loop: the variance's recurrence is linear, so it is summed
-    by doubling.
-    """
-    omega, alpha, decay, first = (pt.expand_dims(p, -1) for p in (omega, alpha, beta, first))
-    start = first.astype("float64") ** 2 + 0 * value[..., :1]
-    variance = pt.concatenate([start, omega + alpha * value[..., :-1] ** 2], axis=-1)
-    for lag in (1 << power for power in range((length - 1).bit_length())):
-        variance = pt.inc_subtensor(variance[..., lag:], decay * variance[..., :-lag])
-        # Once θ is known, a decay that is exactly zero removes the remaining steps.
-        decay = pt.switch(decay < 1e-9, 0.0, decay**2)
-    return -0.5 * pt.sum(value**2 / variance + pt.log(2 * np.pi * variance), axis=-1)
+    """PyMC's GARCH(1, 1) density with no loop: the variance's recurrence is linear."""
+    value = pt.moveaxis(value, -1, 0)
+    start = first.astype("float64") ** 2 + 0 * value[:1]
+    pushes = pt.concatenate([start, omega + alpha * value[:-1] ** 2])
+    variance = accumulated(beta, pushes, length)
+    return -0.5 * pt.sum(value**2 / variance + pt.log(2 * np.pi * variance), axis=0)

@@ -12,7 +12,7 @@ from acss_ppl.arrays import Array, batches, nan_to_impossible
 from acss_ppl.errors import ModelError, listed
 from acss_ppl.likelihood.inputs import Inputs
 from acss_ppl.tape import RandomSource, Tape
-from acss_ppl.tape.loops import LOOP
+from acss_ppl.tape.loops import has_loop
 
 Draw = Callable[[np.random.Generator, int], Array]
 _CHAINS_WITHOUT_SIMULATOR = 32
@@ -35,9 +35,7 @@ class Simulator:
 
     @property
     def is_fast(self) -> bool:
-        return self.engine is not None and not any(
-            n.op == "opaque" and n.attr.name == LOOP for n in self.engine.nodes
-        )
+        return self.engine is not None and not has_loop(self.engine)
 
     def at(self, theta: Array) -> Draw:
         engine, size = self.engine, self._graphs.layout.size

@@ -20,6 +20,8 @@ from acss_ppl.tape.stan import with_fixed_entries
 
 _ALWAYS_DENSE, _LARGEST_DENSE = 400, 3000
 """Between these sizes a dense root repays its cost only where the density has a dense matrix too."""
+_LONG_ROW = 24
+"""A longer row is likely one series of a panel, with much dependence within it."""
 _HEAVY_TAIL = 7
 """In scales, for the 99.9% quantile. A normal's is 3.3, and a Student t's passes 7 at five degrees."""
 _CLIFF_SKEW = -0.15
@@ -62,9 +64,10 @@ class Coordinates:
         self.size = int(self.moving.sum())
         draws = density.starts(len(density.reference))[:, self.moving]
         self._parts = _bounded_parts(density.lower[self.moving], density.upper[self.moving], draws)
-        is_dependent = not density.likelihood.has_independent_rows
-        is_small = self.size <= _ALWAYS_DENSE
-        is_dense = is_small or density.factors.log_likelihood.cost > self.size**2 / 16
+        has_long_rows = any(block.row_width > _LONG_ROW for block in density.layout.blocks)
+        is_dependent = has_long_rows or not density.likelihood.has_independent_rows
+        largest = max(node.size for node in density.factors.log_likelihood.nodes)
+        is_dense = self.size <= _ALWAYS_DENSE or largest > self.size**2 / 16
         self._recursions: list[Recursion] = []
         if is_dependent and not is_dense:
             self._recursions = recursions_of(self._unconstrain(draws))

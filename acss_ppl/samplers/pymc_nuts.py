@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.compat import frozen_nuts
+from acss_ppl.compat import Transition, frozen_nuts
 from acss_ppl.samplers.coordinates import Coordinates
+from acss_ppl.samplers.lockstep import ask, in_lockstep
 from acss_ppl.tape.analysis import within_bounds
+from acss_ppl.tape.loops import has_loop
 
 
 class PymcEngine:
@@ -20,6 +23,7 @@ class PymcEngine:
             within_bounds(density.factors.guide_with_gradient, density.lower, density.upper)
         )
         self._transition = frozen_nuts(self._value_and_gradient, coordinates.size)
+        self._waiting: list[Transition] = []
 
     def _value_and_gradient(self, z: Array) -> Any:
         return self._tape(z=z)
@@ -29,8 +33,25 @@ class PymcEngine:
     ) -> tuple[Array, Array]:
         new, info = z.copy(), np.tile([0.0, 0.0, 1.0], (len(z), 1))
         (start,) = self._tape.select(0).batched(z.shape[:1], z=z)
+        chains = np.flatnonzero(np.isfinite(start))
         with np.errstate(all="ignore"):
-            for chain in np.flatnonzero(np.isfinite(start)):
-                new[chain], stats = self._transition(z[chain], step_size, max_depth, rng)
-                info[chain] = stats["mean_tree_accept"], stats["tree_size"], stats["diverging"]
+            if has_loop(self._tape):
+                moves = self._together(z[chains], step_size, max_depth, rng)
+            else:
+                moves = [self._transition(point, step_size, max_depth, rng) for point in z[chains]]
+        for chain, (point, stats) in zip(chains, moves, strict=True):
+            new[chain] = point
+            info[chain] = stats["mean_tree_accept"], stats["tree_size"], stats["diverging"]
         return new, info
+
+    def _together(
+        self, z: Array, step_size: float, max_depth: int, rng: np.random.Generator
+    ) -> list[tuple[Array, dict[str, Any]]]:
+        """A loop over time takes hardly longer for many chains than for one."""
+        while len(self._waiting) < len(z):
+            self._waiting.append(frozen_nuts(ask, self.coordinates.size))
+        runs = [
+            partial(transition, point, step_size, max_depth, stream)
+            for transition, point, stream in zip(self._waiting, z, rng.spawn(len(z)), strict=False)
+        ]
+        return in_lockstep(runs, lambda points: self._tape.batched(points.shape[:1], z=points))

@@ -98,10 +98,11 @@ def _only_where_unusual(
 
     usual = signs(points, density.deferred_logp(points))
     limits = np.quantile(usual, _USUAL, axis=0, method="higher")
-    return [
-        Confined(kernel, lambda x, deferred: (signs(x, deferred) > limits).any(axis=1))
-        for kernel in careful
-    ]
+
+    def is_unusual(x: Array, deferred: Array) -> Array:
+        return np.asarray((signs(x, deferred) > limits).any(axis=1))
+
+    return [Confined(kernel, is_unusual) for kernel in careful]
 
 
 def _first_step_size(engine: Engine) -> float:

@@ -32,6 +32,10 @@ class _Buffer:
     dtype: Any
 
 
+def has_loop(tape: Tape) -> bool:
+    return any(node.op == "opaque" and node.attr.name == LOOP for node in tape.nodes)
+
+
 def lower_scan(
     build: Builder, apply: Any, args: list[Node], lower_body: LowerBody, rng: Node
 ) -> list[Node] | None:

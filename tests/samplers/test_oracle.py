@@ -35,7 +35,8 @@ def test_every_estimator_passes_with_its_constraint_mostly_active(name):
 @pytest.mark.parametrize("name", KERNELS)
 def test_every_kernel_and_scheme_passes(name):
     case, options = KERNELS[name]
-    ranks, _ = oracle_ranks(case, 15 if "PyMC" in name else 30, **{"n_copies": 4} | options)
+    is_costly = any(word in name for word in ("PyMC", "long series", "4,000 rows"))
+    ranks, _ = oracle_ranks(case, 15 if is_costly else 30, **{"n_copies": 4} | options)
     assert uniformity_pvalue(ranks) > FALSE_ALARM_RATE
 
 
