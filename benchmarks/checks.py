@@ -104,8 +104,12 @@ MODELS: dict[str, Callable[[Rng], None]] = {
 @dataclass(frozen=True)
 class Timing:
     seconds: float
-    is_clean: bool
+    warnings: tuple[str, ...]
     phases: Counter[str]
+
+    @property
+    def is_clean(self) -> bool:
+        return not self.warnings
 
     def profile(self) -> str:
         longest = self.phases.most_common(3)
@@ -124,7 +128,7 @@ def time_check(declare: Callable[[], Any], posterior: Any = None) -> Timing:
         name, spent = cast(tuple[str, Any], record.args)
         phases[name] += spent
     phases["Fitting"] -= phases["Sampling the posterior"]  # It is a part of that.
-    return Timing(seconds, not report.warnings, phases)
+    return Timing(seconds, report.warnings, phases)
 
 
 def declared(variables: Callable[[Rng], None]) -> pm.Model:
@@ -144,6 +148,7 @@ def checks() -> Rows:
         )
     usual, posterior = cold(lambda: timed(usual_check, declared(_volatility)))
     ours = cold(time_check, partial(declared, _volatility), posterior)
+    print(*ours.warnings, sep="\n")
     label = {"model": "stochastic volatility, 2,500 days, given its posterior"}
     return [*rows, label | compared(ours.seconds, usual) | verdict(ours.is_clean)]
 

@@ -16,7 +16,7 @@ from benchmarks.usual import verdict
 from models.regressions import design
 from validation.tables import Rows
 
-N_COPIES, _TIMED_SIMULATIONS = 499, 50
+N_COPIES = 499
 Rng = np.random.Generator
 SIMULATE: dict[str, Callable[[Rng, Array], Array]] = {
     "gamma": lambda rng, mean: rng.gamma(2, mean / 2),
@@ -44,7 +44,11 @@ def declare(family: str, z: Array, y: Array) -> pm.Model:
 def measure(family: str, rows: int, call: str) -> dict[str, Any]:
     rng, z = np.random.default_rng(0), design(rows, 3)
     mean = (special.expit if family == "logistic" else np.exp)(z @ [0.5, 0.3, -0.2])
-    simulating = sum(timed(SIMULATE[family], rng, mean)[0] for _ in range(_TIMED_SIMULATIONS))
+
+    def simulating(count: int) -> float:
+        return sum(timed(SIMULATE[family], np.random.default_rng(k), mean)[0] for k in range(count))
+
+    before = simulating(N_COPIES // 2)  # Half on each side, since the machine's speed drifts.
     model = declare(family, z, SIMULATE[family](rng, mean))
     options: dict[str, Any] = {"cores": CORES, "random_seed": 1, "progressbar": False}
     if call == "check":
@@ -54,7 +58,7 @@ def measure(family: str, rows: int, call: str) -> dict[str, Any]:
         seconds, outcome = timed(acss.goodness_of_fit, model, lambda y: y @ bend, **options)
     return {
         "seconds": seconds,
-        "simulating": simulating * N_COPIES / _TIMED_SIMULATIONS,
+        "simulating": before + simulating(N_COPIES - N_COPIES // 2),
         "clean": not outcome.warnings,
         "bytes": peak_bytes(),
     }

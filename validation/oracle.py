@@ -6,8 +6,8 @@ large σ make each factor of the density matter.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 from unittest import mock
@@ -23,7 +23,7 @@ from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.samplers import kernels, pymc_nuts, tails
+from acss_ppl.samplers import kernels, pymc_nuts, tails, tuning
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.ranks import weights_of
 from acss_ppl.workflow.posing import pose
@@ -113,22 +113,26 @@ def solver_returns(fit: Fit, data: Array) -> Array:
     return fit.problem.returns_to(fit.problem.objective(data, tilt), fit.solution, fit.goal)
 
 
+@contextmanager
+def _sampling_for(case: Case) -> Iterator[None]:
+    with (
+        mock.patch.object(kernels, "suits_redraws", lambda _: case.by_redraws),
+        mock.patch.object(pymc_nuts, "has_loop", lambda _: case.in_lockstep),
+        # Ranks are uniform however well a path is tuned, and with few copies tuning is most of the work.
+        mock.patch.multiple(tuning, _WARM_UP=4, _RECORDED=5),
+        # Among few rows none would lie in a tail, and no step there would be put to the test.
+        mock.patch.multiple(tails, TAIL=0.7, GROSS=-1.5) if case.has_few_rows else nullcontext(),
+    ):
+        yield
+
+
 def oracle_ranks(
     case: Case, n_replicates: int, damage: str = "nothing", seed: int = 0, **sampling: Any
 ) -> tuple[Array, float]:
     """Ranks, one row a replicate with an SSOSP, and the share of those whose fit is on a face."""
     problem, truth, ranks, on_a_face = case.problem(), np.array(case.truth, float), [], []
     options = SamplingOptions(sampling.pop("n_copies", 19), cores=1, **sampling)
-    redraws = mock.patch.object(kernels, "suits_redraws", lambda _: case.by_redraws)
-    # Among so few rows none would lie in a tail, and no step there would be put to the test.
-    wide_tails = mock.patch.multiple(tails, TAIL=0.7, GROSS=-1.5)
-    lockstep = mock.patch.object(pymc_nuts, "has_loop", lambda _: case.in_lockstep)
-    with (
-        single_threaded_blas(),
-        redraws,
-        lockstep,
-        wide_tails if case.has_few_rows else nullcontext(),
-    ):
+    with single_threaded_blas(), _sampling_for(case):
         for rng in np.random.default_rng(seed).spawn(n_replicates):
             x, fit = case.fit(problem, rng)
             if fit.failure is not None:

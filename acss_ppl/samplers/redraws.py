@@ -9,29 +9,41 @@ import numpy as np
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.likelihood.rows import row_scores
+from acss_ppl.likelihood.rows import RowScores, row_scores
 from acss_ppl.parallel import stop_if_cancelled
 from acss_ppl.samplers.chain import Stats
 from acss_ppl.samplers.tails import TailSteps
 from acss_ppl.tape import Tape
+from acss_ppl.tape.analysis import within_bounds
 from acss_ppl.tape.builder import Builder
 from acss_ppl.tape.sharing import with_shared_powers
+
+
+def _inside_the_support(scores: RowScores, density: FittedDensity) -> RowScores:
+    """Without the features that only tell whether a value is possible. Every state and proposal is."""
+    features = within_bounds(scores.features, density.lower, density.upper)
+    varying = [k for k, feature in enumerate(features.outputs) if feature.inputs]
+    return RowScores(features.select(*varying), scores.loadings[:, varying]) if varying else scores
 
 
 class RedrawSweeps:
     def __init__(self, density: FittedDensity, has_tails: bool = True) -> None:
         likelihood, layout, draws = density.likelihood, density.layout, density.reference
-        self.density, builder = density, Builder()
+        self.density = density
         theta = density.factors.generating_theta
-        scores = row_scores(likelihood, density.fit.theta, density.fit.whitener, draws[:4], builder)
+        scores = row_scores(
+            likelihood, density.fit.theta, density.fit.whitener, draws[:4], Builder()
+        )
+        if density.is_continuous:
+            scores = _inside_the_support(scores, density)
         self._features = with_shared_powers(scores.features)
         self._loadings = np.array(scores.loadings, order="C")
         self._draw = likelihood.simulator.at(theta)
         self._owner = layout.row_of_entry if layout.n_rows < layout.size else slice(None)
         self._tails = None
         if has_tails:
-            terms = likelihood.rows.bind(builder, theta=theta)
-            both = with_shared_powers(Tape(scores.features.outputs + terms.outputs))
+            terms = likelihood.rows.bind(theta=theta)
+            both = with_shared_powers(Tape(scores.features.outputs + terms.outputs).bind())
             self._tails = TailSteps(density, both, self._loadings)
 
     def __call__(

@@ -110,6 +110,8 @@ def for_many_directions(tape: Tape, count: int) -> Tape:
             found = distributed(node) if node.size >= _FEWEST_ENTRIES else None
             if found and len(found) <= _MOST_TERMS and (node.op != "switch" or _are_plain(found)):
                 split[node] = found
+            elif node.op == "sum" and node.size == 1 and node.args[0] in split:
+                whole[node] = build.reshape(_total(build, node.args[0], split), node.shape)
             elif node.op == "input":
                 whole[node] = build.input(node.attr, node.shape)
             else:
@@ -118,6 +120,20 @@ def for_many_directions(tape: Tape, count: int) -> Tape:
                 )
         hoisted = Tape(list(map(value, tape.outputs)))
     return min(tape, hoisted, key=lambda candidate: _cost(candidate, count))
+
+
+def _total(build: Builder, node: Node, split: dict[Node, Terms]) -> Node:
+    """The sum of its entries, with no array that has one for each direction."""
+    total = build.constant(0.0)
+    for vector, coefficient in split[node].items():
+        column = build.reshape(build.broadcast(coefficient, node.shape), (node.size, 1))
+        if vector.size == 1:
+            part = build.elementwise("mul", build.sum(column, (0, 1)), build.reshape(vector, ()))
+        else:
+            row = build.reshape(build.broadcast(vector, node.shape), (1, node.size))
+            part = build.reshape(build.matmul(row, column), ())
+        total = build.elementwise("add", total, part)
+    return total
 
 
 def _are_plain(vectors: Terms) -> bool:

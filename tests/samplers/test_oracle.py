@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.samplers import tuning
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from validation.cases import ESTIMATORS, FEW_ROWS, KERNELS, SEVERAL_MODES
 from validation.oracle import (
@@ -16,13 +15,6 @@ from validation.oracle import (
 )
 
 WEIGHTED = {"scheme": "weighted", "n_copies": 50}
-
-
-@pytest.fixture(autouse=True)
-def short_pilot(monkeypatch):
-    """Ranks are uniform however well a path is tuned, and with so few copies tuning is most of the work."""
-    monkeypatch.setattr(tuning, "_WARM_UP", 4)
-    monkeypatch.setattr(tuning, "_RECORDED", 5)
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

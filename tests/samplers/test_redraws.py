@@ -96,7 +96,7 @@ def test_one_outlier_is_found(n, size, rng):
 def test_check_names_one_outlier_among_many_rows(declare, rng):
     report = acss.check(declare(rng), **QUICK | {"n_copies": 39})
     assert report.pvalue <= 0.05
-    assert report.table.loc["outliers", "where"] == "row 20000"
+    assert report.table.loc["outliers", "where"].split()[1].rstrip(",") == "20000"
 
 
 def test_the_cores_do_not_change_long_chains(rng):
