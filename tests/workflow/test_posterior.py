@@ -9,11 +9,15 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import acss_ppl as acss
 from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.draws.given import groups_of
+from acss_ppl.estimators.draws.labels import find_labels
+from acss_ppl.estimators.draws.own import OwnSampler
+from acss_ppl.likelihood.hierarchy import Hierarchy
+from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.workflow.posing import pose
 from tests.helpers import QUICK, assert_equal_up_to_a_constant, gof, interpreted, model_of
 
@@ -191,7 +195,19 @@ def test_our_walks_find_a_change_points_exact_posterior(rng):
     assert stats.kstest(rng.uniform(totals[places], totals[places + 1]), "uniform").pvalue > 1e-3
 
 
-def test_labels_are_sampled_by_pymc_for_the_data_in_hand(monkeypatch):
+def test_labels_that_share_a_row_are_not_moved_together():
+    def labels_of(mean):
+        model = model_of(
+            lambda: pm.Normal("y", mean(pm.Bernoulli("z", 0.5, shape=4)), observed=ERRORS[:4])
+        )
+        return find_labels(Hierarchy(Likelihood(model)))
+
+    assert len(labels_of(lambda z: 2.0 * z)) == 1
+    assert labels_of(lambda z: 2.0 * z + z[::-1]) == []
+
+
+def test_a_larger_discrete_model_is_sampled_by_pymc_for_the_data_in_hand(monkeypatch):
+    monkeypatch.setattr("acss_ppl.estimators.draws.own.find_labels", lambda hierarchy: [])
     monkeypatch.setattr("acss_ppl.estimators.draws.own._RUNS", ((0, 0), (60, 0.8)))
     y = np.tile([-3.0, 3.0], 8) + np.cos(np.arange(16)) / 5
     model = model_of(
@@ -231,3 +247,16 @@ def test_a_redrawn_walk_keeps_its_first_value_and_takes_new_steps(rng):
     ]
     np.testing.assert_allclose(walks[:, 0], 0, atol=1e-9)
     assert stats.kstest(np.diff(walks).ravel(), "norm").pvalue > 1e-3
+
+
+def test_labels_are_drawn_from_their_posterior_without_compiling(rng):
+    y = np.linspace(-1.5, 1.5, 16)
+    with pm.Model() as model:
+        label = pm.Bernoulli("label", 0.5, shape=y.size)
+        pm.Normal("y", pm.Normal("shift", 0, 1e-3) + 2 * label - 1, 1, observed=y)
+    sampler = OwnSampler(Hierarchy(Likelihood(model)))
+    chains, convergence = sampler.sample(y, rng, Effort())
+    assert (chains.sampler, convergence.warnings("")) == ("metropolis", [])
+    # The 16 chains are independent, so their means give a t statistic for each label.
+    means = chains.theta[:, :, : y.size].mean(axis=1)
+    assert stats.ttest_1samp(means, special.expit(2 * y)).pvalue.min() > 1e-3 / y.size

@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 
 import joblib
 import numpy as np
@@ -25,6 +26,7 @@ from acss_ppl.estimators.draws.chains import (
     values_of,
 )
 from acss_ppl.estimators.draws.given import chains_in
+from acss_ppl.estimators.draws.labels import Labels, find_labels
 from acss_ppl.likelihood.declaration import name_of
 from acss_ppl.likelihood.hierarchy import Hierarchy
 from acss_ppl.likelihood.starts import best_start
@@ -35,7 +37,7 @@ from acss_ppl.tape.stanli_runtime import StanUnavailable
 _RUNS = ((stan.FEWEST_DRAWS, 0.85), (600, 0.95), (2000, 0.99))
 """The draws of each chain, after as many of warm-up, and NUTS's target acceptance."""
 _MOST_FOR_WALKS = 12
-"""Random walks need about d² sweeps, so more parameters than this go to PyMC."""
+"""Random walks need about d² sweeps, so more parameters than this, labels aside, go to PyMC."""
 _MOST_WORK = 1e10
 """After a run of this much arithmetic, about a minute's, a longer one is left to the user."""
 _JITTER = 0.5
@@ -49,6 +51,10 @@ class OwnSampler:
         self._is_discrete = np.concatenate(
             [np.full(p.indices.size, p.is_discrete) for p in parameters]
         )
+
+    @cached_property
+    def _labels(self) -> list[Labels]:
+        return find_labels(self.hierarchy)
 
     def sample(
         self, x: Array, rng: np.random.Generator, effort: Effort
@@ -84,12 +90,12 @@ class OwnSampler:
                             )
                         yield chains
                 return
-        elif self._is_discrete.size <= _MOST_FOR_WALKS:
+        elif self._is_discrete.size - sum(s.places.size for s in self._labels) <= _MOST_FOR_WALKS:
             for n_draws, _ in _RUNS:
                 starts = self._starts(log_posterior, walk.N_CHAINS, rng)
                 with progress("Sampling the posterior", effort.progressbar):
                     chains = walk.sample_by_walks(
-                        log_posterior, starts, self._is_discrete, n_draws // 2, rng
+                        log_posterior, starts, self._is_discrete, self._labels, x, n_draws // 2, rng
                     )
                 yield chains
             return

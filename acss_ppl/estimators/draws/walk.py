@@ -1,14 +1,17 @@
-"""The posterior of a few parameters with no useful gradient: change points, counts, moving bounds.
+"""The posterior of a few parameters with no useful gradient: change points, moving bounds, labels.
 
 NUTS cannot cross a jump. Many Metropolis chains cost little more than one, since they share each call.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.estimators.draws.chains import Chains, values_of
+from acss_ppl.estimators.draws.labels import Labels
 from acss_ppl.parallel import stop_if_cancelled
 from acss_ppl.tape import Tape
 
@@ -18,16 +21,38 @@ _STEP_SPREAD = 1.2
 """Of the log step size. The long steps cross between a change point's modes."""
 
 
+def _whole(steps: Array) -> Array:
+    return np.copysign(np.ceil(np.abs(steps)), steps)
+
+
 def sample_by_walks(
-    log_posterior: Tape, starts: Array, is_discrete: Array, n_draws: int, rng: np.random.Generator
+    log_posterior: Tape,
+    starts: Array,
+    is_discrete: Array,
+    labels: Sequence[Labels],
+    x: Array,
+    n_draws: int,
+    rng: np.random.Generator,
 ) -> Chains:
-    """Each sweep moves every entry alone, then all together. Only the warm-up adapts."""
+    """Each sweep moves the labels, every other entry alone, then those together. Only warm-up adapts."""
     theta, current = starts.copy(), values_of(log_posterior, starts)
     count, size = theta.shape
     scale, history = np.where(is_discrete, 3.0, 0.5), np.empty((count, 2 * n_draws, size))
 
+    is_alone = np.ones(size, bool)
+    for some in labels:
+        is_alone[some.places] = False
+
+    def relabel(some: Labels, steps: Array) -> None:
+        proposal = theta.copy()
+        proposal[:, some.places] += _whole(steps)
+        proposed, own = some.log_densities(proposal, x), some.log_densities(theta, x)
+        accepted = proposed + rng.exponential(size=steps.shape) > own
+        theta[:, some.places] += accepted * _whole(steps)
+        current[:] = values_of(log_posterior, theta)
+
     def move(steps: Array) -> float:
-        proposal = theta + np.where(is_discrete, np.copysign(np.ceil(np.abs(steps)), steps), steps)
+        proposal = theta + np.where(is_discrete, _whole(steps), steps)
         proposed = values_of(log_posterior, proposal)
         accepted = proposed + rng.exponential(size=count) > current
         theta[accepted], current[accepted] = proposal[accepted], proposed[accepted]
@@ -38,8 +63,11 @@ def sample_by_walks(
         steps = rng.normal(size=(count, size)) * np.exp(
             _STEP_SPREAD * rng.normal(size=(count, size))
         )
-        for entry, axis in enumerate(np.eye(size)):
-            rate = move(steps * scale * axis)
+        for some in labels:
+            relabel(some, steps[:, some.places])
+            relabel(some, rng.choice([-1.0, 1.0], (count, some.places.size)))
+        for entry in np.flatnonzero(is_alone):
+            rate = move(steps * scale * (np.arange(size) == entry))
             if sweep < n_draws:
                 scale[entry] *= np.exp(rate - _TARGET_ACCEPTANCE)
         scale = np.where(is_discrete, np.maximum(scale, 1), scale)
@@ -49,7 +77,7 @@ def sample_by_walks(
         a, b = history[
             rng.integers(count, size=(2, count)), rng.integers(last // 2, last + 1, (2, count))
         ]
-        move((a - b) * rng.uniform(0, 2.5 / np.sqrt(size), (count, 1)))
+        move((a - b) * is_alone * rng.uniform(0, 2.5 / np.sqrt(max(is_alone.sum(), 1)), (count, 1)))
         if (
             sweep == n_draws // 2
         ):  # Chains caught in a far poorer mode start again from the better half.
