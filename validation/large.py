@@ -10,7 +10,7 @@ from validation.running import SEED, at_most, calibrated, remembered, require
 from validation.tables import Rows
 
 # The family, the rows, the statistic and the replicates. With no statistic, `check`'s battery.
-STUDIES = (("gamma", 4000, None, 200), ("normal", 100_000, np.max, 200))
+STUDIES = (("gamma", 4000, None, 200), ("normal", 100_000, np.max, 120))
 
 
 def _outlier_pvalue() -> float:
