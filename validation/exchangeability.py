@@ -15,7 +15,7 @@ from validation.running import SEED, remembered, require
 from validation.tables import Rows
 
 COUNT = 300
-COUNT_WITHOUT_GRADIENT = 60
+COUNT_WITHOUT_GRADIENT = 100
 WITHOUT_GRADIENT = "p, no gradient factor"
 # Every case has the gradient factor. The others matter in some cases only.
 OTHERS_REMOVED = [
