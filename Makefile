@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The install leaves compiling to the first import, so that must be allowed to keep its work.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint notebooks notebooks-quick install-check validate figures bench
+.PHONY: demo test test-slow test-lowest lint notebooks notebooks-quick install-check validate figures bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python -m models.engel
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --dist worksteal
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m slow
 
 # The lowest versions that pyproject.toml allows. They need Python 3.11.
 test-lowest:

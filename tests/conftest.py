@@ -3,10 +3,9 @@ import os
 from unittest import mock
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# The tests run on every core already, and no graph here runs often enough to repay compiling it as C.
+# The tests run on every core already.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
 
 import matplotlib.pyplot as plt
 import numba

@@ -37,10 +37,16 @@ def copies_of(model, **options):
 
 def interpreted(model, graph):
     """PyTensor's own evaluation of a graph of the model's value variables, with no compiler."""
-    function = pytensor.function(
-        model.value_vars, graph, mode=pytensor.Mode("py", None), on_unused_input="ignore"
-    )
-    return lambda point: function(*(point[variable.name] for variable in model.value_vars))
+    with pytensor.config.change_flags(cxx=""):
+        function = pytensor.function(
+            model.value_vars, graph, mode=pytensor.Mode("py", None), on_unused_input="ignore"
+        )
+
+    @pytensor.config.change_flags(cxx="")
+    def at(point):
+        return function(*(point[variable.name] for variable in model.value_vars))
+
+    return at
 
 
 def point_of(model, data):

@@ -43,6 +43,7 @@ def test_the_examples_in_the_docs_run_without_a_warning(page, tmp_path, monkeypa
     ["behrens_fisher", "contaminated", "engel", "independence", "logistic", "poisson", "sparse"],
 )
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+@pytest.mark.slow
 def test_an_example_model_runs_as_a_program(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_module(f"models.{name}", run_name="__main__")

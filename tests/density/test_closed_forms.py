@@ -155,10 +155,12 @@ def _oracle_pvalue(name, forget_the_release=False):
 
 
 @pytest.mark.parametrize("name", ORACLES)
+@pytest.mark.slow
 def test_each_form_passes_the_oracle_test(name):
     assert _oracle_pvalue(name) > FALSE_ALARM_RATE
 
 
 @pytest.mark.parametrize("name", ORACLES)
+@pytest.mark.slow
 def test_the_oracle_test_fails_on_copies_conditioned_on_something_else(name):
     assert _oracle_pvalue(name, forget_the_release=True) < FALSE_ALARM_RATE

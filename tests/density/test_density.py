@@ -71,6 +71,7 @@ def test_every_estimator_emits_its_own_density(name):
     assert_equal_up_to_a_constant(emitted_logp(conditional, moving), density.logp(draws), 1e-6)
 
 
+@pytest.mark.slow
 def test_pm_sample_runs_the_emitted_model_as_it_is():
     conditional = acss.condition(normal_model(REAL[:12]), random_seed=1)
     with conditional.model, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
@@ -103,6 +104,7 @@ def test_pm_sample_runs_the_emitted_model_as_it_is():
         "Spatial covariance",
     ],
 )
+@pytest.mark.slow
 def test_stan_and_pymc_give_the_same_log_density(name):
     stanli = pytest.importorskip("stanli")
     conditional = acss.condition(SUPPORTED[name][1](), random_seed=1)

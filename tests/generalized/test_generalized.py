@@ -73,6 +73,7 @@ def test_a_statistic_that_the_conditioning_fixes_has_p_one_and_a_warning():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson"])
+@pytest.mark.slow
 def test_an_additive_null_holds_its_level_and_detects_an_interaction(family):
     null = np.array([additive_pvalue(family, "smooth", number) for number in range(30)])
     assert np.sum(null <= 0.05) <= 7  # A calibrated test exceeds this once in 10,000.

@@ -92,6 +92,7 @@ def test_a_bad_option_is_refused_before_any_column_is_tested(message, options):
         acss.crt_columns(FRAME, Y, **options)
 
 
+@pytest.mark.slow
 def test_workers_and_a_dask_cluster_give_the_serial_numbers(tmp_path):
     from distributed import Client
 

@@ -74,11 +74,13 @@ def uniformity_under_the_prior():
 
 
 @pytest.mark.filterwarnings("ignore:x seems to depend on more columns")
+@pytest.mark.slow
 def test_the_default_is_exact_under_its_prior():
     assert uniformity_under_the_prior() > FALSE_ALARM_RATE
 
 
 @pytest.mark.filterwarnings("ignore:x seems to depend on more columns")
+@pytest.mark.slow
 def test_it_is_not_exact_with_the_best_fitting_set_in_place_of_the_draw(monkeypatch):
     def best_fitting(x, *_):
         left = squares_left(x)
@@ -124,6 +126,7 @@ def test_an_x_that_needs_too_many_columns_gets_a_warning(rng):
 
 
 @pytest.mark.parametrize("kind", ["count", "categorical", "ordered"])
+@pytest.mark.slow
 def test_a_regression_is_drawn_from_its_posterior(kind):
     """If θ comes from the prior, it and the draw are exchangeable given the data."""
     columns = 0.3 * np.random.default_rng(0).normal(size=(25, 2))

@@ -15,16 +15,20 @@ from validation.oracle import (
 )
 
 WEIGHTED = {"scheme": "weighted", "n_copies": 50}
+MAIN = ("Stan NUTS", "Metropolis, continuous", "redraws, continuous", "weighted, from the model")
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.slow
 def test_every_estimator_passes_with_its_constraint_mostly_active(name):
     ranks, on_a_face = oracle_ranks(ESTIMATORS[name], 25, n_copies=4)
     assert uniformity_pvalue(ranks) > FALSE_ALARM_RATE
     assert on_a_face > 0.5 or name in ("MLE", "MAP")
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in MAIN)) for name in KERNELS]
+)
 def test_every_kernel_and_scheme_passes(name):
     case, options = KERNELS[name]
     is_costly = any(word in name for word in ("PyMC", "long series", "4,000 rows"))
@@ -33,6 +37,7 @@ def test_every_kernel_and_scheme_passes(name):
 
 
 @pytest.mark.parametrize("damage", ["nothing", "no determinant"])
+@pytest.mark.slow
 def test_the_density_passes_a_run_that_fails_without_the_determinant(damage):
     ranks, _ = oracle_ranks(FEW_ROWS, 400, damage, **WEIGHTED)
     assert (uniformity_pvalue(ranks) > FALSE_ALARM_RATE) == (damage == "nothing")
@@ -62,6 +67,7 @@ def test_only_copies_whose_own_fit_is_the_datas_count(scheme):
         ("quantile", "no bounds"),
     ],
 )
+@pytest.mark.slow
 def test_the_other_factors_are_needed(name, damage):
     ranks, _ = oracle_ranks(ESTIMATORS[name], 100, damage, n_copies=9)
     assert uniformity_pvalue(ranks) < FALSE_ALARM_RATE

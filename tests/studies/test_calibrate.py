@@ -45,6 +45,7 @@ def test_failed_fits_count_as_p_one():
     assert 0 < rare.failure_rate <= np.mean(rare.pvalues == 1)
 
 
+@pytest.mark.slow
 def test_local_workers_give_the_serial_numbers(serial, monkeypatch):
     monkeypatch.setattr(acss.calibrate.__module__ + "._SECONDS_TO_START_WORKERS", 0)
     np.testing.assert_array_equal(study(cores=2).pvalues, serial)
@@ -107,6 +108,7 @@ def test_a_file_that_is_no_checkpoint_is_not_overwritten(text, message, tmp_path
     assert (tmp_path / "file").read_text() == text
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_numbers(serial, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -108,6 +108,7 @@ def all_fingerprints():
     return {name: fingerprints(value, "it") for name, value in made.items()}
 
 
+@pytest.mark.slow
 def test_fingerprints_are_the_same_in_another_process():
     program = f"import json, {__name__} as tests; print(json.dumps(tests.all_fingerprints()))"
     printed = subprocess.run(

@@ -161,6 +161,7 @@ def test_a_doubtful_posterior_gets_a_warning():
             acss.condition(intercepts(), posterior=posterior, random_seed=1)
 
 
+@pytest.mark.slow
 def test_bambis_fit_is_read_back_into_the_variables_that_it_sampled():
     frame = pd.DataFrame(
         {"y": EFFECTS[GROUP] + ERRORS, "x": 5 + np.cos(np.arange(100)), "g": GROUP}
@@ -206,6 +207,7 @@ def test_labels_that_share_a_row_are_not_moved_together():
     assert labels_of(lambda z: 2.0 * z + z[::-1]) == []
 
 
+@pytest.mark.slow
 def test_a_larger_discrete_model_is_sampled_by_pymc_for_the_data_in_hand(monkeypatch):
     monkeypatch.setattr("acss_ppl.estimators.draws.own.find_labels", lambda hierarchy: [])
     monkeypatch.setattr("acss_ppl.estimators.draws.own._RUNS", ((0, 0), (60, 0.8)))
