@@ -63,5 +63,10 @@ def nan_to_impossible(log_density: Array) -> Array:
     return np.where(np.isnan(log_density), -np.inf, log_density)
 
 
+def whole(steps: Array) -> Array:
+    """Rounded away from zero, so that a discrete value always moves."""
+    return np.copysign(np.ceil(np.abs(steps)), steps)
+
+
 def row_dot(a: Array, b: Array) -> Array:
     return np.einsum("...i,...i->...", a, b)

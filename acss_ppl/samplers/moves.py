@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.arrays import Array, whole
 from acss_ppl.likelihood.layout import Block
 
 _N_MATCHINGS = 8
@@ -15,10 +15,6 @@ _N_MATCHINGS = 8
 def step_sizes(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """In standard deviations. Small steps get past a tight score; large ones bring an outlier in."""
     return np.exp(rng.uniform(np.log(0.2), np.log(4.0), shape))
-
-
-def whole(steps: Array) -> Array:
-    return np.copysign(np.ceil(np.abs(steps)), steps)
 
 
 @dataclass(frozen=True)

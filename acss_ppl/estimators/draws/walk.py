@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.arrays import Array, whole
 from acss_ppl.estimators.draws.chains import Chains, values_of
 from acss_ppl.estimators.draws.labels import Labels
 from acss_ppl.parallel import stop_if_cancelled
@@ -19,10 +19,6 @@ N_CHAINS = 16
 _TARGET_ACCEPTANCE = 0.35
 _STEP_SPREAD = 1.2
 """Of the log step size. The long steps cross between a change point's modes."""
-
-
-def _whole(steps: Array) -> Array:
-    return np.copysign(np.ceil(np.abs(steps)), steps)
 
 
 def sample_by_walks(
@@ -45,14 +41,14 @@ def sample_by_walks(
 
     def relabel(some: Labels, steps: Array) -> None:
         proposal = theta.copy()
-        proposal[:, some.places] += _whole(steps)
+        proposal[:, some.places] += whole(steps)
         proposed, own = some.log_densities(proposal, x), some.log_densities(theta, x)
         accepted = proposed + rng.exponential(size=steps.shape) > own
-        theta[:, some.places] += accepted * _whole(steps)
+        theta[:, some.places] += accepted * whole(steps)
         current[:] = values_of(log_posterior, theta)
 
     def move(steps: Array) -> float:
-        proposal = theta + np.where(is_discrete, _whole(steps), steps)
+        proposal = theta + np.where(is_discrete, whole(steps), steps)
         proposed = values_of(log_posterior, proposal)
         accepted = proposed + rng.exponential(size=count) > current
         theta[accepted], current[accepted] = proposal[accepted], proposed[accepted]
