@@ -15,7 +15,7 @@ from validation.figures import python_blocks
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "arrays", "errors", "parallel", "progress", "compat", "tables", "tape", "likelihood",
+    "arrays", "errors", "parallel", "progress", "compat", "tables", "tape", "graphs", "likelihood",
     "statistics", "estimators", "regression", "density", "samplers", "results", "workflow",
     "generalized", "studies", "independence",
 ]  # fmt: skip

@@ -13,7 +13,7 @@ from acss_ppl.density.target import Target
 from acss_ppl.errors import ModelError, listed
 from acss_ppl.estimators.posterior import DrawnFit
 from acss_ppl.estimators.score_noise import GroupNoise
-from acss_ppl.likelihood.graphs import array_of, read_by
+from acss_ppl.graphs.graphs import array_of, read_by
 from acss_ppl.likelihood.hierarchy import Hierarchy
 from acss_ppl.likelihood.layout import Block, Layout
 from acss_ppl.statistics.levels import Level

@@ -18,7 +18,7 @@ from acss_ppl.estimators.problem import Problem, Solution
 from acss_ppl.estimators.smooth import from_the_start
 from acss_ppl.estimators.solvers.face import Constraints, Face, settle
 from acss_ppl.estimators.solvers.objective import Goal, Objective, unit_diagonal
-from acss_ppl.likelihood.derivatives import gradient
+from acss_ppl.graphs.derivatives import gradient
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.loss import Loss
 

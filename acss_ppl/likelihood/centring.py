@@ -27,7 +27,7 @@ from pytensor.tensor.shape import Reshape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from acss_ppl.compat import STUDENT_T, AdvancedSubtensor1
-from acss_ppl.likelihood.derivatives import Graph, core_op, is_scalar_op
+from acss_ppl.graphs.derivatives import Graph, core_op, is_scalar_op
 
 _LINEAR = (DimShuffle, Subtensor, AdvancedSubtensor, AdvancedSubtensor1, ViewOp, Reshape, Dot)
 _SYMMETRIC_PRIORS = (NormalRV, STUDENT_T, ZeroSumNormalRV)

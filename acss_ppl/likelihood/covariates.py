@@ -22,7 +22,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.likelihood.layout import Block
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.source import Source

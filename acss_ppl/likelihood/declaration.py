@@ -20,9 +20,9 @@ from pytensor.tensor.shape import SpecifyShape
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError, listed
-from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.graphs.derivatives import Graph
+from acss_ppl.graphs.graphs import evaluate, read_by
 from acss_ppl.likelihood.families import is_whole, surface_of
-from acss_ppl.likelihood.graphs import evaluate, read_by
 
 CENSORING_FORM = (
     'pm.Censored("t", pm.Weibull.dist(shape, scale), lower=None, upper=limits, observed=times)'

@@ -18,9 +18,9 @@ from pytensor.tensor.random.basic import DirichletRV
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
-from acss_ppl.likelihood.derivatives import Graph
-from acss_ppl.likelihood.graphs import array_of
-from acss_ppl.likelihood.unlooping import accumulated
+from acss_ppl.graphs.derivatives import Graph
+from acss_ppl.graphs.graphs import array_of
+from acss_ppl.graphs.unlooping import accumulated
 
 _ROUNDING = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)
 _KEEPING_WHOLE = (

@@ -10,7 +10,7 @@ from pymc.distributions import multivariate, timeseries
 from scipy import linalg, signal, special
 
 from acss_ppl.arrays import Array, batches, cholesky_or_nan
-from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.likelihood.kinds import derived, fixed_values, value_of
 from acss_ppl.likelihood.quantiles import Fitted
 from acss_ppl.likelihood.scores import (

@@ -19,7 +19,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.special import Softmax
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.likelihood.layout import Block
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.tape import Tape

@@ -15,7 +15,7 @@ from pymc.distributions.mixture import MixtureRV
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import listed
-from acss_ppl.likelihood.derivatives import Graph, tangent
+from acss_ppl.graphs.derivatives import Graph, tangent
 from acss_ppl.likelihood.families import is_whole, operations_in
 from acss_ppl.likelihood.inputs import Inputs
 from acss_ppl.likelihood.layout import Parameter

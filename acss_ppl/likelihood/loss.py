@@ -9,8 +9,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from acss_ppl.arrays import Array, batches
-from acss_ppl.likelihood.derivatives import Graph, gradient
-from acss_ppl.likelihood.hessian import HessianPlan
+from acss_ppl.graphs.derivatives import Graph, gradient
+from acss_ppl.graphs.hessian import HessianPlan
 from acss_ppl.likelihood.inputs import Inputs
 from acss_ppl.tape import Tape
 from acss_ppl.tape.sharing import for_many_directions, with_shared_powers

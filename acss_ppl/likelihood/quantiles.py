@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.arrays import Array, batches
-from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.likelihood.kinds import derived, has_tested_parent, value_of
 from acss_ppl.likelihood.layout import Block
 from acss_ppl.likelihood.likelihood import Likelihood

@@ -18,11 +18,11 @@ from pytensor.graph.traversal import ancestors
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError, listed
+from acss_ppl.graphs.derivatives import Graph, depends_on, prepare
+from acss_ppl.graphs.graphs import detached, part_of, read_by
 from acss_ppl.likelihood import declaration
 from acss_ppl.likelihood.centring import scales_of_offsets
-from acss_ppl.likelihood.derivatives import Graph, depends_on, prepare
 from acss_ppl.likelihood.families import garch_logp, is_whole
-from acss_ppl.likelihood.graphs import detached, part_of, read_by
 from acss_ppl.likelihood.layout import Block, Layout, Parameter
 
 

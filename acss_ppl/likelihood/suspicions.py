@@ -8,11 +8,11 @@ from scipy import special
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import listed
+from acss_ppl.graphs.derivatives import gradient
+from acss_ppl.graphs.graphs import array_of, read_by
 from acss_ppl.likelihood.censoring import follows_the_data
 from acss_ppl.likelihood.covariates import constant_columns
 from acss_ppl.likelihood.declaration import CENSORING_FORM
-from acss_ppl.likelihood.derivatives import gradient
-from acss_ppl.likelihood.graphs import array_of, read_by
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.support import Support
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import acss_ppl as acss
-from acss_ppl.likelihood.hessian import HessianPlan
+from acss_ppl.graphs.hessian import HessianPlan
 from tests.helpers import QUICK, copies_of, gof, model_of, poisson_model
 from validation.supported import COUNT, GROUP, REAL, SUPPORTED, YES, eta
 

@@ -5,7 +5,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from acss_ppl.likelihood.derivatives import gradient
+from acss_ppl.graphs.derivatives import gradient
 from acss_ppl.tape import lower
 from acss_ppl.tape.condensing import condensed
 from acss_ppl.tape.stan import print_log_density

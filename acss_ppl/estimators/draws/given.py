@@ -19,7 +19,7 @@ from acss_ppl.estimators.draws.chains import (
     log_posterior_tape,
     values_of,
 )
-from acss_ppl.likelihood.graphs import array_of
+from acss_ppl.graphs.graphs import array_of
 from acss_ppl.likelihood.hierarchy import Hierarchy
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.tape import Tape

@@ -9,7 +9,7 @@ import pymc as pm
 from scipy import sparse
 
 from acss_ppl.arrays import Array, nan_to_impossible
-from acss_ppl.likelihood.graphs import read_by
+from acss_ppl.graphs.graphs import read_by
 from acss_ppl.likelihood.hierarchy import Hierarchy
 from acss_ppl.likelihood.latents import grouping_of
 from acss_ppl.tape import Tape

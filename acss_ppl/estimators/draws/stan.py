@@ -12,7 +12,7 @@ from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 
 from acss_ppl.arrays import Array
 from acss_ppl.estimators.draws.chains import Chains, values_of
-from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.likelihood.hierarchy import Hierarchy
 from acss_ppl.likelihood.latents import Latent
 from acss_ppl.tape import Node, Tape

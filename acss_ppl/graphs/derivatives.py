@@ -25,7 +25,7 @@ from pytensor.tensor.math import Sum
 
 from acss_ppl.compat import LOG_SUM_EXP, with_inputs
 from acss_ppl.errors import ModelError
-from acss_ppl.likelihood.unlooping import unlooped
+from acss_ppl.graphs.unlooping import unlooped
 
 Graph = Any
 # For each incomplete function, how many leading arguments are shape parameters.

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape, Shape_i
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.derivatives import Graph
+from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.tape import RandomSource, lower
 
 
