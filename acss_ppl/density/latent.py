@@ -15,7 +15,7 @@ from acss_ppl.estimators.posterior import DrawnFit
 from acss_ppl.estimators.score_noise import GroupNoise
 from acss_ppl.graphs.graphs import array_of, read_by
 from acss_ppl.likelihood.hierarchy import Hierarchy
-from acss_ppl.likelihood.layout import Block, Layout
+from acss_ppl.reading.layout import Block, Layout
 from acss_ppl.statistics.levels import Level
 
 

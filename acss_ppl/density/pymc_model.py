@@ -15,7 +15,7 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from acss_ppl.arrays import Array
 from acss_ppl.density.factors import Factors
 from acss_ppl.graphs.derivatives import Graph
-from acss_ppl.likelihood.layout import Block
+from acss_ppl.reading.layout import Block
 
 _MOST_UNROLLED_PRODUCTS = 12
 

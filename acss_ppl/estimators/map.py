@@ -15,8 +15,8 @@ from acss_ppl.estimators.shrinkage import GroupPenalty
 from acss_ppl.estimators.smooth import SmoothProblem
 from acss_ppl.estimators.sparse import SparseProblem
 from acss_ppl.graphs.derivatives import depends_on
-from acss_ppl.likelihood.layout import Parameter
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.reading.layout import Parameter
 from acss_ppl.tape import lower
 
 

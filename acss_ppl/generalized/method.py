@@ -17,8 +17,8 @@ from acss_ppl.errors import NoStableFit, warn
 from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
-from acss_ppl.likelihood.layout import Block, Layout
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.reading.layout import Block, Layout
 from acss_ppl.tables import Table, read_column, require_aligned
 from acss_ppl.workflow.conditional import Conditional
 from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR, Conditioned, given_fit, pose

@@ -21,8 +21,8 @@ from acss_ppl.independence.inputs import (
 from acss_ppl.independence.model_for_x import from_column, from_users_model
 from acss_ppl.independence.options import Options
 from acss_ppl.independence.running import run_crt
-from acss_ppl.likelihood.source import as_source, is_model
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.reading.source import as_source, is_model
 from acss_ppl.regression.covariates import read_covariates
 from acss_ppl.results.result import Result
 from acss_ppl.tables import Table, read_column, read_table, require_aligned

@@ -23,9 +23,9 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from acss_ppl.arrays import Array
 from acss_ppl.graphs.derivatives import Graph
-from acss_ppl.likelihood.layout import Block
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.likelihood.source import Source
+from acss_ppl.reading.layout import Block
+from acss_ppl.reading.source import Source
 from acss_ppl.tape import lower
 
 _MOST_COLUMNS = 200

@@ -9,8 +9,8 @@ import numpy as np
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.errors import ModelError, listed
-from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.reading.layout import Layout
 from acss_ppl.tape.reference import evaluate
 
 _ALARM = 7

@@ -20,8 +20,8 @@ from pytensor.tensor.special import Softmax
 
 from acss_ppl.arrays import Array
 from acss_ppl.graphs.derivatives import Graph
-from acss_ppl.likelihood.layout import Block
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.reading.layout import Block
 from acss_ppl.tape import Tape
 
 SERIES = (

@@ -25,8 +25,8 @@ from acss_ppl.arrays import Array
 from acss_ppl.compat import STUDENT_T
 from acss_ppl.graphs.derivatives import Graph, core_op, is_scalar_op
 from acss_ppl.graphs.graphs import evaluate, read_by
-from acss_ppl.likelihood.layout import Parameter
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.reading.layout import Parameter
 from acss_ppl.tape import Tape
 from acss_ppl.tape.reach import reach
 

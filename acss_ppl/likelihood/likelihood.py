@@ -16,16 +16,16 @@ from pymc.distributions.mixture import MixtureRV
 from acss_ppl.arrays import Array
 from acss_ppl.errors import listed
 from acss_ppl.graphs.derivatives import Graph, tangent
-from acss_ppl.likelihood.families import is_whole, operations_in
-from acss_ppl.likelihood.inputs import Inputs
-from acss_ppl.likelihood.layout import Parameter
 from acss_ppl.likelihood.loss import Loss
-from acss_ppl.likelihood.reading import read_model
 from acss_ppl.likelihood.regularity import Irregularity, find_irregularity
 from acss_ppl.likelihood.simulation import Draw, Simulator
-from acss_ppl.likelihood.source import as_source
 from acss_ppl.likelihood.starts import other_starts, refuse_impossible, refuse_missing_constants
-from acss_ppl.likelihood.support import Support, find_support
+from acss_ppl.reading.families import is_whole, operations_in
+from acss_ppl.reading.inputs import Inputs
+from acss_ppl.reading.layout import Parameter
+from acss_ppl.reading.reading import read_model
+from acss_ppl.reading.source import as_source
+from acss_ppl.reading.support import Support, find_support
 from acss_ppl.tape import Tape
 from acss_ppl.tape.reach import reach
 

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from acss_ppl.arrays import Array, batches
 from acss_ppl.graphs.derivatives import Graph, gradient
 from acss_ppl.graphs.hessian import HessianPlan
-from acss_ppl.likelihood.inputs import Inputs
+from acss_ppl.reading.inputs import Inputs
 from acss_ppl.tape import Tape
 from acss_ppl.tape.sharing import for_many_directions, with_shared_powers
 from acss_ppl.tape.thinning import thinned

@@ -11,7 +11,6 @@ import pymc as pm
 from acss_ppl.arrays import Array, batches
 from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.likelihood.kinds import derived, has_tested_parent, value_of
-from acss_ppl.likelihood.layout import Block
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.scores import (
     Scorer,
@@ -21,8 +20,9 @@ from acss_ppl.likelihood.scores import (
     scores_from_cdf,
     spread,
 )
-from acss_ppl.likelihood.support import Support
 from acss_ppl.parallel import stop_if_cancelled
+from acss_ppl.reading.layout import Block
+from acss_ppl.reading.support import Support
 
 LARGE = 5_000
 """From this many entries on, scores are looked up in tables and kept in single precision."""

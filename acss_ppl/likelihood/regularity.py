@@ -13,8 +13,8 @@ from typing import Literal
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.loss import Loss
+from acss_ppl.reading.layout import Layout
 from acss_ppl.tape import Node, Tape
 from acss_ppl.tape.builder import Builder
 from acss_ppl.tape.nodes import COMPARISONS, Opaque

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from acss_ppl.arrays import Array, batches, nan_to_impossible
 from acss_ppl.errors import ModelError, listed
-from acss_ppl.likelihood.inputs import Inputs
+from acss_ppl.reading.inputs import Inputs
 from acss_ppl.tape import RandomSource, Tape
 from acss_ppl.tape.loops import has_loop
 

@@ -10,7 +10,7 @@ import pymc as pm
 from acss_ppl.arrays import Array, batches
 from acss_ppl.errors import ModelError
 from acss_ppl.graphs.graphs import array_of, read_by
-from acss_ppl.likelihood.layout import Layout, Parameter
+from acss_ppl.reading.layout import Layout, Parameter
 
 _DISTANCES = (1, 2, 4, 8, 16, 1e2, 1e4, 1e6)
 """The first few cover all sizes on a log scale, the others on a plain one."""

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.layout import Layout
+from acss_ppl.reading.layout import Layout
 from acss_ppl.results.record import Record
 
 _SAMPLE_DIMS = ["chain", "draw"]

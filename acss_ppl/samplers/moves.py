@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acss_ppl.arrays import Array, whole
-from acss_ppl.likelihood.layout import Block
+from acss_ppl.reading.layout import Block
 
 _N_MATCHINGS = 8
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.layout import Block, Layout
+from acss_ppl.reading.layout import Block, Layout
 from acss_ppl.tables import Column, Table, read_column, read_table, require_aligned
 
 _MOST_COORDINATES = 3

@@ -11,7 +11,7 @@ import numpy as np
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.errors import listed, require_choice
-from acss_ppl.likelihood.layout import Block, Layout
+from acss_ppl.reading.layout import Block, Layout
 from acss_ppl.statistics.battery import BUILT_IN
 from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.context import Context

@@ -17,7 +17,7 @@ from acss_ppl.arrays import Seed, resolve_seed
 from acss_ppl.errors import require_count
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
-from acss_ppl.likelihood.source import as_source
+from acss_ppl.reading.source import as_source
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
 from acss_ppl.statistics.context import Given

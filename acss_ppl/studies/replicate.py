@@ -17,8 +17,8 @@ from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.posterior import PosteriorProblem
 from acss_ppl.estimators.problem import Estimator, Problem
-from acss_ppl.likelihood.source import Source
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.reading.source import Source
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import Statistic

@@ -23,11 +23,11 @@ from acss_ppl.estimators.posterior import DrawnFit, PosteriorProblem
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.estimators.smooth import SmoothProblem
 from acss_ppl.likelihood.guards import copies_stray, guard
-from acss_ppl.likelihood.layout import Layout
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.suspicions import displacement, potentials_like_data, suspicions
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.progress import progress
+from acss_ppl.reading.layout import Layout
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.record import collect, context_of, unmoved
 from acss_ppl.results.report import Report

@@ -8,10 +8,10 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.declaration import name_of
-from acss_ppl.likelihood.layout import Layout
-from acss_ppl.likelihood.source import as_source
 from acss_ppl.progress import progress
+from acss_ppl.reading.declaration import name_of
+from acss_ppl.reading.layout import Layout
+from acss_ppl.reading.source import as_source
 
 
 def predictive_draws(

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import acss_ppl as acss
-from acss_ppl.likelihood.censoring import draw_limits
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.reading.censoring import draw_limits
 from acss_ppl.tape.reference import evaluate
 from tests.helpers import copies_of, model_of
 from validation.supported import COUNT, POSITIVE, REAL, VECTORS, scale

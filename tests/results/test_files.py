@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import acss_ppl as acss
-from acss_ppl.likelihood.layout import Layout
+from acss_ppl.reading.layout import Layout
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.tally import make_report
 from tests.helpers import copies_of, model_of, normal_model

@@ -13,7 +13,7 @@ from pymc.distributions.censored import CensoredRV
 from acss_ppl.arrays import Array
 from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.graphs.graphs import evaluate, read_by
-from acss_ppl.likelihood.declaration import name_of, observed_values
+from acss_ppl.reading.declaration import name_of, observed_values
 
 _FEWEST_TO_TELL = 3
 """With fewer rows on either side, finite limits could follow the data by chance."""

@@ -20,10 +20,10 @@ from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError, listed
 from acss_ppl.graphs.derivatives import Graph, depends_on, prepare
 from acss_ppl.graphs.graphs import detached, part_of, read_by
-from acss_ppl.likelihood import declaration
-from acss_ppl.likelihood.centring import scales_of_offsets
-from acss_ppl.likelihood.families import garch_logp, is_whole
-from acss_ppl.likelihood.layout import Block, Layout, Parameter
+from acss_ppl.reading import declaration
+from acss_ppl.reading.centring import scales_of_offsets
+from acss_ppl.reading.families import garch_logp, is_whole
+from acss_ppl.reading.layout import Block, Layout, Parameter
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from acss_ppl.arrays import Array
 from acss_ppl.graphs.derivatives import Graph
-from acss_ppl.likelihood.reading import ModelGraphs
+from acss_ppl.reading.reading import ModelGraphs
 from acss_ppl.tape import Tape, lower
 from acss_ppl.tape.memory import remembered
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.layout import Block, Layout
+from acss_ppl.reading.layout import Block, Layout
 from acss_ppl.tape import Tape
 from acss_ppl.tape.nodes import COMPARISONS
 

@@ -22,7 +22,7 @@ from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError, listed
 from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.graphs.graphs import evaluate, read_by
-from acss_ppl.likelihood.families import is_whole, surface_of
+from acss_ppl.reading.families import is_whole, surface_of
 
 CENSORING_FORM = (
     'pm.Censored("t", pm.Weibull.dist(shape, scale), lower=None, upper=limits, observed=times)'

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import acss_ppl as acss
-from acss_ppl.likelihood.source import as_source
+from acss_ppl.reading.source import as_source
 from tests.helpers import QUICK, interpreted, point_of
 from validation.supported import SUPPORTED
 

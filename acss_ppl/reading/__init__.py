@@ -1,0 +1,1 @@
+"""What the user declared, read as graphs of two flat vectors."""
