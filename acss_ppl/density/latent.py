@@ -14,9 +14,9 @@ from acss_ppl.errors import ModelError, listed
 from acss_ppl.estimators.posterior import DrawnFit
 from acss_ppl.estimators.score_noise import GroupNoise
 from acss_ppl.graphs.graphs import array_of, read_by
-from acss_ppl.likelihood.hierarchy import Hierarchy
 from acss_ppl.reading.layout import Block, Layout
 from acss_ppl.statistics.levels import Level
+from acss_ppl.structure.hierarchy import Hierarchy
 
 
 def latent_levels(fit: DrawnFit, n_copies: int, rng: np.random.Generator) -> tuple[Level, ...]:

@@ -19,7 +19,7 @@ from acss_ppl.estimators.noise import (
 )
 from acss_ppl.estimators.problem import Problem, Solution
 from acss_ppl.estimators.solvers.objective import Goal, Objective, unit_diagonal
-from acss_ppl.likelihood.latents import find_latents
+from acss_ppl.structure.latents import find_latents
 
 _NEARLY_SINGULAR = 1e-7
 """A unit-diagonal Hessian with a smaller eigenvalue is worth the costly test of identification."""

@@ -18,9 +18,9 @@ from acss_ppl.estimators.problem import Problem, Solution
 from acss_ppl.estimators.score_noise import GroupNoise, ScoreNoise
 from acss_ppl.estimators.solvers.face import Stationary
 from acss_ppl.estimators.solvers.objective import Objective
-from acss_ppl.likelihood.hierarchy import Hierarchy
-from acss_ppl.likelihood.latents import ASKING_FOR_A_MODE
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.structure.hierarchy import Hierarchy
+from acss_ppl.structure.latents import ASKING_FOR_A_MODE
 
 _TOO_MANY_FOR_A_MODE = 1000
 """A mode costs d × d decompositions for each copy, and a draw costs none."""

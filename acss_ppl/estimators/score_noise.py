@@ -14,8 +14,8 @@ import numpy as np
 from acss_ppl.arrays import Array, batches
 from acss_ppl.estimators.noise import BASE_NOISE, NoiseSetting
 from acss_ppl.estimators.solvers.objective import unit_diagonal
-from acss_ppl.likelihood.hierarchy import Hierarchy
-from acss_ppl.likelihood.latents import Grouping
+from acss_ppl.structure.hierarchy import Hierarchy
+from acss_ppl.structure.latents import Grouping
 from acss_ppl.tape.nodes import scatter_matrix
 
 _MOST_SCORED, _MOST_LOADINGS = 400, 2_000_000

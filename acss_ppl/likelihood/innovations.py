@@ -11,7 +11,6 @@ from scipy import linalg, signal, special
 
 from acss_ppl.arrays import Array, batches, cholesky_or_nan
 from acss_ppl.graphs.derivatives import Graph
-from acss_ppl.likelihood.kinds import derived, fixed_values, value_of
 from acss_ppl.likelihood.quantiles import Fitted
 from acss_ppl.likelihood.scores import (
     LARGEST_SCORE,
@@ -23,6 +22,7 @@ from acss_ppl.likelihood.scores import (
     scores_from_cdf,
     spread,
 )
+from acss_ppl.structure.kinds import derived, fixed_values, value_of
 
 _MOST_ENTRIES_FACTORED = 2_000
 """A precision matrix of this size takes about a second to find and factor."""

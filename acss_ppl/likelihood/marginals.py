@@ -11,16 +11,16 @@ from pymc.distributions.moments.means import mean as analytic_mean
 
 from acss_ppl.arrays import Array
 from acss_ppl.likelihood.innovations import dependent_scorer
-from acss_ppl.likelihood.kinds import (
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.likelihood.quantiles import Fitted, independent_scorer
+from acss_ppl.likelihood.scores import Scorer, scores_among, scores_from_cdf, spread
+from acss_ppl.structure.kinds import (
     Family,
     fixed_values,
     has_tested_parent,
     is_dependent,
     read_family,
 )
-from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.likelihood.quantiles import Fitted, independent_scorer
-from acss_ppl.likelihood.scores import Scorer, scores_among, scores_from_cdf, spread
 
 __all__ = [
     "Marginals",

@@ -10,7 +10,6 @@ import pymc as pm
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.graphs.derivatives import Graph
-from acss_ppl.likelihood.kinds import derived, has_tested_parent, value_of
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.scores import (
     Scorer,
@@ -23,6 +22,7 @@ from acss_ppl.likelihood.scores import (
 from acss_ppl.parallel import stop_if_cancelled
 from acss_ppl.reading.layout import Block
 from acss_ppl.reading.support import Support
+from acss_ppl.structure.kinds import derived, has_tested_parent, value_of
 
 LARGE = 5_000
 """From this many entries on, scores are looked up in tables and kept in single precision."""

@@ -10,11 +10,11 @@ from acss_ppl.arrays import Array
 from acss_ppl.errors import listed
 from acss_ppl.graphs.derivatives import gradient
 from acss_ppl.graphs.graphs import array_of, read_by
-from acss_ppl.likelihood.covariates import constant_columns
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.reading.censoring import follows_the_data
 from acss_ppl.reading.declaration import CENSORING_FORM
 from acss_ppl.reading.support import Support
+from acss_ppl.structure.covariates import constant_columns
 
 _LONGEST_LAG = 12
 _FALSE_ALARM_RATE = 1e-4

@@ -13,7 +13,6 @@ import numpy as np
 import xarray as xr
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.kinds import Family
 from acss_ppl.likelihood.marginals import Marginals
 from acss_ppl.likelihood.scores import Scorer, scores_among
 from acss_ppl.reading.layout import Block, Layout
@@ -22,6 +21,7 @@ from acss_ppl.results.datasets import Names, arviz_groups, in_a_file, names_of
 from acss_ppl.results.record import Record
 from acss_ppl.statistics.context import Context
 from acss_ppl.statistics.levels import Level
+from acss_ppl.structure.kinds import Family
 
 FORMAT_VERSION = 2
 

@@ -12,7 +12,6 @@ import numpy as np
 from acss_ppl.arrays import Array
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
-from acss_ppl.likelihood.covariates import model_covariates
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.marginals import Marginals, gaussian_marginals
 from acss_ppl.progress import progress
@@ -22,6 +21,7 @@ from acss_ppl.samplers.resemblance import Residuals, distance
 from acss_ppl.samplers.run import Run
 from acss_ppl.statistics.context import Context
 from acss_ppl.statistics.levels import Level
+from acss_ppl.structure.covariates import model_covariates
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.kinds import Family
 from acss_ppl.likelihood.marginals import Marginals
 from acss_ppl.reading.layout import Block, Layout
 from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.given import Columns, Given, Grouping, read_given
 from acss_ppl.statistics.levels import Level
 from acss_ppl.statistics.subject import Evidence, Subject
+from acss_ppl.structure.kinds import Family
 
 __all__ = ["Context", "Given"]
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.kinds import Family
 from acss_ppl.statistics.context import Context
 from acss_ppl.statistics.levels import Level
 from acss_ppl.statistics.subject import Evidence, Subject, standardise
+from acss_ppl.structure.kinds import Family
 from acss_ppl.tables import Table
 
 _FEWEST_ENTRIES = 4

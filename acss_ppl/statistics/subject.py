@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from acss_ppl.arrays import Array, row_dot
-from acss_ppl.likelihood.kinds import Family
 from acss_ppl.likelihood.quantiles import LARGE
 from acss_ppl.statistics.given import Grouping
+from acss_ppl.structure.kinds import Family
 
 FITTED = "the fitted values"
 MOST_COVARIATES = 50

@@ -16,8 +16,8 @@ from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.draws.given import groups_of
 from acss_ppl.estimators.draws.labels import find_labels
 from acss_ppl.estimators.draws.own import OwnSampler
-from acss_ppl.likelihood.hierarchy import Hierarchy
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.workflow.posing import pose
 from tests.helpers import QUICK, assert_equal_up_to_a_constant, gof, interpreted, model_of
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from acss_ppl.arrays import Array, batches, nan_to_impossible
 from acss_ppl.compat import ess_and_rhat
-from acss_ppl.likelihood.hierarchy import Hierarchy
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.tape import Tape
 
 POOR_R_HAT, MANY_DIVERGENCES = 1.1, 0.03

@@ -20,8 +20,8 @@ from acss_ppl.estimators.draws.chains import (
     values_of,
 )
 from acss_ppl.graphs.graphs import array_of
-from acss_ppl.likelihood.hierarchy import Hierarchy
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.tape import Tape
 
 _GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data")

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from acss_ppl.arrays import Array, nan_to_impossible
 from acss_ppl.graphs.graphs import read_by
-from acss_ppl.likelihood.hierarchy import Hierarchy
-from acss_ppl.likelihood.latents import grouping_of
+from acss_ppl.structure.hierarchy import Hierarchy
+from acss_ppl.structure.latents import grouping_of
 from acss_ppl.tape import Tape
 from acss_ppl.tape.nodes import scatter_matrix
 

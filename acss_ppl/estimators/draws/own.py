@@ -27,10 +27,10 @@ from acss_ppl.estimators.draws.chains import (
 )
 from acss_ppl.estimators.draws.given import chains_in
 from acss_ppl.estimators.draws.labels import Labels, find_labels
-from acss_ppl.likelihood.hierarchy import Hierarchy
 from acss_ppl.likelihood.starts import best_start
 from acss_ppl.progress import progress
 from acss_ppl.reading.declaration import name_of
+from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.tape import Tape
 from acss_ppl.tape.stanli_runtime import StanUnavailable
 

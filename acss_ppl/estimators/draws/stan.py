@@ -13,8 +13,8 @@ from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 from acss_ppl.arrays import Array
 from acss_ppl.estimators.draws.chains import Chains, values_of
 from acss_ppl.graphs.derivatives import Graph
-from acss_ppl.likelihood.hierarchy import Hierarchy
-from acss_ppl.likelihood.latents import Latent
+from acss_ppl.structure.hierarchy import Hierarchy
+from acss_ppl.structure.latents import Latent
 from acss_ppl.tape import Node, Tape
 from acss_ppl.tape.analysis import within_bounds
 from acss_ppl.tape.builder import Builder

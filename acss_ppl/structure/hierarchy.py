@@ -18,8 +18,8 @@ from acss_ppl.arrays import Array, batches
 from acss_ppl.compat import default_transform
 from acss_ppl.graphs.derivatives import Graph, gradient
 from acss_ppl.graphs.graphs import detached, part_of, read_by
-from acss_ppl.likelihood.latents import WALKS, Grouping, find_latents, grouping_of, parents_of
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.structure.latents import WALKS, Grouping, find_latents, grouping_of, parents_of
 from acss_ppl.tape import RandomSource, Tape, lower
 
 _FEWEST_TO_TEST = 5

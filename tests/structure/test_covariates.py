@@ -5,8 +5,8 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from acss_ppl.likelihood.covariates import model_covariates
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.structure.covariates import model_covariates
 from tests.helpers import model_of
 from validation.supported import COUNT, GROUP, OUT_OF_TEN, POSITIVE, REAL, SHARE, VECTORS, scale
 
