@@ -22,9 +22,9 @@ from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.posterior import DrawnFit, PosteriorProblem
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.estimators.smooth import SmoothProblem
-from acss_ppl.likelihood.guards import copies_stray, guard
+from acss_ppl.guards.guards import copies_stray, guard
+from acss_ppl.guards.suspicions import displacement, potentials_like_data, suspicions
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.likelihood.suspicions import displacement, potentials_like_data, suspicions
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.progress import progress
 from acss_ppl.reading.layout import Layout

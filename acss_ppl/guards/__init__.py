@@ -1,0 +1,1 @@
+"""Checks that a model is the likelihood that it appears to be."""
