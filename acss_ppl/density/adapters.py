@@ -12,8 +12,8 @@ from acss_ppl.arrays import Array, nan_to_impossible
 from acss_ppl.density.laws import ClosedForm, GivenNoisyCopy, NormalOnSome
 from acss_ppl.density.pymc_model import add_potentials
 from acss_ppl.density.target import Target
-from acss_ppl.likelihood.marginals import Marginals
 from acss_ppl.reading.layout import Block, Layout
+from acss_ppl.residuals.marginals import Marginals
 
 NAME = "x"
 

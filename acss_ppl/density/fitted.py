@@ -18,8 +18,8 @@ from acss_ppl.density.pymc_model import emit_fitted
 from acss_ppl.density.target import Target
 from acss_ppl.estimators.fit import Fit
 from acss_ppl.likelihood.loss import products
-from acss_ppl.likelihood.marginals import Marginals, model_marginals
 from acss_ppl.likelihood.simulation import Draw
+from acss_ppl.residuals.marginals import Marginals, model_marginals
 from acss_ppl.tape import Tape
 from acss_ppl.tape.stan import StanProgram, print_density
 

@@ -15,7 +15,7 @@ from scipy import linalg, special, stats
 from acss_ppl.arrays import Array, batches
 from acss_ppl.density.gaussian import Gaussian
 from acss_ppl.density.pymc_model import add_potentials
-from acss_ppl.likelihood.marginals import Marginals, gaussian_marginals, scores_from_cdf
+from acss_ppl.residuals.marginals import Marginals, gaussian_marginals, scores_from_cdf
 
 _TOLERABLE_INFLATION = 0.25
 """A statistic whose variance is a quarter above its copies' is rejected 8% of the time at 0.05."""

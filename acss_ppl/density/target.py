@@ -10,9 +10,9 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.arrays import Array, stream
-from acss_ppl.likelihood.marginals import Marginals, simulated_marginals
 from acss_ppl.likelihood.simulation import Draw
 from acss_ppl.reading.layout import Layout
+from acss_ppl.residuals.marginals import Marginals, simulated_marginals
 from acss_ppl.tape.stan import StanProgram
 
 _MOST_REFERENCE_NUMBERS = 4_000_000

@@ -14,8 +14,8 @@ from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.inputs import could_be_counts
 from acss_ppl.independence.model_for_x import DESCRIPTIONS, ModelForX
 from acss_ppl.independence.statistics import has_direction
-from acss_ppl.likelihood.marginals import gaussian_marginals
 from acss_ppl.regression.glm import Logit
+from acss_ppl.residuals.marginals import gaussian_marginals
 from acss_ppl.results.result import Result
 from acss_ppl.statistics.context import Context, Given
 from acss_ppl.statistics.ranks import joint_pvalue, rank

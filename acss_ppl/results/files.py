@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.marginals import Marginals
-from acss_ppl.likelihood.scores import Scorer, scores_among
 from acss_ppl.reading.layout import Block, Layout
+from acss_ppl.residuals.marginals import Marginals
+from acss_ppl.residuals.scores import Scorer, scores_among
 from acss_ppl.results.atomic import replace_atomically
 from acss_ppl.results.datasets import Names, arviz_groups, in_a_file, names_of
 from acss_ppl.results.record import Record

@@ -13,9 +13,9 @@ from acss_ppl.arrays import Array
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.likelihood.marginals import Marginals, gaussian_marginals
 from acss_ppl.progress import progress
 from acss_ppl.reading.layout import Layout
+from acss_ppl.residuals.marginals import Marginals, gaussian_marginals
 from acss_ppl.samplers.chain import Stats
 from acss_ppl.samplers.resemblance import Residuals, distance
 from acss_ppl.samplers.run import Run

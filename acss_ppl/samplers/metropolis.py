@@ -12,8 +12,8 @@ import numpy as np
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.likelihood.marginals import spread
 from acss_ppl.likelihood.rows import row_scores
+from acss_ppl.residuals.marginals import spread
 from acss_ppl.samplers.chain import Stats
 from acss_ppl.samplers.moves import BlockMoves, like_pairs
 from acss_ppl.tape import Tape

@@ -6,7 +6,7 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.density.target import Target
-from acss_ppl.likelihood.marginals import spread
+from acss_ppl.residuals.marginals import spread
 
 _MOST_ENTRIES = 20_000
 """So many measure a resemblance to within 0.01."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from acss_ppl.arrays import Array, whole
 from acss_ppl.density.target import Target
-from acss_ppl.likelihood.marginals import spread
 from acss_ppl.parallel import stop_if_cancelled
+from acss_ppl.residuals.marginals import spread
 from acss_ppl.samplers.chain import Stats
 from acss_ppl.samplers.moves import step_sizes
 

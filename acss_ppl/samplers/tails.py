@@ -11,7 +11,7 @@ import numpy as np
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.likelihood.marginals import spread
+from acss_ppl.residuals.marginals import spread
 from acss_ppl.tape import Tape
 from acss_ppl.tape.entrywise import entrywise
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.marginals import Marginals
 from acss_ppl.reading.layout import Block, Layout
+from acss_ppl.residuals.marginals import Marginals
 from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.given import Columns, Given, Grouping, read_given
 from acss_ppl.statistics.levels import Level

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from acss_ppl.arrays import Array, row_dot
-from acss_ppl.likelihood.quantiles import LARGE
+from acss_ppl.residuals.quantiles import LARGE
 from acss_ppl.statistics.check import SHAPE, Check, some
 from acss_ppl.statistics.ranks import distances
 from acss_ppl.statistics.subject import Evidence, standardise

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from acss_ppl.arrays import Array, row_dot
-from acss_ppl.likelihood.quantiles import LARGE
+from acss_ppl.residuals.quantiles import LARGE
 from acss_ppl.statistics.given import Grouping
 from acss_ppl.structure.kinds import Family
 

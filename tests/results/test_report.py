@@ -11,7 +11,7 @@ import pytest
 from scipy import signal, special
 
 import acss_ppl as acss
-from acss_ppl.likelihood.quantiles import LARGE
+from acss_ppl.residuals.quantiles import LARGE
 from acss_ppl.results import panels
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.tally import Tally, make_report

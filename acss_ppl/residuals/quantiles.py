@@ -11,7 +11,10 @@ import pymc as pm
 from acss_ppl.arrays import Array, batches
 from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.likelihood.scores import (
+from acss_ppl.parallel import stop_if_cancelled
+from acss_ppl.reading.layout import Block
+from acss_ppl.reading.support import Support
+from acss_ppl.residuals.scores import (
     Scorer,
     enough_to_judge,
     is_uniform,
@@ -19,9 +22,6 @@ from acss_ppl.likelihood.scores import (
     scores_from_cdf,
     spread,
 )
-from acss_ppl.parallel import stop_if_cancelled
-from acss_ppl.reading.layout import Block
-from acss_ppl.reading.support import Support
 from acss_ppl.structure.kinds import derived, has_tested_parent, value_of
 
 LARGE = 5_000

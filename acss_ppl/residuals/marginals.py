@@ -10,10 +10,10 @@ import numpy as np
 from pymc.distributions.moments.means import mean as analytic_mean
 
 from acss_ppl.arrays import Array
-from acss_ppl.likelihood.innovations import dependent_scorer
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.likelihood.quantiles import Fitted, independent_scorer
-from acss_ppl.likelihood.scores import Scorer, scores_among, scores_from_cdf, spread
+from acss_ppl.residuals.innovations import dependent_scorer
+from acss_ppl.residuals.quantiles import Fitted, independent_scorer
+from acss_ppl.residuals.scores import Scorer, scores_among, scores_from_cdf, spread
 from acss_ppl.structure.kinds import (
     Family,
     fixed_values,

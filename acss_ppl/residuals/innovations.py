@@ -11,8 +11,8 @@ from scipy import linalg, signal, special
 
 from acss_ppl.arrays import Array, batches, cholesky_or_nan
 from acss_ppl.graphs.derivatives import Graph
-from acss_ppl.likelihood.quantiles import Fitted
-from acss_ppl.likelihood.scores import (
+from acss_ppl.residuals.quantiles import Fitted
+from acss_ppl.residuals.scores import (
     LARGEST_SCORE,
     Scorer,
     enough_to_judge,

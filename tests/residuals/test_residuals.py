@@ -7,9 +7,9 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from acss_ppl.likelihood import quantiles
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.likelihood.marginals import model_marginals
+from acss_ppl.residuals import quantiles
+from acss_ppl.residuals.marginals import model_marginals
 from tests.helpers import model_of
 from validation.supported import POSITIVE, REAL, SUPPORTED, VECTORS
 

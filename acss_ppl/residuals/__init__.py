@@ -1,0 +1,1 @@
+"""Each value's place under the fitted model, on the normal scale."""
