@@ -16,8 +16,9 @@ from validation.figures import python_blocks
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "arrays", "errors", "parallel", "progress", "compat", "tables", "tape", "graphs", "reading",
-    "likelihood", "structure", "guards", "residuals", "statistics", "estimators", "regression",
-    "density", "samplers", "results", "workflow", "generalized", "studies", "independence",
+    "likelihood", "structure", "guards", "residuals", "posterior", "statistics", "estimators",
+    "regression", "density", "samplers", "results", "workflow", "generalized", "studies",
+    "independence",
 ]  # fmt: skip
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

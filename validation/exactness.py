@@ -14,11 +14,11 @@ import acss_ppl as acss
 from acss_ppl.arrays import Array
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.latent import latent_levels
-from acss_ppl.estimators.draws.chains import Effort
-from acss_ppl.estimators.draws.own import OwnSampler
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.posterior import PosteriorProblem
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.posterior.chains import Effort
+from acss_ppl.posterior.own import OwnSampler
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.workflow.posing import pose
 from validation.oracle import FALSE_ALARM_RATE, uniform_ranks, uniformity_pvalue

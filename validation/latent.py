@@ -14,9 +14,9 @@ from scipy import special, stats
 import acss_ppl as acss
 from acss_ppl.arrays import Array, stream
 from acss_ppl.density.latent import latent_levels
-from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.posterior import PosteriorProblem
+from acss_ppl.posterior.chains import Effort
 from acss_ppl.statistics.ranks import rank
 from acss_ppl.workflow.posing import pose
 from validation.exactness import exactness

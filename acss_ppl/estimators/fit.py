@@ -9,7 +9,6 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError
-from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import (
     LARGE_NOISE,
     NoiseSetting,
@@ -19,6 +18,7 @@ from acss_ppl.estimators.noise import (
 )
 from acss_ppl.estimators.problem import Problem, Solution
 from acss_ppl.estimators.solvers.objective import Goal, Objective, unit_diagonal
+from acss_ppl.posterior.chains import Effort
 from acss_ppl.structure.latents import find_latents
 
 _NEARLY_SINGULAR = 1e-7

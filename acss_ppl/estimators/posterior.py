@@ -9,9 +9,6 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError, listed
-from acss_ppl.estimators.draws.chains import Effort
-from acss_ppl.estimators.draws.given import groups_of, users_chains
-from acss_ppl.estimators.draws.own import OwnSampler
 from acss_ppl.estimators.fit import Fit
 from acss_ppl.estimators.noise import BASE_NOISE, NoiseSetting
 from acss_ppl.estimators.problem import Problem, Solution
@@ -19,6 +16,9 @@ from acss_ppl.estimators.score_noise import GroupNoise, ScoreNoise
 from acss_ppl.estimators.solvers.face import Stationary
 from acss_ppl.estimators.solvers.objective import Objective
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.posterior.chains import Effort
+from acss_ppl.posterior.given import groups_of, users_chains
+from acss_ppl.posterior.own import OwnSampler
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.structure.latents import ASKING_FOR_A_MODE
 

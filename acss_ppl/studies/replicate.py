@@ -13,11 +13,11 @@ import numpy as np
 
 from acss_ppl.arrays import Array, resolve_seed, stream
 from acss_ppl.errors import ModelError
-from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.posterior import PosteriorProblem
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.posterior.chains import Effort
 from acss_ppl.reading.source import Source
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given

@@ -7,9 +7,9 @@ from typing import Any
 
 from acss_ppl.arrays import Seed, resolve_seed
 from acss_ppl.errors import require_positive, warn
-from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
+from acss_ppl.posterior.chains import Effort
 from acss_ppl.results.report import Report
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given

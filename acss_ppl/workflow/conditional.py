@@ -13,9 +13,9 @@ import pymc as pm
 from acss_ppl.arrays import Array, Seed, resolve_seed
 from acss_ppl.density.target import Target
 from acss_ppl.errors import require_count, warn
-from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
+from acss_ppl.posterior.chains import Effort
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.result import Result

@@ -15,7 +15,6 @@ from acss_ppl.arrays import Array, stream
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.latent import LatentTarget, group_levels, latent_levels
 from acss_ppl.density.target import Target
-from acss_ppl.estimators.draws.chains import Effort
 from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.map import MAP
 from acss_ppl.estimators.noise import NoiseSetting
@@ -26,6 +25,7 @@ from acss_ppl.guards.guards import copies_stray, guard
 from acss_ppl.guards.suspicions import displacement, potentials_like_data, suspicions
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.posterior.chains import Effort
 from acss_ppl.progress import progress
 from acss_ppl.reading.layout import Layout
 from acss_ppl.results.copies import Copies

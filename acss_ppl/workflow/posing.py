@@ -7,12 +7,12 @@ from typing import Any
 
 from acss_ppl.arrays import stream
 from acss_ppl.density.latent import latents_behind
-from acss_ppl.estimators.draws.given import as_sampled
 from acss_ppl.estimators.map import MAP
 from acss_ppl.estimators.posterior import Posterior, PosteriorProblem, needs_a_draw
 from acss_ppl.estimators.problem import Estimator, OnVariables, Problem
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.posterior.given import as_sampled
 from acss_ppl.reading.censoring import with_drawn_limits
 from acss_ppl.reading.declaration import as_names
 from acss_ppl.reading.source import Source, as_source

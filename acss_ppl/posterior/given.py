@@ -11,7 +11,9 @@ import xarray as xr
 from acss_ppl.arrays import Array
 from acss_ppl.compat import bambi_intercepts
 from acss_ppl.errors import ModelError, listed
-from acss_ppl.estimators.draws.chains import (
+from acss_ppl.graphs.graphs import array_of
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.posterior.chains import (
     POOR_R_HAT,
     Chains,
     Convergence,
@@ -19,8 +21,6 @@ from acss_ppl.estimators.draws.chains import (
     log_posterior_tape,
     values_of,
 )
-from acss_ppl.graphs.graphs import array_of
-from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.tape import Tape
 

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from acss_ppl.arrays import Array, whole
-from acss_ppl.estimators.draws.chains import Chains, values_of
-from acss_ppl.estimators.draws.labels import Labels
 from acss_ppl.parallel import stop_if_cancelled
+from acss_ppl.posterior.chains import Chains, values_of
+from acss_ppl.posterior.labels import Labels
 from acss_ppl.tape import Tape
 
 N_CHAINS = 16

@@ -12,11 +12,11 @@ import xarray as xr
 from scipy import special, stats
 
 import acss_ppl as acss
-from acss_ppl.estimators.draws.chains import Effort
-from acss_ppl.estimators.draws.given import groups_of
-from acss_ppl.estimators.draws.labels import find_labels
-from acss_ppl.estimators.draws.own import OwnSampler
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.posterior.chains import Effort
+from acss_ppl.posterior.given import groups_of
+from acss_ppl.posterior.labels import find_labels
+from acss_ppl.posterior.own import OwnSampler
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.workflow.posing import pose
 from tests.helpers import QUICK, assert_equal_up_to_a_constant, gof, interpreted, model_of
@@ -209,8 +209,8 @@ def test_labels_that_share_a_row_are_not_moved_together():
 
 @pytest.mark.slow
 def test_a_larger_discrete_model_is_sampled_by_pymc_for_the_data_in_hand(monkeypatch):
-    monkeypatch.setattr("acss_ppl.estimators.draws.own.find_labels", lambda hierarchy: [])
-    monkeypatch.setattr("acss_ppl.estimators.draws.own._RUNS", ((0, 0), (60, 0.8)))
+    monkeypatch.setattr("acss_ppl.posterior.own.find_labels", lambda hierarchy: [])
+    monkeypatch.setattr("acss_ppl.posterior.own._RUNS", ((0, 0), (60, 0.8)))
     y = np.tile([-3.0, 3.0], 8) + np.cos(np.arange(16)) / 5
     model = model_of(
         lambda: pm.Normal("y", pt.switch(pm.Bernoulli("label", 0.5, shape=16), 3, -3), observed=y)

@@ -16,8 +16,9 @@ import pytensor.tensor as pt
 from acss_ppl.arrays import Array
 from acss_ppl.compat import with_data
 from acss_ppl.errors import ModelError
-from acss_ppl.estimators.draws import stan, walk
-from acss_ppl.estimators.draws.chains import (
+from acss_ppl.likelihood.starts import best_start
+from acss_ppl.posterior import stan, walk
+from acss_ppl.posterior.chains import (
     Chains,
     Convergence,
     Effort,
@@ -25,9 +26,8 @@ from acss_ppl.estimators.draws.chains import (
     log_posterior_tape,
     values_of,
 )
-from acss_ppl.estimators.draws.given import chains_in
-from acss_ppl.estimators.draws.labels import Labels, find_labels
-from acss_ppl.likelihood.starts import best_start
+from acss_ppl.posterior.given import chains_in
+from acss_ppl.posterior.labels import Labels, find_labels
 from acss_ppl.progress import progress
 from acss_ppl.reading.declaration import name_of
 from acss_ppl.structure.hierarchy import Hierarchy

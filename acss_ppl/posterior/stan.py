@@ -11,8 +11,8 @@ from pymc.distributions.timeseries import RandomWalkRV
 from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 
 from acss_ppl.arrays import Array
-from acss_ppl.estimators.draws.chains import Chains, values_of
 from acss_ppl.graphs.derivatives import Graph
+from acss_ppl.posterior.chains import Chains, values_of
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.structure.latents import Latent
 from acss_ppl.tape import Node, Tape
