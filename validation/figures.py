@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from acss_ppl.results.plots import new_axes
+from acss_ppl.results.plots.basics import new_axes
 from validation.tables import DOCS, Rows
 
 

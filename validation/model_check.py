@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import signal, special
 
 from acss_ppl.arrays import Array
-from acss_ppl.results import panels
+from acss_ppl.results.plots import panels
 from acss_ppl.results.report import Report
 from validation import faults, loo_pit
 from validation.reporting import Scenario, first_order, in_blocks, regression, side_by_side

@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from acss_ppl.results import figure
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.findings import FLAG_LEVEL, Findings
+from acss_ppl.results.plots import figure
 from acss_ppl.statistics.context import Context
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.results.display import PlainText
-from acss_ppl.results.plots import plot_null
+from acss_ppl.results.plots.basics import plot_null
 from acss_ppl.statistics.statistic import Statistic
 
 _MOST_ROWS_SHOWN = 20

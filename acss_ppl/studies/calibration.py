@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import stats
 
 from acss_ppl.arrays import Array
-from acss_ppl.results import plots
 from acss_ppl.results.display import PlainText, plot_label
+from acss_ppl.results.plots import basics
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -79,9 +79,9 @@ class Calibration(PlainText):
         """The p-values' distribution; for a sweep, the rejection rate at `alpha` against the noise."""
         if len(self.noise) == 1:
             for name, pvalues in zip(self.statistics, self._pvalues[0], strict=True):
-                ax = plots.plot_pvalues(pvalues, ax, name)
+                ax = basics.plot_pvalues(pvalues, ax, name)
             return ax
-        ax = plots.new_axes(width=4.8)[0, 0] if ax is None else ax
+        ax = basics.new_axes(width=4.8)[0, 0] if ax is None else ax
         for name, rows in self.summary(alpha).groupby("statistic", sort=False):
             errors = np.abs(rows[["low", "high"]].to_numpy().T - rows["rejection_rate"].to_numpy())
             ax.errorbar(

@@ -12,8 +12,8 @@ from scipy import signal, special
 
 import acss_ppl as acss
 from acss_ppl.residuals.quantiles import LARGE
-from acss_ppl.results import panels
 from acss_ppl.results.copies import Copies
+from acss_ppl.results.plots import panels
 from acss_ppl.results.tally import Tally, make_report
 from acss_ppl.statistics import shape
 from tests.helpers import QUICK, model_of, poisson_model

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.errors import listed
-from acss_ppl.results import panels, plots
 from acss_ppl.results.display import plot_label
 from acss_ppl.results.findings import Findings, Row
+from acss_ppl.results.plots import basics, panels
 
 Panel = Callable[[Any], None]
 _WIDTH = 5.2
@@ -32,7 +32,7 @@ def of_all(findings: Findings) -> Any:
         for panel in panels.overview_of(subject):
             if (subject, panel) not in flagged:
                 drawn.append(partial(_draw_overview, findings, panel, subject))
-    axes = plots.new_axes(-(-len(drawn) // 2), 2, _WIDTH)
+    axes = basics.new_axes(-(-len(drawn) // 2), 2, _WIDTH)
     for draw, ax in zip(drawn, axes.flat, strict=False):
         draw(ax)
     for ax in axes.flat[len(drawn) :]:
@@ -54,13 +54,13 @@ def of_one(findings: Findings, label: str, absorbed: Sequence[str], ax: Any) -> 
             "was left out, because the fit absorbs it" if label in absorbed else "is no row of it"
         )
         raise ValueError(f"This report can plot {listed(by_label)}; {label!r} {reason}.")
-    ax = plots.new_axes(width=_WIDTH)[0, 0] if ax is None else ax
+    ax = basics.new_axes(width=_WIDTH)[0, 0] if ax is None else ax
     _draw(findings, [by_label[label]], ax)
     return ax
 
 
 def of_failure() -> Any:
-    axes = plots.new_axes(1, 2, _WIDTH)
+    axes = basics.new_axes(1, 2, _WIDTH)
     for ax in axes.flat:
         ax.set_axis_off()
     axes[0, 0].set_title("The fit failed, so nothing was tested.")
@@ -74,7 +74,7 @@ def _weights(findings: Findings, count: int) -> Any:
 def _draw(findings: Findings, rows: list[Row], ax: Any) -> None:
     row = rows[0]
     if row.check is None or panels.panel_for(row.check) is None:
-        plots.plot_histogram(ax, row.observed, row.ranking.values[1:], row.ranking.weights[1:])
+        basics.plot_histogram(ax, row.observed, row.ranking.values[1:], row.ranking.weights[1:])
         ax.set(xlabel=plot_label(row.label))
         ax.legend(frameon=False)
     else:

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from acss_ppl.arrays import Array
 from acss_ppl.results.display import plot_label
-from acss_ppl.results.plots import COPIES, DATA, MOST_BARS
+from acss_ppl.results.plots.basics import COPIES, DATA, MOST_BARS
 from acss_ppl.statistics import dependence, groups, patterns, shape
 from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.envelope import global_envelope
