@@ -15,7 +15,7 @@ from acss_ppl.arrays import Array, batches
 from acss_ppl.estimators.noise import BASE_NOISE, NoiseSetting
 from acss_ppl.estimators.solvers.objective import unit_diagonal
 from acss_ppl.structure.hierarchy import Hierarchy
-from acss_ppl.structure.latents import Grouping
+from acss_ppl.structure.latents import RowGroups
 from acss_ppl.tape.nodes import scatter_matrix
 
 _MOST_SCORED, _MOST_LOADINGS = 400, 2_000_000
@@ -70,7 +70,7 @@ class ScoreNoise:
         return names
 
     @cached_property
-    def grouped(self) -> dict[str, Grouping]:
+    def grouped(self) -> dict[str, RowGroups]:
         """Those whose entries get independent noise. The others share one dense block."""
         if not self.likelihood.simulator.exists:
             return {}

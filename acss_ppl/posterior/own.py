@@ -46,7 +46,7 @@ _JITTER = 0.5
 class OwnSampler:
     def __init__(self, hierarchy: Hierarchy) -> None:
         self.hierarchy, self.likelihood = hierarchy, hierarchy.likelihood
-        self._coordinates = stan.Coordinates(hierarchy)
+        self._coordinates = stan.Straightening(hierarchy)
         parameters = self.likelihood.parameters
         self._is_discrete = np.concatenate(
             [np.full(p.indices.size, p.is_discrete) for p in parameters]

@@ -49,7 +49,7 @@ class _Standardised:
     is_joint: bool = False
 
 
-class Coordinates:
+class Straightening:
     """The posterior of a centred hierarchy is a funnel where the data are weak. These straighten it."""
 
     def __init__(self, hierarchy: Hierarchy) -> None:
@@ -143,7 +143,7 @@ class Coordinates:
 
 
 def sample_with_stan(
-    coordinates: Coordinates,
+    coordinates: Straightening,
     log_posterior: Tape,
     starts: Array,
     straighten: bool,

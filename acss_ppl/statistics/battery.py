@@ -24,7 +24,7 @@ BUILT_IN: dict[str, type[Check]] = {
         groups.GroupMeans,
         groups.GroupVariances,
         groups.VaryingSlopes,
-        patterns.Calibration,
+        patterns.BinnedCalibration,
         patterns.CategorySlopes,
         shape.Frequencies,
     )

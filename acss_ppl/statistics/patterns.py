@@ -236,7 +236,7 @@ class UnequalVariance(_Projection):
         return ("zeros",)
 
 
-class Calibration(Check):
+class BinnedCalibration(Check):
     """Hosmer and Lemeshow's χ², for each bin of the fitted probability, in the worst category."""
 
     name = "calibration"

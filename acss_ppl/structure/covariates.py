@@ -43,7 +43,7 @@ _NAMED_FUNCTIONS = {ps.Log: "log", ps.Log1p: "log1p", ps.Sqrt: "sqrt", ps.Exp: "
 
 
 @dataclass(frozen=True, eq=False)
-class Covariates:
+class ModelCovariates:
     """One row for each entry of the data. A column is zero for the variables that do not use it."""
 
     fitted: Array
@@ -71,16 +71,16 @@ def constant_columns(likelihood: Likelihood) -> Array:
     return np.array(list(columns.values())).reshape(-1, likelihood.layout.n_rows).T
 
 
-_read: WeakKeyDictionary[Likelihood, Covariates] = WeakKeyDictionary()
+_read: WeakKeyDictionary[Likelihood, ModelCovariates] = WeakKeyDictionary()
 
 
-def model_covariates(likelihood: Likelihood) -> Covariates:
+def model_covariates(likelihood: Likelihood) -> ModelCovariates:
     if likelihood not in _read:
         _read[likelihood] = _covariates(likelihood)
     return _read[likelihood]
 
 
-def _covariates(likelihood: Likelihood) -> Covariates:
+def _covariates(likelihood: Likelihood) -> ModelCovariates:
     source, layout = likelihood.source, likelihood.layout
     reader = _Reader(source, layout.blocks)
     fitted: list[Array] = []
@@ -98,7 +98,7 @@ def _covariates(likelihood: Likelihood) -> Covariates:
             ]
         for name, values in _distinct(anywhere).items():
             named.setdefault(name, np.zeros(layout.size))[block.span] = values
-    return Covariates(np.array(fitted).reshape(-1, layout.size).T, named)
+    return ModelCovariates(np.array(fitted).reshape(-1, layout.size).T, named)
 
 
 def _distinct(columns: Sequence[_Column]) -> dict[str, Array]:

@@ -19,7 +19,7 @@ from acss_ppl.compat import default_transform
 from acss_ppl.graphs.derivatives import Graph, gradient
 from acss_ppl.graphs.graphs import detached, part_of, read_by
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.structure.latents import WALKS, Grouping, find_latents, grouping_of, parents_of
+from acss_ppl.structure.latents import WALKS, RowGroups, find_latents, grouping_of, parents_of
 from acss_ppl.tape import RandomSource, Tape, lower
 
 _FEWEST_TO_TEST = 5
@@ -37,7 +37,7 @@ class Hierarchy:
             self.is_latent[latent.parameter.indices] = True
 
     @cached_property
-    def groupings(self) -> dict[str, Grouping]:
+    def groupings(self) -> dict[str, RowGroups]:
         rows, size = self.likelihood.rows, self.likelihood.start.size
         if any(
             node.op == "take" for node in rows.nodes

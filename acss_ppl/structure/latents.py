@@ -59,7 +59,7 @@ def _is_imputed(parameter: Parameter) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class RowGroups:
     """Each row uses at most one group's entries of a variable."""
 
     places: Array
@@ -116,7 +116,7 @@ def _grows_with_the_data(likelihood: Likelihood, parameter: Parameter) -> bool:
     return size == n or grouping_of(likelihood.rows, likelihood.start.size, parameter) is not None
 
 
-def grouping_of(rows: Tape, n_parameters: int, parameter: Parameter) -> Grouping | None:
+def grouping_of(rows: Tape, n_parameters: int, parameter: Parameter) -> RowGroups | None:
     """Along the longest axis of the variable on which there is one."""
     places = parameter.indices.reshape(parameter.shape)
     for axis in np.argsort(parameter.shape, kind="stable")[::-1]:
@@ -125,7 +125,7 @@ def grouping_of(rows: Tape, n_parameters: int, parameter: Parameter) -> Grouping
         labels[by_group] = np.arange(len(by_group))[:, None]
         ((lowest, highest),) = reach(rows, "theta", labels)
         if len(by_group) > 1 and np.all(lowest >= highest) and np.isfinite(lowest).any():
-            return Grouping(by_group, np.where(np.isfinite(lowest), lowest, -1).astype(int))
+            return RowGroups(by_group, np.where(np.isfinite(lowest), lowest, -1).astype(int))
     return None
 
 

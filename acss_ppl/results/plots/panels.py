@@ -153,8 +153,8 @@ def frequencies(canvas: Canvas) -> None:
 
 
 def calibration(canvas: Canvas) -> None:
-    check = canvas.check if isinstance(canvas.check, patterns.Calibration) else None
-    check = check or patterns.Calibration(canvas.subject)
+    check = canvas.check if isinstance(canvas.check, patterns.BinnedCalibration) else None
+    check = check or patterns.BinnedCalibration(canvas.subject)
     means = {channel: (bins != 0) / (bins != 0).sum(axis=0) for channel, bins in check.bins.items()}
     shown = check.worst(canvas.judged_on)
     channel = list(means)[shown]
@@ -362,7 +362,7 @@ _PANELS: dict[type[Check], Panel] = {
     patterns.Interaction: trend,
     patterns.CategorySlopes: trend,
     patterns.UnequalVariance: spread,
-    patterns.Calibration: calibration,
+    patterns.BinnedCalibration: calibration,
     groups.GroupMeans: by_group,
     groups.GroupVariances: by_group,
     groups.VaryingSlopes: by_group,
