@@ -70,3 +70,8 @@ def whole(steps: Array) -> Array:
 
 def row_dot(a: Array, b: Array) -> Array:
     return np.einsum("...i,...i->...", a, b)
+
+
+def generic_direction(size: int) -> Array:
+    """A fixed vector with entries in [-1, 1] and no pattern, so that no model's symmetry can hide it."""
+    return np.cos(np.arange(size) ** 2)

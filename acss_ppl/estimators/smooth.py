@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.arrays import Array, generic_direction
 from acss_ppl.estimators.problem import Problem, Solution
 from acss_ppl.estimators.solvers.descent import minimize
 from acss_ppl.estimators.solvers.face import Face, settle
@@ -66,7 +66,7 @@ class SmoothProblem(Problem):
         # Each trial is a typical noise, plus three standard deviations on one variable.
         leading = root[[parameter.start for parameter in self.likelihood.parameters]]
         pushes = 3 * leading / np.linalg.norm(leading, axis=1, keepdims=True)
-        trials = np.vstack([pushes, -pushes]) + np.cos(np.arange(theta.size) ** 2)
+        trials = np.vstack([pushes, -pushes]) + generic_direction(theta.size)
         starts, data = np.tile(theta, (len(trials), 1)), np.tile(x, (len(trials), 1))
         for _ in range(_MOST_REDUCTIONS):
             objective = self.objective(data, noise * trials @ root.T)

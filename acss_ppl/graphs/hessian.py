@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.arrays import Array, generic_direction
 
 _SMALLEST_WORTH_GROUPING = 16
 
@@ -38,7 +38,7 @@ class HessianPlan:
     def hessians(self, times: Callable[[Array], Array]) -> Array:
         """`times(directions)` returns products of shape (items, directions, size)."""
         if self.n_products < self.size:
-            witness = np.cos(np.arange(self.size))
+            witness = generic_direction(self.size)
             grouped = times(np.vstack([np.eye(self.n_products - 1)[self._group].T, witness]))
             hessians = np.where(self._pattern, grouped[:, self._group], 0.0)
             hessians[:, :, self._is_dense] = hessians[:, self._is_dense].swapaxes(1, 2)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from acss_ppl.arrays import Array, batches
+from acss_ppl.arrays import Array, batches, generic_direction
 from acss_ppl.errors import ModelError, listed
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.reading.layout import Layout
@@ -41,7 +41,7 @@ def guard(likelihood: Likelihood, theta: Array, draws: Array, spread: Array) -> 
         step = np.minimum(1 / (spread * np.sqrt(theta.size)), 0.1 * (1 + np.abs(theta))) * (
             spread > 0
         )
-    step *= np.sign(np.cos(np.arange(theta.size) ** 2))
+    step *= np.sign(generic_direction(theta.size))
     if likelihood.irregularity is None:
         for x in draws[:_DRAWS_FOR_THE_SCORE]:
             require_faithful_score(likelihood, theta, x, step / 100)

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.mixture import MixtureRV
 
-from acss_ppl.arrays import Array
+from acss_ppl.arrays import Array, generic_direction
 from acss_ppl.errors import listed
 from acss_ppl.graphs.derivatives import Graph, tangent
 from acss_ppl.likelihood.loss import Loss
@@ -140,7 +140,7 @@ class Likelihood:
     def symmetry_breaking(self) -> Array:
         """A tenth of a standard error, in a fixed direction: it parts a mixture's equal components."""
         diagonal = np.abs(np.diag(self.loss().hessian(self.start[None], self._start_draws[:1])[0]))
-        return 0.1 * np.cos(1 + np.arange(self.start.size)) / np.sqrt(1 + np.nan_to_num(diagonal))
+        return 0.1 * generic_direction(self.start.size) / np.sqrt(1 + np.nan_to_num(diagonal))
 
     def parameter(self, name: str) -> Parameter:
         for parameter in self.parameters:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.arrays import Array, generic_direction
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.tape import Node, Tape
 from acss_ppl.tape.builder import Builder
@@ -69,7 +69,7 @@ def _through_predictors(
 
 
 def _reproduces(scores: RowScores, tangent: Tape, directions: Array, probes: Array) -> bool:
-    direction = np.cos(np.arange(scores.loadings.shape[2]))
+    direction = generic_direction(scores.loadings.shape[2])
     (expected,) = tangent.batched(probes.shape[:1], direction=direction @ directions, x=probes)
     features = np.stack(scores.features.batched(probes.shape[:1], x=probes), axis=-1)
     terms = features * (scores.loadings @ direction)

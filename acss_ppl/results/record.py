@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.arrays import Array, generic_direction
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
 from acss_ppl.likelihood.likelihood import Likelihood
@@ -123,7 +123,7 @@ def collect(
     """Consume a run. Without `keep`, `on_batch` is the only one to see the copies."""
     residuals, size = Residuals(target), target.layout.size
     own = residuals(target.observed)
-    contrast = np.cos(np.arange(own.size) ** 2)
+    contrast = generic_direction(own.size)
 
     def summaries(z: Array) -> Stats:
         return {

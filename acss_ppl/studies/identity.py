@@ -173,4 +173,5 @@ def _digits(values: Any) -> list[str]:
 
 
 def _mixed(values: Any) -> list[str]:
+    """Saved checkpoints hold this very projection, so it cannot be `generic_direction`."""
     return _digits(np.ravel(values) @ np.cos(np.arange(np.size(values))))
