@@ -17,6 +17,8 @@ from acss_ppl.density.gaussian import Gaussian, linear_gaussian
 from acss_ppl.density.pymc_model import emit_fitted
 from acss_ppl.density.target import Target
 from acss_ppl.estimators.fit import Fit
+from acss_ppl.guards.guards import copies_stray
+from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.loss import products
 from acss_ppl.likelihood.simulation import Draw
 from acss_ppl.residuals.marginals import Marginals, model_marginals
@@ -25,6 +27,8 @@ from acss_ppl.tape.stan import StanProgram, print_density
 
 
 class FittedDensity(Target):
+    likelihood: Likelihood
+
     def __init__(
         self, fit: Fit, observed: Array, rng: np.random.Generator, truth: Array | None = None
     ) -> None:
@@ -49,6 +53,13 @@ class FittedDensity(Target):
         self.has_constant_determinant = (
             solution.point.basis.shape[1] == 0 or fit.problem.is_canonical
         )
+
+    @property
+    def factored(self) -> FittedDensity:
+        return self
+
+    def strays(self, copies: Array) -> list[str]:
+        return copies_stray(self.layout, self.reference, self.observed, copies)
 
     def logp(self, x: Array) -> Array:
         possible = np.all((x == self.observed) | self.moving, axis=1) & np.all(

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.arrays import Array, stream
+from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.simulation import Draw
 from acss_ppl.reading.layout import Layout
 from acss_ppl.residuals.marginals import Marginals, simulated_marginals
@@ -23,6 +24,10 @@ class Target(ABC):
     """Independent draws, where they can be had."""
     fitted_columns: Array | None = None
     """What the mean was regressed on, where that is known."""
+    likelihood: Likelihood | None = None
+    """The model whose data the copies are, where there is one."""
+    is_restricted = False
+    """Whether the estimator confines the rows, as trimming does."""
     knows_the_fitted_model = True
     """If not, `simulate` gives only rough draws of the target itself."""
 
@@ -32,6 +37,15 @@ class Target(ABC):
         self.warnings: list[str] = []
         self.details: dict[str, Any] = {}
         self._seed = int(rng.integers(1 << 62))
+
+    @property
+    def factored(self) -> Any:
+        """Itself, if it is a `FittedDensity`: a model's likelihood times factors. Else None."""
+        return None
+
+    def strays(self, copies: Array) -> list[str]:
+        """Signs in these copies that the density is not that of the model's own draws."""
+        return []
 
     def private_rng(self, purpose: str) -> np.random.Generator:
         """Randomness that belongs to the fit, whatever is asked of it and in whatever order."""

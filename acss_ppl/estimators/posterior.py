@@ -11,11 +11,12 @@ from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError, listed
 from acss_ppl.estimators.fit import Fit
 from acss_ppl.estimators.noise import BASE_NOISE, NoiseSetting
-from acss_ppl.estimators.problem import Problem, Solution
+from acss_ppl.estimators.problem import Estimator, Problem, Solution
 from acss_ppl.estimators.score_noise import GroupNoise, ScoreNoise
 from acss_ppl.estimators.solvers.face import Stationary
 from acss_ppl.estimators.solvers.objective import Objective
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.likelihood.simulation import Draw
 from acss_ppl.posterior.chains import Effort
 from acss_ppl.posterior.given import groups_of, users_chains
 from acss_ppl.posterior.own import OwnSampler
@@ -63,13 +64,12 @@ class DrawnFit(Fit):
 class PosteriorProblem(Problem):
     tolerates = ("hinge", "kink", "jump", "support", "discrete")
     is_canonical = False
+    is_a_draw = True
 
     def __init__(self, hierarchy: Hierarchy, idata: Any) -> None:
         super().__init__(hierarchy.likelihood, hierarchy.likelihood.loss())
         self.hierarchy, self.idata = hierarchy, idata
         self.noise, self._sampler = ScoreNoise(hierarchy), OwnSampler(hierarchy)
-        self.tested_latents: list[str] = []
-        """The variables to test in place of the data, if any."""
 
     def solve(self, objective: Objective) -> Solution:
         raise TypeError("A posterior draw solves no objective.")
@@ -125,6 +125,28 @@ class PosteriorProblem(Problem):
     @property
     def base_noise(self) -> float:
         return BASE_NOISE
+
+    def displacing_score(self, theta: Array, x: Array, draws: Array) -> Array:
+        score = self.simulated_scores(theta, x[None])[0]
+        # A latent variable's score is large wherever the model misfits, whatever the priors.
+        return ~self.hierarchy.is_latent * (
+            score - self.simulated_scores(theta, draws).mean(axis=0)
+        )
+
+    def simulator_like(self, x: Array, rng: np.random.Generator) -> Draw:
+        likelihood, hierarchy = self.likelihood, self.hierarchy
+        theta = self.draw(x, rng, Effort())[0]
+        if not hierarchy.tested or likelihood.held.depends_on("theta"):
+            return likelihood.simulator.at(theta)
+
+        def with_new_latents(rng: np.random.Generator, count: int) -> Array:
+            thetas = hierarchy.redraw(hierarchy.tested, theta, rng, count)
+            return likelihood.simulator.at_each(thetas, rng, 1)[:, 0]
+
+        return with_new_latents
+
+    def estimator(self, asked_for: Estimator) -> Estimator:
+        return Posterior(self.idata)
 
     def score_spread(self, theta: Array, draws: Array) -> Array:
         return self.simulated_scores(theta, draws).std(axis=0)

@@ -17,6 +17,8 @@ from acss_ppl.estimators.solvers.face import Stationary
 from acss_ppl.estimators.solvers.objective import Goal, Objective
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.loss import Loss
+from acss_ppl.likelihood.simulation import Draw
+from acss_ppl.structure.hierarchy import Hierarchy
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ class Problem(ABC):
     tolerates: tuple[str, ...] = ("hinge",)
     """The kinds of `Irregularity` that it can be used with."""
     needs_identification = True
+    is_a_draw = False
+    """Whether θ̂ is a posterior draw, and not a minimum."""
+    tested_latents: Sequence[str] = ()
+    """The variables to test in place of the data, if any."""
 
     def __init__(self, likelihood: Likelihood, loss: Loss) -> None:
         self.likelihood, self.loss = likelihood, loss
@@ -94,6 +100,28 @@ class Problem(ABC):
         # The curvature stands in for the variance where an event is too rare for the draws to show it.
         curvature = np.abs(np.diag(self.likelihood.loss().hessian(theta[None], draws[:1])[0]))
         return np.sqrt(np.fmax(self.simulated_scores(theta, draws).var(axis=0), curvature))
+
+    def displacing_score(self, theta: Array, x: Array, draws: Array) -> Array | None:
+        """The data's score, which only priors and noise keep from zero. None if it moves on purpose."""
+        return None
+
+    def simulator_like(self, x: Array, rng: np.random.Generator) -> Draw:
+        """Draws new data sets from the model as fitted to `x`, with no noise."""
+        fit = self.solve(self.objective(x, np.zeros(self.likelihood.start.size)))
+        if not fit.is_ssosp:
+            raise ModelError(
+                "The model has no stable fit to simulate from; acss_ppl.condition says why. "
+                "Give a simulator."
+            )
+        return self.likelihood.simulator.at(fit.point.theta)
+
+    def estimator(self, asked_for: Estimator) -> Estimator:
+        """The one that would pose this problem again."""
+        return asked_for
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        return Hierarchy(self.likelihood)
 
     def objective(self, x: Array, tilt: Array) -> Objective:
         return Objective(self.loss, np.atleast_2d(x), np.atleast_2d(tilt))

@@ -29,6 +29,11 @@ class Source:
     """A Bambi model's predictors, by the names in its formula."""
     values: dict[Any, Array] = field(default_factory=dict)
     """The model's arrays as they were when it was given, whatever is done to them later."""
+    bambi: Any = None
+    """The built Bambi model, if it is one. It is left behind in pickling."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"bambi": None}
 
     def labels_of(self, name: str) -> pd.Index | None:
         """Of a variable's entries, flattened, if all its dims have coordinates."""
@@ -75,7 +80,7 @@ def as_source(model: Any) -> Source:
         frame = model.data
         if len(designs[0].data) < len(frame):  # With dropna=True.
             frame = frame.dropna(subset=designs[0].data.columns)
-        return Source(built, frame, _predictors(designs, frame), _arrays_of(built))
+        return Source(built, frame, _predictors(designs, frame), _arrays_of(built), model)
     raise TypeError(f"model must be a PyMC or a Bambi model; got {type(model).__name__}.")
 
 

@@ -169,6 +169,7 @@ def _record(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
         fit["covariates"],
         dict(zip(header["covariates"], fit["named"], strict=True)) if "named" in fit else None,
         level_sizes=tuple(len(level.labels) for level in levels),
+        observed=observed[0],
     )
     return Record(
         layout,

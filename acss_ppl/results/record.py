@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.arrays import Array, generic_direction
-from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.progress import progress
@@ -52,12 +51,13 @@ class Record:
 
 
 def context_of(target: Target) -> Context:
-    if isinstance(target, FittedDensity):
-        return _with_the_model(target.marginals, target.likelihood)
-    return Context(target.layout, target.marginals, np.zeros((target.layout.size, 0)))
+    if target.likelihood is not None:
+        return _with_the_model(target.marginals, target.likelihood, target.observed)
+    no_covariates = np.zeros((target.layout.size, 0))
+    return Context(target.layout, target.marginals, no_covariates, observed=target.observed)
 
 
-def _with_the_model(marginals: Marginals, likelihood: Likelihood) -> Context:
+def _with_the_model(marginals: Marginals, likelihood: Likelihood, observed: Array) -> Context:
     covariates = model_covariates(likelihood)
     # A transform to a simplex, or to a zero sum, drops one entry.
     lengths = {n + k for p in likelihood.parameters for n in p.shape for k in (0, 1)}
@@ -74,6 +74,7 @@ def _with_the_model(marginals: Marginals, likelihood: Likelihood) -> Context:
             for b in likelihood.layout.blocks
             if b.missing
         },
+        observed,
     )
 
 
@@ -92,7 +93,7 @@ def unmoved(
     )
     context = Context(layout, marginals, np.zeros((observed.size, 0)))
     if likelihood is not None:
-        context = _with_the_model(marginals, likelihood)
+        context = _with_the_model(marginals, likelihood, observed)
     stats = {"at_data": ones > 0, "resemblance": ones}
     return Record(
         layout,

@@ -156,7 +156,7 @@ class Tally:
             context,
             Findings(rows, self._context, np.vstack(self._kept), levels, weights),
             copies.conditioned_on,
-            tuple(copies.record.details.get("notes", ())),
+            (*copies.record.details.get("notes", ()), *context.columns.notes),
         )
 
     def _of_levels(self, levels: dict[str, Evidence], weights: Array) -> list[Row]:

@@ -48,7 +48,7 @@ def tuned_kernel(
     target: Target, sampler: str, n_rounds: int | None, rng: np.random.Generator, cores: int = 1
 ) -> tuple[str, Tuned]:
     """The name of the sampler that serves `target`, and its frozen path."""
-    fitted = target if isinstance(target, FittedDensity) else None
+    fitted: FittedDensity | None = target.factored
     if sampler in ("auto", "metropolis") and fitted is not None and suits_redraws(fitted):
         return "metropolis", tune_redraws(fitted, n_rounds, rng, cores)
     if sampler == "auto" and fitted is not None and _suits_sweeps(fitted):

@@ -174,7 +174,7 @@ def _tuned(
 
 def _laps(target: Target, draws: Array) -> int:
     """Which rows get trimmed is often a close call, so a fresh solve may refuse most paths."""
-    if not (isinstance(target, FittedDensity) and target.is_restricted):
+    if not target.is_restricted:
         return 1
     refused = 1 - np.mean(target.solver_returns(draws[:, ::-4].reshape(-1, draws.shape[-1])))
     needed = math.log(_LEFT_REFUSED) / math.log(np.clip(refused, _LEFT_REFUSED, 0.99))

@@ -122,11 +122,11 @@ def weighted(
         source = _FromUser(target, proposal)
     else:
         require_choice("proposal", proposal, ("model", "sphere"))
-        if not isinstance(target, FittedDensity):
+        if (fitted := target.factored) is None:
             raise ValueError(
                 f"proposal={proposal!r} needs a PyMC model. Pass a proposal of your own."
             )
-        source = _FromModel(target) if proposal == "model" else _OnSpheres(target)
+        source = _FromModel(fitted) if proposal == "model" else _OnSpheres(fitted)
 
     def log_weight(x: Array) -> Array:
         with np.errstate(invalid="ignore"):

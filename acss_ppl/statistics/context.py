@@ -41,13 +41,16 @@ class Context:
     """What the entries of a latent level are, by the level's name."""
     complete_labels: dict[str, pd.Index | None] = field(default_factory=dict)
     """Of variables with missing values, whose tested part has no dims."""
+    observed: Array | None = None
+    """Only to tell which of the user's columns were made from the data. No statistic may use it."""
     columns: Columns = field(default_factory=Columns)
     levels: tuple[Level, ...] = ()
     prepared: dict[object, Check] = field(default_factory=dict, init=False, repr=False)
     """The checks asked for by name, so that each batch of copies need not prepare them again."""
 
     def given(self, given: Given) -> Context:
-        return replace(self, columns=read_given(given, self.layout, self.frame, self.level_sizes))
+        columns = read_given(given, self.layout, self.frame, self.level_sizes, self.observed)
+        return replace(self, columns=columns)
 
     def with_levels(self, levels: Sequence[Level]) -> Context:
         return replace(self, levels=tuple(levels)) if levels else self

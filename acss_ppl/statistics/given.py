@@ -50,10 +50,16 @@ class Columns:
     """Covariates with one row for each entry of a latent level, and not of the data."""
     index: pd.Index | None = None
     warnings: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
+    """What was done to the columns that the user should know, though it casts no doubt."""
 
 
 def read_given(
-    given: Given, layout: Layout, frame: pd.DataFrame | None, level_sizes: Collection[int]
+    given: Given,
+    layout: Layout,
+    frame: pd.DataFrame | None,
+    level_sizes: Collection[int],
+    observed: Array | None,
 ) -> Columns:
     shapes = [block.shape for block in layout.blocks]
     tables = _covariate_tables(given.covariates, frame)

@@ -100,9 +100,10 @@ def calibrate(
     )
     options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores=1)
     settings = [NoiseSetting(size, sigma) for size in sizes]
-    problem = pose(model, estimator, var_names, posterior, censoring_strata, seed)
+    source = as_source(model)
+    problem = pose(source, estimator, var_names, posterior, censoring_strata, seed)
     study = Study(
-        as_source(model),
+        source,
         var_names,
         estimator_of(problem, estimator),
         statistics,

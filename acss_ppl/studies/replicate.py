@@ -14,10 +14,8 @@ import numpy as np
 from acss_ppl.arrays import Array, resolve_seed, stream
 from acss_ppl.errors import ModelError
 from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.posterior import PosteriorProblem
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.posterior.chains import Effort
 from acss_ppl.reading.source import Source
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
@@ -59,34 +57,8 @@ class Study:
                 "Untested data depend on the tested ones, so they cannot be simulated alone. "
                 "Give a simulator."
             )
-        if isinstance(problem, PosteriorProblem):
-            return self._from_a_draw(problem)
         with single_threaded_blas():
-            fit = problem.solve(
-                problem.objective(likelihood.observed, np.zeros(likelihood.start.size))
-            )
-        if not fit.is_ssosp:
-            raise ModelError(
-                "The model has no stable fit to simulate from; acss_ppl.condition says why. "
-                "Give a simulator."
-            )
-        return likelihood.simulator.at(fit.point.theta)
-
-    def _from_a_draw(
-        self, problem: PosteriorProblem
-    ) -> Callable[[np.random.Generator, int], Array]:
-        likelihood, hierarchy = problem.likelihood, problem.hierarchy
-        with single_threaded_blas():
-            theta = problem.draw(likelihood.observed, stream(self.seed, "truth"), Effort())[0]
-        plain = likelihood.simulator.at(theta)
-        if not hierarchy.tested or likelihood.held.depends_on("theta"):
-            return plain
-
-        def with_new_latents(rng: np.random.Generator, count: int) -> Array:
-            thetas = hierarchy.redraw(hierarchy.tested, theta, rng, count)
-            return likelihood.simulator.at_each(thetas, rng, 1)[:, 0]
-
-        return with_new_latents
+            return problem.simulator_like(likelihood.observed, stream(self.seed, "truth"))
 
     def data(self, number: int) -> Array:
         rng, likelihood = stream(self.seed, f"data {number}"), self.problem.likelihood

@@ -5,17 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from acss_ppl.arrays import Seed, resolve_seed
+from acss_ppl.arrays import Seed
 from acss_ppl.errors import require_positive, warn
-from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
-from acss_ppl.posterior.chains import Effort
 from acss_ppl.results.report import Report
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import Statistic, StatisticLike
-from acss_ppl.workflow.pipeline import condition_model, run_check
-from acss_ppl.workflow.predictive import predictive_draws
+from acss_ppl.workflow.pipeline import run_check
+from acss_ppl.workflow.setup import set_up
 
 Statistics = Sequence[StatisticLike] | Mapping[str, StatisticLike]
 
@@ -61,17 +59,23 @@ def check(
     The other arguments are those of `goodness_of_fit`.
     """
     chosen = as_statistics(statistics)
-    setting = NoiseSetting(noise, sigma)
     options = SamplingOptions(n_copies, sampler, scheme, None, n_rounds, cores)
-    seed = resolve_seed(random_seed)
     given = Given(covariates, groups, order, locations)
     require_positive("max_memory", max_memory)
 
-    effort = Effort(progressbar, cores)
-    conditioned = condition_model(
-        model, estimator, var_names, setting, seed, posterior, censoring_strata, effort
+    setup = set_up(
+        model,
+        estimator,
+        noise,
+        sigma,
+        var_names,
+        posterior,
+        censoring_strata,
+        cores,
+        random_seed,
+        progressbar,
     )
-    predictive = predictive_draws(model, posterior, conditioned.layout, seed, progressbar)
+    conditioned, seed, predictive = setup.conditioned, setup.seed, setup.predictive()
     report = run_check(
         conditioned, chosen, options, seed, progressbar, given, predictive, max_memory
     )

@@ -12,10 +12,8 @@ import pymc as pm
 
 from acss_ppl.arrays import Array, Seed, resolve_seed
 from acss_ppl.density.target import Target
-from acss_ppl.errors import require_count, warn
-from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.errors import warn
 from acss_ppl.estimators.problem import Estimator
-from acss_ppl.posterior.chains import Effort
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.result import Result
@@ -26,10 +24,10 @@ from acss_ppl.statistics.statistic import Statistic, StatisticLike
 from acss_ppl.tape.stan import NotPrintable, StanProgram
 from acss_ppl.workflow.pipeline import (
     Conditioned,
-    condition_model,
     draw_copies,
     run_test,
 )
+from acss_ppl.workflow.setup import set_up
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -161,12 +159,17 @@ def condition(
 
     The arguments are those of `goodness_of_fit`.
     """
-    setting, seed = NoiseSetting(noise, sigma), resolve_seed(random_seed)
-    if cores is not None:
-        require_count("cores", cores)
-    effort = Effort(progressbar, cores)
-    conditioned = condition_model(
-        model, estimator, var_names, setting, seed, posterior, censoring_strata, effort
-    )
+    conditioned = set_up(
+        model,
+        estimator,
+        noise,
+        sigma,
+        var_names,
+        posterior,
+        censoring_strata,
+        cores,
+        random_seed,
+        progressbar,
+    ).conditioned
     warn(conditioned.warnings)
     return Conditional(conditioned)

@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Seed, resolve_seed
+from acss_ppl.arrays import Seed
 from acss_ppl.errors import require_positive, warn
-from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
-from acss_ppl.posterior.chains import Effort
 from acss_ppl.results.result import Result
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
 from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.ranks import rank
 from acss_ppl.statistics.statistic import Statistic, StatisticLike
-from acss_ppl.workflow.pipeline import condition_model, run_test
-from acss_ppl.workflow.predictive import predictive_draws
+from acss_ppl.workflow.pipeline import run_test
+from acss_ppl.workflow.setup import set_up
 
 
 def goodness_of_fit(
@@ -104,24 +102,32 @@ def goodness_of_fit(
     0.002
     """
     chosen = Statistic(statistic, alternative, vectorized)
-    setting = NoiseSetting(noise, sigma)
     options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores)
-    seed = resolve_seed(random_seed)
     given = Given(covariates, groups, order, locations)
     require_positive("max_memory", max_memory)
 
-    effort = Effort(progressbar, cores)
-    conditioned = condition_model(
-        model, estimator, var_names, setting, seed, posterior, censoring_strata, effort
+    setup = set_up(
+        model,
+        estimator,
+        noise,
+        sigma,
+        var_names,
+        posterior,
+        censoring_strata,
+        cores,
+        random_seed,
+        progressbar,
     )
-    layout = conditioned.layout
-    predictive = predictive_draws(model, posterior, layout, seed, progressbar)
+    conditioned, seed, predictive = setup.conditioned, setup.seed, setup.predictive()
     result = run_test(
         conditioned, chosen, options, seed, progressbar, given, max_memory, closed_form=False
     )
     if predictive is not None:
         values = chosen(
-            predictive, layout, lambda: conditioned.context(given), "a posterior predictive draw"
+            predictive,
+            conditioned.layout,
+            lambda: conditioned.context(given),
+            "a posterior predictive draw",
         )
         compared = rank(np.append(result.statistic, values), chosen.alternative)
         result = replace(result, posterior_predictive_pvalue=compared.pvalue)

@@ -18,11 +18,8 @@ from acss_ppl.density.target import Target
 from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.map import MAP
 from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.posterior import DrawnFit, PosteriorProblem
+from acss_ppl.estimators.posterior import DrawnFit
 from acss_ppl.estimators.problem import Estimator, Problem
-from acss_ppl.estimators.smooth import SmoothProblem
-from acss_ppl.guards.guards import copies_stray, guard
-from acss_ppl.guards.suspicions import displacement, potentials_like_data, suspicions
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.posterior.chains import Effort
@@ -37,6 +34,7 @@ from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.context import Context, Given
 from acss_ppl.statistics.levels import Level
 from acss_ppl.statistics.statistic import Linear, Statistic
+from acss_ppl.workflow.doubts import doubts_about
 from acss_ppl.workflow.posing import estimator_of, pose
 
 DEFAULT_ESTIMATOR = MAP()
@@ -112,7 +110,7 @@ def condition_data(
     # A posterior's sampler shows its own progress.
     with (
         single_threaded_blas(),
-        progress("Fitting", shown and not isinstance(problem, PosteriorProblem)),
+        progress("Fitting", shown and not problem.is_a_draw),
     ):
         fit = perturbed_fit(problem, x, setting, rng, effort)
     with progress("Checking the fit", shown):
@@ -131,35 +129,16 @@ def given_fit(
         )
     with single_threaded_blas():
         density = FittedDensity(fit, x, rng)
-        density.warnings += [*fit.warnings, *_doubts(density)]
+        density.warnings += [*fit.warnings, *doubts_about(density)]
     if likelihood.stand_ins:
         density.details = density.details | {"notes": [_RANDOM_CENSORING]}
     target: Target = density
-    if isinstance(problem, PosteriorProblem) and problem.tested_latents:
-        target = LatentTarget(problem.hierarchy, problem.tested_latents, fit.theta, rng)
+    if problem.tested_latents:
+        target = LatentTarget(problem.hierarchy, list(problem.tested_latents), fit.theta, rng)
         target.warnings, target.details = density.warnings, density.details
     return Conditioned(
         theta_hat, fit.gradient, target.layout, target.observed, target, "", settings
     )
-
-
-def _doubts(density: FittedDensity) -> list[str]:
-    """Guards raise where the model cannot be tested at all."""
-    problem, likelihood = density.fit.problem, density.likelihood
-    theta, x, draws = density.fit.theta, density.observed, density.reference
-    spread = problem.score_spread(theta, draws)
-    # A suspicion already says that the p-value is not valid, and names the cause better than a guard.
-    found = suspicions(likelihood, x, density.support) or guard(likelihood, theta, draws, spread)
-    if like_data := potentials_like_data(likelihood, theta, spread):
-        return found + like_data
-    score = problem.simulated_scores(theta, x[None])[0]
-    if isinstance(problem, PosteriorProblem):
-        # A latent variable's score is large wherever the model misfits, whatever the priors.
-        is_judged = (spread > 0) & ~problem.hierarchy.is_latent
-        score = np.where(is_judged, score - problem.simulated_scores(theta, draws).mean(axis=0), 0)
-    elif not isinstance(problem, SmoothProblem):  # Other estimators displace it on purpose.
-        return found
-    return found + displacement(likelihood, np.abs(score) / (spread + 1e-300))
 
 
 def draw_copies(
@@ -190,8 +169,8 @@ def draw_copies(
     require_room(n_copies, conditioned.layout.size * (keep or options.scheme == "serial"))
 
     def on_batch(x: Array) -> None:
-        if not strays and isinstance(target, FittedDensity):
-            strays.append(copies_stray(target.layout, target.reference, target.observed, x))
+        if not strays:
+            strays.append(target.strays(x))
         if instead_of_keeping is not None:
             instead_of_keeping(x)
         bar.update(len(x))
@@ -206,8 +185,8 @@ def draw_copies(
 
 
 def _drawn_fit(target: Target) -> DrawnFit | None:
-    fit = target.fit if isinstance(target, FittedDensity) else None
-    return fit if isinstance(fit, DrawnFit) else None
+    density = target.factored
+    return density.fit if density and density.fit.problem.is_a_draw else None
 
 
 def _levels(target: Target, n_copies: int, seed: int) -> tuple[Level, ...]:

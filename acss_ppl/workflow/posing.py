@@ -54,25 +54,23 @@ def pose(
             if likelihood.graphs.has_recentred_offsets:
                 likelihood = Likelihood(source, var_names, (), stand_ins)
             return MAP().problem(likelihood)
-        problem = PosteriorProblem(hierarchy, users_posterior(model, estimator, posterior))
+        problem = PosteriorProblem(hierarchy, users_posterior(source, estimator, posterior))
         if latents:
             latents_behind(hierarchy, latents)
             problem.tested_latents = latents
         return problem
 
 
-def users_posterior(model: Any, estimator: Estimator | None, posterior: Any) -> Any:
+def users_posterior(source: Source, estimator: Estimator | None, posterior: Any) -> Any:
     """The estimator's own, or else `posterior`, in terms of the PyMC model's variables."""
     if isinstance(estimator, Posterior) and estimator.idata is not None:
         posterior = estimator.idata
-    is_bambi = not isinstance(model, Source) and as_source(model).model is not model
-    return as_sampled(posterior, model) if is_bambi and posterior is not None else posterior
+    is_bambis = source.bambi is not None and posterior is not None
+    return as_sampled(posterior, source.bambi) if is_bambis else posterior
 
 
 def estimator_of(problem: Problem, asked_for: Estimator | None) -> Estimator:
-    if isinstance(problem, PosteriorProblem):
-        return Posterior(problem.idata)
-    return MAP() if asked_for is None else asked_for
+    return problem.estimator(MAP() if asked_for is None else asked_for)
 
 
 def _unobserved(source: Source, var_names: str | Sequence[str] | None) -> list[str]:

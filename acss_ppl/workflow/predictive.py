@@ -11,11 +11,11 @@ from acss_ppl.arrays import Array
 from acss_ppl.progress import progress
 from acss_ppl.reading.declaration import name_of
 from acss_ppl.reading.layout import Layout
-from acss_ppl.reading.source import as_source
+from acss_ppl.reading.source import Source
 
 
 def predictive_draws(
-    model: Any, posterior: Any, layout: Layout, seed: int, progressbar: bool
+    source: Source, posterior: Any, layout: Layout, seed: int, progressbar: bool
 ) -> Array | None:
     """The posterior's own `posterior_predictive` group if it has one; else fresh draws.
 
@@ -23,7 +23,7 @@ def predictive_draws(
     """
     if posterior is None:
         return None
-    pymc_model = as_source(model).model
+    pymc_model = source.model
     if not set(layout.names) <= {name_of(pymc_model, rv) for rv in pymc_model.observed_RVs}:
         return None
     if not hasattr(posterior, "posterior_predictive"):
@@ -32,12 +32,12 @@ def predictive_draws(
                 f"posterior must be what pm.sample returns; got {type(posterior).__name__}."
             )
         with progress("Drawing from the posterior predictive", progressbar):
-            if isinstance(model, pm.Model):
+            if source.bambi is None:
                 posterior = pm.sample_posterior_predictive(
-                    posterior, model=model, random_seed=seed, progressbar=False
+                    posterior, model=pymc_model, random_seed=seed, progressbar=False
                 )
             else:
-                posterior = model.predict(
+                posterior = source.bambi.predict(
                     posterior, kind="response", inplace=False, random_seed=seed
                 )
     group, parts = posterior.posterior_predictive, []
