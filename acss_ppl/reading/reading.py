@@ -36,6 +36,8 @@ class ModelGraphs:
     x: Graph
     rows: Graph
     """Log-likelihood of each tested row."""
+    declared_rows: Graph
+    """The same as PyMC derives it, before any rewrite of ours."""
     held: Graph
     """Log density of the untested data, and of any parameter whose prior uses the tested data."""
     priors: dict[str, Graph]
@@ -101,12 +103,13 @@ def read_model(
         "rvs_to_transforms": {rv: transforms.get(rv) for rv in values},
     }
     terms = transformed_conditional_logp([*laws.values(), *free], **mapping)
+    declared = pt.concatenate([term.ravel() for term in terms[: len(tested)]])
     for k, (rv, law) in enumerate(laws.items()):
         if isinstance(law.owner.op, GARCH11RV):
             arguments = replace_rvs_by_values(law.owner.inputs[:4], **mapping)
             terms[k] = garch_logp(values[law], data[rv].shape[-1], *arguments)
     extras = replace_rvs_by_values([*free, *model.potentials], **mapping)
-    graphs = detached([*terms, *extras], inputs)
+    declared_rows, *graphs = detached([declared, *terms, *extras], inputs)
     naturals = dict(zip(free, graphs[len(terms) :], strict=False))
     potentials = dict(
         zip((p.name for p in model.potentials), graphs[len(terms) + len(free) :], strict=True)
@@ -151,6 +154,7 @@ def read_model(
         theta=theta,
         x=x,
         rows=rows,
+        declared_rows=declared_rows,
         held=held_logp,
         priors={rv.name: prior for rv, prior in zip(free, priors, strict=True)},
         potentials=potential_logp,
