@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -19,33 +19,6 @@ from acss_ppl.likelihood.starts import best_start
 LOOSE = 1e-2
 _MOST_REDUCTIONS = 4
 _ROUGH_STEPS = 8
-
-
-@dataclass(frozen=True)
-class _WithRoughCurvature:
-    """The whole loss, with the Hessian of a few rows scaled up. A descent needs no better."""
-
-    whole: Loss
-    few: Loss
-    entries: Array
-
-    @property
-    def hessian_cost(self) -> int:
-        return self.whole.hessian_cost
-
-    def value_and_score(
-        self, theta: Array, x: Array, kept: Array | None, prior_weight: float
-    ) -> tuple[Array, Array]:
-        return self.whole.value_and_score(theta, x, kept, prior_weight)
-
-    def hessian(self, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> Array:
-        share = self.entries.size / x.shape[1]
-        return self.few.hessian(theta, x[:, self.entries], None, prior_weight * share) / share
-
-    def hessian_times(
-        self, directions: Array, theta: Array, x: Array, kept: Array | None, prior_weight: float
-    ) -> Array:
-        return directions @ self.hessian(theta, x, kept, prior_weight)
 
 
 class SmoothProblem(Problem):
@@ -92,28 +65,15 @@ class SmoothProblem(Problem):
             loss, entries = self._thinned
             share = entries.size / objective.x.shape[1]
             few = Objective(loss, objective.x[:, entries], 0 * objective.tilt, prior_weight=share)
-            rough = replace(objective, loss=_WithRoughCurvature(self.loss, loss, entries))
-            near = minimize(
-                rough,
-                from_the_start(self.likelihood, few),
-                goal=goal,
-                max_steps=_ROUGH_STEPS,
-                has_many_rows=True,
-            )
+            start = from_the_start(self.likelihood, few)
             # The few rows may miss a rare category, and then only the whole loss can finish.
-            return _finished(objective, near, goal)
-        # The perturbed objective is often unbounded below: look next to the unperturbed fit.
-        # A canonical family needs no such help, and so its solver sees x through the objective alone.
-        near = from_the_start(
-            self.likelihood, objective if self.is_canonical else objective.untilted()
-        )
+            near = minimize(objective, start, goal=goal, max_steps=_ROUGH_STEPS, curved_like=few)
+        else:
+            # The perturbed objective is often unbounded below: look next to the unperturbed fit. A
+            # canonical family needs no such help, and so its solver sees x through the objective alone.
+            first = objective if self.is_canonical else objective.untilted()
+            near = from_the_start(self.likelihood, first)
         return minimize(objective, near, goal=goal)
-
-
-def _finished(objective: Objective, near: Array, goal: Goal | None) -> Array:
-    left = np.ones(len(near), bool) if goal is None else ~goal.is_reached(near)
-    near[left] = minimize(objective[left], near[left], goal=goal)
-    return near
 
 
 def _loss_at(objective: Objective, item: int, points: Array) -> Array:

@@ -22,31 +22,37 @@ def minimize(
     tolerance: float = 1e-8,
     goal: Goal | None = None,
     max_steps: int = 300,
-    has_many_rows: bool = False,
+    curved_like: Objective | None = None,
 ) -> Array:
-    """Descend from `start` in the coordinates `free`, until the Newton decrement² is below `tolerance`."""
+    """Descend from `start` in the coordinates `free`, until the Newton decrement² is below `tolerance`.
+
+    `curved_like` is the objective of a part of the rows, whose Hessian is then scaled up and used.
+    """
     theta = np.array(np.broadcast_to(start, objective.tilt.shape))
     free = np.arange(theta.shape[1]) if free is None else free
-    if goal is not None and goal.is_reached(theta).all():
-        return theta
+    left = np.arange(len(theta)) if goal is None else np.flatnonzero(~goal.is_reached(theta))
     if free.size:
         with np.errstate(all="ignore"):
-            for part in batches(len(theta), free.size**2, 1 << 21):
-                _descend(
-                    objective[part], theta[part], free, tolerance, goal, max_steps, has_many_rows
+            for part in batches(left.size, free.size**2, 1 << 21):
+                items = part if left.size == len(theta) else left[part]  # A slice copies no data.
+                some = objective[items]
+                curved = some if curved_like is None else curved_like[items]
+                theta[items] = _descend(
+                    some, curved, theta[items], free, tolerance, goal, max_steps
                 )
     return theta
 
 
 def _descend(
     objective: Objective,
+    curved: Objective,
     theta: Array,
     free: Array,
     tolerance: float,
     goal: Goal | None,
     max_steps: int,
-    has_many_rows: bool,
-) -> None:
+) -> Array:
+    share = curved.x.shape[1] / objective.x.shape[1]
     value, score = objective.value_and_score(theta)
     score = score[:, free]
     inverse = np.zeros((len(theta), free.size, free.size))
@@ -59,20 +65,14 @@ def _descend(
         looks_done = row_dot(_times(inverse[live], score[live]), score[live]) < tolerance
         stale = live[looks_done | (age[live] >= lifetime)]
         if stale.size:
-            inverse[stale], age[stale] = (
-                positive_inverse(objective[stale].hessian(theta[stale], free)),
-                0,
-            )
+            inverse[stale] = positive_inverse(curved[stale].hessian(theta[stale], free) / share)
+            age[stale] = 0
         step = -_times(inverse[live], score[live])
         slope = row_dot(step, score[live])
         going = slope < -tolerance
-        if has_many_rows and goal is not None:
-            landed = goal.is_landed_on(theta[live], step)
-            theta[live[landed]] = goal.theta
-            going &= ~landed
         live, step, slope = live[going], step[going], slope[going]
         if live.size == 0:
-            return
+            break
         direction = np.zeros((live.size, theta.shape[1]))
         direction[:, free] = step
         length, new_value, new_score = _search(
@@ -87,6 +87,7 @@ def _descend(
         value[items], score[items] = new_value[moved], new_score
         age[live] += np.where(moved, 1, lifetime)
         live = live[~stuck]
+    return theta
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

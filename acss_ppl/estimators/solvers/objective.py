@@ -68,9 +68,6 @@ class Goal:
 
     RADIUS = 0.05  # In standard errors.
 
-    LANDING, CONTRACTION = 0.25, 5
-    """A Newton step that ends so near, from so many times further, shows a quadratic loss."""
-
     def distance(self, theta: Array) -> Array:
         gap = theta - self.theta
         with np.errstate(over="ignore", invalid="ignore"):  # A solve may have run off to infinity.
@@ -78,11 +75,6 @@ class Goal:
 
     def is_reached(self, theta: Array) -> Array:
         return self.distance(theta) < self.RADIUS
-
-    def is_landed_on(self, theta: Array, step: Array) -> Array:
-        """Only on many rows, where a step from another mode would not end so near by chance."""
-        limit = np.minimum(self.LANDING, self.distance(theta) / self.CONTRACTION)
-        return self.distance(theta + step) < limit
 
 
 def unit_diagonal(matrices: Array) -> tuple[Array, Array]:
