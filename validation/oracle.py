@@ -23,7 +23,7 @@ from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.samplers import kernels, pymc_nuts, tails, tuning
+from acss_ppl.samplers import kernels, pilot, pymc_nuts, tails
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.ranks import weights_of
 from acss_ppl.workflow.posing import pose
@@ -119,7 +119,7 @@ def _sampling_for(case: Case) -> Iterator[None]:
         mock.patch.object(kernels, "suits_redraws", lambda _: case.by_redraws),
         mock.patch.object(pymc_nuts, "has_loop", lambda _: case.in_lockstep),
         # Ranks are uniform however well a path is tuned, and with few copies tuning is most of the work.
-        mock.patch.multiple(tuning, _WARM_UP=4, _RECORDED=5),
+        mock.patch.multiple(pilot, _WARM_UP=4, _RECORDED=5),
         # Among few rows none would lie in a tail, and no step there would be put to the test.
         mock.patch.multiple(tails, TAIL=0.7, GROSS=-1.5) if case.has_few_rows else nullcontext(),
     ):

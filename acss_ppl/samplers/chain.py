@@ -29,6 +29,11 @@ class Confined:
     """From data sets and their deferred factors."""
 
 
+def require_own_reversal(moves: Sequence[object]) -> None:
+    if list(moves) != list(reversed(moves)):
+        raise ValueError("A path is its own reversal only if its moves read the same backwards.")
+
+
 def accept_or_stay(
     target: Target, kernel: Kernel, x: Array, current: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Stats]:
@@ -95,10 +100,7 @@ class Path:
     """How often the rounds are run, each time with a fresh solve."""
 
     def __post_init__(self) -> None:
-        if list(self.rounds) != list(reversed(self.rounds)):
-            raise ValueError(
-                "A path is its own reversal only if its rounds read the same backwards."
-            )
+        require_own_reversal(self.rounds)
 
     def __call__(self, start: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
         x, totals = start, Stats()

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
-from acss_ppl.samplers.chain import Kernel
 from acss_ppl.samplers.coordinates import Coordinates
-from acss_ppl.samplers.metropolis import RowMetropolis
+from acss_ppl.samplers.paths import Tuned, metropolis_path, nuts_path, redraws_path, row_kernels
 from acss_ppl.samplers.pymc_nuts import PymcEngine
 from acss_ppl.samplers.sitewise import SiteMetropolis
 from acss_ppl.samplers.stan_nuts import StanEngine
-from acss_ppl.samplers.tuning import Tuned, tune_metropolis, tune_nuts, tune_redraws
 from acss_ppl.tape.stanli_runtime import StanUnavailable
 
 SAMPLERS = ("auto", "pymc", "stan", "metropolis", "exact")
@@ -50,20 +46,20 @@ def tuned_kernel(
     """The name of the sampler that serves `target`, and its frozen path."""
     fitted: FittedDensity | None = target.factored
     if sampler in ("auto", "metropolis") and fitted is not None and suits_redraws(fitted):
-        return "metropolis", tune_redraws(fitted, n_rounds, rng, cores)
+        return "metropolis", redraws_path(fitted, n_rounds, rng, cores)
     if sampler == "auto" and fitted is not None and _suits_sweeps(fitted):
         sampler = "metropolis"
     if fitted is not None and fitted.is_continuous and sampler != "metropolis":
         coordinates = Coordinates(fitted)
         if sampler != "pymc":
             try:
-                return "stan", tune_nuts(target, StanEngine(coordinates), n_rounds, rng, cores)
+                return "stan", nuts_path(StanEngine(coordinates), n_rounds, rng, cores)
             except StanUnavailable as error:
                 if sampler == "stan":
                     raise ValueError(
                         f'sampler="stan" cannot be used: {error}. Use sampler="pymc".'
                     ) from error
-        return "pymc", tune_nuts(target, PymcEngine(coordinates), n_rounds, rng)
+        return "pymc", nuts_path(PymcEngine(coordinates), n_rounds, rng)
     if sampler in ("pymc", "stan"):
         reason = (
             "NUTS cannot move discrete or censored data"
@@ -72,9 +68,6 @@ def tuned_kernel(
         )
         raise ValueError(f'sampler="{sampler}" cannot be used: {reason}. Use sampler="auto".')
     if fitted is not None and fitted.likelihood.has_independent_rows:
-        kernel = RowMetropolis(fitted, rng)
-        shares = () if fitted.has_constant_determinant else (0.1, 0.3)
-        careful: list[Kernel] = [partial(kernel, sweeps=["walk"], share=share) for share in shares]
-        return "metropolis", tune_metropolis(target, kernel, careful, n_rounds, rng)
+        return "metropolis", metropolis_path(target, *row_kernels(fitted, rng), n_rounds, rng)
     is_atom = fitted.support.is_atom if fitted else None
-    return "metropolis", tune_metropolis(target, SiteMetropolis(target, is_atom), [], n_rounds, rng)
+    return "metropolis", metropolis_path(target, SiteMetropolis(target, is_atom), [], n_rounds, rng)

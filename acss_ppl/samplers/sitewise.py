@@ -11,7 +11,7 @@ from acss_ppl.density.target import Target
 from acss_ppl.parallel import stop_if_cancelled
 from acss_ppl.residuals.marginals import spread
 from acss_ppl.samplers.chain import Stats
-from acss_ppl.samplers.moves import step_sizes
+from acss_ppl.samplers.proposals import step_sizes
 
 
 class SiteMetropolis:

@@ -12,7 +12,8 @@ import numpy as np
 from acss_ppl.arrays import Array, batches
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.residuals.marginals import spread
-from acss_ppl.tape import Tape
+from acss_ppl.samplers.metropolis import RowDensity
+from acss_ppl.samplers.sweep import Offer, RowState
 from acss_ppl.tape.entrywise import entrywise
 
 TAIL = 3.0
@@ -48,64 +49,61 @@ class _Far:
 
 
 class TailSteps:
-    def __init__(self, density: FittedDensity, features_and_terms: Tape, loadings: Array) -> None:
-        self._density, self._tape, self._loadings = density, features_and_terms, loadings
-        self._layout = layout = density.layout
-        self._entrywise = entrywise(features_and_terms, layout.size)
-        self._low, self._high = _edges(density)
+    def __init__(self, rows: RowDensity) -> None:
+        self._rows, self._density = rows, rows.density
+        self._layout = layout = rows.density.layout
+        self._entrywise = entrywise(rows.features_and_terms, layout.size)
+        self._low, self._high = _edges(rows.density)
         self._first_entries = np.unique(layout.row_of_entry, return_index=True)[1]
-        draws = density.reference[:3]
-        usual = np.median(features_and_terms.batched(draws.shape[:1], x=draws)[-1], axis=0)
+        draws = rows.density.reference[:3]
+        usual = np.median(rows.features_and_terms.batched(draws.shape[:1], x=draws)[-1], axis=0)
         self._gross_below = usual - np.log(layout.n_rows) - GROSS
 
-    def __call__(
-        self, x: Array, features: Array, residual: Array, rng: np.random.Generator
-    ) -> None:
-        """Update all three in place."""
-        far = self._far_out(x, rng)
+    def __call__(self, state: RowState, rng: np.random.Generator) -> None:
+        far = self._far_out(state.values, rng)
         if far.entry.size == 0:
             return
-        state = self._evaluate(x, far, x[far.chain, far.entry])
+        terms = self._evaluate(state.values, far, state.values[far.chain, far.entry])[-1]
         for stage in _STAGES:
             ceiling = np.where(stage.is_for_gross_rows, self._gross_below[far.row], np.inf)
-            if (moving := state[-1] < ceiling).any():
-                state[:, moving] = self._sweep(
-                    x, far[moving], state[:, moving], ceiling[moving], stage, residual, rng
+            if (moving := terms < ceiling).any():
+                terms[moving] = self._move(
+                    state, far[moving], terms[moving], ceiling[moving], stage, rng
                 )
-        features[:, far.chain, far.row] = state[:-1]
 
-    def _sweep(
+    def _move(
         self,
-        x: Array,
+        state: RowState,
         far: _Far,
-        state: Array,
+        terms: Array,
         ceiling: Array,
         stage: _Stage,
-        residual: Array,
         rng: np.random.Generator,
     ) -> Array:
-        """Move `x` and `residual` in place, keeping each row's log density under its `ceiling`."""
-        from acss_ppl.samplers.scan import scan_rows  # Numba loads only for models that need it.
+        """Sweep these rows alone, keeping their `terms` under the `ceiling`; return the new ones."""
 
-        # Each chain's entries side by side, padded with moves that are never accepted.
-        chain, values = far.chain, x[far.chain, far.entry]
-        place = np.arange(chain.size) - np.searchsorted(chain, chain)
-        log_ratio = np.full((len(x), place.max() + 1), -np.inf)
-        change = np.zeros((len(state) - 1, *log_ratio.shape))
-        loadings = np.zeros(log_ratio.shape + self._loadings.shape[1:])
-        loadings[chain, place] = self._loadings[far.row]
-        for _ in range(stage.n_sweeps):
-            with np.errstate(all="ignore"):
-                proposal, bias = self._propose(values, far.entry, stage.longest, rng)
-                proposed = self._evaluate(x, far, proposal)
-                gain = proposed[-1] - state[-1] + bias
-                log_ratio[chain, place] = np.where(proposed[-1] < ceiling, gain, -np.inf)
-                change[:, chain, place] = proposed[:-1] - state[:-1]
-            accepted = scan_rows(log_ratio, change, loadings, residual, rng)[chain, place]
-            values = np.where(accepted, proposal, values)
-            state = np.where(accepted, proposed, state)
-        x[chain, far.entry] = values
-        return state
+        def evaluate(values: Array) -> tuple[Array, Array]:
+            found = self._evaluate(state.values, far, values)
+            return found[:-1], np.where(found[-1] < ceiling, found[-1], -np.inf)
+
+        few = RowState(
+            values=state.values[far.chain, far.entry],
+            features=state.features[:, far.chain, far.row],
+            terms=terms,
+            evaluate=evaluate,
+            loadings=state.loadings[far.row],
+            residual=state.residual,
+            counts=np.bincount(far.chain, minlength=len(state.values)),
+            row_of_entry=slice(None),
+        )
+        with np.errstate(all="ignore"):
+            for _ in range(stage.n_sweeps):
+                few.sweep(self._propose(few.values, far.entry, stage.longest, rng), rng)
+        state.values[far.chain, far.entry] = few.values
+        state.features[:, far.chain, far.row] = few.features
+        if state.terms is not None:
+            state.terms[far.chain, far.row] = terms
+        return terms
 
     def _far_out(self, x: Array, rng: np.random.Generator) -> _Far:
         is_far, support = (x < self._low) | (x > self._high), self._density.support
@@ -124,13 +122,13 @@ class TailSteps:
             return np.stack(self._entrywise(values, far.entry), dtype=float)
         x = x.copy()
         x[far.chain, far.entry] = values
-        outputs = self._tape.batched(x.shape[:1], x=x)
+        outputs = self._rows.features_and_terms.batched(x.shape[:1], x=x)
         return np.stack([output[far.chain, far.row] for output in outputs], dtype=float)
 
     def _propose(
         self, values: Array, entry: Array, longest: float, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Scale each value's distance into its tail, or towards a bound its odds. Also log q(back)/q."""
+    ) -> Offer:
+        """Scale each value's distance into its tail, or towards a bound its odds."""
         density, is_high = self._density, values > self._high[entry]
         sign, is_discrete = np.where(is_high, 1.0, -1.0), self._layout.is_discrete[entry]
         edge = np.where(is_high, self._high[entry], self._low[entry])
@@ -149,7 +147,7 @@ class TailSteps:
         proposal = np.where(is_discrete, np.rint(proposal), proposal)
         bias = 2 * np.log(stretch) - log_factor - is_inwards * np.log(_INWARDS / (1 - _INWARDS))
         is_inside = (sign * (proposal - edge) > 0) & (sign * (bound - proposal) > 0)
-        return proposal, np.where(is_inside & (values != bound), bias, -np.inf)
+        return Offer(proposal, np.where(is_inside & (values != bound), bias, -np.inf))
 
 
 def _edges(density: FittedDensity) -> tuple[Array, Array]:

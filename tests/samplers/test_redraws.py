@@ -12,7 +12,7 @@ import acss_ppl as acss
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.samplers import tails
-from acss_ppl.samplers.redraws import RedrawSweeps
+from acss_ppl.samplers.metropolis import RowDensity, RowMetropolis
 from tests.helpers import QUICK, copies_of, gof, model_of, normal_model, poisson_model
 from validation.supported import ORDERED
 
@@ -57,8 +57,9 @@ def test_steps_in_the_tails_leave_the_density_as_it_is(name, rng, monkeypatch):
     conditional = acss.condition(model_of(lambda: declare(y)), random_seed=1)
     fit, law = conditional.conditioned.target.fit, law_at(conditional.theta_hat["mu"])
     density = FittedDensity(replace(fit, whitener=1e-9 * fit.whitener), y.ravel() * 1.0, rng)
-    start, sweeps = density.simulate(rng, 400), RedrawSweeps(density)
-    x = sweeps(sweeps(start, rng, 0, with_steps=True)[0], rng, 0, with_steps=True)[0]
+    start, rows = density.simulate(rng, 400), RowDensity(density)
+    steps = RowMetropolis(rows, [], with_terms=False, at_each_end=tails.TailSteps(rows))
+    x = steps(steps(start, rng)[0], rng)[0]
     assert np.mean(x != start) > 0.3
     shares = rng.uniform(law.cdf(x - (name == "counts")), law.cdf(x)).ravel()
     assert stats.kstest(shares, "uniform").pvalue > 2e-4
