@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pymc as pm
 import pytest
 from hypothesis import given, settings
@@ -358,3 +359,61 @@ def test_indicators_beyond_the_limit_are_refused_before_they_are_built():
     for table in (schools(MAX_INDICATORS + 3, 2), schools(1000, 300)):
         with pytest.raises(ValueError, match=r"indicator columns.*Column 'school' of z has"):
             table.design()
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1,5", "2,5", "0,25"],
+        ["1", "2", "-3,5"],
+        ["1.234,5", "12,0"],
+        ["1,234.5", "7"],
+        ["1 234", "9"],
+    ],
+)
+def test_numbers_in_a_local_spelling_are_refused_by_name(cells):
+    column = (cells * N)[:N]
+    message = "Column 'dose' of z holds numbers as text with a decimal comma"
+    with pytest.raises(ValueError, match=message):
+        acss.crt(X, Y, {"dose": column}, **QUIET)
+    with pytest.raises(ValueError, match="decimal comma"):
+        read_column(column, "order").ranks()
+    assert len(read_table(pd.Categorical(column), "z").design().names) == len(cells) - 1
+
+
+@pytest.mark.parametrize("other", ["North", "north ", "\N{NO-BREAK SPACE}north"])
+@pytest.mark.parametrize("form", [np.asarray, pd.Categorical])
+def test_labels_that_differ_only_in_spelling_get_a_warning(other, form):
+    labels = form(np.where(SITE == "west", other, SITE))
+    with pytest.warns(acss.AcssWarning, match="'site' of z has labels that differ only by case"):
+        acss.crt(X, Y, {"site": labels}, **QUIET)
+    with pytest.warns(acss.AcssWarning, match="x has labels that differ only by case"):
+        acss.crt(labels, Y, family="categorical", check=False, **QUIET)
+
+
+def test_groups_that_differ_only_in_spelling_get_a_warning():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), observed=Y)
+    with pytest.warns(acss.AcssWarning, match="groups has labels.*'North', 'north'"):
+        acss.check(model, ["group_means"], groups=np.where(SITE == "west", "North", SITE), **QUIET)
+
+
+def test_every_numeric_type_of_polars_and_arrow_is_read():
+    values = [3, 1, 2, 1]
+    names = ["Int8", "Int128", "UInt64", "UInt128", "Float16", "Float32"]
+    columns = [pl.Series(values).cast(getattr(pl, name)) for name in names if hasattr(pl, name)]
+    arrays = [pa.array(values).cast(kind) for kind in (pa.int8(), pa.uint64(), pa.float16())]
+    arrays += [pa.array(map(decimal.Decimal, values), pa.decimal256(50, 2))]
+    columns += [*arrays, *(pd.Series(array, dtype=pd.ArrowDtype(array.type)) for array in arrays)]
+    for column in columns:
+        assert read_table({"a": column}, "z").design().matrix.ravel().tolist() == values
+
+
+def test_arrows_ordered_dictionaries_keep_their_order_and_record_batches_their_names():
+    grades = pa.DictionaryArray.from_arrays([2, 0, 1, 0], ["low", "mid", "high"], ordered=True)
+    in_pandas = pd.Series(grades, dtype=pd.ArrowDtype(grades.type))
+    for form in (grades, pa.chunked_array([grades[:1], grades[1:]]), in_pandas):
+        assert read_column(form, "order").ranks().tolist() == [2, 0, 1, 0]
+    batch = pa.record_batch({"grade": grades, "dose": [1.5, 2, 3, 4]})
+    for form in (batch, pa.Table.from_batches([batch])):
+        assert read_table(form, "z").design().names == ("grade[mid]", "grade[high]", "dose")

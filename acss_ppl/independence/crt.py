@@ -135,7 +135,7 @@ def crt(
             require_aligned(x=column, y=response, z=table, **_further_rows(options))
         else:
             column, table = with_unlabelled(column, table, unlabelled)
-        notes += column.warnings if family == "auto" else []
+        notes += column.warnings if family == "auto" else column.spelling_warnings
         notes += direction_warnings(column, alternative)
 
     with single_threaded_blas():

@@ -90,6 +90,7 @@ def read_given(
     if groups is not None:
         column, rows = _used_rows(groups, layout)
         codes, labels = column.categories()
+        warnings += column.spelling_warnings
         grouping = Grouping(_name(groups, "group"), codes[rows], tuple(map(str, labels)))
     if order is not None:
         column, rows = _used_rows(order, layout)

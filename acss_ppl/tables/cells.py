@@ -5,6 +5,8 @@ from __future__ import annotations
 import datetime
 import decimal
 import numbers
+import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,10 @@ _EPOCH = np.datetime64("1970-01-01")
 _PRINTED_MISSING = frozenset({"", "nan", "NaN", "NaT", "<NA>"})
 """What a blank cell, or `astype(str)`, makes of a missing value. "NA" and "None" can be labels."""
 _ISO_DATE = r"\d{4}-\d{2}(-\d{2}([T ].*)?)?"
+_LOCAL_NUMBER = re.compile(
+    r"[-+\N{MINUS SIGN}]?(\d*,\d+|\d{1,3}([.,'’\s]\d{2,3})*[.,'’\s]\d{3}([.,]\d+)?)([eE][-+]?\d+)?"
+)
+"""With a decimal comma, or with marks between the thousands."""
 
 
 def find_missing(cells: Array) -> Array:
@@ -68,6 +74,15 @@ def parse_numbers(cells: Array) -> Array:
     """The number that each cell spells, or NaN."""
     parsed = pd.to_numeric(pd.Series(cells).astype(str).str.strip(), errors="coerce").to_numpy()
     return parsed if parsed.dtype.kind in "iu" else np.where(np.isfinite(parsed), parsed, np.nan)
+
+
+def is_local_number(label: Any) -> bool:
+    return isinstance(label, str) and _LOCAL_NUMBER.fullmatch(label.strip()) is not None
+
+
+def plain_spelling(label: str) -> str:
+    """The same for labels that differ only by case, by spaces or by how an accent is encoded."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
 def parse_text(cells: Array) -> Array | None:

@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.arrays import Array
-from acss_ppl.tables.cells import as_floats, as_quantities, parse_numbers, parse_text
+from acss_ppl.errors import listed
+from acss_ppl.tables.cells import (
+    as_floats,
+    as_quantities,
+    is_local_number,
+    parse_numbers,
+    parse_text,
+    plain_spelling,
+)
 
 _FEW_LABELS = 10
 """Up to this many distinct labels are plausible categories, whatever they look like."""
@@ -71,14 +79,31 @@ class Column:
     @property
     def warnings(self) -> list[str]:
         """What had to be guessed to read it as a covariate."""
-        is_guess = self.is_categorical and self.declared is None and self._spelled is not None
-        if not is_guess or len(self.categories()[1]) <= 2:
+        if not self.is_categorical:
             return []
+        if self.declared is not None or self._spelled is None or len(self.categories()[1]) <= 2:
+            return self.spelling_warnings
         return [
             f"{self.title} holds numbers or dates written as text, which were read as "
             f"{len(self.categories()[1])} categories. Convert it to numbers or dates, or to a "
-            "categorical type, to say which is meant."
+            "categorical type, to say which is meant.",
+            *self.spelling_warnings,
         ]
+
+    @property
+    def spelling_warnings(self) -> list[str]:
+        """Labels that are probably one. They stay apart, since "AA" and "Aa" may well be two."""
+        spellings: dict[str, list[str]] = {}
+        for label in self.categories()[1]:
+            if isinstance(label, str):
+                spellings.setdefault(plain_spelling(label), []).append(label)
+        return [
+            f"{self.title} has labels that differ only by case or spaces, such as {listed(alike)}. "
+            "They were read as different categories. Give each category one spelling, as "
+            ".str.strip().str.lower() does, or rename them if they do differ."
+            for alike in spellings.values()
+            if len(alike) > 1
+        ][:1]
 
     def numbers(self) -> Array:
         """Floats. Dates are days since 1970, durations are days, and periods are counted."""
@@ -158,10 +183,17 @@ class Column:
         labels = np.fromiter(self.categories()[1], object)
         strays = labels[np.isnan(parse_numbers(labels))]
         n_numbers = labels.size - strays.size
+        local = [label for label in strays if is_local_number(label)]
+        n_marks = sum(str(label).strip().lower() in _STANDS_FOR_MISSING for label in strays)
+        if local and len(local) + n_marks + n_numbers > labels.size / 2:
+            raise ValueError(
+                f"{self.title} holds numbers as text with a decimal comma or a thousands mark, "
+                f"such as {local[0]!r}. Convert it to numbers, as pd.read_csv(..., decimal=',') "
+                "or thousands= does. If they are labels, give it a categorical type."
+            )
         if not strays.size or not n_numbers:
             return
-        are_markers = all(str(label).strip().lower() in _STANDS_FOR_MISSING for label in strays)
-        if are_markers or n_numbers > max(_FEW_LABELS, strays.size):
+        if n_marks == strays.size or n_numbers > max(_FEW_LABELS, strays.size):
             raise ValueError(
                 f"{self.title} mixes numbers with text such as {strays[0]!r}. If that marks a "
                 "missing value, drop those rows or fill them in, and convert the column to "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -86,11 +87,15 @@ def _looked_up(given: Any, argument: str, frame: pd.DataFrame | None) -> Any:
 
 
 def _unwrapped(given: Any, argument: str) -> Any:
-    """A pandas or narwhals object, a mapping, or an array."""
+    """A pandas, Arrow or narwhals object, a mapping, or an array."""
     if isinstance(given, (pd.DataFrame, Mapping, np.ndarray, *_PANDAS_COLUMNS)):
         return given
     if sparse.issparse(given):
         raise ValueError(f"{argument} is a sparse matrix. Make it dense with .toarray().")
+    if _is_arrow(given, "RecordBatchReader"):
+        raise ValueError(f"{argument} is a stream of batches. Call .read_all() on it first.")
+    if _is_arrow(given, "Table", "RecordBatch", "Array", "ChunkedArray"):
+        return given
     wrapped = nw.from_native(given, pass_through=True, allow_series=True)
     if isinstance(wrapped, nw.LazyFrame):
         raise ValueError(f"{argument} is a lazy frame. Call .collect() or .compute() on it first.")
@@ -108,6 +113,12 @@ def _unwrapped(given: Any, argument: str) -> Any:
         f"{argument} must be an array, a list, a column, a data frame or a dict of columns; "
         f"got {type(given).__name__}."
     )
+
+
+def _is_arrow(given: Any, *kinds: str) -> bool:
+    # pyarrow is not required. If nothing has imported it, this is none of its objects.
+    arrow = sys.modules.get("pyarrow")
+    return arrow is not None and isinstance(given, tuple(getattr(arrow, kind) for kind in kinds))
 
 
 def _from_sequence(given: Sequence[Any], argument: str) -> Any:
@@ -133,6 +144,8 @@ def _named_parts(given: Any, argument: str) -> list[tuple[Hashable, Any]]:
         ]
     if isinstance(given, nw.DataFrame):
         return [(name, given[name]) for name in given.columns]
+    if _is_arrow(given, "Table", "RecordBatch"):
+        return list(zip(given.column_names, given.columns, strict=True))
     if not isinstance(given, np.ndarray):
         return [(getattr(given, "name", None), given)]
     if given.dtype.names:
@@ -147,6 +160,8 @@ def _named_parts(given: Any, argument: str) -> list[tuple[Hashable, Any]]:
 def _column(name: Hashable, title: str, part: Any) -> Column:
     if isinstance(part, nw.Series):
         part = _as_pandas(part)
+    elif _is_arrow(part, "Array", "ChunkedArray"):
+        part = pd.arrays.ArrowExtensionArray(part)
     if isinstance(part, _PANDAS_COLUMNS):
         return _from_pandas(name, title, part)
     if not isinstance(part, np.ndarray) or part.ndim != 1:
@@ -165,13 +180,16 @@ def _as_pandas(series: Any) -> Any:
     if series.dtype == nw.Categorical:
         return pd.Categorical(series.to_list())
     is_plain = series.dtype.is_integer() or series.dtype.is_float() or series.dtype == nw.Datetime
-    if is_plain and not series.null_count():
+    is_too_wide = series.dtype in (nw.Int128, nw.UInt128)  # For NumPy.
+    if is_plain and not is_too_wide and not series.null_count():
         return series.to_numpy()
     return np.fromiter(series.to_list(), object, len(series))
 
 
 def _from_pandas(name: Hashable, title: str, part: Any) -> Column:
     index = part.index if isinstance(part, pd.Series) else None
+    if isinstance(part.dtype, pd.ArrowDtype):
+        part = _from_arrow(pd.array(part).__arrow_array__())
     is_numpy = isinstance(part.dtype, np.dtype)
     cells = _supported(np.array(part if is_numpy else part.astype(object)), title)
     column = Column(name, title, cells, find_missing(cells), index=index)
@@ -179,6 +197,19 @@ def _from_pandas(name: Hashable, title: str, part: Any) -> Column:
         declared = tuple(part.dtype.categories)
         return replace(column, declared=declared, is_ordered=bool(part.dtype.ordered))
     return column
+
+
+def _from_arrow(chunks: Any) -> Any:
+    pa = sys.modules["pyarrow"]
+    if pa.types.is_dictionary(chunks.type):
+        whole = chunks.unify_dictionaries().combine_chunks()
+        # A dictionary may repeat a label, or hold a null. If unordered, its order is only chance.
+        labels = whole.dictionary.drop_null().unique().to_pylist() if chunks.type.ordered else None
+        return pd.Categorical(whole.to_pylist(), labels, chunks.type.ordered)
+    is_number = pa.types.is_integer(chunks.type) or pa.types.is_floating(chunks.type)
+    if (is_number or pa.types.is_timestamp(chunks.type)) and not chunks.null_count:
+        return chunks.to_numpy()
+    return np.fromiter(chunks.to_pylist(), object, len(chunks))
 
 
 def _supported(cells: Array, title: str) -> Array:
