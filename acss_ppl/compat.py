@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
+import numba
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -16,6 +16,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 from pytensor.tensor import special, subtensor
 
 from acss_ppl.arrays import Array
+from acss_ppl.errors import quietly
 
 try:
     from pytensor.tensor.linalg.inverse import MatrixInverse
@@ -52,8 +53,7 @@ def to_arviz(groups: Mapping[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
 def ess_and_rhat(chains: Array) -> tuple[float, float]:
     """Bulk ESS and rank-normalised R-hat of an array of shape (chains, draws)."""
     arviz, _ = _arviz()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quietly():
         return float(arviz.ess(chains)), float(arviz.rhat(chains))
 
 
@@ -65,17 +65,30 @@ def pareto_k(log_weights: Array) -> float:
         return np.inf
     if np.ptp(finite) < 1e-12:
         return 0.0
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quietly():
         if is_old:
-            return float(arviz.psislw(finite.copy())[1])
-        from arviz_stats.base import array_stats
+            shape = float(arviz.psislw(finite.copy())[1])
+        else:
+            from arviz_stats.base import array_stats
 
+            try:
+                # ArviZ 1 takes log-likelihoods here, and negates them.
+                shape = float(array_stats.psislw(-finite)[1])
+            except ValueError:
+                shape = np.inf
+    return np.inf if np.isnan(shape) else shape
+
+
+def jit(**options: Any) -> Callable[[Any], Any]:
+    """`numba.njit`, with its cache on disk where there is a folder to write it in."""
+
+    def compiled(function: Any) -> Any:
         try:
-            # ArviZ 1 takes log-likelihoods here, and negates them.
-            return float(array_stats.psislw(-finite)[1])
-        except ValueError:
-            return np.inf
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:
+            return numba.njit(**options)(function)
+
+    return compiled
 
 
 def default_transform(rv: Any) -> Any:

@@ -6,12 +6,25 @@ import inspect
 import math
 import numbers
 import os
+import threading
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_filters_in_use = threading.RLock()
+"""Python's warning filters belong to the whole process, so threads take turns with them."""
+
+
+def _new_lock() -> None:
+    global _filters_in_use
+    _filters_in_use = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):  # The thread that holds the lock is not in the child.
+    os.register_at_fork(after_in_child=_new_lock)
 
 
 class ModelError(ValueError):
@@ -33,7 +46,15 @@ def warn(messages: Iterable[str]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, AcssWarning, stacklevel=level)
+        with _filters_in_use:
+            warnings.warn(message, AcssWarning, stacklevel=level)
+
+
+@contextmanager
+def quietly(category: type[Warning] = Warning) -> Iterator[None]:
+    """Silence a library, and no warning of ours from another thread."""
+    with _filters_in_use, warnings.catch_warnings(action="ignore", category=category):
+        yield
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import pickle
-import time
-from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-import cloudpickle
-import joblib
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -25,16 +20,12 @@ from acss_ppl.independence.inputs import as_responses, direction_warnings
 from acss_ppl.independence.model_for_x import from_column
 from acss_ppl.independence.options import Options
 from acss_ppl.independence.running import run_crt
-from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.parallel import share_out, single_threaded_blas
 from acss_ppl.progress import progress
 from acss_ppl.regression.covariates import read_covariates
 from acss_ppl.regression.selection import order_of_entry
 from acss_ppl.tables import Column, Table, read_column, read_table, require_aligned
 
-_SECONDS_TO_REPAY_WORKERS = 8.0
-"""Each takes about half as long to start."""
-_TASKS_A_WORKER = 8
-"""Enough to even out slow columns and to move the progress bar; each task unpacks the table."""
 _NEAR_THE_FLOOR = 0.02
 _COPIES_A_COLUMN = 200
 """The smallest two-sided p-value is then 0.01 after Holm's adjustment."""
@@ -64,8 +55,8 @@ def crt_columns(
     unlabelled
         Further rows of the table that have no y.
     cores, client
-        By default all cores are used once the work would repay starting processes. A Dask client
-        takes their place. The numbers are the same either way.
+        Up to `cores` processes, by default all, are used once the work would repay starting them. A
+        Dask client takes their place. The numbers are the same either way.
     options
         Passed on to `crt`. Unless `n_copies` is given, a column whose p-value is near the smallest
         that its copies allow gets more of them, so that it can survive the adjustment.
@@ -94,7 +85,7 @@ def crt_columns(
     tested = work.fixed.covariates.table.names
 
     rows = {name: _Row(warning="Not tested: it is constant.") for name in labelled.names}
-    batches = _finished(work, cores, client)
+    batches = share_out(work.row, range(len(tested)), cores, client)
     with progress("Columns", progressbar, len(tested), "column") as bar, closing(batches):
         for batch in batches:
             rows |= {tested[position]: row for position, row in batch.items()}
@@ -141,11 +132,8 @@ class _Work:
     most_copies: int
     seeds: tuple[int, ...]
 
-    def run(self, positions: Sequence[int]) -> dict[int, _Row]:
-        with single_threaded_blas():
-            return {position: self._row(position) for position in positions}
-
-    def _row(self, position: int) -> _Row:
+    @single_threaded_blas()
+    def row(self, position: int) -> _Row:
         try:
             return self._test(position)
         except ExactFunction:
@@ -201,59 +189,6 @@ def _prepare(table: Table, y: Column, options: Options, may_add_copies: bool, se
     most_copies = min(_COPIES_A_COLUMN * int(varies.sum()), _MOST_COPIES) if may_add_copies else 0
     seeds = tuple(resolve_seed(stream(seed, f"column {k}")) for k in np.flatnonzero(varies))
     return _Work(Fixed(as_responses(y), covariates), y, options, most_copies, seeds)
-
-
-def _finished(work: _Work, cores: int | None, client: Any) -> Generator[dict[int, _Row]]:
-    # Two columns run here. The first does the shared work, and the second is timed.
-    positions = range(len(work.seeds))
-    seconds = 0.0
-    for position in positions[:2]:
-        started = time.perf_counter()
-        row = work.run([position])
-        seconds = time.perf_counter() - started
-        yield row
-    rest = positions[2:]
-    if client is not None:
-        yield from _on_dask(client, cloudpickle.dumps(work), rest)
-        return
-    n_workers = cores or joblib.cpu_count()
-    while rest and (
-        n_workers == 1 or (not cores and seconds * len(rest) < _SECONDS_TO_REPAY_WORKERS)
-    ):
-        started = time.perf_counter()
-        row = work.run(rest[:1])
-        # Columns of another type may be far slower than those so far.
-        seconds = (seconds + time.perf_counter() - started) / 2
-        rest = rest[1:]
-        yield row
-    if rest:
-        packed = cloudpickle.dumps(work)
-        yield from joblib.Parallel(n_workers, return_as="generator_unordered")(
-            joblib.delayed(_run_packed)(packed, task) for task in _tasks(rest, n_workers)
-        )
-
-
-def _tasks(positions: range, n_workers: int) -> list[range]:
-    count = min(len(positions), _TASKS_A_WORKER * max(n_workers, 1))
-    return [positions[first::count] for first in range(count)]
-
-
-def _run_packed(packed: bytes, positions: range) -> dict[int, _Row]:
-    return pickle.loads(packed).run(positions)
-
-
-def _on_dask(client: Any, packed: bytes, positions: range) -> Iterator[dict[int, _Row]]:
-    from distributed import as_completed
-
-    # A task, unlike scattered data, is computed again if its worker dies.
-    shared = client.submit(bytes, packed, pure=False)
-    tasks = _tasks(positions, sum(client.nthreads().values()))
-    futures = [client.submit(_run_packed, shared, task, pure=False) for task in tasks]
-    try:
-        for future in as_completed(futures, loop=client.loop):
-            yield future.result()
-    finally:
-        client.cancel([shared, *futures])
 
 
 def _adjusted(pvalues: Array, method: str) -> Array:

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.mixture import MixtureRV
@@ -20,6 +19,7 @@ from acss_ppl.likelihood.loss import Loss
 from acss_ppl.likelihood.regularity import Irregularity, find_irregularity
 from acss_ppl.likelihood.simulation import Draw, Simulator
 from acss_ppl.likelihood.starts import other_starts, refuse_impossible, refuse_missing_constants
+from acss_ppl.parallel import pytensor_flags
 from acss_ppl.reading.families import is_whole, operations_in
 from acss_ppl.reading.inputs import Inputs
 from acss_ppl.reading.layout import Parameter
@@ -43,7 +43,7 @@ class Likelihood:
         """The last two arguments are those of `read_model`."""
         self.source = as_source(model)
         self.stand_ins = stand_ins or {}
-        with pytensor.config.change_flags(traceback__limit=0):  # A stack for each node is slow.
+        with pytensor_flags(traceback__limit=0):  # A stack for each node is slow.
             self.graphs = graphs = read_model(
                 self.source.model, var_names, as_declared, self.stand_ins
             )

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 from scipy import linalg, special
 
 from acss_ppl.arrays import Array
+from acss_ppl.errors import quietly
 from acss_ppl.regression.covariates import Covariates
 from acss_ppl.regression.spike_slab import draw_active_set
 
@@ -53,9 +52,8 @@ def order_of_entry(unit: Array, values: Array, count: int) -> Array:
 
     if not count or not unit.size or not values.any():
         return np.zeros(0, int)
-    with warnings.catch_warnings():
+    with quietly(ConvergenceWarning):
         # It passes over a column that those before it span, and says so.
-        warnings.simplefilter("ignore", ConvergenceWarning)
         scaled = values * len(values) / np.linalg.norm(values)  # Its tolerances are absolute.
         return np.array(lars_path(unit, scaled, max_iter=count, return_path=False)[1], dtype=int)
 

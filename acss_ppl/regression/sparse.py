@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from acss_ppl.arrays import Array
-from acss_ppl.errors import NoStableFit
+from acss_ppl.errors import NoStableFit, quietly
 from acss_ppl.estimators.penalties import SCAD
 
 Path = Callable[[Array, Array, Array], Iterator[Array]]
@@ -38,8 +37,7 @@ def _quietly(fit: Callable[[], Any]) -> Any:
     """A path's smallest penalties seldom converge, and are seldom chosen."""
     from sklearn.exceptions import ConvergenceWarning
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with quietly(ConvergenceWarning):
         return fit()
 
 
@@ -50,7 +48,7 @@ def least_squares(z: Array, x: Array, groups: Array) -> Array:
 def lasso(z: Array, x: Array, groups: Array) -> Array:
     from sklearn.linear_model import LassoCV
 
-    search = LassoCV(alphas=30, eps=0.01, cv=folds(x.size), fit_intercept=False, tol=1e-3)
+    search = LassoCV(alphas=30, eps=0.01, cv=folds(x.size), fit_intercept=False, tol=1e-3, n_jobs=1)
     return _quietly(lambda: search.fit(z, x)).coef_
 
 

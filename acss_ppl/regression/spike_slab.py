@@ -9,10 +9,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from acss_ppl.arrays import Array
+from acss_ppl.compat import jit
 
 SIZE_DECAY = 0.8
 """Each further column is a little less likely: four are expected before the data are seen."""
@@ -75,7 +75,7 @@ def draw_active_set(
     )
 
 
-@numba.njit(cache=True, nogil=True)
+@jit(nogil=True)
 def _run_chain(
     by_row: Array,
     gram: Array,
@@ -149,14 +149,14 @@ def _run_chain(
     return members[: size[0]].copy()
 
 
-@numba.njit(cache=True)
+@jit()
 def _log_fit(squares: float, g: float, freedom: float, precision: float) -> float:
     """The log marginal likelihood, less the price of the set's size. Precision 0 is unknown."""
     unexplained = (1 + g * max(squares, 0.0)) / (1 + g)
     return -precision / 2 * unexplained if precision else -freedom / 2 * np.log(unexplained)
 
 
-@numba.njit(cache=True)
+@jit()
 def _choose(log_weights: Array, uniform: float) -> int:
     best = 0
     for k in range(log_weights.size):
@@ -173,7 +173,7 @@ def _choose(log_weights: Array, uniform: float) -> int:
     return best
 
 
-@numba.njit(cache=True)
+@jit()
 def _place(members: Array, size: int, column: int) -> int:
     for place in range(size):
         if members[place] == column:
@@ -181,7 +181,7 @@ def _place(members: Array, size: int, column: int) -> int:
     return -1
 
 
-@numba.njit(cache=True)
+@jit()
 def _coefficient(state: _Set, place: int, with_x: Array) -> float:
     total = 0.0
     for other in range(state.size[0]):
@@ -189,7 +189,7 @@ def _coefficient(state: _Set, place: int, with_x: Array) -> float:
     return total
 
 
-@numba.njit(cache=True)
+@jit()
 def _rebuild(state: _Set, columns: Array, by_row: Array, gram: Array, with_x: Array) -> None:
     state.size[0] = 0
     state.squares[0] = 1.0
@@ -201,7 +201,7 @@ def _rebuild(state: _Set, columns: Array, by_row: Array, gram: Array, with_x: Ar
             _add(state, j, by_row, gram)
 
 
-@numba.njit(cache=True)
+@jit()
 def _add(state: _Set, column: int, by_row: Array, gram: Array) -> None:
     members, size, squares, rows, inverse, left, products = state
     k = size[0]
@@ -230,7 +230,7 @@ def _add(state: _Set, column: int, by_row: Array, gram: Array) -> None:
     size[0] += 1
 
 
-@numba.njit(cache=True)
+@jit()
 def _drop(state: _Set, place: int, with_x: Array) -> None:
     members, size, squares, rows, inverse, left, products = state
     last = size[0] - 1

@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import os
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
-import cloudpickle
-import joblib
 import numpy as np
 from tqdm import tqdm
 
@@ -17,6 +14,7 @@ from acss_ppl.arrays import Seed, resolve_seed
 from acss_ppl.errors import require_count
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
+from acss_ppl.parallel import pytensor_flags, share_out
 from acss_ppl.reading.source import as_source
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
@@ -25,15 +23,14 @@ from acss_ppl.statistics.statistic import StatisticLike
 from acss_ppl.studies.calibration import Calibration
 from acss_ppl.studies.checkpoint import Checkpoint
 from acss_ppl.studies.identity import identity
-from acss_ppl.studies.replicate import Outcome, Study, run_packed
+from acss_ppl.studies.replicate import Study
 from acss_ppl.workflow.check import Statistics, as_statistics
 from acss_ppl.workflow.posing import estimator_of, pose
 
 MOST_REPLICATES = 1_000_000
-_SECONDS_A_TASK = 1.0
-_SECONDS_TO_START_WORKERS = 10.0
 
 
+@pytensor_flags()
 def calibrate(
     model: Any,
     statistic: StatisticLike | Statistics | None = None,
@@ -79,8 +76,8 @@ def calibrate(
     checkpoint
         A file for the finished replicates. Calling again resumes from it, or extends it.
     client
-        A Dask client to run on. By default joblib uses `cores` local processes. The numbers are
-        the same either way.
+        A Dask client to run on. By default up to `cores` local processes are used, once the work
+        would repay starting them. The numbers are the same either way.
 
     The other arguments are those of `goodness_of_fit`.
     """
@@ -126,7 +123,7 @@ def calibrate(
         delay=1,
         disable=not progressbar,
     )
-    with bar, closing(_outcomes(study, todo, client, cores or joblib.cpu_count())) as outcomes:  # type: ignore[type-var]
+    with bar, closing(share_out(study.run, todo, cores, client)) as outcomes:
         for finished in outcomes:
             saved.add(finished)
             bar.update(len(finished))
@@ -152,42 +149,3 @@ def calibrate(
         seed,
         shape,
     )
-
-
-def _outcomes(
-    study: Study, todo: list[int], client: Any, cores: int
-) -> Iterator[dict[int, Outcome]]:
-    # Two replicates run here: they show any error plainly, and the second times a warm one.
-    seconds = 0.0
-    for number in todo[:2]:
-        started = time.perf_counter()
-        outcome = study.run(number)
-        seconds = time.perf_counter() - started
-        yield {number: outcome}
-    rest, size = (
-        todo[2:],
-        int(np.clip(_SECONDS_A_TASK / max(seconds, 1e-3), 1, max(1, len(todo) // 16))),
-    )
-    tasks = [rest[first : first + size] for first in range(0, len(rest), size)]
-    if client is not None:
-        yield from _on_dask(client, cloudpickle.dumps(study), tasks)
-    elif cores > 1 and seconds * len(rest) > _SECONDS_TO_START_WORKERS:
-        packed = cloudpickle.dumps(study)
-        yield from joblib.Parallel(cores, return_as="generator_unordered")(
-            joblib.delayed(run_packed)(packed, task) for task in tasks
-        )
-    else:
-        yield from ({number: study.run(number) for number in task} for task in tasks)
-
-
-def _on_dask(client: Any, packed: bytes, tasks: list[list[int]]) -> Iterator[dict[int, Outcome]]:
-    from distributed import as_completed
-
-    # A task, unlike scattered data, is computed again if its worker dies.
-    shared = client.submit(bytes, packed, pure=False)
-    futures = [client.submit(run_packed, shared, task, pure=False) for task in tasks]
-    try:
-        for future in as_completed(futures, loop=client.loop):
-            yield future.result()
-    finally:
-        client.cancel([shared, *futures])

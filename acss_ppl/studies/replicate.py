@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
-import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -15,7 +13,7 @@ from acss_ppl.arrays import Array, resolve_seed, stream
 from acss_ppl.errors import ModelError
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
-from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.parallel import pytensor_flags, single_threaded_blas
 from acss_ppl.reading.source import Source
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
@@ -72,6 +70,7 @@ class Study:
         likelihood.require_inside(x)
         return x
 
+    @pytensor_flags()
     def run(self, number: int) -> Outcome:
         x, seed = self.data(number), resolve_seed(stream(self.seed, f"test {number}"))
         return [self._test(x, setting, seed) for setting in self.settings]
@@ -90,16 +89,3 @@ class Study:
             "failed": conditioned.target is None,
             "warned": bool(copies.warnings),
         }
-
-
-_unpacked: dict[bytes, Study] = {}
-
-
-def run_packed(packed: bytes, numbers: Sequence[int]) -> dict[int, Outcome]:
-    """The task that workers run. Each builds the study's graphs once."""
-    key = hashlib.sha256(packed).digest()
-    study = _unpacked.get(key)
-    if study is None:
-        _unpacked.clear()
-        study = _unpacked[key] = pickle.loads(packed)
-    return {number: study.run(number) for number in numbers}

@@ -93,9 +93,10 @@ def test_a_bad_option_is_refused_before_any_column_is_tested(message, options):
 
 
 @pytest.mark.slow
-def test_workers_and_a_dask_cluster_give_the_serial_numbers(tmp_path):
+def test_workers_and_a_dask_cluster_give_the_serial_numbers(tmp_path, monkeypatch):
     from distributed import Client
 
+    monkeypatch.setattr("acss_ppl.parallel._SECONDS_TO_REPAY_WORKERS", 0)
     options = {"estimator": "stepwise"} | QUIET
     serial = acss.crt_columns(FRAME, Y, cores=1, **options)
     pd.testing.assert_frame_equal(acss.crt_columns(FRAME, Y, cores=2, **options), serial)
