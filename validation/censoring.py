@@ -1,72 +1,100 @@
-"""The level of `check` where only the censored rows' limits are known."""
+"""The level of tests where only the censored rows' limits are known."""
 
 from __future__ import annotations
 
-import logging
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 
 import acss_ppl as acss
-from acss_ppl.arrays import stream
+from acss_ppl.arrays import Array, stream
+from acss_ppl.estimators.noise import BASE_NOISE
+from acss_ppl.graphs.graphs import evaluate
+from acss_ppl.statistics.ranks import rank
 from validation.running import SEED, at_most, replicated
 from validation.tables import Rows
 
-COUNT, N = 120, 120
+N, N_COPIES = 120, 39
+COUNT, TOGETHER = 1000, 20
+"""Reading a model costs most of a test, so this many replicates are declared side by side."""
+N_CHECKS = 120
+FAMILIES = ("Weibull", "Poisson, tied")
 
 
-def survival_model(family: str, library: str, rng: np.random.Generator) -> Any:
-    x, limits = rng.normal(size=N), rng.exponential(2, N)
-    times = np.exp(0.4 * x) * (
-        rng.weibull(1.5, N) if family == "Weibull" else rng.lognormal(0, 0.7, N)
-    )
-    y, is_censored = np.minimum(times, limits), times > limits
-    if library == "Bambi":
-        import bambi as bmb
+def _data(family: str, rng: np.random.Generator, count: int) -> tuple[Array, Array, Array]:
+    """A covariate, the times and whether they are censored, with a row for each replicate."""
+    x = rng.normal(size=(count, N))
+    if family == "Weibull":
+        times, limits = np.exp(0.4 * x) * rng.weibull(1.5, x.shape), rng.exponential(2, x.shape)
+    else:
+        times, limits = rng.poisson(np.exp(0.8 + 0.4 * x)), rng.integers(1, 6, x.shape)
+    return x, np.minimum(times, limits), times >= limits
 
-        logging.getLogger("bambi").setLevel(logging.ERROR)
-        # Bambi has no log-normal family in every version, so that model is of the log times.
-        response = y if family == "Weibull" else np.log(y)
-        frame = pd.DataFrame(
-            {"y": response, "x": x, "status": np.where(is_censored, "right", "none")}
-        )
-        return bmb.Model(
-            "censored(y, status) ~ x",
-            frame,
-            family="weibull" if family == "Weibull" else "gaussian",
-        )
+
+def survival_model(family: str, x: Array, y: Array, is_censored: Array) -> pm.Model:
+    """Each replicate has parameters of its own."""
+    count, study = len(x), np.repeat(np.arange(len(x)), N)
     with pm.Model() as model:
-        location, shape = pm.Normal("a", 0, 5) + pm.Normal("b", 0, 5) * x, pm.LogNormal("shape")
+        a, b = pm.Normal("a", 0, 5, shape=count), pm.Normal("b", 0, 5, shape=count)
+        scale = pm.math.exp(a[study] + b[study] * x.ravel())
         law = (
-            pm.Weibull.dist(shape, pm.math.exp(location))
+            pm.Weibull.dist(pm.LogNormal("shape", shape=count)[study], scale)
             if family == "Weibull"
-            else pm.LogNormal.dist(location, shape)
+            else pm.Poisson.dist(scale)
         )
-        pm.Censored("y", law, lower=None, upper=np.where(is_censored, y, np.inf), observed=y)
+        limits = np.where(is_censored, y, np.inf).ravel()
+        pm.Censored("y", law, lower=None, upper=limits, observed=y.ravel())
     return model
 
 
-def _outcome(family: str, library: str, number: int) -> list[float]:
-    model = survival_model(family, library, stream(SEED, f"{library} {number}"))
-    report = acss.check(model, n_copies=39, random_seed=number, cores=1, progressbar=False)
-    return [report.pvalue <= 0.05, bool(report.warnings)]
+def _statistics(x: Array, y: Array, is_event: Array) -> dict[str, Array]:
+    return {
+        "events": is_event.sum(axis=-1),
+        "early events": np.sum(is_event & (y <= 1), axis=-1),
+        "variance": y.var(axis=-1),
+        "curve": np.sum(y * (x**2 - 1), axis=-1),
+        "ties": np.sum(np.diff(np.sort(y)) == 0, axis=-1),
+    }
+
+
+def _pvalues(family: str, number: int) -> Array:
+    """For each replicate and statistic, two-sided."""
+    x, y, is_censored = _data(family, stream(SEED, f"{family} {number}"), TOGETHER)
+    options: dict[str, Any] = {"cores": 1, "random_seed": number, "progressbar": False}
+    conditional = acss.condition(
+        survival_model(family, x, y, is_censored),
+        noise=BASE_NOISE,  # As one replicate alone would get.
+        censoring_strata=np.repeat(np.arange(TOGETHER), N),
+        **options,
+    )
+    target: Any = conditional.conditioned.target
+    (stand_in,) = target.likelihood.stand_ins.values()
+    limits = evaluate([stand_in.owner.inputs[-1]])[0].reshape(y.shape)
+    copies = conditional.sample(N_COPIES, **options)
+    stack = np.vstack([y[None], copies["y"].reshape(-1, *y.shape)])
+    found = _statistics(x, stack, stack < limits).values()
+    return np.array(
+        [[rank(1.0 * v[:, k], "two-sided").pvalue for v in found] for k in range(len(y))]
+    )
+
+
+def _joint_pvalue(family: str, number: int) -> float:
+    model = survival_model(family, *_data(family, stream(SEED, f"check {family} {number}"), 1))
+    return acss.check(
+        model, n_copies=N_COPIES, random_seed=number, cores=1, progressbar=False
+    ).pvalue
 
 
 def random_censoring() -> Rows:
-    rows = []
-    for family in ("Weibull", "log-normal"):
-        for library in ("PyMC", "Bambi"):
-            name = f"censoring {family} {library}"
-            rate, warned = replicated(name, partial(_outcome, family, library), COUNT).mean(axis=0)
-            rows.append(
-                {
-                    "family": family,
-                    "declared in": library,
-                    "rejected": at_most(name, rate, 0.07, COUNT),
-                    "warned": float(warned),
-                }
-            )
+    rows, names = [], list(_statistics(*np.ones((3, 1), bool).astype(int)))
+    for family in FAMILIES:
+        name = f"censoring {family}"
+        pvalues = replicated(name, partial(_pvalues, family), COUNT // TOGETHER).reshape(COUNT, -1)
+        row: dict[str, Any] = {"times": family}
+        for statistic, rate in zip(names, np.mean(pvalues <= 0.05, axis=0), strict=True):
+            row[statistic] = at_most(f"{name}, {statistic}", rate, 0.07, COUNT)
+        joint = replicated(f"{name} check", partial(_joint_pvalue, family), N_CHECKS)
+        rows.append(row | {"`check`": at_most(name, np.mean(joint <= 0.05), 0.07, N_CHECKS)})
     return rows

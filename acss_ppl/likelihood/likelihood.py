@@ -58,13 +58,12 @@ class Likelihood:
 
     @cached_property
     def irregularity(self) -> Irregularity | None:
-        for parameter in self.parameters:
-            if parameter.is_discrete:
-                return Irregularity("discrete", parameter.name)
         ops = (op for rv in self.graphs.random for op in operations_in(rv, ()))
         has_own_logp = any(isinstance(op, CustomDistRV | CustomSymbolicDistRV) for op in ops)
         declared = self.rows if has_own_logp else self.simulator.engine or self.rows
-        return find_irregularity(self.rows, declared, self.loss(), self.layout, self._one_data_set)
+        return find_irregularity(
+            self.rows, declared, self.loss(), self.layout, self.parameters, self._one_data_set
+        )
 
     def _one_data_set(self, theta: Array) -> Array:
         try:
@@ -139,7 +138,8 @@ class Likelihood:
     @cached_property
     def symmetry_breaking(self) -> Array:
         """A tenth of a standard error, in a fixed direction: it parts a mixture's equal components."""
-        diagonal = np.abs(np.diag(self.loss().hessian(self.start[None], self._start_draws[:1])[0]))
+        draw = self.simulate_roughly(self.start)(np.random.default_rng(0), 1)
+        diagonal = np.abs(np.diag(self.loss().hessian(self.start[None], draw)[0]))
         return 0.1 * generic_direction(self.start.size) / np.sqrt(1 + np.nan_to_num(diagonal))
 
     def parameter(self, name: str) -> Parameter:

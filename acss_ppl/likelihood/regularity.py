@@ -6,7 +6,7 @@ is found where it changes sign, and the two sides are compared. Only simulated d
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.likelihood.loss import Loss
-from acss_ppl.reading.layout import Layout
+from acss_ppl.reading.layout import Layout, Parameter
 from acss_ppl.tape import Node, Tape
 from acss_ppl.tape.builder import Builder
 from acss_ppl.tape.nodes import COMPARISONS, Opaque
@@ -22,6 +22,8 @@ from acss_ppl.tape.reach import reach
 
 Point = tuple[Array, Array]
 
+_GRAVITY = ("support", "discrete", "jump", "kink", "hinge")
+"""A moving support comes first: it alone changes where the copies may lie."""
 _NEAR = 2.0
 _FAR = (20.0, 1e3, 1e6)
 """A change point may start far from the data. A kink that far out is only a guard against overflow."""
@@ -46,32 +48,51 @@ class Irregularity:
 
 
 def find_irregularity(
-    rows: Tape, declared: Tape, loss: Loss, layout: Layout, simulate: Callable[[Array], Array]
+    rows: Tape,
+    declared: Tape,
+    loss: Loss,
+    layout: Layout,
+    parameters: Sequence[Parameter],
+    simulate: Callable[[Array], Array],
 ) -> Irregularity | None:
     """The gravest one. `simulate` gives one possible data set at a given θ.
 
     Branches in θ alone count only if they are in `declared`, the steps that the user wrote. PyMC's
     densities have others, where they change to a limiting formula.
     """
+    found: list[Irregularity | None] = [
+        Irregularity("discrete", p.name) for p in parameters if p.is_discrete
+    ]
     if any(map(_steps_with_theta, rows.nodes)):
-        return Irregularity("jump", layout.names[0])
+        found.append(Irregularity("jump", layout.names[0]))
     margins = [margin for margin in _margins(rows) if margin.depends_on("x")]
-    margins += [m for m in _margins(declared) if m.outputs[0].inputs == {"theta"}]
-    if not margins:
-        return None
-    step = np.random.default_rng(0).normal(size=loss.start.size)
+    if not found:  # Only a moving support is graver than those, and it needs the data.
+        margins += [m for m in _margins(declared) if m.outputs[0].inputs == {"theta"}]
+    if margins:
+        is_discrete = np.concatenate([np.full(p.indices.size, p.is_discrete) for p in parameters])
+        found += _at_crossings(margins, rows, loss, layout, is_discrete, simulate)
+    return min(filter(None, found), key=lambda item: _GRAVITY.index(item.kind), default=None)
+
+
+def _at_crossings(
+    margins: list[Tape],
+    rows: Tape,
+    loss: Loss,
+    layout: Layout,
+    is_discrete: Array,
+    simulate: Callable[[Array], Array],
+) -> Iterator[Irregularity | None]:
+    step = np.random.default_rng(0).normal(size=loss.start.size) * ~is_discrete
     # Parameters that start equal, as two rates do, would hide a switch between them.
     theta = loss.start + step / 4
     if not np.isfinite(rows(theta=theta, x=(x := simulate(theta)))[0]).all():
         theta = loss.start + step / 100
         x = simulate(theta)
-    found = []
+    nudges = [step / 10] + [sign * is_discrete for sign in (1, -1) if is_discrete.any()]
     for margin in margins:
         for end, is_near in _ends(margin, (theta, x), step, layout):
-            if (points := _around_crossing(margin, (theta, x), end, step)) is not None:
-                found.append(_compare_sides(margin, points, is_near, rows, loss, layout))
-    gravity = ["support", "jump", "kink", "hinge"]
-    return min(filter(None, found), key=lambda item: gravity.index(item.kind), default=None)
+            if (points := _around_crossing(margin, (theta, x), end, nudges)) is not None:
+                yield _compare_sides(margin, points, is_near, rows, loss, layout)
 
 
 def _steps_with_theta(node: Node) -> bool:
@@ -136,7 +157,7 @@ def _compare_sides(
     return Irregularity("kink" if margin.depends_on("x") else "hinge", name)
 
 
-def _around_crossing(margin: Tape, origin: Point, end: Point, step: Array) -> Point | None:
+def _around_crossing(margin: Tape, origin: Point, end: Point, nudges: list[Array]) -> Point | None:
     """Two points on each side of a place between `origin` and `end` where the margin is zero."""
 
     def along(t: float | Array) -> Point:
@@ -157,7 +178,7 @@ def _around_crossing(margin: Tape, origin: Point, end: Point, step: Array) -> Po
         low, high = (middle, high) if same_side else (low, middle)
     theta, x = along(low)
     nearby = abs(values(*along(low + 1e-13))[entry]) + abs(values(theta, x)[entry])
-    if not abs(values(theta + 0.1 * step, x)[entry]) > 100 * nearby:
+    if not any(abs(values(theta + nudge, x)[entry]) > 100 * nearby for nudge in nudges):
         return None  # The crossing stays where it is when θ moves.
     return along(low + 1e-13 * np.array([-3, -1, 1, 3]))
 

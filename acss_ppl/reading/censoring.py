@@ -17,6 +17,8 @@ from acss_ppl.reading.declaration import name_of, observed_values
 
 _FEWEST_TO_TELL = 3
 """With fewer rows on either side, finite limits could follow the data by chance."""
+_TRIES = 5
+"""For a time that was not seen. If so many find none, nearly all were, and ties are natural."""
 
 
 def follows_the_data(limits: Array, x: Array) -> bool:
@@ -63,23 +65,56 @@ def with_drawn_limits(
 def draw_limits(
     times: Array, is_censored: Array, strata: Array | None, rng: np.random.Generator
 ) -> Array:
-    """A censored row keeps its time. Each other row gets a later one, or infinity."""
+    """A censored row keeps its time. Each other row gets a strictly later one, or infinity."""
     strata = np.zeros(times.size) if strata is None else strata
-    limits = times.copy()
+    limits, step = times.copy(), _step_of(times)
     for stratum in np.unique(strata):
         rows = np.flatnonzero(strata == stratum)
-        limits[rows] = _draw_in_stratum(times[rows], is_censored[rows], rng)
+        limits[rows] = _draw_in_stratum(times[rows], is_censored[rows], step, rng)
     return limits
 
 
-def _draw_in_stratum(times: Array, is_censored: Array, rng: np.random.Generator) -> Array:
+def _draw_in_stratum(
+    times: Array, is_censored: Array, step: float, rng: np.random.Generator
+) -> Array:
     weights = rng.exponential(size=times.size)
-    moments = np.unique(times[is_censored])
-    # A row is at risk of censoring at each moment before its event, and at that of its own censoring.
-    n_passed = np.searchsorted(moments, times) + is_censored
+    moments, counts = np.unique(times[is_censored], return_counts=True)
+    # A value on its limit counts as censored. So an event outlasted any censoring at its own time.
+    n_passed = np.searchsorted(moments, times, side="right")
     at_risk = np.bincount(n_passed, weights, moments.size + 1)[::-1].cumsum()[::-1][1:]
     leaving = np.bincount(n_passed[is_censored] - 1, weights[is_censored], moments.size)
     survival = np.cumprod(np.concatenate([[1.0], np.maximum(1 - leaving / at_risk, 0)]))
     level = survival[n_passed] * rng.random(times.size)
     first_below = np.maximum(np.searchsorted(-survival[1:], -level), n_passed)
-    return np.where(is_censored, times, np.append(moments, np.inf)[first_below])
+    limits = np.where(is_censored, times, np.inf)
+    rows = np.flatnonzero(~is_censored & (first_below < moments.size))
+    limits[rows] = _near_moments(moments, counts, first_below[rows], times[rows], step, rng)
+    return limits
+
+
+def _near_moments(
+    moments: Array, counts: Array, drawn: Array, times: Array, step: float, rng: np.random.Generator
+) -> Array:
+    """A drawn moment itself, or an unseen time close to it, so that limits tie as the seen ones do.
+
+    By Good and Turing's rule, new times get the share of those that were seen only once. Each
+    moment gives up the same part of one sighting: all of it if no times tie, and none if all do.
+    """
+    is_due = rng.random(drawn.size) < np.sum(counts == 1) / max(counts.size, 1) / counts[drawn]
+    limits = moments[drawn]
+    # Its hazard belongs in the gap before it. On a grid, one gap has too few places not to tie.
+    width = int(np.sqrt(moments.size) / 2) if step else 0
+    earliest = np.where(drawn > 0, moments[np.maximum(drawn - width - 1, 0)], -np.inf)
+    latest = moments[np.minimum(drawn + width, moments.size - 1)]
+    for _ in range(_TRIES):
+        back = (latest - np.maximum(earliest, times)) * rng.random(drawn.size)
+        tried = latest - (back // step * step if step else back)
+        is_new = is_due & ~np.isin(tried, moments) & (tried > times)
+        limits, is_due = np.where(is_new, tried, limits), is_due & ~is_new
+    return limits
+
+
+def _step_of(times: Array) -> float:
+    """Of whole times, such as 7 for weeks counted in days; 0 for any others."""
+    is_whole = not np.any(times % 1) and np.abs(times).max() < 2**53
+    return float(np.gcd.reduce((times - times[0]).astype(np.int64))) if is_whole else 0.0

@@ -79,13 +79,13 @@ class Study:
         conditioned = condition_data(self.problem, x, setting, seed, self.estimator)
         if self.statistics is None:
             report = run_check(conditioned, None, self.options, seed, False, self.given)
-            copies, pvalues = report.copies, [report.pvalue]
+            warnings, pvalues = report.warnings, [report.pvalue]
         else:
             copies = draw_copies(conditioned, self.options, seed, progressbar=False)
-            context = cache(lambda: conditioned.context(self.given))
+            warnings, context = copies.warnings, cache(lambda: conditioned.context(self.given))
             pvalues = [copies.rank(statistic, context).pvalue for statistic in self.statistics]
         return {
             "pvalues": pvalues,
             "failed": conditioned.target is None,
-            "warned": bool(copies.warnings),
+            "warned": bool(warnings),
         }

@@ -42,7 +42,9 @@ def test_limits_made_from_the_response_are_drawn_and_true_ones_are_not(far, rng)
     assert "independent of the response" in conditional.details["notes"][0]
     copies = conditional.sample(99, random_seed=1)["y"]
     assert np.all(copies[:, is_censored] <= y[is_censored])
-    assert np.isin(copies[:, ~is_censored], y[is_censored]).mean() > 0.1
+    others = copies[:, ~is_censored]
+    assert np.mean(np.sum(others == others.max(axis=0), axis=0) > 5) > 0.5  # They meet limits too.
+    assert all(np.unique(copy).size == y.size for copy in copies)
 
 
 def test_limits_made_from_the_response_inside_a_custom_density_get_a_warning(rng):

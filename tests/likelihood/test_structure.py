@@ -130,3 +130,22 @@ def test_drawn_limits_follow_the_censoring_law_within_each_stratum(rng):
         shares = np.mean(drawn[strata == stratum, None] <= [0.5, 1, 2], axis=0)
         # The curve's and the bootstrap's errors together are under 0.02 here.
         np.testing.assert_allclose(shares, stats.expon(scale=mean).cdf([0.5, 1, 2]), atol=0.07)
+
+
+@pytest.mark.parametrize("bound", ["continuous", "picked by labels", "discrete"])
+def test_a_discrete_parameter_hides_no_bound_that_moves(bound, rng):
+    y = 5 * (1 + rng.pareto(3, 40))
+    with pm.Model() as model:
+        if bound == "continuous":
+            least = pm.LogNormal("least", 0, 2)
+        elif bound == "discrete":
+            least = pm.DiscreteUniform("least", 1, 7)
+        else:
+            least = pm.LogNormal("least", 0, 2, shape=2)[pm.Bernoulli("label", 0.5, shape=40)]
+        shape = pm.math.switch(np.arange(40) < pm.DiscreteUniform("change", 1, 39), 2, 6)
+        pm.Pareto("y", shape, least, observed=y)
+    likelihood = Likelihood(model)
+    assert likelihood.irregularity.kind == "support"
+    theta = likelihood.start.copy()
+    theta[likelihood.parameter("least").indices] = 3 if bound == "discrete" else np.log(3)
+    np.testing.assert_allclose(likelihood.support_at(theta).lower, 3)
