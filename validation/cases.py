@@ -48,6 +48,13 @@ def cauchy(n: int = 3) -> pm.Model:
     return model
 
 
+def own_rates() -> pm.Model:
+    """A rate for each row, so the determinant is a product of ten factors that each vary widely."""
+    with pm.Model() as model:
+        pm.Exponential("y", pt.exp(pm.Normal("log_rate", 0, 2, shape=10)), observed=np.ones(10))
+    return model
+
+
 def skewed() -> pm.Model:
     """Its density branches on the data."""
     with pm.Model() as model:
@@ -58,7 +65,7 @@ def skewed() -> pm.Model:
 
 
 def many_rows() -> pm.Model:
-    """Enough for each solve to start from a part of them, and to stop once it plainly converges."""
+    """Enough for each solve to start from a part of them."""
     with pm.Model() as model:
         pm.Logistic("y", pm.Normal("mu"), pm.LogNormal("scale"), observed=np.cos(np.arange(4000)))
     return model
@@ -155,10 +162,15 @@ ESTIMATORS = {
 }
 
 FEW_ROWS = Case(lambda: normal(3), [0, 0], acss.MLE(), 1.5)
-"""The determinant matters most here."""
+
+OWN_RATES = Case(own_rates, [0] * 10, acss.MAP(), 3.0)
+"""The determinant and the likelihood matter most here."""
 
 SEVERAL_MODES = Case(lambda: cauchy(2), [0], acss.MAP(), 1.0, has_several_modes=True)
 """The fresh solve matters most here."""
+
+THINNED = replace(SEVERAL_MODES, declare=lambda: cauchy(4), is_thinned=True)
+"""Which mode a solve finds depends on the rows that it starts from."""
 
 KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "Stan NUTS": (ESTIMATORS["MLE"], {"sampler": "stan"}),
@@ -168,7 +180,10 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "PyMC NUTS, correlated data": (Case(series, [-1], acss.MAP(), 1.0), {"sampler": "pymc"}),
     "Stan NUTS, branching density": (Case(skewed, [0, 0], acss.MAP(), 3.0), {"sampler": "stan"}),
     "Stan NUTS, long series": (Case(long_series, [0.8, 0], acss.MAP(), 20.0), {"sampler": "stan"}),
-    "Stan NUTS, several modes": (Case(cauchy, [0], acss.MAP(), 0.3), {"sampler": "stan"}),
+    "Stan NUTS, several modes": (
+        Case(cauchy, [0], acss.MAP(), 0.3, has_several_modes=True),
+        {"sampler": "stan"},
+    ),
     "Stan NUTS, hierarchical": (
         Case(hierarchy, [0, *np.cos(np.arange(14)), 0, 0], acss.MAP(), 4.0),
         {},
@@ -192,12 +207,20 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
         Case(many_rows, [0.5, 0], acss.MAP(), 30.0, by_redraws=True, has_few_rows=False),
         {},
     ),
+    "redraws, one short sweep": (
+        Case(gamma, [0, 0.5, 0.7], acss.MAP(), 2.0, by_redraws=True),
+        {"n_rounds": 1},
+    ),
+    "Stan NUTS, a rate for each row": (OWN_RATES, {"sampler": "stan"}),
+    "Metropolis, a rate for each row": (OWN_RATES, {"sampler": "metropolis"}),
+    "Metropolis, thinned starts": (THINNED, {"sampler": "metropolis"}),
     "serial scheme": (ESTIMATORS["MAP"], {"scheme": "serial", "n_copies": 5}),
     "weighted, from the model": (ESTIMATORS["MLE"], {"scheme": "weighted", "n_copies": 50}),
     "weighted, two modes": (SEVERAL_MODES, {"scheme": "weighted", "n_copies": 50}),
     "weighted, three rows": (FEW_ROWS, {"scheme": "weighted", "n_copies": 50}),
     "weighted, trimmed, on the sphere": (
-        ESTIMATORS["trimmed"],
+        # With five rows trimmed, hardly any copy would lie inside the bounds and have a weight.
+        replace(ESTIMATORS["trimmed"], estimator=acss.Trimmed(2, n_starts=2)),
         {"scheme": "weighted", "proposal": "sphere", "n_copies": 50},
     ),
     "weighted, on the sphere": (

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pymc as pm
@@ -13,7 +12,6 @@ import pytensor.tensor as pt
 import acss_ppl as acss
 from acss_ppl.arrays import Array
 from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.density.latent import latent_levels
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.posterior import PosteriorProblem
 from acss_ppl.parallel import single_threaded_blas
@@ -21,12 +19,19 @@ from acss_ppl.posterior.chains import Effort
 from acss_ppl.posterior.own import OwnSampler
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.workflow.posing import pose
-from validation.oracle import FALSE_ALARM_RATE, uniform_ranks, uniformity_pvalue
+from validation.oracle import Verdict, distance_moved, ranks_of_first, with_copies
 from validation.running import SEED, remembered, require
+from validation.sabotage import SABOTAGES
 from validation.tables import Rows
 
 GROUP, TIME = np.repeat(np.arange(6), 2), np.arange(12.0)
-COUNTS = {"nothing": 300, "own draw": 150, "no gradient factor": 60, "posterior mean": 150}
+# For each column: whether the draw is our own sampler's, the sabotage, and the replicates.
+RUNS = {
+    "θ from the prior": (False, "nothing", 300),
+    "our own draw": (True, "nothing", 150),
+    "no gradient factor": (False, "no gradient factor", 60),
+    "posterior mean": (True, "posterior mean", 150),
+}
 
 
 def _effects() -> pt.TensorVariable:
@@ -52,6 +57,11 @@ def _change_point() -> None:
     rates = pm.Gamma("rates", 3, 1, shape=2)
     before = pm.DiscreteUniform("change", 2, 10) > TIME
     pm.Poisson("y", pt.switch(before, rates[0], rates[1]), observed=GROUP)
+
+
+def _labels() -> None:
+    mean = pm.Normal("mu", 0, 0.5) + 1.5 * pm.Bernoulli("label", 0.2, shape=12)
+    pm.Normal("y", mean, 1, observed=np.cos(TIME))
 
 
 def _slopes() -> None:
@@ -87,11 +97,13 @@ CASES: dict[str, Callable[[], None]] = {
     "latent walk": _walk,
     "known errors, drawn directly": _known_errors,
     "discrete change point": _change_point,
+    "mixture labels": _labels,
     "Laplace errors": _kink,
     "moving support": _moving_support,
 }
 
 
+@cache
 def posed(name: str) -> PosteriorProblem:
     with pm.Model() as model:
         CASES[name]()
@@ -100,62 +112,53 @@ def posed(name: str) -> PosteriorProblem:
     return problem
 
 
-def exactness_ranks(
-    name: str, count: int, damage: str = "nothing", seed: int = 0, n_copies: int = 9
-) -> tuple[Array, Array]:
-    """Ranks of the data's statistics, and of the latent level's, one row a replicate.
-
-    "own draw" is no damage: it takes the draw from our own sampler, which must pass too.
-    """
-    problem, of_data, of_latents = posed(name), [], []
+def run_exactness(
+    name: str,
+    count: int,
+    sabotage: str = "nothing",
+    seed: int = 0,
+    n_copies: int = 9,
+    with_own_draw: bool = False,
+) -> Verdict:
+    """`with_own_draw`, our sampler's draw takes the place of θ, and must also follow the prior."""
+    problem, fault, ranks, distances = posed(name), SABOTAGES[sabotage], [], []
     hierarchy, likelihood = problem.hierarchy, problem.likelihood
-    sampler = OwnSampler(hierarchy)
-    with single_threaded_blas():
+    sampler, options = OwnSampler(hierarchy), SamplingOptions(n_copies, cores=1)
+    with single_threaded_blas(), fault.of_code():
         for rng in np.random.default_rng(seed).spawn(count):
-            theta = hierarchy.redraw(
-                list(likelihood.graphs.sources), likelihood.start, rng, 1, anchored=False
-            )[0]
-            x = likelihood.simulator.at(theta)(rng, 1)[0]
-            if damage in ("own draw", "posterior mean"):
-                draws = sampler.sample(x, rng, Effort())[0].theta.reshape(-1, theta.size)
-                theta = rng.choice(draws) if damage == "own draw" else draws.mean(axis=0)
-                for parameter in likelihood.parameters:
-                    if parameter.is_discrete:
-                        theta[parameter.indices] = np.rint(theta[parameter.indices])
-            fit = problem.release_at(theta, x, NoiseSetting(), rng)
-            intact = FittedDensity(fit, x, rng)
-            blind = replace(fit, whitener=1e-6 * fit.whitener)
-            sampled = FittedDensity(blind, x, rng) if damage == "no gradient factor" else intact
-            levels = [
-                level.residuals
-                for level in latent_levels(fit, n_copies, rng)
-                if level.residuals is not None
-            ]
-            statistics = partial(_statistics, intact, levels)
-            ranks = uniform_ranks(sampled, statistics, SamplingOptions(n_copies, cores=1), rng)
-            of_data.append(ranks[:_N_OF_DATA])
-            of_latents.append(ranks[_N_OF_DATA:])
-    return np.array(of_data), np.array(of_latents)
+            thetas = hierarchy.redraw(
+                list(likelihood.graphs.sources), likelihood.start, rng, 1 + n_copies, anchored=False
+            )
+            x = likelihood.simulator.at(thetas[0])(rng, 1)[0]
+            if with_own_draw:
+                draws = sampler.sample(x, rng, Effort())[0].theta.reshape(-1, thetas.shape[1])
+                thetas[0] = fault.of_draws(draws, rng)
+                for parameter in (p for p in likelihood.parameters if p.is_discrete):
+                    thetas[0, parameter.indices] = np.rint(thetas[0, parameter.indices])
+            fit = problem.release_at(thetas[0], x, NoiseSetting(), rng)
+            intact = sampled = FittedDensity(fit, x, rng)
+            if sabotage != "nothing":
+                sampled = FittedDensity(fault.of_fit(fit), x, rng)
+            data, weights = with_copies(sampled, options, rng)
+            values = _statistics(intact, data)
+            if with_own_draw:
+                values += [thetas.sum(axis=1), np.sum(thetas**2, axis=1)]
+            ranks.append(ranks_of_first(np.array(values), weights, rng))
+            distances.append(distance_moved(intact, data, weights))
+    return Verdict(np.array(ranks), float(np.mean(distances)))
 
 
-_N_OF_DATA = 5
-
-
-def _statistics(density: FittedDensity, levels: list[Array], data: Array) -> Array:
+def _statistics(density: FittedDensity, data: Array) -> list[Array]:
     fit, residual = density.fit, density.residual(data)
     score = fit.whitener @ fit.gradient - residual
     squares, log_likelihood = np.sum(residual**2, axis=1), density.log_likelihood(data)
-    found = [squares, np.sum(score**2, axis=1), score[:, 0], log_likelihood, data.min(axis=1)]
-    for z in levels:
-        # The last one pairs the two levels, so it would show any dependence between their ranks.
-        paired = (z[:, 0] - z[:, 0].mean()) * (score[:, 0] - score[:, 0].mean())
-        found += [np.sum(z**2, axis=1), z.max(axis=1), z[:, 0], np.sum(z**3, axis=1), paired]
-    return np.array(found)
+    return [squares, np.sum(score**2, axis=1), score[:, 0], log_likelihood, data.min(axis=1)]
 
 
-def _pvalues(name: str, damage: str) -> list[float]:
-    parts = exactness_ranks(name, COUNTS[damage], damage, SEED)
-    return [uniformity_pvalue(ranks) if ranks.size else np.nan for ranks in parts]
+def _outcome(name: str, column: str) -> list[float]:
+    with_own_draw, sabotage, count = RUNS[column]
+    verdict = run_exactness(name, count, sabotage, SEED, with_own_draw=with_own_draw)
+    return [verdict.pvalue, len(verdict.faults)]
 
 
 def exactness() -> Rows:
@@ -163,18 +166,10 @@ def exactness() -> Rows:
     for name in CASES:
         row = {"case": name}
         # With a few parameters and no latent ones, the score makes up for most of a mean's fault.
-        damages = list(COUNTS) if posed(name).hierarchy.tested else list(COUNTS)[:-1]
-        for damage in damages:
-            of_data, of_latents = remembered(
-                f"exactness {name} {damage}", partial(_pvalues, name, damage)
-            )
-            is_intact = damage in ("nothing", "own draw")
-            smallest = np.fmin(of_data, of_latents)
-            require(
-                f"exactness, {name}, {damage}: p = {smallest:.2g}",
-                (smallest > FALSE_ALARM_RATE / 2) == is_intact,
-            )
-            label = {"nothing": "θ from the prior", "own draw": "our own draw"}.get(damage, damage)
-            row[label] = f"{of_data:.2g}" + ("" if np.isnan(of_latents) else f", {of_latents:.2g}")
+        for column in list(RUNS) if posed(name).hierarchy.tested else list(RUNS)[:-1]:
+            p, n_faults = remembered(f"exactness {name} {column}", partial(_outcome, name, column))
+            is_intact = RUNS[column][1] == "nothing"
+            require(f"exactness, {name}, {column}: p = {p:.2g}", (n_faults == 0) == is_intact)
+            row[column] = f"{p:.2g}"
         rows.append(row)
     return rows

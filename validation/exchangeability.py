@@ -1,4 +1,4 @@
-"""The oracle test at length, for every estimator, kernel and scheme, whole and with a factor removed."""
+"""The oracle test at length, for every estimator, kernel and scheme, whole and sabotaged."""
 
 from __future__ import annotations
 
@@ -10,56 +10,80 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from validation.cases import ESTIMATORS, KERNELS
-from validation.oracle import FALSE_ALARM_RATE, Case, oracle_ranks, uniformity_pvalue
+from validation.oracle import Case, run_oracle
 from validation.running import SEED, remembered, require
 from validation.tables import Rows
 
 COUNT = 300
-COUNT_WITHOUT_GRADIENT = 100
-WITHOUT_GRADIENT = "p, no gradient factor"
-# Every case has the gradient factor. The others matter in some cases only.
-OTHERS_REMOVED = [
-    ("Stan NUTS", "no determinant", 1500),
-    ("weighted, two modes", "no fresh solve", 1500),
-    ("trimmed", "no bounds", 200),
-    ("quantile", "no bounds", 200),
+SWEEPS = [name for name in KERNELS if name.startswith(("Metropolis", "redraws"))]
+WITHOUT_GRADIENT, COUNT_WITHOUT_GRADIENT = "no gradient factor", 30
+# Every case has the gradient factor. The other faults show in some cases only.
+SABOTAGED = [
+    ("Stan NUTS, a rate for each row", "no likelihood", 60),
+    ("Stan NUTS, a rate for each row", "no determinant", 60),
+    ("Metropolis, a rate for each row", "no determinant", 60),
+    ("weighted, two modes", "no fresh solve", 60),
+    ("Metropolis, thinned starts", "fresh solves from another start", 60),
+    ("trimmed", "no bounds", 60),
+    ("quantile", "no bounds", 60),
+    ("Stan NUTS", "frozen kernel", 60),
+    ("redraws, one short sweep", "spokes that do not reverse a path", 60),
+    ("exact, known variance", "ties not extreme", 60),
 ]
 
 
-def _outcome(case: Case, count: int, damage: str, options: dict[str, Any]) -> Array:
-    ranks, on_a_face = oracle_ranks(case, count, damage, SEED, **options)
-    return np.array([len(ranks), on_a_face, uniformity_pvalue(ranks)])
+def _outcome(case: Case, count: int, sabotage: str, options: dict[str, Any]) -> Array:
+    verdict = run_oracle(case, count, sabotage, SEED, **{"n_copies": 9} | options)
+    measures = verdict.on_a_face, verdict.pvalue, verdict.distance, verdict.stray_weight
+    return np.array([len(verdict.ranks), len(verdict.faults), *measures])
+
+
+def _rows(runs: list[tuple[str, str, int]]) -> Rows:
+    cases = {name: (case, dict[str, Any]()) for name, case in ESTIMATORS.items()} | KERNELS
+    outcomes = joblib.Parallel(-1)(
+        joblib.delayed(remembered)(
+            f"oracle {name} {sabotage}",
+            partial(_outcome, cases[name][0], count, sabotage, cases[name][1]),
+        )
+        for name, sabotage, count in runs
+    )
+    rows = []
+    for (name, sabotage, _), outcome in zip(runs, outcomes, strict=True):
+        count, n_faults, on_a_face, p, distance, strays = outcome
+        require(
+            f"oracle test, {name}, {sabotage}: p = {p:.2g}, distance {distance:.2f}, strays {strays:.2g}",
+            (n_faults == 0) == (sabotage == "nothing"),
+        )
+        face = {"constraint active": f"{on_a_face:.0%}"} if on_a_face else {}
+        rows.append(
+            {
+                "case": name,
+                "replicates": int(count),
+                **face,
+                "p": f"{p:.2g}",
+                "distance": f"{distance:.2f}",
+                "strays": f"{strays:.0%}",
+            }
+        )
+    return rows
+
+
+def _whole_and_without_gradient(names: list[str]) -> Rows:
+    intact = _rows([(name, "nothing", COUNT) for name in names])
+    blind = _rows([(name, WITHOUT_GRADIENT, COUNT_WITHOUT_GRADIENT) for name in names])
+    for row, other in zip(intact, blind, strict=True):
+        row[f"p, {WITHOUT_GRADIENT}"] = other["p"]
+    return intact
 
 
 def oracle() -> Rows:
-    cases = {name: (case, {"n_copies": 9}) for name, case in ESTIMATORS.items()} | {
-        name: (case, {"n_copies": 9} | options) for name, (case, options) in KERNELS.items()
-    }
-    runs = [(name, "nothing", COUNT) for name in cases]
-    runs += [(name, "no gradient factor", COUNT_WITHOUT_GRADIENT) for name in cases]
-    runs += OTHERS_REMOVED
-    outcomes = joblib.Parallel(-1)(
-        joblib.delayed(remembered)(
-            f"oracle {name} {damage}",
-            partial(_outcome, cases[name][0], count, damage, cases[name][1]),
-        )
-        for name, damage, count in runs
-    )
-    rows: dict[str, dict[str, Any]] = {}
-    for (name, damage, _), (count, on_a_face, p) in zip(runs, outcomes, strict=True):
-        require(
-            f"oracle test, {name}, {damage} removed: p = {p:.2g}",
-            (p > FALSE_ALARM_RATE) == (damage == "nothing"),
-        )
-        if damage == "no gradient factor":
-            rows[name][WITHOUT_GRADIENT] = f"{p:.2g}"
-            continue
-        label = name if damage == "nothing" else f"{name}, **{damage}**"
-        rows[label] = {
-            "case": label,
-            "replicates": int(count),
-            "constraint active": f"{on_a_face:.0%}" if on_a_face else "",
-            "p": f"{p:.2g}",
-            WITHOUT_GRADIENT: "",
-        }
-    return list(rows.values())
+    return _whole_and_without_gradient([n for n in (*ESTIMATORS, *KERNELS) if n not in SWEEPS])
+
+
+def sweeps() -> Rows:
+    return _whole_and_without_gradient(SWEEPS)
+
+
+def sabotages() -> Rows:
+    rows = zip(SABOTAGED, _rows(SABOTAGED), strict=True)
+    return [{"sabotage": sabotage} | row for (_, sabotage, _), row in rows]

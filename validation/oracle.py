@@ -1,14 +1,16 @@
 """The oracle test: with the true θ in f(x; ·), the data and their copies are exactly exchangeable.
 
 That holds for any n, σ and path length, so every statistic's rank must be uniform. Small n and
-large σ make each factor of the density matter.
+large σ make each factor of the density matter. Copies that never move would have uniform ranks
+too, so they must also lie away from the data, and none may lie where the density is zero.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 from unittest import mock
 
@@ -22,13 +24,20 @@ from acss_ppl.density.target import Target
 from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
+from acss_ppl.likelihood import loss
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.samplers import kernels, pilot, pymc_nuts, tails
+from acss_ppl.samplers.resemblance import Residuals, distance
 from acss_ppl.samplers.run import SamplingOptions, start_run
-from acss_ppl.statistics.ranks import weights_of
+from acss_ppl.statistics.ranks import rank, weights_of
 from acss_ppl.workflow.posing import pose
+from validation.sabotage import SABOTAGES
 
 FALSE_ALARM_RATE = 1e-3
+LEAST_DISTANCE = 0.1
+"""Of the copies from the data. Independent draws from the model lie at 1, and a frozen kernel's at 0."""
+_MOST_STRAY_WEIGHT = 1e-9
+"""The weighted scheme makes no fresh solve for a copy of negligible weight."""
 
 
 @dataclass(frozen=True)
@@ -42,36 +51,75 @@ class Case:
     by_redraws: bool = False
     """Whether to use the kernel for many rows, whose faults would show only on few."""
     has_several_modes: bool = False
-    """If so, whether a fresh solve returns to the fit is ranked too."""
+    """If so, each copy is solved afresh once more, to see that it returns to the fit."""
     has_few_rows: bool = True
     in_lockstep: bool = False
     """Whether PyMC's NUTS moves its chains as it does for a density with a loop."""
+    is_thinned: bool = False
+    """Whether each solve starts from a fit to every other row, as it does from a part of many rows."""
 
+    @cached_property
     def problem(self) -> Problem:
-        return pose(self.declare(), self.estimator, None)
+        problem = pose(self.declare(), self.estimator, None)
+        if self.is_thinned:
+            half = problem.likelihood.layout.n_rows // 2
+            limits = {"_FEWEST_THINNED": half, "_THINNED_A_PARAMETER": 1, "_WORTH_THINNING": 2}
+            with mock.patch.multiple(loss, **limits):  # type: ignore[call-overload]
+                if problem.loss.thinned is None:
+                    raise ValueError("This model's loss cannot be thinned.")
+        return problem
 
-    def fit(self, problem: Problem, rng: np.random.Generator) -> tuple[Array, Fit]:
-        x = problem.likelihood.simulator.at(np.array(self.truth, float))(rng, 1)[0]
-        return x, perturbed_fit(problem, x, NoiseSetting(sigma=self.sigma), rng)
+    def fit(self, rng: np.random.Generator) -> tuple[Array, Fit]:
+        x = self.problem.likelihood.simulator.at(np.array(self.truth, float))(rng, 1)[0]
+        return x, perturbed_fit(self.problem, x, NoiseSetting(sigma=self.sigma), rng)
 
 
-def _with_point(fit: Fit, **changes: Any) -> Fit:
-    return replace(
-        fit, solution=replace(fit.solution, point=replace(fit.solution.point, **changes))
-    )
+@dataclass(frozen=True)
+class Verdict:
+    """Of the replicates whose fit is an SSOSP."""
+
+    ranks: Array
+    """One row a replicate."""
+    distance: float
+    stray_weight: float = 0.0
+    """The mean weight of copies that are out of bounds, or whose fresh solve ends elsewhere."""
+    on_a_face: float = 0.0
+
+    @property
+    def pvalue(self) -> float:
+        return uniformity_pvalue(self.ranks)
+
+    @property
+    def faults(self) -> list[str]:
+        holds = {
+            "ranks": self.pvalue > FALSE_ALARM_RATE,
+            "distance": self.distance > LEAST_DISTANCE,
+            "strays": self.stray_weight < _MOST_STRAY_WEIGHT,
+        }
+        return [name for name in holds if not holds[name]]
 
 
-DAMAGE: dict[str, Callable[[Fit], Fit]] = {
-    "nothing": lambda fit: fit,
-    "no determinant": lambda fit: _with_point(fit, basis=np.zeros((fit.theta.size, 0))),
-    "no gradient factor": lambda fit: replace(fit, whitener=1e-6 * fit.whitener, goal=None),
-    "wrong U": lambda fit: _with_point(fit, basis=np.eye(fit.theta.size)),
-    "no C": lambda fit: _with_point(fit, curvature=0 * fit.solution.point.curvature),
-    "no bounds": lambda fit: replace(
-        fit, solution=replace(fit.solution, lower=None, upper=None, row_floor=None), goal=None
-    ),
-    "no fresh solve": lambda fit: replace(fit, goal=None),
-}
+def with_copies(
+    target: Target, options: SamplingOptions, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The data and then their copies, and the weights of all."""
+    batches = list(start_run(target, options, rng).batches)
+    log_weights = [batch.stats.get("log_weight", np.zeros(len(batch.x))) for batch in batches]
+    data = np.vstack([target.observed, *(batch.x for batch in batches)])
+    return data, weights_of(np.concatenate(log_weights))
+
+
+def ranks_of_first(values: Array, weights: Array, rng: np.random.Generator) -> Array:
+    """Each row's weighted rank, with ties broken at random.
+
+    The library's p-value counts every tie, so it is never the smaller. If it is, it takes the
+    rank's place, and its fault shows.
+    """
+    values = np.nan_to_num(values, posinf=1e300, neginf=-1e300)
+    tied = np.isclose(values, values[:, :1], rtol=1e-9, atol=1e-9)
+    values = np.where(tied, values[:, :1], values)
+    ranks = (values > values[:, :1]) @ weights + rng.random(len(values)) * (tied @ weights)
+    return np.minimum(ranks, [rank(row, "greater", weights).pvalue for row in values])
 
 
 def uniform_ranks(
@@ -80,19 +128,15 @@ def uniform_ranks(
     options: SamplingOptions,
     rng: np.random.Generator,
 ) -> Array:
-    """Each statistic's weighted rank, with ties broken at random."""
-    batches = list(start_run(target, options, rng).batches)
-    weights = weights_of(
-        np.concatenate([b.stats.get("log_weight", np.zeros(len(b.x))) for b in batches])
-    )
+    data, weights = with_copies(target, options, rng)
     with np.errstate(all="ignore"):
-        values = np.nan_to_num(
-            statistics(np.vstack([target.observed, *(b.x for b in batches)])),
-            posinf=1e300,
-            neginf=-1e300,
-        )
-    tied = np.isclose(values, values[:, :1], rtol=1e-9, atol=1e-9)
-    return ((values > values[:, :1]) & ~tied) @ weights + rng.random(len(values)) * (tied @ weights)
+        return ranks_of_first(statistics(data), weights, rng)
+
+
+def distance_moved(target: Target, data: Array, weights: Array) -> float:
+    standardise = Residuals(target)
+    residuals, plain = standardise(data), standardise(target.reference)
+    return distance(residuals, residuals[0]) @ weights / distance(plain[1:], plain[:-1]).mean()
 
 
 def _at_the_fit(fit: Fit, data: Array) -> tuple[Array, Array, Array | None]:
@@ -113,56 +157,67 @@ def solver_returns(fit: Fit, data: Array) -> Array:
     return fit.problem.returns_to(fit.problem.objective(data, tilt), fit.solution, fit.goal)
 
 
+def _is_possible(case: Case, density: FittedDensity, data: Array) -> Array:
+    is_inside = density.admissible_rows(data).all(axis=1)
+    return is_inside & solver_returns(density.fit, data) if case.has_several_modes else is_inside
+
+
+def _statistics(density: FittedDensity, data: Array) -> Array:
+    score, residuals = density.residual(data).T, Residuals(density)(data)
+    (rows,) = density.likelihood.rows(theta=density.fit.theta, x=data)
+    log_likelihood = density.log_likelihood(data)
+    others = [
+        np.sum(score**2, axis=0),
+        log_determinant(density.fit, data),
+        log_likelihood,
+        rows[:, density.factors.kept].min(axis=1),
+        data[:, density.moving].max(axis=1),
+        np.isfinite(log_likelihood),  # It always ties.
+        # This one sees how the data sets lie to one another, and not each alone.
+        distance(residuals, residuals.mean(axis=0)),
+    ]
+    return np.vstack([score, *others])
+
+
 @contextmanager
 def _sampling_for(case: Case) -> Iterator[None]:
-    with (
+    patches: list[Any] = [
         mock.patch.object(kernels, "suits_redraws", lambda _: case.by_redraws),
         mock.patch.object(pymc_nuts, "has_loop", lambda _: case.in_lockstep),
         # Ranks are uniform however well a path is tuned, and with few copies tuning is most of the work.
         mock.patch.multiple(pilot, _WARM_UP=4, _RECORDED=5),
-        # Among few rows none would lie in a tail, and no step there would be put to the test.
-        mock.patch.multiple(tails, TAIL=0.7, GROSS=-1.5) if case.has_few_rows else nullcontext(),
-    ):
+    ]
+    if case.has_few_rows:  # None would lie in a tail, and no step there would be put to the test.
+        patches.append(mock.patch.multiple(tails, TAIL=0.7, GROSS=-1.5))
+    with ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(patch)
         yield
 
 
-def oracle_ranks(
-    case: Case, n_replicates: int, damage: str = "nothing", seed: int = 0, **sampling: Any
-) -> tuple[Array, float]:
-    """Ranks, one row a replicate with an SSOSP, and the share of those whose fit is on a face."""
-    problem, truth, ranks, on_a_face = case.problem(), np.array(case.truth, float), [], []
+def run_oracle(
+    case: Case, n_replicates: int, sabotage: str = "nothing", seed: int = 0, **sampling: Any
+) -> Verdict:
+    fault, truth, ranks, measures = SABOTAGES[sabotage], np.array(case.truth, float), [], []
     options = SamplingOptions(sampling.pop("n_copies", 19), cores=1, **sampling)
-    with single_threaded_blas(), _sampling_for(case):
+    with single_threaded_blas(), _sampling_for(case), np.errstate(all="ignore"):
         for rng in np.random.default_rng(seed).spawn(n_replicates):
-            x, fit = case.fit(problem, rng)
+            x, fit = case.fit(rng)
             if fit.failure is not None:
                 continue
-            intact = FittedDensity(fit, x, rng, truth)
-            sampled = (
-                intact if damage == "nothing" else FittedDensity(DAMAGE[damage](fit), x, rng, truth)
-            )
-
-            def statistics(data: Array, density: FittedDensity = intact) -> Array:
-                score = density.residual(data).T
-                (rows,) = problem.likelihood.rows(theta=density.fit.theta, x=data)
-                extras = [
-                    np.sum(score**2, axis=0),
-                    log_determinant(density.fit, data),
-                    density.log_likelihood(data),
-                    rows[:, density.factors.kept].min(axis=1),
-                    data[:, density.moving].max(axis=1),
-                ]
-                if density.is_restricted:
-                    extras.append(density.admissible_rows(data).all(axis=1))
-                if case.has_several_modes:
-                    extras.append(solver_returns(density.fit, data))
-                return np.vstack([score, *extras])
-
-            ranks.append(uniform_ranks(sampled, statistics, options, rng))
-            on_a_face.append(
-                fit.solution.kept is not None or fit.solution.point.basis.shape[1] < truth.size
-            )
-    return np.array(ranks), float(np.mean(on_a_face))
+            intact = sampled = FittedDensity(fit, x, rng, truth)
+            with fault.of_code():
+                if sabotage != "nothing":
+                    sampled = FittedDensity(fault.of_fit(fit), x, rng, truth)
+                data, weights = with_copies(sampled, options, rng)
+            values = _statistics(intact, data)
+            with fault.of_code():
+                ranks.append(ranks_of_first(values, weights, rng))
+            away = distance_moved(intact, data, weights)
+            strays = ~_is_possible(case, intact, data) @ weights
+            n_free = fit.solution.point.basis.shape[1]
+            measures.append((away, strays, fit.solution.kept is not None or n_free < truth.size))
+    return Verdict(np.array(ranks), *np.mean(measures, axis=0).tolist())
 
 
 def uniformity_pvalue(ranks: Array) -> float:

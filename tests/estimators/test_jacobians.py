@@ -11,7 +11,7 @@ import pytest
 
 from acss_ppl.density.fitted import FittedDensity
 from validation.cases import ESTIMATORS
-from validation.oracle import DAMAGE
+from validation.sabotage import SABOTAGES
 
 TOLERANCE = 1e-5
 HAS_CURVATURE = ["SCAD", "group MCP", "smooth constraint", "p = 0.5", "p = 3"]
@@ -38,9 +38,8 @@ def _two_data_sets(name):
     Jacobians' gap.
     """
     case, rng = ESTIMATORS[name], np.random.default_rng(0)
-    problem = case.problem()
     while True:
-        x, fit = case.fit(problem, rng)
+        x, fit = case.fit(rng)
         point = fit.solution.point
         is_on_a_face, is_curved = (
             0 < point.basis.shape[1] < fit.theta.size,
@@ -65,7 +64,9 @@ def _two_data_sets(name):
 
 def _error(name, damage):
     density, pair, expected = _two_data_sets(name)
-    damaged = FittedDensity(DAMAGE[damage](density.fit), density.observed, np.random.default_rng(0))
+    damaged = FittedDensity(
+        SABOTAGES[damage].of_fit(density.fit), density.observed, np.random.default_rng(0)
+    )
     with np.errstate(invalid="ignore"):
         return abs(np.diff(damaged.deferred_logp(pair))[0] - expected)
 

@@ -11,7 +11,6 @@ import pytest
 from scipy import stats
 
 import acss_ppl as acss
-from acss_ppl.samplers import sweep
 from acss_ppl.samplers.chain import Confined, Path
 from acss_ppl.samplers.metropolis import RowDensity, RowMetropolis
 from acss_ppl.samplers.paths import row_kernels
@@ -19,6 +18,7 @@ from acss_ppl.samplers.proposals import SymmetricMoves, redraws
 from acss_ppl.samplers.sitewise import SiteMetropolis
 from tests.helpers import model_of
 from validation.oracle import FALSE_ALARM_RATE
+from validation.sabotage import SABOTAGES
 
 LINE = np.array([[1, -1.0], [1, 0.2], [1, 1.0]])
 
@@ -107,7 +107,7 @@ def test_the_general_kernel_and_a_path_with_the_determinant_are_in_detailed_bala
         Path(density, [careful, rows])
 
 
-def test_moves_that_are_not_their_own_reversal_are_out_of_balance(rng, monkeypatch):
+def test_moves_that_are_not_their_own_reversal_are_out_of_balance(rng):
     """Each keeps the target, so only the flows can show the fault."""
     density, states = _conditioned(_binomial)
     kernels, logp = _kernels(density, rng), density.guide_logp(states)
@@ -120,8 +120,8 @@ def test_moves_that_are_not_their_own_reversal_are_out_of_balance(rng, monkeypat
     with pytest.raises(ValueError, match="reversal"):
         RowMetropolis(walk.rows, [*walk.proposals, *exchange.proposals])
     assert _balance_pvalue(redraw, logp, states, rng) > FALSE_ALARM_RATE
-    monkeypatch.setattr(sweep, "directions", lambda rng, count: np.zeros(count, bool))
-    assert _balance_pvalue(redraw, logp, states, rng) < FALSE_ALARM_RATE
+    with SABOTAGES["sweeps in one direction"].of_code():
+        assert _balance_pvalue(redraw, logp, states, rng) < FALSE_ALARM_RATE
 
 
 def test_only_redraws_can_do_without_the_rows_densities(rng):

@@ -3,27 +3,26 @@
 import numpy as np
 import pytest
 
-from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.samplers.run import SamplingOptions, start_run
-from validation.cases import ESTIMATORS, FEW_ROWS, KERNELS, SEVERAL_MODES
-from validation.oracle import (
-    DAMAGE,
-    FALSE_ALARM_RATE,
-    oracle_ranks,
-    solver_returns,
-    uniformity_pvalue,
-)
+from acss_ppl.estimators.problem import Problem
+from validation.cases import ESTIMATORS, FEW_ROWS, KERNELS, THINNED
+from validation.oracle import run_oracle
 
 WEIGHTED = {"scheme": "weighted", "n_copies": 50}
-MAIN = ("Stan NUTS", "Metropolis, continuous", "redraws, continuous", "weighted, from the model")
+MAIN = (
+    "Stan NUTS",
+    "Stan NUTS, a rate for each row",
+    "Metropolis, continuous",
+    "redraws, continuous",
+    "weighted, from the model",
+)
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 @pytest.mark.slow
 def test_every_estimator_passes_with_its_constraint_mostly_active(name):
-    ranks, on_a_face = oracle_ranks(ESTIMATORS[name], 25, n_copies=4)
-    assert uniformity_pvalue(ranks) > FALSE_ALARM_RATE
-    assert on_a_face > 0.5 or name in ("MLE", "MAP")
+    verdict = run_oracle(ESTIMATORS[name], 25, n_copies=4)
+    assert verdict.faults == []
+    assert verdict.on_a_face > 0.5 or name in ("MLE", "MAP")
 
 
 @pytest.mark.parametrize(
@@ -32,42 +31,22 @@ def test_every_estimator_passes_with_its_constraint_mostly_active(name):
 def test_every_kernel_and_scheme_passes(name):
     case, options = KERNELS[name]
     is_costly = any(word in name for word in ("PyMC", "long series", "4,000 rows"))
-    ranks, _ = oracle_ranks(case, 15 if is_costly else 30, **{"n_copies": 4} | options)
-    assert uniformity_pvalue(ranks) > FALSE_ALARM_RATE
+    assert run_oracle(case, 15 if is_costly else 30, **{"n_copies": 4} | options).faults == []
 
 
-@pytest.mark.parametrize("damage", ["nothing", "no determinant"])
+@pytest.mark.parametrize(("sabotage", "faults"), [("nothing", []), ("no determinant", ["ranks"])])
 @pytest.mark.slow
-def test_the_density_passes_a_run_that_fails_without_the_determinant(damage):
-    ranks, _ = oracle_ranks(FEW_ROWS, 400, damage, **WEIGHTED)
-    assert (uniformity_pvalue(ranks) > FALSE_ALARM_RATE) == (damage == "nothing")
+def test_the_weights_pass_a_run_that_fails_without_the_determinant(sabotage, faults):
+    assert run_oracle(FEW_ROWS, 400, sabotage, **WEIGHTED).faults == faults
 
 
-@pytest.mark.parametrize("scheme", ["hub-and-spoke", "weighted"])
-def test_only_copies_whose_own_fit_is_the_datas_count(scheme):
-    problem, lost = SEVERAL_MODES.problem(), {"nothing": 0, "no fresh solve": 0}
-    for rng in np.random.default_rng(0).spawn(10):
-        x, fit = SEVERAL_MODES.fit(problem, rng)
-        for damage in lost if fit.failure is None else ():
-            density = FittedDensity(DAMAGE[damage](fit), x, rng)
-            for batch in start_run(
-                density, SamplingOptions(30, scheme=scheme, cores=1), rng
-            ).batches:
-                counts = batch.stats.get("log_weight", 0) > -20
-                lost[damage] += np.sum(counts & ~solver_returns(fit, batch.x))
-    assert lost["nothing"] == 0 < lost["no fresh solve"]
-
-
-@pytest.mark.parametrize(
-    ("name", "damage"),
-    [
-        ("MLE", "no gradient factor"),
-        ("MAP", "no gradient factor"),
-        ("trimmed", "no bounds"),
-        ("quantile", "no bounds"),
-    ],
-)
-@pytest.mark.slow
-def test_the_other_factors_are_needed(name, damage):
-    ranks, _ = oracle_ranks(ESTIMATORS[name], 100, damage, n_copies=9)
-    assert uniformity_pvalue(ranks) < FALSE_ALARM_RATE
+def test_a_fresh_solve_from_a_thinned_start_returns_only_where_a_whole_solve_would(rng):
+    problem, outcomes = THINNED.problem, []
+    for _ in range(4):
+        fit = THINNED.fit(rng)[1]
+        x = fit.theta + 3 * rng.standard_cauchy((8, 4))
+        score = problem.loss.value_and_score(np.tile(fit.theta, (len(x), 1)), x)[1]
+        asked = problem.objective(x, fit.gradient - score), fit.solution, fit.goal
+        outcomes += problem.returns_to(*asked).tolist()
+        assert outcomes[-len(x) :] == Problem.returns_to(problem, *asked).tolist()
+    assert 0 < np.mean(outcomes) < 1

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from acss_ppl.statistics.ranks import (
@@ -74,19 +74,36 @@ def test_equal_weights_give_exact_fractions():
     )
 
 
-@given(
-    st.lists(st.tuples(*[st.integers(-9, 9)] * 3), min_size=2, max_size=15).map(np.array),
-    st.floats(0.01, 0.99),
+def _tables(values):
+    return st.lists(st.tuples(*[values] * 3), min_size=2, max_size=25).map(np.array)
+
+
+# Whole numbers get a continuity correction, and real ones a tail with no floor to its length.
+WHOLE, REAL = _tables(st.integers(-9, 9)), _tables(st.floats(-1e3, 1e3, allow_subnormal=False))
+SMOOTH = st.builds(
+    lambda seed, count: np.random.default_rng(seed).standard_t(2, (count, 3)),
+    st.integers(0, 1000),
+    st.integers(10, 25),
 )
-def test_the_joint_pvalue_treats_all_rows_alike(table, level):
-    weights = weights_of(np.zeros(len(table) - 1))
-    each = [
-        joint_pvalue(
-            [
-                rank(*pair, weights)
-                for pair in zip(np.roll(table, -k, axis=0).T * 1.0, ALTERNATIVES, strict=True)
-            ]
-        )
-        for k in range(len(table))
-    ]
-    assert np.mean(np.array(each) <= level) <= level
+
+
+def _joint(table):
+    return joint_pvalue([rank(*pair) for pair in zip(table.T * 1.0, ALTERNATIVES, strict=True)])
+
+
+def _joint_of_each(table):
+    return np.array([_joint(np.roll(table, -k, axis=0)) for k in range(len(table))])
+
+
+@given(WHOLE | REAL)
+def test_the_joint_pvalue_treats_all_rows_alike(table):
+    """At every level, at most that share of the rows would reject."""
+    assert np.all(np.sort(_joint_of_each(table)) >= np.arange(1, len(table) + 1) / len(table))
+
+
+@given(SMOOTH)
+@settings(max_examples=20)
+def test_on_real_values_with_long_tails_the_joint_ranks_are_valid_and_reach_the_first(table):
+    ranks = np.sort(_joint_of_each(table)) * len(table)
+    assert np.all(ranks > np.arange(1, len(table) + 1) - 1e-9)
+    assert ranks[0] == pytest.approx(1)

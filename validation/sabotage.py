@@ -1,0 +1,109 @@
+"""Faults that would make a p-value silently wrong. A test shows that each of them is caught."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.density.factors import Factors
+from acss_ppl.estimators.fit import Fit
+from acss_ppl.posterior.labels import Labels
+from acss_ppl.samplers import chain, schemes, sweep
+from acss_ppl.statistics import ranks
+from acss_ppl.tape import Tape
+from acss_ppl.tape.builder import Builder
+
+
+@dataclass(frozen=True)
+class Sabotage:
+    of_fit: Callable[[Fit], Fit] = lambda fit: fit
+    """What the density is built from, in place of the fit."""
+    of_code: Callable[[], AbstractContextManager[Any]] = nullcontext
+    """In force while the draw and the copies are made, and while they are ranked."""
+    of_draws: Callable[[Array, np.random.Generator], Array] = lambda draws, rng: rng.choice(draws)
+    """What is taken from a posterior's draws."""
+
+
+def _patched(owner: Any, name: str, new: Any) -> Sabotage:
+    return Sabotage(of_code=partial(mock.patch.object, owner, name, new))
+
+
+def _with_solution(fit: Fit, **changes: Any) -> Fit:
+    return replace(fit, solution=replace(fit.solution, **changes))
+
+
+def _with_point(fit: Fit, **changes: Any) -> Fit:
+    return _with_solution(fit, point=replace(fit.solution.point, **changes))
+
+
+def _without_bounds(fit: Fit) -> Fit:
+    return replace(_with_solution(fit, lower=None, upper=None, row_floor=None), goal=None)
+
+
+def _without_thinning(fit: Fit) -> Fit:
+    problem = copy.copy(fit.problem)
+    vars(problem)["_thinned"] = None
+    return replace(fit, problem=problem)
+
+
+_guide, _pvalues_of_all = Factors._guide, ranks.pvalues_of_all
+
+
+def _guide_without_likelihood(factors: Factors, residual: Any) -> Any:
+    flat = copy.copy(factors)
+    flat.log_likelihood = Tape([Builder().constant(0.0)])
+    return _guide(flat, residual)
+
+
+def _stay(path: chain.Path, x: Array, rng: np.random.Generator) -> tuple[Array, chain.Stats]:
+    return x, {"acceptance_rate": np.ones(len(x))}
+
+
+def _spokes_from_the_data(
+    kernel: chain.Kernel, observed: Array, n_copies: int, rng: np.random.Generator, mapper: Any
+) -> Iterator[schemes.Batch]:
+    """Each copy has the right distribution, but the data lie in their midst."""
+    yield schemes.Batch(*kernel(np.tile(observed, (n_copies, 1)), rng))
+
+
+def _without_ties(values: Array, weights: Array, alternative: str) -> Array:
+    if alternative == "two-sided":
+        return _pvalues_of_all(values, weights, alternative)
+    signed = values if alternative == "greater" else -values
+    return weights + (signed > signed[:, None]) @ weights
+
+
+def _labels_without_prior(labels: Labels, theta: Array, x: Array) -> Array:
+    (prior,) = labels.prior.batched(theta.shape[:1], theta=theta)
+    return _log_densities(labels, theta, x) - np.nan_to_num(prior, neginf=0.0)
+
+
+_log_densities = Labels.log_densities
+
+SABOTAGES = {
+    "nothing": Sabotage(),
+    "no likelihood": _patched(Factors, "_guide", _guide_without_likelihood),
+    "no gradient factor": Sabotage(
+        lambda fit: replace(fit, whitener=1e-6 * fit.whitener, goal=None)
+    ),
+    "no determinant": Sabotage(lambda fit: _with_point(fit, basis=np.zeros((fit.theta.size, 0)))),
+    "wrong U": Sabotage(lambda fit: _with_point(fit, basis=np.eye(fit.theta.size))),
+    "no C": Sabotage(lambda fit: _with_point(fit, curvature=0 * fit.solution.point.curvature)),
+    "no bounds": Sabotage(_without_bounds),
+    "no fresh solve": Sabotage(lambda fit: replace(fit, goal=None)),
+    "fresh solves from another start": Sabotage(_without_thinning),
+    "frozen kernel": _patched(chain.Path, "__call__", _stay),
+    "spokes that do not reverse a path": _patched(schemes, "hub_and_spoke", _spokes_from_the_data),
+    "sweeps in one direction": _patched(sweep, "directions", lambda _, n: np.zeros(n, bool)),
+    "ties not extreme": _patched(ranks, "pvalues_of_all", _without_ties),
+    "posterior mean": Sabotage(of_draws=lambda draws, rng: draws.mean(axis=0)),
+    "labels without their prior": _patched(Labels, "log_densities", _labels_without_prior),
+}
