@@ -158,7 +158,7 @@ def solver_returns(fit: Fit, data: Array) -> Array:
 
 
 def _is_possible(case: Case, density: FittedDensity, data: Array) -> Array:
-    is_inside = density.admissible_rows(data).all(axis=1)
+    is_inside = np.asarray(density.admissible_rows(data).all(axis=1))
     return is_inside & solver_returns(density.fit, data) if case.has_several_modes else is_inside
 
 
@@ -217,7 +217,7 @@ def run_oracle(
             strays = ~_is_possible(case, intact, data) @ weights
             n_free = fit.solution.point.basis.shape[1]
             measures.append((away, strays, fit.solution.kept is not None or n_free < truth.size))
-    return Verdict(np.array(ranks), *np.mean(measures, axis=0).tolist())
+    return Verdict(np.array(ranks), *np.array(measures).mean(axis=0).tolist())
 
 
 def uniformity_pvalue(ranks: Array) -> float:

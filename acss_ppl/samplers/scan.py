@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import numba
 import numpy as np
 
 from acss_ppl.arrays import Array
+from acss_ppl.compat import jit
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@jit(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 def scan(
     log_ratio: Array,
     allowance: Array,

@@ -19,7 +19,7 @@ from pytensor.tensor.random.type import RandomType
 
 from acss_ppl.arrays import Array
 from acss_ppl.compat import core_node
-from acss_ppl.parallel import stop_if_cancelled
+from acss_ppl.parallel import pytensor_flags, stop_if_cancelled
 from acss_ppl.tape.nodes import Shape, Step
 
 Perform = Callable[..., list[Any]]
@@ -56,7 +56,7 @@ def performer(apply: Apply) -> Perform:
 def compiled(apply: Apply, mode: str | None) -> Perform:
     inputs = [v if isinstance(v, Constant) else v.type() for v in apply.inputs]
     varying = [k for k, variable in enumerate(inputs) if not isinstance(variable, Constant)]
-    with pytensor.config.change_flags(**({"mode": mode, "cxx": ""} if mode else {})):
+    with pytensor_flags(**({"mode": mode, "cxx": ""} if mode else {})):
         outputs = apply.op.make_node(*inputs).outputs
         function = pytensor.function(
             [inputs[k] for k in varying], outputs, on_unused_input="ignore"
