@@ -6,6 +6,7 @@ They run on every test, at the fit and on simulated data only.
 from __future__ import annotations
 
 import numpy as np
+from pymc.logprob.utils import ParameterValueError
 
 from acss_ppl.arrays import Array, batches, generic_direction
 from acss_ppl.errors import ModelError, listed
@@ -49,12 +50,19 @@ def guard(likelihood: Likelihood, theta: Array, draws: Array, spread: Array) -> 
 
 
 def require_faithful_tape(likelihood: Likelihood, theta: Array, x: Array) -> None:
+    """Against the logp as PyMC derives it, so that a fault in our rewrites of it shows too."""
     graphs = likelihood.graphs
-    (expected,) = evaluate([graphs.rows], {graphs.theta: theta, graphs.x: x})
+    point = {graphs.theta: theta, graphs.x: x}
+    try:
+        (expected,) = evaluate([graphs.declared_rows], point)
+    except ParameterValueError:  # A check of the user's own refuses these values.
+        expected = np.full(likelihood.layout.n_rows, np.nan)
+    if not np.isfinite(expected).all():  # It may overflow where its stabilised form does not.
+        expected = np.where(np.isfinite(expected), expected, evaluate([graphs.rows], point)[0])
     (found,) = likelihood.rows(theta=theta, x=x)
     compared = np.isfinite(expected)  # The tape simplifies some overflows away.
     if not np.allclose(found[compared], expected[compared], rtol=1e-4, atol=1e-4):
-        raise _misread(likelihood, "log density differs from PyTensor's own")
+        raise _misread(likelihood, "log density differs from the model's own")
 
 
 def require_faithful_score(likelihood: Likelihood, theta: Array, x: Array, step: Array) -> None:

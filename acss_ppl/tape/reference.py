@@ -41,9 +41,8 @@ def evaluate(outputs: Sequence[Variable], inputs: Mapping[Variable, Any]) -> lis
                 # `perform` would look for a C compiler first. In double precision, as tapes run.
                 wide = [v.astype(float) if "float" in apply.outputs[0].dtype else v for v in values]
                 ufunc = _ufunc(op.scalar_op)
-                is_chained = (
-                    isinstance(ufunc, np.ufunc) and len(wide) > ufunc.nin
-                )  # As a + b + c is.
+                # As a + b + c is, and a sum of one term.
+                is_chained = isinstance(ufunc, np.ufunc) and len(wide) != ufunc.nin
                 made = [reduce(ufunc, wide) if is_chained else ufunc(*wide)]
             else:
                 made = performer(apply)(*values)

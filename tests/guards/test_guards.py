@@ -6,8 +6,13 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions.dist_math import check_parameters
 
 import acss_ppl as acss
+from acss_ppl.graphs import derivatives
+from acss_ppl.guards.guards import require_faithful_tape
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.reading import reading
 from acss_ppl.tape import nodes
 from tests.helpers import copies_of, model_of
 from validation.supported import COUNT, POSITIVE, REAL, N, Z, scale
@@ -19,8 +24,52 @@ def test_a_tape_that_differs_from_pytensor_is_refused(monkeypatch):
     monkeypatch.setitem(nodes.ELEMENTWISE, "sinh", np.tanh)
     monkeypatch.setitem(nodes.ELEMENTWISE, "cosh", lambda a: 1 - np.tanh(a) ** 2)
     model = model_of(lambda: pm.Normal("y", pt.sinh(pm.Normal("a")), 1.25, observed=REAL))
-    with pytest.raises(acss.ModelError, match="differs from PyTensor's own"):
+    with pytest.raises(acss.ModelError, match="differs from the model's own"):
         acss.condition(model, random_seed=1)
+
+
+def _mixture():
+    pm.NormalMixture("y", [0.5, 0.5], pm.Normal("mu") + np.array([0, 1]), 1, observed=REAL)
+
+
+def _garch():
+    pm.GARCH11("y", 1.0, 0.2, pm.Beta("a", 2, 2), 1.0, observed=REAL)
+
+
+@pytest.mark.parametrize(
+    ("declare", "module", "name"),
+    [(_mixture, derivatives, "_shifted_log_sum_exp"), (_garch, reading, "garch_logp")],
+)
+def test_a_wrong_rewrite_of_the_logp_is_refused(declare, module, name, monkeypatch):
+    def guarded():
+        likelihood = Likelihood(model_of(declare))
+        require_faithful_tape(likelihood, likelihood.start, likelihood.observed)
+
+    guarded()
+    right = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *args: 1.01 * right(*args))
+    with pytest.raises(acss.ModelError, match="differs from the model's own"):
+        guarded()
+
+
+def _underflowing(value, a):
+    return pt.log(pt.sigmoid(a - 1000)) + pt.sinh(value)
+
+
+def _checked(value, a):
+    return check_parameters(a + pt.sinh(value), pt.all(value > 0))
+
+
+@pytest.mark.parametrize("logp", [_underflowing, _checked])
+def test_where_the_models_own_logp_has_no_value_the_tape_is_still_guarded(logp, monkeypatch):
+    def guarded():
+        model = model_of(lambda: pm.CustomDist("y", pm.Normal("a"), logp=logp, observed=POSITIVE))
+        require_faithful_tape(Likelihood(model), np.zeros(1), REAL)
+
+    guarded()
+    monkeypatch.setitem(nodes.ELEMENTWISE, "sinh", np.tanh)
+    with pytest.raises(acss.ModelError, match="differs from the model's own"):
+        guarded()
 
 
 def test_a_wrong_gradient_is_refused(monkeypatch):
