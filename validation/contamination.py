@@ -12,11 +12,12 @@ import acss_ppl as acss
 from acss_ppl.arrays import stream
 from models import contaminated
 from models.behrens_fisher import GROUP, SIGMA, declare
-from validation.running import SEED, at_least, at_most, calibrated
+from validation.running import SEED, at_least, at_most, calibrated, replicates_for
 from validation.tables import Rows
 
 SHIFTS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
-COUNT, LEVEL = 400, 0.1
+LEVEL, MOST_LEVEL, LEAST_POWER = 0.1, 0.12, 0.78
+COUNT = max(replicates_for(LEVEL, MOST_LEVEL), replicates_for(0.81, LEAST_POWER))
 WEIGHTED: dict[str, Any] = {"scheme": "weighted", "proposal": "sphere", "n_copies": 1000}
 
 
@@ -60,14 +61,14 @@ def behrens_fisher() -> Rows:
     level, power = (
         acss_rate("NUTS", shift, estimator=contaminated.TRIMMED) for shift in (0.0, 0.6)
     )
-    at_most("trimmed, weighted, level", rows[1]["0"], 0.12, COUNT)
-    at_least("trimmed, weighted, power", rows[1]["0.6"], 0.78, COUNT)
+    at_most("trimmed, weighted, level", rows[1]["0"], MOST_LEVEL, COUNT)
+    at_least("trimmed, weighted, power", rows[1]["0.6"], LEAST_POWER, COUNT)
     rows.insert(
         2,
         {
             "μ₁": "aCSS, trimmed, NUTS",
-            "0": at_most("trimmed, NUTS, level", level, 0.12, COUNT),
-            "0.6": at_least("trimmed, NUTS, power", power, 0.78, COUNT),
+            "0": at_most("trimmed, NUTS, level", level, MOST_LEVEL, COUNT),
+            "0.6": at_least("trimmed, NUTS, power", power, LEAST_POWER, COUNT),
         },
     )
     return rows

@@ -6,11 +6,12 @@ import numpy as np
 
 import acss_ppl as acss
 from models import regressions
+from validation.levels import COUNT, LIMIT
 from validation.running import SEED, at_most, calibrated, remembered, require
 from validation.tables import Rows
 
-# The family, the rows, the statistic and the replicates. With no statistic, `check`'s battery.
-STUDIES = (("gamma", 4000, None, 200), ("normal", 100_000, np.max, 120))
+# The family, the rows and the statistic. With no statistic, `check`'s battery.
+STUDIES = (("gamma", 4000, None), ("normal", 100_000, np.max))
 
 
 def _outlier_pvalue() -> float:
@@ -24,7 +25,7 @@ def _outlier_pvalue() -> float:
 
 def large() -> Rows:
     rows: Rows = []
-    for family, n, statistic, count in STUDIES:
+    for family, n, statistic in STUDIES:
         z, name = (
             regressions.design(n, 2),
             f"{family}, {n:,} rows, {'the maximum' if statistic else '`check`'}",
@@ -33,9 +34,9 @@ def large() -> Rows:
             regressions.simulate(np.random.default_rng(0), family, z), family, z
         )
         side = {"alternative": "greater"} if statistic else {}
-        study = calibrated(f"large {name}", model, statistic, count, n_copies=19, **side)
-        rate = at_most(name, study.rejection_rate(), 0.07, count)
-        rows.append({"data": name, "result": f"rejected in {rate:.3f} of {count} replicates"})
+        study = calibrated(f"large {name}", model, statistic, COUNT, n_copies=19, **side)
+        rate = at_most(name, study.rejection_rate(), LIMIT, COUNT)
+        rows.append({"data": name, "result": f"rejected in {rate:.3f} of {COUNT} replicates"})
     p = float(remembered("large outlier", _outlier_pvalue))
     require(f"one outlier among 100,000 rows: p = {p}", p <= 0.01)
     return [

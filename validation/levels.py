@@ -5,16 +5,27 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+import pymc as pm
 from scipy import stats
 
 import acss_ppl as acss
 from acss_ppl.arrays import Array
 from acss_ppl.estimators.noise import BASE_NOISE, smooth_default
 from models import hierarchical, regressions, sparse
-from validation.running import at_least, at_most, calibrated
+from validation.running import at_least, at_most, calibrated, replicates_for, upper_bound
 from validation.tables import Rows
 
 LIMIT = 0.07
+COUNT = replicates_for(0.05, LIMIT)
+
+
+def resolution() -> Rows:
+    """What an observed rate shows, for each size of study."""
+    return [
+        {"replicates": count}
+        | {f"{rate:g}": upper_bound(round(rate * count), count) for rate in (0.05, 0.065, 0.08)}
+        for count in (120, 200, 400, COUNT, 1000, 1500)
+    ]
 
 
 def continuous() -> Rows:
@@ -71,13 +82,55 @@ def noise() -> Rows:
     return rows
 
 
+DOSE = np.linspace(0.1, 2, 20)
+
+
+def _saturating(rng: np.random.Generator) -> Array:
+    return rng.normal(3 * DOSE / (2 + DOSE), 0.3)
+
+
+def chosen_noise() -> Rows:
+    """A curve whose doses stop short of its plateau, so that the default τ varies with the data."""
+    with pm.Model() as model:
+        mean = pm.Normal("top", 0, 10) * DOSE / (pm.LogNormal("half", 0, 2) + DOSE)
+        y = _saturating(np.random.default_rng(0))
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 2), observed=y)
+    statistics = {"skewness": stats.skew, "along the score": acss.Linear(DOSE), "variance": np.var}
+    rows = []
+    for label, size in (("default", None), ("fixed at 0.25", BASE_NOISE)):
+        study = calibrated(
+            f"chosen noise {label}",
+            model,
+            statistics,
+            COUNT,
+            simulator=_saturating,
+            noise=size,
+            n_copies=39,
+        )
+        rates = dict(zip(statistics, study.rejection_rate(), strict=True))
+        for name, rate in rates.items() if size is None else ():
+            at_most(f"chosen noise, {name}", rate, LIMIT, COUNT)
+        warned = float(study.summary()["warned"].iloc[0])
+        rows.append(
+            {
+                "τ": label,
+                "replicates": COUNT,
+                **rates,
+                "failed fits": study.failure_rate,
+                "warned": warned,
+            }
+        )
+    return rows
+
+
 def groups() -> Rows:
     rows = []
     statistics = {
         "variance of group means": hierarchical.variance_of_means,
         "variance of slopes": hierarchical.statistic,
     }
-    for n_groups, most in ((20, 1500), (100, 400)):
+    most = replicates_for(LIMIT, LIMIT)  # The first statistic's level is near the limit itself.
+    for n_groups in (20, 100):
         simulator = partial(hierarchical.simulate, n_groups=n_groups)
         model, default = (
             hierarchical.declare(simulator(np.random.default_rng(0))),
@@ -111,7 +164,7 @@ def groups() -> Rows:
 
 
 def high_dimensions() -> Rows:
-    rows, count = [], 400
+    rows, count = [], COUNT
     for family, (n, d) in sparse.SIZES.items():
         z = sparse.design(family)
         model = sparse.declare(sparse.simulate(np.random.default_rng(0), family, z), family, z)

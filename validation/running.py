@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import warnings
 from collections.abc import Callable
@@ -19,7 +20,13 @@ from validation.oracle import FALSE_ALARM_RATE
 
 OUTPUT = Path(__file__).parents[1] / "output" / "validation"
 SEED = 2026
+CONFIDENCE = 0.95
+"""With which a study must rule out a plainly wrong rate."""
+_PLAINLY_WRONG = 1.5
+"""Times a limit's odds. For a limit of 0.07 that is 0.10, twice the nominal level."""
 missed: list[str] = []
+undecided: list[str] = []
+"""Rates that neither miss their limit nor rule out a plainly wrong one: too few replicates."""
 
 
 def _path(name: str, suffix: str) -> Path:
@@ -71,18 +78,41 @@ def require(name: str, holds: bool) -> None:
         missed.append(name)
 
 
+def plainly_above(limit: float) -> float:
+    return _PLAINLY_WRONG * limit / (1 + (_PLAINLY_WRONG - 1) * limit)
+
+
+def upper_bound(events: int, count: int) -> float:
+    """Clopper and Pearson's, one-sided."""
+    return float(stats.beta.ppf(CONFIDENCE, events + 1, count - events)) if events < count else 1.0
+
+
+def replicates_for(rate: float, limit: float) -> int:
+    """So many, in fifties, leave a true `rate` undecided against `limit` under once in 1,000."""
+    if rate > limit:  # The limit is a least power.
+        return replicates_for(1 - rate, 1 - limit)
+    for count in itertools.count(50, 50):
+        unlucky = int(stats.binom.isf(FALSE_ALARM_RATE, count, rate))
+        if upper_bound(unlucky, count) < plainly_above(limit):
+            break
+    return count
+
+
+def _judge(claim: str, events: int, count: int, limit: float) -> None:
+    """Not being significantly over a limit shows nothing, if the study could not have seen it."""
+    if stats.binom.sf(events - 1, count, limit) <= FALSE_ALARM_RATE:
+        missed.append(claim)
+    elif upper_bound(events, count) >= plainly_above(limit):
+        undecided.append(claim)
+
+
 def at_most(name: str, rate: float, limit: float, count: int) -> float:
-    """Missed only if a true rate of `limit` would give this less than once in 1,000."""
-    require(
-        f"{name}: {rate:.3f} is above {limit}",
-        stats.binom.sf(round(rate * count) - 1, count, limit) > FALSE_ALARM_RATE,
-    )
+    claim = f"{name}: {rate:.3f} of {count} replicates, against at most {limit}"
+    _judge(claim, round(rate * count), count, limit)
     return float(rate)
 
 
 def at_least(name: str, rate: float, limit: float, count: int) -> float:
-    require(
-        f"{name}: {rate:.3f} is below {limit}",
-        stats.binom.cdf(round(rate * count), count, limit) > FALSE_ALARM_RATE,
-    )
+    claim = f"{name}: {rate:.3f} of {count} replicates, against at least {limit}"
+    _judge(claim, count - round(rate * count), count, 1 - limit)
     return float(rate)
