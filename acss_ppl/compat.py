@@ -95,15 +95,6 @@ def default_transform(rv: Any) -> Any:
     return _default_transform(rv.owner.op, rv)
 
 
-def with_data(model: pm.Model, data: Mapping[Any, Any]) -> pm.Model:
-    """A view of the model with other observed values. `pm.observe` refuses models with an initval."""
-    view = object.__new__(type(model))
-    view.__dict__.update(model.__dict__)
-    view.rvs_to_values = dict(model.rvs_to_values) | dict(data)
-    view.values_to_rvs = {value: rv for rv, value in view.rvs_to_values.items()}
-    return view
-
-
 def bambi_intercepts(model: Any) -> dict[str, tuple[list[str], Array]]:
     """For each intercept that Bambi samples with centred predictors: the other terms, and their means."""
     from bambi.utils import get_aliased_name

@@ -80,14 +80,17 @@ class PosteriorProblem(Problem):
         """θ, what to report of the chains that it came from, and any doubts about them."""
         # The user's posterior is of the model's own data, and of no simulated ones.
         if self.idata is not None and np.array_equal(x, self.likelihood.observed):
-            chains, convergence, warnings = users_chains(self.idata, self.hierarchy, x)
+            chains, convergence, warnings = users_chains(groups_of(self.idata), self.hierarchy)
         else:
             chains, convergence = self._sampler.sample(x, rng, effort)
             warnings = convergence.warnings(_ADVICE)
         chain, draw = map(int, rng.integers(chains.theta.shape[:2]))
         details = {
             "posterior_sampler": chains.sampler,
-            "posterior_draw": [chain, draw],
+            "posterior_draw": [
+                chain if chains.numbers is None else int(chains.numbers[chain]),
+                draw,
+            ],
             "posterior_r_hat": convergence.r_hat,
             "posterior_divergences": convergence.divergences,
         }

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.mixture import MixtureRV
 
 from acss_ppl.arrays import Array, generic_direction
 from acss_ppl.errors import listed
@@ -20,9 +19,9 @@ from acss_ppl.likelihood.regularity import Irregularity, find_irregularity
 from acss_ppl.likelihood.simulation import Draw, Simulator
 from acss_ppl.likelihood.starts import other_starts, refuse_impossible, refuse_missing_constants
 from acss_ppl.parallel import pytensor_flags
-from acss_ppl.reading.families import is_whole, operations_in
+from acss_ppl.reading.families import operations_in
 from acss_ppl.reading.inputs import Inputs
-from acss_ppl.reading.layout import Parameter
+from acss_ppl.reading.layout import Parameter, discrete_entries
 from acss_ppl.reading.reading import read_model
 from acss_ppl.reading.source import as_source
 from acss_ppl.reading.support import Support, find_support
@@ -49,6 +48,7 @@ class Likelihood:
             )
         self.layout, self.parameters = graphs.layout, graphs.parameters
         self.observed, self.start = graphs.observed, graphs.start
+        self.is_discrete = discrete_entries(self.parameters)
         self.inputs = Inputs(graphs)
         self._losses: dict[frozenset[str] | None, Loss] = {}
         self.optional_tapes: dict[str, Tape | None] = {}
@@ -64,6 +64,11 @@ class Likelihood:
         return find_irregularity(
             self.rows, declared, self.loss(), self.layout, self.parameters, self._one_data_set
         )
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the score tells how the likelihood changes, as it does across a kink."""
+        return self.irregularity is None or self.irregularity.kind in ("kink", "hinge")
 
     def _one_data_set(self, theta: Array) -> Array:
         try:
@@ -177,19 +182,13 @@ class Likelihood:
             lambda: [tangent(graphs.rows, self.layout.n_rows, graphs.theta, self.inputs.direction)],
         )
 
-    @cached_property
-    def log_posterior(self) -> Tape:
-        return self.inputs.lower(
-            [pt.switch(self.graphs.valid, -self.loss(priors=True).value, -np.inf)]
-        )
+    @property
+    def log_posterior_graph(self) -> Graph:
+        return pt.switch(self.graphs.valid, -self.loss(priors=True).value, -np.inf)
 
     @cached_property
-    def has_labels(self) -> bool:
-        """Whether it is a mixture of continuous components, which can trade places."""
-        model = self.source.model
-        return any(
-            isinstance(rv.owner.op, MixtureRV) and not is_whole(rv) for rv in model.basic_RVs
-        ) or any(p.is_discrete and p.indices.size > 1 for p in self.parameters)
+    def log_posterior(self) -> Tape:
+        return self.inputs.lower([self.log_posterior_graph])
 
     @cached_property
     def held(self) -> Tape:

@@ -14,7 +14,7 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.likelihood.loss import Loss
-from acss_ppl.reading.layout import Layout, Parameter
+from acss_ppl.reading.layout import Layout, Parameter, discrete_entries
 from acss_ppl.tape import Node, Tape
 from acss_ppl.tape.builder import Builder
 from acss_ppl.tape.nodes import COMPARISONS, Opaque
@@ -69,8 +69,7 @@ def find_irregularity(
     if not found:  # Only a moving support is graver than those, and it needs the data.
         margins += [m for m in _margins(declared) if m.outputs[0].inputs == {"theta"}]
     if margins:
-        is_discrete = np.concatenate([np.full(p.indices.size, p.is_discrete) for p in parameters])
-        found += _at_crossings(margins, rows, loss, layout, is_discrete, simulate)
+        found += _at_crossings(margins, rows, loss, layout, discrete_entries(parameters), simulate)
     return min(filter(None, found), key=lambda item: _GRAVITY.index(item.kind), default=None)
 
 

@@ -1,24 +1,15 @@
-"""Chains of posterior draws, and whether they can be trusted."""
+"""Chains of posterior draws, and what every sampler of them takes."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from acss_ppl.arrays import Array, batches, nan_to_impossible
-from acss_ppl.compat import ess_and_rhat
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.tape import Tape
-
-POOR_R_HAT, MANY_DIVERGENCES = 1.1, 0.03
-"""Beyond either, part of the posterior is likely unvisited, and a draw is not a true one."""
-_GOOD_R_HAT, _FEW_DIVERGENCES, _ENOUGH_ESS = 1.05, 0.01, 25
-"""Within these, our own sampling stops. One draw needs convergence, not precision."""
-_MOST_DIAGNOSED = 3
-_MOST_DRAWS_EVALUATED = 500
-_FEWEST_FOR_R_HAT = 8
 
 
 @dataclass(frozen=True)
@@ -36,34 +27,35 @@ class Chains:
     sampler: str
     divergences: float = 0.0
     """As a share of the draws."""
-    work: float = 0.0
+    work: float = np.nan
     """A rough count of the arithmetic that they took, where that is known."""
+    numbers: Array | None = None
+    """Of the chains in the user's posterior, some of which may be empty."""
 
 
-@dataclass(frozen=True)
-class Convergence:
-    r_hat: float
-    ess: float
-    worst: str
-    divergences: float
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """One run of a sampler on the likelihood that was read."""
 
+    log_posterior: Tape
+    x: Array
+    n_draws: int
+    """Of each chain, after as many of warm-up."""
+    acceptance: float
+    """NUTS's target."""
+    cores: int
+
+
+class Sampler(Protocol):
     @property
-    def shortfall(self) -> float:
-        """At most 1 where sampling may stop."""
-        excess = (self.r_hat - 1) / (_GOOD_R_HAT - 1)
-        return max(excess, _ENOUGH_ESS / self.ess, self.divergences / _FEW_DIVERGENCES)
+    def n_chains(self) -> int: ...
 
-    def warnings(self, advice: str) -> list[str]:
-        problems = [f"R-hat is {self.r_hat:.2f} for {self.worst}"] * (self.r_hat > POOR_R_HAT)
-        problems += [f"{self.divergences:.0%} of its steps were divergent"] * (
-            self.divergences > MANY_DIVERGENCES
-        )
-        if not problems:
-            return []
-        return [
-            f"The posterior has not converged: {' and '.join(problems)}. The test needs a true draw, so "
-            f"the p-value may be wrong. {advice}"
-        ]
+    def __call__(self, attempt: Attempt, starts: Array, rng: np.random.Generator) -> Chains:
+        """A chain from each row of `starts`."""
+
+
+def seed_from(rng: np.random.Generator) -> int:
+    return int(rng.integers(1, 1 << 31))
 
 
 def log_posterior_tape(likelihood: Likelihood, x: Array) -> Tape:
@@ -78,32 +70,3 @@ def values_of(tape: Tape, theta: Array) -> Array:
     for part in batches(len(flat), tape.width):
         (out[part],) = tape(theta=flat[part])
     return nan_to_impossible(out).reshape(theta.shape[:-1])
-
-
-def diagnose(chains: Chains, hierarchy: Hierarchy, log_posterior: Tape) -> Convergence:
-    """ArviZ's R-hat and bulk ESS, for the log density and the parameters that look worst."""
-    theta = chains.theta[:, :: -(-chains.theta.shape[1] // _MOST_DRAWS_EVALUATED)]
-    if theta.shape[1] < _FEWEST_FOR_R_HAT:
-        return Convergence(1.0, np.inf, "", chains.divergences)
-    likelihood = hierarchy.likelihood
-    series = {"the log density": values_of(log_posterior, theta)}
-    halves = np.concatenate([theta[:, : theta.shape[1] // 2], theta[:, -(theta.shape[1] // 2) :]])
-    between = halves.mean(axis=1).var(axis=0) / (theta.var(axis=(0, 1)) + 1e-300)
-    # Chains may label a mixture's components differently, and each still be right.
-    for entry in () if likelihood.has_labels else np.argsort(-between)[:_MOST_DIAGNOSED]:
-        name = next(p.name for p in likelihood.parameters if entry in p.indices)
-        series.setdefault(repr(name), theta[:, :, entry])
-    checks = {
-        name: ess_and_rhat(
-            values if len(values) > 1 else values[0, : values.size // 2 * 2].reshape(2, -1)
-        )
-        for name, values in series.items()
-        if np.isfinite(values).all() and np.ptp(values) > 0
-    }
-    checks = {name: check for name, check in checks.items() if not np.isnan(check).any()}
-    if not checks:
-        return Convergence(1.0, np.inf, "", chains.divergences)
-    worst = max(checks, key=lambda name: checks[name][1])
-    return Convergence(
-        checks[worst][1], min(ess for ess, _ in checks.values()), worst, chains.divergences
-    )

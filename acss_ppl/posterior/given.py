@@ -7,24 +7,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from acss_ppl.arrays import Array
 from acss_ppl.compat import bambi_intercepts
 from acss_ppl.errors import ModelError, listed
-from acss_ppl.graphs.graphs import array_of
+from acss_ppl.graphs.graphs import array_of, read_by
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.posterior.chains import (
-    POOR_R_HAT,
-    Chains,
-    Convergence,
-    diagnose,
-    log_posterior_tape,
-    values_of,
-)
+from acss_ppl.posterior.chains import Chains, log_posterior_tape, values_of
+from acss_ppl.posterior.convergence import FEWEST_FOR_R_HAT, POOR_R_HAT, Convergence, diagnose
+from acss_ppl.reading.source import Source
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.tape import Tape
 
-_GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data")
+_GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data", "posterior_predictive")
 _DRAWS_COMPARED = 20
 _ROUNDING_IN_LOG_DENSITY = 0.05
 """A sampler in single precision records its log density about this well."""
@@ -34,9 +30,9 @@ _OFF_CENTRE = 1.5
 _ADVICE = "Sample for longer, raise target_accept or reparameterise."
 
 
-def groups_of(idata: Any) -> SimpleNamespace:
+def groups_of(idata: Any, needed: str = "posterior") -> SimpleNamespace:
     """The groups that matter here, as data sets or None, from either ArviZ."""
-    if not hasattr(idata, "posterior"):
+    if getattr(idata, "posterior", None) is None and getattr(idata, needed, None) is None:
         raise TypeError(
             f"The posterior must be what pm.sample returns; got {type(idata).__name__}. "
             "For a variational fit, pass its .sample()."
@@ -50,13 +46,13 @@ def groups_of(idata: Any) -> SimpleNamespace:
     )
 
 
-def as_sampled(idata: Any, bambi_model: Any) -> SimpleNamespace:
-    """Undo what Bambi's `fit` does to its draws: it uncentres the intercepts and drops the offsets."""
-    groups = groups_of(idata)
-    draws = groups.posterior.copy()
-    if "modeling_interface" not in draws.attrs:
+def as_sampled(idata: Any, source: Source) -> SimpleNamespace:
+    """Its groups, in the PyMC model's variables. Bambi's `fit` uncentres intercepts and drops offsets."""
+    groups = groups_of(idata, "posterior_predictive")
+    if source.bambi is None or "modeling_interface" not in getattr(groups.posterior, "attrs", ()):
         return groups
-    for name, (terms, means) in bambi_intercepts(bambi_model).items():
+    groups.posterior = draws = groups.posterior.copy()
+    for name, (terms, means) in bambi_intercepts(source.bambi).items():
         if all(term in draws for term in (name, *terms)):
             intercept = draws[name].transpose("chain", "draw", ...)
             coefficients = [draws[term].transpose(*intercept.dims, ...).values for term in terms]
@@ -64,15 +60,29 @@ def as_sampled(idata: Any, bambi_model: Any) -> SimpleNamespace:
                 [values.reshape(*intercept.shape, -1) for values in coefficients], -1
             )
             draws[name] = intercept + stacked @ means
-    for name in list(map(str, draws.data_vars)):
-        if f"{name}_sigma" in draws and f"{name}_offset" not in draws:
-            draws[f"{name}_offset"] = draws[name] / draws[f"{name}_sigma"]
-    groups.posterior = draws
+    model = source.model
+    for effects in model.deterministics:
+        offset = f"{effects.name}_offset"
+        if offset in model.named_vars and offset not in draws and effects.name in draws:
+            # An alias can give the scale any name, so it is found in the graph.
+            read = read_by([effects], model.free_RVs)
+            scales = [rv.name for rv in model.free_RVs if rv in read and rv.name != offset]
+            if len(scales) == 1 and scales[0] in draws:
+                draws[offset] = draws[effects.name] / draws[scales[0]]
+    draws.attrs = {}  # So that this is never done twice.
     return groups
 
 
-def chains_in(idata: Any, hierarchy: Hierarchy, sampler: str) -> Chains:
-    groups, likelihood = groups_of(idata), hierarchy.likelihood
+def declared_hierarchy(likelihood: Likelihood) -> Hierarchy:
+    """One in whose θ a posterior's draws can be read."""
+    if not likelihood.graphs.is_as_declared:
+        names = likelihood.layout.names
+        likelihood = Likelihood(likelihood.source, names, None, likelihood.stand_ins)
+    return Hierarchy(likelihood)
+
+
+def chains_in(groups: SimpleNamespace, hierarchy: Hierarchy) -> Chains:
+    likelihood = hierarchy.likelihood
     draws, model = groups.posterior, likelihood.source.model
     if missing := [name for name in likelihood.graphs.sources if name not in draws]:
         raise ModelError(
@@ -89,39 +99,78 @@ def chains_in(idata: Any, hierarchy: Hierarchy, sampler: str) -> Chains:
                 f"The posterior is from another model: its {name!r} has shape {values.shape[2:]}, "
                 f"not {sample.shape}."
             )
-        natural[name] = values.reshape(-1, *sample.shape)
-    theta = hierarchy.theta_of(natural).reshape(draws.sizes["chain"], draws.sizes["draw"], -1)
-    stats = groups.sample_stats
-    divergences = (
-        float(stats["diverging"].mean()) if stats is not None and "diverging" in stats else 0.0
+        natural[name] = values
+    numbers, length = _without_padding(natural)
+    flat = {
+        name: values[numbers, :length].reshape(-1, *values.shape[2:])
+        for name, values in natural.items()
+    }
+    theta = hierarchy.theta_of(flat).reshape(numbers.size, length, -1)
+    diverging = _statistic(groups, ["diverging"])
+    divergences = 0.0 if diverging is None else float(diverging[numbers, :length].mean())
+    return Chains(theta, "given", divergences, numbers=numbers)
+
+
+def _without_padding(natural: dict[str, Array]) -> tuple[Array, int]:
+    """The chains that have draws, and how many all of them have. A stopped run pads with NaN."""
+    is_nan = np.any(
+        [np.isnan(v).any(axis=tuple(range(2, v.ndim))) for v in natural.values()], axis=0
     )
-    return Chains(theta, sampler, divergences)
+    lengths = np.sum(~is_nan, axis=1)
+    if np.any(is_nan[:, :-1] & ~is_nan[:, 1:]):
+        raise ModelError(
+            "The posterior has NaN among its draws, and not only as padding after them. Sample it "
+            "again, or leave the posterior out."
+        )
+    if not lengths.any():
+        raise ModelError("The posterior has no draws: its run was stopped before the first one.")
+    # A chain that had hardly begun would cut all the others too short to check.
+    numbers = np.flatnonzero(lengths >= min(FEWEST_FOR_R_HAT, lengths.max()))
+    return numbers, int(lengths[numbers].min())
+
+
+def _statistic(groups: SimpleNamespace, names: list[str]) -> Array | None:
+    """The first of them that the sampler recorded for each draw."""
+    stats, sizes = groups.sample_stats, groups.posterior.sizes
+    found = (stats[name].values for name in names if stats is not None and name in stats)
+    return next((v for v in found if v.shape[:2] == (sizes["chain"], sizes["draw"])), None)
 
 
 def users_chains(
-    idata: Any, hierarchy: Hierarchy, x: Array
+    groups: SimpleNamespace, hierarchy: Hierarchy
 ) -> tuple[Chains, Convergence, list[str]]:
-    groups, likelihood = groups_of(idata), hierarchy.likelihood
-    _require_same_data(groups, likelihood, x)
-    chains, log_posterior = chains_in(idata, hierarchy, "given"), log_posterior_tape(likelihood, x)
+    """Refuses a posterior that is not of this model and its own data."""
+    likelihood = hierarchy.likelihood
+    _require_same_data(groups, likelihood)
+    chains = chains_in(groups, hierarchy)
+    log_posterior = log_posterior_tape(likelihood, likelihood.observed)
     convergence = diagnose(chains, hierarchy, log_posterior)
-    count, length = chains.theta.shape[:2]
+    count, length = groups.posterior.sizes["chain"], chains.theta.shape[1]
     if groups.sample_stats is None and count == 1 and length >= _FEWEST_TO_JUDGE:
         variational = (
             "The posterior has one chain and no sampler statistics, as a variational fit has. The test "
             "needs a true draw, so the p-value may be wrong. Use pm.sample, or leave the posterior out."
         )
         return chains, convergence, [variational]
-    if convergence.r_hat <= POOR_R_HAT:  # Draws that have not converged are like no model's.
-        _require_same_model(groups, chains, likelihood, log_posterior, x)
+    if not convergence.r_hat > POOR_R_HAT:  # Draws that have not converged are like no model's.
+        _require_same_model(groups, chains, likelihood, log_posterior)
     return chains, convergence, convergence.warnings(_ADVICE)
 
 
-def _require_same_data(groups: SimpleNamespace, likelihood: Likelihood, x: Array) -> None:
-    model, tested = likelihood.source.model, likelihood.layout.split(x)
+def require_own(groups: SimpleNamespace, likelihood: Likelihood) -> None:
+    """The refusals of `users_chains`, for a posterior that gives only predictive draws."""
+    if groups.posterior is None:
+        _require_same_data(groups, likelihood)
+    else:
+        users_chains(groups, declared_hierarchy(likelihood))
+
+
+def _require_same_data(groups: SimpleNamespace, likelihood: Likelihood) -> None:
     observed = {rv.name: values.data for rv, values in likelihood.graphs.fixed.items()}
-    observed |= {name: values for name, values in tested.items() if name in observed}
-    constants = {variable.name: array_of(variable) for variable in model.data_vars}
+    model = likelihood.source.model
+    # A pm.Data that the posterior does not depend on, such as a grid to predict on, may differ.
+    used = set(ancestors([*model.observed_RVs, *model.potentials]))
+    constants = {data.name: array_of(data) for data in model.data_vars if data in used}
     for group, ours in ((groups.observed_data, observed), (groups.constant_data, constants)):
         for name, values in ours.items():
             if group is None or name not in group or values is None:
@@ -137,7 +186,7 @@ def _require_same_data(groups: SimpleNamespace, likelihood: Likelihood, x: Array
 
 
 def _require_same_model(
-    groups: SimpleNamespace, chains: Chains, likelihood: Likelihood, log_posterior: Tape, x: Array
+    groups: SimpleNamespace, chains: Chains, likelihood: Likelihood, log_posterior: Tape
 ) -> None:
     def refuse(evidence: str) -> ModelError:
         return ModelError(
@@ -145,21 +194,16 @@ def _require_same_model(
             f"data or predictors: {evidence}. Sample it again, or leave the posterior out."
         )
 
-    theta, stats = chains.theta[:, :_DRAWS_COMPARED], groups.sample_stats
+    theta, x = chains.theta[:, :_DRAWS_COMPARED], likelihood.observed
     ours = values_of(log_posterior, theta)
     if not np.isfinite(ours).any():
         raise refuse("its draws are impossible under this one")
-    if likelihood.irregularity is not None and likelihood.irregularity.kind not in (
-        "kink",
-        "hinge",
-    ):
+    if not likelihood.has_gradient:
         return  # A compound step records its density halfway, and a jump has no gradient.
-    recorded = next(
-        (stats[name] for name in ("lp", "logp") if stats is not None and name in stats), None
-    )
+    recorded = _statistic(groups, ["lp", "logp"])
     is_whole_model = len(likelihood.graphs.sources) == len(likelihood.source.model.free_RVs)
-    if recorded is not None and is_whole_model and recorded.shape == chains.theta.shape[:2]:
-        theirs = recorded.values[:, :_DRAWS_COMPARED]
+    if recorded is not None and is_whole_model and recorded.ndim == 2:
+        theirs = recorded[chains.numbers, : theta.shape[1]]
         # Some samplers record the energy, which has the other sign.
         gaps = np.minimum(np.ptp(ours - theirs, axis=1), np.ptp(ours + theirs, axis=1))
         if not np.nanmin(gaps) < _ROUNDING_IN_LOG_DENSITY + 1e-6 * np.abs(theirs).max():

@@ -12,7 +12,7 @@ from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 
 from acss_ppl.arrays import Array
 from acss_ppl.graphs.derivatives import Graph
-from acss_ppl.posterior.chains import Chains, values_of
+from acss_ppl.posterior.chains import Attempt, Chains, seed_from, values_of
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.structure.latents import Latent
 from acss_ppl.tape import Node, Tape
@@ -22,7 +22,7 @@ from acss_ppl.tape.condensing import condensed
 from acss_ppl.tape.stan import NotPrintable, print_log_density
 from acss_ppl.tape.stanli_runtime import StanUnavailable, fewest_threads, load, model_of
 
-N_CHAINS, FEWEST_DRAWS = 2, 200
+FEWEST_DRAWS = 200
 _MOST_BRANCHES = 6000
 """With more, compiling the model for PyMC is quicker."""
 _LARGEST_DENSE_METRIC = 15
@@ -142,54 +142,52 @@ class Straightening:
         return z
 
 
-def sample_with_stan(
-    coordinates: Straightening,
-    log_posterior: Tape,
-    starts: Array,
-    straighten: bool,
-    n_draws: int,
-    target_acceptance: float,
-    seed: int,
-    cores: int,
-) -> Chains:
-    """As many steps of warm-up as there are draws."""
-    stanli, build = load()[0], Builder()
-    theta, jacobian = coordinates.nodes(build, straighten)
-    everywhere = np.full(coordinates.size, np.inf)
-    (value,) = (
-        within_bounds(log_posterior, -everywhere, everywhere).feed(build, theta=theta).outputs
-    )
-    target, inits = (
-        condensed(Tape([build.elementwise("add", value, jacobian)])),
-        coordinates.z_of(starts, straighten),
-    )
-    is_first_and_large = coordinates.size > _MANY and n_draws <= FEWEST_DRAWS
-    try:
-        fit = model_of(print_log_density(target, coordinates.size, _MOST_BRANCHES)).sample(
-            chains=len(inits),
-            inits=inits,
-            seed=seed,
-            warmup=n_draws,
-            samples=n_draws,
-            delta=target_acceptance,
-            metric="dense_e" if coordinates.size <= _LARGEST_DENSE_METRIC else "diag_e",
-            parallel_chains=max(min(cores, len(inits)), fewest_threads()),
-            max_depth=_FIRST_DEPTH if is_first_and_large else 10,
-            refresh=0,
+@dataclass(frozen=True)
+class ByStan:
+    coordinates: Straightening
+    straighten: bool
+    n_chains = 2
+
+    def __call__(self, attempt: Attempt, starts: Array, rng: np.random.Generator) -> Chains:
+        coordinates, straighten = self.coordinates, self.straighten
+        log_posterior, n_draws = attempt.log_posterior, attempt.n_draws
+        stanli, build = load()[0], Builder()
+        theta, jacobian = coordinates.nodes(build, straighten)
+        everywhere = np.full(coordinates.size, np.inf)
+        (value,) = (
+            within_bounds(log_posterior, -everywhere, everywhere).feed(build, theta=theta).outputs
         )
-    except (NotPrintable, RuntimeError) as error:
-        raise StanUnavailable(str(error)) from error
-    z, stats = (
-        fit.draws(),
-        dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(fit.sampler_stats, -1, 0), strict=True)),
-    )
-    draws, logs = Tape([theta, jacobian]).batched(z.shape[:2], z=z)
-    expected = values_of(log_posterior, draws[:, -3:]) + logs[:, -3:]
-    if not np.allclose(stats["lp__"][:, -3:], expected, rtol=1e-6, atol=1e-4):
-        raise StanUnavailable("Stan's log density disagrees with PyTensor's")
-    return Chains(
-        draws,
-        "stan",
-        float(stats["divergent__"].mean()),
-        float(stats["n_leapfrog__"].sum()) * target.cost,
-    )
+        target, inits = (
+            condensed(Tape([build.elementwise("add", value, jacobian)])),
+            coordinates.z_of(starts, straighten),
+        )
+        is_first_and_large = coordinates.size > _MANY and n_draws <= FEWEST_DRAWS
+        try:
+            fit = model_of(print_log_density(target, coordinates.size, _MOST_BRANCHES)).sample(
+                chains=len(inits),
+                inits=inits,
+                seed=seed_from(rng),
+                warmup=n_draws,
+                samples=n_draws,
+                delta=attempt.acceptance,
+                metric="dense_e" if coordinates.size <= _LARGEST_DENSE_METRIC else "diag_e",
+                parallel_chains=max(min(attempt.cores, len(inits)), fewest_threads()),
+                max_depth=_FIRST_DEPTH if is_first_and_large else 10,
+                refresh=0,
+            )
+        except (NotPrintable, RuntimeError) as error:
+            raise StanUnavailable(str(error)) from error
+        z, stats = (
+            fit.draws(),
+            dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(fit.sampler_stats, -1, 0), strict=True)),
+        )
+        draws, logs = Tape([theta, jacobian]).batched(z.shape[:2], z=z)
+        expected = values_of(log_posterior, draws[:, -3:]) + logs[:, -3:]
+        if not np.allclose(stats["lp__"][:, -3:], expected, rtol=1e-6, atol=1e-4):
+            raise StanUnavailable("Stan's log density disagrees with PyTensor's")
+        return Chains(
+            draws,
+            "stan",
+            float(stats["divergent__"].mean()),
+            float(stats["n_leapfrog__"].sum()) * target.cost,
+        )

@@ -101,8 +101,8 @@ def observed_values(model: pm.Model, rv: Graph) -> Array:
             "Remove them, or give missing responses as NaN in a plain array, not in pm.Data."
         )
     # A cast to integers may already have cut the fractions off.
-    uncast = _uncast(source)
-    raw = uncast.get_value() if isinstance(uncast, SharedVariable) else values
+    holder = uncast(source)
+    raw = holder.get_value() if isinstance(holder, SharedVariable) else values
     if is_whole(rv) and np.any(raw % 1):
         raise ModelError(
             f"{name!r} has a discrete distribution, but its data are not whole numbers."
@@ -110,10 +110,10 @@ def observed_values(model: pm.Model, rv: Graph) -> Array:
     return values.astype(rv.type.dtype)
 
 
-def _uncast(source: Graph) -> Graph:
+def uncast(source: Graph) -> Graph:
     op = None if source.owner is None else source.owner.op
     is_cast = isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Cast | ps.Identity)
-    return _uncast(source.owner.inputs[0]) if is_cast or isinstance(op, SpecifyShape) else source
+    return uncast(source.owner.inputs[0]) if is_cast or isinstance(op, SpecifyShape) else source
 
 
 def shared_responses(
@@ -134,7 +134,7 @@ def shared_responses(
                     f"The data of {name!r} also appear among its own predictors, where copies "
                     "could not replace them. Use pm.AR or a pm.CustomDist for lagged values."
                 )
-            if holder is not _uncast(source):
+            if holder is not uncast(source):
                 raise ModelError(
                     f"The data of {name!r} are computed from {holder.name!r}, which is also a "
                     "predictor, where copies could not replace it. Use the variable itself as the "

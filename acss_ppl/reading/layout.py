@@ -114,3 +114,7 @@ class Parameter:
     @property
     def indices(self) -> Array:
         return np.arange(self.start, self.start + math.prod(self.shape))
+
+
+def discrete_entries(parameters: Sequence[Parameter]) -> Array:
+    return np.concatenate([np.full(p.indices.size, p.is_discrete) for p in parameters])

@@ -31,6 +31,8 @@ class Source:
     """The model's arrays as they were when it was given, whatever is done to them later."""
     bambi: Any = None
     """The built Bambi model, if it is one. It is left behind in pickling."""
+    warnings: tuple[str, ...] = ()
+    """Of anything that was changed in reading it."""
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"bambi": None}

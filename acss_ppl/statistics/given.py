@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from acss_ppl.arrays import Array
+from acss_ppl.guards.derived import is_made_from
 from acss_ppl.reading.layout import Block, Layout
 from acss_ppl.tables import Column, Table, read_column, read_table, require_aligned
 
 _MOST_COORDINATES = 3
+_MOST_RESPONSES = 30
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,11 @@ def read_given(
     frame: pd.DataFrame | None,
     level_sizes: Collection[int],
     observed: Array | None,
+    known: Sequence[Array] = (),
+    is_censored: Array | None = None,
 ) -> Columns:
+    """The last three tell which columns were made from the data. `known` are the model's own."""
+    responses = _Responses(layout, observed, known, is_censored)
     shapes = [block.shape for block in layout.blocks]
     tables = _covariate_tables(given.covariates, frame)
     of_levels = [t for t in tables if len(t) in level_sizes and not _fits(len(t), layout.blocks[0])]
@@ -77,9 +84,12 @@ def read_given(
 
     covariates: dict[str, Array] = {}
     warnings: list[str] = []
+    left_out: list[str] = []
     for table in of_rows:
         used, rows = _used_rows(table, layout)
-        design = used.design()
+        made = [column for column in used if responses.made(column, rows)]
+        left_out += [column.title for column in made]
+        design = replace(used, columns=tuple(c for c in used if c not in made)).design()
         warnings += design.warnings
         for name, values in zip(design.names, design.matrix.T, strict=True):
             name = f"covariates[:, {name}]" if name.isdigit() else name
@@ -98,8 +108,16 @@ def read_given(
     if places is not None:
         used, rows = _used_rows(places, layout)
         locations = used.numbers()[rows]
+    for name, part in (named for named in present if named[0] != "covariates"):
+        used, rows = _used_rows(read_table(part, name), layout)
+        warnings += [
+            f"{column.title} follows the response exactly. If it was made from the response, it "
+            "stays fixed while the copies change, and the p-value is not valid: leave it out."
+            for column in used
+            if responses.made(column, rows, as_labels=name == "groups")
+        ]
     return Columns(
-        covariates if of_rows else None,
+        covariates if of_rows and (covariates or not left_out) else None,
         grouping,
         times,
         "time" if order is None else _name(order, "time"),
@@ -107,7 +125,42 @@ def read_given(
         tuple(of_levels),
         index,
         tuple(warnings),
+        tuple(
+            f"{title} was left out: it is the response, or follows it exactly."
+            for title in left_out
+        ),
     )
+
+
+@dataclass(frozen=True, eq=False)
+class _Responses:
+    """The data in each form that a user's frame may hold."""
+
+    layout: Layout
+    observed: Array | None
+    known: Sequence[Array]
+    is_censored: Array | None
+
+    def made(self, column: Column, rows: Array, as_labels: bool = False) -> bool:
+        """Whether the column was made from them. `rows` has its row for each entry."""
+        are_codes = as_labels or column.is_categorical
+        values = (column.categories()[0] if are_codes else column.numbers())[rows]
+        return any(
+            is_made_from(
+                values[part], 1.0 * data[part], [own[part] for own in self.known], are_codes
+            )
+            for data in (self.observed, self.is_censored)
+            if data is not None
+            for part in self._parts()
+        )
+
+    def _parts(self) -> Iterator[slice]:
+        """Each variable, and each column of one that is a narrow matrix."""
+        for block in self.layout.blocks:
+            yield block.span
+            width = math.prod(block.shape[1:])
+            if 1 < width <= _MOST_RESPONSES:
+                yield from (slice(block.start + k, block.span.stop, width) for k in range(width))
 
 
 def _optional(

@@ -5,17 +5,17 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from acss_ppl.arrays import Seed, resolve_seed
-from acss_ppl.errors import require_count
+from acss_ppl.errors import require_count, warn
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.parallel import pytensor_flags, share_out
-from acss_ppl.reading.source import as_source
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
 from acss_ppl.statistics.context import Given
@@ -25,7 +25,7 @@ from acss_ppl.studies.checkpoint import Checkpoint
 from acss_ppl.studies.identity import identity
 from acss_ppl.studies.replicate import Study
 from acss_ppl.workflow.check import Statistics, as_statistics
-from acss_ppl.workflow.posing import estimator_of, pose
+from acss_ppl.workflow.posing import check_response, estimator_of, pose, source_of
 
 MOST_REPLICATES = 1_000_000
 
@@ -97,7 +97,10 @@ def calibrate(
     )
     options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores=1)
     settings = [NoiseSetting(size, sigma) for size in sizes]
-    source = as_source(model)
+    source = source_of(model, estimator, posterior)
+    if simulator is None:  # With one, the model's own data may well be placeholders.
+        warn(filter(None, [*source.warnings, check_response(source, var_names)]))
+    source = replace(source, warnings=())
     problem = pose(source, estimator, var_names, posterior, censoring_strata, seed)
     study = Study(
         source,

@@ -3,21 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from acss_ppl.arrays import stream
 from acss_ppl.density.latent import latents_behind
+from acss_ppl.errors import ModelError
 from acss_ppl.estimators.map import MAP
 from acss_ppl.estimators.posterior import Posterior, PosteriorProblem, needs_a_draw
 from acss_ppl.estimators.problem import Estimator, OnVariables, Problem
+from acss_ppl.guards.derived import refuse_reading_the_data
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.posterior.given import as_sampled
+from acss_ppl.posterior.given import as_sampled, require_own
 from acss_ppl.reading.censoring import with_drawn_limits
-from acss_ppl.reading.declaration import as_names
+from acss_ppl.reading.declaration import as_names, name_of, observed_values, tested_variables
+from acss_ppl.reading.families import is_whole
+from acss_ppl.reading.placeholders import constant_response, with_fitted_data
 from acss_ppl.reading.source import Source, as_source
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.tables import read_column, require_aligned
+
+
+def source_of(model: Any, estimator: Estimator | None, posterior: Any) -> Source:
+    """The model, with the posterior's data where it holds only placeholders."""
+    source = as_source(model)
+    if (groups := users_posterior(source, estimator, posterior)) is None:
+        return source
+    return with_fitted_data(source, groups.observed_data, groups.constant_data)
+
+
+def check_response(source: Source, var_names: str | Sequence[str] | None) -> str:
+    """Why a constant response tests nothing. Only counts can truly be so, and others are refused."""
+    model = source.model
+    tested = tested_variables(model, None if _unobserved(source, var_names) else var_names)
+    cause = constant_response({name_of(model, rv): observed_values(model, rv) for rv in tested})
+    if cause and not all(map(is_whole, tested)):
+        raise ModelError(cause)
+    return cause
 
 
 def pose(
@@ -43,30 +66,49 @@ def pose(
             f"var_names names {latents[0]!r}, which is not observed. Only estimator=Posterior() tests a "
             "latent variable."
         )
-    stand_ins = _drawn_limits(source, censoring_strata, seed)
+    for name in latents:
+        refuse_reading_the_data(source.model, name)
     with single_threaded_blas():
-        if not isinstance(estimator, Posterior | None):
-            on = as_names(estimator.on) if isinstance(estimator, OnVariables) else ()
-            return estimator.problem(Likelihood(source, var_names, on, stand_ins))
-        likelihood = Likelihood(source, var_names, None, stand_ins)
-        hierarchy = Hierarchy(likelihood)
-        if estimator is None and not latents and not needs_a_draw(hierarchy):
-            if likelihood.graphs.has_recentred_offsets:
-                likelihood = Likelihood(source, var_names, (), stand_ins)
-            return MAP().problem(likelihood)
-        problem = PosteriorProblem(hierarchy, users_posterior(source, estimator, posterior))
-        if latents:
-            latents_behind(hierarchy, latents)
-            problem.tested_latents = latents
+        stand_ins, doubts = _drawn_limits(source, censoring_strata, seed)
+        source = replace(source, warnings=tuple(dict.fromkeys([*source.warnings, *doubts])))
+        drawn_from = users_posterior(source, estimator, posterior)
+        problem = _problem(source, estimator, var_names, latents, stand_ins, drawn_from)
+        # A draw checks the posterior that it is taken from. Any other is checked here.
+        has_own = isinstance(estimator, Posterior) and estimator.idata is not None
+        if posterior is not None and (has_own or not problem.is_a_draw):
+            require_own(as_sampled(posterior, source), problem.likelihood)
         return problem
+
+
+def _problem(
+    source: Source,
+    estimator: Estimator | None,
+    var_names: str | Sequence[str] | None,
+    latents: list[str],
+    stand_ins: dict[Any, Any],
+    drawn_from: Any,
+) -> Problem:
+    if not isinstance(estimator, Posterior | None):
+        on = as_names(estimator.on) if isinstance(estimator, OnVariables) else ()
+        return estimator.problem(Likelihood(source, var_names, on, stand_ins))
+    likelihood = Likelihood(source, var_names, None, stand_ins)
+    hierarchy = Hierarchy(likelihood)
+    if estimator is None and not latents and not needs_a_draw(hierarchy):
+        if likelihood.graphs.has_recentred_offsets:
+            likelihood = Likelihood(source, var_names, (), stand_ins)
+        return MAP().problem(likelihood)
+    problem = PosteriorProblem(hierarchy, drawn_from)
+    if latents:
+        latents_behind(hierarchy, latents)
+        problem.tested_latents = latents
+    return problem
 
 
 def users_posterior(source: Source, estimator: Estimator | None, posterior: Any) -> Any:
     """The estimator's own, or else `posterior`, in terms of the PyMC model's variables."""
     if isinstance(estimator, Posterior) and estimator.idata is not None:
         posterior = estimator.idata
-    is_bambis = source.bambi is not None and posterior is not None
-    return as_sampled(posterior, source.bambi) if is_bambis else posterior
+    return None if posterior is None else as_sampled(posterior, source)
 
 
 def estimator_of(problem: Problem, asked_for: Estimator | None) -> Estimator:
@@ -84,14 +126,15 @@ def _unobserved(source: Source, var_names: str | Sequence[str] | None) -> list[s
     return names if set(names) <= known and len(set(names)) == len(names) else []
 
 
-def _drawn_limits(source: Source, strata: Any, seed: int) -> dict[Any, Any]:
+def _drawn_limits(source: Source, strata: Any, seed: int) -> tuple[dict[Any, Any], list[str]]:
+    doubts = []
     if strata is not None:
         column = read_column(strata, "censoring_strata", frame=source.frame)
         require_aligned(**{"the model's data": source.frame, "censoring_strata": column})
-        strata = column.categories()[0]
+        strata, doubts = column.categories()[0], column.spelling_warnings
     stand_ins = with_drawn_limits(source.model, strata, stream(seed, "censoring"))
     if strata is not None and not stand_ins:
         raise ValueError(
             "censoring_strata applies only to a pm.Censored variable whose uncensored rows have no limits."
         )
-    return stand_ins
+    return stand_ins, doubts

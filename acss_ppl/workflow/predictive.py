@@ -2,54 +2,73 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import pymc as pm
+from scipy import special
 
-from acss_ppl.arrays import Array
-from acss_ppl.progress import progress
-from acss_ppl.reading.declaration import name_of
+from acss_ppl.arrays import Array, batches
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.posterior.given import chains_in, declared_hierarchy
 from acss_ppl.reading.layout import Layout
-from acss_ppl.reading.source import Source
+
+_MOST_DRAWS, _MOST_LOOPED_DRAWS = 2000, 250
+"""A series that is simulated in a loop takes milliseconds for each."""
+_UNLIKE_BELOW = 0.005
+"""A false alarm costs nothing: fresh draws then take the stored ones' place."""
 
 
 def predictive_draws(
-    source: Source, posterior: Any, layout: Layout, seed: int, progressbar: bool
+    likelihood: Likelihood, groups: SimpleNamespace, rng: np.random.Generator
 ) -> Array | None:
-    """The posterior's own `posterior_predictive` group if it has one; else fresh draws.
+    """One flat data set a row; None if the model cannot be simulated.
 
-    One flat data set a row. None with no posterior, and for latent variables, which have no such check.
+    The posterior's own `posterior_predictive` group may have been made for other rows, and nothing
+    in it says so. It is used only where it is like fresh draws at the same parameters.
     """
-    if posterior is None:
-        return None
-    pymc_model = source.model
-    if not set(layout.names) <= {name_of(pymc_model, rv) for rv in pymc_model.observed_RVs}:
-        return None
-    if not hasattr(posterior, "posterior_predictive"):
-        if not hasattr(posterior, "posterior"):
-            raise TypeError(
-                f"posterior must be what pm.sample returns; got {type(posterior).__name__}."
-            )
-        with progress("Drawing from the posterior predictive", progressbar):
-            if source.bambi is None:
-                posterior = pm.sample_posterior_predictive(
-                    posterior, model=pymc_model, random_seed=seed, progressbar=False
-                )
-            else:
-                posterior = source.bambi.predict(
-                    posterior, kind="response", inplace=False, random_seed=seed
-                )
-    group, parts = posterior.posterior_predictive, []
-    for block in layout.blocks:
-        name = next(
-            (name for name in (f"{block.name}_observed", block.name) if name in group), None
-        )
-        draws = None if name is None else group[name].transpose("chain", "draw", ...).values
-        if draws is None or draws[0, 0].size != block.size:
+    stored = _stored(groups.posterior_predictive, likelihood.layout)
+    if (
+        groups.posterior is None
+    ):  # Then its data are those of the prediction, and they were compared.
+        if stored is None:
             raise ValueError(
-                "The posterior predictive draws have no variable "
-                f"{block.name!r} of shape {block.shape}."
+                "The posterior predictive draws are not of the model's variables and rows."
             )
-        parts.append(draws.reshape(-1, block.size))
-    return np.hstack(parts).astype(float)
+        return stored.reshape(-1, likelihood.layout.size)
+    hierarchy = declared_hierarchy(likelihood)
+    chains, simulator = chains_in(groups, hierarchy), hierarchy.likelihood.simulator
+    if simulator.engine is None:
+        return None
+    thetas = chains.theta.reshape(-1, chains.theta.shape[-1])
+    every = -(-len(thetas) // (_MOST_DRAWS if simulator.is_fast else _MOST_LOOPED_DRAWS))
+    thetas = thetas[::every]
+    parts = batches(len(thetas), simulator.engine.width, 1 << 20)
+    fresh = np.vstack([simulator.at_each(thetas[part], rng, 1)[:, 0] for part in parts])
+    if stored is None or stored.shape[:2] != chains.theta.shape[:2]:
+        return fresh
+    stored = stored.reshape(-1, likelihood.layout.size)
+    return stored if _are_alike(stored[::every], fresh) else fresh
+
+
+def _stored(group: Any, layout: Layout) -> Array | None:
+    """Of shape (chains, draws, entries), if the group has every variable in its size."""
+    parts = []
+    for block in layout.blocks:
+        names = [name for name in (f"{block.name}_observed", block.name) if name in (group or ())]
+        draws = group[names[0]].transpose("chain", "draw", ...).values if names else None
+        if draws is None or draws[0, 0].size != block.size or not np.isfinite(draws).all():
+            return None
+        parts.append(draws.reshape(*draws.shape[:2], -1))
+    return np.concatenate(parts, axis=-1).astype(float)
+
+
+def _are_alike(stored: Array, fresh: Array) -> bool:
+    """Sign tests of each entry's level and spread, singly and all together."""
+    centre = (stored.mean(axis=0) + fresh.mean(axis=0)) / 2
+    signs = np.sign([stored - fresh, np.abs(stored - centre) - np.abs(fresh - centre)])
+    counts = np.abs(signs).sum(axis=1)
+    squares = signs.sum(axis=1) ** 2 / np.maximum(counts, 1)
+    singly = special.chdtrc(1, squares.max()) * squares.size
+    together = special.chdtrc(np.count_nonzero(counts, axis=1), squares.sum(axis=1))
+    return bool(singly > _UNLIKE_BELOW and np.all(together > _UNLIKE_BELOW))

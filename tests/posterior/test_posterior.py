@@ -1,6 +1,7 @@
 import warnings
 from functools import cache
 from types import SimpleNamespace
+from unittest import mock
 
 import bambi as bmb
 import numpy as np
@@ -13,10 +14,13 @@ from scipy import special, stats
 
 import acss_ppl as acss
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.posterior.chains import Effort
-from acss_ppl.posterior.given import groups_of
+from acss_ppl.posterior.chains import Chains, Effort, log_posterior_tape, values_of
+from acss_ppl.posterior.compiled import ByPyMC
+from acss_ppl.posterior.convergence import diagnose
+from acss_ppl.posterior.given import chains_in, groups_of
 from acss_ppl.posterior.labels import find_labels
 from acss_ppl.posterior.own import OwnSampler
+from acss_ppl.posterior.stan import ByStan
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.workflow.posing import pose
 from tests.helpers import QUICK, assert_equal_up_to_a_constant, gof, interpreted, model_of
@@ -167,6 +171,7 @@ def test_bambis_fit_is_read_back_into_the_variables_that_it_sampled():
         {"y": EFFECTS[GROUP] + ERRORS, "x": 5 + np.cos(np.arange(100)), "g": GROUP}
     )
     model = bmb.Model("y ~ x + (1|g)", frame)
+    model.set_alias({"sigma": "noise", "x": "slope", "1|g": "site", "y": "height"})
     fit = sample_briefly(model.fit, target_accept=0.9)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The posterior has not converged")
@@ -176,9 +181,9 @@ def test_bambis_fit_is_read_back_into_the_variables_that_it_sampled():
         dict(zip(("chain", "draw"), conditional.details["posterior_draw"], strict=True)),
     )
     given = groups_of(fit).posterior.isel(draw)
-    np.testing.assert_allclose(theta["1|g_offset"] * theta["1|g_sigma"], given["1|g"])
+    np.testing.assert_allclose(theta["site_offset"] * theta["site_noise"], given["site"])
     np.testing.assert_allclose(
-        theta["Intercept"] - theta["x"] * frame["x"].mean(), given["Intercept"]
+        theta["Intercept"] - theta["slope"] * frame["x"].mean(), given["Intercept"]
     )
 
 
@@ -208,16 +213,162 @@ def test_labels_that_share_a_row_are_not_moved_together():
 
 
 @pytest.mark.slow
-def test_a_larger_discrete_model_is_sampled_by_pymc_for_the_data_in_hand(monkeypatch):
+def test_pymc_samples_the_data_limits_and_predictors_that_were_read(monkeypatch, rng):
+    monkeypatch.setattr("acss_ppl.posterior.own._MOST_FOR_WALKS", 0)
+    x, times, limits = rng.normal(size=(3, 80))
+    y, is_censored = np.minimum(times, limits), times > limits
+    with pm.Model() as model:
+        mean = pm.Normal("b", 0, 5) * pm.Data("x", x) + pm.Bernoulli("on", 0.5)
+        pm.Censored("y", pm.Normal.dist(mean), None, np.where(is_censored, y, np.inf), observed=y)
+    likelihood = pose(model, None, None).likelihood
+    pm.set_data({"x": -x}, model=model)
+    other = likelihood.simulator.at(np.array([2.0, 0]))(rng, 1)[0]
+    chains, convergence = OwnSampler(Hierarchy(likelihood)).sample(other, rng, Effort())
+    assert (chains.sampler, convergence.has_failed) == ("pymc", False)
+    grid = np.stack(np.meshgrid(np.linspace(0, 4, 400), [0, 1]), axis=-1).reshape(-1, 2)
+    weights = special.softmax(values_of(log_posterior_tape(likelihood, other), grid))
+    # Over 400 effective draws, and a posterior standard deviation under 0.2.
+    assert chains.theta[..., 0].mean() == pytest.approx(weights @ grid[:, 0], abs=0.035)
+
+
+@pytest.mark.slow
+def test_labels_that_the_walks_cannot_take_are_sampled_by_pymc(monkeypatch):
     monkeypatch.setattr("acss_ppl.posterior.own.find_labels", lambda hierarchy: [])
-    monkeypatch.setattr("acss_ppl.posterior.own._RUNS", ((0, 0), (60, 0.8)))
+    monkeypatch.setattr("acss_ppl.posterior.own._COMPILED_RUN", (60, 0.8))
     y = np.tile([-3.0, 3.0], 8) + np.cos(np.arange(16)) / 5
     model = model_of(
         lambda: pm.Normal("y", pt.switch(pm.Bernoulli("label", 0.5, shape=16), 3, -3), observed=y)
     )
-    theta, details, _ = pose(model, None, None).draw(-y, np.random.default_rng(0), Effort())
-    assert details["posterior_sampler"] == "pymc"
+    theta, details, doubts = pose(model, None, None).draw(-y, np.random.default_rng(0), Effort())
+    assert (details["posterior_sampler"], doubts) == ("pymc", [])
     assert theta.tolist() == (y < 0).tolist()
+
+
+def test_short_runs_that_fail_are_handed_over_to_pymc_where_they_ended(monkeypatch, rng):
+    calls = []
+
+    def apart(self, attempt, starts, rng):
+        calls.append(attempt.n_draws)
+        return Chains(rng.normal([[[-5]], [[5]]], 1, (2, 100, 1)), "stan")
+
+    def together(self, attempt, starts, rng):
+        calls.append(np.sort(np.sign(starts).ravel()).tolist())
+        return Chains(rng.normal(size=(2, 500, 1)), "pymc")
+
+    monkeypatch.setattr(ByStan, "__call__", apart)
+    monkeypatch.setattr(ByPyMC, "__call__", together)
+    _, details, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort())
+    assert (calls, details["posterior_sampler"], doubts) == ([200, 600, [-1, 1]], "pymc", [])
+
+
+def mean_model(y=ERRORS):
+    return model_of(lambda: pm.Normal("y", pm.Normal("mu", 0, 10), observed=y))
+
+
+def fit_of(**draws):
+    variables = {
+        name: (["chain", "draw", f"{name} entry"][: values.ndim], values)
+        for name, values in draws.items()
+    }
+    return SimpleNamespace(posterior=xr.Dataset(variables))
+
+
+def condition_on_draws(model, random_seed=1, **draws):
+    return acss.condition(model, estimator=acss.Posterior(fit_of(**draws)), random_seed=random_seed)
+
+
+def test_the_padding_of_a_stopped_run_is_cut_off(rng):
+    mu = rng.normal(ERRORS.mean(), 0.1, (3, 400))
+    mu[0], mu[2, 150:] = np.nan, np.nan
+    for seed in range(4):
+        found = condition_on_draws(mean_model(), seed, mu=mu)
+        assert found.theta_hat["mu"] == mu[tuple(found.details["posterior_draw"])]
+    with pytest.warns(acss.AcssWarning, match="R-hat is"):
+        condition_on_draws(mean_model(), mu=mu + np.array([[0], [-0.15], [0.15]]))
+    mu[1, 7] = np.nan
+    with pytest.raises(acss.ModelError, match="not only as padding"):
+        condition_on_draws(mean_model(), mu=mu)
+
+
+@pytest.mark.parametrize(
+    ("mu", "message"), [([[0, 0.1, -0.1]], "only 3 draw"), (np.zeros((2, 20)), "'mu' never moved")]
+)
+def test_a_check_that_could_not_be_made_gives_no_r_hat(mu, message):
+    with pytest.warns(acss.AcssWarning, match=f"could not be checked.*{message}"):
+        found = condition_on_draws(mean_model(), mu=np.array(mu))
+    assert np.isnan(found.details["posterior_r_hat"])
+
+
+def test_labels_excuse_only_the_parameters_that_they_can_swap(rng):
+    side = np.arange(40) % 2
+    with pm.Model() as model:
+        label = pm.Bernoulli("label", pm.Beta("share", 1, 1), shape=40)
+        mean = pm.Normal("means", 0, 5, shape=2)[label] + pm.Normal("root", 0, 5) ** 2
+        pm.Normal("y", mean, observed=6 * side - 2 + ERRORS[:40])
+    hierarchy = Hierarchy(Likelihood(model, as_declared=None))
+
+    def convergence(roots, second_means=(3, -3)):
+        draws = fit_of(
+            share=rng.beta([[30], [10]], [[10], [30]], (2, 300)),
+            label=np.broadcast_to([[side], [1 - side]], (2, 300, 40)),
+            means=rng.normal([[[-3, 3]], [second_means]], 0.2, (2, 300, 2)),
+            root=rng.normal(roots, 0.05, (2, 300)),
+        )
+        # With one log density for all, only the parameters can tell the chains apart.
+        with mock.patch("acss_ppl.posterior.convergence.values_of", lambda *_: np.zeros((2, 300))):
+            return diagnose(chains_in(groups_of(draws), hierarchy), hierarchy, None)
+
+    assert not convergence([[1], [1]]).has_failed
+    for found, name in (
+        (convergence([[1], [-1]]), "'root'"),
+        (convergence([[1], [1]], (2, -3)), "'means'"),
+    ):
+        assert (found.has_failed, found.worst) == (True, name)
+
+
+@pytest.mark.parametrize("estimator", [None, acss.MLE(), acss.Trimmed(), acss.Posterior()])
+def test_a_posterior_of_other_data_is_refused_under_every_estimator(estimator, rng):
+    fit = fit_of(mu=rng.normal(ERRORS.mean(), 0.1, (2, 200)))
+    with pytest.raises(acss.ModelError, match="draws of 'mu' lie away"):
+        acss.condition(mean_model(ERRORS + 1), estimator=estimator, posterior=fit)
+    fit.observed_data = xr.Dataset({"y": ("row", ERRORS[::-1])})
+    with pytest.raises(acss.ModelError, match="fitted to other data: its 'y'"):
+        acss.calibrate(mean_model(), estimator=estimator, posterior=fit)
+
+
+def test_predictions_for_other_rows_are_not_taken_for_the_datas(rng):
+    x = np.linspace(-1, 1, 100)
+    y = x + 2 * ERRORS
+    model = model_of(lambda: pm.Normal("y", pm.Normal("b", 0, 100) * x, observed=y))
+    fit = fit_of(b=rng.normal(x @ y / (x @ x), (x @ x) ** -0.5, (2, 500)))
+    slopes = fit.posterior["b"].values[..., None]
+    for rows in (x[::-1], x + 0.2, x[:7]):
+        fit.posterior_predictive = fit_of(y=rng.normal(slopes * rows)).posterior
+        for statistic, mean in ((lambda y: y @ x, y @ x), (np.sum, 0)):
+            spread = np.sqrt(100 if statistic is np.sum else 2 * x @ x)
+            with warnings.catch_warnings(action="ignore"):  # The fit absorbs the first.
+                result = gof(model, statistic, posterior=fit, alternative="less")
+            expected = stats.norm.cdf(statistic(y), mean, spread)
+            assert result.posterior_predictive_pvalue == pytest.approx(expected, abs=0.06)
+
+
+@pytest.mark.parametrize("estimator", [None, acss.Posterior()])
+def test_the_posteriors_data_are_tested_where_the_model_holds_placeholders(estimator, rng):
+    x, y = HEIGHT, HEIGHT + EFFECTS
+    with pm.Model(coords={"row": SITES}) as model:
+        mean = pm.Normal("b", 0, 100, initval=1) * pm.Data("x", x, dims="row")
+        pm.Normal("y", mean, observed=pm.Data("response", y, dims="row"), dims="row")
+    fit = fit_of(b=rng.normal(x @ y / (x @ x), (x @ x) ** -0.5, (2, 200)))
+    fit.observed_data = xr.Dataset({"y": ("row", y)}, {"row": SITES})
+    fit.constant_data = xr.Dataset({"x": ("row", x)}, {"row": SITES})
+    before = gof(model, np.max, posterior=fit, estimator=estimator)
+    pm.set_data({"x": np.arange(7.0), "response": np.zeros(7)}, model, coords={"row": range(7)})
+    with pytest.warns(acss.AcssWarning, match="only placeholders.*were tested"):
+        after = gof(model, np.max, posterior=fit, estimator=estimator)
+    np.testing.assert_array_equal(after.copies["y"], before.copies["y"])
+    assert after.posterior_predictive_pvalue == before.posterior_predictive_pvalue
+    assert after.copies.record.layout.coords == {"row": SITES}
+    assert (model["response"].get_value().tolist(), len(model.coords["row"])) == ([0] * 7, 7)
 
 
 def test_where_map_fails_it_points_to_posterior():

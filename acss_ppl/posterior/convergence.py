@@ -1,0 +1,106 @@
+"""Whether chains of posterior draws can be trusted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.compat import ess_and_rhat
+from acss_ppl.errors import listed
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.posterior.chains import Chains, values_of
+from acss_ppl.posterior.labels import symmetries
+from acss_ppl.structure.hierarchy import Hierarchy
+from acss_ppl.tape import Tape
+
+POOR_R_HAT, MANY_DIVERGENCES = 1.1, 0.03
+"""Beyond either, part of the posterior is likely unvisited, and a draw is not a true one."""
+_GOOD_R_HAT, _FEW_DIVERGENCES, _ENOUGH_ESS = 1.05, 0.01, 25
+"""Within these, our own sampling stops. One draw needs convergence, not precision."""
+_MOST_DIAGNOSED = 3
+_MOST_DRAWS_EVALUATED = 500
+FEWEST_FOR_R_HAT = 8
+
+
+@dataclass(frozen=True)
+class Convergence:
+    divergences: float
+    r_hat: float = np.nan
+    """NaN where there is none."""
+    ess: float = np.inf
+    worst: str = ""
+    obstacle: str = ""
+    """Why it could not be checked."""
+
+    @property
+    def shortfall(self) -> float:
+        """At most 1 where sampling may stop."""
+        excess = np.inf if self.obstacle else (self.r_hat - 1) / (_GOOD_R_HAT - 1)
+        return np.nanmax([excess, _ENOUGH_ESS / self.ess, self.divergences / _FEW_DIVERGENCES])
+
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.warnings(""))
+
+    def warnings(self, advice: str) -> list[str]:
+        problems = [f"R-hat is {self.r_hat:.2f} for {self.worst}"] * (self.r_hat > POOR_R_HAT)
+        if self.divergences > MANY_DIVERGENCES:
+            problems.append(f"{self.divergences:.0%} of its steps were divergent")
+        verdict = "has not converged" if problems else "could not be checked for convergence"
+        problems += [self.obstacle] * bool(self.obstacle)
+        if not problems:
+            return []
+        return [
+            f"The posterior {verdict}: {' and '.join(problems)}. The test needs a true draw, so "
+            f"the p-value may be wrong. {advice}"
+        ]
+
+
+def diagnose(chains: Chains, hierarchy: Hierarchy, log_posterior: Tape) -> Convergence:
+    """ArviZ's R-hat and bulk ESS, for the log density and the parameters that look worst."""
+    theta = chains.theta[:, :: -(-chains.theta.shape[1] // _MOST_DRAWS_EVALUATED)]
+    likelihood, divergences = hierarchy.likelihood, chains.divergences
+    if theta.shape[1] < FEWEST_FOR_R_HAT:
+        return Convergence(divergences, obstacle=f"a chain has only {theta.shape[1]} draw(s)")
+    densities = values_of(log_posterior, theta)
+    if not np.isfinite(densities).all():
+        return Convergence(divergences, obstacle="some of its draws are impossible under the model")
+    if (is_stuck := ~np.ptp(theta, axis=(0, 1)).astype(bool) & ~likelihood.is_discrete).any():
+        return Convergence(
+            divergences, obstacle=f"{likelihood.names_of(1.0 * is_stuck)} never moved"
+        )
+    series = {"the log density": densities} | _least_settled(theta, likelihood)
+    checks = {name: _ess_and_rhat(values) for name, values in series.items() if np.ptp(values) > 0}
+    if not checks:  # The data leave one value for each parameter, and all are discrete.
+        return Convergence(divergences)
+    worst = max(checks, key=lambda name: checks[name][1])
+    return Convergence(divergences, checks[worst][1], min(ess for ess, _ in checks.values()), worst)
+
+
+def _least_settled(theta: Array, likelihood: Likelihood) -> dict[str, Array]:
+    """Chains may label a mixture's components differently and each be right, so those are sorted."""
+    labelled, exchangeable = symmetries(likelihood)
+    names = {p.name: [p.name] for p in likelihood.parameters}
+    theta = theta.copy()
+    for parameter in labelled:
+        theta[:, :, parameter.indices] = 0
+    for alike in exchangeable:
+        places = np.concatenate([parameter.indices for parameter in alike])
+        theta[:, :, places] = np.sort(theta[:, :, places], axis=-1)
+        names |= {parameter.name: [p.name for p in alike] for parameter in alike}
+    halves = np.concatenate([theta[:, : theta.shape[1] // 2], theta[:, -(theta.shape[1] // 2) :]])
+    between = halves.mean(axis=1).var(axis=0) / (theta.var(axis=(0, 1)) + 1e-300)
+    series: dict[str, Array] = {}
+    for entry in np.argsort(-between)[:_MOST_DIAGNOSED]:
+        name = next(p.name for p in likelihood.parameters if entry in p.indices)
+        series.setdefault(listed(names[name]), theta[:, :, entry])
+    return series
+
+
+def _ess_and_rhat(values: Array) -> tuple[float, float]:
+    """Of values that vary. ArviZ has none only if they never do within half a chain: the worst case."""
+    chains = values if len(values) > 1 else values[0, : values.size // 2 * 2].reshape(2, -1)
+    ess, r_hat = ess_and_rhat(chains)
+    return (1.0, np.inf) if np.isnan([ess, r_hat]).any() and np.ptp(chains) else (ess, r_hat)
