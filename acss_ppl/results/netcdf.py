@@ -34,7 +34,8 @@ def read_groups(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, xr.Dataset]]
     # xarray would decode times to nanoseconds, which reach only from 1678 to 2262.
     with xr.open_datatree(file, engine="h5netcdf", decode_times=False) as tree:
         groups = {name: child.to_dataset().load() for name, child in tree.children.items()}
-        return dict(tree.attrs), {name: _with_times(group) for name, group in groups.items()}
+        attrs = {str(name): value for name, value in tree.attrs.items()}
+    return attrs, {name: _with_times(group) for name, group in groups.items()}
 
 
 def _with_times(group: xr.Dataset) -> xr.Dataset:
