@@ -14,7 +14,7 @@ from acss_ppl.arrays import Array, stream
 from acss_ppl.independence.statistics import weights_on_x
 from acss_ppl.regression.sparse import lasso
 from models.independence import GROUPS, SIGMA, simulate, true_mean
-from validation import independence_defaults, independence_rule
+from validation import independence_defaults, independence_rows, independence_rule
 from validation.running import SEED, at_least, at_most, replicated
 from validation.tables import Rows
 
@@ -149,6 +149,8 @@ STUDIES = {
     "crt-families": independence_defaults.families,
     "crt-misfit": independence_defaults.misfit,
     "crt-alarms": independence_defaults.false_alarms,
+    "crt-rows": independence_rows.rows,
+    "crt-weak": independence_rows.weak_effects,
     "crt-statistics": independence_defaults.statistics,
     "crt-scale": independence_defaults.scale,
     "crt-columns": independence_defaults.columns,

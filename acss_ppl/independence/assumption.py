@@ -12,9 +12,11 @@ from acss_ppl.arrays import Array, batches
 from acss_ppl.density.target import Target
 from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.inputs import could_be_counts
-from acss_ppl.independence.model_for_x import DESCRIPTIONS, ModelForX
+from acss_ppl.independence.model_for_x import DESCRIPTIONS, ModelForX, has_room_for_exact, stand_ins
+from acss_ppl.independence.neighbours import dependent_rows
 from acss_ppl.independence.statistics import has_direction
 from acss_ppl.regression.glm import Logit
+from acss_ppl.regression.selection import drawn_for
 from acss_ppl.residuals.marginals import gaussian_marginals
 from acss_ppl.results.result import Result
 from acss_ppl.statistics.context import Context, Given
@@ -47,9 +49,22 @@ def misfit_warnings(
 ) -> tuple[str, ...]:
     """`weights` are those of a built-in statistic."""
     target = model.conditioned.target
-    if target is None or model.family == "method":
+    if target is None:
         return ()
     check = _Check(model, fixed, target)
+    if model.family == "method":
+        return check.neighbours()
+    return (
+        *check.neighbours(),
+        *check.many_weak_effects(result.pvalue),
+        *_misfit(check, result, statistic, weights),
+    )
+
+
+def _misfit(
+    check: _Check, result: Result, statistic: object, weights: Array | None
+) -> tuple[str, ...]:
+    model, fixed, target = check.model, check.fixed, check.target
     names = _what_matters(model, statistic, weights)
     could_be_a_curve = "trend" in names and model.family != "categorical"
     has_curves = could_be_a_curve and result.pvalue <= _SUSPECT_BELOW and bool(fixed.curves)
@@ -71,6 +86,27 @@ def misfit_warnings(
             check, along_curves, apart_from_curves, side if is_signed else "two-sided"
         )
     return () if found is None else (found,)
+
+
+def assumes_few_confounders(model: ModelForX, fixed: Fixed) -> bool:
+    """Whether x's own regression had to leave columns out, or to shrink them away."""
+    is_ours = model.family not in ("model", "method", "oracle")
+    is_wide = len(fixed.covariates.sources) >= fixed.covariates.freedom
+    return is_ours and (
+        is_wide or (model.active is not None and not has_room_for_exact(fixed.covariates))
+    )
+
+
+def _is_sorted(columns: Array) -> bool:
+    """By one numeric column, or so that each category's rows are together."""
+    steps = np.diff(columns, axis=0)
+    n_runs = 1 + np.count_nonzero(steps.any(axis=1))
+    is_monotone = columns.shape[1] == 1 and not (steps.max() > 0 > steps.min())
+    return bool(is_monotone or (columns.shape[1] > 1 and n_runs <= columns.shape[1] + 1))
+
+
+def _apart_from(values: Array, columns: Array) -> Array:
+    return values - columns @ np.linalg.lstsq(columns, values)[0]
 
 
 def _by_battery(check: _Check, values: dict[tuple[str, int], list[Array]]) -> str | None:
@@ -175,6 +211,49 @@ class _Check:
         if self.model.family == "count" and name == "trend":
             return [(stack - marginals.mean) / marginals.scale]
         return [marginals.normal_scores(stack)]
+
+    def neighbours(self) -> tuple[str, ...]:
+        fixed, model, n = self.fixed, self.model, self.fixed.n_labelled
+        if not fixed.responses.size:
+            return ()
+        z, observed = fixed.labelled, self.target.observed
+        if len(z.sources) > z.freedom / 2:
+            z = z.only(
+                fixed.chosen[: fixed.chosen.size // 4] if model.active is None else model.active
+            )
+        of_x = np.vstack(self.residuals(observed[None], "trend")).T[:n]
+        # Rows that were sorted by x or by y have an order that says nothing of their neighbours.
+        x_is_sorted, y_is_sorted = _is_sorted(observed[:n, None]), _is_sorted(fixed.responses)
+        of_y, basis = fixed.standardised, z.basis
+        if x_is_sorted and not y_is_sorted:
+            of_y = _apart_from(of_y, np.column_stack([basis, of_x]))
+        elif y_is_sorted and not x_is_sorted:
+            of_x = _apart_from(of_x, np.column_stack([basis, of_y]))
+        return dependent_rows(np.nan_to_num(of_x), of_y, basis)
+
+    def many_weak_effects(self, pvalue: float) -> tuple[str, ...]:
+        """Whether x's residual beyond its drawn columns leans on all the others at once."""
+        model, z = self.model, self.fixed.covariates
+        if not assumes_few_confounders(model, self.fixed):
+            return ()
+        rng = self.target.private_rng("weak effects")
+        xs = np.array(stand_ins(self.target.observed, model.family))
+        active = drawn_for(xs[0], z, rng) if model.active is None else model.active
+        basis = z.only(active).basis
+
+        def leaning(values: Array) -> Array:
+            left = values - values @ basis @ basis.T
+            return np.sum((left @ z.unit) ** 2, axis=1) / (np.sum(left**2, axis=1) + 1e-300)
+
+        by_chance = leaning(rng.normal(size=(_N_COPIES, xs.shape[1])))
+        found = rank(np.append(leaning(xs).mean(), by_chance), "greater").pvalue
+        if found > (SHARED_CURVE_LEVEL if pvalue <= _SUSPECT_BELOW else CHECK_LEVEL):
+            return ()
+        return (
+            f"x seems to have many weak effects from the columns of z (p ≤ {found:.2g}), beyond the "
+            "few that could be picked out. If y shares them, the p-value may be far too small. Use "
+            "fewer columns, or more rows: unlabelled=(x, z) takes rows without y.",
+        )
 
     def of_all(self, name: str, residuals: Array) -> Array:
         return Statistic(name, None)(residuals, self.target.layout, lambda: self._everywhere)

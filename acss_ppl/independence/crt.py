@@ -67,7 +67,7 @@ def crt(
     smooth
         True, or names of columns of z, to let x's mean be a cubic spline in them.
     check
-        Whether to test the model for x on its own copies, and warn if it does not fit.
+        Whether to test the model for x on its own copies and the rows for dependence, and warn.
     statistic
         The covariance of x's residual with y's ("projected"); the same, divided by its own
         standard error, for an x whose spread varies ("studentised"); or a test of any smooth

@@ -64,7 +64,7 @@ def crt_columns(
     Returns
     -------
     A row for each column: `statistic`, `pvalue`, `adjusted_pvalue` and `warning`. A column that
-    cannot be tested has NaN, and its `warning` says why.
+    cannot be tested has NaN, and its `warning` says why. `attrs["notes"]` holds what the tests assume.
     """
     require_choice("adjust", adjust, ("holm", "bh", "by"))
     if cores is not None:
@@ -96,6 +96,9 @@ def crt_columns(
         index=names,
         columns=["statistic", "pvalue", "adjusted_pvalue", "warning"],
     )
+    results.attrs["notes"] = list(
+        dict.fromkeys(note for row in rows.values() for note in row.notes)
+    )
     has_pvalue = results["pvalue"].notna().to_numpy()
     if has_pvalue.any():
         pvalues = results["pvalue"].to_numpy()[has_pvalue]
@@ -120,6 +123,7 @@ class _Row:
     pvalue: float = np.nan
     warning: str = ""
     is_only_misfit: bool = False
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +169,13 @@ class _Work:
         # How the table was read is said once, and not for every column.
         own = [text for text in result.warnings if text not in fixed.covariates.warnings]
         is_only_misfit = result.details["misfit"] and len(own) == 1
-        return _Row(result.statistic, pvalue, " ".join(own), is_only_misfit)
+        return _Row(
+            result.statistic,
+            pvalue,
+            " ".join(own),
+            is_only_misfit,
+            tuple(result.details.get("notes", ())),
+        )
 
     def _twins(self, position: int) -> str:
         """The columns that determine this one."""

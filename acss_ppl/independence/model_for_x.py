@@ -179,13 +179,13 @@ def _discrete(x: Array, family: str, fixed: Fixed, options: Options, seed: int) 
         )
     if has_room:
         return _on_one_draw(x, family, covariates, np.zeros(d, bool), seed)
-    active, doubts = _active_set(_stand_ins(x, family), fixed, options, seed)
+    active, doubts = _active_set(stand_ins(x, family), fixed, options, seed)
     kept = np.union1d(active, fixed.chosen)
     drawn = _on_one_draw(x, family, covariates.only(kept), ~np.isin(kept, active), seed)
     return replace(drawn, active=active, warnings=doubts)
 
 
-def _stand_ins(x: Array, family: str) -> list[Array]:
+def stand_ins(x: Array, family: str) -> list[Array]:
     """Numbers whose linear regression on z uses the same columns as x's own regression."""
     if family == "categorical":
         return [(x == code).astype(float) for code in np.unique(x)]
@@ -212,9 +212,9 @@ def _on_one_draw(
 
 
 def _active_set(
-    stand_ins: list[Array], fixed: Fixed, options: Options, seed: int
+    forms: list[Array], fixed: Fixed, options: Options, seed: int
 ) -> tuple[Array, tuple[str, ...]]:
-    """The columns that are drawn for any of `stand_ins`, and any reasons to doubt them."""
+    """The columns that are drawn for any of x's `forms`, and any reasons to doubt them."""
     rng = stream(seed, "active set")
     largest = largest_active_set(fixed.covariates.freedom)
 
@@ -224,10 +224,10 @@ def _active_set(
     def is_full(members: Array) -> bool:
         return _NEARLY_FULL * largest <= members.size < len(fixed.covariates.sources)
 
-    sets = [draw(values) for values in stand_ins]
+    sets = [draw(values) for values in forms]
     doubts = []
     # With few rows one draw can be that large by chance. The second only decides the warning.
-    if any(is_full(one) and is_full(draw(x)) for one, x in zip(sets, stand_ins, strict=True)):
+    if any(is_full(one) and is_full(draw(x)) for one, x in zip(sets, forms, strict=True)):
         doubts.append(
             f"x seems to depend on more columns of z than these rows can pick out (at most "
             f"{largest}), so the p-value may be far too small. Use fewer columns, or more rows: "

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from acss_ppl.independence.assumption import misfit_warnings
+from acss_ppl.independence.assumption import assumes_few_confounders, misfit_warnings
 from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.model_for_x import DESCRIPTIONS, ModelForX
 from acss_ppl.independence.options import Options
@@ -16,6 +16,9 @@ from acss_ppl.statistics.statistic import Statistic
 from acss_ppl.workflow.pipeline import run_test
 
 _MOST_BYTES_OF_COPIES = 1e9
+FEW_CONFOUNDERS = (
+    "With so many columns, the test assumes that the confounders are few, or stand out."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,5 +66,7 @@ def run_crt(
     if model.active is not None and model.columns is not None:
         names = fixed.covariates.table.names
         details["columns"] = [names[k] for k in sorted(set(model.columns.sources))]
+    if assumes_few_confounders(model, fixed):
+        details["notes"] = [*details.get("notes", ()), FEW_CONFOUNDERS]
     warnings = tuple(dict.fromkeys([*notes, *model.warnings, *result.warnings, *misfit]))
     return IndependenceResult(**vars(replace(result, details=details, warnings=warnings)))

@@ -7,9 +7,11 @@ import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 
 import acss_ppl as acss
 from acss_ppl.independence.assumption import CHECK_LEVEL
+from acss_ppl.independence.neighbours import dependent_rows
 from acss_ppl.regression.splines import bends
 from validation.oracle import FALSE_ALARM_RATE
 
@@ -103,3 +105,51 @@ def test_smooth_terms_span_a_cubic_spline_and_no_more_than_the_values_allow():
     for curve in (values**3, np.maximum(values - np.quantile(values, 0.4), 0) ** 3):
         np.testing.assert_allclose(basis @ np.linalg.lstsq(basis, curve)[0], curve, atol=1e-8)
     assert [bends(np.arange(300.0) % count).shape[1] for count in (2, 3, 4)] == [0, 1, 2]
+
+
+SITE = np.arange(300) // 15
+NEIGHBOURS = {
+    "series": lambda noise: lfilter([1], [1, -0.6], noise),
+    "differences": lambda noise: np.diff(noise, prepend=0),
+    "trend": lambda noise: noise + np.linspace(-1, 1, 300),
+    "sites": lambda noise: noise + noise[:20][SITE],
+}
+
+
+@pytest.mark.parametrize("kind", NEIGHBOURS)
+def test_rows_that_are_dependent_in_both_x_and_y_get_a_warning(kind):
+    x, y = NEIGHBOURS[kind](E), NEIGHBOURS[kind](F)
+    for form in (x, pd.qcut(x, 3, ["a", "b", "c"]).astype(str)):
+        with pytest.warns(acss.AcssWarning, match="Neighbouring rows are dependent.*Add to z"):
+            acss.crt(form, y, Z, n_copies=19, random_seed=1)
+    assert acss.crt(E, y, Z, random_seed=1).warnings == ()
+
+
+def test_the_site_in_z_or_a_model_of_the_series_mends_dependent_rows():
+    x, y = NEIGHBOURS["sites"](E), NEIGHBOURS["sites"](F)
+    assert acss.crt(x, y, Z.assign(site=pd.Categorical(SITE)), random_seed=1).warnings == ()
+    x, y = NEIGHBOURS["series"](E), NEIGHBOURS["series"](F)
+    with pm.Model() as model:
+        pm.AR("x", [pm.Normal("rho")], init_dist=pm.Normal.dist(), observed=x)
+    assert acss.crt(model, y, Z, n_copies=19, random_seed=1, cores=1).warnings == ()
+
+
+def test_independent_rows_sorted_by_x_or_by_y_get_no_warning():
+    for key in (E, E + F):
+        order = np.argsort(key)
+        assert acss.crt(E[order], (E + F)[order], Z.to_numpy()[order], random_seed=1).warnings == ()
+
+
+def test_the_warning_of_dependent_rows_keeps_its_rate_whatever_y_is(rng):
+    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, 80), 4))[0]
+    walk = rng.normal(size=(80, 1)).cumsum(axis=0)
+    count = sum(bool(dependent_rows(rng.normal(size=(80, 1)), walk, basis)) for _ in range(1000))
+    assert stats.binom.sf(count - 1, 1000, 0.01) > FALSE_ALARM_RATE
+
+
+def test_a_wide_table_prints_its_assumption_and_many_weak_effects_get_a_warning(rng):
+    z, y = rng.normal(size=(300, 400)), rng.normal(size=300)
+    assert "confounders are few" in str(acss.crt(rng.normal(z[:, 0]), y, z, random_seed=1))
+    assert "confounders" not in str(acss.crt(rng.normal(z[:, 0]), y, z[:, :5], random_seed=1))
+    with pytest.warns(acss.AcssWarning, match="many weak effects"):
+        acss.crt(rng.normal(z @ np.full(400, 0.08)), y, z, random_seed=1)
