@@ -22,7 +22,6 @@ from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import StatisticLike
 from acss_ppl.studies.calibration import Calibration
 from acss_ppl.studies.checkpoint import Checkpoint
-from acss_ppl.studies.identity import identity
 from acss_ppl.studies.replicate import Study
 from acss_ppl.workflow.check import Statistics, as_statistics
 from acss_ppl.workflow.posing import check_response, estimator_of, pose, source_of
@@ -115,7 +114,7 @@ def calibrate(
         censoring_strata,
     )
     vars(study)["problem"] = problem  # Fills the cache, so that the model is not read twice.
-    saved.claim(identity(study))
+    saved.claim(study)
 
     todo = [number for number in range(n_replicates) if number not in saved.done]
     bar = tqdm(

@@ -9,9 +9,11 @@ from typing import Any
 
 from acss_ppl.arrays import resolve_seed
 from acss_ppl.results.atomic import replace_atomically
-from acss_ppl.studies.identity import Identity
+from acss_ppl.studies.identity import differences, record_of
+from acss_ppl.studies.replicate import Study
 
 FORMAT_VERSION = 2
+_MOST_NAMED = 4
 
 
 class Checkpoint:
@@ -40,19 +42,25 @@ class Checkpoint:
                 "which is newer than this release reads. Upgrade acss_ppl."
             )
 
-    def claim(self, identity: Identity) -> None:
+    def claim(self, study: Study) -> None:
         """Refuse to mix two studies in one file. An older format is rewritten only when added to."""
         if self.path is None:
             return
-        is_new = self.study is None
-        if self.study is not None and (changed := identity.differences(self.study)):
+        is_new, saved, record = self.study is None, self.study or {}, record_of(study)
+        if not is_new and (changed := differences(saved, study, record)):
+            advice = "Use another file, or the same settings."
+            if "estimator" in changed and saved.get("model or estimator", [""])[0] == "MAP":
+                advice = (
+                    "Its estimator was MAP: pass estimator=MAP() to resume it, or use another file."
+                )
             raise ValueError(
                 f"The checkpoint {str(self.path)!r} belongs to another study: it differs in "
-                f"{', '.join(changed)}. {identity.advice(self.study)}"
+                f"{', '.join(changed[:_MOST_NAMED])}. {advice}"
             )
         # Fingerprints taken under other versions of Python or PyMC stay, for a return to them.
-        earlier = (self.study or {}).get("fingerprints", {})
-        self.study = identity.record | {"fingerprints": identity.record["fingerprints"] | earlier}
+        self.study = record | {
+            "fingerprints": record["fingerprints"] | saved.get("fingerprints", {})
+        }
         if is_new:
             self.add({})
 

@@ -1,177 +1,128 @@
-"""What makes two studies the same, so that one may resume the other's checkpoint."""
+"""What makes two studies the same, so that one may resume the other's checkpoint.
+
+A study is a record of named entries. Two are the same if they agree wherever both have a value.
+Nothing in it comes from a noisy fit or from copies, so a later release may improve those.
+"""
 
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from acss_ppl.arrays import Array
-from acss_ppl.estimators.map import MAP
+from acss_ppl.statistics.given import read_given
 from acss_ppl.statistics.statistic import Statistic
 from acss_ppl.studies.fingerprint import fingerprints
 from acss_ppl.studies.replicate import Study
 from acss_ppl.tables import read_table
-from acss_ppl.workflow.pipeline import Conditioned, condition_data
 
 _N_PROBES = 5
-_MOST_PATHS_NAMED = 4
+_COLUMNS = "covariates, groups or order"
 
 
-@dataclass(frozen=True, eq=False)
-class Identity:
-    """Nothing is computed until a checkpoint asks."""
-
-    study: Study
-
-    @cached_property
-    def record(self) -> dict[str, Any]:
-        """What a checkpoint keeps. Probes see what fingerprints cannot, such as a file that is read."""
-        before = self._fingerprints()
-        record = self._settings() | {
-            "simulated data": _mixed(self._data),
-            "statistic": [self._probe(statistic) for statistic in self.study.statistics or ()],
-        }
-        # What the probes changed is a function's own scratch space, such as a counter or a cache.
-        record["fingerprints"] = {
+def record_of(study: Study) -> dict[str, Any]:
+    """Its values on a few data sets see what fingerprints cannot, such as a file that is read."""
+    options, before = study.options, _fingerprints(study)
+    data = np.array([study.data(number) for number in range(_N_PROBES)])
+    record = {
+        "random_seed": study.seed,
+        "noise": [
+            [size if size is None else float(size) for size in (setting.noise, setting.sigma)]
+            for setting in study.settings
+        ],
+        "sampling": [
+            int(options.n_copies),
+            options.sampler,
+            options.scheme,
+            options.n_rounds and int(options.n_rounds),
+            options.proposal
+            if isinstance(options.proposal, str)
+            else type(options.proposal).__name__,
+        ],
+        "simulated data": _mixed(data),
+        "statistic": [_probe(statistic, data, study) for statistic in study.statistics or ()],
+        # What those calls changed is a function's own scratch space, such as a counter or a cache.
+        "fingerprints": {
             path: digest if before.get(path) == digest else None
-            for path, digest in self._fingerprints().items()
-        }
-        return json.loads(json.dumps(record))
+            for path, digest in _fingerprints(study).items()
+        },
+    }
+    return json.loads(json.dumps(record))
 
-    def differences(self, saved: dict[str, Any]) -> list[str]:
-        """From the record of a checkpoint of any format."""
-        own = dict(self.record)
-        prints = own.pop("fingerprints")
-        if "fingerprints" not in saved:
-            own |= json.loads(json.dumps(self._in_format_1()))
-            saved = saved | {"statistic": self._without_built_in_values(saved.get("statistic"))}
-        paths = [
-            path.split(" under ")[0]
-            for path, digest in saved.get("fingerprints", {}).items()
-            if digest and prints.get(path) not in (digest, None)
-        ]
-        changed = [key for key in own if saved.get(key) != own[key]]
-        return list(dict.fromkeys(changed + paths[:_MOST_PATHS_NAMED]))
 
-    def advice(self, saved: dict[str, Any]) -> str:
-        """For a checkpoint that differs."""
-        was_map = saved.get("model or estimator", [None])[0] == "MAP"
-        if was_map and not isinstance(self.study.estimator, MAP):
-            return "Its estimator was MAP: pass estimator=MAP() to resume it, or use another file."
-        return "Use another file, or the same settings."
+def differences(saved: dict[str, Any], study: Study, record: dict[str, Any]) -> list[str]:
+    """The names of the entries in which a checkpoint of any format differs from the study's record."""
+    theirs, ours = dict(_entries(saved)), dict(_entries(record))
+    if "fingerprints" not in saved:
+        theirs["estimator"] = saved.get("model or estimator", [""])[0]
+        ours["estimator"] = type(study.estimator).__name__
+        theirs[_COLUMNS], ours[_COLUMNS] = saved.get(_COLUMNS), _columns_in_format_1(study)
+    shared = [name for name in ours if None not in (ours[name], theirs.get(name))]
+    changed = (name.split(" under ")[0] for name in shared if ours[name] != theirs[name])
+    return list(dict.fromkeys(changed))
 
-    def _settings(self) -> dict[str, Any]:
-        options = self.study.options
-        is_named = isinstance(options.proposal, str)
-        return {
-            "random_seed": self.study.seed,
-            "noise": [
-                [size if size is None else float(size) for size in (setting.noise, setting.sigma)]
-                for setting in self.study.settings
-            ],
-            "sampling": [
-                int(options.n_copies),
-                options.sampler,
-                options.scheme,
-                options.n_rounds and int(options.n_rounds),
-                options.proposal if is_named else type(options.proposal).__name__,
-            ],
-        }
 
-    def _fingerprints(self) -> dict[str, str]:
-        study = self.study
-        parts = {
-            "model": study.model.model,
-            "var_names": study.problem.likelihood.layout.names,
-            "estimator": study.estimator,
-            "simulator": study.simulator,
-            "proposal": study.options.proposal,
-        }
-        for number, statistic in enumerate(study.statistics or (), start=1):
-            parts[f"statistic {number}"] = statistic.source
-        columns = vars(study.given) | {"censoring_strata": study.censoring_strata}
-        for name, given in columns.items():
-            parts[name] = [given, self._columns_named(given)]
-        return {
-            path: digest
-            for name, part in parts.items()
-            for path, digest in fingerprints(part, name).items()
-        }
+def _entries(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name in ("random_seed", "noise", "sampling", "simulated data"):
+        yield name, record.get(name, "")
+    probes = record.get("statistic", ())
+    yield "statistic", [probe[:2] for probe in probes]
+    yield from record.get("fingerprints", {}).items()
+    for number, probe in enumerate(probes, start=1):
+        yield f"the values of statistic {number}", probe[2] or None
 
-    def _columns_named(self, given: Any) -> list[Any]:
-        """Of a Bambi model's data."""
-        frame = self.study.model.frame
+
+def _fingerprints(study: Study) -> dict[str, str]:
+    parts = {
+        "model": study.model.model,
+        "var_names": study.problem.likelihood.layout.names,
+        "estimator": study.estimator,
+        "simulator": study.simulator,
+        "proposal": study.options.proposal,
+    }
+    for number, statistic in enumerate(study.statistics or (), start=1):
+        parts[f"statistic {number}"] = statistic.source
+    frame = {} if study.model.frame is None else study.model.frame
+    for name, given in (vars(study.given) | {"censoring_strata": study.censoring_strata}).items():
         names = given if isinstance(given, list | tuple) else [given]
-        if frame is None:
-            return []
-        return [frame[name] for name in names if isinstance(name, str) and name in frame]
-
-    @cached_property
-    def _data(self) -> Array:
-        return np.array([self.study.data(number) for number in range(_N_PROBES)])
-
-    @cached_property
-    def _conditioned(self) -> Conditioned:
-        study = self.study
-        return condition_data(
-            study.problem, self._data[0], study.settings[0], study.seed, study.estimator
-        )
-
-    def _probe(self, statistic: Statistic) -> list[Any]:
-        """A built-in statistic is known by its name, so that a later release may improve it."""
-        if isinstance(statistic.source, str):
-            return [statistic.name, statistic.alternative, []]
-        layout = self.study.problem.likelihood.layout
-        values = statistic(
-            self._data,
-            layout,
-            lambda: self._conditioned.context(self.study.given),
-            "simulated data",
-        )
-        return [statistic.name, statistic.alternative, _digits(values)]
-
-    def _in_format_1(self) -> dict[str, Any]:
-        """What that format kept in place of fingerprints."""
-        given = self.study.given
-        if given.covariates is not None:  # It put the indicators last.
-            table = read_table(given.covariates, "covariates", frame=self.study.model.frame)
-            columns = sorted(table, key=lambda c: not c.is_missing.any() and c.is_categorical)
-            given = replace(given, covariates=replace(table, columns=tuple(columns)))
-        context = self._conditioned.context(given)
-        return {
-            "model or estimator": [
-                type(self.study.estimator).__name__,
-                [_mixed(value) for value in self._conditioned.theta_hat.values()],
-            ],
-            "covariates, groups or order": [
-                None if values is None else _mixed(values)
-                for values in (context.covariates, context.groups, context.order)
-            ],
-        }
-
-    def _without_built_in_values(self, probes: Any) -> Any:
-        statistics = self.study.statistics or ()
-        if not isinstance(probes, list) or len(probes) != len(statistics):
-            return probes
-        return [
-            [*probe[:2], []] if isinstance(statistic.source, str) else probe
-            for probe, statistic in zip(probes, statistics, strict=True)
-        ]
+        parts[name] = [given, [frame[n] for n in names if isinstance(n, str) and n in frame]]
+    return {
+        path: digest
+        for name, part in parts.items()
+        for path, digest in fingerprints(part, name).items()
+    }
 
 
-def identity(study: Study) -> Identity:
-    return Identity(study)
+def _probe(statistic: Statistic, data: Array, study: Study) -> list[Any]:
+    layout, no_fit = study.problem.likelihood.layout, cast(Any, None)
+    values = () if statistic.needs_the_fit else statistic(data, layout, no_fit, "simulated data")
+    return [statistic.name, statistic.alternative, _digits(values)]
+
+
+def _columns_in_format_1(study: Study) -> list[list[str] | None]:
+    given, frame = study.given, study.model.frame
+    if given.covariates is not None:  # It put the indicators last.
+        table = read_table(given.covariates, "covariates", frame=frame)
+        columns = sorted(table, key=lambda c: not c.is_missing.any() and c.is_categorical)
+        given = replace(given, covariates=replace(table, columns=tuple(columns)))
+    read = read_given(given, study.problem.likelihood.layout, frame, (), None)
+    return [
+        _mixed(np.column_stack(list(read.covariates.values()))) if read.covariates else None,
+        None if read.grouping is None else _mixed(pd.factorize(read.grouping.codes)[0]),
+        None if read.times is None else _mixed(np.argsort(read.times, kind="stable")),
+    ]
+
+
+def _mixed(values: Array) -> list[str]:
+    """Saved checkpoints hold this very projection, so it cannot be `generic_direction`."""
+    return _digits(values.ravel() @ np.cos(np.arange(values.size)))
 
 
 def _digits(values: Any) -> list[str]:
     """Few enough to agree between machines."""
     return [f"{value:.5g}" for value in np.ravel(values)]
-
-
-def _mixed(values: Any) -> list[str]:
-    """Saved checkpoints hold this very projection, so it cannot be `generic_direction`."""
-    return _digits(np.ravel(values) @ np.cos(np.arange(np.size(values))))
