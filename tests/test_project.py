@@ -17,7 +17,7 @@ from validation.figures import python_blocks
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "arrays", "errors", "parallel", "progress", "compat", "tables", "tape", "graphs", "reading",
-    "likelihood", "structure", "guards", "residuals", "posterior", "statistics", "estimators",
+    "likelihood", "structure", "guards", "residuals", "posterior", "statistics", "estimators", "refit",
     "regression", "density", "samplers", "results", "workflow", "generalized", "studies",
     "independence",
 ]  # fmt: skip

@@ -12,12 +12,13 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array, stream
-from acss_ppl.density.latent import latent_levels
+from acss_ppl.arrays import Array, resolve_seed, stream
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.posterior import PosteriorProblem
-from acss_ppl.posterior.chains import Effort
-from acss_ppl.statistics.ranks import rank
+from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.statistics.statistic import Statistic
+from acss_ppl.workflow.battery import run_check
+from acss_ppl.workflow.pipeline import condition_data
 from acss_ppl.workflow.posing import pose
 from validation.exactness import exactness
 from validation.running import SEED, at_least, at_most, calibrated, replicated
@@ -60,13 +61,14 @@ def mixed_model(family: str, count: int, size: int, fault: str = "") -> Design:
     group, x = _groups(count, size), np.random.default_rng(1).normal(size=count * size)
 
     def simulate(rng: Rng) -> Array:
-        predictor = 0.3 + 0.4 * x + rng.normal(0, 0.7, count)[group]
+        effects = rng.exponential(size=count) - 1 if fault == "skewed" else rng.normal(size=count)
+        predictor = 0.3 + 0.4 * x + 0.7 * effects[group]
         if family == "Bernoulli":
             return rng.binomial(1, special.expit(predictor))
         rate = np.exp(predictor) * (rng.gamma(5, 1 / 5, x.size) if fault == "overdispersed" else 1)
         return rng.poisson(rate) * (rng.random(x.size) > 0.15 * (fault == "zeros"))
 
-    with pm.Model() as model:
+    with pm.Model(model=None) as model:
         effects = pm.Normal("u", 0, pm.HalfNormal("tau", 1), shape=count)
         predictor, y = (
             pm.Normal("a", 0, 2) + pm.Normal("b", 0, 2) * x + effects[group],
@@ -214,9 +216,9 @@ def _shape_pvalues(effects: str, size: int, number: int) -> list[float]:
     """The level's Shapiro-Wilk statistic, ranked as `check` ranks it, and SciPy's test of the group means."""
     rng, problem = stream(SEED, f"effects {number}"), _posed(size)
     y = rng.normal(np.repeat(EFFECTS[effects](rng), size))
-    fit = problem.release_at(problem.draw(y, rng, Effort())[0], y, NoiseSetting(), rng)
-    (level,) = latent_levels(fit, 99, rng)
-    ours = rank(stats.shapiro(level.residuals, axis=1).statistic, "less").pvalue
+    seed, statistics = resolve_seed(rng), [Statistic("u: distribution", None)]
+    conditioned = condition_data(problem, y, NoiseSetting(), seed, acss.Posterior())
+    ours = run_check(conditioned, statistics, SamplingOptions(99, cores=1), seed, False).pvalue
     return [ours, stats.shapiro(y.reshape(40, size).mean(axis=1)).pvalue]
 
 

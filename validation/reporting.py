@@ -11,15 +11,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-import acss_ppl as acss
 from acss_ppl.arrays import Array, resolve_seed, stream
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Problem
 from acss_ppl.results.report import Report
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
-from acss_ppl.workflow.pipeline import condition_data, run_check
-from acss_ppl.workflow.posing import pose
+from acss_ppl.workflow.battery import run_check
+from acss_ppl.workflow.pipeline import condition_data
+from acss_ppl.workflow.posing import estimator_of, pose
 from validation import running
 
 NAMES = ("dose", "age", "weight")
@@ -90,18 +90,19 @@ class Scenario:
 
     def model(self, number: int = 0) -> pm.Model:
         with pm.Model() as model:
-            self.declare(self.data(number))
-        return model
+            declared = self.declare(self.data(number))
+        return declared if isinstance(declared, pm.Model) else model
 
     @cached_property
     def problem(self) -> Problem:
-        return pose(self.model(), acss.MAP(), None)
+        return pose(self.model(), None, None)
 
     def report(self, number: int, n_copies: int) -> Report:
         """As `check` gives it, but the model is read once for all data sets."""
         x = self.problem.likelihood.layout.flatten(self.data(number))
         seed = resolve_seed(stream(running.SEED, f"test {number}"))
-        conditioned = condition_data(self.problem, x, NoiseSetting(None, None), seed, acss.MAP())
+        estimator = estimator_of(self.problem, None)
+        conditioned = condition_data(self.problem, x, NoiseSetting(None, None), seed, estimator)
         options = SamplingOptions(n_copies, "auto", "hub-and-spoke", None, None, 1)
         return run_check(conditioned, None, options, seed, False, Given(**self.given))
 

@@ -45,7 +45,7 @@ class ClosedFormTarget(Target):
 
     @cached_property
     def marginals(self) -> Marginals:
-        return self.law.marginals(self.jitter)
+        return self.law.marginals()
 
     def emit(self) -> pm.Model:
         with pm.Model(model=None) as model:

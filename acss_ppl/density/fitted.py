@@ -5,7 +5,7 @@ p(x) ∝ f(x_J; θ̂) · exp(−½‖W(ĝ − ∇L_J(θ̂; x))‖²) · det(Uᵀ
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,10 @@ from acss_ppl.guards.guards import copies_stray
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.loss import products
 from acss_ppl.likelihood.simulation import Draw
-from acss_ppl.residuals.marginals import Marginals, model_marginals
+from acss_ppl.refit.refit import Refit
+from acss_ppl.refit.stacks import RefittedStacks
+from acss_ppl.residuals.marginals import Marginals, ModelMarginals
+from acss_ppl.residuals.stack import Stack
 from acss_ppl.tape import Tape
 from acss_ppl.tape.stan import StanProgram, print_density
 
@@ -168,10 +171,35 @@ class FittedDensity(Target):
         )
 
     @cached_property
+    def model_marginals(self) -> ModelMarginals:
+        return ModelMarginals(self.likelihood, self.factors.generating_theta, self.reference)
+
+    @cached_property
     def marginals(self) -> Marginals:
-        return model_marginals(
-            self.likelihood, self.factors.generating_theta, self.reference, self.jitter
+        return self.model_marginals.at_the_fit
+
+    @cached_property
+    def stacks(self) -> RefittedStacks | None:
+        """None where the fit is penalised, confined or trimmed, since a plain refit would undo that."""
+        problem, solution, theta = self.fit.problem, self.fit.solution, self.fit.theta
+        is_plain = solution.point.basis.shape[1] == theta.size and solution.kept is None
+        if not (problem.is_a_draw or (is_plain and not solution.point.curvature.any())):
+            return None
+        loss = self.likelihood.loss(priors=True) if problem.is_a_draw else problem.loss
+        thetas = np.broadcast_to(theta, (len(self.reference), theta.size))
+        refit = partial(
+            Refit, problem.hierarchy, loss, thetas, self.reference, integrates=problem.is_a_draw
         )
+        return RefittedStacks(self.model_marginals, refit)
+
+    def refitted(self, x: Array) -> Stack:
+        return super().refitted(x) if self.stacks is None else self.stacks(x, self.fit.theta)
+
+    def own_fit(self) -> tuple[Array, Stack]:
+        if self.stacks is None:
+            return super().own_fit()
+        best = self.stacks.best_theta(self.observed, self.fit.theta)
+        return self.model_marginals.mean_at(best), self.stacks.at(best, self.observed[None])
 
     def emit(self) -> pm.Model:
         return emit_fitted(

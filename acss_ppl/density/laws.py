@@ -15,7 +15,8 @@ from scipy import linalg, special, stats
 from acss_ppl.arrays import Array, batches
 from acss_ppl.density.gaussian import Gaussian
 from acss_ppl.density.pymc_model import add_potentials
-from acss_ppl.residuals.marginals import Marginals, gaussian_marginals, scores_from_cdf
+from acss_ppl.residuals.marginals import Marginals, gaussian_marginals
+from acss_ppl.residuals.scores import scores_from_cdf
 
 _TOLERABLE_INFLATION = 0.25
 """A statistic whose variance is a quarter above its copies' is rejected 8% of the time at 0.05."""
@@ -48,14 +49,14 @@ class ClosedForm(ABC):
     def doubts(self, weights: Array) -> list[str]:
         return []
 
-    def marginals(self, jitter: Array) -> Marginals:
+    def marginals(self) -> Marginals:
         law = self.fitted()
         if not self.is_discrete:
             return gaussian_marginals(law.mean(), law.std())
         return Marginals(
             law.mean(),
             np.maximum(law.std(), 1e-12),
-            lambda x: scores_from_cdf(law.cdf(x - 1), law.cdf(x), jitter),
+            lambda x: scores_from_cdf(law.cdf(x - 1), law.cdf(x)),
         )
 
 

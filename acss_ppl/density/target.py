@@ -14,6 +14,7 @@ from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.simulation import Draw
 from acss_ppl.reading.layout import Layout
 from acss_ppl.residuals.marginals import Marginals, simulated_marginals
+from acss_ppl.residuals.stack import Stack
 from acss_ppl.tape.stan import StanProgram
 
 _MOST_REFERENCE_NUMBERS = 4_000_000
@@ -46,6 +47,14 @@ class Target(ABC):
     def strays(self, copies: Array) -> list[str]:
         """Signs in these copies that the density is not that of the model's own draws."""
         return []
+
+    def refitted(self, x: Array) -> Stack:
+        """Each data set's residuals: at its own fit, where a model gives one."""
+        return self.marginals.stack(x)
+
+    def own_fit(self) -> tuple[Array, Stack]:
+        """The data's fitted means and residuals, for the eye."""
+        return self.marginals.mean, self.marginals.stack(self.observed[None])
 
     def private_rng(self, purpose: str) -> np.random.Generator:
         """Randomness that belongs to the fit, whatever is asked of it and in whatever order."""
@@ -94,9 +103,5 @@ class Target(ABC):
         return self.simulate(self.private_rng("reference"), count)
 
     @cached_property
-    def jitter(self) -> Array:
-        return self.private_rng("jitter").uniform(size=self.layout.size)
-
-    @cached_property
     def marginals(self) -> Marginals:
-        return simulated_marginals(self.reference, self.jitter)
+        return simulated_marginals(self.reference)

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -15,6 +19,7 @@ from acss_ppl.residuals.quantiles import Fitted
 from acss_ppl.residuals.scores import (
     LARGEST_SCORE,
     Scorer,
+    ScorerAt,
     enough_to_judge,
     is_uniform,
     normal_quantile,
@@ -26,6 +31,8 @@ from acss_ppl.structure.kinds import derived, fixed_values, value_of
 
 _MOST_ENTRIES_FACTORED = 2_000
 """A precision matrix of this size takes about a second to find and factor."""
+_MOST_TO_FACTOR_AGAIN = 20_000
+"""Entries of the precision matrices, where they are found anew for each data set."""
 _MOST_STATES = 8
 _LONGEST_MEMORY = 4
 """Of a discrete chain. Its residuals cost (memory + 1) × states evaluations of the density."""
@@ -34,28 +41,50 @@ _DRAWS_A_COLUMN = 20
 """Whitening by the draws' covariance needs so many rows for each column."""
 
 
-def dependent_scorer(fitted: Fitted, time_axis: int | None) -> Scorer | None:
-    """Exact where the distribution's form is known, and else linear in the earlier entries."""
-    if fitted.block.is_discrete:
+def dependent_scorers(
+    fitted: Fitted, time_axis: int | None
+) -> tuple[Scorer | None, ScorerAt | None]:
+    """At the fit and at any θ, where the distribution's form is known. Otherwise at the fit alone,
+    and linear in the earlier entries.
+    """
+    block = fitted.block
+    if block.is_discrete:
         if isinstance(fitted.rv.owner.op, basic.MultinomialRV):
-            return _multinomial(fitted)
+            return _with_any_theta(fitted, _multinomial)
         if time_axis is None:
-            return None
-        return _chain(fitted) or _regressed_on_the_past(fitted, time_axis)
+            return None, None
+        return _chain(fitted) or _regressed_on_the_past(fitted, time_axis), None
     for attempt in (_by_form, _gaussian):
-        whiten = attempt(fitted)
-        if whiten is not None:
-            scorer = _flat(fitted, whiten)
+        scorer, scorer_at = _with_any_theta(fitted, partial(_flat, attempt))
+        if scorer is not None:
             can_judge = fitted.likelihood.simulator.exists
             if not can_judge or is_uniform(special.ndtr(scorer(enough_to_judge(fitted.draws)))):
-                return scorer
+                width = block.size if block.row_width == 1 else block.row_width
+                is_cheap = attempt is _by_form or width * block.size <= _MOST_TO_FACTOR_AGAIN
+                return scorer, scorer_at if is_cheap else None
     if time_axis is None:
-        return _whitened_rows(fitted)
-    return _regressed_on_the_past(fitted, time_axis)
+        return _whitened_rows(fitted), None
+    return _regressed_on_the_past(fitted, time_axis), None
 
 
-def _flat(fitted: Fitted, whiten: Scorer) -> Scorer:
-    block = fitted.block
+def _with_any_theta(
+    fitted: Fitted, build: Callable[[Fitted], Scorer | None]
+) -> tuple[Scorer | None, ScorerAt | None]:
+    scorer = build(fitted)
+    if scorer is None:
+        return None, None
+
+    def score(thetas: Array, x: Array) -> Array:
+        own = (build(replace(fitted, theta=theta)) or scorer for theta in thetas)
+        return np.concatenate([each(row[None]) for each, row in zip(own, x, strict=True)], axis=-2)
+
+    return scorer, score
+
+
+def _flat(attempt: Callable[[Fitted], Scorer | None], fitted: Fitted) -> Scorer | None:
+    block, whiten = fitted.block, attempt(fitted)
+    if whiten is None:
+        return None
 
     def score(x: Array) -> Array:
         z = whiten(x[:, block.span].reshape(-1, *block.shape))
@@ -251,7 +280,7 @@ def _multinomial(fitted: Fitted) -> Scorer | None:
         trials = np.cumsum(y[..., ::-1], axis=-1)[..., ::-1]
         below = np.where(y > 0, special.bdtr(np.maximum(y - 1, 0), trials, share), 0)
         up_to = special.bdtr(y, trials, share)
-        return scores_from_cdf(below.reshape(len(x), -1), up_to.reshape(len(x), -1), fitted.jitter)
+        return scores_from_cdf(below.reshape(len(x), -1), up_to.reshape(len(x), -1))
 
     return score
 
@@ -290,7 +319,7 @@ def _chain(fitted: Fitted) -> Scorer | None:
                 at += chance * (state == y)
                 total += chance
         total = np.maximum(total, 1e-300)
-        return scores_from_cdf(below / total, (below + at) / total, fitted.jitter)
+        return scores_from_cdf(below / total, (below + at) / total)
 
     return score
 
@@ -300,7 +329,7 @@ def _placed_among_draws(fitted: Fitted, whiten: Scorer) -> Scorer:
         y = x[:, fitted.block.span].reshape(-1, *fitted.block.shape)
         return whiten(y).reshape(len(x), -1)
 
-    among = scores_among(left(fitted.draws), fitted.jitter)
+    among = scores_among(left(fitted.draws))
     return lambda x: among(left(x))
 
 

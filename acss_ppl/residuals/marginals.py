@@ -4,117 +4,127 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 
 import numpy as np
-from pymc.distributions.moments.means import mean as analytic_mean
 
-from acss_ppl.arrays import Array
+from acss_ppl.arrays import Array, stream
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.residuals.innovations import dependent_scorer
-from acss_ppl.residuals.quantiles import Fitted, independent_scorer
-from acss_ppl.residuals.scores import Scorer, scores_among, scores_from_cdf, spread
-from acss_ppl.structure.kinds import (
-    Family,
-    fixed_values,
-    has_tested_parent,
-    is_dependent,
-    read_family,
-)
+from acss_ppl.residuals.jumps import placed
+from acss_ppl.residuals.quantiles import Fitted
+from acss_ppl.residuals.scores import Scorer, scores_among, spread
+from acss_ppl.residuals.stack import Stack
+from acss_ppl.residuals.variable import Variable
+from acss_ppl.structure.kinds import Family
 
-__all__ = [
-    "Marginals",
-    "gaussian_marginals",
-    "model_marginals",
-    "scores_from_cdf",
-    "simulated_marginals",
-    "spread",
-]
+__all__ = ["Marginals", "ModelMarginals", "gaussian_marginals", "simulated_marginals", "spread"]
 
-_STANDARD_ERRORS = 6
-"""A formula for the mean that is further than this from the draws' mean is not believed."""
+_NUMBERS_FOR_A_MEAN = 4_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Marginals:
     mean: Array
     scale: Array
-    normal_scores: Scorer
-    """Maps data to residuals that are independent standard normals under the fit.
-
-    They are randomised where the data are discrete.
-    """
+    scorer: Scorer
     families: Callable[[], tuple[Family, ...]] = tuple
     """One for each tested variable, where a model says."""
     mean_error: Array | float = 0.0
-    """The variance of `mean`, where it is an average of draws."""
+    """The variance of `location`, where it is an average of draws."""
+    uncensored_mean: Array | None = None
+
+    @property
+    def location(self) -> Array:
+        """The fitted values along which statistics look. A limit may be drawn, so they read none."""
+        return self.mean if self.uncensored_mean is None else self.uncensored_mean
+
+    def stack(self, x: Array) -> Stack:
+        return Stack(x, *_ends(self.scorer(x)))
+
+    def normal_scores(self, x: Array) -> Array:
+        """Independent standard normals under the fit."""
+        return point_scores(self.stack(x))
+
+
+def _ends(scores: Array) -> tuple[Array, Array | None]:
+    return (scores, None) if scores.ndim == 2 else (scores[0], scores[1])
+
+
+def _side_by_side(parts: list[Array]) -> Array:
+    if len(parts) == 1:
+        return parts[0]
+    if any(part.ndim == 3 for part in parts):
+        parts = [np.broadcast_to(part, (2, *part.shape[-2:])) for part in parts]
+    return np.concatenate(parts, axis=-1)
+
+
+def point_scores(stack: Stack) -> Array:
+    """Each discrete value placed within its jump, by one fixed scatter that no seed changes."""
+    return placed(stack.low, stack.high, stream(0, "jitter").random((1, stack.x.shape[1])))
 
 
 def gaussian_marginals(mean: Array, scale: Array) -> Marginals:
     return Marginals(mean, scale, lambda x: (x - mean) / scale)
 
 
-def simulated_marginals(draws: Array, jitter: Array) -> Marginals:
+def simulated_marginals(draws: Array) -> Marginals:
     scale = spread(draws)
     return Marginals(
-        draws.mean(axis=0), scale, scores_among(draws, jitter), mean_error=scale**2 / len(draws)
+        draws.mean(axis=0), scale, scores_among(draws), mean_error=scale**2 / len(draws)
     )
 
 
-def model_marginals(likelihood: Likelihood, theta: Array, draws: Array, jitter: Array) -> Marginals:
+class ModelMarginals:
     """PyMC's own formulas where it has them and `draws` bear them out, and `draws` otherwise."""
-    variables = [
-        Fitted(likelihood, block, rv, theta, draws, jitter[block.span])
-        for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True)
-    ]
-    mean, scale = draws.mean(axis=0), spread(draws)
-    mean_error = scale**2 / len(draws)
-    for variable in variables:
-        span = variable.block.span
-        exact = _exact_mean(variable)
-        if exact is not None and _agrees(exact, mean[span], mean_error[span]):
-            mean[span] = exact
-            mean_error[span] = 0
 
-    @cache
-    def readings() -> list[tuple[Family, Scorer]]:
-        return [_reading(variable) for variable in variables]
+    def __init__(self, likelihood: Likelihood, theta: Array, draws: Array) -> None:
+        self._likelihood = likelihood
+        self._variables = [
+            Variable(Fitted(likelihood, block, rv, theta, draws))
+            for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True)
+        ]
 
-    def normal_scores(x: Array) -> Array:
-        parts = [scorer(x) for _, scorer in readings()]
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+    @cached_property
+    def at_the_fit(self) -> Marginals:
+        def gathered(name: str) -> Array:
+            return np.concatenate([getattr(variable, name) for variable in self._variables])
 
-    def families() -> tuple[Family, ...]:
-        return tuple(family for family, _ in readings())
+        return Marginals(
+            gathered("mean"),
+            gathered("scale"),
+            lambda x: _side_by_side([variable.scorer(x) for variable in self._variables]),
+            lambda: tuple(variable.family for variable in self._variables),
+            gathered("location_error"),
+            gathered("location"),
+        )
 
-    return Marginals(mean, scale, normal_scores, families, mean_error)
+    @property
+    def follows_any_fit(self) -> bool:
+        """Whether every residual can be taken at another θ. Those learnt from draws cannot."""
+        return all(variable.scorer_at is not None for variable in self._variables)
 
+    def stack_at(self, thetas: Array, x: Array) -> Stack:
+        """Each data set at its own θ, as far as the residuals can follow."""
+        variables = self._variables
+        scores = [v.scorer(x) if v.scorer_at is None else v.scorer_at(thetas, x) for v in variables]
+        zeros = {v.name: v.zeros_at(thetas, x) for v in variables}
+        shares = {v.name: v.probabilities_at(thetas) for v in variables}
+        return replace(
+            Stack(x, *_ends(_side_by_side(scores))),
+            location=_side_by_side([v.location_at(thetas) for v in variables]),
+            scale=_side_by_side([v.scale_at(thetas) for v in variables]),
+            zeros={name: found for name, found in zeros.items() if found is not None},
+            probabilities={name: found for name, found in shares.items() if found is not None},
+        )
 
-def _exact_mean(variable: Fitted) -> Array | None:
-    found = fixed_values(
-        variable.likelihood,
-        f"mean {variable.block.name}",
-        lambda: [analytic_mean(variable.rv).ravel()],
-        variable.theta,
-    )
-    is_usable = found and found[0].size == variable.block.size and np.isfinite(found[0]).all()
-    return found[0] if found and is_usable else None
-
-
-def _agrees(exact: Array, simulated: Array, variance: Array) -> bool:
-    return bool(np.median((exact - simulated) ** 2 / variance) < _STANDARD_ERRORS**2)
-
-
-def _reading(variable: Fitted) -> tuple[Family, Scorer]:
-    likelihood, block, rv = variable.likelihood, variable.block, variable.rv
-    family = read_family(likelihood, block, rv, variable.theta, variable.own_draws)
-    if is_dependent(likelihood, block, rv):
-        scorer = dependent_scorer(variable, family.time_axis)
-        is_conditional = True
-    else:
-        scorer = independent_scorer(variable)
-        is_conditional = has_tested_parent(likelihood, rv)
-    if scorer is not None:
-        return replace(family, is_conditional=is_conditional), scorer
-    among = scores_among(variable.own_draws, variable.jitter)
-    return family, lambda x: among(x[:, block.span])
+    def mean_at(self, theta: Array) -> Array:
+        """With no formula, the mean of draws from one fixed stream, so that it moves with θ alone."""
+        exact = [variable.mean_at(theta) for variable in self._variables]
+        mean = self.at_the_fit.mean.copy()
+        if any(part is None for part in exact) and self._likelihood.simulator.exists:
+            count = int(np.clip(_NUMBERS_FOR_A_MEAN // mean.size, 40, 2000))
+            mean = self._likelihood.simulator.at(theta)(stream(0, "means"), count).mean(axis=0)
+        for block, part in zip(self._likelihood.layout.blocks, exact, strict=True):
+            if part is not None:
+                mean[block.span] = part
+        return mean

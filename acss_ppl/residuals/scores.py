@@ -10,7 +10,9 @@ from scipy import special
 from acss_ppl.arrays import Array
 
 Scorer = Callable[[Array], Array]
-"""From data sets, one a row, to their scores."""
+"""From data sets, one a row, to their scores; or to the two ends of their jumps, on a first axis."""
+ScorerAt = Callable[[Array, Array], Array]
+"""The same from a θ for each data set, and the data sets."""
 
 _SMALLEST_TAIL = 1e-15
 LARGEST_SCORE = float(-special.ndtri(_SMALLEST_TAIL))
@@ -29,12 +31,11 @@ def normal_quantile(share: Array) -> Array:
     return special.ndtri(np.clip(share, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
 
 
-def scores_from_cdf(below: Array, up_to: Array, jitter: Array) -> Array:
-    """`jitter` places each entry within its jump. It is shared by the data and all copies."""
-    return normal_quantile(below + jitter * (up_to - below))
+def scores_from_cdf(below: Array, up_to: Array) -> Array:
+    return normal_quantile(np.stack([np.minimum(below, up_to), up_to]))
 
 
-def scores_among(draws: Array, jitter: Array) -> Scorer:
+def scores_among(draws: Array) -> Scorer:
     """From draws alone. Beyond the draws, scores grow with the standardised distance."""
 
     def score(x: Array) -> Array:
@@ -43,7 +44,7 @@ def scores_among(draws: Array, jitter: Array) -> Scorer:
         for draw in draws:
             below += draw < x
             up_to += draw <= x
-        inside = scores_from_cdf(below / (len(draws) + 1), up_to / (len(draws) + 1), jitter)
+        inside = scores_from_cdf(below / (len(draws) + 1), up_to / (len(draws) + 1))
         beyond = x - np.clip(x, draws.min(axis=0), draws.max(axis=0))
         return inside + np.arcsinh(beyond / spread(draws))
 

@@ -38,6 +38,10 @@ _FOR_A_LEVEL = {
 _FOR_ANY_DATA = {
     "outliers": "At least one value is too extreme for the model. Look at those rows.",
     "distribution": "The residuals do not follow the model's distribution. Try another family.",
+    "few_zeros": "There are too few zeros. If a zero could not have been recorded, the data are "
+    "truncated: try pm.Truncated(..., lower=1). Otherwise try a hurdle model.",
+    "time_varying_effect": "This covariate's effect changes over time, so the hazards are not "
+    "proportional, or they cross. Let the shape depend on it too, or stratify by it.",
     "interaction": "The effect of one covariate depends on another. Add their product.",
     "spatial": "Residuals at nearby places are alike. Add a spatial effect, such as a GP, or a "
     "covariate that varies over space.",

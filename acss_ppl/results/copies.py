@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -18,10 +18,11 @@ from acss_ppl.results import files
 from acss_ppl.results.datasets import arviz_groups, in_a_tree, names_of
 from acss_ppl.results.diagnostics import Diagnostics, summarise, with_arviz_checks
 from acss_ppl.results.display import PlainText
+from acss_ppl.results.findings import Row
 from acss_ppl.results.record import Record
 from acss_ppl.results.result import Result, conditioning_of
+from acss_ppl.results.tally import FunctionTally, Tally
 from acss_ppl.statistics.context import Context, Given
-from acss_ppl.statistics.latent import tested_levels
 from acss_ppl.statistics.ranks import monte_carlo_error, rank, weights_of
 from acss_ppl.statistics.statistic import Linear, Statistic, StatisticLike
 
@@ -106,37 +107,51 @@ class Copies(PlainText):
         warn(result.warnings)
         return result
 
-    def _values(
-        self, statistic: Statistic, context: Callable[[], Context], null: Array | None
-    ) -> tuple[Array, Array | None]:
-        """On the data and the copies, and on plain draws from the fitted model."""
-        record = self.record
-        # Drawing the levels is work that a user's own function of the data does not need.
-        fit = cache(lambda: context().with_levels(record.levels() if statistic.built_in else ()))
-        if statistic.variable is not None and statistic.is_about_a_level(fit()):
-            if self.is_failed:
-                return np.zeros(1 + len(self)), None
-            return statistic.on_level(tested_levels(fit().with_levels(record.levels()))), None
-        if null is not None:  # The copies that were streamed saw the context as it came.
-            fit = cache(context)
-        own = statistic(record.observed[None], record.layout, fit, "the observed data")
+    def _row(
+        self,
+        statistic: Statistic,
+        context: Callable[[], Context],
+        streamed: Tally | FunctionTally | None,
+    ) -> Row:
+        record, name, weights = self.record, statistic.name, weights_of(self.log_weights)
+        is_of_a_level = statistic.variable is not None and statistic.is_about_a_level(context())
         if self.is_failed:
-            return own.repeat(1 + len(self)), None
-        null = statistic(record.values, record.layout, fit) if null is None else null
-        if statistic.built_in:  # Batches round differently, and equal data must tie.
-            null = np.where(record.stats["at_data"], own, null)
-        return np.concatenate([own, null]), statistic(record.reference, record.layout, fit, what="")
+            data = record.observed[None]
+            own = (
+                0.0
+                if is_of_a_level
+                else statistic(data, record.layout, context, "the observed data")[0]
+            )
+            return Row(name, own, rank(np.full(weights.size, own), statistic.alternative), None)
+        if not (statistic.built_in or is_of_a_level):
+            if not isinstance(streamed, FunctionTally):
+                streamed = FunctionTally(statistic, record.layout, context, record.observed)
+                streamed.add(record.values)
+            return streamed.row(name, weights, record.reference)
+        if isinstance(streamed, Tally):
+            return streamed.rows(weights, record.stats["at_data"])[0]
+        ensemble, at_data = record.ensemble, record.stats["at_data"]
+        if (is_of_a_level or record.prefers_simulated) and (simulated := record.simulated()):
+            ensemble, at_data = simulated, np.zeros(len(self), bool)
+            weights = weights_of(np.zeros(len(self)))
+        tally = Tally(
+            ensemble, replace(ensemble.context(), columns=context().columns), {name: statistic}
+        )
+        tally.add_pieces(ensemble.pieces[1:])
+        return (tally.level_rows() if is_of_a_level else tally.rows(weights, at_data))[0]
 
     def rank(
-        self, statistic: Statistic, context: Callable[[], Context], null: Array | None = None
+        self,
+        statistic: Statistic,
+        context: Callable[[], Context],
+        streamed: Tally | FunctionTally | None = None,
     ) -> Result:
-        """`test` without raising the warnings. `null` holds the copies' values if they were not kept."""
+        """`test` without raising the warnings. `streamed` has seen the copies, if they were not kept."""
         record = self.record
         context = cache(context)
         with progress("Ranking", record.progressbar):
-            values, plain = self._values(statistic, context, null)
-        weights, warnings = weights_of(self.log_weights), self.warnings
-        ranking = rank(values, statistic.alternative, weights, plain)
+            row = self._row(statistic, context, streamed)
+        ranking, weights, warnings = row.ranking, row.ranking.weights, self.warnings
         if not warnings and statistic.is_specific and ranking.is_absorbed:
             warnings = (
                 f"The fit absorbs the statistic {statistic.name!r}: it hardly varies among the "
@@ -148,7 +163,7 @@ class Copies(PlainText):
             warnings += context().columns.warnings
         p = ranking.pvalue
         return Result(
-            statistic=float(values[0]),
+            statistic=float(row.observed),
             pvalue=p,
             null_distribution=ranking.values[1:],
             alternative=statistic.alternative,
@@ -156,8 +171,8 @@ class Copies(PlainText):
             monte_carlo_error=0.0
             if self.is_failed
             else monte_carlo_error(p, weights, statistic.alternative),
-            copies=self if null is None else None,
-            log_weights=self.log_weights,
+            copies=self if streamed is None else None,
+            log_weights=self.log_weights if np.ptp(weights) else np.zeros(len(self)),
             sampler=self.sampler,
             warnings=warnings,
             n_missing=record.layout.n_missing,

@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,25 @@ import numpy as np
 import xarray as xr
 
 from acss_ppl.arrays import Array
+from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.reading.layout import Block, Layout
-from acss_ppl.residuals.marginals import Marginals
-from acss_ppl.residuals.scores import Scorer, scores_among
-from acss_ppl.results.atomic import replace_atomically
+from acss_ppl.residuals.scores import scores_among
+from acss_ppl.residuals.stack import Stack, joined
 from acss_ppl.results.datasets import Names, arviz_groups, in_a_file, names_of
+from acss_ppl.results.ensemble import Ensemble, Piece, pieces_in
+from acss_ppl.results.netcdf import read_groups, write_groups
 from acss_ppl.results.record import Record
-from acss_ppl.statistics.context import Context
-from acss_ppl.statistics.levels import Level
-from acss_ppl.structure.kinds import Family
+from acss_ppl.results.stored import (
+    Groups,
+    Header,
+    arrays_in,
+    get_context,
+    get_stack,
+    put_context,
+    put_stack,
+)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _checksum(header: str, groups: dict[str, xr.Dataset]) -> str:
@@ -34,63 +43,74 @@ def _checksum(header: str, groups: dict[str, xr.Dataset]) -> str:
     return digest.hexdigest()
 
 
-def _fit_group(record: Record, context: Context) -> xr.Dataset:
-    marginals, size = context.marginals, record.layout.size
-    named = np.array(list(context.model_columns.values())).reshape(-1, size)
-    variables = {
-        "mean": ("entry", marginals.mean),
-        "mean_error": ("entry", np.broadcast_to(marginals.mean_error, size)),
-        "scale": ("entry", marginals.scale),
-        "covariates": (["entry", "covariate"], context.model_covariates),
-        "named": (["name", "entry"], named),
-        "reference": (["simulation", "entry"], record.reference),
-        "reference_scores": (["simulation", "entry"], marginals.normal_scores(record.reference)),
-        "normal_scores": (
-            ["data_set", "entry"],
-            marginals.normal_scores(np.vstack([record.observed, record.values])),
-        ),
+def _put_ensemble(groups: Groups, prefix: str, ensemble: Ensemble, is_used: bool = True) -> Header:
+    """The copies themselves are stored once, as ArviZ's group."""
+    described = put_context(groups, prefix, ensemble.context()) | {"has_data": ensemble.has_data}
+    if not is_used:
+        return described
+    with single_threaded_blas():
+        stack = joined([piece() for piece in ensemble.pieces])
+        described["residuals"] = put_stack(groups, f"{prefix}residuals", stack, with_x=bool(prefix))
+        if ensemble.plain is not None:
+            described["plain"] = put_stack(groups, f"{prefix}plain", ensemble.plain())
+    return described
+
+
+def _get_ensemble(
+    groups: Groups, prefix: str, header: Header, layout: Layout, data_sets: Array
+) -> Ensemble:
+    context = get_context(groups, prefix, header, layout, data_sets[0])
+    if "residuals" not in header:
+        return Ensemble(lambda: context, [])
+    stack = get_stack(
+        groups, f"{prefix}residuals", header["residuals"], None if prefix else data_sets
+    )
+    plain = None
+    if "plain" in header:
+        plain = Piece(0, partial(get_stack, groups, f"{prefix}plain", header["plain"]))
+    return Ensemble(lambda: context, pieces_in(stack), plain, header["has_data"])
+
+
+def _ensembles_of_earlier_formats(
+    groups: Groups, header: Header, layout: Layout, data_sets: Array
+) -> tuple[Ensemble, Ensemble | None]:
+    """They hold randomised residuals at the fit, and each level's beside them."""
+    context, fit = get_context(groups, "", header, layout, data_sets[0]), arrays_in(groups, "fit")
+    draws = fit["reference"]
+    scores = (
+        fit["reference_scores"]
+        if "reference_scores" in fit
+        else scores_among(draws)(draws).mean(axis=0)
+    )
+    pieces = pieces_in(Stack(data_sets, fit["normal_scores"]))
+    of_data = Ensemble(lambda: context, pieces, Piece(0, lambda: Stack(draws, scores)))
+    levels = {
+        level.name: residuals
+        for k, level in enumerate(context.levels)
+        if (residuals := arrays_in(groups, f"level_{k}").get("residuals")) is not None
     }
-    for k, family in enumerate(marginals.families()):
-        if family.probabilities is not None:
-            variables[f"probabilities_{k}"] = ([f"row_{k}", f"category_{k}"], family.probabilities)
-    return xr.Dataset(variables)
-
-
-def _level_group(level: Level) -> xr.Dataset:
-    covariates = np.array(list(level.covariates.values()), float).reshape(-1, len(level.labels))
-    variables = {"covariates": (["covariate", "member"], covariates)}
-    if level.residuals is not None:
-        variables["residuals"] = (["data_set", "member"], level.residuals)
-    if level.group_of_entry is not None:
-        variables["group_of_entry"] = (["entry"], level.group_of_entry)
-    return xr.Dataset(variables)
+    stack = Stack(data_sets[:, :0], data_sets[:, :0], levels=levels)
+    return of_data, Ensemble(lambda: context, pieces_in(stack), has_data=False) if levels else None
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
-    context, levels = record.context(), record.levels()
     names = names_of(record.layout, in_a_file)
     groups = arviz_groups(record, names)
-    groups["fit"] = _fit_group(record, context)
-    groups |= {f"level_{k}": _level_group(level) for k, level in enumerate(levels)}
     described = {
         name: getattr(record, name)
-        for name in ("sampler", "freedom", "n_moving", "settings", "details", "warnings")
-    }
+        for name in (
+            "sampler", "freedom", "n_moving", "settings", "details", "warnings", "prefers_simulated",
+        )
+    }  # fmt: skip
     described |= {
         "variables": [asdict(block) for block in record.layout.blocks],
         "names": asdict(names),
-        "families": [vars(f) | {"probabilities": None} for f in context.marginals.families()],
-        "covariates": list(context.model_columns),
-        "levels": [
-            {
-                "name": level.name,
-                "labels": list(map(str, level.labels)),
-                "covariates": list(level.covariates),
-                "is_series": bool(level.is_series),
-            }
-            for level in levels
-        ],
     }
+    is_used = not record.prefers_simulated and record.sampler != "none"
+    described |= _put_ensemble(groups, "", record.ensemble, is_used)
+    groups["fit"]["reference"] = (["simulation", "entry"], record.reference)
+    if (simulated := record.simulated()) is not None:
+        described["simulated"] = _put_ensemble(groups, "simulated_", simulated)
     header = json.dumps(described, default=lambda number: number.tolist())
     attrs = {
         "inference_library": "acss_ppl",
@@ -98,19 +118,14 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
         "acss_header": header,
         "acss_checksum": _checksum(header, groups),
     }
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
-    replace_atomically(path, lambda temporary: tree.to_netcdf(temporary, engine="h5netcdf"))
+    write_groups(path, attrs, groups)
 
 
 def read(path: str | os.PathLike[str]) -> Record:
     name = repr(os.fspath(path))
     with Path(path).expanduser().open("rb") as file:
         try:
-            with xr.open_datatree(file, engine="h5netcdf") as tree:
-                attrs, groups = (
-                    dict(tree.attrs),
-                    {key: child.to_dataset().load() for key, child in tree.children.items()},
-                )
+            attrs, groups = read_groups(file)
         except Exception as error:  # HDF5 reports damage in many ways.
             raise ValueError(f"{name} is damaged, or is not a NetCDF file: {error}") from error
     if "acss_format_version" not in attrs:
@@ -159,18 +174,14 @@ def _record(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
 
     layout, fit = Layout(blocks, coords), arrays("fit")
     observed, values = flat(data), flat(groups["posterior_predictive"])
-    levels = tuple(
-        _level(described, arrays(f"level_{k}"))
-        for k, described in enumerate(header.get("levels", ()))
-    )
-    context = Context(
-        layout,
-        _marginals(header, fit, np.vstack([observed, values])),
-        fit["covariates"],
-        dict(zip(header["covariates"], fit["named"], strict=True)) if "named" in fit else None,
-        level_sizes=tuple(len(level.labels) for level in levels),
-        observed=observed[0],
-    )
+    data_sets = np.vstack([observed, values])
+    if "normal_scores" in fit:
+        ensemble, simulated = _ensembles_of_earlier_formats(groups, header, layout, data_sets)
+    else:
+        ensemble = _get_ensemble(groups, "", header, layout, data_sets)
+        simulated = header.get("simulated") and _get_ensemble(
+            groups, "simulated_", header["simulated"], layout, data_sets
+        )
     return Record(
         layout,
         observed[0],
@@ -183,49 +194,8 @@ def _record(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
         header["settings"],
         header["details"],
         tuple(header["warnings"]),
-        lambda: context,
+        ensemble,
         lambda: arrays("posterior"),
-        levels=lambda: levels,
+        simulated=lambda: simulated,
+        prefers_simulated=header.get("prefers_simulated", False),
     )
-
-
-def _level(described: dict[str, Any], arrays: dict[str, Array]) -> Level:
-    return Level(
-        described["name"],
-        tuple(described["labels"]),
-        arrays.get("residuals"),
-        dict(zip(described["covariates"], arrays["covariates"], strict=True)),
-        arrays.get("group_of_entry"),
-        described["is_series"],
-    )
-
-
-def _marginals(header: dict[str, Any], fit: dict[str, Array], data_sets: Array) -> Marginals:
-    families = tuple(
-        Family(**f | {"traits": tuple(f["traits"]), "probabilities": fit.get(f"probabilities_{k}")})
-        for k, f in enumerate(header.get("families", ()))
-    )
-    scores = fit["normal_scores"]
-    if "reference_scores" in fit:
-        data_sets = np.vstack([fit["reference"], data_sets])
-        scores = np.vstack([fit["reference_scores"], scores])
-    return Marginals(
-        fit["mean"],
-        fit["scale"],
-        _stored_scores(data_sets, scores, fit["reference"]),
-        lambda: families,
-        fit.get("mean_error", 0.0),
-    )
-
-
-def _stored_scores(data_sets: Array, scores: Array, reference: Array) -> Scorer:
-    """A file holds no model, so the residuals of the data and the copies are looked up."""
-    place = {hashlib.sha1(row.data).digest(): k for k, row in enumerate(data_sets + 0.0)}
-
-    def normal_scores(x: Array) -> Array:
-        found = [place.get(hashlib.sha1(row.tobytes()).digest()) for row in x + 0.0]
-        if None in found:
-            return scores_among(reference, np.full(x.shape[1], 0.5))(x)
-        return scores[np.array(found)]
-
-    return normal_scores

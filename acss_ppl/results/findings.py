@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,14 +10,16 @@ from typing import Any
 import pandas as pd
 
 from acss_ppl.arrays import Array
+from acss_ppl.residuals.stack import Stack
 from acss_ppl.results.advice import advice, rounding_note
 from acss_ppl.statistics.causes import causes, is_explained
-from acss_ppl.statistics.check import Check
+from acss_ppl.statistics.check import Check, some
 from acss_ppl.statistics.context import Context
+from acss_ppl.statistics.evidence import Evidence
 from acss_ppl.statistics.ranks import Ranking, distances
 from acss_ppl.statistics.rounding import Rounding, find_rounding
 from acss_ppl.statistics.shape import Distribution, Outliers
-from acss_ppl.statistics.subject import Evidence, Subject
+from acss_ppl.statistics.subject import Subject
 
 FLAG_LEVEL = 0.05
 
@@ -39,15 +42,17 @@ class Row:
 class Findings:
     rows: list[Row]
     context: Context
-    kept: Array
+    kept: Callable[[], Stack]
     """The data, then the first copies."""
     levels: dict[str, Evidence]
     weights: Array
+    """Of the data's copies. A level's count alike."""
+    own_fit: Callable[[], tuple[Array, Stack]] | None = None
 
     @cached_property
     def evidence(self) -> dict[Subject, Evidence]:
-        subjects = [*self.context.subjects.values(), self.context.whole]
-        found = [*self.context.evidence(self.kept, subjects), *self.levels.values()]
+        subjects, stack = [*self.context.subjects.values(), self.context.whole], self.kept()
+        found = [*(Evidence(subject, stack) for subject in subjects), *self.levels.values()]
         return {evidence.subject: evidence for evidence in found}
 
     @cached_property
@@ -120,10 +125,21 @@ class Findings:
 
     def notes(self) -> list[str]:
         shown = {row.check.subject for row in self.from_rounding if row.check}
-        return [
+        return self._skipped() + [
             rounding_note(subject.name, rounding)
             for subject, rounding in self.roundings.items()
             if rounding.is_coarse or subject in shown
+        ]
+
+    def _skipped(self) -> list[str]:
+        labels: dict[tuple[str, ...], list[str]] = {}
+        for row in self.rows:
+            if row.check and row.check.skipped:
+                labels.setdefault(tuple(row.check.skipped), []).append(row.label)
+        return [
+            f"There are too many covariates to search, so {', '.join(rows)} skipped {some('', names)}. "
+            "Pass those that matter first in covariates=."
+            for names, rows in labels.items()
         ]
 
     def table(self) -> pd.DataFrame:

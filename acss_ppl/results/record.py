@@ -14,13 +14,12 @@ from acss_ppl.density.target import Target
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.progress import progress
 from acss_ppl.reading.layout import Layout
-from acss_ppl.residuals.marginals import Marginals, gaussian_marginals
+from acss_ppl.residuals.marginals import gaussian_marginals
+from acss_ppl.results.ensemble import Ensemble, context_with, pieces_of
 from acss_ppl.samplers.chain import Stats
 from acss_ppl.samplers.resemblance import Residuals, distance
 from acss_ppl.samplers.run import Run
 from acss_ppl.statistics.context import Context
-from acss_ppl.statistics.levels import Level
-from acss_ppl.structure.covariates import model_covariates
 
 
 @dataclass(frozen=True)
@@ -39,43 +38,20 @@ class Record:
     settings: dict[str, Any]
     details: dict[str, Any]
     warnings: tuple[str, ...]
-    context: Callable[[], Context]
+    ensemble: Ensemble
     chains: Callable[[], dict[str, Array]]
     """Summaries along diagnostic chains, of shape (chains, draws). Run when first asked for."""
     doubts: Callable[[Array], list[str]] = lambda weights: []
     """Reasons not to trust a test of weightsᵀx. A file does not hold them."""
-    levels: Callable[[], tuple[Level, ...]] = tuple
-    """The model's latent variables, with one copy for each of the data's. Drawn when first asked for."""
+    simulated: Callable[[], Ensemble | None] = lambda: None
+    """Copies with new values of the latent levels, if there are any. Made when first asked for."""
+    prefers_simulated: bool = False
+    """Whether built-in statistics of the data use those too, as they did in the report."""
     progressbar: bool = False
     """Whether later work on the copies shows its progress, as drawing them did."""
 
-
-def context_of(target: Target) -> Context:
-    if target.likelihood is not None:
-        return _with_the_model(target.marginals, target.likelihood, target.observed)
-    no_covariates = np.zeros((target.layout.size, 0))
-    return Context(target.layout, target.marginals, no_covariates, observed=target.observed)
-
-
-def _with_the_model(marginals: Marginals, likelihood: Likelihood, observed: Array) -> Context:
-    covariates = model_covariates(likelihood)
-    # A transform to a simplex, or to a zero sum, drops one entry.
-    lengths = {n + k for p in likelihood.parameters for n in p.shape for k in (0, 1)}
-    return Context(
-        likelihood.layout,
-        marginals,
-        covariates.fitted,
-        covariates.named,
-        likelihood.source.frame,
-        tuple(sorted(lengths)),
-        likelihood.source.first_dims(),
-        {
-            b.name: likelihood.source.labels_of(b.name)
-            for b in likelihood.layout.blocks
-            if b.missing
-        },
-        observed,
-    )
+    def context(self) -> Context:
+        return self.ensemble.context()
 
 
 def unmoved(
@@ -93,7 +69,7 @@ def unmoved(
     )
     context = Context(layout, marginals, np.zeros((observed.size, 0)))
     if likelihood is not None:
-        context = _with_the_model(marginals, likelihood, observed)
+        context = context_with(marginals, likelihood, observed)
     stats = {"at_data": ones > 0, "resemblance": ones}
     return Record(
         layout,
@@ -107,13 +83,14 @@ def unmoved(
         settings,
         {},
         (failure,),
-        lambda: context,
+        Ensemble(lambda: context, pieces_of(marginals.stack, observed[None])),
         dict,
     )
 
 
 def collect(
     target: Target,
+    ensemble: Ensemble,
     run: Run,
     n_copies: int,
     settings: dict[str, Any],
@@ -185,7 +162,7 @@ def collect(
         settings | run.settings,
         target.details,
         tuple(target.warnings),
-        lambda: context_of(target),
+        ensemble.with_copies(values),
         chains,
         target.doubts,
         progressbar=progressbar,

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from acss_ppl.arrays import Array
+from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.residuals.marginals import point_scores
+from acss_ppl.residuals.stack import Stack
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.findings import FLAG_LEVEL, Findings
@@ -24,15 +29,26 @@ def _short(number: float) -> str:
 class Report(PlainText):
     pvalue: float
     """The joint p-value of the whole battery."""
-    copies: Copies | Any
-    """None if they were too large to keep."""
     absorbed: tuple[str, ...]
     """Statistics that were left out because the fit fixes them."""
     warnings: tuple[str, ...]
-    _context: Context
     findings: Findings
     conditioned_on: str
-    assumptions: tuple[str, ...] = ()
+    assumptions: tuple[str, ...]
+    _copies: Callable[[], Copies | None]
+    is_failed: bool = False
+
+    @property
+    def copies(self) -> Copies | Any:
+        """For statistics of your own. None if they were too large to keep.
+
+        With latent levels the battery has no need of them, so they are drawn when first asked for.
+        """
+        return self._copies()
+
+    @property
+    def _context(self) -> Context:
+        return self.findings.context
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -45,10 +61,8 @@ class Report(PlainText):
     @property
     def residuals(self) -> dict[str, pd.Series]:
         """By variable and latent level: independent standard normals, if the model holds."""
-        self._require_a_fit()
         findings, context = self.findings, self._context
-        scores = context.marginals.normal_scores(findings.kept[:1])[0].astype(float)
-        found = self._by_variable(scores)
+        found = self._by_variable(point_scores(self._own_fit()[1])[0].astype(float))
         for level in context.levels:
             if level.name in findings.levels:
                 own = findings.levels[level.name].scores[0]
@@ -58,8 +72,13 @@ class Report(PlainText):
     @property
     def fitted(self) -> dict[str, pd.Series]:
         """By variable: the mean of each value under the fitted model, labelled as `residuals`."""
+        return self._by_variable(self._own_fit()[0])
+
+    def _own_fit(self) -> tuple[Array, Stack]:
         self._require_a_fit()
-        return self._by_variable(self._context.marginals.mean)
+        assert self.findings.own_fit is not None
+        with single_threaded_blas():
+            return self.findings.own_fit()
 
     def _by_variable(self, values: Any) -> dict[str, pd.Series]:
         context = self._context
@@ -78,21 +97,17 @@ class Report(PlainText):
         if statistic is None:
             if ax is not None:
                 raise ValueError("ax holds one panel: name its statistic, as in plot('trend', ax).")
-            return figure.of_failure() if self._is_failed else figure.of_all(self.findings)
+            return figure.of_failure() if self.is_failed else figure.of_all(self.findings)
         self._require_a_fit()
         return figure.of_one(self.findings, statistic, self.absorbed, ax)
 
-    @property
-    def _is_failed(self) -> bool:
-        return self.copies is not None and self.copies.is_failed
-
     def _require_a_fit(self) -> None:
-        if self._is_failed:
+        if self.is_failed:
             raise ValueError(f"The fit failed, so there are no residuals. {self.warnings[0]}")
 
     def _heading(self) -> str:
         title = f"aCSS model check of {', '.join(self._context.layout.names)}"
-        if self._is_failed:
+        if self.is_failed:
             return f"{title}: inconclusive. The fit failed, so nothing was tested."
         if self.pvalue <= FLAG_LEVEL:
             verdict = "the model does not fit"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from acss_ppl.statistics import dependence, groups, patterns, shape
+from acss_ppl.statistics import dependence, groups, patterns, shape, spatial, survival
 from acss_ppl.statistics.check import SHAPE, Check
 from acss_ppl.statistics.subject import Subject
 
@@ -11,15 +11,17 @@ BUILT_IN: dict[str, type[Check]] = {
     for check in (
         shape.Dispersion,
         shape.Zeros,
+        shape.FewZeros,
         shape.Tails,
         shape.Skew,
         shape.Outliers,
         shape.Distribution,
         patterns.Trend,
         patterns.UnequalVariance,
+        survival.TimeVaryingEffect,
         patterns.Interaction,
         dependence.Autocorrelation,
-        dependence.Spatial,
+        spatial.Spatial,
         dependence.Correlation,
         groups.GroupMeans,
         groups.GroupVariances,
@@ -32,8 +34,10 @@ BUILT_IN: dict[str, type[Check]] = {
 
 _MINOR = 0.5
 """The share in the joint test of a statistic that mostly repeats others, or seeks a rarer fault."""
+_RARE = 0.25
+"""That of too few zeros, which is a gross fault where it is one at all."""
 _INDIRECT = 0.1
-"""That of the residuals' shape for yes/no and ordinal data, where it is mostly the randomising."""
+"""That of the residuals' shape for yes/no and ordinal data, where it only echoes the mean's fit."""
 _OF_SPREAD = ("dispersion", "unequal_variance", "group_variances")
 
 
@@ -47,13 +51,15 @@ def suited_to(subject: Subject, can_be_zero: bool = False) -> list[Check]:
     applies = {
         "dispersion": kind != "latent",
         "zeros": can_be_zero and kind != "ordinal",
+        "few_zeros": kind in ("count", "trials") and "survival" not in subject.family.traits,
         "tails": True,
         "skew": True,
         "outliers": True,
         "distribution": True,
         "trend": has_predictors,
         "unequal_variance": has_predictors,
-        "interaction": n_covariates > 1 and kind != "latent",
+        "time_varying_effect": "survival" in subject.family.traits and n_covariates > 0,
+        "interaction": len(subject.terms) > 1 and kind != "latent",
         "autocorrelation": subject.times is not None,
         "spatial": subject.locations is not None,
         "correlation": bool(subject.columns)
@@ -87,4 +93,6 @@ def share_of(check: Check) -> float:
         return _INDIRECT
     if check.subject.family.kind == "latent":
         return _MINOR
+    if check.name == "few_zeros":
+        return _RARE
     return _MINOR if check.name in ("outliers", "distribution", "interaction") else 1.0

@@ -9,9 +9,9 @@ import numpy as np
 
 from acss_ppl.statistics.battery import is_indirect
 from acss_ppl.statistics.check import Check
+from acss_ppl.statistics.evidence import Evidence
 from acss_ppl.statistics.ranks import distances
 from acss_ppl.statistics.shape import Outliers, Skew, Tails
-from acss_ppl.statistics.subject import Evidence
 
 EXPLAINED = 2.0
 """A flag is explained once it lies fewer standard deviations than this from the copies."""
@@ -29,8 +29,22 @@ def is_explained(before: float, after: float) -> bool:
 def causes(flags: Sequence[Check], evidence: Evidence) -> dict[Check, list[Check]]:
     """Each cause, the clearest first, with the flags that follow from it.
 
-    Of two flags, the cause is the one that is left the clearer once the other's fault is mended.
+    A later cause is judged once the earlier ones are mended.
     """
+    found: dict[Check, list[Check]] = {}
+    waiting = list(flags)
+    while waiting:
+        cause, found_with_it = _first_cause(waiting, evidence)
+        found[cause] = found_with_it
+        waiting = [flag for flag in waiting if flag is not cause and flag not in found_with_it]
+        evidence = cause.mended(evidence) if waiting else evidence
+    return found
+
+
+def _first_cause(flags: Sequence[Check], evidence: Evidence) -> tuple[Check, list[Check]]:
+    """Of two flags, the cause is the one that is left the clearer once the other's fault is mended."""
+    if len(flags) == 1:
+        return flags[0], []
     before = {flag: flag.clearness(evidence) for flag in flags}
 
     @cache
@@ -43,7 +57,7 @@ def causes(flags: Sequence[Check], evidence: Evidence) -> dict[Check, list[Check
         return max(left_by(rival)[flag], EXPLAINED) - max(left_by(flag)[rival], EXPLAINED)
 
     def claim(flag: Check) -> tuple[float, ...]:
-        rivals = [other for other in waiting if other is not flag and _can_lead(other)]
+        rivals = [other for other in flags if other is not flag and _can_lead(other)]
         least = min((margin(flag, rival) for rival in rivals), default=0.0)
         # If a few rows explain as much as the whole shape does, they are the simpler cause.
         return _can_lead(flag), min(least, 0.0), isinstance(flag, Outliers), before[flag]
@@ -53,14 +67,8 @@ def causes(flags: Sequence[Check], evidence: Evidence) -> dict[Check, list[Check
             return True
         return is_explained(before[flag], left_by(cause)[flag])
 
-    found: dict[Check, list[Check]] = {}
-    waiting = list(flags)
-    while waiting:
-        cause = max(waiting, key=claim) if len(waiting) > 1 else waiting[0]
-        waiting.remove(cause)
-        found[cause] = [flag for flag in waiting if follows(flag, cause)]
-        waiting = [flag for flag in waiting if flag not in found[cause]]
-    return found
+    cause = max(flags, key=claim)
+    return cause, [flag for flag in flags if flag is not cause and follows(flag, cause)]
 
 
 def _can_lead(flag: Check) -> bool:
@@ -75,5 +83,5 @@ def _left(flag: Check, cause: Check, mended: Evidence) -> float:
 
 
 def _is_heavy(tails: Tails, evidence: Evidence) -> bool:
-    values = tails(evidence.after(lambda residuals: residuals))
+    values = tails(Evidence(evidence.subject, evidence.stack))
     return bool(values[0] > np.median(values))

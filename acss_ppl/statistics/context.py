@@ -16,7 +16,7 @@ from acss_ppl.residuals.marginals import Marginals
 from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.given import Columns, Given, Grouping, read_given
 from acss_ppl.statistics.levels import Level
-from acss_ppl.statistics.subject import Evidence, Subject
+from acss_ppl.statistics.subject import Subject
 from acss_ppl.structure.kinds import Family
 
 __all__ = ["Context", "Given"]
@@ -37,23 +37,19 @@ class Context:
     frame: pd.DataFrame | None = None
     level_sizes: tuple[int, ...] = ()
     """The lengths that a latent level could have."""
-    group_names: dict[str, str] = field(default_factory=dict)
-    """What the entries of a latent level are, by the level's name."""
     complete_labels: dict[str, pd.Index | None] = field(default_factory=dict)
     """Of variables with missing values, whose tested part has no dims."""
     observed: Array | None = None
     """Only to tell which of the user's columns were made from the data. No statistic may use it."""
     columns: Columns = field(default_factory=Columns)
     levels: tuple[Level, ...] = ()
+    has_fitted_effects: bool = False
     prepared: dict[object, Check] = field(default_factory=dict, init=False, repr=False)
     """The checks asked for by name, so that each batch of copies need not prepare them again."""
 
     def given(self, given: Given) -> Context:
         columns = read_given(given, self.layout, self.frame, self.level_sizes, self.observed)
         return replace(self, columns=columns)
-
-    def with_levels(self, levels: Sequence[Level]) -> Context:
-        return replace(self, levels=tuple(levels)) if levels else self
 
     @property
     def covariates(self) -> Array | None:
@@ -81,15 +77,6 @@ class Context:
                 if not any(_marks_one_group(values, codes) for codes in groups)
             }
         return {f"covariate {k + 1}": values for k, values in enumerate(self.model_covariates.T)}
-
-    def evidence(self, x: Array, subjects: Sequence[Subject]) -> list[Evidence]:
-        """For each subject; they share one computation of the scores."""
-        scores = cache(lambda: self.marginals.normal_scores(x))
-
-        def part(subject: Subject) -> Evidence:
-            return Evidence(subject, x[:, subject.span], lambda: scores()[:, subject.span])
-
-        return [part(subject) for subject in subjects]
 
     @cached_property
     def subjects(self) -> dict[str, Subject]:
@@ -142,7 +129,7 @@ class Context:
 
     def _subject(self, block: Block, family: Family) -> Subject:
         span, given = block.span, self.columns
-        fitted = self.marginals.mean[span]
+        fitted = self.marginals.location[span]
         error = np.broadcast_to(self.marginals.mean_error, self.layout.size)[span]
         covariates = self.model_columns if given.covariates is None else given.covariates
         known = self.model_covariates[span]
@@ -155,7 +142,11 @@ class Context:
             fitted=fitted,
             scale=self.marginals.scale[span],
             # An average of draws varies by chance even where the mean does not.
-            fit_varies=family.time_axis is None and bool(fitted.var() > 2 * error.mean()),
+            fit_varies=family.time_axis is None
+            and (
+                bool(fitted.var() > 2 * error.mean())
+                or (self.has_fitted_effects and not error.any())
+            ),
             known=known[:, np.ptp(known, axis=0) > 0],
             covariates={name: values[span] for name, values in covariates.items()},
             label_of=lambda entry: _as_text(index()[entry]),
@@ -166,6 +157,7 @@ class Context:
             locations=None if given.locations is None else given.locations[span],
             columns=self._columns(block, family),
             has_given_covariates=given.covariates is not None,
+            has_fitted_effects=self.has_fitted_effects,
             is_multivariate=1 < block.row_width < block.size and family.time_axis is None,
         )
 
@@ -180,7 +172,7 @@ class Context:
                 counts = np.bincount(codes[codes >= 0])
                 if np.count_nonzero(counts) > 1 and counts.max() > 1:
                     key = pd.factorize(codes)[0].tobytes()
-                    name = self.group_names.get(level.name, level.name)
+                    name = level.group_name or level.name
                     found.setdefault(key, Grouping(name, codes, level.labels, is_modelled=True))
         return tuple(found.values())
 

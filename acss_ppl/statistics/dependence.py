@@ -1,4 +1,4 @@
-"""Statistics of dependence between residuals: in time, in space, and between columns."""
+"""Statistics of dependence between residuals: in time, and between columns."""
 
 from __future__ import annotations
 
@@ -7,19 +7,18 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, spatial
+from scipy import sparse
 
 from acss_ppl.arrays import Array, row_dot
-from acss_ppl.statistics.check import Check, without
+from acss_ppl.statistics.check import ZEROS, Check, without
+from acss_ppl.statistics.evidence import Evidence
 from acss_ppl.statistics.ranks import distances
-from acss_ppl.statistics.subject import Evidence, Subject, standardise
+from acss_ppl.statistics.subject import Subject, standardise
 
 _LONGEST_LAG = 12
 """A year of months."""
 _SHARE_OF_LATER_LAGS = 0.72
 """The best of eleven later lags, times this, passes the first lag's 5% point as often as it does."""
-_NEIGHBOURS = (4, 16)
-"""Two ranges of spatial correlation: close by, and across a neighbourhood."""
 
 
 class Timeline:
@@ -95,14 +94,15 @@ class Autocorrelation(Check):
 
     name = "autocorrelation"
     alternative = "two-sided"
+    is_signed = True
 
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
         self.timelines = Timeline.of(subject)
         self.places = [(line, lag + 1) for line in self.timelines for lag in range(line.n_lags)]
         pairs = np.concatenate([line.pairs for line in self.timelines])
-        shares = [1 if lag == 1 else _SHARE_OF_LATER_LAGS for _, lag in self.places]
-        self._weights = np.sqrt(pairs / pairs[0]) * shares
+        self._shares = [1 if lag == 1 else _SHARE_OF_LATER_LAGS for _, lag in self.places]
+        self._precisions = np.sqrt(pairs / pairs[0])
 
     def correlations(self, evidence: Evidence) -> Array:
         """Data sets by `places`."""
@@ -114,11 +114,14 @@ class Autocorrelation(Check):
             axis=0,
         )
 
-    def parts(self, evidence: Evidence) -> Array:
-        return np.abs(self.correlations(evidence) * self._weights)
+    def measure(self, evidence: Evidence) -> Array:
+        return self.correlations(evidence) * self._precisions
 
-    def __call__(self, evidence: Evidence) -> Array:
-        weighted = self.correlations(evidence) * self._weights
+    def steadied(self, measures: Array, summary: Array | None) -> Array:
+        return super().steadied(measures, summary) * self._shares
+
+    def conclude(self, measures: Array, summary: Array | None) -> Array:
+        weighted = self.steadied(measures, summary)
         return weighted[np.arange(len(weighted)), np.abs(weighted).argmax(axis=1)]
 
     def clearness(self, evidence: Evidence) -> float:
@@ -135,80 +138,14 @@ class Autocorrelation(Check):
 
     @property
     def brings(self) -> Sequence[str]:
-        return ("zeros",)
-
-
-class Spatial(Check):
-    """Moran's I among each site's nearest neighbours, as a z score, at the clearer of two ranges."""
-
-    name = "spatial"
-
-    def __init__(self, subject: Subject) -> None:
-        super().__init__(subject)
-        if subject.locations is None:
-            raise ValueError("The statistic 'spatial' needs locations=, coordinates for each row.")
-        # Sorted, so that the order of the rows breaks no tie between neighbours.
-        self.sites, site = np.unique(subject.locations, axis=0, return_inverse=True)
-        count = len(self.sites)
-        if count < 4:
-            raise ValueError(f"locations has {count} distinct place(s); give so few as groups=.")
-        self.ranges = sorted({min(k, max(count // 4, 1)) for k in _NEIGHBOURS})
-        found = spatial.KDTree(self.sites).query(
-            self.sites, min(2 * self.ranges[-1], count - 1) + 1
-        )
-        self.distances, self._nearest = (part[:, 1:] for part in found)
-        cells = site.ravel() + count * subject.column_of
-        weights = (np.bincount(cells)[cells] ** -0.5).astype(subject.dtype)
-        shape = (count * (subject.column_of.max() + 1), subject.size)
-        self._to_sites = sparse.csr_array((weights, (cells, np.arange(subject.size))), shape)
-        self._graphs = [self.graph(0, k) for k in self.ranges]
-
-    def graph(self, first: int, last: int) -> sparse.csr_array:
-        """Links from each site to its neighbours of these ranks."""
-        nearest = self._nearest[:, first:last]
-        starts = np.arange(0, nearest.size + 1, nearest.shape[1])
-        ones = np.ones(nearest.size, self.subject.dtype)
-        links = sparse.csr_array((ones, nearest.ravel(), starts), (len(nearest),) * 2)
-        return sparse.block_diag([links] * (self.subject.column_of.max() + 1), format="csr")
-
-    def correlations(self, evidence: Evidence, graphs: Sequence[sparse.csr_array]) -> Array:
-        signals = evidence.signals
-        found = np.zeros((len(evidence.x), len(graphs)))
-        for values in signals:
-            at_sites = np.ascontiguousarray(standardise((self._to_sites @ values.T).T).T)
-            for k, graph in enumerate(graphs):
-                found[:, k] += np.einsum("ij,ij->j", at_sites, graph @ at_sites) / graph.nnz
-        return found / len(signals)
-
-    def parts(self, evidence: Evidence) -> Array:
-        # Most links run both ways, and so count twice.
-        pairs = np.array([graph.nnz / 2 for graph in self._graphs])
-        return (self.correlations(evidence, self._graphs) + 1 / len(self.sites)) * np.sqrt(pairs)
-
-    def __call__(self, evidence: Evidence) -> Array:
-        return self.parts(evidence).max(axis=1)
-
-    def where(self, evidence: Evidence) -> str:
-        k = self.ranges[self.worst(evidence)]
-        return f"the {k} nearest neighbours, within about {np.median(self.distances[:, k - 1]):.2g}"
-
-    def mended(self, evidence: Evidence) -> Evidence:
-        graph = self._graphs[self.worst(evidence)]
-
-        def less_the_neighbours(values: Array) -> Array:
-            return without(values, (self._to_sites.T @ (graph @ (self._to_sites @ values.T))).T)
-
-        return evidence.after(less_the_neighbours)
-
-    @property
-    def brings(self) -> Sequence[str]:
-        return ("zeros",)
+        return ZEROS
 
 
 class Correlation(Check):
     """The largest between two columns or variables; or their mean, scaled to the same noise."""
 
     name = "correlation"
+    is_signed = True
 
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
@@ -232,9 +169,12 @@ class Correlation(Check):
         are_paired = ~(is_sorted[:, first] & is_sorted[:, second])
         return (z @ z.transpose(0, 2, 1))[:, first, second] / length * are_paired
 
-    def parts(self, evidence: Evidence) -> Array:
-        each = self.correlations(evidence)
-        return np.abs(np.column_stack([each, each.sum(axis=1) / np.sqrt(each.shape[1])]))
+    def measure(self, evidence: Evidence) -> Array:
+        return self.correlations(evidence)
+
+    def steadied(self, measures: Array, summary: Array | None) -> Array:
+        each = super().steadied(measures, summary) * (measures != 0)  # Sorted pairs stay at zero.
+        return np.column_stack([each, each.sum(axis=1) / np.sqrt(each.shape[1])])
 
     def where(self, evidence: Evidence) -> str:
         worst = self.worst(evidence)

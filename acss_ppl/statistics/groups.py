@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse, special
 
 from acss_ppl.arrays import Array
-from acss_ppl.statistics.check import Check, some
-from acss_ppl.statistics.subject import Evidence, Subject
+from acss_ppl.statistics.check import ZEROS, Check, some
+from acss_ppl.statistics.evidence import Evidence
+from acss_ppl.statistics.subject import Subject
 
 _MOST_GROUPS_NAMED = 3
 
@@ -69,7 +70,7 @@ class _BetweenGroups(Check):
         found = [contrasts(values) for values in self.residuals(evidence)]
         return max(found, key=lambda z: np.sum(z[0] ** 2))
 
-    def parts(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: Evidence) -> Array:
         residuals = self.residuals(evidence)
         squares = np.zeros((len(evidence.x), len(self.contrasts)))
         for k, contrasts in enumerate(self.contrasts):
@@ -98,7 +99,7 @@ class _BetweenGroups(Check):
 
     @property
     def brings(self) -> Sequence[str]:
-        return ("zeros",)
+        return ZEROS
 
 
 class GroupMeans(_BetweenGroups):

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.arrays import Array
+from acss_ppl.residuals.stack import Stack
 from acss_ppl.statistics.context import Context
+from acss_ppl.statistics.evidence import Evidence
 from acss_ppl.statistics.levels import Level
-from acss_ppl.statistics.subject import Evidence, Subject, standardise
+from acss_ppl.statistics.subject import Subject, standardise
 from acss_ppl.structure.kinds import Family
 from acss_ppl.tables import Table
 
@@ -16,7 +18,7 @@ _FEWEST_ENTRIES = 4
 """With fewer, all standardised values have much the same shape."""
 
 
-def tested_levels(context: Context) -> dict[str, Evidence]:
+def tested_levels(context: Context, stack: Stack) -> dict[str, Evidence]:
     """By name: the data's residuals, then each copy's."""
     for table in context.columns.of_levels:
         if all(len(level.labels) != len(table) for level in context.levels):
@@ -26,13 +28,13 @@ def tested_levels(context: Context) -> dict[str, Evidence]:
                 f"covariates has {len(table)} rows, but {block.name!r} has shape {block.shape}{sizes}."
             )
     return {
-        level.name: _evidence(level, level.residuals, context)
+        level.name: _evidence(level, stack, context)
         for level in context.levels
-        if level.residuals is not None and len(level.labels) >= _FEWEST_ENTRIES
+        if level.name in stack.levels and len(level.labels) >= _FEWEST_ENTRIES
     }
 
 
-def _evidence(level: Level, residuals: Array, context: Context) -> Evidence:
+def _evidence(level: Level, stack: Stack, context: Context) -> Evidence:
     size = len(level.labels)
     own = {name: np.asarray(values, float) for name, values in level.covariates.items()}
     in_the_mean = _within_groups(level, dict(enumerate(context.model_covariates.T)))
@@ -56,9 +58,21 @@ def _evidence(level: Level, residuals: Array, context: Context) -> Evidence:
         label_of=level.labels.__getitem__,
         unit="",
         times=np.arange(size) if level.is_series else None,
+        has_fitted_effects=True,
     )
-    z = standardise(np.asarray(residuals, float))
-    return Evidence(subject, z, lambda: z)
+    z = standardise(np.asarray(stack.levels[level.name], float))
+    if stack.summary is not None:
+        z = standardise(z / _spreads(z))
+    return Evidence(subject, Stack(z, z, summary=stack.summary))
+
+
+def _spreads(residuals: Array) -> Array:
+    """Of each entry, since a refit shrinks small groups more. The data count as any copy does."""
+    spread = np.abs(residuals - np.median(residuals, axis=0)).mean(axis=0) * np.sqrt(np.pi / 2)
+    # Each entry's own spread is noisy, so it counts only as far as the spreads differ beyond that noise.
+    noise = (np.pi / 2 - 1) / len(residuals) * np.mean(spread**2)
+    trust = max(0.0, 1 - noise / max(spread.var(), 1e-300))
+    return np.maximum(trust * spread + (1 - trust) * spread.mean(), 1e-300)
 
 
 def _within_groups(level: Level, columns: dict) -> dict:

@@ -16,6 +16,8 @@ _ROUNDING = 1e-11
 """Of a statistic's spread over plain draws. Where the fit fixes it at zero, only this much is left."""
 _ABSORBED_BELOW = 0.33
 """At the default noise a statistic that the fit fixes keeps about a quarter of its spread."""
+ABSORBED_BY_A_REFIT = 0.39
+"""The refit then explains 85% of the variance, and what is left is mostly its own error."""
 _FEWEST_TO_COMPARE_SPREADS = 30
 """With fewer values the 5% and 95% quantiles are the extremes, and too noisy to judge by."""
 _NORMAL_90_PERCENT_RANGE = 3.29
@@ -33,6 +35,7 @@ class Ranking:
     alternative: str
     plain: Array
     """Its values on plain draws from the fitted model."""
+    absorbed_below: float = _ABSORBED_BELOW
 
     @cached_property
     def pvalues(self) -> Array:
@@ -57,7 +60,7 @@ class Ranking:
         plain = np.quantile(self.plain, ends, method="inverted_cdf")
         # One value far from the rest shows that the fit does not fix the statistic after all.
         stays_close = np.ptp(self.values) < np.ptp(plain)
-        return bool(stays_close and np.ptp(given_fit) < _ABSORBED_BELOW * np.ptp(plain))
+        return bool(stays_close and np.ptp(given_fit) < self.absorbed_below * np.ptp(plain))
 
 
 def rank(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acss_ppl.statistics.subject import Evidence
+from acss_ppl.statistics.evidence import Evidence
 
 _MANY_TIES = 0.2
 """The share of values that repeat another. Continuous data have none."""

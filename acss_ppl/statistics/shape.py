@@ -9,10 +9,12 @@ import numpy as np
 from scipy import special
 
 from acss_ppl.arrays import Array, row_dot
+from acss_ppl.residuals import jumps
 from acss_ppl.residuals.quantiles import LARGE
-from acss_ppl.statistics.check import SHAPE, Check, some
+from acss_ppl.statistics.check import SHAPE, Check, Single, some
+from acss_ppl.statistics.evidence import Evidence
 from acss_ppl.statistics.ranks import distances
-from acss_ppl.statistics.subject import Evidence, standardise
+from acss_ppl.statistics.subject import standardise
 
 _GRID = np.linspace(-5, 5, 1001)
 """Where a large sample's distribution function is compared with the normal one."""
@@ -50,15 +52,25 @@ def _placed_like(values: Array, ordered: Array) -> Array:
     return out
 
 
-class Dispersion(Check):
+def _anderson_darling(shares: Array, grid: Array, n: int) -> Array:
+    normal = special.ndtr(grid)
+    return n * (shares - normal) ** 2 @ (np.gradient(normal) / (normal * (1 - normal)))
+
+
+class Dispersion(Single):
     name = "dispersion"
     alternative = "two-sided"
 
-    def __call__(self, evidence: Evidence) -> Array:
-        return row_dot(evidence.pearson, evidence.pearson) / self.subject.size
+    def value(self, evidence: Evidence) -> Array:
+        residuals = evidence.pearson if self.subject.has_pearson else evidence.nodes
+        if self.subject.family.has_fixed_variance:
+            # A missing effect inflates large counts most. Equal weights would suit a constant inflation,
+            # and the variances a gamma mixture's score; standard deviations serve both nearly as well.
+            return row_dot(residuals**2, evidence.scale) / evidence.scale.sum(axis=1)
+        return row_dot(residuals, residuals) / residuals.shape[1]
 
     def clearness(self, evidence: Evidence) -> float:
-        if self.subject.family.kind not in _SKEWED:
+        if self.subject.family.kind not in _SKEWED or not self.subject.has_pearson:
             return super().clearness(evidence)
         return float(distances(np.mean(evidence.scores**2, axis=1), self.alternative)[0])
 
@@ -73,8 +85,20 @@ class Dispersion(Check):
 class Zeros(Check):
     name = "zeros"
 
-    def __call__(self, evidence: Evidence) -> Array:
-        return np.count_nonzero(evidence.x == 0, axis=1).astype(float)
+    def measure(self, evidence: Evidence) -> Array:
+        """The count, and how far it exceeds what the data set's own fit expects."""
+        count = np.count_nonzero(evidence.x == 0, axis=1).astype(float)
+        return np.column_stack([count, count - evidence.stack.zeros.get(self.subject.name, 0)])
+
+    def conclude(self, measures: Array, summary: Array | None) -> Array:
+        if summary is None:
+            return measures[:, 1]
+        if np.median(measures[:, 0]) == 0:  # Data sets with no zero differ only in their fits.
+            return measures[:, 0]
+        return self.levelled(measures[:, 1:], summary)[:, 0]
+
+    def observed(self, measures: Array) -> float:
+        return float(measures[0, 0])
 
     def mended(self, evidence: Evidence) -> Evidence:
         counted = evidence.x != 0
@@ -90,12 +114,19 @@ class Zeros(Check):
         return (*SHAPE, "dispersion", "unequal_variance")
 
 
-class Tails(Check):
+class FewZeros(Zeros):
+    """Apart from `Zeros`, so that the search for the commoner fault keeps all its power."""
+
+    name = "few_zeros"
+    alternative = "less"
+
+
+class Tails(Single):
     name = "tails"
     alternative = "two-sided"
 
-    def __call__(self, evidence: Evidence) -> Array:
-        kurtosis = row_dot(evidence.squares, evidence.squares) / self.subject.size
+    def value(self, evidence: Evidence) -> Array:
+        kurtosis = row_dot(evidence.squares, evidence.squares) / evidence.squares.shape[1]
         return np.log(np.maximum(kurtosis, 1.0))
 
     def mended(self, evidence: Evidence) -> Evidence:
@@ -112,17 +143,17 @@ class Tails(Check):
         return ("dispersion",) if self.subject.family.kind in _SKEWED else ()
 
 
-class Skew(Check):
+class Skew(Single):
     name = "skew"
     alternative = "two-sided"
 
-    def __call__(self, evidence: Evidence) -> Array:
-        z = evidence.standardised
+    def value(self, evidence: Evidence) -> Array:
+        z = evidence.standardised_nodes
         if self.subject.size < LARGE:
             damped = np.arcsinh(z)
         else:  # The same, several times faster.
             damped = np.copysign(np.log(np.abs(z) + np.sqrt(1 + evidence.squares)), z)
-        return row_dot(evidence.squares, damped) / self.subject.size
+        return row_dot(evidence.squares, damped) / z.shape[1]
 
     def mended(self, evidence: Evidence) -> Evidence:
         def made_symmetric(values: Array) -> Array:
@@ -136,43 +167,45 @@ class Skew(Check):
         return ("dispersion",) if self.subject.family.kind in _SKEWED else ()
 
 
-class Distribution(Check):
+class Distribution(Single):
     """Anderson and Darling's; for a latent level, one less Shapiro and Wilk's."""
 
     name = "distribution"
     is_specific = False
 
-    def __call__(self, evidence: Evidence) -> Array:
+    def value(self, evidence: Evidence) -> Array:
         n = self.subject.size
+        if evidence.jumps is not None:
+            inside = np.abs(jumps.GRID) <= _GRID[-1]
+            return _anderson_darling(evidence.distribution[:, inside], jumps.GRID[inside], n)
         z = np.sort(evidence.scores, axis=1)
         if self.subject.family.kind == "latent":
             return 1 - (z @ self._weights) ** 2 / n
         if n < LARGE:
             logs = special.log_ndtr(z) + special.log_ndtr(-z[:, ::-1])
             return -n - logs @ (2 * np.arange(n) + 1) / n
-        normal = special.ndtr(_GRID)
         grid = _GRID.astype(z.dtype)
-        gaps = np.array([row.searchsorted(grid) for row in z]) / n - normal
-        return n * gaps**2 @ (np.gradient(normal) / (normal * (1 - normal)))
+        return _anderson_darling(np.array([row.searchsorted(grid) for row in z]) / n, _GRID, n)
 
     @cached_property
     def _weights(self) -> Array:
         return shapiro_wilk_weights(self.subject.size)
 
 
-class Outliers(Check):
+class Outliers(Single):
     name = "outliers"
     is_specific = False
 
-    def __call__(self, evidence: Evidence) -> Array:
+    def value(self, evidence: Evidence) -> Array:
         return np.maximum(evidence.scores.max(axis=1), -evidence.scores.min(axis=1))
 
     def entries(self, evidence: Evidence) -> Array:
         """The data's that lie beyond the most extreme of 95% of the copies, the worst first."""
         sizes = np.abs(evidence.scores[0])
-        limit = min(np.quantile(self(evidence)[1:], 0.95), np.nextafter(sizes.max(), 0))
+        limit = min(np.quantile(self.shown(evidence)[1:], 0.95), np.nextafter(sizes.max(), 0))
         beyond = np.flatnonzero(sizes > limit)
-        return beyond[np.lexsort([-np.abs(evidence.pearson[0, beyond]), -sizes[beyond]])]
+        gaps = (evidence.x[0] - evidence.fitted[0]) / self.subject.scale  # Scores have a ceiling.
+        return beyond[np.lexsort([-np.abs(gaps[beyond]), -sizes[beyond]])]
 
     def where(self, evidence: Evidence) -> str:
         labels = [self.subject.label_of(entry) for entry in self.entries(evidence)]
@@ -192,6 +225,7 @@ class Frequencies(Check):
     """Pearson's χ² for the categories' totals, for each category."""
 
     name = "frequencies"
+    is_signed = True
 
     def totals(self, evidence: Evidence) -> tuple[Array, Array]:
         """Of each data set, and as the fit expects."""
@@ -201,16 +235,16 @@ class Frequencies(Check):
         count = shares.shape[1]
         if self.subject.family.kind == "multinomial":
             seen = evidence.x.reshape(len(evidence.x), -1, count).sum(axis=1)
-            return seen, self.subject.fitted.reshape(-1, count).sum(axis=0)
+            return seen, evidence.fitted.reshape(len(evidence.fitted), -1, count).sum(axis=1)
         seen = np.array([np.bincount(row.astype(int), minlength=count) for row in evidence.x])
-        return seen, shares.sum(axis=0)
+        return seen, evidence.probabilities.sum(axis=1)
 
-    def parts(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: Evidence) -> Array:
         seen, expected = self.totals(evidence)
-        return (seen - expected) ** 2 / np.maximum(expected, 1)
+        return (seen - expected) / np.sqrt(np.maximum(expected, 1))
 
-    def __call__(self, evidence: Evidence) -> Array:
-        return self.parts(evidence).mean(axis=1)
+    def conclude(self, measures: Array, summary: Array | None) -> Array:
+        return np.mean(self.sizes(measures, summary) ** 2, axis=1)
 
     def where(self, evidence: Evidence) -> str:
         return f"category {self.worst(evidence)}"

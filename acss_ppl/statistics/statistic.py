@@ -15,8 +15,8 @@ from acss_ppl.reading.layout import Block, Layout
 from acss_ppl.statistics.battery import BUILT_IN
 from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.context import Context
+from acss_ppl.statistics.evidence import Evidence
 from acss_ppl.statistics.ranks import ALTERNATIVES
-from acss_ppl.statistics.subject import Evidence
 
 StatisticLike = str | Callable[..., Any]
 NUMBERS_A_BATCH = 1 << 21
@@ -84,7 +84,10 @@ class Statistic:
     def __call__(
         self, x: Array, layout: Layout, context: Callable[[], Context], what: str = "a copy"
     ) -> Array:
-        """One finite value for each row of `x`. `context` is called only if the statistic uses the fit."""
+        """One finite value for each row of `x`. `context` is called only if the statistic uses the fit.
+
+        A built-in one is taken at the fit. A `Tally` takes it at each data set's own.
+        """
         fit = context() if self.needs_the_fit else None
         values = np.concatenate(
             [
@@ -111,7 +114,7 @@ class Statistic:
         """On a latent level's residuals: the data's, then each copy's."""
         evidence = self._level(levels)
         if self.built_in is not None:
-            return self.check_of_level(levels)(evidence).astype(float)
+            return self.check_of_level(levels).shown(evidence).astype(float)
         if self.needs_the_fit:
             raise ValueError(f"A latent level has no fitted values to pass to {self.name!r}.")
         layout = Layout((Block(evidence.subject.name, (evidence.subject.size,)),))
@@ -145,7 +148,7 @@ class Statistic:
         if isinstance(function, str):
             assert fit is not None
             check = self.check(fit)
-            return check(fit.evidence(x, [check.subject])[0]).astype(float)
+            return check(Evidence(check.subject, fit.marginals.stack(x))).astype(float)
         # Copied, because a statistic may sort its argument in place.
         data, extra = layout.split(x.copy()), {}
         if fit is not None:

@@ -17,10 +17,6 @@ FITTED = "the fitted values"
 MOST_COVARIATES = 50
 """The best of more would be mostly chance."""
 _MOST_CHANNELS = 20
-_LARGEST_SINGLE = 1e14
-"""The squares of any number of such residuals still add up in single precision."""
-_LEAST_VARIANCE_OF_A_COUNT = 0.1
-"""Else one rare count, where the fit expects none, outweighs all the other rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +57,8 @@ class Subject:
     """The entries of each column; the k-th of each belong to one row."""
     is_multivariate: bool = False
     has_given_covariates: bool = True
+    has_fitted_effects: bool = False
+    """Whether each data set's residuals are what its own fitted latent values leave."""
 
     @property
     def size(self) -> int:
@@ -75,9 +73,32 @@ class Subject:
         return self.family.kind not in ("real", "positive", "proportion", "latent")
 
     @cached_property
+    def terms(self) -> list[dict[str, Array]]:
+        """The covariates that vary. Neighbouring indicators that share no row are one factor."""
+        found: list[dict[str, Array]] = []
+        covered = None
+        for name, values in self.covariates.items():
+            if not varies(values):
+                continue
+            is_indicator = bool(np.all((values == 0) | (values == 1)))
+            if is_indicator and covered is not None and not covered @ values:
+                found[-1][name], covered = values, covered + values
+            else:
+                found.append({name: values})
+                covered = values if is_indicator else None
+        return found
+
+    @cached_property
+    def _search(self) -> tuple[list[dict[str, Array]], list[str]]:
+        return first_terms(self.terms, MOST_COVARIATES, MOST_COVARIATES)
+
+    @cached_property
     def varying_covariates(self) -> dict[str, Array]:
-        varying = [(name, values) for name, values in self.covariates.items() if varies(values)]
-        return dict(varying[:MOST_COVARIATES])
+        return {name: values for term in self._search[0] for name, values in term.items()}
+
+    @property
+    def skipped_covariates(self) -> list[str]:
+        return self._search[1]
 
     def predictors(self, fitted: Array | None = None) -> dict[str, Array]:
         """All along which a pattern may lie."""
@@ -85,7 +106,7 @@ class Subject:
         if self.times is not None and varies(self.times):
             found.setdefault(self.time_name, self.times.astype(float))
         fitted = self.fitted if fitted is None else fitted
-        if self.fit_varies and varies(fitted):
+        if self.fit_varies and (self.has_fitted_effects or varies(fitted)):
             found[FITTED] = fitted
         return found
 
@@ -135,10 +156,22 @@ class Subject:
         common = np.sort(np.argsort(-shares.sum(axis=0))[:_MOST_CHANNELS])
         return [_yes_or_no(f"category {k}", shares[:, k], (k, k)) for k in common]
 
-    @cached_property
-    def pearson_scale(self) -> Array:
-        floor = np.sqrt(_LEAST_VARIANCE_OF_A_COUNT) if self.is_discrete else 0
-        return np.maximum(self.scale, floor)
+    @property
+    def has_pearson(self) -> bool:
+        family = self.family
+        return family.has_variance and (not family.is_conditional or family.kind == "multinomial")
+
+
+def first_terms(
+    terms: list[dict[str, Array]], most_terms: int, most_levels: int
+) -> tuple[list[dict[str, Array]], list[str]]:
+    """Those to search, each with its commonest levels; and the names of the columns left over."""
+    kept = []
+    for term in terms[:most_terms]:
+        common = sorted(term, key=lambda name: -term[name].sum())[:most_levels]
+        kept.append({name: values for name, values in term.items() if name in common})
+    searched = {name for term in kept for name in term}
+    return kept, [name for term in terms for name in term if name not in searched]
 
 
 def _yes_or_no(label: str, chance: Array, categories: tuple[int, int]) -> Channel:
@@ -156,85 +189,3 @@ def standardise(values: Array) -> Array:
     deviation = np.sqrt(row_dot(centred, centred) / values.shape[1])
     centred /= np.maximum(deviation, 1e-30)[:, None]
     return centred
-
-
-Adjustment = Callable[[Array], Array]
-
-
-class Evidence:
-    """A stack of data sets of one subject, one a row."""
-
-    def __init__(
-        self,
-        subject: Subject,
-        x: Array,
-        scores: Callable[[], Array],
-        adjust: Adjustment = lambda residuals: residuals,
-    ) -> None:
-        self.subject = subject
-        self.x = x
-        self._scores = scores
-        self._adjust = adjust
-        self._made: dict[object, Array] = {}
-
-    def after(self, adjust: Adjustment) -> Evidence:
-        """With every kind of residual adjusted, as mending one fault would adjust it."""
-        return Evidence(self.subject, self.x, self._scores, adjust)
-
-    def _once(self, key: object, make: Callable[[], Array]) -> Array:
-        # Before Python 3.12, cached_property would make all threads wait for one lock.
-        if key not in self._made:
-            self._made[key] = make()
-        return self._made[key]
-
-    def _residuals(self, key: object, make: Callable[[], Array]) -> Array:
-        dtype = self.subject.dtype
-        largest = _LARGEST_SINGLE if dtype is np.float32 else np.inf
-        return self._once(
-            key, lambda: self._adjust(make()).clip(-largest, largest).astype(dtype, copy=False)
-        )
-
-    @property
-    def scores(self) -> Array:
-        return self._residuals("scores", self._scores)
-
-    @property
-    def pearson(self) -> Array:
-        subject = self.subject
-        if subject.family.is_conditional and subject.family.kind != "multinomial":
-            return self.scores
-        return self._residuals("pearson", lambda: (self.x - subject.fitted) / subject.pearson_scale)
-
-    @property
-    def standardised(self) -> Array:
-        return self._once("standardised", lambda: standardise(self.scores))
-
-    @property
-    def squares(self) -> Array:
-        return self._once("squares", lambda: np.square(self.standardised))
-
-    @property
-    def sizes(self) -> Array:
-        return self._once("sizes", lambda: standardise(np.abs(self.standardised)))
-
-    def of(self, channel: Channel) -> Array:
-        """Residuals of variance near 1. A category's need no randomising, which would cost power."""
-        if channel.categories is not None:
-            return self._residuals(
-                channel, lambda: (self.answers(channel) - channel.fitted) / channel.weights
-            )
-        if self.subject.family.kind == "multinomial":
-            return self._once("tallies", lambda: standardise(self.pearson))
-        return self.standardised
-
-    def answers(self, channel: Channel) -> Array:
-        assert channel.categories is not None
-        return (self.x >= channel.categories[0]) & (self.x <= channel.categories[1])
-
-    @property
-    def signals(self) -> list[Array]:
-        """Standardised residuals to be summed over groups or neighbours."""
-        channels = self.subject.channels
-        if channels[0].categories is None:
-            return [self.of(channels[0])]
-        return [standardise(self.of(channel) * channel.weights) for channel in channels]

@@ -21,6 +21,7 @@ from acss_ppl.graphs.graphs import detached, part_of, read_by
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.structure.latents import WALKS, RowGroups, find_latents, grouping_of, parents_of
 from acss_ppl.tape import RandomSource, Tape, lower
+from acss_ppl.tape.reach import reach
 
 _FEWEST_TO_TEST = 5
 """Fewer values, less their mean and spread, say nothing of a shape."""
@@ -77,6 +78,14 @@ class Hierarchy:
             if name in names or parents.intersection(found):
                 found.append(name)
         return found
+
+    def reaches_untested_data(self, names: Sequence[str]) -> bool:
+        if not self.likelihood.held.depends_on("theta"):
+            return False
+        marks = np.full(self.likelihood.start.size, np.nan)
+        for name in self.with_descendants(names):
+            marks[self.likelihood.parameter(name).indices] = 0
+        return bool(np.isfinite(reach(self.likelihood.held, "theta", marks)[0][0]).any())
 
     def _given(self, graphs: Sequence[Graph], except_for: Sequence[str] = ()) -> list[Graph]:
         """The user's graphs as functions of θ."""

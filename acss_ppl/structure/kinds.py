@@ -56,6 +56,12 @@ class Family:
     """Whether each residual is taken given the entries before it."""
     probabilities: Array | None = None
     """Rows by categories, for ordinal, categorical and multinomial data."""
+    has_fixed_variance: bool = False
+    """Whether it is a Poisson or a binomial, whose mean decides its variance."""
+    has_jumps: bool = True
+    """Whether its scores come as intervals, as a discrete or a censored value's do."""
+    has_variance: bool = True
+    """Whether Pearson's residuals can be had. If not, the normal scores stand in for them."""
 
 
 def derived(likelihood: Likelihood, key: str, build: Callable[[], Sequence[Graph]]) -> Tape | None:
@@ -131,10 +137,22 @@ def read_family(
         kind = "ordinal" if _has_thresholds(rv) else "categorical"
     return Family(
         kind,
-        traits,
+        traits + ("survival",) * _is_survival(likelihood, block, rv, theta, kind, draws),
         _time_axis(likelihood, block, rv),
         probabilities=None if kind == "binary" else probabilities,
     )
+
+
+def _is_survival(
+    likelihood: Likelihood, block: Block, rv: Graph, theta: Array, kind: str, draws: Array
+) -> bool:
+    """Whether it is censored from above, and is a duration or was censored at random."""
+    if not isinstance(rv.owner.op, CensoredRV):
+        return False
+    upper = fixed_values(likelihood, f"upper {block.name}", lambda: rv.owner.inputs[2:3], theta)
+    is_drawn = any(declared.name == block.name for declared in likelihood.stand_ins)
+    is_duration = kind in ("positive", "count") and draws.min() > 0
+    return bool(upper and np.isfinite(upper[0]).any() and (is_duration or is_drawn))
 
 
 def _components(rv: Graph, tested: Sequence[Graph]) -> Iterator[Graph]:

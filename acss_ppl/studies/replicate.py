@@ -18,7 +18,8 @@ from acss_ppl.reading.source import Source
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import Statistic
-from acss_ppl.workflow.pipeline import condition_data, draw_copies, run_check
+from acss_ppl.workflow.battery import run_check
+from acss_ppl.workflow.pipeline import condition_data, draw_copies
 from acss_ppl.workflow.posing import pose
 
 Outcome = list[dict[str, Any]]

@@ -8,16 +8,18 @@ from typing import Any
 from acss_ppl.arrays import Seed
 from acss_ppl.errors import require_positive, warn
 from acss_ppl.estimators.problem import Estimator
+from acss_ppl.parallel import pytensor_flags
 from acss_ppl.results.report import Report
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import Statistic, StatisticLike
-from acss_ppl.workflow.pipeline import run_check
+from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.setup import set_up
 
 Statistics = Sequence[StatisticLike] | Mapping[str, StatisticLike]
 
 
+@pytensor_flags()
 def check(
     model: Any,
     statistics: Statistics | None = None,

@@ -14,6 +14,7 @@ from acss_ppl.arrays import Array, Seed, resolve_seed
 from acss_ppl.density.target import Target
 from acss_ppl.errors import warn
 from acss_ppl.estimators.problem import Estimator
+from acss_ppl.parallel import pytensor_flags
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.result import Result
@@ -142,6 +143,7 @@ class Conditional(PlainText):
         return [heading, *estimates, *(f"Warning: {text}" for text in self.warnings)]
 
 
+@pytensor_flags()
 def condition(
     model: Any,
     *,

@@ -11,6 +11,7 @@ import numpy as np
 from acss_ppl.arrays import Seed
 from acss_ppl.errors import require_positive, warn
 from acss_ppl.estimators.problem import Estimator
+from acss_ppl.parallel import pytensor_flags
 from acss_ppl.results.result import Result
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
@@ -21,6 +22,7 @@ from acss_ppl.workflow.pipeline import run_test
 from acss_ppl.workflow.setup import set_up
 
 
+@pytensor_flags()
 def goodness_of_fit(
     model: Any,
     statistic: StatisticLike,
@@ -124,12 +126,12 @@ def goodness_of_fit(
     )
     if predictive is not None:
         values = chosen(
-            predictive,
+            np.vstack([conditioned.observed, predictive]),
             conditioned.layout,
             lambda: conditioned.context(given),
             "a posterior predictive draw",
         )
-        compared = rank(np.append(result.statistic, values), chosen.alternative)
+        compared = rank(values, chosen.alternative)
         result = replace(result, posterior_predictive_pvalue=compared.pvalue)
     warn(result.warnings)
     return result

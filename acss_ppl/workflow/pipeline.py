@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import chain
 from typing import Any
 
@@ -13,12 +13,11 @@ import numpy as np
 
 from acss_ppl.arrays import Array, stream
 from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.density.latent import LatentTarget, group_levels, latent_levels
+from acss_ppl.density.latent import LatentTarget
 from acss_ppl.density.target import Target
 from acss_ppl.estimators.fit import Fit, perturbed_fit
 from acss_ppl.estimators.map import MAP
 from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.posterior import DrawnFit
 from acss_ppl.estimators.problem import Estimator, Problem
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.parallel import single_threaded_blas
@@ -26,13 +25,12 @@ from acss_ppl.posterior.chains import Effort
 from acss_ppl.progress import progress
 from acss_ppl.reading.layout import Layout
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.record import collect, context_of, unmoved
-from acss_ppl.results.report import Report
+from acss_ppl.results.ensemble import Ensemble, conditioned_ensemble, simulated_ensemble
+from acss_ppl.results.record import collect, unmoved
 from acss_ppl.results.result import Result, closed_form_result, conditioning_of
-from acss_ppl.results.tally import Tally, make_report
+from acss_ppl.results.tally import FunctionTally, Tally
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.context import Context, Given
-from acss_ppl.statistics.levels import Level
 from acss_ppl.statistics.statistic import Linear, Statistic
 from acss_ppl.workflow.doubts import doubts_about
 from acss_ppl.workflow.posing import estimator_of, pose
@@ -69,15 +67,14 @@ class Conditioned:
     def details(self) -> dict[str, Any]:
         return {} if self.target is None else dict(self.target.details)
 
-    def context(self, given: Given = NOTHING_GIVEN) -> Context:
+    @cached_property
+    def ensemble(self) -> Ensemble:
         if self.target is None:
-            return (
-                unmoved(self.layout, self.observed, 1, {}, "", self.likelihood)
-                .context()
-                .given(given)
-            )
-        context, fit = context_of(self.target).given(given), _drawn_fit(self.target)
-        return context if fit is None else context.with_levels(group_levels(fit.problem.hierarchy))
+            return unmoved(self.layout, self.observed, 1, {}, "", self.likelihood).ensemble
+        return conditioned_ensemble(self.target)
+
+    def context(self, given: Given = NOTHING_GIVEN) -> Context:
+        return self.ensemble.context().given(given)
 
 
 def condition_model(
@@ -179,21 +176,12 @@ def draw_copies(
         with progress("Tuning the sampler", progressbar):
             run = start_run(target, options, stream(seed, "copies"))
         with progress("Sampling copies", progressbar, n_copies, "copy") as bar:
-            record = collect(target, run, n_copies, settings, keep, on_batch, progressbar)
-    levels = cache(lambda: _levels(target, n_copies, seed))
-    return Copies(replace(record, warnings=(*record.warnings, *chain(*strays)), levels=levels))
-
-
-def _drawn_fit(target: Target) -> DrawnFit | None:
-    density = target.factored
-    return density.fit if density and density.fit.problem.is_a_draw else None
-
-
-def _levels(target: Target, n_copies: int, seed: int) -> tuple[Level, ...]:
-    if (fit := _drawn_fit(target)) is None:
-        return ()
-    with single_threaded_blas():
-        return latent_levels(fit, n_copies, stream(seed, "latent copies"))
+            record = collect(
+                target, conditioned.ensemble, run, n_copies, settings, keep, on_batch, progressbar
+            )
+    simulated = cache(lambda: simulated_ensemble(target, n_copies, seed))
+    warnings = (*record.warnings, *chain(*strays))
+    return Copies(replace(record, warnings=warnings, simulated=simulated))
 
 
 def require_room(n_copies: int, size: int) -> None:
@@ -234,34 +222,13 @@ def run_test(
                 conditioned.details,
                 conditioning_of(conditioned.settings),
             )
-    keep = target is None or 8 * options.n_copies * layout.size <= max_memory
-    values: list[Array] = []
-    tally = None if keep else lambda x: values.append(statistic(x, layout, context))
-    copies = draw_copies(conditioned, options, seed, progressbar, tally)
-    return copies.rank(statistic, context, None if keep else np.concatenate(values))
-
-
-def run_check(
-    conditioned: Conditioned,
-    statistics: Sequence[Statistic] | None,
-    options: SamplingOptions,
-    seed: int,
-    progressbar: bool,
-    given: Given = NOTHING_GIVEN,
-    predictive: Array | None = None,
-    max_memory: float = np.inf,
-) -> Report:
-    """Rank several statistics, by default the battery, on one set of copies."""
-    target, cores = conditioned.target, options.cores or joblib.cpu_count()
-    with progress("Preparing the statistics", progressbar):
-        context = conditioned.context(given)
-        if target is None:
-            return make_report(draw_copies(conditioned, options, seed, False), context, statistics)
-        # A bad statistic fails here, before any sampling.
-        tally = Tally(context, conditioned.observed, target.reference, statistics, cores=cores)
-    keep = 8 * options.n_copies * conditioned.layout.size <= max_memory
-    copies = draw_copies(conditioned, options, seed, progressbar, None if keep else tally.add)
-    with progress("Ranking", progressbar):
-        if keep:
-            tally.add(copies.record.values)
-        return tally.report(copies, predictive)
+    tally: Tally | FunctionTally | None = None
+    if target is not None and 8 * options.n_copies * layout.size > max_memory:
+        cores = options.cores or joblib.cpu_count()
+        tally = (
+            Tally(conditioned.ensemble, context(), {statistic.name: statistic}, cores)
+            if statistic.built_in
+            else FunctionTally(statistic, layout, context, conditioned.observed)
+        )
+    copies = draw_copies(conditioned, options, seed, progressbar, tally.add if tally else None)
+    return copies.rank(statistic, context, tally)

@@ -7,9 +7,10 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
+from acss_ppl.arrays import stream
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.residuals import quantiles
-from acss_ppl.residuals.marginals import model_marginals
+from acss_ppl.residuals.marginals import ModelMarginals
 from tests.helpers import model_of
 from validation.supported import POSITIVE, REAL, SUPPORTED, VECTORS
 
@@ -20,8 +21,8 @@ START = pm.Normal.dist
 def at_the_start(model, rng, count=200):
     likelihood = Likelihood(model)
     draw = likelihood.simulator.at(likelihood.start)
-    jitter = rng.random(likelihood.layout.size)
-    return model_marginals(likelihood, likelihood.start, draw(rng, count), jitter), draw, jitter
+    marginals = ModelMarginals(likelihood, likelihood.start, draw(rng, count))
+    return marginals.at_the_fit, draw, stream(0, "jitter").random(likelihood.layout.size)
 
 
 def scores_of(declare, data, rng):

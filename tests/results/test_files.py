@@ -13,7 +13,6 @@ import xarray as xr
 import acss_ppl as acss
 from acss_ppl.reading.layout import Layout
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.tally import make_report
 from tests.helpers import copies_of, model_of, normal_model
 from validation.supported import COUNT, REAL, SUPPORTED
 
@@ -86,7 +85,6 @@ def test_a_file_of_format_one_still_plots_and_saves_again(tmp_path):
     loaded = acss.load(DATA / "copies-format-1-pymc6.nc")
     result = loaded.test("skew")
     assert result.plot().lines[0].get_xdata()[0] == result.statistic
-    assert make_report(loaded, loaded.record.context(), None).plot()[0, 0].lines
     loaded.save(tmp_path / "again.nc")
     assert pvalues(acss.load(tmp_path / "again.nc")) == pvalues(loaded)
 
@@ -141,8 +139,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="checksum"):
         acss.load(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["acss_format_version"] = 3
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        file.attrs["acss_format_version"] = 99
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         acss.load(path)
     xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not written by"):

@@ -14,7 +14,6 @@ import acss_ppl as acss
 from acss_ppl.residuals.quantiles import LARGE
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.plots import panels
-from acss_ppl.results.tally import Tally, make_report
 from acss_ppl.statistics import shape
 from tests.helpers import QUICK, model_of, poisson_model
 from validation.supported import COUNT, GROUP, REAL, SHARE, SUPPORTED
@@ -192,25 +191,19 @@ def test_large_data_stream_to_the_same_report_and_one_outlier_is_found(rng):
     y = rng.normal(size=2 * LARGE)
     y[77] = 8
     model = model_of(lambda: pm.Normal("y", pm.Normal("mu"), 1, observed=y))
-    copies = acss.condition(model, random_seed=1).sample(**QUICK | {"n_copies": 99})
-    record = copies.record
-    tally = Tally(record.context(), record.observed, record.reference, cores=2)
-    for batch in np.array_split(record.values, 7):
-        tally.add(batch)
-    streamed = tally.report(Copies(replace(record, values=record.values[:0])))
-    whole = make_report(copies, record.context(), None)
+    streamed, whole = check(model, max_memory=1, cores=2), check(model)
     assert (streamed.pvalue, streamed.copies) == (whole.pvalue, None)
     pd.testing.assert_frame_equal(streamed.table, whole.table, atol=1e-4)
     assert streamed.table.loc["outliers", "where"] == "row 77"
     assert outside(streamed.plot("outliers"))[0].tolist() == [77]
-    z = np.sort(streamed.residuals["y"])
+    z = np.sort(whole.copies.record.context().marginals.normal_scores(y[None])[0].astype(float))
     logs = special.log_ndtr(z) + special.log_ndtr(-z[::-1])
     exact = -z.size - logs @ (2 * np.arange(z.size) + 1) / z.size
     assert streamed.table.loc["distribution", "observed"] == pytest.approx(exact, rel=0.05)
 
 
 def test_a_statistic_that_is_nan_is_an_error_that_names_it(monkeypatch):
-    monkeypatch.setattr(shape.Skew, "__call__", lambda self, e: np.full(len(e.x), np.nan))
+    monkeypatch.setattr(shape.Skew, "value", lambda self, e: np.full(len(e.x), np.nan))
     with pytest.raises(ValueError, match="'skew' is nan on the observed data"):
         check(poisson_model(COUNT))
 

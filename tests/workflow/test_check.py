@@ -5,6 +5,7 @@ import pandas as pd
 import pytensor
 import pytest
 import xarray as xr
+from scipy import stats
 
 import acss_ppl as acss
 from acss_ppl.compat import to_arviz
@@ -16,14 +17,23 @@ from validation.faults import FAULTS, first_flag
 from validation.supported import COUNT, GROUP, REAL, SUPPORTED, Z
 
 
-@pytest.mark.parametrize("name", FAULTS)
-def test_the_top_flag_names_the_misfit_and_its_place(name):
-    fault = FAULTS[name]
-    # Each is right at least four times in five, so five data sets all fail once in 3,000.
-    assert any(
-        label == fault.flag and re.fullmatch(fault.where or ".*", where)
-        for label, where in (first_flag(fault, number) for number in range(5))
-    )
+def test_the_top_flag_names_the_misfit_and_its_place():
+    wrong = [
+        name
+        for name, fault in FAULTS.items()
+        for label, where in [first_flag(fault, 0)]
+        if not (label == fault.flag and re.fullmatch(fault.where or ".*", where))
+    ]
+    # The docs claim at least nine in ten on average. No fault may then be missed again and again.
+    assert len(wrong) <= stats.binom.isf(5e-4, len(FAULTS), 0.1), wrong
+    for name in wrong:
+        fault = FAULTS[name]
+        found = (first_flag(fault, number) for number in range(1, 13))
+        right = sum(
+            label == fault.flag and bool(re.fullmatch(fault.where or ".*", where))
+            for label, where in found
+        )
+        assert right >= stats.binom.ppf(5e-4, 12, 0.85), name
 
 
 def test_the_battery_grows_with_what_is_given_and_agrees_with_single_tests():
@@ -35,6 +45,7 @@ def test_the_battery_grows_with_what_is_given_and_agrees_with_single_tests():
     report = acss.check(poisson_model(COUNT), **given, **QUICK)
     assert set(report.table.index) == set(BUILT_IN) - {
         "spatial",
+        "time_varying_effect",
         "correlation",
         "calibration",
         "frequencies",
@@ -109,3 +120,16 @@ def test_a_posterior_adds_the_posterior_predictive_pvalue(rng):
     with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
         table = acss.check(model, posterior=to_arviz(posterior, {}), **QUICK).table
     assert table.loc["dispersion", "posterior_predictive"] < 0.05
+
+
+@pytest.mark.parametrize("name", ["Censored", "Poisson with an offset", "Hierarchical, centred"])
+def test_what_is_observed_and_fitted_does_not_depend_on_the_seed(name):
+    model = SUPPORTED[name][1]()
+    first, second = (acss.check(model, **QUICK | {"random_seed": seed}) for seed in (1, 2))
+    shape = ["tails", "skew", "outliers"]
+    np.testing.assert_allclose(
+        *(r.table.loc[shape, "observed"] for r in (first, second)), atol=0.02
+    )
+    for part in ("fitted", "residuals"):
+        np.testing.assert_allclose(getattr(first, part)["y"], getattr(second, part)["y"], atol=0.03)
+    assert not np.array_equal(first.copies["y"], second.copies["y"])

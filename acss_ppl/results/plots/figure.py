@@ -13,6 +13,7 @@ from acss_ppl.errors import listed
 from acss_ppl.results.display import plot_label
 from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.plots import basics, panels
+from acss_ppl.statistics.evidence import Evidence
 
 Panel = Callable[[Any], None]
 _WIDTH = 5.2
@@ -67,8 +68,10 @@ def of_failure() -> Any:
     return axes
 
 
-def _weights(findings: Findings, count: int) -> Any:
-    return np.maximum(findings.weights[:count], 1e-300)
+def _weights(findings: Findings, evidence: Evidence) -> Any:
+    count = len(evidence.x)
+    is_a_level = evidence.subject.family.kind == "latent"
+    return np.ones(count) if is_a_level else np.maximum(findings.weights[:count], 1e-300)
 
 
 def _draw(findings: Findings, rows: list[Row], ax: Any) -> None:
@@ -81,7 +84,7 @@ def _draw(findings: Findings, rows: list[Row], ax: Any) -> None:
         evidence = findings.evidence[row.check.subject]
         panel = panels.panel_for(row.check)
         assert panel is not None
-        weights = _weights(findings, len(evidence.x))
+        weights = _weights(findings, evidence)
         panel(panels.Canvas(ax, evidence, weights, row.check, findings.judged_on(row)))
     title = ", ".join(f"{each.label} (p = {each.ranking.pvalue:.2g})" for each in rows)
     if (cause := findings.flags.get(row)) is not None:
@@ -91,5 +94,5 @@ def _draw(findings: Findings, rows: list[Row], ax: Any) -> None:
 
 def _draw_overview(findings: Findings, panel: Any, subject: Any, ax: Any) -> None:
     evidence = findings.evidence[subject]
-    panel(panels.Canvas(ax, evidence, _weights(findings, len(evidence.x)), None, evidence))
+    panel(panels.Canvas(ax, evidence, _weights(findings, evidence), None, evidence))
     ax.set_title(f"{plot_label(subject.name)}: {ax.get_title()}", fontsize="medium")

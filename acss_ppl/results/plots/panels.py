@@ -12,24 +12,29 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import special, stats
 
 from acss_ppl.arrays import Array
+from acss_ppl.residuals import jumps
 from acss_ppl.results.display import plot_label
 from acss_ppl.results.plots.basics import COPIES, DATA, MOST_BARS
-from acss_ppl.statistics import dependence, groups, patterns, shape
+from acss_ppl.statistics import dependence, groups, patterns, shape, spatial, survival
 from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.envelope import global_envelope
-from acss_ppl.statistics.subject import FITTED, Evidence, Subject
+from acss_ppl.statistics.evidence import Evidence, ranks_of
+from acss_ppl.statistics.levelling import as_observed, levelled
+from acss_ppl.statistics.subject import FITTED, Subject
 
 BAND = "95% band, from the copies"
 CURVE = "observed"
 OUTSIDE = "outside the band"
+ALL = slice(None)
 _MOST_POINTS = 2000
 _MOST_QUANTILES = 200
 _MOST_KNOTS = 7
 _ROWS_A_KNOT = 8
 """Local means at more places, or of fewer rows, would be too noisy to show a bend."""
+_TIMES_SHOWN = 60
 _MOST_TICKS = 25
 _MOST_LABELS = 5
 _CLOUD = {"color": "0.6", "markersize": 3, "alpha": 0.6, "zorder": 0.5}
@@ -51,19 +56,26 @@ class Canvas:
 
     def band(self, curves: Sequence[Array], shown: int = 0) -> tuple[Array, Array, Array]:
         """The data's curve among `curves[shown]`, and the lower and upper edge of its band."""
-        low, high = global_envelope(np.hstack(curves), self.weights)
+        every = np.hstack(curves).astype(float)
+        # The copies' curves are moved to where they would be with the data's own estimates.
+        steady = levelled(every, self.evidence.stack.summary, self.subject.has_fitted_effects)
+        low, high = global_envelope(
+            steady if steady is every else as_observed(steady, every[0]), self.weights
+        )
         start = sum(curve.shape[1] for curve in curves[:shown])
         span = slice(start, start + curves[shown].shape[1])
         return curves[shown][0], low[span], high[span]
 
-    def ribbon(self, x: Array, curves: Sequence[Array], shown: int = 0, style: str = "o-") -> None:
-        own, low, high = self.band(curves, shown)
+    def ribbon(
+        self, x: Array, curves: Sequence[Array], shown: int = 0, only: Any = ALL, style: str = "o-"
+    ) -> None:
+        own, low, high = (each[only] for each in self.band(curves, shown))
         self.ax.fill_between(x, low, high, color=COPIES, alpha=0.7, linewidth=0, label=BAND)
         self._observed(x, own, (own < low) | (own > high), style)
 
-    def bars(self, x: Array, curves: Sequence[Array], shown: int = 0) -> Array:
+    def bars(self, x: Array, curves: Sequence[Array], shown: int = 0, only: Any = ALL) -> Array:
         """Returns how far each point lies outside its bar."""
-        own, low, high = self.band(curves, shown)
+        own, low, high = (each[only] for each in self.band(curves, shown))
         width = 0.7 * np.diff(np.sort(x)).min() if x.size > 1 else 0.7
         self.ax.use_sticky_edges = False
         self.ax.bar(x, high - low, width, low, color=COPIES, alpha=0.7, label=BAND)
@@ -111,7 +123,9 @@ class Canvas:
     def finish(self, xlabel: str, ylabel: str, title: str = "") -> None:
         self.ax.set(xlabel=plot_label(xlabel), ylabel=plot_label(ylabel), title=title)
         self.ax.spines[["right", "top"]].set_visible(False)
-        self.ax.legend(fontsize="small", framealpha=0.7, edgecolor="none")
+        handles, labels = self.ax.get_legend_handles_labels()
+        once = dict(zip(labels, handles, strict=True))
+        self.ax.legend(once.values(), once, fontsize="small", framealpha=0.7, edgecolor="none")
 
 
 Panel = Callable[[Canvas], None]
@@ -123,7 +137,12 @@ def quantiles(canvas: Canvas) -> None:
     # Evenly spaced on the axis, so that every value in the tails is shown.
     spaced = expected.searchsorted(np.linspace(expected[0], expected[-1], _MOST_QUANTILES))
     shown = np.arange(n) if n <= _MOST_QUANTILES else np.unique(np.minimum(spaced, n - 1))
-    canvas.ribbon(expected[shown], [np.sort(evidence.scores, axis=1)[:, shown]], style=".")
+    if evidence.jumps is None:
+        curves = np.sort(evidence.scores, axis=1)[:, shown]
+    else:
+        shares = special.ndtr(expected[shown])
+        curves = np.array([np.interp(shares, each, jumps.GRID) for each in evidence.distribution])
+    canvas.ribbon(expected[shown], [curves], style=".")
     if canvas.subject.family.kind == "latent":
         own = evidence.scores[0]
         for entry in np.argsort(-np.abs(own))[:2]:
@@ -147,7 +166,7 @@ def rootogram(canvas: Canvas) -> None:
 
 def frequencies(canvas: Canvas) -> None:
     seen, expected = shape.Frequencies(canvas.subject).totals(canvas.evidence)
-    canvas.bars(np.arange(expected.size), [seen - expected])
+    canvas.bars(np.arange(seen.shape[1]), [seen - expected])
     canvas.whole_ticks()
     canvas.finish("category", "count less fitted count", "Categories")
 
@@ -155,20 +174,27 @@ def frequencies(canvas: Canvas) -> None:
 def calibration(canvas: Canvas) -> None:
     check = canvas.check if isinstance(canvas.check, patterns.BinnedCalibration) else None
     check = check or patterns.BinnedCalibration(canvas.subject)
-    means = {channel: (bins != 0) / (bins != 0).sum(axis=0) for channel, bins in check.bins.items()}
-    shown = check.worst(canvas.judged_on)
-    channel = list(means)[shown]
-    x = channel.fitted @ means[channel]
-    curves = [canvas.evidence.answers(each).astype(float) @ mean for each, mean in means.items()]
+    evidence, shown, curves = canvas.evidence, check.worst(canvas.judged_on), []
+    channel = check.channels[shown]
+    for each in check.channels:
+        counts = check.totals(evidence, each, np.ones(1))
+        seen, fitted = (
+            (check.totals(evidence, each, values) / np.maximum(counts, 1))
+            for values in (evidence.answers(each), evidence.fitted_in(each))
+        )
+        # Each copy has a fit of its own, so its gaps are drawn about the data's.
+        curves.append(fitted[0] + seen - fitted)
+        if each is channel:
+            is_filled, x = counts[0] > 0, fitted[0, counts[0] > 0]
     canvas.ax.plot(x[[0, -1]], x[[0, -1]], ":", color="0.4", linewidth=1)
-    (canvas.ribbon if x.size > 1 else canvas.bars)(x, curves, shown)
+    (canvas.ribbon if x.size > 1 else canvas.bars)(x, curves, shown, is_filled)
     of = f" of {channel.label}" * bool(channel.label)
     canvas.finish(f"fitted probability{of}", "observed share", "Calibration")
 
 
 def outliers(canvas: Canvas) -> None:
     scores, n = canvas.evidence.scores, canvas.subject.size
-    limit = global_envelope(canvas.check(canvas.evidence)[:, None], canvas.weights)[1][0]
+    limit = global_envelope(canvas.check.shown(canvas.evidence)[:, None], canvas.weights)[1][0]
     canvas.ax.fill_between([0, n - 1], -limit, limit, color=COPIES, alpha=0.7, lw=0, label=BAND)
     every = max(1, n // _MOST_POINTS)
     canvas.ax.plot(np.arange(0, n, every), scores[0, ::every], ".", color="0.15", ms=3, label=CURVE)
@@ -186,22 +212,38 @@ def outliers(canvas: Canvas) -> None:
     canvas.finish("position in the data", "residual")
 
 
-def _local_means(values: Array, weights: Array) -> tuple[Array, sparse.csr_array, bool]:
-    """Where they lie, each entry's share in each, and whether each is of one distinct value."""
-    used = np.flatnonzero(weights)
-    levels, codes = np.unique(values[used], return_inverse=True)
-    is_discrete = levels.size <= _MOST_KNOTS
-    count = int(np.clip(used.size // _ROWS_A_KNOT, 4, _MOST_KNOTS))
-    place = codes if is_discrete else (patterns.ranks_of(values[used]) + 1) / 2 * (count - 1)
-    # Each entry is shared between the two knots about it.
-    left = np.floor(place).astype(int)
-    shares = np.concatenate([left + 1 - place, place - left]) * np.tile(weights[used], 2)
-    matrix = sparse.csr_array(
-        (shares, (np.tile(used, 2), np.concatenate([left, left + 1]))),
-        (values.size, left.max() + 2),
-    )
-    matrix = matrix[:, np.flatnonzero(matrix.sum(axis=0))]
-    return values @ matrix / matrix.sum(axis=0), matrix, is_discrete
+class _LocalMeans:
+    """At a few knots along a predictor, which has one row, or a row for each data set."""
+
+    def __init__(self, along: Array, weights: Array) -> None:
+        self._used = np.flatnonzero(weights)
+        along, self._weights = along[:, self._used].astype(np.float32), weights[self._used]
+        levels = stats.rankdata(along, "dense", axis=1) - 1
+        self.is_discrete = bool(levels.max() < _MOST_KNOTS)
+        count = int(np.clip(self._used.size // _ROWS_A_KNOT, 4, _MOST_KNOTS))
+        place = levels if self.is_discrete else (ranks_of(along) + 1) / 2 * (count - 1)
+        # Each entry is shared between the two knots about it.
+        self._left = np.floor(place).astype(int)
+        self._share = place - self._left
+        totals = self.totals(np.ones((len(along), weights.size)))[0]
+        self.is_filled = totals > 0
+        spread_out = np.zeros((len(along), weights.size))
+        spread_out[:, self._used] = along
+        self.knots = self.totals(spread_out)[0, self.is_filled] / totals[self.is_filled]
+
+    def totals(self, values: Array) -> Array:
+        """Data sets by knots, with each entry's weight."""
+        weighted, width = values[:, self._used] * self._weights, _MOST_KNOTS + 1
+        cells = (self._left + width * np.arange(len(values))[:, None]).ravel()
+        left, right = (
+            np.bincount(cells + step, (weighted * share).ravel(), width * len(values))
+            for step, share in enumerate([1 - self._share, self._share])
+        )
+        return (left + right).reshape(len(values), width)
+
+    def __call__(self, values: Array, scale: Array | float = 1.0) -> Array:
+        counts = self.totals(np.broadcast_to(scale, values.shape))
+        return self.totals(values) / np.maximum(counts, 1e-300)
 
 
 @dataclass(frozen=True)
@@ -219,24 +261,20 @@ class _View:
 def _along(
     canvas: Canvas, views: Sequence[_View], shown: int, ylabel: str, title: str = ""
 ) -> None:
-    curves = []
-    for view in views:
-        x, matrix, is_discrete = _local_means(view.along, view.weights)
-        totals = ((matrix.T / np.maximum(view.weights, 1e-300)) if view.is_share else matrix.T).sum(
-            axis=1
-        )
-        curves.append(view.residuals @ matrix / totals)
-        if view is views[shown]:
-            knots, draw = x, canvas.bars if is_discrete else canvas.ribbon
-    view = views[shown]
-    draw(knots, curves, shown)
-    if np.array_equal(np.unique(view.along), [0, 1]):
+    means = [_LocalMeans(np.atleast_2d(view.along), view.weights) for view in views]
+    curves = [
+        mean(view.residuals, 1 / np.maximum(view.weights, 1e-300) if view.is_share else 1.0)
+        for mean, view in zip(means, views, strict=True)
+    ]
+    view, mean, along = views[shown], means[shown], np.atleast_2d(views[shown].along)[0]
+    (canvas.bars if mean.is_discrete else canvas.ribbon)(mean.knots, curves, shown, mean.is_filled)
+    if np.array_equal(np.unique(along), [0, 1]):
         canvas.ax.set_xticks([0, 1])
     is_time = view.name == canvas.subject.time_name and view.name not in canvas.subject.covariates
     if view.is_share:
         ylabel = "observed share less fitted"
     else:
-        canvas.cloud(view.along[view.weights > 0], view.residuals[0, view.weights > 0])
+        canvas.cloud(along[view.weights > 0], view.residuals[0, view.weights > 0])
     canvas.finish(
         view.name + ", in steps" * is_time, ylabel + f"\n{view.of}" * bool(view.of), title
     )
@@ -244,6 +282,7 @@ def _along(
 
 def _view(canvas: Canvas, name: str, along: Array, channel: Any) -> _View:
     is_share = channel.categories is not None
+    along = canvas.evidence.fitted_in(channel) if name == FITTED else along
     return _View(name, along, canvas.evidence.of(channel), channel.weights, channel.label, is_share)
 
 
@@ -283,9 +322,12 @@ def spread(canvas: Canvas) -> None:
         canvas.whole_ticks()
         canvas.finish("lag", "correlation of the residuals' sizes")
         return
-    sizes, ones = np.abs(evidence.standardised), np.ones(canvas.subject.size)
+    sizes, ones = evidence.magnitudes, np.ones(canvas.subject.size)
     predictors = canvas.subject.predictors()
-    views = [_View(each, values, sizes, ones) for each, values in predictors.items()]
+    views = [
+        _View(each, evidence.fitted if each == FITTED else values, sizes, ones)
+        for each, values in predictors.items()
+    ]
     _along(canvas, views, list(predictors).index(name), "|residual|, and its local mean")
 
 
@@ -329,12 +371,52 @@ def by_lag(canvas: Canvas) -> None:
 
 
 def by_distance(canvas: Canvas) -> None:
-    check = canvas.check
-    count = check.distances.shape[1]
-    rings = list(pairwise(sorted({min(k, count) for k in (0, 2, 4, 8, 16, 32)})))
-    x = np.array([np.median(check.distances[:, first:last]) for first, last in rings])
-    canvas.ribbon(x, [check.correlations(canvas.evidence, [check.graph(*ring) for ring in rings])])
-    canvas.finish("distance between neighbours", "correlation of residuals")
+    check, curves = canvas.check, []
+    shown, _ = check.places[check.worst(canvas.judged_on)]
+    for each in check.maps:
+        rings = list(
+            pairwise(sorted({min(k, each.distances.shape[1]) for k in (0, 2, 4, 8, 16, 32)}))
+        )
+        rings = [ring for ring in rings if each.graph(*ring).nnz]
+        curves.append(each.correlations(canvas.evidence, [each.graph(*ring) for ring in rings]))
+        if each is shown:
+            x = np.array([each.reach(*ring) for ring in rings])
+    canvas.ribbon(x, curves, check.maps.index(shown))
+    same = f" in the same {shown.within}" * bool(shown.within)
+    canvas.finish(f"distance between neighbours{same}", "correlation of residuals")
+
+
+def _survival_curves(evidence: Evidence, rows: Any) -> tuple[Array, Array]:
+    times, censored = evidence.x[:, rows], survival.is_censored(evidence)[:, rows]
+    # Up to where a twentieth are still followed, in the data and the copies alike.
+    grid = np.linspace(times.min(), np.quantile(times, 0.95), _TIMES_SHOWN)
+    return grid, survival.kaplan_meier(times, censored, grid)
+
+
+def kaplan_meier(canvas: Canvas) -> None:
+    grid, curves = _survival_curves(canvas.evidence, ALL)
+    canvas.ribbon(grid, [curves], style="-")
+    canvas.ax.set_ylim(0, 1.02)
+    canvas.finish(canvas.subject.name or "time", "share with no event yet", "Kaplan-Meier curve")
+
+
+def kaplan_meier_by_covariate(canvas: Canvas) -> None:
+    check, halves = canvas.check, {}
+    (worst,) = check.places[check.worst(canvas.judged_on)].names
+    for name, values in canvas.subject.varying_covariates.items():
+        levels, middle = np.unique(values), min(np.median(values), np.unique(values)[-2])
+        sides = ("low", "high") if levels.size > 2 else (f"= {levels[0]:.3g}", f"= {levels[1]:.3g}")
+        for side, rows in zip(sides, (values <= middle, values > middle), strict=True):
+            halves[name, side] = _survival_curves(canvas.evidence, rows)
+    curves = [each for _, each in halves.values()]
+    shown = [k for k, (name, _) in enumerate(halves) if name == worst]
+    for k, style, share in zip(shown, ("-", "--"), (0.35, 0.7), strict=True):
+        grid, own = list(halves.values())[k]
+        canvas.ribbon(grid, curves, k, style=style)
+        at = int(share * grid.size)
+        canvas.name(" ".join(list(halves)[k]), grid[at], own[0, at] + 0.06)
+    canvas.ax.set_ylim(0, 1.02)
+    canvas.finish(canvas.subject.name or "time", "share with no event yet")
 
 
 def by_pair(canvas: Canvas) -> None:
@@ -342,15 +424,15 @@ def by_pair(canvas: Canvas) -> None:
     shown = int(np.abs(check.correlations(canvas.evidence)[0]).argmax())
     columns = canvas.subject.columns
     expected = shape.normal_quantiles(len(next(iter(columns.values()))))
-    x, matrix, _ = _local_means(expected, np.ones(expected.size))
+    means = _LocalMeans(expected[None], np.ones(expected.size))
     curves = [
-        np.take_along_axis(scores[:, columns[b]], scores[:, columns[a]].argsort(axis=1), axis=1)
-        @ matrix
-        / matrix.sum(axis=0)
+        means(
+            np.take_along_axis(scores[:, columns[b]], scores[:, columns[a]].argsort(axis=1), axis=1)
+        )
         for a, b in check.pairs
     ]
     a, b = check.pairs[shown]
-    canvas.ribbon(x, curves, shown)
+    canvas.ribbon(means.knots, curves, shown, means.is_filled)
     canvas.cloud(scores[0, columns[a]], scores[0, columns[b]])
     of = "column " * bool(canvas.subject.name)
     canvas.finish(f"residual of {of}{a}", f"residual of {of}{b}")
@@ -363,11 +445,12 @@ _PANELS: dict[type[Check], Panel] = {
     patterns.CategorySlopes: trend,
     patterns.UnequalVariance: spread,
     patterns.BinnedCalibration: calibration,
+    survival.TimeVaryingEffect: kaplan_meier_by_covariate,
     groups.GroupMeans: by_group,
     groups.GroupVariances: by_group,
     groups.VaryingSlopes: by_group,
     dependence.Autocorrelation: by_lag,
-    dependence.Spatial: by_distance,
+    spatial.Spatial: by_distance,
     dependence.Correlation: by_pair,
 }
 
@@ -398,6 +481,8 @@ def overview_of(subject: Subject) -> list[Panel]:
         return [quantiles]
     if subject.category_channels[0].categories is not None:
         return [calibration, along_the_fit]
+    if "survival" in subject.family.traits:
+        return [kaplan_meier, along_the_fit]
     # Counts of very different sizes make a comb of a rootogram.
     is_sparse = np.ptp(subject.fitted) > subject.size
     has_bars = subject.is_discrete and not is_sparse and kind != "multinomial"

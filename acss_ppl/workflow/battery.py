@@ -1,0 +1,148 @@
+"""The last step of `check`: several statistics, and one p-value for them all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import joblib
+import numpy as np
+
+from acss_ppl.arrays import Array
+from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.progress import progress
+from acss_ppl.results.copies import Copies
+from acss_ppl.results.ensemble import simulated_ensemble
+from acss_ppl.results.findings import Findings, Row
+from acss_ppl.results.report import Report
+from acss_ppl.results.result import conditioning_of
+from acss_ppl.results.tally import FunctionTally, Tally
+from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.statistics.battery import share_of
+from acss_ppl.statistics.context import Given
+from acss_ppl.statistics.groups import GroupMeans
+from acss_ppl.statistics.ranks import is_constant, joint_pvalue, weights_of
+from acss_ppl.statistics.statistic import Statistic
+from acss_ppl.workflow.pipeline import NOTHING_GIVEN, Conditioned, draw_copies
+
+
+def run_check(
+    conditioned: Conditioned,
+    statistics: Sequence[Statistic] | None,
+    options: SamplingOptions,
+    seed: int,
+    progressbar: bool,
+    given: Given = NOTHING_GIVEN,
+    predictive: Array | None = None,
+    max_memory: float = np.inf,
+) -> Report:
+    """By default the battery. A model's latent levels are tested on copies with new latent values.
+
+    So are its data, unless there are functions of the user's: those need copies that keep the draw's.
+    """
+    target, n_copies = conditioned.target, options.n_copies
+    if target is None:
+        return failed_report(draw_copies(conditioned, options, seed, False), conditioned, given)
+    cores, labelled = options.cores or joblib.cpu_count(), _labelled(statistics or ())
+    functions = {label: each for label, each in labelled.items() if not each.built_in}
+    built_in = None if statistics is None else {k: v for k, v in labelled.items() if v.built_in}
+    keeps = 8 * n_copies * conditioned.layout.size <= max_memory
+
+    # A bad statistic fails here, before any sampling.
+    with progress("Preparing the statistics", progressbar), single_threaded_blas():
+        simulated = simulated_ensemble(target, n_copies, seed)
+        is_simulated = simulated is not None and simulated.has_data and not functions
+        ensemble = simulated if simulated and is_simulated else conditioned.ensemble
+        context = ensemble.context().given(given)
+        of_levels = built_in and {k: v for k, v in built_in.items() if v.is_about_a_level(context)}
+        of_data = latent = Tally(ensemble, context, built_in, cores)
+        if simulated is not None and not is_simulated:
+            latent = Tally(
+                simulated, replace(simulated.context(), columns=context.columns), of_levels, cores
+            )
+        own = {
+            label: FunctionTally(each, conditioned.layout, lambda: context, conditioned.observed)
+            for label, each in functions.items()
+        }
+
+    def add(x: Array) -> None:
+        of_data.add(x)
+        for tally in own.values():
+            tally.add(x)
+
+    @cache
+    def copies() -> Copies:
+        drawn = draw_copies(conditioned, options, seed, progressbar, None if keeps else add)
+        record = replace(drawn.record, simulated=lambda: simulated, prefers_simulated=is_simulated)
+        return Copies(record)
+
+    weights, at_data = weights_of(np.zeros(n_copies)), np.zeros(n_copies, bool)
+    warnings = conditioned.warnings
+    if not is_simulated:
+        record, warnings = copies().record, copies().warnings
+        weights, at_data = weights_of(copies().log_weights), record.stats["at_data"]
+        for tally in own.values() if keeps else ():
+            tally.add(record.values)
+    with progress("Refitting the copies", progressbar, n_copies, "copy") as bar:
+        if keeps and not is_simulated:
+            of_data.add_pieces(record.ensemble.pieces[1:], bar.update)
+        if simulated is not None:
+            latent.add_pieces(simulated.pieces[1:], bar.update)
+    rows = of_data.rows(weights, at_data, predictive)
+    rows += [
+        tally.row(label, weights, record.reference, predictive) for label, tally in own.items()
+    ]
+    # The choice looks at the data and the copies alike, so it leaves the joint test exact.
+    absorbed = [row for row in rows if statistics is None and _is_absorbed(row)]
+    rows, level_rows = [row for row in rows if row not in absorbed], latent.level_rows()
+    families = [rows + level_rows] if is_simulated else [rows, level_rows]
+    nothing = (
+        () if rows or level_rows else ("The fit absorbs every statistic, so nothing was tested.",)
+    )
+    return Report(
+        _pvalue_of([family for family in families if family], has_shares=statistics is None),
+        tuple(row.label for row in absorbed),
+        (warnings or nothing) + context.columns.warnings,
+        Findings(
+            rows + level_rows, context, of_data.kept, latent.levels, weights, ensemble.own_fit
+        ),
+        conditioning_of(conditioned.settings),
+        (*conditioned.details.get("notes", ()), *context.columns.notes),
+        copies if keeps else lambda: None,
+    )
+
+
+def failed_report(copies: Copies, conditioned: Conditioned, given: Given) -> Report:
+    ensemble = copies.record.ensemble
+    findings = Findings([], conditioned.context(given), ensemble.pieces[0], {}, np.ones(1))
+    return Report(1.0, (), copies.warnings, findings, "", (), lambda: copies, is_failed=True)
+
+
+def _pvalue_of(families: list[list[Row]], has_shares: bool) -> float:
+    """Each family has its own copies, and so an exact test. Two share the level (Bonferroni)."""
+    shares = [
+        [share_of(row.check) if row.check and has_shares else 1.0 for row in rows]
+        for rows in families
+    ]
+    total = sum(map(sum, shares))
+    each = [
+        joint_pvalue([row.ranking for row in rows], own) * (total / sum(own))
+        for rows, own in zip(families, shares, strict=True)
+    ]
+    return min([1.0, *each])
+
+
+def _labelled(statistics: Sequence[Statistic]) -> dict[str, Statistic]:
+    found: dict[str, Statistic] = {}
+    for number, statistic in enumerate(statistics, start=1):
+        is_taken = statistic.name in found
+        found[f"{statistic.name} ({number})" if is_taken else statistic.name] = statistic
+    return found
+
+
+def _is_absorbed(row: Row) -> bool:
+    assert row.check is not None
+    if isinstance(row.check, GroupMeans) and row.check.subject.groupings[0].is_modelled:
+        return True
+    return is_constant(row.ranking.values) or (row.check.is_specific and row.ranking.is_absorbed)
