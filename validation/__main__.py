@@ -17,6 +17,7 @@ from validation import (
     levels,
     model_check,
     running,
+    steadiness,
 )
 from validation.figures import curves, save
 from validation.tables import Rows, publish
@@ -32,6 +33,7 @@ STUDIES: dict[str, Callable[[], Rows]] = {
     "contaminated": contamination.behrens_fisher,
     **independence.STUDIES,
     **latent.STUDIES,
+    **steadiness.STUDIES,
     "large": large.large,
     "censoring": censoring.random_censoring,
     "gallery": gallery.gallery,

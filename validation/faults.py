@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import signal, spatial, special
+import pymc as pm
+from scipy import signal, spatial, special, stats
 
 from acss_ppl.arrays import Array
 from validation.reporting import Scenario, first_order, in_blocks, regression, side_by_side
@@ -31,6 +32,9 @@ NORMAL = regression("normal", Z)
 POISSON = regression("Poisson", Z)
 RATE = np.exp(1.2 + ETA)
 _FIELD = np.linalg.cholesky(np.exp(-spatial.distance.cdist(PLACES, PLACES) / 0.1))
+_WIDE_FIELD = np.linalg.cholesky(np.exp(-spatial.distance.cdist(PLACES[:40], PLACES[:40]) / 0.3))
+SEASON = pd.Series(2020 + np.arange(N) // 40, name="year")
+ARM, FOLLOW_UP = np.arange(N) % 2.0, np.linspace(0.8, 4, N)
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,23 @@ def _by_utilities(rng: np.random.Generator) -> Array:
 
 def _within_sites(rng: np.random.Generator) -> Array:
     return ETA + signal.lfilter([1], [1, -0.4], rng.normal(size=(10, N // 10))).ravel()
+
+
+def _within_years(rng: np.random.Generator) -> Array:
+    """A field at 40 places, whose mean over the five years is flat."""
+    fields = rng.normal(size=(5, 40)) @ _WIDE_FIELD.T
+    return rng.normal(ETA + 1.3 * (fields - fields.mean(axis=0)).ravel())
+
+
+def _weibull_survival(y: Array) -> object:
+    log_scale = pm.Normal("intercept", 0, 5) + pm.Normal("b_age", 0, 5) * pm.Data("age", AGE)
+    log_scale += pm.Normal("b_arm", 0, 5) * pm.Data("arm", ARM)
+    law = pm.Weibull.dist(pm.LogNormal("shape"), pm.math.exp(log_scale))
+    return pm.Censored("y", law, lower=None, upper=FOLLOW_UP, observed=y)
+
+
+def _crossing_hazards(rng: np.random.Generator) -> Array:
+    return np.minimum(np.exp(0.3 * AGE) * rng.weibull(np.where(ARM, 1.7, 0.9)), FOLLOW_UP)
 
 
 FAULTS = {
@@ -126,6 +147,18 @@ FAULTS = {
             {"locations": PLACES},
         ),
         "spatial",
+    ),
+    "spatial errors, new each year": Fault(
+        Scenario(NORMAL, _within_years, {"locations": PLACES[np.arange(N) % 40], "groups": SEASON}),
+        "spatial",
+        "the .* nearest neighbours in the same year, .*",
+    ),
+    "hazards that cross": Fault(
+        Scenario(_weibull_survival, _crossing_hazards), "time_varying_effect", "arm"
+    ),
+    "zeros never recorded": Fault(
+        Scenario(POISSON, lambda rng: stats.poisson.ppf(rng.uniform(np.exp(-RATE), 1), RATE)),
+        "few_zeros",
     ),
     "two of three variables correlated": Fault(
         Scenario(side_by_side(Z[:, :2]), _correlated), "correlation", "height and volume"

@@ -90,6 +90,32 @@ def _(d: DataFrame) -> None:
     )
 
 
+@MODELS.add("Binomial, an effect for each row", "lme4::cbpp")
+def _(d: DataFrame) -> None:
+    logits = pm.Normal("mu", 0, 2) + pm.HalfNormal("tau") * pm.Normal("z", shape=len(d))
+    pm.Binomial("incidence", d["size"].values, logit_p=logits, observed=d["incidence"])
+
+
+@MODELS.add("Normal means of eight trials", "HSAUR::toothpaste")
+def _(d: DataFrame) -> None:
+    d = d[:8]
+    errors = np.sqrt(d["sdA"] ** 2 / d["nA"] + d["sdB"] ** 2 / d["nB"]).to_numpy()
+    effects = pm.Normal("effects", pm.Normal("mu", 0, 2), pm.HalfCauchy("tau", 0.5), shape=8)
+    pm.Normal("difference", effects, errors, observed=d["meanA"] - d["meanB"])
+
+
+@MODELS.add("Yes/no data, crossed effects of 7 and 6 levels", "lme4::VerbAgg")
+def _(d: DataFrame) -> None:
+    d = d[d["id"] <= 7]
+    logits = pm.Normal("mu", 0, 1.5)
+    for name, labels in (("person", d["id"]), ("act", d["btype"] + d["situ"])):
+        codes = index(labels, f"{name}s")
+        logits = (
+            logits + pm.Normal(name, 0, pm.Exponential(f"{name}_sd", 1), dims=f"{name}s")[codes]
+        )
+    pm.Bernoulli("yes", logit_p=logits, observed=d["r2"] == "Y")
+
+
 @MODELS.add("Beta-binomial hierarchy", "pscl::EfronMorris")
 def _(d: DataFrame) -> None:
     index(d["name"], "player")
