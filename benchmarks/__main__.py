@@ -18,10 +18,10 @@ def machine() -> Rows:
 
 if __name__ == "__main__":
     redirect_caches()
-    from benchmarks import catalogue, checks, independence, large, whole_tests
+    from benchmarks import catalogue, checks, independence, large, shortcuts, whole_tests
 
     tables = {"machine": machine}
-    for module in (whole_tests, checks, large, catalogue, independence):
+    for module in (whole_tests, checks, large, catalogue, independence, shortcuts):
         tables |= module.TABLES
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"No table named {', '.join(unknown)}. There are: {', '.join(tables)}.")

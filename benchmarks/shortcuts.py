@@ -1,0 +1,196 @@
+"""What each speed-up earns: work that it is meant for, with it and without."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+import acss_ppl as acss
+from acss_ppl.estimators import smooth
+from acss_ppl.estimators.fit import perturbed_fit
+from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.graphs import hessian
+from acss_ppl.likelihood import loss
+from acss_ppl.posterior import stan
+from acss_ppl.posterior.chains import Effort
+from acss_ppl.samplers import coordinates, kernels, nuts, pilot, pymc_nuts, tails
+from acss_ppl.tape import sharing
+from acss_ppl.workflow.posing import pose
+from benchmarks import checks, large
+from models import hierarchical, regressions
+from validation.tables import Rows
+
+_REPEATS = 2
+
+
+Job = Callable[[], object]
+
+
+@dataclass(frozen=True)
+class Work:
+    name: str
+    prepare: Callable[[], Job]
+    """Only the job that it returns is timed."""
+
+
+def _copies(name: str, declare: Callable[[], pm.Model], count: int) -> Work:
+    def prepare() -> Job:
+        conditional = acss.condition(declare(), estimator=acss.MAP(), random_seed=1)
+        return partial(conditional.sample, count, cores=1, random_seed=1, progressbar=False)
+
+    return Work(f"{count} copies, {name}", prepare)
+
+
+def _posterior() -> Job:
+    model = checks.declared(checks.MODELS["varying intercepts, 85 groups, 919 rows"])
+    problem = pose(model, acss.Posterior(), None)
+    x = problem.likelihood.observed
+    return lambda: perturbed_fit(
+        problem, x, NoiseSetting(), np.random.default_rng(0), Effort(cores=1)
+    )
+
+
+def _transitions() -> Job:
+    """One transition alone, since a whole test would take many minutes without the lockstep."""
+    target = acss.condition(_nonlinear_series(), random_seed=1).conditioned.target
+    assert target is not None and target.factored is not None
+    kernel = nuts.Nuts(pymc_nuts.PymcEngine(coordinates.Coordinates(target.factored)), 0.2, 4)
+    return lambda: kernel(target.starts(16), np.random.default_rng(0))
+
+
+def _weibull() -> pm.Model:
+    z = regressions.design(10_000, 3)
+    y = large.SIMULATE["Weibull"](np.random.default_rng(0), np.exp(z @ [0.5, 0.3, -0.2]))
+    return large.declare("Weibull", z, y)
+
+
+def _regression(family: str, n: int, d: int) -> pm.Model:
+    z = regressions.design(n, d)
+    return regressions.declare(regressions.simulate(np.random.default_rng(0), family, z), family, z)
+
+
+def _nonlinear_series() -> pm.Model:
+    def logp(y: Any, pull: Any) -> Any:
+        errors = pytensor.scan(
+            lambda value, last, pull: value - pull * pt.tanh(last),
+            [y],
+            [pt.zeros((), dtype="float64")],
+            [pull.ravel()[0]],
+            return_updates=False,
+        )
+        return pm.logp(pm.Normal.dist(), errors)
+
+    def random(pull: Any, rng: np.random.Generator, size: tuple[int]) -> Any:
+        errors = rng.normal(size=size)
+        return errors + pull * np.tanh(np.append(0, errors[:-1]))
+
+    with pm.Model() as model:
+        y = random(0.5, np.random.default_rng(0), (20,))
+        pm.CustomDist("y", pm.Normal("pull"), logp=logp, random=random, observed=y)
+    return model
+
+
+def _random_walk() -> pm.Model:
+    with pm.Model() as model:
+        y, first = np.random.default_rng(0).normal(size=500).cumsum(), pm.Normal.dist()
+        pm.GaussianRandomWalk("y", sigma=pm.HalfNormal("sigma", 3), init_dist=first, observed=y)
+    return model
+
+
+def _fit_of_groups() -> Job:
+    model = hierarchical.declare(hierarchical.simulate(np.random.default_rng(0), n_groups=300))
+    problem = pose(model, acss.MAP(), None)
+    x = problem.likelihood.observed
+    return lambda: perturbed_fit(problem, x, NoiseSetting(), np.random.default_rng(0))
+
+
+MANY_ROWS = _copies("Weibull, 10,000 rows", _weibull, 199)
+SOME_ROWS = _copies("gamma, 2,000 rows", partial(_regression, "gamma", 2000, 3), 199)
+FEW_ROWS = _copies("Student t, 200 rows", partial(_regression, "student", 200, 5), 499)
+
+# For each: the work, and the attribute whose new value switches the speed-up off.
+SHORTCUTS: dict[str, tuple[Work, Any, str, Any]] = {
+    "redraws in place of NUTS": (SOME_ROWS, kernels, "suits_redraws", lambda _: False),
+    "solves start from a part of the rows": (MANY_ROWS, loss, "_WORTH_THINNING", np.inf),
+    "their first steps use that part's Hessian": (MANY_ROWS, smooth, "_ROUGH_STEPS", 0),
+    "steps in the tails evaluate only their rows": (MANY_ROWS, tails, "entrywise", lambda *_: None),
+    "powers and directions share their work": (MANY_ROWS, sharing, "_FEWEST_ENTRIES", np.inf),
+    "NUTS stops at half an orbit": (FEW_ROWS, nuts, "_HALF_AN_ORBIT", 1e9),
+    "short moves only where the pilot hardly went": (
+        FEW_ROWS,
+        pilot,
+        "unusual_region",
+        lambda *_: lambda x, deferred: np.ones(len(x), bool),
+    ),
+    "a tape is condensed for Stan": (
+        Work("the posterior of 85 groups", _posterior),
+        stan,
+        "condensed",
+        lambda tape: tape,
+    ),
+    "PyMC's chains move in lockstep": (
+        Work("16 transitions, a nonlinear `scan` of 20 steps", _transitions),
+        pymc_nuts,
+        "has_loop",
+        lambda _: False,
+    ),
+    "a series moves in a recursion's coordinates": (
+        _copies("a random walk of 500 steps", _random_walk, 19),
+        coordinates,
+        "recursions_of",
+        lambda _: [],
+    ),
+    "a sparse Hessian from few products": (
+        Work("the mode of 300 groups", _fit_of_groups),
+        hessian,
+        "_SMALLEST_WORTH_GROUPING",
+        np.inf,
+    ),
+}
+
+
+def _timer(work: Work, patch: Any) -> Callable[[], float]:
+    """The model is read under the patch too, since some speed-ups are settled then."""
+    with patch:
+        job = work.prepare()
+
+    def seconds() -> float:
+        with patch:
+            started = time.process_time()
+            job()
+            return time.process_time() - started
+
+    return seconds
+
+
+def shortcuts() -> Rows:
+    """The least CPU time of each. Taking turns evens out the machine's moods."""
+    rows = []
+    for name, (work, *switch) in SHORTCUTS.items():
+        with warnings.catch_warnings(action="ignore", category=acss.AcssWarning):
+            timers = _timer(work, nullcontext()), _timer(work, mock.patch.object(*switch))
+            on, off = np.min([[timer() for timer in timers] for _ in range(_REPEATS)], axis=0)
+        rows.append(
+            {
+                "speed-up": name,
+                "work": work.name,
+                "with (s)": f"{on:.2f}",
+                "without (s)": f"{off:.2f}",
+                "ratio": f"{off / on:.1f}",
+            }
+        )
+    return rows
+
+
+TABLES = {"shortcuts": shortcuts}
