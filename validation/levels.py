@@ -9,10 +9,12 @@ import pymc as pm
 from scipy import stats
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array
-from acss_ppl.estimators.noise import BASE_NOISE, smooth_default
+from acss_ppl.arrays import Array, stream
+from acss_ppl.estimators.fit import perturbed_fit
+from acss_ppl.estimators.noise import BASE_NOISE, NoiseSetting, smooth_default
+from acss_ppl.workflow.posing import pose
 from models import hierarchical, regressions, sparse
-from validation.running import at_least, at_most, calibrated, replicates_for, upper_bound
+from validation.running import SEED, at_least, at_most, calibrated, replicates_for, upper_bound
 from validation.tables import Rows
 
 LIMIT = 0.07
@@ -96,31 +98,23 @@ def chosen_noise() -> Rows:
         y = _saturating(np.random.default_rng(0))
         pm.Normal("y", mean, pm.HalfNormal("sigma", 2), observed=y)
     statistics = {"skewness": stats.skew, "along the score": acss.Linear(DOSE), "variance": np.var}
-    rows = []
-    for label, size in (("default", None), ("fixed at 0.25", BASE_NOISE)):
-        study = calibrated(
-            f"chosen noise {label}",
-            model,
-            statistics,
-            COUNT,
-            simulator=_saturating,
-            noise=size,
-            n_copies=39,
-        )
-        rates = dict(zip(statistics, study.rejection_rate(), strict=True))
-        for name, rate in rates.items() if size is None else ():
-            at_most(f"chosen noise, {name}", rate, LIMIT, COUNT)
-        warned = float(study.summary()["warned"].iloc[0])
-        rows.append(
-            {
-                "τ": label,
-                "replicates": COUNT,
-                **rates,
-                "failed fits": study.failure_rate,
-                "warned": warned,
-            }
-        )
-    return rows
+    study = calibrated("chosen noise", model, statistics, COUNT, simulator=_saturating, n_copies=39)
+    rates = {
+        name: at_most(f"chosen noise, {name}", rate, LIMIT, COUNT)
+        for name, rate in zip(statistics, study.rejection_rate(), strict=True)
+    }
+    problem, rng = pose(model, None, None), stream(SEED, "chosen noise")
+    fits = [perturbed_fit(problem, _saturating(rng), NoiseSetting(), rng) for _ in range(50)]
+    sizes = [fit.setting.noise for fit in fits if fit.setting.noise is not None]
+    return [
+        {
+            "τ, in 50 data sets": f"{min(sizes):.3f} to {max(sizes):.3f}",
+            "replicates": COUNT,
+            **rates,
+            "failed fits": study.failure_rate,
+            "warned": float(study.summary()["warned"].iloc[0]),
+        }
+    ]
 
 
 def groups() -> Rows:
