@@ -15,7 +15,6 @@ from validation.running import SEED, remembered, require
 from validation.tables import Rows
 
 COUNT = 300
-SWEEPS = [name for name in KERNELS if name.startswith(("Metropolis", "redraws"))]
 WITHOUT_GRADIENT, COUNT_WITHOUT_GRADIENT = "no gradient factor", 30
 # Every case has the gradient factor. The other faults show in some cases only.
 SABOTAGED = [
@@ -68,20 +67,13 @@ def _rows(runs: list[tuple[str, str, int]]) -> Rows:
     return rows
 
 
-def _whole_and_without_gradient(names: list[str]) -> Rows:
+def oracle() -> Rows:
+    names = [*ESTIMATORS, *KERNELS]
     intact = _rows([(name, "nothing", COUNT) for name in names])
     blind = _rows([(name, WITHOUT_GRADIENT, COUNT_WITHOUT_GRADIENT) for name in names])
     for row, other in zip(intact, blind, strict=True):
         row[f"p, {WITHOUT_GRADIENT}"] = other["p"]
     return intact
-
-
-def oracle() -> Rows:
-    return _whole_and_without_gradient([n for n in (*ESTIMATORS, *KERNELS) if n not in SWEEPS])
-
-
-def sweeps() -> Rows:
-    return _whole_and_without_gradient(SWEEPS)
 
 
 def sabotages() -> Rows:
