@@ -34,7 +34,8 @@ _MOST_SUMMARIES = 60
 _NEAR_ENOUGH, _NEAR_ENOUGH_WITH_LATENTS = 1e-4, 2e-3
 """Squared distances in standard errors. The second moves a p-value by far less than 499 copies do."""
 _MOST_STEPS = 40
-_ROUNDS_OF_SEARCH = 2
+_MOST_SEARCHES = 3
+"""Search and descent take turns, for each data set until its search finds nothing new."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +95,15 @@ class Refit:
         if not self.moves and starts.ndim == 1:
             return self._unmoved(x, starts)
         theta, values = np.array(np.broadcast_to(starts, (len(x), self._size))), np.zeros(len(x))
+        descent = self._joint if self._band is None else self._marginal
+        live = np.arange(len(x) * self.moves)
         with np.errstate(all="ignore"):
-            for _ in range(self.moves * (_ROUNDS_OF_SEARCH if self._search.moves else 1)):
-                theta = self._search(theta, x)
-                theta, values = (
-                    self._joint(theta, x) if self._band is None else self._marginal(theta, x)
-                )
+            for turn in range(_MOST_SEARCHES):
+                found = self._search(theta[live], x[live]) if live.size else theta[live]
+                has_moved = np.any(found != theta[live], axis=1) | (turn == 0)
+                if (live := live[has_moved]).size == 0:
+                    break
+                theta[live], values[live] = descent(found[has_moved], x[live])
         summary = self._loss.value_and_score(theta, x)[1] if self.holds_the_top else theta
         return Refitted(theta, values, self._of_the_top(summary))
 
