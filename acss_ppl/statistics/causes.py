@@ -17,6 +17,8 @@ EXPLAINED = 2.0
 """A flag is explained once it lies fewer standard deviations than this from the copies."""
 _LEFT_OF_A_GROSS_FLAG = 0.3
 """Mending is rough, so a flag is also explained if it keeps less than this share of its distance."""
+_LEFT_OF_WHAT_IT_BRINGS = 0.7
+"""Mending cannot undo such a flag, which would otherwise lead whenever it is a little clearer."""
 _LEAST_DROP = 0.5
 """A weak flag is not explained by a mending that hardly moves it."""
 
@@ -79,7 +81,8 @@ def _left(flag: Check, cause: Check, mended: Evidence) -> float:
     if isinstance(flag, Tails) and isinstance(cause, Outliers | Skew) and _is_heavy(flag, mended):
         # Kurtosis rests on the few largest values. Heavy tails also show in the bulk (Geary's ratio).
         return float(distances(np.abs(mended.standardised).mean(axis=1), "less")[0])
-    return flag.clearness(mended)
+    is_brought = flag.name in cause.brings and cause.name not in flag.brings
+    return flag.clearness(mended) * (_LEFT_OF_WHAT_IT_BRINGS if is_brought else 1)
 
 
 def _is_heavy(tails: Tails, evidence: Evidence) -> bool:
