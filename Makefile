@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The install leaves compiling to the first import, so that must be allowed to keep its work.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-lowest lint notebooks notebooks-quick install-check validate figures bench
+.PHONY: demo test test-slow test-lowest lint notebooks notebooks-quick install-check validate figures bench stale
 
 demo: $(VENV)/.examples
 	$(BIN)/python -m models.engel
@@ -45,6 +45,9 @@ figures: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
+
+stale:
+	@$(PYTHON) -m validation.tables
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "acss_ppl needs Python 3.11 or later: run make with PYTHON=python3.11")'

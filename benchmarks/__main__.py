@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 
 from benchmarks.cold import CORES, redirect_caches
@@ -16,13 +17,17 @@ def machine() -> Rows:
     return [{"system": system, "cores": CORES, "Python": platform.python_version(), **packages}]
 
 
-if __name__ == "__main__":
-    redirect_caches()
+def all_tables() -> dict[str, Callable[[], Rows]]:
+    """They import PyTensor, which must wait until its cache has been redirected."""
     from benchmarks import catalogue, checks, independence, large, shortcuts, whole_tests
 
-    tables = {"machine": machine}
-    for module in (whole_tests, checks, large, catalogue, independence, shortcuts):
-        tables |= module.TABLES
+    modules = (whole_tests, checks, large, catalogue, independence, shortcuts)
+    return {"machine": machine} | {k: v for module in modules for k, v in module.TABLES.items()}
+
+
+if __name__ == "__main__":
+    redirect_caches()
+    tables = all_tables()
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"No table named {', '.join(unknown)}. There are: {', '.join(tables)}.")
     for name in sys.argv[1:] or tables:

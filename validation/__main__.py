@@ -23,9 +23,12 @@ from validation.figures import curves, save
 from validation.tables import Rows, publish
 
 STUDIES: dict[str, Callable[[], Rows]] = {
+    "resolution": levels.resolution,
+    "sabotages": exchangeability.sabotages,
     "oracle": exchangeability.oracle,
     "level": levels.continuous,
     "noise": levels.noise,
+    "chosen-noise": levels.chosen_noise,
     "groups": levels.groups,
     "sparse": levels.high_dimensions,
     "zeros": counts.extra_zeros,
@@ -52,4 +55,5 @@ if __name__ == "__main__":
         publish(name, rows)
         if name in FIGURES:
             save(curves(rows, FIGURES[name]), name)
-    sys.exit("\n".join(f"Missed: {text}" for text in running.missed) or 0)
+    faults = [f"Missed: {text}" for text in running.missed]
+    sys.exit("\n".join(faults + [f"Undecided: {text}" for text in running.undecided]) or 0)

@@ -17,8 +17,10 @@ import acss_ppl as acss
 from acss_ppl.arrays import Array
 from acss_ppl.results.atomic import replace_atomically
 from validation.oracle import FALSE_ALARM_RATE
+from validation.tables import ROOT, source_digest
 
-OUTPUT = Path(__file__).parents[1] / "output" / "validation"
+OUTPUT = ROOT / "output" / "validation" / source_digest()
+"""So a study resumes only on the code that began it."""
 SEED = 2026
 CONFIDENCE = 0.95
 """With which a study must rule out a plainly wrong rate."""

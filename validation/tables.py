@@ -1,12 +1,31 @@
-"""Writes measured tables into the docs, between markers, so that no figure is typed by hand."""
+"""Writes measured tables into the docs, so that no figure is typed by hand.
+
+python -m validation.tables lists those that were measured on other code than the package's present.
+"""
 
 from __future__ import annotations
 
+import hashlib
+import re
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-DOCS = Path(__file__).parents[1] / "docs"
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
 Rows = list[dict[str, Any]]
+_TABLE = re.compile(
+    r"^<!-- (?P<name>[\w-]+) -->\n(?:\|.*\n)*<!-- end(?:, source (?P<stamp>\w+))? -->", re.M
+)
+
+
+@cache
+def source_digest(package: Path = ROOT / "acss_ppl") -> str:
+    """Kept from the first call, since a run uses the code that it imported."""
+    digest = hashlib.sha256()
+    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
+        digest.update(f"{name}\0{(package / name).read_text('utf-8')}\0".encode())
+    return digest.hexdigest()[:12]
 
 
 def markdown(rows: Rows) -> str:
@@ -23,12 +42,38 @@ def markdown(rows: Rows) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def publish(name: str, rows: Rows) -> None:
+def stamps(docs: Path = DOCS) -> list[tuple[str, Path, str | None]]:
+    """Each table's name, its page, and the digest of the source that it was measured on."""
+    return [
+        (table["name"], page, table["stamp"])
+        for page in sorted(docs.rglob("*.md"))
+        for table in _TABLE.finditer(page.read_text("utf-8"))
+    ]
+
+
+def publish(name: str, rows: Rows, docs: Path = DOCS) -> None:
     """Replace the table that follows `<!-- name -->`, on whichever page holds it."""
-    table, opening = markdown(rows), f"<!-- {name} -->\n"
-    print(f"\n{name}\n{table}", flush=True)
-    pages = [path for path in DOCS.glob("*.md") if opening in path.read_text("utf-8")]
+    print(f"\n{name}\n{markdown(rows)}", flush=True)
+    pages = [page for found, page, _ in stamps(docs) if found == name]
     if len(pages) != 1:
         raise ValueError(f"The docs need exactly one place for the table {name!r}.")
-    before, _, rest = pages[0].read_text("utf-8").partition(opening)
-    pages[0].write_text(before + opening + table + rest[rest.index("<!-- end -->") :], "utf-8")
+    new = f"<!-- {name} -->\n{markdown(rows)}<!-- end, source {source_digest()} -->"
+    text = _TABLE.sub(
+        lambda old: new if old["name"] == name else old[0], pages[0].read_text("utf-8")
+    )
+    pages[0].write_text(text, "utf-8")
+
+
+def old_tables(docs: Path = DOCS) -> list[str]:
+    return [
+        f"{page.relative_to(docs.parent).as_posix()}: {name} ({stamp or 'no stamp'})"
+        for name, page, stamp in stamps(docs)
+        if stamp != source_digest()
+    ]
+
+
+if __name__ == "__main__":
+    old = old_tables()
+    print(
+        *old, f"{len(old)} of {len(stamps())} tables are not of source {source_digest()}.", sep="\n"
+    )
