@@ -59,9 +59,9 @@ CASES = ESTIMATORS | {name: KERNELS[name][0] for name in KERNELS if "Metropolis,
 @pytest.mark.parametrize("name", CASES)
 def test_every_estimator_emits_its_own_density(name):
     case = CASES[name]
-    x = case.fit(problem := case.problem(), np.random.default_rng(1))[0]
+    x = case.fit(np.random.default_rng(1))[0]
     method = acss.OrdinaryACSS(case.declare(), case.estimator, sigma=0.5)
-    conditional = acss.condition_on(problem.likelihood.layout.split(x), method, random_seed=1)
+    conditional = acss.condition_on(case.problem.likelihood.layout.split(x), method, random_seed=1)
     density = conditional.conditioned.target
     draws = density.starts(200)
     draws = draws[np.isfinite(density.logp(draws))][:3]
