@@ -17,6 +17,8 @@ from acss_ppl.independence.crt import crt
 from acss_ppl.independence.crt_columns import crt_columns
 from acss_ppl.results.copies import Copies, load
 from acss_ppl.samplers.weighted import Proposal
+from acss_ppl.simulable.simulated import Simulated
+from acss_ppl.simulable.stan import StanProgram
 from acss_ppl.statistics.statistic import Linear
 from acss_ppl.studies.calibrate import calibrate
 from acss_ppl.workflow.check import check
@@ -47,6 +49,8 @@ __all__ = [
     "Posterior",
     "Proposal",
     "Quantile",
+    "Simulated",
+    "StanProgram",
     "Trimmed",
     "calibrate",
     "check",

@@ -91,6 +91,11 @@ def jit(**options: Any) -> Callable[[Any], Any]:
     return compiled
 
 
+def competence(step_method: Any, rv: Any) -> Any:
+    """A step method's own `competence` takes one argument or two, and this takes either."""
+    return step_method._competence([rv], [False])[0]
+
+
 def default_transform(rv: Any) -> Any:
     return _default_transform(rv.owner.op, rv)
 

@@ -31,6 +31,10 @@ class ModelError(ValueError):
     """The model or its data cannot be tested as they stand."""
 
 
+class Unreadable(ModelError):
+    """The model gives no density that can be read. PyMC may still be able to simulate it."""
+
+
 class NoStableFit(Exception):
     """Raised by a method whose fit fails; the test then has p = 1."""
 

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "arrays", "errors", "parallel", "progress", "compat", "tables", "tape", "graphs", "reading",
     "likelihood", "structure", "guards", "residuals", "posterior", "statistics", "estimators", "refit",
-    "regression", "density", "samplers", "results", "workflow", "generalized", "studies",
+    "regression", "simulable", "density", "samplers", "results", "workflow", "generalized", "studies",
     "independence",
 ]  # fmt: skip
 SOURCES = {

@@ -95,7 +95,7 @@ class Scenario:
 
     @cached_property
     def problem(self) -> Problem:
-        return pose(self.model(), None, None)
+        return pose(self.model(), None, None, chooses_for_speed=True)
 
     def report(self, number: int, n_copies: int) -> Report:
         """As `check` gives it, but the model is read once for all data sets."""

@@ -28,10 +28,19 @@ class Factors:
         kept = fit.solution.kept
         self.kept: Array = np.ones(self.likelihood.layout.n_rows, bool) if kept is None else kept
         self.log_likelihood = self._at(self._loss.likelihood_tape, generating_theta)
-        self.score = self._at(self._loss.first_order.select(1), fit.theta)
-        self.residual = self._cheaper(Tape([self._whitened(self.score.outputs[0])]))
-        self.guide = Tape([self._guide(self.residual.outputs[0])])
+
+    @cached_property
+    def score(self) -> Tape:
+        return self._at(self._loss.first_order.select(1), self.fit.theta)
+
+    @cached_property
+    def residual(self) -> Tape:
+        return self._cheaper(Tape([self._whitened(self.score.outputs[0])]))
+
+    @cached_property
+    def guide(self) -> Tape:
         """log f(x_J) plus the gradient factor."""
+        return Tape([self._guide(self.residual.outputs[0])])
 
     def _at(self, tape: Tape, theta: Array) -> Tape:
         return tape.bind(self._build, theta=theta, kept=self.kept, prior_weight=1.0)

@@ -25,8 +25,9 @@ from acss_ppl.refit.refit import Refit
 from acss_ppl.refit.stacks import RefittedStacks
 from acss_ppl.residuals.marginals import Marginals, ModelMarginals
 from acss_ppl.residuals.stack import Stack
+from acss_ppl.statistics.levels import level_name
 from acss_ppl.tape import Tape
-from acss_ppl.tape.stan import StanProgram, print_density
+from acss_ppl.tape.stan import PrintedProgram, print_density
 
 
 class FittedDensity(Target):
@@ -42,6 +43,7 @@ class FittedDensity(Target):
         self.fit, self.likelihood, solution = fit, fit.problem.likelihood, fit.solution
         super().__init__(self.likelihood.layout, observed, rng)
         self.factors = Factors(fit, fit.theta if truth is None else truth)
+        self.is_simulated = bool(fit.problem.why_simulated)
         self.moving = self.factors.kept[self.layout.row_of_entry]
         self.warnings, self.details = list(solution.warnings), solution.details
         self.support = support = self.likelihood.support_at(self.factors.generating_theta)
@@ -61,7 +63,16 @@ class FittedDensity(Target):
     def factored(self) -> FittedDensity:
         return self
 
+    @property
+    def latent_names(self) -> list[str]:
+        if not self.fit.problem.is_a_draw:
+            return []
+        hierarchy = self.fit.problem.hierarchy
+        return [level_name(hierarchy, k) for k, v in hierarchy.latents.items() if not v.is_imputed]
+
     def strays(self, copies: Array) -> list[str]:
+        if self.is_simulated:
+            return []
         return copies_stray(self.layout, self.reference, self.observed, copies)
 
     def logp(self, x: Array) -> Array:
@@ -71,6 +82,8 @@ class FittedDensity(Target):
         return np.where(possible, self.guide_logp(x) + self.deferred_logp(x), -np.inf)
 
     def guide_logp(self, x: Array) -> Array:
+        if self.is_simulated:
+            return self.log_likelihood(x)
         return nan_to_impossible(_in_batches(self.factors.guide, x))
 
     def log_likelihood(self, x: Array) -> Array:
@@ -202,6 +215,7 @@ class FittedDensity(Target):
         return self.model_marginals.mean_at(best), self.stacks.at(best, self.observed[None])
 
     def emit(self) -> pm.Model:
+        self.require_a_density()
         return emit_fitted(
             self.factors,
             self.observed,
@@ -210,7 +224,8 @@ class FittedDensity(Target):
             self.support.atoms.size > 0,
         )
 
-    def to_stan(self) -> StanProgram:
+    def to_stan(self) -> PrintedProgram:
+        self.require_a_density()
         if not self.is_continuous:
             raise ValueError(
                 "Stan has no discrete parameters, so it cannot hold discrete or censored data."

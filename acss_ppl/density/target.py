@@ -15,9 +15,13 @@ from acss_ppl.likelihood.simulation import Draw
 from acss_ppl.reading.layout import Layout
 from acss_ppl.residuals.marginals import Marginals, simulated_marginals
 from acss_ppl.residuals.stack import Stack
-from acss_ppl.tape.stan import StanProgram
+from acss_ppl.tape.stan import PrintedProgram
 
 _MOST_REFERENCE_NUMBERS = 4_000_000
+NO_DENSITY = (
+    "This model's copies are simulated at one posterior draw, so there is no conditional density "
+    'and no chain. Use sampler="auto" and the default scheme.'
+)
 
 
 class Target(ABC):
@@ -29,6 +33,8 @@ class Target(ABC):
     """The model whose data the copies are, where there is one."""
     is_restricted = False
     """Whether the estimator confines the rows, as trimming does."""
+    is_simulated = False
+    """Whether copies are plain draws, so that every statistic must be regressed on their summaries."""
     knows_the_fitted_model = True
     """If not, `simulate` gives only rough draws of the target itself."""
 
@@ -44,6 +50,11 @@ class Target(ABC):
         """Itself, if it is a `FittedDensity`: a model's likelihood times factors. Else None."""
         return None
 
+    @property
+    def latent_names(self) -> list[str]:
+        """As a report would name their rows."""
+        return []
+
     def strays(self, copies: Array) -> list[str]:
         """Signs in these copies that the density is not that of the model's own draws."""
         return []
@@ -55,6 +66,10 @@ class Target(ABC):
     def own_fit(self) -> tuple[Array, Stack]:
         """The data's fitted means and residuals, for the eye."""
         return self.marginals.mean, self.marginals.stack(self.observed[None])
+
+    def require_a_density(self) -> None:
+        if self.is_simulated:
+            raise ValueError(NO_DENSITY)
 
     def private_rng(self, purpose: str) -> np.random.Generator:
         """Randomness that belongs to the fit, whatever is asked of it and in whatever order."""
@@ -71,7 +86,7 @@ class Target(ABC):
     @abstractmethod
     def emit(self) -> pm.Model: ...
 
-    def to_stan(self) -> StanProgram:
+    def to_stan(self) -> PrintedProgram:
         raise ValueError("This conditional distribution is drawn directly and has no Stan program.")
 
     def linear(self, weights: Array) -> Any:

@@ -66,9 +66,9 @@ class PosteriorProblem(Problem):
     is_canonical = False
     is_a_draw = True
 
-    def __init__(self, hierarchy: Hierarchy, idata: Any) -> None:
+    def __init__(self, hierarchy: Hierarchy, idata: Any, why_simulated: str = "") -> None:
         super().__init__(hierarchy.likelihood, hierarchy.likelihood.loss())
-        self.hierarchy, self.idata = hierarchy, idata
+        self.hierarchy, self.idata, self.why_simulated = hierarchy, idata, why_simulated
         self.noise, self._sampler = ScoreNoise(hierarchy), OwnSampler(hierarchy)
 
     def solve(self, objective: Objective) -> Solution:
@@ -100,7 +100,9 @@ class PosteriorProblem(Problem):
         self, x: Array, setting: NoiseSetting, rng: np.random.Generator, effort: Effort
     ) -> Fit:
         theta, details, warnings = self.draw(x, rng, effort)
-        fit = self.release_at(theta, x, setting, rng)
+        problem = (self.step_down and self.step_down(theta)) or self
+        assert isinstance(problem, PosteriorProblem)
+        fit = problem.release_at(theta, x, setting, rng)
         return replace(
             fit, solution=replace(fit.solution, details=details), warnings=tuple(warnings)
         )
@@ -115,7 +117,10 @@ class PosteriorProblem(Problem):
                 "at the posterior draw, so the model cannot be evaluated there."
             )
         setting = NoiseSetting(BASE_NOISE) if setting == NoiseSetting() else setting
-        noise, whitener, groups = self.noise.draw(theta, setting, rng)
+        nothing: Any = (0.0, np.zeros((1, theta.size)), {})
+        noise, whitener, groups = (
+            nothing if self.why_simulated else self.noise.draw(theta, setting, rng)
+        )
         released = np.where(whitener.any(axis=0), score[0] + noise, 0.0)
         # A draw does not move with the data, so there is no determinant and no fresh solve.
         point = Stationary(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
@@ -49,6 +49,10 @@ class Problem(ABC):
     """Whether θ̂ is a posterior draw, and not a minimum."""
     tested_latents: Sequence[str] = ()
     """The variables to test in place of the data, if any."""
+    why_simulated = ""
+    """If its copies are plain draws at θ̂, and not conditioned on the score: the reason."""
+    step_down: Callable[[Array], Problem | None] | None = None
+    """From θ̂, the problem whose copies are simulated, if that θ̂ calls for it."""
 
     def __init__(self, likelihood: Likelihood, loss: Loss) -> None:
         self.likelihood, self.loss = likelihood, loss
@@ -91,10 +95,7 @@ class Problem(ABC):
 
     def simulated_scores(self, theta: Array, draws: Array) -> Array:
         """The likelihood's own, with no priors."""
-        thetas = np.broadcast_to(theta, (len(draws), theta.size))
-        return np.nan_to_num(
-            self.likelihood.loss().value_and_score(thetas, draws)[1], posinf=0, neginf=0
-        )
+        return np.nan_to_num(self.likelihood.loss().at(theta, draws)[1], posinf=0, neginf=0)
 
     def score_spread(self, theta: Array, draws: Array) -> Array:
         # The curvature stands in for the variance where an event is too rare for the draws to show it.

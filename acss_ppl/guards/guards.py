@@ -11,6 +11,7 @@ from pymc.logprob.utils import ParameterValueError
 from acss_ppl.arrays import Array, batches, generic_direction
 from acss_ppl.errors import ModelError, listed
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.reading.declaration import CENSORING_FORM
 from acss_ppl.reading.layout import Layout
 from acss_ppl.tape.reference import evaluate
 
@@ -23,6 +24,8 @@ _MOST_STRAYS = 0.05
 _DRAWS_FOR_THE_SCORE = 3
 """One draw's score may be so near zero that any multiple of it is too."""
 _LARGEST_EXACT_WHOLE = 1e15
+_WIDEST_ROW = 30
+_ABSURD_LOG_DENSITY = 1e3
 _MOST_NUMBERS = 400_000
 """So many simulated values show any mismatch that matters."""
 
@@ -35,8 +38,9 @@ def guard(likelihood: Likelihood, theta: Array, draws: Array, spread: Array) -> 
             f"Draws of {listed(likelihood.layout.names)} from the fitted model are infinite or NaN, "
             "so it cannot be simulated."
         )
+    if not likelihood.simulator.exists:
+        require_a_finite_integral(likelihood, theta, draws)
     require_faithful_tape(likelihood, theta, draws[0])
-    require_open_support(likelihood.layout, draws)
     with np.errstate(divide="ignore"):
         # About a standard error in all, but never so far that rare events decide the sums.
         step = np.minimum(1 / (spread * np.sqrt(theta.size)), 0.1 * (1 + np.abs(theta))) * (
@@ -86,31 +90,40 @@ def _misread(likelihood: Likelihood, how: str) -> ModelError:
     )
 
 
-def require_open_support(layout: Layout, draws: Array) -> None:
-    """Continuous copies move freely, so continuous draws must not be confined."""
+def confinement(layout: Layout, draws: Array) -> str:
+    """How draws that are declared as continuous fill no open set, if so. A chain would leave it."""
     for block in (block for block in layout.blocks if not block.is_discrete):
         values = draws[:, block.span].reshape(len(draws), *block.shape)
-        if np.ptp(values) == 0:
+        if not np.ptp(values) > 0:
             continue
-        # One fraction, such as a censoring limit, may sit among whole numbers.
-        fractions = values[values % 1 != 0][:1000]
-        is_counted = np.unique(fractions).size <= 2 and np.unique(values[:8]).size > 2 * bool(
-            fractions.size
-        )
-        if is_counted and np.abs(values).max() < _LARGEST_EXACT_WHOLE:
-            raise ModelError(
-                f"Draws of {block.name!r} are whole numbers, but it is declared as continuous, so its "
-                'copies would be fractions. Give pm.CustomDist dtype="int64", and counts whole limits.'
-            )
+        columns = values.reshape(-1, block.row_width).T if block.row_width <= _WIDEST_ROW else ()
+        if any(map(are_whole, [values, *columns])):
+            return f"{block.name!r} is declared as continuous, but holds whole numbers"
         for axis in (axis for axis in range(1, values.ndim) if values.shape[axis] > 1):
             for terms in (values, values**2):
-                if np.all(
-                    np.ptp(terms.sum(axis), axis=0) < 1e-9 * np.ptp(terms, axis=0).max(axis - 1)
-                ):
-                    raise ModelError(
-                        f"Draws of {block.name!r} have a fixed sum or norm, so they lie on a surface. "
-                        "Test free coordinates, such as log-ratios, under an MvNormal."
-                    )
+                spreads = np.ptp(terms.sum(axis), axis=0)
+                if np.all(spreads < 1e-9 * np.ptp(terms, axis=0).max(axis - 1)):
+                    return f"{block.name!r} lies on a surface, with a fixed sum or norm"
+    return ""
+
+
+def are_whole(values: Array) -> bool:
+    # One fraction, such as a censoring limit, may sit among whole numbers.
+    fractions = np.unique(values[values % 1 != 0][:1000])
+    has_enough = np.unique(values.ravel()[:10_000]).size > 1 + 2 * fractions.size
+    return bool(fractions.size <= 2 and has_enough and np.abs(values).max() < _LARGEST_EXACT_WHOLE)
+
+
+def require_a_finite_integral(likelihood: Likelihood, theta: Array, draws: Array) -> None:
+    """With no simulator the draws are ends of random walks, which run off where the density does."""
+    terms = likelihood.rows.batched(draws.shape[:1], theta=theta, x=draws)[0]
+    if np.median(terms) > _ABSURD_LOG_DENSITY:
+        side = "falls" if np.median(draws) < 0 else "rises"
+        raise ModelError(
+            f"The density of {listed(likelihood.layout.names)} is not normalised: its logp grows "
+            f"without limit as the value {side}. Make it minus infinity outside the support. If it "
+            f"holds a flag for censored rows, declare them instead as {CENSORING_FORM}."
+        )
 
 
 def require_normalised(
@@ -155,7 +168,8 @@ def require_normalised(
             f"The density of {names} is not normalised: it is weighted or tempered, as by Bambi's "
             "weighted(), or lacks a term in its parameters. It then describes no way of generating data, "
             "and a right model would be rejected. Test the model without weights, repeat the rows "
-            "that count several times, or put known precisions into the scale."
+            "that count several times, or put known precisions into the scale. Censored rows go in "
+            "pm.Censored."
         )
     return []
 

@@ -10,6 +10,7 @@ from acss_ppl.arrays import Array
 from acss_ppl.errors import listed
 from acss_ppl.graphs.derivatives import gradient
 from acss_ppl.graphs.graphs import array_of, read_by
+from acss_ppl.guards.guards import are_whole
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.reading.censoring import follows_the_data
 from acss_ppl.reading.declaration import CENSORING_FORM
@@ -24,7 +25,7 @@ _WEIGHTY_POTENTIAL = 0.3
 """In standard errors. A reference prior pulls less, and a few censored rows already pull more."""
 
 
-def suspicions(likelihood: Likelihood, x: Array, support: Support) -> list[str]:
+def suspicions(likelihood: Likelihood, x: Array, support: Support, draws: Array) -> list[str]:
     found, names = [], listed(likelihood.layout.names)
     if _predicts_itself(constant_columns(likelihood), x):
         found.append(
@@ -39,7 +40,8 @@ def suspicions(likelihood: Likelihood, x: Array, support: Support) -> list[str]:
         )
     for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True):
         is_users_own = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
-        if is_users_own and not block.is_discrete and _are_counts(x[block.span]):
+        is_continuous = not (block.is_discrete or are_whole(draws[:4, block.span]))
+        if is_users_own and is_continuous and are_counts(x[block.span]):
             found.append(
                 f"{block.name!r} is declared as continuous, but holds whole numbers with ties. "
                 'If they are counts the p-value is not valid: give pm.CustomDist dtype="int64".'
@@ -134,5 +136,5 @@ def _predicts_itself(covariates: Array, x: Array) -> bool:
     return False
 
 
-def _are_counts(x: Array) -> bool:
+def are_counts(x: Array) -> bool:
     return not np.any(x % 1) and np.unique(x).size < 0.9 * x.size

@@ -71,7 +71,7 @@ class ModelForX:
 
 
 def from_users_model(model: Any, n_rows: int, options: Options, seed: int) -> ModelForX:
-    conditioned = condition_model(model, options.estimator, None, options.setting, seed)
+    conditioned = condition_model(model, options.estimator, options.setting, seed)
     blocks = conditioned.layout.blocks
     if len(blocks) > 1 or blocks[0].shape != (n_rows,):
         raise ValueError(
@@ -139,9 +139,7 @@ def _continuous(x: Array, fixed: Fixed, options: Options, seed: int) -> ModelFor
         estimator = MLE()
     if isinstance(estimator, Estimator):
         model = _linear_model(x, covariates, options.x_scale)
-        return ModelForX(
-            condition_model(model, estimator, None, options.setting, seed), "continuous"
-        )
+        return ModelForX(condition_model(model, estimator, options.setting, seed), "continuous")
     method = GaussianACSS(
         covariates,
         "stepwise" if estimator is None else estimator,
@@ -170,7 +168,7 @@ def _discrete(x: Array, family: str, fixed: Fixed, options: Options, seed: int) 
             default = MAP() if has_room else Penalized(SCAD(0.4 * np.sqrt(n) * universal_level(d)))
             model = _logistic_model(x, covariates)
             return ModelForX(
-                condition_model(model, estimator or default, None, options.setting, seed), family
+                condition_model(model, estimator or default, options.setting, seed), family
             )
     elif options.x_scale is not None or not _may_draw(options):
         raise ValueError(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+import copy
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,13 +14,15 @@ import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 
 from acss_ppl.arrays import Array, generic_direction
-from acss_ppl.errors import listed
+from acss_ppl.errors import ModelError, Unreadable, listed
 from acss_ppl.graphs.derivatives import Graph, tangent
+from acss_ppl.likelihood.differences import DifferencedLoss, can_be_lowered
 from acss_ppl.likelihood.loss import Loss
 from acss_ppl.likelihood.regularity import Irregularity, find_irregularity
 from acss_ppl.likelihood.simulation import Draw, Simulator
 from acss_ppl.likelihood.starts import other_starts, refuse_impossible, refuse_missing_constants
 from acss_ppl.parallel import pytensor_flags
+from acss_ppl.reading.declaration import tested_variables
 from acss_ppl.reading.families import operations_in
 from acss_ppl.reading.inputs import Inputs
 from acss_ppl.reading.layout import Parameter, discrete_entries
@@ -27,6 +31,18 @@ from acss_ppl.reading.source import as_source
 from acss_ppl.reading.support import Support, find_support
 from acss_ppl.tape import Tape
 from acss_ppl.tape.reach import reach
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except ModelError:
+        raise
+    except Exception as error:  # Other libraries' operations fail in their own ways.
+        raise Unreadable(
+            f"The model's density cannot be read ({type(error).__name__}: {error})."
+        ) from error
 
 
 class Likelihood:
@@ -42,19 +58,33 @@ class Likelihood:
         """The last two arguments are those of `read_model`."""
         self.source = as_source(model)
         self.stand_ins = stand_ins or {}
-        with pytensor_flags(traceback__limit=0):  # A stack for each node is slow.
+        tested_variables(self.source.model, var_names)  # A slip here is not the model's fault.
+        with pytensor_flags(traceback__limit=0), _reading():  # A stack for each node is slow.
             self.graphs = graphs = read_model(
                 self.source.model, var_names, as_declared, self.stand_ins
             )
+            self.inputs = Inputs(graphs)
+            self.rows: Tape = self.inputs.lower([graphs.rows])
         self.layout, self.parameters = graphs.layout, graphs.parameters
         self.observed, self.start = graphs.observed, graphs.start
         self.is_discrete = discrete_entries(self.parameters)
-        self.inputs = Inputs(graphs)
         self._losses: dict[frozenset[str] | None, Loss] = {}
         self.optional_tapes: dict[str, Tape | None] = {}
-        self.rows: Tape = self.inputs.lower([graphs.rows])
         self.simulator = Simulator(self.inputs, self.rows)
+        self._kind_of_loss = Loss
+        if not can_be_lowered(self.loss(), "first_order"):
+            self._kind_of_loss, self._losses = DifferencedLoss, {}
         self.require_inside(self.observed)
+
+    @property
+    def is_differenced(self) -> bool:
+        return self._kind_of_loss is DifferencedLoss
+
+    def differenced(self) -> Likelihood:
+        """The same, with differences for the derivatives that it lacks."""
+        other = copy.copy(self)
+        vars(other).update(_kind_of_loss=DifferencedLoss, _losses={})
+        return other
 
     @cached_property
     def irregularity(self) -> Irregularity | None:
@@ -104,7 +134,7 @@ class Likelihood:
         """−log f, plus with `priors` −log prior of all variables but those in `except_on`."""
         names = frozenset(self.graphs.priors) - set(except_on) if priors else None
         if names not in self._losses:
-            self._losses[names] = Loss(self.inputs, names)
+            self._losses[names] = self._kind_of_loss(self.inputs, names)
         return self._losses[names]
 
     def require_inside(self, x: Array) -> None:
@@ -130,14 +160,15 @@ class Likelihood:
     def loss_is_canonical(self, loss: Loss) -> bool:
         # The observed data may reach a branch, such as a censoring limit, that the draws miss.
         pairs: list[Any] = [
-            self._start_draws[:2],
-            self._start_draws[2:],
-            (self._start_draws[0], self.observed),
+            self.start_draws[:2],
+            self.start_draws[2:],
+            (self.start_draws[0], self.observed),
         ]
         return not self.support.atoms.size and all(loss.is_canonical(a, b) for a, b in pairs)
 
     @cached_property
-    def _start_draws(self) -> Array:
+    def start_draws(self) -> Array:
+        """A few data sets that owe nothing to the fit."""
         return self.simulate_roughly(self.loss().generic_points[0])(np.random.default_rng(0), 4)
 
     @cached_property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,6 +20,8 @@ from acss_ppl.tape.thinning import thinned
 _FEWEST_THINNED, _THINNED_A_PARAMETER = 1000, 50
 """Rows whose fit is near enough to the whole data's for Newton's method to finish in a few steps."""
 _WORTH_THINNING = 4
+_COST_OF_A_CALL = 2_000_000
+"""Of an operation that runs for one data set at a time, such as the solver of an ODE."""
 
 
 class Loss:
@@ -33,6 +36,7 @@ class Loss:
             terms = [graph for name, graph in graphs.priors.items() if name in priors]
             self.value -= inputs.prior_weight * sum(terms, graphs.potentials)
         self._all_rows = np.ones(graphs.layout.n_rows, bool)
+        self._bound: tuple[bytes, Any] = b"", None
 
     @cached_property
     def score(self) -> Graph:
@@ -86,6 +90,26 @@ class Loss:
         return np.where(
             np.isfinite(values) & np.isfinite(scores).all(axis=1), values, np.inf
         ), scores
+
+    def at(self, theta: Array, x: Array) -> tuple[Array, Array]:
+        """The loss and the score of many data sets at one θ, whose own work is done once."""
+        key, tape = self._bound
+        if key != theta.tobytes():
+            bound = self.first_order.bind(theta=theta, kept=self._all_rows, prior_weight=1.0)
+            self._bound = theta.tobytes(), (tape := with_shared_powers(bound))
+        values, scores = np.empty(len(x)), np.empty((len(x), theta.size))
+        for part in batches(len(x), tape.width):
+            values[part], scores[part] = tape(x=x[part])
+        return values, scores
+
+    @property
+    def cost(self) -> int:
+        """Of the score for one data set."""
+        return cost_of(self.first_order)
+
+    @property
+    def product_cost(self) -> int:
+        return cost_of(self.second_order)
 
     def hessian_times(
         self,
@@ -166,6 +190,10 @@ class Loss:
         gaps = first - second
         rounding = 1e-11 * (np.abs(first) + np.abs(second)).max(axis=0) + 1e-300
         return bool(np.any(gaps != 0) and np.all(np.ptp(gaps, axis=0) <= rounding))
+
+
+def cost_of(tape: Tape) -> int:
+    return tape.cost + tape.looped_steps + _COST_OF_A_CALL * (not tape.is_batched)
 
 
 def products(tape: Tape, directions: Array, per_item: dict[str, Array], **shared: Array) -> Array:

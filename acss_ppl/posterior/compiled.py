@@ -32,7 +32,7 @@ class ByPyMC:
         parameters = self.hierarchy.likelihood.parameters
         model = self._model(attempt.x)
         has_continuous = not all(p.is_discrete for p in parameters)
-        with _quiet_pymc():
+        with quiet_pymc():
             trace = pm.sample(
                 attempt.n_draws,
                 tune=attempt.n_draws,
@@ -93,7 +93,7 @@ class ByPyMC:
 
 
 @contextmanager
-def _quiet_pymc() -> Iterator[None]:
+def quiet_pymc() -> Iterator[None]:
     """Its notes would be about a run that the user never asked for; we diagnose it ourselves."""
     logger = logging.getLogger("pymc")
     with quietly():

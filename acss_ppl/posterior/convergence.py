@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.arrays import Array, batches
 from acss_ppl.compat import ess_and_rhat
 from acss_ppl.errors import listed
 from acss_ppl.likelihood.likelihood import Likelihood
@@ -20,7 +21,7 @@ POOR_R_HAT, MANY_DIVERGENCES = 1.1, 0.03
 _GOOD_R_HAT, _FEW_DIVERGENCES, _ENOUGH_ESS = 1.05, 0.01, 25
 """Within these, our own sampling stops. One draw needs convergence, not precision."""
 _MOST_DIAGNOSED = 3
-_MOST_DRAWS_EVALUATED = 500
+_MOST_DRAWS_EVALUATED, _MOST_ROWS = 500, 500
 FEWEST_FOR_R_HAT = 8
 
 
@@ -58,7 +59,9 @@ class Convergence:
         ]
 
 
-def diagnose(chains: Chains, hierarchy: Hierarchy, log_posterior: Tape) -> Convergence:
+def diagnose(
+    chains: Chains, hierarchy: Hierarchy, log_posterior: Tape, x: Array | None = None
+) -> Convergence:
     """ArviZ's R-hat and bulk ESS, for the log density and the parameters that look worst."""
     theta = chains.theta[:, :: -(-chains.theta.shape[1] // _MOST_DRAWS_EVALUATED)]
     likelihood, divergences = hierarchy.likelihood, chains.divergences
@@ -72,6 +75,49 @@ def diagnose(chains: Chains, hierarchy: Hierarchy, log_posterior: Tape) -> Conve
             divergences, obstacle=f"{likelihood.names_of(1.0 * is_stuck)} never moved"
         )
     series = {"the log density": densities} | _least_settled(theta, likelihood)
+    found = _judged(series, divergences)
+    if found.r_hat > _GOOD_R_HAT and not hierarchy.latents and x is not None:
+        # Chains may differ in a way that no row can tell, as angles that are 2π apart do.
+        of_rows = _judged(_rows_least_settled(theta, likelihood, x), divergences)
+        return of_rows if of_rows.r_hat <= _GOOD_R_HAT else found
+    return found
+
+
+def _rows_least_settled(theta: Array, likelihood: Likelihood, x: Array) -> dict[str, Array]:
+    tape, flat = likelihood.rows.bind(x=x), theta.reshape(-1, theta.shape[-1])
+    every, totals, some = -(-likelihood.layout.n_rows // _MOST_ROWS), [], []
+    for part in batches(len(flat), tape.width):
+        (terms,) = tape.batched((part.stop - part.start,), theta=flat[part])
+        totals.append(terms.sum(axis=1))
+        some.append(terms[:, ::every].copy())
+    rows = np.concatenate(some).reshape(*theta.shape[:2], -1)
+    worst = np.argsort(-_between_halves(rows))[:_MOST_DIAGNOSED]
+    series = {f"the likelihood of row {every * k}": rows[:, :, k] for k in worst}
+    return series | {"the likelihood": np.concatenate(totals).reshape(theta.shape[:2])}
+
+
+def diagnose_by_name(values: Mapping[str, Array], divergences: float) -> Convergence:
+    """Of draws whose density is not known. Labels, constants and what is not finite are passed over."""
+    count = min((draws.shape[1] for draws in values.values()), default=FEWEST_FOR_R_HAT)
+    if count < FEWEST_FOR_R_HAT:
+        return Convergence(divergences, obstacle=f"a chain has only {count} draw(s)")
+    found = []
+    for name, draws in values.items():
+        if draws.dtype.kind == "f" and draws.size:
+            flat = draws.reshape(*draws.shape[:2], -1)[:, :: -(-count // _MOST_DRAWS_EVALUATED)]
+            with np.errstate(invalid="ignore"):
+                between = np.nan_to_num(_between_halves(flat))
+            found.append((between.max(), repr(name), flat[:, :, between.argmax()]))
+    worst = sorted(found, key=lambda each: -each[0])[:_MOST_DIAGNOSED]
+    return _judged({name: v for _, name, v in worst if np.isfinite(v).all()}, divergences)
+
+
+def _between_halves(theta: Array) -> Array:
+    halves = np.concatenate([theta[:, : theta.shape[1] // 2], theta[:, -(theta.shape[1] // 2) :]])
+    return halves.mean(axis=1).var(axis=0) / (theta.var(axis=(0, 1)) + 1e-300)
+
+
+def _judged(series: dict[str, Array], divergences: float) -> Convergence:
     checks = {name: _ess_and_rhat(values) for name, values in series.items() if np.ptp(values) > 0}
     if not checks:  # The data leave one value for each parameter, and all are discrete.
         return Convergence(divergences)
@@ -90,10 +136,8 @@ def _least_settled(theta: Array, likelihood: Likelihood) -> dict[str, Array]:
         places = np.concatenate([parameter.indices for parameter in alike])
         theta[:, :, places] = np.sort(theta[:, :, places], axis=-1)
         names |= {parameter.name: [p.name for p in alike] for parameter in alike}
-    halves = np.concatenate([theta[:, : theta.shape[1] // 2], theta[:, -(theta.shape[1] // 2) :]])
-    between = halves.mean(axis=1).var(axis=0) / (theta.var(axis=(0, 1)) + 1e-300)
     series: dict[str, Array] = {}
-    for entry in np.argsort(-between)[:_MOST_DIAGNOSED]:
+    for entry in np.argsort(-_between_halves(theta))[:_MOST_DIAGNOSED]:
         name = next(p.name for p in likelihood.parameters if entry in p.indices)
         series.setdefault(listed(names[name]), theta[:, :, entry])
     return series

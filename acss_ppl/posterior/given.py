@@ -33,6 +33,11 @@ _ADVICE = "Sample for longer, raise target_accept or reparameterise."
 def groups_of(idata: Any, needed: str = "posterior") -> SimpleNamespace:
     """The groups that matter here, as data sets or None, from either ArviZ."""
     if getattr(idata, "posterior", None) is None and getattr(idata, needed, None) is None:
+        if isinstance(idata, xr.Dataset | xr.DataTree) and "draw" in idata.dims:
+            raise TypeError(
+                "The posterior is only one group of a fit. Pass the whole of what pm.sample "
+                "returned, and not its .posterior."
+            )
         raise TypeError(
             f"The posterior must be what pm.sample returns; got {type(idata).__name__}. "
             "For a variational fit, pass its .sample()."
@@ -100,18 +105,21 @@ def chains_in(groups: SimpleNamespace, hierarchy: Hierarchy) -> Chains:
                 f"not {sample.shape}."
             )
         natural[name] = values
-    numbers, length = _without_padding(natural)
+    numbers, length = without_padding(natural)
     flat = {
         name: values[numbers, :length].reshape(-1, *values.shape[2:])
         for name, values in natural.items()
     }
     theta = hierarchy.theta_of(flat).reshape(numbers.size, length, -1)
+    return Chains(theta, "given", divergent_share(groups, numbers, length), numbers=numbers)
+
+
+def divergent_share(groups: SimpleNamespace, numbers: Array, length: int) -> float:
     diverging = _statistic(groups, ["diverging"])
-    divergences = 0.0 if diverging is None else float(diverging[numbers, :length].mean())
-    return Chains(theta, "given", divergences, numbers=numbers)
+    return 0.0 if diverging is None else float(diverging[numbers, :length].mean())
 
 
-def _without_padding(natural: dict[str, Array]) -> tuple[Array, int]:
+def without_padding(natural: dict[str, Array]) -> tuple[Array, int]:
     """The chains that have draws, and how many all of them have. A stopped run pads with NaN."""
     is_nan = np.any(
         [np.isnan(v).any(axis=tuple(range(2, v.ndim))) for v in natural.values()], axis=0
@@ -144,7 +152,7 @@ def users_chains(
     _require_same_data(groups, likelihood)
     chains = chains_in(groups, hierarchy)
     log_posterior = log_posterior_tape(likelihood, likelihood.observed)
-    convergence = diagnose(chains, hierarchy, log_posterior)
+    convergence = diagnose(chains, hierarchy, log_posterior, likelihood.observed)
     count, length = groups.posterior.sizes["chain"], chains.theta.shape[1]
     if groups.sample_stats is None and count == 1 and length >= _FEWEST_TO_JUDGE:
         variational = (

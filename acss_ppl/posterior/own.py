@@ -23,6 +23,7 @@ from acss_ppl.posterior.chains import (
 from acss_ppl.posterior.compiled import ByPyMC
 from acss_ppl.posterior.convergence import Convergence, diagnose
 from acss_ppl.posterior.labels import find_labels
+from acss_ppl.posterior.proposals import ByProposals
 from acss_ppl.posterior.stan import FEWEST_DRAWS, ByStan, Straightening
 from acss_ppl.posterior.walk import ByWalks
 from acss_ppl.progress import progress
@@ -66,11 +67,20 @@ class OwnSampler:
             attempt = Attempt(log_posterior, x, *length, effort.cores or joblib.cpu_count())
             with progress("Sampling the posterior", effort.progressbar):
                 chains = sampler(attempt, starts, rng)
-            tried.append((chains, diagnose(chains, self.hierarchy, log_posterior)))
+            tried.append((chains, diagnose(chains, self.hierarchy, log_posterior, x)))
+
+        def short_runs(samplers: list[Sampler]) -> None:
+            for sampler, length in self._short_runs(samplers, tried):
+                run(sampler, length, self._starts(log_posterior, sampler.n_chains, rng))
 
         with suppress(StanUnavailable):
-            for sampler, length in self._short_runs(tried):
-                run(sampler, length, self._starts(log_posterior, sampler.n_chains, rng))
+            short_runs(self._quick)
+        if (
+            not tried
+            and self.likelihood.has_gradient
+            and self.likelihood.start.size <= _MOST_FOR_WALKS
+        ):
+            short_runs([ByProposals()])
         if all(convergence.has_failed for _, convergence in tried):
             starts = (
                 _ends_of(tried[-1][0], log_posterior)
@@ -83,11 +93,11 @@ class OwnSampler:
         return min(tried, key=lambda run: (run[1].has_failed, run[1].shortfall))
 
     def _short_runs(
-        self, tried: list[tuple[Chains, Convergence]]
+        self, samplers: list[Sampler], tried: list[tuple[Chains, Convergence]]
     ) -> Iterator[tuple[Sampler, tuple[int, float]]]:
         """For as long as the runs in `tried` are neither good nor costly."""
         for length in (*_SHORT_RUNS, _LONG_RUN):
-            for sampler in self._quick:
+            for sampler in samplers:
                 if length is _LONG_RUN and not tried[-1][0].work < _CHEAP_WORK:
                     return
                 yield sampler, length

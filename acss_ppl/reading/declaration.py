@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.simulator import SimulatorRV
 from pymc.initial_point import make_initial_point_expression
-from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import Competence
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
@@ -19,10 +20,11 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import SpecifyShape
 
 from acss_ppl.arrays import Array
-from acss_ppl.errors import ModelError, listed
+from acss_ppl.compat import competence
+from acss_ppl.errors import ModelError, Unreadable, listed
 from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.graphs.graphs import evaluate, read_by
-from acss_ppl.reading.families import is_whole, surface_of
+from acss_ppl.reading.families import is_whole
 
 CENSORING_FORM = (
     'pm.Censored("t", pm.Weibull.dist(shape, scale), lower=None, upper=limits, observed=times)'
@@ -52,24 +54,10 @@ def tested_variables(model: pm.Model, var_names: str | Sequence[str] | None) -> 
             f"The model observes {listed(by_name)}."
         )
     for name, rv in by_name.items():
-        if not isinstance(rv, pt.TensorVariable):
-            raise ModelError(
-                f"{name!r} comes from pymc.dims. Declare it with the "
-                "ordinary PyMC distribution and dims=."
-            )
         if isinstance(rv.owner.op, PartialObservedRV):
             raise ModelError(
                 f"{name!r} has missing values inside dependent or multivariate data. "
                 "Drop the incomplete rows before you declare it."
-            )
-        if isinstance(rv.owner.op, MinibatchRandomVariable | SimulatorRV):
-            raise ModelError(
-                f"{name!r} has no exact likelihood (a Minibatch or a Simulator). "
-                "Declare it on the whole data, with a distribution that has a logp."
-            )
-        if name in names and (surface := surface_of(rv, model.basic_RVs)):
-            raise ModelError(
-                f"{name!r} is {surface[0]} data, which lie on a surface. {surface[1]}."
             )
     return [rv for name, rv in by_name.items() if name in names]
 
@@ -88,6 +76,22 @@ def free_variables(model: pm.Model) -> list[Graph]:
             "Use scipy.stats.monte_carlo_test with draws from the model."
         )
     return free
+
+
+def has_own_step(rv: Graph) -> bool:
+    """Whether only another library's step method can sample it, as with a sum of trees."""
+    if is_whole(rv):
+        return False
+    others = (m for m in STEP_METHODS if not m.__module__.startswith("pymc.step_methods"))
+    return any(competence(method, rv) == Competence.IDEAL for method in others)
+
+
+def require_a_density(model: pm.Model, free: Sequence[Graph]) -> None:
+    for rv in model.observed_RVs:
+        if isinstance(rv.owner.op, SimulatorRV):
+            raise Unreadable(f"{name_of(model, rv)!r} is a Simulator, which has no density.")
+    for rv in filter(has_own_step, free):
+        raise Unreadable(f"The prior of {rv.name!r} is known only to its own step method.")
 
 
 def observed_values(model: pm.Model, rv: Graph) -> Array:
@@ -127,13 +131,10 @@ def shared_responses(
     for rv in tested:
         source, name = model.rvs_to_values[rv], name_of(model, rv)
         for holder in used.intersection(ancestors([source])):
-            if not isinstance(holder, SharedVariable):
+            if not isinstance(holder, SharedVariable) or holder.get_value().size == 1:
                 continue
             if holder in read_by([graphs[rv]]):
-                raise ModelError(
-                    f"The data of {name!r} also appear among its own predictors, where copies "
-                    "could not replace them. Use pm.AR or a pm.CustomDist for lagged values."
-                )
+                raise Unreadable(f"The density of {name!r} reads its own data, as a filter does.")
             if holder is not uncast(source):
                 raise ModelError(
                     f"The data of {name!r} are computed from {holder.name!r}, which is also a "
@@ -144,12 +145,12 @@ def shared_responses(
     return found
 
 
-def starting_values(model: pm.Model, free: list[Graph]) -> list[Array]:
+def starting_values(model: pm.Model, free: list[Graph], unconstrained: bool = True) -> list[Array]:
     expressions = make_initial_point_expression(
         free_rvs=free,
         rvs_to_transforms=model.rvs_to_transforms,
         initval_strategies=model.rvs_to_initial_values,
-        return_transformed=True,
+        return_transformed=unconstrained,
     )
     starts = evaluate(expressions)
     for rv, start in zip(free, starts, strict=True):

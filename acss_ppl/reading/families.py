@@ -29,12 +29,7 @@ _KEEPING_WHOLE = (
 )  # fmt: skip
 _OF_THE_FIRST_INPUT = (Alloc, DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor, Sum)
 # Distributions whose values fill no open set, so that no transform here frees them for NUTS.
-_ON_A_SURFACE = {
-    DirichletRV: ("dirichlet", "Test the log-ratios of the shares under an MvNormal"),
-    WishartRV: ("wishart", "Test the underlying vectors under an MvNormal"),
-    LKJCorrRV: ("lkjcorr", "Test the underlying vectors under an MvNormal"),
-    ZeroSumNormalRV: ("ZeroSumNormal", "Drop one entry and test the rest under an MvNormal"),
-}
+_ON_A_SURFACE = (DirichletRV, WishartRV, LKJCorrRV, ZeroSumNormalRV)
 
 
 def operations_in(rv: Graph, named: Sequence[Graph]) -> Iterator[Any]:
@@ -46,15 +41,10 @@ def operations_in(rv: Graph, named: Sequence[Graph]) -> Iterator[Any]:
                 yield from operations_in(output, ())
 
 
-def surface_of(rv: Graph, named: Sequence[Graph]) -> tuple[str, str] | None:
-    """The family that confines the variable to a surface, and what to test instead."""
-    found = (
-        described
-        for op in operations_in(rv, named)
-        for kind, described in _ON_A_SURFACE.items()
-        if isinstance(op, kind)
+def is_on_a_surface(rv: Graph, named: Sequence[Graph]) -> bool:
+    return not is_whole(rv) and any(
+        isinstance(op, _ON_A_SURFACE) for op in operations_in(rv, named)
     )
-    return None if is_whole(rv) else next(found, None)
 
 
 def is_whole(variable: Graph, outer: dict[Graph, Any] | None = None) -> bool:

@@ -81,4 +81,4 @@ def with_fitted_data(source: Source, observed: Any, constants: Any) -> Source:
         f"The model's {listed(stale)} holds only placeholders, as after predicting, so the data "
         "that the posterior was fitted to were tested."
     )
-    return replace(as_source(model), warnings=(note,))
+    return replace(as_source(model), notes=(note,))

@@ -70,6 +70,7 @@ def read_model(
     tested = declaration.tested_variables(model, var_names)
     held = [rv for rv in model.observed_RVs if rv not in tested]
     free = declaration.free_variables(model)
+    declaration.require_a_density(model, free)
     data = {rv: declaration.observed_values(model, rv) for rv in model.observed_RVs}
     laws = {rv: stand_ins.get(rv, rv) for rv in (*tested, *held)}
     responses = declaration.shared_responses(model, tested, laws)

@@ -16,6 +16,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from acss_ppl.arrays import Array
+from acss_ppl.reading.plain import plain_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Source:
     bambi: Any = None
     """The built Bambi model, if it is one. It is left behind in pickling."""
     warnings: tuple[str, ...] = ()
-    """Of anything that was changed in reading it."""
+    notes: tuple[str, ...] = ()
+    """How it was read, where the user should know that."""
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"bambi": None}
@@ -70,6 +72,7 @@ def as_source(model: Any) -> Source:
     if isinstance(model, Source):
         return model
     if isinstance(model, pm.Model):
+        model = plain_model(model)
         return Source(model, values=_arrays_of(model))
     if _is_bambi(model):
         if not model.built:
@@ -83,7 +86,14 @@ def as_source(model: Any) -> Source:
         if len(designs[0].data) < len(frame):  # With dropna=True.
             frame = frame.dropna(subset=designs[0].data.columns)
         return Source(built, frame, _predictors(designs, frame), _arrays_of(built), model)
-    raise TypeError(f"model must be a PyMC or a Bambi model; got {type(model).__name__}.")
+    if isinstance(
+        getattr(model, "model", None), pm.Model
+    ):  # As libraries built on PyMC keep theirs.
+        return as_source(model.model)
+    raise TypeError(
+        f"model must be a PyMC or a Bambi model; got {type(model).__name__}. check and "
+        "goodness_of_fit also take a StanProgram or a Simulated."
+    )
 
 
 def _arrays_of(model: pm.Model) -> dict[Any, Array]:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from acss_ppl.arrays import Array, batches, stream
+from acss_ppl.arrays import Array, stream
 from acss_ppl.estimators.solvers.descent import positive_inverse
 from acss_ppl.likelihood.loss import Loss
 from acss_ppl.refit.banded import Band
@@ -21,8 +21,6 @@ from acss_ppl.refit.quasi_newton import descend
 from acss_ppl.refit.search import Search
 from acss_ppl.residuals.quantiles import LARGE
 from acss_ppl.structure.hierarchy import Hierarchy
-from acss_ppl.tape import Tape
-from acss_ppl.tape.sharing import with_shared_powers
 
 _MOST_WORK = 1_000_000
 """The arithmetic of one step for one data set. A refit of 499 then takes at most a few seconds."""
@@ -81,7 +79,7 @@ class Refit:
         self._latent = np.flatnonzero(is_latent & ~self._search.is_held)
         self._top = np.flatnonzero(~is_latent & ~self._search.is_held)
 
-        budget, cost = patience * _MOST_WORK, loss.first_order.cost
+        budget, cost = patience * _MOST_WORK, loss.cost
         if self._latent.size:
             self.moves = cost <= budget + _WORK_A_VALUE * (likelihood.layout.size + self._size)
         else:  # On many rows every statistic is linear in θ, and the score then does as well.
@@ -93,7 +91,8 @@ class Refit:
     def __call__(self, x: Array, starts: Array) -> Refitted:
         """`starts` is one θ, or one for each data set: its own latent values, say."""
         if not self.moves and starts.ndim == 1:
-            return self._unmoved(x, starts)
+            values, scores = self._loss.at(starts, x)
+            return Refitted(None, values, self._of_the_top(scores))
         theta, values = np.array(np.broadcast_to(starts, (len(x), self._size))), np.zeros(len(x))
         descent = self._joint if self._band is None else self._marginal
         live = np.arange(len(x) * self.moves)
@@ -110,21 +109,6 @@ class Refit:
     def _of_the_top(self, vectors: Array) -> Array:
         top = self._top if self._top.size <= _MOST_SUMMARIES else self._top[:0]
         return np.nan_to_num(vectors[:, top], posinf=0, neginf=0)
-
-    def _unmoved(self, x: Array, theta: Array) -> Refitted:
-        tape = self._bound.get(theta.tobytes())
-        if tape is None:
-            every_row = np.ones(self._loss.inputs.graphs.layout.n_rows, bool)
-            bound = self._loss.first_order.bind(theta=theta, kept=every_row, prior_weight=1.0)
-            tape = self._bound[theta.tobytes()] = with_shared_powers(bound)
-        values, scores = np.empty(len(x)), np.empty((len(x), self._size))
-        for part in batches(len(x), tape.width):
-            values[part], scores[part] = tape(x=x[part])
-        return Refitted(None, values, self._of_the_top(scores))
-
-    @cached_property
-    def _bound(self) -> dict[bytes, Tape]:
-        return {}
 
     def _joint(self, theta: Array, x: Array) -> tuple[Array, Array]:
         """The mode of the latent values alone where there are any, and else of all parameters."""
@@ -174,7 +158,7 @@ class Refit:
         latent, n_top = self._latent, self._top.size
         if not (latent.size and n_top and self._size <= _MOST_FOR_A_HESSIAN):
             return None
-        product = self._loss.second_order.cost
+        product = self._loss.product_cost
         if 2 * n_top * product > budget:
             return None
         band = Band(

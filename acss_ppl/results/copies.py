@@ -22,6 +22,7 @@ from acss_ppl.results.findings import Row
 from acss_ppl.results.record import Record
 from acss_ppl.results.result import Result, conditioning_of
 from acss_ppl.results.tally import FunctionTally, Tally
+from acss_ppl.samplers.run import SIMULATED
 from acss_ppl.statistics.context import Context, Given
 from acss_ppl.statistics.ranks import monte_carlo_error, rank, weights_of
 from acss_ppl.statistics.statistic import Linear, Statistic, StatisticLike
@@ -125,8 +126,11 @@ class Copies(PlainText):
             return Row(name, own, rank(np.full(weights.size, own), statistic.alternative), None)
         if not (statistic.built_in or is_of_a_level):
             if not isinstance(streamed, FunctionTally):
-                streamed = FunctionTally(statistic, record.layout, context, record.observed)
-                streamed.add(record.values)
+                regressed = record.ensemble if record.sampler == SIMULATED else None
+                streamed = FunctionTally(
+                    statistic, record.layout, context, record.observed, regressed
+                )
+                streamed.add(record.values, record.ensemble.pieces[1:])
             return streamed.row(name, weights, record.reference)
         if isinstance(streamed, Tally):
             return streamed.rows(weights, record.stats["at_data"])[0]

@@ -10,6 +10,7 @@ from acss_ppl.arrays import Array
 from acss_ppl.compat import ess_and_rhat, pareto_k
 from acss_ppl.results.display import PlainText
 from acss_ppl.samplers.chain import Stats
+from acss_ppl.samplers.run import SIMULATED
 from acss_ppl.statistics.ranks import effective_size, weights_of
 
 # The limits beyond which a test has lost much of its power. docs/guide.md lists them for users.
@@ -95,6 +96,8 @@ def summarise(
 
 
 def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> list[str]:
+    if found.sampler == SIMULATED:
+        return []
     problems, few = [], _BY_CHANCE / found.n_copies
     if found.freedom < _LEAST_FREEDOM or found.freedom * n_moving < min(
         _FEWEST_DEGREES, 0.4 * n_moving + 1
@@ -158,5 +161,5 @@ def with_arviz_checks(
     poor = [
         f"The diagnostic chains mix poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}), so the test may "
         "miss misfit. Raise n_rounds, or raise noise."
-    ] * (r_hat > _MOST_R_HAT and found.sampler not in ("exact", "weighted"))
+    ] * (r_hat > _MOST_R_HAT and found.sampler not in ("exact", "weighted", SIMULATED))
     return replace(found, ess=ess, r_hat=r_hat, warnings=(*found.warnings, *poor))

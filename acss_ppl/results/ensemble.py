@@ -11,13 +11,14 @@ import numpy as np
 from acss_ppl.arrays import Array, batches, stream
 from acss_ppl.density.simulated import SimulatedCopies
 from acss_ppl.density.target import Target
+from acss_ppl.density.unconditioned import Unconditioned
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.refit.refit import Refit
 from acss_ppl.refit.stacks import RefittedStacks, levels_at
 from acss_ppl.residuals.marginals import Marginals, ModelMarginals
 from acss_ppl.residuals.stack import Stack
 from acss_ppl.statistics.context import Context
-from acss_ppl.statistics.levels import level_name, levels_of
+from acss_ppl.statistics.levels import Level, level_name, levels_of
 from acss_ppl.structure.covariates import model_covariates
 from acss_ppl.structure.hierarchy import Hierarchy
 
@@ -32,12 +33,21 @@ class Piece:
     def __init__(self, count: int, make: Callable[[], Stack]) -> None:
         self.count, self._make = count, make
         self._made: Stack | None = None
+        self._summary: Array | None = None
 
     def __call__(self, keep: bool = False) -> Stack:
         stack = self._make() if self._made is None else self._made
+        self._summary = np.zeros((len(stack), 0)) if stack.summary is None else stack.summary
         if keep:
             self._made = stack
         return stack
+
+    @property
+    def summary(self) -> Array:
+        if self._summary is None:
+            self()
+        assert self._summary is not None
+        return self._summary
 
 
 def pieces_of(stack_of: Callable[[Array], Stack], x: Array) -> list[Piece]:
@@ -91,12 +101,30 @@ def conditioned_ensemble(target: Target) -> Ensemble:
 
 
 def context_of(target: Target) -> Context:
+    if isinstance(target, Unconditioned):
+        return _context_of_any_model(target)
     if target.likelihood is None:
         no_covariates = np.zeros((target.layout.size, 0))
         return Context(target.layout, target.marginals, no_covariates, observed=target.observed)
     context = context_with(target.marginals, target.likelihood, target.observed)
     problem = target.factored.fit.problem
     return _with_levels(context, problem.hierarchy) if problem.is_a_draw else context
+
+
+def _context_of_any_model(target: Unconditioned) -> Context:
+    levels = []
+    for name, values in target.structure.groups.items():
+        labels, codes = np.unique(values, return_inverse=True)
+        levels.append(Level(name, tuple(map(str, labels)), {}, codes))
+    fitted, named = target.covariates.fitted, target.covariates.named
+    return Context(
+        target.layout,
+        target.marginals,
+        fitted,
+        named,
+        observed=target.observed,
+        levels=tuple(levels),
+    )
 
 
 def context_with(marginals: Marginals, likelihood: Likelihood, observed: Array) -> Context:

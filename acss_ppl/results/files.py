@@ -31,6 +31,7 @@ from acss_ppl.results.stored import (
     put_context,
     put_stack,
 )
+from acss_ppl.samplers.run import SIMULATED
 
 FORMAT_VERSION = 3
 
@@ -106,7 +107,9 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
         "variables": [asdict(block) for block in record.layout.blocks],
         "names": asdict(names),
     }
-    is_used = not record.prefers_simulated and record.sampler != "none"
+    is_used = record.sampler == SIMULATED or not (
+        record.prefers_simulated or record.sampler == "none"
+    )
     described |= _put_ensemble(groups, "", record.ensemble, is_used)
     groups["fit"]["reference"] = (["simulation", "entry"], record.reference)
     if (simulated := record.simulated()) is not None:

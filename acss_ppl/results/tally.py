@@ -19,7 +19,7 @@ from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.context import Context
 from acss_ppl.statistics.evidence import Evidence
 from acss_ppl.statistics.latent import tested_levels
-from acss_ppl.statistics.levelling import as_observed
+from acss_ppl.statistics.levelling import as_observed, levelled
 from acss_ppl.statistics.ranks import ABSORBED_BY_A_REFIT, rank
 from acss_ppl.statistics.statistic import Statistic
 
@@ -39,23 +39,45 @@ class FunctionTally:
     """A user's own function. Give `add` every copy, in order; then ask for the `row`."""
 
     def __init__(
-        self, statistic: Statistic, layout: Layout, context: Callable[[], Context], observed: Array
+        self,
+        statistic: Statistic,
+        layout: Layout,
+        context: Callable[[], Context],
+        observed: Array,
+        regressed: Ensemble | None = None,
     ) -> None:
+        """It is regressed on the summaries of `regressed`, whose copies are conditioned on none."""
         self._of = lambda x, what: statistic(x, layout, context, what)
-        self._alternative = statistic.alternative
+        self._alternative, self._regressed = statistic.alternative, regressed
         self._values = [self._of(observed[None], "the observed data")]
+        self._summaries = [regressed.pieces[0].summary] if regressed else []
 
-    def add(self, x: Array) -> None:
+    def add(self, x: Array, pieces: Sequence[Piece] | None = None) -> None:
+        """`pieces` are those of `x`, if they have been made."""
         self._values.append(self._of(x, "a copy"))
+        if self._regressed is not None:
+            made = self._regressed.with_copies(x).pieces[1:] if pieces is None else pieces
+            with single_threaded_blas():
+                self._summaries += [piece.summary for piece in made]
 
     def row(self, label: str, weights: Array, plain: Array, predictive: Array | None = None) -> Row:
         values = np.concatenate(self._values)
+        if self._summaries:
+            values = _regressed_on(np.concatenate(self._summaries), values)
         ranking = rank(values, self._alternative, weights, self._of(plain, ""))
         row = Row(label, float(values[0]), ranking, None)
         if predictive is None:
             return row
         beside = np.append(values[0], self._of(predictive, "a predictive draw"))
         return replace(row, predictive_pvalue=rank(beside, self._alternative).pvalue)
+
+
+def _regressed_on(summary: Array, values: Array) -> Array:
+    """Data sets that agree in the summary and in the statistic still tie, however batches round."""
+    both = np.column_stack([values, summary]).astype(np.float32)
+    _, first, which = np.unique(both, axis=0, return_index=True, return_inverse=True)
+    steady = levelled(values[:, None], summary, False)[:, 0]
+    return as_observed(steady[first[which.ravel()]], values[0])
 
 
 class Tally:

@@ -19,6 +19,8 @@ from acss_ppl.samplers.kernels import SAMPLERS, tuned_kernel
 from acss_ppl.samplers.weighted import Proposal, weighted
 
 SCHEMES = ("hub-and-spoke", "serial", "weighted")
+SIMULATED = "simulated"
+"""What a result names as its sampler, where the copies are plain draws from the model."""
 MOST_COPIES = 10_000_000
 _DIAGNOSTIC_DRAWS = 12
 
@@ -63,6 +65,8 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
     pilot_rng, copies_rng, diagnostic_rng = np.random.default_rng(
         rng.integers(1 << 62, size=2)
     ).spawn(3)
+    if options.scheme == "weighted" or options.sampler not in ("auto", "exact"):
+        target.require_a_density()
     if options.scheme == "weighted":
         mapper = partial(ordered_map, cores=1 if isinstance(options.proposal, Proposal) else cores)
         return Run(
@@ -71,9 +75,8 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
             {},
         )
     if options.sampler in ("auto", "exact") and target.exact is not None:
-        return Run(
-            "exact", schemes.independent(target.exact, target.layout.size, n_copies, copies_rng), {}
-        )
+        copies = schemes.independent(target.exact, target.layout.size, n_copies, copies_rng)
+        return Run(SIMULATED if target.is_simulated else "exact", copies, {})
     if options.sampler == "exact":
         raise ValueError(
             'sampler="exact" needs a conditional distribution in closed form, such as that of a '

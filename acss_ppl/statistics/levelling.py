@@ -87,8 +87,8 @@ def _terms(summary: Array) -> tuple[Array, int]:
     """Orthonormal columns: one for each summary, then for as many of their products as can be fitted."""
     count, calm = len(summary), _calmed(summary)
     varies = calm.std(axis=0) > 1e-9 * np.abs(calm).max(axis=0, initial=0)
-    size = int(varies.sum())
-    if size == 0 or count < _SETS_A_SLOPE * (size + 1):
+    varies &= varies.cumsum() < count // _SETS_A_SLOPE  # The first are the most telling.
+    if (size := int(varies.sum())) == 0:
         return summary[:, :0], 0
     calm = calm[:, varies] - calm[:, varies].mean(axis=0)
     slopes = _orthonormal(calm)

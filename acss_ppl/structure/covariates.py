@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -24,7 +24,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from acss_ppl.arrays import Array
 from acss_ppl.graphs.derivatives import Graph
 from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.reading.layout import Block
+from acss_ppl.reading.layout import Block, Layout
 from acss_ppl.reading.source import Source
 from acss_ppl.tape import lower
 
@@ -76,12 +76,11 @@ _read: WeakKeyDictionary[Likelihood, ModelCovariates] = WeakKeyDictionary()
 
 def model_covariates(likelihood: Likelihood) -> ModelCovariates:
     if likelihood not in _read:
-        _read[likelihood] = _covariates(likelihood)
+        _read[likelihood] = covariates_in(likelihood.source, likelihood.layout)
     return _read[likelihood]
 
 
-def _covariates(likelihood: Likelihood) -> ModelCovariates:
-    source, layout = likelihood.source, likelihood.layout
+def covariates_in(source: Source, layout: Layout) -> ModelCovariates:
     reader = _Reader(source, layout.blocks)
     fitted: list[Array] = []
     named: dict[str, Array] = {}
@@ -99,6 +98,20 @@ def _covariates(likelihood: Likelihood) -> ModelCovariates:
         for name, values in _distinct(anywhere).items():
             named.setdefault(name, np.zeros(layout.size))[block.span] = values
     return ModelCovariates(np.array(fitted).reshape(-1, layout.size).T, named)
+
+
+def from_arrays(arrays: Mapping[str, Array], layout: Layout) -> dict[str, Array]:
+    """By name, the columns of those arrays that have a variable's rows."""
+    named: dict[str, Array] = {}
+    for block in layout.blocks:
+        columns = [
+            _Column(name if k is None else f"{name}[:, {k}]", column, False)
+            for name, values in arrays.items()
+            for k, column in _on_entries(values, block, False)
+        ]
+        for name, values in _distinct(columns).items():
+            named.setdefault(name, np.zeros(layout.size))[block.span] = values
+    return named
 
 
 def _distinct(columns: Sequence[_Column]) -> dict[str, Array]:

@@ -24,7 +24,13 @@ from acss_ppl.studies.calibration import Calibration
 from acss_ppl.studies.checkpoint import Checkpoint
 from acss_ppl.studies.replicate import Study
 from acss_ppl.workflow.check import Statistics, as_statistics
-from acss_ppl.workflow.posing import check_response, estimator_of, pose, source_of
+from acss_ppl.workflow.posing import (
+    check_response,
+    estimator_of,
+    leaves_the_choice,
+    pose,
+    source_of,
+)
 
 MOST_REPLICATES = 1_000_000
 
@@ -100,7 +106,8 @@ def calibrate(
     if simulator is None:  # With one, the model's own data may well be placeholders.
         warn(filter(None, [*source.warnings, check_response(source, var_names)]))
     source = replace(source, warnings=())
-    problem = pose(source, estimator, var_names, posterior, censoring_strata, seed)
+    is_left = leaves_the_choice(estimator, settings, options)
+    problem = pose(source, estimator, var_names, posterior, censoring_strata, seed, is_left)
     study = Study(
         source,
         var_names,
@@ -112,6 +119,7 @@ def calibrate(
         Given(covariates, groups, order, locations),
         seed,
         censoring_strata,
+        is_left,
     )
     vars(study)["problem"] = problem  # Fills the cache, so that the model is not read twice.
     saved.claim(study)

@@ -38,14 +38,23 @@ class Study:
     given: Given
     seed: int
     censoring_strata: Any = None
+    chooses_for_speed: bool = False
+    """Whether `estimator` is only the default, which `check` might leave for simulated copies."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
     def problem(self) -> Problem:
+        is_left, drawn_from = self.chooses_for_speed, getattr(self.estimator, "idata", None)
         return pose(
-            self.model, self.estimator, self.var_names, None, self.censoring_strata, self.seed
+            self.model,
+            None if is_left else self.estimator,
+            self.var_names,
+            drawn_from if is_left else None,
+            self.censoring_strata,
+            self.seed,
+            is_left,
         )
 
     @cached_property

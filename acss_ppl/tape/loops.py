@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -85,7 +86,9 @@ def lower_scan(
         body, names, buffers, count, len(sequences), [len(node.shape) for node in operands]
     )
     is_random = body.depends_on("rng")
-    step = Opaque(LOOP, run if is_random else lambda *values: run(None, *values))
+    step = Opaque(
+        LOOP, run if is_random else partial(run, None), inner_steps=count * len(body.nodes)
+    )
     sizes = [math.prod(buffer.shape) for buffer in buffers]
     whole = build.node("opaque", [rng] * is_random + operands, (sum(sizes),), step)
     parts = np.split(np.arange(whole.size), np.cumsum(sizes)[:-1])

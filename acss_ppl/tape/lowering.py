@@ -28,7 +28,7 @@ from scipy import sparse
 
 from acss_ppl.arrays import Array
 from acss_ppl.compat import core_node
-from acss_ppl.errors import ModelError
+from acss_ppl.errors import ModelError, Unreadable
 from acss_ppl.tape.batched import batched_step
 from acss_ppl.tape.builder import Builder
 from acss_ppl.tape.fallback import (
@@ -221,7 +221,7 @@ class _Lowering:
         if any(
             _selects_by_mask(op, *pair) for pair in zip(apply.inputs[1:], args[1:], strict=True)
         ) or (isinstance(op, Nonzero | Unique) and args[0].inputs):
-            raise ModelError(
+            raise Unreadable(
                 "The model selects entries by a mask that depends on the data or a parameter, "
                 "so its shapes change. Write that choice with pm.math.switch instead."
             )
@@ -243,7 +243,7 @@ class _Lowering:
             step = Opaque(type(op).__name__, run, are_whole[0], batch_rank)
             return [self.build.node("opaque", args, np.shape(values[0]), step)]
         steps = [
-            Opaque(type(op).__name__, per_item(of_varying, ranks, k), is_whole, batch_rank)
+            Opaque(type(op).__name__, per_item(of_varying, ranks, k), is_whole, batch_rank, False)
             for k, is_whole in enumerate(are_whole)
         ]
         pairs = zip(values, steps, strict=True)

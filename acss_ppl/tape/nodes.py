@@ -52,6 +52,10 @@ class Opaque:
     """Whether its value jumps, as rounding and ranking do."""
     batch_rank: int = 0
     """So many leading axes of its own shape are computed item by item."""
+    is_batched: bool = True
+    """If not, Python calls it once for each data set."""
+    inner_steps: int = 0
+    """Of a loop: its body's, times its length."""
 
 
 def in_order(outputs: Iterable[Node]) -> list[Node]:

@@ -39,7 +39,7 @@ class NotPrintable(NotImplementedError):
 
 
 @dataclass(frozen=True, repr=False)
-class StanProgram:
+class PrintedProgram:
     """A Stan program and its data, for CmdStanPy or stanli."""
 
     code: str
@@ -52,7 +52,7 @@ class StanProgram:
         return self.code
 
 
-def print_log_density(tape: Tape, size: int, most_branches: int) -> StanProgram:
+def print_log_density(tape: Tape, size: int, most_branches: int) -> PrintedProgram:
     """The program whose target is the tape's one output, over an unconstrained vector `z`.
 
     stanli takes branches entry by entry, in a quarter of a microsecond each, so too many are refused.
@@ -63,7 +63,7 @@ def print_log_density(tape: Tape, size: int, most_branches: int) -> StanProgram:
 
 def print_density(
     guide: Tape, hessian: Tape | None, observed: Array, moving: Array, bounds: tuple[Array, Array]
-) -> StanProgram:
+) -> PrintedProgram:
     """The whole conditional density, over the vector `x` of the entries that move."""
     build, printer, size = Builder(), _Printer(), int(moving.sum())
     whole = with_fixed_entries(build, build.input("x", (size,)), observed, moving)
@@ -102,7 +102,7 @@ class _Printer:
         self.names: dict[Node, str] = {}
         self.build = Builder()
 
-    def program(self, parameter: str, terms: list[str]) -> StanProgram:
+    def program(self, parameter: str, terms: list[str]) -> PrintedProgram:
         blocks = {
             "data": self.declarations,
             "parameters": [parameter],
@@ -112,7 +112,7 @@ class _Printer:
             f"{name} {{\n" + "".join(f"  {line}\n" for line in lines) + "}\n"
             for name, lines in blocks.items()
         )
-        return StanProgram(code, self.data)
+        return PrintedProgram(code, self.data)
 
     def declare(self, kind: str, value: Any) -> str:
         name = f"c{len(self.data)}"

@@ -7,7 +7,7 @@ import threading
 from functools import cache, lru_cache
 from typing import Any
 
-from acss_ppl.tape.stan import StanProgram
+from acss_ppl.tape.stan import PrintedProgram
 
 _compiler_lock = threading.Lock()
 
@@ -40,7 +40,7 @@ def _compiled(code: str) -> str:
     return load()[0].stan_to_mir(code)
 
 
-def model_of(program: StanProgram) -> Any:
+def model_of(program: PrintedProgram) -> Any:
     """Each thread needs a model of its own."""
     with _compiler_lock:
         return load()[0].Model(mir=_compiled(program.code), data=program.data)

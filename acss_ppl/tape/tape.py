@@ -98,6 +98,15 @@ class Tape:
             n.size * (1 + n.args[0].shape[-1] // 8 if n.op == "matmul" else 1) for n in steps
         )
 
+    @property
+    def is_batched(self) -> bool:
+        """Whether many data sets share every step."""
+        return all(node.attr.is_batched for node in self.nodes if node.op == "opaque")
+
+    @property
+    def looped_steps(self) -> int:
+        return sum(node.attr.inner_steps for node in self.nodes if node.op == "opaque")
+
     @cached_property
     def _schedule(self) -> tuple[list[Any], list[tuple[str, int]], _Plan, list[int]]:
         slots = {node: slot for slot, node in enumerate(self.nodes)}

@@ -10,6 +10,8 @@ import joblib
 import numpy as np
 
 from acss_ppl.arrays import Array
+from acss_ppl.density.target import Target
+from acss_ppl.errors import listed
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.progress import progress
 from acss_ppl.results.copies import Copies
@@ -62,7 +64,13 @@ def run_check(
                 simulated, replace(simulated.context(), columns=context.columns), of_levels, cores
             )
         own = {
-            label: FunctionTally(each, conditioned.layout, lambda: context, conditioned.observed)
+            label: FunctionTally(
+                each,
+                conditioned.layout,
+                lambda: context,
+                conditioned.observed,
+                conditioned.regressed,
+            )
             for label, each in functions.items()
         }
 
@@ -82,11 +90,11 @@ def run_check(
     if not is_simulated:
         record, warnings = copies().record, copies().warnings
         weights, at_data = weights_of(copies().log_weights), record.stats["at_data"]
-        for tally in own.values() if keeps else ():
-            tally.add(record.values)
     with progress("Refitting the copies", progressbar, n_copies, "copy") as bar:
         if keeps and not is_simulated:
             of_data.add_pieces(record.ensemble.pieces[1:], bar.update)
+            for tally in own.values():
+                tally.add(record.values, record.ensemble.pieces[1:])
         if simulated is not None:
             latent.add_pieces(simulated.pieces[1:], bar.update)
     rows = of_data.rows(weights, at_data, predictive)
@@ -108,9 +116,19 @@ def run_check(
             rows + level_rows, context, of_data.kept, latent.levels, weights, ensemble.own_fit
         ),
         conditioning_of(conditioned.settings),
-        (*conditioned.details.get("notes", ()), *context.columns.notes),
+        (
+            *conditioned.details.get("notes", ()),
+            *context.columns.notes,
+            *_without_rows(target, latent) * (statistics is None),
+        ),
         copies if keeps else lambda: None,
     )
+
+
+def _without_rows(target: Target, tally: Tally) -> list[str]:
+    names = [name for name in target.latent_names if name not in tally.levels]
+    note = f"These latent values get no rows, so their own prior was not tested: {listed(names)}."
+    return [note] * bool(names)
 
 
 def failed_report(copies: Copies, conditioned: Conditioned, given: Given) -> Report:

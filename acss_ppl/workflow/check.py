@@ -76,6 +76,8 @@ def check(
         cores,
         random_seed,
         progressbar,
+        options,
+        given,
     )
     conditioned, seed, predictive = setup.conditioned, setup.seed, setup.predictive()
     report = run_check(

@@ -22,7 +22,7 @@ from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
 from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import Statistic, StatisticLike
-from acss_ppl.tape.stan import NotPrintable, StanProgram
+from acss_ppl.tape.stan import NotPrintable, PrintedProgram
 from acss_ppl.workflow.pipeline import (
     Conditioned,
     draw_copies,
@@ -80,7 +80,7 @@ class Conditional(PlainText):
         with np.errstate(all="ignore"):
             return float(self._density.logp(self.conditioned.layout.flatten(x)[None])[0])
 
-    def to_stan(self) -> StanProgram:
+    def to_stan(self) -> PrintedProgram:
         """The density as a Stan program with its data: `.code` and `.data`."""
         try:
             return self._density.to_stan()

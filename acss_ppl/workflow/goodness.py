@@ -54,7 +54,7 @@ def goodness_of_fit(
     Parameters
     ----------
     model
-        A PyMC or Bambi model with observed data. It is not changed.
+        A PyMC or Bambi model with observed data, a `StanProgram` or a `Simulated`. It is not changed.
     statistic
         The name of a built-in statistic, or a function from one data set to a number. With
         several tested variables it gets them as keyword arguments. If it has an argument named
@@ -119,6 +119,8 @@ def goodness_of_fit(
         cores,
         random_seed,
         progressbar,
+        options,
+        given,
     )
     conditioned, seed, predictive = setup.conditioned, setup.seed, setup.predictive()
     result = run_test(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import chain
@@ -73,26 +73,22 @@ class Conditioned:
             return unmoved(self.layout, self.observed, 1, {}, "", self.likelihood).ensemble
         return conditioned_ensemble(self.target)
 
+    @property
+    def regressed(self) -> Ensemble | None:
+        """The ensemble, if a user's statistic is to be regressed on its summaries."""
+        return self.ensemble if self.target is not None and self.target.is_simulated else None
+
     def context(self, given: Given = NOTHING_GIVEN) -> Context:
         return self.ensemble.context().given(given)
 
 
 def condition_model(
-    model: Any,
-    estimator: Estimator | None,
-    var_names: str | Sequence[str] | None,
-    setting: NoiseSetting,
-    seed: int,
-    posterior: Any = None,
-    censoring_strata: Any = None,
-    effort: Effort | None = None,
+    model: Any, estimator: Estimator | None, setting: NoiseSetting, seed: int
 ) -> Conditioned:
     """Pose the problem, and condition the model's own data."""
-    shown = effort is not None and effort.progressbar
-    with progress("Reading the model", shown):
-        problem = pose(model, estimator, var_names, posterior, censoring_strata, seed)
+    problem = pose(model, estimator, None, seed=seed)
     observed, chosen = problem.likelihood.observed, estimator_of(problem, estimator)
-    return condition_data(problem, observed, setting, seed, chosen, effort)
+    return condition_data(problem, observed, setting, seed, chosen)
 
 
 def condition_data(
@@ -110,6 +106,13 @@ def condition_data(
         progress("Fitting", shown and not problem.is_a_draw),
     ):
         fit = perturbed_fit(problem, x, setting, rng, effort)
+    if problem.step_down and not (problem.is_a_draw or fit.failure):
+        with single_threaded_blas():
+            if (below := problem.step_down(fit.theta)) is not None:
+                fit, estimator = (
+                    perturbed_fit(below, x, setting, rng, effort),
+                    below.estimator(estimator),
+                )
     with progress("Checking the fit", shown):
         return given_fit(fit, x, rng, {"estimator": type(estimator).__name__, "fit_seed": seed})
 
@@ -127,8 +130,11 @@ def given_fit(
     with single_threaded_blas():
         density = FittedDensity(fit, x, rng)
         density.warnings += [*fit.warnings, *doubts_about(density)]
-    if likelihood.stand_ins:
-        density.details = density.details | {"notes": [_RANDOM_CENSORING]}
+    if notes := [*likelihood.source.notes, *[_RANDOM_CENSORING] * bool(likelihood.stand_ins)]:
+        density.details = density.details | {"notes": notes}
+    if problem.why_simulated and not problem.tested_latents:
+        by = "fit" if density.stacks and density.stacks.refit.moves else "score"
+        density.details = with_how_simulated(density.details, problem.why_simulated, by)
     target: Target = density
     if problem.tested_latents:
         target = LatentTarget(problem.hierarchy, list(problem.tested_latents), fit.theta, rng)
@@ -136,6 +142,15 @@ def given_fit(
     return Conditioned(
         theta_hat, fit.gradient, target.layout, target.observed, target, "", settings
     )
+
+
+def with_how_simulated(details: dict[str, Any], reason: str, by: str) -> dict[str, Any]:
+    regressors = "residuals' mean and spread" if by == "residuals" else by
+    note = (
+        f"The copies were simulated, because {reason}. Each statistic was regressed on its data "
+        f"set's own {regressors}."
+    )
+    return details | {"regressed_on": by, "notes": [*details.get("notes", ()), note]}
 
 
 def draw_copies(
@@ -228,7 +243,9 @@ def run_test(
         tally = (
             Tally(conditioned.ensemble, context(), {statistic.name: statistic}, cores)
             if statistic.built_in
-            else FunctionTally(statistic, layout, context, conditioned.observed)
+            else FunctionTally(
+                statistic, layout, context, conditioned.observed, conditioned.regressed
+            )
         )
     copies = draw_copies(conditioned, options, seed, progressbar, tally.add if tally else None)
     return copies.rank(statistic, context, tally)

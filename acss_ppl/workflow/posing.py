@@ -10,6 +10,7 @@ from acss_ppl.arrays import stream
 from acss_ppl.density.latent import latents_behind
 from acss_ppl.errors import ModelError
 from acss_ppl.estimators.map import MAP
+from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.posterior import Posterior, PosteriorProblem, needs_a_draw
 from acss_ppl.estimators.problem import Estimator, OnVariables, Problem
 from acss_ppl.guards.derived import refuse_reading_the_data
@@ -21,8 +22,10 @@ from acss_ppl.reading.declaration import as_names, name_of, observed_values, tes
 from acss_ppl.reading.families import is_whole
 from acss_ppl.reading.placeholders import constant_response, with_fitted_data
 from acss_ppl.reading.source import Source, as_source
+from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.tables import read_column, require_aligned
+from acss_ppl.workflow.ladder import StepDown, can_simulate, cannot_condition, obstacle, simulating
 
 
 def source_of(model: Any, estimator: Estimator | None, posterior: Any) -> Source:
@@ -50,8 +53,12 @@ def pose(
     posterior: Any = None,
     censoring_strata: Any = None,
     seed: int = 0,
+    chooses_for_speed: bool = False,
 ) -> Problem:
-    """With no `estimator`, `Posterior` where the model needs it and `MAP` elsewhere."""
+    """With no `estimator`, `Posterior` where the model needs it and `MAP` elsewhere.
+
+    Unless it `chooses_for_speed`, copies are simulated only where no chain can draw them.
+    """
     if estimator is not None and (
         not isinstance(estimator, Estimator) or isinstance(estimator, type)
     ):
@@ -72,7 +79,9 @@ def pose(
         stand_ins, doubts = _drawn_limits(source, censoring_strata, seed)
         source = replace(source, warnings=tuple(dict.fromkeys([*source.warnings, *doubts])))
         drawn_from = users_posterior(source, estimator, posterior)
-        problem = _problem(source, estimator, var_names, latents, stand_ins, drawn_from)
+        problem = _problem(
+            source, estimator, var_names, latents, stand_ins, drawn_from, chooses_for_speed
+        )
         # A draw checks the posterior that it is taken from. Any other is checked here.
         has_own = isinstance(estimator, Posterior) and estimator.idata is not None
         if posterior is not None and (has_own or not problem.is_a_draw):
@@ -87,21 +96,40 @@ def _problem(
     latents: list[str],
     stand_ins: dict[Any, Any],
     drawn_from: Any,
+    chooses_for_speed: bool,
 ) -> Problem:
     if not isinstance(estimator, Posterior | None):
         on = as_names(estimator.on) if isinstance(estimator, OnVariables) else ()
-        return estimator.problem(Likelihood(source, var_names, on, stand_ins))
+        likelihood = Likelihood(source, var_names, on, stand_ins)
+        if reason := obstacle(likelihood, False):
+            raise ModelError(cannot_condition(reason, likelihood))
+        return estimator.problem(likelihood)
     likelihood = Likelihood(source, var_names, None, stand_ins)
-    hierarchy = Hierarchy(likelihood)
-    if estimator is None and not latents and not needs_a_draw(hierarchy):
-        if likelihood.graphs.has_recentred_offsets:
-            likelihood = Likelihood(source, var_names, (), stand_ins)
-        return MAP().problem(likelihood)
-    problem = PosteriorProblem(hierarchy, drawn_from)
+    problem: Problem
+    if reason := obstacle(likelihood, chooses_for_speed):
+        if not can_simulate(likelihood):
+            raise ModelError(cannot_condition(reason, likelihood))
+        problem = simulating(likelihood, drawn_from, reason)
+    elif needs_a_draw(hierarchy := Hierarchy(likelihood)) or latents or estimator is not None:
+        problem = PosteriorProblem(hierarchy, drawn_from)
+    elif likelihood.graphs.has_recentred_offsets:
+        problem = MAP().problem(Likelihood(source, var_names, (), stand_ins))
+    else:
+        problem = MAP().problem(likelihood)
     if latents:
-        latents_behind(hierarchy, latents)
+        latents_behind(problem.hierarchy, latents)
         problem.tested_latents = latents
+    if not reason and can_simulate(likelihood):
+        problem.step_down = StepDown(problem, drawn_from, chooses_for_speed)
     return problem
+
+
+def leaves_the_choice(
+    estimator: Estimator | None, settings: Sequence[NoiseSetting], options: SamplingOptions
+) -> bool:
+    """Whether the call asks for nothing that only a chain can give."""
+    is_plain = replace(options, n_copies=1, cores=None) == SamplingOptions(1)
+    return estimator is None and is_plain and all(each == NoiseSetting() for each in settings)
 
 
 def users_posterior(source: Source, estimator: Estimator | None, posterior: Any) -> Any:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from acss_ppl.arrays import Array, Seed, resolve_seed, stream
-from acss_ppl.errors import require_count
+from acss_ppl.errors import Unreadable, require_count
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.parallel import single_threaded_blas
@@ -15,14 +15,25 @@ from acss_ppl.posterior.chains import Effort
 from acss_ppl.posterior.given import as_sampled
 from acss_ppl.progress import progress
 from acss_ppl.reading.source import Source
-from acss_ppl.workflow.pipeline import Conditioned, condition_model
-from acss_ppl.workflow.posing import check_response, source_of
+from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.simulable.model import Simulable
+from acss_ppl.simulable.pymc_model import UnreadModel
+from acss_ppl.statistics.given import Given
+from acss_ppl.workflow.any_model import condition_simulable
+from acss_ppl.workflow.pipeline import NOTHING_GIVEN, Conditioned, condition_data
+from acss_ppl.workflow.posing import (
+    check_response,
+    estimator_of,
+    leaves_the_choice,
+    pose,
+    source_of,
+)
 from acss_ppl.workflow.predictive import predictive_draws
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    source: Source
+    source: Source | None
     conditioned: Conditioned
     seed: int
     posterior: Any
@@ -35,6 +46,7 @@ class Setup:
         # Latent variables have no such check.
         if (
             self.posterior is None
+            or self.source is None
             or likelihood is None
             or likelihood.layout is not conditioned.layout
         ):
@@ -58,15 +70,37 @@ def set_up(
     cores: int | None,
     random_seed: Seed,
     progressbar: bool,
+    options: SamplingOptions | None = None,
+    given: Given = NOTHING_GIVEN,
 ) -> Setup:
+    """Without `options` the sampler is yet to be chosen, so every model that can have a density gets one."""
     setting, seed = NoiseSetting(noise, sigma), resolve_seed(random_seed)
     if cores is not None:
         require_count("cores", cores)
-    source, effort = source_of(model, estimator, posterior), Effort(progressbar, cores)
+    effort = Effort(progressbar, cores)
+
+    def simulated(model: Simulable) -> Setup:
+        if setting != NoiseSetting() or censoring_strata is not None:
+            raise ValueError(
+                f"noise, sigma and censoring_strata do not apply, because {model.reason}."
+            )
+        conditioned = condition_simulable(model, estimator, posterior, given, seed, effort)
+        return Setup(None, conditioned, seed, posterior, progressbar)
+
+    if isinstance(model, Simulable):
+        if var_names is not None:
+            raise ValueError("var_names is for PyMC models. Name the data to test in observed.")
+        return simulated(model)
+    source = source_of(model, estimator, posterior)
     constant = check_response(source, var_names)
-    conditioned = condition_model(
-        source, estimator, var_names, setting, seed, posterior, censoring_strata, effort
-    )
+    is_left = options is not None and leaves_the_choice(estimator, [setting], options)
+    try:
+        with progress("Reading the model", progressbar):
+            problem = pose(source, estimator, var_names, posterior, censoring_strata, seed, is_left)
+    except Unreadable as error:
+        return simulated(UnreadModel(source, var_names, str(error)))
+    observed, chosen = problem.likelihood.observed, estimator_of(problem, estimator)
+    conditioned = condition_data(problem, observed, setting, seed, chosen, effort)
     if conditioned.target is None:  # A fit that succeeds finds these among its doubts.
         causes = [*source.warnings, constant, conditioned.failure]
         conditioned = replace(conditioned, failure=" ".join(filter(None, causes)))

@@ -363,8 +363,8 @@ def test_the_posteriors_data_are_tested_where_the_model_holds_placeholders(estim
     fit.constant_data = xr.Dataset({"x": ("row", x)}, {"row": SITES})
     before = gof(model, np.max, posterior=fit, estimator=estimator)
     pm.set_data({"x": np.arange(7.0), "response": np.zeros(7)}, model, coords={"row": range(7)})
-    with pytest.warns(acss.AcssWarning, match="only placeholders.*were tested"):
-        after = gof(model, np.max, posterior=fit, estimator=estimator)
+    after = gof(model, np.max, posterior=fit, estimator=estimator)
+    assert "holds only placeholders" in str(after)
     np.testing.assert_array_equal(after.copies["y"], before.copies["y"])
     assert after.posterior_predictive_pvalue == before.posterior_predictive_pvalue
     assert after.copies.record.layout.coords == {"row": SITES}

@@ -1,0 +1,139 @@
+"""When copies cannot be conditioned on the score, and are simulated at one posterior draw instead.
+
+Each choice is made from the model's structure or from simulated data, and never from the observed.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pytensor.tensor.random.basic import VonMisesRV
+
+from acss_ppl.arrays import Array, generic_direction, stream
+from acss_ppl.estimators.posterior import PosteriorProblem
+from acss_ppl.estimators.problem import Problem
+from acss_ppl.guards.guards import confinement
+from acss_ppl.likelihood.differences import can_be_lowered
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.posterior.given import declared_hierarchy
+from acss_ppl.reading.families import is_on_a_surface, operations_in
+from acss_ppl.structure.hierarchy import Hierarchy
+
+_MOST_LOOPED_STEPS = 1000
+"""A chain takes thousands of gradients, and one through a longer loop takes over 10 ms."""
+_FEWEST_FREE_VALUES = 2
+"""For each parameter. With fewer, hardly any other data set has nearly the same score."""
+_PILOT_NUMBERS, _MOST_PILOTS = 50_000, 40
+NO_DERIVATIVE = "the likelihood lacks a first or a second derivative"
+
+
+def can_simulate(likelihood: Likelihood) -> bool:
+    return likelihood.simulator.exists and not likelihood.held_data_depend_on_x
+
+
+def cannot_condition(reason: str, likelihood: Likelihood) -> str:
+    if can_simulate(likelihood):
+        remedy = "Leave estimator out, and copies are simulated at a posterior draw."
+    elif likelihood.simulator.exists:
+        remedy = "They could be simulated, if var_names also named the data that depend on them."
+    else:
+        remedy = "They could be simulated, if the CustomDist had a random= or a dist= function."
+    return f"No chain can draw copies, because {reason}. {remedy}"
+
+
+def obstacle(likelihood: Likelihood, chooses_for_speed: bool) -> str:
+    """Why no chain over the data can run; or, if it `chooses_for_speed`, why none would run well."""
+    layout, laws = likelihood.layout, likelihood.graphs.random
+    for block, rv in zip(layout.blocks, laws, strict=True):
+        if is_on_a_surface(rv, laws):
+            return f"{block.name!r} lies on a surface, as shares that sum to one do"
+    if likelihood.simulator.exists and not layout.is_discrete.all():
+        with np.errstate(all="ignore"):
+            if reason := _at_the_start(likelihood):
+                return reason
+    if chooses_for_speed and can_simulate(likelihood):
+        if not likelihood.rows.is_batched:
+            return "its density has an operation that takes one data set at a time"
+        if likelihood.rows.looped_steps > _MOST_LOOPED_STEPS:
+            return "its density is a long loop"
+        for block, rv in zip(layout.blocks, laws, strict=True):
+            if any(isinstance(op, VonMisesRV) for op in operations_in(rv, laws)):
+                return f"{block.name!r} holds angles, and a chain cannot pass from π to −π"
+    return "" if _has_derivatives(likelihood) else NO_DERIVATIVE
+
+
+def _at_the_start(likelihood: Likelihood) -> str:
+    try:
+        return confinement(likelihood.layout, likelihood.start_draws)
+    except ValueError:  # The parameters are out of range there.
+        return ""
+
+
+def _has_derivatives(likelihood: Likelihood) -> bool:
+    loss = likelihood.loss()
+    if likelihood.is_differenced or not can_be_lowered(loss, "second_order"):
+        return False
+    if not can_simulate(likelihood):
+        return True
+    try:
+        x = likelihood.start_draws[:1]
+    except ValueError:
+        return True
+    return not _gives_nan(likelihood, loss.generic_points[0], x, order=2)
+
+
+def _gives_nan(likelihood: Likelihood, theta: Array, x: Array, order: int) -> bool:
+    """Whether a derivative is NaN where the density is finite, as 0 × log 0 makes it."""
+    loss, thetas = likelihood.loss(), np.tile(theta, (len(x), 1))
+    if order == 1:
+        slopes = loss.value_and_score(thetas, x)[1]
+    else:
+        direction = generic_direction(theta.size) * ~likelihood.is_discrete
+        slopes = loss.hessian_times(direction[None], thetas, x)[:, 0]
+    if not np.isnan(slopes).any():
+        return False
+    is_possible = np.isfinite(likelihood.rows.batched((len(x),), theta=theta, x=x)[0]).all(axis=1)
+    return bool(np.isnan(slopes[is_possible]).any())
+
+
+def simulating(likelihood: Likelihood, idata: Any, reason: str) -> PosteriorProblem:
+    hierarchy = declared_hierarchy(likelihood)
+    if reason == NO_DERIVATIVE or not hierarchy.likelihood.rows.is_batched:
+        hierarchy = Hierarchy(hierarchy.likelihood.differenced())
+    return PosteriorProblem(hierarchy, idata, reason)
+
+
+class StepDown:
+    """Judges a fit or a draw by data that are simulated there."""
+
+    def __init__(self, problem: Problem, idata: Any, chooses_for_speed: bool) -> None:
+        self._problem, self._idata, self._is_choosing = problem, idata, chooses_for_speed
+        self._below: dict[str, PosteriorProblem] = {}
+
+    def __call__(self, theta: Array) -> Problem | None:
+        likelihood = self._problem.likelihood
+        if not (reason := self._reason(theta)):
+            return None
+        if reason not in self._below:
+            self._below[reason] = simulating(likelihood, self._idata, reason)
+            self._below[reason].tested_latents = self._problem.tested_latents
+        return self._below[reason]
+
+    def _reason(self, theta: Array) -> str:
+        problem, likelihood = self._problem, self._problem.likelihood
+        is_discrete = bool(likelihood.layout.is_discrete.all())
+        if not (problem.is_a_draw or (is_discrete and self._is_choosing)):
+            return ""
+        count = int(np.clip(_PILOT_NUMBERS // likelihood.layout.size, 2, _MOST_PILOTS))
+        try:
+            draws = likelihood.simulator.at(theta)(stream(0, "ladder"), count if is_discrete else 2)
+        except ValueError:  # The guards name the cause.
+            return ""
+        if problem.is_a_draw and _gives_nan(likelihood, theta, draws[:2], order=1):
+            return NO_DERIVATIVE
+        n_free = np.sum(draws[1:] != draws[:-1]) / (len(draws) - 1)
+        n_parameters = np.sum(~problem.hierarchy.is_latent) if problem.is_a_draw else theta.size
+        if is_discrete and self._is_choosing and n_free < _FEWEST_FREE_VALUES * n_parameters:
+            return "the fit leaves few values in doubt, as where classes are nearly separated"
+        return ""
