@@ -7,6 +7,10 @@ import numpy as np
 from acss_ppl.arrays import Array
 from acss_ppl.compat import jit
 
+_LANES = 32
+"""Rows take turns from so many stretches. In sorted data neighbours all push the score one way, so
+in plain order most of them would be refused."""
+
 
 @jit(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 def scan(
@@ -30,8 +34,12 @@ def scan(
     for chain in range(counts.size):
         count, pairing = counts[chain], chain % partner.shape[0]
         shared = first if loadings.shape[0] < log_ratio.size else 0
-        for turn in range(count):
-            place = count - 1 - turn if is_backwards[chain] else turn
+        length = (count + _LANES - 1) // _LANES | 1
+        for step in range(length * _LANES):
+            turn = length * _LANES - 1 - step if is_backwards[chain] else step
+            place = turn % _LANES * length + turn // _LANES
+            if place >= count:
+                continue
             row, other = first + place, first + partner[pairing, place]
             gain = log_ratio[row] + (log_ratio[other] if other != row else 0.0)
             if other < row or not gain > -np.inf:
@@ -39,13 +47,13 @@ def scan(
             for j in range(shift.size):
                 shift[j] = 0.0
             for k in range(change.shape[0]):
-                step = change[k, row]
+                moved = change[k, row]
                 for j in range(shift.size):
-                    shift[j] += step * loadings[row - shared, k, j]
+                    shift[j] += moved * loadings[row - shared, k, j]
                 if other != row:
-                    step = change[k, other]
+                    moved = change[k, other]
                     for j in range(shift.size):
-                        shift[j] += step * loadings[other - shared, k, j]
+                        shift[j] += moved * loadings[other - shared, k, j]
             for j in range(shift.size):
                 gain -= shift[j] * (residual[chain, j] + 0.5 * shift[j])
             if gain + allowance[row] > 0:
