@@ -28,7 +28,7 @@ _WORK_A_VALUE = 300
 """A gradient that costs more for each value and parameter factors matrices, as a GP's does."""
 _MOST_FOR_A_HESSIAN = 600
 _PILOTS_FOR_A_HESSIAN, _PILOTS_FOR_A_VARIANCE, _PROBES = 6, 40, 8
-_MOST_SUMMARIES = 60
+_MOST_SUMMARIES, _FEW_BESIDE_MANY = 60, 8
 _NEAR_ENOUGH, _NEAR_ENOUGH_WITH_LATENTS = 1e-4, 2e-3
 """Squared distances in standard errors. The second moves a p-value by far less than 499 copies do."""
 _MOST_STEPS = 40
@@ -86,6 +86,8 @@ class Refit:
             self.moves = cost <= budget and likelihood.layout.size < patience * LARGE
         is_smooth = kind not in ("kink", "support")
         self._band = self._affordable_band(budget) if self.moves and is_smooth else None
+        if self._band is None and self.moves and is_smooth:
+            self._band = self._band_of_the_many(hierarchy, 2 * budget)
         self.holds_the_top = not self.moves or (self._latent.size > 0 and self._band is None)
 
     def __call__(self, x: Array, starts: Array) -> Refitted:
@@ -167,6 +169,27 @@ class Refit:
         # A step takes about two Hessians to find the mode, and one for each slope.
         hessian = len(band.directions) * product + latent.size * band.width**2
         return band if (n_top + 2) * hessian + n_top * product <= budget else None
+
+    def _band_of_the_many(self, hierarchy: Hierarchy, budget: float) -> Band | None:
+        """Beside many latent values a few act as parameters, as a test's items do beside its takers.
+
+        Their own prior stays at the draw, since a mode would shrink its scale to nothing. This is
+        worth more work than usual, because a joint mode of products is slow and far off.
+        """
+        likelihood, before = hierarchy.likelihood, (self._top, self._latent)
+        is_few, is_above = np.zeros((2, self._size), bool)
+        for latent in hierarchy.latents.values():
+            if _FEW_BESIDE_MANY * latent.parameter.indices.size < self._latent.size:
+                is_few[latent.parameter.indices] = True
+                for name in latent.parents:
+                    is_above[likelihood.parameter(name).indices] = True
+        few = self._latent[is_few[self._latent]]
+        self._top = np.union1d(self._top[~is_above[self._top]], few)
+        self._latent = np.setdiff1d(self._latent, few)
+        if not few.size or (band := self._affordable_band(budget)) is None:
+            self._top, self._latent = before
+            return None
+        return band
 
     @cached_property
     def _inverse(self) -> Array:
