@@ -15,13 +15,15 @@ from acss_ppl.generalized.linear import CoSufficient, DataSplitting, GaussianACS
 from acss_ppl.generalized.method import Method, OrdinaryACSS, condition_on
 from acss_ppl.independence.crt import crt
 from acss_ppl.independence.crt_columns import crt_columns
-from acss_ppl.results.copies import Copies, load
+from acss_ppl.results.copies import Copies
+from acss_ppl.results.report import load
 from acss_ppl.samplers.weighted import Proposal
 from acss_ppl.simulable.simulated import Simulated
 from acss_ppl.simulable.stan import StanProgram
 from acss_ppl.statistics.statistic import Linear
 from acss_ppl.studies.calibrate import calibrate
 from acss_ppl.workflow.check import check
+from acss_ppl.workflow.compare import compare
 from acss_ppl.workflow.conditional import Conditional, condition
 from acss_ppl.workflow.goodness import goodness_of_fit
 
@@ -54,6 +56,7 @@ __all__ = [
     "Trimmed",
     "calibrate",
     "check",
+    "compare",
     "condition",
     "condition_on",
     "crt",

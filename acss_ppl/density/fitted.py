@@ -22,7 +22,7 @@ from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.loss import products
 from acss_ppl.likelihood.simulation import Draw
 from acss_ppl.refit.refit import Refit
-from acss_ppl.refit.stacks import RefittedStacks
+from acss_ppl.refit.stacks import OwnFit, RefittedStacks
 from acss_ppl.residuals.marginals import Marginals, ModelMarginals
 from acss_ppl.residuals.stack import Stack
 from acss_ppl.statistics.levels import level_name
@@ -208,11 +208,10 @@ class FittedDensity(Target):
     def refitted(self, x: Array) -> Stack:
         return super().refitted(x) if self.stacks is None else self.stacks(x, self.fit.theta)
 
-    def own_fit(self) -> tuple[Array, Stack]:
+    def own_fit(self) -> OwnFit:
         if self.stacks is None:
             return super().own_fit()
-        best = self.stacks.best_theta(self.observed, self.fit.theta)
-        return self.model_marginals.mean_at(best), self.stacks.at(best, self.observed[None])
+        return self.stacks.own_fit(self.observed, self.fit.theta)
 
     def emit(self) -> pm.Model:
         self.require_a_density()

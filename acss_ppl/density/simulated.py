@@ -8,8 +8,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pymc as pm
 
 from acss_ppl.arrays import Array, batches
+from acss_ppl.density.target import NO_DENSITY, Target
 from acss_ppl.structure.hierarchy import Hierarchy
 
 
@@ -40,3 +42,23 @@ class SimulatedCopies:
         if not np.isfinite(x).all():
             raise ValueError("Some latent values from their prior give infinite data.")
         return thetas, x
+
+
+class Renewed(Target):
+    """The data of such copies, for a statistic that reads no latent value."""
+
+    is_simulated = True
+
+    def __init__(self, copies: SimulatedCopies, of: Target, rng: np.random.Generator) -> None:
+        super().__init__(of.layout, of.observed, rng)
+        self._copies, self.exact = copies, self.simulate
+        self.warnings, self.details = of.warnings, of.details
+
+    def simulate(self, rng: np.random.Generator, count: int) -> Array:
+        return self._copies.pairs(rng, count)[1]
+
+    def logp(self, x: Array) -> Array:
+        raise ValueError(NO_DENSITY)
+
+    def emit(self) -> pm.Model:
+        raise ValueError(NO_DENSITY)

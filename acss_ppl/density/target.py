@@ -13,6 +13,7 @@ from acss_ppl.arrays import Array, stream
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.simulation import Draw
 from acss_ppl.reading.layout import Layout
+from acss_ppl.refit.stacks import OwnFit
 from acss_ppl.residuals.marginals import Marginals, simulated_marginals
 from acss_ppl.residuals.stack import Stack
 from acss_ppl.tape.stan import PrintedProgram
@@ -63,9 +64,8 @@ class Target(ABC):
         """Each data set's residuals: at its own fit, where a model gives one."""
         return self.marginals.stack(x)
 
-    def own_fit(self) -> tuple[Array, Stack]:
-        """The data's fitted means and residuals, for the eye."""
-        return self.marginals.mean, self.marginals.stack(self.observed[None])
+    def own_fit(self) -> OwnFit:
+        return OwnFit(self.marginals.mean, self.marginals.stack(self.observed[None]))
 
     def require_a_density(self) -> None:
         if self.is_simulated:

@@ -16,6 +16,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from acss_ppl.arrays import Array
+from acss_ppl.graphs.graphs import evaluate
 from acss_ppl.reading.plain import plain_model
 
 
@@ -49,14 +50,16 @@ class Source:
             return pd.Index(axes[0], name=dims[0], tupleize_cols=False)
         return pd.MultiIndex.from_product(axes, names=dims)
 
-    def first_dims(self) -> dict[str, str]:
-        """For each free variable with dims, what its first axis counts, such as "county"."""
-        dims = self.model.named_vars_to_dims
-        return {
-            rv.name: dims[rv.name][0].removesuffix("__factor_dim")  # Bambi's ending.
-            for rv in self.model.free_RVs
-            if dims.get(rv.name) and dims[rv.name][0]
-        }
+    def group_name(self, name: str, n_groups: int) -> str:
+        """What a free variable's groups are, such as "county"."""
+        dims = [dim for dim in self.model.named_vars_to_dims.get(name, ()) if dim]
+        dims.sort(key=lambda dim: len(self.model.coords.get(dim) or ()) != n_groups)
+        if self.frame is not None and "|" in name:  # Bambi's term, such as "Days|Subject_offset".
+            return name.rpartition("|")[2].removesuffix("_offset")
+        of_bambi = [
+            dim.removesuffix("__factor_dim") for dim in dims if dim.endswith("__factor_dim")
+        ]
+        return [*of_bambi, *dims, ""][0]
 
 
 def _is_bambi(model: Any) -> bool:
@@ -85,7 +88,10 @@ def as_source(model: Any) -> Source:
         frame = model.data
         if len(designs[0].data) < len(frame):  # With dropna=True.
             frame = frame.dropna(subset=designs[0].data.columns)
-        return Source(built, frame, _predictors(designs, frame), _arrays_of(built), model)
+        notes = tuple(filter(None, (_coding(built, rv, frame) for rv in built.observed_RVs)))
+        return Source(
+            built, frame, _predictors(designs, frame), _arrays_of(built), model, (), notes
+        )
     if isinstance(
         getattr(model, "model", None), pm.Model
     ):  # As libraries built on PyMC keep theirs.
@@ -94,6 +100,18 @@ def as_source(model: Any) -> Source:
         f"model must be a PyMC or a Bambi model; got {type(model).__name__}. check and "
         "goodness_of_fit also take a StanProgram or a Simulated."
     )
+
+
+def _coding(model: pm.Model, rv: Any, frame: pd.DataFrame) -> str:
+    """Which number Bambi gave to each label of a response that is text."""
+    if rv.name not in frame or pd.api.types.is_numeric_dtype(frame[rv.name]):
+        return ""
+    (codes,) = evaluate([model.rvs_to_values[rv]])
+    if codes.shape != (len(frame),):
+        return ""
+    labels = frame[rv.name].astype(str).groupby(codes).unique()
+    each = (f"{code:g} is {' or '.join(map(repr, own))}" for code, own in labels.items())
+    return f"{rv.name!r} is coded as numbers, which is how statistics get it: {', '.join(each)}."
 
 
 def _arrays_of(model: pm.Model) -> dict[Any, Array]:

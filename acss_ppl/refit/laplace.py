@@ -26,12 +26,12 @@ class MarginalLoss:
         self.best = starts.copy()
         self._least = np.full(len(x), np.inf)
         # How each data set's latent mode moves with each top-level parameter.
-        self._drift = np.zeros((top.size, len(x), band.places.size))
+        self.drift = np.zeros((top.size, len(x), band.places.size))
 
     def __call__(self, items: Array, points: Array) -> tuple[Array, Array]:
         theta, x, top = self.best[items], self._x[items], self._top
         moves = points - theta[:, top]
-        theta[:, self._band.places] += np.einsum("km,kmq->mq", moves.T, self._drift[:, items])
+        theta[:, self._band.places] += np.einsum("km,kmq->mq", moves.T, self.drift[:, items])
         theta[:, top] = points
         values, score, factors = self._at_the_mode(theta, x)
         values += half_log_det(factors)
@@ -39,7 +39,7 @@ class MarginalLoss:
         if pays.any():
             won = items[pays]
             self.best[won], self._least[won] = theta[pays], values[pays]
-            gradient[pays], self._drift[:, won] = self._slopes(
+            gradient[pays], self.drift[:, won] = self._slopes(
                 theta[pays], x[pays], score[pays], factors[pays]
             )
         return values, gradient

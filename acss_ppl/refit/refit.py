@@ -86,7 +86,8 @@ class Refit:
             self.moves = cost <= budget and likelihood.layout.size < patience * LARGE
         is_smooth = kind not in ("kink", "support")
         self._band = self._affordable_band(budget) if self.moves and is_smooth else None
-        if self._band is None and self.moves and is_smooth:
+        self._has_few = self._band is None and self.moves and is_smooth
+        if self._has_few:
             self._band = self._band_of_the_many(hierarchy, 2 * budget)
         self.holds_the_top = not self.moves or (self._latent.size > 0 and self._band is None)
 
@@ -107,6 +108,23 @@ class Refit:
                 theta[live], values[live] = descent(found[has_moved], x[live])
         summary = self._loss.value_and_score(theta, x)[1] if self.holds_the_top else theta
         return Refitted(theta, values, self._of_the_top(summary))
+
+    @property
+    def n_integrated(self) -> int:
+        return 0 if self._band is None else self._latent.size
+
+    def ridge(self, x: Array, starts: Array) -> tuple[Array, Array, Array] | None:
+        """With the top-level parameters held: each data set's mode, how that moves with each of them,
+        and their covariance. None unless all the latent values are integrated out.
+        """
+        if self._band is None or self._top.size + self._latent.size < self._size or self._has_few:
+            return None
+        marginal = MarginalLoss(self._loss, self._band, self._top, x, starts)
+        marginal(np.arange(len(x)), starts[:, self._top])
+        directions = np.zeros((len(x), self._top.size, self._size))
+        directions[:, np.arange(self._top.size), self._top] = 1
+        directions[:, :, self._band.places] = marginal.drift.swapaxes(0, 1)
+        return marginal.best, directions, self._inverse
 
     def _of_the_top(self, vectors: Array) -> Array:
         top = self._top if self._top.size <= _MOST_SUMMARIES else self._top[:0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,15 @@ from acss_ppl.tape import Tape
 
 _PATIENCE_FOR_ONE = 200
 """One data set can have the work that hundreds of copies would share."""
+
+
+@dataclass(frozen=True, eq=False)
+class OwnFit:
+    """The data at their best refit, for the eye. No p-value may use it."""
+
+    mean: Array
+    stack: Stack
+    theta: Array | None = None
 
 
 class RefittedStacks:
@@ -44,14 +53,13 @@ class RefittedStacks:
             stack = self.marginals.stack_at(thetas, x)
         return replace(stack, levels=levels_at(self._levels, thetas))
 
-    def best_theta(self, x: Array, start: Array) -> Array:
-        """Of one data set, for the eye. No p-value may use it."""
+    def own_fit(self, x: Array, start: Array) -> OwnFit:
         refit = (
             self._refit_with(patience=_PATIENCE_FOR_ONE) if self.refit.holds_the_top else self.refit
         )
-        theta = refit(x[None], start[None]).theta
-        assert theta is not None
-        return theta[0]
+        best = refit(x[None], start[None]).theta
+        assert best is not None
+        return OwnFit(self.marginals.mean_at(best[0]), self.at(best[0], x[None]), best[0])
 
 
 def levels_at(levels: dict[str, Tape], thetas: Array) -> dict[str, Array]:

@@ -21,6 +21,7 @@ from acss_ppl.results.display import PlainText
 from acss_ppl.results.findings import Row
 from acss_ppl.results.record import Record
 from acss_ppl.results.result import Result, conditioning_of
+from acss_ppl.results.stored import Groups, Header
 from acss_ppl.results.tally import FunctionTally, Tally
 from acss_ppl.samplers.run import SIMULATED
 from acss_ppl.statistics.context import Context, Given
@@ -214,13 +215,15 @@ class Copies(PlainText):
 
         An existing file is replaced whole or not at all.
         """
-        files.write(self.record, path)
+        files.write(*files.put_record(self.record), path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _copies_in, files.put_record(self.record)
 
     def lines(self) -> list[str]:
         heading = f"{len(self)} copies of {', '.join(self.var_names)} (sampler: {self.sampler})"
         return [heading, *(f"Warning: {text}" for text in self.warnings)]
 
 
-def load(path: str | os.PathLike[str]) -> Copies:
-    """Read copies that `Copies.save` wrote."""
-    return Copies(files.read(path))
+def _copies_in(header: Header, groups: Groups) -> Copies:
+    return Copies(files.get_record(header, groups))

@@ -14,7 +14,7 @@ from acss_ppl.density.target import Target
 from acss_ppl.density.unconditioned import Unconditioned
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.refit.refit import Refit
-from acss_ppl.refit.stacks import RefittedStacks, levels_at
+from acss_ppl.refit.stacks import OwnFit, RefittedStacks, levels_at
 from acss_ppl.residuals.marginals import Marginals, ModelMarginals
 from acss_ppl.residuals.stack import Stack
 from acss_ppl.statistics.context import Context
@@ -76,8 +76,7 @@ class Ensemble:
     refitted: Callable[[Array], Stack] | None = None
     """For copies that come one batch at a time. It and the rest need the model, which no file holds."""
     at_the_fit: Callable[[Array], Stack] | None = None
-    own_fit: Callable[[], tuple[Array, Stack]] | None = None
-    """The data's fitted means and residuals at their best refit."""
+    own_fit: Callable[[], OwnFit] | None = None
 
     def with_copies(self, x: Array) -> Ensemble:
         assert self.refitted is not None
@@ -177,10 +176,6 @@ def simulated_ensemble(target: Target, n_copies: int, seed: int) -> Ensemble | N
         thetas, x = copies.pairs(rng, part.stop - part.start)
         return stacks(x, thetas)
 
-    def own_fit() -> tuple[Array, Stack]:
-        best = stacks.best_theta(observed, theta)
-        return marginals.mean_at(best), stacks.at(best, observed[None])
-
     parts = batches(n_copies, observed.size, _NUMBERS_A_PIECE)
     return Ensemble(
         cache(
@@ -194,7 +189,7 @@ def simulated_ensemble(target: Target, n_copies: int, seed: int) -> Ensemble | N
         ],
         Piece(len(pilot_x), lambda: stacks.at(pilot_thetas, pilot_x)),
         at_the_fit=partial(stacks.at, theta),
-        own_fit=cache(own_fit),
+        own_fit=cache(partial(stacks.own_fit, observed, theta)),
     )
 
 

@@ -1,4 +1,4 @@
-"""Copies as NetCDF files. The formats are described in docs/files.md."""
+"""Copies and reports as NetCDF files. The formats are described in docs/files.md."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import os
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -94,7 +93,7 @@ def _ensembles_of_earlier_formats(
     return of_data, Ensemble(lambda: context, pieces_in(stack), has_data=False) if levels else None
 
 
-def write(record: Record, path: str | os.PathLike[str]) -> None:
+def put_record(record: Record) -> tuple[Header, Groups]:
     names = names_of(record.layout, in_a_file)
     groups = arviz_groups(record, names)
     described = {
@@ -114,7 +113,15 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
     groups["fit"]["reference"] = (["simulation", "entry"], record.reference)
     if (simulated := record.simulated()) is not None:
         described["simulated"] = _put_ensemble(groups, "simulated_", simulated)
-    header = json.dumps(described, default=lambda number: number.tolist())
+    return json.loads(_as_json(described)), groups
+
+
+def _as_json(header: Header) -> str:
+    return json.dumps(header, default=lambda number: number.tolist())
+
+
+def write(described: Header, groups: Groups, path: str | os.PathLike[str]) -> None:
+    header = _as_json(described)
     attrs = {
         "inference_library": "acss_ppl",
         "acss_format_version": FORMAT_VERSION,
@@ -124,7 +131,7 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
     write_groups(path, attrs, groups)
 
 
-def read(path: str | os.PathLike[str]) -> Record:
+def read(path: str | os.PathLike[str]) -> tuple[Header, Groups]:
     name = repr(os.fspath(path))
     with Path(path).expanduser().open("rb") as file:
         try:
@@ -132,7 +139,7 @@ def read(path: str | os.PathLike[str]) -> Record:
         except Exception as error:  # HDF5 reports damage in many ways.
             raise ValueError(f"{name} is damaged, or is not a NetCDF file: {error}") from error
     if "acss_format_version" not in attrs:
-        raise ValueError(f"{name} was not written by Copies.save.")
+        raise ValueError(f"{name} was not written by Copies.save or a report's save.")
     if attrs["acss_format_version"] > FORMAT_VERSION:
         raise ValueError(
             f"{name} has format version {attrs['acss_format_version']}, which is newer than this "
@@ -140,7 +147,7 @@ def read(path: str | os.PathLike[str]) -> Record:
         )
     if attrs.get("acss_checksum") != _checksum(attrs.get("acss_header", ""), groups):
         raise ValueError(f"{name} is damaged: its contents do not match their checksum.")
-    return _record(json.loads(attrs["acss_header"]), groups)
+    return json.loads(attrs["acss_header"]), groups
 
 
 def _names_of_format_1(blocks: tuple[Block, ...]) -> Names:
@@ -150,7 +157,7 @@ def _names_of_format_1(blocks: tuple[Block, ...]) -> Names:
     )
 
 
-def _record(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
+def get_record(header: Header, groups: Groups) -> Record:
     blocks = tuple(
         Block(**block | {key: tuple(block[key]) for key in ("shape", "dims", "missing")})
         for block in header["variables"]

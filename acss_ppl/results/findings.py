@@ -12,9 +12,9 @@ import pandas as pd
 from acss_ppl.arrays import Array
 from acss_ppl.residuals.stack import Stack
 from acss_ppl.results.advice import advice, rounding_note
+from acss_ppl.results.sizes import figure, size_of
 from acss_ppl.statistics.causes import causes, is_explained
 from acss_ppl.statistics.check import Check, some
-from acss_ppl.statistics.context import Context
 from acss_ppl.statistics.evidence import Evidence
 from acss_ppl.statistics.ranks import Ranking, distances
 from acss_ppl.statistics.rounding import Rounding, find_rounding
@@ -22,6 +22,9 @@ from acss_ppl.statistics.shape import Distribution, Outliers
 from acss_ppl.statistics.subject import Subject
 
 FLAG_LEVEL = 0.05
+_NOT_FOR_YES_OR_NO = (
+    "dispersion", "zeros", "tails", "skew", "distribution", "unequal_variance", "group_variances",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,23 +44,24 @@ class Row:
 @dataclass(frozen=True, eq=False)
 class Findings:
     rows: list[Row]
-    context: Context
+    subjects: dict[str, Subject]
+    whole: Subject
     kept: Callable[[], Stack]
     """The data, then the first copies."""
     levels: dict[str, Evidence]
     weights: Array
     """Of the data's copies. A level's count alike."""
-    own_fit: Callable[[], tuple[Array, Stack]] | None = None
+    is_battery: bool = True
 
     @cached_property
     def evidence(self) -> dict[Subject, Evidence]:
-        subjects, stack = [*self.context.subjects.values(), self.context.whole], self.kept()
+        subjects, stack = [*self.subjects.values(), self.whole], self.kept()
         found = [*(Evidence(subject, stack) for subject in subjects), *self.levels.values()]
         return {evidence.subject: evidence for evidence in found}
 
     @cached_property
     def roundings(self) -> dict[Subject, Rounding]:
-        tested = self.context.subjects.values() if self.rows else ()
+        tested = self.subjects.values() if self.rows else ()
         found = {subject: find_rounding(self.evidence[subject]) for subject in tested}
         return {subject: rounding for subject, rounding in found.items() if rounding}
 
@@ -111,6 +115,20 @@ class Findings:
             return ""
         return row.check.where(self.judged_on(row))
 
+    def size(self, row: Row) -> str:
+        if not row.is_flagged:
+            return ""
+        if row.check is None:
+            return f"{figure(row.observed, 3)} where {figure(row.ranking.typical, 3)} is expected"
+        return size_of(row.check, self.evidence[row.check.subject], self.judged_on(row))
+
+    def is_printed(self, label: str) -> bool:
+        """Yes/no data have no shape and no spread apart from their mean."""
+        name, _, kind = label.rpartition(": ")
+        subject = self.subjects.get(name) if name else self.whole
+        is_binary = subject is not None and subject.family.kind == "binary"
+        return not (self.is_battery and is_binary and kind in _NOT_FOR_YES_OR_NO)
+
     def reading(self, row: Row) -> str:
         if not row.is_flagged:
             return ""
@@ -156,7 +174,9 @@ class Findings:
             columns, pd.Index([row.label for row in rows], name="statistic"), dtype=float
         )
         return table.assign(
-            reading=list(map(self.reading, rows)), where=list(map(self.where, rows))
+            reading=list(map(self.reading, rows)),
+            where=list(map(self.where, rows)),
+            size=list(map(self.size, rows)),
         )
 
 

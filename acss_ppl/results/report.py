@@ -3,26 +3,43 @@
 from __future__ import annotations
 
 import html
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from acss_ppl.arrays import Array
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.residuals.marginals import point_scores
-from acss_ppl.residuals.stack import Stack
+from acss_ppl.reading.layout import Layout
+from acss_ppl.results import files
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.findings import FLAG_LEVEL, Findings
-from acss_ppl.results.plots import figure
-from acss_ppl.statistics.context import Context
+from acss_ppl.results.own_fit import ByName
+from acss_ppl.results.plots import by_group, figure
+from acss_ppl.results.stored import Groups, Header
+from acss_ppl.results.stored_findings import get_findings, put_findings
 
 
 def _short(number: float) -> str:
     return f"{number:.0f}" if 1e3 <= abs(number) < 1e7 else f"{number:.3g}"
+
+
+IMPACT_COLUMNS = ["interval_ratio", "low", "high"]
+_HARDLY = 1.1
+
+
+@dataclass(frozen=True, eq=False)
+class OnDemand:
+    """The parts of a report that take further work, and so wait until they are asked for."""
+
+    copies: Callable[[], Copies | None]
+    residuals_and_fitted: Callable[[], tuple[ByName, ByName]]
+    impact: Callable[[], pd.DataFrame | None] = lambda: None
+    frame: pd.DataFrame | None = None
+    """Whose columns `by=` may name."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,7 +52,10 @@ class Report(PlainText):
     findings: Findings
     conditioned_on: str
     assumptions: tuple[str, ...]
-    _copies: Callable[[], Copies | None]
+    layout: Layout
+    on_demand: OnDemand
+    least_pvalue: float = 0.0
+    """What the number of copies allows."""
     is_failed: bool = False
 
     @property
@@ -44,11 +64,7 @@ class Report(PlainText):
 
         With latent levels the battery has no need of them, so they are drawn when first asked for.
         """
-        return self._copies()
-
-    @property
-    def _context(self) -> Context:
-        return self.findings.context
+        return self.on_demand.copies()
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -59,96 +75,174 @@ class Report(PlainText):
         return self.findings.table()
 
     @property
-    def residuals(self) -> dict[str, pd.Series]:
+    def residuals(self) -> ByName:
         """By variable and latent level: independent standard normals, if the model holds."""
-        findings, context = self.findings, self._context
-        found = self._by_variable(point_scores(self._own_fit()[1])[0].astype(float))
-        for level in context.levels:
-            if level.name in findings.levels:
-                own = findings.levels[level.name].scores[0]
-                found[level.name] = pd.Series(own, level.labels, name=level.name, copy=True)
-        return found
+        return self._of_the_fit(0)
 
     @property
-    def fitted(self) -> dict[str, pd.Series]:
+    def fitted(self) -> ByName:
         """By variable: the mean of each value under the fitted model, labelled as `residuals`."""
-        return self._by_variable(self._own_fit()[0])
+        return self._of_the_fit(1)
 
-    def _own_fit(self) -> tuple[Array, Stack]:
+    def _of_the_fit(self, part: int) -> ByName:
         self._require_a_fit()
-        assert self.findings.own_fit is not None
-        with single_threaded_blas():
-            return self.findings.own_fit()
+        return {k: v.copy() for k, v in self.on_demand.residuals_and_fitted()[part].items()}
 
-    def _by_variable(self, values: Any) -> dict[str, pd.Series]:
-        context = self._context
-        return {
-            b.name: pd.Series(values[b.span], context.index_of(b), name=b.name, copy=True)
-            for b in context.layout.blocks
-        }
+    @cached_property
+    def impact(self) -> pd.DataFrame:
+        """For each top-level parameter, how much wider its interval should be.
 
-    def plot(self, statistic: str | None = None, ax: Any = None) -> Any:
+        `interval_ratio` is the sandwich standard error over the model's own. A right model keeps it
+        between `low` and `high` 95% of the time. It is empty where it cannot be had.
+        """
+        found = self.on_demand.impact()
+        nothing = pd.DataFrame(
+            columns=IMPACT_COLUMNS, index=pd.Index([], name="parameter"), dtype=float
+        )
+        return nothing if found is None else found
+
+    def plot(self, statistic: str | None = None, ax: Any = None, *, by: Any = None) -> Any:
         """A panel for each flag, then two for each variable: its distribution, and its residuals
         along the fit. Returns the axes, two a row.
 
         With the label of a row of the table, draws that panel alone, on `ax` if given, and returns
         its axes. If the model holds, a curve leaves its band anywhere at most 5% of the time.
+
+        With `by`, a label for each row or the name of a grouping or a covariate, draws that panel
+        for each group, and returns their axes.
         """
-        if statistic is None:
-            if ax is not None:
-                raise ValueError("ax holds one panel: name its statistic, as in plot('trend', ax).")
+        if not isinstance(statistic, str | None):
+            raise TypeError(
+                f"plot takes the label of one row of the table, such as 'tails'; got {statistic!r}. "
+                "With none it shows every flag."
+            )
+        if ax is not None and (statistic is None or by is not None or not hasattr(ax, "plot")):
+            raise ValueError(
+                "ax holds one panel: give one Matplotlib axes and name its statistic, as in "
+                "plot('trend', axes[0])."
+            )
+        if statistic is None and by is None:
             return figure.of_failure() if self.is_failed else figure.of_all(self.findings)
         self._require_a_fit()
-        return figure.of_one(self.findings, statistic, self.absorbed, ax)
+        row = (
+            None if statistic is None else figure.row_named(self.findings, statistic, self.absorbed)
+        )
+        if by is not None:
+            return by_group.panels_of(self.findings, row, by, self.layout, self.on_demand.frame)
+        assert row is not None
+        return figure.of_one(self.findings, row, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file that `acss_ppl.load` opens, with the copies if they were kept.
+
+        An existing file is replaced whole or not at all.
+        """
+        files.write(*self._stored(), path)
+
+    def _stored(self) -> tuple[Header, Groups]:
+        header, groups = ({}, {}) if self.copies is None else files.put_record(self.copies.record)
+        parts = {
+            name: getattr(self, name)
+            for name in (
+                "pvalue",
+                "absorbed",
+                "warnings",
+                "conditioned_on",
+                "assumptions",
+                "least_pvalue",
+                "is_failed",
+            )
+        }
+        parts |= {"table": self.table, "impact": self.impact, "blocks": self.layout.blocks}
+        parts["fit"] = ({}, {}) if self.is_failed else self.on_demand.residuals_and_fitted()
+        return header | {"report": put_findings(groups, self.findings, parts)}, groups
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _report_in, self._stored()
 
     def _require_a_fit(self) -> None:
         if self.is_failed:
             raise ValueError(f"The fit failed, so there are no residuals. {self.warnings[0]}")
 
     def _heading(self) -> str:
-        title = f"aCSS model check of {', '.join(self._context.layout.names)}"
+        title = f"aCSS model check of {', '.join(self.layout.names)}"
         if self.is_failed:
             return f"{title}: inconclusive. The fit failed, so nothing was tested."
         if self.pvalue <= FLAG_LEVEL:
             verdict = "the model does not fit"
+        elif self.least_pvalue > FLAG_LEVEL:
+            verdict = f"inconclusive: so few copies give none below {self.least_pvalue:.2g}; raise n_copies"
         elif self.warnings:
             verdict = "inconclusive, see the warnings"
         else:
             verdict = "no clear evidence of misfit"
         return f"{title}: joint p-value = {self.pvalue:.3g} ({verdict})"
 
-    def _notes(self) -> list[str]:
-        notes = [*self.findings.notes(), *self.assumptions]
-        if self.findings.flags and self.pvalue > FLAG_LEVEL:
-            notes.append(
-                f"Among {len(self.table)} statistics, flags this weak often come by chance."
+    @property
+    def _printed(self) -> pd.DataFrame:
+        return self.table[np.array([self.findings.is_printed(k) for k in self.table.index], bool)]
+
+    def _impact_in_words(self) -> list[str]:
+        if self.impact.empty:
+            return []
+        ratio, low, high = (self.impact[name] for name in IMPACT_COLUMNS)
+        change = np.maximum(ratio, 1 / ratio.clip(lower=1e-9))
+        is_clear = (change > _HARDLY) & ((ratio > high) | (ratio < low))
+        if is_clear.any():
+            worst = (ratio if (ratio[is_clear] > 1).any() else change)[is_clear].idxmax()
+            found = (
+                f"Worst of all, the interval of {worst} should be {ratio[worst]:.2g} times as wide"
             )
-        if self.absorbed:
-            notes.append(f"Left out, because the fit absorbs them: {', '.join(self.absorbed)}")
-        if n_missing := self._context.layout.n_missing:
+        elif change.max() > _HARDLY:
+            found = "No parameter's interval moves by more than chance would move it"
+        else:
+            found = "No parameter's interval moves by over a tenth"
+        return [f"{found}. This does not measure bias."]
+
+    def _notes(self) -> list[str]:
+        notes = [*self._impact_in_words(), *self.findings.notes(), *self.assumptions]
+        if self.pvalue > FLAG_LEVEL and any(self._printed["pvalue"] <= FLAG_LEVEL):
+            notes.append(
+                f"Among {len(self._printed)} statistics, flags this weak often come by chance."
+            )
+        if absorbed := list(filter(self.findings.is_printed, self.absorbed)):
+            notes.append(f"Left out, because the fit absorbs them: {', '.join(absorbed)}")
+        if n_missing := self.layout.n_missing:
             notes.append(f"{n_missing} missing value(s) left out")
         if self.conditioned_on:
             notes.append(f"Conditioned on {self.conditioned_on}.")
         return notes + [f"Warning: {text}" for text in self.warnings]
 
     def _readings(self) -> list[str]:
-        lines, flags = [], self.findings.flags
-        for row in (row for row, cause in flags.items() if cause is None):
-            reading, where = self.table.loc[row.label, ["reading", "where"]]
+        lines, flags, table = [], self.findings.flags, self._printed
+        for row in (
+            row for row, cause in flags.items() if cause is None and row.label in table.index
+        ):
+            reading, where = table.loc[row.label, ["reading", "where"]]
             lines += (
                 [f"{row.label}: {where}", f"  {reading}"] if where else [f"{row.label}: {reading}"]
             )
-            if brought := [flag.label for flag, cause in flags.items() if cause is row]:
+            brought = [
+                flag.label
+                for flag, cause in flags.items()
+                if cause is row and flag.label in table.index
+            ]
+            if brought:
                 lines.append(f"  Flags that follow from this: {', '.join(brought)}")
-        return lines
+        return lines or self._unprinted_reading()
+
+    def _unprinted_reading(self) -> list[str]:
+        """Where only rows that are not printed reject the model."""
+        is_unsaid = self.pvalue <= FLAG_LEVEL and not any(self._printed["reading"])
+        return list(filter(None, self.table["reading"]))[:1] * is_unsaid
 
     def _numbers(self) -> list[str]:
-        if self.table.empty:
+        if (table := self._printed).empty:
             return []
-        numbers = self.table.drop(columns=["reading", "where"])
+        numbers = table.drop(columns=["reading", "where", "size"])
         text = numbers.to_string(float_format=_short, index_names=False, na_rep="")
-        wheres = ["where" * any(self.table["where"]), *self.table["where"]]
-        return [f"{a}  {b}".rstrip() for a, b in zip(text.splitlines(), wheres, strict=False)]
+        sizes = ["size" * any(table["size"]), *table["size"]]
+        return [f"{a}  {b}".rstrip() for a, b in zip(text.splitlines(), sizes, strict=False)]
 
     def lines(self) -> list[str]:
         return [self._heading(), *self._numbers(), *self._readings(), *self._notes()]
@@ -156,10 +250,30 @@ class Report(PlainText):
     def _repr_html_(self) -> str:
         before, after = (
             "".join(f"<p>{html.escape(line)}</p>" for line in lines)
-            for lines in ([self._heading()], self._notes())
+            for lines in ([self._heading()], [*self._unprinted_reading(), *self._notes()])
         )
         with pd.option_context("display.max_colwidth", None):
-            table = self.table.to_html(
+            table = self._printed.to_html(
                 float_format=_short, escape=True, index_names=False, na_rep=""
             )
-        return before + table * bool(len(self.table)) + after
+        return before + table * bool(len(self._printed)) + after
+
+
+def _report_in(header: Header, groups: Groups) -> Report:
+    findings, parts = get_findings(groups, header["report"])
+    copies = Copies(files.get_record(header, groups)) if "variables" in header else None
+    table, impact, blocks, fit = (parts.pop(name) for name in ("table", "impact", "blocks", "fit"))
+    on_demand = OnDemand(lambda: copies, lambda: fit, lambda: impact)
+    report = Report(findings=findings, layout=Layout(blocks), on_demand=on_demand, **parts)
+    vars(report)["table"] = table  # Its words are those of the release that made it.
+    return report
+
+
+def load(path: str | os.PathLike[str]) -> Copies | Report | Any:
+    """Read the copies or the report that `save` wrote."""
+    header, groups = files.read(path)
+    return (
+        _report_in(header, groups)
+        if "report" in header
+        else Copies(files.get_record(header, groups))
+    )

@@ -93,6 +93,11 @@ class Result(PlainText):
             f"statistic = {self.statistic:.5g}",
             f"p-value   = {self.pvalue:.3g}{error}",
         ]
+        least = (1 + (self.alternative == "two-sided")) / (1 + count)
+        if count and least > 0.05:
+            lines.append(
+                f"inconclusive: so few copies give no p-value below {least:.2g}; raise n_copies"
+            )
         if self.posterior_predictive_pvalue is not None:
             lines.append(
                 f"posterior predictive p-value = {self.posterior_predictive_pvalue:.3g} "

@@ -63,7 +63,7 @@ class FunctionTally:
     def row(self, label: str, weights: Array, plain: Array, predictive: Array | None = None) -> Row:
         values = np.concatenate(self._values)
         if self._summaries:
-            values = _regressed_on(np.concatenate(self._summaries), values)
+            values = regressed_on(np.concatenate(self._summaries), values)
         ranking = rank(values, self._alternative, weights, self._of(plain, ""))
         row = Row(label, float(values[0]), ranking, None)
         if predictive is None:
@@ -72,7 +72,7 @@ class FunctionTally:
         return replace(row, predictive_pvalue=rank(beside, self._alternative).pvalue)
 
 
-def _regressed_on(summary: Array, values: Array) -> Array:
+def regressed_on(summary: Array, values: Array) -> Array:
     """Data sets that agree in the summary and in the statistic still tie, however batches round."""
     both = np.column_stack([values, summary]).astype(np.float32)
     _, first, which = np.unique(both, axis=0, return_index=True, return_inverse=True)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -173,7 +174,10 @@ class Context:
                 if np.count_nonzero(counts) > 1 and counts.max() > 1:
                     key = pd.factorize(codes)[0].tobytes()
                     name = level.group_name or level.name
-                    found.setdefault(key, Grouping(name, codes, level.labels, is_modelled=True))
+                    found.setdefault(
+                        key,
+                        Grouping(name, codes, _group_labels(level.labels, codes), is_modelled=True),
+                    )
         return tuple(found.values())
 
     def _times(self, block: Block, family: Family) -> tuple[Array | None, Array | None]:
@@ -208,6 +212,16 @@ class Context:
         if len(set(labels)) < count:
             labels = [str(k) for k in range(count)]
         return dict(zip(labels, entries, strict=True))
+
+
+def _group_labels(labels: tuple[str, ...], codes: Array) -> tuple[str, ...]:
+    """A matrix of effects labels each entry by both axes, and only one of those is the group."""
+    parts = [label.split(", ") for label in labels]
+    used = [parts[code] for code in np.unique(codes[codes >= 0])]
+    if len({len(each) for each in parts}) > 1:
+        return labels
+    varies = [len(set(column)) > 1 for column in zip(*used, strict=True)]
+    return tuple(", ".join(compress(each, varies)) for each in parts)
 
 
 def _marks_one_group(values: Array, codes: Array) -> bool:

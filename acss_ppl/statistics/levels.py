@@ -60,7 +60,7 @@ def _level(hierarchy: Hierarchy, name: str) -> Level | None:
         {} if latent.is_series else _covariates(likelihood.source.model, name, shape),
         groups,
         latent.is_series,
-        likelihood.source.first_dims().get(name, ""),
+        likelihood.source.group_name(name, 0 if grouping is None else len(grouping.places)),
     )
 
 

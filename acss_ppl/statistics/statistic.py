@@ -59,10 +59,14 @@ class Statistic:
         elif callable(statistic):
             name = getattr(statistic, "__name__", type(statistic).__name__)
             self.name, own_side = "statistic" if name == "<lambda>" else name, "two-sided"
+        elif hasattr(statistic, "posterior"):
+            raise TypeError(
+                "The second argument is the statistic. Pass a fit by name, as posterior=."
+            )
         else:
             raise TypeError(
                 f"statistic must be a function of the data or one of {listed(BUILT_IN)}; "
-                f"got {statistic!r}."
+                f"got {statistic!r:.80}."
             )
         self.alternative = own_side if alternative is None else alternative
         require_choice("alternative", self.alternative, ALTERNATIVES)

@@ -14,6 +14,7 @@ from acss_ppl.statistics.evidence import Evidence
 from acss_ppl.statistics.patterns import UnequalVariance
 from acss_ppl.statistics.subject import Channel, Subject
 
+_TIMES_SHOWN = 60
 _LEAST_HAZARD = 1e-4
 """Of an event's cumulative hazard, so that one instant event cannot decide the statistic."""
 
@@ -36,6 +37,22 @@ def kaplan_meier(times: Array, censored: Array, grid: Array) -> Array:
     return np.array(
         [curve[own.searchsorted(grid, "right")] for curve, own in zip(curves, times, strict=True)]
     )
+
+
+def curves_of(evidence: Evidence, rows: Array | slice) -> tuple[Array, Array]:
+    """Times, and each data set's Kaplan-Meier curve of these rows there."""
+    times, censored = evidence.x[:, rows], is_censored(evidence)[:, rows]
+    # Up to where a twentieth are still followed, in the data and the copies alike.
+    grid = np.linspace(times.min(), np.quantile(times, 0.95), _TIMES_SHOWN)
+    return grid, kaplan_meier(times, censored, grid)
+
+
+def halves(values: Array) -> dict[str, Array]:
+    """The rows at or below a covariate's median, and those above, each with its description."""
+    levels = np.unique(values)
+    middle = min(np.median(values), levels[-2])
+    sides = ("low", "high") if levels.size > 2 else (f"= {levels[0]:.3g}", f"= {levels[1]:.3g}")
+    return dict(zip(sides, (values <= middle, values > middle), strict=True))
 
 
 class TimeVaryingEffect(UnequalVariance):

@@ -16,6 +16,7 @@ from acss_ppl.errors import require_count, warn
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator
 from acss_ppl.parallel import pytensor_flags, share_out
+from acss_ppl.reading.source import as_source, is_model
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.samplers.weighted import Proposal
 from acss_ppl.statistics.context import Given
@@ -38,7 +39,7 @@ MOST_REPLICATES = 1_000_000
 @pytensor_flags()
 def calibrate(
     model: Any,
-    statistic: StatisticLike | Statistics | None = None,
+    statistic: StatisticLike | Statistics | Any = None,
     *,
     n_replicates: int = 200,
     simulator: Callable[[np.random.Generator], Any] | None = None,
@@ -47,7 +48,7 @@ def calibrate(
     client: Any = None,
     cores: int | None = None,
     n_copies: int = 99,
-    alternative: str | None = None,
+    alternative: str | Any = None,
     estimator: Estimator | None = None,
     sigma: float | None = None,
     sampler: str = "auto",
@@ -71,7 +72,7 @@ def calibrate(
     ----------
     statistic
         One statistic, or a list or dict of them that share each replicate's copies. By default,
-        the joint p-value of `check`.
+        the joint p-value of `check`. A second model, here or as `alternative`, studies `compare`.
     simulator
         A function from a NumPy Generator to one data set. By default the data come from the model
         at its fit, which measures the level. Under `Posterior` that is one posterior draw, and
@@ -91,6 +92,15 @@ def calibrate(
         require_count("cores", cores)
     if simulator is not None and not callable(simulator):
         raise TypeError(f"simulator must be a function of a NumPy Generator; got {simulator!r}.")
+    rival = None
+    if is_model(statistic) or is_model(alternative):
+        if statistic is not None and alternative is not None:
+            raise ValueError("A study of compare takes the other model, and no statistic or side.")
+        rival, statistic, alternative = (
+            as_source(alternative if statistic is None else statistic),
+            None,
+            None,
+        )
     statistics = as_statistics(statistic, alternative, vectorized)
     is_sweep = np.asarray(noise).ndim > 0
     sizes: list[Any] = np.asarray(noise).tolist() if is_sweep else [noise]
@@ -120,8 +130,10 @@ def calibrate(
         seed,
         censoring_strata,
         is_left,
+        rival,
     )
     vars(study)["problem"] = problem  # Fills the cache, so that the model is not read twice.
+    _ = study.read_rival  # Models of different data are refused before any work.
     saved.claim(study)
 
     todo = [number for number in range(n_replicates) if number not in saved.done]
@@ -147,7 +159,11 @@ def calibrate(
             -1,
         )
 
-    names = ("joint",) if statistics is None else tuple(chosen.name for chosen in statistics)
+    names = (
+        ("compare" if rival else "joint",)
+        if statistics is None
+        else tuple(chosen.name for chosen in statistics)
+    )
     is_list = not (statistic is None or isinstance(statistic, str) or callable(statistic))
     shape = (len(sizes),) * is_sweep + (len(names),) * is_list
     return Calibration(

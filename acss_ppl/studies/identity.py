@@ -45,7 +45,8 @@ def record_of(study: Study) -> dict[str, Any]:
             else type(options.proposal).__name__,
         ],
         "simulated data": _mixed(data),
-        "statistic": [_probe(statistic, data, study) for statistic in study.statistics or ()],
+        "statistic": [_probe(statistic, data, study) for statistic in study.statistics or ()]
+        + [["compare", "greater", []]] * (study.rival is not None),
         # What those calls changed is a function's own scratch space, such as a counter or a cache.
         "fingerprints": {
             path: digest if before.get(path) == digest else None
@@ -84,7 +85,7 @@ def _fingerprints(study: Study) -> dict[str, str]:
         "estimator": study.estimator,
         "simulator": study.simulator,
         "proposal": study.options.proposal,
-    }
+    } | ({} if study.rival is None else {"alternative": study.rival.model})
     for number, statistic in enumerate(study.statistics or (), start=1):
         parts[f"statistic {number}"] = statistic.source
     frame = {} if study.model.frame is None else study.model.frame

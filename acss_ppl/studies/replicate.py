@@ -19,6 +19,7 @@ from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
 from acss_ppl.statistics.statistic import Statistic
 from acss_ppl.workflow.battery import run_check
+from acss_ppl.workflow.compare import Rival, read_rival, run_comparison
 from acss_ppl.workflow.pipeline import condition_data, draw_copies
 from acss_ppl.workflow.posing import pose
 
@@ -40,6 +41,7 @@ class Study:
     censoring_strata: Any = None
     chooses_for_speed: bool = False
     """Whether `estimator` is only the default, which `check` might leave for simulated copies."""
+    rival: Source | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -56,6 +58,12 @@ class Study:
             self.seed,
             is_left,
         )
+
+    @cached_property
+    def read_rival(self) -> Rival | None:
+        if self.rival is None:
+            return None
+        return read_rival(self.model, self.rival, self.var_names, self.censoring_strata, self.seed)
 
     @cached_property
     def _from_the_fit(self) -> Callable[[np.random.Generator, int], Array]:
@@ -87,7 +95,10 @@ class Study:
 
     def _test(self, x: Array, setting: NoiseSetting, seed: int) -> dict[str, Any]:
         conditioned = condition_data(self.problem, x, setting, seed, self.estimator)
-        if self.statistics is None:
+        if self.read_rival is not None:
+            result = run_comparison(conditioned, self.read_rival, self.options, seed, False)
+            warnings, pvalues = result.warnings, [result.pvalue]
+        elif self.statistics is None:
             report = run_check(conditioned, None, self.options, seed, False, self.given)
             warnings, pvalues = report.warnings, [report.pvalue]
         else:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import joblib
 import numpy as np
@@ -17,7 +17,8 @@ from acss_ppl.progress import progress
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.ensemble import simulated_ensemble
 from acss_ppl.results.findings import Findings, Row
-from acss_ppl.results.report import Report
+from acss_ppl.results.own_fit import impact_of, residuals_and_fitted
+from acss_ppl.results.report import OnDemand, Report
 from acss_ppl.results.result import conditioning_of
 from acss_ppl.results.tally import FunctionTally, Tally
 from acss_ppl.samplers.run import SamplingOptions
@@ -113,7 +114,13 @@ def run_check(
         tuple(row.label for row in absorbed),
         (warnings or nothing) + context.columns.warnings,
         Findings(
-            rows + level_rows, context, of_data.kept, latent.levels, weights, ensemble.own_fit
+            rows + level_rows,
+            context.subjects,
+            context.whole,
+            of_data.kept,
+            latent.levels,
+            weights,
+            statistics is None,
         ),
         conditioning_of(conditioned.settings),
         (
@@ -121,7 +128,14 @@ def run_check(
             *context.columns.notes,
             *_without_rows(target, latent) * (statistics is None),
         ),
-        copies if keeps else lambda: None,
+        context.layout,
+        OnDemand(
+            copies if keeps else lambda: None,
+            cache(partial(residuals_and_fitted, ensemble, context, latent.levels)),
+            partial(impact_of, target, ensemble, context),
+            context.frame,
+        ),
+        sum(map(bool, families)) / (1 + n_copies),
     )
 
 
@@ -132,9 +146,12 @@ def _without_rows(target: Target, tally: Tally) -> list[str]:
 
 
 def failed_report(copies: Copies, conditioned: Conditioned, given: Given) -> Report:
-    ensemble = copies.record.ensemble
-    findings = Findings([], conditioned.context(given), ensemble.pieces[0], {}, np.ones(1))
-    return Report(1.0, (), copies.warnings, findings, "", (), lambda: copies, is_failed=True)
+    context, data = conditioned.context(given), copies.record.ensemble.pieces[0]
+    findings = Findings([], context.subjects, context.whole, data, {}, np.ones(1))
+    on_demand = OnDemand(lambda: copies, lambda: ({}, {}))
+    return Report(
+        1.0, (), copies.warnings, findings, "", (), context.layout, on_demand, is_failed=True
+    )
 
 
 def _pvalue_of(families: list[list[Row]], has_shares: bool) -> float:

@@ -94,6 +94,8 @@ def as_statistics(
 ) -> list[Statistic] | None:
     if statistics is None:
         return None
+    if hasattr(statistics, "posterior"):
+        raise TypeError("The second argument holds statistics. Pass a fit by name, as posterior=.")
     if isinstance(statistics, str) or callable(statistics):
         statistics = [statistics]
     labelled = (

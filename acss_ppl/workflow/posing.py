@@ -76,7 +76,7 @@ def pose(
     for name in latents:
         refuse_reading_the_data(source.model, name)
     with single_threaded_blas():
-        stand_ins, doubts = _drawn_limits(source, censoring_strata, seed)
+        stand_ins, doubts = drawn_limits(source, censoring_strata, seed)
         source = replace(source, warnings=tuple(dict.fromkeys([*source.warnings, *doubts])))
         drawn_from = users_posterior(source, estimator, posterior)
         problem = _problem(
@@ -154,7 +154,7 @@ def _unobserved(source: Source, var_names: str | Sequence[str] | None) -> list[s
     return names if set(names) <= known and len(set(names)) == len(names) else []
 
 
-def _drawn_limits(source: Source, strata: Any, seed: int) -> tuple[dict[Any, Any], list[str]]:
+def drawn_limits(source: Source, strata: Any, seed: int) -> tuple[dict[Any, Any], list[str]]:
     doubts = []
     if strata is not None:
         column = read_column(strata, "censoring_strata", frame=source.frame)

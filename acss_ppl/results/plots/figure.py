@@ -28,7 +28,7 @@ def of_all(findings: Findings) -> Any:
         key = (row.check.subject, panel) if row.check and panel in panels.SHARED else row
         flagged.setdefault(key, []).append(row)
     drawn: list[Panel] = [partial(_draw, findings, rows) for rows in flagged.values()]
-    subjects = list(findings.context.subjects.values())
+    subjects = list(findings.subjects.values())
     for subject in [*subjects, *(evidence.subject for evidence in findings.levels.values())]:
         for panel in panels.overview_of(subject):
             if (subject, panel) not in flagged:
@@ -36,11 +36,15 @@ def of_all(findings: Findings) -> Any:
     axes = basics.new_axes(-(-len(drawn) // 2), 2, _WIDTH)
     for draw, ax in zip(drawn, axes.flat, strict=False):
         draw(ax)
-    for ax in axes.flat[len(drawn) :]:
+    return with_one_legend(axes, len(drawn))
+
+
+def with_one_legend(axes: Any, count: int) -> Any:
+    """Above the first `count` panels, where it hides no point. The other axes are hidden."""
+    for ax in axes.flat[count:]:
         ax.set_visible(False)
-    # One legend for all, where it hides no point.
     handles: dict[str, Any] = {}
-    for ax in axes.flat[: len(drawn)]:
+    for ax in axes.flat[:count]:
         shown, labels = ax.get_legend_handles_labels()
         handles |= dict(zip(labels, shown, strict=True))
         ax.get_legend().remove()
@@ -48,15 +52,19 @@ def of_all(findings: Findings) -> Any:
     return axes
 
 
-def of_one(findings: Findings, label: str, absorbed: Sequence[str], ax: Any) -> Any:
+def row_named(findings: Findings, label: str, absorbed: Sequence[str]) -> Row:
     by_label = {row.label: row for row in findings.rows}
     if label not in by_label:
         reason = (
             "was left out, because the fit absorbs it" if label in absorbed else "is no row of it"
         )
         raise ValueError(f"This report can plot {listed(by_label)}; {label!r} {reason}.")
+    return by_label[label]
+
+
+def of_one(findings: Findings, row: Row, ax: Any) -> Any:
     ax = basics.new_axes(width=_WIDTH)[0, 0] if ax is None else ax
-    _draw(findings, [by_label[label]], ax)
+    _draw(findings, [row], ax)
     return ax
 
 
@@ -68,7 +76,7 @@ def of_failure() -> Any:
     return axes
 
 
-def _weights(findings: Findings, evidence: Evidence) -> Any:
+def weights_of_copies(findings: Findings, evidence: Evidence) -> Any:
     count = len(evidence.x)
     is_a_level = evidence.subject.family.kind == "latent"
     return np.ones(count) if is_a_level else np.maximum(findings.weights[:count], 1e-300)
@@ -84,15 +92,16 @@ def _draw(findings: Findings, rows: list[Row], ax: Any) -> None:
         evidence = findings.evidence[row.check.subject]
         panel = panels.panel_for(row.check)
         assert panel is not None
-        weights = _weights(findings, evidence)
+        weights = weights_of_copies(findings, evidence)
         panel(panels.Canvas(ax, evidence, weights, row.check, findings.judged_on(row)))
     title = ", ".join(f"{each.label} (p = {each.ranking.pvalue:.2g})" for each in rows)
     if (cause := findings.flags.get(row)) is not None:
         title += f": follows from {cause.label}"
-    ax.set_title(plot_label(textwrap.fill(title, _TITLE_WIDTH)), fontsize="medium")
+    lines = [textwrap.fill(text, _TITLE_WIDTH) for text in (title, findings.size(row)) if text]
+    ax.set_title(plot_label("\n".join(lines)), fontsize="medium")
 
 
 def _draw_overview(findings: Findings, panel: Any, subject: Any, ax: Any) -> None:
     evidence = findings.evidence[subject]
-    panel(panels.Canvas(ax, evidence, _weights(findings, evidence), None, evidence))
+    panel(panels.Canvas(ax, evidence, weights_of_copies(findings, evidence), None, evidence))
     ax.set_title(f"{plot_label(subject.name)}: {ax.get_title()}", fontsize="medium")

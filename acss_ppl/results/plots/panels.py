@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from acss_ppl.arrays import Array
 from acss_ppl.residuals import jumps
@@ -21,8 +21,9 @@ from acss_ppl.results.plots.basics import COPIES, DATA, MOST_BARS
 from acss_ppl.statistics import dependence, groups, patterns, shape, spatial, survival
 from acss_ppl.statistics.check import Check
 from acss_ppl.statistics.envelope import global_envelope
-from acss_ppl.statistics.evidence import Evidence, ranks_of
+from acss_ppl.statistics.evidence import Evidence
 from acss_ppl.statistics.levelling import as_observed, levelled
+from acss_ppl.statistics.local_means import LocalMeans
 from acss_ppl.statistics.subject import FITTED, Subject
 
 BAND = "95% band, from the copies"
@@ -31,10 +32,6 @@ OUTSIDE = "outside the band"
 ALL = slice(None)
 _MOST_POINTS = 2000
 _MOST_QUANTILES = 200
-_MOST_KNOTS = 7
-_ROWS_A_KNOT = 8
-"""Local means at more places, or of fewer rows, would be too noisy to show a bend."""
-_TIMES_SHOWN = 60
 _MOST_TICKS = 25
 _MOST_LABELS = 5
 _CLOUD = {"color": "0.6", "markersize": 3, "alpha": 0.6, "zorder": 0.5}
@@ -49,6 +46,14 @@ class Canvas:
     """The flag to show; None in the overview."""
     judged_on: Evidence
     """Decides which covariate, group or lag is shown."""
+    along: tuple[str, ...] = ()
+    """The covariates to show instead, where panels of several groups must agree."""
+
+    @property
+    def place(self) -> patterns.Place:
+        places = self.check.places
+        wanted = (place for place in places if place.names == self.along)
+        return next(wanted, None) or places[self.check.worst(self.judged_on)]
 
     @property
     def subject(self) -> Subject:
@@ -212,40 +217,6 @@ def outliers(canvas: Canvas) -> None:
     canvas.finish("position in the data", "residual")
 
 
-class _LocalMeans:
-    """At a few knots along a predictor, which has one row, or a row for each data set."""
-
-    def __init__(self, along: Array, weights: Array) -> None:
-        self._used = np.flatnonzero(weights)
-        along, self._weights = along[:, self._used].astype(np.float32), weights[self._used]
-        levels = stats.rankdata(along, "dense", axis=1) - 1
-        self.is_discrete = bool(levels.max() < _MOST_KNOTS)
-        count = int(np.clip(self._used.size // _ROWS_A_KNOT, 4, _MOST_KNOTS))
-        place = levels if self.is_discrete else (ranks_of(along) + 1) / 2 * (count - 1)
-        # Each entry is shared between the two knots about it.
-        self._left = np.floor(place).astype(int)
-        self._share = place - self._left
-        totals = self.totals(np.ones((len(along), weights.size)))[0]
-        self.is_filled = totals > 0
-        spread_out = np.zeros((len(along), weights.size))
-        spread_out[:, self._used] = along
-        self.knots = self.totals(spread_out)[0, self.is_filled] / totals[self.is_filled]
-
-    def totals(self, values: Array) -> Array:
-        """Data sets by knots, with each entry's weight."""
-        weighted, width = values[:, self._used] * self._weights, _MOST_KNOTS + 1
-        cells = (self._left + width * np.arange(len(values))[:, None]).ravel()
-        left, right = (
-            np.bincount(cells + step, (weighted * share).ravel(), width * len(values))
-            for step, share in enumerate([1 - self._share, self._share])
-        )
-        return (left + right).reshape(len(values), width)
-
-    def __call__(self, values: Array, scale: Array | float = 1.0) -> Array:
-        counts = self.totals(np.broadcast_to(scale, values.shape))
-        return self.totals(values) / np.maximum(counts, 1e-300)
-
-
 @dataclass(frozen=True)
 class _View:
     """Residuals along one predictor. With `weights` they are averaged on the data's own scale."""
@@ -261,7 +232,7 @@ class _View:
 def _along(
     canvas: Canvas, views: Sequence[_View], shown: int, ylabel: str, title: str = ""
 ) -> None:
-    means = [_LocalMeans(np.atleast_2d(view.along), view.weights) for view in views]
+    means = [LocalMeans(np.atleast_2d(view.along), view.weights) for view in views]
     curves = [
         mean(view.residuals, 1 / np.maximum(view.weights, 1e-300) if view.is_share else 1.0)
         for mean, view in zip(means, views, strict=True)
@@ -289,7 +260,7 @@ def _view(canvas: Canvas, name: str, along: Array, channel: Any) -> _View:
 def trend(canvas: Canvas) -> None:
     check = canvas.check
     places = list({(place.names, place.channel): place for place in check.places}.values())
-    worst = check.places[check.worst(canvas.judged_on)]
+    worst = canvas.place
     shown = [(p.names, p.channel) for p in places].index((worst.names, worst.channel))
     views = []
     for place in places:
@@ -315,7 +286,7 @@ def along_the_fit(canvas: Canvas) -> None:
 
 def spread(canvas: Canvas) -> None:
     check, evidence = canvas.check, canvas.evidence
-    (name,) = check.places[check.worst(canvas.judged_on)].names
+    (name,) = canvas.place.names
     if name == patterns.PREVIOUS:
         found = check.timeline.correlations(evidence.sizes)
         canvas.bars(1 + np.arange(found.shape[1]), [found])
@@ -386,28 +357,18 @@ def by_distance(canvas: Canvas) -> None:
     canvas.finish(f"distance between neighbours{same}", "correlation of residuals")
 
 
-def _survival_curves(evidence: Evidence, rows: Any) -> tuple[Array, Array]:
-    times, censored = evidence.x[:, rows], survival.is_censored(evidence)[:, rows]
-    # Up to where a twentieth are still followed, in the data and the copies alike.
-    grid = np.linspace(times.min(), np.quantile(times, 0.95), _TIMES_SHOWN)
-    return grid, survival.kaplan_meier(times, censored, grid)
-
-
 def kaplan_meier(canvas: Canvas) -> None:
-    grid, curves = _survival_curves(canvas.evidence, ALL)
+    grid, curves = survival.curves_of(canvas.evidence, ALL)
     canvas.ribbon(grid, [curves], style="-")
     canvas.ax.set_ylim(0, 1.02)
     canvas.finish(canvas.subject.name or "time", "share with no event yet", "Kaplan-Meier curve")
 
 
 def kaplan_meier_by_covariate(canvas: Canvas) -> None:
-    check, halves = canvas.check, {}
-    (worst,) = check.places[check.worst(canvas.judged_on)].names
+    (worst,), halves = canvas.place.names, {}
     for name, values in canvas.subject.varying_covariates.items():
-        levels, middle = np.unique(values), min(np.median(values), np.unique(values)[-2])
-        sides = ("low", "high") if levels.size > 2 else (f"= {levels[0]:.3g}", f"= {levels[1]:.3g}")
-        for side, rows in zip(sides, (values <= middle, values > middle), strict=True):
-            halves[name, side] = _survival_curves(canvas.evidence, rows)
+        for side, rows in survival.halves(values).items():
+            halves[name, side] = survival.curves_of(canvas.evidence, rows)
     curves = [each for _, each in halves.values()]
     shown = [k for k, (name, _) in enumerate(halves) if name == worst]
     for k, style, share in zip(shown, ("-", "--"), (0.35, 0.7), strict=True):
@@ -424,7 +385,7 @@ def by_pair(canvas: Canvas) -> None:
     shown = int(np.abs(check.correlations(canvas.evidence)[0]).argmax())
     columns = canvas.subject.columns
     expected = shape.normal_quantiles(len(next(iter(columns.values()))))
-    means = _LocalMeans(expected[None], np.ones(expected.size))
+    means = LocalMeans(expected[None], np.ones(expected.size))
     curves = [
         means(
             np.take_along_axis(scores[:, columns[b]], scores[:, columns[a]].argsort(axis=1), axis=1)
