@@ -19,9 +19,9 @@ def machine() -> Rows:
 
 def all_tables() -> dict[str, Callable[[], Rows]]:
     """They import PyTensor, which must wait until its cache has been redirected."""
-    from benchmarks import catalogue, checks, independence, large, shortcuts, whole_tests
+    from benchmarks import beyond, catalogue, checks, independence, large, shortcuts, whole_tests
 
-    modules = (whole_tests, checks, large, catalogue, independence, shortcuts)
+    modules = (whole_tests, checks, large, catalogue, independence, shortcuts, beyond)
     return {"machine": machine} | {k: v for module in modules for k, v in module.TABLES.items()}
 
 
@@ -30,5 +30,7 @@ if __name__ == "__main__":
     tables = all_tables()
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"No table named {', '.join(unknown)}. There are: {', '.join(tables)}.")
-    for name in sys.argv[1:] or tables:
+    for name in sys.argv[1:] or [
+        name for name in tables if name != "hidden_markov"
+    ]:  # `make ecosystem`
         publish(name, tables[name]())

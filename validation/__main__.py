@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import argparse
 import sys
 from collections.abc import Callable
 
 from validation import (
     censoring,
+    comparing,
     contamination,
     counts,
     exchangeability,
     gallery,
     independence,
+    ladder,
     large,
     latent,
     levels,
@@ -39,8 +42,16 @@ STUDIES: dict[str, Callable[[], Rows]] = {
     **steadiness.STUDIES,
     "large": large.large,
     "censoring": censoring.random_censoring,
+    **ladder.STUDIES,
+    **comparing.STUDIES,
     "gallery": gallery.gallery,
+    "stan_gallery": gallery.of_stan,
+    "ecosystem": gallery.of_the_ecosystem,
 }
+NEEDS_OTHER_LIBRARIES = "ecosystem"
+"""`make ecosystem` runs it."""
+CAN_BE_CUT = ("rung_level", "stan_power", "compare_power", "compare_level")
+"""Their tables say how many replicates they hold."""
 FIGURES = {
     "contaminated": "rejection rate",
     "independence": "rejection rate",
@@ -48,9 +59,15 @@ FIGURES = {
 }
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(STUDIES):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", metavar="STUDY")
+    parser.add_argument("--at-most", type=int, help=f"replicates, for {', '.join(CAN_BE_CUT)}")
+    given = parser.parse_args()
+    if unknown := set(given.studies) - set(STUDIES):
         sys.exit(f"No study named {', '.join(unknown)}. There are: {', '.join(STUDIES)}.")
-    for name in sys.argv[1:] or STUDIES:
+    everything = running.most_replicates
+    for name in given.studies or [name for name in STUDIES if name != NEEDS_OTHER_LIBRARIES]:
+        running.most_replicates = (name in CAN_BE_CUT and given.at_most) or everything
         rows = STUDIES[name]()
         publish(name, rows)
         if name in FIGURES:

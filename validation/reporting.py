@@ -7,11 +7,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import joblib
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+import acss_ppl as acss
 from acss_ppl.arrays import Array, resolve_seed, stream
+from acss_ppl.errors import quietly
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Problem
 from acss_ppl.results.report import Report
@@ -108,9 +111,15 @@ class Scenario:
 
 
 def in_blocks(name: str, outcome: Callable[[int], Any], count: int, size: int = 50) -> Array:
-    """Like `replicated`, but a worker reads the model once for `size` replicates."""
+    """Like `replicated`, but a worker reads the model once for `size` replicates, and keeps them.
 
-    def block(number: int) -> list[Any]:
-        return [outcome(k) for k in range(number * size, min(count, (number + 1) * size))]
+    It stops at `running.most_replicates`, and a later run goes on from there.
+    """
+    count = min(count, running.most_replicates)
 
-    return np.concatenate(running.replicated(name, block, -(-count // size)))
+    def block(first: int) -> Array:
+        numbers = range(first, min(count, first + size))
+        with quietly(acss.AcssWarning):
+            return running.remembered(f"{name} {numbers}", lambda: list(map(outcome, numbers)))
+
+    return np.concatenate(joblib.Parallel(-1)(map(joblib.delayed(block), range(0, count, size))))

@@ -148,12 +148,13 @@ class Unconditioned(Target):
             lies_above = draws.min() >= 0 and draws.min() < draws.std(axis=0).min()
             kind = "real" if not lies_above else "proportion" if draws.max() <= 1 else "positive"
         dispersion = draws.var(axis=0).sum() / max(draws.mean(axis=0).sum(), 1e-300)
+        kind = "trials" if kind == "count" and dispersion < 0.95 else kind
         return Family(
             kind,
             ("overdispersed",) * bool(kind == "count" and dispersion > 1.1),
             0 if at.is_series else None,
             is_conditional=at.innovations is not None,
-            has_fixed_variance=bool(kind == "count" and dispersion < 1.1),
+            has_fixed_variance=kind in ("count", "trials") and bool(dispersion < 1.1),
             has_variance=block.is_discrete,
         )
 

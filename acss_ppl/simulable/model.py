@@ -35,6 +35,8 @@ class AtDraw:
     innovations: Callable[[Array], Array] | None = None
     """Of a series: each value less what the earlier ones predict."""
     is_series: bool = False
+    uses_summaries: bool = False
+    """Of the data. A copy's own would give the draw another meaning, so no score can be had."""
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 

@@ -149,6 +149,8 @@ class UnreadModel(Simulable):
         found = self._simulator(values)
         if self._is_approximate:
             return replace(found, notes=(*found.notes, _APPROXIMATE))
+        if found.uses_summaries:
+            return found
         smooth = {rv.name: rv for rv in self._free if "float" in rv.dtype}
         names = smallest_first({name: values[name].size for name in smooth})
         try:

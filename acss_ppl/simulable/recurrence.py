@@ -49,7 +49,7 @@ def closed(given: DrawGiven, layout: Layout, observed: Array) -> AtDraw:
         )
     backwards = [observed[b.span].reshape(b.shape or 1)[::-1].ravel() for b in layout.blocks]
     if is_unmoved(np.concatenate(backwards)):
-        return AtDraw(draw, notes=(_SUMMARIES,))
+        return AtDraw(draw, uses_summaries=True, notes=(_SUMMARIES,))
     raise ModelError(
         f"Draws of {listed(layout.names)} read the data of the same or of later rows, so they "
         "describe no way of generating data. A row may depend only on earlier ones."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,7 @@ import joblib
 import numpy as np
 
 from acss_ppl.arrays import Array, generic_direction, stream
-from acss_ppl.errors import ModelError, listed
+from acss_ppl.errors import ModelError, listed, quietly
 from acss_ppl.guards.derived import is_made_from
 from acss_ppl.likelihood.simulation import Draw
 from acss_ppl.parallel import stop_if_cancelled
@@ -34,6 +34,7 @@ _RUNS = ((300, 0.85), (1000, 0.97))
 _PILOTS, _DRAWS_JUDGED, _OFF_CENTRE = 60, 200, 1.5
 _FEWEST_LATENT = 5
 _building = threading.Lock()
+Density = Callable[[Array], tuple[float, Array]]
 
 
 class StanProgram(Simulable):
@@ -108,13 +109,20 @@ class StanProgram(Simulable):
         with _building:
             return load()[0].bridgestan_model(mir=mir, data=dict(data))
 
-    def _given(self, x: Array) -> Any:
+    def _density_given(self, x: Array) -> Density:
+        """stanli's own model is quicker to build than BridgeStan's, but serves only one thread."""
+        if fewest_threads() > 1:
+            return self._built(self._open_mir, self._with(x)).log_density_gradient
+        with _building, quietly(RuntimeWarning):
+            return load()[0].Model(mir=self._open_mir, data=self._with(x)).log_prob_grad
+
+    def _with(self, x: Array) -> dict[str, Array]:
         parts = self.layout.split(x).items()
         whole = {
             name: v if np.any(v % 1) or np.abs(v).max() >= 2**31 else v.astype(int)
             for name, v in parts
         }
-        return self._built(self._open_mir, self._data | whole)
+        return self._data | whole
 
     def draws(self, posterior: Any, rng: np.random.Generator, effort: Effort) -> NamedDraws:
         if posterior is not None:
@@ -168,7 +176,7 @@ class StanProgram(Simulable):
         if np.prod(next(iter(found.values.values())).shape[:2]) < _DRAWS_JUDGED:
             return
         points = (self._unconstrained(model, found.pick(rng)[0]) for _ in range(_DRAWS_JUDGED))
-        slopes = np.array([_gradient(model, point) for point in points])
+        slopes = np.array([_gradient(model.log_density_gradient, point) for point in points])
         offsets = np.nan_to_num(np.abs(slopes.mean(axis=0)) / (slopes.std(axis=0) + 1e-300))
         if offsets.max() > _OFF_CENTRE:
             raise ModelError(
@@ -180,6 +188,8 @@ class StanProgram(Simulable):
     def at(self, values: Values) -> AtDraw:
         point = self._unconstrained(self._built(self._mir, self._data), values)
         found = closed(partial(self._replicates, point), self.layout, self.observed)
+        if found.uses_summaries:
+            return found
         sizes = {name: int(np.sum(self._free == name)) for name in self._parameters}
         columns = [k for name in smallest_first(sizes) for k in np.flatnonzero(self._free == name)]
 
@@ -197,7 +207,7 @@ class StanProgram(Simulable):
 
     def _replicates(self, point: Array, x: Array) -> Draw:
         try:
-            model = self._given(x)
+            model = self._built(self._open_mir, self._with(x))
         except RuntimeError as error:
             raise ModelError(
                 f"The replicates are no possible values of {listed(self.layout.names)}: {error}"
@@ -220,10 +230,10 @@ class StanProgram(Simulable):
     def _scores_of(self, x: Array, points: Sequence[Array]) -> Array:
         stop_if_cancelled()
         try:
-            model = self._given(x)
+            density = self._density_given(x)
         except RuntimeError:
             return np.full((len(points), points[0].size), np.nan)
-        return np.array([_gradient(model, point) for point in points])
+        return np.array([_gradient(density, point) for point in points])
 
     def _if_too_wide(self, point: Array, pilot: Array) -> tuple[str, ...]:
         """The score's variance is the likelihood's curvature, to which a prior only adds."""
@@ -281,9 +291,9 @@ class StanProgram(Simulable):
         )
 
 
-def _gradient(model: Any, point: Array) -> Array:
+def _gradient(density: Density, point: Array) -> Array:
     try:
-        return model.log_density_gradient(point)[1]
+        return density(point)[1]
     except RuntimeError:
         return np.full(point.size, np.nan)
 

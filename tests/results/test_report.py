@@ -42,12 +42,12 @@ def outside(ax):
 def test_the_cause_leads_and_what_it_brings_is_marked(rng):
     report = check(known_scale(rng.normal(W**2)))
     first = report.table.iloc[0]
-    assert list(report.table)[-1] == "where"
+    assert list(report.table)[-2:] == ["where", "size"]
     assert (first.name, first["where"]) == ("trend", "w")
     assert report.table.loc["dispersion", "reading"] == "Follows from trend."
     assert (report.table.loc[report.table["pvalue"] > 0.05, "where"] == "").all()
     ax = report.plot()[0, 0]
-    assert (ax.get_xlabel(), ax.get_title()) == ("w", "trend (p = 0.01)")
+    assert (ax.get_xlabel(), ax.get_title()) == ("w", f"trend (p = 0.01)\n{first['size']}")
     assert outside(ax)
 
 

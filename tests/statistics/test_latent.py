@@ -60,7 +60,7 @@ def test_the_weights_give_scipys_shapiro_wilk_statistic(n, rng):
 def test_a_levels_statistics_ignore_its_mean_and_spread(report, rng):
     def values(residuals):
         stack = Stack(residuals[:, :0], residuals[:, :0], levels={"u": residuals})
-        evidence = levels_in(report.findings.context, stack)["u"]
+        evidence = levels_in(report.copies.record.context(), stack)["u"]
         return [check(evidence) for check in suited_to(evidence.subject)]
 
     residuals = rng.normal(size=(200, 30))

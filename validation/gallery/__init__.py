@@ -3,46 +3,51 @@
 from __future__ import annotations
 
 import logging
-import warnings
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import acss_ppl as acss
-from validation.gallery import latent, plain
+from acss_ppl.errors import quietly
+from validation.gallery import ecosystem, latent, plain, stan
 from validation.running import SEED, remembered, require
 from validation.tables import Rows
 
 MODELS = plain.MODELS | latent.MODELS
+_COLUMNS = ("estimator", "copies by", "joint p", "first flag", "warning")
 
 
-def outcome(name: str) -> list[str]:
-    logging.getLogger("bambi").setLevel(logging.ERROR)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        report = acss.check(MODELS[name](), n_copies=199, random_seed=SEED, progressbar=False)
+def outcome(model: Any, options: dict[str, Any]) -> list[str]:
+    report = acss.check(model, n_copies=199, random_seed=SEED, progressbar=False, **options)
     flag = f"`{report.table.index[0]}`".replace("|", r"\|") if report.pvalue <= 0.05 else ""
     warning = " ".join(text.split(". ")[0] + "." for text in report.warnings)
-    return [
-        report.copies.settings["estimator"],
-        report.copies.sampler,
-        f"{report.pvalue:.3f}",
-        flag,
-        warning,
-    ]
+    copies = report.copies
+    return [copies.settings["estimator"], copies.sampler, f"{report.pvalue:.3f}", flag, warning]
 
 
-def gallery() -> Rows:
-    columns = ("estimator", "copies by", "joint p", "first flag", "warning")
-    rows = [
-        {"model": name}
-        | dict(
-            zip(
-                columns,
-                map(str, remembered(f"gallery {name}", partial(outcome, name))),
-                strict=True,
-            )
-        )
-        for name in MODELS
-    ]
+def _table(makers: Mapping[str, Callable[[], ecosystem.Made]]) -> Rows:
+    logging.getLogger("bambi").setLevel(logging.ERROR)
+    rows = []
+    for name, make in makers.items():
+        with quietly():
+            found = remembered(f"gallery {name}", lambda make=make: outcome(*make()))  # type: ignore[misc]
+        rows.append({"model": name} | dict(zip(_COLUMNS, map(str, found), strict=True)))
     n_warned = sum(bool(row["warning"]) for row in rows)
     require(f"gallery: {n_warned} of {len(rows)} models warn", n_warned <= 0.05 * len(rows))
     return rows
+
+
+def _alone(declare: Callable[[], Any]) -> ecosystem.Made:
+    return declare(), {}
+
+
+def gallery() -> Rows:
+    return _table({name: partial(_alone, declare) for name, declare in MODELS.items()})
+
+
+def of_stan() -> Rows:
+    return _table({name: partial(_alone, declare) for name, declare in stan.MODELS.items()})
+
+
+def of_the_ecosystem() -> Rows:
+    return _table(ecosystem.MODELS)

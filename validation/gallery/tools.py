@@ -15,7 +15,7 @@ from acss_ppl.arrays import Array
 
 class Gallery(dict[str, Callable[[], Any]]):
     def add(self, title: str, source: str) -> Callable[[Callable[[pd.DataFrame], Any]], None]:
-        """Register a function that declares a PyMC model's variables, or returns a Bambi model.
+        """Register a function that declares a PyMC model's variables, or returns another kind of model.
 
         `source` is the data set's R package and name.
         """

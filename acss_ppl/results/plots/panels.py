@@ -59,8 +59,13 @@ class Canvas:
     def subject(self) -> Subject:
         return self.evidence.subject
 
-    def band(self, curves: Sequence[Array], shown: int = 0) -> tuple[Array, Array, Array]:
-        """The data's curve among `curves[shown]`, and the lower and upper edge of its band."""
+    def band(
+        self, curves: Sequence[Array], shown: int = 0, least: Any = 0.0
+    ) -> tuple[Array, Array, Array]:
+        """The data's curve among `curves[shown]`, and the lower and upper edge of its band.
+
+        The band reaches `least` from its middle, so that nothing is red where the fit fixes the curve.
+        """
         every = np.hstack(curves).astype(float)
         # The copies' curves are moved to where they would be with the data's own estimates.
         steady = levelled(every, self.evidence.stack.summary, self.subject.has_fitted_effects)
@@ -69,18 +74,32 @@ class Canvas:
         )
         start = sum(curve.shape[1] for curve in curves[:shown])
         span = slice(start, start + curves[shown].shape[1])
-        return curves[shown][0], low[span], high[span]
+        middle = (low[span] + high[span]) / 2
+        return (
+            curves[shown][0],
+            np.minimum(low[span], middle - least),
+            np.maximum(high[span], middle + least),
+        )
 
     def ribbon(
-        self, x: Array, curves: Sequence[Array], shown: int = 0, only: Any = ALL, style: str = "o-"
+        self,
+        x: Array,
+        curves: Sequence[Array],
+        shown: int = 0,
+        only: Any = ALL,
+        least: Any = 0.0,
+        style: str = "o-",
     ) -> None:
-        own, low, high = (each[only] for each in self.band(curves, shown))
+        own, low, high = (each[only] for each in self.band(curves, shown, least))
         self.ax.fill_between(x, low, high, color=COPIES, alpha=0.7, linewidth=0, label=BAND)
         self._observed(x, own, (own < low) | (own > high), style)
 
-    def bars(self, x: Array, curves: Sequence[Array], shown: int = 0, only: Any = ALL) -> Array:
+    def bars(
+        self, x: Array, curves: Sequence[Array], shown: int = 0, only: Any = ALL, least: Any = 0.0
+    ) -> Array:
         """Returns how far each point lies outside its bar."""
-        own, low, high = (each[only] for each in self.band(curves, shown))
+        own, low, high = (each[only] for each in self.band(curves, shown, least))
+        low = np.maximum(low, 0) if curves[shown].min() >= 0 else low
         width = 0.7 * np.diff(np.sort(x)).min() if x.size > 1 else 0.7
         self.ax.use_sticky_edges = False
         self.ax.bar(x, high - low, width, low, color=COPIES, alpha=0.7, label=BAND)
@@ -238,7 +257,10 @@ def _along(
         for mean, view in zip(means, views, strict=True)
     ]
     view, mean, along = views[shown], means[shown], np.atleast_2d(views[shown].along)[0]
-    (canvas.bars if mean.is_discrete else canvas.ribbon)(mean.knots, curves, shown, mean.is_filled)
+    counts = mean.totals((view.weights > 0)[None] / np.maximum(view.weights, 1e-300))[0]
+    least = (0.1 if view.is_share else 0.5) / np.sqrt(np.maximum(counts, 1))
+    draw = canvas.bars if mean.is_discrete else canvas.ribbon
+    draw(mean.knots, curves, shown, mean.is_filled, least)
     if np.array_equal(np.unique(along), [0, 1]):
         canvas.ax.set_xticks([0, 1])
     is_time = view.name == canvas.subject.time_name and view.name not in canvas.subject.covariates

@@ -1,0 +1,105 @@
+"""`compare`, a Stan program's check, and a hidden Markov model's, each beside sampling the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+import acss_ppl as acss
+from acss_ppl.tape.stanli_runtime import load
+from benchmarks.cold import CORES, cold, timed
+from validation import comparing, ladder
+from validation.gallery import ecosystem
+from validation.gallery.stan import PROGRAMS
+from validation.latent import mixed_model
+from validation.reporting import Scenario
+from validation.tables import Rows
+
+_OPTIONS: dict[str, Any] = {"cores": CORES, "random_seed": 1, "progressbar": False}
+
+
+def _regressions() -> list[pm.Model]:
+    design = np.column_stack([np.ones(200), np.random.default_rng(0).normal(size=(200, 5))])
+    return [
+        Scenario(comparing.normal_line(design[:, :d]), lambda rng: rng.normal(design[:, 1])).model()
+        for d in (3, 6)
+    ]
+
+
+def _mixed_models() -> list[pm.Model]:
+    rng, group = np.random.default_rng(0), np.arange(180) // 10
+    x = rng.normal(size=180)
+    y, models = rng.normal(rng.normal(size=18)[group] + x), []
+    for has_slopes in (False, True):
+        with pm.Model() as model:
+            slope = pm.Normal("b", 0, 5)
+            if has_slopes:
+                slope = slope + pm.HalfNormal("tau_b") * pm.Normal("z_b", shape=18)[group]
+            effects = pm.Normal("u", pm.Normal("a", 0, 5), pm.HalfNormal("tau", 2), shape=18)
+            pm.Normal("y", effects[group] + slope * x, pm.HalfNormal("sigma", 2), observed=y)
+        models.append(model)
+    return models
+
+
+def _compare(declare: Callable[[], list[pm.Model]]) -> float:
+    return timed(acss.compare, *declare(), **_OPTIONS)[0]
+
+
+def _sample(declare: Callable[[], list[pm.Model]]) -> float:
+    return sum(timed(pm.sample, model=model, chains=4, **_OPTIONS)[0] for model in declare())
+
+
+def _stan_program(is_checked: bool) -> float:
+    """Each includes parsing the program."""
+    y = mixed_model("Poisson", 40, 4)[1](np.random.default_rng(0))
+
+    def sample() -> None:
+        model = load()[0].Model(PROGRAMS / "poisson_mixed.stan", ladder.mixed_data(y))
+        model.sample(parallel_chains=CORES, refresh=0)
+
+    return timed(
+        (lambda: acss.check(ladder.mixed_program(y), **_OPTIONS)) if is_checked else sample
+    )[0]
+
+
+def _row(work: str, ours: float, usual: float) -> dict[str, Any]:
+    return {
+        "work": work,
+        "ours (s)": f"{ours:.1f}",
+        "sampling (s)": f"{usual:.1f}",
+        "ratio": f"{ours / usual:.2f}",
+    }
+
+
+def beyond_check() -> Rows:
+    pairs = {
+        "two regressions, 200 rows": _regressions,
+        "two mixed models, 18 groups of 10": _mixed_models,
+    }
+    rows = [
+        _row(f"`compare`, {name}", cold(_compare, each), cold(_sample, each))
+        for name, each in pairs.items()
+    ]
+    return [
+        *rows,
+        _row(
+            "`check`, a Poisson mixed model in Stan",
+            *map(partial(cold, _stan_program), (True, False)),
+        ),
+    ]
+
+
+def _chain() -> list[pm.Model]:
+    return [ecosystem.hidden_markov()[0]]
+
+
+def hidden_markov() -> Rows:
+    ours = cold(lambda: timed(acss.check, *_chain(), **_OPTIONS)[0])
+    return [_row("`check`, a hidden Markov model of 120 steps", ours, cold(_sample, _chain))]
+
+
+TABLES = {"beyond_check": beyond_check, "hidden_markov": hidden_markov}

@@ -1,0 +1,283 @@
+"""Copies that are simulated at a posterior draw: each rung's exactness and level, and Stan's power."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import special
+
+import acss_ppl as acss
+from acss_ppl.arrays import Array, resolve_seed, stream
+from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.estimators.posterior import PosteriorProblem
+from acss_ppl.parallel import single_threaded_blas
+from acss_ppl.posterior.chains import Attempt, Effort, log_posterior_tape
+from acss_ppl.posterior.proposals import ByProposals
+from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.simulable.model import Simulable, Values
+from acss_ppl.statistics.given import Given
+from acss_ppl.statistics.statistic import Statistic
+from acss_ppl.workflow.any_model import at_draw
+from acss_ppl.workflow.battery import run_check
+from acss_ppl.workflow.pipeline import Conditioned, condition_data, draw_copies, given_fit
+from validation.gallery.stan import PROGRAMS
+from validation.latent import mixed_model
+from validation.oracle import FALSE_ALARM_RATE, ranks_of_first, uniformity_pvalue
+from validation.reporting import Scenario, in_blocks, regression
+from validation.running import SEED, at_most, remembered, require
+from validation.tables import Rows
+
+Rng = np.random.Generator
+N = 30
+X = np.random.default_rng(0).normal(size=N)
+QUIET: dict[str, Any] = {"cores": 1, "progressbar": False}
+
+
+def _shares(y: Array) -> object:
+    return pm.Dirichlet("y", pm.LogNormal("a", 1, 0.5, shape=3), observed=y)
+
+
+SHARES = Scenario(_shares, lambda rng: rng.dirichlet([2, 3, 5], N))
+
+
+def _of_shares(rng: Rng, draw: str) -> Conditioned:
+    problem = SHARES.problem
+    assert isinstance(problem, PosteriorProblem)
+    likelihood, theta = problem.likelihood, rng.normal(1, 0.5, 3)
+    x = likelihood.simulator.at(theta)(rng, 1)[0]
+    if draw != "θ":  # By the sampler that models with a loop or an ODE get.
+        attempt = Attempt(log_posterior_tape(likelihood, x), x, 100, 0.8, 1)
+        draws = ByProposals()(attempt, np.ones((1, 3)), rng).theta[0]
+        theta = draws.mean(axis=0) if draw == "posterior mean" else draws[-1]
+    return given_fit(problem.release_at(theta, x, NoiseSetting(), rng), x, rng, {})
+
+
+@dataclass(frozen=True)
+class Door:
+    """A model of `y` that is no PyMC model."""
+
+    declare: Callable[[Array], Simulable]
+    prior: Callable[[Rng], Values]
+    simulate: Callable[[Values, Rng], Array]
+    posterior: Callable[[Array, Rng], Any]
+    truth: Values
+
+    def __call__(self, rng: Rng, draw: str) -> Conditioned:
+        values = self.prior(rng)
+        model = self.declare(y := self.simulate(values, rng))
+        if draw != "θ":
+            draws = model.draws(self.posterior(y, rng), rng, Effort())
+            means = {name: each.mean(axis=(0, 1)) for name, each in draws.values.items()}
+            values = means if draw == "posterior mean" else draws.pick(rng)[0]
+        return at_draw(model, values, Given({"x": X[: y.size]}), rng, {}, [], 0)
+
+    def pvalue(self, number: int) -> float:
+        rng = stream(SEED, f"door {number}")
+        y = self.simulate(self.truth, rng)
+        options = QUIET | {"covariates": {"x": X}, "posterior": self.posterior(y, rng)}
+        return acss.check(self.declare(y), n_copies=39, random_seed=rng, **options).pvalue
+
+
+def _series(values: Values, rng: Rng) -> Array:
+    y = np.zeros(12)
+    for t in range(1, y.size):
+        y[t] = rng.normal(values["mu"] + values["rho"] * (y[t - 1] - values["mu"]), values["sigma"])
+    return y
+
+
+def _line(values: Values, rng: Rng) -> Array:
+    return values["b"][0] + values["b"][1] * X + rng.normal(size=N) * values["sigma"]
+
+
+def _line_posterior(y: Array, rng: Rng) -> dict[str, Array]:
+    """Exact, for 1/σ² from a Gamma(3, 3) and coefficients from a normal with variance 4σ²."""
+    design = np.column_stack([np.ones(N), X])
+    precision = design.T @ design + np.eye(2) / 4
+    mean = np.linalg.solve(precision, design.T @ y)
+    sigma = rng.gamma(3 + N / 2, 1 / (3 + (y @ y - mean @ precision @ mean) / 2), 400) ** -0.5
+    spread = rng.multivariate_normal([0, 0], np.linalg.inv(precision), 400)
+    return {"sigma": sigma, "b": mean + sigma[:, None] * spread}
+
+
+def _line_prior(rng: Rng) -> Values:
+    sigma = np.array(rng.gamma(3, 1 / 3) ** -0.5)
+    return {"sigma": sigma, "b": rng.normal(0, 2 * sigma, 2)}
+
+
+POISSON = Door(
+    lambda y: acss.StanProgram(
+        PROGRAMS / "poisson.stan", {"N": N, "K": 1, "X": X[:, None], "y": y}
+    ),
+    lambda rng: {"a": np.array(rng.normal(0, 3)), "b": rng.normal(size=1)},
+    lambda values, rng: rng.poisson(np.exp(values["a"] + values["b"] * X)),
+    lambda y, rng: None,
+    {"a": np.array(1.0), "b": np.array([0.4])},
+)
+SERIES = Door(
+    lambda y: acss.StanProgram(PROGRAMS / "autoregression.stan", {"N": y.size, "y": y}),
+    lambda rng: {
+        "mu": np.array(rng.normal(0, 3)),
+        "rho": np.array(rng.uniform(-1, 1)),
+        "sigma": np.array(rng.exponential()),
+    },
+    _series,
+    lambda y, rng: None,
+    {},
+)
+LINE = Door(
+    lambda y: acss.Simulated({"y": y}, lambda draw, rng: {"y": _line(draw, rng)}),
+    _line_prior,
+    _line,
+    _line_posterior,
+    {"sigma": np.array(1.0), "b": np.array([1.0, 0.5])},
+)
+RUNGS: dict[str, Callable[[Rng, str], Conditioned]] = {
+    "a density: Dirichlet shares": _of_shares,
+    "a score: a Poisson regression in Stan": POISSON,
+    "a score: an AR(1) in Stan, a step at a time": SERIES,
+    "a simulator: a normal regression": LINE,
+}
+_COUNTS = {"θ": 100, "our own draw": 60, "posterior mean": 40}
+
+
+def ranks_on(rung: str, count: int, draw: str, seed: int = 0, n_copies: int = 19) -> Array:
+    """For θ from the prior, one row a replicate: the ranks of the joint test, of two statistics of a
+    user's, and of how far the summary lies from the others.
+    """
+    found, options = [], SamplingOptions(n_copies, cores=1)
+    weights = np.full(1 + n_copies, 1 / (1 + n_copies))
+    own = [
+        Statistic(np.max, "greater"),
+        Statistic(lambda y: np.abs(np.diff(y, axis=0)).sum(), "greater"),
+    ]
+    for rng in np.random.default_rng(seed).spawn(count):
+        try:
+            with single_threaded_blas():
+                conditioned = RUNGS[rung](rng, draw)
+        except acss.ModelError:  # The prior may give a rate so low that every count is zero.
+            continue
+        report = run_check(conditioned, None, options, resolve_seed(rng), False)
+        summary = report.findings.kept().summary
+        assert summary is not None
+        results = [report.copies.rank(each, conditioned.context) for each in own]
+        values = [np.append(result.statistic, result.null_distribution) for result in results]
+        values.append(
+            np.sum(((summary - summary.mean(axis=0)) / (summary.std(axis=0) + 1e-300)) ** 2, axis=1)
+        )
+        joint = report.pvalue - rng.random() * weights[0] if report.findings.rows else rng.random()
+        found.append([*ranks_of_first(np.array(values), weights, rng), joint])
+    return np.array(found)
+
+
+def exactness() -> Rows:
+    rows = []
+    for rung in RUNGS:
+        row = {"what the model offers": rung}
+        for draw, count in _COUNTS.items():
+            p = uniformity_pvalue(
+                remembered(f"rung {rung} {draw}", partial(ranks_on, rung, count, draw, SEED))
+            )
+            require(
+                f"exactness, {rung}, {draw}: p = {p:.2g}",
+                (p > FALSE_ALARM_RATE) != (draw == "posterior mean"),
+            )
+            row["θ from the prior" if draw == "θ" else draw] = f"{p:.2g}"
+        rows.append(row)
+    return rows
+
+
+_Z = np.random.default_rng(0).normal(size=(40, 2))
+SEPARATED = Scenario(
+    regression("logistic", _Z), lambda rng: rng.binomial(1, special.expit(4 * _Z.sum(axis=1)))
+)
+LEVEL_COUNT = 1000
+
+
+def _pvalue(name: str, number: int) -> float:
+    case = _LEVELS[name]
+    return case.report(number, 39).pvalue if isinstance(case, Scenario) else case.pvalue(number)
+
+
+_LEVELS: dict[str, Scenario | Door] = {
+    "a density: Dirichlet shares": SHARES,
+    "a density: nearly separated classes": SEPARATED,
+    "a score: a Poisson regression in Stan": POISSON,
+    "a simulator: a normal regression": LINE,
+}
+
+
+def level() -> Rows:
+    rows = []
+    for name in _LEVELS:
+        pvalues = in_blocks(f"rung level {name}", partial(_pvalue, name), LEVEL_COUNT)
+        rate = at_most(name, float(np.mean(pvalues <= 0.05)), 0.07, pvalues.size)
+        rows.append({"what the model offers": name, "replicates": pvalues.size, "rejected": rate})
+    return rows
+
+
+_STATISTICS: dict[str, Callable[..., Any]] = {
+    "zeros": lambda y: np.sum(y == 0),
+    "overdispersed": lambda y, fitted: np.sum((y - fitted) ** 2 / np.maximum(fitted, 0.01)),
+}
+POWER_COUNT = 300
+
+
+def mixed_data(y: Array) -> dict[str, Any]:
+    """Those of `mixed_model`."""
+    x, group = np.random.default_rng(1).normal(size=160), np.arange(160) // 4 + 1
+    return {"N": 160, "J": 40, "group": group, "x": x, "y": y}
+
+
+def mixed_program(y: Array) -> acss.StanProgram:
+    return acss.StanProgram(PROGRAMS / "poisson_mixed.stan", mixed_data(y))
+
+
+@cache
+def _in_pymc(fault: str) -> Scenario:
+    model, simulate = mixed_model("Poisson", 40, 4, fault)
+    return Scenario(lambda y: model, simulate)
+
+
+def _both(fault: str, number: int) -> list[float]:
+    scenario, statistic = _in_pymc(fault), _STATISTICS[fault]
+    y, options = scenario.data(number), SamplingOptions(499, cores=1)
+    given = condition_data(
+        scenario.problem, y.astype(float), NoiseSetting(), number, acss.Posterior()
+    )
+    pymc = draw_copies(given, options, number, False).rank(
+        Statistic(statistic, "greater"), given.context
+    )
+    stan = acss.goodness_of_fit(
+        mixed_program(y), statistic, alternative="greater", random_seed=number, **QUIET
+    )
+    return [pymc.pvalue, stan.pvalue]
+
+
+def power() -> Rows:
+    rows = []
+    for fault, name in zip(_STATISTICS, ("number of zeros", "Pearson's χ²"), strict=True):
+        pvalues = in_blocks(f"Stan power {fault}", partial(_both, fault), POWER_COUNT, 25)
+        pymc, stan = np.mean(pvalues <= 0.05, axis=0)
+        require(f"Stan's power, {fault}: {stan:.2f} against {pymc:.2f}", bool(stan >= pymc - 0.1))
+        rows.append(
+            {
+                "data": fault,
+                "statistic": name,
+                "replicates": len(pvalues),
+                "PyMC model": pymc,
+                "Stan program": stan,
+            }
+        )
+    return rows
+
+
+STUDIES: dict[str, Callable[[], Rows]] = {
+    "rung_exactness": exactness,
+    "rung_level": level,
+    "stan_power": power,
+}
