@@ -21,6 +21,7 @@ LAYERS = [
     "regression", "simulable", "density", "samplers", "results", "workflow", "generalized", "studies",
     "independence",
 ]  # fmt: skip
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text("utf-8")
@@ -31,7 +32,9 @@ SOURCES = {
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if python_blocks(page)],
+    [
+        page for page in PAGES if python_blocks(page) and page.name != "numpyro.md"
+    ],  # `make ecosystem`
     ids=lambda page: page.name,
 )
 def test_the_examples_in_the_docs_run_without_a_warning(page, tmp_path, monkeypatch, capsys):

@@ -32,6 +32,8 @@ _ADVICE = "Sample for longer, raise target_accept or reparameterise."
 
 def groups_of(idata: Any, needed: str = "posterior") -> SimpleNamespace:
     """The groups that matter here, as data sets or None, from either ArviZ."""
+    if isinstance(idata, dict):
+        idata = SimpleNamespace(posterior=_one_chain(idata))
     if getattr(idata, "posterior", None) is None and getattr(idata, needed, None) is None:
         if isinstance(idata, xr.Dataset | xr.DataTree) and "draw" in idata.dims:
             raise TypeError(
@@ -47,6 +49,22 @@ def groups_of(idata: Any, needed: str = "posterior") -> SimpleNamespace:
         **{
             name: group.to_dataset() if isinstance(group, xr.DataTree) else group
             for name, group in found.items()
+        }
+    )
+
+
+def _one_chain(draws: dict[Any, Any]) -> xr.Dataset:
+    arrays = {str(name): np.asarray(values)[None] for name, values in draws.items()}
+    if len({values.shape[1:2] for values in arrays.values()} - {()}) != 1 or any(
+        v.ndim < 2 for v in arrays.values()
+    ):
+        raise ValueError(
+            "A posterior that is a dict needs arrays with equally many draws, on their first axis."
+        )
+    return xr.Dataset(
+        {
+            k: (["chain", "draw", *(f"{k} {axis}" for axis in range(2, v.ndim))], v)
+            for k, v in arrays.items()
         }
     )
 

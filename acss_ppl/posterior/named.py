@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError, listed
@@ -42,32 +41,19 @@ def read_draws(
 
     It must hold the variables in `shapes`, if they are known, and be of these `data`.
     """
-    groups = None
-    if isinstance(posterior, Mapping) and not (
-        hasattr(posterior, "groups") or isinstance(posterior, xr.Dataset)
-    ):
-        found = {str(name): np.asarray(draws)[None] for name, draws in posterior.items()}
-        if len({draws.shape[1:2] for draws in found.values()}) != 1 or not all(
-            v.ndim > 1 for v in found.values()
-        ):
-            raise ValueError(
-                "A posterior that is a dict needs arrays with equally many draws, on their first axis."
-            )
-    else:
-        groups = groups_of(posterior)
-        _require_of(data, groups.observed_data)
-        found = {
-            str(name): draws.transpose("chain", "draw", ...).values
-            for name, draws in groups.posterior.items()
-        }
+    groups = groups_of(posterior)
+    _require_of(data, groups.observed_data)
+    found = {
+        str(k): draws.transpose("chain", "draw", ...).values
+        for k, draws in groups.posterior.items()
+    }
     if shapes is not None:
         found = _in_shapes(found, shapes)
     # A generated quantity may well be NaN throughout, which is no padding.
     whole = {k: v for k, v in found.items() if v.dtype.kind != "f" or not np.isnan(v[0, :1]).any()}
     numbers, length = without_padding({k: v.astype(float) for k, v in (whole or found).items()})
     values = {name: draws[numbers, :length] for name, draws in found.items()}
-    divergences = 0.0 if groups is None else divergent_share(groups, numbers, length)
-    return NamedDraws(values, "given", divergences, numbers)
+    return NamedDraws(values, "given", divergent_share(groups, numbers, length), numbers)
 
 
 def _in_shapes(found: dict[str, Array], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:

@@ -14,7 +14,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.rewriting.basic import local_dimshuffle_rv_lift
 from pytensor.tensor.shape import SpecifyShape
@@ -50,13 +50,10 @@ def plain_model(model: pm.Model) -> pm.Model:
 class _Translation:
     def __init__(self, model: pm.Model) -> None:
         self._model, self._new = model, dict[Graph, Graph]()
-        named = list(model.named_vars.values())
-        nodes = toposort([*named, *map(model.rvs_to_values.get, model.observed_RVs)])
-        place = {out: k for k, node in enumerate(nodes) for out in node.outputs}
         with pm.Model(model=None) as self.plain:
             for dim, labels in model.coords.items():
                 self.plain.add_coord(dim, labels, length=int(evaluate([model.dim_lengths[dim]])[0]))
-            for variable in sorted(named, key=lambda v: place.get(v, -1)):
+            for variable in sorted(model.named_vars.values(), key=lambda v: v.owner is not None):
                 self._new[variable] = self._declare(variable)
 
     def _declare(self, old: Graph) -> Graph:

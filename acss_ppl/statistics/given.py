@@ -182,6 +182,12 @@ def _covariate_tables(given: Any, frame: pd.DataFrame | None) -> list[Table]:
     """One for each length: a dict may hold columns of the rows beside columns of the groups."""
     if given is None:
         return []
+    is_names = isinstance(given, list | tuple) and given and all(isinstance(v, str) for v in given)
+    if frame is None and is_names and len(set(given)) == len(given):
+        raise ValueError(
+            "covariates holds names, and only a Bambi model has a frame to look them up in. Pass the "
+            f"columns themselves, such as frame[{list(given[:3])}]."
+        )
     parts = [given]
     if isinstance(given, Mapping) and given:
         by_length: dict[int, dict[Any, Any]] = {}

@@ -112,14 +112,19 @@ def test_weights_of_one_are_no_weights():
     assert acss.condition(_tempered(np.ones(N), random=_draw), random_seed=1).warnings == ()
 
 
-def test_whole_draws_of_a_continuous_variable_are_refused():
-    y = np.minimum(COUNT, 4.5)
-    model = model_of(lambda: pm.Censored("y", pm.Poisson.dist(scale()), None, 4.5, observed=y))
-    with pytest.raises(acss.ModelError, match="whole numbers, but it is declared as continuous"):
-        acss.condition(model, random_seed=1)
+def test_whole_draws_of_a_continuous_variable_get_no_chain():
+    def logp(value, rate):
+        return pm.logp(pm.Poisson.dist(rate), value)
+
+    model = model_of(
+        lambda: pm.CustomDist("y", scale(), logp=logp, random=_draw, observed=1.0 * COUNT)
+    )
+    with pytest.raises(acss.ModelError, match="declared as continuous, but holds whole numbers"):
+        acss.condition(model, estimator=acss.MAP(), random_seed=1)
+    assert not np.any(copies_of(model)["y"] % 1)
 
 
-def test_draws_on_a_surface_are_refused():
+def test_draws_on_a_surface_get_no_chain():
     def declare():
         pm.CustomDist(
             "y",
@@ -130,8 +135,9 @@ def test_draws_on_a_surface_are_refused():
             observed=np.random.default_rng(0).dirichlet([2, 2, 2], 20),
         )
 
-    with pytest.raises(acss.ModelError, match="lie on a surface"):
-        acss.condition(model_of(declare), random_seed=1)
+    with pytest.raises(acss.ModelError, match=r"lies on a surface.*Leave estimator out"):
+        acss.condition(model_of(declare), estimator=acss.MAP(), random_seed=1)
+    np.testing.assert_allclose(copies_of(model_of(declare))["y"].sum(axis=-1), 1)
 
 
 def test_copies_outside_the_range_of_the_draws_get_a_warning():

@@ -48,19 +48,6 @@ REFUSED = {
     "overflow.*32 bits": lambda: pm.Poisson(
         "y", scale(), observed=(COUNT + 3 * 10**9).astype(np.int32)
     ),
-    "'shares' is dirichlet": lambda: pm.CustomDist(
-        "shares",
-        scale() * np.ones(2),
-        dist=lambda a, size: pm.Dirichlet.dist(a, size=size),
-        signature="(k)->(k)",
-        observed=[[0.3, 0.7]],
-    ),
-    "'mix' is dirichlet": lambda: pm.Mixture(
-        "mix",
-        [0.5, 0.5],
-        [pm.Dirichlet.dist(scale() * np.ones(2)), pm.Dirichlet.dist([1, 2])],
-        observed=[[0.3, 0.7]],
-    ),
     "no observed variable": lambda: pm.Normal("mu"),
     "no free parameter": lambda: pm.Normal("y", 0, 1, observed=REAL),
     "'y' has 1 infinite": lambda: pm.Normal("y", eta(), 1, observed=np.append(REAL[1:], np.inf)),
@@ -77,15 +64,17 @@ REFUSED = {
         "y", pm.Flat("c", initval=1) * pm.Flat("d", initval=1), 1, observed=REAL
     ),
     "Potential 'tilt' depends on the tested data": _potential_on_the_data,
-    "'y' also appear among its own predictors": _own_predictor,
-    "'y' is dirichlet data": lambda: pm.Dirichlet("y", scale() * np.ones(2), observed=[[0.3, 0.7]]),
+    "'y' read the data of the same or of later rows": _own_predictor,
     "'y' has missing values inside": lambda: pm.MvNormal(
         "y", pm.Normal("mu", shape=2), np.eye(2), observed=np.where(VECTORS > 2, np.nan, VECTORS)
     ),
-    "'y' has no exact likelihood": lambda: pm.Normal(
-        "y", pm.Normal("mu"), 1, observed=pm.Minibatch(REAL, batch_size=5), total_size=60
+    "'time' is not normalised: its logp grows without limit": lambda: pm.CustomDist(
+        "time",
+        scale(),
+        logp=lambda t, rate: pt.log(rate) * (COUNT > 1) - rate * t,
+        observed=POSITIVE,
     ),
-    "mask that depends on the data": lambda: pm.CustomDist(
+    "mask that depends on the data.*Nor can it be simulated": lambda: pm.CustomDist(
         "y", scale(), logp=lambda v, s: -s * v[v > 1].sum() * pt.ones_like(v), observed=POSITIVE
     ),
 }

@@ -143,3 +143,14 @@ def test_a_thinned_loss_is_that_of_every_kth_row(declare, rng):
     np.testing.assert_allclose(
         few.value_and_score(theta, x)[1], direct.loss(priors=True).value_and_score(theta, x)[1]
     )
+
+
+def test_rows_that_are_sorted_by_their_response_still_forget_it(rng):
+    cell = np.repeat(np.arange(24), 70)
+    z = rng.normal(size=(24, 6))[cell]
+    y = 1 * (np.arange(1680) % 70 < 35 + 12 * rng.choice([-1, 1], 24)[cell])
+    model = model_of(lambda: pm.Bernoulli("y", logit_p=z @ pm.Normal("b", shape=6), observed=y))
+    copies = copies_of(model)["y"]
+    gaps, own = (np.reshape(each, (-1, 24, 70)).mean(axis=2) - 0.5 for each in (copies, y))
+    left = own[0] - z[::70] @ np.linalg.lstsq(z[::70], own[0])[0]
+    assert gaps.mean(axis=0) @ left / (left @ left) < 0.3
