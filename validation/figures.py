@@ -37,7 +37,14 @@ def python_blocks(page: Path) -> list[str]:
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), flags=re.M | re.S)
 
 
-if __name__ == "__main__":
-    example: dict[str, Any] = {}
-    exec(python_blocks(DOCS.parent / "README.md")[0], example)
+def for_the_readme() -> None:
+    """Its example's report and picture."""
+    page, example = DOCS.parent / "README.md", dict[str, Any]()
+    exec(python_blocks(page)[0], example)
     save(example["report"].plot("u: outliers"), "readme")
+    before, _, rest = page.read_text("utf-8").partition("```text\n")
+    page.write_text(f"{before}```text\n{example['report']}\n{rest[rest.index('```') :]}", "utf-8")
+
+
+if __name__ == "__main__":
+    for_the_readme()
