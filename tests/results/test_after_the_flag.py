@@ -119,7 +119,8 @@ def test_a_report_comes_back_whole_from_a_file_and_from_pickle(report, tmp_path)
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
 def test_a_report_of_format_three_from_either_stack_opens(stack):
     kept = acss.load(DATA / f"report-format-3-{stack}.nc")
-    assert kept.table.loc["trend", "where"] == kept.plot("trend").get_xlabel() == "x"
+    assert (kept.pvalue, kept.plot("trend").get_xlabel()) == (0.025, "x")
+    assert kept.table["size"].iloc[0] in kept.plot()[0, 0].get_title()
     assert kept.copies.test("u: skew").pvalue == kept.table.loc["u: skew", "pvalue"]
 
 
