@@ -61,7 +61,7 @@ def _left_out(design: Array, y: Array) -> tuple[float, Array]:
     hat = design @ np.linalg.pinv(design)
     residuals, free = y - hat @ y, 1 - np.diag(hat)
     variances = (residuals @ residuals - residuals**2 / free) / (n - d - 1)
-    return residuals @ residuals, stats.t.logpdf(
+    return float(residuals @ residuals), stats.t.logpdf(
         residuals / free, n - d - 1, scale=np.sqrt(variances / free)
     )
 

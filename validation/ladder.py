@@ -79,7 +79,10 @@ class Door:
     def pvalue(self, number: int) -> float:
         rng = stream(SEED, f"door {number}")
         y = self.simulate(self.truth, rng)
-        options = QUIET | {"covariates": {"x": X}, "posterior": self.posterior(y, rng)}
+        options: dict[str, Any] = QUIET | {
+            "covariates": {"x": X},
+            "posterior": self.posterior(y, rng),
+        }
         return acss.check(self.declare(y), n_copies=39, random_seed=rng, **options).pvalue
 
 

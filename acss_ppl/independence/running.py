@@ -62,7 +62,7 @@ def run_crt(
         max_memory=_MOST_BYTES_OF_COPIES if is_redrawn or not options.check else float("inf"),
     )
     misfit = misfit_warnings(model, fixed, result, function, weights) if options.check else ()
-    details = result.details | {"family": model.family, "misfit": bool(misfit)}
+    details: dict[str, Any] = result.details | {"family": model.family, "misfit": bool(misfit)}
     if model.active is not None and model.columns is not None:
         names = fixed.covariates.table.names
         details["columns"] = [names[k] for k in sorted(set(model.columns.sources))]

@@ -32,7 +32,8 @@ class ByProposals:
         points, log_weights = _proposed(density, laws, count, rng)
         laws = list(map(_adapted, laws, points, log_weights))
         points, log_weights = _proposed(density, laws, _PROPOSALS_A_DRAW * count, rng)
-        chains, held = np.arange(len(starts)), np.zeros(log_weights.shape, int)
+        chains = np.arange(len(starts))
+        held: Array = np.zeros(log_weights.shape, int)
         for step in range(1, held.shape[1]):
             bar = log_weights[chains, held[:, step - 1]] - rng.exponential(size=len(starts))
             held[:, step] = np.where(log_weights[:, step] > bar, step, held[:, step - 1])

@@ -85,10 +85,11 @@ def _fields_of(subject: Subject) -> dict[str, Any]:
 
 def _subject_of(found: dict[str, Any]) -> Subject:
     labels = found["label_of"]
-    return Subject(
-        **found
-        | {"label_of": str if labels is None else labels.__getitem__, "span": slice(*found["span"])}
+    found["label_of"], found["span"] = (
+        str if labels is None else labels.__getitem__,
+        slice(*found["span"]),
     )
+    return Subject(**found)
 
 
 def _encoded(value: Any, arrays: list[Array]) -> Any:

@@ -42,12 +42,20 @@ def cannot_condition(reason: str, likelihood: Likelihood) -> str:
     return f"No chain can draw copies, because {reason}. {remedy}"
 
 
-def obstacle(likelihood: Likelihood, chooses_for_speed: bool) -> str:
-    """Why no chain over the data can run; or, if it `chooses_for_speed`, why none would run well."""
-    layout, laws = likelihood.layout, likelihood.graphs.random
-    for block, rv in zip(layout.blocks, laws, strict=True):
+def plain_obstacle(likelihood: Likelihood) -> str:
+    """Why no chain over the data can run, as far as the graph alone shows."""
+    laws = likelihood.graphs.random
+    for block, rv in zip(likelihood.layout.blocks, laws, strict=True):
         if is_on_a_surface(rv, laws):
             return f"{block.name!r} lies on a surface, as shares that sum to one do"
+    return NO_DERIVATIVE * likelihood.is_differenced
+
+
+def obstacle(likelihood: Likelihood, chooses_for_speed: bool) -> str:
+    """Why no chain can run; or, if it `chooses_for_speed`, why none would run well."""
+    layout, laws = likelihood.layout, likelihood.graphs.random
+    if reason := plain_obstacle(likelihood):
+        return reason
     if likelihood.simulator.exists and not layout.is_discrete.all():
         with np.errstate(all="ignore"):
             if reason := _at_the_start(likelihood):
@@ -72,7 +80,7 @@ def _at_the_start(likelihood: Likelihood) -> str:
 
 def _has_derivatives(likelihood: Likelihood) -> bool:
     loss = likelihood.loss()
-    if likelihood.is_differenced or not can_be_lowered(loss, "second_order"):
+    if not can_be_lowered(loss, "second_order"):
         return False
     if not can_simulate(likelihood):
         return True

@@ -14,6 +14,7 @@ from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.posterior import Posterior, PosteriorProblem, needs_a_draw
 from acss_ppl.estimators.problem import Estimator, OnVariables, Problem
 from acss_ppl.guards.derived import refuse_reading_the_data
+from acss_ppl.likelihood.differences import can_be_lowered
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.parallel import single_threaded_blas
 from acss_ppl.posterior.given import as_sampled, require_own
@@ -25,7 +26,15 @@ from acss_ppl.reading.source import Source, as_source
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.tables import read_column, require_aligned
-from acss_ppl.workflow.ladder import StepDown, can_simulate, cannot_condition, obstacle, simulating
+from acss_ppl.workflow.ladder import (
+    NO_DERIVATIVE,
+    StepDown,
+    can_simulate,
+    cannot_condition,
+    obstacle,
+    plain_obstacle,
+    simulating,
+)
 
 
 def source_of(model: Any, estimator: Estimator | None, posterior: Any) -> Source:
@@ -101,7 +110,8 @@ def _problem(
     if not isinstance(estimator, Posterior | None):
         on = as_names(estimator.on) if isinstance(estimator, OnVariables) else ()
         likelihood = Likelihood(source, var_names, on, stand_ins)
-        if reason := obstacle(likelihood, False):
+        lacks_one = not can_be_lowered(likelihood.loss(), "second_order")
+        if reason := plain_obstacle(likelihood) or NO_DERIVATIVE * lacks_one:
             raise ModelError(cannot_condition(reason, likelihood))
         return estimator.problem(likelihood)
     likelihood = Likelihood(source, var_names, None, stand_ins)

@@ -28,7 +28,9 @@ def panels_of(
 ) -> Any:
     """With no `row`, the residuals along the fit."""
     subject = findings.whole if row is None or row.check is None else row.check.subject
-    panel = panels.along_the_fit if row is None else row.check and panels.panel_for(row.check)
+    panel: panels.Panel | None = panels.along_the_fit
+    if row is not None:
+        panel = None if row.check is None else panels.panel_for(row.check)
     if panel is None or subject.family.kind == "latent":
         assert row is not None
         raise ValueError(
@@ -41,7 +43,8 @@ def panels_of(
             f"by has {len(codes)} groups, and at most {_MOST_PANELS} can be drawn. Merge the rare ones, "
             "or cut a number into ranges."
         )
-    check, along = row and row.check, ()
+    check = None if row is None else row.check
+    along: tuple[str, ...] = ()
     if row and check and panel in (panels.trend, panels.spread, panels.kaplan_meier_by_covariate):
         along = panels.Canvas(
             None, evidence, np.ones(1), check, findings.judged_on(row)
