@@ -21,6 +21,7 @@ from acss_ppl.posterior.proposals import ByProposals
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.simulable.model import Simulable, Values
 from acss_ppl.statistics.given import Given
+from acss_ppl.statistics.ranks import joint_values
 from acss_ppl.statistics.statistic import Statistic
 from acss_ppl.workflow.any_model import at_draw
 from acss_ppl.workflow.battery import run_check
@@ -172,8 +173,10 @@ def ranks_on(rung: str, count: int, draw: str, seed: int = 0, n_copies: int = 19
         values.append(
             np.sum(((summary - summary.mean(axis=0)) / (summary.std(axis=0) + 1e-300)) ** 2, axis=1)
         )
-        joint = report.pvalue - rng.random() * weights[0] if report.findings.rows else rng.random()
-        found.append([*ranks_of_first(np.array(values), weights, rng), joint])
+        # Low counts tie, so the joint p-value itself is larger than uniform.
+        rankings = [row.ranking for row in report.findings.rows]
+        values.append(joint_values(rankings) if rankings else weights)
+        found.append(ranks_of_first(np.array(values), weights, rng))
     return np.array(found)
 
 

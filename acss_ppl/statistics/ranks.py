@@ -165,7 +165,10 @@ def joint_pvalue(rankings: Sequence[Ranking], shares: Sequence[float] | None = N
 
     The sum follows the smallest p-value, and gains where several statistics point one way.
     """
+    return rank(joint_values(rankings, shares), "greater", rankings[0].weights).pvalue
+
+
+def joint_values(rankings: Sequence[Ranking], shares: Sequence[float] | None = None) -> Array:
     log_shares = np.zeros(len(rankings)) if shares is None else np.log(shares)
     terms = np.array([surprises(ranking) for ranking in rankings]) + log_shares[:, None]
-    combined = np.logaddexp.reduce(terms, axis=0)
-    return rank(_snapped(combined, 1e-9), "greater", rankings[0].weights).pvalue
+    return _snapped(np.logaddexp.reduce(terms, axis=0), 1e-9)
