@@ -49,7 +49,13 @@ def prepare(outputs: Sequence[Graph], theta: Graph) -> tuple[list[Graph], Graph]
         include=("canonicalize", "stabilize"),
         exclude=("local_log_sum_exp",),
     )
-    for rule in (_log_sum_exp, _bessel, _at_the_limit, partial(_incomplete, theta)):
+    for rule in (
+        _log_sum_exp,
+        _log_of_the_complement,
+        _bessel,
+        _at_the_limit,
+        partial(_incomplete, theta),
+    ):
         stable = _rebuild(stable, rule)
     return stable, valid
 
@@ -118,6 +124,21 @@ def _log_sum_exp(apply: Apply) -> Graph | None:
 def _shifted_log_sum_exp(terms: Graph, axis: Any) -> Graph:
     peak = disconnected_grad(terms.max(axis=axis, keepdims=True))
     return pt.log(pt.exp(terms - peak).sum(axis=axis)) + peak.sum(axis=axis)
+
+
+def _log_of_the_complement(apply: Apply) -> Graph | None:
+    """PyTensor 2 can leave log(1 − sigmoid(z)) as it is, which is infinite from z = 37 on."""
+    if not (
+        is_scalar_op(apply, ps.Log1p) and is_scalar_op(product := apply.inputs[0].owner, ps.Mul)
+    ):
+        return None
+    sign, *rest = sorted(product.inputs, key=lambda side: side.owner is not None)
+    is_negated = (
+        isinstance(sign, pt.TensorConstant) and sign.data.size == 1 and sign.data.item() == -1
+    )
+    if is_negated and len(rest) == 1 and is_scalar_op(rest[0].owner, ps.Sigmoid):
+        return -pt.softplus(rest[0].owner.inputs[0]).astype(apply.outputs[0].dtype)
+    return None
 
 
 def _bessel(apply: Apply) -> Graph | None:

@@ -106,9 +106,10 @@ class _Translation:
                 batch.owner.inputs[batch.index], dict(given), rebuild_strict=False
             )
         tensor = graph.values if _has_dims(graph) else graph
-        lowered = rewrite_graph(
-            clone_replace(tensor, given, rebuild_strict=False), include=("lower_xtensor",)
-        )
+        lowered = clone_replace(tensor, given, rebuild_strict=False)
+        # Asking for that rewrite before PyTensor has registered it would keep it from ever doing so.
+        if any(map(_has_dims, used)):
+            lowered = rewrite_graph(lowered, include=("lower_xtensor",))
         filled = {hole: self._new[old] for old, hole in holes.items()}
         if lowered in filled or not filled:
             return filled.get(lowered, lowered)

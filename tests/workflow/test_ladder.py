@@ -107,6 +107,14 @@ def test_a_chain_that_is_asked_for_is_used_if_it_can_run_and_refused_if_not():
         gof(model_of(SIMULATED["lies on a surface"][0]), np.max, sampler="stan")
 
 
+def test_a_sure_miss_has_a_finite_log_density():
+    model = model_of(
+        lambda: pm.Bernoulli("y", logit_p=pm.Normal("a") + pm.Normal("b") * X, observed=1 * (Y > 1))
+    )
+    (terms,) = Likelihood(model).rows(theta=np.array([60.0, 0]), x=np.zeros(60))
+    np.testing.assert_allclose(terms, -60)
+
+
 def test_differences_give_the_derivatives_that_pytensor_does():
     exact = Likelihood(normal_model(Y))
     theta, x, loss = np.array([[0.5, 0.2]]), Y[None], exact.differenced().loss(priors=True)
