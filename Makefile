@@ -46,13 +46,16 @@ figures: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
 
-# Libraries built on PyMC, in an environment of their own. They need Python 3.12 or later.
+# Libraries built on PyMC, in environments of their own. The first need Python 3.12 or later, and CausalPy needs PyMC 5.
 ecosystem:
 	$(PYTHON) -m venv .venv-ecosystem
 	.venv-ecosystem/bin/python -m pip install --quiet --editable '.[bambi,stan,examples]' --requirement validation/gallery/ecosystem.txt
 	.venv-ecosystem/bin/python -m pytest -q --noconftest validation/gallery/test_ecosystem.py
 	.venv-ecosystem/bin/python -m validation ecosystem
 	.venv-ecosystem/bin/python -m benchmarks hidden_markov
+	$(PYTHON) -m venv .venv-causalpy
+	.venv-causalpy/bin/python -m pip install --quiet --editable '.[bambi,stan,examples]' 'causalpy>=0.9' 'pymc<6'
+	.venv-causalpy/bin/python -m validation causalpy
 
 stale:
 	@$(PYTHON) -m validation.tables

@@ -47,9 +47,10 @@ STUDIES: dict[str, Callable[[], Rows]] = {
     "gallery": gallery.gallery,
     "stan_gallery": gallery.of_stan,
     "ecosystem": gallery.of_the_ecosystem,
+    "causalpy": gallery.of_causalpy,
 }
-NEEDS_OTHER_LIBRARIES = "ecosystem"
-"""`make ecosystem` runs it."""
+NEED_OTHER_LIBRARIES = ("ecosystem", "causalpy")
+"""`make ecosystem` runs them."""
 CAN_BE_CUT = ("rung_level", "stan_power", "compare_power", "compare_level")
 """Their tables say how many replicates they hold."""
 FIGURES = {
@@ -66,7 +67,7 @@ if __name__ == "__main__":
     if unknown := set(given.studies) - set(STUDIES):
         sys.exit(f"No study named {', '.join(unknown)}. There are: {', '.join(STUDIES)}.")
     everything = running.most_replicates
-    for name in given.studies or [name for name in STUDIES if name != NEEDS_OTHER_LIBRARIES]:
+    for name in given.studies or [name for name in STUDIES if name not in NEED_OTHER_LIBRARIES]:
         running.most_replicates = (name in CAN_BE_CUT and given.at_most) or everything
         rows = STUDIES[name]()
         publish(name, rows)

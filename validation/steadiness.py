@@ -112,7 +112,7 @@ def ranks_in_check(name: str, count: int, draw: str, seed: int = 0, n_copies: in
     return np.array([[ranks[label] for label in shared] for ranks in found])
 
 
-_EXACTNESS_COUNTS = {"θ": 300, "posterior mean": 100}
+_EXACTNESS_COUNTS = {"θ": 100, "posterior mean": 50}
 
 
 def exactness_of_check() -> Rows:

@@ -48,7 +48,7 @@ def with_fitted_data(source: Source, observed: Any, constants: Any) -> Source:
     model = source.model
     stale = [
         rv.name
-        for rv in model.observed_RVs
+        for rv in dict.fromkeys(model.observed_RVs)  # Predicting can list one twice.
         if rv.name in (observed or ()) and np.ptp(observed[rv.name].values.astype(float)) > 0
         if np.unique(evaluate([model.rvs_to_values[rv]])[0]).size == 1
     ]

@@ -18,7 +18,7 @@ from acss_ppl.refit.refit import Refit
 from acss_ppl.structure.hierarchy import Hierarchy
 
 _WORK, _FEWEST_COPIES, _MOST_COPIES = 3e7, 39, 199
-_MOST_PARAMETERS, _MOST_WORK, _FEWEST_CLUSTERS = 100, 2e9, 4
+_MOST_PARAMETERS, _MOST_WORK, FEWEST_CLUSTERS = 100, 2e9, 4
 _STEP, _PATIENCE = 1e-3, 10
 """The step is in standard errors."""
 Terms = Callable[[Array, Array], Array]
@@ -52,7 +52,7 @@ def interval_ratios(
     # A row of no group stands alone.
     clusters = np.where(clusters < 0, clusters.max() + 1 + np.arange(clusters.size), clusters)
     clusters = np.unique(clusters, return_inverse=True)[1]
-    if clusters.max() + 1 < _FEWEST_CLUSTERS:
+    if clusters.max() + 1 < FEWEST_CLUSTERS:
         return None
     count = int(np.clip(_WORK // work, _FEWEST_COPIES, _MOST_COPIES))
     labels, jacobian = _natural_scale(likelihood, theta, top)

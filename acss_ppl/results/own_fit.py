@@ -8,7 +8,7 @@ import pandas as pd
 from acss_ppl.arrays import Array
 from acss_ppl.density.target import Target
 from acss_ppl.parallel import pytensor_flags, single_threaded_blas
-from acss_ppl.refit.impact import interval_ratios
+from acss_ppl.refit.impact import FEWEST_CLUSTERS, interval_ratios
 from acss_ppl.residuals.marginals import point_scores
 from acss_ppl.results.ensemble import Ensemble
 from acss_ppl.statistics.context import Context
@@ -61,5 +61,7 @@ def _clusters(context: Context) -> Array | None:
     elif columns.times is not None and not context.has_fitted_effects:
         codes = columns.times // int(np.ceil(np.sqrt(columns.times.max() + 1)))
     else:
+        return None
+    if codes.max() + 1 < FEWEST_CLUSTERS:
         return None
     return codes[np.unique(context.layout.row_of_entry, return_index=True)[1]].astype(int)

@@ -51,3 +51,7 @@ def of_stan() -> Rows:
 
 def of_the_ecosystem() -> Rows:
     return _table(ecosystem.MODELS)
+
+
+def of_causalpy() -> Rows:
+    return _table(ecosystem.ON_PYMC_5)

@@ -107,8 +107,10 @@ def state_space() -> Made:
 MODELS: dict[str, Callable[[], Made]] = {
     "pymc-marketing, `MMM` (`fpp2::insurance`)": marketing_mix,
     "pymc-marketing, `BetaGeoModel` (simulated customers)": customers,
-    "CausalPy, `InterruptedTimeSeries` (`datasets::Seatbelts`)": interrupted_series,
     "pymc-bart (`MASS::mcycle`)": trees,
     "pymc-extras, a marginalised hidden Markov model (`MASS::geyser`)": hidden_markov,
     "pymc-extras, `BayesianSARIMAX` (`datasets::LakeHuron`)": state_space,
+}
+ON_PYMC_5: dict[str, Callable[[], Made]] = {
+    "CausalPy, `InterruptedTimeSeries` (`datasets::Seatbelts`)": interrupted_series,
 }
