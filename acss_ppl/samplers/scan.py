@@ -10,6 +10,8 @@ from acss_ppl.compat import jit
 _LANES = 32
 """Rows take turns from so many stretches. In sorted data neighbours all push the score one way, so
 in plain order most of them would be refused."""
+_ROWS_FOR_RUNS, _RUN_BITS = 8192, 3
+"""Among so many rows a turn is eight of them, which share a line of the cache."""
 
 
 @jit(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
@@ -34,10 +36,13 @@ def scan(
     for chain in range(counts.size):
         count, pairing = counts[chain], chain % partner.shape[0]
         shared = first if loadings.shape[0] < log_ratio.size else 0
-        length = (count + _LANES - 1) // _LANES | 1
-        for step in range(length * _LANES):
-            turn = length * _LANES - 1 - step if is_backwards[chain] else step
-            place = turn % _LANES * length + turn // _LANES
+        bits = _RUN_BITS if count >= _ROWS_FOR_RUNS else 0
+        length = ((count - 1) >> bits) // _LANES + 1 | 1
+        n_steps = length * _LANES << bits
+        for step in range(n_steps):
+            position = n_steps - 1 - step if is_backwards[chain] else step
+            turn = position >> bits
+            place = (turn % _LANES * length + turn // _LANES << bits) + position - (turn << bits)
             if place >= count:
                 continue
             row, other = first + place, first + partner[pairing, place]

@@ -1,0 +1,16 @@
+import numpy as np
+import pytest
+
+from acss_ppl.samplers.scan import scan
+
+
+@pytest.mark.parametrize("is_backwards", [False, True])
+@pytest.mark.parametrize("n", [1, 33, 1024, 8191, 8192, 10_001])
+def test_a_sweep_decides_every_row_once(n, is_backwards):
+    change, residual = np.arange(1.0, n + 1)[None], np.zeros((1, 1))
+    accepted, rows = np.zeros(n, bool), np.arange(n)[None]
+    always, loadings = np.full(n, np.inf), np.ones((n, 1, 1))
+    turns = np.array([n]), rows, np.array([is_backwards])
+    scan(np.zeros(n), always, change, loadings, *turns, residual, np.empty(1), accepted)
+    assert accepted.all()
+    assert residual.item() == n * (n + 1) / 2
