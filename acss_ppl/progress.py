@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -13,7 +14,15 @@ from tqdm import tqdm
 
 _QUIET_SECONDS = 1.0
 """Work that ends sooner shows nothing."""
+_LONG_SECONDS = 30
 _log = logging.getLogger("acss_ppl")
+
+
+def forecast(label: str, seconds: float, shown: bool, remedy: str = "") -> None:
+    """Say so before a long step that has no count, and so no bar to tell the time left."""
+    if shown and seconds > _LONG_SECONDS:
+        span = f"{seconds / 60:.0f} minutes" if seconds > 90 else "a minute"
+        tqdm.write(f"{label} will take roughly {span}. {remedy}".strip(), file=sys.stderr)
 
 
 @contextmanager

@@ -11,6 +11,9 @@ from acss_ppl.arrays import Array, batches, nan_to_impossible
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.tape import Tape
 
+SAMPLING = "Sampling the posterior"
+SKIPPING = "Pass one that you have as posterior= to skip this."
+
 
 @dataclass(frozen=True)
 class Effort:

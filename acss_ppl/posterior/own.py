@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 from functools import cached_property
 
 import joblib
@@ -13,6 +15,8 @@ from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError
 from acss_ppl.likelihood.starts import best_start
 from acss_ppl.posterior.chains import (
+    SAMPLING,
+    SKIPPING,
     Attempt,
     Chains,
     Effort,
@@ -26,21 +30,37 @@ from acss_ppl.posterior.labels import find_labels
 from acss_ppl.posterior.proposals import ByProposals
 from acss_ppl.posterior.stan import FEWEST_DRAWS, ByStan, Straightening
 from acss_ppl.posterior.walk import ByWalks
-from acss_ppl.progress import progress
+from acss_ppl.progress import forecast, progress
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.tape import Tape
 from acss_ppl.tape.stanli_runtime import StanUnavailable
 
-_SHORT_RUNS = ((FEWEST_DRAWS, 0.85), (600, 0.95))
-"""The draws of each chain, after as many of warm-up, and NUTS's target acceptance."""
-_LONG_RUN, _CHEAP_WORK = (2000, 0.99), 5e8
-"""After a run of so little arithmetic, even this one ends before PyMC would have compiled."""
-_COMPILED_RUN = (1000, 0.95)
+
+@dataclass(frozen=True)
+class _Length:
+    n_draws: int
+    """Of each chain, after as many of warm-up."""
+    acceptance: float
+    work: float
+    """In short runs, roughly."""
+
+
+_SHORT, _LONGER = _Length(FEWEST_DRAWS, 0.85, 1), (_Length(600, 0.95, 4), _Length(2000, 0.99, 20))
+_COMPILED, _COMPILED_AND_COSTLY = _Length(500, 0.9, 6), _Length(300, 0.8, 8)
+"""Four chains, as much as `pm.sample` runs; or two, whose trees may be deeper than a short run's."""
+_COMPILING, _USUAL_RUN = 3e8, 5
+"""`pm.sample` takes as long as this much arithmetic, and so many short runs. We allow a quarter more."""
+_ALLOWANCE = 1.25
+_COSTLY = 5e8
+"""After a short run of this much arithmetic, compiled code is the quicker way on."""
+_WORTH_A_BETTER_RUN = 3e8
+"""Some seconds' arithmetic. No more is spent on a run that only fell short."""
+_STEPS_A_DRAW, _SECONDS_A_UNIT = 63, 1.2e-8
+"""For a forecast alone."""
 _MOST_FOR_WALKS = 12
 """Random walks need about d² sweeps, so more parameters than this, labels aside, go to PyMC."""
-_MOST_WORK = 1e9
-"""A run of this much arithmetic takes some seconds. It is not repeated for only falling short."""
 _JITTER = 0.5
+Run = tuple[Chains, Convergence]
 
 
 class OwnSampler:
@@ -57,55 +77,47 @@ class OwnSampler:
         is_small = is_discrete.size - sum(some.places.size for some in labels) <= _MOST_FOR_WALKS
         return [ByWalks(is_discrete, labels)] if is_small else []
 
-    def sample(
-        self, x: Array, rng: np.random.Generator, effort: Effort
-    ) -> tuple[Chains, Convergence]:
+    def sample(self, x: Array, rng: np.random.Generator, effort: Effort) -> Run:
         log_posterior = log_posterior_tape(self.likelihood, x)
-        tried: list[tuple[Chains, Convergence]] = []
+        cores, tried = effort.cores or joblib.cpu_count(), list[Run]()
+        seconds = 2 * FEWEST_DRAWS * _STEPS_A_DRAW * log_posterior.cost * _SECONDS_A_UNIT
+        seconds /= min(cores, 2)
 
-        def run(sampler: Sampler, length: tuple[int, float], starts: Array) -> None:
-            attempt = Attempt(log_posterior, x, *length, effort.cores or joblib.cpu_count())
-            with progress("Sampling the posterior", effort.progressbar):
+        def run(sampler: Sampler, length: _Length, starts: Array) -> None:
+            nonlocal seconds
+            attempt = Attempt(log_posterior, x, length.n_draws, length.acceptance, cores)
+            forecast(SAMPLING, seconds * length.work, effort.progressbar, SKIPPING)
+            started = time.perf_counter()
+            with progress(SAMPLING, effort.progressbar):
                 chains = sampler(attempt, starts, rng)
+            seconds = (time.perf_counter() - started) / length.work
             tried.append((chains, diagnose(chains, self.hierarchy, log_posterior, x)))
 
-        def short_runs(samplers: list[Sampler]) -> None:
-            for sampler, length in self._short_runs(samplers, tried):
+        def quick_runs(samplers: list[Sampler]) -> None:
+            for sampler, length in _worth_running(samplers, tried):
                 run(sampler, length, self._starts(log_posterior, sampler.n_chains, rng))
 
         with suppress(StanUnavailable):
-            short_runs(self._quick)
+            quick_runs(self._quick)
         if (
             not tried
             and self.likelihood.has_gradient
             and self.likelihood.start.size <= _MOST_FOR_WALKS
         ):
-            short_runs([ByProposals()])
-        if all(convergence.has_failed for _, convergence in tried):
+            quick_runs([ByProposals()])
+        # PyMC's NUTS would do no better than a run of Stan's that was as long as its own.
+        if all(found.has_failed and not _is_long_nuts(chains) for chains, found in tried):
+            is_costly = any(chains.work > _COSTLY for chains, _ in tried)
+            count, length = (2, _COMPILED_AND_COSTLY) if is_costly else (4, _COMPILED)
             starts = (
-                _ends_of(tried[-1][0], log_posterior)
+                _ends_of(tried[-1][0], log_posterior, count)
                 if tried
-                else self._starts(log_posterior, ByPyMC.n_chains, rng)
+                else self._starts(log_posterior, count, rng)
             )
             # If PyMC cannot compile it, a run that failed still serves, with its warning.
             with suppress(Exception) if tried else nullcontext():
-                run(ByPyMC(self.hierarchy), _COMPILED_RUN, starts)
-        return min(tried, key=lambda run: (run[1].has_failed, run[1].shortfall))
-
-    def _short_runs(
-        self, samplers: list[Sampler], tried: list[tuple[Chains, Convergence]]
-    ) -> Iterator[tuple[Sampler, tuple[int, float]]]:
-        """For as long as the runs in `tried` are neither good nor costly."""
-        for length in (*_SHORT_RUNS, _LONG_RUN):
-            for sampler in samplers:
-                if length is _LONG_RUN and not tried[-1][0].work < _CHEAP_WORK:
-                    return
-                yield sampler, length
-                chains, convergence = tried[-1]
-                # A run that failed is worth ten times the work of one that only fell short.
-                most = _MOST_WORK * (10 if convergence.has_failed else 1)
-                if convergence.shortfall <= 1 or chains.work > most:
-                    return
+                run(ByPyMC(self.hierarchy), length, starts)
+        return min(tried, key=_badness)
 
     def _starts(self, log_posterior: Tape, count: int, rng: np.random.Generator) -> Array:
         start = self.likelihood.start
@@ -123,8 +135,40 @@ class OwnSampler:
         return start + jitter * is_possible[:, None]
 
 
-def _ends_of(chains: Chains, log_posterior: Tape) -> Array:
+def _worth_running(samplers: list[Sampler], tried: list[Run]) -> Iterator[tuple[Sampler, _Length]]:
+    """Until a run in `tried` is good, or the next would cost more than `pm.sample`.
+
+    Work is counted and not timed, so that a seed gives the same draw on any machine.
+    """
+    short: list[tuple[Sampler, Run]] = []
+    for sampler in samplers:
+        yield sampler, _SHORT
+        short.append((sampler, tried[-1]))
+        if tried[-1][1].shortfall <= 1 or tried[-1][0].work > _COSTLY:
+            return
+    short.sort(key=lambda each: _badness(each[1]))
+    for length in _LONGER:
+        usual = _COMPILING + _USUAL_RUN * min(chains.work for _, (chains, _) in short)
+        for sampler, (chains, _) in short:
+            has_failed = all(convergence.has_failed for _, convergence in tried)
+            total = sum(each.work for each, _ in tried) + length.work * chains.work
+            is_uncounted = np.isnan(total) and length is _LONGER[0]
+            if is_uncounted or total <= (_ALLOWANCE * usual if has_failed else _WORTH_A_BETTER_RUN):
+                yield sampler, length
+                if tried[-1][1].shortfall <= 1:
+                    return
+
+
+def _badness(run: Run) -> tuple[bool, float]:
+    return run[1].has_failed, run[1].shortfall
+
+
+def _is_long_nuts(chains: Chains) -> bool:
+    return chains.sampler == "stan" and chains.theta.shape[1] > _SHORT.n_draws
+
+
+def _ends_of(chains: Chains, log_posterior: Tape, count: int) -> Array:
     """From the worst to the best. Chains that went on from one mode alone would seem to agree."""
     ends = chains.theta[:, -1]
     order = np.argsort(values_of(log_posterior, ends))
-    return ends[order[np.linspace(0, len(ends) - 1, min(len(ends), ByPyMC.n_chains)).astype(int)]]
+    return ends[order[np.linspace(0, len(ends) - 1, count).round().astype(int)]]

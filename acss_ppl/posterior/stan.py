@@ -30,8 +30,8 @@ _LARGEST_DENSE_METRIC = 15
 
 _MANY = 500
 """So many effects pin their scale down. Straightened, they would all have to move with it."""
-_FIRST_DEPTH = 6
-"""Among many parameters, every tree reaches its limit until warm-up has learned their scales."""
+_FIRST_DEPTH, _FIRST_DEPTH_OF_MANY = 8, 6
+"""Of a short run. Among many parameters every tree reaches its limit, until their scales are learned."""
 _LONGEST_STRAIGHTENED_WALK = 300
 """The data tie a longer walk's steps together so tightly that every NUTS tree reaches its limit."""
 
@@ -161,7 +161,7 @@ class ByStan:
             condensed(Tape([build.elementwise("add", value, jacobian)])),
             coordinates.z_of(starts, straighten),
         )
-        is_first_and_large = coordinates.size > _MANY and n_draws <= FEWEST_DRAWS
+        first_depth = _FIRST_DEPTH_OF_MANY if coordinates.size > _MANY else _FIRST_DEPTH
         try:
             fit = model_of(print_log_density(target, coordinates.size, _MOST_BRANCHES)).sample(
                 chains=len(inits),
@@ -172,7 +172,7 @@ class ByStan:
                 delta=attempt.acceptance,
                 metric="dense_e" if coordinates.size <= _LARGEST_DENSE_METRIC else "diag_e",
                 parallel_chains=max(min(attempt.cores, len(inits)), fewest_threads()),
-                max_depth=_FIRST_DEPTH if is_first_and_large else 10,
+                max_depth=first_depth if n_draws <= FEWEST_DRAWS else 10,
                 refresh=0,
             )
         except (NotPrintable, RuntimeError) as error:

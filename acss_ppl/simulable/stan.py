@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import threading
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,9 +20,9 @@ from acss_ppl.errors import ModelError, listed, quietly
 from acss_ppl.guards.derived import is_made_from
 from acss_ppl.likelihood.simulation import Draw
 from acss_ppl.parallel import stop_if_cancelled
-from acss_ppl.posterior.chains import Effort, seed_from
+from acss_ppl.posterior.chains import SAMPLING, SKIPPING, Effort, seed_from
 from acss_ppl.posterior.named import NamedDraws, read_draws
-from acss_ppl.progress import progress
+from acss_ppl.progress import forecast, progress
 from acss_ppl.reading.declaration import as_names
 from acss_ppl.simulable import stan_text
 from acss_ppl.simulable.model import AtDraw, Simulable, Structure, Values, layout_of, smallest_first
@@ -131,10 +132,13 @@ class StanProgram(Simulable):
             if not found.convergence().has_failed:
                 self._require_own(found)
             return found
-        tried = []
+        tried, seconds_a_draw = [], 0.0
         for count, acceptance in _RUNS:
-            with progress("Sampling the posterior", effort.progressbar):
+            forecast(SAMPLING, count * seconds_a_draw, effort.progressbar, SKIPPING)
+            started = time.perf_counter()
+            with progress(SAMPLING, effort.progressbar):
                 tried.append(self._sampled(count, acceptance, seed_from(rng), effort))
+            seconds_a_draw = (time.perf_counter() - started) / count
             if not tried[-1].convergence().has_failed:
                 break
         return tried[-1]

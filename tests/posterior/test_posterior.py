@@ -14,6 +14,7 @@ from scipy import special, stats
 
 import acss_ppl as acss
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.posterior import own
 from acss_ppl.posterior.chains import Chains, Effort, log_posterior_tape, values_of
 from acss_ppl.posterior.compiled import ByPyMC
 from acss_ppl.posterior.convergence import diagnose
@@ -234,7 +235,7 @@ def test_pymc_samples_the_data_limits_and_predictors_that_were_read(monkeypatch,
 @pytest.mark.slow
 def test_labels_that_the_walks_cannot_take_are_sampled_by_pymc(monkeypatch):
     monkeypatch.setattr("acss_ppl.posterior.own.find_labels", lambda hierarchy: [])
-    monkeypatch.setattr("acss_ppl.posterior.own._COMPILED_RUN", (60, 0.8))
+    monkeypatch.setattr("acss_ppl.posterior.own._COMPILED", own._Length(60, 0.8, 1))
     y = np.tile([-3.0, 3.0], 8) + np.cos(np.arange(16)) / 5
     model = model_of(
         lambda: pm.Normal("y", pt.switch(pm.Bernoulli("label", 0.5, shape=16), 3, -3), observed=y)
@@ -244,12 +245,14 @@ def test_labels_that_the_walks_cannot_take_are_sampled_by_pymc(monkeypatch):
     assert theta.tolist() == (y < 0).tolist()
 
 
-def test_short_runs_that_fail_are_handed_over_to_pymc_where_they_ended(monkeypatch, rng):
+def failing_stan(monkeypatch, work):
+    """The runs that are made, when Stan's chains never meet and PyMC's do."""
     calls = []
 
     def apart(self, attempt, starts, rng):
         calls.append(attempt.n_draws)
-        return Chains(rng.normal([[[-5]], [[5]]], 1, (2, 100, 1)), "stan")
+        theta = rng.normal([[[-5]], [[5]]], 1, (2, attempt.n_draws, 1))
+        return Chains(theta, "stan", work=work * attempt.n_draws / 200)
 
     def together(self, attempt, starts, rng):
         calls.append(np.sort(np.sign(starts).ravel()).tolist())
@@ -257,8 +260,39 @@ def test_short_runs_that_fail_are_handed_over_to_pymc_where_they_ended(monkeypat
 
     monkeypatch.setattr(ByStan, "__call__", apart)
     monkeypatch.setattr(ByPyMC, "__call__", together)
+    return calls
+
+
+def test_a_costly_short_run_that_fails_is_handed_over_to_pymc_where_it_ended(monkeypatch, rng):
+    calls = failing_stan(monkeypatch, work=1e9)
     _, details, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort())
-    assert (calls, details["posterior_sampler"], doubts) == ([200, 600, [-1, 1]], "pymc", [])
+    assert (calls, details["posterior_sampler"], doubts) == ([200, [-1, 1]], "pymc", [])
+
+
+@pytest.mark.parametrize(("work", "runs"), [(1e6, [200, 600, 2000]), (1e8, [200, 600])])
+def test_runs_grow_only_while_they_cost_no_more_than_pm_sample(monkeypatch, rng, work, runs):
+    calls = failing_stan(monkeypatch, work)
+    _, _, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort())
+    assert calls == runs
+    assert "has not converged" in doubts[0]
+
+
+@pytest.mark.parametrize(
+    ("seconds_a_unit", "shown", "is_said"),
+    [(1, True, True), (1, False, False), (1e-8, True, False)],
+)
+def test_a_long_run_is_announced_before_it_starts(
+    monkeypatch, capsys, rng, seconds_a_unit, shown, is_said
+):
+    def interrupted(self, attempt, starts, rng):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(own, "_SECONDS_A_UNIT", seconds_a_unit)
+    monkeypatch.setattr(ByStan, "__call__", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort(shown))
+    said = capsys.readouterr().err
+    assert ("will take roughly" in said and "posterior=" in said) == is_said
 
 
 def mean_model(y=ERRORS):
