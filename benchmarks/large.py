@@ -72,7 +72,9 @@ def _row(family: str, rows: int, calls: tuple[str, ...]) -> dict[str, str]:
         "rows": f"{rows:,}",
         "simulating (s)": f"{first['simulating']:.2f}",
         **{f"`{call}` (s)": f"{run['seconds']:.1f}" for call, run in runs.items()},
-        "ratio to simulating": f"{first['seconds'] / first['simulating']:.1f}",
+        "ratio to simulating": " and ".join(
+            f"{run['seconds'] / run['simulating']:.1f}" for run in runs.values()
+        ),
         "peak memory (GB)": f"{max(run['bytes'] for run in runs.values()) / 1e9:.2f}",
     } | verdict(all(run["clean"] for run in runs.values()))
 
@@ -81,7 +83,7 @@ def scaling() -> Rows:
     return [
         _row(family, rows, ("goodness_of_fit", "check"))
         for family in SIMULATE
-        for rows in (1000, 10_000, 100_000)
+        for rows in (1000, 50_000)
     ]
 
 
