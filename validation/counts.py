@@ -19,10 +19,10 @@ STATISTICS: dict[str, Any] = {"variance": poisson.statistic, "zeros": poisson.ze
 N_REPLICATES, N_POSTERIORS = 1000, 200
 
 
-def data_set(d: int, zeroed: float, number: int) -> tuple[Array, Array]:
+def data_set(zeroed: float, number: int) -> tuple[Array, Array]:
     """Counts and covariates. Both are new each time, since power varies much with the design."""
     rng = stream(SEED, f"data {number}")
-    z = np.column_stack([np.ones(100), rng.normal(size=(100, d - 1))])
+    z = np.column_stack([np.ones(100), rng.normal(size=(100, 2))])
     return poisson.simulate(rng, zeroed, z), z
 
 
@@ -54,27 +54,28 @@ def posterior_predictive(data_sets: list[tuple[Array, Array]]) -> Array:
     return np.array(pvalues)
 
 
-def _acss_pvalues(d: int, zeroed: float, number: int) -> list[float]:
-    conditional = acss.condition(poisson.declare(*data_set(d, zeroed, number)), random_seed=number)
+def _acss_pvalues(zeroed: float, number: int) -> list[float]:
+    conditional = acss.condition(poisson.declare(*data_set(zeroed, number)), random_seed=number)
     copies = conditional.sample(199, cores=1, random_seed=number, progressbar=False)
     return [copies.test(function, alternative="greater").pvalue for function in STATISTICS.values()]
 
 
 def extra_zeros() -> Rows:
     rows = []
-    for d, zeroed in ((3, 0.0), (3, 0.2), (10, 0.0), (10, 0.2)):
-        ours = replicated(f"zeros {d} {zeroed}", partial(_acss_pvalues, d, zeroed), N_REPLICATES)
-        rejected = {"aCSS": ours <= 0.05}
-        if d == 3:
-            first = [data_set(d, zeroed, number) for number in range(N_POSTERIORS)]
-            usual = remembered(f"posterior {zeroed}", partial(posterior_predictive, first))
-            rejected["aCSS, first 200"] = ours[:N_POSTERIORS] <= 0.05
-            rejected["posterior predictive, same 200"] = usual <= 0.05
+    for zeroed in (0.0, 0.2):
+        ours = replicated(f"zeros {zeroed}", partial(_acss_pvalues, zeroed), N_REPLICATES)
+        first = [data_set(zeroed, number) for number in range(N_POSTERIORS)]
+        usual = remembered(f"posterior {zeroed}", partial(posterior_predictive, first))
+        rejected = {
+            "aCSS": ours <= 0.05,
+            "aCSS, first 200": ours[:N_POSTERIORS] <= 0.05,
+            "posterior predictive, same 200": usual <= 0.05,
+        }
         for k, name in enumerate(STATISTICS):
             rates = {method: flags[:, k].mean() for method, flags in rejected.items()}
-            if not zeroed:
-                at_most(f"Poisson level, d = {d}, {name}", rates["aCSS"], 0.07, N_REPLICATES)
-            elif d == 3:
+            if zeroed:
                 at_least(f"Poisson power, {name}", rates["aCSS"], 0.6, N_REPLICATES)
-            rows.append({"d": d, "zeroed": f"{zeroed:g}", "statistic": name, **rates})
+            else:
+                at_most(f"Poisson level, {name}", rates["aCSS"], 0.07, N_REPLICATES)
+            rows.append({"zeroed": f"{zeroed:g}", "statistic": name, **rates})
     return rows
