@@ -148,6 +148,53 @@ def _joint(designs: dict[str, Callable[[], Design]], count: int, limit: float) -
     return rows
 
 
+def _pearson(y: Array, fitted: Array) -> Array:
+    return np.sum((y - fitted) ** 2 / fitted, axis=1)
+
+
+def _zeros(y: Array) -> Array:
+    return np.sum(y == 0, axis=1)
+
+
+# The prototype's power with Σ = τ²F + P, for zeros and for overdispersion.
+POISSON_TARGETS = {(40, 4): (0.66, 0.58), (60, 2): (0.43, 0.29)}
+
+
+def poisson_power() -> Rows:
+    rows = []
+    for (count, size), (for_zeros, for_dispersion) in POISSON_TARGETS.items():
+        rates = {}
+        for fault, replicates in (
+            ("", COUNT),
+            ("zeros", COUNT // 2),
+            ("overdispersed", COUNT // 2),
+        ):
+            model, simulate = mixed_model("Poisson", count, size, fault)
+            rates[fault] = calibrated(
+                f"latent poisson {count} {fault}",
+                model,
+                [_pearson, _zeros],
+                replicates,
+                simulator=simulate,
+                n_copies=N_COPIES,
+                alternative="greater",
+                vectorized=True,
+            ).rejection_rate()
+        name = f"{count} × {size}"
+        rows.append(
+            {
+                "groups × rows": name,
+                "null: χ²": at_most(f"{name}, χ²", rates[""][0], 0.07, COUNT),
+                "null: zeros": at_most(f"{name}, zeros", rates[""][1], 0.07, COUNT),
+                "zeroed": at_least(f"{name}, zeroed", rates["zeros"][1], for_zeros, COUNT // 2),
+                "overdispersed": at_least(
+                    f"{name}, overdispersed", rates["overdispersed"][0], for_dispersion, COUNT // 2
+                ),
+            }
+        )
+    return rows
+
+
 EFFECTS: dict[str, Callable[[Rng], Array]] = {
     "normal": lambda rng: rng.normal(size=40),
     "exponential": lambda rng: rng.exponential(size=40),
@@ -250,6 +297,7 @@ STUDIES: dict[str, Callable[[], Rows]] = {
     "exactness": exactness,
     "latent_level": partial(_joint, NULLS, COUNT, 0.07),
     "latent_bad_priors": partial(_joint, BAD_PRIORS, COUNT // 2, 1.0),
+    "latent_poisson": poisson_power,
     "latent_effects": effects,
     "latent_mixture": mixture,
 }
