@@ -147,8 +147,8 @@ def _worth_running(samplers: list[Sampler], tried: list[Run]) -> Iterator[tuple[
         if tried[-1][1].shortfall <= 1 or tried[-1][0].work > _COSTLY:
             return
     short.sort(key=lambda each: _badness(each[1]))
+    usual = _COMPILING + _USUAL_RUN * min((chains.work for _, (chains, _) in short), default=0)
     for length in _LONGER:
-        usual = _COMPILING + _USUAL_RUN * min(chains.work for _, (chains, _) in short)
         for sampler, (chains, _) in short:
             has_failed = all(convergence.has_failed for _, convergence in tried)
             total = sum(each.work for each, _ in tried) + length.work * chains.work
