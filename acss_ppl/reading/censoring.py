@@ -82,6 +82,10 @@ def _draw_in_stratum(
     # A value on its limit counts as censored. So an event outlasted any censoring at its own time.
     n_passed = np.searchsorted(moments, times, side="right")
     at_risk = np.bincount(n_passed, weights, moments.size + 1)[::-1].cumsum()[::-1][1:]
+    # The bare curve ends at the last censored row, which would cap every copy at the data's largest
+    # value. So one unseen row outlasts them all, unless ties show that the study ended there.
+    is_open = moments.size > 0 and counts[-1] == 1
+    at_risk = at_risk + is_open * rng.exponential()
     leaving = np.bincount(n_passed[is_censored] - 1, weights[is_censored], moments.size)
     survival = np.cumprod(np.concatenate([[1.0], np.maximum(1 - leaving / at_risk, 0)]))
     level = survival[n_passed] * rng.random(times.size)
@@ -89,7 +93,20 @@ def _draw_in_stratum(
     limits = np.where(is_censored, times, np.inf)
     rows = np.flatnonzero(~is_censored & (first_below < moments.size))
     limits[rows] = _near_moments(moments, counts, first_below[rows], times[rows], step, rng)
+    if is_open:
+        later = np.flatnonzero(np.isinf(limits))
+        limits[later] = _beyond_the_data(times, moments, later.size, step, rng)
     return limits
+
+
+def _beyond_the_data(
+    times: Array, moments: Array, count: int, step: float, rng: np.random.Generator
+) -> Array:
+    """At a constant hazard, drawn given the last censoring and the time at risk since the one before."""
+    since = moments[-2] if moments.size > 1 else times.min()
+    at_risk = np.maximum(times - since, 0).sum() or np.inf
+    waits = at_risk / rng.exponential() * rng.exponential(size=count)
+    return times.max() + (np.ceil(waits / step) * step if step else waits)
 
 
 def _near_moments(

@@ -48,3 +48,29 @@ def test_times_in_whole_weeks_give_limits_in_whole_weeks_that_tie_no_more_than_t
         assert not np.any(found % 7)
         gaps.append(np.unique(found).size - np.unique(limits[: found.size]).size)
     assert abs(np.mean(gaps)) < 4  # Reusing the seen times would lose about 25.
+
+
+@pytest.mark.parametrize(
+    "limits_of", [lambda rng: rng.exponential(2, 80), lambda rng: rng.uniform(0, 1.5, 80)]
+)
+def test_the_largest_time_is_as_often_the_datas_as_any_copys(limits_of, rng):
+    count, wins = 2000, 0
+    for _ in range(count):
+        limits, (own, *others) = limits_of(rng), rng.weibull(1.5, (20, 80))
+        times = np.minimum(own, limits)
+        drawn = draw_limits(times, own >= limits, None, rng)
+        largest = np.append(times.max(), np.minimum(others, drawn).max(axis=1))
+        wins += rng.choice(np.flatnonzero(largest == largest.max())) == 0
+    assert stats.binomtest(wins, count, 1 / 20).pvalue > 0.0005
+
+
+def test_limits_beyond_the_data_keep_to_whole_weeks(rng):
+    times = 7.0 * np.arange(1, 41)
+    drawn = np.array([draw_limits(times, times % 21 == 0, None, rng) for _ in range(50)])
+    assert (drawn > times.max()).any()
+    assert not np.any(drawn % 7)
+
+
+def test_no_limit_lies_past_the_end_of_a_study(rng):
+    times = np.minimum(rng.exponential(size=80), 1.0)
+    assert draw_limits(times, times == 1, None, rng).tolist() == [1.0] * 80
