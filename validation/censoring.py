@@ -19,8 +19,6 @@ from validation.tables import Rows
 N, N_COPIES = 80, 39
 COUNT, TOGETHER = 1000, 10
 """Reading a model costs most of a test, so this many replicates are declared side by side."""
-N_CHECKS = 100
-"""Of `check`, which needs a model for each. So few are shown without a limit."""
 FAMILIES = ("Weibull", "Poisson, tied")
 
 
@@ -98,6 +96,7 @@ def random_censoring() -> Rows:
         row: dict[str, Any] = {"times": family}
         for statistic, rate in zip(names, np.mean(pvalues <= 0.05, axis=0), strict=True):
             row[statistic] = at_most(f"{name}, {statistic}", rate, 0.07, COUNT)
-        joint = replicated(f"{name} check", partial(_joint_pvalue, family), N_CHECKS)
-        rows.append(row | {"`check`": float(np.mean(joint <= 0.05))})
+        joint = replicated(f"{name} check", partial(_joint_pvalue, family), COUNT)
+        rate = at_most(f"{name}, check", float(np.mean(joint <= 0.05)), 0.07, COUNT)
+        rows.append(row | {"`check`": rate})
     return rows
