@@ -15,7 +15,7 @@ from acss_ppl.independence.statistics import weights_on_x
 from acss_ppl.regression.sparse import lasso
 from models.independence import GROUPS, SIGMA, simulate, true_mean
 from validation import independence_defaults, independence_rows, independence_rule
-from validation.running import SEED, at_least, at_most, replicated
+from validation.running import POWER_COUNT, SEED, at_least, at_most, replicated, replicates_for
 from validation.tables import Rows
 
 EFFECTS = np.array([0, 0.2, 0.4, 0.6, 1.0])
@@ -28,7 +28,6 @@ ESTIMATORS = {
     "best subset": "best_subset",
 }
 COUNT, LEVEL = 400, 0.1
-ADDITIVE_COUNT = 1000
 
 
 def rates(name: str, replicate: Callable[[int], Any], count: int, level: float = LEVEL) -> Array:
@@ -133,12 +132,11 @@ def additive() -> Rows:
         row: dict[str, Any] = {"family": family}
         for truth in TRUTHS:
             name = f"additive {family} {truth}"
-            rate = float(rates(name, partial(additive_pvalue, family, truth), ADDITIVE_COUNT, 0.05))
             is_null = truth != "interaction"
+            count = replicates_for(0.05, 0.07) if is_null else POWER_COUNT
+            rate = float(rates(name, partial(additive_pvalue, family, truth), count, 0.05))
             row[truth] = (
-                at_most(name, rate, 0.07, ADDITIVE_COUNT)
-                if is_null
-                else at_least(name, rate, 0.5, ADDITIVE_COUNT)
+                at_most(name, rate, 0.07, count) if is_null else at_least(name, rate, 0.5, count)
             )
         rows.append(row)
     return rows

@@ -112,13 +112,13 @@ def _with_extra_zeros(rng: np.random.Generator, mean: Array) -> Array:
 Draw = Callable[[np.random.Generator, Array], Array]
 FAMILIES: dict[str, tuple[Design, Draw, Callable[[Array], Any], int]] = {
     "Poisson": (NARROW, _poisson, np.asarray, COUNT),
-    "Poisson with 30% zeroed": (NARROW, _with_extra_zeros, np.asarray, FEWER),
+    "Poisson with 30% zeroed": (NARROW, _with_extra_zeros, np.asarray, COUNT),
     # Its default builds a PyMC model for each replicate, and takes ten times as long.
-    "yes/no": (NARROW, _yes_or_no, np.asarray, 400),
+    "yes/no": (NARROW, _yes_or_no, np.asarray, HALF),
     "three categories": (NARROW, _categories, pd.Categorical, COUNT),
-    "four ordered categories": (NARROW, _ordered, partial(pd.Categorical, ordered=True), FEWER),
+    "four ordered categories": (NARROW, _ordered, partial(pd.Categorical, ordered=True), COUNT),
     "yes/no, design C": (WEAK, _yes_or_no, np.asarray, COUNT),
-    "Poisson, design C": (WEAK, _poisson, np.asarray, FEWER),
+    "Poisson, design C": (WEAK, _poisson, np.asarray, COUNT),
 }
 
 
@@ -180,7 +180,7 @@ def misfit() -> Rows:
     rows: Rows = []
     for number, (name, (of_x, of_y, remedy)) in enumerate(MISFITS.items()):
         data = partial(_sharing, of_x, of_y)
-        rejected, warned = outcomes(f"misfit {number}", data, FEWER, check=True)
+        rejected, warned = outcomes(f"misfit {number}", data, COUNT, check=True)
         mended = outcomes(f"mended {number}", data, COUNT, **remedy)[0]
         share = warned[rejected].mean()
         at_least(f"crt warnings, {name}", share, 0.9, int(rejected.sum()))
@@ -205,8 +205,8 @@ def false_alarms() -> Rows:
     }
     row = {}
     for name, data in cases.items():
-        warned = outcomes(f"alarms {name}", data, FEWER, check=True)[1]
-        row[name] = at_most(f"crt false alarms, {name}", warned.mean(), 0.05, FEWER)
+        warned = outcomes(f"alarms {name}", data, COUNT, check=True)[1]
+        row[name] = at_most(f"crt false alarms, {name}", warned.mean(), 0.05, COUNT)
     return [row]
 
 

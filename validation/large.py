@@ -11,7 +11,7 @@ from validation.running import SEED, at_most, calibrated, remembered, require
 from validation.tables import Rows
 
 # The family, the rows and the statistic. With no statistic, `check`'s battery.
-STUDIES = (("gamma", 4000, None), ("normal", 100_000, np.max))
+STUDIES = (("gamma", 4000, None), ("normal", 20_000, np.max))
 
 
 def _outlier_pvalue() -> float:

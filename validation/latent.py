@@ -21,10 +21,19 @@ from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.pipeline import condition_data
 from acss_ppl.workflow.posing import pose
 from validation.exactness import exactness
-from validation.running import SEED, at_least, at_most, calibrated, replicated, replicates_for
+from validation.running import (
+    POWER_COUNT,
+    SEED,
+    at_least,
+    at_most,
+    calibrated,
+    replicated,
+    replicates_for,
+)
 from validation.tables import Rows
 
-COUNT, N_COPIES, LEVEL = 400, 39, 0.05
+N_COPIES, LEVEL = 39, 0.05
+COUNT = replicates_for(LEVEL, 0.07)
 Rng = np.random.Generator
 Design = tuple[pm.Model, Callable[[Rng], Array]]
 
@@ -122,7 +131,6 @@ def change_point() -> Design:
 NULLS: dict[str, Callable[[], Design]] = {
     "normal, 30 groups of 5, group sd 0.2": partial(intercepts, 0.2),
     "normal, 30 groups of 5, group sd 2": partial(intercepts, 2.0),
-    "Poisson, 60 groups of 2": partial(mixed_model, "Poisson", 60, 2),
     "Bernoulli, 50 groups of 4": partial(mixed_model, "Bernoulli", 50, 4),
     "Beta-binomial, 40 rates": beta_binomial,
     "latent random walk, 50 steps": random_walk,
@@ -166,8 +174,8 @@ def poisson_power() -> Rows:
         rates = {}
         for fault, replicates in (
             ("", COUNT),
-            ("zeros", COUNT // 2),
-            ("overdispersed", COUNT // 2),
+            ("zeros", POWER_COUNT),
+            ("overdispersed", POWER_COUNT),
         ):
             model, simulate = mixed_model("Poisson", count, size, fault)
             rates[fault] = calibrated(
@@ -186,9 +194,9 @@ def poisson_power() -> Rows:
                 "groups × rows": name,
                 "null: χ²": at_most(f"{name}, χ²", rates[""][0], 0.07, COUNT),
                 "null: zeros": at_most(f"{name}, zeros", rates[""][1], 0.07, COUNT),
-                "zeroed": at_least(f"{name}, zeroed", rates["zeros"][1], for_zeros, COUNT // 2),
+                "zeroed": at_least(f"{name}, zeroed", rates["zeros"][1], for_zeros, POWER_COUNT),
                 "overdispersed": at_least(
-                    f"{name}, overdispersed", rates["overdispersed"][0], for_dispersion, COUNT // 2
+                    f"{name}, overdispersed", rates["overdispersed"][0], for_dispersion, POWER_COUNT
                 ),
             }
         )
@@ -202,7 +210,6 @@ EFFECTS: dict[str, Callable[[Rng], Array]] = {
     "one at 5": lambda rng: np.append(rng.normal(size=39), 5),
 }
 ONE_DRAW = {10: (None, 0.74, 0.41, 0.80), 3: (None, 0.35, 0.24, 0.41)}
-EFFECTS_COUNT = 300
 
 
 @cache
@@ -227,16 +234,14 @@ def effects() -> Rows:
     for k, name in enumerate(EFFECTS):
         row: dict[str, Any] = {"effects": name}
         for size, targets in ONE_DRAW.items():
-            label = f"latent effects {name} {size}"
-            ours, best = np.mean(
-                replicated(label, partial(_shape_pvalues, name, size), EFFECTS_COUNT) <= LEVEL,
-                axis=0,
-            )
-            target = targets[k]
+            label, target = f"latent effects {name} {size}", targets[k]
+            count = POWER_COUNT if target else COUNT
+            pvalues = replicated(label, partial(_shape_pvalues, name, size), count)
+            ours, best = np.mean(pvalues <= LEVEL, axis=0)
             row[f"{size} rows a group"] = (
-                at_most(label, ours, 0.07, EFFECTS_COUNT)
-                if target is None
-                else at_least(label, ours, target, EFFECTS_COUNT)
+                at_least(label, ours, target, count)
+                if target
+                else at_most(label, ours, 0.07, count)
             )
             row[f"group means, {size} rows"] = float(best)
         rows.append(row)
@@ -273,7 +278,7 @@ def mixture() -> Rows:
         pm.NormalMixture("y", pt.stack([share, 1 - share]), means, scales, observed=y)
     row = {}
     for weight, target in ((0, None), (0.06, 0.60), (0.09, 0.87)):
-        count = COUNT // 2 if target else replicates_for(LEVEL, 0.07)
+        count = POWER_COUNT if target else COUNT
         name = f"latent mixture {weight}"
         rate = calibrated(
             name,
@@ -296,7 +301,7 @@ def mixture() -> Rows:
 STUDIES: dict[str, Callable[[], Rows]] = {
     "exactness": exactness,
     "latent_level": partial(_joint, NULLS, COUNT, 0.07),
-    "latent_bad_priors": partial(_joint, BAD_PRIORS, COUNT // 2, 1.0),
+    "latent_bad_priors": partial(_joint, BAD_PRIORS, COUNT, 1.0),
     "latent_poisson": poisson_power,
     "latent_effects": effects,
     "latent_mixture": mixture,

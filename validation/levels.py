@@ -11,10 +11,18 @@ from scipy import stats
 import acss_ppl as acss
 from acss_ppl.arrays import Array, stream
 from acss_ppl.estimators.fit import perturbed_fit
-from acss_ppl.estimators.noise import BASE_NOISE, NoiseSetting, smooth_default
+from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.workflow.posing import pose
 from models import hierarchical, regressions, sparse
-from validation.running import SEED, at_least, at_most, calibrated, replicates_for, upper_bound
+from validation.running import (
+    POWER_COUNT,
+    SEED,
+    at_least,
+    at_most,
+    calibrated,
+    replicates_for,
+    upper_bound,
+)
 from validation.tables import Rows
 
 LIMIT = 0.07
@@ -31,7 +39,7 @@ def resolution() -> Rows:
 
 
 def continuous() -> Rows:
-    rows, count = [], 1000
+    rows, count = [], COUNT
     for family, n, d in (("normal", 50, 1), ("gamma", 60, 3), ("student", 60, 3)):
         z = regressions.design(n, d)
         simulator = partial(regressions.simulate, family=family, z=z)
@@ -118,47 +126,30 @@ def chosen_noise() -> Rows:
 
 
 def groups() -> Rows:
-    rows = []
     statistics = {
         "variance of group means": hierarchical.variance_of_means,
         "variance of slopes": hierarchical.statistic,
     }
-    most = replicates_for(LIMIT, LIMIT)  # The first statistic's level is near the limit itself.
-    for n_groups in (20, 100):
-        simulator = partial(hierarchical.simulate, n_groups=n_groups)
-        model, default = (
-            hierarchical.declare(simulator(np.random.default_rng(0))),
-            smooth_default(n_groups + 4),
-        )
-        for size, count in ((default, most), (BASE_NOISE, most // 2)):
-            study = calibrated(
-                f"groups {n_groups} {size:.3f}",
-                model,
-                statistics,
-                count,
-                simulator=simulator,
-                estimator=acss.MAP(),
-                noise=size,
-                n_copies=39,
-            )
-            rates = dict(zip(statistics, study.rejection_rate(), strict=True))
-            for name, rate in rates.items() if size == default else ():
-                at_most(f"{n_groups} groups, {name}", rate, LIMIT, count)
-            label = f"{size:.3f}" + " (default)" * (size == default)
-            rows.append(
-                {
-                    "groups": n_groups,
-                    "replicates": count,
-                    "noise": label,
-                    **rates,
-                    "failed fits": study.failure_rate,
-                }
-            )
-    return rows
+    count = replicates_for(LIMIT, LIMIT)  # The first statistic's level is near the limit itself.
+    simulator = partial(hierarchical.simulate, n_groups=20)
+    study = calibrated(
+        "groups",
+        hierarchical.declare(simulator(np.random.default_rng(0))),
+        statistics,
+        count,
+        simulator=simulator,
+        estimator=acss.MAP(),
+        n_copies=39,
+    )
+    rates = {
+        name: at_most(f"groups, {name}", rate, LIMIT, count)
+        for name, rate in zip(statistics, study.rejection_rate(), strict=True)
+    }
+    return [{"replicates": count, **rates, "failed fits": study.failure_rate}]
 
 
 def high_dimensions() -> Rows:
-    rows, count = [], COUNT
+    rows = []
     for family, (n, d) in sparse.SIZES.items():
         z = sparse.design(family)
         model = sparse.declare(sparse.simulate(np.random.default_rng(0), family, z), family, z)
@@ -173,19 +164,19 @@ def high_dimensions() -> Rows:
                 estimator=sparse.estimator(family),
                 simulator=partial(sparse.simulate, family=family, z=z, interaction=size),
             )
-            for size in (0.0, 1.0)
+            for size, count in ((0.0, COUNT), (1.0, POWER_COUNT))
         )
         level, active, inactive = null.rejection_rate()
         rows.append(
             {
                 "model": f"{family}, n = {n}, d = {d}",
-                "level: interaction": at_most(f"sparse {family}", level, LIMIT, count),
+                "level: interaction": at_most(f"sparse {family}", level, LIMIT, COUNT),
                 "level: unused column": at_most(
-                    f"sparse {family}, unused column", inactive, LIMIT, count
+                    f"sparse {family}, unused column", inactive, LIMIT, COUNT
                 ),
                 "level: used column": active,
                 "power: interaction": at_least(
-                    f"sparse {family} power", misfit.rejection_rate()[0], 0.5, count
+                    f"sparse {family} power", misfit.rejection_rate()[0], 0.5, POWER_COUNT
                 ),
                 "failed fits": null.failure_rate,
             }

@@ -9,10 +9,10 @@ from scipy import stats
 
 from acss_ppl.arrays import Array, stream
 from validation.reporting import Scenario, in_blocks, regression
-from validation.running import SEED, at_least, at_most
+from validation.running import SEED, at_least
 from validation.tables import Rows
 
-COUNT = 150
+COUNT = 300
 N_COPIES = 99
 N = 100
 Z = np.random.default_rng(0).normal(size=(N, 2))
@@ -22,7 +22,7 @@ RATE = np.exp(ETA)
 _POISSON = partial(Scenario, regression("Poisson", Z))
 _NORMAL = partial(Scenario, regression("normal", Z))
 
-# With each, the least power that passes; None where the model is true.
+# With each, the least power that passes; None where the model is true, which the study `check` judges.
 SCENARIOS = {
     "Poisson, true": (_POISSON(lambda rng: rng.poisson(RATE)), None),
     "20% zeroed": (_POISSON(lambda rng: rng.poisson(RATE) * (rng.random(N) > 0.2)), 0.51),
@@ -83,9 +83,7 @@ def beside_loo_pit() -> Rows:
     for name, (scenario, least) in SCENARIOS.items():
         pvalues = in_blocks(f"loo {name}", partial(_pvalues, scenario), COUNT)
         ours, theirs = np.mean(pvalues <= 0.05, axis=0)
-        if least is None:
-            at_most(f"level beside LOO-PIT, {name}", ours, 0.07, COUNT)
-        else:
+        if least is not None:
             at_least(f"power beside LOO-PIT, {name}", ours, least, COUNT)
         rows.append({"data": name, "`check`": float(ours), "LOO-PIT": float(theirs)})
     name = "0.25z₁² left out, new covariates each time"

@@ -14,10 +14,10 @@ from acss_ppl.results.plots import panels
 from acss_ppl.results.report import Report
 from validation import faults, loo_pit
 from validation.reporting import Scenario, first_order, in_blocks, regression, side_by_side
-from validation.running import at_most
+from validation.running import at_most, replicates_for
 from validation.tables import Rows
 
-COUNT = 200
+COUNT = replicates_for(0.05, 0.07)
 N_COPIES = 39
 N = 100
 _design = np.random.default_rng(0)
