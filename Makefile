@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The install leaves compiling to the first import, so that must be allowed to keep its work.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-lowest lint notebooks notebooks-quick install-check validate figures bench stale ecosystem
+.PHONY: demo test test-slow test-lowest lint notebooks notebooks-quick install-check validate figures bench stale ecosystem causalpy
 
 demo: $(VENV)/.examples
 	$(BIN)/python -m models.engel
@@ -46,13 +46,16 @@ figures: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
 
-# Libraries built on PyMC, in environments of their own. The first need Python 3.12 or later, and CausalPy needs PyMC 5.
+# Libraries built on PyMC, in an environment of their own. They need Python 3.12 or later.
 ecosystem:
 	$(PYTHON) -m venv .venv-ecosystem
 	.venv-ecosystem/bin/python -m pip install --quiet --editable '.[bambi,stan,examples]' --requirement validation/gallery/ecosystem.txt
 	.venv-ecosystem/bin/python -m pytest -q --noconftest validation/gallery/test_ecosystem.py
 	.venv-ecosystem/bin/python -m validation ecosystem
 	.venv-ecosystem/bin/python -m benchmarks hidden_markov
+
+# CausalPy needs PyMC 5, and so Python 3.11.
+causalpy:
 	$(PYTHON) -m venv .venv-causalpy
 	.venv-causalpy/bin/python -m pip install --quiet --editable '.[bambi,stan,examples]' 'causalpy>=0.9' 'pymc<6'
 	.venv-causalpy/bin/python -m validation causalpy

@@ -50,7 +50,7 @@ STUDIES: dict[str, Callable[[], Rows]] = {
     "causalpy": gallery.of_causalpy,
 }
 NEED_OTHER_LIBRARIES = ("ecosystem", "causalpy")
-"""`make ecosystem` runs them."""
+"""Each has a `make` target of its name."""
 CAN_BE_CUT = ("rung_level", "stan_power", "compare_power", "compare_level")
 """Their tables say how many replicates they hold."""
 FIGURES = {
