@@ -1,32 +1,25 @@
-"""Every model of docs/models.md and of its gallery: a cold `check` beside the usual one."""
+"""Every model of the gallery: a cold `check` beside the usual one."""
 
 from __future__ import annotations
 
 import statistics
-from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 from benchmarks.checks import Timing, time_check
 from benchmarks.cold import cold
 from benchmarks.usual import cold_usual_check, compared
 from validation import gallery
-from validation.supported import SUPPORTED
 from validation.tables import Rows
 
 PATIENCE = 2
 """The usual check is stopped once it has taken so many times as long."""
 _N_LISTED = 5
-PAGES: dict[str, dict[str, Callable[[], Any]]] = {
-    "supported models": {name: declare for name, (_, declare) in SUPPORTED.items()},
-    "gallery": gallery.MODELS,
-}
 
 
 @cache
-def _measured(page: str) -> dict[str, tuple[Timing, float | None]]:
+def _measured() -> dict[str, tuple[Timing, float | None]]:
     found = {}
-    for name, declare in PAGES[page].items():
+    for name, declare in gallery.MODELS.items():
         ours = cold(time_check, declare)
         found[name] = ours, cold_usual_check(declare, PATIENCE * ours.seconds)
         print(name, *found[name], flush=True)
@@ -39,27 +32,23 @@ def _ratio(ours: Timing, usual: float | None) -> float:
 
 
 def summary() -> Rows:
-    rows = []
-    for page in PAGES:
-        runs = _measured(page).values()
-        seconds, ratios = [ours.seconds for ours, _ in runs], [_ratio(*run) for run in runs]
-        rows.append(
-            {
-                "table": page,
-                "models": len(runs),
-                "median (s)": f"{statistics.median(seconds):.1f}",
-                "longest (s)": f"{max(seconds):.1f}",
-                "ratio under 0.5": sum(ratio < 1 / PATIENCE for ratio in ratios),
-                "ratio over 1": sum(ratio > 1 for ratio in ratios),
-                "warned": sum(not ours.is_clean for ours, _ in runs),
-            }
-        )
-    return rows
+    runs = _measured().values()
+    seconds, ratios = [ours.seconds for ours, _ in runs], [_ratio(*run) for run in runs]
+    return [
+        {
+            "models": len(runs),
+            "median (s)": f"{statistics.median(seconds):.1f}",
+            "longest (s)": f"{max(seconds):.1f}",
+            "ratio under 0.5": sum(ratio < 1 / PATIENCE for ratio in ratios),
+            "ratio over 1": sum(ratio > 1 for ratio in ratios),
+            "warned": sum(not ours.is_clean for ours, _ in runs),
+        }
+    ]
 
 
 def slowest() -> Rows:
     """The longest runs, and all others that take over half of the usual check's time."""
-    runs = {name: run for page in PAGES for name, run in _measured(page).items()}
+    runs = _measured()
     names = sorted(runs, key=lambda name: -runs[name][0].seconds)
     return [
         {"model": name}

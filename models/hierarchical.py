@@ -34,10 +34,6 @@ def statistic(y: Array) -> float:
     return float(np.var(y @ TIME / (TIME @ TIME)))
 
 
-def variance_of_means(y: Array) -> float:
-    return np.var(y.mean(axis=1))
-
-
 if __name__ == "__main__":
     for slope_sd in (0, 1):
         show(

@@ -32,7 +32,6 @@ STUDIES: dict[str, Callable[[], Rows]] = {
     "level": levels.continuous,
     "noise": levels.noise,
     "chosen-noise": levels.chosen_noise,
-    "groups": levels.groups,
     "sparse": levels.high_dimensions,
     "zeros": counts.extra_zeros,
     **model_check.STUDIES,

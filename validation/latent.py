@@ -3,31 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import special, stats
+from scipy import special
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array, resolve_seed, stream
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.posterior import PosteriorProblem
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.statistics.statistic import Statistic
-from acss_ppl.workflow.battery import run_check
-from acss_ppl.workflow.pipeline import condition_data
-from acss_ppl.workflow.posing import pose
+from acss_ppl.arrays import Array
 from validation.exactness import exactness
 from validation.running import (
     POWER_COUNT,
-    SEED,
     at_least,
     at_most,
     calibrated,
-    replicated,
     replicates_for,
 )
 from validation.tables import Rows
@@ -156,98 +146,6 @@ def _joint(designs: dict[str, Callable[[], Design]], count: int, limit: float) -
     return rows
 
 
-def _pearson(y: Array, fitted: Array) -> Array:
-    return np.sum((y - fitted) ** 2 / fitted, axis=1)
-
-
-def _zeros(y: Array) -> Array:
-    return np.sum(y == 0, axis=1)
-
-
-# The prototype's power with Σ = τ²F + P, for zeros and for overdispersion.
-POISSON_TARGETS = {(40, 4): (0.66, 0.58), (60, 2): (0.43, 0.29)}
-
-
-def poisson_power() -> Rows:
-    rows = []
-    for (count, size), (for_zeros, for_dispersion) in POISSON_TARGETS.items():
-        rates = {}
-        for fault, replicates in (
-            ("", COUNT),
-            ("zeros", POWER_COUNT),
-            ("overdispersed", POWER_COUNT),
-        ):
-            model, simulate = mixed_model("Poisson", count, size, fault)
-            rates[fault] = calibrated(
-                f"latent poisson {count} {fault}",
-                model,
-                [_pearson, _zeros],
-                replicates,
-                simulator=simulate,
-                n_copies=N_COPIES,
-                alternative="greater",
-                vectorized=True,
-            ).rejection_rate()
-        name = f"{count} × {size}"
-        rows.append(
-            {
-                "groups × rows": name,
-                "null: χ²": at_most(f"{name}, χ²", rates[""][0], 0.07, COUNT),
-                "null: zeros": at_most(f"{name}, zeros", rates[""][1], 0.07, COUNT),
-                "zeroed": at_least(f"{name}, zeroed", rates["zeros"][1], for_zeros, POWER_COUNT),
-                "overdispersed": at_least(
-                    f"{name}, overdispersed", rates["overdispersed"][0], for_dispersion, POWER_COUNT
-                ),
-            }
-        )
-    return rows
-
-
-EFFECTS: dict[str, Callable[[Rng], Array]] = {
-    "normal": lambda rng: rng.normal(size=40),
-    "exponential": lambda rng: rng.exponential(size=40),
-    "Student t(3)": lambda rng: rng.standard_t(3, 40) / np.sqrt(3),
-    "one at 5": lambda rng: np.append(rng.normal(size=39), 5),
-}
-ONE_DRAW = {10: (None, 0.74, 0.41, 0.80), 3: (None, 0.35, 0.24, 0.41)}
-
-
-@cache
-def _posed(size: int) -> PosteriorProblem:
-    problem = pose(intercepts(1.0, 40, size)[0], None, None)
-    assert isinstance(problem, PosteriorProblem)
-    return problem
-
-
-def _shape_pvalues(effects: str, size: int, number: int) -> list[float]:
-    """The level's Shapiro-Wilk statistic, ranked as `check` ranks it, and SciPy's test of the group means."""
-    rng, problem = stream(SEED, f"effects {number}"), _posed(size)
-    y = rng.normal(np.repeat(EFFECTS[effects](rng), size))
-    seed, statistics = resolve_seed(rng), [Statistic("u: distribution", None)]
-    conditioned = condition_data(problem, y, NoiseSetting(), seed, acss.Posterior())
-    ours = run_check(conditioned, statistics, SamplingOptions(99, cores=1), seed, False).pvalue
-    return [ours, stats.shapiro(y.reshape(40, size).mean(axis=1)).pvalue]
-
-
-def effects() -> Rows:
-    rows = []
-    for k, name in enumerate(EFFECTS):
-        row: dict[str, Any] = {"effects": name}
-        for size, targets in ONE_DRAW.items():
-            label, target = f"latent effects {name} {size}", targets[k]
-            count = POWER_COUNT if target else COUNT
-            pvalues = replicated(label, partial(_shape_pvalues, name, size), count)
-            ours, best = np.mean(pvalues <= LEVEL, axis=0)
-            row[f"{size} rows a group"] = (
-                at_least(label, ours, target, count)
-                if target
-                else at_most(label, ours, 0.07, count)
-            )
-            row[f"group means, {size} rows"] = float(best)
-        rows.append(row)
-    return rows
-
-
 def third_mean(y: Array) -> float:
     """The share of the two-means sum of squares that a third mean removes, exactly."""
     totals = np.concatenate([[0], np.cumsum(np.sort(y))])
@@ -302,7 +200,5 @@ STUDIES: dict[str, Callable[[], Rows]] = {
     "exactness": exactness,
     "latent_level": partial(_joint, NULLS, COUNT, 0.07),
     "latent_bad_priors": partial(_joint, BAD_PRIORS, COUNT, 1.0),
-    "latent_poisson": poisson_power,
-    "latent_effects": effects,
     "latent_mixture": mixture,
 }

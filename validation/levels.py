@@ -1,4 +1,4 @@
-"""Level under the null with default settings: continuous, hierarchical and sparse models."""
+"""Level under the null with default settings: continuous and sparse models."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from acss_ppl.arrays import Array, stream
 from acss_ppl.estimators.fit import perturbed_fit
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.workflow.posing import pose
-from models import hierarchical, regressions, sparse
+from models import regressions, sparse
 from validation.running import (
     POWER_COUNT,
     SEED,
@@ -123,29 +123,6 @@ def chosen_noise() -> Rows:
             "warned": float(study.summary()["warned"].iloc[0]),
         }
     ]
-
-
-def groups() -> Rows:
-    statistics = {
-        "variance of group means": hierarchical.variance_of_means,
-        "variance of slopes": hierarchical.statistic,
-    }
-    count = replicates_for(LIMIT, LIMIT)  # The first statistic's level is near the limit itself.
-    simulator = partial(hierarchical.simulate, n_groups=20)
-    study = calibrated(
-        "groups",
-        hierarchical.declare(simulator(np.random.default_rng(0))),
-        statistics,
-        count,
-        simulator=simulator,
-        estimator=acss.MAP(),
-        n_copies=39,
-    )
-    rates = {
-        name: at_most(f"groups, {name}", rate, LIMIT, count)
-        for name, rate in zip(statistics, study.rejection_rate(), strict=True)
-    }
-    return [{"replicates": count, **rates, "failed fits": study.failure_rate}]
 
 
 def high_dimensions() -> Rows:

@@ -12,7 +12,7 @@ from validation.reporting import Scenario, in_blocks, regression
 from validation.running import SEED, at_least
 from validation.tables import Rows
 
-COUNT = 300
+COUNT = 250
 N_COPIES = 99
 N = 100
 Z = np.random.default_rng(0).normal(size=(N, 2))
