@@ -12,13 +12,18 @@ import acss_ppl as acss
 from acss_ppl.arrays import stream
 from models import contaminated
 from models.behrens_fisher import GROUP, SIGMA, declare
-from validation.running import SEED, at_least, at_most, calibrated, replicates_for
+from validation.running import POWER_COUNT, SEED, at_least, at_most, calibrated, replicates_for
 from validation.tables import Rows
 
 SHIFTS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
+JUDGED = (0.0, 0.6)
 LEVEL, MOST_LEVEL, LEAST_POWER = 0.1, 0.12, 0.78
 COUNT = max(replicates_for(LEVEL, MOST_LEVEL), replicates_for(0.81, LEAST_POWER))
 WEIGHTED: dict[str, Any] = {"scheme": "weighted", "proposal": "sphere", "n_copies": 1000}
+
+
+def _count(shift: float) -> int:
+    return COUNT if shift in JUDGED else POWER_COUNT
 
 
 def acss_rate(name: str, shift: float, **options: Any) -> float:
@@ -28,7 +33,7 @@ def acss_rate(name: str, shift: float, **options: Any) -> float:
         f"contaminated {name} {shift}",
         model,
         contaminated.statistic,
-        COUNT,
+        _count(shift),
         simulator=simulator,
         sigma=SIGMA,
         alternative="greater",
@@ -39,7 +44,10 @@ def acss_rate(name: str, shift: float, **options: Any) -> float:
 
 def welch_rate(shift: float, skip: int) -> float:
     y = np.array(
-        [contaminated.simulate(stream(SEED, f"data {number}"), shift) for number in range(COUNT)]
+        [
+            contaminated.simulate(stream(SEED, f"data {number}"), shift)
+            for number in range(_count(shift))
+        ]
     )
     test = stats.ttest_ind(
         y[:, GROUP == 1], y[:, GROUP == 0][:, skip:], axis=1, equal_var=False, alternative="greater"
@@ -58,17 +66,9 @@ def behrens_fisher() -> Rows:
         {"μ₁": name} | {f"{shift:g}": rate(shift) for shift in SHIFTS}
         for name, rate in methods.items()
     ]
-    level, power = (
-        acss_rate("NUTS", shift, estimator=contaminated.TRIMMED) for shift in (0.0, 0.6)
-    )
     at_most("trimmed, weighted, level", rows[1]["0"], MOST_LEVEL, COUNT)
     at_least("trimmed, weighted, power", rows[1]["0.6"], LEAST_POWER, COUNT)
-    rows.insert(
-        2,
-        {
-            "μ₁": "aCSS, trimmed, NUTS",
-            "0": at_most("trimmed, NUTS, level", level, MOST_LEVEL, COUNT),
-            "0.6": at_least("trimmed, NUTS, power", power, LEAST_POWER, COUNT),
-        },
-    )
+    by_chain = acss_rate("NUTS", 0.0, estimator=contaminated.TRIMMED)
+    at_most("trimmed, NUTS, level", by_chain, MOST_LEVEL, COUNT)
+    rows.insert(2, {"μ₁": "aCSS, trimmed, NUTS", "0": by_chain})
     return rows

@@ -13,13 +13,7 @@ from scipy import special
 import acss_ppl as acss
 from acss_ppl.arrays import Array
 from validation.exactness import exactness
-from validation.running import (
-    POWER_COUNT,
-    at_least,
-    at_most,
-    calibrated,
-    replicates_for,
-)
+from validation.running import POWER_COUNT, at_least, at_most, calibrated, replicates_for
 from validation.tables import Rows
 
 N_COPIES, LEVEL = 39, 0.05

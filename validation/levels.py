@@ -65,7 +65,7 @@ def _unit_variance(rng: np.random.Generator) -> Array:
 
 def noise() -> Rows:
     """Σ = τ²H treats H as fixed. The paper's sigma, set to the same size at the truth, does not."""
-    rows, count, z = [], 1000, regressions.design(15, 1)
+    rows, count, z = [], COUNT, regressions.design(15, 1)
     model = regressions.declare(_unit_variance(np.random.default_rng(0)), "normal", z)
     for size in (0.25, 0.5, 1.0):
         row: dict[str, object] = {"τ": f"{size:g}"}
