@@ -15,7 +15,7 @@ from validation.running import SEED, remembered, require
 from validation.tables import Rows
 
 COUNT = 300
-WITHOUT_GRADIENT, COUNT_WITHOUT_GRADIENT = "no gradient factor", 30
+WITHOUT_GRADIENT = "no gradient factor"
 # Every case has the gradient factor. The other faults show in some cases only.
 SABOTAGED = [
     ("Stan NUTS, a rate for each row", "no likelihood", 60),
@@ -67,12 +67,18 @@ def _rows(runs: list[tuple[str, str, int]]) -> Rows:
     return rows
 
 
+def _count_without_gradient(name: str) -> int:
+    """A weighted rank rests on few copies, so the fault takes more replicates to show."""
+    return 100 if name.startswith("weighted") else 30
+
+
 def oracle() -> Rows:
     names = [*ESTIMATORS, *KERNELS]
     intact = _rows([(name, "nothing", COUNT) for name in names])
-    blind = _rows([(name, WITHOUT_GRADIENT, COUNT_WITHOUT_GRADIENT) for name in names])
+    blind = _rows([(name, WITHOUT_GRADIENT, _count_without_gradient(name)) for name in names])
     for row, other in zip(intact, blind, strict=True):
-        row[f"p, {WITHOUT_GRADIENT}"] = other["p"]
+        strays = "" if other["strays"] == "0%" else f", strays {other['strays']}"
+        row[f"p, {WITHOUT_GRADIENT}"] = other["p"] + strays
     return intact
 
 
