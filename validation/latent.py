@@ -126,14 +126,14 @@ BAD_PRIORS: dict[str, Callable[[], Design]] = {
 }
 
 
-def _joint(designs: dict[str, Callable[[], Design]], count: int, limit: float) -> Rows:
+def _joint(designs: dict[str, Callable[[], Design]]) -> Rows:
     rows = []
     for name, design in designs.items():
         model, simulate = design()
         study = calibrated(
-            f"latent {name}", model, None, count, simulator=simulate, n_copies=N_COPIES
+            f"latent {name}", model, None, COUNT, simulator=simulate, n_copies=N_COPIES
         )
-        rate = at_most(name, study.rejection_rate(), limit, count)
+        rate = at_most(name, study.rejection_rate(), 0.07, COUNT)
         rows.append(
             {"model": name, "rejected": rate, "warned": float(study.summary()["warned"][0])}
         )
@@ -192,7 +192,7 @@ def mixture() -> Rows:
 
 STUDIES: dict[str, Callable[[], Rows]] = {
     "exactness": exactness,
-    "latent_level": partial(_joint, NULLS, COUNT, 0.07),
-    "latent_bad_priors": partial(_joint, BAD_PRIORS, COUNT, 1.0),
+    "latent_level": partial(_joint, NULLS),
+    "latent_bad_priors": partial(_joint, BAD_PRIORS),
     "latent_mixture": mixture,
 }

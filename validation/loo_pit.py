@@ -9,10 +9,9 @@ from scipy import stats
 
 from acss_ppl.arrays import Array, stream
 from validation.reporting import Scenario, in_blocks, regression
-from validation.running import SEED, at_least
+from validation.running import POWER_COUNT, SEED, at_least
 from validation.tables import Rows
 
-COUNT = 250
 N_COPIES = 99
 N = 100
 Z = np.random.default_rng(0).normal(size=(N, 2))
@@ -81,14 +80,14 @@ def _square_with_new_covariates(number: int) -> tuple[float, float]:
 def beside_loo_pit() -> Rows:
     rows = []
     for name, (scenario, least) in SCENARIOS.items():
-        pvalues = in_blocks(f"loo {name}", partial(_pvalues, scenario), COUNT)
+        pvalues = in_blocks(f"loo {name}", partial(_pvalues, scenario), POWER_COUNT)
         ours, theirs = np.mean(pvalues <= 0.05, axis=0)
         if least is not None:
-            at_least(f"power beside LOO-PIT, {name}", ours, least, COUNT)
+            at_least(f"power beside LOO-PIT, {name}", ours, least, POWER_COUNT)
         rows.append({"data": name, "`check`": float(ours), "LOO-PIT": float(theirs)})
     name = "0.25z₁² left out, new covariates each time"
     ours, theirs = np.mean(
-        in_blocks(f"loo {name}", _square_with_new_covariates, COUNT) <= 0.05, axis=0
+        in_blocks(f"loo {name}", _square_with_new_covariates, POWER_COUNT) <= 0.05, axis=0
     )
-    at_least(f"power beside LOO-PIT, {name}", ours, 0.57, COUNT)
+    at_least(f"power beside LOO-PIT, {name}", ours, 0.57, POWER_COUNT)
     return [*rows, {"data": name, "`check`": float(ours), "LOO-PIT": float(theirs)}]
