@@ -50,8 +50,6 @@ STUDIES: dict[str, Callable[[], Rows]] = {
 }
 NEED_OTHER_LIBRARIES = ("ecosystem", "causalpy")
 """Each has a `make` target of its name."""
-CAN_BE_CUT = ("rung_level", "stan_power", "compare_power", "compare_level")
-"""Their tables say how many replicates they hold."""
 FIGURES = {
     "contaminated": "rejection rate",
     "independence": "rejection rate",
@@ -61,13 +59,10 @@ FIGURES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY")
-    parser.add_argument("--at-most", type=int, help=f"replicates, for {', '.join(CAN_BE_CUT)}")
     given = parser.parse_args()
     if unknown := set(given.studies) - set(STUDIES):
         sys.exit(f"No study named {', '.join(unknown)}. There are: {', '.join(STUDIES)}.")
-    everything = running.most_replicates
     for name in given.studies or [name for name in STUDIES if name not in NEED_OTHER_LIBRARIES]:
-        running.most_replicates = (name in CAN_BE_CUT and given.at_most) or everything
         rows = STUDIES[name]()
         publish(name, rows)
         if name in FIGURES:

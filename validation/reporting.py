@@ -111,11 +111,7 @@ class Scenario:
 
 
 def in_blocks(name: str, outcome: Callable[[int], Any], count: int, size: int = 50) -> Array:
-    """Like `replicated`, but a worker reads the model once for `size` replicates, and keeps them.
-
-    It stops at `running.most_replicates`, and a later run goes on from there.
-    """
-    count = min(count, running.most_replicates)
+    """Like `replicated`, but a worker reads the model once for `size` replicates, and keeps them."""
 
     def block(first: int) -> Array:
         numbers = range(first, min(count, first + size))

@@ -28,8 +28,6 @@ _PLAINLY_WRONG = 1.5
 """Times a limit's odds. For a limit of 0.07 that is 0.10, twice the nominal level."""
 POWER_COUNT = 200
 """For a power that is far from its limit. The standard error is at most 0.035."""
-most_replicates = 10**9
-"""`--at-most` lowers it, for the studies whose tables say how many they ran."""
 missed: list[str] = []
 undecided: list[str] = []
 """Rates that neither miss their limit nor rule out a plainly wrong one: too few replicates."""
