@@ -9,7 +9,7 @@ from scipy import stats
 
 from acss_ppl.arrays import Array, stream
 from validation.reporting import Scenario, in_blocks, regression
-from validation.running import POWER_COUNT, SEED, at_least
+from validation.running import POWER_COUNT, SEED, at_least, at_most
 from validation.tables import Rows
 
 N_COPIES = 99
@@ -21,7 +21,7 @@ RATE = np.exp(ETA)
 _POISSON = partial(Scenario, regression("Poisson", Z))
 _NORMAL = partial(Scenario, regression("normal", Z))
 
-# With each, the least power that passes; None where the model is true, which the study `check` judges.
+# With each, the least power that passes; None where the model is true.
 SCENARIOS = {
     "Poisson, true": (_POISSON(lambda rng: rng.poisson(RATE)), None),
     "20% zeroed": (_POISSON(lambda rng: rng.poisson(RATE) * (rng.random(N) > 0.2)), 0.51),
@@ -82,7 +82,9 @@ def beside_loo_pit() -> Rows:
     for name, (scenario, least) in SCENARIOS.items():
         pvalues = in_blocks(f"loo {name}", partial(_pvalues, scenario), POWER_COUNT)
         ours, theirs = np.mean(pvalues <= 0.05, axis=0)
-        if least is not None:
+        if least is None:
+            at_most(f"level beside LOO-PIT, {name}", ours, 0.07, POWER_COUNT)
+        else:
             at_least(f"power beside LOO-PIT, {name}", ours, least, POWER_COUNT)
         rows.append({"data": name, "`check`": float(ours), "LOO-PIT": float(theirs)})
     name = "0.25z₁² left out, new covariates each time"
