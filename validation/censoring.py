@@ -13,7 +13,7 @@ from acss_ppl.arrays import Array, stream
 from acss_ppl.estimators.noise import BASE_NOISE
 from acss_ppl.graphs.graphs import evaluate
 from acss_ppl.statistics.ranks import rank
-from validation.running import SEED, at_most, replicated
+from validation.running import LEVEL_LIMIT, SEED, at_most, replicated
 from validation.tables import Rows
 
 N, N_COPIES = 80, 39
@@ -95,8 +95,8 @@ def random_censoring() -> Rows:
         pvalues = replicated(name, partial(_pvalues, family), COUNT // TOGETHER).reshape(COUNT, -1)
         row: dict[str, Any] = {"times": family}
         for statistic, rate in zip(names, np.mean(pvalues <= 0.05, axis=0), strict=True):
-            row[statistic] = at_most(f"{name}, {statistic}", rate, 0.07, COUNT)
+            row[statistic] = at_most(f"{name}, {statistic}", rate, LEVEL_LIMIT, COUNT)
         joint = replicated(f"{name} check", partial(_joint_pvalue, family), COUNT)
-        rate = at_most(f"{name}, check", float(np.mean(joint <= 0.05)), 0.07, COUNT)
+        rate = at_most(f"{name}, check", float(np.mean(joint <= 0.05)), LEVEL_LIMIT, COUNT)
         rows.append(row | {"`check`": rate})
     return rows

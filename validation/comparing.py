@@ -19,11 +19,11 @@ from acss_ppl.workflow.compare import Rival, read_rival, run_comparison
 from acss_ppl.workflow.pipeline import condition_data
 from acss_ppl.workflow.posing import estimator_of
 from validation.reporting import Declare, Scenario, in_blocks
-from validation.running import SEED, at_most, require
+from validation.running import LEVEL_LIMIT, SEED, at_most, require
 from validation.tables import Rows
 
 Rng = np.random.Generator
-LEVEL, LEVEL_COUNT, POWER_COUNT, MIXTURE_COUNT = 0.05, 1000, 300, 200
+LEVEL, NULL_COUNT, POWER_COUNT, MIXTURE_COUNT = 0.05, 1000, 300, 200
 GROUP = np.arange(50) // 5
 
 
@@ -185,10 +185,10 @@ def _rates(key: tuple[str, str], n_copies: int, count: int) -> tuple[Array, int]
 def beside_the_f_test() -> Rows:
     rows = []
     for key in BESIDE_F:
-        n_copies, count = (19, LEVEL_COUNT) if key[1] == "0" else (99, POWER_COUNT)
+        n_copies, count = (19, NULL_COUNT) if key[1] == "0" else (99, POWER_COUNT)
         (ours, exact, wilks, loo), count = _rates(key, n_copies, count)
         if key[1] == "0":
-            at_most(f"compare, {key}", ours, 0.07, count)
+            at_most(f"compare, {key}", ours, LEVEL_LIMIT, count)
         require(
             f"compare, {key}: {ours:.2f} against the F test's {exact:.2f}",
             bool(abs(ours - exact) <= 0.05),
@@ -208,10 +208,10 @@ def beside_the_f_test() -> Rows:
 def level() -> Rows:
     rows = []
     for key in OTHERS:
-        count = MIXTURE_COUNT if key[0] == "one normal" else LEVEL_COUNT
+        count = MIXTURE_COUNT if key[0] == "one normal" else NULL_COUNT
         (rate,), count = _rates(key, 19, count)
         if key[0] != "one normal":
-            at_most(f"compare, {key}", rate, 0.07, count)
+            at_most(f"compare, {key}", rate, LEVEL_LIMIT, count)
         rows.append(
             {"true model": key[0], "alternative": key[1], "replicates": count, "rejected": rate}
         )

@@ -12,7 +12,7 @@ import pymc as pm
 import acss_ppl as acss
 from acss_ppl.arrays import Array, stream
 from models import poisson
-from validation.running import SEED, at_least, at_most, remembered, replicated
+from validation.running import LEVEL_LIMIT, SEED, at_least, at_most, remembered, replicated
 from validation.tables import Rows
 
 STATISTICS: dict[str, Any] = {"variance": poisson.statistic, "zeros": poisson.zeros}
@@ -76,6 +76,6 @@ def extra_zeros() -> Rows:
             if zeroed:
                 at_least(f"Poisson power, {name}", rates["aCSS"], 0.6, N_REPLICATES)
             else:
-                at_most(f"Poisson level, {name}", rates["aCSS"], 0.07, N_REPLICATES)
+                at_most(f"Poisson level, {name}", rates["aCSS"], LEVEL_LIMIT, N_REPLICATES)
             rows.append({"zeroed": f"{zeroed:g}", "statistic": name, **rates})
     return rows

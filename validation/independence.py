@@ -15,7 +15,15 @@ from acss_ppl.independence.statistics import weights_on_x
 from acss_ppl.regression.sparse import lasso
 from models.independence import GROUPS, SIGMA, simulate, true_mean
 from validation import independence_defaults, independence_rows, independence_rule
-from validation.running import POWER_COUNT, SEED, at_least, at_most, replicated, replicates_for
+from validation.running import (
+    LEVEL_COUNT,
+    LEVEL_LIMIT,
+    POWER_COUNT,
+    SEED,
+    at_least,
+    at_most,
+    replicated,
+)
 from validation.tables import Rows
 
 EFFECTS = np.array([0, 0.2, 0.4, 0.6, 1.0])
@@ -133,10 +141,12 @@ def additive() -> Rows:
         for truth in TRUTHS:
             name = f"additive {family} {truth}"
             is_null = truth != "interaction"
-            count = replicates_for(0.05, 0.07) if is_null else POWER_COUNT
+            count = LEVEL_COUNT if is_null else POWER_COUNT
             rate = float(rates(name, partial(additive_pvalue, family, truth), count, 0.05))
             row[truth] = (
-                at_most(name, rate, 0.07, count) if is_null else at_least(name, rate, 0.5, count)
+                at_most(name, rate, LEVEL_LIMIT, count)
+                if is_null
+                else at_least(name, rate, 0.5, count)
             )
         rows.append(row)
     return rows

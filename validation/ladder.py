@@ -30,7 +30,7 @@ from validation.gallery.stan import PROGRAMS
 from validation.latent import mixed_model
 from validation.oracle import FALSE_ALARM_RATE, ranks_of_first, uniformity_pvalue
 from validation.reporting import Scenario, in_blocks, regression
-from validation.running import SEED, at_most, remembered, require
+from validation.running import LEVEL_LIMIT, SEED, at_most, remembered, require
 from validation.tables import Rows
 
 Rng = np.random.Generator
@@ -201,7 +201,7 @@ _Z = np.random.default_rng(0).normal(size=(40, 2))
 SEPARATED = Scenario(
     regression("logistic", _Z), lambda rng: rng.binomial(1, special.expit(4 * _Z.sum(axis=1)))
 )
-LEVEL_COUNT = 1000
+NULL_COUNT = 1000
 
 
 def _pvalue(name: str, number: int) -> float:
@@ -220,8 +220,8 @@ _LEVELS: dict[str, Scenario | Door] = {
 def level() -> Rows:
     rows = []
     for name in _LEVELS:
-        pvalues = in_blocks(f"rung level {name}", partial(_pvalue, name), LEVEL_COUNT)
-        rate = at_most(name, float(np.mean(pvalues <= 0.05)), 0.07, pvalues.size)
+        pvalues = in_blocks(f"rung level {name}", partial(_pvalue, name), NULL_COUNT)
+        rate = at_most(name, float(np.mean(pvalues <= 0.05)), LEVEL_LIMIT, pvalues.size)
         rows.append({"what the model offers": name, "replicates": pvalues.size, "rejected": rate})
     return rows
 

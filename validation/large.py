@@ -6,8 +6,15 @@ import numpy as np
 
 import acss_ppl as acss
 from models import regressions
-from validation.levels import COUNT, LIMIT
-from validation.running import SEED, at_most, calibrated, remembered, require
+from validation.running import (
+    LEVEL_COUNT,
+    LEVEL_LIMIT,
+    SEED,
+    at_most,
+    calibrated,
+    remembered,
+    require,
+)
 from validation.tables import Rows
 
 # The family, the rows and the statistic. With no statistic, `check`'s battery.
@@ -34,9 +41,9 @@ def large() -> Rows:
             regressions.simulate(np.random.default_rng(0), family, z), family, z
         )
         side = {"alternative": "greater"} if statistic else {}
-        study = calibrated(f"large {name}", model, statistic, COUNT, n_copies=19, **side)
-        rate = at_most(name, study.rejection_rate(), LIMIT, COUNT)
-        rows.append({"data": name, "result": f"rejected in {rate:.3f} of {COUNT} replicates"})
+        study = calibrated(f"large {name}", model, statistic, LEVEL_COUNT, n_copies=19, **side)
+        rate = at_most(name, study.rejection_rate(), LEVEL_LIMIT, LEVEL_COUNT)
+        rows.append({"data": name, "result": f"rejected in {rate:.3f} of {LEVEL_COUNT} replicates"})
     p = float(remembered("large outlier", _outlier_pvalue))
     require(f"one outlier among 100,000 rows: p = {p}", p <= 0.01)
     return [

@@ -13,11 +13,10 @@ from scipy import special
 import acss_ppl as acss
 from acss_ppl.arrays import Array
 from validation.exactness import exactness
-from validation.running import POWER_COUNT, at_least, at_most, calibrated, replicates_for
+from validation.running import LEVEL_COUNT, LEVEL_LIMIT, POWER_COUNT, at_least, at_most, calibrated
 from validation.tables import Rows
 
-N_COPIES, LEVEL = 39, 0.05
-COUNT = replicates_for(LEVEL, 0.07)
+N_COPIES = 39
 Rng = np.random.Generator
 Design = tuple[pm.Model, Callable[[Rng], Array]]
 
@@ -131,9 +130,9 @@ def _joint(designs: dict[str, Callable[[], Design]]) -> Rows:
     for name, design in designs.items():
         model, simulate = design()
         study = calibrated(
-            f"latent {name}", model, None, COUNT, simulator=simulate, n_copies=N_COPIES
+            f"latent {name}", model, None, LEVEL_COUNT, simulator=simulate, n_copies=N_COPIES
         )
-        rate = at_most(name, study.rejection_rate(), 0.07, COUNT)
+        rate = at_most(name, study.rejection_rate(), LEVEL_LIMIT, LEVEL_COUNT)
         rows.append(
             {"model": name, "rejected": rate, "warned": float(study.summary()["warned"][0])}
         )
@@ -170,7 +169,7 @@ def mixture() -> Rows:
         pm.NormalMixture("y", pt.stack([share, 1 - share]), means, scales, observed=y)
     row = {}
     for weight, target in ((0, None), (0.06, 0.60), (0.09, 0.87)):
-        count = POWER_COUNT if target else COUNT
+        count = POWER_COUNT if target else LEVEL_COUNT
         name = f"latent mixture {weight}"
         rate = calibrated(
             name,
@@ -183,7 +182,7 @@ def mixture() -> Rows:
             alternative="greater",
         ).rejection_rate()
         row[f"w = {weight}"] = (
-            at_most(name, rate, 0.07, count)
+            at_most(name, rate, LEVEL_LIMIT, count)
             if target is None
             else at_least(name, rate, target, count)
         )

@@ -15,18 +15,16 @@ from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.workflow.posing import pose
 from models import regressions, sparse
 from validation.running import (
+    LEVEL_COUNT,
+    LEVEL_LIMIT,
     POWER_COUNT,
     SEED,
     at_least,
     at_most,
     calibrated,
-    replicates_for,
     upper_bound,
 )
 from validation.tables import Rows
-
-LIMIT = 0.07
-COUNT = replicates_for(0.05, LIMIT)
 
 
 def resolution() -> Rows:
@@ -34,12 +32,12 @@ def resolution() -> Rows:
     return [
         {"replicates": count}
         | {f"{rate:g}": upper_bound(round(rate * count), count) for rate in (0.05, 0.065, 0.08)}
-        for count in (120, 200, 400, COUNT, 1000, 1500)
+        for count in (120, 200, 400, LEVEL_COUNT, 1000, 1500)
     ]
 
 
 def continuous() -> Rows:
-    rows, count = [], COUNT
+    rows = []
     for family, n, d in (("normal", 50, 1), ("gamma", 60, 3), ("student", 60, 3)):
         z = regressions.design(n, d)
         simulator = partial(regressions.simulate, family=family, z=z)
@@ -48,9 +46,9 @@ def continuous() -> Rows:
         )
         statistics = {"skewness": stats.skew, "along the score": along_score, "variance": np.var}
         model = regressions.declare(simulator(np.random.default_rng(0)), family, z)
-        study = calibrated(f"level {family}", model, statistics, count, simulator=simulator)
+        study = calibrated(f"level {family}", model, statistics, LEVEL_COUNT, simulator=simulator)
         rates = {
-            name: at_most(f"{family}, {name}", rate, LIMIT, count)
+            name: at_most(f"{family}, {name}", rate, LEVEL_LIMIT, LEVEL_COUNT)
             for name, rate in zip(statistics, study.rejection_rate(), strict=True)
         }
         rows.append(
@@ -65,7 +63,7 @@ def _unit_variance(rng: np.random.Generator) -> Array:
 
 def noise() -> Rows:
     """Σ = τ²H treats H as fixed. The paper's sigma, set to the same size at the truth, does not."""
-    rows, count, z = [], COUNT, regressions.design(15, 1)
+    rows, z = [], regressions.design(15, 1)
     model = regressions.declare(_unit_variance(np.random.default_rng(0)), "normal", z)
     for size in (0.25, 0.5, 1.0):
         row: dict[str, object] = {"τ": f"{size:g}"}
@@ -77,7 +75,7 @@ def noise() -> Rows:
                 f"{label} {size}",
                 model,
                 [np.mean, np.var],
-                count,
+                LEVEL_COUNT,
                 simulator=_unit_variance,
                 estimator=acss.MLE(),
                 scheme="weighted",
@@ -106,9 +104,11 @@ def chosen_noise() -> Rows:
         y = _saturating(np.random.default_rng(0))
         pm.Normal("y", mean, pm.HalfNormal("sigma", 2), observed=y)
     statistics = {"skewness": stats.skew, "along the score": acss.Linear(DOSE), "variance": np.var}
-    study = calibrated("chosen noise", model, statistics, COUNT, simulator=_saturating, n_copies=39)
+    study = calibrated(
+        "chosen noise", model, statistics, LEVEL_COUNT, simulator=_saturating, n_copies=39
+    )
     rates = {
-        name: at_most(f"chosen noise, {name}", rate, LIMIT, COUNT)
+        name: at_most(f"chosen noise, {name}", rate, LEVEL_LIMIT, LEVEL_COUNT)
         for name, rate in zip(statistics, study.rejection_rate(), strict=True)
     }
     problem, rng = pose(model, None, None), stream(SEED, "chosen noise")
@@ -117,7 +117,7 @@ def chosen_noise() -> Rows:
     return [
         {
             "τ, in 50 data sets": f"{min(sizes):.3f} to {max(sizes):.3f}",
-            "replicates": COUNT,
+            "replicates": LEVEL_COUNT,
             **rates,
             "failed fits": study.failure_rate,
             "warned": float(study.summary()["warned"].iloc[0]),
@@ -141,15 +141,15 @@ def high_dimensions() -> Rows:
                 estimator=sparse.estimator(family),
                 simulator=partial(sparse.simulate, family=family, z=z, interaction=size),
             )
-            for size, count in ((0.0, COUNT), (1.0, POWER_COUNT))
+            for size, count in ((0.0, LEVEL_COUNT), (1.0, POWER_COUNT))
         )
         level, active, inactive = null.rejection_rate()
         rows.append(
             {
                 "model": f"{family}, n = {n}, d = {d}",
-                "level: interaction": at_most(f"sparse {family}", level, LIMIT, COUNT),
+                "level: interaction": at_most(f"sparse {family}", level, LEVEL_LIMIT, LEVEL_COUNT),
                 "level: unused column": at_most(
-                    f"sparse {family}, unused column", inactive, LIMIT, COUNT
+                    f"sparse {family}, unused column", inactive, LEVEL_LIMIT, LEVEL_COUNT
                 ),
                 "level: used column": active,
                 "power: interaction": at_least(

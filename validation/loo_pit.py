@@ -9,7 +9,7 @@ from scipy import stats
 
 from acss_ppl.arrays import Array, stream
 from validation.reporting import Scenario, in_blocks, regression
-from validation.running import POWER_COUNT, SEED, at_least, at_most
+from validation.running import LEVEL_LIMIT, POWER_COUNT, SEED, at_least, at_most
 from validation.tables import Rows
 
 N_COPIES = 99
@@ -83,7 +83,7 @@ def beside_loo_pit() -> Rows:
         pvalues = in_blocks(f"loo {name}", partial(_pvalues, scenario), POWER_COUNT)
         ours, theirs = np.mean(pvalues <= 0.05, axis=0)
         if least is None:
-            at_most(f"level beside LOO-PIT, {name}", ours, 0.07, POWER_COUNT)
+            at_most(f"level beside LOO-PIT, {name}", ours, LEVEL_LIMIT, POWER_COUNT)
         else:
             at_least(f"power beside LOO-PIT, {name}", ours, least, POWER_COUNT)
         rows.append({"data": name, "`check`": float(ours), "LOO-PIT": float(theirs)})

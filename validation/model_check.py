@@ -14,10 +14,9 @@ from acss_ppl.results.plots import panels
 from acss_ppl.results.report import Report
 from validation import faults, loo_pit
 from validation.reporting import Scenario, first_order, in_blocks, regression, side_by_side
-from validation.running import at_most, replicates_for
+from validation.running import LEVEL_COUNT, LEVEL_LIMIT, at_most
 from validation.tables import Rows
 
-COUNT = replicates_for(0.05, 0.07)
 N_COPIES = 39
 N = 100
 _design = np.random.default_rng(0)
@@ -76,16 +75,21 @@ def _outcome(scenario: Scenario, number: int) -> list[str]:
 
 
 def _outcomes(name: str) -> Array:
-    return in_blocks(f"true {name}", partial(_outcome, TRUE_MODELS[name]), COUNT)
+    return in_blocks(f"true {name}", partial(_outcome, TRUE_MODELS[name]), LEVEL_COUNT)
 
 
 def joint_level() -> Rows:
     rates = {name: np.mean(_outcomes(name)[:, 0].astype(float) <= 0.05) for name in TRUE_MODELS}
     rows = [
-        {"model": name, "rejected": at_most(f"check, {name}", float(rate), 0.07, COUNT)}
+        {
+            "model": name,
+            "rejected": at_most(f"check, {name}", float(rate), LEVEL_LIMIT, LEVEL_COUNT),
+        }
         for name, rate in rates.items()
     ]
-    pooled = at_most("check, all", float(np.mean(list(rates.values()))), 0.07, COUNT * len(rates))
+    pooled = at_most(
+        "check, all", float(np.mean(list(rates.values()))), LEVEL_LIMIT, LEVEL_COUNT * len(rates)
+    )
     return [*rows, {"model": "all", "rejected": pooled}]
 
 
@@ -112,7 +116,7 @@ def bands() -> Rows:
             "panel": title,
             "plots": int(rows.sum()),
             "curve leaves the band": at_most(
-                f"band, {title}", np.mean(drawn[rows, 1] == "True"), 0.07, rows.sum()
+                f"band, {title}", np.mean(drawn[rows, 1] == "True"), LEVEL_LIMIT, rows.sum()
             ),
         }
         for title, rows in chosen.items()

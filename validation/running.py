@@ -102,6 +102,11 @@ def replicates_for(rate: float, limit: float) -> int:
     return count
 
 
+LEVEL_LIMIT = 0.07
+"""For a test at 0.05."""
+LEVEL_COUNT = replicates_for(0.05, LEVEL_LIMIT)
+
+
 def _judge(claim: str, events: int, count: int, limit: float) -> None:
     """Not being significantly over a limit shows nothing, if the study could not have seen it."""
     if stats.binom.sf(events - 1, count, limit) <= FALSE_ALARM_RATE:

@@ -25,7 +25,7 @@ from validation import exactness, gallery
 from validation.latent import Design, mixed_model
 from validation.oracle import FALSE_ALARM_RATE, ranks_of_first, uniformity_pvalue
 from validation.reporting import Scenario, in_blocks, predictor, regression
-from validation.running import SEED, at_least, at_most, remembered, require
+from validation.running import LEVEL_LIMIT, SEED, at_least, at_most, remembered, require
 from validation.tables import Rows
 
 N_SEEDS, FLOOR = 10, 0.002
@@ -166,7 +166,7 @@ _NULLS = (
     "Tobit, 60 rows",
     "logistic, 60 rows",
 )
-LEVEL_COUNT = 1000
+NULL_COUNT = 1000
 
 
 def _pvalue(name: str, number: int) -> float:
@@ -177,9 +177,11 @@ def level() -> Rows:
     rows = []
     for name in _NULLS:
         rate = np.mean(
-            in_blocks(f"refitted level {name}", partial(_pvalue, name), LEVEL_COUNT) <= 0.05
+            in_blocks(f"refitted level {name}", partial(_pvalue, name), NULL_COUNT) <= 0.05
         )
-        rows.append({"model": name, "rejected": at_most(name, float(rate), 0.07, LEVEL_COUNT)})
+        rows.append(
+            {"model": name, "rejected": at_most(name, float(rate), LEVEL_LIMIT, NULL_COUNT)}
+        )
     return rows
 
 
