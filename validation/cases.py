@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,10 +65,10 @@ def skewed() -> pm.Model:
     return model
 
 
-def many_rows() -> pm.Model:
+def many_rows(count: int = 4000) -> pm.Model:
     """Enough for each solve to start from a part of them."""
     with pm.Model() as model:
-        pm.Logistic("y", pm.Normal("mu"), pm.LogNormal("scale"), observed=np.cos(np.arange(4000)))
+        pm.Logistic("y", pm.Normal("mu"), pm.LogNormal("scale"), observed=np.cos(np.arange(count)))
     return model
 
 
@@ -205,6 +206,17 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
     "redraws, censored": (Case(censored, [0, 0], acss.MAP(), 2.0, by_redraws=True), {}),
     "redraws, 4,000 rows": (
         Case(many_rows, [0.5, 0], acss.MAP(), 30.0, by_redraws=True, has_few_rows=False),
+        {},
+    ),
+    "redraws, 8,200 rows in runs of eight": (
+        Case(
+            partial(many_rows, 8200),
+            [0.5, 0],
+            acss.MAP(),
+            43.0,
+            by_redraws=True,
+            has_few_rows=False,
+        ),
         {},
     ),
     "redraws, one short sweep": (

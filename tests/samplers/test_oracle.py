@@ -30,7 +30,7 @@ def test_every_estimator_passes_with_its_constraint_mostly_active(name):
 )
 def test_every_kernel_and_scheme_passes(name):
     case, options = KERNELS[name]
-    is_costly = any(word in name for word in ("PyMC", "long series", "4,000 rows"))
+    is_costly = any(word in name for word in ("PyMC", "long series", "4,000 rows", "8,200 rows"))
     assert run_oracle(case, 15 if is_costly else 30, **{"n_copies": 4} | options).faults == []
 
 

@@ -14,3 +14,25 @@ def test_a_sweep_decides_every_row_once(n, is_backwards):
     scan(np.zeros(n), always, change, loadings, *turns, residual, np.empty(1), accepted)
     assert accepted.all()
     assert residual.item() == n * (n + 1) / 2
+
+
+def _order_of_rows(n, is_backwards):
+    order = []
+
+    class Allowance:
+        def __getitem__(self, row):
+            order.append(row)
+            return np.inf
+
+    scores = np.zeros((1, n)), np.zeros((n, 1, 1))
+    turns = np.array([n]), np.arange(n)[None], np.array([is_backwards])
+    outputs = np.zeros((1, 1)), np.empty(1), np.zeros(n, bool)
+    scan.py_func(np.zeros(n), Allowance(), *scores, *turns, *outputs)
+    return order
+
+
+@pytest.mark.parametrize("n", [33, 1024, 8192, 10_001])
+def test_a_backward_sweep_retraces_a_forward_one(n):
+    forward = _order_of_rows(n, False)
+    assert sorted(forward) == list(range(n))
+    assert _order_of_rows(n, True) == forward[::-1]
