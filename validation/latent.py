@@ -13,7 +13,7 @@ from scipy import special
 import acss_ppl as acss
 from acss_ppl.arrays import Array
 from validation.exactness import exactness
-from validation.running import LEVEL_COUNT, LEVEL_LIMIT, POWER_COUNT, at_least, at_most, calibrated
+from validation.running import LEVEL_COUNT, LEVEL_LIMIT, at_least, at_most, calibrated
 from validation.tables import Rows
 
 N_COPIES = 39
@@ -169,22 +169,21 @@ def mixture() -> Rows:
         pm.NormalMixture("y", pt.stack([share, 1 - share]), means, scales, observed=y)
     row = {}
     for weight, target in ((0, None), (0.06, 0.60), (0.09, 0.87)):
-        count = POWER_COUNT if target else LEVEL_COUNT
         name = f"latent mixture {weight}"
         rate = calibrated(
             name,
             model,
             third_mean,
-            count,
+            LEVEL_COUNT,  # The powers lie near their limits, so they need as many.
             simulator=partial(_three_components, weight),
             estimator=acss.Posterior(),
             n_copies=N_COPIES,
             alternative="greater",
         ).rejection_rate()
         row[f"w = {weight}"] = (
-            at_most(name, rate, LEVEL_LIMIT, count)
+            at_most(name, rate, LEVEL_LIMIT, LEVEL_COUNT)
             if target is None
-            else at_least(name, rate, target, count)
+            else at_least(name, rate, target, LEVEL_COUNT)
         )
     return [row]
 

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from acss_ppl.arrays import Array, stream
 from validation.reporting import Scenario, in_blocks, regression
-from validation.running import LEVEL_LIMIT, POWER_COUNT, SEED, at_least, at_most
+from validation.running import LEVEL_LIMIT, POWER_COUNT, SEED, at_least, at_most, replicates_for
 from validation.tables import Rows
 
 N_COPIES = 99
 N = 100
+SQUARE_POWER = 0.57
+"""The power lies near this limit, so it takes more replicates to judge."""
 Z = np.random.default_rng(0).normal(size=(N, 2))
 DESIGN = np.column_stack([np.ones(N), Z])
 ETA = 0.3 + 0.42 * Z.sum(axis=1)
@@ -28,7 +32,7 @@ SCENARIOS = {
     "λ times Gamma(4, 1/4)": (_POISSON(lambda rng: rng.poisson(RATE * rng.gamma(4, 0.25, N))), 0.4),
     "normal, true": (_NORMAL(lambda rng: rng.normal(ETA)), None),
     "t(4) errors": (_NORMAL(lambda rng: ETA + rng.standard_t(4, N)), 0.63),
-    "0.25z₁² left out": (_NORMAL(lambda rng: rng.normal(ETA + 0.25 * Z[:, 0] ** 2)), 0.57),
+    "0.25z₁² left out": (_NORMAL(lambda rng: rng.normal(ETA + 0.25 * Z[:, 0] ** 2)), SQUARE_POWER),
     "sd exp(0.25z₁)": (_NORMAL(lambda rng: rng.normal(ETA, np.exp(0.25 * Z[:, 0]))), 0.46),
 }
 
@@ -77,19 +81,22 @@ def _square_with_new_covariates(number: int) -> tuple[float, float]:
     return scenario.report(number, N_COPIES).pvalue, float(theirs)
 
 
+def _row(
+    name: str, pvalues: Callable[[int], tuple[float, float]], least: float | None
+) -> dict[str, Any]:
+    count = replicates_for(least, least) if least == SQUARE_POWER else POWER_COUNT
+    ours, theirs = np.mean(in_blocks(f"loo {name}", pvalues, count) <= 0.05, axis=0)
+    if least is None:
+        at_most(f"level beside LOO-PIT, {name}", ours, LEVEL_LIMIT, count)
+    else:
+        at_least(f"power beside LOO-PIT, {name}", ours, least, count)
+    return {"data": name, "replicates": count, "`check`": float(ours), "LOO-PIT": float(theirs)}
+
+
 def beside_loo_pit() -> Rows:
-    rows = []
-    for name, (scenario, least) in SCENARIOS.items():
-        pvalues = in_blocks(f"loo {name}", partial(_pvalues, scenario), POWER_COUNT)
-        ours, theirs = np.mean(pvalues <= 0.05, axis=0)
-        if least is None:
-            at_most(f"level beside LOO-PIT, {name}", ours, LEVEL_LIMIT, POWER_COUNT)
-        else:
-            at_least(f"power beside LOO-PIT, {name}", ours, least, POWER_COUNT)
-        rows.append({"data": name, "`check`": float(ours), "LOO-PIT": float(theirs)})
+    rows = [
+        _row(name, partial(_pvalues, scenario), least)
+        for name, (scenario, least) in SCENARIOS.items()
+    ]
     name = "0.25z₁² left out, new covariates each time"
-    ours, theirs = np.mean(
-        in_blocks(f"loo {name}", _square_with_new_covariates, POWER_COUNT) <= 0.05, axis=0
-    )
-    at_least(f"power beside LOO-PIT, {name}", ours, 0.57, POWER_COUNT)
-    return [*rows, {"data": name, "`check`": float(ours), "LOO-PIT": float(theirs)}]
+    return [*rows, _row(name, _square_with_new_covariates, SQUARE_POWER)]
