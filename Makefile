@@ -40,8 +40,7 @@ validate: $(VENV)/.dev
 	$(BIN)/python -m validation
 
 figures: $(VENV)/.dev
-	$(BIN)/python -m validation contaminated independence sigma
-	$(BIN)/python -m validation.figures
+	$(BIN)/python -m validation contaminated independence sigma readme tutorial
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

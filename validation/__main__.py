@@ -22,10 +22,11 @@ from validation import (
     running,
     steadiness,
 )
-from validation.figures import curves, save
+from validation.figures import REPORTS, curves, save
 from validation.tables import Rows, publish
 
-STUDIES: dict[str, Callable[[], Rows]] = {
+STUDIES: dict[str, Callable[[], Rows | str]] = {
+    **REPORTS,
     "resolution": levels.resolution,
     "sabotages": exchangeability.sabotages,
     "oracle": exchangeability.oracle,
@@ -58,14 +59,14 @@ FIGURES = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", metavar="STUDY")
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     given = parser.parse_args()
     if unknown := set(given.studies) - set(STUDIES):
         sys.exit(f"No study named {', '.join(unknown)}. There are: {', '.join(STUDIES)}.")
     for name in given.studies or [name for name in STUDIES if name not in NEED_OTHER_LIBRARIES]:
         rows = STUDIES[name]()
         publish(name, rows)
-        if name in FIGURES:
+        if name in FIGURES and not isinstance(rows, str):
             save(curves(rows, FIGURES[name]), name)
     faults = [f"Missed: {text}" for text in running.missed]
     sys.exit("\n".join(faults + [f"Undecided: {text}" for text in running.undecided]) or 0)

@@ -1,13 +1,14 @@
-"""The docs' figures: the paper's, from the studies' tables, and (when run) the README's."""
+"""The docs' figures: the paper's, from the studies' tables, and the examples' reports and pictures."""
 
 from __future__ import annotations
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from acss_ppl.results.plots.basics import new_axes
-from validation.tables import DOCS, Rows
+from validation.tables import DOCS, ROOT, Rows
 
 
 def curves(rows: Rows, ylabel: str, level: float = 0.1) -> Any:
@@ -37,14 +38,15 @@ def python_blocks(page: Path) -> list[str]:
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), flags=re.M | re.S)
 
 
-def for_the_readme() -> None:
-    """Its example's report and picture."""
-    page, example = DOCS.parent / "README.md", dict[str, Any]()
+def first_report(page: Path, flag: str) -> str:
+    """What the page's first example prints. The panel of `flag` is saved under the page's name."""
+    example = dict[str, Any]()
     exec(python_blocks(page)[0], example)
-    save(example["report"].plot("u: outliers"), "readme")
-    before, _, rest = page.read_text("utf-8").partition("```text\n")
-    page.write_text(f"{before}```text\n{example['report']}\n{rest[rest.index('```') :]}", "utf-8")
+    save(example["report"].plot(flag), page.stem.lower())
+    return str(example["report"])
 
 
-if __name__ == "__main__":
-    for_the_readme()
+REPORTS = {
+    "readme": partial(first_report, ROOT / "README.md", "u: outliers"),
+    "tutorial": partial(first_report, DOCS / "tutorial.md", "dispersion"),
+}

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 Rows = list[dict[str, Any]]
 _TABLE = re.compile(
-    r"^<!-- (?P<name>[\w-]+) -->\n(?:\|.*\n)*<!-- end(?:, source (?P<stamp>\w+))? -->", re.M
+    r"^<!-- (?P<name>[\w-]+) -->\n(?:(?!<!--).*\n)*<!-- end(?:, source (?P<stamp>\w+))? -->", re.M
 )
 
 
@@ -28,7 +28,10 @@ def source_digest(package: Path = ROOT / "acss_ppl") -> str:
     return digest.hexdigest()[:12]
 
 
-def markdown(rows: Rows) -> str:
+def markdown(rows: Rows | str) -> str:
+    """A table, or a block of printed output."""
+    if isinstance(rows, str):
+        return f"```text\n{rows}\n```\n"
     columns = list(dict.fromkeys(column for row in rows for column in row))
 
     def cell(value: Any) -> str:
@@ -46,12 +49,12 @@ def stamps(docs: Path = DOCS) -> list[tuple[str, Path, str | None]]:
     """Each table's name, its page, and the digest of the source that it was measured on."""
     return [
         (table["name"], page, table["stamp"])
-        for page in sorted(docs.rglob("*.md"))
+        for page in [*docs.parent.glob("README.md"), *sorted(docs.rglob("*.md"))]
         for table in _TABLE.finditer(page.read_text("utf-8"))
     ]
 
 
-def publish(name: str, rows: Rows, docs: Path = DOCS) -> None:
+def publish(name: str, rows: Rows | str, docs: Path = DOCS) -> None:
     """Replace the table that follows `<!-- name -->`, on whichever page holds it."""
     print(f"\n{name}\n{markdown(rows)}", flush=True)
     pages = [page for found, page, _ in stamps(docs) if found == name]
