@@ -25,12 +25,19 @@ def all_tables() -> dict[str, Callable[[], Rows]]:
     return {"machine": machine} | {k: v for module in modules for k, v in module.TABLES.items()}
 
 
+def _is_of_another_stack(table: str) -> bool:
+    major = table.partition("_pymc")[2]
+    return major not in ("", version("pymc").split(".")[0])
+
+
 if __name__ == "__main__":
     redirect_caches()
     tables = all_tables()
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"No table named {', '.join(unknown)}. There are: {', '.join(tables)}.")
-    for name in sys.argv[1:] or [
-        name for name in tables if name != "hidden_markov"
-    ]:  # `make ecosystem`
+    of_another_stack = [name for name in tables if _is_of_another_stack(name)]
+    if refused := set(sys.argv[1:]).intersection(of_another_stack):
+        sys.exit(f"{', '.join(refused)} cannot be measured on PyMC {version('pymc')}.")
+    skipped = [*of_another_stack, "hidden_markov"]  # `make ecosystem` asks for that one.
+    for name in sys.argv[1:] or [name for name in tables if name not in skipped]:
         publish(name, tables[name]())

@@ -7,6 +7,7 @@ from functools import cache
 
 from benchmarks.checks import Timing, time_check
 from benchmarks.cold import cold
+from benchmarks.phases import PROFILE, longest
 from benchmarks.usual import cold_usual_check, compared
 from validation import gallery
 from validation.tables import Rows
@@ -53,7 +54,7 @@ def slowest() -> Rows:
     return [
         {"model": name}
         | compared(ours.seconds, usual, PATIENCE * ours.seconds)
-        | {"where the time goes (s)": ours.profile()}
+        | {PROFILE: longest(ours.phases)}
         for place, name in enumerate(names)
         for ours, usual in [runs[name]]
         if place < _N_LISTED or _ratio(ours, usual) >= 1 / PATIENCE

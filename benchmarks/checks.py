@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from logging.handlers import BufferingHandler
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,10 +15,12 @@ from scipy import signal, special
 
 import acss_ppl as acss
 from benchmarks.cold import CORES, cold, timed
-from benchmarks.usual import compared, verdict
+from benchmarks.phases import longest, phases
+from benchmarks.usual import compared, usual_check, verdict
 from validation.tables import Rows
 
 Rng = np.random.Generator
+_GIVEN = "given `posterior=`, over its sampling"
 
 
 def _intercepts(rng: Rng) -> None:
@@ -125,24 +125,14 @@ class Timing:
     def is_clean(self) -> bool:
         return not self.warnings
 
-    def profile(self) -> str:
-        longest = self.phases.most_common(3)
-        return "; ".join(f"{name.lower()} {seconds:.1f}" for name, seconds in longest)
-
 
 def time_check(declare: Callable[[], Any], posterior: Any = None) -> Timing:
-    model, records, log = declare(), BufferingHandler(1000), logging.getLogger("acss_ppl")
-    log.setLevel(logging.DEBUG)
-    log.addHandler(records)
-    seconds, report = timed(
-        acss.check, model, posterior=posterior, cores=CORES, random_seed=1, progressbar=False
-    )
-    phases = Counter[str]()
-    for record in records.buffer:
-        name, spent = cast(tuple[str, Any], record.args)
-        phases[name] += spent
-    phases["Fitting"] -= phases["Sampling the posterior"]  # It is a part of that.
-    return Timing(seconds, report.warnings, phases)
+    model = declare()
+    with phases() as spent:
+        seconds, report = timed(
+            acss.check, model, posterior=posterior, cores=CORES, random_seed=1, progressbar=False
+        )
+    return Timing(seconds, report.warnings, spent)
 
 
 def declared(variables: Callable[[Rng], None]) -> pm.Model:
@@ -151,30 +141,25 @@ def declared(variables: Callable[[Rng], None]) -> pm.Model:
     return model
 
 
-def _sampled(variables: Callable[[Rng], None]) -> tuple[float, float, Any]:
-    """The seconds of `pm.sample`, those of the whole usual check, and the posterior."""
-    with declared(variables):
-        sampling, trace = timed(pm.sample, chains=2, cores=CORES, random_seed=1, progressbar=False)
-        predicting = timed(pm.sample_posterior_predictive, trace, progressbar=False)[0]
-    return sampling, sampling + predicting, trace
+def _time_usual_check(variables: Callable[[Rng], None]) -> tuple[float, tuple[float, Any]]:
+    return timed(usual_check, declared(variables))
 
 
 def checks() -> Rows:
     rows, shares = [], []
     for name, variables in MODELS.items():
         ours = cold(time_check, partial(declared, variables))
-        sampling, usual, posterior = cold(_sampled, variables)
+        usual, (sampling, posterior) = cold(_time_usual_check, variables)
         given = cold(time_check, partial(declared, variables), posterior)
         shares.append(given.seconds / sampling)
         rows.append(
             {"model": name}
             | compared(ours.seconds, usual)
             | verdict(ours.is_clean)
-            | {"given `posterior=`, over its sampling": f"{shares[-1]:.2f}"}
+            | {_GIVEN: f"{shares[-1]:.2f}", "where that time goes (s)": longest(given.phases)}
         )
-        print(rows[-1], ours.profile(), given.profile(), *ours.warnings, sep="\n", flush=True)
-    median = {"given `posterior=`, over its sampling": f"{np.median(shares):.2f}"}
-    return [*rows, {"model": "**median**"} | median]
+        print(rows[-1], longest(ours.phases), *ours.warnings, sep="\n", flush=True)
+    return [*rows, {"model": "**median**", _GIVEN: f"{np.median(shares):.2f}"}]
 
 
 TABLES = {"checks": checks}

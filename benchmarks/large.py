@@ -12,6 +12,7 @@ from scipy import special
 import acss_ppl as acss
 from acss_ppl.arrays import Array
 from benchmarks.cold import CORES, cold, peak_bytes, timed
+from benchmarks.phases import longest, phases
 from benchmarks.usual import verdict
 from models.regressions import design
 from validation.tables import Rows
@@ -51,16 +52,16 @@ def measure(family: str, rows: int, call: str) -> dict[str, Any]:
     before = simulating(N_COPIES // 2)  # Half on each side, since the machine's speed drifts.
     model = declare(family, z, SIMULATE[family](rng, mean))
     options: dict[str, Any] = {"cores": CORES, "random_seed": 1, "progressbar": False}
-    if call == "check":
-        seconds, outcome = timed(acss.check, model, **options)
-    else:
-        bend = z[:, 1] ** 2 - 1
-        seconds, outcome = timed(acss.goodness_of_fit, model, lambda y: y @ bend, **options)
+    bend = z[:, 1] ** 2 - 1
+    statistic = () if call == "check" else (lambda y: y @ bend,)
+    with phases() as spent:
+        seconds, outcome = timed(getattr(acss, call), model, *statistic, **options)
     return {
         "seconds": seconds,
         "simulating": before + simulating(N_COPIES - N_COPIES // 2),
         "clean": not outcome.warnings,
         "bytes": peak_bytes(),
+        "phases": spent,
     }
 
 
@@ -76,7 +77,9 @@ def _row(family: str, rows: int, calls: tuple[str, ...]) -> dict[str, str]:
             f"{run['seconds'] / run['simulating']:.1f}" for run in runs.values()
         ),
         "peak memory (GB)": f"{max(run['bytes'] for run in runs.values()) / 1e9:.2f}",
-    } | verdict(all(run["clean"] for run in runs.values()))
+        **verdict(all(run["clean"] for run in runs.values())),
+        "where `check`'s time goes (s)": longest(runs["check"]["phases"]),
+    }
 
 
 def scaling() -> Rows:

@@ -13,11 +13,12 @@ from acss_ppl.reading.source import as_source
 from benchmarks.cold import CORES, cold, give_up_after, timed
 
 
-def usual_check(model: Any, cores: int = CORES) -> Any:
+def usual_check(model: Any, cores: int = CORES) -> tuple[float, Any]:
+    """The seconds of `pm.sample` alone, and its posterior."""
     with as_source(model).model:
-        trace = pm.sample(chains=2, cores=cores, random_seed=1, progressbar=False)
+        seconds, trace = timed(pm.sample, chains=2, cores=cores, random_seed=1, progressbar=False)
         pm.sample_posterior_predictive(trace, random_seed=1, progressbar=False)
-    return trace
+    return seconds, trace
 
 
 def _time_it(declare: Callable[[], Any], patience: float) -> float:

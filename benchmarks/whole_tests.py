@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import acss_ppl as acss
 from benchmarks.cold import CORES, cold, timed
+from benchmarks.phases import PROFILE, longest, phases
 from benchmarks.usual import ample_patience, cold_usual_check, compared, usual_check, verdict
 from models import (
     behrens_fisher,
@@ -94,27 +95,29 @@ def first_tests() -> Rows:
     return rows
 
 
-def _in_turns(name: str) -> tuple[float, float, bool]:
+def _in_turns(name: str) -> dict[str, str]:
     """The median CPU time of each, on one core. Taking turns evens out the machine's moods."""
     ours, usual, are_clean = [], [], []
     with threadpool_limits(1):
         for seed in range(1 + _N_FURTHER):
             example, model = _example(name, seed), _example(name, seed)[0]
             started = time.process_time()
-            are_clean.append(_whole_test(example, cores=1))
+            with phases() as spent:
+                are_clean.append(_whole_test(example, cores=1))
             between = time.process_time()
             usual_check(model, cores=1)
-            ours.append(between - started)
+            ours.append((between - started, longest(spent, digits=2)))
             usual.append(time.process_time() - between)
-    return statistics.median(ours[1:]), statistics.median(usual[1:]), all(are_clean)
+    seconds, profile = sorted(ours[1:])[_N_FURTHER // 2]
+    return (
+        compared(seconds, statistics.median(usual[1:]))
+        | verdict(all(are_clean))
+        | {PROFILE: profile}
+    )
 
 
 def further_tests() -> Rows:
-    runs = {name: cold(_in_turns, name) for name in REPEATED}
-    return [
-        {"model": name} | compared(ours, usual) | verdict(is_clean)
-        for name, (ours, usual, is_clean) in runs.items()
-    ]
+    return [{"model": name} | cold(_in_turns, name) for name in REPEATED]
 
 
 def _beside_scipy(family: str) -> dict[str, str]:
@@ -131,4 +134,9 @@ def scipy() -> Rows:
     return [cold(_beside_scipy, family) for family in ("gamma", "student")]
 
 
-TABLES = {"whole_tests": first_tests, "further_tests": further_tests, "scipy": scipy}
+TABLES = {
+    "whole_tests": first_tests,
+    "further_tests_pymc5": further_tests,
+    "further_tests_pymc6": further_tests,
+    "scipy": scipy,
+}
