@@ -177,16 +177,15 @@ def _outcome(key: tuple[str, str], n_copies: int, number: int) -> list[float]:
     return [result.pvalue <= LEVEL, *pair.usual(y)]
 
 
-def _rates(key: tuple[str, str], n_copies: int, count: int) -> tuple[Array, int]:
-    outcomes = in_blocks(f"compare {key}", partial(_outcome, key, n_copies), count)
-    return outcomes.mean(axis=0), len(outcomes)
+def _rates(key: tuple[str, str], n_copies: int, count: int) -> Array:
+    return in_blocks(f"compare {key}", partial(_outcome, key, n_copies), count).mean(axis=0)
 
 
 def beside_the_f_test() -> Rows:
     rows = []
     for key in BESIDE_F:
         n_copies, count = (19, NULL_COUNT) if key[1] == "0" else (99, POWER_COUNT)
-        (ours, exact, wilks, loo), count = _rates(key, n_copies, count)
+        ours, exact, wilks, loo = _rates(key, n_copies, count)
         if key[1] == "0":
             at_most(f"compare, {key}", ours, LEVEL_LIMIT, count)
         require(
@@ -209,7 +208,7 @@ def level() -> Rows:
     rows = []
     for key in OTHERS:
         count = MIXTURE_COUNT if key[0] == "one normal" else NULL_COUNT
-        (rate,), count = _rates(key, 19, count)
+        (rate,) = _rates(key, 19, count)
         if key[0] != "one normal":
             at_most(f"compare, {key}", rate, LEVEL_LIMIT, count)
         rows.append(
