@@ -53,9 +53,11 @@ def measure(family: str, rows: int, call: str) -> dict[str, Any]:
     model = declare(family, z, SIMULATE[family](rng, mean))
     options: dict[str, Any] = {"cores": CORES, "random_seed": 1, "progressbar": False}
     bend = z[:, 1] ** 2 - 1
-    statistic = () if call == "check" else (lambda y: y @ bend,)
     with phases() as spent:
-        seconds, outcome = timed(getattr(acss, call), model, *statistic, **options)
+        if call == "check":
+            seconds, outcome = timed(acss.check, model, **options)
+        else:
+            seconds, outcome = timed(acss.goodness_of_fit, model, lambda y: y @ bend, **options)
     return {
         "seconds": seconds,
         "simulating": before + simulating(N_COPIES - N_COPIES // 2),

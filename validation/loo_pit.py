@@ -16,8 +16,9 @@ from validation.tables import Rows
 
 N_COPIES = 99
 N = 100
-SQUARE_POWER = 0.57
-"""The power lies near this limit, so it takes more replicates to judge."""
+SQUARE, SQUARE_POWER = "0.25z₁² left out", 0.57
+SQUARE_COUNT = replicates_for(SQUARE_POWER, SQUARE_POWER)
+"""That power lies near its limit, so it takes more replicates to judge."""
 Z = np.random.default_rng(0).normal(size=(N, 2))
 DESIGN = np.column_stack([np.ones(N), Z])
 ETA = 0.3 + 0.42 * Z.sum(axis=1)
@@ -32,7 +33,7 @@ SCENARIOS = {
     "λ times Gamma(4, 1/4)": (_POISSON(lambda rng: rng.poisson(RATE * rng.gamma(4, 0.25, N))), 0.4),
     "normal, true": (_NORMAL(lambda rng: rng.normal(ETA)), None),
     "t(4) errors": (_NORMAL(lambda rng: ETA + rng.standard_t(4, N)), 0.63),
-    "0.25z₁² left out": (_NORMAL(lambda rng: rng.normal(ETA + 0.25 * Z[:, 0] ** 2)), SQUARE_POWER),
+    SQUARE: (_NORMAL(lambda rng: rng.normal(ETA + 0.25 * Z[:, 0] ** 2)), SQUARE_POWER),
     "sd exp(0.25z₁)": (_NORMAL(lambda rng: rng.normal(ETA, np.exp(0.25 * Z[:, 0]))), 0.46),
 }
 
@@ -82,9 +83,8 @@ def _square_with_new_covariates(number: int) -> tuple[float, float]:
 
 
 def _row(
-    name: str, pvalues: Callable[[int], tuple[float, float]], least: float | None
+    name: str, pvalues: Callable[[int], tuple[float, float]], least: float | None, count: int
 ) -> dict[str, Any]:
-    count = replicates_for(least, least) if least == SQUARE_POWER else POWER_COUNT
     ours, theirs = np.mean(in_blocks(f"loo {name}", pvalues, count) <= 0.05, axis=0)
     if least is None:
         at_most(f"level beside LOO-PIT, {name}", ours, LEVEL_LIMIT, count)
@@ -95,8 +95,13 @@ def _row(
 
 def beside_loo_pit() -> Rows:
     rows = [
-        _row(name, partial(_pvalues, scenario), least)
+        _row(
+            name,
+            partial(_pvalues, scenario),
+            least,
+            SQUARE_COUNT if name == SQUARE else POWER_COUNT,
+        )
         for name, (scenario, least) in SCENARIOS.items()
     ]
-    name = "0.25z₁² left out, new covariates each time"
-    return [*rows, _row(name, _square_with_new_covariates, SQUARE_POWER)]
+    name = f"{SQUARE}, new covariates each time"
+    return [*rows, _row(name, _square_with_new_covariates, SQUARE_POWER, SQUARE_COUNT)]
