@@ -167,10 +167,10 @@ def mixture() -> Rows:
         means = pm.Normal("means", 0, scales, initval=[-0.5, 0.5])
         y = _three_components(0, np.random.default_rng(0))
         pm.NormalMixture("y", pt.stack([share, 1 - share]), means, scales, observed=y)
-    row = {}
+    row, warned = {}, {}
     for weight, target in ((0, None), (0.06, 0.60), (0.09, 0.87)):
         name = f"latent mixture {weight}"
-        rate = calibrated(
+        study = calibrated(
             name,
             model,
             third_mean,
@@ -179,13 +179,14 @@ def mixture() -> Rows:
             estimator=acss.Posterior(),
             n_copies=N_COPIES,
             alternative="greater",
-        ).rejection_rate()
+        )
+        rate, warned[weight] = study.rejection_rate(), float(study.summary()["warned"][0])
         row[f"w = {weight}"] = (
             at_most(name, rate, LEVEL_LIMIT, LEVEL_COUNT)
             if target is None
             else at_least(name, rate, target, LEVEL_COUNT)
         )
-    return [row]
+    return [row | {"warned, w = 0": warned[0]}]
 
 
 STUDIES: dict[str, Callable[[], Rows]] = {
