@@ -132,8 +132,10 @@ def _predictors(designs: list[Any], frame: pd.DataFrame) -> dict[str, Array]:
     within: set[str] = set()
     shown: set[str] = set()
     for design in designs:
-        for name, term in design.common.terms.items() if design.common is not None else ():
-            values = np.asarray(design.common[name], float).reshape(len(design.data), -1)
+        for term in design.common.terms.values() if design.common is not None else ():
+            # Not from the design matrix: Bambi drops an ordinal model's intercept from it, and
+            # leaves the other terms' slices where they were.
+            values = np.asarray(term.data, float).reshape(len(design.data), -1)
             is_simple = term.kind == "categoric" or (
                 term.kind != "interaction" and values.shape[1] == 1
             )

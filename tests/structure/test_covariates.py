@@ -4,8 +4,10 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from bambi.defaults.families import BUILTIN_FAMILIES
 
 from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.reading.source import as_source
 from acss_ppl.structure.covariates import model_covariates
 from tests.helpers import model_of
 from validation.supported import COUNT, GROUP, OUT_OF_TEN, POSITIVE, REAL, SHARE, VECTORS, scale
@@ -63,6 +65,36 @@ def test_bambis_columns_take_the_names_of_its_terms_and_lose_its_dropped_rows():
     assert set(named) == {"np.log(x)", "c[b]", "w"}
     np.testing.assert_array_equal(named["w"], np.delete(POSITIVE, 3))
     pd.testing.assert_series_equal(likelihood.source.frame["other"], frame["other"].drop(3))
+
+
+RESPONSES = {
+    "bernoulli": "yes",
+    "beta": "share",
+    "vonmises": "share",
+    **dict.fromkeys(["binomial", "beta_binomial", "zero_inflated_binomial"], "p(count, 20)"),
+    **dict.fromkeys(["categorical", "cumulative", "sratio"], "grade"),
+    **dict.fromkeys(["multinomial", "dirichlet_multinomial"], "c(count, rest)"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The intercept is omitted")
+@pytest.mark.parametrize("intercept", ["1", "0"])
+@pytest.mark.parametrize("family", BUILTIN_FAMILIES)
+def test_each_name_goes_with_its_own_column_in_every_bambi_family(family, intercept, rng):
+    age, dose = rng.normal(size=(2, 30))
+    arm, count = np.array(list("abc") * 10), rng.integers(1, 9, 30)
+    frame = pd.DataFrame({"age": age, "dose": dose, "arm": arm, "count": count}).assign(
+        rest=20 - count,
+        yes=count % 2,
+        share=count / 10,
+        grade=pd.Categorical(count % 3, ordered=True),
+    )
+    formula = f"{RESPONSES.get(family, 'count')} ~ {intercept} + age + arm + dose"
+    terms = as_source(bmb.Model(formula, frame, family=family)).terms
+    expected = {"age": age, "dose": dose} | {f"arm[{k}]": arm == k for k in "abc"}
+    assert set(expected) - {"arm[a]"} <= set(terms)
+    for name, values in terms.items():
+        np.testing.assert_array_equal(values, expected[name], err_msg=name)
 
 
 def test_nothing_made_from_a_tested_response_is_a_covariate():
