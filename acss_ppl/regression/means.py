@@ -13,6 +13,7 @@ from acss_ppl.errors import require_choice
 from acss_ppl.regression.sparse import REGRESSIONS, folds
 
 MeanEstimator = str | Callable[[Array, Array], Array] | Any
+_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,16 @@ def fit_mean(
 
 def _by_name(name: str, z: Array, used: Array, x: Array, intercept: bool, groups: Array) -> MeanFit:
     centre, level = (used.mean(axis=0), x.mean()) if intercept else (np.zeros(z.shape[1]), 0.0)
-    units = np.maximum(np.sqrt(np.mean((used - centre) ** 2, axis=0)), 1e-300)
+    units = np.sqrt(np.mean((used - centre) ** 2, axis=0))
     scale = np.sqrt(np.mean((x - level) ** 2))
-    coefficients = (
-        REGRESSIONS[name]((used - centre) / units, (x - level) / scale, groups) * scale / units
-        if z.shape[1]
-        else units
-    )
+    # A rare indicator may be constant on the rows that are used, which then say nothing of it.
+    varies = units > _ROUND_OFF * np.abs(centre)
+    coefficients = np.zeros(z.shape[1])
+    if varies.any() and scale > _ROUND_OFF * abs(level):
+        standardized = (used - centre)[:, varies] / units[varies]
+        renumbered = np.unique(groups[varies], return_inverse=True)[1]
+        found = REGRESSIONS[name](standardized, (x - level) / scale, renumbered)
+        coefficients[varies] = found * scale / units[varies]
     active = np.flatnonzero(coefficients)
     squares = np.sum((x - level - (used - centre) @ coefficients) ** 2)
     columns = np.column_stack([np.ones((len(z), int(intercept))), z[:, active]])

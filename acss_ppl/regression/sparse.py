@@ -122,6 +122,9 @@ def dantzig(z: Array, x: Array, groups: Array) -> Array:
 
 def best_subset(z: Array, x: Array, groups: Array) -> Array:
     sizes = range(min(z.shape[1], x.size // 3, 50) + 1)
+    if not np.ptp(z, axis=0).all():
+        # abess refuses a constant column. With no intercept, a row of zeros changes no fit.
+        z, x = np.vstack([z, np.zeros(z.shape[1])]), np.append(x, 0)
     return (
         _extra("abess")
         .LinearRegression(support_size=list(sizes), ic_type="ebic", fit_intercept=False, thread=1)

@@ -6,6 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import acss_ppl as acss
+from acss_ppl.regression.means import fit_mean
+from acss_ppl.regression.sparse import REGRESSIONS
 from tests.helpers import QUICK, assert_equal_up_to_a_constant, copies_of, interpreted, normal_model
 from validation.independence import additive_pvalue
 from validation.supported import REAL, Z
@@ -124,3 +126,24 @@ def test_a_linear_program_that_is_not_solved_is_a_failed_fit(monkeypatch, rng):
     x = rng.normal(3 * z[:, :4].sum(axis=1))
     with pytest.warns(acss.AcssWarning, match="linear program was not solved.*limit reached"):
         assert acss.crt(x, rng.normal(x), z, estimator="dantzig", random_seed=1).pvalue == 1
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_a_column_that_is_constant_on_the_fitted_rows_changes_no_mean(name, intercept, rng, no_jit):
+    z, rows = rng.normal(size=(40, 3)), np.arange(40) < 30
+    x = 2 * z[rows, 0] + rng.normal(size=30)
+    rare = np.where(rows, 0.1 * intercept, 1.0)
+    means = [
+        fit_mean(name, each, x, intercept=intercept, groups=np.arange(len(each.T)), rows=rows).mean
+        for each in (z, np.insert(z, 1, rare, axis=1))
+    ]
+    np.testing.assert_allclose(*means)
+    assert np.corrcoef(means[0], z[:, 0])[0, 1] > 0.9
+
+
+def test_the_best_subset_can_hold_a_column_of_ones_in_place_of_the_intercept(rng):
+    z = np.column_stack([np.ones(40), rng.normal(size=(40, 2))])
+    x = 5 + 2 * z[:, 1] + 0.1 * rng.normal(size=40)
+    fit = fit_mean("best_subset", z, x, intercept=False, groups=np.arange(3))
+    np.testing.assert_allclose(fit.mean, 5 + 2 * z[:, 1], atol=0.2)
