@@ -25,7 +25,7 @@ from acss_ppl.results.stored import Groups, Header
 from acss_ppl.results.tally import FunctionTally, Tally
 from acss_ppl.samplers.run import SIMULATED
 from acss_ppl.statistics.context import Context, Given
-from acss_ppl.statistics.ranks import monte_carlo_error, rank, weights_of
+from acss_ppl.statistics.ranks import rank, weights_of
 from acss_ppl.statistics.statistic import Linear, Statistic, StatisticLike
 
 
@@ -173,9 +173,7 @@ class Copies(PlainText):
             null_distribution=ranking.values[1:],
             alternative=statistic.alternative,
             statistic_name=statistic.name,
-            monte_carlo_error=0.0
-            if self.is_failed
-            else monte_carlo_error(p, weights, statistic.alternative),
+            monte_carlo_error=0.0 if self.is_failed else ranking.monte_carlo_error,
             copies=self if streamed is None else None,
             log_weights=self.log_weights if np.ptp(weights) else np.zeros(len(self)),
             sampler=self.sampler,

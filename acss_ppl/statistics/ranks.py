@@ -47,6 +47,24 @@ class Ranking:
         return float(self.pvalues[0])
 
     @property
+    def monte_carlo_error(self) -> float:
+        """The standard error of the p-value. With equal weights it is the binomial one."""
+        weights = self.weights
+        sides = ("greater", "less") if self.alternative == "two-sided" else (self.alternative,)
+        tails = [
+            self.values >= self.values[0] if side == "greater" else self.values <= self.values[0]
+            for side in sides
+        ]
+        is_extreme = min(tails, key=lambda tail: weights @ tail)
+        share, typical_weight = self.pvalue / len(sides), 1 / effective_size(weights)
+        variance = share * (1 - share) * typical_weight
+        if np.ptp(weights) > 0:
+            variance = max(variance, weights**2 @ (is_extreme - weights @ is_extreme) ** 2)
+            # A tail that drew no heavy copy looks both small and precise, so allow for one more.
+            variance += (weights.max() - weights[0]) ** 2
+        return float(len(sides) * np.sqrt(variance))
+
+    @property
     def typical(self) -> float:
         return float(np.quantile(self.values, 0.5, weights=self.weights, method="inverted_cdf"))
 
@@ -71,16 +89,22 @@ def rank(
         raise ValueError("A statistic is not finite on the data or on a copy, so it has no rank.")
     weights = weights_of(np.zeros(values.size - 1)) if weights is None else weights
     plain = np.zeros(0) if plain is None else plain[np.isfinite(plain)]
-    if plain.size:
-        values = _snapped(values, _ROUNDING * np.ptp(np.quantile(plain, [0.25, 0.75])))
+    spread = np.ptp(np.quantile(plain, [0.25, 0.75])) if plain.size else 0.0
+    values = _snapped(values, np.maximum(_round_off(values), _ROUNDING * spread))
     return Ranking(values, weights, alternative, plain)
 
 
-def _snapped(values: Array, tolerance: float) -> Array:
+def _round_off(values: Array) -> Array:
+    """How far each value may lie from another, and still be the same number."""
+    return 1e-12 * np.maximum(np.abs(values), np.median(np.abs(values)))
+
+
+def _snapped(values: Array, tolerance: Array | float) -> Array:
     """Each run of values that differ only by rounding takes the value of its earliest member."""
     order = np.argsort(values)
     run = np.empty(values.size, int)
-    run[order] = np.cumsum(np.diff(values[order], prepend=-np.inf) > tolerance) - 1
+    gaps = np.diff(values[order], prepend=-np.inf)
+    run[order] = np.cumsum(gaps > np.broadcast_to(tolerance, values.shape)[order]) - 1
     return values[np.unique(run, return_index=True)[1]][run]
 
 
@@ -103,16 +127,10 @@ def pvalues_of_all(values: Array, weights: Array, alternative: str) -> Array:
     signed = -values if alternative == "greater" else values
     order = np.argsort(signed)
     # Values that differ only by rounding are ties, and a tie counts as extreme.
-    tolerance = 1e-12 * np.maximum(np.abs(values), np.median(np.abs(values)))
-    reach = np.searchsorted(signed[order], signed + tolerance, side="right")
+    reach = np.searchsorted(signed[order], signed + _round_off(values), side="right")
     # Counting in units of the largest weight keeps equal weights exact, so that 25 / 500 is 0.05.
     totals = np.cumsum(weights[order] / weights.max())
     return totals[reach - 1] / totals[-1]
-
-
-def monte_carlo_error(p: float, weights: Array, alternative: str) -> float:
-    sides = 2 if alternative == "two-sided" else 1
-    return float(sides * np.sqrt(p / sides * (1 - p / sides) / effective_size(weights)))
 
 
 def is_constant(values: Array) -> bool:
@@ -153,7 +171,8 @@ def _upper_surprises(values: Array, weights: Array) -> Array:
     top = np.sort(values)[-count - 1 :]
     # The largest counts as the second largest, so that a gross misfit does not stretch the tail.
     length = np.mean(np.minimum(top[1:], top[-2]) - top[0]) * count / (count - 1)
-    is_whole = not np.any(values % 1)
+    steps = values - values.min()  # A shift that shows the data's own value must change nothing.
+    is_whole = steps.max() > 0.5 and np.abs(steps - steps.round()).max() < 1e-9
     length = max(length, 0.5 if is_whole else 1e-3 * np.ptp(values))
     start = -np.log(max(weights[values > top[0]].sum(), weights.min(), 1e-300))
     excess = (values - top[0] - 0.5 * is_whole) / length

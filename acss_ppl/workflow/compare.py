@@ -24,7 +24,7 @@ from acss_ppl.refit.gain import BestFit, guesses
 from acss_ppl.results.result import Result
 from acss_ppl.results.tally import regressed_on
 from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.statistics.ranks import monte_carlo_error, rank, weights_of
+from acss_ppl.statistics.ranks import rank
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 from acss_ppl.workflow.posing import drawn_limits, source_of
@@ -177,7 +177,7 @@ def run_comparison(
             for name, fit in zip(("model", "alternative"), fits, strict=True)
             if fit.refit.holds_the_top
         ]
-    ranking, weights = rank(values, "greater"), weights_of(np.zeros(options.n_copies))
+    ranking = rank(values, "greater")
     return Result(
         float(values[0]),
         ranking.pvalue,
@@ -185,7 +185,7 @@ def run_comparison(
         "greater",
         NAME,
         copies.sampler,
-        monte_carlo_error(ranking.pvalue, weights, "greater"),
+        ranking.monte_carlo_error,
         copies,
         np.zeros(options.n_copies),
         (*copies.warnings, *doubts),

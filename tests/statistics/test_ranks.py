@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from acss_ppl.statistics.ranks import (
     ALTERNATIVES,
     joint_pvalue,
+    joint_values,
     pvalues_of_all,
     rank,
     weights_of,
@@ -107,3 +108,47 @@ def test_on_real_values_with_long_tails_the_joint_ranks_are_valid_and_reach_the_
     ranks = np.sort(_joint_of_each(table)) * len(table)
     assert np.all(ranks > np.arange(1, len(table) + 1) - 1e-9)
     assert ranks[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("side", ALTERNATIVES)
+@pytest.mark.parametrize("unit", [1.0, 0.1, 1e-20])
+def test_round_off_moves_no_joint_pvalue(side, unit, rng):
+    exact = unit * rng.poisson(2, (3, 100))
+    blurred = exact * (1 + 2e-16 * rng.integers(-2, 3, exact.shape))
+    found = [joint_values([rank(row, side) for row in rows]) for rows in (exact, blurred)]
+    np.testing.assert_allclose(*found, rtol=1e-9)
+    alone = [rank(joint_values([rank(row[0], side)]), "greater") for row in (exact, blurred)]
+    np.testing.assert_array_equal(alone[0].pvalues, alone[1].pvalues)
+
+
+def test_a_shift_of_a_count_moves_no_joint_pvalue(rng):
+    counts = rng.poisson(0.3, 100).astype(float)
+    np.testing.assert_allclose(*(joint_values([rank(counts + k, "greater")]) for k in (0, 0.37)))
+
+
+@pytest.mark.parametrize(("side", "sides"), [("greater", 1), ("two-sided", 2)])
+def test_equal_weights_give_the_binomial_error(side, sides):
+    ranking = rank(np.roll(np.arange(100.0), 10), side)
+    assert ranking.monte_carlo_error == pytest.approx(sides * np.sqrt(0.1 * 0.9 / 100))
+
+
+@pytest.mark.parametrize("side", ["greater", "two-sided"])
+def test_the_error_of_a_weighted_pvalue_covers_a_tail_that_drew_no_heavy_copy(side, rng):
+    """One copy in ten is heavy, and a run in three has none of those beyond the data."""
+    truth, misses, errors = 0.012 * (1 + (side == "two-sided")), [], []
+    for _ in range(500):
+        values = np.append(1 - 0.012, rng.random(999))
+        ranking = rank(values, side, weights_of(10.0 * (rng.random(999) < 0.1)))
+        misses.append(ranking.pvalue - truth)
+        errors.append(ranking.monte_carlo_error)
+    assert np.mean(np.abs(misses) > 3 * np.array(errors)) < 0.02
+    assert np.mean(errors) < 2 * np.std(misses)
+
+
+def test_the_error_of_a_weighted_pvalue_grows_where_the_tail_holds_the_heavy_copies(rng):
+    found = []
+    for _ in range(500):
+        values = np.append(0.99, rng.random(999))
+        found.append(rank(values, "greater", weights_of(np.where(values[1:] > 0.99, 0, -2.5))))
+    spread = np.std([ranking.pvalue for ranking in found])
+    assert np.mean([each.monte_carlo_error for each in found]) == pytest.approx(spread, rel=0.25)
