@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import require_count, require_positive
 from acss_ppl.estimators.constrained import ConstrainedProblem
-from acss_ppl.estimators.noise import sparse_default
+from acss_ppl.estimators.noise import smooth_default, sparse_default
 from acss_ppl.estimators.problem import Problem, Solution, coefficient_indices
-from acss_ppl.estimators.shrinkage import SparseBall, ball_constraint, free_coordinates
+from acss_ppl.estimators.shrinkage import PointedBall, SparseBall, ball_constraint, free_coordinates
 from acss_ppl.estimators.solvers.face import Face, settle
 from acss_ppl.estimators.solvers.objective import Objective
 from acss_ppl.estimators.solvers.subsets import best_subset
@@ -43,13 +43,32 @@ class LpConstrained:
         loss = likelihood.loss(priors=True, except_on=[self.on])
         if self.p == 0:
             return _SubsetProblem(likelihood, loss, on, min(int(self.radius), on.size))
-        if self.p > 1:
+        if self.p >= 2:
             return ConstrainedProblem(likelihood, loss, ball_constraint(on, self.p, self.radius))
+        if self.p > 1:
+            return _PointedProblem(likelihood, loss, PointedBall(on, self.p, self.radius))
         convex_hull = SparseBall(on, 1.0, self.radius ** (1 / self.p))
         stages = (
             [convex_hull] if self.p == 1 else [convex_hull, SparseBall(on, self.p, self.radius)]
         )
         return SparseProblem(likelihood, loss, stages)
+
+
+class _PointedProblem(SparseProblem):
+    """Solved as a sparse problem is, and otherwise like any smooth constraint."""
+
+    def __init__(self, likelihood: Likelihood, loss: Loss, ball: PointedBall) -> None:
+        super().__init__(likelihood, loss, [ball])
+        self._ball = ball
+
+    @property
+    def base_noise(self) -> float:
+        return smooth_default(self.likelihood.start.size)
+
+    def solve(self, objective: Objective) -> Solution:
+        solution = super().solve(objective)
+        is_active = self._ball.face(solution.point.theta).constraints is not None
+        return replace(solution, details={"active_constraints": [0] if is_active else []})
 
 
 class _SubsetProblem(Problem):

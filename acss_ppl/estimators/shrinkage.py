@@ -1,4 +1,4 @@
-"""The non-smooth terms that the proximal solver handles: group penalties, and ℓp balls for p ≤ 1."""
+"""The non-smooth terms that the proximal solver handles: group penalties, and ℓp balls for p < 2."""
 
 from __future__ import annotations
 
@@ -12,6 +12,9 @@ from acss_ppl.estimators.penalties import Lasso, Penalty
 from acss_ppl.estimators.solvers.face import Constraints, Face
 
 _SLACK = 1e-9
+_NEGLIGIBLE = 1e-9
+"""Of a ball's reach along an axis. Newton's method cannot tell a smaller coefficient from zero."""
+_MOST_STEPS = 200
 
 
 def free_coordinates(theta: Array, on: Array, is_active: Array) -> Array:
@@ -155,3 +158,52 @@ class SparseBall:
             return bool(self._load(beta) < 1)
         multiplier = -(beta @ pull) / (self.p * self.radius)
         return bool(multiplier >= 0 and (self.p < 1 or np.all(np.abs(pull) <= multiplier + _SLACK)))
+
+
+class PointedBall(SparseBall):
+    """The same for 1 < p < 2. It is convex and smooth, but its curvature is infinite at each zero.
+
+    A coefficient is its share of the largest pull to the power 1 / (p − 1), so near p = 1 most are
+    negligible. Those are held at zero, which changes the copies' density by a constant factor.
+    """
+
+    @property
+    def _least(self) -> float:
+        return _NEGLIGIBLE * self.radius ** (1 / self.p)
+
+    def shrink(self, beta: Array, target: Array, steps: Array) -> Array:
+        """Projection on the ball. The load is convex in the multiplier, so Newton's steps rise to it."""
+        p, wanted = self.p, np.maximum(np.abs(target), 1e-300)
+        sizes, multiplier = wanted, np.zeros((len(target), 1))
+        for _ in range(_MOST_STEPS):
+            excess = np.sum(sizes**p, axis=-1, keepdims=True) - self.radius
+            if not np.any(excess > 1e-13 * self.radius):
+                break
+            slopes = steps * p**2 * sizes ** (2 * p - 1) / ((2 - p) * sizes + (p - 1) * wanted)
+            multiplier += np.maximum(excess, 0) / slopes.sum(axis=-1, keepdims=True)
+            sizes = _shrunk_by_a_power(wanted, multiplier * steps * p, p - 1, sizes)
+        is_negligible = (sizes < self._least) & (sizes < wanted / 2)
+        return np.where(is_negligible, 0, np.sign(target) * sizes)
+
+    def face(self, theta: Array) -> Face:
+        return super().face(theta) if self._is_binding(theta) else Face(np.arange(theta.size))
+
+    def is_optimal(self, theta: Array, score: Array) -> bool:
+        beta, pull = theta[self.on], score[self.on]
+        if not self._is_binding(theta) or self._load(beta) > 1 + _SLACK:
+            return bool(self._load(beta) < 1)
+        multiplier = -(beta @ pull) / self.radius
+        most = multiplier * (2 * self._least) ** (self.p - 1) + _SLACK
+        return bool(multiplier >= 0 and np.all(np.abs(pull[beta == 0]) <= most))
+
+
+def _shrunk_by_a_power(wanted: Array, strength: Array, power: float, above: Array) -> Array:
+    """The t with t + strength · t^power = wanted, by Newton's steps in log t down from `above`."""
+    sizes = above
+    for _ in range(_MOST_STEPS):
+        pull = strength * sizes**power
+        step = np.log((sizes + pull) / wanted) * (sizes + pull) / (sizes + power * pull)
+        sizes, before = np.maximum(sizes * np.exp(-step), 1e-300), sizes
+        if not np.any(before - sizes > 1e-9 * before):
+            break
+    return sizes

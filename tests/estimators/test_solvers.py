@@ -118,6 +118,18 @@ def test_an_l2_ball_is_ridge_regression():
     )
 
 
+@pytest.mark.parametrize("radius", [0.3, 1.5, 100])
+@pytest.mark.parametrize("p", [1.001, 1.02, 1.1, 1.5, 1.99])
+def test_a_ball_between_l1_and_l2_has_no_duality_gap(p, radius):
+    beta = fitted(linear(), acss.LpConstrained(p, radius))
+    pull = Z.T @ (Y - Z @ beta)
+    largest = np.abs(pull).max() + 1e-300
+    # By Hölder's inequality, the most that any point of the ball gains along the pull.
+    best = radius ** (1 / p) * largest * np.linalg.norm(pull / largest, p / (p - 1))
+    assert np.sum(np.abs(beta) ** p) <= radius * (1 + 1e-9)
+    assert pull @ beta == pytest.approx(best, abs=1e-6)
+
+
 @pytest.mark.parametrize("size", [1, 3, 5])
 def test_best_subset_agrees_with_exhaustive_search(size):
     subsets = map(list, itertools.combinations(range(8), size))
