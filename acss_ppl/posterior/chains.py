@@ -47,6 +47,8 @@ class Attempt:
     acceptance: float
     """NUTS's target."""
     cores: int
+    units: Array | float = 1.0
+    """Of each entry of θ: one, or about the posterior's width where that is far from one."""
 
 
 class Sampler(Protocol):

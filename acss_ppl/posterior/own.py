@@ -29,6 +29,7 @@ from acss_ppl.posterior.convergence import Convergence, diagnose
 from acss_ppl.posterior.labels import find_labels
 from acss_ppl.posterior.proposals import ByProposals
 from acss_ppl.posterior.stan import FEWEST_DRAWS, ByStan, Straightening
+from acss_ppl.posterior.units import units_at
 from acss_ppl.posterior.walk import ByWalks
 from acss_ppl.progress import forecast, progress
 from acss_ppl.structure.hierarchy import Hierarchy
@@ -60,6 +61,7 @@ _STEPS_A_DRAW, _SECONDS_A_UNIT = 63, 1.2e-8
 _MOST_FOR_WALKS = 12
 """Random walks need about d² sweeps, so more parameters than this, labels aside, go to PyMC."""
 _JITTER = 0.5
+_MOST_CHANGES_OF_UNITS, _DECADES_THAT_MATTER = 4, 1.5
 Run = tuple[Chains, Convergence]
 
 
@@ -82,10 +84,11 @@ class OwnSampler:
         cores, tried = effort.cores or joblib.cpu_count(), list[Run]()
         seconds = 2 * FEWEST_DRAWS * _STEPS_A_DRAW * log_posterior.cost * _SECONDS_A_UNIT
         seconds /= min(cores, 2)
+        units = np.ones(self.likelihood.start.size)
 
         def run(sampler: Sampler, length: _Length, starts: Array) -> None:
             nonlocal seconds
-            attempt = Attempt(log_posterior, x, length.n_draws, length.acceptance, cores)
+            attempt = Attempt(log_posterior, x, length.n_draws, length.acceptance, cores, units)
             forecast(SAMPLING, seconds * length.work, effort.progressbar, SKIPPING)
             started = time.perf_counter()
             with progress(SAMPLING, effort.progressbar):
@@ -94,8 +97,23 @@ class OwnSampler:
             tried.append((chains, diagnose(chains, self.hierarchy, log_posterior, x)))
 
         def quick_runs(samplers: list[Sampler]) -> None:
+            nonlocal units
+            changes_left = _MOST_CHANGES_OF_UNITS
             for sampler, length in _worth_running(samplers, tried):
-                run(sampler, length, self._starts(log_posterior, sampler.n_chains, rng))
+                by_units = []
+                # A run in the wrong units says nothing of the sampler, so it gets another.
+                while True:
+                    run(sampler, length, self._starts(log_posterior, sampler.n_chains, units, rng))
+                    by_units.append((_badness(tried[-1]), units))
+                    if not changes_left or tried[-1][1].shortfall <= 1:
+                        break
+                    best = _ends_of(tried[-1][0], log_posterior, 2)[-1]
+                    found = units_at(best, log_posterior, self.likelihood)
+                    if np.all(np.abs(np.log10(found / units)) < _DECADES_THAT_MATTER):
+                        break
+                    units, changes_left = found, changes_left - 1
+                # A chain that ended in the neck of a funnel suggests units that help no one.
+                units = min(by_units, key=lambda each: each[0])[1]
 
         with suppress(StanUnavailable):
             quick_runs(self._quick)
@@ -112,14 +130,16 @@ class OwnSampler:
             starts = (
                 _ends_of(tried[-1][0], log_posterior, count)
                 if tried
-                else self._starts(log_posterior, count, rng)
+                else self._starts(log_posterior, count, units, rng)
             )
             # If PyMC cannot compile it, a run that failed still serves, with its warning.
             with suppress(Exception) if tried else nullcontext():
                 run(ByPyMC(self.hierarchy), length, starts)
         return min(tried, key=_badness)
 
-    def _starts(self, log_posterior: Tape, count: int, rng: np.random.Generator) -> Array:
+    def _starts(
+        self, log_posterior: Tape, count: int, units: Array, rng: np.random.Generator
+    ) -> Array:
         start = self.likelihood.start
         if not np.isfinite(values_of(log_posterior, start[None])[0]):
             start = best_start(
@@ -131,6 +151,7 @@ class OwnSampler:
                 "Give the parameters an initval= at which the data are possible."
             )
         jitter = rng.uniform(-_JITTER, _JITTER, (count, start.size)) * ~self.likelihood.is_discrete
+        jitter *= units
         is_possible = np.isfinite(values_of(log_posterior, start + jitter))
         return start + jitter * is_possible[:, None]
 

@@ -7,7 +7,6 @@ batch, so a loop runs a few times in all, and not once for each step of each cha
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy import optimize, stats
@@ -27,7 +26,10 @@ class ByProposals:
     n_chains = 4
 
     def __call__(self, attempt: Attempt, starts: Array, rng: np.random.Generator) -> Chains:
-        density, count = partial(values_of, attempt.log_posterior), attempt.n_draws
+        def density(scaled: Array) -> Array:
+            return values_of(attempt.log_posterior, scaled * attempt.units)
+
+        count, starts = attempt.n_draws, starts / attempt.units
         laws = [_about(mode := _mode(density, start), _spread(density, mode)) for start in starts]
         points, log_weights = _proposed(density, laws, count, rng)
         laws = list(map(_adapted, laws, points, log_weights))
@@ -38,7 +40,7 @@ class ByProposals:
             bar = log_weights[chains, held[:, step - 1]] - rng.exponential(size=len(starts))
             held[:, step] = np.where(log_weights[:, step] > bar, step, held[:, step - 1])
         warm = held[:, held.shape[1] // 10 :]
-        return Chains(points[chains[:, None], warm], "metropolis")
+        return Chains(points[chains[:, None], warm] * attempt.units, "metropolis")
 
 
 def _mode(density: LogDensity, start: Array) -> Array:

@@ -107,13 +107,21 @@ class Straightening:
     def _lower(self, graphs: list[Graph], shape: tuple[int, ...]) -> Tape:
         return self._hierarchy.of_theta([pt.broadcast_to(graph, shape) for graph in graphs])
 
-    def nodes(self, build: Builder, straighten: bool) -> tuple[Node, Node]:
-        """θ and the log Jacobian, from the input z."""
+    def _units_of_z(self, units: Array | float, straighten: bool) -> Array:
+        """What is straightened has none."""
+        own = np.ones(self.size) * units
+        for part in self.parts if straighten else ():
+            own[part.places[..., 1:] if part.is_walk else part.places] = 1
+        return own
+
+    def nodes(self, build: Builder, straighten: bool, units: Array | float) -> tuple[Node, Node]:
+        """θ and the log Jacobian, up to a constant, from the input z."""
         each, theta, jacobian = (
             build.elementwise,
             build.input("z", (self.size,)),
             build.constant(0.0),
         )
+        theta = each("mul", theta, build.constant(self._units_of_z(units, straighten)))
         for part in self.parts if straighten else ():
             centre, scale = part.centre_and_scale.feed(build, theta=theta).outputs
             z = build.gather(theta, part.places)
@@ -130,7 +138,7 @@ class Straightening:
             jacobian = each("add", jacobian, build.sum(build.flat(each("log", scale)), [0]))
         return theta, jacobian
 
-    def z_of(self, theta: Array, straighten: bool) -> Array:
+    def z_of(self, theta: Array, straighten: bool, units: Array | float) -> Array:
         z = theta.copy()
         for part in self.parts if straighten else ():
             centre, scale = part.centre_and_scale.batched(theta.shape[:1], theta=theta)
@@ -139,7 +147,7 @@ class Straightening:
             z[:, part.places] = (
                 np.linalg.solve(scale, gaps.mT).mT if part.is_joint else gaps / scale
             )
-        return z
+        return z / self._units_of_z(units, straighten)
 
 
 @dataclass(frozen=True)
@@ -152,14 +160,14 @@ class ByStan:
         coordinates, straighten = self.coordinates, self.straighten
         log_posterior, n_draws = attempt.log_posterior, attempt.n_draws
         stanli, build = load()[0], Builder()
-        theta, jacobian = coordinates.nodes(build, straighten)
+        theta, jacobian = coordinates.nodes(build, straighten, attempt.units)
         everywhere = np.full(coordinates.size, np.inf)
         (value,) = (
             within_bounds(log_posterior, -everywhere, everywhere).feed(build, theta=theta).outputs
         )
         target, inits = (
             condensed(Tape([build.elementwise("add", value, jacobian)])),
-            coordinates.z_of(starts, straighten),
+            coordinates.z_of(starts, straighten, attempt.units),
         )
         first_depth = _FIRST_DEPTH_OF_MANY if coordinates.size > _MANY else _FIRST_DEPTH
         try:

@@ -34,7 +34,10 @@ class ByWalks:
         n_draws = attempt.n_draws // 2  # There are many more chains than NUTS has.
         theta, current = starts.copy(), values_of(log_posterior, starts)
         count, size = theta.shape
-        scale, history = np.where(is_discrete, 3.0, 0.5), np.empty((count, 2 * n_draws, size))
+        scale, history = (
+            np.where(is_discrete, 3.0, 0.5 * attempt.units),
+            np.empty((count, 2 * n_draws, size)),
+        )
 
         is_alone = np.ones(size, bool)
         for some in labels:
