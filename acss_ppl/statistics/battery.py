@@ -76,7 +76,7 @@ def suited_to(subject: Subject, can_be_zero: bool = False) -> list[Check]:
     checks = [
         BUILT_IN[name](subject) for name in BUILT_IN if applies[name] and name not in meaningless
     ]
-    return [check for check in checks if not check.is_empty]
+    return [check for check in checks if subject.size >= check.fewest_values and not check.is_empty]
 
 
 def is_indirect(check: Check) -> bool:

@@ -29,6 +29,8 @@ class Check:
     alternative: ClassVar[str] = "greater"
     is_specific: ClassVar[bool] = True
     """A specific statistic names a cause. The others also react to what the specific ones find."""
+    fewest_values: ClassVar[int] = 1
+    """With fewer it is the same number for all data, up to round-off."""
     is_signed: Array | bool = False
     """Whether a part counts by its size, on either side of zero."""
 

@@ -52,6 +52,11 @@ def _placed_like(values: Array, ordered: Array) -> Array:
     return out
 
 
+def _zeroed(values: Array) -> Array:
+    """Of a statistic that has no units. All symmetric data sets tie at a skew of zero."""
+    return np.where(np.abs(values) < 1e-12, 0, values)
+
+
 def _anderson_darling(shares: Array, grid: Array, n: int) -> Array:
     normal = special.ndtr(grid)
     return n * (shares - normal) ** 2 @ (np.gradient(normal) / (normal * (1 - normal)))
@@ -124,10 +129,11 @@ class FewZeros(Zeros):
 class Tails(Single):
     name = "tails"
     alternative = "two-sided"
+    fewest_values = 4
 
     def value(self, evidence: Evidence) -> Array:
         kurtosis = row_dot(evidence.squares, evidence.squares) / evidence.squares.shape[1]
-        return np.log(np.maximum(kurtosis, 1.0))
+        return _zeroed(np.log(np.maximum(kurtosis, 1.0)))
 
     def mended(self, evidence: Evidence) -> Evidence:
         def with_normal_sizes(values: Array) -> Array:
@@ -146,6 +152,7 @@ class Tails(Single):
 class Skew(Single):
     name = "skew"
     alternative = "two-sided"
+    fewest_values = 3
 
     def value(self, evidence: Evidence) -> Array:
         z = evidence.standardised_nodes
@@ -153,7 +160,7 @@ class Skew(Single):
             damped = np.arcsinh(z)
         else:  # The same, several times faster.
             damped = np.copysign(np.log(np.abs(z) + np.sqrt(1 + evidence.squares)), z)
-        return row_dot(evidence.squares, damped) / z.shape[1]
+        return _zeroed(row_dot(evidence.squares, damped) / z.shape[1])
 
     def mended(self, evidence: Evidence) -> Evidence:
         def made_symmetric(values: Array) -> Array:

@@ -66,7 +66,8 @@ class Subject:
 
     @property
     def dtype(self) -> type:
-        return np.float32 if self.size >= LARGE else np.float64
+        """Discrete data sets often tie, and sums in single precision would part them by chance."""
+        return np.float32 if self.size >= LARGE and not self.is_discrete else np.float64
 
     @property
     def is_discrete(self) -> bool:
@@ -184,8 +185,9 @@ def varies(values: Array) -> bool:
 
 
 def standardise(values: Array) -> Array:
-    """Each row to mean 0 and variance 1."""
-    centred = values - values.mean(axis=1, keepdims=True)
+    """Each row to mean 0 and variance 1. One that varies only by round-off becomes zeros."""
+    mean = values.mean(axis=1)
+    centred = values - mean[:, None]
     deviation = np.sqrt(row_dot(centred, centred) / values.shape[1])
-    centred /= np.maximum(deviation, 1e-30)[:, None]
+    centred /= np.where(deviation > 1e-12 * np.abs(mean) + 1e-30, deviation, np.inf)[:, None]
     return centred
