@@ -16,12 +16,14 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import cloudpickle
 import joblib
+import numpy as np
 import pytensor
 from threadpoolctl import ThreadpoolController
 
@@ -45,6 +47,7 @@ _settings = SimpleNamespace(lock=threading.RLock(), callers=set(), users={})
 if hasattr(os, "register_at_fork"):  # The thread that holds the lock is not in the child.
     os.register_at_fork(after_in_child=lambda: setattr(_settings, "lock", threading.RLock()))
 _worker = threading.local()
+_users_errstate: ContextVar[Any] = ContextVar("users_errstate", default=None)
 _unpacked: dict[bytes, Callable[[int], Any]] = {}
 
 
@@ -58,11 +61,34 @@ def _blas_libraries() -> ThreadpoolController:
 
 
 @contextmanager
+def quiet_arithmetic() -> Iterator[None]:
+    """Without NumPy's warnings: densities are probed where they overflow, and results are checked."""
+    token = _users_errstate.set(_users_errstate.get() or np.geterr())
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _users_errstate.reset(token)
+
+
+@contextmanager
+def users_arithmetic() -> Iterator[None]:
+    """For a function of the user's, which warns as it would if they called it themselves."""
+    settings, token = _users_errstate.get() or {}, _users_errstate.set(None)
+    try:
+        with np.errstate(**settings):
+            yield
+    finally:
+        _users_errstate.reset(token)
+
+
+@contextmanager
 def pytensor_flags(**flags: Any) -> Iterator[None]:
     """`change_flags`, made safe among threads. With no `flags` it undoes what PyTensor's own leave.
 
     Each thread would restore what it had found, which may be another's passing change. So the
     first thread in notes the user's values, and the last one out puts them back.
+    Every public call passes through here, so it also brings `quiet_arithmetic`.
     """
     config, caller = pytensor.config, object()
     with _settings.lock:
@@ -70,7 +96,7 @@ def pytensor_flags(**flags: Any) -> Iterator[None]:
             _settings.users = {name: getattr(config, name) for name in _TOGGLED_FLAGS}
         _settings.callers.add(caller)
     try:
-        with config.change_flags(**flags):
+        with config.change_flags(**flags), quiet_arithmetic():
             yield
     finally:
         with _settings.lock:
@@ -138,7 +164,9 @@ def _in_pool(
             with quietly(DeprecationWarning):
                 pool.submit(int)
         for item in items:
-            pending.append(pool.submit(_call, item))
+            # A fork inherits NumPy's error state, but a thread does not.
+            call: Any = (_call,) if forks else (copy_context().run, _call)
+            pending.append(pool.submit(*call, item))
             if len(pending) > cores:  # Finished results do not pile up ahead of the consumer.
                 yield pending.popleft().result()
         while pending:

@@ -10,6 +10,7 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import require_choice
+from acss_ppl.parallel import users_arithmetic
 from acss_ppl.regression.sparse import REGRESSIONS, folds
 
 MeanEstimator = str | Callable[[Array, Array], Array] | Any
@@ -55,6 +56,7 @@ def fit_mean(
             "A function cannot predict rows that it has not seen. "
             "Use a name or a scikit-learn regressor."
         )
+    estimator = users_arithmetic()(estimator)
     mean = _checked(estimator(z.copy(), x.copy()), len(z))
     return MeanFit(mean, lambda: _variance_by_probing(estimator, z, x, mean))
 

@@ -11,6 +11,7 @@ from acss_ppl.arrays import Array, nan_to_impossible
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
 from acss_ppl.errors import require_choice
+from acss_ppl.parallel import users_arithmetic
 from acss_ppl.samplers.schemes import Batch, Mapper, Task, tasks
 from acss_ppl.tape.analysis import degree
 
@@ -98,10 +99,12 @@ class _FromUser:
         parts = self.target.layout.split(x.copy())
         return parts if len(parts) > 1 else next(iter(parts.values()))
 
+    @users_arithmetic()
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         draws = (self.proposal.draw(self._as_data(self.target.observed), rng) for _ in range(count))
         return np.array([self.target.layout.flatten(draw) for draw in draws])
 
+    @users_arithmetic()
     def logq(self, x: Array) -> Array:
         values = np.array([float(self.proposal.logq(self._as_data(item))) for item in x])
         if not np.isfinite(values).all():

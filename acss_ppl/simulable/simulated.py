@@ -11,7 +11,7 @@ import pandas as pd
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import ModelError, listed
-from acss_ppl.parallel import stop_if_cancelled
+from acss_ppl.parallel import stop_if_cancelled, users_arithmetic
 from acss_ppl.posterior.chains import Effort
 from acss_ppl.posterior.named import NamedDraws, read_draws
 from acss_ppl.simulable.model import MOST_SCORED, AtDraw, Simulable, Values, layout_of
@@ -130,6 +130,7 @@ class Simulated(Simulable):
             raise ModelError(f"score must return a vector of numbers: {error}") from error
 
 
+@users_arithmetic()
 def _called(name: str, function: Callable[[Values, Any], Any], values: Values, other: Any) -> Any:
     stop_if_cancelled()
     try:

@@ -11,6 +11,7 @@ import numpy as np
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.errors import listed, require_choice
+from acss_ppl.parallel import users_arithmetic
 from acss_ppl.reading.layout import Block, Layout
 from acss_ppl.statistics.battery import BUILT_IN
 from acss_ppl.statistics.check import Check
@@ -143,6 +144,11 @@ class Statistic:
             )
         subject = context.whole if self.variable is None else context.subjects[self.variable]
         key = (self.built_in, self.variable)
+        if subject.size < self.built_in.fewest_values:
+            raise ValueError(
+                f"The statistic {self.name!r} needs at least {self.built_in.fewest_values} values, "
+                f"and {subject.name!r} has {subject.size}."
+            )
         if key not in context.prepared:
             context.prepared[key] = self.built_in(subject)
         return context.prepared[key]
@@ -159,6 +165,7 @@ class Statistic:
             fitted = layout.split(fit.marginals.mean.copy(), as_data=False)
             extra["fitted"] = fitted if len(fitted) > 1 else fitted[layout.names[0]]
 
+        @users_arithmetic()
         def call(parts: dict[str, Array]) -> Any:
             return (
                 function(**parts, **extra) if len(parts) > 1 else function(*parts.values(), **extra)

@@ -13,7 +13,7 @@ from acss_ppl.arrays import Array, resolve_seed, stream
 from acss_ppl.errors import ModelError
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Estimator, Problem
-from acss_ppl.parallel import pytensor_flags, single_threaded_blas
+from acss_ppl.parallel import pytensor_flags, single_threaded_blas, users_arithmetic
 from acss_ppl.reading.source import Source
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.statistics.context import Given
@@ -80,7 +80,8 @@ class Study:
         rng, likelihood = stream(self.seed, f"data {number}"), self.problem.likelihood
         if self.simulator is None:
             return self._from_the_fit(rng, 1)[0]
-        x = likelihood.layout.flatten(self.simulator(rng))
+        with users_arithmetic():
+            x = likelihood.layout.flatten(self.simulator(rng))
         if not np.isfinite(x).all() or np.any(x[likelihood.layout.is_discrete] % 1):
             raise ValueError(
                 "The simulator must return finite values, and whole numbers for discrete data."
