@@ -73,7 +73,7 @@ class FittedDensity(Target):
     def strays(self, copies: Array) -> list[str]:
         if self.is_simulated:
             return []
-        return copies_stray(self.layout, self.reference, self.observed, copies)
+        return copies_stray(self.likelihood, self.reference, self.observed, copies)
 
     def logp(self, x: Array) -> Array:
         possible = np.all((x == self.observed) | self.moving, axis=1) & np.all(

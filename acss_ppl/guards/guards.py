@@ -26,6 +26,11 @@ _DRAWS_FOR_THE_SCORE = 3
 _LARGEST_EXACT_WHOLE = 1e15
 _WIDEST_ROW = 30
 _ABSURD_LOG_DENSITY = 1e3
+_FAR, _DRAWS_MOVED_OUT, _MOST_RUNAWAYS = 1e6, 8, 0.25
+_INTERVALS = (
+    "The chance of an interval is no density of its end: for interval-censored data, observe "
+    "which of each row's intervals holds the event, with pm.Categorical."
+)
 _MOST_NUMBERS = 400_000
 """So many simulated values show any mismatch that matters."""
 
@@ -39,6 +44,7 @@ def guard(likelihood: Likelihood, theta: Array, draws: Array, spread: Array) -> 
             "so it cannot be simulated."
         )
     if not likelihood.simulator.exists:
+        require_reachable_atoms(likelihood, theta)
         require_a_finite_integral(likelihood, theta, draws)
     require_faithful_tape(likelihood, theta, draws[0])
     with np.errstate(divide="ignore"):
@@ -114,15 +120,35 @@ def are_whole(values: Array) -> bool:
     return bool(fractions.size <= 2 and has_enough and np.abs(values).max() < _LARGEST_EXACT_WHOLE)
 
 
-def require_a_finite_integral(likelihood: Likelihood, theta: Array, draws: Array) -> None:
-    """With no simulator the draws are ends of random walks, which run off where the density does."""
-    terms = likelihood.rows.batched(draws.shape[:1], theta=theta, x=draws)[0]
-    if np.median(terms) > _ABSURD_LOG_DENSITY:
-        side = "falls" if np.median(draws) < 0 else "rises"
+def require_reachable_atoms(likelihood: Likelihood, theta: Array) -> None:
+    """With no simulator, point masses are drawn from each value's own term of the logp."""
+    layout = likelihood.layout
+    has_own_terms = likelihood.has_independent_rows and layout.n_rows == layout.size
+    if not has_own_terms and likelihood.support_at(theta).atoms.size:
         raise ModelError(
-            f"The density of {listed(likelihood.layout.names)} is not normalised: its logp grows "
-            f"without limit as the value {side}. Make it minus infinity outside the support. If it "
-            f"holds a flag for censored rows, declare them instead as {CENSORING_FORM}."
+            f"The density of {listed(layout.names)} has point masses among values that depend on "
+            "each other, so copies need a simulator. Give the CustomDist a random= function."
+        )
+
+
+def require_a_finite_integral(likelihood: Likelihood, theta: Array, draws: Array) -> None:
+    """With no simulator the draws are ends of random walks, which run off where the density does.
+
+    A density with a finite integral falls faster than 1 / |x| as one goes on from them.
+    """
+    draws = draws[:_DRAWS_MOVED_OUT]
+    far = np.ceil(_FAR * (np.abs(draws) + np.ptp(draws, axis=0)))
+    points = draws + np.array([0, -1, 1])[:, None, None] * far
+    terms, *further = likelihood.rows.batched(points.shape[:2], theta=theta, x=points)[0]
+    is_absurd = np.median(terms) > _ABSURD_LOG_DENSITY
+    shares = [np.mean(np.isfinite(terms) & (each > terms - np.log(_FAR) / 2)) for each in further]
+    if is_absurd or max(shares) > _MOST_RUNAWAYS:
+        is_falling = np.median(draws) < 0 if is_absurd else shares[0] > shares[1]
+        raise ModelError(
+            f"The density of {listed(likelihood.layout.names)} is not normalised: its logp "
+            f"{'grows without limit' if is_absurd else 'does not fall away'} as the value "
+            f"{'falls' if is_falling else 'rises'}. Make it minus infinity outside the support. If it "
+            f"holds a flag for censored rows, declare them instead as {CENSORING_FORM}. {_INTERVALS}"
         )
 
 
@@ -169,21 +195,26 @@ def require_normalised(
             "weighted(), or lacks a term in its parameters. It then describes no way of generating data, "
             "and a right model would be rejected. Test the model without weights, repeat the rows "
             "that count several times, or put known precisions into the scale. Censored rows go in "
-            "pm.Censored."
+            f"pm.Censored. {_INTERVALS}"
         )
     return []
 
 
-def copies_stray(layout: Layout, draws: Array, observed: Array, copies: Array) -> list[str]:
-    """Copies far outside the range of the model's own draws follow a logp that lacks its bounds."""
-    found = []
-    for block in layout.blocks:
+def copies_stray(likelihood: Likelihood, draws: Array, observed: Array, copies: Array) -> list[str]:
+    """Copies leave the range of the model's draws if the fit is far off, or a logp lacks its bounds."""
+    found, advice = [], "The fit is far from the data: use less noise, or wider priors."
+    if likelihood.has_own_logp:
+        advice = (
+            "Make its logp minus infinity outside the support. If it is already, use less noise, "
+            "or wider priors."
+        )
+    for block in likelihood.layout.blocks:
         seen = np.vstack([draws[:, block.span], observed[block.span]])
         values = copies[:, block.span]
         n_strays = np.sum((values < seen.min()) | (values > seen.max()))
         if n_strays > _MOST_STRAYS * values.size + _ALARM and block.size > 1:
             found.append(
                 f"Copies of {block.name!r} fall outside the range of its own draws, so the p-value is not "
-                "valid. Make its logp minus infinity outside the support."
+                f"valid. {advice}"
             )
     return found

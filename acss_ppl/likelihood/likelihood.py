@@ -86,11 +86,15 @@ class Likelihood:
         vars(other).update(_kind_of_loss=DifferencedLoss, _losses={})
         return other
 
+    @property
+    def has_own_logp(self) -> bool:
+        """Whether the user may have written the density, and not PyMC."""
+        ops = (op for rv in self.graphs.random for op in operations_in(rv, ()))
+        return any(isinstance(op, CustomDistRV | CustomSymbolicDistRV) for op in ops)
+
     @cached_property
     def irregularity(self) -> Irregularity | None:
-        ops = (op for rv in self.graphs.random for op in operations_in(rv, ()))
-        has_own_logp = any(isinstance(op, CustomDistRV | CustomSymbolicDistRV) for op in ops)
-        declared = self.rows if has_own_logp else self.simulator.engine or self.rows
+        declared = self.rows if self.has_own_logp else self.simulator.engine or self.rows
         return find_irregularity(
             self.rows, declared, self.loss(), self.layout, self.parameters, self._one_data_set
         )
@@ -155,7 +159,8 @@ class Likelihood:
         """Exact draws if the model has them; else ends of random walks, good enough for tuning."""
         if self.simulator.exists:
             return self.simulator.at(theta)
-        return self.simulator.walk_at(theta, self.has_independent_rows)
+        support = find_support(self.rows.bind(theta=theta), self.layout, self.observed)
+        return self.simulator.walk_at(theta, self.has_independent_rows, support)
 
     def loss_is_canonical(self, loss: Loss) -> bool:
         # The observed data may reach a branch, such as a censoring limit, that the draws miss.

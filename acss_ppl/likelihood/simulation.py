@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from acss_ppl.arrays import Array, batches, nan_to_impossible
 from acss_ppl.errors import ModelError, listed
 from acss_ppl.reading.inputs import Inputs
+from acss_ppl.reading.support import Support
 from acss_ppl.tape import RandomSource, Tape
 from acss_ppl.tape.loops import has_loop
 
@@ -60,12 +61,31 @@ class Simulator:
         batch = (len(thetas), count)
         return self.engine.batched(batch, theta=thetas[:, None], rng=RandomSource(rng, batch))[0]
 
-    def walk_at(self, theta: Array, independent_rows: bool) -> Draw:
-        rows = self._rows.bind(theta=theta)
-        return lambda rng, count: self._walk(rows, independent_rows, rng, count)
+    def walk_at(self, theta: Array, independent_rows: bool, support: Support) -> Draw:
+        rows, layout = self._rows.bind(theta=theta), self._graphs.layout
+        has_own_terms = independent_rows and layout.n_rows == layout.size
+
+        def draw(rng: np.random.Generator, count: int) -> Array:
+            x = self._walk(rows, independent_rows, support, rng, count)
+            if not (support.atoms.size and has_own_terms):
+                return x
+            # No walk lands on a point mass, but the logp there is its probability.
+            left = rng.random(x.shape)
+            for atom in support.distinct_atoms:
+                chance = np.exp(nan_to_impossible(rows(x=atom)[0])) * np.isfinite(atom)
+                x = np.where((left >= 0) & (left < chance), atom, x)
+                left -= chance
+            return x
+
+        return draw
 
     def _walk(
-        self, rows: Tape, independent_rows: bool, rng: np.random.Generator, count: int
+        self,
+        rows: Tape,
+        independent_rows: bool,
+        support: Support,
+        rng: np.random.Generator,
+        count: int,
     ) -> Array:
         layout = self._graphs.layout
         owner, discrete = layout.row_of_entry, layout.is_discrete
@@ -80,6 +100,8 @@ class Simulator:
         )
         guesses = np.where(discrete, np.rint(guesses), guesses)
         scores = log_density(guesses)
+        if independent_rows:  # A walk would stick on a point mass, whose logp is no density.
+            scores = np.where(support.is_atom(guesses), -np.inf, scores)
         x = np.take_along_axis(
             guesses, np.where(np.isfinite(scores), scores, -np.inf).argmax(axis=0)[None], 0
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,13 @@ class Support:
 
     def is_atom(self, x: Array, span: slice = slice(None)) -> Array:
         return (x[..., None, :] == self.atoms[:, span]).any(axis=-2)
+
+    @cached_property
+    def distinct_atoms(self) -> Array:
+        """`atoms` with each entry's own first, and none of them twice."""
+        ordered = np.sort(self.atoms, axis=0)
+        ordered[1:][ordered[1:] == ordered[:-1]] = np.nan
+        return np.sort(ordered, axis=0)
 
 
 def find_support(rows: Tape, layout: Layout, base: Array) -> Support:

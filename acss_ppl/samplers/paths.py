@@ -13,9 +13,9 @@ from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.density.target import Target
 from acss_ppl.samplers import pilot
 from acss_ppl.samplers.chain import Confined, Kernel, Path, on_cores, sandwich
-from acss_ppl.samplers.metropolis import RowDensity, RowMetropolis
+from acss_ppl.samplers.metropolis import Propose, RowDensity, RowMetropolis
 from acss_ppl.samplers.nuts import Engine, Nuts
-from acss_ppl.samplers.proposals import SymmetricMoves, redraws
+from acss_ppl.samplers.proposals import SymmetricMoves, jumps, redraws
 from acss_ppl.samplers.tails import TailSteps
 
 _FEWEST_FOR_OUTLIERS = 7
@@ -60,8 +60,12 @@ def row_kernels(density: FittedDensity, rng: np.random.Generator) -> tuple[Kerne
     """One of every kind of sweep, and the short ones that a varying determinant calls for."""
     rows, simulator = RowDensity(density), density.likelihood.simulator
     moves = SymmetricMoves(rows, rng)
-    can_redraw = simulator.is_fast or (simulator.exists and density.support.atoms.size > 0)
-    outer = redraws(density) if can_redraw else moves.walk
+    has_atoms = density.support.atoms.size > 0
+    outer: Propose = moves.walk
+    if simulator.is_fast or (simulator.exists and has_atoms):
+        outer = redraws(density)
+    elif has_atoms:
+        outer = jumps(density)
     shares = () if density.has_constant_determinant else (0.1, 0.3)
     return (
         RowMetropolis(rows, [outer, moves.exchange, moves.walk, moves.exchange, outer]),

@@ -9,6 +9,7 @@ import numpy as np
 
 from acss_ppl.arrays import Array
 from acss_ppl.density.target import Target
+from acss_ppl.errors import ModelError
 from acss_ppl.samplers.chain import Kernel, accept_or_stay, on_cores
 from acss_ppl.samplers.coordinates import Coordinates
 from acss_ppl.samplers.nuts import Engine, Nuts
@@ -58,6 +59,11 @@ def _first_step_size(engine: Engine) -> float:
     density = engine.coordinates.density
     residuals = density.residual(density.starts(20))
     width = np.median(np.abs(residuals - np.median(residuals, axis=0)), axis=0).max()
+    if not np.isfinite(width):
+        raise ModelError(
+            "The score is not finite on data from the fitted model, so no chain can draw copies. "
+            "Check that the logp is a density of the observed values, and stable in its tails."
+        )
     return min(1 / (1 + 1.5 * width), 1.5 * engine.coordinates.size**-0.25)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from acss_ppl.arrays import Array, whole
 from acss_ppl.density.fitted import FittedDensity
@@ -14,6 +15,8 @@ from acss_ppl.samplers.metropolis import Propose, RowDensity
 from acss_ppl.samplers.sweep import Offer
 
 _N_MATCHINGS = 8
+_JUMPING_SHARE = 0.7
+"""If every row jumped, two sweeps could undo each other."""
 
 
 def step_sizes(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -25,6 +28,29 @@ def redraws(density: FittedDensity) -> Propose:
     """From the fitted model. Among many rows one such sweep forgets nearly everything."""
     draw = density.likelihood.simulator.at(density.factors.generating_theta)
     return lambda x, rng: Offer(draw(rng, len(x)), is_redraw=True)
+
+
+def jumps(density: FittedDensity) -> Propose:
+    """Between point masses and the values around them, for scalar rows that cannot be redrawn."""
+    support, draws = density.support, density.reference
+    atoms = support.distinct_atoms
+    n_atoms, entries = np.isfinite(atoms).sum(axis=0), np.arange(atoms.shape[1])
+    between = np.ma.masked_array(draws, support.is_atom(draws))
+    centre, scale = between.mean(axis=0).filled(0), between.std(axis=0).filled(0)
+    rough = stats.t(4, centre, np.where(scale > 0, scale, spread(draws)))
+
+    def propose(x: Array, rng: np.random.Generator) -> Offer:
+        is_leaving, fresh = support.is_atom(x), rough.rvs(x.shape, random_state=rng)
+        picked = atoms[(rng.random(x.shape) * n_atoms).astype(int), entries]
+        # The log of the chance of this continuous value, over that of this atom.
+        odds = rough.logpdf(np.where(is_leaving, fresh, x)) + np.log(np.maximum(n_atoms, 1))
+        is_moved = (n_atoms > 0) & (rng.random(x.shape) < _JUMPING_SHARE)
+        return Offer(
+            np.where(is_moved, np.where(is_leaving, fresh, picked), x),
+            np.where(is_moved, np.where(is_leaving, -odds, odds), -np.inf),
+        )
+
+    return propose
 
 
 class SymmetricMoves:
@@ -61,7 +87,7 @@ class SymmetricMoves:
         values = np.hstack([part.reshape(len(x), -1) for part in parts])
         if not self._support.atoms.size:
             return Offer(values, partner=partner)
-        # A density cannot be compared with a point mass; only redraws move between the two.
+        # A density cannot be compared with a point mass; only redraws and jumps move between the two.
         on_atom = self._support.is_atom(x) | self._support.is_atom(values)
         first_entries = np.unique(self._layout.row_of_entry, return_index=True)[1]
         is_barred = np.logical_or.reduceat(on_atom, first_entries, axis=1)

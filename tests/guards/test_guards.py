@@ -10,7 +10,7 @@ from pymc.distributions.dist_math import check_parameters
 
 import acss_ppl as acss
 from acss_ppl.graphs import derivatives
-from acss_ppl.guards.guards import require_faithful_tape
+from acss_ppl.guards.guards import copies_stray, require_faithful_tape
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.reading import reading
 from acss_ppl.tape import nodes
@@ -152,3 +152,36 @@ def test_copies_outside_the_range_of_the_draws_get_a_warning():
 
     with pytest.warns(acss.AcssWarning, match="outside the range of its own draws"):
         copies_of(model_of(declare))
+
+
+def test_a_built_in_distribution_gets_no_advice_on_its_support(rng):
+    likelihood = Likelihood(model_of(lambda: pm.Normal("y", 0, scale(), observed=REAL)))
+    draws = rng.normal(size=(50, N))
+    (warning,) = copies_stray(likelihood, draws, draws[0], 10 * draws)
+    assert "less noise" in warning
+    assert "logp" not in warning
+
+
+@pytest.mark.parametrize(
+    ("side", "is_bounded"), [("falls", False), ("rises", False), ("falls", True)]
+)
+def test_the_chance_of_an_interval_is_refused_as_a_density_of_its_end(side, is_bounded):
+    def logp(value, mu, other):
+        start, end = (value, other) if side == "falls" else (other, value)
+        law = pm.LogNormal.dist(mu, 1)
+        chance = pt.log(pt.exp(pm.logcdf(law, end)) - pt.exp(pm.logcdf(law, start)))
+        return pt.switch(value > 0, chance, -np.inf) if is_bounded else chance
+
+    own, other = (POSITIVE, 1.5 * POSITIVE)[:: 1 if side == "falls" else -1]
+    model = model_of(lambda: pm.CustomDist("y", pm.Normal("mu"), other, logp=logp, observed=own))
+    cause = "" if is_bounded else f"as the value {side}"
+    with pytest.raises(acss.ModelError, match=f"not normalised.*{cause}.*interval-censored"):
+        copies_of(model)
+
+
+def test_a_density_with_very_long_tails_has_a_finite_integral():
+    def logp(value, mu):
+        return pm.logp(pm.Cauchy.dist(mu, 1), value)
+
+    model = model_of(lambda: pm.CustomDist("y", pm.Normal("mu"), logp=logp, observed=REAL))
+    assert acss.condition(model, random_seed=1).warnings == ()
