@@ -59,8 +59,9 @@ causalpy:
 	.venv-causalpy/bin/python -m pip install --quiet --editable '.[bambi,stan,examples]' 'causalpy>=0.9' 'pymc<6'
 	.venv-causalpy/bin/python -m validation causalpy
 
-stale:
-	@$(PYTHON) -m validation.tables
+# make stale TABLES="check flags" replays only those.
+stale: $(VENV)/.dev
+	@$(BIN)/python -m validation.stale $(TABLES)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "acss_ppl needs Python 3.11 or later: run make with PYTHON=python3.11")'

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from importlib.metadata import version
 
 from benchmarks.cold import CORES, redirect_caches
-from validation.tables import Rows, publish
+from validation import stale
+from validation.tables import Rows, present_stamp, publish
 
 
 def machine() -> Rows:
@@ -32,7 +33,7 @@ def _is_of_another_stack(table: str) -> bool:
 
 if __name__ == "__main__":
     redirect_caches()
-    tables = all_tables()
+    stamp, tables = present_stamp(), all_tables()
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"No table named {', '.join(unknown)}. There are: {', '.join(tables)}.")
     of_another_stack = [name for name in tables if _is_of_another_stack(name)]
@@ -40,4 +41,5 @@ if __name__ == "__main__":
         sys.exit(f"{', '.join(refused)} cannot be measured on PyMC {version('pymc')}.")
     skipped = [*of_another_stack, "hidden_markov"]  # `make ecosystem` asks for that one.
     for name in sys.argv[1:] or [name for name in tables if name not in skipped]:
-        publish(name, tables[name]())
+        publish(name, tables[name](), stamp)
+        stale.renew(name, stamp, stale.apart(stale.record_of, name, is_fresh=True)())

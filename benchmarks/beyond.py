@@ -22,7 +22,7 @@ from validation.tables import Rows
 _OPTIONS: dict[str, Any] = {"cores": CORES, "random_seed": 1, "progressbar": False}
 
 
-def _regressions() -> list[pm.Model]:
+def regressions() -> list[pm.Model]:
     design = np.column_stack([np.ones(200), np.random.default_rng(0).normal(size=(200, 5))])
     return [
         Scenario(comparing.normal_line(design[:, :d]), lambda rng: rng.normal(design[:, 1])).model()
@@ -77,7 +77,7 @@ def _row(work: str, ours: float, usual: float) -> dict[str, Any]:
 
 def beyond_check() -> Rows:
     pairs = {
-        "two regressions, 200 rows": _regressions,
+        "two regressions, 200 rows": regressions,
         "two mixed models, 18 groups of 10": _mixed_models,
     }
     rows = [

@@ -66,9 +66,9 @@ class _TimedLasso(BaseEstimator):
         return self.fitted_.predict(z)
 
 
-def overhead() -> Rows:
+def overhead(count: int = 20) -> Rows:
     """The marginal statistic fits nothing to y, so all fitting is the estimator's."""
-    data = [independence.simulate(np.random.default_rng(seed)) for seed in range(20)]
+    data = [independence.simulate(np.random.default_rng(seed)) for seed in range(count)]
     test = partial(
         acss.crt, estimator=_TimedLasso(), sigma=0.7, x_scale=1, statistic="marginal", check=False
     )

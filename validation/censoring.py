@@ -100,3 +100,6 @@ def random_censoring() -> Rows:
         rate = at_most(f"{name}, check", float(np.mean(joint <= 0.05)), LEVEL_LIMIT, COUNT)
         rows.append(row | {"`check`": rate})
     return rows
+
+
+STUDIES = {"censoring": random_censoring}

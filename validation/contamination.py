@@ -72,3 +72,6 @@ def behrens_fisher() -> Rows:
     at_most("trimmed, NUTS, level", by_chain, MOST_LEVEL, COUNT)
     rows.insert(2, {"μ₁": "aCSS, trimmed, NUTS", "0": by_chain})
     return rows
+
+
+STUDIES = {"contaminated": behrens_fisher}

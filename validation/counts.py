@@ -12,7 +12,7 @@ import pymc as pm
 import acss_ppl as acss
 from acss_ppl.arrays import Array, stream
 from models import poisson
-from validation.running import LEVEL_LIMIT, SEED, at_least, at_most, remembered, replicated
+from validation.running import LEVEL_LIMIT, SEED, at_least, at_most, few, remembered, replicated
 from validation.tables import Rows
 
 STATISTICS: dict[str, Any] = {"variance": poisson.statistic, "zeros": poisson.zeros}
@@ -64,7 +64,7 @@ def extra_zeros() -> Rows:
     rows = []
     for zeroed in (0.0, 0.2):
         ours = replicated(f"zeros {zeroed}", partial(_acss_pvalues, zeroed), N_REPLICATES)
-        first = [data_set(zeroed, number) for number in range(N_POSTERIORS)]
+        first = [data_set(zeroed, number) for number in range(few(N_POSTERIORS))]
         usual = remembered(f"posterior {zeroed}", partial(posterior_predictive, first))
         rejected = {
             "aCSS": ours <= 0.05,
@@ -79,3 +79,6 @@ def extra_zeros() -> Rows:
                 at_most(f"Poisson level, {name}", rates["aCSS"], LEVEL_LIMIT, N_REPLICATES)
             rows.append({"zeroed": f"{zeroed:g}", "statistic": name, **rates})
     return rows
+
+
+STUDIES = {"zeros": extra_zeros}

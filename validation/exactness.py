@@ -20,7 +20,7 @@ from acss_ppl.posterior.own import OwnSampler
 from acss_ppl.samplers.run import SamplingOptions
 from acss_ppl.workflow.posing import pose
 from validation.oracle import Verdict, distance_moved, ranks_of_first, with_copies
-from validation.running import SEED, remembered, require
+from validation.running import SEED, few, remembered, require
 from validation.sabotage import SABOTAGES
 from validation.tables import Rows
 
@@ -125,7 +125,7 @@ def run_exactness(
     hierarchy, likelihood = problem.hierarchy, problem.likelihood
     sampler, options = OwnSampler(hierarchy), SamplingOptions(n_copies, cores=1)
     with single_threaded_blas(), fault.of_code():
-        for rng in np.random.default_rng(seed).spawn(count):
+        for rng in np.random.default_rng(seed).spawn(few(count)):
             thetas = hierarchy.redraw(
                 list(likelihood.graphs.sources), likelihood.start, rng, 1 + n_copies, anchored=False
             )

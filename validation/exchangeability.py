@@ -5,13 +5,12 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-import joblib
 import numpy as np
 
 from acss_ppl.arrays import Array
 from validation.cases import ESTIMATORS, KERNELS
 from validation.oracle import Case, run_oracle
-from validation.running import SEED, remembered, require
+from validation.running import SEED, all_remembered, require, some
 from validation.tables import Rows
 
 COUNT = 300
@@ -39,12 +38,13 @@ def _outcome(case: Case, count: int, sabotage: str, options: dict[str, Any]) -> 
 
 def _rows(runs: list[tuple[str, str, int]]) -> Rows:
     cases = {name: (case, dict[str, Any]()) for name, case in ESTIMATORS.items()} | KERNELS
-    outcomes = joblib.Parallel(-1)(
-        joblib.delayed(remembered)(
-            f"oracle {name} {sabotage}",
-            partial(_outcome, cases[name][0], count, sabotage, cases[name][1]),
-        )
-        for name, sabotage, count in runs
+    outcomes = all_remembered(
+        {
+            f"oracle {name} {sabotage} {count}": partial(
+                _outcome, cases[name][0], count, sabotage, cases[name][1]
+            )
+            for name, sabotage, count in runs
+        }
     )
     rows = []
     for (name, sabotage, _), outcome in zip(runs, outcomes, strict=True):
@@ -73,7 +73,7 @@ def _count_without_gradient(name: str) -> int:
 
 
 def oracle() -> Rows:
-    names = [*ESTIMATORS, *KERNELS]
+    names = some([*ESTIMATORS, *KERNELS], 2)
     intact = _rows([(name, "nothing", COUNT) for name in names])
     blind = _rows([(name, WITHOUT_GRADIENT, _count_without_gradient(name)) for name in names])
     for row, other in zip(intact, blind, strict=True):
@@ -85,3 +85,6 @@ def oracle() -> Rows:
 def sabotages() -> Rows:
     rows = zip(SABOTAGED, _rows(SABOTAGED), strict=True)
     return [{"sabotage": sabotage} | row for (_, sabotage, _), row in rows]
+
+
+STUDIES = {"sabotages": sabotages, "oracle": oracle}

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from acss_ppl.results.plots.basics import new_axes
+from validation.running import is_replay
 from validation.tables import DOCS, ROOT, Rows
 
 
@@ -31,7 +32,8 @@ def curves(rows: Rows, ylabel: str, level: float = 0.1) -> Any:
 
 
 def save(ax: Any, name: str) -> None:
-    ax.figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110)
+    if not is_replay():
+        ax.figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110)
 
 
 def python_blocks(page: Path) -> list[str]:
@@ -46,7 +48,7 @@ def first_report(page: Path, flag: str) -> str:
     return str(example["report"])
 
 
-REPORTS = {
+STUDIES = {
     "readme": partial(first_report, ROOT / "README.md", "u: outliers"),
     "tutorial": partial(first_report, DOCS / "tutorial.md", "dispersion"),
 }

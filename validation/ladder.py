@@ -30,7 +30,7 @@ from validation.gallery.stan import PROGRAMS
 from validation.latent import mixed_model
 from validation.oracle import FALSE_ALARM_RATE, ranks_of_first, uniformity_pvalue
 from validation.reporting import Scenario, in_blocks, regression
-from validation.running import LEVEL_LIMIT, SEED, at_most, remembered, require
+from validation.running import LEVEL_LIMIT, SEED, at_most, few, remembered, require
 from validation.tables import Rows
 
 Rng = np.random.Generator
@@ -159,7 +159,7 @@ def ranks_on(rung: str, count: int, draw: str, seed: int = 0, n_copies: int = 19
         Statistic(np.max, "greater"),
         Statistic(lambda y: np.abs(np.diff(y, axis=0)).sum(), "greater"),
     ]
-    for rng in np.random.default_rng(seed).spawn(count):
+    for rng in np.random.default_rng(seed).spawn(few(count)):
         try:
             with single_threaded_blas():
                 conditioned = RUNGS[rung](rng, draw)

@@ -18,7 +18,7 @@ from validation.running import (
 from validation.tables import Rows
 
 # The family, the rows and the statistic. With no statistic, `check`'s battery.
-STUDIES = (("gamma", 4000, None), ("normal", 20_000, np.max))
+CASES = (("gamma", 4000, None), ("normal", 20_000, np.max))
 
 
 def _outlier_pvalue() -> float:
@@ -32,7 +32,7 @@ def _outlier_pvalue() -> float:
 
 def large() -> Rows:
     rows: Rows = []
-    for family, n, statistic in STUDIES:
+    for family, n, statistic in CASES:
         z, name = (
             regressions.design(n, 2),
             f"{family}, {n:,} rows, {'the maximum' if statistic else '`check`'}",
@@ -50,3 +50,6 @@ def large() -> Rows:
         *rows,
         {"data": "normal, 100,000 rows, one at 50 sd", "result": f"p = {p:.3f} for the maximum"},
     ]
+
+
+STUDIES = {"large": large}

@@ -159,3 +159,12 @@ def high_dimensions() -> Rows:
             }
         )
     return rows
+
+
+STUDIES = {
+    "resolution": resolution,
+    "level": continuous,
+    "noise": noise,
+    "chosen-noise": chosen_noise,
+    "sparse": high_dimensions,
+}

@@ -31,9 +31,9 @@ from acss_ppl.samplers.resemblance import Residuals, distance
 from acss_ppl.samplers.run import SamplingOptions, start_run
 from acss_ppl.statistics.ranks import rank, weights_of
 from acss_ppl.workflow.posing import pose
+from validation.running import FALSE_ALARM_RATE, few
 from validation.sabotage import SABOTAGES
 
-FALSE_ALARM_RATE = 1e-3
 LEAST_DISTANCE = 0.1
 """Of the copies from the data. Independent draws from the model lie at 1, and a frozen kernel's at 0."""
 _MOST_STRAY_WEIGHT = 1e-9
@@ -201,7 +201,7 @@ def run_oracle(
     fault, truth, ranks, measures = SABOTAGES[sabotage], np.array(case.truth, float), [], []
     options = SamplingOptions(sampling.pop("n_copies", 19), cores=1, **sampling)
     with single_threaded_blas(), _sampling_for(case), np.errstate(all="ignore"):
-        for rng in np.random.default_rng(seed).spawn(n_replicates):
+        for rng in np.random.default_rng(seed).spawn(few(n_replicates)):
             x, fit = case.fit(rng)
             if fit.failure is not None:
                 continue

@@ -7,14 +7,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import joblib
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-import acss_ppl as acss
 from acss_ppl.arrays import Array, resolve_seed, stream
-from acss_ppl.errors import quietly
 from acss_ppl.estimators.noise import NoiseSetting
 from acss_ppl.estimators.problem import Problem
 from acss_ppl.results.report import Report
@@ -111,11 +108,5 @@ class Scenario:
 
 
 def in_blocks(name: str, outcome: Callable[[int], Any], count: int, size: int = 50) -> Array:
-    """Like `replicated`, but a worker reads the model once for `size` replicates, and keeps them."""
-
-    def block(first: int) -> Array:
-        numbers = range(first, min(count, first + size))
-        with quietly(acss.AcssWarning):
-            return running.remembered(f"{name} {numbers}", lambda: list(map(outcome, numbers)))
-
-    return np.concatenate(joblib.Parallel(-1)(map(joblib.delayed(block), range(0, count, size))))
+    """Like `replicated`, in blocks that repay a worker's reading of the model."""
+    return running.replicated(name, outcome, count, size)

@@ -25,7 +25,7 @@ from validation import exactness, gallery
 from validation.latent import Design, mixed_model
 from validation.oracle import FALSE_ALARM_RATE, ranks_of_first, uniformity_pvalue
 from validation.reporting import Scenario, in_blocks, predictor, regression
-from validation.running import LEVEL_LIMIT, SEED, at_least, at_most, remembered, require
+from validation.running import LEVEL_LIMIT, SEED, at_least, at_most, few, remembered, require, some
 from validation.tables import Rows
 
 N_SEEDS, FLOOR = 10, 0.002
@@ -35,8 +35,8 @@ _SEEDS_TO_SEE_THE_FLOOR = 2
 def _pvalues_by_seed(name: str) -> list[float]:
     """Then whether the model has latent levels. A model at its floor gets NaN for the later seeds."""
     logging.getLogger("bambi").setLevel(logging.ERROR)
-    model, found = gallery.MODELS[name](), [np.nan] * N_SEEDS
-    for k in range(N_SEEDS):
+    model, found = gallery.MODELS[name](), [np.nan] * few(N_SEEDS)
+    for k in range(len(found)):
         if k == _SEEDS_TO_SEE_THE_FLOOR and np.nanmax(found) <= FLOOR:
             break
         with quietly():
@@ -48,7 +48,7 @@ def _pvalues_by_seed(name: str) -> list[float]:
 def spread() -> Rows:
     """The standard deviation of Φ⁻¹(joint p) over seeds. A p-value that is pure noise has 1."""
     rows, spreads = [], {}
-    for name in gallery.MODELS:
+    for name in some(gallery.MODELS, 12):
         *pvalues, has_levels = remembered(f"spread {name}", partial(_pvalues_by_seed, name))
         if np.isfinite(pvalues).all():
             value = float(special.ndtri(np.clip(pvalues, FLOOR, 1 - FLOOR)).std(ddof=1))
@@ -83,7 +83,7 @@ def ranks_in_check(name: str, count: int, draw: str, seed: int = 0, n_copies: in
     problem, found = exactness.posed(name), []
     hierarchy, likelihood = problem.hierarchy, problem.likelihood
     weights, options = np.full(1 + n_copies, 1 / (1 + n_copies)), SamplingOptions(n_copies, cores=1)
-    for rng in np.random.default_rng(seed).spawn(count):
+    for rng in np.random.default_rng(seed).spawn(few(count)):
         names, own_seed = list(likelihood.graphs.sources), resolve_seed(rng)
         theta = hierarchy.redraw(names, likelihood.start, rng, 1, anchored=False)[0]
         x = likelihood.simulator.at(theta)(rng, 1)[0]

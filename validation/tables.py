@@ -1,31 +1,53 @@
-"""Writes measured tables into the docs, so that no figure is typed by hand.
-
-python -m validation.tables lists those that were measured on other code than the package's present.
-"""
+"""Writes measured tables into the docs, so that no figure is typed by hand."""
 
 from __future__ import annotations
 
-import hashlib
+import datetime
 import re
-from functools import cache
+import subprocess
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 Rows = list[dict[str, Any]]
-_TABLE = re.compile(
-    r"^<!-- (?P<name>[\w-]+) -->\n(?:(?!<!--).*\n)*<!-- end(?:, source (?P<stamp>\w+))? -->", re.M
-)
+_TABLE = re.compile(r"^<!-- (?P<name>[\w-]+) -->\n(?:(?!<!--).*\n)*<!-- end\b.*-->", re.M)
+_STAMP = re.compile(r"^<sub>(Measured .*)</sub>$", re.M)
+# Not the docs or the kept outcomes, which a run itself rewrites.
+_CODE = ("acss_ppl", "models", "benchmarks", "validation", ":!validation/kept")
 
 
-@cache
-def source_digest(package: Path = ROOT / "acss_ppl") -> str:
-    """Kept from the first call, since a run uses the code that it imported."""
-    digest = hashlib.sha256()
-    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
-        digest.update(f"{name}\0{(package / name).read_text('utf-8')}\0".encode())
-    return digest.hexdigest()[:12]
+@dataclass(frozen=True)
+class Table:
+    name: str
+    page: Path
+    stamp: str | None
+
+
+def git(*arguments: str, root: Path = ROOT) -> str | None:
+    """What it prints; None if it fails."""
+    try:
+        done = subprocess.run(["git", *arguments], cwd=root, capture_output=True, text=True)
+    except FileNotFoundError:
+        return None
+    return None if done.returncode else done.stdout.strip()
+
+
+def present_stamp(root: Path = ROOT) -> str:
+    """Take it before measuring, since a run uses the code that it imported."""
+    start = f"Measured on {datetime.date.today()}"
+    if (commit := git("rev-parse", "--short", "HEAD", root=root)) is None:
+        return f"{start}, at an unknown commit."
+    if git("status", "--porcelain", "--", *_CODE, root=root):
+        return f"{start} at commit {commit}, with uncommitted changes."
+    return f"{start} at commit {commit}."
+
+
+def has_the_package_of(stamp: str | None, root: Path = ROOT) -> bool:
+    """Whether the package is exactly the one that was measured."""
+    commit = re.search(r"at commit (\w+)\.$", stamp or "")
+    return bool(commit and git("diff", commit[1], "--", "acss_ppl", root=root) == "")
 
 
 def markdown(rows: Rows | str) -> str:
@@ -45,38 +67,22 @@ def markdown(rows: Rows | str) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def stamps(docs: Path = DOCS) -> list[tuple[str, Path, str | None]]:
-    """Each table's name, its page, and the digest of the source that it was measured on."""
+def published(docs: Path = DOCS) -> list[Table]:
     return [
-        (table["name"], page, table["stamp"])
+        Table(table["name"], page, stamp[1] if (stamp := _STAMP.search(table[0])) else None)
         for page in [*docs.parent.glob("README.md"), *sorted(docs.rglob("*.md"))]
         for table in _TABLE.finditer(page.read_text("utf-8"))
     ]
 
 
-def publish(name: str, rows: Rows | str, docs: Path = DOCS) -> None:
+def publish(name: str, rows: Rows | str, stamp: str, docs: Path = DOCS) -> None:
     """Replace the table that follows `<!-- name -->`, on whichever page holds it."""
     print(f"\n{name}\n{markdown(rows)}", flush=True)
-    pages = [page for found, page, _ in stamps(docs) if found == name]
+    pages = [table.page for table in published(docs) if table.name == name]
     if len(pages) != 1:
         raise ValueError(f"The docs need exactly one place for the table {name!r}.")
-    new = f"<!-- {name} -->\n{markdown(rows)}<!-- end, source {source_digest()} -->"
+    new = f"<!-- {name} -->\n{markdown(rows)}\n<sub>{stamp}</sub>\n<!-- end -->"
     text = _TABLE.sub(
         lambda old: new if old["name"] == name else old[0], pages[0].read_text("utf-8")
     )
     pages[0].write_text(text, "utf-8")
-
-
-def old_tables(docs: Path = DOCS) -> list[str]:
-    return [
-        f"{page.relative_to(docs.parent).as_posix()}: {name} ({stamp or 'no stamp'})"
-        for name, page, stamp in stamps(docs)
-        if stamp != source_digest()
-    ]
-
-
-if __name__ == "__main__":
-    old = old_tables()
-    print(
-        *old, f"{len(old)} of {len(stamps())} tables are not of source {source_digest()}.", sep="\n"
-    )

@@ -10,7 +10,7 @@ from typing import Any
 import acss_ppl as acss
 from acss_ppl.errors import quietly
 from validation.gallery import ecosystem, latent, plain, stan
-from validation.running import SEED, remembered, require
+from validation.running import SEED, remembered, require, some
 from validation.tables import Rows
 
 MODELS = plain.MODELS | latent.MODELS
@@ -42,7 +42,7 @@ def _alone(declare: Callable[[], Any]) -> ecosystem.Made:
 
 
 def gallery() -> Rows:
-    return _table({name: partial(_alone, declare) for name, declare in MODELS.items()})
+    return _table({name: partial(_alone, MODELS[name]) for name in some(MODELS, 3)})
 
 
 def of_stan() -> Rows:
@@ -55,3 +55,11 @@ def of_the_ecosystem() -> Rows:
 
 def of_causalpy() -> Rows:
     return _table(ecosystem.ON_PYMC_5)
+
+
+STUDIES = {
+    "gallery": gallery,
+    "stan_gallery": of_stan,
+    "ecosystem": of_the_ecosystem,
+    "causalpy": of_causalpy,
+}

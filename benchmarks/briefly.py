@@ -1,0 +1,91 @@
+"""For each table, a few of the calls that it times, on one core. They show which code it runs.
+
+The timed calls themselves are not traced, since that would slow them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import acss_ppl as acss
+from benchmarks import beyond, checks, independence, large, shortcuts, whole_tests
+from models import regressions
+from validation import gallery, ladder
+from validation.gallery import ecosystem
+from validation.independence_defaults import wide_table
+from validation.latent import mixed_model
+
+_OPTIONS: dict[str, Any] = {"n_copies": 39, "cores": 1, "random_seed": 1, "progressbar": False}
+_check = partial(acss.check, **_OPTIONS)
+
+
+def _whole_tests(*names: str) -> None:
+    for name in names:
+        model, statistic, options = whole_tests.EXAMPLES[name](np.random.default_rng(0))
+        acss.goodness_of_fit(model, statistic, **options, **_OPTIONS).copies.diagnose()
+
+
+def _scipy() -> None:
+    z = regressions.design(200, 1)
+    y = regressions.simulate(np.random.default_rng(0), "student", z)
+    model = regressions.declare(y, "student", z)
+    acss.goodness_of_fit(model, "distribution", **_OPTIONS).copies.diagnose()
+
+
+def _checks() -> None:
+    for name in ("varying intercepts, 85 groups, 919 rows", "censored negative binomial, 80 rows"):
+        _check(checks.declared(checks.MODELS[name]))
+
+
+def _catalogue() -> None:
+    for declare in list(gallery.MODELS.values())[::16]:
+        _check(declare())
+
+
+def _large() -> None:
+    z = regressions.design(50_000, 3)
+    y = large.SIMULATE["gamma"](np.random.default_rng(0), np.exp(z @ [0.5, 0.3, -0.2]))
+    _check(large.declare("gamma", z, y))
+
+
+def _crt() -> None:
+    table, y = wide_table(np.random.default_rng(0))
+    for x, z in ((table[:, 0], table[:, 1:]), (table[:, 0] > 0, table[:, 1:6])):
+        acss.crt(x, y, z, **_OPTIONS)
+    acss.crt_columns(table[:, :10], y, **_OPTIONS)
+
+
+def _shortcuts() -> None:
+    for work in (shortcuts.MANY_ROWS, shortcuts.FEW_ROWS):
+        work.prepare()()
+
+
+def _beyond() -> None:
+    null, alternative = beyond.regressions()
+    acss.compare(null, alternative, **_OPTIONS)
+    _check(ladder.mixed_program(mixed_model("Poisson", 40, 4)[1](np.random.default_rng(0))))
+
+
+JOBS: dict[str, Callable[[], object]] = {
+    "machine": lambda: None,
+    "whole_tests": partial(
+        _whole_tests, "Behrens-Fisher", "logistic", "SCAD linear, n = 100, d = 500"
+    ),
+    "further_tests_pymc5": partial(_whole_tests, *whole_tests.REPEATED),
+    "further_tests_pymc6": partial(_whole_tests, *whole_tests.REPEATED),
+    "scipy": _scipy,
+    "checks": _checks,
+    "scaling": _large,
+    "million": _large,
+    "catalogue": _catalogue,
+    "slowest": _catalogue,
+    "crt": partial(independence.overhead, 1),
+    "crt-speed": _crt,
+    "shortcuts": _shortcuts,
+    "beyond_check": _beyond,
+    "hidden_markov": lambda: _check(ecosystem.hidden_markov()[0]),
+}
