@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import inspect
 import math
 import numbers
@@ -13,7 +15,8 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_NOT_THE_USERS = (os.path.dirname(__file__) + os.sep, contextlib.__file__, functools.__file__)
+"""Our own files, and those whose decorators wrap our calls."""
 _filters_in_use = threading.RLock()
 """Python's warning filters belong to the whole process, so threads take turns with them."""
 
@@ -47,7 +50,7 @@ def warn(messages: Iterable[str]) -> None:
     """Raise each message as an `AcssWarning` that points at the user's own line."""
     level = 1
     frame: FrameType | None = inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     for message in messages:
         with _filters_in_use:

@@ -134,13 +134,6 @@ class PosteriorProblem(Problem):
     def base_noise(self) -> float:
         return BASE_NOISE
 
-    def displacing_score(self, theta: Array, x: Array, draws: Array) -> Array:
-        score = self.simulated_scores(theta, x[None])[0]
-        # A latent variable's score is large wherever the model misfits, whatever the priors.
-        return ~self.hierarchy.is_latent * (
-            score - self.simulated_scores(theta, draws).mean(axis=0)
-        )
-
     def simulator_like(self, x: Array, rng: np.random.Generator) -> Draw:
         likelihood, hierarchy = self.likelihood, self.hierarchy
         theta = self.draw(x, rng, Effort())[0]
@@ -155,9 +148,6 @@ class PosteriorProblem(Problem):
 
     def estimator(self, asked_for: Estimator) -> Estimator:
         return Posterior(self.idata)
-
-    def score_spread(self, theta: Array, draws: Array) -> Array:
-        return self.simulated_scores(theta, draws).std(axis=0)
 
 
 def needs_a_draw(hierarchy: Hierarchy) -> bool:

@@ -93,19 +93,6 @@ class Problem(ABC):
         """τ, given the unperturbed solution and a root of its Hessian."""
         return self.base_noise
 
-    def simulated_scores(self, theta: Array, draws: Array) -> Array:
-        """The likelihood's own, with no priors."""
-        return np.nan_to_num(self.likelihood.loss().at(theta, draws)[1], posinf=0, neginf=0)
-
-    def score_spread(self, theta: Array, draws: Array) -> Array:
-        # The curvature stands in for the variance where an event is too rare for the draws to show it.
-        curvature = np.abs(np.diag(self.likelihood.loss().hessian(theta[None], draws[:1])[0]))
-        return np.sqrt(np.fmax(self.simulated_scores(theta, draws).var(axis=0), curvature))
-
-    def displacing_score(self, theta: Array, x: Array, draws: Array) -> Array | None:
-        """The data's score, which only priors and noise keep from zero. None if it moves on purpose."""
-        return None
-
     def simulator_like(self, x: Array, rng: np.random.Generator) -> Draw:
         """Draws new data sets from the model as fitted to `x`, with no noise."""
         fit = self.solve(self.objective(x, np.zeros(self.likelihood.start.size)))

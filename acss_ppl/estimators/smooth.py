@@ -29,9 +29,6 @@ class SmoothProblem(Problem):
     def returns_to(self, objective: Objective, solution: Solution, goal: Goal) -> Array:
         return goal.is_reached(self._descend(objective, goal))
 
-    def displacing_score(self, theta: Array, x: Array, draws: Array) -> Array:
-        return self.simulated_scores(theta, x[None])[0]
-
     def default_noise(self, x: Array, plain: Solution, root: Array) -> float:
         """Less than usual where the loss is far from quadratic over the noise's reach.
 

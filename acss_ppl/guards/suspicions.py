@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from scipy import special
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import listed
@@ -79,27 +78,6 @@ def potentials_like_data(likelihood: Likelihood, theta: Array, spread: Array) ->
                 f"all rows in one variable: {CENSORING_FORM}."
             )
     return found
-
-
-def displacement(likelihood: Likelihood, errors: Array) -> list[str]:
-    """The level rests on θ̂ being near the truth. Priors or noise can carry it far from the data's fit.
-
-    `errors` is the data's score in standard deviations.
-    """
-    if errors.max() < -special.ndtri(_FALSE_ALARM_RATE / (2 * errors.size)):
-        return []
-    potentials = listed(likelihood.graphs.each_potential)
-    causes = f"The priors, the Potential {potentials}" if potentials else "The priors"
-    advice = (
-        f"If that Potential holds data, declare them with observed=; censored rows go in {CENSORING_FORM}."
-        if potentials
-        else "Use wider priors, estimator=MLE() or less noise."
-    )
-    return [
-        f"{causes} or the noise hold {likelihood.names_of(errors**4)} about {errors.max():.0f} "
-        "standard errors from where the data put it, so a small p-value may not be the "
-        f"likelihood's fault. {advice}"
-    ]
 
 
 def _is_among_the_constants(likelihood: Likelihood, x: Array) -> bool:

@@ -32,6 +32,8 @@ from acss_ppl.reading.support import Support, find_support
 from acss_ppl.tape import Tape
 from acss_ppl.tape.reach import reach
 
+_MOST_FOR_CURVATURE = 600
+
 
 @contextmanager
 def _reading() -> Iterator[None]:
@@ -140,6 +142,20 @@ class Likelihood:
         if names not in self._losses:
             self._losses[names] = self._kind_of_loss(self.inputs, names)
         return self._losses[names]
+
+    def scores(self, theta: Array, x: Array) -> Array:
+        """Of each data set, with no priors; zero where not finite."""
+        return np.nan_to_num(self.loss().at(theta, x)[1], posinf=0, neginf=0)
+
+    def score_spread(self, theta: Array, draws: Array, scores: Array) -> Array:
+        """Entry by entry, from `draws` at θ and their scores."""
+        # The curvature stands in for the variance where an event is too rare for the draws to show it.
+        is_rare = np.mean(scores == np.median(scores, axis=0), axis=0) > 0.5
+        is_rare &= self.graphs.in_likelihood & ~self.is_discrete
+        if theta.size > _MOST_FOR_CURVATURE or self.irregularity or not is_rare.any():
+            return scores.std(axis=0)
+        curvature = np.abs(np.diag(self.loss().hessian(theta[None], draws[:1])[0]))
+        return np.sqrt(np.fmax(scores.var(axis=0), curvature * is_rare))
 
     def require_inside(self, x: Array) -> None:
         """Raise unless some θ makes the data possible."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -55,7 +54,7 @@ def interval_ratios(
     if clusters.max() + 1 < FEWEST_CLUSTERS:
         return None
     count = int(np.clip(_WORK // work, _FEWEST_COPIES, _MOST_COPIES))
-    labels, jacobian = _natural_scale(likelihood, theta, top)
+    labels, jacobian = _natural_scale(hierarchy, theta, top)
     of = _with_latents if is_latent.any() else _without_latents
     with np.errstate(all="ignore"):
         ratios = of(hierarchy, loss, theta, x, clusters, count, jacobian)
@@ -66,17 +65,11 @@ def interval_ratios(
     return pd.DataFrame(columns, pd.Index(labels, name="parameter")).dropna()
 
 
-def _natural_scale(likelihood: Likelihood, theta: Array, top: Array) -> tuple[list[str], Array]:
+def _natural_scale(hierarchy: Hierarchy, theta: Array, top: Array) -> tuple[list[str], Array]:
     """The entries of the top-level variables as the user knows them, and their slopes in θ."""
+    likelihood = hierarchy.likelihood
     names = [p.name for p in likelihood.parameters if p.start in top]
-    values, model, labels = likelihood.natural(theta), likelihood.source.model, []
-    for name in names:
-        dims = [*model.named_vars_to_dims.get(name, ()), *[None] * values[name].ndim]
-        axes = [
-            model.coords.get(dim) or range(size)
-            for dim, size in zip(dims, values[name].shape, strict=False)
-        ]
-        labels += [f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*axes)]
+    labels = [label for name in names for label in hierarchy.labels_of(name)]
 
     def flat(point: Array) -> Array:
         found = likelihood.natural(point)

@@ -10,6 +10,7 @@ import numpy as np
 from acss_ppl.arrays import Array, row_dot
 from acss_ppl.likelihood.loss import Loss
 from acss_ppl.refit.banded import Band, half_log_det, solve
+from acss_ppl.refit.quasi_newton import Evaluate
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 20, 12
 _AT_THE_MODE = 1e-5
@@ -21,8 +22,17 @@ _DIFFERENCE = 1e-4
 class MarginalLoss:
     """Of some data sets. It remembers each one's best point, and starts the next search from there."""
 
-    def __init__(self, loss: Loss, band: Band, top: Array, x: Array, starts: Array) -> None:
-        self._loss, self._band, self._top, self._x = loss, band, top, x
+    def __init__(
+        self,
+        loss: Loss,
+        band: Band,
+        top: Array,
+        x: Array,
+        starts: Array,
+        offset: Evaluate | None = None,
+    ) -> None:
+        """`offset` is a further term, in the top-level parameters alone."""
+        self._loss, self._band, self._top, self._x, self._offset = loss, band, top, x, offset
         self.best = starts.copy()
         self._least = np.full(len(x), np.inf)
         # How each data set's latent mode moves with each top-level parameter.
@@ -35,13 +45,18 @@ class MarginalLoss:
         theta[:, top] = points
         values, score, factors = self._at_the_mode(theta, x)
         values += half_log_det(factors)
-        gradient, pays = np.zeros(points.shape), values < self._least[items]
+        gradient = np.zeros(points.shape)
+        if self._offset is not None:
+            more, slopes = self._offset(items, theta)
+            values, gradient = values + more, slopes[:, top]
+        pays = values < self._least[items]
         if pays.any():
             won = items[pays]
             self.best[won], self._least[won] = theta[pays], values[pays]
-            gradient[pays], self.drift[:, won] = self._slopes(
+            along, self.drift[:, won] = self._slopes(
                 theta[pays], x[pays], score[pays], factors[pays]
             )
+            gradient[pays] += along
         return values, gradient
 
     def _at_the_mode(self, theta: Array, x: Array) -> tuple[Array, Array, Array]:

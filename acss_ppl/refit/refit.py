@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from acss_ppl.estimators.solvers.descent import positive_inverse
 from acss_ppl.likelihood.loss import Loss
 from acss_ppl.refit.banded import Band
 from acss_ppl.refit.laplace import MarginalLoss, marginal_hessian
-from acss_ppl.refit.quasi_newton import descend
+from acss_ppl.refit.quasi_newton import Evaluate, descend
 from acss_ppl.refit.search import Search
 from acss_ppl.residuals.quantiles import LARGE
 from acss_ppl.structure.hierarchy import Hierarchy
@@ -32,6 +32,8 @@ _MOST_SUMMARIES, _FEW_BESIDE_MANY = 60, 8
 _NEAR_ENOUGH, _NEAR_ENOUGH_WITH_LATENTS = 1e-4, 2e-3
 """Squared distances in standard errors. The second moves a p-value by far less than 499 copies do."""
 _MOST_STEPS = 40
+PATIENCE_FOR_ONE = 200
+"""One data set can have the work that hundreds of copies would share."""
 _MOST_SEARCHES = 3
 """Search and descent take turns, for each data set until its search finds nothing new."""
 
@@ -66,6 +68,7 @@ class Refit:
         self._loss, self._size = loss, likelihood.start.size
         self._thetas = np.array(pilot_thetas[:_PILOTS_FOR_A_VARIANCE])
         self._pilot = pilot[:_PILOTS_FOR_A_VARIANCE]
+        self._preconditioners: dict[bytes, Callable[[Array], Array]] = {}
         self._is_transformed = np.concatenate(
             [np.full(p.indices.size, p.is_transformed) for p in likelihood.parameters]
         )
@@ -97,7 +100,7 @@ class Refit:
             values, scores = self._loss.at(starts, x)
             return Refitted(None, values, self._of_the_top(scores))
         theta, values = np.array(np.broadcast_to(starts, (len(x), self._size))), np.zeros(len(x))
-        descent = self._joint if self._band is None else self._marginal
+        descent = self._marginal if self._band else partial(self._joint, free=self._free)
         live = np.arange(len(x) * self.moves)
         with np.errstate(all="ignore"):
             for turn in range(_MOST_SEARCHES):
@@ -108,6 +111,21 @@ class Refit:
                 theta[live], values[live] = descent(found[has_moved], x[live])
         summary = self._loss.value_and_score(theta, x)[1] if self.holds_the_top else theta
         return Refitted(theta, values, self._of_the_top(summary))
+
+    def top_level(
+        self, x: Array, starts: Array, offset: Evaluate | None = None
+    ) -> tuple[Array, Array]:
+        """The best top-level parameters, and the loss plus `offset` there. Latent values that cannot be
+        integrated out stay as they start.
+        """
+        if self._band is not None:
+            return self._marginal(starts, x, offset)
+        return self._joint(starts.copy(), x, self._top, offset)
+
+    @property
+    def is_top(self) -> Array:
+        """Which entries of θ `top_level` moves."""
+        return np.isin(np.arange(self._size), self._top)
 
     @property
     def n_integrated(self) -> int:
@@ -130,30 +148,40 @@ class Refit:
         top = self._top if self._top.size <= _MOST_SUMMARIES else self._top[:0]
         return np.nan_to_num(vectors[:, top], posinf=0, neginf=0)
 
-    def _joint(self, theta: Array, x: Array) -> tuple[Array, Array]:
-        """The mode of the latent values alone where there are any, and else of all parameters."""
-        free = self._free
+    def _joint(
+        self, theta: Array, x: Array, free: Array, offset: Evaluate | None = None
+    ) -> tuple[Array, Array]:
+        """The mode of the entries `free`, with the rest as they are."""
 
         def evaluate(items: Array, points: Array) -> tuple[Array, Array]:
             whole = theta[items]
             whole[:, free] = points
             values, scores = self._loss.value_and_score(whole, x[items])
+            if offset is not None:
+                more, slopes = offset(items, whole)
+                values, scores = values + more, scores + slopes
             return values, scores[:, free]
 
-        tolerance = _NEAR_ENOUGH * max(1, self._latent.size)
+        if (key := free.tobytes()) not in self._preconditioners:
+            self._preconditioners[key] = self._preconditioner(free)
+
+        tolerance = _NEAR_ENOUGH * max(1, np.isin(free, self._latent).sum())
         theta[:, free], values = descend(
             evaluate,
             theta[:, free],
-            self._joint_preconditioner,
+            self._preconditioners[key],
             self._is_transformed[free],
             tolerance,
             _MOST_STEPS,
         )
         return theta, values
 
-    def _marginal(self, theta: Array, x: Array) -> tuple[Array, Array]:
+    def _marginal(
+        self, theta: Array, x: Array, offset: Evaluate | None = None
+    ) -> tuple[Array, Array]:
         assert self._band is not None
-        marginal, inverse = MarginalLoss(self._loss, self._band, self._top, x, theta), self._inverse
+        marginal = MarginalLoss(self._loss, self._band, self._top, x, theta, offset)
+        inverse = self._inverse
         values = descend(
             marginal,
             theta[:, self._top],
@@ -166,6 +194,7 @@ class Refit:
 
     @property
     def _free(self) -> Array:
+        """The latent values alone where there are any, and else all parameters."""
         return self._latent if self._latent.size else self._top
 
     @cached_property
@@ -221,9 +250,7 @@ class Refit:
         )
         return positive_inverse(hessian[None])[0]
 
-    @cached_property
-    def _joint_preconditioner(self) -> Callable[[Array], Array]:
-        free = self._free
+    def _preconditioner(self, free: Array) -> Callable[[Array], Array]:
         if free.size == 0:
             return lambda gradients: gradients
         scores = self._loss.value_and_score(self._thetas, self._pilot)[1][:, free]

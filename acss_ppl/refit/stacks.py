@@ -9,13 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from acss_ppl.arrays import Array
-from acss_ppl.refit.refit import Refit
+from acss_ppl.refit.refit import PATIENCE_FOR_ONE, Refit
 from acss_ppl.residuals.marginals import ModelMarginals
 from acss_ppl.residuals.stack import Stack
 from acss_ppl.tape import Tape
-
-_PATIENCE_FOR_ONE = 200
-"""One data set can have the work that hundreds of copies would share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +52,7 @@ class RefittedStacks:
 
     def own_fit(self, x: Array, start: Array) -> OwnFit:
         refit = (
-            self._refit_with(patience=_PATIENCE_FOR_ONE) if self.refit.holds_the_top else self.refit
+            self._refit_with(patience=PATIENCE_FOR_ONE) if self.refit.holds_the_top else self.refit
         )
         best = refit(x[None], start[None]).theta
         assert best is not None

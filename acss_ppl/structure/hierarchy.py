@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import pymc as pm
@@ -142,16 +143,22 @@ class Hierarchy:
         count: int,
         anchored: bool = True,
     ) -> Array:
-        """If `anchored`, a random walk keeps its first value, whose prior is usually far too wide."""
+        """If `anchored`, a random walk keeps its first value, whose prior is usually far too wide.
+
+        It cannot where that value's prior, or another variable's, would link it to what is drawn anew.
+        """
         tape = self.redrawer(names)
         assert tape is not None
         tape, out = tape.bind(theta=theta), np.empty((count, theta.size))
         for part in batches(count, tape.width, 1 << 20):
             (out[part],) = tape(rng=RandomSource(rng, (part.stop - part.start,)))
-        for name in self.with_descendants(names) if anchored else ():
-            op, parameter = self._graphs.sources[name].owner.op, self.likelihood.parameter(name)
-            is_last = self.with_descendants([name]) == [name]
-            if isinstance(op, RandomWalkRV) and is_last and not parameter.is_transformed:
+        drawn = {name: self._graphs.sources[name] for name in self.with_descendants(names)}
+        for name, rv in drawn.items() if anchored else ():
+            op, parameter = rv.owner.op, self.likelihood.parameter(name)
+            if not isinstance(op, RandomWalkRV) or parameter.is_transformed:
+                continue
+            starts_afresh = set(drawn.values()) & set(read_by(rv.owner.inputs[:1]))
+            if self.with_descendants([name]) == [name] and not starts_afresh:
                 places = parameter.indices.reshape(parameter.shape)
                 firsts = places.take([0], axis=-op.ndim_supp)
                 out[:, places] += theta[firsts] - out[:, firsts]
@@ -185,6 +192,40 @@ class Hierarchy:
         """Of the latent variables' own log priors."""
         total = sum(self._graphs.priors[name] for name in self.latents)
         return self.likelihood.inputs.lower([gradient(total, self._graphs.theta)])
+
+    @cached_property
+    def top_prior(self) -> Tape:
+        """The log prior of all that is not latent, with the Potentials on that alone, and its gradient."""
+        graphs, model = self._graphs, self._model
+        latents = {graphs.sources[name] for name in self.latents}
+        terms = [term for name, term in graphs.priors.items() if name not in self.latents]
+        terms += [
+            graphs.each_potential[potential.name].sum()
+            for potential in model.potentials
+            if latents.isdisjoint(read_by([potential], model.basic_RVs))
+        ]
+        total = pt.add(0 * graphs.theta[0], *terms)
+        return self.likelihood.inputs.lower_derived(
+            "top prior", [total], lambda: [total, gradient(total, graphs.theta)]
+        )
+
+    def labels_of(self, name: str) -> list[str]:
+        """Of a variable's entries as the user knows them, such as "beta[age]"."""
+        shape, model = self.likelihood.natural(self.likelihood.start)[name].shape, self._model
+        dims = [*model.named_vars_to_dims.get(name, ()), *[None] * len(shape)]
+        axes = [
+            model.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=False)
+        ]
+        return [f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*axes)]
+
+    def describe(self, place: int, thetas: Array) -> tuple[str, Array]:
+        """The label of one entry of θ, and its value on the user's scale in each of `thetas`."""
+        parameter = next(p for p in self.likelihood.parameters if place in p.indices)
+        values = np.array([self.likelihood.natural(t)[parameter.name].ravel() for t in thetas])
+        entry = place - parameter.start
+        if values.shape[1] != parameter.indices.size:  # As on a simplex.
+            entry = int(np.ptp(values, axis=0).argmax())
+        return self.labels_of(parameter.name)[entry], values[:, entry]
 
     @cached_property
     def residuals(self) -> dict[str, Tape]:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import numpy as np
-
+from acss_ppl.arrays import Array
 from acss_ppl.density.fitted import FittedDensity
 from acss_ppl.errors import ModelError
 from acss_ppl.guards.exposure import survival_in_poisson_form
 from acss_ppl.guards.guards import confinement, guard
-from acss_ppl.guards.suspicions import displacement, potentials_like_data, suspicions
+from acss_ppl.guards.suspicions import potentials_like_data, suspicions
+from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.reading.placeholders import constant_response
+from acss_ppl.refit.priors import displacement
 from acss_ppl.workflow.ladder import cannot_condition
 
 
@@ -21,14 +22,29 @@ def doubts_about(density: FittedDensity) -> list[str]:
         return [constant]
     if not problem.why_simulated and (reason := confinement(likelihood.layout, draws[:8])):
         raise ModelError(cannot_condition(reason, likelihood))
-    spread = problem.score_spread(theta, draws)
+    found, may_be_a_prior = doubts_at(likelihood, theta, x, draws)
+    found = [*likelihood.source.warnings, *found]
+    # A penalty or a constraint moves the fit on purpose.
+    if may_be_a_prior and density.stacks is not None:
+        found += displacement(
+            problem.hierarchy,
+            theta,
+            x,
+            draws,
+            has_priors=problem.is_a_draw or problem.loss.has_priors,
+            is_noisy=not problem.is_a_draw,
+        )
+    return found
+
+
+def doubts_at(
+    likelihood: Likelihood, theta: Array, x: Array, draws: Array
+) -> tuple[list[str], bool]:
+    """Of any density, given `draws` at θ; and whether its Potentials may be taken as priors."""
+    spread = likelihood.score_spread(theta, draws, likelihood.scores(theta, draws))
+    found = suspicions(likelihood, x, likelihood.support_at(theta), draws)
+    found += survival_in_poisson_form(likelihood, theta, x)
     # A suspicion already says that the p-value is not valid, and names the cause better than a guard.
-    found = suspicions(likelihood, x, density.support, draws) + survival_in_poisson_form(
-        likelihood, theta, x
-    )
-    found = [*likelihood.source.warnings, *(found or guard(likelihood, theta, draws, spread))]
-    if like_data := potentials_like_data(likelihood, theta, spread):
-        return found + like_data
-    if (score := problem.displacing_score(theta, x, draws)) is None:
-        return found
-    return found + displacement(likelihood, np.abs(score) * (spread > 0) / (spread + 1e-300))
+    found = found or guard(likelihood, theta, draws, spread)
+    like_data = potentials_like_data(likelihood, theta, spread)
+    return found + like_data, not like_data
