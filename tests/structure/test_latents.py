@@ -7,6 +7,8 @@ import pytest
 
 import acss_ppl as acss
 from acss_ppl.estimators.posterior import PosteriorProblem
+from acss_ppl.likelihood.likelihood import Likelihood
+from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.workflow.posing import pose
 from tests.helpers import model_of
 from validation.supported import COUNT, LEVEL, ORDERED, POSITIVE, REAL, N, Z, eta, scale
@@ -114,3 +116,23 @@ PLAIN = {
 @pytest.mark.parametrize("name", PLAIN)
 def test_other_models_keep_their_mode(name):
     assert not isinstance(pose(model_of(PLAIN[name]), None, None), PosteriorProblem)
+
+
+@pytest.mark.parametrize("is_pooled", [False, True])
+def test_a_walk_keeps_its_first_value_unless_that_follows_an_effect_that_is_drawn_anew(
+    is_pooled, rng
+):
+    def declare():
+        centres = pm.Normal("a", 0, pm.LogNormal("tau", 2) if is_pooled else 7, shape=6)
+        first = pm.Normal.dist(centres, 0.1)
+        walks = pm.GaussianRandomWalk("w", sigma=pm.HalfNormal("q"), init_dist=first, shape=(6, 4))
+        pm.Normal("y", walks, observed=np.zeros((6, 4)))
+
+    likelihood = Likelihood(model_of(declare), as_declared=None)
+    hierarchy = Hierarchy(likelihood)
+    thetas = hierarchy.redraw(hierarchy.tested, likelihood.start, rng, 50)
+    centres, firsts = (
+        thetas[:, likelihood.parameter(name).indices[::step]] for name, step in (("a", 1), ("w", 4))
+    )
+    assert np.abs(firsts - centres).max() < 0.6
+    assert (np.ptp(firsts) > 1e-9) == is_pooled
