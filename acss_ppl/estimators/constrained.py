@@ -17,10 +17,11 @@ from acss_ppl.errors import ModelError, listed
 from acss_ppl.estimators.problem import Problem, Solution
 from acss_ppl.estimators.smooth import from_the_start
 from acss_ppl.estimators.solvers.face import Constraints, Face, settle
-from acss_ppl.estimators.solvers.objective import Goal, Objective, unit_diagonal
+from acss_ppl.estimators.solvers.objective import Goal, Objective
 from acss_ppl.graphs.derivatives import gradient
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.loss import Loss
+from acss_ppl.matrices import unit_diagonal
 
 _ACTIVE_WITHIN = 1e-5  # Standard errors.
 

@@ -17,7 +17,8 @@ from acss_ppl.estimators.noise import (
     whitener_of,
 )
 from acss_ppl.estimators.problem import Problem, Solution
-from acss_ppl.estimators.solvers.objective import Goal, Objective, unit_diagonal
+from acss_ppl.estimators.solvers.objective import Goal, Objective
+from acss_ppl.matrices import unit_diagonal
 from acss_ppl.posterior.chains import Effort
 from acss_ppl.structure.latents import find_latents
 

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from acss_ppl.arrays import Array
 from acss_ppl.errors import require_positive
-from acss_ppl.estimators.solvers.objective import unit_diagonal
+from acss_ppl.matrices import unit_diagonal
 
 BASE_NOISE = 0.25
 LARGE_NOISE = 0.5

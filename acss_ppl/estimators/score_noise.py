@@ -13,7 +13,7 @@ import numpy as np
 
 from acss_ppl.arrays import Array, batches
 from acss_ppl.estimators.noise import BASE_NOISE, NoiseSetting
-from acss_ppl.estimators.solvers.objective import unit_diagonal
+from acss_ppl.matrices import unit_diagonal
 from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.structure.latents import RowGroups
 from acss_ppl.tape.nodes import scatter_matrix

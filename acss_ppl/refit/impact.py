@@ -10,9 +10,9 @@ import pymc as pm
 from scipy import sparse
 
 from acss_ppl.arrays import Array, batches, stream
-from acss_ppl.estimators.solvers.descent import positive_inverse
 from acss_ppl.likelihood.likelihood import Likelihood
 from acss_ppl.likelihood.loss import Loss
+from acss_ppl.matrices import positive_inverse
 from acss_ppl.refit.refit import Refit
 from acss_ppl.structure.hierarchy import Hierarchy
 

@@ -13,8 +13,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from acss_ppl.arrays import Array, stream
-from acss_ppl.estimators.solvers.descent import positive_inverse
 from acss_ppl.likelihood.loss import Loss
+from acss_ppl.matrices import positive_inverse
 from acss_ppl.refit.banded import Band
 from acss_ppl.refit.laplace import MarginalLoss, marginal_hessian
 from acss_ppl.refit.quasi_newton import Evaluate, descend

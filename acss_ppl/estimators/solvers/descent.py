@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from acss_ppl.arrays import Array, batches, row_dot
-from acss_ppl.estimators.solvers.objective import Goal, Objective, unit_diagonal
+from acss_ppl.estimators.solvers.objective import Goal, Objective
+from acss_ppl.matrices import positive_inverse
 
 _MAX_TRIALS = 60
 
@@ -92,19 +93,6 @@ def _descend(
 
 def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[:, :, None])[:, :, 0]
-
-
-def positive_inverse(hessians: Array) -> Array:
-    """Inverses with every eigenvalue made positive, so that Newton's step always descends."""
-    scaled, scales = unit_diagonal(np.where(np.isfinite(hessians), hessians, 0.0))
-    try:
-        if np.diagonal(np.linalg.cholesky(scaled), axis1=1, axis2=2).min() < 1e-6:
-            raise np.linalg.LinAlgError
-        inverse = np.linalg.inv(scaled)
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(np.clip(scaled, -1e100, 1e100))
-        inverse = vectors / np.maximum(np.abs(values), 1e-14)[:, None, :] @ vectors.swapaxes(1, 2)
-    return inverse / scales[:, :, None] / scales[:, None, :]
 
 
 def _updated(inverse: Array, step: Array, change: Array) -> Array:

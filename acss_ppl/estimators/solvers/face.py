@@ -13,7 +13,8 @@ import numpy as np
 from scipy import linalg
 
 from acss_ppl.arrays import Array
-from acss_ppl.estimators.solvers.objective import Objective, unit_diagonal
+from acss_ppl.estimators.solvers.objective import Objective
+from acss_ppl.matrices import unit_diagonal
 
 Constraints = Callable[[Array], tuple[Array, Array, Array]]
 """θ ↦ values (r,), gradients (r, d) and Hessians (r, d, d)."""

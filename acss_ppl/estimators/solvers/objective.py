@@ -75,10 +75,3 @@ class Goal:
 
     def is_reached(self, theta: Array) -> Array:
         return self.distance(theta) < self.RADIUS
-
-
-def unit_diagonal(matrices: Array) -> tuple[Array, Array]:
-    """The matrices rescaled to a unit diagonal, which removes the parameters' units, and the scales."""
-    scales = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
-    scales = np.where(scales > 1e-150, scales, 1.0)
-    return matrices / scales[..., :, None] / scales[..., None, :], scales

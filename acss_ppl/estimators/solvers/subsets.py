@@ -8,8 +8,9 @@ import math
 import numpy as np
 
 from acss_ppl.arrays import Array, row_dot
-from acss_ppl.estimators.solvers.descent import minimize, positive_inverse
-from acss_ppl.estimators.solvers.objective import Objective, unit_diagonal
+from acss_ppl.estimators.solvers.descent import minimize
+from acss_ppl.estimators.solvers.objective import Objective
+from acss_ppl.matrices import positive_inverse, unit_diagonal
 
 _MOST_SUBSETS_TO_LIST = 5000
 _RIDGE = 1e-9
