@@ -1,26 +1,26 @@
 """Calibrated goodness-of-fit and conditional independence tests for PyMC models."""
 
-from acss_ppl.errors import AcssWarning, ModelError
-from acss_ppl.estimators.constrained import Constrained
-from acss_ppl.estimators.lp import LpConstrained
-from acss_ppl.estimators.map import MAP
-from acss_ppl.estimators.mle import MLE
-from acss_ppl.estimators.penalized import Penalized
-from acss_ppl.estimators.penalties import MCP, SCAD, Lasso, Penalty
-from acss_ppl.estimators.posterior import Posterior
-from acss_ppl.estimators.quantile import Quantile
-from acss_ppl.estimators.trimmed import Trimmed
-from acss_ppl.generalized.additive import Additive
-from acss_ppl.generalized.linear import CoSufficient, DataSplitting, GaussianACSS
-from acss_ppl.generalized.method import Method, OrdinaryACSS, condition_on
+from acss_ppl.base.errors import AcssWarning, ModelError
+from acss_ppl.checks.statistic import Linear
+from acss_ppl.conditioning.estimators.constrained import Constrained
+from acss_ppl.conditioning.estimators.lp import LpConstrained
+from acss_ppl.conditioning.estimators.map import MAP
+from acss_ppl.conditioning.estimators.mle import MLE
+from acss_ppl.conditioning.estimators.penalized import Penalized
+from acss_ppl.conditioning.estimators.penalties import MCP, SCAD, Lasso, Penalty
+from acss_ppl.conditioning.estimators.posterior import Posterior
+from acss_ppl.conditioning.estimators.quantile import Quantile
+from acss_ppl.conditioning.estimators.trimmed import Trimmed
+from acss_ppl.conditioning.samplers.weighted import Proposal
 from acss_ppl.independence.crt import crt
 from acss_ppl.independence.crt_columns import crt_columns
+from acss_ppl.independence.generalized.additive import Additive
+from acss_ppl.independence.generalized.linear import CoSufficient, DataSplitting, GaussianACSS
+from acss_ppl.independence.generalized.method import Method, OrdinaryACSS, condition_on
+from acss_ppl.model.doors.simulated import Simulated
+from acss_ppl.model.doors.stan import StanProgram
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.report import load
-from acss_ppl.samplers.weighted import Proposal
-from acss_ppl.simulable.simulated import Simulated
-from acss_ppl.simulable.stan import StanProgram
-from acss_ppl.statistics.statistic import Linear
 from acss_ppl.studies.calibrate import calibrate
 from acss_ppl.workflow.check import check
 from acss_ppl.workflow.compare import compare

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 import acss_ppl as acss
-from acss_ppl.tape.stanli_runtime import load
+from acss_ppl.engine.tape.stanli_runtime import load
 from benchmarks.cold import CORES, cold, timed
 from validation import comparing, ladder
 from validation.gallery import ecosystem

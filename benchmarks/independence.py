@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.linear_model import LassoCV
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from benchmarks.cold import cold, timed
 from models import independence
 from validation.independence_defaults import wide_table

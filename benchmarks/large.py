@@ -10,7 +10,7 @@ import pymc as pm
 from scipy import special
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from benchmarks.cold import CORES, cold, peak_bytes, timed
 from benchmarks.phases import longest, phases
 from benchmarks.usual import verdict

@@ -17,15 +17,15 @@ import pytensor
 import pytensor.tensor as pt
 
 import acss_ppl as acss
-from acss_ppl.estimators import smooth
-from acss_ppl.estimators.fit import perturbed_fit
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.graphs import hessian
-from acss_ppl.likelihood import loss
-from acss_ppl.posterior import stan
-from acss_ppl.posterior.chains import Effort
-from acss_ppl.samplers import coordinates, kernels, nuts, pilot, pymc_nuts, tails
-from acss_ppl.tape import sharing
+from acss_ppl.conditioning.estimators import smooth
+from acss_ppl.conditioning.estimators.fit import perturbed_fit
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.samplers import coordinates, kernels, nuts, pilot, pymc_nuts, tails
+from acss_ppl.engine.graphs import hessian
+from acss_ppl.engine.tape import sharing
+from acss_ppl.model.likelihood import loss
+from acss_ppl.model.posterior import stan
+from acss_ppl.model.posterior.chains import Effort
 from acss_ppl.workflow.posing import pose
 from benchmarks import checks, large
 from models import hierarchical, regressions

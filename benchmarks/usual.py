@@ -9,7 +9,7 @@ import arviz  # noqa: F401  Times are taken after imports, and PyMC 6 imports th
 import numba  # noqa: F401
 import pymc as pm
 
-from acss_ppl.reading.source import as_source
+from acss_ppl.model.reading.source import as_source
 from benchmarks.cold import CORES, cold, give_up_after, timed
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from models._run import show
 
 GROUP = np.repeat([0, 1], 50)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from models import behrens_fisher
 from models._run import show
 from models.behrens_fisher import GROUP, SIGMA, declare

@@ -14,7 +14,7 @@ from scipy import stats
 from statsmodels.datasets import engel
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 
 INCOME, FOOD = engel.load_pandas().data[["income", "foodexp"]].to_numpy().T
 

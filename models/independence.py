@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 
 SIGMA = 0.7
 GROUPS = np.arange(200) // 5

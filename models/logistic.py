@@ -7,7 +7,7 @@ import pymc as pm
 from scipy import special
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from models._run import show
 
 Z = np.random.default_rng(100).normal(size=(100, 5))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pymc as pm
 
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from models._run import show
 
 

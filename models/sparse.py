@@ -7,7 +7,7 @@ import pymc as pm
 from scipy import special
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from models._run import show
 
 SIZES = {"logistic": (500, 100), "linear": (100, 500)}

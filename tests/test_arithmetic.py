@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import acss_ppl as acss
-from acss_ppl.parallel import ordered_map, quiet_arithmetic, users_arithmetic
+from acss_ppl.base.parallel import ordered_map, quiet_arithmetic, users_arithmetic
 from tests.helpers import QUICK, gof, model_of, normal_model
 from validation.supported import POSITIVE, REAL
 

@@ -15,9 +15,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import acss_ppl as acss
-from acss_ppl import parallel
-from acss_ppl.compat import jit, pareto_k
-from acss_ppl.errors import quietly, warn
+from acss_ppl.base import parallel
+from acss_ppl.base.compat import jit, pareto_k
+from acss_ppl.base.errors import quietly, warn
 from tests.helpers import QUICK, poisson_model
 from validation.supported import COUNT
 

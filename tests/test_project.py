@@ -16,9 +16,7 @@ from validation.figures import python_blocks
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "arrays", "errors", "parallel", "progress", "compat", "tables", "tape", "graphs", "reading",
-    "likelihood", "structure", "guards", "residuals", "posterior", "statistics", "estimators", "refit",
-    "regression", "simulable", "density", "samplers", "results", "workflow", "generalized", "studies",
+    "base", "engine", "model", "checks", "conditioning", "results", "workflow", "studies",
     "independence",
 ]  # fmt: skip
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -110,7 +108,7 @@ def test_only_compat_reaches_a_private_name_of_something_else():
         (module, name)
         for module, tree in SOURCES.items()
         for name in set(private_names(tree)) - own_names(tree)
-        if re.match("_[^_]", name) and module != "acss_ppl.compat"
+        if re.match("_[^_]", name) and module != "acss_ppl.base.compat"
     ]
     assert reached == []
 

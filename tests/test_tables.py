@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import acss_ppl as acss
-from acss_ppl.tables import read_column, read_table
-from acss_ppl.tables.table import MAX_INDICATORS
+from acss_ppl.base.tables import read_column, read_table
+from acss_ppl.base.tables.table import MAX_INDICATORS
 
 N = 48
 _rng = np.random.default_rng(12)

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import acss_ppl as acss
-from acss_ppl.estimators.problem import Estimator
+from acss_ppl.conditioning.estimators.problem import Estimator
 from validation.oracle import Case
 
 Z = np.random.default_rng(1).normal(size=(10, 3))

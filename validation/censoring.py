@@ -9,10 +9,10 @@ import numpy as np
 import pymc as pm
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array, stream
-from acss_ppl.estimators.noise import BASE_NOISE
-from acss_ppl.graphs.graphs import evaluate
-from acss_ppl.statistics.ranks import rank
+from acss_ppl.base.arrays import Array, stream
+from acss_ppl.checks.ranks import rank
+from acss_ppl.conditioning.estimators.noise import BASE_NOISE
+from acss_ppl.engine.graphs.graphs import evaluate
 from validation.running import LEVEL_LIMIT, SEED, at_most, replicated
 from validation.tables import Rows
 

@@ -11,10 +11,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 
-from acss_ppl.arrays import Array, resolve_seed, stream
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.reading.source import as_source
-from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.base.arrays import Array, resolve_seed, stream
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.reading.source import as_source
 from acss_ppl.workflow.compare import Rival, read_rival, run_comparison
 from acss_ppl.workflow.pipeline import condition_data
 from acss_ppl.workflow.posing import estimator_of

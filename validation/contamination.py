@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 import acss_ppl as acss
-from acss_ppl.arrays import stream
+from acss_ppl.base.arrays import stream
 from models import contaminated
 from models.behrens_fisher import GROUP, SIGMA, declare
 from validation.running import POWER_COUNT, SEED, at_least, at_most, calibrated, replicates_for

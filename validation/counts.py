@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array, stream
+from acss_ppl.base.arrays import Array, stream
 from models import poisson
 from validation.running import LEVEL_LIMIT, SEED, at_least, at_most, few, remembered, replicated
 from validation.tables import Rows

@@ -10,14 +10,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array
-from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.posterior import PosteriorProblem
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.posterior.chains import Effort
-from acss_ppl.posterior.own import OwnSampler
-from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.conditioning.density.fitted import FittedDensity
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.posterior import PosteriorProblem
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.workflow.posing import pose
 from validation.oracle import Verdict, distance_moved, ranks_of_first, with_copies
 from validation.running import SEED, few, remembered, require

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from validation.cases import ESTIMATORS, KERNELS
 from validation.oracle import Case, run_oracle
 from validation.running import SEED, all_remembered, require, some

@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 from scipy import signal, spatial, special, stats
 
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from validation.reporting import Scenario, first_order, in_blocks, regression, side_by_side
 from validation.running import at_least
 from validation.tables import Rows

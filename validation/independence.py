@@ -10,9 +10,9 @@ import numpy as np
 from scipy import stats
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array, stream
+from acss_ppl.base.arrays import Array, stream
+from acss_ppl.independence.regression.sparse import lasso
 from acss_ppl.independence.statistics import weights_on_x
-from acss_ppl.regression.sparse import lasso
 from models.independence import GROUPS, SIGMA, simulate, true_mean
 from validation import independence_defaults, independence_rows, independence_rule
 from validation.running import (

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array, stream
+from acss_ppl.base.arrays import Array, stream
 from validation.independence_designs import Design, covariates, harmonic, ones_at
 from validation.running import SEED, at_least, at_most, replicated, require
 from validation.tables import Rows

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 
 
 def covariates(rng: np.random.Generator, n: int, d: int, correlation: float = 0.0) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array, stream
+from acss_ppl.base.arrays import Array, stream
 from validation.independence_defaults import DESIGNS, FAILING, FEWER, QUIET, Data
 from validation.running import SEED, at_most, replicated
 from validation.tables import Rows

@@ -8,9 +8,9 @@ from itertools import product
 import numpy as np
 
 import acss_ppl as acss
-from acss_ppl.arrays import stream
-from acss_ppl.regression.covariates import read_covariates
-from acss_ppl.regression.selection import (
+from acss_ppl.base.arrays import stream
+from acss_ppl.independence.regression.covariates import read_covariates
+from acss_ppl.independence.regression.selection import (
     CHANCE_SHARE,
     RIDGE_STRENGTH,
     count_for_y,

@@ -12,17 +12,17 @@ import pymc as pm
 from scipy import special
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array, resolve_seed, stream
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.posterior import PosteriorProblem
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.posterior.chains import Attempt, Effort, log_posterior_tape
-from acss_ppl.posterior.proposals import ByProposals
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.simulable.model import Simulable, Values
-from acss_ppl.statistics.given import Given
-from acss_ppl.statistics.ranks import joint_values
-from acss_ppl.statistics.statistic import Statistic
+from acss_ppl.base.arrays import Array, resolve_seed, stream
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.checks.given import Given
+from acss_ppl.checks.ranks import joint_values
+from acss_ppl.checks.statistic import Statistic
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.posterior import PosteriorProblem
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.doors.model import Simulable, Values
+from acss_ppl.model.posterior.chains import Attempt, Effort, log_posterior_tape
+from acss_ppl.model.posterior.proposals import ByProposals
 from acss_ppl.workflow.any_model import at_draw
 from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.pipeline import Conditioned, condition_data, draw_copies, given_fit

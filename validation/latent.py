@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from validation.exactness import exactness
 from validation.running import LEVEL_COUNT, LEVEL_LIMIT, at_least, at_most, calibrated
 from validation.tables import Rows

@@ -9,9 +9,9 @@ import pymc as pm
 from scipy import stats
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array, stream
-from acss_ppl.estimators.fit import perturbed_fit
-from acss_ppl.estimators.noise import NoiseSetting
+from acss_ppl.base.arrays import Array, stream
+from acss_ppl.conditioning.estimators.fit import perturbed_fit
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.workflow.posing import pose
 from models import regressions, sparse
 from validation.running import (

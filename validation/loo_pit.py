@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from acss_ppl.arrays import Array, stream
+from acss_ppl.base.arrays import Array, stream
 from validation.reporting import Scenario, in_blocks, regression
 from validation.running import LEVEL_LIMIT, POWER_COUNT, SEED, at_least, at_most, replicates_for
 from validation.tables import Rows

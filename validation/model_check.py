@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import signal, special
 
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from acss_ppl.results.plots import panels
 from acss_ppl.results.report import Report
 from validation import faults, loo_pit

@@ -18,18 +18,18 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
-from acss_ppl.arrays import Array
-from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.density.target import Target
-from acss_ppl.estimators.fit import Fit, perturbed_fit
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.problem import Estimator, Problem
-from acss_ppl.likelihood import loss
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.samplers import kernels, pilot, pymc_nuts, tails
-from acss_ppl.samplers.resemblance import Residuals, distance
-from acss_ppl.samplers.run import SamplingOptions, start_run
-from acss_ppl.statistics.ranks import rank, weights_of
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.checks.ranks import rank, weights_of
+from acss_ppl.conditioning.density.fitted import FittedDensity
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.conditioning.estimators.fit import Fit, perturbed_fit
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.problem import Estimator, Problem
+from acss_ppl.conditioning.samplers import kernels, pilot, pymc_nuts, tails
+from acss_ppl.conditioning.samplers.resemblance import Residuals, distance
+from acss_ppl.conditioning.samplers.run import SamplingOptions, start_run
+from acss_ppl.model.likelihood import loss
 from acss_ppl.workflow.posing import pose
 from validation.running import FALSE_ALARM_RATE, few
 from validation.sabotage import SABOTAGES

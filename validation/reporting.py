@@ -11,12 +11,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from acss_ppl.arrays import Array, resolve_seed, stream
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.problem import Problem
+from acss_ppl.base.arrays import Array, resolve_seed, stream
+from acss_ppl.checks.context import Given
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.problem import Problem
+from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.results.report import Report
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.statistics.context import Given
 from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.pipeline import condition_data
 from acss_ppl.workflow.posing import estimator_of, pose

@@ -12,14 +12,14 @@ from unittest import mock
 
 import numpy as np
 
-from acss_ppl.arrays import Array
-from acss_ppl.density.factors import Factors
-from acss_ppl.estimators.fit import Fit
-from acss_ppl.posterior.labels import Labels
-from acss_ppl.samplers import chain, schemes, sweep
-from acss_ppl.statistics import ranks
-from acss_ppl.tape import Tape
-from acss_ppl.tape.builder import Builder
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks import ranks
+from acss_ppl.conditioning.density.factors import Factors
+from acss_ppl.conditioning.estimators.fit import Fit
+from acss_ppl.conditioning.samplers import chain, schemes, sweep
+from acss_ppl.engine.tape import Tape
+from acss_ppl.engine.tape.builder import Builder
+from acss_ppl.model.posterior.labels import Labels
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ import pymc as pm
 from scipy import special
 
 import acss_ppl as acss
-from acss_ppl.arrays import Array, resolve_seed
-from acss_ppl.density.simulated import SimulatedCopies
-from acss_ppl.errors import quietly
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.posterior.chains import Effort
-from acss_ppl.posterior.own import OwnSampler
-from acss_ppl.samplers.run import SamplingOptions
+from acss_ppl.base.arrays import Array, resolve_seed
+from acss_ppl.base.errors import quietly
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.conditioning.density.simulated import SimulatedCopies
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.pipeline import given_fit
 from validation import exactness, gallery

@@ -8,20 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from acss_ppl.arrays import Array, batches
-from acss_ppl.density.target import Target
+from acss_ppl.base.arrays import Array, batches
+from acss_ppl.checks.context import Context, Given
+from acss_ppl.checks.ranks import joint_pvalue, rank
+from acss_ppl.checks.statistic import NUMBERS_A_BATCH, Statistic
+from acss_ppl.conditioning.density.target import Target
 from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.inputs import could_be_counts
 from acss_ppl.independence.model_for_x import DESCRIPTIONS, ModelForX, has_room_for_exact, stand_ins
 from acss_ppl.independence.neighbours import dependent_rows
+from acss_ppl.independence.regression.glm import Logit
+from acss_ppl.independence.regression.selection import drawn_for
 from acss_ppl.independence.statistics import has_direction
-from acss_ppl.regression.glm import Logit
-from acss_ppl.regression.selection import drawn_for
-from acss_ppl.residuals.marginals import gaussian_marginals
+from acss_ppl.model.residuals.marginals import gaussian_marginals
 from acss_ppl.results.result import Result
-from acss_ppl.statistics.context import Context, Given
-from acss_ppl.statistics.ranks import joint_pvalue, rank
-from acss_ppl.statistics.statistic import NUMBERS_A_BATCH, Statistic
 
 CHECK_LEVEL = 0.01
 """How often the battery warns about a right model."""

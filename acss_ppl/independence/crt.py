@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Array, Seed, resolve_seed
-from acss_ppl.errors import warn
-from acss_ppl.generalized.method import OnTable
+from acss_ppl.base.arrays import Array, Seed, resolve_seed
+from acss_ppl.base.errors import warn
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.base.tables import Table, read_column, read_table, require_aligned
 from acss_ppl.independence.fixed import Fixed
+from acss_ppl.independence.generalized.method import OnTable
 from acss_ppl.independence.inputs import (
     as_responses,
     direction_warnings,
@@ -20,12 +22,10 @@ from acss_ppl.independence.inputs import (
 )
 from acss_ppl.independence.model_for_x import from_column, from_users_model
 from acss_ppl.independence.options import Options
+from acss_ppl.independence.regression.covariates import read_covariates
 from acss_ppl.independence.running import run_crt
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.reading.source import as_source, is_model
-from acss_ppl.regression.covariates import read_covariates
+from acss_ppl.model.reading.source import as_source, is_model
 from acss_ppl.results.result import Result
-from acss_ppl.tables import Table, read_column, read_table, require_aligned
 
 
 def crt(

@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from acss_ppl.arrays import Array, Seed, resolve_seed, stream
-from acss_ppl.errors import listed, require_choice, require_count, warn
-from acss_ppl.estimators.penalized import group_numbers
-from acss_ppl.generalized.linear import ExactFunction
+from acss_ppl.base.arrays import Array, Seed, resolve_seed, stream
+from acss_ppl.base.errors import listed, require_choice, require_count, warn
+from acss_ppl.base.parallel import share_out, single_threaded_blas
+from acss_ppl.base.progress import progress
+from acss_ppl.base.tables import Column, Table, read_column, read_table, require_aligned
+from acss_ppl.conditioning.estimators.penalized import group_numbers
 from acss_ppl.independence.assumption import CHECK_LEVEL
 from acss_ppl.independence.fixed import Fixed
+from acss_ppl.independence.generalized.linear import ExactFunction
 from acss_ppl.independence.inputs import as_responses, direction_warnings
 from acss_ppl.independence.model_for_x import from_column
 from acss_ppl.independence.options import Options
+from acss_ppl.independence.regression.covariates import read_covariates
+from acss_ppl.independence.regression.selection import order_of_entry
 from acss_ppl.independence.running import run_crt
-from acss_ppl.parallel import share_out, single_threaded_blas
-from acss_ppl.progress import progress
-from acss_ppl.regression.covariates import read_covariates
-from acss_ppl.regression.selection import order_of_entry
-from acss_ppl.tables import Column, Table, read_column, read_table, require_aligned
 
 _NEAR_THE_FLOOR = 0.02
 _COPIES_A_COLUMN = 200

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special, stats
 
-from acss_ppl.arrays import Array, batches
-from acss_ppl.regression.covariates import Covariates
-from acss_ppl.regression.selection import count_for_y, order_of_entry, residual_after
+from acss_ppl.base.arrays import Array, batches
+from acss_ppl.independence.regression.covariates import Covariates
+from acss_ppl.independence.regression.selection import count_for_y, order_of_entry, residual_after
 
 _SPARE_COLUMNS = 3
 """y chooses slightly more from a table that lacks a column; these let it reuse the same order."""

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from acss_ppl.arrays import Array
-from acss_ppl.regression.covariates import Covariates
-from acss_ppl.regression.glm import NegativeBinomial, posterior_mode
-from acss_ppl.regression.selection import order_of_entry
-from acss_ppl.tables import Column, Table, read_column, read_table, require_aligned
-from acss_ppl.tables.table import stacked
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.tables import Column, Table, read_column, read_table, require_aligned
+from acss_ppl.base.tables.table import stacked
+from acss_ppl.independence.regression.covariates import Covariates
+from acss_ppl.independence.regression.glm import NegativeBinomial, posterior_mode
+from acss_ppl.independence.regression.selection import order_of_entry
 
 MAX_CATEGORIES = 50
 """Each has its own regression, and its own direction in the statistic."""

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from acss_ppl.arrays import Array, stream
-from acss_ppl.estimators.map import MAP
-from acss_ppl.estimators.mle import MLE
-from acss_ppl.estimators.penalized import Penalized
-from acss_ppl.estimators.penalties import SCAD
-from acss_ppl.estimators.problem import Estimator
-from acss_ppl.generalized.drawn import PosteriorDraw
-from acss_ppl.generalized.linear import CoSufficient, GaussianACSS, KnownMean
-from acss_ppl.generalized.method import condition_quietly
+from acss_ppl.base.arrays import Array, stream
+from acss_ppl.base.tables import Column, read_column
+from acss_ppl.conditioning.estimators.map import MAP
+from acss_ppl.conditioning.estimators.mle import MLE
+from acss_ppl.conditioning.estimators.penalized import Penalized
+from acss_ppl.conditioning.estimators.penalties import SCAD
+from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.independence.fixed import Fixed
+from acss_ppl.independence.generalized.drawn import PosteriorDraw
+from acss_ppl.independence.generalized.linear import CoSufficient, GaussianACSS, KnownMean
+from acss_ppl.independence.generalized.method import condition_quietly
 from acss_ppl.independence.inputs import (
     ROWS_A_COLUMN,
     family_by_type,
@@ -25,11 +26,10 @@ from acss_ppl.independence.inputs import (
     values_for,
 )
 from acss_ppl.independence.options import Options
-from acss_ppl.regression.covariates import Covariates
-from acss_ppl.regression.glm import Estimate, Logit, NegativeBinomial, Regression
-from acss_ppl.regression.selection import drawn_for, largest_active_set
-from acss_ppl.regression.sparse import universal_level
-from acss_ppl.tables import Column, read_column
+from acss_ppl.independence.regression.covariates import Covariates
+from acss_ppl.independence.regression.glm import Estimate, Logit, NegativeBinomial, Regression
+from acss_ppl.independence.regression.selection import drawn_for, largest_active_set
+from acss_ppl.independence.regression.sparse import universal_level
 from acss_ppl.workflow.pipeline import Conditioned, condition_model
 
 DESCRIPTIONS = {

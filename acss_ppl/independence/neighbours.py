@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft, special
 
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 
 _CLEAR_IN_X = 0.01
 """How often the warning appears where x's rows are independent, whatever y's are."""

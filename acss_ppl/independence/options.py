@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Array
-from acss_ppl.errors import require_choice, require_positive
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.problem import Estimator
-from acss_ppl.generalized.method import Method
-from acss_ppl.regression.means import require_mean_estimator
-from acss_ppl.regression.sparse import REGRESSIONS
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.statistics.ranks import ALTERNATIVES
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import require_choice, require_positive
+from acss_ppl.checks.ranks import ALTERNATIVES
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.problem import Estimator
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.independence.generalized.method import Method
+from acss_ppl.independence.regression.means import require_mean_estimator
+from acss_ppl.independence.regression.sparse import REGRESSIONS
 
 STATISTICS = ("projected", "studentised", "nonlinear", "distilled", "marginal", "convex")
 FAMILIES = ("auto", "continuous", "binary", "count", "categorical", "ordered")

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from acss_ppl.checks.statistic import Statistic
 from acss_ppl.independence.assumption import assumes_few_confounders, misfit_warnings
 from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.model_for_x import DESCRIPTIONS, ModelForX
 from acss_ppl.independence.options import Options
 from acss_ppl.independence.statistics import built_in, weights_for
 from acss_ppl.results.result import Result
-from acss_ppl.statistics.statistic import Statistic
 from acss_ppl.workflow.pipeline import run_test
 
 _MOST_BYTES_OF_COPIES = 1e9

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg, stats
 
-from acss_ppl.arrays import Array, batches
-from acss_ppl.density.target import Target
+from acss_ppl.base.arrays import Array, batches
+from acss_ppl.checks.statistic import NUMBERS_A_BATCH, Linear, Statistic
+from acss_ppl.conditioning.density.target import Target
 from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.model_for_x import ModelForX
-from acss_ppl.regression.glm import Logit, NegativeBinomial
-from acss_ppl.regression.sparse import lasso, least_squares, square_root_lasso
-from acss_ppl.statistics.statistic import NUMBERS_A_BATCH, Linear, Statistic
+from acss_ppl.independence.regression.glm import Logit, NegativeBinomial
+from acss_ppl.independence.regression.sparse import lasso, least_squares, square_root_lasso
 
 Scores = Callable[[Array], Array]
 """From a stack of data sets to a row of numbers for each, all near zero under independence."""

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from acss_ppl.statistics.check import Check
-from acss_ppl.statistics.patterns import PREVIOUS
-from acss_ppl.statistics.rounding import Rounding
-from acss_ppl.statistics.subject import FITTED
-from acss_ppl.structure.kinds import Family
+from acss_ppl.checks.check import Check
+from acss_ppl.checks.patterns import PREVIOUS
+from acss_ppl.checks.rounding import Rounding
+from acss_ppl.checks.subject import FITTED
+from acss_ppl.model.structure.kinds import Family
 
 _ANOTHER_LINK = "Try another link, or look for a missing term."
 _YES_OR_ORDINAL = ("binary", "ordinal")

@@ -10,10 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Array
-from acss_ppl.compat import to_arviz
-from acss_ppl.errors import warn
-from acss_ppl.progress import progress
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.compat import to_arviz
+from acss_ppl.base.errors import warn
+from acss_ppl.base.progress import progress
+from acss_ppl.checks.context import Context, Given
+from acss_ppl.checks.ranks import rank, weights_of
+from acss_ppl.checks.statistic import Linear, Statistic, StatisticLike
+from acss_ppl.conditioning.samplers.run import SIMULATED
 from acss_ppl.results import files
 from acss_ppl.results.datasets import arviz_groups, in_a_tree, names_of
 from acss_ppl.results.diagnostics import Diagnostics, summarise, with_arviz_checks
@@ -23,10 +27,6 @@ from acss_ppl.results.record import Record
 from acss_ppl.results.result import Result, conditioning_of
 from acss_ppl.results.stored import Groups, Header
 from acss_ppl.results.tally import FunctionTally, Tally
-from acss_ppl.samplers.run import SIMULATED
-from acss_ppl.statistics.context import Context, Given
-from acss_ppl.statistics.ranks import rank, weights_of
-from acss_ppl.statistics.statistic import Linear, Statistic, StatisticLike
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from acss_ppl.arrays import Array
-from acss_ppl.reading.layout import Layout
+from acss_ppl.base.arrays import Array
+from acss_ppl.model.reading.layout import Layout
 from acss_ppl.results.record import Record
 
 _SAMPLE_DIMS = ["chain", "draw"]

@@ -6,12 +6,12 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from acss_ppl.arrays import Array
-from acss_ppl.compat import ess_and_rhat, pareto_k
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.compat import ess_and_rhat, pareto_k
+from acss_ppl.checks.ranks import effective_size, weights_of
+from acss_ppl.conditioning.samplers.chain import Stats
+from acss_ppl.conditioning.samplers.run import SIMULATED
 from acss_ppl.results.display import PlainText
-from acss_ppl.samplers.chain import Stats
-from acss_ppl.samplers.run import SIMULATED
-from acss_ppl.statistics.ranks import effective_size, weights_of
 
 # The limits beyond which a test has lost much of its power. docs/guide.md lists them for users.
 _LEAST_FREEDOM, _FEWEST_DEGREES = 0.03, 2.5

@@ -8,19 +8,19 @@ from functools import cache, partial
 
 import numpy as np
 
-from acss_ppl.arrays import Array, batches, stream
-from acss_ppl.density.simulated import SimulatedCopies
-from acss_ppl.density.target import Target
-from acss_ppl.density.unconditioned import Unconditioned
-from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.refit.refit import Refit
-from acss_ppl.refit.stacks import OwnFit, RefittedStacks, levels_at
-from acss_ppl.residuals.marginals import Marginals, ModelMarginals
-from acss_ppl.residuals.stack import Stack
-from acss_ppl.statistics.context import Context
-from acss_ppl.statistics.levels import Level, level_name, levels_of
-from acss_ppl.structure.covariates import model_covariates
-from acss_ppl.structure.hierarchy import Hierarchy
+from acss_ppl.base.arrays import Array, batches, stream
+from acss_ppl.checks.context import Context
+from acss_ppl.checks.levels import Level, level_name, levels_of
+from acss_ppl.conditioning.density.simulated import SimulatedCopies
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.conditioning.density.unconditioned import Unconditioned
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.refit.refit import Refit
+from acss_ppl.model.refit.stacks import OwnFit, RefittedStacks, levels_at
+from acss_ppl.model.residuals.marginals import Marginals, ModelMarginals
+from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.model.structure.covariates import model_covariates
+from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _NUMBERS_A_PIECE = 1 << 18
 """Small enough to stay in the processor's last cache, and to share out among cores."""

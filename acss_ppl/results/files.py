@@ -12,11 +12,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from acss_ppl.arrays import Array
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.reading.layout import Block, Layout
-from acss_ppl.residuals.scores import scores_among
-from acss_ppl.residuals.stack import Stack, joined
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.conditioning.samplers.run import SIMULATED
+from acss_ppl.model.reading.layout import Block, Layout
+from acss_ppl.model.residuals.scores import scores_among
+from acss_ppl.model.residuals.stack import Stack, joined
 from acss_ppl.results.datasets import Names, arviz_groups, in_a_file, names_of
 from acss_ppl.results.ensemble import Ensemble, Piece, pieces_in
 from acss_ppl.results.netcdf import read_groups, write_groups
@@ -30,7 +31,6 @@ from acss_ppl.results.stored import (
     put_context,
     put_stack,
 )
-from acss_ppl.samplers.run import SIMULATED
 
 FORMAT_VERSION = 3
 

@@ -9,17 +9,17 @@ from typing import Any
 
 import pandas as pd
 
-from acss_ppl.arrays import Array
-from acss_ppl.residuals.stack import Stack
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.causes import causes, is_explained
+from acss_ppl.checks.check import Check, some
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.ranks import Ranking, distances
+from acss_ppl.checks.rounding import Rounding, find_rounding
+from acss_ppl.checks.shape import Distribution, Outliers
+from acss_ppl.checks.subject import Subject
+from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.results.advice import advice, rounding_note
 from acss_ppl.results.sizes import figure, size_of
-from acss_ppl.statistics.causes import causes, is_explained
-from acss_ppl.statistics.check import Check, some
-from acss_ppl.statistics.evidence import Evidence
-from acss_ppl.statistics.ranks import Ranking, distances
-from acss_ppl.statistics.rounding import Rounding, find_rounding
-from acss_ppl.statistics.shape import Distribution, Outliers
-from acss_ppl.statistics.subject import Subject
 
 FLAG_LEVEL = 0.05
 _NOT_FOR_YES_OR_NO = (

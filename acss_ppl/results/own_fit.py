@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from acss_ppl.arrays import Array
-from acss_ppl.density.target import Target
-from acss_ppl.parallel import pytensor_flags, single_threaded_blas
-from acss_ppl.refit.impact import FEWEST_CLUSTERS, interval_ratios
-from acss_ppl.residuals.marginals import point_scores
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
+from acss_ppl.checks.context import Context
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.model.refit.impact import FEWEST_CLUSTERS, interval_ratios
+from acss_ppl.model.residuals.marginals import point_scores
 from acss_ppl.results.ensemble import Ensemble
-from acss_ppl.statistics.context import Context
-from acss_ppl.statistics.evidence import Evidence
 
 ByName = dict[str, pd.Series]
 

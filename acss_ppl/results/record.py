@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Array, generic_direction
-from acss_ppl.density.target import Target
-from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.progress import progress
-from acss_ppl.reading.layout import Layout
-from acss_ppl.residuals.marginals import gaussian_marginals
+from acss_ppl.base.arrays import Array, generic_direction
+from acss_ppl.base.progress import progress
+from acss_ppl.checks.context import Context
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.conditioning.samplers.chain import Stats
+from acss_ppl.conditioning.samplers.resemblance import Residuals, distance
+from acss_ppl.conditioning.samplers.run import Run
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.reading.layout import Layout
+from acss_ppl.model.residuals.marginals import gaussian_marginals
 from acss_ppl.results.ensemble import Ensemble, context_with, pieces_of
-from acss_ppl.samplers.chain import Stats
-from acss_ppl.samplers.resemblance import Residuals, distance
-from acss_ppl.samplers.run import Run
-from acss_ppl.statistics.context import Context
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from acss_ppl.reading.layout import Layout
+from acss_ppl.model.reading.layout import Layout
 from acss_ppl.results import files
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText

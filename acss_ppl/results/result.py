@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.statistic import Statistic
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.plots.basics import plot_null
-from acss_ppl.statistics.statistic import Statistic
 
 _MOST_ROWS_SHOWN = 20
 _DETAILS_SHOWN = {"trimmed_rows": "trimmed rows", "fixed_rows": "rows on the quantile fit"}

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Array
-from acss_ppl.residuals import jumps
-from acss_ppl.statistics import patterns, shape, survival
-from acss_ppl.statistics.check import Check
-from acss_ppl.statistics.evidence import Evidence
-from acss_ppl.statistics.local_means import LocalMeans
-from acss_ppl.statistics.subject import FITTED, Channel
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks import patterns, shape, survival
+from acss_ppl.checks.check import Check
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.local_means import LocalMeans
+from acss_ppl.checks.subject import FITTED, Channel
+from acss_ppl.model.residuals import jumps
 
 _LONGEST_NAME = 18
 Size = Callable[[Any, Evidence, int], str]

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from acss_ppl.arrays import Array
-from acss_ppl.reading.layout import Layout
-from acss_ppl.residuals.marginals import Marginals
-from acss_ppl.residuals.stack import Stack
-from acss_ppl.statistics.context import Context
-from acss_ppl.statistics.levels import Level
-from acss_ppl.structure.kinds import Family
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.context import Context
+from acss_ppl.checks.levels import Level
+from acss_ppl.model.reading.layout import Layout
+from acss_ppl.model.residuals.marginals import Marginals
+from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.model.structure.kinds import Family
 
 Groups = dict[str, xr.Dataset]
 Header = dict[str, Any]

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from acss_ppl.arrays import Array
-from acss_ppl.reading.layout import Block
-from acss_ppl.residuals.stack import Stack
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.battery import BUILT_IN
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.given import Grouping
+from acss_ppl.checks.ranks import Ranking
+from acss_ppl.checks.subject import Subject
+from acss_ppl.model.reading.layout import Block
+from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.model.structure.kinds import Family
 from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.stored import Groups, Header, arrays_in, group_of
-from acss_ppl.statistics.battery import BUILT_IN
-from acss_ppl.statistics.evidence import Evidence
-from acss_ppl.statistics.given import Grouping
-from acss_ppl.statistics.ranks import Ranking
-from acss_ppl.statistics.subject import Subject
-from acss_ppl.structure.kinds import Family
 
 _GROUP = "report"
 # A file names these by key, so it can make nothing else. Their fields are part of the format.

@@ -8,20 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from acss_ppl.arrays import Array
-from acss_ppl.parallel import ordered_map, single_threaded_blas
-from acss_ppl.reading.layout import Layout
-from acss_ppl.residuals.stack import Stack, joined
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.parallel import ordered_map, single_threaded_blas
+from acss_ppl.checks.battery import BUILT_IN, suited_to
+from acss_ppl.checks.check import Check
+from acss_ppl.checks.context import Context
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.latent import tested_levels
+from acss_ppl.checks.levelling import as_observed, levelled
+from acss_ppl.checks.ranks import ABSORBED_BY_A_REFIT, rank
+from acss_ppl.checks.statistic import Statistic
+from acss_ppl.model.reading.layout import Layout
+from acss_ppl.model.residuals.stack import Stack, joined
 from acss_ppl.results.ensemble import Ensemble, Piece, pieces_of
 from acss_ppl.results.findings import Row
-from acss_ppl.statistics.battery import BUILT_IN, suited_to
-from acss_ppl.statistics.check import Check
-from acss_ppl.statistics.context import Context
-from acss_ppl.statistics.evidence import Evidence
-from acss_ppl.statistics.latent import tested_levels
-from acss_ppl.statistics.levelling import as_observed, levelled
-from acss_ppl.statistics.ranks import ABSORBED_BY_A_REFIT, rank
-from acss_ppl.statistics.statistic import Statistic
 
 _NUMBERS_KEPT = 4_000_000
 _FEWEST_KEPT, _MOST_KEPT = 20, 499

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from acss_ppl.arrays import Seed, resolve_seed
-from acss_ppl.errors import require_count, warn
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.problem import Estimator
-from acss_ppl.parallel import pytensor_flags, share_out
-from acss_ppl.reading.source import as_source, is_model
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.samplers.weighted import Proposal
-from acss_ppl.statistics.context import Given
-from acss_ppl.statistics.statistic import StatisticLike
+from acss_ppl.base.arrays import Seed, resolve_seed
+from acss_ppl.base.errors import require_count, warn
+from acss_ppl.base.parallel import pytensor_flags, share_out
+from acss_ppl.checks.context import Given
+from acss_ppl.checks.statistic import StatisticLike
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.problem import Estimator
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.conditioning.samplers.weighted import Proposal
+from acss_ppl.model.reading.source import as_source, is_model
 from acss_ppl.studies.calibration import Calibration
 from acss_ppl.studies.checkpoint import Checkpoint
 from acss_ppl.studies.replicate import Study

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
 from acss_ppl.results.display import PlainText, plot_label
 from acss_ppl.results.plots import basics
 

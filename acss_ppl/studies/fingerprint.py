@@ -28,7 +28,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import toposort
 
-from acss_ppl.reading.source import as_source, is_model
+from acss_ppl.model.reading.source import as_source, is_model
 
 _NAMED_LEVELS = 4
 _MOST_NAMED_PARTS = 50

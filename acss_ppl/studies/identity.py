@@ -14,12 +14,12 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from acss_ppl.arrays import Array
-from acss_ppl.statistics.given import read_given
-from acss_ppl.statistics.statistic import Statistic
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.tables import read_table
+from acss_ppl.checks.given import read_given
+from acss_ppl.checks.statistic import Statistic
 from acss_ppl.studies.fingerprint import fingerprints
 from acss_ppl.studies.replicate import Study
-from acss_ppl.tables import read_table
 
 _N_PROBES = 5
 _COLUMNS = "covariates, groups or order"

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Array, resolve_seed, stream
-from acss_ppl.errors import ModelError
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.problem import Estimator, Problem
-from acss_ppl.parallel import pytensor_flags, single_threaded_blas, users_arithmetic
-from acss_ppl.reading.source import Source
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.statistics.context import Given
-from acss_ppl.statistics.statistic import Statistic
+from acss_ppl.base.arrays import Array, resolve_seed, stream
+from acss_ppl.base.errors import ModelError
+from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas, users_arithmetic
+from acss_ppl.checks.context import Given
+from acss_ppl.checks.statistic import Statistic
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.problem import Estimator, Problem
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.reading.source import Source
 from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.compare import Rival, read_rival, run_comparison
 from acss_ppl.workflow.pipeline import condition_data, draw_copies

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import stream
-from acss_ppl.density.unconditioned import Unconditioned
-from acss_ppl.errors import ModelError
-from acss_ppl.estimators.posterior import Posterior
-from acss_ppl.estimators.problem import Estimator
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.posterior.chains import Effort
-from acss_ppl.progress import progress
-from acss_ppl.reading.placeholders import constant_response
-from acss_ppl.simulable.model import Simulable, Values
-from acss_ppl.statistics.given import Given, read_given
+from acss_ppl.base.arrays import stream
+from acss_ppl.base.errors import ModelError
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.base.progress import progress
+from acss_ppl.checks.given import Given, read_given
+from acss_ppl.conditioning.density.unconditioned import Unconditioned
+from acss_ppl.conditioning.estimators.posterior import Posterior
+from acss_ppl.conditioning.estimators.problem import Estimator
+from acss_ppl.model.doors.model import Simulable, Values
+from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.reading.placeholders import constant_response
 from acss_ppl.workflow.pipeline import Conditioned, with_how_simulated
 
 _ADVICE = "Sample it for longer or reparameterise, and pass it as posterior=."

@@ -9,11 +9,17 @@ from functools import cache, partial
 import joblib
 import numpy as np
 
-from acss_ppl.arrays import Array
-from acss_ppl.density.target import Target
-from acss_ppl.errors import listed
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.progress import progress
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import listed
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.base.progress import progress
+from acss_ppl.checks.battery import share_of
+from acss_ppl.checks.context import Given
+from acss_ppl.checks.groups import GroupMeans
+from acss_ppl.checks.ranks import is_constant, joint_pvalue, weights_of
+from acss_ppl.checks.statistic import Statistic
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.ensemble import simulated_ensemble
 from acss_ppl.results.findings import Findings, Row
@@ -21,12 +27,6 @@ from acss_ppl.results.own_fit import impact_of, residuals_and_fitted
 from acss_ppl.results.report import OnDemand, Report
 from acss_ppl.results.result import conditioning_of
 from acss_ppl.results.tally import FunctionTally, Tally
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.statistics.battery import share_of
-from acss_ppl.statistics.context import Given
-from acss_ppl.statistics.groups import GroupMeans
-from acss_ppl.statistics.ranks import is_constant, joint_pvalue, weights_of
-from acss_ppl.statistics.statistic import Statistic
 from acss_ppl.workflow.pipeline import NOTHING_GIVEN, Conditioned, draw_copies
 
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from acss_ppl.arrays import Seed
-from acss_ppl.errors import require_positive, warn
-from acss_ppl.estimators.problem import Estimator
-from acss_ppl.parallel import pytensor_flags
+from acss_ppl.base.arrays import Seed
+from acss_ppl.base.errors import require_positive, warn
+from acss_ppl.base.parallel import pytensor_flags
+from acss_ppl.checks.context import Given
+from acss_ppl.checks.statistic import Statistic, StatisticLike
+from acss_ppl.conditioning.estimators.problem import Estimator
+from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.results.report import Report
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.statistics.context import Given
-from acss_ppl.statistics.statistic import Statistic, StatisticLike
 from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.setup import set_up
 

@@ -9,23 +9,23 @@ from typing import Any
 import joblib
 import numpy as np
 
-from acss_ppl.arrays import Array, Seed, batches, resolve_seed, stream
-from acss_ppl.density.simulated import Renewed, SimulatedCopies
-from acss_ppl.errors import ModelError, listed, warn
-from acss_ppl.estimators.problem import Estimator
-from acss_ppl.likelihood.differences import can_be_lowered
-from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.parallel import ordered_map, pytensor_flags, single_threaded_blas
-from acss_ppl.posterior.given import declared_hierarchy
-from acss_ppl.progress import progress
-from acss_ppl.reading.declaration import name_of, observed_values, tested_variables
-from acss_ppl.reading.source import Source, as_source, is_model
-from acss_ppl.refit.gain import BestFit, guesses
+from acss_ppl.base.arrays import Array, Seed, batches, resolve_seed, stream
+from acss_ppl.base.errors import ModelError, listed, warn
+from acss_ppl.base.parallel import ordered_map, pytensor_flags, single_threaded_blas
+from acss_ppl.base.progress import progress
+from acss_ppl.checks.ranks import rank
+from acss_ppl.conditioning.density.simulated import Renewed, SimulatedCopies
+from acss_ppl.conditioning.estimators.problem import Estimator
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.likelihood.differences import can_be_lowered
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.posterior.given import declared_hierarchy
+from acss_ppl.model.reading.declaration import name_of, observed_values, tested_variables
+from acss_ppl.model.reading.source import Source, as_source, is_model
+from acss_ppl.model.refit.gain import BestFit, guesses
+from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.results.result import Result
 from acss_ppl.results.tally import regressed_on
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.statistics.ranks import rank
-from acss_ppl.structure.hierarchy import Hierarchy
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 from acss_ppl.workflow.posing import drawn_limits, source_of
 from acss_ppl.workflow.setup import set_up

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from acss_ppl.arrays import Array, Seed, resolve_seed
-from acss_ppl.density.target import Target
-from acss_ppl.errors import warn
-from acss_ppl.estimators.problem import Estimator
-from acss_ppl.parallel import pytensor_flags
+from acss_ppl.base.arrays import Array, Seed, resolve_seed
+from acss_ppl.base.errors import warn
+from acss_ppl.base.parallel import pytensor_flags
+from acss_ppl.checks.context import Given
+from acss_ppl.checks.statistic import Statistic, StatisticLike
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.conditioning.estimators.problem import Estimator
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.conditioning.samplers.weighted import Proposal
+from acss_ppl.engine.tape.stan import NotPrintable, PrintedProgram
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.result import Result
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.samplers.weighted import Proposal
-from acss_ppl.statistics.context import Given
-from acss_ppl.statistics.statistic import Statistic, StatisticLike
-from acss_ppl.tape.stan import NotPrintable, PrintedProgram
 from acss_ppl.workflow.pipeline import (
     Conditioned,
     draw_copies,

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from acss_ppl.arrays import Array
-from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.errors import ModelError
-from acss_ppl.guards.exposure import survival_in_poisson_form
-from acss_ppl.guards.guards import confinement, guard
-from acss_ppl.guards.suspicions import potentials_like_data, suspicions
-from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.reading.placeholders import constant_response
-from acss_ppl.refit.priors import displacement
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError
+from acss_ppl.conditioning.density.fitted import FittedDensity
+from acss_ppl.model.guards.exposure import survival_in_poisson_form
+from acss_ppl.model.guards.guards import confinement, guard
+from acss_ppl.model.guards.suspicions import potentials_like_data, suspicions
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.reading.placeholders import constant_response
+from acss_ppl.model.refit.priors import displacement
 from acss_ppl.workflow.ladder import cannot_condition
 
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from pytensor.tensor.random.basic import VonMisesRV
 
-from acss_ppl.arrays import Array, generic_direction, stream
-from acss_ppl.estimators.posterior import PosteriorProblem
-from acss_ppl.estimators.problem import Problem
-from acss_ppl.guards.guards import confinement
-from acss_ppl.likelihood.differences import can_be_lowered
-from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.posterior.given import declared_hierarchy
-from acss_ppl.reading.families import is_on_a_surface, operations_in
-from acss_ppl.structure.hierarchy import Hierarchy
+from acss_ppl.base.arrays import Array, generic_direction, stream
+from acss_ppl.conditioning.estimators.posterior import PosteriorProblem
+from acss_ppl.conditioning.estimators.problem import Problem
+from acss_ppl.model.guards.guards import confinement
+from acss_ppl.model.likelihood.differences import can_be_lowered
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.posterior.given import declared_hierarchy
+from acss_ppl.model.reading.families import is_on_a_surface, operations_in
+from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _MOST_LOOPED_STEPS = 1000
 """A chain takes thousands of gradients, and one through a longer loop takes over 10 ms."""

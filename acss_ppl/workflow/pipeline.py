@@ -11,27 +11,27 @@ from typing import Any
 import joblib
 import numpy as np
 
-from acss_ppl.arrays import Array, stream
-from acss_ppl.density.fitted import FittedDensity
-from acss_ppl.density.latent import LatentTarget
-from acss_ppl.density.target import Target
-from acss_ppl.estimators.fit import Fit, perturbed_fit
-from acss_ppl.estimators.map import MAP
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.problem import Estimator, Problem
-from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.posterior.chains import Effort
-from acss_ppl.progress import progress
-from acss_ppl.reading.layout import Layout
+from acss_ppl.base.arrays import Array, stream
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.base.progress import progress
+from acss_ppl.checks.context import Context, Given
+from acss_ppl.checks.statistic import Linear, Statistic
+from acss_ppl.conditioning.density.fitted import FittedDensity
+from acss_ppl.conditioning.density.latent import LatentTarget
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.conditioning.estimators.fit import Fit, perturbed_fit
+from acss_ppl.conditioning.estimators.map import MAP
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.problem import Estimator, Problem
+from acss_ppl.conditioning.samplers.run import SamplingOptions, start_run
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.reading.layout import Layout
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.ensemble import Ensemble, conditioned_ensemble, simulated_ensemble
 from acss_ppl.results.record import collect, unmoved
 from acss_ppl.results.result import Result, closed_form_result, conditioning_of
 from acss_ppl.results.tally import FunctionTally, Tally
-from acss_ppl.samplers.run import SamplingOptions, start_run
-from acss_ppl.statistics.context import Context, Given
-from acss_ppl.statistics.statistic import Linear, Statistic
 from acss_ppl.workflow.doubts import doubts_about
 from acss_ppl.workflow.posing import estimator_of, pose
 

@@ -6,26 +6,26 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from acss_ppl.arrays import stream
-from acss_ppl.density.latent import latents_behind
-from acss_ppl.errors import ModelError
-from acss_ppl.estimators.map import MAP
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.posterior import Posterior, PosteriorProblem, needs_a_draw
-from acss_ppl.estimators.problem import Estimator, OnVariables, Problem
-from acss_ppl.guards.derived import refuse_reading_the_data
-from acss_ppl.likelihood.differences import can_be_lowered
-from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.posterior.given import as_sampled, require_own
-from acss_ppl.reading.censoring import with_drawn_limits
-from acss_ppl.reading.declaration import as_names, name_of, observed_values, tested_variables
-from acss_ppl.reading.families import is_whole
-from acss_ppl.reading.placeholders import constant_response, with_fitted_data
-from acss_ppl.reading.source import Source, as_source
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.structure.hierarchy import Hierarchy
-from acss_ppl.tables import read_column, require_aligned
+from acss_ppl.base.arrays import stream
+from acss_ppl.base.errors import ModelError
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.base.tables import read_column, require_aligned
+from acss_ppl.conditioning.density.latent import latents_behind
+from acss_ppl.conditioning.estimators.map import MAP
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.posterior import Posterior, PosteriorProblem, needs_a_draw
+from acss_ppl.conditioning.estimators.problem import Estimator, OnVariables, Problem
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.guards.derived import refuse_reading_the_data
+from acss_ppl.model.likelihood.differences import can_be_lowered
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.posterior.given import as_sampled, require_own
+from acss_ppl.model.reading.censoring import with_drawn_limits
+from acss_ppl.model.reading.declaration import as_names, name_of, observed_values, tested_variables
+from acss_ppl.model.reading.families import is_whole
+from acss_ppl.model.reading.placeholders import constant_response, with_fitted_data
+from acss_ppl.model.reading.source import Source, as_source
+from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.workflow.ladder import (
     NO_DERIVATIVE,
     StepDown,

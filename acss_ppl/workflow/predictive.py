@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from acss_ppl.arrays import Array, batches
-from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.posterior.given import chains_in, declared_hierarchy
-from acss_ppl.reading.layout import Layout
+from acss_ppl.base.arrays import Array, batches
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.posterior.given import chains_in, declared_hierarchy
+from acss_ppl.model.reading.layout import Layout
 
 _MOST_DRAWS, _MOST_LOOPED_DRAWS = 2000, 250
 """A series that is simulated in a loop takes milliseconds for each."""

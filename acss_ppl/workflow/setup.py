@@ -6,19 +6,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from acss_ppl.arrays import Array, Seed, resolve_seed, stream
-from acss_ppl.errors import Unreadable, require_count
-from acss_ppl.estimators.noise import NoiseSetting
-from acss_ppl.estimators.problem import Estimator
-from acss_ppl.parallel import single_threaded_blas
-from acss_ppl.posterior.chains import Effort
-from acss_ppl.posterior.given import as_sampled
-from acss_ppl.progress import progress
-from acss_ppl.reading.source import Source
-from acss_ppl.samplers.run import SamplingOptions
-from acss_ppl.simulable.model import Simulable
-from acss_ppl.simulable.pymc_model import UnreadModel
-from acss_ppl.statistics.given import Given
+from acss_ppl.base.arrays import Array, Seed, resolve_seed, stream
+from acss_ppl.base.errors import Unreadable, require_count
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.base.progress import progress
+from acss_ppl.checks.given import Given
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.problem import Estimator
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.doors.model import Simulable
+from acss_ppl.model.doors.pymc_model import UnreadModel
+from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.given import as_sampled
+from acss_ppl.model.reading.source import Source
 from acss_ppl.workflow.any_model import condition_simulable
 from acss_ppl.workflow.pipeline import NOTHING_GIVEN, Conditioned, condition_data
 from acss_ppl.workflow.posing import (

@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 import acss_ppl as acss
 from acss_ppl.independence.assumption import CHECK_LEVEL
 from acss_ppl.independence.neighbours import dependent_rows
-from acss_ppl.regression.splines import bends
+from acss_ppl.independence.regression.splines import bends
 from validation.oracle import FALSE_ALARM_RATE
 
 _rng = np.random.default_rng(8)

@@ -7,8 +7,8 @@ from scipy import optimize, special, stats
 from sklearn.ensemble import RandomForestRegressor
 
 import acss_ppl as acss
+from acss_ppl.independence.regression.sparse import REGRESSIONS
 from acss_ppl.independence.statistics import weights_on_x
-from acss_ppl.regression.sparse import REGRESSIONS
 from models import independence, logistic
 
 _rng = np.random.default_rng(5)

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from statsmodels.stats.multitest import multipletests
 
 import acss_ppl as acss
-from acss_ppl.arrays import resolve_seed, stream
+from acss_ppl.base.arrays import resolve_seed, stream
 from acss_ppl.independence import fixed
 
 _rng = np.random.default_rng(5)
@@ -96,7 +96,7 @@ def test_a_bad_option_is_refused_before_any_column_is_tested(message, options):
 def test_workers_and_a_dask_cluster_give_the_serial_numbers(tmp_path, monkeypatch):
     from distributed import Client
 
-    monkeypatch.setattr("acss_ppl.parallel._SECONDS_TO_REPAY_WORKERS", 0)
+    monkeypatch.setattr("acss_ppl.base.parallel._SECONDS_TO_REPAY_WORKERS", 0)
     options = {"estimator": "stepwise"} | QUIET
     serial = acss.crt_columns(FRAME, Y, cores=1, **options)
     pd.testing.assert_frame_equal(acss.crt_columns(FRAME, Y, cores=2, **options), serial)

@@ -9,9 +9,9 @@ from scipy import special, stats
 
 import acss_ppl as acss
 from acss_ppl.independence import model_for_x
-from acss_ppl.regression import glm, spike_slab
-from acss_ppl.regression.covariates import read_covariates
-from acss_ppl.regression.selection import count_for_y, drawn_for, largest_active_set
+from acss_ppl.independence.regression import glm, spike_slab
+from acss_ppl.independence.regression.covariates import read_covariates
+from acss_ppl.independence.regression.selection import count_for_y, drawn_for, largest_active_set
 from validation.independence_defaults import WEAK
 from validation.independence_designs import covariates
 from validation.oracle import FALSE_ALARM_RATE

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import acss_ppl as acss
-from acss_ppl.reading.layout import Layout
+from acss_ppl.model.reading.layout import Layout
 from acss_ppl.results.copies import Copies
 from tests.helpers import copies_of, model_of, normal_model
 from validation.supported import COUNT, REAL, SUPPORTED

@@ -11,10 +11,10 @@ import pytest
 from scipy import signal, special
 
 import acss_ppl as acss
-from acss_ppl.residuals.quantiles import LARGE
+from acss_ppl.checks import shape
+from acss_ppl.model.residuals.quantiles import LARGE
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.plots import panels
-from acss_ppl.statistics import shape
 from tests.helpers import QUICK, model_of, poisson_model
 from validation.supported import COUNT, GROUP, REAL, SHARE, SUPPORTED
 

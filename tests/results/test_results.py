@@ -113,7 +113,7 @@ def test_every_phase_goes_through_the_progress_display_and_is_logged(caplog, rng
 
 
 def test_the_progress_bar_counts_copies_and_can_be_switched_off(monkeypatch, capsys):
-    from acss_ppl import progress
+    from acss_ppl.base import progress
 
     bar = progress.tqdm
     monkeypatch.setattr(

@@ -47,7 +47,7 @@ def test_failed_fits_count_as_p_one():
 
 @pytest.mark.slow
 def test_local_workers_give_the_serial_numbers(serial, monkeypatch):
-    monkeypatch.setattr("acss_ppl.parallel._SECONDS_TO_REPAY_WORKERS", 0)
+    monkeypatch.setattr("acss_ppl.base.parallel._SECONDS_TO_REPAY_WORKERS", 0)
     np.testing.assert_array_equal(study(cores=2).pvalues, serial)
 
 

@@ -8,9 +8,9 @@ import xarray as xr
 from scipy import stats
 
 import acss_ppl as acss
-from acss_ppl.compat import to_arviz
-from acss_ppl.statistics.battery import BUILT_IN
-from acss_ppl.statistics.ranks import joint_pvalue, rank
+from acss_ppl.base.compat import to_arviz
+from acss_ppl.checks.battery import BUILT_IN
+from acss_ppl.checks.ranks import joint_pvalue, rank
 from models import hierarchical
 from tests.helpers import QUICK, gof, normal_model, poisson_model
 from validation.faults import FAULTS, first_flag

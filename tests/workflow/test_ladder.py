@@ -9,9 +9,9 @@ import pytest
 from scipy import special, stats
 
 import acss_ppl as acss
-from acss_ppl.likelihood.likelihood import Likelihood
-from acss_ppl.posterior.chains import Attempt, log_posterior_tape
-from acss_ppl.posterior.proposals import ByProposals
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.posterior.chains import Attempt, log_posterior_tape
+from acss_ppl.model.posterior.proposals import ByProposals
 from tests.helpers import QUICK, copies_of, gof, model_of, normal_model
 from validation.ladder import RUNGS, ranks_on
 from validation.oracle import FALSE_ALARM_RATE, uniformity_pvalue

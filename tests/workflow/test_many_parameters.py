@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import acss_ppl as acss
-from acss_ppl.estimators.posterior import PosteriorProblem
+from acss_ppl.conditioning.estimators.posterior import PosteriorProblem
 from acss_ppl.workflow.posing import pose
 from tests.helpers import QUICK, model_of
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import acss_ppl as acss
-from acss_ppl.errors import quietly
+from acss_ppl.base.errors import quietly
 from validation.gallery import ecosystem, latent, plain, stan
 from validation.running import SEED, remembered, require, some
 from validation.tables import Rows

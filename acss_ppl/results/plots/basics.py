@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.arrays import Array
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.envelope import global_envelope
 from acss_ppl.results.display import plot_label
-from acss_ppl.statistics.envelope import global_envelope
 
 COPIES, DATA = "#8fb3d9", "#b2182b"
 MOST_BARS = 60

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from acss_ppl.arrays import Array
-from acss_ppl.reading.layout import Layout
-from acss_ppl.residuals.stack import Stack
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.check import Check
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.given import Given, Grouping, read_given
+from acss_ppl.checks.subject import Subject
+from acss_ppl.model.reading.layout import Layout
+from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.results.display import plot_label
 from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.plots import basics, panels
 from acss_ppl.results.plots.figure import weights_of_copies, with_one_legend
-from acss_ppl.statistics.check import Check
-from acss_ppl.statistics.evidence import Evidence
-from acss_ppl.statistics.given import Given, Grouping, read_given
-from acss_ppl.statistics.subject import Subject
 
 _MOST_PANELS, _MOST_A_ROW, _WIDTH, _FEWEST_ROWS = 36, 4, 3.8, 3
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.errors import listed
+from acss_ppl.base.errors import listed
+from acss_ppl.checks.evidence import Evidence
 from acss_ppl.results.display import plot_label
 from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.plots import basics, panels
-from acss_ppl.statistics.evidence import Evidence
 
 Panel = Callable[[Any], None]
 _WIDTH = 5.2

@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from acss_ppl.arrays import Array
-from acss_ppl.residuals import jumps
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks import dependence, groups, patterns, shape, spatial, survival
+from acss_ppl.checks.check import Check
+from acss_ppl.checks.envelope import global_envelope
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.levelling import as_observed, levelled
+from acss_ppl.checks.local_means import LocalMeans
+from acss_ppl.checks.subject import FITTED, Subject
+from acss_ppl.model.residuals import jumps
 from acss_ppl.results.display import plot_label
 from acss_ppl.results.plots.basics import COPIES, DATA, MOST_BARS
-from acss_ppl.statistics import dependence, groups, patterns, shape, spatial, survival
-from acss_ppl.statistics.check import Check
-from acss_ppl.statistics.envelope import global_envelope
-from acss_ppl.statistics.evidence import Evidence
-from acss_ppl.statistics.levelling import as_observed, levelled
-from acss_ppl.statistics.local_means import LocalMeans
-from acss_ppl.statistics.subject import FITTED, Subject
 
 BAND = "95% band, from the copies"
 CURVE = "observed"

@@ -1,0 +1,165 @@
+"""What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, and every library's private name."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numba
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.distributions.transforms import _default_transform
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
+from pytensor.tensor import special, subtensor
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import quietly
+
+try:
+    from pytensor.tensor.linalg.inverse import MatrixInverse
+    from pytensor.tensor.linalg.solvers.general import Solve
+    from pytensor.tensor.linalg.summary import Det
+except ImportError:  # PyTensor 2.
+    from pytensor.tensor.nlinalg import Det, MatrixInverse
+    from pytensor.tensor.slinalg import Solve
+
+__all__ = ["Det", "MatrixInverse", "Solve"]
+
+# PyTensor 3 has one class for all advanced indexing, and one for log-sum-exp.
+AdvancedSubtensor1 = getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor)
+LOG_SUM_EXP = getattr(special, "LogSumExp", ())
+STUDENT_T = pm.StudentT.rv_type
+
+Transition = Callable[[Array, float, int, np.random.Generator], tuple[Array, dict[str, Any]]]
+
+
+def _arviz() -> tuple[Any, bool]:
+    import arviz
+
+    return arviz, arviz.__version__.startswith("0.")
+
+
+def to_arviz(groups: Mapping[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
+    """An `InferenceData` under ArviZ 0, a `DataTree` under ArviZ 1."""
+    arviz, is_old = _arviz()
+    if is_old:
+        return arviz.InferenceData(attrs=attrs, **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def ess_and_rhat(chains: Array) -> tuple[float, float]:
+    """Bulk ESS and rank-normalised R-hat of an array of shape (chains, draws)."""
+    arviz, _ = _arviz()
+    with quietly():
+        return float(arviz.ess(chains)), float(arviz.rhat(chains))
+
+
+def pareto_k(log_weights: Array) -> float:
+    """The shape of the weights' upper tail; infinite where too few of them count to fit one."""
+    arviz, is_old = _arviz()
+    finite = log_weights[np.isfinite(log_weights)]
+    if finite.size < 25:
+        return np.inf
+    if np.ptp(finite) < 1e-12:
+        return 0.0
+    with quietly():
+        if is_old:
+            shape = float(arviz.psislw(finite.copy())[1])
+        else:
+            from arviz_stats.base import array_stats
+
+            try:
+                # ArviZ 1 takes log-likelihoods here, and negates them.
+                shape = float(array_stats.psislw(-finite)[1])
+            except ValueError:
+                shape = np.inf
+    return np.inf if np.isnan(shape) else shape
+
+
+def jit(**options: Any) -> Callable[[Any], Any]:
+    """`numba.njit`, with its cache on disk where there is a folder to write it in."""
+
+    def compiled(function: Any) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:
+            return numba.njit(**options)(function)
+
+    return compiled
+
+
+def competence(step_method: Any, rv: Any) -> Any:
+    """A step method's own `competence` takes one argument or two, and this takes either."""
+    return step_method._competence([rv], [False])[0]
+
+
+def default_transform(rv: Any) -> Any:
+    return _default_transform(rv.owner.op, rv)
+
+
+def bambi_intercepts(model: Any) -> dict[str, tuple[list[str], Array]]:
+    """For each intercept that Bambi samples with centred predictors: the other terms, and their means."""
+    from bambi.utils import get_aliased_name
+
+    found: dict[str, tuple[list[str], Array]] = {}
+    if not model.built:
+        model = copy.copy(model)
+        model.build()
+    for built in model.backend.distributional_components.values():
+        component = built.component
+        if component.intercept_term and component.common_terms and model.center_predictors:
+            terms = [get_aliased_name(term) for term in component.common_terms.values()]
+            means = built.design_matrix_without_intercept.mean(axis=0)
+            found[get_aliased_name(component.intercept_term)] = (terms, means)
+    return found
+
+
+def with_inputs(apply: Any, inputs: list[Any]) -> Any:
+    """A copy of a node. PyTensor 3 freezes those within a loop, and they cannot copy themselves."""
+    if hasattr(apply, "clone_with_new_inputs"):
+        return apply.clone_with_new_inputs(inputs, strict=False)
+    return apply.op.make_node(*inputs)
+
+
+def core_node(apply: Any) -> Any:
+    """What a Blockwise node does to one item."""
+    return apply.op._create_dummy_core_node(apply.inputs)
+
+
+def fix_column_names(stanli_model: Any, size: int) -> None:
+    """stanli would name every column anew on each call, which costs as much as a step."""
+    stanli_model._column_names = lambda: (["z"] * size, False)
+
+
+def frozen_nuts(value_and_gradient: Callable[[Array], Any], size: int) -> Transition:
+    """One step of `pm.NUTS` with a unit metric and no adaptation, on a plain Python function."""
+    with pm.Model(model=None) as carrier:
+        pm.Flat("z", shape=size)
+    # The attributes of PyMC's compiled `ValueGradFunction` that its integrator reads.
+    function = SimpleNamespace(
+        _pytensor_function=value_and_gradient,
+        _raveled_inputs=True,
+        _extra_vars_shared={},
+        dtype="float64",
+    )
+    nuts = pm.NUTS(
+        model=carrier,
+        logp_dlogp_func=function,
+        initial_point={"z": np.zeros(size)},
+        potential=QuadPotentialDiag(np.ones(size), dtype="float64"),
+        adapt_step_size=False,
+    )
+    nuts.tune = False
+
+    def transition(
+        z: Array, step_size: float, max_depth: int, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, Any]]:
+        nuts.rng = nuts.potential.rng = rng
+        nuts.max_treedepth, nuts._step_rand = max_depth, lambda _, rng: step_size
+        point, (stats,) = nuts.step({"z": z})
+        return point["z"], stats
+
+    return transition

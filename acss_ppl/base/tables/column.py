@@ -1,0 +1,201 @@
+"""One of a user's columns, read as numbers, as categories or as an order."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import listed
+from acss_ppl.base.tables.cells import (
+    as_floats,
+    as_quantities,
+    is_local_number,
+    parse_numbers,
+    parse_text,
+    plain_spelling,
+)
+
+_FEW_LABELS = 10
+"""Up to this many distinct labels are plausible categories, whatever they look like."""
+_FEWEST_ROWS_A_CATEGORY = 2
+"""On average. Matched pairs have two; with fewer, a column names its rows and groups nothing."""
+_STANDS_FOR_MISSING = frozenset({"?", ".", "-", "--", "na", "n/a", "#n/a", "null", "inf", "-inf"})
+"""Among numbers written as text, these are no further category."""
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Its cells are judged when they are first used, so unwanted rows can be left out before."""
+
+    name: Hashable
+    """In the user's table; a position where the table has no names."""
+    title: str
+    """How a message names it, such as "Column 'age' of z"."""
+    cells: Array
+    is_missing: Array
+    declared: tuple[Any, ...] | None = None
+    """The categories of a categorical type, in its order."""
+    is_ordered: bool = False
+    index: pd.Index | None = None
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def take(self, rows: Array | slice) -> Column:
+        return replace(
+            self,
+            cells=self.cells[rows],
+            is_missing=self.is_missing[rows],
+            index=None if self.index is None else self.index[rows],
+        )
+
+    def require_complete(self) -> None:
+        if self.is_missing.any():
+            rows = np.flatnonzero(self.is_missing)
+            first = rows[0] if self.index is None else self.index[rows[0]]
+            raise ValueError(
+                f"{self.title} has missing (NaN) or infinite values: {rows.size} of {len(self)}, "
+                f"the first in row {first}. Drop those rows or fill them in."
+            )
+
+    @cached_property
+    def is_categorical(self) -> bool:
+        """Whether, as a covariate, it is labels and not a quantity."""
+        if self._quantities is not None:
+            return False
+        if self.declared is not None or self._spelled is None:
+            return True
+        # Whole numbers and dates in text may be codes, such as postcodes or a survey's waves.
+        if self._spelled.dtype.kind == "f" and np.any(self._spelled % 1):
+            return False
+        return self._spelled.dtype.kind != "M" or len(self.categories()[1]) <= _FEW_LABELS
+
+    @property
+    def warnings(self) -> list[str]:
+        """What had to be guessed to read it as a covariate."""
+        if not self.is_categorical:
+            return []
+        if self.declared is not None or self._spelled is None or len(self.categories()[1]) <= 2:
+            return self.spelling_warnings
+        return [
+            f"{self.title} holds numbers or dates written as text, which were read as "
+            f"{len(self.categories()[1])} categories. Convert it to numbers or dates, or to a "
+            "categorical type, to say which is meant.",
+            *self.spelling_warnings,
+        ]
+
+    @property
+    def spelling_warnings(self) -> list[str]:
+        """Labels that are probably one. They stay apart, since "AA" and "Aa" may well be two."""
+        spellings: dict[str, list[str]] = {}
+        for label in self.categories()[1]:
+            if isinstance(label, str):
+                spellings.setdefault(plain_spelling(label), []).append(label)
+        return [
+            f"{self.title} has labels that differ only by case or spaces, such as {listed(alike)}. "
+            "They were read as different categories. Give each category one spelling, as "
+            ".str.strip().str.lower() does, or rename them if they do differ."
+            for alike in spellings.values()
+            if len(alike) > 1
+        ][:1]
+
+    def numbers(self) -> Array:
+        """Floats. Dates are days since 1970, durations are days, and periods are counted."""
+        quantities = self._spelled if self._quantities is None else self._quantities
+        if quantities is None:
+            self._refuse_stray_text()
+            raise ValueError(
+                f"{self.title} must hold numbers; it holds labels such as {self.cells[0]!r}."
+            )
+        return as_floats(quantities)
+
+    def categories(self) -> tuple[Array, tuple[Any, ...]]:
+        """A code for each row, from 0, and the label of each code. Any column can be read so."""
+        return self._categories
+
+    def ranks(self) -> Array:
+        """Each row's place among the distinct values, from 0. Labels must have an order."""
+        if not self.is_ordered and self._quantities is None:
+            if self._spelled is None:
+                self._refuse_stray_text()
+                raise ValueError(
+                    f"{self.title} holds labels with no order, such as {self.cells[0]!r}. Give "
+                    "numbers, dates, or ordered categories: pd.Categorical(..., ordered=True) or "
+                    "pl.Enum."
+                )
+            return np.unique(self._spelled, return_inverse=True)[1]
+        return self.categories()[0]
+
+    def to_pandas(self) -> pd.Series:
+        if self.declared is not None:
+            return pd.Series(pd.Categorical(self.cells, self.declared, self.is_ordered), self.index)
+        return pd.Series(self.cells, self.index).infer_objects()
+
+    def require_covariate(self) -> None:
+        """Refuse labels that are more likely to be damaged numbers, or the names of the rows."""
+        if not self.is_categorical:
+            return
+        if self.declared is None:
+            self._refuse_stray_text()
+        count = len(self.categories()[1])
+        if count > max(_FEW_LABELS, len(self) / _FEWEST_ROWS_A_CATEGORY):
+            raise ValueError(
+                f"{self.title} has {count} different labels in {len(self)} rows, such as "
+                f"{self.cells[0]!r}: too many for categories. Drop it if it is an identifier, or "
+                "convert it if it holds numbers or dates as text."
+            )
+
+    @cached_property
+    def _quantities(self) -> Array | None:
+        self.require_complete()
+        return None if self.declared is not None else as_quantities(self.cells)
+
+    @cached_property
+    def _spelled(self) -> Array | None:
+        """The quantities that its labels stand for, if all of them do."""
+        self.require_complete()
+        quantities = as_quantities(self.cells)
+        return parse_text(self.cells) if quantities is None else quantities
+
+    @cached_property
+    def _categories(self) -> tuple[Array, tuple[Any, ...]]:
+        if self._quantities is not None:
+            _, first, codes = np.unique(self._quantities, return_index=True, return_inverse=True)
+            return codes, tuple(pd.Series(self.cells[first]).tolist())
+        codes, labels = pd.factorize(self.cells)
+        if self.declared is not None:
+            place = {label: k for k, label in enumerate(self.declared)}
+            keys = np.array([place[label] for label in labels])
+        elif self._spelled is not None:
+            keys = self._spelled[np.unique(codes, return_index=True)[1]]
+        else:
+            keys = np.array([str(label) for label in labels])
+        order = np.argsort(keys, kind="stable")
+        return np.argsort(order)[codes], tuple(labels[order].tolist())
+
+    def _refuse_stray_text(self) -> None:
+        labels = np.fromiter(self.categories()[1], object)
+        strays = labels[np.isnan(parse_numbers(labels))]
+        n_numbers = labels.size - strays.size
+        local = [label for label in strays if is_local_number(label)]
+        n_marks = sum(str(label).strip().lower() in _STANDS_FOR_MISSING for label in strays)
+        if local and len(local) + n_marks + n_numbers > labels.size / 2:
+            raise ValueError(
+                f"{self.title} holds numbers as text with a decimal comma or a thousands mark, "
+                f"such as {local[0]!r}. Convert it to numbers, as pd.read_csv(..., decimal=',') "
+                "or thousands= does. If they are labels, give it a categorical type."
+            )
+        if not strays.size or not n_numbers:
+            return
+        if n_marks == strays.size or n_numbers > max(_FEW_LABELS, strays.size):
+            raise ValueError(
+                f"{self.title} mixes numbers with text such as {strays[0]!r}. If that marks a "
+                "missing value, drop those rows or fill them in, and convert the column to "
+                "numbers. If all are labels, give it a categorical type."
+            )

@@ -1,0 +1,90 @@
+"""Which flag names the cause, and which merely follow from it. None of this touches a p-value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from acss_ppl.checks.battery import is_indirect
+from acss_ppl.checks.check import Check
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.ranks import distances
+from acss_ppl.checks.shape import Outliers, Skew, Tails
+
+EXPLAINED = 2.0
+"""A flag is explained once it lies fewer standard deviations than this from the copies."""
+_LEFT_OF_A_GROSS_FLAG = 0.3
+"""Mending is rough, so a flag is also explained if it keeps less than this share of its distance."""
+_LEFT_OF_WHAT_IT_BRINGS = 0.7
+"""Mending cannot undo such a flag, which would otherwise lead whenever it is a little clearer."""
+_LEAST_DROP = 0.5
+"""A weak flag is not explained by a mending that hardly moves it."""
+
+
+def is_explained(before: float, after: float) -> bool:
+    """By a flag's distances before and after a fault is mended."""
+    return after < min(max(EXPLAINED, _LEFT_OF_A_GROSS_FLAG * before), before - _LEAST_DROP)
+
+
+def causes(flags: Sequence[Check], evidence: Evidence) -> dict[Check, list[Check]]:
+    """Each cause, the clearest first, with the flags that follow from it.
+
+    A later cause is judged once the earlier ones are mended.
+    """
+    found: dict[Check, list[Check]] = {}
+    waiting = list(flags)
+    while waiting:
+        cause, found_with_it = _first_cause(waiting, evidence)
+        found[cause] = found_with_it
+        waiting = [flag for flag in waiting if flag is not cause and flag not in found_with_it]
+        evidence = cause.mended(evidence) if waiting else evidence
+    return found
+
+
+def _first_cause(flags: Sequence[Check], evidence: Evidence) -> tuple[Check, list[Check]]:
+    """Of two flags, the cause is the one that is left the clearer once the other's fault is mended."""
+    if len(flags) == 1:
+        return flags[0], []
+    before = {flag: flag.clearness(evidence) for flag in flags}
+
+    @cache
+    def left_by(cause: Check) -> dict[Check, float]:
+        mended = cause.mended(evidence)
+        others = [flag for flag in flags if flag is not cause]
+        return {flag: _left(flag, cause, mended) for flag in others}
+
+    def margin(flag: Check, rival: Check) -> float:
+        return max(left_by(rival)[flag], EXPLAINED) - max(left_by(flag)[rival], EXPLAINED)
+
+    def claim(flag: Check) -> tuple[float, ...]:
+        rivals = [other for other in flags if other is not flag and _can_lead(other)]
+        least = min((margin(flag, rival) for rival in rivals), default=0.0)
+        # If a few rows explain as much as the whole shape does, they are the simpler cause.
+        return _can_lead(flag), min(least, 0.0), isinstance(flag, Outliers), before[flag]
+
+    def follows(flag: Check, cause: Check) -> bool:
+        if flag.name in cause.brings or not _can_lead(flag):
+            return True
+        return is_explained(before[flag], left_by(cause)[flag])
+
+    cause = max(flags, key=claim)
+    return cause, [flag for flag in flags if flag is not cause and follows(flag, cause)]
+
+
+def _can_lead(flag: Check) -> bool:
+    return (flag.is_specific or isinstance(flag, Outliers)) and not is_indirect(flag)
+
+
+def _left(flag: Check, cause: Check, mended: Evidence) -> float:
+    if isinstance(flag, Tails) and isinstance(cause, Outliers | Skew) and _is_heavy(flag, mended):
+        # Kurtosis rests on the few largest values. Heavy tails also show in the bulk (Geary's ratio).
+        return float(distances(np.abs(mended.standardised).mean(axis=1), "less")[0])
+    is_brought = flag.name in cause.brings and cause.name not in flag.brings
+    return flag.clearness(mended) * (_LEFT_OF_WHAT_IT_BRINGS if is_brought else 1)
+
+
+def _is_heavy(tails: Tails, evidence: Evidence) -> bool:
+    values = tails(Evidence(evidence.subject, evidence.stack))
+    return bool(values[0] > np.median(values))

@@ -1,0 +1,256 @@
+"""What a statistic may use besides the data: the fit, and the user's covariates, groups and order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.check import Check
+from acss_ppl.checks.given import Columns, Given, Grouping, read_given
+from acss_ppl.checks.levels import Level
+from acss_ppl.checks.subject import Subject
+from acss_ppl.model.reading.layout import Block, Layout
+from acss_ppl.model.residuals.marginals import Marginals
+from acss_ppl.model.structure.kinds import Family
+
+__all__ = ["Context", "Given"]
+
+_MOST_COLUMNS = 30
+_FEWEST_ROWS = 8
+"""A matrix with more columns, or fewer rows, has too little in each pair to correlate."""
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    layout: Layout
+    marginals: Marginals
+    model_covariates: Array
+    """The columns that have coefficients in the mean, one row an entry."""
+    named: dict[str, Array] | None = None
+    """The model's columns along which to look for misfit. By default those, numbered."""
+    frame: pd.DataFrame | None = None
+    level_sizes: tuple[int, ...] = ()
+    """The lengths that a latent level could have."""
+    complete_labels: dict[str, pd.Index | None] = field(default_factory=dict)
+    """Of variables with missing values, whose tested part has no dims."""
+    observed: Array | None = None
+    """Only to tell which of the user's columns were made from the data. No statistic may use it."""
+    columns: Columns = field(default_factory=Columns)
+    levels: tuple[Level, ...] = ()
+    has_fitted_effects: bool = False
+    prepared: dict[object, Check] = field(default_factory=dict, init=False, repr=False)
+    """The checks asked for by name, so that each batch of copies need not prepare them again."""
+
+    def given(self, given: Given) -> Context:
+        columns = read_given(given, self.layout, self.frame, self.level_sizes, self.observed)
+        return replace(self, columns=columns)
+
+    @property
+    def covariates(self) -> Array | None:
+        """The user's."""
+        given = self.columns.covariates
+        return np.column_stack(list(given.values())) if given else None
+
+    @property
+    def groups(self) -> Array | None:
+        grouping = self.columns.grouping
+        return None if grouping is None else pd.factorize(grouping.codes)[0]
+
+    @property
+    def order(self) -> Array | None:
+        times = self.columns.times
+        return None if times is None else np.argsort(times, kind="stable")
+
+    @property
+    def model_columns(self) -> dict[str, Array]:
+        if self.named is not None:
+            groups = [v.group_of_entry for v in self.levels if v.group_of_entry is not None]
+            return {
+                name: values
+                for name, values in self.named.items()
+                if not any(_marks_one_group(values, codes) for codes in groups)
+            }
+        return {f"covariate {k + 1}": values for k, values in enumerate(self.model_covariates.T)}
+
+    @cached_property
+    def subjects(self) -> dict[str, Subject]:
+        blocks = self.layout.blocks
+        families = self.marginals.families() or [
+            Family("count" if block.is_discrete else "real") for block in blocks
+        ]
+        return {
+            block.name: self._subject(block, family)
+            for block, family in zip(blocks, families, strict=True)
+        }
+
+    @cached_property
+    def whole(self) -> Subject:
+        """All tested variables as one. Those of one length are its columns."""
+        if len(self.layout.blocks) == 1:
+            return self.subjects[self.layout.names[0]]
+        pooled = self._subject(Block("", (self.layout.size,)), Family())
+
+        def label_of(entry: int) -> str:
+            block = next(b for b in self.layout.blocks if entry < b.span.stop)
+            return f"{self.subjects[block.name].label_of(entry - block.start)} of {block.name}"
+
+        return replace(pooled, columns=_paired(self.layout.blocks), label_of=label_of)
+
+    def index_of(self, block: Block) -> pd.Index:
+        """A label for each entry: a coordinate, a frame's index, or else a position."""
+        if (complete := self.complete_labels.get(block.name)) is not None:
+            return complete.delete(list(block.missing))
+        shape = (block.size + len(block.missing),) if block.missing else block.shape or (1,)
+        axes = [self._axis(block, axis, length) for axis, length in enumerate(shape)]
+        index = (
+            axes[0]
+            if len(axes) == 1
+            else pd.MultiIndex.from_product(
+                [axis.to_flat_index() for axis in axes], names=[axis.name for axis in axes]
+            )
+        )
+        return index.delete(list(block.missing))
+
+    def _axis(self, block: Block, axis: int, length: int) -> pd.Index:
+        rows = self.columns.index if self.frame is None else self.frame.index
+        has_rows = axis == 0 and rows is not None and len(rows) == length
+        dim = block.dims[axis] if axis < len(block.dims) else None
+        labels = self.layout.coords.get(dim or "", ())
+        # Bambi's own coordinate only counts the rows.
+        if len(labels) == length and not (has_rows and self.frame is not None):
+            return pd.Index(labels, name=dim, tupleize_cols=False)
+        return rows if has_rows else pd.RangeIndex(length, name=dim)
+
+    def _subject(self, block: Block, family: Family) -> Subject:
+        span, given = block.span, self.columns
+        fitted = self.marginals.location[span]
+        error = np.broadcast_to(self.marginals.mean_error, self.layout.size)[span]
+        covariates = self.model_columns if given.covariates is None else given.covariates
+        known = self.model_covariates[span]
+        index = cache(lambda: self.index_of(block))
+        times, series = self._times(block, family)
+        return Subject(
+            name=block.name,
+            family=family,
+            span=span,
+            fitted=fitted,
+            scale=self.marginals.scale[span],
+            # An average of draws varies by chance even where the mean does not.
+            fit_varies=family.time_axis is None
+            and (
+                bool(fitted.var() > 2 * error.mean())
+                or (self.has_fitted_effects and not error.any())
+            ),
+            known=known[:, np.ptp(known, axis=0) > 0],
+            covariates={name: values[span] for name, values in covariates.items()},
+            label_of=lambda entry: _as_text(index()[entry]),
+            groupings=self._groupings(span),
+            times=times,
+            time_name=given.time_name,
+            series=series,
+            locations=None if given.locations is None else given.locations[span],
+            columns=self._columns(block, family),
+            has_given_covariates=given.covariates is not None,
+            has_fitted_effects=self.has_fitted_effects,
+            is_multivariate=1 < block.row_width < block.size and family.time_axis is None,
+        )
+
+    def _groupings(self, span: slice) -> tuple[Grouping, ...]:
+        """The user's, or else each distinct one that the model's latent levels make."""
+        if (given := self.columns.grouping) is not None:
+            return (replace(given, codes=given.codes[span]),)
+        found: dict[bytes, Grouping] = {}
+        for level in self.levels:
+            if level.group_of_entry is not None:
+                codes = level.group_of_entry[span]
+                counts = np.bincount(codes[codes >= 0])
+                if np.count_nonzero(counts) > 1 and counts.max() > 1:
+                    key = pd.factorize(codes)[0].tobytes()
+                    name = level.group_name or level.name
+                    found.setdefault(
+                        key,
+                        Grouping(name, codes, _group_labels(level.labels, codes), is_modelled=True),
+                    )
+        return tuple(found.values())
+
+    def _times(self, block: Block, family: Family) -> tuple[Array | None, Array | None]:
+        """Each entry's time, and its series where there are several."""
+        entries = np.arange(block.size).reshape(block.shape)
+        if self.columns.times is not None:
+            times = self.columns.times[block.span]
+            width = math.prod(block.shape[1:])
+            by_row = width > 1 and not np.ptp(times.reshape(-1, width), axis=1).any()
+            if by_row or family.time_axis is None:
+                return times, entries.ravel() % width if by_row else None
+        if family.time_axis is not None:
+            times = np.indices(block.shape)[family.time_axis].ravel()
+            starts = entries.take([0], axis=family.time_axis)
+            series = np.broadcast_to(starts, block.shape).ravel()
+            return times if self.columns.times is None else self.columns.times[block.span], series
+        for level in self.levels:
+            steps = level.group_of_entry
+            if level.is_series and steps is not None and steps[block.span].min() >= 0:
+                return steps[block.span], None
+        return None, None
+
+    def _columns(self, block: Block, family: Family) -> dict[str, Array]:
+        if len(block.shape) != 2:
+            return {}
+        axis = 0 if family.time_axis == 1 else 1
+        count = block.shape[axis]
+        if not 2 <= count <= _MOST_COLUMNS or block.size // count < _FEWEST_ROWS:
+            return {}
+        entries = np.moveaxis(np.arange(block.size).reshape(block.shape), axis, 0)
+        labels = [_as_text(label) for label in self._axis(block, axis, count)]
+        if len(set(labels)) < count:
+            labels = [str(k) for k in range(count)]
+        return dict(zip(labels, entries, strict=True))
+
+
+def _group_labels(labels: tuple[str, ...], codes: Array) -> tuple[str, ...]:
+    """A matrix of effects labels each entry by both axes, and only one of those is the group."""
+    parts = [label.split(", ") for label in labels]
+    used = [parts[code] for code in np.unique(codes[codes >= 0])]
+    if len({len(each) for each in parts}) > 1:
+        return labels
+    varies = [len(set(column)) > 1 for column in zip(*used, strict=True)]
+    return tuple(", ".join(compress(each, varies)) for each in parts)
+
+
+def _marks_one_group(values: Array, codes: Array) -> bool:
+    """Such a column is a latent level's, and its own checks cover it."""
+    return np.array_equal(values, codes == codes[values.argmax()])
+
+
+def _paired(blocks: Sequence[Block]) -> dict[str, Array]:
+    """The largest set of variables that have the same rows, with the rows that all of them have."""
+    by_rows: dict[object, list[Block]] = {}
+    for block in blocks:
+        shape = (block.size + len(block.missing),) if block.missing else block.shape
+        by_rows.setdefault(shape, []).append(block)
+    alike = max(by_rows.values(), key=len)[:_MOST_COLUMNS]
+    dims = next((block.dims for block in alike if any(block.dims)), ())
+    alike = [block for block in alike if block.dims == dims or not any(block.dims)]
+    places = [np.delete(np.arange(b.size + len(b.missing)), list(b.missing)) for b in alike]
+    lacking = [row for block in alike for row in block.missing]
+    columns = {
+        block.name: block.start + np.flatnonzero(~np.isin(own, lacking))
+        for block, own in zip(alike, places, strict=True)
+    }
+    is_enough = len(columns) > 1 and columns[alike[0].name].size >= _FEWEST_ROWS
+    return columns if is_enough else {}
+
+
+def _as_text(label: object) -> str:
+    if isinstance(label, tuple):
+        return f"({', '.join(map(_as_text, label))})"
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label)

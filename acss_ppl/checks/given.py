@@ -1,0 +1,244 @@
+"""The columns that a user passes beside the model, read and matched to the data's entries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.tables import Column, Table, read_column, read_table, require_aligned
+from acss_ppl.model.guards.derived import is_made_from
+from acss_ppl.model.reading.layout import Block, Layout
+
+_MOST_COORDINATES = 3
+_MOST_RESPONSES = 30
+
+
+@dataclass(frozen=True)
+class Given:
+    """The columns that a user passed beside the model, as they came."""
+
+    covariates: Any = None
+    groups: Any = None
+    order: Any = None
+    locations: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    name: str
+    codes: Array
+    """For each entry its group, or -1 for none."""
+    labels: tuple[str, ...]
+    is_modelled: bool = False
+    """Whether it comes from a latent level, whose values take up the groups' means."""
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """What was given, with one value for each entry of the data."""
+
+    covariates: dict[str, Array] | None = None
+    grouping: Grouping | None = None
+    times: Array | None = None
+    """Ranks: tied times share one."""
+    time_name: str = "time"
+    locations: Array | None = None
+    of_levels: tuple[Table, ...] = ()
+    """Covariates with one row for each entry of a latent level, and not of the data."""
+    index: pd.Index | None = None
+    warnings: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
+    """What was done to the columns that the user should know, though it casts no doubt."""
+
+
+def read_given(
+    given: Given,
+    layout: Layout,
+    frame: pd.DataFrame | None,
+    level_sizes: Collection[int],
+    observed: Array | None,
+    known: Sequence[Array] = (),
+    is_censored: Array | None = None,
+) -> Columns:
+    """The last three tell which columns were made from the data. `known` are the model's own."""
+    responses = _Responses(layout, observed, known, is_censored)
+    shapes = [block.shape for block in layout.blocks]
+    tables = _covariate_tables(given.covariates, frame)
+    of_levels = [t for t in tables if len(t) in level_sizes and not _fits(len(t), layout.blocks[0])]
+    of_rows = [table for table in tables if table not in of_levels]
+    groups = _optional(given.groups, "groups", frame, shapes)
+    order = _optional(given.order, "order", frame, shapes)
+    places = None if given.locations is None else _locations(given.locations, frame)
+    named: list[tuple[str, Any]] = [("covariates", table) for table in of_rows]
+    named += [("groups", groups), ("order", order), ("locations", places)]
+    present = [(name, part) for name, part in named if part is not None]
+    for name, part in present:
+        _require_fit(name, len(part), layout, frame)
+    index = _common_index(present, frame)
+
+    covariates: dict[str, Array] = {}
+    warnings: list[str] = []
+    left_out: list[str] = []
+    for table in of_rows:
+        used, rows = _used_rows(table, layout)
+        made = [column for column in used if responses.made(column, rows)]
+        left_out += [column.title for column in made]
+        design = replace(used, columns=tuple(c for c in used if c not in made)).design()
+        warnings += design.warnings
+        for name, values in zip(design.names, design.matrix.T, strict=True):
+            name = f"covariates[:, {name}]" if name.isdigit() else name
+            covariates[name if name not in covariates else f"{name} ({len(covariates) + 1})"] = (
+                values[rows]
+            )
+    grouping = times = locations = None
+    if groups is not None:
+        column, rows = _used_rows(groups, layout)
+        codes, labels = column.categories()
+        warnings += column.spelling_warnings
+        grouping = Grouping(_name(groups, "group"), codes[rows], tuple(map(str, labels)))
+    if order is not None:
+        column, rows = _used_rows(order, layout)
+        times = column.ranks()[rows]
+    if places is not None:
+        used, rows = _used_rows(places, layout)
+        locations = used.numbers()[rows]
+    for name, part in (named for named in present if named[0] != "covariates"):
+        used, rows = _used_rows(read_table(part, name), layout)
+        warnings += [
+            f"{column.title} follows the response exactly. If it was made from the response, it "
+            "stays fixed while the copies change, and the p-value is not valid: leave it out."
+            for column in used
+            if responses.made(column, rows, as_labels=name == "groups")
+        ]
+    return Columns(
+        covariates if of_rows and (covariates or not left_out) else None,
+        grouping,
+        times,
+        "time" if order is None else _name(order, "time"),
+        locations,
+        tuple(of_levels),
+        index,
+        tuple(warnings),
+        tuple(
+            f"{title} was left out: it is the response, or follows it exactly."
+            for title in left_out
+        ),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Responses:
+    """The data in each form that a user's frame may hold."""
+
+    layout: Layout
+    observed: Array | None
+    known: Sequence[Array]
+    is_censored: Array | None
+
+    def made(self, column: Column, rows: Array, as_labels: bool = False) -> bool:
+        """Whether the column was made from them. `rows` has its row for each entry."""
+        are_codes = as_labels or column.is_categorical
+        values = (column.categories()[0] if are_codes else column.numbers())[rows]
+        return any(
+            is_made_from(
+                values[part], 1.0 * data[part], [own[part] for own in self.known], are_codes
+            )
+            for data in (self.observed, self.is_censored)
+            if data is not None
+            for part in self._parts()
+        )
+
+    def _parts(self) -> Iterator[slice]:
+        """Each variable, and each column of one that is a narrow matrix."""
+        for block in self.layout.blocks:
+            yield block.span
+            width = math.prod(block.shape[1:])
+            if 1 < width <= _MOST_RESPONSES:
+                yield from (slice(block.start + k, block.span.stop, width) for k in range(width))
+
+
+def _optional(
+    given: Any, argument: str, frame: pd.DataFrame | None, shapes: list[tuple[int, ...]]
+) -> Column | None:
+    if given is None:
+        return None
+    if isinstance(given, np.ndarray) and given.ndim > 2 and given.shape in shapes:
+        given = given.ravel()
+    return read_column(given, argument, frame=frame, shapes=shapes)
+
+
+def _name(column: Column, otherwise: str) -> str:
+    is_own = isinstance(column.name, str) and column.name not in ("groups", "order")
+    return str(column.name) if is_own else otherwise
+
+
+def _covariate_tables(given: Any, frame: pd.DataFrame | None) -> list[Table]:
+    """One for each length: a dict may hold columns of the rows beside columns of the groups."""
+    if given is None:
+        return []
+    is_names = isinstance(given, list | tuple) and given and all(isinstance(v, str) for v in given)
+    if frame is None and is_names and len(set(given)) == len(given):
+        raise ValueError(
+            "covariates holds names, and only a Bambi model has a frame to look them up in. Pass the "
+            f"columns themselves, such as frame[{list(given[:3])}]."
+        )
+    parts = [given]
+    if isinstance(given, Mapping) and given:
+        by_length: dict[int, dict[Any, Any]] = {}
+        for name, values in given.items():
+            by_length.setdefault(len(read_table({name: values}, "covariates")), {})[name] = values
+        parts = list(by_length.values())
+    tables = [read_table(part, "covariates", frame=frame) for part in parts]
+    if not tables[0].columns:
+        raise ValueError("covariates has no columns. Leave it out to use the model's own.")
+    return tables
+
+
+def _locations(given: Any, frame: pd.DataFrame | None) -> Table:
+    table = read_table(given, "locations", frame=frame)
+    if not 1 <= len(table.columns) <= _MOST_COORDINATES:
+        raise ValueError(
+            f"locations must have a row for each observation and 1 to {_MOST_COORDINATES} columns "
+            f"of coordinates; it has shape {(len(table), len(table.columns))}."
+        )
+    return table
+
+
+def _fits(length: int, block: Block) -> bool:
+    return length in (block.size, block.size + len(block.missing), *block.shape[:1])
+
+
+def _require_fit(name: str, length: int, layout: Layout, frame: pd.DataFrame | None) -> None:
+    for block in layout.blocks:
+        if not _fits(length, block):
+            hint = "" if frame is None else " A column's name selects the rows that the model uses."
+            raise ValueError(
+                f"{name} has {length} rows, but {block.name!r} has shape {block.shape}.{hint}"
+            )
+
+
+def _common_index(parts: list[tuple[str, Any]], frame: pd.DataFrame | None) -> pd.Index | None:
+    everything = parts if frame is None else [("the model's data", frame), *parts]
+    for length in {len(part) for _, part in everything}:
+        require_aligned(**{name: part for name, part in everything if len(part) == length})
+    return next((part.index for _, part in everything if part.index is not None), None)
+
+
+def _used_rows(part: Any, layout: Layout) -> tuple[Any, Array]:
+    """Without the rows of missing responses; and which of the rest each entry belongs to."""
+    rows = []
+    for block in layout.blocks:
+        own = np.arange(len(part))
+        if block.missing and len(part) == block.size + len(block.missing):
+            own = np.delete(own, block.missing)
+        rows.append(own.repeat(block.size // own.size))
+    if not layout.n_missing:
+        return part, np.concatenate(rows)
+    used, places = np.unique(np.concatenate(rows), return_inverse=True)
+    return part.take(used), places

@@ -1,0 +1,108 @@
+"""A latent level as a subject of the battery. Nothing here depends on its mean or spread."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.tables import Table
+from acss_ppl.checks.context import Context
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.levels import Level
+from acss_ppl.checks.subject import Subject, standardise
+from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.model.structure.kinds import Family
+
+_FEWEST_ENTRIES = 4
+"""With fewer, all standardised values have much the same shape."""
+
+
+def tested_levels(context: Context, stack: Stack) -> dict[str, Evidence]:
+    """By name: the data's residuals, then each copy's."""
+    for table in context.columns.of_levels:
+        if all(len(level.labels) != len(table) for level in context.levels):
+            sizes = "".join(f", and {v.name!r} has {len(v.labels)} entries" for v in context.levels)
+            block = context.layout.blocks[0]
+            raise ValueError(
+                f"covariates has {len(table)} rows, but {block.name!r} has shape {block.shape}{sizes}."
+            )
+    return {
+        level.name: _evidence(level, stack, context)
+        for level in context.levels
+        if level.name in stack.levels and len(level.labels) >= _FEWEST_ENTRIES
+    }
+
+
+def _evidence(level: Level, stack: Stack, context: Context) -> Evidence:
+    size = len(level.labels)
+    own = {name: np.asarray(values, float) for name, values in level.covariates.items()}
+    in_the_mean = _within_groups(level, dict(enumerate(context.model_covariates.T)))
+    covariates = own | _within_groups(level, context.model_columns)
+    covariates |= _within_groups(level, context.columns.covariates or {})
+    for table in context.columns.of_levels:
+        if len(table) == size:
+            design = _by_label(table, level).design()
+            covariates |= dict(zip(design.names, design.matrix.T, strict=True))
+    # The indicator of a single entry is no covariate, only that entry again.
+    fitted = [v for v in (*own.values(), *in_the_mean.values()) if np.count_nonzero(v) > 1]
+    subject = Subject(
+        name=level.name,
+        family=Family("latent"),
+        span=slice(None),
+        fitted=np.zeros(size),
+        scale=np.ones(size),
+        fit_varies=False,
+        known=np.column_stack([np.zeros((size, 0)), *fitted]),
+        covariates=covariates,
+        label_of=level.labels.__getitem__,
+        unit="",
+        times=np.arange(size) if level.is_series else None,
+        has_fitted_effects=True,
+    )
+    z = standardise(np.asarray(stack.levels[level.name], float))
+    if stack.summary is not None:
+        z = standardise(z / _spreads(z))
+    return Evidence(subject, Stack(z, z, summary=stack.summary))
+
+
+def _spreads(residuals: Array) -> Array:
+    """Of each entry, since a refit shrinks small groups more. The data count as any copy does."""
+    spread = np.abs(residuals - np.median(residuals, axis=0)).mean(axis=0) * np.sqrt(np.pi / 2)
+    # Each entry's own spread is noisy, so it counts only as far as the spreads differ beyond that noise.
+    noise = (np.pi / 2 - 1) / len(residuals) * np.mean(spread**2)
+    trust = max(0.0, 1 - noise / max(spread.var(), 1e-300))
+    return np.maximum(trust * spread + (1 - trust) * spread.mean(), 1e-300)
+
+
+def _within_groups(level: Level, columns: dict) -> dict:
+    """Those columns that are constant within each group, with one value a group."""
+    if level.group_of_entry is None:
+        return {}
+    used = level.group_of_entry >= 0
+    codes = level.group_of_entry[used]
+    found = {}
+    for name, column in columns.items() if codes.size else ():
+        values = np.full(len(level.labels), column[used].mean())
+        values[codes] = column[used]
+        if np.allclose(values[codes], column[used], rtol=1e-12, atol=0):
+            found[name] = values
+    return found
+
+
+def _by_label(table: Table, level: Level) -> Table:
+    """In the level's order, if its index holds the level's labels."""
+    if table.index is None:
+        return table
+    labels = table.index.map(str)
+    if labels.is_unique and set(labels) == set(level.labels):
+        return table.take(labels.get_indexer(level.labels))
+    is_numbered = level.labels == tuple(map(str, range(len(table))))
+    if table.index.equals(pd.RangeIndex(len(table))) or (
+        is_numbered and table.index.is_monotonic_increasing
+    ):
+        return table
+    raise ValueError(
+        f"covariates has a row for each entry of {level.name!r}, but its index does not hold their "
+        f"labels, such as {level.labels[0]!r}. Align it, or pass arrays to match rows by position."
+    )

@@ -1,0 +1,107 @@
+"""Takes from a statistic what a data set's own estimates predict of it, as conditioning on them would.
+
+The data and every copy are treated alike, so ranks stay exact. Each estimated term is shrunk towards
+nothing, since its error would be noise that differs from seed to seed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+
+_DOUBT = 4.0
+"""A term is dropped if its square is under so many times its variance, and shrunk if it is just above."""
+_SETS_A_SLOPE, _SETS_A_BEND = 4, 10
+_MOST_RESCALING = 2.0
+"""More would blow up what the fit nearly absorbs."""
+
+
+def levelled(values: Array, summary: Array | None, rescales: bool) -> Array:
+    """Each column of `values` less its regression on `summary`, which leaves its mean as it is.
+
+    If it `rescales`, a like regression of the size divides what is left. Copies that are conditioned on
+    the fit have no need of that. Both arrays have a row for each data set.
+    """
+    if summary is None or values.size == 0:
+        return values
+    terms, n_slopes = _terms(summary)
+    if n_slopes == 0:
+        return values
+    centre = _calmed(values).mean(axis=0)
+    left = values - centre - _prediction(terms, _calmed(values) - centre)
+    if not rescales:
+        return centre + left
+    sizes = np.abs(_calmed(left))
+    relative = sizes / np.maximum(sizes.mean(axis=0), 1e-300) - 1
+    scale = 1 + _prediction(terms[:, :n_slopes], relative)
+    return centre + left / scale.clip(1 / _MOST_RESCALING, _MOST_RESCALING)
+
+
+def evened(parts: Array, is_signed: Array | bool) -> Array:
+    """With like centres and spreads, so that the largest part is also the most surprising.
+
+    Fitted effects shrink the residuals, and bias some parts much more than others. Signed parts are
+    centred at zero, and the rest at their common mean.
+    """
+    count, varies = len(parts), np.ptp(parts, axis=0) > 0
+    if count < 2 * _SETS_A_SLOPE or not varies.any():
+        return parts
+    calm = _calmed(parts)
+    centre, spread = calm.mean(axis=0), calm.std(axis=0)
+    is_unsigned = varies & ~np.broadcast_to(is_signed, varies.shape)
+    wanted = is_unsigned * (centre[is_unsigned].mean() if is_unsigned.any() else 0.0)
+    bias = _shrunk(centre - wanted, spread**2 / count) * varies
+    typical = np.median(spread[varies])
+    excess = _shrunk(np.log(np.maximum(spread / max(typical, 1e-300), 1e-300)), 1 / (2 * count))
+    factor = np.exp((excess[varies].max() - excess).clip(max=np.log(_MOST_RESCALING)))
+    return wanted + (parts - bias - wanted) * np.where(varies, factor, 1.0)
+
+
+def as_observed(levelled_values: Array, own: Array | float) -> Array:
+    """Shifted so that the data, in the first row, show their own value. No rank changes."""
+    return levelled_values - levelled_values[0] + own
+
+
+def _calmed(values: Array) -> Array:
+    """With each column's extremes drawn in to the next values, so that gross misfit bends no fit."""
+    if len(values) < 2 * _SETS_A_SLOPE:
+        return values
+    ordered = np.partition(values, [1, -2], axis=0)
+    return values.clip(ordered[1], ordered[-2])
+
+
+def _shrunk(terms: Array, variance: Array | float) -> Array:
+    return terms * np.maximum(
+        0, 1 - (_DOUBT * variance / np.maximum(terms**2, variance + 1e-300)) ** 2
+    )
+
+
+def _prediction(terms: Array, centred: Array) -> Array:
+    coefficients = terms.T @ centred
+    left = np.sum((centred - terms @ coefficients) ** 2, axis=0)
+    return terms @ _shrunk(coefficients, left / (len(terms) - terms.shape[1] - 1))
+
+
+def _terms(summary: Array) -> tuple[Array, int]:
+    """Orthonormal columns: one for each summary, then for as many of their products as can be fitted."""
+    count, calm = len(summary), _calmed(summary)
+    varies = calm.std(axis=0) > 1e-9 * np.abs(calm).max(axis=0, initial=0)
+    varies &= varies.cumsum() < count // _SETS_A_SLOPE  # The first are the most telling.
+    if (size := int(varies.sum())) == 0:
+        return summary[:, :0], 0
+    calm = calm[:, varies] - calm[:, varies].mean(axis=0)
+    slopes = _orthonormal(calm)
+    for first, second in (np.triu_indices(size), np.diag_indices(size)):
+        if _SETS_A_BEND * (size + first.size) <= count:
+            bends = calm[:, first] * calm[:, second]
+            bends = bends - bends.mean(axis=0) - slopes @ (slopes.T @ bends)
+            return np.hstack([slopes, _orthonormal(bends)]), size
+    return slopes, size
+
+
+def _orthonormal(columns: Array) -> Array:
+    """As near to the given columns as can be (Löwdin), so that what follows one has one large term."""
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    left, sizes, right = np.linalg.svd(columns, full_matrices=False)
+    return left[:, sizes > 1e-6] @ right[sizes > 1e-6]

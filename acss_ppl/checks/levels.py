@@ -1,0 +1,95 @@
+"""A latent variable as the battery sees it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pymc as pm
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.engine.graphs.graphs import array_of, read_by
+from acss_ppl.model.structure.hierarchy import Hierarchy
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One vector of latent values, such as a model's group effects or the steps of its walk."""
+
+    name: str
+    labels: tuple[str, ...]
+    """Of each entry: its coordinate label, or its position."""
+    covariates: dict[str, Array]
+    """The columns, one value an entry, on which its prior mean already depends."""
+    group_of_entry: Array | None
+    """For each entry of the data, the entry of this level that it uses, or -1; None if not grouped."""
+    is_series: bool = False
+    """Whether neighbouring entries are neighbours in time."""
+    group_name: str = ""
+    """What its entries are, such as "county"."""
+
+
+def levels_of(hierarchy: Hierarchy) -> tuple[Level, ...]:
+    """Those that are tested, and those that only name groups."""
+    return tuple(level for name in hierarchy.latents if (level := _level(hierarchy, name)))
+
+
+def level_name(hierarchy: Hierarchy, name: str) -> str:
+    """Bambi's users know `1|g`, and never see the `1|g_offset` that it is made from."""
+    source, stem = hierarchy.likelihood.source, name.removesuffix("_offset")
+    return stem if source.frame is not None and stem in source.model.named_vars else name
+
+
+def _level(hierarchy: Hierarchy, name: str) -> Level | None:
+    likelihood, latent = hierarchy.likelihood, hierarchy.latents[name]
+    grouping, residuals = hierarchy.groupings.get(name), hierarchy.residuals.get(name)
+    shape = latent.parameter.shape if residuals is None else residuals.outputs[0].shape
+    groups = None
+    # A walk's steps, unlike its values, belong to no one row.
+    names_groups = not (latent.parameter.is_discrete or latent.is_imputed)
+    if grouping is not None and shape == latent.parameter.shape and names_groups:
+        rows = grouping.group_of_row
+        groups = np.where(rows >= 0, grouping.places[rows, 0] - latent.parameter.start, -1)
+        groups = groups[likelihood.layout.row_of_entry]
+    if residuals is None and groups is None:
+        return None
+    return Level(
+        level_name(hierarchy, name),
+        _labels(likelihood.source.model, name, shape),
+        {} if latent.is_series else _covariates(likelihood.source.model, name, shape),
+        groups,
+        latent.is_series,
+        likelihood.source.group_name(name, 0 if grouping is None else len(grouping.places)),
+    )
+
+
+def _labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+    dims, axes = model.named_vars_to_dims.get(name, ()), []
+    for axis, length in enumerate(shape):
+        coords = model.coords.get(dims[axis]) if axis < len(dims) else None
+        # A walk has one step fewer than values, and each is named for where it ends.
+        labels = range(length) if coords is None or len(coords) < length else coords[-length:]
+        if length > 1:
+            axes.append(list(map(str, labels)))
+    return tuple(map(", ".join, product(*axes)))
+
+
+def _covariates(model: pm.Model, name: str, shape: tuple[int, ...]) -> dict[str, Array]:
+    """The model's constants with one value for each entry."""
+    found: dict[str, Array] = {}
+    for variable in read_by(model.observed_RVs) if len(shape) == 1 else ():
+        values = array_of(variable)
+        if (
+            values is None
+            or values.shape[:1] != shape
+            or values.dtype.kind != "f"
+            or values.size >= shape[0] ** 2
+        ):
+            continue
+        columns = values.reshape(shape[0], -1).T
+        for k, column in enumerate(columns):
+            if np.isfinite(column).all() and np.ptp(column) > 0:
+                label = variable.name or f"covariate {len(found) + 1} of {name}"
+                found[f"{label}[{k}]" if variable.name and len(columns) > 1 else label] = column
+    return found

@@ -1,0 +1,47 @@
+"""Means of residuals at a few places along a predictor, for plots and for saying how large a fault is."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.evidence import ranks_of
+
+_MOST_KNOTS = 7
+_ROWS_A_KNOT = 8
+"""Local means at more places, or of fewer rows, would be too noisy to show a bend."""
+
+
+class LocalMeans:
+    """At a few knots along a predictor, which has one row, or a row for each data set."""
+
+    def __init__(self, along: Array, weights: Array) -> None:
+        self._used = np.flatnonzero(weights)
+        along, self._weights = along[:, self._used].astype(np.float32), weights[self._used]
+        levels = stats.rankdata(along, "dense", axis=1) - 1
+        self.is_discrete = bool(levels.max() < _MOST_KNOTS)
+        count = int(np.clip(self._used.size // _ROWS_A_KNOT, 4, _MOST_KNOTS))
+        place = levels if self.is_discrete else (ranks_of(along) + 1) / 2 * (count - 1)
+        # Each entry is shared between the two knots about it.
+        self._left = np.floor(place).astype(int)
+        self._share = place - self._left
+        totals = self.totals(np.ones((len(along), weights.size)))[0]
+        self.is_filled = totals > 0
+        spread_out = np.zeros((len(along), weights.size))
+        spread_out[:, self._used] = along
+        self.knots = self.totals(spread_out)[0, self.is_filled] / totals[self.is_filled]
+
+    def totals(self, values: Array) -> Array:
+        """Data sets by knots, with each entry's weight."""
+        weighted, width = values[:, self._used] * self._weights, _MOST_KNOTS + 1
+        cells = (self._left + width * np.arange(len(values))[:, None]).ravel()
+        left, right = (
+            np.bincount(cells + step, (weighted * share).ravel(), width * len(values))
+            for step, share in enumerate([1 - self._share, self._share])
+        )
+        return (left + right).reshape(len(values), width)
+
+    def __call__(self, values: Array, scale: Array | float = 1.0) -> Array:
+        counts = self.totals(np.broadcast_to(scale, values.shape))
+        return self.totals(values) / np.maximum(counts, 1e-300)

@@ -1,0 +1,126 @@
+"""Dependence between the residuals of nearby places: over all rows, and within each group or time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse, spatial
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.check import ZEROS, Check, without
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.subject import Subject, standardise
+
+_NEIGHBOURS = (4, 16)
+"""Two ranges of spatial correlation: close by, and across a neighbourhood."""
+_FEWEST_PLACES, _FEWEST_PLACES_A_LAYER = 4, 8
+
+
+class Map:
+    """Sites and their neighbours. A site is a place within one layer, such as a year."""
+
+    def __init__(self, subject: Subject, layers: Array, within: str = "") -> None:
+        assert subject.locations is not None
+        self.within, self._subject = within, subject
+        layers = np.unique(layers, return_inverse=True)[1]
+        apart = 4 * np.ptp(subject.locations, axis=0).sum() + 1
+        # Sorted, so that the order of the rows breaks no tie between neighbours.
+        points = np.column_stack([subject.locations, apart * layers][: 1 + bool(within)])
+        self.sites, site = np.unique(points, axis=0, return_inverse=True)
+        count, self._n_layers = len(self.sites), layers.max() + 1
+        self.places_a_layer = int(count // self._n_layers)
+        self.ranges = sorted({min(k, max(self.places_a_layer // 4, 1)) for k in _NEIGHBOURS})
+        ranks = range(2, min(2 * self.ranges[-1], max(self.places_a_layer - 1, 1)) + 2)
+        self.distances, self._nearest = spatial.KDTree(self.sites).query(
+            self.sites, list(ranks), distance_upper_bound=apart / 2
+        )
+        cells = site.ravel() + count * subject.column_of
+        weights = (np.bincount(cells)[cells] ** -0.5).astype(subject.dtype)
+        shape = (count * (subject.column_of.max() + 1), subject.size)
+        entries = np.arange(subject.size)
+        self._to_sites = sparse.csr_array((weights, (cells, entries)), shape)
+        self._to_layers = sparse.csr_array((np.bincount(layers)[layers] ** -0.5, (entries, layers)))
+        self.graphs = [self.graph(0, k) for k in self.ranges]
+
+    def graph(self, first: int, last: int) -> sparse.csr_array:
+        """Links from each site to its neighbours of these ranks."""
+        sites, ranks = np.nonzero(np.isfinite(self.distances[:, first:last]))
+        ends = self._nearest[sites, first + ranks]
+        ones: Array = np.ones(sites.size, self._subject.dtype)
+        links = sparse.csr_array((ones, (sites, ends)), (len(self.sites),) * 2)
+        return sparse.block_diag([links] * (self._subject.column_of.max() + 1), format="csr")
+
+    def reach(self, first: int, last: int) -> float:
+        """The typical distance to the neighbours of these ranks."""
+        distances = self.distances[:, first:last]
+        return float(np.median(distances[np.isfinite(distances)]))
+
+    def correlations(self, evidence: Evidence, graphs: Sequence[sparse.csr_array]) -> Array:
+        signals = evidence.signals
+        found = np.zeros((len(evidence.x), len(graphs)))
+        for values in signals:
+            if self.within:  # A layer's own mean is no spatial pattern.
+                values = values - (values @ self._to_layers) @ self._to_layers.T
+            at_sites = np.ascontiguousarray(standardise((self._to_sites @ values.T).T).T)
+            for k, graph in enumerate(graphs):
+                found[:, k] += np.einsum("ij,ij->j", at_sites, graph @ at_sites) / graph.nnz
+        return found / len(signals)
+
+    def z_scores(self, evidence: Evidence) -> Array:
+        # Most links run both ways, and so count twice.
+        pairs = np.array([graph.nnz / 2 for graph in self.graphs])
+        bias = self._n_layers / len(self.sites)
+        return (self.correlations(evidence, self.graphs) + bias) * np.sqrt(pairs)
+
+    def of_neighbours(self, values: Array, graph: sparse.csr_array) -> Array:
+        return (self._to_sites.T @ (graph @ (self._to_sites @ values.T))).T
+
+
+class Spatial(Check):
+    """Moran's I among each site's nearest neighbours, as a z score, where it is clearest."""
+
+    name = "spatial"
+
+    def __init__(self, subject: Subject) -> None:
+        super().__init__(subject)
+        if subject.locations is None:
+            raise ValueError("The statistic 'spatial' needs locations=, coordinates for each row.")
+        if (count := len(np.unique(subject.locations, axis=0))) < _FEWEST_PLACES:
+            raise ValueError(f"locations has {count} distinct place(s); give so few as groups=.")
+        self.maps = [Map(subject, np.zeros(subject.size, int))]
+        layerings = [(grouping.codes, grouping.name) for grouping in subject.groupings]
+        if subject.times is not None:
+            layerings.append((subject.times, subject.time_name))
+        seen = set()
+        for layers, name in layerings:
+            key = np.unique(layers, return_inverse=True)[1].tobytes()
+            if (
+                1 < np.unique(layers).size <= subject.size / _FEWEST_PLACES_A_LAYER
+                and key not in seen
+            ):
+                seen.add(key)
+                layered = Map(subject, layers, name)
+                self.maps += [layered] * (layered.places_a_layer >= _FEWEST_PLACES_A_LAYER)
+        self.places = [(each, k) for each in self.maps for k in range(len(each.ranges))]
+
+    def measure(self, evidence: Evidence) -> Array:
+        return np.hstack([each.z_scores(evidence) for each in self.maps])
+
+    def conclude(self, measures: Array, summary: Array | None) -> Array:
+        return self.sizes(measures, summary).max(axis=1)
+
+    def where(self, evidence: Evidence) -> str:
+        found, k = self.places[self.worst(evidence)]
+        count, same = found.ranges[k], f" in the same {found.within}" * bool(found.within)
+        return f"the {count} nearest neighbours{same}, within about {found.reach(count - 1, count):.2g}"
+
+    def mended(self, evidence: Evidence) -> Evidence:
+        found, k = self.places[self.worst(evidence)]
+        return evidence.after(
+            lambda values: without(values, found.of_neighbours(values, found.graphs[k]))
+        )
+
+    @property
+    def brings(self) -> Sequence[str]:
+        return ZEROS

@@ -1,0 +1,211 @@
+"""A user's statistic, or a built-in one, as one function of a stack of data sets."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.errors import listed, require_choice
+from acss_ppl.base.parallel import users_arithmetic
+from acss_ppl.checks.battery import BUILT_IN
+from acss_ppl.checks.check import Check
+from acss_ppl.checks.context import Context
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.ranks import ALTERNATIVES
+from acss_ppl.model.reading.layout import Block, Layout
+
+StatisticLike = str | Callable[..., Any]
+NUMBERS_A_BATCH = 1 << 21
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The statistic `sum(weights * x) + offset`. For Gaussian copies its p-value needs no sampling."""
+
+    weights: Any
+    offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not np.isfinite(np.asarray(self.weights, dtype=float)).all():
+            raise ValueError("The weights of a linear statistic must be finite.")
+
+    def __call__(self, x: Array) -> float:
+        if np.shape(self.weights) != x.shape:
+            raise ValueError(
+                f"The weights have shape {np.shape(self.weights)}, "
+                f"but the data have shape {x.shape}."
+            )
+        return float(np.vdot(self.weights, x) + self.offset)
+
+
+class Statistic:
+    def __init__(
+        self, statistic: StatisticLike, alternative: str | None, vectorized: bool = False
+    ) -> None:
+        self.source, self._vectorized = statistic, vectorized
+        self.built_in: type[Check] | None = None
+        self.variable: str | None = None
+        """The variable or latent level that a name such as "u: tails" is about."""
+        if isinstance(statistic, str):
+            variable, _, kind = statistic.rpartition(": ")
+            require_choice("statistic, if it is a name,", kind, BUILT_IN)
+            self.built_in = BUILT_IN[kind]
+            self.variable = variable or None
+            self.name, own_side = statistic, BUILT_IN[kind].alternative
+        elif callable(statistic):
+            name = getattr(statistic, "__name__", type(statistic).__name__)
+            self.name, own_side = "statistic" if name == "<lambda>" else name, "two-sided"
+        elif hasattr(statistic, "posterior"):
+            raise TypeError(
+                "The second argument is the statistic. Pass a fit by name, as posterior=."
+            )
+        else:
+            raise TypeError(
+                f"statistic must be a function of the data or one of {listed(BUILT_IN)}; "
+                f"got {statistic!r:.80}."
+            )
+        self.alternative = own_side if alternative is None else alternative
+        require_choice("alternative", self.alternative, ALTERNATIVES)
+
+    @property
+    def is_specific(self) -> bool:
+        """An omnibus statistic loses the parts that the fit fixes, and keeps its power all the same."""
+        return self.built_in is None or self.built_in.is_specific
+
+    @property
+    def needs_the_fit(self) -> bool:
+        if isinstance(self.source, str):
+            return True
+        try:
+            return "fitted" in inspect.signature(self.source).parameters
+        except (TypeError, ValueError):
+            return False
+
+    def __call__(
+        self, x: Array, layout: Layout, context: Callable[[], Context], what: str = "a copy"
+    ) -> Array:
+        """One finite value for each row of `x`. `context` is called only if the statistic uses the fit.
+
+        A built-in one is taken at the fit. A `Tally` takes it at each data set's own.
+        """
+        fit = context() if self.needs_the_fit else None
+        values = np.concatenate(
+            [
+                self._on_batch(x[part], layout, fit)
+                for part in batches(len(x), layout.size, NUMBERS_A_BATCH)
+            ]
+        )
+        if what and not np.isfinite(values).all():
+            raise ValueError(
+                f"The statistic {self.name!r} returned "
+                f"{values[~np.isfinite(values)][0]} on {what}. "
+                "It must be finite on every data set that the model can produce."
+            )
+        return values
+
+    def is_about_a_level(self, context: Context) -> bool:
+        return self.variable is not None and self.variable not in context.layout.names
+
+    def check_of_level(self, levels: dict[str, Evidence]) -> Check:
+        assert self.built_in is not None
+        return self.built_in(self._level(levels).subject)
+
+    def on_level(self, levels: dict[str, Evidence]) -> Array:
+        """On a latent level's residuals: the data's, then each copy's."""
+        evidence = self._level(levels)
+        if self.built_in is not None:
+            return self.check_of_level(levels).shown(evidence).astype(float)
+        if self.needs_the_fit:
+            raise ValueError(f"A latent level has no fitted values to pass to {self.name!r}.")
+        layout = Layout((Block(evidence.subject.name, (evidence.subject.size,)),))
+        return self._on_batch(evidence.x, layout, None)
+
+    def _level(self, levels: dict[str, Evidence]) -> Evidence:
+        if self.variable not in levels:
+            raise ValueError(
+                f"The statistic {self.name!r} is about {self.variable!r}, which is neither a tested "
+                f"variable nor a tested latent level. The levels are: {listed(levels) or 'none'}."
+            )
+        return levels[self.variable]
+
+    def check(self, context: Context) -> Check:
+        """A built-in statistic, prepared for the tested data."""
+        assert self.built_in is not None
+        if self.is_about_a_level(context):
+            raise ValueError(
+                f"The statistic {self.name!r} is about {self.variable!r}, but the tested variables "
+                f"are {listed(context.subjects)}. A latent level is tested on the copies: "
+                f"use check(model).copies.test({self.name!r})."
+            )
+        subject = context.whole if self.variable is None else context.subjects[self.variable]
+        key = (self.built_in, self.variable)
+        if subject.size < self.built_in.fewest_values:
+            raise ValueError(
+                f"The statistic {self.name!r} needs at least {self.built_in.fewest_values} values, "
+                f"and {subject.name!r} has {subject.size}."
+            )
+        if key not in context.prepared:
+            context.prepared[key] = self.built_in(subject)
+        return context.prepared[key]
+
+    def _on_batch(self, x: Array, layout: Layout, fit: Context | None) -> Array:
+        function = self.source
+        if isinstance(function, str):
+            assert fit is not None
+            check = self.check(fit)
+            return check(Evidence(check.subject, fit.marginals.stack(x))).astype(float)
+        # Copied, because a statistic may sort its argument in place.
+        data, extra = layout.split(x.copy()), {}
+        if fit is not None:
+            fitted = layout.split(fit.marginals.mean.copy(), as_data=False)
+            extra["fitted"] = fitted if len(fitted) > 1 else fitted[layout.names[0]]
+
+        @users_arithmetic()
+        def call(parts: dict[str, Array]) -> Any:
+            return (
+                function(**parts, **extra) if len(parts) > 1 else function(*parts.values(), **extra)
+            )
+
+        if len(data) > 1:
+            _require_keywords(function, self.name, data | extra)
+        if self._vectorized:
+            return self._as_numbers(
+                call(data), (len(x),), "one number for each data set in the stack"
+            )
+        return np.array(
+            [
+                self._as_numbers(
+                    call({name: part[k] for name, part in data.items()}), (), "one number"
+                )
+                for k in range(len(x))
+            ]
+        )
+
+    def _as_numbers(self, value: Any, shape: tuple[int, ...], wanted: str) -> Array:
+        array = np.asarray(getattr(value, "statistic", value))
+        if array.dtype.kind not in "biuf":
+            raise ValueError(
+                f"The statistic {self.name!r} must return {wanted}; "
+                f"it returned {type(value).__name__}."
+            )
+        if array.shape != shape and not (array.size == 1 and shape == ()):
+            raise ValueError(
+                f"The statistic {self.name!r} must return {wanted}; "
+                f"it returned an array of shape {array.shape}."
+            )
+        return array.astype(float).reshape(shape)
+
+
+def _require_keywords(function: Callable[..., Any], name: str, arguments: dict[str, Any]) -> None:
+    try:
+        inspect.signature(function).bind(**arguments)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"Several variables are tested, so the statistic {name!r} must take the keyword "
+            f"arguments {listed(arguments)}. To test one of them, give var_names."
+        ) from error

@@ -1,0 +1,1 @@
+"""The paper's method: estimators, the conditional density, and its samplers."""

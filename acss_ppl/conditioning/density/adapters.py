@@ -1,0 +1,101 @@
+"""A closed form, or a user's own law, as a target for the samplers."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from acss_ppl.base.arrays import Array, nan_to_impossible
+from acss_ppl.conditioning.density.laws import ClosedForm, GivenNoisyCopy, NormalOnSome
+from acss_ppl.conditioning.density.pymc_model import add_potentials
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.model.reading.layout import Block, Layout
+from acss_ppl.model.residuals.marginals import Marginals
+
+NAME = "x"
+
+
+class ClosedFormTarget(Target):
+    def __init__(self, law: ClosedForm, observed: Array, rng: np.random.Generator) -> None:
+        super().__init__(
+            Layout((Block(NAME, observed.shape, is_discrete=law.is_discrete),)),
+            observed.astype(float),
+            rng,
+        )
+        self.law, self.exact = law, law.draw
+        if isinstance(law, GivenNoisyCopy):
+            self.fitted_columns = law.columns
+        if isinstance(law, NormalOnSome):
+            self.moving = ~law.is_held
+
+    def logp(self, x: Array) -> Array:
+        return self.law.logp(x)
+
+    def simulate(self, rng: np.random.Generator, count: int) -> Array:
+        return self.law.fitted().rvs((count, self.layout.size), random_state=rng).astype(float)
+
+    def linear(self, weights: Array) -> Any:
+        return self.law.linear(weights)
+
+    def doubts(self, weights: Array) -> list[str]:
+        return self.law.doubts(weights)
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        return self.law.marginals()
+
+    def emit(self) -> pm.Model:
+        with pm.Model(model=None) as model:
+            self.law.emit(NAME)
+        return model
+
+
+class UserTarget(Target):
+    knows_the_fitted_model = False
+
+    def __init__(self, law: Any, observed: Array, rng: np.random.Generator) -> None:
+        self._one = getattr(law, "draw", None) or getattr(law, "start", None)
+        if not callable(getattr(law, "logp", None)) or not callable(self._one):
+            raise TypeError(
+                "conditional() must return an object with logp(x), "
+                f"and with draw(rng) or start(rng); got {law!r}."
+            )
+        # The law's own draws say whether it is discrete; the data's type does not.
+        values = np.append(observed, self._one(np.random.default_rng(0))).astype(float)
+        block = Block(NAME, observed.shape, is_discrete=not np.any(values % 1))
+        super().__init__(Layout((block,)), observed.astype(float).ravel(), rng)
+        self.law, self.exact = law, self.simulate if hasattr(law, "draw") else None
+        if not np.isfinite(self.logp(self.observed[None])[0]):
+            raise ValueError(
+                "The conditional distribution gives the observed data no density: "
+                "its logp is not finite there."
+            )
+
+    def logp(self, x: Array) -> Array:
+        return nan_to_impossible(
+            np.array([float(self.law.logp(item)) for item in self.layout.split(x.copy())[NAME]])
+        )
+
+    def simulate(self, rng: np.random.Generator, count: int) -> Array:
+        assert self._one is not None
+        return np.array([self.layout.flatten(self._one(rng)) for _ in range(count)])
+
+    def emit(self) -> pm.Model:
+        (block,) = self.layout.blocks
+        dtype = "int64" if block.is_discrete else "float64"
+        with pm.Model(model=None) as model:
+            start = self.reference[0].reshape(block.shape).astype(dtype)
+            x = pm.CustomDist(
+                NAME, logp=lambda value: 0.0 * value, shape=block.shape, dtype=dtype, initval=start
+            )
+            try:
+                pm.Potential("likelihood", self.law.logp(x))
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    "To become a PyMC model, the law's logp must also accept a PyTensor variable."
+                ) from error
+            add_potentials(0.0)
+        return model

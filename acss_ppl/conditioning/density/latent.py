@@ -1,0 +1,87 @@
+"""Copies of a model's latent variables. Given a posterior draw, they are exactly a draw from their prior."""
+
+from __future__ import annotations
+
+import numpy as np
+import pymc as pm
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError, listed
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.engine.graphs.graphs import read_by
+from acss_ppl.model.reading.layout import Block, Layout
+from acss_ppl.model.structure.hierarchy import Hierarchy
+
+
+class LatentTarget(Target):
+    """Latent variables, or Deterministics of them, given the rest of a posterior draw."""
+
+    def __init__(
+        self, hierarchy: Hierarchy, names: list[str], theta: Array, rng: np.random.Generator
+    ) -> None:
+        model = hierarchy.likelihood.source.model
+        self._hierarchy, self._theta = hierarchy, theta
+        self._drawn = latents_behind(hierarchy, names)
+        self._values = hierarchy.of_theta([model[name] for name in names])
+        blocks: list[Block] = []
+        for name, node in zip(names, self._values.outputs, strict=True):
+            start, dims = (
+                sum(block.size for block in blocks),
+                tuple(model.named_vars_to_dims.get(name, ())),
+            )
+            blocks.append(
+                Block(name, node.shape, start, "float" not in model[name].dtype, dims=dims)
+            )
+        used = {dim for block in blocks for dim in block.dims}
+        coords = {
+            dim: list(labels)
+            for dim, labels in model.coords.items()
+            if dim in used and labels is not None
+        }
+        super().__init__(Layout(tuple(blocks), coords), self._flat(theta[None])[0], rng)
+        self.exact = self.simulate
+
+    def _flat(self, thetas: Array) -> Array:
+        values = self._values.batched(thetas.shape[:1], theta=thetas)
+        return np.hstack([part.reshape(len(thetas), -1) for part in values]).astype(float)
+
+    def simulate(self, rng: np.random.Generator, count: int) -> Array:
+        return self._flat(self._hierarchy.redraw(self._drawn, self._theta, rng, count))
+
+    def logp(self, x: Array) -> Array:
+        raise self._only_drawn()
+
+    def emit(self) -> pm.Model:
+        raise self._only_drawn()
+
+    def _only_drawn(self) -> ValueError:
+        return ValueError(
+            f"Copies of {listed(self.layout.names)} are drawn straight from the model's own prior, given "
+            'theta_hat, so there is no other density. Use sampler="auto" and the default scheme.'
+        )
+
+
+def latents_behind(hierarchy: Hierarchy, names: list[str]) -> list[str]:
+    """The latent variables that must be drawn again to give copies of `names`."""
+    model, sources = hierarchy.likelihood.source.model, hierarchy.likelihood.graphs.sources
+    found: list[str] = []
+    for name in names:
+        read = read_by([model[name]], model.basic_RVs)
+        own = [latent for latent in hierarchy.latents if sources[latent] in read]
+        if not own:
+            raise ValueError(
+                f"var_names names {name!r}, which is neither observed nor latent. The model observes "
+                f"{listed(hierarchy.likelihood.layout.names)}"
+                + (
+                    f"; its latent variables are {listed(hierarchy.latents)}."
+                    if hierarchy.latents
+                    else "."
+                )
+            )
+        found += own
+    if hierarchy.redrawer(found) is None:
+        raise ModelError(
+            f"Cannot draw {listed(names)} from the prior: it is improper, ordered, shaped by a Potential "
+            "or dependent on observed data."
+        )
+    return found

@@ -1,0 +1,122 @@
+"""What a sampler needs of a conditional distribution. Data sets are the rows of an array `x`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from acss_ppl.base.arrays import Array, stream
+from acss_ppl.engine.tape.stan import PrintedProgram
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.likelihood.simulation import Draw
+from acss_ppl.model.reading.layout import Layout
+from acss_ppl.model.refit.stacks import OwnFit
+from acss_ppl.model.residuals.marginals import Marginals, simulated_marginals
+from acss_ppl.model.residuals.stack import Stack
+
+_MOST_REFERENCE_NUMBERS = 4_000_000
+NO_DENSITY = (
+    "This model's copies are simulated at one posterior draw, so there is no conditional density "
+    'and no chain. Use sampler="auto" and the default scheme.'
+)
+
+
+class Target(ABC):
+    exact: Draw | None = None
+    """Independent draws, where they can be had."""
+    fitted_columns: Array | None = None
+    """What the mean was regressed on, where that is known."""
+    likelihood: Likelihood | None = None
+    """The model whose data the copies are, where there is one."""
+    is_restricted = False
+    """Whether the estimator confines the rows, as trimming does."""
+    is_simulated = False
+    """Whether copies are plain draws, so that every statistic must be regressed on their summaries."""
+    knows_the_fitted_model = True
+    """If not, `simulate` gives only rough draws of the target itself."""
+
+    def __init__(self, layout: Layout, observed: Array, rng: np.random.Generator) -> None:
+        self.layout, self.observed = layout, observed
+        self.moving = np.ones(layout.size, bool)
+        self.warnings: list[str] = []
+        self.details: dict[str, Any] = {}
+        self._seed = int(rng.integers(1 << 62))
+
+    @property
+    def factored(self) -> Any:
+        """Itself, if it is a `FittedDensity`: a model's likelihood times factors. Else None."""
+        return None
+
+    @property
+    def latent_names(self) -> list[str]:
+        """As a report would name their rows."""
+        return []
+
+    def strays(self, copies: Array) -> list[str]:
+        """Signs in these copies that the density is not that of the model's own draws."""
+        return []
+
+    def refitted(self, x: Array) -> Stack:
+        """Each data set's residuals: at its own fit, where a model gives one."""
+        return self.marginals.stack(x)
+
+    def own_fit(self) -> OwnFit:
+        return OwnFit(self.marginals.mean, self.marginals.stack(self.observed[None]))
+
+    def require_a_density(self) -> None:
+        if self.is_simulated:
+            raise ValueError(NO_DENSITY)
+
+    def private_rng(self, purpose: str) -> np.random.Generator:
+        """Randomness that belongs to the fit, whatever is asked of it and in whatever order."""
+        return stream(self._seed, purpose)
+
+    @abstractmethod
+    def logp(self, x: Array) -> Array:
+        """The unnormalised log density, without the test that the solver returns to θ̂."""
+
+    @abstractmethod
+    def simulate(self, rng: np.random.Generator, count: int) -> Array:
+        """Draws from the fitted model, conditional on nothing."""
+
+    @abstractmethod
+    def emit(self) -> pm.Model: ...
+
+    def to_stan(self) -> PrintedProgram:
+        raise ValueError("This conditional distribution is drawn directly and has no Stan program.")
+
+    def linear(self, weights: Array) -> Any:
+        """The SciPy distribution of weightsᵀx, if it is known."""
+        return None
+
+    def doubts(self, weights: Array) -> list[str]:
+        """Reasons not to trust a test of weightsᵀx."""
+        return []
+
+    def guide_logp(self, x: Array) -> Array:
+        """The factors that a kernel follows."""
+        return self.logp(x)
+
+    def deferred_logp(self, x: Array) -> Array:
+        """The rest of `logp`, applied after each round of a kernel as one accept-or-stay step."""
+        return np.zeros(len(x))
+
+    def solver_returns(self, x: Array) -> Array:
+        return np.ones(len(x), bool)
+
+    def starts(self, count: int) -> Array:
+        """Where a pilot may start: possible data sets that owe nothing to the observed one."""
+        return self.reference[:count]
+
+    @cached_property
+    def reference(self) -> Array:
+        count = int(np.clip(_MOST_REFERENCE_NUMBERS // self.layout.size, 40, 200))
+        return self.simulate(self.private_rng("reference"), count)
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        return simulated_marginals(self.reference)

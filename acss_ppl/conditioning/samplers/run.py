@@ -1,0 +1,108 @@
+"""Starts one run of a sampler under a scheme."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import joblib
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import require_choice, require_count
+from acss_ppl.base.parallel import ordered_map, single_threaded_blas
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.conditioning.samplers import schemes
+from acss_ppl.conditioning.samplers.chain import Path, on_cores
+from acss_ppl.conditioning.samplers.kernels import SAMPLERS, tuned_kernel
+from acss_ppl.conditioning.samplers.weighted import Proposal, weighted
+
+SCHEMES = ("hub-and-spoke", "serial", "weighted")
+SIMULATED = "simulated"
+"""What a result names as its sampler, where the copies are plain draws from the model."""
+MOST_COPIES = 10_000_000
+_DIAGNOSTIC_DRAWS = 12
+
+
+@dataclass(frozen=True)
+class SamplingOptions:
+    n_copies: int = 499
+    sampler: str = "auto"
+    scheme: str = "hub-and-spoke"
+    proposal: str | Proposal | None = None
+    n_rounds: int | None = None
+    cores: int | None = None
+
+    def __post_init__(self) -> None:
+        require_count("n_copies", self.n_copies, maximum=MOST_COPIES)
+        require_choice("sampler", self.sampler, SAMPLERS)
+        require_choice("scheme", self.scheme, SCHEMES)
+        for name in ("n_rounds", "cores"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
+        if self.scheme != "weighted" and self.proposal is not None:
+            raise ValueError('proposal applies only to scheme="weighted".')
+        if self.scheme == "weighted" and (self.sampler != "auto" or self.n_rounds is not None):
+            raise ValueError(
+                'scheme="weighted" runs no chain: give it a proposal, not a sampler or n_rounds.'
+            )
+
+
+@dataclass(frozen=True)
+class Run:
+    sampler: str
+    batches: Iterator[schemes.Batch]
+    settings: dict[str, float]
+    pilot: Array | None = None
+    """Draws of the target that owe nothing to the data, where the copies are not such draws."""
+    diagnostic_chains: Callable[[], Iterator[Array]] | None = None
+    """Runs further chains, yielding their states one whole path apart."""
+
+
+def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator) -> Run:
+    n_copies, cores = options.n_copies, options.cores or joblib.cpu_count()
+    pilot_rng, copies_rng, diagnostic_rng = np.random.default_rng(
+        rng.integers(1 << 62, size=2)
+    ).spawn(3)
+    if options.scheme == "weighted" or options.sampler not in ("auto", "exact"):
+        target.require_a_density()
+    if options.scheme == "weighted":
+        mapper = partial(ordered_map, cores=1 if isinstance(options.proposal, Proposal) else cores)
+        return Run(
+            "weighted",
+            weighted(target, options.proposal or "model", n_copies, copies_rng, mapper),
+            {},
+        )
+    if options.sampler in ("auto", "exact") and target.exact is not None:
+        copies = schemes.independent(target.exact, target.layout.size, n_copies, copies_rng)
+        return Run(SIMULATED if target.is_simulated else "exact", copies, {})
+    if options.sampler == "exact":
+        raise ValueError(
+            'sampler="exact" needs a conditional distribution in closed form, such as that of a '
+            'linear model with normal errors of known variance. Use sampler="auto".'
+        )
+    sampler, tuned = tuned_kernel(target, options.sampler, options.n_rounds, pilot_rng, cores)
+    if options.scheme == "serial":
+        copies = schemes.serial(tuned.path, target.observed, n_copies, copies_rng)
+    else:
+        mapper = partial(ordered_map, cores=cores, holds_gil=sampler == "pymc")
+        copies = schemes.hub_and_spoke(tuned.path, target.observed, n_copies, copies_rng, mapper)
+    chains = partial(
+        _continue_pilot,
+        tuned.core,
+        tuned.draws[:, -1].copy(),
+        diagnostic_rng,
+        1 if sampler == "pymc" else cores,
+    )
+    return Run(
+        sampler, copies, tuned.settings, tuned.draws[:, ::3].reshape(-1, target.layout.size), chains
+    )
+
+
+def _continue_pilot(path: Path, x: Array, rng: np.random.Generator, cores: int) -> Iterator[Array]:
+    kernel = on_cores(path.without_fresh_solves, cores)
+    for _ in range(_DIAGNOSTIC_DRAWS):
+        with single_threaded_blas():
+            x = kernel(x, rng)[0]
+        yield x

@@ -1,0 +1,108 @@
+"""One Metropolis sweep over independent rows, given a proposal for each.
+
+A sweep touches each row once, so all its proposals can be drawn and evaluated first, as arrays.
+Only the decisions, which pass through the score, are made one by one. No table caps a count.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+
+
+@dataclass(frozen=True)
+class Offer:
+    """New values for all the rows, each of which is then accepted or refused."""
+
+    values: Array
+    log_bias: Array | float = 0.0
+    """For each row, log q(back) / q(forth); minus infinity where it must not move."""
+    is_redraw: bool = False
+    """Whether they come from the fitted model, so that their density cancels the likelihood."""
+    partner: Array | None = None
+    """For each chain and row, the row that is decided together with it."""
+
+
+@dataclass(frozen=True)
+class RowState:
+    """Rows of several chains, which a sweep updates in place.
+
+    They lie chain after chain: as (chains, rows) where every chain has them all, and else flat.
+    """
+
+    values: Array
+    features: Array
+    """Of the rows' scores, along the first axis. See `RowScores`."""
+    terms: Array | None
+    """Each row's log density. Redraws can do without."""
+    evaluate: Callable[[Array], tuple[Array, Array | None]]
+    """The features and the terms of other values."""
+    loadings: Array
+    residual: Array
+    """The whitened noise that would lead from each chain's data to the fit."""
+    counts: Array
+    """How many rows each chain has."""
+    row_of_entry: Array | slice
+
+    def repeated(self, values: Array) -> RowState:
+        """The state of several chains, whose `values` all equal this one chain's."""
+        count = len(values)
+        return replace(
+            self,
+            values=values,
+            features=self.features.repeat(count, axis=1),
+            terms=None if self.terms is None else self.terms.repeat(count, axis=0),
+            residual=self.residual.repeat(count, axis=0),
+            counts=self.counts.repeat(count),
+        )
+
+    def sweep(self, offer: Offer, rng: np.random.Generator) -> Array:
+        """Decide each row in turn, and return which entries changed."""
+        if self.terms is None and not offer.is_redraw:
+            raise ValueError("Only a redraw can be decided without the rows' log densities.")
+        features, terms = self.evaluate(offer.values)
+        log_ratio = np.full(features.shape[1:], offer.log_bias)
+        with np.errstate(invalid="ignore"):
+            if terms is not None:
+                # A row neither enters nor leaves a place with no density.
+                gain = terms - self.terms
+                log_ratio += np.where(np.isfinite(gain), 0.0 if offer.is_redraw else gain, -np.inf)
+            accepted = self._decide(log_ratio, features - self.features, offer.partner, rng)
+        changed = accepted[..., self.row_of_entry] & (offer.values != self.values)
+        np.copyto(self.values, offer.values, where=changed)
+        np.copyto(self.features, features, where=accepted)
+        if terms is not None and self.terms is not None:
+            np.copyto(self.terms, terms, where=accepted)
+        return changed
+
+    def _decide(
+        self, log_ratio: Array, change: Array, partner: Array | None, rng: np.random.Generator
+    ) -> Array:
+        from acss_ppl.conditioning.samplers.scan import (
+            scan,  # Numba loads only for models that need it.
+        )
+
+        # Drawing and allocating in the loop would treble the time that it takes to compile.
+        accepted = np.zeros(log_ratio.size, bool)
+        scan(
+            log_ratio.ravel(),
+            rng.standard_exponential(log_ratio.size),
+            np.ascontiguousarray(change).reshape(len(change), -1),
+            self.loadings,
+            self.counts,
+            np.arange(self.counts.max())[None] if partner is None else partner,
+            directions(rng, len(self.counts)),
+            self.residual,
+            np.empty(self.residual.shape[1]),
+            accepted,
+        )
+        return accepted.reshape(log_ratio.shape)
+
+
+def directions(rng: np.random.Generator, n_chains: int) -> Array:
+    """Which chains go through their rows backwards. A fair coin makes the whole sweep reversible."""
+    return rng.random(n_chains) < 0.5

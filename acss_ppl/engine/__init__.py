@@ -1,0 +1,1 @@
+"""Calculus on graphs. It knows no statistics."""

@@ -1,0 +1,166 @@
+"""aCSS for the null that a mean is a sum of smooth functions of single covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import require_choice, require_count
+from acss_ppl.checks.statistic import Linear
+from acss_ppl.conditioning.density.laws import (
+    ClosedForm,
+    CountsGivenNoisyCopy,
+    NormalGivenNoisyCopy,
+)
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.penalties import Penalty
+from acss_ppl.independence.generalized.linear import (
+    OnCovariates,
+    ReleasedWithFit,
+    large_noise_warnings,
+    positive_scale,
+    with_noisy_fit,
+)
+from acss_ppl.independence.generalized.method import Released
+from acss_ppl.independence.regression.additive import AdditiveRegression
+from acss_ppl.independence.regression.means import MeanFit
+from acss_ppl.independence.regression.splines import (
+    FAMILIES,
+    GlmLoss,
+    spline_basis,
+)
+
+_DEFAULT_NOISE = 1.0
+
+
+class Additive(OnCovariates):
+    """Releases x plus normal noise, and fits penalised cubic splines to that noisy copy.
+
+    Parameters
+    ----------
+    family
+        "gaussian", "bernoulli" (logit link) or "poisson" (log link).
+    penalty
+        Applied to the root mean square of each covariate's function. For Gaussian data the
+        response is standardised first. By default an MCP sized from the noisy copy.
+    n_knots
+        For each covariate, at its quantiles. By default about n^(1/4) + 2.
+    noise, sigma
+        `noise` is in standard deviations of one row (by default 1). `sigma` is the paper's: the
+        noise's standard deviation is σν²/√n for Gaussian data and σ/√n otherwise.
+    x_scale
+        ν, for Gaussian data. By default it is drawn from its posterior.
+    """
+
+    releases = "a noisy copy of x"
+
+    def __init__(
+        self,
+        z: Any,
+        family: str = "gaussian",
+        *,
+        penalty: Penalty | None = None,
+        n_knots: int | None = None,
+        noise: float | None = None,
+        sigma: float | None = None,
+        x_scale: float | None = None,
+    ) -> None:
+        require_choice("family", family, FAMILIES)
+        if x_scale is not None and family != "gaussian":
+            raise ValueError('x_scale applies only to family="gaussian".')
+        if sigma is not None and x_scale is None and family == "gaussian":
+            raise ValueError(
+                "The paper's sigma is defined through ν: give x_scale too, or use noise."
+            )
+        if penalty is not None and not isinstance(penalty, Penalty):
+            raise TypeError(f"penalty must be one such as acss_ppl.Lasso(lam); got {penalty!r}.")
+        super().__init__(z, x_scale, intercept=True)
+        n_knots = round(len(self.z) ** 0.25) + 2 if n_knots is None else n_knots
+        require_count("n_knots", n_knots, 2)
+        self.family = family
+        self._setting = NoiseSetting(noise, sigma)
+        basis, covariate = spline_basis(self.z, n_knots)
+        self._regression = AdditiveRegression(
+            GlmLoss(basis, family), self.groups[covariate], penalty
+        )
+
+    def interaction(self, first: Any, second: Any) -> Callable[..., float]:
+        """A statistic for the product of two columns of z, less all that an additive model explains."""
+        columns = {column.name: column for column in self.table}
+        if first not in columns or second not in columns:
+            raise ValueError(f"Name two numeric columns of z; it has {list(columns)}.")
+        pair = np.column_stack([columns[first].numbers(), columns[second].numbers()])
+        product = np.prod((pair - pair.mean(axis=0)) / pair.std(axis=0), axis=1)
+        basis = self._regression.loss.basis
+        if basis.shape[1] > len(basis) / 2:
+            basis = basis[:, :1]  # Too many splines to remove them all.
+        if self.family == "gaussian":
+            return Linear(product - basis @ linalg.lstsq(basis, product)[0])
+
+        @lru_cache(maxsize=1)
+        def weights(fitted: bytes) -> Array:
+            # The fit's error reaches each row in proportion to its variance among the copies.
+            mean = np.frombuffer(fitted)
+            variance, sigma = mean * (1 - mean * (self.family == "bernoulli")), self._sigma(mean)
+            root = np.sqrt(variance / (variance + sigma**2))
+            return product - basis @ linalg.lstsq(root[:, None] * basis, root * product)[0]
+
+        def interaction(x: Array, fitted: Array) -> float:
+            return float(weights(fitted.tobytes()) @ x)
+
+        return interaction
+
+    def release(self, x: Array, rng: np.random.Generator) -> Released:
+        x = self.column(x)
+        if self.family != "gaussian" and (
+            np.any(x % 1) or x.min() < 0 or (self.family == "bernoulli" and x.max() > 1)
+        ):
+            raise ValueError(f"x has values outside the support of the {self.family} family.")
+        sigma = self._sigma(x)
+        noisy = x + sigma * rng.normal(size=x.size)
+        if self.family != "gaussian":
+            return Released(noisy, sigma)
+        mean, columns, variance = self._regression.fit_gaussian(noisy)
+        fit = MeanFit(mean, lambda: variance, columns)
+        ratio = self._setting.noise or _DEFAULT_NOISE
+        if self._setting.sigma is not None:
+            ratio = sigma / self._row_scale(x)
+        return replace(
+            with_noisy_fit(x, noisy, sigma, fit, self.x_scale, rng),
+            warnings=large_noise_warnings(ratio),
+        )
+
+    def _sigma(self, x: Array) -> float:
+        if self._setting.sigma is not None:
+            return self._setting.sigma * (self.x_scale or 1.0) ** 2 / np.sqrt(x.size)
+        return (self._setting.noise or _DEFAULT_NOISE) * self._row_scale(x)
+
+    def _row_scale(self, x: Array) -> float:
+        if self.family == "gaussian":
+            return self.x_scale or positive_scale(self._regression.fit_gaussian(x)[2], x)
+        return 0.5 if self.family == "bernoulli" else float(np.sqrt(x.mean()))
+
+    def estimate(self, released: Released) -> dict[str, Any]:
+        if isinstance(released, ReleasedWithFit):
+            return released.estimate()
+        noisy, sigma = released.values, released.note
+
+        def expect(mean: Array) -> Array:
+            return CountsGivenNoisyCopy(mean, noisy, sigma, None, self.family).expected()
+
+        mean, columns = self._regression.fit_counts(noisy, sigma, expect)
+        return {"mean": mean, "_columns": columns}
+
+    def conditional(self, released: Released, estimate: dict[str, Any]) -> ClosedForm:
+        given = (estimate["mean"], released.values, released.note, estimate.get("_columns"))
+        return (
+            NormalGivenNoisyCopy(*given, estimate["x_scale"])
+            if self.family == "gaussian"
+            else CountsGivenNoisyCopy(*given, self.family)
+        )

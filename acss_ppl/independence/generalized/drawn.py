@@ -1,0 +1,43 @@
+"""Conditions a count or a category on one posterior draw of its regression."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.conditioning.density.discrete_laws import IndependentCategories, IndependentCounts
+from acss_ppl.conditioning.density.laws import ClosedForm
+from acss_ppl.independence.regression.glm import (
+    Estimate,
+    Logit,
+    NegativeBinomial,
+    Regression,
+    posterior_draw,
+    posterior_mode,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorDraw:
+    """If the parameters came from the prior, the data given the draw are a plain sample at it."""
+
+    regression: Regression
+    is_doubtful: Array
+    """For each column, whether it is there only as a precaution."""
+    releases = "one posterior draw"
+
+    def release(self, x: Array, rng: np.random.Generator) -> Estimate:
+        return posterior_draw(posterior_mode(self.regression, x, self.is_doubtful), x, rng)
+
+    def estimate(self, released: Estimate) -> dict[str, Any]:
+        return {"draw": released}
+
+    def conditional(self, released: Estimate, estimate: dict[str, Any]) -> ClosedForm:
+        regression = released.regression
+        if isinstance(regression, NegativeBinomial):
+            return IndependentCounts(regression.mean(released.theta), regression.dispersion)
+        assert isinstance(regression, Logit)
+        return IndependentCategories(regression.probabilities(released.theta))

@@ -1,0 +1,285 @@
+"""Forms of generalized aCSS for x = mean(z) + normal errors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import require_positive
+from acss_ppl.conditioning.density.laws import (
+    NormalGivenNoisyCopy,
+    NormalGivenProjection,
+    NormalOnSome,
+)
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.penalized import group_numbers
+from acss_ppl.independence.generalized.method import OnTable, Released
+from acss_ppl.independence.regression.covariates import read_covariates
+from acss_ppl.independence.regression.means import (
+    MeanEstimator,
+    MeanFit,
+    fit_mean,
+    require_mean_estimator,
+)
+
+DEFAULT_NOISE = 0.8
+LARGE_NOISE = 1.25
+"""In units of ν. On the paper's design the best estimators' level at 0.1 is near 0.2 at 1, and
+above 0.4 at 1.5."""
+
+
+class ExactFunction(ValueError):
+    """x has no variation left, given z."""
+
+
+class OnCovariates(OnTable):
+    def __init__(
+        self,
+        z: Any,
+        x_scale: float | None,
+        intercept: bool,
+        groups: Sequence[Any] | Array | None = None,
+    ) -> None:
+        if x_scale is not None:
+            require_positive("x_scale", x_scale)
+        self.covariates = read_covariates(z, intercept)
+        self.table = self.covariates.table
+        self.warnings = self.covariates.warnings
+        self.z = self.covariates.matrix
+        self.intercept = self.covariates.intercept
+        self.groups = group_numbers(groups, len(self.table.columns))[self.covariates.sources]
+        self.x_scale = x_scale
+
+    def column(self, x: Array) -> Array:
+        if x.shape != self.z.shape[:1]:
+            raise ValueError(
+                f"x must be a vector with one value for each of the {len(self.z)} rows of z; "
+                f"it has shape {x.shape}."
+            )
+        if np.ptp(x) == 0:
+            raise ValueError("x is constant, so there is nothing to test.")
+        return x.astype(float)
+
+    def _fit(self, estimator: MeanEstimator, x: Array, rows: Array | None = None) -> MeanFit:
+        return fit_mean(
+            estimator, self.z, x, intercept=self.intercept, groups=self.groups, rows=rows
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReleasedWithFit(Released):
+    """The mean is fitted to the released values alone. An unknown ν is drawn given x too."""
+
+    mean: Array
+    columns: Array | None
+    scale: float
+
+    def estimate(self) -> dict[str, Any]:
+        return {"mean": self.mean, "x_scale": self.scale, "_columns": self.columns}
+
+
+def drawn_scale(variance: float, x: Array, rng: np.random.Generator) -> float:
+    """One draw of ν from its posterior under the prior 1/ν, from an estimate of ν² on all of x.
+
+    Given such a draw, x is a sample at it. Given an estimate it is not.
+    """
+    return positive_scale(variance, x) * float(np.sqrt(x.size / rng.chisquare(x.size)))
+
+
+def with_noisy_fit(
+    x: Array,
+    noisy: Array,
+    sigma: float,
+    fit: MeanFit,
+    x_scale: float | None,
+    rng: np.random.Generator,
+) -> ReleasedWithFit:
+    """Taking σ² from the noisy copy's variance would leave ν far too uncertain, so x's own is used."""
+    scale = x_scale
+    if scale is None:
+        # Residuals understate the errors of the fit. They do so by this factor on the noisy copy.
+        optimism = fit.residual_variance() / max(np.mean((noisy - fit.mean) ** 2), 1e-300)
+        scale = drawn_scale(min(optimism * np.mean((x - fit.mean) ** 2), noisy.var()), x, rng)
+    return ReleasedWithFit(noisy, sigma, mean=fit.mean, columns=fit.columns, scale=scale)
+
+
+def large_noise_warnings(ratio: float) -> tuple[str, ...]:
+    if ratio <= LARGE_NOISE:
+        return ()
+    return (
+        f"The noise is large: {ratio:.2g} times the standard deviation of x given z. The fit to "
+        "the noisy copy is then poor, and the p-value may be far too small. Use less noise.",
+    )
+
+
+def positive_scale(variance: float, x: Array) -> float:
+    if not variance > 1e-20 * x.var():
+        raise ExactFunction("x is an exact function of z, so nothing is left to test.")
+    return float(np.sqrt(variance))
+
+
+class GaussianACSS(OnCovariates):
+    """Releases x plus normal noise, and fits the mean to that noisy copy alone.
+
+    Parameters
+    ----------
+    z
+        Covariates: an array or a data frame. Categories become indicators.
+    estimator
+        "stepwise", "lasso", "scad", "mcp", "group_lasso", "group_scad", "sparse_group_lasso",
+        "best_subset", "dantzig" or "least_squares"; a scikit-learn regressor; or a function
+        `(z, noisy) -> fitted means`.
+    noise, sigma
+        The noise's standard deviation: `noise` times ν (by default 0.8), or `sigma` in x's units.
+    x_scale
+        ν, the standard deviation of x given z. By default it is drawn from its posterior.
+    groups
+        For the group estimators: a label for each column of z, or lists of positions.
+    """
+
+    releases = "a noisy copy of x"
+
+    def __init__(
+        self,
+        z: Any,
+        estimator: MeanEstimator = "stepwise",
+        *,
+        noise: float | None = None,
+        sigma: float | None = None,
+        x_scale: float | None = None,
+        groups: Sequence[Any] | Array | None = None,
+        intercept: bool = True,
+    ) -> None:
+        require_mean_estimator(estimator)
+        super().__init__(z, x_scale, intercept, groups)
+        self.estimator, self._setting = estimator, NoiseSetting(noise, sigma)
+
+    def release(self, x: Array, rng: np.random.Generator) -> ReleasedWithFit:
+        x = self.column(x)
+        # A rough ν from x itself only sizes the noise; like H in ordinary aCSS, it is treated as fixed.
+        rough = self.x_scale or positive_scale(self._fit("stepwise", x).residual_variance(), x)
+        noise = self._setting.noise or DEFAULT_NOISE
+        sigma = self._setting.sigma or noise * rough
+        noisy = x + sigma * rng.normal(size=x.size)
+        fit = self._fit(self.estimator, noisy)
+        return replace(
+            with_noisy_fit(x, noisy, sigma, fit, self.x_scale, rng),
+            warnings=large_noise_warnings(sigma / rough if self._setting.sigma else noise),
+        )
+
+    def estimate(self, released: ReleasedWithFit) -> dict[str, Any]:
+        return released.estimate()
+
+    def conditional(self, released: Released, estimate: dict[str, Any]) -> NormalGivenNoisyCopy:
+        return NormalGivenNoisyCopy(
+            estimate["mean"],
+            released.values,
+            released.note,
+            estimate.get("_columns"),
+            estimate["x_scale"],
+        )
+
+
+class DataSplitting(OnCovariates):
+    """Releases a random `share` of the rows, fits the mean to them, and redraws the others.
+
+    Nothing offsets the fit's error, so the level holds only where that error is small.
+    The other arguments are those of `GaussianACSS`.
+    """
+
+    releases = "some of the rows"
+
+    def __init__(
+        self,
+        z: Any,
+        estimator: MeanEstimator = "stepwise",
+        *,
+        share: float = 0.8,
+        x_scale: float | None = None,
+        groups: Sequence[Any] | Array | None = None,
+        intercept: bool = True,
+    ) -> None:
+        require_mean_estimator(estimator)
+        require_positive("share", share)
+        super().__init__(z, x_scale, intercept, groups)
+        self.estimator, self._count = estimator, round(share * len(self.z))
+        if not 2 < self._count < len(self.z):
+            raise ValueError(
+                f"share={share!r} must leave some of the {len(self.z)} rows on each side."
+            )
+
+    def release(self, x: Array, rng: np.random.Generator) -> ReleasedWithFit:
+        x = self.column(x)
+        is_held = rng.permutation(x.size) < self._count
+        fit = self._fit(self.estimator, x[is_held], is_held)
+        scale = self.x_scale
+        if scale is None:
+            squares = self._count * fit.residual_variance() + np.sum((x - fit.mean)[~is_held] ** 2)
+            scale = drawn_scale(squares / x.size, x, rng)
+        return ReleasedWithFit(x[is_held], is_held, mean=fit.mean, columns=None, scale=scale)
+
+    def estimate(self, released: ReleasedWithFit) -> dict[str, Any]:
+        return released.estimate()
+
+    def conditional(self, released: Released, estimate: dict[str, Any]) -> NormalOnSome:
+        return NormalOnSome(estimate["mean"], estimate["x_scale"], released.note, released.values)
+
+
+class CoSufficient(OnCovariates):
+    """Exact co-sufficient sampling in a linear model: releases the sufficient statistic, with no noise."""
+
+    releases = "the sufficient statistic"
+
+    def __init__(self, z: Any, *, x_scale: float | None = None, intercept: bool = True) -> None:
+        super().__init__(z, x_scale, intercept)
+        self._basis = self.covariates.basis
+        self._freedom = len(self.z) - self._basis.shape[1]
+        if self._freedom < (2 if x_scale is None else 1):
+            raise ValueError(
+                f"The exact test has no degrees of freedom left: z has rank {self._basis.shape[1]} "
+                f"for {len(self.z)} rows. Add unlabelled rows, or use a sparse estimator."
+            )
+
+    def release(self, x: Array, rng: np.random.Generator) -> Released:
+        x = self.column(x)
+        projection = self._basis @ (x @ self._basis)
+        radius = None if self.x_scale else positive_scale(np.sum((x - projection) ** 2), x)
+        return Released(projection, radius)
+
+    def estimate(self, released: Released) -> dict[str, Any]:
+        return {
+            "mean": released.values,
+            "x_scale": self.x_scale or released.note / np.sqrt(self._freedom),
+        }
+
+    def conditional(self, released: Released, estimate: dict[str, Any]) -> NormalGivenProjection:
+        return NormalGivenProjection(
+            released.values, self._basis, estimate["x_scale"], released.note
+        )
+
+
+class KnownMean:
+    """Releases nothing: the mean and the scale are known. This is the oracle CRT."""
+
+    releases = "nothing"
+
+    def __init__(self, mean: Array, x_scale: float | None) -> None:
+        if x_scale is None:
+            raise ValueError("The oracle test needs x_scale as well as x_mean.")
+        require_positive("x_scale", x_scale)
+        self._known: dict[str, Any] = {"mean": mean, "x_scale": x_scale}
+
+    def release(self, x: Array, rng: np.random.Generator) -> Released:
+        if np.shape(self._known["mean"]) != x.shape:
+            raise ValueError(f"x_mean must hold {x.size} finite values, one for each row.")
+        return Released(np.zeros(0), np.zeros(x.size, bool))
+
+    def estimate(self, released: Released) -> dict[str, Any]:
+        return self._known
+
+    def conditional(self, released: Released, estimate: dict[str, Any]) -> NormalOnSome:
+        return NormalOnSome(estimate["mean"], estimate["x_scale"], released.note, released.values)

@@ -1,0 +1,304 @@
+"""Regressions for counts and categories, and one draw from their posterior.
+
+A PyMC model of the same regression takes seconds to build and sample. These take milliseconds,
+which `crt_columns` needs.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Self
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import NoStableFit
+
+WIDE_PRIOR = 2.5
+"""The prior's standard deviation for a standardised column's coefficient (Gelman and others, 2008)."""
+INTERCEPT_PRIOR = 10.0
+LOG_DISPERSION_PRIOR = (-3.0, 3.0)
+"""Mean and standard deviation: from plainly Poisson to a coefficient of variation of about 4."""
+_LOG_DISPERSION_RANGE = (-16.0, 6.0)
+_DISPERSION_STEPS = (2.0, 0.3, 0.03)
+"""One of them suits the posterior's width, from ten rows to a hundred thousand."""
+_NARROWEST_PRIOR = 0.05
+_LARGEST_LOG_MEAN = 40.0
+_N_ROUNDS_OF_FIT = 6
+_N_NEWTON_STEPS = 100
+_N_TRAJECTORIES = 40
+"""The posterior is close to normal, so that each accepted one nearly forgets its start."""
+
+
+class Regression(ABC):
+    """A likelihood that is log-concave in its coefficients θ."""
+
+    @property
+    @abstractmethod
+    def column_of(self) -> Array:
+        """For each entry of θ, the column that it multiplies; -1 for an intercept."""
+
+    @abstractmethod
+    def value_and_score(self, theta: Array, x: Array) -> tuple[float, Array]:
+        """The log-likelihood, up to terms without θ, and its gradient."""
+
+    @abstractmethod
+    def information(self, theta: Array) -> Array: ...
+
+    def start(self, x: Array) -> Array:
+        return np.zeros(self.column_of.size)
+
+    def refitted(self, theta: Array, x: Array) -> Self:
+        """With any parameter beside θ at its mode."""
+        return self
+
+    def redrawn(self, theta: Array, x: Array, rng: np.random.Generator) -> Self:
+        """With any parameter beside θ moved by a kernel that keeps its posterior."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class NegativeBinomial(Regression):
+    """A log link, and variance μ + φμ². The Poisson is its limit."""
+
+    columns: Array
+    intercept: bool
+    dispersion: float = 0.1
+
+    @cached_property
+    def design(self) -> Array:
+        return np.column_stack([np.ones((len(self.columns), int(self.intercept))), self.columns])
+
+    @property
+    def column_of(self) -> Array:
+        return np.arange(-int(self.intercept), self.columns.shape[1])
+
+    def mean(self, theta: Array) -> Array:
+        return np.exp(np.clip(self.design @ theta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_MEAN))
+
+    def start(self, x: Array) -> Array:
+        return np.where(self.column_of < 0, np.log(x.mean() + 1 / x.size), 0.0)
+
+    def value_and_score(self, theta: Array, x: Array) -> tuple[float, Array]:
+        mean, phi = self.mean(theta), self.dispersion
+        value = x @ np.log(mean) - (x + 1 / phi) @ np.log1p(phi * mean)
+        return float(value), (x - mean) / (1 + phi * mean) @ self.design
+
+    def information(self, theta: Array) -> Array:
+        mean = self.mean(theta)
+        return self.design.T * (mean / (1 + self.dispersion * mean)) @ self.design
+
+    def log_likelihood(self, theta: Array, x: Array) -> float:
+        return _log_likelihood_of_counts(x, self.mean(theta), self.dispersion)
+
+    def refitted(self, theta: Array, x: Array) -> Self:
+        mean = self.mean(theta)
+        best = optimize.minimize_scalar(
+            lambda log_phi: -_log_posterior_of_dispersion(log_phi, x, mean),
+            bounds=_LOG_DISPERSION_RANGE,
+            options={"xatol": 0.01},
+        )
+        return replace(self, dispersion=float(np.exp(best.x)))
+
+    def redrawn(self, theta: Array, x: Array, rng: np.random.Generator) -> Self:
+        mean = self.mean(theta)
+        log_phi = np.log(self.dispersion)
+        now = _log_posterior_of_dispersion(log_phi, x, mean)
+        for step in _DISPERSION_STEPS:
+            proposal = log_phi + step * rng.normal()
+            then = _log_posterior_of_dispersion(proposal, x, mean)
+            if rng.exponential() > now - then:
+                log_phi, now = proposal, then
+        return replace(self, dispersion=float(np.exp(log_phi)))
+
+
+def _log_likelihood_of_counts(x: Array, mean: Array, phi: float) -> float:
+    ways = special.gammaln(x + 1 / phi) - special.gammaln(1 / phi) - special.gammaln(x + 1)
+    return float(ways.sum() + x @ np.log(phi * mean) - (x + 1 / phi) @ np.log1p(phi * mean))
+
+
+def _log_posterior_of_dispersion(log_phi: float, x: Array, mean: Array) -> float:
+    if not _LOG_DISPERSION_RANGE[0] <= log_phi <= _LOG_DISPERSION_RANGE[1]:
+        return -np.inf
+    centre, spread = LOG_DISPERSION_PRIOR
+    log_prior = -(((log_phi - centre) / spread) ** 2) / 2
+    return _log_likelihood_of_counts(x, mean, np.exp(log_phi)) + log_prior
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """Columns, each with one coefficient for each pattern over the categories' logits."""
+
+    columns: Array
+    patterns: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.patterns), self.columns.shape[1]
+
+    def logits(self, coefficients: Array) -> Array:
+        return self.columns @ coefficients.reshape(self.shape).T @ self.patterns
+
+    def covariance(self, other: _Term, probabilities: Array) -> Array:
+        """Of the two terms' scores."""
+        out = np.empty(self.shape + other.shape)
+        for (a, own), (b, theirs) in product(enumerate(self.patterns), enumerate(other.patterns)):
+            by_row = probabilities @ (own * theirs) - (probabilities @ own) * (
+                probabilities @ theirs
+            )
+            out[a, :, b] = self.columns.T * by_row @ other.columns
+        return out.reshape(np.prod(self.shape), np.prod(other.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Logit(Regression):
+    """Multinomial logits; for ordered categories, adjacent-category logits with common slopes."""
+
+    columns: Array
+    intercept: bool
+    n_categories: int
+    is_ordered: bool
+
+    @cached_property
+    def _terms(self) -> tuple[_Term, _Term]:
+        each = np.eye(self.n_categories)[1:]
+        # So scaled, a slope is about as large as that of a cumulative logit, and suits its prior.
+        steps = np.arange(self.n_categories)[None] / np.sqrt(self.n_categories - 1)
+        ones = np.ones((len(self.columns), int(self.intercept or self.is_ordered)))
+        return _Term(ones, each), _Term(self.columns, steps if self.is_ordered else each)
+
+    @cached_property
+    def column_of(self) -> Array:
+        intercepts, slopes = self._terms
+        on_columns = np.tile(np.arange(slopes.shape[1]), slopes.shape[0])
+        return np.concatenate([np.full(np.prod(intercepts.shape), -1), on_columns])
+
+    def logits(self, theta: Array) -> Array:
+        intercepts, slopes = self._terms
+        split = intercepts.shape[0] * intercepts.shape[1]
+        return intercepts.logits(theta[:split]) + slopes.logits(theta[split:])
+
+    def probabilities(self, theta: Array) -> Array:
+        return special.softmax(self.logits(theta), axis=1)
+
+    def value_and_score(self, theta: Array, x: Array) -> tuple[float, Array]:
+        logs = special.log_softmax(self.logits(theta), axis=1)
+        is_seen = x[:, None] == np.arange(self.n_categories)
+        residuals = is_seen - np.exp(logs)
+        scores = [(term.patterns @ residuals.T @ term.columns).ravel() for term in self._terms]
+        return float(logs[is_seen].sum()), np.concatenate(scores)
+
+    def information(self, theta: Array) -> Array:
+        at = self.probabilities(theta)
+        return np.block([[a.covariance(b, at) for b in self._terms] for a in self._terms])
+
+    def efficient_scores(self, theta: Array, new_column: Array) -> Array:
+        """The scores for a further column's slopes, less their regression on the score of θ.
+
+        The result is indexed by slope, row and category: what each outcome adds to each score.
+        """
+        at = self.probabilities(theta)
+        new = _Term(new_column[:, None], self._terms[1].patterns)
+        with_theta = np.vstack([term.covariance(new, at) for term in self._terms])
+        explained = linalg.lstsq(self.information(theta), with_theta, cond=1e-10)[0]
+        scores = np.array(
+            [
+                np.outer(new_column, pattern) - self.logits(coefficients)
+                for pattern, coefficients in zip(new.patterns, explained.T, strict=True)
+            ]
+        )
+        return scores - np.sum(scores * at, axis=2, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    regression: Regression
+    theta: Array
+    prior_precision: Array
+
+    def log_posterior(self, theta: Array, x: Array) -> tuple[float, Array]:
+        value, score = self.regression.value_and_score(theta, x)
+        pull = self.prior_precision * theta
+        return value - pull @ theta / 2, score - pull
+
+    def precision(self) -> Array:
+        return self.regression.information(self.theta) + np.diag(self.prior_precision)
+
+
+def posterior_mode(regression: Regression, x: Array, is_doubtful: Array) -> Estimate:
+    """The columns `is_doubtful` share a prior whose width is estimated, since most do not matter."""
+    column_of = regression.column_of
+    shared = np.append(is_doubtful, False)[column_of]
+    precision = np.where(column_of < 0, INTERCEPT_PRIOR, WIDE_PRIOR) ** -2.0
+    precision[shared] = 1.0
+    fit = _newton(Estimate(regression, regression.start(x), precision), x)
+    for _ in range(_N_ROUNDS_OF_FIT):
+        precision = fit.prior_precision.copy()
+        if shared.any():  # MacKay's update towards the largest marginal likelihood.
+            n_determined = np.sum(1 - (precision * np.diag(np.linalg.inv(fit.precision())))[shared])
+            variance = np.sum(fit.theta[shared] ** 2) / max(n_determined, 1e-12)
+            precision[shared] = 1 / np.clip(variance, _NARROWEST_PRIOR**2, WIDE_PRIOR**2)
+        fit = _newton(Estimate(fit.regression.refitted(fit.theta, x), fit.theta, precision), x)
+    return fit
+
+
+def _newton(fit: Estimate, x: Array) -> Estimate:
+    value, gradient = fit.log_posterior(fit.theta, x)
+    for _ in range(_N_NEWTON_STEPS):
+        step = np.linalg.solve(fit.precision(), gradient)
+        # Within a hundredth of a standard error is enough: the mode only starts a chain.
+        while gradient @ step > 1e-4:
+            then, new_gradient = fit.log_posterior(fit.theta + step, x)
+            if then > value:
+                break
+            step /= 2
+        else:
+            break
+        fit = replace(fit, theta=fit.theta + step)
+        value, gradient = then, new_gradient
+    return fit
+
+
+def posterior_draw(mode: Estimate, x: Array, rng: np.random.Generator) -> Estimate:
+    """The end of a Hamiltonian Monte Carlo chain, whitened by the curvature at the mode."""
+    size = mode.theta.size
+    if not size:
+        return mode
+    root = linalg.solve_triangular(np.linalg.cholesky(mode.precision()), np.eye(size), lower=True).T
+    longest = step = 0.8 * size**-0.25
+    state = mode
+    n_accepted = 0
+    for number in range(_N_TRAJECTORIES):
+        theta = _trajectory(state, x, root, step * rng.uniform(0.7, 1), rng)
+        if number < _N_TRAJECTORIES // 2:
+            step = max(longest / 20, 0.7 * step) if theta is None else min(longest, 1.1 * step)
+        else:
+            n_accepted += theta is not None
+        theta = state.theta if theta is None else theta
+        state = replace(state, theta=theta, regression=state.regression.redrawn(theta, x, rng))
+    if not n_accepted:
+        raise NoStableFit(
+            "The posterior of x's regression on z could not be sampled, so the p-value is 1. "
+            "Look for extreme values in z, or give a PyMC model for x."
+        )
+    return state
+
+
+def _trajectory(
+    state: Estimate, x: Array, root: Array, step: float, rng: np.random.Generator
+) -> Array | None:
+    """A quarter of a normal posterior's period. None if its end is rejected."""
+    theta = state.theta
+    momentum = rng.normal(size=theta.size)
+    value, gradient = state.log_posterior(theta, x)
+    energy = momentum @ momentum / 2 - value
+    for _ in range(round(np.pi / 2 / step)):
+        momentum = momentum + step / 2 * (gradient @ root)
+        theta = theta + step * (root @ momentum)
+        value, gradient = state.log_posterior(theta, x)
+        momentum = momentum + step / 2 * (gradient @ root)
+    return theta if rng.exponential() > momentum @ momentum / 2 - value - energy else None

@@ -1,0 +1,78 @@
+"""Which of many columns to condition on: those drawn for x, and those that predict y."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg, special
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import quietly
+from acss_ppl.independence.regression.covariates import Covariates
+from acss_ppl.independence.regression.spike_slab import draw_active_set
+
+CHANCE_SHARE = 0.85
+RIDGE_STRENGTH = 3.0
+"""Both trade level for power. validation/independence_rule.py shows the designs that set them."""
+_MOST_ACTIVE = 200
+"""The chain's cost grows with the square of the set's size."""
+
+
+def largest_active_set(freedom: int) -> int:
+    """A third of the degrees of freedom. With y's half at most, a sixth is always left to test on."""
+    return min(freedom // 3, _MOST_ACTIVE)
+
+
+def drawn_for(
+    x: Array, covariates: Covariates, rng: np.random.Generator, x_scale: float | None = None
+) -> Array:
+    """One posterior draw of the columns on which x's mean depends."""
+    centred = x - covariates.intercept * x.mean()
+    largest = largest_active_set(covariates.freedom)
+    # The chain drops needless columns at once, but is slow to find several that only help together.
+    start = order_of_entry(covariates.unit, centred, largest)
+    return draw_active_set(
+        covariates.unit, covariates.gram, centred, covariates.freedom, largest, start, rng, x_scale
+    )
+
+
+def count_for_y(freedom: int, n_columns: int, share: float = CHANCE_SHARE) -> int:
+    """How many columns y chooses: as many as chance alone would let explain `share` of it.
+
+    The price of a column is the part of y, and so of x's effect on y, that it absorbs by chance.
+    The best of d useless columns absorb about the largest of d χ² values, out of `freedom` in all.
+    """
+    by_chance = special.ndtri((np.arange(n_columns) + 0.5) / (2 * max(n_columns, 1))) ** 2
+    return min(int(np.sum(np.cumsum(by_chance) <= share * freedom)), freedom // 2)
+
+
+def order_of_entry(unit: Array, values: Array, count: int) -> Array:
+    """The first `count` columns that least angle regression takes in."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import lars_path
+
+    if not count or not unit.size or not values.any():
+        return np.zeros(0, int)
+    with quietly(ConvergenceWarning):
+        # It passes over a column that those before it span, and says so.
+        scaled = values * len(values) / np.linalg.norm(values)  # Its tolerances are absolute.
+        return np.array(lars_path(unit, scaled, max_iter=count, return_path=False)[1], dtype=int)
+
+
+def residual_after(
+    basis: Array, unit: Array, values: Array, strength: float = RIDGE_STRENGTH
+) -> Array:
+    """`values` less their projection on `basis`, and then less a ridge fit on all the columns.
+
+    The ridge takes out part of whatever many small effects add up to. Its penalty is that of a
+    signal with `strength` times the variance of the noise, spread evenly over the columns.
+    """
+    values = values - basis @ (basis.T @ values)
+    left = unit - basis @ (basis.T @ unit)
+    total = np.sum(left**2)
+    if total < 1e-12 or not strength:  # The basis spans every column.
+        return values
+    left *= np.sqrt(strength * (len(basis) - basis.shape[1]) / total)
+    n, d = left.shape
+    if n <= d:
+        return linalg.solve(np.eye(n) + left @ left.T, values, assume_a="pos")
+    return values - left @ linalg.solve(np.eye(d) + left.T @ left, left.T @ values, assume_a="pos")

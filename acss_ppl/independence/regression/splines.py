@@ -1,0 +1,121 @@
+"""Additive models: a spline basis for each covariate, fitted with a group penalty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from acss_ppl.base.arrays import Array, row_dot
+from acss_ppl.conditioning.estimators.penalties import Penalty
+from acss_ppl.conditioning.estimators.shrinkage import GroupPenalty
+from acss_ppl.conditioning.estimators.solvers.face import Stationary
+from acss_ppl.conditioning.estimators.solvers.objective import Objective
+from acss_ppl.conditioning.estimators.solvers.proximal import approach_in_stages, finish
+
+FAMILIES = ("gaussian", "bernoulli", "poisson")
+
+
+def spline_basis(z: Array, n_knots: int) -> tuple[Array, Array]:
+    """A column of ones, then each covariate's cubic splines, and the covariate of each spline.
+
+    Each covariate's columns are centred and orthogonal with unit mean square, so a group's norm
+    is the size of its function.
+    """
+    from sklearn.preprocessing import SplineTransformer
+
+    parts = []
+    for column in z.T:
+        knots = np.unique(np.quantile(column, np.linspace(0, 1, n_knots)))
+        splines = SplineTransformer(knots=knots[:, None]).fit_transform(column[:, None])
+        parts.append(linalg.orth(splines - splines.mean(axis=0), rcond=1e-8) * np.sqrt(len(z)))
+    return np.column_stack([np.ones(len(z)), *parts]), np.repeat(
+        np.arange(len(parts)), [part.shape[1] for part in parts]
+    )
+
+
+def bends(values: Array) -> Array:
+    """What a cubic spline adds to a straight line, as orthogonal columns of unit mean square.
+
+    The square and the cube come first, so that a simple curve needs few of them. The knots are at
+    quantiles, about n^(1/4) of them.
+    """
+    line = (values - values.mean()) / values.std()
+    knots = np.quantile(line, np.linspace(0, 1, round(values.size**0.25) + 2)[1:-1])
+    basis = np.column_stack([np.ones(values.size), line])
+    for candidate in (line**2, line**3, *(np.minimum(line - knot, 0) ** 3 for knot in knots)):
+        new = candidate - basis @ linalg.lstsq(basis, candidate)[0]
+        # With few distinct values, the columns before it already span it.
+        if np.linalg.norm(new) > 1e-8 * np.linalg.norm(candidate):
+            basis = np.column_stack([basis, new / new.std()])
+    return basis[:, 2:]
+
+
+def cumulants(family: str, predictor: Array) -> tuple[Array, Array, Array]:
+    """a(η), the mean a′(η) and the variance a″(η)."""
+    if family == "gaussian":
+        return predictor**2 / 2, predictor, np.ones_like(predictor)
+    if family == "poisson":
+        mean = np.exp(predictor)
+        return mean, mean, mean
+    mean = special.expit(predictor)
+    return np.logaddexp(0, predictor), mean, mean * (1 - mean)
+
+
+@dataclass(frozen=True)
+class GlmLoss:
+    """1ᵀa(Bθ) − xᵀBθ. It is defined for noisy x outside the family's support."""
+
+    basis: Array
+    family: str
+
+    @property
+    def hessian_cost(self) -> int:
+        return self.basis.shape[1]
+
+    def value_and_score(
+        self, theta: Array, x: Array, kept: Array | None, prior_weight: float
+    ) -> tuple[Array, Array]:
+        predictor = theta @ self.basis.T
+        cumulant, mean, _ = cumulants(self.family, predictor)
+        return cumulant.sum(axis=1) - row_dot(x, predictor), (mean - x) @ self.basis
+
+    def hessian_times(
+        self, directions: Array, theta: Array, x: Array, kept: Array | None, prior_weight: float
+    ) -> Array:
+        return (
+            directions @ self.basis.T * cumulants(self.family, theta @ self.basis.T)[2][:, None]
+        ) @ self.basis
+
+    def hessian(self, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> Array:
+        return self.hessian_times(np.eye(self.hessian_cost), theta, x, kept, prior_weight)
+
+
+def fit_additive(
+    loss: GlmLoss, group: Array, x: Array, penalty: Penalty, ridge: float, near: Array | None
+) -> Stationary:
+    term = GroupPenalty(np.arange(1, group.size + 1), group, penalty, ridge=ridge)
+    objective, curvatures = (
+        Objective(loss, x[None], np.zeros((1, group.size + 1))),
+        np.full(group.size, float(x.size)),
+    )
+    if near is None:
+        start = np.zeros(group.size + 1)
+        near = approach_in_stages(objective, start, term.with_its_lasso_first(), curvatures)[0]
+    return finish(objective, near, term, curvatures)
+
+
+def averaged_mean(loss: GlmLoss, theta: Array, sigma: float, ridge: float) -> Array:
+    """Each count's mean, averaged over the normal error that noise of size `sigma` leaves in the fit.
+
+    The plain fit is too sure of itself where events are rare, and copies there would vary too little.
+    """
+    predictor, columns = loss.basis @ theta, loss.basis[:, theta != 0]
+    variance = cumulants(loss.family, predictor)[2]
+    information = columns.T * (variance**2 / (variance + sigma**2)) @ columns
+    covariance = np.linalg.inv(information + ridge * np.eye(len(information)))
+    error = row_dot(columns @ covariance, columns)
+    if loss.family == "poisson":
+        return np.exp(predictor + error / 2)
+    return special.expit(predictor / np.sqrt(1 + np.pi * error / 8))  # The probit approximation.

@@ -1,0 +1,1 @@
+"""What the user declared: its density, structure, guards, posterior and refits."""

@@ -1,0 +1,97 @@
+"""What a test needs of any model that can be simulated."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError
+from acss_ppl.model.likelihood.simulation import Draw
+from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.named import NamedDraws
+from acss_ppl.model.reading.layout import Block, Layout
+from acss_ppl.model.structure.covariates import ModelCovariates
+
+Values = dict[str, Array]
+MOST_SCORED = 100
+"""Entries of a score. A regression on more would need more than 499 copies."""
+
+
+@dataclass(frozen=True, eq=False)
+class AtDraw:
+    """A model at one draw. Data sets are flat, one a row."""
+
+    simulate: Draw
+    score: Callable[[Array], Array] | None = None
+    """Of the parameters with the fewest entries first. It may be NaN where it cannot be had."""
+    scored: tuple[str, ...] = ()
+    """The parameter of each column."""
+    is_score_whole: bool = True
+    innovations: Callable[[Array], Array] | None = None
+    """Of a series: each value less what the earlier ones predict."""
+    is_series: bool = False
+    uses_summaries: bool = False
+    """Of the data. A copy's own would give the draw another meaning, so no score can be had."""
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """What a model says of its rows."""
+
+    covariates: ModelCovariates | None = None
+    """None if it cannot say."""
+    groups: dict[str, Array] = field(default_factory=dict)
+    """By name, a whole number for each entry."""
+    latent_names: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class Simulable(ABC):
+    layout: Layout
+    """Whether a variable is discrete is settled later, by its draws."""
+    observed: Array
+    reason: str
+    """Why its copies are simulated."""
+    unjudged: tuple[str, ...] = ()
+    """Variables that say nothing of whether the posterior converged."""
+
+    @abstractmethod
+    def draws(self, posterior: Any, rng: np.random.Generator, effort: Effort) -> NamedDraws:
+        """The user's posterior, or else one of its own."""
+
+    @abstractmethod
+    def at(self, values: Values) -> AtDraw: ...
+
+    def structure(self) -> Structure:
+        return Structure()
+
+
+def layout_of(
+    data: Mapping[str, Array], dims: Mapping[str, Any] | None = None
+) -> tuple[Layout, Array]:
+    """With the data as one flat vector."""
+    blocks: list[Block] = []
+    for name, values in data.items():
+        if values.dtype.kind not in "biuf":
+            raise ModelError(
+                f"The observed {name!r} must hold numbers; give categories as whole codes."
+            )
+        if values.size == 0 or not np.isfinite(values).all():
+            raise ModelError(f"The observed {name!r} is empty, or has infinite or missing values.")
+        start = sum(block.size for block in blocks)
+        blocks.append(Block(name, values.shape, start, dims=tuple((dims or {}).get(name, ()))))
+    return Layout(tuple(blocks)), np.concatenate([v.ravel() for v in data.values()]).astype(float)
+
+
+def smallest_first(sizes: Mapping[str, int]) -> list[str]:
+    """The variables whose scores are worth having."""
+    names = sorted(sizes, key=sizes.__getitem__)
+    totals = np.cumsum([sizes[name] for name in names])
+    return [name for name, total in zip(names, totals, strict=True) if total <= MOST_SCORED]

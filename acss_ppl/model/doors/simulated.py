@@ -1,0 +1,142 @@
+"""A model that is given as a Python simulator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError, listed
+from acss_ppl.base.parallel import stop_if_cancelled, users_arithmetic
+from acss_ppl.model.doors.model import MOST_SCORED, AtDraw, Simulable, Values, layout_of
+from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.named import NamedDraws, read_draws
+
+
+class Simulated(Simulable):
+    """Any model that you can simulate, such as one in NumPyro. A test of it needs `posterior=`.
+
+    Parameters
+    ----------
+    observed
+        The data, as arrays by name.
+    simulate
+        `simulate(draw, rng)` gets one posterior draw, as arrays by name, and a NumPy Generator. It
+        returns new data like `observed`, and must not read the observed values.
+    score
+        `score(draw, data)` returns the gradient of the log-likelihood in the parameters, as a
+        vector. It adds power. Put the parameters that all rows share first.
+
+    Examples
+    --------
+    >>> import numpy as np, acss_ppl as acss
+    >>> rng = np.random.default_rng(0)
+    >>> counts = rng.poisson(3, 100) * (rng.random(100) < 0.7)
+    >>> draws = {"rate": rng.gamma(1 + counts.sum(), 1 / 100, 400)}
+    >>> model = acss.Simulated({"y": counts}, lambda d, rng: {"y": rng.poisson(d["rate"], 100)})
+    >>> acss.goodness_of_fit(model, "zeros", posterior=draws, random_seed=1).pvalue
+    0.002
+    """
+
+    reason = "the model is given as a simulator"
+
+    def __init__(
+        self,
+        observed: Mapping[str, Any],
+        simulate: Callable[[Values, np.random.Generator], Mapping[str, Any]],
+        score: Callable[[Values, Values], Any] | None = None,
+    ) -> None:
+        if not isinstance(observed, Mapping) or not observed:
+            raise TypeError('observed must be a dict of arrays by name, such as {"y": y}.')
+        if not callable(simulate) or not (score is None or callable(score)):
+            raise TypeError(
+                "simulate must be a function of (draw, rng), and score one of (draw, data)."
+            )
+        self._data = {str(name): np.array(values) for name, values in observed.items()}
+        self._simulate, self._score = simulate, score
+        rows = {f"{k}_row": v.index for k, v in observed.items() if isinstance(v, pd.Series)}
+        dims = {name: [f"{name}_row"] for name in self._data if f"{name}_row" in rows}
+        layout, self.observed = layout_of(self._data, dims)
+        self.layout = replace(layout, coords={dim: list(index) for dim, index in rows.items()})
+
+    def __repr__(self) -> str:
+        return f"Simulated({listed(self._data)})"
+
+    def draws(self, posterior: Any, rng: np.random.Generator, effort: Effort) -> NamedDraws:
+        if posterior is None:
+            raise ValueError(
+                "A Simulated model needs posterior=: ArviZ data, or a dict of arrays of draws."
+            )
+        return read_draws(posterior, None, self._data)
+
+    def at(self, values: Values) -> AtDraw:
+        def simulate(rng: np.random.Generator, count: int) -> Array:
+            return np.array([self._one(values, rng) for _ in range(count)])
+
+        def score(x: Array) -> Array:
+            found = [self._score_of(values, one) for one in x]
+            if len({len(each) for each in found}) > 1:
+                raise ModelError(
+                    "score must return a vector of the same length for every data set."
+                )
+            return np.array(found)
+
+        if self._score is None:
+            return AtDraw(simulate)
+        size = self._score_of(values, self.observed).size
+        return AtDraw(
+            simulate, lambda x: score(x)[:, :MOST_SCORED], is_score_whole=size <= MOST_SCORED
+        )
+
+    def _one(self, values: Values, rng: np.random.Generator) -> Array:
+        made = _called("simulate(draw, rng)", self._simulate, values, rng)
+        if not isinstance(made, Mapping):
+            raise ModelError(
+                f"simulate must return a dict with {listed(self._data)}; it returned "
+                f"{type(made).__name__}."
+            )
+        for name, data in self._data.items():
+            if name not in made:
+                raise ModelError(
+                    f"simulate returned no {name!r}; it gave {listed(made) or 'nothing'}."
+                )
+            if np.shape(made[name]) != data.shape:
+                raise ModelError(
+                    f"simulate gave {name!r} the shape {np.shape(made[name])}, but the data "
+                    f"have {data.shape}."
+                )
+        try:
+            return self.layout.flatten({name: made[name] for name in self._data})
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"simulate must return arrays of numbers: {error}") from error
+
+    def _score_of(self, values: Values, x: Array) -> Array:
+        data = self.layout.split(x.copy())
+        for name, own in self._data.items():
+            if own.dtype.kind != "f" and not np.any(data[name] % 1):
+                data[name] = data[name].astype(np.int64)
+        assert self._score is not None
+        found = _called("score(draw, data)", self._score, values, data)
+        parts = found.values() if isinstance(found, Mapping) else [found]
+        try:
+            return np.concatenate(
+                [np.asarray(part, float).ravel() for part in sorted(parts, key=np.size)]
+            )
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"score must return a vector of numbers: {error}") from error
+
+
+@users_arithmetic()
+def _called(name: str, function: Callable[[Values, Any], Any], values: Values, other: Any) -> Any:
+    stop_if_cancelled()
+    try:
+        # Copied, in case the function changes its argument.
+        return function({key: value.copy()[()] for key, value in values.items()}, other)
+    except Exception as error:
+        raise ModelError(
+            f"{name} raised {type(error).__name__}: {error}. The draw holds {listed(values)}."
+        ) from error

@@ -1,0 +1,89 @@
+"""Survival data in Poisson form: an event flag, with the time until the event as its exposure.
+
+The likelihood is right, but the exposure was made from the response, and no flag can be 2.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.basic import PoissonRV
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from scipy import special, stats
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError
+from acss_ppl.engine.graphs.derivatives import Graph, depends_on, is_scalar_op
+from acss_ppl.engine.graphs.graphs import read_by
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.reading.declaration import CENSORING_FORM
+
+_REFUSED_BELOW, _SUSPECT_BELOW = 1e-3, 0.05
+"""How often rare counts with true exposures look so. Only those that are all 0 or 1 are judged."""
+_FACTORS = (ps.Mul, ps.TrueDiv, ps.Pow, ps.Exp, ps.Log, ps.Identity, ps.Cast)
+
+
+def survival_in_poisson_form(likelihood: Likelihood, theta: Array, x: Array) -> list[str]:
+    """Raises if the model's own data plainly are such."""
+    found = []
+    for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True):
+        flags = x[block.span].reshape(block.shape)
+        if not isinstance(rv.owner.op, PoissonRV) or flags.max() != 1:
+            continue
+        (rate,) = rv.owner.op.dist_params(rv.owner)
+        graphs = [rate, *_exposures(rate, likelihood.graphs.theta)]
+        if any(
+            depends_on([graph], other) for graph in graphs for other in likelihood.graphs.random
+        ):
+            continue
+        mean, *exposures = (
+            np.broadcast_to(values, flags.shape)
+            for values in likelihood.inputs.lower(graphs)(theta=theta)
+        )
+        chances = [_chance(flags, mean, times) for times in exposures if times.min() < times.max()]
+        chance = min(chances, default=1.0) * max(len(chances), 1)
+        text = (
+            f"{block.name!r} looks like survival data in Poisson form: it is 0 or 1, and its exposure "
+            "seems to end at the event. Such an exposure is made from the response, yet would stay "
+            "fixed while the copies change, so the p-value is not valid and no verdict can be given. "
+            f"Declare the times themselves: {CENSORING_FORM}."
+        )
+        if chance < _REFUSED_BELOW and np.array_equal(x, likelihood.observed):
+            raise ModelError(text)
+        found += [text] * bool(chance < _SUSPECT_BELOW)
+    return found
+
+
+def _exposures(graph: Graph, theta: Graph, is_log: bool = False) -> Iterator[Graph]:
+    """The factors of a rate, or the terms of its log, that no parameter enters."""
+    apply = graph.owner
+    if theta not in read_by([graph]):
+        yield graph
+    elif apply is None:
+        return
+    elif isinstance(apply.op, DimShuffle | Reshape | SpecifyShape | Alloc):
+        for inner in _exposures(apply.inputs[0], theta, is_log):
+            if inner.ndim == apply.inputs[0].ndim:
+                yield apply.op(inner, *apply.inputs[1:])
+    elif is_scalar_op(apply, ps.Add | ps.Identity | ps.Cast if is_log else _FACTORS):
+        for part in apply.inputs:
+            yield from _exposures(part, theta, is_log or is_scalar_op(apply, ps.Exp))
+
+
+def _chance(flags: Array, mean: Array, exposure: Array) -> float:
+    """That Poisson counts show the plainest of three signs so plainly."""
+    no_twos = np.exp(np.sum(np.log1p(mean) - mean))
+    # True counts fall in proportion to the exposure. An event that ends it leaves it short.
+    ranks = stats.rankdata(exposure).reshape(flags.shape)
+    ranks -= np.average(ranks, weights=mean)
+    short = special.ndtr(np.sum(flags * ranks) / (np.sqrt(np.sum(mean * ranks**2)) + 1e-300))
+    signs = [no_twos, short]
+    if flags.ndim == 2:  # A row for each subject: after an event it is exposed no more.
+        is_last = np.cumsum(mean[:, ::-1] > 0, axis=1)[:, ::-1] == 1
+        if np.all(is_last[flags > 0]):
+            signs.append((mean[is_last].sum() / mean.sum()) ** flags.sum())
+    return float(min(signs) * len(signs))

@@ -1,0 +1,71 @@
+"""Where to start when the likelihood is zero at the model's initial point, and whom to blame if nowhere."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pymc as pm
+
+from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.errors import ModelError
+from acss_ppl.engine.graphs.graphs import array_of, read_by
+from acss_ppl.model.reading.layout import Layout, Parameter
+
+_DISTANCES = (1, 2, 4, 8, 16, 1e2, 1e4, 1e6)
+"""The first few cover all sizes on a log scale, the others on a plain one."""
+_N_DIRECTIONS = 12
+_WRAPPED_BELOW = -1e6
+"""A count this far below zero is no typing error."""
+
+
+def other_starts(start: Array, parameters: Sequence[Parameter]) -> Array:
+    """A fixed list: each variable moved alone, then all together."""
+    alone = np.zeros((len(parameters), start.size))
+    for row, parameter in zip(alone, parameters, strict=True):
+        row[parameter.indices] = 1
+    together = np.random.default_rng(0).normal(size=(_N_DIRECTIONS, len(parameters))) @ alone
+    directions = np.vstack([alone, -alone, together, -together])
+    points = start + np.concatenate([distance * directions for distance in _DISTANCES])
+    is_discrete = np.array([parameter.is_discrete for parameter in parameters]) @ alone > 0
+    return np.where(is_discrete, np.rint(points), points)
+
+
+def best_start(loss_at: Callable[[Array], Array], candidates: Array) -> Array:
+    values = np.concatenate([loss_at(candidates[part]) for part in batches(len(candidates), 1, 16)])
+    return candidates[np.where(np.isfinite(values), values, np.inf).argmin()]
+
+
+def refuse_missing_constants(model: pm.Model) -> None:
+    for variable in read_by(model.observed_RVs):
+        values = array_of(variable)
+        if (
+            values is not None
+            and values.ndim
+            and values.dtype.kind == "f"
+            and np.isnan(values).any()
+        ):
+            which = f"The predictor {variable.name!r}" if variable.name else "A predictor"
+            raise ModelError(
+                f"{which} has {np.isnan(values).sum()} missing (NaN) value(s); the first is in row "
+                f"{np.argwhere(np.isnan(values))[0, 0]}. Drop those rows from the response and all "
+                "predictors, or give the predictor a distribution of its own with observed=."
+            )
+
+
+def refuse_impossible(layout: Layout, x: Array, flagged: Array) -> None:
+    for block in layout.blocks:
+        values, places = x[block.span], np.flatnonzero(flagged[block.span])
+        if block.is_discrete and places.size and -(2**31) <= values.min() < _WRAPPED_BELOW:
+            raise ModelError(
+                f"{block.name!r} has counts as low as {values.min():.0f}, which looks like an overflow: "
+                "PyMC stores observed counts in 32 bits, so those above 2,147,483,647 wrap around. "
+                "Model them as continuous, or count in larger units."
+            )
+        if places.size:
+            raise ModelError(
+                f"{block.name!r} has {places.size} value(s) outside the support of its "
+                f"distribution; the first is {values[places[0]]:g}, at position {places[0]}. "
+                "If such values are possible, the likelihood is zero wherever it was tried: look for an "
+                "infinite predictor, rescale the data or give the parameters an initval=."
+            )

@@ -1,0 +1,168 @@
+"""Which variables of a PyMC model are data and which are parameters, and which models are refused."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.simulator import SimulatorRV
+from pymc.initial_point import make_initial_point_expression
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import Competence
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.shape import SpecifyShape
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.compat import competence
+from acss_ppl.base.errors import ModelError, Unreadable, listed
+from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.engine.graphs.graphs import evaluate, read_by
+from acss_ppl.model.reading.families import is_whole
+
+CENSORING_FORM = (
+    'pm.Censored("t", pm.Weibull.dist(shape, scale), lower=None, upper=limits, observed=times)'
+)
+
+
+def name_of(model: pm.Model, rv: Graph) -> str:
+    """PyMC splits a variable with missing values in two; the user knows it by one name."""
+    stem = rv.name.removesuffix("_observed")
+    return stem if f"{stem}_unobserved" in model.named_vars else rv.name
+
+
+def tested_variables(model: pm.Model, var_names: str | Sequence[str] | None) -> list[Graph]:
+    by_name = {name_of(model, rv): rv for rv in model.observed_RVs}
+    if not by_name and model.potentials:
+        raise ModelError(
+            "The model has no observed variable: its likelihood is the Potential "
+            f"{listed(p.name for p in model.potentials)}, whose data cannot be told from its other "
+            "constants. Declare it with pm.CustomDist(logp=..., observed=...)."
+        )
+    if not by_name:
+        raise ModelError("The model has no observed variable. Pass your data with observed=.")
+    names = list(by_name) if var_names is None else as_names(var_names)
+    if not names or len(set(names)) < len(names) or not set(names) <= set(by_name):
+        raise ValueError(
+            f"var_names must name observed variables, each once, or else latent ones; got {names!r}. "
+            f"The model observes {listed(by_name)}."
+        )
+    for name, rv in by_name.items():
+        if isinstance(rv.owner.op, PartialObservedRV):
+            raise ModelError(
+                f"{name!r} has missing values inside dependent or multivariate data. "
+                "Drop the incomplete rows before you declare it."
+            )
+    return [rv for name, rv in by_name.items() if name in names]
+
+
+def as_names(var_names: str | Sequence[str]) -> list[str]:
+    return [var_names] if isinstance(var_names, str) else list(var_names)
+
+
+def free_variables(model: pm.Model) -> list[Graph]:
+    """Those that the data or a Potential depend on: not predictions, nor missing responses."""
+    needed = set(ancestors([*model.observed_RVs, *model.potentials]))
+    free = [rv for rv in model.free_RVs if rv in needed]
+    if not free:
+        raise ModelError(
+            "The likelihood has no free parameter, so there is nothing to condition on. "
+            "Use scipy.stats.monte_carlo_test with draws from the model."
+        )
+    return free
+
+
+def has_own_step(rv: Graph) -> bool:
+    """Whether only another library's step method can sample it, as with a sum of trees."""
+    if is_whole(rv):
+        return False
+    others = (m for m in STEP_METHODS if not m.__module__.startswith("pymc.step_methods"))
+    return any(competence(method, rv) == Competence.IDEAL for method in others)
+
+
+def require_a_density(model: pm.Model, free: Sequence[Graph]) -> None:
+    for rv in model.observed_RVs:
+        if isinstance(rv.owner.op, SimulatorRV):
+            raise Unreadable(f"{name_of(model, rv)!r} is a Simulator, which has no density.")
+    for rv in filter(has_own_step, free):
+        raise Unreadable(f"The prior of {rv.name!r} is known only to its own step method.")
+
+
+def observed_values(model: pm.Model, rv: Graph) -> Array:
+    name, source = name_of(model, rv), model.rvs_to_values[rv]
+    (values,) = evaluate([source])
+    if values.size == 0:
+        raise ModelError(f"{name!r} has no observed values.")
+    if not np.isfinite(values).all():
+        raise ModelError(
+            f"{name!r} has {np.sum(~np.isfinite(values))} infinite or NaN value(s). "
+            "Remove them, or give missing responses as NaN in a plain array, not in pm.Data."
+        )
+    # A cast to integers may already have cut the fractions off.
+    holder = uncast(source)
+    raw = holder.get_value() if isinstance(holder, SharedVariable) else values
+    if is_whole(rv) and np.any(raw % 1):
+        raise ModelError(
+            f"{name!r} has a discrete distribution, but its data are not whole numbers."
+        )
+    return values.astype(rv.type.dtype)
+
+
+def uncast(source: Graph) -> Graph:
+    op = None if source.owner is None else source.owner.op
+    is_cast = isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Cast | ps.Identity)
+    return uncast(source.owner.inputs[0]) if is_cast or isinstance(op, SpecifyShape) else source
+
+
+def shared_responses(
+    model: pm.Model, tested: Sequence[Graph], graphs: dict[Graph, Graph]
+) -> dict[Graph, Graph]:
+    """Each pm.Data that holds a tested variable's data and is used elsewhere too, with that variable.
+
+    `graphs` holds the graph that stands for each observed variable.
+    """
+    found, used = {}, set(read_by([*graphs.values(), *model.potentials]))
+    for rv in tested:
+        source, name = model.rvs_to_values[rv], name_of(model, rv)
+        for holder in used.intersection(ancestors([source])):
+            if not isinstance(holder, SharedVariable) or holder.get_value().size == 1:
+                continue
+            if holder in read_by([graphs[rv]]):
+                raise Unreadable(f"The density of {name!r} reads its own data, as a filter does.")
+            if holder is not uncast(source):
+                raise ModelError(
+                    f"The data of {name!r} are computed from {holder.name!r}, which is also a "
+                    "predictor, where copies could not replace it. Use the variable itself as the "
+                    "predictor, or leave it out of var_names."
+                )
+            found[holder] = rv
+    return found
+
+
+def starting_values(model: pm.Model, free: list[Graph], unconstrained: bool = True) -> list[Array]:
+    expressions = make_initial_point_expression(
+        free_rvs=free,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=unconstrained,
+    )
+    starts = evaluate(expressions)
+    for rv, start in zip(free, starts, strict=True):
+        if not np.isfinite(start).all():
+            raise ModelError(f"The initial value of {rv.name!r} is not valid. Give it an initval=.")
+    return starts
+
+
+def missing_entries(model: pm.Model, rv: Graph) -> tuple[int, ...]:
+    name = name_of(model, rv)
+    if name == rv.name:
+        return ()
+    unobserved = model[f"{name}_unobserved"]
+    marks = {rv: pt.zeros_like(rv), unobserved: pt.ones_like(unobserved)}
+    return tuple(np.flatnonzero(evaluate(clone_replace([model[name]], marks))[0]).tolist())

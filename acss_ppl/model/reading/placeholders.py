@@ -1,0 +1,84 @@
+"""A response with one value throughout, as `set_data` leaves behind when a model has predicted."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.traversal import ancestors
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError, listed
+from acss_ppl.engine.graphs.graphs import evaluate
+from acss_ppl.model.reading.declaration import uncast
+from acss_ppl.model.reading.source import Source, as_source
+
+_FEWEST = 5
+"""Fewer values may well be equal by chance."""
+
+
+def is_constant(values: Array) -> bool:
+    return values.size >= _FEWEST and bool(np.ptp(values.astype(float)) == 0)
+
+
+def constant_response(data: Mapping[str, Array]) -> str:
+    """The cause in words if every variable is constant, and otherwise nothing."""
+    if not data or not all(map(is_constant, data.values())):
+        return ""
+    name, values = next(iter(data.items()))
+    return (
+        f"The response {name!r} is constant: all its {values.size} values are {values.flat[0]:g}, "
+        "which says nothing of the model's fit. If they are placeholders left by pm.set_data or by "
+        "predicting, set the real data again, or pass the fit as posterior=. Otherwise check how "
+        "the outcomes were coded."
+    )
+
+
+def with_fitted_data(source: Source, observed: Any, constants: Any) -> Source:
+    """Where the model holds placeholders, a copy with the data that a posterior recorded.
+
+    `observed` and `constants` are that posterior's groups, or None.
+    """
+    model = source.model
+    stale = [
+        rv.name
+        for rv in dict.fromkeys(model.observed_RVs)  # Predicting can list one twice.
+        if rv.name in (observed or ()) and np.ptp(observed[rv.name].values.astype(float)) > 0
+        if np.unique(evaluate([model.rvs_to_values[rv]])[0]).size == 1
+    ]
+    if not stale or source.frame is not None:
+        return source
+    model = pickle.loads(cloudpickle.dumps(model))  # `model.copy()` refuses one with an initval.
+    used = set(ancestors([*model.observed_RVs, *model.potentials]))
+    recorded = {
+        data: constants[data.name]
+        for data in model.data_vars
+        if data in used and data.name in (constants or ())
+    }
+    for rv in (rv for rv in model.observed_RVs if rv.name in observed):
+        if isinstance(holder := uncast(model.rvs_to_values[rv]), SharedVariable):
+            recorded[holder] = observed[rv.name]
+        elif rv.name in stale:
+            model.rvs_to_values[rv] = pt.constant(observed[rv.name].values.astype(rv.dtype))
+    try:
+        for dim, labels in {d: a[d] for a in recorded.values() for d in a.dims}.items():
+            if isinstance(model.dim_lengths.get(dim), SharedVariable):
+                model.set_dim(dim, len(labels), labels.values)
+        for data, array in recorded.items():
+            data.set_value(array.values.astype(data.dtype).reshape(array.shape[: data.ndim]))
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"{listed(stale)} holds only placeholders, and the posterior's data do not fit into the "
+            f"model ({error}). Set the real data again with pm.set_data."
+        ) from error
+    note = (
+        f"The model's {listed(stale)} holds only placeholders, as after predicting, so the data "
+        "that the posterior was fitted to were tested."
+    )
+    return replace(as_source(model), notes=(note,))

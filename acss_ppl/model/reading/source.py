@@ -1,0 +1,151 @@
+"""The user's model, PyMC's or Bambi's, with the frame that it came from."""
+
+from __future__ import annotations
+
+import copy
+import sys
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.engine.graphs.graphs import evaluate
+from acss_ppl.model.reading.plain import plain_model
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """It can be pickled, which a Bambi model cannot always be."""
+
+    model: pm.Model
+    frame: pd.DataFrame | None = None
+    """The rows of a Bambi model's data that it uses."""
+    terms: dict[str, Array] = field(default_factory=dict)
+    """A Bambi model's predictors, by the names in its formula."""
+    values: dict[Any, Array] = field(default_factory=dict)
+    """The model's arrays as they were when it was given, whatever is done to them later."""
+    bambi: Any = None
+    """The built Bambi model, if it is one. It is left behind in pickling."""
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    """How it was read, where the user should know that."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"bambi": None}
+
+    def labels_of(self, name: str) -> pd.Index | None:
+        """Of a variable's entries, flattened, if all its dims have coordinates."""
+        dims = self.model.named_vars_to_dims.get(name, ())
+        axes = [self.model.coords.get(dim) for dim in dims]
+        if not axes or any(labels is None for labels in axes):
+            return None
+        if len(axes) == 1:
+            return pd.Index(axes[0], name=dims[0], tupleize_cols=False)
+        return pd.MultiIndex.from_product(axes, names=dims)
+
+    def group_name(self, name: str, n_groups: int) -> str:
+        """What a free variable's groups are, such as "county"."""
+        dims = [dim for dim in self.model.named_vars_to_dims.get(name, ()) if dim]
+        dims.sort(key=lambda dim: len(self.model.coords.get(dim) or ()) != n_groups)
+        if self.frame is not None and "|" in name:  # Bambi's term, such as "Days|Subject_offset".
+            return name.rpartition("|")[2].removesuffix("_offset")
+        of_bambi = [
+            dim.removesuffix("__factor_dim") for dim in dims if dim.endswith("__factor_dim")
+        ]
+        return [*of_bambi, *dims, ""][0]
+
+
+def _is_bambi(model: Any) -> bool:
+    # Bambi is an extra. If nothing has imported it, this is none of its models.
+    return "bambi" in sys.modules and isinstance(model, sys.modules["bambi"].Model)
+
+
+def is_model(model: Any) -> bool:
+    return isinstance(model, pm.Model) or _is_bambi(model)
+
+
+def as_source(model: Any) -> Source:
+    if isinstance(model, Source):
+        return model
+    if isinstance(model, pm.Model):
+        model = plain_model(model)
+        return Source(model, values=_arrays_of(model))
+    if _is_bambi(model):
+        if not model.built:
+            model = copy.copy(model)
+            model.build()
+        # Bambi 0.21 renamed this.
+        parts = getattr(model, "conditional_parameters", None) or model.distributional_components
+        designs = [part.design for part in parts.values()]
+        built = model.backend.model
+        frame = model.data
+        if len(designs[0].data) < len(frame):  # With dropna=True.
+            frame = frame.dropna(subset=designs[0].data.columns)
+        notes = tuple(filter(None, (_coding(built, rv, frame) for rv in built.observed_RVs)))
+        return Source(
+            built, frame, _predictors(designs, frame), _arrays_of(built), model, (), notes
+        )
+    if isinstance(
+        getattr(model, "model", None), pm.Model
+    ):  # As libraries built on PyMC keep theirs.
+        return as_source(model.model)
+    raise TypeError(
+        f"model must be a PyMC or a Bambi model; got {type(model).__name__}. check and "
+        "goodness_of_fit also take a StanProgram or a Simulated."
+    )
+
+
+def _coding(model: pm.Model, rv: Any, frame: pd.DataFrame) -> str:
+    """Which number Bambi gave to each label of a response that is text."""
+    if rv.name not in frame or pd.api.types.is_numeric_dtype(frame[rv.name]):
+        return ""
+    (codes,) = evaluate([model.rvs_to_values[rv]])
+    if codes.shape != (len(frame),):
+        return ""
+    labels = frame[rv.name].astype(str).groupby(codes).unique()
+    each = (f"{code:g} is {' or '.join(map(repr, own))}" for code, own in labels.items())
+    return f"{rv.name!r} is coded as numbers, which is how statistics get it: {', '.join(each)}."
+
+
+def _arrays_of(model: pm.Model) -> dict[Any, Array]:
+    return {
+        variable: np.array(variable.data)
+        if isinstance(variable, Constant)
+        else variable.get_value()
+        for variable in ancestors(model.observed_RVs)
+        if isinstance(variable, Constant | SharedVariable)
+        and isinstance(variable.type, pt.TensorType)
+        and variable.type.ndim
+    }
+
+
+def _predictors(designs: list[Any], frame: pd.DataFrame) -> dict[str, Array]:
+    """Each simple term's columns. A spline or an interaction is known by the variables in it."""
+    columns: dict[str, Array] = {}
+    within: set[str] = set()
+    shown: set[str] = set()
+    for design in designs:
+        for term in design.common.terms.values() if design.common is not None else ():
+            # Not from the design matrix: Bambi drops an ordinal model's intercept from it, and
+            # leaves the other terms' slices where they were.
+            values = np.asarray(term.data, float).reshape(len(design.data), -1)
+            is_simple = term.kind == "categoric" or (
+                term.kind != "interaction" and values.shape[1] == 1
+            )
+            if is_simple and term.kind != "intercept":
+                columns |= dict(zip(term.labels, values.T, strict=False))
+                shown |= term.var_names
+            within |= term.var_names
+        for term in design.group.terms.values() if design.group is not None else ():
+            within |= term.expr.var_names
+    for name in frame.columns:
+        if name in within - shown and pd.api.types.is_numeric_dtype(frame[name]):
+            columns[name] = frame[name].to_numpy(float)
+    return columns

@@ -1,0 +1,257 @@
+"""The upper storeys of a model: its latent variables, their groups, and draws of them given the rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.multivariate import ZeroSumNormalRV
+from pymc.distributions.timeseries import RandomWalkRV
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.basic import NormalRV
+
+from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.compat import default_transform
+from acss_ppl.engine.graphs.derivatives import Graph, gradient
+from acss_ppl.engine.graphs.graphs import detached, part_of, read_by
+from acss_ppl.engine.tape import RandomSource, Tape, lower
+from acss_ppl.engine.tape.reach import reach
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.structure.latents import WALKS, RowGroups, find_latents, grouping_of, parents_of
+
+_FEWEST_TO_TEST = 5
+"""Fewer values, less their mean and spread, say nothing of a shape."""
+_LARGEST_TAIL = 1 - 1e-15
+
+
+class Hierarchy:
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+        self.latents = find_latents(likelihood)
+        self._model, self._graphs = likelihood.source.model, likelihood.graphs
+        self.is_latent = np.zeros(likelihood.start.size, bool)
+        for latent in self.latents.values():
+            self.is_latent[latent.parameter.indices] = True
+
+    @cached_property
+    def groupings(self) -> dict[str, RowGroups]:
+        rows, size = self.likelihood.rows, self.likelihood.start.size
+        if any(
+            node.op == "take" for node in rows.nodes
+        ):  # Which entry is taken shows only given data.
+            rows = rows.bind(x=np.zeros(self.likelihood.layout.size))
+        found = {
+            name: grouping_of(rows, size, latent.parameter) for name, latent in self.latents.items()
+        }
+        return {name: grouping for name, grouping in found.items() if grouping is not None}
+
+    @cached_property
+    def tested(self) -> list[str]:
+        """Pooled effects and series, which describe the data. Spline weights and the like are a prior."""
+        names: list[str] = []
+        for name, latent in reversed(self.latents.items()):
+            is_effect = (
+                name in self.groupings
+                or latent.is_series
+                or isinstance(self._graphs.sources[name].owner.op, ZeroSumNormalRV)
+                or any(name in self.latents[child].parents for child in names)
+            )
+            is_large = math.prod(latent.parameter.shape) >= _FEWEST_TO_TEST
+            is_continuous = not latent.parameter.is_discrete
+            if (
+                is_effect
+                and is_large
+                and is_continuous
+                and latent.is_pooled
+                and not latent.is_imputed
+            ):
+                names.append(name)
+        return [name for name in reversed(names) if self.redrawer([name]) is not None]
+
+    def with_descendants(self, names: Sequence[str]) -> list[str]:
+        found: list[str] = []
+        for name, parents in parents_of(self.likelihood).items():
+            if name in names or parents.intersection(found):
+                found.append(name)
+        return found
+
+    def reaches_untested_data(self, names: Sequence[str]) -> bool:
+        if not self.likelihood.held.depends_on("theta"):
+            return False
+        marks = np.full(self.likelihood.start.size, np.nan)
+        for name in self.with_descendants(names):
+            marks[self.likelihood.parameter(name).indices] = 0
+        return bool(np.isfinite(reach(self.likelihood.held, "theta", marks)[0][0]).any())
+
+    def _given(self, graphs: Sequence[Graph], except_for: Sequence[str] = ()) -> list[Graph]:
+        """The user's graphs as functions of θ."""
+        sources, natural = self._graphs.sources, self._graphs.natural
+        given = {rv: natural[name] for name, rv in sources.items() if name not in except_for}
+        return detached(graphs, given | self._graphs.fixed)
+
+    def of_theta(self, graphs: Sequence[Graph]) -> Tape:
+        return self.likelihood.inputs.lower(self._given(graphs))
+
+    def _unconstrained(self, rv: Graph) -> Graph:
+        transform = self._model.rvs_to_transforms.get(rv)
+        value = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+        return value.ravel().astype("float64")
+
+    @cached_property
+    def _redrawers(self) -> dict[tuple[str, ...], Tape | None]:
+        return {}
+
+    def redrawer(self, names: Sequence[str]) -> Tape | None:
+        """θ with these variables, and those below them, drawn from their prior; None if that cannot be."""
+        drawn = tuple(self.with_descendants(names))
+        if drawn not in self._redrawers:
+            self._redrawers[drawn] = self._lower_redraw(drawn)
+        return self._redrawers[drawn]
+
+    def _lower_redraw(self, drawn: Sequence[str]) -> Tape | None:
+        model, sources = self._model, self._graphs.sources
+        rvs = [sources[name] for name in drawn]
+        # A Potential, an ordering or observed parents make the prior differ from plain draws.
+        if (
+            set(rvs).intersection(read_by(model.potentials, model.basic_RVs))
+            or self.likelihood.held_data_depend_on_x
+            or set(model.observed_RVs).intersection(ancestors(rvs))
+            or any(not _has_own_transform(rv, model.rvs_to_transforms.get(rv)) for rv in rvs)
+        ):
+            return None
+        values = dict(
+            zip(drawn, self._given(list(map(self._unconstrained, rvs)), drawn), strict=True)
+        )
+        parts = [
+            values.get(p.name, self._graphs.theta[p.indices]) for p in self.likelihood.parameters
+        ]
+        try:
+            return self.likelihood.inputs.lower([pt.concatenate(parts)])
+        except NotImplementedError:  # An improper prior, or a CustomDist with no way to draw.
+            return None
+
+    def redraw(
+        self,
+        names: Sequence[str],
+        theta: Array,
+        rng: np.random.Generator,
+        count: int,
+        anchored: bool = True,
+    ) -> Array:
+        """If `anchored`, a random walk keeps its first value, whose prior is usually far too wide.
+
+        It cannot where that value's prior, or another variable's, would link it to what is drawn anew.
+        """
+        tape = self.redrawer(names)
+        assert tape is not None
+        tape, out = tape.bind(theta=theta), np.empty((count, theta.size))
+        for part in batches(count, tape.width, 1 << 20):
+            (out[part],) = tape(rng=RandomSource(rng, (part.stop - part.start,)))
+        drawn = {name: self._graphs.sources[name] for name in self.with_descendants(names)}
+        for name, rv in drawn.items() if anchored else ():
+            op, parameter = rv.owner.op, self.likelihood.parameter(name)
+            if not isinstance(op, RandomWalkRV) or parameter.is_transformed:
+                continue
+            starts_afresh = set(drawn.values()) & set(read_by(rv.owner.inputs[:1]))
+            if self.with_descendants([name]) == [name] and not starts_afresh:
+                places = parameter.indices.reshape(parameter.shape)
+                firsts = places.take([0], axis=-op.ndim_supp)
+                out[:, places] += theta[firsts] - out[:, firsts]
+        return out
+
+    def theta_of(self, natural: Mapping[str, Array]) -> Array:
+        """θ from each variable's values, which share one leading axis."""
+        flat = np.hstack(
+            [natural[name].reshape(len(natural[name]), -1) for name in self._graphs.sources]
+        )
+        return self._from_natural.batched(flat.shape[:1], natural=flat.astype(float))[0]
+
+    @cached_property
+    def _from_natural(self) -> Tape:
+        samples = self.likelihood.natural(self.likelihood.start)
+        flat = np.concatenate([sample.ravel() for sample in samples.values()])
+        natural = pt.vector("natural", shape=flat.shape, dtype="float64")
+        starts = np.cumsum([0] + [sample.size for sample in samples.values()])
+        sources = self._graphs.sources
+        parts = {
+            rv: part_of(natural, int(start), samples[name].shape)
+            for (name, rv), start in zip(sources.items(), starts, strict=False)
+        }
+        values = detached(
+            list(map(self._unconstrained, sources.values())), parts | self._graphs.fixed
+        )
+        return lower([pt.concatenate(values)], {natural: flat})
+
+    @cached_property
+    def prior_gradient(self) -> Tape:
+        """Of the latent variables' own log priors."""
+        total = sum(self._graphs.priors[name] for name in self.latents)
+        return self.likelihood.inputs.lower([gradient(total, self._graphs.theta)])
+
+    @cached_property
+    def top_prior(self) -> Tape:
+        """The log prior of all that is not latent, with the Potentials on that alone, and its gradient."""
+        graphs, model = self._graphs, self._model
+        latents = {graphs.sources[name] for name in self.latents}
+        terms = [term for name, term in graphs.priors.items() if name not in self.latents]
+        terms += [
+            graphs.each_potential[potential.name].sum()
+            for potential in model.potentials
+            if latents.isdisjoint(read_by([potential], model.basic_RVs))
+        ]
+        total = pt.add(0 * graphs.theta[0], *terms)
+        return self.likelihood.inputs.lower_derived(
+            "top prior", [total], lambda: [total, gradient(total, graphs.theta)]
+        )
+
+    def labels_of(self, name: str) -> list[str]:
+        """Of a variable's entries as the user knows them, such as "beta[age]"."""
+        shape, model = self.likelihood.natural(self.likelihood.start)[name].shape, self._model
+        dims = [*model.named_vars_to_dims.get(name, ()), *[None] * len(shape)]
+        axes = [
+            model.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=False)
+        ]
+        return [f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*axes)]
+
+    def describe(self, place: int, thetas: Array) -> tuple[str, Array]:
+        """The label of one entry of θ, and its value on the user's scale in each of `thetas`."""
+        parameter = next(p for p in self.likelihood.parameters if place in p.indices)
+        values = np.array([self.likelihood.natural(t)[parameter.name].ravel() for t in thetas])
+        entry = place - parameter.start
+        if values.shape[1] != parameter.indices.size:  # As on a simplex.
+            entry = int(np.ptp(values, axis=0).argmax())
+        return self.labels_of(parameter.name)[entry], values[:, entry]
+
+    @cached_property
+    def residuals(self) -> dict[str, Tape]:
+        """For each tested variable, values that are alike in shape under its prior, and mostly normal."""
+        return {name: self._lower_residual(self._graphs.sources[name]) for name in self.tested}
+
+    def _lower_residual(self, rv: Graph) -> Tape:
+        op = rv.owner.op
+        if isinstance(op, WALKS):
+            return self.of_theta([pt.diff(rv, axis=-op.ndim_supp)])
+        if isinstance(op, NormalRV):
+            centre, scale = op.dist_params(rv.owner)
+            return self.of_theta([(rv - centre) / scale])
+        if op.ndim_supp == 0:
+            try:
+                share = pt.exp(
+                    pm.logcdf(op.make_node(*rv.owner.inputs).outputs[rv.index], rv, warn_rvs=False)
+                )
+                signed = pt.clip(2 * share - 1, -_LARGEST_TAIL, _LARGEST_TAIL)
+                return self.of_theta([math.sqrt(2) * pt.erfinv(signed)])
+            except NotImplementedError:
+                pass
+        return self.of_theta([rv])
+
+
+def _has_own_transform(rv: Graph, transform: object) -> bool:
+    own = default_transform(rv)
+    # Bounds given to a variable that has none of its own truncate it.
+    return transform is None or type(transform) is type(own)

@@ -1,0 +1,211 @@
+"""What kind of data each tested variable holds, read from its distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor.random.basic as basic
+from pymc.distributions import multivariate, timeseries
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.distribution import DiracDeltaRV, SymbolicRandomVariable
+from pymc.exceptions import UndefinedMomentException
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.special import Softmax
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.engine.tape import Tape
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.reading.layout import Block
+
+SERIES = (
+    timeseries.AutoRegressiveRV,
+    timeseries.GARCH11RV,
+    timeseries.EulerMaruyamaRV,
+    timeseries.RandomWalkRV,
+)
+_TALLIES = (basic.MultinomialRV, multivariate.DirichletMultinomialRV)
+_TRAITS = {
+    "overdispersed": (
+        basic.NegBinomialRV,
+        basic.BetaBinomialRV,
+        multivariate.DirichletMultinomialRV,
+    ),
+    "inflated": (DiracDeltaRV,),
+    "heavy-tailed": (basic.StudentTRV, basic.CauchyRV, multivariate.MvStudentTRV),
+    "censored": (CensoredRV,),
+    "volatile": (timeseries.GARCH11RV,),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    kind: str = "real"
+    """Or positive, proportion, count, trials, binary, ordinal, categorical, multinomial, latent."""
+    traits: tuple[str, ...] = ()
+    """What the distribution already allows for, so that advice does not ask for it."""
+    time_axis: int | None = None
+    """The axis along which the model itself is a time series."""
+    is_conditional: bool = False
+    """Whether each residual is taken given the entries before it."""
+    probabilities: Array | None = None
+    """Rows by categories, for ordinal, categorical and multinomial data."""
+    has_fixed_variance: bool = False
+    """Whether it is a Poisson or a binomial, whose mean decides its variance."""
+    has_jumps: bool = True
+    """Whether its scores come as intervals, as a discrete or a censored value's do."""
+    has_variance: bool = True
+    """Whether Pearson's residuals can be had. If not, the normal scores stand in for them."""
+
+
+def derived(likelihood: Likelihood, key: str, build: Callable[[], Sequence[Graph]]) -> Tape | None:
+    """A tape of θ and x, made once for each likelihood; None if PyMC cannot build its graph."""
+    if key not in likelihood.optional_tapes:
+        try:
+            tape = likelihood.inputs.lower(_given_the_data(likelihood, build()))
+            likelihood.optional_tapes[key] = None if tape.depends_on("rng") else tape
+        # A TypeError is a missing gradient, or PyMC 5 passing a keyword to a user's own logcdf.
+        except (NotImplementedError, UndefinedMomentException, TypeError):
+            likelihood.optional_tapes[key] = None
+    return likelihood.optional_tapes[key]
+
+
+def fixed_values(
+    likelihood: Likelihood, key: str, build: Callable[[], Sequence[Graph]], theta: Array
+) -> list[Array] | None:
+    """The values of graphs at θ; None unless θ alone decides them."""
+    tape = derived(likelihood, key, build)
+    return None if tape is None or tape.depends_on("x") else tape(theta=theta)
+
+
+def value_of(likelihood: Likelihood, block: Block) -> Graph:
+    return likelihood.graphs.x[block.span].reshape(block.shape)
+
+
+def _given_the_data(likelihood: Likelihood, graphs: Sequence[Graph]) -> list[Graph]:
+    """Where one tested variable predicts another, its data take the place of its draws."""
+    used = set(ancestors(graphs))
+    values = {
+        rv: rv.type.filter_variable(value_of(likelihood, block).astype(rv.dtype))
+        for rv, block in zip(likelihood.graphs.random, likelihood.layout.blocks, strict=True)
+        if rv in used
+    }
+    return clone_replace(list(graphs), values) if values else list(graphs)
+
+
+def has_tested_parent(likelihood: Likelihood, rv: Graph) -> bool:
+    if len(likelihood.layout.blocks) == 1:
+        return False
+    tested = {likelihood.graphs.x, *likelihood.graphs.random}
+    return not tested.isdisjoint(ancestors(rv.owner.inputs))
+
+
+def is_dependent(likelihood: Likelihood, block: Block, rv: Graph) -> bool:
+    """Whether the entries of one variable depend on one another."""
+    if block.row_width > 1:
+        return True
+    is_users_own = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
+    if not is_users_own or block.size == 1 or has_tested_parent(likelihood, rv):
+        return False
+    return not likelihood.has_independent_rows
+
+
+def read_family(
+    likelihood: Likelihood, block: Block, rv: Graph, theta: Array, draws: Array
+) -> Family:
+    """`draws` are of this variable alone, from the fitted model."""
+    ops = [part.owner.op for part in _components(rv, likelihood.graphs.random)]
+    traits = tuple(
+        name for name, types in _TRAITS.items() if any(isinstance(op, types) for op in ops)
+    )
+    probabilities = _probabilities(likelihood, block, rv, theta)
+    if not block.is_discrete:
+        kind = _continuous_kind(likelihood, block)
+    elif probabilities is None:
+        kind = _counting_kind(ops, draws)
+    elif isinstance(rv.owner.op, _TALLIES):
+        kind = "multinomial"
+    elif probabilities.shape[1] == 2:
+        kind = "binary"
+    else:
+        kind = "ordinal" if _has_thresholds(rv) else "categorical"
+    return Family(
+        kind,
+        traits + ("survival",) * _is_survival(likelihood, block, rv, theta, kind, draws),
+        _time_axis(likelihood, block, rv),
+        probabilities=None if kind == "binary" else probabilities,
+    )
+
+
+def _is_survival(
+    likelihood: Likelihood, block: Block, rv: Graph, theta: Array, kind: str, draws: Array
+) -> bool:
+    """Whether it is censored from above, and is a duration or was censored at random."""
+    if not isinstance(rv.owner.op, CensoredRV):
+        return False
+    upper = fixed_values(likelihood, f"upper {block.name}", lambda: rv.owner.inputs[2:3], theta)
+    is_drawn = any(declared.name == block.name for declared in likelihood.stand_ins)
+    is_duration = kind in ("positive", "count") and draws.min() > 0
+    return bool(upper and np.isfinite(upper[0]).any() and (is_duration or is_drawn))
+
+
+def _components(rv: Graph, tested: Sequence[Graph]) -> Iterator[Graph]:
+    """The variable, and the distributions that it wraps: a mixture's, or a censored one."""
+    yield rv
+    if isinstance(rv.owner.op, SymbolicRandomVariable):
+        for part in rv.owner.inputs:
+            op = part.owner and part.owner.op
+            if isinstance(op, RandomVariable | SymbolicRandomVariable) and part not in tested:
+                yield from _components(part, tested)
+
+
+def _continuous_kind(likelihood: Likelihood, block: Block) -> str:
+    if not np.all(likelihood.support.lower[block.span] == 0):
+        return "real"
+    return "proportion" if np.all(likelihood.support.upper[block.span] == 1) else "positive"
+
+
+def _counting_kind(ops: list[Graph], draws: Array) -> str:
+    if any(isinstance(op, basic.PoissonRV | basic.NegBinomialRV) for op in ops):
+        return "count"
+    if isinstance(ops[0], basic.BernoulliRV) or (draws.min() >= 0 and draws.max() == 1):
+        return "binary"
+    has_trials = any(isinstance(op, basic.BinomialRV | basic.BetaBinomialRV) for op in ops)
+    return "trials" if has_trials else "count"
+
+
+def _probabilities(likelihood: Likelihood, block: Block, rv: Graph, theta: Array) -> Array | None:
+    op = rv.owner.op
+    if not isinstance(op, (basic.CategoricalRV, *_TALLIES)):
+        return None
+    found = fixed_values(
+        likelihood, f"shares {block.name}", lambda: op.dist_params(rv.owner)[-1:], theta
+    )
+    if found is None:
+        return None
+    shares = found[0] / found[0].sum(axis=-1, keepdims=True)
+    shape = block.shape if isinstance(op, _TALLIES) else (*block.shape, shares.shape[-1])
+    return np.broadcast_to(shares, shape).reshape(-1, shares.shape[-1])
+
+
+def _has_thresholds(rv: Graph) -> bool:
+    """PyMC's ordered distributions are a Categorical whose shares come from a link's steps."""
+    ops = [variable.owner.op for variable in ancestors([rv]) if variable.owner]
+    links = (ps.Sigmoid, ps.Erf, ps.Erfc, ps.Erfcx)
+    return not any(isinstance(op, Softmax) for op in ops) and any(
+        isinstance(getattr(op, "scalar_op", None), links) for op in ops
+    )
+
+
+def _time_axis(likelihood: Likelihood, block: Block, rv: Graph) -> int | None:
+    op = rv.owner.op
+    if isinstance(op, SERIES):
+        return len(block.shape) - op.ndim_supp
+    # A user's own density with one term for each step.
+    return 0 if block.row_width == 1 and is_dependent(likelihood, block, rv) else None
