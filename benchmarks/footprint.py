@@ -75,7 +75,7 @@ def of(job: Callable[[], object], package: Path = PACKAGE) -> str:
     for file in {file for file, _ in called if Path(file).is_relative_to(package)}:
         found |= _pairs(tree := tree_of(Path(file)))
         for function in _functions(tree):
-            first = min(node.lineno for node in [function, *function.decorator_list])
+            first = min([function.lineno, *(node.lineno for node in function.decorator_list)])
             # Tracing does not see into what Numba has compiled.
             if (file, first) in called or "jit" in spelled(function.decorator_list):
                 found |= _pairs(function)

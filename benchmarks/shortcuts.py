@@ -22,11 +22,10 @@ from acss_ppl.conditioning.estimators.fit import perturbed_fit
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.samplers import coordinates, kernels, nuts, pilot, pymc_nuts, tails
 from acss_ppl.engine.graphs import hessian
-from acss_ppl.engine.tape import sharing
 from acss_ppl.model.likelihood import loss
 from acss_ppl.model.posterior import stan
 from acss_ppl.model.posterior.chains import Effort
-from acss_ppl.workflow.posing import pose
+from acss_ppl.workflow.choosing import pose
 from benchmarks import checks, large
 from models import hierarchical, regressions
 from validation.tables import Rows
@@ -125,8 +124,6 @@ SHORTCUTS: dict[str, tuple[Work, Any, str, Any]] = {
     "solves start from a part of the rows": (MANY_ROWS, loss, "_WORTH_THINNING", np.inf),
     "their first steps use that part's Hessian": (MANY_ROWS, smooth, "_ROUGH_STEPS", 0),
     "steps in the tails evaluate only their rows": (MANY_ROWS, tails, "entrywise", lambda *_: None),
-    "powers and directions share their work": (MANY_ROWS, sharing, "_FEWEST_ENTRIES", np.inf),
-    "NUTS stops at half an orbit": (FEW_ROWS, nuts, "_HALF_AN_ORBIT", 1e9),
     "short moves only where the pilot hardly went": (
         FEW_ROWS,
         pilot,

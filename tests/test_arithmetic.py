@@ -55,6 +55,6 @@ def test_a_users_simulator_keeps_its_warnings():
     model = acss.Simulated(
         observed={"y": REAL}, simulate=lambda draw, rng: {"y": careless(rng.normal(size=REAL.size))}
     )
-    posterior = {"mu": np.random.default_rng(0).normal(size=(2, 200))}
+    posterior = {"mu": np.random.default_rng(0).normal(size=200)}
     with pytest.warns(RuntimeWarning, match="sqrt"):
         gof(model, np.max, posterior=posterior)

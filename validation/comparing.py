@@ -14,10 +14,7 @@ from scipy import stats
 from acss_ppl.base.arrays import Array, resolve_seed, stream
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.reading.source import as_source
 from acss_ppl.workflow.compare import Rival, read_rival, run_comparison
-from acss_ppl.workflow.pipeline import condition_data
-from acss_ppl.workflow.posing import estimator_of
 from validation.reporting import Declare, Scenario, in_blocks
 from validation.running import LEVEL_LIMIT, SEED, at_most, require
 from validation.tables import Rows
@@ -161,18 +158,14 @@ OTHERS: dict[tuple[str, str], Callable[[], Pair]] = {
 def _read(key: tuple[str, str]) -> tuple[Pair, Rival]:
     pair = (BESIDE_F | OTHERS)[key]()
     larger = Scenario(pair.larger, pair.scenario.simulate).model()
-    return pair, read_rival(
-        pair.scenario.problem.likelihood.source, as_source(larger), None, None, 0
-    )
+    return pair, read_rival(pair.scenario.maker.model, larger, None, None, 0)
 
 
 def _outcome(key: tuple[str, str], n_copies: int, number: int) -> list[float]:
     pair, rival = _read(key)
-    y, problem = pair.scenario.data(number), pair.scenario.problem
+    y = pair.scenario.data(number)
     seed = resolve_seed(stream(SEED, f"test {number}"))
-    conditioned = condition_data(
-        problem, y.astype(float), NoiseSetting(), seed, estimator_of(problem, None)
-    )
+    conditioned = pair.scenario.maker.condition(NoiseSetting(), seed, y.astype(float))
     result = run_comparison(conditioned, rival, SamplingOptions(n_copies, cores=1), seed, False)
     return [result.pvalue <= LEVEL, *pair.usual(y)]
 

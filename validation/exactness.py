@@ -18,7 +18,7 @@ from acss_ppl.conditioning.estimators.posterior import PosteriorProblem
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.model.posterior.chains import Effort
 from acss_ppl.model.posterior.own import OwnSampler
-from acss_ppl.workflow.posing import pose
+from acss_ppl.workflow.choosing import pose
 from validation.oracle import Verdict, distance_moved, ranks_of_first, with_copies
 from validation.running import SEED, few, remembered, require
 from validation.sabotage import SABOTAGES

@@ -18,14 +18,14 @@ from acss_ppl.checks.given import Given
 from acss_ppl.checks.ranks import joint_values
 from acss_ppl.checks.statistic import Statistic
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
-from acss_ppl.conditioning.estimators.posterior import PosteriorProblem
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.model.doors.model import Simulable, Values
-from acss_ppl.model.posterior.chains import Attempt, Effort, log_posterior_tape
+from acss_ppl.model.posterior.chains import Attempt, Drawn, Effort, log_posterior_tape
 from acss_ppl.model.posterior.proposals import ByProposals
-from acss_ppl.workflow.any_model import at_draw
 from acss_ppl.workflow.battery import run_check
-from acss_ppl.workflow.pipeline import Conditioned, condition_data, draw_copies, given_fit
+from acss_ppl.workflow.choosing import Leeway, choose
+from acss_ppl.workflow.makers import BySimulator, Maker
+from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 from validation.gallery.stan import PROGRAMS
 from validation.latent import mixed_model
 from validation.oracle import FALSE_ALARM_RATE, ranks_of_first, uniformity_pvalue
@@ -47,15 +47,14 @@ SHARES = Scenario(_shares, lambda rng: rng.dirichlet([2, 3, 5], N))
 
 
 def _of_shares(rng: Rng, draw: str) -> Conditioned:
-    problem = SHARES.problem
-    assert isinstance(problem, PosteriorProblem)
-    likelihood, theta = problem.likelihood, rng.normal(1, 0.5, 3)
+    maker = SHARES.maker
+    likelihood, theta = maker.problem.likelihood, rng.normal(1, 0.5, 3)
     x = likelihood.simulator.at(theta)(rng, 1)[0]
     if draw != "θ":  # By the sampler that models with a loop or an ODE get.
         attempt = Attempt(log_posterior_tape(likelihood, x), x, 100, 0.8, 1)
         draws = ByProposals()(attempt, np.ones((1, 3)), rng).theta[0]
         theta = draws.mean(axis=0) if draw == "posterior mean" else draws[-1]
-    return given_fit(problem.release_at(theta, x, NoiseSetting(), rng), x, rng, {})
+    return maker.at(maker.model.with_data(x), Drawn(theta, {}, []), rng)
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class Door:
             draws = model.draws(self.posterior(y, rng), rng, Effort())
             means = {name: each.mean(axis=(0, 1)) for name, each in draws.values.items()}
             values = means if draw == "posterior mean" else draws.pick(rng)[0]
-        return at_draw(model, values, Given({"x": X[: y.size]}), rng, {}, [], 0)
+        return BySimulator(model, Given({"x": X[: y.size]})).at(model, Drawn(values, {}, []), rng)
 
     def pvalue(self, number: int) -> float:
         rng = stream(SEED, f"door {number}")
@@ -249,12 +248,15 @@ def _in_pymc(fault: str) -> Scenario:
     return Scenario(lambda y: model, simulate)
 
 
+@cache
+def _by_chain(fault: str) -> Maker:
+    return choose(_in_pymc(fault).maker.model, None, Leeway.IF_QUICKER)
+
+
 def _both(fault: str, number: int) -> list[float]:
     scenario, statistic = _in_pymc(fault), _STATISTICS[fault]
     y, options = scenario.data(number), SamplingOptions(499, cores=1)
-    given = condition_data(
-        scenario.problem, y.astype(float), NoiseSetting(), number, acss.Posterior()
-    )
+    given = _by_chain(fault).condition(NoiseSetting(), number, y.astype(float))
     pymc = draw_copies(given, options, number, False).rank(
         Statistic(statistic, "greater"), given.context
     )

@@ -12,7 +12,7 @@ import acss_ppl as acss
 from acss_ppl.base.arrays import Array, stream
 from acss_ppl.conditioning.estimators.fit import perturbed_fit
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
-from acss_ppl.workflow.posing import pose
+from acss_ppl.workflow.choosing import pose
 from models import regressions, sparse
 from validation.running import (
     LEVEL_COUNT,

@@ -30,7 +30,7 @@ from acss_ppl.conditioning.samplers import kernels, pilot, pymc_nuts, tails
 from acss_ppl.conditioning.samplers.resemblance import Residuals, distance
 from acss_ppl.conditioning.samplers.run import SamplingOptions, start_run
 from acss_ppl.model.likelihood import loss
-from acss_ppl.workflow.posing import pose
+from acss_ppl.workflow.choosing import pose
 from validation.running import FALSE_ALARM_RATE, few
 from validation.sabotage import SABOTAGES
 

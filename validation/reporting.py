@@ -14,12 +14,12 @@ import pytensor.tensor as pt
 from acss_ppl.base.arrays import Array, resolve_seed, stream
 from acss_ppl.checks.context import Given
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
-from acss_ppl.conditioning.estimators.problem import Problem
 from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.doors.door import read
 from acss_ppl.results.report import Report
 from acss_ppl.workflow.battery import run_check
-from acss_ppl.workflow.pipeline import condition_data
-from acss_ppl.workflow.posing import estimator_of, pose
+from acss_ppl.workflow.choosing import Leeway, choose
+from acss_ppl.workflow.makers import Maker
 from validation import running
 
 NAMES = ("dose", "age", "weight")
@@ -94,15 +94,14 @@ class Scenario:
         return declared if isinstance(declared, pm.Model) else model
 
     @cached_property
-    def problem(self) -> Problem:
-        return pose(self.model(), None, None, chooses_for_speed=True)
+    def maker(self) -> Maker:
+        return choose(read(self.model()), None, Leeway.ALWAYS)
 
     def report(self, number: int, n_copies: int) -> Report:
         """As `check` gives it, but the model is read once for all data sets."""
-        x = self.problem.likelihood.layout.flatten(self.data(number))
+        x = self.maker.model.layout.flatten(self.data(number))
         seed = resolve_seed(stream(running.SEED, f"test {number}"))
-        estimator = estimator_of(self.problem, None)
-        conditioned = condition_data(self.problem, x, NoiseSetting(None, None), seed, estimator)
+        conditioned = self.maker.condition(NoiseSetting(), seed, x)
         options = SamplingOptions(n_copies, "auto", "hub-and-spoke", None, None, 1)
         return run_check(conditioned, None, options, seed, False, Given(**self.given))
 

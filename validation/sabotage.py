@@ -13,13 +13,16 @@ from unittest import mock
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks import ranks
+from acss_ppl.checks import levelling, ranks
 from acss_ppl.conditioning.density.factors import Factors
 from acss_ppl.conditioning.estimators.fit import Fit
 from acss_ppl.conditioning.samplers import chain, schemes, sweep
 from acss_ppl.engine.tape import Tape
 from acss_ppl.engine.tape.builder import Builder
+from acss_ppl.model.likelihood.simulation import Simulator
 from acss_ppl.model.posterior.labels import Labels
+from acss_ppl.model.refit.refit import Refit, Refitted
+from acss_ppl.model.structure.hierarchy import Hierarchy
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,32 @@ def _labels_without_prior(labels: Labels, theta: Array, x: Array) -> Array:
     return _log_densities(labels, theta, x) - np.nan_to_num(prior, neginf=0.0)
 
 
-_log_densities = Labels.log_densities
+def _refit_favouring_the_first(refit: Refit, x: Array, starts: Array) -> Refitted:
+    """As if the data alone were taken all the way to their optimum."""
+    found = _refit(refit, x, starts)
+    late = np.arange(len(x)) > 0
+    return replace(
+        found, loss=found.loss + 0.05 * late, summary=found.summary + 0.05 * late[:, None]
+    )
+
+
+def _prediction_from_the_copies(terms: Array, centred: Array) -> Array:
+    return terms @ (terms[1:].T @ centred[1:])
+
+
+def _narrow_redraw(
+    hierarchy: Hierarchy, names: Any, theta: Array, *others: Any, anchored: bool = True
+) -> Array:
+    thetas = _redraw(hierarchy, names, theta, *others, anchored=anchored)
+    return (thetas + 2 * thetas.mean(axis=0)) / 3 if anchored else thetas
+
+
+def _data_of_other_levels(simulator: Simulator, thetas: Array, *others: Any) -> Array:
+    return _at_each(simulator, np.roll(thetas, 1, axis=0), *others)
+
+
+_log_densities, _refit = Labels.log_densities, Refit.__call__
+_redraw, _at_each = Hierarchy.redraw, Simulator.at_each
 
 SABOTAGES = {
     "nothing": Sabotage(),
@@ -106,4 +134,12 @@ SABOTAGES = {
     "ties not extreme": _patched(ranks, "pvalues_of_all", _without_ties),
     "posterior mean": Sabotage(of_draws=lambda draws, rng: draws.mean(axis=0)),
     "labels without their prior": _patched(Labels, "log_densities", _labels_without_prior),
+    "the first of a batch is refitted longer": _patched(
+        Refit, "__call__", _refit_favouring_the_first
+    ),
+    "a regression on the copies alone": _patched(
+        levelling, "_prediction", _prediction_from_the_copies
+    ),
+    "levels drawn too narrow": _patched(Hierarchy, "redraw", _narrow_redraw),
+    "levels drawn without their data": _patched(Simulator, "at_each", _data_of_other_levels),
 }

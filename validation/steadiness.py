@@ -14,13 +14,13 @@ import acss_ppl as acss
 from acss_ppl.base.arrays import Array, resolve_seed
 from acss_ppl.base.errors import quietly
 from acss_ppl.base.parallel import single_threaded_blas
-from acss_ppl.conditioning.density.simulated import SimulatedCopies
-from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.density.simulated import with_new_values
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.doors.door import WithDensity
+from acss_ppl.model.posterior.chains import Drawn, Effort
 from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.workflow.battery import run_check
-from acss_ppl.workflow.pipeline import given_fit
+from acss_ppl.workflow.choosing import Leeway, choose
 from validation import exactness, gallery
 from validation.latent import Design, mixed_model
 from validation.oracle import FALSE_ALARM_RATE, ranks_of_first, uniformity_pvalue
@@ -82,6 +82,7 @@ def ranks_in_check(name: str, count: int, draw: str, seed: int = 0, n_copies: in
     """
     problem, found = exactness.posed(name), []
     hierarchy, likelihood = problem.hierarchy, problem.likelihood
+    maker = choose(WithDensity(likelihood), None, Leeway.ALWAYS)
     weights, options = np.full(1 + n_copies, 1 / (1 + n_copies)), SamplingOptions(n_copies, cores=1)
     for rng in np.random.default_rng(seed).spawn(few(count)):
         names, own_seed = list(likelihood.graphs.sources), resolve_seed(rng)
@@ -90,13 +91,13 @@ def ranks_in_check(name: str, count: int, draw: str, seed: int = 0, n_copies: in
         with single_threaded_blas():
             if draw == "posterior mean":
                 theta = OwnSampler(hierarchy).sample(x, rng, Effort())[0].theta.mean(axis=(0, 1))
-            conditioned = given_fit(problem.release_at(theta, x, NoiseSetting(), rng), x, rng, {})
+            conditioned = maker.at(maker.model.with_data(x), Drawn(theta, {}, []), rng)
         report = run_check(conditioned, None, options, own_seed, False)
         stack = report.findings.kept()
         assert stack.summary is not None
         estimates = stack.summary - stack.summary.mean(axis=0)
         values = {row.label: row.ranking.values for row in report.findings.rows}
-        thetas, data = SimulatedCopies(hierarchy, theta, hierarchy.tested).pairs(rng, n_copies)
+        data, thetas = with_new_values(hierarchy, theta, rng, n_copies)
         pairs = np.vstack([theta, thetas]), np.vstack([x, data])
         for priors in (False, True):
             values[f"loss, {priors}"] = likelihood.loss(priors=priors).value_and_score(*pairs)[0]

@@ -23,7 +23,7 @@ class Entry:
 
 def load() -> tuple[dict[str, Entry], list[Exception]]:
     """The studies, and what kept modules from being imported."""
-    found, errors = {}, []
+    found, errors = dict[str, Entry](), list[Exception]()
     for module in (f"validation.{name}" for name in MODULES):
         try:
             studies = importlib.import_module(module).STUDIES

@@ -75,3 +75,13 @@ def row_dot(a: Array, b: Array) -> Array:
 def generic_direction(size: int) -> Array:
     """A fixed vector with entries in [-1, 1] and no pattern, so that no model's symmetry can hide it."""
     return np.cos(np.arange(size) ** 2)
+
+
+def are_the_same(first: Any, second: Any) -> bool:
+    """Up to rounding that is small beside their spread, or to single precision if one is kept in it."""
+    a, b = (np.ravel(values).astype(float) for values in (first, second))
+    if a.size != b.size:
+        return False
+    spread = np.ptp(finite) if (finite := a[np.isfinite(a)]).size else 0.0
+    pairs = ((a, b), (a.astype(np.float32), b), (a, b.astype(np.float32)))
+    return any(np.allclose(u, v, 1e-12, 1e-5 * spread, equal_nan=True) for u, v in pairs)

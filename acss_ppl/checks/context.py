@@ -14,11 +14,12 @@ import pandas as pd
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.check import Check
 from acss_ppl.checks.given import Columns, Given, Grouping, read_given
-from acss_ppl.checks.levels import Level
 from acss_ppl.checks.subject import Subject
 from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.model.residuals.marginals import Marginals
 from acss_ppl.model.structure.kinds import Family
+from acss_ppl.model.structure.levels import Level
+from acss_ppl.model.structure.structure import Structure
 
 __all__ = ["Context", "Given"]
 
@@ -48,9 +49,28 @@ class Context:
     prepared: dict[object, Check] = field(default_factory=dict, init=False, repr=False)
     """The checks asked for by name, so that each batch of copies need not prepare them again."""
 
+    @staticmethod
+    def of(layout: Layout, marginals: Marginals, structure: Structure, observed: Array) -> Context:
+        covariates = structure.covariates
+        return Context(
+            layout,
+            marginals,
+            np.zeros((layout.size, 0)) if covariates is None else covariates.fitted,
+            None if covariates is None else covariates.named,
+            structure.frame,
+            structure.level_sizes,
+            structure.complete_labels,
+            observed,
+            levels=structure.all_levels,
+            has_fitted_effects=structure.has_fitted_effects,
+        )
+
     def given(self, given: Given) -> Context:
-        columns = read_given(given, self.layout, self.frame, self.level_sizes, self.observed)
-        return replace(self, columns=columns)
+        """Each argument that was given takes the place of any earlier one."""
+        columns = read_given(
+            given, self.layout, self.frame, self.level_sizes, self.observed, self.levels
+        )
+        return replace(self, columns=columns.over(self.columns, given))
 
     @property
     def covariates(self) -> Array | None:

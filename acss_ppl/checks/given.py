@@ -14,9 +14,16 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.tables import Column, Table, read_column, read_table, require_aligned
 from acss_ppl.model.guards.derived import is_made_from
 from acss_ppl.model.reading.layout import Block, Layout
+from acss_ppl.model.structure.levels import Level
 
 _MOST_COORDINATES = 3
 _MOST_RESPONSES = 30
+_MADE_FROM = {
+    "covariates": ("covariates", "of_levels"),
+    "groups": ("grouping",),
+    "order": ("times", "time_name"),
+    "locations": ("locations",),
+}
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,13 @@ class Given:
     groups: Any = None
     order: Any = None
     locations: Any = None
+
+    @property
+    def is_empty(self) -> bool:
+        return all(value is None for value in vars(self).values())
+
+
+NOTHING_GIVEN = Given()
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +63,22 @@ class Columns:
     """Ranks: tied times share one."""
     time_name: str = "time"
     locations: Array | None = None
-    of_levels: tuple[Table, ...] = ()
-    """Covariates with one row for each entry of a latent level, and not of the data."""
+    of_levels: dict[str, dict[str, Array]] = field(default_factory=dict)
+    """By latent level: covariates with one row for each of its entries, and not of the data."""
     index: pd.Index | None = None
     warnings: tuple[str, ...] = field(default=())
     notes: tuple[str, ...] = ()
     """What was done to the columns that the user should know, though it casts no doubt."""
+
+    def over(self, earlier: Columns, given: Given) -> Columns:
+        """With the `earlier` columns for each argument that was not `given`."""
+        if given.is_empty:
+            return earlier
+        left = [name for name, value in vars(given).items() if value is None]
+        kept = {name: getattr(earlier, name) for argument in left for name in _MADE_FROM[argument]}
+        if left:
+            kept["warnings"] = tuple(dict.fromkeys(earlier.warnings + self.warnings))
+        return replace(self, **kept)
 
 
 def read_given(
@@ -63,10 +87,11 @@ def read_given(
     frame: pd.DataFrame | None,
     level_sizes: Collection[int],
     observed: Array | None,
+    levels: Sequence[Level] = (),
     known: Sequence[Array] = (),
     is_censored: Array | None = None,
 ) -> Columns:
-    """The last three tell which columns were made from the data. `known` are the model's own."""
+    """`observed` and the last two tell which columns were made from the data. `known` are the model's own."""
     responses = _Responses(layout, observed, known, is_censored)
     shapes = [block.shape for block in layout.blocks]
     tables = _covariate_tables(given.covariates, frame)
@@ -122,7 +147,7 @@ def read_given(
         times,
         "time" if order is None else _name(order, "time"),
         locations,
-        tuple(of_levels),
+        _of_levels(of_levels, levels, layout.blocks[0]),
         index,
         tuple(warnings),
         tuple(
@@ -242,3 +267,37 @@ def _used_rows(part: Any, layout: Layout) -> tuple[Any, Array]:
         return part, np.concatenate(rows)
     used, places = np.unique(np.concatenate(rows), return_inverse=True)
     return part.take(used), places
+
+
+def _of_levels(
+    tables: list[Table], levels: Sequence[Level], block: Block
+) -> dict[str, dict[str, Array]]:
+    found: dict[str, dict[str, Array]] = {}
+    for table in tables:
+        if not (fitting := [level for level in levels if len(level.labels) == len(table)]):
+            sizes = "".join(f", and {v.name!r} has {len(v.labels)} entries" for v in levels)
+            raise ValueError(
+                f"covariates has {len(table)} rows, but {block.name!r} has shape {block.shape}{sizes}."
+            )
+        for level in fitting:
+            design = _by_label(table, level).design()
+            found.setdefault(level.name, {}).update(zip(design.names, design.matrix.T, strict=True))
+    return found
+
+
+def _by_label(table: Table, level: Level) -> Table:
+    """In the level's order, if its index holds the level's labels."""
+    if table.index is None:
+        return table
+    labels = table.index.map(str)
+    if labels.is_unique and set(labels) == set(level.labels):
+        return table.take(labels.get_indexer(level.labels))
+    is_numbered = level.labels == tuple(map(str, range(len(table))))
+    if table.index.equals(pd.RangeIndex(len(table))) or (
+        is_numbered and table.index.is_monotonic_increasing
+    ):
+        return table
+    raise ValueError(
+        f"covariates has a row for each entry of {level.name!r}, but its index does not hold their "
+        f"labels, such as {level.labels[0]!r}. Align it, or pass arrays to match rows by position."
+    )

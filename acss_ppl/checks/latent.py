@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.tables import Table
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.levels import Level
 from acss_ppl.checks.subject import Subject, standardise
 from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.kinds import Family
+from acss_ppl.model.structure.levels import Level
 
 _FEWEST_ENTRIES = 4
 """With fewer, all standardised values have much the same shape."""
@@ -20,13 +18,6 @@ _FEWEST_ENTRIES = 4
 
 def tested_levels(context: Context, stack: Stack) -> dict[str, Evidence]:
     """By name: the data's residuals, then each copy's."""
-    for table in context.columns.of_levels:
-        if all(len(level.labels) != len(table) for level in context.levels):
-            sizes = "".join(f", and {v.name!r} has {len(v.labels)} entries" for v in context.levels)
-            block = context.layout.blocks[0]
-            raise ValueError(
-                f"covariates has {len(table)} rows, but {block.name!r} has shape {block.shape}{sizes}."
-            )
     return {
         level.name: _evidence(level, stack, context)
         for level in context.levels
@@ -40,10 +31,7 @@ def _evidence(level: Level, stack: Stack, context: Context) -> Evidence:
     in_the_mean = _within_groups(level, dict(enumerate(context.model_covariates.T)))
     covariates = own | _within_groups(level, context.model_columns)
     covariates |= _within_groups(level, context.columns.covariates or {})
-    for table in context.columns.of_levels:
-        if len(table) == size:
-            design = _by_label(table, level).design()
-            covariates |= dict(zip(design.names, design.matrix.T, strict=True))
+    covariates |= context.columns.of_levels.get(level.name, {})
     # The indicator of a single entry is no covariate, only that entry again.
     fitted = [v for v in (*own.values(), *in_the_mean.values()) if np.count_nonzero(v) > 1]
     subject = Subject(
@@ -88,21 +76,3 @@ def _within_groups(level: Level, columns: dict) -> dict:
         if np.allclose(values[codes], column[used], rtol=1e-12, atol=0):
             found[name] = values
     return found
-
-
-def _by_label(table: Table, level: Level) -> Table:
-    """In the level's order, if its index holds the level's labels."""
-    if table.index is None:
-        return table
-    labels = table.index.map(str)
-    if labels.is_unique and set(labels) == set(level.labels):
-        return table.take(labels.get_indexer(level.labels))
-    is_numbered = level.labels == tuple(map(str, range(len(table))))
-    if table.index.equals(pd.RangeIndex(len(table))) or (
-        is_numbered and table.index.is_monotonic_increasing
-    ):
-        return table
-    raise ValueError(
-        f"covariates has a row for each entry of {level.name!r}, but its index does not hold their "
-        f"labels, such as {level.labels[0]!r}. Align it, or pass arrays to match rows by position."
-    )

@@ -30,7 +30,8 @@ from acss_ppl.independence.regression.covariates import Covariates
 from acss_ppl.independence.regression.glm import Estimate, Logit, NegativeBinomial, Regression
 from acss_ppl.independence.regression.selection import drawn_for, largest_active_set
 from acss_ppl.independence.regression.sparse import universal_level
-from acss_ppl.workflow.pipeline import Conditioned, condition_model
+from acss_ppl.workflow.choosing import condition_model
+from acss_ppl.workflow.pipeline import Conditioned
 
 DESCRIPTIONS = {
     "continuous": "normal linear regression",

@@ -17,12 +17,11 @@ from acss_ppl.base.progress import progress
 from acss_ppl.checks.context import Context, Given
 from acss_ppl.checks.ranks import rank, weights_of
 from acss_ppl.checks.statistic import Linear, Statistic, StatisticLike
-from acss_ppl.conditioning.samplers.run import SIMULATED
 from acss_ppl.results import files
 from acss_ppl.results.datasets import arviz_groups, in_a_tree, names_of
-from acss_ppl.results.diagnostics import Diagnostics, summarise, with_arviz_checks
+from acss_ppl.results.diagnostics import KEPT_OUTLIERS, Diagnostics, summarise, with_arviz_checks
 from acss_ppl.results.display import PlainText
-from acss_ppl.results.findings import Row
+from acss_ppl.results.findings import FLAG_LEVEL, Row
 from acss_ppl.results.record import Record
 from acss_ppl.results.result import Result, conditioning_of
 from acss_ppl.results.stored import Groups, Header
@@ -97,6 +96,7 @@ class Copies(PlainText):
     ) -> Result:
         """Rank a statistic of the data among the copies. The arguments are those of `goodness_of_fit`.
 
+        Covariates, groups, an order and locations that were given before still hold, unless given anew.
         With `level`, or a name such as "school: tails", the statistic is of that latent variable's
         residuals, which have mean 0 and variance 1 in the data and in every copy.
         """
@@ -105,7 +105,13 @@ class Copies(PlainText):
             chosen.variable = level
             chosen.name = f"{level}: {chosen.name}"
         given = Given(covariates, groups, order, locations)
-        result = self.rank(chosen, lambda: self.record.context().given(given))
+        copies = self
+        if not (chosen.built_in or level) and (chain := self.record.for_functions()) is not None:
+            result = Copies(chain).rank(chosen, lambda: chain.context().given(given))
+            copies = Copies(chain.beside(self.record.ensemble))
+        else:
+            result = self.rank(chosen, lambda: self.record.context().given(given))
+        result = replace(result, copies=copies)
         warn(result.warnings)
         return result
 
@@ -127,23 +133,21 @@ class Copies(PlainText):
             return Row(name, own, rank(np.full(weights.size, own), statistic.alternative), None)
         if not (statistic.built_in or is_of_a_level):
             if not isinstance(streamed, FunctionTally):
-                regressed = record.ensemble if record.sampler == SIMULATED else None
                 streamed = FunctionTally(
-                    statistic, record.layout, context, record.observed, regressed
+                    statistic, record.layout, context, record.observed, record.ensemble
                 )
-                streamed.add(record.values, record.ensemble.pieces[1:])
+                streamed.add_made(record.values, record.ensemble.pieces[1:])
             return streamed.row(name, weights, record.reference)
         if isinstance(streamed, Tally):
-            return streamed.rows(weights, record.stats["at_data"])[0]
-        ensemble, at_data = record.ensemble, record.stats["at_data"]
-        if (is_of_a_level or record.prefers_simulated) and (simulated := record.simulated()):
-            ensemble, at_data = simulated, np.zeros(len(self), bool)
-            weights = weights_of(np.zeros(len(self)))
+            return streamed.rows(weights)[0]
+        ensemble = (record.level_copies() if is_of_a_level else None) or record.ensemble
         tally = Tally(
             ensemble, replace(ensemble.context(), columns=context().columns), {name: statistic}
         )
         tally.add_pieces(ensemble.pieces[1:])
-        return (tally.level_rows() if is_of_a_level else tally.rows(weights, at_data))[0]
+        if is_of_a_level:
+            return tally.level_rows()[0]
+        return tally.rows(weights_of(np.zeros(len(self))) if ensemble.is_plain else weights)[0]
 
     def rank(
         self,
@@ -166,7 +170,8 @@ class Copies(PlainText):
             warnings += tuple(record.doubts(np.ravel(statistic.source.weights)))
         if statistic.built_in:
             warnings += context().columns.warnings
-        p = ranking.pvalue
+        if (p := ranking.pvalue) <= FLAG_LEVEL:  # They can only hide misfit.
+            warnings = tuple(text for text in warnings if not text.startswith(KEPT_OUTLIERS))
         return Result(
             statistic=float(row.observed),
             pvalue=p,

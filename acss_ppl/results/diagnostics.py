@@ -9,8 +9,8 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.compat import ess_and_rhat, pareto_k
 from acss_ppl.checks.ranks import effective_size, weights_of
+from acss_ppl.conditioning.density.simulated import SIMULATED
 from acss_ppl.conditioning.samplers.chain import Stats
-from acss_ppl.conditioning.samplers.run import SIMULATED
 from acss_ppl.results.display import PlainText
 
 # The limits beyond which a test has lost much of its power. docs/guide.md lists them for users.
@@ -22,6 +22,8 @@ _MOST_AT_HUB = _MOST_REFUSED = 0.25
 """Copies that never moved are all one data set, and add nothing to the others."""
 _MOST_RESEMBLANCE = 0.4
 """Copies this like the data carry much of their misfit."""
+_MOST_WITH_OUTLIERS = 0.5
+"""Of over 200 fresh data sets, none had so large a value."""
 _MOST_DIVERGENT = 0.5
 """A divergent step only stays put, so it matters once most paths have one."""
 _LEAST_WEIGHT_ESS, _MOST_OWN_WEIGHT = 20, 0.05
@@ -31,6 +33,7 @@ _MOST_R_HAT = 1.25
 _BY_CHANCE = 3
 """So many copies may exceed any share, since few copies are noisy."""
 
+KEPT_OUTLIERS = "The chain could not shake off the data's outliers"
 _LONGER = "Raise n_rounds (it was {n_rounds}), or raise noise so that the copies have more room."
 
 
@@ -95,6 +98,12 @@ def summarise(
     )
 
 
+def keep_outliers(stats: Stats) -> bool:
+    """Whether most copies hold a value beyond any in the data sets that were drawn afresh."""
+    kept = stats.get("keeps_outliers", np.zeros(1))
+    return bool(kept.sum() > _MOST_WITH_OUTLIERS * kept.size + _BY_CHANCE)
+
+
 def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> list[str]:
     if found.sampler == SIMULATED:
         return []
@@ -124,6 +133,12 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
             f"{found.stuck_at_hub:.0%} never left the hub, and their resemblance to the data is "
             f"{found.resemblance:.2f}. The p-value may be too large. "
             f"{longer if 'acceptance_rate' in stats else 'Raise the noise.'}"
+        )
+    elif keep_outliers(stats):
+        problems.append(
+            f"{KEPT_OUTLIERS}: {stats['keeps_outliers'].mean():.0%} of "
+            "the copies still hold some. The misfit is larger than it looks beside them, and the "
+            "p-value may be too large."
         )
     elif found.divergences > _MOST_DIVERGENT * found.n_copies + _BY_CHANCE:
         problems.append(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
@@ -14,12 +14,13 @@ import xarray as xr
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.parallel import single_threaded_blas
-from acss_ppl.conditioning.samplers.run import SIMULATED
+from acss_ppl.checks.ensemble import Ensemble, Piece, pieces_in
+from acss_ppl.checks.given import Columns
+from acss_ppl.conditioning.density.simulated import SIMULATED
 from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.model.residuals.scores import scores_among
 from acss_ppl.model.residuals.stack import Stack, joined
 from acss_ppl.results.datasets import Names, arviz_groups, in_a_file, names_of
-from acss_ppl.results.ensemble import Ensemble, Piece, pieces_in
 from acss_ppl.results.netcdf import read_groups, write_groups
 from acss_ppl.results.record import Record
 from acss_ppl.results.stored import (
@@ -31,8 +32,11 @@ from acss_ppl.results.stored import (
     put_context,
     put_stack,
 )
+from acss_ppl.results.stored_values import get_values, put_values
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_CHAIN = "chain_"
+"""Before the names of the groups that hold the copies for a user's functions."""
 
 
 def _checksum(header: str, groups: dict[str, xr.Dataset]) -> str:
@@ -43,14 +47,18 @@ def _checksum(header: str, groups: dict[str, xr.Dataset]) -> str:
     return digest.hexdigest()
 
 
-def _put_ensemble(groups: Groups, prefix: str, ensemble: Ensemble, is_used: bool = True) -> Header:
-    """The copies themselves are stored once, as ArviZ's group."""
-    described = put_context(groups, prefix, ensemble.context()) | {"has_data": ensemble.has_data}
-    if not is_used:
+def _put_ensemble(
+    groups: Groups, prefix: str, ensemble: Ensemble, copies: Array | None = None
+) -> Header:
+    """The record's own `copies` are stored once, as ArviZ's group."""
+    described = put_context(groups, prefix, ensemble.context())
+    described |= {"has_data": ensemble.has_data, "is_plain": ensemble.is_plain}
+    if not ensemble.pieces:
         return described
     with single_threaded_blas():
         stack = joined([piece() for piece in ensemble.pieces])
-        described["residuals"] = put_stack(groups, f"{prefix}residuals", stack, with_x=bool(prefix))
+        with_x = copies is None or not np.array_equal(stack.x[1:], copies)
+        described["residuals"] = put_stack(groups, f"{prefix}residuals", stack, with_x)
         if ensemble.plain is not None:
             described["plain"] = put_stack(groups, f"{prefix}plain", ensemble.plain())
     return described
@@ -62,13 +70,11 @@ def _get_ensemble(
     context = get_context(groups, prefix, header, layout, data_sets[0])
     if "residuals" not in header:
         return Ensemble(lambda: context, [])
-    stack = get_stack(
-        groups, f"{prefix}residuals", header["residuals"], None if prefix else data_sets
-    )
-    plain = None
+    stack, plain = get_stack(groups, f"{prefix}residuals", header["residuals"], data_sets), None
     if "plain" in header:
         plain = Piece(0, partial(get_stack, groups, f"{prefix}plain", header["plain"]))
-    return Ensemble(lambda: context, pieces_in(stack), plain, header["has_data"])
+    is_plain = header.get("is_plain", header.get("sampler", SIMULATED) == SIMULATED)
+    return Ensemble(lambda: context, pieces_in(stack), plain, header["has_data"], is_plain)
 
 
 def _ensembles_of_earlier_formats(
@@ -99,20 +105,26 @@ def put_record(record: Record) -> tuple[Header, Groups]:
     described = {
         name: getattr(record, name)
         for name in (
-            "sampler", "freedom", "n_moving", "settings", "details", "warnings", "prefers_simulated",
+            "sampler", "freedom", "n_moving", "settings", "details", "warnings",
         )
     }  # fmt: skip
     described |= {
         "variables": [asdict(block) for block in record.layout.blocks],
         "names": asdict(names),
     }
-    is_used = record.sampler == SIMULATED or not (
-        record.prefers_simulated or record.sampler == "none"
-    )
-    described |= _put_ensemble(groups, "", record.ensemble, is_used)
+    ensemble = replace(record.ensemble, pieces=[]) if record.sampler == "none" else record.ensemble
+    described |= _put_ensemble(groups, "", ensemble, record.values)
+    described["columns"] = put_values(groups, "columns", record.columns)
     groups["fit"]["reference"] = (["simulation", "entry"], record.reference)
-    if (simulated := record.simulated()) is not None:
-        described["simulated"] = _put_ensemble(groups, "simulated_", simulated)
+    if (levels := record.level_copies()) is not None:
+        described["simulated"] = _put_ensemble(groups, "simulated_", levels)
+    if (chain := record.for_functions()) is not None:
+        # No built-in statistic reads these, so they need no residuals.
+        bare = replace(
+            chain, ensemble=replace(chain.ensemble, pieces=[]), level_copies=lambda: None
+        )
+        described["for_functions"], more = put_record(bare)
+        groups |= {_CHAIN + name: group for name, group in more.items()}
     return json.loads(_as_json(described)), groups
 
 
@@ -192,7 +204,11 @@ def get_record(header: Header, groups: Groups) -> Record:
         simulated = header.get("simulated") and _get_ensemble(
             groups, "simulated_", header["simulated"], layout, data_sets
         )
-    return Record(
+    chain = None
+    if "for_functions" in header:
+        own = {k.removeprefix(_CHAIN): v for k, v in groups.items() if k.startswith(_CHAIN)}
+        chain = get_record(header["for_functions"], own)
+    record = Record(
         layout,
         observed[0],
         values,
@@ -206,6 +222,11 @@ def get_record(header: Header, groups: Groups) -> Record:
         tuple(header["warnings"]),
         ensemble,
         lambda: arrays("posterior"),
-        simulated=lambda: simulated,
-        prefers_simulated=header.get("prefers_simulated", False),
+        columns=get_values(groups, "columns", header["columns"])
+        if "columns" in header
+        else Columns(),
+        level_copies=lambda: simulated,
+        for_functions=lambda: chain,
     )
+    # In format 3, a report with latent levels held a chain's copies and was ranked among others.
+    return record.beside(simulated) if simulated and header.get("prefers_simulated") else record

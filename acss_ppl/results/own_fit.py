@@ -8,11 +8,11 @@ import pandas as pd
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.ensemble import Ensemble
+from acss_ppl.checks.evidence import Evidence, ranks_of
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.model.refit.impact import FEWEST_CLUSTERS, interval_ratios
 from acss_ppl.model.residuals.marginals import point_scores
-from acss_ppl.results.ensemble import Ensemble
 
 ByName = dict[str, pd.Series]
 
@@ -36,32 +36,42 @@ def residuals_and_fitted(
 
 
 @pytensor_flags()
-def impact_of(target: Target, ensemble: Ensemble, context: Context) -> pd.DataFrame | None:
-    if target.factored is None or ensemble.own_fit is None:
-        return None
-    problem = target.factored.fit.problem
-    loss = problem.likelihood.loss(priors=True) if problem.is_a_draw else problem.loss
+def impact_of(target: Target, context: Context) -> pd.DataFrame | str:
+    """Or else why there is none."""
+    model, own_fit = target.fitted_model, target.ensemble.own_fit
+    if model is None or own_fit is None:
+        return "the model's density is not known"
     with single_threaded_blas():
-        if (theta := ensemble.own_fit().theta) is None:
-            return None
-        clusters = _clusters(context)
+        if (theta := own_fit().theta) is None:
+            return "the fit is penalised, confined or trimmed"
+        clusters, allows_for = _clusters(context)
         try:
-            return interval_ratios(
-                problem.hierarchy, loss, theta, target.observed, clusters, problem.is_a_draw
+            found = interval_ratios(
+                model.hierarchy, model.loss, theta, target.observed, clusters, model.integrates
             )
-        except (ValueError, NotImplementedError):  # Some effects from the prior allow no data.
-            return None
+        except (ValueError, NotImplementedError):
+            return "some effects from the prior allow no data"
+    if isinstance(found, pd.DataFrame):
+        found.attrs["allows_for"] = allows_for
+    return found
 
 
-def _clusters(context: Context) -> Array | None:
-    """For each row, the user's group; or else its stretch of time, which is long enough for short memory."""
-    columns = context.columns
+def _clusters(context: Context) -> tuple[Array | None, tuple[str, ...]]:
+    """Sets of rows that may depend on each other, and the statistics whose faults lie within them.
+
+    Stretches of time and tiles of space are large enough only for short memory.
+    """
+    columns, of_groups = context.columns, ("group_means", "varying_slopes")
+    codes, allows_for = None, of_groups if context.has_fitted_effects else ()
     if columns.grouping is not None:
-        codes = columns.grouping.codes
+        codes, allows_for = columns.grouping.codes, of_groups
     elif columns.times is not None and not context.has_fitted_effects:
         codes = columns.times // int(np.ceil(np.sqrt(columns.times.max() + 1)))
-    else:
-        return None
-    if codes.max() + 1 < FEWEST_CLUSTERS:
-        return None
-    return codes[np.unique(context.layout.row_of_entry, return_index=True)[1]].astype(int)
+    elif columns.locations is not None and not context.has_fitted_effects:
+        count = int(np.ceil(len(columns.locations) ** (0.4 / columns.locations.shape[1])))
+        tiles = ((ranks_of(columns.locations.T) + 1) / 2 * count).astype(int)
+        codes = np.unique(tiles.T, axis=0, return_inverse=True)[1].ravel()
+    if codes is None or codes.max() + 1 < FEWEST_CLUSTERS:
+        return None, () if columns.grouping is not None else allows_for
+    firsts = np.unique(context.layout.row_of_entry, return_index=True)[1]
+    return codes[firsts].astype(int), allows_for

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -12,14 +12,17 @@ import numpy as np
 from acss_ppl.base.arrays import Array, generic_direction
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.context import Context
+from acss_ppl.checks.ensemble import Ensemble, pieces_of
+from acss_ppl.checks.given import Columns
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.samplers.chain import Stats
 from acss_ppl.conditioning.samplers.resemblance import Residuals, distance
 from acss_ppl.conditioning.samplers.run import Run
+from acss_ppl.conditioning.samplers.schemes import Batch
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.residuals.marginals import gaussian_marginals
-from acss_ppl.results.ensemble import Ensemble, context_with, pieces_of
+from acss_ppl.model.structure.structure import Structure, structure_of
 
 
 @dataclass(frozen=True)
@@ -43,15 +46,23 @@ class Record:
     """Summaries along diagnostic chains, of shape (chains, draws). Run when first asked for."""
     doubts: Callable[[Array], list[str]] = lambda weights: []
     """Reasons not to trust a test of weightsᵀx. A file does not hold them."""
-    simulated: Callable[[], Ensemble | None] = lambda: None
-    """Copies with new values of the latent levels, if there are any. Made when first asked for."""
-    prefers_simulated: bool = False
-    """Whether built-in statistics of the data use those too, as they did in the report."""
+    columns: Columns = field(default_factory=Columns)
+    """Those that the user passed when the copies were made."""
+    level_copies: Callable[[], Ensemble | None] = lambda: None
+    """That of the `Target`. It and the next are made when first asked for."""
+    for_functions: Callable[[], Record | None] = lambda: None
+    """A chain's copies, where these have latent values of their own."""
     progressbar: bool = False
     """Whether later work on the copies shows its progress, as drawing them did."""
 
     def context(self) -> Context:
-        return self.ensemble.context()
+        return replace(self.ensemble.context(), columns=self.columns)
+
+    def beside(self, ensemble: Ensemble) -> Record:
+        """These copies for a user's functions, and those of `ensemble` for the built-in statistics."""
+        return replace(
+            self, ensemble=ensemble, level_copies=lambda: None, for_functions=lambda: self
+        )
 
 
 def unmoved(
@@ -67,9 +78,8 @@ def unmoved(
     marginals = gaussian_marginals(
         np.full(observed.size, observed.mean()), np.full(observed.size, observed.std() or 1.0)
     )
-    context = Context(layout, marginals, np.zeros((observed.size, 0)))
-    if likelihood is not None:
-        context = context_with(marginals, likelihood, observed)
+    structure = Structure() if likelihood is None else structure_of(likelihood)
+    context = Context.of(layout, marginals, structure, observed)
     stats = {"at_data": ones > 0, "resemblance": ones}
     return Record(
         layout,
@@ -90,12 +100,11 @@ def unmoved(
 
 def collect(
     target: Target,
-    ensemble: Ensemble,
     run: Run,
     n_copies: int,
     settings: dict[str, Any],
     keep: bool,
-    on_batch: Callable[[Array], None],
+    on_batch: Callable[[Batch], None],
     progressbar: bool,
 ) -> Record:
     """Consume a run. Without `keep`, `on_batch` is the only one to see the copies."""
@@ -111,9 +120,11 @@ def collect(
         }
 
     values, parts, first, done = np.empty((n_copies * keep, size)), [], [], 0
+    starts = []
     for batch in run.batches:
-        on_batch(batch.x)
+        on_batch(batch)
         if keep:
+            starts.append(batch.starts)
             values[done : done + len(batch.x)] = batch.x
         z = residuals(batch.x)
         if done < 32:
@@ -121,6 +132,7 @@ def collect(
         parts.append(
             batch.stats
             | summaries(z)
+            | {"largest": np.abs(z).max(axis=1)}
             | {"at_data": (batch.x == target.observed).all(axis=1), "resemblance": distance(z, own)}
         )
         done += len(batch.x)
@@ -139,6 +151,12 @@ def collect(
         if len(unrelated) > 7
         else 1.0
     )
+
+    largest = stats.pop("largest")
+    if run.pilot is not None:
+        # The pilot's draws are of the same distribution, and owe nothing to the data.
+        usual = np.abs(residuals(np.vstack([run.pilot, reference]))).max()
+        stats["keeps_outliers"] = largest > usual
 
     @cache
     def chains() -> dict[str, Array]:
@@ -162,7 +180,7 @@ def collect(
         settings | run.settings,
         target.details,
         tuple(target.warnings),
-        ensemble.with_copies(values),
+        target.ensemble.with_copies(values, *map(np.concatenate, zip(*starts, strict=True))),
         chains,
         target.doubts,
         progressbar=progressbar,

@@ -5,13 +5,15 @@ from __future__ import annotations
 import html
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from acss_ppl.checks.given import Columns
+from acss_ppl.checks.subject import Subject
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.results import files
 from acss_ppl.results.copies import Copies
@@ -29,15 +31,17 @@ def _short(number: float) -> str:
 
 IMPACT_COLUMNS = ["interval_ratio", "low", "high"]
 _HARDLY = 1.1
+_OF_DEPENDENCE = ("autocorrelation", "spatial", "correlation", "group_means", "varying_slopes")
 
 
 @dataclass(frozen=True, eq=False)
 class OnDemand:
     """The parts of a report that take further work, and so wait until they are asked for."""
 
-    copies: Callable[[], Copies | None]
+    copies: Copies | None
     residuals_and_fitted: Callable[[], tuple[ByName, ByName]]
-    impact: Callable[[], pd.DataFrame | None] = lambda: None
+    impact: Callable[[], pd.DataFrame | str] = lambda: "the fit failed"
+    """Or else why there is none."""
     frame: pd.DataFrame | None = None
     """Whose columns `by=` may name."""
 
@@ -60,11 +64,8 @@ class Report(PlainText):
 
     @property
     def copies(self) -> Copies | Any:
-        """For statistics of your own. None if they were too large to keep.
-
-        With latent levels the battery has no need of them, so they are drawn when first asked for.
-        """
-        return self.on_demand.copies()
+        """Those behind the p-value. None if they were too large to keep."""
+        return self.on_demand.copies
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -93,13 +94,16 @@ class Report(PlainText):
         """For each top-level parameter, how much wider its interval should be.
 
         `interval_ratio` is the sandwich standard error over the model's own. A right model keeps it
-        between `low` and `high` 95% of the time. It is empty where it cannot be had.
+        between `low` and `high` 95% of the time. Where it cannot be had it is empty, and
+        its `attrs["reason"]` says why.
         """
         found = self.on_demand.impact()
-        nothing = pd.DataFrame(
-            columns=IMPACT_COLUMNS, index=pd.Index([], name="parameter"), dtype=float
-        )
-        return nothing if found is None else found
+        if isinstance(found, pd.DataFrame):
+            return found
+        index = pd.Index([], name="parameter")
+        nothing = pd.DataFrame(columns=IMPACT_COLUMNS, index=index, dtype=float)
+        nothing.attrs["reason"] = found
+        return nothing
 
     def plot(self, statistic: str | None = None, ax: Any = None, *, by: Any = None) -> Any:
         """A panel for each flag, then two for each variable: its distribution, and its residuals
@@ -184,7 +188,19 @@ class Report(PlainText):
 
     def _impact_in_words(self) -> list[str]:
         if self.impact.empty:
-            return []
+            reason = self.impact.attrs.get("reason")
+            is_wanted = reason and self.pvalue <= FLAG_LEVEL
+            return (
+                [f"The effect on the intervals is not known, because {reason}."]
+                if is_wanted
+                else []
+            )
+        allowed = self.impact.attrs.get("allows_for", ())
+        unseen = [
+            row.label
+            for row in self.findings.flags
+            if row.check and row.check.name in _OF_DEPENDENCE and row.check.name not in allowed
+        ]
         ratio, low, high = (self.impact[name] for name in IMPACT_COLUMNS)
         change = np.maximum(ratio, 1 / ratio.clip(lower=1e-9))
         is_clear = (change > _HARDLY) & ((ratio > high) | (ratio < low))
@@ -193,10 +209,19 @@ class Report(PlainText):
             found = (
                 f"Worst of all, the interval of {worst} should be {ratio[worst]:.2g} times as wide"
             )
+        elif unseen:
+            return [
+                f"The intervals may be much too narrow: impact cannot measure the dependence behind "
+                f"{', '.join(unseen)}."
+            ]
         elif change.max() > _HARDLY:
             found = "No parameter's interval moves by more than chance would move it"
         else:
             found = "No parameter's interval moves by over a tenth"
+        if unseen:
+            found += (
+                f", or more: impact sees only part of the dependence behind {', '.join(unseen)}"
+            )
         return [f"{found}. This does not measure bias."]
 
     def _notes(self) -> list[str]:
@@ -211,6 +236,8 @@ class Report(PlainText):
             notes.append(f"{n_missing} missing value(s) left out")
         if self.conditioned_on:
             notes.append(f"Conditioned on {self.conditioned_on}.")
+            if not any("were simulated" in note for note in self.assumptions):
+                notes[-1] += " The copies are data sets that would have given the same."
         return notes + [f"Warning: {text}" for text in self.warnings]
 
     def _readings(self) -> list[str]:
@@ -262,11 +289,24 @@ class Report(PlainText):
 def _report_in(header: Header, groups: Groups) -> Report:
     findings, parts = get_findings(groups, header["report"])
     copies = Copies(files.get_record(header, groups)) if "variables" in header else None
+    if copies is not None and "columns" not in header:
+        copies = Copies(replace(copies.record, columns=_columns_behind(findings.whole)))
     table, impact, blocks, fit = (parts.pop(name) for name in ("table", "impact", "blocks", "fit"))
-    on_demand = OnDemand(lambda: copies, lambda: fit, lambda: impact)
+    on_demand = OnDemand(copies, lambda: fit, lambda: impact)
     report = Report(findings=findings, layout=Layout(blocks), on_demand=on_demand, **parts)
     vars(report)["table"] = table  # Its words are those of the release that made it.
     return report
+
+
+def _columns_behind(subject: Subject) -> Columns:
+    """Format 3 keeps the user's columns only within the findings."""
+    return Columns(
+        subject.covariates if subject.has_given_covariates else None,
+        next((each for each in subject.groupings if not each.is_modelled), None),
+        subject.times if subject.family.time_axis is None else None,
+        subject.time_name,
+        subject.locations,
+    )
 
 
 def load(path: str | os.PathLike[str]) -> Copies | Report | Any:

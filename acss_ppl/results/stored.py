@@ -9,11 +9,11 @@ import xarray as xr
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.levels import Level
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.residuals.marginals import Marginals
 from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.kinds import Family
+from acss_ppl.model.structure.levels import Level
 
 Groups = dict[str, xr.Dataset]
 Header = dict[str, Any]
@@ -43,7 +43,7 @@ def put_stack(groups: Groups, name: str, stack: Stack, with_x: bool = True) -> H
 def get_stack(groups: Groups, name: str, keys: Header, x: Array | None = None) -> Stack:
     arrays = arrays_in(groups, name)
     found = {tuple(key): arrays[stored] for stored, key in keys.items()}
-    return Stack.of_arrays(found if x is None else found | {("x",): x})
+    return Stack.of_arrays(found if x is None else {("x",): x} | found)
 
 
 def put_context(groups: Groups, prefix: str, context: Context) -> Header:

@@ -13,6 +13,7 @@ from acss_ppl.base.parallel import ordered_map, single_threaded_blas
 from acss_ppl.checks.battery import BUILT_IN, suited_to
 from acss_ppl.checks.check import Check
 from acss_ppl.checks.context import Context
+from acss_ppl.checks.ensemble import Ensemble, Piece, pieces_of
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.latent import tested_levels
 from acss_ppl.checks.levelling import as_observed, levelled
@@ -20,7 +21,6 @@ from acss_ppl.checks.ranks import ABSORBED_BY_A_REFIT, rank
 from acss_ppl.checks.statistic import Statistic
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.residuals.stack import Stack, joined
-from acss_ppl.results.ensemble import Ensemble, Piece, pieces_of
 from acss_ppl.results.findings import Row
 
 _NUMBERS_KEPT = 4_000_000
@@ -44,21 +44,21 @@ class FunctionTally:
         layout: Layout,
         context: Callable[[], Context],
         observed: Array,
-        regressed: Ensemble | None = None,
+        ensemble: Ensemble,
     ) -> None:
-        """It is regressed on the summaries of `regressed`, whose copies are conditioned on none."""
         self._of = lambda x, what: statistic(x, layout, context, what)
-        self._alternative, self._regressed = statistic.alternative, regressed
+        self._alternative, self._ensemble = statistic.alternative, ensemble
         self._values = [self._of(observed[None], "the observed data")]
-        self._summaries = [regressed.pieces[0].summary] if regressed else []
+        self._summaries = [ensemble.pieces[0].summary] if ensemble.is_plain else []
 
-    def add(self, x: Array, pieces: Sequence[Piece] | None = None) -> None:
-        """`pieces` are those of `x`, if they have been made."""
+    def add(self, x: Array, *starts: Array) -> None:
+        self.add_made(x, self._ensemble.pieces_for(x, *starts))
+
+    def add_made(self, x: Array, pieces: Sequence[Piece]) -> None:
         self._values.append(self._of(x, "a copy"))
-        if self._regressed is not None:
-            made = self._regressed.with_copies(x).pieces[1:] if pieces is None else pieces
+        if self._ensemble.is_plain:
             with single_threaded_blas():
-                self._summaries += [piece.summary for piece in made]
+                self._summaries += [piece.summary for piece in pieces]
 
     def row(self, label: str, weights: Array, plain: Array, predictive: Array | None = None) -> Row:
         values = np.concatenate(self._values)
@@ -100,6 +100,7 @@ class Tally:
         self._measures: list[list[Array]] = []
         self._of_levels: list[Stack] = []
         self._kept: list[Piece] = []
+        self._at_data: list[Array] = []
         self._room = 1 + int(
             np.clip(_NUMBERS_KEPT // context.layout.size, _FEWEST_KEPT, _MOST_KEPT)
         )
@@ -133,9 +134,8 @@ class Tally:
         evidence = {e.check.subject: Evidence(e.check.subject, stack) for e in self._entries}
         return [entry.check.measure(evidence[entry.check.subject]) for entry in self._entries]
 
-    def add(self, x: Array) -> None:
-        assert self.ensemble.refitted is not None
-        self.add_pieces(pieces_of(self.ensemble.refitted, x))
+    def add(self, x: Array, *starts: Array) -> None:
+        self.add_pieces(self.ensemble.pieces_for(x, *starts))
 
     def add_pieces(
         self,
@@ -149,18 +149,20 @@ class Tally:
         if self._statistics == {}:
             return
 
-        def on_one(piece: Piece) -> tuple[list[Array], Stack]:
+        def on_one(piece: Piece) -> tuple[list[Array], Stack, Array]:
             stack = piece(keep=piece in self._kept)
             nothing = np.zeros((len(stack), 0))
             rest = Stack(nothing, nothing, summary=stack.summary, levels=stack.levels)
-            return self._measure(stack), rest
+            data = self._kept[0](keep=True).x
+            return self._measure(stack), rest, (stack.x == data).all(axis=1)
 
         with single_threaded_blas():
-            for measures, rest in ordered_map(on_one, pieces, self._cores):
+            for measures, rest, at_data in ordered_map(on_one, pieces, self._cores):
                 for entry, values in zip(self._entries, measures, strict=True):
                     _require_finite(entry.label, values, what)
                 self._measures.append(measures)
                 self._of_levels.append(rest)
+                self._at_data.append(at_data)
                 on_piece(len(rest))
 
     def kept(self) -> Stack:
@@ -172,15 +174,15 @@ class Tally:
     def levels(self) -> dict[str, Evidence]:
         return tested_levels(self.context, joined(self._of_levels)) if self._of_levels else {}
 
-    def rows(self, weights: Array, at_data: Array, predictive: Array | None = None) -> list[Row]:
-        """Of the data's variables. `at_data` marks the copies that equal the data."""
+    def rows(self, weights: Array, predictive: Array | None = None) -> list[Row]:
+        """Of the data's variables."""
         if not self._entries:
             return []
         count = sum(map(len, self._of_levels))
         if count != weights.size:
             raise ValueError(f"{count - 1} of the {weights.size - 1} copies were added.")
         # Batches round differently, and a copy that equals the data must tie with it.
-        order = np.where(np.append(True, at_data), 0, np.arange(count))
+        order = np.where(np.concatenate(self._at_data), 0, np.arange(count))
         summary = joined(self._of_levels).summary
         with single_threaded_blas():
             plain = self._measure(self.ensemble.plain(keep=True)) if self.ensemble.plain else None

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,18 +19,14 @@ from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.conditioning.samplers.weighted import Proposal
+from acss_ppl.model.doors.model import Simulable
+from acss_ppl.model.doors.simulated import Simulated
+from acss_ppl.model.reading.placeholders import constant_response
 from acss_ppl.model.reading.source import as_source, is_model
 from acss_ppl.studies.calibration import Calibration
 from acss_ppl.studies.checkpoint import Checkpoint
 from acss_ppl.studies.replicate import Study
 from acss_ppl.workflow.check import Statistics, as_statistics
-from acss_ppl.workflow.posing import (
-    check_response,
-    estimator_of,
-    leaves_the_choice,
-    pose,
-    source_of,
-)
 
 MOST_REPLICATES = 1_000_000
 
@@ -84,6 +79,8 @@ def calibrate(
     client
         A Dask client to run on. By default up to `cores` local processes are used, once the work
         would repay starting them. The numbers are the same either way.
+    posterior
+        For a `Simulated` model, a function of `(data, rng)` that returns each data set's draws.
 
     The other arguments are those of `goodness_of_fit`.
     """
@@ -112,16 +109,10 @@ def calibrate(
     )
     options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores=1)
     settings = [NoiseSetting(size, sigma) for size in sizes]
-    source = source_of(model, estimator, posterior)
-    if simulator is None:  # With one, the model's own data may well be placeholders.
-        warn(filter(None, [*source.warnings, check_response(source, var_names)]))
-    source = replace(source, warnings=())
-    is_left = leaves_the_choice(estimator, settings, options)
-    problem = pose(source, estimator, var_names, posterior, censoring_strata, seed, is_left)
     study = Study(
-        source,
+        model if isinstance(model, Simulable) else as_source(model),
         var_names,
-        estimator_of(problem, estimator),
+        estimator,
         statistics,
         simulator,
         settings,
@@ -129,10 +120,10 @@ def calibrate(
         Given(covariates, groups, order, locations),
         seed,
         censoring_strata,
-        is_left,
+        posterior,
         rival,
     )
-    vars(study)["problem"] = problem  # Fills the cache, so that the model is not read twice.
+    warn(_doubts_about(study))
     _ = study.read_rival  # Models of different data are refused before any work.
     saved.claim(study)
 
@@ -175,3 +166,16 @@ def calibrate(
         seed,
         shape,
     )
+
+
+def _doubts_about(study: Study) -> list[str]:
+    model, found = study.maker.model, []
+    if model.source is not None and study.simulator is None:
+        found += [*model.source.warnings, constant_response(model.layout.split(model.observed))]
+    if isinstance(model, Simulated) and not callable(model.posterior):
+        found.append(
+            "Every replicate uses the posterior of your own data, so the study leaves out the fitting: "
+            "it cannot fault the level, and overstates the power. Pass posterior= as a function of "
+            "(data, rng) that fits each data set."
+        )
+    return list(filter(None, found))

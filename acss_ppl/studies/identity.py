@@ -61,7 +61,7 @@ def differences(saved: dict[str, Any], study: Study, record: dict[str, Any]) -> 
     theirs, ours = dict(_entries(saved)), dict(_entries(record))
     if "fingerprints" not in saved:
         theirs["estimator"] = saved.get("model or estimator", [""])[0]
-        ours["estimator"] = type(study.estimator).__name__
+        ours["estimator"] = type(study.fitter.estimator).__name__
         theirs[_COLUMNS], ours[_COLUMNS] = saved.get(_COLUMNS), _columns_in_format_1(study)
     shared = [name for name in ours if None not in (ours[name], theirs.get(name))]
     changed = (name.split(" under ")[0] for name in shared if ours[name] != theirs[name])
@@ -79,16 +79,17 @@ def _entries(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _fingerprints(study: Study) -> dict[str, str]:
+    source = study.read_model.source
     parts = {
-        "model": study.model.model,
-        "var_names": study.problem.likelihood.layout.names,
-        "estimator": study.estimator,
+        "model": study.model if source is None else source.model,
+        "var_names": study.read_model.layout.names,
+        "estimator": study.fitter.estimator,
         "simulator": study.simulator,
         "proposal": study.options.proposal,
     } | ({} if study.rival is None else {"alternative": study.rival.model})
     for number, statistic in enumerate(study.statistics or (), start=1):
         parts[f"statistic {number}"] = statistic.source
-    frame = {} if study.model.frame is None else study.model.frame
+    frame = {} if source is None or source.frame is None else source.frame
     for name, given in (vars(study.given) | {"censoring_strata": study.censoring_strata}).items():
         names = given if isinstance(given, list | tuple) else [given]
         parts[name] = [given, [frame[n] for n in names if isinstance(n, str) and n in frame]]
@@ -100,18 +101,18 @@ def _fingerprints(study: Study) -> dict[str, str]:
 
 
 def _probe(statistic: Statistic, data: Array, study: Study) -> list[Any]:
-    layout, no_fit = study.problem.likelihood.layout, cast(Any, None)
+    layout, no_fit = study.read_model.layout, cast(Any, None)
     values = () if statistic.needs_the_fit else statistic(data, layout, no_fit, "simulated data")
     return [statistic.name, statistic.alternative, _digits(values)]
 
 
 def _columns_in_format_1(study: Study) -> list[list[str] | None]:
-    given, frame = study.given, study.model.frame
+    given, frame = study.given, getattr(study.model, "frame", None)
     if given.covariates is not None:  # It put the indicators last.
         table = read_table(given.covariates, "covariates", frame=frame)
         columns = sorted(table, key=lambda c: not c.is_missing.any() and c.is_categorical)
         given = replace(given, covariates=replace(table, columns=tuple(columns)))
-    read = read_given(given, study.problem.likelihood.layout, frame, (), None)
+    read = read_given(given, study.read_model.layout, frame, (), None)
     return [
         _mixed(np.column_stack(list(read.covariates.values()))) if read.covariates else None,
         None if read.grouping is None else _mixed(pd.factorize(read.grouping.codes)[0]),

@@ -9,25 +9,26 @@ from functools import cache, partial
 import joblib
 import numpy as np
 
-from acss_ppl.base.arrays import Array
+from acss_ppl.base.arrays import Array, batches, stream
 from acss_ppl.base.errors import listed
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.battery import share_of
 from acss_ppl.checks.context import Given
+from acss_ppl.checks.given import NOTHING_GIVEN
 from acss_ppl.checks.groups import GroupMeans
 from acss_ppl.checks.ranks import is_constant, joint_pvalue, weights_of
 from acss_ppl.checks.statistic import Statistic
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.ensemble import simulated_ensemble
+from acss_ppl.results.diagnostics import keep_outliers
 from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.own_fit import impact_of, residuals_and_fitted
 from acss_ppl.results.report import OnDemand, Report
 from acss_ppl.results.result import conditioning_of
 from acss_ppl.results.tally import FunctionTally, Tally
-from acss_ppl.workflow.pipeline import NOTHING_GIVEN, Conditioned, draw_copies
+from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 
 
 def run_check(
@@ -40,10 +41,7 @@ def run_check(
     predictive: Array | None = None,
     max_memory: float = np.inf,
 ) -> Report:
-    """By default the battery. A model's latent levels are tested on copies with new latent values.
-
-    So are its data, unless there are functions of the user's: those need copies that keep the draw's.
-    """
+    """By default the battery. Latent levels get copies of their own, if the data's keep the draw's."""
     target, n_copies = conditioned.target, options.n_copies
     if target is None:
         return failed_report(draw_copies(conditioned, options, seed, False), conditioned, given)
@@ -54,65 +52,69 @@ def run_check(
 
     # A bad statistic fails here, before any sampling.
     with progress("Preparing the statistics", progressbar), single_threaded_blas():
-        simulated = simulated_ensemble(target, n_copies, seed)
-        is_simulated = simulated is not None and simulated.has_data and not functions
-        ensemble = simulated if simulated and is_simulated else conditioned.ensemble
-        context = ensemble.context().given(given)
-        of_levels = built_in and {k: v for k, v in built_in.items() if v.is_about_a_level(context)}
+        ensemble, context = target.ensemble, conditioned.context(given)
         of_data = latent = Tally(ensemble, context, built_in, cores)
-        if simulated is not None and not is_simulated:
+        if (apart := target.level_copies(n_copies, seed)) is not None:
+            of_levels = built_in and {
+                k: v for k, v in built_in.items() if v.is_about_a_level(context)
+            }
             latent = Tally(
-                simulated, replace(simulated.context(), columns=context.columns), of_levels, cores
+                apart, replace(apart.context(), columns=context.columns), of_levels, cores
             )
         own = {
-            label: FunctionTally(
-                each,
-                conditioned.layout,
-                lambda: context,
-                conditioned.observed,
-                conditioned.regressed,
-            )
+            label: FunctionTally(each, context.layout, lambda: context, target.observed, ensemble)
             for label, each in functions.items()
         }
 
-    def add(x: Array) -> None:
-        of_data.add(x)
-        for tally in own.values():
-            tally.add(x)
+    def add(x: Array, *starts: Array) -> None:
+        for tally in (of_data, *own.values()):
+            tally.add(x, *starts)
 
-    @cache
-    def copies() -> Copies:
-        drawn = draw_copies(conditioned, options, seed, progressbar, None if keeps else add)
-        record = replace(drawn.record, simulated=lambda: simulated, prefers_simulated=is_simulated)
-        return Copies(record)
-
-    weights, at_data = weights_of(np.zeros(n_copies)), np.zeros(n_copies, bool)
-    warnings = conditioned.warnings
-    if not is_simulated:
-        record, warnings = copies().record, copies().warnings
-        weights, at_data = weights_of(copies().log_weights), record.stats["at_data"]
+    copies = draw_copies(
+        conditioned, options, seed, progressbar, None if keeps else add, context.columns
+    )
+    record, weights = (
+        replace(copies.record, level_copies=lambda: apart),
+        weights_of(copies.log_weights),
+    )
     with progress("Refitting the copies", progressbar, n_copies, "copy") as bar:
-        if keeps and not is_simulated:
+        if keeps:
             of_data.add_pieces(record.ensemble.pieces[1:], bar.update)
             for tally in own.values():
-                tally.add(record.values, record.ensemble.pieces[1:])
-        if simulated is not None:
-            latent.add_pieces(simulated.pieces[1:], bar.update)
-    rows = of_data.rows(weights, at_data, predictive)
+                tally.add_made(record.values, record.ensemble.pieces[1:])
+        if apart is not None:
+            latent.add_pieces(apart.pieces[1:], bar.update)
+    rows = of_data.rows(weights, predictive)
     rows += [
         tally.row(label, weights, record.reference, predictive) for label, tally in own.items()
     ]
     # The choice looks at the data and the copies alike, so it leaves the joint test exact.
     absorbed = [row for row in rows if statistics is None and _is_absorbed(row)]
     rows, level_rows = [row for row in rows if row not in absorbed], latent.level_rows()
-    families = [rows + level_rows] if is_simulated else [rows, level_rows]
+    families = [rows + level_rows] if apart is None else [rows, level_rows]
+    pvalue = _pvalue_of([family for family in families if family], has_shares=statistics is None)
+    notes = [*conditioned.details.get("notes", ()), *context.columns.notes]
+    if keep_outliers(record.stats) and target.likelihood and target.likelihood.simulator.exists:
+        # The joint p-value stays the chain's, since this choice looks at the data.
+        of_data, weights = Tally(ensemble, context, built_in, cores), weights_of(np.zeros(n_copies))
+        for part in batches(n_copies, target.layout.size):
+            of_data.add(
+                target.simulate(stream(seed, f"plain {part.start}"), part.stop - part.start)
+            )
+        plain = {row.label: row for row in of_data.rows(weights, predictive)}
+        rows = [plain.get(row.label, row) for row in rows]
+        notes.append(
+            "The rows and sizes come from plain draws at the fit, as the copies kept outliers."
+        )
+    if statistics is None:
+        notes += _without_rows(target, latent)
     nothing = (
         () if rows or level_rows else ("The fit absorbs every statistic, so nothing was tested.",)
     )
     return Report(
-        _pvalue_of([family for family in families if family], has_shares=statistics is None),
+        pvalue,
         tuple(row.label for row in absorbed),
-        (warnings or nothing) + context.columns.warnings,
+        (copies.warnings or nothing) + context.columns.warnings,
         Findings(
             rows + level_rows,
             context.subjects,
@@ -123,16 +125,12 @@ def run_check(
             statistics is None,
         ),
         conditioning_of(conditioned.settings),
-        (
-            *conditioned.details.get("notes", ()),
-            *context.columns.notes,
-            *_without_rows(target, latent) * (statistics is None),
-        ),
+        tuple(notes),
         context.layout,
         OnDemand(
-            copies if keeps else lambda: None,
+            Copies(record) if keeps else None,
             cache(partial(residuals_and_fitted, ensemble, context, latent.levels)),
-            partial(impact_of, target, ensemble, context),
+            partial(impact_of, target, context),
             context.frame,
         ),
         sum(map(bool, families)) / (1 + n_copies),
@@ -140,15 +138,15 @@ def run_check(
 
 
 def _without_rows(target: Target, tally: Tally) -> list[str]:
-    names = [name for name in target.latent_names if name not in tally.levels]
+    names = [name for name in target.structure.latent_names if name not in tally.levels]
     note = f"These latent values get no rows, so their own prior was not tested: {listed(names)}."
-    return [note] * bool(names)
+    return [note] if names else []
 
 
 def failed_report(copies: Copies, conditioned: Conditioned, given: Given) -> Report:
     context, data = conditioned.context(given), copies.record.ensemble.pieces[0]
     findings = Findings([], context.subjects, context.whole, data, {}, np.ones(1))
-    on_demand = OnDemand(lambda: copies, lambda: ({}, {}))
+    on_demand = OnDemand(copies, lambda: ({}, {}))
     return Report(
         1.0, (), copies.warnings, findings, "", (), context.layout, on_demand, is_failed=True
     )

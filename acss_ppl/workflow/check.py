@@ -10,10 +10,13 @@ from acss_ppl.base.errors import require_positive, warn
 from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.checks.context import Given
 from acss_ppl.checks.statistic import Statistic, StatisticLike
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.posterior.chains import Effort
 from acss_ppl.results.report import Report
 from acss_ppl.workflow.battery import run_check
+from acss_ppl.workflow.choosing import leeway_of
 from acss_ppl.workflow.setup import set_up
 
 Statistics = Sequence[StatisticLike] | Mapping[str, StatisticLike]
@@ -65,19 +68,19 @@ def check(
     given = Given(covariates, groups, order, locations)
     require_positive("max_memory", max_memory)
 
+    setting = NoiseSetting(noise, sigma)
+    is_refitted = all(statistic.built_in for statistic in chosen or ())
     setup = set_up(
         model,
-        estimator,
-        noise,
-        sigma,
-        var_names,
-        posterior,
-        censoring_strata,
-        cores,
-        random_seed,
-        progressbar,
-        options,
-        given,
+        estimator=estimator,
+        setting=setting,
+        var_names=var_names,
+        posterior=posterior,
+        censoring_strata=censoring_strata,
+        random_seed=random_seed,
+        effort=Effort(progressbar, cores),
+        leeway=leeway_of(estimator, [setting], options, is_refitted),
+        given=given,
     )
     conditioned, seed, predictive = setup.conditioned, setup.seed, setup.predictive()
     report = run_check(

@@ -2,36 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import joblib
 import numpy as np
 
-from acss_ppl.base.arrays import Array, Seed, batches, resolve_seed, stream
+from acss_ppl.base.arrays import Array, Seed, are_the_same, batches, resolve_seed, stream
 from acss_ppl.base.errors import ModelError, listed, warn
 from acss_ppl.base.parallel import ordered_map, pytensor_flags, single_threaded_blas
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.ranks import rank
-from acss_ppl.conditioning.density.simulated import Renewed, SimulatedCopies
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.doors.door import WithDensity, read
+from acss_ppl.model.doors.doubts import doubts_at
+from acss_ppl.model.doors.model import ReadModel
+from acss_ppl.model.guards.suspicions import bounds_from_the_data
 from acss_ppl.model.likelihood.differences import can_be_lowered
-from acss_ppl.model.likelihood.likelihood import Likelihood
-from acss_ppl.model.posterior.given import declared_hierarchy
-from acss_ppl.model.reading.declaration import name_of, observed_values, tested_variables
-from acss_ppl.model.reading.source import Source, as_source, is_model
+from acss_ppl.model.posterior.chains import Effort
 from acss_ppl.model.refit.gain import BestFit, guesses
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.results.result import Result
 from acss_ppl.results.tally import regressed_on
+from acss_ppl.workflow.choosing import choose, leeway_of, posterior_of
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
-from acss_ppl.workflow.posing import drawn_limits, source_of
-from acss_ppl.workflow.setup import set_up
 
 NAME = "the alternative's gain in log posterior density"
 _NUMBERS_A_BATCH, _LARGEST_BATCH = 1 << 18, 125
+_PILOTS = 40
 
 
 @pytensor_flags()
@@ -76,107 +79,108 @@ def compare(
     0.01
     """
     options, seed = SamplingOptions(n_copies, cores=cores), resolve_seed(random_seed)
-    source = source_of(model, estimator, posterior)
-    with progress("Reading the alternative", progressbar):
-        rival = read_rival(source, as_rival(alternative), var_names, censoring_strata, seed)
-    setup = set_up(
-        source,
-        estimator,
-        noise,
-        None,
-        var_names,
-        posterior,
-        censoring_strata,
-        cores,
-        seed,
-        progressbar,
-        options,
-    )
-    result = run_comparison(setup.conditioned, rival, options, seed, progressbar)
+    setting = NoiseSetting(noise)
+    with progress("Reading the models", progressbar):
+        own = read(model, var_names, posterior_of(estimator, posterior), censoring_strata, seed)
+        rival = read_rival(own, alternative, var_names, censoring_strata, seed)
+        maker = choose(own, estimator, leeway_of(estimator, [setting], options, is_refitted=True))
+    conditioned = maker.condition(setting, seed, effort=Effort(progressbar, cores))
+    result = run_comparison(conditioned, rival, options, seed, progressbar)
     warn(result.warnings)
     return result
 
 
-def as_rival(alternative: Any) -> Source:
-    if not (is_model(alternative) or is_model(getattr(alternative, "model", None))):
-        raise TypeError(
-            f"alternative must be a second PyMC or Bambi model, and not its fit; "
-            f"got {type(alternative).__name__}."
-        )
-    return as_source(alternative)
-
-
 @dataclass(frozen=True, eq=False)
 class Rival:
+    own: Hierarchy
+    """The first model's."""
     hierarchy: Hierarchy
     order: Array
     """For each of its entries, the first model's."""
 
 
 def read_rival(
-    source: Source,
-    rival: Source,
+    own: ReadModel,
+    alternative: Any,
     var_names: str | Sequence[str] | None,
     censoring_strata: Any,
     seed: int,
 ) -> Rival:
-    ours, theirs = (_data_of(each, var_names) for each in (source, rival))
-    starts = dict(
-        zip(ours, np.cumsum([0, *(values.size for values in ours.values())]), strict=False)
-    )
+    try:
+        rival = read(alternative, var_names, None, censoring_strata, seed, has_real_data=False)
+    except TypeError as error:
+        raise TypeError(
+            "alternative must be a second PyMC or Bambi model, or a StanProgram, and not a fit; got "
+            f"{type(alternative).__name__}."
+        ) from error
+    if own.hierarchy is None or not isinstance(rival, WithDensity) or rival.tested_latents:
+        raise ModelError(
+            "compare refits both models to the data, so it needs the density of each. Use check for "
+            "this one."
+        )
+    order = _matched_entries(own, rival)
+    with single_threaded_blas():
+        if not can_be_lowered(rival.hierarchy.likelihood.loss(priors=True), "second_order"):
+            rival = rival.differenced()
+    return Rival(own.hierarchy, rival.hierarchy, order)
+
+
+def _matched_entries(own: ReadModel, rival: ReadModel) -> Array:
+    ours, theirs = own.layout.names, rival.layout.names
     # Variables of one name belong together, and the rest in their order.
-    names = list(theirs) if set(theirs) == set(ours) else list(ours)
-    order = np.concatenate([starts[name] + np.arange(ours[name].size) for name in names])
-    own, other = (np.concatenate(list(data.values())) for data in (ours, theirs))
-    if own.size != other.size or not np.allclose(own[order], other, rtol=1e-6, atol=0):
+    spans = [own.layout.block(name).span for name in (theirs if set(theirs) == set(ours) else ours)]
+    order = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    if order.size != rival.layout.size:
         how = (
-            f"they have {own.size} and {other.size} values, as where one drops rows with a missing predictor"
-            if own.size != other.size
-            else "their values differ. Keep the rows in one order, and declare a transformation by the "
+            f"they have {order.size} and {rival.layout.size} values, as where one drops rows with a "
+            "missing predictor"
+        )
+    elif not are_the_same(own.observed[order], rival.observed):
+        how = (
+            "their values differ. Keep the rows in one order, and declare a transformation by the "
             "family, as LogNormal does"
         )
-        raise ModelError(
-            f"The two models are not of the same data, {listed(ours)} and {listed(theirs)}: {how}."
-        )
-    with single_threaded_blas():
-        likelihood = Likelihood(
-            rival, var_names, None, drawn_limits(rival, censoring_strata, seed)[0]
-        )
-        if not can_be_lowered(likelihood.loss(priors=True), "second_order"):
-            likelihood = likelihood.differenced()
-    return Rival(Hierarchy(likelihood), order)
+    elif _are_shuffled(_row_labels(own), _row_labels(rival)):
+        how = "their rows have the same labels in another order"
+    else:
+        return order
+    raise ModelError(
+        f"The two models are not of the same data, {listed(ours)} and {listed(theirs)}: {how}."
+    )
 
 
-def _data_of(source: Source, var_names: str | Sequence[str] | None) -> dict[str, Array]:
-    model = source.model
-    tested = tested_variables(model, var_names)
-    return {name_of(model, rv): observed_values(model, rv).ravel().astype(float) for rv in tested}
+def _row_labels(model: ReadModel) -> list[Any]:
+    assert model.source is not None
+    frame = model.source.frame
+    labels = model.source.labels_of(model.layout.names[0]) if frame is None else frame.index
+    return [] if labels is None else list(labels)
+
+
+def _are_shuffled(first: list[Any], second: list[Any]) -> bool:
+    """Rows with tied responses can change places unseen."""
+    return first != second and Counter(first) == Counter(second)
 
 
 def run_comparison(
     conditioned: Conditioned, rival: Rival, options: SamplingOptions, seed: int, progressbar: bool
 ) -> Result:
-    target = conditioned.target
-    if target is not None and target.likelihood is None:
-        raise ModelError(
-            "compare refits both models, so it needs the density of each. Use check for this one."
-        )
+    target, details = conditioned.target, conditioned.details
+    copies = draw_copies(replace(conditioned, for_functions=None), options, seed, progressbar)
     values, doubts = np.zeros(1 + options.n_copies), list[str]()
-    if target is None:
-        copies = draw_copies(conditioned, options, seed, progressbar)
-    else:
+    if target is not None:
         with progress("Preparing both fits", progressbar), single_threaded_blas():
-            conditioned, fits = _prepared(conditioned, rival, stream(seed, "comparison"))
-        copies = draw_copies(conditioned, options, seed, progressbar)
+            fits = best_fits(target, rival)
+            doubts = _doubts_about(rival, fits[1], target)
         data = np.vstack([target.observed, copies.record.values])
         with progress("Refitting both models", progressbar, len(data), "copy") as bar:
-            values = _gains(fits, data, rival.order, options.cores or joblib.cpu_count(), bar)
+            values = gains(fits, data, rival.order, options.cores or joblib.cpu_count(), bar.update)
         values = np.where(np.append(True, copies.record.stats["at_data"]), values[0], values)
-        doubts = [
+        doubts += [
             f"The {name} is too large to refit whole, so the test may miss a real gain."
             for name, fit in zip(("model", "alternative"), fits, strict=True)
             if fit.refit.holds_the_top
         ]
+        details["notes"] = [*details.get("notes", ()), *_unused_initvals(rival)]
     ranking = rank(values, "greater")
     return Result(
         float(values[0]),
@@ -190,39 +194,59 @@ def run_comparison(
         np.zeros(options.n_copies),
         (*copies.warnings, *doubts),
         conditioned.layout.n_missing,
-        conditioned.details,
+        details,
         conditioned_on=copies.conditioned_on,
     )
 
 
-def _prepared(
-    conditioned: Conditioned, rival: Rival, rng: np.random.Generator
-) -> tuple[Conditioned, tuple[BestFit, BestFit]]:
-    """With new latent values in each copy, where the model has levels. No start may then use the draw's."""
-    target = conditioned.target
-    assert target is not None and target.likelihood is not None
-    hierarchy, is_a_draw = (
-        declared_hierarchy(target.likelihood),
-        target.factored.fit.problem.is_a_draw,
-    )
-    (theta,) = hierarchy.theta_of(
-        {name: value[None] for name, value in conditioned.theta_hat.items()}
-    )
-    simulated = SimulatedCopies(hierarchy, theta, hierarchy.tested if is_a_draw else [])
-    if is_a_draw and hierarchy.tested and simulated.has_data:
-        target = Renewed(simulated, target, rng)
-        (theta,) = simulated.thetas(rng, 1)
-    pilot = target.reference[:40]
-    own = BestFit(hierarchy, theta[None], pilot)
-    other = BestFit(
-        rival.hierarchy,
-        guesses(rival.hierarchy, hierarchy.likelihood.natural(theta)),
-        pilot[:, rival.order],
-    )
-    return replace(conditioned, target=target), (own, other)
+def best_fits(target: Target, rival: Rival) -> tuple[BestFit, BestFit]:
+    """Rules that owe nothing to the data but what the copies are conditioned on."""
+    assert target.fitted_model is not None
+    fitted = target.fitted_model.hierarchy.likelihood.natural(target.fitted_model.theta)
+    own = target.fitted_model.hierarchy if target.fitted_model.integrates else rival.own
+    theta, pilot = own.theta_of({k: v[None] for k, v in fitted.items()}), target.reference[:_PILOTS]
+    theirs = pilot[:, rival.order]
+    other = BestFit(rival.hierarchy, guesses(rival.hierarchy, fitted, theirs), theirs)
+    return BestFit(own, theta, pilot), other
 
 
-def _gains(fits: tuple[BestFit, BestFit], data: Array, order: Array, cores: int, bar: Any) -> Array:
+def _doubts_about(rival: Rival, fit: BestFit, target: Target) -> list[str]:
+    """Its priors may conflict with the data, since that costs only power."""
+    likelihood, x = rival.hierarchy.likelihood, target.observed[rival.order]
+    theta = fit.theta_for(x)
+    try:
+        draws = likelihood.simulate_roughly(theta)(stream(0, "alternative"), _PILOTS)
+        found = doubts_at(likelihood, theta, x, draws)
+    except ModelError as error:
+        raise ModelError(f"The alternative cannot be used. {error}") from error
+    found += bounds_from_the_data(
+        likelihood, likelihood.support, x, target.reference[:, rival.order]
+    )
+    return [
+        f"In the alternative: {text}"
+        for text in dict.fromkeys(found)
+        if text not in target.warnings
+    ]
+
+
+def _unused_initvals(rival: Rival) -> list[str]:
+    likelihood = rival.hierarchy.likelihood
+    given = likelihood.source.model.rvs_to_initial_values
+    names = [name for name, rv in likelihood.graphs.sources.items() if given.get(rv) is not None]
+    note = (
+        f"The alternative's initval for {listed(names)} was not used, since it may have come from the "
+        "data. Put what you knew beforehand into the prior."
+    )
+    return [note] if names else []
+
+
+def gains(
+    fits: tuple[BestFit, BestFit],
+    data: Array,
+    order: Array,
+    cores: int = 1,
+    on_batch: Callable[[int], object] = int,
+) -> Array:
     def of_part(part: slice) -> tuple[Array, Array]:
         own = fits[0](data[part])
         with np.errstate(invalid="ignore"):
@@ -233,12 +257,12 @@ def _gains(fits: tuple[BestFit, BestFit], data: Array, order: Array, cores: int,
     with single_threaded_blas():
         for each in ordered_map(of_part, list(batches(len(data), size, _NUMBERS_A_BATCH)), cores):
             found.append(each)
-            bar.update(len(each[0]))
+            on_batch(len(each[0]))
     gains, summary = map(np.concatenate, zip(*found, strict=True))
     if np.any(np.isnan(gains) | (gains == np.inf)) or not np.isfinite(gains[0]):
         raise ModelError(
             "A model could not be refitted to the data or to a copy, so there is no p-value. Give its "
-            "parameters an initval= at which the data are possible."
+            "parameters priors that are centred where the data are possible."
         )
     if np.isfinite(gains).all():
         return regressed_on(summary, gains)

@@ -16,10 +16,12 @@ from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.checks.context import Given
 from acss_ppl.checks.statistic import Statistic, StatisticLike
 from acss_ppl.conditioning.density.target import Target
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.conditioning.samplers.weighted import Proposal
 from acss_ppl.engine.tape.stan import NotPrintable, PrintedProgram
+from acss_ppl.model.posterior.chains import Effort
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.result import Result
@@ -161,17 +163,16 @@ def condition(
 
     The arguments are those of `goodness_of_fit`.
     """
+    setting = NoiseSetting(noise, sigma)
     conditioned = set_up(
         model,
-        estimator,
-        noise,
-        sigma,
-        var_names,
-        posterior,
-        censoring_strata,
-        cores,
-        random_seed,
-        progressbar,
+        estimator=estimator,
+        setting=setting,
+        var_names=var_names,
+        posterior=posterior,
+        censoring_strata=censoring_strata,
+        random_seed=random_seed,
+        effort=Effort(progressbar, cores),
     ).conditioned
     warn(conditioned.warnings)
     return Conditional(conditioned)

@@ -14,10 +14,13 @@ from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.checks.context import Given
 from acss_ppl.checks.ranks import rank
 from acss_ppl.checks.statistic import Statistic, StatisticLike
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.conditioning.samplers.weighted import Proposal
+from acss_ppl.model.posterior.chains import Effort
 from acss_ppl.results.result import Result
+from acss_ppl.workflow.choosing import leeway_of
 from acss_ppl.workflow.pipeline import run_test
 from acss_ppl.workflow.setup import set_up
 
@@ -108,19 +111,18 @@ def goodness_of_fit(
     given = Given(covariates, groups, order, locations)
     require_positive("max_memory", max_memory)
 
+    setting = NoiseSetting(noise, sigma)
     setup = set_up(
         model,
-        estimator,
-        noise,
-        sigma,
-        var_names,
-        posterior,
-        censoring_strata,
-        cores,
-        random_seed,
-        progressbar,
-        options,
-        given,
+        estimator=estimator,
+        setting=setting,
+        var_names=var_names,
+        posterior=posterior,
+        censoring_strata=censoring_strata,
+        random_seed=random_seed,
+        effort=Effort(progressbar, cores),
+        leeway=leeway_of(estimator, [setting], options, is_refitted=False),
+        given=given,
     )
     conditioned, seed, predictive = setup.conditioned, setup.seed, setup.predictive()
     result = run_test(

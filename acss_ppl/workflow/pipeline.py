@@ -1,10 +1,10 @@
-"""The four steps of every test: pose a problem, condition on its fit, draw copies, rank."""
+"""The steps that every test shares once its data are conditioned: draw copies, and rank."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import chain
 from typing import Any
 
@@ -12,36 +12,34 @@ import joblib
 import numpy as np
 
 from acss_ppl.base.arrays import Array, stream
+from acss_ppl.base.errors import ModelError
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.context import Context, Given
+from acss_ppl.checks.ensemble import Ensemble
+from acss_ppl.checks.given import NOTHING_GIVEN, Columns
 from acss_ppl.checks.statistic import Linear, Statistic
 from acss_ppl.conditioning.density.fitted import FittedDensity
-from acss_ppl.conditioning.density.latent import LatentTarget
 from acss_ppl.conditioning.density.target import Target
-from acss_ppl.conditioning.estimators.fit import Fit, perturbed_fit
+from acss_ppl.conditioning.estimators.fit import Fit
 from acss_ppl.conditioning.estimators.map import MAP
-from acss_ppl.conditioning.estimators.noise import NoiseSetting
-from acss_ppl.conditioning.estimators.problem import Estimator, Problem
 from acss_ppl.conditioning.samplers.run import SamplingOptions, start_run
+from acss_ppl.conditioning.samplers.schemes import Batch
+from acss_ppl.model.doors.doubts import doubts_at, notes_on
+from acss_ppl.model.guards.guards import confinement
 from acss_ppl.model.likelihood.likelihood import Likelihood
-from acss_ppl.model.posterior.chains import Effort
 from acss_ppl.model.reading.layout import Layout
+from acss_ppl.model.reading.placeholders import constant_response
+from acss_ppl.model.refit.priors import displacement
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.ensemble import Ensemble, conditioned_ensemble, simulated_ensemble
-from acss_ppl.results.record import collect, unmoved
+from acss_ppl.results.record import Record, collect, unmoved
 from acss_ppl.results.result import Result, closed_form_result, conditioning_of
 from acss_ppl.results.tally import FunctionTally, Tally
-from acss_ppl.workflow.doubts import doubts_about
-from acss_ppl.workflow.posing import estimator_of, pose
+from acss_ppl.workflow.obstacles import cannot_condition
 
 DEFAULT_ESTIMATOR = MAP()
-NOTHING_GIVEN = Given()
 MOST_BYTES_KEPT = 16e9
-_RANDOM_CENSORING = (
-    "Rows that were not censored got limits drawn from the censoring times. That assumes censoring "
-    "independent of the response and of the covariates, within any censoring_strata."
-)
+_NO_COLUMNS = Columns()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +56,8 @@ class Conditioned:
     settings: dict[str, Any] = field(default_factory=dict)
     likelihood: Likelihood | None = None
     """After a failed fit, the model that the columns' names belong to."""
+    for_functions: Callable[[], Conditioned] | None = None
+    """A user's function is not refitted, so beside copies with new latent values it gets a chain's."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -71,86 +71,51 @@ class Conditioned:
     def ensemble(self) -> Ensemble:
         if self.target is None:
             return unmoved(self.layout, self.observed, 1, {}, "", self.likelihood).ensemble
-        return conditioned_ensemble(self.target)
-
-    @property
-    def regressed(self) -> Ensemble | None:
-        """The ensemble, if a user's statistic is to be regressed on its summaries."""
-        return self.ensemble if self.target is not None and self.target.is_simulated else None
+        return self.target.ensemble
 
     def context(self, given: Given = NOTHING_GIVEN) -> Context:
         return self.ensemble.context().given(given)
 
 
-def condition_model(
-    model: Any, estimator: Estimator | None, setting: NoiseSetting, seed: int
-) -> Conditioned:
-    """Pose the problem, and condition the model's own data."""
-    problem = pose(model, estimator, None, seed=seed)
-    observed, chosen = problem.likelihood.observed, estimator_of(problem, estimator)
-    return condition_data(problem, observed, setting, seed, chosen)
-
-
-def condition_data(
-    problem: Problem,
-    x: Array,
-    setting: NoiseSetting,
-    seed: int,
-    estimator: Estimator,
-    effort: Effort | None = None,
-) -> Conditioned:
-    rng, shown = stream(seed, "fit"), effort is not None and effort.progressbar
-    # A posterior's sampler shows its own progress.
-    with (
-        single_threaded_blas(),
-        progress("Fitting", shown and not problem.is_a_draw),
-    ):
-        fit = perturbed_fit(problem, x, setting, rng, effort)
-    if problem.step_down and not (problem.is_a_draw or fit.failure):
-        with single_threaded_blas():
-            if (below := problem.step_down(fit.theta)) is not None:
-                fit, estimator = (
-                    perturbed_fit(below, x, setting, rng, effort),
-                    below.estimator(estimator),
-                )
-    with progress("Checking the fit", shown):
-        return given_fit(fit, x, rng, {"estimator": type(estimator).__name__, "fit_seed": seed})
-
-
 def given_fit(
     fit: Fit, x: Array, rng: np.random.Generator, settings: dict[str, Any]
 ) -> Conditioned:
-    problem, likelihood = fit.problem, fit.problem.likelihood
+    likelihood = fit.problem.likelihood
     settings = settings | {"noise": fit.setting.noise, "sigma": fit.setting.sigma}
     theta_hat = likelihood.natural(fit.theta)
     if fit.failure is not None:
+        causes = [
+            *likelihood.source.warnings,
+            constant_response(likelihood.layout.split(x)),
+            fit.failure,
+        ]
+        failure = " ".join(filter(None, causes))
         return Conditioned(
-            theta_hat, fit.gradient, likelihood.layout, x, None, fit.failure, settings, likelihood
+            theta_hat, fit.gradient, likelihood.layout, x, None, failure, settings, likelihood
         )
     with single_threaded_blas():
         density = FittedDensity(fit, x, rng)
-        density.warnings += [*fit.warnings, *doubts_about(density)]
-    if notes := [*likelihood.source.notes, *[_RANDOM_CENSORING] * bool(likelihood.stand_ins)]:
+        density.warnings += [*fit.warnings, *_doubts_about(density)]
+    if notes := notes_on(likelihood):
         density.details = density.details | {"notes": notes}
-    if problem.why_simulated and not problem.tested_latents:
-        by = "fit" if density.stacks and density.stacks.refit.moves else "score"
-        density.details = with_how_simulated(density.details, problem.why_simulated, by)
-    target: Target = density
-    if problem.tested_latents:
-        target = LatentTarget(problem.hierarchy, list(problem.tested_latents), fit.theta, rng)
-        target.warnings, target.details = density.warnings, density.details
-    return Conditioned(
-        theta_hat, fit.gradient, target.layout, target.observed, target, "", settings
-    )
+    return Conditioned(theta_hat, fit.gradient, likelihood.layout, x, density, "", settings)
 
 
-def with_how_simulated(details: dict[str, Any], reason: str, by: str) -> dict[str, Any]:
-    regressors = "residuals' mean and spread" if by == "residuals" else by
-    note = (
-        f"The copies were simulated, because {reason}. Each statistic was regressed on its data "
-        f"set's own {regressors}."
-    )
-    return details | {"regressed_on": by, "notes": [*details.get("notes", ()), note]}
+def _doubts_about(density: FittedDensity) -> list[str]:
+    problem, likelihood = density.fit.problem, density.likelihood
+    theta, x, draws = density.fit.theta, density.observed, density.reference
+    if reason := confinement(likelihood.layout, draws[:8]):
+        raise ModelError(cannot_condition(reason, likelihood))
+
+    def of_the_priors() -> list[str]:
+        if density.stacks is None:  # A penalty or a constraint moves the fit on purpose.
+            return []
+        has_priors, is_noisy = density.fitted_model.loss.has_priors, not problem.is_a_draw
+        return displacement(
+            problem.hierarchy, theta, x, draws, has_priors=has_priors, is_noisy=is_noisy
+        )
+
+    return doubts_at(likelihood, theta, x, draws, of_the_priors)
 
 
 def draw_copies(
@@ -158,7 +123,8 @@ def draw_copies(
     options: SamplingOptions,
     seed: int,
     progressbar: bool,
-    instead_of_keeping: Callable[[Array], None] | None = None,
+    instead_of_keeping: Callable[..., None] | None = None,
+    columns: Columns = _NO_COLUMNS,
 ) -> Copies:
     target, n_copies = conditioned.target, options.n_copies
     settings = conditioned.settings | {
@@ -180,23 +146,35 @@ def draw_copies(
     keep, strays = instead_of_keeping is None, list[list[str]]()
     require_room(n_copies, conditioned.layout.size * (keep or options.scheme == "serial"))
 
-    def on_batch(x: Array) -> None:
+    def on_batch(batch: Batch) -> None:
         if not strays:
-            strays.append(target.strays(x))
+            strays.append(target.strays(batch.x))
         if instead_of_keeping is not None:
-            instead_of_keeping(x)
-        bar.update(len(x))
+            instead_of_keeping(batch.x, *batch.starts)
+        bar.update(len(batch.x))
+
+    def for_functions() -> Record | None:
+        if conditioned.for_functions is None:
+            return None
+        chain = draw_copies(
+            conditioned.for_functions(), options, seed, progressbar, columns=columns
+        )
+        return chain.record
 
     with single_threaded_blas():
         with progress("Tuning the sampler", progressbar):
             run = start_run(target, options, stream(seed, "copies"))
         with progress("Sampling copies", progressbar, n_copies, "copy") as bar:
-            record = collect(
-                target, conditioned.ensemble, run, n_copies, settings, keep, on_batch, progressbar
-            )
-    simulated = cache(lambda: simulated_ensemble(target, n_copies, seed))
-    warnings = (*record.warnings, *chain(*strays))
-    return Copies(replace(record, warnings=warnings, simulated=simulated))
+            record = collect(target, run, n_copies, settings, keep, on_batch, progressbar)
+    return Copies(
+        replace(
+            record,
+            warnings=(*record.warnings, *chain(*strays)),
+            columns=columns,
+            level_copies=cache(partial(target.level_copies, n_copies, seed)),
+            for_functions=cache(for_functions),
+        )
+    )
 
 
 def require_room(n_copies: int, size: int) -> None:
@@ -244,8 +222,9 @@ def run_test(
             Tally(conditioned.ensemble, context(), {statistic.name: statistic}, cores)
             if statistic.built_in
             else FunctionTally(
-                statistic, layout, context, conditioned.observed, conditioned.regressed
+                statistic, layout, context, conditioned.observed, conditioned.ensemble
             )
         )
-    copies = draw_copies(conditioned, options, seed, progressbar, tally.add if tally else None)
+    columns = _NO_COLUMNS if given.is_empty else context().columns
+    copies = draw_copies(conditioned, options, seed, progressbar, tally and tally.add, columns)
     return copies.rank(statistic, context, tally)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from acss_ppl.base.arrays import Array, batches
-from acss_ppl.model.likelihood.likelihood import Likelihood
-from acss_ppl.model.posterior.given import chains_in, declared_hierarchy
+from acss_ppl.model.posterior.given import chains_in
 from acss_ppl.model.reading.layout import Layout
+from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _MOST_DRAWS, _MOST_LOOPED_DRAWS = 2000, 250
 """A series that is simulated in a loop takes milliseconds for each."""
@@ -20,23 +20,22 @@ _UNLIKE_BELOW = 0.005
 
 
 def predictive_draws(
-    likelihood: Likelihood, groups: SimpleNamespace, rng: np.random.Generator
+    hierarchy: Hierarchy, groups: SimpleNamespace, rng: np.random.Generator
 ) -> Array | None:
     """One flat data set a row; None if the model cannot be simulated.
 
     The posterior's own `posterior_predictive` group may have been made for other rows, and nothing
     in it says so. It is used only where it is like fresh draws at the same parameters.
     """
+    likelihood = hierarchy.likelihood
     stored = _stored(groups.posterior_predictive, likelihood.layout)
-    if (
-        groups.posterior is None
-    ):  # Then its data are those of the prediction, and they were compared.
+    if groups.posterior is None:
+        # Then its data are those of the prediction, and they were compared.
         if stored is None:
             raise ValueError(
                 "The posterior predictive draws are not of the model's variables and rows."
             )
         return stored.reshape(-1, likelihood.layout.size)
-    hierarchy = declared_hierarchy(likelihood)
     chains, simulator = chains_in(groups, hierarchy), hierarchy.likelihood.simulator
     if simulator.engine is None:
         return None

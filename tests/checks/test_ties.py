@@ -32,7 +32,7 @@ def test_many_discrete_rows_in_another_order_tie_in_every_statistic(kind, rng):
     tally = Tally(conditioned.ensemble, conditioned.context())
     tally.add(shuffled)
     tally.add(conditioned.target.reference[:10])
-    rows = {row.label: row for row in tally.rows(weights_of(np.zeros(19)), np.zeros(19, bool))}
+    rows = {row.label: row for row in tally.rows(weights_of(np.zeros(19)))}
     assert {"tails", "skew"} <= set(rows)
     assert [label for label, row in rows.items() if np.ptp(row.ranking.values[:10])] == []
 

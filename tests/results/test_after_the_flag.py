@@ -13,6 +13,7 @@ import pytest
 import statsmodels.api as sm
 
 import acss_ppl as acss
+from acss_ppl.results import files
 from tests.helpers import QUICK, gof, model_of, normal_model, poisson_model
 
 DATA = Path(__file__).parents[1] / "data"
@@ -174,3 +175,39 @@ def test_slips_say_what_to_pass(report):
         report.plot(["tails", "skew"])
     with pytest.raises(ValueError, match="one Matplotlib axes"):
         report.plot("skew", plt.subplots(1, 2)[1])
+
+
+def test_untested_data_leave_a_right_models_intervals_alone(rng):
+    def declare():
+        mean, scale = pm.Normal("mu", 0, 10), pm.HalfNormal("s", 5)
+        pm.Normal("few", mean, scale, observed=rng.normal(size=100))
+        pm.Normal("many", mean, scale, observed=rng.normal(size=400))
+
+    impact = acss.check(model_of(declare), var_names="few", **QUICK).impact
+    np.testing.assert_allclose(impact["interval_ratio"], 1, atol=0.15)
+
+
+def test_dependence_in_space_widens_the_intervals_and_gets_no_all_clear(rng):
+    places = rng.random((300, 2))
+    near = np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 0.2) + 0.25 * np.eye(300)
+    y = np.linalg.cholesky(near) @ rng.normal(size=300)
+    report = acss.check(normal_model(y), locations=places, **QUICK)
+    assert report.impact.loc["mu", "interval_ratio"] > 1.5
+    assert "only part of the dependence behind spatial" in " ".join(report.lines())
+
+
+def test_an_empty_impact_says_why(rng):
+    y = rng.exponential(size=200)
+    model = model_of(lambda: pm.Laplace("y", pm.Normal("mu"), pm.HalfNormal("b"), observed=y))
+    report = acss.check(model, **QUICK)
+    assert (
+        pickle.loads(pickle.dumps(report)).impact.attrs["reason"] == "the likelihood is not smooth"
+    )
+    assert "because the likelihood is not smooth" in " ".join(report.lines())
+
+
+def test_a_pickle_of_a_released_report_opens():
+    """It names this function, and holds what a file holds."""
+    stored = files.read(DATA / "report-format-3-pymc6.nc")
+    opened = pickle.loads(b"cacss_ppl.results.report\n_report_in\n.")(*stored)
+    assert opened.pvalue == acss.load(DATA / "report-format-3-pymc6.nc").pvalue

@@ -8,7 +8,7 @@ import pytest
 
 import acss_ppl as acss
 from acss_ppl.conditioning.estimators.posterior import PosteriorProblem
-from acss_ppl.workflow.posing import pose
+from acss_ppl.workflow.choosing import pose
 from tests.helpers import QUICK, model_of
 
 

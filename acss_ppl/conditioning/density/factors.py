@@ -10,7 +10,6 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.conditioning.estimators.fit import Fit
 from acss_ppl.engine.tape import Node, Tape
 from acss_ppl.engine.tape.builder import Builder
-from acss_ppl.engine.tape.sharing import for_many_directions, with_shared_powers
 from acss_ppl.model.likelihood.rows import row_scores
 
 _WORTH_FEATURES = 50
@@ -101,16 +100,6 @@ class Factors:
     @cached_property
     def hessian_product(self) -> Tape:
         return self._at(self._loss.second_order, self.fit.theta)
-
-    @cached_property
-    def quick_hessian_product(self) -> Tape:
-        """The same for NumPy alone, as is `quick_score`."""
-        tape = with_shared_powers(self.hessian_product)
-        return for_many_directions(tape, self.fit.solution.point.basis.shape[1])
-
-    @cached_property
-    def quick_score(self) -> Tape:
-        return with_shared_powers(self.score)
 
     def reduced_hessian_tape(self) -> Tape:
         build, point = self._build, self.fit.solution.point

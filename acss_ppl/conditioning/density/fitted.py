@@ -12,10 +12,11 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.base.arrays import Array, batches, log_det, nan_to_impossible
-from acss_ppl.checks.levels import level_name
+from acss_ppl.checks.ensemble import Ensemble
 from acss_ppl.conditioning.density.factors import Factors
 from acss_ppl.conditioning.density.gaussian import Gaussian, linear_gaussian
 from acss_ppl.conditioning.density.pymc_model import emit_fitted
+from acss_ppl.conditioning.density.simulated import with_new_levels
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.estimators.fit import Fit
 from acss_ppl.engine.tape import Tape
@@ -25,9 +26,10 @@ from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.loss import products
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.refit.refit import Refit
-from acss_ppl.model.refit.stacks import OwnFit, RefittedStacks
+from acss_ppl.model.refit.stacks import FittedModel, OwnFit, RefittedStacks
 from acss_ppl.model.residuals.marginals import Marginals, ModelMarginals
 from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.model.structure.structure import Structure, structure_of
 
 
 class FittedDensity(Target):
@@ -43,7 +45,6 @@ class FittedDensity(Target):
         self.fit, self.likelihood, solution = fit, fit.problem.likelihood, fit.solution
         super().__init__(self.likelihood.layout, observed, rng)
         self.factors = Factors(fit, fit.theta if truth is None else truth)
-        self.is_simulated = bool(fit.problem.why_simulated)
         self.moving = self.factors.kept[self.layout.row_of_entry]
         self.warnings, self.details = list(solution.warnings), solution.details
         self.support = support = self.likelihood.support_at(self.factors.generating_theta)
@@ -63,16 +64,23 @@ class FittedDensity(Target):
     def factored(self) -> FittedDensity:
         return self
 
-    @property
-    def latent_names(self) -> list[str]:
+    @cached_property
+    def structure(self) -> Structure:
+        problem = self.fit.problem
+        return structure_of(self.likelihood, problem.hierarchy if problem.is_a_draw else None)
+
+    @cached_property
+    def fitted_model(self) -> FittedModel:
+        problem = self.fit.problem
+        loss = self.likelihood.loss(priors=True) if problem.is_a_draw else problem.loss
+        return FittedModel(problem.hierarchy, loss, self.fit.theta, problem.is_a_draw)
+
+    def level_copies(self, n_copies: int, seed: int) -> Ensemble | None:
         if not self.fit.problem.is_a_draw:
-            return []
-        hierarchy = self.fit.problem.hierarchy
-        return [level_name(hierarchy, k) for k, v in hierarchy.latents.items() if not v.is_imputed]
+            return None
+        return with_new_levels(self, self.fitted_model, n_copies, seed)
 
     def strays(self, copies: Array) -> list[str]:
-        if self.is_simulated:
-            return []
         return copies_stray(self.likelihood, self.reference, self.observed, copies)
 
     def logp(self, x: Array) -> Array:
@@ -82,8 +90,6 @@ class FittedDensity(Target):
         return np.where(possible, self.guide_logp(x) + self.deferred_logp(x), -np.inf)
 
     def guide_logp(self, x: Array) -> Array:
-        if self.is_simulated:
-            return self.log_likelihood(x)
         return nan_to_impossible(_in_batches(self.factors.guide, x))
 
     def log_likelihood(self, x: Array) -> Array:
@@ -108,7 +114,7 @@ class FittedDensity(Target):
         point, plan = self.fit.solution.point, self.fit.problem.loss.plan
 
         def times(directions: Array) -> Array:
-            return products(self.factors.quick_hessian_product, directions, {"x": x})
+            return products(self.factors.hessian_product, directions, {"x": x})
 
         along = (
             times(point.basis.T)
@@ -134,7 +140,7 @@ class FittedDensity(Target):
         fit = self.fit
         if fit.goal is None or len(x) == 0:
             return np.ones(len(x), bool)
-        tilt = fit.gradient - _in_batches(self.factors.quick_score, x)
+        tilt = fit.gradient - _in_batches(self.factors.score, x)
         return fit.problem.returns_to(fit.problem.objective(x, tilt), fit.solution, fit.goal)
 
     def simulate(self, rng: np.random.Generator, count: int) -> Array:
@@ -198,7 +204,7 @@ class FittedDensity(Target):
         is_plain = solution.point.basis.shape[1] == theta.size and solution.kept is None
         if not (problem.is_a_draw or (is_plain and not solution.point.curvature.any())):
             return None
-        loss = self.likelihood.loss(priors=True) if problem.is_a_draw else problem.loss
+        loss = self.fitted_model.loss
         thetas = np.broadcast_to(theta, (len(self.reference), theta.size))
         refit = partial(
             Refit, problem.hierarchy, loss, thetas, self.reference, integrates=problem.is_a_draw
@@ -214,7 +220,6 @@ class FittedDensity(Target):
         return self.stacks.own_fit(self.observed, self.fit.theta)
 
     def emit(self) -> pm.Model:
-        self.require_a_density()
         return emit_fitted(
             self.factors,
             self.observed,
@@ -224,7 +229,6 @@ class FittedDensity(Target):
         )
 
     def to_stan(self) -> PrintedProgram:
-        self.require_a_density()
         if not self.is_continuous:
             raise ValueError(
                 "Stan has no discrete parameters, so it cannot hold discrete or censored data."

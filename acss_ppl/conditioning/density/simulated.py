@@ -1,64 +1,213 @@
-"""Copies that need no chain: new latent values at one posterior draw, then new data.
+"""Copies that need no chain: plain draws of the data at one posterior draw.
 
-Given the draw's top-level parameters, its own latent values and the data are exactly one more such pair.
+Given that draw, the data are exactly one more. Regressing each statistic on the data set's own refit,
+or on its score, then gives the power that conditioning would.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NoReturn
 
 import numpy as np
 import pymc as pm
 
-from acss_ppl.base.arrays import Array, batches
-from acss_ppl.conditioning.density.target import NO_DENSITY, Target
+from acss_ppl.base.arrays import Array, batches, nan_to_impossible, stream
+from acss_ppl.checks.ensemble import Ensemble, pieces_in
+from acss_ppl.conditioning.density.target import Target, n_references
+from acss_ppl.engine.tape import Tape
+from acss_ppl.engine.tape.stan import PrintedProgram
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.likelihood.simulation import Draw
+from acss_ppl.model.reading.layout import Layout
+from acss_ppl.model.refit.refit import Refit
+from acss_ppl.model.refit.stacks import FittedModel, OwnFit, RefittedStacks, levels_at
+from acss_ppl.model.residuals.marginals import Marginals, ModelMarginals
+from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.model.structure.levels import level_name
+from acss_ppl.model.structure.structure import Structure, structure_of
+
+SIMULATED = "simulated"
+_NO_DENSITY = (
+    "This model's copies are simulated at one posterior draw, so there is no conditional density "
+    'and no chain. Use sampler="auto" and the default scheme.'
+)
+_PILOT_NUMBERS, _FEWEST_PILOTS, _MOST_PILOTS = 1_000_000, 40, 100
 
 
-class SimulatedCopies:
-    def __init__(self, hierarchy: Hierarchy, theta: Array, renewed: Sequence[str]) -> None:
-        """The variables in `renewed`, and those below them, are drawn again. The rest stay at `theta`."""
-        self._hierarchy, self._theta, self._renewed = hierarchy, theta, renewed
+class SimulatedCopies(Target):
+    exact_sampler = SIMULATED
+    regressed_on: str
+    has_new_levels = False
 
-    @property
-    def has_data(self) -> bool:
-        """Untested data cannot be drawn again, so they must not depend on what is."""
-        hierarchy = self._hierarchy
-        return hierarchy.likelihood.simulator.exists and not hierarchy.reaches_untested_data(
-            self._renewed
-        )
+    def __init__(self, layout: Layout, observed: Array, rng: np.random.Generator) -> None:
+        super().__init__(layout, observed, rng)
+        self.exact = self.simulate
 
-    def thetas(self, rng: np.random.Generator, count: int) -> Array:
-        if not self._renewed:
-            return np.tile(self._theta, (count, 1))
-        return self._hierarchy.redraw(self._renewed, self._theta, rng, count)
+    @cached_property
+    def ensemble(self) -> Ensemble:
+        return replace(super().ensemble, is_plain=True)
 
-    def pairs(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Each copy's θ, and its data."""
-        likelihood, thetas = self._hierarchy.likelihood, self.thetas(rng, count)
-        x = np.empty((count, likelihood.layout.size))
-        for part in batches(count, likelihood.layout.size, 1 << 20):
-            x[part] = likelihood.simulator.at_each(thetas[part], rng, 1)[:, 0]
-        if not np.isfinite(x).all():
-            raise ValueError("Some latent values from their prior give infinite data.")
-        return thetas, x
-
-
-class Renewed(Target):
-    """The data of such copies, for a statistic that reads no latent value."""
-
-    is_simulated = True
-
-    def __init__(self, copies: SimulatedCopies, of: Target, rng: np.random.Generator) -> None:
-        super().__init__(of.layout, of.observed, rng)
-        self._copies, self.exact = copies, self.simulate
-        self.warnings, self.details = of.warnings, of.details
-
-    def simulate(self, rng: np.random.Generator, count: int) -> Array:
-        return self._copies.pairs(rng, count)[1]
+    def require_a_density(self) -> NoReturn:
+        raise ValueError(_NO_DENSITY)
 
     def logp(self, x: Array) -> Array:
-        raise ValueError(NO_DENSITY)
+        self.require_a_density()
 
     def emit(self) -> pm.Model:
-        raise ValueError(NO_DENSITY)
+        self.require_a_density()
+
+    def to_stan(self) -> PrintedProgram:
+        self.require_a_density()
+
+
+class OfADensity(SimulatedCopies):
+    """Each copy has new values of the tested latent levels, where it can and `renews`.
+
+    The draw's own latent values then go with the data, so nothing that all data sets share may use them.
+    """
+
+    likelihood: Likelihood
+    draws_in_threads = True
+
+    def __init__(
+        self, hierarchy: Hierarchy, theta: Array, x: Array, rng: np.random.Generator, renews: bool
+    ) -> None:
+        self.likelihood = likelihood = hierarchy.likelihood
+        super().__init__(likelihood.layout, x, rng)
+        self.hierarchy, self.theta = hierarchy, theta
+        pilot = self._pilot_with_new_levels() if renews and hierarchy.tested else None
+        self.has_new_levels = pilot is not None
+        if pilot is None:
+            draws = self.at_the_draw
+            thetas = np.broadcast_to(theta, (len(draws), theta.size))
+            pilot = thetas, draws, ModelMarginals(likelihood, theta, draws)
+        self._thetas, self.reference, self._marginals = pilot
+        loss = likelihood.loss(priors=True)
+        refit = partial(Refit, hierarchy, loss, self._thetas, self.reference, integrates=True)
+        levels = _residual_tapes(hierarchy) if self.has_new_levels else None
+        self._stacks = RefittedStacks(self._marginals, refit, levels)
+
+    @cached_property
+    def at_the_draw(self) -> Array:
+        """Data sets that keep the draw's latent values."""
+        draw = self.likelihood.simulate_roughly(self.theta)
+        return draw(self.private_rng("reference"), n_references(self.layout))
+
+    def _pilot_with_new_levels(self) -> tuple[Array, Array, ModelMarginals] | None:
+        """Pairs of θ and data, and the model with its latent values at their mean."""
+        hierarchy, likelihood, rng = self.hierarchy, self.likelihood, self.private_rng("pilot")
+        # Untested data cannot be drawn again, so they must not depend on what is.
+        if not likelihood.simulator.exists or hierarchy.reaches_untested_data(hierarchy.tested):
+            return None
+        count = int(np.clip(_PILOT_NUMBERS // self.layout.size, _FEWEST_PILOTS, _MOST_PILOTS))
+        try:
+            x, thetas = with_new_values(hierarchy, self.theta, rng, count)
+            centre = np.where(np.ptp(thetas, axis=0) > 0, thetas.mean(axis=0), thetas[0])
+            centre = np.where(likelihood.is_discrete, thetas[0], centre)
+            draws = likelihood.simulator.at(centre)(rng, count)
+        except (
+            ValueError
+        ):  # Some effects from the prior allow no data, as a negative rate does not.
+            return None
+        marginals = ModelMarginals(likelihood, centre, draws)
+        return (thetas, x, marginals) if marginals.follows_any_fit else None
+
+    def independent(self, rng: np.random.Generator, count: int) -> tuple[Array, ...]:
+        if self.has_new_levels:
+            return with_new_values(self.hierarchy, self.theta, rng, count)
+        return (self._draw(rng, count),)
+
+    @cached_property
+    def _draw(self) -> Draw:
+        return self.likelihood.simulator.at(self.theta)
+
+    def simulate(self, rng: np.random.Generator, count: int) -> Array:
+        return self.independent(rng, count)[0]
+
+    @property
+    def regressed_on(self) -> str:  # type: ignore[override]
+        return "fit" if self._stacks.refit.moves else "score"
+
+    @cached_property
+    def structure(self) -> Structure:
+        return structure_of(self.likelihood, self.hierarchy)
+
+    @property
+    def fitted_model(self) -> FittedModel:
+        loss = self.likelihood.loss(priors=True)
+        return FittedModel(self.hierarchy, loss, np.array(self._thetas[0]), integrates=True)
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        return self._marginals.at_the_fit
+
+    def refitted(self, x: Array, starts: Array | None = None) -> Stack:
+        """Without `starts` they are the observed data, or copies that share all of the draw."""
+        if starts is None and self.has_new_levels:
+            starts = self.theta[None]
+        return self._stacks(x, self.theta if starts is None else starts)
+
+    def at_the_fit(self, x: Array) -> Stack:
+        return self._stacks.at(self.theta, x) if self.has_new_levels else super().at_the_fit(x)
+
+    def not_refitted(self) -> Stack:
+        if self.has_new_levels:
+            return self._stacks.at(self._thetas, self.reference)
+        return super().not_refitted()
+
+    def own_fit(self) -> OwnFit:
+        return self._stacks.own_fit(self.observed, self.theta)
+
+    def level_copies(self, n_copies: int, seed: int) -> Ensemble | None:
+        if self.has_new_levels:
+            return None
+        return _levels_alone(self, self.hierarchy, self.theta, n_copies, seed)
+
+    def logp(self, x: Array) -> Array:
+        terms = self.likelihood.rows.batched((len(x),), theta=self.theta, x=x)[0]
+        return nan_to_impossible(terms.sum(axis=1))
+
+
+def with_new_values(
+    hierarchy: Hierarchy, theta: Array, rng: np.random.Generator, count: int
+) -> tuple[Array, Array]:
+    """Data sets, and the θ of each, in which the tested levels were drawn again."""
+    likelihood, thetas = hierarchy.likelihood, hierarchy.redraw(hierarchy.tested, theta, rng, count)
+    x = np.empty((count, likelihood.layout.size))
+    for part in batches(count, likelihood.layout.size, 1 << 20):
+        x[part] = likelihood.simulator.at_each(thetas[part], rng, 1)[:, 0]
+    if not np.isfinite(x).all():
+        raise ValueError("Some latent values from their prior give infinite data.")
+    return x, thetas
+
+
+def with_new_levels(
+    target: Target, model: FittedModel, n_copies: int, seed: int
+) -> Ensemble | None:
+    """For a target whose own copies keep the draw's latent values. None if no level is tested."""
+    if not model.hierarchy.tested:
+        return None
+    rng = stream(seed, "copies of the levels")
+    renewed = OfADensity(model.hierarchy, model.theta, target.observed, rng, renews=True)
+    if renewed.has_new_levels:
+        return renewed.ensemble.with_copies(*renewed.independent(rng, n_copies))
+    return _levels_alone(target, model.hierarchy, model.theta, n_copies, seed)
+
+
+def _levels_alone(
+    target: Target, hierarchy: Hierarchy, theta: Array, n_copies: int, seed: int
+) -> Ensemble | None:
+    if not hierarchy.tested:
+        return None
+    copies = hierarchy.redraw(hierarchy.tested, theta, stream(seed, "latent copies"), n_copies)
+    nothing = np.zeros((1 + n_copies, 0))
+    levels = levels_at(_residual_tapes(hierarchy), np.vstack([theta, copies]))
+    pieces = pieces_in(Stack(nothing, nothing, levels=levels))
+    return Ensemble(target.ensemble.context, pieces, has_data=False, is_plain=True)
+
+
+def _residual_tapes(hierarchy: Hierarchy) -> dict[str, Tape]:
+    return {level_name(hierarchy, name): tape for name, tape in hierarchy.residuals.items()}

@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from acss_ppl.base.arrays import Array, stream
+from acss_ppl.checks.context import Context
+from acss_ppl.checks.ensemble import Ensemble, Piece, pieces_of
 from acss_ppl.engine.tape.stan import PrintedProgram
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.reading.layout import Layout
-from acss_ppl.model.refit.stacks import OwnFit
+from acss_ppl.model.refit.stacks import FittedModel, OwnFit
 from acss_ppl.model.residuals.marginals import Marginals, simulated_marginals
 from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.model.structure.structure import Structure
 
 _MOST_REFERENCE_NUMBERS = 4_000_000
-NO_DENSITY = (
-    "This model's copies are simulated at one posterior draw, so there is no conditional density "
-    'and no chain. Use sampler="auto" and the default scheme.'
-)
+
+
+def n_references(layout: Layout) -> int:
+    return int(np.clip(_MOST_REFERENCE_NUMBERS // layout.size, 40, 200))
 
 
 class Target(ABC):
@@ -34,8 +37,10 @@ class Target(ABC):
     """The model whose data the copies are, where there is one."""
     is_restricted = False
     """Whether the estimator confines the rows, as trimming does."""
-    is_simulated = False
-    """Whether copies are plain draws, so that every statistic must be regressed on their summaries."""
+    exact_sampler = "exact"
+    """What a result names as its sampler, if the copies are independent draws."""
+    draws_in_threads = False
+    """Whether several threads may make those at once."""
     knows_the_fitted_model = True
     """If not, `simulate` gives only rough draws of the target itself."""
 
@@ -51,10 +56,41 @@ class Target(ABC):
         """Itself, if it is a `FittedDensity`: a model's likelihood times factors. Else None."""
         return None
 
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure()
+
+    @cached_property
+    def ensemble(self) -> Ensemble:
+        """As yet with no copies."""
+        return Ensemble(
+            cache(lambda: Context.of(self.layout, self.marginals, self.structure, self.observed)),
+            pieces_of(self.refitted, self.observed[None]),
+            Piece(0, self.not_refitted),
+            refitted=self.refitted,
+            at_the_fit=self.at_the_fit,
+            own_fit=cache(self.own_fit),
+        )
+
+    def level_copies(self, n_copies: int, seed: int) -> Ensemble | None:
+        """Copies for the rows of latent levels, where the data's own copies cannot serve."""
+        return None
+
+    def independent(self, rng: np.random.Generator, count: int) -> tuple[Array, ...]:
+        """Exact draws; and then each one's θ, if each has its own."""
+        assert self.exact is not None
+        return (self.exact(rng, count),)
+
+    def at_the_fit(self, x: Array) -> Stack:
+        return self.marginals.stack(x)
+
+    def not_refitted(self) -> Stack:
+        return self.at_the_fit(self.reference)
+
     @property
-    def latent_names(self) -> list[str]:
-        """As a report would name their rows."""
-        return []
+    def fitted_model(self) -> FittedModel | None:
+        """What a report needs to judge the estimates, where there is a density."""
+        return None
 
     def strays(self, copies: Array) -> list[str]:
         """Signs in these copies that the density is not that of the model's own draws."""
@@ -67,9 +103,8 @@ class Target(ABC):
     def own_fit(self) -> OwnFit:
         return OwnFit(self.marginals.mean, self.marginals.stack(self.observed[None]))
 
-    def require_a_density(self) -> None:
-        if self.is_simulated:
-            raise ValueError(NO_DENSITY)
+    def require_a_density(self) -> None:  # noqa: B027
+        """Raise if no chain can follow it."""
 
     def private_rng(self, purpose: str) -> np.random.Generator:
         """Randomness that belongs to the fit, whatever is asked of it and in whatever order."""
@@ -114,8 +149,7 @@ class Target(ABC):
 
     @cached_property
     def reference(self) -> Array:
-        count = int(np.clip(_MOST_REFERENCE_NUMBERS // self.layout.size, 40, 200))
-        return self.simulate(self.private_rng("reference"), count)
+        return self.simulate(self.private_rng("reference"), n_references(self.layout))
 
     @cached_property
     def marginals(self) -> Marginals:

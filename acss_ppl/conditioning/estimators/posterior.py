@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +11,21 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed
 from acss_ppl.conditioning.estimators.fit import Fit
 from acss_ppl.conditioning.estimators.noise import BASE_NOISE, NoiseSetting
-from acss_ppl.conditioning.estimators.problem import Estimator, Problem, Solution
-from acss_ppl.conditioning.estimators.score_noise import GroupNoise, ScoreNoise
+from acss_ppl.conditioning.estimators.problem import Problem, Solution
+from acss_ppl.conditioning.estimators.score_noise import ScoreNoise
 from acss_ppl.conditioning.estimators.solvers.face import Stationary
 from acss_ppl.conditioning.estimators.solvers.objective import Objective
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.simulation import Draw
-from acss_ppl.model.posterior.chains import Effort
-from acss_ppl.model.posterior.given import groups_of, users_chains
+from acss_ppl.model.posterior.chains import Drawn, Effort
+from acss_ppl.model.posterior.given import one_draw
+from acss_ppl.model.posterior.named import groups_of
 from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.model.structure.latents import ASKING_FOR_A_MODE
 
 _TOO_MANY_FOR_A_MODE = 1000
 """A mode costs d × d decompositions for each copy, and a draw costs none."""
-_ADVICE = "Sample it yourself, for longer or with firmer priors, and pass it as posterior=."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,61 +55,34 @@ class Posterior:
         return PosteriorProblem(Hierarchy(likelihood), self.idata)
 
 
-@dataclass(frozen=True)
-class DrawnFit(Fit):
-    problem: PosteriorProblem
-    group_noise: dict[str, GroupNoise] = field(default_factory=dict)
-
-
 class PosteriorProblem(Problem):
     tolerates = ("hinge", "kink", "jump", "support", "discrete")
     is_canonical = False
     is_a_draw = True
 
-    def __init__(self, hierarchy: Hierarchy, idata: Any, why_simulated: str = "") -> None:
+    def __init__(self, hierarchy: Hierarchy, idata: Any) -> None:
         super().__init__(hierarchy.likelihood, hierarchy.likelihood.loss())
-        self.hierarchy, self.idata, self.why_simulated = hierarchy, idata, why_simulated
+        self.hierarchy, self.idata = hierarchy, idata
         self.noise, self._sampler = ScoreNoise(hierarchy), OwnSampler(hierarchy)
 
     def solve(self, objective: Objective) -> Solution:
         raise TypeError("A posterior draw solves no objective.")
 
-    def draw(
-        self, x: Array, rng: np.random.Generator, effort: Effort
-    ) -> tuple[Array, dict[str, Any], list[str]]:
-        """θ, what to report of the chains that it came from, and any doubts about them."""
-        # The user's posterior is of the model's own data, and of no simulated ones.
-        if self.idata is not None and np.array_equal(x, self.likelihood.observed):
-            chains, convergence, warnings = users_chains(groups_of(self.idata), self.hierarchy)
-        else:
-            chains, convergence = self._sampler.sample(x, rng, effort)
-            warnings = convergence.warnings(_ADVICE)
-        chain, draw = map(int, rng.integers(chains.theta.shape[:2]))
-        details = {
-            "posterior_sampler": chains.sampler,
-            "posterior_draw": [
-                chain if chains.numbers is None else int(chains.numbers[chain]),
-                draw,
-            ],
-            "posterior_r_hat": convergence.r_hat,
-            "posterior_divergences": convergence.divergences,
-        }
-        return chains.theta[chain, draw], details, warnings
+    def draw(self, x: Array, rng: np.random.Generator, effort: Effort) -> Drawn:
+        return one_draw(self._sampler, self.idata, x, rng, effort)
 
     def release(
         self, x: Array, setting: NoiseSetting, rng: np.random.Generator, effort: Effort
     ) -> Fit:
         theta, details, warnings = self.draw(x, rng, effort)
-        problem = (self.step_down and self.step_down(theta)) or self
-        assert isinstance(problem, PosteriorProblem)
-        fit = problem.release_at(theta, x, setting, rng)
+        fit = self.release_at(theta, x, setting, rng)
         return replace(
             fit, solution=replace(fit.solution, details=details), warnings=tuple(warnings)
         )
 
     def release_at(
         self, theta: Array, x: Array, setting: NoiseSetting, rng: np.random.Generator
-    ) -> DrawnFit:
+    ) -> Fit:
         value, score = self.loss.value_and_score(theta[None], x[None])
         if not (np.isfinite(theta).all() and np.isfinite(value[0])):
             raise ModelError(
@@ -117,18 +90,13 @@ class PosteriorProblem(Problem):
                 "at the posterior draw, so the model cannot be evaluated there."
             )
         setting = NoiseSetting(BASE_NOISE) if setting == NoiseSetting() else setting
-        nothing: Any = (0.0, np.zeros((1, theta.size)), {})
-        noise, whitener, groups = (
-            nothing if self.why_simulated else self.noise.draw(theta, setting, rng)
-        )
+        noise, whitener = self.noise.draw(theta, setting, rng)
         released = np.where(whitener.any(axis=0), score[0] + noise, 0.0)
         # A draw does not move with the data, so there is no determinant and no fresh solve.
         point = Stationary(
             theta, np.zeros((theta.size, 0)), np.broadcast_to(0.0, (theta.size,) * 2)
         )
-        return DrawnFit(
-            self, Solution(point), released, whitener, None, setting, group_noise=groups
-        )
+        return Fit(self, Solution(point), released, whitener, None, setting)
 
     @property
     def base_noise(self) -> float:
@@ -136,18 +104,13 @@ class PosteriorProblem(Problem):
 
     def simulator_like(self, x: Array, rng: np.random.Generator) -> Draw:
         likelihood, hierarchy = self.likelihood, self.hierarchy
-        theta = self.draw(x, rng, Effort())[0]
+        # A saved study knows its data by this draw, so the sampler must stay the same.
+        theta = one_draw(self._sampler, self.idata, x, rng, Effort(), is_thorough=True).point
         if not hierarchy.tested or likelihood.held.depends_on("theta"):
             return likelihood.simulator.at(theta)
-
-        def with_new_latents(rng: np.random.Generator, count: int) -> Array:
-            thetas = hierarchy.redraw(hierarchy.tested, theta, rng, count)
-            return likelihood.simulator.at_each(thetas, rng, 1)[:, 0]
-
-        return with_new_latents
-
-    def estimator(self, asked_for: Estimator) -> Estimator:
-        return Posterior(self.idata)
+        return lambda rng, count: likelihood.simulator.at_each(
+            hierarchy.redraw(hierarchy.tested, theta, rng, count), rng, 1
+        )[:, 0]
 
 
 def needs_a_draw(hierarchy: Hierarchy) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
@@ -47,12 +47,6 @@ class Problem(ABC):
     needs_identification = True
     is_a_draw = False
     """Whether θ̂ is a posterior draw, and not a minimum."""
-    tested_latents: Sequence[str] = ()
-    """The variables to test in place of the data, if any."""
-    why_simulated = ""
-    """If its copies are plain draws at θ̂, and not conditioned on the score: the reason."""
-    step_down: Callable[[Array], Problem | None] | None = None
-    """From θ̂, the problem whose copies are simulated, if that θ̂ calls for it."""
 
     def __init__(self, likelihood: Likelihood, loss: Loss) -> None:
         self.likelihood, self.loss = likelihood, loss
@@ -102,10 +96,6 @@ class Problem(ABC):
                 "Give a simulator."
             )
         return self.likelihood.simulator.at(fit.point.theta)
-
-    def estimator(self, asked_for: Estimator) -> Estimator:
-        """The one that would pose this problem again."""
-        return asked_for
 
     @cached_property
     def hierarchy(self) -> Hierarchy:

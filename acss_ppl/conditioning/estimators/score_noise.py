@@ -6,7 +6,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -27,15 +26,6 @@ _ROWS_A_GROUP, _ROWS_A_PARAMETER = 24, 60
 """Simulated rows behind each estimate of F. They leave an error of about 30% and 15%."""
 _N_PROBES, _PROBE_STEP = 4, 1e-4
 _NEGLIGIBLE = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class GroupNoise:
-    """For one grouped variable, at each of several θ. Arrays start with the axes (θ, group)."""
-
-    information: Array
-    precision: Array
-    variance: Array
 
 
 class ScoreNoise:
@@ -82,17 +72,17 @@ class ScoreNoise:
 
     def draw(
         self, theta: Array, setting: NoiseSetting, rng: np.random.Generator
-    ) -> tuple[Array, Array, dict[str, GroupNoise]]:
-        """The noise b, a matrix W with WΣWᵀ = I, and what went into Σ for each grouped variable."""
+    ) -> tuple[Array, Array]:
+        """The noise b, and a matrix W with WΣWᵀ = I."""
         noise, rows = np.zeros(theta.size), [np.zeros((0, theta.size))]
-        groups = {name: self.for_groups(name, theta[None], setting, rng) for name in self.grouped}
-        for name, found in groups.items():
-            places, deviations = self.grouped[name].places.ravel(), np.sqrt(found.variance.ravel())
+        variances = {name: self._variances(name, theta, setting, rng) for name in self.grouped}
+        for name, variance in variances.items():
+            places, deviations = self.grouped[name].places.ravel(), np.sqrt(variance.ravel())
             noise[places] = deviations * rng.normal(size=places.size)
             rows.append(
                 _axes(places[deviations > 0], theta.size) / deviations[deviations > 0, None]
             )
-        if dense := [name for name in self.scored if name not in groups]:
+        if dense := [name for name in self.scored if name not in variances]:
             places = np.concatenate([self.likelihood.parameter(name).indices for name in dense])
             scaled, units = unit_diagonal(
                 self._dense_covariance(dense, places, theta, setting, rng)
@@ -102,38 +92,26 @@ class ScoreNoise:
             noise[places] = units * (vectors @ (roots * rng.normal(size=roots.size)))
             rows.append((vectors / roots).T / units @ _axes(places, theta.size))
         whitener = np.vstack(rows)
-        return noise, whitener if len(whitener) else np.zeros((1, theta.size)), groups
+        return noise, whitener if len(whitener) else np.zeros((1, theta.size))
 
-    def for_groups(
-        self, name: str, thetas: Array, setting: NoiseSetting, rng: np.random.Generator
-    ) -> GroupNoise:
+    def _variances(
+        self, name: str, theta: Array, setting: NoiseSetting, rng: np.random.Generator
+    ) -> Array:
+        """Of a grouped variable's noise: groups by their entries."""
         likelihood, grouping = self.likelihood, self.grouped[name]
-        (n_groups, width), used = grouping.places.shape, np.flatnonzero(grouping.group_of_row >= 0)
-        totals = scatter_matrix(grouping.group_of_row[used], n_groups).T
-        directions = np.stack(
-            [_axes(column, thetas.shape[1]).sum(axis=0) for column in grouping.places.T]
-        )
-        count = 1 + max(3, math.ceil(_ROWS_A_GROUP * n_groups / used.size))
-        information = np.empty((len(thetas), n_groups, width, width))
-        for part in batches(len(thetas), count * width * likelihood.row_tangent.width, 1 << 18):
-            x = likelihood.simulator.at_each(thetas[part], rng, count)
-            (slopes,) = likelihood.row_tangent.batched(
-                (width, *x.shape[:2]),
-                theta=thetas[part, None],
-                x=x,
-                direction=directions[:, None, None],
-            )
-            centred = _centred(slopes[..., used], axis=2)
-            products = np.einsum("atmi,btmi->tabi", centred, centred) / (count - 1)
-            summed = products.reshape(-1, used.size) @ totals
-            information[part] = np.moveaxis(summed.reshape(-1, width, width, n_groups), -1, 1)
-        precision = self._precision(thetas, grouping.places.ravel()).reshape(-1, n_groups, width)
-        diagonal = np.diagonal(information, axis1=-2, axis2=-1)
         if setting.sigma is not None:
-            variance = np.full(diagonal.shape, setting.sigma**2 / thetas.shape[1])
-        else:
-            variance = (setting.noise or BASE_NOISE) ** 2 * diagonal + self._prior_share * precision
-        return GroupNoise(information, precision, variance)
+            return np.full(grouping.places.shape, setting.sigma**2 / theta.size)
+        (n_groups, width), used = grouping.places.shape, np.flatnonzero(grouping.group_of_row >= 0)
+        directions = np.stack([_axes(each, theta.size).sum(axis=0) for each in grouping.places.T])
+        count = 1 + max(3, math.ceil(_ROWS_A_GROUP * n_groups / used.size))
+        x = likelihood.simulator.at(theta)(rng, count)
+        (slopes,) = likelihood.row_tangent.batched(
+            (width, count), theta=theta, x=x, direction=directions[:, None]
+        )
+        squares = np.sum(_centred(slopes[..., used], axis=1) ** 2, axis=1) / (count - 1)
+        information = scatter_matrix(grouping.group_of_row[used], n_groups) @ squares.T
+        precision = self._precision(theta, grouping.places.ravel()).reshape(n_groups, width)
+        return (setting.noise or BASE_NOISE) ** 2 * information + self._prior_share * precision
 
     def _dense_covariance(
         self,
@@ -159,19 +137,19 @@ class ScoreNoise:
         precision = np.zeros(theta.size)
         for name in set(names).intersection(self.hierarchy.latents):
             indices = likelihood.parameter(name).indices
-            precision[indices] = self._precision(theta[None], indices)[0]
+            precision[indices] = self._precision(theta, indices)
         information = centred @ centred.T / (count - 1)
         return (setting.noise or BASE_NOISE) ** 2 * information + self._prior_share * np.diag(
             precision[places]
         )
 
-    def _precision(self, thetas: Array, places: Array) -> Array:
+    def _precision(self, theta: Array, places: Array) -> Array:
         """The diagonal of the prior's curvature, from a few fixed patterns of signs."""
-        signs = np.zeros((_N_PROBES, 1, thetas.shape[1]))
-        signs[:, 0, places] = np.random.default_rng(0).choice([-1.0, 1.0], (_N_PROBES, places.size))
-        points = thetas + _PROBE_STEP * np.stack([signs, -signs])
-        above, below = self.hierarchy.prior_gradient.batched(points.shape[:3], theta=points)[0]
-        curvature = np.mean((below - above) * signs, axis=0)[:, places] / (2 * _PROBE_STEP)
+        signs = np.zeros((_N_PROBES, theta.size))
+        signs[:, places] = np.random.default_rng(0).choice([-1.0, 1.0], (_N_PROBES, places.size))
+        points = theta + _PROBE_STEP * np.stack([signs, -signs])
+        above, below = self.hierarchy.prior_gradient.batched(points.shape[:2], theta=points)[0]
+        curvature = np.mean((below - above) * signs, axis=0)[places] / (2 * _PROBE_STEP)
         return np.abs(np.nan_to_num(curvature, posinf=0.0, neginf=0.0))
 
 

@@ -15,7 +15,6 @@ from acss_ppl.conditioning.samplers.chain import Stats, require_own_reversal
 from acss_ppl.conditioning.samplers.sweep import Offer, RowState
 from acss_ppl.engine.tape import Tape
 from acss_ppl.engine.tape.builder import Builder
-from acss_ppl.engine.tape.sharing import with_shared_powers
 from acss_ppl.model.likelihood.rows import row_scores
 
 Propose = Callable[[Array, np.random.Generator], Offer]
@@ -28,19 +27,15 @@ class RowDensity:
         self.density, self._builder = density, Builder()
         fit, probes = density.fit, density.reference[:8]
         scores = row_scores(density.likelihood, fit.theta, fit.whitener, probes, self._builder)
-        self._features, self.loadings = scores.features, np.array(scores.loadings, order="C")
+        self.features_alone, self.loadings = scores.features, np.array(scores.loadings, order="C")
         layout = density.layout
         self._row_of_entry = layout.row_of_entry if layout.n_rows < layout.size else slice(None)
-
-    @cached_property
-    def features_alone(self) -> Tape:
-        return with_shared_powers(self._features)
 
     @cached_property
     def features_and_terms(self) -> Tape:
         theta = self.density.factors.generating_theta
         terms = self.density.likelihood.rows.bind(self._builder, theta=theta)
-        return with_shared_powers(Tape(self._features.outputs + terms.outputs))
+        return Tape(self.features_alone.outputs + terms.outputs)
 
     def evaluate(self, x: Array, with_terms: bool = True) -> tuple[Array, Array | None]:
         """A row that is held fixed, or is outside the estimator's bounds, has no density."""

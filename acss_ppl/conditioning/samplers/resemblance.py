@@ -8,8 +8,8 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.model.residuals.marginals import spread
 
-_MOST_ENTRIES = 20_000
-"""So many measure a resemblance to within 0.01."""
+_MOST_ENTRIES = 5_000
+"""So many measure a resemblance to within 0.02."""
 
 
 class Residuals:

@@ -19,8 +19,6 @@ from acss_ppl.conditioning.samplers.kernels import SAMPLERS, tuned_kernel
 from acss_ppl.conditioning.samplers.weighted import Proposal, weighted
 
 SCHEMES = ("hub-and-spoke", "serial", "weighted")
-SIMULATED = "simulated"
-"""What a result names as its sampler, where the copies are plain draws from the model."""
 MOST_COPIES = 10_000_000
 _DIAGNOSTIC_DRAWS = 12
 
@@ -75,8 +73,9 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
             {},
         )
     if options.sampler in ("auto", "exact") and target.exact is not None:
-        copies = schemes.independent(target.exact, target.layout.size, n_copies, copies_rng)
-        return Run(SIMULATED if target.is_simulated else "exact", copies, {})
+        mapper = partial(ordered_map, cores=cores if target.draws_in_threads else 1)
+        copies = schemes.independent(target, n_copies, copies_rng, mapper)
+        return Run(target.exact_sampler, copies, {})
     if options.sampler == "exact":
         raise ValueError(
             'sampler="exact" needs a conditional distribution in closed form, such as that of a '

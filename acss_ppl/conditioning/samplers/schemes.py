@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from acss_ppl.base.arrays import Array, batches
+from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.samplers.chain import Kernel, Stats
-from acss_ppl.model.likelihood.simulation import Draw
 
 _MOST_NUMBERS_A_BATCH = 1 << 21
 
@@ -18,6 +18,8 @@ _MOST_NUMBERS_A_BATCH = 1 << 21
 class Batch:
     x: Array
     stats: Stats = field(default_factory=dict)
+    starts: tuple[Array, ...] = ()
+    """Each copy's own θ, if it has one."""
 
 
 Task = tuple[int, np.random.Generator]
@@ -32,8 +34,14 @@ def tasks(n_copies: int, size: int, rng: np.random.Generator, largest: int = 64)
     return list(zip(counts, rng.spawn(len(counts)), strict=True))
 
 
-def independent(draw: Draw, size: int, n_copies: int, rng: np.random.Generator) -> Iterator[Batch]:
-    return (Batch(draw(stream, count)) for count, stream in tasks(n_copies, size, rng))
+def independent(
+    target: Target, n_copies: int, rng: np.random.Generator, mapper: Mapper
+) -> Iterator[Batch]:
+    def draws(task: Task) -> Batch:
+        x, *starts = target.independent(task[1], task[0])
+        return Batch(x, starts=tuple(starts))
+
+    return mapper(draws, tasks(n_copies, target.layout.size, rng))
 
 
 def hub_and_spoke(

@@ -20,8 +20,9 @@ from acss_ppl.conditioning.estimators.fit import Fit, perturbed_fit
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.model.reading.layout import Block, Layout
+from acss_ppl.workflow.choosing import pose
 from acss_ppl.workflow.conditional import Conditional
-from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR, Conditioned, given_fit, pose
+from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR, Conditioned, given_fit
 
 
 @runtime_checkable

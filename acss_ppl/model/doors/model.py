@@ -1,21 +1,25 @@
-"""What a test needs of any model that can be simulated."""
+"""What a test needs of any model, whichever door it came through."""
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
 from acss_ppl.model.likelihood.simulation import Draw
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.chains import SAMPLE_IT_YOURSELF, Drawn, Effort
 from acss_ppl.model.posterior.named import NamedDraws
 from acss_ppl.model.reading.layout import Block, Layout
-from acss_ppl.model.structure.covariates import ModelCovariates
+from acss_ppl.model.reading.placeholders import constant_response
+from acss_ppl.model.reading.source import Source
+from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.model.structure.structure import Structure
 
 Values = dict[str, Array]
 MOST_SCORED = 100
@@ -41,36 +45,52 @@ class AtDraw:
     notes: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class Structure:
-    """What a model says of its rows."""
+class ReadModel(ABC):
+    """A model with one data set."""
 
-    covariates: ModelCovariates | None = None
-    """None if it cannot say."""
-    groups: dict[str, Array] = field(default_factory=dict)
-    """By name, a whole number for each entry."""
-    latent_names: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-
-class Simulable(ABC):
     layout: Layout
-    """Whether a variable is discrete is settled later, by its draws."""
     observed: Array
+    source: Source | None = None
+    """Its PyMC model, if it has one."""
+    hierarchy: Hierarchy | None = None
+    """Its density and its latent levels, if it offers them."""
+    posterior: Any = None
+    """The user's."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, effort: Effort) -> Drawn:
+        """From the user's posterior, or else from one of our own."""
+
+    def with_data(self, x: Array) -> Self:
+        other = copy.copy(self)
+        other.observed = x
+        return other
+
+
+class Simulable(ReadModel):
+    """One that offers no density. Whether a variable is discrete is settled later, by its draws."""
+
     reason: str
-    """Why its copies are simulated."""
+    """Why it offers none."""
     unjudged: tuple[str, ...] = ()
     """Variables that say nothing of whether the posterior converged."""
 
     @abstractmethod
-    def draws(self, posterior: Any, rng: np.random.Generator, effort: Effort) -> NamedDraws:
-        """The user's posterior, or else one of its own."""
+    def draws(self, posterior: Any, rng: np.random.Generator, effort: Effort) -> NamedDraws: ...
 
     @abstractmethod
     def at(self, values: Values) -> AtDraw: ...
 
     def structure(self) -> Structure:
         return Structure()
+
+    def draw(self, rng: np.random.Generator, effort: Effort) -> Drawn:
+        if cause := constant_response(self.layout.split(self.observed)):
+            raise ModelError(cause)
+        draws = self.draws(self.posterior, rng, effort)
+        (values, place), convergence = draws.pick(rng), draws.convergence(self.unjudged)
+        details = convergence.details(draws.sampler, place)
+        return Drawn(values, details, convergence.warnings(SAMPLE_IT_YOURSELF))
 
 
 def layout_of(

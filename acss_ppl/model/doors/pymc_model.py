@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import pickle
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
@@ -24,14 +26,7 @@ from acss_ppl.base.progress import progress
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of, detached, evaluate, part_of, read_by
 from acss_ppl.engine.tape import RandomSource, lower
-from acss_ppl.model.doors.model import (
-    AtDraw,
-    Simulable,
-    Structure,
-    Values,
-    layout_of,
-    smallest_first,
-)
+from acss_ppl.model.doors.model import AtDraw, Simulable, Values, layout_of, smallest_first
 from acss_ppl.model.doors.recurrence import closed
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.posterior.chains import Effort, seed_from
@@ -39,8 +34,9 @@ from acss_ppl.model.posterior.compiled import quiet_pymc
 from acss_ppl.model.posterior.given import as_sampled
 from acss_ppl.model.posterior.named import NamedDraws, read_draws
 from acss_ppl.model.reading import declaration
-from acss_ppl.model.reading.source import Source
+from acss_ppl.model.reading.source import Source, as_source
 from acss_ppl.model.structure.covariates import covariates_in, from_arrays
+from acss_ppl.model.structure.structure import Structure
 
 _DRAWS, _TUNING, _PARTICLES = 400, 600, 500
 _LEAST_MARK = 999
@@ -52,9 +48,11 @@ _APPROXIMATE = (
 
 
 class UnreadModel(Simulable):
+    source: Source
+
     def __init__(self, source: Source, var_names: str | Sequence[str] | None, cause: str) -> None:
         """`cause` says why its density cannot be read."""
-        self._source, model = source, source.model
+        self.source, model = source, source.model
         self._cause, self.reason = cause, cause[0].lower() + cause[1:].rstrip(".")
         self._tested, self._free = (
             declaration.tested_variables(model, var_names),
@@ -81,8 +79,19 @@ class UnreadModel(Simulable):
             {rv.name: v + 0.05 * ("float" in rv.dtype) for rv, v in self._starts.items()}
         )
 
+    def with_data(self, x: Array) -> UnreadModel:
+        model = pickle.loads(cloudpickle.dumps(self.source.model))
+        for own, values in zip(self._tested, self.layout.split(x).values(), strict=True):
+            rv = model[own.name]
+            if isinstance(holder := declaration.uncast(model.rvs_to_values[rv]), SharedVariable):
+                holder.set_value(values.astype(holder.dtype))
+            else:
+                model.rvs_to_values[rv] = data = pt.constant(values.astype(rv.dtype), rv.name)
+                model.values_to_rvs[data] = rv
+        return UnreadModel(as_source(model), self.layout.names, self._cause)
+
     def _refuse_what_is_no_copy(self) -> None:
-        model = self._source.model
+        model = self.source.model
         held = [rv for rv in model.observed_RVs if rv not in self._tested]
         if set(self._tested).intersection(read_by([*held, *self._free, *model.potentials])):
             raise ModelError(
@@ -102,7 +111,7 @@ class UnreadModel(Simulable):
 
     def _given(self, parameters: dict[Graph, Graph]) -> list[Graph]:
         """The tested variables, with x wherever they read their own pm.Data."""
-        model = self._source.model
+        model = self.source.model
         known = {rv: pt.constant(data) for rv, data in self._data.items() if rv not in self._tested}
         for rv, block in zip(self._tested, self.layout.blocks, strict=True):
             holder = declaration.uncast(model.rvs_to_values[rv])
@@ -135,11 +144,11 @@ class UnreadModel(Simulable):
         shapes = {rv.name: start.shape for rv, start in self._starts.items()}
         data = {rv.name: values for rv, values in self._data.items()}
         if posterior is not None:
-            return read_draws(as_sampled(posterior, self._source), shapes, data)
+            return read_draws(as_sampled(posterior, self.source), shapes, data)
         options = {
             "chains": 2,
             "cores": 1,
-            "model": self._source.model,
+            "model": self.source.model,
             "random_seed": seed_from(rng),
             "progressbar": False,
             "compute_convergence_checks": False,
@@ -199,7 +208,7 @@ class UnreadModel(Simulable):
         return lambda x: np.array(list(map(one, x)))
 
     def structure(self) -> Structure:
-        found = covariates_in(self._source, self.layout)
+        found = covariates_in(self.source, self.layout)
         inputs = {
             given.name or f"the covariates of {rv.name}": evaluate([given])[0]
             for rv in self._free
@@ -208,7 +217,9 @@ class UnreadModel(Simulable):
             if given.type.ndim == 2
         }
         named = found.named | from_arrays(inputs, self.layout)
-        return Structure(replace(found, named=named), latent_names=self.unjudged)
+        return Structure(
+            replace(found, named=named), latent_names=self.unjudged, frame=self.source.frame
+        )
 
 
 def _constants(outputs: Sequence[Graph]) -> list[Array]:

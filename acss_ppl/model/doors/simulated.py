@@ -12,9 +12,12 @@ import pandas as pd
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed
 from acss_ppl.base.parallel import stop_if_cancelled, users_arithmetic
+from acss_ppl.base.tables import require_aligned
 from acss_ppl.model.doors.model import MOST_SCORED, AtDraw, Simulable, Values, layout_of
 from acss_ppl.model.posterior.chains import Effort
 from acss_ppl.model.posterior.named import NamedDraws, read_draws
+from acss_ppl.model.reading.layout import Block, Layout
+from acss_ppl.model.structure.structure import Structure
 
 
 class Simulated(Simulable):
@@ -23,7 +26,7 @@ class Simulated(Simulable):
     Parameters
     ----------
     observed
-        The data, as arrays by name.
+        The data, as arrays by name. Entries that are masked or NaN are left out.
     simulate
         `simulate(draw, rng)` gets one posterior draw, as arrays by name, and a NumPy Generator. It
         returns new data like `observed`, and must not read the observed values.
@@ -43,6 +46,8 @@ class Simulated(Simulable):
     """
 
     reason = "the model is given as a simulator"
+    _is_own = True
+    """Whether the data are the user's, and not those of a study."""
 
     def __init__(
         self,
@@ -56,12 +61,47 @@ class Simulated(Simulable):
             raise TypeError(
                 "simulate must be a function of (draw, rng), and score one of (draw, data)."
             )
-        self._data = {str(name): np.array(values) for name, values in observed.items()}
         self._simulate, self._score = simulate, score
-        rows = {f"{k}_row": v.index for k, v in observed.items() if isinstance(v, pd.Series)}
-        dims = {name: [f"{name}_row"] for name in self._data if f"{name}_row" in rows}
-        layout, self.observed = layout_of(self._data, dims)
-        self.layout = replace(layout, coords={dim: list(index) for dim, index in rows.items()})
+        self._data = {str(name): _with_gaps(values) for name, values in observed.items()}
+        self._labelled = {
+            str(k): v for k, v in observed.items() if isinstance(v, pd.Series | pd.DataFrame)
+        }
+        for length in set(map(len, self._labelled.values())):
+            require_aligned(**{k: v for k, v in self._labelled.items() if len(v) == length})
+        coords: dict[str, list[Any]] = {}
+        blocks, self.observed = layout_of(
+            {k: v.compressed() if np.ma.is_masked(v) else v.data for k, v in self._data.items()}
+        )
+        self.layout = Layout(tuple(self._block(block, coords) for block in blocks.blocks), coords)
+
+    def _block(self, block: Block, coords: dict[str, list[Any]]) -> Block:
+        """Adds its labels to `coords`."""
+        if (missing := np.flatnonzero(np.ma.getmaskarray(self._data[block.name]))).size:
+            return replace(block, missing=tuple(missing.tolist()))
+        axes = self._labelled[block.name].axes if block.name in self._labelled else []
+        dims = (f"{block.name}_row", f"{block.name}_column")[: len(axes)]
+        coords |= dict(zip(dims, map(list, axes), strict=True))
+        return replace(block, dims=dims)
+
+    def structure(self) -> Structure:
+        first = next(iter(self._labelled.values()), None)
+        return Structure(frame=None if first is None else pd.DataFrame(index=first.index))
+
+    def with_data(self, x: Array) -> Simulated:
+        other = super().with_data(x)
+        vars(other).update(_data=self._as_given(x), _is_own=False)
+        return other
+
+    def _as_given(self, x: Array) -> dict[str, Any]:
+        """Arrays of the user's shapes and types, masked where the user's had no value."""
+        found = {}
+        for name, values in self.layout.split(x.copy()).items():
+            own = self._data[name]
+            if own.dtype.kind != "f" and not np.any(values % 1):
+                values = values.astype(np.int64)
+            found[name] = np.ma.masked_all(own.shape, values.dtype)
+            found[name][~np.ma.getmaskarray(own)] = values.ravel()
+        return found
 
     def __repr__(self) -> str:
         return f"Simulated({listed(self._data)})"
@@ -69,9 +109,14 @@ class Simulated(Simulable):
     def draws(self, posterior: Any, rng: np.random.Generator, effort: Effort) -> NamedDraws:
         if posterior is None:
             raise ValueError(
-                "A Simulated model needs posterior=: ArviZ data, or a dict of arrays of draws."
+                "A Simulated model needs posterior=: ArviZ data, a dict of arrays of draws, or a "
+                "function of (data, rng) that returns either."
             )
-        return read_draws(posterior, None, self._data)
+        if callable(posterior):
+            with users_arithmetic():
+                posterior = posterior(_plain(self._as_given(self.observed)), rng)
+        whole = {k: v for k, v in self._data.items() if self._is_own and not np.ma.is_masked(v)}
+        return read_draws(posterior, None, whole)
 
     def at(self, values: Values) -> AtDraw:
         def simulate(rng: np.random.Generator, count: int) -> Array:
@@ -109,16 +154,19 @@ class Simulated(Simulable):
                     f"simulate gave {name!r} the shape {np.shape(made[name])}, but the data "
                     f"have {data.shape}."
                 )
+            if name in self._labelled and isinstance(made[name], pd.Series | pd.DataFrame):
+                require_aligned(
+                    **{name: self._labelled[name], "what simulate returned": made[name]}
+                )
         try:
-            return self.layout.flatten({name: made[name] for name in self._data})
+            return np.concatenate(
+                [np.asarray(made[k], float)[~np.ma.getmaskarray(v)] for k, v in self._data.items()]
+            )
         except (TypeError, ValueError) as error:
             raise ModelError(f"simulate must return arrays of numbers: {error}") from error
 
     def _score_of(self, values: Values, x: Array) -> Array:
-        data = self.layout.split(x.copy())
-        for name, own in self._data.items():
-            if own.dtype.kind != "f" and not np.any(data[name] % 1):
-                data[name] = data[name].astype(np.int64)
+        data = _plain(self._as_given(x))
         assert self._score is not None
         found = _called("score(draw, data)", self._score, values, data)
         parts = found.values() if isinstance(found, Mapping) else [found]
@@ -128,6 +176,17 @@ class Simulated(Simulable):
             )
         except (TypeError, ValueError) as error:
             raise ModelError(f"score must return a vector of numbers: {error}") from error
+
+
+def _with_gaps(values: Any) -> np.ma.MaskedArray:
+    if isinstance(values, pd.Series | pd.DataFrame) and np.any(values.isna()):
+        values = values.astype(float)
+    array = np.ma.array(values, copy=True)
+    return np.ma.masked_where(np.isnan(array.data), array) if array.dtype.kind == "f" else array
+
+
+def _plain(data: dict[str, Any]) -> Values:
+    return {k: v if np.ma.is_masked(v) else v.data for k, v in data.items()}
 
 
 @users_arithmetic()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import os
 import threading
@@ -21,14 +22,7 @@ from acss_ppl.base.parallel import stop_if_cancelled
 from acss_ppl.base.progress import forecast, progress
 from acss_ppl.engine.tape.stanli_runtime import StanUnavailable, fewest_threads, load
 from acss_ppl.model.doors import stan_text
-from acss_ppl.model.doors.model import (
-    AtDraw,
-    Simulable,
-    Structure,
-    Values,
-    layout_of,
-    smallest_first,
-)
+from acss_ppl.model.doors.model import AtDraw, Simulable, Values, layout_of, smallest_first
 from acss_ppl.model.doors.recurrence import closed
 from acss_ppl.model.guards.derived import is_made_from
 from acss_ppl.model.likelihood.simulation import Draw
@@ -36,6 +30,7 @@ from acss_ppl.model.posterior.chains import SAMPLING, SKIPPING, Effort, seed_fro
 from acss_ppl.model.posterior.named import NamedDraws, read_draws
 from acss_ppl.model.reading.declaration import as_names
 from acss_ppl.model.structure.covariates import ModelCovariates, from_arrays
+from acss_ppl.model.structure.structure import Structure
 
 _RUNS = ((300, 0.85), (1000, 0.97))
 """The draws of each chain, after as many of warm-up, and NUTS's target acceptance."""
@@ -94,6 +89,11 @@ class StanProgram(Simulable):
 
     def __repr__(self) -> str:
         return f"StanProgram({listed(self.layout.names)} given {listed(self._parameters)})"
+
+    def with_data(self, x: Array) -> StanProgram:
+        other = copy.copy(self)
+        vars(other).update(_data=self._with(x), observed=x, posterior=None)
+        return other
 
     def _places_of(self, names: list[str], columns: list[str]) -> Array:
         found = stan_text.places_by_name(columns)

@@ -141,7 +141,9 @@ def require_a_finite_integral(likelihood: Likelihood, theta: Array, draws: Array
     points = draws + np.array([0, -1, 1])[:, None, None] * far
     terms, *further = likelihood.rows.batched(points.shape[:2], theta=theta, x=points)[0]
     is_absurd = np.median(terms) > _ABSURD_LOG_DENSITY
-    shares = [np.mean(np.isfinite(terms) & (each > terms - np.log(_FAR) / 2)) for each in further]
+    shares = [
+        np.mean(np.isfinite(terms + each) & (each > terms - np.log(_FAR) / 2)) for each in further
+    ]
     if is_absurd or max(shares) > _MOST_RUNAWAYS:
         is_falling = np.median(draws) < 0 if is_absurd else shares[0] > shares[1]
         raise ModelError(

@@ -37,6 +37,7 @@ def suspicions(likelihood: Likelihood, x: Array, support: Support, draws: Array)
             "rows have limits of their own. They stay fixed while the copies change, so the p-value "
             "is not valid. Give every row the limit that it was under, or declare it with pm.Censored."
         )
+    found += bounds_from_the_data(likelihood, support, x)
     for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True):
         is_users_own = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
         is_continuous = not (block.is_discrete or are_whole(draws[:4, block.span]))
@@ -52,6 +53,42 @@ def suspicions(likelihood: Likelihood, x: Array, support: Support, draws: Array)
                 f"predictor; or leave {block.name!r} out of var_names."
             )
     return found
+
+
+def bounds_from_the_data(
+    likelihood: Likelihood, support: Support, x: Array, others: Array | None = None
+) -> list[str]:
+    """A fixed bound that was made from the least or the largest value.
+
+    A bound that another model's data sets, the `others`, often pass needs less to be suspected.
+    """
+    if likelihood.irregularity is not None and likelihood.irregularity.kind == "support":
+        return []
+    found = []
+    for block in likelihood.layout.blocks:
+        for sign, bounds, side in ((1, support.lower, "least"), (-1, support.upper, "largest")):
+            values, bound = sign * x[block.span], np.max(sign * bounds[block.span])
+            if not np.isfinite(bound) or abs(bound) in (0, 1) or np.ptp(bounds[block.span]):
+                continue
+            edge = values.min()
+            is_made = edge == bound and not _is_round(bound) and np.sum(values == edge) == 1
+            if (
+                others is not None
+                and np.mean((sign * others[:, block.span]).min(axis=1) < bound) > 0.1
+            ):
+                is_made |= edge == bound or not _is_round(bound)
+            if is_made and not support.is_atom(x)[block.span].any():
+                found.append(
+                    f"A bound of {block.name!r}, {sign * bound:.4g}, seems to be made from its {side} value. "
+                    "It stays fixed while the copies change, so the p-value is not valid. Make the "
+                    "bound a parameter, or give one that was known beforehand."
+                )
+    return found
+
+
+def _is_round(number: float) -> bool:
+    """Whether it has at most three digits, as one that was typed has."""
+    return bool(np.isclose(number, float(f"{number:.3g}"), rtol=1e-9, atol=0))
 
 
 def potentials_like_data(likelihood: Likelihood, theta: Array, spread: Array) -> list[str]:

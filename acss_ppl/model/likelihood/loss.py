@@ -13,7 +13,6 @@ from acss_ppl.base.arrays import Array, batches
 from acss_ppl.engine.graphs.derivatives import Graph, gradient
 from acss_ppl.engine.graphs.hessian import HessianPlan
 from acss_ppl.engine.tape import Tape
-from acss_ppl.engine.tape.sharing import for_many_directions, with_shared_powers
 from acss_ppl.engine.tape.thinning import thinned
 from acss_ppl.model.reading.inputs import Inputs
 
@@ -68,12 +67,11 @@ class Loss:
 
     @cached_property
     def _score_of_all_rows(self) -> Tape:
-        return with_shared_powers(self.first_order.bind(kept=self._all_rows))
+        return self.first_order.bind(kept=self._all_rows)
 
     @cached_property
     def _products_of_all_rows(self) -> Tape:
-        tape = with_shared_powers(self.second_order.bind(kept=self._all_rows))
-        return for_many_directions(tape, self.start.size)
+        return self.second_order.bind(kept=self._all_rows)
 
     def value_and_score(
         self, theta: Array, x: Array, kept: Array | None = None, prior_weight: float = 1.0
@@ -95,8 +93,8 @@ class Loss:
         """The loss and the score of many data sets at one θ, whose own work is done once."""
         key, tape = self._bound
         if key != theta.tobytes():
-            bound = self.first_order.bind(theta=theta, kept=self._all_rows, prior_weight=1.0)
-            self._bound = theta.tobytes(), (tape := with_shared_powers(bound))
+            tape = self.first_order.bind(theta=theta, kept=self._all_rows, prior_weight=1.0)
+            self._bound = theta.tobytes(), tape
         values, scores = np.empty(len(x)), np.empty((len(x), theta.size))
         for part in batches(len(x), tape.width):
             values[part], scores[part] = tape(x=x[part])

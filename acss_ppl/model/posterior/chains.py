@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from acss_ppl.model.likelihood.likelihood import Likelihood
 
 SAMPLING = "Sampling the posterior"
 SKIPPING = "Pass one that you have as posterior= to skip this."
+SAMPLE_IT_YOURSELF = (
+    "Sample it yourself, for longer or with firmer priors, and pass it as posterior=."
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,14 @@ class Attempt:
     cores: int
     units: Array | float = 1.0
     """Of each entry of θ: one, or about the posterior's width where that is far from one."""
+
+
+class Drawn(NamedTuple):
+    point: Any
+    """θ; or, for a model with no density, its values by name."""
+    details: dict[str, Any]
+    """Of the chains that it came from."""
+    warnings: list[str]
 
 
 class Sampler(Protocol):

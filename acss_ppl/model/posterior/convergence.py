@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,12 +46,24 @@ class Convergence:
     def has_failed(self) -> bool:
         return bool(self.warnings(""))
 
+    def details(self, sampler: str, place: list[int]) -> dict[str, Any]:
+        """What a result says of its draw, whose chain and position are `place`."""
+        return {
+            "posterior_sampler": sampler,
+            "posterior_draw": place,
+            "posterior_r_hat": self.r_hat,
+            "posterior_divergences": self.divergences,
+        }
+
     def warnings(self, advice: str) -> list[str]:
-        problems = [f"R-hat is {self.r_hat:.2f} for {self.worst}"] * (self.r_hat > POOR_R_HAT)
+        problems = []
+        if self.r_hat > POOR_R_HAT:
+            problems.append(f"R-hat is {self.r_hat:.2f} for {self.worst}")
         if self.divergences > MANY_DIVERGENCES:
             problems.append(f"{self.divergences:.0%} of its steps were divergent")
         verdict = "has not converged" if problems else "could not be checked for convergence"
-        problems += [self.obstacle] * bool(self.obstacle)
+        if self.obstacle:
+            problems.append(self.obstacle)
         if not problems:
             return []
         return [

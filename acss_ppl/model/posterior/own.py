@@ -30,7 +30,7 @@ from acss_ppl.model.posterior.chains import (
 from acss_ppl.model.posterior.compiled import ByPyMC
 from acss_ppl.model.posterior.convergence import Convergence, diagnose
 from acss_ppl.model.posterior.labels import find_labels
-from acss_ppl.model.posterior.proposals import ByProposals
+from acss_ppl.model.posterior.proposals import ByProposals, may_be_nearly_normal, nearly_normal
 from acss_ppl.model.posterior.stan import FEWEST_DRAWS, ByStan, Straightening
 from acss_ppl.model.posterior.units import units_at
 from acss_ppl.model.posterior.walk import ByWalks
@@ -79,8 +79,21 @@ class OwnSampler:
         is_small = is_discrete.size - sum(some.places.size for some in labels) <= _MOST_FOR_WALKS
         return [ByWalks(is_discrete, labels)] if is_small else []
 
-    def sample(self, x: Array, rng: np.random.Generator, effort: Effort) -> Run:
+    @cached_property
+    def _may_be_nearly_normal(self) -> bool:
+        return may_be_nearly_normal(self.hierarchy)
+
+    def sample(
+        self, x: Array, rng: np.random.Generator, effort: Effort, is_thorough: bool = False
+    ) -> Run:
+        """Unless it `is_thorough`, the run may be only as long as one true draw needs."""
         log_posterior = log_posterior_tape(self.likelihood, x)
+        if self._may_be_nearly_normal and not is_thorough:
+            starts = self._starts(log_posterior, 3, np.ones(self.likelihood.start.size), rng)
+            if (
+                chains := nearly_normal(self.likelihood, x, log_posterior, starts, rng)
+            ) is not None:
+                return chains, Convergence(0.0)
         cores, tried = effort.cores or joblib.cpu_count(), list[Run]()
         seconds = 2 * FEWEST_DRAWS * _STEPS_A_DRAW * log_posterior.cost * _SECONDS_A_UNIT
         seconds /= min(cores, 2)

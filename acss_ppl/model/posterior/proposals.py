@@ -1,25 +1,110 @@
-"""The posterior of a few smooth parameters whose density Stan cannot run: a loop, or an ODE.
+"""Posteriors by Metropolis, with independent proposals from a Student t about the mode.
 
-Each chain proposes independent draws from a Student t about its own mode. All are evaluated in one
-batch, so a loop runs a few times in all, and not once for each step of each chain.
+All proposals are evaluated in one batch. That serves a posterior that is nearly normal, and one of a
+few smooth parameters whose density Stan cannot run: a loop, or an ODE.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import optimize, stats
 
-from acss_ppl.base.arrays import Array
+from acss_ppl.base.arrays import Array, row_dot
+from acss_ppl.base.matrices import positive_inverse
 from acss_ppl.base.parallel import stop_if_cancelled
+from acss_ppl.engine.tape import Tape
+from acss_ppl.model.likelihood.differences import can_be_lowered
+from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.posterior.chains import Attempt, Chains, values_of
+from acss_ppl.model.posterior.labels import symmetries
+from acss_ppl.model.refit.quasi_newton import descend
+from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _DEGREES, _WIDENING = 4, 1.2
 _STEP = 1e-4
 _MOST_STEPS = 100
 _PROPOSALS_A_DRAW, _FEWEST_A_PARAMETER = 2, 8
+_MOST_NEARLY_NORMAL, _MOST_RESTARTS = 60, 6
+_WORK, _FEWEST_PROPOSALS, _MOST_PROPOSALS = 3e7, 48, 1200
+_LEAST_EFFECTIVE = 0.5
+"""Of the proposals, by their weights. Metropolis then forgets its start within a few steps."""
+_SAME_MODE = 0.1
+"""A squared distance in standard errors."""
 LogDensity = Callable[[Array], Array]
+
+
+def may_be_nearly_normal(hierarchy: Hierarchy) -> bool:
+    """Judged from the structure. A mixture may have modes that no search from the start would find."""
+    likelihood = hierarchy.likelihood
+    return (
+        not (hierarchy.latents or likelihood.is_differenced or likelihood.rows.looped_steps)
+        and likelihood.start.size <= _MOST_NEARLY_NORMAL
+        and (likelihood.irregularity is None or likelihood.irregularity.kind == "hinge")
+        and not any(symmetries(likelihood))
+        and can_be_lowered(likelihood.loss(priors=True), "second_order")
+    )
+
+
+def nearly_normal(
+    likelihood: Likelihood, x: Array, log_posterior: Tape, starts: Array, rng: np.random.Generator
+) -> Chains | None:
+    """None unless all the `starts` lead to one mode, and the proposals there suit the posterior."""
+    if (found := common_mode(likelihood, x, starts)) is None:
+        return None
+    mode, covariance = found
+    scales = np.sqrt(np.diag(covariance))
+    count = int(np.clip(_WORK // log_posterior.cost, _FEWEST_PROPOSALS, _MOST_PROPOSALS))
+    # Many degrees of freedom suit a normal in many dimensions, and still give the heavier tails.
+    law = stats.multivariate_t(
+        0 * mode, covariance / np.outer(scales, scales), 6 + 2 * mode.size, True
+    )
+    points, log_weights = _proposed(
+        lambda z: values_of(log_posterior, mode + scales * z), [law], count, rng
+    )
+    weights = np.exp(log_weights - log_weights.max())
+    if not weights.sum() ** 2 >= _LEAST_EFFECTIVE * count * np.sum(weights**2):
+        return None
+    return Chains(mode + scales * _metropolis(points, log_weights, 1 / 2, rng), "metropolis")
+
+
+def common_mode(likelihood: Likelihood, x: Array, starts: Array) -> tuple[Array, Array] | None:
+    """With the inverse of the Hessian there."""
+    loss, points = likelihood.loss(priors=True), starts
+    is_transformed = np.concatenate(
+        [np.full(p.indices.size, p.is_transformed) for p in likelihood.parameters]
+    )
+
+    def evaluate(_: Array, thetas: Array) -> tuple[Array, Array]:
+        return loss.value_and_score(thetas, np.broadcast_to(x, (len(thetas), x.size)))
+
+    for _ in range(_MOST_RESTARTS):
+        values, slopes = evaluate(points, points)
+        best = points[values.argmin()]
+        hessian = loss.hessian(best[None], x[None])
+        (inverse,), gaps = positive_inverse(hessian), points - best
+        distances = [row_dot(slopes @ inverse, slopes), np.abs(row_dot(gaps @ hessian[0], gaps))]
+        if np.isfinite(values).all() and np.max(distances) < _SAME_MODE:
+            return best, inverse
+        points = descend(
+            evaluate, points, partial(np.dot, b=inverse), is_transformed, _SAME_MODE / 100, 15
+        )[0]
+    return None
+
+
+def _metropolis(
+    points: Array, log_weights: Array, warm_up: float, rng: np.random.Generator
+) -> Array:
+    """Each chain's states as it meets its proposals in turn, without that share of the first."""
+    chains = np.arange(len(points))
+    held: Array = np.zeros(log_weights.shape, int)
+    bars = rng.exponential(size=held.shape[::-1])
+    for step in range(1, held.shape[1]):
+        bar = log_weights[chains, held[:, step - 1]] - bars[step - 1]
+        held[:, step] = np.where(log_weights[:, step] > bar, step, held[:, step - 1])
+    return points[chains[:, None], held[:, int(warm_up * held.shape[1]) :]]
 
 
 class ByProposals:
@@ -34,13 +119,7 @@ class ByProposals:
         points, log_weights = _proposed(density, laws, count, rng)
         laws = list(map(_adapted, laws, points, log_weights))
         points, log_weights = _proposed(density, laws, _PROPOSALS_A_DRAW * count, rng)
-        chains = np.arange(len(starts))
-        held: Array = np.zeros(log_weights.shape, int)
-        for step in range(1, held.shape[1]):
-            bar = log_weights[chains, held[:, step - 1]] - rng.exponential(size=len(starts))
-            held[:, step] = np.where(log_weights[:, step] > bar, step, held[:, step - 1])
-        warm = held[:, held.shape[1] // 10 :]
-        return Chains(points[chains[:, None], warm] * attempt.units, "metropolis")
+        return Chains(_metropolis(points, log_weights, 0.1, rng) * attempt.units, "metropolis")
 
 
 def _mode(density: LogDensity, start: Array) -> Array:

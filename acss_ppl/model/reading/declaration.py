@@ -145,16 +145,19 @@ def shared_responses(
     return found
 
 
-def starting_values(model: pm.Model, free: list[Graph], unconstrained: bool = True) -> list[Array]:
+def starting_values(
+    model: pm.Model, free: list[Graph], unconstrained: bool = True, with_initvals: bool = True
+) -> list[Array]:
+    """Without the user's, some may not be finite."""
     expressions = make_initial_point_expression(
         free_rvs=free,
         rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
+        initval_strategies=model.rvs_to_initial_values if with_initvals else {},
         return_transformed=unconstrained,
     )
     starts = evaluate(expressions)
     for rv, start in zip(free, starts, strict=True):
-        if not np.isfinite(start).all():
+        if with_initvals and not np.isfinite(start).all():
             raise ModelError(f"The initial value of {rv.name!r} is not valid. Give it an initval=.")
     return starts
 

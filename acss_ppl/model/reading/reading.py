@@ -51,7 +51,6 @@ class ModelGraphs:
     in_likelihood: Array
     """Which entries of θ belong to a variable that the likelihood uses."""
     has_recentred_offsets: bool
-    is_as_declared: bool
     """Whether θ has PyMC's own coordinates, as a posterior's draws do."""
     fixed: dict[Graph, Graph]
     """The observed variables of the user's model, at their data."""
@@ -167,7 +166,6 @@ def read_model(
         sources={rv.name: rv for rv in free},
         in_likelihood=np.repeat([rv in direct for rv in free], np.diff(offsets)),
         has_recentred_offsets=bool(scales),
-        is_as_declared=as_declared is None or not scales,
         fixed=fixed,
         each_potential=potentials,
     )

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from acss_ppl.base.arrays import Array, generic_direction
+from acss_ppl.model.likelihood.starts import best_start, other_starts
+from acss_ppl.model.reading.declaration import starting_values
 from acss_ppl.model.refit.refit import Refit, Refitted
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
@@ -54,6 +56,13 @@ class BestFit:
             gaps = np.ptp(losses.reshape(len(starts), -1), axis=0)
         return starts if np.any(gaps > 4 * _SETTLED) else starts[:1]
 
+    def theta_for(self, x: Array) -> Array:
+        best = min(
+            (self.refit(x[None], start[None]) for start in self._starts), key=lambda f: f.loss[0]
+        )
+        assert best.theta is not None
+        return best.theta[0]
+
     def __call__(self, x: Array) -> Refitted:
         first, *others = (self.refit(x, start) for start in self._starts)
         least = np.fmin.reduce([found.loss for found in (first, *others)])
@@ -62,17 +71,26 @@ class BestFit:
         )
 
 
-def guesses(rival: Hierarchy, fitted: dict[str, Array]) -> Array:
-    """Its own start, and that with the other model's values wherever a variable has the same name."""
+def guesses(rival: Hierarchy, fitted: dict[str, Array], pilot: Array) -> Array:
+    """The centre of its priors, and that with the other model's values wherever a name is the same.
+
+    An `initval` is passed over, since one that was made from the data would suit them and no copy.
+    """
     likelihood = rival.likelihood
-    own = likelihood.natural(likelihood.start)
+    free, loss = list(likelihood.graphs.sources.values()), likelihood.loss(priors=True)
+    centres = starting_values(likelihood.source.model, free, with_initvals=False)
+    start = np.nan_to_num(np.concatenate([each.ravel() for each in centres]), posinf=0, neginf=0)
+
+    def least_loss(points: Array) -> Array:
+        return np.array([np.fmin.reduce(loss.at(point, pilot[:_PILOTS])[0]) for point in points])
+
+    if not np.isfinite(least_loss(start[None])[0]):
+        start = best_start(least_loss, other_starts(start, likelihood.parameters))
     shared = {
-        k: fitted[k] if np.shape(fitted.get(k, [[[]]])) == v.shape else v for k, v in own.items()
+        k: fitted[k] if np.shape(fitted.get(k, [[[]]])) == v.shape else v
+        for k, v in likelihood.natural(start).items()
     }
-    with np.errstate(all="ignore"):
-        (borrowed,) = rival.theta_of({name: np.asarray(v)[None] for name, v in shared.items()})
-    starts = np.array(
-        [likelihood.start, np.where(np.isfinite(borrowed), borrowed, likelihood.start)]
-    )
+    (borrowed,) = rival.theta_of({name: np.asarray(v)[None] for name, v in shared.items()})
+    starts = np.array([start, np.where(np.isfinite(borrowed), borrowed, start)])
     # A mixture's components would never part if they began alike.
-    return starts + 0.05 * generic_direction(likelihood.start.size) * ~likelihood.is_discrete
+    return starts + 0.05 * generic_direction(start.size) * ~likelihood.is_discrete

@@ -30,8 +30,10 @@ def interval_ratios(
     x: Array,
     clusters: Array | None,
     integrates: bool,
-) -> pd.DataFrame | None:
-    """`theta` is the data's best fit. `clusters` has a code for each row, where the user gave groups.
+) -> pd.DataFrame | str:
+    """Or else why there are none.
+
+    `theta` is the data's best fit. `clusters` has a code for each row, where the user gave groups.
 
     The copies are drawn at that fit from one fixed stream, so no seed moves the result.
     """
@@ -41,8 +43,12 @@ def interval_ratios(
     work = loss.cost * top.size
     is_smooth = likelihood.irregularity is None or likelihood.irregularity.kind == "hinge"
     is_affordable = 0 < top.size <= _MOST_PARAMETERS and work * _FEWEST_COPIES <= _MOST_WORK
-    if not (is_smooth and is_affordable and likelihood.simulator.exists):
-        return None
+    if not is_smooth:
+        return "the likelihood is not smooth"
+    if not is_affordable:
+        return "the model is too large" if top.size else "the model has no top-level parameter"
+    if not likelihood.simulator.exists:
+        return "the model cannot be simulated"
     if clusters is None:
         coarsest = min(hierarchy.groupings.values(), key=lambda g: len(g.places), default=None)
         clusters = (
@@ -52,14 +58,14 @@ def interval_ratios(
     clusters = np.where(clusters < 0, clusters.max() + 1 + np.arange(clusters.size), clusters)
     clusters = np.unique(clusters, return_inverse=True)[1]
     if clusters.max() + 1 < FEWEST_CLUSTERS:
-        return None
+        return f"the data have fewer than {FEWEST_CLUSTERS} independent parts"
     count = int(np.clip(_WORK // work, _FEWEST_COPIES, _MOST_COPIES))
     labels, jacobian = _natural_scale(hierarchy, theta, top)
     of = _with_latents if is_latent.any() else _without_latents
     with np.errstate(all="ignore"):
         ratios = of(hierarchy, loss, theta, x, clusters, count, jacobian)
     if ratios is None:
-        return None
+        return "the latent values cannot be integrated out"
     low, high = np.quantile(np.nan_to_num(ratios[1:], nan=1.0), [0.025, 0.975], axis=0)
     columns = {"interval_ratio": ratios[0], "low": low, "high": high}
     return pd.DataFrame(columns, pd.Index(labels, name="parameter")).dropna()
@@ -129,7 +135,9 @@ def _without_latents(
         thetas, few = theta[None], loss.hessian(np.tile(theta, (2, 1)), data[:2])
         hessians = few[np.minimum(np.arange(len(data)), 1)]
     bread, at_the_fit = positive_inverse(hessians), theta[None]
-    prior = loss.hessian(at_the_fit, x[None]) - loss.hessian(at_the_fit, x[None], prior_weight=0.0)
+    # The priors and any untested data are taken at their word.
+    no_rows = np.zeros((1, likelihood.layout.n_rows), bool)
+    prior = loss.hessian(at_the_fit, x[None], no_rows)
     sizes = _STEP * np.sqrt(np.diag(bread[0]))
     meat = _meat(_rows(likelihood), thetas, data, np.diag(sizes)[None], clusters) / np.outer(
         sizes, sizes

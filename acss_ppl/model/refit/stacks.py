@@ -10,9 +10,11 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.tape import Tape
+from acss_ppl.model.likelihood.loss import Loss
 from acss_ppl.model.refit.refit import PATIENCE_FOR_ONE, Refit
 from acss_ppl.model.residuals.marginals import ModelMarginals
 from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.model.structure.hierarchy import Hierarchy
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,16 @@ class OwnFit:
     mean: Array
     stack: Stack
     theta: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    hierarchy: Hierarchy
+    loss: Loss
+    theta: Array
+    """Where a refit of any copy may start."""
+    integrates: bool
+    """Whether latent values are integrated out, or count as parameters."""
 
 
 class RefittedStacks:

@@ -97,7 +97,7 @@ def test_estimators_work_on_a_likelihood_that_is_not_gaussian(estimator):
 def test_separated_data_work_under_map_and_are_explained_under_mle():
     model = model_of(
         lambda: pm.Bernoulli(
-            "y", logit_p=pt.dot(Z, pm.Normal("beta", 0, 1, shape=2)), observed=Z[:, 1] > 0
+            "y", logit_p=pt.dot(Z, pm.Normal("beta", 0, 5, shape=2)), observed=Z[:, 1] > 0
         )
     )
     assert acss.condition(model, random_seed=1).is_ssosp

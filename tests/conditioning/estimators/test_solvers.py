@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from sklearn import isotonic, linear_model
 
 import acss_ppl as acss
-from acss_ppl.workflow.posing import pose
+from acss_ppl.workflow.choosing import pose
 from tests.helpers import model_of, normal_model
 
 _rng = np.random.default_rng(3)

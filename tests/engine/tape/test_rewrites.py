@@ -1,16 +1,12 @@
 """Each rewrite that is made for speed leaves a tape's values as they were."""
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
 from acss_ppl.engine.tape import lower
 from acss_ppl.engine.tape.condensing import condensed
 from acss_ppl.engine.tape.entrywise import entrywise
-from acss_ppl.engine.tape.sharing import for_many_directions, with_shared_powers
-from acss_ppl.model.likelihood.likelihood import Likelihood
-from tests.helpers import model_of
 
 N = 240
 _rng = np.random.default_rng(0)
@@ -43,36 +39,6 @@ def test_condensing_shares_one_square_between_a_density_and_its_score():
     tape = _tape(pt.sum(1 - (centred / 5) ** 2) - pt.sum(centred**2 * COLUMN - 2) ** 2)
     long_steps = [node.op for node in condensed(tape).nodes if node.args and node.shape == (N,)]
     assert long_steps == ["add", "sqr"]
-
-
-@pytest.mark.parametrize("smallest", [0.1, 0.0])
-def test_powers_of_one_base_share_one_power_even_at_zero(smallest):
-    x, exponent = np.linspace(2.5, smallest, N), X[0]
-    tape = _tape(X**exponent, X ** (exponent - 1), X ** (exponent - 1 - 1), X**2.7, X**1.7)
-    shared = with_shared_powers(tape)
-    assert sum(node.op == "pow" for node in shared.nodes) == 2
-    np.testing.assert_allclose(shared(x=x), tape(x=x), rtol=1e-13, equal_nan=False)
-
-
-@pytest.mark.parametrize(
-    "family",
-    [
-        lambda mean, shape: pm.Weibull.dist(shape, mean),
-        lambda mean, shape: pm.StudentT.dist(shape, mu=mean),
-        lambda mean, shape: pm.Censored.dist(pm.Normal.dist(mean, shape), lower=1, upper=None),
-    ],
-)
-def test_many_directions_share_their_coefficients(family, rng):
-    def declare():
-        law = family(pt.exp(pt.dot(DESIGN, pm.Normal("b", shape=6))), pm.LogNormal("shape"))
-        pm.modelcontext(None).register_rv(law, "y", observed=np.maximum(COLUMN + 1, 1))
-
-    likelihood = Likelihood(model_of(declare))
-    tape = likelihood.loss().second_order.bind(kept=np.ones(N, bool))
-    given = {"theta": rng.normal(size=7) / 9, "x": likelihood.observed, "direction": np.eye(7)}
-    quick = for_many_directions(tape, 7)
-    assert quick is not tape
-    np.testing.assert_allclose(quick(**given), tape(**given), rtol=1e-9, equal_nan=False)
 
 
 def test_chosen_entries_can_be_evaluated_alone_unless_they_meet_others(rng):

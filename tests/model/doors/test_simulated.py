@@ -86,3 +86,54 @@ def test_a_series_that_is_not_linear_follows_its_own_past(rng):
     assert (
         stats.kstest((x[:, 1:] - 2 * np.sin(x[:, :-1])).ravel(), "norm").pvalue > FALSE_ALARM_RATE
     )
+
+
+def _shifted(draw, rng):
+    return {"y": rng.normal(draw["mu"], 1, 80)}
+
+
+def _draws_for(data, rng):
+    return {"mu": rng.normal(data["y"].mean(), np.ma.count(data["y"]) ** -0.5, 200)}
+
+
+@pytest.mark.parametrize("kind", ["masked", "NaN", "nullable"])
+def test_missing_entries_are_left_out(kind, rng):
+    y = np.ma.masked_equal(np.append([-999.0, -999.0], rng.normal(3, 1, 78)), -999.0)
+    given = {
+        "masked": y,
+        "NaN": y.filled(np.nan),
+        "nullable": pd.Series(y.filled(np.nan), dtype="Float64"),
+    }
+    model = acss.Simulated({"y": given[kind]}, _shifted)
+    report = acss.check(model, posterior=_draws_for, covariates=np.arange(80), **QUICK)
+    np.testing.assert_array_equal(report.copies.observed["y"], y.compressed())
+    assert list(report.residuals["y"].index) == list(range(2, 80))
+    assert "2 missing value(s) left out" in str(report)
+
+
+def test_rows_are_matched_by_their_index(rng):
+    y = pd.Series(rng.normal(size=80), index=np.arange(80)[::-1])
+    with pytest.raises(ValueError, match=r"indexes.*differ"):
+        acss.check(
+            acss.Simulated({"y": y}, _shifted),
+            posterior=_draws_for,
+            covariates=pd.Series(np.arange(80)),
+            **QUICK,
+        )
+    with pytest.raises(ValueError, match=r"indexes.*differ"):
+        acss.Simulated({"y": y, "z": y.sort_index()}, _shifted)
+
+
+def test_a_study_fits_each_of_its_data_sets_or_says_that_it_cannot(rng):
+    model, seen = acss.Simulated({"y": rng.normal(size=80)}, _shifted), []
+
+    def fit(data, rng):
+        seen.append(data["y"].mean())
+        return _draws_for(data, rng)
+
+    assert acss.calibrate(model, "skew", posterior=fit, n_replicates=4, **QUICK).pvalues.size == 4
+    assert len(set(seen)) == 5
+    with pytest.warns(acss.AcssWarning, match="leaves out the fitting"):
+        acss.calibrate(
+            model, "skew", posterior={"mu": rng.normal(0, 0.1, 200)}, n_replicates=2, **QUICK
+        )

@@ -19,7 +19,7 @@ Y = _rng.poisson(np.exp(1 + X / 2))
 
 def read(y=Y, known=(), is_censored=None, **given):
     layout = Layout((Block("y", y.shape),))
-    return read_given(Given(**given), layout, None, (), 1.0 * y.ravel(), known, is_censored)
+    return read_given(Given(**given), layout, None, (), 1.0 * y.ravel(), (), known, is_censored)
 
 
 def test_every_form_of_the_response_is_left_out_of_the_covariates():

@@ -172,7 +172,7 @@ def test_the_chance_of_an_interval_is_refused_as_a_density_of_its_end(side, is_b
         chance = pt.log(pt.exp(pm.logcdf(law, end)) - pt.exp(pm.logcdf(law, start)))
         return pt.switch(value > 0, chance, -np.inf) if is_bounded else chance
 
-    own, other = (POSITIVE, 1.5 * POSITIVE)[:: 1 if side == "falls" else -1]
+    own, other = (POSITIVE, 1.5 * POSITIVE + np.arange(N) % 3 / 4)[:: 1 if side == "falls" else -1]
     model = model_of(lambda: pm.CustomDist("y", pm.Normal("mu"), other, logp=logp, observed=own))
     cause = "" if is_bounded else f"as the value {side}"
     with pytest.raises(acss.ModelError, match=f"not normalised.*{cause}.*interval-censored"):

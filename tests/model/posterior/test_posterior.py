@@ -18,12 +18,13 @@ from acss_ppl.model.posterior import own
 from acss_ppl.model.posterior.chains import Chains, Effort, log_posterior_tape, values_of
 from acss_ppl.model.posterior.compiled import ByPyMC
 from acss_ppl.model.posterior.convergence import diagnose
-from acss_ppl.model.posterior.given import chains_in, groups_of
+from acss_ppl.model.posterior.given import chains_in
 from acss_ppl.model.posterior.labels import find_labels
+from acss_ppl.model.posterior.named import groups_of
 from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.model.posterior.stan import ByStan
 from acss_ppl.model.structure.hierarchy import Hierarchy
-from acss_ppl.workflow.posing import pose
+from acss_ppl.workflow.choosing import pose
 from tests.helpers import QUICK, assert_equal_up_to_a_constant, gof, interpreted, model_of
 
 GROUP, SITES = np.repeat(np.arange(20), 5), [f"site {k}" for k in range(20)]
@@ -66,7 +67,10 @@ def test_an_outlying_group_is_flagged_at_its_level_by_its_label(centred):
     assert report.pvalue <= 0.02
     assert report.table.index[0].startswith(f"{name}: ")
     assert "site 7" in report.table.loc[f"{name}: outliers", "where"]
-    assert (report.copies.settings["estimator"], report.copies.sampler) == ("Posterior", "stan")
+    assert (report.copies.settings["estimator"], report.copies.sampler) == (
+        "Posterior",
+        "simulated",
+    )
     assert "posterior draw" in str(report)
 
 
@@ -88,7 +92,7 @@ def test_a_walk_whose_steps_persist_is_flagged(rng):
 @pytest.mark.parametrize("centred", [True, False])
 def test_a_users_statistic_applies_to_a_latent_variable_or_a_deterministic(centred):
     result = gof(
-        intercepts(np.exp(1.5 * EFFECTS), centred),
+        intercepts(np.exp(1.5 * EFFECTS), centred, prior=50),
         stats.skew,
         var_names="u",
         alternative="greater",
@@ -258,6 +262,7 @@ def failing_stan(monkeypatch, work):
         calls.append(np.sort(np.sign(starts).ravel()).tolist())
         return Chains(rng.normal(size=(2, 500, 1)), "pymc")
 
+    monkeypatch.setattr(own, "may_be_nearly_normal", lambda _: False)
     monkeypatch.setattr(ByStan, "__call__", apart)
     monkeypatch.setattr(ByPyMC, "__call__", together)
     return calls
@@ -288,6 +293,7 @@ def test_a_long_run_is_announced_before_it_starts(
         raise KeyboardInterrupt
 
     monkeypatch.setattr(own, "_SECONDS_A_UNIT", seconds_a_unit)
+    monkeypatch.setattr(own, "may_be_nearly_normal", lambda _: False)
     monkeypatch.setattr(ByStan, "__call__", interrupted)
     with pytest.raises(KeyboardInterrupt):
         pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort(shown))

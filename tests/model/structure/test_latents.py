@@ -9,7 +9,7 @@ import acss_ppl as acss
 from acss_ppl.conditioning.estimators.posterior import PosteriorProblem
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.structure.hierarchy import Hierarchy
-from acss_ppl.workflow.posing import pose
+from acss_ppl.workflow.choosing import pose
 from tests.helpers import model_of
 from validation.supported import COUNT, LEVEL, ORDERED, POSITIVE, REAL, N, Z, eta, scale
 

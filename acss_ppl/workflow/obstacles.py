@@ -1,24 +1,18 @@
-"""When copies cannot be conditioned on the score, and are simulated at one posterior draw instead.
+"""What keeps a chain from drawing copies, or from drawing them well.
 
 Each choice is made from the model's structure or from simulated data, and never from the observed.
 """
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from pytensor.tensor.random.basic import VonMisesRV
 
 from acss_ppl.base.arrays import Array, generic_direction, stream
-from acss_ppl.conditioning.estimators.posterior import PosteriorProblem
-from acss_ppl.conditioning.estimators.problem import Problem
 from acss_ppl.model.guards.guards import confinement
 from acss_ppl.model.likelihood.differences import can_be_lowered
 from acss_ppl.model.likelihood.likelihood import Likelihood
-from acss_ppl.model.posterior.given import declared_hierarchy
 from acss_ppl.model.reading.families import is_on_a_surface, operations_in
-from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _MOST_LOOPED_STEPS = 1000
 """A chain takes thousands of gradients, and one through a longer loop takes over 10 ms."""
@@ -48,11 +42,11 @@ def plain_obstacle(likelihood: Likelihood) -> str:
     for block, rv in zip(likelihood.layout.blocks, laws, strict=True):
         if is_on_a_surface(rv, laws):
             return f"{block.name!r} lies on a surface, as shares that sum to one do"
-    return NO_DERIVATIVE * likelihood.is_differenced
+    return NO_DERIVATIVE if likelihood.is_differenced else ""
 
 
-def obstacle(likelihood: Likelihood, chooses_for_speed: bool) -> str:
-    """Why no chain can run; or, if it `chooses_for_speed`, why none would run well."""
+def obstacle(likelihood: Likelihood, minds_speed: bool) -> str:
+    """Why no chain can run; or, if it `minds_speed`, why none would run well."""
     layout, laws = likelihood.layout, likelihood.graphs.random
     if reason := plain_obstacle(likelihood):
         return reason
@@ -60,7 +54,7 @@ def obstacle(likelihood: Likelihood, chooses_for_speed: bool) -> str:
         with np.errstate(all="ignore"):
             if reason := _at_the_start(likelihood):
                 return reason
-    if chooses_for_speed and can_simulate(likelihood):
+    if minds_speed and can_simulate(likelihood):
         if not likelihood.rows.is_batched:
             return "its density has an operation that takes one data set at a time"
         if likelihood.rows.looped_steps > _MOST_LOOPED_STEPS:
@@ -105,43 +99,26 @@ def _gives_nan(likelihood: Likelihood, theta: Array, x: Array, order: int) -> bo
     return bool(np.isnan(slopes[is_possible]).any())
 
 
-def simulating(likelihood: Likelihood, idata: Any, reason: str) -> PosteriorProblem:
-    hierarchy = declared_hierarchy(likelihood)
-    if reason == NO_DERIVATIVE or not hierarchy.likelihood.rows.is_batched:
-        hierarchy = Hierarchy(hierarchy.likelihood.differenced())
-    return PosteriorProblem(hierarchy, idata, reason)
+def obstacle_at(likelihood: Likelihood, theta: Array, n_parameters: int, is_a_draw: bool) -> str:
+    """What only data that are simulated at a fit or a draw show.
 
-
-class StepDown:
-    """Judges a fit or a draw by data that are simulated there."""
-
-    def __init__(self, problem: Problem, idata: Any, chooses_for_speed: bool) -> None:
-        self._problem, self._idata, self._is_choosing = problem, idata, chooses_for_speed
-        self._below: dict[str, PosteriorProblem] = {}
-
-    def __call__(self, theta: Array) -> Problem | None:
-        likelihood = self._problem.likelihood
-        if not (reason := self._reason(theta)):
-            return None
-        if reason not in self._below:
-            self._below[reason] = simulating(likelihood, self._idata, reason)
-            self._below[reason].tested_latents = self._problem.tested_latents
-        return self._below[reason]
-
-    def _reason(self, theta: Array) -> str:
-        problem, likelihood = self._problem, self._problem.likelihood
-        is_discrete = bool(likelihood.layout.is_discrete.all())
-        if not (problem.is_a_draw or (is_discrete and self._is_choosing)):
-            return ""
-        count = int(np.clip(_PILOT_NUMBERS // likelihood.layout.size, 2, _MOST_PILOTS))
-        try:
-            draws = likelihood.simulator.at(theta)(stream(0, "ladder"), count if is_discrete else 2)
-        except ValueError:  # The guards name the cause.
-            return ""
-        if problem.is_a_draw and _gives_nan(likelihood, theta, draws[:2], order=1):
-            return NO_DERIVATIVE
-        n_free = np.sum(draws[1:] != draws[:-1]) / (len(draws) - 1)
-        n_parameters = np.sum(~problem.hierarchy.is_latent) if problem.is_a_draw else theta.size
-        if is_discrete and self._is_choosing and n_free < _FEWEST_FREE_VALUES * n_parameters:
-            return "the fit leaves few values in doubt, as where classes are nearly separated"
+    `n_parameters` is zero if a chain that has little room will do.
+    """
+    is_judged = bool(n_parameters and likelihood.layout.is_discrete.all())
+    if not (is_a_draw or is_judged) or likelihood.is_differenced:
         return ""
+    count = int(np.clip(_PILOT_NUMBERS // likelihood.layout.size, 2, _MOST_PILOTS))
+    try:
+        draws = likelihood.simulator.at(theta)(stream(0, "ladder"), count if is_judged else 2)
+    except ValueError:  # The guards name the cause.
+        return ""
+    if is_a_draw and _gives_nan(likelihood, theta, draws[:2], order=1):
+        return NO_DERIVATIVE
+    n_free = np.sum(draws[1:] != draws[:-1]) / (len(draws) - 1)
+    if not is_judged or n_free >= _FEWEST_FREE_VALUES * n_parameters:
+        return ""
+    if n_free > likelihood.layout.size / 4:
+        return "there are few values for each parameter"
+    if draws.min() == 0 and draws.max() == 1:
+        return "the fit leaves few values in doubt, as where classes are nearly separated"
+    return "the fit leaves few values in doubt"

@@ -1,8 +1,4 @@
-"""Copies of any model that can be simulated: plain draws at one posterior draw.
-
-Given that draw, the data are exactly one more. Regressing each statistic on the score, or on rough
-stand-ins for it, then gives the power that conditioning would.
-"""
+"""Simulated copies of a model with no density. Rough stand-ins serve where it has no score either."""
 
 from __future__ import annotations
 
@@ -11,14 +7,15 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import pymc as pm
 from scipy import special
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed
+from acss_ppl.checks.context import Given
+from acss_ppl.checks.given import read_given
 from acss_ppl.checks.subject import standardise
-from acss_ppl.conditioning.density.target import NO_DENSITY, Target
-from acss_ppl.model.doors.model import AtDraw, Simulable, Structure
+from acss_ppl.conditioning.density.simulated import SimulatedCopies
+from acss_ppl.model.doors.model import Simulable, Values
 from acss_ppl.model.guards.guards import are_whole
 from acss_ppl.model.reading.layout import Block
 from acss_ppl.model.residuals.marginals import Marginals, simulated_marginals
@@ -37,38 +34,30 @@ _MOST_ENTRIES_JUDGED = 4
 """A longer vector may be latent, and then its score is large wherever the model misfits."""
 
 
-class Unconditioned(Target):
-    is_simulated = True
-
+class OfASimulator(SimulatedCopies):
     def __init__(
-        self,
-        model: Simulable,
-        at: AtDraw,
-        structure: Structure,
-        covariates: Mapping[str, Array],
-        rng: np.random.Generator,
+        self, model: Simulable, values: Values, given: Given, rng: np.random.Generator
     ) -> None:
-        """`covariates` are the user's, for a model that cannot name its own."""
+        """The covariates that were `given` serve a model that cannot name its own."""
         super().__init__(model.layout, model.observed, rng)
-        self._at, self.structure, self.exact = at, structure, self.simulate
+        structure = model.structure()
+        covariates = read_given(given, self.layout, structure.frame, (), self.observed).covariates
+        self._at = at = model.at(values)
+        self.details = {"notes": list(at.notes)}
         count = int(np.clip(_NUMBERS // self.layout.size, _FEWEST_DRAWS, _MOST_DRAWS))
         self._draws = self.simulate(self.private_rng("marginals"), count)
         self.layout = replace(self.layout, blocks=tuple(map(self._typed, self.layout.blocks)))
-        self.covariates = structure.covariates or ModelCovariates(self._in_the_mean(covariates), {})
+        self.covariates = structure.covariates or ModelCovariates(
+            self._in_the_mean(covariates or {}), {}
+        )
+        self.structure = replace(structure, covariates=self.covariates)
         self._usable = np.zeros(0, bool)
         self.warnings = [*at.warnings, *structure.warnings, *self._if_not_counts()]
         if at.score is not None:
             scores = at.score(self._draws[:_PILOTS])
             self._usable = np.mean(np.isfinite(scores), axis=0) > 0.9
             self.warnings += self._if_displaced(scores) if not self.warnings else []
-
-    @property
-    def regressed_on(self) -> str:
-        return "score" if self._usable.any() else "residuals"
-
-    @property
-    def latent_names(self) -> list[str]:
-        return list(self.structure.latent_names)
+        self.regressed_on = "score" if self._usable.any() else "residuals"
 
     def simulate(self, rng: np.random.Generator, count: int) -> Array:
         x = self._at.simulate(rng, count)
@@ -151,7 +140,7 @@ class Unconditioned(Target):
         kind = "trials" if kind == "count" and dispersion < 0.95 else kind
         return Family(
             kind,
-            ("overdispersed",) * bool(kind == "count" and dispersion > 1.1),
+            ("overdispersed",) if kind == "count" and dispersion > 1.1 else (),
             0 if at.is_series else None,
             is_conditional=at.innovations is not None,
             has_fixed_variance=kind in ("count", "trials") and bool(dispersion < 1.1),
@@ -197,9 +186,3 @@ class Unconditioned(Target):
                 scaled = z / marginals.scale[span] if block.is_discrete else z
                 found.append(np.sum(scaled**2, axis=1, keepdims=True))
         return np.hstack(found)
-
-    def logp(self, x: Array) -> Array:
-        raise ValueError(NO_DENSITY)
-
-    def emit(self) -> pm.Model:
-        raise ValueError(NO_DENSITY)

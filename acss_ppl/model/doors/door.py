@@ -1,0 +1,129 @@
+"""The one door: every model that a public call is given is read here, into a `ReadModel`."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.base.arrays import stream
+from acss_ppl.base.errors import ModelError, Unreadable
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.base.tables import read_column, require_aligned
+from acss_ppl.model.doors.model import ReadModel, Simulable
+from acss_ppl.model.doors.pymc_model import UnreadModel
+from acss_ppl.model.guards.derived import refuse_reading_the_data
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.posterior.chains import Drawn, Effort
+from acss_ppl.model.posterior.given import as_sampled, one_draw
+from acss_ppl.model.posterior.own import OwnSampler
+from acss_ppl.model.reading.censoring import with_drawn_limits
+from acss_ppl.model.reading.declaration import as_names, name_of, observed_values, tested_variables
+from acss_ppl.model.reading.families import is_whole
+from acss_ppl.model.reading.placeholders import constant_response, with_fitted_data
+from acss_ppl.model.reading.source import Source, as_source
+from acss_ppl.model.structure.hierarchy import Hierarchy
+
+
+class WithDensity(ReadModel):
+    """A PyMC model whose density could be read. Its parameters are as they were declared."""
+
+    source: Source
+    hierarchy: Hierarchy
+
+    def __init__(self, likelihood: Likelihood, tested_latents: Sequence[str] = ()) -> None:
+        """`tested_latents` are the variables to test in place of the data, if any."""
+        self.source, self.hierarchy = likelihood.source, Hierarchy(likelihood)
+        self.layout, self.observed = likelihood.layout, likelihood.observed
+        self.tested_latents, self.sampler = tested_latents, OwnSampler(self.hierarchy)
+
+    def draw(self, rng: np.random.Generator, effort: Effort) -> Drawn:
+        return one_draw(self.sampler, self.posterior, self.observed, rng, effort)
+
+    def differenced(self) -> WithDensity:
+        """The same, with differences for the derivatives that it lacks."""
+        other = WithDensity(self.hierarchy.likelihood.differenced(), self.tested_latents)
+        other.posterior = self.posterior
+        return other.with_data(self.observed)
+
+
+def read(
+    model: Any,
+    var_names: str | Sequence[str] | None = None,
+    posterior: Any = None,
+    censoring_strata: Any = None,
+    seed: int = 0,
+    has_real_data: bool = True,
+) -> ReadModel:
+    """The guards that need no fit run here. Those that need one are in `doubts`.
+
+    Unless it `has_real_data`, the observed values may be placeholders.
+    """
+    if isinstance(model, Simulable):
+        if var_names is not None:
+            raise ValueError("var_names is for PyMC models. Name the data to test in observed.")
+        found: ReadModel = copy.copy(model)
+    else:
+        source = as_source(model)
+        if posterior is not None:
+            posterior = as_sampled(posterior, source)
+            source = with_fitted_data(source, posterior.observed_data, posterior.constant_data)
+        with single_threaded_blas():
+            found = _of_pymc(source, var_names, censoring_strata, seed, has_real_data)
+    if isinstance(found, Simulable) and censoring_strata is not None:
+        raise ValueError(f"censoring_strata does not apply, because {found.reason}.")
+    found.posterior = posterior
+    return found
+
+
+def _of_pymc(
+    source: Source,
+    var_names: str | Sequence[str] | None,
+    censoring_strata: Any,
+    seed: int,
+    has_real_data: bool,
+) -> ReadModel:
+    model, latents = source.model, _unobserved(source, var_names)
+    names = None if latents else var_names
+    tested = tested_variables(model, names)
+    constant = constant_response({name_of(model, rv): observed_values(model, rv) for rv in tested})
+    if (
+        constant and has_real_data and not all(map(is_whole, tested))
+    ):  # Only counts can truly be so.
+        raise ModelError(constant)
+    for name in latents:
+        refuse_reading_the_data(model, name)
+    stand_ins, doubts = _drawn_limits(source, censoring_strata, seed)
+    source = replace(source, warnings=tuple(dict.fromkeys([*source.warnings, *doubts])))
+    try:
+        return WithDensity(Likelihood(source, names, None, stand_ins), latents)
+    except Unreadable as error:
+        return UnreadModel(source, var_names, str(error))
+
+
+def _unobserved(source: Source, var_names: str | Sequence[str] | None) -> list[str]:
+    """`var_names`, if they are all free variables or Deterministics."""
+    model, names = source.model, [] if var_names is None else as_names(var_names)
+    known = {
+        variable.name
+        for variable in model.unobserved_RVs
+        if f"{variable.name}_observed" not in model.named_vars
+    }
+    return names if set(names) <= known and len(set(names)) == len(names) else []
+
+
+def _drawn_limits(source: Source, strata: Any, seed: int) -> tuple[dict[Any, Any], list[str]]:
+    doubts = []
+    if strata is not None:
+        column = read_column(strata, "censoring_strata", frame=source.frame)
+        require_aligned(**{"the model's data": source.frame, "censoring_strata": column})
+        strata, doubts = column.categories()[0], column.spelling_warnings
+    stand_ins = with_drawn_limits(source.model, strata, stream(seed, "censoring"))
+    if strata is not None and not stand_ins:
+        raise ValueError(
+            "censoring_strata applies only to a pm.Censored variable whose uncensored rows have no limits."
+        )
+    return stand_ins, doubts

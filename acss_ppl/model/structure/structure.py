@@ -1,0 +1,62 @@
+"""What a model says of its rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.structure.covariates import ModelCovariates, model_covariates
+from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.model.structure.levels import Level, level_name, levels_of
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    covariates: ModelCovariates | None = None
+    """None if it cannot say."""
+    groups: dict[str, Array] = field(default_factory=dict)
+    """By name, a whole number for each entry. They are groups whose effects cannot be tested."""
+    latent_names: tuple[str, ...] = ()
+    """As a report would name their rows."""
+    warnings: tuple[str, ...] = ()
+    frame: pd.DataFrame | None = None
+    levels: tuple[Level, ...] = ()
+    level_sizes: tuple[int, ...] = ()
+    """The lengths that a latent level could have."""
+    complete_labels: dict[str, pd.Index | None] = field(default_factory=dict)
+    """Of variables with missing values, whose tested part has no dims."""
+    has_fitted_effects: bool = False
+
+    @property
+    def all_levels(self) -> tuple[Level, ...]:
+        distinct = {k: np.unique(v, return_inverse=True) for k, v in self.groups.items()}
+        return self.levels + tuple(
+            Level(name, tuple(map(str, labels)), {}, codes)
+            for name, (labels, codes) in distinct.items()
+        )
+
+
+def structure_of(likelihood: Likelihood, hierarchy: Hierarchy | None = None) -> Structure:
+    """Without the `hierarchy`, latent values count as parameters."""
+    source, blocks = likelihood.source, likelihood.layout.blocks
+    # A transform to a simplex, or to a zero sum, drops one entry.
+    lengths = {n + k for p in likelihood.parameters for n in p.shape for k in (0, 1)}
+    found = Structure(
+        model_covariates(likelihood),
+        frame=source.frame,
+        level_sizes=tuple(sorted(lengths)),
+        complete_labels={b.name: source.labels_of(b.name) for b in blocks if b.missing},
+    )
+    if hierarchy is None:
+        return found
+    latents = hierarchy.latents
+    return replace(
+        found,
+        latent_names=tuple(level_name(hierarchy, k) for k in latents if not latents[k].is_imputed),
+        levels=levels_of(hierarchy),
+        has_fitted_effects=any(not each.parameter.is_discrete for each in latents.values()),
+    )

@@ -1,0 +1,153 @@
+"""The one place that chooses how a model's copies are made: by the paper's chain, or by simulation.
+
+The choice rests on the call, on the model's structure and on simulated data, never on the observed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from enum import IntEnum
+from typing import Any, cast
+
+from acss_ppl.base.errors import ModelError
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.checks.context import Given
+from acss_ppl.checks.given import NOTHING_GIVEN
+from acss_ppl.conditioning.estimators.map import MAP
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.posterior import Posterior, PosteriorProblem, needs_a_draw
+from acss_ppl.conditioning.estimators.problem import Estimator, OnVariables, Problem
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.doors.door import WithDensity, read
+from acss_ppl.model.doors.model import ReadModel, Simulable
+from acss_ppl.model.likelihood.differences import can_be_lowered
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.posterior.given import require_own
+from acss_ppl.model.reading.declaration import as_names
+from acss_ppl.workflow.makers import ByChain, BySimulation, BySimulator, Maker, OfLatents
+from acss_ppl.workflow.obstacles import (
+    NO_DERIVATIVE,
+    can_simulate,
+    cannot_condition,
+    obstacle,
+    plain_obstacle,
+)
+from acss_ppl.workflow.pipeline import Conditioned
+
+MOST_VALUES_FOR_A_CHAIN = 1000
+"""Beyond, simulated copies are quicker, and as powerful and as steady (the study `refitted_power`)."""
+
+
+class Leeway(IntEnum):
+    """When a call lets the copies be simulated."""
+
+    IF_NEEDED = 0
+    """It asks for something that only a chain gives."""
+    IF_QUICKER = 1
+    """Its statistic is not refitted, and so gains from conditioning."""
+    ALWAYS = 2
+
+
+def leeway_of(
+    estimator: Estimator | None,
+    settings: Sequence[NoiseSetting],
+    options: SamplingOptions,
+    is_refitted: bool,
+) -> Leeway:
+    is_plain = replace(options, n_copies=1, cores=None) == SamplingOptions(1)
+    if estimator is not None or not is_plain or any(each != NoiseSetting() for each in settings):
+        return Leeway.IF_NEEDED
+    return Leeway.ALWAYS if is_refitted else Leeway.IF_QUICKER
+
+
+def posterior_of(estimator: Estimator | None, posterior: Any) -> Any:
+    """The estimator's own, or else `posterior`."""
+    if estimator is not None and (
+        not isinstance(estimator, Estimator) or isinstance(estimator, type)
+    ):
+        raise TypeError(
+            f"estimator must be one such as acss_ppl.MAP() or acss_ppl.MLE(); got {estimator!r}."
+        )
+    has_own = isinstance(estimator, Posterior) and estimator.idata is not None
+    return cast(Posterior, estimator).idata if has_own else posterior
+
+
+def choose(
+    model: ReadModel, estimator: Estimator | None, leeway: Leeway, given: Given = NOTHING_GIVEN
+) -> Maker:
+    names_a_fit = not isinstance(estimator, Posterior | None)
+    if not isinstance(model, WithDensity):
+        assert isinstance(model, Simulable)
+        if names_a_fit:
+            raise ModelError(
+                f"No fit can be conditioned on, because {model.reason}. Leave estimator out, and "
+                "copies are simulated at a posterior draw."
+            )
+        return BySimulator(model, given)
+    if names_a_fit and model.tested_latents:
+        raise ValueError(
+            f"var_names names {model.tested_latents[0]!r}, which is not observed. Only "
+            "estimator=Posterior() tests a latent variable."
+        )
+    with single_threaded_blas():
+        if estimator is not None and names_a_fit:
+            return _at_a_mode(model, estimator, None)
+        return _by_structure(model, estimator, leeway)
+
+
+def _by_structure(model: WithDensity, estimator: Estimator | None, leeway: Leeway) -> Maker:
+    hierarchy, likelihood = model.hierarchy, model.hierarchy.likelihood
+    if reason := obstacle(likelihood, leeway > Leeway.IF_NEEDED):
+        if not can_simulate(likelihood):
+            raise ModelError(cannot_condition(reason, likelihood))
+        is_rough = reason == NO_DERIVATIVE or not likelihood.rows.is_batched
+        model = model.differenced() if is_rough else model
+    if model.tested_latents:
+        return OfLatents(model)
+    if reason:
+        return BySimulation(model, reason, renews=leeway == Leeway.ALWAYS)
+    if leeway == Leeway.ALWAYS and can_simulate(likelihood) and (reason := _why_not_a_chain(model)):
+        return BySimulation(model, reason, renews=True, has_a_chain=True)
+    minds_room = leeway > Leeway.IF_NEEDED if can_simulate(likelihood) else None
+    if estimator is not None or needs_a_draw(hierarchy):
+        problem = PosteriorProblem(hierarchy, model.posterior)
+        return ByChain(model, problem, Posterior(model.posterior), minds_room)
+    return _at_a_mode(model, MAP(), minds_room)
+
+
+def _why_not_a_chain(model: WithDensity) -> str:
+    if model.hierarchy.latents:
+        return "the model has latent values"
+    if model.layout.size > MOST_VALUES_FOR_A_CHAIN:
+        return "that is quicker for so many values"
+    return "the model has no smooth mode" if needs_a_draw(model.hierarchy) else ""
+
+
+def _at_a_mode(model: WithDensity, estimator: Estimator, minds_room: bool | None) -> ByChain:
+    likelihood = declared = model.hierarchy.likelihood
+    if declared.graphs.has_recentred_offsets:
+        on = as_names(estimator.on) if isinstance(estimator, OnVariables) else ()
+        likelihood = Likelihood(declared.source, declared.layout.names, on, declared.stand_ins)
+    reason = plain_obstacle(likelihood)
+    if reason or not can_be_lowered(likelihood.loss(), "second_order"):
+        raise ModelError(cannot_condition(reason or NO_DERIVATIVE, likelihood))
+    problem = estimator.problem(likelihood)
+    if model.posterior is not None:  # A draw checks the posterior that it is taken from.
+        require_own(model.posterior, model.hierarchy)
+    return ByChain(model, problem, estimator, minds_room)
+
+
+def pose(
+    model: Any, estimator: Estimator | None, var_names: str | Sequence[str] | None = None
+) -> Problem:
+    """The paper's problem for a model that has one."""
+    read_model = read(model, var_names, posterior_of(estimator, None), has_real_data=False)
+    return choose(read_model, estimator, Leeway.IF_NEEDED).problem
+
+
+def condition_model(
+    model: Any, estimator: Estimator | None, setting: NoiseSetting, seed: int
+) -> Conditioned:
+    read_model = read(model, None, posterior_of(estimator, None), seed=seed, has_real_data=False)
+    return choose(read_model, estimator, Leeway.IF_NEEDED).condition(setting, seed)

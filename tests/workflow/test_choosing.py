@@ -1,0 +1,95 @@
+"""Which copies a call gets, and that the report's copies are those behind its p-value."""
+
+import pickle
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import acss_ppl as acss
+from tests.helpers import QUICK, gof, model_of, normal_model
+
+_rng = np.random.default_rng(0)
+FEW, MANY, GROUP = _rng.normal(size=60), _rng.normal(size=1200), np.arange(60) % 12
+
+
+def grouped():
+    def declare():
+        effects = pm.Normal("u", pm.Normal("mu"), pm.HalfNormal("tau"), shape=12)
+        pm.Normal("y", effects[GROUP], pm.HalfNormal("sigma", 2), observed=FEW + FEW[GROUP])
+
+    return model_of(declare)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "is_simulated"),
+    [
+        (lambda: normal_model(FEW), {}, False),
+        (lambda: normal_model(MANY), {}, True),
+        (lambda: normal_model(MANY), {"estimator": acss.MAP()}, False),
+        (lambda: normal_model(MANY), {"statistics": [np.max]}, False),
+        (grouped, {}, True),
+        (grouped, {"noise": 0.3}, False),
+    ],
+)
+def test_check_simulates_unless_the_model_is_small_and_smooth_or_a_chain_is_asked_for(
+    model, options, is_simulated
+):
+    report = acss.check(model(), **QUICK | options)
+    assert (report.copies.sampler == "simulated") == is_simulated
+    assert ("were simulated" in str(report)) == is_simulated
+    np.testing.assert_array_equal(report.findings.kept().x[1:], report.copies["y"])
+
+
+def test_a_users_function_gets_conditioned_copies_also_from_a_saved_report():
+    assert gof(normal_model(MANY), np.max).sampler != "simulated"
+    report = acss.check(grouped(), **QUICK)
+    result, again = (
+        each.copies.test(np.max) for each in (report, pickle.loads(pickle.dumps(report)))
+    )
+    assert result.sampler != "simulated"
+    np.testing.assert_array_equal(result.null_distribution, result.copies["y"].max(axis=1))
+    np.testing.assert_array_equal(result.null_distribution, again.null_distribution)
+    assert result.copies.test("skew").pvalue == report.table.loc["skew", "pvalue"]
+
+
+def test_the_copies_remember_the_columns_unless_they_are_given_anew():
+    z, other = _rng.normal(size=(2, 60))
+    given = {"covariates": {"z": z}, "groups": GROUP, "order": other, "locations": np.c_[z, other]}
+    report = acss.check(normal_model(FEW + z**2), **QUICK | given)
+    for copies in (report.copies, pickle.loads(pickle.dumps(report.copies))):
+        for label in ("trend", "group_means", "autocorrelation", "spatial"):
+            assert copies.test(label).statistic == pytest.approx(
+                report.table.loc[label, "observed"]
+            )
+    assert (
+        report.copies.test("trend", covariates={"z": other}).statistic
+        < report.table.loc["trend", "observed"]
+    )
+
+
+def test_few_counts_are_not_told_of_separated_classes(rng):
+    z = rng.normal(size=(10, 4))
+    model = model_of(
+        lambda: pm.Poisson(
+            "y",
+            pm.math.exp(pm.Normal("a", 3, 2) + z @ pm.Normal("b", shape=4)),
+            observed=rng.poisson(40, 10),
+        )
+    )
+    assert "because there are few values for each parameter" in " ".join(
+        acss.check(model, **QUICK).lines()
+    )
+
+
+def test_sizes_come_from_plain_draws_where_a_chain_keeps_the_outliers(rng):
+    y = rng.negative_binomial(0.4, 0.4 / 6.4, 300)
+    z = rng.normal(size=300)
+    model = model_of(
+        lambda: pm.Poisson("y", pm.math.exp(pm.Normal("a", 0, 5) + pm.Normal("b") * z), observed=y)
+    )
+    with pytest.warns(acss.AcssWarning, match="could not shake off"):
+        report = acss.check(model, **QUICK | {"n_copies": 99})
+    ratio = float(report.table.loc["dispersion", "size"].split()[0])
+    assert ratio == pytest.approx(y.var() / y.mean(), rel=0.2)
+    assert report.table.loc["outliers", "pvalue"] == 0.01
