@@ -20,7 +20,7 @@ from validation.independence_defaults import wide_table
 from validation.latent import mixed_model
 
 _OPTIONS: dict[str, Any] = {"n_copies": 39, "cores": 1, "random_seed": 1, "progressbar": False}
-_check = partial(acss.check, **_OPTIONS)
+_check: Callable[..., Any] = partial(acss.check, **_OPTIONS)
 
 
 def _whole_tests(*names: str) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pymc as pm
@@ -13,7 +13,8 @@ from scipy import special
 import acss_ppl as acss
 from acss_ppl.base.arrays import Array
 from validation.exactness import exactness
-from validation.running import LEVEL_COUNT, LEVEL_LIMIT, at_least, at_most, calibrated
+from validation.reporting import Scenario, in_blocks
+from validation.running import LEVEL_COUNT, LEVEL_LIMIT, at_least, at_most, calibrated, require
 from validation.tables import Rows
 
 N_COPIES = 39
@@ -25,21 +26,14 @@ def _groups(count: int, size: int) -> Array:
     return np.repeat(np.arange(count), size)
 
 
-def intercepts(
-    spread: float,
-    count: int = 30,
-    size: int = 5,
-    mean: tuple[float, float] = (0, 5),
-    scale: float = 2,
-) -> Design:
-    """`mean` and `scale` are the priors' settings."""
+def intercepts(spread: float, count: int = 30, size: int = 5) -> Design:
     group = _groups(count, size)
 
     def simulate(rng: Rng) -> Array:
         return rng.normal(rng.normal(1, spread, count)[group])
 
     with pm.Model() as model:
-        effects = pm.Normal("u", pm.Normal("mu", *mean), pm.HalfNormal("tau", scale), shape=count)
+        effects = pm.Normal("u", pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 2), shape=count)
         pm.Normal(
             "y",
             effects[group],
@@ -119,10 +113,6 @@ NULLS: dict[str, Callable[[], Design]] = {
     "latent random walk, 50 steps": random_walk,
     "change point, 100 counts": change_point,
 }
-BAD_PRIORS: dict[str, Callable[[], Design]] = {
-    "group sd 2, prior HalfNormal(0.2)": partial(intercepts, 2.0, scale=0.2),
-    "group sd 0.5, mean 1, prior N(4, 0.3)": partial(intercepts, 0.5, mean=(4, 0.3)),
-}
 
 
 def _joint(designs: dict[str, Callable[[], Design]]) -> Rows:
@@ -136,6 +126,72 @@ def _joint(designs: dict[str, Callable[[], Design]]) -> Rows:
         rows.append(
             {"model": name, "rejected": rate, "warned": float(study.summary()["warned"][0])}
         )
+    return rows
+
+
+def _far_hyperprior(count: int) -> Scenario:
+    group = _groups(count, 4)
+
+    def declare(y: Array) -> object:
+        effects = pm.Normal("u", pm.Normal("mu", 4, 0.3), pm.HalfNormal("tau", 1), shape=count)
+        return pm.Poisson("y", pt.exp(effects[group]), observed=y)
+
+    return Scenario(declare, lambda rng: rng.poisson(np.exp(rng.normal(1, 0.7, count))[group]))
+
+
+def _from_its_priors(count: int) -> Scenario:
+    """With no groups, a Student t regression."""
+    group, x = _groups(count or 20, 4), np.random.default_rng(1).normal(size=4 * (count or 20))
+
+    def declare(y: Array) -> object:
+        line = pm.Normal("a", 1, 0.5) + pm.Normal("b", 0, 0.5) * x
+        if not count:
+            return pm.StudentT(
+                "y", pm.Gamma("nu", 2, 0.1), mu=line, sigma=pm.HalfNormal("s"), observed=y
+            )
+        effects = pm.Normal("u", 0, pm.HalfNormal("tau", 0.7), shape=count)
+        return pm.Poisson("y", pt.exp(line + effects[group]), observed=y)
+
+    def simulate(rng: Rng) -> Array:
+        line = rng.normal(1, 0.5) + rng.normal(0, 0.5) * x
+        if not count:
+            return line + abs(rng.normal()) * rng.standard_t(rng.gamma(2, 10), x.size)
+        return rng.poisson(np.exp(line + rng.normal(0, abs(rng.normal(0, 0.7)), count)[group]))
+
+    return Scenario(declare, simulate)
+
+
+_PRIORS: dict[str, Callable[[], Scenario]] = {
+    "the groups' mean is 1, its prior N(4, 0.3); 10 groups": partial(_far_hyperprior, 10),
+    "the same; 40 groups": partial(_far_hyperprior, 40),
+    "drawn from the priors; Student t regression": partial(_from_its_priors, 0),
+    "drawn from the priors; 10 groups": partial(_from_its_priors, 10),
+    "drawn from the priors; 40 groups": partial(_from_its_priors, 40),
+}
+_PRIOR_COUNT = 300
+
+
+@cache
+def _prior_scenario(name: str) -> Scenario:
+    return _PRIORS[name]()
+
+
+def _prior_outcome(name: str, number: int) -> list[bool]:
+    report = _prior_scenario(name).report(number, 19)
+    is_named = any("prior" in text and "posterior has" not in text for text in report.warnings)
+    return [report.pvalue <= 0.05 and not report.warnings, is_named]
+
+
+def prior_conflict() -> Rows:
+    rows = []
+    for name in _PRIORS:
+        outcomes = in_blocks(f"prior conflict {name}", partial(_prior_outcome, name), _PRIOR_COUNT)
+        silent, named = outcomes.mean(axis=0)
+        if name.startswith("drawn"):
+            require(f"{name}: {named:.3f} warned of a prior, against at most 0.01", named <= 0.01)
+        else:
+            at_most(name, silent, LEVEL_LIMIT, _PRIOR_COUNT)
+        rows.append({"data": name, "rejected with no warning": silent, "warned of a prior": named})
     return rows
 
 
@@ -192,6 +248,6 @@ def mixture() -> Rows:
 STUDIES: dict[str, Callable[[], Rows]] = {
     "exactness": exactness,
     "latent_level": partial(_joint, NULLS),
-    "latent_bad_priors": partial(_joint, BAD_PRIORS),
+    "prior_conflict": prior_conflict,
     "latent_mixture": mixture,
 }

@@ -94,7 +94,7 @@ def _refit_favouring_the_first(refit: Refit, x: Array, starts: Array) -> Refitte
     found = _refit(refit, x, starts)
     late = np.arange(len(x)) > 0
     return replace(
-        found, loss=found.loss + 0.05 * late, summary=found.summary + 0.05 * late[:, None]
+        found, loss=found.loss * (1 + 0.01 * late), summary=found.summary + 0.05 * late[:, None]
     )
 
 
@@ -103,9 +103,9 @@ def _prediction_from_the_copies(terms: Array, centred: Array) -> Array:
 
 
 def _narrow_redraw(
-    hierarchy: Hierarchy, names: Any, theta: Array, *others: Any, anchored: bool = True
+    hierarchy: Hierarchy, names: Any, theta: Array, rng: Any, count: int, anchored: bool = True
 ) -> Array:
-    thetas = _redraw(hierarchy, names, theta, *others, anchored=anchored)
+    thetas = _redraw(hierarchy, names, theta, rng, count, anchored)
     return (thetas + 2 * thetas.mean(axis=0)) / 3 if anchored else thetas
 
 

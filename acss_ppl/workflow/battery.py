@@ -67,7 +67,8 @@ def run_check(
         }
 
     def add(x: Array, *starts: Array) -> None:
-        for tally in (of_data, *own.values()):
+        of_data.add(x, *starts)
+        for tally in own.values():
             tally.add(x, *starts)
 
     copies = draw_copies(

@@ -107,12 +107,12 @@ def _doubts_about(density: FittedDensity) -> list[str]:
     if reason := confinement(likelihood.layout, draws[:8]):
         raise ModelError(cannot_condition(reason, likelihood))
 
-    def of_the_priors() -> list[str]:
+    def of_the_priors(scores: Array) -> list[str]:
         if density.stacks is None:  # A penalty or a constraint moves the fit on purpose.
             return []
         has_priors, is_noisy = density.fitted_model.loss.has_priors, not problem.is_a_draw
         return displacement(
-            problem.hierarchy, theta, x, draws, has_priors=has_priors, is_noisy=is_noisy
+            problem.hierarchy, theta, x, draws, scores, has_priors=has_priors, is_noisy=is_noisy
         )
 
     return doubts_at(likelihood, theta, x, draws, of_the_priors)
@@ -226,5 +226,7 @@ def run_test(
             )
         )
     columns = _NO_COLUMNS if given.is_empty else context().columns
-    copies = draw_copies(conditioned, options, seed, progressbar, tally and tally.add, columns)
+    copies = draw_copies(
+        conditioned, options, seed, progressbar, tally.add if tally else None, columns
+    )
     return copies.rank(statistic, context, tally)

@@ -21,11 +21,11 @@ from acss_ppl.model.residuals.marginals import Marginals, simulated_marginals
 from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.structure import Structure
 
-_MOST_REFERENCE_NUMBERS = 4_000_000
+_MOST_REFERENCE_NUMBERS = 1_500_000
 
 
 def n_references(layout: Layout) -> int:
-    return int(np.clip(_MOST_REFERENCE_NUMBERS // layout.size, 40, 200))
+    return int(np.clip(_MOST_REFERENCE_NUMBERS // layout.size, 32, 200))
 
 
 class Target(ABC):

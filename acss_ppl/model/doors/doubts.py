@@ -22,18 +22,18 @@ def doubts_at(
     theta: Array,
     x: Array,
     draws: Array,
-    of_the_priors: Callable[[], list[str]] = list,
+    of_the_priors: Callable[[Array], list[str]] = lambda scores: [],
 ) -> list[str]:
-    """`draws` are data sets simulated at θ. `of_the_priors` is asked if the likelihood itself is sound."""
+    """`draws` are data sets simulated at θ. `of_the_priors` gets their scores, if all else is sound."""
     if constant := constant_response(likelihood.layout.split(x)):
         return [constant]
-    spread = likelihood.score_spread(theta, draws, likelihood.scores(theta, draws))
+    spread = likelihood.score_spread(theta, draws, scores := likelihood.scores(theta, draws))
     found = suspicions(likelihood, x, likelihood.support_at(theta), draws)
     found += survival_in_poisson_form(likelihood, theta, x)
     # A suspicion already says that the p-value is not valid, and names the cause better than a guard.
     found = found or guard(likelihood, theta, draws, spread)
     like_data = potentials_like_data(likelihood, theta, spread)
-    return [*likelihood.source.warnings, *(found + like_data or of_the_priors())]
+    return [*likelihood.source.warnings, *(found + like_data or of_the_priors(scores))]
 
 
 def notes_on(likelihood: Likelihood) -> list[str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import pickle
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,6 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.simulator import SimulatorRV
 from pymc.logprob.basic import conditional_logp
@@ -19,9 +17,8 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 
-from acss_ppl.base.arrays import Array
-from acss_ppl.base.errors import ModelError, listed, quietly
-from acss_ppl.base.parallel import stop_if_cancelled
+from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.errors import ModelError, listed
 from acss_ppl.base.progress import progress
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of, detached, evaluate, part_of, read_by
@@ -39,6 +36,7 @@ from acss_ppl.model.structure.covariates import covariates_in, from_arrays
 from acss_ppl.model.structure.structure import Structure
 
 _DRAWS, _TUNING, _PARTICLES = 400, 600, 500
+_STEP = 1e-5
 _LEAST_MARK = 999
 """A value so large that the graph also holds it as a constant marks a missing one."""
 _APPROXIMATE = (
@@ -171,15 +169,21 @@ class UnreadModel(Simulable):
         names = smallest_first({name: values[name].size for name in smooth})
         try:
             score = self._score([smooth[name] for name in names], values) if names else None
-        except (
-            Exception
-        ):  # A score only adds power, and another library's gradient may fail in any way.
+        except Exception:
+            # A score only adds power, and another library's density may fail in any way.
             score = None
         scored = tuple(name for name in names for _ in range(values[name].size))
         return replace(found, score=score, scored=scored, is_score_whole=len(names) == len(smooth))
 
     def _score(self, scored: list[Graph], values: Values) -> Callable[[Array], Array]:
-        inputs = {rv: pt.tensor(dtype="float64", shape=values[rv.name].shape) for rv in scored}
+        """By differences on a tape, so that all data sets share each step of a filter."""
+        point = np.concatenate([values[rv.name].ravel() for rv in scored]).astype(float)
+        theta = pt.vector("theta", shape=point.shape, dtype="float64")
+        starts = np.cumsum([0, *(values[rv.name].size for rv in scored)]).tolist()
+        inputs = {
+            rv: part_of(theta, k, values[rv.name].shape)
+            for rv, k in zip(scored, starts, strict=False)
+        }
         laws = self._given({rv: pt.constant(values[rv.name]) for rv in self._free} | inputs)
         parts = [part_of(self._x, block.start, block.shape) for block in self.layout.blocks]
         data = {
@@ -187,25 +191,20 @@ class UnreadModel(Simulable):
             for rv, part in zip(laws, parts, strict=True)
         }
         total = pt.add(0.0, *(term.sum() for term in conditional_logp(data).values()))
-        slopes = pytensor.grad(total, list(inputs.values()), disconnected_inputs="ignore")
-        # A few hundred calls take less time in Python than compiling would, unless there is a loop.
-        has_loop = any(isinstance(node.op, HasInnerGraph) for node in toposort([total]))
-        with quietly():
-            function = pytensor.function(
-                [self._x, *inputs.values()],
-                pt.concatenate([slope.ravel() for slope in slopes]),
-                mode=None if has_loop else pytensor.Mode("py", "fast_compile"),
-                on_unused_input="ignore",
-            )
-        point, lock = [values[rv.name].astype(float) for rv in scored], threading.Lock()
+        tape = lower([total], {self._x: self.observed, theta: point})
+        steps = np.diag(_STEP * (np.abs(point) + _STEP))
+        points = point + np.stack([steps, -steps])[:, :, None]
 
-        def one(x: Array) -> Array:
-            stop_if_cancelled()
-            with lock, np.errstate(all="ignore"):
-                return np.array(function(x, *point))
+        def score(x: Array) -> Array:
+            found = np.empty((len(x), point.size))
+            for part in batches(len(x), 2 * point.size * tape.width, 1 << 21):
+                batch = (2, point.size, part.stop - part.start)
+                above, below = tape.batched(batch, theta=points, x=x[part])[0]
+                found[part] = (above - below).T / (2 * np.diag(steps))
+            return found
 
-        one(self.observed)
-        return lambda x: np.array(list(map(one, x)))
+        score(self.observed[None])
+        return score
 
     def structure(self) -> Structure:
         found = covariates_in(self.source, self.layout)

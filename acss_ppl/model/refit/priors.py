@@ -16,6 +16,7 @@ from scipy import special
 from acss_ppl.base.arrays import Array, batches, nan_to_impossible, stream
 from acss_ppl.base.errors import listed
 from acss_ppl.engine.graphs.graphs import read_by
+from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.declaration import CENSORING_FORM
 from acss_ppl.model.refit.refit import PATIENCE_FOR_ONE, Refit
 from acss_ppl.model.structure.hierarchy import Hierarchy
@@ -118,13 +119,20 @@ def _lift(
 
 
 def displacement(
-    hierarchy: Hierarchy, theta: Array, x: Array, pilot: Array, *, has_priors: bool, is_noisy: bool
+    hierarchy: Hierarchy,
+    theta: Array,
+    x: Array,
+    pilot: Array,
+    scores: Array,
+    *,
+    has_priors: bool,
+    is_noisy: bool,
 ) -> list[str]:
     """The level rests on θ being near the truth. Priors, or the noise, can hold it far from the data."""
     likelihood = hierarchy.likelihood
     is_judged = ~hierarchy.is_latent  # A latent value's score is large wherever the model misfits.
     far = -special.ndtri(_FALSE_ALARM_RATE_OF_A_SCORE / (2 * max(is_judged.sum(), 1)))
-    errors = is_judged * _score_in_errors(hierarchy, theta, x, pilot)
+    errors = is_judged * _score_in_errors(likelihood, theta, x, pilot, scores)
     at_the_mode = np.zeros(theta.size)
     if has_priors:
         with np.errstate(all="ignore"):
@@ -133,7 +141,9 @@ def displacement(
                 return conflicts
             if errors.max() > far:
                 draws = likelihood.simulate_roughly(lifted.mode)(stream(0, "priors"), len(pilot))
-                at_the_mode = _score_in_errors(hierarchy, lifted.mode, x, draws)
+                at_the_mode = _score_in_errors(
+                    likelihood, lifted.mode, x, draws, likelihood.scores(lifted.mode, draws)
+                )
                 errors[lifted.places[_is_unbounded(hierarchy, lifted)]] = 0
     # Lifting a prior does not move the edge of its range, and only the score shows data beyond that.
     if (is_pressed := np.minimum(errors, at_the_mode) > far).any():
@@ -150,11 +160,13 @@ def displacement(
     return []
 
 
-def _score_in_errors(hierarchy: Hierarchy, theta: Array, x: Array, draws: Array) -> Array:
-    """How far the data's score lies from those of `draws`."""
-    scores = hierarchy.likelihood.scores(theta, np.vstack([x, draws]))
-    spread = hierarchy.likelihood.score_spread(theta, draws, scores[1:])
-    return np.abs(scores[0] - scores[1:].mean(axis=0)) * (spread > 0) / (spread + 1e-300)
+def _score_in_errors(
+    likelihood: Likelihood, theta: Array, x: Array, draws: Array, scores: Array
+) -> Array:
+    """How far the data's score lies from the `scores` of `draws`."""
+    gap = likelihood.scores(theta, x[None])[0] - scores.mean(axis=0)
+    spread = likelihood.score_spread(theta, draws, scores)
+    return np.abs(gap) * (spread > 0) / (spread + 1e-300)
 
 
 def _is_unbounded(hierarchy: Hierarchy, lifted: Lifted) -> Array:

@@ -73,6 +73,7 @@ class Refit:
             [np.full(p.indices.size, p.is_transformed) for p in likelihood.parameters]
         )
         kind = likelihood.irregularity.kind if likelihood.irregularity else None
+        self._is_regular = kind is None
         has_no_slope = np.zeros(self._size, bool)
         if kind == "jump":
             slopes = likelihood.loss().value_and_score(self._thetas, self._pilot)[1]
@@ -199,7 +200,7 @@ class Refit:
 
     @cached_property
     def _hessians(self) -> Array:
-        few = slice(_PILOTS_FOR_A_HESSIAN)
+        few = slice(1 + min(_PILOTS_FOR_A_HESSIAN - 1, LARGE // self._pilot.shape[1]))
         hessians = self._loss.hessian(self._thetas[few], self._pilot[few])
         return np.nan_to_num(hessians, posinf=0, neginf=0)
 
@@ -253,8 +254,10 @@ class Refit:
     def _preconditioner(self, free: Array) -> Callable[[Array], Array]:
         if free.size == 0:
             return lambda gradients: gradients
-        scores = self._loss.value_and_score(self._thetas, self._pilot)[1][:, free]
-        variance = np.nan_to_num(scores, posinf=0, neginf=0).var(axis=0)
+        variance = np.zeros(free.size)
+        if not self._is_regular or self._size > _MOST_FOR_A_HESSIAN:
+            scores = self._loss.value_and_score(self._thetas, self._pilot)[1][:, free]
+            variance = np.nan_to_num(scores, posinf=0, neginf=0).var(axis=0)
         if self._size > _MOST_FOR_A_HESSIAN:
             signs = np.zeros((_PROBES, self._size))
             signs[:, free] = stream(0, "probes").choice([-1.0, 1.0], (_PROBES, free.size))
