@@ -1,0 +1,1 @@
+"""Reads a Stan program into a PyMC model, and proves the reading against stanli."""

@@ -1,0 +1,258 @@
+"""From a program and its data to a PyMC model that has been proved."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError, listed, quietly
+from acss_ppl.model.stan.assembly import Assembly, origin_of
+from acss_ppl.model.stan.cells import UNKNOWN
+from acss_ppl.model.stan.distributions import split_name
+from acss_ppl.model.stan.laws import Site
+from acss_ppl.model.stan.names import Names
+from acss_ppl.model.stan.proof import Proof, Reference, Rejected
+from acss_ppl.model.stan.statements import Run
+from acss_ppl.model.stan.syntax import Syntax, Tree
+from acss_ppl.model.stan.text import NotRead, PastLimit, ProgramText
+
+_BLOCKS = ("data", "transformed data", "parameters", "transformed parameters", "model")
+_MOST_GUESSES, _MOST_SHIFTS = 4, 10
+
+
+@dataclass(frozen=True)
+class SamplingStatement:
+    """As it is written. For a mixture or a density of the user's own, only the first three are known."""
+
+    file: str
+    """The included file that holds it, or "" for the program's own."""
+    line: int
+    text: str
+    variate: str = ""
+    distribution: str = ""
+    """Without `_lpdf` or `_lpmf`. A censored row's has its `_lccdf` or `_lcdf`."""
+    arguments: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Whereabouts:
+    """Where a PyMC variable's entries lie among some of the program's variables, flattened end to end."""
+
+    variables: tuple[str, ...]
+    places: Array
+    origin: int = 0
+    """What Stan calls the category that PyMC calls 0."""
+
+    def of(self, values: Mapping[str, Array], outer: tuple[int, ...] = ()) -> Array:
+        flat = np.concatenate([values[name].reshape(*outer, -1) for name in self.variables], -1)
+        return flat[..., self.places] - self.origin
+
+
+@dataclass(frozen=True, eq=False)
+class StanReading:
+    model: pm.Model
+    tested: tuple[str, ...]
+    """The model's observed variables that were asked for."""
+    responses: dict[str, str]
+    """For each observed variable, the program's."""
+    shapes: dict[str, tuple[int, ...]]
+    """Of the program's parameters."""
+    entries: dict[str, Whereabouts]
+    """Of each free variable, and of each observed one that is a part of some data."""
+    statements: dict[str, tuple[SamplingStatement, ...]]
+    """For each variable of the model. A flat prior has none."""
+    notes: tuple[str, ...]
+    point: dict[str, Array]
+    """Parameters at which the density is finite."""
+
+
+def read_program(
+    text: ProgramText, syntax: Syntax, data: Mapping[str, Array], observed: Sequence[str] | None
+) -> StanReading:
+    """Raises `NotRead` unless some reading passes its proof."""
+    try:
+        first = Run(syntax, data).through(*_BLOCKS)
+        names, failures = Names(first), []
+        if not names.of("parameters"):
+            raise ModelError(
+                "The Stan program has no parameters, so there is nothing to condition on."
+            )
+        reference = Reference(text, syntax, data)
+        for responses, own in _guesses(first, names, observed):
+            try:
+                return _proved(reference, responses, own, observed)
+            except PastLimit:
+                raise
+            except NotRead as error:
+                failures.append(error)
+                import os
+
+                if os.environ.get("STAN_DEBUG"):
+                    print("   attempt", responses, own, text.explained(error))
+    except RecursionError as error:
+        raise NotRead("an expression is too long") from error
+    raise (
+        failures
+        or [
+            NotRead(
+                "no data stand on the left of a sampling statement; name the response with observed="
+            )
+        ]
+    )[0]
+
+
+def _sources(run: Run, names: Names, cells: Array) -> list[str]:
+    """The data that these are made from, entry by entry."""
+    own = np.unique(cells)
+    for _ in range(_MOST_SHIFTS):  # As in `y - a - b * x ~ normal(0, s)`.
+        unknown = own[run.cells.status[own] == UNKNOWN]
+        shifted = [
+            run.cells.inputs(unknown[mask])[0]
+            for mask in run.cells.by_kind(unknown)
+            if run.cells.name(unknown[mask]) in ("add", "sub")
+        ]
+        if not shifted:
+            break
+        own = np.unique(np.concatenate([np.setdiff1d(own, unknown), *shifted]))
+    own = own[run.cells.status[own] < UNKNOWN]
+    if not own.size:
+        return []
+    origins = names.origins(own)
+    if origins.min() >= 0:
+        return [v.name for v in names.of("data") if v.find(origins)[1].any()]
+    return []
+
+
+def _guesses(
+    run: Run, names: Names, observed: Sequence[str] | None
+) -> Iterator[tuple[list[str], str | None]]:
+    """Which data are the responses, and for which of them the density is taken as it is written."""
+    by_call: dict[Tree, list[Array]] = {}
+    for cells, call in run.variates:
+        by_call.setdefault(call, []).append(cells.ravel())
+    found: list[str] = []
+    for call, parts in by_call.items():
+        base = next((t.word for t in call.parts[0].walk() if t.form == "name"), "")
+        own = _sources(run, names, np.concatenate(parts))
+        is_transformed = base in names.all and names.all[base].block == "transformed data"
+        is_whole = is_transformed and names.all[base].holds(np.concatenate(parts))
+        found += own or [base] * is_whole
+    for name in observed or ():
+        found += _sources(run, names, names.all[name].cells) or [name]
+    if found := list(dict.fromkeys(found)):
+        yield found, None
+        yield from ((found, name) for name in found[:_MOST_GUESSES])
+        return
+    used = np.concatenate([np.zeros(0, int), *(cells.ravel() for cells in run.indexes)])
+    candidates = [
+        v.name
+        for v in names.of("data")
+        if v.name.lower() == "y" or (v.cells.size > 1 and np.mean(np.isin(v.cells, used)) > 0.5)
+    ]
+    candidates.sort(key=lambda name: (name.lower() != "y", -names.all[name].cells.size))
+    yield from (([name], name) for name in candidates[:_MOST_GUESSES])
+
+
+def _proved(
+    reference: Reference,
+    responses: list[str],
+    own: str | None,
+    observed: Sequence[str] | None,
+) -> StanReading:
+    run, text = Run(reference.syntax, reference.data, responses).through(*_BLOCKS), reference.text
+    try:
+        with np.errstate(all="ignore"), quietly():
+            assembly = Assembly(run, text, responses, own)
+            try:
+                point = Proof(assembly, reference).run(False)
+            except Rejected:
+                assembly.add_checks()
+                point = Proof(assembly, reference).run(True)
+            assembly.add_deterministics()
+    except (ValueError, TypeError, NotImplementedError) as error:
+        import os
+
+        if os.environ.get("STAN_DEBUG"):
+            raise
+        raise NotRead(f"PyMC cannot declare its model ({error})") from error
+    pieces = (*assembly.observed, *assembly.parameters)
+    return StanReading(
+        assembly.model,
+        _tested(assembly, observed),
+        {piece.name: piece.variable.name for piece in assembly.observed if piece.variable},
+        {v.name: v.cells.shape for v in assembly.names.of("parameters")},
+        dict(_entries(assembly)),
+        {piece.name: tuple(_statement(text, site) for site in piece.sites) for piece in pieces},
+        tuple(_notes(assembly)),
+        point,
+    )
+
+
+def _tested(assembly: Assembly, observed: Sequence[str] | None) -> tuple[str, ...]:
+    if observed is None:
+        return tuple(piece.name for piece in assembly.observed)
+    found = []
+    for name in observed:
+        cells = assembly.names.all[name].cells
+        own = [
+            piece.name
+            for piece in assembly.observed
+            if np.isin(piece.cells, cells).any()
+            or np.isin(assembly.names.origins(piece.cells), cells).any()
+        ]
+        if not own:
+            raise ModelError(
+                f"observed names {name!r}, but the Stan program gives a distribution only to "
+                f"{listed(piece.name for piece in assembly.observed)}."
+            )
+        found += own
+    return tuple(dict.fromkeys(found))
+
+
+def _entries(assembly: Assembly) -> Iterator[tuple[str, Whereabouts]]:
+    for piece in (*assembly.parameters, *assembly.observed):
+        if piece in assembly.parameters:
+            members = [v for v in assembly.names.of("parameters") if v.find(piece.cells)[1].any()]
+        else:
+            members = (
+                [piece.variable] if piece.variable and piece.variable.holds(piece.cells) else []
+            )
+        if members:
+            flat = np.concatenate([v.cells.ravel() for v in members])
+            order = np.argsort(flat)
+            places = order[np.searchsorted(flat[order], piece.cells)]
+            yield piece.name, Whereabouts(tuple(v.name for v in members), places, origin_of(piece))
+
+
+def _statement(text: ProgramText, site: Site) -> SamplingStatement:
+    call, statement = site
+    known = (*text.origin(statement.start), text.between(statement.start, statement.end))
+    if call is None:
+        return SamplingStatement(*known)
+    variate, *arguments = (text.between(part.start, part.end) for part in call.parts)
+    stem, part = split_name(call.word) or (call.word, "lpdf")
+    return SamplingStatement(
+        *known, variate, stem if part == "lpdf" else call.word, tuple(arguments)
+    )
+
+
+def _notes(assembly: Assembly) -> Iterator[str]:
+    cells = assembly.cells
+    for piece in assembly.observed:
+        variable = piece.variable
+        if origin_of(piece):
+            yield f"Statistics get the categories of {piece.name!r} counted from 0, as PyMC has them."
+        if variable and piece.name == variable.name and piece.cells.size < variable.cells.size:
+            yield (
+                f"Only {piece.cells.size} of the {variable.cells.size} entries of {piece.name!r} have a "
+                "distribution. The others stay as they are, and statistics do not get them."
+            )
+    if cells.summaries:
+        yield (
+            "The program uses summaries of the data, such as their mean. Those stayed at the data's "
+            "values, as a prior that is scaled to the data would."
+        )
