@@ -18,7 +18,7 @@ from acss_ppl.independence.generalized.additive import Additive
 from acss_ppl.independence.generalized.linear import CoSufficient, DataSplitting, GaussianACSS
 from acss_ppl.independence.generalized.method import Method, OrdinaryACSS, condition_on
 from acss_ppl.model.doors.simulated import Simulated
-from acss_ppl.model.doors.stan import StanProgram
+from acss_ppl.model.stan.program import StanProgram
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.report import load
 from acss_ppl.studies.calibrate import calibrate

@@ -22,7 +22,7 @@ from acss_ppl.conditioning.samplers.weighted import Proposal
 from acss_ppl.model.doors.model import Simulable
 from acss_ppl.model.doors.simulated import Simulated
 from acss_ppl.model.reading.placeholders import constant_response
-from acss_ppl.model.reading.source import as_source, is_model
+from acss_ppl.model.reading.source import as_source, is_model, opened
 from acss_ppl.studies.calibration import Calibration
 from acss_ppl.studies.checkpoint import Checkpoint
 from acss_ppl.studies.replicate import Study
@@ -110,7 +110,7 @@ def calibrate(
     options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores=1)
     settings = [NoiseSetting(size, sigma) for size in sizes]
     study = Study(
-        model if isinstance(model, Simulable) else as_source(model),
+        found if isinstance(found := opened(model), Simulable) else as_source(model),
         var_names,
         estimator,
         statistics,

@@ -24,7 +24,7 @@ from acss_ppl.model.reading.censoring import with_drawn_limits
 from acss_ppl.model.reading.declaration import as_names, name_of, observed_values, tested_variables
 from acss_ppl.model.reading.families import is_whole
 from acss_ppl.model.reading.placeholders import constant_response, with_fitted_data
-from acss_ppl.model.reading.source import Source, as_source
+from acss_ppl.model.reading.source import Source, as_source, opened
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
 
@@ -62,7 +62,7 @@ def read(
 
     Unless it `has_real_data`, the observed values may be placeholders.
     """
-    if isinstance(model, Simulable):
+    if isinstance(model := opened(model), Simulable):
         if var_names is not None:
             raise ValueError("var_names is for PyMC models. Name the data to test in observed.")
         found: ReadModel = copy.copy(model)
@@ -88,6 +88,8 @@ def _of_pymc(
 ) -> ReadModel:
     model, latents = source.model, _unobserved(source, var_names)
     names = None if latents else var_names
+    if var_names is None and source.program is not None:
+        names = source.program.tested
     tested = tested_variables(model, names)
     constant = constant_response({name_of(model, rv): observed_values(model, rv) for rv in tested})
     if (

@@ -20,7 +20,7 @@ from acss_ppl.model.reading.layout import Layout
 
 DrawGiven = Callable[[Array], Draw]
 """From one data set, the model's draws when it is given that data set."""
-_PROBES = 3
+_PROBES, _NUMBERS_PROBED = 3, 5000
 _LONGEST_SOLVED = 4000
 """Entries of a linear series, whose dependence is held as one square matrix."""
 _SUMMARIES = (
@@ -29,28 +29,44 @@ _SUMMARIES = (
 )
 
 
+class ReadsLaterRows(ModelError):
+    pass
+
+
 def closed(given: DrawGiven, layout: Layout, observed: Array) -> AtDraw:
-    draw = given(observed)
-    own, other = (draw(stream(0, purpose), _PROBES) for purpose in ("probe", "other data"))
+    if (n_steps := steps_of(given, layout, observed)) == 1:
+        return AtDraw(given(observed))
+    if n_steps is None:
+        return AtDraw(given(observed), uses_summaries=True, notes=(_SUMMARIES,))
+    other = given(observed)(stream(0, "other data"), _PROBES)
+    return _linear(given, observed, other) or AtDraw(
+        partial(_step_by_step, given, observed, n_steps), is_series=True
+    )
+
+
+def steps_of(given: DrawGiven, layout: Layout, observed: Array) -> int | None:
+    """In how many steps a data set is drawn; None if the draws read only summaries of the data."""
+    # A yes or no changes only now and then when its chance does, so small data get more probes.
+    draw, count = given(observed), int(np.clip(_NUMBERS_PROBED // observed.size, _PROBES, 200))
+    own, other = (draw(stream(0, purpose), count) for purpose in ("probe", "other data"))
 
     def is_unmoved(x: Array, where: Array | slice = slice(None)) -> bool:
-        found = given(x)(stream(0, "probe"), _PROBES)
+        found = given(x)(stream(0, "probe"), count)
         return np.allclose(found[:, where], own[:, where], rtol=1e-9, atol=0, equal_nan=True)
 
-    if not np.isfinite(other).all() or all(map(is_unmoved, other)):
-        return AtDraw(draw)
-    times = np.concatenate(
-        [np.arange(b.size) // (b.size // (b.shape or (1,))[0]) for b in layout.blocks]
-    )
-    cuts = np.unique(np.linspace(0, times.max(), 6).astype(int))
-    if all(is_unmoved(np.where(times >= t, other[0], observed), times <= t) for t in cuts):
-        return _linear(given, observed, other) or AtDraw(
-            partial(_step_by_step, given, observed, times.max() + 1), is_series=True
-        )
+    if not np.isfinite(other).all() or all(map(is_unmoved, other[:_PROBES])):
+        return 1
+    unlike = other[np.argmax(other != observed, axis=0), np.arange(observed.size)]
+    shapes = [block.shape or (1,) for block in layout.blocks]
+    for axis in range(max(map(len, shapes))):  # Time may be any of them.
+        times = np.concatenate([np.indices(s)[min(axis, len(s) - 1)].ravel() for s in shapes])
+        cuts = np.unique(np.linspace(0, times.max(), 6).astype(int))
+        if all(is_unmoved(np.where(times >= t, unlike, observed), times <= t) for t in cuts):
+            return int(times.max()) + 1
     backwards = [observed[b.span].reshape(b.shape or 1)[::-1].ravel() for b in layout.blocks]
     if is_unmoved(np.concatenate(backwards)):
-        return AtDraw(draw, uses_summaries=True, notes=(_SUMMARIES,))
-    raise ModelError(
+        return None
+    raise ReadsLaterRows(
         f"Draws of {listed(layout.names)} read the data of the same or of later rows, so they "
         "describe no way of generating data. A row may depend only on earlier ones."
     )

@@ -26,7 +26,7 @@ _WEIGHTY_POTENTIAL = 0.3
 
 def suspicions(likelihood: Likelihood, x: Array, support: Support, draws: Array) -> list[str]:
     found, names = [], listed(likelihood.layout.names)
-    if _predicts_itself(constant_columns(likelihood), x):
+    if predicts_itself(constant_columns(likelihood), x):
         found.append(
             f"A covariate repeats earlier values of {names}. It stays fixed while the copies "
             "change, so the p-value is not valid. Write the dependence with pm.AR or a pm.CustomDist."
@@ -139,7 +139,7 @@ def _is_among_the_constants(likelihood: Likelihood, x: Array) -> bool:
     return False
 
 
-def _predicts_itself(covariates: Array, x: Array) -> bool:
+def predicts_itself(covariates: Array, x: Array) -> bool:
     if len(covariates) != x.size:
         return False
     for lag in range(1, min(_LONGEST_LAG, x.size - 20) + 1):

@@ -39,6 +39,8 @@ _ADVICE = "Sample for longer, raise target_accept or reparameterise."
 
 def as_sampled(idata: Any, source: Source) -> SimpleNamespace:
     """Its groups, in the PyMC model's variables. Bambi's `fit` uncentres intercepts and drops offsets."""
+    if source.program is not None and not isinstance(idata, SimpleNamespace):
+        idata = source.program.groups_of(idata)
     groups = groups_of(idata, "posterior_predictive")
     if source.bambi is None or "modeling_interface" not in getattr(groups.posterior, "attrs", ()):
         return groups

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import sys
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,8 +17,21 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError
 from acss_ppl.engine.graphs.graphs import evaluate
 from acss_ppl.model.reading.plain import plain_model
+
+
+class Foreign(ABC):
+    """A model in another language."""
+
+    @abstractmethod
+    def opened(self) -> Any:
+        """Its `Source` if it could be read into PyMC, and otherwise a `Simulable`."""
+
+
+def opened(model: Any) -> Any:
+    return model.opened() if isinstance(model, Foreign) else model
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +50,8 @@ class Source:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     """How it was read, where the user should know that."""
+    program: Any = None
+    """The `Translation` of the Stan program that it was read from, if any."""
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"bambi": None}
@@ -68,12 +84,14 @@ def _is_bambi(model: Any) -> bool:
 
 
 def is_model(model: Any) -> bool:
-    return isinstance(model, pm.Model) or _is_bambi(model)
+    return isinstance(model, pm.Model | Foreign) or _is_bambi(model)
 
 
 def as_source(model: Any) -> Source:
-    if isinstance(model, Source):
-        return model
+    if isinstance(found := opened(model), Source):
+        return found
+    if isinstance(model, Foreign):
+        raise ModelError(f"This needs the model's density, but {found.reason}.")
     if isinstance(model, pm.Model):
         model = plain_model(model)
         return Source(model, values=_arrays_of(model))

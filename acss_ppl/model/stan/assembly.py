@@ -221,11 +221,13 @@ class Assembly:
         return self._declared(piece, found)
 
     def _structured(self, piece: Piece, kind: str) -> tuple[constraints.Declaration, Graph | None]:
-        if kind == "sum_to_zero_vector" and piece.law is not None:
-            if both := constraints.zero_sum_normal(self.writer, piece.law):
-                return both[0], None if self.writer.is_fixed(
-                    piece.law.arguments[1]
-                ).all() else both[1]
+        is_zero_sum = kind == "sum_to_zero_vector"
+        if (
+            is_zero_sum
+            and piece.law
+            and (both := constraints.zero_sum_normal(self.writer, piece.law))
+        ):
+            return both
         found = constraints.structured(self.writer, kind, piece.cells.shape, piece.law)
         if found is None:
             self.rest.append(piece.as_rest())
@@ -266,6 +268,16 @@ class Assembly:
                         f"{side} bound of {variable.name}", pt.switch(holds > 0, 0.0, -np.inf)
                     )
                     found = True
+        return found
+
+    def given_the_data(self) -> dict[str, Graph]:
+        rows = np.concatenate([piece.cells.ravel() for piece in self.observed])
+        writer, found = self.writer.given(rows, pt.constant(self.cells.value[rows])), {}
+        for piece in self.observed:
+            # A replicate may or may not be censored as the data are.
+            if (law := piece.law) and law.form != "own" and not law.is_censored:
+                kind, keywords = declaration(self.cells, law, writer.shaped)
+                found[piece.name] = kind.dist(**keywords, shape=piece.cells.shape)
         return found
 
     def add_deterministics(self) -> None:

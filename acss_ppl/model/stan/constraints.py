@@ -101,14 +101,17 @@ def structured(writer: Writer, kind: str, shape: Shape, law: RowLaw | None) -> D
     raise NotRead(f"a parameter of type {kind} is not read")
 
 
-def zero_sum_normal(writer: Writer, law: RowLaw) -> tuple[Declaration, Graph] | None:
+def zero_sum_normal(writer: Writer, law: RowLaw) -> tuple[Declaration, Graph | None] | None:
     """With what the statement adds to it: Stan counts one more scale than there are free entries."""
     if law.family != "normal" or law.has_limits or not _equals(writer, law.arguments[0], 0):
         return None
     if np.any(law.arguments[1] != law.arguments[1].flat[0]):
         return None
     scale = writer.graph(law.arguments[1])
-    return (pm.ZeroSumNormal, {"sigma": scale}), -pt.log(scale) * law.arguments[1][..., 0].size
+    extra = -pt.log(scale) * law.arguments[1][..., 0].size
+    return (pm.ZeroSumNormal, {"sigma": scale}), None if writer.is_fixed(
+        law.arguments[1]
+    ).all() else extra
 
 
 def _equals(writer: Writer, cells: Array, number: float) -> bool:

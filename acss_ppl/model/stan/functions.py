@@ -58,10 +58,6 @@ def call(c: Calculator, name: str, arguments: list[Value]) -> Value:
     for group in groups:
         if (found := group(c, name, arguments)) is not None:
             return found
-    if name.endswith("_rng"):
-        raise NotRead(
-            f"{name} draws random numbers in transformed data, so each run has another model"
-        )
     raise NotRead(f"the function {name} is not read")
 
 

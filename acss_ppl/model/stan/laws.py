@@ -92,6 +92,10 @@ class RowLaw:
         return self.parts[0].distribution if self.parts else DISTRIBUTIONS[self.family]
 
     @property
+    def is_censored(self) -> bool:
+        return replace(self, limits=self.limits[2:]).has_limits
+
+    @property
     def has_limits(self) -> bool:
         return any(np.any((x != LOWEST) & (x != HIGHEST)) for x in self.limits)
 
@@ -246,9 +250,9 @@ class Compounds:
         variate, base = self.read(rest)
         if base.form != "plain" or not np.array_equal(variate, y):
             raise NotRead("the response's distribution depends on this condition")
-        if tail := density_of(cells, atom):
-            if tail.family == base.family and tail.part in ("lcdf", "lccdf"):
-                return variate, base.with_limit(2 if tail.part == "lcdf" else 3, limit)
+        tail = density_of(cells, atom)
+        if tail and tail.family == base.family and tail.part in ("lcdf", "lccdf"):
+            return variate, base.with_limit(2 if tail.part == "lcdf" else 3, limit)
         is_sum = self._name(atom) in ("log_add_exp", "log_sum_exp") or (
             self._name(atom) == "log" and self._name(cells.inputs(atom)[0]) == "add"
         )

@@ -35,7 +35,7 @@ class Rejected(NotRead):
 
 
 class Reference:
-    """The program in stanli. Its parameters lose their constraints, whose Jacobian stanli cannot leave out."""
+    """The program in stanli, with no constraints on its parameters: their Jacobian cannot be left out."""
 
     def __init__(self, text: ProgramText, syntax: Syntax, data: Mapping[str, Array]) -> None:
         self.text, self.syntax, self.data = text, syntax, data
@@ -98,15 +98,15 @@ class Proof:
         own = (self._assembly.observed_values(piece, values) for piece in self._assembly.observed)
         return np.concatenate([part.ravel() for part in own]).astype(float)
 
-    def run(self, tolerates_rejection: bool) -> dict[str, Array]:
-        """Returns the likeliest of its points, by the program's names."""
+    def run(self, tolerates_rejection: bool) -> list[dict[str, Array]]:
+        """Returns the likeliest of its points and the first, which is further out."""
         x = self._flat(self._assembly.cells.value)
         try:
-            theta = self._on_both(x, tolerates_rejection)
+            thetas = self._on_both(x, tolerates_rejection)
         except _Unproved:  # It may be only round-off, or a start where the density underflows.
             self._take_care(x)
-            theta = self._on_both(x, tolerates_rejection)
-        return self._natural(self._tape(theta=theta, x=x))
+            thetas = self._on_both(x, tolerates_rejection)
+        return [self._natural(self._tape(theta=theta, x=x)) for theta in thetas[:2]]
 
     def _take_care(self, x: Array) -> None:
         """Stan computes log(1 - inv_logit(x)) and the like stably, as the tests will."""
@@ -121,11 +121,11 @@ class Proof:
     def _around(self, radius: float, rng: np.random.Generator) -> Array:
         return self._start + radius * rng.normal(size=self._start.size)
 
-    def _on_both(self, x: Array, tolerates_rejection: bool) -> Array:
+    def _on_both(self, x: Array, tolerates_rejection: bool) -> list[Array]:
         thetas = self._agree(self._reference.density, x, [], tolerates_rejection)
         if (other := self._other_data(thetas[0])) is not None:
             self._agree(*other, thetas, True)
-        return thetas[0]
+        return thetas
 
     def _natural(self, outputs: list[Array]) -> dict[str, Array]:
         own = outputs[len(outputs) - len(self._variables) :]
@@ -175,7 +175,7 @@ class Proof:
         best = errors.argmin()
         if not np.all(np.abs(gaps - gaps[best]) <= _ABSOLUTE + errors + errors[best]):
             raise _Unproved(f"the log density of its reading differs from Stan's{which}")
-        return [kept[k] for k in np.argsort(-values)]
+        return [kept.pop(values.argmax()), *kept]
 
     def _other_data(self, theta: Array) -> tuple[runtime.Density, Array] | None:
         """The response with its rows shuffled, except where a row cannot have the new value."""

@@ -10,6 +10,7 @@ import pymc as pm
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed, quietly
+from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.stan.assembly import Assembly, origin_of
 from acss_ppl.model.stan.cells import UNKNOWN
 from acss_ppl.model.stan.distributions import split_name
@@ -60,14 +61,16 @@ class StanReading:
     responses: dict[str, str]
     """For each observed variable, the program's."""
     shapes: dict[str, tuple[int, ...]]
-    """Of the program's parameters."""
+    """Of the program's variables."""
     entries: dict[str, Whereabouts]
     """Of each free variable, and of each observed one that is a part of some data."""
     statements: dict[str, tuple[SamplingStatement, ...]]
     """For each variable of the model. A flat prior has none."""
     notes: tuple[str, ...]
-    point: dict[str, Array]
+    points: list[dict[str, Array]]
     """Parameters at which the density is finite."""
+    given_the_data: dict[str, Graph]
+    """Each observed variable as it is drawn when all that it reads of the responses is held."""
 
 
 def read_program(
@@ -168,11 +171,13 @@ def _proved(
         with np.errstate(all="ignore"), quietly():
             assembly = Assembly(run, text, responses, own)
             try:
-                point = Proof(assembly, reference).run(False)
+                points = Proof(assembly, reference).run(False)
             except Rejected:
                 assembly.add_checks()
-                point = Proof(assembly, reference).run(True)
+                points = Proof(assembly, reference).run(True)
             assembly.add_deterministics()
+            has_replicates = bool(reference.syntax.statements("generated quantities"))
+            given_the_data = assembly.given_the_data() if has_replicates else {}
     except (ValueError, TypeError, NotImplementedError) as error:
         import os
 
@@ -184,11 +189,12 @@ def _proved(
         assembly.model,
         _tested(assembly, observed),
         {piece.name: piece.variable.name for piece in assembly.observed if piece.variable},
-        {v.name: v.cells.shape for v in assembly.names.of("parameters")},
+        {v.name: v.cells.shape for v in assembly.names.all.values()},
         dict(_entries(assembly)),
         {piece.name: tuple(_statement(text, site) for site in piece.sites) for piece in pieces},
         tuple(_notes(assembly)),
-        point,
+        points,
+        given_the_data,
     )
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import re
 import threading
 from collections.abc import Callable, Collection, Mapping
+from contextlib import redirect_stdout
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -56,7 +58,8 @@ def _encoded(data: Mapping[str, Array]) -> dict[str, Any]:
 
 def bridge(mir: str, data: Mapping[str, Array]) -> Any:
     """It has the generated quantities, and serves any thread."""
-    with _building:
+    # stanli prints a page for each function that it lacks, and our own error names those.
+    with _building, redirect_stdout(io.StringIO()):
         return load()[0].bridgestan_model(mir=mir, data=_encoded(data), seed=SEED)
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import collect_default_updates
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import graph_replace
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
-from acss_ppl.model.stan.cells import ZERO, Cells
+from acss_ppl.model.stan.cells import UNKNOWN, ZERO, Cells
 from acss_ppl.model.stan.text import NotRead
 
 _OUTSIDE, _EARLIER, _DRAWN = -1, -2, -3
@@ -62,6 +62,10 @@ class Stepper:
                 [_OUTSIDE, _EARLIER, _DRAWN],
                 self._cells.kind_of[cells],
             )
+            # A first step that reads only what came before the loop still has the others' form.
+            kinds = self._cells.kind_of[cells]
+            is_alike = np.isin(kinds, labels[labels > 0]) & (self._cells.status[cells] == UNKNOWN)
+            labels = np.where((labels == _OUTSIDE) & is_alike, kinds, labels)
             graph = (self._mixed if np.ptp(labels) else self._alike)(cells, steps, labels)
             shape = cells.shape[1:]
             graph = graph if graph.type.shape == shape else pt.specify_shape(graph, shape)
@@ -154,9 +158,13 @@ class Stepper:
                 )
             parts = []
             if draw is not None:
-                parts.append(draw(clone_replace(list(arguments), known)).astype("float64").ravel())
+                parts.append(
+                    draw(graph_replace(list(arguments), known, strict=False))
+                    .astype("float64")
+                    .ravel()
+                )
                 known[drawn] = drawn.type.filter_variable(parts[0])
-            parts += clone_replace(others, known) if others else []
+            parts += graph_replace(others, known, strict=False) if others else []
             parts += [window[: size - width]] if size > width else []
             state = window.type.filter_variable(
                 pt.concatenate(parts) if len(parts) > 1 else parts[0]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 
 from acss_ppl.base.arrays import Array
@@ -212,12 +213,16 @@ def inputs_beside(term: Graph, value: Graph, model: pm.Model) -> list[Graph]:
 def custom(term: Graph, value: Graph, parents: list[Graph], rank: int) -> dict[str, Any]:
     """CustomDist's keywords for a log density. Its positional arguments are under "parents"."""
 
+    own = [parent.type() for parent in parents]
+    (term,) = detached([term], dict(zip(parents, own, strict=True)))
+
     def logp(at: Graph, *given: Graph) -> Graph:
         # PyMC pads the parents with axes of length one.
-        own = {
-            old: new[(0,) * (new.ndim - old.ndim)] for old, new in zip(parents, given, strict=False)
+        new = {
+            old: old.type.filter_variable(v[(0,) * (v.ndim - old.ndim)].astype(old.dtype))
+            for old, v in zip([value, *own], [at, *given], strict=False)
         }
-        return detached([term], {value: at, **own})[0]
+        return graph_replace(term, new, strict=False)
 
     keywords = {"parents": parents, "logp": logp, "dtype": value.dtype}
     if rank:

@@ -169,6 +169,8 @@ class Run(Evaluator):
                     self._increment(self.c.total(self.value(tree.parts[0]).flat))
                 case "sample":
                     self._increment(self._sample(tree).cells)
+                case "unread":
+                    raise NotRead(tree.word)
                 case "effect":
                     self.value(tree.parts[0])
                 case "if":

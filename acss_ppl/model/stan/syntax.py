@@ -49,6 +49,7 @@ class Tree:
     | sample | the distribution | the call, and the two limits of any truncation |
     | for | the counter | a range or a container, and the body |
     | while | | the condition and the body |
+    | unread | why | |
     """
 
     form: str
@@ -158,12 +159,12 @@ class _Parser:
             if name == "functions":
                 self._expect("{")
                 while not self._takes("}"):
-                    self._function(found.functions)
+                    self._or_unread(lambda: self._function(found.functions))
             else:
                 found.blocks[name] = replace(self._block(), start=start)
         return found
 
-    def _function(self, functions: dict[str, list[UserFunction]]) -> None:
+    def _function(self, functions: dict[str, list[UserFunction]]) -> list[Tree]:
         (returns, _), name, arguments = self._unsized(), self._next().text, []
         self._expect("(")
         while not self._takes(")"):
@@ -174,6 +175,7 @@ class _Parser:
         if not self._takes(";"):
             body = _returning_last(self._statement())
             functions.setdefault(name, []).append(UserFunction(returns, tuple(arguments), body))
+        return []
 
     def _unsized(self) -> tuple[str, int]:
         rank = len(self._indexes()) if self._takes("array") else 0
@@ -188,11 +190,30 @@ class _Parser:
         start, statements = self._peek().start, []
         self._expect("{")
         while not self._takes("}"):
-            if self._peek().text in (*KINDS, *_UNKNOWN_TYPES, "array"):
-                statements += self._declarations()
-            else:
-                statements.append(self._statement())
+            statements += self._or_unread(self._block_entries)
         return self._tree("block", "", start, *statements)
+
+    def _block_entries(self) -> list[Tree]:
+        if self._peek().text in (*KINDS, *_UNKNOWN_TYPES, "array"):
+            return self._declarations()
+        return [self._statement()]
+
+    def _or_unread(self, rule: Callable[[], list[Tree]]) -> list[Tree]:
+        """What is not understood matters only if it is run, so it is passed over."""
+        at, depth = self._at, self._depth
+        try:
+            return rule()
+        except PastLimit:
+            raise
+        except NotRead as error:
+            self._at, self._depth, start, level = at, depth, self._tokens[at].start, 0
+            while True:
+                word = self._next().text
+                level += (word in ("(", "[", "{")) - (word in (")", "]", "}"))
+                is_last = word == ";" or (word == "}" and self._peek().kind == "name")
+                is_last |= word == "}" and self._peek().text in ("{", "}")
+                if not level and is_last and self._peek().text != "else":
+                    return [self._tree("unread", error.what, start)]
 
     def _declarations(self) -> list[Tree]:
         start = self._peek().start

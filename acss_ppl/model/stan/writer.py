@@ -200,11 +200,11 @@ class Writer:
     def _index(self, index: Array) -> Graph:
         """By the program's own variable, where it has one."""
         for variable in self._data:
-            if variable.type.kind == "int" and variable.cells.shape == index.shape:
-                if np.array_equal(self.cells.value[variable.cells], index + 1):
-                    found = self._holder(variable) - 1
-                    found.name = variable.name
-                    return found
+            is_like = variable.type.kind == "int" and variable.cells.shape == index.shape
+            if is_like and np.array_equal(self.cells.value[variable.cells], index + 1):
+                found = self._holder(variable) - 1
+                found.name = variable.name
+                return found
         return pt.constant(index)
 
 

@@ -1,0 +1,200 @@
+"""The door for Stan programs."""
+
+from __future__ import annotations
+
+import os
+import pickle
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError, listed
+from acss_ppl.model.reading.declaration import as_names
+from acss_ppl.model.reading.source import Foreign, Source, as_source
+from acss_ppl.model.stan import runtime
+from acss_ppl.model.stan.data import declared_data, given_data
+from acss_ppl.model.stan.fits import Fits, as_dataset
+from acss_ppl.model.stan.reading import SamplingStatement, StanReading, read_program
+from acss_ppl.model.stan.replicates import disagreements
+from acss_ppl.model.stan.syntax import Syntax, parse
+from acss_ppl.model.stan.text import DataRefused, NotRead, PastLimit, ProgramText, program_text
+from acss_ppl.model.stan.unread import UnreadProgram
+
+Named = str | Sequence[str] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Translation:
+    """What a PyMC model's `Source` keeps of the Stan program that it was read from."""
+
+    text: ProgramText
+    reading: StanReading
+    fits: Fits
+
+    @property
+    def tested(self) -> tuple[str, ...]:
+        return self.reading.tested
+
+    @property
+    def statements(self) -> dict[str, tuple[SamplingStatement, ...]]:
+        return self.reading.statements
+
+    def groups_of(self, fit: Any) -> SimpleNamespace:
+        """A fit of the program, in the PyMC model's variables."""
+        draws = self.fits.read(fit)
+        outer = next(iter(draws.values.values())).shape[:2]
+        entries = self.reading.entries
+        values = {
+            rv.name: entries[rv.name].of(draws.values, outer) for rv in self.reading.model.free_RVs
+        }
+        # Stan's log density has other Jacobians, and was compared already.
+        stats = {"diverging": np.full(outer, draws.divergences)}
+        return SimpleNamespace(posterior=as_dataset(values), sample_stats=as_dataset(stats))
+
+
+class StanProgram(Foreign):
+    """A Stan program with its data, for any call that takes a model. It needs the extra `stan`.
+
+    The program is read into a PyMC model, whose log density is then held to Stan's own.
+
+    Parameters
+    ----------
+    code
+        The program's text, or the path of its file.
+    data
+        A dict, or the path of a JSON file or an R dump.
+    observed
+        The name of the data to test, or a list. By default, all that the program gives a distribution.
+    replicated
+        The name of their replicate in `generated quantities`, or a list. Only a program that cannot be
+        read needs one. By default it is the data's name with `_rep`, if there is such a quantity.
+    """
+
+    def __init__(
+        self,
+        code: str | os.PathLike[str],
+        data: Mapping[str, Any] | str | os.PathLike[str],
+        observed: Named = None,
+        replicated: Named = None,
+    ) -> None:
+        text, given = program_text(code), given_data(data)
+        try:
+            tokens = text.tokens()
+            runtime.compiled(text.as_given, text.folder)  # stanc's messages are the best there are.
+            syntax = parse(tokens)
+            _refuse_random_data(text, syntax)
+            self._opened = _opened(text, syntax, declared_data(syntax, given), observed, replicated)
+        except NotRead as error:
+            cause = "is past a limit" if isinstance(error, PastLimit) else "cannot be read"
+            raise ModelError(f"The Stan program {cause}: {text.explained(error)}.") from None
+        except DataRefused as error:
+            if isinstance(data, Mapping):
+                raise
+            raise ModelError(f"{error} They are in {os.fspath(data)!r}.") from None
+
+    def __repr__(self) -> str:
+        own = self._opened
+        names = own.program.tested if isinstance(own, Source) else own.layout.names
+        return f"StanProgram({listed(names)}{'' if isinstance(own, Source) else ', not read'})"
+
+    def opened(self) -> Source | UnreadProgram:
+        return self._opened
+
+    def to_pymc(self) -> pm.Model:
+        """A new PyMC model with the program's names, whose coordinates count from 1."""
+        return pickle.loads(cloudpickle.dumps(as_source(self).model))
+
+
+def _refuse_random_data(text: ProgramText, syntax: Syntax) -> None:
+    trees = (
+        tree for statement in syntax.statements("transformed data") for tree in statement.walk()
+    )
+    for tree in (tree for tree in trees if tree.form == "call" and tree.word.endswith("_rng")):
+        raise NotRead(
+            f"{tree.word} draws random numbers in transformed data, so every fit has a model of its "
+            "own. Draw them beforehand, and pass them as data",
+            tree.start,
+        )
+
+
+def _pairs(
+    syntax: Syntax, observed: Named, replicated: Named
+) -> tuple[list[str] | None, list[str] | None]:
+    names = None if observed is None else as_names(observed)
+    copies = None if replicated is None else as_names(replicated)
+    declared, generated = (
+        syntax.declared("data", "transformed data"),
+        syntax.declared("generated quantities"),
+    )
+    # A program with y and y_rep tests y alone, whatever else it models.
+    if (
+        names is None
+        and "y" in declared
+        and (len(copies) == 1 if copies is not None else "y_rep" in generated)
+    ):
+        names = ["y"]
+    if names is not None:
+        if not names or len(set(names)) < len(names) or (copies and len(copies) != len(names)):
+            raise ValueError("observed and replicated must name equally many variables, each once.")
+        if missing := [name for name in names if name not in declared]:
+            raise ModelError(
+                f"observed names {listed(missing)}, but the data hold {listed(declared)}."
+            )
+    return names, copies
+
+
+def _usual_replicates(
+    syntax: Syntax, names: Sequence[str], is_picked: bool
+) -> list[tuple[str, str]]:
+    generated = syntax.declared("generated quantities")
+    found = [(name, f"{name}_rep") for name in names if f"{name}_rep" in generated]
+    return found or [(names[0], "y_rep")] * (is_picked and len(names) == 1 and "y_rep" in generated)
+
+
+def _opened(
+    text: ProgramText, syntax: Syntax, data: dict[str, Array], observed: Named, replicated: Named
+) -> Source | UnreadProgram:
+    names, copies = _pairs(syntax, observed, replicated)
+    try:
+        reading = read_program(text, syntax, data, names)
+    except PastLimit:
+        raise
+    except NotRead as error:
+        cause = text.explained(error)
+        if copies and names:
+            pairs = list(zip(names, copies, strict=True))
+        else:
+            pairs = (
+                _usual_replicates(syntax, names or list(data), names is not None)
+                if copies is None
+                else []
+            )
+        if not pairs or len(pairs) < len(names or ()):
+            raise ModelError(
+                f"The Stan program cannot be read: {cause}. To test it all the same, draw a replicate "
+                "of the data in generated quantities, and name the two as observed= and replicated=."
+            ) from None
+        return UnreadProgram(text, syntax, data, dict(pairs), cause)
+    tested = names or list(dict.fromkeys(reading.responses[name] for name in reading.tested))
+    if copies and len(copies) != len(tested):
+        raise ValueError(f"replicated must name one variable for each of {listed(tested)}.")
+    pairs = (
+        _usual_replicates(syntax, tested, names is not None)
+        if copies is None
+        else list(zip(tested, copies, strict=False))
+    )
+    warnings: tuple[str, ...] = ()
+    if pairs:
+        mir = runtime.variant(text, syntax, generates=True)
+        warnings = tuple(disagreements(reading, syntax, mir, data, pairs, copies is not None))
+    source = as_source(reading.model)
+    program = Translation(text, reading, Fits(text, syntax, data))
+    return Source(
+        source.model, values=source.values, warnings=warnings, notes=reading.notes, program=program
+    )
