@@ -19,14 +19,14 @@ from acss_ppl.checks.ranks import joint_values
 from acss_ppl.checks.statistic import Statistic
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.doors.model import Simulable, Values
+from acss_ppl.model.doors.model import Values
 from acss_ppl.model.posterior.chains import Attempt, Drawn, Effort, log_posterior_tape
 from acss_ppl.model.posterior.proposals import ByProposals
 from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.choosing import Leeway, choose
 from acss_ppl.workflow.makers import BySimulator, Maker
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
-from validation.gallery.stan import PROGRAMS
+from validation.gallery.stan import PROGRAMS, unread
 from validation.latent import mixed_model
 from validation.oracle import FALSE_ALARM_RATE, ranks_of_first, uniformity_pvalue
 from validation.reporting import Scenario, in_blocks, regression
@@ -61,7 +61,7 @@ def _of_shares(rng: Rng, draw: str) -> Conditioned:
 class Door:
     """A model of `y` that is no PyMC model."""
 
-    declare: Callable[[Array], Simulable]
+    declare: Callable[[Array], Any]
     prior: Callable[[Rng], Values]
     simulate: Callable[[Values, Rng], Array]
     posterior: Callable[[Array, Rng], Any]
@@ -114,15 +114,17 @@ def _line_prior(rng: Rng) -> Values:
 
 POISSON = Door(
     lambda y: acss.StanProgram(
-        PROGRAMS / "poisson.stan", {"N": N, "K": 1, "X": X[:, None], "y": y}
-    ),
+        unread(PROGRAMS / "poisson.stan"), {"N": N, "K": 1, "X": X[:, None], "y": y}
+    ).opened(),
     lambda rng: {"a": np.array(rng.normal(0, 3)), "b": rng.normal(size=1)},
     lambda values, rng: rng.poisson(np.exp(values["a"] + values["b"] * X)),
     lambda y, rng: None,
     {"a": np.array(1.0), "b": np.array([0.4])},
 )
 SERIES = Door(
-    lambda y: acss.StanProgram(PROGRAMS / "autoregression.stan", {"N": y.size, "y": y}),
+    lambda y: acss.StanProgram(
+        unread(PROGRAMS / "autoregression.stan"), {"N": y.size, "y": y}
+    ).opened(),
     lambda rng: {
         "mu": np.array(rng.normal(0, 3)),
         "rho": np.array(rng.uniform(-1, 1)),
@@ -260,8 +262,9 @@ def _both(fault: str, number: int) -> list[float]:
     pymc = draw_copies(given, options, number, False).rank(
         Statistic(statistic, "greater"), given.context
     )
+    program = acss.StanProgram(unread(PROGRAMS / "poisson_mixed.stan"), mixed_data(y))
     stan = acss.goodness_of_fit(
-        mixed_program(y), statistic, alternative="greater", random_seed=number, **QUIET
+        program, statistic, alternative="greater", random_seed=number, **QUIET
     )
     return [pymc.pvalue, stan.pvalue]
 

@@ -14,6 +14,12 @@ MODELS = Gallery()
 PROGRAMS = Path(__file__).parents[2] / "models" / "stan"
 
 
+def unread(code: str | Path) -> str:
+    """The same program, with a term that is zero and that the reader does not know."""
+    code = code.read_text("utf-8") if isinstance(code, Path) else code
+    return code.replace("model {", "model { target += 0 * owens_t(1, 1);")
+
+
 def _regression(program: str, columns: DataFrame, y: pd.Series) -> acss.StanProgram:
     design = pd.get_dummies(columns, drop_first=True).to_numpy(float)
     data = {"N": len(y), "K": design.shape[1], "X": design, "y": y}

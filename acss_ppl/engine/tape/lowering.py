@@ -19,6 +19,7 @@ from pytensor.tensor.basic import Nonzero
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.extra_ops import Unique
 from pytensor.tensor.math import Argmax
+from pytensor.tensor.random.basic import MvNormalRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.sort import SortOp
@@ -255,7 +256,10 @@ class _Lowering:
             pairs = zip(parameters, op.ndims_params, strict=True)
             size = np.broadcast_shapes(*(p.shape[: len(p.shape) - core] for p, core in pairs))
         run = drawer(apply, tuple(map(int, size)), [len(p.shape) for p in parameters])
-        shape = run(*map(self.sample, [self.rng, *parameters])).shape
+        samples = list(map(self.sample, parameters))
+        if isinstance(op, MvNormalRV):  # Inside a loop a sample is a dummy, and no covariance.
+            samples[1] = np.broadcast_to(np.eye(samples[1].shape[-1]), samples[1].shape)
+        shape = run(self.sample(self.rng), *samples).shape
         return self.build.node("opaque", [self.rng, *parameters], shape, Opaque(op.name, run))
 
     def draw_in_loop(self, apply: Apply, args: list[Node], output: int) -> Node:

@@ -39,7 +39,7 @@ _ADVICE = "Sample for longer, raise target_accept or reparameterise."
 
 def as_sampled(idata: Any, source: Source) -> SimpleNamespace:
     """Its groups, in the PyMC model's variables. Bambi's `fit` uncentres intercepts and drops offsets."""
-    if source.program is not None and not isinstance(idata, SimpleNamespace):
+    if source.program is not None:
         idata = source.program.groups_of(idata)
     groups = groups_of(idata, "posterior_predictive")
     if source.bambi is None or "modeling_interface" not in getattr(groups.posterior, "attrs", ()):

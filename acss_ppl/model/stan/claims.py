@@ -14,7 +14,7 @@ from acss_ppl.model.stan.names import Declared, Names
 from acss_ppl.model.stan.own_density import own_claim
 from acss_ppl.model.stan.statements import Run
 from acss_ppl.model.stan.terms import Terms, density_of, terms_of
-from acss_ppl.model.stan.text import NotRead
+from acss_ppl.model.stan.text import NoDistribution, NotRead
 
 _FEWEST_ROWS = 5
 """So many like terms are rows of a likelihood rather than a prior."""
@@ -127,7 +127,7 @@ class Claims:
         for own, claim in found:
             if self._is_data(claim.variate).all():
                 if np.any(own.weights != 1):
-                    raise NotRead(
+                    raise NoDistribution(
                         "the likelihood is weighted, so it describes no way of generating data"
                     )
                 self.observed.append(claim)

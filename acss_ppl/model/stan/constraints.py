@@ -66,7 +66,8 @@ class TriangularRoot(Transform):
         powers = k + 2.0 if self.is_correlation else np.ones(self.size)
         if not self.is_root:
             powers = powers + self.size - k - self.is_correlation
-        return (powers * pt.log(self._root(value)[..., k, k])).sum(-1)
+        doubling = 0 if self.is_root or self.is_correlation else self.size * np.log(2)
+        return (powers * pt.log(self._root(value)[..., k, k])).sum(-1) + doubling
 
 
 def structured(writer: Writer, kind: str, shape: Shape, law: RowLaw | None) -> Declaration | None:

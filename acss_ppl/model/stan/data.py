@@ -16,7 +16,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
 from acss_ppl.model.stan.statements import Run
 from acss_ppl.model.stan.syntax import Syntax
-from acss_ppl.model.stan.text import NotRead, PastLimit, read_text
+from acss_ppl.model.stan.text import DataRefused, NotRead, PastLimit, read_text
 
 _WORDS = re.compile(r"[+-]?(inf|infinity|nan)", re.I)
 _R_TOKEN = re.compile(
@@ -154,14 +154,14 @@ def _numbers(name: str, values: Any) -> Array:
     try:
         found = np.array(values)
     except ValueError as error:
-        raise ModelError(f"The Stan data {name!r} have rows of different lengths.") from error
+        raise DataRefused(f"the entries of {name!r} have rows of different lengths") from error
     if found.dtype.kind in "biuf":
         return found.astype(float)
     for entry in np.array(values, dtype=object).flat:
         is_word = isinstance(entry, str) and _WORDS.fullmatch(entry)
         if not (is_word or isinstance(entry, int | float | np.number | np.bool_)):
-            raise ModelError(
-                f"The Stan data {name!r} must hold numbers, but hold {str(entry)[:30]!r}. Give labels "
+            raise DataRefused(
+                f"{name!r} must hold numbers, but holds {str(entry)[:30]!r}. Give labels "
                 "as whole codes, and drop the rows with missing values."
             )
     return np.array(values, dtype=object).astype(float)

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.model.stan.cells import Cells, require_room
@@ -136,6 +137,36 @@ class Frame:
             cells = further
         return stand_ins, cells
 
+    def recursions(self, first: int, steps: Array) -> list[Array]:
+        """The state of each, by step. `first` is the loop's first batch of cells.
+
+        Variables share one only if each reads the other, since a small state is far quicker to sample.
+        """
+        stores = [store for store in self.written if store in self.carried]
+        marks = np.zeros((len(stores), self.cells.size), bool)
+        is_placeholder = np.zeros(self.cells.size, bool)
+        for store, _, stand_ins in self.exposed:
+            if store in stores:
+                marks[stores.index(store), stand_ins] = is_placeholder[stand_ins] = True
+        for own in marks:
+            self.cells.carry(own, first)
+        reads = np.array([marks[:, self.written[store][1]].any(axis=1) for store in stores])
+        _, groups = connected_components(reads, connection="strong")
+        is_left, found = marks.any(axis=0) & ~is_placeholder, []
+        for group in np.unique(groups):
+            members = [store for store, own in zip(stores, groups, strict=True) if own == group]
+            turns = np.concatenate([self.written[store][0] // store.size for store in members])
+            state = np.concatenate([self.written[store][1] for store in members])
+            order = np.argsort(turns, kind="stable")
+            order = order[np.sort(np.unique(state[order], return_index=True)[1])]
+            order = order[
+                is_left[state[order]] & marks[groups == group][:, state[order]].any(axis=0)
+            ]
+            if order.size:
+                is_left[state[order]] = False
+                found.append(by_step(state[order], steps[turns[order]]))
+        return found
+
     def close(self) -> None:
         """Hands a loop's writes and sums to the frame around it."""
         assert self.parent is not None
@@ -161,3 +192,14 @@ def looked_up(table: Entries | None, keys: Array) -> tuple[Array, Array]:
 def replaced(table: Entries, cells: Array) -> Array:
     found, has_one = looked_up(table, cells)
     return np.where(has_one, found, cells)
+
+
+def by_step(cells: Array, steps: Array, count: int = 0) -> Array:
+    """A row for each step, and at least `count`, padded with -1."""
+    order = np.argsort(steps, kind="stable")
+    sizes = np.bincount(steps, minlength=count)
+    table = np.full((sizes.size, sizes.max()), -1)
+    table[steps[order], np.arange(steps.size) - (sizes.cumsum() - sizes).repeat(sizes)] = cells[
+        order
+    ]
+    return table

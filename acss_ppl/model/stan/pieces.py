@@ -18,7 +18,7 @@ from acss_ppl.model.stan.laws import Claim, RowLaw, Site, joined
 from acss_ppl.model.stan.names import Declared, Names, rectangle, subscripts
 from acss_ppl.model.stan.series import Series
 from acss_ppl.model.stan.terms import Terms
-from acss_ppl.model.stan.text import NotRead, ProgramText
+from acss_ppl.model.stan.text import NoDistribution, NotRead, ProgramText
 
 PLAIN_TYPES = ("real", "vector", "row_vector", "matrix")
 
@@ -133,11 +133,13 @@ def observed_pieces(claims: Claims, names: Names, text: ProgramText) -> list[Pie
         position = own[-1].sites[0][1].start
         places = np.concatenate([place_of[claim.variate].ravel() for claim in own])
         if np.unique(places).size < places.size:
-            raise NotRead(f"an entry of {name} is given a distribution more than once", position)
+            raise NoDistribution(
+                f"an entry of {name} is given a distribution more than once", position
+            )
         for claim in (merged := _merged(own)):
             piece = _piece(name, claim, variables[name], place_of[claim.variate], len(merged) == 1)
             if (found := _with_series(cells, piece)) is None:
-                raise NotRead(
+                raise NoDistribution(
                     f"rows of {name} read the data of the same or of later rows, so this describes "
                     "no way of generating data",
                     position,

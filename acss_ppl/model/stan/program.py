@@ -27,6 +27,7 @@ from acss_ppl.model.stan.text import DataRefused, NotRead, PastLimit, ProgramTex
 from acss_ppl.model.stan.unread import UnreadProgram
 
 Named = str | Sequence[str] | None
+_TRANSLATED = "translated from Stan"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,8 @@ class Translation:
 
     def groups_of(self, fit: Any) -> SimpleNamespace:
         """A fit of the program, in the PyMC model's variables."""
+        if _TRANSLATED in getattr(getattr(fit, "posterior", None), "attrs", ()):
+            return fit
         draws = self.fits.read(fit)
         outer = next(iter(draws.values.values())).shape[:2]
         entries = self.reading.entries
@@ -55,7 +58,8 @@ class Translation:
         }
         # Stan's log density has other Jacobians, and was compared already.
         stats = {"diverging": np.full(outer, draws.divergences)}
-        return SimpleNamespace(posterior=as_dataset(values), sample_stats=as_dataset(stats))
+        posterior = as_dataset(values).assign_attrs({_TRANSLATED: 1})
+        return SimpleNamespace(posterior=posterior, sample_stats=as_dataset(stats))
 
 
 class StanProgram(Foreign):

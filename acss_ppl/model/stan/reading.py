@@ -19,7 +19,7 @@ from acss_ppl.model.stan.names import Names
 from acss_ppl.model.stan.proof import Proof, Reference, Rejected
 from acss_ppl.model.stan.statements import Run
 from acss_ppl.model.stan.syntax import Syntax, Tree
-from acss_ppl.model.stan.text import NotRead, PastLimit, ProgramText
+from acss_ppl.model.stan.text import NoDistribution, NotRead, PastLimit, ProgramText
 
 _BLOCKS = ("data", "transformed data", "parameters", "transformed parameters", "model")
 _MOST_GUESSES, _MOST_SHIFTS = 4, 10
@@ -85,27 +85,23 @@ def read_program(
                 "The Stan program has no parameters, so there is nothing to condition on."
             )
         reference = Reference(text, syntax, data)
-        for responses, own in _guesses(first, names, observed):
+        if responses := _responses(first, names, observed):
+            guesses = [(responses, own) for own in (None, *responses[:_MOST_GUESSES])]
+        else:
+            guesses = [([name], name) for name in _candidates(first, names)[:_MOST_GUESSES]]
+            failures.append(
+                NotRead("no data stand on the left of a sampling statement, or first in a density")
+            )
+        for responses, own in guesses:
             try:
                 return _proved(reference, responses, own, observed)
-            except PastLimit:
+            except (PastLimit, NoDistribution):
                 raise
             except NotRead as error:
                 failures.append(error)
-                import os
-
-                if os.environ.get("STAN_DEBUG"):
-                    print("   attempt", responses, own, text.explained(error))
     except RecursionError as error:
         raise NotRead("an expression is too long") from error
-    raise (
-        failures
-        or [
-            NotRead(
-                "no data stand on the left of a sampling statement; name the response with observed="
-            )
-        ]
-    )[0]
+    raise failures[0]
 
 
 def _sources(run: Run, names: Names, cells: Array) -> list[str]:
@@ -130,10 +126,8 @@ def _sources(run: Run, names: Names, cells: Array) -> list[str]:
     return []
 
 
-def _guesses(
-    run: Run, names: Names, observed: Sequence[str] | None
-) -> Iterator[tuple[list[str], str | None]]:
-    """Which data are the responses, and for which of them the density is taken as it is written."""
+def _responses(run: Run, names: Names, observed: Sequence[str] | None) -> list[str]:
+    """The data on the left of a sampling statement or first in a density, and those that were named."""
     by_call: dict[Tree, list[Array]] = {}
     for cells, call in run.variates:
         by_call.setdefault(call, []).append(cells.ravel())
@@ -146,18 +140,18 @@ def _guesses(
         found += own or [base] * is_whole
     for name in observed or ():
         found += _sources(run, names, names.all[name].cells) or [name]
-    if found := list(dict.fromkeys(found)):
-        yield found, None
-        yield from ((found, name) for name in found[:_MOST_GUESSES])
-        return
+    return list(dict.fromkeys(found))
+
+
+def _candidates(run: Run, names: Names) -> list[str]:
+    """Where no density is called, the response may be y, or an index as in log(p[n, w[n]])."""
     used = np.concatenate([np.zeros(0, int), *(cells.ravel() for cells in run.indexes)])
     candidates = [
         v.name
         for v in names.of("data")
         if v.name.lower() == "y" or (v.cells.size > 1 and np.mean(np.isin(v.cells, used)) > 0.5)
     ]
-    candidates.sort(key=lambda name: (name.lower() != "y", -names.all[name].cells.size))
-    yield from (([name], name) for name in candidates[:_MOST_GUESSES])
+    return sorted(candidates, key=lambda name: (name.lower() != "y", -names.all[name].cells.size))
 
 
 def _proved(
@@ -179,10 +173,6 @@ def _proved(
             has_replicates = bool(reference.syntax.statements("generated quantities"))
             given_the_data = assembly.given_the_data() if has_replicates else {}
     except (ValueError, TypeError, NotImplementedError) as error:
-        import os
-
-        if os.environ.get("STAN_DEBUG"):
-            raise
         raise NotRead(f"PyMC cannot declare its model ({error})") from error
     pieces = (*assembly.observed, *assembly.parameters)
     return StanReading(

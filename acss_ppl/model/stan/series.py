@@ -18,8 +18,8 @@ from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import detached
 from acss_ppl.model.stan.cells import ONE, ZERO, Cells
 from acss_ppl.model.stan.laws import RowLaw, declaration
+from acss_ppl.model.stan.memory import by_step
 from acss_ppl.model.stan.scans import Stepper
-from acss_ppl.model.stan.statements import by_step
 from acss_ppl.model.stan.writer import Writer
 
 Declaration = tuple[Any, dict[str, Any]]

@@ -472,9 +472,7 @@ class Run(Evaluator):
     def _tie(self, frame: Frame, first: int, mark: int, steps: Array) -> None:
         """Puts in place of each placeholder the cell that it stands for."""
         cells, table = self.cells, frame.placeholders()
-        in_cycle, waits = np.zeros((2, cells.size), bool)
-        in_cycle[table[0]] = True
-        cells.carry(in_cycle, first)
+        waits = np.zeros(cells.size, bool)
         around = frame.parent
         while around is not None:
             for store, _, stand_ins in around.exposed:
@@ -484,35 +482,14 @@ class Run(Evaluator):
             cells.carry(waits)
             if waits[table[1]].any():  # One recursion inside another.
                 raise _InOrder
-        in_cycle[table[0]] = False
+        cells.recursions += frame.recursions(first, steps)
         for batch in cells.batches[first:]:
             batch.inputs = [replaced(table, x) for x in batch.inputs]
-        written = [
-            (frame.written[s][0] // s.size, frame.written[s][1])
-            for s in frame.written
-            if s in frame.carried
-        ]
-        turns, state = map(np.concatenate, zip(*written, strict=True))
-        order = np.argsort(turns, kind="stable")
-        order = order[np.sort(np.unique(state[order], return_index=True)[1])]
-        if (order := order[in_cycle[state[order]]]).size:
-            cells.recursions.append(by_step(state[order], steps[turns[order]]))
         frame.written = {s: (keys, replaced(table, c)) for s, (keys, c) in frame.written.items()}
         frame.sums = [(store, keys, replaced(table, c)) for store, keys, c in frame.sums]
         self.increments[mark:] = [
             replace(i, cells=replaced(table, i.cells)) for i in self.increments[mark:]
         ]
-
-
-def by_step(cells: Array, steps: Array, count: int = 0) -> Array:
-    """A row for each step, and at least `count`, padded with -1."""
-    order = np.argsort(steps, kind="stable")
-    sizes = np.bincount(steps, minlength=count)
-    table = np.full((sizes.size, sizes.max()), -1)
-    table[steps[order], np.arange(steps.size) - (sizes.cumsum() - sizes).repeat(sizes)] = cells[
-        order
-    ]
-    return table
 
 
 def _require_turns(count: float) -> None:

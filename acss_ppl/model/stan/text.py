@@ -32,6 +32,10 @@ class NotRead(Exception):
         self.what, self.position = what, position
 
 
+class NoDistribution(NotRead):
+    """The likelihood describes no way of generating data, however it is read."""
+
+
 class PastLimit(NotRead):
     """Stan itself might never finish such a program, so it is not run either."""
 

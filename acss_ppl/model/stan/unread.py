@@ -257,10 +257,10 @@ class UnreadProgram(Simulable):
         """All but scalars, and coefficients of a matrix whose prior reads no parameter."""
         sized = [k for k, places in self._fits.places.items() if places.size >= _FEWEST_LATENT]
         varying = set(self._syntax.declared("parameters", "transformed parameters"))
-        plain: set[Tree] = set()
+        plain, data = set[Tree](), self._syntax.declared("data", "transformed data")
         for tree in self._trees():
-            first = self._data.get(tree.parts[0].word) if tree.parts else None
-            if tree.word == "*" and first is not None and first.ndim == 2:
+            first = data.get(tree.parts[0].word) if tree.parts else None
+            if tree.word == "*" and first and first.type and first.type.kind == "matrix":
                 plain.add(tree.parts[-1])
             elif tree.form == "call" and "_glm" in tree.word:
                 plain.update(tree.parts)

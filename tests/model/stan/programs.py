@@ -173,7 +173,7 @@ FORMS = {
         "cov_matrix[2] V;",
     ),
     "a vector autoregression": (
-        {"Y": "CustomDist"},
+        {"Y": "CustomDist", "potentials": 1},
         "for (n in 2:N) Y[n] ~ multi_normal(W * Y[n - 1], quad_form_diag(R, [s, 1]')); R ~ lkj_corr(2);",
         "matrix[2, 2] W; corr_matrix[2] R;",
     ),
@@ -233,7 +233,7 @@ WITH_FUNCTIONS = {
         {"y": "Normal"},
         "vector[N] mu = power(x, 3) * b + power(a, 2); fit_lp(y, mu, s);",
         """real power(real v, int n) { if (n < 0) reject("n"); return n == 0 ? 1.0 : v * power(v, n - 1); }
-          vector power(vector v, int n) { vector[rows(v)] o; for (i in 1:rows(v)) o[i] = power(v[i], n); return o; }
+          vector power(vector v, int n) { vector[rows(v)] o; for (i in 1:rows(v)) o[i] = v[i]^n; return o; }
           void fit_lp(vector y, vector mu, real s) { y ~ normal(mu, s); }""",
     ),
 }  # fmt: skip

@@ -1,3 +1,4 @@
+# ruff: noqa: E501
 import json
 import threading
 
@@ -7,33 +8,34 @@ import xarray as xr
 
 import acss_ppl as acss
 from acss_ppl.base.compat import to_arviz
-from acss_ppl.model.doors import stan_text
 from acss_ppl.model.posterior.chains import Effort
 from tests.helpers import QUICK, gof
-from validation.gallery.stan import PROGRAMS
+from tests.model.stan.programs import DATA as SHARED
+from tests.model.stan.programs import code_of
+from validation.gallery.stan import PROGRAMS, unread
 from validation.ladder import mixed_data
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 2))
 DATA = {"N": 60, "K": 2, "X": X, "y": RNG.poisson(np.exp(1 + 0.3 * X[:, 0]))}
-CODE = (PROGRAMS / "poisson.stan").read_text()
+CODE = unread(PROGRAMS / "poisson.stan")
 
 
 def test_a_left_out_square_is_found_in_the_programs_own_data_and_the_report_is_kept(rng, tmp_path):
     data = DATA | {"y": rng.poisson(np.exp(2 - 0.5 * X[:, 1] ** 2))}
     (tmp_path / "data.json").write_text(json.dumps(data, default=np.ndarray.tolist))
     report = acss.check(
-        acss.StanProgram(PROGRAMS / "poisson.stan", tmp_path / "data.json"),
+        acss.StanProgram(CODE, tmp_path / "data.json"),
         **QUICK | {"n_copies": 99},
     )
-    assert (report.table.index[0], report.table["where"].iloc[0]) == ("trend", "X[:, 1]")
+    assert (report.table.index[0], report.table["where"].iloc[0]) == ("trend", "X[:, 2]")
     report.save(tmp_path / "report.nc")
-    assert acss.load(tmp_path / "report.nc").plot()[0, 0].get_xlabel() == "X[:, 1]"
+    assert acss.load(tmp_path / "report.nc").plot()[0, 0].get_xlabel() == "X[:, 2]"
 
 
 def test_each_copys_score_is_its_own_on_any_thread():
     values, found = {"a": np.array(1.0), "b": np.array([0.3, 0.0])}, []
-    at, y = acss.StanProgram(CODE, DATA).at(values), np.arange(60.0)
+    at, y = acss.StanProgram(CODE, DATA).opened().at(values), np.arange(60.0)
     gaps = y - np.exp(1 + 0.3 * X[:, 0])
     thread = threading.Thread(target=lambda: found.append(at.score(y[None])[0]))
     thread.start()
@@ -57,9 +59,12 @@ BAD = {
 }  # fmt: skip
 
 
+@pytest.mark.parametrize("is_read", [False, True])
 @pytest.mark.parametrize("message", BAD)
-def test_a_bad_program_is_refused_by_name(message):
+def test_a_bad_program_is_refused_by_name(message, is_read):
     code, data, names = BAD[message]
+    if is_read:
+        code, names = code.replace("owens_t(1, 1)", "1"), {"replicated": "y_rep"} | names
     with pytest.raises(acss.ModelError, match=message):
         gof(acss.StanProgram(code, data, **names), np.max)
 
@@ -67,7 +72,7 @@ def test_a_bad_program_is_refused_by_name(message):
 def test_replicates_that_do_not_follow_the_model_block_get_a_warning(rng):
     with pytest.warns(acss.AcssWarning, match="do not follow the likelihood"):
         gof(acss.StanProgram(CODE.replace("rng(a + X", "rng(X"), DATA), np.max)
-    code = (PROGRAMS / "poisson_mixed.stan").read_text()
+    code = unread(PROGRAMS / "poisson_mixed.stan")
     code = code.replace(
         "rng(a + b * x + tau * z[group])",
         "rng(a + b * x + to_vector(normal_rng(rep_vector(0, J), tau))[group])",
@@ -78,13 +83,15 @@ def test_replicates_that_do_not_follow_the_model_block_get_a_warning(rng):
         "tau": np.array(0.7),
         "z": rng.normal(size=40),
     }
-    (warning,) = acss.StanProgram(code, mixed_data(rng.poisson(3, 160))).at(values).warnings
+    (warning,) = (
+        acss.StanProgram(code, mixed_data(rng.poisson(3, 160))).opened().at(values).warnings
+    )
     assert "vary more than the program's density allows" in warning
 
 
 def test_a_users_posterior_is_used_and_one_of_other_data_is_refused(rng):
     program = acss.StanProgram(CODE, DATA)
-    draws = program.draws(None, rng, Effort()).values
+    draws = program.opened().draws(None, rng, Effort()).values
     group = xr.Dataset(
         {"a": (("chain", "draw"), draws["a"]), "b": (("chain", "draw", "k"), draws["b"])}
     )
@@ -95,9 +102,11 @@ def test_a_users_posterior_is_used_and_one_of_other_data_is_refused(rng):
 
 
 def test_predictions_one_step_ahead_become_whole_series(rng):
-    program = acss.StanProgram(PROGRAMS / "autoregression.stan", {"N": 20, "y": X[:20, 0]})
-    x = program.at({"mu": np.array(0.0), "rho": np.array(0.9), "sigma": np.array(0.01)}).simulate(
-        rng, 5
+    program = acss.StanProgram(unread(PROGRAMS / "autoregression.stan"), {"N": 20, "y": X[:20, 0]})
+    x = (
+        program.opened()
+        .at({"mu": np.array(0.0), "rho": np.array(0.9), "sigma": np.array(0.01)})
+        .simulate(rng, 5)
     )
     assert (x[:, 0] == X[0, 0]).all()
     np.testing.assert_allclose(x[:, 1:], 0.9 * x[:, :-1], atol=0.05)
@@ -106,16 +115,107 @@ def test_predictions_one_step_ahead_become_whole_series(rng):
 def test_a_program_that_scales_by_its_data_says_so_and_takes_no_score():
     data = {"N": 60, "speed": X[:, 0], "distance": np.abs(X[:, 1])}
     result = gof(
-        acss.StanProgram(PROGRAMS / "linear.stan", data, "distance", "distance_rep"), np.max
+        acss.StanProgram(unread(PROGRAMS / "linear.stan"), data, "distance", "distance_rep"), np.max
     )
     assert result.details["regressed_on"] == "residuals"
     assert "summaries of the data" in str(result)
 
 
-def test_what_is_read_from_the_text():
-    code = "data { array[N] int<lower=1> g; vector<lower=0>[N] y; vector[N] w; } // w\nmodel { y ~ f(u[g]); }"
-    assert [stan_text.uses(code, name) for name in "gw"] == [True, False]
-    assert [stan_text.indexes_with(code, name) for name in "gy"] == [True, False]
-    assert stan_text.without_bounds(code, ["y"]).count("<") == 1
-    places = stan_text.places_by_name(["a", "m.1.1", "m.2.1", "m.1.2", "m.2.2"])
-    assert (places["a"].shape, places["m"].tolist()) == ((), [[1, 3], [2, 4]])
+def _unread(model, replicate, parameters="", data=None, **options):
+    code = unread(code_of(model, parameters, after=replicate, **options.pop("parts", {})))
+    return acss.StanProgram(code, SHARED | (data or {}), **options).opened()
+
+
+AT = {"a": np.array(0.3), "b": np.array(0.5), "s": np.array(1.0)}
+
+
+def test_replicates_of_another_family_get_a_warning_and_those_of_the_same_none(rng):
+    x = rng.normal(size=100)
+    code = unread("""data { vector[100] x; vector[100] y; } parameters { real a; real b; real<lower=0> s; }
+    model { y ~ student_t(3, a + b * x, s); }
+    generated quantities { array[100] real y_rep = student_t_rng(3, a + b * x, s); }""")
+    right, wrong = (
+        acss.StanProgram(text, {"x": x, "y": x}).opened().at(AT).warnings
+        for text in (code, code.replace("student_t_rng(3, ", "normal_rng("))
+    )
+    assert not right
+    assert "do not follow the likelihood" in wrong[0]
+
+
+def test_every_latent_variable_is_named_as_untested_but_no_coefficient():
+    found = _unread(
+        "z ~ std_normal(); u ~ normal(0, s); w ~ normal(0, 2); "
+        "y ~ normal(Z * w + cumulative_sum(z) + u[g], 1);",
+        "vector[N] y_rep = y;",
+        "vector[N] z; vector[J] u; vector[3] w;",
+        parts={"before": "matrix[N, 3] Z = append_col(x, X);"},
+    )
+    assert found.structure().latent_names == ("z", "u")
+
+
+def test_a_lag_that_is_passed_as_data_gets_a_warning_and_a_groups_covariate_is_seen(rng):
+    z, w = rng.normal(size=25), [0, 1, 4, 9, 16, 25]
+    structure = _unread(
+        "y ~ normal(a * x + b * to_vector(len[g]), s);",
+        "vector[N] y_rep = y;",
+        data={"x": z[:-1], "y": z[1:], "len": w},
+    ).structure()
+    assert "'x', which repeats earlier values" in structure.warnings[0]
+    np.testing.assert_array_equal(structure.covariates.named["len[g]"], np.take(w, SHARED["g"] - 1))
+
+
+def test_time_may_run_along_a_later_axis(rng):
+    found = _unread(
+        "for (n in 1:N) Y[n, 2] ~ normal(b * Y[n, 1], s);",
+        "array[N] vector[2] Y_rep; for (n in 1:N) Y_rep[n] = [normal_rng(0, 1), normal_rng(b * Y[n, 1], s)]';",
+    )
+    x = found.at(AT | {"s": np.array(0.01)}).simulate(rng, 3).reshape(3, -1, 2)
+    np.testing.assert_allclose(x[..., 1], 0.5 * x[..., 0], atol=0.06)
+
+
+REFUSED = {
+    "read the data of the same or of later rows": (
+        "cens ~ bernoulli_logit(b * to_vector(reverse(cens)));",
+        "array[N] int cens_rep = bernoulli_logit_rng(b * to_vector(reverse(cens)));",
+        {},
+    ),
+    "bernoulli_logit_glm_rng": (
+        "cens ~ bernoulli_logit_glm(X, a, [b, s]');",
+        "array[N] int cens_rep = bernoulli_logit_glm_rng(X, rep_vector(a, N), [b, s]');",
+        {},
+    ),
+    "made in transformed data": (
+        "v ~ normal(a, s);",
+        "vector[N] y_rep = v;",
+        {"parts": {"before": "vector[N] v = log(t);"}, "observed": "v"},
+    ),
+    "normal_rng draws random numbers in transformed data": (
+        "y ~ normal(a * v, s);",
+        "vector[N] y_rep = y;",
+        {"parts": {"before": "real v = normal_rng(0, 1);"}},
+    ),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_replicates_that_can_be_no_copies_are_refused_before_any_sampling(message):
+    model, replicate, options = REFUSED[message]
+    with pytest.raises(acss.ModelError, match=message):
+        _unread(model, replicate, **options)
+
+
+def test_a_bound_on_the_response_is_lifted_for_the_copies_wherever_it_is_declared(rng, tmp_path):
+    (tmp_path / "part.stan").write_text("vector<lower=0>[9] y, w;")
+    (tmp_path / "model.stan").write_text(
+        unread("""data {
+        #include part.stan
+        } parameters { real a; } model { y ~ normal(a, 1); }
+        generated quantities { array[9] real y_rep = normal_rng(rep_vector(a, 9), 1); }""")
+    )
+    found = acss.StanProgram(tmp_path / "model.stan", {"y": np.arange(9), "w": np.ones(9)}).opened()
+    assert found.at({"a": np.array(0.0)}).score(-np.ones((1, 9))) == pytest.approx(-9)
+
+
+def test_calls_that_need_a_density_say_what_could_not_be_read():
+    with pytest.raises(acss.ModelError, match=r"needs the model's density.*line \d+.*owens_t"):
+        acss.StanProgram(CODE, DATA).to_pymc()
