@@ -15,19 +15,21 @@ from acss_ppl.model.stan import constraints
 from acss_ppl.model.stan.cells import HIGHEST, LOWEST, OF_RESPONSE, UNSET, Dependents
 from acss_ppl.model.stan.claims import Claims
 from acss_ppl.model.stan.laws import declaration
-from acss_ppl.model.stan.names import Declared, Names
-from acss_ppl.model.stan.pieces import PLAIN_TYPES, Piece, observed_pieces, parameter_pieces
+from acss_ppl.model.stan.names import Declared, Namespace
+from acss_ppl.model.stan.pieces import PLAIN_TYPES, VariablePiece, observed_pieces, parameter_pieces
 from acss_ppl.model.stan.series import custom, inputs_beside
-from acss_ppl.model.stan.statements import Run
+from acss_ppl.model.stan.statements import Execution
 from acss_ppl.model.stan.terms import Terms
 from acss_ppl.model.stan.text import NotRead, ProgramText
 from acss_ppl.model.stan.writer import Writer
 
 
 class Assembly:
-    def __init__(self, run: Run, text: ProgramText, responses: list[str], own: str | None) -> None:
+    def __init__(
+        self, run: Execution, text: ProgramText, responses: list[str], own: str | None
+    ) -> None:
         """`own` names a response whose density is taken as it is written."""
-        self.cells, self.names, self._text = run.cells, Names(run), text
+        self.cells, self.names, self._text = run.cells, Namespace(run), text
         variables = self.names.all
         claims = Claims(
             run, self.names, [variables[n] for n in responses], variables.get(own or "")
@@ -54,7 +56,7 @@ class Assembly:
             and np.all(v.cells != UNSET) and not np.isnan(self.cells.value[v.cells]).any()
         ]  # fmt: skip
         self.writer = Writer(self.cells, self._of_response, data, cache(self._data))
-        self._made: dict[Piece, Graph | None] = {}
+        self._made: dict[VariablePiece, Graph | None] = {}
         self.rest = [*claims.rest, *demoted]
         for piece in (*self.parameters, *self.observed):
             self.writer.bind(piece.cells, partial(self._stan_value, piece))
@@ -64,11 +66,11 @@ class Assembly:
             for terms in self.rest:
                 self._potential(terms)
 
-    def _stan_value(self, piece: Piece, _: Writer) -> Graph:
+    def _stan_value(self, piece: VariablePiece, _: Writer) -> Graph:
         rv = self.variable(piece)
         return rv + origin if (origin := origin_of(piece)) else rv
 
-    def variable(self, piece: Piece) -> Graph:
+    def variable(self, piece: VariablePiece) -> Graph:
         position = (
             piece.sites[0][1].start if piece.sites else piece.variable and piece.variable.tree.start
         )
@@ -87,7 +89,9 @@ class Assembly:
             )
         return self._made[piece]
 
-    def _declared(self, piece: Piece, found: tuple[Any, dict[str, Any]], **options: Any) -> Graph:
+    def _declared(
+        self, piece: VariablePiece, found: tuple[Any, dict[str, Any]], **options: Any
+    ) -> Graph:
         kind, keywords = found[0], dict(found[1])
         if kind in (pm.OrderedLogistic, pm.OrderedProbit):
             keywords["compute_p"] = False
@@ -101,7 +105,7 @@ class Assembly:
             dims=self._dims(piece),
         )
 
-    def _dims(self, piece: Piece) -> tuple[str, ...] | None:
+    def _dims(self, piece: VariablePiece) -> tuple[str, ...] | None:
         variable, shape = piece.variable, piece.cells.shape
         if not shape:
             return None
@@ -160,19 +164,19 @@ class Assembly:
                 return other.name
         return f"{matrix.name}[:, {k + 1}]"
 
-    def observed_values(self, piece: Piece, values: Array) -> Array:
+    def observed_values(self, piece: VariablePiece, values: Array) -> Array:
         """As PyMC has them, from the values of all cells."""
         found = values[piece.cells] - origin_of(piece)
         return found.astype("int64") if self._is_whole(piece) else found
 
     @staticmethod
-    def _is_whole(piece: Piece) -> bool:
+    def _is_whole(piece: VariablePiece) -> bool:
         assert piece.law is not None and piece.variable is not None
         if piece.law.form == "own":
             return piece.variable.type.kind == "int"
         return piece.law.distribution.is_discrete
 
-    def _observed(self, piece: Piece) -> Graph:
+    def _observed(self, piece: VariablePiece) -> Graph:
         assert piece.law is not None
         values = self.observed_values(piece, self.cells.value)
         if not np.isfinite(self.cells.value[piece.cells]).all():
@@ -189,13 +193,13 @@ class Assembly:
             found = self._law(piece)
         return self._declared(piece, found, observed=values)
 
-    def _law(self, piece: Piece) -> tuple[Any, dict[str, Any]]:
+    def _law(self, piece: VariablePiece) -> tuple[Any, dict[str, Any]]:
         assert piece.law is not None
         if piece.series is not None:
             return piece.series.declaration(self.writer, self.model)
         return declaration(self.cells, piece.law, self.writer.shaped)
 
-    def _parameter(self, piece: Piece) -> Graph:
+    def _parameter(self, piece: VariablePiece) -> Graph:
         law, variable, extra = piece.law, piece.variable, None
         if (
             variable is not None
@@ -220,7 +224,9 @@ class Assembly:
             self._named_potential(f"constraint on {piece.name}", extra)
         return self._declared(piece, found)
 
-    def _structured(self, piece: Piece, kind: str) -> tuple[constraints.Declaration, Graph | None]:
+    def _structured(
+        self, piece: VariablePiece, kind: str
+    ) -> tuple[constraints.Declaration, Graph | None]:
         is_zero_sum = kind == "sum_to_zero_vector"
         if (
             is_zero_sum
@@ -235,7 +241,7 @@ class Assembly:
         assert found is not None
         return found, None
 
-    def _bounds(self, piece: Piece) -> list[Array]:
+    def _bounds(self, piece: VariablePiece) -> list[Array]:
         assert piece.variable is not None
         bounds, places = self.names.bounds[piece.variable.name], piece.variable.find(piece.cells)[0]
         return [
@@ -290,5 +296,5 @@ class Assembly:
                 pm.Deterministic(variable.name, graph, self.model, dims or None)
 
 
-def origin_of(piece: Piece) -> int:
+def origin_of(piece: VariablePiece) -> int:
     return 0 if piece.law is None or piece.law.form == "own" else piece.law.distribution.origin

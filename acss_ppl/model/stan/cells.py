@@ -28,7 +28,7 @@ _FEWEST_SUMMARISED = 5
 
 
 @dataclass(eq=False)
-class Batch:
+class CellBatch:
     """Cells that were made together: by one operation, or as data, literals or parameters."""
 
     operation: Operation | None
@@ -55,7 +55,7 @@ class Cells:
         self.value, self.status = np.empty(1024), np.empty(1024, np.int8)
         self.batch_of, self.kind_of = np.empty(1024, np.int32), np.empty(1024, np.int32)
         self.size = 0
-        self.batches: list[Batch] = []
+        self.batches: list[CellBatch] = []
         self.recursions: list[Array] = []
         """For each, the cells that later turns read, with a row for each turn. -1 pads a row."""
         self.summaries: list[Array] = []
@@ -66,7 +66,7 @@ class Cells:
         for number in (math.nan, 0.0, 1.0, -math.inf, math.inf):
             self.literal(number)
 
-    def _add(self, batch: Batch, values: Any, status: Any, kind: Any = None) -> Array:
+    def _add(self, batch: CellBatch, values: Any, status: Any, kind: Any = None) -> Array:
         end = self.size + batch.count
         if end > self.value.size:
             require_room(end)
@@ -82,7 +82,7 @@ class Cells:
         return np.arange(batch.start, end)
 
     def given(self, values: Array, status: int = KNOWN) -> Array:
-        batch = Batch(None, [], self.size, values.size)
+        batch = CellBatch(None, [], self.size, values.size)
         return self._add(batch, values.ravel(), status).reshape(values.shape)
 
     def unknown(self, shape: Shape) -> Array:
@@ -114,7 +114,7 @@ class Cells:
         elif core and status.size > 1:
             status = status.repeat(math.prod(core))
         kind = (op, None if op.name in _PADDED else tuple(cores))
-        batch = Batch(op, rows, self.size, count * math.prod(core), core, site)
+        batch = CellBatch(op, rows, self.size, count * math.prod(core), core, site)
         found = self._add(batch, values, status, kind)
         if is_summary:
             self.summaries.append(found)
@@ -145,7 +145,7 @@ class Cells:
         assert found is not None
         return found
 
-    def first(self, cells: Array) -> Batch:
+    def first(self, cells: Array) -> CellBatch:
         return self.batches[self.batch_of[cells.flat[0]]]
 
     def name(self, cells: Array) -> str:

@@ -10,9 +10,9 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.model.stan.cells import KNOWN, ONE, UNKNOWN, Dependents
 from acss_ppl.model.stan.laws import Claim, Compounds, Site, Unlike, stated, unshifted
-from acss_ppl.model.stan.names import Declared, Names
+from acss_ppl.model.stan.names import Declared, Namespace
 from acss_ppl.model.stan.own_density import own_claim
-from acss_ppl.model.stan.statements import Run
+from acss_ppl.model.stan.statements import Execution
 from acss_ppl.model.stan.terms import Terms, density_of, terms_of
 from acss_ppl.model.stan.text import NoDistribution, NotRead
 
@@ -22,7 +22,7 @@ _FEWEST_ROWS = 5
 
 class Claims:
     def __init__(
-        self, run: Run, names: Names, responses: list[Declared], own: Declared | None
+        self, run: Execution, names: Namespace, responses: list[Declared], own: Declared | None
     ) -> None:
         """The density of `own` is taken as it is written, and not matched with a distribution."""
         self.cells = cells = run.cells

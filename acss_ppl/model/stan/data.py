@@ -14,7 +14,7 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
-from acss_ppl.model.stan.statements import Run
+from acss_ppl.model.stan.statements import Execution
 from acss_ppl.model.stan.syntax import Syntax
 from acss_ppl.model.stan.text import DataRefused, NotRead, PastLimit, read_text
 
@@ -173,7 +173,7 @@ def declared_data(syntax: Syntax, given: Mapping[str, Any]) -> dict[str, Array]:
     is_known = all(tree.form != "unread" for tree in syntax.statements("data"))
     found = {k: _numbers(k, v) for k, v in given.items() if k in declared or not is_known}
     try:
-        run = Run(syntax, found).through("data")
+        run = Execution(syntax, found).through("data")
         found = {name: run.cells.value[run.cells_of(name)] for name in declared}
     except PastLimit:
         raise

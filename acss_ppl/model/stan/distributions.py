@@ -25,7 +25,7 @@ _SUFFIX = re.compile(r"(\w+)_(lu?p[dm]f|lcdf|lccdf|cdf)")
 
 
 @dataclass(frozen=True, eq=False)
-class Distribution:
+class StanLaw:
     pymc: Any
     """Its class. None if it has only a `formula`."""
     arguments: tuple[str, ...]
@@ -102,49 +102,49 @@ def _wishart(sign: int, x: Graph, nu: Graph, scale: Graph) -> Graph:
 
 _COUNTS = ("n", "lower", "upper")
 _DISCRETE = {
-    "bernoulli": Distribution(pm.Bernoulli, ("p",), _UNIT),
-    "binomial": Distribution(pm.Binomial, ("n", "p"), _POSITIVE),
-    "beta_binomial": Distribution(pm.BetaBinomial, ("n", "alpha", "beta"), _POSITIVE),
-    "poisson": Distribution(pm.Poisson, ("mu",), _POSITIVE),
-    "neg_binomial_2": Distribution(pm.NegativeBinomial, ("mu", "alpha"), _POSITIVE),
-    "discrete_range": Distribution(pm.DiscreteUniform, ("lower", "upper")),
-    "categorical": Distribution(pm.Categorical, ("p",), _POSITIVE, (0, 1), 1),
-    "ordered_logistic": Distribution(pm.OrderedLogistic, ("eta", "cutpoints"), _POSITIVE, (0, 0, 1), 1),
-    "ordered_probit": Distribution(pm.OrderedProbit, ("eta", "cutpoints"), _POSITIVE, (0, 0, 1), 1),
-    "multinomial": Distribution(pm.Multinomial, ("p", "n"), _POSITIVE, (1, 1, 0)),
-    "dirichlet_multinomial": Distribution(pm.DirichletMultinomial, ("a", "n"), _POSITIVE, (1, 1, 0)),
+    "bernoulli": StanLaw(pm.Bernoulli, ("p",), _UNIT),
+    "binomial": StanLaw(pm.Binomial, ("n", "p"), _POSITIVE),
+    "beta_binomial": StanLaw(pm.BetaBinomial, ("n", "alpha", "beta"), _POSITIVE),
+    "poisson": StanLaw(pm.Poisson, ("mu",), _POSITIVE),
+    "neg_binomial_2": StanLaw(pm.NegativeBinomial, ("mu", "alpha"), _POSITIVE),
+    "discrete_range": StanLaw(pm.DiscreteUniform, ("lower", "upper")),
+    "categorical": StanLaw(pm.Categorical, ("p",), _POSITIVE, (0, 1), 1),
+    "ordered_logistic": StanLaw(pm.OrderedLogistic, ("eta", "cutpoints"), _POSITIVE, (0, 0, 1), 1),
+    "ordered_probit": StanLaw(pm.OrderedProbit, ("eta", "cutpoints"), _POSITIVE, (0, 0, 1), 1),
+    "multinomial": StanLaw(pm.Multinomial, ("p", "n"), _POSITIVE, (1, 1, 0)),
+    "dirichlet_multinomial": StanLaw(pm.DirichletMultinomial, ("a", "n"), _POSITIVE, (1, 1, 0)),
 }  # fmt: skip
 DISTRIBUTIONS = _DISCRETE | {
-    "normal": Distribution(pm.Normal, ("mu", "sigma"), location=0),
-    "student_t": Distribution(pm.StudentT, ("nu", "mu", "sigma"), location=1),
-    "cauchy": Distribution(pm.Cauchy, ("alpha", "beta"), location=0),
-    "double_exponential": Distribution(pm.Laplace, ("mu", "b"), location=0),
-    "logistic": Distribution(pm.Logistic, ("mu", "s"), location=0),
-    "gumbel": Distribution(pm.Gumbel, ("mu", "beta"), location=0),
-    "skew_normal": Distribution(pm.SkewNormal, ("mu", "sigma", "alpha"), location=0),
-    "exp_mod_normal": Distribution(pm.ExGaussian, ("mu", "sigma", "nu"), location=0),
-    "lognormal": Distribution(pm.LogNormal, ("mu", "sigma"), _POSITIVE),
-    "exponential": Distribution(pm.Exponential, ("lam",), _POSITIVE),
-    "gamma": Distribution(pm.Gamma, ("alpha", "beta"), _POSITIVE),
-    "inv_gamma": Distribution(pm.InverseGamma, ("alpha", "beta"), _POSITIVE),
-    "weibull": Distribution(pm.Weibull, ("alpha", "beta"), _POSITIVE),
-    "pareto": Distribution(pm.Pareto, ("m", "alpha"), _POSITIVE),
-    "beta": Distribution(pm.Beta, ("alpha", "beta"), _UNIT),
-    "uniform": Distribution(pm.Uniform, ("lower", "upper")),
-    "von_mises": Distribution(pm.VonMises, ("mu", "kappa"), (-math.pi, math.pi)),
-    "dirichlet": Distribution(pm.Dirichlet, ("a",), _UNIT, (1, 1)),
-    "multi_normal": Distribution(pm.MvNormal, ("mu", "cov"), ranks=(1, 1, 2)),
-    "multi_normal_prec": Distribution(pm.MvNormal, ("mu", "tau"), ranks=(1, 1, 2)),
-    "multi_normal_cholesky": Distribution(pm.MvNormal, ("mu", "chol"), ranks=(1, 1, 2)),
-    "multi_student_t": Distribution(pm.MvStudentT, ("nu", "mu", "scale"), ranks=(1, 0, 1, 2)),
-    "multi_student_t_cholesky": Distribution(pm.MvStudentT, ("nu", "mu", "chol"), ranks=(1, 0, 1, 2)),
-    "lkj_corr_cholesky": Distribution(None, ("eta",), ranks=(2, 0), formula=_lkj_cholesky),
-    "lkj_corr": Distribution(
+    "normal": StanLaw(pm.Normal, ("mu", "sigma"), location=0),
+    "student_t": StanLaw(pm.StudentT, ("nu", "mu", "sigma"), location=1),
+    "cauchy": StanLaw(pm.Cauchy, ("alpha", "beta"), location=0),
+    "double_exponential": StanLaw(pm.Laplace, ("mu", "b"), location=0),
+    "logistic": StanLaw(pm.Logistic, ("mu", "s"), location=0),
+    "gumbel": StanLaw(pm.Gumbel, ("mu", "beta"), location=0),
+    "skew_normal": StanLaw(pm.SkewNormal, ("mu", "sigma", "alpha"), location=0),
+    "exp_mod_normal": StanLaw(pm.ExGaussian, ("mu", "sigma", "nu"), location=0),
+    "lognormal": StanLaw(pm.LogNormal, ("mu", "sigma"), _POSITIVE),
+    "exponential": StanLaw(pm.Exponential, ("lam",), _POSITIVE),
+    "gamma": StanLaw(pm.Gamma, ("alpha", "beta"), _POSITIVE),
+    "inv_gamma": StanLaw(pm.InverseGamma, ("alpha", "beta"), _POSITIVE),
+    "weibull": StanLaw(pm.Weibull, ("alpha", "beta"), _POSITIVE),
+    "pareto": StanLaw(pm.Pareto, ("m", "alpha"), _POSITIVE),
+    "beta": StanLaw(pm.Beta, ("alpha", "beta"), _UNIT),
+    "uniform": StanLaw(pm.Uniform, ("lower", "upper")),
+    "von_mises": StanLaw(pm.VonMises, ("mu", "kappa"), (-math.pi, math.pi)),
+    "dirichlet": StanLaw(pm.Dirichlet, ("a",), _UNIT, (1, 1)),
+    "multi_normal": StanLaw(pm.MvNormal, ("mu", "cov"), ranks=(1, 1, 2)),
+    "multi_normal_prec": StanLaw(pm.MvNormal, ("mu", "tau"), ranks=(1, 1, 2)),
+    "multi_normal_cholesky": StanLaw(pm.MvNormal, ("mu", "chol"), ranks=(1, 1, 2)),
+    "multi_student_t": StanLaw(pm.MvStudentT, ("nu", "mu", "scale"), ranks=(1, 0, 1, 2)),
+    "multi_student_t_cholesky": StanLaw(pm.MvStudentT, ("nu", "mu", "chol"), ranks=(1, 0, 1, 2)),
+    "lkj_corr_cholesky": StanLaw(None, ("eta",), ranks=(2, 0), formula=_lkj_cholesky),
+    "lkj_corr": StanLaw(
         None, ("eta",), ranks=(2, 0),
         formula=lambda x, eta: (eta - 1) * _log_det(x) + _lkj_constant(x.type.shape[-1], eta),
     ),
-    "wishart": Distribution(None, ("nu", "V"), ranks=(2, 0, 2), formula=partial(_wishart, 1)),
-    "inv_wishart": Distribution(None, ("nu", "V"), ranks=(2, 0, 2), formula=partial(_wishart, -1)),
+    "wishart": StanLaw(None, ("nu", "V"), ranks=(2, 0, 2), formula=partial(_wishart, 1)),
+    "inv_wishart": StanLaw(None, ("nu", "V"), ranks=(2, 0, 2), formula=partial(_wishart, -1)),
 }  # fmt: skip
 """Those whose arguments are PyMC's. `_rewritten` brings the others to these."""
 _LINKS = {

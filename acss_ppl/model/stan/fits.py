@@ -22,7 +22,7 @@ from acss_ppl.base.errors import ModelError
 from acss_ppl.model.posterior.convergence import POOR_R_HAT
 from acss_ppl.model.posterior.named import NamedDraws, groups_of, read_draws, require_of
 from acss_ppl.model.stan import runtime
-from acss_ppl.model.stan.statements import Run
+from acss_ppl.model.stan.statements import Execution
 from acss_ppl.model.stan.syntax import Syntax
 from acss_ppl.model.stan.text import NotRead, ProgramText, read_text
 
@@ -165,7 +165,9 @@ class Fits:
 
     def _unrounded(self, draws: dict[str, Array]) -> dict[str, Array]:
         try:
-            run = Run(self._syntax, self._data).through("data", "transformed data", "parameters")
+            run = Execution(self._syntax, self._data).through(
+                "data", "transformed data", "parameters"
+            )
             bounds = {
                 name: {side: run.cells.value[cells] for side, cells in own.items()}
                 for name, own in run.bounds.items()

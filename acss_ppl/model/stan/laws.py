@@ -25,7 +25,7 @@ from acss_ppl.model.stan.cells import (
     Cells,
     Dependents,
 )
-from acss_ppl.model.stan.distributions import DISTRIBUTIONS, Distribution
+from acss_ppl.model.stan.distributions import DISTRIBUTIONS, StanLaw
 from acss_ppl.model.stan.syntax import Tree
 from acss_ppl.model.stan.terms import comparison, density_of, exp_of
 from acss_ppl.model.stan.text import NotRead
@@ -87,7 +87,7 @@ class RowLaw:
         return replace(self, limits=(*self.limits[:which], cells, *self.limits[which + 1 :]))
 
     @property
-    def distribution(self) -> Distribution:
+    def distribution(self) -> StanLaw:
         """The innermost one."""
         return self.parts[0].distribution if self.parts else DISTRIBUTIONS[self.family]
 

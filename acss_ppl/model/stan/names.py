@@ -11,7 +11,6 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.model.stan.memory import Entries, looked_up
 from acss_ppl.model.stan.operations import ELEMENTWISE
-from acss_ppl.model.stan.statements import Run
 from acss_ppl.model.stan.syntax import StanType, Tree
 
 _BLOCKS = ("data", "transformed data", "parameters", "transformed parameters")
@@ -53,7 +52,7 @@ class Declared:
         return tuple(found)
 
 
-class Names:
+class Namespace:
     def __init__(self, run: Run) -> None:
         self._cells, self.bounds = run.cells, run.bounds
         self.all = {

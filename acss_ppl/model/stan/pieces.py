@@ -15,7 +15,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.model.stan.cells import UNKNOWN, Cells
 from acss_ppl.model.stan.claims import Claims
 from acss_ppl.model.stan.laws import Claim, RowLaw, Site, joined
-from acss_ppl.model.stan.names import Declared, Names, rectangle, subscripts
+from acss_ppl.model.stan.names import Declared, Namespace, rectangle, subscripts
 from acss_ppl.model.stan.series import Series
 from acss_ppl.model.stan.terms import Terms
 from acss_ppl.model.stan.text import NoDistribution, NotRead, ProgramText
@@ -24,7 +24,7 @@ PLAIN_TYPES = ("real", "vector", "row_vector", "matrix")
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class VariablePiece:
     name: str
     cells: Array
     variable: Declared | None
@@ -44,7 +44,7 @@ class Piece:
 
 def _piece(
     name: str, claim: Claim, variable: Declared | None, places: Array, is_alone: bool
-) -> Piece:
+) -> VariablePiece:
     """`places` are the flat places of the claim's variate in its variable."""
     order = np.argsort(places.reshape(len(places), -1)[:, 0])
     claim, places = claim[order], places[order]
@@ -67,7 +67,7 @@ def _piece(
     def reshaped(cells: Array) -> Array:
         return cells.reshape(rows + cells.shape[1:])
 
-    return Piece(
+    return VariablePiece(
         name,
         reshaped(claim.variate),
         variable,
@@ -85,7 +85,7 @@ def _merged(claims: list[Claim]) -> list[Claim]:
     return [joined(own) for own in by_key.values()]
 
 
-def _with_series(cells: Cells, piece: Piece) -> Piece | None:
+def _with_series(cells: Cells, piece: VariablePiece) -> VariablePiece | None:
     """None if it reads itself in no order."""
     if (
         piece.law is None
@@ -97,7 +97,7 @@ def _with_series(cells: Cells, piece: Piece) -> Piece | None:
     return series and replace(piece, series=series)
 
 
-def observed_pieces(claims: Claims, names: Names, text: ProgramText) -> list[Piece]:
+def observed_pieces(claims: Claims, names: Namespace, text: ProgramText) -> list[VariablePiece]:
     cells = claims.cells
     groups: dict[str, list[Claim]] = {}
     variables: dict[str, Declared | None] = {}
@@ -149,7 +149,7 @@ def observed_pieces(claims: Claims, names: Names, text: ProgramText) -> list[Pie
 
 
 def _by_variable(
-    claim: Claim, names: Names, text: ProgramText
+    claim: Claim, names: Namespace, text: ProgramText
 ) -> Iterator[tuple[str, Declared | None, Claim, Array]]:
     left = np.ones(len(claim.variate), bool)
     for variable in names.of("data", "transformed data"):
@@ -170,7 +170,7 @@ def _by_variable(
         yield name, source, claim[left], source.find(origins)[0]
 
 
-def parameter_pieces(claims: Claims, names: Names) -> tuple[list[Piece], list[Terms]]:
+def parameter_pieces(claims: Claims, names: Namespace) -> tuple[list[VariablePiece], list[Terms]]:
     """With the priors that cannot be any variable's own."""
     cells, pieces, rest = claims.cells, [], []
     left = list(claims.priors)
@@ -202,7 +202,7 @@ def parameter_pieces(claims: Claims, names: Names) -> tuple[list[Piece], list[Te
                 True,
             )
         )
-    kept: list[Piece] = []
+    kept: list[VariablePiece] = []
     for piece in pieces:
         found = _with_series(cells, piece)
         if found is None or not _suits(found, names) or _closes_a_cycle(cells, found, kept):
@@ -218,15 +218,17 @@ def parameter_pieces(claims: Claims, names: Names) -> tuple[list[Piece], list[Te
     return kept, rest
 
 
-def _flat_piece(variable: Declared, places: Array) -> Piece:
+def _flat_piece(variable: Declared, places: Array) -> VariablePiece:
     axes, cells = rectangle(places, variable.cells.shape), variable.cells.ravel()[places]
     if places.size == variable.cells.size:
-        return Piece(variable.name, variable.cells, variable, axes)
+        return VariablePiece(variable.name, variable.cells, variable, axes)
     shape = cells.shape if axes is None else tuple(len(axis) for axis in axes if len(axis) > 1)
-    return Piece(variable.name + subscripts(axes or [places]), cells.reshape(shape), variable, axes)
+    return VariablePiece(
+        variable.name + subscripts(axes or [places]), cells.reshape(shape), variable, axes
+    )
 
 
-def _suits(piece: Piece, names: Names) -> bool:
+def _suits(piece: VariablePiece, names: Namespace) -> bool:
     """Whether its law can be kept within the constraints of its entries."""
     assert piece.law is not None
     members = [v for v in names.of("parameters") if v.find(piece.cells)[1].any()]
@@ -238,8 +240,8 @@ def _suits(piece: Piece, names: Names) -> bool:
     return piece.law.family != "dirichlet" and (is_simple or not is_bounded)
 
 
-def _closes_a_cycle(cells: Cells, piece: Piece, others: list[Piece]) -> bool:
-    def parents(child: Piece) -> list[Piece]:
+def _closes_a_cycle(cells: Cells, piece: VariablePiece, others: list[VariablePiece]) -> bool:
+    def parents(child: VariablePiece) -> list[VariablePiece]:
         assert child.law is not None
         if all(np.all(cells.status[x] < UNKNOWN) for x in child.law.cells()):
             return []

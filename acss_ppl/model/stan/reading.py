@@ -15,9 +15,9 @@ from acss_ppl.model.stan.assembly import Assembly, origin_of
 from acss_ppl.model.stan.cells import UNKNOWN
 from acss_ppl.model.stan.distributions import split_name
 from acss_ppl.model.stan.laws import Site
-from acss_ppl.model.stan.names import Names
+from acss_ppl.model.stan.names import Namespace
 from acss_ppl.model.stan.proof import Proof, Reference, Rejected
-from acss_ppl.model.stan.statements import Run
+from acss_ppl.model.stan.statements import Execution
 from acss_ppl.model.stan.syntax import Syntax, Tree
 from acss_ppl.model.stan.text import NoDistribution, NotRead, PastLimit, ProgramText
 
@@ -78,8 +78,8 @@ def read_program(
 ) -> StanReading:
     """Raises `NotRead` unless some reading passes its proof."""
     try:
-        first = Run(syntax, data).through(*_BLOCKS)
-        names, failures = Names(first), []
+        first = Execution(syntax, data).through(*_BLOCKS)
+        names, failures = Namespace(first), []
         if not names.of("parameters"):
             raise ModelError(
                 "The Stan program has no parameters, so there is nothing to condition on."
@@ -104,7 +104,7 @@ def read_program(
     raise failures[0]
 
 
-def _sources(run: Run, names: Names, cells: Array) -> list[str]:
+def _sources(run: Execution, names: Namespace, cells: Array) -> list[str]:
     """The data that these are made from, entry by entry."""
     own = np.unique(cells)
     for _ in range(_MOST_SHIFTS):  # As in `y - a - b * x ~ normal(0, s)`.
@@ -126,7 +126,7 @@ def _sources(run: Run, names: Names, cells: Array) -> list[str]:
     return []
 
 
-def _responses(run: Run, names: Names, observed: Sequence[str] | None) -> list[str]:
+def _responses(run: Execution, names: Namespace, observed: Sequence[str] | None) -> list[str]:
     """The data on the left of a sampling statement or first in a density, and those that were named."""
     by_call: dict[Tree, list[Array]] = {}
     for cells, call in run.variates:
@@ -143,7 +143,7 @@ def _responses(run: Run, names: Names, observed: Sequence[str] | None) -> list[s
     return list(dict.fromkeys(found))
 
 
-def _candidates(run: Run, names: Names) -> list[str]:
+def _candidates(run: Execution, names: Namespace) -> list[str]:
     """Where no density is called, the response may be y, or an index as in log(p[n, w[n]])."""
     used = np.concatenate([np.zeros(0, int), *(cells.ravel() for cells in run.indexes)])
     candidates = [
@@ -160,7 +160,10 @@ def _proved(
     own: str | None,
     observed: Sequence[str] | None,
 ) -> StanReading:
-    run, text = Run(reference.syntax, reference.data, responses).through(*_BLOCKS), reference.text
+    run, text = (
+        Execution(reference.syntax, reference.data, responses).through(*_BLOCKS),
+        reference.text,
+    )
     try:
         with np.errstate(all="ignore"), quietly():
             assembly = Assembly(run, text, responses, own)

@@ -56,7 +56,7 @@ class _InOrder(Exception):
     """This loop's turns cannot be run side by side."""
 
 
-class Run(Evaluator):
+class Execution(Evaluator):
     def __init__(
         self, syntax: Syntax, data: Mapping[str, Array], responses: Sequence[str] = ()
     ) -> None:
@@ -72,7 +72,7 @@ class Run(Evaluator):
         self._in_order = 0
         self._data, self._responses = data, responses
 
-    def through(self, *blocks: str) -> Run:
+    def through(self, *blocks: str) -> Execution:
         with np.errstate(all="ignore"):
             for block in blocks:
                 for statement in self.syntax.statements(block):

@@ -54,13 +54,13 @@ def test_each_variable_keeps_its_statement_and_included_files_their_lines(tmp_pa
 
 
 def test_a_reading_with_a_wrong_argument_fails_its_proof(monkeypatch):
-    right = distributions.Distribution.keywords
+    right = distributions.StanLaw.keywords
 
     def keywords(self, arguments):
         found = right(self, arguments)
         return found | ({"lam": 1.001 * found["lam"]} if "lam" in found else {})
 
-    monkeypatch.setattr(distributions.Distribution, "keywords", keywords)
+    monkeypatch.setattr(distributions.StanLaw, "keywords", keywords)
     with pytest.raises(acss.ModelError, match="differs from Stan's"):
         program(LINE)
 
