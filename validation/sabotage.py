@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks import levelling, ranks
+from acss_ppl.checks import ranks, residualizing
 from acss_ppl.conditioning.density.factors import Factors
 from acss_ppl.conditioning.estimators.fit import Fit
 from acss_ppl.conditioning.samplers import chain, schemes, sweep
@@ -138,7 +138,7 @@ SABOTAGES = {
         Refit, "__call__", _refit_favouring_the_first
     ),
     "a regression on the copies alone": _patched(
-        levelling, "_prediction", _prediction_from_the_copies
+        residualizing, "_prediction", _prediction_from_the_copies
     ),
     "levels drawn too narrow": _patched(Hierarchy, "redraw", _narrow_redraw),
     "levels drawn without their data": _patched(Simulator, "at_each", _data_of_other_levels),

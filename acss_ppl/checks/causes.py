@@ -17,7 +17,7 @@ EXPLAINED = 2.0
 """A flag is explained once it lies fewer standard deviations than this from the copies."""
 _LEFT_OF_A_GROSS_FLAG = 0.3
 """Mending is rough, so a flag is also explained if it keeps less than this share of its distance."""
-_LEFT_OF_WHAT_IT_BRINGS = 0.7
+_LEFT_OF_WHAT_IT_IMPLIES = 0.7
 """Mending cannot undo such a flag, which would otherwise lead whenever it is a little clearer."""
 _LEAST_DROP = 0.5
 """A weak flag is not explained by a mending that hardly moves it."""
@@ -65,7 +65,7 @@ def _first_cause(flags: Sequence[Check], evidence: Evidence) -> tuple[Check, lis
         return _can_lead(flag), min(least, 0.0), isinstance(flag, Outliers), before[flag]
 
     def follows(flag: Check, cause: Check) -> bool:
-        if flag.name in cause.brings or not _can_lead(flag):
+        if flag.name in cause.implies or not _can_lead(flag):
             return True
         return is_explained(before[flag], left_by(cause)[flag])
 
@@ -81,8 +81,8 @@ def _left(flag: Check, cause: Check, mended: Evidence) -> float:
     if isinstance(flag, Tails) and isinstance(cause, Outliers | Skew) and _is_heavy(flag, mended):
         # Kurtosis rests on the few largest values. Heavy tails also show in the bulk (Geary's ratio).
         return float(distances(np.abs(mended.standardised).mean(axis=1), "less")[0])
-    is_brought = flag.name in cause.brings and cause.name not in flag.brings
-    return flag.clearness(mended) * (_LEFT_OF_WHAT_IT_BRINGS if is_brought else 1)
+    is_implied = flag.name in cause.implies and cause.name not in flag.implies
+    return flag.clearness(mended) * (_LEFT_OF_WHAT_IT_IMPLIES if is_implied else 1)
 
 
 def _is_heavy(tails: Tails, evidence: Evidence) -> bool:

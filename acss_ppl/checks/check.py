@@ -9,8 +9,8 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.levelling import as_observed, evened, levelled
 from acss_ppl.checks.ranks import distances
+from acss_ppl.checks.residualizing import as_observed, residualized, standardized
 from acss_ppl.checks.subject import Subject
 
 ZEROS = ("zeros", "few_zeros")
@@ -57,16 +57,16 @@ class Check:
         measures = self.measure(evidence)
         return as_observed(self.conclude(measures, evidence.stack.summary), self.observed(measures))
 
-    def levelled(self, measures: Array, summary: Array | None) -> Array:
-        return levelled(measures.astype(float), summary, self.subject.has_fitted_effects)
+    def residualized(self, measures: Array, summary: Array | None) -> Array:
+        return residualized(measures.astype(float), summary, self.subject.has_fitted_effects)
 
-    def steadied(self, measures: Array, summary: Array | None) -> Array:
-        steady = self.levelled(measures, summary)
+    def adjusted(self, measures: Array, summary: Array | None) -> Array:
+        steady = self.residualized(measures, summary)
         is_shrunk = summary is not None and self.subject.has_fitted_effects
-        return evened(steady, self.is_signed) if is_shrunk else steady
+        return standardized(steady, self.is_signed) if is_shrunk else steady
 
     def sizes(self, measures: Array, summary: Array | None) -> Array:
-        steady = self.steadied(measures, summary)
+        steady = self.adjusted(measures, summary)
         return np.where(self.is_signed, np.abs(steady), steady)
 
     def parts(self, evidence: Evidence) -> Array:
@@ -98,7 +98,7 @@ class Check:
         return evidence
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         """The flags that this fault raises in ways that `mended` cannot undo."""
         return ()
 
@@ -113,7 +113,7 @@ class Single(Check):
         return self.value(evidence)[:, None]
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
-        return self.levelled(measures, summary)[:, 0]
+        return self.residualized(measures, summary)[:, 0]
 
 
 def some(unit: str, labels: Sequence[str]) -> str:

@@ -117,11 +117,11 @@ class Autocorrelation(Check):
     def measure(self, evidence: Evidence) -> Array:
         return self.correlations(evidence) * self._precisions
 
-    def steadied(self, measures: Array, summary: Array | None) -> Array:
-        return super().steadied(measures, summary) * self._shares
+    def adjusted(self, measures: Array, summary: Array | None) -> Array:
+        return super().adjusted(measures, summary) * self._shares
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
-        weighted = self.steadied(measures, summary)
+        weighted = self.adjusted(measures, summary)
         return weighted[np.arange(len(weighted)), np.abs(weighted).argmax(axis=1)]
 
     def clearness(self, evidence: Evidence) -> float:
@@ -137,7 +137,7 @@ class Autocorrelation(Check):
         return evidence.after(lambda values: without(values, line.earlier(values, lag)))
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         return ZEROS
 
 
@@ -172,8 +172,8 @@ class Correlation(Check):
     def measure(self, evidence: Evidence) -> Array:
         return self.correlations(evidence)
 
-    def steadied(self, measures: Array, summary: Array | None) -> Array:
-        each = super().steadied(measures, summary) * (measures != 0)  # Sorted pairs stay at zero.
+    def adjusted(self, measures: Array, summary: Array | None) -> Array:
+        each = super().adjusted(measures, summary) * (measures != 0)  # Sorted pairs stay at zero.
         return np.column_stack([each, each.sum(axis=1) / np.sqrt(each.shape[1])])
 
     def where(self, evidence: Evidence) -> str:

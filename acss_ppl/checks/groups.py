@@ -98,7 +98,7 @@ class _BetweenGroups(Check):
         return evidence.after(lambda values: values - (values @ matrix) @ matrix.T)
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         return ZEROS
 
 
@@ -115,12 +115,12 @@ class GroupVariances(_BetweenGroups):
     def mended(self, evidence: Evidence) -> Evidence:
         matrix = self.contrasts[self.worst(evidence)].matrix
 
-        def evened(values: Array) -> Array:
+        def standardized(values: Array) -> Array:
             sizes = np.abs(values)
             overall = sizes.mean(axis=1, keepdims=True)
             return values / np.maximum((sizes @ matrix) @ matrix.T + 0.05 * overall, 1e-30)
 
-        return evidence.after(evened)
+        return evidence.after(standardized)
 
 
 class VaryingSlopes(_BetweenGroups):

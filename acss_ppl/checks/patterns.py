@@ -150,7 +150,7 @@ class _Projection(Check):
         return evidence.after(lambda values: values - onto(values))
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         if self.subject.family.kind in ("binary", "ordinal"):
             return (*SHAPE, "dispersion", "unequal_variance", "calibration")
         return (*ZEROS, "calibration")
@@ -247,7 +247,7 @@ class UnequalVariance(_Projection):
             return evidence.after(calmed)
         onto = self._onto_the_worst(evidence)
 
-        def evened(values: Array) -> Array:
+        def standardized(values: Array) -> Array:
             # Fisher scoring for a spread that is log-linear in the shapes.
             for _ in range(4):
                 sizes = np.abs(values)
@@ -255,10 +255,10 @@ class UnequalVariance(_Projection):
                 values = values * np.exp(-np.clip(onto(excess), -1, 1))
             return values
 
-        return evidence.after(evened)
+        return evidence.after(standardized)
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         return ZEROS
 
 
@@ -305,7 +305,7 @@ class BinnedCalibration(Check):
 
     def where(self, evidence: Evidence) -> str:
         worst, measures = self.worst(evidence), self.measure(evidence)
-        z = (self.steadied(measures, evidence.stack.summary) * (measures != 0))[0]
+        z = (self.adjusted(measures, evidence.stack.summary) * (measures != 0))[0]
         channel, worst_bin = (
             self.channels[worst],
             np.abs(z.reshape(-1, self.n_bins)[worst]).argmax(),
@@ -319,5 +319,5 @@ class BinnedCalibration(Check):
         )
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance")

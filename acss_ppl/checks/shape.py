@@ -83,7 +83,7 @@ class Dispersion(Single):
         return evidence.after(standardise)
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         return (*SHAPE, "unequal_variance") if self.subject.is_discrete else ()
 
 
@@ -100,7 +100,7 @@ class Zeros(Check):
             return measures[:, 1]
         if np.median(measures[:, 0]) == 0:  # Data sets with no zero differ only in their fits.
             return measures[:, 0]
-        return self.levelled(measures[:, 1:], summary)[:, 0]
+        return self.residualized(measures[:, 1:], summary)[:, 0]
 
     def observed(self, measures: Array) -> float:
         return float(measures[0, 0])
@@ -115,7 +115,7 @@ class Zeros(Check):
         return evidence.after(among_the_rest)
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance")
 
 
@@ -145,7 +145,7 @@ class Tails(Single):
         return evidence.after(with_normal_sizes)
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         return ("dispersion",) if self.subject.family.kind in _SKEWED else ()
 
 
@@ -170,7 +170,7 @@ class Skew(Single):
         return evidence.after(made_symmetric)
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         return ("dispersion",) if self.subject.family.kind in _SKEWED else ()
 
 
@@ -257,5 +257,5 @@ class Frequencies(Check):
         return f"category {self.worst(evidence)}"
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "calibration")

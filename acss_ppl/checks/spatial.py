@@ -122,5 +122,5 @@ class Spatial(Check):
         )
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         return ZEROS

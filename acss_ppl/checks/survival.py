@@ -90,5 +90,5 @@ class TimeVaryingEffect(UnequalVariance):
         return terms / np.maximum(terms.std(axis=1, keepdims=True), 1e-30)
 
     @property
-    def brings(self) -> Sequence[str]:
+    def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance")

@@ -16,8 +16,8 @@ from acss_ppl.checks.context import Context
 from acss_ppl.checks.ensemble import Ensemble, Piece, pieces_of
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.latent import tested_levels
-from acss_ppl.checks.levelling import as_observed, levelled
 from acss_ppl.checks.ranks import ABSORBED_BY_A_REFIT, rank
+from acss_ppl.checks.residualizing import as_observed, residualized
 from acss_ppl.checks.statistic import Statistic
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.residuals.stack import Stack, joined
@@ -76,7 +76,7 @@ def regressed_on(summary: Array, values: Array) -> Array:
     """Data sets that agree in the summary and in the statistic still tie, however batches round."""
     both = np.column_stack([values, summary]).astype(np.float32)
     _, first, which = np.unique(both, axis=0, return_index=True, return_inverse=True)
-    steady = levelled(values[:, None], summary, False)[:, 0]
+    steady = residualized(values[:, None], summary, False)[:, 0]
     return as_observed(steady[first[which.ravel()]], values[0])
 
 
@@ -200,8 +200,8 @@ class Tally:
                 unfitted = np.zeros(0) if plain is None else entry.check.conclude(plain[k], None)
                 ranking = rank(values, entry.alternative, weights, unfitted)
                 if summary is not None:
-                    unlevelled = entry.check.conclude(measures, None)
-                    wider = max(ranking.plain, unlevelled, key=lambda v: v.std() if v.size else 0)
+                    unregressed = entry.check.conclude(measures, None)
+                    wider = max(ranking.plain, unregressed, key=lambda v: v.std() if v.size else 0)
                     ranking = replace(ranking, plain=wider, absorbed_below=ABSORBED_BY_A_REFIT)
                 rows.append(Row(entry.label, values[0], ranking, entry.check, beside[k]))
         return rows

@@ -19,8 +19,8 @@ from acss_ppl.checks import dependence, groups, patterns, shape, spatial, surviv
 from acss_ppl.checks.check import Check
 from acss_ppl.checks.envelope import global_envelope
 from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.levelling import as_observed, levelled
 from acss_ppl.checks.local_means import LocalMeans
+from acss_ppl.checks.residualizing import as_observed, residualized
 from acss_ppl.checks.subject import FITTED, Subject
 from acss_ppl.model.residuals import jumps
 from acss_ppl.results.display import plot_label
@@ -68,7 +68,7 @@ class Canvas:
         """
         every = np.hstack(curves).astype(float)
         # The copies' curves are moved to where they would be with the data's own estimates.
-        steady = levelled(every, self.evidence.stack.summary, self.subject.has_fitted_effects)
+        steady = residualized(every, self.evidence.stack.summary, self.subject.has_fitted_effects)
         low, high = global_envelope(
             steady if steady is every else as_observed(steady, every[0]), self.weights
         )

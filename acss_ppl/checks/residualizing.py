@@ -17,7 +17,7 @@ _MOST_RESCALING = 2.0
 """More would blow up what the fit nearly absorbs."""
 
 
-def levelled(values: Array, summary: Array | None, rescales: bool) -> Array:
+def residualized(values: Array, summary: Array | None, rescales: bool) -> Array:
     """Each column of `values` less its regression on `summary`, which leaves its mean as it is.
 
     If it `rescales`, a like regression of the size divides what is left. Copies that are conditioned on
@@ -38,7 +38,7 @@ def levelled(values: Array, summary: Array | None, rescales: bool) -> Array:
     return centre + left / scale.clip(1 / _MOST_RESCALING, _MOST_RESCALING)
 
 
-def evened(parts: Array, is_signed: Array | bool) -> Array:
+def standardized(parts: Array, is_signed: Array | bool) -> Array:
     """With like centres and spreads, so that the largest part is also the most surprising.
 
     Fitted effects shrink the residuals, and bias some parts much more than others. Signed parts are
@@ -58,9 +58,9 @@ def evened(parts: Array, is_signed: Array | bool) -> Array:
     return wanted + (parts - bias - wanted) * np.where(varies, factor, 1.0)
 
 
-def as_observed(levelled_values: Array, own: Array | float) -> Array:
+def as_observed(values: Array, own: Array | float) -> Array:
     """Shifted so that the data, in the first row, show their own value. No rank changes."""
-    return levelled_values - levelled_values[0] + own
+    return values - values[0] + own
 
 
 def _calmed(values: Array) -> Array:
