@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import signal, special
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.results.plots import panels
+from acss_ppl.checks.canvas import OUTSIDE
 from acss_ppl.results.report import Report
 from validation import faults, loo_pit
 from validation.reporting import Scenario, first_order, in_blocks, regression, side_by_side
@@ -57,16 +57,16 @@ def leaves_the_band(report: Report, label: str) -> bool:
     for artist in [*ax.lines, *ax.collections, *ax.patches, *ax.texts]:
         artist.remove()
     ax.containers.clear()
-    return panels.OUTSIDE in report.plot(label, ax).get_legend_handles_labels()[1]
+    return OUTSIDE in report.plot(label, ax).get_legend_handles_labels()[1]
 
 
 def _outcome(scenario: Scenario, number: int) -> list[str]:
     """The joint p-value; then a kind of panel, and whether its curve leaves the band, twice."""
     report = scenario.report(number, N_COPIES)
     kinds = {
-        panel.__name__: row.label
+        row.check.name if panel == row.check.draw else panel.__name__: row.label
         for row in report.findings.rows
-        if row.check and (panel := panels.panel_for(row.check))
+        if row.check and (panel := row.check.panel)
     }
     # The panels take turns, whatever the data show.
     shown = [sorted(kinds)[(2 * number + k) % len(kinds)] for k in (0, 1)] if kinds else []
@@ -97,13 +97,14 @@ _PANELS = {
     "quantiles": "QQ plot",
     "rootogram": "rootogram",
     "outliers": "outliers",
-    "calibration": "calibration curve",
+    "calibration_curve": "calibration curve",
     "trend": "mean along a covariate",
-    "spread": "spread along a covariate",
-    "by_group": "by group",
-    "by_lag": "by lag",
-    "by_distance": "by distance",
-    "by_pair": "one variable against another",
+    "unequal_variance": "spread along a covariate",
+    "group_means": "means by group",
+    "group_variances": "spread by group",
+    "autocorrelation": "by lag",
+    "spatial": "by distance",
+    "correlation": "one variable against another",
 }
 
 

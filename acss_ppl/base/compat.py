@@ -163,3 +163,7 @@ def frozen_nuts(value_and_gradient: Callable[[Array], Any], size: int) -> Transi
         return point["z"], stats
 
     return transition
+
+
+def print_name(op: Any) -> str:
+    return getattr(op, "_print_name", ("",))[0]

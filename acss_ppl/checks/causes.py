@@ -7,11 +7,13 @@ from functools import cache
 
 import numpy as np
 
-from acss_ppl.checks.battery import is_indirect
-from acss_ppl.checks.check import Check
+from acss_ppl.checks.battery.outliers import Outliers
+from acss_ppl.checks.battery.skew import Skew
+from acss_ppl.checks.battery.tails import Tails
+from acss_ppl.checks.built_in import is_indirect
+from acss_ppl.checks.check import SHAPE, Check
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.ranks import distances
-from acss_ppl.checks.shape import Outliers, Skew, Tails
 
 EXPLAINED = 2.0
 """A flag is explained once it lies fewer standard deviations than this from the copies."""
@@ -19,6 +21,8 @@ _LEFT_OF_A_GROSS_FLAG = 0.3
 """Mending is rough, so a flag is also explained if it keeps less than this share of its distance."""
 _LEFT_OF_WHAT_IT_IMPLIES = 0.7
 """Mending cannot undo such a flag, which would otherwise lead whenever it is a little clearer."""
+_NEARLY_AS_MUCH = 1.5
+"""In standard deviations, about the noise in the difference of two flags."""
 _LEAST_DROP = 0.5
 """A weak flag is not explained by a mending that hardly moves it."""
 
@@ -71,6 +75,23 @@ def _first_cause(flags: Sequence[Check], evidence: Evidence) -> tuple[Check, lis
 
     cause = max(flags, key=claim)
     return cause, [flag for flag in flags if flag is not cause and follows(flag, cause)]
+
+
+def rival_cause(cause: Check, followers: Sequence[Check], evidence: Evidence) -> Check | None:
+    """One that calls for another remedy, and leaves as little of the cause as the cause does of it."""
+    for flag in followers:
+        are_kin = flag.name in SHAPE and cause.name in (*SHAPE, "dispersion")
+        if _can_lead(flag) and not are_kin and flag.name not in cause.implies:
+            left, theirs = (
+                cause.clearness(flag.mended(evidence)),
+                flag.clearness(cause.mended(evidence)),
+            )
+            if (
+                is_explained(cause.clearness(evidence), left)
+                and left < max(theirs, 0) + _NEARLY_AS_MUCH
+            ):
+                return flag
+    return None
 
 
 def _can_lead(flag: Check) -> bool:

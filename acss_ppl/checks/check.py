@@ -1,4 +1,4 @@
-"""What every built-in statistic provides."""
+"""What every built-in statistic provides. Each has a file of its own in `battery/`."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import Canvas, Panel
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.ranks import distances
 from acss_ppl.checks.residualizing import as_observed, residualized, standardized
@@ -15,6 +16,10 @@ from acss_ppl.checks.subject import Subject
 
 ZEROS = ("zeros", "few_zeros")
 SHAPE = (*ZEROS, "tails", "skew", "outliers", "distribution")
+OF_SPREAD = ("dispersion", "unequal_variance", "group_variances")
+MINOR, RARE = 0.4, 0.15
+"""Shares in the joint test: of a statistic that mostly repeats others, and of one that seeks a fault
+that is gross where it is one at all. The study `loo-pit` measures the powers that all shares give."""
 _MOST_NAMED = 5
 
 
@@ -33,6 +38,18 @@ class Check:
     """With fewer it is the same number for all data, up to round-off."""
     is_signed: Array | bool = False
     """Whether a part counts by its size, on either side of zero."""
+    share: ClassVar[float] = 1.0
+    """How much its p-value counts in the joint one."""
+    is_readable: ClassVar[bool] = False
+    """Whether its value means something to a reader, as a count does."""
+    is_of_dependence: ClassVar[bool] = False
+    is_silent: ClassVar[bool] = False
+    """Whether it is zero unless it has found something, and then needs no mention."""
+
+    @classmethod
+    def applies(cls, subject: Subject) -> bool:
+        """Whether it belongs in the battery, judged from the fitted model and so never from the data."""
+        return True
 
     def __init__(self, subject: Subject) -> None:
         self.subject = subject
@@ -79,6 +96,11 @@ class Check:
         return False
 
     @property
+    def is_absorbed(self) -> bool:
+        """Whether the model's structure alone shows that the fit fixes it."""
+        return False
+
+    @property
     def skipped(self) -> list[str]:
         """The covariates that were too many to search."""
         return []
@@ -92,6 +114,26 @@ class Check:
 
     def where(self, evidence: Evidence) -> str:
         return ""
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        """How large the fault is, in a phrase that starts with its number. `judged_on` places it."""
+        return ""
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        """What it means, and what to try."""
+        raise NotImplementedError
+
+    def draw(self, canvas: Canvas) -> None:
+        raise NotImplementedError
+
+    @property
+    def panel(self) -> Panel | None:
+        """None where a histogram of the statistic says most."""
+        return None if self.is_empty else self.draw
+
+    def view(self, judged_on: Evidence) -> object:
+        """What its panel shows. Flags with equal views share one."""
+        return self.panel
 
     def mended(self, evidence: Evidence) -> Evidence:
         """Roughly as it would be if the model allowed for this fault."""
@@ -118,8 +160,8 @@ class Single(Check):
 
 def some(unit: str, labels: Sequence[str]) -> str:
     """Such as "rows 3, 17 and 40 more"."""
-    more = f" and {len(labels) - _MOST_NAMED} more" * (len(labels) > _MOST_NAMED)
-    heading = f"{unit}{'s' * (len(labels) > 1)} " if unit else ""
+    more = f" and {len(labels) - _MOST_NAMED} more" if len(labels) > _MOST_NAMED else ""
+    heading = f"{unit}{'s' if len(labels) > 1 else ''} " if unit else ""
     return f"{heading}{', '.join(labels[:_MOST_NAMED])}{more}"
 
 

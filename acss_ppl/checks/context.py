@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import compress
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.check import Check
-from acss_ppl.checks.given import Columns, Given, Grouping, read_given
+from acss_ppl.checks.given import Columns, Given, Grouping, are_one_grouping, read_given
 from acss_ppl.checks.subject import Subject
 from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.model.residuals.marginals import Marginals
@@ -23,7 +24,7 @@ from acss_ppl.model.structure.structure import Structure
 
 __all__ = ["Context", "Given"]
 
-_MOST_COLUMNS = 30
+_MOST_COLUMNS = 300
 _FEWEST_ROWS = 8
 """A matrix with more columns, or fewer rows, has too little in each pair to correlate."""
 
@@ -80,8 +81,8 @@ class Context:
 
     @property
     def groups(self) -> Array | None:
-        grouping = self.columns.grouping
-        return None if grouping is None else pd.factorize(grouping.codes)[0]
+        groupings = self.columns.groupings
+        return pd.factorize(groupings[0].codes)[0] if groupings else None
 
     @property
     def order(self) -> Array | None:
@@ -171,7 +172,7 @@ class Context:
             known=known[:, np.ptp(known, axis=0) > 0],
             covariates={name: values[span] for name, values in covariates.items()},
             label_of=lambda entry: _as_text(index()[entry]),
-            groupings=self._groupings(span),
+            groupings=self._groupings(block, family),
             times=times,
             time_name=given.time_name,
             series=series,
@@ -182,23 +183,50 @@ class Context:
             is_multivariate=1 < block.row_width < block.size and family.time_axis is None,
         )
 
-    def _groupings(self, span: slice) -> tuple[Grouping, ...]:
-        """The user's, or else each distinct one that the model's latent levels make."""
-        if (given := self.columns.grouping) is not None:
-            return (replace(given, codes=given.codes[span]),)
-        found: dict[bytes, Grouping] = {}
-        for level in self.levels:
-            if level.group_of_entry is not None:
-                codes = level.group_of_entry[span]
-                counts = np.bincount(codes[codes >= 0])
-                if np.count_nonzero(counts) > 1 and counts.max() > 1:
-                    key = pd.factorize(codes)[0].tobytes()
-                    name = level.group_name or level.name
-                    found.setdefault(
-                        key,
-                        Grouping(name, codes, _group_labels(level.labels, codes), is_modelled=True),
-                    )
-        return tuple(found.values())
+    def _groupings(self, block: Block, family: Family) -> tuple[Grouping, ...]:
+        """Each distinct one: the user's, those of the model's latent levels, and the data's axes."""
+        span, of_levels = block.span, []
+        for level in (level for level in self.levels if level.group_of_entry is not None):
+            codes = cast(Array, level.group_of_entry)[span]
+            counts = np.bincount(codes[codes >= 0])
+            if np.count_nonzero(counts) > 1 and counts.max() > 1:
+                name, labels = level.group_name or level.name, _group_labels(level.labels, codes)
+                of_levels.append(Grouping(name, codes, labels, is_modelled=True))
+        given = [replace(each, codes=each.codes[span]) for each in self.columns.groupings]
+        found: list[Grouping] = []
+        for each in (*given, *of_levels, *self._axes(block, family)):
+            if not any(are_one_grouping(each.codes, other.codes) for other in found):
+                is_modelled = any(are_one_grouping(each.codes, other.codes) for other in of_levels)
+                found.append(replace(each, is_modelled=is_modelled))
+        return tuple(found)
+
+    def _axes(self, block: Block, family: Family) -> Iterator[Grouping]:
+        """Of an array whose entries the model takes one by one."""
+        if (
+            sum(n > 1 for n in block.shape) < 2
+            or block.row_width > 1
+            or family.time_axis is not None
+        ):
+            return
+        for axis, codes in enumerate(np.indices(block.shape)):
+            if block.shape[axis] > 1:
+                index = self._axis(block, axis, block.shape[axis])
+                plain = ("row", "column")[axis] if len(block.shape) == 2 else f"axis {axis}"
+                labels = tuple(map(_as_text, index))
+                yield Grouping(str(index.name or plain), codes.ravel(), labels, is_an_axis=True)
+
+    @property
+    def unseen(self) -> list[str]:
+        """Notes on what no statistic can look at."""
+        return [
+            f"Correlation among the columns of {block.name!r} was not tested: that needs at least "
+            f"{_FEWEST_ROWS} rows, and at most {_MOST_COLUMNS} columns."
+            for block in self.layout.blocks
+            if len(block.shape) == 2
+            and min(block.shape) > 1
+            and not self.subjects[block.name].columns
+            if block.row_width == 1
+        ]
 
     def _times(self, block: Block, family: Family) -> tuple[Array | None, Array | None]:
         """Each entry's time, and its series where there are several."""

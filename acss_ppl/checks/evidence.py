@@ -71,6 +71,9 @@ class Evidence:
         return self.stack.probabilities.get(self.subject.name, shared[None])
 
     def fitted_in(self, channel: Channel) -> Array:
+        if channel.categories == (0, 0) and self.subject.family.probabilities is None:
+            own = self.stack.zeros.get(self.subject.name)
+            return channel.fitted[None] if own is None or own.ndim == 1 else own
         if not self.has_own_fits:
             return channel.fitted[None]
         if channel.categories is None or self.subject.family.probabilities is None:

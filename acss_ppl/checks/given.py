@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ _MOST_COORDINATES = 3
 _MOST_RESPONSES = 30
 _MADE_FROM = {
     "covariates": ("covariates", "of_levels"),
-    "groups": ("grouping",),
+    "groups": ("groupings",),
     "order": ("times", "time_name"),
     "locations": ("locations",),
 }
@@ -51,6 +51,12 @@ class Grouping:
     labels: tuple[str, ...]
     is_modelled: bool = False
     """Whether it comes from a latent level, whose values take up the groups' means."""
+    is_an_axis: bool = False
+    """Whether it is only an axis of the data's array."""
+
+
+def are_one_grouping(codes: Array, others: Array | None) -> bool:
+    return others is not None and np.array_equal(pd.factorize(codes)[0], pd.factorize(others)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +64,7 @@ class Columns:
     """What was given, with one value for each entry of the data."""
 
     covariates: dict[str, Array] | None = None
-    grouping: Grouping | None = None
+    groupings: tuple[Grouping, ...] = ()
     times: Array | None = None
     """Ranks: tied times share one."""
     time_name: str = "time"
@@ -97,11 +103,11 @@ def read_given(
     tables = _covariate_tables(given.covariates, frame)
     of_levels = [t for t in tables if len(t) in level_sizes and not _fits(len(t), layout.blocks[0])]
     of_rows = [table for table in tables if table not in of_levels]
-    groups = _optional(given.groups, "groups", frame, shapes)
+    groups = _group_columns(given.groups, frame, shapes)
     order = _optional(given.order, "order", frame, shapes)
     places = None if given.locations is None else _locations(given.locations, frame)
     named: list[tuple[str, Any]] = [("covariates", table) for table in of_rows]
-    named += [("groups", groups), ("order", order), ("locations", places)]
+    named += [*(("groups", column) for column in groups), ("order", order), ("locations", places)]
     present = [(name, part) for name, part in named if part is not None]
     for name, part in present:
         _require_fit(name, len(part), layout, frame)
@@ -121,12 +127,12 @@ def read_given(
             covariates[name if name not in covariates else f"{name} ({len(covariates) + 1})"] = (
                 values[rows]
             )
-    grouping = times = locations = None
-    if groups is not None:
-        column, rows = _used_rows(groups, layout)
+    groupings, times, locations = [], None, None
+    for each in groups:
+        column, rows = _used_rows(each, layout)
         codes, labels = column.categories()
         warnings += column.spelling_warnings
-        grouping = Grouping(_name(groups, "group"), codes[rows], tuple(map(str, labels)))
+        groupings.append(Grouping(_name(each, "group"), codes[rows], tuple(map(str, labels))))
     if order is not None:
         column, rows = _used_rows(order, layout)
         times = column.ranks()[rows]
@@ -143,7 +149,7 @@ def read_given(
         ]
     return Columns(
         covariates if of_rows and (covariates or not left_out) else None,
-        grouping,
+        tuple(groupings),
         times,
         "time" if order is None else _name(order, "time"),
         locations,
@@ -196,6 +202,21 @@ def _optional(
     if isinstance(given, np.ndarray) and given.ndim > 2 and given.shape in shapes:
         given = given.ravel()
     return read_column(given, argument, frame=frame, shapes=shapes)
+
+
+def _group_columns(
+    given: Any, frame: pd.DataFrame | None, shapes: list[tuple[int, ...]]
+) -> list[Column]:
+    """Several come as a list of names, a dict or a frame. An array with the data's shape is one."""
+    if isinstance(given, Mapping) and given:
+        found = [
+            cast(Column, _optional(values, "groups", frame, shapes)) for values in given.values()
+        ]
+        return [replace(column, name=str(name)) for name, column in zip(given, found, strict=True)]
+    is_list = isinstance(given, list | tuple) and frame is not None and len(given) != len(frame)
+    if is_list or (hasattr(given, "columns") and given.shape not in shapes):
+        return list(read_table(given, "groups", frame=frame).columns)
+    return [] if (column := _optional(given, "groups", frame, shapes)) is None else [column]
 
 
 def _name(column: Column, otherwise: str) -> str:
@@ -251,7 +272,10 @@ def _require_fit(name: str, length: int, layout: Layout, frame: pd.DataFrame | N
 def _common_index(parts: list[tuple[str, Any]], frame: pd.DataFrame | None) -> pd.Index | None:
     everything = parts if frame is None else [("the model's data", frame), *parts]
     for length in {len(part) for _, part in everything}:
-        require_aligned(**{name: part for name, part in everything if len(part) == length})
+        alike: dict[str, Any] = {}
+        for name, part in (each for each in everything if len(each[1]) == length):
+            alike[f"{name} ({len(alike) + 1})" if name in alike else name] = part
+        require_aligned(**alike)
     return next((part.index for _, part in everything if part.index is not None), None)
 
 

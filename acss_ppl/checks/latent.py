@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import cast
+
 import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.given import Grouping, are_one_grouping
 from acss_ppl.checks.subject import Subject, standardise
 from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.kinds import Family
@@ -36,7 +40,7 @@ def _evidence(level: Level, stack: Stack, context: Context) -> Evidence:
     fitted = [v for v in (*own.values(), *in_the_mean.values()) if np.count_nonzero(v) > 1]
     subject = Subject(
         name=level.name,
-        family=Family("latent"),
+        family=Family("latent", covariance=level.covariance),
         span=slice(None),
         fitted=np.zeros(size),
         scale=np.ones(size),
@@ -45,11 +49,12 @@ def _evidence(level: Level, stack: Stack, context: Context) -> Evidence:
         covariates=covariates,
         label_of=level.labels.__getitem__,
         unit="",
+        groupings=_coarser(level, context),
         times=np.arange(size) if level.is_series else None,
         has_fitted_effects=True,
     )
     z = standardise(np.asarray(stack.levels[level.name], float))
-    if stack.summary is not None:
+    if stack.summary is not None and level.covariance is None:
         z = standardise(z / _spreads(z))
     return Evidence(subject, Stack(z, z, summary=stack.summary))
 
@@ -76,3 +81,18 @@ def _within_groups(level: Level, columns: dict) -> dict:
         if np.allclose(values[codes], column[used], rtol=1e-12, atol=0):
             found[name] = values
     return found
+
+
+def _coarser(level: Level, context: Context) -> tuple[Grouping, ...]:
+    """The user's groupings that hold whole groups of this level, as districts hold schools."""
+    given = {k: each.codes for k, each in enumerate(context.columns.groupings)}
+    found = []
+    for k, values in _within_groups(level, given).items():
+        grouping, codes = context.columns.groupings[k], values.astype(int)
+        is_modelled = any(
+            are_one_grouping(grouping.codes, v.group_of_entry) for v in context.levels
+        )
+        if not is_modelled and 1 < np.unique(codes).size < codes.size:
+            is_used = np.isin(np.arange(codes.size), cast(Array, level.group_of_entry))
+            found.append(replace(grouping, codes=np.where(is_used, codes, -1)))
+    return tuple(found)

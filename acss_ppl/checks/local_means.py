@@ -8,7 +8,7 @@ from scipy import stats
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.evidence import ranks_of
 
-_MOST_KNOTS = 7
+_MOST_KNOTS, _MOST_FINE_KNOTS = 7, 20
 _ROWS_A_KNOT = 8
 """Local means at more places, or of fewer rows, would be too noisy to show a bend."""
 
@@ -16,12 +16,14 @@ _ROWS_A_KNOT = 8
 class LocalMeans:
     """At a few knots along a predictor, which has one row, or a row for each data set."""
 
-    def __init__(self, along: Array, weights: Array) -> None:
+    def __init__(self, along: Array, weights: Array, is_fine: bool = False) -> None:
+        """If it `is_fine`, there are knots enough to show a wiggle."""
+        self._most = _MOST_FINE_KNOTS if is_fine else _MOST_KNOTS
         self._used = np.flatnonzero(weights)
         along, self._weights = along[:, self._used].astype(np.float32), weights[self._used]
         levels = stats.rankdata(along, "dense", axis=1) - 1
         self.is_discrete = bool(levels.max() < _MOST_KNOTS)
-        count = int(np.clip(self._used.size // _ROWS_A_KNOT, 4, _MOST_KNOTS))
+        count = int(np.clip(self._used.size // _ROWS_A_KNOT, 4, self._most))
         place = levels if self.is_discrete else (ranks_of(along) + 1) / 2 * (count - 1)
         # Each entry is shared between the two knots about it.
         self._left = np.floor(place).astype(int)
@@ -34,7 +36,7 @@ class LocalMeans:
 
     def totals(self, values: Array) -> Array:
         """Data sets by knots, with each entry's weight."""
-        weighted, width = values[:, self._used] * self._weights, _MOST_KNOTS + 1
+        weighted, width = values[:, self._used] * self._weights, self._most + 1
         cells = (self._left + width * np.arange(len(values))[:, None]).ravel()
         left, right = (
             np.bincount(cells + step, (weighted * share).ravel(), width * len(values))

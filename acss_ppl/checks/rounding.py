@@ -10,6 +10,8 @@ from acss_ppl.checks.evidence import Evidence
 
 _MANY_TIES = 0.2
 """The share of values that repeat another. Continuous data have none."""
+_WIDEST = 4.0
+"""In standard deviations. Data that vary at all have a spread of over a quarter of their step."""
 _COARSE = 0.2
 """A step of this many standard deviations can be seen in a few thousand residuals."""
 
@@ -20,6 +22,16 @@ class Rounding:
     is_grid: bool
     """If not, the values only repeat, as rounded ones do after a transformation."""
     is_coarse: bool
+    is_beyond_the_model: bool
+    """Whether a step is so wide beside the model's spread that the model's scale must be at fault."""
+
+    def note(self, name: str) -> str:
+        seen = f"is rounded to steps of {self.step:.3g}" if self.is_grid else "has many ties"
+        return (
+            f"{name!r} {seen}, but its distribution is continuous. Rounding alone can fail the check. "
+            "To see past it, declare the rounding, as with an ordinal model, or add uniform noise of "
+            "one step to the data."
+        )
 
     def undone(self, evidence: Evidence) -> Evidence:
         """With the data, in the first row, spread over their cells."""
@@ -43,4 +55,5 @@ def find_rounding(evidence: Evidence) -> Rounding | None:
     multiples = gaps / gaps.min()
     is_grid = bool(np.abs(multiples - multiples.round()).max() < 1e-3)
     step = float(gaps.min()) if is_grid else step
-    return Rounding(step, is_grid, bool(step > _COARSE * np.median(subject.scale)))
+    width = step / np.median(subject.scale)
+    return Rounding(step, is_grid, bool(width > _COARSE), bool(width > _WIDEST))

@@ -12,7 +12,7 @@ import numpy as np
 from acss_ppl.base.arrays import Array, batches
 from acss_ppl.base.errors import listed, require_choice
 from acss_ppl.base.parallel import users_arithmetic
-from acss_ppl.checks.battery import BUILT_IN
+from acss_ppl.checks.built_in import BUILT_IN
 from acss_ppl.checks.check import Check
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.evidence import Evidence

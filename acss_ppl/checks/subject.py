@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,7 +17,7 @@ from acss_ppl.model.structure.kinds import Family
 FITTED = "the fitted values"
 MOST_COVARIATES = 50
 """The best of more would be mostly chance."""
-_MOST_CHANNELS = 20
+_MOST_CHANNELS, _FEWEST_FOR_A_BASIS = 20, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +83,8 @@ class Subject:
             if not varies(values):
                 continue
             is_indicator = bool(np.all((values == 0) | (values == 1)))
-            if is_indicator and covered is not None and not covered @ values:
+            is_apart = covered is not None and not covered @ values
+            if is_indicator and is_apart and covered is not None and _may_be_kin(name, found[-1]):
                 found[-1][name], covered = values, covered + values
             else:
                 found.append({name: values})
@@ -111,12 +113,45 @@ class Subject:
             found[FITTED] = fitted
         return found
 
+    @cached_property
+    def factors(self) -> list[Grouping]:
+        """The terms that are the indicators of three or more levels."""
+        found = []
+        for term in (term for term in self._search[0] if len(term) > 1):
+            if name := factor_name(list(term)):
+                labels = [label[len(name) :].strip("[]=: ") for label in term]
+                codes = np.array(list(term.values())).T @ np.arange(1, len(term) + 1)
+                found.append(Grouping(name, codes.astype(int), ("at its reference level", *labels)))
+        return found
+
+    @cached_property
+    def _known(self) -> Array:
+        return standardise(self.known.T) / np.sqrt(self.size)
+
+    def _unit_column(self, name: str) -> Array:
+        return standardise(self.covariates[name][None])[0] / np.sqrt(self.size)
+
+    def is_fitted(self, name: str) -> bool:
+        """Whether it has a coefficient in the mean."""
+        return name in self.covariates and bool(
+            np.any(np.abs(self._known @ self._unit_column(name)) > 0.9999)
+        )
+
+    def has_a_basis_of(self, name: str) -> bool:
+        """Whether four or more fitted columns are smooth functions of it, as a spline's are."""
+        if (
+            name not in self.covariates
+            or np.unique(self.covariates[name]).size < _FEWEST_FOR_A_BASIS
+        ):
+            return False
+        steps = np.diff(self._known[:, np.argsort(self.covariates[name])], axis=1)
+        return bool(np.sum(row_dot(steps, steps) < 0.2) >= 4)
+
     def is_second_choice(self, name: str) -> bool:
         """Whether it is the fit itself, or a column of the model's that has no coefficient."""
         if self.has_given_covariates or name not in self.covariates:
             return name == FITTED
-        alike = standardise(self.known.T) @ standardise(self.covariates[name][None])[0]
-        return not np.any(np.abs(alike) > 0.999 * self.size)
+        return not (self.is_fitted(name) or self.has_a_basis_of(name))
 
     @cached_property
     def column_of(self) -> Array:
@@ -132,7 +167,7 @@ class Subject:
         if kind == "categorical":
             return self.category_channels
         if kind == "binary" and not self.family.is_conditional:
-            return [_yes_or_no("", self.fitted, (1, 1))]
+            return [yes_or_no("", self.fitted, (1, 1))]
         weights = self.scale if kind in ("trials", "multinomial") else np.ones(self.size)
         if self.is_multivariate and 1 < len(self.columns) <= _MOST_CHANNELS:
             return [
@@ -151,16 +186,26 @@ class Subject:
         if self.family.kind == "ordinal":
             cuts = np.unique(np.linspace(1, last, _MOST_CHANNELS).round().astype(int))
             return [
-                _yes_or_no(f"categories {k} and above", shares[:, k:].sum(axis=1), (k, last))
+                yes_or_no(f"categories {k} and above", shares[:, k:].sum(axis=1), (k, last))
                 for k in cuts
             ]
         common = np.sort(np.argsort(-shares.sum(axis=0))[:_MOST_CHANNELS])
-        return [_yes_or_no(f"category {k}", shares[:, k], (k, k)) for k in common]
+        return [yes_or_no(f"category {k}", shares[:, k], (k, k)) for k in common]
 
     @property
     def has_pearson(self) -> bool:
         family = self.family
         return family.has_variance and (not family.is_conditional or family.kind == "multinomial")
+
+
+def _may_be_kin(name: str, term: dict[str, Array]) -> bool:
+    return bool(factor_name([name, *term])) or not factor_name([name, name])
+
+
+def factor_name(labels: list[str]) -> str:
+    """What indicators such as "site[B]" and "site[C]" are of; empty if they share no name."""
+    shared = os.path.commonprefix(labels)  # noqa: RUF071
+    return shared[: max(shared.rfind("["), shared.rfind("="), 0)].strip()
 
 
 def first_terms(
@@ -175,7 +220,7 @@ def first_terms(
     return kept, [name for term in terms for name in term if name not in searched]
 
 
-def _yes_or_no(label: str, chance: Array, categories: tuple[int, int]) -> Channel:
+def yes_or_no(label: str, chance: Array, categories: tuple[int, int]) -> Channel:
     chance = np.clip(chance, 1e-9, 1 - 1e-9)
     return Channel(label, np.sqrt(chance * (1 - chance)), chance, categories)
 

@@ -11,13 +11,12 @@ class PlainText:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n".join(textwrap.fill(line, 110, subsequent_indent="  ") for line in self.lines())
+        return "\n".join(wrapped(self.lines()))
 
     def _repr_html_(self) -> str:
         text = html.escape("\n".join(self.lines()))
         return f'<pre style="white-space: pre-wrap">{text}</pre>'
 
 
-def plot_label(text: str) -> str:
-    """Matplotlib would read a pair of dollar signs as mathematics."""
-    return text.replace("$", r"\$")
+def wrapped(lines: list[str]) -> list[str]:
+    return [textwrap.fill(line, 110, subsequent_indent="  ") for line in lines]

@@ -7,24 +7,24 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks.causes import causes, is_explained
-from acss_ppl.checks.check import Check, some
+from acss_ppl.checks.battery.distribution import Distribution
+from acss_ppl.checks.battery.outliers import Outliers
+from acss_ppl.checks.built_in import is_indirect
+from acss_ppl.checks.causes import causes, is_explained, rival_cause
+from acss_ppl.checks.check import OF_SPREAD, SHAPE, Check, some
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.ranks import Ranking, distances
 from acss_ppl.checks.rounding import Rounding, find_rounding
-from acss_ppl.checks.shape import Distribution, Outliers
 from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.words import ANOTHER_LINK, apart
 from acss_ppl.model.residuals.stack import Stack
-from acss_ppl.results.advice import advice, rounding_note
-from acss_ppl.results.sizes import figure, size_of
 
 FLAG_LEVEL = 0.05
-_NOT_FOR_YES_OR_NO = (
-    "dispersion", "zeros", "tails", "skew", "distribution", "unequal_variance", "group_variances",
-)  # fmt: skip
+_NOT_FOR_YES_OR_NO = {*SHAPE, *OF_SPREAD} - {"outliers"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +74,17 @@ class Findings:
         if check is None or check.subject not in self.roundings:
             return False
         rounding = self.roundings[check.subject]
-        if not (isinstance(check, Distribution) or rounding.is_coarse):
+        if (
+            not (isinstance(check, Distribution) or rounding.is_coarse)
+            or rounding.is_beyond_the_model
+        ):
             return False
         evidence = self.evidence[check.subject]
         return is_explained(check.clearness(evidence), check.clearness(rounding.undone(evidence)))
 
     @cached_property
     def flags(self) -> dict[Row, Row | None]:
-        """Each flag, with the one that it follows from. A cause comes before what it brings."""
+        """Each flag, with the one that it follows from. A cause comes before what it implies."""
         flagged = [row for row in self.rows if row.is_flagged and row not in self.from_rounding]
         by_subject: dict[Subject, dict[Check, Row]] = {}
         # One queue of causes for each variable, in its own order.
@@ -119,8 +122,11 @@ class Findings:
         if not row.is_flagged:
             return ""
         if row.check is None:
-            return f"{figure(row.observed, 3)} where {figure(row.ranking.typical, 3)} is expected"
-        return size_of(row.check, self.evidence[row.check.subject], self.judged_on(row))
+            return "{} where {} is expected".format(*apart(row.observed, row.ranking.typical, 3))
+        if row.check.is_empty:
+            return ""
+        with np.errstate(all="ignore"):
+            return row.check.size(self.evidence[row.check.subject], self.judged_on(row))
 
     def is_printed(self, label: str) -> bool:
         """Yes/no data have no shape and no spread apart from their mean."""
@@ -139,14 +145,44 @@ class Findings:
             return "The rounding of the data accounts for this."
         if (cause := self.flags[row]) is not None:
             return f"Follows from {cause.label}."
-        return advice(row.check, is_high, self.where(row))
+        if (
+            self.is_battery
+            and row is not next(iter(self.flags))
+            and row.ranking.pvalue > self._weak
+        ):
+            return (
+                "Among so many statistics, a flag this weak may be chance. Mend the first, "
+                "and check again."
+            )
+        if is_indirect(row.check):
+            return f"The fitted probabilities are too bold or too timid somewhere. {ANOTHER_LINK}"
+        if row.check.is_empty:
+            return "Higher than in the copies."
+        text = row.check.advice(is_high, self.judged_on(row))
+        if (rival := self.rival_of(row)) is not None:
+            text += f" The cause may as well be {rival.label}: each explains much of the other."
+        return text
+
+    @property
+    def _weak(self) -> float:
+        """One of so many rows has a smaller p-value in a quarter of right models."""
+        return max(0.25 / len(self.rows), 2.01 / self.rows[0].ranking.values.size)
+
+    def rival_of(self, cause: Row) -> Row | None:
+        """A flag that follows from it, but whose mending would explain it as well."""
+        assert cause.check is not None
+        followers = {
+            row.check: row for row, own in self.flags.items() if own is cause and row.check
+        }
+        rival = rival_cause(cause.check, list(followers), self.judged_on(cause))
+        return None if rival is None else followers[rival]
 
     def notes(self) -> list[str]:
         shown = {row.check.subject for row in self.from_rounding if row.check}
         return self._skipped() + [
-            rounding_note(subject.name, rounding)
+            rounding.note(subject.name)
             for subject, rounding in self.roundings.items()
-            if rounding.is_coarse or subject in shown
+            if (rounding.is_coarse and not rounding.is_beyond_the_model) or subject in shown
         ]
 
     def _skipped(self) -> list[str]:

@@ -63,8 +63,12 @@ def _clusters(context: Context) -> tuple[Array | None, tuple[str, ...]]:
     """
     columns, of_groups = context.columns, ("group_means", "varying_slopes")
     codes, allows_for = None, of_groups if context.has_fitted_effects else ()
-    if columns.grouping is not None:
-        codes, allows_for = columns.grouping.codes, of_groups
+    if columns.groupings:
+        # The coarsest that has groups enough.
+        ordered = sorted(
+            columns.groupings, key=lambda g: (len(g.labels) < FEWEST_CLUSTERS, len(g.labels))
+        )
+        codes, allows_for = ordered[0].codes, of_groups if len(ordered) == 1 else ()
     elif columns.times is not None and not context.has_fitted_effects:
         codes = columns.times // int(np.ceil(np.sqrt(columns.times.max() + 1)))
     elif columns.locations is not None and not context.has_fitted_effects:
@@ -72,6 +76,6 @@ def _clusters(context: Context) -> tuple[Array | None, tuple[str, ...]]:
         tiles = ((ranks_of(columns.locations.T) + 1) / 2 * count).astype(int)
         codes = np.unique(tiles.T, axis=0, return_inverse=True)[1].ravel()
     if codes is None or codes.max() + 1 < FEWEST_CLUSTERS:
-        return None, () if columns.grouping is not None else allows_for
+        return None, () if columns.groupings else allows_for
     firsts = np.unique(context.layout.row_of_entry, return_index=True)[1]
     return codes[firsts].astype(int), allows_for

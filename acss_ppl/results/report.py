@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import base64
 import html
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from acss_ppl.base.errors import listed, require_choice
+from acss_ppl.checks.canvas import Panel
 from acss_ppl.checks.given import Columns
+from acss_ppl.checks.panels import along_the_fit
 from acss_ppl.checks.subject import Subject
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.results import files
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.display import PlainText
-from acss_ppl.results.findings import FLAG_LEVEL, Findings
+from acss_ppl.results.display import PlainText, wrapped
+from acss_ppl.results.findings import FLAG_LEVEL, Findings, Row
 from acss_ppl.results.own_fit import ByName
 from acss_ppl.results.plots import by_group, figure
+from acss_ppl.results.plots.columns import grouping_by, names_in, panel_along
 from acss_ppl.results.stored import Groups, Header
 from acss_ppl.results.stored_findings import get_findings, put_findings
 
@@ -31,7 +36,7 @@ def _short(number: float) -> str:
 
 IMPACT_COLUMNS = ["interval_ratio", "low", "high"]
 _HARDLY = 1.1
-_OF_DEPENDENCE = ("autocorrelation", "spatial", "correlation", "group_means", "varying_slopes")
+_SET_OFF = "border-left: 4px solid #b2182b; padding-left: 8px"
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,36 +110,66 @@ class Report(PlainText):
         nothing.attrs["reason"] = found
         return nothing
 
-    def plot(self, statistic: str | None = None, ax: Any = None, *, by: Any = None) -> Any:
-        """A panel for each flag, then two for each variable: its distribution, and its residuals
-        along the fit. Returns the axes, two a row.
+    def plot(
+        self, statistic: Any = None, ax: Any = None, *, by: Any = None, scale: str = "residuals"
+    ) -> Any:
+        """A panel for each flag, then a few for each variable. Returns the axes, two a row.
 
-        With the label of a row of the table, draws that panel alone, on `ax` if given, and returns
-        its axes. If the model holds, a curve leaves its band anywhere at most 5% of the time.
+        If the model holds, a curve leaves its band anywhere at most 5% of the time.
 
-        With `by`, a label for each row or the name of a grouping or a covariate, draws that panel
-        for each group, and returns their axes.
+        Parameters
+        ----------
+        statistic
+            The label of a row of the table, for that panel alone. Or a column, for the residuals along
+            it: the name of a covariate, a grouping or a column of the frame, or a value for each row.
+        ax
+            Matplotlib axes for that one panel. They are returned.
+        by
+            A column as above. The panel is drawn for each of its values, and all the axes are returned.
+        scale
+            With "data", a column's panel shows the data themselves over the copies' band.
         """
-        if not isinstance(statistic, str | None):
+        require_choice("scale", scale, ("residuals", "data"))
+        if isinstance(statistic, list | tuple) and len(statistic) != self.layout.blocks[0].shape[0]:
             raise TypeError(
-                f"plot takes the label of one row of the table, such as 'tails'; got {statistic!r}. "
-                "With none it shows every flag."
+                f"plot takes the label of one row of the table, such as 'tails', or one column; got "
+                f"{statistic!r:.80}. With none it shows every flag."
             )
         if ax is not None and (statistic is None or by is not None or not hasattr(ax, "plot")):
             raise ValueError(
                 "ax holds one panel: give one Matplotlib axes and name its statistic, as in "
                 "plot('trend', axes[0])."
             )
+        findings, frame = self.findings, self.on_demand.frame
         if statistic is None and by is None:
-            return figure.of_failure() if self.is_failed else figure.of_all(self.findings)
+            return figure.of_failure() if self.is_failed else figure.of_all(findings)
         self._require_a_fit()
-        row = (
-            None if statistic is None else figure.row_named(self.findings, statistic, self.absorbed)
-        )
+        row = self._row_named(statistic)
+        panel: Panel = along_the_fit
+        if row is None and statistic is not None:
+            panel = panel_along(statistic, findings.whole, self.layout, frame, scale)
         if by is not None:
-            return by_group.panels_of(self.findings, row, by, self.layout, self.on_demand.frame)
-        assert row is not None
-        return figure.of_one(self.findings, row, ax)
+            return by_group.panels_of(
+                findings, row, panel, partial(grouping_by, by, self.layout, frame)
+            )
+        return figure.of_one(findings, row or panel, ax)
+
+    def _row_named(self, label: Any) -> Row | None:
+        """None for a column."""
+        if not isinstance(label, str):
+            return None
+        by_label = {row.label: row for row in self.findings.rows}
+        columns = names_in(self.findings.whole, self.on_demand.frame)
+        if label not in by_label and label not in columns:
+            reason = (
+                "was left out, because the fit absorbs it"
+                if label in self.absorbed
+                else "is no row of it"
+            )
+            raise ValueError(
+                f"This report can plot {listed([*by_label, *columns])}; {label!r} {reason}."
+            )
+        return by_label.get(label)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that `acss_ppl.load` opens, with the copies if they were kept.
@@ -198,8 +233,9 @@ class Report(PlainText):
         allowed = self.impact.attrs.get("allows_for", ())
         unseen = [
             row.label
-            for row in self.findings.flags
-            if row.check and row.check.name in _OF_DEPENDENCE and row.check.name not in allowed
+            for row, cause in self.findings.flags.items()
+            if cause is None and self.pvalue <= FLAG_LEVEL
+            if row.check and row.check.is_of_dependence and row.check.name not in allowed
         ]
         ratio, low, high = (self.impact[name] for name in IMPACT_COLUMNS)
         change = np.maximum(ratio, 1 / ratio.clip(lower=1e-9))
@@ -261,29 +297,58 @@ class Report(PlainText):
     def _unprinted_reading(self) -> list[str]:
         """Where only rows that are not printed reject the model."""
         is_unsaid = self.pvalue <= FLAG_LEVEL and not any(self._printed["reading"])
-        return list(filter(None, self.table["reading"]))[:1] * is_unsaid
+        return list(filter(None, self.table["reading"]))[:1] if is_unsaid else []
+
+    def _shown(self) -> pd.DataFrame:
+        """With `observed` and `expected` only where a reader can make something of them."""
+        table = self._printed.copy()
+        readable = [
+            row.label for row in self.findings.rows if row.check is None or row.check.is_readable
+        ]
+        table.loc[~table.index.isin(readable), ["observed", "expected"]] = np.nan
+        return table.dropna(axis=1, how="all")
 
     def _numbers(self) -> list[str]:
-        if (table := self._printed).empty:
+        if (table := self._shown()).empty:
             return []
         numbers = table.drop(columns=["reading", "where", "size"])
         text = numbers.to_string(float_format=_short, index_names=False, na_rep="")
-        sizes = ["size" * any(table["size"]), *table["size"]]
+        sizes = ["size" if any(table["size"]) else "", *table["size"]]
         return [f"{a}  {b}".rstrip() for a, b in zip(text.splitlines(), sizes, strict=False)]
 
     def lines(self) -> list[str]:
         return [self._heading(), *self._numbers(), *self._readings(), *self._notes()]
 
+    def __repr__(self) -> str:
+        """The table's rows are never wrapped."""
+        text = wrapped([*self._readings(), *self._notes()])
+        return "\n".join([*wrapped([self._heading()]), *self._numbers(), *text])
+
     def _repr_html_(self) -> str:
-        before, after = (
-            "".join(f"<p>{html.escape(line)}</p>" for line in lines)
-            for lines in ([self._heading()], [*self._unprinted_reading(), *self._notes()])
-        )
-        with pd.option_context("display.max_colwidth", None):
-            table = self._printed.to_html(
-                float_format=_short, escape=True, index_names=False, na_rep=""
+        def paragraphs(lines: list[str]) -> str:
+            return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+
+        shown, parts = self._shown(), [f"<p><b>{html.escape(self._heading())}</b></p>"]
+        if len(shown) and len(flags := shown[shown["reading"] != ""]):
+            parts += [f'<div style="{_SET_OFF}">{_as_html(flags)}</div>', self._first_panel()]
+        if len(shown) and len(rest := shown[shown["reading"] == ""]):
+            table = _as_html(rest.drop(columns=["reading", "where", "size"]))
+            parts.append(
+                f"<details><summary>{len(rest)} statistics with no flag</summary>{table}</details>"
             )
-        return before + table * bool(len(self._printed)) + after
+        return "".join(parts) + paragraphs([*self._unprinted_reading(), *self._notes()])
+
+    def _first_panel(self) -> str:
+        if (picture := figure.first_panel(self.findings)) is None:
+            return ""
+        return f'<img alt="The first flag" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
+
+
+def _as_html(table: pd.DataFrame) -> str:
+    with pd.option_context("display.max_colwidth", None):
+        return table.dropna(axis=1, how="all").to_html(
+            float_format=_short, escape=True, index_names=False, na_rep=""
+        )
 
 
 def _report_in(header: Header, groups: Groups) -> Report:
@@ -302,7 +367,7 @@ def _columns_behind(subject: Subject) -> Columns:
     """Format 3 keeps the user's columns only within the findings."""
     return Columns(
         subject.covariates if subject.has_given_covariates else None,
-        next((each for each in subject.groupings if not each.is_modelled), None),
+        tuple(each for each in subject.groupings if not each.is_modelled),
         subject.times if subject.family.time_axis is None else None,
         subject.time_name,
         subject.locations,

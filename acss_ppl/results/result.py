@@ -79,6 +79,8 @@ class Result(PlainText):
     posterior_predictive_pvalue: float | None = None
     conditioned_on: str = ""
     """Such as "one posterior draw"."""
+    verdict: str = ""
+    """Of a comparison: what was found, in a sentence that names both models."""
 
     def plot(self, ax: Any = None) -> Any:
         """The null distribution with the observed value, on Matplotlib axes, which it returns."""
@@ -93,6 +95,8 @@ class Result(PlainText):
             f"statistic = {self.statistic:.5g}",
             f"p-value   = {self.pvalue:.3g}{error}",
         ]
+        if self.verdict:
+            lines.append(self.verdict)
         least = (1 + (self.alternative == "two-sided")) / (1 + count)
         if count and least > 0.05:
             lines.append(

@@ -17,6 +17,7 @@ from acss_ppl.model.structure.levels import Level
 
 Groups = dict[str, xr.Dataset]
 Header = dict[str, Any]
+_ARRAYS_OF_A_FAMILY = ("probabilities", "zero_chances", "covariance")
 
 
 def arrays_in(groups: Groups, name: str) -> dict[str, Array]:
@@ -58,12 +59,18 @@ def put_context(groups: Groups, prefix: str, context: Context) -> Header:
         "named": (["name", "entry"], named),
     }
     for k, family in enumerate(marginals.families()):
-        if family.probabilities is not None:
-            variables[f"probabilities_{k}"] = ([f"row_{k}", f"category_{k}"], family.probabilities)
+        for name in _ARRAYS_OF_A_FAMILY:
+            if (values := getattr(family, name)) is not None:
+                variables[f"{name}_{k}"] = (
+                    [f"{name}_{k}_axis_{a}" for a in range(values.ndim)],
+                    values,
+                )
     groups[f"{prefix}fit"] = xr.Dataset(variables)
     groups |= {f"level_{k}": _level_group(level) for k, level in enumerate(context.levels)}
     return {
-        "families": [vars(family) | {"probabilities": None} for family in marginals.families()],
+        "families": [
+            vars(family) | dict.fromkeys(_ARRAYS_OF_A_FAMILY) for family in marginals.families()
+        ],
         "covariates": list(context.model_columns),
         "has_fitted_effects": context.has_fitted_effects,
         "levels": [
@@ -84,6 +91,8 @@ def _level_group(level: Level) -> xr.Dataset:
     variables = {"covariates": (["covariate", "member"], covariates)}
     if level.group_of_entry is not None:
         variables["group_of_entry"] = (["entry"], level.group_of_entry)
+    if level.covariance is not None:
+        variables["covariance"] = (["member", "other member"], level.covariance)
     return xr.Dataset(variables)
 
 
@@ -93,7 +102,11 @@ def get_context(
     """Earlier formats lack some parts."""
     fit = arrays_in(groups, f"{prefix}fit")
     families = tuple(
-        Family(**f | {"traits": tuple(f["traits"]), "probabilities": fit.get(f"probabilities_{k}")})
+        Family(
+            **f
+            | {"traits": tuple(f["traits"])}
+            | {n: fit.get(f"{n}_{k}") for n in _ARRAYS_OF_A_FAMILY}
+        )
         for k, f in enumerate(header.get("families", ()))
     )
     levels = tuple(
@@ -128,4 +141,5 @@ def _level(described: Header, arrays: dict[str, Array]) -> Level:
         arrays.get("group_of_entry"),
         described["is_series"],
         described.get("group_name", ""),
+        arrays.get("covariance"),
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import fields
 from typing import Any
 
-from acss_ppl.checks.battery import BUILT_IN
+from acss_ppl.checks.built_in import BUILT_IN
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.subject import Subject
 from acss_ppl.results.findings import Findings, Row

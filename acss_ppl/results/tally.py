@@ -10,7 +10,7 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.parallel import ordered_map, single_threaded_blas
-from acss_ppl.checks.battery import BUILT_IN, suited_to
+from acss_ppl.checks.built_in import BUILT_IN, suited_to
 from acss_ppl.checks.check import Check
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.ensemble import Ensemble, Piece, pieces_of
@@ -109,14 +109,10 @@ class Tally:
     def _battery(self) -> list[_Entry]:
         subjects, entries = self.context.subjects if self.ensemble.has_data else {}, []
         for name, subject in subjects.items():
-            plain = self.ensemble.plain
-            can_be_zero = subject.is_discrete or (
-                plain is not None and bool(np.any(plain(keep=True).x[:, subject.span] == 0))
-            )
-            prefix = f"{name}: " * (len(subjects) > 1)
+            prefix = f"{name}: " if len(subjects) > 1 else ""
             entries += [
                 _Entry(prefix + check.name, check.alternative, check)
-                for check in suited_to(subject, can_be_zero)
+                for check in suited_to(subject)
             ]
         if len(subjects) > 1 and self.context.whole.columns:
             check = BUILT_IN["correlation"](self.context.whole)

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import stats
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.results.display import PlainText, plot_label
+from acss_ppl.checks.canvas import plot_label
+from acss_ppl.results.display import PlainText
 from acss_ppl.results.plots import basics
 
 

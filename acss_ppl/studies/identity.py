@@ -115,7 +115,7 @@ def _columns_in_format_1(study: Study) -> list[list[str] | None]:
     read = read_given(given, study.read_model.layout, frame, (), None)
     return [
         _mixed(np.column_stack(list(read.covariates.values()))) if read.covariates else None,
-        None if read.grouping is None else _mixed(pd.factorize(read.grouping.codes)[0]),
+        _mixed(pd.factorize(read.groupings[0].codes)[0]) if read.groupings else None,
         None if read.times is None else _mixed(np.argsort(read.times, kind="stable")),
     ]
 

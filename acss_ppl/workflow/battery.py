@@ -13,10 +13,9 @@ from acss_ppl.base.arrays import Array, batches, stream
 from acss_ppl.base.errors import listed
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.base.progress import progress
-from acss_ppl.checks.battery import share_of
+from acss_ppl.checks.built_in import share_of
 from acss_ppl.checks.context import Given
 from acss_ppl.checks.given import NOTHING_GIVEN
-from acss_ppl.checks.groups import GroupMeans
 from acss_ppl.checks.ranks import is_constant, joint_pvalue, weights_of
 from acss_ppl.checks.statistic import Statistic
 from acss_ppl.conditioning.density.target import Target
@@ -108,13 +107,13 @@ def run_check(
             "The rows and sizes come from plain draws at the fit, as the copies kept outliers."
         )
     if statistics is None:
-        notes += _without_rows(target, latent)
+        notes += [*_without_rows(target, latent), *context.unseen]
     nothing = (
         () if rows or level_rows else ("The fit absorbs every statistic, so nothing was tested.",)
     )
     return Report(
         pvalue,
-        tuple(row.label for row in absorbed),
+        tuple(row.label for row in absorbed if row.check and not row.check.is_silent),
         (copies.warnings or nothing) + context.columns.warnings,
         Findings(
             rows + level_rows,
@@ -177,6 +176,6 @@ def _labelled(statistics: Sequence[Statistic]) -> dict[str, Statistic]:
 
 def _is_absorbed(row: Row) -> bool:
     assert row.check is not None
-    if isinstance(row.check, GroupMeans) and row.check.subject.groupings[0].is_modelled:
+    if row.check.is_absorbed:
         return True
     return is_constant(row.ranking.values) or (row.check.is_specific and row.ranking.is_absorbed)

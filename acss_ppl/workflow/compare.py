@@ -14,6 +14,7 @@ from acss_ppl.base.arrays import Array, Seed, are_the_same, batches, resolve_see
 from acss_ppl.base.errors import ModelError, listed, warn
 from acss_ppl.base.parallel import ordered_map, pytensor_flags, single_threaded_blas
 from acss_ppl.base.progress import progress
+from acss_ppl.checks.check import some
 from acss_ppl.checks.ranks import rank
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
@@ -24,9 +25,12 @@ from acss_ppl.model.doors.doubts import doubts_at
 from acss_ppl.model.doors.model import ReadModel
 from acss_ppl.model.guards.suspicions import bounds_from_the_data
 from acss_ppl.model.likelihood.differences import can_be_lowered
+from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.reading.families import family_name
 from acss_ppl.model.refit.gain import BestFit, guesses
 from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.result import Result
 from acss_ppl.results.tally import regressed_on
 from acss_ppl.workflow.choosing import choose, leeway_of, posterior_of
@@ -196,7 +200,35 @@ def run_comparison(
         conditioned.layout.n_missing,
         details,
         conditioned_on=copies.conditioned_on,
+        verdict=_verdict(rival, ranking.pvalue, bool(copies.warnings or doubts)),
     )
+
+
+def _verdict(rival: Rival, pvalue: float, is_doubtful: bool) -> str:
+    own, other = (
+        described(each.likelihood, beside.likelihood)
+        for each, beside in ((rival.own, rival.hierarchy), (rival.hierarchy, rival.own))
+    )
+    if pvalue <= FLAG_LEVEL:
+        return (
+            f"The alternative ({other}) explains something that the model ({own}) cannot, so the "
+            "model is rejected. That does not show that the alternative fits."
+        )
+    doubt = ", but see the warnings" if is_doubtful else ""
+    return (
+        f"There is no clear evidence that the alternative ({other}) fits better than the "
+        f"model ({own}){doubt}."
+    )
+
+
+def described(likelihood: Likelihood, beside: Likelihood) -> str:
+    """By its name or formula; or else by its family, and the parameters that the other lacks."""
+    source = likelihood.source
+    if source.bambi is not None:
+        return f"{source.bambi.formula.main}, {source.bambi.family.name}"
+    families = ", ".join(dict.fromkeys(family_name(rv) for rv in likelihood.graphs.random))
+    own = [name for name in likelihood.graphs.sources if name not in beside.graphs.sources]
+    return source.model.name or (f"{families} with {some('', own)}" if own else families)
 
 
 def best_fits(target: Target, rival: Rival) -> tuple[BestFit, BestFit]:

@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import acss_ppl as acss
-from acss_ppl.checks.battery import suited_to
+from acss_ppl.checks.battery.distribution import shapiro_wilk_weights
+from acss_ppl.checks.built_in import suited_to
 from acss_ppl.checks.context import Given
 from acss_ppl.checks.latent import tested_levels as levels_in
-from acss_ppl.checks.shape import shapiro_wilk_weights
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.workflow.battery import run_check

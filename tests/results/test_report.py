@@ -11,10 +11,10 @@ import pytest
 from scipy import signal, special
 
 import acss_ppl as acss
-from acss_ppl.checks import shape
+from acss_ppl.checks.battery.skew import Skew
+from acss_ppl.checks.canvas import OUTSIDE
 from acss_ppl.model.residuals.quantiles import LARGE
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.plots import panels
 from tests.helpers import QUICK, model_of, poisson_model
 from validation.supported import COUNT, GROUP, REAL, SHARE, SUPPORTED
 
@@ -36,7 +36,7 @@ def known_scale(y):
 
 
 def outside(ax):
-    return [line.get_xdata() for line in ax.lines if line.get_label() == panels.OUTSIDE]
+    return [line.get_xdata() for line in ax.lines if line.get_label() == OUTSIDE]
 
 
 def test_the_cause_leads_and_what_it_brings_is_marked(rng):
@@ -203,7 +203,7 @@ def test_large_data_stream_to_the_same_report_and_one_outlier_is_found(rng):
 
 
 def test_a_statistic_that_is_nan_is_an_error_that_names_it(monkeypatch):
-    monkeypatch.setattr(shape.Skew, "value", lambda self, e: np.full(len(e.x), np.nan))
+    monkeypatch.setattr(Skew, "value", lambda self, e: np.full(len(e.x), np.nan))
     with pytest.raises(ValueError, match="'skew' is nan on the observed data"):
         check(poisson_model(COUNT))
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import acss_ppl as acss
 from acss_ppl.base.compat import to_arviz
-from acss_ppl.checks.battery import BUILT_IN
+from acss_ppl.checks.built_in import BUILT_IN
 from acss_ppl.checks.ranks import joint_pvalue, rank
 from models import hierarchical
 from tests.helpers import QUICK, gof, normal_model, poisson_model

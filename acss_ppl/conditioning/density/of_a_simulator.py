@@ -19,7 +19,7 @@ from acss_ppl.model.doors.model import Simulable, Values
 from acss_ppl.model.guards.guards import are_whole
 from acss_ppl.model.reading.layout import Block
 from acss_ppl.model.residuals.marginals import Marginals, simulated_marginals
-from acss_ppl.model.residuals.scores import scores_among
+from acss_ppl.model.residuals.scores import scores_among, zeros_among
 from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.covariates import ModelCovariates
 from acss_ppl.model.structure.kinds import Family
@@ -138,13 +138,16 @@ class OfASimulator(SimulatedCopies):
             kind = "real" if not lies_above else "proportion" if draws.max() <= 1 else "positive"
         dispersion = draws.var(axis=0).sum() / max(draws.mean(axis=0).sum(), 1e-300)
         kind = "trials" if kind == "count" and dispersion < 0.95 else kind
+        zeros = None if block.is_discrete else zeros_among(draws)
+        traits = ("overdispersed",) if kind == "count" and dispersion > 1.1 else ()
         return Family(
             kind,
-            ("overdispersed",) if kind == "count" and dispersion > 1.1 else (),
+            traits if zeros is None else ("inflated",),
             0 if at.is_series else None,
             is_conditional=at.innovations is not None,
             has_fixed_variance=kind in ("count", "trials") and bool(dispersion < 1.1),
             has_variance=block.is_discrete,
+            zero_chances=zeros,
         )
 
     def _in_the_mean(self, covariates: Mapping[str, Array]) -> Array:

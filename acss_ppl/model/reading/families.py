@@ -18,6 +18,7 @@ from pytensor.tensor.random.basic import DirichletRV
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
+from acss_ppl.base.compat import print_name
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of
 from acss_ppl.engine.graphs.unlooping import accumulated
@@ -83,3 +84,9 @@ def garch_logp(
     pushes = pt.concatenate([start, omega + alpha * value[:-1] ** 2])
     variance = accumulated(beta, pushes, length)
     return -0.5 * pt.sum(value**2 / variance + pt.log(2 * np.pi * variance), axis=0)
+
+
+def family_name(rv: Graph) -> str:
+    """Such as "Poisson", as PyMC prints it."""
+    op = rv.owner.op
+    return print_name(op) or type(op).__name__.removesuffix("RV")

@@ -60,3 +60,9 @@ def is_uniform(shares: Array) -> bool:
     ordered = np.sort(shares, axis=None)
     gap = np.abs(ordered - (np.arange(ordered.size) + 0.5) / ordered.size).max()
     return bool(gap < np.sqrt(np.log(2 / _FALSE_ALARM_RATE) / (2 * ordered.size)))
+
+
+def zeros_among(draws: Array) -> Array | None:
+    """Each entry's share of zeros, if there are any."""
+    shares = np.mean(draws == 0, axis=0)
+    return (len(draws) * shares + shares.mean()) / (len(draws) + 1) if shares.any() else None

@@ -24,7 +24,7 @@ class Stack:
     summary: Array | None = None
     """What each data set says of the top-level parameters. Statistics are regressed on it."""
     zeros: dict[str, Array] = field(default_factory=dict)
-    """By variable: how many its own fit expects."""
+    """By variable: how many its own fit expects; or each entry's chance, if they have a parameter."""
     probabilities: dict[str, Array] = field(default_factory=dict)
     """By variable: of each row's categories."""
     levels: dict[str, Array] = field(default_factory=dict)

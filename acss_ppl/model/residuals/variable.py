@@ -16,7 +16,7 @@ from acss_ppl.engine.tape import Tape
 from acss_ppl.model.residuals.innovations import dependent_scorers
 from acss_ppl.model.residuals.moments import mean_of, shares_of, variance_of, without_limits
 from acss_ppl.model.residuals.quantiles import Fitted, independent_scorers
-from acss_ppl.model.residuals.scores import Scorer, ScorerAt, scores_among, spread
+from acss_ppl.model.residuals.scores import Scorer, ScorerAt, scores_among, spread, zeros_among
 from acss_ppl.model.structure.kinds import (
     Family,
     derived,
@@ -79,13 +79,21 @@ class Variable:
         return np.sqrt(np.fmax(_each(self._variance, thetas), 1e-300))
 
     def zeros_at(self, thetas: Array, x: Array) -> Array | None:
-        """How many each fit expects, where a zero has a probability of its own."""
+        """As `Stack.zeros` holds them."""
+        if (
+            self.family.probabilities is not None
+            or (chances := self._zero_chances(thetas, x)) is None
+        ):
+            return None
+        return chances if "inflated" in self.family.traits else chances.sum(axis=1)
+
+    def _zero_chances(self, thetas: Array, x: Array) -> Array | None:
         fitted = self._fitted
         block = fitted.block
         has_mass = block.is_discrete or (fitted.support.atoms[:, block.span] == 0).any(axis=0).all()
-        if not has_mass or self._is_dependent or self.family.probabilities is not None:
+        if not has_mass or self._is_dependent:
             return None
-        return fitted.densities_at(thetas, x, np.zeros(block.size)).sum(axis=1)
+        return fitted.densities_at(thetas, x, np.zeros(block.size))
 
     def probabilities_at(self, thetas: Array) -> Array | None:
         shares, fitted = self.family.probabilities, self._fitted
@@ -113,6 +121,12 @@ class Variable:
             has_fixed_variance=self._variance is not None
             and isinstance(rv.owner.op, PoissonRV | BinomialRV),
         )
+        if "inflated" in family.traits or not block.is_discrete:
+            chances = self._zero_chances(fitted.theta[None], fitted.draws[:1])
+            family = replace(
+                family,
+                zero_chances=zeros_among(fitted.own_draws) if chances is None else chances[0],
+            )
         if self._is_dependent:
             scorer, scorer_at = dependent_scorers(fitted, family.time_axis)
         else:

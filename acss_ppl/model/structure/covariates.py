@@ -34,6 +34,7 @@ _MOST_COLUMNS_TRIED = 50
 """In search of a name. No more covariates than this are ever named in a report."""
 _FEWEST_ROWS = 4
 """A shorter vector may be a shape."""
+_FEWEST_SPLINES = 5
 _MOST_LEVELS = 8
 _FEWEST_ROWS_A_LEVEL = 5
 """An index with few, well-filled levels is a factor. Any other is left to the group checks."""
@@ -95,7 +96,7 @@ def covariates_in(source: Source, layout: Layout) -> ModelCovariates:
                 for name, values in source.terms.items()
                 for _, column in _on_entries(values, block, False)
             ]
-        for name, values in _distinct(anywhere).items():
+        for name, values in _distinct([column for column in anywhere if column.name]).items():
             named.setdefault(name, np.zeros(layout.size))[block.span] = values
     return ModelCovariates(np.array(fitted).reshape(-1, layout.size).T, named)
 
@@ -168,6 +169,22 @@ def _on_entries(values: Array, block: Block, is_matrix: bool) -> list[tuple[int 
         ]
     dropped = list(block.missing) if shape != block.shape else []
     return [(k, np.delete(column, dropped).astype(float)) for k, column in columns]
+
+
+def _variable_behind(columns: list[Array]) -> Array | None:
+    """If they are B-splines, a variable that rises with the one that they are of."""
+    if len(columns) < _FEWEST_SPLINES:
+        return None
+    basis = np.column_stack(columns)
+    totals, is_partial = basis.sum(axis=1), (basis > 1e-9) & (basis < 1 - 1e-9)
+    if basis.min() < -1e-9 or totals.max() > 1 + 1e-9 or is_partial.any(axis=1).mean() < 0.5:
+        return None
+    places = np.arange(1, len(columns) + 1)
+    # Shares of a whole are alike in all that, but are not confined to a few neighbouring columns.
+    is_banded = np.all(is_partial.sum(axis=1) <= 4) and not np.any(
+        is_partial[:, 0] & is_partial[:, -1]
+    )
+    return basis @ places if is_banded else None
 
 
 def _scalar_op(variable: Graph) -> Any:
@@ -249,10 +266,22 @@ class _Reader:
             for v in ancestors([data])
             if v in self._model.data_vars
         }
-        for position, column in _on_entries(values, block, is_matrix):
+        columns = _on_entries(values, block, is_matrix)
+        if (
+            parameter is not None
+            and (behind := _variable_behind([c for _, c in columns])) is not None
+        ):
+            yield _Column(
+                f"the variable behind {data.name or f'the spline of {parameter.name}'}",
+                behind,
+                False,
+            )
+            yield from (_Column("", column, True) for _, column in columns)
+            return
+        for position, column in columns:
             name = self._name_by_data(data, holders, position, column)
             if name is None and has_coefficient and parameter is not None:
-                name = f"the covariate of {self._entry(parameter, position, partners)}"
+                name = f"the column that {self._entry(parameter, position, partners)} multiplies"
             is_trials = values.dtype.kind in "iu" and block.is_discrete and not is_summed
             fallback = "the trials or exposure" if is_trials else "an offset or a weight"
             yield _Column(name or fallback, column, has_coefficient)

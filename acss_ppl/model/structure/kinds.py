@@ -30,6 +30,7 @@ SERIES = (
     timeseries.EulerMaruyamaRV,
     timeseries.RandomWalkRV,
 )
+_FEWEST_CORRELATED, _MOST_CORRELATED = 8, 2000
 _TALLIES = (basic.MultinomialRV, multivariate.DirichletMultinomialRV)
 _TRAITS = {
     "overdispersed": (
@@ -62,6 +63,10 @@ class Family:
     """Whether its scores come as intervals, as a discrete or a censored value's do."""
     has_variance: bool = True
     """Whether Pearson's residuals can be had. If not, the normal scores stand in for them."""
+    zero_chances: Array | None = None
+    """Of each entry, where the zeros have a parameter of their own or the rest are continuous."""
+    covariance: Array | None = None
+    """Of a multivariate normal or Student t whose rows all have the same."""
 
 
 def derived(likelihood: Likelihood, key: str, build: Callable[[], Sequence[Graph]]) -> Tape | None:
@@ -137,10 +142,29 @@ def read_family(
         kind = "ordinal" if _has_thresholds(rv) else "categorical"
     return Family(
         kind,
-        traits + ("survival",) * _is_survival(likelihood, block, rv, theta, kind, draws),
+        (*traits, "survival")
+        if _is_survival(likelihood, block, rv, theta, kind, draws)
+        else traits,
         _time_axis(likelihood, block, rv),
         probabilities=None if kind == "binary" else probabilities,
+        covariance=one_covariance(
+            fixed_values(likelihood, f"covariance {block.name}", lambda: covariance_of(rv), theta)
+        ),
     )
+
+
+def covariance_of(rv: Graph) -> list[Graph]:
+    if not isinstance(rv.owner.op, basic.MvNormalRV | multivariate.MvStudentTRV):
+        raise NotImplementedError
+    return list(rv.owner.op.dist_params(rv.owner)[-1:])
+
+
+def one_covariance(found: list[Array] | None) -> Array | None:
+    """If it is one matrix, of a size that can be tested."""
+    matrices = None if found is None else found[0].reshape(-1, *found[0].shape[-2:])
+    if matrices is None or np.ptp(matrices, axis=0).any() or not np.isfinite(matrices).all():
+        return None
+    return matrices[0] if _FEWEST_CORRELATED <= matrices.shape[1] <= _MOST_CORRELATED else None
 
 
 def _is_survival(

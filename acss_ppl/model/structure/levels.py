@@ -11,6 +11,7 @@ import pymc as pm
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.graphs import array_of, read_by
 from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.model.structure.kinds import covariance_of, one_covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class Level:
     """Whether neighbouring entries are neighbours in time."""
     group_name: str = ""
     """What its entries are, such as "county"."""
+    covariance: Array | None = None
+    """That of its prior at the model's start, if it is a multivariate normal."""
 
 
 def levels_of(hierarchy: Hierarchy) -> tuple[Level, ...]:
@@ -61,7 +64,17 @@ def _level(hierarchy: Hierarchy, name: str) -> Level | None:
         groups,
         latent.is_series,
         likelihood.source.group_name(name, 0 if grouping is None else len(grouping.places)),
+        _covariance(hierarchy, name) if residuals is not None and len(shape) == 1 else None,
     )
+
+
+def _covariance(hierarchy: Hierarchy, name: str) -> Array | None:
+    likelihood = hierarchy.likelihood
+    try:
+        tape = hierarchy.of_theta(covariance_of(likelihood.graphs.sources[name]))
+    except NotImplementedError:
+        return None
+    return one_covariance(tape(theta=likelihood.start))
 
 
 def _labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import COPIES, DATA, MOST_BARS, plot_label
 from acss_ppl.checks.envelope import global_envelope
-from acss_ppl.results.display import plot_label
 
-COPIES, DATA = "#8fb3d9", "#b2182b"
-MOST_BARS = 60
 _UNIFORM_SAMPLES = 2000
 
 

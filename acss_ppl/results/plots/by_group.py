@@ -2,41 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import Canvas, Panel, plot_label
 from acss_ppl.checks.check import Check
 from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.given import Given, Grouping, read_given
+from acss_ppl.checks.given import Grouping
+from acss_ppl.checks.projection import Projection
 from acss_ppl.checks.subject import Subject
-from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.residuals.stack import Stack
-from acss_ppl.results.display import plot_label
 from acss_ppl.results.findings import Findings, Row
-from acss_ppl.results.plots import basics, panels
+from acss_ppl.results.plots import basics
 from acss_ppl.results.plots.figure import weights_of_copies, with_one_legend
 
 _MOST_PANELS, _MOST_A_ROW, _WIDTH, _FEWEST_ROWS = 36, 4, 3.8, 3
 
 
 def panels_of(
-    findings: Findings, row: Row | None, by: Any, layout: Layout, frame: pd.DataFrame | None
+    findings: Findings,
+    row: Row | None,
+    panel: Panel | None,
+    grouping_of: Callable[[Subject], Grouping],
 ) -> Any:
-    """With no `row`, the residuals along the fit."""
+    """Of the `row`; or with none, the `panel` of the data."""
     subject = findings.whole if row is None or row.check is None else row.check.subject
-    panel: panels.Panel | None = panels.along_the_fit
-    if row is not None:
-        panel = None if row.check is None else panels.panel_for(row.check)
-    if panel is None or subject.family.kind == "latent":
-        assert row is not None
+    if row is not None and (not (row.check and row.check.panel) or subject.family.kind == "latent"):
         raise ValueError(
             f"{row.label!r} has no panel of the data's rows, so it cannot be drawn by group."
         )
-    grouping, evidence = _grouping(by, subject, layout, frame), findings.evidence[subject]
+    grouping, evidence = grouping_of(subject), findings.evidence[subject]
     codes = [code for code in np.unique(grouping.codes) if code >= 0]
     if len(codes) > _MOST_PANELS:
         raise ValueError(
@@ -45,42 +44,26 @@ def panels_of(
         )
     check = None if row is None else row.check
     along: tuple[str, ...] = ()
-    if row and check and panel in (panels.trend, panels.spread, panels.kaplan_meier_by_covariate):
-        along = panels.Canvas(
-            None, evidence, np.ones(1), check, findings.judged_on(row)
-        ).place.names
+    if row and isinstance(check, Projection):
+        along = check.places[check.worst(findings.judged_on(row))].names
     width = min(len(codes), _MOST_A_ROW)
     axes = basics.new_axes(-(-len(codes) // width), width, _WIDTH)
     for code, ax in zip(codes, axes.flat, strict=False):
-        part = _of_entries(evidence, np.flatnonzero(grouping.codes == code))
+        entries = np.flatnonzero(grouping.codes == code)
+        part = _of_entries(evidence, entries)
         own = check and _again(check, part.subject)
         if part.subject.size < _FEWEST_ROWS or (check and not own):
             ax.text(0.5, 0.5, "nothing to show for these rows", ha="center", transform=ax.transAxes)
             ax.legend([], [])
         else:
-            panel(panels.Canvas(ax, part, weights_of_copies(findings, evidence), own, part, along))
+            drawn = own.panel if own else panel
+            assert drawn is not None
+            drawn(Canvas(ax, part, weights_of_copies(findings, evidence), part, along, entries))
         ax.set_title(plot_label(f"{grouping.name}: {grouping.labels[code]}"), fontsize="medium")
     low, high = np.array([ax.get_ylim() for ax in axes.flat[: len(codes)]]).T
     for ax in axes.flat:
         ax.set_ylim(low.min(), high.max())
     return with_one_legend(axes, len(codes))
-
-
-def _grouping(by: Any, subject: Subject, layout: Layout, frame: pd.DataFrame | None) -> Grouping:
-    if isinstance(by, str) and (frame is None or by not in frame):
-        for grouping in (each for each in subject.groupings if each.name == by):
-            return grouping
-        if by not in subject.covariates:
-            known = [*(grouping.name for grouping in subject.groupings), *subject.covariates]
-            raise ValueError(f"by={by!r} names none of {known}. Pass a label for each row instead.")
-        values, codes = np.unique(subject.covariates[by], return_inverse=True)
-        return Grouping(by, codes, tuple(f"{value:.4g}" for value in values))
-    try:
-        found = read_given(Given(groups=by), layout, frame, (), None).grouping
-    except ValueError as error:
-        raise ValueError(str(error).replace("groups", "by", 1)) from error
-    assert found is not None
-    return replace(found, codes=found.codes[subject.span])
 
 
 def _again(check: Check, subject: Subject) -> Check | None:
@@ -107,7 +90,12 @@ def _of_entries(evidence: Evidence, entries: Array) -> Evidence:
     columns = {name: place[own][place[own] >= 0] for name, own in subject.columns.items()}
     part = replace(
         subject,
-        family=replace(subject.family, probabilities=None if shares is None else shares[rows]),
+        family=replace(
+            subject.family,
+            probabilities=None if shares is None else shares[rows],
+            zero_chances=taken(subject.family.zero_chances),
+            covariance=None,
+        ),
         span=slice(None),
         covariates={name: values[entries] for name, values in subject.covariates.items()},
         label_of=lambda entry: subject.label_of(entries[entry]),

@@ -2,41 +2,94 @@
 
 from __future__ import annotations
 
+import io
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from acss_ppl.base.errors import listed
+from acss_ppl.checks.battery.calibration import calibration_curve
+from acss_ppl.checks.canvas import Canvas, Panel, plot_label
 from acss_ppl.checks.evidence import Evidence
-from acss_ppl.results.display import plot_label
+from acss_ppl.checks.panels import (
+    along_the_fit,
+    kaplan_meier,
+    on_the_datas_scale,
+    quantiles,
+    rootogram,
+)
+from acss_ppl.checks.subject import FITTED, Subject
 from acss_ppl.results.findings import Findings, Row
-from acss_ppl.results.plots import basics, panels
+from acss_ppl.results.plots import basics
 
-Panel = Callable[[Any], None]
 _WIDTH = 5.2
 _TITLE_WIDTH = 52
 
 
 def of_all(findings: Findings) -> Any:
-    # Flags that one panel shows, such as tails and skew, share it.
-    flagged: dict[object, list[Row]] = {}
-    for row in findings.flags:
-        panel = row.check and panels.panel_for(row.check)
-        key = (row.check.subject, panel) if row.check and panel in panels.SHARED else row
-        flagged.setdefault(key, []).append(row)
-    drawn: list[Panel] = [partial(_draw, findings, rows) for rows in flagged.values()]
-    subjects = list(findings.subjects.values())
-    for subject in [*subjects, *(evidence.subject for evidence in findings.levels.values())]:
-        for panel in panels.overview_of(subject):
+    flagged = by_view(findings)
+    drawn: list[Callable[[Any], None]] = [
+        partial(draw, findings, rows) for rows in flagged.values()
+    ]
+    for subject in [
+        *findings.subjects.values(),
+        *(each.subject for each in findings.levels.values()),
+    ]:
+        for panel in _overview_of(subject, next(iter(findings.flags), None), findings):
             if (subject, panel) not in flagged:
                 drawn.append(partial(_draw_overview, findings, panel, subject))
     axes = basics.new_axes(-(-len(drawn) // 2), 2, _WIDTH)
-    for draw, ax in zip(drawn, axes.flat, strict=False):
-        draw(ax)
+    for each, ax in zip(drawn, axes.flat, strict=False):
+        each(ax)
     return with_one_legend(axes, len(drawn))
+
+
+def by_view(findings: Findings) -> dict[object, list[Row]]:
+    """The flags that are printed. Those that one panel shows, such as tails and skew, share it."""
+    found: dict[object, list[Row]] = {}
+    for row in (row for row in findings.flags if findings.is_printed(row.label)):
+        view = row.check and row.check.panel and row.check.view(findings.judged_on(row))
+        found.setdefault((row.check.subject, view) if row.check and view else row, []).append(row)
+    return found
+
+
+def _overview_of(subject: Subject, first: Row | None, findings: Findings) -> list[Panel]:
+    kind = subject.family.kind
+    if kind == "latent":
+        return [quantiles]
+    # Counts of very different sizes make a comb of a rootogram.
+    has_bars = (
+        subject.is_discrete and np.ptp(subject.fitted) <= subject.size and kind != "multinomial"
+    )
+    shape = rootogram if has_bars else quantiles
+    if subject.category_channels[0].categories is not None:
+        shape = calibration_curve
+    elif "survival" in subject.family.traits:
+        return [kaplan_meier, along_the_fit]
+    columns = {k: v for k, v in subject.predictors().items() if k != FITTED}
+    if not columns or kind in ("categorical", "multinomial") or subject.is_multivariate:
+        return [shape, along_the_fit]
+    flagged = "" if first is None else findings.where(first)
+    name = (
+        flagged
+        if flagged in columns
+        else max(columns, key=lambda k: np.unique(columns[k]).size > 2)
+    )
+    return [shape, along_the_fit, partial(on_the_datas_scale, name=name, along=columns[name])]
+
+
+def first_panel(findings: Findings) -> bytes | None:
+    """As a PNG, made without pyplot so that no notebook shows it twice."""
+    from matplotlib.figure import Figure
+
+    for rows in by_view(findings).values():
+        figure, file = Figure((_WIDTH, 3.6), layout="constrained"), io.BytesIO()
+        draw(findings, rows, figure.subplots())
+        figure.savefig(file, format="png", dpi=90)
+        return file.getvalue()
+    return None
 
 
 def with_one_legend(axes: Any, count: int) -> Any:
@@ -52,19 +105,12 @@ def with_one_legend(axes: Any, count: int) -> Any:
     return axes
 
 
-def row_named(findings: Findings, label: str, absorbed: Sequence[str]) -> Row:
-    by_label = {row.label: row for row in findings.rows}
-    if label not in by_label:
-        reason = (
-            "was left out, because the fit absorbs it" if label in absorbed else "is no row of it"
-        )
-        raise ValueError(f"This report can plot {listed(by_label)}; {label!r} {reason}.")
-    return by_label[label]
-
-
-def of_one(findings: Findings, row: Row, ax: Any) -> Any:
+def of_one(findings: Findings, row: Row | Panel, ax: Any) -> Any:
     ax = basics.new_axes(width=_WIDTH)[0, 0] if ax is None else ax
-    _draw(findings, [row], ax)
+    if isinstance(row, Row):
+        draw(findings, [row], ax)
+    else:
+        _draw_overview(findings, row, findings.whole, ax)
     return ax
 
 
@@ -82,20 +128,18 @@ def weights_of_copies(findings: Findings, evidence: Evidence) -> Any:
     return np.ones(count) if is_a_level else np.maximum(findings.weights[:count], 1e-300)
 
 
-def _draw(findings: Findings, rows: list[Row], ax: Any) -> None:
+def draw(findings: Findings, rows: list[Row], ax: Any) -> None:
     row = rows[0]
-    if row.check is None or panels.panel_for(row.check) is None:
+    if row.check is None or (panel := row.check.panel) is None:
         basics.plot_histogram(ax, row.observed, row.ranking.values[1:], row.ranking.weights[1:])
         ax.set(xlabel=plot_label(row.label))
         ax.legend(frameon=False)
     else:
         evidence = findings.evidence[row.check.subject]
-        panel = panels.panel_for(row.check)
-        assert panel is not None
-        weights = weights_of_copies(findings, evidence)
-        panel(panels.Canvas(ax, evidence, weights, row.check, findings.judged_on(row)))
+        panel(Canvas(ax, evidence, weights_of_copies(findings, evidence), findings.judged_on(row)))
     title = ", ".join(f"{each.label} (p = {each.ranking.pvalue:.2g})" for each in rows)
-    if (cause := findings.flags.get(row)) is not None:
+    cause, *others = {findings.flags.get(each) for each in rows}
+    if cause is not None and not others:
         title += f": follows from {cause.label}"
     lines = [textwrap.fill(text, _TITLE_WIDTH) for text in (title, findings.size(row)) if text]
     ax.set_title(plot_label("\n".join(lines)), fontsize="medium")
@@ -103,5 +147,6 @@ def _draw(findings: Findings, rows: list[Row], ax: Any) -> None:
 
 def _draw_overview(findings: Findings, panel: Any, subject: Any, ax: Any) -> None:
     evidence = findings.evidence[subject]
-    panel(panels.Canvas(ax, evidence, weights_of_copies(findings, evidence), None, evidence))
-    ax.set_title(f"{plot_label(subject.name)}: {ax.get_title()}", fontsize="medium")
+    panel(Canvas(ax, evidence, weights_of_copies(findings, evidence), evidence))
+    whose = f"{plot_label(subject.name)}: " if subject.name else ""
+    ax.set_title(whose + ax.get_title(), fontsize="medium")

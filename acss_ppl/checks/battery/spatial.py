@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse, spatial
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import ZEROS, Check, without
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.subject import Subject, standardise
+from acss_ppl.checks.words import figure
 
 _NEIGHBOURS = (4, 16)
 """Two ranges of spatial correlation: close by, and across a neighbourhood."""
+
 _FEWEST_PLACES, _FEWEST_PLACES_A_LAYER = 4, 8
 
 
@@ -81,6 +85,11 @@ class Spatial(Check):
     """Moran's I among each site's nearest neighbours, as a z score, where it is clearest."""
 
     name = "spatial"
+    is_of_dependence = True
+
+    @classmethod
+    def applies(cls, subject: Subject) -> bool:
+        return subject.locations is not None
 
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
@@ -101,7 +110,8 @@ class Spatial(Check):
             ):
                 seen.add(key)
                 layered = Map(subject, layers, name)
-                self.maps += [layered] * (layered.places_a_layer >= _FEWEST_PLACES_A_LAYER)
+                if layered.places_a_layer >= _FEWEST_PLACES_A_LAYER:
+                    self.maps.append(layered)
         self.places = [(each, k) for each in self.maps for k in range(len(each.ranges))]
 
     def measure(self, evidence: Evidence) -> Array:
@@ -112,7 +122,7 @@ class Spatial(Check):
 
     def where(self, evidence: Evidence) -> str:
         found, k = self.places[self.worst(evidence)]
-        count, same = found.ranges[k], f" in the same {found.within}" * bool(found.within)
+        count, same = found.ranges[k], f" in the same {found.within}" if found.within else ""
         return f"the {count} nearest neighbours{same}, within about {found.reach(count - 1, count):.2g}"
 
     def mended(self, evidence: Evidence) -> Evidence:
@@ -124,3 +134,29 @@ class Spatial(Check):
     @property
     def implies(self) -> Sequence[str]:
         return ZEROS
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        found, k = self.places[self.worst(judged_on)]
+        own = found.correlations(evidence, [found.graphs[k]])[0, 0]
+        return f"{figure(own)} is the correlation of neighbours' residuals"
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        return (
+            "Residuals at nearby places are alike. Add a spatial effect, such as a GP, or a covariate "
+            "that varies over space."
+        )
+
+    def draw(self, canvas: Canvas) -> None:
+        curves = []
+        shown, _ = self.places[self.worst(canvas.judged_on)]
+        for each in self.maps:
+            rings = list(
+                pairwise(sorted({min(k, each.distances.shape[1]) for k in (0, 2, 4, 8, 16, 32)}))
+            )
+            rings = [ring for ring in rings if each.graph(*ring).nnz]
+            curves.append(each.correlations(canvas.evidence, [each.graph(*ring) for ring in rings]))
+            if each is shown:
+                x = np.array([each.reach(*ring) for ring in rings])
+        canvas.ribbon(x, curves, self.maps.index(shown))
+        same = f" in the same {shown.within}" if shown.within else ""
+        canvas.finish(f"distance between neighbours{same}", "correlation of residuals")

@@ -1,4 +1,4 @@
-"""Statistics that compare groups."""
+"""What the checks that compare groups share."""
 
 from __future__ import annotations
 
@@ -9,9 +9,13 @@ import numpy as np
 from scipy import sparse, special
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import ZEROS, Check, some
 from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.given import Grouping
+from acss_ppl.checks.panels import in_order
 from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.words import figure, gaps_of, typical
 
 _MOST_GROUPS_NAMED = 3
 
@@ -29,8 +33,12 @@ class Contrasts:
         return values @ self.matrix
 
 
-class _BetweenGroups(Check):
+class BetweenGroups(Check):
     """The mean square of the groups' contrasts; with several groupings, in the clearest."""
+
+    @classmethod
+    def applies(cls, subject: Subject) -> bool:
+        return bool(subject.groupings)
 
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
@@ -38,7 +46,7 @@ class _BetweenGroups(Check):
             raise ValueError(f"The statistic {self.name!r} needs groups=, one label for each row.")
         self.contrasts: list[Contrasts] = []
         n_columns = subject.column_of.max() + 1
-        for grouping in subject.groupings:
+        for grouping in self.groupings():
             used = np.flatnonzero(grouping.codes >= 0)
             cells = (grouping.codes * n_columns + subject.column_of)[used]
             kept, codes = np.unique(cells, return_inverse=True)
@@ -59,6 +67,9 @@ class _BetweenGroups(Check):
     def is_empty(self) -> bool:
         return not self.contrasts
 
+    def groupings(self) -> Sequence[Grouping]:
+        return self.subject.groupings
+
     def weights(self, used: Array, codes: Array) -> dict[str, Array]:
         return {"": np.ones(used.size)}
 
@@ -75,7 +86,7 @@ class _BetweenGroups(Check):
         squares = np.zeros((len(evidence.x), len(self.contrasts)))
         for k, contrasts in enumerate(self.contrasts):
             squares[:, k] = np.mean([contrasts(values) ** 2 for values in residuals], axis=(0, 2))
-        if len(self.subject.groupings) == 1:
+        if len(self.groupings()) == 1:
             return squares
         # Put on the scale of the grouping with the fewest groups, where chance moves it most.
         counts = np.array([len(contrasts.labels) for contrasts in self.contrasts])
@@ -90,7 +101,7 @@ class _BetweenGroups(Check):
         order = np.argsort(-apart)[:_MOST_GROUPS_NAMED]
         limit = min(-special.ndtri(0.025 / apart.size), apart.max())
         labels = list(dict.fromkeys(contrasts.labels[k] for k in order if apart[k] >= limit))
-        slope = f"{contrasts.covariate} by " * bool(contrasts.covariate)
+        slope = f"{contrasts.covariate} by " if contrasts.covariate else ""
         return f"{slope}{contrasts.grouping}, most in {some('', labels)}"
 
     def mended(self, evidence: Evidence) -> Evidence:
@@ -101,35 +112,22 @@ class _BetweenGroups(Check):
     def implies(self) -> Sequence[str]:
         return ZEROS
 
+    def spread(self, evidence: Evidence, judged_on: Evidence) -> tuple[str, Contrasts]:
+        """The standard deviation of the groups' means or slopes, beyond what the copies show."""
+        contrasts, (gaps, unit) = self.contrasts[self.worst(judged_on)], gaps_of(evidence)
+        along = self.subject.covariates.get(contrasts.covariate, np.ones(gaps.shape[1]))
+        squares = np.sum(contrasts(gaps) ** 2, axis=1)
+        excess = (squares[0] - typical(squares)) / np.sum(contrasts(along[None]) ** 2)
+        return f"{figure(np.sqrt(excess))}{unit}" if excess > 0 else "", contrasts
 
-class GroupMeans(_BetweenGroups):
-    name = "group_means"
+    def ylabel(self, contrasts: Contrasts) -> str:
+        return "mean residual"
 
-
-class GroupVariances(_BetweenGroups):
-    name = "group_variances"
-
-    def residuals(self, evidence: Evidence) -> list[Array]:
-        return [evidence.sizes]
-
-    def mended(self, evidence: Evidence) -> Evidence:
-        matrix = self.contrasts[self.worst(evidence)].matrix
-
-        def standardized(values: Array) -> Array:
-            sizes = np.abs(values)
-            overall = sizes.mean(axis=1, keepdims=True)
-            return values / np.maximum((sizes @ matrix) @ matrix.T + 0.05 * overall, 1e-30)
-
-        return evidence.after(standardized)
-
-
-class VaryingSlopes(_BetweenGroups):
-    name = "varying_slopes"
-
-    def weights(self, used: Array, codes: Array) -> dict[str, Array]:
-        found = {}
-        for name, column in self.subject.varying_covariates.items():
-            values = column[used]
-            centred = values - (np.bincount(codes, values) / np.bincount(codes))[codes]
-            found[name] = np.where(np.abs(centred) > 1e-9 * np.abs(values).max(), centred, 0)
-        return found
+    def draw(self, canvas: Canvas) -> None:
+        worst, signals = self.worst(canvas.judged_on), self.residuals(canvas.evidence)
+        curves = [each(values) for each in self.contrasts for values in signals]
+        own = curves[worst * len(signals) : (worst + 1) * len(signals)]
+        shown = worst * len(signals) + int(np.argmax([np.sum(z[0] ** 2) for z in own]))
+        contrasts = self.contrasts[worst]
+        in_order(canvas, contrasts.labels, curves, shown, least=0.5)
+        canvas.finish(f"{contrasts.grouping}, in order", f"{self.ylabel(contrasts)}, as a z score")

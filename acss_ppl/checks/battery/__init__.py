@@ -1,0 +1,1 @@
+"""The built-in statistics. Each file says when its check applies, and gives its size, advice and panel."""

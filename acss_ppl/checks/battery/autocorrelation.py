@@ -1,0 +1,109 @@
+"""Whether residuals depend on earlier ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import Canvas
+from acss_ppl.checks.check import ZEROS, Check, without
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.ranks import distances
+from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.timeline import Timeline
+from acss_ppl.checks.words import apart, typical
+
+_SHARE_OF_LATER_LAGS = 0.72
+"""The best of eleven later lags, times this, passes the first lag's 5% point as often as it does."""
+
+
+class Autocorrelation(Check):
+    """The clearest correlation at any lag, with its sign. Later lags count for less."""
+
+    name = "autocorrelation"
+    alternative = "two-sided"
+    is_signed = True
+    is_readable = is_of_dependence = True
+
+    @classmethod
+    def applies(cls, subject: Subject) -> bool:
+        return subject.times is not None
+
+    def __init__(self, subject: Subject) -> None:
+        super().__init__(subject)
+        self.timelines = Timeline.of(subject)
+        self.places = [(line, lag + 1) for line in self.timelines for lag in range(line.n_lags)]
+        pairs = np.concatenate([line.pairs for line in self.timelines])
+        self._shares = [1 if lag == 1 else _SHARE_OF_LATER_LAGS for _, lag in self.places]
+        self._precisions = np.sqrt(pairs / pairs[0])
+
+    def correlations(self, evidence: Evidence) -> Array:
+        """Data sets by `places`."""
+        return np.mean(
+            [
+                np.hstack([line.correlations(values) for line in self.timelines])
+                for values in evidence.signals
+            ],
+            axis=0,
+        )
+
+    def measure(self, evidence: Evidence) -> Array:
+        return self.correlations(evidence) * self._precisions
+
+    def adjusted(self, measures: Array, summary: Array | None) -> Array:
+        return super().adjusted(measures, summary) * self._shares
+
+    def conclude(self, measures: Array, summary: Array | None) -> Array:
+        weighted = self.adjusted(measures, summary)
+        return weighted[np.arange(len(weighted)), np.abs(weighted).argmax(axis=1)]
+
+    def clearness(self, evidence: Evidence) -> float:
+        # With its sign the statistic has two modes, and so a misleading spread.
+        return float(distances(self.parts(evidence).max(axis=1), "greater")[0])
+
+    def where(self, evidence: Evidence) -> str:
+        line, lag = self.places[self.worst(evidence)]
+        return f"lag {lag} within {line.within}" if line.within else f"lag {lag}"
+
+    def mended(self, evidence: Evidence) -> Evidence:
+        line, lag = self.places[self.worst(evidence)]
+        return evidence.after(lambda values: without(values, line.earlier(values, lag)))
+
+    @property
+    def implies(self) -> Sequence[str]:
+        return ZEROS
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        worst = self.worst(judged_on)
+        found, lag = self.correlations(evidence)[:, worst], self.places[worst][1]
+        own, usual = apart(found[0], round(float(typical(found)), 2))
+        return f"{own} is the residuals' correlation at lag {lag}, where {usual} is expected"
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        family, found = self.subject.family, self.correlations(judged_on)[:, self.worst(judged_on)]
+        are_alike = found[0] > typical(found)
+        if family.kind == "latent":
+            if are_alike:
+                return "Successive steps are alike. Try a smoother process: a second-order walk, or a GP."
+            return (
+                "Successive steps undo each other. Try a process that reverts to a mean, such as an "
+                "AR, or more noise in the observations."
+            )
+        seen = "are alike" if are_alike else "tend to have opposite signs"
+        if family.time_axis is not None:
+            return (
+                f"The forecast errors at this lag {seen}. Give the series more lags, or a season."
+            )
+        return f"Residuals at this lag {seen}. Try autoregressive errors."
+
+    def draw(self, canvas: Canvas) -> None:
+        line, _ = self.places[self.worst(canvas.judged_on)]
+        ends = np.cumsum([each.n_lags for each in self.timelines])[:-1]
+        curves = np.split(self.correlations(canvas.evidence), ends, axis=1)
+        canvas.bars(1 + np.arange(line.n_lags), curves, self.timelines.index(line))
+        canvas.whole_ticks()
+        canvas.finish(
+            f"lag within {line.within}" if line.within else "lag", "correlation of residuals"
+        )

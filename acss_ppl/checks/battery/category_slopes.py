@@ -1,0 +1,40 @@
+"""Whether a covariate moves one category, or one threshold, otherwise than the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.projection import Projection
+from acss_ppl.checks.subject import Channel, Subject
+
+
+class CategorySlopes(Projection):
+    """A covariate's effect on each category, or each split of ordered ones, taken alone."""
+
+    name = "category_slopes"
+    tests_groupings = True
+
+    @classmethod
+    def applies(cls, subject: Subject) -> bool:
+        return subject.family.probabilities is not None
+
+    def channels(self) -> Sequence[Channel]:
+        if self.subject.family.probabilities is None:
+            raise ValueError("The statistic 'category_slopes' is for categorical or ordinal data.")
+        return self.subject.category_channels
+
+    def known(self) -> Array:
+        return self.subject.known[:, :0]
+
+    def predictors(self, channel: Channel) -> dict[str, Array]:
+        return self.subject.varying_covariates
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        if self.subject.family.kind == "ordinal":
+            return (
+                "Its effect is not the same at every threshold. Let the gaps between the thresholds "
+                "depend on it, or treat the categories as unordered."
+            )
+        return "It moves this category otherwise than the model says. Give it its own slope."

@@ -1,0 +1,128 @@
+"""Whether the residuals of one row are correlated, across columns or variables."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array, row_dot
+from acss_ppl.checks.canvas import Canvas
+from acss_ppl.checks.check import Check
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.local_means import LocalMeans
+from acss_ppl.checks.panels import normal_quantiles
+from acss_ppl.checks.subject import Subject, standardise
+from acss_ppl.checks.words import apart, figure
+
+_FEW_PAIRS, _MOST_PAIRS = 6, 435
+"""Those of 4 columns, and of 30."""
+
+
+class Correlation(Check):
+    """The largest between two columns or variables; or their mean, or their mean square, scaled to the
+    same noise."""
+
+    name = "correlation"
+    is_signed = True
+    is_of_dependence = True
+
+    @classmethod
+    def applies(cls, subject: Subject) -> bool:
+        return bool(subject.columns) and (
+            subject.family.is_conditional or not subject.is_multivariate
+        )
+
+    def __init__(self, subject: Subject) -> None:
+        super().__init__(subject)
+        if not subject.columns:
+            raise ValueError(
+                "The statistic 'correlation' needs several tested variables with the same rows, "
+                "or one variable with several columns."
+            )
+        self.pairs = list(combinations(subject.columns, 2))
+        self._entries = np.array(list(subject.columns.values()))
+
+    def correlations(self, evidence: Evidence) -> Array:
+        """Data sets by `pairs`."""
+        count, length = self._entries.shape
+        z = standardise(evidence.scores[:, self._entries].reshape(-1, length))
+        z = z.reshape(-1, count, length)
+        first, second = np.triu_indices(count, 1)
+        # Two samples that were each sorted have no rows in common, whatever their lengths.
+        steps = np.diff(evidence.x[:, self._entries], axis=-1)
+        is_sorted = np.asarray((steps >= 0).all(axis=-1) | (steps <= 0).all(axis=-1))
+        are_paired = ~(is_sorted[:, first] & is_sorted[:, second])
+        return (z @ z.transpose(0, 2, 1))[:, first, second] / length * are_paired
+
+    def measure(self, evidence: Evidence) -> Array:
+        each = self.correlations(evidence)
+        if len(self.pairs) <= _MOST_PAIRS:
+            return each
+        # So many are not kept, and their summaries are regressed in their place.
+        return np.column_stack([np.abs(each).max(axis=1), *self._pooled(each)])
+
+    def _pooled(self, each: Array) -> tuple[Array, Array]:
+        count, noise = each.shape[1], self._entries.shape[1] ** -0.5
+        excess = (row_dot(each, each) / noise**2 - count) / np.sqrt(2 * count)
+        return each.sum(axis=1) / np.sqrt(count), noise * np.maximum(excess, 0) * (
+            count > _FEW_PAIRS
+        )
+
+    def adjusted(self, measures: Array, summary: Array | None) -> Array:
+        if len(self.pairs) > _MOST_PAIRS:
+            return self.residualized(measures, summary)
+        each = super().adjusted(measures, summary) * (measures != 0)  # Sorted pairs stay at zero.
+        return np.column_stack([each, *self._pooled(each)])
+
+    def _finding(self, evidence: Evidence) -> int:
+        """The worst pair; or -2 for the mean of all, and -1 for their mean square."""
+        parts = self.parts(evidence)[0]
+        if (worst := int(parts.argmax()) - parts.size) >= -2:
+            return worst
+        is_kept = len(self.pairs) <= _MOST_PAIRS
+        return (
+            worst + parts.size if is_kept else int(np.abs(self.correlations(evidence)[0]).argmax())
+        )
+
+    def where(self, evidence: Evidence) -> str:
+        if (worst := self._finding(evidence)) < 0:
+            return "all columns" if self.subject.name else "all variables"
+        return ("columns " if self.subject.name else "") + " and ".join(self.pairs[worst])
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        each, worst = self.correlations(evidence), self._finding(judged_on)
+        if worst == -1:
+            own, usual = apart(np.abs(each[0]).mean(), np.abs(each[1:]).mean())
+            return f"{own} is the typical size of a correlation, where {usual} is expected"
+        own, what = (each[0].mean(), "average ") if worst == -2 else (each[0, worst], "")
+        return f"{figure(own)} is the residuals' {what}correlation"
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        return (
+            "The residuals of one row are correlated beyond what the model says. Try a multivariate "
+            "distribution with a free covariance, or a shared effect for each row."
+        )
+
+    def draw(self, canvas: Canvas) -> None:
+        scores = canvas.evidence.scores
+        shown = int(np.abs(self.correlations(canvas.evidence)[0]).argmax())
+        columns = canvas.subject.columns
+        expected = normal_quantiles(len(next(iter(columns.values()))))
+        means = LocalMeans(expected[None], np.ones(expected.size))
+        pairs = self.pairs
+        if len(pairs) > _MOST_PAIRS:
+            pairs, shown = [pairs[shown]], 0
+        curves = [
+            means(
+                np.take_along_axis(
+                    scores[:, columns[b]], scores[:, columns[a]].argsort(axis=1), axis=1
+                )
+            )
+            for a, b in pairs
+        ]
+        a, b = pairs[shown]
+        canvas.ribbon(means.knots, curves, shown, means.is_filled)
+        canvas.cloud(scores[0, columns[a]], scores[0, columns[b]])
+        of = "column " if canvas.subject.name else ""
+        canvas.finish(f"residual of {of}{a}", f"residual of {of}{b}")

@@ -1,0 +1,85 @@
+"""Whether data have as much dependence as a covariance that the model fixes, such as a tree's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import Canvas
+from acss_ppl.checks.check import SHAPE, Check
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.words import figure, ratio, typical
+
+_MOST_BINS = 6
+
+
+class Covariance(Check):
+    """The score for raising the covariance to a power. Under less dependence, the components that it
+    makes small are too large."""
+
+    name = "covariance"
+    alternative = "two-sided"
+    is_signed = is_of_dependence = True
+
+    @classmethod
+    def applies(cls, subject: Subject) -> bool:
+        return subject.family.covariance is not None
+
+    def __init__(self, subject: Subject) -> None:
+        super().__init__(subject)
+        if (covariance := subject.family.covariance) is None:
+            raise ValueError(
+                "The statistic 'covariance' is for a multivariate normal or Student t."
+            )
+        scales = np.sqrt(np.diag(covariance))
+        values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
+        self._values = values[values > 1e-9]
+        self._whitener = vectors[:, values > 1e-9] / np.sqrt(self._values) / scales[:, None]
+        self._logs = np.log(self._values) - np.log(self._values).mean()
+
+    @property
+    def is_empty(self) -> bool:
+        return bool(np.ptp(self._logs) < 1e-6)
+
+    def _squares(self, evidence: Evidence) -> Array:
+        """Data sets by components, the smallest first. Their mean is one."""
+        gaps = (evidence.x - evidence.fitted).reshape(len(evidence.x), -1, len(self._whitener))
+        squares = np.mean((gaps @ self._whitener) ** 2, axis=1)
+        return squares / np.maximum(squares.mean(axis=1, keepdims=True), 1e-300)
+
+    def measure(self, evidence: Evidence) -> Array:
+        scores = self._squares(evidence) @ self._logs
+        return scores[:, None] / np.sqrt(2 * self._logs @ self._logs + 1e-300)
+
+    def conclude(self, measures: Array, summary: Array | None) -> Array:
+        return self.residualized(measures, summary)[:, 0]
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        squares, is_fine = self._squares(evidence), self._logs < 0
+        fine = squares[:, is_fine].mean(axis=1) / squares[:, ~is_fine].mean(axis=1)
+        times = ratio(np.sqrt(fine[0] / typical(fine)))
+        return f"{times} times the model's differences between close values, beside distant ones"
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        if is_high:
+            return "The values depend on each other more than this covariance says. Give it a longer range."
+        return (
+            "The values depend on each other less than this covariance says. Add independent noise "
+            "beside it, as Pagel's λ does for a tree."
+        )
+
+    def draw(self, canvas: Canvas) -> None:
+        bins = np.array_split(np.arange(self._logs.size), min(_MOST_BINS, self._logs.size))
+        squares = self._squares(canvas.evidence)
+        canvas.bars(
+            np.arange(len(bins)), [np.column_stack([squares[:, b].mean(axis=1) for b in bins])]
+        )
+        canvas.ticks([figure(self._values[each].mean()) for each in bins])
+        canvas.finish("components, by their variance in the model", "variance over the model's")
+
+    @property
+    def implies(self) -> Sequence[str]:
+        return (*SHAPE, "dispersion", "unequal_variance", "autocorrelation")

@@ -1,0 +1,35 @@
+"""Whether groups differ in their means more than the model says."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from acss_ppl.checks.contrasts import BetweenGroups
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.given import Grouping
+
+
+class GroupMeans(BetweenGroups):
+    name = "group_means"
+    is_of_dependence = True
+
+    def groupings(self) -> Sequence[Grouping]:
+        """A latent level takes up the means of its own groups."""
+        return [
+            each for each in self.subject.groupings if not each.is_modelled
+        ] or self.subject.groupings
+
+    @property
+    def is_absorbed(self) -> bool:
+        return self.groupings()[0].is_modelled
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        amount, contrasts = self.spread(evidence, judged_on)
+        return (
+            amount
+            and f"{amount} is how far the mean of a typical {contrasts.grouping} lies from its fit"
+        )
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        name = self.contrasts[self.worst(judged_on)].grouping
+        return f"The groups differ in their means more than the model says. Try a group effect for {name}."

@@ -1,0 +1,71 @@
+"""Whether counts pile up on round numbers, as remembered or estimated ones do."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import Canvas
+from acss_ppl.checks.check import RARE, Check
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.words import apart, typical
+
+_ROUND_NUMBERS = np.array([5, 10, 2, 7, 12, 100])
+_LEAST_REACH = 10
+"""Most counts must be able to get so far."""
+
+
+class Heaping(Check):
+    """The largest excess of multiples of a round number, as a z score."""
+
+    name = "heaping"
+    share = RARE
+
+    @classmethod
+    def applies(cls, subject: Subject) -> bool:
+        reach = np.median(subject.fitted + 2 * subject.scale)
+        return subject.family.kind in ("count", "trials") and bool(reach >= _LEAST_REACH)
+
+    def _counts(self, evidence: Evidence) -> tuple[Array, Array]:
+        """Of multiples other than zero; and as many as their neighbours, one lower and one higher,
+        suggest."""
+        whole, seen, expected = evidence.x.astype(np.int64), [], []
+        for step in _ROUND_NUMBERS:
+            left = whole % step
+            seen.append(np.sum((left == 0) & (whole != 0), axis=1))
+            sides = np.sum(left == step - 1, axis=1) + np.sum((left == 1) & (whole != 1), axis=1)
+            expected.append(sides / 2)
+        return np.column_stack(seen), np.column_stack(expected)
+
+    def measure(self, evidence: Evidence) -> Array:
+        seen, expected = self._counts(evidence)
+        return (seen - expected) / np.sqrt(
+            1 + seen + expected * np.where(_ROUND_NUMBERS == 2, 1, 0.5)
+        )
+
+    def where(self, evidence: Evidence) -> str:
+        return f"multiples of {_ROUND_NUMBERS[self.worst(evidence)]}"
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        shares = 100 * self._counts(evidence)[0][:, self.worst(judged_on)] / self.subject.size
+        own, usual = apart(shares[0], float(typical(shares)))
+        return f"{own}% are {self.where(judged_on)}, where {usual}% are expected"
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        return (
+            "The counts pile up on round numbers. Model the rounding, or test them in wider bins."
+        )
+
+    def draw(self, canvas: Canvas) -> None:
+        step = _ROUND_NUMBERS[self.worst(canvas.judged_on)]
+        left = canvas.evidence.x.astype(np.int64) % step
+        canvas.bars(np.arange(step), [np.array([np.bincount(row, minlength=step) for row in left])])
+        canvas.whole_ticks()
+        canvas.finish(f"what is left on dividing by {step}", "number of values")
+
+    @property
+    def implies(self) -> Sequence[str]:
+        return ("distribution",)

@@ -1,0 +1,98 @@
+"""The most extreme residual."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import BAND, COPIES, CURVE, DATA, MOST_POINTS, OUTSIDE, Canvas, Panel
+from acss_ppl.checks.check import MINOR, some
+from acss_ppl.checks.envelope import global_envelope
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.panels import quantiles
+from acss_ppl.checks.shape import OfShape
+from acss_ppl.checks.words import apart, figure, gaps_of
+
+_MOST_SET_ASIDE = 0.05
+"""A larger share of the rows are not outliers, but the distribution."""
+_MOST_LABELS = 5
+
+
+class Outliers(OfShape):
+    name = "outliers"
+    is_specific = False
+    is_readable = True
+    share = MINOR
+
+    def value(self, evidence: Evidence) -> Array:
+        return np.maximum(evidence.scores.max(axis=1), -evidence.scores.min(axis=1))
+
+    def entries(self, evidence: Evidence) -> Array:
+        """The data's that lie beyond the most extreme of 95% of the copies, the worst first."""
+        sizes = np.abs(evidence.scores[0])
+        limit = min(np.quantile(self.shown(evidence)[1:], 0.95), np.nextafter(sizes.max(), 0))
+        beyond = np.flatnonzero(sizes > limit)
+        gaps = (evidence.x[0] - evidence.fitted[0]) / self.subject.scale  # Scores have a ceiling.
+        return beyond[np.lexsort([-np.abs(gaps[beyond]), -sizes[beyond]])]
+
+    def where(self, evidence: Evidence) -> str:
+        labels = [self.subject.label_of(entry) for entry in self.entries(evidence)]
+        return some(self.subject.unit, labels)
+
+    def mended(self, evidence: Evidence) -> Evidence:
+        """The same rows are set aside in the data and in every copy."""
+        is_kept = np.ones(self.subject.size, bool)
+        most = min(1 + int(_MOST_SET_ASIDE * is_kept.size), is_kept.size - 1)
+        is_kept[self.entries(evidence)[:most]] = False
+        return evidence.after(
+            lambda values: (values - values[:, is_kept].mean(axis=1, keepdims=True)) * is_kept
+        )
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        entry, subject = self.entries(evidence)[0], self.subject
+        value, copies = (
+            evidence.x[0, entry],
+            evidence.x[1:, entry] - evidence.fitted[-len(evidence.x) + 1 :, entry],
+        )
+        if gaps_of(evidence)[1] or subject.category_channels[0].categories is not None:
+            side = "above" if evidence.scores[0, entry] > 0 else "below"
+            return f"{figure(abs(evidence.scores[0, entry]))} standard deviations {side} what is expected"
+        low, high = evidence.fitted[0, entry] + np.quantile(copies, [0.025, 0.975])
+        if subject.is_discrete:
+            return f"{value:.0f} where {max(low, 0):.0f} to {high:.0f} is expected"
+        low = max(low, evidence.x[1:, entry].min()) if subject.family.kind != "real" else low
+        own, _ = apart(value, high if value > high else low, 3)
+        return f"{own} where {' to '.join(apart(low, high))} is expected"
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        if self.subject.family.kind == "latent":
+            return (
+                "At least one of its values is far from the rest. Look at those data, or try a "
+                "Student t for this level."
+            )
+        return "At least one value is too extreme for the model. Look at those rows."
+
+    @property
+    def panel(self) -> Panel | None:
+        return quantiles if self.subject.family.kind == "latent" else self.draw
+
+    def draw(self, canvas: Canvas) -> None:
+        scores, n = canvas.evidence.scores, canvas.subject.size
+        limit = global_envelope(self.shown(canvas.evidence)[:, None], canvas.weights)[1][0]
+        canvas.ax.fill_between([0, n - 1], -limit, limit, color=COPIES, alpha=0.7, lw=0, label=BAND)
+        every = max(1, n // MOST_POINTS)
+        canvas.ax.plot(
+            np.arange(0, n, every), scores[0, ::every], ".", color="0.15", ms=3, label=CURVE
+        )
+        beyond = np.flatnonzero(np.abs(scores[0]) > limit)
+        if beyond.size:
+            canvas.ax.plot(beyond, scores[0, beyond], "o", color=DATA, ms=5, label=OUTSIDE)
+        named: list[int] = []
+        for entry in self.entries(canvas.evidence)[:_MOST_LABELS]:
+            is_near = (np.abs(np.array(named) - entry) < n / 10) & (
+                np.abs(scores[0, named] - scores[0, entry]) < 0.5
+            )
+            if not is_near.any():
+                canvas.name(canvas.subject.label_of(entry), entry, scores[0, entry])
+                named.append(entry)
+        canvas.finish("position in the data", "residual")

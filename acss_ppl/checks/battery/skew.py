@@ -1,0 +1,56 @@
+"""The residuals' skewness, with far values damped."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array, row_dot
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.shape import SKEWED, OfShape, placed_like, zeroed
+from acss_ppl.checks.words import wider_family
+from acss_ppl.model.residuals.quantiles import LARGE
+
+
+class Skew(OfShape):
+    name = "skew"
+    alternative = "two-sided"
+    fewest_values = 3
+    share = 0.7
+
+    def value(self, evidence: Evidence) -> Array:
+        z = evidence.standardised_nodes
+        if self.subject.size < LARGE:
+            damped = np.arcsinh(z)
+        else:  # The same, several times faster.
+            damped = np.copysign(np.log(np.abs(z) + np.sqrt(1 + evidence.squares)), z)
+        return zeroed(row_dot(evidence.squares, damped) / z.shape[1])
+
+    def mended(self, evidence: Evidence) -> Evidence:
+        def made_symmetric(values: Array) -> Array:
+            ordered = np.sort(values, axis=1)
+            return placed_like(values, (ordered - ordered[:, ::-1]) / 2)
+
+        return evidence.after(made_symmetric)
+
+    @property
+    def implies(self) -> Sequence[str]:
+        return ("dispersion",) if self.subject.family.kind in SKEWED else ()
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        return self.moment(evidence, 3, "skewness")
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        family, side = self.subject.family, "right" if is_high else "left"
+        if family.kind == "latent":
+            return f"Its values lean to the {side}. Try a skewed prior, or a covariate for them."
+        to_the_right, to_the_left = {
+            "real": ("Try a log scale or a skewed family.", "Try a skewed family."),
+            "positive": (
+                "Try a family with a longer right tail, such as a log-normal.",
+                "Try a family with a shorter right tail, such as a Weibull.",
+            ),
+            "proportion": ("Try another family, such as a Kumaraswamy or a logit-normal.",) * 2,
+        }.get(family.kind, (wider_family(family), "Try a zero-inflated model, or a mixture."))
+        return f"The residuals lean to the {side}. {to_the_right if is_high else to_the_left}"

@@ -1,0 +1,61 @@
+"""The log of the residuals' kurtosis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array, row_dot
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.panels import normal_quantiles
+from acss_ppl.checks.shape import SKEWED, OfShape, placed_like, zeroed
+from acss_ppl.checks.words import wider_family
+
+
+class Tails(OfShape):
+    name = "tails"
+    alternative = "two-sided"
+    fewest_values = 4
+    share = 1.2
+
+    def value(self, evidence: Evidence) -> Array:
+        kurtosis = row_dot(evidence.squares, evidence.squares) / evidence.squares.shape[1]
+        return zeroed(np.log(np.maximum(kurtosis, 1.0)))
+
+    def mended(self, evidence: Evidence) -> Evidence:
+        def with_normal_sizes(values: Array) -> Array:
+            centred = values - np.median(values, axis=1, keepdims=True)
+            n = values.shape[1]
+            sizes = normal_quantiles(2 * n)[n:] * values.std(axis=1, keepdims=True)
+            return np.copysign(placed_like(np.abs(centred), sizes), centred)
+
+        return evidence.after(with_normal_sizes)
+
+    @property
+    def implies(self) -> Sequence[str]:
+        return ("dispersion",) if self.subject.family.kind in SKEWED else ()
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        return self.moment(evidence, 4, "kurtosis")
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        family = self.subject.family
+        if family.kind == "latent":
+            if is_high:
+                return "Its values have heavier tails than their prior. Try a Student t for them."
+            return (
+                "Its values have lighter tails than their prior, or form clusters. Look for a "
+                "covariate that parts them, or try a mixture."
+            )
+        if not is_high:
+            return "The tails are lighter than the model's, or the data have several modes."
+        has_them = "heavy-tailed" in family.traits
+        remedy = {
+            "real": "Try fewer degrees of freedom, or a mixture."
+            if has_them
+            else "Try a Student t.",
+            "positive": "Try a Student t for the logarithm, or a mixture.",
+            "proportion": "Try a Student t for the logit, or a mixture.",
+        }.get(family.kind) or wider_family(family)
+        return f"The tails are heavier than the model's. {remedy}"

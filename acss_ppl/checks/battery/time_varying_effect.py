@@ -1,0 +1,110 @@
+"""Whether hazards are proportional."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.battery.unequal_variance import UnequalVariance
+from acss_ppl.checks.canvas import Canvas
+from acss_ppl.checks.check import SHAPE
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.projection import Place
+from acss_ppl.checks.subject import Channel, Subject
+from acss_ppl.checks.survival import curves_of, is_censored
+from acss_ppl.checks.words import figure, typical
+
+_LEAST_HAZARD = 1e-4
+"""Of an event's cumulative hazard, so that one instant event cannot decide the statistic."""
+
+
+def halves(values: Array) -> dict[str, Array]:
+    """The rows at or below a covariate's median, and those above, each with its description."""
+    levels = np.unique(values)
+    middle = min(np.median(values), levels[-2])
+    sides = ("low", "high") if levels.size > 2 else (f"= {levels[0]:.3g}", f"= {levels[1]:.3g}")
+    return dict(zip(sides, (values <= middle, values > middle), strict=True))
+
+
+class TimeVaryingEffect(UnequalVariance):
+    """The score for a covariate whose effect on the hazard changes with log time, as a z score.
+
+    Hazards that cross or converge give one group both more early and more late times.
+    """
+
+    name = "time_varying_effect"
+    looks_back = False
+    share = 1.0
+
+    @classmethod
+    def applies(cls, subject: Subject) -> bool:
+        return "survival" in subject.family.traits
+
+    def wholes(self, channel: Channel) -> Iterator[tuple[Place, Array]]:
+        return iter(())
+
+    def __init__(self, subject: Subject) -> None:
+        if subject.family.kind not in ("real", "positive", "count"):
+            raise ValueError("The statistic 'time_varying_effect' is for times to an event.")
+        super().__init__(subject)
+
+    def predictors(self, channel: Channel) -> dict[str, Array]:
+        return self.subject.varying_covariates
+
+    def shapes(self, values: Array, ranks: object) -> list[Array]:
+        return [values - values.mean(axis=-1, keepdims=True)]
+
+    def residuals(self, evidence: Evidence, channel: Channel) -> Array:
+        censored, jumps = is_censored(evidence), evidence.jumps
+        scores = evidence.stack.low[:, self.subject.span]
+        if jumps is not None:
+            scores = np.where(censored, jumps.low, jumps.mean)
+        hazard = np.maximum(-special.log_ndtr(-scores), _LEAST_HAZARD)
+        events, logs = ~censored, np.log(hazard)
+        counts = np.maximum(events.sum(axis=1, keepdims=True), 1)
+        logs -= np.sum(logs * events, axis=1, keepdims=True) / counts
+        # The integral of the centred log cumulative hazard against each row's martingale.
+        terms = events * logs - hazard * (logs - 1)
+        terms -= terms.mean(axis=1, keepdims=True)
+        return terms / np.maximum(terms.std(axis=1, keepdims=True), 1e-30)
+
+    @property
+    def implies(self) -> Sequence[str]:
+        return (*SHAPE, "dispersion", "unequal_variance")
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        (name,), found = self.places[self.worst(judged_on)].names, []
+        for side, rows in halves(self.subject.covariates[name]).items():
+            grid, curves = curves_of(evidence, rows)
+            gaps = curves[0] - typical(curves)
+            at = int(np.abs(gaps).argmax())
+            found.append((abs(gaps[at]), "more" if gaps[at] > 0 else "fewer", grid[at], side))
+        gap, which, time, side = max(found)
+        return (
+            f"{figure(100 * gap)} in 100 {which} outlast {figure(time)} than the model says, "
+            f"with {name} {side}"
+        )
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        return (
+            "This covariate's effect changes over time, so the hazards are not proportional, or they "
+            "cross. Let the shape depend on it too, or stratify by it."
+        )
+
+    def draw(self, canvas: Canvas) -> None:
+        (worst,), parts = self.place_on(canvas).names, {}
+        for name, values in canvas.subject.varying_covariates.items():
+            for side, rows in halves(values).items():
+                parts[name, side] = curves_of(canvas.evidence, rows)
+        curves = [each for _, each in parts.values()]
+        shown = [k for k, (name, _) in enumerate(parts) if name == worst]
+        for k, style, share in zip(shown, ("-", "--"), (0.35, 0.7), strict=True):
+            grid, own = list(parts.values())[k]
+            canvas.ribbon(grid, curves, k, style=style)
+            at = int(share * grid.size)
+            canvas.name(" ".join(list(parts)[k]), grid[at], own[0, at] + 0.06)
+        canvas.ax.set_ylim(0, 1.02)
+        canvas.finish(canvas.subject.name or "time", "share with no event yet")

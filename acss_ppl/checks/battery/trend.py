@@ -1,0 +1,68 @@
+"""Whether the mean misses a line, a bend, a wiggle or a factor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.evidence import Evidence, ranks_of
+from acss_ppl.checks.panels import along_the_fit
+from acss_ppl.checks.projection import Place, Projection
+from acss_ppl.checks.subject import FITTED, Channel, Subject
+from acss_ppl.checks.words import ANOTHER_LINK
+
+_ROWS_A_WAVE, _MOST_WAVES, _MOST_WIGGLING = 20, 14, 10
+_HANDICAP_OF_A_WIGGLE = 0.5
+_FARTHEST = 2.5
+"""In robust standard deviations. Further rows count as if they lay there, or one would make a bend."""
+
+
+class Trend(Projection):
+    name = "trend"
+    share = 2.2
+
+    @classmethod
+    def applies(cls, subject: Subject) -> bool:
+        return bool(subject.predictors(subject.channels[0].fitted))
+
+    def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
+        (centred,) = super().shapes(values, ranks)
+        reach = _FARTHEST * np.sqrt(np.pi / 2) * np.abs(centred).mean(axis=-1, keepdims=True)
+        return [centred, centred.clip(-reach, reach) ** 2]
+
+    def wholes(self, channel: Channel) -> Iterator[tuple[Place, Array]]:
+        yield from super().wholes(channel)
+        subject = self.subject
+        predictors = {k: v for k, v in self.predictors(channel).items() if k != FITTED}
+        for name, values in list(predictors.items())[:_MOST_WIGGLING]:
+            count = min(
+                np.unique(values).size - 1,
+                int(np.count_nonzero(channel.weights)) // _ROWS_A_WAVE,
+                _MOST_WAVES,
+            )
+            if count > 2:
+                waves = np.cos(
+                    np.pi * np.arange(1, count + 1)[:, None] * (ranks_of(values) + 1) / 2
+                )
+                # Where the model has a basis of it, a wiggle is all that is left to find.
+                handicap = 0.0 if subject.has_a_basis_of(name) else _HANDICAP_OF_A_WIGGLE
+                yield Place((name,), channel, handicap=handicap), waves
+
+    def view(self, judged_on: Evidence) -> object:
+        return along_the_fit if self.where(judged_on) == FITTED else super().view(judged_on)
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        place, subject = self.places[self.worst(judged_on)], self.subject
+        (name,) = place.names
+        whose = "Its values miss" if subject.family.kind == "latent" else "The mean misses"
+        if name == FITTED:
+            return f"The mean bends away from the fitted values. {ANOTHER_LINK}"
+        if place.factor is not None:
+            return f"{whose} differences between the levels of {name}. Add it as a factor."
+        if subject.has_a_basis_of(name):
+            return f"The model's curve in {name} is too stiff. Give it more knots."
+        if subject.is_fitted(name) or place.shape or len(place.columns) > 1:
+            return f"{whose} a bend along {name}. Add its logarithm, its square or a spline."
+        return f"{whose} a trend along {name}. Add it to the model."

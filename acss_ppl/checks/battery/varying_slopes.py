@@ -1,0 +1,35 @@
+"""Whether a covariate's effect differs between groups."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.contrasts import BetweenGroups, Contrasts
+from acss_ppl.checks.evidence import Evidence
+
+
+class VaryingSlopes(BetweenGroups):
+    name = "varying_slopes"
+    is_of_dependence = True
+
+    def weights(self, used: Array, codes: Array) -> dict[str, Array]:
+        found = {}
+        for name, column in self.subject.varying_covariates.items():
+            values = column[used]
+            centred = values - (np.bincount(codes, values) / np.bincount(codes))[codes]
+            found[name] = np.where(np.abs(centred) > 1e-9 * np.abs(values).max(), centred, 0)
+        return found
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        amount, contrasts = self.spread(evidence, judged_on)
+        return (
+            amount
+            and f"{amount} is how far the slope of a typical {contrasts.grouping} lies from its fit"
+        )
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        return "A covariate's effect differs between groups. Try a random slope."
+
+    def ylabel(self, contrasts: Contrasts) -> str:
+        return f"slope on {contrasts.covariate}"

@@ -1,0 +1,60 @@
+"""The built-in statistics by name, and which of them suit a subject."""
+
+from __future__ import annotations
+
+from acss_ppl.checks.battery.autocorrelation import Autocorrelation
+from acss_ppl.checks.battery.calibration import BinnedCalibration
+from acss_ppl.checks.battery.category_slopes import CategorySlopes
+from acss_ppl.checks.battery.correlation import Correlation
+from acss_ppl.checks.battery.covariance import Covariance
+from acss_ppl.checks.battery.dispersion import Dispersion
+from acss_ppl.checks.battery.distribution import Distribution
+from acss_ppl.checks.battery.frequencies import Frequencies
+from acss_ppl.checks.battery.group_means import GroupMeans
+from acss_ppl.checks.battery.group_variances import GroupVariances
+from acss_ppl.checks.battery.heaping import Heaping
+from acss_ppl.checks.battery.interaction import Interaction
+from acss_ppl.checks.battery.outliers import Outliers
+from acss_ppl.checks.battery.season import Season
+from acss_ppl.checks.battery.skew import Skew
+from acss_ppl.checks.battery.spatial import Spatial
+from acss_ppl.checks.battery.tails import Tails
+from acss_ppl.checks.battery.ties import Ties
+from acss_ppl.checks.battery.time_varying_effect import TimeVaryingEffect
+from acss_ppl.checks.battery.trend import Trend
+from acss_ppl.checks.battery.unequal_variance import UnequalVariance
+from acss_ppl.checks.battery.varying_shape import VaryingShape
+from acss_ppl.checks.battery.varying_slopes import VaryingSlopes
+from acss_ppl.checks.battery.zero_share import ZeroShare
+from acss_ppl.checks.battery.zeros import FewZeros, Zeros
+from acss_ppl.checks.check import OF_SPREAD, SHAPE, Check
+from acss_ppl.checks.subject import Subject
+
+BUILT_IN: dict[str, type[Check]] = {
+    check.name: check
+    for check in (
+        Dispersion, Zeros, FewZeros, Tails, Skew, Outliers, Distribution, Heaping, Ties, Trend,
+        UnequalVariance, ZeroShare, VaryingShape, TimeVaryingEffect, Interaction, Autocorrelation, Season,
+        Spatial, Correlation, Covariance, GroupMeans, GroupVariances, VaryingSlopes, BinnedCalibration,
+        CategorySlopes, Frequencies,
+    )
+}  # fmt: skip
+_INDIRECT = 0.1
+"""The share in the joint test of a statistic that only echoes the mean's fit."""
+_OF_A_LEVEL = 0.5
+
+
+def suited_to(subject: Subject) -> list[Check]:
+    kinds = (k for k in BUILT_IN.values() if subject.size >= k.fewest_values and k.applies(subject))
+    return [check for check in (kind(subject) for kind in kinds) if not check.is_empty]
+
+
+def is_indirect(check: Check) -> bool:
+    """Whether it asks about a shape or a spread that such data do not have apart from their mean."""
+    return check.subject.family.kind in ("binary", "ordinal") and check.name in (*SHAPE, *OF_SPREAD)
+
+
+def share_of(check: Check) -> float:
+    if is_indirect(check):
+        return _INDIRECT
+    return _OF_A_LEVEL if check.subject.family.kind == "latent" else check.share

@@ -1,0 +1,149 @@
+"""What a panel is drawn on. Every band holds the whole curve, with 95% confidence.
+
+Where the data choose what is shown, such as the worst covariate, the band is found for all the
+choices together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.envelope import global_envelope
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.residualizing import as_observed, residualized
+from acss_ppl.checks.subject import Subject
+
+BAND = "95% band, from the copies"
+CURVE = "observed"
+OUTSIDE = "outside the band"
+ALL = slice(None)
+MOST_POINTS = 2000
+_CLOUD = {"color": "0.6", "markersize": 3, "alpha": 0.6, "zorder": 0.5}
+COPIES, DATA = "#8fb3d9", "#b2182b"
+MOST_BARS = 60
+_LEFT_BY_A_FIT = 0.8
+"""In standard deviations of a curve before it is regressed. An ordinary band reaches about three."""
+
+
+@dataclass(frozen=True)
+class Canvas:
+    ax: Any
+    evidence: Evidence
+    weights: Array
+    judged_on: Evidence
+    """Decides which covariate, group or lag is shown."""
+    along: tuple[str, ...] = ()
+    """The covariates to show instead, where panels of several groups must agree."""
+    entries: Any = None
+    """Those of the subject that are shown, if not all."""
+
+    @property
+    def subject(self) -> Subject:
+        return self.evidence.subject
+
+    def band(
+        self, curves: Sequence[Array], shown: int = 0, least: Any = 0.0
+    ) -> tuple[Array, Array, Array]:
+        """The data's curve among `curves[shown]`, and the lower and upper edge of its band.
+
+        The band reaches `least` from its middle, so that nothing is red where the fit fixes the curve.
+        """
+        every = np.hstack(curves).astype(float)
+        # The copies' curves are moved to where they would be with the data's own estimates.
+        steady = residualized(every, self.evidence.stack.summary, self.subject.has_fitted_effects)
+        low, high = global_envelope(
+            steady if steady is every else as_observed(steady, every[0]), self.weights
+        )
+        start = sum(curve.shape[1] for curve in curves[:shown])
+        span = slice(start, start + curves[shown].shape[1])
+        middle = (low[span] + high[span]) / 2
+        # What the estimates predict of a curve is no misfit, and the little that is left is their error.
+        least = np.maximum(least, _LEFT_BY_A_FIT * every[:, span].std(axis=0))
+        return (
+            curves[shown][0],
+            np.minimum(low[span], middle - least),
+            np.maximum(high[span], middle + least),
+        )
+
+    def ribbon(
+        self,
+        x: Array,
+        curves: Sequence[Array],
+        shown: int = 0,
+        only: Any = ALL,
+        least: Any = 0.0,
+        style: str = "o-",
+    ) -> None:
+        own, low, high = (each[only] for each in self.band(curves, shown, least))
+        self.ax.fill_between(x, low, high, color=COPIES, alpha=0.7, linewidth=0, label=BAND)
+        self._observed(x, own, (own < low) | (own > high), style)
+
+    def bars(
+        self, x: Array, curves: Sequence[Array], shown: int = 0, only: Any = ALL, least: Any = 0.0
+    ) -> Array:
+        """Returns how far each point lies outside its bar."""
+        own, low, high = (each[only] for each in self.band(curves, shown, least))
+        low = np.maximum(low, 0) if curves[shown].min() >= 0 else low
+        width = 0.7 * np.diff(np.sort(x)).min() if x.size > 1 else 0.7
+        self.ax.use_sticky_edges = False
+        self.ax.bar(x, high - low, width, low, color=COPIES, alpha=0.7, label=BAND)
+        self._observed(x, own, (own < low) | (own > high), "o")
+        return np.maximum(low - own, own - high)
+
+    def _observed(self, x: Array, own: Array, is_outside: Array, style: str) -> None:
+        self.ax.plot(x, own, style, color="0.15", markersize=3, linewidth=1.2, label=CURVE)
+        if is_outside.any():
+            outside = (x[is_outside], own[is_outside])
+            self.ax.plot(*outside, "o", color=DATA, markersize=5, label=OUTSIDE)
+
+    def cloud(self, x: Array, y: Array) -> None:
+        every = max(1, x.size // MOST_POINTS)
+        self.ax.plot(x[::every], y[::every], ".", **_CLOUD)
+
+    def name(self, text: str, x: float, y: float) -> None:
+        is_right = x > np.mean(self.ax.get_xlim())
+        self.ax.annotate(
+            plot_label(text),
+            (x, y),
+            xytext=(-6 if is_right else 6, 0),
+            textcoords="offset points",
+            ha="right" if is_right else "left",
+            va="center",
+            fontsize="small",
+        )
+
+    def ticks(self, labels: Sequence[str]) -> None:
+        is_long = sum(map(len, labels)) > 45
+        self.ax.set_xticks(
+            np.arange(len(labels)),
+            [plot_label(label[:18]) for label in labels],
+            rotation=60 if is_long else 0,
+            ha="right" if is_long else "center",
+            rotation_mode="anchor",
+            fontsize="small",
+        )
+
+    def whole_ticks(self) -> None:
+        from matplotlib.ticker import MaxNLocator
+
+        self.ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+
+    def finish(self, xlabel: str, ylabel: str, title: str = "") -> None:
+        self.ax.set(xlabel=plot_label(xlabel), ylabel=plot_label(ylabel), title=title)
+        self.ax.spines[["right", "top"]].set_visible(False)
+        handles, labels = self.ax.get_legend_handles_labels()
+        once = dict(zip(labels, handles, strict=True))
+        self.ax.legend(once.values(), once, fontsize="small", framealpha=0.7, edgecolor="none")
+
+
+Panel = Callable[[Canvas], None]
+
+
+def plot_label(text: str) -> str:
+    """Matplotlib would read a pair of dollar signs as mathematics."""
+    return text.replace("$", r"\$")

@@ -1,0 +1,167 @@
+"""Panels that several checks share, or that a report shows whatever is flagged."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import ALL, MOST_BARS, Canvas, plot_label
+from acss_ppl.checks.given import Grouping
+from acss_ppl.checks.local_means import LocalMeans
+from acss_ppl.checks.subject import FITTED
+from acss_ppl.checks.survival import curves_of
+from acss_ppl.model.residuals import jumps
+
+_MOST_QUANTILES, _MOST_TICKS = 200, 25
+
+
+def normal_quantiles(n: int) -> Array:
+    return special.ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
+
+
+def quantiles(canvas: Canvas) -> None:
+    evidence, n = canvas.evidence, canvas.subject.size
+    expected = normal_quantiles(n)
+    # Evenly spaced on the axis, so that every value in the tails is shown.
+    spaced = expected.searchsorted(np.linspace(expected[0], expected[-1], _MOST_QUANTILES))
+    shown = np.arange(n) if n <= _MOST_QUANTILES else np.unique(np.minimum(spaced, n - 1))
+    if evidence.jumps is None:
+        curves = np.sort(evidence.scores, axis=1)[:, shown]
+    else:
+        shares = special.ndtr(expected[shown])
+        curves = np.array([np.interp(shares, each, jumps.GRID) for each in evidence.distribution])
+    canvas.ribbon(expected[shown], [curves], style=".")
+    if canvas.subject.family.kind == "latent":
+        own = evidence.scores[0]
+        for entry in np.argsort(-np.abs(own))[:2]:
+            canvas.name(
+                canvas.subject.label_of(entry), expected[np.sum(own < own[entry])], own[entry]
+            )
+    canvas.finish("normal quantile", "residual", "Residuals' distribution")
+
+
+def rootogram(canvas: Canvas) -> None:
+    x = canvas.evidence.x
+    # The bins treat the data as any copy. The least value has its own, and the last takes in all beyond.
+    low, high = np.quantile(x, [0.0005, 0.998], method="nearest")
+    width = np.ceil((high - low + 1) / MOST_BARS)
+    bins = np.ceil((np.clip(x, low, high) - low) / width).astype(int)
+    counts = np.array([np.bincount(row, minlength=bins.max() + 1) for row in bins])
+    canvas.bars(low + width * np.arange(bins.max() + 1), [np.sqrt(counts)])
+    canvas.whole_ticks()
+    steps = f", in steps of {width:g} after {low:g}" if width > 1 else ""
+    canvas.finish(f"value{steps} (the last bar has all from {high:g})", "√ frequency", "Rootogram")
+
+
+@dataclass(frozen=True)
+class View:
+    """Residuals along one predictor. With `weights` they are averaged on the data's own scale."""
+
+    name: str
+    along: Array
+    residuals: Array
+    weights: Array
+    of: str = ""
+    is_share: bool = False
+    is_fine: bool = False
+
+
+def draw_along(
+    canvas: Canvas, views: Sequence[View], shown: int, ylabel: str, title: str = ""
+) -> None:
+    means = [LocalMeans(np.atleast_2d(view.along), view.weights, view.is_fine) for view in views]
+    curves = [
+        mean(view.residuals, 1 / np.maximum(view.weights, 1e-300) if view.is_share else 1.0)
+        for mean, view in zip(means, views, strict=True)
+    ]
+    view, mean, along = views[shown], means[shown], np.atleast_2d(views[shown].along)[0]
+    counts = mean.totals((view.weights > 0)[None] / np.maximum(view.weights, 1e-300))[0]
+    least = (0.1 if view.is_share else 0.5) / np.sqrt(np.maximum(counts, 1))
+    draw = canvas.bars if mean.is_discrete else canvas.ribbon
+    draw(mean.knots, curves, shown, mean.is_filled, least)
+    if np.array_equal(np.unique(along), [0, 1]):
+        canvas.ax.set_xticks([0, 1])
+    is_time = view.name == canvas.subject.time_name and view.name not in canvas.subject.covariates
+    if view.is_share:
+        ylabel = "observed share less fitted"
+    else:
+        canvas.cloud(along[view.weights > 0], view.residuals[0, view.weights > 0])
+    xlabel = f"{view.name}, in steps" if is_time else view.name
+    canvas.finish(xlabel, f"{ylabel}\n{view.of}" if view.of else ylabel, title)
+
+
+def view_of(canvas: Canvas, name: str, along: Array, channel: Any) -> View:
+    is_share = channel.categories is not None
+    along = canvas.evidence.fitted_in(channel) if name == FITTED else along
+    return View(name, along, canvas.evidence.of(channel), channel.weights, channel.label, is_share)
+
+
+def along_the_fit(canvas: Canvas) -> None:
+    subject, views = canvas.subject, []
+    for channel in subject.channels:
+        predictors = subject.predictors(channel.fitted)
+        name = next((n for n in (FITTED, subject.time_name) if n in predictors), "row")
+        views.append(view_of(canvas, name, predictors.get(name, np.arange(subject.size)), channel))
+    title = "Residuals against fit" if views[0].name == FITTED else f"Residuals by {views[0].name}"
+    draw_along(canvas, views, 0, "residual, and its local mean", plot_label(title))
+
+
+def kaplan_meier(canvas: Canvas) -> None:
+    grid, curves = curves_of(canvas.evidence, ALL)
+    canvas.ribbon(grid, [curves], style="-")
+    canvas.ax.set_ylim(0, 1.02)
+    canvas.finish(canvas.subject.name or "time", "share with no event yet", "Kaplan-Meier curve")
+
+
+def on_the_datas_scale(canvas: Canvas, name: str, along: Array) -> None:
+    """The data's local means, over the band of the copies'."""
+    evidence, subject = canvas.evidence, canvas.subject
+    means = LocalMeans(along[None], np.ones(subject.size))
+    curves = means(evidence.x)
+    least = (
+        0.5
+        * np.median(subject.scale)
+        / np.sqrt(np.maximum(means.totals(np.ones((1, subject.size)))[0], 1))
+    )
+    (canvas.bars if means.is_discrete else canvas.ribbon)(
+        means.knots, [curves], 0, means.is_filled, least
+    )
+    if subject.family.kind != "binary":
+        canvas.cloud(along, evidence.x[0])
+    canvas.finish(
+        name, f"{subject.name or 'value'}, and its local mean", plot_label(f"Data along {name}")
+    )
+
+
+def by_label(canvas: Canvas, grouping: Grouping, values: Array, ylabel: str, title: str) -> None:
+    """Each group's mean of `values`, which has a row for each data set."""
+    used = np.flatnonzero(grouping.codes >= 0)
+    codes, place, counts = np.unique(grouping.codes[used], return_inverse=True, return_counts=True)
+    means = values @ sparse.csr_array(
+        (1 / counts[place], (used, place)), (values.shape[1], codes.size)
+    )
+    least = 0.5 * values[1:].std(axis=0).mean() / np.sqrt(counts)
+    in_order(canvas, [grouping.labels[code] for code in codes], [means], 0, least)
+    canvas.finish(f"{grouping.name}, in order", ylabel, plot_label(title))
+
+
+def in_order(
+    canvas: Canvas, labels: Sequence[str], curves: list[Array], shown: int, least: Any
+) -> None:
+    """Groups from the lowest to the highest, with all their labels if there is room."""
+    order = np.argsort(curves[shown][0])
+    curves[shown], least = curves[shown][:, order], np.broadcast_to(least, order.shape)[order]
+    x = np.arange(order.size)
+    if order.size <= _MOST_TICKS:
+        canvas.bars(x, curves, shown, least=least)
+        canvas.ticks([labels[k] for k in order])
+        return
+    canvas.ribbon(x, curves, shown, least=least, style=".")
+    canvas.ax.set_xticks([])
+    for k in (0, order.size - 1):
+        canvas.name(labels[order[k]], k, curves[shown][0, k])

@@ -1,0 +1,82 @@
+"""Entries in time, for the checks that look along it."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from acss_ppl.base.arrays import Array, row_dot
+from acss_ppl.checks.subject import Subject
+
+_LONGEST_LAG = 12
+"""A year of months."""
+
+
+class Timeline:
+    """Entries laid out in time, series after series. Entries at one time share a slot."""
+
+    def __init__(self, times: Array, series: Array, within: str = "") -> None:
+        self.within = within
+        self.series = pd.factorize(series)[0]
+        stamps, slot = np.unique(self.series * (times.max() + 1) + times, return_inverse=True)
+        owner = stamps // (times.max() + 1)
+        longest = int(np.bincount(owner).max())
+        self.has_ties = stamps.size < times.size
+        self.has_pairs = longest > 2
+        self.n_lags = int(np.clip(longest // 3, 1, _LONGEST_LAG))
+        # Empty slots between the series keep every lag within one.
+        self._slot = slot + self.n_lags * (self.series + 1)
+        entries = np.arange(times.size)
+        self._to_slots = sparse.csr_array((np.ones(times.size, np.float32), (entries, self._slot)))
+        self._to_series = sparse.csr_array(
+            (np.ones(times.size, np.float32), (entries, self.series))
+        )
+        self._filled = np.bincount(self._slot).astype(float)
+        self._lengths = np.bincount(self.series)
+        self.pairs = np.maximum(self._products(self._filled[None], self.n_lags)[0], 1)
+        # Taking out a series' own mean leaves each pair in it this correlation, negated.
+        shares = np.bincount(self._slot, self._lengths[self.series] ** -0.5)
+        self._bias = self._products(shares[None], self.n_lags)[0] / self.pairs
+
+    @staticmethod
+    def of(subject: Subject) -> list[Timeline]:
+        """Within the groups; and across them too, if they take turns in one sequence."""
+        times = np.arange(subject.size) if subject.times is None else subject.times
+        series = np.zeros(subject.size, int) if subject.series is None else subject.series
+        overall = Timeline(times, series)
+        grouped = [
+            Timeline(times, (grouping.codes + 1) * subject.size + series, grouping.name)
+            for grouping in subject.groupings
+            if not grouping.is_an_axis
+        ]
+        usable = sorted((line for line in grouped if line.has_pairs), key=lambda t: t.has_ties)
+        if not usable:
+            return [overall]
+        changes = np.diff(usable[0].series[np.lexsort([times, series])]) != 0
+        return [usable[0], overall] if not overall.has_ties and changes.mean() > 0.5 else usable[:1]
+
+    @staticmethod
+    def _products(slots: Array, n_lags: int) -> Array:
+        lags = range(1, n_lags + 1)
+        return np.column_stack([row_dot(slots[:, lag:], slots[:, :-lag]) for lag in lags])
+
+    def correlations(self, values: Array, most_lags: int = _LONGEST_LAG) -> Array:
+        """Data sets by lags: the mean correlation of two entries so many times apart."""
+        n_lags = min(self.n_lags, most_lags)
+        if self._lengths.size > 1:
+            means = (values @ self._to_series / self._lengths).astype(values.dtype)
+            values = values - means[:, self.series]
+        variance = row_dot(values, values) / max(values.shape[1] - self._lengths.size, 1)
+        if self.has_ties:
+            slots = np.ascontiguousarray(values @ self._to_slots)
+        else:
+            slots = np.zeros((len(values), self._filled.size), values.dtype)
+            slots[:, self._slot] = values
+        covariances = self._products(slots, n_lags) / self.pairs[:n_lags]
+        return covariances / np.maximum(variance, 1e-30)[:, None] + self._bias[:n_lags]
+
+    def earlier(self, values: Array, lag: int) -> Array:
+        """For each entry, the mean value `lag` times before it, or zero."""
+        means = values @ self._to_slots / np.maximum(self._filled, 1)
+        return means[:, self._slot - min(lag, self.n_lags)]

@@ -1,0 +1,90 @@
+"""Panels along any column that the user names or passes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.tables import read_column
+from acss_ppl.checks.canvas import ALL, Canvas, Panel, plot_label
+from acss_ppl.checks.context import Given
+from acss_ppl.checks.given import Grouping, read_given
+from acss_ppl.checks.panels import by_label, draw_along, on_the_datas_scale, view_of
+from acss_ppl.checks.subject import Subject
+from acss_ppl.model.reading.layout import Layout
+
+
+def panel_along(
+    column: Any, subject: Subject, layout: Layout, frame: pd.DataFrame | None, scale: str
+) -> Panel:
+    """Numbers get a curve, and labels a point for each group."""
+    found = _looked_up(column, subject, layout, frame, "column")
+
+    def draw(canvas: Canvas) -> None:
+        entries = ALL if canvas.entries is None else canvas.entries
+        evidence, channel = canvas.evidence, canvas.subject.channels[0]
+        if isinstance(found, Grouping):
+            what = subject.name or "value"
+            values, what = (
+                (evidence.x, what) if scale == "data" else (evidence.signals[0], "residual")
+            )
+            grouping = replace(found, codes=found.codes[entries])
+            title = f"{'Data' if scale == 'data' else 'Residuals'} by {found.name}"
+            by_label(canvas, grouping, values, f"mean {what}", title)
+        elif scale == "data":
+            on_the_datas_scale(canvas, found[0], found[1][entries])
+        else:
+            view = view_of(canvas, found[0], found[1][entries], channel)
+            title = plot_label(f"Residuals along {found[0]}")
+            draw_along(canvas, [view], 0, "residual, and its local mean", title)
+
+    return draw
+
+
+def grouping_by(by: Any, layout: Layout, frame: pd.DataFrame | None, subject: Subject) -> Grouping:
+    found = _looked_up(by, subject, layout, frame, "by")
+    if isinstance(found, Grouping):
+        return found
+    values, codes = np.unique(found[1], return_inverse=True)
+    return Grouping(found[0], codes, tuple(f"{value:.6g}" for value in values))
+
+
+def names_in(subject: Subject, frame: pd.DataFrame | None) -> list[str]:
+    own = [*subject.predictors(), *(each.name for each in (*subject.groupings, *subject.factors))]
+    return list(dict.fromkeys([*own, *([] if frame is None else frame.columns)]))
+
+
+def _looked_up(
+    given: Any, subject: Subject, layout: Layout, frame: pd.DataFrame | None, argument: str
+) -> Grouping | tuple[str, Array]:
+    if isinstance(given, str) and (frame is None or given not in frame):
+        for grouping in (
+            each for each in (*subject.groupings, *subject.factors) if each.name == given
+        ):
+            return grouping
+        if given not in (columns := subject.covariates | subject.predictors()):
+            known = names_in(subject, frame)
+            raise ValueError(
+                f"{argument}={given!r} names none of {known}. Pass a value for each row instead."
+            )
+        return given, columns[given]
+    try:
+        (found,) = read_given(Given(groups=given), layout, frame, (), None).groupings
+        column = read_column(
+            given, "groups", frame=frame, shapes=[block.shape for block in layout.blocks]
+        )
+    except ValueError as error:
+        raise ValueError(str(error).replace("groups", argument, 1)) from error
+    found = replace(found, codes=found.codes[subject.span])
+    if isinstance(given, str) and any(each.name == given for each in subject.groupings):
+        return found
+    if column.is_categorical or argument == "by":
+        return found
+    (values,) = (
+        read_given(Given(covariates=column), layout, frame, (), None).covariates or {}
+    ).values()
+    return "the column" if column.name == "groups" else str(column.name), values[subject.span]
