@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import signal, spatial, special, stats
+from scipy import interpolate, signal, spatial, special, stats
 
 from acss_ppl.base.arrays import Array
-from validation.reporting import Scenario, first_order, in_blocks, regression, side_by_side
+from validation.reporting import (
+    Declare,
+    Scenario,
+    first_order,
+    in_blocks,
+    predictor,
+    regression,
+    side_by_side,
+)
 from validation.running import at_least
 from validation.tables import Rows
 
@@ -87,7 +96,150 @@ def _crossing_hazards(rng: np.random.Generator) -> Array:
     return np.minimum(np.exp(0.3 * AGE) * rng.weibull(np.where(ARM, 1.7, 0.9)), FOLLOW_UP)
 
 
+CLASSROOM, DISTRICT = np.arange(N) // 4, pd.Series(np.arange(N) // 20, name="district")
+RATER = pd.Series(np.arange(N) % 7, name="rater")
+REGION = pd.Series(np.array(list("PQRSTUVW"))[np.arange(N) % 8], name="region")
+DAY, STEP = np.linspace(0, 1, N), np.arange(N)
+SPLINES = interpolate.BSpline.design_matrix(DAY, [0] * 4 + [1 / 3, 2 / 3] + [1] * 4, 3).toarray()
+_CLADES = {32: 0.3, 16: 0.25, 8: 0.2, 4: 0.12, 2: 0.08, 1: 0.05}
+"""A clade's size, and the length of its own branch."""
+TREE = sum(length * (STEP[:128, None] // k == STEP[:128] // k) for k, length in _CLADES.items())
+
+
+def _with_effects(group: Array) -> Declare:
+    def declare(y: Array) -> object:
+        effects = pm.Normal(
+            "u", pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 2), shape=int(group.max()) + 1
+        )
+        return pm.Normal("y", effects[group], pm.HalfNormal("sigma", 2), observed=y)
+
+    return declare
+
+
+def _in_classrooms(shift: Callable[[np.random.Generator], Array]) -> Scenario:
+    def simulate(rng: np.random.Generator) -> Array:
+        return rng.normal(rng.normal(0, 0.5, N // 4)[CLASSROOM] + shift(rng))
+
+    return Scenario(
+        _with_effects(CLASSROOM), simulate, {"groups": {"district": DISTRICT, "rater": RATER}}
+    )
+
+
+def _by_column(y: Array) -> object:
+    return pm.Normal(
+        "y", pm.Normal("means", 0, 5, shape=y.shape[1]), pm.HalfNormal("sigma", 3), observed=y
+    )
+
+
+def _on_a_tree(covariance: Array) -> Declare:
+    root = np.linalg.cholesky(covariance)
+    return lambda y: pm.MvNormal(
+        "y", pm.Normal("mu", 0, 3) * np.ones(len(y)), chol=pm.HalfNormal("s", 5) * root, observed=y
+    )
+
+
+def _latent_walk(y: Array) -> object:
+    first = pm.Normal.dist(0, 5)
+    level = pm.GaussianRandomWalk(
+        "level", sigma=pm.HalfNormal("step"), init_dist=first, shape=y.size
+    )
+    return pm.Normal("y", level, 0.3, observed=y)
+
+
+def _hurdle(y: Array) -> object:
+    return pm.HurdleLogNormal(
+        "y", pm.Beta("psi", 2, 2), predictor(Z), pm.HalfNormal("sigma"), observed=y
+    )
+
+
+def _heaped(rng: np.random.Generator) -> Array:
+    counts = rng.negative_binomial(5, 5 / (5 + np.exp(3 + ETA)))
+    return np.where(rng.random(N) < 0.3, 5 * np.round(counts / 5), counts)
+
+
 FAULTS = {
+    "districts left out, above classrooms": Fault(
+        _in_classrooms(lambda rng: rng.permutation(np.linspace(-1.5, 1.5, 10))[DISTRICT]),
+        "u: group_means",
+        "district.*",
+    ),
+    "raters left out, across classrooms": Fault(
+        _in_classrooms(lambda rng: np.linspace(-0.7, 0.7, 7)[RATER]), "group_means", "rater.*"
+    ),
+    "the rows of a matrix differ": Fault(
+        Scenario(_by_column, lambda rng: rng.normal(0.4 * np.arange(5)[:, None], 1, (5, 40))),
+        "group_means",
+        "row.*",
+    ),
+    "40 columns share a factor": Fault(
+        Scenario(
+            _by_column, lambda rng: rng.normal(np.outer(rng.normal(size=40), [0.5, -0.5] * 20))
+        ),
+        "correlation",
+        "all columns",
+    ),
+    "a factor left out": Fault(
+        Scenario(
+            NORMAL, lambda rng: rng.normal(ETA + np.resize([0.4, -0.4], N)), {"covariates": REGION}
+        ),
+        "trend",
+        "region",
+    ),
+    "a spline too stiff": Fault(
+        Scenario(
+            lambda y: pm.Normal(
+                "y", SPLINES @ pm.Normal("w", 0, 5, shape=6), pm.HalfNormal("sigma", 3), observed=y
+            ),
+            lambda rng: rng.normal(0.8 * np.sin(10 * np.pi * DAY)),
+        ),
+        "trend",
+        "the variable behind.*",
+    ),
+    "less dependence than a tree's": Fault(
+        Scenario(_on_a_tree(TREE), lambda rng: rng.normal(size=128)), "covariance"
+    ),
+    "more dependence than a tree's": Fault(
+        Scenario(
+            _on_a_tree(TREE + np.eye(128)),
+            lambda rng: np.linalg.cholesky(TREE) @ rng.normal(size=128),
+        ),
+        "covariance",
+    ),
+    "a season left out": Fault(
+        Scenario(
+            NORMAL, lambda rng: rng.normal(ETA + 0.8 * np.sin(np.pi * STEP / 10)), {"order": STEP}
+        ),
+        "season",
+        "every 20 steps",
+    ),
+    "a season in a latent walk": Fault(
+        Scenario(
+            _latent_walk,
+            lambda rng: rng.normal(
+                rng.normal(0, 0.3, 120).cumsum() + np.sin(np.pi * STEP[:120] / 6), 0.3
+            ),
+        ),
+        "level: season",
+        "every 12 steps",
+    ),
+    "counts heaped on fives": Fault(
+        Scenario(regression("negative binomial", Z), _heaped), "heaping", "multiples of 5"
+    ),
+    "a mass on one value": Fault(
+        Scenario(NORMAL, lambda rng: np.where(rng.random(N) < 0.08, 0.25, rng.normal(ETA))),
+        "ties",
+        "the value 0.25",
+    ),
+    "zeros that follow a covariate": Fault(
+        Scenario(_hurdle, lambda rng: rng.lognormal(ETA) * (rng.logistic(WEIGHT) < 0.5)),
+        "zero_share",
+        "weight",
+    ),
+    "a skew that follows a covariate": Fault(
+        Scenario(NORMAL, lambda rng: ETA + np.sign(AGE) * (rng.exponential(size=N) - 1)),
+        "varying_shape",
+        "age, for the skew",
+    ),
     "overdispersed counts": Fault(
         Scenario(POISSON, lambda rng: rng.poisson(RATE * rng.gamma(4, 1 / 4, N))), "dispersion"
     ),

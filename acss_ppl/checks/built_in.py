@@ -41,7 +41,7 @@ BUILT_IN: dict[str, type[Check]] = {
 }  # fmt: skip
 _INDIRECT = 0.1
 """The share in the joint test of a statistic that only echoes the mean's fit."""
-_OF_A_LEVEL = 0.5
+_OF_A_LEVEL = 0.65
 
 
 def suited_to(subject: Subject) -> list[Check]:

@@ -17,7 +17,7 @@ from acss_ppl.checks.subject import Subject
 ZEROS = ("zeros", "few_zeros")
 SHAPE = (*ZEROS, "tails", "skew", "outliers", "distribution")
 OF_SPREAD = ("dispersion", "unequal_variance", "group_variances")
-MINOR, RARE = 0.4, 0.15
+MINOR, RARE = 0.5, 0.15
 """Shares in the joint test: of a statistic that mostly repeats others, and of one that seeks a fault
 that is gross where it is one at all. The study `loo-pit` measures the powers that all shares give."""
 _MOST_NAMED = 5
@@ -38,7 +38,7 @@ class Check:
     """With fewer it is the same number for all data, up to round-off."""
     is_signed: Array | bool = False
     """Whether a part counts by its size, on either side of zero."""
-    share: ClassVar[float] = 1.0
+    share: ClassVar[float] = 1.3
     """How much its p-value counts in the joint one."""
     is_readable: ClassVar[bool] = False
     """Whether its value means something to a reader, as a count does."""

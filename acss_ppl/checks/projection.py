@@ -52,7 +52,6 @@ class Projection(Check):
     is_signed: Array | bool = True
     tests_groupings: ClassVar[bool] = False
     """Whether groupings count as factors. The mean and the scale have checks of their own for those."""
-    handicap_of_the_fit: ClassVar[float] = 0.25
 
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
@@ -73,9 +72,8 @@ class Projection(Check):
             is_fit = names == (FITTED,)
             for k, direction in enumerate(self._along(channel, values[None], None)):
                 if direction.any() or (is_fit and self.subject.has_fitted_effects):
-                    handicap = self.handicap_of_the_fit if is_fit else 0.0
-                    yield Place(names, channel, shape=k, handicap=handicap), direction
-        for place, columns in self.wholes(channel):
+                    yield Place(names, channel, shape=k), direction
+        for place, columns in self.wholes(channel) if self.subject.has_whole_terms else ():
             left = columns * channel.weights
             left /= np.maximum(np.linalg.norm(left, axis=1, keepdims=True), 1e-300)
             left -= (left @ self._bases[channel]) @ self._bases[channel].T

@@ -60,6 +60,8 @@ class Subject:
     has_given_covariates: bool = True
     has_fitted_effects: bool = False
     """Whether each data set's residuals are what its own fitted latent values leave."""
+    has_whole_terms: bool = False
+    """Whether terms of several columns are tested. Files before format 4 keep the p-values that they gave."""
 
     @property
     def size(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -52,6 +52,8 @@ class Findings:
     weights: Array
     """Of the data's copies. A level's count alike."""
     is_battery: bool = True
+    saved_sizes: dict[str, str] = field(default_factory=dict)
+    """By label, in the words of the release that saved the report."""
 
     @cached_property
     def evidence(self) -> dict[Subject, Evidence]:
@@ -119,8 +121,8 @@ class Findings:
         return row.check.where(self.judged_on(row))
 
     def size(self, row: Row) -> str:
-        if not row.is_flagged:
-            return ""
+        if not row.is_flagged or self.saved_sizes:
+            return self.saved_sizes.get(row.label, "")
         if row.check is None:
             return "{} where {} is expected".format(*apart(row.observed, row.ranking.typical, 3))
         if row.check.is_empty:

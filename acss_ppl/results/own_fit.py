@@ -57,18 +57,18 @@ def impact_of(target: Target, context: Context) -> pd.DataFrame | str:
 
 
 def _clusters(context: Context) -> tuple[Array | None, tuple[str, ...]]:
-    """Sets of rows that may depend on each other, and the statistics whose faults lie within them.
+    """Sets of rows that may depend on each other, and the names of the groupings that lie within them.
 
     Stretches of time and tiles of space are large enough only for short memory.
     """
-    columns, of_groups = context.columns, ("group_means", "varying_slopes")
-    codes, allows_for = None, of_groups if context.has_fitted_effects else ()
+    columns, codes = context.columns, None
+    allows_for = tuple(each.name for each in context.whole.groupings if each.is_modelled)
     if columns.groupings:
         # The coarsest that has groups enough.
         ordered = sorted(
             columns.groupings, key=lambda g: (len(g.labels) < FEWEST_CLUSTERS, len(g.labels))
         )
-        codes, allows_for = ordered[0].codes, of_groups if len(ordered) == 1 else ()
+        codes, allows_for = ordered[0].codes, (ordered[0].name,)
     elif columns.times is not None and not context.has_fitted_effects:
         codes = columns.times // int(np.ceil(np.sqrt(columns.times.max() + 1)))
     elif columns.locations is not None and not context.has_fitted_effects:

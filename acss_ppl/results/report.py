@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import html
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,6 +15,7 @@ import pandas as pd
 
 from acss_ppl.base.errors import listed, require_choice
 from acss_ppl.checks.canvas import Panel
+from acss_ppl.checks.contrasts import BetweenGroups
 from acss_ppl.checks.given import Columns
 from acss_ppl.checks.panels import along_the_fit
 from acss_ppl.checks.subject import Subject
@@ -235,7 +236,7 @@ class Report(PlainText):
             row.label
             for row, cause in self.findings.flags.items()
             if cause is None and self.pvalue <= FLAG_LEVEL
-            if row.check and row.check.is_of_dependence and row.check.name not in allowed
+            if row.check and row.check.is_of_dependence and not self._is_within(row, allowed)
         ]
         ratio, low, high = (self.impact[name] for name in IMPACT_COLUMNS)
         change = np.maximum(ratio, 1 / ratio.clip(lower=1e-9))
@@ -259,6 +260,12 @@ class Report(PlainText):
                 f", or more: impact sees only part of the dependence behind {', '.join(unseen)}"
             )
         return [f"{found}. This does not measure bias."]
+
+    def _is_within(self, row: Row, groupings: Sequence[str]) -> bool:
+        check = row.check
+        if not isinstance(check, BetweenGroups):
+            return False
+        return check.contrasts[check.worst(self.findings.judged_on(row))].grouping in groupings
 
     def _notes(self) -> list[str]:
         notes = [*self._impact_in_words(), *self.findings.notes(), *self.assumptions]
@@ -333,9 +340,7 @@ class Report(PlainText):
             parts += [f'<div style="{_SET_OFF}">{_as_html(flags)}</div>', self._first_panel()]
         if len(shown) and len(rest := shown[shown["reading"] == ""]):
             table = _as_html(rest.drop(columns=["reading", "where", "size"]))
-            parts.append(
-                f"<details><summary>{len(rest)} statistics with no flag</summary>{table}</details>"
-            )
+            parts.append(f"<p>With no flag:</p>{table}")
         return "".join(parts) + paragraphs([*self._unprinted_reading(), *self._notes()])
 
     def _first_panel(self) -> str:
@@ -357,6 +362,7 @@ def _report_in(header: Header, groups: Groups) -> Report:
     if copies is not None and "columns" not in header:
         copies = Copies(replace(copies.record, columns=_columns_behind(findings.whole)))
     table, impact, blocks, fit = (parts.pop(name) for name in ("table", "impact", "blocks", "fit"))
+    findings = replace(findings, saved_sizes=dict(table["size"]))
     on_demand = OnDemand(copies, lambda: fit, lambda: impact)
     report = Report(findings=findings, layout=Layout(blocks), on_demand=on_demand, **parts)
     vars(report)["table"] = table  # Its words are those of the release that made it.

@@ -47,7 +47,8 @@ def test_the_cause_leads_and_what_it_brings_is_marked(rng):
     assert report.table.loc["dispersion", "reading"] == "Follows from trend."
     assert (report.table.loc[report.table["pvalue"] > 0.05, "where"] == "").all()
     ax = report.plot()[0, 0]
-    assert (ax.get_xlabel(), ax.get_title()) == ("w", f"trend (p = 0.01)\n{first['size']}")
+    assert ax.get_xlabel() == "w"
+    assert " ".join(ax.get_title().split()) == f"trend (p = 0.01) {first['size']}"
     assert outside(ax)
 
 

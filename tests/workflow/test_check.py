@@ -50,6 +50,11 @@ def test_the_battery_grows_with_what_is_given_and_agrees_with_single_tests():
         "calibration",
         "frequencies",
         "category_slopes",
+        "ties",
+        "covariance",
+        "heaping",
+        "zero_share",
+        "varying_shape",
     }
     assert "autocorrelation" not in acss.check(poisson_model(COUNT), **QUICK).table.index
     for name, pvalue in report.table["pvalue"].items():

@@ -19,6 +19,7 @@ class Dispersion(OfShape):
     name = "dispersion"
     alternative = "two-sided"
     is_readable = True
+    share = 1.5
 
     @classmethod
     def applies(cls, subject: Subject) -> bool:

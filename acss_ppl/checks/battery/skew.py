@@ -17,7 +17,7 @@ class Skew(OfShape):
     name = "skew"
     alternative = "two-sided"
     fewest_values = 3
-    share = 0.7
+    share = 0.8
 
     def value(self, evidence: Evidence) -> Array:
         z = evidence.standardised_nodes

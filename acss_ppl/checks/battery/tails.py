@@ -17,7 +17,7 @@ class Tails(OfShape):
     name = "tails"
     alternative = "two-sided"
     fewest_values = 4
-    share = 1.2
+    share = 1.7
 
     def value(self, evidence: Evidence) -> Array:
         kurtosis = row_dot(evidence.squares, evidence.squares) / evidence.squares.shape[1]

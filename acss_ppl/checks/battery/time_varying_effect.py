@@ -37,7 +37,7 @@ class TimeVaryingEffect(UnequalVariance):
 
     name = "time_varying_effect"
     looks_back = False
-    share = 1.0
+    share = 1.3
 
     @classmethod
     def applies(cls, subject: Subject) -> bool:

@@ -15,13 +15,11 @@ from acss_ppl.checks.words import ANOTHER_LINK
 
 _ROWS_A_WAVE, _MOST_WAVES, _MOST_WIGGLING = 20, 14, 10
 _HANDICAP_OF_A_WIGGLE = 0.5
-_FARTHEST = 2.5
-"""In robust standard deviations. Further rows count as if they lay there, or one would make a bend."""
 
 
 class Trend(Projection):
     name = "trend"
-    share = 2.2
+    share = 2.4
 
     @classmethod
     def applies(cls, subject: Subject) -> bool:
@@ -29,8 +27,7 @@ class Trend(Projection):
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
         (centred,) = super().shapes(values, ranks)
-        reach = _FARTHEST * np.sqrt(np.pi / 2) * np.abs(centred).mean(axis=-1, keepdims=True)
-        return [centred, centred.clip(-reach, reach) ** 2]
+        return [centred, centred**2, ranks() ** 2]
 
     def wholes(self, channel: Channel) -> Iterator[tuple[Place, Array]]:
         yield from super().wholes(channel)

@@ -21,7 +21,7 @@ _LAGS_OF_SIZE = 3
 
 class UnequalVariance(Projection):
     name = "unequal_variance"
-    share = 1.2
+    share = 1.4
     ylabel = "|residual|, and its local mean"
     looks_back = True
     """Whether it also looks for runs of large residuals in time."""

@@ -19,6 +19,7 @@ from acss_ppl.checks.words import typical, wider_family
 class Zeros(Check):
     name = "zeros"
     is_readable = True
+    share = 1.5
 
     @classmethod
     def applies(cls, subject: Subject) -> bool:
@@ -83,7 +84,7 @@ class FewZeros(Zeros):
 
     name = "few_zeros"
     alternative = "less"
-    share = 0.25
+    share = 0.3
 
     @classmethod
     def applies(cls, subject: Subject) -> bool:

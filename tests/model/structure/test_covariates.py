@@ -36,7 +36,7 @@ def test_only_a_column_with_a_coefficient_in_the_mean_counts_as_fitted(declare):
     found = read(declare)
     np.testing.assert_array_equal(found.fitted, SHARE[:, None])
     assert len(found.named) == 2
-    np.testing.assert_array_equal(found.named["the covariate of b"], SHARE)
+    np.testing.assert_array_equal(found.named["the column that b multiplies"], SHARE)
 
 
 def test_columns_take_the_names_of_data_coordinates_and_coefficients():
@@ -52,7 +52,7 @@ def test_columns_take_the_names_of_data_coordinates_and_coefficients():
 
     named = read(declare).named
     assert set(named) == {"age", "bmi", "log(dose)", "height", *(f"u[{k}]" for k in "vwxyz")} | {
-        f"the covariate of gamma[{k}]" for k in "pq"
+        f"the column that gamma[{k}] multiplies" for k in "pq"
     }
     np.testing.assert_array_equal(named["bmi"], VECTORS[:, 1])
 
@@ -104,7 +104,7 @@ def test_nothing_made_from_a_tested_response_is_a_covariate():
         limits = np.where(GROUP == 0, POSITIVE, 99)
         pm.Censored("y", pm.Normal.dist(pm.Normal("c") * mediator), None, limits, observed=POSITIVE)
 
-    assert list(read(declare).named) == ["the covariate of b"]
+    assert list(read(declare).named) == ["the column that b multiplies"]
 
 
 def test_data_that_are_changed_later_change_no_covariate():
