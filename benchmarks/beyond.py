@@ -93,6 +93,40 @@ def beyond_check() -> Rows:
     ]
 
 
+_DATA = "data { int N; int J; array[N] int<lower=1, upper=J> g; vector[N] x; vector[N] y; }"
+_PRIORS = "a ~ normal(0, 5); b ~ normal(0, 5); sigma ~ normal(0, 2);"
+LOOPS = {
+    "a line": f"""{_DATA} parameters {{ real a; real b; real<lower=0> sigma; }}
+        model {{ {_PRIORS} for (n in 1:N) y[n] ~ normal(a + b * x[n], sigma); }}""",
+    "100 groups": f"""{_DATA}
+        parameters {{ real a; real b; real<lower=0> sigma; real<lower=0> tau; vector[J] u; }}
+        model {{ {_PRIORS} tau ~ normal(0, 2); u ~ normal(a, tau);
+          for (n in 1:N) y[n] ~ normal(u[g[n]] + b * x[n], sigma); }}""",
+}
+
+
+def read_and_check(name: str, n: int = 10_000) -> tuple[float, float]:
+    rng, group = np.random.default_rng(0), np.arange(n) % 100
+    x = rng.normal(size=n)
+    y = rng.normal(x + (0 if name == "a line" else rng.normal(size=100)[group]))
+    data = {"N": n, "J": 100, "g": group + 1, "x": x, "y": y}
+    seconds, program = timed(acss.StanProgram, LOOPS[name], data)
+    return seconds, timed(acss.check, program, **_OPTIONS)[0]
+
+
+def stan_reading() -> Rows:
+    seconds = {name: cold(read_and_check, name) for name in LOOPS}
+    return [
+        {
+            "10,000 rows in a loop": name,
+            "reading and proving (s)": f"{reading:.2f}",
+            "`check` (s)": f"{checking:.1f}",
+            "ratio": f"{reading / checking:.2f}",
+        }
+        for name, (reading, checking) in seconds.items()
+    ]
+
+
 def _chain() -> list[pm.Model]:
     return [ecosystem.hidden_markov()[0]]
 
@@ -102,4 +136,8 @@ def hidden_markov() -> Rows:
     return [_row("`check`, a hidden Markov model of 120 steps", ours, cold(_sample, _chain))]
 
 
-TABLES = {"beyond_check": beyond_check, "hidden_markov": hidden_markov}
+TABLES = {
+    "beyond_check": beyond_check,
+    "stan_reading": stan_reading,
+    "hidden_markov": hidden_markov,
+}

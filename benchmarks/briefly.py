@@ -87,5 +87,6 @@ JOBS: dict[str, Callable[[], object]] = {
     "crt-speed": _crt,
     "shortcuts": _shortcuts,
     "beyond_check": _beyond,
+    "stan_reading": partial(beyond.read_and_check, "100 groups", 500),
     "hidden_markov": lambda: _check(ecosystem.hidden_markov()[0]),
 }

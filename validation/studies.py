@@ -10,7 +10,7 @@ from validation.tables import Rows
 
 MODULES = (
     "figures", "levels", "exchangeability", "counts", "model_check", "contamination", "independence",
-    "latent", "steadiness", "large", "censoring", "ladder", "comparing", "gallery",
+    "latent", "steadiness", "large", "censoring", "ladder", "comparing", "gallery", "twins",
 )  # fmt: skip
 """Each has a dict `STUDIES`, from a table's name to the function that makes its rows."""
 

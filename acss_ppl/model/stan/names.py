@@ -11,6 +11,7 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.model.stan.memory import Entries, looked_up
 from acss_ppl.model.stan.operations import ELEMENTWISE
+from acss_ppl.model.stan.statements import Execution
 from acss_ppl.model.stan.syntax import StanType, Tree
 
 _BLOCKS = ("data", "transformed data", "parameters", "transformed parameters")
@@ -53,7 +54,7 @@ class Declared:
 
 
 class Namespace:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Execution) -> None:
         self._cells, self.bounds = run.cells, run.bounds
         self.all = {
             name: Declared(tree, block, run.cells_of(name))
