@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,8 @@ class Posterior:
     idata: Any = None
 
     def __post_init__(self) -> None:
-        if self.idata is not None:
+        is_cmdstans = isinstance(self.idata, str | PathLike | list) or hasattr(self.idata, "runset")
+        if self.idata is not None and not is_cmdstans:
             groups_of(self.idata)
 
     def __repr__(self) -> str:

@@ -88,8 +88,8 @@ def _of_pymc(
 ) -> ReadModel:
     model, latents = source.model, _unobserved(source, var_names)
     names = None if latents else var_names
-    if var_names is None and source.program is not None:
-        names = source.program.tested
+    if source.program is not None:
+        names = source.program.names_to_test(names)
     tested = tested_variables(model, names)
     constant = constant_response({name_of(model, rv): observed_values(model, rv) for rv in tested})
     if (

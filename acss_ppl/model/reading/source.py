@@ -68,6 +68,8 @@ class Source:
 
     def group_name(self, name: str, n_groups: int) -> str:
         """What a free variable's groups are, such as "county"."""
+        if self.program is not None and (index := self.program.group_name(name, n_groups)):
+            return str(index)
         dims = [dim for dim in self.model.named_vars_to_dims.get(name, ()) if dim]
         dims.sort(key=lambda dim: len(self.model.coords.get(dim) or ()) != n_groups)
         if self.frame is not None and "|" in name:  # Bambi's term, such as "Days|Subject_offset".

@@ -9,8 +9,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from acss_ppl.base.arrays import Array
+from acss_ppl.base.arrays import Array, stream
 from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.model.reading.declaration import starting_values
 from acss_ppl.model.stan import constraints
 from acss_ppl.model.stan.cells import HIGHEST, LOWEST, OF_RESPONSE, UNSET, Dependents
 from acss_ppl.model.stan.claims import Claims
@@ -275,6 +276,17 @@ class Assembly:
                     )
                     found = True
         return found
+
+    def part_the_components(self) -> None:
+        """Stan starts at random. From PyMC's even start, a fit cannot tell a mixture's components apart."""
+        laws = [piece.law for piece in self.observed if piece.law and piece.law.form == "mixture"]
+        reads = self.cells.read_by(*(x for law in laws for part in law.parts for x in part.cells()))
+        rvs = [self.variable(piece) for piece in self.parameters if reads[piece.cells].any()]
+        if rvs := [rv for rv in rvs if self.model.rvs_to_transforms.get(rv) is None]:
+            free, rng = self.model.free_RVs, stream(0, "start")
+            starts = dict(zip(free, starting_values(self.model, free, False), strict=True))
+            for rv in rvs:
+                self.model.set_initval(rv, starts[rv] + rng.uniform(-2, 2, starts[rv].shape))
 
     def given_the_data(self) -> dict[str, Graph]:
         rows = np.concatenate([piece.cells.ravel() for piece in self.observed])

@@ -43,13 +43,13 @@ class Claims:
             if (found := each[self.of_parameters[each.cells] | self._is_own(each, own)]).cells.size
         ]
         if own is not None:
-            terms = self._take_own(terms, own)
+            terms = self._take_own(terms, own, [v.cells for v in responses if v is not own])
         self._read(terms)
 
     def _is_own(self, terms: Terms, own: Declared | None) -> Array:
         return self._of_response[terms.cells] & (own is not None)
 
-    def _take_own(self, terms: list[Terms], own: Declared) -> list[Terms]:
+    def _take_own(self, terms: list[Terms], own: Declared, others: list[Array]) -> list[Terms]:
         of_own = Dependents(self.cells, own.cells)
         reading = [each for each in terms if of_own[each.cells].any()]
         belongs = [
@@ -59,6 +59,9 @@ class Claims:
         ]
         if not reading:
             raise NotRead(f"the target does not depend on {own.name}")
+        of_others = Dependents(self.cells, *others)
+        if any(of_others[each.cells].any() for each in belongs):
+            raise NotRead(f"the density of {own.name} reads another response")
         self.observed.append(own_claim(self.cells, own, self._bounds(own), belongs, of_own))
         return [each for each in terms if each not in belongs]
 
@@ -111,8 +114,10 @@ class Claims:
                 )
 
     def _site(self, terms: Terms) -> tuple[Site, ...]:
-        site = self.cells.first(terms.cells).site
-        return ((site[0] if site else None, terms.statement),)
+        if (site := self.cells.first(terms.cells).site) is None:
+            return ((None, terms.statement),)
+        # Inside a function, a call's arguments mean nothing to the statement.
+        return (site if site[1].start <= site[0].start < site[1].end else (None, site[1]),)
 
     def _take(self, terms: Terms) -> bool:
         """Whether they are a response's."""
@@ -218,7 +223,7 @@ class Claims:
         if is_upper and law.distribution.is_discrete:
             limits = cells.apply("add", limits, ONE)
         options = [
-            (claim.sites[0][1] is not terms.statement, order, k)
+            (claim.sites[0][1] is not self._site(terms)[0][1], order, k)
             for order, claims in enumerate((self.observed, self.priors))
             for k, claim in enumerate(claims)
             if claim.law.family == family and claim.terms.size == own.size

@@ -161,9 +161,10 @@ def _by_variable(
         call, statement = claim.sites[0]
         origins = names.origins(claim.variate[left])
         source = names.holder(origins, "data") if origins.min() >= 0 else None
-        if call is None or source is None:
+        if source is None:
             raise NotRead("this response must be a variable of its own", statement.start)
-        written = re.sub(r"\[.*\]", "", text.between(call.parts[0].start, call.parts[0].end))
+        variate = text.between(call.parts[0].start, call.parts[0].end) if call else source.name
+        written = re.sub(r"\[.*\]", "", variate)
         name = (
             written.replace("/", "÷") if written != source.name else f"{source.name}, transformed"
         )

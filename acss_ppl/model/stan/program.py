@@ -20,6 +20,7 @@ from acss_ppl.model.reading.source import Foreign, Source, as_source
 from acss_ppl.model.stan import runtime
 from acss_ppl.model.stan.data import declared_data, given_data
 from acss_ppl.model.stan.fits import Fits, as_dataset
+from acss_ppl.model.stan.limits import require_an_end
 from acss_ppl.model.stan.reading import SamplingStatement, StanReading, read_program
 from acss_ppl.model.stan.replicates import disagreements
 from acss_ppl.model.stan.syntax import Syntax, parse
@@ -45,6 +46,20 @@ class Translation:
     @property
     def statements(self) -> dict[str, tuple[SamplingStatement, ...]]:
         return self.reading.statements
+
+    def names_to_test(self, var_names: Named) -> Sequence[str]:
+        names = self.tested if var_names is None else as_names(var_names)
+        if held := set(names).intersection(self.reading.held):
+            raise ValueError(
+                f"The program was read with {listed(held)} held at its data, so that cannot be tested."
+            )
+        return names
+
+    def group_name(self, name: str, n_groups: int) -> str | None:
+        """The index that picks among a variable's groups, such as "county"."""
+        found = self.reading.indexes.get(n_groups, {})
+        own = [index for index, sources in found.items() if name in sources] or list(found)
+        return own[0] if len(own) == 1 else None
 
     def groups_of(self, fit: Any) -> SimpleNamespace:
         """A fit of the program, in the PyMC model's variables."""
@@ -93,7 +108,8 @@ class StanProgram(Foreign):
             runtime.compiled(text.as_given, text.folder)  # stanc's messages are the best there are.
             syntax = parse(tokens)
             _refuse_random_data(text, syntax)
-            self._opened = _opened(text, syntax, declared_data(syntax, given), observed, replicated)
+            require_an_end(syntax, arrays := declared_data(syntax, given))
+            self._opened = _opened(text, syntax, arrays, observed, replicated)
         except NotRead as error:
             cause = "is past a limit" if isinstance(error, PastLimit) else "cannot be read"
             raise ModelError(f"The Stan program {cause}: {text.explained(error)}.") from None

@@ -58,6 +58,8 @@ class StanReading:
     model: pm.Model
     tested: tuple[str, ...]
     """The model's observed variables that were asked for."""
+    held: tuple[str, ...]
+    """Those by whose values the reading may have decided something, such as which rows exist."""
     responses: dict[str, str]
     """For each observed variable, the program's."""
     shapes: dict[str, tuple[int, ...]]
@@ -66,11 +68,22 @@ class StanReading:
     """Of each free variable, and of each observed one that is a part of some data."""
     statements: dict[str, tuple[SamplingStatement, ...]]
     """For each variable of the model. A flat prior has none."""
+    indexes: dict[int, dict[str, set[str]]]
+    """As `Writer` has them."""
     notes: tuple[str, ...]
     points: list[dict[str, Array]]
     """Parameters at which the density is finite."""
     given_the_data: dict[str, Graph]
     """Each observed variable as it is drawn when all that it reads of the responses is held."""
+
+
+@dataclass(frozen=True)
+class _Guess:
+    responses: list[str]
+    symbolic: list[str]
+    """Those by whose values nothing is decided."""
+    own: str | None = None
+    """One whose density is taken as it is written."""
 
 
 def read_program(
@@ -86,15 +99,19 @@ def read_program(
             )
         reference = Reference(text, syntax, data)
         if responses := _responses(first, names, observed):
-            guesses = [(responses, own) for own in (None, *responses[:_MOST_GUESSES])]
+            guesses = [_Guess(responses, responses)]
+            if observed is not None:  # The others may say which of its rows exist.
+                picked = [n for name in observed for n in _sources_of(first, names, name)]
+                guesses += [_Guess(responses, picked)] if set(picked) < set(responses) else []
+            guesses += [_Guess(responses, responses, own) for own in responses[:_MOST_GUESSES]]
         else:
-            guesses = [([name], name) for name in _candidates(first, names)[:_MOST_GUESSES]]
+            guesses = [_Guess([n], [n], n) for n in _candidates(first, names)[:_MOST_GUESSES]]
             failures.append(
                 NotRead("no data stand on the left of a sampling statement, or first in a density")
             )
-        for responses, own in guesses:
+        for guess in guesses:
             try:
-                return _proved(reference, responses, own, observed)
+                return _proved(reference, guess, observed)
             except (PastLimit, NoDistribution):
                 raise
             except NotRead as error:
@@ -126,6 +143,10 @@ def _sources(run: Execution, names: Namespace, cells: Array) -> list[str]:
     return []
 
 
+def _sources_of(run: Execution, names: Namespace, name: str) -> list[str]:
+    return _sources(run, names, names.all[name].cells) or [name]
+
+
 def _responses(run: Execution, names: Namespace, observed: Sequence[str] | None) -> list[str]:
     """The data on the left of a sampling statement or first in a density, and those that were named."""
     by_call: dict[Tree, list[Array]] = {}
@@ -139,7 +160,7 @@ def _responses(run: Execution, names: Namespace, observed: Sequence[str] | None)
         is_whole = is_transformed and names.all[base].holds(np.concatenate(parts))
         found += own or [base] * is_whole
     for name in observed or ():
-        found += _sources(run, names, names.all[name].cells) or [name]
+        found += _sources_of(run, names, name)
     return list(dict.fromkeys(found))
 
 
@@ -156,23 +177,23 @@ def _candidates(run: Execution, names: Namespace) -> list[str]:
 
 def _proved(
     reference: Reference,
-    responses: list[str],
-    own: str | None,
+    guess: _Guess,
     observed: Sequence[str] | None,
 ) -> StanReading:
     run, text = (
-        Execution(reference.syntax, reference.data, responses).through(*_BLOCKS),
+        Execution(reference.syntax, reference.data, guess.symbolic).through(*_BLOCKS),
         reference.text,
     )
     try:
         with np.errstate(all="ignore"), quietly():
-            assembly = Assembly(run, text, responses, own)
+            assembly = Assembly(run, text, guess.responses, guess.own)
             try:
                 points = Proof(assembly, reference).run(False)
             except Rejected:
                 assembly.add_checks()
                 points = Proof(assembly, reference).run(True)
             assembly.add_deterministics()
+            assembly.part_the_components()
             has_replicates = bool(reference.syntax.statements("generated quantities"))
             given_the_data = assembly.given_the_data() if has_replicates else {}
     except (ValueError, TypeError, NotImplementedError) as error:
@@ -180,11 +201,17 @@ def _proved(
     pieces = (*assembly.observed, *assembly.parameters)
     return StanReading(
         assembly.model,
-        _tested(assembly, observed),
+        (tested := _tested(assembly, observed)),
+        tuple(
+            piece.name
+            for piece in assembly.observed
+            if piece.name not in tested and guess.symbolic != guess.responses
+        ),
         {piece.name: piece.variable.name for piece in assembly.observed if piece.variable},
         {v.name: v.cells.shape for v in assembly.names.all.values()},
         dict(_entries(assembly)),
         {piece.name: tuple(_statement(text, site) for site in piece.sites) for piece in pieces},
+        assembly.writer.indexes,
         tuple(_notes(assembly)),
         points,
         given_the_data,

@@ -20,8 +20,10 @@ from acss_ppl.model.stan.values import Ragged, Value, picked
 
 MOST_TURNS = 20_000_000
 """Of a loop, with those of the loops around it."""
-MOST_IN_ORDER = 50_000
-"""Turns and calls that must be run one after another, as those of `while` must."""
+MOST_IN_ORDER = 500_000
+"""Turns and calls that must be run one after another. Each takes about 0.1 ms."""
+_COST_OF_AN_OPEN_END = 25
+"""A turn of `while`, or a recursive call, counts as so many, since there may be no last one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +39,9 @@ class Increment:
 class _Call:
     """A user's function that is being run."""
 
+    function: UserFunction
     frame: Frame
     turns: Array
-    kind: str
     result: Store | None = None
 
 
@@ -143,7 +145,7 @@ class Execution(Evaluator):
     def _count(self, turns: int) -> None:
         self._in_order += turns
         if self._in_order > MOST_IN_ORDER:
-            raise PastLimit(f"over {MOST_IN_ORDER:,} turns or calls must be run one after another")
+            raise PastLimit("too many of its turns or calls must be run one after another")
 
     def run(self, tree: Tree) -> None:
         """Afterwards `turns` are those that go on to the next statement."""
@@ -233,17 +235,20 @@ class Execution(Evaluator):
             value, call = self.value(tree.parts[0]), self._calls[-1]
             if call.result is None:
                 cells = np.full((call.turns.size, math.prod(value.shape)), UNSET)
-                call.result = Store(call.frame, call.turns, cells, value.shape, call.kind)
+                call.result = Store(
+                    call.frame, call.turns, cells, value.shape, call.function.returns
+                )
             if call.result.shape != value.shape:
                 raise NotRead("a function's results differ in size from turn to turn")
             self._put(call.result, value)
         self.turns = self.turns[:0]
 
     def call(self, function: UserFunction, arguments: list[Value]) -> Value:
-        self._count(1)
+        is_recursive = any(call.function is function for call in self._calls)
+        self._count(_COST_OF_AN_OPEN_END if is_recursive else 1)
         if len(self._calls) >= DEEPEST_NESTING:
             raise PastLimit(f"functions call one another over {DEEPEST_NESTING} deep")
-        names, call = self.names, _Call(self.frame, self.turns, function.returns)
+        names, call = self.names, _Call(function, self.frame, self.turns)
         self.names = {
             name: self.holding(value, kind)
             for (name, kind, _), value in zip(function.arguments, arguments, strict=True)
@@ -257,7 +262,9 @@ class Execution(Evaluator):
             self._calls.pop()
         if call.result is None:
             return Value(UNSET[None], "real")
-        return Value(call.result.cells.reshape(call.turns.size, *call.result.shape), call.kind)
+        return Value(
+            call.result.cells.reshape(call.turns.size, *call.result.shape), call.function.returns
+        )
 
     def _if(self, tree: Tree) -> None:
         condition, turns = self.value(tree.parts[0]), self.turns
@@ -348,14 +355,14 @@ class Execution(Evaluator):
                 for end in head.parts
             )
             counts = np.maximum(high - low + 1, 0)
-            _require_turns(counts.sum(dtype=float))
+            require_turns(counts.sum(dtype=float))
             steps = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
             counter = Value(self.cells.given(low.repeat(counts) + steps), "int")
         else:
             over = self.value(head)
             cells = self.each_turn(over.cells if over.array_rank else over.flat)
             counts = np.full(len(cells), cells.shape[1])
-            _require_turns(counts.sum())
+            require_turns(counts.sum())
             steps = np.tile(np.arange(cells.shape[1]), len(cells))
             kind = over.kind if over.array_rank else "real"
             counter = Value(cells.reshape(steps.size, *cells.shape[2:]), kind)
@@ -391,7 +398,7 @@ class Execution(Evaluator):
 
     def _while(self, tree: Tree) -> None:
         def next_round(alive: Array) -> Array:
-            self._count(1)
+            self._count(_COST_OF_AN_OPEN_END)
             with self.only(alive), self._at(tree):
                 condition = self.c.each("ne", self.value(tree.parts[0]), self.c.number(0))
                 return alive[self.each_turn(self.c.numbers(condition, "a while loop's end")) != 0]
@@ -492,9 +499,9 @@ class Execution(Evaluator):
         ]
 
 
-def _require_turns(count: float) -> None:
+def require_turns(count: float, position: int | None = None) -> None:
     if count > MOST_TURNS:
-        raise PastLimit(f"a loop has over {MOST_TURNS:,} turns")
+        raise PastLimit(f"a loop has over {MOST_TURNS:,} turns", position)
 
 
 def _addend(tree: Tree) -> Tree | None:

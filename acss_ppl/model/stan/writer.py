@@ -37,6 +37,8 @@ class Writer:
         self._makers: list[tuple[Callable[[Writer], Graph], Shape]] = []
         self._made: dict[int, Graph] = {}
         self._graphs: dict[tuple[Shape, bytes], Graph] = {}
+        self.indexes: dict[int, dict[str, set[str]]] = {}
+        """By an axis's length, the data that index such axes, each with the variables that it indexes."""
         for table in cells.recursions:
             self.bind(table, partial(_recursion, table))
 
@@ -172,7 +174,7 @@ class Writer:
 
     def _gathered(self, source: Graph, places: Array) -> Graph:
         """The entries at these flat places, by slices where those will do."""
-        shape, places = source.type.shape, compact(places)
+        shape, places, name = source.type.shape, compact(places), source.name
         if places.size == math.prod(shape) and np.array_equal(
             places.ravel(), np.arange(places.size)
         ):
@@ -184,26 +186,30 @@ class Writer:
         axes = [[k - i.ndim for k, n in enumerate(i.shape) if n > 1] for i in indexes]
         along = [axis for own in axes for axis in own]
         if any(len(own) > 1 for own in axes) or len(set(along)) < len(along):
-            at = tuple(self._index(index) if index.size > 1 else index.item() for index in indexes)
+            at = tuple(
+                self._index(i, size, name) if i.size > 1 else i.item()
+                for i, size in zip(indexes, shape, strict=True)
+            )
             return sized(source[at], places.shape)
         runs = [_as_slice(index.ravel(), size) for index, size in zip(indexes, shape, strict=True)]
         if any(run is not None and run != slice(None) for run in runs):
             source = source[tuple(slice(None) if run is None else run for run in runs)]
-        kept = [(index, run) for index, run in zip(indexes, runs, strict=True) if index.size > 1]
-        for k, (index, run) in enumerate(kept):
+        kept = [own for own in zip(indexes, runs, shape, strict=True) if own[0].size > 1]
+        for k, (index, run, size) in enumerate(kept):
             if run is None:
-                source = source[(*[slice(None)] * k, self._index(index.ravel()))]
-        source = sized(source, tuple(index.size for index, _ in kept))
+                source = source[(*[slice(None)] * k, self._index(index.ravel(), size, name))]
+        source = sized(source, tuple(index.size for index, _, _ in kept))
         order = [along.index(axis) if axis in along else "x" for axis in range(-places.ndim, 0)]
         return source if order == list(range(source.ndim)) else source.dimshuffle(order)
 
-    def _index(self, index: Array) -> Graph:
+    def _index(self, index: Array, size: int, source: str | None) -> Graph:
         """By the program's own variable, where it has one."""
         for variable in self._data:
             is_like = variable.type.kind == "int" and variable.cells.shape == index.shape
             if is_like and np.array_equal(self.cells.value[variable.cells], index + 1):
                 found = self._holder(variable) - 1
                 found.name = variable.name
+                self.indexes.setdefault(size, {}).setdefault(variable.name, set()).add(source or "")
                 return found
         return pt.constant(index)
 

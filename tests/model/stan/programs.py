@@ -202,6 +202,27 @@ FORMS = {
         {"y": "CustomDist"},
         "for (n in 1:N) target += -log(s) - abs(y[n] - a - b * x[n]) / s;",
     ),
+    "errors that follow one another within groups": (
+        {"y": "CustomDist"},
+        "matrix[N + 1, 2] E = rep_matrix(0, N + 1, 2); vector[N] e; vector[N] mu = a + b * x; "
+        "for (n in 1:N) { e[n] = y[n] - mu[n]; for (i in 1:min(2, n % 6)) E[n + 1, i] = e[n + 1 - i]; "
+        "mu[n] += E[n, 1:2] * w; } target += normal_lpdf(y | mu, s);",
+        "vector<lower=-1, upper=1>[2] w;",
+    ),
+    "censored rows by lists of indexes": (
+        {"t": "Censored"},
+        "target += lognormal_lpdf(t[seen[1:n_seen]] | a + b * x[seen[1:n_seen]], s); "
+        "target += lognormal_lccdf(t[rest[1:n_rest]] | a + b * x[rest[1:n_rest]], s);",
+        "",
+        "int n_seen = 0; int n_rest = 0; array[N] int seen; array[N] int rest; for (n in 1:N) "
+        "if (cens[n] == 0) { n_seen += 1; seen[n_seen] = n; } else { n_rest += 1; rest[n_rest] = n; }",
+    ),
+    "counts that are tallied in transformed data": (
+        {"tally": "Poisson"},
+        "tally ~ poisson_log(a + b * head(x, J));",
+        "",
+        "array[J] int tally = rep_array(0, J); for (n in 1:N) tally[g[n]] += k[n];",
+    ),
     "rows marked as missing": (
         {"k": "Poisson"},
         "for (n in 1:N) if (k[n] >= 0) k[n] ~ poisson(s);",
@@ -222,6 +243,19 @@ WITH_FUNCTIONS = {
           if (y == 1) return log_inv_logit(cut[1] - mu);
           else if (y == last + 1) return log1m_inv_logit(cut[last] - mu);
           else return log_inv_logit_diff(cut[y] - mu, cut[y - 1] - mu); }""",
+    ),
+    "a monotonic effect": (
+        {"y": "Normal"},
+        "vector[N] mu; for (n in 1:N) mu[n] = b * rise([p, 1 - p]', c[n] - 1); y ~ normal(mu, s);",
+        "real rise(vector steps, int i) { if (i == 0) { return 0; } else { return rows(steps) * sum(steps[1:i]); } }",
+    ),
+    "inflated zeros on the logit scale": (
+        {"k": "Mixture"},
+        "for (n in 1:N) target += inflated_lpmf(k[n] | a + b * x[n], s, p * x[n]);",
+        """real inflated_lpmf(int y, real eta, real phi, real zi) {
+          if (y == 0) { return log_sum_exp(bernoulli_logit_lpmf(1 | zi),
+            bernoulli_logit_lpmf(0 | zi) + neg_binomial_2_log_lpmf(0 | eta, phi)); }
+          else { return bernoulli_logit_lpmf(0 | zi) + neg_binomial_2_log_lpmf(y | eta, phi); } }""",
     ),
     "reduce_sum": (
         {"k": "Poisson"},

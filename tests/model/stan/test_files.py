@@ -100,6 +100,8 @@ def test_cmdstans_rounded_files_are_accepted_and_those_of_other_data_refused(cod
     cmdstanpy = SimpleNamespace(runset=SimpleNamespace(csv_files=list(map(str, chains))))
     first, second = (gof(program, _repeats, posterior=fit) for fit in (chains[0].parent, cmdstanpy))
     np.testing.assert_array_equal(first.null_distribution, second.null_distribution)
+    third = gof(program, _repeats, estimator=acss.Posterior(chains))
+    assert third.details["posterior_sampler"] == "given"
     other = acss.StanProgram(code, DATA | {"y": [3, *Y[1:]]})
     with pytest.raises(acss.ModelError, match="the log density that it recorded"):
         gof(other, _repeats, posterior=chains)

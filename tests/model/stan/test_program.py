@@ -27,6 +27,19 @@ def test_an_odd_group_is_named_by_its_number_in_the_program(rng):
     model { u ~ normal(0, tau); tau ~ normal(0, 3); for (n in 1:N) y[n] ~ normal(u[g[n]], s); }"""
     report = acss.check(acss.StanProgram(code, {"N": 90, "J": 30, "g": g, "y": y}), **QUICK)
     assert report.table.loc["u: outliers", "where"] == "30"
+    assert (
+        acss.StanProgram(code, {"N": 90, "J": 30, "g": g, "y": y}).opened().group_name("u", 30)
+        == "g"
+    )
+
+
+def test_a_mixture_whose_components_have_one_prior_is_fitted(rng):
+    model = (
+        "for (n in 1:N) target += log_mix(0.5, normal_lpdf(y[n] | a, s), normal_lpdf(y[n] | b, s));"
+    )
+    found = program(model, data={"y": rng.normal(np.arange(24) % 2 * 6 - 3, 0.5)})
+    fit = acss.condition(found, random_seed=1).theta_hat
+    assert abs(fit["a"] - fit["b"]) > 4
 
 
 def test_compare_calibrate_and_condition_take_a_program():
@@ -45,6 +58,16 @@ def test_observed_picks_among_the_responses():
     assert gof(program(model), lambda x, y: x.max()).statistic == DATA["x"].max()
     with pytest.raises(acss.ModelError, match="gives a distribution only to 'x', 'y'"):
         program(model, observed="t")
+
+
+def test_a_response_that_says_which_rows_exist_can_only_be_held():
+    model = "cens ~ bernoulli_logit(b); for (n in 1:N) if (cens[n]) y[n] ~ normal(a, s);"
+    found = program(model, observed="y")
+    assert gof(found, np.min).statistic == DATA["y"][DATA["cens"] == 1].min()
+    with pytest.raises(ValueError, match="'cens' held at its data"):
+        gof(found, np.sum, var_names="cens")
+    with pytest.raises(acss.ModelError, match="cannot be read"):
+        program(model)
 
 
 REPLICATES = {
