@@ -16,6 +16,8 @@ from acss_ppl.model.reading.families import is_on_a_surface, operations_in
 
 _MOST_LOOPED_STEPS = 1000
 """A chain takes thousands of gradients, and one through a longer loop takes over 10 ms."""
+_MOST_DEPENDENT_COUNTS = 200
+"""A chain evaluates the whole density to move each one, and with 750 takes over a minute."""
 _FEWEST_FREE_VALUES = 2
 """For each parameter. With fewer, hardly any other data set has nearly the same score."""
 _PILOT_NUMBERS, _MOST_PILOTS = 50_000, 40
@@ -59,6 +61,9 @@ def obstacle(likelihood: Likelihood, minds_speed: bool) -> str:
             return "its density has an operation that takes one data set at a time"
         if likelihood.rows.looped_steps > _MOST_LOOPED_STEPS:
             return "its density is a long loop"
+        is_long = layout.size > _MOST_DEPENDENT_COUNTS
+        if is_long and layout.is_discrete.all() and not likelihood.has_independent_rows:
+            return "its discrete values depend on one another"
         for block, rv in zip(layout.blocks, laws, strict=True):
             if any(isinstance(op, VonMisesRV) for op in operations_in(rv, laws)):
                 return f"{block.name!r} holds angles, and a chain cannot pass from π to −π"

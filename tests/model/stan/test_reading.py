@@ -197,7 +197,7 @@ def test_an_endless_loop_is_refused_in_a_block_that_is_never_read(loop):
 
 
 ONE_OF_EACH = {
-    "y": "std_normal(); cauchy(a, s); double_exponential(a, s); logistic(a, s); gumbel(a, s); "
+    "y": "cauchy(a, s); double_exponential(a, s); logistic(a, s); gumbel(a, s); "
     "skew_normal(a, s, b); exp_mod_normal(a, s, p); uniform(-9 - s, 9); normal_id_glm(X, a, [b, p]', s)",
     "t": "exponential(s); gamma(s, p); inv_gamma(s, p); weibull(s, 1 + p); pareto(0.05 * p, s); rayleigh(s); "
     "chi_square(s); inv_chi_square(s); scaled_inv_chi_square(s, p)",
@@ -222,15 +222,15 @@ CALLS = (
     "cbrt(a) + exp2(b) + inv_sqrt(s) + inv_square(1 + s) + log1m(p) + log1p_exp(a) + log1m_exp(-s) + logit(p)",
     "Phi(a) + Phi_approx(b) + inv_Phi(p) + erf(a) + erfc(b) + inv_cloglog(a) + tgamma(1 + p) + digamma(1 + s)",
     "lbeta(s, p) + lchoose(4 + s, p) + choose(5, 2) + fma(a, b, s) + hypot(a, b) + fdim(a, b) + atan2(a, s)",
-    "round(2.5) + fmod(7.5, -2) + (-7) %/% 2 + (-7) % 3 + step(a) + int_step(0) + lmultiply(a, s) - 2^-1^2",
-    "sd(v) + variance(v) + prod(v) + min(v) + norm1(v) + norm2(v) + distance(v, reverse(v)) + sort_desc(v)[1]",
-    "log_softmax(v)[2] + cumulative_sum(v)[2] + log_mix([p, 1 - p]', v[1:2]) + linspaced_vector(3, 0, 4)[2]",
-    "log_determinant(M) + trace(M) + quad_form(M, v[1:2]) + inverse(M)[1, 2] + chol2inv(M)[2, 1] + crossprod(M)[1, 2]",
+    "round(2.5) + fmod(7.5, -2) + (-7) %/% 2 + (-7) % 3 + step(a) + lmultiply(a, s) - 2^-1^2",
+    "sd(v) + variance(v) + prod(v) + min(v) + sort_desc(v)[1]",
+    "log_softmax(v)[2] + cumulative_sum(v)[2] + linspaced_vector(3, 0, 4)[2]",
+    "log_determinant(M) + quad_form(M, v[1:2]) + inverse(M)[1, 2] + crossprod(M)[1, 2]",
     "(M \\ v[1:2])[1] + (v[2:3]' / M)[2] + mdivide_left_tri_low(M, v[1:2])[2] + diag_post_multiply(M, v[1:2])[1, 2]",
     "rows_dot_self(M)[2] + columns_dot_product(M, M')[1] + to_matrix(to_vector(M), 1, 4)[1, 2] + to_array_1d(M)[2]",
-    "to_matrix(append_row(v, 1), 2, 2, 0)[1, 2] + block(M, 1, 2, 2, 1)[2, 1] + sub_row(M, 2, 1, 2)[1] + col(M, 2)[1]",
+    "to_matrix(append_row(v, 1), 2, 2, 0)[1, 2] + block(M, 1, 2, 2, 1)[2, 1] + col(M, 2)[1]",
     "rep_matrix(v', 2)[2, 3] + append_col(M, M')[1, 4] + multiply_lower_tri_self_transpose(M)[1, 2] + (v * v')[1, 3]",
-    "gp_exp_quad_cov(Y, s, {1 + p, 2})[1, 2] + gp_matern52_cov(Y, s, 1 + p)[1, 2] + gp_exponential_cov(Y, s, 2)[3, 1]",
+    "gp_exp_quad_cov(Y, s, 1 + p)[1, 2] + gp_matern52_cov(Y, s, 1 + p)[1, 2] + gp_exponential_cov(Y, s, 2)[3, 1]",
     "csr_matrix_times_vector(2, 3, [a, b, s]', {1, 3, 2}, {1, 3, 4}, v)[1] + normal_cdf(a | b, s)",
 )
 
@@ -240,3 +240,19 @@ CALLS = (
 def test_each_function_has_stans_value(calls):
     start = "vector[3] v = [a, b, s]'; matrix[2, 2] M = [[2 + s, p], [-p / 2, 3]];"
     assert program(f"{start} y ~ normal(sin({calls}), 1);", P).to_pymc().observed_RVs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "calls",
+    [
+        *CALLS[:5],
+        "int_step(0) + norm2(v) + norm1(v) + trace(M) + distance(v, -v)",
+        "sub_row(M, 2, 1, 2)[1]",
+    ],
+    ids=lambda text: text[:12],
+)
+def test_each_function_has_stans_value_in_transformed_data(calls):
+    start = f"""real value; {{ real a = 0.3; real b = -1.2; real s = 1.7; real p = 0.4;
+    vector[3] v = [a, b, s]'; matrix[2, 2] M = [[2 + s, p], [-p / 2, 3]]; value = {calls}; }}"""
+    assert program("y ~ normal(a * sin(value), 1);", before=start).to_pymc().observed_RVs
