@@ -160,7 +160,7 @@ def _outcome(name: str) -> list[Any]:
             for model, k in models
         )
 
-    def gap(a: acss.Report, b: acss.Report) -> float:
+    def gap(a: Any, b: Any) -> float:
         return float((a.table["pvalue"] - b.table["pvalue"]).abs().mean())
 
     return [

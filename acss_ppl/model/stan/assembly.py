@@ -72,9 +72,10 @@ class Assembly:
         return rv + origin if (origin := origin_of(piece)) else rv
 
     def variable(self, piece: VariablePiece) -> Graph:
-        position = (
-            piece.sites[0][1].start if piece.sites else piece.variable and piece.variable.tree.start
+        trees = [site[1] for site in piece.sites] + (
+            [piece.variable.tree] if piece.variable else []
         )
+        position = trees[0].start if trees else None
         if piece not in self._made:
             self._made[piece] = None
             try:

@@ -52,8 +52,11 @@ def require_room(count: float) -> None:
 
 class Cells:
     def __init__(self) -> None:
-        self.value, self.status = np.empty(1024), np.empty(1024, np.int8)
-        self.batch_of, self.kind_of = np.empty(1024, np.int32), np.empty(1024, np.int32)
+        self.value: Array = np.empty(1024)
+        self.status: Array = np.empty(1024, np.int8)
+        self.batch_of: Array = np.empty(1024, np.int32)
+        self.kind_of: Array = np.empty(1024, np.int32)
+        """Cells of one kind come from the same operation, on inputs of the same shapes."""
         self.size = 0
         self.batches: list[CellBatch] = []
         self.recursions: list[Array] = []
@@ -186,7 +189,8 @@ class Cells:
             for batch, group in zip(batches, groups, strict=True):
                 own = batch.inputs[k]
                 rows = (flat[group] - batch.start) // math.prod(batch.core) if len(own) > 1 else 0
-                out[(group, *map(slice, own.shape[1:]))] = own[rows]
+                at: tuple[Any, ...] = (group, *map(slice, own.shape[1:]))
+                out[at] = own[rows]
             found.append(out.reshape(cells.shape + core))
         return found
 

@@ -63,7 +63,7 @@ class TriangularRoot(Transform):
     def log_jac_det(self, value: Graph, *_: Any) -> Graph:
         """With respect to the entries on and below the diagonal that are free, as in Stan."""
         k = np.arange(self.size)
-        powers = k + 2.0 if self.is_correlation else np.ones(self.size)
+        powers: Array = k + 2.0 if self.is_correlation else np.ones(self.size)
         if not self.is_root:
             powers = powers + self.size - k - self.is_correlation
         doubling = 0 if self.is_root or self.is_correlation else self.size * np.log(2)

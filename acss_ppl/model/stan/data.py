@@ -150,7 +150,7 @@ class _Dump:
 
 def _numbers(name: str, values: Any) -> Array:
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         found = np.array(values)
     except ValueError as error:

@@ -60,7 +60,7 @@ def _chain_in(path: Path) -> tuple[list[str], Array]:
     def fault(cause: str) -> ModelError:
         return ModelError(f"The CmdStan file {str(path)!r} cannot be used: {cause}.")
 
-    text, columns = read_text(path, "CmdStan file"), []
+    text, columns = read_text(path, "CmdStan file"), list[str]()
     rows: list[list[float]] = []
     if (method := re.search(r"^#\s*method\s*=\s*(\w+)", text, re.M)) and method[1] != "sample":
         raise fault(f"it comes from the method {method[1]}, and the test needs draws by NUTS")

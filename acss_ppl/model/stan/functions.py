@@ -79,10 +79,8 @@ def _scalar(c: Calculator, name: str, given: list[Value]) -> Value | None:
             return f("log", f("sub", f("inv_logit", a), f("inv_logit", b))).real()
         case "log_mix", [share, a, b]:
             return f("log_add_exp", f("add", f("log", share), a), f("add", f("log1m", share), b))
-        case "log_mix", [shares, terms]:
-            logs = c.cells.apply("log", shares.cells)[:, *[None] * (len(terms.shape) - 1)]
-            rows = c.cells.apply("log_sum_exp", c.cells.apply("add", logs, terms.cells))
-            return Value(c.total(rows.reshape(len(rows), -1)), "real")
+        case "log_mix", [shares, terms] if len(terms.shape) == 1:
+            return call(c, "log_sum_exp", [f("add", f("log", shares), terms)])
         case "lbeta", [a, b]:
             parts = f("add", f("lgamma", a), f("lgamma", b))
             return f("sub", parts, f("lgamma", f("add", a, b))).real()
@@ -102,8 +100,6 @@ def _scalar(c: Calculator, name: str, given: list[Value]) -> Value | None:
             return f("fmax", f("sub", a, b), c.number(0))
         case "step", [x]:
             return f("ge", x, c.number(0))
-        case "int_step", [x]:
-            return f("gt", x, c.number(0), kind="int")
         case "to_int", [x]:
             return f("trunc", x, kind="int")
         case "multiply" | "divide", [a, b]:
@@ -134,12 +130,6 @@ def _reduction(c: Calculator, name: str, given: list[Value]) -> Value | None:
         case "squared_distance", [a, b]:
             gaps = c.cells.apply("sub", a.flat, b.flat)
             return Value(c.inner(gaps, gaps), "real")
-        case "distance", [_, _]:
-            return c.each("sqrt", call(c, "squared_distance", given))
-        case "norm2", [_]:
-            return c.each("sqrt", call(c, "dot_self", given))
-        case "norm1", [x]:
-            return call(c, "sum", [c.each("abs", x)])
         case "cumulative_sum" | "softmax" | "sort_asc", [x]:
             return Value(c.cells.apply(name, x.cells), x.kind) if x.cells.size else x
         case "sort_desc", [_]:
@@ -228,8 +218,6 @@ def _part(c: Calculator, name: str, given: list[Value]) -> Value | None:
             indexes = [None, at(j)]
         case "sub_col", [x, i, j, n]:
             indexes = [run(at(i), n), at(j)]
-        case "sub_row", [x, i, j, n]:
-            indexes = [at(i), run(at(j), n)]
         case "block", [x, i, j, m, n]:
             indexes = [run(at(i), m), run(at(j), n)]
         case _:
@@ -266,7 +254,7 @@ def _filled(c: Calculator, name: str, given: list[Value]) -> Value | None:
 
 
 def _lower(x: Value) -> Value:
-    return Value(np.where(np.tri(*x.shape), x.cells, ZERO), "matrix")
+    return Value(np.where(np.tri(x.shape[0], x.shape[1]), x.cells, ZERO), "matrix")
 
 
 def _algebra(c: Calculator, name: str, given: list[Value]) -> Value | None:
@@ -278,8 +266,6 @@ def _algebra(c: Calculator, name: str, given: list[Value]) -> Value | None:
             return Value(apply(name, x.cells), "real")
         case "log_determinant", [_]:
             return c.each("log", c.each("abs", call(c, "determinant", given)))
-        case "trace", [_]:
-            return call(c, "sum", [call(c, "diagonal", given)])
         case "diag_pre_multiply", [v, x]:
             return Value(apply("mul", v.cells[:, :, None], x.cells), "matrix")
         case "diag_post_multiply", [x, v]:
@@ -294,11 +280,11 @@ def _algebra(c: Calculator, name: str, given: list[Value]) -> Value | None:
             return c.product(x, transposed(x))
         case "multiply_lower_tri_self_transpose", [x]:
             return call(c, "tcrossprod", [_lower(x)])
-        case "chol2inv", [x]:
-            return call(c, "inverse", [call(c, "tcrossprod", [_lower(x)])])
         case "add_diag", [x, d]:
             cells = d.cells[:, None] if d.shape else d.cells[:, None, None]
-            return c.each("add", x, Value(np.where(np.eye(*x.shape), cells, ZERO), "matrix"))
+            return c.each(
+                "add", x, Value(np.where(np.eye(x.shape[0], x.shape[1]), cells, ZERO), "matrix")
+            )
         case "mdivide_left" | "mdivide_left_tri_low", [a, b]:
             return c.solved(_lower(a) if "tri" in name else a, b)
         case "mdivide_right" | "mdivide_right_tri_low", [b, a]:

@@ -223,8 +223,8 @@ class Compounds:
             inputs = list(inputs[0].T)
         if name == "sub" and is_log and self._is_free(inputs[1]):
             name, inputs = "add", [inputs[0], cells.apply("neg", inputs[1])]
-        times, plus = (("add", "sum"), ("log_add_exp", "log_sum_exp"))
-        times, plus = (times, plus) if is_log else (("mul",), times)
+        times = ["add", "sum"] if is_log else ["mul"]
+        plus = ["log_add_exp", "log_sum_exp"] if is_log else ["add", "sum"]
         if name not in (*times, *plus) or len(inputs) > _MOST_COMPONENTS:
             raise NotRead("this function of the response is no distribution that is known")
         each = [self._expanded(own, is_log) for own in inputs]

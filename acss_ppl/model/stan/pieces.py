@@ -94,7 +94,7 @@ def _with_series(cells: Cells, piece: VariablePiece) -> VariablePiece | None:
     ):
         return piece
     series = Series.find(cells, piece.cells, piece.law)
-    return series and replace(piece, series=series)
+    return None if series is None else replace(piece, series=series)
 
 
 def observed_pieces(claims: Claims, names: Namespace, text: ProgramText) -> list[VariablePiece]:
@@ -104,9 +104,9 @@ def observed_pieces(claims: Claims, names: Namespace, text: ProgramText) -> list
     place_of = np.full(cells.size, -1)
     censored = [claim for claim in claims.observed if int(claim.variate.flat[0]) in claims.places]
     for claim in (claim for claim in claims.observed if claim not in censored):
-        for name, variable, own, places in _by_variable(claim, names, text):
-            groups.setdefault(name, []).append(own)
-            variables[name], place_of[own.variate] = variable, places
+        for name, variable, part, places in _by_variable(claim, names, text):
+            groups.setdefault(name, []).append(part)
+            variables[name], place_of[part.variate] = variable, places
     for claim in censored:
         limits = np.array([claims.places[row] for row in claim.variate.tolist()])
         hosts = [
@@ -178,7 +178,8 @@ def parameter_pieces(claims: Claims, names: Namespace) -> tuple[list[VariablePie
     for variable in names.of("parameters"):
         own, others = [], []
         for claim in left:
-            rows = variable.find(claim.variate)[1].reshape(len(claim.variate), -1).all(axis=1)
+            is_own = variable.find(claim.variate)[1].reshape(len(claim.variate), -1)
+            rows = np.asarray(is_own.all(axis=1))
             own += [claim[rows]] if rows.any() else []
             others += [] if rows.all() else [claim[~rows]]
         left = others

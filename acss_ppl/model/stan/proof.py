@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,7 +11,7 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 
 from acss_ppl.base.arrays import Array, stream
-from acss_ppl.engine.graphs.derivatives import prepare
+from acss_ppl.engine.graphs.derivatives import Graph, prepare
 from acss_ppl.engine.graphs.graphs import detached, part_of
 from acss_ppl.engine.tape import lower
 from acss_ppl.model.reading.declaration import starting_values
@@ -68,16 +69,15 @@ class Proof:
         theta = pt.vector("theta", shape=self._start.shape, dtype="float64")
         x = pt.vector("x", shape=(sum(p.cells.size for p in assembly.observed),), dtype="float64")
         values = {rv: model.rvs_to_values[rv] for rv in free} | {rv: rv.type() for rv in seen}
-        inputs = {}
+        inputs: dict[Graph, Graph] = {}
         shapes = (
             [start.shape for start in starts],
             [piece.cells.shape for piece in assembly.observed],
         )
         for vector, rvs, own in zip((theta, x), (free, seen), shapes, strict=True):
-            offsets = np.cumsum([0, *map(np.prod, own)]).astype(int).tolist()
-            inputs |= {
-                values[rv]: part_of(vector, *at) for rv, *at in zip(rvs, offsets, own, strict=False)
-            }
+            start = 0
+            for rv, shape in zip(rvs, own, strict=True):
+                inputs[values[rv]], start = part_of(vector, start, shape), start + math.prod(shape)
         mapping = {
             "rvs_to_values": values,
             "rvs_to_transforms": {
@@ -163,7 +163,9 @@ class Proof:
             error = _RELATIVE * (abs(ours) + abs(theirs))
             if self._is_careful:  # A nearly singular matrix shows as noise in the density.
                 nudged = theta + _NUDGE * (1 + np.abs(theta)) * rng.normal(size=(3, theta.size))
-                error += 20 * max(abs(self._tape(theta=near, x=x)[0] - ours) for near in nudged)
+                error += 20 * max(
+                    abs(float(self._tape(theta=near, x=x)[0]) - ours) for near in nudged
+                )
             kept.append(theta)
             found.append((ours, ours - theirs, error))
             n_plausible += error < _ABSOLUTE * max(x.size / 100, 1)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import io
 import re
 import threading
-from collections.abc import Callable, Collection, Mapping
-from contextlib import redirect_stdout
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import redirect_stdout, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,8 @@ from acss_ppl.model.stan.text import ProgramText
 SEED = 1
 """Of every model that is built, so that `transformed data` always draws the same numbers."""
 Density = Callable[[Array], tuple[float, Array]]
+_PRINT = re.compile(r'\bprint\s*\((?:"[^"\n]*"|[^;"])*\)\s*;')
+"""These statements go, or they would print at every point of the proof."""
 _building = threading.Lock()
 
 
@@ -87,6 +89,22 @@ def variant(
             edits[own.element] = f"{own.kind}[{sizes}]" if sizes else own.kind
     if not generates and (block := syntax.blocks.get("generated quantities")):
         edits[block.start, block.end] = ""
-    code = text.edited([(*span, new) for span, new in edits.items()])
-    # What a program prints would be printed at each point of the proof.
-    return compiled(re.sub(r"\bprint\s*\((?:\"[^\"\n]*\"|[^;\"])*\)\s*;", "{}", code))
+    plain = [(*span, new) for span, new in edits.items()]
+    mixtures = [
+        e for e in _as_log_sum_exp(text, syntax) if not any(a <= e[0] < b for a, b in edits)
+    ]
+    if mixtures:
+        with suppress(ModelError):  # It also takes arrays of vectors, which then stay as they are.
+            return compiled(_PRINT.sub("{}", text.edited(plain + mixtures)))
+    return compiled(_PRINT.sub("{}", text.edited(plain)))
+
+
+def _as_log_sum_exp(text: ProgramText, syntax: Syntax) -> Iterator[tuple[int, int, str]]:
+    """stanli lacks the log_mix of a vector of weights."""
+    bodies = (function.body for overloads in syntax.functions.values() for function in overloads)
+    for tree in (tree for root in (*bodies, *syntax.blocks.values()) for tree in root.walk()):
+        if (tree.form, tree.word, len(tree.parts)) == ("call", "log_mix", 2):
+            comma = text.code.index(",", tree.parts[0].end)
+            yield tree.start, tree.start + len(tree.word), "log_sum_exp(log(to_vector"
+            yield comma, comma + 1, ")) + to_vector("
+            yield tree.end - 1, tree.end, "))"

@@ -114,11 +114,13 @@ class Series:
         if name in ("sum", "inner"):
             columns = [list(np.moveaxis(x, -1, 0)) for x in inputs]
             parts = [
-                self._line(pair[0], times) if name == "sum" else self._scaled("mul", *pair, times)
+                self._line(pair[0], times)
+                if name == "sum"
+                else self._scaled("mul", pair[0], pair[1], times)
                 for pair in zip(*columns, strict=True)
             ]
         elif name in ("mul", "div"):
-            return self._scaled(name, *inputs, times)
+            return self._scaled(name, inputs[0], inputs[1], times)
         else:
             parts = [self._line(x, times) for x in inputs]
         found: dict[int, Array] = {}

@@ -325,7 +325,7 @@ class Execution(Evaluator):
             own, _, cells = merged(totals, 1, None)
             self.increments.append(Increment(cells, own, statement))
         rejects = any(part.form == "reject" for part in tree.walk())
-        if not (rejects or np.array_equal(*go_on)):
+        if not (rejects or np.array_equal(go_on[0], go_on[1])):
             raise NotRead("only one branch returns, and the condition is not known", tree.start)
         self.turns = turns[np.union1d(*go_on)]
 
@@ -461,11 +461,12 @@ class Execution(Evaluator):
         try:
             while groups:
                 group = self.turns = groups.pop()
-                written, marks = dict(frame.written), (frame.sums, frame.exposed, self.increments)
-                lengths = list(map(len, marks))
+                marks: list[list] = [frame.sums, frame.exposed, self.increments]
+                written, lengths = dict(frame.written), list(map(len, marks))
                 try:
                     self.run(body)
                 except Ragged as ragged:
+                    assert ragged.turns is not None
                     keys = np.full(group.size, -1)
                     keys[np.searchsorted(group, ragged.turns)] = ragged.keys
                     frame.written, self.frame, self.names = written, frame, names

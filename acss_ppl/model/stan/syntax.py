@@ -231,7 +231,10 @@ class _Parser:
         if KINDS[name.text] == "matrix" and len(inner) == 1:
             inner *= 2
         element = (name.start, self._tokens[self._at - 1].end)
-        own, found = StanType(name.text, (*outer, *inner), len(outer), bounds, element), []
+        own, found = (
+            StanType(name.text, (*outer, *inner), len(outer), bounds, element),
+            list[Tree](),
+        )
         while not found or self._takes(","):
             word = self._next().text
             value = self._expression() if self._takes("=") else self._nothing()

@@ -48,7 +48,7 @@ def terms_of(cells: Cells, increments: list[Increment]) -> list[Terms]:
     by_statement: dict[Tree, list[Array]] = {}
     for increment in increments:
         by_statement.setdefault(increment.statement, []).append(increment.cells)
-    found = []
+    found: list[Terms] = []
     for statement, parts in by_statement.items():
         added = np.concatenate(parts)
         whole = Terms(added, np.ones(added.size), np.arange(added.size), statement)

@@ -158,7 +158,9 @@ class UnreadProgram(Simulable):
         if found.uses_summaries:
             return found
         sizes = {name: int(np.sum(self._free == name)) for name in self._fits.places}
-        columns = [k for name in smallest_first(sizes) for k in np.flatnonzero(self._free == name)]
+        columns = [
+            int(k) for name in smallest_first(sizes) for k in np.flatnonzero(self._free == name)
+        ]
 
         def score(x: Array) -> Array:
             return np.array([self._scores_of(one, [point])[0, columns] for one in x])

@@ -127,6 +127,11 @@ FORMS = {
         "lp[j] += normal_lpdf(y[n] | mu[j], s); target += log_sum_exp(lp); }",
         "simplex[3] w; ordered[3] mu;",
     ),
+    "a mixture by a vector of weights": (
+        {"y": "Mixture"},
+        "for (n in 1:N) target += log_mix(w, {normal_lpdf(y[n] | a, s), normal_lpdf(y[n] | b, s)});",
+        "simplex[2] w;",
+    ),
     "inflated zeros": ({"k": "Mixture"}, ZEROS.format("log_sum_exp(log(p), log1m(p) + poisson_log_lpmf(k[n] | a))", ""), P),
     "a hurdle": ({"k": "Hurdle"}, ZEROS.format("log(p)", " - log1m_exp(-exp(a))"), P),
     "an observed AR(1)": ({"y": "AutoRegressive"}, "y[2:N] ~ normal(a + b * y[1:(N - 1)], s);"),

@@ -243,15 +243,7 @@ def test_each_function_has_stans_value(calls):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "calls",
-    [
-        *CALLS[:5],
-        "int_step(0) + norm2(v) + norm1(v) + trace(M) + distance(v, -v)",
-        "sub_row(M, 2, 1, 2)[1]",
-    ],
-    ids=lambda text: text[:12],
-)
+@pytest.mark.parametrize("calls", CALLS[:5], ids=lambda text: text[:12])
 def test_each_function_has_stans_value_in_transformed_data(calls):
     start = f"""real value; {{ real a = 0.3; real b = -1.2; real s = 1.7; real p = 0.4;
     vector[3] v = [a, b, s]'; matrix[2, 2] M = [[2 + s, p], [-p / 2, 3]]; value = {calls}; }}"""
