@@ -68,7 +68,7 @@ def _mixture(a: Any, slope: Any, y: Array) -> None:
 
 
 def _series(a: Any, slope: Any, y: Array) -> None:
-    rho, start = pm.Uniform("rho", -1, 1), pm.Normal.dist(slope[0], 2)
+    rho, start = pm.Uniform("rho", -1, 1), pm.Normal.dist(pm.modelcontext(None)["b"], 2)
     pm.AR("y", pm.math.stack([a, rho]), _s(), constant=True, init_dist=start, observed=y)
 
 
@@ -128,7 +128,7 @@ TWINS = {
     ),
     "AR(1); a second lag": Twin(
         _S + "real<lower=-1, upper=1> rho;",
-        _HALF + "y[1] ~ normal(b * x[1], 2); for (n in 2:N) y[n] ~ normal(a + rho * y[n - 1], s);",
+        _HALF + "y[1] ~ normal(b, 2); for (n in 2:N) y[n] ~ normal(a + rho * y[n - 1], s);",
         _series,
         lambda rng: signal.lfilter([1], [1, -0.8, 0.6], rng.normal(size=N)),
     ),

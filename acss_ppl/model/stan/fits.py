@@ -124,7 +124,10 @@ def groups_in(fit: Any) -> Any:
         ]
     )
     draws = {name: table[..., at] for name, at in places_by_name(chains[0][0]).items()}
-    stats = {"lp": draws["lp__"], "diverging": draws.get("divergent__", 0 * draws["lp__"]) == 1}
+    stats = {
+        "lp": draws["lp__"],
+        "diverging": draws.get("divergent__", np.zeros(table.shape[:2])) == 1,
+    }
     kept = {name: values for name, values in draws.items() if not name.endswith("__")}
     return SimpleNamespace(posterior=as_dataset(kept), sample_stats=as_dataset(stats))
 

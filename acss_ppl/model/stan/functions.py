@@ -11,7 +11,7 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.model.stan.cells import ONE, ZERO, require_room
 from acss_ppl.model.stan.operations import ELEMENTWISE
-from acss_ppl.model.stan.text import NotRead
+from acss_ppl.model.stan.text import NotRead, NotRun
 from acss_ppl.model.stan.values import (
     RANKS,
     Calculator,
@@ -305,14 +305,14 @@ def _kernel(c: Calculator, name: str, given: list[Value]) -> Value | None:
     if order is None or len(given) not in (3, 4):
         return None
     *points, sigma, length = given
+    if length.shape:
+        raise NotRun(
+            f"stanli gives {name} only the first of several length scales. Divide the points "
+            "by their scales, and pass 1"
+        )
     f = partial(c.each, kind="matrix")
     a, b = (x.cells if x.kind == "vector" else x.cells[..., None] for x in (points[0], points[-1]))
     gaps = c.cells.apply("sub", a[:, :, None], b[:, None])
-    if length.shape:
-        if order:  # The root's slope is infinite on the diagonal.
-            return None
-        gaps = c.cells.apply("div", gaps, length.cells[:, None, None])
-        length = c.number(1)
     squares = Value(c.total(c.cells.apply("square", gaps)), "matrix")
     if not order:
         shape = f("exp", f("div", f("mul", c.number(-0.5), squares), c.each("square", length)))

@@ -24,7 +24,14 @@ from acss_ppl.model.stan.limits import require_an_end
 from acss_ppl.model.stan.reading import SamplingStatement, StanReading, read_program
 from acss_ppl.model.stan.replicates import disagreements
 from acss_ppl.model.stan.syntax import Syntax, parse
-from acss_ppl.model.stan.text import DataRefused, NotRead, PastLimit, ProgramText, program_text
+from acss_ppl.model.stan.text import (
+    DataRefused,
+    NotRead,
+    NotRun,
+    PastLimit,
+    ProgramText,
+    program_text,
+)
 from acss_ppl.model.stan.unread import UnreadProgram
 
 Named = str | Sequence[str] | None
@@ -183,7 +190,7 @@ def _opened(
     names, copies = _pairs(syntax, observed, replicated)
     try:
         reading = read_program(text, syntax, data, names)
-    except PastLimit:
+    except NotRun:
         raise
     except NotRead as error:
         cause = text.explained(error)

@@ -19,7 +19,7 @@ from acss_ppl.model.stan.names import Namespace
 from acss_ppl.model.stan.proof import Proof, Reference, Rejected
 from acss_ppl.model.stan.statements import Execution
 from acss_ppl.model.stan.syntax import Syntax, Tree
-from acss_ppl.model.stan.text import NoDistribution, NotRead, PastLimit, ProgramText
+from acss_ppl.model.stan.text import DataRefused, NoDistribution, NotRead, NotRun, ProgramText
 
 _BLOCKS = ("data", "transformed data", "parameters", "transformed parameters", "model")
 _MOST_GUESSES, _MOST_SHIFTS = 4, 10
@@ -112,12 +112,18 @@ def read_program(
         for guess in guesses:
             try:
                 return _proved(reference, guess, observed)
-            except (PastLimit, NoDistribution):
+            except (NotRun, NoDistribution):
                 raise
             except NotRead as error:
                 failures.append(error)
     except RecursionError as error:
         raise NotRead("an expression is too long") from error
+    used = first.cells.read_by(*(increment.cells for increment in first.increments))
+    for variable in names.of("data"):
+        if np.any(used[variable.cells] & np.isnan(first.cells.value[variable.cells])):
+            raise DataRefused(
+                f"{variable.name!r} has missing values (NaN) that the model reads. Drop those rows"
+            )
     raise failures[0]
 
 

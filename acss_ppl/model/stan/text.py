@@ -36,8 +36,12 @@ class NoDistribution(NotRead):
     """The likelihood describes no way of generating data, however it is read."""
 
 
-class PastLimit(NotRead):
-    """Stan itself might never finish such a program, so it is not run either."""
+class NotRun(NotRead):
+    """The program cannot be tested through its replicates either."""
+
+
+class PastLimit(NotRun):
+    """Stan itself might never finish it."""
 
 
 class DataRefused(ModelError):

@@ -248,3 +248,9 @@ def test_each_function_has_stans_value_in_transformed_data(calls):
     start = f"""real value; {{ real a = 0.3; real b = -1.2; real s = 1.7; real p = 0.4;
     vector[3] v = [a, b, s]'; matrix[2, 2] M = [[2 + s, p], [-p / 2, 3]]; value = {calls}; }}"""
     assert program("y ~ normal(a * sin(value), 1);", before=start).to_pymc().observed_RVs
+
+
+@pytest.mark.parametrize("name", ["x", "y"])
+def test_a_missing_value_that_the_model_reads_is_named(name):
+    with pytest.raises(acss.ModelError, match=f"'{name}' has missing values"):
+        program(LINE, data={name: np.append(DATA[name][1:], np.nan)})

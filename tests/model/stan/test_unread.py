@@ -184,6 +184,11 @@ REFUSED = {
         "array[N] int cens_rep = bernoulli_logit_glm_rng(X, rep_vector(a, N), [b, s]');",
         {},
     ),
+    "only the first of several length scales": (
+        "y ~ multi_normal(x, add_diag(gp_exp_quad_cov(Y, s, {1.0, 2.0}), 1));",
+        "vector[N] y_rep = y;",
+        {},
+    ),
     "made in transformed data": (
         "v ~ normal(a, s);",
         "vector[N] y_rep = v;",
