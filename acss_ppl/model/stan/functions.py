@@ -11,7 +11,7 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.model.stan.cells import ONE, ZERO, require_room
 from acss_ppl.model.stan.operations import ELEMENTWISE
-from acss_ppl.model.stan.text import NotRead, NotRun
+from acss_ppl.model.stan.text import NotRead
 from acss_ppl.model.stan.values import (
     RANKS,
     Calculator,
@@ -302,14 +302,9 @@ def _algebra(c: Calculator, name: str, given: list[Value]) -> Value | None:
 def _kernel(c: Calculator, name: str, given: list[Value]) -> Value | None:
     orders = {"exp_quad": 0, "exponential": 1, "matern32": 3, "matern52": 5}
     order = orders.get(name.removeprefix("gp_").removesuffix("_cov"))
-    if order is None or len(given) not in (3, 4):
+    if order is None or len(given) not in (3, 4) or given[-1].shape:
         return None
     *points, sigma, length = given
-    if length.shape:
-        raise NotRun(
-            f"stanli gives {name} only the first of several length scales. Divide the points "
-            "by their scales, and pass 1"
-        )
     f = partial(c.each, kind="matrix")
     a, b = (x.cells if x.kind == "vector" else x.cells[..., None] for x in (points[0], points[-1]))
     gaps = c.cells.apply("sub", a[:, :, None], b[:, None])

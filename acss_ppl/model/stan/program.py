@@ -27,7 +27,6 @@ from acss_ppl.model.stan.syntax import Syntax, parse
 from acss_ppl.model.stan.text import (
     DataRefused,
     NotRead,
-    NotRun,
     PastLimit,
     ProgramText,
     program_text,
@@ -114,7 +113,8 @@ class StanProgram(Foreign):
             tokens = text.tokens()
             runtime.compiled(text.as_given, text.folder)  # stanc's messages are the best there are.
             syntax = parse(tokens)
-            _refuse_random_data(text, syntax)
+            _refuse_random_data(syntax)
+            _refuse_several_length_scales(syntax)
             require_an_end(syntax, arrays := declared_data(syntax, given))
             self._opened = _opened(text, syntax, arrays, observed, replicated)
         except NotRead as error:
@@ -138,7 +138,7 @@ class StanProgram(Foreign):
         return pickle.loads(cloudpickle.dumps(as_source(self).model))
 
 
-def _refuse_random_data(text: ProgramText, syntax: Syntax) -> None:
+def _refuse_random_data(syntax: Syntax) -> None:
     trees = (
         tree for statement in syntax.statements("transformed data") for tree in statement.walk()
     )
@@ -148,6 +148,21 @@ def _refuse_random_data(text: ProgramText, syntax: Syntax) -> None:
             "own. Draw them beforehand, and pass them as data",
             tree.start,
         )
+
+
+def _refuse_several_length_scales(syntax: Syntax) -> None:
+    """stanli takes only the first, without a word, so even its replicates are of another model."""
+    functions = [function for overloads in syntax.functions.values() for function in overloads]
+    roots = (*syntax.blocks.values(), *(function.body for function in functions))
+    trees = [tree for root in roots for tree in root.walk()]
+    arrays = {tree.word for tree in trees if tree.type and tree.type.array_rank} | {"to_array_1d"}
+    for tree in (tree for tree in trees if tree.form == "call" and tree.word == "gp_exp_quad_cov"):
+        if tree.parts[-1].form == "array" or tree.parts[-1].word in arrays:
+            raise NotRead(
+                "stanli takes only the first of several length scales. Divide the points by their "
+                "scales, and pass 1",
+                tree.start,
+            )
 
 
 def _pairs(
@@ -190,7 +205,7 @@ def _opened(
     names, copies = _pairs(syntax, observed, replicated)
     try:
         reading = read_program(text, syntax, data, names)
-    except NotRun:
+    except PastLimit:
         raise
     except NotRead as error:
         cause = text.explained(error)

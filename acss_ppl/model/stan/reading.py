@@ -19,7 +19,7 @@ from acss_ppl.model.stan.names import Namespace
 from acss_ppl.model.stan.proof import Proof, Reference, Rejected
 from acss_ppl.model.stan.statements import Execution
 from acss_ppl.model.stan.syntax import Syntax, Tree
-from acss_ppl.model.stan.text import DataRefused, NoDistribution, NotRead, NotRun, ProgramText
+from acss_ppl.model.stan.text import DataRefused, NoDistribution, NotRead, PastLimit, ProgramText
 
 _BLOCKS = ("data", "transformed data", "parameters", "transformed parameters", "model")
 _MOST_GUESSES, _MOST_SHIFTS = 4, 10
@@ -112,7 +112,7 @@ def read_program(
         for guess in guesses:
             try:
                 return _proved(reference, guess, observed)
-            except (NotRun, NoDistribution):
+            except (PastLimit, NoDistribution):
                 raise
             except NotRead as error:
                 failures.append(error)

@@ -15,7 +15,7 @@ from acss_ppl.model.stan.cells import KNOWN, LOWEST, OF_RESPONSE, UNSET, ZERO, C
 from acss_ppl.model.stan.expressions import Evaluator, index_lists
 from acss_ppl.model.stan.memory import Entries, Frame, Store, looked_up, replaced
 from acss_ppl.model.stan.syntax import Syntax, Tree, UserFunction
-from acss_ppl.model.stan.text import DEEPEST_NESTING, DataRefused, NotRead, NotRun, PastLimit
+from acss_ppl.model.stan.text import DEEPEST_NESTING, DataRefused, NotRead, PastLimit
 from acss_ppl.model.stan.values import Ragged, Value, picked
 
 MOST_TURNS = 20_000_000
@@ -433,7 +433,7 @@ class Execution(Evaluator):
         self.names = self.names | {tree.word: self.holding(counter, counter.kind)}
         try:
             self._in_groups(body, frame)
-        except NotRun:
+        except PastLimit:
             raise
         except NotRead as error:  # It may come from a value that an earlier turn should have set.
             failure = error

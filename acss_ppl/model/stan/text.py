@@ -36,12 +36,8 @@ class NoDistribution(NotRead):
     """The likelihood describes no way of generating data, however it is read."""
 
 
-class NotRun(NotRead):
-    """The program cannot be tested through its replicates either."""
-
-
-class PastLimit(NotRun):
-    """Stan itself might never finish it."""
+class PastLimit(NotRead):
+    """Stan itself might never finish such a program, so it is not run either."""
 
 
 class DataRefused(ModelError):
