@@ -226,16 +226,18 @@ class Cells:
             if not self.recursions or np.array_equal(before, labels):
                 return labels
 
-    def read_by(self, *results: Array, stops: Array | None = None) -> Array:
-        """A mask of the cells that these depend on, not looking behind the mask `stops`."""
-        marks = np.zeros(self.size, bool)
+    def read_by(self, *results: Array) -> Array:
+        """A mask of the cells that these depend on, not looking behind a summary."""
+        marks, is_summary = np.zeros((2, self.size), bool)
+        for cells in self.summaries:
+            is_summary[cells] = True
         for cells in results:
             marks[cells] = True
         while True:
             count = marks.sum()
             for batch in reversed(self.batches):
                 if batch.inputs and (own := marks[batch.span]).any():
-                    own = own if stops is None else own & ~stops[batch.span]
+                    own = own & ~is_summary[batch.span]
                     rows = own.reshape(-1, math.prod(batch.core)).any(axis=1)
                     for x in batch.inputs if rows.any() else ():
                         marks[x[rows] if len(x) > 1 else x] = True

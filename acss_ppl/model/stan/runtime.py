@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import io
+import json
 import re
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import redirect_stdout, suppress
 from functools import lru_cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -29,9 +31,9 @@ _building = threading.Lock()
 
 def compiled(code: str, folder: Path | None = None) -> str:
     try:
-        import bridgestan  # noqa: F401
-
         load()
+        if find_spec("bridgestan") is None:  # Importing it takes as long as reading a program.
+            raise ImportError("No module named 'bridgestan'")
     except (ImportError, StanUnavailable) as error:
         raise ImportError(
             "StanProgram needs stanli and bridgestan: install the extra `stan`."
@@ -58,6 +60,13 @@ def _encoded(data: Mapping[str, Array]) -> dict[str, Any]:
     return found
 
 
+@lru_cache(maxsize=16)
+def _as_json(name: str, dtype: str, shape: tuple[int, ...], values: bytes) -> str:
+    """Writing the numbers takes longer than building a model, and most are the same for each copy."""
+    array = np.frombuffer(values, dtype).reshape(shape)
+    return json.dumps(_encoded({name: array}), default=np.ndarray.tolist)[1:-1]
+
+
 def bridge(mir: str, data: Mapping[str, Array]) -> Any:
     """It has the generated quantities, and serves any thread."""
     # stanli prints a page for each function that it lacks, and our own error names those.
@@ -67,8 +76,10 @@ def bridge(mir: str, data: Mapping[str, Array]) -> Any:
 
 def native(mir: str, data: Mapping[str, Array]) -> Any:
     """It samples, and is quicker to build, but differentiates on only one thread."""
+    parts = (_as_json(name, v.dtype.str, v.shape, v.tobytes()) for name, v in data.items())
+    text = "{" + ",".join(parts) + "}"
     with _building, quietly(RuntimeWarning):
-        return load()[0].Model(mir=mir, data=_encoded(data), seed=SEED)
+        return load()[0].Model(mir=mir, data=text, seed=SEED)
 
 
 def density(mir: str, data: Mapping[str, Array]) -> Density:

@@ -77,6 +77,13 @@ FORMS = {
         {"y": "Normal"},
         "real lp = 0; for (n in 1:N) lp = lp + normal_lpdf(y[n] | a + b * x[n], s); target += lp;",
     ),
+    "a scale that is set by the data": ({"y": "Normal"}, "y ~ normal(mean(y) + a, s * sd(y));"),
+    "a standardised response": (
+        {"z": "Normal"},
+        "z ~ normal(a + b * x, s);",
+        "",
+        "vector[N] z = (y - mean(y)) / sd(y);",
+    ),
     "a residual": ({"y": "Normal"}, "y - a - b * x ~ normal(0, s);"),
     "a logged response": ({"log(t)": "Normal"}, "log(t) ~ normal(a + b * x, s);"),
     "two responses": ({"x": "Normal", "y": "Normal"}, "x ~ normal(a, 1);" + LINE),
