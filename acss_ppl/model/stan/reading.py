@@ -202,7 +202,9 @@ def _proved(
             assembly.part_the_components()
             has_replicates = bool(reference.syntax.statements("generated quantities"))
             given_the_data = assembly.given_the_data() if has_replicates else {}
-    except (ValueError, TypeError, NotImplementedError) as error:
+    except (NotRead, RecursionError):
+        raise
+    except Exception as error:  # However PyMC fails, the program's replicates may still serve.
         raise NotRead(f"PyMC cannot declare its model ({error})") from error
     pieces = (*assembly.observed, *assembly.parameters)
     return StanReading(

@@ -9,7 +9,6 @@ import threading
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import redirect_stdout, suppress
 from functools import lru_cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +30,9 @@ _building = threading.Lock()
 
 def compiled(code: str, folder: Path | None = None) -> str:
     try:
+        import bridgestan  # noqa: F401
+
         load()
-        if find_spec("bridgestan") is None:  # Importing it takes as long as reading a program.
-            raise ImportError("No module named 'bridgestan'")
     except (ImportError, StanUnavailable) as error:
         raise ImportError(
             "StanProgram needs stanli and bridgestan: install the extra `stan`."

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError
 from acss_ppl.model.stan.cells import KNOWN, LOWEST, OF_RESPONSE, UNSET, ZERO, Cells
 from acss_ppl.model.stan.expressions import Evaluator, index_lists
 from acss_ppl.model.stan.memory import Entries, Frame, Store, looked_up, replaced
@@ -138,6 +139,10 @@ class Execution(Evaluator):
         except NotRead as error:
             error.position = tree.start if error.position is None else error.position
             raise
+        except ModelError:
+            raise
+        except (ValueError, IndexError) as error:  # NumPy's, where Stan would stop too.
+            raise NotRead("the sizes in this statement do not match", tree.start) from error
         except Ragged as ragged:
             ragged.turns = turns if ragged.turns is None else ragged.turns
             raise

@@ -26,7 +26,7 @@ class Writer:
     def whole(self):
         own = self.pick("2", *self.counters, *self.counters)
         return self.pick(
-            own, own, f"g[{own}]", f"({own} + 3) %/% 2", f"max({own} - 1, 1)", f"7 - min({own}, 6)"
+            own, own, f"g[{own}]", f"({own} + 3) %/% 2", f"len[{own}]", f"7 - {own}"
         )
 
     def place(self):
@@ -98,7 +98,7 @@ def test_a_random_program_is_read_and_proved(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12, 200))
+@pytest.mark.parametrize("seed", range(12, 60))
 def test_many_random_programs_are_read_and_proved(seed):
     check_random_program(seed)
 

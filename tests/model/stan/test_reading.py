@@ -147,6 +147,9 @@ UNREAD = {
     "also reads the data that the response was made from": (
         "log(t[2:N]) ~ normal(a * t[1:(N - 1)], s);",
     ),
+    "sizes in this statement do not match": (
+        "y ~ normal(diag_pre_multiply([a, b, s]', X)[:, 1], s);",
+    ),
     "no data stand on the left": ("a ~ normal(sum(x), 1);",),
 }  # fmt: skip
 
