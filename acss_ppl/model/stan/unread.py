@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -88,22 +89,26 @@ class UnreadProgram(Simulable):
             for name, replicate in replicates.items()
         }
         self._places = np.concatenate([places.ravel() for places in found.values()])
-        # A posterior draw may have a coefficient near zero, which would hide what it multiplies.
-        for radius in (0.5, 0.05, 1e-3):
-            point = radius * np.sign(generic_direction(self._free.size))
-            try:
+        for point in self._probes():
+            with suppress(RuntimeError):  # It may overflow only here.
                 draws = generated(model, point, stream(0, "probe"), 1)
-            except RuntimeError:  # It may overflow only here.
-                continue
-            for name in (name for name in found if self._data[name].dtype.kind == "i"):
-                require_whole(draws[:, found[name]], replicates[name], name)
+                for name in (name for name in found if self._data[name].dtype.kind == "i"):
+                    require_whole(draws[:, found[name]], replicates[name], name)
+                return
+
+    def _probes(self) -> list[Array]:
+        return [size * np.sign(generic_direction(self._free.size)) for size in (0.5, 0.05, 1e-3)]
+
+    def _require_an_order(self) -> None:
+        """A posterior draw may have a coefficient near zero, which would hide what it multiplies."""
+        for point in self._probes():
             try:
                 steps_of(partial(self._replicates, point), self.layout, self.observed)
             except ReadsLaterRows:
                 raise
             except ModelError:
                 continue
-            break
+            return
 
     def with_data(self, x: Array) -> UnreadProgram:
         other, data = copy.copy(self), self._with(x)
@@ -120,6 +125,7 @@ class UnreadProgram(Simulable):
         return self._data | whole
 
     def draws(self, posterior: Any, rng: np.random.Generator, effort: Effort) -> NamedDraws:
+        self._require_an_order()
         if posterior is not None:
             return self._fits.read(posterior)
         tried, seconds_a_draw = [], 0.0

@@ -25,9 +25,7 @@ class Writer:
 
     def whole(self):
         own = self.pick("2", *self.counters, *self.counters)
-        return self.pick(
-            own, own, f"g[{own}]", f"({own} + 3) %/% 2", f"len[{own}]", f"7 - {own}"
-        )
+        return self.pick(own, own, f"g[{own}]", f"({own} + 3) %/% 2", f"len[{own}]", f"7 - {own}")
 
     def place(self):
         return self.pick(

@@ -9,6 +9,7 @@ import xarray as xr
 import acss_ppl as acss
 from acss_ppl.base.compat import to_arviz
 from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.stan.unread import UnreadProgram
 from tests.helpers import QUICK, gof
 from tests.model.stan.programs import DATA as SHARED
 from tests.model.stan.programs import code_of
@@ -203,10 +204,11 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("message", REFUSED)
-def test_replicates_that_can_be_no_copies_are_refused_before_any_sampling(message):
+def test_replicates_that_can_be_no_copies_are_refused_before_any_sampling(message, monkeypatch):
+    monkeypatch.delattr(UnreadProgram, "_sampled")
     model, replicate, options = REFUSED[message]
     with pytest.raises(acss.ModelError, match=message):
-        _unread(model, replicate, **options)
+        gof(_unread(model, replicate, **options), np.max)
 
 
 def test_a_bound_on_the_response_is_lifted_for_the_copies_wherever_it_is_declared(rng, tmp_path):
