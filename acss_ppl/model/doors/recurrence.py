@@ -63,8 +63,13 @@ def steps_of(given: DrawGiven, layout: Layout, observed: Array) -> int | None:
         cuts = np.unique(np.linspace(0, times.max(), 6).astype(int))
         if all(is_unmoved(np.where(times >= t, unlike, observed), times <= t) for t in cuts):
             return int(times.max()) + 1
-    backwards = [observed[b.span].reshape(b.shape or 1)[::-1].ravel() for b in layout.blocks]
-    if is_unmoved(np.concatenate(backwards)):
+    # One order is not enough: short data may read the same backwards.
+    rng, parts = (
+        stream(0, "shuffle"),
+        [observed[b.span].reshape(b.shape or 1) for b in layout.blocks],
+    )
+    shuffled = (np.concatenate([rng.permutation(x).ravel() for x in parts]) for _ in range(_PROBES))
+    if all(map(is_unmoved, shuffled)):
         return None
     raise ReadsLaterRows(
         f"Draws of {listed(layout.names)} read the data of the same or of later rows, so they "

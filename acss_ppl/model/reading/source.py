@@ -117,8 +117,8 @@ def as_source(model: Any) -> Source:
     ):  # As libraries built on PyMC keep theirs.
         return as_source(model.model)
     raise TypeError(
-        f"model must be a PyMC or a Bambi model; got {type(model).__name__}. check and "
-        "goodness_of_fit also take a StanProgram or a Simulated."
+        f"model must be a PyMC or a Bambi model, or a StanProgram; got {type(model).__name__}. check "
+        "and goodness_of_fit also take a Simulated."
     )
 
 

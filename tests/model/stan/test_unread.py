@@ -178,7 +178,7 @@ REFUSED = {
     "read the data of the same or of later rows": (
         "cens ~ bernoulli_logit(b * to_vector(reverse(cens)));",
         "array[N] int cens_rep = bernoulli_logit_rng(b * to_vector(reverse(cens)));",
-        {},
+        {"data": {"cens": [1, 0, 0, 0, 0, 1] * 4}},
     ),
     "bernoulli_logit_glm_rng": (
         "cens ~ bernoulli_logit_glm(X, a, [b, s]');",
