@@ -95,10 +95,12 @@ class StanProgram(Foreign):
     data
         A dict, or the path of a JSON file or an R dump.
     observed
-        The name of the data to test, or a list. By default, all that the program gives a distribution.
+        The name of the data to test, or a list. By default all that the program gives a distribution,
+        or only `y` if it generates a `y_rep`.
     replicated
         The name of their replicate in `generated quantities`, or a list. Only a program that cannot be
         read needs one. By default it is the data's name with `_rep`, if there is such a quantity.
+        Otherwise a replicate is only compared with the model block; `[]` skips that.
     """
 
     def __init__(
