@@ -184,15 +184,15 @@ class Subject:
         shares = self.family.probabilities
         if shares is None or self.family.kind == "multinomial":
             return self.channels
-        last = shares.shape[1] - 1
+        last, first = shares.shape[1] - 1, self.family.first_category
         if self.family.kind == "ordinal":
             cuts = np.unique(np.linspace(1, last, _MOST_CHANNELS).round().astype(int))
             return [
-                yes_or_no(f"categories {k} and above", shares[:, k:].sum(axis=1), (k, last))
+                yes_or_no(f"categories {k + first} and above", shares[:, k:].sum(axis=1), (k, last))
                 for k in cuts
             ]
         common = np.sort(np.argsort(-shares.sum(axis=0))[:_MOST_CHANNELS])
-        return [yes_or_no(f"category {k}", shares[:, k], (k, k)) for k in common]
+        return [yes_or_no(f"category {k + first}", shares[:, k], (k, k)) for k in common]
 
     @property
     def has_pearson(self) -> bool:

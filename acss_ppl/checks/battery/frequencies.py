@@ -43,7 +43,7 @@ class Frequencies(Check):
         return np.mean(self.sizes(measures, summary) ** 2, axis=1)
 
     def where(self, evidence: Evidence) -> str:
-        return f"category {self.worst(evidence)}"
+        return f"category {self.worst(evidence) + self.subject.family.first_category}"
 
     @property
     def implies(self) -> Sequence[str]:

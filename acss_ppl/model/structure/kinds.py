@@ -67,6 +67,8 @@ class Family:
     """Of each entry, where the zeros have a parameter of their own or the rest are continuous."""
     covariance: Array | None = None
     """Of a multivariate normal or Student t whose rows all have the same."""
+    first_category: int = 0
+    """What the user calls it: Stan counts from 1."""
 
 
 def derived(likelihood: Likelihood, key: str, build: Callable[[], Sequence[Graph]]) -> Tape | None:
@@ -147,6 +149,7 @@ def read_family(
         else traits,
         _time_axis(likelihood, block, rv),
         probabilities=None if kind == "binary" else probabilities,
+        first_category=int(likelihood.source.program is not None),
         covariance=one_covariance(
             fixed_values(likelihood, f"covariance {block.name}", lambda: covariance_of(rv), theta)
         ),

@@ -107,3 +107,9 @@ def test_changing_the_pymc_model_leaves_the_program_alone():
     found = program(LINE)
     pm.set_data({"x": 0 * DATA["x"]}, model=found.to_pymc())
     np.testing.assert_array_equal(found.to_pymc()["x"].get_value(), DATA["x"])
+
+
+def test_a_report_counts_categories_from_one(tmp_path):
+    found = program("c ~ categorical_logit([a, -a, 0]');", data={"c": [3] * 20 + [1, 2] * 2})
+    acss.check(found, **QUICK).save(tmp_path / "report.nc")
+    assert acss.load(tmp_path / "report.nc").table.loc["frequencies", "where"] == "category 3"
