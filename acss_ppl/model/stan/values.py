@@ -77,7 +77,7 @@ class Calculator:
         """Whole numbers that must be known now. `role` says what they are, as in "a size"."""
         status = self.cells.status[value.cells].max(initial=KNOWN)
         if status != KNOWN:
-            source = "the response" if status == OF_RESPONSE else "a parameter or an earlier turn"
+            source = "the response" if status == OF_RESPONSE else "a parameter or the response"
             raise NotRead(f"{role} depends on {source}")
         found = self.cells.value[value.cells]
         if not np.isfinite(found).all():
