@@ -17,10 +17,11 @@ from acss_ppl.independence.crt_columns import crt_columns
 from acss_ppl.independence.generalized.additive import Additive
 from acss_ppl.independence.generalized.linear import CoSufficient, DataSplitting, GaussianACSS
 from acss_ppl.independence.generalized.method import Method, OrdinaryACSS, condition_on
+from acss_ppl.mending.mend import mend
 from acss_ppl.model.doors.simulated import Simulated
 from acss_ppl.model.stan.program import StanProgram
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.report import load
+from acss_ppl.results.loading import load
 from acss_ppl.studies.calibrate import calibrate
 from acss_ppl.workflow.check import check
 from acss_ppl.workflow.compare import compare
@@ -63,4 +64,5 @@ __all__ = [
     "crt_columns",
     "goodness_of_fit",
     "load",
+    "mend",
 ]

@@ -236,7 +236,10 @@ FAULTS = {
         "weight",
     ),
     "a skew that follows a covariate": Fault(
-        Scenario(NORMAL, lambda rng: ETA + np.sign(AGE) * (rng.exponential(size=N) - 1)),
+        Scenario(
+            NORMAL,
+            lambda rng: ETA + np.sign(AGE) * (np.abs(rng.normal(size=N)) - np.sqrt(2 / np.pi)),
+        ),
         "varying_shape",
         "age, for the skew",
     ),

@@ -150,7 +150,9 @@ class Subject:
         return bool(np.sum(row_dot(steps, steps) < 0.2) >= 4)
 
     def is_second_choice(self, name: str) -> bool:
-        """Whether it is the fit itself, or a column of the model's that has no coefficient."""
+        """Whether it is the fit, one level of a factor, or a column of the model's with no coefficient."""
+        if self.has_whole_terms and any(name.startswith(f"{each.name}[") for each in self.factors):
+            return True
         if self.has_given_covariates or name not in self.covariates:
             return name == FITTED
         return not (self.is_fitted(name) or self.has_a_basis_of(name))

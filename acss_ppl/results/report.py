@@ -67,6 +67,7 @@ class Report(PlainText):
     least_pvalue: float = 0.0
     """What the number of copies allows."""
     is_failed: bool = False
+    can_be_mended: bool = False
 
     @property
     def copies(self) -> Copies | Any:
@@ -177,9 +178,9 @@ class Report(PlainText):
 
         An existing file is replaced whole or not at all.
         """
-        files.write(*self._stored(), path)
+        files.write(*self.stored(), path)
 
-    def _stored(self) -> tuple[Header, Groups]:
+    def stored(self) -> tuple[Header, Groups]:
         header, groups = ({}, {}) if self.copies is None else files.put_record(self.copies.record)
         parts = {
             name: getattr(self, name)
@@ -191,6 +192,7 @@ class Report(PlainText):
                 "assumptions",
                 "least_pvalue",
                 "is_failed",
+                "can_be_mended",
             )
         }
         parts |= {"table": self.table, "impact": self.impact, "blocks": self.layout.blocks}
@@ -198,7 +200,7 @@ class Report(PlainText):
         return header | {"report": put_findings(groups, self.findings, parts)}, groups
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _report_in, self._stored()
+        return report_in, self.stored()
 
     def _require_a_fit(self) -> None:
         if self.is_failed:
@@ -272,6 +274,12 @@ class Report(PlainText):
         if self.pvalue > FLAG_LEVEL and any(self._printed["pvalue"] <= FLAG_LEVEL):
             notes.append(
                 f"Among {len(self._printed)} statistics, flags this weak often come by chance."
+            )
+        if self.pvalue <= FLAG_LEVEL and self.can_be_mended:
+            notes.insert(
+                0,
+                "acss.mend, with the same arguments, tries such changes and shows what "
+                "they do to your estimates.",
             )
         if absorbed := list(filter(self.findings.is_printed, self.absorbed)):
             notes.append(f"Left out, because the fit absorbs them: {', '.join(absorbed)}")
@@ -356,7 +364,7 @@ def _as_html(table: pd.DataFrame) -> str:
         )
 
 
-def _report_in(header: Header, groups: Groups) -> Report:
+def report_in(header: Header, groups: Groups) -> Report:
     findings, parts = get_findings(groups, header["report"])
     copies = Copies(files.get_record(header, groups)) if "variables" in header else None
     if copies is not None and "columns" not in header:
@@ -380,11 +388,5 @@ def _columns_behind(subject: Subject) -> Columns:
     )
 
 
-def load(path: str | os.PathLike[str]) -> Copies | Report | Any:
-    """Read the copies or the report that `save` wrote."""
-    header, groups = files.read(path)
-    return (
-        _report_in(header, groups)
-        if "report" in header
-        else Copies(files.get_record(header, groups))
-    )
+_report_in = report_in
+"""Pickles of released reports name it."""

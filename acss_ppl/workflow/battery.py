@@ -134,6 +134,12 @@ def run_check(
             context.frame,
         ),
         sum(map(bool, families)) / (1 + n_copies),
+        can_be_mended=target.likelihood is not None
+        and any(
+            s.family.time_axis is None and s.family.kind not in ("categorical", "multinomial")
+            for s in context.subjects.values()
+        )
+        and not target.likelihood.has_own_logp,
     )
 
 

@@ -25,6 +25,7 @@ from acss_ppl.model.likelihood.differences import can_be_lowered
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.posterior.given import require_own
 from acss_ppl.model.reading.declaration import as_names
+from acss_ppl.model.structure.kinds import SERIES
 from acss_ppl.workflow.makers import ByChain, BySimulation, BySimulator, Maker, OfLatents
 from acss_ppl.workflow.obstacles import (
     NO_DERIVATIVE,
@@ -37,6 +38,8 @@ from acss_ppl.workflow.pipeline import Conditioned
 
 MOST_VALUES_FOR_A_CHAIN = 1000
 """Beyond, simulated copies are quicker, and as powerful and as steady (the study `refitted_power`)."""
+_MOST_DEPENDENT = 60
+"""A chain over so many that are no series of PyMC's takes seconds, where simulating takes a tenth."""
 
 
 class Leeway(IntEnum):
@@ -121,6 +124,10 @@ def _why_not_a_chain(model: WithDensity) -> str:
         return "the model has latent values"
     if model.layout.size > MOST_VALUES_FOR_A_CHAIN:
         return "that is quicker for so many values"
+    likelihood = model.hierarchy.likelihood
+    is_a_series = any(isinstance(rv.owner.op, SERIES) for rv in likelihood.graphs.random)
+    if not (likelihood.has_independent_rows or is_a_series) and model.layout.size > _MOST_DEPENDENT:
+        return "that is quicker for values that depend on each other"
     return "the model has no smooth mode" if needs_a_draw(model.hierarchy) else ""
 
 

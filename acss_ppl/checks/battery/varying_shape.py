@@ -71,3 +71,7 @@ class VaryingShape(Projection):
 
     def advice(self, is_high: bool, judged_on: Evidence) -> str:
         return "The shape of the distribution changes along this. Give it a skew or tails that depend on it."
+
+    @property
+    def implies(self) -> Sequence[str]:
+        return ("tails", "outliers", "distribution")

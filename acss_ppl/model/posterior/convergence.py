@@ -161,3 +161,8 @@ def _ess_and_rhat(values: Array) -> tuple[float, float]:
     chains = values if len(values) > 1 else values[0, : values.size // 2 * 2].reshape(2, -1)
     ess, r_hat = ess_and_rhat(chains)
     return (1.0, np.inf) if np.isnan([ess, r_hat]).any() and np.ptp(chains) else (ess, r_hat)
+
+
+def effective_draws(values: Array) -> float:
+    """Of one quantity, whose axes are chains and draws."""
+    return _ess_and_rhat(values)[0] if np.ptp(values) else np.inf

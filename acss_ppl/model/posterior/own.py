@@ -84,14 +84,19 @@ class OwnSampler:
         return may_be_nearly_normal(self.hierarchy)
 
     def sample(
-        self, x: Array, rng: np.random.Generator, effort: Effort, is_thorough: bool = False
+        self,
+        x: Array,
+        rng: np.random.Generator,
+        effort: Effort,
+        is_thorough: bool = False,
+        fewest: int = 0,
     ) -> Run:
-        """Unless it `is_thorough`, the run may be only as long as one true draw needs."""
+        """Unless it `is_thorough`, a nearly normal posterior gets only the `fewest` draws, or a few dozen."""
         log_posterior = log_posterior_tape(self.likelihood, x)
         if self._may_be_nearly_normal and not is_thorough:
             starts = self._starts(log_posterior, 3, np.ones(self.likelihood.start.size), rng)
             if (
-                chains := nearly_normal(self.likelihood, x, log_posterior, starts, rng)
+                chains := nearly_normal(self.likelihood, x, log_posterior, starts, rng, fewest)
             ) is not None:
                 return chains, Convergence(0.0)
         cores, tried = effort.cores or joblib.cpu_count(), list[Run]()

@@ -28,7 +28,8 @@ _STEP = 1e-4
 _MOST_STEPS = 100
 _PROPOSALS_A_DRAW, _FEWEST_A_PARAMETER = 2, 8
 _MOST_NEARLY_NORMAL, _MOST_RESTARTS = 60, 6
-_WORK, _FEWEST_PROPOSALS, _MOST_PROPOSALS = 3e7, 48, 1200
+_WORK, _FEWEST_PROPOSALS, _MOST_PROPOSALS = 3e7, 48, 400
+_WARM_UP = 24
 _LEAST_EFFECTIVE = 0.5
 """Of the proposals, by their weights. Metropolis then forgets its start within a few steps."""
 _SAME_MODE = 0.1
@@ -49,7 +50,12 @@ def may_be_nearly_normal(hierarchy: Hierarchy) -> bool:
 
 
 def nearly_normal(
-    likelihood: Likelihood, x: Array, log_posterior: Tape, starts: Array, rng: np.random.Generator
+    likelihood: Likelihood,
+    x: Array,
+    log_posterior: Tape,
+    starts: Array,
+    rng: np.random.Generator,
+    fewest: int,
 ) -> Chains | None:
     """None unless all the `starts` lead to one mode, and the proposals there suit the posterior."""
     if (found := common_mode(likelihood, x, starts)) is None:
@@ -57,6 +63,7 @@ def nearly_normal(
     mode, covariance = found
     scales = np.sqrt(np.diag(covariance))
     count = int(np.clip(_WORK // log_posterior.cost, _FEWEST_PROPOSALS, _MOST_PROPOSALS))
+    count = max(count, fewest + _WARM_UP)
     # Many degrees of freedom suit a normal in many dimensions, and still give the heavier tails.
     law = stats.multivariate_t(
         0 * mode, covariance / np.outer(scales, scales), 6 + 2 * mode.size, True
@@ -67,7 +74,9 @@ def nearly_normal(
     weights = np.exp(log_weights - log_weights.max())
     if not weights.sum() ** 2 >= _LEAST_EFFECTIVE * count * np.sum(weights**2):
         return None
-    return Chains(mode + scales * _metropolis(points, log_weights, 1 / 2, rng), "metropolis")
+    return Chains(
+        mode + scales * _metropolis(points, log_weights, _WARM_UP / count, rng), "metropolis"
+    )
 
 
 def common_mode(likelihood: Likelihood, x: Array, starts: Array) -> tuple[Array, Array] | None:

@@ -42,7 +42,7 @@ class Source:
     frame: pd.DataFrame | None = None
     """The rows of a Bambi model's data that it uses."""
     terms: dict[str, Array] = field(default_factory=dict)
-    """A Bambi model's predictors, by the names in its formula."""
+    """Its predictors by name, where the graph does not tell them: a Bambi model's, or a mended one's."""
     values: dict[Any, Array] = field(default_factory=dict)
     """The model's arrays as they were when it was given, whatever is done to them later."""
     bambi: Any = None

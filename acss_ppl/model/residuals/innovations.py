@@ -11,9 +11,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytensor.tensor.random.basic as basic
 from pymc.distributions import multivariate, timeseries
+from pymc.distributions.custom import CustomDistRV
 from scipy import linalg, signal, special
 
-from acss_ppl.base.arrays import Array, batches, cholesky_or_nan
+from acss_ppl.base.arrays import Array, batches, cholesky_or_nan, stream
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.residuals.quantiles import Fitted
 from acss_ppl.model.residuals.scores import (
@@ -48,6 +49,8 @@ def dependent_scorers(
     and linear in the earlier entries.
     """
     block = fitted.block
+    if (scorer_at := _by_own_logcdf(fitted)) is not None:
+        return partial(scorer_at, fitted.theta), scorer_at
     if block.is_discrete:
         if isinstance(fitted.rv.owner.op, basic.MultinomialRV):
             return _with_any_theta(fitted, _multinomial)
@@ -65,6 +68,31 @@ def dependent_scorers(
     if time_axis is None:
         return _whitened_rows(fitted), None
     return _regressed_on_the_past(fitted, time_axis), None
+
+
+def _by_own_logcdf(fitted: Fitted) -> ScorerAt | None:
+    """A user's density with a term for each step may come with each step's distribution function."""
+    likelihood, block, rv = fitted.likelihood, fitted.block, fitted.rv
+    if not isinstance(rv.owner.op, CustomDistRV) or block.row_width > 1:
+        return None
+    value = value_of(likelihood, block).astype(rv.dtype)
+    functions = (pm.logcdf, pm.logp)[: 1 + block.is_discrete]
+    tape = derived(
+        likelihood,
+        f"steps {block.name}",
+        lambda: [f(rv, value, warn_rvs=False).ravel() for f in functions],
+    )
+    if tape is None:
+        return None
+
+    def score(thetas: Array, x: Array) -> Array:
+        up_to, *own = map(np.exp, tape.batched((len(x),), theta=thetas, x=x))
+        return scores_from_cdf(up_to - own[0], up_to) if own else normal_quantile(up_to)
+
+    shares = special.ndtr(score(fitted.theta, enough_to_judge(fitted.draws)))
+    if block.is_discrete:
+        shares = shares[0] + stream(0, "jitter").random(shares[0].shape) * (shares[1] - shares[0])
+    return score if is_uniform(shares) else None
 
 
 def _with_any_theta(

@@ -136,14 +136,14 @@ class Fits:
     """Reads fits of one program to one data set, and refuses those of any other."""
 
     def __init__(self, text: ProgramText, syntax: Syntax, data: Mapping[str, Array]) -> None:
-        self._text, self._syntax, self._data = text, syntax, data
+        self._text, self._syntax, self.data = text, syntax, data
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "model"}
 
     @cached_property
     def model(self) -> Any:
-        return runtime.bridge(runtime.variant(self._text, self._syntax), self._data)
+        return runtime.bridge(runtime.variant(self._text, self._syntax), self.data)
 
     @cached_property
     def places(self) -> dict[str, Array]:
@@ -151,8 +151,8 @@ class Fits:
 
     def read(self, fit: Any) -> NamedDraws:
         groups = groups_of(groups_in(fit))
-        require_of(self._data, groups.constant_data)
-        found = read_draws(groups, {k: v.shape for k, v in self.places.items()}, self._data)
+        require_of(self.data, groups.constant_data)
+        found = read_draws(groups, {k: v.shape for k, v in self.places.items()}, self.data)
         found = replace(found, values=self._unrounded(found.values))
         recorded = None
         is_stans = groups.posterior.attrs.get("inference_library", "stan") not in (
@@ -168,7 +168,7 @@ class Fits:
 
     def _unrounded(self, draws: dict[str, Array]) -> dict[str, Array]:
         try:
-            run = Execution(self._syntax, self._data).through(
+            run = Execution(self._syntax, self.data).through(
                 "data", "transformed data", "parameters"
             )
             bounds = {

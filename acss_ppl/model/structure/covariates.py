@@ -90,7 +90,7 @@ def covariates_in(source: Source, layout: Layout) -> ModelCovariates:
         for values in _distinct([c for c in in_mean if c.has_coefficient]).values():
             fitted.append(np.zeros(layout.size))
             fitted[-1][block.span] = values
-        if source.frame is not None:
+        if source.frame is not None or source.terms:
             anywhere = [
                 _Column(name, column, False)
                 for name, values in source.terms.items()

@@ -141,7 +141,7 @@ def read_family(
     elif probabilities.shape[1] == 2:
         kind = "binary"
     else:
-        kind = "ordinal" if _has_thresholds(rv) else "categorical"
+        kind = "ordinal" if has_thresholds(rv) else "categorical"
     return Family(
         kind,
         (*traits, "survival")
@@ -221,7 +221,7 @@ def _probabilities(likelihood: Likelihood, block: Block, rv: Graph, theta: Array
     return np.broadcast_to(shares, shape).reshape(-1, shares.shape[-1])
 
 
-def _has_thresholds(rv: Graph) -> bool:
+def has_thresholds(rv: Graph) -> bool:
     """PyMC's ordered distributions are a Categorical whose shares come from a link's steps."""
     ops = [variable.owner.op for variable in ancestors([rv]) if variable.owner]
     links = (ps.Sigmoid, ps.Erf, ps.Erfc, ps.Erfcx)
