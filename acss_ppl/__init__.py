@@ -18,6 +18,7 @@ from acss_ppl.independence.generalized.additive import Additive
 from acss_ppl.independence.generalized.linear import CoSufficient, DataSplitting, GaussianACSS
 from acss_ppl.independence.generalized.method import Method, OrdinaryACSS, condition_on
 from acss_ppl.mending.mend import mend
+from acss_ppl.model.doors.counted import Counted
 from acss_ppl.model.doors.simulated import Simulated
 from acss_ppl.model.stan.program import StanProgram
 from acss_ppl.results.copies import Copies
@@ -39,6 +40,7 @@ __all__ = [
     "Conditional",
     "Constrained",
     "Copies",
+    "Counted",
     "DataSplitting",
     "GaussianACSS",
     "Lasso",

@@ -26,7 +26,7 @@ from acss_ppl.mending.formulas import Formula, named
 from acss_ppl.mending.law import Law, read_law
 from acss_ppl.mending.plan import Plan
 from acss_ppl.mending.response import Covariate, Response
-from acss_ppl.model.reading.declaration import observed_values, uncast
+from acss_ppl.model.reading.declaration import forget, observed_values, uncast
 from acss_ppl.model.reading.source import Source
 
 
@@ -80,8 +80,8 @@ def _redeclare_response(model: pm.Model, blueprint: Blueprint) -> None:
         observed = observed_values(model, rv)
     if response.block.missing:
         scope, observed = _with_the_missing_rows(model, name, law, response)
-        _forget(model, rv, model[f"{name}_unobserved"])
-    _forget(model, old)
+        forget(model, rv, model[f"{name}_unobserved"])
+    forget(model, old)
     scope = _new_variables(
         model, blueprint, scope, dims if len(dims or ()) == len(response.shape) else None
     )
@@ -129,23 +129,11 @@ def _redeclare_level(model: pm.Model, blueprint: Blueprint) -> None:
     old = model[blueprint.variable]
     scope = dict(zip(("mu", "sigma"), old.owner.op.dist_params(old.owner), strict=True))
     dims, shape = model.named_vars_to_dims.get(old.name), tuple(map(int, evaluate([old.shape])[0]))
-    _forget(model, old)
+    forget(model, old)
     scope = _new_variables(model, blueprint, scope)
     _replace(
         model, old, blueprint.declaration.value(scope, blueprint.variable, shape=shape, dims=dims)
     )
-
-
-def _forget(model: pm.Model, *variables: Graph) -> None:
-    for variable in variables:
-        model.named_vars.pop(variable.name)
-        model.named_vars_to_dims.pop(variable.name, None)
-        model.values_to_rvs.pop(model.rvs_to_values.pop(variable, None), None)
-        for mapping in (model.rvs_to_transforms, model.rvs_to_initial_values):
-            mapping.pop(variable, None)
-        for own in (model.free_RVs, model.observed_RVs, model.deterministics):
-            if variable in own:
-                own.remove(variable)
 
 
 def _replace(model: pm.Model, old: Graph, new: Graph) -> None:

@@ -72,6 +72,8 @@ class Surroundings:
         """`densities` keeps the tapes that are made, for the next."""
         likelihood, self.response = hierarchy.likelihood, arguments.response
         self.theta, self._densities = theta, densities
+        self.kept = np.ones(self.response.y.size, bool)
+        """The entries that count."""
         self.free = np.flatnonzero(
             ~(likelihood.is_discrete | _are_variances(arguments, hierarchy, theta))
         )
@@ -124,7 +126,7 @@ class Surroundings:
             (rows,), _ = prepare([pm.logp(rv, response.y.astype(rv.dtype))], links)
             self._densities[key] = lower([rows], {links: np.zeros(links.type.shape)})
         tape = self._densities[key]
-        return lambda links: nan_to_impossible(tape(links=links)[0])
+        return lambda links: np.where(self.kept, nan_to_impossible(tape(links=links)[0]), 0)
 
 
 def _are_variances(arguments: Arguments, hierarchy: Hierarchy, theta: Array) -> Array:

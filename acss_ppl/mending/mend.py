@@ -37,6 +37,7 @@ from acss_ppl.model.reading.declaration import tested_variables
 from acss_ppl.model.reading.families import family_name
 from acss_ppl.model.reading.source import as_source
 from acss_ppl.results.findings import FLAG_LEVEL
+from acss_ppl.results.foundations import Foundations
 from acss_ppl.results.mended import Comparison, Mended, summary_of
 from acss_ppl.results.report import Report
 from acss_ppl.workflow.battery import run_check
@@ -323,6 +324,7 @@ class _Rounds:
             if guessed
             else []
         )
+        notes += self._resting_on_few_rows(steps)
         if unread := [name for name in first.model.layout.names if name not in widener.responses]:
             notes.append(
                 f"The distribution of {listed(unread)} could not be widened, so no change to it was tried."
@@ -344,6 +346,20 @@ class _Rounds:
             self._comparison,
             self._last.model.source.model if steps else built(first.model.source, []),
         )
+
+    def _resting_on_few_rows(self, steps: Sequence[Step]) -> list[str]:
+        if not steps or (target := self._first.conditioned.target) is None:
+            return []
+        foundations = Foundations(target, self._context)
+        entries = foundations.entries_relied_on()
+        with single_threaded_blas():
+            numbers = [
+                k for k, step in enumerate(steps, 1) if self._widener.rests_on(step, entries)
+            ]
+        return [
+            f"Change {k} rests on {foundations.rows_relied_on()}: the other rows do not call for it."
+            for k in numbers
+        ]
 
     @pytensor_flags()
     def _comparison(self) -> Comparison:

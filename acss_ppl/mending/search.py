@@ -115,6 +115,18 @@ class Widener:
         if fit is not None:
             self.fits[step.variable] = fit
 
+    def rests_on(self, step: Step, entries: Array) -> bool:
+        """Whether it would not have been worth taking without these entries of the data."""
+        if (fit := self.fits.get(step.variable)) is None or step not in fit.plan.steps:
+            return False
+        around, plan = copy.copy(fit.around), fit.plan
+        around.kept = ~entries[plan.response.block.span]
+        rest = Plan(plan.response, tuple(each for each in plan.steps if each is not step))
+        if around.kept.all() or not rest.is_possible:
+            return False
+        wide, narrow = (_fitted(around, each, fit) for each in (plan, rest))
+        return bool(wide and narrow and wide.evidence - narrow.evidence <= LEAST_GAIN)
+
     @property
     def steps(self) -> list[Step]:
         return [*(step for plan in self.plans.values() for step in plan.steps), *self.of_levels]

@@ -35,15 +35,23 @@ def residuals_and_fitted(
     return residuals, by_variable(fit.mean)
 
 
+def best_fit(target: Target) -> Array | str:
+    """Or else why there is none."""
+    if target.fitted_model is None or (own_fit := target.ensemble.own_fit) is None:
+        return "the model's density is not known"
+    with pytensor_flags(), single_threaded_blas():
+        theta = own_fit().theta
+    return "the fit is penalised, confined or trimmed" if theta is None else theta
+
+
 @pytensor_flags()
 def impact_of(target: Target, context: Context) -> pd.DataFrame | str:
     """Or else why there is none."""
-    model, own_fit = target.fitted_model, target.ensemble.own_fit
-    if model is None or own_fit is None:
-        return "the model's density is not known"
+    if isinstance(theta := best_fit(target), str):
+        return theta
+    model = target.fitted_model
+    assert model is not None
     with single_threaded_blas():
-        if (theta := own_fit().theta) is None:
-            return "the fit is penalised, confined or trimmed"
         clusters, allows_for = _clusters(context)
         try:
             found = interval_ratios(

@@ -26,6 +26,7 @@ from acss_ppl.results.display import PlainText, wrapped
 from acss_ppl.results.findings import FLAG_LEVEL, Findings, Row
 from acss_ppl.results.own_fit import ByName
 from acss_ppl.results.plots import by_group, figure
+from acss_ppl.results.plots.basics import plot_influence
 from acss_ppl.results.plots.columns import grouping_by, names_in, panel_along
 from acss_ppl.results.stored import Groups, Header
 from acss_ppl.results.stored_findings import get_findings, put_findings
@@ -50,6 +51,10 @@ class OnDemand:
     """Or else why there is none."""
     frame: pd.DataFrame | None = None
     """Whose columns `by=` may name."""
+    influence: Callable[[], pd.DataFrame | str] = lambda: "the fit failed"
+    priors: Callable[[], pd.DataFrame | str] = lambda: "the fit failed"
+    reliance: Callable[[], str] = lambda: ""
+    """A sentence, if an estimate rests on a few rows."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -101,16 +106,28 @@ class Report(PlainText):
         """For each top-level parameter, how much wider its interval should be.
 
         `interval_ratio` is the sandwich standard error over the model's own. A right model keeps it
-        between `low` and `high` 95% of the time. Where it cannot be had it is empty, and
-        its `attrs["reason"]` says why.
+        between `low` and `high` 95% of the time. `flipped_by` is the fewest rows found whose removal
+        changes the estimate's sign, if that is under 5% of them. Where this table, `influence` or
+        `priors` cannot be had it is empty, and its `attrs["reason"]` says why.
         """
-        found = self.on_demand.impact()
-        if isinstance(found, pd.DataFrame):
-            return found
-        index = pd.Index([], name="parameter")
-        nothing = pd.DataFrame(columns=IMPACT_COLUMNS, index=index, dtype=float)
-        nothing.attrs["reason"] = found
-        return nothing
+        return _or_empty(self.on_demand.impact(), [*IMPACT_COLUMNS, "flipped_by"], "parameter")
+
+    @cached_property
+    def influence(self) -> pd.DataFrame:
+        """For each row and each group, largest first: what leaving it out does to the estimates.
+
+        `shift` is the largest move of a top-level `parameter`, in its standard deviations. `pvalue` ranks
+        it among each copy's largest: where that is not small, the design alone explains the shift.
+        `kind` is "row", or the name of the grouping.
+        """
+        return _or_empty(self.on_demand.influence(), ["shift", "parameter", "pvalue", "kind"], None)
+
+    @cached_property
+    def priors(self) -> pd.DataFrame:
+        """For each top-level parameter: the `pull` of its prior on the estimate, in standard deviations,
+        and a `pvalue` that is small where that prior and the data conflict.
+        """
+        return _or_empty(self.on_demand.priors(), ["pull", "pvalue"], "parameter")
 
     def plot(
         self, statistic: Any = None, ax: Any = None, *, by: Any = None, scale: str = "residuals"
@@ -124,6 +141,7 @@ class Report(PlainText):
         statistic
             The label of a row of the table, for that panel alone. Or a column, for the residuals along
             it: the name of a covariate, a grouping or a column of the frame, or a value for each row.
+            Or "influence".
         ax
             Matplotlib axes for that one panel. They are returned.
         by
@@ -146,6 +164,8 @@ class Report(PlainText):
         if statistic is None and by is None:
             return figure.of_failure() if self.is_failed else figure.of_all(findings)
         self._require_a_fit()
+        if isinstance(statistic, str) and statistic == "influence" and by is None:
+            return plot_influence(self.influence, ax)
         row = self._row_named(statistic)
         panel: Panel = along_the_fit
         if row is None and statistic is not None:
@@ -196,6 +216,7 @@ class Report(PlainText):
             )
         }
         parts |= {"table": self.table, "impact": self.impact, "blocks": self.layout.blocks}
+        parts["foundations"] = self.influence, self.priors, self.on_demand.reliance()
         parts["fit"] = ({}, {}) if self.is_failed else self.on_demand.residuals_and_fitted()
         return header | {"report": put_findings(groups, self.findings, parts)}, groups
 
@@ -269,8 +290,34 @@ class Report(PlainText):
             return False
         return check.contrasts[check.worst(self.findings.judged_on(row))].grouping in groupings
 
+    def _reliance(self) -> list[str]:
+        if not (sentence := self.on_demand.reliance()):
+            return []
+        advice = " Look there before you act on a flag, which may come from that alone."
+        return [sentence + advice if self.pvalue <= FLAG_LEVEL else sentence]
+
+    def _priors_in_words(self) -> list[str]:
+        """A warning may have said it already."""
+        table = self.priors
+        labels = [
+            k for k in table.attrs.get("matter", ()) if not any(repr(k) in w for w in self.warnings)
+        ]
+        if not labels:
+            return []
+        worst = table["pull"][labels].abs().idxmax()
+        pull, others = table["pull"][worst], f" See .priors for {len(labels) - 1} more."
+        return [
+            f"The prior of {worst} pulls its estimate {'up' if pull > 0 else 'down'} by {abs(pull):.1f} "
+            f"standard deviations.{others if len(labels) > 1 else ''}"
+        ]
+
     def _notes(self) -> list[str]:
-        notes = [*self._impact_in_words(), *self.findings.notes(), *self.assumptions]
+        notes = [
+            *self._impact_in_words(),
+            *self._priors_in_words(),
+            *self.findings.notes(),
+            *self.assumptions,
+        ]
         if self.pvalue > FLAG_LEVEL and any(self._printed["pvalue"] <= FLAG_LEVEL):
             notes.append(
                 f"Among {len(self._printed)} statistics, flags this weak often come by chance."
@@ -332,11 +379,17 @@ class Report(PlainText):
         return [f"{a}  {b}".rstrip() for a, b in zip(text.splitlines(), sizes, strict=False)]
 
     def lines(self) -> list[str]:
-        return [self._heading(), *self._numbers(), *self._readings(), *self._notes()]
+        return [
+            self._heading(),
+            *self._numbers(),
+            *self._reliance(),
+            *self._readings(),
+            *self._notes(),
+        ]
 
     def __repr__(self) -> str:
         """The table's rows are never wrapped."""
-        text = wrapped([*self._readings(), *self._notes()])
+        text = wrapped([*self._reliance(), *self._readings(), *self._notes()])
         return "\n".join([*wrapped([self._heading()]), *self._numbers(), *text])
 
     def _repr_html_(self) -> str:
@@ -344,6 +397,7 @@ class Report(PlainText):
             return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
 
         shown, parts = self._shown(), [f"<p><b>{html.escape(self._heading())}</b></p>"]
+        parts.append(paragraphs(self._reliance()))
         if len(shown) and len(flags := shown[shown["reading"] != ""]):
             parts += [f'<div style="{_SET_OFF}">{_as_html(flags)}</div>', self._first_panel()]
         if len(shown) and len(rest := shown[shown["reading"] == ""]):
@@ -355,6 +409,14 @@ class Report(PlainText):
         if (picture := figure.first_panel(self.findings)) is None:
             return ""
         return f'<img alt="The first flag" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
+
+
+def _or_empty(found: pd.DataFrame | str, columns: list[str], index: str | None) -> pd.DataFrame:
+    if isinstance(found, pd.DataFrame):
+        return found
+    nothing = pd.DataFrame(columns=columns, index=pd.Index([], name=index), dtype=float)
+    nothing.attrs["reason"] = found
+    return nothing
 
 
 def _as_html(table: pd.DataFrame) -> str:
@@ -371,7 +433,17 @@ def report_in(header: Header, groups: Groups) -> Report:
         copies = Copies(replace(copies.record, columns=_columns_behind(findings.whole)))
     table, impact, blocks, fit = (parts.pop(name) for name in ("table", "impact", "blocks", "fit"))
     findings = replace(findings, saved_sizes=dict(table["size"]))
-    on_demand = OnDemand(copies, lambda: fit, lambda: impact)
+    unsaved = "the release that saved this report did not work it out"
+    influence, priors, reliance = parts.pop("foundations", (unsaved, unsaved, ""))
+    on_demand = OnDemand(
+        copies,
+        lambda: fit,
+        lambda: impact,
+        None,
+        lambda: influence,
+        lambda: priors,
+        lambda: reliance,
+    )
     report = Report(findings=findings, layout=Layout(blocks), on_demand=on_demand, **parts)
     vars(report)["table"] = table  # Its words are those of the release that made it.
     return report

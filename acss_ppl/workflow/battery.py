@@ -23,7 +23,8 @@ from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.diagnostics import keep_outliers
 from acss_ppl.results.findings import Findings, Row
-from acss_ppl.results.own_fit import impact_of, residuals_and_fitted
+from acss_ppl.results.foundations import Foundations
+from acss_ppl.results.own_fit import residuals_and_fitted
 from acss_ppl.results.report import OnDemand, Report
 from acss_ppl.results.result import conditioning_of
 from acss_ppl.results.tally import FunctionTally, Tally
@@ -111,6 +112,7 @@ def run_check(
     nothing = (
         () if rows or level_rows else ("The fit absorbs every statistic, so nothing was tested.",)
     )
+    foundations = Foundations(target, context)
     return Report(
         pvalue,
         tuple(row.label for row in absorbed if row.check and not row.check.is_silent),
@@ -130,8 +132,11 @@ def run_check(
         OnDemand(
             Copies(record) if keeps else None,
             cache(partial(residuals_and_fitted, ensemble, context, latent.levels)),
-            partial(impact_of, target, context),
+            foundations.impact,
             context.frame,
+            foundations.influence,
+            foundations.priors,
+            cache(foundations.reliance_in_words),
         ),
         sum(map(bool, families)) / (1 + n_copies),
         can_be_mended=target.likelihood is not None

@@ -195,8 +195,9 @@ def require_normalised(
         raise ModelError(
             f"The density of {names} is not normalised: it is weighted or tempered, as by Bambi's "
             "weighted(), or lacks a term in its parameters. It then describes no way of generating data, "
-            "and a right model would be rejected. Test the model without weights, repeat the rows "
-            "that count several times, or put known precisions into the scale. Censored rows go in "
+            "and a right model would be rejected. If the weights count identical rows, pass "
+            "acss.Counted(model). Else test the model without weights, or put known precisions into the "
+            "scale. Censored rows go in "
             f"pm.Censored. {_INTERVALS}"
         )
     return []

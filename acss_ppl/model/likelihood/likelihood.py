@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -194,7 +194,12 @@ class Likelihood:
     @cached_property
     def start_draws(self) -> Array:
         """A few data sets that owe nothing to the fit."""
-        return self.simulate_roughly(self.loss().generic_points[0])(np.random.default_rng(0), 4)
+        step = self.loss().generic_points[0] - self.start
+        for share in (1, 1e-2, 1e-4):
+            # A heavy tail keeps the loss modest at means that NumPy refuses to draw from.
+            with suppress(ValueError):
+                return self.simulate_roughly(self.start + share * step)(np.random.default_rng(0), 4)
+        return self.simulate_roughly(self.start)(np.random.default_rng(0), 4)
 
     @cached_property
     def symmetry_breaking(self) -> Array:

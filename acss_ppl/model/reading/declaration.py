@@ -169,3 +169,16 @@ def missing_entries(model: pm.Model, rv: Graph) -> tuple[int, ...]:
     unobserved = model[f"{name}_unobserved"]
     marks = {rv: pt.zeros_like(rv), unobserved: pt.ones_like(unobserved)}
     return tuple(np.flatnonzero(evaluate(clone_replace([model[name]], marks))[0]).tolist())
+
+
+def forget(model: pm.Model, *variables: Graph) -> None:
+    """Takes them out of a model, which must be our own copy."""
+    for variable in variables:
+        model.named_vars.pop(variable.name)
+        model.named_vars_to_dims.pop(variable.name, None)
+        model.values_to_rvs.pop(model.rvs_to_values.pop(variable, None), None)
+        for mapping in (model.rvs_to_transforms, model.rvs_to_initial_values):
+            mapping.pop(variable, None)
+        for own in (model.free_RVs, model.observed_RVs, model.deterministics):
+            if variable in own:
+                own.remove(variable)

@@ -23,7 +23,7 @@ from acss_ppl.model.reading.plain import plain_model
 
 
 class Foreign(ABC):
-    """A model in another language."""
+    """A model in another language, or in another form."""
 
     @abstractmethod
     def opened(self) -> Any:

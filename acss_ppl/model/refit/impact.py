@@ -60,7 +60,7 @@ def interval_ratios(
     if clusters.max() + 1 < FEWEST_CLUSTERS:
         return f"the data have fewer than {FEWEST_CLUSTERS} independent parts"
     count = int(np.clip(_WORK // work, _FEWEST_COPIES, _MOST_COPIES))
-    labels, jacobian = _natural_scale(hierarchy, theta, top)
+    labels, jacobian = natural_scale(hierarchy, theta, top)
     of = _with_latents if is_latent.any() else _without_latents
     with np.errstate(all="ignore"):
         ratios = of(hierarchy, loss, theta, x, clusters, count, jacobian)
@@ -71,7 +71,7 @@ def interval_ratios(
     return pd.DataFrame(columns, pd.Index(labels, name="parameter")).dropna()
 
 
-def _natural_scale(hierarchy: Hierarchy, theta: Array, top: Array) -> tuple[list[str], Array]:
+def natural_scale(hierarchy: Hierarchy, theta: Array, top: Array) -> tuple[list[str], Array]:
     """The entries of the top-level variables as the user knows them, and their slopes in θ."""
     likelihood = hierarchy.likelihood
     names = [p.name for p in likelihood.parameters if p.start in top]

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from acss_ppl.base.arrays import Array, batches, nan_to_impossible, stream
@@ -27,7 +28,9 @@ _LEAST_PULL = 0.5
 """In standard errors. The study `noise` shows that a fit may be moved so far at no cost in level."""
 _LEAST_LOSS_A_ROW = 0.02
 """In log-likelihood. Less is lost by a Student t whose ν is held at 30 where the data would have ∞."""
-_MOST_LIFTED, _MOST_NAMED = 60, 3
+_MOST_LIFTED, _MOST_NAMED, _PILOTS = 60, 3, 6
+_WORTH_SAYING = 1.0
+"""A pull, in posterior standard deviations."""
 _DISTANCES = 10.0 ** np.linspace(-9, 12, 64)
 """From the fit, at which a prior's peak is sought. A prior that still rises at the last is improper."""
 
@@ -49,6 +52,7 @@ class Lifted:
     """The log-likelihood that the prior costs."""
     runs_off: Array
     """Whether the data alone give no finite estimate, as for separated classes."""
+    refit: Refit
 
 
 def lifted_fits(hierarchy: Hierarchy, theta: Array, x: Array, pilot: Array) -> Lifted:
@@ -63,7 +67,7 @@ def lifted_fits(hierarchy: Hierarchy, theta: Array, x: Array, pilot: Array) -> L
     places, peaks = places[np.isfinite(peaks)], peaks[np.isfinite(peaks)]
     items, starts = np.arange(places.size), np.tile(mode, (places.size, 1))
     if not places.size:
-        return Lifted(places, mode, starts, peaks, peaks, peaks, peaks > 0)
+        return Lifted(places, mode, starts, peaks, peaks, peaks, peaks > 0, refit)
 
     lift, data = partial(_lift, hierarchy, places, peaks), np.broadcast_to(x, (places.size, x.size))
     thetas, values = refit.top_level(data, starts, lift)
@@ -78,7 +82,38 @@ def lifted_fits(hierarchy: Hierarchy, theta: Array, x: Array, pilot: Array) -> L
     lost = np.maximum(gains + lift(items, starts)[0], 0)
     # About a true minimum the loss would rise there by a quarter of what was lost.
     runs_off = lifted_loss(beyond) - lifted_loss(thetas) < np.minimum(lost / 20, 0.5)
-    return Lifted(places, mode, thetas, peaks, np.nan_to_num(2 * gains), lost, runs_off)
+    return Lifted(places, mode, thetas, peaks, np.nan_to_num(2 * gains), lost, runs_off, refit)
+
+
+def pulls_of_priors(hierarchy: Hierarchy, theta: Array, x: Array) -> pd.DataFrame | str:
+    """The report's table of priors, or else why there is none. `theta` is the data's best fit."""
+    likelihood = hierarchy.likelihood
+    pilot = likelihood.simulate_roughly(theta)(stream(0, "priors"), _PILOTS)
+    lifted = lifted_fits(hierarchy, theta, x, pilot)
+    moved = np.flatnonzero(lifted.refit.is_top)
+    if not (places := moved[~hierarchy.is_latent[moved]]).size:
+        return "the model has no continuous top-level parameter"
+    errors = np.zeros(theta.size)
+    errors[moved] = np.sqrt(np.diag(lifted.refit.covariance(lifted.mode, x)))
+    rows, matters = {}, []
+    for place in places:
+        step = 1e-3 * errors[place] * (np.arange(theta.size) == place)
+        (found,) = np.nonzero(lifted.places == place)
+        free = lifted.thetas[found[0]] if found.size else lifted.mode
+        points = np.array([lifted.mode - step, lifted.mode, lifted.mode + step, free])
+        label, (below, held, above, alone) = hierarchy.describe(place, points)
+        if not found.size:  # Its prior is flat, or it was not among those lifted.
+            rows[label] = (0.0 if lifted.places.size < _MOST_LIFTED else np.nan, np.nan)
+            continue
+        pull, k = (held - alone) / (abs(above - below) / 2e-3), found[0]
+        rows[label] = pull, special.chdtrc(1, max(lifted.conflict[k], 0))
+        if abs(pull) >= _WORTH_SAYING and lifted.lost[k] > (2 if lifted.runs_off[k] else 0.25):
+            matters.append(label)
+    table = pd.DataFrame.from_dict(rows, "index", float, ["pull", "pvalue"]).rename_axis(
+        "parameter"
+    )
+    table.attrs["matter"] = tuple(matters)
+    return table
 
 
 def _log_prior(hierarchy: Hierarchy, thetas: Array) -> tuple[Array, Array]:

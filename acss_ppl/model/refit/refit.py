@@ -123,6 +123,17 @@ class Refit:
             return self._marginal(starts, x, offset)
         return self._joint(starts.copy(), x, self._top, offset)
 
+    def covariance(self, theta: Array, x: Array) -> Array:
+        """Of the entries that `top_level` moves, by Laplace's approximation."""
+        if self._band is not None:
+            return self._inverse
+        if self._size > _MOST_FOR_A_HESSIAN:
+            directions = np.eye(self._size)[self._top]
+            rows = self._loss.hessian_times(directions, theta[None], x[None])
+        else:
+            rows = self._loss.hessian(theta[None], x[None])[:, self._top]
+        return positive_inverse(np.nan_to_num(rows[..., self._top]))[0]
+
     @property
     def is_top(self) -> Array:
         """Which entries of θ `top_level` moves."""

@@ -12,7 +12,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import COPIES, DATA, MOST_BARS, plot_label
 from acss_ppl.checks.envelope import global_envelope
 
-_UNIFORM_SAMPLES = 2000
+_UNIFORM_SAMPLES, _MOST_INFLUENTIAL = 2000, 12
 
 
 def new_axes(rows: int = 1, columns: int = 1, width: float = 6.0) -> Any:
@@ -96,3 +96,24 @@ def plot_intervals(rows: Sequence[tuple[str, Any]]) -> Any:
         *ax.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
     )
     return axes
+
+
+def plot_influence(table: Any, ax: Any = None) -> Any:
+    """The largest shifts. Those that a right model's copies seldom reach stand out."""
+    if table.empty:
+        raise ValueError(f"There is no influence to plot, because {table.attrs['reason']}.")
+    ax, top = new_axes()[0, 0] if ax is None else ax, table.iloc[:_MOST_INFLUENTIAL][::-1]
+    labels = [
+        plot_label(f"{row['kind']} {label}, on {row['parameter']}") for label, row in top.iterrows()
+    ]
+    for is_rare, colour, label in (
+        (False, COPIES, "as in the copies"),
+        (True, DATA, "beyond 95% of them"),
+    ):
+        if (places := np.flatnonzero((top["pvalue"] <= 0.05) == is_rare)).size:
+            ax.barh(places, top["shift"].iloc[places], color=colour, label=label)
+    ax.set_yticks(range(len(top)), labels)
+    ax.set(xlabel="shift when left out (standard deviations)", title="What the estimates rest on")
+    ax.spines[["right", "top"]].set_visible(False)
+    ax.legend(frameon=False, loc="lower right")
+    return ax

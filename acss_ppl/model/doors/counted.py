@@ -1,0 +1,139 @@
+"""A table of counts, as the rows that it stands for."""
+
+from __future__ import annotations
+
+import pickle
+import re
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor.random.op import RandomVariable
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError
+from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.model.reading.declaration import forget, observed_values
+from acss_ppl.model.reading.source import Foreign, Source, as_source
+
+_MOST_ROWS = 10_000_000
+
+
+class Counted(Foreign):
+    """A model of a table in which each row stands for several identical ones. Any call takes it.
+
+    What is tested is the expanded data: row `k` of the table, `counts[k]` times over.
+
+    Parameters
+    ----------
+    model
+        A PyMC model that observes each row of the table once, with no weights. Or a Bambi model.
+    counts
+        How often each row occurs; for Bambi, it may be a column's name. It is not needed where the
+        formula has `weighted(y, n)`.
+
+    Examples
+    --------
+    >>> import pymc as pm, acss_ppl as acss
+    >>> with pm.Model() as kicks:
+    ...     _ = pm.Poisson("deaths", pm.Exponential("rate", 1), observed=[0, 1, 2, 3, 4])
+    >>> acss.Counted(kicks, [109, 65, 22, 3, 1]).rows.size
+    200
+    """
+
+    rows: Array
+    """For each expanded row, the table's. Index `covariates=` and `groups=` by it."""
+
+    def __init__(self, model: Any, counts: Any = None) -> None:
+        source = as_source(model)
+        if source.bambi is not None:
+            self.rows, self._model = _of_bambi(source, counts)
+        else:
+            self.rows, self._model = _of_pymc(source.model, counts)
+
+    def opened(self) -> Source:
+        return as_source(self._model)
+
+
+def _rows_of(counts: Any, size: int) -> Array:
+    if counts is None or isinstance(counts, str):
+        raise ValueError("Counted needs counts: for each row of the table, how often it occurs.")
+    values = np.asarray(counts, float)
+    if values.shape != (size,):
+        raise ValueError(f"counts has shape {values.shape}, but the table has {size} rows.")
+    if not np.all(np.isfinite(values) & (values >= 0) & (values == np.round(values))):
+        raise ModelError(
+            "counts must be whole numbers, and none negative. Other weights, such as a survey's, describe "
+            "no way of generating data, so a right model would be rejected."
+        )
+    if not 0 < values.sum() <= _MOST_ROWS:
+        raise ValueError(
+            f"The counts add up to {values.sum():,.0f}; they may to 1 to {_MOST_ROWS:,}."
+        )
+    return np.repeat(np.arange(size), values.astype(int))
+
+
+def _of_pymc(own: pm.Model, counts: Any) -> tuple[Array, pm.Model]:
+    if (
+        len(own.observed_RVs) != 1
+        or own.potentials
+        or own.observed_RVs[0].name.endswith("_observed")
+    ):
+        raise ModelError(
+            "Counted needs one observed variable with no missing values, and no Potential. Declare each "
+            "row of the table once, with observed= and without its weight."
+        )
+    model = pickle.loads(cloudpickle.dumps(own))
+    (old,) = model.observed_RVs
+    observed = observed_values(model, old)
+    rows = _rows_of(counts, len(np.atleast_1d(observed)))
+    new = _repeated(old, rows, observed.shape[: observed.ndim - old.owner.op.ndim_supp], model)
+    forget(model, old)
+    model.register_rv(new, old.name, observed=observed[rows])
+    return rows, model
+
+
+def _repeated(rv: Graph, rows: Array, shape: tuple[int, ...], model: pm.Model) -> Graph:
+    """The same distribution, with the arguments of these rows."""
+    op, arguments = rv.owner.op, []
+    make = op if isinstance(op, RandomVariable) else getattr(op, "rv_op", None)
+    if make is None or op.ndims_params is None or "CustomDist" in type(op).__name__:
+        raise ModelError(
+            f"Counted cannot repeat the rows of {rv.name or 'this'!r}, whose distribution is not a plain "
+            "one. Repeat them yourself, with np.repeat, and declare the model on those."
+        )
+    for value, rank in zip(op.dist_params(rv.owner), op.ndims_params, strict=True):
+        if value.owner and hasattr(value.owner.op, "dist_params") and value not in model.basic_RVs:
+            arguments.append(_repeated(value, rows, shape, model))
+        else:
+            core = tuple(value.shape)[value.ndim - rank :]
+            arguments.append(pt.broadcast_to(value, (*shape, *core))[rows])
+    return make(*arguments)
+
+
+def _of_bambi(source: Source, counts: Any) -> tuple[Array, Any]:
+    old, frame = source.bambi, source.frame
+    assert frame is not None
+    formula = old.formula.main
+    if weighted := re.match(r"\s*weighted\((.+),\s*(\w+)\s*\)\s*(~.*)", formula, re.S):
+        formula, counts = f"{weighted[1]} {weighted[3]}", weighted[2] if counts is None else counts
+    if isinstance(counts, str) and counts not in frame:
+        raise ValueError(f"The model's data have no column {counts!r} to count by.")
+    counts = frame[counts] if isinstance(counts, str) else counts
+    rows = _rows_of(counts, len(frame))
+    if hasattr(counts, "iloc") and not counts.index.equals(frame.index):
+        raise ValueError("The index of counts is not that of the model's data. Align them first.")
+    parent, priors = old.family.likelihood.parent, {}
+    for name, part in old.components.items():
+        if not hasattr(part, "terms"):
+            priors[name] = part.prior
+            continue
+        own = {key: term.prior for key, term in part.terms.items() if getattr(term, "prior", None)}
+        priors |= own if name == parent else {name: own}
+    whole = type(old.formula)(formula, *old.formula.additionals)
+    data = frame.iloc[rows].reset_index(drop=True)
+    return rows, type(old)(
+        whole, data, family=old.family, priors=priors, noncentered=old.noncentered
+    )

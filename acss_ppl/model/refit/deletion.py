@@ -1,0 +1,143 @@
+"""How the top-level estimates move when rows are left out: by one Newton step, or by a refit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.matrices import positive_inverse
+from acss_ppl.model.likelihood.loss import Loss
+from acss_ppl.model.refit.impact import natural_scale
+from acss_ppl.model.structure.hierarchy import Hierarchy
+
+_STEP, _SETTLED, _MOST_STEPS = 1e-2, 1e-4, 25
+"""The first is in standard errors, and the second in their squares."""
+_MOST_LEVERAGE = 0.9
+"""Beyond it one step says nothing, and only a refit will do."""
+
+
+@dataclass(frozen=True, eq=False)
+class Without:
+    """A fit to some of the rows."""
+
+    kept: Array
+    theta: Array
+    covariance: Array
+    """Of the free entries of θ."""
+
+
+class Deletion:
+    """Beside latent values the positive parameters are held, since a joint mode would wreck a scale."""
+
+    def __init__(
+        self, hierarchy: Hierarchy, loss: Loss, theta: Array, x: Array, integrates: bool
+    ) -> None:
+        self.likelihood = likelihood = hierarchy.likelihood
+        self._loss, self.x = loss, x
+        is_latent = hierarchy.is_latent & integrates
+        is_held = likelihood.is_discrete.copy()
+        for parameter in likelihood.parameters if is_latent.any() else ():
+            is_held[parameter.indices] |= parameter.is_transformed & ~is_latent[parameter.indices]
+        self.free, top = np.flatnonzero(~is_held), np.flatnonzero(~is_latent)
+        self._names = [p.name for p in likelihood.parameters if p.start in top]
+        (self.whole,) = self.refitted(np.ones((1, likelihood.layout.n_rows), bool), theta)
+        labels, slopes = natural_scale(hierarchy, self.whole.theta, top)
+        jacobian = np.zeros((len(labels), theta.size))
+        jacobian[:, top] = slopes
+        self._moves = np.any(jacobian[:, self.free] != 0, axis=1)
+        self._jacobian = jacobian[np.ix_(self._moves, self.free)]
+        self.labels = [label for label, moves in zip(labels, self._moves, strict=True) if moves]
+        self.estimates, self.errors = self.estimates_of(self.whole), self.errors_of(self.whole)
+        is_bounded = {p.name: p.is_transformed for p in likelihood.parameters}
+        self.has_a_sign = np.array(
+            [not is_bounded[name] for name in self._names for _ in hierarchy.labels_of(name)]
+        )[self._moves]
+
+    def estimates_of(self, fit: Without) -> Array:
+        found = self.likelihood.natural(fit.theta)
+        return np.concatenate([found[name].ravel() for name in self._names])[self._moves]
+
+    def errors_of(self, fit: Without) -> Array:
+        return np.sqrt(np.sum(self._jacobian @ fit.covariance * self._jacobian, axis=1))
+
+    def shifts_of(self, fit: Without) -> Array:
+        return (self.estimates_of(fit) - self.estimates) / self.errors
+
+    def refitted(self, kept: Array, start: Array) -> list[Without]:
+        """By Newton's method, for each row of `kept`."""
+        thetas, x = (
+            np.tile(start, (len(kept), 1)),
+            np.broadcast_to(self.x, (len(kept), self.x.size)),
+        )
+        covariances, live = (
+            np.empty((len(kept), self.free.size, self.free.size)),
+            np.arange(len(kept)),
+        )
+        for _ in range(_MOST_STEPS):
+            hessians = self._loss.hessian(thetas[live], x[live], kept[live])
+            covariances[live] = positive_inverse(
+                np.nan_to_num(hessians[:, self.free][..., self.free])
+            )
+            thetas[live], has_moved = self._stepped(
+                thetas[live], x[live], kept[live], covariances[live]
+            )
+            if not (live := live[has_moved]).size:
+                break
+        return [Without(*each) for each in zip(kept, thetas, covariances, strict=True)]
+
+    def modes_of(self, data: Array, starts: Array) -> Array:
+        """Of data sets like the observed one, whose curvature therefore serves."""
+        thetas, live = starts.copy(), np.arange(len(data))
+        for _ in range(_MOST_STEPS // 4):
+            thetas[live], has_moved = self._stepped(
+                thetas[live], data[live], None, self.whole.covariance
+            )
+            if not (live := live[has_moved]).size:
+                break
+        return thetas
+
+    def _stepped(
+        self, thetas: Array, x: Array, kept: Array | None, covariances: Array
+    ) -> tuple[Array, Array]:
+        values, scores = self._loss.value_and_score(thetas, x, kept)
+        steps, has_moved = np.zeros(thetas.shape), np.zeros(len(thetas), bool)
+        steps[:, self.free] = -(covariances @ scores[:, self.free, None])[..., 0]
+        live = np.flatnonzero(-np.sum(steps * scores, axis=1) > _SETTLED)
+        for share in 0.3 ** np.arange(8):
+            if not live.size:
+                break
+            trials = thetas[live] + share * steps[live]
+            found = self._loss.value_and_score(
+                trials, x[live], None if kept is None else kept[live]
+            )[0]
+            is_better = found < values[live]
+            thetas[live[is_better]], has_moved[live[is_better]] = trials[is_better], True
+            live = live[~is_better]
+        return thetas, has_moved
+
+    def _terms(self, thetas: Array, data: Array, directions: Array) -> Array:
+        """Each row's log density a small step either way, of shape (2, data sets, directions, rows)."""
+        steps = np.zeros((len(directions), thetas.shape[1]))
+        steps[:, self.free] = _STEP * directions
+        points = thetas[:, None] + np.array([steps, -steps])[:, None]
+        return self.likelihood.rows.batched(points.shape[:3], theta=points, x=data[:, None])[0]
+
+    def one_step(self, thetas: Array, data: Array, fit: Without) -> Array:
+        """Shifts with no regard to leverage, of shape (data sets, estimates, rows)."""
+        errors = self.errors_of(fit)[:, None]
+        above, below = self._terms(thetas, data, self._jacobian @ fit.covariance / errors)
+        slopes = np.nan_to_num((below - above) / (2 * _STEP), posinf=0, neginf=0)
+        return slopes * errors / self.errors[:, None] * fit.kept
+
+    def leverage(self, thetas: Array, data: Array, fit: Without) -> Array:
+        """Each row's share of the information, summed over directions and averaged over `data`."""
+        sizes = np.sqrt(np.diag(fit.covariance))
+        values, axes = np.linalg.eigh(fit.covariance / np.outer(sizes, sizes))
+        directions, total = (sizes[:, None] * axes * np.sqrt(values.clip(0))).T, 0.0
+        (centre,) = self.likelihood.rows.batched(thetas.shape[:1], theta=thetas, x=data)
+        for part in batches(len(directions), 2 * centre.size, 1 << 21):
+            bends = 2 * centre[:, None] - self._terms(thetas, data, directions[part]).sum(axis=0)
+            total += np.nan_to_num(bends, posinf=0, neginf=0).sum(axis=1).mean(axis=0)
+        return np.clip(total / _STEP**2 * fit.kept, 0, _MOST_LEVERAGE)
