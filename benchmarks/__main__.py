@@ -20,9 +20,18 @@ def machine() -> Rows:
 
 def all_tables() -> dict[str, Callable[[], Rows]]:
     """They import PyTensor, which must wait until its cache has been redirected."""
-    from benchmarks import beyond, catalogue, checks, independence, large, shortcuts, whole_tests
+    from benchmarks import (
+        beyond,
+        catalogue,
+        checks,
+        independence,
+        large,
+        mending,
+        shortcuts,
+        whole_tests,
+    )
 
-    modules = (whole_tests, checks, large, catalogue, independence, shortcuts, beyond)
+    modules = (whole_tests, checks, large, catalogue, independence, shortcuts, beyond, mending)
     return {"machine": machine} | {k: v for module in modules for k, v in module.TABLES.items()}
 
 

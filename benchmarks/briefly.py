@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import acss_ppl as acss
-from benchmarks import beyond, checks, independence, large, shortcuts, whole_tests
+from benchmarks import beyond, checks, independence, large, mending, shortcuts, whole_tests
 from models import regressions
 from validation import gallery, ladder
 from validation.gallery import ecosystem
@@ -87,6 +87,7 @@ JOBS: dict[str, Callable[[], object]] = {
     "crt-speed": _crt,
     "shortcuts": _shortcuts,
     "beyond_check": _beyond,
+    "mend_speed": partial(mending.mended, "cbpp", n_copies=39, cores=1),
     "stan_reading": partial(beyond.read_and_check, "100 groups", 500),
     "hidden_markov": lambda: _check(ecosystem.hidden_markov()[0]),
 }

@@ -38,11 +38,9 @@ def spread_with_income(y: Array, fitted: Array) -> float:
 statistic = spread_with_income
 
 if __name__ == "__main__":
-    result = acss.goodness_of_fit(declare(), statistic, alternative="greater", random_seed=1)
     print("Engel's household budgets under a linear model with normal errors\n")
-    print(result, acss.check(declare(), random_seed=1), sep="\n\n")
-    axes = result.plot()
-    axes.set_xlabel("rank correlation of income with the size of the residual")
+    report = acss.check(declare(), covariates={"income": INCOME}, random_seed=1)
+    print(report, acss.mend(declare(), covariates={"income": INCOME}, random_seed=1), sep="\n\n")
     Path("output").mkdir(exist_ok=True)
-    axes.figure.savefig("output/demo.png", dpi=120)
+    report.plot()[0, 0].figure.savefig("output/demo.png", dpi=120)
     print("\nThe plot is in output/demo.png")

@@ -103,7 +103,9 @@ DAY, STEP = np.linspace(0, 1, N), np.arange(N)
 SPLINES = interpolate.BSpline.design_matrix(DAY, [0] * 4 + [1 / 3, 2 / 3] + [1] * 4, 3).toarray()
 _CLADES = {32: 0.3, 16: 0.25, 8: 0.2, 4: 0.12, 2: 0.08, 1: 0.05}
 """A clade's size, and the length of its own branch."""
-TREE = sum(length * (STEP[:128, None] // k == STEP[:128] // k) for k, length in _CLADES.items())
+TREE = np.sum(
+    [length * (STEP[:128, None] // k == STEP[:128] // k) for k, length in _CLADES.items()], axis=0
+)
 
 
 def _with_effects(group: Array) -> Declare:

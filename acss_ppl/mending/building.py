@@ -183,7 +183,7 @@ class Autoregression:
         columns |= {k: np.broadcast_to(v, size) for k, v in zip(self._names, values, strict=True)}
         y, gaps = np.zeros((2, *size))
         for rows in self._steps:
-            scope = {name: column[..., rows] for name, column in columns.items()}
+            scope: dict[str, Any] = {name: column[..., rows] for name, column in columns.items()}
             scope |= {"rng": rng, "gap": gaps[..., self._previous.values[rows]]}
             y[..., rows] = scope["y"] = self._draw.value(scope)
             gaps[..., rows] = self._gap.value(scope)

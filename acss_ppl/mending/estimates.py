@@ -58,14 +58,14 @@ def sample_of(model: WithDensity, rng: np.random.Generator, effort: Effort) -> S
     if model.posterior is not None and model.posterior.posterior is not None:
         chains, _, warnings = users_chains(model.posterior, hierarchy)
         return Sample(hierarchy, chains.theta.reshape(-1, chains.theta.shape[-1]), tuple(warnings))
-    runs, sizes = [], 0.0
+    runs, sizes = list[Array](), np.zeros(1)
     top = np.flatnonzero(~(hierarchy.is_latent | hierarchy.likelihood.is_discrete))[:_MOST_ENTRIES]
     while len(runs) < _MOST_RUNS and np.min(sizes) < _ENOUGH_ESS:
         chains, convergence = model.sampler.sample(
             model.observed, rng, effort, fewest=4 * _ENOUGH_ESS
         )
         runs.append(chains.theta.reshape(-1, chains.theta.shape[-1]))
-        sizes += np.array([effective_draws(chains.theta[..., k]) for k in top] or [np.inf])
+        sizes = sizes + np.array([effective_draws(chains.theta[..., k]) for k in top] or [np.inf])
     doubts = [
         text.replace("The test needs a true draw, so the p-value", "The estimates")
         for text in convergence.warnings("Sample it yourself.")
@@ -155,7 +155,10 @@ def effects(
 
     That is the mean slope over the rows; or for a yes/no column, the mean change from no to yes.
     """
-    found, by_variable = {}, {each.variable: each for each in blueprints}
+    found, by_variable = (
+        dict[str, tuple[Array, Array]](),
+        {each.variable: each for each in blueprints},
+    )
     for name, response in widener.responses.items():
         plain = Blueprint(name, [], Declaration("", {}), {}, Plan(response))
         blueprint = by_variable.get(name, plain)

@@ -137,7 +137,7 @@ def _are_variances(arguments: Arguments, hierarchy: Hierarchy, theta: Array) -> 
         if parameter.is_transformed and parameter.name not in hierarchy.latents:
             moved = start + 0.1 * np.isin(np.arange(theta.size), parameter.indices)
             values = arguments.at(np.array([start, moved])).values()
-            found[parameter.indices] = all(np.array_equal(*each, equal_nan=True) for each in values)
+            found[parameter.indices] = all(np.array_equal(a, b, equal_nan=True) for a, b in values)
     return found
 
 
@@ -390,7 +390,10 @@ class PlanFit:
         slots = self.plan.slots
         if SCALE not in slots or self.plan.response.block.is_discrete:
             return
-        parts, variances = [part for part in self._parts if part.slot == 0], 0.0
+        parts, variances = (
+            [part for part in self._parts if part.slot == 0],
+            np.zeros(self._pull.shape[1]),
+        )
         for a, b in product(parts, repeat=2):
             left = a.design @ covariance[np.ix_(a.places, b.places)]
             variances += np.ravel(

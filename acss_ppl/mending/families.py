@@ -203,7 +203,7 @@ def ordered(count: int, is_probit: bool) -> Kin:
         return {"eta": eta, "cutpoints": Formula("stack", (0 * own[0], *itertools.accumulate(own)))}
 
     def mean(eta: Array, *own: Array) -> Array:
-        return sum(share(eta - cut) for cut in (0, *itertools.accumulate(own)))
+        return np.sum([share(eta - cut) for cut in (0, *itertools.accumulate(own))], axis=0)
 
     name, slots = (
         "OrderedProbit" if is_probit else "OrderedLogistic",

@@ -232,7 +232,7 @@ def _seasons(plan: Plan, scores: Array) -> Iterator[Step]:
         return
     totals = np.bincount(time.values.astype(int), scores - scores.mean())
     # Differences keep a drift from hiding a season.
-    periods = set()
+    periods = set[float]()
     for series in (totals, np.diff(totals)):
         power = np.abs(fft.rfft(series, 8 * length))[24:]
         found = 8 * length / (24 + int(power.argmax()))

@@ -115,7 +115,7 @@ class Foundations:
         return None if isinstance(found, str) else found
 
     def entries_relied_on(self) -> Array:
-        rows = self.reliance.rows if self.reliance else []
+        rows = self.reliance.rows if self.reliance else np.zeros(0)
         return np.isin(self._context.layout.row_of_entry, rows)
 
     def rows_relied_on(self) -> str:

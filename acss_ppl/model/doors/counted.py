@@ -15,10 +15,15 @@ from pytensor.tensor.random.op import RandomVariable
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
 from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.engine.graphs.graphs import array_of, evaluate
 from acss_ppl.model.reading.declaration import forget, observed_values
 from acss_ppl.model.reading.source import Foreign, Source, as_source
 
 _MOST_ROWS = 10_000_000
+_BY_HAND = (
+    "Counted cannot tell which of this model's arrays have an entry for each row, or cannot repeat its "
+    "distribution. Repeat the rows yourself, with np.repeat, and declare the model on those."
+)
 
 
 class Counted(Foreign):
@@ -89,28 +94,60 @@ def _of_pymc(own: pm.Model, counts: Any) -> tuple[Array, pm.Model]:
     (old,) = model.observed_RVs
     observed = observed_values(model, old)
     rows = _rows_of(counts, len(np.atleast_1d(observed)))
-    new = _repeated(old, rows, observed.shape[: observed.ndim - old.owner.op.ndim_supp], model)
+    new = _Repeater(model, rows, observed.shape[: observed.ndim - old.owner.op.ndim_supp]).law(old)
     forget(model, old)
     model.register_rv(new, old.name, observed=observed[rows])
     return rows, model
 
 
-def _repeated(rv: Graph, rows: Array, shape: tuple[int, ...], model: pm.Model) -> Graph:
-    """The same distribution, with the arguments of these rows."""
-    op, arguments = rv.owner.op, []
-    make = op if isinstance(op, RandomVariable) else getattr(op, "rv_op", None)
-    if make is None or op.ndims_params is None or "CustomDist" in type(op).__name__:
-        raise ModelError(
-            f"Counted cannot repeat the rows of {rv.name or 'this'!r}, whose distribution is not a plain "
-            "one. Repeat them yourself, with np.repeat, and declare the model on those."
-        )
-    for value, rank in zip(op.dist_params(rv.owner), op.ndims_params, strict=True):
-        if value.owner and hasattr(value.owner.op, "dist_params") and value not in model.basic_RVs:
-            arguments.append(_repeated(value, rows, shape, model))
-        else:
-            core = tuple(value.shape)[value.ndim - rank :]
-            arguments.append(pt.broadcast_to(value, (*shape, *core))[rows])
-    return make(*arguments)
+class _Repeater:
+    """Repeats the table's columns themselves. An index into its rows would give the response away."""
+
+    def __init__(self, model: pm.Model, rows: Array, shape: tuple[int, ...]) -> None:
+        self._model, self._rows, self._shape = model, rows, shape
+        self._done: dict[Graph, Graph] = {}
+
+    def law(self, rv: Graph) -> Graph:
+        op = rv.owner.op
+        make = op if isinstance(op, RandomVariable) else getattr(op, "rv_op", None)
+        if make is None or op.ndims_params is None or "CustomDist" in type(op).__name__:
+            raise ModelError(_BY_HAND)
+        arguments = [
+            self.law(value)
+            if value.owner
+            and hasattr(value.owner.op, "dist_params")
+            and value not in self._model.free_RVs
+            else self._argument(value, rank)
+            for value, rank in zip(op.dist_params(rv.owner), op.ndims_params, strict=True)
+        ]
+        return make(*arguments, size=(self._rows.size, *self._shape[1:]))
+
+    def _argument(self, old: Graph, rank: int) -> Graph:
+        try:
+            before, after = evaluate([old, new := self._repeated(old)])
+            core = before.shape[before.ndim - rank :]
+            wanted = np.broadcast_to(before, (*self._shape, *core))[self._rows]
+            is_right = np.allclose(after, wanted, equal_nan=True)
+        except (ValueError, TypeError, IndexError, NotImplementedError):
+            is_right = False
+        if not is_right:
+            raise ModelError(_BY_HAND)
+        return new
+
+    def _repeated(self, old: Graph) -> Graph:
+        if old in self._done or old in self._model.free_RVs:
+            return self._done.get(old, old)
+        new = old
+        if old.owner is not None:
+            if (inputs := list(map(self._repeated, old.owner.inputs))) != old.owner.inputs:
+                new = old.owner.op.make_node(*inputs).outputs[old.index]
+        elif (values := array_of(old)) is not None and values.shape[:1] == self._shape[:1]:
+            new = pt.constant(values[self._rows], name=old.name)
+            if old in self._model.data_vars:
+                forget(self._model, old)
+                new = pm.Data(old.name, values[self._rows], model=self._model)
+        self._done[old] = new
+        return new
 
 
 def _of_bambi(source: Source, counts: Any) -> tuple[Array, Any]:

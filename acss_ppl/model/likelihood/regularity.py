@@ -103,7 +103,7 @@ def _steps_with_theta(node: Node) -> bool:
 
 def _margins(rows: Tape) -> Iterator[Tape]:
     for node in rows.nodes:
-        if "theta" not in node.inputs:
+        if "theta" not in node.inputs or any(map(_is_the_poisson_limit, node.args)):
             continue
         if node.op in COMPARISONS | {"maximum", "minimum"}:
             yield Tape([Builder().node("sub", node.args, node.shape)])
@@ -111,6 +111,11 @@ def _margins(rows: Tape) -> Iterator[Tape]:
             node.op in ("log", "sqrt", "pow") and node.args[0].inputs >= {"theta", "x"}
         ):
             yield Tape(node.args[:1])
+
+
+def _is_the_poisson_limit(node: Node) -> bool:
+    """PyMC's negative binomial changes formula there, also within a logp that the user wrote."""
+    return node.is_constant and node.size == 1 and Tape([node])()[0].item() == 1e10
 
 
 def _ends(margin: Tape, origin: Point, step: Array, layout: Layout) -> Iterator[tuple[Point, bool]]:

@@ -179,6 +179,6 @@ def forget(model: pm.Model, *variables: Graph) -> None:
         model.values_to_rvs.pop(model.rvs_to_values.pop(variable, None), None)
         for mapping in (model.rvs_to_transforms, model.rvs_to_initial_values):
             mapping.pop(variable, None)
-        for own in (model.free_RVs, model.observed_RVs, model.deterministics):
+        for own in (model.free_RVs, model.observed_RVs, model.deterministics, model.data_vars):
             if variable in own:
                 own.remove(variable)

@@ -124,12 +124,18 @@ class Deletion:
         points = thetas[:, None] + np.array([steps, -steps])[:, None]
         return self.likelihood.rows.batched(points.shape[:3], theta=points, x=data[:, None])[0]
 
-    def one_step(self, thetas: Array, data: Array, fit: Without) -> Array:
-        """Shifts with no regard to leverage, of shape (data sets, estimates, rows)."""
+    def one_step(self, thetas: Array, data: Array, fit: Without, leverage: Array) -> Array:
+        """Shifts, of shape (data sets, estimates, rows). A row's leverage is no hold on a scale."""
         errors = self.errors_of(fit)[:, None]
         above, below = self._terms(thetas, data, self._jacobian @ fit.covariance / errors)
         slopes = np.nan_to_num((below - above) / (2 * _STEP), posinf=0, neginf=0)
-        return slopes * errors / self.errors[:, None] * fit.kept
+        return (
+            slopes
+            * errors
+            / self.errors[:, None]
+            * fit.kept
+            / (1 - np.outer(self.has_a_sign, leverage))
+        )
 
     def leverage(self, thetas: Array, data: Array, fit: Without) -> Array:
         """Each row's share of the information, summed over directions and averaged over `data`."""

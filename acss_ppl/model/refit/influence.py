@@ -52,18 +52,18 @@ def shifts(
     thetas, copies = _copies(deletion, hierarchy)
     leverage = deletion.leverage(thetas[:_FOR_LEVERAGE], copies[:_FOR_LEVERAGE], whole)
     rows = np.arange(n_rows)
-    sums = [sparse.csr_array((1 / (1 - leverage), (rows, rows)))] + [
+    sums = [
         sparse.csr_array((1.0 * (codes >= 0), (rows, codes.clip(0))))
-        for codes in groupings.values()
+        for codes in (rows, *groupings.values())
     ]
     largest = np.zeros((len(sums), len(copies)))
     for part in batches(len(copies), len(deletion.labels) * n_rows, 1 << 20):
-        steps = deletion.one_step(thetas[part], copies[part], whole)
+        steps = deletion.one_step(thetas[part], copies[part], whole, leverage)
         for k, to_sets in enumerate(sums):
             largest[k, part] = (
                 np.abs(steps.reshape(-1, n_rows) @ to_sets).reshape(len(steps), -1).max(axis=1)
             )
-    (own,), found = deletion.one_step(whole.theta[None], deletion.x[None], whole), []
+    (own,), found = deletion.one_step(whole.theta[None], deletion.x[None], whole, leverage), []
     for to_sets, codes, null in zip(sums, [rows, *groupings.values()], largest, strict=True):
         moves = np.abs(own @ to_sets)
         sizes, worst = moves.max(axis=0), moves.argmax(axis=0)
@@ -107,7 +107,7 @@ def _worth_refitting(deletion: Deletion, sizes: Array, leverage: Array) -> Array
 
 def _steps_at(deletion: Deletion, fit: Without) -> Array:
     at = fit.theta[None], deletion.x[None]
-    return deletion.one_step(*at, fit)[0] / (1 - deletion.leverage(*at, fit))
+    return deletion.one_step(*at, fit, deletion.leverage(*at, fit))[0]
 
 
 def _dropping(
@@ -171,9 +171,10 @@ def reliance(deletion: Deletion) -> Reliance | None:
         excess = np.maximum(
             moved - _CHANCE - _CHANCE_A_ROW * rows.size, wider - _MUCH_WIDER * rows.size
         )
-        if excess[k := np.argmax(excess * deletion.has_a_sign)] > best and deletion.has_a_sign[k]:
-            best, after = excess[k], deletion.estimates_of(fit)[k]
-            found = Reliance(
-                deletion.labels[k], rows, deletion.estimates[k], after, moved[k], wider[k]
-            )
+        excess *= deletion.has_a_sign
+        if excess.max() > best:
+            # An intercept moves with its slope, and is declared before it.
+            best, last = excess.max(), int(np.flatnonzero(excess > 0.7 * excess.max())[-1])
+            values = deletion.estimates, deletion.estimates_of(fit), moved, wider
+            found = Reliance(deletion.labels[last], rows, *(each[last] for each in values))
     return found

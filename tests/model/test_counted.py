@@ -1,0 +1,56 @@
+"""A table with counts gives the report of its expanded rows."""
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import acss_ppl as acss
+from tests.helpers import QUICK, model_of
+
+DOSE, Y = np.repeat([0.0, 1, 2, 3], 3), np.tile([0, 1, 2], 4)
+COUNTS = np.array([20, 5, 1, 14, 9, 3, 9, 11, 0, 4, 9, 12])
+LAWS = {
+    "Poisson": lambda mu, y: pm.Poisson("y", mu, observed=y),
+    "censored": lambda mu, y: pm.Censored("y", pm.Poisson.dist(mu), None, 2, observed=y),
+}
+
+
+def regression(law, rows):
+    def declare():
+        law(pm.math.exp(pm.Normal("a") + pm.Normal("b") * pm.Data("dose", DOSE[rows])), Y[rows])
+
+    return model_of(declare)
+
+
+@pytest.mark.parametrize("law", LAWS.values(), ids=LAWS)
+def test_a_counted_table_is_its_expanded_rows(law):
+    table = regression(law, slice(None))
+    counted = acss.Counted(table, COUNTS)
+    found, wanted = (acss.check(m, **QUICK) for m in (counted, regression(law, counted.rows)))
+    pd.testing.assert_frame_equal(found.table, wanted.table)
+    assert counted.rows.size == COUNTS.sum() and table["dose"].get_value().size == 12
+
+
+def test_bambis_weights_are_read_as_counts_and_its_priors_are_kept():
+    frame = pd.DataFrame({"y": Y, "dose": DOSE, "n": COUNTS})
+    priors = {"dose": bmb.Prior("Normal", mu=0, sigma=0.123)}
+    model = bmb.Model("weighted(y, n) ~ dose", frame, family="poisson", priors=priors)
+    counted = acss.Counted(model)
+    assert len(acss.check(counted, **QUICK).residuals["y"]) == COUNTS.sum()
+    assert "0.123" in counted.opened().model.str_repr()
+
+
+@pytest.mark.parametrize(
+    ("counts", "cause"),
+    [
+        (COUNTS / 2, "whole numbers"),
+        (-COUNTS, "negative"),
+        (COUNTS[1:], "12 rows"),
+        (None, "needs counts"),
+    ],
+)
+def test_other_weights_are_refused(counts, cause):
+    with pytest.raises(ValueError, match=cause):
+        acss.Counted(regression(LAWS["Poisson"], slice(None)), counts)
