@@ -40,7 +40,7 @@ validate: $(VENV)/.dev
 	$(BIN)/python -m validation
 
 figures: $(VENV)/.dev
-	$(BIN)/python -m validation contaminated independence sigma readme tutorial
+	$(BIN)/python -m validation contaminated independence sigma readme tutorial tutorial_mend
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

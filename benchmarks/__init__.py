@@ -1,1 +1,1 @@
-"""Timings. `make bench` runs them and writes their tables into docs/speed.md."""
+"""Timings. `make bench` runs them and writes their tables into docs/technical/speed.md."""

@@ -1,4 +1,4 @@
-"""python -m benchmarks [TABLE ...]: run on an idle machine, and update docs/speed.md."""
+"""python -m benchmarks [TABLE ...]: run on an idle machine, and update docs/technical/speed.md."""
 
 from __future__ import annotations
 

@@ -19,7 +19,7 @@ LAYERS = [
     "base", "engine", "model", "checks", "conditioning", "results", "workflow", "mending", "studies",
     "independence",
 ]  # fmt: skip
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text("utf-8")
@@ -56,6 +56,19 @@ def test_an_example_model_runs_as_a_program(name, tmp_path, monkeypatch, capsys)
 def test_every_public_name_is_in_the_reference():
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
     assert [name for name in acss.__all__ if f"`{name}" not in page] == []
+
+
+def test_every_link_in_the_docs_leads_to_a_page_and_a_heading():
+    broken = []
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+        for file, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            text = target.read_text("utf-8") if anchor and target.exists() else ""
+            titles = re.findall(r"^#+ (.*)", text.lower(), flags=re.M)
+            anchors = ["", *(re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles)]
+            if not target.exists() or anchor not in anchors:
+                broken.append((page.name, file, anchor))
+    assert broken == []
 
 
 def imported_by(tree):

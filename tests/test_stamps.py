@@ -228,8 +228,8 @@ def test_the_readme_repeats_the_figures_of_the_tables():
         ("a right Poisson model, rejected at level 0.05 by the variance", "0"),
         ("the same with a fifth of the counts zeroed", "0.2"),
     ]:
-        ours, _, usual = map(float, _cells("docs/validation.md", zeroed, "variance"))
+        ours, _, usual = map(float, _cells("docs/technical/validation.md", zeroed, "variance"))
         assert _cells("README.md", label) == [f"{ours:.0%}", f"{usual:.0%}"]
-    ours, usual = map(float, _cells("docs/speed.md", "Student t, n = 500, d = 10")[:2])
+    ours, usual = map(float, _cells("docs/technical/speed.md", "Student t, n = 500, d = 10")[:2])
     label = "first test of a Student-t regression (n = 500, d = 10)"
     assert _cells("README.md", label) == [f"{ours:.1f} s", f"{usual:.0f} s"]

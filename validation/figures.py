@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import re
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -40,15 +42,19 @@ def python_blocks(page: Path) -> list[str]:
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), flags=re.M | re.S)
 
 
-def first_report(page: Path, flag: str) -> str:
-    """What the page's first example prints. The panel of `flag` is saved under the page's name."""
+def printed_by(page: Path, number: int = 0, flag: str = "") -> str:
+    """What that example of the page prints. The panel of any `flag` is saved under the page's name."""
     example = dict[str, Any]()
-    exec(python_blocks(page)[0], example)
-    save(example["report"].plot(flag), page.stem.lower())
-    return str(example["report"])
+    for block in python_blocks(page)[: number + 1]:
+        with redirect_stdout(io.StringIO()) as printed:
+            exec(block, example)
+    if flag:
+        save(example["report"].plot(flag), page.stem)
+    return printed.getvalue().rstrip()
 
 
 STUDIES = {
-    "readme": partial(first_report, ROOT / "README.md", "u: outliers"),
-    "tutorial": partial(first_report, DOCS / "tutorial.md", "dispersion"),
+    "readme": partial(printed_by, ROOT / "README.md"),
+    "tutorial": partial(printed_by, DOCS / "tutorial.md", flag="unequal_variance"),
+    "tutorial_mend": partial(printed_by, DOCS / "tutorial.md", 2),
 }

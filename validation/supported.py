@@ -1,4 +1,5 @@
-"""One small model for each row of the table in docs/models.md, with data that it could have made."""
+"""One small model for each row of the table in docs/technical/coverage.md, with data that it could
+have made."""
 
 from __future__ import annotations
 

@@ -13,7 +13,7 @@ from acss_ppl.conditioning.density.simulated import SIMULATED
 from acss_ppl.conditioning.samplers.chain import Stats
 from acss_ppl.results.display import PlainText
 
-# The limits beyond which a test has lost much of its power. docs/guide.md lists them for users.
+# The limits beyond which a test has lost much of its power. docs/technical/copies.md lists them.
 _LEAST_FREEDOM, _FEWEST_DEGREES = 0.03, 2.5
 """The default noise alone leaves about 3% of the variance, or two degrees, to data that the fit pins."""
 _MOST_AT_DATA = 0.02

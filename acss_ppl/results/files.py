@@ -1,4 +1,4 @@
-"""Copies and reports as NetCDF files. The formats are described in docs/files.md."""
+"""Copies and reports as NetCDF files. The formats are described in docs/technical/files.md."""
 
 from __future__ import annotations
 

@@ -125,6 +125,15 @@ def test_a_report_of_format_three_from_either_stack_opens(stack):
     assert kept.copies.test("u: skew").pvalue == kept.table.loc["u: skew", "pvalue"]
 
 
+def test_a_mend_of_format_four_opens():
+    kept = acss.load(DATA / "mend-format-4.nc")
+    assert kept.steps["along"].tolist() == ["NegativeBinomial"] and "pm.NegativeBinomial" in str(
+        kept
+    )
+    assert len(kept.report.influence) == 30 and list(kept.report.priors.index) == ["mean", "alpha"]
+    assert kept.report.copies.test("skew").pvalue == kept.report.table.loc["skew", "pvalue"]
+
+
 def test_results_and_streamed_reports_pickle():
     result = gof(line(Y), np.max)
     assert pickle.loads(pickle.dumps(result)).copies.test(np.max).pvalue == result.pvalue

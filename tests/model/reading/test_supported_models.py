@@ -11,7 +11,7 @@ from validation.supported import SUPPORTED
 
 
 def test_the_table_in_the_docs_lists_exactly_these_models():
-    page = (Path(__file__).parents[3] / "docs" / "models.md").read_text("utf-8")
+    page = (Path(__file__).parents[3] / "docs/technical/coverage.md").read_text("utf-8")
     rows = re.findall(r"^\| (.+?) \| `(stan|pymc|exact|metropolis)` \|", page, flags=re.M)
     assert dict(rows) == {name: sampler for name, (sampler, _) in SUPPORTED.items()}
 
