@@ -34,7 +34,7 @@ class SmoothProblem(Problem):
 
         Along a curved ridge, as with correlated non-centred effects, noise sized by the Hessian can carry
         the fit far away. Fixed trial noises show that; the real one is not among them.
-        The choice looks at `x`, as the Hessian does; docs/technical/validation.md measures the level under both.
+        The choice looks at `x`, as the Hessian does; the study `chosen-noise` measures the level.
         """
         noise, theta = self.base_noise, plain.point.theta
         # Each trial is a typical noise, plus three standard deviations on one variable.

@@ -198,7 +198,9 @@ def _usual_replicates(
 ) -> list[tuple[str, str]]:
     generated = syntax.declared("generated quantities")
     found = [(name, f"{name}_rep") for name in names if f"{name}_rep" in generated]
-    return found or [(names[0], "y_rep")] * (is_picked and len(names) == 1 and "y_rep" in generated)
+    if not found and is_picked and len(names) == 1 and "y_rep" in generated:
+        return [(names[0], "y_rep")]
+    return found
 
 
 def _opened(
