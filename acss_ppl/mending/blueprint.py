@@ -10,7 +10,7 @@ from functools import partial, reduce
 from acss_ppl.base.arrays import Array
 from acss_ppl.mending.evidence import design_of
 from acss_ppl.mending.families import FAMILIES, MEAN, SCALE, SHAPE_SLOT, Declaration, Slot, Slots
-from acss_ppl.mending.formulas import Formula, Names, call, named, rounded
+from acss_ppl.mending.formulas import Formula, Identifiers, call, named, rounded
 from acss_ppl.mending.plan import Plan, Step, Term, is_a_matrix
 from acss_ppl.mending.response import Covariate
 
@@ -42,7 +42,7 @@ class Blueprint:
     """The names of the new parameters."""
 
 
-def blueprint_of(plan: Plan, names: Names, pinned: Collection[Term]) -> Blueprint:
+def blueprint_of(plan: Plan, names: Identifiers, pinned: Collection[Term]) -> Blueprint:
     """The pooled terms that the data have `pinned` down are declared centred, and the rest by offsets."""
     response, parameters = plan.response, []
     free = {slot.name for slot in plan.slots.values()} - {*response.law.values, *response.own_names}
@@ -111,7 +111,7 @@ def _prior_of(slot: Slot) -> Declaration:
 
 
 def _coefficients(
-    plan: Plan, term: Term, name: str, names: Names, is_centred: bool
+    plan: Plan, term: Term, name: str, names: Identifiers, is_centred: bool
 ) -> list[NewParameter]:
     spread, factor = plan.spread_of(term), term.factor
     if factor is None:
@@ -127,7 +127,7 @@ def _coefficients(
     return [scale, offsets, each(name, named(scale.name) * named(offsets.name))]
 
 
-def blueprint_of_a_level(steps: Sequence[Step], names: Names) -> Blueprint:
+def blueprint_of_a_level(steps: Sequence[Step], names: Identifiers) -> Blueprint:
     """`mu` and `sigma` are the arguments of its normal prior."""
     variable, parameters, columns = steps[0].variable, [], {}
     kind, arguments = "Normal", {"mu": named("mu"), "sigma": named("sigma")}

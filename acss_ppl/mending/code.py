@@ -10,7 +10,7 @@ from acss_ppl.engine.graphs.graphs import evaluate
 from acss_ppl.mending.bambi_code import in_bambi
 from acss_ppl.mending.blueprint import Blueprint, NewParameter, draw_given_the_past
 from acss_ppl.mending.families import quoted
-from acss_ppl.mending.formulas import Formula, Names
+from acss_ppl.mending.formulas import Formula, Identifiers
 from acss_ppl.mending.plan import Plan
 from acss_ppl.mending.stan_code import in_stan
 from acss_ppl.model.reading.source import Source
@@ -58,7 +58,8 @@ def _in_pymc(blueprint: Blueprint, model: pm.Model) -> list[str]:
         shape = tuple(map(int, evaluate([model[name].shape])[0]))
         return [
             *lines,
-            f"{Names(()).new(name)} = {blueprint.declaration.text(name, *options or [f'shape={shape}'])}",
+            f"{Identifiers(()).new(name)} = "
+            f"{blueprint.declaration.text(name, *options or [f'shape={shape}'])}",
         ]
     if not plan.has_memory:
         return [*lines, blueprint.declaration.text(name, "observed=y", *options)]

@@ -196,7 +196,7 @@ def _spline(x: Any, knots: Array, stop: int | None) -> Any:
     return powers(x) @ np.linalg.lstsq(powers(grid), basis)[0]
 
 
-class Names:
+class Identifiers:
     """Gives out identifiers that Python and Stan accept, each once."""
 
     def __init__(self, taken: Iterable[str]) -> None:

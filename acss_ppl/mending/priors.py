@@ -15,7 +15,7 @@ from acss_ppl.checks.subject import standardise
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.mending.evidence import Arguments
 from acss_ppl.mending.families import SCALE
-from acss_ppl.mending.formulas import Names
+from acss_ppl.mending.formulas import Identifiers
 from acss_ppl.mending.plan import Step
 from acss_ppl.mending.response import Covariate, Response
 from acss_ppl.model.structure.hierarchy import Hierarchy
@@ -27,7 +27,7 @@ _SHARES = (np.arange(40) + 0.5) / 40
 
 
 def of_levels(
-    hierarchy: Hierarchy, levels: Mapping[str, Evidence], theta: Array, names: Names
+    hierarchy: Hierarchy, levels: Mapping[str, Evidence], theta: Array, names: Identifiers
 ) -> Iterator[tuple[Step, float]]:
     """With their gains. Each entry's data are taken as one normal measurement of it."""
     likelihood = hierarchy.likelihood

@@ -20,7 +20,7 @@ from acss_ppl.checks.timeline import Timeline
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of
 from acss_ppl.mending.families import FAMILIES
-from acss_ppl.mending.formulas import Formula, Names, named, rounded
+from acss_ppl.mending.formulas import Formula, Identifiers, named, rounded
 from acss_ppl.mending.law import Law, read_law
 from acss_ppl.model.doors.door import WithDensity
 from acss_ppl.model.guards.derived import is_line_in
@@ -66,7 +66,7 @@ class Response:
         block: Block,
         rv: Graph,
         law: Law,
-        names: Names,
+        names: Identifiers,
         given: Given,
     ) -> None:
         self.block, self.rv, self.law, self.names = block, rv, law, names
@@ -237,7 +237,9 @@ def responses_of(model: WithDensity, context: Context, given: Given) -> dict[str
     }
     slots = {slot.name for family in FAMILIES.values() for slot in family.slots.values()}
     arguments = {name for _, law in laws.values() if law for name in law.values}
-    names = Names({*own.named_vars, *own.coords, *slots, *arguments, "y", "psi", "rho", "noise"})
+    names = Identifiers(
+        {*own.named_vars, *own.coords, *slots, *arguments, "y", "psi", "rho", "noise"}
+    )
     for block, (rv, law) in laws.items():
         # One that reads another's data would have to change with that one's copies.
         if law is not None and not set(own.observed_RVs) & set(ancestors(law.values.values())):

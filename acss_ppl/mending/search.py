@@ -17,7 +17,7 @@ from acss_ppl.checks.given import Given
 from acss_ppl.engine.tape.tape import Tape
 from acss_ppl.mending.blueprint import Blueprint, blueprint_of, blueprint_of_a_level
 from acss_ppl.mending.evidence import Arguments, PlanFit, Surroundings
-from acss_ppl.mending.formulas import Names
+from acss_ppl.mending.formulas import Identifiers
 from acss_ppl.mending.plan import Plan, Step, Term
 from acss_ppl.mending.priors import noise_beside, of_levels
 from acss_ppl.mending.response import responses_of
@@ -59,7 +59,7 @@ class Widener:
         }
         self._densities: dict[str, dict[Any, Tape]] = {name: {} for name in self.responses}
         self.fits: dict[str, PlanFit] = {}
-        self._names = next((each.names for each in self.responses.values()), None) or Names(
+        self._names = next((each.names for each in self.responses.values()), None) or Identifiers(
             self.source.model.named_vars
         )
 

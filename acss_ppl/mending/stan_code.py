@@ -11,7 +11,7 @@ import numpy as np
 from acss_ppl.mending.blueprint import Blueprint
 from acss_ppl.mending.evidence import design_of
 from acss_ppl.mending.families import FAMILIES, ZEROS_SLOT
-from acss_ppl.mending.formulas import Formula, Names, named
+from acss_ppl.mending.formulas import Formula, Identifiers, named
 from acss_ppl.mending.law import HURDLE
 from acss_ppl.mending.plan import Plan
 from acss_ppl.model.reading.source import Source
@@ -54,7 +54,7 @@ def in_stan(source: Source, blueprints: Sequence[Blueprint]) -> str | None:
     if variate is None or (own := _arguments_of(statement)) is None:
         return None
     y, index, size = variate[1], variate[2], f"num_elements({variate[1]})"
-    taken = Names(re.findall(r"\w+", program.text.code))
+    taken = Identifiers(re.findall(r"\w+", program.text.code))
     row, renamed, before = index or taken.new("i"), {}, []
     for name, text in own.items():
         if index or name == "trials":

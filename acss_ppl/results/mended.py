@@ -224,7 +224,8 @@ class Mended(PlainText):
         return "\n".join([*wrapped(self.lines()), *(["", self.code] if self.code else [])])
 
     def _repr_html_(self) -> str:
-        return super()._repr_html_() + (f"<pre>{html.escape(self.code)}</pre>" if self.code else "")
+        text = html.escape("\n".join([*self.lines(), *(["", self.code] if self.code else [])]))
+        return f'<pre style="white-space: pre-wrap">{text}</pre>'
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that `acss_ppl.load` opens. It holds all but the PyMC model."""
