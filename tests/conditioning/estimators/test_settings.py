@@ -100,7 +100,9 @@ def test_separated_data_work_under_map_and_are_explained_under_mle():
             "y", logit_p=pt.dot(Z, pm.Normal("beta", 0, 5, shape=2)), observed=Z[:, 1] > 0
         )
     )
-    assert acss.condition(model, random_seed=1).is_ssosp
+    # A slope from that prior would hardly ever separate so many rows.
+    with pytest.warns(acss.AcssWarning, match=r"priors hold 'beta\[1\]'.*not far higher"):
+        assert acss.condition(model, random_seed=1).is_ssosp
     with pytest.warns(acss.AcssWarning, match="'beta' does not settle.*Separated.*MAP"):
         result = gof(model, np.mean, estimator=acss.MLE())
     assert result.pvalue == 1
