@@ -29,7 +29,7 @@ from acss_ppl.mending.estimates import effects, estimates, sample_of
 from acss_ppl.mending.families import FAMILIES
 from acss_ppl.mending.law import read_law
 from acss_ppl.mending.plan import Step
-from acss_ppl.mending.search import LEAST_GAIN, Candidate, Widener
+from acss_ppl.mending.search import Candidate, Widener, worth_taking
 from acss_ppl.model.doors.door import WithDensity, read
 from acss_ppl.model.doors.model import ReadModel, Simulable
 from acss_ppl.model.posterior.chains import Effort
@@ -229,7 +229,7 @@ class _Rounds:
             with single_threaded_blas():
                 (theta,) = hierarchy.theta_of({k: v[None] for k, v in self._last.values.items()})
                 candidates = self._widener.candidates(theta, self._first.report.findings.levels)
-            good = [each for each in candidates if each.gain > LEAST_GAIN][:_MOST_TRIES]
+            good = worth_taking(candidates)[:_MOST_TRIES]
             taken = next(filter(self._take, good), None)
             for each in candidates:
                 pvalue = self._last.report.pvalue if each is taken else np.nan

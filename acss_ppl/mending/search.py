@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +39,24 @@ class Candidate:
     step: Step
     gain: float
     fit: PlanFit | None = None
+
+
+def worth_taking(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """In the order to try. A richer form of a term must gain enough over a plainer one to pay for itself."""
+    good = [each for each in candidates if each.gain > LEAST_GAIN]
+
+    def is_outdone(rich: Candidate) -> bool:
+        return any(
+            plain.fit
+            and rich.fit
+            and plain.step.uses
+            and plain.fit.point.size < rich.fit.point.size
+            for plain in good
+            if (plain.step.slot, plain.step.uses) == (rich.step.slot, rich.step.uses)
+            and plain.gain > rich.gain - LEAST_GAIN
+        )
+
+    return [each for each in good if not is_outdone(each)]
 
 
 class Widener:
