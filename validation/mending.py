@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from pytensor.graph.replace import graph_replace
 from scipy import special
 
 import acss_ppl as acss
@@ -160,10 +161,13 @@ def _log_scores(model: pm.Model, data: dict[str, Array]) -> Array:
     draws = sample_of(reading, stream(running.SEED, "held out"), Effort(False, 1)).values
     pm.set_data(data, model)
     (rv,), free = model.observed_RVs, model.free_RVs
-    terms = pm.logp(rv, data["y"].astype(rv.dtype), warn_rvs=False)
+    inputs = {
+        each: each.type() for each in free
+    }  # `pm.logp` would copy a random variable, and draw it.
+    terms = pm.logp(graph_replace(rv, inputs, strict=False), data["y"].astype(rv.dtype))
     with pytensor.config.change_flags(cxx=""):
         at = pytensor.function(
-            free, terms, mode=pytensor.Mode("py", "fast_compile"), on_unused_input="ignore"
+            list(inputs.values()), terms, mode=pytensor.Mode("py", "fast_compile")
         )
         picked = np.linspace(0, len(draws[free[0].name]) - 1, 200).astype(int)
         found = [at(*(draws[each.name][k] for each in free)) for k in picked]

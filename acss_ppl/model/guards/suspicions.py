@@ -41,7 +41,9 @@ def suspicions(likelihood: Likelihood, x: Array, support: Support, draws: Array)
     for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True):
         is_users_own = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
         is_continuous = not (block.is_discrete or are_whole(draws[:4, block.span]))
-        if is_users_own and is_continuous and are_counts(x[block.span]):
+        # A simulator of fractions shows that the type is meant.
+        is_in_doubt = is_users_own and is_continuous and not likelihood.simulator.exists
+        if is_in_doubt and are_counts(x[block.span]):
             found.append(
                 f"{block.name!r} is declared as continuous, but holds whole numbers with ties. "
                 'If they are counts the p-value is not valid: give pm.CustomDist dtype="int64".'

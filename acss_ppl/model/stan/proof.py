@@ -93,6 +93,9 @@ class Proof:
         self._samples = {theta: self._start, x: self._flat(assembly.cells.value)}
         self._tape = lower(outputs, self._samples)
         self._is_careful = False
+        # PyMC 5's ordered probit holds √2 in single precision.
+        is_coarse = "ordered_probit" in reference.text.code
+        self._precision = float(np.finfo("float32").eps) if is_coarse else _RELATIVE
 
     def _flat(self, values: Array) -> Array:
         own = (self._assembly.observed_values(piece, values) for piece in self._assembly.observed)
@@ -160,7 +163,7 @@ class Proof:
                 if tolerates_rejection:
                     continue
                 raise Rejected("Stan rejects parameters that its reading allows")
-            error = _RELATIVE * (abs(ours) + abs(theirs))
+            error = self._precision * (abs(ours) + abs(theirs))
             if self._is_careful:  # A nearly singular matrix shows as noise in the density.
                 nudged = theta + _NUDGE * (1 + np.abs(theta)) * rng.normal(size=(3, theta.size))
                 error += 20 * max(
