@@ -167,7 +167,10 @@ def _log_scores(model: pm.Model, data: dict[str, Array]) -> Array:
     terms = pm.logp(graph_replace(rv, inputs, strict=False), data["y"].astype(rv.dtype))
     with pytensor.config.change_flags(cxx=""):
         at = pytensor.function(
-            list(inputs.values()), terms, mode=pytensor.Mode("py", "fast_compile")
+            list(inputs.values()),
+            terms,
+            mode=pytensor.Mode("py", "fast_compile"),
+            on_unused_input="ignore",
         )
         picked = np.linspace(0, len(draws[free[0].name]) - 1, 200).astype(int)
         found = [at(*(draws[each.name][k] for each in free)) for k in picked]
