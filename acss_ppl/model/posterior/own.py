@@ -47,6 +47,8 @@ class _Length:
 
 
 _SHORT, _LONGER = _Length(FEWEST_DRAWS, 0.85, 1), (_Length(600, 0.95, 4), _Length(2000, 0.99, 20))
+_LONG_AND_BOLD = _Length(2000, 0.85, 10)
+"""In place of the last, where no step diverged: small steps would only waste the work."""
 _COMPILED, _COMPILED_AND_COSTLY = _Length(500, 0.9, 6), _Length(300, 0.8, 8)
 """Four chains, as much as `pm.sample` runs; or two, whose trees may be deeper than a short run's."""
 _COMPILING, _USUAL_RUN = 3e8, 5
@@ -187,8 +189,12 @@ def _worth_running(samplers: list[Sampler], tried: list[Run]) -> Iterator[tuple[
             return
     short.sort(key=lambda each: _badness(each[1]))
     usual = _COMPILING + _USUAL_RUN * min((chains.work for _, (chains, _) in short), default=0)
-    for length in _LONGER:
+    for planned in _LONGER:
         for sampler, (chains, _) in short:
+            is_smooth = chains.sampler == "stan" and not any(
+                found.divergences for _, found in tried
+            )
+            length = _LONG_AND_BOLD if is_smooth and planned is _LONGER[-1] else planned
             has_failed = all(convergence.has_failed for _, convergence in tried)
             total = sum(each.work for each, _ in tried) + length.work * chains.work
             is_uncounted = np.isnan(total) and length is _LONGER[0]
