@@ -99,9 +99,13 @@ def read_given(
 ) -> Columns:
     """`observed` and the last two tell which columns were made from the data. `known` are the model's own."""
     responses = _Responses(layout, observed, known, is_censored)
-    shapes = [block.shape for block in layout.blocks]
+    shapes = [block.shape for block in (*layout.blocks, *layout.as_passed.blocks)]
     tables = _covariate_tables(given.covariates, frame)
-    of_levels = [t for t in tables if len(t) in level_sizes and not _fits(len(t), layout.blocks[0])]
+    of_levels = [
+        table
+        for table in tables
+        if len(table) in level_sizes and _rows(len(table), layout.blocks[0], layout) is None
+    ]
     of_rows = [table for table in tables if table not in of_levels]
     groups = _group_columns(given.groups, frame, shapes)
     order = _optional(given.order, "order", frame, shapes)
@@ -256,13 +260,22 @@ def _locations(given: Any, frame: pd.DataFrame | None) -> Table:
     return table
 
 
-def _fits(length: int, block: Block) -> bool:
-    return length in (block.size, block.size + len(block.missing), *block.shape[:1])
+def _rows(length: int, block: Block, layout: Layout) -> Array | None:
+    """For each entry of the block, its row in a column of this length. None if the length fits nothing."""
+    if layout.view is not None and (part := layout.view.parts.get(block.name)) is not None:
+        passed = layout.view.data[part.variable]
+        if length in (passed.size, *passed.shape[:1]):
+            return part.places // (passed.size // length)
+    if length == block.size + len(block.missing):
+        return np.delete(np.arange(length), list(block.missing))
+    if length in (block.size, *block.shape[:1]):
+        return np.arange(length).repeat(block.size // length)
+    return None
 
 
 def _require_fit(name: str, length: int, layout: Layout, frame: pd.DataFrame | None) -> None:
     for block in layout.blocks:
-        if not _fits(length, block):
+        if _rows(length, block, layout) is None:
             hint = "" if frame is None else " A column's name selects the rows that the model uses."
             raise ValueError(
                 f"{name} has {length} rows, but {block.name!r} has shape {block.shape}.{hint}"
@@ -280,14 +293,9 @@ def _common_index(parts: list[tuple[str, Any]], frame: pd.DataFrame | None) -> p
 
 
 def _used_rows(part: Any, layout: Layout) -> tuple[Any, Array]:
-    """Without the rows of missing responses; and which of the rest each entry belongs to."""
-    rows = []
-    for block in layout.blocks:
-        own = np.arange(len(part))
-        if block.missing and len(part) == block.size + len(block.missing):
-            own = np.delete(own, block.missing)
-        rows.append(own.repeat(block.size // own.size))
-    if not layout.n_missing:
+    """Without the rows of responses that are not tested; and which of the rest each entry belongs to."""
+    rows = [cast(Array, _rows(len(part), block, layout)) for block in layout.blocks]
+    if not layout.n_missing and layout.view is None:
         return part, np.concatenate(rows)
     used, places = np.unique(np.concatenate(rows), return_inverse=True)
     return part.take(used), places

@@ -77,6 +77,12 @@ class Statistic:
         """An omnibus statistic loses the parts that the fit fixes, and keeps its power all the same."""
         return self.built_in is None or self.built_in.is_specific
 
+    def linear_weights(self, layout: Layout) -> Array | None:
+        """Of the entries of x, if it is known to be linear in them."""
+        if isinstance(self.source, Linear) and layout.view is None:
+            return np.asarray(self.source.weights, dtype=float).ravel()
+        return None
+
     @property
     def needs_the_fit(self) -> bool:
         if isinstance(self.source, str):
@@ -160,10 +166,10 @@ class Statistic:
             check = self.check(fit)
             return check(Evidence(check.subject, fit.marginals.stack(x))).astype(float)
         # Copied, because a statistic may sort its argument in place.
-        data, extra = layout.split(x.copy()), {}
+        data, extra = layout.shown(x.copy()), {}
         if fit is not None:
-            fitted = layout.split(fit.marginals.mean.copy(), as_data=False)
-            extra["fitted"] = fitted if len(fitted) > 1 else fitted[layout.names[0]]
+            fitted = layout.shown(fit.marginals.mean.copy(), as_data=False)
+            extra["fitted"] = fitted if len(fitted) > 1 else next(iter(fitted.values()))
 
         @users_arithmetic()
         def call(parts: dict[str, Array]) -> Any:

@@ -16,7 +16,7 @@ from acss_ppl.base.errors import warn
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.context import Context, Given
 from acss_ppl.checks.ranks import rank, weights_of
-from acss_ppl.checks.statistic import Linear, Statistic, StatisticLike
+from acss_ppl.checks.statistic import Statistic, StatisticLike
 from acss_ppl.results import files
 from acss_ppl.results.datasets import arviz_groups, in_a_tree, names_of
 from acss_ppl.results.diagnostics import KEPT_OUTLIERS, Diagnostics, summarise, with_arviz_checks
@@ -42,8 +42,9 @@ class Copies(PlainText):
         return self.record.sampler == "none"
 
     def __getitem__(self, name: str) -> Array:
-        block = self.record.layout.block(name)
-        values = self.record.values[:, block.span].reshape(-1, *block.shape)
+        layout = self.record.layout
+        block = layout.as_passed.block(name)
+        values = layout.shown(self.record.values, as_data=False)[name]
         values = values.astype(np.int64) if block.is_discrete else values.view()
         values.flags.writeable = False
         return values
@@ -53,11 +54,11 @@ class Copies(PlainText):
 
     @property
     def var_names(self) -> list[str]:
-        return self.record.layout.names
+        return self.record.layout.as_passed.names
 
     @property
     def observed(self) -> dict[str, Array]:
-        return self.record.layout.split(self.record.observed.copy())
+        return self.record.layout.shown(self.record.observed.copy())
 
     @property
     def sampler(self) -> str:
@@ -166,8 +167,8 @@ class Copies(PlainText):
                 f"The fit absorbs the statistic {statistic.name!r}: it hardly varies among the "
                 "copies, so this test has almost no power. Use one that no parameter is there to match.",
             )
-        if isinstance(statistic.source, Linear):
-            warnings += tuple(record.doubts(np.ravel(statistic.source.weights)))
+        if (linear := statistic.linear_weights(record.layout)) is not None:
+            warnings += tuple(record.doubts(linear))
         if statistic.built_in:
             warnings += context().columns.warnings
         if (p := ranking.pvalue) <= FLAG_LEVEL:  # They can only hide misfit.
@@ -210,7 +211,7 @@ class Copies(PlainText):
 
         ArviZ keeps the names `chain` and `draw`, so a variable or a dim of yours gains an underscore.
         """
-        names = names_of(self.record.layout, in_a_tree)
+        names = names_of(self.record.layout.as_passed, in_a_tree)
         return to_arviz(arviz_groups(self.record, names), {"inference_library": "acss_ppl"})
 
     def save(self, path: str | os.PathLike[str]) -> None:

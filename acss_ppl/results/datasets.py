@@ -77,7 +77,7 @@ def _labels(labels: Sequence[Any]) -> Array:
 
 
 def arviz_groups(record: Record, names: Names) -> dict[str, xr.Dataset]:
-    layout = record.layout
+    layout = record.layout.as_passed
     coords = {
         name: _labels(layout.coords[dim])
         for block in layout.blocks
@@ -88,7 +88,7 @@ def arviz_groups(record: Record, names: Names) -> dict[str, xr.Dataset]:
     def dataset(x: Array, lead: list[str]) -> xr.Dataset:
         variables = {
             names.variables[name]: (lead + names.dims[name], values, {"long_name": name})
-            for name, values in layout.split(x).items()
+            for name, values in record.layout.shown(x).items()
         }
         return _with_indices(xr.Dataset(variables, coords))
 

@@ -101,7 +101,8 @@ def _ensembles_of_earlier_formats(
 
 def put_record(record: Record) -> tuple[Header, Groups]:
     names = names_of(record.layout, in_a_file)
-    groups = arviz_groups(record, names)
+    # The inverse of a view may round, so the model's own variables are stored.
+    groups = arviz_groups(replace(record, layout=replace(record.layout, view=None)), names)
     described = {
         name: getattr(record, name)
         for name in (
@@ -115,6 +116,8 @@ def put_record(record: Record) -> tuple[Header, Groups]:
     ensemble = replace(record.ensemble, pieces=[]) if record.sampler == "none" else record.ensemble
     described |= _put_ensemble(groups, "", ensemble, record.values)
     described["columns"] = put_values(groups, "columns", record.columns)
+    if record.layout.view is not None:
+        described["view"] = put_values(groups, "view", record.layout.view)
     groups["fit"]["reference"] = (["simulation", "entry"], record.reference)
     if (levels := record.level_copies()) is not None:
         described["simulated"] = _put_ensemble(groups, "simulated_", levels)
@@ -194,7 +197,8 @@ def get_record(header: Header, groups: Groups) -> Record:
             if key != "diverging"
         }
 
-    layout, fit = Layout(blocks, coords), arrays("fit")
+    view = get_values(groups, "view", header["view"]) if "view" in header else None
+    layout, fit = Layout(blocks, coords, view), arrays("fit")
     observed, values = flat(data), flat(groups["posterior_predictive"])
     data_sets = np.vstack([observed, values])
     if "normal_scores" in fit:

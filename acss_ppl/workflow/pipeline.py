@@ -202,8 +202,9 @@ def run_test(
     with progress("Preparing the statistics", progressbar):
         value = statistic(conditioned.observed[None], layout, context, "the observed data")[0]
     is_plain = options.sampler == "auto" and options.scheme == "hub-and-spoke"
-    if closed_form and is_plain and target is not None and isinstance(statistic.source, Linear):
-        weights = np.asarray(statistic.source.weights, dtype=float).ravel()
+    weights = statistic.linear_weights(layout)
+    if closed_form and is_plain and target is not None and weights is not None:
+        assert isinstance(statistic.source, Linear)
         if (law := target.linear(weights)) is not None:
             *shapes, centre, scale = law.args
             return closed_form_result(

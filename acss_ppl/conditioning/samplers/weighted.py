@@ -96,7 +96,7 @@ class _FromUser:
         self.target, self.proposal = target, proposal
 
     def _as_data(self, x: Array) -> Any:
-        parts = self.target.layout.split(x.copy())
+        parts = self.target.layout.shown(x.copy())
         return parts if len(parts) > 1 else next(iter(parts.values()))
 
     @users_arithmetic()

@@ -64,7 +64,7 @@ class UnreadModel(Simulable):
         )
         used = {dim for own in dims.values() for dim in own}
         coords = {k: list(v) for k, v in model.coords.items() if k in used and v is not None}
-        self.layout = replace(layout, coords=coords)
+        self.layout = source.with_view(replace(layout, coords=coords))
         self.unjudged = tuple(rv.name for rv in self._free if declaration.has_own_step(rv))
         self._is_approximate = any(isinstance(rv.owner.op, SimulatorRV) for rv in self._data)
         self._x = pt.vector("x", shape=(layout.size,), dtype="float64")

@@ -71,7 +71,7 @@ class Likelihood:
             )
             self.inputs = Inputs(graphs)
             self.rows: Tape = self.inputs.lower([graphs.rows])
-        self.layout, self.parameters = graphs.layout, graphs.parameters
+        self.layout, self.parameters = self.source.with_view(graphs.layout), graphs.parameters
         self.observed, self.start = graphs.observed, graphs.start
         self.is_discrete = discrete_entries(self.parameters)
         self._losses: dict[frozenset[str] | None, Loss] = {}

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import listed
+from acss_ppl.model.reading.view import View
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Block:
 class Layout:
     blocks: tuple[Block, ...]
     coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    view: View | None = None
+    """None if the user's data are the blocks themselves."""
 
     @property
     def names(self) -> list[str]:
@@ -83,13 +86,45 @@ class Layout:
     def split(self, x: Array, *, as_data: bool = True) -> dict[str, Array]:
         """Flat vectors as arrays by name; with `as_data`, discrete variables hold integers."""
         parts = {b.name: x[..., b.span].reshape(x.shape[:-1] + b.shape) for b in self.blocks}
+        return self._typed(parts) if as_data else parts
+
+    def _typed(self, parts: dict[str, Array]) -> dict[str, Array]:
+        return parts | {
+            b.name: parts[b.name].astype(np.int64) for b in self.blocks if b.is_discrete
+        }
+
+    @property
+    def as_passed(self) -> Layout:
+        """Of the variables that the user knows."""
+        if self.view is None:
+            return self
+        blocks: dict[str, Block] = {}
         for block in self.blocks:
-            if as_data and block.is_discrete:
-                parts[block.name] = parts[block.name].astype(np.int64)
-        return parts
+            start = sum(other.size for other in blocks.values())
+            if (part := self.view.parts.get(block.name)) is None:
+                blocks[block.name] = replace(block, start=start)
+            elif part.variable not in blocks:
+                passed = self.view.data[part.variable]
+                is_whole = block.is_discrete and not np.any(passed % 1)
+                dims = block.dims if block.shape == passed.shape else ()
+                blocks[part.variable] = Block(
+                    part.variable, passed.shape, start, is_whole, dims=dims
+                )
+        return Layout(tuple(blocks.values()), self.coords)
+
+    def shown(self, x: Array, *, as_data: bool = True) -> dict[str, Array]:
+        """As `split`, but in the variables that the user knows."""
+        if self.view is None:
+            return self.split(x, as_data=as_data)
+        parts = self.view.shown(self.split(x, as_data=False), x.shape[:-1])
+        return self.as_passed._typed(parts) if as_data else parts
 
     def flatten(self, data: Any) -> Array:
-        """One data set, given as an array or as arrays by name, as a flat vector."""
+        """One data set, given as an array or as arrays by name, as a flat vector. It undoes `shown`."""
+        if self.view is not None:
+            passed = self.as_passed.split(self.as_passed.flatten(data), as_data=False)
+            parts = [self.view.own(name, passed) for name in self.names]
+            return np.concatenate(parts)
         if not isinstance(data, Mapping):
             data = {self.names[0]: data}
         if set(data) != set(self.names):

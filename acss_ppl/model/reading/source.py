@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import sys
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from pytensor.graph.traversal import ancestors
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
 from acss_ppl.engine.graphs.graphs import evaluate
+from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.reading.plain import plain_model
 
 
@@ -55,6 +56,11 @@ class Source:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"bambi": None}
+
+    def with_view(self, layout: Layout) -> Layout:
+        if self.program is None:
+            return layout
+        return replace(layout, view=self.program.view_of(layout.names))
 
     def labels_of(self, name: str) -> pd.Index | None:
         """Of a variable's entries, flattened, if all its dims have coordinates."""

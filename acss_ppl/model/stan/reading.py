@@ -11,11 +11,13 @@ import pymc as pm
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed, quietly
 from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.model.reading.view import View
 from acss_ppl.model.stan.assembly import Assembly, origin_of
 from acss_ppl.model.stan.cells import UNKNOWN
 from acss_ppl.model.stan.distributions import split_name
 from acss_ppl.model.stan.laws import Site
 from acss_ppl.model.stan.names import Namespace
+from acss_ppl.model.stan.passed import view_of
 from acss_ppl.model.stan.proof import Proof, Reference, Rejected
 from acss_ppl.model.stan.statements import Execution
 from acss_ppl.model.stan.syntax import Syntax, Tree
@@ -66,6 +68,7 @@ class StanReading:
     """Of the program's variables."""
     entries: dict[str, Whereabouts]
     """Of each free variable, and of each observed one that is a part of some data."""
+    view: View
     statements: dict[str, tuple[SamplingStatement, ...]]
     """For each variable of the model. A flat prior has none."""
     indexes: dict[int, dict[str, set[str]]]
@@ -218,9 +221,10 @@ def _proved(
         {piece.name: piece.variable.name for piece in assembly.observed if piece.variable},
         {v.name: v.cells.shape for v in assembly.names.all.values()},
         dict(_entries(assembly)),
+        (view := view_of(assembly, observed or ())),
         {piece.name: tuple(_statement(text, site) for site in piece.sites) for piece in pieces},
         assembly.writer.indexes,
-        tuple(_notes(assembly)),
+        tuple(_notes(assembly, view)),
         points,
         given_the_data,
     )
@@ -274,16 +278,16 @@ def _statement(text: ProgramText, site: Site) -> SamplingStatement:
     )
 
 
-def _notes(assembly: Assembly) -> Iterator[str]:
+def _notes(assembly: Assembly, view: View) -> Iterator[str]:
     cells = assembly.cells
     for piece in assembly.observed:
         variable = piece.variable
-        if origin_of(piece):
-            yield f"Statistics get the categories of {piece.name!r} counted from 0, as PyMC has them."
+        if variable and piece.name not in (variable.name, *view.parts):
+            yield f"Statistics of your own get {piece.name!r} in place of {variable.name!r}."
         if variable and piece.name == variable.name and piece.cells.size < variable.cells.size:
             yield (
                 f"Only {piece.cells.size} of the {variable.cells.size} entries of {piece.name!r} have a "
-                "distribution. The others stay as they are, and statistics do not get them."
+                "distribution. The others stay as they are in every copy, and are not tested."
             )
     if cells.summaries:
         yield (
