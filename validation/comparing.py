@@ -80,7 +80,7 @@ def _usual_for_groups(y: Array) -> list[float]:
     )
     is_inside = between / 10 > within / 40
     f_test = stats.f.sf(between / 9 / (within / 40), 9, 40)
-    return [f_test <= LEVEL, is_inside and stats.chi2.sf(gain, 1) <= LEVEL, np.nan]
+    return [f_test <= LEVEL, bool(is_inside and stats.chi2.sf(gain, 1) <= LEVEL), np.nan]
 
 
 def _covariates(n: int, size: float) -> Pair:

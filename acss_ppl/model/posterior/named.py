@@ -153,7 +153,7 @@ def _without_padding(natural: dict[str, Array]) -> tuple[Array, int]:
     if not lengths.any():
         raise ModelError("The posterior has no draws: its run was stopped before the first one.")
     # A chain that had hardly begun would cut all the others too short to check.
-    numbers = np.flatnonzero(lengths >= min(FEWEST_FOR_R_HAT, lengths.max()))
+    numbers = np.flatnonzero(lengths >= min(FEWEST_FOR_R_HAT, int(lengths.max())))
     return numbers, int(lengths[numbers].min())
 
 

@@ -47,7 +47,7 @@ class Deletion:
         jacobian = np.zeros((len(labels), theta.size))
         jacobian[:, top] = slopes
         self._moves = np.any(jacobian[:, self.free] != 0, axis=1)
-        self._jacobian = jacobian[np.ix_(self._moves, self.free)]
+        self._jacobian = jacobian[self._moves][:, self.free]
         self.labels = [label for label, moves in zip(labels, self._moves, strict=True) if moves]
         self.estimates, self.errors = self.estimates_of(self.whole), self.errors_of(self.whole)
         is_bounded = {p.name: p.is_transformed for p in likelihood.parameters}

@@ -177,7 +177,7 @@ class Refit:
         if (key := free.tobytes()) not in self._preconditioners:
             self._preconditioners[key] = self._preconditioner(free)
 
-        tolerance = _NEAR_ENOUGH * max(1, np.isin(free, self._latent).sum())
+        tolerance = _NEAR_ENOUGH * max(1, int(np.isin(free, self._latent).sum()))
         theta[:, free], values = descend(
             evaluate,
             theta[:, free],
