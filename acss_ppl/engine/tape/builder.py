@@ -6,16 +6,28 @@ import hashlib
 import math
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.tape.nodes import ELEMENTWISE, Node, Shape, step_of
 
+_FEWEST_SHARED = 100_000
+_shared: WeakValueDictionary[Any, Array] = WeakValueDictionary()
+
 
 def _fingerprint(array: Array) -> Any:
     data = array.tobytes()
     return array.shape, array.dtype.kind, data if len(data) <= 256 else hashlib.sha1(data).digest()
+
+
+def private_copy(value: Any) -> Array:
+    """Tapes are remembered, and the array may be the user's own. All tapes share one copy of a long one."""
+    array = np.array(value)
+    if array.size < _FEWEST_SHARED:
+        return array
+    return _shared.setdefault((_fingerprint(array), array.dtype, array.strides), array)
 
 
 def _equals(node: Node, value: float) -> bool:

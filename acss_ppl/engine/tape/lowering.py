@@ -31,7 +31,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.compat import core_node
 from acss_ppl.base.errors import ModelError, Unreadable
 from acss_ppl.engine.tape.batched import batched_step
-from acss_ppl.engine.tape.builder import Builder
+from acss_ppl.engine.tape.builder import Builder, private_copy
 from acss_ppl.engine.tape.fallback import (
     RandomSource,
     drawer,
@@ -133,8 +133,9 @@ class _Lowering:
     def constant(self, value: Any) -> Node:
         if value is None or isinstance(value, slice):
             return Node("constant", (), (), value, frozenset())
-        # Copied, because tapes are remembered and the array may be the user's own.
-        return self.build.constant(value.toarray() if sparse.issparse(value) else np.array(value))
+        return self.build.constant(
+            private_copy(value.toarray() if sparse.issparse(value) else value)
+        )
 
     def sample(self, node: Node) -> Any:
         for ancestor in in_order([node]):
