@@ -28,6 +28,8 @@ from acss_ppl.checks.words import figure, gaps_of, near, typical
 
 _LEAST_LEAD, _LEAD_SHARE = 0.5, 0.15
 """The fitted values or an exposure are named before a covariate only if so much clearer, in z."""
+_LEAST_NEW = 0.1
+"""The part of a unit column that must be left, after what is fitted already, for it to be tested."""
 _MOST_LEVELS = 60
 """Of a grouping that is taken as a factor. More would cost much, and each would say little."""
 
@@ -74,12 +76,9 @@ class Projection(Check):
                 if direction.any() or (is_fit and self.subject.has_fitted_effects):
                     yield Place(names, channel, shape=k), direction
         for place, columns in self.wholes(channel) if self.subject.has_whole_terms else ():
-            left = columns * channel.weights
-            left /= np.maximum(np.linalg.norm(left, axis=1, keepdims=True), 1e-300)
-            left -= (left @ self._bases[channel]) @ self._bases[channel].T
-            _, sizes, directions = np.linalg.svd(left, full_matrices=False)
-            if np.sum(sizes > 0.1) > 1:
-                yield place, directions[sizes > 0.1]
+            directions = _new_directions(columns * channel.weights, self._bases[channel])
+            if len(directions) > 1:
+                yield place, directions.astype(self.subject.dtype, copy=False)
 
     def _along(self, channel: Channel, values: Array, ranks: Array | None) -> Array:
         """Shapes by rows of `values` by entries: unit directions, or zero where one is already fitted."""
@@ -272,6 +271,17 @@ class Projection(Check):
         if self.subject.family.kind in ("binary", "ordinal"):
             return (*SHAPE, "dispersion", "unequal_variance", "calibration")
         return (*ZEROS, "calibration")
+
+
+def _new_directions(rows: Array, basis: Array) -> Array:
+    """Gram and Schmidt's, in place. An SVD would leave to round-off how equal directions are turned."""
+    count = 0
+    for row in rows:
+        left = row / max(np.linalg.norm(row), 1e-300)
+        left -= basis @ (left @ basis) + (rows[:count] @ left) @ rows[:count]
+        if (size := np.linalg.norm(left)) > _LEAST_NEW:
+            rows[count], count = left / size, count + 1
+    return rows[:count]
 
 
 def _as_one_z(squares: Array, count: int) -> Array:

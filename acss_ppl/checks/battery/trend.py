@@ -40,9 +40,8 @@ class Trend(Projection):
                 _MOST_WAVES,
             )
             if count > 2:
-                waves = np.cos(
-                    np.pi * np.arange(1, count + 1)[:, None] * (ranks_of(values) + 1) / 2
-                )
+                slowest = np.cos(np.pi * (ranks_of(values) + 1) / 2)
+                waves = np.polynomial.chebyshev.chebvander(slowest, count).T[1:]  # cos(k t)
                 # Where the model has a basis of it, a wiggle is all that is left to find.
                 handicap = 0.0 if subject.has_a_basis_of(name) else _HANDICAP_OF_A_WIGGLE
                 yield Place((name,), channel, handicap=handicap), waves
