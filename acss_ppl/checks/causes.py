@@ -7,7 +7,9 @@ from functools import cache
 
 import numpy as np
 
+from acss_ppl.checks.battery.autocorrelation import Autocorrelation
 from acss_ppl.checks.battery.outliers import Outliers
+from acss_ppl.checks.battery.season import Season
 from acss_ppl.checks.battery.skew import Skew
 from acss_ppl.checks.battery.tails import Tails
 from acss_ppl.checks.built_in import is_indirect
@@ -74,6 +76,8 @@ def _first_cause(flags: Sequence[Check], evidence: Evidence) -> tuple[Check, lis
         return is_explained(before[flag], left_by(cause)[flag])
 
     cause = max(flags, key=claim)
+    if isinstance(cause, Autocorrelation) and cause.is_seasonal(evidence):
+        cause = next((flag for flag in flags if isinstance(flag, Season)), cause)
     return cause, [flag for flag in flags if flag is not cause and follows(flag, cause)]
 
 

@@ -36,6 +36,12 @@ def test_the_top_flag_names_the_misfit_and_its_place():
         assert right >= stats.binom.ppf(5e-4, 12, 0.85), name
 
 
+def test_a_season_leads_the_correlation_at_its_lag():
+    scenario = FAULTS["a season in a latent walk"].scenario
+    for table in (scenario.report(number, 99).table for number in range(3, 7)):
+        assert table.loc["level: autocorrelation", "reading"] == "Follows from level: season."
+
+
 def test_the_battery_grows_with_what_is_given_and_agrees_with_single_tests():
     given = {
         "covariates": pd.DataFrame({"x": Z[:, 1], "kind": list("abc") * 20}),

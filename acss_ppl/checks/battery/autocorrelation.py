@@ -17,6 +17,7 @@ from acss_ppl.checks.words import apart, typical
 
 _SHARE_OF_LATER_LAGS = 0.72
 """The best of eleven later lags, times this, passes the first lag's 5% point as often as it does."""
+_LONGEST_SHORT_LAG = 2
 
 
 class Autocorrelation(Check):
@@ -67,6 +68,10 @@ class Autocorrelation(Check):
         line, lag = self.places[self.worst(evidence)]
         return f"lag {lag} within {line.within}" if line.within else f"lag {lag}"
 
+    def is_seasonal(self, evidence: Evidence) -> bool:
+        """Whether it is clearest at a lag that no short memory explains."""
+        return self.places[self.worst(evidence)][1] > _LONGEST_SHORT_LAG
+
     def mended(self, evidence: Evidence) -> Evidence:
         line, lag = self.places[self.worst(evidence)]
         return evidence.after(lambda values: without(values, line.earlier(values, lag)))
@@ -84,7 +89,7 @@ class Autocorrelation(Check):
     def advice(self, is_high: bool, judged_on: Evidence) -> str:
         family, found = self.subject.family, self.correlations(judged_on)[:, self.worst(judged_on)]
         are_alike = found[0] > typical(found)
-        if family.kind == "latent":
+        if family.kind == "latent" and not self.is_seasonal(judged_on):
             if are_alike:
                 return "Successive steps are alike. Try a smoother process: a second-order walk, or a GP."
             return (
@@ -92,6 +97,8 @@ class Autocorrelation(Check):
                 "AR, or more noise in the observations."
             )
         seen = "are alike" if are_alike else "tend to have opposite signs"
+        if family.kind == "latent":
+            return f"Steps this far apart {seen}. Give the series a season, or more lags."
         if family.time_axis is not None:
             return (
                 f"The forecast errors at this lag {seen}. Give the series more lags, or a season."

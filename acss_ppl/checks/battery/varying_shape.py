@@ -44,10 +44,11 @@ class VaryingShape(Projection):
         return [ranks()]
 
     def residuals(self, evidence: Evidence, channel: Channel) -> Array:
-        """Hermite's polynomials, less what the scores for the mean and the scale hold of them."""
+        """An odd and an even function, less what the scores for the mean and the scale hold of them."""
         z = standardise(evidence.standardised.clip(-_FARTHEST, _FARTHEST))
         if channel.label == "the skew":
-            return standardise(without(z * z * z, z))
+            # It rises as a cube does, but a long tail adds less to its noise.
+            return standardise(without(z - np.tanh(z), z))
         squares = standardise(z * z)
         return standardise(without(squares * squares - 1, squares))
 
