@@ -1,4 +1,4 @@
-"""`compare`, a Stan program's check, and a hidden Markov model's, each beside sampling the model."""
+"""`compare`, a Stan program's check, and those of pymc-extras' series, each beside sampling the model."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import pymc as pm
 import acss_ppl as acss
 from acss_ppl.engine.tape.stanli_runtime import load
 from benchmarks.cold import CORES, cold, timed
+from benchmarks.phases import phases
 from validation import comparing, ladder
 from validation.gallery import ecosystem
 from validation.gallery.stan import PROGRAMS
@@ -131,9 +132,21 @@ def _chain() -> list[pm.Model]:
     return [ecosystem.hidden_markov()[0]]
 
 
+def _state_space() -> tuple[float, float]:
+    """All that is simulated counts, the pilot draws too."""
+    model = ecosystem.state_space()[0]
+    sampling, posterior = timed(pm.sample, model=model, chains=4, **_OPTIONS)
+    with phases() as spent:
+        acss.check(model, posterior=posterior, n_copies=99, **_OPTIONS)
+    return spent["Simulating the model"] + spent["Sampling copies"], sampling
+
+
 def hidden_markov() -> Rows:
     ours = cold(lambda: timed(acss.check, *_chain(), **_OPTIONS)[0])
-    return [_row("`check`, a hidden Markov model of 120 steps", ours, cold(_sample, _chain))]
+    return [
+        _row("`check`, a hidden Markov model of 120 steps", ours, cold(_sample, _chain)),
+        _row("simulating 99 copies of a state-space AR(1), 98 steps", *cold(_state_space)),
+    ]
 
 
 TABLES = {
