@@ -48,11 +48,15 @@ def pieces_of(stack_of: Callable[..., Stack], x: Array, *beside: Array) -> list[
     ]
 
 
+def cut(stack: Stack) -> list[Piece]:
+    """A stack that was saved, as it was when it was made."""
+    parts = batches(len(stack), stack.x.shape[1], _NUMBERS_A_PIECE)
+    return [Piece(part.stop - part.start, partial(stack.__getitem__, part)) for part in parts]
+
+
 def pieces_in(stack: Stack) -> list[Piece]:
-    """Of a stack that was saved, cut as it was when it was made."""
-    parts = batches(len(stack) - 1, stack.x.shape[1], _NUMBERS_A_PIECE)
-    rows = [slice(0, 1), *(slice(part.start + 1, part.stop + 1) for part in parts)]
-    return [Piece(part.stop - part.start, partial(stack.__getitem__, part)) for part in rows]
+    """The data alone, then the copies."""
+    return cut(stack[:1]) + cut(stack[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,7 @@ class Ensemble:
     context: Callable[[], Context]
     pieces: Sequence[Piece]
     """The data alone, then the copies."""
-    plain: Piece | None = None
+    plain: Callable[[], Sequence[Piece]] | None = None
     """Draws from the fitted model that were not refitted. They show what the fit absorbs."""
     has_data: bool = True
     """If not, it holds latent levels only."""

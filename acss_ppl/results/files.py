@@ -6,7 +6,7 @@ import hashlib
 import json
 import os
 from dataclasses import asdict, replace
-from functools import partial
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ import xarray as xr
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.parallel import single_threaded_blas
-from acss_ppl.checks.ensemble import Ensemble, Piece, pieces_in
+from acss_ppl.checks.ensemble import Ensemble, cut, pieces_in
 from acss_ppl.checks.given import Columns
 from acss_ppl.conditioning.density.simulated import SIMULATED
 from acss_ppl.model.reading.layout import Block, Layout
@@ -60,7 +60,9 @@ def _put_ensemble(
         with_x = copies is None or not np.array_equal(stack.x[1:], copies)
         described["residuals"] = put_stack(groups, f"{prefix}residuals", stack, with_x)
         if ensemble.plain is not None:
-            described["plain"] = put_stack(groups, f"{prefix}plain", ensemble.plain())
+            described["plain"] = put_stack(
+                groups, f"{prefix}plain", joined([piece() for piece in ensemble.plain()])
+            )
     return described
 
 
@@ -72,7 +74,7 @@ def _get_ensemble(
         return Ensemble(lambda: context, [])
     stack, plain = get_stack(groups, f"{prefix}residuals", header["residuals"], data_sets), None
     if "plain" in header:
-        plain = Piece(0, partial(get_stack, groups, f"{prefix}plain", header["plain"]))
+        plain = cache(lambda: cut(get_stack(groups, f"{prefix}plain", header["plain"])))
     is_plain = header.get("is_plain", header.get("sampler", SIMULATED) == SIMULATED)
     return Ensemble(lambda: context, pieces_in(stack), plain, header["has_data"], is_plain)
 
@@ -89,7 +91,7 @@ def _ensembles_of_earlier_formats(
         else scores_among(draws)(draws).mean(axis=0)
     )
     pieces = pieces_in(Stack(data_sets, fit["normal_scores"]))
-    of_data = Ensemble(lambda: context, pieces, Piece(0, lambda: Stack(draws, scores)))
+    of_data = Ensemble(lambda: context, pieces, lambda: cut(Stack(draws, scores)))
     levels = {
         level.name: residuals
         for k, level in enumerate(context.levels)

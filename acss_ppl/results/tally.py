@@ -130,6 +130,12 @@ class Tally:
         evidence = {e.check.subject: Evidence(e.check.subject, stack) for e in self._entries}
         return [entry.check.measure(evidence[entry.check.subject]) for entry in self._entries]
 
+    def _measures_of(self, pieces: Sequence[Piece]) -> list[Array]:
+        """For each entry, of data sets that are not copies."""
+        keep = sum(piece.count for piece in pieces) * self.context.layout.size <= _NUMBERS_KEPT
+        each = ordered_map(lambda piece: self._measure(piece(keep)), pieces, self._cores)
+        return [np.concatenate(parts) for parts in zip(*each, strict=True)]
+
     def add(self, x: Array, *starts: Array) -> None:
         self.add_pieces(self.ensemble.pieces_for(x, *starts))
 
@@ -181,7 +187,7 @@ class Tally:
         order = np.where(np.concatenate(self._at_data), 0, np.arange(count))
         summary = joined(self._of_levels).summary
         with single_threaded_blas():
-            plain = self._measure(self.ensemble.plain(keep=True)) if self.ensemble.plain else None
+            plain = self._measures_of(self.ensemble.plain()) if self.ensemble.plain else None
             beside = (
                 [None] * len(self._entries)
                 if predictive is None
@@ -206,11 +212,9 @@ class Tally:
         """The usual check, in which no data set is refitted."""
         assert self.ensemble.at_the_fit is not None
         data_sets = np.vstack([self.ensemble.pieces[0]().x, predictive])
-        pieces = pieces_of(self.ensemble.at_the_fit, data_sets)
-        measures = list(ordered_map(lambda piece: self._measure(piece()), pieces, self._cores))
-        found = []
-        for k, entry in enumerate(self._entries):
-            values = entry.check.conclude(np.concatenate([each[k] for each in measures]), None)
+        measures, found = self._measures_of(pieces_of(self.ensemble.at_the_fit, data_sets)), []
+        for entry, own in zip(self._entries, measures, strict=True):
+            values = entry.check.conclude(own, None)
             _require_finite(entry.label, values, "a predictive draw")
             found.append(rank(values.astype(float), entry.alternative).pvalue)
         return found

@@ -14,7 +14,7 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.base.arrays import Array, batches, nan_to_impossible, stream
-from acss_ppl.checks.ensemble import Ensemble, pieces_in
+from acss_ppl.checks.ensemble import Ensemble, Piece, pieces_in, pieces_of
 from acss_ppl.conditioning.density.target import Target, n_references
 from acss_ppl.engine.tape import Tape
 from acss_ppl.engine.tape.stan import PrintedProgram
@@ -78,6 +78,7 @@ class OfADensity(SimulatedCopies):
         self.likelihood = likelihood = hierarchy.likelihood
         super().__init__(likelihood.layout, x, rng)
         self.hierarchy, self.theta = hierarchy, theta
+        self.draws_in_a_loop = likelihood.simulator.exists and not likelihood.simulator.is_fast
         pilot = self._pilot_with_new_levels() if renews and hierarchy.tested else None
         self.has_new_levels = pilot is not None
         if pilot is None:
@@ -153,9 +154,9 @@ class OfADensity(SimulatedCopies):
     def at_the_fit(self, x: Array) -> Stack:
         return self._stacks.at(self.theta, x) if self.has_new_levels else super().at_the_fit(x)
 
-    def not_refitted(self) -> Stack:
+    def not_refitted(self) -> list[Piece]:
         if self.has_new_levels:
-            return self._stacks.at(self._thetas, self.reference)
+            return pieces_of(lambda x, own: self._stacks.at(own, x), self.reference, self._thetas)
         return super().not_refitted()
 
     def own_fit(self) -> OwnFit:

@@ -40,6 +40,8 @@ class Target(ABC):
     exact_sampler = "exact"
     """What a result names as its sampler, if the copies are independent draws."""
     draws_in_threads = False
+    draws_in_a_loop = False
+    """Then a batch of draws costs little more than one."""
     """Whether several threads may make those at once."""
     knows_the_fitted_model = True
     """If not, `simulate` gives only rough draws of the target itself."""
@@ -66,7 +68,7 @@ class Target(ABC):
         return Ensemble(
             cache(lambda: Context.of(self.layout, self.marginals, self.structure, self.observed)),
             pieces_of(self.refitted, self.observed[None]),
-            Piece(0, self.not_refitted),
+            cache(self.not_refitted),
             refitted=self.refitted,
             at_the_fit=self.at_the_fit,
             own_fit=cache(self.own_fit),
@@ -84,8 +86,8 @@ class Target(ABC):
     def at_the_fit(self, x: Array) -> Stack:
         return self.marginals.stack(x)
 
-    def not_refitted(self) -> Stack:
-        return self.at_the_fit(self.reference)
+    def not_refitted(self) -> list[Piece]:
+        return pieces_of(self.at_the_fit, self.reference)
 
     @property
     def fitted_model(self) -> FittedModel | None:

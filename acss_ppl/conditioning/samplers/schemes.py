@@ -11,7 +11,7 @@ from acss_ppl.base.arrays import Array, batches
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.samplers.chain import Kernel, Stats
 
-_MOST_NUMBERS_A_BATCH = 1 << 21
+_MOST_NUMBERS_A_BATCH, _LARGEST_BATCH = 1 << 21, 64
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,9 @@ Task = tuple[int, np.random.Generator]
 Mapper = Callable[[Callable[[Task], Batch], list[Task]], Iterator[Batch]]
 
 
-def tasks(n_copies: int, size: int, rng: np.random.Generator, largest: int = 64) -> list[Task]:
+def tasks(
+    n_copies: int, size: int, rng: np.random.Generator, largest: int = _LARGEST_BATCH
+) -> list[Task]:
     """Batches with their own random streams. The cores do not enter, so neither do they affect the copies."""
     # Small data sets go in larger batches, or the time would be all overhead.
     numbers = min(largest * size * (2 if size <= 128 else 1), _MOST_NUMBERS_A_BATCH)
@@ -41,7 +43,8 @@ def independent(
         x, *starts = target.independent(task[1], task[0])
         return Batch(x, starts=tuple(starts))
 
-    return mapper(draws, tasks(n_copies, target.layout.size, rng))
+    largest = n_copies if target.draws_in_a_loop else _LARGEST_BATCH
+    return mapper(draws, tasks(n_copies, target.layout.size, rng, largest))
 
 
 def hub_and_spoke(

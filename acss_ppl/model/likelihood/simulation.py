@@ -46,10 +46,11 @@ class Simulator:
                 "Give the CustomDist a random= or a dist= function."
             )
         tape = engine.bind(theta=theta)
+        numbers = 1 << 20 if self.is_fast else 1 << 23  # A loop's time goes with its batches.
 
         def draw(rng: np.random.Generator, count: int) -> Array:
             out = np.empty((count, size))
-            for part in batches(count, tape.width, 1 << 20):
+            for part in batches(count, tape.width, numbers):
                 (out[part],) = tape(rng=RandomSource(rng, (part.stop - part.start,)))
             return out
 
