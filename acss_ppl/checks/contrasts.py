@@ -28,9 +28,12 @@ class Contrasts:
     labels: tuple[str, ...]
     matrix: sparse.csr_array
     covariate: str = ""
+    common: Array | None = None
+    """If the model lacks the covariate: the unit direction of one slope for all groups, which is a trend."""
 
     def __call__(self, values: Array) -> Array:
-        return values @ self.matrix
+        z = values @ self.matrix
+        return z if self.common is None else z - np.outer(z @ self.common, self.common)
 
 
 class BetweenGroups(Check):
@@ -53,14 +56,16 @@ class BetweenGroups(Check):
             for covariate, weights in self.weights(used, codes).items():
                 norms = np.sqrt(np.bincount(codes, weights**2))
                 filled = np.flatnonzero(norms > 1e-9 * norms.max())
-                if filled.size:
+                is_left_out = bool(covariate) and not subject.is_fitted(covariate)
+                if filled.size > is_left_out:
                     entries: Array = (weights / np.maximum(norms, 1e-300)[codes]).astype(
                         subject.dtype
                     )
                     matrix = sparse.csr_array((entries, (used, codes)), (subject.size, kept.size))
                     labels = tuple(grouping.labels[cell // n_columns] for cell in kept[filled])
+                    common = norms[filled] / np.linalg.norm(norms) if is_left_out else None
                     self.contrasts.append(
-                        Contrasts(grouping.name, labels, matrix[:, filled], covariate)
+                        Contrasts(grouping.name, labels, matrix[:, filled], covariate, common)
                     )
 
     @property
@@ -105,8 +110,8 @@ class BetweenGroups(Check):
         return f"{slope}{contrasts.grouping}, most in {some('', labels)}"
 
     def mended(self, evidence: Evidence) -> Evidence:
-        matrix = self.contrasts[self.worst(evidence)].matrix
-        return evidence.after(lambda values: values - (values @ matrix) @ matrix.T)
+        contrasts = self.contrasts[self.worst(evidence)]
+        return evidence.after(lambda values: values - contrasts(values) @ contrasts.matrix.T)
 
     @property
     def implies(self) -> Sequence[str]:
@@ -117,7 +122,7 @@ class BetweenGroups(Check):
         contrasts, (gaps, unit) = self.contrasts[self.worst(judged_on)], gaps_of(evidence)
         along = self.subject.covariates.get(contrasts.covariate, np.ones(gaps.shape[1]))
         squares = np.sum(contrasts(gaps) ** 2, axis=1)
-        excess = (squares[0] - typical(squares)) / np.sum(contrasts(along[None]) ** 2)
+        excess = (squares[0] - typical(squares)) / np.sum((along @ contrasts.matrix) ** 2)
         return f"{figure(np.sqrt(excess))}{unit}" if excess > 0 else "", contrasts
 
     def ylabel(self, contrasts: Contrasts) -> str:

@@ -42,6 +42,21 @@ def test_a_season_leads_the_correlation_at_its_lag():
         assert table.loc["level: autocorrelation", "reading"] == "Follows from level: season."
 
 
+def test_a_covariate_left_out_is_a_trend_and_no_slope_that_varies(rng):
+    x, group = rng.normal(size=150), np.arange(150) % 3
+    model = normal_model(rng.normal(2 * x))
+    table = acss.check(model, covariates={"x": x}, groups=group, n_copies=999, random_seed=1).table
+    assert (table.index[0], table["where"].iloc[0]) == ("trend", "x")
+    assert table.loc["varying_slopes", "pvalue"] > 0.001
+
+
+def test_a_yes_or_no_covariate_has_no_bend(rng):
+    for share in (0.2, 0.4, 0.7):
+        male = rng.random(150) < share
+        report = acss.check(normal_model(rng.normal(2 * male)), covariates={"male": male}, **QUICK)
+        assert "the difference that male makes" in report.table.loc["trend", "reading"]
+
+
 def test_the_battery_grows_with_what_is_given_and_agrees_with_single_tests():
     given = {
         "covariates": pd.DataFrame({"x": Z[:, 1], "kind": list("abc") * 20}),

@@ -57,6 +57,8 @@ class Trend(Projection):
             return f"The mean bends away from the fitted values. {ANOTHER_LINK}"
         if place.factor is not None:
             return f"{whose} differences between the levels of {name}. Add it as a factor."
+        if np.unique(self.predictors(place.channel)[name]).size == 2:
+            return f"{whose} the difference that {name} makes. Add it to the model."
         if subject.has_a_basis_of(name):
             return f"The model's curve in {name} is too stiff. Give it more knots."
         if subject.is_fitted(name) or place.shape or len(place.columns) > 1:
