@@ -79,6 +79,11 @@ JOBS: dict[str, Callable[[], object]] = {
     "further_tests_pymc6": partial(_whole_tests, *whole_tests.REPEATED),
     "scipy": _scipy,
     "checks": _checks,
+    "foundations_speed": partial(
+        checks.time_foundations,
+        checks.MODELS["varying intercepts, 85 groups, 919 rows"],
+        **_OPTIONS,
+    ),
     "scaling": _large,
     "million": _large,
     "catalogue": _catalogue,

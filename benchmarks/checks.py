@@ -162,4 +162,26 @@ def checks() -> Rows:
     return [*rows, {"model": "**median**", _GIVEN: f"{np.median(shares):.2f}"}]
 
 
-TABLES = {"checks": checks}
+def time_foundations(variables: Callable[[Rng], None], **options: Any) -> tuple[float, float]:
+    options = {"cores": CORES, "random_seed": 1, "progressbar": False} | options
+    seconds, report = timed(acss.check, declared(variables), **options)
+    seconds += timed(lambda: report.table)[0]
+    return seconds, timed(lambda: (report.influence, report.priors))[0]
+
+
+def foundations_speed() -> Rows:
+    rows = []
+    for name, variables in list(MODELS.items())[:-1]:
+        checking, more = cold(time_foundations, variables)
+        rows.append(
+            {
+                "model": name,
+                "`check` (s)": f"{checking:.1f}",
+                "`influence` and `priors` (s)": f"{more:.2f}",
+                "ratio": f"{more / checking:.2f}",
+            }
+        )
+    return rows
+
+
+TABLES = {"checks": checks, "foundations_speed": foundations_speed}

@@ -1,4 +1,4 @@
-"""The levels of the p-values in `report.influence` and `report.priors`."""
+"""The levels of the p-values in `report.influence` and `report.priors`, and the latter beside ArviZ."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ import numpy as np
 import pymc as pm
 from scipy import special
 
+import acss_ppl as acss
 from acss_ppl.base.arrays import Array
 from validation.reporting import Scenario, in_blocks
-from validation.running import LEVEL_LIMIT, at_most
+from validation.running import LEVEL_LIMIT, SEED, at_most, require, some
 from validation.tables import Rows
 
 COUNT, N = 600, 60
@@ -59,4 +60,49 @@ def levels() -> Rows:
     return rows
 
 
-STUDIES = {"foundations": levels}
+PRIORS = {
+    "all wide": {},
+    "b ~ N(0, 1)": {"b": (0, 1)},
+    "b ~ N(0, 0.3)": {"b": (0, 0.3)},
+    "b ~ N(0, 0.1)": {"b": (0, 0.1)},
+    "b ~ N(1, 0.05), about the truth": {"b": (1, 0.05)},
+    "a ~ N(3, 0.5)": {"a": (3, 0.5)},
+    "log sigma ~ N(-2, 0.2)": {"log sigma": (-2, 0.2)},
+}
+_WIDE = {"a": (0, 10), "b": (0, 10), "log sigma": (0, 3)}
+_SENSITIVE = 0.05
+"""ArviZ's threshold."""
+
+
+def _sensitivities(model: pm.Model) -> dict[str, float]:
+    """Of each parameter to the power of its own prior. This needs ArviZ 1."""
+    from arviz_stats import psense
+
+    fit = pm.sample(2000, model=model, chains=2, cores=1, random_seed=SEED, progressbar=False)
+    pm.stats.compute_log_prior(fit, model=model, progressbar=False)
+    return {name: float(psense(fit, name, group_var_names=name)[name]) for name in _WIDE}
+
+
+def power_scaling() -> Rows:
+    y, rows = np.random.default_rng(SEED).normal(_X), []
+    for title in some(PRIORS, len(PRIORS)):
+        with pm.Model() as model:
+            a, b, log_sigma = (pm.Normal(k, *v) for k, v in (_WIDE | PRIORS[title]).items())
+            pm.Normal("y", a + b * pm.Data("x", _X), pm.math.exp(log_sigma), observed=y)
+        table = acss.check(model, n_copies=19, random_seed=SEED, progressbar=False).priors
+        theirs, (changed,) = _sensitivities(model), PRIORS[title] or ["b"]
+        named = [name for name, value in theirs.items() if value >= _SENSITIVE]
+        require(f"priors named, {title}", named == list(table.attrs["matter"]))
+        rows.append(
+            {
+                "priors": title,
+                "pull": f"{table.loc[changed, 'pull']:.2f}",
+                "ArviZ's sensitivity": theirs[changed],
+                "the report names": ", ".join(table.attrs["matter"]),
+                "ArviZ names": ", ".join(named),
+            }
+        )
+    return rows
+
+
+STUDIES = {"foundations": levels, "power_scaling": power_scaling}

@@ -29,8 +29,6 @@ _LEAST_PULL = 0.5
 _LEAST_LOSS_A_ROW = 0.02
 """In log-likelihood. Less is lost by a Student t whose ν is held at 30 where the data would have ∞."""
 _MOST_LIFTED, _MOST_NAMED, _PILOTS = 60, 3, 6
-_WORTH_SAYING = 1.0
-"""A pull, in posterior standard deviations."""
 _DISTANCES = 10.0 ** np.linspace(-9, 12, 64)
 """From the fit, at which a prior's peak is sought. A prior that still rises at the last is improper."""
 
@@ -107,7 +105,8 @@ def pulls_of_priors(hierarchy: Hierarchy, theta: Array, x: Array) -> pd.DataFram
             continue
         pull, k = (held - alone) / (abs(above - below) / 2e-3), found[0]
         rows[label] = pull, special.chdtrc(1, max(lifted.conflict[k], 0))
-        if abs(pull) >= _WORTH_SAYING and lifted.lost[k] > (2 if lifted.runs_off[k] else 0.25):
+        least_loss = 2 if lifted.runs_off[k] else _LEAST_PULL**2 / 2
+        if abs(pull) >= _LEAST_PULL and lifted.lost[k] > least_loss:
             matters.append(label)
     table = pd.DataFrame.from_dict(rows, "index", float, ["pull", "pvalue"]).rename_axis(
         "parameter"
