@@ -64,7 +64,7 @@ class Ties(Single):
     def advice(self, is_high: bool, judged_on: Evidence) -> str:
         return (
             "Many values are the same, which a continuous distribution rules out. If that is a limit, "
-            "use pm.Censored; if it stands for none, a hurdle model; if for a missing value, NaN."
+            "declare it as censored; if it stands for none, a hurdle model; if for a missing value, NaN."
         )
 
     def draw(self, canvas: Canvas) -> None:

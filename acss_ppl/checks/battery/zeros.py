@@ -64,7 +64,7 @@ class Zeros(Check):
         if not is_high:
             return (
                 "There are too few zeros. If a zero could not have been recorded, the data are "
-                "truncated: try pm.Truncated(..., lower=1). Otherwise try a hurdle model."
+                "truncated: try pm.Truncated(..., lower=1), or T[1, ] in Stan. Otherwise try a hurdle model."
             )
         if "inflated" in family.traits or "censored" in family.traits:
             return "There are too many zeros. Let their chance have covariates of its own."

@@ -29,13 +29,15 @@ def suspicions(likelihood: Likelihood, x: Array, support: Support, draws: Array)
     if predicts_itself(constant_columns(likelihood), x):
         found.append(
             f"A covariate repeats earlier values of {names}. It stays fixed while the copies "
-            "change, so the p-value is not valid. Write the dependence with pm.AR or a pm.CustomDist."
+            "change, so the p-value is not valid. Write the dependence with pm.AR or a pm.CustomDist; "
+            "in Stan, index the response itself, as in y[n - 1]."
         )
     if not likelihood.stand_ins and any(follows_the_data(limits, x) for limits in support.atoms):
         found.append(
             f"The censoring limits of {names} seem to be made from the data: only the censored "
             "rows have limits of their own. They stay fixed while the copies change, so the p-value "
-            "is not valid. Give every row the limit that it was under, or declare it with pm.Censored."
+            "is not valid. Give every row the limit that it was under, or declare the censoring: "
+            "with pm.Censored, or in Stan with _lccdf."
         )
     found += bounds_from_the_data(likelihood, support, x)
     for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True):
