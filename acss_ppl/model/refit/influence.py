@@ -168,8 +168,10 @@ def reliance(deletion: Deletion) -> Reliance | None:
     for fit in fits:
         (rows,), moved = np.nonzero(~fit.kept), np.abs(deletion.shifts_of(fit))
         wider = deletion.errors_of(fit) / deletion.errors
+        # Where all rows vary more than the model says, any few of them move an estimate far.
+        unit = np.maximum(np.linalg.norm(steps[:, fit.kept], axis=1), 1)
         excess = np.maximum(
-            moved - _CHANCE - _CHANCE_A_ROW * rows.size, wider - _MUCH_WIDER * rows.size
+            moved / unit - _CHANCE - _CHANCE_A_ROW * rows.size, wider - _MUCH_WIDER * rows.size
         )
         excess *= deletion.has_a_sign
         if excess.max() > best:
