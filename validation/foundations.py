@@ -60,7 +60,7 @@ def levels() -> Rows:
     return rows
 
 
-PRIORS = {
+PRIORS: dict[str, dict[str, tuple[float, float]]] = {
     "all wide": {},
     "b ~ N(0, 1)": {"b": (0, 1)},
     "b ~ N(0, 0.3)": {"b": (0, 0.3)},
@@ -75,7 +75,7 @@ _SENSITIVE = 0.05
 
 
 def _sensitivities(model: pm.Model) -> dict[str, float]:
-    """Of each parameter to the power of its own prior. This needs ArviZ 1."""
+    """Of each parameter to the power of its own prior."""
     from arviz_stats import psense
 
     fit = pm.sample(2000, model=model, chains=2, cores=1, random_seed=SEED, progressbar=False)

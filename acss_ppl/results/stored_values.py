@@ -12,7 +12,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.given import Columns, Grouping
 from acss_ppl.checks.ranks import Ranking
 from acss_ppl.model.reading.layout import Block
-from acss_ppl.model.reading.view import Part, View
+from acss_ppl.model.reading.view import DataView, Part
 from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.kinds import Family
 from acss_ppl.results.stored import Groups, arrays_in, group_of
@@ -20,7 +20,7 @@ from acss_ppl.results.stored import Groups, arrays_in, group_of
 # A file names these by key, so it can make nothing else. Their fields are part of the format.
 _RECORDS: dict[str, Any] = {
     "block": Block, "family": Family, "grouping": Grouping, "ranking": Ranking, "stack": Stack,
-    "columns": Columns, "view": View, "part": Part,
+    "columns": Columns, "view": DataView, "part": Part,
 }  # fmt: skip
 
 

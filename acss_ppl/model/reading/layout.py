@@ -11,7 +11,7 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import listed
-from acss_ppl.model.reading.view import View
+from acss_ppl.model.reading.view import DataView
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Block:
 class Layout:
     blocks: tuple[Block, ...]
     coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
-    view: View | None = None
+    view: DataView | None = None
     """None if the user's data are the blocks themselves."""
 
     @property

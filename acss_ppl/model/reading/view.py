@@ -61,7 +61,7 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class DataView:
     data: Mapping[str, Array]
     parts: Mapping[str, Part]
     """By the name of the model's variable. One that is not here is the user's as it is."""

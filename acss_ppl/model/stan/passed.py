@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.model.reading.view import OF_ONE, OF_TWO, Part, Step, View
+from acss_ppl.model.reading.view import OF_ONE, OF_TWO, DataView, Part, Step
 from acss_ppl.model.stan.assembly import Assembly, origin_of
 from acss_ppl.model.stan.cells import KNOWN, Cells
 from acss_ppl.model.stan.names import Declared
 
 
-def view_of(assembly: Assembly, observed: Sequence[str]) -> View:
+def view_of(assembly: Assembly, observed: Sequence[str]) -> DataView:
     """The variables named as `observed` come before those that stand in the sampling statements."""
     named = [assembly.names.all[name] for name in observed]
     data, parts = {}, {}
@@ -28,7 +28,7 @@ def view_of(assembly: Assembly, observed: Sequence[str]) -> View:
                 data[variable.name] = assembly.cells.value[variable.cells]
                 parts[piece.name] = Part(variable.name, places, tuple(steps))
             break
-    return View(data, parts)
+    return DataView(data, parts)
 
 
 def _traced(cells: Cells, own: Array, variable: Declared) -> tuple[Array, list[Step]] | None:

@@ -17,7 +17,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed
 from acss_ppl.model.reading.declaration import as_names
 from acss_ppl.model.reading.source import Foreign, Source, as_source
-from acss_ppl.model.reading.view import View
+from acss_ppl.model.reading.view import DataView
 from acss_ppl.model.stan import runtime
 from acss_ppl.model.stan.data import declared_data, given_data
 from acss_ppl.model.stan.fits import Fits, as_dataset
@@ -62,11 +62,11 @@ class Translation:
             )
         return names
 
-    def view_of(self, names: Sequence[str]) -> View | None:
+    def view_of(self, names: Sequence[str]) -> DataView | None:
         view = self.reading.view
         parts = {name: part for name, part in view.parts.items() if name in names}
         data = {part.variable: view.data[part.variable] for part in parts.values()}
-        return View(data, parts) if parts else None
+        return DataView(data, parts) if parts else None
 
     def group_name(self, name: str, n_groups: int) -> str | None:
         """The index that picks among a variable's groups, such as "county"."""

@@ -11,7 +11,7 @@ import pymc as pm
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed, quietly
 from acss_ppl.engine.graphs.derivatives import Graph
-from acss_ppl.model.reading.view import View
+from acss_ppl.model.reading.view import DataView
 from acss_ppl.model.stan.assembly import Assembly, origin_of
 from acss_ppl.model.stan.cells import UNKNOWN
 from acss_ppl.model.stan.distributions import split_name
@@ -68,7 +68,7 @@ class StanReading:
     """Of the program's variables."""
     entries: dict[str, Whereabouts]
     """Of each free variable, and of each observed one that is a part of some data."""
-    view: View
+    view: DataView
     statements: dict[str, tuple[SamplingStatement, ...]]
     """For each variable of the model. A flat prior has none."""
     indexes: dict[int, dict[str, set[str]]]
@@ -278,7 +278,7 @@ def _statement(text: ProgramText, site: Site) -> SamplingStatement:
     )
 
 
-def _notes(assembly: Assembly, view: View) -> Iterator[str]:
+def _notes(assembly: Assembly, view: DataView) -> Iterator[str]:
     cells = assembly.cells
     for piece in assembly.observed:
         variable = piece.variable
