@@ -254,7 +254,8 @@ class Refit:
     def _inverse(self) -> Array:
         """Of the marginal loss's Hessian."""
         assert self._band is not None
-        few, top = slice(_PILOTS_FOR_A_HESSIAN), self._top
+        share = min(1, _MOST_WORK / (len(self._band.directions) * self._loss.product_cost))
+        few, top = slice(max(2, int(share * _PILOTS_FOR_A_HESSIAN))), self._top
         errors = 1 / np.sqrt(np.abs(self._hessians[:, top, top]).mean(axis=0) + 1e-300)
         steps = 0.2 * np.minimum(errors, 1 + np.abs(self._thetas[0, top]))
         hessian = marginal_hessian(
