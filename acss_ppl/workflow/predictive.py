@@ -15,6 +15,7 @@ from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _MOST_DRAWS, _MOST_LOOPED_DRAWS = 2000, 250
 """A series that is simulated in a loop takes milliseconds for each."""
+_MOST_NUMBERS, _FEWEST_DRAWS = 4_000_000, 100
 _UNLIKE_BELOW = 0.005
 """A false alarm costs nothing: fresh draws then take the stored ones' place."""
 
@@ -40,14 +41,17 @@ def predictive_draws(
     if simulator.engine is None:
         return None
     thetas = chains.theta.reshape(-1, chains.theta.shape[-1])
-    every = -(-len(thetas) // (_MOST_DRAWS if simulator.is_fast else _MOST_LOOPED_DRAWS))
+    room = max(_MOST_NUMBERS // likelihood.layout.size, _FEWEST_DRAWS)
+    every = -(-len(thetas) // min(room, _MOST_DRAWS if simulator.is_fast else _MOST_LOOPED_DRAWS))
     thetas = thetas[::every]
     parts = batches(len(thetas), simulator.engine.width, 1 << 20)
     fresh = np.vstack([simulator.at_each(thetas[part], rng, 1)[:, 0] for part in parts])
     if stored is None or stored.shape[:2] != chains.theta.shape[:2]:
         return fresh
     stored = stored.reshape(-1, likelihood.layout.size)
-    return stored if _are_alike(stored[::every], fresh) else fresh
+    if not _are_alike(stored[::every], fresh):
+        return fresh
+    return stored if len(stored) <= room else stored[::every]
 
 
 def _stored(group: Any, layout: Layout) -> Array | None:

@@ -159,3 +159,17 @@ def test_what_is_observed_and_fitted_does_not_depend_on_the_seed(name):
     for part in ("fitted", "residuals"):
         np.testing.assert_allclose(getattr(first, part)["y"], getattr(second, part)["y"], atol=0.03)
     assert not np.array_equal(first.copies["y"], second.copies["y"])
+
+
+def test_predictive_draws_of_large_data_are_few(rng):
+    model = poisson_model(rng.poisson(3, 50_000))
+    rates = xr.Dataset({"log_rate": (["chain", "draw"], rng.normal(np.log(3), 0.003, (1, 1000)))})
+    posterior = to_arviz({"posterior": rates.assign_coords(chain=[0], draw=np.arange(1000))}, {})
+    seen = []
+
+    def first(y):
+        seen.append(y[0])
+        return y[0]
+
+    acss.check(model, [first], posterior=posterior, **QUICK)
+    assert 100 + QUICK["n_copies"] < len(seen) < 200 + QUICK["n_copies"]
