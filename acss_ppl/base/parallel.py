@@ -39,6 +39,7 @@ _FEWEST_TASKS = 16
 """Enough to even out slow items and to move a progress bar."""
 _SECONDS_TO_REPAY_WORKERS = 8.0
 """Each takes about half as long to start."""
+_FETCHERS = 8
 _SECONDS_WITHOUT_WORKERS = 120.0
 """Dask restarts a worker in far less. A cluster that stays empty for so long has lost them all."""
 _DEAD_WORKER = "A worker process died, perhaps for lack of memory. Try fewer cores, or cores=1."
@@ -235,8 +236,14 @@ def _on_processes(packed: bytes, tasks: list[list[int]], count: int) -> Iterator
 
 def _on_dask(packed: bytes, tasks: list[list[int]], client: Any) -> Iterator[dict[int, Any]]:
     # A task, unlike scattered data, is computed again if its worker dies.
-    shared, pool = client.submit(bytes, packed, pure=False), client.get_executor(pure=False)
-    pending = {pool.submit(_run_packed, shared, task) for task in tasks}
+    shared = client.submit(bytes, packed, pure=False)
+    remote = [
+        client.submit(_run_packed, shared, task, pure=False, priority=-k)
+        for k, task in enumerate(tasks)
+    ]
+    # Dask's own executor crashes if a worker dies just as its result has been fetched.
+    pool = futures.ThreadPoolExecutor(_FETCHERS)
+    pending = {pool.submit(future.result) for future in remote}
     last_seen = float("inf")  # A cluster that has had no worker yet may be waiting in a queue.
     try:
         while pending:
@@ -247,5 +254,5 @@ def _on_dask(packed: bytes, tasks: list[list[int]], client: Any) -> Iterator[dic
             done, pending = futures.wait(pending, _SECONDS_A_TASK, futures.FIRST_COMPLETED)
             yield from (future.result() for future in done)
     finally:
-        pool.shutdown(wait=False)  # It cancels what is left.
-        client.cancel(shared)
+        pool.shutdown(wait=False, cancel_futures=True)
+        client.cancel([*remote, shared])
