@@ -32,6 +32,8 @@ __all__ = ["Det", "MatrixInverse", "Solve"]
 AdvancedSubtensor1 = getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor)
 LOG_SUM_EXP = getattr(special, "LogSumExp", ())
 STUDENT_T = pm.StudentT.rv_type
+DOUBLE_CONSTANTS = {"cast_policy": "numpy+floatX"}
+"""PyTensor 3's default. Without these flags, PyTensor 2 works out √2 in single precision."""
 
 Transition = Callable[[Array, float, int, np.random.Generator], tuple[Array, dict[str, Any]]]
 

@@ -32,7 +32,14 @@ from acss_ppl.base.errors import quietly
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-_TOGGLED_FLAGS = ("cxx", "mode", "optdb__max_use_ratio", "traceback__limit", "warn_float64")
+_TOGGLED_FLAGS = (
+    "cast_policy",
+    "cxx",
+    "mode",
+    "optdb__max_use_ratio",
+    "traceback__limit",
+    "warn_float64",
+)
 """The settings that PyTensor, PyMC or we change for a while as graphs are built."""
 _SECONDS_A_TASK = 1.0
 _FEWEST_TASKS = 16

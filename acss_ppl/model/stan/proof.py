@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
@@ -59,6 +60,18 @@ class Reference:
             raise NotRead(f"the program refuses other values of its response: {error}") from error
 
 
+def _round_off(rv: Graph, term: Graph) -> Graph:
+    """What Stan's log density may lose where it gets a small chance as a difference, like 1 - Phi(x)."""
+    op, error = rv.owner.op, 2 * np.finfo(float).eps
+    if isinstance(op, pm.Bernoulli.rv_type | pm.Categorical.rv_type):
+        return error * pt.exp(-term).sum()
+    if isinstance(op, pm.Binomial.rv_type):
+        trials, p = op.dist_params(rv.owner)
+        sides = (rv, p), (trials - rv, 1 - p)
+        return error * sum(pt.switch(count > 0, count / chance, 0).sum() for count, chance in sides)
+    return pt.zeros(())
+
+
 class Proof:
     def __init__(self, assembly: Assembly, reference: Reference) -> None:
         self._assembly, self._reference, model = assembly, reference, assembly.model
@@ -86,16 +99,14 @@ class Proof:
         }
         terms = transformed_conditional_logp([*seen, *free], jacobian=False, **mapping)
         natural = [assembly.writer.whole(variable.cells) for variable in self._variables]
-        extras = replace_rvs_by_values([*model.potentials, *natural], **mapping)
+        round_off = pt.add(0.0, *map(_round_off, seen, terms))
+        extras = replace_rvs_by_values([*model.potentials, round_off, *natural], **mapping)
         total = pt.add(0.0, *(term.sum() for term in (*terms, *extras[: len(model.potentials)])))
         outputs = detached([total, *terms[: len(seen)], *extras[len(model.potentials) :]], inputs)
         self._outputs, self._theta = outputs, theta
         self._samples = {theta: self._start, x: self._flat(assembly.cells.value)}
         self._tape = lower(outputs, self._samples)
         self._is_careful = False
-        # PyMC 5's ordered probit holds √2 in single precision.
-        is_coarse = "ordered_probit" in reference.text.code
-        self._precision = float(np.finfo("float32").eps) if is_coarse else _RELATIVE
 
     def _flat(self, values: Array) -> Array:
         own = (self._assembly.observed_values(piece, values) for piece in self._assembly.observed)
@@ -153,7 +164,8 @@ class Proof:
         kept, found, n_plausible = [], [], 0
         for theta in thetas:
             outputs = self._tape(theta=theta, x=x)
-            if not np.isfinite(ours := float(outputs[0])):
+            round_off = float(outputs[-len(self._variables) - 1]) if self._is_careful else 0
+            if not (np.isfinite(ours := float(outputs[0])) and round_off < 1):
                 continue
             try:
                 theirs = density(self._in_stans_order(self._natural(outputs)))[0]
@@ -163,7 +175,7 @@ class Proof:
                 if tolerates_rejection:
                     continue
                 raise Rejected("Stan rejects parameters that its reading allows")
-            error = self._precision * (abs(ours) + abs(theirs))
+            error = _RELATIVE * (abs(ours) + abs(theirs)) + round_off
             if self._is_careful:  # A nearly singular matrix shows as noise in the density.
                 nudged = theta + _NUDGE * (1 + np.abs(theta)) * rng.normal(size=(3, theta.size))
                 error += 20 * max(

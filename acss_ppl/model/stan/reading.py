@@ -9,7 +9,9 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.compat import DOUBLE_CONSTANTS
 from acss_ppl.base.errors import ModelError, listed, quietly
+from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.reading.view import DataView
 from acss_ppl.model.stan.assembly import Assembly, origin_of
@@ -194,7 +196,7 @@ def _proved(
         reference.text,
     )
     try:
-        with np.errstate(all="ignore"), quietly():
+        with pytensor_flags(**DOUBLE_CONSTANTS), quietly():
             assembly = Assembly(run, text, guess.responses, guess.own)
             try:
                 points = Proof(assembly, reference).run(False)

@@ -65,6 +65,45 @@ def test_a_reading_with_a_wrong_argument_fails_its_proof(monkeypatch):
         program(LINE)
 
 
+def yes_or_no(statement, n_rows, spread):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n_rows)
+    code = f"""data {{ int N; vector[N] x; array[N] int y; }} parameters {{ real a; real b; }}
+    model {{ a ~ normal(0, 2); b ~ normal(0, 2); {statement} }}"""
+    return acss.StanProgram(code, {"N": n_rows, "x": spread * x, "y": 1 * (rng.normal(x) > 0)})
+
+
+@pytest.mark.parametrize(
+    ("law", "n_rows", "spread"),
+    [
+        ("bernoulli(Phi(a + b * x))", 100, 1),
+        ("bernoulli(Phi(a + b * x))", 20_000, 1),
+        ("bernoulli(inv_logit(a + b * x))", 100, 30),
+        ("binomial(1, Phi(a + b * x))", 1000, 5),
+    ],
+)
+def test_chances_that_stan_rounds_near_one_do_not_fail_a_proof(law, n_rows, spread):
+    assert yes_or_no(f"y ~ {law};", n_rows, spread).to_pymc().observed_RVs
+
+
+def test_a_chance_that_is_slightly_wrong_still_fails_its_proof(monkeypatch):
+    right = distributions.StanLaw.keywords
+
+    def keywords(self, arguments):
+        found = right(self, arguments)
+        return found | ({"p": found["p"] ** 1.0001} if "p" in found else {})
+
+    monkeypatch.setattr(distributions.StanLaw, "keywords", keywords)
+    with pytest.raises(acss.ModelError, match="differs from Stan's"):
+        yes_or_no("y ~ bernoulli(Phi(a + b * x));", 1000, 5)
+
+
+def test_many_rows_are_proved_although_the_density_holds_the_root_of_two(rng):
+    code = "data { vector[20000] x; vector[20000] y; } parameters { real b; } model { y ~ skew_normal(b * x, 1, 3); }"
+    x = rng.normal(size=20_000)
+    assert acss.StanProgram(code, {"x": x, "y": np.abs(x)}).to_pymc().observed_RVs
+
+
 def test_a_reading_that_holds_a_lag_fixed_fails_on_the_second_data_set(monkeypatch):
     def held(self, piece):
         writer = self.writer.given(piece.cells, pt.constant(self.cells.value[piece.cells]))
