@@ -25,6 +25,7 @@ from acss_ppl.engine.graphs import hessian
 from acss_ppl.model.likelihood import loss
 from acss_ppl.model.posterior import stan
 from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.refit import influence
 from acss_ppl.workflow.choosing import pose
 from benchmarks import checks, large
 from models import hierarchical, regressions
@@ -114,6 +115,12 @@ def _fit_of_groups() -> Job:
     return lambda: perturbed_fit(problem, x, NoiseSetting(), np.random.default_rng(0))
 
 
+def _influence() -> Job:
+    model = checks.declared(checks.MODELS["ordered logit, 10,000 rows"])
+    report = acss.check(model, n_copies=19, cores=1, random_seed=1, progressbar=False)
+    return report.on_demand.influence
+
+
 MANY_ROWS = _copies("Weibull, 10,000 rows", _weibull, 199)
 SOME_ROWS = _copies("gamma, 2,000 rows", partial(_regression, "gamma", 2000, 3), 199)
 FEW_ROWS = _copies("Student t, 200 rows", partial(_regression, "student", 200, 5), 499)
@@ -153,6 +160,12 @@ SHORTCUTS: dict[str, tuple[Work, Any, str, Any]] = {
         hessian,
         "_SMALLEST_WORTH_GROUPING",
         np.inf,
+    ),
+    "with no leverage, copies share one fit": (
+        Work("`influence`, ordered logit, 10,000 rows", _influence),
+        influence,
+        "_SLIGHT_LEVERAGE",
+        0,
     ),
 }
 

@@ -14,49 +14,57 @@ from validation.reporting import Scenario, in_blocks
 from validation.running import LEVEL_LIMIT, SEED, at_most, require, some
 from validation.tables import Rows
 
-COUNT, N = 600, 60
-_X, _SITE = np.random.default_rng(0).standard_t(3, N), np.arange(N) % 10
+COUNT = 600
+_X = np.random.default_rng(0).standard_t(3, 60)
+DESIGNS = {
+    "normal": ("normal", _X),
+    "logistic": ("logistic", _X),
+    "Student t(4)": ("Student t", _X),
+    "normal, 12 rows": ("normal", _X[:12]),
+    "logistic, 1,500 rows, no leverage": ("logistic", np.linspace(-1, 1, 1500)),
+}
 
 
-def _declare(family: str, y: Array) -> object:
-    eta = pm.Normal("a", 0, 0.5) + pm.Normal("b", 0, 0.5) * pm.Data("x", _X)
+def _declare(family: str, x: Array, y: Array) -> object:
+    eta = pm.Normal("a", 0, 0.5) + pm.Normal("b", 0, 0.5) * pm.Data("x", x)
     if family == "logistic":
         return pm.Bernoulli("y", logit_p=eta, observed=y)
-    return pm.Normal("y", eta, pm.LogNormal("sigma", 0, 0.5), observed=y)
+    sigma = pm.LogNormal("sigma", 0, 0.5)
+    if family == "normal":
+        return pm.Normal("y", eta, sigma, observed=y)
+    return pm.StudentT("y", nu=4, mu=eta, sigma=sigma, observed=y)
 
 
-def _simulate(family: str, rng: np.random.Generator) -> Array:
+def _simulate(family: str, x: Array, rng: np.random.Generator) -> Array:
     """With parameters from the priors, which are then right too."""
     a, b, log_sigma = rng.normal(0, 0.5, 3)
-    eta = a + b * _X
-    return (
-        rng.binomial(1, special.expit(eta))
-        if family == "logistic"
-        else rng.normal(eta, np.exp(log_sigma))
-    )
+    if family == "logistic":
+        return rng.binomial(1, special.expit(a + b * x))
+    errors = rng.normal(size=x.size) if family == "normal" else rng.standard_t(4, x.size)
+    return a + b * x + np.exp(log_sigma) * errors
 
 
 def _alarms(scenario: Scenario, number: int) -> list[bool]:
     report = scenario.report(number, 19)
     least = report.influence.groupby("kind")["pvalue"].min()
     pvalues = [least["row"], least["site"], report.priors.loc["b", "pvalue"]]
-    return [*(each <= 0.05 for each in pvalues), "rests on" in str(report)]
+    return [*(each <= 0.05 for each in pvalues), bool(report.on_demand.reliance())]
 
 
 def levels() -> Rows:
     rows = []
-    for family in ("normal", "logistic"):
+    for title, (family, x) in DESIGNS.items():
+        sites = {"site": np.arange(x.size) % min(10, x.size // 2)}
         scenario = Scenario(
-            partial(_declare, family), partial(_simulate, family), {"groups": {"site": _SITE}}
+            partial(_declare, family, x), partial(_simulate, family, x), {"groups": sites}
         )
-        *rates, said = in_blocks(f"foundations {family}", partial(_alarms, scenario), COUNT).mean(
-            axis=0
-        )
+        alarms = in_blocks(f"foundations {title}", partial(_alarms, scenario), COUNT)
+        *rates, said = alarms.mean(axis=0)
         columns = zip(("any row", "any group", "the slope's prior"), rates, strict=True)
         row = {
-            name: at_most(f"{name}, {family}", rate, LEVEL_LIMIT, COUNT) for name, rate in columns
+            name: at_most(f"{name}, {title}", rate, LEVEL_LIMIT, COUNT) for name, rate in columns
         }
-        rows.append({"regression": family} | row | {"says that it rests on a few rows": said})
+        rows.append({"regression": title} | row | {"says that it rests on a few rows": said})
     return rows
 
 

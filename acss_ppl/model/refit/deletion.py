@@ -12,7 +12,7 @@ from acss_ppl.model.likelihood.loss import Loss
 from acss_ppl.model.refit.impact import natural_scale
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
-_STEP, _SETTLED, _MOST_STEPS = 1e-2, 1e-4, 25
+_STEP, _SETTLED, _MOST_STEPS = 1e-2, 1e-4, 50
 """The first is in standard errors, and the second in their squares."""
 _MOST_LEVERAGE = 0.9
 """Beyond it one step says nothing, and only a refit will do."""
@@ -75,11 +75,12 @@ class Deletion:
             np.empty((len(kept), self.free.size, self.free.size)),
             np.arange(len(kept)),
         )
-        for _ in range(_MOST_STEPS):
-            hessians = self._loss.hessian(thetas[live], x[live], kept[live])
-            covariances[live] = positive_inverse(
-                np.nan_to_num(hessians[:, self.free][..., self.free])
-            )
+        for turn in range(_MOST_STEPS):
+            if turn % 2 == 0:  # Most fits settle in one step, and the old Hessian can tell that.
+                hessians = self._loss.hessian(thetas[live], x[live], kept[live])
+                covariances[live] = positive_inverse(
+                    np.nan_to_num(hessians[:, self.free][..., self.free])
+                )
             thetas[live], has_moved = self._stepped(
                 thetas[live], x[live], kept[live], covariances[live]
             )
@@ -90,7 +91,7 @@ class Deletion:
     def modes_of(self, data: Array, starts: Array) -> Array:
         """Of data sets like the observed one, whose curvature therefore serves."""
         thetas, live = starts.copy(), np.arange(len(data))
-        for _ in range(_MOST_STEPS // 4):
+        for _ in range(_MOST_STEPS // 8):
             thetas[live], has_moved = self._stepped(
                 thetas[live], data[live], None, self.whole.covariance
             )
@@ -117,33 +118,42 @@ class Deletion:
             live = live[~is_better]
         return thetas, has_moved
 
-    def _terms(self, thetas: Array, data: Array, directions: Array) -> Array:
-        """Each row's log density a small step either way, of shape (2, data sets, directions, rows)."""
+    def _derivatives(self, thetas: Array, data: Array, directions: Array) -> tuple[Array, Array]:
+        """The slopes and curvatures of each row's loss, of shape (data sets, directions, rows).
+
+        `thetas` has a row for each data set, or one for all.
+        """
         steps = np.zeros((len(directions), thetas.shape[1]))
         steps[:, self.free] = _STEP * directions
-        points = thetas[:, None] + np.array([steps, -steps])[:, None]
-        return self.likelihood.rows.batched(points.shape[:3], theta=points, x=data[:, None])[0]
-
-    def one_step(self, thetas: Array, data: Array, fit: Without, leverage: Array) -> Array:
-        """Shifts, of shape (data sets, estimates, rows). A row's leverage is no hold on a scale."""
-        errors = self.errors_of(fit)[:, None]
-        above, below = self._terms(thetas, data, self._jacobian @ fit.covariance / errors)
-        slopes = np.nan_to_num((below - above) / (2 * _STEP), posinf=0, neginf=0)
-        return (
-            slopes
-            * errors
-            / self.errors[:, None]
-            * fit.kept
-            / (1 - np.outer(self.has_a_sign, leverage))
+        points = thetas[:, None] + np.vstack([0 * steps[0], steps, -steps])
+        (terms,) = self.likelihood.rows.batched(
+            (len(data), points.shape[1]), theta=points, x=data[:, None]
         )
+        above, below = np.split(terms[:, 1:], 2, axis=1)
+        slopes = (below - above) / (2 * _STEP)
+        curvatures = (2 * terms[:, :1] - above - below) / _STEP**2
+        for each in (slopes, curvatures):
+            each[~np.isfinite(each)] = 0
+        return slopes, curvatures
+
+    def one_step(
+        self, thetas: Array, data: Array, fit: Without, leverage: Array
+    ) -> tuple[Array, Array]:
+        """Shifts, of shape (data sets, estimates, rows), and the share of each estimate's precision
+        that the rows give. A row's hold on a scale is not its leverage, but grows with its residual.
+        """
+        errors = self.errors_of(fit)[:, None]
+        directions = self._jacobian @ fit.covariance / errors
+        slopes, curvatures = self._derivatives(thetas, data, directions)
+        holds = np.where(self.has_a_sign[:, None], leverage, curvatures.clip(0, _MOST_LEVERAGE))
+        steps = slopes * (errors / self.errors[:, None] * fit.kept) / (1 - holds)
+        return steps, curvatures @ fit.kept.astype(float)
 
     def leverage(self, thetas: Array, data: Array, fit: Without) -> Array:
         """Each row's share of the information, summed over directions and averaged over `data`."""
         sizes = np.sqrt(np.diag(fit.covariance))
         values, axes = np.linalg.eigh(fit.covariance / np.outer(sizes, sizes))
         directions, total = (sizes[:, None] * axes * np.sqrt(values.clip(0))).T, 0.0
-        (centre,) = self.likelihood.rows.batched(thetas.shape[:1], theta=thetas, x=data)
-        for part in batches(len(directions), 2 * centre.size, 1 << 21):
-            bends = 2 * centre[:, None] - self._terms(thetas, data, directions[part]).sum(axis=0)
-            total += np.nan_to_num(bends, posinf=0, neginf=0).sum(axis=1).mean(axis=0)
-        return np.clip(total / _STEP**2 * fit.kept, 0, _MOST_LEVERAGE)
+        for part in batches(len(directions), 2 * len(data) * fit.kept.size, 1 << 21):
+            total += self._derivatives(thetas, data, directions[part])[1].sum(axis=1).mean(axis=0)
+        return np.clip(total * fit.kept, 0, _MOST_LEVERAGE)

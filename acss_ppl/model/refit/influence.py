@@ -13,6 +13,12 @@ from acss_ppl.model.refit.deletion import Deletion, Without
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _WORK, _FEWEST_COPIES, _MOST_COPIES, _FOR_LEVERAGE = 1e7, 39, 199, 8
+_SLIGHT_LEVERAGE = 0.01
+"""Below it, a copy's own fit would change no residual's variance by more than this share."""
+_LEAST_PRECISION = 0.05
+"""Of a copy, over the data's. Where the loss is not convex, a copy may seem to have none."""
+_TIE = 1e-6
+"""Steps this close differ only by the round-off of their differences."""
 _MOST_REFITS, _FEWEST_REFITS, _WORK_OF_REFITS = 30, 3, 3e6
 _FLIP_SHARE, _MOST_FLIPPED, _MOST_ROUNDS = 0.05, 12, 12
 _FEW = 5
@@ -48,34 +54,35 @@ def shifts(
     deletion: Deletion, hierarchy: Hierarchy, groupings: Mapping[str, Array]
 ) -> tuple[Shifts, dict[str, Shifts]]:
     """Of the rows, and of each grouping. The largest are refitted; the p-values rank the single steps."""
-    whole, n_rows = deletion.whole, deletion.whole.kept.size
+    whole, rows = deletion.whole, np.arange(deletion.whole.kept.size)
     thetas, copies = _copies(deletion, hierarchy)
     leverage = deletion.leverage(thetas[:_FOR_LEVERAGE], copies[:_FOR_LEVERAGE], whole)
-    rows = np.arange(n_rows)
+    if len(thetas) > 1 or leverage.max() > _SLIGHT_LEVERAGE:
+        thetas = deletion.modes_of(copies, np.broadcast_to(thetas, (len(copies), whole.theta.size)))
     sums = [
         sparse.csr_array((1.0 * (codes >= 0), (rows, codes.clip(0))))
         for codes in (rows, *groupings.values())
     ]
-    largest = np.zeros((len(sums), len(copies)))
-    for part in batches(len(copies), len(deletion.labels) * n_rows, 1 << 20):
-        steps = deletion.one_step(thetas[part], copies[part], whole, leverage)
+    (own,), own_share = deletion.one_step(whole.theta[None], deletion.x[None], whole, leverage)
+    largest, found = np.zeros((len(sums), len(copies))), []
+    for part in batches(len(copies), own.size, 1 << 20):
+        at = thetas[part] if len(thetas) > 1 else thetas
+        steps, shares = deletion.one_step(at, copies[part], whole, leverage)
+        # Each copy's steps go into its own standard deviations, as the data's are in theirs.
+        steps /= np.sqrt(np.maximum(1 - own_share + shares, _LEAST_PRECISION))[..., None]
         for k, to_sets in enumerate(sums):
-            largest[k, part] = (
-                np.abs(steps.reshape(-1, n_rows) @ to_sets).reshape(len(steps), -1).max(axis=1)
-            )
-    (own,), found = deletion.one_step(whole.theta[None], deletion.x[None], whole, leverage), []
+            moves = steps.reshape(-1, rows.size) @ to_sets
+            largest[k, part] = np.abs(moves).reshape(len(steps), -1).max(axis=1)
     for to_sets, codes, null in zip(sums, [rows, *groupings.values()], largest, strict=True):
         moves = np.abs(own @ to_sets)
         sizes, worst = moves.max(axis=0), moves.argmax(axis=0)
-        pvalues = (1 + null.size - np.searchsorted(np.sort(null), sizes * (1 - 1e-9))) / (
-            1 + null.size
-        )
+        n_below = np.searchsorted(np.sort(null), sizes * (1 - _TIE))
+        pvalues = (1 + null.size - n_below) / (1 + null.size)
         picked = _worth_refitting(deletion, sizes, leverage if codes is rows else sizes)
         fits = deletion.refitted(codes != picked[:, None], whole.theta)
         exact = np.abs([deletion.shifts_of(fit) for fit in fits])
-        if (
-            codes is not rows
-        ):  # A group has much leverage, so one step falls short for all of them alike.
+        if codes is not rows:
+            # A group has much leverage, so one step falls short for all of them alike.
             sizes *= np.median(exact.max(axis=1) / (sizes[picked] + 1e-12))
         sizes[picked], worst[picked] = exact.max(axis=1), exact.argmax(axis=1)
         found.append(Shifts(sizes, worst, pvalues))
@@ -83,7 +90,7 @@ def shifts(
 
 
 def _copies(deletion: Deletion, hierarchy: Hierarchy) -> tuple[Array, Array]:
-    """Their fits, and they. One fixed stream draws them, so no seed moves the result."""
+    """The θ of each, or one for all, and they. One fixed stream draws them, so no seed moves the result."""
     likelihood, theta, rng = deletion.likelihood, deletion.whole.theta, stream(0, "influence")
     count = int(
         np.clip(
@@ -93,21 +100,21 @@ def _copies(deletion: Deletion, hierarchy: Hierarchy) -> tuple[Array, Array]:
     latents = list(hierarchy.latents)
     if latents and likelihood.simulator.exists and hierarchy.redrawer(latents) is not None:
         thetas = hierarchy.redraw(latents, theta, rng, count)
-        copies = likelihood.simulator.at_each(thetas, rng, 1)[:, 0]
-    else:
-        thetas, copies = np.tile(theta, (count, 1)), likelihood.simulate_roughly(theta)(rng, count)
-    return deletion.modes_of(copies, thetas), copies
+        return thetas, likelihood.simulator.at_each(thetas, rng, 1)[:, 0]
+    return theta[None], likelihood.simulate_roughly(theta)(rng, count)
 
 
 def _worth_refitting(deletion: Deletion, sizes: Array, leverage: Array) -> Array:
     work = deletion.likelihood.rows.cost * deletion.free.size + deletion.free.size**3 / 10
     count = int(np.clip(_WORK_OF_REFITS // work, _FEWEST_REFITS, _MOST_REFITS))
-    return np.union1d(np.argsort(-sizes)[:count], np.argsort(-leverage)[:_FEWEST_REFITS])
+    levers = np.argsort(-leverage)[:_FEWEST_REFITS]
+    return np.union1d(np.argsort(-sizes)[:count], levers[leverage[levers] > _SLIGHT_LEVERAGE])
 
 
 def _steps_at(deletion: Deletion, fit: Without) -> Array:
     at = fit.theta[None], deletion.x[None]
-    return deletion.one_step(*at, fit, deletion.leverage(*at, fit))[0]
+    (steps,), _ = deletion.one_step(*at, fit, deletion.leverage(*at, fit))
+    return steps
 
 
 def _dropping(
@@ -148,6 +155,13 @@ def flips(deletion: Deletion) -> dict[str, int]:
                 found[deletion.labels[k]] = int(np.sum(~fit.kept))
                 break
     return found
+
+
+def dominant_row(deletion: Deletion) -> Array:
+    """The one that moves any estimate most, scales included, if that is beyond chance. Else none."""
+    sizes = np.abs(_steps_at(deletion, deletion.whole)).max(axis=0)
+    worst = np.array([sizes.argmax()])
+    return worst[sizes[worst] > _CHANCE + _CHANCE_A_ROW]
 
 
 def reliance(deletion: Deletion) -> Reliance | None:
