@@ -325,6 +325,8 @@ class _Rounds:
             else []
         )
         notes += self._resting_on_few_rows(steps)
+        if not steps and (reliance := self._first.report.on_demand.reliance()):
+            notes.append(reliance)
         if unread := [name for name in first.model.layout.names if name not in widener.responses]:
             notes.append(
                 f"The distribution of {listed(unread)} could not be widened, so no change to it was tried."
@@ -350,16 +352,13 @@ class _Rounds:
     def _resting_on_few_rows(self, steps: Sequence[Step]) -> list[str]:
         if not steps or (target := self._first.conditioned.target) is None:
             return []
-        foundations = Foundations(target, self._context)
-        entries = foundations.entries_relied_on()
+        suspects, notes = Foundations(target, self._context).influential_entries(), []
         with single_threaded_blas():
-            numbers = [
-                k for k, step in enumerate(steps, 1) if self._widener.rests_on(step, entries)
-            ]
-        return [
-            f"Change {k} rests on {foundations.rows_relied_on()}: the other rows do not call for it."
-            for k in numbers
-        ]
+            for k, step in enumerate(steps, 1):
+                found = (rows for rows in suspects if self._widener.rests_on(step, suspects[rows]))
+                if rows := next(found, None):
+                    notes.append(f"Change {k} rests on {rows}: the other rows do not call for it.")
+        return notes
 
     @pytensor_flags()
     def _comparison(self) -> Comparison:

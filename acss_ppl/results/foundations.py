@@ -16,7 +16,7 @@ from acss_ppl.checks.words import apart
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.model.refit.deletion import Deletion
 from acss_ppl.model.refit.impact import FEWEST_CLUSTERS
-from acss_ppl.model.refit.influence import Reliance, Shifts, flips, reliance, shifts
+from acss_ppl.model.refit.influence import Reliance, Shifts, dominant_row, flips, reliance, shifts
 from acss_ppl.model.refit.priors import pulls_of_priors
 from acss_ppl.results.own_fit import best_fit, impact_of
 
@@ -114,14 +114,21 @@ class Foundations:
         found = self._safely(reliance, self._deletion)
         return None if isinstance(found, str) else found
 
-    def entries_relied_on(self) -> Array:
-        rows = self.reliance.rows if self.reliance else np.zeros(0)
-        return np.isin(self._context.layout.row_of_entry, rows)
+    def influential_entries(self) -> dict[str, Array]:
+        """Masks of the data, by their names: the rows that an estimate rests on, and the dominant one."""
+        found = [
+            self.reliance.rows if self.reliance else "",
+            self._safely(dominant_row, self._deletion),
+        ]
+        return {
+            self._in_words(rows): np.isin(self._context.layout.row_of_entry, rows)
+            for rows in found
+            if not isinstance(rows, str) and rows.size
+        }
 
-    def rows_relied_on(self) -> str:
-        assert self.reliance is not None
+    def _in_words(self, numbers: Array) -> str:
         rows = self._rows()
-        kinds, labels = zip(*(rows[k] for k in self.reliance.rows), strict=True)
+        kinds, labels = zip(*(rows[k] for k in numbers), strict=True)
         names = [repr(label) if isinstance(label, str) else str(label) for label in labels]
         where = f" of {', '.join(dict.fromkeys(kinds))}" if kinds[0] != "row" else ""
         return f"row{'s' if len(names) > 1 else ''} {', '.join(names)}{where}"
@@ -130,7 +137,9 @@ class Foundations:
         if (found := self.reliance) is None:
             return ""
         them = "them" if found.rows.size > 1 else "it"
-        start = f"The estimate of {found.label} rests on {self.rows_relied_on()}: without {them}"
+        start = (
+            f"The estimate of {found.label} rests on {self._in_words(found.rows)}: without {them}"
+        )
         if found.shift < 2 * found.widening and found.widening > 2:
             return f"{start}, its interval is {found.widening:.0f} times as wide."
         before, after = apart(found.before, found.after)

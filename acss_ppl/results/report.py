@@ -274,6 +274,8 @@ class Report(PlainText):
                 f"The intervals may be much too narrow: impact cannot measure the dependence behind "
                 f"{', '.join(unseen)}."
             ]
+        elif self.on_demand.reliance():  # It would reassure just after a line that says otherwise.
+            return []
         elif change.max() > _HARDLY:
             found = "No parameter's interval moves by more than chance would move it"
         else:
