@@ -69,7 +69,7 @@ def _rows(runs: list[tuple[str, str, int]]) -> Rows:
 
 def _count_without_gradient(name: str) -> int:
     """A weighted rank rests on few copies, so the fault takes more replicates to show."""
-    return 100 if name.startswith("weighted") else 30
+    return 100 if name.startswith("weighted") else 60
 
 
 def oracle() -> Rows:
