@@ -20,9 +20,12 @@ DESIGNS = {
     "normal": ("normal", _X),
     "logistic": ("logistic", _X),
     "Student t(4)": ("Student t", _X),
+    "normal, with group effects": ("groups", _X),
     "normal, 12 rows": ("normal", _X[:12]),
-    "logistic, 1,500 rows, no leverage": ("logistic", np.linspace(-1, 1, 1500)),
+    "normal, 1,500 rows, no leverage": ("normal", np.linspace(-1, 1, 1500)),
 }
+_SITES = {60: np.arange(60) % 10, 12: np.arange(12) % 6}
+"""By the number of rows. The largest design has none, so that its copies share one fit."""
 
 
 def _declare(family: str, x: Array, y: Array) -> object:
@@ -30,9 +33,11 @@ def _declare(family: str, x: Array, y: Array) -> object:
     if family == "logistic":
         return pm.Bernoulli("y", logit_p=eta, observed=y)
     sigma = pm.LogNormal("sigma", 0, 0.5)
-    if family == "normal":
-        return pm.Normal("y", eta, sigma, observed=y)
-    return pm.StudentT("y", nu=4, mu=eta, sigma=sigma, observed=y)
+    if family == "Student t":
+        return pm.StudentT("y", nu=4, mu=eta, sigma=sigma, observed=y)
+    if family == "groups":
+        eta += pm.LogNormal("tau", 0, 0.5) * pm.Normal("u", shape=10)[_SITES[x.size]]
+    return pm.Normal("y", eta, sigma, observed=y)
 
 
 def _simulate(family: str, x: Array, rng: np.random.Generator) -> Array:
@@ -40,21 +45,23 @@ def _simulate(family: str, x: Array, rng: np.random.Generator) -> Array:
     a, b, log_sigma = rng.normal(0, 0.5, 3)
     if family == "logistic":
         return rng.binomial(1, special.expit(a + b * x))
-    errors = rng.normal(size=x.size) if family == "normal" else rng.standard_t(4, x.size)
+    errors = rng.standard_t(4, x.size) if family == "Student t" else rng.normal(size=x.size)
+    if family == "groups":
+        a += rng.lognormal(0, 0.5) * rng.normal(size=10)[_SITES[x.size]]
     return a + b * x + np.exp(log_sigma) * errors
 
 
 def _alarms(scenario: Scenario, number: int) -> list[bool]:
     report = scenario.report(number, 19)
     least = report.influence.groupby("kind")["pvalue"].min()
-    pvalues = [least["row"], least["site"], report.priors.loc["b", "pvalue"]]
+    pvalues = [least["row"], min(least.drop("row"), default=1), report.priors.loc["b", "pvalue"]]
     return [*(each <= 0.05 for each in pvalues), bool(report.on_demand.reliance())]
 
 
 def levels() -> Rows:
     rows = []
     for title, (family, x) in DESIGNS.items():
-        sites = {"site": np.arange(x.size) % min(10, x.size // 2)}
+        sites = {"site": _SITES[x.size]} if x.size in _SITES else None
         scenario = Scenario(
             partial(_declare, family, x), partial(_simulate, family, x), {"groups": sites}
         )
@@ -62,7 +69,9 @@ def levels() -> Rows:
         *rates, said = alarms.mean(axis=0)
         columns = zip(("any row", "any group", "the slope's prior"), rates, strict=True)
         row = {
-            name: at_most(f"{name}, {title}", rate, LEVEL_LIMIT, COUNT) for name, rate in columns
+            name: at_most(f"{name}, {title}", rate, LEVEL_LIMIT, COUNT)
+            for name, rate in columns
+            if sites or name != "any group"
         }
         rows.append({"regression": title} | row | {"says that it rests on a few rows": said})
     return rows

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,10 @@ class Without:
     theta: Array
     covariance: Array
     """Of the free entries of θ."""
+
+
+def _for_each(thetas: Array, data: Array) -> Array:
+    return np.array(np.broadcast_to(thetas, (len(data), thetas.shape[1])))
 
 
 class Deletion:
@@ -77,9 +81,8 @@ class Deletion:
         )
         for turn in range(_MOST_STEPS):
             if turn % 2 == 0:  # Most fits settle in one step, and the old Hessian can tell that.
-                hessians = self._loss.hessian(thetas[live], x[live], kept[live])
-                covariances[live] = positive_inverse(
-                    np.nan_to_num(hessians[:, self.free][..., self.free])
+                covariances[live] = self._inverses(
+                    self._loss.hessian(thetas[live], x[live], kept[live])
                 )
             thetas[live], has_moved = self._stepped(
                 thetas[live], x[live], kept[live], covariances[live]
@@ -88,13 +91,19 @@ class Deletion:
                 break
         return [Without(*each) for each in zip(kept, thetas, covariances, strict=True)]
 
-    def modes_of(self, data: Array, starts: Array) -> Array:
-        """Of data sets like the observed one, whose curvature therefore serves."""
-        thetas, live = starts.copy(), np.arange(len(data))
+    def _inverses(self, hessians: Array) -> Array:
+        return positive_inverse(np.nan_to_num(hessians[:, self.free][..., self.free]))
+
+    def expected(self, thetas: Array, data: Array) -> Without:
+        """The whole fit, but with the mean curvature of `data` that were simulated at `thetas`."""
+        hessians = self._loss.hessian(_for_each(thetas, data), data)
+        return replace(self.whole, covariance=self._inverses(hessians.mean(0, keepdims=True))[0])
+
+    def modes_of(self, data: Array, starts: Array, like: Without) -> Array:
+        """Of data sets whose curvature is `like` that fit's."""
+        thetas, live = _for_each(starts, data), np.arange(len(data))
         for _ in range(_MOST_STEPS // 8):
-            thetas[live], has_moved = self._stepped(
-                thetas[live], data[live], None, self.whole.covariance
-            )
+            thetas[live], has_moved = self._stepped(thetas[live], data[live], None, like.covariance)
             if not (live := live[has_moved]).size:
                 break
         return thetas
@@ -123,8 +132,7 @@ class Deletion:
 
         `thetas` has a row for each data set, or one for all.
         """
-        steps = np.zeros((len(directions), thetas.shape[1]))
-        steps[:, self.free] = _STEP * directions
+        steps = _STEP * self._in_theta(directions)
         points = thetas[:, None] + np.vstack([0 * steps[0], steps, -steps])
         (terms,) = self.likelihood.rows.batched(
             (len(data), points.shape[1]), theta=points, x=data[:, None]
@@ -136,6 +144,22 @@ class Deletion:
             each[~np.isfinite(each)] = 0
         return slopes, curvatures
 
+    def _directions(self, fit: Without) -> Array:
+        """How the free entries move as each estimate moves by one standard deviation."""
+        return self._jacobian @ fit.covariance / self.errors_of(fit)[:, None]
+
+    def share_of_the_priors(self, fit: Without) -> Array:
+        """In each estimate's precision."""
+        directions = self._in_theta(self._directions(fit))
+        no_rows = np.zeros((1, fit.kept.size), bool)
+        (products,) = self._loss.hessian_times(directions, fit.theta[None], self.x[None], no_rows)
+        return np.nan_to_num(np.sum(products * directions, axis=1))
+
+    def _in_theta(self, directions: Array) -> Array:
+        whole = np.zeros((len(directions), self.whole.theta.size))
+        whole[:, self.free] = directions
+        return whole
+
     def one_step(
         self, thetas: Array, data: Array, fit: Without, leverage: Array
     ) -> tuple[Array, Array]:
@@ -143,8 +167,7 @@ class Deletion:
         that the rows give. A row's hold on a scale is not its leverage, but grows with its residual.
         """
         errors = self.errors_of(fit)[:, None]
-        directions = self._jacobian @ fit.covariance / errors
-        slopes, curvatures = self._derivatives(thetas, data, directions)
+        slopes, curvatures = self._derivatives(thetas, data, self._directions(fit))
         holds = np.where(self.has_a_sign[:, None], leverage, curvatures.clip(0, _MOST_LEVERAGE))
         steps = slopes * (errors / self.errors[:, None] * fit.kept) / (1 - holds)
         return steps, curvatures @ fit.kept.astype(float)

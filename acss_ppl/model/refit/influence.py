@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,11 +14,11 @@ from acss_ppl.base.arrays import Array, batches, stream
 from acss_ppl.model.refit.deletion import Deletion, Without
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
-_WORK, _FEWEST_COPIES, _MOST_COPIES, _FOR_LEVERAGE = 1e7, 39, 199, 8
+_WORK, _FEWEST_COPIES, _MOST_COPIES, _PILOTS = 1e7, 39, 199, 8
 _SLIGHT_LEVERAGE = 0.01
 """Below it, a copy's own fit would change no residual's variance by more than this share."""
 _LEAST_PRECISION = 0.05
-"""Of a copy, over the data's. Where the loss is not convex, a copy may seem to have none."""
+"""Of a data set, over that expected. Where the loss is not convex, one may seem to have none."""
 _TIE = 1e-6
 """Steps this close differ only by the round-off of their differences."""
 _MOST_REFITS, _FEWEST_REFITS, _WORK_OF_REFITS = 30, 3, 3e6
@@ -56,28 +58,26 @@ def shifts(
     """Of the rows, and of each grouping. The largest are refitted; the p-values rank the single steps."""
     whole, rows = deletion.whole, np.arange(deletion.whole.kept.size)
     thetas, copies = _copies(deletion, hierarchy)
-    leverage = deletion.leverage(thetas[:_FOR_LEVERAGE], copies[:_FOR_LEVERAGE], whole)
-    if len(thetas) > 1 or leverage.max() > _SLIGHT_LEVERAGE:
-        thetas = deletion.modes_of(copies, np.broadcast_to(thetas, (len(copies), whole.theta.size)))
+    pilot = thetas[:_PILOTS], copies[:_PILOTS]
+    leverage = deletion.leverage(*pilot, whole)
     sums = [
         sparse.csr_array((1.0 * (codes >= 0), (rows, codes.clip(0))))
         for codes in (rows, *groupings.values())
     ]
-    (own,), own_share = deletion.one_step(whole.theta[None], deletion.x[None], whole, leverage)
-    largest, found = np.zeros((len(sums), len(copies))), []
-    for part in batches(len(copies), own.size, 1 << 20):
-        at = thetas[part] if len(thetas) > 1 else thetas
-        steps, shares = deletion.one_step(at, copies[part], whole, leverage)
-        # Each copy's steps go into its own standard deviations, as the data's are in theirs.
-        steps /= np.sqrt(np.maximum(1 - own_share + shares, _LEAST_PRECISION))[..., None]
-        for k, to_sets in enumerate(sums):
-            moves = steps.reshape(-1, rows.size) @ to_sets
-            largest[k, part] = np.abs(moves).reshape(len(steps), -1).max(axis=1)
-    for to_sets, codes, null in zip(sums, [rows, *groupings.values()], largest, strict=True):
+    if len(thetas) > 1 or groupings or leverage.max() > _SLIGHT_LEVERAGE:
+        # The data's own curvature would suit them better than it does a copy, and so raise their rank.
+        expected = deletion.expected(*pilot)
+        thetas = deletion.modes_of(copies, thetas, expected)
+        ranked = _pvalues(
+            deletion, thetas, copies, expected, deletion.leverage(*pilot, expected), sums
+        )
+    else:
+        ranked = _pvalues(deletion, thetas, copies, whole, leverage, sums)
+    (own,), _ = deletion.one_step(whole.theta[None], deletion.x[None], whole, leverage)
+    found = []
+    for to_sets, codes, pvalues in zip(sums, [rows, *groupings.values()], ranked, strict=True):
         moves = np.abs(own @ to_sets)
         sizes, worst = moves.max(axis=0), moves.argmax(axis=0)
-        n_below = np.searchsorted(np.sort(null), sizes * (1 - _TIE))
-        pvalues = (1 + null.size - n_below) / (1 + null.size)
         picked = _worth_refitting(deletion, sizes, leverage if codes is rows else sizes)
         fits = deletion.refitted(codes != picked[:, None], whole.theta)
         exact = np.abs([deletion.shifts_of(fit) for fit in fits])
@@ -89,9 +89,42 @@ def shifts(
     return found[0], dict(zip(groupings, found[1:], strict=True))
 
 
+def _pvalues(
+    deletion: Deletion, thetas: Array, copies: Array, fit: Without, leverage: Array, sums: list[Any]
+) -> list[Array]:
+    """For each set of rows that `sums` add up: the rank of its step among each copy's largest.
+
+    One function measures the data and the copies, each in its own standard deviations.
+    """
+    units = (deletion.errors / deletion.errors_of(fit))[:, None]
+    of_the_priors = deletion.share_of_the_priors(fit)
+
+    def sizes(thetas: Array, data: Array) -> list[Array]:
+        steps, shares = deletion.one_step(thetas, data, fit, leverage)
+        steps /= np.sqrt(np.maximum(of_the_priors + shares, _LEAST_PRECISION))[..., None]
+        steps *= units
+        flat = steps.reshape(-1, leverage.size)
+        return [np.abs(flat @ each).reshape(*steps.shape[:2], -1).max(axis=1) for each in sums]
+
+    largest = np.zeros((len(sums), len(copies)))
+    for part in batches(len(copies), len(deletion.labels) * leverage.size, 1 << 20):
+        found = sizes(thetas[part] if len(thetas) > 1 else thetas, copies[part])
+        largest[:, part] = [each.max(axis=1) for each in found]
+    own = sizes(fit.theta[None], deletion.x[None])
+    return [
+        (1 + null.size - np.searchsorted(np.sort(null), each * (1 - _TIE))) / (1 + null.size)
+        for (each,), null in zip(own, largest, strict=True)
+    ]
+
+
 def _copies(deletion: Deletion, hierarchy: Hierarchy) -> tuple[Array, Array]:
-    """The θ of each, or one for all, and they. One fixed stream draws them, so no seed moves the result."""
-    likelihood, theta, rng = deletion.likelihood, deletion.whole.theta, stream(0, "influence")
+    """The θ of each, or one for all, and they.
+
+    The data seed them, so no `random_seed` moves the result. One fixed stream would give all data
+    sets of a design the same Monte Carlo error, and so that design a wrong level.
+    """
+    likelihood, theta = deletion.likelihood, deletion.whole.theta
+    rng = stream(zlib.crc32(deletion.x.tobytes()), "influence")
     count = int(
         np.clip(
             _WORK // (likelihood.rows.cost * len(deletion.labels)), _FEWEST_COPIES, _MOST_COPIES
