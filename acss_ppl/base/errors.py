@@ -50,6 +50,19 @@ class AcssWarning(UserWarning):
     """A p-value that should not be read at face value."""
 
 
+class NoVerdict(str):
+    """A warning that a precondition of the test fails, so that no p-value can be given.
+
+    It travels with the other warnings. A result that has one reports a p-value of NaN, and prints
+    this reason in its first line. A plain warning is for what leaves the p-value valid.
+    """
+
+
+def reasons_for_no_verdict(messages: Iterable[str]) -> list[str]:
+    """Return those of a test's warnings that invalidate its p-value."""
+    return [message for message in messages if isinstance(message, NoVerdict)]
+
+
 def warn(messages: Iterable[str]) -> None:
     """Raise each message as an `AcssWarning` that points at the user's own line."""
     level = 1
