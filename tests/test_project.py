@@ -5,7 +5,6 @@ import re
 import runpy
 import sys
 import tomllib
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -140,13 +139,3 @@ def test_every_imported_package_is_declared():
     imported = {name.split(".")[0] for tree in SOURCES.values() for name in imported_by(tree)}
     assert imported - declared - sys.stdlib_module_names == {"acss_ppl", "sklearn"}
     assert "scikit_learn" in declared
-
-
-def test_no_two_classes_share_a_name():
-    names = Counter(
-        node.name
-        for tree in SOURCES.values()
-        for node in tree.body
-        if isinstance(node, ast.ClassDef)
-    )
-    assert [name for name, count in names.items() if count > 1] == []

@@ -47,7 +47,6 @@ class Context:
     columns: Columns = field(default_factory=Columns)
     levels: tuple[Level, ...] = ()
     has_fitted_effects: bool = False
-    has_whole_terms: bool = True
     prepared: dict[object, Check] = field(default_factory=dict, init=False, repr=False)
     """The checks asked for by name, so that each batch of copies need not prepare them again."""
 
@@ -181,7 +180,6 @@ class Context:
             columns=self._columns(block, family),
             has_given_covariates=given.covariates is not None,
             has_fitted_effects=self.has_fitted_effects,
-            has_whole_terms=self.has_whole_terms,
             is_multivariate=1 < block.row_width < block.size and family.time_axis is None,
         )
 

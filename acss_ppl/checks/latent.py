@@ -52,7 +52,6 @@ def _evidence(level: Level, stack: Stack, context: Context) -> Evidence:
         groupings=_coarser(level, context),
         times=np.arange(size) if level.is_series else None,
         has_fitted_effects=True,
-        has_whole_terms=context.has_whole_terms,
     )
     z = standardise(np.asarray(stack.levels[level.name], float))
     if stack.summary is not None and level.covariance is None:

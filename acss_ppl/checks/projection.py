@@ -75,7 +75,7 @@ class Projection(Check):
             for k, direction in enumerate(self._along(channel, values[None], None)):
                 if direction.any() or (is_fit and self.subject.has_fitted_effects):
                     yield Place(names, channel, shape=k), direction
-        for place, columns in self.wholes(channel) if self.subject.has_whole_terms else ():
+        for place, columns in self.wholes(channel):
             directions = _new_directions(columns * channel.weights, self._bases[channel])
             if len(directions) > 1:
                 yield place, directions.astype(self.subject.dtype, copy=False)

@@ -60,8 +60,6 @@ class Subject:
     has_given_covariates: bool = True
     has_fitted_effects: bool = False
     """Whether each data set's residuals are what its own fitted latent values leave."""
-    has_whole_terms: bool = False
-    """Whether terms of several columns are tested. Files before format 4 keep the p-values that they gave."""
 
     @property
     def size(self) -> int:
@@ -151,7 +149,7 @@ class Subject:
 
     def is_second_choice(self, name: str) -> bool:
         """Whether it is the fit, one level of a factor, or a column of the model's with no coefficient."""
-        if self.has_whole_terms and any(name.startswith(f"{each.name}[") for each in self.factors):
+        if any(name.startswith(f"{each.name}[") for each in self.factors):
             return True
         if self.has_given_covariates or name not in self.covariates:
             return name == FITTED

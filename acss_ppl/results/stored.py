@@ -73,7 +73,6 @@ def put_context(groups: Groups, prefix: str, context: Context) -> Header:
         ],
         "covariates": list(context.model_columns),
         "has_fitted_effects": context.has_fitted_effects,
-        "has_whole_terms": context.has_whole_terms,
         "levels": [
             {
                 "name": level.name,
@@ -131,7 +130,6 @@ def get_context(
         observed=observed,
         levels=levels,
         has_fitted_effects=header.get("has_fitted_effects", False),
-        has_whole_terms=header.get("has_whole_terms", False),
     )
 
 

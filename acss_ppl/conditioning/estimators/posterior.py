@@ -106,8 +106,7 @@ class PosteriorProblem(Problem):
 
     def simulator_like(self, x: Array, rng: np.random.Generator) -> Draw:
         likelihood, hierarchy = self.likelihood, self.hierarchy
-        # A saved study knows its data by this draw, so the sampler must stay the same.
-        theta = one_draw(self._sampler, self.idata, x, rng, Effort(), is_thorough=True).point
+        theta = one_draw(self._sampler, self.idata, x, rng, Effort()).point
         if not hierarchy.tested or likelihood.held.depends_on("theta"):
             return likelihood.simulator.at(theta)
         return lambda rng, count: likelihood.simulator.at_each(

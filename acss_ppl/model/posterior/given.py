@@ -81,13 +81,12 @@ def one_draw(
     x: Array,
     rng: np.random.Generator,
     effort: Effort,
-    is_thorough: bool = False,
 ) -> Drawn:
     """From the user's `posterior` if `x` is the model's own data, and else from one of our own."""
     if posterior is not None and np.array_equal(x, sampler.likelihood.observed):
         chains, convergence, warnings = users_chains(groups_of(posterior), sampler.hierarchy)
     else:
-        chains, convergence = sampler.sample(x, rng, effort, is_thorough)
+        chains, convergence = sampler.sample(x, rng, effort)
         warnings = convergence.warnings(SAMPLE_IT_YOURSELF)
     chain, draw = map(int, rng.integers(chains.theta.shape[:2]))
     place = [chain if chains.numbers is None else int(chains.numbers[chain]), draw]

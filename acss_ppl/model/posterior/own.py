@@ -90,12 +90,11 @@ class OwnSampler:
         x: Array,
         rng: np.random.Generator,
         effort: Effort,
-        is_thorough: bool = False,
         fewest: int = 0,
     ) -> Run:
-        """Unless it `is_thorough`, a nearly normal posterior gets only the `fewest` draws, or a few dozen."""
+        """A nearly normal posterior gets only the `fewest` draws, or a few dozen."""
         log_posterior = log_posterior_tape(self.likelihood, x)
-        if self._may_be_nearly_normal and not is_thorough:
+        if self._may_be_nearly_normal:
             starts = self._starts(log_posterior, 3, np.ones(self.likelihood.start.size), rng)
             if (
                 chains := nearly_normal(self.likelihood, x, log_posterior, starts, rng, fewest)
