@@ -12,6 +12,7 @@ from pytensor.graph.replace import graph_replace
 from scipy import sparse
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.differences import CentralDifferences
 from acss_ppl.checks.subject import factor_name, standardise
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.mending.blueprint import Blueprint
@@ -283,8 +284,11 @@ class _Means:
                 }
                 found[label] = mean(kin | {label: 1 - values}) - mean(kin)
             else:
-                step = np.full(values.size, _SMALL_MOVE * values.std())
-                found[label] = (mean({label: step}) - mean({label: -step})) / (2 * step[0])
+                differences = CentralDifferences(
+                    np.ones((1, values.size)), _SMALL_MOVE * values.std()
+                )
+                shifts = differences.points(np.zeros(values.size))
+                (found[label],) = differences.slopes(np.array([mean({label: by}) for by in shifts]))
         return found
 
     def _of_term(self, term: Term, draws: Array, scope: Scope) -> Array:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ import pytensor.tensor as pt
 from scipy import linalg, sparse
 
 from acss_ppl.base.arrays import Array, nan_to_impossible
+from acss_ppl.base.differences import ForwardDifferences, slopes_and_hessian
 from acss_ppl.base.matrices import unit_diagonal
 from acss_ppl.base.parallel import stop_if_cancelled
 from acss_ppl.engine.graphs.derivatives import Graph, prepare
@@ -86,9 +87,8 @@ class Surroundings:
         is_convex = np.diag(curvature) > 0
         self.curvature = curvature * np.outer(is_convex, is_convex)
         self._steps = 1e-6 * (np.abs(theta[self.free]) + 1e-2)
-        self.values = arguments.at(
-            theta + np.vstack([0 * theta, np.eye(theta.size)[self.free] * self._steps[:, None]])
-        )
+        self._differences = ForwardDifferences(np.eye(theta.size)[self.free], self._steps)
+        self.values = arguments.at(self._differences.points(theta))
         self._linear: dict[Any, dict[str, tuple[Array, Array, Any]]] = {}
 
     def linear(self, plan: Plan) -> dict[str, tuple[Array, Array, Any]]:
@@ -97,7 +97,7 @@ class Surroundings:
             self._linear[plan.family] = found = {}
             for key, formula in plan.inherited.items():
                 links = plan.slots[key].linked(formula).value(self.values)
-                slopes = np.nan_to_num((links[1:] - links[0]).T / self._steps, posinf=0, neginf=0)
+                slopes = np.nan_to_num(self._differences.slopes(links).T, posinf=0, neginf=0)
                 moves = np.flatnonzero(
                     np.abs(slopes * self._steps).max(axis=0) > 1e-13 * (1 + np.abs(links[0]).max())
                 )
@@ -288,25 +288,12 @@ class PlanFit:
 
     def _differentiate(self) -> None:
         """Each entry's scores and curvatures in the links, by differences."""
-        count = len(self._offsets)
-        steps, pairs = np.diag(_STEP * self._widths), list(combinations(range(count), 2))
-        moves = np.array([*steps, *(steps[a] + steps[b] for a, b in pairs)])
-        values = self._density(
-            self._links(self.point) + np.vstack([0 * moves[0], moves, -moves])[..., None]
+        slopes, hessian = slopes_and_hessian(
+            self._density, self._links(self.point), np.diag(self._widths)[..., None], _STEP
         )
-        above, below = np.split(values[1:], 2)
-        bends, sizes = (
-            np.nan_to_num(2 * values[0] - above - below, posinf=0, neginf=0),
-            np.diag(steps),
-        )
-        self.scores = np.nan_to_num(
-            (above - below)[:count] / (2 * sizes[:, None]), posinf=0, neginf=0
-        )
-        self.weights = np.zeros((count, count, values.shape[1]))
-        self.weights[range(count), range(count)] = bends[:count]
-        for (a, b), both in zip(pairs, bends[count:], strict=True):
-            self.weights[a, b] = self.weights[b, a] = (both - bends[a] - bends[b]) / 2
-        self.weights /= np.outer(sizes, sizes)[..., None]
+        self.scores = np.nan_to_num(slopes / self._widths[:, None], posinf=0, neginf=0)
+        curvatures = -hessian / np.outer(self._widths, self._widths)[..., None]
+        self.weights = np.nan_to_num(curvatures, posinf=0, neginf=0)
 
     def _newton_step(self) -> tuple[Array, float]:
         self._differentiate()

@@ -10,6 +10,7 @@ from pytensor.tensor.random.basic import NormalRV
 from scipy import linalg, optimize, special, stats
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.differences import ForwardDifferences
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.subject import standardise
 from acss_ppl.engine.graphs.derivatives import Graph
@@ -105,13 +106,14 @@ def noise_beside(
     if (covariance := response.subject.family.covariance) is None:
         return
     means = Arguments(response, hierarchy, {"mu": response.law.values["mu"]})
-    at = means.at(theta + np.vstack([0 * theta, 1e-6 * np.eye(theta.size)]))["mu"]
+    differences = ForwardDifferences(np.eye(theta.size), 1e-6)
+    at = means.at(differences.points(theta))["mu"]
     sizes, axes = np.linalg.eigh(covariance)
 
     def rotated(values: Array) -> Array:
         return (values.reshape(len(values), -1, sizes.size) @ axes).reshape(len(values), -1)
 
-    gaps, design = rotated(response.y - at[:1])[0], rotated(at[1:] - at[0]).T
+    gaps, design = rotated(response.y - at[:1])[0], rotated(differences.slopes(at)).T
 
     def profile(noise: float) -> float:
         spread = np.sqrt(np.resize(sizes / sizes.mean() + noise, gaps.size))

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.differences import central_slopes
 from acss_ppl.base.matrices import unit_diagonal
 from acss_ppl.conditioning.estimators.noise import BASE_NOISE, NoiseSetting
 from acss_ppl.engine.tape.nodes import scatter_matrix
@@ -147,9 +148,12 @@ class ScoreNoise:
         """The diagonal of the prior's curvature, from a few fixed patterns of signs."""
         signs = np.zeros((_N_PROBES, theta.size))
         signs[:, places] = np.random.default_rng(0).choice([-1.0, 1.0], (_N_PROBES, places.size))
-        points = theta + _PROBE_STEP * np.stack([signs, -signs])
-        above, below = self.hierarchy.prior_gradient.batched(points.shape[:2], theta=points)[0]
-        curvature = np.mean((below - above) * signs, axis=0)[places] / (2 * _PROBE_STEP)
+
+        def gradients(points: Array) -> Array:
+            return self.hierarchy.prior_gradient.batched((len(points),), theta=points)[0]
+
+        products = central_slopes(gradients, theta, signs, _PROBE_STEP)
+        curvature = np.mean(products * signs, axis=0)[places]
         return np.abs(np.nan_to_num(curvature, posinf=0.0, neginf=0.0))
 
 

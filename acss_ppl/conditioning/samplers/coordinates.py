@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.differences import central_slopes
 from acss_ppl.conditioning.density.fitted import FittedDensity
 from acss_ppl.conditioning.samplers.recursions import Recursion, recursions_of
 from acss_ppl.engine.tape import Node, Tape
@@ -201,8 +202,7 @@ def _bounded_parts(lower: Array, upper: Array, draws: Array) -> list[_Bounded]:
 def _dense_root(density: FittedDensity, centre: Array, scale: Array) -> Array:
     """A root of the covariance that the likelihood's curvature implies; `scale` if it implies none."""
     slope = density.factors.likelihood_gradient
-    steps = 1e-4 * np.diag(scale)
-    precision = (slope(x=centre - steps)[0] - slope(x=centre + steps)[0]) / 2e-4 * scale
+    precision = -central_slopes(lambda x: slope(x=x)[0], centre, np.diag(scale), 1e-4) * scale
     try:
         root = np.linalg.cholesky(np.linalg.inv((precision + precision.T) / 2))
     except np.linalg.LinAlgError:

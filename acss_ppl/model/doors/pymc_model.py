@@ -18,6 +18,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 
 from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.differences import CentralDifferences
 from acss_ppl.base.errors import ModelError, listed
 from acss_ppl.base.progress import progress
 from acss_ppl.engine.graphs.derivatives import Graph
@@ -192,15 +193,15 @@ class UnreadModel(Simulable):
         }
         total = pt.add(0.0, *(term.sum() for term in conditional_logp(data).values()))
         tape = lower([total], {self._x: self.observed, theta: point})
-        steps = np.diag(_STEP * (np.abs(point) + _STEP))
-        points = point + np.stack([steps, -steps])[:, :, None]
+        differences = CentralDifferences(np.eye(point.size), _STEP * (np.abs(point) + _STEP))
+        points = differences.points(point[None])
 
         def score(x: Array) -> Array:
             found = np.empty((len(x), point.size))
             for part in batches(len(x), 2 * point.size * tape.width, 1 << 21):
-                batch = (2, point.size, part.stop - part.start)
-                above, below = tape.batched(batch, theta=points, x=x[part])[0]
-                found[part] = (above - below).T / (2 * np.diag(steps))
+                batch = (len(points), part.stop - part.start)
+                (totals,) = tape.batched(batch, theta=points, x=x[part])
+                found[part] = differences.slopes(totals).T
             return found
 
         score(self.observed[None])

@@ -9,6 +9,7 @@ import numpy as np
 from pymc.logprob.utils import ParameterValueError
 
 from acss_ppl.base.arrays import Array, batches, generic_direction
+from acss_ppl.base.differences import central_slopes
 from acss_ppl.base.errors import ModelError, listed
 from acss_ppl.engine.tape.reference import evaluate
 from acss_ppl.model.likelihood.likelihood import Likelihood
@@ -76,10 +77,11 @@ def require_faithful_tape(likelihood: Likelihood, theta: Array, x: Array) -> Non
 
 
 def require_faithful_score(likelihood: Likelihood, theta: Array, x: Array, step: Array) -> None:
-    points = theta + np.array([[-1], [0], [1]]) * step
-    score = likelihood.loss().value_and_score(points[1:2], x[None])[1][0]
-    below, above = _with_held_data(likelihood, points[::2], x)
-    if abs((below - above) / 2 - score @ step) > 5e-4 + 0.05 * abs(score @ step):
+    score = likelihood.loss().value_and_score(theta[None], x[None])[1][0]
+    (rise,) = central_slopes(
+        lambda points: _with_held_data(likelihood, points, x), theta, step[None], 1.0
+    )
+    if abs(rise + score @ step) > 5e-4 + 0.05 * abs(score @ step):
         raise _misread(likelihood, "gradient does not match its log density")
 
 

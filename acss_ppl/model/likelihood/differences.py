@@ -11,6 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.differences import CentralDifferences
 from acss_ppl.engine.tape import Tape
 from acss_ppl.model.likelihood.loss import Loss, cost_of
 from acss_ppl.model.reading.layout import discrete_entries
@@ -47,19 +48,18 @@ class DifferencedLoss(Loss):
     ) -> tuple[Array, Array]:
         """`theta` has one row for each data set, or one for all."""
         size, tape = theta.shape[1], self._values
-        steps = _FOR_A_SCORE * np.eye(size)[self._free]
-        shifts = np.vstack([np.zeros(size), steps, -steps])[:, None]
-        values, scores = np.empty((len(shifts), len(x))), np.zeros((len(x), size))
-        for part in batches(len(x), len(shifts) * tape.width, 1 << 20):
+        differences = CentralDifferences(np.eye(size)[self._free], _FOR_A_SCORE)
+        n_points = 1 + 2 * self._free.size
+        values, scores = np.empty((n_points, len(x))), np.zeros((len(x), size))
+        for part in batches(len(x), n_points * tape.width, 1 << 20):
+            centres = theta if len(theta) == 1 else theta[part]
             (values[:, part],) = tape(
-                theta=shifts + (theta if len(theta) == 1 else theta[part]),
+                theta=differences.points(centres, with_centre=True),
                 x=x[part],
                 kept=self._all_rows if kept is None else kept[part],
                 prior_weight=np.asarray(prior_weight),
             )
-        above, below = np.split(values[1:], 2)
-        with np.errstate(invalid="ignore"):
-            scores[:, self._free] = (above - below).T / (2 * _FOR_A_SCORE)
+        scores[:, self._free] = differences.slopes(values).T
         return np.where(np.isnan(values[0]), np.inf, values[0]), scores
 
     def value_and_score(
@@ -91,17 +91,16 @@ class DifferencedLoss(Loss):
     ) -> Array:
         moves = np.zeros(directions.shape)
         moves[:, self._free] = directions[:, self._free]
-        lengths = np.maximum(np.abs(moves).max(axis=1, keepdims=True), 1e-300) / _FOR_A_HESSIAN
-        points = theta[:, None, None] + np.stack([moves / lengths, -moves / lengths])
-        count = 2 * len(directions)
+        steps = _FOR_A_HESSIAN / np.maximum(np.abs(moves).max(axis=1), 1e-300)
+        differences = CentralDifferences(moves, steps)
+        points = differences.points(theta)
         scores = self.value_and_score(
             points.reshape(-1, theta.shape[1]),
-            x.repeat(count, axis=0),
-            None if kept is None else kept.repeat(count, axis=0),
+            np.tile(x, (len(points), 1)),
+            None if kept is None else np.tile(kept, (len(points), 1)),
             prior_weight,
         )[1].reshape(points.shape)
-        with np.errstate(invalid="ignore"):
-            return (scores[:, 0] - scores[:, 1]) * lengths / 2
+        return differences.slopes(scores).swapaxes(0, 1)
 
 
 def can_be_lowered(loss: Loss, derivative: str) -> bool:

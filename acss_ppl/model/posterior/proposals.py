@@ -13,6 +13,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from acss_ppl.base.arrays import Array, row_dot
+from acss_ppl.base.differences import CentralDifferences, slopes_and_hessian
 from acss_ppl.base.matrices import positive_inverse
 from acss_ppl.base.parallel import stop_if_cancelled
 from acss_ppl.engine.tape import Tape
@@ -132,13 +133,12 @@ class ByProposals:
 
 
 def _mode(density: LogDensity, start: Array) -> Array:
-    steps = _STEP * np.eye(start.size)
+    differences = CentralDifferences(np.eye(start.size), _STEP)
 
     def loss(theta: Array) -> tuple[float, Array]:
         stop_if_cancelled()
-        values = np.maximum(density(theta + np.vstack([0 * start, steps, -steps])), -1e100)
-        above, below = np.split(values[1:], 2)
-        return -values[0], (below - above) / (2 * _STEP)
+        values = np.maximum(density(differences.points(theta, with_centre=True)), -1e100)
+        return -values[0], -differences.slopes(values)
 
     options = {"maxfun": _MOST_STEPS, "ftol": 1e-7}
     return optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
@@ -146,11 +146,10 @@ def _mode(density: LogDensity, start: Array) -> Array:
 
 def _spread(density: LogDensity, mode: Array) -> Array:
     """The inverse of minus the Hessian, made positive where the mode was not reached."""
-    steps = 10 * _STEP * np.eye(mode.size)
-    signs = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-    points = np.array([mode + a * steps[:, None] + b * steps for a, b in signs])
-    hessian = np.tensordot(signs.prod(axis=1), np.maximum(density(points), -1e100), 1)
-    sizes, axes = np.linalg.eigh(-hessian / (20 * _STEP) ** 2)
+    _, hessian = slopes_and_hessian(
+        lambda points: np.maximum(density(points), -1e100), mode, np.eye(mode.size), 20 * _STEP
+    )
+    sizes, axes = np.linalg.eigh(-hessian)
     return axes / np.maximum(np.abs(sizes), 1e-2) @ axes.T
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.differences import CentralDifferences
 from acss_ppl.base.matrices import positive_inverse
 from acss_ppl.model.likelihood.loss import Loss
 from acss_ppl.model.refit.impact import natural_scale
@@ -132,14 +133,11 @@ class Deletion:
 
         `thetas` has a row for each data set, or one for all.
         """
-        steps = _STEP * self._in_theta(directions)
-        points = thetas[:, None] + np.vstack([0 * steps[0], steps, -steps])
-        (terms,) = self.likelihood.rows.batched(
-            (len(data), points.shape[1]), theta=points, x=data[:, None]
-        )
-        above, below = np.split(terms[:, 1:], 2, axis=1)
-        slopes = (below - above) / (2 * _STEP)
-        curvatures = (2 * terms[:, :1] - above - below) / _STEP**2
+        differences = CentralDifferences(self._in_theta(directions), _STEP)
+        points = differences.points(thetas, with_centre=True)
+        (terms,) = self.likelihood.rows.batched((len(points), len(data)), theta=points, x=data)
+        slopes = -differences.slopes(terms).swapaxes(0, 1)
+        curvatures = -differences.curvatures(terms).swapaxes(0, 1)
         for each in (slopes, curvatures):
             each[~np.isfinite(each)] = 0
         return slopes, curvatures

@@ -10,6 +10,7 @@ import pymc as pm
 from scipy import sparse
 
 from acss_ppl.base.arrays import Array, batches, stream
+from acss_ppl.base.differences import CentralDifferences
 from acss_ppl.base.matrices import positive_inverse
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.loss import Loss
@@ -81,10 +82,9 @@ def natural_scale(hierarchy: Hierarchy, theta: Array, top: Array) -> tuple[list[
         found = likelihood.natural(point)
         return np.concatenate([found[name].ravel() for name in names])
 
-    steps = 1e-5 * np.eye(theta.size)[top]
-    return labels, np.column_stack(
-        [flat(theta + step) - flat(theta - step) for step in steps]
-    ) / 2e-5
+    differences = CentralDifferences(np.eye(theta.size)[top], 1e-5)
+    values = np.array([flat(point) for point in differences.points(theta)])
+    return labels, differences.slopes(values).T
 
 
 def _meat(terms: Terms, thetas: Array, x: Array, steps: Array, clusters: Array) -> Array:
@@ -98,9 +98,11 @@ def _meat(terms: Terms, thetas: Array, x: Array, steps: Array, clusters: Array) 
         steps.shape[1],
     )
     shares, out = np.bincount(clusters) / clusters.size, np.empty((len(x), size, size))
-    for part in batches(len(x), size * clusters.size, 1 << 20):
-        centre, move = (each if len(each) == 1 else each[part] for each in (thetas[:, None], steps))
-        slopes = (terms(centre + move, x[part, None]) - terms(centre - move, x[part, None])) / 2
+    for part in batches(len(x), 2 * size * clusters.size, 1 << 20):
+        centre, move = (each if len(each) == 1 else each[part] for each in (thetas, steps))
+        differences = CentralDifferences(move.swapaxes(0, 1), 1.0)
+        values = terms(differences.points(centre).swapaxes(0, 1), x[part, None])
+        slopes = differences.slopes(values.swapaxes(0, 1)).swapaxes(0, 1)
         scores = (slopes.reshape(-1, clusters.size) @ to_clusters).reshape(len(slopes), size, -1)
         scores -= scores.sum(axis=2, keepdims=True) * shares
         out[part] = scores @ scores.mT

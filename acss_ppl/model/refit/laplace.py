@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from acss_ppl.base.arrays import Array, row_dot
+from acss_ppl.base.differences import ForwardDifferences
 from acss_ppl.model.likelihood.loss import Loss
 from acss_ppl.model.refit.banded import Band, half_log_det, solve
 from acss_ppl.model.refit.quasi_newton import Evaluate
@@ -96,11 +97,11 @@ class MarginalLoss:
         gradient = score[:, top] + row_dot(drift, score[:, places]).T
         curvature = np.abs(np.nan_to_num(products[:, own, top]))
         sizes = _DIFFERENCE * np.minimum(1 / np.sqrt(curvature + 1e-300), 1 + np.abs(theta[:, top]))
-        for k, size in enumerate(sizes.T):
-            moved = theta + size[:, None] * axes[k]
-            moved[:, places] += size[:, None] * drift[k]
-            change = half_log_det(self._band.factors(moved, x)) - half_log_det(factors)
-            gradient[:, k] += change / size
+        along_the_modes = np.repeat(axes[:, None], len(x), axis=1)
+        along_the_modes[:, :, places] = drift
+        differences = ForwardDifferences(along_the_modes, sizes.T)
+        moved = [half_log_det(self._band.factors(at, x)) for at in differences.points(theta)[1:]]
+        gradient += differences.slopes(np.array([half_log_det(factors), *moved])).T
         return np.nan_to_num(gradient, posinf=0, neginf=0), drift
 
 
@@ -108,10 +109,11 @@ def marginal_hessian(
     loss: Loss, band: Band, top: Array, x: Array, starts: Array, steps: Array
 ) -> Array:
     """The mean over these data sets, by a difference of `steps` along each top-level parameter."""
-    shifts = np.vstack([np.zeros(top.size), np.diag(steps)]).repeat(len(x), axis=0)
+    differences = ForwardDifferences(np.eye(top.size), steps)
+    points = differences.points(starts[:, top]).reshape(-1, top.size)
     data, thetas = np.tile(x, (top.size + 1, 1)), np.tile(starts, (top.size + 1, 1))
     marginal = MarginalLoss(loss, band, top, data, thetas)
-    gradients = marginal(np.arange(len(data)), thetas[:, top] + shifts)[1]
+    gradients = marginal(np.arange(len(data)), points)[1]
     means = gradients.reshape(top.size + 1, len(x), top.size).mean(axis=1)
-    hessian = (means[1:] - means[0]) / steps[:, None]
+    hessian = differences.slopes(means)
     return (hessian + hessian.T) / 2

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import special
 
 from acss_ppl.base.arrays import Array, batches, nan_to_impossible, stream
+from acss_ppl.base.differences import CentralDifferences
 from acss_ppl.base.errors import listed
 from acss_ppl.engine.graphs.graphs import read_by
 from acss_ppl.model.likelihood.likelihood import Likelihood
@@ -95,15 +96,16 @@ def pulls_of_priors(hierarchy: Hierarchy, theta: Array, x: Array) -> pd.DataFram
     errors[moved] = np.sqrt(np.diag(lifted.refit.covariance(lifted.mode, x)))
     rows, matters = {}, []
     for place in places:
-        step = 1e-3 * errors[place] * (np.arange(theta.size) == place)
+        one_error = CentralDifferences(errors[place] * np.eye(1, theta.size, place), 1e-3)
         (found,) = np.nonzero(lifted.places == place)
         free = lifted.thetas[found[0]] if found.size else lifted.mode
-        points = np.array([lifted.mode - step, lifted.mode, lifted.mode + step, free])
-        label, (below, held, above, alone) = hierarchy.describe(place, points)
+        points = np.vstack([lifted.mode, free, one_error.points(lifted.mode)])
+        label, (held, alone, *beside) = hierarchy.describe(place, points)
         if not found.size:  # Its prior is flat, or it was not among those lifted.
             rows[label] = (0.0 if lifted.places.size < _MOST_LIFTED else np.nan, np.nan)
             continue
-        pull, k = (held - alone) / (abs(above - below) / 2e-3), found[0]
+        (natural_error,) = np.abs(one_error.slopes(np.array(beside)))
+        pull, k = (held - alone) / natural_error, found[0]
         rows[label] = pull, special.chdtrc(1, max(lifted.conflict[k], 0))
         least_loss = 2 if lifted.runs_off[k] else _LEAST_PULL**2 / 2
         if abs(pull) >= _LEAST_PULL and lifted.lost[k] > least_loss:
