@@ -145,8 +145,8 @@ class _QuantileProblem(Problem):
     def _fit_others(self, objective: Objective, beta: Array, goal: Goal | None = None) -> Array:
         start = self.likelihood.start.copy()
         start[self.on] = beta
-        near = minimize(objective.untilted(), start, self.others, tolerance=1e-2)
-        return minimize(objective, near, self.others, goal=goal)
+        near = minimize(objective.untilted(), start, self.others, tolerance=1e-2).points
+        return minimize(objective, near, self.others, goal=goal).points
 
     def solve(self, objective: Objective) -> Solution:
         beta, residuals, is_unique = self._regress(objective.x[0])

@@ -45,7 +45,8 @@ class SmoothProblem(Problem):
         for _ in range(_MOST_REDUCTIONS):
             objective = self.objective(data, noise * trials @ root.T)
             ends = minimize(objective, starts, tolerance=1e-5, max_steps=30)
-            gains = objective.value_and_score(starts)[0] - objective.value_and_score(ends)[0]
+            # A search that did not converge is charged the fall that it still expected.
+            gains = objective.value_and_score(starts)[0] - ends.values + ends.decrements / 2
             if_quadratic = np.sum((noise * trials) ** 2, axis=1) / 2
             if np.all(gains < 2 * if_quadratic):
                 break
@@ -65,13 +66,15 @@ class SmoothProblem(Problem):
             few = Objective(loss, objective.x[:, entries], 0 * objective.tilt, prior_weight=share)
             start = from_the_start(self.likelihood, few)
             # The few rows may miss a rare category, and then only the whole loss can finish.
-            near = minimize(objective, start, goal=goal, max_steps=_ROUGH_STEPS, curved_like=few)
+            near = minimize(
+                objective, start, goal=goal, max_steps=_ROUGH_STEPS, subsample=few
+            ).points
         else:
             # The perturbed objective is often unbounded below: look next to the unperturbed fit. A
             # canonical family needs no such help, and so its solver sees x through the objective alone.
             first = objective if self.is_canonical else objective.untilted()
             near = from_the_start(self.likelihood, first)
-        return minimize(objective, near, goal=goal)
+        return minimize(objective, near, goal=goal).points
 
 
 def _loss_at(objective: Objective, item: int, points: Array) -> Array:
@@ -89,6 +92,6 @@ def from_the_start(likelihood: Likelihood, objective: Objective) -> Array:
         # barely pooled effects first, then their hyperparameters.
         theta = minimize(
             replace(objective, prior_weight=0.01), theta, np.flatnonzero(direct), tolerance=LOOSE
-        )
-        theta = minimize(objective, theta, np.flatnonzero(~direct), tolerance=LOOSE)
-    return minimize(objective, theta, tolerance=LOOSE)
+        ).points
+        theta = minimize(objective, theta, np.flatnonzero(~direct), tolerance=LOOSE).points
+    return minimize(objective, theta, tolerance=LOOSE).points

@@ -135,7 +135,7 @@ class _TrimmedProblem(Problem):
             kept[live], live = likeliest, live[changed]
             if live.size == 0:
                 break
-            theta[live] = minimize(runs[live], theta[live], **options)
+            theta[live] = minimize(runs[live], theta[live], **options).points
 
     def _floor(self, theta: Array, x: Array, kept: Array) -> Array:
         terms, trimmed = self._row_terms(theta, x), np.flatnonzero(~kept)

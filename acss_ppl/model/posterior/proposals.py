@@ -16,12 +16,12 @@ from acss_ppl.base.arrays import Array, row_dot
 from acss_ppl.base.differences import CentralDifferences, slopes_and_hessian
 from acss_ppl.base.matrices import positive_inverse
 from acss_ppl.base.parallel import stop_if_cancelled
+from acss_ppl.engine.optimize import quasi_newton
 from acss_ppl.engine.tape import Tape
 from acss_ppl.model.likelihood.differences import can_be_lowered
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.posterior.chains import Attempt, Chains, values_of
 from acss_ppl.model.posterior.labels import symmetries
-from acss_ppl.model.refit.quasi_newton import descend
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _DEGREES, _WIDENING = 4, 1.2
@@ -98,9 +98,14 @@ def common_mode(likelihood: Likelihood, x: Array, starts: Array) -> tuple[Array,
         distances = [row_dot(slopes @ inverse, slopes), np.abs(row_dot(gaps @ hessian[0], gaps))]
         if np.isfinite(values).all() and np.max(distances) < _SAME_MODE:
             return best, inverse
-        points = descend(
-            evaluate, points, partial(np.dot, b=inverse), is_transformed, _SAME_MODE / 100, 15
-        )[0]
+        points = quasi_newton(
+            evaluate,
+            points,
+            partial(np.dot, b=inverse),
+            tolerance=_SAME_MODE / 100,
+            max_steps=15,
+            is_log_scale=is_transformed,
+        ).points
     return None
 
 

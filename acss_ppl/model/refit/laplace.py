@@ -1,27 +1,115 @@
-"""The loss of the top-level parameters, with the latent values integrated out by Laplace's method.
+"""Laplace's approximation, and the loss of the top-level parameters with latent values integrated out.
 
-A joint mode would shrink the effects' scale to zero, or blow it up, by how the model is written.
+For a function f of q variables with its minimum at û and Hessian H there,
+
+    −log ∫ exp(−f(u)) du ≈ f(û) + ½ log det H − (q/2) log 2π.
+
+Split θ into top-level parameters φ, of shape (p,), and latent values u, of shape (q,). Applied to
+u ↦ L(φ, u; x), the formula gives the marginal loss of φ. Its minimum does not depend on whether the
+model is centred, whereas a joint mode shrinks the effects' scale to zero, or blows it up. See Tierney
+and Kadane (1986), *JASA* 81, and for the gradient Kristensen and others (2016), *Journal of
+Statistical Software* 70(5).
 """
 
 from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from acss_ppl.base.arrays import Array, row_dot
 from acss_ppl.base.differences import ForwardDifferences
+from acss_ppl.engine.optimize import Curvature, Evaluate, Minimum, newton
 from acss_ppl.model.likelihood.loss import Loss
 from acss_ppl.model.refit.banded import Band, half_log_det, solve
-from acss_ppl.model.refit.quasi_newton import Evaluate
 
-_MOST_NEWTON_STEPS, _MOST_HALVINGS = 20, 12
-_AT_THE_MODE = 1e-5
-"""A squared distance in standard errors. The determinant moves in proportion to the distance."""
-_DIFFERENCE = 1e-4
-"""In standard errors given the latent values: the step for the determinant's slope."""
+_MAX_NEWTON_STEPS = 20
+_MODE_TOLERANCE = 1e-5
+"""A squared distance in standard errors. It is small since log det H errs by the distance itself."""
+_DIFFERENCE_STEP = 1e-4
+"""For the derivative of log det H, in standard errors given the latent values."""
+
+
+class FactoredCurvature(Curvature):
+    """A `Curvature` that keeps the Cholesky factors of its last Hessians."""
+
+    @abstractmethod
+    def half_log_det(self) -> Array:
+        """Return ½ log det H for every function of the batch, at the last point that was solved."""
+
+
+def laplace(
+    evaluate: Evaluate,
+    start: Array,
+    curvature: FactoredCurvature,
+    *,
+    tolerance: float = _MODE_TOLERANCE,
+    max_steps: int = _MAX_NEWTON_STEPS,
+) -> Minimum:
+    """Approximate −log ∫ exp(−f) for each function f of a batch. The arguments are those of `newton`.
+
+    The result has the modes û as its points, and f(û) + ½ log det H as its values: the constant
+    (q/2) log 2π is left to the caller. Where the search did not converge, the value is that formula
+    at the last point, and approximates nothing.
+    """
+    modes = newton(evaluate, start, curvature, tolerance=tolerance, max_steps=max_steps)
+    return replace(modes, values=modes.values + curvature.half_log_det())
+
+
+class _LatentProblem(FactoredCurvature):
+    """The loss of m data sets as a function of the latent values, at fixed top-level parameters."""
+
+    def __init__(self, loss: Loss, band: Band, thetas: Array, x: Array) -> None:
+        self._loss = loss
+        self._band = band
+        self._thetas = thetas
+        self._x = x
+        self.factors = np.ones((len(x), band.places.size, band.width))
+
+    def thetas(self, items: Array, latents: Array) -> Array:
+        thetas = self._thetas[items]
+        thetas[:, self._band.places] = latents
+        return thetas
+
+    def evaluate(self, items: Array, latents: Array) -> tuple[Array, Array]:
+        values, scores = self._loss.value_and_score(self.thetas(items, latents), self._x[items])
+        return values, scores[:, self._band.places]
+
+    def solve(self, items: Array, points: Array, gradients: Array) -> Array:
+        factors = self._band.factors(self.thetas(items, points), self._x[items])
+        self.factors[items] = factors
+        return solve(factors, gradients[None])[0]
+
+    def half_log_det(self) -> Array:
+        return half_log_det(self.factors)
 
 
 class MarginalLoss:
-    """Of some data sets. It remembers each one's best point, and starts the next search from there."""
+    """The marginal loss of φ on each of m data sets, as an `Evaluate` for an optimiser.
+
+    It keeps each data set's lowest point, and predicts the next latent mode from there.
+
+    Parameters
+    ----------
+    band
+        The latent values' places in θ, and their Hessians.
+    top
+        The places of φ in θ.
+    x, starts
+        The data sets, and a whole θ for each.
+    offset
+        A further term of the loss. It is given whole θs, and may depend on φ alone.
+
+    Attributes
+    ----------
+    best
+        The whole θ at each data set's lowest point, of shape (m, d).
+    is_at_mode
+        Whether the search for û converged there, of shape (m,).
+    mode_derivatives
+        ∂û/∂φ there, of shape (p, m, q).
+    """
 
     def __init__(
         self,
@@ -32,88 +120,92 @@ class MarginalLoss:
         starts: Array,
         offset: Evaluate | None = None,
     ) -> None:
-        """`offset` is a further term, in the top-level parameters alone."""
-        self._loss, self._band, self._top, self._x, self._offset = loss, band, top, x, offset
+        self._loss = loss
+        self._band = band
+        self._top = top
+        self._x = x
+        self._offset = offset
+        self._lowest = np.full(len(x), np.inf)
         self.best = starts.copy()
-        self._least = np.full(len(x), np.inf)
-        # How each data set's latent mode moves with each top-level parameter.
-        self.drift = np.zeros((top.size, len(x), band.places.size))
+        self.is_at_mode = np.zeros(len(x), bool)
+        self.mode_derivatives = np.zeros((top.size, len(x), band.places.size))
 
     def __call__(self, items: Array, points: Array) -> tuple[Array, Array]:
-        theta, x, top = self.best[items], self._x[items], self._top
-        moves = points - theta[:, top]
-        theta[:, self._band.places] += np.einsum("km,kmq->mq", moves.T, self.drift[:, items])
-        theta[:, top] = points
-        values, score, factors = self._at_the_mode(theta, x)
-        values += half_log_det(factors)
-        gradient = np.zeros(points.shape)
+        """Return the marginal loss at these φ, and its gradient.
+
+        The gradient costs p Hessians, so it is computed only at a data set's lowest point so far. An
+        optimiser moves to no other.
+        """
+        x = self._x[items]
+        predicted = self._predicted_thetas(items, points)
+        problem = _LatentProblem(self._loss, self._band, predicted, x)
+        modes = laplace(problem.evaluate, predicted[:, self._band.places], problem)
+        thetas = problem.thetas(np.arange(items.size), modes.points)
+        values = modes.values
+        gradients = np.zeros(points.shape)
         if self._offset is not None:
-            more, slopes = self._offset(items, theta)
-            values, gradient = values + more, slopes[:, top]
-        pays = values < self._least[items]
-        if pays.any():
-            won = items[pays]
-            self.best[won], self._least[won] = theta[pays], values[pays]
-            along, self.drift[:, won] = self._slopes(
-                theta[pays], x[pays], score[pays], factors[pays]
+            offsets, offset_scores = self._offset(items, thetas)
+            values = values + offsets
+            gradients += offset_scores[:, self._top]
+
+        is_lower = values < self._lowest[items]
+        if is_lower.any():
+            improved = items[is_lower]
+            self.best[improved] = thetas[is_lower]
+            self._lowest[improved] = values[is_lower]
+            self.is_at_mode[improved] = modes.converged[is_lower]
+            marginal_gradients, self.mode_derivatives[:, improved] = self._derivatives(
+                thetas[is_lower], x[is_lower], problem.factors[is_lower]
             )
-            gradient[pays] += along
-        return values, gradient
+            gradients[is_lower] += marginal_gradients
+        return values, gradients
 
-    def _at_the_mode(self, theta: Array, x: Array) -> tuple[Array, Array, Array]:
-        """Moves `theta` there, and gives the loss, its gradient and the Hessian's factors."""
-        places = self._band.places
-        values, score = self._loss.value_and_score(theta, x)
-        factors = np.ones((len(x), places.size, self._band.width))
-        live = np.flatnonzero(np.isfinite(values))
-        for _ in range(_MOST_NEWTON_STEPS):
-            if live.size == 0:
-                break
-            factors[live] = self._band.factors(theta[live], x[live])
-            pull = score[live][:, places]
-            (step,) = solve(factors[live], pull[None])
-            going = row_dot(step, pull) > _AT_THE_MODE
-            live, waiting, step = live[going], live[going], step[going]
-            for _ in range(_MOST_HALVINGS):
-                if waiting.size == 0:
-                    break
-                trial = theta[waiting]
-                trial[:, places] -= step
-                new_values, new_score = self._loss.value_and_score(trial, x[waiting])
-                pays = new_values < values[waiting]
-                won = waiting[pays]
-                theta[won], values[won], score[won] = trial[pays], new_values[pays], new_score[pays]
-                waiting, step = waiting[~pays], step[~pays] / 3
-            live = np.setdiff1d(live, waiting, assume_unique=True)
-        return values, score, factors
+    def _predicted_thetas(self, items: Array, points: Array) -> Array:
+        """Return whole θs with these φ, and with û extrapolated linearly from the lowest point."""
+        thetas = self.best[items]
+        moves = points - thetas[:, self._top]
+        shifts = np.einsum("mp,pmq->mq", moves, self.mode_derivatives[:, items])
+        thetas[:, self._band.places] += shifts
+        thetas[:, self._top] = points
+        return thetas
 
-    def _slopes(self, theta: Array, x: Array, score: Array, factors: Array) -> tuple[Array, Array]:
-        """The gradient along the ridge of modes, and that ridge's direction."""
-        top, places, own = self._top, self._band.places, np.arange(self._top.size)
-        axes = np.zeros((top.size, theta.shape[1]))
-        axes[own, top] = 1
-        products = self._loss.hessian_times(axes, theta, x)
-        drift = -solve(factors, products[:, :, places].swapaxes(0, 1))
-        gradient = score[:, top] + row_dot(drift, score[:, places]).T
-        curvature = np.abs(np.nan_to_num(products[:, own, top]))
-        sizes = _DIFFERENCE * np.minimum(1 / np.sqrt(curvature + 1e-300), 1 + np.abs(theta[:, top]))
-        along_the_modes = np.repeat(axes[:, None], len(x), axis=1)
-        along_the_modes[:, :, places] = drift
-        differences = ForwardDifferences(along_the_modes, sizes.T)
-        moved = [half_log_det(self._band.factors(at, x)) for at in differences.points(theta)[1:]]
-        gradient += differences.slopes(np.array([half_log_det(factors), *moved])).T
-        return np.nan_to_num(gradient, posinf=0, neginf=0), drift
+    def _derivatives(self, thetas: Array, x: Array, factors: Array) -> tuple[Array, Array]:
+        """Return the marginal loss's gradient, and ∂û/∂φ = −H⁻¹ ∂²L/∂u∂φ.
+
+        The part that comes from log det H is a forward difference along the path φ ↦ (φ, û(φ)).
+        """
+        top = self._top
+        latent = self._band.places
+        axes = np.zeros((top.size, thetas.shape[1]))
+        axes[np.arange(top.size), top] = 1
+        hessian_rows = self._loss.hessian_times(axes, thetas, x)
+        mode_derivatives = -solve(factors, hessian_rows[:, :, latent].swapaxes(0, 1))
+        _, scores = self._loss.value_and_score(thetas, x)
+        gradients = scores[:, top] + row_dot(mode_derivatives, scores[:, latent]).T
+
+        curvatures = np.abs(np.nan_to_num(hessian_rows[:, np.arange(top.size), top]))
+        errors = np.minimum(1 / np.sqrt(curvatures + 1e-300), 1 + np.abs(thetas[:, top]))
+        tangents = np.repeat(axes[:, None], len(x), axis=1)
+        tangents[:, :, latent] = mode_derivatives
+        differences = ForwardDifferences(tangents, _DIFFERENCE_STEP * errors.T)
+        moved = [half_log_det(self._band.factors(at, x)) for at in differences.points(thetas)[1:]]
+        gradients += differences.slopes(np.array([half_log_det(factors), *moved])).T
+        return np.nan_to_num(gradients, posinf=0, neginf=0), mode_derivatives
 
 
 def marginal_hessian(
     loss: Loss, band: Band, top: Array, x: Array, starts: Array, steps: Array
 ) -> Array:
-    """The mean over these data sets, by a difference of `steps` along each top-level parameter."""
+    """Return the marginal loss's Hessian in φ, averaged over the data sets `x`, of shape (p, p).
+
+    It is a forward difference of the gradient from `starts`, with the p given `steps`.
+    """
     differences = ForwardDifferences(np.eye(top.size), steps)
     points = differences.points(starts[:, top]).reshape(-1, top.size)
-    data, thetas = np.tile(x, (top.size + 1, 1)), np.tile(starts, (top.size + 1, 1))
+    data = np.tile(x, (top.size + 1, 1))
+    thetas = np.tile(starts, (top.size + 1, 1))
     marginal = MarginalLoss(loss, band, top, data, thetas)
-    gradients = marginal(np.arange(len(data)), points)[1]
-    means = gradients.reshape(top.size + 1, len(x), top.size).mean(axis=1)
-    hessian = differences.slopes(means)
+    _, gradients = marginal(np.arange(len(data)), points)
+    mean_gradients = gradients.reshape(top.size + 1, len(x), top.size).mean(axis=1)
+    hessian = differences.slopes(mean_gradients)
     return (hessian + hessian.T) / 2

@@ -14,10 +14,10 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array, stream
 from acss_ppl.base.matrices import positive_inverse
+from acss_ppl.engine.optimize import Evaluate, quasi_newton
 from acss_ppl.model.likelihood.loss import Loss
 from acss_ppl.model.refit.banded import Band
 from acss_ppl.model.refit.laplace import MarginalLoss, marginal_hessian
-from acss_ppl.model.refit.quasi_newton import Evaluate, descend
 from acss_ppl.model.refit.search import Search
 from acss_ppl.model.residuals.quantiles import LARGE
 from acss_ppl.model.structure.hierarchy import Hierarchy
@@ -153,7 +153,7 @@ class Refit:
         marginal(np.arange(len(x)), starts[:, self._top])
         directions = np.zeros((len(x), self._top.size, self._size))
         directions[:, np.arange(self._top.size), self._top] = 1
-        directions[:, :, self._band.places] = marginal.drift.swapaxes(0, 1)
+        directions[:, :, self._band.places] = marginal.mode_derivatives.swapaxes(0, 1)
         return marginal.best, directions, self._inverse
 
     def _of_the_top(self, vectors: Array) -> Array:
@@ -178,15 +178,16 @@ class Refit:
             self._preconditioners[key] = self._preconditioner(free)
 
         tolerance = _NEAR_ENOUGH * max(1, int(np.isin(free, self._latent).sum()))
-        theta[:, free], values = descend(
+        minimum = quasi_newton(
             evaluate,
             theta[:, free],
             self._preconditioners[key],
-            self._is_transformed[free],
-            tolerance,
-            _MOST_STEPS,
+            tolerance=tolerance,
+            max_steps=_MOST_STEPS,
+            is_log_scale=self._is_transformed[free],
         )
-        return theta, values
+        theta[:, free] = minimum.points
+        return theta, minimum.values
 
     def _marginal(
         self, theta: Array, x: Array, offset: Evaluate | None = None
@@ -194,15 +195,15 @@ class Refit:
         assert self._band is not None
         marginal = MarginalLoss(self._loss, self._band, self._top, x, theta, offset)
         inverse = self._inverse
-        values = descend(
+        minimum = quasi_newton(
             marginal,
             theta[:, self._top],
             lambda gradients: gradients @ inverse,
-            self._is_transformed[self._top],
-            _NEAR_ENOUGH_WITH_LATENTS,
-            _MOST_STEPS,
-        )[1]
-        return marginal.best, values
+            tolerance=_NEAR_ENOUGH_WITH_LATENTS,
+            max_steps=_MOST_STEPS,
+            is_log_scale=self._is_transformed[self._top],
+        )
+        return marginal.best, minimum.values
 
     @property
     def _free(self) -> Array:

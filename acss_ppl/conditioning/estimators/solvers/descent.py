@@ -1,18 +1,22 @@
-"""Smooth minimisation of many objectives at once: BFGS, restarted from the exact Hessian.
+"""Minimises the perturbed objectives of many data sets over some coordinates of θ.
 
-The exact Hessian makes the steps free of the parameters' units and decides convergence. Between
-restarts only gradients are needed, which is what keeps one fresh solve for each copy cheap.
+The exact Hessian makes the steps free of the parameters' units, and decides convergence. Between
+Hessians only gradients are needed, which keeps one fresh solve for each copy cheap.
+
+The result is only a candidate. Whatever its status, a fit counts as an SSOSP only once `settle` has
+verified it, and a fresh solve only once it has reached its `Goal`.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from acss_ppl.base.arrays import Array, batches, row_dot
-from acss_ppl.base.matrices import positive_inverse
+from acss_ppl.base.arrays import Array, batches
 from acss_ppl.conditioning.estimators.solvers.objective import Goal, Objective
+from acss_ppl.engine.optimize import DenseHessian, Minimum, Status, newton
 
-_MAX_TRIALS = 60
+_HESSIAN_ENTRIES_A_BATCH = 1 << 21
+_MIN_STEPS_A_HESSIAN = 4
 
 
 def minimize(
@@ -23,114 +27,100 @@ def minimize(
     tolerance: float = 1e-8,
     goal: Goal | None = None,
     max_steps: int = 300,
-    curved_like: Objective | None = None,
-) -> Array:
-    """Descend from `start` in the coordinates `free`, until the Newton decrement² is below `tolerance`.
+    subsample: Objective | None = None,
+) -> Minimum:
+    """Minimise each of m objectives by Newton's method.
 
-    `curved_like` is the objective of a part of the rows, whose Hessian is then scaled up and used.
+    Parameters
+    ----------
+    start
+        One θ of shape (d,), or one for each objective.
+    free
+        The positions in θ that may move; by default all.
+    tolerance, max_steps
+        As for `newton`.
+    goal
+        A known solution. A search stops once it is that near.
+    subsample
+        The same objectives on some of the rows. Their Hessians are scaled up and used instead.
+
+    Returns
+    -------
+    Minimum
+        Its points are whole θs, of shape (m, d). Where nothing is free, or the start is at the goal,
+        the objective is not evaluated and its value is NaN.
     """
-    theta = np.array(np.broadcast_to(start, objective.tilt.shape))
-    free = np.arange(theta.shape[1]) if free is None else free
-    left = np.arange(len(theta)) if goal is None else np.flatnonzero(~goal.is_reached(theta))
-    if free.size:
-        with np.errstate(all="ignore"):
-            for part in batches(left.size, free.size**2, 1 << 21):
-                items = part if left.size == len(theta) else left[part]  # A slice copies no data.
-                some = objective[items]
-                curved = some if curved_like is None else curved_like[items]
-                theta[items] = _descend(
-                    some, curved, theta[items], free, tolerance, goal, max_steps
-                )
-    return theta
+    thetas = np.array(np.broadcast_to(start, objective.tilt.shape))
+    count, size = thetas.shape
+    free = np.arange(size) if free is None else free
+    whole = Minimum(
+        thetas, np.full(count, np.nan), np.full(count, Status.CONVERGED), np.zeros(count)
+    )
+    if free.size == 0:
+        return whole
+    unsolved = np.arange(count) if goal is None else np.flatnonzero(~goal.is_reached(thetas))
+    for part in batches(unsolved.size, free.size**2, _HESSIAN_ENTRIES_A_BATCH):
+        items = part if unsolved.size == count else unsolved[part]  # A slice copies no data.
+        restricted = _Restriction(objective[items], thetas[items], free)
+        for_hessians = (
+            restricted if subsample is None else _Restriction(subsample[items], thetas[items], free)
+        )
+        minimum = _minimize_batch(restricted, for_hessians, tolerance, goal, max_steps)
+        whole.points[items] = restricted.thetas(slice(None), minimum.points)
+        whole.values[items] = minimum.values
+        whole.status[items] = minimum.status
+        whole.decrements[items] = minimum.decrements
+    return whole
 
 
-def _descend(
-    objective: Objective,
-    curved: Objective,
-    theta: Array,
-    free: Array,
+class _Restriction:
+    """Objectives as functions of the coordinates `free`, with the others as they are in `starts`."""
+
+    def __init__(self, objective: Objective, starts: Array, free: Array) -> None:
+        self.objective = objective
+        self.starts = starts
+        self.free = free
+
+    def thetas(self, items: Array | slice, points: Array) -> Array:
+        thetas = self.starts[items].copy()
+        thetas[:, self.free] = points
+        return thetas
+
+    def evaluate(self, items: Array, points: Array) -> tuple[Array, Array]:
+        values, scores = self._of(items).value_and_score(self.thetas(items, points))
+        return values, scores[:, self.free]
+
+    def hessians(self, items: Array, points: Array) -> Array:
+        return self._of(items).hessian(self.thetas(items, points), self.free)
+
+    def _of(self, items: Array) -> Objective:
+        return self.objective if items.size == len(self.objective) else self.objective[items]
+
+
+def _minimize_batch(
+    restricted: _Restriction,
+    for_hessians: _Restriction,
     tolerance: float,
     goal: Goal | None,
     max_steps: int,
-) -> Array:
-    share = curved.x.shape[1] / objective.x.shape[1]
-    value, score = objective.value_and_score(theta)
-    score = score[:, free]
-    inverse = np.zeros((len(theta), free.size, free.size))
-    lifetime = max(4, 2 * min(free.size, objective.loss.hessian_cost))
-    age = np.full(len(theta), lifetime)
-    live = np.flatnonzero(np.isfinite(value))
-    for _ in range(max_steps):
-        if goal is not None:
-            live = live[~goal.is_reached(theta[live])]
-        looks_done = row_dot(_times(inverse[live], score[live]), score[live]) < tolerance
-        stale = live[looks_done | (age[live] >= lifetime)]
-        if stale.size:
-            inverse[stale] = positive_inverse(curved[stale].hessian(theta[stale], free) / share)
-            age[stale] = 0
-        step = -_times(inverse[live], score[live])
-        slope = row_dot(step, score[live])
-        going = slope < -tolerance
-        live, step, slope = live[going], step[going], slope[going]
-        if live.size == 0:
-            break
-        direction = np.zeros((live.size, theta.shape[1]))
-        direction[:, free] = step
-        length, new_value, new_score = _search(
-            objective[live], theta[live], direction, value[live], slope
-        )
-        moved, stuck = length > 0, (length == 0) & (age[live] == 0)
-        items, new_score = live[moved], new_score[moved][:, free]
-        inverse[items] = _updated(
-            inverse[items], length[moved, None] * step[moved], new_score - score[items]
-        )
-        theta[items] += length[moved, None] * direction[moved]
-        value[items], score[items] = new_value[moved], new_score
-        age[live] += np.where(moved, 1, lifetime)
-        live = live[~stuck]
-    return theta
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return (matrices @ vectors[:, :, None])[:, :, 0]
-
-
-def _updated(inverse: Array, step: Array, change: Array) -> Array:
-    curvature = row_dot(step, change)
-    weight = np.where(curvature > 0, 1 / curvature, 0.0)[:, None]
-    image = _times(inverse, change)
-    half = weight * ((1 + weight * row_dot(change, image)[:, None]) * step / 2 - image)
-    outer = half[:, :, None] * step[:, None, :]
-    return inverse + outer + outer.swapaxes(1, 2)
-
-
-def _search(
-    objective: Objective, theta: Array, direction: Array, value: Array, slope: Array
-) -> tuple[Array, Array, Array]:
-    """Shorten each step until it pays; lengthen it while the objective still falls steeply."""
-    best, best_value, best_score = np.zeros(len(theta)), value.copy(), np.zeros(theta.shape)
-    trial, live = np.ones(len(theta)), np.arange(len(theta))
-    for _ in range(_MAX_TRIALS):
-        length = trial[live]
-        some = objective if live.size == len(theta) else objective[live]
-        new_value, new_score = some.value_and_score(theta[live] + length[:, None] * direction[live])
-        enough = value[live] + 0.1 * np.minimum(length, 1) * slope[live]
-        better = (new_value <= enough) & (new_value < best_value[live]) & np.isfinite(new_value)
-        won = live[better]
-        best[won], best_value[won], best_score[won] = (
-            length[better],
-            new_value[better],
-            new_score[better],
-        )
-        # Far from the fit, in a scale's exponential wall, Newton's steps are of constant size.
-        steep = (row_dot(new_score, direction[live]) < 0.1 * slope[live]) & (slope[live] < -1e4)
-        longer = better & (length >= 1) & (steep | (length > 1)) & (length < 16)
-        shorter = ~better & (best[live] == 0)
-        overshoot = (new_value - value[live]) / (-slope[live] * length)
-        trial[live] = length * np.where(
-            longer, 2, np.clip(np.nan_to_num(0.5 / (1 + overshoot)), 0.1, 0.5)
-        )
-        live = live[longer | shorter]
-        if live.size == 0:
-            break
-    return best, best_value, best_score
+) -> Minimum:
+    start = restricted.starts[:, restricted.free]
+    share_of_rows = for_hessians.objective.x.shape[1] / restricted.objective.x.shape[1]
+    # A Hessian-vector product costs about two gradients, so this spends as much on each.
+    n_products = min(restricted.free.size, restricted.objective.loss.hessian_cost)
+    curvature = DenseHessian(
+        lambda items, points: for_hessians.hessians(items, points) / share_of_rows,
+        start.shape,
+        refresh_every=max(_MIN_STEPS_A_HESSIAN, 2 * n_products),
+        refresh_below=tolerance,
+    )
+    return newton(
+        restricted.evaluate,
+        start,
+        curvature,
+        tolerance=tolerance,
+        max_steps=max_steps,
+        is_done=None
+        if goal is None
+        else lambda items, points: goal.is_reached(restricted.thetas(items, points)),
+    )

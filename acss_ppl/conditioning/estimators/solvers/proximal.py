@@ -63,7 +63,7 @@ def _approach(
         for _ in range(rounds):
             some = objective[live]
             theta[live], gain = _proximal_steps(
-                some, minimize(some, theta[live], others, tolerance=1e-6), term, curvatures
+                some, minimize(some, theta[live], others, tolerance=1e-6).points, term, curvatures
             )
             live = live[gain > 1e-5]
             if live.size == 0:

@@ -19,7 +19,7 @@ _RIDGE = 1e-9
 def best_subset(objective: Objective, start: Array, on: Array, size: int) -> Array:
     """A solution for one data set with at most `size` non-zero entries among `on`."""
     others = np.setdiff1d(np.arange(start.size), on)
-    theta = minimize(objective, start, others)
+    theta = minimize(objective, start, others).points
     value, score = objective.value_and_score(theta)
     for _ in range(20):
         hessian = np.nan_to_num(objective.hessian(theta)[0])
@@ -35,7 +35,7 @@ def best_subset(objective: Objective, start: Array, on: Array, size: int) -> Arr
         chosen = on[choose_subset(scaled + _RIDGE * np.eye(on.size), linear, size)]
         trial = theta.copy()
         trial[0, np.setdiff1d(on, chosen)] = 0
-        trial = minimize(objective, trial, np.union1d(chosen, others))
+        trial = minimize(objective, trial, np.union1d(chosen, others)).points
         new_value, new_score = objective.value_and_score(trial)
         if not new_value[0] < value[0] - 1e-7:
             break
