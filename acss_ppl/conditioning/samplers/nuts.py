@@ -11,6 +11,9 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.conditioning.samplers.chain import Stats
 from acss_ppl.conditioning.samplers.coordinates import Coordinates
 
+_HALF_AN_ORBIT = 2.8
+"""A little under π, the time in which a standard normal's dynamics reach the far side."""
+
 
 class Engine(Protocol):
     @property
@@ -27,6 +30,12 @@ class Nuts:
     engine: Engine
     step_size: float
     max_depth: int = 8
+
+    @classmethod
+    def for_half_an_orbit(cls, engine: Engine, step_size: float) -> Nuts:
+        """Near a standard normal, half an orbit forgets the start; NUTS would often double that."""
+        depth = np.ceil(np.log2(_HALF_AN_ORBIT / step_size + 1))
+        return cls(engine, step_size, int(np.clip(depth, 3, cls.max_depth)))
 
     def __call__(self, x: Array, rng: np.random.Generator) -> tuple[Array, Stats]:
         coordinates = self.engine.coordinates

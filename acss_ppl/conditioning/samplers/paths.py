@@ -21,7 +21,7 @@ from acss_ppl.conditioning.samplers.tails import TailSteps
 _FEWEST_FOR_OUTLIERS = 7
 """Rounds of small steps that bring a gross outlier in."""
 _SLOW = 10
-"""A path that needs more rounds than this gets redraws around its trees."""
+"""A path that needs more rounds than this gets deeper trees, and redraws around them."""
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,13 @@ def nuts_path(
 ) -> Tuned:
     density = engine.coordinates.density
     x, step_size = pilot.warm_up_nuts(engine, rng, cores)
-    kernel: Kernel = Nuts(engine, step_size)
+    kernel: Kernel = Nuts.for_half_an_orbit(engine, step_size)
     draws, length = pilot.run_on(density, on_cores(kernel, cores), x, rng)
-    if length > _SLOW and density.likelihood.has_independent_rows:
-        # NUTS cannot carry a row across the gap between a mixture's modes; a redraw can.
-        kernel = sandwich(row_kernels(density, rng)[0], kernel)
+    if length > _SLOW:
+        kernel = Nuts(engine, step_size)
+        if density.likelihood.has_independent_rows:
+            # NUTS cannot carry a row across the gap between a mixture's modes; a redraw can.
+            kernel = sandwich(row_kernels(density, rng)[0], kernel)
         draws, length = pilot.run_on(density, on_cores(kernel, cores), draws[:, -1], rng)
     short = [Nuts(engine, step_size / divisor, max_depth=3) for divisor in (8, 3)]
     ends: Sequence[Kernel | Confined] = short

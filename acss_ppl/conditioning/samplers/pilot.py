@@ -42,7 +42,7 @@ def warm_up_nuts(engine: Engine, rng: np.random.Generator, cores: int) -> tuple[
     x, step_size = engine.coordinates.density.starts(N_CHAINS), _first_step_size(engine)
     turns, last_error, tried = 0, 0.0, []
     for _ in range(8 * _WARM_UP):
-        x, stats = on_cores(Nuts(engine, step_size), cores)(x, rng)
+        x, stats = on_cores(Nuts.for_half_an_orbit(engine, step_size), cores)(x, rng)
         error = stats["acceptance_rate"].mean() - _TARGET_ACCEPTANCE
         # Kesten's rule: the gain falls only once the error has changed sign.
         turns += int(error * last_error < 0)
