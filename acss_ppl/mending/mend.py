@@ -221,7 +221,7 @@ class _Rounds:
     def run(self, max_steps: int, on_step: Callable[[], object]) -> str:
         """Returns why it stopped, if the model still fails."""
         for number in range(1, 2 * max_steps + 1):  # A step may take the place of an earlier one.
-            if self._last.report.pvalue > FLAG_LEVEL:
+            if not self._last.report.pvalue <= FLAG_LEVEL:  # It passes, or has no verdict.
                 return ""
             if len(self._widener.steps) >= max_steps:
                 break
@@ -278,7 +278,7 @@ class _Rounds:
             checked = self._checker(model, self._seed) if isinstance(model, WithDensity) else None
         except ModelError:
             return False
-        if checked is None or checked.report.is_failed:
+        if checked is None or checked.report.is_failed or np.isnan(checked.report.pvalue):
             return False
         before = self._widener.fits.get(candidate.step.variable)
         has_same_link = (

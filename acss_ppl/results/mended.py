@@ -17,7 +17,7 @@ import pymc as pm
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.words import apart, figure
 from acss_ppl.results import files
-from acss_ppl.results.display import PlainText, wrapped
+from acss_ppl.results.display import PlainText, no_verdict_lines, wrapped
 from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.plots.basics import plot_intervals
 from acss_ppl.results.report import Report, report_in
@@ -139,11 +139,20 @@ class Mended(PlainText):
             rows = [rows[k] for k in sorted(np.argsort(moves)[:_MOST_DRAWN])]
         return plot_intervals(rows)
 
+    @property
+    def _title(self) -> str:
+        return f"aCSS mend of {', '.join(self.report.layout.names)}"
+
     def _heading(self) -> str:
-        title, count = f"aCSS mend of {', '.join(self.report.layout.names)}", len(self.steps)
+        title, count = self._title, len(self.steps)
         if self.report.is_failed:
             return f"{title}: inconclusive. The fit failed, so nothing was tested."
-        passes = self.pvalue > FLAG_LEVEL
+        if (least := self.report.least_pvalue) > FLAG_LEVEL:
+            return (
+                f"{title}: inconclusive. So few copies give no p-value below {least:.2g}; "
+                "raise n_copies."
+            )
+        passes = self.report.passes
         doubt = ", but see the warnings" if passes and self.report.warnings else ""
         if not count:
             found = (
@@ -207,6 +216,8 @@ class Mended(PlainText):
         return [*lines, self.ending]
 
     def lines(self) -> list[str]:
+        if np.isnan(self.pvalue):
+            return no_verdict_lines(self._title, self.report.warnings)
         lines = [self._heading()]
         lines += [
             f"  {k}. {words} (gain {figure(gain)})"

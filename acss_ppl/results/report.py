@@ -22,7 +22,7 @@ from acss_ppl.checks.subject import Subject
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.results import files
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.display import PlainText, wrapped
+from acss_ppl.results.display import PlainText, no_verdict_lines, wrapped
 from acss_ppl.results.findings import FLAG_LEVEL, Findings, Row
 from acss_ppl.results.own_fit import ByName
 from acss_ppl.results.plots import by_group, figure
@@ -60,7 +60,7 @@ class OnDemand:
 @dataclass(frozen=True, repr=False, eq=False)
 class Report(PlainText):
     pvalue: float
-    """The joint p-value of the whole battery."""
+    """The joint p-value of the whole battery. NaN if a precondition of the test fails."""
     absorbed: tuple[str, ...]
     """Statistics that were left out because the fit fixes them."""
     warnings: tuple[str, ...]
@@ -78,6 +78,12 @@ class Report(PlainText):
     def copies(self) -> Copies | Any:
         """Those behind the p-value. None if they were too large to keep."""
         return self.on_demand.copies
+
+    @property
+    def passes(self) -> bool:
+        """Whether the model was tested, by a test that could have rejected it, and was not rejected."""
+        could_reject = not self.is_failed and self.least_pvalue <= FLAG_LEVEL
+        return could_reject and self.pvalue > FLAG_LEVEL
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -227,8 +233,12 @@ class Report(PlainText):
         if self.is_failed:
             raise ValueError(f"The fit failed, so there are no residuals. {self.warnings[0]}")
 
+    @property
+    def _title(self) -> str:
+        return f"aCSS model check of {', '.join(self.layout.names)}"
+
     def _heading(self) -> str:
-        title = f"aCSS model check of {', '.join(self.layout.names)}"
+        title = self._title
         if self.is_failed:
             return f"{title}: inconclusive. The fit failed, so nothing was tested."
         if self.pvalue <= FLAG_LEVEL:
@@ -381,6 +391,8 @@ class Report(PlainText):
         return [f"{a}  {b}".rstrip() for a, b in zip(text.splitlines(), sizes, strict=False)]
 
     def lines(self) -> list[str]:
+        if np.isnan(self.pvalue):
+            return no_verdict_lines(self._title, self.warnings)
         return [
             self._heading(),
             *self._numbers(),
@@ -391,6 +403,8 @@ class Report(PlainText):
 
     def __repr__(self) -> str:
         """The table's rows are never wrapped."""
+        if np.isnan(self.pvalue):
+            return super().__repr__()
         text = wrapped([*self._reliance(), *self._readings(), *self._notes()])
         return "\n".join([*wrapped([self._heading()]), *self._numbers(), *text])
 
@@ -398,6 +412,8 @@ class Report(PlainText):
         def paragraphs(lines: list[str]) -> str:
             return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
 
+        if np.isnan(self.pvalue):
+            return paragraphs(self.lines())
         shown, parts = self._shown(), [f"<p><b>{html.escape(self._heading())}</b></p>"]
         parts.append(paragraphs(self._reliance()))
         if len(shown) and len(flags := shown[shown["reading"] != ""]):

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import reasons_for_no_verdict
 from acss_ppl.checks.statistic import Statistic
-from acss_ppl.results.display import PlainText
+from acss_ppl.results.display import PlainText, no_verdict_lines
 from acss_ppl.results.plots.basics import plot_null
 
 _MOST_ROWS_SHOWN = 20
@@ -61,6 +62,7 @@ class Result(PlainText):
     statistic: float
     """The statistic's value on the observed data."""
     pvalue: float
+    """NaN if a precondition of the test fails. The first line of the printed result then says why."""
     null_distribution: Array
     """Its values on the copies; empty if the p-value is in closed form."""
     alternative: str
@@ -82,11 +84,19 @@ class Result(PlainText):
     verdict: str = ""
     """Of a comparison: what was found, in a sentence that names both models."""
 
+    def __post_init__(self) -> None:
+        if reasons_for_no_verdict(self.warnings):
+            object.__setattr__(self, "pvalue", np.nan)
+            object.__setattr__(self, "monte_carlo_error", np.nan)
+            object.__setattr__(self, "verdict", "")
+
     def plot(self, ax: Any = None) -> Any:
         """The null distribution with the observed value, on Matplotlib axes, which it returns."""
         return plot_null(self, ax)
 
     def lines(self) -> list[str]:
+        if np.isnan(self.pvalue):
+            return no_verdict_lines(f"aCSS test of {self.statistic_name}", self.warnings)
         count = len(self.null_distribution)
         method = f"{count} copies, sampler: {self.sampler}" if count else "closed form"
         error = f" (Monte Carlo error {self.monte_carlo_error:.2g})" if count else ""

@@ -10,7 +10,7 @@ import joblib
 import numpy as np
 
 from acss_ppl.base.arrays import Array, batches, stream
-from acss_ppl.base.errors import listed
+from acss_ppl.base.errors import listed, reasons_for_no_verdict
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.built_in import share_of
@@ -113,7 +113,7 @@ def run_check(
         () if rows or level_rows else ("The fit absorbs every statistic, so nothing was tested.",)
     )
     foundations = Foundations(target, context)
-    return Report(
+    report = Report(
         pvalue,
         tuple(row.label for row in absorbed if row.check and not row.check.is_silent),
         (copies.warnings or nothing) + context.columns.warnings,
@@ -146,6 +146,25 @@ def run_check(
         )
         and not target.likelihood.has_own_logp,
     )
+    return _without_a_verdict(report) if reasons_for_no_verdict(report.warnings) else report
+
+
+def _without_a_verdict(report: Report) -> Report:
+    """Withhold every number that ranks the data among the copies. The residuals stay."""
+
+    def reason() -> str:
+        return "the check gave no verdict"
+
+    on_demand = OnDemand(
+        report.copies,
+        report.on_demand.residuals_and_fitted,
+        impact=reason,
+        frame=report.on_demand.frame,
+        influence=reason,
+        priors=reason,
+    )
+    findings = replace(report.findings, rows=[])
+    return replace(report, pvalue=np.nan, absorbed=(), findings=findings, on_demand=on_demand)
 
 
 def _without_rows(target: Target, tally: Tally) -> list[str]:

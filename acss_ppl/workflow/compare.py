@@ -255,7 +255,7 @@ def _doubts_about(rival: Rival, fit: BestFit, target: Target) -> list[str]:
         likelihood, likelihood.support, x, target.reference[:, rival.order]
     )
     return [
-        f"In the alternative: {text}"
+        type(text)(f"In the alternative: {text}")  # A reason for no verdict stays one.
         for text in dict.fromkeys(found)
         if text not in target.warnings
     ]

@@ -41,10 +41,10 @@ def plot_null(result: Any, ax: Any = None) -> Any:
     weights = np.exp(result.log_weights - result.log_weights.max(initial=-700))
     plot_histogram(ax, result.statistic, result.null_distribution, weights)
     doubt = " (see warnings)" if result.warnings else ""
-    ax.set(
-        xlabel=plot_label(result.statistic_name),
-        title=f"p = {result.pvalue:.3g}, {result.alternative}{doubt}",
-    )
+    verdict = f"p = {result.pvalue:.3g}, {result.alternative}"
+    if np.isnan(result.pvalue):
+        verdict = "no verdict"
+    ax.set(xlabel=plot_label(result.statistic_name), title=verdict + doubt)
     ax.legend(frameon=False)
     return ax
 
