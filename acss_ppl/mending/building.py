@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-import pickle
 from collections.abc import Sequence
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -26,13 +24,12 @@ from acss_ppl.mending.formulas import Formula, named
 from acss_ppl.mending.law import Law, read_law
 from acss_ppl.mending.plan import Plan
 from acss_ppl.mending.response import Covariate, Response
-from acss_ppl.model.reading.declaration import forget, observed_values, uncast
+from acss_ppl.model.reading.declaration import clone_model, forget, observed_values, uncast
 from acss_ppl.model.reading.source import Source
 
 
 def built(source: Source, blueprints: Sequence[Blueprint]) -> pm.Model:
-    # `model.copy()` refuses one with an initval.
-    model = pickle.loads(cloudpickle.dumps(source.model))
+    model = clone_model(source.model)
     with model, quietly(ImputationWarning), pytensor_flags(traceback__limit=0):
         for blueprint in blueprints:
             (_redeclare_response if blueprint.plan else _redeclare_level)(model, blueprint)

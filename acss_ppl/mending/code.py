@@ -43,11 +43,8 @@ def _in_pymc(blueprint: Blueprint, model: pm.Model) -> list[str]:
     ]
     if plan is not None:
         labels = plan.response.labels
-        lines += [
-            f"# {key}: {_MEANINGS[plan.response.law.family.name, key]}"
-            for key in own
-            if (plan.response.law.family.name, key) in _MEANINGS
-        ]
+        meanings = {slot.name: slot.meaning for slot in plan.response.law.family.slots.values()}
+        lines += [f"# {key}: {meanings[key]}" for key in own if meanings.get(key)]
         lines += [
             f"# {key}: {labels[key]}" for key in blueprint.columns if labels[key] != repr(key)
         ]
@@ -99,14 +96,3 @@ def _autoregression(plan: Plan, blueprint: Blueprint, options: list[str]) -> lis
         *(f"    {argument}," for argument in arguments),
         ")",
     ]
-
-
-_MEANINGS = {
-    ("Gamma", "mu"): "its mean, alpha / beta",
-    ("Exponential", "mu"): "its mean, 1 / lam",
-    ("Beta", "kappa"): "alpha + beta",
-    ("BetaBinomial", "p"): "alpha / kappa",
-    ("BetaBinomial", "kappa"): "alpha + beta",
-    ("Bernoulli", "p"): "the chance, pm.math.sigmoid(logit_p)",
-    ("Binomial", "p"): "the chance, pm.math.sigmoid(logit_p)",
-}

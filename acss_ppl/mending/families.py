@@ -1,4 +1,4 @@
-"""The families that can be read and declared, each by its slots: the arguments that a term can widen."""
+"""The table of families as `mend` sees it: with formulas for values, and slots that a term can widen."""
 
 from __future__ import annotations
 
@@ -12,34 +12,24 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import pytensor.tensor.random.basic as basic
-from pymc.distributions.continuous import SkewNormalRV, WeibullBetaRV
 from scipy import special
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.compat import STUDENT_T
 from acss_ppl.mending.formulas import Formula, Scope, call, named
+from acss_ppl.model import families
 
-MEAN, SCALE, SHAPE_SLOT, ZEROS_SLOT, THRESHOLDS, MEMORY = (
-    "mean",
-    "scale",
-    "shape",
-    "zeros",
-    "thresholds",
-    "memory",
-)
+MEAN = families.MEAN
+SCALE = families.SCALE
+SHAPE_SLOT = families.SHAPE
+ZEROS_SLOT = "zeros"
+THRESHOLDS = "thresholds"
+MEMORY = "memory"
 Slots = dict[str, Formula]
 
 
 @dataclass(frozen=True)
-class Slot:
-    name: str
-    """As the code calls it."""
-    link: str = "log"
-    power: float = 1
-    """Of a scale: it is the relative spread to this power."""
-    prior: tuple[float, float] = (0, 1)
-    """The mean and the standard deviation of its link, where it is a new parameter."""
+class Slot(families.DistributionalParameter):
+    """A distributional parameter, with its link as a formula."""
 
     def linked(self, value: Formula) -> Formula:
         if self.link == "correlation":
@@ -70,13 +60,10 @@ class Kin:
     """PyMC's."""
     support: str
     slots: dict[str, Slot]
-    op: Any = ()
-    read: Callable[..., tuple[Any, ...]] = lambda *values: values
-    """From the arguments of its `op` to its slots, then its trials."""
-    arguments: Callable[..., Slots] | None = None
-    """From its slots to PyMC's arguments, if those differ."""
+    arguments: Callable[..., Slots]
+    """From its slots to PyMC's arguments."""
     draw: Callable[..., Formula] | None = None
-    mean: Callable[..., Array] = lambda mean, *others: mean
+    mean: Callable[..., Array] = families.first_parameter
     of_the_log: str = ""
     """The family that the log of the response has, if it is known by that."""
     bambi: str = ""
@@ -91,105 +78,49 @@ def _rng(method: str, *arguments: Formula | float) -> Formula:
     )
 
 
-def _located(location: str, scale: str) -> dict[str, Slot]:
-    return {MEAN: Slot(location, "identity"), SCALE: Slot(scale)}
-
-
 def _student(mu: Formula, sigma: Formula, nu: Formula) -> Formula:
     return mu + sigma * _rng("standard_t", nu + 0 * mu)
 
 
-_NU = {SHAPE_SLOT: Slot("nu", prior=(2, 1))}
-_TRIALS = named("trials")
-_ALL = (
-    Kin(
-        "Normal", "real", _located("mu", "sigma"), basic.NormalRV, bambi="gaussian",
-        draw=partial(_rng, "normal"), stan=lambda *own: ("normal", *own),
-    ),
-    Kin(
-        "StudentT", "real", _located("mu", "sigma") | _NU, STUDENT_T, lambda nu, mu, sigma: (mu, sigma, nu),
-        bambi="t", draw=_student, stan=lambda mu, sigma, nu: ("student_t", nu, mu, sigma),
-    ),
-    Kin(
-        "SkewNormal", "real", _located("mu", "sigma") | {SHAPE_SLOT: Slot("alpha", "identity", prior=(0, 4))},
-        SkewNormalRV, mean=lambda mu, sigma, a: mu + sigma * a * np.sqrt(2 / np.pi / (1 + a * a)),
-        stan=lambda *own: ("skew_normal", *own),
-    ),
-    Kin("Logistic", "real", _located("mu", "s"), basic.LogisticRV, stan=lambda *own: ("logistic", *own)),
-    Kin("Laplace", "real", _located("mu", "b"), basic.LaplaceRV, bambi="laplace"),
-    Kin("Cauchy", "real", _located("alpha", "beta"), basic.CauchyRV, stan=lambda *own: ("cauchy", *own)),
-    Kin(
-        "LogNormal", "positive", _located("mu", "sigma"), basic.LogNormalRV, of_the_log="Normal",
-        mean=lambda mu, sigma: np.exp(mu + sigma**2 / 2), draw=partial(_rng, "lognormal"),
-        stan=lambda *own: ("lognormal", *own),
-    ),
-    # These two have no finite mean, so that of a log-normal with the same scale stands in.
-    Kin(
-        "LogStudentT", "positive", _located("mu", "sigma") | _NU, of_the_log="StudentT",
-        mean=lambda mu, sigma, nu: np.exp(mu + sigma**2 / 2), draw=lambda *own: call("exp", _student(*own)),
-    ),
-    Kin(
-        "LogLogistic", "positive", _located("mu", "s"), of_the_log="Logistic",
-        mean=lambda mu, s: np.exp(mu + (np.pi * s) ** 2 / 6),
-        stan=lambda mu, s: ("loglogistic", call("exp", mu), 1 / s),
-    ),
-    Kin(
-        "Gamma", "positive", {MEAN: Slot("mu"), SCALE: Slot("alpha", power=-2)}, basic.GammaRV,
-        lambda alpha, scale: (alpha * scale, alpha), lambda mu, alpha: {"alpha": alpha, "beta": alpha / mu},
-        lambda mu, alpha: _rng("gamma", alpha, mu / alpha), bambi="gamma",
-        stan=lambda mu, alpha: ("gamma", alpha, alpha / mu),
-    ),
-    Kin(
-        "Weibull", "positive", {MEAN: Slot("beta"), SCALE: Slot("alpha", power=-1)}, WeibullBetaRV,
-        lambda alpha, beta: (beta, alpha), mean=lambda beta, alpha: beta * special.gamma(1 + 1 / alpha),
-        bambi="weibull", stan=lambda beta, alpha: ("weibull", alpha, beta),
-    ),
-    Kin(
-        "Exponential", "positive", {MEAN: Slot("mu")}, basic.ExponentialRV,
-        arguments=lambda mu: {"lam": 1 / mu}, bambi="exponential", stan=lambda mu: ("exponential", 1 / mu),
-    ),
-    Kin(
-        "Beta", "proportion", {MEAN: Slot("mu", "logit"), SCALE: Slot("kappa")}, basic.BetaRV,
-        lambda a, b: (a / (a + b), a + b), lambda mu, kappa: {"mu": mu, "nu": kappa}, bambi="beta",
-        stan=lambda *own: ("beta_proportion", *own),
-    ),
-    Kin(
-        "Poisson", "count", {MEAN: Slot("mu")}, basic.PoissonRV, bambi="poisson",
-        draw=partial(_rng, "poisson"), stan=lambda mu: ("poisson", mu),
-    ),
-    Kin(
-        "NegativeBinomial", "count", {MEAN: Slot("mu"), SCALE: Slot("alpha", prior=(1, 2))},
-        basic.NegBinomialRV, lambda n, p: (n * (1 - p) / p, n), bambi="negativebinomial",
-        draw=lambda mu, alpha: _rng("negative_binomial", alpha, alpha / (alpha + mu)),
-        stan=lambda *own: ("neg_binomial_2", *own),
-    ),
-    Kin(
-        "Binomial", "trials", {MEAN: Slot("p", "logit")}, basic.BinomialRV, lambda n, p: (p, n),
-        lambda p: {"n": _TRIALS, "p": p}, bambi="binomial", stan=lambda p: ("binomial", _TRIALS, p),
-    ),
-    Kin(
-        "BetaBinomial", "trials", {MEAN: Slot("p", "logit"), SCALE: Slot("kappa", prior=(2, 2))},
-        basic.BetaBinomialRV, lambda n, a, b: (a / (a + b), a + b, n),
-        lambda p, kappa: {"n": _TRIALS, "alpha": p * kappa, "beta": (1 - p) * kappa}, bambi="beta_binomial",
-        stan=lambda p, kappa: ("beta_binomial", _TRIALS, p * kappa, (1 - p) * kappa),
-    ),
-    Kin(
-        "Bernoulli", "binary", {MEAN: Slot("p", "logit")}, basic.BernoulliRV, bambi="bernoulli",
-        stan=lambda p: ("bernoulli", p),
-    ),
-    Kin(
-        "MvNormal", "joint", {MEAN: Slot("mu", "identity"), SCALE: Slot("cov", "identity")},
-        basic.MvNormalRV,
-    ),
-)  # fmt: skip
-FAMILIES = {family.name: family for family in _ALL}
-WIDER = {
-    "real": ("Normal", "StudentT", "SkewNormal"),
-    "positive": ("LogNormal", "LogStudentT", "LogLogistic", "Gamma", "Weibull"),
-    "count": ("NegativeBinomial",),
-    "trials": ("BetaBinomial",),
+_DRAWS: dict[str, Callable[..., Formula]] = {
+    "Normal": partial(_rng, "normal"),
+    "StudentT": _student,
+    "LogNormal": partial(_rng, "lognormal"),
+    "LogStudentT": lambda *slots: call("exp", _student(*slots)),
+    "Gamma": lambda mu, alpha: _rng("gamma", alpha, mu / alpha),
+    "Poisson": partial(_rng, "poisson"),
+    "NegativeBinomial": lambda mu, alpha: _rng("negative_binomial", alpha, alpha / (alpha + mu)),
 }
-"""Those that are tried for data of each support."""
+"""The NumPy code that draws one step of an autoregression."""
+
+
+def _in_stan(family: families.Family, *slots: Formula) -> tuple[Any, ...]:
+    """Return the name and the arguments of the Stan distribution with these slots."""
+    if family.name == "LogLogistic":  # PyMC has no class whose keywords Stan's could be.
+        return "loglogistic", call("exp", slots[0]), 1 / slots[1]
+    keywords = family.keywords(*slots, trials=named("trials"))
+    stan = next(stan for stan in family.stan if set(stan.keywords) == set(keywords))
+    return stan.name, *(keywords[keyword] for keyword in stan.keywords)
+
+
+def _kin_of(family: families.Family) -> Kin:
+    is_in_stan = (family.stan and family.kind != "joint") or family.name == "LogLogistic"
+    return Kin(
+        family.name,
+        family.kind,
+        {role: Slot(**vars(parameter)) for role, parameter in family.parameters.items()},
+        partial(family.keywords, trials=named("trials")),
+        draw=_DRAWS.get(family.name),
+        mean=family.mean,
+        of_the_log=family.family_of_log,
+        bambi=family.bambi,
+        stan=partial(_in_stan, family) if is_in_stan else None,
+    )
+
+
+FAMILIES = {
+    name: _kin_of(family) for name, family in families.FAMILIES.items() if family.parameters
+}
 PSI, RHO = Slot("psi", "logit", prior=(0, 1.7)), Slot("rho", "correlation", prior=(0, 1.7))
 """The chance of not being an extra zero, and an autoregression's. The priors are near uniform ones."""
 
@@ -209,7 +140,9 @@ def ordered(count: int, is_probit: bool) -> Kin:
         "OrderedProbit" if is_probit else "OrderedLogistic",
         {MEAN: Slot("eta", "identity")} | gaps,
     )
-    return Kin(name, "ordinal", slots, arguments=arguments, mean=mean, bambi="cumulative")
+    return Kin(
+        name, "ordinal", slots, arguments=arguments, mean=mean, bambi=families.FAMILIES[name].bambi
+    )
 
 
 @dataclass(frozen=True, eq=False)

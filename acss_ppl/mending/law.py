@@ -10,7 +10,6 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-import pytensor.tensor.random.basic as basic
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.continuous import TruncatedNormalRV
 from pymc.distributions.distribution import DiracDeltaRV
@@ -20,6 +19,7 @@ from pytensor.graph.traversal import ancestors
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import evaluate
 from acss_ppl.mending.families import FAMILIES, PSI, Kin, ordered
+from acss_ppl.model.families import family_of
 from acss_ppl.model.residuals.moments import shares_of, without_limits
 from acss_ppl.model.structure.kinds import has_thresholds
 
@@ -50,13 +50,14 @@ def read_law(rv: Graph, model: pm.Model) -> Law | None:
     parts = inputs[-2:]
     if len(inputs) > 2 and parts[0].owner and isinstance(parts[0].owner.op, DiracDeltaRV):
         return _with_zeros(rv, model)
-    if isinstance(op, basic.CategoricalRV):
+    if family_of(op).kind == "categorical":
         return _ordered(rv, model)
-    family = next((each for each in FAMILIES.values() if isinstance(op, each.op)), None)
+    family = FAMILIES.get(family_of(op).name)
     if family is None:
         return None
     names = [*(slot.name for slot in family.slots.values()), "trials"]
-    return Law(family, dict(zip(names, family.read(*op.dist_params(rv.owner)), strict=False)))
+    parameters = family_of(op).to_parameters(*op.dist_params(rv.owner))
+    return Law(family, dict(zip(names, parameters, strict=False)))
 
 
 def _bounded(

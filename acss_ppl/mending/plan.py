@@ -199,8 +199,7 @@ class Plan:
     def declaration(self, slots: Slots) -> Declaration:
         law, family = self.response.law, self.family
         own = [slots[key] for key in family.slots]
-        plain = dict(zip((slot.name for slot in family.slots.values()), own, strict=True))
-        arguments = family.arguments(*own) if family.arguments else plain
+        arguments = family.arguments(*own)
         is_logged = not hasattr(pm, family.name)
         found = Declaration(family.of_the_log if is_logged else family.name, arguments, is_logged)
         if self.zeros in (INFLATED, HURDLE):

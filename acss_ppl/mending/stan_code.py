@@ -17,11 +17,6 @@ from acss_ppl.mending.plan import Plan
 from acss_ppl.model.reading.source import Source
 from acss_ppl.model.stan.reading import SamplingStatement
 
-_ARGUMENTS = {
-    "normal": "mu sigma", "student_t": "nu mu sigma", "skew_normal": "mu sigma alpha", "logistic": "mu s",
-    "cauchy": "alpha beta", "lognormal": "mu sigma", "weibull": "alpha beta", "poisson": "mu",
-    "neg_binomial_2": "mu alpha", "bernoulli": "p", "binomial": "trials p", "beta_proportion": "mu kappa",
-}  # fmt: skip
 _PRIORS = {
     "Normal": ("", "normal"), "HalfNormal": ("<lower=0>", "normal"), "LogNormal": ("<lower=0>", "lognormal"),
     "ZeroSumNormal": ("", "normal"),
@@ -137,7 +132,13 @@ def _arguments_of(statement: SamplingStatement) -> dict[str, str] | None:
         return {"mu": f"({given[0]}) * inv({given[1]})", "alpha": given[0]}
     if name == "exponential":
         return {"mu": f"inv({given[0]})"}
-    return dict(zip(_ARGUMENTS[name].split(), given, strict=True)) if name in _ARGUMENTS else None
+    for family in (family for family in FAMILIES.values() if family.stan is not None):
+        # Those of Stan's distributions whose arguments are the slots themselves.
+        stan_name, *arguments = family.stan(*(named(slot.name) for slot in family.slots.values()))
+        slots = [argument.text() for argument in arguments]
+        if stan_name == name and all(slot.isidentifier() for slot in slots):
+            return dict(zip(slots, given, strict=True))
+    return None
 
 
 def _substituted(formula: Formula, old: Formula, new: Formula) -> Formula:

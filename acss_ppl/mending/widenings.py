@@ -20,13 +20,13 @@ from acss_ppl.mending.families import (
     SCALE,
     SHAPE_SLOT,
     THRESHOLDS,
-    WIDER,
     ZEROS_SLOT,
 )
 from acss_ppl.mending.formulas import Formula, call, rounded
 from acss_ppl.mending.law import HURDLE, INFLATED
 from acss_ppl.mending.plan import Plan, Step, Term
 from acss_ppl.mending.response import Covariate
+from acss_ppl.model.families import WIDER_FAMILIES
 
 _MOST_MULTIPLIED, _MOST_FREED, _MOST_FIXED_LEVELS, _FEWEST_POOLED = 12, 8, 12, 5
 _ROWS_A_LEVEL, _ROWS_A_SPLINE, _SPLINE_SIZES = 20, 12, (5, 8, 14)
@@ -78,9 +78,9 @@ def _families(plan: Plan) -> Iterator[Step]:
     def step(slot: str, along: str, words: str, **changes: Any) -> Step:
         return Step(response.block.name, "family", slot, along, words, changes=changes)
 
-    names = WIDER.get(old.support, ())
+    names = WIDER_FAMILIES.get(old.support, ())
     if old.support == "real" and y.min() > 0 and not (any(law.truncation) or law.censoring[0]):
-        names += WIDER["positive"]
+        names += WIDER_FAMILIES["positive"]
     for family in (FAMILIES[name] for name in names if name not in (old.name, plan.family.name)):
         # The user's own parameters must all keep a use.
         if old.slots.get(SHAPE_SLOT) in (None, family.slots.get(SHAPE_SLOT)):

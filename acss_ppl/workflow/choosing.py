@@ -21,11 +21,11 @@ from acss_ppl.conditioning.estimators.problem import Estimator, OnVariables, Pro
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.model.doors.door import WithDensity, read
 from acss_ppl.model.doors.model import ReadModel, Simulable
+from acss_ppl.model.families import is_series
 from acss_ppl.model.likelihood.differences import can_be_lowered
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.posterior.given import require_own
 from acss_ppl.model.reading.declaration import as_names
-from acss_ppl.model.structure.kinds import SERIES
 from acss_ppl.workflow.makers import ByChain, BySimulation, BySimulator, Maker, OfLatents
 from acss_ppl.workflow.obstacles import (
     NO_DERIVATIVE,
@@ -125,7 +125,7 @@ def _why_not_a_chain(model: WithDensity) -> str:
     if model.layout.size > MOST_VALUES_FOR_A_CHAIN:
         return "that is quicker for so many values"
     likelihood = model.hierarchy.likelihood
-    is_a_series = any(isinstance(rv.owner.op, SERIES) for rv in likelihood.graphs.random)
+    is_a_series = any(is_series(rv.owner.op) for rv in likelihood.graphs.random)
     if not (likelihood.has_independent_rows or is_a_series) and model.layout.size > _MOST_DEPENDENT:
         return "that is quicker for values that depend on each other"
     return "the model has no smooth mode" if needs_a_draw(model.hierarchy) else ""

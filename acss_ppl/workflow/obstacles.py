@@ -6,9 +6,9 @@ Each choice is made from the model's structure or from simulated data, and never
 from __future__ import annotations
 
 import numpy as np
-from pytensor.tensor.random.basic import VonMisesRV
 
 from acss_ppl.base.arrays import Array, generic_direction, stream
+from acss_ppl.model.families import family_of
 from acss_ppl.model.guards.guards import confinement
 from acss_ppl.model.likelihood.differences import can_be_lowered
 from acss_ppl.model.likelihood.likelihood import Likelihood
@@ -65,7 +65,7 @@ def obstacle(likelihood: Likelihood, minds_speed: bool) -> str:
         if is_long and layout.is_discrete.all() and not likelihood.has_independent_rows:
             return "its discrete values depend on one another"
         for block, rv in zip(layout.blocks, laws, strict=True):
-            if any(isinstance(op, VonMisesRV) for op in operations_in(rv, laws)):
+            if any(family_of(op).kind == "angle" for op in operations_in(rv, laws)):
                 return f"{block.name!r} holds angles, and a chain cannot pass from π to −π"
     return "" if _has_derivatives(likelihood) else NO_DERIVATIVE
 

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import pickle
 import re
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -16,7 +14,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of, evaluate
-from acss_ppl.model.reading.declaration import forget, observed_values
+from acss_ppl.model.reading.declaration import clone_model, forget, observed_values
 from acss_ppl.model.reading.source import Foreign, Source, as_source
 
 _MOST_ROWS = 10_000_000
@@ -90,7 +88,7 @@ def _of_pymc(own: pm.Model, counts: Any) -> tuple[Array, pm.Model]:
             "Counted needs one observed variable with no missing values, and no Potential. Declare each "
             "row of the table once, with observed= and without its weight."
         )
-    model = pickle.loads(cloudpickle.dumps(own))
+    model = clone_model(own)
     (old,) = model.observed_RVs
     observed = observed_values(model, old)
     rows = _rows_of(counts, len(np.atleast_1d(observed)))

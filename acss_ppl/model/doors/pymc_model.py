@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -79,7 +77,7 @@ class UnreadModel(Simulable):
         )
 
     def with_data(self, x: Array) -> UnreadModel:
-        model = pickle.loads(cloudpickle.dumps(self.source.model))
+        model = declaration.clone_model(self.source.model)
         for own, values in zip(self._tested, self.layout.split(x).values(), strict=True):
             rv = model[own.name]
             if isinstance(holder := declaration.uncast(model.rvs_to_values[rv]), SharedVariable):

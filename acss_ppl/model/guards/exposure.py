@@ -11,7 +11,6 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.random.basic import PoissonRV
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from scipy import special, stats
 
@@ -19,6 +18,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
 from acss_ppl.engine.graphs.derivatives import Graph, depends_on, is_scalar_op
 from acss_ppl.engine.graphs.graphs import read_by
+from acss_ppl.model.families import family_of
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.declaration import CENSORING_FORM
 
@@ -32,7 +32,7 @@ def survival_in_poisson_form(likelihood: Likelihood, theta: Array, x: Array) -> 
     found = []
     for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True):
         flags = x[block.span].reshape(block.shape)
-        if not isinstance(rv.owner.op, PoissonRV) or flags.max() != 1:
+        if family_of(rv.owner.op).name != "Poisson" or flags.max() != 1:
             continue
         (rate,) = rv.owner.op.dist_params(rv.owner)
         graphs = [rate, *_exposures(rate, likelihood.graphs.theta)]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Sequence
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
@@ -169,6 +171,14 @@ def missing_entries(model: pm.Model, rv: Graph) -> tuple[int, ...]:
     unobserved = model[f"{name}_unobserved"]
     marks = {rv: pt.zeros_like(rv), unobserved: pt.ones_like(unobserved)}
     return tuple(np.flatnonzero(evaluate(clone_replace([model[name]], marks))[0]).tolist())
+
+
+def clone_model(model: pm.Model) -> pm.Model:
+    """Return a copy that shares no node and no array with `model`, and so can be edited in place.
+
+    PyMC's own `model.copy()` refuses a model with an initval.
+    """
+    return pickle.loads(cloudpickle.dumps(model))
 
 
 def forget(model: pm.Model, *variables: Graph) -> None:

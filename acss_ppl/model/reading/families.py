@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.distributions.multivariate import LKJCorrRV, WishartRV, ZeroSumNormalRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
-from pytensor.tensor.random.basic import DirichletRV
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
@@ -22,6 +20,7 @@ from acss_ppl.base.compat import print_name
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of
 from acss_ppl.engine.graphs.unlooping import accumulated
+from acss_ppl.model.families import family_of
 
 _ROUNDING = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)
 _KEEPING_WHOLE = (
@@ -29,8 +28,6 @@ _KEEPING_WHOLE = (
     type(ps.maximum), type(ps.minimum),
 )  # fmt: skip
 _OF_THE_FIRST_INPUT = (Alloc, DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor, Sum)
-# Distributions whose values fill no open set, so that no transform here frees them for NUTS.
-_ON_A_SURFACE = (DirichletRV, WishartRV, LKJCorrRV, ZeroSumNormalRV)
 
 
 def operations_in(rv: Graph, named: Sequence[Graph]) -> Iterator[Any]:
@@ -44,7 +41,7 @@ def operations_in(rv: Graph, named: Sequence[Graph]) -> Iterator[Any]:
 
 def is_on_a_surface(rv: Graph, named: Sequence[Graph]) -> bool:
     return not is_whole(rv) and any(
-        isinstance(op, _ON_A_SURFACE) for op in operations_in(rv, named)
+        family_of(op).is_on_a_surface for op in operations_in(rv, named)
     )
 
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
@@ -16,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed
 from acss_ppl.engine.graphs.graphs import evaluate
-from acss_ppl.model.reading.declaration import uncast
+from acss_ppl.model.reading.declaration import clone_model, uncast
 from acss_ppl.model.reading.source import Source, as_source
 
 _FEWEST = 5
@@ -54,7 +52,7 @@ def with_fitted_data(source: Source, observed: Any, constants: Any) -> Source:
     ]
     if not stale or source.frame is not None:
         return source
-    model = pickle.loads(cloudpickle.dumps(model))  # `model.copy()` refuses one with an initval.
+    model = clone_model(model)
     used = set(ancestors([*model.observed_RVs, *model.potentials]))
     recorded = {
         data: constants[data.name]

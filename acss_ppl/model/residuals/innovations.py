@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import pytensor.tensor.random.basic as basic
-from pymc.distributions import multivariate, timeseries
+from pymc.distributions import timeseries
 from pymc.distributions.custom import CustomDistRV
 from scipy import linalg, signal, special
 
 from acss_ppl.base.arrays import Array, batches, cholesky_or_nan, stream
 from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.model.families import family_of
 from acss_ppl.model.residuals.quantiles import Fitted
 from acss_ppl.model.residuals.scores import (
     LARGEST_SCORE,
@@ -52,7 +52,7 @@ def dependent_scorers(
     if (scorer_at := _by_own_logcdf(fitted)) is not None:
         return partial(scorer_at, fitted.theta), scorer_at
     if block.is_discrete:
-        if isinstance(fitted.rv.owner.op, basic.MultinomialRV):
+        if family_of(fitted.rv.owner.op).name == "Multinomial":
             return _with_any_theta(fitted, _multinomial)
         if time_axis is None:
             return None, None
@@ -227,7 +227,7 @@ def _walk(fitted: Fitted) -> Scorer | None:
 
 
 def _elliptical(fitted: Fitted, rv: Graph) -> Scorer | None:
-    if not isinstance(rv.owner.op, basic.MvNormalRV | multivariate.MvStudentTRV):
+    if family_of(rv.owner.op).kind != "joint":
         return None
     found = _values(fitted, "elliptical", list(rv.owner.op.dist_params(rv.owner)))
     if found is None:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import pytensor.tensor as pt
-import pytensor.tensor.random.basic as basic
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.moments.means import mean as analytic_mean
-from pymc.distributions.multivariate import DirichletMultinomialRV
 from pymc.distributions.truncated import TruncatedRV
 
 from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.model.families import family_of
 
 
 def mean_of(rv: Graph) -> Graph:
-    if isinstance(rv.owner.op, basic.CategoricalRV):
+    if family_of(rv.owner.op).kind == "categorical":
         shares = shares_of(rv)
         return pt.sum(shares * pt.arange(shares.shape[-1]), axis=-1)
     return analytic_mean(rv)
@@ -37,21 +36,7 @@ def without_limits(rv: Graph) -> Graph:
 def variance_of(rv: Graph) -> Graph:
     """Only for families whose dispersion is best judged by Pearson's χ²."""
     op = rv.owner.op
-    if isinstance(op, basic.NormalRV):
-        return op.dist_params(rv.owner)[1] ** 2
-    if isinstance(op, basic.PoissonRV):
-        return mean_of(rv)
-    if isinstance(op, basic.NegBinomialRV):
-        return mean_of(rv) / op.dist_params(rv.owner)[1]
-    if isinstance(op, basic.BernoulliRV | basic.BinomialRV):
-        return mean_of(rv) * (1 - op.dist_params(rv.owner)[-1])
-    if isinstance(op, basic.MultinomialRV):
-        return mean_of(rv) * (1 - shares_of(rv))
-    if isinstance(op, basic.BetaBinomialRV):
-        trials, a, b = op.dist_params(rv.owner)
-        return mean_of(rv) * b / (a + b) * (trials + a + b) / (1 + a + b)
-    if isinstance(op, DirichletMultinomialRV):
-        trials, weights = op.dist_params(rv.owner)
-        total = weights.sum(axis=-1, keepdims=True)
-        return mean_of(rv) * (1 - shares_of(rv)) * (trials[..., None] + total) / (1 + total)
-    raise NotImplementedError
+    variance = family_of(op).variance
+    if variance is None:
+        raise NotImplementedError
+    return variance(mean_of(rv), *op.dist_params(rv.owner))

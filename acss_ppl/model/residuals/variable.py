@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.tensor.random.basic import BinomialRV, PoissonRV
 
 from acss_ppl.base.arrays import Array, batches
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.tape import Tape
+from acss_ppl.model.families import family_of
 from acss_ppl.model.residuals.innovations import dependent_scorers
 from acss_ppl.model.residuals.moments import mean_of, shares_of, variance_of, without_limits
 from acss_ppl.model.residuals.quantiles import Fitted, independent_scorers
@@ -119,7 +119,7 @@ class Variable:
             read_family(likelihood, block, rv, fitted.theta, fitted.own_draws),
             has_variance=self._variance is not None,
             has_fixed_variance=self._variance is not None
-            and isinstance(rv.owner.op, PoissonRV | BinomialRV),
+            and family_of(rv.owner.op).has_fixed_variance,
         )
         if "inflated" in family.traits or not block.is_discrete:
             chances = self._zero_chances(fitted.theta[None], fitted.draws[:1])

@@ -14,13 +14,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.model.families import FAMILIES, SUPPORTS, Family, StanName
 from acss_ppl.model.stan.cells import UNKNOWN
 from acss_ppl.model.stan.operations import Operation
 from acss_ppl.model.stan.syntax import Tree
 from acss_ppl.model.stan.text import NotRead
 from acss_ppl.model.stan.values import Calculator, Value
 
-_LINE, _POSITIVE, _UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 _SUFFIX = re.compile(r"(\w+)_(lu?p[dm]f|lcdf|lccdf|cdf)")
 
 
@@ -30,7 +30,7 @@ class StanLaw:
     """Its class. None if it has only a `formula`."""
     arguments: tuple[str, ...]
     """PyMC's keywords, in Stan's order."""
-    support: tuple[float, float] = _LINE
+    support: tuple[float, float] = SUPPORTS["real"]
     ranks: tuple[int, ...] = ()
     """Of the variate and of each argument, unless all are scalars."""
     origin: int = 0
@@ -38,14 +38,11 @@ class StanLaw:
     location: int | None = None
     """The argument that only shifts it."""
     formula: Callable[..., Graph] | None = None
+    is_discrete: bool = False
 
     @property
     def rank(self) -> int:
         return self.ranks[0] if self.ranks else 0
-
-    @property
-    def is_discrete(self) -> bool:
-        return self in _DISCRETE.values()
 
     def keywords(self, arguments: Sequence[Graph]) -> dict[str, Graph]:
         return {
@@ -101,43 +98,23 @@ def _wishart(sign: int, x: Graph, nu: Graph, scale: Graph) -> Graph:
 
 
 _COUNTS = ("n", "lower", "upper")
-_DISCRETE = {
-    "bernoulli": StanLaw(pm.Bernoulli, ("p",), _UNIT),
-    "binomial": StanLaw(pm.Binomial, ("n", "p"), _POSITIVE),
-    "beta_binomial": StanLaw(pm.BetaBinomial, ("n", "alpha", "beta"), _POSITIVE),
-    "poisson": StanLaw(pm.Poisson, ("mu",), _POSITIVE),
-    "neg_binomial_2": StanLaw(pm.NegativeBinomial, ("mu", "alpha"), _POSITIVE),
-    "discrete_range": StanLaw(pm.DiscreteUniform, ("lower", "upper")),
-    "categorical": StanLaw(pm.Categorical, ("p",), _POSITIVE, (0, 1), 1),
-    "ordered_logistic": StanLaw(pm.OrderedLogistic, ("eta", "cutpoints"), _POSITIVE, (0, 0, 1), 1),
-    "ordered_probit": StanLaw(pm.OrderedProbit, ("eta", "cutpoints"), _POSITIVE, (0, 0, 1), 1),
-    "multinomial": StanLaw(pm.Multinomial, ("p", "n"), _POSITIVE, (1, 1, 0)),
-    "dirichlet_multinomial": StanLaw(pm.DirichletMultinomial, ("a", "n"), _POSITIVE, (1, 1, 0)),
-}  # fmt: skip
-DISTRIBUTIONS = _DISCRETE | {
-    "normal": StanLaw(pm.Normal, ("mu", "sigma"), location=0),
-    "student_t": StanLaw(pm.StudentT, ("nu", "mu", "sigma"), location=1),
-    "cauchy": StanLaw(pm.Cauchy, ("alpha", "beta"), location=0),
-    "double_exponential": StanLaw(pm.Laplace, ("mu", "b"), location=0),
-    "logistic": StanLaw(pm.Logistic, ("mu", "s"), location=0),
-    "gumbel": StanLaw(pm.Gumbel, ("mu", "beta"), location=0),
-    "skew_normal": StanLaw(pm.SkewNormal, ("mu", "sigma", "alpha"), location=0),
-    "exp_mod_normal": StanLaw(pm.ExGaussian, ("mu", "sigma", "nu"), location=0),
-    "lognormal": StanLaw(pm.LogNormal, ("mu", "sigma"), _POSITIVE),
-    "exponential": StanLaw(pm.Exponential, ("lam",), _POSITIVE),
-    "gamma": StanLaw(pm.Gamma, ("alpha", "beta"), _POSITIVE),
-    "inv_gamma": StanLaw(pm.InverseGamma, ("alpha", "beta"), _POSITIVE),
-    "weibull": StanLaw(pm.Weibull, ("alpha", "beta"), _POSITIVE),
-    "pareto": StanLaw(pm.Pareto, ("m", "alpha"), _POSITIVE),
-    "beta": StanLaw(pm.Beta, ("alpha", "beta"), _UNIT),
-    "uniform": StanLaw(pm.Uniform, ("lower", "upper")),
-    "von_mises": StanLaw(pm.VonMises, ("mu", "kappa"), (-math.pi, math.pi)),
-    "dirichlet": StanLaw(pm.Dirichlet, ("a",), _UNIT, (1, 1)),
-    "multi_normal": StanLaw(pm.MvNormal, ("mu", "cov"), ranks=(1, 1, 2)),
-    "multi_normal_prec": StanLaw(pm.MvNormal, ("mu", "tau"), ranks=(1, 1, 2)),
-    "multi_normal_cholesky": StanLaw(pm.MvNormal, ("mu", "chol"), ranks=(1, 1, 2)),
-    "multi_student_t": StanLaw(pm.MvStudentT, ("nu", "mu", "scale"), ranks=(1, 0, 1, 2)),
-    "multi_student_t_cholesky": StanLaw(pm.MvStudentT, ("nu", "mu", "chol"), ranks=(1, 0, 1, 2)),
+
+
+def _law_of(family: Family, stan: StanName) -> StanLaw:
+    return StanLaw(
+        family.pymc,
+        stan.keywords,
+        family.support,
+        stan.ranks,
+        origin=int(family.kind in ("categorical", "ordinal")),
+        location=stan.keywords.index(family.location) if family.location else None,
+        is_discrete=family.is_discrete,
+    )
+
+
+DISTRIBUTIONS = {
+    stan.name: _law_of(family, stan) for family in FAMILIES.values() for stan in family.stan
+} | {
     "lkj_corr_cholesky": StanLaw(None, ("eta",), ranks=(2, 0), formula=_lkj_cholesky),
     "lkj_corr": StanLaw(
         None, ("eta",), ranks=(2, 0),

@@ -15,6 +15,7 @@ import pymc as pm
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.model.families import FAMILIES
 from acss_ppl.model.stan.cells import (
     HIGHEST,
     KNOWN,
@@ -32,17 +33,13 @@ from acss_ppl.model.stan.text import NotRead
 
 _MOST_COMPONENTS = 64
 _WITH_ZEROS = {
-    "inflated": {
-        "poisson": pm.ZeroInflatedPoisson,
-        "binomial": pm.ZeroInflatedBinomial,
-        "neg_binomial_2": pm.ZeroInflatedNegativeBinomial,
-    },
-    "hurdle": {
-        "poisson": pm.HurdlePoisson,
-        "neg_binomial_2": pm.HurdleNegativeBinomial,
-        "gamma": pm.HurdleGamma,
-        "lognormal": pm.HurdleLogNormal,
-    },
+    form: {
+        stan.name: family.with_zeros(prefix)
+        for family in FAMILIES.values()
+        for stan in family.stan
+        if family.with_zeros(prefix) is not None
+    }
+    for form, prefix in (("inflated", "ZeroInflated"), ("hurdle", "Hurdle"))
 }
 Site = tuple[Tree | None, Tree]
 """A density's call, if there is one, and the statement that holds it."""

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import os
-import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed
-from acss_ppl.model.reading.declaration import as_names
+from acss_ppl.model.reading.declaration import as_names, clone_model
 from acss_ppl.model.reading.source import Foreign, Source, as_source
 from acss_ppl.model.reading.view import DataView
 from acss_ppl.model.stan import runtime
@@ -144,7 +142,7 @@ class StanProgram(Foreign):
 
     def to_pymc(self) -> pm.Model:
         """A new PyMC model with the program's names, whose coordinates count from 1."""
-        return pickle.loads(cloudpickle.dumps(as_source(self).model))
+        return clone_model(as_source(self).model)
 
 
 def _refuse_random_data(syntax: Syntax) -> None:

@@ -21,8 +21,9 @@ from acss_ppl.engine.graphs.derivatives import Graph, gradient
 from acss_ppl.engine.graphs.graphs import detached, part_of, read_by
 from acss_ppl.engine.tape import RandomSource, Tape, lower
 from acss_ppl.engine.tape.reach import reach
+from acss_ppl.model.families import is_series
 from acss_ppl.model.likelihood.likelihood import Likelihood
-from acss_ppl.model.structure.latents import WALKS, RowGroups, find_latents, grouping_of, parents_of
+from acss_ppl.model.structure.latents import RowGroups, find_latents, grouping_of, parents_of
 
 _FEWEST_TO_TEST = 5
 """Fewer values, less their mean and spread, say nothing of a shape."""
@@ -234,7 +235,7 @@ class Hierarchy:
 
     def _lower_residual(self, rv: Graph) -> Tape:
         op = rv.owner.op
-        if isinstance(op, WALKS):
+        if is_series(op):
             return self.of_theta([pt.diff(rv, axis=-op.ndim_supp)])
         if isinstance(op, NormalRV):
             centre, scale = op.dist_params(rv.owner)

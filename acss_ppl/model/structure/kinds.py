@@ -7,11 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytensor.scalar as ps
-import pytensor.tensor.random.basic as basic
-from pymc.distributions import multivariate, timeseries
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.distribution import DiracDeltaRV, SymbolicRandomVariable
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.exceptions import UndefinedMomentException
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
@@ -21,28 +19,11 @@ from pytensor.tensor.special import Softmax
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.tape import Tape
+from acss_ppl.model.families import family_of, is_series
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.layout import Block
 
-SERIES = (
-    timeseries.AutoRegressiveRV,
-    timeseries.GARCH11RV,
-    timeseries.EulerMaruyamaRV,
-    timeseries.RandomWalkRV,
-)
 _FEWEST_CORRELATED, _MOST_CORRELATED = 8, 2000
-_TALLIES = (basic.MultinomialRV, multivariate.DirichletMultinomialRV)
-_TRAITS = {
-    "overdispersed": (
-        basic.NegBinomialRV,
-        basic.BetaBinomialRV,
-        multivariate.DirichletMultinomialRV,
-    ),
-    "inflated": (DiracDeltaRV,),
-    "heavy-tailed": (basic.StudentTRV, basic.CauchyRV, multivariate.MvStudentTRV),
-    "censored": (CensoredRV,),
-    "volatile": (timeseries.GARCH11RV,),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,15 +109,15 @@ def read_family(
 ) -> Family:
     """`draws` are of this variable alone, from the fitted model."""
     ops = [part.owner.op for part in _components(rv, likelihood.graphs.random)]
-    traits = tuple(
-        name for name, types in _TRAITS.items() if any(isinstance(op, types) for op in ops)
-    )
+    traits = tuple(dict.fromkeys(trait for op in ops for trait in family_of(op).traits))
+    if any(isinstance(op, CensoredRV) for op in ops):
+        traits += ("censored",)
     probabilities = _probabilities(likelihood, block, rv, theta)
     if not block.is_discrete:
         kind = _continuous_kind(likelihood, block)
     elif probabilities is None:
         kind = _counting_kind(ops, draws)
-    elif isinstance(rv.owner.op, _TALLIES):
+    elif family_of(rv.owner.op).kind == "multinomial":
         kind = "multinomial"
     elif probabilities.shape[1] == 2:
         kind = "binary"
@@ -157,7 +138,7 @@ def read_family(
 
 
 def covariance_of(rv: Graph) -> list[Graph]:
-    if not isinstance(rv.owner.op, basic.MvNormalRV | multivariate.MvStudentTRV):
+    if family_of(rv.owner.op).kind != "joint":
         raise NotImplementedError
     return list(rv.owner.op.dist_params(rv.owner)[-1:])
 
@@ -199,17 +180,18 @@ def _continuous_kind(likelihood: Likelihood, block: Block) -> str:
 
 
 def _counting_kind(ops: list[Graph], draws: Array) -> str:
-    if any(isinstance(op, basic.PoissonRV | basic.NegBinomialRV) for op in ops):
+    kinds = [family_of(op).kind for op in ops]
+    if "count" in kinds:
         return "count"
-    if isinstance(ops[0], basic.BernoulliRV) or (draws.min() >= 0 and draws.max() == 1):
+    if kinds[0] == "binary" or (draws.min() >= 0 and draws.max() == 1):
         return "binary"
-    has_trials = any(isinstance(op, basic.BinomialRV | basic.BetaBinomialRV) for op in ops)
-    return "trials" if has_trials else "count"
+    return "trials" if "trials" in kinds else "count"
 
 
 def _probabilities(likelihood: Likelihood, block: Block, rv: Graph, theta: Array) -> Array | None:
     op = rv.owner.op
-    if not isinstance(op, (basic.CategoricalRV, *_TALLIES)):
+    kind = family_of(op).kind
+    if kind not in ("categorical", "multinomial"):
         return None
     found = fixed_values(
         likelihood, f"shares {block.name}", lambda: op.dist_params(rv.owner)[-1:], theta
@@ -217,7 +199,7 @@ def _probabilities(likelihood: Likelihood, block: Block, rv: Graph, theta: Array
     if found is None:
         return None
     shares = found[0] / found[0].sum(axis=-1, keepdims=True)
-    shape = block.shape if isinstance(op, _TALLIES) else (*block.shape, shares.shape[-1])
+    shape = block.shape if kind == "multinomial" else (*block.shape, shares.shape[-1])
     return np.broadcast_to(shares, shape).reshape(-1, shares.shape[-1])
 
 
@@ -232,7 +214,7 @@ def has_thresholds(rv: Graph) -> bool:
 
 def _time_axis(likelihood: Likelihood, block: Block, rv: Graph) -> int | None:
     op = rv.owner.op
-    if isinstance(op, SERIES):
+    if is_series(op):
         return len(block.shape) - op.ndim_supp
     # A user's own density with one term for each step.
     return 0 if block.row_width == 1 and is_dependent(likelihood, block, rv) else None

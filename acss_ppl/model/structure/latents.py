@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.scalar as ps
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pymc.distributions.multivariate import CARRV, ICARRV, ZeroSumNormalRV
-from pymc.distributions.timeseries import GARCH11RV, AutoRegressiveRV, EulerMaruyamaRV, RandomWalkRV
+from pymc.distributions.timeseries import RandomWalkRV
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.einsum import Einsum
@@ -27,10 +27,10 @@ from acss_ppl.engine.graphs.derivatives import Graph, core_op, is_scalar_op
 from acss_ppl.engine.graphs.graphs import evaluate, read_by
 from acss_ppl.engine.tape import Tape
 from acss_ppl.engine.tape.reach import reach
+from acss_ppl.model.families import is_series
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.layout import Parameter
 
-WALKS = (RandomWalkRV, AutoRegressiveRV, EulerMaruyamaRV, GARCH11RV)
 ASKING_FOR_A_MODE = (LaplaceRV, FlatRV, HalfFlatRV)
 """A Laplace prior asks for the lasso, and a flat one has no posterior to speak of."""
 _FEWEST_OFFSETS = 3
@@ -91,12 +91,13 @@ def find_latents(likelihood: Likelihood) -> dict[str, Latent]:
         if (
             is_pooled
             or parameter.is_discrete
-            or isinstance(rv.owner.op, (*WALKS, CARRV, ICARRV))
+            or is_series(rv.owner.op)
+            or isinstance(rv.owner.op, CARRV | ICARRV)
             or _is_imputed(parameter)
             or _grows_with_the_data(likelihood, parameter)
         ):
-            is_series = isinstance(rv.owner.op, WALKS) or uses.is_accumulated(rv)
-            found[parameter.name] = Latent(parameter, parents[parameter.name], is_pooled, is_series)
+            is_walk = is_series(rv.owner.op) or uses.is_accumulated(rv)
+            found[parameter.name] = Latent(parameter, parents[parameter.name], is_pooled, is_walk)
     return found
 
 
