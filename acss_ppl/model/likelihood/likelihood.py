@@ -32,7 +32,7 @@ from acss_ppl.model.reading.declaration import tested_variables
 from acss_ppl.model.reading.families import operations_in
 from acss_ppl.model.reading.inputs import Inputs
 from acss_ppl.model.reading.layout import Parameter, discrete_entries
-from acss_ppl.model.reading.reading import read_model
+from acss_ppl.model.reading.reading import FlatPrior, read_model
 from acss_ppl.model.reading.source import as_source
 from acss_ppl.model.reading.support import Support, find_support
 
@@ -60,14 +60,15 @@ class Likelihood:
         var_names: str | Sequence[str] | None = None,
         as_declared: Sequence[str] | None = (),
         stand_ins: Mapping[Graph, Graph] | None = None,
+        flat_priors: Mapping[str, FlatPrior] | None = None,
     ) -> None:
-        """The last two arguments are those of `read_model`."""
+        """The last three arguments are those of `read_model`."""
         self.source = as_source(model)
         self.stand_ins = stand_ins or {}
         tested_variables(self.source.model, var_names)  # A slip here is not the model's fault.
         with pytensor_flags(traceback__limit=0), _reading():  # A stack for each node is slow.
             self.graphs = graphs = read_model(
-                self.source.model, var_names, as_declared, self.stand_ins
+                self.source.model, var_names, as_declared, self.stand_ins, flat_priors or {}
             )
             self.inputs = Inputs(graphs)
             self.rows: Tape = self.inputs.lower([graphs.rows])
@@ -91,6 +92,11 @@ class Likelihood:
         other = copy.copy(self)
         vars(other).update(_kind_of_loss=DifferencedLoss, _losses={})
         return other
+
+    def with_flat_priors(self, flat_priors: Mapping[str, FlatPrior]) -> Likelihood:
+        """Read the model again, in PyMC's own coordinates, with flat priors for these variables."""
+        other = Likelihood(self.source, self.layout.names, None, self.stand_ins, flat_priors)
+        return other.differenced() if self.is_differenced else other
 
     @property
     def has_own_logp(self) -> bool:

@@ -57,11 +57,22 @@ class ModelGraphs:
     each_potential: dict[str, Graph]
 
 
+@dataclass(frozen=True, eq=False)
+class FlatPrior:
+    """A request to read a variable with a flat prior in place of its own."""
+
+    is_flat: Array
+    """Marks the entries that lose their prior. A multivariate prior goes as a whole."""
+    unbounded_start: Array | None = None
+    """If given, the variable also loses its transform, and so its bounds, and starts at this value."""
+
+
 def read_model(
     model: pm.Model,
     var_names: str | Sequence[str] | None,
     as_declared: Collection[str] | None,
     stand_ins: Mapping[Graph, Graph],
+    flat_priors: Mapping[str, FlatPrior],
 ) -> ModelGraphs:
     """The variables in `as_declared` keep PyMC's coordinates even if they look like offsets; all do if
     it is None. `stand_ins` replaces the distribution of some observed variables.
@@ -75,6 +86,11 @@ def read_model(
     responses = declaration.shared_responses(model, tested, laws)
     starts = dict(zip(free, declaration.starting_values(model, free), strict=True))
     transforms = {rv: model.rvs_to_transforms.get(rv) for rv in free}
+    flattened = {rv: flat_priors[rv.name] for rv in free if rv.name in flat_priors}
+    for rv, flat in flattened.items():
+        if flat.unbounded_start is not None:
+            starts[rv] = flat.unbounded_start
+            transforms[rv] = None
 
     offsets = np.cumsum([0] + [start.size for start in starts.values()])
     data_offsets = np.cumsum([0] + [data[rv].size for rv in tested])
@@ -105,6 +121,9 @@ def read_model(
         "rvs_to_transforms": {rv: transforms.get(rv) for rv in values},
     }
     terms = transformed_conditional_logp([*laws.values(), *free], **mapping)
+    for rv, flat in flattened.items():
+        position = len(laws) + free.index(rv)
+        terms[position] = _without_entries(terms[position], flat.is_flat)
     declared = pt.concatenate([term.ravel() for term in terms[: len(tested)]])
     for k, (rv, law) in enumerate(laws.items()):
         if isinstance(law.owner.op, GARCH11RV):
@@ -169,6 +188,13 @@ def read_model(
         fixed=fixed,
         each_potential=potentials,
     )
+
+
+def _without_entries(log_prior: Graph, is_flat: Array) -> Graph:
+    """Return a variable's log prior, with zero in place of the terms of the marked entries."""
+    if is_flat.all() or log_prior.type.ndim != is_flat.ndim:
+        return pt.constant(0.0, dtype="float64")
+    return pt.switch(is_flat, 0.0, log_prior)
 
 
 def _total(terms: Sequence[Graph]) -> Graph:
