@@ -20,9 +20,9 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import special
-from scipy.interpolate import BSpline
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.splines import cubic_basis
 
 Scope = Mapping[str, Any]
 _OPERATORS = {
@@ -192,7 +192,7 @@ def _spline(x: Any, knots: Array, stop: int | None) -> Any:
         return (((values - low) / width).clip(0, 1)[..., None] - starts).clip(0, 1) ** degrees
 
     grid = np.interp(np.linspace(3, knots.size - 4, 8 * knots.size), np.arange(knots.size), knots)
-    basis = BSpline(knots, np.eye(knots.size - 4), 3)(grid)[:, 1:stop]
+    basis = cubic_basis(grid, knots[3:-3])[:, 1:stop]
     return powers(x) @ np.linalg.lstsq(powers(grid), basis)[0]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.splines import DEGREE, quantile_knots
 from acss_ppl.checks.subject import varies
 from acss_ppl.mending.families import (
     FAMILIES,
@@ -151,13 +152,10 @@ def _lines_and_curves(plan: Plan, slot: str) -> Iterator[Step]:
             freed = Term(slot, f"{x.name} levels", factor=response.as_factor(x))
             yield _step(plan, "term", slot, f"{x.label} as a factor", [x], "factor", freed)
         for size in _SPLINE_SIZES if slot == MEAN else _SPLINE_SIZES[:1]:
-            knots = np.quantile(
-                response.scope[x.name], np.r_[0, 0, 0, np.linspace(0, 1, size - 2), 1, 1, 1]
-            )
-            if size < min(x.n_values, x.values.size / _ROWS_A_SPLINE) and np.all(
-                np.diff(knots[3:-3]) > 0
-            ):
-                basis = Term(slot, f"{x.name} spline", Formula("spline", (x.formula, knots, -1)))
+            knots = quantile_knots(response.scope[x.name], size - 2)
+            if size < min(x.n_values, x.values.size / _ROWS_A_SPLINE) and knots.size == size - 2:
+                clamped = np.pad(knots, DEGREE, mode="edge")
+                basis = Term(slot, f"{x.name} spline", Formula("spline", (x.formula, clamped, -1)))
                 yield curve(f"a spline in {x.label}", [x], f"spline {size}", *line, basis)
 
 

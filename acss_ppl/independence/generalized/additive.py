@@ -33,6 +33,7 @@ from acss_ppl.independence.regression.means import MeanFit
 from acss_ppl.independence.regression.splines import (
     FAMILIES,
     GlmLoss,
+    default_n_knots,
     spline_basis,
 )
 
@@ -81,7 +82,7 @@ class Additive(OnCovariates):
         if penalty is not None and not isinstance(penalty, Penalty):
             raise TypeError(f"penalty must be one such as acss_ppl.Lasso(lam); got {penalty!r}.")
         super().__init__(z, x_scale, intercept=True)
-        n_knots = round(len(self.z) ** 0.25) + 2 if n_knots is None else n_knots
+        n_knots = default_n_knots(len(self.z)) if n_knots is None else n_knots
         require_count("n_knots", n_knots, 2)
         self.family = family
         self._setting = NoiseSetting(noise, sigma)

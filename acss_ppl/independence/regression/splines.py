@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, special
 
 from acss_ppl.base.arrays import Array, row_dot
+from acss_ppl.base.splines import cubic_basis, quantile_knots
 from acss_ppl.conditioning.estimators.penalties import Penalty
 from acss_ppl.conditioning.estimators.shrinkage import GroupPenalty
 from acss_ppl.conditioning.estimators.solvers.face import Stationary
@@ -15,6 +16,8 @@ from acss_ppl.conditioning.estimators.solvers.objective import Objective
 from acss_ppl.conditioning.estimators.solvers.proximal import approach_in_stages, finish
 
 FAMILIES = ("gaussian", "bernoulli", "poisson")
+_SPANNED_BELOW = 1e-7
+"""A column that keeps less of its norm than this has only rounding error left."""
 
 
 def spline_basis(z: Array, n_knots: int) -> tuple[Array, Array]:
@@ -23,33 +26,51 @@ def spline_basis(z: Array, n_knots: int) -> tuple[Array, Array]:
     Each covariate's columns are centred and orthogonal with unit mean square, so a group's norm
     is the size of its function.
     """
-    from sklearn.preprocessing import SplineTransformer
-
     parts = []
     for column in z.T:
-        knots = np.unique(np.quantile(column, np.linspace(0, 1, n_knots)))
-        splines = SplineTransformer(knots=knots[:, None]).fit_transform(column[:, None])
+        splines = cubic_basis(column, quantile_knots(column, n_knots))
         parts.append(linalg.orth(splines - splines.mean(axis=0), rcond=1e-8) * np.sqrt(len(z)))
     return np.column_stack([np.ones(len(z)), *parts]), np.repeat(
         np.arange(len(parts)), [part.shape[1] for part in parts]
     )
 
 
-def bends(values: Array) -> Array:
+def default_n_knots(n_rows: int) -> int:
+    """Return the number of knots, the two ends included: about n^(1/4) lie between them."""
+    return round(n_rows**0.25) + 2
+
+
+def bends(values: Array, n_knots: int | None = None) -> Array:
     """What a cubic spline adds to a straight line, as orthogonal columns of unit mean square.
 
-    The square and the cube come first, so that a simple curve needs few of them. The knots are at
-    quantiles, about n^(1/4) of them.
+    The square and the cube come first, so that a simple curve needs few of them. With two knots
+    they are all that there is.
     """
     line = (values - values.mean()) / values.std()
-    knots = np.quantile(line, np.linspace(0, 1, round(values.size**0.25) + 2)[1:-1])
-    basis = np.column_stack([np.ones(values.size), line])
-    for candidate in (line**2, line**3, *(np.minimum(line - knot, 0) ** 3 for knot in knots)):
-        new = candidate - basis @ linalg.lstsq(basis, candidate)[0]
-        # With few distinct values, the columns before it already span it.
-        if np.linalg.norm(new) > 1e-8 * np.linalg.norm(candidate):
-            basis = np.column_stack([basis, new / new.std()])
-    return basis[:, 2:]
+    knots = quantile_knots(line, n_knots or default_n_knots(values.size))
+    candidates = np.column_stack([line**2, line**3, cubic_basis(line, knots)])
+    return new_directions(candidates, line[:, None])
+
+
+def new_directions(candidates: Array, known: Array) -> Array:
+    """Orthogonalise the columns of `candidates` in turn against a constant and those of `known`.
+
+    The result has shape (n, k) and columns of unit mean square. A candidate that the columns before
+    it already span is left out, as happens to splines in a variable with few distinct values.
+    """
+    n_rows = len(candidates)
+    accepted: list[Array] = []
+    n_known = 0
+    for number, column in enumerate([np.ones(n_rows), *known.T, *candidates.T]):
+        remainder = column.astype(float)
+        for direction in accepted:
+            remainder -= direction * (direction @ remainder)
+        norm = np.linalg.norm(remainder)
+        if norm > _SPANNED_BELOW * np.linalg.norm(column):
+            accepted.append(remainder / norm)
+        if number <= known.shape[1]:
+            n_known = len(accepted)
+    return np.column_stack(accepted)[:, n_known:] * np.sqrt(n_rows)
 
 
 def cumulants(family: str, predictor: Array) -> tuple[Array, Array, Array]:
