@@ -21,12 +21,12 @@ from functools import cache
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
-import cloudpickle
 import joblib
 import numpy as np
 import pytensor
 from threadpoolctl import ThreadpoolController
 
+from acss_ppl.base import pickling
 from acss_ppl.base.errors import quietly
 
 Item = TypeVar("Item")
@@ -203,7 +203,7 @@ def share_out(
         # Two run here in any case: the first shows any error plainly, and the second is timed warm.
         is_long = n_workers > 1 and seconds * len(rest) > _SECONDS_TO_REPAY_WORKERS
         if n_batches >= 2 and (is_long or client is not None):
-            packed = cloudpickle.dumps(function)
+            packed = pickling.dumps(function)
             tasks = [rest[first : first + size] for first in range(0, len(rest), size)]
             if client is None:
                 yield from _on_processes(packed, tasks, n_workers)

@@ -15,6 +15,7 @@ from acss_ppl.mending.formulas import Formula, Identifiers, named
 from acss_ppl.mending.law import HURDLE
 from acss_ppl.mending.plan import Plan
 from acss_ppl.model.reading.source import Source
+from acss_ppl.model.stan.program import Translation
 from acss_ppl.model.stan.reading import SamplingStatement
 
 _PRIORS = {
@@ -28,7 +29,7 @@ def in_stan(source: Source, blueprints: Sequence[Blueprint]) -> str | None:
     (blueprint, *others), program = blueprints, source.program
     plan = blueprint.plan
     if (
-        program is None
+        not isinstance(program, Translation)
         or others
         or plan is None
         or plan.has_memory

@@ -20,7 +20,7 @@ from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.posterior.chains import Drawn, Effort
 from acss_ppl.model.posterior.given import one_draw
-from acss_ppl.model.posterior.named import groups_of
+from acss_ppl.model.posterior.named import cmdstanpy_files, groups_of
 from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.model.structure.latents import ASKING_FOR_A_MODE
@@ -46,7 +46,7 @@ class Posterior:
     idata: Any = None
 
     def __post_init__(self) -> None:
-        is_cmdstans = isinstance(self.idata, str | PathLike | list) or hasattr(self.idata, "runset")
+        is_cmdstans = isinstance(self.idata, str | PathLike | list) or cmdstanpy_files(self.idata)
         if self.idata is not None and not is_cmdstans:
             groups_of(self.idata)
 

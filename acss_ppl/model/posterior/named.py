@@ -95,6 +95,14 @@ def require_of(data: Mapping[str, Array | None], recorded: Any) -> None:
             )
 
 
+def cmdstanpy_files(fit: Any) -> list[str]:
+    """Return the CSV files of a CmdStanPy fit by any method, and none for any other object."""
+    holder = getattr(fit, "runset", fit)  # CmdStanPy 1 keeps them there.
+    if hasattr(holder, "csv_file"):
+        return [holder.csv_file]
+    return list(getattr(holder, "csv_files", ()))
+
+
 def groups_of(idata: Any, needed: str = "posterior") -> SimpleNamespace:
     """The groups that matter here, as data sets or None, from either ArviZ."""
     if isinstance(idata, dict):

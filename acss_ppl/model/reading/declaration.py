@@ -5,7 +5,6 @@ from __future__ import annotations
 import pickle
 from collections.abc import Sequence
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
@@ -21,6 +20,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import SpecifyShape
 
+from acss_ppl.base import pickling
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.compat import competence
 from acss_ppl.base.errors import ModelError, Unreadable, listed
@@ -178,7 +178,7 @@ def clone_model(model: pm.Model) -> pm.Model:
 
     PyMC's own `model.copy()` refuses a model with an initval.
     """
-    return pickle.loads(cloudpickle.dumps(model))
+    return pickle.loads(pickling.dumps(model))
 
 
 def forget(model: pm.Model, *variables: Graph) -> None:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from acss_ppl.base.errors import ModelError
 from acss_ppl.engine.graphs.graphs import evaluate
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.reading.plain import plain_model
+from acss_ppl.model.reading.view import DataView
 
 
 class Foreign(ABC):
@@ -29,6 +31,22 @@ class Foreign(ABC):
     @abstractmethod
     def opened(self) -> Any:
         """Its `Source` if it could be read into PyMC, and otherwise a `Simulable`."""
+
+
+class Program(Protocol):
+    """What the package asks of the program, in another language, that a PyMC model was read from."""
+
+    def names_to_test(self, var_names: str | Sequence[str] | None) -> Sequence[str]:
+        """Return the model's observed variables that a call with these `var_names` tests."""
+
+    def view_of(self, names: Sequence[str]) -> DataView | None:
+        """Return how these variables are made from the user's data, or None if they are those data."""
+
+    def group_name(self, name: str, n_groups: int) -> str | None:
+        """Return the name of the index that picks among a variable's groups, if there is one."""
+
+    def groups_of(self, fit: Any) -> Any:
+        """Return a fit of the program as ArviZ's groups, in the PyMC model's variables."""
 
 
 def opened(model: Any) -> Any:
@@ -51,8 +69,8 @@ class Source:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     """How it was read, where the user should know that."""
-    program: Any = None
-    """The `Translation` of the Stan program that it was read from, if any."""
+    program: Program | None = None
+    """The Stan program that it was read from, if any."""
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"bambi": None}

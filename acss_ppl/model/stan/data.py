@@ -39,7 +39,7 @@ def given_data(data: Any) -> Mapping[str, Any]:
         if not text.strip():
             raise ValueError("it is empty")
         if "\0" in text:
-            raise ValueError("it is not text. Unpack it, or save it as JSON or as an R dump")
+            raise ValueError("it is not UTF-8 text. Save it so, as JSON or as an R dump")
         if path.suffix.lower() == ".json" or text.lstrip()[0] in "{[":
             return _from_json(text)
         return _Dump(text).variables()

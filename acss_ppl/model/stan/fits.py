@@ -20,7 +20,13 @@ import xarray as xr
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
 from acss_ppl.model.posterior.convergence import POOR_R_HAT
-from acss_ppl.model.posterior.named import NamedDraws, groups_of, read_draws, require_of
+from acss_ppl.model.posterior.named import (
+    NamedDraws,
+    cmdstanpy_files,
+    groups_of,
+    read_draws,
+    require_of,
+)
 from acss_ppl.model.stan import runtime
 from acss_ppl.model.stan.statements import Execution
 from acss_ppl.model.stan.syntax import Syntax
@@ -93,8 +99,7 @@ def _chain_in(path: Path) -> tuple[list[str], Array]:
 
 
 def _files_of(fit: Any) -> list[Path] | None:
-    if hasattr(fit, "runset"):  # CmdStanPy's.
-        fit = fit.runset.csv_files
+    fit = cmdstanpy_files(fit) or fit
     if isinstance(fit, str | os.PathLike):
         path = Path(fit).expanduser()
         found = path.glob("*.csv") if path.is_dir() else map(Path, glob.glob(str(path)))

@@ -24,7 +24,8 @@ def require_an_end(syntax: Syntax, data: Mapping[str, Array]) -> None:
             part.form in ("number", "operator") or part.word in run.names for part in tree.walk()
         ):
             with suppress(NotRead), np.errstate(all="ignore"):
-                return float(run.cells.value[run.value(tree).cells].flat[0])
+                result = run.value(tree).cells  # This may replace the array `run.cells.value`.
+                return float(run.cells.value[result].flat[0])
         return None
 
     stack = [(block, 1.0) for block in syntax.blocks.values()]

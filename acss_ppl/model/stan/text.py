@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 from dataclasses import dataclass
@@ -92,24 +91,23 @@ class ProgramText:
 
 
 def read_text(path: Path, what: str) -> str:
-    """In any of the encodings and line ends that editors write."""
+    """Return the text of a UTF-8 file, with or without a byte order mark. `what` names it in errors."""
     try:
-        raw = path.read_bytes()
+        return path.read_text(encoding="utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise ModelError(
+            f"The {what} {str(path)!r} is not UTF-8 text (see line {line}). Save it as UTF-8."
+        ) from error
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ModelError(f"The {what} {str(path)!r} cannot be opened: {cause}.") from error
-    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Bytes that are not UTF-8 can only be in comments and strings, which do not matter.
-    return _with_plain_line_ends(raw.decode("utf-16" if is_wide else "utf-8", "replace"))
-
-
-def _with_plain_line_ends(text: str) -> str:
-    return re.sub(r"\r+\n?", "\n", text.removeprefix("\ufeff"))
 
 
 def program_text(code: Any) -> ProgramText:
     if isinstance(code, str) and ("{" in code or code.lstrip().startswith("#include")):
-        given, folder = _with_plain_line_ends(code), None
+        given = re.sub(r"\r\n?", "\n", code.removeprefix("\ufeff"))
+        folder = None
     elif not isinstance(code, str | os.PathLike):
         raise TypeError(
             f"code must be a Stan program's text or its path; got {type(code).__name__}."
@@ -142,7 +140,9 @@ def _expand(
             f"{DEEPEST_NESTING} files included in one another."
         )
     if "\0" in text:
-        raise ModelError(f"The Stan program {files[-1]} is not text: it holds a null byte.")
+        raise ModelError(
+            f"{files[-1] or 'The Stan program'} is not UTF-8 text: it holds a null byte."
+        )
     for number, line in enumerate(_COMMENT.sub(_blanked, text).split("\n"), 1):
         if found := _INCLUDE.match(line):
             name, line = found[1] or found[2] or found[3], line[found.end() :]

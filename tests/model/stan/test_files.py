@@ -3,13 +3,15 @@
 import json
 from types import SimpleNamespace
 
+import cmdstanpy
 import numpy as np
 import pytest
 
 import acss_ppl as acss
+from acss_ppl.engine.tape.stanli_runtime import load
 from acss_ppl.model.stan import runtime
 from acss_ppl.model.stan.data import given_data
-from acss_ppl.model.stan.fits import places_by_name
+from acss_ppl.model.stan.fits import groups_in, places_by_name
 from tests.helpers import gof
 from validation.gallery.stan import unread
 
@@ -33,17 +35,26 @@ none <- integer(0)
     ("name", "text", "encoding", "end"),
     [
         ("d.json", json.dumps(DATA, indent=1), "utf-8-sig", "\r\n"),
-        ("d.json", json.dumps(DATA | {"limit": "+inf", "label": "unused"}), "utf-16", "\n"),
+        ("d.json", json.dumps(DATA | {"limit": "+inf", "label": "unused"}), "utf-8", "\n"),
         ("d.data.R", DUMP, "utf-8", "\r"),
         ("d.txt", DUMP, "utf-8-sig", "\r\n"),
     ],
-    ids=["JSON", "UTF-16", "R", "R with a mark"],
+    ids=["JSON", "JSON with words", "R", "R with a mark"],
 )
 def test_each_form_of_data_gives_the_same_model(name, text, encoding, end, tmp_path):
     (tmp_path / name).write_text(text, encoding, newline=end)
     model = acss.StanProgram(CODE, tmp_path / name, replicated=[]).to_pymc()
     assert [p.data for p in model["a"].owner.inputs[2:]] == [2, 0.5]
     assert (model.rvs_to_values[model["y"]].data + 1).tolist() == Y
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "latin-1"])
+def test_a_file_that_is_not_utf8_is_refused_by_name(encoding, tmp_path):
+    (tmp_path / "mine.R").write_text(f"# Größe\n{DUMP}", encoding)
+    (tmp_path / "mine.stan").write_text(f"// Größe\n{CODE}", encoding)
+    for code, data in ((CODE, tmp_path / "mine.R"), (tmp_path / "mine.stan", DATA)):
+        with pytest.raises(acss.ModelError, match=r"mine\.\w+' is not UTF-8"):
+            acss.StanProgram(code, data)
 
 
 def test_an_r_dump_fills_a_matrix_by_columns(tmp_path):
@@ -80,14 +91,42 @@ def chains(tmp_path_factory):
     fit = runtime.native(mir, data).sample(
         chains=2, warmup=300, samples=300, parallel_chains=1, refresh=0
     )
-    columns = ["lp__", *runtime.bridge(mir, data).param_names(include_gq=True)]
+    columns = [*load()[0].SAMPLER_COLUMNS, *runtime.bridge(mir, data).param_names(include_gq=True)]
     for k in range(2):
-        table = np.column_stack([fit.sampler_stats[k, :, 0], fit.draws()[k]])
+        table = np.column_stack([fit.sampler_stats[k], fit.draws()[k]])
         rows = [",".join(f"{value:.6g}" for value in row) for row in table]
         lines = ["# method = sample (Default)", ",".join(columns), ",".join("9" * len(columns))]
-        text = "\n".join([*lines, "# Adaptation terminated", *rows, "# Elapsed Time"])
+        adaptation = ["# Adaptation terminated", "# Step size = 0.5", "# No free parameters"]
+        text = "\n".join([*lines, *adaptation, *rows, "# ", "#  Elapsed Time: 1 seconds"])
         (folder / f"output_{k}.csv").write_text(text, newline="\r\n")
     return sorted(folder.iterdir())
+
+
+def _config(folder, method, **settings):
+    """Write the JSON file in which CmdStan records a run's settings."""
+    config = {
+        "model_name": "model",
+        "stan_major_version": "2",
+        "stan_minor_version": "37",
+        "stan_patch_version": "0",
+        "method": {"value": method, method: settings},
+    }
+    (folder / "config.json").write_text(json.dumps(config))
+    return folder / "config.json"
+
+
+@pytest.fixture(scope="module")
+def cmdstanpy_fit(chains, tmp_path_factory):
+    config = _config(
+        tmp_path_factory.mktemp("settings"),
+        "sample",
+        algorithm="hmc",
+        num_samples=300,
+        num_warmup=1,
+        save_warmup=True,
+        max_depth=10,
+    )
+    return cmdstanpy.CmdStanMCMC.from_files(chains, config)
 
 
 def _repeats(y):
@@ -95,16 +134,34 @@ def _repeats(y):
 
 
 @pytest.mark.parametrize("code", [CODE, unread(CODE)], ids=["read", "not read"])
-def test_cmdstans_rounded_files_are_accepted_and_those_of_other_data_refused(code, chains):
+def test_cmdstans_rounded_files_are_accepted_and_those_of_other_data_refused(
+    code, chains, cmdstanpy_fit
+):
     program = acss.StanProgram(code, DATA)
-    cmdstanpy = SimpleNamespace(runset=SimpleNamespace(csv_files=list(map(str, chains))))
-    first, second = (gof(program, _repeats, posterior=fit) for fit in (chains[0].parent, cmdstanpy))
+    first, second = (
+        gof(program, _repeats, posterior=fit) for fit in (chains[0].parent, cmdstanpy_fit)
+    )
     np.testing.assert_array_equal(first.null_distribution, second.null_distribution)
     third = gof(program, _repeats, estimator=acss.Posterior(chains))
     assert third.details["posterior_sampler"] == "given"
     other = acss.StanProgram(code, DATA | {"y": [3, *Y[1:]]})
     with pytest.raises(acss.ModelError, match="the log density that it recorded"):
         gof(other, _repeats, posterior=chains)
+
+
+def test_a_cmdstanpy_fit_gives_the_draws_that_cmdstanpy_reads(cmdstanpy_fit):
+    version_1 = SimpleNamespace(runset=SimpleNamespace(csv_files=cmdstanpy_fit.csv_files))
+    for fit in (cmdstanpy_fit, version_1):
+        draws = groups_in(acss.Posterior(fit).idata).posterior["L"].values
+        np.testing.assert_array_equal(draws.reshape(-1, 2, 2), cmdstanpy_fit.stan_variable("L"))
+
+
+def test_a_cmdstanpy_fit_by_another_method_is_refused_by_name(tmp_path):
+    (tmp_path / "mode.csv").write_text("# method = optimize\nlp__,a\n1,2\n")
+    config = _config(tmp_path, "optimize", algorithm="lbfgs")
+    fit = cmdstanpy.CmdStanMLE.from_files(tmp_path / "mode.csv", config)
+    with pytest.raises(acss.ModelError, match="the method optimize"):
+        gof(acss.StanProgram(CODE, DATA, replicated=[]), _repeats, posterior=fit)
 
 
 def test_draws_reach_the_model_under_its_own_names_and_shapes():
