@@ -134,8 +134,10 @@ class StanProgram(Foreign):
 
     def __repr__(self) -> str:
         own = self._opened
-        names = own.program.tested if isinstance(own, Source) else own.layout.names
-        return f"StanProgram({listed(names)}{'' if isinstance(own, Source) else ', not read'})"
+        if isinstance(own, UnreadProgram):
+            return f"StanProgram({listed(own.layout.names)}, not read)"
+        assert own.program is not None
+        return f"StanProgram({listed(own.program.names_to_test(None))})"
 
     def opened(self) -> Source | UnreadProgram:
         return self._opened

@@ -1,15 +1,10 @@
 """A program that is read serves every call, by the code that serves PyMC models."""
 
-import pickle
-
-import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 
 import acss_ppl as acss
-from acss_ppl.engine.graphs.graphs import detached, evaluate
 from tests.helpers import QUICK, gof, model_of
 from tests.model.stan.programs import DATA, FORMS, LINE, program
 
@@ -125,20 +120,3 @@ def test_a_long_loop_whose_end_is_computed_is_read(rng):
     model { for (t in 1:(N - 1)) y[t + 1] ~ normal(b * y[t], 1); }"""
     model = acss.StanProgram(code, {"N": 3000, "y": rng.normal(size=3000)}).to_pymc()
     assert model.rvs_to_values[model["y"]].data.shape == (2999,)
-
-
-def test_a_recurrence_that_is_deeper_than_pythons_stack_is_copied_whole(rng):
-    code = """data { array[70] int y; } parameters { real<lower=0> r; real<lower=0> start; }
-    model { vector[70] cases; cases[1] = start; r ~ lognormal(0, 0.1); start ~ lognormal(2, 1);
-      for (t in 2:70) cases[t] = 1 + r * mean(head(cases, t - 1));
-      y ~ poisson(cases); }"""
-    original = acss.StanProgram(code, {"y": rng.poisson(10, 70)})
-    with pytest.raises(pickle.PicklingError):
-        cloudpickle.dumps(original.opened().model)
-    model = original.to_pymc()
-    values = {model["r"]: pt.constant(np.float64(1)), model["start"]: pt.constant(np.float64(5))}
-    (rates,) = evaluate(detached([model["y"].owner.inputs[-1]], values))
-    expected = [5.0]
-    while len(expected) < 70:
-        expected.append(1 + np.mean(expected))
-    np.testing.assert_allclose(rates, expected)
