@@ -22,7 +22,8 @@ from acss_ppl.model.doors.counted import Counted
 from acss_ppl.model.doors.simulated import Simulated
 from acss_ppl.model.stan.program import StanProgram
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.loading import load
+from acss_ppl.results.files.loading import load
+from acss_ppl.results.files.pickles import unpickle as unpickle  # Pickles name it here.
 from acss_ppl.studies.calibrate import calibrate
 from acss_ppl.workflow.check import check
 from acss_ppl.workflow.compare import compare

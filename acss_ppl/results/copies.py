@@ -17,14 +17,13 @@ from acss_ppl.base.progress import progress
 from acss_ppl.checks.context import Context, Given
 from acss_ppl.checks.ranks import rank, weights_of
 from acss_ppl.checks.statistic import Statistic, StatisticLike
-from acss_ppl.results import files
-from acss_ppl.results.datasets import arviz_groups, in_a_tree, names_of
+from acss_ppl.results.datasets import arviz_groups, dataset_names, escaped_for_xarray
 from acss_ppl.results.diagnostics import KEPT_OUTLIERS, Diagnostics, summarise, with_arviz_checks
 from acss_ppl.results.display import PlainText
+from acss_ppl.results.files.saving import save
 from acss_ppl.results.findings import FLAG_LEVEL, Row
 from acss_ppl.results.record import Record
 from acss_ppl.results.result import Result, conditioning_of
-from acss_ppl.results.stored import Groups, Header
 from acss_ppl.results.tally import FunctionTally, Tally
 
 
@@ -211,7 +210,7 @@ class Copies(PlainText):
 
         ArviZ keeps the names `chain` and `draw`, so a variable or a dim of yours gains an underscore.
         """
-        names = names_of(self.record.layout.as_passed, in_a_tree)
+        names = dataset_names(self.record.layout.as_passed, escaped_for_xarray)
         return to_arviz(arviz_groups(self.record, names), {"inference_library": "acss_ppl"})
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -219,15 +218,8 @@ class Copies(PlainText):
 
         An existing file is replaced whole or not at all.
         """
-        files.write(*files.put_record(self.record), path)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _copies_in, files.put_record(self.record)
+        save(self, path)
 
     def lines(self) -> list[str]:
         heading = f"{len(self)} copies of {', '.join(self.var_names)} (sampler: {self.sampler})"
         return [heading, *(f"Warning: {text}" for text in self.warnings)]
-
-
-def _copies_in(header: Header, groups: Groups) -> Copies:
-    return Copies(files.get_record(header, groups))

@@ -9,20 +9,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.words import apart, figure
-from acss_ppl.results import files
 from acss_ppl.results.display import PlainText, no_verdict_lines, wrapped
+from acss_ppl.results.files.saving import save
 from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.plots.basics import plot_intervals
-from acss_ppl.results.report import Report, report_in
-from acss_ppl.results.stored import Groups, Header
-from acss_ppl.results.stored_values import get_values, put_values
+from acss_ppl.results.report import Report
 
 COLUMNS = ["before", "after", "shift", "interval_ratio"]
 _WORTH_SAYING, _WIDER = 0.5, 1.25
@@ -107,28 +104,29 @@ class Mended(PlainText):
         return self.report.pvalue
 
     @cached_property
-    def _comparison(self) -> Comparison:
+    def comparison(self) -> Comparison:
+        """The estimates in both models, which are worked out when they are first asked for."""
         return self.compare()
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.report.warnings, *self._comparison.warnings]))
+        return tuple(dict.fromkeys([*self.report.warnings, *self.comparison.warnings]))
 
     @property
     def estimates(self) -> pd.DataFrame:
         """For each of the user's top-level parameters that keeps its meaning: its mean `before` and
         `after`, the `shift` in its old standard deviations, and the `interval_ratio` of new to old.
         """
-        return _public(self._comparison.estimates)
+        return _public(self.comparison.estimates)
 
     @property
     def effects(self) -> pd.DataFrame:
         """The same for each covariate's average effect on the response's mean."""
-        return _public(self._comparison.effects)
+        return _public(self.comparison.effects)
 
     def plot(self) -> Any:
         """The estimates and the effects, before and after, with 95% intervals. Returns the axes."""
-        frames = {"": self._comparison.estimates, "effect of ": self._comparison.effects}
+        frames = {"": self.comparison.estimates, "effect of ": self.comparison.effects}
         rows = [
             (f"{start}{label}", row)
             for start, frame in frames.items()
@@ -168,7 +166,7 @@ class Mended(PlainText):
         )
 
     def _moves(self) -> list[str]:
-        estimates, effects = self._comparison.estimates, self._comparison.effects
+        estimates, effects = self.comparison.estimates, self.comparison.effects
         found = [(rank, f"  {label} {text}") for label, rank, text in _moves_in(estimates)]
         said = [text.split(" ", 2)[2] for _, text in found]
         for label, rank, text in _moves_in(effects):
@@ -182,7 +180,7 @@ class Mended(PlainText):
             ):
                 found.append((rank, f"  the average effect of {label} {text}"))
         if not found:
-            has_any = len(self._comparison.estimates) + len(self._comparison.effects)
+            has_any = len(self.comparison.estimates) + len(self.comparison.effects)
             return [
                 "No estimate moves by half its standard deviation, or changes its interval much."
                 if has_any
@@ -207,7 +205,7 @@ class Mended(PlainText):
             lines.append(
                 f"  {label}{f' ({where})' if where else ''}: {size or table.loc[label, 'reading']}"
             )
-        if len(self.steps) and np.isfinite(shift := self._comparison.last_shift):
+        if len(self.steps) and np.isfinite(shift := self.comparison.last_shift):
             verdict = "had settled" if shift < _WORTH_SAYING else "had not settled"
             lines.append(
                 f"The estimates {verdict}: the last change moved them by up to "
@@ -240,29 +238,7 @@ class Mended(PlainText):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that `acss_ppl.load` opens. It holds all but the PyMC model."""
-        files.write(*self._stored(), path)
-
-    def _stored(self) -> tuple[Header, Groups]:
-        header, groups = self.report.stored()
-        own = {name: getattr(self, name) for name in _SAVED} | {
-            "comparison": vars(self._comparison)
-        }
-        return header | {"mended": put_values(groups, "mended", own)}, groups
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return mended_in, (*self._stored(), cloudpickle.dumps(self.mended_model))
-
-
-_SAVED = ("steps", "candidates", "code", "first_pvalue", "words", "ending", "notes")
-
-
-def mended_in(header: Header, groups: Groups, model: bytes | None = None) -> Mended:
-    own = get_values(groups, "mended", header["mended"])
-    comparison = Comparison(**own.pop("comparison"))
-    mended_model = None if model is None else cloudpickle.loads(model)
-    return Mended(
-        report_in(header, groups), **own, compare=lambda: comparison, mended_model=mended_model
-    )
+        save(self, path)
 
 
 def _moves_in(frame: pd.DataFrame) -> Iterator[tuple[str, tuple[bool, float], str]]:

@@ -6,7 +6,7 @@ import base64
 import html
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,20 +16,16 @@ import pandas as pd
 from acss_ppl.base.errors import listed, require_choice
 from acss_ppl.checks.canvas import Panel
 from acss_ppl.checks.contrasts import BetweenGroups
-from acss_ppl.checks.given import Columns
 from acss_ppl.checks.panels import along_the_fit
-from acss_ppl.checks.subject import Subject
 from acss_ppl.model.reading.layout import Layout
-from acss_ppl.results import files
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText, no_verdict_lines, wrapped
+from acss_ppl.results.files.saving import save
 from acss_ppl.results.findings import FLAG_LEVEL, Findings, Row
 from acss_ppl.results.own_fit import ByName
 from acss_ppl.results.plots import by_group, figure
 from acss_ppl.results.plots.basics import plot_influence
 from acss_ppl.results.plots.columns import grouping_by, names_in, panel_along
-from acss_ppl.results.stored import Groups, Header
-from acss_ppl.results.stored_findings import get_findings, put_findings
 
 
 def _short(number: float) -> str:
@@ -204,30 +200,7 @@ class Report(PlainText):
 
         An existing file is replaced whole or not at all.
         """
-        files.write(*self.stored(), path)
-
-    def stored(self) -> tuple[Header, Groups]:
-        header, groups = ({}, {}) if self.copies is None else files.put_record(self.copies.record)
-        parts = {
-            name: getattr(self, name)
-            for name in (
-                "pvalue",
-                "absorbed",
-                "warnings",
-                "conditioned_on",
-                "assumptions",
-                "least_pvalue",
-                "is_failed",
-                "can_be_mended",
-            )
-        }
-        parts |= {"table": self.table, "impact": self.impact, "blocks": self.layout.blocks}
-        parts["foundations"] = self.influence, self.priors, self.on_demand.reliance()
-        parts["fit"] = ({}, {}) if self.is_failed else self.on_demand.residuals_and_fitted()
-        return header | {"report": put_findings(groups, self.findings, parts)}, groups
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return report_in, self.stored()
+        save(self, path)
 
     def _require_a_fit(self) -> None:
         if self.is_failed:
@@ -442,41 +415,3 @@ def _as_html(table: pd.DataFrame) -> str:
         return table.dropna(axis=1, how="all").to_html(
             float_format=_short, escape=True, index_names=False, na_rep=""
         )
-
-
-def report_in(header: Header, groups: Groups) -> Report:
-    findings, parts = get_findings(groups, header["report"])
-    copies = Copies(files.get_record(header, groups)) if "variables" in header else None
-    if copies is not None and "columns" not in header:
-        copies = Copies(replace(copies.record, columns=_columns_behind(findings.whole)))
-    table, impact, blocks, fit = (parts.pop(name) for name in ("table", "impact", "blocks", "fit"))
-    findings = replace(findings, saved_sizes=dict(table["size"]))
-    unsaved = "the release that saved this report did not work it out"
-    influence, priors, reliance = parts.pop("foundations", (unsaved, unsaved, ""))
-    on_demand = OnDemand(
-        copies,
-        lambda: fit,
-        lambda: impact,
-        None,
-        lambda: influence,
-        lambda: priors,
-        lambda: reliance,
-    )
-    report = Report(findings=findings, layout=Layout(blocks), on_demand=on_demand, **parts)
-    vars(report)["table"] = table  # Its words are those of the release that made it.
-    return report
-
-
-def _columns_behind(subject: Subject) -> Columns:
-    """Format 3 keeps the user's columns only within the findings."""
-    return Columns(
-        subject.covariates if subject.has_given_covariates else None,
-        tuple(each for each in subject.groupings if not each.is_modelled),
-        subject.times if subject.family.time_axis is None else None,
-        subject.time_name,
-        subject.locations,
-    )
-
-
-_report_in = report_in
-"""Pickles of released reports name it."""

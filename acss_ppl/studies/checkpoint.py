@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from acss_ppl.base.arrays import resolve_seed
-from acss_ppl.results.atomic import replace_atomically
+from acss_ppl.results.files.atomic import replace_atomically
 from acss_ppl.studies.identity import differences, record_of
 from acss_ppl.studies.replicate import Study
 

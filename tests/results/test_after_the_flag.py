@@ -2,7 +2,6 @@
 
 import pickle
 import re
-from pathlib import Path
 
 import bambi as bmb
 import matplotlib.pyplot as plt
@@ -13,10 +12,8 @@ import pytest
 import statsmodels.api as sm
 
 import acss_ppl as acss
-from acss_ppl.results import files
 from tests.helpers import QUICK, gof, model_of, normal_model, poisson_model
 
-DATA = Path(__file__).parents[1] / "data"
 X, Y = np.random.default_rng(0).normal(size=(2, 200))
 
 
@@ -117,23 +114,6 @@ def test_a_report_comes_back_whole_from_a_file_and_from_pickle(report, tmp_path)
         assert kept.copies.test(np.max).pvalue == report.copies.test(np.max).pvalue
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-def test_a_report_of_format_three_from_either_stack_opens(stack):
-    kept = acss.load(DATA / f"report-format-3-{stack}.nc")
-    assert (kept.pvalue, kept.plot("trend").get_xlabel()) == (0.025, "x")
-    assert kept.table["size"].iloc[0] in kept.plot()[0, 0].get_title()
-    assert kept.copies.test("u: skew").pvalue == kept.table.loc["u: skew", "pvalue"]
-
-
-def test_a_mend_of_format_four_opens():
-    kept = acss.load(DATA / "mend-format-4.nc")
-    assert kept.steps["along"].tolist() == ["NegativeBinomial"] and "pm.NegativeBinomial" in str(
-        kept
-    )
-    assert len(kept.report.influence) == 30 and list(kept.report.priors.index) == ["mean", "alpha"]
-    assert kept.report.copies.test("skew").pvalue == kept.report.table.loc["skew", "pvalue"]
-
-
 def test_results_and_streamed_reports_pickle():
     result = gof(line(Y), np.max)
     assert pickle.loads(pickle.dumps(result)).copies.test(np.max).pvalue == result.pvalue
@@ -213,10 +193,3 @@ def test_an_empty_impact_says_why(rng):
         pickle.loads(pickle.dumps(report)).impact.attrs["reason"] == "the likelihood is not smooth"
     )
     assert "because the likelihood is not smooth" in " ".join(report.lines())
-
-
-def test_a_pickle_of_a_released_report_opens():
-    """It names this function, and holds what a file holds."""
-    stored = files.read(DATA / "report-format-3-pymc6.nc")
-    opened = pickle.loads(b"cacss_ppl.results.report\n_report_in\n.")(*stored)
-    assert opened.pvalue == acss.load(DATA / "report-format-3-pymc6.nc").pvalue

@@ -3,11 +3,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from acss_ppl.results.netcdf import read_groups, write_groups
+from acss_ppl.results.files.netcdf import read_file, write_file
 
 
 def save(path, labels):
-    write_groups(path, {"a": 1}, {"data": xr.Dataset({"y": ("when", [1, 2, 3])}, {"when": labels})})
+    write_file(path, "{}", {"data": xr.Dataset({"y": ("when", [1, 2, 3])}, {"when": labels})})
 
 
 @pytest.mark.parametrize(
@@ -23,9 +23,7 @@ def save(path, labels):
 )
 def test_times_of_any_age_come_back_as_they_were(labels, tmp_path):
     save(tmp_path / "file", labels)
-    with (tmp_path / "file").open("rb") as file:
-        attrs, groups = read_groups(file)
-    assert attrs == {"a": 1}
+    groups = read_file(tmp_path / "file").groups
     np.testing.assert_array_equal(groups["data"]["when"].values, np.asarray(labels))
 
 

@@ -1,4 +1,7 @@
-import json
+"""What is saved or pickled comes back as it was, and a file that cannot be trusted is refused."""
+
+import io
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,18 +14,21 @@ import pytest
 import xarray as xr
 
 import acss_ppl as acss
+from acss_ppl.base.errors import NoVerdict, reasons_for_no_verdict
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.results.copies import Copies
-from tests.helpers import copies_of, model_of, normal_model
+from tests.helpers import QUICK, copies_of, model_of, normal_model
 from validation.supported import COUNT, REAL, SUPPORTED
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parents[2] / "data"
 
 
 def pvalues(copies):
     first = copies.var_names[0]
-    own = (lambda **data: data[first].max()) if len(copies.var_names) > 1 else np.max
-    return [copies.test(statistic).pvalue for statistic in (own, "skew", "trend", "distribution")]
+    maximum = (lambda **data: data[first].max()) if len(copies.var_names) > 1 else np.max
+    return [
+        copies.test(statistic).pvalue for statistic in (maximum, "skew", "trend", "distribution")
+    ]
 
 
 def _awkward():
@@ -75,30 +81,60 @@ def test_a_failed_fit_keeps_its_warning_in_a_file(tmp_path):
         assert acss.load(tmp_path / "failed.nc").test(np.max).pvalue == 1
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-def test_a_file_of_format_one_from_either_stack_gives_its_pvalues(stack):
-    expected = json.loads((DATA / "copies-format-1.json").read_text())[stack]
-    computed = pvalues(acss.load(DATA / f"copies-format-1-{stack}.nc"))
-    # The third is that of `trend`, which now also tests terms of several columns.
-    assert np.delete(computed, 2).tolist() == np.delete(expected, 2).tolist()
+@pytest.fixture(scope="module")
+def report():
+    """A report whose rows and groups have labels of different types."""
+    days = pd.date_range("2024-01-01", periods=60, tz="Europe/Paris")
+    groups = {"site": [f"site {row % 10}" for row in range(60)]}
+    covariates = pd.DataFrame({"x": np.arange(60.0) % 7}, index=days)
+    return acss.check(normal_model(REAL), covariates=covariates, groups=groups, **QUICK)
 
 
-def test_a_file_of_format_one_still_plots_and_saves_again(tmp_path):
-    loaded = acss.load(DATA / "copies-format-1-pymc6.nc")
-    result = loaded.test("skew")
-    assert result.plot().lines[0].get_xdata()[0] == result.statistic
-    loaded.save(tmp_path / "again.nc")
-    assert pvalues(acss.load(tmp_path / "again.nc")) == pvalues(loaded)
+def saved_and_pickled(saved, folder):
+    saved.save(folder / "saved.nc")
+    return acss.load(folder / "saved.nc"), pickle.loads(pickle.dumps(saved))
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-def test_a_file_of_format_two_from_either_stack_gives_its_pvalues(stack):
-    expected = json.loads((DATA / "copies-format-2.json").read_text())[stack]
-    loaded = acss.load(DATA / f"copies-format-2-{stack}.nc")
-    assert {"category_slopes", "school_effect: distribution"} <= set(expected)
-    del expected["category_slopes"]  # It now also tests terms of several columns.
-    assert 0 < loaded.test("category_slopes").pvalue <= 1
-    assert {name: loaded.test(name).pvalue for name in expected} == expected
+def test_every_table_of_a_report_keeps_its_labels_and_their_types(report, tmp_path):
+    assert {type(label) for label in report.influence.index} == {str, pd.Timestamp}
+    for opened in saved_and_pickled(report, tmp_path):
+        for name in ("table", "impact", "influence", "priors"):
+            pd.testing.assert_frame_equal(getattr(opened, name), getattr(report, name))
+            assert getattr(opened, name).attrs == getattr(report, name).attrs
+        pd.testing.assert_series_equal(
+            opened.residuals["y"], report.residuals["y"], check_freq=False
+        )
+
+
+def test_no_verdict_stays_no_verdict_and_a_plain_warning_stays_plain(report, tmp_path):
+    warnings = ("The chain mixed slowly.", NoVerdict("The posterior has not converged."))
+    copies = Copies(replace(report.copies.record, warnings=warnings))
+    for opened in saved_and_pickled(replace(report, pvalue=np.nan, warnings=warnings), tmp_path):
+        assert np.isnan(opened.pvalue)
+        assert reasons_for_no_verdict(opened.warnings) == [warnings[1]]
+    for opened in saved_and_pickled(copies, tmp_path):
+        with pytest.warns(acss.AcssWarning):
+            result = pickle.loads(pickle.dumps(opened.test(np.max)))
+        assert np.isnan(result.pvalue)
+        assert reasons_for_no_verdict(result.warnings) == [warnings[1]]
+
+
+def test_pickles_name_nothing_of_ours_but_one_public_function(report):
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            if not module.startswith("numpy"):
+                named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    named = set()
+    for saved in (report, report.copies, report.copies.test(np.max)):
+        assert str(Recorder(io.BytesIO(pickle.dumps(saved))).load()) == str(saved)
+    assert named == {"acss_ppl.unpickle"}
+
+
+def test_a_pickle_of_a_later_format_is_refused():
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        acss.unpickle(99, "{}", {})
 
 
 @pytest.mark.parametrize(

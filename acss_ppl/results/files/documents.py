@@ -1,0 +1,180 @@
+"""The schema of what users hold: copies, a report, a mend, and the result of one test.
+
+A document has a `kind`, and a section for each of those that it holds. A mend's has the sections `mend`,
+`report` and `copies`; a report's has the last two, and so on. `copies` is None if they were not kept.
+`schema.py` says how to add a field.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from acss_ppl.results.copies import Copies
+from acss_ppl.results.files import schema
+from acss_ppl.results.files.saving import document_of
+from acss_ppl.results.files.values import Document
+from acss_ppl.results.mended import Comparison, Mended
+from acss_ppl.results.report import OnDemand, Report
+from acss_ppl.results.result import Result
+
+
+@document_of.register(Copies)
+def write_copies(copies: Copies | None) -> Document:
+    section = None if copies is None else schema.write_copies(copies.record)
+    return {"kind": "copies", "copies": section}
+
+
+def read_copies(document: Document) -> Copies | None:
+    section = document["copies"]
+    return None if section is None else Copies(record=schema.read_copies(section))
+
+
+@document_of.register
+def write_report(report: Report) -> Document:
+    """Describe a report. This works out every part that otherwise waits until it is asked for."""
+    section = {
+        "pvalue": report.pvalue,
+        "smallest_possible_pvalue": report.least_pvalue,
+        "fit_failed": report.is_failed,
+        "can_be_mended": report.can_be_mended,
+        "absorbed": list(report.absorbed),
+        "warnings": list(report.warnings),
+        "notes": list(report.assumptions),
+        "conditioned_on": report.conditioned_on,
+        "layout": schema.write_layout(report.layout),
+        "findings": schema.write_findings(report.findings),
+        "table": report.table,
+        "residuals": {} if report.is_failed else report.residuals,
+        "fitted": {} if report.is_failed else report.fitted,
+        "impact": report.impact,
+        "influence": report.influence,
+        "priors": report.priors,
+        "influential_rows_in_words": report.on_demand.reliance(),
+    }
+    return write_copies(report.copies) | {"kind": "report", "report": section}
+
+
+def read_report(document: Document) -> Report:
+    saved = document["report"]
+    on_demand = OnDemand(
+        copies=read_copies(document),
+        residuals_and_fitted=lambda: (saved["residuals"], saved["fitted"]),
+        impact=lambda: saved["impact"],
+        influence=lambda: saved["influence"],
+        priors=lambda: saved["priors"],
+        reliance=lambda: saved["influential_rows_in_words"],
+    )
+    report = Report(
+        pvalue=saved["pvalue"],
+        least_pvalue=saved["smallest_possible_pvalue"],
+        is_failed=saved["fit_failed"],
+        can_be_mended=saved["can_be_mended"],
+        absorbed=tuple(saved["absorbed"]),
+        warnings=tuple(saved["warnings"]),
+        assumptions=tuple(saved["notes"]),
+        conditioned_on=saved["conditioned_on"],
+        layout=schema.read_layout(saved["layout"]),
+        findings=schema.read_findings(saved["findings"], sizes=dict(saved["table"]["size"])),
+        on_demand=on_demand,
+    )
+    # This fills the cached property, so that the table keeps the words of the release that made it.
+    vars(report)["table"] = saved["table"]
+    return report
+
+
+@document_of.register
+def write_mend(mended: Mended) -> Document:
+    """Describe a mend, all but its PyMC model."""
+    comparison = mended.comparison
+    section = {
+        "steps": mended.steps,
+        "steps_in_words": list(mended.words),
+        "candidates": mended.candidates,
+        "code": mended.code,
+        "first_pvalue": mended.first_pvalue,
+        "why_the_search_stopped": mended.ending,
+        "notes": list(mended.notes),
+        "estimates": comparison.estimates,
+        "effects": comparison.effects,
+        "shift_of_last_step": comparison.last_shift,
+        "warnings_about_estimates": list(comparison.warnings),
+    }
+    return write_report(mended.report) | {"kind": "mend", "mend": section}
+
+
+def read_mend(document: Document, model: Any = None) -> Mended:
+    """Undo `write_mend`. Only a pickle has the `model`."""
+    saved = document["mend"]
+    comparison = Comparison(
+        estimates=saved["estimates"],
+        effects=saved["effects"],
+        last_shift=saved["shift_of_last_step"],
+        warnings=tuple(saved["warnings_about_estimates"]),
+    )
+    return Mended(
+        report=read_report(document),
+        steps=saved["steps"],
+        words=tuple(saved["steps_in_words"]),
+        candidates=saved["candidates"],
+        code=saved["code"],
+        first_pvalue=saved["first_pvalue"],
+        ending=saved["why_the_search_stopped"],
+        notes=tuple(saved["notes"]),
+        compare=lambda: comparison,
+        mended_model=model,
+    )
+
+
+def write_result(result: Result) -> Document:
+    """Describe a test's result. It is only ever pickled, and pickle itself keeps the two parts left out."""
+    section = {
+        "statistic": result.statistic,
+        "statistic_name": result.statistic_name,
+        "alternative": result.alternative,
+        "pvalue": result.pvalue,
+        "monte_carlo_error": result.monte_carlo_error,
+        "posterior_predictive_pvalue": result.posterior_predictive_pvalue,
+        "null_distribution": result.null_distribution,
+        "log_weights": result.log_weights,
+        "sampler": result.sampler,
+        "conditioned_on": result.conditioned_on,
+        "n_missing": result.n_missing,
+        "details": result.details,
+        "verdict": result.verdict,
+        "warnings": list(result.warnings),
+    }
+    return {"kind": "result", "result": section}
+
+
+def read_result(document: Document, copies: Copies | None, closed_form: Any) -> Result:
+    """Undo `write_result`. `closed_form` is the statistic's SciPy distribution, if it has one."""
+    saved = document["result"]
+    return Result(
+        statistic=saved["statistic"],
+        statistic_name=saved["statistic_name"],
+        alternative=saved["alternative"],
+        pvalue=saved["pvalue"],
+        monte_carlo_error=saved["monte_carlo_error"],
+        posterior_predictive_pvalue=saved["posterior_predictive_pvalue"],
+        null_distribution=saved["null_distribution"],
+        log_weights=saved["log_weights"],
+        sampler=saved["sampler"],
+        conditioned_on=saved["conditioned_on"],
+        n_missing=saved["n_missing"],
+        details=saved["details"],
+        verdict=saved["verdict"],
+        warnings=tuple(saved["warnings"]),
+        copies=copies,
+        null_law=closed_form,
+    )
+
+
+def read_document(document: Document, *pickled_parts: Any) -> Any:
+    """Make the object that a document describes. A pickle passes the parts that no document holds."""
+    readers: dict[str, Any] = {
+        "copies": read_copies,
+        "report": read_report,
+        "mend": read_mend,
+        "result": read_result,
+    }
+    return readers[document["kind"]](document, *pickled_parts)

@@ -1,0 +1,513 @@
+"""Turns what earlier releases wrote into documents of the present format.
+
+This module alone knows the earlier formats. It handles plain data and names none of our classes: every
+quoted key and default below is a fact about a released format, and never changes. `tests/data` holds
+samples of each format.
+
+Formats 1 to 4 are a JSON header and NetCDF groups, and each adds to the one before:
+
+1. Copies, with randomised residuals at the fit.
+2. Families, the names of covariates, and latent variables with their residuals.
+3. Residuals at each data set's own refit, in place of the randomised ones. Reports.
+4. The user's columns, a Stan program's data as passed, a chain's copies beside simulated ones, and a
+   report's influence and priors. Mends.
+
+Pickles of formats 3 and 4 hold the same header and groups but no version number, so the functions here go
+by the keys that are present.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.model.residuals.scores import scores_among
+from acss_ppl.results.datasets import escaped_for_netcdf, flattened
+from acss_ppl.results.files.netcdf import Groups
+from acss_ppl.results.files.values import Document
+
+Header = dict[str, Any]
+
+PICKLED_FUNCTIONS = (
+    "acss_ppl.results.copies._copies_in",
+    "acss_ppl.results.report._report_in",
+    "acss_ppl.results.report.report_in",
+    "acss_ppl.results.mended.mended_in",
+)
+"""Pickles of formats 3 and 4 call one of these with a header and groups, and a mend's with its model."""
+PICKLED_RESULT_CLASS = "acss_ppl.results.result.Result"
+"""Their results name this class, and hold a dict of its fields."""
+
+
+def document_from_formats_1_to_4(header: Header, groups: Groups) -> Document:
+    """Return the document of the copies, the report or the mend in a file or a pickle."""
+    document: Document = {"kind": "copies", "copies": None}
+    columns = _NO_COLUMNS
+    if "report" in header:
+        report = _report(_nested(header, groups, "report"))
+        document |= {"kind": "report", "report": report}
+        columns = _columns_within(report["findings"])
+    if "variables" in header:
+        document["copies"] = _copies(header, groups, default_columns=columns)
+    if "mended" in header:
+        document |= {"kind": "mend", "mend": _mend(_nested(header, groups, "mended"))}
+    return document
+
+
+def result_from_formats_3_and_4(state: dict[str, Any]) -> tuple[Document, Any, Any]:
+    """Return a pickled result's document, its copies, and its null distribution in closed form."""
+    section = {"verdict": ""} | state
+    copies = section.pop("copies")
+    closed_form = section.pop("null_law")
+    return {"kind": "result", "result": section}, copies, closed_form
+
+
+# Nested values, as formats 3 and 4 encoded them
+
+
+def _arrays(groups: Groups, name: str) -> dict[str, Array]:
+    """Return a group's arrays by name. A group that would be empty was not written."""
+    return {str(key): variable.values for key, variable in groups.get(name, {}).items()}
+
+
+def _nested(header: Header, groups: Groups, name: str) -> Any:
+    """Decode the header's entry `name`, whose arrays are in the group of the same name."""
+    return _decode(header[name], _arrays(groups, name))
+
+
+def _decode(value: Any, arrays: dict[str, Array]) -> Any:
+    """Every JSON object has one key, its type. A record, such as "family", decodes to a dict."""
+    if isinstance(value, list):
+        return tuple(_decode(item, arrays) for item in value)
+    if not isinstance(value, dict):
+        return value
+    ((type_name, content),) = value.items()
+    if type_name == "array":
+        return arrays[f"array_{content}"]
+    if type_name == "dict":
+        return {name: _decode(item, arrays) for name, item in content}
+    content = _decode(content, arrays)
+    if type_name == "frame":
+        return _frame(*content)
+    if type_name == "series":
+        values, index, name = content
+        return pd.Series(values, index, name=name)
+    if type_name == "index":
+        levels = [_index(*level) for level in content]
+        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    return content
+
+
+def _frame(columns: dict[str, Any], index: pd.Index, attrs: Header | None = None) -> pd.DataFrame:
+    frame = pd.DataFrame({name: _listed(values) for name, values in columns.items()}, index)
+    frame.attrs = attrs or {}
+    return frame
+
+
+def _index(labels: Any, name: str | None, dtype_of_dates: str) -> pd.Index:
+    if dtype_of_dates:
+        return pd.DatetimeIndex(labels, dtype=dtype_of_dates, name=name)
+    return pd.Index(_listed(labels), name=name)
+
+
+def _listed(values: Any) -> Any:
+    return list(values) if isinstance(values, tuple) else values
+
+
+# Parts that copies and reports share
+
+
+def _variable(old: Header) -> Document:
+    return {
+        "name": old["name"],
+        "shape": old["shape"],
+        "first_entry": old["start"],
+        "is_discrete": old["is_discrete"],
+        "entries_per_row": old["row_width"],
+        "dims": old["dims"],
+        "missing": old["missing"],
+    }
+
+
+def _family(old: Header) -> Document:
+    return {
+        "kind": old["kind"],
+        "traits": old["traits"],
+        "time_axis": old.get("time_axis"),
+        "is_conditional": old.get("is_conditional", False),
+        "category_probabilities": old.get("probabilities"),
+        "has_fixed_variance": old.get("has_fixed_variance", False),
+        "has_pit_intervals": old.get("has_jumps", True),
+        "has_variance": old.get("has_variance", True),
+        "zero_probabilities": old.get("zero_chances"),
+        "covariance": old.get("covariance"),
+        "first_category": old.get("first_category", 0),
+    }
+
+
+def _grouping(old: Header) -> Document:
+    return {
+        "name": old["name"],
+        "codes": old["codes"],
+        "labels": old["labels"],
+        "is_modelled": old.get("is_modelled", False),
+        "is_an_axis": old.get("is_an_axis", False),
+    }
+
+
+def _residuals(old: Header) -> Document:
+    return {
+        "data_sets": old.get("x"),
+        "lower_scores": old["low"],
+        "upper_scores": old.get("high"),
+        "fitted_means": old.get("location"),
+        "fitted_scales": old.get("scale"),
+        "parameter_summaries": old.get("summary"),
+        "expected_zeros": old.get("zeros", {}),
+        "category_probabilities": old.get("probabilities", {}),
+        "latent_residuals": old.get("levels", {}),
+    }
+
+
+# Copies
+
+
+def _columns(old: Header) -> Document:
+    return {
+        "covariates": old.get("covariates"),
+        "groupings": [_grouping(grouping) for grouping in old.get("groupings", ())],
+        "time_ranks": old.get("times"),
+        "time_name": old.get("time_name", "time"),
+        "locations": old.get("locations"),
+        "covariates_of_latent_variables": old.get("of_levels", {}),
+        "row_labels": old.get("index"),
+        "warnings": old.get("warnings", ()),
+        "notes": old.get("notes", ()),
+    }
+
+
+_NO_COLUMNS = _columns({})
+
+
+def _columns_within(findings: Document) -> Document:
+    """Format 3 keeps the user's columns only as a part of a report's responses."""
+    response = findings["responses"][findings["all_variables"]]
+    has_own_order = response["family"]["time_axis"] is not None
+    return _NO_COLUMNS | {
+        "covariates": response["covariates"] if response["has_given_covariates"] else None,
+        "groupings": [
+            grouping for grouping in response["groupings"] if not grouping["is_modelled"]
+        ],
+        "time_ranks": None if has_own_order else response["time_ranks"],
+        "time_name": response["time_name"],
+        "locations": response["locations"],
+    }
+
+
+def _names_in_file(header: Header) -> Header:
+    """Return what each variable and its dims are called in ArviZ's groups."""
+    if "names" in header:
+        return header["names"]
+    variables = header["variables"]
+    return {
+        "variables": {old["name"]: escaped_for_netcdf(old["name"]) for old in variables},
+        "dims": {
+            old["name"]: [escaped_for_netcdf(dim or "") for dim in old["dims"]] for old in variables
+        },
+    }
+
+
+def _passed_data(view: Header) -> Document:
+    transformations = {
+        name: {
+            "source": part["variable"],
+            "positions": part["places"],
+            "steps": [{"function": step[0], "operand": step[1]} for step in part["steps"]],
+        }
+        for name, part in view["parts"].items()
+    }
+    return {"data": view["data"], "transformations": transformations}
+
+
+def _layout(header: Header, groups: Groups) -> Document:
+    observed = groups["observed_data"]
+    dims_in_file = _names_in_file(header)["dims"]
+    coords = {
+        dim: observed[name].values
+        for variable in header["variables"]
+        for dim, name in zip(variable["dims"], dims_in_file[variable["name"]], strict=False)
+        if dim and name in observed.coords
+    }
+    return {
+        "variables": [_variable(variable) for variable in header["variables"]],
+        "coords": coords,
+        "passed_data": _passed_data(_nested(header, groups, "view")) if "view" in header else None,
+    }
+
+
+def _latent_variable(old: Header, arrays: dict[str, Array]) -> Document:
+    return {
+        "name": old["name"],
+        "labels": old["labels"],
+        "covariates": dict(zip(old["covariates"], arrays["covariates"], strict=True)),
+        "group_of_entry": arrays.get("group_of_entry"),
+        "is_series": old["is_series"],
+        "group_name": old.get("group_name", ""),
+        "covariance": arrays.get("covariance"),
+    }
+
+
+def _fit(header: Header, groups: Groups, prefix: str) -> Document:
+    arrays = _arrays(groups, f"{prefix}fit")
+    families = []
+    for k, family in enumerate(header.get("families", ())):
+        names = ("probabilities", "zero_chances", "covariance")
+        families.append(_family(family | {name: arrays.get(f"{name}_{k}") for name in names}))
+    covariates = None
+    if "named" in arrays:
+        covariates = dict(zip(header["covariates"], arrays["named"], strict=True))
+    return {
+        "mean": arrays["mean"],
+        "scale": arrays["scale"],
+        "uncensored_mean": arrays.get("location"),
+        "variance_of_mean": arrays.get("mean_error", 0.0),
+        "families": families,
+        "design_matrix": arrays["covariates"],
+        "covariates": covariates,
+        "latent_variables": [
+            _latent_variable(level, _arrays(groups, f"level_{k}"))
+            for k, level in enumerate(header.get("levels", ()))
+        ],
+        "has_fitted_effects": header.get("has_fitted_effects", False),
+    }
+
+
+def _residuals_in_group(header: Header, groups: Groups, prefix: str, name: str) -> Document | None:
+    """The header gives each array's field, and for a field that is a dict also its key."""
+    if name not in header:
+        return None
+    arrays = _arrays(groups, prefix + name)
+    fields: Header = {}
+    for array_name, (field, *key) in header[name].items():
+        if key:
+            fields.setdefault(field, {})[key[0]] = arrays[array_name]
+        else:
+            fields[field] = arrays[array_name]
+    return _residuals(fields)
+
+
+def _reference_set(header: Header, groups: Groups, prefix: str = "") -> Document:
+    # In format 3, the copies with new latent values name no sampler, and are always simulated.
+    is_simulated = header.get("sampler", "simulated") == "simulated"
+    return {
+        "fit": _fit(header, groups, prefix),
+        "residuals": _residuals_in_group(header, groups, prefix, "residuals"),
+        "residuals_of_plain_draws": _residuals_in_group(header, groups, prefix, "plain"),
+        "has_data": header["has_data"],
+        "is_simulated": header.get("is_plain", is_simulated),
+    }
+
+
+def _reference_sets_of_formats_1_and_2(
+    header: Header, groups: Groups
+) -> tuple[Document, Document | None]:
+    """Return that of the data, and that of the latent variables if there are any."""
+    arrays = _arrays(groups, "fit")
+    draws = arrays["reference"]
+    if "reference_scores" in arrays:
+        scores_of_draws = arrays["reference_scores"]
+    else:
+        scores_of_draws = scores_among(draws)(draws).mean(axis=0)
+    of_data = {
+        "fit": _fit(header, groups, ""),
+        "residuals": _residuals({"low": arrays["normal_scores"]}),
+        "residuals_of_plain_draws": _residuals({"x": draws, "low": scores_of_draws}),
+        "has_data": True,
+        "is_simulated": False,
+    }
+    latent = {
+        level["name"]: groups[f"level_{k}"]["residuals"].values
+        for k, level in enumerate(header.get("levels", ()))
+        if "residuals" in groups[f"level_{k}"]
+    }
+    if not latent:
+        return of_data, None
+    no_entries = arrays["normal_scores"][:, :0]
+    return of_data, of_data | {
+        "residuals": _residuals({"x": no_entries, "low": no_entries, "levels": latent}),
+        "residuals_of_plain_draws": None,
+        "has_data": False,
+    }
+
+
+def _reference_sets(header: Header, groups: Groups) -> tuple[Document, Document | None]:
+    if "normal_scores" in groups["fit"]:
+        return _reference_sets_of_formats_1_and_2(header, groups)
+    if "simulated" not in header:
+        return _reference_set(header, groups), None
+    return _reference_set(header, groups), _reference_set(header["simulated"], groups, "simulated_")
+
+
+def _copies_for_functions(header: Header, groups: Groups) -> Document | None:
+    if "for_functions" not in header:
+        return None
+    groups_of_chain = {
+        name.removeprefix("chain_"): group
+        for name, group in groups.items()
+        if name.startswith("chain_")
+    }
+    return _copies(header["for_functions"], groups_of_chain, _NO_COLUMNS)
+
+
+def _copies(header: Header, groups: Groups, default_columns: Document) -> Document:
+    names = [_names_in_file(header)["variables"][old["name"]] for old in header["variables"]]
+    n_entries = sum(math.prod(old["shape"]) for old in header["variables"])
+    sample_stats = _arrays(groups, "sample_stats")
+    sample_stats.pop("diverging", None)  # It only repeats `divergences`, for ArviZ.
+    of_data, of_latent_variables = _reference_sets(header, groups)
+    has_columns = "columns" in header
+    copies = {
+        "layout": _layout(header, groups),
+        "observed": flattened(groups["observed_data"], names).reshape(n_entries),
+        "values": flattened(groups["posterior_predictive"], names),
+        "sampler": header["sampler"],
+        "sample_stats": {name: by_chain[0] for name, by_chain in sample_stats.items()},
+        "plain_draws": groups["fit"]["reference"].values,
+        "share_of_variance_left": header["freedom"],
+        "n_moving_entries": header["n_moving"],
+        "settings": header["settings"],
+        "details": header["details"],
+        "warnings": header["warnings"],
+        "diagnostic_chains": _arrays(groups, "posterior"),
+        "columns": _columns(_nested(header, groups, "columns")) if has_columns else default_columns,
+        "reference_set": of_data,
+        "latent_reference_set": of_latent_variables,
+        "copies_for_functions": _copies_for_functions(header, groups),
+    }
+    if of_latent_variables is not None and header.get("prefers_simulated"):
+        # Format 3 holds a chain's copies, but ranked built-in statistics among the simulated ones.
+        copies["latent_reference_set"] = None
+        return copies | {"reference_set": of_latent_variables, "copies_for_functions": copies}
+    return copies
+
+
+# Reports and mends
+
+
+def _response(old: Header) -> Document:
+    return {
+        "name": old["name"],
+        "family": _family(old["family"]),
+        "entries": old["span"],
+        "fitted": old["fitted"],
+        "scale": old["scale"],
+        "fit_varies": old["fit_varies"],
+        "design_matrix": old["known"],
+        "covariates": old["covariates"],
+        "labels": old["label_of"],
+        "unit": old["unit"],
+        "groupings": [_grouping(grouping) for grouping in old["groupings"]],
+        "time_ranks": old["times"],
+        "time_name": old["time_name"],
+        "series_of_entry": old["series"],
+        "locations": old["locations"],
+        "entries_of_columns": old["columns"],
+        "is_multivariate": old["is_multivariate"],
+        "has_given_covariates": old["has_given_covariates"],
+        "has_fitted_effects": old["has_fitted_effects"],
+    }
+
+
+def _row(old: Header) -> Document:
+    statistic, response = old["check"] or (None, None)
+    ranking = old["ranking"]
+    return {
+        "label": old["label"],
+        "observed": old["observed"],
+        "ranking": {
+            "values": ranking["values"],
+            "weights": ranking["weights"],
+            "alternative": ranking["alternative"],
+            "values_of_plain_draws": ranking["plain"],
+            "absorbed_below": ranking["absorbed_below"],
+        },
+        "statistic": statistic,
+        "response": response,
+        "posterior_predictive_pvalue": old["predictive_pvalue"],
+    }
+
+
+def _findings(old: Header) -> Document:
+    """The list of responses has the variables, then all of them together, then the latent variables."""
+    n_variables = len(old["subjects"]) - 1 - len(old["levels"])
+    return {
+        "responses": [_response(subject) for subject in old["subjects"]],
+        "variables": list(range(n_variables)),
+        "all_variables": 0 if n_variables == 1 else n_variables,
+        "latent_variables": [
+            {"response": place, "residuals": _residuals(residuals)}
+            for place, residuals in enumerate(old["levels"], start=n_variables + 1)
+        ],
+        "rows": [_row(row) for row in old["rows"]],
+        "residuals": _residuals(old["kept"]),
+        "weights": old["weights"],
+        "is_battery": old["is_battery"],
+    }
+
+
+def _table_not_in_format_3(columns: list[str], index_name: str | None) -> pd.DataFrame:
+    table = pd.DataFrame(np.empty((0, len(columns))), pd.Index([], name=index_name), columns)
+    table.attrs["reason"] = "the release that saved this report did not work it out"
+    return table
+
+
+def _report(old: Header) -> Document:
+    parts = old["others"]
+    if "foundations" in parts:
+        influence, priors, influential_rows = parts["foundations"]
+    else:
+        influence = _table_not_in_format_3(["shift", "parameter", "pvalue", "kind"], None)
+        priors = _table_not_in_format_3(["pull", "pvalue"], "parameter")
+        influential_rows = ""
+    residuals, fitted = parts["fit"]
+    variables = [_variable(variable) for variable in parts["blocks"]]
+    return {
+        "pvalue": parts["pvalue"],
+        "smallest_possible_pvalue": parts["least_pvalue"],
+        "fit_failed": parts["is_failed"],
+        "can_be_mended": parts.get("can_be_mended", False),
+        "absorbed": parts["absorbed"],
+        "warnings": parts["warnings"],
+        "notes": parts["assumptions"],
+        "conditioned_on": parts["conditioned_on"],
+        "layout": {"variables": variables, "coords": {}, "passed_data": None},
+        "findings": _findings(old),
+        "table": parts["table"],
+        "residuals": residuals,
+        "fitted": fitted,
+        "impact": parts["impact"],
+        "influence": influence,
+        "priors": priors,
+        "influential_rows_in_words": influential_rows,
+    }
+
+
+def _mend(old: Header) -> Document:
+    comparison = old["comparison"]
+    return {
+        "steps": old["steps"],
+        "steps_in_words": old["words"],
+        "candidates": old["candidates"],
+        "code": old["code"],
+        "first_pvalue": old["first_pvalue"],
+        "why_the_search_stopped": old["ending"],
+        "notes": old["notes"],
+        "estimates": comparison["estimates"],
+        "effects": comparison["effects"],
+        "shift_of_last_step": comparison["last_shift"],
+        "warnings_about_estimates": comparison["warnings"],
+    }

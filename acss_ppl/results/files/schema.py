@@ -1,0 +1,545 @@
+"""The schema of the parts that copies and reports are made of.
+
+Each part has a `write_` function, which describes it by a document, and a `read_` function, which undoes
+that. The quoted keys are the format: they never change within a version, whatever the classes call their
+fields. To save a new field, add it to both functions, and give it a value for earlier formats in
+`migrations.py`.
+
+An *entry* is one number of the flattened data. Arrays of a fit have one value for each of the n entries,
+and residual arrays have shape (data sets, n), with the observed data first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.checks.built_in import BUILT_IN
+from acss_ppl.checks.context import Context
+from acss_ppl.checks.ensemble import Ensemble, Piece, cut, pieces_in
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.given import Columns, Grouping
+from acss_ppl.checks.ranks import Ranking
+from acss_ppl.checks.subject import Subject
+from acss_ppl.model.reading.layout import Block, Layout
+from acss_ppl.model.reading.view import DataView, Part
+from acss_ppl.model.residuals.marginals import Marginals
+from acss_ppl.model.residuals.stack import Stack, joined
+from acss_ppl.model.structure.kinds import Family
+from acss_ppl.model.structure.levels import Level
+from acss_ppl.results.files.values import Document
+from acss_ppl.results.findings import Findings, Row
+from acss_ppl.results.record import Record
+
+_Converted = TypeVar("_Converted")
+
+
+def optional(convert: Callable[[Any], _Converted], value: Any) -> _Converted | None:
+    """Write or read a part that may be absent."""
+    return None if value is None else convert(value)
+
+
+# The tested variables
+
+
+def write_variable(block: Block) -> Document:
+    return {
+        "name": block.name,
+        "shape": list(block.shape),
+        "first_entry": block.start,
+        "is_discrete": block.is_discrete,
+        "entries_per_row": block.row_width,
+        "dims": list(block.dims),
+        "missing": list(block.missing),
+    }
+
+
+def read_variable(saved: Document) -> Block:
+    return Block(
+        name=saved["name"],
+        shape=tuple(saved["shape"]),
+        start=saved["first_entry"],
+        is_discrete=saved["is_discrete"],
+        row_width=saved["entries_per_row"],
+        dims=tuple(saved["dims"]),
+        missing=tuple(saved["missing"]),
+    )
+
+
+def write_transformation(part: Part) -> Document:
+    return {
+        "source": part.variable,
+        "positions": part.places,
+        "steps": [{"function": name, "operand": operand} for name, operand in part.steps],
+    }
+
+
+def read_transformation(saved: Document) -> Part:
+    return Part(
+        variable=saved["source"],
+        places=saved["positions"],
+        steps=tuple((step["function"], step["operand"]) for step in saved["steps"]),
+    )
+
+
+def write_passed_data(view: DataView) -> Document:
+    transformations = {name: write_transformation(part) for name, part in view.parts.items()}
+    return {"data": dict(view.data), "transformations": transformations}
+
+
+def read_passed_data(saved: Document) -> DataView:
+    parts = {name: read_transformation(part) for name, part in saved["transformations"].items()}
+    return DataView(data=saved["data"], parts=parts)
+
+
+def write_layout(layout: Layout) -> Document:
+    """Describe the tested variables, with the labels of those dims that they use."""
+    used_dims = {dim for block in layout.blocks for dim in block.dims}
+    return {
+        "variables": [write_variable(block) for block in layout.blocks],
+        "coords": {
+            dim: pd.Index(labels, tupleize_cols=False)
+            for dim, labels in layout.coords.items()
+            if dim in used_dims
+        },
+        "passed_data": optional(write_passed_data, layout.view),
+    }
+
+
+def read_layout(saved: Document) -> Layout:
+    """Undo `write_layout`."""
+    return Layout(
+        blocks=tuple(read_variable(variable) for variable in saved["variables"]),
+        coords={dim: list(labels) for dim, labels in saved["coords"].items()},
+        view=optional(read_passed_data, saved["passed_data"]),
+    )
+
+
+def write_family(family: Family) -> Document:
+    return {
+        "kind": family.kind,
+        "traits": list(family.traits),
+        "time_axis": family.time_axis,
+        "is_conditional": family.is_conditional,
+        "category_probabilities": family.probabilities,
+        "has_fixed_variance": family.has_fixed_variance,
+        "has_pit_intervals": family.has_jumps,
+        "has_variance": family.has_variance,
+        "zero_probabilities": family.zero_chances,
+        "covariance": family.covariance,
+        "first_category": family.first_category,
+    }
+
+
+def read_family(saved: Document) -> Family:
+    return Family(
+        kind=saved["kind"],
+        traits=tuple(saved["traits"]),
+        time_axis=saved["time_axis"],
+        is_conditional=saved["is_conditional"],
+        probabilities=saved["category_probabilities"],
+        has_fixed_variance=saved["has_fixed_variance"],
+        has_jumps=saved["has_pit_intervals"],
+        has_variance=saved["has_variance"],
+        zero_chances=saved["zero_probabilities"],
+        covariance=saved["covariance"],
+        first_category=saved["first_category"],
+    )
+
+
+# The columns that the user passed
+
+
+def write_grouping(grouping: Grouping) -> Document:
+    return {
+        "name": grouping.name,
+        "codes": grouping.codes,
+        "labels": list(grouping.labels),
+        "is_modelled": grouping.is_modelled,
+        "is_an_axis": grouping.is_an_axis,
+    }
+
+
+def read_grouping(saved: Document) -> Grouping:
+    return Grouping(
+        name=saved["name"],
+        codes=saved["codes"],
+        labels=tuple(saved["labels"]),
+        is_modelled=saved["is_modelled"],
+        is_an_axis=saved["is_an_axis"],
+    )
+
+
+def write_columns(columns: Columns) -> Document:
+    return {
+        "covariates": columns.covariates,
+        "groupings": [write_grouping(grouping) for grouping in columns.groupings],
+        "time_ranks": columns.times,
+        "time_name": columns.time_name,
+        "locations": columns.locations,
+        "covariates_of_latent_variables": columns.of_levels,
+        "row_labels": columns.index,
+        "warnings": list(columns.warnings),
+        "notes": list(columns.notes),
+    }
+
+
+def read_columns(saved: Document) -> Columns:
+    return Columns(
+        covariates=saved["covariates"],
+        groupings=tuple(read_grouping(grouping) for grouping in saved["groupings"]),
+        times=saved["time_ranks"],
+        time_name=saved["time_name"],
+        locations=saved["locations"],
+        of_levels=saved["covariates_of_latent_variables"],
+        index=saved["row_labels"],
+        warnings=tuple(saved["warnings"]),
+        notes=tuple(saved["notes"]),
+    )
+
+
+# The fit, and the residuals of each data set
+
+
+def write_latent_variable(level: Level) -> Document:
+    return {
+        "name": level.name,
+        "labels": [str(label) for label in level.labels],
+        "covariates": level.covariates,
+        "group_of_entry": level.group_of_entry,
+        "is_series": level.is_series,
+        "group_name": level.group_name,
+        "covariance": level.covariance,
+    }
+
+
+def read_latent_variable(saved: Document) -> Level:
+    return Level(
+        name=saved["name"],
+        labels=tuple(saved["labels"]),
+        covariates=saved["covariates"],
+        group_of_entry=saved["group_of_entry"],
+        is_series=saved["is_series"],
+        group_name=saved["group_name"],
+        covariance=saved["covariance"],
+    )
+
+
+def write_fit(context: Context) -> Document:
+    marginals = context.marginals
+    return {
+        "mean": marginals.mean,
+        "scale": marginals.scale,
+        "uncensored_mean": marginals.uncensored_mean,
+        "variance_of_mean": marginals.mean_error,
+        "families": [write_family(family) for family in marginals.families()],
+        "design_matrix": context.model_covariates,
+        "covariates": context.named,
+        "latent_variables": [write_latent_variable(level) for level in context.levels],
+        "has_fitted_effects": context.has_fitted_effects,
+    }
+
+
+def read_fit(saved: Document, layout: Layout, observed: Array) -> Context:
+    """Without the model, new data can only be scored as if they were normal about the fit."""
+    families = tuple(read_family(family) for family in saved["families"])
+    levels = tuple(read_latent_variable(level) for level in saved["latent_variables"])
+    marginals = Marginals(
+        mean=saved["mean"],
+        scale=saved["scale"],
+        scorer=lambda x: (x - saved["mean"]) / saved["scale"],
+        families=lambda: families,
+        mean_error=saved["variance_of_mean"],
+        uncensored_mean=saved["uncensored_mean"],
+    )
+    return Context(
+        layout=layout,
+        marginals=marginals,
+        model_covariates=saved["design_matrix"],
+        named=saved["covariates"],
+        level_sizes=tuple(len(level.labels) for level in levels),
+        observed=observed,
+        levels=levels,
+        has_fitted_effects=saved["has_fitted_effects"],
+    )
+
+
+def write_residuals(stack: Stack) -> Document:
+    return {
+        "data_sets": stack.x,
+        "lower_scores": stack.low,
+        "upper_scores": stack.high,
+        "fitted_means": stack.location,
+        "fitted_scales": stack.scale,
+        "parameter_summaries": stack.summary,
+        "expected_zeros": stack.zeros,
+        "category_probabilities": stack.probabilities,
+        "latent_residuals": stack.levels,
+    }
+
+
+def read_residuals(saved: Document) -> Stack:
+    return Stack(
+        x=saved["data_sets"],
+        low=saved["lower_scores"],
+        high=saved["upper_scores"],
+        location=saved["fitted_means"],
+        scale=saved["fitted_scales"],
+        summary=saved["parameter_summaries"],
+        zeros=saved["expected_zeros"],
+        probabilities=saved["category_probabilities"],
+        levels=saved["latent_residuals"],
+    )
+
+
+def _write_all_residuals(pieces: Sequence[Piece]) -> Document:
+    with single_threaded_blas():
+        return write_residuals(joined([piece() for piece in pieces]))
+
+
+def write_reference_set(ensemble: Ensemble, data_sets: Array) -> Document:
+    """Describe the fit and the residuals. If they are of `data_sets`, those are not saved twice."""
+    residuals = plain_residuals = None
+    if ensemble.pieces:
+        residuals = _write_all_residuals(ensemble.pieces)
+        if np.array_equal(residuals["data_sets"], data_sets):
+            residuals["data_sets"] = None
+        if ensemble.plain is not None:
+            plain_residuals = _write_all_residuals(ensemble.plain())
+    return {
+        "fit": write_fit(ensemble.context()),
+        "residuals": residuals,
+        "residuals_of_plain_draws": plain_residuals,
+        "has_data": ensemble.has_data,
+        "is_simulated": ensemble.is_plain,
+    }
+
+
+def read_reference_set(saved: Document, layout: Layout, data_sets: Array) -> Ensemble:
+    context = read_fit(saved["fit"], layout, observed=data_sets[0])
+    residuals = saved["residuals"]
+    if residuals is not None and residuals["data_sets"] is None:
+        residuals = residuals | {"data_sets": data_sets}
+    plain = optional(read_residuals, saved["residuals_of_plain_draws"])
+    return Ensemble(
+        context=lambda: context,
+        pieces=[] if residuals is None else pieces_in(read_residuals(residuals)),
+        plain=None if plain is None else cache(lambda: cut(plain)),
+        has_data=saved["has_data"],
+        is_plain=saved["is_simulated"],
+    )
+
+
+# A set of copies
+
+
+def _without_residuals(record: Record) -> Record:
+    return replace(record, ensemble=replace(record.ensemble, pieces=[]), level_copies=lambda: None)
+
+
+def write_copies(record: Record) -> Document:
+    """Describe a set of copies. This refits any copy whose residuals were not yet worked out."""
+    if record.sampler == "none":  # The fit failed, and no statistic reads residuals.
+        record = _without_residuals(record)
+    data_sets = np.vstack([record.observed, record.values])
+    latent = record.level_copies()
+    # Only the user's own functions read these copies, so they need no residuals.
+    for_functions = optional(_without_residuals, record.for_functions())
+    return {
+        "layout": write_layout(record.layout),
+        "observed": record.observed,
+        "values": record.values,
+        "sampler": record.sampler,
+        "sample_stats": record.stats,
+        "plain_draws": record.reference,
+        "share_of_variance_left": record.freedom,
+        "n_moving_entries": record.n_moving,
+        "settings": record.settings,
+        "details": record.details,
+        "warnings": list(record.warnings),
+        "diagnostic_chains": record.chains(),
+        "columns": write_columns(record.columns),
+        "reference_set": write_reference_set(record.ensemble, data_sets),
+        "latent_reference_set": None if latent is None else write_reference_set(latent, data_sets),
+        "copies_for_functions": optional(write_copies, for_functions),
+    }
+
+
+def read_copies(saved: Document) -> Record:
+    """Undo `write_copies`."""
+    layout = read_layout(saved["layout"])
+    data_sets = np.vstack([saved["observed"], saved["values"]])
+    latent = saved["latent_reference_set"]
+    if latent is not None:
+        latent = read_reference_set(latent, layout, data_sets)
+    for_functions = optional(read_copies, saved["copies_for_functions"])
+    return Record(
+        layout=layout,
+        observed=saved["observed"],
+        values=data_sets[1:],
+        sampler=saved["sampler"],
+        stats=saved["sample_stats"],
+        reference=saved["plain_draws"],
+        freedom=saved["share_of_variance_left"],
+        n_moving=saved["n_moving_entries"],
+        settings=saved["settings"],
+        details=saved["details"],
+        warnings=tuple(saved["warnings"]),
+        ensemble=read_reference_set(saved["reference_set"], layout, data_sets),
+        chains=lambda: saved["diagnostic_chains"],
+        columns=read_columns(saved["columns"]),
+        level_copies=lambda: latent,
+        for_functions=lambda: for_functions,
+    )
+
+
+# What a report found
+
+
+def write_response(subject: Subject) -> Document:
+    labels = [subject.label_of(entry) for entry in range(subject.size)]
+    are_positions = all(label == str(entry) for entry, label in enumerate(labels))
+    return {
+        "name": subject.name,
+        "family": write_family(subject.family),
+        "entries": [subject.span.start, subject.span.stop],
+        "fitted": subject.fitted,
+        "scale": subject.scale,
+        "fit_varies": subject.fit_varies,
+        "design_matrix": subject.known,
+        "covariates": subject.covariates,
+        "labels": None if are_positions else labels,
+        "unit": subject.unit,
+        "groupings": [write_grouping(grouping) for grouping in subject.groupings],
+        "time_ranks": subject.times,
+        "time_name": subject.time_name,
+        "series_of_entry": subject.series,
+        "locations": subject.locations,
+        "entries_of_columns": subject.columns,
+        "is_multivariate": subject.is_multivariate,
+        "has_given_covariates": subject.has_given_covariates,
+        "has_fitted_effects": subject.has_fitted_effects,
+    }
+
+
+def read_response(saved: Document) -> Subject:
+    labels = saved["labels"]
+    return Subject(
+        name=saved["name"],
+        family=read_family(saved["family"]),
+        span=slice(*saved["entries"]),
+        fitted=saved["fitted"],
+        scale=saved["scale"],
+        fit_varies=saved["fit_varies"],
+        known=saved["design_matrix"],
+        covariates=saved["covariates"],
+        label_of=str if labels is None else labels.__getitem__,
+        unit=saved["unit"],
+        groupings=tuple(read_grouping(grouping) for grouping in saved["groupings"]),
+        times=saved["time_ranks"],
+        time_name=saved["time_name"],
+        series=saved["series_of_entry"],
+        locations=saved["locations"],
+        columns=saved["entries_of_columns"],
+        is_multivariate=saved["is_multivariate"],
+        has_given_covariates=saved["has_given_covariates"],
+        has_fitted_effects=saved["has_fitted_effects"],
+    )
+
+
+def write_ranking(ranking: Ranking) -> Document:
+    return {
+        "values": ranking.values,
+        "weights": ranking.weights,
+        "alternative": ranking.alternative,
+        "values_of_plain_draws": ranking.plain,
+        "absorbed_below": ranking.absorbed_below,
+    }
+
+
+def read_ranking(saved: Document) -> Ranking:
+    return Ranking(
+        values=saved["values"],
+        weights=saved["weights"],
+        alternative=saved["alternative"],
+        plain=saved["values_of_plain_draws"],
+        absorbed_below=saved["absorbed_below"],
+    )
+
+
+def write_row(row: Row, responses: list[Subject]) -> Document:
+    """A built-in statistic is known by its public name, and its response by its place in the list."""
+    return {
+        "label": row.label,
+        "observed": row.observed,
+        "ranking": write_ranking(row.ranking),
+        "statistic": None if row.check is None else row.check.name,
+        "response": None if row.check is None else responses.index(row.check.subject),
+        "posterior_predictive_pvalue": row.predictive_pvalue,
+    }
+
+
+def read_row(saved: Document, responses: list[Subject]) -> Row:
+    name = saved["statistic"]
+    return Row(
+        label=saved["label"],
+        observed=saved["observed"],
+        ranking=read_ranking(saved["ranking"]),
+        check=None if name is None else BUILT_IN[name](responses[saved["response"]]),
+        predictive_pvalue=saved["posterior_predictive_pvalue"],
+    )
+
+
+def write_findings(findings: Findings) -> Document:
+    """Describe all that a report's words and plots are made from.
+
+    One list holds every response: the tested variables, all of them together if there are several, and
+    the latent variables. The other entries refer to places in that list.
+    """
+    latent = list(findings.levels.values())
+    variables = list(findings.subjects.values())
+    responses = list(dict.fromkeys([*variables, findings.whole, *(e.subject for e in latent)]))
+    return {
+        "responses": [write_response(subject) for subject in responses],
+        "variables": [responses.index(subject) for subject in variables],
+        "all_variables": responses.index(findings.whole),
+        "latent_variables": [
+            {
+                "response": responses.index(evidence.subject),
+                "residuals": write_residuals(evidence.stack),
+            }
+            for evidence in latent
+        ],
+        "rows": [write_row(row, responses) for row in findings.rows],
+        "residuals": write_residuals(findings.kept()),
+        "weights": findings.weights,
+        "is_battery": findings.is_battery,
+    }
+
+
+def read_findings(saved: Document, sizes: dict[str, str]) -> Findings:
+    """Undo `write_findings`. `sizes` is the column `size` of the saved table, by row label."""
+    responses = [read_response(response) for response in saved["responses"]]
+    variables = [responses[place] for place in saved["variables"]]
+    latent = [
+        Evidence(responses[variable["response"]], read_residuals(variable["residuals"]))
+        for variable in saved["latent_variables"]
+    ]
+    residuals = read_residuals(saved["residuals"])
+    return Findings(
+        rows=[read_row(row, responses) for row in saved["rows"]],
+        subjects={subject.name: subject for subject in variables},
+        whole=responses[saved["all_variables"]],
+        kept=lambda: residuals,
+        levels={evidence.subject.name: evidence for evidence in latent},
+        weights=saved["weights"],
+        is_battery=saved["is_battery"],
+        saved_sizes=sizes,
+    )
