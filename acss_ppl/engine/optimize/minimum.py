@@ -57,6 +57,13 @@ class Minimum:
         """Whether each search converged."""
         return self.status == Status.CONVERGED
 
+    def put(self, items: Array | slice, other: Minimum) -> None:
+        """Overwrite the results of the functions `items` with those of another search."""
+        self.points[items] = other.points
+        self.values[items] = other.values
+        self.status[items] = other.status
+        self.decrements[items] = other.decrements
+
 
 def at_the_start(evaluate: Evaluate, start: Array) -> tuple[Minimum, Array]:
     """Return the record that a search updates in place, and the gradients at `start`.

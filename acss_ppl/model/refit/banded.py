@@ -1,7 +1,13 @@
-"""The latent values' Hessians for many data sets, as one banded matrix.
+"""The Hessians in the latent values of many data sets, as one banded matrix.
 
-Group effects, nested effects and the steps of a series each meet only a few others. So a few
-Hessian-vector products give a whole Hessian, and its Cholesky factor costs little.
+Group effects, nested effects and the steps of a series each meet only a few others. After reordering
+by reverse Cuthill-McKee, the Hessian H of q latent values then has Hᵢⱼ = 0 for |i − j| ≥ w. A few
+Hessian-vector products give all of it (Curtis, Powell and Reid, 1974), and its Cholesky factor costs
+q w² operations.
+
+Bands and factors have the shape (m, q, w) for m data sets: entry [k, j, i] is row j + i of column j
+of the k-th matrix. Stacked, they are one block-diagonal matrix in LAPACK's lower band storage, so one
+call factors or solves them all.
 """
 
 from __future__ import annotations
@@ -14,74 +20,103 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from acss_ppl.base.arrays import Array
 from acss_ppl.model.likelihood.loss import Loss
 
-_FIRST_BOOST = 0.05
-"""The share by which the diagonal of a Hessian that is not positive definite is first raised."""
+_DAMPINGS = 0.05 * 4.0 ** np.arange(12)
+"""The shares by which the diagonal of a Hessian that is not positive definite is raised, in turn."""
 
 
 class Band:
-    """Factors have the shape (data sets, latent values, bandwidth + 1), in the order of `places`."""
+    """The band of a loss's Hessian in the entries `places` of θ.
+
+    `pattern`, of shape (q, q), marks the entries of that Hessian that are not always zero.
+
+    Attributes
+    ----------
+    places
+        The same entries of θ, in the order that every band, factor and vector here uses.
+    width
+        w, the number of diagonals on and below the main one.
+    directions
+        The vectors whose products with the Hessian give the band, of shape (colours, d).
+    """
 
     def __init__(self, loss: Loss, places: Array, pattern: Array) -> None:
-        """`pattern` marks the entries of the Hessian among `places` that are not always zero."""
-        pattern = pattern | pattern.T | np.eye(places.size, dtype=bool)
+        size = places.size
+        pattern = pattern | pattern.T | np.eye(size, dtype=bool)
         order = reverse_cuthill_mckee(sparse.csr_array(pattern), symmetric_mode=True)
-        self._loss, self.places, pattern = loss, places[order], pattern[np.ix_(order, order)]
-        rows, columns = np.nonzero(pattern)
-        self.width = int((rows - columns).max()) + 1
-        own = np.arange(places.size)[:, None]
-        below = np.minimum(own + np.arange(self.width), places.size - 1)
-        self._is_entry = pattern[below, own] & (own + np.arange(self.width) < places.size)
-        colours = _colours(pattern)
-        self._picks = (slice(None), colours[:, None], self.places[below])
+        pattern = pattern[np.ix_(order, order)]
+        self._loss = loss
+        self.places = places[order]
+        nonzero_rows, nonzero_columns = np.nonzero(pattern)
+        self.width = int((nonzero_rows - nonzero_columns).max()) + 1
+
+        columns = np.arange(size)[:, None]
+        rows = columns + np.arange(self.width)
+        is_inside = rows < size
+        rows = np.minimum(rows, size - 1)
+        self._is_entry = pattern[rows, columns] & is_inside
+
+        colours = _colour_columns(pattern)
         self.directions = np.zeros((colours.max() + 1, loss.start.size))
         self.directions[colours, self.places] = 1
+        self._band_in_products = (slice(None), colours[:, None], self.places[rows])
 
     def factors(self, theta: Array, x: Array) -> Array:
+        """Return the Cholesky factor of each data set's Hessian at its own row of `theta`.
+
+        A Hessian that is not positive definite has its diagonal raised until it is.
+        """
         products = self._loss.hessian_times(self.directions, theta, x)
-        bands = np.nan_to_num(products[self._picks] * self._is_entry, posinf=0, neginf=0)
-        factors, first = bands.copy(), 0
-        while (failed := _factor_in_place(factors[first:])) is not None:
-            first += failed
-            factors[first] = _boosted_factor(bands[first])
-            if (first := first + 1) == len(factors):
-                break
+        bands = np.nan_to_num(products[self._band_in_products] * self._is_entry, posinf=0, neginf=0)
+        factors = bands.copy()
+        n_done = 0
+        while n_done < len(factors):
+            n_done += _factor_in_place(factors[n_done:])
+            if n_done < len(factors):
+                factors[n_done] = _damped_factor(bands[n_done])
+                n_done += 1
         return factors
 
 
-def _colours(pattern: Array) -> Array:
-    """Columns of one colour have no row in common, so that one product serves them all."""
-    meets = pattern.astype(np.float32) @ pattern.astype(np.float32) > 0
+def _colour_columns(pattern: Array) -> Array:
+    """Colour greedily, so that columns of one colour share no row and one product serves them all."""
+    shares_a_row = pattern.astype(np.float32) @ pattern.astype(np.float32) > 0
     colours = np.full(len(pattern), -1)
-    for column, others in enumerate(meets):
-        colours[column] = np.bincount(colours[others] + 1, minlength=len(pattern) + 1)[1:].argmin()
+    for column, is_neighbour in enumerate(shares_a_row):
+        uses = np.bincount(colours[is_neighbour] + 1, minlength=len(pattern) + 1)[1:]
+        colours[column] = uses.argmin()
     return colours
 
 
-def _factor_in_place(bands: Array) -> int | None:
-    """The first data set whose matrix has no factor, if any. Later ones are left as they were."""
-    flat = bands.reshape(-1, bands.shape[-1]).T
-    info = lapack.dpbtrf(flat, lower=1, overwrite_ab=1)[1]
-    return (info - 1) // bands.shape[1] if info else None
+def _factor_in_place(bands: Array) -> int:
+    """Factor the bands up to the first that is not positive definite, and return how many that is.
+
+    That one is spoilt, and later ones are left as they were.
+    """
+    stacked = bands.reshape(-1, bands.shape[-1]).T
+    _, failed_minor = lapack.dpbtrf(stacked, lower=1, overwrite_ab=1)
+    return (failed_minor - 1) // bands.shape[1] if failed_minor else len(bands)
 
 
-def _boosted_factor(band: Array) -> Array:
-    size = np.maximum(np.abs(band[:, 0]), 1e-12 * np.abs(band).max() + 1e-300)
-    for boost in _FIRST_BOOST * 4.0 ** np.arange(12):
+def _damped_factor(band: Array) -> Array:
+    """Return the factor of one band with its diagonal raised; at worst, that of the diagonal alone."""
+    diagonal = np.maximum(np.abs(band[:, 0]), 1e-12 * np.abs(band).max() + 1e-300)
+    for damping in _DAMPINGS:
         trial = band[None].copy()
-        trial[0, :, 0] = (1 + boost) * size
-        if _factor_in_place(trial) is None:
+        trial[0, :, 0] = (1 + damping) * diagonal
+        if _factor_in_place(trial):
             return trial[0]
-    return np.sqrt(size)[:, None] * (np.arange(band.shape[1]) == 0)
+    return np.sqrt(diagonal)[:, None] * (np.arange(band.shape[1]) == 0)
 
 
 def solve(factors: Array, vectors: Array) -> Array:
-    """`vectors` has the shape (any number, data sets, latent values)."""
-    flat = np.nan_to_num(vectors, posinf=0, neginf=0).reshape(len(vectors), -1)
-    # All data sets share one call, so one's overflow would spread to the rest.
-    flat = np.clip(flat, -1e100, 1e100)
-    found = lapack.dpbtrs(factors.reshape(-1, factors.shape[-1]).T, flat.T, lower=1)[0]
-    return found.T.reshape(vectors.shape)
+    """Return H⁻¹v for `vectors` of shape (any number, m, q), each with its own data set's H."""
+    # All data sets share one call, so an overflow in one would spread to the rest.
+    finite = np.clip(np.nan_to_num(vectors, posinf=0, neginf=0), -1e100, 1e100)
+    stacked = factors.reshape(-1, factors.shape[-1]).T
+    solutions, _ = lapack.dpbtrs(stacked, finite.reshape(len(vectors), -1).T, lower=1)
+    return solutions.T.reshape(vectors.shape)
 
 
 def half_log_det(factors: Array) -> Array:
+    """Return ½ log det H for each data set."""
     return np.log(factors[:, :, 0]).sum(axis=1)

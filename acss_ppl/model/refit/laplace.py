@@ -133,8 +133,8 @@ class MarginalLoss:
     def __call__(self, items: Array, points: Array) -> tuple[Array, Array]:
         """Return the marginal loss at these φ, and its gradient.
 
-        The gradient costs p Hessians, so it is computed only at a data set's lowest point so far. An
-        optimiser moves to no other.
+        The gradient costs p Hessians, so it is computed only at a data set's lowest point so far:
+        `quasi_newton` moves to no other. A restarted search may ask for that point again.
         """
         x = self._x[items]
         predicted = self._predicted_thetas(items, points)
@@ -148,7 +148,8 @@ class MarginalLoss:
             values = values + offsets
             gradients += offset_scores[:, self._top]
 
-        is_lower = values < self._lowest[items]
+        is_repeated = np.all(points == self.best[items][:, self._top], axis=1)
+        is_lower = (values < self._lowest[items]) | (is_repeated & np.isfinite(values))
         if is_lower.any():
             improved = items[is_lower]
             self.best[improved] = thetas[is_lower]

@@ -1,92 +1,123 @@
-"""Refits what has no gradient: change points, other discrete parameters, and a mixture's labels."""
+"""Refits the entries of θ that have no gradient: change points, other discrete parameters, labels.
+
+One call is one sweep of coordinate ascent on the log posterior of each data set, which is Besag's
+iterated conditional modes (*JRSS B* 48, 1986). An entry is searched over a grid of draws from its
+prior, coarsely and then finely. A mixture's labels are independent given the rest of θ, so each takes
+its best value at once.
+"""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
 from acss_ppl.base.arrays import Array, batches, nan_to_impossible, stream
-from acss_ppl.model.posterior.labels import find_labels
+from acss_ppl.model.posterior.labels import Labels, find_labels
 from acss_ppl.model.reading.layout import Parameter
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
-_PRIOR_DRAWS = 2000
-"""The values tried are these, which are the same whatever the seed."""
-_COARSE, _FINE = 48, 4
-"""Values tried at first; then, about the best, a grid so many times finer, again and again."""
-_MOST_ENTRIES = 4
-_MOST_LABELS = 20
-_MOST_COST = 30_000
-"""Of one density, about 2,000 rows'. On more, a draw of a change point is near the best one anyway."""
+_N_PRIOR_DRAWS = 2000
+"""They make the grid, and are the same whatever the seed."""
+_N_COARSE_VALUES = 48
+_REFINEMENT = 4
+"""About the best value so far, each round tries a grid this many times finer."""
+_MAX_SEARCHED_ENTRIES = 4
+"""A variable with more entries is searched only if it holds labels."""
+_MAX_LABEL_VALUES = 20
+_MAX_DENSITY_COST = 30_000
+"""That of about 2,000 rows. On more, a draw of a change point is near the best one anyway."""
 
 
-class Search:
-    def __init__(self, hierarchy: Hierarchy, theta: Array, has_no_slope: Array) -> None:
-        """`has_no_slope` marks the entries of θ along which the likelihood's gradient is zero."""
+class DiscreteSearch:
+    """The search for one model, made from pilot data sets and the θs at which they were simulated.
+
+    Attributes
+    ----------
+    is_held
+        Marks the entries of θ that no gradient method may move, whether or not they are searched.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, pilot_thetas: Array, pilot: Array) -> None:
         likelihood = hierarchy.likelihood
-        self._hierarchy, self._theta = hierarchy, theta
-        self.is_held = np.zeros(theta.size, bool)
-        """Which entries no descent may move."""
-        self._grids: dict[int, Array] = {}
-        jumps = likelihood.irregularity is not None and likelihood.irregularity.kind == "jump"
-        for parameter in likelihood.parameters:
-            places = parameter.indices
-            is_stepwise = has_no_slope[places] & likelihood.graphs.in_likelihood[places] & jumps
-            self.is_held[places] = is_stepwise | parameter.is_discrete
-            is_searched = self.is_held[places].any() and places.size <= _MOST_ENTRIES
-            if is_searched and likelihood.rows.cost <= _MOST_COST:
-                for place in places[self.is_held[places]]:
-                    self._grids[place] = np.unique(self._prior_draws(parameter)[:, place])
-        self._labels = [
-            (labels, np.unique(self._prior_draws(parameter)[:, labels.places])[:_MOST_LABELS])
-            for labels in (find_labels(hierarchy) if self.is_held.sum() > _MOST_ENTRIES else ())
-            for parameter in likelihood.parameters
-            if parameter.start == labels.places[0]
-        ]
+        self._hierarchy = hierarchy
+        self._theta = pilot_thetas[0]
+        self.is_held = likelihood.is_discrete | self._is_stepwise(pilot_thetas, pilot)
 
-    @property
-    def moves(self) -> bool:
-        return bool(self._grids or self._labels)
+        self._grids: dict[int, Array] = {}
+        for parameter in likelihood.parameters:
+            held = parameter.indices[self.is_held[parameter.indices]]
+            is_small = parameter.indices.size <= _MAX_SEARCHED_ENTRIES
+            if held.size and is_small and likelihood.rows.cost <= _MAX_DENSITY_COST:
+                draws = self._prior_draws(parameter)
+                self._grids |= {place: np.unique(draws[:, place]) for place in held}
+
+        self._labels: list[tuple[Labels, Array]] = []
+        if self.is_held.sum() > _MAX_SEARCHED_ENTRIES:
+            starting_at = {parameter.start: parameter for parameter in likelihood.parameters}
+            for labels in find_labels(hierarchy):
+                draws = self._prior_draws(starting_at[labels.places[0]])
+                values = np.unique(draws[:, labels.places])[:_MAX_LABEL_VALUES]
+                self._labels.append((labels, values))
+
+    def __call__(self, thetas: Array, x: Array) -> Array:
+        """Return `thetas`, of shape (m, d), with each searched entry at its best for the data sets `x`."""
+        thetas = thetas.copy()
+        for place, grid in self._grids.items():
+            thetas[:, place] = self._best_on_grid(grid, place, thetas, x)
+        for labels, values in self._labels:
+            trials = thetas.copy()
+            densities = []
+            for value in values:
+                trials[:, labels.places] = value
+                densities.append(labels.log_densities(trials, x))
+            thetas[:, labels.places] = values[np.argmax(densities, axis=0)]
+        return thetas
+
+    def _is_stepwise(self, pilot_thetas: Array, pilot: Array) -> Array:
+        """Mark the entries in which the likelihood is a step function, as in a continuous change point."""
+        likelihood = self._hierarchy.likelihood
+        if likelihood.irregularity is None or likelihood.irregularity.kind != "jump":
+            return np.zeros(self._theta.size, bool)
+        _, scores = likelihood.loss().value_and_score(pilot_thetas, pilot)
+        return likelihood.graphs.in_likelihood & (np.count_nonzero(scores, axis=0) == 0)
 
     def _prior_draws(self, parameter: Parameter) -> Array:
-        hierarchy, rng = self._hierarchy, stream(0, "values to try")
-        count = _PRIOR_DRAWS if parameter.indices.size <= _MOST_ENTRIES else _MOST_LABELS
+        """Return whole θs with `parameter` drawn from its prior, or scattered if that is improper."""
+        hierarchy = self._hierarchy
+        rng = stream(0, "values to try")
+        is_small = parameter.indices.size <= _MAX_SEARCHED_ENTRIES
+        count = _N_PRIOR_DRAWS if is_small else _MAX_LABEL_VALUES
         if hierarchy.redrawer([parameter.name]) is not None:
             return hierarchy.redraw([parameter.name], self._theta, rng, count, anchored=False)
-        nearby = self._theta + rng.standard_cauchy((count, 1))
-        return np.rint(nearby) if parameter.is_discrete else nearby
+        scattered = self._theta + rng.standard_cauchy((count, 1))
+        return np.rint(scattered) if parameter.is_discrete else scattered
 
-    def __call__(self, theta: Array, x: Array) -> Array:
-        """Each data set's best values, with the rest of its θ as it is."""
-        theta = theta.copy()
-        for place, grid in self._grids.items():
-            theta[:, place] = self._best_on(grid, place, theta, x)
-        for labels, values in self._labels:
-            trial, densities = theta.copy(), []
-            for value in values:
-                trial[:, labels.places] = value
-                densities.append(labels.log_densities(trial, x))
-            theta[:, labels.places] = values[np.argmax(densities, axis=0)]
-        return theta
-
-    def _best_on(self, grid: Array, place: int, theta: Array, x: Array) -> Array:
-        stride, trial = -(-grid.size // _COARSE), theta.copy()
+    def _best_on_grid(self, grid: Array, place: int, thetas: Array, x: Array) -> Array:
+        """Return each data set's best value of one entry; its present value if none is possible."""
+        trials = thetas.copy()
+        stride = math.ceil(grid.size / _N_COARSE_VALUES)
+        # Positions in the grid, of shape (values tried, data sets).
         tried = np.arange(0, grid.size, stride)[:, None].repeat(len(x), axis=1)
         while True:
             densities = np.empty(tried.shape)
             for k, positions in enumerate(tried):
-                trial[:, place] = grid[positions]
-                densities[k] = self._log_posterior(trial, x)
+                trials[:, place] = grid[positions]
+                densities[k] = self._log_posterior(trials, x)
             best = np.take_along_axis(tried, densities.argmax(axis=0)[None], axis=0)[0]
             if stride == 1:
-                return np.where(np.isfinite(densities).any(axis=0), grid[best], theta[:, place])
-            stride = -(-stride // _FINE)
-            tried = np.clip(best + stride * np.arange(-_FINE, _FINE + 1)[:, None], 0, grid.size - 1)
+                return np.where(np.isfinite(densities).any(axis=0), grid[best], thetas[:, place])
+            stride = math.ceil(stride / _REFINEMENT)
+            offsets = stride * np.arange(-_REFINEMENT, _REFINEMENT + 1)
+            tried = np.clip(best + offsets[:, None], 0, grid.size - 1)
 
-    def _log_posterior(self, theta: Array, x: Array) -> Array:
-        likelihood, out = self._hierarchy.likelihood, np.empty(len(x))
-        tape, every_row = likelihood.log_posterior, np.ones(likelihood.layout.n_rows, bool)
+    def _log_posterior(self, thetas: Array, x: Array) -> Array:
+        likelihood = self._hierarchy.likelihood
+        tape = likelihood.log_posterior
+        every_row = np.ones(likelihood.layout.n_rows, bool)
+        densities = np.empty(len(x))
         for part in batches(len(x), tape.width):
-            (out[part],) = tape(
-                theta=theta[part], x=x[part], kept=every_row, prior_weight=np.ones(())
+            (densities[part],) = tape(
+                theta=thetas[part], x=x[part], kept=every_row, prior_weight=np.ones(())
             )
-        return nan_to_impossible(out)
+        return nan_to_impossible(densities)

@@ -9,6 +9,8 @@ verified it, and a fresh solve only once it has reached its `Goal`.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from acss_ppl.base.arrays import Array, batches
@@ -66,10 +68,7 @@ def minimize(
             restricted if subsample is None else _Restriction(subsample[items], thetas[items], free)
         )
         minimum = _minimize_batch(restricted, for_hessians, tolerance, goal, max_steps)
-        whole.points[items] = restricted.thetas(slice(None), minimum.points)
-        whole.values[items] = minimum.values
-        whole.status[items] = minimum.status
-        whole.decrements[items] = minimum.decrements
+        whole.put(items, replace(minimum, points=restricted.thetas(slice(None), minimum.points)))
     return whole
 
 
