@@ -21,17 +21,20 @@ from scipy import linalg, sparse
 from acss_ppl.base.arrays import Array, nan_to_impossible
 from acss_ppl.base.differences import ForwardDifferences, slopes_and_hessian
 from acss_ppl.base.matrices import unit_diagonal
-from acss_ppl.base.parallel import stop_if_cancelled
 from acss_ppl.engine.graphs.derivatives import Graph, prepare
+from acss_ppl.engine.optimize import Minimum, Status
 from acss_ppl.engine.tape.lowering import lower
 from acss_ppl.engine.tape.tape import Tape
 from acss_ppl.mending.families import MEAN, SCALE, SHAPE_SLOT
 from acss_ppl.mending.formulas import named
 from acss_ppl.mending.plan import Plan, Term
 from acss_ppl.mending.response import Response
+from acss_ppl.model.refit.laplace import FactoredCurvature, laplace
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _STEP, _MOST_STEPS, _SETTLED, _MOST_ROUNDS = 1e-4, 40, 1e-3, 6
+_NEAR_MISS = 1.0
+"""A squared Newton decrement that leaves half a unit of log evidence, which decides no step."""
 _PREVIOUS = "previous mean"
 _SPREADS = np.geomspace(0.02, 3, 16)
 """Of pooled effects, as shares of their prior's: those tried before any fit."""
@@ -176,6 +179,20 @@ class _Part:
     design: Any
 
 
+class _PlanCurvature(FactoredCurvature):
+    """The Hessian of one plan's loss, as a batch of one."""
+
+    def __init__(self, fit: PlanFit) -> None:
+        self._fit = fit
+
+    def solve(self, items: Array, points: Array, gradients: Array) -> Array:
+        self._fit.factor_hessian(points[0])
+        return self._fit.solve(gradients.T).T
+
+    def half_log_det(self) -> Array:
+        return np.array([self._fit.half_log_det()])
+
+
 class PlanFit:
     """A plan at its mode. Its parameters are moves of θ, then new slots' values, then terms' coefficients."""
 
@@ -236,6 +253,7 @@ class PlanFit:
             ]
         )[: len(self._offsets)]
         self._pull = np.zeros(self._offsets.shape)
+        self._root, self._scales = np.eye(size), np.ones(size)
         self.point = self._start(size, like)
         self.evidence = self._settle()
 
@@ -295,13 +313,21 @@ class PlanFit:
         curvatures = -hessian / np.outer(self._widths, self._widths)[..., None]
         self.weights = np.nan_to_num(curvatures, posinf=0, neginf=0)
 
-    def _newton_step(self) -> tuple[Array, float]:
+    def loss_and_gradient(self, items: Array, points: Array) -> tuple[Array, Array]:
+        """Move to the one point given, and return minus the log posterior and its gradient there."""
+        (self.point,) = points.copy()
         self._differentiate()
-        _, slope, precision = self._prior(self.point)
-        hessian, size = np.diag(precision), self.around.free.size
+        slope = self._prior(self.point)[1]
+        for part in self._parts:
+            slope[part.places] += part.design.T @ (self.scores[part.slot] + self._pull[part.slot])
+        return -np.array([self._objective(self.point)]), -slope[None]
+
+    def factor_hessian(self, point: Array) -> None:
+        """Move to `point`, and factor the loss's Hessian there for `solve` and `half_log_det`."""
+        self._move_to(point)
+        hessian, size = np.diag(self._prior(self.point)[2]), self.around.free.size
         hessian[:size, :size] += self.around.curvature
         for k, a in enumerate(self._parts):
-            slope[a.places] += a.design.T @ (self.scores[a.slot] + self._pull[a.slot])
             for b in self._parts[k:]:
                 block = _product(a.design, self.weights[a.slot, b.slot], b.design)
                 hessian[np.ix_(a.places, b.places)] += block
@@ -316,33 +342,41 @@ class PlanFit:
                 break
         else:
             raise FloatingPointError
-        step = self.solve(slope[:, None])[:, 0]
-        return step, float(step @ slope)
 
     def solve(self, columns: Array) -> Array:
         scales = self._scales[:, None]
         return linalg.cho_solve((self._root, False), columns / scales, check_finite=False) / scales
 
-    def _climb(self) -> None:
-        value = self._objective(self.point)
-        for _ in range(_MOST_STEPS):
-            stop_if_cancelled()
-            step, promise = self._newton_step()
-            if promise < _SETTLED:
-                return
-            for share in 0.3 ** np.arange(12):
-                if (found := self._objective(self.point + share * step)) > value:
-                    self.point, value = self.point + share * step, found
-                    break
-            else:
-                return
+    def half_log_det(self) -> float:
+        """Return ½ log det of the Hessian that was last factored."""
+        return float(np.log(np.diag(self._root) * self._scales).sum())
+
+    def _move_to(self, point: Array) -> None:
+        if not np.array_equal(point, self.point):
+            self.point = point.copy()
+            self._differentiate()
+
+    def _integrate(self) -> Minimum:
+        """Move to the mode, and return Laplace's approximation there."""
+        minimum = laplace(
+            self.loss_and_gradient,
+            self.point[None],
+            _PlanCurvature(self),
+            tolerance=_SETTLED,
+            max_steps=_MOST_STEPS,
+        )
+        self._move_to(minimum.points[0])
+        return minimum
 
     def _settle(self) -> float:
         """Fits, and in turn the spreads of pooled terms (Schall 1991). Returns the log evidence."""
         has_effects = bool(self._pooled or self.around.is_latent.any())
         self.freedom: dict[Term, float] = {}
         for turn in range(_MOST_ROUNDS if has_effects else 1):
-            self._climb()
+            minimum = self._integrate()
+            if minimum.status[0] == Status.NOT_FINITE:
+                return -np.inf
+            tilt = np.sum(self._pull * self._links(self.point))
             if not has_effects or turn == _MOST_ROUNDS - 1:
                 break
             covariance, before = self.solve(np.eye(self.point.size)), dict(self.spreads)
@@ -360,8 +394,9 @@ class PlanFit:
             if turn and all(abs(np.log(self.spreads[t] / before[t])) < 0.05 for t in self._pooled):
                 self.spreads = before
                 break
-        total = self._density(self._links(self.point)).sum() + self._prior(self.point)[0]
-        total -= np.log(np.diag(self._root) * self._scales).sum()
+        if minimum.status[0] == Status.OUT_OF_STEPS and minimum.decrements[0] > _NEAR_MISS:
+            return -np.inf  # A fit that did not converge has no score. One may stall at a kink.
+        total = -minimum.values[0] - tilt
         total -= sum(
             places.size * np.log(self.spreads[owner]) for owner, places in self.places.items()
         )

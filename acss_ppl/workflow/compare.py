@@ -39,6 +39,8 @@ from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 NAME = "the alternative's gain in log posterior density"
 _NUMBERS_A_BATCH, _LARGEST_BATCH = 1 << 18, 125
 _PILOTS = 40
+_TOLERATED_FAILURES = 0.05
+"""Failed refits on a larger share of the copies could fill the tail that decides a test at 5%."""
 
 
 @pytensor_flags()
@@ -177,7 +179,9 @@ def run_comparison(
             doubts = _doubts_about(rival, fits[1], target)
         data = np.vstack([target.observed, copies.record.values])
         with progress("Refitting both models", progressbar, len(data), "copy") as bar:
-            values = gains(fits, data, rival.order, options.cores or joblib.cpu_count(), bar.update)
+            cores = options.cores or joblib.cpu_count()
+            values, has_failed = gains(fits, data, rival.order, cores, bar.update)
+        doubts += _failed_refits(has_failed)
         values = np.where(np.append(True, copies.record.stats["at_data"]), values[0], values)
         doubts += [
             f"The {name} is too large to refit whole, so the test may miss a real gain."
@@ -272,17 +276,34 @@ def _unused_initvals(rival: Rival) -> list[str]:
     return [note] if names else []
 
 
+def _failed_refits(has_failed: Array) -> list[str]:
+    """Warn if a refit failed on the data, which come first, or on many copies."""
+    if not has_failed[0] and has_failed[1:].mean() <= _TOLERATED_FAILURES:
+        return []
+    the_data = "the data and on " if has_failed[0] else ""
+    return [
+        f"A refit did not converge on {the_data}{has_failed[1:].sum()} of {has_failed.size - 1} "
+        "copies. All were fitted by one rule, so the p-value holds, but the gain is inexact and the "
+        "test may miss a real one. Firmer priors or a non-centred form may help."
+    ]
+
+
 def gains(
     fits: tuple[BestFit, BestFit],
     data: Array,
     order: Array,
     cores: int = 1,
     on_batch: Callable[[int], object] = int,
-) -> Array:
-    def of_part(part: slice) -> tuple[Array, Array]:
-        own = fits[0](data[part])
+) -> tuple[Array, Array]:
+    """Return the alternative's gain on each data set, and whether either of its refits failed."""
+
+    def of_part(part: slice) -> tuple[Array, Array, Array]:
+        null = fits[0](data[part])
+        alternative = fits[1](data[part][:, order])
+        # A data set that the alternative rules out has no fit to find.
+        has_failed = ~null.converged | (~alternative.converged & np.isfinite(alternative.loss))
         with np.errstate(invalid="ignore"):
-            return own.loss - fits[1](data[part][:, order]).loss, own.summary
+            return null.loss - alternative.loss, null.summary, has_failed
 
     found = []
     size = max(data.shape[1], _NUMBERS_A_BATCH // _LARGEST_BATCH)
@@ -290,13 +311,13 @@ def gains(
         for each in ordered_map(of_part, list(batches(len(data), size, _NUMBERS_A_BATCH)), cores):
             found.append(each)
             on_batch(len(each[0]))
-    gains, summary = map(np.concatenate, zip(*found, strict=True))
+    gains, summary, has_failed = map(np.concatenate, zip(*found, strict=True))
     if np.any(np.isnan(gains) | (gains == np.inf)) or not np.isfinite(gains[0]):
         raise ModelError(
             "A model could not be refitted to the data or to a copy, so there is no p-value. Give its "
             "parameters priors that are centred where the data are possible."
         )
     if np.isfinite(gains).all():
-        return regressed_on(summary, gains)
+        return regressed_on(summary, gains), has_failed
     # A copy that the alternative rules out speaks for the model more than any other does.
-    return np.maximum(gains, gains[np.isfinite(gains)].min() - 1)
+    return np.maximum(gains, gains[np.isfinite(gains)].min() - 1), has_failed

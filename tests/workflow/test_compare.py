@@ -81,3 +81,14 @@ def test_calibrate_studies_it_and_its_checkpoint_knows_the_alternative(tmp_path)
     assert acss.calibrate(line(2), line(4), **options).rejection_rate() == 1
     with pytest.raises(ValueError, match="alternative"):
         acss.calibrate(line(2), alternative=line(3), **options)
+
+
+def test_refits_that_do_not_converge_are_reported(monkeypatch):
+    def student():
+        mean = DESIGN[:, :2] @ pm.Normal("c", 0, 10, shape=2)
+        pm.StudentT("y", nu=3, mu=mean, sigma=pm.HalfNormal("s"), observed=Y)
+
+    monkeypatch.setattr("acss_ppl.model.refit.refit._MAX_STEPS", 0)
+    with pytest.warns(acss.AcssWarning, match="did not converge on the data and on 19 of 19"):
+        result = acss.compare(line(2), model_of(student), **QUICK)
+    assert len(result.null_distribution) == 19

@@ -137,7 +137,7 @@ def of_compare(name):
     def values_in(order):
         other = copy.copy(target)
         other.observed = x[order[0]]
-        return gains(best_fits(other, rival), x[order], rival.order)[np.argsort(order)]
+        return gains(best_fits(other, rival), x[order], rival.order)[0][np.argsort(order)]
 
     return asymmetry(lambda order: (found := values_in(order)) - found.mean())
 

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.refit.banded import Band, half_log_det, solve
+from acss_ppl.model.refit.preconditioning import Preconditioner
 from acss_ppl.model.refit.refit import Refit
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from tests.helpers import model_of
@@ -116,3 +117,41 @@ def test_every_rank_in_a_report_is_uniform_given_a_true_draw(name):
 @pytest.mark.slow
 def test_they_are_not_given_the_posterior_mean():
     assert uniformity_pvalue(ranks_in_check("latent walk", 20, "posterior mean")) < FALSE_ALARM_RATE
+
+
+def logistic_refit(rng):
+    """A refit of a logistic regression, and its loss."""
+    z = np.linspace(-1, 3, N)
+
+    def declare():
+        logits = pm.Normal("intercept", 0, 1e3) + pm.Normal("slope", 0, 1e3) * z
+        pm.Bernoulli("y", logit_p=logits, observed=ROW % 3 == 0)
+
+    likelihood = Likelihood(model_of(declare))
+    thetas = np.zeros((40, 2))
+    pilot = likelihood.simulator.at(thetas[0])(rng, 40)
+    loss = likelihood.loss(priors=True)
+    return Refit(Hierarchy(likelihood), loss, thetas, pilot, integrates=True), loss
+
+
+def test_a_search_that_fails_with_the_pilots_hessian_is_restarted_without_it(rng, monkeypatch):
+    refit, _ = logistic_refit(rng)
+    x = 1.0 * (rng.random((5, N)) < 0.4)
+    wanted = refit(x, np.zeros(2))
+    # As from a singular Hessian: every step is a huge one along a single direction.
+    monkeypatch.setattr(Preconditioner, "solve", lambda _, g: g @ (1e40 * np.ones((2, 2))))
+    restarted = refit(x, np.zeros(2))
+    assert restarted.converged.all()
+    np.testing.assert_allclose(restarted.loss, wanted.loss, atol=1e-3)
+
+
+def test_a_refit_that_fails_is_marked_and_keeps_its_place(rng, monkeypatch):
+    refit, loss = logistic_refit(rng)
+    x = 1.0 * (rng.random((2, N)) < 0.4)
+    best = refit(x, np.zeros(2)).theta
+    monkeypatch.setattr("acss_ppl.model.refit.refit._MAX_STEPS", 1)
+    starts = np.array([best[0], [30.0, 30.0]])
+    fits = refit(x, starts)
+    assert fits.converged.tolist() == [True, False]
+    np.testing.assert_array_equal(fits.theta[0], best[0])
+    assert fits.loss[1] < loss.value_and_score(starts, x)[0][1]
