@@ -11,14 +11,12 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks.battery.distribution import Distribution
 from acss_ppl.checks.battery.outliers import Outliers
 from acss_ppl.checks.built_in import is_indirect
-from acss_ppl.checks.causes import causes, is_explained, rival_cause
+from acss_ppl.checks.causes import causes, rival_cause
 from acss_ppl.checks.check import OF_SPREAD, SHAPE, Check, some
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.ranks import Ranking, distances
-from acss_ppl.checks.rounding import Rounding, find_rounding
 from acss_ppl.checks.subject import Subject
 from acss_ppl.checks.words import ANOTHER_LINK, apart
 from acss_ppl.model.residuals.stack import Stack
@@ -62,32 +60,9 @@ class Findings:
         return {evidence.subject: evidence for evidence in found}
 
     @cached_property
-    def roundings(self) -> dict[Subject, Rounding]:
-        tested = self.subjects.values() if self.rows else ()
-        found = {subject: find_rounding(self.evidence[subject]) for subject in tested}
-        return {subject: rounding for subject, rounding in found.items() if rounding}
-
-    @cached_property
-    def from_rounding(self) -> list[Row]:
-        """The flags that rounding alone accounts for."""
-        return [row for row in self.rows if row.is_flagged and self._is_from_rounding(row.check)]
-
-    def _is_from_rounding(self, check: Check | None) -> bool:
-        if check is None or check.subject not in self.roundings:
-            return False
-        rounding = self.roundings[check.subject]
-        if (
-            not (isinstance(check, Distribution) or rounding.is_coarse)
-            or rounding.is_beyond_the_model
-        ):
-            return False
-        evidence = self.evidence[check.subject]
-        return is_explained(check.clearness(evidence), check.clearness(rounding.undone(evidence)))
-
-    @cached_property
     def flags(self) -> dict[Row, Row | None]:
         """Each flag, with the one that it follows from. A cause comes before what it implies."""
-        flagged = [row for row in self.rows if row.is_flagged and row not in self.from_rounding]
+        flagged = [row for row in self.rows if row.is_flagged]
         by_subject: dict[Subject, dict[Check, Row]] = {}
         # One queue of causes for each variable, in its own order.
         queues: list[list[tuple[Row, list[Row]]]] = []
@@ -104,7 +79,7 @@ class Findings:
             cause, brought = max(queues, key=lambda queue: _distance(queue[0][0])).pop(0)
             ordered[cause] = None
             ordered |= dict.fromkeys(sorted(brought, key=_distance, reverse=True), cause)
-        return ordered | dict.fromkeys(self.from_rounding)
+        return ordered
 
     def judged_on(self, row: Row) -> Evidence:
         """A second cause is placed once the first is mended, or it would point to that again."""
@@ -143,8 +118,6 @@ class Findings:
         is_high = row.observed >= row.ranking.typical
         if row.check is None:
             return f"{'Higher' if is_high else 'Lower'} than in the copies."
-        if row in self.from_rounding:
-            return "The rounding of the data accounts for this."
         if (cause := self.flags[row]) is not None:
             return f"Follows from {cause.label}."
         if (
@@ -180,14 +153,6 @@ class Findings:
         return None if rival is None else followers[rival]
 
     def notes(self) -> list[str]:
-        shown = {row.check.subject for row in self.from_rounding if row.check}
-        return self._skipped() + [
-            rounding.note(subject.name)
-            for subject, rounding in self.roundings.items()
-            if (rounding.is_coarse and not rounding.is_beyond_the_model) or subject in shown
-        ]
-
-    def _skipped(self) -> list[str]:
         labels: dict[tuple[str, ...], list[str]] = {}
         for row in self.rows:
             if row.check and row.check.skipped:

@@ -104,12 +104,16 @@ def collect(
     n_copies: int,
     settings: dict[str, Any],
     keep: bool,
-    on_batch: Callable[[Batch], None],
+    on_batch: Callable[[Batch, Array], None],
     progressbar: bool,
 ) -> Record:
-    """Consume a run. Without `keep`, `on_batch` is the only one to see the copies."""
+    """Consume a run. Without `keep`, `on_batch` is the only one to see the copies.
+
+    It gets each batch, and its copies rounded as the data were.
+    """
     residuals, size = Residuals(target), target.layout.size
-    own = residuals(target.observed)
+    own = residuals(target.unrounded)
+    rounding_rng = target.private_rng("rounding")
     contrast = generic_direction(own.size)
 
     def summaries(z: Array) -> Stats:
@@ -122,10 +126,11 @@ def collect(
     values, parts, first, done = np.empty((n_copies * keep, size)), [], [], 0
     starts = []
     for batch in run.batches:
-        on_batch(batch)
+        recorded = target.as_recorded(batch.x, rounding_rng)
+        on_batch(batch, recorded)
         if keep:
             starts.append(batch.starts)
-            values[done : done + len(batch.x)] = batch.x
+            values[done : done + len(batch.x)] = recorded
         z = residuals(batch.x)
         if done < 32:
             first.append(z)
@@ -133,7 +138,10 @@ def collect(
             batch.stats
             | summaries(z)
             | {"largest": np.abs(z).max(axis=1)}
-            | {"at_data": (batch.x == target.observed).all(axis=1), "resemblance": distance(z, own)}
+            | {
+                "at_data": (batch.x == target.unrounded).all(axis=1),
+                "resemblance": distance(z, own),
+            }
         )
         done += len(batch.x)
     stats = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

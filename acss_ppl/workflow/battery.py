@@ -99,9 +99,8 @@ def run_check(
         # The joint p-value stays the chain's, since this choice looks at the data.
         of_data, weights = Tally(ensemble, context, built_in, cores), weights_of(np.zeros(n_copies))
         for part in batches(n_copies, target.layout.size):
-            of_data.add(
-                target.simulate(stream(seed, f"plain {part.start}"), part.stop - part.start)
-            )
+            rng = stream(seed, f"plain {part.start}")
+            of_data.add(target.as_recorded(target.simulate(rng, part.stop - part.start), rng))
         plain = {row.label: row for row in of_data.rows(weights, predictive)}
         rows = [plain.get(row.label, row) for row in rows]
         notes.append(

@@ -30,6 +30,7 @@ from acss_ppl.model.posterior.chains import Drawn, Effort
 from acss_ppl.model.refit.priors import displacement
 from acss_ppl.workflow.obstacles import obstacle_at
 from acss_ppl.workflow.pipeline import Conditioned, given_fit
+from acss_ppl.workflow.rounded import allow_for_rounding
 
 _QUIETLY = Effort()
 
@@ -53,9 +54,21 @@ class Maker(ABC):
     ) -> Conditioned:
         """By default the model's own data."""
         model = self.model if x is None else self.model.with_data(x)
+        rng = stream(seed, "fit")
+
+        def condition_on(unrounded: Array) -> Conditioned:
+            other = model.with_data(unrounded)
+            other.posterior = None
+            return self.with_its_own_sampler().of(other, setting, rng, effort)
+
         with single_threaded_blas():
-            found = self.of(model, setting, stream(seed, "fit"), effort)
-        return replace(found, settings=found.settings | {"fit_seed": seed})
+            conditioned = self.of(model, setting, rng, effort)
+            conditioned = allow_for_rounding(conditioned, condition_on, stream(seed, "rounding"))
+        return replace(conditioned, settings=conditioned.settings | {"fit_seed": seed})
+
+    def with_its_own_sampler(self) -> Maker:
+        """Return the like maker for data that the user's posterior does not belong to."""
+        return self
 
     def of(
         self, model: Any, setting: NoiseSetting, rng: np.random.Generator, effort: Effort
@@ -93,6 +106,11 @@ class ByChain(Maker):
     @cached_property
     def problem(self) -> Problem:
         return self.posed
+
+    def with_its_own_sampler(self) -> Maker:
+        if not self.posed.is_a_draw or self.model.posterior is None:
+            return self
+        return replace(self, posed=PosteriorProblem(self.posed.hierarchy, None))
 
     def of(
         self, model: WithDensity, setting: NoiseSetting, rng: np.random.Generator, effort: Effort

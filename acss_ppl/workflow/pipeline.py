@@ -146,11 +146,11 @@ def draw_copies(
     keep, strays = instead_of_keeping is None, list[list[str]]()
     require_room(n_copies, conditioned.layout.size * (keep or options.scheme == "serial"))
 
-    def on_batch(batch: Batch) -> None:
+    def on_batch(batch: Batch, recorded: Array) -> None:
         if not strays:
             strays.append(target.strays(batch.x))
         if instead_of_keeping is not None:
-            instead_of_keeping(batch.x, *batch.starts)
+            instead_of_keeping(recorded, *batch.starts)
         bar.update(len(batch.x))
 
     def for_functions() -> Record | None:
@@ -203,7 +203,9 @@ def run_test(
         value = statistic(conditioned.observed[None], layout, context, "the observed data")[0]
     is_plain = options.sampler == "auto" and options.scheme == "hub-and-spoke"
     weights = statistic.linear_weights(layout)
-    if closed_form and is_plain and target is not None and weights is not None:
+    is_exact = target is not None and target.rounding is None
+    if closed_form and is_plain and is_exact and weights is not None:
+        assert target is not None
         assert isinstance(statistic.source, Linear)
         if (law := target.linear(weights)) is not None:
             *shapes, centre, scale = law.args

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
@@ -13,14 +13,42 @@ from acss_ppl.checks.check import SHAPE, Single
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.subject import Subject
 from acss_ppl.checks.words import percent
+from acss_ppl.model.rounding.detection import distinct_values, has_widespread_ties
 
-_MOST_LOOKED_AT, _FEWEST_VALUES, _FEWEST_TIES = 2000, 8, 5
-_BY_CHANCE, _TIMES_ITS_NEIGHBOURS = 1e-6, 3
+_MOST_LOOKED_AT = 2000
+"""Rows. A mass that a sample of this size misses is under 0.3% of the data."""
+_FEWEST_VALUES = 8
+"""With fewer distinct values, the commonest stands out from its neighbours by rounding alone."""
+_FEWEST_TIES = 5
+_BY_CHANCE = 1e-6
+"""The Poisson tail probability of a mass's count. It allows for searching a thousand values."""
+_TIMES_ITS_NEIGHBOURS = 3
 """Rounding makes ties everywhere, so a value must be far commoner than those about it."""
+_MOST_MASSES = 2
+"""A floor and a ceiling. More of them are heaps, from rounding some values and not others."""
+
+
+def _expected_counts(values: Array, counts: Array) -> Array:
+    """Return the count that each value would have if the data were only rounded.
+
+    It is that of the commonest of its four neighbours, or more where the value takes up a wider
+    stretch of an uneven grid than they do. In data that were not rounded it is 0.1, since then even a
+    few ties are no chance.
+    """
+    if not has_widespread_ties(counts):
+        return np.full(counts.size, 0.1)
+    window = np.array([True, True, False, True, True])
+    commonest = ndimage.maximum_filter(counts, footprint=window, mode="constant")
+    widths = np.gradient(values)
+    densest = ndimage.maximum_filter(counts / widths, footprint=window, mode="constant")
+    inner_widths = np.minimum(np.diff(values, prepend=-np.inf), np.diff(values, append=np.inf))
+    is_an_end = np.isin(np.arange(values.size), [0, values.size - 1])
+    by_width = densest * np.where(is_an_end, 0, np.minimum(widths, 4 * inner_widths))
+    return np.maximum(commonest, by_width * (commonest > 1))
 
 
 class Ties(Single):
-    """The share of the data on such a value. Copies have none, so it costs the joint test nothing."""
+    """The share of the data on such a value. Copies seldom have one, so the joint test pays little."""
 
     name = "ties"
     is_silent = True
@@ -35,16 +63,15 @@ class Ties(Single):
         x = own = evidence.x[row, ::every]
         if jumps is not None:  # The model's own masses, such as censoring limits.
             own = x[(jumps.high[row] - jumps.low[row])[::every] < 1e-6]
-        values, counts = np.unique(own, return_counts=True)
+        values, counts = distinct_values(own)
         if values.size < _FEWEST_VALUES or counts.max() < _FEWEST_TIES:
             return 0.0, 0.0
-        window = np.array([1, 1, 0, 1, 1])
-        usual = np.convolve(counts, window, "same") / np.convolve(
-            np.ones(counts.size), window, "same"
-        )
-        is_mass = counts >= np.maximum(_TIMES_ITS_NEIGHBOURS * usual, _FEWEST_TIES)
-        # Where no other value repeats, even a few ties are no chance.
-        is_mass &= special.pdtrc(counts - 1, usual - 0.9 * (usual == 1)) < _BY_CHANCE
+        expected = _expected_counts(values, counts)
+        is_mass = counts >= np.maximum(_TIMES_ITS_NEIGHBOURS * expected, _FEWEST_TIES)
+        if np.count_nonzero(is_mass) > _MOST_MASSES:  # A true mass then stands out among the heaps.
+            expected = np.maximum(expected, np.sort(counts[is_mass])[-_MOST_MASSES - 1])
+            is_mass &= counts >= _TIMES_ITS_NEIGHBOURS * expected
+        is_mass &= special.pdtrc(counts - 1, expected) < _BY_CHANCE
         worst = int(np.argmax(counts * is_mass))
         return counts[worst] * is_mass[worst] / x.size, values[worst]
 

@@ -194,7 +194,8 @@ def with_new_levels(
     rng = stream(seed, "copies of the levels")
     renewed = OfADensity(model.hierarchy, model.theta, target.observed, rng, renews=True)
     if renewed.has_new_levels:
-        return renewed.ensemble.with_copies(*renewed.independent(rng, n_copies))
+        x, thetas = renewed.independent(rng, n_copies)
+        return renewed.ensemble.with_copies(target.as_recorded(x, rng), thetas)
     return _levels_alone(target, model.hierarchy, model.theta, n_copies, seed)
 
 

@@ -19,6 +19,7 @@ from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.refit.stacks import FittedModel, OwnFit
 from acss_ppl.model.residuals.marginals import Marginals, simulated_marginals
 from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.model.rounding.rounding import Rounding
 from acss_ppl.model.structure.structure import Structure
 
 _MOST_REFERENCE_NUMBERS = 1_500_000
@@ -48,10 +49,24 @@ class Target(ABC):
 
     def __init__(self, layout: Layout, observed: Array, rng: np.random.Generator) -> None:
         self.layout, self.observed = layout, observed
+        self.unrounded = observed
+        """The data set that the copies are exchangeable with, before any rounding. Chains start here."""
+        self.rounding: Rounding | None = None
         self.moving = np.ones(layout.size, bool)
         self.warnings: list[str] = []
         self.details: dict[str, Any] = {}
         self._seed = int(rng.integers(1 << 62))
+
+    def record_as(self, recorded: Array, rounding: Rounding) -> None:
+        """Declare that the data were recorded with this rounding, so that copies must be too."""
+        self.unrounded = np.where(self.moving, self.observed, recorded)
+        self.observed = recorded
+        self.rounding = rounding
+        vars(self).pop("ensemble", None)
+
+    def as_recorded(self, x: Array, rng: np.random.Generator) -> Array:
+        """Round data sets as the observed one was, if it was."""
+        return x if self.rounding is None else self.rounding(x, rng)
 
     @property
     def factored(self) -> Any:

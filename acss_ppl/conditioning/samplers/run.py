@@ -83,10 +83,10 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
         )
     sampler, tuned = tuned_kernel(target, options.sampler, options.n_rounds, pilot_rng, cores)
     if options.scheme == "serial":
-        copies = schemes.serial(tuned.path, target.observed, n_copies, copies_rng)
+        copies = schemes.serial(tuned.path, target.unrounded, n_copies, copies_rng)
     else:
         mapper = partial(ordered_map, cores=cores, holds_gil=sampler == "pymc")
-        copies = schemes.hub_and_spoke(tuned.path, target.observed, n_copies, copies_rng, mapper)
+        copies = schemes.hub_and_spoke(tuned.path, target.unrounded, n_copies, copies_rng, mapper)
     chains = partial(
         _continue_pilot,
         tuned.core,

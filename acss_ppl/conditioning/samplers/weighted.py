@@ -75,7 +75,7 @@ class _OnSpheres:
         )
         if np.bincount(self._group).min() < 2:
             self._group[:] = 0
-        self._radii = self._norms((density.observed[moving] - self._mean) / self._scale)
+        self._radii = self._norms((density.unrounded[moving] - self._mean) / self._scale)
 
     def _norms(self, z: Array) -> Array:
         return np.sqrt(z**2 @ np.eye(self._group.max() + 1)[self._group])
@@ -101,7 +101,9 @@ class _FromUser:
 
     @users_arithmetic()
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        draws = (self.proposal.draw(self._as_data(self.target.observed), rng) for _ in range(count))
+        draws = (
+            self.proposal.draw(self._as_data(self.target.unrounded), rng) for _ in range(count)
+        )
         return np.array([self.target.layout.flatten(draw) for draw in draws])
 
     @users_arithmetic()
@@ -135,7 +137,7 @@ def weighted(
         with np.errstate(invalid="ignore"):
             return nan_to_impossible(target.logp(x) - source.logq(x))
 
-    own = log_weight(target.observed[None])[0]
+    own = log_weight(target.unrounded[None])[0]
 
     def batch(task: Task) -> Batch:
         x = source.draw(task[1], task[0])
