@@ -143,8 +143,12 @@ def _in_the_likeliest_direction(
     model = target.fitted_model
     if model is None or not (is_near_a_bound and model.hierarchy.likelihood.has_independent_rows):
         return rounding
+    is_atom = rounding.support.is_atom(target.observed)
     best_fit = BestFit(model.hierarchy, model.theta[None], target.reference[:_PILOTS])
-    candidates = [rounding.towards(direction) for direction in (TO_NEAREST, DOWN, UP)]
+    # Rounding down would have put some values on the bound.
+    holds_the_bound = np.any((target.observed == rounding.support.lower) & ~is_atom)
+    directions = (TO_NEAREST, DOWN if holds_the_bound else UP)
+    candidates = [rounding.towards(direction) for direction in directions]
     scores = np.zeros(len(candidates))
     for k, candidate in enumerate(candidates):
         low, high = candidate.intervals(target.observed, rng)
