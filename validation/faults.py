@@ -227,6 +227,9 @@ FAULTS = {
     "counts heaped on fives": Fault(
         Scenario(regression("negative binomial", Z), _heaped), "heaping", "multiples of 5"
     ),
+    "counts with a ceiling": Fault(
+        Scenario(POISSON, lambda rng: np.minimum(rng.poisson(RATE), 5)), "spike", "the value 5"
+    ),
     "a mass on one value": Fault(
         Scenario(NORMAL, lambda rng: np.where(rng.random(N) < 0.08, 0.25, rng.normal(ETA))),
         "ties",

@@ -18,6 +18,7 @@ from acss_ppl.checks.battery.outliers import Outliers
 from acss_ppl.checks.battery.season import Season
 from acss_ppl.checks.battery.skew import Skew
 from acss_ppl.checks.battery.spatial import Spatial
+from acss_ppl.checks.battery.spike import Spike
 from acss_ppl.checks.battery.tails import Tails
 from acss_ppl.checks.battery.ties import Ties
 from acss_ppl.checks.battery.time_varying_effect import TimeVaryingEffect
@@ -33,7 +34,7 @@ from acss_ppl.checks.subject import Subject
 BUILT_IN: dict[str, type[Check]] = {
     check.name: check
     for check in (
-        Dispersion, Zeros, FewZeros, Tails, Skew, Outliers, Distribution, Heaping, Ties, Trend,
+        Dispersion, Zeros, FewZeros, Tails, Skew, Outliers, Distribution, Heaping, Ties, Spike, Trend,
         UnequalVariance, ZeroShare, VaryingShape, TimeVaryingEffect, Interaction, Autocorrelation, Season,
         Spatial, Correlation, Covariance, GroupMeans, GroupVariances, VaryingSlopes, BinnedCalibration,
         CategorySlopes, Frequencies,
@@ -45,8 +46,10 @@ _OF_A_LEVEL = 0.65
 
 
 def suited_to(subject: Subject) -> list[Check]:
+    """Return the subject's battery, with the checks that the model's own terms leave nothing to test."""
     kinds = (k for k in BUILT_IN.values() if subject.size >= k.fewest_values and k.applies(subject))
-    return [check for check in (kind(subject) for kind in kinds) if not check.is_empty]
+    checks = (kind(subject) for kind in kinds)
+    return [check for check in checks if check.is_absorbed or not check.is_empty]
 
 
 def is_indirect(check: Check) -> bool:

@@ -54,6 +54,7 @@ def _first_cause(flags: Sequence[Check], evidence: Evidence) -> tuple[Check, lis
     if len(flags) == 1:
         return flags[0], []
     before = {flag: flag.clearness(evidence) for flag in flags}
+    can_lead = {flag: _can_lead(flag, evidence) for flag in flags}
 
     @cache
     def left_by(cause: Check) -> dict[Check, float]:
@@ -65,13 +66,13 @@ def _first_cause(flags: Sequence[Check], evidence: Evidence) -> tuple[Check, lis
         return max(left_by(rival)[flag], EXPLAINED) - max(left_by(flag)[rival], EXPLAINED)
 
     def claim(flag: Check) -> tuple[float, ...]:
-        rivals = [other for other in flags if other is not flag and _can_lead(other)]
+        rivals = [other for other in flags if other is not flag and can_lead[other]]
         least = min((margin(flag, rival) for rival in rivals), default=0.0)
         # If a few rows explain as much as the whole shape does, they are the simpler cause.
-        return _can_lead(flag), min(least, 0.0), isinstance(flag, Outliers), before[flag]
+        return can_lead[flag], min(least, 0.0), isinstance(flag, Outliers), before[flag]
 
     def follows(flag: Check, cause: Check) -> bool:
-        if flag.name in cause.implies or not _can_lead(flag):
+        if flag.name in cause.implies or not can_lead[flag]:
             return True
         return is_explained(before[flag], left_by(cause)[flag])
 
@@ -85,7 +86,7 @@ def rival_cause(cause: Check, followers: Sequence[Check], evidence: Evidence) ->
     """One that calls for another remedy, and leaves as little of the cause as the cause does of it."""
     for flag in followers:
         are_kin = flag.name in SHAPE and cause.name in (*SHAPE, "dispersion")
-        if _can_lead(flag) and not are_kin and flag.name not in cause.implies:
+        if _can_lead(flag, evidence) and not are_kin and flag.name not in cause.implies:
             left, theirs = (
                 cause.clearness(flag.mended(evidence)),
                 flag.clearness(cause.mended(evidence)),
@@ -98,8 +99,8 @@ def rival_cause(cause: Check, followers: Sequence[Check], evidence: Evidence) ->
     return None
 
 
-def _can_lead(flag: Check) -> bool:
-    return (flag.is_specific or isinstance(flag, Outliers)) and not is_indirect(flag)
+def _can_lead(flag: Check, evidence: Evidence) -> bool:
+    return flag.can_be_a_cause(evidence) and not is_indirect(flag)
 
 
 def _left(flag: Check, cause: Check, mended: Evidence) -> float:

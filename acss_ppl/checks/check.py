@@ -15,7 +15,7 @@ from acss_ppl.checks.residualizing import as_observed, residualized, standardize
 from acss_ppl.checks.subject import Subject
 
 ZEROS = ("zeros", "few_zeros")
-SHAPE = (*ZEROS, "tails", "skew", "outliers", "distribution")
+SHAPE = (*ZEROS, "tails", "skew", "outliers", "distribution", "spike")
 OF_SPREAD = ("dispersion", "unequal_variance", "group_variances")
 MINOR, RARE = 0.5, 0.15
 """Shares in the joint test: of a statistic that mostly repeats others, and of one that seeks a fault
@@ -43,6 +43,8 @@ class Check:
     is_readable: ClassVar[bool] = False
     """Whether its value means something to a reader, as a count does."""
     is_of_dependence: ClassVar[bool] = False
+    argument: ClassVar[str] = ""
+    """The argument of the call, such as `groups`, that it is about."""
     is_silent: ClassVar[bool] = False
     """Whether it is zero unless it has found something, and then needs no mention."""
 
@@ -111,6 +113,10 @@ class Check:
     def clearness(self, evidence: Evidence) -> float:
         """How many standard deviations the data lie from the copies."""
         return float(distances(self(evidence), self.alternative)[0])
+
+    def can_be_a_cause(self, evidence: Evidence) -> bool:
+        """Return whether its flag may lead the report while another flag could."""
+        return self.is_specific
 
     def where(self, evidence: Evidence) -> str:
         return ""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import compress
@@ -14,10 +14,13 @@ import pandas as pd
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.check import Check
+from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.given import Columns, Given, Grouping, are_one_grouping, read_given
 from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.survival import is_censored
 from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.model.residuals.marginals import Marginals
+from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.kinds import Family
 from acss_ppl.model.structure.levels import Level
 from acss_ppl.model.structure.structure import Structure
@@ -27,6 +30,8 @@ __all__ = ["Context", "Given"]
 _MOST_COLUMNS = 300
 _FEWEST_ROWS = 8
 """A matrix with more columns, or fewer rows, has too little in each pair to correlate."""
+_LEAST_JUMP = 1e-3
+"""In normal scores. An exact value of a continuous variable has none, but for round-off."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +71,39 @@ class Context:
             has_fitted_effects=structure.has_fitted_effects,
         )
 
-    def given(self, given: Given) -> Context:
-        """Each argument that was given takes the place of any earlier one."""
+    def given(self, given: Given, of_the_data: Callable[[], Stack] | None = None) -> Context:
+        """Each argument that was given takes the place of any earlier one.
+
+        `of_the_data` gives the data's own residuals, which show the rows that are censored.
+        """
         columns = read_given(
-            given, self.layout, self.frame, self.level_sizes, self.observed, self.levels
+            given,
+            self.layout,
+            self.frame,
+            self.level_sizes,
+            self.observed,
+            self.levels,
+            known=list(self.model_columns.values()),
+            is_censored=self._censoring_flags(of_the_data)
+            if of_the_data and not given.is_empty
+            else None,
         )
         return replace(self, columns=columns.over(self.columns, given))
+
+    def _censoring_flags(self, of_the_data: Callable[[], Stack]) -> Array | None:
+        """Return which of the observed entries are censored, or None if no variable can be."""
+        censored = [s for s in self.subjects.values() if "censored" in s.family.traits]
+        if not censored:
+            return None
+        stack = of_the_data()
+        flags = np.zeros(self.layout.size, bool)
+        for subject in censored:
+            evidence = Evidence(subject, stack)
+            if evidence.jumps is not None and not subject.is_discrete:  # On either side.
+                flags[subject.span] = evidence.jumps.high[0] - evidence.jumps.low[0] > _LEAST_JUMP
+            else:
+                flags[subject.span] = is_censored(evidence)[0]
+        return flags
 
     @property
     def covariates(self) -> Array | None:
@@ -225,7 +257,6 @@ class Context:
             if len(block.shape) == 2
             and min(block.shape) > 1
             and not self.subjects[block.name].columns
-            if block.row_width == 1
         ]
 
     def _times(self, block: Block, family: Family) -> tuple[Array | None, Array | None]:

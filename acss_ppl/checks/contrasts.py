@@ -36,8 +36,20 @@ class Contrasts:
         return z if self.common is None else z - np.outer(z @ self.common, self.common)
 
 
+@dataclass(frozen=True)
+class WorstGroups:
+    position: int
+    """Among the check's contrasts."""
+    category: int
+    """The series of residuals in which the groups differ most."""
+    groups: list[int]
+    """Those that stand out, the farthest first."""
+
+
 class BetweenGroups(Check):
     """The mean square of the groups' contrasts; with several groupings, in the clearest."""
+
+    argument = "groups"
 
     @classmethod
     def applies(cls, subject: Subject) -> bool:
@@ -81,10 +93,16 @@ class BetweenGroups(Check):
     def residuals(self, evidence: Evidence) -> list[Array]:
         return evidence.signals
 
-    def by_group(self, evidence: Evidence, contrasts: Contrasts) -> Array:
-        """Data sets by groups, in the category where the data's groups differ most."""
-        found = [contrasts(values) for values in self.residuals(evidence)]
-        return max(found, key=lambda z: np.sum(z[0] ** 2))
+    def worst_groups(self, evidence: Evidence) -> WorstGroups:
+        """Return the place of the fault. `where`, `size` and the plot all take it from here."""
+        position = self.worst(evidence)
+        z_scores = [self.contrasts[position](values) for values in self.residuals(evidence)]
+        category = int(np.argmax([np.sum(z[0] ** 2) for z in z_scores]))
+        distances = np.abs(z_scores[category][0] - typical(z_scores[category]))
+        order = np.argsort(-distances)[:_MOST_GROUPS_NAMED]
+        bonferroni_limit = -special.ndtri(0.025 / distances.size)
+        is_named = distances[order] >= min(bonferroni_limit, distances.max())
+        return WorstGroups(position, category, order[is_named].tolist())
 
     def measure(self, evidence: Evidence) -> Array:
         residuals = self.residuals(evidence)
@@ -100,12 +118,9 @@ class BetweenGroups(Check):
     def where(self, evidence: Evidence) -> str:
         if not self.contrasts:
             return ""
-        contrasts = self.contrasts[self.worst(evidence)]
-        z = self.by_group(evidence, contrasts)
-        apart = np.abs(z[0] - np.median(z[1:], axis=0))
-        order = np.argsort(-apart)[:_MOST_GROUPS_NAMED]
-        limit = min(-special.ndtri(0.025 / apart.size), apart.max())
-        labels = list(dict.fromkeys(contrasts.labels[k] for k in order if apart[k] >= limit))
+        worst = self.worst_groups(evidence)
+        contrasts = self.contrasts[worst.position]
+        labels = list(dict.fromkeys(contrasts.labels[k] for k in worst.groups))
         slope = f"{contrasts.covariate} by " if contrasts.covariate else ""
         return f"{slope}{contrasts.grouping}, most in {some('', labels)}"
 
@@ -129,10 +144,10 @@ class BetweenGroups(Check):
         return "mean residual"
 
     def draw(self, canvas: Canvas) -> None:
-        worst, signals = self.worst(canvas.judged_on), self.residuals(canvas.evidence)
+        worst = self.worst_groups(canvas.judged_on)
+        signals = self.residuals(canvas.evidence)
         curves = [each(values) for each in self.contrasts for values in signals]
-        own = curves[worst * len(signals) : (worst + 1) * len(signals)]
-        shown = worst * len(signals) + int(np.argmax([np.sum(z[0] ** 2) for z in own]))
-        contrasts = self.contrasts[worst]
-        in_order(canvas, contrasts.labels, curves, shown, least=0.5)
+        shown = worst.position * len(signals) + worst.category
+        contrasts = self.contrasts[worst.position]
+        in_order(canvas, contrasts.labels, curves, shown, least=0.5, named=worst.groups)
         canvas.finish(f"{contrasts.grouping}, in order", f"{self.ylabel(contrasts)}, as a z score")

@@ -10,6 +10,7 @@ from scipy import stats
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.subject import Channel, Subject, standardise
+from acss_ppl.model.residuals.angles import wrapped
 from acss_ppl.model.residuals.jumps import Jumps
 from acss_ppl.model.residuals.stack import Stack
 
@@ -59,6 +60,12 @@ class Evidence:
     @property
     def fitted(self) -> Array:
         return self._own(self.stack.location, self.subject.fitted)
+
+    @property
+    def deviations(self) -> Array:
+        """The data less their fitted values; for angles, the shorter way round the circle."""
+        deviations = self.x - self.fitted
+        return wrapped(deviations) if "circular" in self.subject.family.traits else deviations
 
     @property
     def scale(self) -> Array:

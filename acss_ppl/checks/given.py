@@ -75,6 +75,8 @@ class Columns:
     warnings: tuple[str, ...] = field(default=())
     notes: tuple[str, ...] = ()
     """What was done to the columns that the user should know, though it casts no doubt."""
+    made_from_the_response: tuple[str, ...] = ()
+    """The arguments among `groups`, `order` and `locations` that lost a column for that reason."""
 
     def over(self, earlier: Columns, given: Given) -> Columns:
         """With the `earlier` columns for each argument that was not `given`."""
@@ -84,6 +86,9 @@ class Columns:
         kept = {name: getattr(earlier, name) for argument in left for name in _MADE_FROM[argument]}
         if left:
             kept["warnings"] = tuple(dict.fromkeys(earlier.warnings + self.warnings))
+            kept["made_from_the_response"] = self.made_from_the_response + tuple(
+                argument for argument in earlier.made_from_the_response if argument in left
+            )
         return replace(self, **kept)
 
 
@@ -131,6 +136,21 @@ def read_given(
             covariates[name if name not in covariates else f"{name} ({len(covariates) + 1})"] = (
                 values[rows]
             )
+    lost_covariates = bool(left_out)
+    made_from_the_response: list[str] = []
+
+    def is_usable(argument: str, part: Column | Table) -> bool:
+        """Leave out what was made from the response: it would stay fixed while the copies change."""
+        used, rows = _used_rows(read_table(part, argument), layout)
+        titles = [c.title for c in used if responses.made(c, rows, as_labels=argument == "groups")]
+        if titles:
+            left_out.append(titles[0] if argument != "locations" else "locations")
+            made_from_the_response.append(argument)
+        return not titles
+
+    groups = [column for column in groups if is_usable("groups", column)]
+    order = order if order is not None and is_usable("order", order) else None
+    places = places if places is not None and is_usable("locations", places) else None
     groupings, times, locations = [], None, None
     for each in groups:
         column, rows = _used_rows(each, layout)
@@ -143,16 +163,8 @@ def read_given(
     if places is not None:
         used, rows = _used_rows(places, layout)
         locations = used.numbers()[rows]
-    for name, part in (named for named in present if named[0] != "covariates"):
-        used, rows = _used_rows(read_table(part, name), layout)
-        warnings += [
-            f"{column.title} follows the response exactly. If it was made from the response, it "
-            "stays fixed while the copies change, and the p-value is not valid: leave it out."
-            for column in used
-            if responses.made(column, rows, as_labels=name == "groups")
-        ]
     return Columns(
-        covariates if of_rows and (covariates or not left_out) else None,
+        covariates if of_rows and (covariates or not lost_covariates) else None,
         tuple(groupings),
         times,
         "time" if order is None else _name(order, "time"),
@@ -164,6 +176,7 @@ def read_given(
             f"{title} was left out: it is the response, or follows it exactly."
             for title in left_out
         ),
+        tuple(made_from_the_response),
     )
 
 

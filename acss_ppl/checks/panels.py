@@ -138,22 +138,37 @@ def on_the_datas_scale(canvas: Canvas, name: str, along: Array) -> None:
     )
 
 
-def by_label(canvas: Canvas, grouping: Grouping, values: Array, ylabel: str, title: str) -> None:
-    """Each group's mean of `values`, which has a row for each data set."""
+def by_label(
+    canvas: Canvas,
+    grouping: Grouping,
+    values: Array,
+    ylabel: str,
+    title: str,
+    named: Sequence[int] = (),
+) -> None:
+    """Each group's mean of `values`, which has a row for each data set. `named` is as in `in_order`."""
     used = np.flatnonzero(grouping.codes >= 0)
     codes, place, counts = np.unique(grouping.codes[used], return_inverse=True, return_counts=True)
     means = values @ sparse.csr_array(
         (1 / counts[place], (used, place)), (values.shape[1], codes.size)
     )
     least = 0.5 * values[1:].std(axis=0).mean() / np.sqrt(counts)
-    in_order(canvas, [grouping.labels[code] for code in codes], [means], 0, least)
+    in_order(canvas, [grouping.labels[code] for code in codes], [means], 0, least, named)
     canvas.finish(f"{grouping.name}, in order", ylabel, plot_label(title))
 
 
 def in_order(
-    canvas: Canvas, labels: Sequence[str], curves: list[Array], shown: int, least: Any
+    canvas: Canvas,
+    labels: Sequence[str],
+    curves: list[Array],
+    shown: int,
+    least: Any,
+    named: Sequence[int] = (),
 ) -> None:
-    """Groups from the lowest to the highest, with all their labels if there is room."""
+    """Draw groups from the lowest to the highest, with all their labels if there is room.
+
+    If there is not, the groups at the positions `named` are labelled, or else the two at the ends.
+    """
     order = np.argsort(curves[shown][0])
     curves[shown], least = curves[shown][:, order], np.broadcast_to(least, order.shape)[order]
     x = np.arange(order.size)
@@ -163,5 +178,5 @@ def in_order(
         return
     canvas.ribbon(x, curves, shown, least=least, style=".")
     canvas.ax.set_xticks([])
-    for k in (0, order.size - 1):
+    for k in np.flatnonzero(np.isin(order, named)) if named else (0, order.size - 1):
         canvas.name(labels[order[k]], k, curves[shown][0, k])

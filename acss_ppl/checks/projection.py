@@ -98,6 +98,11 @@ class Projection(Check):
         return not self.places
 
     @property
+    def is_absorbed(self) -> bool:
+        """The model may hold every term already, as it does the mean of each of two arms."""
+        return self.is_empty and any(next(self.candidates(c), None) for c in self._bases)
+
+    @property
     def skipped(self) -> list[str]:
         return self.subject.skipped_covariates
 
@@ -199,20 +204,19 @@ class Projection(Check):
         return means(values)[:, means.is_filled], partial(near, name, means)
 
     def size(self, evidence: Evidence, judged_on: Evidence) -> str:
-        place = self.places[self.worst(judged_on)]
+        return self.size_at(evidence, self.places[self.worst(judged_on)])[1]
+
+    def size_at(self, evidence: Evidence, place: Place) -> tuple[int, str]:
+        """Return which spot of `means_along` is worst, and the size of the fault there in words."""
         gaps, unit = gaps_of(evidence, place.channel)
         curves, spot = self.means_along(evidence, place, gaps, 1.0 * (place.channel.weights > 0))
         excess = curves[0] - typical(curves)
         k = int(np.abs(excess / (curves[1:].std(axis=0) + 1e-300)).argmax())
-        amount = f"{figure(abs(excess[k]))}{unit}"
         if place.channel.categories is not None:
-            return (
-                f"{figure(100 * abs(excess[k]))} in 100 "
-                f"{'more' if excess[k] > 0 else 'fewer'} than fitted {spot(k)}"
-            )
-        return (
-            f"{amount} {'higher' if excess[k] > 0 else 'lower'} than fitted, on average, {spot(k)}"
-        )
+            side = "more" if excess[k] > 0 else "fewer"
+            return k, f"{figure(100 * abs(excess[k]))} in 100 {side} than fitted {spot(k)}"
+        side = "higher" if excess[k] > 0 else "lower"
+        return k, f"{figure(abs(excess[k]))}{unit} {side} than fitted, on average, {spot(k)}"
 
     ylabel: ClassVar[str] = "residual, and its local mean"
 
@@ -225,7 +229,10 @@ class Projection(Check):
             is_used = worst.channel.weights > 0
             factor = replace(worst.factor, codes=np.where(is_used, worst.factor.codes, -1))
             ylabel = f"{self.ylabel.split(',')[0]}, on average\n{worst.channel.label}".strip()
-            by_label(canvas, factor, self.shown_residuals(evidence, worst.channel), ylabel, "")
+            with np.errstate(all="ignore"):
+                level, _ = self.size_at(evidence, worst)
+            residuals = self.shown_residuals(evidence, worst.channel)
+            by_label(canvas, factor, residuals, ylabel, "", named=[level])
             return
         views = {}
         for place in self.places:

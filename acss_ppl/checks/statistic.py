@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.base.arrays import Array, batches
-from acss_ppl.base.errors import listed, require_choice
+from acss_ppl.base.errors import ModelError, listed, require_choice
 from acss_ppl.base.parallel import users_arithmetic
 from acss_ppl.checks.built_in import BUILT_IN
 from acss_ppl.checks.check import Check
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.ranks import ALTERNATIVES
+from acss_ppl.checks.subject import Subject
+from acss_ppl.model.guards.derived import is_monotone_in
 from acss_ppl.model.reading.layout import Block, Layout
 
 StatisticLike = str | Callable[..., Any]
@@ -156,8 +158,30 @@ class Statistic:
                 f"and {subject.name!r} has {subject.size}."
             )
         if key not in context.prepared:
+            self._refuse_an_argument_made_from_the_response(context, subject)
             context.prepared[key] = self.built_in(subject)
         return context.prepared[key]
+
+    def _refuse_an_argument_made_from_the_response(
+        self, context: Context, subject: Subject
+    ) -> None:
+        """The battery goes on without such an argument, but a statistic that is about it cannot."""
+        assert self.built_in is not None
+        argument = self.built_in.argument
+        if argument in context.columns.made_from_the_response:
+            raise ModelError(
+                f"The statistic {self.name!r} is about {argument}=, which follows the response "
+                "exactly. It would stay fixed while the copies change, so a right model would be "
+                "rejected. Pass a column that was not made from the response."
+            )
+        if argument != "order" or subject.times is not None or context.observed is None:
+            return
+        if is_monotone_in(np.arange(subject.size), context.observed[subject.span]):
+            raise ModelError(
+                f"With no order=, the statistic {self.name!r} takes the rows as they come, and "
+                "they are sorted by the response. So a right model would be rejected. Pass the "
+                "order in which they were observed."
+            )
 
     def _on_batch(self, x: Array, layout: Layout, fit: Context | None) -> Array:
         function = self.source

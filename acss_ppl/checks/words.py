@@ -55,7 +55,7 @@ def gaps_of(evidence: Evidence, channel: Channel | None = None) -> tuple[Array, 
     if "heavy-tailed" in family.traits:
         low, high = np.quantile(evidence.x[1:] - np.median(evidence.x[1:], axis=0), [0.25, 0.75])
         return evidence.scores * (high - low) / _QUARTILES_OF_A_NORMAL, ""
-    return evidence.x - evidence.fitted, ""
+    return evidence.deviations, ""
 
 
 def near(name: str, means: LocalMeans, knot: int) -> str:

@@ -110,7 +110,9 @@ class Copies(PlainText):
             result = Copies(chain).rank(chosen, lambda: chain.context().given(given))
             copies = Copies(chain.beside(self.record.ensemble))
         else:
-            result = self.rank(chosen, lambda: self.record.context().given(given))
+            result = self.rank(
+                chosen, lambda: self.record.context().given(given, self.record.ensemble.pieces[0])
+            )
         result = replace(result, copies=copies)
         warn(result.warnings)
         return result

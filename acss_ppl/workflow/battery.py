@@ -90,8 +90,13 @@ def run_check(
         tally.row(label, weights, record.reference, predictive) for label, tally in own.items()
     ]
     # The choice looks at the data and the copies alike, so it leaves the joint test exact.
-    absorbed = [row for row in rows if statistics is None and _is_absorbed(row)]
-    rows, level_rows = [row for row in rows if row not in absorbed], latent.level_rows()
+    level_rows = latent.level_rows()
+    absorbed: list[Row] = []
+    if statistics is None:
+        absorbed += [row for row in rows if _is_absorbed(row)]
+        absorbed += [row for row in level_rows if row.check and row.check.is_empty]
+    rows = [row for row in rows if row not in absorbed]
+    level_rows = [row for row in level_rows if row not in absorbed]
     families = [rows + level_rows] if apart is None else [rows, level_rows]
     pvalue = _pvalue_of([family for family in families if family], has_shares=statistics is None)
     notes = [*conditioned.details.get("notes", ()), *context.columns.notes]

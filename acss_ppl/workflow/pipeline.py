@@ -74,7 +74,7 @@ class Conditioned:
         return self.target.ensemble
 
     def context(self, given: Given = NOTHING_GIVEN) -> Context:
-        return self.ensemble.context().given(given)
+        return self.ensemble.context().given(given, self.ensemble.pieces[0])
 
 
 def given_fit(

@@ -24,6 +24,7 @@ class Autocorrelation(Check):
     """The clearest correlation at any lag, with its sign. Later lags count for less."""
 
     name = "autocorrelation"
+    argument = "order"
     alternative = "two-sided"
     is_signed = True
     is_readable = is_of_dependence = True

@@ -62,13 +62,15 @@ class BinnedCalibration(Check):
         squares = super().sizes(measures, summary).reshape(is_filled.shape) ** 2
         return np.sum(squares * is_filled, axis=2) / np.maximum(is_filled.sum(axis=2), 1)
 
+    def _worst_bin(self, evidence: Evidence) -> tuple[Channel, int]:
+        """Return the category and the bin that `where` and `size` both describe."""
+        worst = self.worst(evidence)
+        measures = self.measure(evidence)
+        z_scores = (self.adjusted(measures, evidence.stack.summary) * (measures != 0))[0]
+        return self.channels[worst], int(np.abs(z_scores.reshape(-1, self.n_bins)[worst]).argmax())
+
     def where(self, evidence: Evidence) -> str:
-        worst, measures = self.worst(evidence), self.measure(evidence)
-        z = (self.adjusted(measures, evidence.stack.summary) * (measures != 0))[0]
-        channel, worst_bin = (
-            self.channels[worst],
-            np.abs(z.reshape(-1, self.n_bins)[worst]).argmax(),
-        )
+        channel, worst_bin = self._worst_bin(evidence)
         chances = evidence.fitted_in(channel)[0, self.bins(evidence, channel)[0] == worst_bin]
         label = f", for {channel.label}" if channel.label else ""
         return (
@@ -82,11 +84,11 @@ class BinnedCalibration(Check):
         return (*SHAPE, "dispersion", "unequal_variance")
 
     def size(self, evidence: Evidence, judged_on: Evidence) -> str:
-        channel = self.channels[self.worst(judged_on)]
+        channel, k = self._worst_bin(judged_on)
         parts = (np.ones(1), evidence.answers(channel), evidence.fitted_in(channel))
         counts, seen, fitted = (self.totals(evidence, channel, values)[0] for values in parts)
-        variance = np.maximum(fitted * (1 - fitted / np.maximum(counts, 1)), 0.25)
-        k = int(np.argmax((seen - fitted) ** 2 / variance))
+        if counts[k] == 0:
+            return ""
         own, usual = apart(100 * seen[k] / counts[k], 100 * fitted[k] / counts[k])
         return f"{own}% seen where {usual}% is fitted"
 
@@ -96,6 +98,10 @@ class BinnedCalibration(Check):
     @property
     def panel(self) -> Panel | None:
         return calibration_curve
+
+    def view(self, judged_on: Evidence) -> object:
+        """Another flag's curve may be of another category, so it is shared only if there is one."""
+        return self.panel if len(self.channels) == 1 else (self.panel, self.worst(judged_on))
 
 
 def calibration_curve(canvas: Canvas) -> None:

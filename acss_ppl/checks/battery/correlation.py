@@ -13,7 +13,7 @@ from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.local_means import LocalMeans
 from acss_ppl.checks.panels import normal_quantiles
 from acss_ppl.checks.subject import Subject, standardise
-from acss_ppl.checks.words import apart, figure
+from acss_ppl.checks.words import apart, figure, typical
 
 _FEW_PAIRS, _MOST_PAIRS = 6, 435
 """Those of 4 columns, and of 30."""
@@ -29,9 +29,12 @@ class Correlation(Check):
 
     @classmethod
     def applies(cls, subject: Subject) -> bool:
-        return bool(subject.columns) and (
-            subject.family.is_conditional or not subject.is_multivariate
-        )
+        return bool(subject.columns)
+
+    @property
+    def _is_expected(self) -> bool:
+        """Whether a right model leaves correlations, as it does between a Dirichlet's shares."""
+        return self.subject.is_multivariate and not self.subject.family.is_conditional
 
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
@@ -72,7 +75,10 @@ class Correlation(Check):
     def adjusted(self, measures: Array, summary: Array | None) -> Array:
         if len(self.pairs) > _MOST_PAIRS:
             return self.residualized(measures, summary)
-        each = super().adjusted(measures, summary) * (measures != 0)  # Sorted pairs stay at zero.
+        each = super().adjusted(measures, summary)
+        if self._is_expected and len(each) > 1:
+            each = each - np.median(each, axis=0)
+        each = each * (measures != 0)  # Sorted pairs stay at zero.
         return np.column_stack([each, *self._pooled(each)])
 
     def _finding(self, evidence: Evidence) -> int:
@@ -95,8 +101,11 @@ class Correlation(Check):
         if worst == -1:
             own, usual = apart(np.abs(each[0]).mean(), np.abs(each[1:]).mean())
             return f"{own} is the typical size of a correlation, where {usual} is expected"
-        own, what = (each[0].mean(), "average ") if worst == -2 else (each[0, worst], "")
-        return f"{figure(own)} is the residuals' {what}correlation"
+        values, what = (each.mean(axis=1), "average ") if worst == -2 else (each[:, worst], "")
+        if not self._is_expected:
+            return f"{figure(values[0])} is the residuals' {what}correlation"
+        observed, expected = apart(values[0], float(typical(values)))
+        return f"{observed} is the residuals' {what}correlation, where {expected} is expected"
 
     def advice(self, is_high: bool, judged_on: Evidence) -> str:
         return (
@@ -106,7 +115,10 @@ class Correlation(Check):
 
     def draw(self, canvas: Canvas) -> None:
         scores = canvas.evidence.scores
-        shown = int(np.abs(self.correlations(canvas.evidence)[0]).argmax())
+        shown = self._finding(canvas.judged_on)
+        if shown < 0:  # All the pairs are at fault, and the plainest stands for them.
+            correlations = self.correlations(canvas.judged_on)
+            shown = int(np.abs(correlations[0] - typical(correlations)).argmax())
         columns = canvas.subject.columns
         expected = normal_quantiles(len(next(iter(columns.values()))))
         means = LocalMeans(expected[None], np.ones(expected.size))

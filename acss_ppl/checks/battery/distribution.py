@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.evidence import Evidence
@@ -17,6 +17,10 @@ from acss_ppl.model.residuals.quantiles import LARGE
 
 _GRID = np.linspace(-5, 5, 1001)
 """Where a large sample's distribution function is compared with the normal one."""
+_COARSE = np.abs(jumps.GRID) <= _GRID[-1]
+_SPREAD_OF_A_FITTED_MEAN = 0.7
+"""In standard errors of a mean that nothing fits. Under this, the fit takes up over half its variance."""
+_FEWEST_FOR_A_SPREAD = 10
 
 
 def shapiro_wilk_weights(n: int) -> Array:
@@ -36,23 +40,74 @@ def shapiro_wilk_weights(n: int) -> Array:
     return weights
 
 
-def _anderson_darling(shares: Array, grid: Array, n: int) -> Array:
+def _anderson_darling_weights(grid: Array) -> Array:
     normal = special.ndtr(grid)
-    return n * (shares - normal) ** 2 @ (np.gradient(normal) / (normal * (1 - normal)))
+    return np.gradient(normal) / (normal * (1 - normal))
+
+
+def _anderson_darling(shares: Array, grid: Array, n: int) -> Array:
+    return n * (shares - special.ndtr(grid)) ** 2 @ _anderson_darling_weights(grid)
+
+
+def _part_due_to_a_shift(shares: Array, grid: Array, n: int) -> Array:
+    """Return the part of Anderson and Darling's A² that lies along a shift of all the residuals.
+
+    A² is n ‖F − Φ‖² in the norm with weights dΦ / (Φ (1 − Φ)). A small shift moves F along the normal
+    density φ, so that part is n ⟨F − Φ, φ⟩² / ‖φ‖².
+    """
+    weights = _anderson_darling_weights(grid)
+    density = np.exp(-(grid**2) / 2)
+    return n * ((shares - special.ndtr(grid)) @ (weights * density)) ** 2 / (weights @ density**2)
+
+
+def _shares_below(evidence: Evidence) -> Array:
+    """Return each data set's distribution function of its residuals, at `jumps.GRID`."""
+    if evidence.jumps is not None:
+        return evidence.distribution
+    ordered = np.sort(evidence.scores, axis=1)
+    return np.array([row.searchsorted(jumps.GRID) for row in ordered]) / ordered.shape[1]
 
 
 class Distribution(OfShape):
-    """Anderson and Darling's; for a latent level, one less Shapiro and Wilk's."""
+    """Anderson and Darling's; for a latent level, one less Shapiro and Wilk's.
+
+    Where fitted effects take up the residuals' mean, what is left of that mean is only the pull of the
+    effects' prior. A refit may hold that prior at the posterior draw, so the pull changes with the seed
+    and says nothing of the distribution's shape. Its part of the statistic is then left out.
+    """
 
     name = "distribution"
     is_specific = False
     share = 0.3
 
+    def measure(self, evidence: Evidence) -> Array:
+        """Return the statistic; with fitted effects also its part due to a shift, and the mean's z score."""
+        subject = self.subject
+        if not subject.has_fitted_effects or subject.family.kind == "latent":
+            return super().measure(evidence)
+        shares = _shares_below(evidence)[:, _COARSE]
+        grid = jumps.GRID[_COARSE]
+        if evidence.jumps is None:
+            whole = self.value(evidence)
+        else:
+            whole = _anderson_darling(shares, grid, subject.size)
+        scores = evidence.scores.astype(float)
+        z_score = scores.sum(axis=1) / np.maximum(np.linalg.norm(scores, axis=1), 1e-30)
+        return np.column_stack([whole, _part_due_to_a_shift(shares, grid, subject.size), z_score])
+
+    def conclude(self, measures: Array, summary: Array | None) -> Array:
+        if measures.shape[1] == 1 or len(measures) < _FEWEST_FOR_A_SPREAD:
+            return super().conclude(measures[:, :1], summary)
+        whole, due_to_a_shift, z_score = measures.T
+        # The data count as any copy does in this choice, so the ranks stay exact.
+        if stats.iqr(z_score, scale="normal") < _SPREAD_OF_A_FITTED_MEAN:
+            whole = whole - due_to_a_shift
+        return super().conclude(whole[:, None], summary)
+
     def value(self, evidence: Evidence) -> Array:
         n = self.subject.size
         if evidence.jumps is not None:
-            inside = np.abs(jumps.GRID) <= _GRID[-1]
-            return _anderson_darling(evidence.distribution[:, inside], jumps.GRID[inside], n)
+            return _anderson_darling(evidence.distribution[:, _COARSE], jumps.GRID[_COARSE], n)
         z = np.sort(evidence.scores, axis=1)
         if self.subject.family.kind == "latent":
             return 1 - (z @ self._weights) ** 2 / n
@@ -67,11 +122,7 @@ class Distribution(OfShape):
         return shapiro_wilk_weights(self.subject.size)
 
     def size(self, evidence: Evidence, judged_on: Evidence) -> str:
-        if evidence.jumps is not None:
-            shares = evidence.distribution
-        else:
-            ordered = np.sort(evidence.scores, axis=1)
-            shares = np.array([row.searchsorted(jumps.GRID) for row in ordered]) / ordered.shape[1]
+        shares = _shares_below(evidence)
         gaps = shares[0] - typical(shares)
         k = int(np.abs(gaps).argmax())
         own, usual = apart(100 * shares[0, k], 100 * float(typical(shares)[k]))

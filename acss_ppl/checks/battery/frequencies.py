@@ -58,6 +58,7 @@ class Frequencies(Check):
 
     def draw(self, canvas: Canvas) -> None:
         seen, expected = self.totals(canvas.evidence)
-        canvas.bars(np.arange(seen.shape[1]), [seen - expected])
+        categories = self.subject.family.first_category + np.arange(seen.shape[1])
+        canvas.bars(categories, [seen - expected])
         canvas.whole_ticks()
         canvas.finish("category", "count less fitted count", "Categories")

@@ -32,9 +32,10 @@ class GroupVariances(BetweenGroups):
         return evidence.after(standardized)
 
     def size(self, evidence: Evidence, judged_on: Evidence) -> str:
-        contrasts = self.contrasts[self.worst(judged_on)]
-        z, sizes = contrasts(evidence.sizes), contrasts(evidence.magnitudes)
-        group = int(np.abs(z[0] - typical(z)).argmax())
+        worst = self.worst_groups(judged_on)
+        contrasts = self.contrasts[worst.position]
+        group = worst.groups[0]
+        sizes = contrasts(evidence.magnitudes)
         times = ratio(sizes[0, group] / typical(sizes)[group])
         return f"{times} times the model's spread in {contrasts.grouping} {contrasts.labels[group]}"
 

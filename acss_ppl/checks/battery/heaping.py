@@ -68,4 +68,4 @@ class Heaping(Check):
 
     @property
     def implies(self) -> Sequence[str]:
-        return ("distribution",)
+        return ("distribution", "spike")

@@ -11,7 +11,7 @@ from acss_ppl.checks.envelope import global_envelope
 from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.panels import quantiles
 from acss_ppl.checks.shape import OfShape
-from acss_ppl.checks.words import apart, figure, gaps_of
+from acss_ppl.checks.words import apart, figure, gaps_of, wider_family
 
 _MOST_SET_ASIDE = 0.05
 """A larger share of the rows are not outliers, but the distribution."""
@@ -32,8 +32,11 @@ class Outliers(OfShape):
         sizes = np.abs(evidence.scores[0])
         limit = min(np.quantile(self.shown(evidence)[1:], 0.95), np.nextafter(sizes.max(), 0))
         beyond = np.flatnonzero(sizes > limit)
-        gaps = (evidence.x[0] - evidence.fitted[0]) / self.subject.scale  # Scores have a ceiling.
+        gaps = evidence.deviations[0] / self.subject.scale  # Scores have a ceiling.
         return beyond[np.lexsort([-np.abs(gaps[beyond]), -sizes[beyond]])]
+
+    def can_be_a_cause(self, evidence: Evidence) -> bool:
+        return True
 
     def where(self, evidence: Evidence) -> str:
         labels = [self.subject.label_of(entry) for entry in self.entries(evidence)]
@@ -49,11 +52,14 @@ class Outliers(OfShape):
         )
 
     def size(self, evidence: Evidence, judged_on: Evidence) -> str:
-        entry, subject = self.entries(evidence)[0], self.subject
-        value, copies = (
-            evidence.x[0, entry],
-            evidence.x[1:, entry] - evidence.fitted[-len(evidence.x) + 1 :, entry],
-        )
+        entry, subject = self.entries(judged_on)[0], self.subject
+        value = evidence.x[0, entry]
+        copies = evidence.deviations[1:, entry]
+        if "circular" in subject.family.traits:
+            deviation, usual = apart(
+                abs(evidence.deviations[0, entry]), np.quantile(np.abs(copies), 0.95)
+            )
+            return f"{deviation} radians from its mean direction, where up to {usual} is expected"
         if gaps_of(evidence)[1] or subject.category_channels[0].categories is not None:
             side = "above" if evidence.scores[0, entry] > 0 else "below"
             return f"{figure(abs(evidence.scores[0, entry]))} standard deviations {side} what is expected"
@@ -70,7 +76,11 @@ class Outliers(OfShape):
                 "At least one of its values is far from the rest. Look at those data, or try a "
                 "Student t for this level."
             )
-        return "At least one value is too extreme for the model. Look at those rows."
+        advice = "At least one value is too extreme for the model. Look at those rows."
+        if self.subject.family.has_fixed_variance:
+            remedy = wider_family(self.subject.family).removeprefix("Try")
+            return f"{advice} If they are right, try{remedy}"
+        return advice
 
     @property
     def panel(self) -> Panel | None:

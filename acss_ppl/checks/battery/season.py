@@ -24,6 +24,7 @@ class Season(Check):
     """The highest peak of the periodogram over its surroundings, which autocorrelation alone lifts too."""
 
     name = "season"
+    argument = "order"
     share = MINOR
     is_of_dependence = True
 

@@ -45,6 +45,8 @@ class Skew(OfShape):
         family, side = self.subject.family, "right" if is_high else "left"
         if family.kind == "latent":
             return f"Its values lean to the {side}. Try a skewed prior, or a covariate for them."
+        if "circular" in family.traits:
+            return f"The residuals lean to the {side}. Try a mixture of von Mises distributions."
         to_the_right, to_the_left = {
             "real": ("Try a log scale or a skewed family.", "Try a skewed family."),
             "positive": (

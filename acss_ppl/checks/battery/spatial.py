@@ -85,6 +85,7 @@ class Spatial(Check):
     """Moran's I among each site's nearest neighbours, as a z score, where it is clearest."""
 
     name = "spatial"
+    argument = "locations"
     is_of_dependence = True
 
     @classmethod

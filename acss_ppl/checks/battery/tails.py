@@ -50,6 +50,11 @@ class Tails(OfShape):
             )
         if not is_high:
             return "The tails are lighter than the model's, or the data have several modes."
+        if "circular" in family.traits:
+            return (
+                "The tails are heavier than the model's. Try a wrapped Cauchy, or a mixture of von "
+                "Mises distributions."
+            )
         has_them = "heavy-tailed" in family.traits
         remedy = {
             "real": "Try fewer degrees of freedom, or a mixture."

@@ -93,12 +93,15 @@ class UnequalVariance(Projection):
         if self.timeline is not None and place.names == (PREVIOUS,):
             found = self.timeline.correlations(evidence.sizes)[0, 0]
             return f"{figure(found)} is the correlation of one residual's size with the next's"
+        return self.size_at(evidence, place)[1]
+
+    def size_at(self, evidence: Evidence, place: Place) -> tuple[int, str]:
         curves, spot = self.means_along(evidence, place, evidence.magnitudes, place.channel.weights)
         ratios = curves[0] / typical(curves)
         k = int(
             np.abs(np.log(ratios) / (np.log(curves[1:] + 1e-300).std(axis=0) + 1e-300)).argmax()
         )
-        return f"{ratio(ratios[k])} times the model's spread {spot(k)}"
+        return k, f"{ratio(ratios[k])} times the model's spread {spot(k)}"
 
     def advice(self, is_high: bool, judged_on: Evidence) -> str:
         family, name = self.subject.family, self.places[self.worst(judged_on)].names[0]
@@ -108,7 +111,7 @@ class UnequalVariance(Projection):
             return "Large residuals come in runs. Try a GARCH or a stochastic volatility model."
         if family.kind == "latent":
             return f"The spread of its values changes along {name}. Let their scale depend on it."
-        if name == FITTED and family.kind == "real":
+        if name == FITTED and family.kind == "real" and "circular" not in family.traits:
             return "The spread changes with the mean. Try a log scale, or let the scale follow the mean."
         return f"The spread changes along {name}. {spread_by(family, 'it')}"
 

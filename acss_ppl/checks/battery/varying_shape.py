@@ -9,7 +9,7 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.check import RARE, without
 from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.projection import Projection
+from acss_ppl.checks.projection import Place, Projection
 from acss_ppl.checks.subject import Channel, Subject, standardise
 from acss_ppl.checks.words import apart, typical
 from acss_ppl.model.residuals.quantiles import LARGE
@@ -52,8 +52,7 @@ class VaryingShape(Projection):
         squares = standardise(z * z)
         return standardise(without(squares * squares - 1, squares))
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
-        place = self.places[self.worst(judged_on)]
+    def size_at(self, evidence: Evidence, place: Place) -> tuple[int, str]:
         power, name = (3, "skewness") if place.channel.label == "the skew" else (4, "kurtosis")
         z, weights = evidence.standardised, place.channel.weights
         (first, _), (second, _), (third, _), (fourth, spot) = (
@@ -68,7 +67,7 @@ class VaryingShape(Projection):
             np.nan_to_num(np.abs(values[0] - typical(values)) / values[1:].std(axis=0)).argmax()
         )
         own, usual = apart(values[0, k], round(float(typical(values)[k]), 1))
-        return f"{own} is the residuals' {name} {spot(k)}, where {usual} is expected"
+        return k, f"{own} is the residuals' {name} {spot(k)}, where {usual} is expected"
 
     def advice(self, is_high: bool, judged_on: Evidence) -> str:
         return "The shape of the distribution changes along this. Give it a skew or tails that depend on it."

@@ -15,6 +15,9 @@ from acss_ppl.checks.panels import rootogram
 from acss_ppl.checks.subject import Subject
 from acss_ppl.checks.words import typical, wider_family
 
+_FEWEST_INFLATED = 3
+"""One or two zeros too many are extreme rows, which any wider family explains as well."""
+
 
 class Zeros(Check):
     name = "zeros"
@@ -42,6 +45,14 @@ class Zeros(Check):
     def observed(self, measures: Array) -> float:
         return float(measures[0, 0])
 
+    def _are_few(self, evidence: Evidence) -> bool:
+        """Return whether the data have more zeros than the copies, but only one or two more."""
+        counts = self.shown(evidence)
+        return bool(0 < counts[0] - typical(counts) < _FEWEST_INFLATED - 0.5)
+
+    def can_be_a_cause(self, evidence: Evidence) -> bool:
+        return not self._are_few(evidence)
+
     def mended(self, evidence: Evidence) -> Evidence:
         counted = evidence.x != 0
 
@@ -57,7 +68,8 @@ class Zeros(Check):
 
     def size(self, evidence: Evidence, judged_on: Evidence) -> str:
         counts = self.shown(evidence)
-        return f"{counts[0]:.0f} zeros where {max(float(typical(counts)), 0):.0f} are expected"
+        zeros = "1 zero" if round(counts[0]) == 1 else f"{counts[0]:.0f} zeros"
+        return f"{zeros} where {max(float(typical(counts)), 0):.0f} are expected"
 
     def advice(self, is_high: bool, judged_on: Evidence) -> str:
         family = self.subject.family
@@ -70,6 +82,11 @@ class Zeros(Check):
             return "There are too many zeros. Let their chance have covariates of its own."
         if family.kind == "multinomial":
             return f"There are too many zeros. {wider_family(family)}"
+        if family.kind in ("count", "trials") and self._are_few(judged_on):
+            return (
+                "The model all but rules out a zero in these rows. So few zeros point to too small a "
+                f"variance, not to zero inflation. {wider_family(family)}"
+            )
         return "There are too many zeros. Try a zero-inflated or a hurdle model."
 
     @property

@@ -40,6 +40,8 @@ _LONGEST_MEMORY = 4
 _LAGS_REGRESSED = 8
 _DRAWS_A_COLUMN = 20
 """Whitening by the draws' covariance needs so many rows for each column."""
+_LEAST_VARIANCE_LEFT = 1e-9
+"""Of a column, given the earlier ones. A smaller share is round-off in a singular covariance."""
 
 
 def dependent_scorers(
@@ -383,8 +385,10 @@ def _whitened_rows(fitted: Fitted) -> Scorer | None:
     if draws.size < _DRAWS_A_COLUMN * width**2:
         return None
     centre = draws.mean(axis=0).reshape(fitted.block.shape)
-    factor = cholesky_or_nan(np.cov((draws - centre.ravel()).reshape(-1, width).T))
-    if not np.isfinite(factor).all():
+    covariance = np.cov((draws - centre.ravel()).reshape(-1, width).T)
+    factor = cholesky_or_nan(covariance)
+    # Shares that sum to one have no last residual. Round-off must not decide that they do.
+    if not np.all(np.diag(factor) ** 2 > _LEAST_VARIANCE_LEFT * np.diag(covariance)):
         return None
     inverse = np.linalg.inv(factor)
     return _placed_among_draws(fitted, lambda y: (y - centre).reshape(-1, width) @ inverse.T)

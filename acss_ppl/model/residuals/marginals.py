@@ -10,11 +10,11 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array, stream
 from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.residuals.angles import variable_of
 from acss_ppl.model.residuals.jumps import placed
 from acss_ppl.model.residuals.quantiles import Fitted
 from acss_ppl.model.residuals.scores import Scorer, scores_among, spread
 from acss_ppl.model.residuals.stack import Stack
-from acss_ppl.model.residuals.variable import Variable
 from acss_ppl.model.structure.kinds import Family
 
 __all__ = ["Marginals", "ModelMarginals", "gaussian_marginals", "simulated_marginals", "spread"]
@@ -80,7 +80,7 @@ class ModelMarginals:
     def __init__(self, likelihood: Likelihood, theta: Array, draws: Array) -> None:
         self._likelihood = likelihood
         self._variables = [
-            Variable(Fitted(likelihood, block, rv, theta, draws))
+            variable_of(Fitted(likelihood, block, rv, theta, draws))
             for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True)
         ]
 

@@ -78,12 +78,16 @@ class Fitted:
 
     def densities_at(self, thetas: Array, x: Array, values: Array) -> Array:
         """For each θ and data set, of each entry if it had these values."""
+        return np.nan_to_num(np.exp(np.minimum(self.log_densities_at(thetas, x, values), 300)))
+
+    def log_densities_at(self, thetas: Array, x: Array, values: Array) -> Array:
+        """Return the logarithms of `densities_at`, which do not underflow."""
         rows, out = self.likelihood.rows, np.empty((len(x), self.block.n_rows))
         span, x = self.likelihood.layout.row_span(self.block), x.copy()
         x[:, self.block.span] = values
         for part in batches(len(x), rows.width):
             out[part] = rows(theta=thetas[part], x=x[part])[0][..., span]
-        return np.nan_to_num(np.exp(np.minimum(out, 300)))
+        return out
 
 
 def independent_scorers(fitted: Fitted) -> tuple[Scorer | None, ScorerAt | None]:
@@ -99,8 +103,8 @@ def independent_scorers(fitted: Fitted) -> tuple[Scorer | None, ScorerAt | None]
     if np.isfinite(fitted.support.atoms[:, fitted.block.span]).any():
         return exact, exact_at
     if exact is None:
-        table = _from_density(fitted)
-        return table, table and _Grid(fitted, 1).integrator(fitted)
+        table = scorer_from_density(fitted)
+        return table, table and Grid(fitted, 1).integrator(fitted)
     return _tabulated(fitted, exact) if fitted.block.size >= LARGE else exact, exact_at
 
 
@@ -197,7 +201,7 @@ def _from_probabilities(fitted: Fitted) -> Scorer | None:
     return score
 
 
-class _Grid:
+class Grid:
     """Knots for each entry, over its whole support and densest where its draws lie."""
 
     def __init__(self, fitted: Fitted, n_cells: int) -> None:
@@ -233,9 +237,9 @@ class _Grid:
             return self._upper - 1 / odds
         return self._lower + (self._upper - self._lower) * odds / (1 + odds)
 
-    def integrator(self, fitted: Fitted) -> ScorerAt:
+    def integrator(self, fitted: Fitted, n_nodes: int = _NODES) -> ScorerAt:
         """Integrates outwards from each value, so that it serves wherever θ has moved the density."""
-        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+        nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
         distances, lengths = (1 + nodes) / (1 - nodes), 2 * weights / (1 - nodes) ** 2
 
         def score(thetas: Array, x: Array) -> Array:
@@ -275,7 +279,7 @@ class _Grid:
 
 
 def _tabulated(fitted: Fitted, exact: Scorer) -> Scorer:
-    grid = _Grid(fitted, _CELLS_TO_INTERPOLATE)
+    grid = Grid(fitted, _CELLS_TO_INTERPOLATE)
     scores = np.empty((grid.n_cells + 1, fitted.block.size), np.float32)
     for knot in range(len(scores)):
         stop_if_cancelled()
@@ -285,9 +289,10 @@ def _tabulated(fitted: Fitted, exact: Scorer) -> Scorer:
     return quick if error < _LARGEST_ERROR else exact
 
 
-def _from_density(fitted: Fitted) -> Scorer | None:
+def scorer_from_density(fitted: Fitted) -> Scorer | None:
+    """Tabulate the scores at the fit by the midpoint rule; None if the density does not sum to one."""
     size, density = fitted.block.size, fitted.density()
-    grid = _Grid(fitted, min(_CELLS_TO_INTEGRATE, _MOST_CELLS // (4 * size) + 20))
+    grid = Grid(fitted, min(_CELLS_TO_INTEGRATE, _MOST_CELLS // (4 * size) + 20))
     totals = np.zeros((grid.n_cells + 1, size))
     for part in batches(grid.n_cells, size):
         stop_if_cancelled()

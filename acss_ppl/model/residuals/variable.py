@@ -37,7 +37,7 @@ class Variable:
         error = self.scale**2 / len(draws)
         self._mean = self._formula("mean", lambda: mean_of(rv))
         if self._mean is not None:
-            (exact,) = _each(self._mean, at_the_fit)
+            (exact,) = on_each_theta(self._mean, at_the_fit)
             if np.median((exact - self.mean) ** 2 / error) < _STANDARD_ERRORS**2:
                 self.mean = exact.copy()
             else:
@@ -65,18 +65,18 @@ class Variable:
     def mean_at(self, theta: Array) -> Array | None:
         has_drawn_limits = any(rv.name == self.name for rv in self._fitted.likelihood.stand_ins)
         tape = self._location if has_drawn_limits else self._mean
-        return None if tape is None else _each(tape, theta[None])[0]
+        return None if tape is None else on_each_theta(tape, theta[None])[0]
 
     def location_at(self, thetas: Array) -> Array:
         if self._location is None:
             return np.broadcast_to(self.location, (len(thetas), self.location.size))
-        found = _each(self._location, thetas)
+        found = on_each_theta(self._location, thetas)
         return np.where(np.isfinite(found), found, self.location)
 
     def scale_at(self, thetas: Array) -> Array:
         if self._variance is None:
             return np.broadcast_to(self.scale, (len(thetas), self.scale.size))
-        return np.sqrt(np.fmax(_each(self._variance, thetas), 1e-300))
+        return np.sqrt(np.fmax(on_each_theta(self._variance, thetas), 1e-300))
 
     def zeros_at(self, thetas: Array, x: Array) -> Array | None:
         """As `Stack.zeros` holds them."""
@@ -101,7 +101,7 @@ class Variable:
             return None
         tape = derived(fitted.likelihood, f"own shares {self.name}", lambda: [shares_of(fitted.rv)])
         assert tape is not None
-        found = _each(tape, thetas)
+        found = on_each_theta(tape, thetas)
         rows = fitted.block.shape[: -1 if self.family.kind == "multinomial" else None]
         found = found.reshape(len(found), *[1] * (len(rows) + 2 - found.ndim), *found.shape[1:])
         whole = np.broadcast_to(found, (len(found), *rows, shares.shape[1]))
@@ -127,6 +127,10 @@ class Variable:
                 family,
                 zero_chances=zeros_among(fitted.own_draws) if chances is None else chances[0],
             )
+        if family.kind in ("count", "trials"):
+            values, counts = np.unique(fitted.own_draws, return_counts=True)
+            frequencies = np.array([values, counts / len(fitted.draws)])
+            family = replace(family, expected_frequencies=frequencies)
         if self._is_dependent:
             scorer, scorer_at = dependent_scorers(fitted, family.time_axis)
         else:
@@ -152,7 +156,8 @@ class Variable:
         return self._reading[2]
 
 
-def _each(tape: Tape, thetas: Array) -> Array:
+def on_each_theta(tape: Tape, thetas: Array) -> Array:
+    """Return the tape's one output at each θ, in batches that fit in the cache."""
     out = np.empty((len(thetas), *tape.outputs[0].shape))
     for part in batches(len(thetas), tape.width):
         (out[part],) = tape(theta=thetas[part])

@@ -50,6 +50,8 @@ class Family:
     """Of a multivariate normal or Student t whose rows all have the same."""
     first_category: int = 0
     """What the user calls it: Stan counts from 1."""
+    expected_frequencies: Array | None = None
+    """Of counts, shape (2, values): the sorted values, and how many rows the fit expects at each."""
 
 
 def derived(likelihood: Likelihood, key: str, build: Callable[[], Sequence[Graph]]) -> Tape | None:

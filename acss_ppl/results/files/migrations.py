@@ -146,6 +146,7 @@ def _family(old: Header) -> Document:
         "zero_probabilities": old.get("zero_chances"),
         "covariance": old.get("covariance"),
         "first_category": old.get("first_category", 0),
+        "expected_frequencies": None,
     }
 
 
@@ -187,6 +188,7 @@ def _columns(old: Header) -> Document:
         "row_labels": old.get("index"),
         "warnings": old.get("warnings", ()),
         "notes": old.get("notes", ()),
+        "made_from_the_response": (),
     }
 
 

@@ -135,6 +135,7 @@ def write_family(family: Family) -> Document:
         "zero_probabilities": family.zero_chances,
         "covariance": family.covariance,
         "first_category": family.first_category,
+        "expected_frequencies": family.expected_frequencies,
     }
 
 
@@ -151,6 +152,7 @@ def read_family(saved: Document) -> Family:
         zero_chances=saved["zero_probabilities"],
         covariance=saved["covariance"],
         first_category=saved["first_category"],
+        expected_frequencies=saved["expected_frequencies"],
     )
 
 
@@ -188,6 +190,7 @@ def write_columns(columns: Columns) -> Document:
         "row_labels": columns.index,
         "warnings": list(columns.warnings),
         "notes": list(columns.notes),
+        "made_from_the_response": list(columns.made_from_the_response),
     }
 
 
@@ -202,6 +205,7 @@ def read_columns(saved: Document) -> Columns:
         index=saved["row_labels"],
         warnings=tuple(saved["warnings"]),
         notes=tuple(saved["notes"]),
+        made_from_the_response=tuple(saved["made_from_the_response"]),
     )
 
 

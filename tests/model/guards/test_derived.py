@@ -73,9 +73,12 @@ def test_the_whole_frame_gives_the_report_of_its_true_covariates():
 
 
 @pytest.mark.parametrize("given", [{"groups": Y > 3}, {"order": -Y}, {"locations": np.c_[X, Y]}])
-def test_groups_or_an_order_made_from_the_response_get_a_warning(given):
-    (warning,) = read(**given).warnings
-    assert f"{next(iter(given))} follows the response exactly" in warning
+def test_groups_or_an_order_made_from_the_response_are_left_out(given):
+    columns = read(**given)
+    assert (columns.groupings, columns.times, columns.locations) == ((), None, None)
+    assert columns.notes == (
+        f"{next(iter(given))} was left out: it is the response, or follows it exactly.",
+    )
 
 
 def survival(rng, n=150):

@@ -1,0 +1,156 @@
+"""Whether counts pile up on one value: a ceiling, a floor, or a code such as 99.
+
+Let O and E be the observed and the expected number of rows at a value, and O′ and E′ those at the two
+values on one side of it. Given O + O′, the number O is nearly binomial with chance E / (E + E′), and its
+signed root deviance is a z score. A value's score is the smaller of those of its two sides. So only a
+local peak of O / E counts, which a wrong mean or too small a variance does not make.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import Canvas
+from acss_ppl.checks.check import RARE, SHAPE, Single
+from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.words import apart, typical
+
+NEIGHBOURS = np.array([1, 2])
+"""The distances of the values that make up one side."""
+PSEUDO_COUNT = 0.5
+"""Added to every expected number. Where the model expects no rows, all values then count alike."""
+VALUES_SHOWN_ON_A_SIDE = 10
+
+
+@dataclass(frozen=True)
+class Peak:
+    value: int
+    z_score: float
+
+
+class Spike(Single):
+    """The largest z score of any value but zero, which has a statistic of its own."""
+
+    name = "spike"
+    share = RARE
+
+    @classmethod
+    def applies(cls, subject: Subject) -> bool:
+        return subject.family.kind in ("count", "trials")
+
+    def __init__(self, subject: Subject) -> None:
+        super().__init__(subject)
+        if not subject.is_discrete:
+            raise ValueError("The statistic 'spike' is for counts. Continuous data have 'ties'.")
+
+    def _expected(self, wanted: Array) -> Array:
+        """Return the number of rows that the fit expects at each value; zero if it is not known."""
+        table = self.subject.family.expected_frequencies
+        return np.zeros(wanted.shape) if table is None else _look_up(table[0], table[1], wanted)
+
+    def _highest_peak(self, counts: Array) -> Peak:
+        """Return the value of one data set that stands out most from its neighbours."""
+        values, observed = np.unique(counts, return_counts=True)
+        expected = self._expected(values)
+        z_scores = []
+        for side in (-1, 1):
+            neighbours = values[:, None] + side * NEIGHBOURS
+            observed_beside = _look_up(values, observed, neighbours).sum(axis=1)
+            expected_beside = self._expected(neighbours).sum(axis=1)
+            chance = (expected + PSEUDO_COUNT) / (
+                expected + expected_beside + PSEUDO_COUNT * (1 + NEIGHBOURS.size)
+            )
+            z_score = _binomial_z_score(observed, observed + observed_beside, chance)
+            # Beyond the end of the support, as above a binomial's trials, there is nothing to compare.
+            is_the_end = (expected >= 1) & (expected_beside == 0) & (observed_beside == 0)
+            z_scores.append(np.where(is_the_end, np.inf, z_score))
+        lesser = np.minimum(*z_scores)
+        lesser[np.isinf(lesser) | (values == 0)] = -np.inf
+        highest = int(lesser.argmax())
+        return Peak(int(values[highest]), max(float(lesser[highest]), 0.0))
+
+    def _value_of(self, evidence: Evidence) -> int:
+        return self._highest_peak(evidence.x[0]).value
+
+    def value(self, evidence: Evidence) -> Array:
+        return np.array([self._highest_peak(counts).z_score for counts in evidence.x])
+
+    def conclude(self, measures: Array, summary: Array | None) -> Array:
+        """No estimate predicts a local peak, so nothing is regressed out."""
+        return measures[:, 0]
+
+    def where(self, evidence: Evidence) -> str:
+        return f"the value {self._value_of(evidence)}"
+
+    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+        value = self._value_of(judged_on)
+        percentages = 100 * np.mean(evidence.x == value, axis=1)
+        observed, expected = apart(percentages[0], float(typical(percentages)))
+        return f"{observed}% of the values are exactly {value}, where {expected}% are expected"
+
+    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+        value = self._value_of(judged_on)
+        counts = judged_on.x[0]
+        copies = judged_on.x[1:]
+        if value == counts.max() and copies.max() > value:
+            return (
+                f"The counts pile up at a ceiling of {value}. If that stands for {value} or more, "
+                f"try pm.Censored(..., upper={value}); if for a missing value, NaN."
+            )
+        if value == counts.min() and copies.min() < value:
+            return (
+                f"The counts pile up at a floor of {value}. If that stands for {value} or less, "
+                f"try pm.Censored(..., lower={value})."
+            )
+        return (
+            f"The counts pile up at {value}. Try a mixture with a mass on that value; or NaN, if it "
+            "stands for a missing one."
+        )
+
+    def draw(self, canvas: Canvas) -> None:
+        value = self._value_of(canvas.judged_on)
+        counts = canvas.evidence.x
+        lowest = max(value - VALUES_SHOWN_ON_A_SIDE, counts.min())
+        shown = np.arange(lowest, min(value + VALUES_SHOWN_ON_A_SIDE, counts.max()) + 1)
+        canvas.bars(shown, [np.column_stack([np.sum(counts == k, axis=1) for k in shown])])
+        canvas.name(str(value), value, np.sum(counts[0] == value))
+        canvas.whole_ticks()
+        canvas.finish(self.subject.name or "value", "number of values")
+
+    def mended(self, evidence: Evidence) -> Evidence:
+        """The data's rows at that value take a copy's residuals, and no longer pull the others' fit."""
+        is_at_the_value = evidence.x[0] == self._value_of(evidence)
+
+        def imputed(residuals: Array) -> Array:
+            residuals = residuals.copy()
+            residuals[0] -= residuals[0] @ ~is_at_the_value / max(np.sum(~is_at_the_value), 1)
+            residuals[0, is_at_the_value] = residuals[-1, is_at_the_value]
+            return residuals
+
+        return evidence.after(imputed)
+
+    @property
+    def implies(self) -> Sequence[str]:
+        return (*SHAPE, "dispersion", "unequal_variance", "heaping")
+
+
+def _look_up(values: Array, numbers: Array, wanted: Array) -> Array:
+    """Return the number that goes with each wanted value, or zero. `values` are sorted."""
+    places = np.minimum(values.searchsorted(wanted), values.size - 1)
+    return np.where(values[places] == wanted, numbers[places], 0)
+
+
+def _binomial_z_score(successes: Array, trials: Array, chance: Array) -> Array:
+    """Return the signed root of the binomial deviance."""
+    expected = trials * chance
+    deviance = 2 * (
+        special.rel_entr(successes, expected)
+        + special.rel_entr(trials - successes, trials - expected)
+    )
+    return np.sign(successes - expected) * np.sqrt(np.maximum(deviance, 0))
