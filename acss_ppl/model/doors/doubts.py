@@ -33,7 +33,10 @@ def doubts_at(
     # A suspicion already says that the p-value is not valid, and names the cause better than a guard.
     found = found or guard(likelihood, theta, draws, spread)
     like_data = potentials_like_data(likelihood, theta, spread)
-    return [*likelihood.source.warnings, *(found + like_data or of_the_priors(scores))]
+    program = likelihood.source.program
+    of_the_program = [] if program is None else program.doubts_at(likelihood, theta, draws)
+    found = found + like_data or of_the_priors(scores)
+    return [*likelihood.source.warnings, *of_the_program, *found]
 
 
 def notes_on(likelihood: Likelihood) -> list[str]:

@@ -48,6 +48,9 @@ class Program(Protocol):
     def groups_of(self, fit: Any) -> Any:
         """Return a fit of the program as ArviZ's groups, in the PyMC model's variables."""
 
+    def doubts_at(self, likelihood: Any, theta: Array, draws: Array) -> list[str]:
+        """Return warnings where `draws`, data sets simulated at θ, are not the program's."""
+
 
 def opened(model: Any) -> Any:
     return model.opened() if isinstance(model, Foreign) else model

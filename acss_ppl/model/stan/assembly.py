@@ -22,6 +22,7 @@ from acss_ppl.model.stan.series import custom, inputs_beside
 from acss_ppl.model.stan.statements import Execution
 from acss_ppl.model.stan.terms import Terms
 from acss_ppl.model.stan.text import NotRead, ProgramText
+from acss_ppl.model.stan.trials import hold_trials_fixed
 from acss_ppl.model.stan.writer import Writer
 
 
@@ -32,6 +33,7 @@ class Assembly:
         """`own` names a response whose density is taken as it is written."""
         self.cells, self.names, self._text = run.cells, Namespace(run), text
         variables = self.names.all
+        self.outcomes = hold_trials_fixed(run)
         claims = Claims(
             run, self.names, [variables[n] for n in responses], variables.get(own or "")
         )
@@ -57,6 +59,11 @@ class Assembly:
             and np.all(v.cells != UNSET) and not np.isnan(self.cells.value[v.cells]).any()
         ]  # fmt: skip
         self.writer = Writer(self.cells, self._of_response, data, cache(self._data))
+        masks = (np.isin(piece.cells, list(claims.places)) for piece in self.observed)
+        self.writer.censored_rows = [mask for mask in masks if mask.any()]
+        self._integrated = claims.integrated
+        for prior, rows in self._integrated:  # The proof holds these parameters at their bounds.
+            self.writer.bind(prior.variate, partial(_constant, self.cells.value[rows.variate]))
         self._made: dict[VariablePiece, Graph | None] = {}
         self.rest = [*claims.rest, *demoted]
         for piece in (*self.parameters, *self.observed):
@@ -66,6 +73,12 @@ class Assembly:
                 self.variable(piece)
             for terms in self.rest:
                 self._potential(terms)
+
+    def integrated_out(self) -> Graph:
+        """Return what Stan's log density has more than the model's, for its censored parameters."""
+        whole = self.writer.whole
+        gaps = [(whole(prior.terms) - whole(rows.terms)).sum() for prior, rows in self._integrated]
+        return pt.add(0.0, *gaps)
 
     def _stan_value(self, piece: VariablePiece, _: Writer) -> Graph:
         rv = self.variable(piece)
@@ -301,13 +314,22 @@ class Assembly:
 
     def add_deterministics(self) -> None:
         """The parameters that are in pieces, and the transformed ones."""
+        is_left_out = self.cells.reading(
+            self.sources,
+            *(piece.cells for piece in self.observed),
+            *(prior.variate for prior, _ in self._integrated),
+        )
         for variable in self.names.of("parameters", "transformed parameters"):
-            if variable.name not in self._taken and not self._of_response[variable.cells].any():
+            if variable.name not in self._taken and not is_left_out[variable.cells].any():
                 graph = self.writer.whole(variable.cells).astype("float64")
                 labels = (np.arange(size) + 1 for size in variable.cells.shape)
                 dims = [self._dim(self._dim_name(variable, k), own) for k, own in enumerate(labels)]
                 pm.Deterministic(variable.name, graph, self.model, dims or None)
 
 
-def origin_of(piece: VariablePiece) -> int:
-    return 0 if piece.law is None or piece.law.form == "own" else piece.law.distribution.origin
+def _constant(values: Array, _: Writer) -> Graph:
+    return pt.constant(values, dtype="float64")
+
+
+def origin_of(piece: VariablePiece) -> float:
+    return 0 if piece.law is None else piece.law.origin

@@ -7,6 +7,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,9 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
+from acss_ppl.model.stan.cells import HIGHEST, LOWEST
 from acss_ppl.model.stan.statements import Execution
+from acss_ppl.model.stan.support import Bounds
 from acss_ppl.model.stan.syntax import Syntax
 from acss_ppl.model.stan.text import DataRefused, NotRead, PastLimit, read_text
 
@@ -183,3 +186,17 @@ def declared_data(syntax: Syntax, given: Mapping[str, Any]) -> dict[str, Array]:
         if name in found and tree.type and tree.type.kind == "int" and not np.any(found[name] % 1):
             found[name] = found[name].astype(int)
     return found
+
+
+def declared_bounds(syntax: Syntax, data: Mapping[str, Array]) -> dict[str, Bounds]:
+    """Return the bounds in the data block, of the variables before any that cannot be read."""
+    run = Execution(syntax, data)
+    with suppress(NotRead):
+        run.through("data")
+    bounds = {}
+    for name, sides in run.bounds.items():
+        shape = run.cells_of(name).shape
+        lower = run.cells.value[sides.get("lower", np.full(shape, LOWEST))]
+        upper = run.cells.value[sides.get("upper", np.full(shape, HIGHEST))]
+        bounds[name] = Bounds(np.asarray(lower), np.asarray(upper))
+    return bounds

@@ -59,6 +59,8 @@ class StanLaw:
             return self.formula(value, *arguments)
         value = value - self.origin if self.origin else value
         value = value.astype("int64" if self.is_discrete else "float64")
+        if self.pymc is pm.VonMises and part == "lpdf":  # Stan's is periodic.
+            value = value - math.tau * pt.round(value / math.tau)
         law = self.dist(arguments[: len(self.arguments)])
         if part == "truncated":
             lower, upper = (None if is_infinite(limit) else limit for limit in arguments[-2:])

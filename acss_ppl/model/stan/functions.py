@@ -81,6 +81,9 @@ def _scalar(c: Calculator, name: str, given: list[Value]) -> Value | None:
             return f("log_add_exp", f("add", f("log", share), a), f("add", f("log1m", share), b))
         case "log_mix", [shares, terms] if len(terms.shape) == 1:
             return call(c, "log_sum_exp", [f("add", f("log", shares), terms)])
+        case "log_mix", [shares, terms] if len(terms.shape) == 2:  # The sum over an array's rows.
+            logs = c.cells.apply("add", f("log", shares).cells[:, None], terms.cells)
+            return Value(c.total(c.cells.apply("log_sum_exp", logs)), "real")
         case "lbeta", [a, b]:
             parts = f("add", f("lgamma", a), f("lgamma", b))
             return f("sub", parts, f("lgamma", f("add", a, b))).real()

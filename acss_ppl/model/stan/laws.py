@@ -27,6 +27,7 @@ from acss_ppl.model.stan.cells import (
     Dependents,
 )
 from acss_ppl.model.stan.distributions import DISTRIBUTIONS, StanLaw
+from acss_ppl.model.stan.survival import TailReader
 from acss_ppl.model.stan.syntax import Tree
 from acss_ppl.model.stan.terms import comparison, density_of, exp_of
 from acss_ppl.model.stan.text import NotRead
@@ -60,6 +61,8 @@ class RowLaw:
     parts: tuple[RowLaw, ...] = ()
     rank: int = 0
     """Of one row."""
+    shift: float = 0.0
+    """The arguments describe the response less this number, which brings angles within ±π."""
 
     def key(self) -> tuple:
         """Laws with the same key can be joined."""
@@ -87,6 +90,11 @@ class RowLaw:
     def distribution(self) -> StanLaw:
         """The innermost one."""
         return self.parts[0].distribution if self.parts else DISTRIBUTIONS[self.family]
+
+    @property
+    def origin(self) -> float:
+        """The value of the program's variable at which PyMC's is zero."""
+        return self.shift or (0 if self.form == "own" else self.distribution.origin)
 
     @property
     def is_censored(self) -> bool:
@@ -247,7 +255,8 @@ class Compounds:
         variate, base = self.read(rest)
         if base.form != "plain" or not np.array_equal(variate, y):
             raise NotRead("the response's distribution depends on this condition")
-        tail = density_of(cells, atom)
+        spelled = TailReader(cells, [rest]).tail(atom)
+        tail = density_of(cells, atom if spelled is None else spelled)
         if tail and tail.family == base.family and tail.part in ("lcdf", "lccdf"):
             return variate, base.with_limit(2 if tail.part == "lcdf" else 3, limit)
         is_sum = self._name(atom) in ("log_add_exp", "log_sum_exp") or (

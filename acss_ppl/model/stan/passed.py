@@ -19,6 +19,8 @@ def view_of(assembly: Assembly, observed: Sequence[str]) -> DataView:
     data, parts = {}, {}
     for piece in assembly.observed:
         for variable in (*named, *filter(None, [piece.variable])):
+            if variable.find(assembly.outcomes.failures)[1].any():
+                continue  # Its failures could not stay as they were passed.
             if (traced := _traced(assembly.cells, piece.cells.ravel(), variable)) is None:
                 continue
             places, steps = traced

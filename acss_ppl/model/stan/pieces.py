@@ -12,15 +12,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.model.stan.cells import UNKNOWN, Cells
+from acss_ppl.model.stan.cells import KNOWN, UNKNOWN, Cells
 from acss_ppl.model.stan.claims import Claims
 from acss_ppl.model.stan.laws import Claim, RowLaw, Site, joined
 from acss_ppl.model.stan.names import Declared, Namespace, rectangle, subscripts
 from acss_ppl.model.stan.series import Series
+from acss_ppl.model.stan.support import (
+    Bounds,
+    has_known_location,
+    on_the_datas_circle,
+    truncated_at_its_location,
+)
 from acss_ppl.model.stan.terms import Terms
 from acss_ppl.model.stan.text import NoDistribution, NotRead, ProgramText
 
 PLAIN_TYPES = ("real", "vector", "row_vector", "matrix")
+_ENDS_AMONG_ARGUMENTS = {
+    "binomial": 1,
+    "beta_binomial": 1,
+    "pareto": 1,
+    "uniform": 2,
+    "discrete_range": 2,
+}
+"""How many of a family's first arguments are ends of its support."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +49,8 @@ class VariablePiece:
     terms: Array | None = None
     sites: tuple[Site, ...] = ()
     series: Series | None = None
+    bounds: Bounds | None = None
+    """Of a response: its declared support, as the program has its values."""
 
     def as_rest(self) -> Terms:
         assert self.terms is not None
@@ -138,6 +154,11 @@ def observed_pieces(claims: Claims, names: Namespace, text: ProgramText) -> list
             )
         for claim in (merged := _merged(own)):
             piece = _piece(name, claim, variables[name], place_of[claim.variate], len(merged) == 1)
+            try:
+                piece = _over_its_support(claims, piece)
+            except NotRead as error:
+                error.position = position
+                raise
             if (found := _with_series(cells, piece)) is None:
                 raise NoDistribution(
                     f"rows of {name} read the data of the same or of later rows, so this describes "
@@ -146,6 +167,36 @@ def observed_pieces(claims: Claims, names: Namespace, text: ProgramText) -> list
                 )
             pieces.append(found)
     return pieces
+
+
+def _over_its_support(claims: Claims, piece: VariablePiece) -> VariablePiece:
+    """Return a response with its declared bounds, and the law that the program gives it there."""
+    cells, law, variable = claims.cells, piece.law, piece.variable
+    assert law is not None
+    bounds = claims.support.bounds_of(np.array(piece.cells))
+    if law.form == "own":
+        return replace(piece, bounds=bounds)
+    _refuse_support_from_the_data(cells, law)
+    # A factor such as Phi(3 * y) leaves the likelihood as it is, yet skews a centred distribution.
+    is_as_passed = variable is not None and variable.block == "data" and variable.holds(piece.cells)
+    is_centred = is_as_passed and has_known_location(cells, law)
+    if is_centred and cells.read_by(*claims.support.other_terms)[piece.cells].any():
+        raise NotRead(f"a further term changes the density of {piece.name}")
+    law = truncated_at_its_location(cells, law, bounds)
+    return replace(piece, law=on_the_datas_circle(cells, law, piece.cells, bounds), bounds=bounds)
+
+
+def _refuse_support_from_the_data(cells: Cells, law: RowLaw) -> None:
+    """Refuse an end of the support such as max(y): the data would reach it, and no copy need."""
+    for part in law.parts:
+        _refuse_support_from_the_data(cells, part)
+    ends = [*law.limits[:2], *law.arguments[: _ENDS_AMONG_ARGUMENTS.get(law.family, 0)]]
+    ends = [end[cells.status[end] == KNOWN] for end in ends]
+    if cells.summaries and ends and cells.read_by(*ends)[np.concatenate(cells.summaries)].any():
+        raise NoDistribution(
+            "the range of this distribution is made from the response itself, so it describes no "
+            "way of generating data. Give limits that were known beforehand, or make them parameters"
+        )
 
 
 def _by_variable(
@@ -207,13 +258,15 @@ def parameter_pieces(claims: Claims, names: Namespace) -> tuple[list[VariablePie
     kept: list[VariablePiece] = []
     for piece in pieces:
         found = _with_series(cells, piece)
-        if found is None or not _suits(found, names) or _closes_a_cycle(cells, found, kept):
+        if found is None or not _suits(cells, found, names) or _closes_a_cycle(cells, found, kept):
             rest.append(piece.as_rest())
         else:
             kept.append(found)
     has_prior = np.zeros(cells.size, bool)
     for piece in kept:
         has_prior[piece.cells] = True
+    for prior, _ in claims.integrated:
+        has_prior[prior.variate] = True
     for variable in names.of("parameters"):
         if (places := np.flatnonzero(~has_prior[variable.cells])).size:
             kept.append(_flat_piece(variable, places))
@@ -230,13 +283,17 @@ def _flat_piece(variable: Declared, places: Array) -> VariablePiece:
     )
 
 
-def _suits(piece: VariablePiece, names: Namespace) -> bool:
+def _suits(cells: Cells, piece: VariablePiece, names: Namespace) -> bool:
     """Whether its law can be kept within the constraints of its entries."""
     assert piece.law is not None
     members = [v for v in names.of("parameters") if v.find(piece.cells)[1].any()]
     if any(v.type.name not in PLAIN_TYPES for v in members):
         is_whole = len(members) == 1 and np.array_equal(piece.cells, members[0].cells)
         return is_whole and piece.series is None
+    if piece.law.family == "von_mises":  # Stan's is periodic, and PyMC's ends at ±π.
+        ends = [cells.value[end] for v in members for end in names.bounds[v.name].values()]
+        if any(np.any(np.abs(end) > np.pi) for end in ends) or len(ends) % 2:
+            return False
     is_simple = piece.series is None and not piece.law.rank
     is_bounded = any(names.bounds[v.name] for v in members)
     return piece.law.family != "dirichlet" and (is_simple or not is_bounded)

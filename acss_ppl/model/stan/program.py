@@ -13,18 +13,22 @@ import pymc as pm
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed
+from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.declaration import as_names, clone_model
 from acss_ppl.model.reading.source import Foreign, Source, as_source
 from acss_ppl.model.reading.view import DataView
 from acss_ppl.model.stan import runtime
 from acss_ppl.model.stan.data import declared_data, given_data
+from acss_ppl.model.stan.draws import doubts_about_draws
 from acss_ppl.model.stan.fits import Fits, as_dataset
 from acss_ppl.model.stan.limits import require_an_end
 from acss_ppl.model.stan.reading import SamplingStatement, StanReading, read_program
 from acss_ppl.model.stan.replicates import disagreements
+from acss_ppl.model.stan.responses import censoring_in, modelled_data
 from acss_ppl.model.stan.syntax import Syntax, parse
 from acss_ppl.model.stan.text import (
     DataRefused,
+    NoDistribution,
     NotRead,
     PastLimit,
     ProgramText,
@@ -72,6 +76,10 @@ class Translation:
         own = [index for index, sources in found.items() if name in sources] or list(found)
         return own[0] if len(own) == 1 else None
 
+    def doubts_at(self, likelihood: Likelihood, theta: Array, draws: Array) -> list[str]:
+        """Return warnings where `draws`, data sets simulated at θ, are not the program's."""
+        return doubts_about_draws(likelihood, theta, draws, self.reading.bounds)
+
     def groups_of(self, fit: Any) -> SimpleNamespace:
         """A fit of the program, in the PyMC model's variables."""
         if _TRANSLATED in getattr(getattr(fit, "posterior", None), "attrs", ()):
@@ -100,8 +108,7 @@ class StanProgram(Foreign):
     data
         A dict, or the path of a JSON file or an R dump.
     observed
-        The name of the data to test, or a list. By default all that the program gives a distribution,
-        or only `y` if it generates a `y_rep`.
+        The name of the data to test, or a list. By default all that the program gives a distribution.
     replicated
         The name of their replicate in `generated quantities`, or a list. Only a program that cannot be
         read needs one. By default it is the data's name with `_rep`, if there is such a quantity.
@@ -179,17 +186,7 @@ def _pairs(
 ) -> tuple[list[str] | None, list[str] | None]:
     names = None if observed is None else as_names(observed)
     copies = None if replicated is None else as_names(replicated)
-    declared, generated = (
-        syntax.declared("data", "transformed data"),
-        syntax.declared("generated quantities"),
-    )
-    # A program with y and y_rep tests y alone, whatever else it models.
-    if (
-        names is None
-        and "y" in declared
-        and (len(copies) == 1 if copies is not None else "y_rep" in generated)
-    ):
-        names = ["y"]
+    declared = syntax.declared("data", "transformed data")
     if names is not None:
         if not names or len(set(names)) < len(names) or (copies and len(copies) != len(names)):
             raise ValueError("observed and replicated must name equally many variables, each once.")
@@ -200,14 +197,48 @@ def _pairs(
     return names, copies
 
 
-def _usual_replicates(
-    syntax: Syntax, names: Sequence[str], is_picked: bool
-) -> list[tuple[str, str]]:
+def _usual_replicates(syntax: Syntax, names: Sequence[str]) -> list[tuple[str, str]]:
+    """Pair responses with generated quantities by name. This never decides what is tested."""
     generated = syntax.declared("generated quantities")
     found = [(name, f"{name}_rep") for name in names if f"{name}_rep" in generated]
-    if not found and is_picked and len(names) == 1 and "y_rep" in generated:
+    is_anothers = "y" in modelled_data(syntax)
+    if not found and len(names) == 1 and "y_rep" in generated and not is_anothers:
         return [(names[0], "y_rep")]
     return found
+
+
+def _unread(
+    text: ProgramText,
+    syntax: Syntax,
+    data: dict[str, Array],
+    names: list[str] | None,
+    copies: list[str] | None,
+    error: NotRead,
+) -> UnreadProgram:
+    """Return a program that could not be read as a simulator, if its replicates can serve as one."""
+    cause = text.explained(error)
+    tested = names or modelled_data(syntax)
+    if isinstance(error, NoDistribution) and error.response in (None, *tested):
+        raise ModelError(f"The Stan program cannot be tested: {cause}.") from None
+    if (censoring := censoring_in(syntax, tested)) is not None:
+        where = text.explained(NotRead("it adds censored rows", censoring.start))
+        raise ModelError(
+            f"The Stan program cannot be read: {cause}. Nor can replicates stand for its data, because "
+            f"of {where}, and every copy would keep them. Pass each censored value as its limit, "
+            "tell it by comparing the two, and censor the replicates likewise."
+        ) from None
+    if copies is None:
+        pairs = _usual_replicates(syntax, tested)
+    else:
+        pairs = list(zip(tested, copies, strict=False)) if len(tested) == len(copies) else []
+    if not pairs or len(pairs) < len(tested):
+        modelled = f" It models {listed(tested)}." if len(tested) > 1 and names is None else ""
+        raise ModelError(
+            f"The Stan program cannot be read: {cause}.{modelled} To test it all the same, draw a "
+            "replicate of the data in generated quantities, and name the two as observed= and "
+            "replicated=."
+        ) from None
+    return UnreadProgram(text, syntax, data, dict(pairs), cause)
 
 
 def _opened(
@@ -219,26 +250,15 @@ def _opened(
     except PastLimit:
         raise
     except NotRead as error:
-        cause = text.explained(error)
-        if copies and names:
-            pairs = list(zip(names, copies, strict=True))
-        else:
-            pairs = (
-                _usual_replicates(syntax, names or list(data), names is not None)
-                if copies is None
-                else []
-            )
-        if not pairs or len(pairs) < len(names or ()):
-            raise ModelError(
-                f"The Stan program cannot be read: {cause}. To test it all the same, draw a replicate "
-                "of the data in generated quantities, and name the two as observed= and replicated=."
-            ) from None
-        return UnreadProgram(text, syntax, data, dict(pairs), cause)
+        return _unread(text, syntax, data, names, copies, error)
     tested = names or list(dict.fromkeys(reading.responses[name] for name in reading.tested))
     if copies and len(copies) != len(tested):
-        raise ValueError(f"replicated must name one variable for each of {listed(tested)}.")
+        raise ValueError(
+            f"replicated must name one variable for each of {listed(tested)}. To test only some of "
+            "them, name those as observed=."
+        )
     pairs = (
-        _usual_replicates(syntax, tested, names is not None)
+        _usual_replicates(syntax, tested)
         if copies is None
         else list(zip(tested, copies, strict=False))
     )

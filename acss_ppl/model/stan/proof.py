@@ -100,9 +100,10 @@ class Proof:
         terms = transformed_conditional_logp([*seen, *free], jacobian=False, **mapping)
         natural = [assembly.writer.whole(variable.cells) for variable in self._variables]
         round_off = pt.add(0.0, *map(_round_off, seen, terms))
-        extras = replace_rvs_by_values([*model.potentials, round_off, *natural], **mapping)
-        total = pt.add(0.0, *(term.sum() for term in (*terms, *extras[: len(model.potentials)])))
-        outputs = detached([total, *terms[: len(seen)], *extras[len(model.potentials) :]], inputs)
+        others = [*model.potentials, assembly.integrated_out()]
+        extras = replace_rvs_by_values([*others, round_off, *natural], **mapping)
+        total = pt.add(0.0, *(term.sum() for term in (*terms, *extras[: len(others)])))
+        outputs = detached([total, *terms[: len(seen)], *extras[len(others) :]], inputs)
         self._outputs, self._theta = outputs, theta
         self._samples = {theta: self._start, x: self._flat(assembly.cells.value)}
         self._tape = lower(outputs, self._samples)
@@ -223,10 +224,12 @@ class Proof:
             values[back] = cells.value[back]
         if np.array_equal(values[assembly.sources], cells.value[assembly.sources]):
             return None
+        successes, failures = assembly.outcomes.successes, assembly.outcomes.failures
+        values[failures] += cells.value[successes] - values[successes]
         changed = {
             v.name: values[v.cells].astype(int if v.type.kind == "int" else float)
             for v in assembly.names.of("data")
-            if np.isin(v.cells, assembly.sources).any()
+            if np.isin(v.cells, np.concatenate([assembly.sources, failures])).any()
         }
         if not changed:
             return None

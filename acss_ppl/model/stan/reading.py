@@ -22,6 +22,7 @@ from acss_ppl.model.stan.names import Namespace
 from acss_ppl.model.stan.passed import view_of
 from acss_ppl.model.stan.proof import Proof, Reference, Rejected
 from acss_ppl.model.stan.statements import Execution
+from acss_ppl.model.stan.support import Bounds
 from acss_ppl.model.stan.syntax import Syntax, Tree
 from acss_ppl.model.stan.text import DataRefused, NoDistribution, NotRead, PastLimit, ProgramText
 
@@ -49,8 +50,8 @@ class Whereabouts:
 
     variables: tuple[str, ...]
     places: Array
-    origin: int = 0
-    """What Stan calls the category that PyMC calls 0."""
+    origin: float = 0
+    """What Stan calls the category, or the angle, that PyMC calls 0."""
 
     def of(self, values: Mapping[str, Array], outer: tuple[int, ...] = ()) -> Array:
         flat = np.concatenate([values[name].reshape(*outer, -1) for name in self.variables], -1)
@@ -80,6 +81,8 @@ class StanReading:
     """Parameters at which the density is finite."""
     given_the_data: dict[str, Graph]
     """Each observed variable as it is drawn when all that it reads of the responses is held."""
+    bounds: dict[str, Bounds]
+    """The declared support of each observed variable, as PyMC has its values."""
 
 
 @dataclass(frozen=True)
@@ -229,6 +232,11 @@ def _proved(
         tuple(_notes(assembly, view)),
         points,
         given_the_data,
+        {
+            piece.name: Bounds(bounds.lower - origin_of(piece), bounds.upper - origin_of(piece))
+            for piece in assembly.observed
+            if (bounds := piece.bounds) is not None
+        },
     )
 
 
@@ -286,7 +294,9 @@ def _notes(assembly: Assembly, view: DataView) -> Iterator[str]:
         variable = piece.variable
         if variable and piece.name not in (variable.name, *view.parts):
             yield f"Statistics of your own get {piece.name!r} in place of {variable.name!r}."
-        if variable and piece.name == variable.name and piece.cells.size < variable.cells.size:
+        if variable and variable.find(assembly.outcomes.failures)[1].any():
+            yield f"Statistics of your own get only the successes in {variable.name!r}."
+        elif variable and piece.name == variable.name and piece.cells.size < variable.cells.size:
             yield (
                 f"Only {piece.cells.size} of the {variable.cells.size} entries of {piece.name!r} have a "
                 "distribution. The others stay as they are in every copy, and are not tested."

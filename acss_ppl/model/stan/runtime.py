@@ -7,7 +7,7 @@ import json
 import re
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import redirect_stdout, suppress
+from contextlib import redirect_stdout
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,19 @@ SEED = 1
 Density = Callable[[Array], tuple[float, Array]]
 _PRINT = re.compile(r'\bprint\s*\((?:"[^"\n]*"|[^;"])*\)\s*;')
 """These statements go, or they would print at every point of the proof."""
+_FUNCTIONS_BLOCK = re.compile(r"\s*functions\s*\{")
+_LOG_MIX = " ".join(
+    [
+        f"real acss_log_mix(vector w, {kind} lp) {{ return log_sum_exp(log(w) + to_vector(lp)); }}"
+        for kind in ("vector", "row_vector", "array[] real")
+    ]
+    + [
+        f"real acss_log_mix(vector w, array[] {kind} lp) {{ real total = 0; "
+        "for (n in 1:size(lp)) total += log_sum_exp(log(w) + to_vector(lp[n])); return total; }"
+        for kind in ("vector", "row_vector")
+    ]
+)
+"""On one line, so that the program's own lines keep their numbers."""
 _building = threading.Lock()
 
 
@@ -100,21 +113,20 @@ def variant(
     if not generates and (block := syntax.blocks.get("generated quantities")):
         edits[block.start, block.end] = ""
     plain = [(*span, new) for span, new in edits.items()]
-    mixtures = [
-        e for e in _as_log_sum_exp(text, syntax) if not any(a <= e[0] < b for a, b in edits)
-    ]
+    mixtures = [e for e in _own_log_mix(text, syntax) if not any(a <= e[0] < b for a, b in edits)]
+    code = _PRINT.sub("{}", text.edited(plain + mixtures))
     if mixtures:
-        with suppress(ModelError):  # It also takes arrays of vectors, which then stay as they are.
-            return compiled(_PRINT.sub("{}", text.edited(plain + mixtures)))
-    return compiled(_PRINT.sub("{}", text.edited(plain)))
+        if not (opening := _FUNCTIONS_BLOCK.match(code)):
+            return compiled(f"functions {{ {_LOG_MIX} }} {code}")
+        code = f"{opening[0]} {_LOG_MIX} {code[opening.end() :]}"
+    return compiled(code)
 
 
-def _as_log_sum_exp(text: ProgramText, syntax: Syntax) -> Iterator[tuple[int, int, str]]:
-    """stanli lacks the log_mix of a vector of weights."""
+def _own_log_mix(text: ProgramText, syntax: Syntax) -> Iterator[tuple[int, int, str]]:
+    """Yield edits that call `_LOG_MIX`, since stanli lacks the log_mix of a vector of weights."""
     bodies = (function.body for overloads in syntax.functions.values() for function in overloads)
     for tree in (tree for root in (*bodies, *syntax.blocks.values()) for tree in root.walk()):
         if (tree.form, tree.word, len(tree.parts)) == ("call", "log_mix", 2):
             comma = text.code.index(",", tree.parts[0].end)
-            yield tree.start, tree.start + len(tree.word), "log_sum_exp(log(to_vector"
-            yield comma, comma + 1, ")) + to_vector("
-            yield tree.end - 1, tree.end, "))"
+            yield tree.start, tree.start + len(tree.word), "acss_log_mix(to_vector"
+            yield comma, comma + 1, "),"

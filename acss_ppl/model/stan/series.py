@@ -60,7 +60,7 @@ class Series:
         law, cells = self._law, self._cells
         if law.form != "plain" or law.has_limits or self._axis != len(self._rows) - 1:
             return None
-        if (at := law.distribution.location) is None:
+        if (at := law.distribution.location) is None or law.shift:
             return None
         reads = self._latest[law.arguments[at]].reshape(-1, self._rows[-1]).any(axis=0)
         if not reads.any() or (order := int(reads.argmax())) > _HIGHEST_ORDER:
@@ -148,7 +148,7 @@ class Series:
         cells, law, shape = self._cells, self._law, self._variate.shape
         own = law.distribution
         value = pt.tensor(dtype="int64" if own.is_discrete else "float64", shape=shape)
-        known = writer.given(self._variate, value + own.origin if own.origin else value)
+        known = writer.given(self._variate, value + law.origin if law.origin else value)
         kind, keywords = declaration(cells, law, known.shaped)
         term = pm.logp(kind.dist(**keywords), value, warn_rvs=False)
         term = term if term.type.shape == self._rows else pt.broadcast_to(term, self._rows)
@@ -163,7 +163,7 @@ class Series:
             drawn = drawn.ravel()
             if np.any(places.ravel() != np.arange(places.size)):
                 drawn = drawn[np.argsort(places.ravel())]
-            return (drawn.reshape(shape) - own.origin).astype(value.dtype)
+            return (drawn.reshape(shape) - law.origin).astype(value.dtype)
 
         start = pt.zeros(shape, value.dtype) + int(own.support[0] == 0) / (
             1 + (own.support[1] == 1)
@@ -193,7 +193,7 @@ class Series:
             each = iter(given)
             kind, keywords = declaration(cells, law, lambda *_: next(each))
             found = kind.dist(**keywords, shape=drawn.shape[1:])
-            return found + law.distribution.origin if law.distribution.origin else found
+            return found + law.origin if law.origin else found
 
         return stepper.scan(arguments, draw), stepper.outer()
 

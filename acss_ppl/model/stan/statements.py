@@ -67,7 +67,7 @@ class Execution(Evaluator):
         super().__init__(syntax, Cells())
         self.increments: list[Increment] = []
         self.bounds: dict[str, dict[str, Array]] = {}
-        """Of the data and the parameters, in their shapes."""
+        """Of the data and the parameters, transformed or not, in their shapes."""
         self._calls: list[_Call] = []
         self._exits: list[_Exits] = []
         self._carried: dict[Tree, set[str] | None] = {}
@@ -85,9 +85,9 @@ class Execution(Evaluator):
                     else:
                         self.run(statement)
                 for name, tree in self.syntax.declared(block).items():
-                    if block == "transformed parameters":
+                    if block in ("transformed data", "transformed parameters"):
                         self._bound(tree)
-                    elif block == "transformed data" and name in self._responses:
+                    if block == "transformed data" and name in self._responses:
                         self._as_response(name)
         return self
 
@@ -95,7 +95,6 @@ class Execution(Evaluator):
         """Transformed data that no one entry of the data gives, such as counts by group."""
         store = self.names[name]
         store.cells = self.cells.given(self.cells.value[store.cells], OF_RESPONSE)
-        self.bounds[name] = {}
 
     def cells_of(self, name: str) -> Array:
         return self.names[name].cells[0].reshape(self.names[name].shape)

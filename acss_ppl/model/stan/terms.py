@@ -145,6 +145,47 @@ def _marks_missing_values(cells: Cells, condition: Array, chosen: Array, other: 
     return is_skipped & ((mark <= -_LEAST_LARGE_MARK) | (is_below_counts & (not np.any(y % 1))))
 
 
+def with_branches_joined(cells: Cells, terms: list[Terms]) -> list[Terms]:
+    """Return the terms with `if (y == 0) A; if (y > 0) B;` as `if (y == 0) A; else B;`.
+
+    Two conditions are joined if they compare the same entries, and exactly one holds for each.
+    """
+    joined: list[Terms] = []
+    for later in terms:
+        for position, earlier in enumerate(joined):
+            if (both := _as_one_choice(cells, earlier, later)) is not None:
+                joined[position] = both
+                break
+        else:
+            joined.append(later)
+    return joined
+
+
+def _as_one_choice(cells: Cells, first: Terms, second: Terms) -> Terms | None:
+    branches = []
+    for terms in (first, second):
+        if cells.name(terms.cells) != "where" or np.any(terms.weights != 1):
+            return None
+        condition, if_true, if_false = cells.inputs(terms.cells)
+        compared = comparison(cells, condition)
+        if (
+            compared is None
+            or np.any(if_false != ZERO)
+            or np.any(cells.status[condition] == UNKNOWN)
+        ):
+            return None
+        branches.append((compared[0], compared[1], condition, if_true))
+    # A test of equality says best where a point mass lies, so its condition is the one that is kept.
+    branches.sort(key=lambda branch: ("eq", "le", "ge", "ne", "lt", "gt").index(branch[0]))
+    (_, entries, condition, if_true), (_, other_entries, other_condition, if_false) = branches
+    if not np.array_equal(entries, other_entries):
+        return None
+    if np.any((cells.value[condition] != 0) == (cells.value[other_condition] != 0)):
+        return None
+    choice = cells.apply("where", condition, if_true, if_false)
+    return Terms(choice, first.weights, first.turns, first.statement)
+
+
 def exp_of(cells: Cells, logs: Array) -> Array:
     """Without the round trip through a logarithm, where there is one to undo."""
     name = cells.name(logs)

@@ -34,6 +34,9 @@ class NotRead(Exception):
 class NoDistribution(NotRead):
     """The likelihood describes no way of generating data, however it is read."""
 
+    response: str | None = None
+    """The data that it concerns, if the program's other responses could still be tested."""
+
 
 class PastLimit(NotRead):
     """Stan itself might never finish such a program, so it is not run either."""

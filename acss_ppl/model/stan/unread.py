@@ -14,7 +14,7 @@ import joblib
 import numpy as np
 
 from acss_ppl.base.arrays import Array, generic_direction, stream
-from acss_ppl.base.errors import ModelError, listed
+from acss_ppl.base.errors import ModelError, NoVerdict, listed
 from acss_ppl.base.parallel import stop_if_cancelled
 from acss_ppl.base.progress import forecast, progress
 from acss_ppl.engine.tape.stanli_runtime import fewest_threads
@@ -26,7 +26,9 @@ from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.posterior.chains import SAMPLING, SKIPPING, Effort, seed_from
 from acss_ppl.model.posterior.named import NamedDraws
 from acss_ppl.model.stan import runtime
+from acss_ppl.model.stan.data import declared_bounds
 from acss_ppl.model.stan.distributions import split_name
+from acss_ppl.model.stan.draws import doubts_about_bounds
 from acss_ppl.model.stan.expressions import index_lists
 from acss_ppl.model.stan.fits import Fits
 from acss_ppl.model.stan.replicates import failure, generated, places_of, require_whole
@@ -60,6 +62,7 @@ class UnreadProgram(Simulable):
                 f"{name!r} is made in transformed data. Compute it beforehand, and pass it as data."
             )
         self.layout, self.observed = layout_of({name: data[name] for name in replicates})
+        self._bounds = declared_bounds(syntax, data)
         self._mir = runtime.variant(text, syntax)
         # A copy may pass a bound that only the data's declaration has, as a normal's does zero.
         self._open_mir = runtime.variant(text, syntax, replicates)
@@ -161,8 +164,12 @@ class UnreadProgram(Simulable):
         point = self._fits.unconstrained(values)
         found = closed(partial(self._replicates, point), self.layout, self.observed)
         found = replace(found, is_series=found.is_series or self._reads_its_past())
+        pilot = found.simulate(stream(0, "pilot"), _PILOTS)
+        beyond_bounds = tuple(
+            doubts_about_bounds(self.layout, self._bounds, pilot, self._one_step_simulator, point)
+        )
         if found.uses_summaries:
-            return found
+            return replace(found, warnings=beyond_bounds)
         sizes = {name: int(np.sum(self._free == name)) for name in self._fits.places}
         columns = [
             int(k) for name in smallest_first(sizes) for k in np.flatnonzero(self._free == name)
@@ -171,7 +178,6 @@ class UnreadProgram(Simulable):
         def score(x: Array) -> Array:
             return np.array([self._scores_of(one, [point])[0, columns] for one in x])
 
-        pilot = found.simulate(stream(0, "pilot"), _PILOTS)
         warnings: tuple[str, ...] = ()
         if np.isfinite(pilot).all():
             warnings = self._if_too_wide(point, pilot)
@@ -182,8 +188,11 @@ class UnreadProgram(Simulable):
             score=score if columns else None,
             scored=tuple(map(str, self._free[columns])),
             is_score_whole=len(columns) == point.size,
-            warnings=warnings,
+            warnings=warnings + beyond_bounds,
         )
+
+    def _one_step_simulator(self, point: Array) -> Draw:
+        return self._replicates(point, self.observed)
 
     def _replicates(self, point: Array, x: Array) -> Draw:
         try:
@@ -222,8 +231,10 @@ class UnreadProgram(Simulable):
         if not np.median(squares) > 1.2 * curvature.mean() > 0:
             return ()
         return (
-            "The replicates vary more than the program's density allows, so the p-value is not valid. "
-            "Draw them from the same distribution as in the model block, at the same group effects.",
+            NoVerdict(
+                "The replicates vary more than the program's density allows, so they are no copies. "
+                "Draw them from the same distribution as in the model block, at the same group effects."
+            ),
         )
 
     def _if_of_another_family(self, point: Array, columns: list[int]) -> tuple[str, ...]:
@@ -243,8 +254,10 @@ class UnreadProgram(Simulable):
             error = np.sqrt(moves.var() / len(moves) + squares[:, k].var() / len(squares))
             if abs(moves.mean() - variance) > _ALARM * error + 0.1 * variance:
                 return (
-                    "The replicates do not follow the likelihood of the model block, so the p-value is "
-                    "not valid. Draw them from the same distribution, with the same arguments.",
+                    NoVerdict(
+                        "The replicates do not follow the likelihood of the model block, so they are "
+                        "no copies. Draw them from the same distribution, with the same arguments."
+                    ),
                 )
         return ()
 
@@ -320,8 +333,10 @@ class UnreadProgram(Simulable):
             {name: values.astype(int) for name, values in from_arrays(indices, layout).items()},
             self._latent_names(),
             tuple(
-                f"The program uses {name!r}, which {cause[0]}. It stays fixed while the copies change, "
-                f"so the p-value is not valid. {cause[1]}"
+                NoVerdict(
+                    f"The program uses {name!r}, which {cause[0]}. It would stay fixed while the "
+                    f"copies change. {cause[1]}"
+                )
                 for name, cause in causes.items()
                 if is_used[name]
             ),

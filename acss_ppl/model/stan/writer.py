@@ -16,11 +16,13 @@ from acss_ppl.model.stan.cells import UNKNOWN, Cells, Dependents
 from acss_ppl.model.stan.names import Declared
 from acss_ppl.model.stan.operations import ELEMENTWISE, Shape
 from acss_ppl.model.stan.scans import Stepper
-from acss_ppl.model.stan.text import NotRead
+from acss_ppl.model.stan.text import NoDistribution, NotRead
 
 _MOST_GRAPHS = 5_000
 """A loop that is run in order leaves some for each turn, and so many would take minutes to test."""
 _FIXED = -1
+_FEWEST_FLAGGED = 3
+"""With fewer censored rows, or fewer others, a covariate could match the flag by chance."""
 
 
 class Writer:
@@ -39,6 +41,8 @@ class Writer:
         self._graphs: dict[tuple[Shape, bytes], Graph] = {}
         self.indexes: dict[int, dict[str, set[str]]] = {}
         """By an axis's length, the data that index such axes, each with the variables that it indexes."""
+        self.censored_rows: list[Array] = []
+        """A mask for each response with censored rows. No index or constant may be made from one."""
         for table in cells.recursions:
             self.bind(table, partial(_recursion, table))
 
@@ -113,7 +117,7 @@ class Writer:
         distinct, inverse = np.unique(firsts, return_inverse=True)
         if batch.core and (results := compact(firsts)).size == distinct.size:
             distinct, inverse = results, np.arange(results.size).reshape(results.shape)
-        elif not batch.core and distinct.size == cells.size:
+        elif not batch.core and (distinct.size == cells.size or self._tells_censoring(cells)):
             distinct = cells
         else:
             inverse = inverse.reshape(cells.shape)
@@ -129,6 +133,30 @@ class Writer:
         graph = sized(graph if graph.type.shape == shape else pt.broadcast_to(graph, shape), shape)
         places = inverse * math.prod(batch.core) + (cells - firsts)
         return self._gathered(graph, places)
+
+    def _tells_censoring(self, cells: Array) -> bool:
+        """Return whether censored rows and the others share none of these cells.
+
+        So it is where both branches spell out exp(m). An index into the two results would be the
+        censoring flag, and be taken for a grouping.
+        """
+        return any(
+            cells.shape[: is_censored.ndim] == is_censored.shape
+            and not np.isin(cells[is_censored], cells[~is_censored]).any()
+            for is_censored in self.censored_rows
+        )
+
+    def _refuse_the_flag(self, values: Array) -> None:
+        """Refuse a covariate or an index that only says which rows are censored."""
+        for is_censored in self.censored_rows:
+            if values.shape != is_censored.shape or not np.isfinite(values).all():
+                continue
+            sides = values[is_censored], values[~is_censored]
+            if all(side.size >= _FEWEST_FLAGGED and np.ptp(side) == 0 for side in sides):
+                raise NoDistribution(
+                    "the distribution of a row depends on whether it was censored, which is an "
+                    "outcome. Give the censored rows the same arguments as the others"
+                )
 
     def _with_shape(self, graph: Graph, cells: Array, ranks: Sequence[int]) -> Graph:
         inputs = zip(self.cells.inputs(cells), ranks, strict=True)
@@ -158,6 +186,7 @@ class Writer:
     def _fixed(self, cells: Array) -> Graph:
         values = compact(self.cells.value[cells])
         if values.size > 1:
+            self._refuse_the_flag(values)
             holders = [v for v in self._data if v.cells.size > 1 and v.holds(cells)]
             holders.sort(key=lambda v: v.cells.size != cells.size)
             if holders:
@@ -204,6 +233,7 @@ class Writer:
 
     def _index(self, index: Array, size: int, source: str | None) -> Graph:
         """By the program's own variable, where it has one."""
+        self._refuse_the_flag(index)
         for variable in self._data:
             is_like = variable.type.kind == "int" and variable.cells.shape == index.shape
             if is_like and np.array_equal(self.cells.value[variable.cells], index + 1):

@@ -139,6 +139,23 @@ FORMS = {
         "for (n in 1:N) target += log_mix(w, {normal_lpdf(y[n] | a, s), normal_lpdf(y[n] | b, s)});",
         "simplex[2] w;",
     ),
+    "a mixture over an array of rows": (
+        {"y": "Mixture"},
+        "array[N] vector[2] lp; for (n in 1:N) lp[n] = [normal_lpdf(y[n] | a, s), normal_lpdf(y[n] | b, s)]'; "
+        "target += log_mix(w, lp);",
+        "simplex[2] w;",
+    ),
+    "inflated zeros under two conditions": (
+        {"k": "Mixture"},
+        "for (n in 1:N) { if (k[n] == 0) target += log_mix(p, 0, poisson_lpmf(0 | s)); "
+        "if (k[n] > 0) target += log1m(p) + poisson_lpmf(k[n] | s); }",
+        P,
+    ),
+    "a tobit by Phi, under two conditions": (
+        {"h": "Censored"},
+        "for (n in 1:N) { if (h[n] > 0) h[n] ~ normal(a + b * x[n], s); "
+        "if (h[n] == 0) target += log(Phi(-(a + b * x[n]) / s)); }",
+    ),
     "inflated zeros": ({"k": "Mixture"}, ZEROS.format("log_sum_exp(log(p), log1m(p) + poisson_log_lpmf(k[n] | a))", ""), P),
     "a hurdle": ({"k": "Hurdle"}, ZEROS.format("log(p)", " - log1m_exp(-exp(a))"), P),
     "an observed AR(1)": ({"y": "AutoRegressive"}, "y[2:N] ~ normal(a + b * y[1:(N - 1)], s);"),

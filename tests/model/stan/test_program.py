@@ -120,3 +120,11 @@ def test_a_long_loop_whose_end_is_computed_is_read(rng):
     model { for (t in 1:(N - 1)) y[t + 1] ~ normal(b * y[t], 1); }"""
     model = acss.StanProgram(code, {"N": 3000, "y": rng.normal(size=3000)}).to_pymc()
     assert model.rvs_to_values[model["y"]].data.shape == (2999,)
+
+
+@pytest.mark.parametrize("replicate", ["y_rep", "k_rep", "other"])
+def test_the_name_of_a_replicate_never_decides_what_is_tested(replicate):
+    after = f"array[N] int {replicate} = poisson_log_rng(a + b * y);"
+    counts = "k ~ poisson_log(a + b * y);"
+    assert repr(program(counts, after=after)) == "StanProgram('k')"
+    assert repr(program("y ~ normal(a, s);" + counts, after=after)) == "StanProgram('y', 'k')"

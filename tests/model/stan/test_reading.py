@@ -177,9 +177,6 @@ UNREAD = {
     r"line 9 \(`y ~ normal\(owens_t.*the function owens_t is not read": ("y ~ normal(owens_t(a, b), s);",),
     "the distribution frechet is not read": ("t ~ frechet(s, 1);",),
     "the type complex is not read": ("complex z = a; y ~ normal(get_real(z), s);",),
-    "is weighted": ("for (n in 1:N) target += t[n] * normal_lpdf(y[n] | a, s);",),
-    "read the data of the same or of later rows": ("y ~ normal(a * reverse(y), s);",),
-    "more than once": (LINE + "y[2:N] ~ normal(y[1:(N - 1)], s);",),
     "an index depends on": (
         "vector[N] kept = x; int n = 0; for (v in k) if (v > 0) { n += 1; kept[n] = v; } k ~ poisson(exp(a * kept));",
     ),
@@ -197,6 +194,19 @@ UNREAD = {
 def test_what_cannot_be_read_is_told_its_construct_and_how_to_go_on(message):
     with pytest.raises(acss.ModelError, match=f"(?s)cannot be read.*{message}.*replicated="):
         program(*UNREAD[message])
+
+
+NO_DISTRIBUTION = {
+    "is weighted": "for (n in 1:N) target += t[n] * normal_lpdf(y[n] | a, s);",
+    "read the data of the same or of later rows": "y ~ normal(a * reverse(y), s);",
+    "more than once": LINE + "y[2:N] ~ normal(y[1:(N - 1)], s);",
+}
+
+
+@pytest.mark.parametrize("message", NO_DISTRIBUTION)
+def test_a_likelihood_that_generates_no_data_is_refused_despite_a_replicate(message):
+    with pytest.raises(acss.ModelError, match=f"cannot be tested.*{message}"):
+        program(NO_DISTRIBUTION[message], after="vector[N] y_rep = y;")
 
 
 def test_a_term_that_normalises_a_density_by_hand_is_never_taken_for_a_prior():

@@ -8,6 +8,7 @@ import xarray as xr
 
 import acss_ppl as acss
 from acss_ppl.base.compat import to_arviz
+from acss_ppl.base.errors import NoVerdict
 from acss_ppl.model.posterior.chains import Effort
 from acss_ppl.model.stan.unread import UnreadProgram
 from tests.helpers import QUICK, gof
@@ -87,6 +88,7 @@ def test_replicates_that_do_not_follow_the_model_block_get_a_warning(rng):
     (warning,) = (
         acss.StanProgram(code, mixed_data(rng.poisson(3, 160))).opened().at(values).warnings
     )
+    assert isinstance(warning, NoVerdict)
     assert "vary more than the program's density allows" in warning
 
 
@@ -141,6 +143,7 @@ def test_replicates_of_another_family_get_a_warning_and_those_of_the_same_none(r
     )
     assert not right
     assert "do not follow the likelihood" in wrong[0]
+    assert isinstance(wrong[0], NoVerdict)
 
 
 def test_every_latent_variable_is_named_as_untested_but_no_coefficient():
@@ -161,6 +164,7 @@ def test_a_lag_that_is_passed_as_data_gets_a_warning_and_a_groups_covariate_is_s
         "vector[N] y_rep = y;",
         data={"x": z[:-1], "y": z[1:], "len": w},
     ).structure()
+    assert isinstance(structure.warnings[0], NoVerdict)
     assert "'x', which repeats earlier values" in structure.warnings[0]
     np.testing.assert_array_equal(structure.covariates.named["len[g]"], np.take(w, SHARED["g"] - 1))
 
@@ -226,3 +230,11 @@ def test_a_bound_on_the_response_is_lifted_for_the_copies_wherever_it_is_declare
 def test_calls_that_need_a_density_say_what_could_not_be_read():
     with pytest.raises(acss.ModelError, match=r"needs the model's density.*line \d+.*owens_t"):
         acss.StanProgram(CODE, DATA).to_pymc()
+
+
+def test_the_model_block_says_which_data_the_replicates_stand_for():
+    counts = "k ~ poisson_log(a + b * y);"
+    replicate = "array[N] int y_rep = poisson_log_rng(a + b * y);"
+    assert _unread(counts, replicate).layout.names == ["k"]
+    with pytest.raises(acss.ModelError, match=r"It models 'y', 'k'.*observed="):
+        _unread("y ~ normal(a, s);" + counts, "vector[N] y_rep = y;")
