@@ -57,7 +57,8 @@ def sample_of(model: WithDensity, rng: np.random.Generator, effort: Effort) -> S
     """The user's posterior; or runs of our own, until its top-level parameters are well known."""
     hierarchy = model.hierarchy
     if model.posterior is not None and model.posterior.posterior is not None:
-        chains, _, warnings = users_chains(model.posterior, hierarchy)
+        chains, convergence = users_chains(model.posterior, hierarchy)
+        warnings = convergence.warnings_about("The estimates", "Leave it out, and one is sampled.")
         return Sample(hierarchy, chains.theta.reshape(-1, chains.theta.shape[-1]), tuple(warnings))
     runs, sizes = list[Array](), np.zeros(1)
     top = np.flatnonzero(~(hierarchy.is_latent | hierarchy.likelihood.is_discrete))[:_MOST_ENTRIES]
@@ -67,10 +68,7 @@ def sample_of(model: WithDensity, rng: np.random.Generator, effort: Effort) -> S
         )
         runs.append(chains.theta.reshape(-1, chains.theta.shape[-1]))
         sizes = sizes + np.array([effective_draws(chains.theta[..., k]) for k in top] or [np.inf])
-    doubts = [
-        text.replace("The test needs a true draw, so the p-value", "The estimates")
-        for text in convergence.warnings("Sample it yourself.")
-    ]
+    doubts = convergence.warnings_about("The estimates", "Sample it yourself.")
     return Sample(hierarchy, np.concatenate(runs), tuple(doubts))
 
 

@@ -140,9 +140,9 @@ def _at_a_mode(model: WithDensity, estimator: Estimator, minds_room: bool | None
     if reason or not can_be_lowered(likelihood.loss(), "second_order"):
         raise ModelError(cannot_condition(reason or NO_DERIVATIVE, likelihood))
     problem = estimator.problem(likelihood)
-    if model.posterior is not None:  # A draw checks the posterior that it is taken from.
-        require_own(model.posterior, model.hierarchy)
-    return ByChain(model, problem, estimator, minds_room)
+    # Only a draw checks the posterior that it is taken from, and none is taken here.
+    warnings = [] if model.posterior is None else require_own(model.posterior, model.hierarchy)
+    return ByChain(model, problem, estimator, minds_room, warnings)
 
 
 def pose(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -98,6 +99,8 @@ class ByChain(Maker):
     asked_for: Estimator
     minds_room: bool | None
     """Whether to simulate after all, where the fit leaves a chain little room. None if it cannot."""
+    posterior_warnings: Sequence[str] = ()
+    """About a posterior that the user passed, but that no draw is taken from."""
 
     @property
     def estimator(self) -> Estimator:
@@ -121,11 +124,19 @@ class ByChain(Maker):
             fit = perturbed_fit(problem, x, setting, rng, effort)
         with progress("Checking the fit", effort.progressbar):
             if not (reason := self._obstacle_at(fit)):
-                return given_fit(fit, x, rng, {"estimator": type(self.estimator).__name__})
+                return self._given_fit(fit, x, rng)
         instead = BySimulation(model, reason, renews=False)
         if problem.is_a_draw:
             return instead.at(model, Drawn(fit.theta, fit.solution.details, [*fit.warnings]), rng)
         return instead.of(model, setting, rng, effort)
+
+    def _given_fit(self, fit: Fit, x: Array, rng: np.random.Generator) -> Conditioned:
+        conditioned = given_fit(fit, x, rng, {"estimator": type(self.estimator).__name__})
+        if conditioned.target is not None:
+            _add_details(conditioned.target, fit.solution.details)
+            if np.array_equal(x, self.model.observed):
+                conditioned.target.warnings += self.posterior_warnings
+        return conditioned
 
     def _obstacle_at(self, fit: Fit) -> str:
         problem = fit.problem
@@ -218,8 +229,15 @@ def _add_doubts(target: Target, model: WithDensity, theta: Array, draws: Array) 
     target.details = {"notes": notes} if (notes := notes_on(hierarchy.likelihood)) else {}
 
 
+def _add_details(target: Target, details: dict[str, Any]) -> None:
+    """Add what is known of a posterior draw to the target's details, keeping the notes of both."""
+    notes = dict.fromkeys([*details.get("notes", ()), *target.details.get("notes", ())])
+    target.details = details | target.details | ({"notes": list(notes)} if notes else {})
+
+
 def _at_a_draw(target: Target, values: Values, draw: Drawn) -> Conditioned:
-    target.warnings, target.details = draw.warnings + target.warnings, draw.details | target.details
+    target.warnings = draw.warnings + target.warnings
+    _add_details(target, draw.details)
     settings = {"estimator": "Posterior", "noise": None, "sigma": None}
     return Conditioned(values, np.zeros(0), target.layout, target.observed, target, "", settings)
 

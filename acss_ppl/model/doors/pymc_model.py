@@ -35,6 +35,8 @@ from acss_ppl.model.structure.covariates import covariates_in, from_arrays
 from acss_ppl.model.structure.structure import Structure
 
 _DRAWS, _TUNING, _PARTICLES = 400, 600, 500
+_LENGTHS = (1, 4)
+"""A run that has not converged is repeated once, at four times the length."""
 _STEP = 1e-5
 _LEAST_MARK = 999
 """A value so large that the graph also holds it as a constant marks a missing one."""
@@ -152,11 +154,17 @@ class UnreadModel(Simulable):
         }
         label = "Sampling the posterior by PyMC, which may take minutes; posterior= skips this"
         with progress(label, effort.progressbar), quiet_pymc():
-            if self._is_approximate:
-                trace = pm.sample_smc(_PARTICLES, **options)
-            else:
-                trace = pm.sample(_DRAWS, tune=_TUNING, nuts_sampler="pymc", **options)
-        return replace(read_draws(trace, shapes, {}), sampler="pymc")
+            for factor in _LENGTHS:
+                if self._is_approximate:
+                    trace = pm.sample_smc(factor * _PARTICLES, **options)
+                else:
+                    trace = pm.sample(
+                        factor * _DRAWS, tune=factor * _TUNING, nuts_sampler="pymc", **options
+                    )
+                draws = replace(read_draws(trace, shapes, {}), sampler="pymc")
+                if not draws.convergence(self.unjudged).has_failed:
+                    break
+        return draws
 
     def at(self, values: Values) -> AtDraw:
         found = self._simulator(values)

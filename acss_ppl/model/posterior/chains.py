@@ -1,4 +1,7 @@
-"""Chains of posterior draws, and what every sampler of them takes."""
+"""Chains of posterior draws, and the interface that all our samplers of a posterior share.
+
+θ is the flat vector of the model's d parameters, on PyMC's unconstrained scale.
+"""
 
 from __future__ import annotations
 
@@ -20,69 +23,80 @@ SAMPLE_IT_YOURSELF = (
 
 @dataclass(frozen=True)
 class Effort:
-    """How work may be done. It changes no result."""
+    """The options of a run that change no result."""
 
     progressbar: bool = False
     cores: int | None = 1
+    """None stands for all of them."""
 
 
 @dataclass(frozen=True, eq=False)
 class Chains:
+    """Draws of θ, after warm-up."""
+
     theta: Array
-    """Of shape (chains, draws, d)."""
+    """Shape (chains, draws, d)."""
     sampler: str
     divergences: float = 0.0
-    """As a share of the draws."""
+    """The share of the steps that were divergent."""
     work: float = np.nan
-    """A rough count of the arithmetic that they took, where that is known."""
+    """A rough count of the arithmetic operations that the draws took, where that is known."""
     numbers: Array | None = None
-    """Of the chains in the user's posterior, some of which may be empty."""
+    """Each chain's position in the user's posterior, whose empty chains are left out here."""
 
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    """One run of a sampler on the likelihood that was read."""
+    """The settings of one run of a sampler."""
 
     log_posterior: Tape
     x: Array
+    """The data, as one flat vector."""
     n_draws: int
-    """Of each chain, after as many of warm-up."""
+    """The length of each chain, after a warm-up of the same length."""
     acceptance: float
-    """NUTS's target."""
+    """NUTS's target acceptance rate."""
     cores: int
     units: Array | float = 1.0
-    """Of each entry of θ: one, or about the posterior's width where that is far from one."""
+    """The scale of each entry of θ: one, or about the posterior's width where that is far from one."""
 
 
 class Drawn(NamedTuple):
+    """One draw from a posterior."""
+
     point: Any
     """θ; or, for a model with no density, its values by name."""
     details: dict[str, Any]
-    """Of the chains that it came from."""
+    """What a result says about the chains that the draw came from."""
     warnings: list[str]
 
 
 class Sampler(Protocol):
+    """A way to run chains on a log posterior."""
+
     @property
-    def n_chains(self) -> int: ...
+    def n_chains(self) -> int:
+        """The number of chains that it usually runs."""
 
     def __call__(self, attempt: Attempt, starts: Array, rng: np.random.Generator) -> Chains:
-        """A chain from each row of `starts`."""
+        """Run one chain from each row of `starts`, of shape (chains, d)."""
 
 
 def seed_from(rng: np.random.Generator) -> int:
+    """Draw a seed that both Stan and PyMC accept."""
     return int(rng.integers(1, 1 << 31))
 
 
 def log_posterior_tape(likelihood: Likelihood, x: Array) -> Tape:
-    """A function of θ alone, on the unconstrained scale."""
+    """Return the unnormalised log posterior given the data `x`, as a function of θ alone."""
     every_row = np.ones(likelihood.layout.n_rows, bool)
     return likelihood.log_posterior.bind(x=x, kept=every_row, prior_weight=1.0)
 
 
 def values_of(tape: Tape, theta: Array) -> Array:
-    flat = theta.reshape(-1, theta.shape[-1])
-    out = np.empty(len(flat))
-    for part in batches(len(flat), tape.width):
-        (out[part],) = tape(theta=flat[part])
-    return nan_to_impossible(out).reshape(theta.shape[:-1])
+    """Evaluate a log density at points of shape (..., d). NaN becomes minus infinity."""
+    points = theta.reshape(-1, theta.shape[-1])
+    values = np.empty(len(points))
+    for part in batches(len(points), tape.width):
+        (values[part],) = tape(theta=points[part])
+    return nan_to_impossible(values).reshape(theta.shape[:-1])

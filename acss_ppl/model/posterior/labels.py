@@ -33,66 +33,92 @@ class Labels:
     """A discrete vector whose entries are independent given all else."""
 
     places: Array
-    """In θ."""
+    """Its positions in θ."""
     prior: Tape
+    """Each entry's log prior, as a function of θ."""
     rows: Tape
+    """Each row's log likelihood, as a function of θ and the data."""
     used: Array
+    """The rows that read one of its entries."""
     to_entries: sparse.csr_array
     """Adds each of the `used` rows to the entry that it reads."""
 
     def log_densities(self, theta: Array, x: Array) -> Array:
-        """For each chain and entry: all the terms of the log posterior that it enters."""
+        """Return the sum of the log posterior's terms that each entry enters, shape (chains, entries)."""
         (prior,) = self.prior.batched(theta.shape[:1], theta=theta)
         (rows,) = self.rows.batched(theta.shape[:1], theta=theta, x=x)
         return nan_to_impossible(prior + (self.to_entries @ rows[:, self.used].T).T)
 
 
 def find_labels(hierarchy: Hierarchy) -> list[Labels]:
-    likelihood, found = hierarchy.likelihood, []
-    model, rows = likelihood.source.model, likelihood.rows
-    for parameter in (p for p in likelihood.parameters if p.is_discrete and p.indices.size > 1):
-        name, grouping = parameter.name, grouping_of(rows, likelihood.start.size, parameter)
-        rv = likelihood.graphs.sources[name]
-        enters_only_rows = (
-            hierarchy.with_descendants([name]) == [name]
-            and rv not in read_by(model.potentials, model.basic_RVs)
-            and not likelihood.held.depends_on("theta")
-        )
-        has_a_term_each = rv.owner.op.ndim_supp == 0 and enters_only_rows
-        if has_a_term_each and grouping is not None and grouping.places.shape[1] == 1:
-            law = rv.owner.op.make_node(*rv.owner.inputs).outputs[rv.index]
-            prior = hierarchy.of_theta([pm.logp(law, rv, warn_rvs=False).ravel()])
-            used = np.flatnonzero(grouping.group_of_row >= 0)
-            to_entries = scatter_matrix(grouping.group_of_row[used], parameter.indices.size)
-            found.append(Labels(parameter.indices, prior, rows, used, to_entries))
-    return found
+    """Return the model's discrete vectors whose entries are independent given all else."""
+    candidates = [
+        _as_labels(hierarchy, vector) for vector in _discrete_vectors(hierarchy.likelihood)
+    ]
+    return [labels for labels in candidates if labels is not None]
+
+
+def _discrete_vectors(likelihood: Likelihood) -> list[Parameter]:
+    return [p for p in likelihood.parameters if p.is_discrete and p.indices.size > 1]
+
+
+def _as_labels(hierarchy: Hierarchy, parameter: Parameter) -> Labels | None:
+    """Return None unless each entry has a prior of its own, and each row reads at most one entry."""
+    likelihood = hierarchy.likelihood
+    model = likelihood.source.model
+    rv = likelihood.graphs.sources[parameter.name]
+    enters_only_rows = (
+        hierarchy.with_descendants([parameter.name]) == [parameter.name]
+        and rv not in read_by(model.potentials, model.basic_RVs)
+        and not likelihood.held.depends_on("theta")
+    )
+    if rv.owner.op.ndim_supp != 0 or not enters_only_rows:
+        return None
+    grouping = grouping_of(likelihood.rows, likelihood.start.size, parameter)
+    if grouping is None or grouping.places.shape[1] != 1:
+        return None
+    distribution = rv.owner.op.make_node(*rv.owner.inputs).outputs[rv.index]
+    prior = hierarchy.of_theta([pm.logp(distribution, rv, warn_rvs=False).ravel()])
+    used = np.flatnonzero(grouping.group_of_row >= 0)
+    to_entries = scatter_matrix(grouping.group_of_row[used], parameter.indices.size)
+    return Labels(parameter.indices, prior, likelihood.rows, used, to_entries)
 
 
 def symmetries(likelihood: Likelihood) -> tuple[list[Parameter], list[list[Parameter]]]:
-    """What changes when components trade places: the labels with their chances, and the sets of
-    parameters that are permuted. Those have priors of one kind, and are picked by the labels.
+    """Return what changes when a mixture's components trade places.
+
+    Returns
+    -------
+    labels
+        The labels, and the parameters of their probabilities.
+    exchangeable_sets
+        The sets of parameters whose entries are permuted. Those in one set are selected by a label
+        or a mixture, and have priors of one family and shape.
     """
-    model, sources = likelihood.source.model, likelihood.graphs.sources
+    sources = likelihood.graphs.sources
     free = list(sources.values())
-    vectors = {
-        sources[p.name] for p in likelihood.parameters if p.is_discrete and p.indices.size > 1
-    }
+    vectors = {sources[parameter.name] for parameter in _discrete_vectors(likelihood)}
     labels = {rv for rv in vectors if isinstance(rv.owner.op, BernoulliRV | CategoricalRV)}
-    picked, chances = set(vectors), [given for rv in labels for given in rv.owner.inputs]
-    for apply in toposort([*model.observed_RVs, *free]):
+    probabilities = [argument for rv in labels for argument in rv.owner.inputs]
+    selected = set(vectors)
+    for apply in toposort([*likelihood.source.model.observed_RVs, *free]):
         if isinstance(apply.op, MixtureRV) and not is_whole(apply.default_output()):
-            chances.append(apply.inputs[1])
-            picked.update(read_by(apply.inputs[2:]))
-        elif vectors and _can_pick(apply) and vectors.intersection(read_by(apply.inputs, free)):
-            picked.update(read_by(apply.inputs))
-    labels.update(read_by(chances, free))
-    alike: dict[tuple[type, tuple[int, ...]], list[Parameter]] = {}
+            _, weights, *components = apply.inputs
+            probabilities.append(weights)
+            selected.update(read_by(components))
+        elif vectors and _can_select(apply) and vectors.intersection(read_by(apply.inputs, free)):
+            selected.update(read_by(apply.inputs))
+    labels.update(read_by(probabilities, free))
+
+    by_prior: dict[tuple[type, tuple[int, ...]], list[Parameter]] = {}
     for parameter in likelihood.parameters:
-        if (rv := sources[parameter.name]) in picked - labels:
-            alike.setdefault((type(rv.owner.op), parameter.shape), []).append(parameter)
-    return [p for p in likelihood.parameters if sources[p.name] in labels], list(alike.values())
+        rv = sources[parameter.name]
+        if rv in selected - labels:
+            by_prior.setdefault((type(rv.owner.op), parameter.shape), []).append(parameter)
+    return [p for p in likelihood.parameters if sources[p.name] in labels], list(by_prior.values())
 
 
-def _can_pick(apply: Any) -> bool:
-    indexes = isinstance(core_op(apply), AdvancedSubtensor | AdvancedSubtensor1 | Dot)
-    return indexes or is_scalar_op(apply, ps.Switch | ps.Mul)
+def _can_select(apply: Any) -> bool:
+    """Whether a label could choose among components by this operation: an index, switch or product."""
+    is_index = isinstance(core_op(apply), AdvancedSubtensor | AdvancedSubtensor1 | Dot)
+    return is_index or is_scalar_op(apply, ps.Switch | ps.Mul)

@@ -1,4 +1,4 @@
-"""Posterior draws by name: the one reader of a fit that the user brings."""
+"""Posterior draws by their variables' names: the one reader of a fit that the user brings."""
 
 from __future__ import annotations
 
@@ -19,22 +19,33 @@ _GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data", "poste
 
 @dataclass(frozen=True, eq=False)
 class NamedDraws:
+    """Chains of draws, on the variables' natural scale."""
+
     values: dict[str, Array]
     """Each of shape (chains, draws, ...)."""
     sampler: str = "given"
     divergences: float = 0.0
+    """The share of the steps that were divergent."""
     numbers: Array | None = None
-    """Of the chains in the user's posterior, some of which may be empty."""
+    """Each chain's position in the user's posterior, whose empty chains are left out here."""
+    log_density: Array | None = None
+    """As the sampler recorded it, of shape (chains, draws)."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of chains, and that of the draws in each."""
+        return next(iter(self.values.values())).shape[:2]
 
     def convergence(self, except_for: Collection[str] = ()) -> Convergence:
-        judged = {name: v for name, v in self.values.items() if name not in except_for}
-        return diagnose_by_name(judged, self.divergences)
+        """Diagnose the chains, without the variables in `except_for`."""
+        judged = {name: draws for name, draws in self.values.items() if name not in except_for}
+        return diagnose_by_name(judged, self.divergences, None if except_for else self.log_density)
 
     def pick(self, rng: np.random.Generator) -> tuple[dict[str, Array], list[int]]:
-        """One draw, and its chain and position."""
-        chain, draw = map(int, rng.integers(next(iter(self.values.values())).shape[:2]))
-        values = {name: np.array(draws[chain, draw]) for name, draws in self.values.items()}
-        return values, [chain if self.numbers is None else int(self.numbers[chain]), draw]
+        """Return one draw at random, and its chain and position."""
+        chain, position = map(int, rng.integers(self.shape))
+        values = {name: np.array(draws[chain, position]) for name, draws in self.values.items()}
+        return values, [chain if self.numbers is None else int(self.numbers[chain]), position]
 
 
 def read_draws(
@@ -43,56 +54,43 @@ def read_draws(
     data: Mapping[str, Array],
     dims: Mapping[str, Sequence[str | None]] | None = None,
 ) -> NamedDraws:
-    """From ArviZ data, or from a dict of arrays with the draws on their first axis.
+    """Read a fit's draws, and cut off the padding of a run that was stopped.
 
-    It must hold the variables in `shapes`, if they are known, and be of these `data`.
+    Parameters
+    ----------
+    posterior
+        ArviZ data, or a dict of arrays with the draws on their first axis.
+    shapes
+        The variables that it must hold. If this is None, all its variables are read.
+    data
+        The observed values that it must have been fitted to, if it recorded any.
+    dims
+        The order of each variable's named axes in the model.
     """
-    groups, found = groups_of(posterior), {}
+    groups = groups_of(posterior)
     require_of(data, groups.observed_data)
-    for name, draws in groups.posterior.items():
-        if shapes is None or name in shapes:
-            own = [dim for dim in (dims or {}).get(name, ()) if dim in draws.dims]
-            is_named = len(own) == draws.ndim - 2
-            found[str(name)] = draws.transpose(
-                "chain", "draw", *(own if is_named else [...])
-            ).values
-    if shapes is not None:
-        found = _in_shapes(found, shapes)
-    # A generated quantity may well be NaN throughout, which is no padding.
-    whole = {
-        k: v
-        for k, v in found.items()
-        if shapes or v.dtype.kind != "f" or not np.isnan(v[0, :1]).any()
+    arrays = {
+        str(name): _in_model_order(draws, (dims or {}).get(name, ()))
+        for name, draws in groups.posterior.items()
+        if shapes is None or name in shapes
     }
-    numbers, length = _without_padding({k: v.astype(float) for k, v in (whole or found).items()})
-    values = {name: draws[numbers, :length] for name, draws in found.items()}
-    return NamedDraws(values, "given", _divergent_share(groups, numbers, length), numbers)
-
-
-def _in_shapes(found: dict[str, Array], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
-    if missing := [name for name in shapes if name not in found]:
-        raise ModelError(
-            f"The posterior has no draws of {listed(missing)}, so it is from another model, or those "
-            "were left out of its var_names."
-        )
-    for name, shape in shapes.items():
-        if found[name].shape[2:] != shape:
-            raise ModelError(
-                f"The posterior is from another model: its {name!r} has shape "
-                f"{found[name].shape[2:]}, not {shape}."
-            )
-    return {name: found[name] for name in shapes}
-
-
-def require_of(data: Mapping[str, Array | None], recorded: Any) -> None:
-    """`recorded` is a fit's group of observed or constant data, if it has one."""
-    for name, values in data.items():
-        is_known = values is not None and name in (recorded or ())
-        if is_known and not are_the_same(values, recorded[name].values):
-            raise ModelError(
-                f"The posterior was fitted to other data: its {name!r} differs from the model's. "
-                "Sample it again, or leave the posterior out."
-            )
+    if shapes is not None:
+        arrays = _with_shapes(arrays, shapes)
+    # A generated quantity may well be NaN throughout, which is no padding.
+    parameters = [
+        draws
+        for draws in arrays.values()
+        if shapes or draws.dtype.kind != "f" or not np.isnan(draws[0, :1]).any()
+    ]
+    numbers, length = _without_padding(parameters or list(arrays.values()))
+    diverging = recorded_statistic(groups, ["diverging"])
+    log_density = recorded_log_density(groups)
+    return NamedDraws(
+        {name: draws[numbers, :length] for name, draws in arrays.items()},
+        divergences=0.0 if diverging is None else float(diverging[numbers, :length].mean()),
+        numbers=numbers,
+        log_density=None if log_density is None else log_density[numbers, :length],
+    )
 
 
 def cmdstanpy_files(fit: Any) -> list[str]:
@@ -104,9 +102,12 @@ def cmdstanpy_files(fit: Any) -> list[str]:
 
 
 def groups_of(idata: Any, needed: str = "posterior") -> SimpleNamespace:
-    """The groups that matter here, as data sets or None, from either ArviZ."""
+    """Return the groups that matter here, as data sets or None, from either version of ArviZ.
+
+    The fit must have a posterior, or else the group that is `needed`.
+    """
     if isinstance(idata, dict):
-        idata = SimpleNamespace(posterior=_one_chain(idata))
+        idata = SimpleNamespace(posterior=_as_one_chain(idata))
     if getattr(idata, "posterior", None) is None and getattr(idata, needed, None) is None:
         if isinstance(idata, xr.Dataset | xr.DataTree) and "draw" in idata.dims:
             raise TypeError(
@@ -117,56 +118,91 @@ def groups_of(idata: Any, needed: str = "posterior") -> SimpleNamespace:
             f"The posterior must be what pm.sample returns; got {type(idata).__name__}. "
             "For a variational fit, pass its .sample()."
         )
-    found = {name: getattr(idata, name, None) for name in _GROUPS}
-    return SimpleNamespace(
-        **{
-            name: group.to_dataset() if isinstance(group, xr.DataTree) else group
-            for name, group in found.items()
-        }
-    )
+    groups = SimpleNamespace()
+    for name in _GROUPS:
+        group = getattr(idata, name, None)
+        setattr(groups, name, group.to_dataset() if isinstance(group, xr.DataTree) else group)
+    return groups
 
 
-def _one_chain(draws: dict[Any, Any]) -> xr.Dataset:
-    arrays = {str(name): np.asarray(values)[None] for name, values in draws.items()}
-    if len({values.shape[1:2] for values in arrays.values()} - {()}) != 1 or any(
-        v.ndim < 2 for v in arrays.values()
-    ):
+def require_of(data: Mapping[str, Array | None], recorded: Any) -> None:
+    """Refuse a fit whose `recorded` group of observed or constant data, if any, differs from `data`."""
+    for name, values in data.items():
+        is_known = values is not None and name in (recorded or ())
+        if is_known and not are_the_same(values, recorded[name].values):
+            raise ModelError(
+                f"The posterior was fitted to other data: its {name!r} differs from the model's. "
+                "Sample it again, or leave the posterior out."
+            )
+
+
+def recorded_statistic(groups: SimpleNamespace, names: list[str]) -> Array | None:
+    """Return the first of these statistics that the sampler recorded for each draw, if any."""
+    sizes = groups.posterior.sizes
+    for name in names:
+        if groups.sample_stats is not None and name in groups.sample_stats:
+            values = groups.sample_stats[name].values
+            if values.shape[:2] == (sizes["chain"], sizes["draw"]):
+                return values
+    return None
+
+
+def recorded_log_density(groups: SimpleNamespace) -> Array | None:
+    """Return the sampler's log density, of shape (chains, draws), if it recorded one for each draw."""
+    recorded = recorded_statistic(groups, ["lp", "logp"])
+    return recorded if recorded is not None and recorded.ndim == 2 else None
+
+
+def _in_model_order(draws: xr.DataArray, model_dims: Sequence[str | None]) -> Array:
+    named = [dim for dim in model_dims if dim in draws.dims]
+    are_all_named = len(named) == draws.ndim - 2
+    return draws.transpose("chain", "draw", *(named if are_all_named else [...])).values
+
+
+def _with_shapes(
+    arrays: dict[str, Array], shapes: Mapping[str, tuple[int, ...]]
+) -> dict[str, Array]:
+    """Return the arrays in the order of `shapes`. Refuse one that is missing, or of another shape."""
+    if missing := [name for name in shapes if name not in arrays]:
+        raise ModelError(
+            f"The posterior has no draws of {listed(missing)}, so it is from another model, or those "
+            "were left out of its var_names."
+        )
+    for name, shape in shapes.items():
+        if arrays[name].shape[2:] != shape:
+            raise ModelError(
+                f"The posterior is from another model: its {name!r} has shape "
+                f"{arrays[name].shape[2:]}, not {shape}."
+            )
+    return {name: arrays[name] for name in shapes}
+
+
+def _as_one_chain(draws: dict[Any, Any]) -> xr.Dataset:
+    arrays = {str(name): np.asarray(values) for name, values in draws.items()}
+    lengths = {values.shape[:1] for values in arrays.values()}
+    if len(lengths) != 1 or () in lengths:
         raise ValueError(
             "A posterior that is a dict needs arrays with equally many draws, on their first axis."
         )
-    return xr.Dataset(
-        {
-            k: (["chain", "draw", *(f"{k} {axis}" for axis in range(2, v.ndim))], v)
-            for k, v in arrays.items()
-        }
-    )
+    variables = {}
+    for name, values in arrays.items():
+        further_dims = [f"{name} {axis}" for axis in range(2, values.ndim + 1)]
+        variables[name] = (["chain", "draw", *further_dims], values[None])
+    return xr.Dataset(variables)
 
 
-def _divergent_share(groups: SimpleNamespace, numbers: Array, length: int) -> float:
-    diverging = recorded_statistic(groups, ["diverging"])
-    return 0.0 if diverging is None else float(diverging[numbers, :length].mean())
-
-
-def _without_padding(natural: dict[str, Array]) -> tuple[Array, int]:
-    """The chains that have draws, and how many all of them have. A stopped run pads with NaN."""
-    is_nan = np.any(
-        [np.isnan(v).any(axis=tuple(range(2, v.ndim))) for v in natural.values()], axis=0
-    )
-    lengths = np.sum(~is_nan, axis=1)
+def _without_padding(arrays: list[Array]) -> tuple[Array, int]:
+    """Return the chains that have draws, and how many all of them have. A stopped run pads with NaN."""
+    has_nan = [np.isnan(v.astype(float)).any(axis=tuple(range(2, v.ndim))) for v in arrays]
+    is_nan = np.any(has_nan, axis=0)
     if np.any(is_nan[:, :-1] & ~is_nan[:, 1:]):
         raise ModelError(
             "The posterior has NaN among its draws, and not only as padding after them. Sample it "
             "again, or leave the posterior out."
         )
+    lengths = np.sum(~is_nan, axis=1)
     if not lengths.any():
         raise ModelError("The posterior has no draws: its run was stopped before the first one.")
     # A chain that had hardly begun would cut all the others too short to check.
     numbers = np.flatnonzero(lengths >= min(FEWEST_FOR_R_HAT, int(lengths.max())))
     return numbers, int(lengths[numbers].min())
-
-
-def recorded_statistic(groups: SimpleNamespace, names: list[str]) -> Array | None:
-    """The first of them that the sampler recorded for each draw."""
-    stats, sizes = groups.sample_stats, groups.posterior.sizes
-    found = (stats[name].values for name in names if stats is not None and name in stats)
-    return next((v for v in found if v.shape[:2] == (sizes["chain"], sizes["draw"])), None)

@@ -1,6 +1,9 @@
-"""The posterior of a few parameters with no useful gradient: change points, moving bounds, labels.
+"""Random-walk Metropolis for a few parameters with no useful gradient: change points, bounds, labels.
 
-NUTS cannot cross a jump. Many Metropolis chains cost little more than one, since they share each call.
+NUTS cannot cross a jump. Many Metropolis chains cost little more than one, since they share each call
+of the log posterior. A sweep moves the labels, then every other entry alone, and then those entries
+together along the difference of two earlier draws, as in differential evolution (ter Braak and Vrugt,
+2008, *Statistics and Computing* 18). Only the warm-up adapts anything.
 """
 
 from __future__ import annotations
@@ -16,75 +19,100 @@ from acss_ppl.model.posterior.chains import Attempt, Chains, values_of
 from acss_ppl.model.posterior.labels import Labels
 
 _TARGET_ACCEPTANCE = 0.35
-_STEP_SPREAD = 1.2
-"""Of the log step size. The long steps cross between a change point's modes."""
+_LOG_STEP_SD = 1.2
+"""Step sizes vary at random by so much. The long steps cross between a change point's modes."""
+_FIRST_DISCRETE_SCALE = 3.0
+_FIRST_CONTINUOUS_SCALE = 0.5
+_LONGEST_JOINT_STEP = 2.5
+"""Over √d, as a multiple of the difference between two draws."""
 
 
 @dataclass(frozen=True, eq=False)
 class ByWalks:
-    """Each sweep moves the labels, every other entry alone, then those together. Only warm-up adapts."""
+    """The sampler, for one model."""
 
     is_discrete: Array
+    """Shape (d,)."""
     labels: Sequence[Labels]
     n_chains = 16
 
     def __call__(self, attempt: Attempt, starts: Array, rng: np.random.Generator) -> Chains:
-        is_discrete, labels = self.is_discrete, self.labels
-        log_posterior, x = attempt.log_posterior, attempt.x
+        """Run one chain from each start."""
         n_draws = attempt.n_draws // 2  # There are many more chains than NUTS has.
-        theta, current = starts.copy(), values_of(log_posterior, starts)
-        count, size = theta.shape
-        scale, history = (
-            np.where(is_discrete, 3.0, 0.5 * attempt.units),
-            np.empty((count, 2 * n_draws, size)),
+        n_chains, size = starts.shape
+        walkers = _Walkers(attempt, self.is_discrete, starts, rng)
+        scales = np.where(
+            self.is_discrete, _FIRST_DISCRETE_SCALE, _FIRST_CONTINUOUS_SCALE * attempt.units
         )
-
-        is_alone = np.ones(size, bool)
-        for some in labels:
-            is_alone[some.places] = False
-
-        def relabel(some: Labels, steps: Array) -> None:
-            proposal = theta.copy()
-            proposal[:, some.places] += whole(steps)
-            proposed, own = some.log_densities(proposal, x), some.log_densities(theta, x)
-            accepted = proposed + rng.exponential(size=steps.shape) > own
-            theta[:, some.places] += accepted * whole(steps)
-            current[:] = values_of(log_posterior, theta)
-
-        def move(steps: Array) -> float:
-            proposal = theta + np.where(is_discrete, whole(steps), steps)
-            proposed = values_of(log_posterior, proposal)
-            accepted = proposed + rng.exponential(size=count) > current
-            theta[accepted], current[accepted] = proposal[accepted], proposed[accepted]
-            return float(accepted.mean())
+        is_label = np.zeros(size, bool)
+        for vector in self.labels:
+            is_label[vector.places] = True
+        history = np.empty((n_chains, 2 * n_draws, size))
 
         for sweep in range(2 * n_draws):
             stop_if_cancelled()
-            steps = rng.normal(size=(count, size)) * np.exp(
-                _STEP_SPREAD * rng.normal(size=(count, size))
-            )
-            for some in labels:
-                relabel(some, steps[:, some.places])
-                relabel(some, rng.choice([-1.0, 1.0], (count, some.places.size)))
-            for entry in np.flatnonzero(is_alone):
-                rate = move(steps * scale * (np.arange(size) == entry))
+            steps = rng.normal(size=starts.shape)
+            steps *= np.exp(_LOG_STEP_SD * rng.normal(size=starts.shape))
+            for vector in self.labels:
+                walkers.relabel(vector, steps[:, vector.places])
+                walkers.relabel(vector, rng.choice([-1.0, 1.0], (n_chains, vector.places.size)))
+            for entry in np.flatnonzero(~is_label):
+                acceptance = walkers.move(steps * scales * (np.arange(size) == entry))
                 if sweep < n_draws:
-                    scale[entry] *= np.exp(rate - _TARGET_ACCEPTANCE)
-            scale = np.where(is_discrete, np.maximum(scale, 1), scale)
-            history[:, sweep] = theta
-            # The difference of two warm-up points has the posterior's correlations.
-            last = min(sweep, n_draws - 1)
-            a, b = history[
-                rng.integers(count, size=(2, count)), rng.integers(last // 2, last + 1, (2, count))
-            ]
-            move(
-                (a - b)
-                * is_alone
-                * rng.uniform(0, 2.5 / np.sqrt(max(is_alone.sum(), 1)), (count, 1))
-            )
-            # Chains caught in a far poorer mode start again from the better half.
+                    scales[entry] *= np.exp(acceptance - _TARGET_ACCEPTANCE)
+            scales = np.where(self.is_discrete, np.maximum(scales, 1), scales)
+            history[:, sweep] = walkers.theta
+            warm_up = history[:, : min(sweep + 1, n_draws)]
+            walkers.move(_joint_steps(warm_up, ~is_label, rng))
             if sweep == n_draws // 2:
-                order = np.argsort(current)
-                theta[order[: count // 2]] = theta[order[count // 2 :]]
-                current[order[: count // 2]] = current[order[count // 2 :]]
+                walkers.restart_the_worse_half()
         return Chains(history[:, n_draws:], "metropolis")
+
+
+def _joint_steps(warm_up: Array, is_moved: Array, rng: np.random.Generator) -> Array:
+    """Return differences between late warm-up draws, which have the posterior's correlations."""
+    n_chains, length, _ = warm_up.shape
+    chains = rng.integers(n_chains, size=(2, n_chains))
+    positions = rng.integers((length - 1) // 2, length, (2, n_chains))
+    first, second = warm_up[chains, positions]
+    longest = _LONGEST_JOINT_STEP / np.sqrt(max(is_moved.sum(), 1))
+    return (first - second) * is_moved * rng.uniform(0, longest, (n_chains, 1))
+
+
+class _Walkers:
+    """The chains' current states, of shape (chains, d), with their log posteriors."""
+
+    def __init__(
+        self, attempt: Attempt, is_discrete: Array, starts: Array, rng: np.random.Generator
+    ) -> None:
+        self.theta = starts.copy()
+        self._attempt = attempt
+        self._is_discrete = is_discrete
+        self._rng = rng
+        self._current = values_of(attempt.log_posterior, starts)
+
+    def move(self, steps: Array) -> float:
+        """Accept or reject each chain's symmetric step, and return the share that was accepted."""
+        proposal = self.theta + np.where(self._is_discrete, whole(steps), steps)
+        proposed = values_of(self._attempt.log_posterior, proposal)
+        accepted = proposed + self._rng.exponential(size=len(steps)) > self._current
+        self.theta[accepted] = proposal[accepted]
+        self._current[accepted] = proposed[accepted]
+        return float(accepted.mean())
+
+    def relabel(self, labels: Labels, steps: Array) -> None:
+        """Accept or reject each label's step by itself, as their independence allows."""
+        steps = whole(steps)
+        proposal = self.theta.copy()
+        proposal[:, labels.places] += steps
+        proposed = labels.log_densities(proposal, self._attempt.x)
+        current = labels.log_densities(self.theta, self._attempt.x)
+        accepted = proposed + self._rng.exponential(size=steps.shape) > current
+        self.theta[:, labels.places] += accepted * steps
+        self._current = values_of(self._attempt.log_posterior, self.theta)
+
+    def restart_the_worse_half(self) -> None:
+        """Move the lower half of the chains onto the upper, to free any that are in a poor mode."""
+        worse, better = np.split(np.argsort(self._current), [len(self.theta) // 2])
+        self.theta[worse] = self.theta[better]
+        self._current[worse] = self._current[better]

@@ -19,7 +19,6 @@ import xarray as xr
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
-from acss_ppl.model.posterior.convergence import POOR_R_HAT
 from acss_ppl.model.posterior.named import (
     NamedDraws,
     cmdstanpy_files,
@@ -236,9 +235,9 @@ class Fits:
             if np.nanmedian(np.abs(gaps - np.nanmedian(gaps)) - slack) > 0.02:
                 raise refuse("the log density that it recorded is not this program's")
         if count >= _FEWEST_FOR_A_MEAN:
-            # Over a true posterior the gradient has mean zero. Draws that have not converged get a warning.
+            # Over a true posterior the gradient has mean zero. Unconverged draws give no verdict.
             offsets = np.nan_to_num(np.abs(slopes.mean(axis=0)) / (slopes.std(axis=0) + 1e-300))
-            if offsets.max() > _OFF_CENTRE and not found.convergence().r_hat > POOR_R_HAT:
+            if offsets.max() > _OFF_CENTRE and not found.convergence().is_scattered:
                 raise refuse(f"its draws of {names[offsets.argmax()]!r} lie away from this one's")
             return
         sizes = np.array(list(map(Counter(names).get, names)))

@@ -17,7 +17,7 @@ from acss_ppl.base.arrays import Array, generic_direction, stream
 from acss_ppl.base.errors import ModelError, NoVerdict, listed
 from acss_ppl.base.parallel import stop_if_cancelled
 from acss_ppl.base.progress import forecast, progress
-from acss_ppl.engine.tape.stanli_runtime import fewest_threads
+from acss_ppl.engine.tape.stanli_runtime import fewest_threads, load
 from acss_ppl.model.doors.model import AtDraw, Simulable, Values, layout_of, smallest_first
 from acss_ppl.model.doors.recurrence import ReadsLaterRows, closed, steps_of
 from acss_ppl.model.guards.derived import is_made_from
@@ -37,7 +37,7 @@ from acss_ppl.model.stan.text import DataRefused, ProgramText
 from acss_ppl.model.structure.covariates import ModelCovariates, from_arrays
 from acss_ppl.model.structure.structure import Structure
 
-_RUNS = ((300, 0.85), (1000, 0.97))
+_RUNS = ((300, 0.85), (1000, 0.97), (3000, 0.99))
 """The draws of each chain, after as many of warm-up, and NUTS's target acceptance."""
 _PILOTS, _MOST_TILTED, _ALARM = 60, 4, 5.0
 _FEWEST_LATENT, _MOST_COLUMNS = 3, 200
@@ -138,7 +138,7 @@ class UnreadProgram(Simulable):
             with progress(SAMPLING, effort.progressbar):
                 tried.append(self._sampled(count, acceptance, seed_from(rng), effort))
             seconds_a_draw = (time.perf_counter() - started) / count
-            if not tried[-1].convergence().has_failed:
+            if not tried[-1].convergence().is_doubtful:
                 break
         return tried[-1]
 
@@ -158,7 +158,9 @@ class UnreadProgram(Simulable):
                 f"Stan could not sample the program: {error} Or pass posterior=."
             ) from error
         values = {name: fit.draws(name) for name in self._fits.places}
-        return NamedDraws(values, "stan", float(np.sum(fit.divergences)) / (4 * count))
+        divergences = float(np.sum(fit.divergences)) / (4 * count)
+        log_density = fit.sampler_stats[..., load()[0].SAMPLER_COLUMNS.index("lp__")]
+        return NamedDraws(values, "stan", divergences, log_density=log_density)
 
     def at(self, values: Values) -> AtDraw:
         point = self._fits.unconstrained(values)

@@ -73,7 +73,7 @@ def test_a_posterior_is_needed_and_a_doubtful_one_gets_a_warning():
     with pytest.raises(ValueError, match="needs posterior="):
         gof(model, np.max)
     with pytest.warns(acss.AcssWarning, match="has not converged"):
-        gof(model, np.max, posterior={"rate": np.sort(DRAWS["rate"])})
+        assert np.isnan(gof(model, np.max, posterior={"rate": np.sort(DRAWS["rate"])}).pvalue)
     with pytest.warns(acss.AcssWarning, match="do not follow the likelihood"):
         gof(model, np.max, posterior={"rate": 3 * DRAWS["rate"]})
 

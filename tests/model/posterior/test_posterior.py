@@ -13,6 +13,7 @@ import xarray as xr
 from scipy import special, stats
 
 import acss_ppl as acss
+from acss_ppl.base.errors import reasons_for_no_verdict
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.posterior import own
 from acss_ppl.model.posterior.chains import Chains, Effort, log_posterior_tape, values_of
@@ -155,19 +156,40 @@ def test_a_posterior_from_elsewhere_is_refused_by_name(message, declare, stats_k
         )
 
 
-def test_a_doubtful_posterior_gets_a_warning():
-    draws, statistics = groups_of(trace()).posterior, groups_of(trace()).sample_stats
-    apart = draws.assign(mu=draws["mu"] + xr.DataArray([0, 2], dims="chain"))
-    doubtful = {
-        "R-hat is": edited(posterior=apart),
-        "100% of its steps": edited(
-            sample_stats=statistics.assign(diverging=statistics["diverging"] | True)
-        ),
-        "variational": edited(posterior=draws.isel(chain=[0]), sample_stats=None),
-    }
-    for message, posterior in doubtful.items():
-        with pytest.warns(acss.AcssWarning, match=message):
-            acss.condition(intercepts(), posterior=posterior, random_seed=1)
+def test_chains_that_lie_apart_give_no_verdict():
+    draws = groups_of(trace()).posterior
+    apart = edited(posterior=draws.assign(mu=draws["mu"] + xr.DataArray([0, 2], dims="chain")))
+    with pytest.warns(acss.AcssWarning, match="has not converged: R-hat is"):
+        report = acss.check(intercepts(), posterior=apart, **QUICK)
+    assert np.isnan(report.pvalue)
+    assert "has not converged" in " ".join(str(report).splitlines()[:2])
+
+
+@pytest.mark.parametrize(
+    ("every", "n_warnings", "has_verdict"), [(50, 0, True), (10, 1, True), (2, 1, False)]
+)
+def test_only_many_divergences_take_the_verdict_away(every, n_warnings, has_verdict):
+    statistics = groups_of(trace()).sample_stats
+    diverging = xr.zeros_like(statistics["diverging"]) | (statistics["draw"] % every == 0)
+    posterior = edited(sample_stats=statistics.assign(diverging=diverging))
+    with warnings.catch_warnings(action="ignore", category=acss.AcssWarning):
+        found = acss.condition(intercepts(), posterior=posterior, random_seed=1).warnings
+    assert len(found) == n_warnings
+    assert all("steps were divergent" in text for text in found)
+    assert bool(reasons_for_no_verdict(found)) != has_verdict
+
+
+def test_a_single_chain_is_used_unless_it_may_be_a_variational_fit():
+    groups = groups_of(trace())
+    chain = groups.posterior.isel(chain=[0])
+    sampled = edited(posterior=chain, sample_stats=groups.sample_stats.isel(chain=[0]))
+    details = acss.condition(intercepts(), posterior=sampled, random_seed=1).details
+    assert details["posterior_sampler"] == "given"
+
+    report = acss.check(intercepts(), posterior=edited(posterior=chain, sample_stats=None), **QUICK)
+    assert report.copies.record.details["posterior_sampler"] == "stan"
+    assert "as a variational fit has" in " ".join(str(report).split())
+    assert np.isfinite(report.pvalue)
 
 
 @pytest.mark.slow
@@ -179,7 +201,7 @@ def test_bambis_fit_is_read_back_into_the_variables_that_it_sampled():
     model.set_alias({"sigma": "noise", "x": "slope", "1|g": "site", "y": "height"})
     fit = sample_briefly(model.fit, target_accept=0.9)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The posterior has not converged")
+        warnings.filterwarnings("ignore", ".*(has not converged|were divergent)")
         conditional = acss.condition(model, posterior=fit, random_seed=1)
     theta, draw = (
         conditional.theta_hat,
@@ -219,7 +241,7 @@ def test_labels_that_share_a_row_are_not_moved_together():
 
 @pytest.mark.slow
 def test_pymc_samples_the_data_limits_and_predictors_that_were_read(monkeypatch, rng):
-    monkeypatch.setattr("acss_ppl.model.posterior.own._MOST_FOR_WALKS", 0)
+    monkeypatch.setattr("acss_ppl.model.posterior.own._MAX_PARAMETERS_FOR_METROPOLIS", 0)
     x, times, limits = rng.normal(size=(3, 80))
     y, is_censored = np.minimum(times, limits), times > limits
     with pm.Model() as model:
@@ -260,7 +282,7 @@ def failing_stan(monkeypatch, work):
 
     def together(self, attempt, starts, rng):
         calls.append(np.sort(np.sign(starts).ravel()).tolist())
-        return Chains(rng.normal(size=(2, 500, 1)), "pymc")
+        return Chains(rng.normal(0, 0.1, (2, 500, 1)), "pymc")
 
     monkeypatch.setattr(own, "may_be_nearly_normal", lambda _: False)
     monkeypatch.setattr(ByStan, "__call__", apart)
@@ -275,11 +297,67 @@ def test_a_costly_short_run_that_fails_is_handed_over_to_pymc_where_it_ended(mon
 
 
 @pytest.mark.parametrize(("work", "runs"), [(1e6, [200, 600, 2000]), (1e8, [200, 600])])
-def test_runs_grow_only_while_they_cost_no_more_than_pm_sample(monkeypatch, rng, work, runs):
+def test_runs_stuck_in_separate_modes_grow_only_while_they_are_cheap(monkeypatch, rng, work, runs):
     calls = failing_stan(monkeypatch, work)
     _, _, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort())
     assert calls == runs
-    assert "has not converged" in doubts[0]
+    assert "separate modes" in reasons_for_no_verdict(doubts)[0]
+
+
+def slow_stan(monkeypatch, work, needed):
+    """The runs that are made, when Stan's chains drift unless they have the `needed` draws."""
+    calls = []
+
+    def drifting(self, attempt, starts, rng):
+        calls.append(attempt.n_draws)
+        drift = np.linspace(-1, 1, attempt.n_draws)[:, None] * (attempt.n_draws < needed)
+        theta = rng.normal(drift, 0.1, (2, attempt.n_draws, 1))
+        return Chains(theta, "stan", work=work * attempt.n_draws / 200)
+
+    monkeypatch.setattr(own, "may_be_nearly_normal", lambda _: False)
+    monkeypatch.setattr(ByStan, "__call__", drifting)
+    return calls
+
+
+@pytest.mark.parametrize(
+    ("needed", "runs", "has_verdict"),
+    [
+        (2000, [200, 600, 2000], True),
+        (6000, [200, 600, 2000, 6000], True),
+        (10**6, [200, 600, 2000, 6000], False),
+    ],
+)
+def test_slow_chains_go_on_until_they_converge(monkeypatch, rng, needed, runs, has_verdict):
+    calls = slow_stan(monkeypatch, 1e8, needed)
+    _, _, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort())
+    assert calls == runs
+    assert bool(reasons_for_no_verdict(doubts)) != has_verdict
+
+
+def test_no_run_starts_that_would_pass_the_bound_on_work(monkeypatch, rng):
+    calls = slow_stan(monkeypatch, 1e8, 10**6)
+    monkeypatch.setattr(own, "_MAX_WORK", 2e9)
+    _, _, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort())
+    assert calls == [200, 600, 2000]
+    assert reasons_for_no_verdict(doubts)
+
+
+def test_later_runs_cannot_forget_a_higher_mode_that_was_seen(monkeypatch, rng):
+    n_runs = []
+
+    def mostly_lost(self, attempt, starts, rng):
+        """Only the first run's first chain finds the mode at 0, and a chain that starts in it stays."""
+        is_in_it = np.abs(starts[:, 0] - 20) > 10
+        is_in_it[0] |= not n_runs
+        n_runs.append(1)
+        centres = np.where(is_in_it, 0, 20)[:, None, None]
+        return Chains(rng.normal(centres, 0.1, (2, attempt.n_draws, 1)), "stan", work=1e6)
+
+    monkeypatch.setattr(own, "may_be_nearly_normal", lambda _: False)
+    monkeypatch.setattr(ByStan, "__call__", mostly_lost)
+    model = model_of(lambda: pm.Normal("y", pm.Normal("mu", 20, 10), observed=ERRORS))
+    _, _, doubts = pose(model, acss.Posterior(), None).draw(ERRORS, rng, Effort())
+    assert "separate modes" in reasons_for_no_verdict(doubts)[0]
 
 
 @pytest.mark.parametrize(
@@ -292,7 +370,7 @@ def test_a_long_run_is_announced_before_it_starts(
     def interrupted(self, attempt, starts, rng):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(own, "_SECONDS_A_UNIT", seconds_a_unit)
+    monkeypatch.setattr(own, "_SECONDS_AN_OPERATION", seconds_a_unit)
     monkeypatch.setattr(own, "may_be_nearly_normal", lambda _: False)
     monkeypatch.setattr(ByStan, "__call__", interrupted)
     with pytest.raises(KeyboardInterrupt):
@@ -330,13 +408,23 @@ def test_the_padding_of_a_stopped_run_is_cut_off(rng):
         condition_on_draws(mean_model(), mu=mu)
 
 
-@pytest.mark.parametrize(
-    ("mu", "message"), [([[0, 0.1, -0.1]], "only 3 draw"), (np.zeros((2, 20)), "'mu' never moved")]
-)
-def test_a_check_that_could_not_be_made_gives_no_r_hat(mu, message):
-    with pytest.warns(acss.AcssWarning, match=f"could not be checked.*{message}"):
-        found = condition_on_draws(mean_model(), mu=np.array(mu))
-    assert np.isnan(found.details["posterior_r_hat"])
+def test_too_few_draws_to_check_are_replaced_by_our_own():
+    details = condition_on_draws(mean_model(), mu=np.array([[0, 0.1, -0.1]])).details
+    assert details["posterior_sampler"] == "metropolis"
+    assert "only 3 draw" in details["notes"][0]
+
+
+def test_chains_that_never_moved_give_no_verdict():
+    with pytest.warns(acss.AcssWarning, match="'mu' never moved"):
+        conditional = condition_on_draws(mean_model(), mu=np.zeros((2, 20)))
+    assert reasons_for_no_verdict(conditional.warnings)
+
+
+def test_a_test_that_takes_no_draw_keeps_its_verdict_beside_an_unconverged_posterior(rng):
+    apart = fit_of(mu=rng.normal([[-1], [1]], 0.1, (2, 200)))
+    with pytest.warns(acss.AcssWarning, match="posterior predictive p-values may be off"):
+        result = gof(mean_model(), np.max, posterior=apart)
+    assert result.pvalue == gof(mean_model(), np.max).pvalue
 
 
 def test_labels_excuse_only_the_parameters_that_they_can_swap(rng):
