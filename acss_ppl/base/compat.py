@@ -102,6 +102,16 @@ def default_transform(rv: Any) -> Any:
     return _default_transform(rv.owner.op, rv)
 
 
+def bambi_parameters(model: Any) -> dict[str, Any]:
+    """Return a Bambi model's distributional parameters by name. Bambi 0.21 renamed them."""
+    return model.parameters if hasattr(model, "parameters") else model.components
+
+
+def bambi_response(model: Any) -> Any:
+    """Return a Bambi model's response term. Bambi 0.21 renamed it."""
+    return model.response_term if hasattr(model, "response_term") else model.response_component.term
+
+
 def bambi_intercepts(model: Any) -> dict[str, tuple[list[str], Array]]:
     """For each intercept that Bambi samples with centred predictors: the other terms, and their means."""
     from bambi.utils import get_aliased_name

@@ -12,7 +12,7 @@ import joblib
 import numpy as np
 
 from acss_ppl.base.arrays import Array, stream
-from acss_ppl.base.errors import ModelError
+from acss_ppl.base.errors import ModelError, NoVerdict, reasons_for_no_verdict
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.context import Context, Given
@@ -90,6 +90,8 @@ def given_fit(
             fit.failure,
         ]
         failure = " ".join(filter(None, causes))
+        if reasons_for_no_verdict(causes):
+            failure = NoVerdict(failure)
         return Conditioned(
             theta_hat, fit.gradient, likelihood.layout, x, None, failure, settings, likelihood
         )

@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 
 import acss_ppl as acss
+from acss_ppl.model.likelihood.likelihood import Likelihood
 from tests.helpers import QUICK, model_of
 
 DOSE, Y = np.repeat([0.0, 1, 2, 3], 3), np.tile([0, 1, 2], 4)
@@ -40,6 +41,39 @@ def test_bambis_weights_are_read_as_counts_and_its_priors_are_kept():
     counted = acss.Counted(model)
     assert len(acss.check(counted, **QUICK).residuals["y"]) == COUNTS.sum()
     assert "0.123" in counted.opened().model.str_repr()
+
+
+def halved(column):
+    return column / 2
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ dose", {"center_predictors": False}),
+        ("y ~ dose", {"auto_scale": False, "link": "identity"}),
+        ("y ~ dose", {"potentials": [("dose", lambda slope: -(slope**2))]}),
+        ("y ~ twice(dose) + halved(dose**2)", {"extra_namespace": {"twice": lambda x: 2 * x}}),
+        ("y ~ (1 | dose)", {"noncentered": False, "categorical": "dose"}),
+    ],
+)
+def test_a_counted_bambi_model_is_the_model_of_the_long_table(formula, options, rng):
+    def declared(frame):
+        model = bmb.Model(formula, frame, family="negativebinomial", **options)
+        model.set_alias({"Intercept": "baseline", "alpha": "size", "y": "events"})
+        return model
+
+    table = pd.DataFrame({"y": Y, "dose": DOSE, "n": COUNTS})
+    counted = acss.Counted(declared(table), "n")
+    ours, long = Likelihood(counted), Likelihood(declared(table.iloc[counted.rows]))
+    assert ours.parameters == long.parameters
+    assert ours.layout.names == ["events"]
+    theta = rng.uniform(0.2, 1, ours.start.size)
+    densities = [
+        model.loss(priors=True).at(theta, long.observed[None])[0] for model in (ours, long)
+    ]
+    assert np.isfinite(densities[0])
+    assert densities[0] == pytest.approx(densities[1])
 
 
 @pytest.mark.parametrize(

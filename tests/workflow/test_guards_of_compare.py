@@ -23,24 +23,28 @@ def sloped(column, y=Y):
 
 def with_a_potential():
     mean, scale = pm.Normal("a", 0, 30), pm.HalfNormal("s", 5)
-    pm.Potential("more", pm.logp(pm.Normal.dist(mean, scale), Y[:30] + 1).sum())
+    pm.Potential("more", pm.logp(pm.Normal.dist(mean, scale), Y[:30]).sum())
     pm.Normal("y", mean, scale, observed=Y)
 
 
 @pytest.mark.parametrize(
     ("declare", "cause"),
     [
-        (lambda: sloped(np.log(Y)), "A predictor holds the data"),
         (lambda: pm.Pareto("y", pm.Exponential("a", 0.2), Y.min(), observed=Y), "its least value"),
         (
             lambda: pm.Pareto("y", pm.Exponential("a", 0.2), 0.9 * Y.min(), observed=Y),
             "its least value",
         ),
-        (with_a_potential, "acts like further data"),
     ],
 )
-def test_what_was_made_from_the_response_gets_a_warning(declare, cause):
+def test_a_bound_made_from_the_response_gets_no_verdict(declare, cause):
     with pytest.warns(acss.AcssWarning, match=f"In the alternative.*{cause}"):
+        assert np.isnan(acss.compare(normal_model(Y), model_of(declare), **QUICK).pvalue)
+
+
+@pytest.mark.parametrize("declare", [lambda: sloped(np.log(Y)), with_a_potential])
+def test_an_alternative_that_holds_the_response_is_refused(declare):
+    with pytest.raises(acss.ModelError, match=r"alternative cannot be used.*holds.* data of 'y'"):
         acss.compare(normal_model(Y), model_of(declare), **QUICK)
 
 

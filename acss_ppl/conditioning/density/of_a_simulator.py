@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.errors import ModelError, listed
+from acss_ppl.base.errors import ModelError, NoVerdict, listed
 from acss_ppl.checks.context import Given
 from acss_ppl.checks.given import read_given
 from acss_ppl.checks.subject import standardise
@@ -84,8 +84,11 @@ class OfASimulator(SimulatedCopies):
 
     def _if_not_counts(self) -> list[str]:
         return [
-            f"{block.name!r} holds a few small whole numbers, but its replicates are fractions. Check "
-            "that they are replicates of the data, and not of a mean or a probability."
+            NoVerdict(
+                f"{block.name!r} holds a few small whole numbers, but its replicates are fractions. "
+                "Check that they are replicates of the data, and not of a mean or a probability. If "
+                "the data were rounded, round the replicates alike."
+            )
             for block in self.layout.blocks
             if not block.is_discrete
             and are_whole(data := self.observed[block.span])
@@ -114,9 +117,11 @@ class OfASimulator(SimulatedCopies):
             return []
         name = repr(str(names[errors.argmax()])) if self._at.scored else "a parameter"
         return [
-            f"The data's score for {name} lies {errors.max():.0f} standard errors from the replicates'. "
-            "Either the replicates do not follow the likelihood that was fitted, or the priors hold "
-            "the posterior far from the data. A small p-value may not be the likelihood's fault."
+            NoVerdict(
+                f"The data's score for {name} lies {errors.max():.0f} standard errors from the "
+                "replicates'. Either the replicates do not follow the likelihood that was fitted, or "
+                "the priors hold the posterior far from the data. Check the first; then widen the priors."
+            )
         ]
 
     @cached_property

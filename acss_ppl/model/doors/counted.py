@@ -6,11 +6,13 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor.random.op import RandomVariable
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.compat import bambi_parameters, bambi_response
 from acss_ppl.base.errors import ModelError
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of, evaluate
@@ -27,7 +29,8 @@ _BY_HAND = (
 class Counted(Foreign):
     """A model of a table in which each row stands for several identical ones. Any call takes it.
 
-    What is tested is the expanded data: row `k` of the table, `counts[k]` times over.
+    What is tested is the expanded data: row `k` of the table, `counts[k]` times over. A Bambi model
+    is declared again on those rows with all its options, so its default priors are scaled to them.
 
     Parameters
     ----------
@@ -160,15 +163,75 @@ def _of_bambi(source: Source, counts: Any) -> tuple[Array, Any]:
     rows = _rows_of(counts, len(frame))
     if hasattr(counts, "iloc") and not counts.index.equals(frame.index):
         raise ValueError("The index of counts is not that of the model's data. Align them first.")
-    parent, priors = old.family.likelihood.parent, {}
-    for name, part in old.components.items():
-        if not hasattr(part, "terms"):
-            priors[name] = part.prior
-            continue
-        own = {key: term.prior for key, term in part.terms.items() if getattr(term, "prior", None)}
-        priors |= own if name == parent else {name: own}
-    whole = type(old.formula)(formula, *old.formula.additionals)
-    data = frame.iloc[rows].reset_index(drop=True)
-    return rows, type(old)(
-        whole, data, family=old.family, priors=priors, noncentered=old.noncentered
+    expanded = frame.iloc[rows].reset_index(drop=True)
+    whole_formula = type(old.formula)(formula, *old.formula.additionals)
+    new = _declare_in_bambi(
+        type(old),
+        formula=whole_formula,
+        data=expanded,
+        family=old.family,  # It holds the links.
+        priors=_chosen_priors(old),
+        potentials=old.potentials,
+        dropna=old.dropna,
+        auto_scale=old.auto_scale,
+        noncentered=old.noncentered,
+        center_predictors=old.center_predictors,
+        extra_namespace=_names_outside_the_frame(old, frame, rows),
     )
+    _copy_aliases(old, new)
+    return rows, new
+
+
+def _declare_in_bambi(model_class_: Any, **arguments_: Any) -> Any:
+    """A formula sees its caller's variables before `extra_namespace`, so this caller has only two."""
+    return model_class_(**arguments_)
+
+
+def _chosen_priors(model: Any) -> dict[str, Any]:
+    """Return the priors that the user chose. Bambi scales its defaults again, to the expanded rows."""
+
+    def is_chosen(prior: Any) -> bool:
+        return prior is not None and not getattr(prior, "auto_scale", False)
+
+    priors = {}
+    for name, parameter in bambi_parameters(model).items():
+        if not hasattr(parameter, "terms"):
+            priors |= {name: parameter.prior} if is_chosen(parameter.prior) else {}
+            continue
+        of_terms = {
+            label: term.prior
+            for label, term in parameter.terms.items()
+            if is_chosen(getattr(term, "prior", None))
+        }
+        priors |= of_terms if name == model.family.likelihood.parent else {name: of_terms}
+    return priors
+
+
+def _names_outside_the_frame(model: Any, frame: pd.DataFrame, rows: Array) -> dict[str, Any]:
+    """Return the user's functions and values that the formulas name, with any columns expanded."""
+    namespace = bambi_parameters(model)[model.family.likelihood.parent].design.env.namespace
+    text = " ".join([model.formula.main, *model.formula.additionals])
+    outside = {}
+    for name in set(re.findall(r"[^\W\d]\w*", text)) - set(frame.columns):
+        if name in namespace:
+            value = namespace[name]
+            is_column = isinstance(value, np.ndarray | pd.Series) and value.shape[:1] == (
+                len(frame),
+            )
+            outside[name] = np.asarray(value)[rows] if is_column else value
+    return outside
+
+
+def _copy_aliases(old: Any, new: Any) -> None:
+    """Give the new Bambi model's response, parameters and terms the names that the user set."""
+    pairs = [(bambi_response(old), bambi_response(new))]
+    new_parameters = bambi_parameters(new)
+    for name, parameter in bambi_parameters(old).items():
+        pairs.append((parameter, new_parameters[name]))
+        terms = getattr(parameter, "terms", {})
+        pairs += [(term, new_parameters[name].terms[label]) for label, term in terms.items()]
+    for original, copy in pairs:
+        if original.alias is not None:
+            copy.alias = original.alias
+        if getattr(original, "hyperprior_alias", None):
+            copy.hyperprior_alias = original.hyperprior_alias

@@ -8,20 +8,32 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from acss_ppl.base.arrays import stream
 from acss_ppl.base.errors import ModelError, Unreadable
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.base.tables import read_column, require_aligned
+from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.engine.graphs.graphs import evaluate
+from acss_ppl.model.doors.doubts import RANDOM_CENSORING, refuse_before_fitting
 from acss_ppl.model.doors.model import ReadModel, Simulable
 from acss_ppl.model.doors.pymc_model import UnreadModel
 from acss_ppl.model.guards.derived import refuse_reading_the_data
+from acss_ppl.model.guards.hidden_rows import refuse_rows_as_parameters
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.posterior.chains import Drawn, Effort
 from acss_ppl.model.posterior.given import as_sampled, one_draw
 from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.model.reading.censoring import with_drawn_limits
-from acss_ppl.model.reading.declaration import as_names, name_of, observed_values, tested_variables
+from acss_ppl.model.reading.declaration import (
+    as_names,
+    clone_model,
+    forget,
+    name_of,
+    observed_values,
+    tested_variables,
+)
 from acss_ppl.model.reading.families import is_whole
 from acss_ppl.model.reading.placeholders import constant_response, with_fitted_data
 from acss_ppl.model.reading.source import Source, as_source, opened
@@ -96,14 +108,41 @@ def _of_pymc(
         constant and has_real_data and not all(map(is_whole, tested))
     ):  # Only counts can truly be so.
         raise ModelError(constant)
+    refuse_rows_as_parameters(model, tested)
     for name in latents:
         refuse_reading_the_data(model, name)
     stand_ins, doubts = _drawn_limits(source, censoring_strata, seed)
     source = replace(source, warnings=tuple(dict.fromkeys([*source.warnings, *doubts])))
     try:
-        return WithDensity(Likelihood(source, names, None, stand_ins), latents)
+        likelihood = Likelihood(source, names, None, stand_ins)
     except Unreadable as error:
-        return UnreadModel(source, var_names, str(error))
+        unread = UnreadModel(_with_stand_ins(source, stand_ins), var_names, str(error))
+        if has_real_data:
+            unread.refuse_a_lag()
+        return unread
+    if has_real_data:
+        refuse_before_fitting(likelihood)
+    return WithDensity(likelihood, latents)
+
+
+def _with_stand_ins(source: Source, stand_ins: dict[Graph, Graph]) -> Source:
+    """Return a copy whose censored variables have the drawn limits. Its posterior is the same."""
+    if not stand_ins:
+        return source
+    model = clone_model(source.model)
+    for declared, stand_in in stand_ins.items():
+        rv = model[declared.name]
+        base = rv.owner.inputs[0]
+        data = observed_values(model, rv)
+        dims = model.named_vars_to_dims.get(rv.name)
+        limits = evaluate(stand_in.owner.inputs[1:3])
+        censored = pm.Censored.dist(
+            base.owner.clone().outputs[base.index], *limits, size=data.shape
+        )
+        forget(model, rv)
+        model.register_rv(censored, declared.name, observed=data, dims=dims)
+    notes = (*source.notes, RANDOM_CENSORING)
+    return replace(source, model=model, values=as_source(model).values, notes=notes)
 
 
 def _unobserved(source: Source, var_names: str | Sequence[str] | None) -> list[str]:

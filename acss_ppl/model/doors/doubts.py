@@ -4,14 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
+
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import NoVerdict
+from acss_ppl.model.guards.constant_data import constant_by_construction
 from acss_ppl.model.guards.exposure import survival_in_poisson_form
+from acss_ppl.model.guards.fixed_totals import multinomial_in_poisson_form
 from acss_ppl.model.guards.guards import guard
-from acss_ppl.model.guards.suspicions import potentials_like_data, suspicions
+from acss_ppl.model.guards.refusal import refuse
+from acss_ppl.model.guards.suspicions import made_from_the_response, suspicions
+from acss_ppl.model.guards.tail_terms import rows_in_potentials
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.placeholders import constant_response
 
-_RANDOM_CENSORING = (
+RANDOM_CENSORING = (
     "Rows that were not censored got limits drawn from the censoring times. That assumes censoring "
     "independent of the response and of the covariates, within any censoring_strata."
 )
@@ -25,21 +32,45 @@ def doubts_at(
     of_the_priors: Callable[[Array], list[str]] = lambda scores: [],
 ) -> list[str]:
     """`draws` are data sets simulated at θ. `of_the_priors` gets their scores, if all else is sound."""
+    support = likelihood.support_at(theta)
+    reasons = constant_by_construction(likelihood, theta, x, support)
     if constant := constant_response(likelihood.layout.split(x)):
-        return [constant]
-    spread = likelihood.score_spread(theta, draws, scores := likelihood.scores(theta, draws))
-    found = suspicions(likelihood, x, likelihood.support_at(theta), draws)
-    found += survival_in_poisson_form(likelihood, theta, x)
-    # A suspicion already says that the p-value is not valid, and names the cause better than a guard.
-    found = found or guard(likelihood, theta, draws, spread)
-    like_data = potentials_like_data(likelihood, theta, spread)
+        return _unless_refused([constant, *reasons], likelihood, x)[:1]
+    reasons += _rows_elsewhere(likelihood, theta, x, draws)
+    reasons += made_from_the_response(likelihood, x)
+    reasons += suspicions(likelihood, x, support, draws)
+    reasons += survival_in_poisson_form(likelihood, theta, x)
+    scores = likelihood.scores(theta, draws)
+    # Any of those names the cause better than a guard would.
+    if not reasons:
+        reasons = guard(likelihood, theta, draws, likelihood.score_spread(theta, draws, scores))
+    reasons = _unless_refused(reasons, likelihood, x)
     program = likelihood.source.program
     of_the_program = [] if program is None else program.doubts_at(likelihood, theta, draws)
-    found = found + like_data or of_the_priors(scores)
-    return [*likelihood.source.warnings, *of_the_program, *found]
+    return [*likelihood.source.warnings, *of_the_program, *(reasons or of_the_priors(scores))]
+
+
+def refuse_before_fitting(likelihood: Likelihood) -> None:
+    """Raise for what the model's own data show without a fit."""
+    refuse(made_from_the_response(likelihood, likelihood.observed))
+    refuse(multinomial_in_poisson_form(likelihood, likelihood.observed))
+
+
+def _unless_refused(reasons: list[str], likelihood: Likelihood, x: Array) -> list[str]:
+    if np.array_equal(x, likelihood.observed):
+        refuse(reasons)
+    return [NoVerdict(reason) for reason in reasons]
+
+
+def _rows_elsewhere(likelihood: Likelihood, theta: Array, x: Array, draws: Array) -> list[str]:
+    model = likelihood.source.model
+    layout = likelihood.layout
+    if not model.potentials and len(model.observed_RVs) == len(layout.blocks):
+        return []
+    return rows_in_potentials(model, layout, likelihood.natural(theta), x, draws)
 
 
 def notes_on(likelihood: Likelihood) -> list[str]:
     """How the model was read, where the user should know that."""
     notes = list(likelihood.source.notes)
-    return [*notes, _RANDOM_CENSORING] if likelihood.stand_ins else notes
+    return [*notes, RANDOM_CENSORING] if likelihood.stand_ins else notes

@@ -15,15 +15,18 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 
-from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.arrays import Array, batches, stream
 from acss_ppl.base.differences import CentralDifferences
-from acss_ppl.base.errors import ModelError, listed
+from acss_ppl.base.errors import ModelError, NoVerdict, listed
 from acss_ppl.base.progress import progress
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of, detached, evaluate, part_of, read_by
 from acss_ppl.engine.tape import RandomSource, lower
 from acss_ppl.model.doors.model import AtDraw, Simulable, Values, layout_of, smallest_first
 from acss_ppl.model.doors.recurrence import closed
+from acss_ppl.model.guards.refusal import refuse
+from acss_ppl.model.guards.suspicions import lag_as_covariate
+from acss_ppl.model.guards.tail_terms import rows_in_potentials
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.posterior.chains import Effort, seed_from
 from acss_ppl.model.posterior.compiled import quiet_pymc
@@ -37,6 +40,7 @@ from acss_ppl.model.structure.structure import Structure
 _DRAWS, _TUNING, _PARTICLES = 400, 600, 500
 _LENGTHS = (1, 4)
 """A run that has not converged is repeated once, at four times the length."""
+_DRAWS_FOR_THE_RANGE = 20
 _STEP = 1e-5
 _LEAST_MARK = 999
 """A value so large that the graph also holds it as a constant marks a missing one."""
@@ -48,6 +52,8 @@ _APPROXIMATE = (
 
 class UnreadModel(Simulable):
     source: Source
+    _has_own_data = True
+    """Whether the data are the user's, and not those of a study."""
 
     def __init__(self, source: Source, var_names: str | Sequence[str] | None, cause: str) -> None:
         """`cause` says why its density cannot be read."""
@@ -87,7 +93,9 @@ class UnreadModel(Simulable):
             else:
                 model.rvs_to_values[rv] = data = pt.constant(values.astype(rv.dtype), rv.name)
                 model.values_to_rvs[data] = rv
-        return UnreadModel(as_source(model), self.layout.names, self._cause)
+        other = UnreadModel(as_source(model), self.layout.names, self._cause)
+        other._has_own_data = False
+        return other
 
     def _refuse_what_is_no_copy(self) -> None:
         model = self.source.model
@@ -166,8 +174,27 @@ class UnreadModel(Simulable):
                     break
         return draws
 
+    def refuse_a_lag(self) -> None:
+        """Raise if one of the model's covariates repeats earlier values of the response."""
+        covariates = self.structure().covariates
+        if covariates is not None and covariates.named:
+            columns = np.column_stack(list(covariates.named.values()))
+            refuse(lag_as_covariate(columns, self.observed, self.layout.names))
+
+    def _with_doubts(self, at: AtDraw, values: Values) -> AtDraw:
+        """Add what the model's source and its Potentials give reason to say, or raise."""
+        model = self.source.model
+        reasons = []
+        if model.potentials:
+            draws = at.simulate(stream(0, "range"), _DRAWS_FOR_THE_RANGE)
+            reasons = rows_in_potentials(model, self.layout, values, self.observed, draws)
+        if self._has_own_data:
+            refuse(reasons)
+        warnings = (*self.source.warnings, *map(NoVerdict, reasons), *at.warnings)
+        return replace(at, warnings=warnings, notes=(*self.source.notes, *at.notes))
+
     def at(self, values: Values) -> AtDraw:
-        found = self._simulator(values)
+        found = self._with_doubts(self._simulator(values), values)
         if self._is_approximate:
             return replace(found, notes=(*found.notes, _APPROXIMATE))
         if found.uses_summaries:

@@ -9,16 +9,18 @@ from collections.abc import Iterator
 
 import numpy as np
 import pytensor.scalar as ps
+from pytensor.compile.ops import ViewOp
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from scipy import special, stats
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.errors import ModelError
+from acss_ppl.base.errors import NoVerdict
 from acss_ppl.engine.graphs.derivatives import Graph, depends_on, is_scalar_op
 from acss_ppl.engine.graphs.graphs import read_by
 from acss_ppl.model.families import family_of
+from acss_ppl.model.guards.refusal import Refusal
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.declaration import CENSORING_FORM
 
@@ -28,34 +30,39 @@ _FACTORS = (ps.Mul, ps.TrueDiv, ps.Pow, ps.Exp, ps.Log, ps.Identity, ps.Cast)
 
 
 def survival_in_poisson_form(likelihood: Likelihood, theta: Array, x: Array) -> list[str]:
-    """Raises if the model's own data plainly are such."""
-    found = []
+    """Return a reason for each Poisson variable that looks like survival data."""
+    found: list[str] = []
     for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True):
         flags = x[block.span].reshape(block.shape)
         if family_of(rv.owner.op).name != "Poisson" or flags.max() != 1:
             continue
-        (rate,) = rv.owner.op.dist_params(rv.owner)
-        graphs = [rate, *_exposures(rate, likelihood.graphs.theta)]
-        if any(
-            depends_on([graph], other) for graph in graphs for other in likelihood.graphs.random
-        ):
-            continue
-        mean, *exposures = (
-            np.broadcast_to(values, flags.shape)
-            for values in likelihood.inputs.lower(graphs)(theta=theta)
-        )
+        mean, exposures = rate_and_exposures(likelihood, rv, block.shape, theta)
         chances = [_chance(flags, mean, times) for times in exposures if times.min() < times.max()]
         chance = min(chances, default=1.0) * max(len(chances), 1)
         text = (
             f"{block.name!r} looks like survival data in Poisson form: it is 0 or 1, and its exposure "
             "seems to end at the event. Such an exposure is made from the response, yet would stay "
-            "fixed while the copies change, so the p-value is not valid and no verdict can be given. "
+            "fixed while the copies change, so a right model would be rejected. "
             f"Declare the times themselves: {CENSORING_FORM}."
         )
-        if chance < _REFUSED_BELOW and np.array_equal(x, likelihood.observed):
-            raise ModelError(text)
-        found += [text] * bool(chance < _SUSPECT_BELOW)
+        if chance < _SUSPECT_BELOW:
+            found.append((Refusal if chance < _REFUSED_BELOW else NoVerdict)(text))
     return found
+
+
+def rate_and_exposures(
+    likelihood: Likelihood, rv: Graph, shape: tuple[int, ...], theta: Array
+) -> tuple[Array, list[Array]]:
+    """Return a Poisson variable's rate at θ, and its exposures or offsets, each of this shape.
+
+    If another tested variable enters the rate, it is NaN and no exposures are sought.
+    """
+    (rate,) = rv.owner.op.dist_params(rv.owner)
+    if any(depends_on([rate], other) for other in likelihood.graphs.random):
+        return np.full(shape, np.nan), []
+    graphs = [rate, *_exposures(rate, likelihood.graphs.theta)]
+    mean, *exposures = likelihood.inputs.lower(graphs)(theta=theta)
+    return np.broadcast_to(mean, shape), [np.broadcast_to(values, shape) for values in exposures]
 
 
 def _exposures(graph: Graph, theta: Graph, is_log: bool = False) -> Iterator[Graph]:
@@ -65,7 +72,7 @@ def _exposures(graph: Graph, theta: Graph, is_log: bool = False) -> Iterator[Gra
         yield graph
     elif apply is None:
         return
-    elif isinstance(apply.op, DimShuffle | Reshape | SpecifyShape | Alloc):
+    elif isinstance(apply.op, DimShuffle | ViewOp | Reshape | SpecifyShape | Alloc):
         for inner in _exposures(apply.inputs[0], theta, is_log):
             if inner.ndim == apply.inputs[0].ndim:
                 yield apply.op(inner, *apply.inputs[1:])

@@ -10,8 +10,9 @@ from pymc.logprob.utils import ParameterValueError
 
 from acss_ppl.base.arrays import Array, batches, generic_direction
 from acss_ppl.base.differences import central_slopes
-from acss_ppl.base.errors import ModelError, listed
+from acss_ppl.base.errors import ModelError, NoVerdict, listed
 from acss_ppl.engine.tape.reference import evaluate
+from acss_ppl.model.guards.refusal import Refusal
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.declaration import CENSORING_FORM
 from acss_ppl.model.reading.layout import Layout
@@ -179,7 +180,7 @@ def require_normalised(
             up, down = np.expm1(logs).sum(axis=2)
         sums[:, part] = (logs[0] - logs[1]).sum(axis=1) / 2, up + down, -logs.sum(axis=(0, 2))
     mismatch = (
-        f"Draws of {names} do not match its logp, so the p-value is not valid. Check that the "
+        f"Draws of {names} do not match its logp, so a p-value would be wrong. Check that the "
         "logp is normalised for every parameter value and that random= draws from it."
     )
     odd, even, information = np.abs(sums.mean(axis=1))
@@ -192,7 +193,9 @@ def require_normalised(
     )
     has_strays = n_strays > _MOST_STRAYS * len(draws) * likelihood.layout.n_rows
     if has_strays or (is_off_centre and has_simulator):
-        return [mismatch]
+        # In one of PyMC's own families the cause is numerical, such as draws that underflow.
+        is_certain = likelihood.has_own_logp and not has_strays
+        return [(Refusal if is_certain else NoVerdict)(mismatch)]
     if is_off_centre or is_tempered:
         raise ModelError(
             f"The density of {names} is not normalised: it is weighted or tempered, as by Bambi's "
@@ -207,7 +210,8 @@ def require_normalised(
 
 def copies_stray(likelihood: Likelihood, draws: Array, observed: Array, copies: Array) -> list[str]:
     """Copies leave the range of the model's draws if the fit is far off, or a logp lacks its bounds."""
-    found, advice = [], "The fit is far from the data: use less noise, or wider priors."
+    found: list[str] = []
+    advice = "The fit is far from the data: use less noise, or wider priors."
     if likelihood.has_own_logp:
         advice = (
             "Make its logp minus infinity outside the support. If it is already, use less noise, "
@@ -219,7 +223,9 @@ def copies_stray(likelihood: Likelihood, draws: Array, observed: Array, copies: 
         n_strays = np.sum((values < seen.min()) | (values > seen.max()))
         if n_strays > _MOST_STRAYS * values.size + _ALARM and block.size > 1:
             found.append(
-                f"Copies of {block.name!r} fall outside the range of its own draws, so the p-value is not "
-                f"valid. {advice}"
+                NoVerdict(
+                    f"Copies of {block.name!r} fall outside the range of its own draws, so a p-value "
+                    f"would be wrong. {advice}"
+                )
             )
     return found

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
+from pymc.distributions.censored import CensoredRV
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.errors import listed
-from acss_ppl.engine.graphs.derivatives import gradient
+from acss_ppl.base.errors import NoVerdict, listed
+from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of, read_by
+from acss_ppl.model.guards.derived import is_line_in
 from acss_ppl.model.guards.guards import are_whole
+from acss_ppl.model.guards.refusal import Refusal
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.censoring import follows_the_data
 from acss_ppl.model.reading.declaration import CENSORING_FORM
@@ -17,46 +22,84 @@ from acss_ppl.model.reading.support import Support
 from acss_ppl.model.structure.covariates import constant_columns
 
 _LONGEST_LAG = 12
-_FALSE_ALARM_RATE = 1e-4
 _FEWEST_TO_MATCH = 6
 """Values apart from the commonest one. Fewer could equal a predictor's by chance."""
-_WEIGHTY_POTENTIAL = 0.3
-"""In standard errors. A reference prior pulls less, and a few censored rows already pull more."""
+_FEWEST_IN_A_PANEL = 20
+"""So many distinct values that a covariate repeats one row later are no coincidence."""
+_DIGITS_OF_A_MEASUREMENT = 7
+"""Two data sets may share values with fewer digits, because both were rounded."""
+
+
+def made_from_the_response(likelihood: Likelihood, x: Array) -> list[str]:
+    """Return a reason for each constant of the model that holds the tested data. It needs no fit."""
+    reasons = lag_as_covariate(constant_columns(likelihood), x, likelihood.layout.names)
+    graphs = likelihood.graphs
+    for block, rv in zip(likelihood.layout.blocks, graphs.random, strict=True):
+        values = x[block.span]
+        # Counts may equal their trials, and times their limits, by chance.
+        is_certain = not (block.is_discrete or isinstance(rv.owner.op, CensoredRV))
+        reason = Refusal if is_certain else NoVerdict
+        if _is_among_the_constants([graphs.rows, graphs.held], values):
+            reasons.append(
+                reason(
+                    f"A predictor holds the data of {block.name!r}. It would stay fixed while the copies "
+                    "change, so a p-value would be wrong. Use the observed variable itself, or its "
+                    f"pm.Data, as the predictor; or leave {block.name!r} out of var_names."
+                )
+            )
+        for name, potential in graphs.each_potential.items():
+            if _is_among_the_constants([potential], values) or _holds_rows_of(potential, values):
+                reasons.append(
+                    reason(
+                        f"The Potential {name!r} holds data of {block.name!r}, so it is part of their "
+                        "likelihood. It would stay fixed while the copies change, so a p-value would be "
+                        "wrong. Declare the whole density with pm.CustomDist(logp=..., observed=...), "
+                        f"or censored rows as {CENSORING_FORM}."
+                    )
+                )
+    return reasons
+
+
+def lag_as_covariate(covariates: Array, x: Array, names: Sequence[str]) -> list[str]:
+    """Return a refusal if one of the columns repeats earlier values of the response."""
+    if not predicts_itself(covariates, x):
+        return []
+    return [
+        Refusal(
+            f"A covariate repeats earlier values of {listed(names)}. It would stay fixed while the "
+            "copies change, so a p-value would be wrong. Write the dependence with pm.AR or a "
+            "pm.CustomDist; in Stan, index the response itself, as in y[n - 1]."
+        )
+    ]
 
 
 def suspicions(likelihood: Likelihood, x: Array, support: Support, draws: Array) -> list[str]:
-    found, names = [], listed(likelihood.layout.names)
-    if predicts_itself(constant_columns(likelihood), x):
-        found.append(
-            f"A covariate repeats earlier values of {names}. It stays fixed while the copies "
-            "change, so the p-value is not valid. Write the dependence with pm.AR or a pm.CustomDist; "
-            "in Stan, index the response itself, as in y[n - 1]."
-        )
+    """Return the reasons for no verdict that the support and the draws at the fit give."""
+    reasons: list[str] = []
     if not likelihood.stand_ins and any(follows_the_data(limits, x) for limits in support.atoms):
-        found.append(
-            f"The censoring limits of {names} seem to be made from the data: only the censored "
-            "rows have limits of their own. They stay fixed while the copies change, so the p-value "
-            "is not valid. Give every row the limit that it was under, or declare the censoring: "
-            "with pm.Censored, or in Stan with _lccdf."
+        reasons.append(
+            NoVerdict(
+                f"The censoring limits of {listed(likelihood.layout.names)} seem to be made from the "
+                "data: only the censored rows have limits of their own. They would stay fixed while the "
+                "copies change, so a p-value would be wrong. Give every row the limit that it was "
+                "under, or declare the censoring: with pm.Censored, or in Stan with _lccdf."
+            )
         )
-    found += bounds_from_the_data(likelihood, support, x)
+    reasons += bounds_from_the_data(likelihood, support, x)
     for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True):
         is_users_own = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
         is_continuous = not (block.is_discrete or are_whole(draws[:4, block.span]))
         # A simulator of fractions shows that the type is meant.
         is_in_doubt = is_users_own and is_continuous and not likelihood.simulator.exists
         if is_in_doubt and are_counts(x[block.span]):
-            found.append(
-                f"{block.name!r} is declared as continuous, but holds whole numbers with ties. "
-                'If they are counts the p-value is not valid: give pm.CustomDist dtype="int64".'
+            reasons.append(
+                NoVerdict(
+                    f"{block.name!r} is declared as continuous, but holds whole numbers with ties. If "
+                    'they are counts, give pm.CustomDist dtype="int64". If they were rounded, give it '
+                    "a random= or a dist= function."
+                )
             )
-        if _is_among_the_constants(likelihood, x[block.span]):
-            found.append(
-                f"A predictor holds the data of {block.name!r}. It stays fixed while the copies change, "
-                "so the p-value is not valid. Use the observed variable itself, or its pm.Data, as the "
-                f"predictor; or leave {block.name!r} out of var_names."
-            )
-    return found
+    return reasons
 
 
 def bounds_from_the_data(
@@ -68,7 +111,7 @@ def bounds_from_the_data(
     """
     if likelihood.irregularity is not None and likelihood.irregularity.kind == "support":
         return []
-    found = []
+    found: list[str] = []
     for block in likelihood.layout.blocks:
         for sign, bounds, side in ((1, support.lower, "least"), (-1, support.upper, "largest")):
             values, bound = sign * x[block.span], np.max(sign * bounds[block.span])
@@ -83,9 +126,11 @@ def bounds_from_the_data(
                 is_made |= edge == bound or not _is_round(bound)
             if is_made and not support.is_atom(x)[block.span].any():
                 found.append(
-                    f"A bound of {block.name!r}, {sign * bound:.4g}, seems to be made from its {side} value. "
-                    "It stays fixed while the copies change, so the p-value is not valid. Make the "
-                    "bound a parameter, or give one that was known beforehand."
+                    NoVerdict(
+                        f"A bound of {block.name!r}, {sign * bound:.4g}, seems to be made from its {side} "
+                        "value. It would stay fixed while the copies change, so a p-value would be wrong. "
+                        "Make the bound a parameter, or give one that was known beforehand."
+                    )
                 )
     return found
 
@@ -95,39 +140,25 @@ def _is_round(number: float) -> bool:
     return bool(np.isclose(number, float(f"{number:.3g}"), rtol=1e-9, atol=0))
 
 
-def potentials_like_data(likelihood: Likelihood, theta: Array, spread: Array) -> list[str]:
-    """A Potential on all the parameters of an observed variable may hold more of that variable's rows."""
-    model, graphs = likelihood.source.model, likelihood.graphs
-    free = set(graphs.sources.values())
-    found = []
-    for potential in model.potentials:
-        used = free.intersection(read_by([potential], model.basic_RVs))
-        families = (
-            free.intersection(read_by(rv.owner.inputs, model.basic_RVs))
-            for rv in model.observed_RVs
-        )
-        if not any(family and family <= used for family in families):
-            continue
-        slope = gradient(
-            graphs.each_potential[potential.name].sum().astype("float64"), graphs.theta
-        )
-        (pull,) = likelihood.inputs.lower([slope])(theta=theta)
-        if np.any((np.abs(pull) > _WEIGHTY_POTENTIAL * spread) & (spread > 0)):
-            found.append(
-                f"The Potential {potential.name!r} acts like further data, such as censored rows. The "
-                "copies leave those out, so the p-value is not valid unless it is only a prior. Declare "
-                f"all rows in one variable: {CENSORING_FORM}."
-            )
-    return found
+def _holds_rows_of(graph: Graph, x: Array) -> bool:
+    """Tell whether a constant of the graph holds several of the data's values, to many digits."""
+    arrays = [values for v in read_by([graph]) if (values := array_of(v)) is not None]
+    for values in (values for values in arrays if values.size >= _FEWEST_TO_MATCH):
+        shared = np.intersect1d(values, x)[:100]
+        is_long = [float(f"{value:.{_DIGITS_OF_A_MEASUREMENT}g}") != value for value in shared]
+        # Rounded values that were logged or scaled have many digits, but they also have ties.
+        if sum(is_long) >= _FEWEST_TO_MATCH and np.unique(x).size == x.size:
+            return True
+    return False
 
 
-def _is_among_the_constants(likelihood: Likelihood, x: Array) -> bool:
+def _is_among_the_constants(graphs: Sequence[Graph], x: Array) -> bool:
     """As it is, or logged, shifted and scaled."""
     if x.size - np.unique(x, return_counts=True)[1].max() < _FEWEST_TO_MATCH:
         return False
     forms = [x, np.log(x)] if x.min() > 0 else [x]
     forms = [(form - form.mean()) / np.linalg.norm(form - form.mean()) for form in forms]
-    for variable in read_by([likelihood.graphs.rows, likelihood.graphs.held]):
+    for variable in read_by(graphs):
         values = array_of(variable)
         if (
             values is None
@@ -144,15 +175,27 @@ def _is_among_the_constants(likelihood: Likelihood, x: Array) -> bool:
 
 
 def predicts_itself(covariates: Array, x: Array) -> bool:
-    if len(covariates) != x.size:
+    """Tell whether a column is a lag of x, perhaps logged, shifted and scaled, or within groups."""
+    if len(covariates) != x.size or covariates.size == 0:
         return False
+    forms = [x]
+    if x.min() >= 0:
+        forms += [np.log1p(x), np.log(x)] if x.min() > 0 else [np.log1p(x)]
     for lag in range(1, min(_LONGEST_LAG, x.size - 20) + 1):
-        earlier = x[:-lag]
-        if np.sum(earlier != np.median(earlier)) >= 10 and np.any(
-            np.all(covariates[lag:] == earlier[:, None], axis=0)
-        ):
-            return True
-    return False
+        if np.sum(x[:-lag] != np.median(x[:-lag])) < 10:
+            continue
+        for column in covariates.T:
+            # A column that is a line in the same row's value is a trend, which the response follows.
+            if any(
+                is_line_in(column[lag:], form[:-lag]) and not is_line_in(column, form)
+                for form in forms
+            ):
+                return True
+    # In a panel, each unit's first row has its lag from elsewhere.
+    is_repeated = covariates[1:] == x[:-1, None]
+    is_current = covariates[1:] == x[1:, None]
+    is_lag = (is_repeated.mean(axis=0) >= 0.5) & (is_current.mean(axis=0) < 0.25)
+    return any(np.unique(x[:-1][rows]).size >= _FEWEST_IN_A_PANEL for rows in is_repeated.T[is_lag])
 
 
 def are_counts(x: Array) -> bool:

@@ -31,6 +31,7 @@ from acss_ppl.model.reading.families import is_whole
 CENSORING_FORM = (
     'pm.Censored("t", pm.Weibull.dist(shape, scale), lower=None, upper=limits, observed=times)'
 )
+TRUNCATION_FORM = 'pm.Truncated("y", pm.Normal.dist(mu, sigma), lower, upper, observed=y)'
 
 
 def name_of(model: pm.Model, rv: Graph) -> str:

@@ -12,7 +12,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.errors import ModelError, listed
+from acss_ppl.base.errors import ModelError, NoVerdict, listed
 from acss_ppl.engine.graphs.graphs import evaluate
 from acss_ppl.model.reading.declaration import clone_model, uncast
 from acss_ppl.model.reading.source import Source, as_source
@@ -30,11 +30,12 @@ def constant_response(data: Mapping[str, Array]) -> str:
     if not data or not all(map(is_constant, data.values())):
         return ""
     name, values = next(iter(data.items()))
-    return (
+    return NoVerdict(
         f"The response {name!r} is constant: all its {values.size} values are {values.flat[0]:g}, "
         "which says nothing of the model's fit. If they are placeholders left by pm.set_data or by "
-        "predicting, set the real data again, or pass the fit as posterior=. Otherwise check how "
-        "the outcomes were coded."
+        "predicting, set the real data again, or pass the fit as posterior=. If it is the zeros or "
+        "the ones trick, declare the real data with pm.CustomDist(logp=..., observed=...). Otherwise "
+        "check how the outcomes were coded."
     )
 
 

@@ -18,6 +18,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.compat import bambi_parameters
 from acss_ppl.base.errors import ModelError
 from acss_ppl.engine.graphs.graphs import evaluate
 from acss_ppl.model.reading.layout import Layout
@@ -128,9 +129,9 @@ def as_source(model: Any) -> Source:
         if not model.built:
             model = copy.copy(model)
             model.build()
-        # Bambi 0.21 renamed this.
-        parts = getattr(model, "conditional_parameters", None) or model.distributional_components
-        designs = [part.design for part in parts.values()]
+        designs = [
+            part.design for part in bambi_parameters(model).values() if hasattr(part, "design")
+        ]
         built = model.backend.model
         frame = model.data
         if len(designs[0].data) < len(frame):  # With dropna=True.

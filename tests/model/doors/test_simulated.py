@@ -75,7 +75,7 @@ def test_a_posterior_is_needed_and_a_doubtful_one_gets_a_warning():
     with pytest.warns(acss.AcssWarning, match="has not converged"):
         assert np.isnan(gof(model, np.max, posterior={"rate": np.sort(DRAWS["rate"])}).pvalue)
     with pytest.warns(acss.AcssWarning, match="do not follow the likelihood"):
-        gof(model, np.max, posterior={"rate": 3 * DRAWS["rate"]})
+        assert np.isnan(gof(model, np.max, posterior={"rate": 3 * DRAWS["rate"]}).pvalue)
 
 
 def test_a_series_that_is_not_linear_follows_its_own_past(rng):
@@ -124,7 +124,7 @@ def test_rows_are_matched_by_their_index(rng):
         acss.Simulated({"y": y, "z": y.sort_index()}, _shifted)
 
 
-def test_a_study_fits_each_of_its_data_sets_or_says_that_it_cannot(rng):
+def test_a_study_fits_each_of_its_data_sets(rng):
     model, seen = acss.Simulated({"y": rng.normal(size=80)}, _shifted), []
 
     def fit(data, rng):
@@ -133,7 +133,3 @@ def test_a_study_fits_each_of_its_data_sets_or_says_that_it_cannot(rng):
 
     assert acss.calibrate(model, "skew", posterior=fit, n_replicates=4, **QUICK).pvalues.size == 4
     assert len(set(seen)) == 5
-    with pytest.warns(acss.AcssWarning, match="leaves out the fitting"):
-        acss.calibrate(
-            model, "skew", posterior={"mu": rng.normal(0, 0.1, 200)}, n_replicates=2, **QUICK
-        )

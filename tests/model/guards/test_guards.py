@@ -140,7 +140,7 @@ def test_draws_on_a_surface_get_no_chain():
     np.testing.assert_allclose(copies_of(model_of(declare))["y"].sum(axis=-1), 1)
 
 
-def test_copies_outside_the_range_of_the_draws_get_a_warning():
+def test_copies_outside_the_range_of_the_draws_get_no_verdict():
     def declare():
         pm.CustomDist(
             "y",
@@ -151,7 +151,7 @@ def test_copies_outside_the_range_of_the_draws_get_a_warning():
         )
 
     with pytest.warns(acss.AcssWarning, match="outside the range of its own draws"):
-        copies_of(model_of(declare))
+        assert np.isnan(copies_of(model_of(declare)).test(np.max).pvalue)
 
 
 def test_a_built_in_distribution_gets_no_advice_on_its_support(rng):

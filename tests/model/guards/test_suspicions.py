@@ -6,6 +6,8 @@ import pytensor.tensor as pt
 import pytest
 
 import acss_ppl as acss
+from acss_ppl.base.errors import reasons_for_no_verdict
+from acss_ppl.model.guards.suspicions import predicts_itself
 from tests.helpers import copies_of, model_of
 
 
@@ -47,7 +49,7 @@ def test_limits_made_from_the_response_are_drawn_and_true_ones_are_not(far, rng)
     assert all(np.unique(copy).size == y.size for copy in copies)
 
 
-def test_limits_made_from_the_response_inside_a_custom_density_get_a_warning(rng):
+def test_limits_made_from_the_response_inside_a_custom_density_get_no_verdict(rng):
     times, limits = rng.normal(size=80), rng.normal(0.5, size=80)
     y = np.minimum(times, limits)
 
@@ -55,13 +57,41 @@ def test_limits_made_from_the_response_inside_a_custom_density_get_a_warning(rng
         return pt.clip(pm.Normal.dist(mu, size=size), -np.inf, np.where(times > limits, y, np.inf))
 
     with pytest.warns(acss.AcssWarning, match="limits of 'y' seem to be made from the data"):
-        acss.condition(
+        conditional = acss.condition(
             model_of(lambda: pm.CustomDist("y", pm.Normal("mu"), dist=dist, observed=y)),
             random_seed=1,
         )
+    assert reasons_for_no_verdict(conditional.warnings)
 
 
-def test_counts_declared_as_continuous_get_a_warning(rng):
+def _lag_in_a_panel(y):
+    panel = y.reshape(20, 5)
+    return panel[:, :-1].ravel(), panel[:, 1:].ravel()
+
+
+LAGS = {
+    "plain": lambda y: (y[:-1], y[1:]),
+    "standardised": lambda y: ((y[:-2] - y.mean()) / y.std(), y[2:]),
+    "logged": lambda y: (np.log(y[:-1]), y[1:]),
+    "in a panel": _lag_in_a_panel,
+}
+
+
+@pytest.mark.parametrize("form", LAGS)
+def test_a_lag_of_the_response_among_the_covariates_is_refused(form, rng):
+    lag, y = LAGS[form](rng.lognormal(size=100))
+    model = model_of(lambda: pm.LogNormal("y", pm.Normal("rho") * lag, 1, observed=y))
+    with pytest.raises(acss.ModelError, match="repeats earlier values"):
+        acss.condition(model)
+
+
+def test_a_covariate_that_the_response_follows_closely_is_no_lag(rng):
+    time = np.arange(100.0)
+    for y in (time + (rng.random(100) < 0.3), time + rng.normal(0, 1e-3, 100)):
+        assert not predicts_itself(time[:, None], y)
+
+
+def test_counts_declared_as_continuous_get_no_verdict(rng):
     def logp(value, rate):
         return pt.switch(value >= 0, value * pt.log(rate) - rate - pt.gammaln(value + 1), -np.inf)
 
@@ -72,7 +102,7 @@ def test_counts_declared_as_continuous_get_a_warning(rng):
         )
 
     with pytest.warns(acss.AcssWarning, match='dtype="int64"'):
-        acss.condition(declared(), random_seed=1)
+        assert reasons_for_no_verdict(acss.condition(declared(), random_seed=1).warnings)
     assert copies_of(declared(dtype="int64"))["y"].dtype == np.int64
 
 

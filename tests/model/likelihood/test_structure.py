@@ -11,7 +11,7 @@ from acss_ppl.engine.tape.reference import evaluate
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.censoring import draw_limits
 from tests.helpers import copies_of, model_of
-from validation.supported import COUNT, POSITIVE, REAL, VECTORS, scale
+from validation.supported import COUNT, REAL, VECTORS, scale
 
 
 def mediation(predictor):
@@ -34,8 +34,8 @@ def test_one_variables_data_as_anothers_predictor_follow_its_copies(rng):
     np.testing.assert_allclose(y, 2 * m, atol=0.05)
 
 
-def test_a_plain_array_of_a_tested_variables_data_gets_a_warning_unless_that_is_held():
-    with pytest.warns(acss.AcssWarning, match="predictor holds the data of 'm'"):
+def test_a_plain_array_of_a_tested_variables_data_is_refused_unless_that_is_held():
+    with pytest.raises(acss.ModelError, match="predictor holds the data of 'm'"):
         acss.condition(mediation("array"), random_seed=1)
     assert acss.condition(mediation("array"), var_names="y", random_seed=1).warnings == ()
 
@@ -95,19 +95,6 @@ def test_a_likelihood_that_underflows_at_the_initial_point_is_fitted_from_elsewh
     wanted = stats.weibull_min.fit(stats.CensoredData.right_censored(y, y == 4), floc=0)[0]
     for shape_prior in (10, 500):
         assert fitted(shape_prior)["shape"] == pytest.approx(wanted, rel=0.01)
-
-
-@pytest.mark.parametrize("estimator", [acss.MAP(), acss.MLE(), acss.Posterior(), acss.Trimmed(2)])
-def test_censored_rows_in_a_potential_are_named_under_every_estimator(estimator):
-    def declare():
-        law = pm.Exponential.dist(rate := scale())
-        pm.Exponential("t", rate, observed=POSITIVE[POSITIVE < 2])
-        pm.Potential("alive", pt.log1mexp(pm.logcdf(law, np.full(np.sum(POSITIVE >= 2), 2.0))))
-
-    with pytest.warns(
-        acss.AcssWarning, match="Potential 'alive' acts like further data.*pm.Censored"
-    ):
-        acss.condition(model_of(declare), estimator=estimator, random_seed=1)
 
 
 def test_a_potential_that_is_a_prior_or_a_constraint_gets_no_warning():

@@ -103,15 +103,7 @@ def test_something_that_is_no_model_is_refused():
         acss.condition(REAL)
 
 
-def test_lagged_data_among_the_covariates_get_a_warning():
-    model = model_of(
-        lambda: pm.Normal("y", pm.Normal("rho") * REAL[:-1], scale(), observed=REAL[1:])
-    )
-    with pytest.warns(acss.AcssWarning, match="repeats earlier values"):
-        acss.condition(model)
-
-
-def test_a_custom_density_that_its_draws_do_not_follow_gets_a_warning():
+def test_a_custom_density_that_its_draws_do_not_follow_is_refused():
     def declare():
         pm.CustomDist(
             "y",
@@ -122,5 +114,5 @@ def test_a_custom_density_that_its_draws_do_not_follow_gets_a_warning():
             observed=COUNT,
         )
 
-    with pytest.warns(acss.AcssWarning, match="do not match its logp"):
+    with pytest.raises(acss.ModelError, match="do not match its logp"):
         gof(model_of(declare), np.max)

@@ -92,9 +92,9 @@ def test_a_series_replicate_may_follow_the_datas_past_or_its_own(past):
     assert not program(FORMS["an observed AR(1)"][1], after=after).opened().warnings
 
 
-def test_a_lag_that_is_passed_as_data_gets_the_warning_that_pymc_models_get(rng):
+def test_a_lag_that_is_passed_as_data_is_refused_as_in_pymc(rng):
     z = rng.normal(size=25)
-    with pytest.warns(acss.AcssWarning, match="repeats earlier values"):
+    with pytest.raises(acss.ModelError, match="repeats earlier values"):
         gof(program(LINE, data={"x": z[:-1], "y": z[1:]}), np.max)
 
 
