@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import acss_ppl as acss
-from tests.helpers import QUICK, model_of
+from tests.helpers import QUICK, model_of, poisson_model
 
 X = np.random.default_rng(0).normal(size=300)
 RATES = np.exp(2 + 0.4 * X)
@@ -73,3 +73,24 @@ def test_one_zero_among_overdispersed_litters_is_no_zero_inflation():
     assert table.loc["zeros", "reading"].startswith("Follows from")
     alone = acss.check(model, ["zeros"], **QUICK | {"n_copies": 99}).table
     assert "beta-binomial" in alone.loc["zeros", "reading"]
+
+
+def binomial_mean(y):
+    return model_of(lambda: pm.Binomial("y", 12, pm.Beta("p", 1, 1), observed=y))
+
+
+EXCESS_ZEROS = {
+    "negative binomial": lambda rng: poisson_model(rng.poisson(rng.gamma(1.5, 5, 100))),
+    "beta-binomial": lambda rng: binomial_mean(rng.binomial(12, rng.beta(1, 1, 100))),
+    "zero-inflated Poisson": lambda rng: poisson_model(rng.poisson(6, 100) * (X[:100] > -1)),
+    "zero-inflated binomial": lambda rng: binomial_mean(
+        rng.binomial(12, 0.5, 100) * (X[:100] > -1)
+    ),
+}
+
+
+@pytest.mark.parametrize("truth", EXCESS_ZEROS)
+def test_excess_zeros_get_the_advice_of_the_family_that_made_them(truth, rng):
+    table = acss.check(EXCESS_ZEROS[truth](rng), ["zeros"], **QUICK).table
+    wanted = "a zero-inflated" if truth.startswith("zero") else f"a {truth}"
+    assert f"Try {wanted}" in table.loc["zeros", "reading"]

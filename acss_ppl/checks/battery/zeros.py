@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import stats
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.battery.calibration import calibration_curve
@@ -17,6 +18,34 @@ from acss_ppl.checks.words import typical, wider_family
 
 _FEWEST_INFLATED = 3
 """One or two zeros too many are extreme rows, which any wider family explains as well."""
+_CLEAR_LEAD = 2.0
+"""In log likelihood, between two families of one more parameter each: odds of about 7 to 1."""
+_EXTRA_VARIANCES = np.geomspace(1e-3, 0.9, 16)
+"""The values tried of a zero-inflated share π, and of a beta-binomial's correlation ρ. For a negative
+binomial the squared coefficient of variation is π / (1 − π), which gives the same variance."""
+
+
+def _lead_of_overdispersion(counts: Array, means: Array, variances: Array, kind: str) -> float:
+    """Return the log likelihood of the overdispersed family less that of the zero-inflated one.
+
+    The counts have a Poisson or a binomial fit with these means and variances. Both wider families keep
+    the means, and each has its one new parameter at the best value of a grid.
+    """
+    share = _EXTRA_VARIANCES[:, None]
+    means = np.maximum(means, 1e-9)
+    if kind == "count":
+        size = (1 - share) / share
+        overdispersed = stats.nbinom.logpmf(counts, size, size / (size + means))
+        uninflated = stats.poisson.logpmf(counts, means / (1 - share))
+    else:
+        chance = np.clip(1 - variances / means, 1e-9, 1 - 1e-9)
+        trials = np.maximum(np.rint(means / chance), counts)
+        total = (1 - share) / share
+        overdispersed = stats.betabinom.logpmf(counts, trials, chance * total, (1 - chance) * total)
+        uninflated = stats.binom.logpmf(counts, trials, np.minimum(chance / (1 - share), 1 - 1e-9))
+    at_zero = np.where(counts == 0, np.log(share), -np.inf)
+    inflated = np.logaddexp(at_zero, np.log1p(-share) + uninflated)
+    return float(overdispersed.sum(axis=1).max() - inflated.sum(axis=1).max())
 
 
 class Zeros(Check):
@@ -45,13 +74,23 @@ class Zeros(Check):
     def observed(self, measures: Array) -> float:
         return float(measures[0, 0])
 
-    def _are_few(self, evidence: Evidence) -> bool:
-        """Return whether the data have more zeros than the copies, but only one or two more."""
-        counts = self.shown(evidence)
-        return bool(0 < counts[0] - typical(counts) < _FEWEST_INFLATED - 0.5)
+    def _are_of_a_wider_family(self, evidence: Evidence) -> bool:
+        """Return whether the data's excess zeros are the tail of a larger variance, not inflation."""
+        family = self.subject.family
+        zeros = self.shown(evidence)
+        excess = zeros[0] - typical(zeros)
+        if excess <= 0 or family.kind not in ("count", "trials"):
+            return False
+        if round(excess) < _FEWEST_INFLATED:
+            return True
+        if not family.has_fixed_variance:
+            return False
+        variances = evidence.scale[0] ** 2
+        lead = _lead_of_overdispersion(evidence.x[0], evidence.fitted[0], variances, family.kind)
+        return lead > _CLEAR_LEAD
 
     def can_be_a_cause(self, evidence: Evidence) -> bool:
-        return not self._are_few(evidence)
+        return not self._are_of_a_wider_family(evidence)
 
     def mended(self, evidence: Evidence) -> Evidence:
         counted = evidence.x != 0
@@ -82,10 +121,10 @@ class Zeros(Check):
             return "There are too many zeros. Let their chance have covariates of its own."
         if family.kind == "multinomial":
             return f"There are too many zeros. {wider_family(family)}"
-        if family.kind in ("count", "trials") and self._are_few(judged_on):
+        if self._are_of_a_wider_family(judged_on):
             return (
-                "The model all but rules out a zero in these rows. So few zeros point to too small a "
-                f"variance, not to zero inflation. {wider_family(family)}"
+                "There are too many zeros, but they point to too small a variance rather than to zero "
+                f"inflation. {wider_family(family)}"
             )
         return "There are too many zeros. Try a zero-inflated or a hurdle model."
 
