@@ -16,6 +16,7 @@ from acss_ppl.checks.local_means import LocalMeans
 from acss_ppl.checks.subject import FITTED
 from acss_ppl.checks.survival import curves_of
 from acss_ppl.model.residuals import jumps
+from acss_ppl.model.residuals.angles import wrapped
 
 _MOST_QUANTILES, _MOST_TICKS = 200, 25
 
@@ -122,7 +123,10 @@ def on_the_datas_scale(canvas: Canvas, name: str, along: Array) -> None:
     """The data's local means, over the band of the copies'."""
     evidence, subject = canvas.evidence, canvas.subject
     means = LocalMeans(along[None], np.ones(subject.size))
-    curves = means(evidence.x)
+    values = evidence.x
+    if "circular" in subject.family.traits:  # Each angle takes the turn that is nearest to the fit.
+        values = subject.fitted + wrapped(values - subject.fitted)
+    curves = means(values)
     least = (
         0.5
         * np.median(subject.scale)
@@ -132,7 +136,7 @@ def on_the_datas_scale(canvas: Canvas, name: str, along: Array) -> None:
         means.knots, [curves], 0, means.is_filled, least
     )
     if subject.family.kind != "binary":
-        canvas.cloud(along, evidence.x[0])
+        canvas.cloud(along, values[0])
     canvas.finish(
         name, f"{subject.name or 'value'}, and its local mean", plot_label(f"Data along {name}")
     )

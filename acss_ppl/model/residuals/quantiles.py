@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.differences import central_slopes
 from acss_ppl.base.parallel import stop_if_cancelled
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.likelihood.likelihood import Likelihood
@@ -224,7 +225,7 @@ class Grid:
 
     def values(self, places: Array) -> Array:
         """At each of `places`, which run from 0 to `n_cells`: one value for each entry."""
-        squashed = np.clip(2 * places[:, None] / self.n_cells - 1, -0.99, 0.99)
+        squashed = np.clip(2 * places[..., None] / self.n_cells - 1, -0.99, 0.99)
         return self._confined(self._centre + self._width * squashed / (1 - np.abs(squashed)))
 
     def _confined(self, freed: Array) -> Array:
@@ -248,9 +249,7 @@ class Grid:
             for side, sign in zip(sides, (-1, 1), strict=True):
                 for distance, length in zip(distances, lengths, strict=True):
                     place = freed + sign * distance * unit
-                    slope = self._confined(place + 1e-4 * unit) - self._confined(
-                        place - 1e-4 * unit
-                    )
+                    (slope,) = central_slopes(self._confined, place, unit[None], 1e-4)
                     side += length * slope * fitted.densities_at(thetas, x, self._confined(place))
             is_lost = ~(sides.sum(axis=0) > 0)
             share = sides[0] / np.where(is_lost, 1, sides.sum(axis=0))
@@ -297,7 +296,7 @@ def scorer_from_density(fitted: Fitted) -> Scorer | None:
     for part in batches(grid.n_cells, size):
         stop_if_cancelled()
         middles = np.arange(part.start, part.stop) + 0.5
-        widths = (grid.values(middles + 0.01) - grid.values(middles - 0.01)) / 0.02
+        (widths,) = central_slopes(grid.values, middles, np.ones((1, 1)), 0.01)
         totals[1:][part] = density(grid.values(middles)) * widths
     totals.cumsum(axis=0, out=totals)
     if not np.abs(totals[-1] - 1).mean() < _LARGEST_ERROR or totals[-1].min() <= 0:

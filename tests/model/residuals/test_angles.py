@@ -98,6 +98,8 @@ def test_turning_the_angles_changes_no_statistic_and_hides_no_outlier(rng):
     assert {"trend", "unequal_variance", "tails", "skew"} <= set(shared)
     observed = [report.table.loc[shared, "observed"] for report in (plain, turned)]
     np.testing.assert_allclose(*observed, atol=0.03)
+    curves = [report.plot("x", scale="data").lines[0].get_ydata() for report in (plain, turned)]
+    np.testing.assert_allclose(wrapped(curves[1] - curves[0] - 3), 0, atol=0.01)
     outliers = turned.table.loc["outliers"]
     assert outliers["where"] == "row 7"
     assert float(outliers["size"].split()[0]) == pytest.approx(2.5, abs=0.2)
