@@ -55,7 +55,7 @@ def _alarms(scenario: Scenario, number: int) -> list[bool]:
     report = scenario.report(number, 19)
     least = report.influence.groupby("kind")["pvalue"].min()
     pvalues = [least["row"], min(least.drop("row"), default=1), report.priors.loc["b", "pvalue"]]
-    return [*(each <= 0.05 for each in pvalues), bool(report.on_demand.reliance())]
+    return [*(each <= 0.05 for each in pvalues), bool(report.on_demand.influential_rows())]
 
 
 def levels() -> Rows:

@@ -37,9 +37,9 @@ from acss_ppl.model.reading.declaration import tested_variables
 from acss_ppl.model.reading.families import family_name
 from acss_ppl.model.reading.source import as_source
 from acss_ppl.results.findings import FLAG_LEVEL
-from acss_ppl.results.foundations import Foundations
 from acss_ppl.results.mended import Comparison, Mended, summary_of
 from acss_ppl.results.report import Report
+from acss_ppl.sensitivity.analysis import Sensitivity
 from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.check import Statistics, as_statistics
 from acss_ppl.workflow.choosing import choose, leeway_of, posterior_of
@@ -119,6 +119,10 @@ def mend(
 
 
 _INTERRUPTED = "The search was interrupted, so these are the changes that it had finished."
+_ONLY_FOR_A_PRIOR = "A change to the likelihood would only make up for that prior."
+_PRIOR_FIRST = (
+    "No change gains as much as widening that prior would. Do that first, and mend again."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,6 +227,9 @@ class _Rounds:
         for number in range(1, 2 * max_steps + 1):  # A step may take the place of an earlier one.
             if not self._last.report.pvalue <= FLAG_LEVEL:  # It passes, or has no verdict.
                 return ""
+            finding = self._last.report.prior_finding
+            if finding is not None and finding.explains_all:
+                return _ONLY_FOR_A_PRIOR
             if len(self._widener.steps) >= max_steps:
                 break
             hierarchy = self._widener.hierarchy
@@ -230,6 +237,9 @@ class _Rounds:
                 (theta,) = hierarchy.theta_of({k: v[None] for k, v in self._last.values.items()})
                 candidates = self._widener.candidates(theta, self._first.report.findings.levels)
             good = worth_taking(candidates)[:_MOST_TRIES]
+            if finding is not None:
+                # Misfit can cause a conflict too, as outliers do for a scale. Its remedy gains more.
+                good = [candidate for candidate in good if candidate.gain > finding.cost]
             taken = next(filter(self._take, good), None)
             for each in candidates:
                 pvalue = self._last.report.pvalue if each is taken else np.nan
@@ -244,6 +254,8 @@ class _Rounds:
                         each.step.words,
                     ]
                 )
+            if taken is None and finding is not None:
+                return _PRIOR_FIRST
             if taken is None:
                 return (
                     "No further change gains enough. Pass more covariates=, groups= or "
@@ -324,9 +336,14 @@ class _Rounds:
             if guessed
             else []
         )
+        if steps and (finding := first.report.prior_finding) is not None:
+            notes.append(
+                f"In your model {finding.phrase}, so a change may only make up for that. Widen it "
+                "and mend again, to tell."
+            )
         notes += self._resting_on_few_rows(steps)
-        if not steps and (reliance := self._first.report.on_demand.reliance()):
-            notes.append(reliance)
+        if not steps and (sentence := self._first.report.on_demand.influential_rows()):
+            notes.append(sentence)
         if unread := [name for name in first.model.layout.names if name not in widener.responses]:
             notes.append(
                 f"The distribution of {listed(unread)} could not be widened, so no change to it was tried."
@@ -352,7 +369,10 @@ class _Rounds:
     def _resting_on_few_rows(self, steps: Sequence[Step]) -> list[str]:
         if not steps or (target := self._first.conditioned.target) is None:
             return []
-        suspects, notes = Foundations(target, self._context).influential_entries(), []
+        own_fit = target.ensemble.own_fit
+        sensitivity = Sensitivity(target.fitted_model, own_fit, target.observed, self._context)
+        suspects = sensitivity.influential_entries()
+        notes = []
         with single_threaded_blas():
             for k, step in enumerate(steps, 1):
                 found = (rows for rows in suspects if self._widener.rests_on(step, suspects[rows]))

@@ -150,6 +150,9 @@ class Mended(PlainText):
                 f"{title}: inconclusive. So few copies give no p-value below {least:.2g}; "
                 "raise n_copies."
             )
+        if (finding := self.report.prior_finding) is not None:
+            changes = f"with {count} change{'s' if count > 1 else ''}, " if count else ""
+            return f"{title}: {changes}{finding.verdict} (joint p-value = {self.pvalue:.3g})."
         passes = self.report.passes
         doubt = ", but see the warnings" if passes and self.report.warnings else ""
         if not count:
@@ -195,6 +198,8 @@ class Mended(PlainText):
         return ["What it changes:", *lines[:_MOST_SAID], *more]
 
     def _what_is_left(self) -> list[str]:
+        if self.report.prior_finding is not None:
+            return [*self.report.conflict_in_words(), *filter(None, [self.ending])]
         if self.pvalue > FLAG_LEVEL or self.report.is_failed:
             return []
         table = self.report.table
@@ -224,10 +229,8 @@ class Mended(PlainText):
         if len(self.steps):
             lines += self._moves()
         lines += [*self._what_is_left(), *self.notes, *([_FLATTERY] if len(self.steps) else [])]
-        return lines + [
-            f"Warning: {text}"
-            for text in (self.warnings if len(self.steps) else self.report.warnings)
-        ]
+        warnings = self.warnings if len(self.steps) else self.report.warnings
+        return lines + self.report.warning_lines(warnings)
 
     def __repr__(self) -> str:
         return "\n".join([*wrapped(self.lines()), *(["", self.code] if self.code else [])])

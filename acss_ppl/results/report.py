@@ -26,13 +26,14 @@ from acss_ppl.results.own_fit import ByName
 from acss_ppl.results.plots import by_group, figure
 from acss_ppl.results.plots.basics import plot_influence
 from acss_ppl.results.plots.columns import grouping_by, names_in, panel_along
+from acss_ppl.results.prior_finding import PriorFinding
+from acss_ppl.sensitivity.analysis import RATIO_COLUMNS, empty_table
 
 
 def _short(number: float) -> str:
     return f"{number:.0f}" if 1e3 <= abs(number) < 1e7 else f"{number:.3g}"
 
 
-IMPACT_COLUMNS = ["interval_ratio", "low", "high"]
 _HARDLY = 1.1
 _SET_OFF = "border-left: 4px solid #b2182b; padding-left: 8px"
 
@@ -43,14 +44,32 @@ class OnDemand:
 
     copies: Copies | None
     residuals_and_fitted: Callable[[], tuple[ByName, ByName]]
-    impact: Callable[[], pd.DataFrame | str] = lambda: "the fit failed"
-    """Or else why there is none."""
+    impact: Callable[[], pd.DataFrame]
+    influence: Callable[[], pd.DataFrame]
+    priors: Callable[[], pd.DataFrame]
+    influential_rows: Callable[[], str]
+    """A sentence, if an estimate rests on a few rows."""
     frame: pd.DataFrame | None = None
     """Whose columns `by=` may name."""
-    influence: Callable[[], pd.DataFrame | str] = lambda: "the fit failed"
-    priors: Callable[[], pd.DataFrame | str] = lambda: "the fit failed"
-    reliance: Callable[[], str] = lambda: ""
-    """A sentence, if an estimate rests on a few rows."""
+
+    @classmethod
+    def without_sensitivity(
+        cls,
+        reason: str,
+        copies: Copies | None,
+        residuals_and_fitted: Callable[[], tuple[ByName, ByName]],
+        frame: pd.DataFrame | None = None,
+    ) -> OnDemand:
+        """Return parts whose tables of sensitivity are empty, for this reason."""
+        return cls(
+            copies,
+            residuals_and_fitted,
+            impact=partial(empty_table, "impact", reason),
+            influence=partial(empty_table, "influence", reason),
+            priors=partial(empty_table, "priors", reason),
+            influential_rows=lambda: "",
+            frame=frame,
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,6 +88,8 @@ class Report(PlainText):
     """What the number of copies allows."""
     is_failed: bool = False
     can_be_mended: bool = False
+    prior_finding: PriorFinding | None = None
+    """None unless a prior conflicts with the data. It then comes before every flag."""
 
     @property
     def copies(self) -> Copies | Any:
@@ -87,7 +108,8 @@ class Report(PlainText):
 
         Its p-values are not adjusted for one another.
         """
-        return self.findings.table()
+        table = self.findings.table()
+        return table if self.prior_finding is None else self.prior_finding.with_its_flags(table)
 
     @property
     def residuals(self) -> ByName:
@@ -112,7 +134,7 @@ class Report(PlainText):
         changes the estimate's sign, if that is under 5% of them. Where this table, `influence` or
         `priors` cannot be had it is empty, and its `attrs["reason"]` says why.
         """
-        return _or_empty(self.on_demand.impact(), [*IMPACT_COLUMNS, "flipped_by"], "parameter")
+        return self.on_demand.impact()
 
     @cached_property
     def influence(self) -> pd.DataFrame:
@@ -122,14 +144,14 @@ class Report(PlainText):
         it among each copy's largest: where that is not small, the design alone explains the shift.
         `kind` is "row", or the name of the grouping.
         """
-        return _or_empty(self.on_demand.influence(), ["shift", "parameter", "pvalue", "kind"], None)
+        return self.on_demand.influence()
 
     @cached_property
     def priors(self) -> pd.DataFrame:
         """For each top-level parameter: the `pull` of its prior on the estimate, in standard deviations,
         and a `pvalue` that is small where that prior and the data conflict.
         """
-        return _or_empty(self.on_demand.priors(), ["pull", "pvalue"], "parameter")
+        return self.on_demand.priors()
 
     def plot(
         self, statistic: Any = None, ax: Any = None, *, by: Any = None, scale: str = "residuals"
@@ -214,7 +236,9 @@ class Report(PlainText):
         title = self._title
         if self.is_failed:
             return f"{title}: inconclusive. The fit failed, so nothing was tested."
-        if self.pvalue <= FLAG_LEVEL:
+        if self.prior_finding is not None:
+            verdict = self.prior_finding.verdict
+        elif self.pvalue <= FLAG_LEVEL:
             verdict = "the model does not fit"
         elif self.least_pvalue > FLAG_LEVEL:
             verdict = f"inconclusive: so few copies give none below {self.least_pvalue:.2g}; raise n_copies"
@@ -244,7 +268,7 @@ class Report(PlainText):
             if cause is None and self.pvalue <= FLAG_LEVEL
             if row.check and row.check.is_of_dependence and not self._is_within(row, allowed)
         ]
-        ratio, low, high = (self.impact[name] for name in IMPACT_COLUMNS)
+        ratio, low, high = (self.impact[name] for name in RATIO_COLUMNS)
         change = np.maximum(ratio, 1 / ratio.clip(lower=1e-9))
         is_clear = (change > _HARDLY) & ((ratio > high) | (ratio < low))
         if is_clear.any():
@@ -257,7 +281,9 @@ class Report(PlainText):
                 f"The intervals may be much too narrow: impact cannot measure the dependence behind "
                 f"{', '.join(unseen)}."
             ]
-        elif self.on_demand.reliance():  # It would reassure just after a line that says otherwise.
+        elif (
+            self.on_demand.influential_rows()
+        ):  # It would reassure just after a line that says otherwise.
             return []
         elif change.max() > _HARDLY:
             found = "No parameter's interval moves by more than chance would move it"
@@ -275,39 +301,51 @@ class Report(PlainText):
             return False
         return check.contrasts[check.worst(self.findings.judged_on(row))].grouping in groupings
 
-    def _reliance(self) -> list[str]:
-        if not (sentence := self.on_demand.reliance()):
+    def _influential_rows(self) -> list[str]:
+        if not (sentence := self.on_demand.influential_rows()):
             return []
         advice = " Look there before you act on a flag, which may come from that alone."
         return [sentence + advice if self.pvalue <= FLAG_LEVEL else sentence]
 
     def _priors_in_words(self) -> list[str]:
-        """A warning may have said it already."""
+        """Name the prior that pulls most, unless a conflict has displaced the whole fit."""
+        if self.prior_finding is not None:
+            return []
         table = self.priors
+        # In a report that an earlier release saved, a warning names a conflict.
         labels = [
             k for k in table.attrs.get("matter", ()) if not any(repr(k) in w for w in self.warnings)
         ]
         if not labels:
             return []
         worst = table["pull"][labels].abs().idxmax()
-        pull, others = table["pull"][worst], f" See .priors for {len(labels) - 1} more."
+        pull = table["pull"][worst]
+        others = f" See .priors for {len(labels) - 1} more." if len(labels) > 1 else ""
+        if np.isinf(pull):
+            return [
+                f"The data set no {'lower' if pull > 0 else 'upper'} limit to {worst}, so only its "
+                f"prior keeps its estimate and its interval finite.{others}"
+            ]
         return [
             f"The prior of {worst} pulls its estimate {'up' if pull > 0 else 'down'} by {abs(pull):.1f} "
-            f"standard deviations.{others if len(labels) > 1 else ''}"
+            f"standard deviations.{others}"
         ]
 
     def _notes(self) -> list[str]:
+        # Where a prior displaces the fit, its residuals say little of the intervals or of a remedy.
+        is_of_the_likelihood = self.prior_finding is None
         notes = [
-            *self._impact_in_words(),
+            *(self._impact_in_words() if is_of_the_likelihood else ()),
             *self._priors_in_words(),
             *self.findings.notes(),
             *self.assumptions,
         ]
-        if self.pvalue > FLAG_LEVEL and any(self._printed["pvalue"] <= FLAG_LEVEL):
+        has_flags = any(self._printed["pvalue"] <= FLAG_LEVEL)
+        if self.pvalue > FLAG_LEVEL and has_flags and is_of_the_likelihood:
             notes.append(
                 f"Among {len(self._printed)} statistics, flags this weak often come by chance."
             )
-        if self.pvalue <= FLAG_LEVEL and self.can_be_mended:
+        if self.pvalue <= FLAG_LEVEL and self.can_be_mended and is_of_the_likelihood:
             notes.insert(
                 0,
                 "acss.mend, with the same arguments, tries such changes and shows what "
@@ -321,9 +359,22 @@ class Report(PlainText):
             notes.append(f"Conditioned on {self.conditioned_on}.")
             if not any("were simulated" in note for note in self.assumptions):
                 notes[-1] += " The copies are data sets that would have given the same."
-        return notes + [f"Warning: {text}" for text in self.warnings]
+        return notes + self.warning_lines(self.warnings)
 
-    def _readings(self) -> list[str]:
+    def warning_lines(self, warnings: Sequence[str]) -> list[str]:
+        """Return a line for each of these warnings, but for a conflict, which is printed as a finding."""
+        conflicts = self.prior_finding.conflicts if self.prior_finding else ()
+        said = {conflict.warning for conflict in conflicts}
+        return [f"Warning: {text}" for text in warnings if text not in said]
+
+    def conflict_in_words(self) -> list[str]:
+        """Return the lines on a prior that conflicts with the data, and on any misfit beside it."""
+        return [] if self.prior_finding is None else self.prior_finding.lines(self._printed)
+
+    def advice(self) -> list[str]:
+        """Return the lines on each cause among the flags. After a conflict, its own lines hold them."""
+        if self.prior_finding is not None:
+            return []
         lines, flags, table = [], self.findings.flags, self._printed
         for row in (
             row for row, cause in flags.items() if cause is None and row.label in table.index
@@ -344,7 +395,9 @@ class Report(PlainText):
     def _unprinted_reading(self) -> list[str]:
         """Where only rows that are not printed reject the model."""
         is_unsaid = self.pvalue <= FLAG_LEVEL and not any(self._printed["reading"])
-        return list(filter(None, self.table["reading"]))[:1] if is_unsaid else []
+        if not is_unsaid or self.prior_finding is not None:
+            return []
+        return list(filter(None, self.table["reading"]))[:1]
 
     def _shown(self) -> pd.DataFrame:
         """With `observed` and `expected` only where a reader can make something of them."""
@@ -368,9 +421,10 @@ class Report(PlainText):
             return no_verdict_lines(self._title, self.warnings)
         return [
             self._heading(),
+            *self.conflict_in_words(),
             *self._numbers(),
-            *self._reliance(),
-            *self._readings(),
+            *self._influential_rows(),
+            *self.advice(),
             *self._notes(),
         ]
 
@@ -378,8 +432,9 @@ class Report(PlainText):
         """The table's rows are never wrapped."""
         if np.isnan(self.pvalue):
             return super().__repr__()
-        text = wrapped([*self._reliance(), *self._readings(), *self._notes()])
-        return "\n".join([*wrapped([self._heading()]), *self._numbers(), *text])
+        text = wrapped([*self._influential_rows(), *self.advice(), *self._notes()])
+        lead = wrapped([self._heading(), *self.conflict_in_words()])
+        return "\n".join([*lead, *self._numbers(), *text])
 
     def _repr_html_(self) -> str:
         def paragraphs(lines: list[str]) -> str:
@@ -388,7 +443,7 @@ class Report(PlainText):
         if np.isnan(self.pvalue):
             return paragraphs(self.lines())
         shown, parts = self._shown(), [f"<p><b>{html.escape(self._heading())}</b></p>"]
-        parts.append(paragraphs(self._reliance()))
+        parts.append(paragraphs([*self.conflict_in_words(), *self._influential_rows()]))
         if len(shown) and len(flags := shown[shown["reading"] != ""]):
             parts += [f'<div style="{_SET_OFF}">{_as_html(flags)}</div>', self._first_panel()]
         if len(shown) and len(rest := shown[shown["reading"] == ""]):
@@ -400,14 +455,6 @@ class Report(PlainText):
         if (picture := figure.first_panel(self.findings)) is None:
             return ""
         return f'<img alt="The first flag" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
-
-
-def _or_empty(found: pd.DataFrame | str, columns: list[str], index: str | None) -> pd.DataFrame:
-    if isinstance(found, pd.DataFrame):
-        return found
-    nothing = pd.DataFrame(columns=columns, index=pd.Index([], name=index), dtype=float)
-    nothing.attrs["reason"] = found
-    return nothing
 
 
 def _as_html(table: pd.DataFrame) -> str:

@@ -22,13 +22,20 @@ from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.diagnostics import keep_outliers
-from acss_ppl.results.findings import Findings, Row
-from acss_ppl.results.foundations import Foundations
+from acss_ppl.results.findings import FLAG_LEVEL, Findings, Row
 from acss_ppl.results.own_fit import residuals_and_fitted
+from acss_ppl.results.prior_finding import WORD_COLUMNS, PriorFinding, Recheck
 from acss_ppl.results.report import OnDemand, Report
 from acss_ppl.results.result import conditioning_of
 from acss_ppl.results.tally import FunctionTally, Tally
+from acss_ppl.sensitivity.analysis import Sensitivity, refitting
+from acss_ppl.sensitivity.estimates import Unavailable
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
+from acss_ppl.workflow.recheck import without_conflicts
+
+_MIN_COPIES_TO_RECHECK = 99
+"""With fewer, the joint test could hardly reject, and would blame every flag on the prior."""
+_MAX_COPIES_TO_RECHECK = 499
 
 
 def run_check(
@@ -116,7 +123,7 @@ def run_check(
     nothing = (
         () if rows or level_rows else ("The fit absorbs every statistic, so nothing was tested.",)
     )
-    foundations = Foundations(target, context)
+    sensitivity = Sensitivity(target.fitted_model, ensemble.own_fit, target.observed, context)
     report = Report(
         pvalue,
         tuple(row.label for row in absorbed if row.check and not row.check.is_silent),
@@ -136,11 +143,11 @@ def run_check(
         OnDemand(
             Copies(record) if keeps else None,
             cache(partial(residuals_and_fitted, ensemble, context, latent.levels)),
-            foundations.impact,
+            sensitivity.impact,
+            sensitivity.influence,
+            sensitivity.priors,
+            sensitivity.influential_rows_in_words,
             context.frame,
-            foundations.influence,
-            foundations.priors,
-            cache(foundations.reliance_in_words),
         ),
         sum(map(bool, families)) / (1 + n_copies),
         can_be_mended=target.likelihood is not None
@@ -150,25 +157,51 @@ def run_check(
         )
         and not target.likelihood.has_own_logp,
     )
+    if target.prior_conflicts:
+        recheck = cache(partial(_recheck, target, statistics, options, seed, given))
+        report = replace(report, prior_finding=PriorFinding(tuple(target.prior_conflicts), recheck))
     return _without_a_verdict(report) if reasons_for_no_verdict(report.warnings) else report
+
+
+def _recheck(
+    target: Target,
+    statistics: Sequence[Statistic] | None,
+    options: SamplingOptions,
+    seed: int,
+    given: Given,
+) -> Recheck | None:
+    """Run the same check with the conflicting priors flat. Return None if that cannot be done."""
+    n_copies = int(np.clip(options.n_copies, _MIN_COPIES_TO_RECHECK, _MAX_COPIES_TO_RECHECK))
+    options = SamplingOptions(n_copies, cores=options.cores)
+    try:
+        with refitting():
+            if (flattened := without_conflicts(target, seed)) is None:
+                return None
+            conditioned, parameters = flattened
+            report = run_check(conditioned, statistics, options, seed, False, given, max_memory=0)
+    except Unavailable:
+        return None
+    if np.isnan(report.pvalue) or report.table.empty:
+        return None
+    flags = report.table.loc[report.table["pvalue"] <= FLAG_LEVEL, WORD_COLUMNS]
+    return Recheck(tuple(parameters), report.pvalue, flags, tuple(report.advice()))
 
 
 def _without_a_verdict(report: Report) -> Report:
     """Withhold every number that ranks the data among the copies. The residuals stay."""
-
-    def reason() -> str:
-        return "the check gave no verdict"
-
-    on_demand = OnDemand(
-        report.copies,
-        report.on_demand.residuals_and_fitted,
-        impact=reason,
-        frame=report.on_demand.frame,
-        influence=reason,
-        priors=reason,
+    parts = report.on_demand
+    on_demand = OnDemand.without_sensitivity(
+        "the check gave no verdict", parts.copies, parts.residuals_and_fitted, parts.frame
     )
     findings = replace(report.findings, rows=[])
-    return replace(report, pvalue=np.nan, absorbed=(), findings=findings, on_demand=on_demand)
+    return replace(
+        report,
+        pvalue=np.nan,
+        absorbed=(),
+        findings=findings,
+        on_demand=on_demand,
+        prior_finding=None,
+    )
 
 
 def _without_rows(target: Target, tally: Tally) -> list[str]:
@@ -180,7 +213,7 @@ def _without_rows(target: Target, tally: Tally) -> list[str]:
 def failed_report(copies: Copies, conditioned: Conditioned, given: Given) -> Report:
     context, data = conditioned.context(given), copies.record.ensemble.pieces[0]
     findings = Findings([], context.subjects, context.whole, data, {}, np.ones(1))
-    on_demand = OnDemand(copies, lambda: ({}, {}))
+    on_demand = OnDemand.without_sensitivity("the fit failed", copies, lambda: ({}, {}))
     return Report(
         1.0, (), copies.warnings, findings, "", (), context.layout, on_demand, is_failed=True
     )

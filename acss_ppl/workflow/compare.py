@@ -33,6 +33,7 @@ from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.result import Result
 from acss_ppl.results.tally import regressed_on
+from acss_ppl.sensitivity.conflict import PriorConflict, conflict_phrase
 from acss_ppl.workflow.choosing import choose, leeway_of, posterior_of
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 
@@ -190,6 +191,7 @@ def run_comparison(
         ]
         details["notes"] = [*details.get("notes", ()), *_unused_initvals(rival)]
     ranking = rank(values, "greater")
+    conflicts = [] if target is None else target.prior_conflicts
     return Result(
         float(values[0]),
         ranking.pvalue,
@@ -204,15 +206,20 @@ def run_comparison(
         conditioned.layout.n_missing,
         details,
         conditioned_on=copies.conditioned_on,
-        verdict=_verdict(rival, ranking.pvalue, bool(copies.warnings or doubts)),
+        verdict=_verdict(rival, ranking.pvalue, bool(copies.warnings or doubts), conflicts),
     )
 
 
-def _verdict(rival: Rival, pvalue: float, is_doubtful: bool) -> str:
+def _verdict(rival: Rival, pvalue: float, is_doubtful: bool, conflicts: list[PriorConflict]) -> str:
     own, other = (
         described(each.likelihood, beside.likelihood)
         for each, beside in ((rival.own, rival.hierarchy), (rival.hierarchy, rival.own))
     )
+    if pvalue <= FLAG_LEVEL and conflicts:
+        return (
+            f"The alternative ({other}) explains something that the model ({own}) cannot. But in the "
+            f"model {conflict_phrase(conflicts)}, and that alone may be why."
+        )
     if pvalue <= FLAG_LEVEL:
         return (
             f"The alternative ({other}) explains something that the model ({own}) cannot, so the "

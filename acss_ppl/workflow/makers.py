@@ -28,7 +28,7 @@ from acss_ppl.model.doors.doubts import doubts_at, notes_on
 from acss_ppl.model.doors.model import ReadModel, Simulable, Values
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.posterior.chains import Drawn, Effort
-from acss_ppl.model.refit.priors import displacement
+from acss_ppl.sensitivity.conflict import displacement
 from acss_ppl.workflow.obstacles import obstacle_at
 from acss_ppl.workflow.pipeline import Conditioned, given_fit
 from acss_ppl.workflow.rounded import allow_for_rounding
@@ -224,7 +224,13 @@ class BySimulator(Maker):
 
 def _add_doubts(target: Target, model: WithDensity, theta: Array, draws: Array) -> None:
     hierarchy, x = model.hierarchy, model.observed
-    of_priors = partial(displacement, hierarchy, theta, x, draws, has_priors=True, is_noisy=False)
+
+    def of_priors(scores: Array) -> list[str]:
+        target.prior_conflicts, warnings = displacement(
+            hierarchy, theta, x, draws, scores, has_priors=True, is_noisy=False
+        )
+        return warnings
+
     target.warnings += doubts_at(hierarchy.likelihood, theta, x, draws, of_priors)
     target.details = {"notes": notes} if (notes := notes_on(hierarchy.likelihood)) else {}
 

@@ -30,11 +30,11 @@ from acss_ppl.model.guards.guards import confinement
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.reading.placeholders import constant_response
-from acss_ppl.model.refit.priors import displacement
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.record import Record, collect, unmoved
 from acss_ppl.results.result import Result, closed_form_result, conditioning_of
 from acss_ppl.results.tally import FunctionTally, Tally
+from acss_ppl.sensitivity.conflict import displacement
 from acss_ppl.workflow.obstacles import cannot_condition
 
 DEFAULT_ESTIMATOR = MAP()
@@ -113,9 +113,10 @@ def _doubts_about(density: FittedDensity) -> list[str]:
         if density.stacks is None:  # A penalty or a constraint moves the fit on purpose.
             return []
         has_priors, is_noisy = density.fitted_model.loss.has_priors, not problem.is_a_draw
-        return displacement(
+        density.prior_conflicts, warnings = displacement(
             problem.hierarchy, theta, x, draws, scores, has_priors=has_priors, is_noisy=is_noisy
         )
+        return warnings
 
     return doubts_at(likelihood, theta, x, draws, of_the_priors)
 

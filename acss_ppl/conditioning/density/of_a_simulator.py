@@ -23,6 +23,7 @@ from acss_ppl.model.residuals.scores import scores_among, zeros_among
 from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.covariates import ModelCovariates
 from acss_ppl.model.structure.kinds import Family
+from acss_ppl.sensitivity.conflict import PriorConflict
 
 _NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 1_000_000, 200, 1000
 """Behind each residual. Fewer would make the verdict move with the seed."""
@@ -30,6 +31,8 @@ _PILOTS, _MOST_STAND_INS = 100, 20
 _CLEARLY_USED = 4.0
 """The t value beyond which a covariate is taken to be in the model's mean."""
 _ALARM = 6.0
+_MAX_MEAN_SCORE = 0.5
+"""Of the replicates, in their standard deviations: five standard errors of a mean of 100."""
 _MOST_ENTRIES_JUDGED = 4
 """A longer vector may be latent, and then its score is large wherever the model misfits."""
 
@@ -98,6 +101,11 @@ class OfASimulator(SimulatedCopies):
         ]
 
     def _if_displaced(self, scores: Array) -> list[str]:
+        """Compare the data's score with the replicates'. Note any conflict, and return the warnings.
+
+        Replicates that follow the likelihood have scores of mean zero. If they have, and the data's
+        score is far from them, the priors are the cause.
+        """
         assert self._at.score is not None
         names = np.array(self._at.scored or ["a parameter"] * scores.shape[1])
         sizes = np.array([np.sum(names == name) for name in names])
@@ -115,14 +123,24 @@ class OfASimulator(SimulatedCopies):
         errors = np.nan_to_num(np.abs(gap) * is_judged / np.maximum(spread, 1e-300))
         if errors.max(initial=0) < _ALARM:
             return []
-        name = repr(str(names[errors.argmax()])) if self._at.scored else "a parameter"
-        return [
-            NoVerdict(
-                f"The data's score for {name} lies {errors.max():.0f} standard errors from the "
-                "replicates'. Either the replicates do not follow the likelihood that was fitted, or "
+        worst = errors.argmax()
+        name = str(names[worst]) if self._at.scored else ""
+        finding = (
+            f"The data's score for {repr(name) if name else 'a parameter'} lies {errors[worst]:.0f} "
+            "standard errors from the replicates'."
+        )
+        if abs(scores[:, worst].mean()) > _MAX_MEAN_SCORE * spread[worst]:
+            reason = (
+                f"{finding} Either the replicates do not follow the likelihood that was fitted, or "
                 "the priors hold the posterior far from the data. Check the first; then widen the priors."
             )
-        ]
+            return [NoVerdict(reason)]
+        description = (
+            f"{finding} The priors hold the posterior that far from where the data put it."
+        )
+        advice = "Widen that prior or move it, and check again."
+        self.prior_conflicts = [PriorConflict(name, description, advice, cost=0.0)]
+        return [self.prior_conflicts[0].warning]
 
     @cached_property
     def marginals(self) -> Marginals:

@@ -21,6 +21,7 @@ from acss_ppl.model.residuals.marginals import Marginals, simulated_marginals
 from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.rounding.rounding import Rounding
 from acss_ppl.model.structure.structure import Structure
+from acss_ppl.sensitivity.conflict import PriorConflict
 
 _MOST_REFERENCE_NUMBERS = 1_500_000
 
@@ -54,6 +55,7 @@ class Target(ABC):
         self.rounding: Rounding | None = None
         self.moving = np.ones(layout.size, bool)
         self.warnings: list[str] = []
+        self.prior_conflicts: list[PriorConflict] = []
         self.details: dict[str, Any] = {}
         self._seed = int(rng.integers(1 << 62))
 

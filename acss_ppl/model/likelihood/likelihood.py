@@ -65,10 +65,11 @@ class Likelihood:
         """The last three arguments are those of `read_model`."""
         self.source = as_source(model)
         self.stand_ins = stand_ins or {}
+        self._flat_priors = dict(flat_priors or {})
         tested_variables(self.source.model, var_names)  # A slip here is not the model's fault.
         with pytensor_flags(traceback__limit=0), _reading():  # A stack for each node is slow.
             self.graphs = graphs = read_model(
-                self.source.model, var_names, as_declared, self.stand_ins, flat_priors or {}
+                self.source.model, var_names, as_declared, self.stand_ins, self._flat_priors
             )
             self.inputs = Inputs(graphs)
             self.rows: Tape = self.inputs.lower([graphs.rows])
@@ -94,7 +95,8 @@ class Likelihood:
         return other
 
     def with_flat_priors(self, flat_priors: Mapping[str, FlatPrior]) -> Likelihood:
-        """Read the model again, in PyMC's own coordinates, with flat priors for these variables."""
+        """Read the model again, in PyMC's own coordinates, with flat priors for these variables too."""
+        flat_priors = self._flat_priors | dict(flat_priors)
         other = Likelihood(self.source, self.layout.names, None, self.stand_ins, flat_priors)
         return other.differenced() if self.is_differenced else other
 

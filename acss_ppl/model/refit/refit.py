@@ -163,13 +163,6 @@ class Refit:
         """
         return self._minimize(x, starts, self._top, offset)
 
-    def top_level(
-        self, x: Array, starts: Array, offset: Evaluate | None = None
-    ) -> tuple[Array, Array]:
-        """Return the points and values of `top_level_minimum`."""
-        minimum = self.top_level_minimum(x, starts, offset)
-        return minimum.points, minimum.values
-
     def covariance(self, theta: Array, x: Array) -> Array:
         """Return the normal approximation's covariance of the entries that `is_top` marks.
 

@@ -14,8 +14,10 @@ from acss_ppl.results.files import schema
 from acss_ppl.results.files.saving import document_of
 from acss_ppl.results.files.values import Document
 from acss_ppl.results.mended import Comparison, Mended
+from acss_ppl.results.prior_finding import PriorFinding, Recheck
 from acss_ppl.results.report import OnDemand, Report
 from acss_ppl.results.result import Result
+from acss_ppl.sensitivity.conflict import PriorConflict
 
 
 @document_of.register(Copies)
@@ -49,7 +51,8 @@ def write_report(report: Report) -> Document:
         "impact": report.impact,
         "influence": report.influence,
         "priors": report.priors,
-        "influential_rows_in_words": report.on_demand.reliance(),
+        "influential_rows_in_words": report.on_demand.influential_rows(),
+        "prior_finding": write_prior_finding(report.prior_finding),
     }
     return write_copies(report.copies) | {"kind": "report", "report": section}
 
@@ -62,7 +65,7 @@ def read_report(document: Document) -> Report:
         impact=lambda: saved["impact"],
         influence=lambda: saved["influence"],
         priors=lambda: saved["priors"],
-        reliance=lambda: saved["influential_rows_in_words"],
+        influential_rows=lambda: saved["influential_rows_in_words"],
     )
     report = Report(
         pvalue=saved["pvalue"],
@@ -76,10 +79,57 @@ def read_report(document: Document) -> Report:
         layout=schema.read_layout(saved["layout"]),
         findings=schema.read_findings(saved["findings"], sizes=dict(saved["table"]["size"])),
         on_demand=on_demand,
+        prior_finding=read_prior_finding(saved["prior_finding"]),
     )
     # This fills the cached property, so that the table keeps the words of the release that made it.
     vars(report)["table"] = saved["table"]
     return report
+
+
+def write_prior_finding(finding: PriorFinding | None) -> Document | None:
+    if finding is None:
+        return None
+    conflicts = [
+        {
+            "parameter": conflict.parameter,
+            "description": conflict.description,
+            "advice": conflict.advice,
+            "cost": conflict.cost,
+        }
+        for conflict in finding.conflicts
+    ]
+    if (recheck := finding.recheck()) is None:
+        return {"conflicts": conflicts, "check_with_flat_priors": None}
+    section = {
+        "parameters": list(recheck.parameters),
+        "pvalue": recheck.pvalue,
+        "flags": recheck.flags,
+        "advice": list(recheck.advice),
+    }
+    return {"conflicts": conflicts, "check_with_flat_priors": section}
+
+
+def read_prior_finding(saved: Document | None) -> PriorFinding | None:
+    if saved is None:
+        return None
+    conflicts = tuple(
+        PriorConflict(
+            parameter=conflict["parameter"],
+            description=conflict["description"],
+            advice=conflict["advice"],
+            cost=conflict["cost"],
+        )
+        for conflict in saved["conflicts"]
+    )
+    recheck = None
+    if (section := saved["check_with_flat_priors"]) is not None:
+        recheck = Recheck(
+            parameters=tuple(section["parameters"]),
+            pvalue=section["pvalue"],
+            flags=section["flags"],
+            advice=tuple(section["advice"]),
+        )
+    return PriorFinding(conflicts=conflicts, recheck=lambda: recheck)
 
 
 @document_of.register

@@ -495,6 +495,7 @@ def _report(old: Header) -> Document:
         "influence": influence,
         "priors": priors,
         "influential_rows_in_words": influential_rows,
+        "prior_finding": None,  # A conflict was one of the warnings.
     }
 
 

@@ -13,6 +13,7 @@ NOT_SAVED = {
     "Context": {"frame", "complete_labels", "columns"},
     "Ensemble": {"refitted", "at_the_fit", "own_fit"},
     "OnDemand": {"frame"},
+    "PriorConflict": {"flattening"},
     "Record": {"doubts", "progressbar"},
 }
 

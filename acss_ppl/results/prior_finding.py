@@ -1,0 +1,117 @@
+"""A prior that conflicts with the data, as a report's first finding.
+
+Such a prior holds the fit where the data are not, and that raises flags of its own: a slope held at zero
+leaves residuals that spread with its covariate. So the model is checked a second time, with that prior
+flat. The flags that vanish followed from it. Those that stay are another fault, and get the second
+check's words, since the first would point to the prior's traces. None of this touches the joint p-value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from acss_ppl.results.findings import FLAG_LEVEL
+from acss_ppl.sensitivity.conflict import MAX_NAMED, PriorConflict, conflict_phrase, prior_names
+
+WORD_COLUMNS = ["reading", "where", "size"]
+
+
+@dataclass(frozen=True, eq=False)
+class Recheck:
+    """The outcome of the check with the conflicting priors flat."""
+
+    parameters: tuple[str, ...]
+    """Those whose priors were flattened. One conflict may have hidden others."""
+    pvalue: float
+    flags: pd.DataFrame
+    """The `reading`, `where` and `size` of each of its flags, by label."""
+    advice: tuple[str, ...]
+    """The lines that its report prints about those flags."""
+
+    @property
+    def rejects(self) -> bool:
+        """Whether the model misfits even then."""
+        return self.pvalue <= FLAG_LEVEL
+
+
+@dataclass(frozen=True, eq=False)
+class PriorFinding:
+    """One or more conflicts, and what is left of the misfit without them."""
+
+    conflicts: tuple[PriorConflict, ...]
+    recheck: Callable[[], Recheck | None]
+    """Runs when it is first called. It gives None where the model cannot be checked without the priors."""
+
+    @property
+    def phrase(self) -> str:
+        """A clause such as "the prior of 'b' conflicts with the data"."""
+        return conflict_phrase(self.conflicts)
+
+    @property
+    def cost(self) -> float:
+        """About the most log evidence that a change can gain just by making up for those priors."""
+        return sum(conflict.cost for conflict in self.conflicts)
+
+    @property
+    def explains_all(self) -> bool:
+        """Whether the model is known to pass once those priors are flat."""
+        recheck = self.recheck()
+        return recheck is not None and not recheck.rejects
+
+    @property
+    def verdict(self) -> str:
+        """The clause for a report's first line."""
+        recheck = self.recheck()
+        if recheck is not None and recheck.rejects:
+            return f"{self.phrase}, and there is other misfit"
+        return self.phrase
+
+    def with_its_flags(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return a report's table with the flags that follow from the priors first, and without advice."""
+        recheck = self.recheck()
+        is_flagged = table["pvalue"] <= FLAG_LEVEL
+        followers = self._followers(table)
+        table = table.copy()
+        separate = []
+        if recheck is None:
+            names = prior_names([conflict.parameter for conflict in self.conflicts])
+            table.loc[followers, "reading"] = f"May follow from {names}."
+        else:
+            table.loc[followers, "reading"] = f"Follows from {prior_names(recheck.parameters)}."
+            others = table.index[is_flagged].difference(followers)
+            separate = [label for label in recheck.flags.index if label in others]
+            table.loc[separate, WORD_COLUMNS] = recheck.flags.loc[separate, WORD_COLUMNS]
+        return table.loc[[*followers, *separate, *table.index[~is_flagged]]]
+
+    def _followers(self, table: pd.DataFrame) -> list[str]:
+        recheck = self.recheck()
+        flagged = table.index[table["pvalue"] <= FLAG_LEVEL]
+        if recheck is None or not recheck.rejects:
+            return list(flagged)
+        return [label for label in flagged if label not in recheck.flags.index]
+
+    def lines(self, table: pd.DataFrame) -> list[str]:
+        """Return the conflicts, the flags in `table` that follow from them, and any other misfit."""
+        named = self.conflicts[:MAX_NAMED]
+        lines = [conflict.description for conflict in named]
+        lines += [f"  {advice}" for advice in dict.fromkeys(c.advice for c in named)]
+        recheck = self.recheck()
+        if followers := self._followers(table):
+            verb = "may follow" if recheck is None else "follow"
+            lines.append(f"  Flags that {verb} from this: {', '.join(followers)}")
+        if recheck is None:
+            return lines
+        if hidden := recheck.parameters[len(self.conflicts) :]:
+            lines.append(f"  It also hides a conflict with {prior_names(hidden)}.")
+        return [*lines, *_outcome(recheck)]
+
+
+def _outcome(recheck: Recheck) -> Sequence[str]:
+    start = f"With {prior_names(recheck.parameters)} made flat"
+    pvalue = f"(joint p-value = {recheck.pvalue:.3g})"
+    if recheck.rejects:
+        return [f"{start}, the model still does not fit {pvalue}:", *recheck.advice]
+    return [f"{start}, there is no clear evidence of misfit {pvalue}."]

@@ -1,0 +1,78 @@
+"""The pull of each prior: how far it moves its estimate, in that estimate's standard deviations.
+
+The pull is (φ̂ − φ̃) / sd, where φ̂ is the mode on the user's scale and φ̃ the estimate with that prior
+flattened. For a normal mean with n observations of mean ȳ and unit variance, and a N(0, s²) prior, it is
+(n / (n + s⁻²) − 1) ȳ √(n + s⁻²).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.sensitivity.estimates import Unavailable
+from acss_ppl.sensitivity.flattening import MAX_FLATTENED, FlattenedFits, Mode
+
+MIN_PULL = 0.5
+"""In standard errors. The study `noise` shows that a fit may be moved so far at no cost in level."""
+MIN_LOSS_IF_UNBOUNDED = 2.0
+"""In log-likelihood. With less, the data do not tell the estimate from its limit at the 5% level."""
+
+
+class _Pull(NamedTuple):
+    size: float
+    chi_square: float
+    matters: bool
+    is_at_a_bound: bool = False
+
+
+def prior_pulls(
+    hierarchy: Hierarchy, theta: Array, x: Array, separated: dict[int, float]
+) -> pd.DataFrame:
+    """Return each top-level parameter's `pull`, and the `pvalue` of a conflict with its prior.
+
+    `theta` is the data's best fit, and `separated` the result of `separated_places`. A pull is infinite
+    where only the prior keeps the estimate finite. `attrs["matter"]` names those worth a mention,
+    and `attrs["at_a_bound"]` those that the data would put beyond a bound of their prior.
+    """
+    mode = Mode(hierarchy, theta, x)
+    if not mode.places.size:
+        raise Unavailable("the model has no continuous top-level parameter")
+    if not mode.converged:
+        raise Unavailable("the search for the posterior's mode did not converge")
+    fits = FlattenedFits(mode)
+    # A prior that was not flattened is flat already, unless there were too many.
+    of_the_rest = _Pull(0.0 if fits.places.size < MAX_FLATTENED else np.nan, np.nan, False)
+    pulls = dict.fromkeys(mode.places.tolist(), of_the_rest)
+    pulls |= {int(place): _pull(fits, k) for k, place in enumerate(fits.places)}
+    for place in separated.keys() & pulls.keys():
+        pulls[place] = _Pull(-separated[place] * np.inf, pulls[place].chi_square, True)
+
+    labels = pd.Index([mode.label(place) for place in pulls], name="parameter")
+    sizes, chi_squares, matters, is_at_a_bound = map(np.array, zip(*pulls.values(), strict=True))
+    table = pd.DataFrame({"pull": sizes, "pvalue": special.chdtrc(1, chi_squares)}, labels)
+    table.attrs["matter"] = tuple(labels[matters])
+    table.attrs["at_a_bound"] = tuple(labels[is_at_a_bound])
+    return table
+
+
+def _pull(fits: FlattenedFits, k: int) -> _Pull:
+    place = fits.places[k]
+    chi_square = fits.chi_squares[k]
+    with_prior, without_prior = fits.mode.values(place, fits.natural_modes[k], fits.thetas[k])
+    if (beyond := fits.beyond_bound(k)) is not None:
+        # The posterior piles up at the bound, so its own spread is no measure of the data's precision.
+        size = (with_prior - beyond.estimate) / beyond.error
+        return _Pull(size, np.fmax(chi_square, beyond.chi_square), abs(size) >= MIN_PULL, True)
+    if fits.is_unbounded(k):
+        return _Pull(-fits.limit(k), chi_square, fits.losses[k] > MIN_LOSS_IF_UNBOUNDED)
+    if not (fits.converged[k] or fits.runs_off[k]):
+        return _Pull(np.nan, np.nan, False)
+    size = (with_prior - without_prior) / fits.mode.error(place)
+    min_loss = MIN_LOSS_IF_UNBOUNDED if fits.runs_off[k] else MIN_PULL**2 / 2
+    return _Pull(size, chi_square, abs(size) >= MIN_PULL and fits.losses[k] > min_loss)

@@ -1,0 +1,189 @@
+"""How much too narrow each interval is: the sandwich standard error over the model's own.
+
+Let H be the Hessian of the loss at the fit, and s₁, …, s_C the centred scores of C independent clusters
+of rows. The model's covariance is H⁻¹, and the sandwich (White, 1982) is
+
+    H⁻¹ (Σ s_c s_cᵀ + H₀) H⁻¹,
+
+where H₀ is the Hessian of the priors and of any untested data, which are taken at their word. An
+estimate's ratio is the square root of its variance under the second over that under the first. Data
+sets simulated at the fit show how far the ratio strays from 1 when the model is right.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from acss_ppl.base.arrays import Array, batches, stream
+from acss_ppl.base.differences import CentralDifferences
+from acss_ppl.base.matrices import positive_inverse
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.refit.refit import Refit
+from acss_ppl.model.refit.stacks import FittedModel
+from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.sensitivity.estimates import MAX_SIZE, Estimates, Unavailable, require_smooth
+from acss_ppl.sensitivity.latents import LatentTerms, redraw_latents
+
+MIN_CLUSTERS = 4
+"""The scores of fewer clusters, once centred, say next to nothing of their variance."""
+MIN_COPIES = 39
+"""The fewest that have a 2.5% and a 97.5% quantile."""
+MAX_COPIES = 199
+_WORK_FOR_COPIES = 3e7
+"""In arithmetic operations: about a second. It sets the number of copies."""
+_MAX_WORK = 2e9
+_MAX_PARAMETERS = 100
+_SCORE_STEP = 1e-3
+"""In standard errors."""
+_PATIENCE = 10
+
+Terms = Callable[[Array, Array], Array]
+"""From θs of shape (data sets, points, d) and the data sets, to (data sets, points, terms)."""
+
+
+def interval_ratios(
+    model: FittedModel, theta: Array, x: Array, clusters: Array | None
+) -> pd.DataFrame:
+    """Return each estimate's `interval_ratio`, with the `low` and `high` of a right model.
+
+    `theta` is the data's best fit. `clusters` has a code for each row; by default the model's coarsest
+    groups serve. The copies come from one fixed stream, so no seed moves the result.
+    """
+    hierarchy = model.hierarchy
+    require_smooth(hierarchy.likelihood)
+    estimates = Estimates(hierarchy, model.integrates)
+    work = model.loss.cost * estimates.places.size
+    if estimates.places.size > _MAX_PARAMETERS or work * MIN_COPIES > _MAX_WORK:
+        raise Unavailable("the model is too large")
+    if not hierarchy.likelihood.simulator.exists:
+        raise Unavailable("the model cannot be simulated")
+    clusters = _numbered(_coarsest_groups(hierarchy) if clusters is None else clusters)
+    if clusters.max() + 1 < MIN_CLUSTERS:
+        raise Unavailable(f"the data have fewer than {MIN_CLUSTERS} independent parts")
+
+    n_copies = int(np.clip(_WORK_FOR_COPIES // work, MIN_COPIES, MAX_COPIES))
+    has_latents = estimates.places.size < theta.size
+    ratios_of = _ratios_with_latents if has_latents else _ratios_without_latents
+    ratios = ratios_of(model, theta, x, clusters, n_copies, estimates.jacobian(theta))
+    low, high = np.quantile(np.nan_to_num(ratios[1:], nan=1.0), [0.025, 0.975], axis=0)
+    columns = {"interval_ratio": ratios[0], "low": low, "high": high}
+    return pd.DataFrame(columns, pd.Index(estimates.labels, name="parameter")).dropna()
+
+
+def _coarsest_groups(hierarchy: Hierarchy) -> Array:
+    if not hierarchy.groupings:
+        return np.arange(hierarchy.likelihood.layout.n_rows)
+    return min(hierarchy.groupings.values(), key=lambda groups: len(groups.places)).group_of_row
+
+
+def _numbered(clusters: Array) -> Array:
+    """Number the clusters from 0. A term with the code -1 becomes a cluster of its own."""
+    unused_codes = clusters.max() + 1 + np.arange(clusters.size)
+    return np.unique(np.where(clusters < 0, unused_codes, clusters), return_inverse=True)[1]
+
+
+def _ratios_without_latents(
+    model: FittedModel, theta: Array, x: Array, clusters: Array, n_copies: int, jacobian: Array
+) -> Array:
+    """Return the ratios of the data and then of each copy, of shape (1 + copies, estimates)."""
+    loss = model.loss
+    likelihood = model.hierarchy.likelihood
+    copies = likelihood.simulator.at(theta)(stream(0, "impact"), n_copies)
+    data = np.vstack([x, copies])
+    refit = Refit(model.hierarchy, loss, np.tile(theta, (n_copies, 1)), copies, integrates=False)
+    if refit.moves:
+        thetas = refit(data, theta).theta
+        assert thetas is not None
+        hessians = loss.hessian(thetas, data)
+    else:  # With so many rows, the first copy's Hessian serves for all of them.
+        thetas = theta[None]
+        first_two = loss.hessian(np.tile(theta, (2, 1)), data[:2])
+        hessians = first_two[np.minimum(np.arange(len(data)), 1)]
+
+    bread = positive_inverse(hessians)
+    no_rows = np.zeros((1, likelihood.layout.n_rows), bool)
+    prior_hessian = loss.hessian(theta[None], x[None], no_rows)
+    steps = _SCORE_STEP * np.sqrt(np.diag(bread[0]))
+    axes = np.eye(theta.size)[None]
+    meat = _meat(partial(_row_terms, likelihood), thetas, data, axes, steps, clusters)
+    sandwich = bread @ (meat + prior_hessian) @ bread
+    return np.sqrt(_variances(jacobian, sandwich) / _variances(jacobian, bread))
+
+
+def _ratios_with_latents(
+    model: FittedModel, theta: Array, x: Array, clusters: Array, n_copies: int, jacobian: Array
+) -> Array:
+    """Return the ratios from profile scores, in which the latent values stay at their mode.
+
+    A profile score lacks the slope of Laplace's determinant. That is alike in the copies, so a data
+    set's sandwich counts by how far it exceeds their median.
+    """
+    hierarchy = model.hierarchy
+    likelihood = hierarchy.likelihood
+    names = list(hierarchy.latents)
+    if hierarchy.redrawer(names) is None or hierarchy.reaches_untested_data(names):
+        raise Unavailable("the latent values cannot be integrated out")
+    if theta.size > MAX_SIZE:
+        raise Unavailable("the model is too large")
+    rng = stream(0, "impact")
+    thetas = redraw_latents(hierarchy, model.loss, theta, x, rng, n_copies)
+    copies = likelihood.simulator.at_each(thetas, rng, 1)[:, 0]
+    data = np.vstack([x, copies])
+    refit = Refit(hierarchy, model.loss, thetas, copies, integrates=True, patience=_PATIENCE)
+    profile_path = refit.ridge(data, np.vstack([theta, thetas]))
+    if profile_path is None:
+        raise Unavailable("the latent values cannot be integrated out")
+    modes, directions, bread = profile_path
+
+    latent_terms = LatentTerms(hierarchy, names)
+
+    def all_terms(points: Array, data_sets: Array) -> Array:
+        rows = _row_terms(likelihood, points, data_sets)
+        return np.concatenate([rows, latent_terms(points)], axis=-1)
+
+    cluster_of_term = _numbered(np.append(clusters, latent_terms.owners(clusters)[0]))
+    steps = _SCORE_STEP * np.sqrt(np.diag(bread))
+    meat = _meat(all_terms, modes, data, directions, steps, cluster_of_term)
+    sandwich = _variances(jacobian, bread @ meat @ bread)
+    excess = sandwich - np.nanmedian(sandwich[1:], axis=0)
+    return np.sqrt(np.maximum(1 + excess / _variances(jacobian, bread[None]), 0))
+
+
+def _row_terms(likelihood: Likelihood, points: Array, data: Array) -> Array:
+    return likelihood.rows.batched((len(data), points.shape[1]), theta=points, x=data)[0]
+
+
+def _meat(
+    terms: Terms, thetas: Array, data: Array, directions: Array, steps: Array, clusters: Array
+) -> Array:
+    """Return Σ s_c s_cᵀ for each data set, of shape (data sets, t, t).
+
+    The scores are slopes along `directions`, of shape (data sets, t, d), by differences of `steps`.
+    `thetas` and `directions` may have one row for all data sets. `clusters` has a code for each term.
+    """
+    n_terms = clusters.size
+    n_directions = steps.size
+    sum_by_cluster = sparse.csr_array((np.ones(n_terms), (np.arange(n_terms), clusters)))
+    cluster_shares = np.bincount(clusters) / n_terms
+    meat = np.empty((len(data), n_directions, n_directions))
+    for part in batches(len(data), 2 * n_directions * n_terms, 1 << 20):
+        centres = thetas if len(thetas) == 1 else thetas[part]
+        along = directions if len(directions) == 1 else directions[part]
+        differences = CentralDifferences(along.swapaxes(0, 1), steps)
+        values = terms(differences.points(centres).swapaxes(0, 1), data[part, None])
+        slopes = differences.slopes(values.swapaxes(0, 1)).swapaxes(0, 1)
+        scores = slopes.reshape(-1, n_terms) @ sum_by_cluster
+        scores = scores.reshape(len(slopes), n_directions, -1)
+        scores -= scores.sum(axis=2, keepdims=True) * cluster_shares
+        meat[part] = scores @ scores.mT
+    return meat
+
+
+def _variances(jacobian: Array, covariances: Array) -> Array:
+    """Return the diagonal of J Σ Jᵀ for each covariance Σ."""
+    return np.einsum("ia,kab,ib->ki", jacobian, covariances, jacobian)
