@@ -129,7 +129,7 @@ FEW_ROWS = _copies("Student t, 200 rows", partial(_regression, "student", 200, 5
 SHORTCUTS: dict[str, tuple[Work, Any, str, Any]] = {
     "redraws in place of NUTS": (SOME_ROWS, kernels, "suits_redraws", lambda _: False),
     "solves start from a part of the rows": (MANY_ROWS, loss, "_WORTH_THINNING", np.inf),
-    "their first steps use that part's Hessian": (MANY_ROWS, smooth, "_ROUGH_STEPS", 0),
+    "their first steps use that part's Hessian": (MANY_ROWS, smooth, "_STEPS_WITH_A_SUBSAMPLE", 0),
     "steps in the tails evaluate only their rows": (MANY_ROWS, tails, "entrywise", lambda *_: None),
     "short moves only where the pilot hardly went": (
         FEW_ROWS,

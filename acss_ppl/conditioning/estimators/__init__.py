@@ -1,1 +1,1 @@
-"""Estimators. Each poses a `Problem`, whose perturbed solution is what the copies condition on."""
+"""The estimators θ̂ that copies are conditioned on, one a file. `fit.py` adds the noise to any of them."""

@@ -1,4 +1,12 @@
-"""Estimation inside an ℓp ball."""
+"""Estimation inside an ℓp ball: θ̂ = argmin L(θ; x) + bᵀθ subject to Σ|βⱼ|ᵖ ≤ radius.
+
+This is section A.2 of the paper. The solver depends on p:
+
+    p = 0         best subset selection
+    0 < p < 1     proximal steps, from the solution in the ball's convex hull
+    1 ≤ p < 2     proximal steps
+    p ≥ 2         as for any smooth constraint
+"""
 
 from __future__ import annotations
 
@@ -44,6 +52,7 @@ class LpConstrained:
             require_count("For p = 0, radius", self.radius if self.radius % 1 else int(self.radius))
 
     def problem(self, likelihood: Likelihood) -> Problem:
+        """Return the problem for this p, with the prior of `on` left out of the loss."""
         on = coefficient_indices(likelihood, self.on)
         loss = likelihood.loss(priors=True, except_on=[self.on])
         if self.p == 0:
@@ -53,14 +62,13 @@ class LpConstrained:
         if self.p > 1:
             return _PointedProblem(likelihood, loss, PointedBall(on, self.p, self.radius))
         convex_hull = SparseBall(on, 1.0, self.radius ** (1 / self.p))
-        stages = (
-            [convex_hull] if self.p == 1 else [convex_hull, SparseBall(on, self.p, self.radius)]
-        )
-        return SparseProblem(likelihood, loss, stages)
+        if self.p == 1:
+            return SparseProblem(likelihood, loss, [convex_hull])
+        return SparseProblem(likelihood, loss, [convex_hull, SparseBall(on, self.p, self.radius)])
 
 
 class _PointedProblem(SparseProblem):
-    """Solved as a sparse problem is, and otherwise like any smooth constraint."""
+    """The ball for 1 < p < 2. It is solved as a sparse problem, and has a smooth one's noise."""
 
     def __init__(self, likelihood: Likelihood, loss: Loss, ball: PointedBall) -> None:
         super().__init__(likelihood, loss, [ball])
@@ -77,11 +85,14 @@ class _PointedProblem(SparseProblem):
 
 
 class _SubsetProblem(Problem):
+    """The ball for p = 0: at most `size` of the entries `on` are not zero."""
+
     needs_identification = False
 
     def __init__(self, likelihood: Likelihood, loss: Loss, on: Array, size: int) -> None:
         super().__init__(likelihood, loss)
-        self.on, self.size = on, size
+        self.on = on
+        self.size = size
 
     @property
     def base_noise(self) -> float:
@@ -92,6 +103,5 @@ class _SubsetProblem(Problem):
         start[self.on] = 0
         with np.errstate(all="ignore"):
             theta = best_subset(objective, start, self.on, self.size)
-        return Solution(
-            settle(objective, theta, Face(free_coordinates(theta, self.on, theta[self.on] != 0)))
-        )
+        support = Face(free_coordinates(theta, self.on, theta[self.on] != 0))
+        return Solution(settle(objective, theta, support))

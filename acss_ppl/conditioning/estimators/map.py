@@ -1,4 +1,4 @@
-"""The posterior mode."""
+"""The posterior mode: θ̂ = argmin −log f(x; θ) − log p(θ) + bᵀθ. The prior is the paper's R(θ)."""
 
 from __future__ import annotations
 
@@ -28,23 +28,25 @@ class MAP:
     """
 
     def problem(self, likelihood: Likelihood) -> Problem:
+        """Return a smooth problem, or a lasso if any variable has a Laplace prior."""
         sources = likelihood.graphs.sources
         sparse = [
-            p
-            for p in likelihood.parameters
-            if isinstance(sources[p.name].owner.op, LaplaceRV) and not p.is_transformed
+            parameter
+            for parameter in likelihood.parameters
+            if isinstance(sources[parameter.name].owner.op, LaplaceRV)
+            and not parameter.is_transformed
         ]
         if not sparse:
             return SmoothProblem(likelihood, likelihood.loss(priors=True))
         on = np.concatenate([parameter.indices for parameter in sparse])
         weights = np.concatenate([_laplace_rates(likelihood, parameter) for parameter in sparse])
+        lasso = GroupPenalty(on, np.arange(on.size), Lasso(1.0), weights)
         loss = likelihood.loss(priors=True, except_on=[parameter.name for parameter in sparse])
-        return SparseProblem(
-            likelihood, loss, [GroupPenalty(on, np.arange(on.size), Lasso(1.0), weights)]
-        )
+        return SparseProblem(likelihood, loss, [lasso])
 
 
 def _laplace_rates(likelihood: Likelihood, parameter: Parameter) -> Array:
+    """Return 1 / b for each entry of a variable whose prior is Laplace(0, b) with b fixed."""
     sources = likelihood.graphs.sources
     apply = sources[parameter.name].owner
     graphs = apply.op.dist_params(apply)

@@ -1,4 +1,4 @@
-"""Maximum likelihood."""
+"""Maximum likelihood: θ̂ = argmin −log f(x; θ) + bᵀθ."""
 
 from __future__ import annotations
 
@@ -14,4 +14,5 @@ class MLE:
     """The perturbed maximum likelihood estimator. Priors and Potentials are ignored."""
 
     def problem(self, likelihood: Likelihood) -> Problem:
+        """Return the smooth problem of the likelihood alone."""
         return SmoothProblem(likelihood, likelihood.loss())

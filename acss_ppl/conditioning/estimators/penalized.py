@@ -1,4 +1,7 @@
-"""Penalised estimators, by coordinate or by group."""
+"""Penalised estimators: θ̂ = argmin L(θ; x) + bᵀθ + Σⱼ ρ(‖β_Gⱼ‖), over groups Gⱼ of coefficients.
+
+This is equation (7) of the paper, in section 2.2. A penalty on each coordinate has groups of one.
+"""
 
 from __future__ import annotations
 
@@ -46,6 +49,7 @@ class Penalized:
         require_positive("ridge", self.ridge, or_zero=True)
 
     def problem(self, likelihood: Likelihood) -> Problem:
+        """Return the penalised problem, with the prior of `on` left out of the loss."""
         on = coefficient_indices(likelihood, self.on)
         penalty = for_rows(self.penalty, likelihood.layout.n_rows)
         term = GroupPenalty(on, group_numbers(self.groups, on.size), penalty, ridge=self.ridge)
@@ -54,15 +58,20 @@ class Penalized:
 
 
 def for_rows(penalty: Penalty, n_rows: int) -> Penalty:
+    """Return `penalty`, with the number of rows as its `scale` if it has one that is not set."""
     if isinstance(penalty, Tapering) and penalty.scale is None:
         return replace(penalty, scale=n_rows)
     return penalty
 
 
 def group_numbers(groups: Sequence[Any] | Array | None, size: int) -> Array:
+    """Return the group of each of `size` coefficients, numbered from zero.
+
+    `groups` is as in `Penalized`: None, a label for each coefficient, or lists of positions.
+    """
     if groups is None:
         return np.arange(size)
-    if np.ndim(groups) == 0 if np.isscalar(groups) else len(groups) == 0:
+    if np.isscalar(groups) or len(groups) == 0:
         raise ValueError(f"groups must be labels or lists of positions; got {groups!r}.")
     if all(np.ndim(group) == 0 for group in groups):
         if len(groups) != size:

@@ -1,4 +1,7 @@
-"""Penalties ρ(t) on the magnitude t ≥ 0 of a coefficient or of a group."""
+"""Penalties ρ(t) on the magnitude t ≥ 0 of a coefficient or of a group, as in the paper's Assumption 2.2.
+
+SCAD is from Fan and Li (2001), *JASA* 96, and MCP from Zhang (2010), *Annals of Statistics* 38.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +18,14 @@ from acss_ppl.base.errors import require_positive
 class Penalty(Protocol):
     """A non-decreasing ρ with a continuous slope. Each method maps an array to one like it."""
 
-    def value(self, t: Array) -> Array: ...
+    def value(self, t: Array) -> Array:
+        """Return ρ(t)."""
 
-    def derivative(self, t: Array) -> Array: ...
+    def derivative(self, t: Array) -> Array:
+        """Return ρ′(t), from the right at zero."""
 
-    def second_derivative(self, t: Array) -> Array: ...
+    def second_derivative(self, t: Array) -> Array:
+        """Return ρ″(t)."""
 
 
 @dataclass(frozen=True)
@@ -32,12 +38,15 @@ class Lasso:
         require_positive("lam", self.lam)
 
     def value(self, t: Array) -> Array:
+        """Return ρ(t)."""
         return self.lam * t
 
     def derivative(self, t: Array) -> Array:
+        """Return ρ′(t), from the right at zero."""
         return np.full(np.shape(t), float(self.lam))
 
     def second_derivative(self, t: Array) -> Array:
+        """Return ρ″(t)."""
         return np.zeros(np.shape(t))
 
 
@@ -65,15 +74,18 @@ class Tapering:
         return self.first_knot * unit, self.gamma * unit
 
     def value(self, t: Array) -> Array:
+        """Return ρ(t)."""
         first, last = self._knots
         tapered = np.clip(t, first, last) - first
         return self.lam * (np.minimum(t, last) - tapered**2 / (2 * (last - first)))
 
     def derivative(self, t: Array) -> Array:
+        """Return ρ′(t), from the right at zero."""
         first, last = self._knots
         return self.lam * np.clip((last - t) / (last - first), 0, 1)
 
     def second_derivative(self, t: Array) -> Array:
+        """Return ρ″(t)."""
         first, last = self._knots
         return np.where((t > first) & (t < last), -self.lam / (last - first), 0.0)
 

@@ -1,4 +1,11 @@
-"""Conditioning on one draw from the posterior, and on its noisy score."""
+"""Conditioning on one draw from the posterior, and on its noisy score.
+
+    θ* ~ p(θ | X),    b ~ N(0, Σ(θ*)),    ĝ = −∇ log f(X; θ*) + b
+
+A posterior draw has the same joint distribution with X as θ itself. So given θ* and ĝ the data have
+the density f(x; θ*) · N(ĝ + ∇ log f(x; θ*); 0, Σ) exactly, on average over the prior. This is not in
+the paper; docs/technical/method.md gives the argument, and `score_noise.py` chooses Σ.
+"""
 
 from __future__ import annotations
 
@@ -54,37 +61,45 @@ class Posterior:
         return "Posterior()" if self.idata is None else "Posterior(idata)"
 
     def problem(self, likelihood: Likelihood) -> Problem:
+        """Return the problem whose fit is one posterior draw."""
         return PosteriorProblem(Hierarchy(likelihood), self.idata)
 
 
 class PosteriorProblem(Problem):
+    """Releases one draw and its noisy score. The draw comes from `idata`, or else from our sampler."""
+
     tolerates = ("hinge", "kink", "jump", "support", "discrete")
     is_canonical = False
     is_a_draw = True
 
     def __init__(self, hierarchy: Hierarchy, idata: Any) -> None:
         super().__init__(hierarchy.likelihood, hierarchy.likelihood.loss())
-        self.hierarchy, self.idata = hierarchy, idata
-        self.noise, self._sampler = ScoreNoise(hierarchy), OwnSampler(hierarchy)
+        self.hierarchy = hierarchy
+        self.idata = idata
+        self.noise = ScoreNoise(hierarchy)
+        self._sampler = OwnSampler(hierarchy)
 
     def solve(self, objective: Objective) -> Solution:
+        """Raise, since a draw minimises nothing."""
         raise TypeError("A posterior draw solves no objective.")
 
     def draw(self, x: Array, rng: np.random.Generator, effort: Effort) -> Drawn:
+        """Return one θ from the posterior given `x`, with the sampler's details and warnings."""
         return one_draw(self._sampler, self.idata, x, rng, effort)
 
     def release(
         self, x: Array, setting: NoiseSetting, rng: np.random.Generator, effort: Effort
     ) -> Fit:
+        """Draw θ* from the posterior given `x`, and return the fit at it."""
         theta, details, warnings = self.draw(x, rng, effort)
         fit = self.release_at(theta, x, setting, rng)
-        return replace(
-            fit, solution=replace(fit.solution, details=details), warnings=tuple(warnings)
-        )
+        solution = replace(fit.solution, details=details)
+        return replace(fit, solution=solution, warnings=tuple(warnings))
 
     def release_at(
         self, theta: Array, x: Array, setting: NoiseSetting, rng: np.random.Generator
     ) -> Fit:
+        """Return the fit at a given draw. Entries of the score that get no noise are not released."""
         value, score = self.loss.value_and_score(theta[None], x[None])
         if not (np.isfinite(theta).all() and np.isfinite(value[0])):
             raise ModelError(
@@ -95,17 +110,20 @@ class PosteriorProblem(Problem):
         noise, whitener = self.noise.draw(theta, setting, rng)
         released = np.where(whitener.any(axis=0), score[0] + noise, 0.0)
         # A draw does not move with the data, so there is no determinant and no fresh solve.
-        point = Stationary(
-            theta, np.zeros((theta.size, 0)), np.broadcast_to(0.0, (theta.size,) * 2)
-        )
+        no_directions = np.zeros((theta.size, 0))
+        no_curvature = np.broadcast_to(0.0, (theta.size, theta.size))
+        point = Stationary(theta, no_directions, no_curvature)
         return Fit(self, Solution(point), released, whitener, None, setting)
 
     @property
     def base_noise(self) -> float:
+        """The default τ. The test is exact for any, so it need not shrink with d."""
         return BASE_NOISE
 
     def simulator_like(self, x: Array, rng: np.random.Generator) -> Draw:
-        likelihood, hierarchy = self.likelihood, self.hierarchy
+        """Return a function that draws data at one posterior draw, with the tested levels drawn anew."""
+        likelihood = self.likelihood
+        hierarchy = self.hierarchy
         theta = one_draw(self._sampler, self.idata, x, rng, Effort()).point
         if not hierarchy.tested or likelihood.held.depends_on("theta"):
             return likelihood.simulator.at(theta)
@@ -115,7 +133,7 @@ class PosteriorProblem(Problem):
 
 
 def needs_a_draw(hierarchy: Hierarchy) -> bool:
-    """Whether the model's structure leaves a joint mode missing, misleading or out of reach."""
+    """Return whether the model's structure leaves a joint mode missing, misleading or out of reach."""
     likelihood = hierarchy.likelihood
     is_huge = likelihood.start.size >= _TOO_MANY_FOR_A_MODE and not any(
         isinstance(rv.owner.op, ASKING_FOR_A_MODE) and likelihood.parameter(name).indices.size > 1

@@ -1,4 +1,10 @@
-"""What an estimator must supply, and the record of everything that the copies condition on."""
+"""What an estimator must supply, and the record of its solution.
+
+An `Estimator` holds the user's settings. Applied to a likelihood it gives a `Problem`, which maps a
+data set x and a noise b to θ̂(x, b). The copies' density holds the indicator that this very map, run
+on the copy, gives θ̂ again (the paper's Lemma 2.1). So the map must be deterministic, and need not
+find a global minimum.
+"""
 
 from __future__ import annotations
 
@@ -23,19 +29,24 @@ from acss_ppl.model.structure.hierarchy import Hierarchy
 
 @dataclass(frozen=True)
 class Solution:
+    """An estimate for one data set, with whatever else the copies must keep."""
+
     point: Stationary
     kept: Array | None = None
     """J: the rows that move; None for all of them."""
     lower: Array | None = None
     upper: Array | None = None
+    """Bounds that each of the n values of a copy must respect; None for no bounds."""
     row_floor: Array | None = None
     """Each row's log-likelihood at θ̂ must stay above this."""
     failure: str | None = None
+    """Why this is no solution, where `point` alone does not show it."""
     warnings: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
 
     @property
     def is_ssosp(self) -> bool:
+        """Whether this is a strict second-order stationary point."""
         return self.failure is None and self.point.weakest is None
 
 
@@ -45,11 +56,13 @@ class Problem(ABC):
     tolerates: tuple[str, ...] = ("hinge",)
     """The kinds of `Irregularity` that it can be used with."""
     needs_identification = True
+    """Whether the likelihood and the priors alone must fix θ, with no penalty or constraint."""
     is_a_draw = False
     """Whether θ̂ is a posterior draw, and not a minimum."""
 
     def __init__(self, likelihood: Likelihood, loss: Loss) -> None:
-        self.likelihood, self.loss = likelihood, loss
+        self.likelihood = likelihood
+        self.loss = loss
         irregularity = likelihood.irregularity
         if irregularity is not None and irregularity.kind not in self.tolerates:
             raise ModelError(
@@ -59,36 +72,37 @@ class Problem(ABC):
 
     @abstractmethod
     def solve(self, objective: Objective) -> Solution:
-        """The solution for one data set, by a deterministic function of that data set and the noise."""
+        """Return the solution for one data set, as a deterministic function of it and the noise."""
 
     def returns_to(self, objective: Objective, solution: Solution, goal: Goal) -> Array:
-        """For each data set: does `solve` give `solution` again? Override it to batch the work."""
+        """Return, for each data set of `objective`, whether `solve` gives `solution` again.
+
+        Override it to batch the work, with the same answers.
+        """
         fresh = [self.solve(objective[[item]]) for item in range(len(objective))]
         return np.array([self.is_same(other, solution, goal) for other in fresh], dtype=bool)
 
     def is_same(self, fresh: Solution, solution: Solution, goal: Goal) -> bool:
-        theta, wanted = fresh.point.theta, solution.point.theta
-        return (
-            fresh.is_ssosp
-            and bool(goal.is_reached(theta))
-            and np.array_equal(theta == 0, wanted == 0)
-        )
+        """Return whether a fresh solve is an SSOSP at `goal`, with the same zeros as `solution`."""
+        theta = fresh.point.theta
+        has_same_zeros = np.array_equal(theta == 0, solution.point.theta == 0)
+        return fresh.is_ssosp and bool(goal.is_reached(theta)) and has_same_zeros
 
     def always_returns(self, solution: Solution) -> bool:
-        """Whether fresh solves can be skipped. True where the solver sees x only through the objective."""
+        """Return whether fresh solves can be skipped, since each would give `solution` again."""
         return self.is_canonical
 
     @property
     def base_noise(self) -> float:
-        """τ from the problem's size alone. The default is never larger."""
+        """The τ for a problem of this size. The default is never larger."""
         return smooth_default(self.likelihood.start.size)
 
-    def default_noise(self, x: Array, plain: Solution, root: Array) -> float:
-        """τ, given the unperturbed solution and a root of its Hessian."""
+    def default_noise(self, x: Array, unperturbed: Solution, hessian_root: Array) -> float:
+        """Return τ, given the unperturbed solution and a lower root of its Hessian."""
         return self.base_noise
 
     def simulator_like(self, x: Array, rng: np.random.Generator) -> Draw:
-        """Draws new data sets from the model as fitted to `x`, with no noise."""
+        """Return a function that draws new data sets from the model as fitted to `x`, with no noise."""
         fit = self.solve(self.objective(x, np.zeros(self.likelihood.start.size)))
         if not fit.is_ssosp:
             raise ModelError(
@@ -99,20 +113,25 @@ class Problem(ABC):
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
+        """The model's latent variables and their levels."""
         return Hierarchy(self.likelihood)
 
     def objective(self, x: Array, tilt: Array) -> Objective:
+        """Return L(θ; x) + bᵀθ for one data set and noise `tilt`, or for a batch of them."""
         return Objective(self.loss, np.atleast_2d(x), np.atleast_2d(tilt))
 
     @cached_property
     def is_canonical(self) -> bool:
-        """In a canonical exponential family (θ̂, ĝ) fix the perturbed objective, whatever x is."""
+        """Whether the family is canonical exponential, so that (θ̂, ĝ) fix the objective for any x."""
         return self.likelihood.loss_is_canonical(self.loss)
 
 
 @runtime_checkable
 class Estimator(Protocol):
-    def problem(self, likelihood: Likelihood) -> Problem: ...
+    """What `estimator=` takes."""
+
+    def problem(self, likelihood: Likelihood) -> Problem:
+        """Return the problem that this estimator poses for a likelihood."""
 
 
 @runtime_checkable
@@ -120,10 +139,12 @@ class OnVariables(Protocol):
     """An estimator that acts on named variables, which must keep the coordinates that PyMC gives them."""
 
     @property
-    def on(self) -> str | Sequence[str]: ...
+    def on(self) -> str | Sequence[str]:
+        """The names of those variables."""
 
 
 def coefficient_indices(likelihood: Likelihood, name: str) -> Array:
+    """Return the positions in θ of a variable, or raise if it is no plain vector of coefficients."""
     parameter = likelihood.parameter(name)
     if parameter.is_transformed:
         raise ModelError(

@@ -1,4 +1,8 @@
-"""The problem that penalties and sparse balls pose."""
+"""The problem that penalties and ℓp balls with p < 2 pose: θ̂ = argmin L(θ; x) + bᵀθ + P(β).
+
+P is not smooth where a coefficient in β is zero, so a solution has exact zeros, and a fresh solve must
+find the same ones. `shrinkage.py` holds the terms P, and `solvers/proximal.py` the solver.
+"""
 
 from __future__ import annotations
 
@@ -17,35 +21,40 @@ from acss_ppl.model.likelihood.loss import Loss
 
 
 class SparseProblem(Problem):
+    """A smooth loss plus the last term of `stages`. The earlier terms only lead the solver there."""
+
     needs_identification = False
 
     def __init__(self, likelihood: Likelihood, loss: Loss, stages: Sequence[Shrinkage]) -> None:
-        """The last of `stages` is the estimator's term; those before it only lead the solver there."""
         super().__init__(likelihood, loss)
         self.stages = stages
 
     @property
     def base_noise(self) -> float:
+        """The default τ, which grows with d / n."""
         return sparse_default(self.likelihood.start.size, self.likelihood.layout.size)
 
     @cached_property
     def _curvatures(self) -> Array:
         """The coordinates' relative units, from data simulated at the start and so free of x."""
-        start, term = self.likelihood.start, self.stages[-1]
+        start = self.likelihood.start
+        term = self.stages[-1]
         draw = self.likelihood.simulate_roughly(start)(np.random.default_rng(0), 1)
         diagonal = np.abs(np.diag(self.loss.hessian(start[None], draw)[0]))[term.on]
         return term.even_out(np.where(diagonal > 0, diagonal, 1.0))
 
     def solve(self, objective: Objective) -> Solution:
+        """Return the solution that the stages lead to from β = 0."""
         return self._finish(objective, self._approach(objective)[0])
 
     def returns_to(self, objective: Objective, solution: Solution, goal: Goal) -> Array:
+        """Return whether each fresh solve gives `solution`. Only those in doubt are made exact."""
         thetas = self._approach(objective)
-        returns = goal.is_reached(thetas) & np.all((thetas == 0) == (goal.theta == 0), axis=1)
+        has_same_zeros = np.all((thetas == 0) == (goal.theta == 0), axis=1)
+        returns = goal.is_reached(thetas) & has_same_zeros
         for item in np.flatnonzero(~returns):
-            returns[item] = self.is_same(
-                self._finish(objective[[item]], thetas[item]), solution, goal
-            )
+            fresh = self._finish(objective[[item]], thetas[item])
+            returns[item] = self.is_same(fresh, solution, goal)
         return returns
 
     def _approach(self, objective: Objective) -> Array:

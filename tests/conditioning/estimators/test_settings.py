@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import acss_ppl as acss
+from acss_ppl.base.errors import reasons_for_no_verdict
+from acss_ppl.conditioning.estimators import noise
 from models import contaminated
 from tests.helpers import QUICK, gof, model_of, normal_model, poisson_model
 from validation.supported import COUNT, REAL, SUPPORTED, YES, Z, scale
@@ -154,5 +156,22 @@ def test_large_noise_gets_a_warning_in_either_form(options, rng):
     with pytest.warns(acss.AcssWarning, match=r"noise is 0\.8 standard errors"):
         result = acss.goodness_of_fit(model, "skew", n_copies=19, random_seed=1, **options)
     assert any("0.8 standard errors" in text for text in result.warnings)
+    assert not reasons_for_no_verdict(result.warnings)
     halved = {name: size / 2 for name, size in options.items()}
     assert acss.condition(model, random_seed=1, **halved).warnings == ()
+
+
+@pytest.mark.parametrize("options", [{"noise": 2}, {"sigma": 10.0}])
+def test_huge_noise_gets_no_verdict(options, rng):
+    model = model_of(lambda: pm.Normal("y", pm.Flat("mean"), 2, observed=rng.normal(size=100)))
+    with pytest.warns(acss.AcssWarning, match="noise is 2 standard errors"):
+        result = acss.goodness_of_fit(model, "skew", n_copies=19, random_seed=1, **options)
+    (reason,) = reasons_for_no_verdict(result.warnings)
+    assert "noise is 2 standard errors" in reason
+
+
+@pytest.mark.parametrize("n_parameters", [1, 4, 50, 5000])
+@pytest.mark.parametrize("n_values", [5, 100, 100_000])
+def test_no_default_noise_is_large_enough_to_lose_the_verdict(n_parameters, n_values):
+    assert noise.smooth_default(n_parameters) <= noise.LARGE_NOISE
+    assert noise.sparse_default(n_parameters, n_values) <= noise.MAX_NOISE
