@@ -35,6 +35,7 @@ from acss_ppl.model.doors.model import ReadModel, Simulable
 from acss_ppl.model.posterior.chains import Effort
 from acss_ppl.model.reading.declaration import tested_variables
 from acss_ppl.model.reading.families import family_name
+from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.model.reading.source import as_source
 from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.mended import Comparison, Mended, summary_of
@@ -50,6 +51,7 @@ _MOST_TRIES = 3
 """Candidates in one round, where the best cannot be built or checked."""
 
 
+@errors_in_the_models_language
 @pytensor_flags()
 def mend(
     model: Any,

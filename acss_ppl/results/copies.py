@@ -17,6 +17,7 @@ from acss_ppl.base.progress import progress
 from acss_ppl.checks.context import Context, Given
 from acss_ppl.checks.ranks import rank, weights_of
 from acss_ppl.checks.statistic import Statistic, StatisticLike
+from acss_ppl.model.reading.languages import in_language
 from acss_ppl.results.datasets import arviz_groups, dataset_names, escaped_for_xarray
 from acss_ppl.results.diagnostics import KEPT_OUTLIERS, Diagnostics, summarise, with_arviz_checks
 from acss_ppl.results.display import PlainText
@@ -80,7 +81,8 @@ class Copies(PlainText):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.record.warnings + (() if self.is_failed else self._first_look.warnings)
+        texts = self.record.warnings + (() if self.is_failed else self._first_look.warnings)
+        return tuple(in_language(text, self.record.layout.language) for text in texts)
 
     def test(
         self,

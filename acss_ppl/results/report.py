@@ -17,6 +17,7 @@ from acss_ppl.base.errors import listed, require_choice
 from acss_ppl.checks.canvas import Panel
 from acss_ppl.checks.contrasts import BetweenGroups
 from acss_ppl.checks.panels import along_the_fit
+from acss_ppl.model.reading.languages import in_language
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText, no_verdict_lines, wrapped
@@ -109,6 +110,9 @@ class Report(PlainText):
         Its p-values are not adjusted for one another.
         """
         table = self.findings.table()
+        table["reading"] = table["reading"].map(
+            lambda text: in_language(text, self.layout.language)
+        )
         return table if self.prior_finding is None else self.prior_finding.with_its_flags(table)
 
     @property

@@ -19,6 +19,7 @@ from acss_ppl.checks.words import figure
 from acss_ppl.engine.graphs.graphs import read_by
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.declaration import CENSORING_FORM
+from acss_ppl.model.reading.languages import in_language
 from acss_ppl.model.reading.reading import FlatPrior
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.sensitivity.estimates import variable_at
@@ -270,4 +271,5 @@ def _with_advice(
         f"The Potential {listed(potentials)} is part of that prior. If it holds data, declare them with "
         f"observed=; censored rows go in {CENSORING_FORM}."
     )
+    advice = in_language(advice, likelihood.layout.language)
     return PriorConflict(mode.label(place), description, advice, cost)

@@ -14,6 +14,7 @@ from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.results.report import Report
 from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.choosing import leeway_of
@@ -22,6 +23,7 @@ from acss_ppl.workflow.setup import set_up
 Statistics = Sequence[StatisticLike] | Mapping[str, StatisticLike]
 
 
+@errors_in_the_models_language
 @pytensor_flags()
 def check(
     model: Any,

@@ -28,6 +28,7 @@ from acss_ppl.model.likelihood.differences import can_be_lowered
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.posterior.chains import Effort
 from acss_ppl.model.reading.families import family_name
+from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.model.refit.gain import BestFit, guesses
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.results.findings import FLAG_LEVEL
@@ -44,6 +45,7 @@ _TOLERATED_FAILURES = 0.05
 """Failed refits on a larger share of the copies could fill the tail that decides a test at 5%."""
 
 
+@errors_in_the_models_language
 @pytensor_flags()
 def compare(
     model: Any,

@@ -22,6 +22,7 @@ from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.conditioning.samplers.weighted import Proposal
 from acss_ppl.engine.tape.stan import NotPrintable, PrintedProgram
 from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.result import Result
@@ -145,6 +146,7 @@ class Conditional(PlainText):
         return [heading, *estimates, *(f"Warning: {text}" for text in self.warnings)]
 
 
+@errors_in_the_models_language
 @pytensor_flags()
 def condition(
     model: Any,

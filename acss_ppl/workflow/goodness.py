@@ -19,12 +19,14 @@ from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.conditioning.samplers.weighted import Proposal
 from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.results.result import Result
 from acss_ppl.workflow.choosing import leeway_of
 from acss_ppl.workflow.pipeline import run_test
 from acss_ppl.workflow.setup import set_up
 
 
+@errors_in_the_models_language
 @pytensor_flags()
 def goodness_of_fit(
     model: Any,

@@ -28,6 +28,7 @@ from acss_ppl.conditioning.samplers.schemes import Batch
 from acss_ppl.model.doors.doubts import doubts_at, notes_on
 from acss_ppl.model.guards.guards import confinement
 from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.reading.languages import in_language
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.reading.placeholders import constant_response
 from acss_ppl.results.copies import Copies
@@ -61,7 +62,8 @@ class Conditioned:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (self.failure,) if self.target is None else tuple(self.target.warnings)
+        texts = [self.failure] if self.target is None else self.target.warnings
+        return tuple(in_language(text, self.layout.language) for text in texts)
 
     @property
     def details(self) -> dict[str, Any]:

@@ -9,6 +9,8 @@ from __future__ import annotations
 import numpy as np
 import pymc as pm
 from pymc.distributions.censored import CensoredRV
+from pymc.distributions.continuous import TruncatedNormalRV
+from pymc.distributions.truncated import TruncatedRV
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
@@ -17,6 +19,7 @@ from acss_ppl.model.reading.declaration import name_of, observed_values
 
 _FEWEST_TO_TELL = 3
 """With fewer rows on either side, finite limits could follow the data by chance."""
+_LEAST_SHARE_LEFT = 1e-6
 _TRIES = 5
 """For a time that was not seen. If so many find none, nearly all were, and ties are natural."""
 
@@ -53,7 +56,9 @@ def with_drawn_limits(
         for side, sign in enumerate((-1, 1)):
             limits = sign * np.broadcast_to(evaluate([bounds[side]])[0], x.shape).ravel()
             if follows_the_data(limits, sign * x.ravel()):
-                drawn = draw_limits(sign * x.ravel(), limits == sign * x.ravel(), strata, rng)
+                entries = _entry_times(model, base, side, x.shape)
+                times = sign * x.ravel()
+                drawn = draw_limits(times, limits == times, strata, rng, entries)
                 bounds[side], changed = sign * drawn.reshape(x.shape), True
         if changed:
             stand_ins[rv] = pm.Censored.dist(
@@ -62,32 +67,57 @@ def with_drawn_limits(
     return stand_ins
 
 
+def _entry_times(model: pm.Model, base: Graph, side: int, shape: tuple[int, ...]) -> Array | None:
+    """Return when each row came under observation, if it is truncated opposite the censored side.
+
+    `side` is 1 for censoring above. For censoring below, time runs backwards.
+    """
+    if not isinstance(base.owner.op, TruncatedRV | TruncatedNormalRV):
+        return None
+    entry = base.owner.inputs[-2 if side else -1]
+    if set(model.basic_RVs).intersection(read_by([entry])):
+        return None
+    return (1 if side else -1) * np.broadcast_to(evaluate([entry])[0], shape).ravel()
+
+
 def draw_limits(
-    times: Array, is_censored: Array, strata: Array | None, rng: np.random.Generator
+    times: Array,
+    is_censored: Array,
+    strata: Array | None,
+    rng: np.random.Generator,
+    entries: Array | None = None,
 ) -> Array:
-    """A censored row keeps its time. Each other row gets a strictly later one, or infinity."""
+    """A censored row keeps its time. Each other row gets a strictly later one, or infinity.
+
+    With delayed entry, a row is at risk of being censored only from its time in `entries` on.
+    """
+    entries = np.full(times.size, -np.inf) if entries is None else entries
     strata = np.zeros(times.size) if strata is None else strata
     limits, step = times.copy(), _step_of(times)
     for stratum in np.unique(strata):
         rows = np.flatnonzero(strata == stratum)
-        limits[rows] = _draw_in_stratum(times[rows], is_censored[rows], step, rng)
+        limits[rows] = _draw_in_stratum(times[rows], is_censored[rows], entries[rows], step, rng)
     return limits
 
 
 def _draw_in_stratum(
-    times: Array, is_censored: Array, step: float, rng: np.random.Generator
+    times: Array, is_censored: Array, entries: Array, step: float, rng: np.random.Generator
 ) -> Array:
     weights = rng.exponential(size=times.size)
     moments, counts = np.unique(times[is_censored], return_counts=True)
     # A value on its limit counts as censored. So an event outlasted any censoring at its own time.
     n_passed = np.searchsorted(moments, times, side="right")
     at_risk = np.bincount(n_passed, weights, moments.size + 1)[::-1].cumsum()[::-1][1:]
+    n_missed = np.searchsorted(moments, entries, side="left")
+    at_risk -= np.bincount(n_missed, weights, moments.size + 1)[::-1].cumsum()[::-1][1:]
     # The bare curve ends at the last censored row, which would cap every copy at the data's largest
     # value. So one unseen row outlasts them all, unless ties show that the study ended there.
     is_open = moments.size > 0 and counts[-1] == 1
     at_risk = at_risk + is_open * rng.exponential()
     leaving = np.bincount(n_passed[is_censored] - 1, weights[is_censored], moments.size)
-    survival = np.cumprod(np.concatenate([[1.0], np.maximum(1 - leaving / at_risk, 0)]))
+    # Where all who had entered were censored, the curve must still go on for those who enter later.
+    least_left = _LEAST_SHARE_LEFT * (np.arange(moments.size) < n_missed.max())
+    survival = np.cumprod(np.concatenate([[1.0], np.maximum(1 - leaving / at_risk, least_left)]))
     level = survival[n_passed] * rng.random(times.size)
     first_below = np.maximum(np.searchsorted(-survival[1:], -level), n_passed)
     limits = np.where(is_censored, times, np.inf)

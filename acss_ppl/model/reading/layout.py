@@ -11,6 +11,7 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import listed
+from acss_ppl.model.reading.languages import PYMC
 from acss_ppl.model.reading.view import DataView
 
 
@@ -46,6 +47,8 @@ class Layout:
     coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     view: DataView | None = None
     """None if the user's data are the blocks themselves."""
+    language: str = PYMC
+    """That of the user's model, in which advice is given."""
 
     @property
     def names(self) -> list[str]:

@@ -7,7 +7,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,8 @@ class Foreign(ABC):
 
 class Program(Protocol):
     """What the package asks of the program, in another language, that a PyMC model was read from."""
+
+    language: ClassVar[str]
 
     def names_to_test(self, var_names: str | Sequence[str] | None) -> Sequence[str]:
         """Return the model's observed variables that a call with these `var_names` tests."""
@@ -82,7 +84,9 @@ class Source:
     def with_view(self, layout: Layout) -> Layout:
         if self.program is None:
             return layout
-        return replace(layout, view=self.program.view_of(layout.names))
+        return replace(
+            layout, view=self.program.view_of(layout.names), language=self.program.language
+        )
 
     def labels_of(self, name: str) -> pd.Index | None:
         """Of a variable's entries, flattened, if all its dims have coordinates."""

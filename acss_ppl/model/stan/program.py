@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -15,6 +15,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.declaration import as_names, clone_model
+from acss_ppl.model.reading.languages import STAN
 from acss_ppl.model.reading.source import Foreign, Source, as_source
 from acss_ppl.model.reading.view import DataView
 from acss_ppl.model.stan import runtime
@@ -43,6 +44,8 @@ _TRANSLATED = "translated from Stan"
 @dataclass(frozen=True, eq=False)
 class Translation:
     """What a PyMC model's `Source` keeps of the Stan program that it was read from."""
+
+    language: ClassVar[str] = STAN
 
     text: ProgramText
     reading: StanReading
@@ -114,6 +117,8 @@ class StanProgram(Foreign):
         read needs one. By default it is the data's name with `_rep`, if there is such a quantity.
         Otherwise a replicate is only compared with the model block; `[]` skips that.
     """
+
+    language = STAN
 
     def __init__(
         self,

@@ -213,7 +213,7 @@ def _proved(
     except (NotRead, RecursionError):
         raise
     except Exception as error:  # However PyMC fails, the program's replicates may still serve.
-        raise NotRead(f"PyMC cannot declare its model ({error})") from error
+        raise NotRead(f"its model cannot be built ({error})") from error
     pieces = (*assembly.observed, *assembly.parameters)
     return StanReading(
         assembly.model,

@@ -25,6 +25,7 @@ from acss_ppl.model.guards.suspicions import predicts_itself
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.posterior.chains import SAMPLING, SKIPPING, Effort, seed_from
 from acss_ppl.model.posterior.named import NamedDraws
+from acss_ppl.model.reading.languages import STAN
 from acss_ppl.model.stan import runtime
 from acss_ppl.model.stan.data import declared_bounds
 from acss_ppl.model.stan.distributions import split_name
@@ -61,7 +62,8 @@ class UnreadProgram(Simulable):
                 f"The Stan program cannot be read: {cause}. Its replicates can stand only for data, and "
                 f"{name!r} is made in transformed data. Compute it beforehand, and pass it as data."
             )
-        self.layout, self.observed = layout_of({name: data[name] for name in replicates})
+        layout, self.observed = layout_of({name: data[name] for name in replicates})
+        self.layout = replace(layout, language=STAN)
         self._bounds = declared_bounds(syntax, data)
         self._mir = runtime.variant(text, syntax)
         # A copy may pass a bound that only the data's declaration has, as a normal's does zero.
@@ -98,6 +100,10 @@ class UnreadProgram(Simulable):
                 for name in (name for name in found if self._data[name].dtype.kind == "i"):
                     require_whole(draws[:, found[name]], replicates[name], name)
                 return
+
+    def definition(self) -> list[Any]:
+        """Return the program and its data, by which a checkpoint knows this model."""
+        return [self._text.code, self._data]
 
     def _probes(self) -> list[Array]:
         return [size * np.sign(generic_direction(self._free.size)) for size in (0.5, 0.05, 1e-3)]

@@ -28,6 +28,7 @@ from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.given import Columns, Grouping
 from acss_ppl.checks.ranks import Ranking
 from acss_ppl.checks.subject import Subject
+from acss_ppl.model.reading.languages import PYMC
 from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.model.reading.view import DataView, Part
 from acss_ppl.model.residuals.marginals import Marginals
@@ -110,6 +111,7 @@ def write_layout(layout: Layout) -> Document:
             if dim in used_dims
         },
         "passed_data": optional(write_passed_data, layout.view),
+        "language": layout.language,
     }
 
 
@@ -119,6 +121,7 @@ def read_layout(saved: Document) -> Layout:
         blocks=tuple(read_variable(variable) for variable in saved["variables"]),
         coords={dim: list(labels) for dim, labels in saved["coords"].items()},
         view=optional(read_passed_data, saved["passed_data"]),
+        language=saved.get("language", PYMC),  # Older files give their advice in PyMC.
     )
 
 

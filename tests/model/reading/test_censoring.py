@@ -1,10 +1,11 @@
 """The limits that are drawn for the rows that were not censored."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 
-from acss_ppl.model.reading.censoring import draw_limits
+from acss_ppl.model.reading.censoring import draw_limits, with_drawn_limits
 
 N = 4000
 
@@ -74,3 +75,16 @@ def test_limits_beyond_the_data_keep_to_whole_weeks(rng):
 def test_no_limit_lies_past_the_end_of_a_study(rng):
     times = np.minimum(rng.exponential(size=80), 1.0)
     assert draw_limits(times, times == 1, None, rng).tolist() == [1.0] * 80
+
+
+def test_rows_that_have_not_entered_are_not_at_risk_of_being_censored(rng):
+    entries = rng.uniform(0, 4, N)
+    events, limits = entries + rng.exponential(1, (2, N))
+    times = np.minimum(events, limits)
+    with pm.Model() as model:
+        entered = pm.Truncated.dist(pm.Exponential.dist(pm.HalfNormal("rate")), lower=entries)
+        pm.Censored("t", entered, None, np.where(events < limits, np.inf, times), observed=times)
+    (stand_in,) = with_drawn_limits(model, None, rng).values()
+    waits = (stand_in.owner.inputs[2].eval() - times)[events < limits]
+    # The true waits are exponential, and the median's standard error is about 0.04.
+    assert np.median(waits) == pytest.approx(np.log(2), abs=0.15)
