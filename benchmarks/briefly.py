@@ -79,8 +79,8 @@ JOBS: dict[str, Callable[[], object]] = {
     "further_tests_pymc6": partial(_whole_tests, *whole_tests.REPEATED),
     "scipy": _scipy,
     "checks": _checks,
-    "foundations_speed": partial(
-        checks.time_foundations,
+    "sensitivity_speed": partial(
+        checks.time_sensitivity,
         checks.MODELS["varying intercepts, 85 groups, 919 rows"],
         **_OPTIONS,
     ),

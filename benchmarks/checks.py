@@ -162,17 +162,17 @@ def checks() -> Rows:
     return [*rows, {"model": "**median**", _GIVEN: f"{np.median(shares):.2f}"}]
 
 
-def time_foundations(variables: Callable[[Rng], None], **options: Any) -> tuple[float, float]:
+def time_sensitivity(variables: Callable[[Rng], None], **options: Any) -> tuple[float, float]:
     options = {"cores": CORES, "random_seed": 1, "progressbar": False} | options
     seconds, report = timed(acss.check, declared(variables), **options)
     seconds += timed(lambda: report.table)[0]
     return seconds, timed(lambda: (report.influence, report.priors))[0]
 
 
-def foundations_speed() -> Rows:
+def sensitivity_speed() -> Rows:
     rows = []
     for name, variables in list(MODELS.items())[:-1]:
-        checking, more = cold(time_foundations, variables)
+        checking, more = cold(time_sensitivity, variables)
         rows.append(
             {
                 "model": name,
@@ -184,4 +184,4 @@ def foundations_speed() -> Rows:
     return rows
 
 
-TABLES = {"checks": checks, "foundations_speed": foundations_speed}
+TABLES = {"checks": checks, "sensitivity_speed": sensitivity_speed}

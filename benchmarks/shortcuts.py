@@ -25,7 +25,7 @@ from acss_ppl.engine.graphs import hessian
 from acss_ppl.model.likelihood import loss
 from acss_ppl.model.posterior import stan
 from acss_ppl.model.posterior.chains import Effort
-from acss_ppl.model.refit import influence
+from acss_ppl.sensitivity import influence
 from acss_ppl.workflow.choosing import pose
 from benchmarks import checks, large
 from models import hierarchical, regressions

@@ -19,6 +19,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pytensor.tensor as pt
@@ -29,6 +30,7 @@ from acss_ppl.engine.graphs.derivatives import gradient
 from acss_ppl.engine.graphs.graphs import detached, part_of
 from acss_ppl.engine.optimize import Evaluate, Minimum
 from acss_ppl.engine.tape import Tape
+from acss_ppl.model.reading.layout import Parameter
 from acss_ppl.model.reading.reading import FlatPrior
 from acss_ppl.model.refit.refit import PATIENCE_FOR_ONE, Refit
 from acss_ppl.model.structure.hierarchy import Hierarchy
@@ -143,6 +145,21 @@ def mode_with_flat_priors(
     """Read the model again with these priors flat, and fit it from `values`, on the user's scale."""
     flattened = Hierarchy(hierarchy.likelihood.with_flat_priors(flat_priors))
     return Mode(flattened, _theta_of(flattened, values), x)
+
+
+_unbounded: WeakKeyDictionary[Hierarchy, dict[str, Hierarchy]] = WeakKeyDictionary()
+"""A study fits one model to many data sets, and reading it again costs more than a fit."""
+
+
+def _without_bounds(hierarchy: Hierarchy, variable: Parameter) -> Hierarchy:
+    """Return the model with a flat prior, and no transform, for this variable."""
+    models = _unbounded.setdefault(hierarchy, {})
+    if variable.name not in models:
+        likelihood = hierarchy.likelihood
+        start = likelihood.natural(likelihood.start)[variable.name]
+        flat = FlatPrior(np.ones(variable.shape, bool), start)
+        models[variable.name] = Hierarchy(likelihood.with_flat_priors({variable.name: flat}))
+    return models[variable.name]
 
 
 def _theta_of(hierarchy: Hierarchy, values: Mapping[str, Array]) -> Array:
@@ -300,18 +317,24 @@ class FlattenedFits:
         place = self.places[k]
         likelihood = self._hierarchy.likelihood
         variable = variable_at(likelihood, place)
-        values = likelihood.natural(self.mode.theta)
-        is_entrywise = variable.is_transformed and values[variable.name].shape == variable.shape
-        if not (is_entrywise and self._may_press_on_a_bound(k) and self.runs_off[k]):
+        if not (variable.is_transformed and self._may_press_on_a_bound(k) and self.runs_off[k]):
             return None
-        if np.isinf(bound := self.limit(k)):
+        values = likelihood.natural(self.mode.theta)
+        bound = self.limit(k)
+        if np.isinf(bound) or values[variable.name].shape != variable.shape:  # As on a simplex.
+            return None
+
+        unbounded = _without_bounds(self._hierarchy, variable)
+        start = _theta_of(unbounded, values)
+        inside = start[place]
+        just_beyond = start.copy()
+        just_beyond[place] = bound + _DELTA_STEP * (bound - inside)
+        loss = unbounded.likelihood.loss(priors=True)
+        if np.isinf(loss.value_and_score(just_beyond[None], self.mode.x[None])[0][0]):
             return None
         if variable.name not in self._beyond_bounds:
-            flat = {variable.name: FlatPrior(np.ones(variable.shape, bool), values[variable.name])}
-            mode = mode_with_flat_priors(self._hierarchy, flat, values, self.mode.x)
-            self._beyond_bounds[variable.name] = mode
+            self._beyond_bounds[variable.name] = Mode(unbounded, start, self.mode.x)
         mode = self._beyond_bounds[variable.name]
-        (inside,) = self.mode.values(place, self.mode.theta)
         estimate = mode.theta[place]
         if (estimate - bound) * (inside - bound) >= 0 or not mode.converged:
             return None

@@ -9,11 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.matrices import positive_inverse
-from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.likelihood.loss import Loss
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.model.structure.latents import Latent
@@ -29,7 +27,10 @@ class LatentTerms:
 
     def __init__(self, hierarchy: Hierarchy, names: list[str]) -> None:
         self._hierarchy = hierarchy
-        self._tape = hierarchy.of_theta([_log_prior(hierarchy, name) for name in names])
+        likelihood = hierarchy.likelihood
+        self._tape = likelihood.inputs.lower(
+            [likelihood.graphs.prior_terms[name] for name in names]
+        )
         self._sizes = dict(zip(names, (node.size for node in self._tape.outputs), strict=True))
         self.size = sum(self._sizes.values())
 
@@ -58,17 +59,6 @@ class LatentTerms:
             of_terms[-1][(places - parameter.start) // entries_a_term] = clusters
             of_theta[places] = clusters
         return np.concatenate(of_terms), of_theta
-
-
-def _log_prior(hierarchy: Hierarchy, name: str) -> Graph:
-    """Return a variable's log prior on the unconstrained scale, where its mode is taken."""
-    rv = hierarchy.likelihood.graphs.sources[name]
-    terms = pm.logp(rv.owner.clone().outputs[rv.index], rv, warn_rvs=False)
-    transform = hierarchy.likelihood.source.model.rvs_to_transforms.get(rv)
-    if transform is None:
-        return terms
-    jacobian = transform.log_jac_det(transform.forward(rv, *rv.owner.inputs), *rv.owner.inputs)
-    return terms + jacobian if jacobian.type.ndim == terms.type.ndim else terms
 
 
 def redraw_latents(

@@ -135,7 +135,7 @@ def _ratios_with_latents(
     copies = likelihood.simulator.at_each(thetas, rng, 1)[:, 0]
     data = np.vstack([x, copies])
     refit = Refit(hierarchy, model.loss, thetas, copies, integrates=True, patience=_PATIENCE)
-    profile_path = refit.ridge(data, np.vstack([theta, thetas]))
+    profile_path = refit.profile_path(data, np.vstack([theta, thetas]))
     if profile_path is None:
         raise Unavailable("the latent values cannot be integrated out")
     modes, directions, bread = profile_path

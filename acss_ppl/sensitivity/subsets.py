@@ -29,7 +29,7 @@ _ROWS_FOR_EACH_DROPPED = 8
 _MAX_ESTIMATES_SEARCHED = 4
 _CHANCE_SHIFT = 1.0
 _CHANCE_SHIFT_A_ROW = 0.75
-"""A right model's k worst rows move an estimate by under 1 + 0.75 k SDs (the study `foundations`)."""
+"""A right model's k worst rows move an estimate by under 1 + 0.75 k SDs (the study `sensitivity`)."""
 _CHANCE_WIDENING_A_ROW = 3.0
 """A row that widens an interval so many times holds eight ninths of the information."""
 _HIGH_LEVERAGE = 0.5

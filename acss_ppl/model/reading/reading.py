@@ -55,6 +55,8 @@ class ModelGraphs:
     fixed: dict[Graph, Graph]
     """The observed variables of the user's model, at their data."""
     each_potential: dict[str, Graph]
+    prior_terms: dict[str, Graph]
+    """The terms that add up to each of `priors`: one for each entry, if the entries are independent."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +147,10 @@ def read_model(
     # A prior that uses the tested data is part of their density given θ.
     priors = graphs[len(laws) : len(terms)]
     of_the_data = [term for term in priors if x in read_by([term])]
+    prior_terms = {
+        rv.name: _total([]) if term in of_the_data else term
+        for rv, term in zip(free, priors, strict=True)
+    }
     (rows, held_logp, potential_logp, *priors), valid = prepare(
         [
             pt.concatenate([term.ravel() for term in graphs[: len(tested)]]).astype("float64"),
@@ -187,6 +193,7 @@ def read_model(
         has_recentred_offsets=bool(scales),
         fixed=fixed,
         each_potential=potentials,
+        prior_terms=prior_terms,
     )
 
 

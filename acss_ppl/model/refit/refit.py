@@ -188,7 +188,7 @@ class Refit:
         """The number of latent values that are integrated out."""
         return 0 if self._band is None else self._latent.size
 
-    def ridge(self, x: Array, starts: Array) -> tuple[Array, Array, Array] | None:
+    def profile_path(self, x: Array, starts: Array) -> tuple[Array, Array, Array] | None:
         """Return the profile path φ ↦ (φ, û(φ)) of each data set, at the φ of its start.
 
         The three arrays are the point on the path, of shape (m, d); its derivatives in φ, of shape
