@@ -182,5 +182,5 @@ def in_order(
         return
     canvas.ribbon(x, curves, shown, least=least, style=".")
     canvas.ax.set_xticks([])
-    for k in np.flatnonzero(np.isin(order, named)) if named else (0, order.size - 1):
+    for k in np.flatnonzero(np.isin(order, named)).tolist() if named else (0, order.size - 1):
         canvas.name(labels[order[k]], k, curves[shown][0, k])

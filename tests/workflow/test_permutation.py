@@ -65,6 +65,7 @@ MODELS = {
     "a chain, censored": lambda e: pm.Censored(
         "y", pm.LogNormal.dist(line(e), scale()), None, 3.0, observed=np.exp(X + NOISE).clip(max=3)
     ),
+    "angles": lambda e: pm.VonMises("y", line(e), 4 * scale(), observed=np.arctan(X + NOISE)),
     "a kink": lambda e: pm.Laplace("y", line(e), scale(), observed=X + NOISE),
     "a change point": lambda e: pm.Normal(
         "y",

@@ -127,7 +127,7 @@ class Angles(Variable):
             directions = mean_direction(fitted.own_draws)
         else:
             (directions,) = self._directions_at(fitted.theta[None], fitted.draws[:1])
-        self._overall_direction = mean_direction(directions)
+        self._overall_direction = float(mean_direction(directions))
         self.mean = wrapped(directions, origin)
         self.location = self._unwrapped(directions)
         self.location_error = self.scale**2 / len(fitted.draws) * self._has_parent

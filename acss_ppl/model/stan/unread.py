@@ -14,6 +14,7 @@ import joblib
 import numpy as np
 
 from acss_ppl.base.arrays import Array, generic_direction, stream
+from acss_ppl.base.differences import CentralDifferences, ForwardDifferences
 from acss_ppl.base.errors import ModelError, NoVerdict, listed
 from acss_ppl.base.parallel import stop_if_cancelled
 from acss_ppl.base.progress import forecast, progress
@@ -233,8 +234,10 @@ class UnreadProgram(Simulable):
         if not np.isfinite(spread).all() or not (varies := spread > 1e-9 * spread.max()).any():
             return ()
         step = 1e-3 * varies * np.sign(generic_direction(point.size)) / np.maximum(spread, 1e-3)
-        moved = np.array([self._scores_of(x, [point + step])[0] for x in pilot])
-        curvature, squares = (scores - moved) @ step, ((scores - scores.mean(axis=0)) @ step) ** 2
+        differences = ForwardDifferences(step[None], 1.0)
+        moved = np.array([self._scores_of(x, [differences.points(point)[1]])[0] for x in pilot])
+        curvature = -differences.slopes(np.array([scores, moved]))[0] @ step
+        squares = ((scores - scores.mean(axis=0)) @ step) ** 2
         # The median passes over the long tails that some scores have.
         if not np.median(squares) > 1.2 * curvature.mean() > 0:
             return ()
@@ -257,8 +260,10 @@ class UnreadProgram(Simulable):
         for k, variance in enumerate(squares.mean(axis=0)):
             if not variance > 1:  # The data say too little of it for a straight line to hold.
                 continue
-            step = np.eye(1, point.size, columns[k])[0] * min(2 / np.sqrt(variance), 0.2)
-            moves = (scores(step, _PILOTS) - scores(-step, _PILOTS))[:, k] / (2 * step.sum())
+            axis = np.eye(1, point.size, columns[k])
+            differences = CentralDifferences(axis, min(2 / np.sqrt(variance), 0.2))
+            shifts = differences.points(np.zeros(point.size))
+            (moves,) = differences.slopes(np.array([scores(by, _PILOTS)[:, k] for by in shifts]))
             error = np.sqrt(moves.var() / len(moves) + squares[:, k].var() / len(squares))
             if abs(moves.mean() - variance) > _ALARM * error + 0.1 * variance:
                 return (
