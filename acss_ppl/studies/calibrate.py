@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from acss_ppl.base.arrays import Seed, resolve_seed
-from acss_ppl.base.errors import require_count, warn
+from acss_ppl.base.errors import ModelError, reasons_for_no_verdict, require_count, warn
 from acss_ppl.base.parallel import pytensor_flags, share_out
 from acss_ppl.checks.context import Given
 from acss_ppl.checks.statistic import StatisticLike
@@ -22,7 +22,7 @@ from acss_ppl.conditioning.samplers.weighted import Proposal
 from acss_ppl.model.doors.model import Simulable
 from acss_ppl.model.doors.simulated import Simulated
 from acss_ppl.model.reading.placeholders import constant_response
-from acss_ppl.model.reading.source import as_source, is_model, opened
+from acss_ppl.model.reading.source import Source, as_source, is_model, opened
 from acss_ppl.studies.calibration import Calibration
 from acss_ppl.studies.checkpoint import Checkpoint
 from acss_ppl.studies.replicate import Study
@@ -65,9 +65,13 @@ def calibrate(
 
     Parameters
     ----------
+    model
+        A model, as `check` takes it.
     statistic
         One statistic, or a list or dict of them that share each replicate's copies. By default,
         the joint p-value of `check`. A second model, here or as `alternative`, studies `compare`.
+    n_replicates
+        How many data sets to simulate and test. At 200, a rate near 0.05 has a standard error of 0.015.
     simulator
         A function from a NumPy Generator to one data set. By default the data come from the model
         at its fit, which measures the level. Under `Posterior` that is one posterior draw, and
@@ -76,106 +80,126 @@ def calibrate(
         A list runs every replicate at each size.
     checkpoint
         A file for the finished replicates. Calling again resumes from it, or extends it.
-    client
+    client, cores
         A Dask client to run on. By default up to `cores` local processes are used, once the work
         would repay starting them. The numbers are the same either way.
     posterior
         For a `Simulated` model, a function of `(data, rng)` that returns each data set's draws.
+    random_seed
+        It decides every replicate. By default it is the checkpoint's, or else a new one.
+    n_copies, alternative, estimator, sigma, sampler, scheme, proposal, n_rounds, var_names, vectorized, \
+covariates, groups, order, locations, censoring_strata, progressbar
+        As in `goodness_of_fit`, for each replicate's test.
 
-    The other arguments are those of `goodness_of_fit`.
+    Returns
+    -------
+    Calibration
+        Its `.pvalues`, `.rejection_rate(alpha)`, `.failure_rate`, `.summary(alpha)` and `.plot()`. A test
+        that gives no verdict has a p-value of NaN. It counts as a failure, and is left out of the
+        rejection rate.
     """
     require_count("n_replicates", n_replicates, maximum=MOST_REPLICATES)
     if cores is not None:
         require_count("cores", cores)
     if simulator is not None and not callable(simulator):
         raise TypeError(f"simulator must be a function of a NumPy Generator; got {simulator!r}.")
-    rival = None
-    if is_model(statistic) or is_model(alternative):
-        if statistic is not None and alternative is not None:
-            raise ValueError("A study of compare takes the other model, and no statistic or side.")
-        rival, statistic, alternative = (
-            as_source(alternative if statistic is None else statistic),
-            None,
-            None,
-        )
-    statistics = as_statistics(statistic, alternative, vectorized)
+    rival = _second_model(statistic, alternative)
+    if rival is not None:
+        statistic = alternative = None
     is_sweep = np.asarray(noise).ndim > 0
-    sizes: list[Any] = np.asarray(noise).tolist() if is_sweep else [noise]
-    if not sizes:
+    noise_sizes: list[Any] = np.asarray(noise).tolist() if is_sweep else [noise]
+    if not noise_sizes:
         raise ValueError("noise is an empty list.")
     saved = Checkpoint(checkpoint)
-    seed = resolve_seed(
-        saved.study["random_seed"] if saved.study and random_seed is None else random_seed
-    )
-    options = SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores=1)
-    settings = [NoiseSetting(size, sigma) for size in sizes]
+    opened_model = opened(model)
     study = Study(
-        found if isinstance(found := opened(model), Simulable) else as_source(model),
-        var_names,
-        estimator,
-        statistics,
-        simulator,
-        settings,
-        options,
-        Given(covariates, groups, order, locations),
-        seed,
-        censoring_strata,
-        posterior,
-        rival,
+        model=opened_model if isinstance(opened_model, Simulable) else as_source(model),
+        var_names=var_names,
+        estimator=estimator,
+        statistics=as_statistics(statistic, alternative, vectorized),
+        simulator=simulator,
+        settings=[NoiseSetting(size, sigma) for size in noise_sizes],
+        options=SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores=1),
+        given=Given(covariates, groups, order, locations),
+        seed=resolve_seed(saved.seed if random_seed is None else random_seed),
+        censoring_strata=censoring_strata,
+        posterior=posterior,
+        rival=rival,
     )
-    warn(_doubts_about(study))
-    _ = study.read_rival  # Models of different data are refused before any work.
-    saved.claim(study)
+    _require_a_valid_study(study)
+    warn(_warnings_about_the_model(study))
+    warn(saved.claim(study))
+    _run_unfinished(study, saved, n_replicates, cores, client, progressbar)
 
-    todo = [number for number in range(n_replicates) if number not in saved.done]
+    if study.statistics is None:
+        names = ["joint" if rival is None else "compare"]
+    else:
+        names = [chosen.name for chosen in study.statistics]
+    calibration = Calibration(
+        outcomes=[saved.finished[number] for number in range(n_replicates)],
+        noise=tuple(noise_sizes),
+        statistics=tuple(names),
+        random_seed=study.seed,
+        has_noise_axis=is_sweep,
+        has_statistic_axis=not (
+            statistic is None or isinstance(statistic, str) or callable(statistic)
+        ),
+    )
+    warn(calibration.warnings)
+    return calibration
+
+
+def _second_model(statistic: Any, alternative: Any) -> Source | None:
+    """Return the alternative model of a study of `compare`, which either argument may hold."""
+    if not (is_model(statistic) or is_model(alternative)):
+        return None
+    if statistic is not None and alternative is not None:
+        raise ValueError("A study of compare takes the other model, and no statistic or side.")
+    return as_source(alternative if statistic is None else statistic)
+
+
+def _require_a_valid_study(study: Study) -> None:
+    """Refuse, before any work, a study whose rates would not be those of the user's test."""
+    model = study.maker.model
+    if isinstance(model, Simulated) and not callable(model.posterior):
+        raise ModelError(
+            "A study of a Simulated model needs posterior= as a function of (data, rng) that fits each "
+            "data set. With the draws of your own data it would leave out the fitting, so it could not "
+            "fault the level, and would overstate the power."
+        )
+    if study.simulator is None and (cause := constant_response(model.layout.split(model.observed))):
+        raise ModelError(
+            f"{cause} A study simulates from the fit to these data, or from a simulator=."
+        )
+    if reasons := reasons_for_no_verdict(_warnings_about_the_model(study)):
+        raise ModelError(f"No test of this model can give a verdict. {reasons[0]}")
+    _ = study.read_rival  # Reading it refuses a model of other data.
+
+
+def _warnings_about_the_model(study: Study) -> tuple[str, ...]:
+    """With a simulator the model's own data are not used, and each replicate reports its own doubts."""
+    source = study.maker.model.source
+    return () if source is None or study.simulator is not None else source.warnings
+
+
+def _run_unfinished(
+    study: Study,
+    saved: Checkpoint,
+    n_replicates: int,
+    cores: int | None,
+    client: Any,
+    progressbar: bool,
+) -> None:
+    unfinished = [number for number in range(n_replicates) if number not in saved.finished]
     bar = tqdm(
         total=n_replicates,
-        initial=n_replicates - len(todo),
+        initial=n_replicates - len(unfinished),
         desc="Replicates",
         leave=False,
         delay=1,
         disable=not progressbar,
     )
-    with bar, closing(share_out(study.run, todo, cores, client)) as outcomes:
-        for finished in outcomes:
-            saved.add(finished)
-            bar.update(len(finished))
-
-    def gathered(key: str) -> Any:
-        return np.moveaxis(
-            np.array(
-                [[test[key] for test in saved.done[number]] for number in range(n_replicates)]
-            ),
-            0,
-            -1,
-        )
-
-    names = (
-        ("compare" if rival else "joint",)
-        if statistics is None
-        else tuple(chosen.name for chosen in statistics)
-    )
-    is_list = not (statistic is None or isinstance(statistic, str) or callable(statistic))
-    shape = (len(sizes),) * is_sweep + (len(names),) * is_list
-    return Calibration(
-        gathered("pvalues"),
-        gathered("failed"),
-        gathered("warned"),
-        tuple(sizes),
-        names,
-        seed,
-        shape,
-    )
-
-
-def _doubts_about(study: Study) -> list[str]:
-    model, found = study.maker.model, []
-    if model.source is not None and study.simulator is None:
-        found += [*model.source.warnings, constant_response(model.layout.split(model.observed))]
-    if isinstance(model, Simulated) and not callable(model.posterior):
-        found.append(
-            "Every replicate uses the posterior of your own data, so the study leaves out the fitting: "
-            "it cannot fault the level, and overstates the power. Pass posterior= as a function of "
-            "(data, rng) that fits each data set."
-        )
-    return list(filter(None, found))
+    with bar, closing(share_out(saved.runner(study), unfinished, cores, client)) as batches:
+        for batch in batches:
+            saved.add(batch)
+            bar.update(len(batch))

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from acss_ppl.base.arrays import Array, resolve_seed, stream
+from acss_ppl.base.errors import reasons_for_no_verdict
 from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas, users_arithmetic
 from acss_ppl.checks.context import Given
 from acss_ppl.checks.statistic import Statistic
@@ -25,12 +26,21 @@ from acss_ppl.workflow.compare import Rival, read_rival, run_comparison
 from acss_ppl.workflow.makers import Maker
 from acss_ppl.workflow.pipeline import draw_copies
 
-Outcome = list[dict[str, Any]]
-"""For each noise setting: the p-values, and whether the fit failed or the test warned."""
+
+class Outcome(NamedTuple):
+    """What one data set gave at one noise setting."""
+
+    pvalues: list[float]
+    """One for each statistic. It is NaN where the test gave no verdict, and 1 where the fit failed."""
+    fit_failed: bool
+    warned: bool
+    reason_for_no_verdict: str
 
 
 @dataclass(frozen=True)
 class Study:
+    """The arguments of `calibrate`. Each process reads and fits the model once, when it first needs to."""
+
     model: Source | Simulable
     var_names: str | Sequence[str] | None
     estimator: Estimator | None
@@ -45,31 +55,35 @@ class Study:
     rival: Source | None = None
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the cached properties out of what is sent to a worker."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
     def read_model(self) -> ReadModel:
-        """With a simulator, the model's own data may well be placeholders."""
-        posterior, is_real = posterior_of(self.estimator, self.posterior), self.simulator is None
+        """The model, after its guards. With a simulator, its own data may well be placeholders."""
+        posterior = posterior_of(self.estimator, self.posterior)
+        is_real = self.simulator is None
         return read(
             self.model, self.var_names, posterior, self.censoring_strata, self.seed, is_real
         )
 
-    def _chosen(self, is_refitted: bool) -> Maker:
+    def _copy_sampler(self, is_refitted: bool) -> Maker:
         leeway = leeway_of(self.estimator, self.settings, self.options, is_refitted)
         return choose(self.read_model, self.estimator, leeway, self.given)
 
     @cached_property
     def fitter(self) -> Maker:
         """Its fit is the truth that data are simulated from, whichever test is studied."""
-        return self._chosen(is_refitted=False)
+        return self._copy_sampler(is_refitted=False)
 
     @cached_property
     def maker(self) -> Maker:
-        return self._chosen(is_refitted=True) if self.statistics is None else self.fitter
+        """What draws each replicate's copies. The battery refits every copy, which may change the choice."""
+        return self._copy_sampler(is_refitted=True) if self.statistics is None else self.fitter
 
     @cached_property
     def read_rival(self) -> Rival | None:
+        """The second model, in a study of `compare`."""
         if self.rival is None:
             return None
         return read_rival(
@@ -82,7 +96,9 @@ class Study:
             return self.fitter.simulator_like(stream(self.seed, "truth"))
 
     def data(self, number: int) -> Array:
-        rng, model = stream(self.seed, f"data {number}"), self.read_model
+        """Simulate the data set of this replicate, as a flat vector."""
+        rng = stream(self.seed, f"data {number}")
+        model = self.read_model
         if self.simulator is None:
             return self._from_the_fit(rng, 1)[0]
         with users_arithmetic():
@@ -96,24 +112,30 @@ class Study:
         return x
 
     @pytensor_flags()
-    def run(self, number: int) -> Outcome:
-        x, seed = self.data(number), resolve_seed(stream(self.seed, f"test {number}"))
-        return [self._test(x, setting, seed) for setting in self.settings]
+    def run(self, number: int) -> tuple[Array, list[Outcome]]:
+        """Return the replicate's data, and the outcome of its test at each noise setting."""
+        x = self.data(number)
+        seed = resolve_seed(stream(self.seed, f"test {number}"))
+        return x, [self._test(x, setting, seed) for setting in self.settings]
 
-    def _test(self, x: Array, setting: NoiseSetting, seed: int) -> dict[str, Any]:
+    def _test(self, x: Array, setting: NoiseSetting, seed: int) -> Outcome:
         conditioned = self.maker.condition(setting, seed, x)
+        results: list[Any]
         if self.read_rival is not None:
-            result = run_comparison(conditioned, self.read_rival, self.options, seed, False)
-            warnings, pvalues = result.warnings, [result.pvalue]
+            results = [run_comparison(conditioned, self.read_rival, self.options, seed, False)]
+            warned = bool(results[0].warnings)
         elif self.statistics is None:
-            report = run_check(conditioned, None, self.options, seed, False, self.given)
-            warnings, pvalues = report.warnings, [report.pvalue]
+            results = [run_check(conditioned, None, self.options, seed, False, self.given)]
+            warned = bool(results[0].warnings)
         else:
             copies = draw_copies(conditioned, self.options, seed, progressbar=False)
-            warnings, context = copies.warnings, cache(lambda: conditioned.context(self.given))
-            pvalues = [copies.rank(statistic, context).pvalue for statistic in self.statistics]
-        return {
-            "pvalues": pvalues,
-            "failed": conditioned.target is None,
-            "warned": bool(warnings),
-        }
+            context = cache(lambda: conditioned.context(self.given))
+            results = [copies.rank(statistic, context) for statistic in self.statistics]
+            warned = bool(copies.warnings)  # A result also warns of an absorbed statistic.
+        reasons = reasons_for_no_verdict(text for result in results for text in result.warnings)
+        return Outcome(
+            pvalues=[float(result.pvalue) for result in results],
+            fit_failed=conditioned.target is None,
+            warned=warned or bool(reasons),
+            reason_for_no_verdict=str(reasons[0]) if reasons else "",
+        )

@@ -1,12 +1,15 @@
+"""`calibrate` measures rates, with the same numbers wherever it runs."""
+
 import json
 import os
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import acss_ppl as acss
+from acss_ppl.base.errors import NoVerdict
+from acss_ppl.studies.replicate import Study
 from tests.helpers import poisson_model
 from validation.supported import COUNT
 
@@ -54,9 +57,9 @@ def test_local_workers_give_the_serial_numbers(serial, monkeypatch):
 def test_an_interrupted_study_resumes_without_losing_or_repeating_a_replicate(
     serial, tmp_path, monkeypatch
 ):
-    from acss_ppl.studies.replicate import Study
-
-    ran, run, path = [], Study.run, tmp_path / "study.json"
+    ran = []
+    run = Study.run
+    path = tmp_path / "study.json"
 
     def counted(self, number):
         if number == 10 and not path.with_suffix(".stopped").exists():
@@ -72,40 +75,57 @@ def test_an_interrupted_study_resumes_without_losing_or_repeating_a_replicate(
     assert ran == list(range(24))
 
 
-def test_a_checkpoint_of_format_one_opens_and_refuses_another_study(tmp_path):
-    path = shutil.copy(Path(__file__).parents[1] / "data" / "checkpoint-format-1.json", tmp_path)
-    saved = Path(path).read_text()
-    expected = [
-        replicate[0]["pvalues"][0] for replicate in json.loads(saved)["replicates"].values()
-    ]
-    assert study(checkpoint=path, n_replicates=3).pvalues.tolist() == expected
-    for change in (
-        {"n_copies": 9},
-        {"random_seed": 2},
-        {"statistic": np.max},
-        {"simulator": lambda rng: rng.poisson(9, 60)},
-    ):
-        with pytest.raises(ValueError, match="belongs to another study"):
-            study(checkpoint=path, **change)
-    assert Path(path).read_text() == saved
+@pytest.fixture
+def no_verdict_if_odd(monkeypatch):
+    """Withhold the verdict for each data set whose sum is odd."""
+    warnings = acss.Copies.warnings.fget
+
+    def with_a_reason(copies):
+        is_odd = copies.observed["y"].sum() % 2
+        return (*warnings(copies), *([NoVerdict("The sum is odd.")] if is_odd else []))
+
+    monkeypatch.setattr(acss.Copies, "warnings", property(with_a_reason))
 
 
-def test_a_checkpoint_knows_groups_that_differ_only_at_the_end(tmp_path):
-    options = {"checkpoint": tmp_path / "study.json", "n_replicates": 1}
-    study("group_means", groups=np.arange(60) // 30, **options)
-    with pytest.raises(ValueError, match="belongs to another study"):
-        study("group_means", groups=np.append(np.arange(59) // 30, 0), **options)
+def test_no_verdict_is_a_failure_and_neither_a_pass_nor_a_rejection(no_verdict_if_odd, tmp_path):
+    """Every data set is far too spread out, so each verdict is a rejection."""
+    options = {
+        "simulator": lambda rng: rng.negative_binomial(1, 0.2, 60),
+        "checkpoint": tmp_path / "study.json",
+        "n_replicates": 12,
+    }
+    for _ in ("run", "read from the checkpoint"):
+        with pytest.warns(acss.AcssWarning, match="of 12 replicates gave no verdict.*sum is odd"):
+            power = study(**options)
+        n_without = np.isnan(power.pvalues).sum()
+        row = power.summary().iloc[0]
+        assert 0 < n_without < 12
+        assert power.rejection_rate() == row["rejection_rate"] == 1
+        assert power.failure_rate == row["no_verdict"] == n_without / 12
+        assert row["low"] == pytest.approx((12 - n_without) / (12 - n_without + 1.96**2), abs=1e-3)
+        assert str(power).startswith(f"{n_without} of 12 replicates gave no verdict")
+    assert len(power.plot().lines[-1].get_xdata()) == 2 + 12 - n_without
+    json.loads(options["checkpoint"].read_text(), parse_constant=pytest.fail)
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [("my notes", "not a checkpoint"), ('{"acss_checkpoint_version": 99}', "newer")],
-)
-def test_a_file_that_is_no_checkpoint_is_not_overwritten(text, message, tmp_path):
-    (tmp_path / "file").write_text(text)
-    with pytest.raises(ValueError, match=message):
-        study(checkpoint=tmp_path / "file")
-    assert (tmp_path / "file").read_text() == text
+def test_a_study_with_no_verdict_at_all_has_no_rate(no_verdict_if_odd):
+    with pytest.warns(acss.AcssWarning, match="2 of 2 replicates"):
+        nothing = study(simulator=lambda rng: np.append(2 * rng.poisson(3, 59), 1), n_replicates=2)
+    assert np.isnan(nothing.rejection_rate()) and nothing.failure_rate == 1
+    with pytest.raises(ValueError, match="no p-values to plot"):
+        nothing.plot()
+
+
+def test_a_study_at_the_fit_to_placeholders_is_refused():
+    with pytest.raises(acss.ModelError, match=r"is constant.*simulator="):
+        acss.calibrate(poisson_model(np.ones(20, int)), np.var, **OPTIONS)
+
+
+def test_a_study_that_would_reuse_one_posterior_is_refused(rng):
+    model = acss.Simulated({"y": COUNT}, lambda draw, rng: {"y": rng.poisson(draw["rate"], 60)})
+    draws = {"rate": rng.gamma(COUNT.sum(), 1 / 60, 400)}
+    with pytest.raises(acss.ModelError, match="needs posterior= as a function"):
+        acss.calibrate(model, np.var, posterior=draws, **OPTIONS)
 
 
 @pytest.mark.slow

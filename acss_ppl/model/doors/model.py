@@ -81,6 +81,10 @@ class Simulable(ReadModel):
     @abstractmethod
     def at(self, values: Values) -> AtDraw: ...
 
+    def definition(self) -> list[Any]:
+        """Return what the user gave to define a model that has no PyMC `source`. Checkpoints hash it."""
+        return []
+
     def structure(self) -> Structure:
         return Structure()
 

@@ -83,6 +83,9 @@ class Simulated(Simulable):
         coords |= dict(zip(dims, map(list, axes), strict=True))
         return replace(block, dims=dims)
 
+    def definition(self) -> list[Any]:
+        return [self._simulate, self._score]
+
     def structure(self) -> Structure:
         first = next(iter(self._labelled.values()), None)
         return Structure(frame=None if first is None else pd.DataFrame(index=first.index))

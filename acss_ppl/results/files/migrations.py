@@ -13,7 +13,7 @@ Formats 1 to 4 are a JSON header and NetCDF groups, and each adds to the one bef
    report's influence and priors. Mends.
 
 Pickles of formats 3 and 4 hold the same header and groups but no version number, so the functions here go
-by the keys that are present.
+by the keys that are present. The checkpoints of `calibrate` have formats of their own, at the end.
 """
 
 from __future__ import annotations
@@ -513,4 +513,51 @@ def _mend(old: Header) -> Document:
         "effects": comparison["effects"],
         "shift_of_last_step": comparison["last_shift"],
         "warnings_about_estimates": comparison["warnings"],
+    }
+
+
+# Checkpoints
+
+_DIGEST_OF_NONE = "a92e3928afea4947"
+
+
+def checkpoint_from_formats_1_and_2(old: Header) -> Document:
+    """Return a checkpoint of format 3. A setting or a digest that the old one lacks is left out.
+
+    Both formats hold one probe of five data sets together, as text with five digits. Format 1 adds a probe
+    of the given columns. Format 2 has digests instead, of which those of functions are no longer taken.
+    """
+    study = old["study"]
+    n_copies, sampler, scheme, n_rounds, proposal = study["sampling"]
+    settings = {
+        "random_seed": study["random_seed"],
+        "noise": study["noise"],
+        "n_copies": n_copies,
+        "sampler": sampler,
+        "scheme": scheme,
+        "n_rounds": n_rounds,
+        "proposal": proposal,
+        "statistic": [[name, alternative] for name, alternative, _ in study["statistic"]],
+    }
+    probe = {"simulated data": study["simulated data"]}
+    for number, (_, _, values) in enumerate(study["statistic"], start=1):
+        if values:
+            probe[f"the values of statistic {number}"] = values
+    if old["acss_checkpoint_version"] == 1:
+        digests = {}
+        settings["estimator"] = study["model or estimator"][0]
+        columns = study["covariates, groups or order"]
+        for name, values in zip(("covariates", "groups", "order"), columns, strict=True):
+            probe[name] = values or []
+    else:
+        digests = {path: text for path, text in study["fingerprints"].items() if text is not None}
+        settings["simulator"] = digests.get("simulator") != _DIGEST_OF_NONE
+    return {
+        "study": {"settings": settings, "digests": digests, "python": None},
+        "probes": {},
+        "probe_of_formats_1_and_2": {name: list(map(float, probe[name])) for name in probe},
+        "replicates": {
+            number: [outcome | {"reason_for_no_verdict": ""} for outcome in outcomes]
+            for number, outcomes in old["replicates"].items()
+        },
     }
