@@ -1,1 +1,1 @@
-"""What every room uses: arrays, errors, workers, progress, and the reader of columns."""
+"""What every subpackage uses: arrays, errors, workers, progress, and the reader of columns."""

@@ -14,9 +14,14 @@ Seed = int | np.random.Generator | np.random.SeedSequence | None
 # Batches of about this many numbers keep a tape's temporaries in the processor's cache.
 CACHE_SIZED = 1 << 16
 
+_ROUND_OFF = 1e-12
+"""Relative to a value: what a few thousand operations in double precision may lose."""
+_SHARE_OF_RANGE = 1e-5
+"""Relative to the data's range: what writing them to text with six digits may lose."""
+
 
 def resolve_seed(random_seed: Seed) -> int:
-    """An integer that reproduces the run, and can be saved with it."""
+    """Return an integer that reproduces the run, and can be saved with it."""
     if (
         isinstance(random_seed, int | np.integer)
         and not isinstance(random_seed, bool)
@@ -32,7 +37,10 @@ def resolve_seed(random_seed: Seed) -> int:
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:
-    """Independent of other purposes' streams, and of `default_rng(seed)`, which may have made the data."""
+    """Return the generator that this seed has for one purpose, such as "pilot".
+
+    It is independent of those for other purposes, and of `default_rng(seed)`, which may have made the data.
+    """
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode())))
 
 
@@ -44,7 +52,7 @@ def batches(count: int, item_size: int, budget: int = CACHE_SIZED) -> Iterator[s
 
 
 def cholesky_or_nan(matrices: Array) -> Array:
-    """Lower Cholesky factors of a stack, with NaN for each matrix that has none."""
+    """Return the lower Cholesky factors of matrices of shape (..., d, d), with NaN where there is none."""
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
@@ -54,34 +62,43 @@ def cholesky_or_nan(matrices: Array) -> Array:
 
 
 def log_det(matrices: Array) -> Array:
-    """Log-determinants of a stack; minus infinity where one is not positive definite."""
+    """Return log det A = 2 Σᵢ log Lᵢᵢ, where A = LLᵀ, for each matrix; −∞ if A is not positive definite."""
     diagonal = np.diagonal(cholesky_or_nan(matrices), axis1=-2, axis2=-1)
     return nan_to_impossible(2 * np.log(diagonal).sum(axis=-1))
 
 
 def nan_to_impossible(log_density: Array) -> Array:
+    """Replace NaN by −∞, so that a point where a density cannot be evaluated is never accepted."""
     return np.where(np.isnan(log_density), -np.inf, log_density)
 
 
 def whole(steps: Array) -> Array:
-    """Rounded away from zero, so that a discrete value always moves."""
+    """Round steps away from zero, so that a discrete value always moves."""
     return np.copysign(np.ceil(np.abs(steps)), steps)
 
 
 def row_dot(a: Array, b: Array) -> Array:
+    """Return Σᵢ aᵢbᵢ over the last axis. The other axes broadcast."""
     return np.einsum("...i,...i->...", a, b)
 
 
 def generic_direction(size: int) -> Array:
-    """A fixed vector with entries in [-1, 1] and no pattern, so that no model's symmetry can hide it."""
+    """Return the fixed vector (cos i²), which has no pattern that a model's symmetry could share."""
     return np.cos(np.arange(size) ** 2)
 
 
 def are_the_same(first: Any, second: Any) -> bool:
-    """Up to rounding that is small beside their spread, or to single precision if one is kept in it."""
-    a, b = (np.ravel(values).astype(float) for values in (first, second))
+    """Tell whether two arrays hold the same data, whatever their shapes.
+
+    They may differ by rounding that is small beside their range, or by one being kept in single precision.
+    """
+    a = np.ravel(first).astype(float)
+    b = np.ravel(second).astype(float)
     if a.size != b.size:
         return False
-    spread = np.ptp(finite) if (finite := a[np.isfinite(a)]).size else 0.0
+    finite = a[np.isfinite(a)]
+    tolerance = _SHARE_OF_RANGE * np.ptp(finite) if finite.size else 0.0
     pairs = ((a, b), (a.astype(np.float32), b), (a, b.astype(np.float32)))
-    return any(np.allclose(u, v, 1e-12, 1e-5 * spread, equal_nan=True) for u, v in pairs)
+    return any(
+        np.allclose(*pair, rtol=_ROUND_OFF, atol=tolerance, equal_nan=True) for pair in pairs
+    )

@@ -1,4 +1,9 @@
-"""Runs independent pieces of work on threads, processes or Dask, and leaves the process as it was."""
+"""Runs independent pieces of work on threads, processes or Dask, and leaves the process as it was.
+
+There are two sizes of work. `ordered_map` spreads the parts of one test over threads or forked processes.
+`share_out` spreads whole tests over fresh processes or a Dask cluster. The context managers before them
+change NumPy's, PyTensor's or BLAS's settings for a while, and are safe when several threads call at once.
+"""
 
 from __future__ import annotations
 
@@ -42,25 +47,29 @@ _TOGGLED_FLAGS = (
 )
 """The settings that PyTensor, PyMC or we change for a while as graphs are built."""
 _SECONDS_A_TASK = 1.0
+"""Long beside the cost of sending a task, and short enough that an interruption loses little."""
 _FEWEST_TASKS = 16
 """Enough to even out slow items and to move a progress bar."""
 _SECONDS_TO_REPAY_WORKERS = 8.0
-"""Each takes about half as long to start."""
-_FETCHERS = 8
+"""A worker process takes about half as long to start."""
+_FETCHING_THREADS = 8
 _SECONDS_WITHOUT_WORKERS = 120.0
 """Dask restarts a worker in far less. A cluster that stays empty for so long has lost them all."""
 _DEAD_WORKER = "A worker process died, perhaps for lack of memory. Try fewer cores, or cores=1."
 
-_settings = SimpleNamespace(lock=threading.RLock(), callers=set(), users={})
+_settings = SimpleNamespace(lock=threading.RLock(), callers=set(), users_flags={})
 if hasattr(os, "register_at_fork"):  # The thread that holds the lock is not in the child.
     os.register_at_fork(after_in_child=lambda: setattr(_settings, "lock", threading.RLock()))
 _worker = threading.local()
+"""In a worker of `ordered_map`: its `function`, and the shared byte `cancelled`."""
 _users_errstate: ContextVar[Any] = ContextVar("users_errstate", default=None)
-_unpacked: dict[bytes, Callable[[int], Any]] = {}
+"""NumPy's error settings as the user had them, while ours are in force."""
+_unpickled: dict[bytes, Callable[[int], Any]] = {}
+"""In a worker of `share_out`: the last function that it was sent, by the digest of its pickle."""
 
 
 class _Cancelled(Exception):
-    pass
+    """Ends a worker's task once its results are no longer wanted."""
 
 
 @cache
@@ -70,7 +79,7 @@ def _blas_libraries() -> ThreadpoolController:
 
 @contextmanager
 def quiet_arithmetic() -> Iterator[None]:
-    """Without NumPy's warnings: densities are probed where they overflow, and results are checked."""
+    """Silence NumPy's warnings. We evaluate densities where they overflow, and check the results."""
     token = _users_errstate.set(_users_errstate.get() or np.geterr())
     try:
         with np.errstate(all="ignore"):
@@ -81,8 +90,9 @@ def quiet_arithmetic() -> Iterator[None]:
 
 @contextmanager
 def users_arithmetic() -> Iterator[None]:
-    """For a function of the user's, which warns as it would if they called it themselves."""
-    settings, token = _users_errstate.get() or {}, _users_errstate.set(None)
+    """Restore NumPy's warnings, so that a user's function warns as it would if they called it themselves."""
+    settings = _users_errstate.get() or {}
+    token = _users_errstate.set(None)
     try:
         with np.errstate(**settings):
             yield
@@ -92,16 +102,17 @@ def users_arithmetic() -> Iterator[None]:
 
 @contextmanager
 def pytensor_flags(**flags: Any) -> Iterator[None]:
-    """`change_flags`, made safe among threads. With no `flags` it undoes what PyTensor's own leave.
+    """Change PyTensor's flags for a while, safely among threads. With none, it only restores the user's.
 
-    Each thread would restore what it had found, which may be another's passing change. So the
-    first thread in notes the user's values, and the last one out puts them back.
-    Every public call passes through here, so it also brings `quiet_arithmetic`.
+    Under plain `change_flags` each thread would restore what it had found, which may be another's passing
+    change. So the first thread in notes the user's values, and the last one out puts them back. Every
+    public call passes through here, so it also brings `quiet_arithmetic`.
     """
-    config, caller = pytensor.config, object()
+    config = pytensor.config
+    caller = object()
     with _settings.lock:
         if not _settings.callers:
-            _settings.users = {name: getattr(config, name) for name in _TOGGLED_FLAGS}
+            _settings.users_flags = {name: getattr(config, name) for name in _TOGGLED_FLAGS}
         _settings.callers.add(caller)
     try:
         with config.change_flags(**flags), quiet_arithmetic():
@@ -109,16 +120,18 @@ def pytensor_flags(**flags: Any) -> Iterator[None]:
     finally:
         with _settings.lock:
             _settings.callers.remove(caller)
-            for name, value in () if _settings.callers else _settings.users.items():
-                setattr(config, name, value)
+            if not _settings.callers:
+                for name, value in _settings.users_flags.items():
+                    setattr(config, name, value)
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Small products gain nothing from threads, and their rounding would depend on how many."""
+    """Hold BLAS to one thread. Small products gain nothing from more, and would round differently."""
     with _settings.lock:
         # A limit that another call has set is left for that call to lift.
-        libraries, limit = _blas_libraries(), ExitStack()
+        libraries = _blas_libraries()
+        limit = ExitStack()
         if any((library.num_threads or 1) > 1 for library in libraries.lib_controllers):
             limit.enter_context(libraries.limit(limits=1))
     try:
@@ -130,7 +143,7 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 def stop_if_cancelled() -> None:
-    """Long tasks call this now and then, so that Ctrl-C reaches them in any thread or process."""
+    """End the task if it was cancelled. Long ones call this now and then, so that Ctrl-C reaches them."""
     if hasattr(_worker, "cancelled") and _worker.cancelled[0]:
         raise _Cancelled
 
@@ -142,7 +155,11 @@ def ordered_map(
     *,
     holds_gil: bool = False,
 ) -> Iterator[Output]:
-    """Like `map`, for the parts of one test. Work that holds the GIL is forked, where that is safe."""
+    """Return `map(function, items)`, computed on up to `cores` threads.
+
+    Threads cannot speed up work that `holds_gil`. It runs in forked processes where that is safe, and
+    otherwise here.
+    """
     cores = min(cores, len(items))
     can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
     if cores <= 1 or (holds_gil and not can_fork):
@@ -155,15 +172,16 @@ def _in_pool(
 ) -> Iterator[Output]:
     cancelled = mmap.mmap(-1, 1)  # One byte that forked workers share, with no lock to die holding.
 
-    def install() -> None:
-        _worker.function, _worker.cancelled = function, cancelled
+    def start_worker() -> None:
+        _worker.function = function
+        _worker.cancelled = cancelled
         if forks:
             signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends its workers.
 
     pool: futures.Executor = (
-        futures.ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), install)
+        futures.ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), start_worker)
         if forks
-        else futures.ThreadPoolExecutor(cores, initializer=install)
+        else futures.ThreadPoolExecutor(cores, initializer=start_worker)
     )
     pending: deque[futures.Future[Output]] = deque()
     try:
@@ -173,7 +191,7 @@ def _in_pool(
                 pool.submit(int)
         for item in items:
             # A fork inherits NumPy's error state, but a thread does not.
-            call: Any = (_call,) if forks else (copy_context().run, _call)
+            call: Any = (_call_in_worker,) if forks else (copy_context().run, _call_in_worker)
             pending.append(pool.submit(*call, item))
             if len(pending) > cores:  # Finished results do not pile up ahead of the consumer.
                 yield pending.popleft().result()
@@ -186,70 +204,83 @@ def _in_pool(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _call(item: Any) -> Any:
+def _call_in_worker(item: Any) -> Any:
     return _worker.function(item)
 
 
 def share_out(
     function: Callable[[int], Output], numbers: Sequence[int], cores: int | None, client: Any
 ) -> Generator[dict[int, Output]]:
-    """Whole tests by their numbers, in batches as they finish.
+    """Yield `{number: function(number)}` in batches, in the order in which they finish.
 
-    They run here until the rest would repay starting processes, or else on a Dask `client`.
+    The work runs here until the rest would repay starting up to `cores` processes. With a Dask `client`, all
+    but the first two calls run there.
     """
-    n_workers, rest, seconds = cores or joblib.cpu_count(), list(numbers), 0.0
-    size, n_batches = 1, 0
-    while rest:
-        # Two run here in any case: the first shows any error plainly, and the second is timed warm.
-        is_long = n_workers > 1 and seconds * len(rest) > _SECONDS_TO_REPAY_WORKERS
-        if n_batches >= 2 and (is_long or client is not None):
-            packed = pickling.dumps(function)
-            tasks = [rest[first : first + size] for first in range(0, len(rest), size)]
-            if client is None:
-                yield from _on_processes(packed, tasks, n_workers)
-            else:
-                yield from _on_dask(packed, tasks, client)
+    n_workers = cores or joblib.cpu_count()
+    remaining = list(numbers)
+    # Two run here in any case: the first shows any error plainly, and the second is timed warm.
+    n_batches = 0
+    batch_size = 1
+    seconds_each = 0.0
+    while remaining:
+        repays_workers = n_workers > 1 and seconds_each * len(remaining) > _SECONDS_TO_REPAY_WORKERS
+        if n_batches >= 2 and (repays_workers or client is not None):
+            yield from _on_workers(function, remaining, batch_size, n_workers, client)
             return
         started = time.perf_counter()
-        batch = {number: function(number) for number in rest[:size]}
-        rest, n_batches = rest[size:], n_batches + 1
-        seconds = (time.perf_counter() - started) / len(batch)
+        batch = {number: function(number) for number in remaining[:batch_size]}
+        seconds_each = (time.perf_counter() - started) / len(batch)
+        remaining = remaining[batch_size:]
+        n_batches += 1
         if n_batches >= 2:
-            size = max(
-                1, int(min(_SECONDS_A_TASK / (seconds + 1e-3), len(numbers) / _FEWEST_TASKS))
-            )
+            batch_size = _batch_size(seconds_each, len(numbers))
         yield batch
 
 
-def _run_packed(packed: bytes, numbers: Sequence[int]) -> dict[int, Any]:
-    """A worker unpacks the function once, and so builds its graphs once."""
-    key = hashlib.sha256(packed).digest()
-    if (function := _unpacked.get(key)) is None:
-        _unpacked.clear()
-        function = _unpacked[key] = pickle.loads(packed)
+def _batch_size(seconds_each: float, n_calls: int) -> int:
+    by_time = _SECONDS_A_TASK / (seconds_each + 1e-3)
+    return max(1, int(min(by_time, n_calls / _FEWEST_TASKS)))
+
+
+def _on_workers(
+    function: Callable[[int], Any], numbers: list[int], batch_size: int, n_workers: int, client: Any
+) -> Iterator[dict[int, Any]]:
+    pickled = pickling.dumps(function)
+    tasks = [numbers[first : first + batch_size] for first in range(0, len(numbers), batch_size)]
+    if client is None:
+        return _on_processes(pickled, tasks, n_workers)
+    return _on_dask(pickled, tasks, client)
+
+
+def _run_pickled(pickled: bytes, numbers: Sequence[int]) -> dict[int, Any]:
+    """A worker unpickles the function once, and so builds its graphs once."""
+    key = hashlib.sha256(pickled).digest()
+    if (function := _unpickled.get(key)) is None:
+        _unpickled.clear()
+        function = _unpickled[key] = pickle.loads(pickled)
     return {number: function(number) for number in numbers}
 
 
-def _on_processes(packed: bytes, tasks: list[list[int]], count: int) -> Iterator[dict[int, Any]]:
+def _on_processes(pickled: bytes, tasks: list[list[int]], count: int) -> Iterator[dict[int, Any]]:
     # All that a user's `joblib.parallel_config` could change is named.
     pool = joblib.Parallel(
         count, "loky", return_as="generator_unordered", verbose=0, prefer=None, require=None
     )
     try:
-        yield from pool(joblib.delayed(_run_packed)(packed, task) for task in tasks)
+        yield from pool(joblib.delayed(_run_pickled)(pickled, task) for task in tasks)
     except BrokenProcessPool as error:
         raise RuntimeError(_DEAD_WORKER) from error
 
 
-def _on_dask(packed: bytes, tasks: list[list[int]], client: Any) -> Iterator[dict[int, Any]]:
+def _on_dask(pickled: bytes, tasks: list[list[int]], client: Any) -> Iterator[dict[int, Any]]:
     # A task, unlike scattered data, is computed again if its worker dies.
-    shared = client.submit(bytes, packed, pure=False)
+    shared = client.submit(bytes, pickled, pure=False)
     remote = [
-        client.submit(_run_packed, shared, task, pure=False, priority=-k)
+        client.submit(_run_pickled, shared, task, pure=False, priority=-k)
         for k, task in enumerate(tasks)
     ]
     # Dask's own executor crashes if a worker dies just as its result has been fetched.
-    pool = futures.ThreadPoolExecutor(_FETCHERS)
+    pool = futures.ThreadPoolExecutor(_FETCHING_THREADS)
     pending = {pool.submit(future.result) for future in remote}
     last_seen = float("inf")  # A cluster that has had no worker yet may be waiting in a queue.
     try:

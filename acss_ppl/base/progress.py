@@ -15,22 +15,26 @@ from tqdm import tqdm
 _QUIET_SECONDS = 1.0
 """Work that ends sooner shows nothing."""
 _LONG_SECONDS = 30
+"""A wait that a user should be told of beforehand."""
 _log = logging.getLogger("acss_ppl")
 
 
 def forecast(label: str, seconds: float, shown: bool, remedy: str = "") -> None:
-    """Say so before a long step that has no count, and so no bar to tell the time left."""
+    """Print how long a step will take, if that is long. It is for steps that have no count, and so no bar."""
     if shown and seconds > _LONG_SECONDS:
-        span = f"{seconds / 60:.0f} minutes" if seconds > 90 else "a minute"
-        tqdm.write(f"{label} will take roughly {span}. {remedy}".strip(), file=sys.stderr)
+        duration = f"{seconds / 60:.0f} minutes" if seconds > 90 else "a minute"
+        tqdm.write(f"{label} will take roughly {duration}. {remedy}".strip(), file=sys.stderr)
 
 
 @contextmanager
 def progress(label: str, shown: bool, total: int | None = None, unit: str = "it") -> Iterator[Any]:
-    """A bar whose clock runs even between updates. With no `total` it is only the label and the clock."""
-    options = (
-        {"bar_format": "{desc} [{elapsed}]"} if total is None else {"total": total, "unit": unit}
-    )
+    """Show a tqdm bar whose clock runs even between updates, and log the time that the step took.
+
+    With no `total` it shows only the label and the clock.
+    """
+    options: dict[str, Any] = {"total": total, "unit": unit}
+    if total is None:
+        options = {"bar_format": "{desc} [{elapsed}]"}
     bar = tqdm(
         desc=label, leave=False, delay=_QUIET_SECONDS, miniters=0, disable=not shown, **options
     )

@@ -27,7 +27,7 @@ N_ROWS = 60
 
 
 def every_family():
-    """Check five responses of different families, with every kind of column. All checks apply."""
+    """Check five responses of different families, with every kind of column."""
     rng = np.random.default_rng(1)
     x = rng.normal(size=N_ROWS).round(2)
     covariates = {"x": x, "colour": np.resize(["red", "green", "blue"], N_ROWS)}
@@ -44,7 +44,8 @@ def every_family():
         lifetime = pm.Weibull.dist(1.5, pm.math.exp(slope[2] * x))
         times = rng.weibull(1.5, N_ROWS).clip(max=1.4)
         pm.Censored("time", lifetime, lower=None, upper=1.4, observed=times)
-        pm.MvNormal("pair", pm.Normal("centre", 0, 5, shape=2), np.eye(2), observed=pairs)
+        covariance = np.array([[1, 0.2], [0.2, 1]])
+        pm.MvNormal("pair", pm.Normal("centre", 0, 5, shape=2), covariance, observed=pairs)
     return acss.check(
         model,
         covariates=covariates,
@@ -53,6 +54,17 @@ def every_family():
         locations=rng.random((N_ROWS, 2)).round(2),
         **OPTIONS | {"n_copies": 19},
     )
+
+
+def correlated_and_tied():
+    """Check the two responses that `every_family` lacks: one long correlated vector, and one with ties."""
+    rng = np.random.default_rng(5)
+    covariance = 0.9 ** np.abs(np.subtract.outer(np.arange(30), np.arange(30)))
+    with pm.Model() as model:
+        mean = pm.Normal("mean", 0, 5)
+        pm.MvNormal("trait", mean * np.ones(30), covariance, observed=rng.normal(size=30))
+        pm.Normal("score", mean, 1, observed=rng.normal(size=50).clip(max=0.3))
+    return acss.check(model, **OPTIONS | {"n_copies": 19})
 
 
 def school_model():
@@ -157,6 +169,7 @@ def samples_of(version, scratch):
     yield "copies-counts.pickle", counts.copies
     yield "result-counts.pickle", counts.copies.test("dispersion")
     if version >= 4:
+        yield "report-correlated.nc", correlated_and_tied()
         yield "copies-stan.nc", stan_copies()
         mended = acss.mend(count_model(), **OPTIONS)
         yield "mend-counts.nc", mended

@@ -132,7 +132,8 @@ def test_a_study_that_would_reuse_one_posterior_is_refused(rng):
 def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_numbers(serial, tmp_path):
     from distributed import Client, LocalCluster
 
-    home, marker = os.getpid(), str(tmp_path / "killed")
+    home = os.getpid()
+    marker = str(tmp_path / "killed")
 
     def variance(y):
         """The first worker to get here dies in the middle of its replicate."""

@@ -26,7 +26,7 @@ _LOCAL_NUMBER = re.compile(
 
 
 def find_missing(cells: Array) -> Array:
-    """Where a cell is missing or infinite."""
+    """Return a mask of the cells that are missing or infinite."""
     if cells.dtype.kind in "biuf":
         return ~np.isfinite(cells)
     if cells.dtype.kind == "O":
@@ -45,13 +45,16 @@ def _is_missing(cell: Any) -> bool:
 
 
 def as_quantities(cells: Array) -> Array | None:
-    """Complete cells in a NumPy type that sorts exactly, or None if they are not all quantities."""
+    """Convert the cells to a NumPy type that sorts exactly; None unless all are numbers, or all are times.
+
+    No cell may be missing.
+    """
     if cells.dtype.kind in "biufmM":
         return cells
     types = set(map(type, cells))
 
     def all_are(*kinds: type) -> bool:
-        return all(issubclass(found, kinds) for found in types)
+        return all(issubclass(cell_type, kinds) for cell_type in types)
 
     # NumPy registers its durations as integers, so they come before the numbers.
     if all_are(datetime.timedelta, np.timedelta64):
@@ -63,30 +66,31 @@ def as_quantities(cells: Array) -> Array | None:
     if all_are(pd.Period) and len({cell.freqstr for cell in cells}) == 1:
         return np.array([cell.ordinal for cell in cells])
     if all_are(numbers.Integral, np.bool_):
-        whole = np.array([int(cell) for cell in cells])
-        return whole if whole.dtype.kind in "iu" else whole.astype(float)
+        integers = np.array([int(cell) for cell in cells])
+        return integers if integers.dtype.kind in "iu" else integers.astype(float)
     if all_are(numbers.Real, decimal.Decimal, np.bool_):
         return cells.astype(float)
     return None
 
 
 def parse_numbers(cells: Array) -> Array:
-    """The number that each cell spells, or NaN."""
+    """Return the number that each cell spells, or NaN where it spells no finite one."""
     parsed = pd.to_numeric(pd.Series(cells).astype(str).str.strip(), errors="coerce").to_numpy()
     return parsed if parsed.dtype.kind in "iu" else np.where(np.isfinite(parsed), parsed, np.nan)
 
 
 def is_local_number(label: Any) -> bool:
+    """Tell whether a label is a number in a local spelling, such as "1,5" or "1 234"."""
     return isinstance(label, str) and _LOCAL_NUMBER.fullmatch(label.strip()) is not None
 
 
 def plain_spelling(label: str) -> str:
-    """The same for labels that differ only by case, by spaces or by how an accent is encoded."""
+    """Return a form that labels share if they differ only by case, spaces or the encoding of accents."""
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
 def parse_text(cells: Array) -> Array | None:
-    """The numbers or ISO dates that all the cells spell, if they do."""
+    """Return the numbers or ISO dates that the cells spell, or None unless all of them do."""
     parsed = parse_numbers(cells)
     if not np.isnan(parsed).any():
         return parsed
@@ -98,7 +102,7 @@ def parse_text(cells: Array) -> Array | None:
 
 
 def as_floats(quantities: Array) -> Array:
-    """Dates become days since 1970, and durations days."""
+    """Convert quantities to floats: dates to days since 1970, and durations to days."""
     if quantities.dtype.kind not in "mM":
         return quantities.astype(float)
     if np.datetime_data(quantities.dtype)[0] in ("Y", "M"):

@@ -31,7 +31,10 @@ _STANDS_FOR_MISSING = frozenset({"?", ".", "-", "--", "na", "n/a", "#n/a", "null
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Its cells are judged when they are first used, so unwanted rows can be left out before."""
+    """One column of cells, as the user gave them.
+
+    The cells are checked only when they are first used, so that unwanted rows can be left out beforehand.
+    """
 
     name: Hashable
     """In the user's table; a position where the table has no names."""
@@ -48,6 +51,7 @@ class Column:
         return len(self.cells)
 
     def take(self, rows: Array | slice) -> Column:
+        """Return the column with only these rows."""
         return replace(
             self,
             cells=self.cells[rows],
@@ -56,6 +60,7 @@ class Column:
         )
 
     def require_complete(self) -> None:
+        """Refuse a column with a missing or infinite cell, and name the first such row."""
         if self.is_missing.any():
             rows = np.flatnonzero(self.is_missing)
             first = rows[0] if self.index is None else self.index[rows[0]]
@@ -69,19 +74,23 @@ class Column:
         """Whether, as a covariate, it is labels and not a quantity."""
         if self._quantities is not None:
             return False
-        if self.declared is not None or self._spelled is None:
+        if self.declared is not None or self._parsed is None:
             return True
-        # Whole numbers and dates in text may be codes, such as postcodes or a survey's waves.
-        if self._spelled.dtype.kind == "f" and np.any(self._spelled % 1):
+        if self._parsed.dtype.kind == "f" and np.any(self._parsed % 1):
             return False
-        return self._spelled.dtype.kind != "M" or len(self.categories()[1]) <= _FEW_LABELS
+        # Whole numbers and a few dates in text may be codes, such as postcodes or a survey's waves.
+        return self._parsed.dtype.kind != "M" or len(self.categories()[1]) <= _FEW_LABELS
 
     @property
     def warnings(self) -> list[str]:
-        """What had to be guessed to read it as a covariate."""
+        """Say what had to be guessed to read it as a covariate.
+
+        Each guess takes the finer reading. Indicators of all the distinct labels span any function of the
+        column that was meant, so a guess can cost power but leaves a p-value valid.
+        """
         if not self.is_categorical:
             return []
-        if self.declared is not None or self._spelled is None or len(self.categories()[1]) <= 2:
+        if self.declared is not None or self._parsed is None or len(self.categories()[1]) <= 2:
             return self.spelling_warnings
         return [
             f"{self.title} holds numbers or dates written as text, which were read as "
@@ -92,7 +101,7 @@ class Column:
 
     @property
     def spelling_warnings(self) -> list[str]:
-        """Labels that are probably one. They stay apart, since "AA" and "Aa" may well be two."""
+        """Name the first labels that are probably one. They stay apart, since "AA" and "Aa" may be two."""
         spellings: dict[str, list[str]] = {}
         for label in self.categories()[1]:
             if isinstance(label, str):
@@ -106,8 +115,8 @@ class Column:
         ][:1]
 
     def numbers(self) -> Array:
-        """Floats. Dates are days since 1970, durations are days, and periods are counted."""
-        quantities = self._spelled if self._quantities is None else self._quantities
+        """Return floats: dates as days since 1970, durations as days, and periods by their count."""
+        quantities = self._parsed if self._quantities is None else self._quantities
         if quantities is None:
             self._refuse_stray_text()
             raise ValueError(
@@ -116,23 +125,24 @@ class Column:
         return as_floats(quantities)
 
     def categories(self) -> tuple[Array, tuple[Any, ...]]:
-        """A code for each row, from 0, and the label of each code. Any column can be read so."""
+        """Return a code for each row, from 0, and the label of each code. Any column can be read so."""
         return self._categories
 
     def ranks(self) -> Array:
-        """Each row's place among the distinct values, from 0. Labels must have an order."""
+        """Return each row's place among the distinct values, from 0. Refuse labels that have no order."""
         if not self.is_ordered and self._quantities is None:
-            if self._spelled is None:
+            if self._parsed is None:
                 self._refuse_stray_text()
                 raise ValueError(
                     f"{self.title} holds labels with no order, such as {self.cells[0]!r}. Give "
                     "numbers, dates, or ordered categories: pd.Categorical(..., ordered=True) or "
                     "pl.Enum."
                 )
-            return np.unique(self._spelled, return_inverse=True)[1]
+            return np.unique(self._parsed, return_inverse=True)[1]
         return self.categories()[0]
 
     def to_pandas(self) -> pd.Series:
+        """Return the cells as a series, which is categorical if the column was declared so."""
         if self.declared is not None:
             return pd.Series(pd.Categorical(self.cells, self.declared, self.is_ordered), self.index)
         return pd.Series(self.cells, self.index).infer_objects()
@@ -153,18 +163,20 @@ class Column:
 
     @cached_property
     def _quantities(self) -> Array | None:
+        """The cells as numbers or times, or None if they are text or declared categories."""
         self.require_complete()
         return None if self.declared is not None else as_quantities(self.cells)
 
     @cached_property
-    def _spelled(self) -> Array | None:
-        """The quantities that its labels stand for, if all of them do."""
+    def _parsed(self) -> Array | None:
+        """The numbers or dates that its labels spell, or None unless all of them do."""
         self.require_complete()
         quantities = as_quantities(self.cells)
         return parse_text(self.cells) if quantities is None else quantities
 
     @cached_property
     def _categories(self) -> tuple[Array, tuple[Any, ...]]:
+        """The labels are in their declared order, or else sorted: by value if they have one, or as text."""
         if self._quantities is not None:
             _, first, codes = np.unique(self._quantities, return_index=True, return_inverse=True)
             return codes, tuple(pd.Series(self.cells[first]).tolist())
@@ -172,20 +184,22 @@ class Column:
         if self.declared is not None:
             place = {label: k for k, label in enumerate(self.declared)}
             keys = np.array([place[label] for label in labels])
-        elif self._spelled is not None:
-            keys = self._spelled[np.unique(codes, return_index=True)[1]]
+        elif self._parsed is not None:
+            keys = self._parsed[np.unique(codes, return_index=True)[1]]
         else:
             keys = np.array([str(label) for label in labels])
         order = np.argsort(keys, kind="stable")
         return np.argsort(order)[codes], tuple(labels[order].tolist())
 
     def _refuse_stray_text(self) -> None:
+        """Refuse text that is probably numbers, in a local spelling or with marks for missing values."""
         labels = np.fromiter(self.categories()[1], object)
         strays = labels[np.isnan(parse_numbers(labels))]
         n_numbers = labels.size - strays.size
         local = [label for label in strays if is_local_number(label)]
         n_marks = sum(str(label).strip().lower() in _STANDS_FOR_MISSING for label in strays)
-        if local and len(local) + n_marks + n_numbers > labels.size / 2:
+        is_mostly_numbers = len(local) + n_marks + n_numbers > labels.size / 2
+        if local and is_mostly_numbers:
             raise ValueError(
                 f"{self.title} holds numbers as text with a decimal comma or a thousands mark, "
                 f"such as {local[0]!r}. Convert it to numbers, as pd.read_csv(..., decimal=',') "

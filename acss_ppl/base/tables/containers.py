@@ -22,13 +22,17 @@ _PANDAS_COLUMNS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
 
 
 def read_table(given: Any, argument: str, *, frame: pd.DataFrame | None = None) -> Table:
-    """`argument` names it in messages. A name, or a list of names, is looked up in `frame`."""
+    """Read any supported container as a table, or raise a `ValueError` that names the cause.
+
+    `argument` is what messages call it, such as "covariates". A name, or a list of names, is looked up in
+    `frame`.
+    """
     if isinstance(given, Table):
         return given
     if isinstance(given, Column):
         return Table(argument, (given,), len(given), given.index)
     given = _unwrapped(_looked_up(given, argument, frame), argument)
-    parts = _named_parts(given, argument)
+    parts = _columns_by_name(given, argument)
     if not parts:
         index = given.index if isinstance(given, pd.DataFrame) else None
         return Table(argument, (), len(given), index)
@@ -52,7 +56,7 @@ def read_column(
     frame: pd.DataFrame | None = None,
     shapes: Collection[tuple[int, ...]] = (),
 ) -> Column:
-    """As `read_table`, for exactly one column. A table with one of `shapes` is read row by row."""
+    """Read exactly one column, as `read_table` would. A table with one of `shapes` is flattened by rows."""
     table = read_table(given, argument, frame=frame)
     shape = (len(table), len(table.columns))
     if shape[1] == 1:
@@ -65,6 +69,7 @@ def read_column(
 
 
 def _looked_up(given: Any, argument: str, frame: pd.DataFrame | None) -> Any:
+    """Return the columns of `frame` that `given` names, or `given` itself if it holds no names."""
     names = [given] if isinstance(given, str) else given
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         return given
@@ -87,7 +92,7 @@ def _looked_up(given: Any, argument: str, frame: pd.DataFrame | None) -> Any:
 
 
 def _unwrapped(given: Any, argument: str) -> Any:
-    """A pandas, Arrow or narwhals object, a mapping, or an array."""
+    """Return the user's container as a pandas, Arrow or narwhals object, a mapping, or an array."""
     if isinstance(given, (pd.DataFrame, Mapping, np.ndarray, *_PANDAS_COLUMNS)):
         return given
     if sparse.issparse(given):
@@ -122,6 +127,7 @@ def _is_arrow(given: Any, *kinds: str) -> bool:
 
 
 def _from_sequence(given: Sequence[Any], argument: str) -> Any:
+    """Read a list of series as columns, and any other list as rows."""
     if len(given) and all(isinstance(item, pd.Series) for item in given):
         names = [item.name for item in given]
         are_distinct = None not in names and len(set(names)) == len(names)
@@ -134,7 +140,8 @@ def _from_sequence(given: Sequence[Any], argument: str) -> Any:
         raise ValueError(f"The rows of {argument} differ in shape.") from error
 
 
-def _named_parts(given: Any, argument: str) -> list[tuple[Hashable, Any]]:
+def _columns_by_name(given: Any, argument: str) -> list[tuple[Hashable, Any]]:
+    """Split an unwrapped container into its columns. A matrix's are named by their positions."""
     if isinstance(given, pd.DataFrame):
         return list(given.items())
     if isinstance(given, Mapping):
@@ -174,7 +181,7 @@ def _column(name: Hashable, title: str, part: Any) -> Column:
 
 
 def _as_pandas(series: Any) -> Any:
-    """Without `to_pandas`, which needs pyarrow."""
+    """Convert a narwhals series without its `to_pandas`, which needs pyarrow."""
     if series.dtype == nw.Enum:
         return pd.Categorical(series.to_list(), series.dtype.categories, ordered=True)
     if series.dtype == nw.Categorical:
@@ -202,10 +209,12 @@ def _from_pandas(name: Hashable, title: str, part: Any) -> Column:
 def _from_arrow(chunks: Any) -> Any:
     pa = sys.modules["pyarrow"]
     if pa.types.is_dictionary(chunks.type):
-        whole = chunks.unify_dictionaries().combine_chunks()
+        combined = chunks.unify_dictionaries().combine_chunks()
         # A dictionary may repeat a label, or hold a null. If unordered, its order is only chance.
-        labels = whole.dictionary.drop_null().unique().to_pylist() if chunks.type.ordered else None
-        return pd.Categorical(whole.to_pylist(), labels, chunks.type.ordered)
+        labels = (
+            combined.dictionary.drop_null().unique().to_pylist() if chunks.type.ordered else None
+        )
+        return pd.Categorical(combined.to_pylist(), labels, chunks.type.ordered)
     is_number = pa.types.is_integer(chunks.type) or pa.types.is_floating(chunks.type)
     if (is_number or pa.types.is_timestamp(chunks.type)) and not chunks.null_count:
         return chunks.to_numpy()
@@ -213,6 +222,7 @@ def _from_arrow(chunks: Any) -> Any:
 
 
 def _supported(cells: Array, title: str) -> Array:
+    """Return the cells as numbers, times or objects. Refuse complex numbers, and cells that hold several."""
     if cells.dtype.kind in "biufmM":
         return cells
     cells = cells.astype(object)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +34,10 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """Columns of one length, with the pandas index that they came with, if any."""
+
     argument: str
+    """What messages call it, such as "covariates"."""
     columns: tuple[Column, ...]
     n_rows: int
     index: pd.Index | None = None
@@ -44,10 +49,12 @@ class Table:
         return iter(self.columns)
 
     @property
-    def names(self) -> list:
+    def names(self) -> list[Any]:
+        """The columns' names, in order."""
         return [column.name for column in self.columns]
 
     def take(self, rows: Array | slice) -> Table:
+        """Return the table with only these rows."""
         return Table(
             self.argument,
             tuple(column.take(rows) for column in self.columns),
@@ -56,10 +63,11 @@ class Table:
         )
 
     def without(self, position: int) -> Table:
+        """Return the table without the column at this position."""
         return replace(self, columns=self.columns[:position] + self.columns[position + 1 :])
 
     def followed_by(self, more: Table) -> Table:
-        """With further rows, whose columns are matched by name."""
+        """Return the table with further rows, whose columns are matched by name."""
         if self.names != more.names:
             if set(self.names) != set(more.names) or len(set(self.names)) < len(self.names):
                 raise ValueError(
@@ -72,10 +80,11 @@ class Table:
         return Table(self.argument, columns, self.n_rows + more.n_rows)
 
     def numbers(self) -> Array:
-        """Rows by columns, where every column must be a quantity."""
+        """Return floats of shape (rows, columns). Every column must hold quantities."""
         return np.column_stack([np.zeros((self.n_rows, 0)), *(c.numbers() for c in self.columns)])
 
     def design(self) -> Design:
+        """Return the design matrix, with no intercept. Refuse a column that cannot be a covariate."""
         for column in self.columns:
             column.require_covariate()
         self._require_few_indicators()
@@ -113,7 +122,7 @@ class Table:
 
 
 def stacked(first: Column, second: Column) -> Column:
-    """One column's rows, then the other's."""
+    """Return one column's rows followed by the other's. Refuse labels that follow quantities."""
     first.require_complete()
     second.require_complete()
     kinds = {first.cells.dtype.kind, second.cells.dtype.kind}
@@ -142,16 +151,14 @@ def stacked(first: Column, second: Column) -> Column:
 
 def require_aligned(**tables: Table | Column | pd.DataFrame | None) -> None:
     """Refuse different lengths, and pandas indexes that differ. The keywords name them."""
-    given = {name: table for name, table in tables.items() if table is not None}
-    for name, table in given.items():
-        first, reference = next(iter(given.items()))
+    given = [(name, table) for name, table in tables.items() if table is not None]
+    for (first, reference), (name, table) in product(given[:1], given):
         if len(table) != len(reference):
             raise ValueError(
                 f"{first} and {name} differ in length: {len(reference)} and {len(table)} rows."
             )
-    indexes = {name: table.index for name, table in given.items() if table.index is not None}
-    for name, index in indexes.items():
-        first, reference_index = next(iter(indexes.items()))
+    indexes = [(name, table.index) for name, table in given if table.index is not None]
+    for (first, reference_index), (name, index) in product(indexes[:1], indexes):
         if not index.equals(reference_index):
             raise ValueError(
                 f"The pandas indexes of {first}, {name} differ, so their rows may not match. "

@@ -81,15 +81,14 @@ def test_a_report_prints_and_plots_its_flags(version, open_sample):
 
 
 def test_a_row_of_every_statistic_plots(open_sample):
-    report = open_sample(4, "report-families.nc")
-    label_of = {label.rpartition(": ")[2]: label for label in report.table.index}
-    absorbed = {label.rpartition(": ")[2] for label in report.absorbed}
-    assert set(label_of) | absorbed | {"ties", "covariance"} == STATISTICS_OF_FORMAT_4
+    reports = [open_sample(4, f"report-{name}.nc") for name in ("correlated", "families")]
+    rows = {label.rpartition(": ")[2]: (r, label) for r in reports for label in r.table.index}
+    assert set(rows) == STATISTICS_OF_FORMAT_4
     _, ax = plt.subplots()
-    for label in label_of.values():
+    for report, label in rows.values():
         ax.clear()
         assert report.plot(label, ax).has_data(), label
-    assert len(report.plot("height: trend", by="group").flat) >= 10
+    assert len(reports[1].plot("height: trend", by="group").flat) >= 10
 
 
 def test_the_influence_of_format_four_prints_and_plots(open_sample):

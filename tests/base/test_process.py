@@ -85,13 +85,8 @@ def dies_away_from_home(number, home=HOME):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks.")
 def test_a_forked_worker_that_dies_is_an_error():
-    assert list(parallel.ordered_map(lambda k: k**2, range(5), 2, holds_gil=True)) == [
-        0,
-        1,
-        4,
-        9,
-        16,
-    ]
+    squares = parallel.ordered_map(lambda k: k**2, range(5), 2, holds_gil=True)
+    assert list(squares) == [0, 1, 4, 9, 16]
     with pytest.raises(RuntimeError, match="worker process died"):
         list(parallel.ordered_map(dies_away_from_home, range(4), 2, holds_gil=True))
 

@@ -98,7 +98,9 @@ class Packed:
     """The columns in one kind of container."""
 
     def __init__(self, columns, container="dict", index=INDEXES["default"]):
-        self.columns, self.container, self.index = columns, container, index
+        self.columns = columns
+        self.container = container
+        self.index = index
 
     def __getitem__(self, name):
         if self.container == "pandas":
@@ -145,8 +147,8 @@ def numbers_of(result):
 
 def through(method):
     def call(data):
-        found = acss.condition_on(data["x"], method(data.z), random_seed=1)
-        return found.theta_hat["mean"]
+        conditional = acss.condition_on(data["x"], method(data.z), random_seed=1)
+        return conditional.theta_hat["mean"]
 
     return call
 
@@ -206,8 +208,8 @@ def chosen_columns(forms):
 @settings(max_examples=8)
 @given(choices, st.sampled_from(["dict", "pandas", "polars"]), indexes)
 def test_every_form_gives_the_clean_result(call, forms, container, index):
-    found = CALLS[call](Packed(chosen_columns(forms), container, INDEXES[index]))
-    np.testing.assert_allclose(found, clean_result(call), rtol=1e-6, atol=1e-9)
+    result = CALLS[call](Packed(chosen_columns(forms), container, INDEXES[index]))
+    np.testing.assert_allclose(result, clean_result(call), rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("call", CALLS)
@@ -251,7 +253,8 @@ def test_indexes_that_disagree_are_refused(call, index):
     ("name", "form"), [(name, form) for name in ("dose", "day", "site") for form in FORMS[name]]
 )
 def test_each_form_alone_is_read_as_the_clean_column(name, form):
-    column, clean = read_column(FORMS[name][form], "z"), read_column(CLEAN[name], "z")
+    column = read_column(FORMS[name][form], "z")
+    clean = read_column(CLEAN[name], "z")
     np.testing.assert_array_equal(column.categories()[0], clean.categories()[0])
     design, expected = (read_table(one, "z").design() for one in (column, clean))
     np.testing.assert_array_equal(design.matrix, expected.matrix)
