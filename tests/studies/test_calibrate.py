@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import pytest
 
 import acss_ppl as acss
@@ -44,8 +45,18 @@ def test_a_sweep_shares_its_data_and_adds_axes(serial):
 
 
 def test_failed_fits_count_as_p_one():
-    rare = study(simulator=lambda rng: rng.poisson(0.01, 60), estimator=acss.MLE())
-    assert 0 < rare.failure_rate <= np.mean(rare.pvalues == 1)
+    """Half the data sets are perfectly separated, and have no maximum of the likelihood."""
+    x = np.linspace(-1, 1, 30)
+
+    def sometimes_separated(rng):
+        return (x > 0) if rng.random() < 0.5 else rng.permutation(x > 0)
+
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Normal("slope") * x, observed=np.arange(30) % 2)
+    options = {"simulator": sometimes_separated, "estimator": acss.MLE(), "n_replicates": 12}
+    separated = acss.calibrate(model, np.sum, cores=1, **OPTIONS | options)
+    assert 0 < separated.failure_rate <= np.mean(separated.pvalues == 1)
+    assert separated.summary().loc[0, "failed_fits"] == separated.failure_rate
 
 
 @pytest.mark.slow
