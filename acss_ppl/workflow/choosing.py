@@ -40,6 +40,10 @@ MOST_VALUES_FOR_A_CHAIN = 1000
 """Beyond, simulated copies are quicker, and as powerful and as steady (the study `refitted_power`)."""
 _MOST_DEPENDENT = 60
 """A chain over so many that are no series of PyMC's takes seconds, where simulating takes a tenth."""
+_MAX_WORK_A_COPY = 1.5e6
+"""In arithmetic operations, so about 7 s for 499 copies. Beyond, refitted statistics get simulated ones."""
+_MAX_WORK_A_COPY_FOR_A_FUNCTION = 1.5e7
+"""A user's function is not refitted and gains from conditioning, so it is worth a slower chain."""
 
 
 class Leeway(IntEnum):
@@ -115,8 +119,13 @@ def _by_structure(model: WithDensity, estimator: Estimator | None, leeway: Leewa
     minds_room = leeway > Leeway.IF_NEEDED if can_simulate(likelihood) else None
     if estimator is not None or needs_a_draw(hierarchy):
         problem = PosteriorProblem(hierarchy, model.posterior)
-        return ByChain(model, problem, Posterior(model.posterior), minds_room)
-    return _at_a_mode(model, MAP(), minds_room)
+        chain = ByChain(model, problem, Posterior(model.posterior), minds_room)
+    else:
+        chain = _at_a_mode(model, MAP(), minds_room)
+    if minds_room:
+        is_refitted = leeway == Leeway.ALWAYS
+        chain.max_work = _MAX_WORK_A_COPY if is_refitted else _MAX_WORK_A_COPY_FOR_A_FUNCTION
+    return chain
 
 
 def _why_not_a_chain(model: WithDensity) -> str:

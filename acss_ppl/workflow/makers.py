@@ -29,7 +29,7 @@ from acss_ppl.model.doors.model import ReadModel, Simulable, Values
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.posterior.chains import Drawn, Effort
 from acss_ppl.sensitivity.conflict import displacement
-from acss_ppl.workflow.obstacles import obstacle_at
+from acss_ppl.workflow.obstacles import obstacle_at, obstacle_in_pilot
 from acss_ppl.workflow.pipeline import Conditioned, given_fit
 from acss_ppl.workflow.rounded import allow_for_rounding
 
@@ -101,6 +101,22 @@ class ByChain(Maker):
     """Whether to simulate after all, where the fit leaves a chain little room. None if it cannot."""
     posterior_warnings: Sequence[str] = ()
     """About a posterior that the user passed, but that no draw is taken from."""
+    max_work: float | None = None
+    """The most arithmetic operations that a copy may take. If there is such a limit, the copies are
+    simulated after all where the pilot shows the chain to be slower, or divergent."""
+
+    def condition(
+        self, setting: NoiseSetting, seed: int, x: Array | None = None, effort: Effort = _QUIETLY
+    ) -> Conditioned:
+        """Condition on a noisy fit; or on a posterior draw, if the chain's pilot fails."""
+        conditioned = super().condition(setting, seed, x, effort)
+        if self.max_work is None or conditioned.target is None:
+            return conditioned
+        with progress("Tuning the sampler", effort.progressbar), single_threaded_blas():
+            reason = obstacle_in_pilot(conditioned.target, self.max_work, effort.cores)
+        if not reason:
+            return conditioned
+        return BySimulation(self.model, reason, renews=False).condition(setting, seed, x, effort)
 
     @property
     def estimator(self) -> Estimator:

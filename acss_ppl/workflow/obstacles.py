@@ -8,6 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from acss_ppl.base.arrays import Array, generic_direction, stream
+from acss_ppl.conditioning.density.target import Target
+from acss_ppl.conditioning.samplers.pilot import TooSlow
+from acss_ppl.conditioning.samplers.run import tune_in_advance
 from acss_ppl.model.families import family_of
 from acss_ppl.model.guards.guards import confinement
 from acss_ppl.model.likelihood.differences import can_be_lowered
@@ -21,6 +24,10 @@ _MOST_DEPENDENT_COUNTS = 200
 _FEWEST_FREE_VALUES = 2
 """For each parameter. With fewer, hardly any other data set has nearly the same score."""
 _PILOT_NUMBERS, _MOST_PILOTS = 50_000, 40
+_MAX_DIVERGENT_PATHS = 0.25
+"""A share of paths with a divergent step. At twice this the copies would draw a warning."""
+_MAX_DIVERGENT_BY_CHANCE = 0.05
+"""Up to four of the pilot's 80 transitions, which is too few to judge by."""
 NO_DERIVATIVE = "the likelihood lacks a first or a second derivative"
 
 
@@ -127,3 +134,21 @@ def obstacle_at(likelihood: Likelihood, theta: Array, n_parameters: int, is_a_dr
     if draws.min() == 0 and draws.max() == 1:
         return "the fit leaves few values in doubt, as where classes are nearly separated"
     return "the fit leaves few values in doubt"
+
+
+def obstacle_in_pilot(target: Target, max_work: float, cores: int | None) -> str:
+    """Return why the default chain would be slow or divergent, as its pilot shows; or an empty string.
+
+    `max_work` is the most arithmetic operations that one copy may take. The number of copies does not
+    enter, so a study with few copies measures the same test as a call with many.
+    """
+    if target.exact is not None:
+        return ""
+    try:
+        tuned = tune_in_advance(target, cores, max_work)
+    except TooSlow:
+        return "a trial run showed that a chain would be slow"
+    divergent_paths = 1 - (1 - tuned.divergent_share) ** tuned.settings["n_rounds"]
+    if tuned.divergent_share > _MAX_DIVERGENT_BY_CHANCE and divergent_paths > _MAX_DIVERGENT_PATHS:
+        return "a trial run showed that a chain would often diverge"
+    return ""

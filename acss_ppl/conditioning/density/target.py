@@ -45,6 +45,8 @@ class Target(ABC):
     draws_in_a_loop = False
     """Then a batch of draws costs little more than one."""
     """Whether several threads may make those at once."""
+    default_chain: tuple[str, Any] | None = None
+    """The default sampler's name and its tuned path, if the pilot has been run in advance."""
     knows_the_fitted_model = True
     """If not, `simulate` gives only rough draws of the target itself."""
 

@@ -1,4 +1,4 @@
-"""Starts one run of a sampler under a scheme."""
+"""Starts one run of a sampler under a scheme. This is the way into the subpackage."""
 
 from __future__ import annotations
 
@@ -16,15 +16,18 @@ from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.samplers import schemes
 from acss_ppl.conditioning.samplers.chain import Path, on_cores
 from acss_ppl.conditioning.samplers.kernels import SAMPLERS, tuned_kernel
+from acss_ppl.conditioning.samplers.paths import Tuned
 from acss_ppl.conditioning.samplers.weighted import Proposal, weighted
 
 SCHEMES = ("hub-and-spoke", "serial", "weighted")
 MOST_COPIES = 10_000_000
-_DIAGNOSTIC_DRAWS = 12
+_N_DIAGNOSTIC_DRAWS = 12
 
 
 @dataclass(frozen=True)
 class SamplingOptions:
+    """The arguments of `goodness_of_fit` that say how copies are drawn. Bad ones raise at once."""
+
     n_copies: int = 499
     sampler: str = "auto"
     scheme: str = "hub-and-spoke"
@@ -49,6 +52,8 @@ class SamplingOptions:
 
 @dataclass(frozen=True)
 class Run:
+    """A run whose sampler is tuned. Its copies are drawn as `batches` is consumed."""
+
     sampler: str
     batches: Iterator[schemes.Batch]
     settings: dict[str, float]
@@ -59,19 +64,19 @@ class Run:
 
 
 def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator) -> Run:
-    n_copies, cores = options.n_copies, options.cores or joblib.cpu_count()
-    pilot_rng, copies_rng, diagnostic_rng = np.random.default_rng(
-        rng.integers(1 << 62, size=2)
-    ).spawn(3)
+    """Choose and tune the sampler that `options` ask for, and start to draw copies of `target`."""
+    n_copies = options.n_copies
+    cores = options.cores or joblib.cpu_count()
+    parent = np.random.default_rng(rng.integers(1 << 62, size=2))
+    pilot_rng, copies_rng, diagnostic_rng = parent.spawn(3)
     if options.scheme == "weighted" or options.sampler not in ("auto", "exact"):
         target.require_a_density()
+
     if options.scheme == "weighted":
+        # A user's proposal may not be safe to call from several threads.
         mapper = partial(ordered_map, cores=1 if isinstance(options.proposal, Proposal) else cores)
-        return Run(
-            "weighted",
-            weighted(target, options.proposal or "model", n_copies, copies_rng, mapper),
-            {},
-        )
+        copies = weighted(target, options.proposal or "model", n_copies, copies_rng, mapper)
+        return Run("weighted", copies, {})
     if options.sampler in ("auto", "exact") and target.exact is not None:
         mapper = partial(ordered_map, cores=cores if target.draws_in_threads else 1)
         copies = schemes.independent(target, n_copies, copies_rng, mapper)
@@ -81,27 +86,50 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
             'sampler="exact" needs a conditional distribution in closed form, such as that of a '
             'linear model with normal errors of known variance. Use sampler="auto".'
         )
-    sampler, tuned = tuned_kernel(target, options.sampler, options.n_rounds, pilot_rng, cores)
+
+    sampler, tuned = _tuned_for(target, options, pilot_rng, cores)
+    holds_gil = sampler == "pymc"
     if options.scheme == "serial":
         copies = schemes.serial(tuned.path, target.unrounded, n_copies, copies_rng)
     else:
-        mapper = partial(ordered_map, cores=cores, holds_gil=sampler == "pymc")
+        mapper = partial(ordered_map, cores=cores, holds_gil=holds_gil)
         copies = schemes.hub_and_spoke(tuned.path, target.unrounded, n_copies, copies_rng, mapper)
-    chains = partial(
-        _continue_pilot,
-        tuned.core,
-        tuned.draws[:, -1].copy(),
-        diagnostic_rng,
-        1 if sampler == "pymc" else cores,
-    )
+    pilot_ends = tuned.draws[:, -1].copy()
+    n_threads = 1 if holds_gil else cores
     return Run(
-        sampler, copies, tuned.settings, tuned.draws[:, ::3].reshape(-1, target.layout.size), chains
+        sampler,
+        copies,
+        tuned.settings,
+        pilot=tuned.draws[:, ::3].reshape(-1, target.layout.size),
+        diagnostic_chains=partial(
+            _continue_pilot, tuned.core, pilot_ends, diagnostic_rng, n_threads
+        ),
     )
+
+
+def tune_in_advance(target: Target, cores: int | None, max_work: float) -> Tuned:
+    """Run the default chain's pilot now, so that a caller can judge the chain. `start_run` reuses it.
+
+    Raise `TooSlow` if one path of NUTS would take over `max_work` arithmetic operations.
+    """
+    rng = target.private_rng("pilot")
+    sampler, tuned = tuned_kernel(target, "auto", None, rng, cores or joblib.cpu_count(), max_work)
+    target.default_chain = (sampler, tuned)
+    return tuned
+
+
+def _tuned_for(
+    target: Target, options: SamplingOptions, rng: np.random.Generator, cores: int
+) -> tuple[str, Tuned]:
+    is_default = options.sampler == "auto" and options.n_rounds is None
+    if is_default and target.default_chain is not None:
+        return target.default_chain
+    return tuned_kernel(target, options.sampler, options.n_rounds, rng, cores)
 
 
 def _continue_pilot(path: Path, x: Array, rng: np.random.Generator, cores: int) -> Iterator[Array]:
     kernel = on_cores(path.without_fresh_solves, cores)
-    for _ in range(_DIAGNOSTIC_DRAWS):
+    for _ in range(_N_DIAGNOSTIC_DRAWS):
         with single_threaded_blas():
-            x = kernel(x, rng)[0]
+            x, _stats = kernel(x, rng)
         yield x

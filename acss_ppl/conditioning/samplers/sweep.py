@@ -1,7 +1,9 @@
 """One Metropolis sweep over independent rows, given a proposal for each.
 
 A sweep touches each row once, so all its proposals can be drawn and evaluated first, as arrays.
-Only the decisions, which pass through the score, are made one by one. No table caps a count.
+Only the decisions are made one by one (`scan.py`), since the gradient factor couples the rows. A
+row's whitened score is a fixed linear map, its *loadings*, of a few functions of its values, its
+*features*. So a decision needs only the change in those.
 """
 
 from __future__ import annotations
@@ -15,11 +17,12 @@ from acss_ppl.base.arrays import Array
 
 
 @dataclass(frozen=True)
-class Offer:
+class RowProposal:
     """New values for all the rows, each of which is then accepted or refused."""
 
     values: Array
-    log_bias: Array | float = 0.0
+    """Shaped like the state's values."""
+    log_hastings: Array | float = 0.0
     """For each row, log q(back) / q(forth); minus infinity where it must not move."""
     is_redraw: bool = False
     """Whether they come from the fitted model, so that their density cancels the likelihood."""
@@ -36,20 +39,22 @@ class RowState:
 
     values: Array
     features: Array
-    """Of the rows' scores, along the first axis. See `RowScores`."""
+    """The rows' k features, along the first axis. See `RowScores`."""
     terms: Array | None
     """Each row's log density. Redraws can do without."""
     evaluate: Callable[[Array], tuple[Array, Array | None]]
-    """The features and the terms of other values."""
+    """Returns the features and the terms of other values."""
     loadings: Array
+    """Shape (rows, k, d)."""
     residual: Array
     """The whitened noise that would lead from each chain's data to the fit."""
     counts: Array
     """How many rows each chain has."""
     row_of_entry: Array | slice
+    """Spreads a row's decision over its entries."""
 
     def repeated(self, values: Array) -> RowState:
-        """The state of several chains, whose `values` all equal this one chain's."""
+        """Return the state of several chains, whose `values` all equal this one chain's."""
         count = len(values)
         return replace(
             self,
@@ -60,20 +65,22 @@ class RowState:
             counts=self.counts.repeat(count),
         )
 
-    def sweep(self, offer: Offer, rng: np.random.Generator) -> Array:
+    def sweep(self, proposal: RowProposal, rng: np.random.Generator) -> Array:
         """Decide each row in turn, and return which entries changed."""
-        if self.terms is None and not offer.is_redraw:
+        if self.terms is None and not proposal.is_redraw:
             raise ValueError("Only a redraw can be decided without the rows' log densities.")
-        features, terms = self.evaluate(offer.values)
-        log_ratio = np.full(features.shape[1:], offer.log_bias)
+        features, terms = self.evaluate(proposal.values)
+        log_ratio = np.full(features.shape[1:], proposal.log_hastings)
         with np.errstate(invalid="ignore"):
             if terms is not None:
                 # A row neither enters nor leaves a place with no density.
                 gain = terms - self.terms
-                log_ratio += np.where(np.isfinite(gain), 0.0 if offer.is_redraw else gain, -np.inf)
-            accepted = self._decide(log_ratio, features - self.features, offer.partner, rng)
-        changed = accepted[..., self.row_of_entry] & (offer.values != self.values)
-        np.copyto(self.values, offer.values, where=changed)
+                log_ratio += np.where(
+                    np.isfinite(gain), 0.0 if proposal.is_redraw else gain, -np.inf
+                )
+            accepted = self._decide(log_ratio, features - self.features, proposal.partner, rng)
+        changed = accepted[..., self.row_of_entry] & (proposal.values != self.values)
+        np.copyto(self.values, proposal.values, where=changed)
         np.copyto(self.features, features, where=accepted)
         if terms is not None and self.terms is not None:
             np.copyto(self.terms, terms, where=accepted)
@@ -82,9 +89,8 @@ class RowState:
     def _decide(
         self, log_ratio: Array, change: Array, partner: Array | None, rng: np.random.Generator
     ) -> Array:
-        from acss_ppl.conditioning.samplers.scan import (
-            scan,  # Numba loads only for models that need it.
-        )
+        # Numba loads only for models that need it.
+        from acss_ppl.conditioning.samplers.scan import scan
 
         # Drawing and allocating in the loop would treble the time that it takes to compile.
         accepted = np.zeros(log_ratio.size, bool)
@@ -104,5 +110,5 @@ class RowState:
 
 
 def directions(rng: np.random.Generator, n_chains: int) -> Array:
-    """Which chains go through their rows backwards. A fair coin makes the whole sweep reversible."""
+    """Draw which chains go through their rows backwards. A fair coin makes the sweep reversible."""
     return rng.random(n_chains) < 0.5

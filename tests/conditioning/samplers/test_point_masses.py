@@ -47,9 +47,9 @@ def test_jumps_carry_rows_to_and_from_the_masses_and_keep_their_law(rng):
     rows, propose = RowDensity(density), jumps(density)
     x = start = density.simulate(rng, 400)
     for _ in range(10):  # Against the likelihood alone, whose law is known.
-        offer = propose(x, rng)
-        gain = rows.evaluate(offer.values)[1] - rows.evaluate(x)[1] + offer.log_bias
-        x = np.where(gain + rng.exponential(size=x.shape) > 0, offer.values, x)
+        proposal = propose(x, rng)
+        gain = rows.evaluate(proposal.values)[1] - rows.evaluate(x)[1] + proposal.log_hastings
+        x = np.where(gain + rng.exponential(size=x.shape) > 0, proposal.values, x)
     expected = chances(density.fit.theta[0]) * x.size
     assert stats.chisquare(cells(x), expected).pvalue > FALSE_ALARM_RATE
     swept = RowMetropolis(rows, [propose])(start, rng)[0]
