@@ -1,1 +1,1 @@
-"""Calculus on graphs. It knows no statistics."""
+"""Calculus on graphs, and minimisation. Nothing here knows any statistics."""

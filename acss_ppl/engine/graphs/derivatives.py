@@ -1,4 +1,9 @@
-"""Prepares PyTensor graphs for differentiation, and takes the derivatives."""
+"""Prepares PyTensor graphs of log densities for differentiation, and takes the derivatives.
+
+A fit needs ∇L and the products ∇²L·v = ∇(vᵀ∇L), both by reverse mode. So each operation must be twice
+differentiable, and finite far into the tails. `prepare` removes PyMC's parameter checks, writes loops
+without the loop where it can, and replaces the few operations that fail on either count.
+"""
 
 from __future__ import annotations
 
@@ -33,35 +38,33 @@ _INCOMPLETE = {ps.GammaInc: 1, ps.GammaIncC: 1, ps.BetaInc: 2}
 
 
 def depends_on(graphs: Sequence[Graph], variable: Graph) -> bool:
+    """Return whether `variable` is among the ancestors of `graphs`."""
     return any(ancestor is variable for ancestor in ancestors(graphs))
 
 
 def prepare(outputs: Sequence[Graph], theta: Graph) -> tuple[list[Graph], Graph]:
-    """Numerically stable versions of `outputs`, and a scalar: do their parameter checks pass?"""
-    conditions: list[Graph] = []
+    """Return versions of `outputs` that are stable and twice differentiable in `theta`.
 
+    The second result is a scalar graph, which is true where all their parameter checks pass.
+    """
+    conditions: list[Graph] = []
     unchecked = _without_checks(outputs, conditions)
-    valid = pt.constant(np.array(True))
+    is_valid = pt.constant(np.array(True))
     for condition in conditions:
-        valid = pt.and_(valid, pt.neq(condition, 0))
+        is_valid = pt.and_(is_valid, pt.neq(condition, 0))
+
+    copies = _rebuild(unchecked, lambda apply: None)  # PyTensor rewrites in place.
     stable = rewrite_graph(
-        _rebuild(unchecked, lambda apply: None),
-        include=("canonicalize", "stabilize"),
-        exclude=("local_log_sum_exp",),
+        copies, include=("canonicalize", "stabilize"), exclude=("local_log_sum_exp",)
     )
-    for rule in (
-        _log_sum_exp,
-        _log_of_the_complement,
-        _bessel,
-        _at_the_limit,
-        partial(_incomplete, theta),
-    ):
+    rules = (_log_sum_exp, _log_of_the_complement, _bessel, _at_the_limit)
+    for rule in (*rules, partial(_incomplete, theta)):
         stable = _rebuild(stable, rule)
-    return stable, valid
+    return stable, is_valid
 
 
 def _without_checks(outputs: Sequence[Graph], conditions: list[Graph]) -> list[Graph]:
-    """The checks' own conditions are added to `conditions`."""
+    """Return `outputs` without their parameter checks, whose conditions are added to `conditions`."""
 
     def rule(apply: Apply) -> Graph | list[Graph] | None:
         if isinstance(apply.op, Scan):
@@ -79,7 +82,7 @@ def _rebuild(
     rule: Callable[[Apply], Graph | list[Graph] | None],
     given: Mapping[Graph, Graph] | None = None,
 ) -> list[Graph]:
-    """A copy of the graph, in which `rule` may replace the output of any node."""
+    """Return a copy of the graph, with `given` substituted, in which `rule` may replace any node."""
     new = dict(given or {})
     for apply in toposort(outputs, blockers=list(new)):
         copy = with_inputs(apply, [new.get(v, v) for v in apply.inputs])
@@ -90,6 +93,7 @@ def _rebuild(
 
 
 def is_scalar_op(apply: Apply | None, kind: Any) -> bool:
+    """Return whether `apply` is an elementwise operation of this class, or of one of these."""
     return (
         apply is not None
         and isinstance(apply.op, Elemwise)
@@ -98,11 +102,15 @@ def is_scalar_op(apply: Apply | None, kind: Any) -> bool:
 
 
 def core_op(apply: Apply) -> Any:
+    """Return the operation of `apply`, without the wrapper that batches it."""
     return apply.op.core_op if isinstance(apply.op, Blockwise) else apply.op
 
 
 def _log_sum_exp(apply: Apply) -> Graph | None:
-    """PyTensor differentiates through the stabilising maximum, which adds nothing but branches."""
+    """Write log Σ exp(t) with a constant shift.
+
+    PyTensor differentiates through the stabilising maximum, which adds nothing but branches.
+    """
     if isinstance(apply.op, LOG_SUM_EXP):
         return _shifted_log_sum_exp(apply.inputs[0], apply.op.axis)
     if not is_scalar_op(apply, ps.Log):
@@ -110,12 +118,11 @@ def _log_sum_exp(apply: Apply) -> Graph | None:
     total: Any = apply.inputs[0].owner
     shuffle = None
     if total is not None and isinstance(total.op, DimShuffle):
-        shuffle, total = total.op, total.inputs[0].owner
-    if (
-        total is None
-        or not isinstance(total.op, Sum)
-        or not is_scalar_op(total.inputs[0].owner, ps.Exp)
-    ):
+        shuffle = total.op
+        total = total.inputs[0].owner
+    if total is None or not isinstance(total.op, Sum):
+        return None
+    if not is_scalar_op(total.inputs[0].owner, ps.Exp):
         return None
     result = _shifted_log_sum_exp(total.inputs[0].owner.inputs[0], total.op.axis)
     return result if shuffle is None else shuffle(result)
@@ -127,10 +134,11 @@ def _shifted_log_sum_exp(terms: Graph, axis: Any) -> Graph:
 
 
 def _log_of_the_complement(apply: Apply) -> Graph | None:
-    """PyTensor 2 can leave log(1 − sigmoid(z)) as it is, which is infinite from z = 37 on."""
-    if not (
-        is_scalar_op(apply, ps.Log1p) and is_scalar_op(product := apply.inputs[0].owner, ps.Mul)
-    ):
+    """Write log(1 − sigmoid(z)) as −softplus(z). PyTensor 2 may not, and it is infinite from z = 37."""
+    if not is_scalar_op(apply, ps.Log1p):
+        return None
+    product = apply.inputs[0].owner
+    if not is_scalar_op(product, ps.Mul):
         return None
     sign, *rest = sorted(product.inputs, key=lambda side: side.owner is not None)
     is_negated = (
@@ -142,7 +150,7 @@ def _log_of_the_complement(apply: Apply) -> Graph | None:
 
 
 def _bessel(apply: Apply) -> Graph | None:
-    """PyMC's own scaled Bessel functions have no second derivative, and PyTensor's has."""
+    """Replace PyMC's scaled Bessel functions, which have no second derivative, by PyTensor's."""
     for order, kind in enumerate((I0e, I1e)):
         if is_scalar_op(apply, kind):
             (z,) = apply.inputs
@@ -151,15 +159,17 @@ def _bessel(apply: Apply) -> Graph | None:
 
 
 def _at_the_limit(apply: Apply) -> Graph | None:
-    """Rows at one censoring limit share its incomplete function, which is costly: take it once."""
-    if not (is_scalar_op(apply, ps.Switch) and is_scalar_op(test := apply.inputs[0].owner, ps.EQ)):
+    """In `switch(value == limit, a, b)`, compute a's incomplete functions at the limit alone.
+
+    They are costly, and all the rows that are censored at one limit share them.
+    """
+    if not (is_scalar_op(apply, ps.Switch) and is_scalar_op(apply.inputs[0].owner, ps.EQ)):
         return None
-    value, limit = sorted(test.inputs, key=lambda side: isinstance(side, pt.TensorConstant))
-    if (
-        not isinstance(limit, pt.TensorConstant)
-        or np.unique(limit.data).size > 1
-        or not np.isfinite(limit.data).all()
-    ):
+    sides = apply.inputs[0].owner.inputs
+    value, limit = sorted(sides, key=lambda side: isinstance(side, pt.TensorConstant))
+    if not isinstance(limit, pt.TensorConstant):
+        return None
+    if np.unique(limit.data).size > 1 or not np.isfinite(limit.data).all():
         return None
     while is_scalar_op(value.owner, ps.Cast):
         value = value.owner.inputs[0]
@@ -176,9 +186,9 @@ def _at_the_limit(apply: Apply) -> Graph | None:
 
 
 def _incomplete(theta: Graph, apply: Apply) -> Graph | None:
-    """Incomplete gamma and beta functions have no second derivative in their shapes.
+    """Make an incomplete gamma or beta function twice differentiable in its shapes.
 
-    Each is replaced by its second-order expansion about the current shape, with coefficients from
+    It is replaced by its second-order expansion about the current shape, with coefficients from
     five-point differences. The value is exact and both derivatives are good to about 1e-8.
     """
     n_shapes = next(
@@ -194,41 +204,45 @@ def _incomplete(theta: Graph, apply: Apply) -> Graph | None:
             return expanded(arguments, position + 1)
         centre = disconnected_grad(arguments[position].astype("float64"))
         step = 1e-3 * pt.minimum(centre, pt.sqrt(centre))
-        at = [
-            expanded(
-                [*arguments[:position], centre + k * step, *arguments[position + 1 :]], position + 1
-            )
-            for k in (-2, -1, 0, 1, 2)
-        ]
+        before = arguments[:position]
+        after = arguments[position + 1 :]
+        at = [expanded([*before, centre + k * step, *after], position + 1) for k in range(-2, 3)]
         shift = (arguments[position] - centre) / step
         slope = (at[0] - 8 * at[1] + 8 * at[3] - at[4]) / 12
-        bend = (-at[0] + 16 * at[1] - 30 * at[2] + 16 * at[3] - at[4]) / 12
-        return at[2] + shift * slope + shift * shift * bend / 2
+        curvature = (-at[0] + 16 * at[1] - 30 * at[2] + 16 * at[3] - at[4]) / 12
+        return at[2] + shift * slope + shift * shift * curvature / 2
 
     return expanded(list(apply.inputs), 0)
 
 
 def _expanded_in_the_limit(apply: Apply, arguments: list[Graph]) -> Graph:
-    """The same in the last argument, exactly. PyTensor's own rule would build series for the shapes too."""
+    """Return the second-order expansion in the upper limit z, whose derivative is the density.
+
+    PyTensor's own rule would build series for the shapes' derivatives too.
+    """
     *shapes, z = (argument.astype("float64") for argument in arguments)
     if len(shapes) == 1:
         (a,) = shapes
-        log_density, log_slope = (a - 1) * pt.log(z) - z - pt.gammaln(a), (a - 1) / z - 1
+        log_density = (a - 1) * pt.log(z) - z - pt.gammaln(a)
+        log_slope = (a - 1) / z - 1
     else:
         a, b = shapes
         log_beta = pt.gammaln(a) + pt.gammaln(b) - pt.gammaln(a + b)
         log_density = (a - 1) * pt.log(z) + (b - 1) * pt.log1p(-z) - log_beta
         log_slope = (a - 1) / z - (b - 1) / (1 - z)
     density = pt.exp(log_density) * (-1 if is_scalar_op(apply, ps.GammaIncC) else 1)
-    slope, bend = (
-        disconnected_grad(pt.switch(pt.abs(term) < np.inf, term, 0))
-        for term in (density, density * log_slope)
-    )
+    slope = _as_finite_constant(density)
+    curvature = _as_finite_constant(density * log_slope)
     shift = pt.switch(pt.isinf(z), 0, z - disconnected_grad(z))
-    return disconnected_grad(apply.op(*arguments)) + shift * (slope + shift * bend / 2)
+    return disconnected_grad(apply.op(*arguments)) + shift * (slope + shift * curvature / 2)
+
+
+def _as_finite_constant(term: Graph) -> Graph:
+    return disconnected_grad(pt.switch(pt.abs(term) < np.inf, term, 0))
 
 
 def gradient(scalar: Graph, wrt: Graph) -> Graph:
+    """Return the gradient of `scalar` in `wrt`, or raise a ModelError if PyTensor has none."""
     try:
         return pytensor.grad(scalar, wrt, disconnected_inputs="ignore")
     except (NullTypeGradError, MethodNotDefined, NotImplementedError, AttributeError) as error:
@@ -239,7 +253,10 @@ def gradient(scalar: Graph, wrt: Graph) -> Graph:
 
 
 def tangent(vector: Graph, size: int, wrt: Graph, direction: Graph) -> Graph:
-    """The change in `vector` along `direction`, by differentiating the reverse pass again."""
+    """Return the Jacobian-vector product Jv, for `vector` of this size and v = `direction`.
+
+    Reverse mode gives Jᵀw, which is linear in w. So the gradient of vᵀJᵀw in w is Jv.
+    """
     weights = pt.vector(shape=(size,), dtype="float64")
     pulled_back = gradient(pt.sum(vector * weights), wrt)
     pushed = gradient(pt.sum(pulled_back * direction), weights)

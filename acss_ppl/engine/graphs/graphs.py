@@ -18,12 +18,16 @@ from acss_ppl.engine.tape import RandomSource, lower
 
 
 def part_of(vector: Graph, start: int, shape: tuple[int, ...]) -> Graph:
+    """Return the entries of a flat `vector` from `start` on, as a tensor of this shape."""
     entries = vector[start : start + math.prod(shape)] if shape else vector[start]
     return pt.specify_shape(entries.reshape(shape), shape) if shape else entries
 
 
 def detached(graphs: Sequence[Graph], inputs: Mapping[Graph, Graph]) -> list[Graph]:
-    """A copy on new inputs, with arrays of its own, so that no later edit or pm.set_data reaches it."""
+    """Return copies of `graphs` with `inputs` replaced.
+
+    They hold their own copy of every array, so no later edit or `pm.set_data` reaches them.
+    """
     frozen = {
         variable: pt.constant(values.copy())
         for variable in ancestors(graphs, blockers=list(inputs))
@@ -38,7 +42,7 @@ def detached(graphs: Sequence[Graph], inputs: Mapping[Graph, Graph]) -> list[Gra
 
 
 def array_of(variable: Graph) -> Array | None:
-    """The numbers in a constant or a pm.Data."""
+    """Return the numbers in a constant or a `pm.Data`, and None for any other variable."""
     if isinstance(variable, pt.TensorConstant):
         return variable.data
     if isinstance(variable, SharedVariable) and isinstance(variable, pt.TensorVariable):
@@ -47,11 +51,12 @@ def array_of(variable: Graph) -> Array | None:
 
 
 def evaluate(graphs: Sequence[Graph]) -> list[Array]:
+    """Return the values of graphs that have no inputs. Any random draw has a fixed seed."""
     return lower(graphs, {})(rng=RandomSource(np.random.default_rng(0)))
 
 
 def read_by(graphs: Sequence[Graph], blockers: Sequence[Graph] = ()) -> list[Graph]:
-    """The ancestors whose values matter, and not only their shapes. It looks no further than `blockers`."""
+    """Return the ancestors whose values matter, and not only their shapes, as far as `blockers`."""
     shapes = [
         variable
         for variable in ancestors(graphs, blockers=blockers)

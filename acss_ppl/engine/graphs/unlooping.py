@@ -1,12 +1,15 @@
-"""Writes a loop over time without the loop, where its steps are independent or linear in its state.
+"""Writes a Scan over T steps without the loop, where its steps are independent or linear in its state.
 
-Such a density then runs on whole vectors, and prints as Stan.
+A term that reads only the series is computed for all t at once. A state with sₜ = aₜ sₜ₋₁ + bₜ, entry
+by entry, takes log₂ T steps on whole vectors by recursive doubling (Kogge and Stone, 1973). Such a
+density is then fast on NumPy, and prints as Stan. Arrays over time have it as their first axis.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from itertools import starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -21,76 +24,119 @@ from acss_ppl.engine.tape import lower
 Graph = Any
 Unchecked = Callable[[Sequence[Graph], list[Graph]], list[Graph]]
 """Copies graphs without their parameter checks, whose conditions it adds to the list."""
-_NEGLIGIBLE_PULL = 1e-18
+_NEGLIGIBLE_COEFFICIENT = 1e-18
 
 
-def accumulated(pull: Graph, pushes: Graph, length: int) -> Graph:
-    """sₜ = pullₜ · sₜ₋₁ + pushₜ along the first axis, by doubling. A constant pull lacks that axis."""
-    is_constant = pull.ndim < pushes.ndim
-    for lag in (1 << power for power in range((length - 1).bit_length())):
-        pushes = pt.inc_subtensor(
-            pushes[lag:], (pull if is_constant else pull[lag:]) * pushes[:-lag]
-        )
-        if is_constant:  # Once θ is known, a pull of exactly zero removes the remaining steps.
-            pull = pt.switch(pull**2 < _NEGLIGIBLE_PULL, 0.0, pull**2)
+def accumulated(coefficient: Graph, increments: Graph, length: int) -> Graph:
+    """Return sₜ = aₜ sₜ₋₁ + bₜ, with s₀ = b₀, for `length` steps along the first axis.
+
+    `increments` holds b. `coefficient` holds a, and lacks that axis if it is the same at each step.
+    """
+    is_constant = coefficient.ndim < increments.ndim
+    states = increments
+    for power in range((length - 1).bit_length()):
+        lag = 1 << power
+        lagged = (coefficient if is_constant else coefficient[lag:]) * states[:-lag]
+        states = pt.inc_subtensor(states[lag:], lagged)
+        if is_constant:  # Once θ is known, an exact zero removes the remaining steps.
+            coefficient = pt.switch(coefficient**2 < _NEGLIGIBLE_COEFFICIENT, 0.0, coefficient**2)
         else:
-            pull = pt.set_subtensor(pull[lag:], pull[lag:] * pull[:-lag])
-    return pushes
+            products = coefficient[lag:] * coefficient[:-lag]
+            coefficient = pt.set_subtensor(coefficient[lag:], products)
+    return states
+
+
+class _Output(NamedTuple):
+    """One output of a Scan."""
+
+    series: Graph
+    """Its values at all steps, outside the loop."""
+    update: Graph
+    """Its value at one step, inside the loop."""
+    state: Graph = None
+    """If it is fed back: its value at the step before, inside the loop."""
+    buffer: Graph = None
+    """If it is fed back: the array whose first entry is its initial value."""
 
 
 def unlooped(apply: Apply, unchecked: Unchecked, conditions: list[Graph]) -> list[Graph] | None:
-    """The outputs of a Scan, with those replaced that can be; None if none can."""
+    """Return the outputs of a Scan, with those replaced that need no loop; None if there are none.
+
+    The conditions of the parameter checks in what is replaced are added to `conditions`.
+    """
     op: Any = apply.op
-    inner, length = op.inner_inputs, _value(apply.inputs[0])
+    length = _constant_value(apply.inputs[0])
     if op.info.as_while or length is None:
         return None
-    series = zip(op.inner_seqs(inner), op.outer_seqs(apply.inputs), strict=True)
-    given = {step: whole[:length] for step, whole in series}
-    given.update(zip(op.inner_non_seqs(inner), op.outer_non_seqs(apply.inputs), strict=True))
+    inner = op.inner_inputs
+    sequences = zip(op.inner_seqs(inner), op.outer_seqs(apply.inputs), strict=True)
+    # For each inner variable whose whole series is known: that series, or its one fixed value.
+    known = {step: series[:length] for step, series in sequences}
+    known.update(zip(op.inner_non_seqs(inner), op.outer_non_seqs(apply.inputs), strict=True))
 
-    def over_time(*graphs: Graph) -> list[Graph]:
-        return vectorize_graph(list(graphs), given)
+    def is_known(graph: Graph, *also: Graph) -> bool:
+        return set(inner).intersection(ancestors([graph])) <= {*known, *also}
 
-    def is_known(graphs: list[Graph], *also: Graph) -> bool:
-        return set(inner).intersection(ancestors(graphs)) <= {*given, *also}
-
-    states, found = op.inner_sitsot(inner), {}
-    updates = zip(states, op.inner_sitsot_outs(op.inner_outputs), strict=True)
-    ends = zip(op.outer_sitsot(apply.inputs), op.outer_sitsot_outs(apply.outputs), strict=True)
-    left = [(*update, *end) for update, end in zip(updates, ends, strict=True)]
-    left += [
-        (None, term, None, output)
-        for term, output in zip(
-            op.inner_nitsot_outs(op.inner_outputs), op.outer_nitsot_outs(apply.outputs), strict=True
-        )
-    ]
-    for state, update, store, output in left * max(len(states), 1):  # One state may feed another.
+    replacements = {}
+    n_passes = max(len(op.inner_sitsot(inner)), 1)  # One state may feed another.
+    for output in _outputs_of(apply) * n_passes:
         checks: list[Graph] = []
-        (update,) = unchecked([update], checks)
-        if output in found or not is_known([update], state):
+        (update,) = unchecked([output.update], checks)
+        if output.series in replacements or not is_known(update, output.state):
             continue
-        if state is None:
-            (whole,) = over_time(update)
-            if whole.ndim != output.ndim:  # A term that never changes.
+        if output.state is None:
+            (series,) = vectorize_graph([update], known)
+            if series.ndim != output.series.ndim:  # A term that never changes.
                 continue
-        elif "float" in state.dtype and (line := _as_line(update, state)) is not None:
-            pull, push = over_time(*line)
-            zeros = pt.zeros_like(store[: length + 1])
-            if pull.ndim == zeros.ndim:
-                pull = pt.set_subtensor(zeros[1:], pull)
-            whole = accumulated(
-                pull, pt.set_subtensor(zeros[1:], push)[0].set(store[0]), length + 1
-            )
-            given[state] = whole[:-1]
         else:
-            continue
-        found[output] = whole.astype(output.dtype)
-        conditions.extend(pt.all(over_time(check)[0]) for check in checks if is_known([check]))
-    return [found.get(output, output) for output in apply.outputs] if found else None
+            series = _linear_recursion(output, update, known, length)
+            if series is None:
+                continue
+            known[output.state] = series[:-1]
+        replacements[output.series] = series.astype(output.series.dtype)
+        conditions.extend(
+            pt.all(vectorize_graph([check], known)[0]) for check in checks if is_known(check)
+        )
+    if not replacements:
+        return None
+    return [replacements.get(series, series) for series in apply.outputs]
 
 
-def _value(count: Graph) -> int | None:
-    """If shapes and constants alone decide it."""
+def _outputs_of(apply: Apply) -> list[_Output]:
+    """Return the outputs that are fed back with a lag of one, and then those that are not fed back."""
+    op: Any = apply.op
+    states = zip(
+        op.outer_sitsot_outs(apply.outputs),
+        op.inner_sitsot_outs(op.inner_outputs),
+        op.inner_sitsot(op.inner_inputs),
+        op.outer_sitsot(apply.inputs),
+        strict=True,
+    )
+    terms = zip(
+        op.outer_nitsot_outs(apply.outputs), op.inner_nitsot_outs(op.inner_outputs), strict=True
+    )
+    return [*starmap(_Output, states), *starmap(_Output, terms)]
+
+
+def _linear_recursion(
+    output: _Output, update: Graph, known: dict[Graph, Graph], length: int
+) -> Graph | None:
+    """Return a state's initial value and its `length` further ones, if its update is linear."""
+    if "float" not in output.state.dtype:
+        return None
+    line = _as_line(update, output.state)
+    if line is None:
+        return None
+    coefficient, increment = vectorize_graph(list(line), known)
+    zeros = pt.zeros_like(output.buffer[: length + 1])
+    if coefficient.ndim == zeros.ndim:
+        coefficient = pt.set_subtensor(zeros[1:], coefficient)
+    increments = pt.set_subtensor(zeros[1:], increment)[0].set(output.buffer[0])
+    return accumulated(coefficient, increments, length + 1)
+
+
+def _constant_value(count: Graph) -> int | None:
+    """Return an integer graph's value, if shapes and constants alone decide it."""
     roots = [root for root in graph_inputs([count]) if not isinstance(root, Constant)]
     if any(None in getattr(root.type, "shape", (None,)) for root in roots):
         return None
@@ -99,21 +145,20 @@ def _value(count: Graph) -> int | None:
 
 
 def _as_line(update: Graph, state: Graph) -> tuple[Graph, Graph] | None:
-    """The slope and the intercept, if each entry of `update` is linear in that of `state`."""
+    """Return the slope and the intercept, if each entry of `update` is linear in that of `state`."""
     zero = pt.constant(np.zeros((1,) * state.ndim))
     lines = {state: (zero + 1, zero)}
     for apply in toposort([update]):
-        reads = [arg in lines for arg in apply.inputs]
-        if not any(reads):
+        reads_state = [arg in lines for arg in apply.inputs]
+        if not any(reads_state):
             continue
         scalar = apply.op.scalar_op if isinstance(apply.op, Elemwise) else None
-        slopes, intercepts = zip(
-            *(lines.get(arg, (zero, arg)) for arg in apply.inputs), strict=True
-        )
-        is_scaling = isinstance(scalar, ps.Mul) or (isinstance(scalar, ps.TrueDiv) and reads[0])
-        if is_scaling and sum(reads) == 1:
-            slopes = tuple(s if r else c for s, c, r in zip(slopes, intercepts, reads, strict=True))
+        slopes = [lines[arg][0] if arg in lines else zero for arg in apply.inputs]
+        intercepts = [lines[arg][1] if arg in lines else arg for arg in apply.inputs]
+        is_division = isinstance(scalar, ps.TrueDiv) and reads_state[0]
+        if (isinstance(scalar, ps.Mul) or is_division) and sum(reads_state) == 1:
+            slopes = [lines[arg][0] if arg in lines else arg for arg in apply.inputs]
         elif not isinstance(scalar, ps.Add | ps.Sub | ps.Neg | ps.Identity):
             return None
-        lines[apply.outputs[0]] = apply.op(*slopes), apply.op(*intercepts)
+        lines[apply.outputs[0]] = (apply.op(*slopes), apply.op(*intercepts))
     return lines.get(update, (zero, update))

@@ -5,7 +5,8 @@ shapes. A tape runs on NumPy over any number of leading batch axes, folds away w
 bound inputs alone, and is what the Stan printer reads.
 """
 
-from acss_ppl.engine.tape.lowering import RandomSource, lower
+from acss_ppl.engine.tape.draws import RandomSource
+from acss_ppl.engine.tape.lowering import lower
 from acss_ppl.engine.tape.nodes import Node
 from acss_ppl.engine.tape.tape import Tape
 

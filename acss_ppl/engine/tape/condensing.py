@@ -1,4 +1,9 @@
-"""Rewrites a tape whose constants are all known into fewer steps. Stan pays for each, twice."""
+"""Rewrites a tape whose constants are all known into fewer steps, for Stan, which pays for each twice.
+
+There are two passes. The first keeps each value in the form scale · (shift + rest), so that constants
+meet and leave sums. The second replaces a chain of linear steps that ends in a short vector by
+c + Σ Aₖuₖ, where the uₖ are the nodes that feed the chain.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,8 @@ from acss_ppl.engine.tape.builder import Builder
 from acss_ppl.engine.tape.nodes import Node, in_order, step_of
 from acss_ppl.engine.tape.tape import Tape
 
-_WIDEST_RESULT, _LARGEST_MATRIX = 12, 4000
+_WIDEST_RESULT = 12
+_LARGEST_MATRIX = 4000
 """Up to these sizes one dense product is quicker than the several sparse steps that it replaces."""
 _LINEAR = frozenset(
     {"reshape", "broadcast", "transpose", "gather", "concat", "scatter", "sum", "add", "sub"}
@@ -17,27 +23,27 @@ _LINEAR = frozenset(
 
 
 def condensed(tape: Tape) -> Tape:
+    """Return a tape with the same outputs, up to rounding, and fewer steps."""
     build = Builder()
-    return _with_linear_steps_merged(
-        tape.rewrite(build, lambda node, args: _with_constants_outside(build, node, args))
-    )
+    factored = tape.rewrite(build, lambda node, args: _with_constants_outside(build, node, args))
+    return _with_linear_steps_merged(factored)
 
 
-def _is_usable(values: Array) -> bool:
+def _is_safe_divisor(values: Array) -> bool:
     return bool(np.all((np.abs(values) > 1e-100) & (np.abs(values) < 1e100)))
 
 
 def _split(op: str, node: Node) -> tuple[Array, Node]:
-    """The constant that `node` adds or multiplies by, and the rest."""
+    """Return the constant that `node` adds or multiplies by, as `op` says, and the rest."""
     if node.op == op and node.args[0].is_constant and node.args[1].shape == node.shape:
         constant = node.args[0].attr
-        if _is_usable(constant) if op == "mul" else np.isfinite(constant).all():
+        if _is_safe_divisor(constant) if op == "mul" else np.isfinite(constant).all():
             return constant, node.args[1]
     return np.array(1.0 if op == "mul" else 0.0), node
 
 
 def _with_constants_outside(build: Builder, node: Node, args: list[Node]) -> Node | None:
-    """Keeps values as scale · (shift + rest), in which form constants meet and squares are shared."""
+    """Return `node` as scale · (shift + rest), in which form constants meet and squares are shared."""
 
     def apply(op: str, constant: Array, rest: Node) -> Node:
         return build.elementwise(op, build.constant(constant), rest)
@@ -57,7 +63,8 @@ def _with_constants_outside(build: Builder, node: Node, args: list[Node]) -> Nod
         return apply("add", offset, build.sum(apply("mul", scale, rest), node.attr))
     if node.op in ("add", "sub") and args[0].is_constant != args[1].is_constant:
         signs = np.array([1.0, 1.0 if node.op == "add" else -1.0])
-        fixed, varying = (0, 1) if args[0].is_constant else (1, 0)
+        fixed = 0 if args[0].is_constant else 1
+        varying = 1 - fixed
         if args[varying].shape == node.shape and np.isfinite(args[fixed].attr).all():
             scale, shifted = _split("mul", args[varying])
             shift, rest = _split("add", shifted)
@@ -68,23 +75,22 @@ def _with_constants_outside(build: Builder, node: Node, args: list[Node]) -> Nod
 
 
 def _total(build: Builder, weights: Array, node: Node) -> Node:
-    """The weighted sum of all entries, with whatever is the same for each taken outside."""
-    each = build.elementwise
+    """Return the weighted sum of all entries, with whatever is the same for each taken outside."""
     if node.size == 1:
-        return each("mul", build.constant(weights.sum()), build.reshape(node, ()))
+        return build.elementwise("mul", build.constant(weights.sum()), build.reshape(node, ()))
     scale, rest = _split("mul", node)
     if rest is not node:
         return _total(build, weights * scale, rest)
     is_shared = [arg.size == 1 for arg in node.args]
     if node.op in ("add", "sub") and (any(is_shared) or node.args[0].is_constant):
-        return each(node.op, *(_total(build, weights, arg) for arg in node.args))
+        return build.elementwise(node.op, *(_total(build, weights, arg) for arg in node.args))
     if (node.op == "mul" and any(is_shared)) or (node.op == "truediv" and is_shared[1]):
         sides = (
             build.reshape(arg, ()) if arg.size == 1 else _total(build, weights, arg)
             for arg in node.args
         )
-        return each(node.op, *sides)
-    return build.sum(each("mul", build.constant(weights), node), range(weights.ndim))
+        return build.elementwise(node.op, *sides)
+    return build.sum(build.elementwise("mul", build.constant(weights), node), range(weights.ndim))
 
 
 def _is_linear(node: Node) -> bool:
@@ -94,8 +100,9 @@ def _is_linear(node: Node) -> bool:
 
 
 def _with_linear_steps_merged(tape: Tape) -> Tape:
-    """Each short vector that linear steps make becomes a constant plus one product for each source."""
-    build, new = Builder(), dict[Node, Node]()
+    """Write each short vector that linear steps make as a constant plus a product for each source."""
+    build = Builder()
+    new: dict[Node, Node] = {}
     ends = {arg for node in tape.nodes if not _is_linear(node) for arg in node.args}
     ends.update(tape.outputs)
     with np.errstate(all="ignore"):
@@ -104,25 +111,31 @@ def _with_linear_steps_merged(tape: Tape) -> Tape:
                 new[node] = build.input(node.attr, node.shape)
             elif not node.args:
                 new[node] = node
-            elif node in ends and node.size <= _WIDEST_RESULT and _can_open(node, node.size):
+            elif node in ends and node.size <= _WIDEST_RESULT and _can_merge(node, node.size):
                 new[node] = _as_products(build, node, new)
             else:
                 new[node] = build.rebuild(node, [new[arg] for arg in node.args])
     return Tape([new[node] for node in tape.outputs])
 
 
-def _can_open(node: Node, n_results: int) -> bool:
+def _can_merge(node: Node, n_results: int) -> bool:
+    """Return whether `node` is linear, with a Jacobian that is small enough to be held dense."""
     sizes = [arg.size for arg in node.args if arg.inputs]
     return _is_linear(node) and n_results * max(sizes) <= _LARGEST_MATRIX
 
 
 def _as_products(build: Builder, end: Node, new: dict[Node, Node]) -> Node:
-    matrices, offset, terms = {end: np.eye(end.size)}, np.zeros(end.size), []
+    """Return `end` as c + Σ Aₖuₖ. Each Aₖ is a Jacobian, found by one reverse pass."""
+    matrices = {end: np.eye(end.size)}
+    offset = np.zeros(end.size)
+    terms = []
     for node in reversed(in_order([end])):
-        if (matrix := matrices.pop(node, None)) is None:
+        if node not in matrices:
             continue
-        if not _can_open(node, end.size):
-            if (used := np.flatnonzero(matrix.any(axis=0))).size:
+        matrix = matrices.pop(node)
+        if not _can_merge(node, end.size):
+            used = np.flatnonzero(matrix.any(axis=0))
+            if used.size:
                 terms.append(build.times(matrix[:, used], build.gather(new[node], used)))
             continue
         at_zero = [arg.attr if arg.is_constant else np.zeros(arg.shape) for arg in node.args]
@@ -137,8 +150,9 @@ def _as_products(build: Builder, end: Node, new: dict[Node, Node]) -> Node:
 
 
 def _pulled_back(node: Node, position: int, matrix: Array) -> Array:
-    """`matrix` times the Jacobian of a linear step in one of its arguments."""
-    arg, shaped = node.args[position], matrix.reshape(-1, *node.shape)
+    """Return `matrix` times the Jacobian of a linear step in one of its arguments."""
+    arg = node.args[position]
+    shaped = matrix.reshape(-1, *node.shape)
     if node.op == "scatter":
         return matrix[:, node.attr]
     if node.op == "sum":

@@ -1,4 +1,8 @@
-"""A tape that works entry by entry, run on a few chosen entries alone."""
+"""A tape that works entry by entry, run on a few chosen entries alone.
+
+If output i is g(xᵢ; cᵢ) for constants c of shape (n,), then the tape of g, with the constants as further
+inputs, costs in proportion to the entries chosen and not to n.
+"""
 
 from __future__ import annotations
 
@@ -14,21 +18,24 @@ from acss_ppl.engine.tape.tape import Tape
 
 @dataclass(frozen=True)
 class Entrywise:
+    """The function g of one entry, and the constants that it takes."""
+
     of_one_entry: Tape
     columns: dict[str, Array]
     """The constants that differ between entries."""
 
     def __call__(self, values: Array, entries: Array) -> list[Array]:
-        """Each output at `entries`, were x to have these values there."""
-        own = {name: column[entries] for name, column in self.columns.items()}
-        return self.of_one_entry.batched(values.shape, x=values, **own)
+        """Return each output at the positions `entries`, were x to have `values` there."""
+        constants = {name: column[entries] for name, column in self.columns.items()}
+        return self.of_one_entry.batched(values.shape, x=values, **constants)
 
 
 def entrywise(tape: Tape, size: int) -> Entrywise | None:
-    """For a tape of the vector x alone. None unless every step keeps to single entries."""
-    build, columns = Builder(), dict[str, Array]()
+    """Return the entrywise form of a tape of the vector x alone, or None if a step mixes entries."""
+    build = Builder()
+    columns: dict[str, Array] = {}
 
-    def is_columnar(node: Node) -> bool:
+    def keeps_entries_apart(node: Node) -> bool:
         is_simple = node.op in ("input", "constant", "reshape", "broadcast", "map")
         has_one_axis = node.size == 1 or node.size == max(node.shape) == size
         return has_one_axis and (is_simple or node.op in ELEMENTWISE)
@@ -45,6 +52,6 @@ def entrywise(tape: Tape, size: int) -> Entrywise | None:
         is_shaping = node.op in ("reshape", "broadcast")
         return args[0] if is_shaping else build.node(node.op, args, (), node.attr)
 
-    if not all(map(is_columnar, tape.nodes)):
+    if not all(map(keeps_entries_apart, tape.nodes)):
         return None
     return Entrywise(tape.rewrite(build, rule), columns)

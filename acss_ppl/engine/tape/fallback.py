@@ -1,40 +1,64 @@
-"""Runs the PyTensor operations that have no primitive: random draws, and one item at a time."""
+"""Runs the PyTensor operations that have no primitive.
+
+Where NumPy has a function that takes leading axes, the whole batch is one call. Any other operation
+runs by PyTensor's own `perform`, once for each data set.
+"""
 
 from __future__ import annotations
 
 import importlib
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor
-from pymc.distributions.custom import CustomDistRV
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
-from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.math import Argmax
+from pytensor.tensor.sort import SortOp
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.compat import core_node
-from acss_ppl.base.parallel import pytensor_flags, stop_if_cancelled
-from acss_ppl.engine.tape.nodes import Shape, Step
+from acss_ppl.base.compat import Det, MatrixInverse, Solve, core_node
+from acss_ppl.base.parallel import pytensor_flags
+from acss_ppl.engine.tape.nodes import Node, Shape, Step
 
 Perform = Callable[..., list[Any]]
+"""Maps one value for each input of an operation, with no batch axes, to one for each output."""
 
 
-@dataclass(frozen=True)
-class RandomSource:
-    """The value of a tape's `rng` input: each random step draws `batch` times."""
+def batched_step(op: Any, args: list[Node]) -> Step | None:
+    """Return a NumPy function of the batched values of all `args` that computes `op`, if there is one."""
+    rank = len(args[0].shape)
+    if isinstance(op, Det):
+        return np.linalg.det
+    if isinstance(op, MatrixInverse):
+        return _inverse
+    if isinstance(op, Solve) and op.assume_a == "gen":
+        if op.b_ndim == 1:
+            return lambda a, b: (_inverse(a) @ b[..., None])[..., 0]
+        return lambda a, b: _inverse(a) @ b
+    if isinstance(op, Argmax) and op.axis is not None and len(op.axis) == 1:
+        return lambda a: a.argmax(axis=op.axis[0] - rank).astype(float)
+    if isinstance(op, SortOp) and (len(args) == 1 or args[1].is_constant):
+        axis = int(op.axis if len(args) == 1 else args[1].attr) % rank - rank
+        return lambda a, *_: np.sort(a, axis=axis)
+    return None
 
-    rng: np.random.Generator
-    batch: Shape = ()
+
+def _inverse(matrices: Array) -> Array:
+    """Return the inverses of a stack, with NaN for each matrix that has none."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return np.full(matrices.shape, np.nan)
+        return np.stack([_inverse(matrix) for matrix in matrices])
 
 
 def performer(apply: Apply) -> Perform:
-    """`apply` as a function of unbatched values. Tapes hold integers as floats: cast them back."""
+    """Return `apply` as a function of unbatched values. It casts a tape's floats back to integers."""
     run: Perform
     if isinstance(apply.op, Blockwise):
         core = core_node(apply)
@@ -54,6 +78,10 @@ def performer(apply: Apply) -> Perform:
 
 
 def compiled(apply: Apply, mode: str | None) -> Perform:
+    """Return `apply` as a compiled PyTensor function that threads may share.
+
+    Given a `mode`, it uses no C compiler.
+    """
     inputs = [v if isinstance(v, Constant) else v.type() for v in apply.inputs]
     varying = [k for k, variable in enumerate(inputs) if not isinstance(variable, Constant)]
     with pytensor_flags(**({"mode": mode, "cxx": ""} if mode else {})):
@@ -70,33 +98,8 @@ def compiled(apply: Apply, mode: str | None) -> Perform:
     return run
 
 
-def loop_drawer(apply: Apply, ranks: Sequence[int], output: int) -> Step:
-    """Draws of a variable that is simulated in a loop (AR, rejection), given its numeric inputs."""
-    # A few hundred draws take less time in Python than the loop would take to compile.
-    function = compiled(apply, mode="FAST_COMPILE")
-
-    def run(source: RandomSource, *values: Array) -> Array:
-        def draw(*numbers: Array) -> list[Any]:
-            stop_if_cancelled()
-            supply = iter(numbers)
-            return function(
-                *(
-                    np.random.default_rng(source.rng.integers(1 << 62))
-                    if isinstance(variable.type, RandomType)
-                    else typed(next(supply), variable)
-                    if hasattr(variable.type, "dtype")
-                    else None
-                    for variable in apply.inputs
-                )
-            )
-
-        return per_item(draw, ranks, output)(*_spread(values, ranks, source.batch))
-
-    return run
-
-
 def ufunc_of(scalar: Any) -> Callable[..., Array]:
-    """PyTensor's own NumPy function for a scalar operation, or else its Python one, looped."""
+    """Return PyTensor's own NumPy function for a scalar operation, or else its Python one, looped."""
     spec = getattr(scalar, "nfunc_spec", None)
     if spec is None:
         return np.vectorize(scalar.impl, otypes=[float])
@@ -105,18 +108,21 @@ def ufunc_of(scalar: Any) -> Callable[..., Array]:
 
 
 def typed(value: Any, variable: Any) -> Any:
+    """Return `value` with the dtype that PyTensor expects for `variable`."""
     if not hasattr(variable.type, "dtype"):
         return value
     array = np.asarray(value, dtype=variable.type.dtype)
     return array if hasattr(variable.type, "broadcastable") else array[()]
 
 
-def _as_tape_value(value: Any) -> Array:
+def as_tape_value(value: Any) -> Array:
+    """Return `value` as an array of floats, unless it is boolean."""
     array = np.asarray(value)
     return array if array.dtype == bool else array.astype(float, copy=False)
 
 
-def _spread(values: Sequence[Array], ranks: Sequence[int], batch: Shape) -> list[Array]:
+def to_batch(values: Sequence[Array], ranks: Sequence[int], batch: Shape) -> list[Array]:
+    """Return each value with the leading axes `batch`, before its own last `rank` axes."""
     return [
         np.broadcast_to(value, batch + value.shape[value.ndim - rank :])
         for value, rank in zip(values, ranks, strict=True)
@@ -124,50 +130,14 @@ def _spread(values: Sequence[Array], ranks: Sequence[int], batch: Shape) -> list
 
 
 def per_item(perform: Perform, ranks: Sequence[int], output: int) -> Step:
-    """One output of `perform`, looped over the batch axes of its arguments."""
+    """Return the step that gives one output of `perform`, by a loop over its arguments' batch axes."""
 
     def run(*values: Array) -> Array:
         leads = (v.shape[: v.ndim - rank] for v, rank in zip(values, ranks, strict=True))
         batch = np.broadcast_shapes(*leads)
-        spread = _spread(values, ranks, batch)
-        items = _as_tape_value(
-            [perform(*(v[i] for v in spread))[output] for i in np.ndindex(batch)]
-        )
-        return items.reshape(batch + items.shape[1:])
-
-    return run
-
-
-def drawer(apply: Apply, size: Shape, ranks: Sequence[int]) -> Step:
-    """A random variable's draws, for parameters of the given ranks and `size` draws an item."""
-    op: Any = apply.op
-    variables = op.dist_params(apply)
-    # A user's own random function need not accept extra leading axes.
-    takes_batches = not isinstance(op, CustomDistRV)
-
-    def draw(rng: np.random.Generator, values: Sequence[Array], shape: Shape) -> Array:
-        if isinstance(op, CategoricalRV):  # PyTensor's own loops over the draws in Python.
-            totals = values[0].cumsum(axis=-1)
-            return np.sum(
-                totals[..., :-1] <= rng.random((*shape, 1)) * totals[..., -1:], axis=-1, dtype=float
-            )
-        if isinstance(op, BernoulliRV):
-            return _as_tape_value(1.0 * (rng.random(shape) < values[0]))
-        return _as_tape_value(op.rng_fn(rng, *map(typed, values, variables), shape or None))
-
-    def run(source: RandomSource, *values: Array) -> Array:
-        batch = source.batch
-        if takes_batches:
-            padded = []
-            for value, rank, core in zip(values, ranks, op.ndims_params, strict=True):
-                lead, own = value.shape[: value.ndim - rank], value.shape[value.ndim - rank :]
-                between = (1,) * (len(size) + core - rank)
-                padded.append(value.reshape((1,) * (len(batch) - len(lead)) + lead + between + own))
-            return draw(source.rng, padded, batch + size)
-        spread = _spread(values, ranks, batch)
-        items = np.array(
-            [draw(source.rng, [v[i] for v in spread], size) for i in np.ndindex(batch)]
-        )
+        batched = to_batch(values, ranks, batch)
+        results = [perform(*(v[item] for v in batched))[output] for item in np.ndindex(batch)]
+        items = as_tape_value(results)
         return items.reshape(batch + items.shape[1:])
 
     return run

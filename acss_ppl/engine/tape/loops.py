@@ -1,18 +1,22 @@
-"""PyTensor's loops, run a step at a time on a whole batch at once."""
+"""PyTensor's loops, run a step at a time on a whole batch at once.
+
+A Scan's body becomes a tape of its own. At step t that tape reads entry t of each sequence, and earlier
+entries of each state, and writes the next entries. States and other outputs live in buffers of shape
+(time, *batch, *entry). The whole loop is one opaque node, which holds all the buffers, flattened.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.errors import ModelError
 from acss_ppl.base.parallel import stop_if_cancelled
 from acss_ppl.engine.tape.builder import Builder
 from acss_ppl.engine.tape.nodes import Node, Opaque, Shape
@@ -23,9 +27,23 @@ LowerBody = Callable[[list[Node]], list[Node]]
 """From a node for each of the body's inputs to one for each of its outputs."""
 
 
+class _Operands(NamedTuple):
+    """The inputs of a Scan, by their role."""
+
+    n_steps: Node
+    sequences: list[Node]
+    states: list[Node]
+    """Buffers that start with the initial values of the outputs that are fed back."""
+    untraced: list[Node]
+    """What is fed back with no history, as a random generator is."""
+    lengths: list[Node]
+    """Of the outputs that are not fed back."""
+    fixed: list[Node]
+
+
 @dataclass(frozen=True)
 class _Buffer:
-    """An array over time that the body reads at `reads` and writes at `writes`, from the step."""
+    """An array over time. Step t reads it at t + k for k in `reads`, and writes likewise."""
 
     shape: Shape
     reads: Sequence[int]
@@ -34,123 +52,142 @@ class _Buffer:
 
 
 def has_loop(tape: Tape) -> bool:
+    """Return whether any step of `tape` is a loop."""
     return any(node.op == "opaque" and node.attr.name == LOOP for node in tape.nodes)
 
 
 def lower_scan(
     build: Builder, apply: Any, args: list[Node], lower_body: LowerBody, rng: Node
 ) -> list[Node] | None:
-    """None for a loop that stops early, or that carries a value with no history."""
-    info, supply = apply.op.info, iter(args)
-    n_steps = next(supply)
-    sequences = list(islice(supply, info.n_seqs))
-    taps = [*info.mit_mot_in_slices, *info.mit_sot_in_slices, *info.sit_sot_in_slices]
-    states = list(islice(supply, len(taps)))
-    untraced = list(islice(supply, info.n_untraced_sit_sot))
-    lengths = list(islice(supply, info.n_nit_sot))
-    fixed = list(supply)
-    if info.as_while or n_steps.inputs or any(node is not rng for node in untraced):
+    """Return a node for each output of a Scan whose inputs are `args`.
+
+    It is None for a loop whose length is not fixed, or that feeds back a value with no history other
+    than the random source `rng`.
+    """
+    scan = _split_operands(apply.op.info, args)
+    has_fixed_length = not (apply.op.info.as_while or scan.n_steps.inputs)
+    if not has_fixed_length or any(node is not rng for node in scan.untraced):
         return None
-    count = int(n_steps.attr)
-    written = [*info.mit_mot_out_slices, *[(0,)] * (len(taps) - len(info.mit_mot_out_slices))]
-    buffers = [
-        _Buffer(
-            state.shape,
-            [k - min(reads) for k in reads],
-            [k - min(reads) for k in writes],
-            out.dtype,
-        )
-        for state, reads, writes, out in zip(states, taps, written, apply.outputs, strict=False)
-    ]
-    if any(b.shape[0] < count + max(*b.reads, *b.writes) for b in buffers):
+    n_steps = int(scan.n_steps.attr)
+    buffers = _state_buffers(apply, scan.states)
+    if any(buffer.shape[0] < n_steps + max(*buffer.reads, *buffer.writes) for buffer in buffers):
         return None
 
-    shapes = [node.shape[1:] for node in sequences]
+    # The body's inputs: the entries that a step reads, and the fixed values that are no constants.
+    shapes = [node.shape[1:] for node in scan.sequences]
     shapes += [buffer.shape[1:] for buffer in buffers for _ in buffer.reads]
-    changing = [build.input(f"step {k} {shape}", shape) for k, shape in enumerate(shapes)]
-    passed = [node for node in fixed if node.inputs and node is not rng]
+    entries = [build.input(f"step {k} {shape}", shape) for k, shape in enumerate(shapes)]
+    passed = [node for node in scan.fixed if node.inputs and node is not rng]
     stand_ins = {
         node: build.input(f"fixed {k} {node.shape}", node.shape) for k, node in enumerate(passed)
     }
-    outputs = lower_body([*changing, *untraced, *(stand_ins.get(node, node) for node in fixed)])
-    outputs = outputs[: len(outputs) - len(untraced)]
-    n_recurrent = sum(len(buffer.writes) for buffer in buffers)
-    for length, node in zip(lengths, outputs[n_recurrent:], strict=True):
+    fixed = [stand_ins.get(node, node) for node in scan.fixed]
+    outputs = lower_body([*entries, *scan.untraced, *fixed])
+    outputs = outputs[: len(outputs) - len(scan.untraced)]
+    n_fed_back = sum(len(buffer.writes) for buffer in buffers)
+    for length, node in zip(scan.lengths, outputs[n_fed_back:], strict=True):
         dtype = apply.outputs[len(buffers)].dtype
         buffers.append(_Buffer((int(length.attr), *node.shape), [], [0], dtype))
 
-    body = Tape(outputs)
-    operands = [*sequences, *states, *stand_ins]
-    names = [node.attr for node in (*changing, *stand_ins.values())]
-    run = _runner(
-        body, names, buffers, count, len(sequences), [len(node.shape) for node in operands]
+    operands = [*scan.sequences, *scan.states, *stand_ins]
+    loop = _Loop(
+        body=Tape(outputs),
+        entry_names=[node.attr for node in entries],
+        fixed_names=[node.attr for node in stand_ins.values()],
+        buffers=buffers,
+        n_steps=n_steps,
+        n_sequences=len(scan.sequences),
+        ranks=[len(node.shape) for node in operands],
     )
-    is_random = body.depends_on("rng")
-    step = Opaque(
-        LOOP, run if is_random else partial(run, None), inner_steps=count * len(body.nodes)
+    return _output_nodes(build, loop, operands, rng) + scan.untraced
+
+
+def _split_operands(info: Any, args: list[Node]) -> _Operands:
+    remaining = iter(args)
+    return _Operands(
+        n_steps=next(remaining),
+        sequences=list(islice(remaining, info.n_seqs)),
+        states=list(islice(remaining, len(_lags(info)))),
+        untraced=list(islice(remaining, info.n_untraced_sit_sot)),
+        lengths=list(islice(remaining, info.n_nit_sot)),
+        fixed=list(remaining),
     )
-    sizes = [math.prod(buffer.shape) for buffer in buffers]
-    whole = build.node("opaque", [rng] * is_random + operands, (sum(sizes),), step)
+
+
+def _lags(info: Any) -> list[Sequence[int]]:
+    """Return, for each state, the times that a step reads, relative to its own."""
+    return [*info.mit_mot_in_slices, *info.mit_sot_in_slices, *info.sit_sot_in_slices]
+
+
+def _state_buffers(apply: Any, states: list[Node]) -> list[_Buffer]:
+    info = apply.op.info
+    buffers = []
+    for k, (state, reads) in enumerate(zip(states, _lags(info), strict=True)):
+        # Only the loop of a gradient writes at other times than its own.
+        writes = info.mit_mot_out_slices[k] if k < len(info.mit_mot_out_slices) else (0,)
+        earliest = min(reads)
+        read_offsets = [lag - earliest for lag in reads]
+        write_offsets = [lag - earliest for lag in writes]
+        buffers.append(_Buffer(state.shape, read_offsets, write_offsets, apply.outputs[k].dtype))
+    return buffers
+
+
+def _output_nodes(build: Builder, loop: _Loop, operands: list[Node], rng: Node) -> list[Node]:
+    """Return a node for each buffer, cut from the one node that runs the loop."""
+    is_random = loop.body.depends_on("rng")
+    run = loop.run if is_random else partial(loop.run, None)
+    step = Opaque(LOOP, run, inner_steps=loop.n_steps * len(loop.body.nodes))
+    sizes = [math.prod(buffer.shape) for buffer in loop.buffers]
+    whole = build.node("opaque", [rng, *operands] if is_random else operands, (sum(sizes),), step)
     parts = np.split(np.arange(whole.size), np.cumsum(sizes)[:-1])
-    made = [
-        build.gather(whole, part.reshape(b.shape)) for part, b in zip(parts, buffers, strict=True)
-    ]
-    return [
-        build.elementwise("neq", node, build.constant(0.0)) if buffer.dtype == "bool" else node
-        for node, buffer in zip(made, buffers, strict=True)
-    ] + untraced
+    nodes = []
+    for part, buffer in zip(parts, loop.buffers, strict=True):
+        node = build.gather(whole, part.reshape(buffer.shape))
+        if buffer.dtype == "bool":
+            node = build.elementwise("neq", node, build.constant(0.0))
+        nodes.append(node)
+    return nodes
 
 
-def _runner(
-    body: Tape,
-    names: list[str],
-    buffers: list[_Buffer],
-    count: int,
-    n_sequences: int,
-    ranks: list[int],
-) -> Callable[..., Array]:
-    n_states = sum(bool(buffer.reads) for buffer in buffers)
+@dataclass(frozen=True, eq=False)
+class _Loop:
+    body: Tape
+    entry_names: list[str]
+    """The body's inputs that change: one for each sequence, then one for each read of a buffer."""
+    fixed_names: list[str]
+    buffers: list[_Buffer]
+    """Those of the states come first."""
+    n_steps: int
+    n_sequences: int
+    ranks: list[int]
+    """The number of axes of each operand, without batch axes."""
 
-    def run(source: Any, *values: Array) -> Array:
-        leads = [
-            value.shape[: value.ndim - rank] for value, rank in zip(values, ranks, strict=True)
-        ]
+    @cached_property
+    def _n_states(self) -> int:
+        return sum(bool(buffer.reads) for buffer in self.buffers)
+
+    def run(self, source: Any, *operands: Array) -> Array:
+        """Return the filled buffers, given the sequences, the states and then the fixed values."""
+        leads = [v.shape[: v.ndim - rank] for v, rank in zip(operands, self.ranks, strict=True)]
         batch = np.broadcast_shapes(*leads, () if source is None else source.batch)
-        by_time = [np.moveaxis(values[k], len(leads[k]), 0) for k in range(n_sequences)]
-        stores = [np.zeros((b.shape[0], *batch, *b.shape[1:])) for b in buffers]
-        for store, state in zip(stores[:n_states], values[n_sequences:], strict=False):
+        first_fixed = self.n_sequences + self._n_states
+        stores = [np.zeros((b.shape[0], *batch, *b.shape[1:])) for b in self.buffers]
+        for store, state in zip(stores, operands[self.n_sequences : first_fixed], strict=False):
             np.moveaxis(store, 0, len(batch))[...] = state
-        pairs = list(zip(stores, buffers, strict=True))
-        reads = [(array, 0) for array in by_time] + [(s, k) for s, b in pairs for k in b.reads]
-        writes = [(store, k) for store, buffer in pairs for k in buffer.writes]
-        given = dict(zip(names[len(reads) :], values[n_sequences + n_states :], strict=True))
-        for step in range(count):
+
+        reads = [(np.moveaxis(operands[k], len(leads[k]), 0), 0) for k in range(self.n_sequences)]
+        writes = []
+        for store, buffer in zip(stores, self.buffers, strict=True):
+            reads += [(store, offset) for offset in buffer.reads]
+            writes += [(store, offset) for offset in buffer.writes]
+
+        inputs = dict(zip(self.fixed_names, operands[first_fixed:], strict=True))
+        for step in range(self.n_steps):
             stop_if_cancelled()
-            for name, (array, k) in zip(names, reads, strict=False):
-                given[name] = array[step + k].copy()  # The step may write where it has read.
-            for (store, k), value in zip(writes, body(rng=source, **given), strict=True):
-                store[step + k] = value
+            for name, (array, offset) in zip(self.entry_names, reads, strict=True):
+                inputs[name] = array[step + offset].copy()  # The step may write where it has read.
+            values = self.body(rng=source, **inputs)
+            for (store, offset), value in zip(writes, values, strict=True):
+                store[step + offset] = value
         flat = [np.moveaxis(store, 0, len(batch)).reshape(*batch, -1) for store in stores]
         return np.concatenate(flat, axis=-1)
-
-    return run
-
-
-def rejection(proposal: Tape, names: list[str], most_tries: int) -> Callable[..., Array]:
-    """Draws of a truncated variable. Its arguments are a random source, the bounds, then `names`."""
-
-    def run(source: Any, lower: Array, upper: Array, *values: Array) -> Array:
-        given = dict(zip(names, values, strict=True), rng=source)
-        (draws,) = proposal(**given)
-        for _ in range(most_tries):
-            stop_if_cancelled()
-            outside = (draws < lower) | (draws > upper)
-            if not outside.any():
-                return draws
-            draws = np.where(outside, proposal(**given)[0], draws)
-        raise ModelError(
-            f"A truncated variable gave no draw inside its bounds in {most_tries} tries. "
-            "Give its parameters an initval= nearer the data, or raise its max_n_steps."
-        )
-
-    return run

@@ -1,8 +1,14 @@
-"""Translates a PyTensor graph into a tape, one rule for each kind of operation."""
+"""Translates a PyTensor graph into a tape, with one rule for each kind of operation.
+
+Every node of a tape has a known shape. Shapes that the graph computes are found by running it on a
+sample of each input. An operation that only moves entries about, as indexing and joining do, is run
+once on the entries' positions and becomes a `gather`. One with no rule goes to `fallback.py`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -30,22 +36,12 @@ from scipy import sparse
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.compat import core_node
 from acss_ppl.base.errors import ModelError, Unreadable
-from acss_ppl.engine.tape.batched import batched_step
 from acss_ppl.engine.tape.builder import Builder, private_copy
-from acss_ppl.engine.tape.fallback import (
-    RandomSource,
-    drawer,
-    loop_drawer,
-    per_item,
-    performer,
-    typed,
-    ufunc_of,
-)
-from acss_ppl.engine.tape.loops import LOOP, lower_scan, rejection
+from acss_ppl.engine.tape.draws import RandomSource, drawer, loop_drawer, rejection_drawer
+from acss_ppl.engine.tape.fallback import batched_step, per_item, performer, typed, ufunc_of
+from acss_ppl.engine.tape.loops import LOOP, lower_scan
 from acss_ppl.engine.tape.nodes import ELEMENTWISE, Node, Opaque, in_order, step_of
 from acss_ppl.engine.tape.tape import Tape
-
-__all__ = ["RandomSource", "lower"]
 
 _REDUCTIONS = {
     "Add": "sum",
@@ -55,6 +51,8 @@ _REDUCTIONS = {
     "AND": "all",
     "OR": "any",
 }
+_ON_BOOLEANS = {"add": "or", "mul": "and", "maximum": "or", "minimum": "and", "xor": "neq"}
+_ASSOCIATIVE = frozenset({"add", "mul", "and", "or", "maximum", "minimum"})
 _LOGICAL = frozenset({"and", "or", "invert", "eq", "neq"})
 _PASS_THROUGH = (
     "ViewOp",
@@ -71,7 +69,11 @@ _STEPWISE = (ps.Floor, ps.Ceil, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero, ps
 
 
 def lower(outputs: Sequence[Variable], inputs: Mapping[Variable, Array]) -> Tape:
-    """Tape for `outputs`. Each input is named, and comes with a sample value that fixes shapes."""
+    """Return the tape that computes `outputs`.
+
+    `inputs` maps each input variable to a sample value, which fixes its shape. The tape takes that input
+    by the variable's name. If the graph draws random numbers, the tape also takes `rng`.
+    """
     lowering = _Lowering()
     known: dict[Variable, Node] = {}
     for variable, sample in inputs.items():
@@ -82,6 +84,12 @@ def lower(outputs: Sequence[Variable], inputs: Mapping[Variable, Array]) -> Tape
 
 
 class _Lowering:
+    """The translation of one graph.
+
+    A rule takes an operation, its Apply node and a tape node for each of its inputs. It returns a node
+    for each output, or None if it does not cover the case.
+    """
+
     def __init__(self) -> None:
         self.build = Builder()
         self.rng = self.build.input("rng", ())
@@ -97,7 +105,7 @@ class _Lowering:
             **dict.fromkeys(("Softmax", "LogSoftmax"), self.softmax),
             "AdvancedIncSubtensor1": self.update,
             "Elemwise": self.elementwise,
-            "CAReduce": self.reduce,
+            "CAReduce": self.reduction,
             "DimShuffle": self.shuffle,
             "Shape": lambda op, apply, args: self.build.constant(args[0].shape),
             "Shape_i": lambda op, apply, args: self.build.constant(args[0].shape[op.i]),
@@ -113,12 +121,14 @@ class _Lowering:
         }
 
     def graph(self, outputs: Sequence[Variable], known: dict[Variable, Node]) -> list[Node]:
+        """Return the nodes of `outputs`. `known` has those of the inputs, and gains the rest."""
+
         def node_of(variable: Variable) -> Node:
             return known[variable] if variable in known else self.leaf(variable)
 
         for apply in toposort(outputs, blockers=list(known)):
-            made = self.apply(apply, [node_of(variable) for variable in apply.inputs])
-            known.update(zip(apply.outputs, made, strict=True))
+            nodes = self.apply(apply, [node_of(variable) for variable in apply.inputs])
+            known.update(zip(apply.outputs, nodes, strict=True))
         return [node_of(variable) for variable in outputs]
 
     def leaf(self, variable: Variable) -> Node:
@@ -138,21 +148,47 @@ class _Lowering:
         )
 
     def sample(self, node: Node) -> Any:
+        """Return the value of `node` at the inputs' samples."""
         for ancestor in in_order([node]):
             if ancestor.is_constant:
                 self.samples[ancestor] = ancestor.attr
             elif ancestor not in self.samples:
-                self.samples[ancestor] = step_of(ancestor)(
-                    *(self.samples[a] for a in ancestor.args)
-                )
+                values = [self.samples[arg] for arg in ancestor.args]
+                self.samples[ancestor] = step_of(ancestor)(*values)
         return self.samples[node]
 
     def lengths(self, args: Sequence[Node]) -> tuple[int, ...]:
         return tuple(int(self.sample(arg)) for arg in args)
 
     def apply(self, apply: Apply, args: list[Node]) -> list[Node]:
+        """Return a node for each output of one operation."""
+        is_blockwise = isinstance(apply.op, Blockwise)
         op: Any = apply.op.core_op if isinstance(apply.op, Blockwise) else apply.op
-        if isinstance(apply.op, Scan) and (looped := self.loop(apply, args)) is not None:
+        if (looped := self.with_a_loop(op, apply, args)) is not None:
+            return looped
+        batch_rank = apply.op.batch_ndim(apply) if is_blockwise else 0
+        if is_blockwise and all(size == 1 for arg in args for size in arg.shape[:batch_rank]):
+            cores = [self.build.reshape(arg, arg.shape[batch_rank:]) for arg in args]
+            outputs = self.apply(core_node(apply), cores)
+            return [self.build.reshape(out, (1,) * batch_rank + out.shape) for out in outputs]
+        if isinstance(op, OpFromGraph):
+            return self.inline(op, apply, args)
+        if isinstance(op, RandomVariable):
+            return [self.rng, self.draw(op, apply, args)]
+
+        name = next((c.__name__ for c in type(op).__mro__ if c.__name__ in self.rules), None)
+        nodes = None
+        if name and (batch_rank == 0 or name in ("Dot", "Cholesky", "SolveTriangular")):
+            nodes = self.rules[name](op, apply, args)
+        elif name in ("Subtensor", "AdvancedSubtensor", "ExtractDiag"):
+            nodes = self.select(op, apply, args)
+        if nodes is None:
+            nodes = self.opaque(op, apply, args)
+        return nodes if isinstance(nodes, list) else [nodes]
+
+    def with_a_loop(self, op: Any, apply: Apply, args: list[Node]) -> list[Node] | None:
+        """Lower a Scan of fixed length, or any loop that draws random numbers."""
+        if isinstance(apply.op, Scan) and (looped := self.scan(apply, args)) is not None:
             return looped
         if isinstance(op, TruncatedRV) and _has_open_loop(op) and not _has_open_loop(op.base_rv_op):
             return self.truncated(op, apply, args)
@@ -163,26 +199,9 @@ class _Lowering:
                 else self.draw_in_loop(apply, args, out.index)
                 for out in apply.outputs
             ]
-        rank = apply.op.batch_ndim(apply) if op is not apply.op else 0
-        if op is not apply.op and all(size == 1 for arg in args for size in arg.shape[:rank]):
-            cores = [self.build.reshape(arg, arg.shape[rank:]) for arg in args]
-            outputs = self.apply(core_node(apply), cores)
-            return [self.build.reshape(out, (1,) * rank + out.shape) for out in outputs]
-        if isinstance(op, OpFromGraph):
-            return self.inline(op, apply, args)
-        if isinstance(op, RandomVariable):
-            return [self.rng, self.draw(op, apply, args)]
-        name = next((c.__name__ for c in type(op).__mro__ if c.__name__ in self.rules), None)
-        made = None
-        if name and (rank == 0 or name in ("Dot", "Cholesky", "SolveTriangular")):
-            made = self.rules[name](op, apply, args)
-        elif name in ("Subtensor", "AdvancedSubtensor", "ExtractDiag"):
-            made = self.select(op, apply, args)
-        if made is None:
-            made = self.opaque(op, apply, args)
-        return made if isinstance(made, list) else [made]
+        return None
 
-    def loop(self, apply: Any, args: list[Node]) -> list[Node] | None:
+    def scan(self, apply: Any, args: list[Node]) -> list[Node] | None:
         def lower_body(nodes: list[Node]) -> list[Node]:
             for node in nodes:
                 if node.op == "input":
@@ -193,26 +212,29 @@ class _Lowering:
         return lower_scan(self.build, apply, args, lower_body, self.rng)
 
     def truncated(self, op: Any, apply: Apply, args: list[Node]) -> list[Node]:
-        """PyMC's rejection loop, for a whole batch at once."""
-        *own, lower, upper = args
+        """Lower PyMC's rejection loop, to run for a whole batch at once."""
+        *base_args, lower, upper = args
         stand_ins = {
             node: self.build.input(f"truncated {k} {node.shape}", node.shape)
-            for k, node in enumerate(own)
+            for k, node in enumerate(base_args)
             if node.inputs and node is not self.rng
         }
         self.samples.update({new: self.sample(old) for old, new in stand_ins.items()})
         base = op.base_rv_op.make_node(*apply.inputs[:-2])
-        draw = self.apply(base, [stand_ins.get(node, node) for node in own])[
-            base.default_output().index
-        ]
-        run = rejection(Tape([draw]), [node.attr for node in stand_ins.values()], op.max_n_steps)
-        operands = [self.rng, lower, upper, *stand_ins]
-        made = self.build.node("opaque", operands, draw.shape, Opaque("rejection", run))
-        self.samples[made] = self.sample(draw)  # The bounds may be out of reach at the sample.
-        return [self.rng if isinstance(out.type, RandomType) else made for out in apply.outputs]
+        base_outputs = self.apply(base, [stand_ins.get(node, node) for node in base_args])
+        proposal = base_outputs[base.default_output().index]
+        names = [node.attr for node in stand_ins.values()]
+        step = Opaque("rejection", rejection_drawer(Tape([proposal]), names, op.max_n_steps))
+        draws = self.build.node(
+            "opaque", [self.rng, lower, upper, *stand_ins], proposal.shape, step
+        )
+        self.samples[draws] = self.sample(proposal)  # The bounds may be out of reach at the sample.
+        return [self.rng if isinstance(out.type, RandomType) else draws for out in apply.outputs]
 
     def inline(self, op: Any, apply: Apply, args: list[Node]) -> list[Node]:
-        inputs, outputs = op.inner_inputs, op.inner_outputs
+        """Lower the graph that an operation wraps."""
+        inputs = op.inner_inputs
+        outputs = op.inner_outputs
         if op is not apply.op:
             batched = [variable.type() for variable in apply.inputs]
             outputs = vectorize_graph(outputs, dict(zip(inputs, batched, strict=True)))
@@ -220,9 +242,8 @@ class _Lowering:
         return self.graph(outputs, dict(zip(inputs, args, strict=True)))
 
     def opaque(self, op: Any, apply: Apply, args: list[Node]) -> list[Node]:
-        if any(
-            _selects_by_mask(op, *pair) for pair in zip(apply.inputs[1:], args[1:], strict=True)
-        ) or (isinstance(op, Nonzero | Unique) and args[0].inputs):
+        """Lower an operation with no rule: to a constant, a batched NumPy call, or a loop over items."""
+        if _has_a_varying_shape(op, apply, args):
             raise Unreadable(
                 "The model selects entries by a mask that depends on the data or a parameter, "
                 "so its shapes change. Write that choice with pm.math.switch instead."
@@ -239,20 +260,21 @@ class _Lowering:
 
         ranks = [len(arg.shape) for arg in varying]
         batch_rank = 0 if op is apply.op else apply.op.batch_ndim(apply)
-        are_whole = ["float" not in getattr(out.type, "dtype", "float") for out in apply.outputs]
+        are_stepwise = ["float" not in getattr(out.type, "dtype", "float") for out in apply.outputs]
         is_plain = len(values) == 1 and not (batch_rank and isinstance(op, Argmax | SortOp))
         if is_plain and (run := batched_step(op, args)) is not None:
-            step = Opaque(type(op).__name__, run, are_whole[0], batch_rank)
+            step = Opaque(type(op).__name__, run, are_stepwise[0], batch_rank)
             return [self.build.node("opaque", args, np.shape(values[0]), step)]
-        steps = [
-            Opaque(type(op).__name__, per_item(of_varying, ranks, k), is_whole, batch_rank, False)
-            for k, is_whole in enumerate(are_whole)
-        ]
-        pairs = zip(values, steps, strict=True)
-        return [self.build.node("opaque", varying, np.shape(value), step) for value, step in pairs]
+        nodes = []
+        for k, value in enumerate(values):
+            run = per_item(of_varying, ranks, k)
+            step = Opaque(type(op).__name__, run, are_stepwise[k], batch_rank, is_batched=False)
+            nodes.append(self.build.node("opaque", varying, np.shape(value), step))
+        return nodes
 
     def draw(self, op: Any, apply: Apply, args: list[Node]) -> Node:
-        size, parameters = args[1].attr, args[2:]
+        size = args[1].attr
+        parameters = args[2:]
         if size is None:
             pairs = zip(parameters, op.ndims_params, strict=True)
             size = np.broadcast_shapes(*(p.shape[: len(p.shape) - core] for p, core in pairs))
@@ -270,64 +292,67 @@ class _Lowering:
         return self.build.node("opaque", [self.rng, *numeric], shape, Opaque(LOOP, run))
 
     def elementwise(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
-        build, scalar = self.build, op.scalar_op
         if len(apply.outputs) > 1:
             return None
+        build = self.build
+        scalar = op.scalar_op
+        dtype = apply.outputs[0].type.dtype
         # A tape's primitives are named after these classes. Any other runs by its own function.
-        name, dtype = type(scalar).__name__.lower(), apply.outputs[0].type.dtype
+        name = type(scalar).__name__.lower()
         if name == "second":
             return build.broadcast(args[1], np.broadcast_shapes(args[0].shape, args[1].shape))
         if dtype == "bool":
-            name = {"add": "or", "mul": "and", "maximum": "or", "minimum": "and"}.get(name, name)
-            name = "neq" if name == "xor" else name
+            name = _ON_BOOLEANS.get(name, name)
         elif isinstance(scalar, ps.BinaryBitOp | ps.UnaryBitOp):
-            bitwise = ufunc_of(scalar)
-            step = Opaque(
-                name, lambda *values: 1.0 * bitwise(*(v.astype(np.int64) for v in values)), True
-            )
-            return build.node("map", args, np.broadcast_shapes(*(arg.shape for arg in args)), step)
+            return self.mapped(args, Opaque(name, _on_integers(ufunc_of(scalar)), is_stepwise=True))
         if name not in _LOGICAL and not (name == "switch" and dtype == "bool"):
-            skip = name == "switch"
-            args[skip:] = map(self.as_number, args[skip:], apply.inputs[skip:])
-        if name == "cast" and dtype == "bool":
-            return build.elementwise("neq", args[0], build.constant(0.0))
-        if name == "cast" and "int" in dtype and "float" in apply.inputs[0].type.dtype:
-            return build.elementwise("trunc", args[0])
-        if name in ("cast", "identity"):
+            first = 1 if name == "switch" else 0  # A condition stays boolean.
+            args[first:] = map(self.as_number, args[first:], apply.inputs[first:])
+
+        if name == "cast":
+            return self.cast(args[0], apply.inputs[0].type.dtype, dtype)
+        if name == "identity":
             return args[0]
         if name == "neg":
             return build.elementwise("mul", build.constant(-1.0), args[0])
         if name == "reciprocal":
             return build.elementwise("truediv", build.constant(1.0), args[0])
-        if name == "clip":  # PyMC writes an open side as the value itself.
-            value, low, high = args
-            floored = value if low is value else build.elementwise("maximum", value, low)
-            clipped = floored if high is value else build.elementwise("minimum", floored, high)
-            is_ordered = low.is_constant and high.is_constant and np.all(low.attr <= high.attr)
-            if is_ordered or value in (low, high):
-                return clipped
-            # Where the bounds cross, PyTensor lets the lower one win.
-            return build.elementwise("switch", build.elementwise("lt", value, low), low, clipped)
-        if name in ("add", "mul", "and", "or", "maximum", "minimum"):
+        if name == "clip":
+            return self.clip(*args)
+        if name in _ASSOCIATIVE:
             # Small and slowly changing operands first, so that binding folds them together.
-            total, *rest = sorted(args, key=lambda a: ("x" in a.inputs, len(a.inputs), a.size))
-            for arg in rest:
-                total = build.elementwise(name, total, arg)
-            return total
+            ordered = sorted(args, key=lambda a: ("x" in a.inputs, len(a.inputs), a.size))
+            return reduce(partial(build.elementwise, name), ordered)
         if name in ELEMENTWISE:
             return build.elementwise(name, *args)
-        shape = np.broadcast_shapes(*(arg.shape for arg in args))
-        return build.node(
-            "map",
-            args,
-            shape,
-            Opaque(type(scalar).__name__, ufunc_of(scalar), isinstance(scalar, _STEPWISE)),
-        )
+        is_stepwise = isinstance(scalar, _STEPWISE)
+        return self.mapped(args, Opaque(type(scalar).__name__, ufunc_of(scalar), is_stepwise))
+
+    def mapped(self, args: list[Node], step: Opaque) -> Node:
+        return self.build.node("map", args, np.broadcast_shapes(*(arg.shape for arg in args)), step)
+
+    def cast(self, value: Node, old_dtype: str, new_dtype: str) -> Node:
+        if new_dtype == "bool":
+            return self.build.elementwise("neq", value, self.build.constant(0.0))
+        if "int" in new_dtype and "float" in old_dtype:
+            return self.build.elementwise("trunc", value)
+        return value
+
+    def clip(self, value: Node, low: Node, high: Node) -> Node:
+        build = self.build
+        # PyMC writes an open side as the value itself.
+        floored = value if low is value else build.elementwise("maximum", value, low)
+        clipped = floored if high is value else build.elementwise("minimum", floored, high)
+        is_ordered = low.is_constant and high.is_constant and np.all(low.attr <= high.attr)
+        if is_ordered or value in (low, high):
+            return clipped
+        # Where the bounds cross, PyTensor lets the lower one win.
+        return build.elementwise("switch", build.elementwise("lt", value, low), low, clipped)
 
     def as_number(self, arg: Node, variable: Variable) -> Node:
         return self.build.elementwise("float", arg) if variable.type.dtype == "bool" else arg
 
-    def reduce(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
+    def reduction(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
         name = _REDUCTIONS.get(type(op.scalar_op).__name__.removeprefix("Scalar"))
         axes = range(len(args[0].shape)) if op.axis is None else op.axis
         is_logical = apply.outputs[0].type.dtype == "bool"
@@ -352,7 +377,7 @@ class _Lowering:
         return self.build.reshape(args[0], np.empty(args[0].size, bool).reshape(wanted).shape)
 
     def select(self, op: Any, apply: Apply, args: list[Node]) -> list[Node] | None:
-        """An operation that only picks entries shows which, when run on their positions."""
+        """Lower an operation that only picks entries. Run on their positions, it shows which."""
         if any(arg.inputs for arg in args[1:]):
             places = self.places(op, apply, args[0], args[1:])
             if places is None:
@@ -364,30 +389,23 @@ class _Lowering:
         return [self.build.gather(args[0], index) for index in _positions(apply, args, [0])]
 
     def places(self, op: Any, apply: Apply, base: Node, indices: list[Node]) -> Node | None:
-        """Flat positions, where every axis has an integer index and some depend on an input."""
+        """Return the flat positions in `base` that `indices` pick, if each axis has an integer index."""
         has_slices = any(isinstance(entry, slice) for entry in getattr(op, "idx_list", ()))
-        are_whole = all(
-            "int" in getattr(v.type, "dtype", "") for v in apply.inputs[-len(indices) :]
-        )
-        if op is not apply.op or has_slices or not are_whole or len(indices) != len(base.shape):
+        index_variables = apply.inputs[-len(indices) :]
+        are_integers = all("int" in getattr(v.type, "dtype", "") for v in index_variables)
+        if op is not apply.op or has_slices or not are_integers or len(indices) != len(base.shape):
             return None
-        each, total = self.build.elementwise, self.build.constant(0.0)
+        compute = self.build.elementwise
+        zero = self.build.constant(0.0)
+        places = zero
         for index, length in zip(indices, map(self.build.constant, base.shape), strict=True):
-            wrapped = each(
-                "switch",
-                each("lt", index, self.build.constant(0.0)),
-                each("add", index, length),
-                index,
-            )
-            total = each("add", each("mul", total, length), wrapped)
+            is_from_the_end = compute("lt", index, zero)
+            index = compute("switch", is_from_the_end, compute("add", index, length), index)
+            places = compute("add", compute("mul", places, length), index)
             if len(indices) > 1:  # Past the end of a row is not the start of the next.
-                inside = each(
-                    "and",
-                    each("ge", wrapped, self.build.constant(0.0)),
-                    each("lt", wrapped, length),
-                )
-                total = each("switch", inside, total, self.build.constant(-np.inf))
-        return total
+                is_inside = compute("and", compute("ge", index, zero), compute("lt", index, length))
+                places = compute("switch", is_inside, places, self.build.constant(-np.inf))
+        return places
 
     def join(self, op: Any, apply: Apply, args: list[Node]) -> Node:
         parts = [k for k, arg in enumerate(args) if arg.shape]
@@ -395,6 +413,7 @@ class _Lowering:
         return self.build.gather(self.build.concat([args[k] for k in parts]), index)
 
     def update(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
+        """Lower `base[indices] = change`, or `+=`."""
         base, change, *indices = args
         if getattr(op, "ignore_duplicates", False):
             return None
@@ -437,24 +456,26 @@ class _Lowering:
         return self.build.reshape(product, product.shape[:-2] + rows + columns)
 
     def along(self, name: str, a: Node, axis: Any) -> Node:
-        """A reduction that keeps its axes."""
+        """Return a reduction that keeps its axes."""
         rank = len(a.shape)
         axes = list(range(rank)) if axis is None else [int(k) % rank for k in np.atleast_1d(axis)]
         shape = tuple(1 if k in axes else size for k, size in enumerate(a.shape))
         return self.build.reshape(self.build.reduce(name, a, axes), shape)
 
     def softmax(self, op: Any, apply: Apply, args: list[Node]) -> Node:
-        each = self.build.elementwise
-        shifted = each("sub", args[0], self.along("max", args[0], op.axis))
-        total = self.along("sum", each("exp", shifted), op.axis)
+        compute = self.build.elementwise
+        shifted = compute("sub", args[0], self.along("max", args[0], op.axis))
+        total = self.along("sum", compute("exp", shifted), op.axis)
         if isinstance(op, LogSoftmax):
-            return each("sub", shifted, each("log", total))
-        return each("truediv", each("exp", shifted), total)
+            return compute("sub", shifted, compute("log", total))
+        return compute("truediv", compute("exp", shifted), total)
 
     def softmax_grad(self, op: Any, apply: Apply, args: list[Node]) -> Node:
-        each = self.build.elementwise
-        weighted = each("mul", *args)
-        return each("sub", weighted, each("mul", self.along("sum", weighted, op.axis), args[1]))
+        compute = self.build.elementwise
+        weighted = compute("mul", *args)
+        return compute(
+            "sub", weighted, compute("mul", self.along("sum", weighted, op.axis), args[1])
+        )
 
     def cholesky(self, op: Any, apply: Apply, args: list[Node]) -> Node:
         flip = (lambda a: a) if op.lower else self.build.swap_last_axes
@@ -474,21 +495,33 @@ class _Lowering:
 
 
 def _has_open_loop(op: Any) -> bool:
-    """Whether it holds a loop whose length is not known beforehand."""
+    """Return whether `op` holds a loop whose length is not known beforehand."""
     if not isinstance(op, HasInnerGraph):
         return False
     is_open = isinstance(op, Scan) and op.info.as_while
     return is_open or any(_has_open_loop(inner.op) for inner in toposort(op.inner_outputs))
 
 
-def _selects_by_mask(op: Any, variable: Variable, arg: Node) -> bool:
-    is_mask = getattr(variable.type, "dtype", "") == "bool"
-    return isinstance(op, AdvancedSubtensor) and is_mask and bool(arg.inputs)
+def _has_a_varying_shape(op: Any, apply: Apply, args: list[Node]) -> bool:
+    """Return whether the output's shape depends on the values of the tape's inputs."""
+    if isinstance(op, Nonzero | Unique):
+        return bool(args[0].inputs)
+    return isinstance(op, AdvancedSubtensor) and any(
+        index.inputs and getattr(variable.type, "dtype", "") == "bool"
+        for variable, index in zip(apply.inputs[1:], args[1:], strict=True)
+    )
+
+
+def _on_integers(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Return a bitwise `function` for the floats in which a tape holds integers."""
+    return lambda *values: 1.0 * function(*(value.astype(np.int64) for value in values))
 
 
 def _positions(apply: Apply, args: list[Node], sources: Sequence[int]) -> list[Array]:
-    """For each output entry, its position among the flattened `sources` that it was copied from."""
-    values, variables, start = [arg.attr for arg in args], list(apply.inputs), 0
+    """Return, for each output entry, the position among the joined `sources` that it is copied from."""
+    values = [arg.attr for arg in args]
+    variables = list(apply.inputs)
+    start = 0
     for k in sources:
         values[k] = np.arange(start, start + args[k].size).reshape(args[k].shape)
         variables[k] = variables[k].type.clone(dtype="int64")()

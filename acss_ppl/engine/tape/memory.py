@@ -12,8 +12,8 @@ from pytensor.graph.traversal import toposort
 
 from acss_ppl.engine.tape.tape import Tape
 
-_MOST_TAPES = 24
-_MOST_NUMBERS = 100_000
+_MAX_TAPES = 24
+_MAX_NUMBERS = 100_000
 """With more constants than this, deriving is cheap beside sampling and remembering is not."""
 
 _tapes: dict[Hashable, Tape] = {}
@@ -21,7 +21,10 @@ _lock = threading.Lock()
 
 
 def remembered(name: str, graphs: Sequence[Any], derive: Callable[[], Tape]) -> Tape:
-    """The result of `derive`, which must be a function of `name` and `graphs` alone."""
+    """Return the tape from `derive`, or the one that it gave for equal `name` and `graphs`.
+
+    So `derive` must be a function of those two alone.
+    """
     structure = _structure(graphs)
     if structure is None:
         return derive()
@@ -30,15 +33,16 @@ def remembered(name: str, graphs: Sequence[Any], derive: Callable[[], Tape]) -> 
     tape = tape or derive()
     with _lock:
         _tapes[name, structure] = tape
-        if len(_tapes) > _MOST_TAPES:
-            del _tapes[next(iter(_tapes))]
+        if len(_tapes) > _MAX_TAPES:
+            del _tapes[next(iter(_tapes))]  # The one that was used longest ago.
     return tape
 
 
 def _structure(graphs: Sequence[Any]) -> Hashable | None:
-    """Equal for graphs with the same operations and constants; None where that cannot be told."""
+    """Return a key that is equal for graphs of the same operations and constants, or None if unsure."""
     places: dict[Any, Hashable] = {}
-    steps, n_numbers = [], 0
+    steps = []
+    n_numbers = 0
 
     def place(variable: Any) -> Hashable:
         nonlocal n_numbers
@@ -46,7 +50,7 @@ def _structure(graphs: Sequence[Any]) -> Hashable | None:
             data = variable.data if isinstance(variable, Constant) else variable.name
             if isinstance(data, np.ndarray | np.generic):
                 n_numbers += data.size
-                data = (data.shape, data.tobytes()) if n_numbers <= _MOST_NUMBERS else data
+                data = (data.shape, data.tobytes()) if n_numbers <= _MAX_NUMBERS else data
             if not isinstance(data, tuple | str | None):
                 raise TypeError("This constant cannot serve as a key.")
             places[variable] = (variable.type, data)
@@ -67,6 +71,7 @@ def _structure(graphs: Sequence[Any]) -> Hashable | None:
 
 
 def _is_plain(op: Any) -> bool:
+    """Return whether `op` is PyTensor's own and wraps no graph, so that equality tells what it does."""
     inner = getattr(op, "scalar_op", None) or getattr(op, "core_op", None)
-    is_own = type(op).__module__.startswith(("pytensor.tensor", "pytensor.scalar"))
-    return is_own and not hasattr(op, "fgraph") and (inner is None or _is_plain(inner))
+    is_pytensors = type(op).__module__.startswith(("pytensor.tensor", "pytensor.scalar"))
+    return is_pytensors and not hasattr(op, "fgraph") and (inner is None or _is_plain(inner))

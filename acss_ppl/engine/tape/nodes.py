@@ -1,7 +1,20 @@
 """The expression node, and how each primitive runs on NumPy.
 
-A node's `shape` leaves out batch axes. At run time a value may carry any leading axes, so every
-primitive counts its own axes from the right.
+A node's `shape` leaves out batch axes. At run time a value has the shape (*batch, *shape) for any
+leading axes, so every primitive counts its own axes from the right. Values are floats or booleans.
+
+    op                    computes                                            attr
+    constant, input       nothing                                             the array; the name
+    ELEMENTWISE, map      a function of each entry                            for map, an `Opaque`
+    reshape, broadcast    the same entries in the node's shape
+    transpose             the axes in another order                           that order
+    gather, scatter       a[index]; zeros with out[index] += a                the flat index
+    take, put             the same, with an index that is itself a node
+    concat                flat vectors, joined
+    REDUCTIONS, cumsum    along some axes; along the last                     for a reduction, its axes
+    matmul, cholesky,     on the last two axes
+    invert_lower
+    opaque                anything else                                       an `Opaque`
 """
 
 from __future__ import annotations
@@ -23,6 +36,8 @@ Step = Callable[..., Array]
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Node:
+    """One step of a computation. Nodes compare by identity, and a `Builder` merges equal ones."""
+
     op: str
     args: tuple[Node, ...]
     shape: Shape
@@ -32,10 +47,12 @@ class Node:
 
     @property
     def size(self) -> int:
+        """The number of entries, without batch axes."""
         return math.prod(self.shape)
 
     @property
     def is_constant(self) -> bool:
+        """Whether the value is known, and held in `attr`."""
         return self.op == "constant"
 
     def __repr__(self) -> str:
@@ -59,7 +76,7 @@ class Opaque:
 
 
 def in_order(outputs: Iterable[Node]) -> list[Node]:
-    """Every ancestor of `outputs`, each after its arguments."""
+    """Return `outputs` and all their ancestors, each after its arguments."""
     done: dict[Node, None] = {}
     stack = [(node, False) for node in outputs]
     while stack:
@@ -89,10 +106,14 @@ _WORTH_A_LOOK = 2000
 
 
 def _switch(condition: Array, if_true: Array, if_false: Array) -> Array:
-    """Most conditions only guard the support, and so hold everywhere or nowhere."""
+    """Return `np.where`, with a shortcut for a condition that holds everywhere or nowhere.
+
+    Most do, since they only guard the support.
+    """
     if max(condition.size, if_true.size, if_false.size) >= _WORTH_A_LOOK:
-        picked = if_true if condition.all() else None if condition.any() else if_false
-        if picked is not None and if_true.dtype == if_false.dtype:
+        always_holds = condition.all()
+        if (always_holds or not condition.any()) and if_true.dtype == if_false.dtype:
+            picked = if_true if always_holds else if_false
             shape = np.broadcast_shapes(condition.shape, if_true.shape, if_false.shape)
             return picked if picked.shape == shape else np.broadcast_to(picked, shape)
     return np.where(condition, if_true, if_false)
@@ -153,13 +174,14 @@ def _gather(node: Node) -> Step:
 
 
 def scatter_matrix(index: Array, size: int) -> sparse.csr_array:
-    """The matrix that adds entry k of a vector to place `index[k]`."""
+    """Return the sparse matrix that adds entry k of a vector to place `index[k]` of `size` zeros."""
     entries = (np.ones(index.size), (index, np.arange(index.size)))
     return sparse.csr_array(entries, shape=(size, index.size))
 
 
 def _scatter(node: Node) -> Step:
-    places, size = node.attr, node.size
+    places = node.attr
+    size = node.size
     if np.unique(places).size == places.size:
         index = _as_slice(places)
 
@@ -187,7 +209,8 @@ def _concat(*parts: Array) -> Array:
 
 
 def _reduce(node: Node) -> Step:
-    ufunc, rank = REDUCTIONS[node.op], len(node.args[0].shape)
+    ufunc = REDUCTIONS[node.op]
+    rank = len(node.args[0].shape)
     axes = tuple(axis - rank for axis in node.attr)
     length = node.args[0].shape[-1]
     if axes == (-1,) and 1 < length <= 4:
@@ -213,6 +236,7 @@ def _matmul(node: Node) -> Step:
 
 
 def _invert_lower(matrices: Array) -> Array:
+    """Return the inverses of lower triangular matrices: small ones by substitution, all at once."""
     size = matrices.shape[-1]
     if size <= 4:
         out = np.zeros(matrices.shape)
@@ -228,8 +252,9 @@ def _invert_lower(matrices: Array) -> Array:
 
 
 def _take(values: Array, places: Array) -> Array:
-    """Entries of flat `values` at flat `places`, both batched. A place out of range gives NaN."""
-    size, is_inside = values.shape[-1], (places >= 0) & (places < values.shape[-1])
+    """Return the entries of flat `values` at flat `places`, both batched; NaN for a place out of range."""
+    size = values.shape[-1]
+    is_inside = (places >= 0) & (places < size)
     are_all_inside = is_inside.all()
     index = (places if are_all_inside else np.where(is_inside, places, 0)).astype(np.intp)
     if values.ndim > 1:
@@ -239,13 +264,12 @@ def _take(values: Array, places: Array) -> Array:
 
 
 def _put(values: Array, places: Array, size: int) -> Array:
-    """Zeros of length `size`, with each of `values` added at its place. Both are batched."""
+    """Return zeros of length `size`, with each of `values` added at its place. Both are batched."""
     values, places = np.broadcast_arrays(values, places.clip(0, size - 1).astype(np.intp))
     count = values.size // values.shape[-1]
     offsets = size * np.arange(count).reshape(*values.shape[:-1], 1)
-    return np.bincount((places + offsets).ravel(), values.ravel(), count * size).reshape(
-        *values.shape[:-1], size
-    )
+    totals = np.bincount((places + offsets).ravel(), values.ravel(), count * size)
+    return totals.reshape(*values.shape[:-1], size)
 
 
 _STEPS: dict[str, Callable[[Node], Step]] = {
@@ -268,5 +292,5 @@ _STEPS: dict[str, Callable[[Node], Step]] = {
 
 
 def step_of(node: Node) -> Step:
-    """The NumPy function that computes `node` from its arguments' values."""
+    """Return the NumPy function that computes `node` from its arguments' values."""
     return ELEMENTWISE.get(node.op) or _STEPS[node.op](node)

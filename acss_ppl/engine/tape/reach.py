@@ -1,4 +1,10 @@
-"""Which entries of an input each entry of a node reads, found from the steps and not from values."""
+"""Which entries of an input each entry of a node reads, found from the steps and not from values.
+
+The entries of the input get numeric labels, such as their row or their group. Each entry of each node
+then gets the lowest and the highest label that it reads. Where the two are equal it reads one row or
+group only. The pair is kept as (lowest, −highest), of shape (2, *node.shape), so that every step
+combines its arguments by a minimum.
+"""
 
 from __future__ import annotations
 
@@ -8,29 +14,29 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.engine.tape.nodes import ELEMENTWISE, REARRANGING, REDUCTIONS, Node, step_of
 from acss_ppl.engine.tape.tape import Tape
 
-_MOST_TERMS_TO_TRACE = 1 << 26
+_MAX_TERMS_TO_TRACE = 1 << 26
 """In a larger product, every term counts as read."""
 
 
 def reach(tape: Tape, name: str, labels: Array) -> list[tuple[Array, Array]]:
-    """For each output, the lowest and the highest label that each entry reads; inf and -inf if none.
+    """Return, for each output, the lowest and highest label that each entry reads; inf and -inf if none.
 
     `labels` has one number for each entry of the input `name`, or NaN for one that does not count.
     """
-    # The highest is kept negated, so that both combine by their minimum, along one leading axis.
-    found: dict[Node, Array] = {}
+    ranges: dict[Node, Array] = {}
     for node in tape.nodes:
         if name not in node.inputs:
             ends = np.full((), np.inf)
         elif node.op == "input":
             ends = np.nan_to_num(np.stack([labels, -labels]), nan=np.inf)
         else:
-            ends = _step(node, [found[arg] for arg in node.args])
-        found[node] = np.broadcast_to(ends, (2, *node.shape))
-    return [(found[node][0], -found[node][1]) for node in tape.outputs]
+            ends = _step(node, [ranges[arg] for arg in node.args])
+        ranges[node] = np.broadcast_to(ends, (2, *node.shape))
+    return [(ranges[node][0], -ranges[node][1]) for node in tape.outputs]
 
 
 def _step(node: Node, args: list[Array]) -> Array:
+    """Return a node's ranges of labels, from those of its arguments."""
     if node.op in REARRANGING:
         return step_of(node)(*args)
     if node.op in ELEMENTWISE or node.op == "map":
@@ -48,6 +54,7 @@ def _step(node: Node, args: list[Array]) -> Array:
         return _product(node, *args)
     if node.op == "take":
         return np.minimum(args[0].min(axis=-1, keepdims=True), args[1])
+    # Any other step reads all of its arguments, but for the axes along which it works item by item.
     kept = 1 + (node.attr.batch_rank if node.op == "opaque" else 0)
     items = [arg.reshape(*arg.shape[:kept], -1).min(axis=-1, initial=np.inf) for arg in args]
     every = np.minimum.reduce(np.broadcast_arrays(*items))
@@ -55,7 +62,8 @@ def _step(node: Node, args: list[Array]) -> Array:
 
 
 def _elementwise(node: Node, args: list[Array]) -> Array:
-    rank, first = len(node.shape), node.args[0]
+    rank = len(node.shape)
+    first = node.args[0]
     args = [arg.reshape((2,) + (1,) * (rank + 1 - arg.ndim) + arg.shape[1:]) for arg in args]
     if node.op == "switch" and first.is_constant:
         return np.where(first.attr, args[1], args[2])
@@ -66,7 +74,7 @@ def _elementwise(node: Node, args: list[Array]) -> Array:
 
 def _product(node: Node, left: Array, right: Array) -> Array:
     a, b = node.args
-    if not (a.is_constant or b.is_constant) or node.size * a.shape[-1] > _MOST_TERMS_TO_TRACE:
+    if not (a.is_constant or b.is_constant) or node.size * a.shape[-1] > _MAX_TERMS_TO_TRACE:
         return np.minimum(left.min(axis=-1, keepdims=True), right.min(axis=-2, keepdims=True))
     out = np.full((2, *node.shape), np.inf)
     if a.is_constant:  # A zero in a design matrix reads nothing.

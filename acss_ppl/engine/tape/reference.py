@@ -23,6 +23,7 @@ def _ufunc(scalar: Any) -> Any:
 
 
 def evaluate(outputs: Sequence[Variable], inputs: Mapping[Variable, Any]) -> list[Any]:
+    """Return the values of `outputs` for one value of each input, by none of a tape's own rules."""
     known = dict(inputs)
 
     def value_of(variable: Variable) -> Any:
@@ -32,19 +33,22 @@ def evaluate(outputs: Sequence[Variable], inputs: Mapping[Variable, Any]) -> lis
 
     with np.errstate(all="ignore"):
         for apply in toposort(outputs, blockers=list(known)):
-            op, values = apply.op, [value_of(variable) for variable in apply.inputs]
+            op = apply.op
+            values = [value_of(variable) for variable in apply.inputs]
             if isinstance(op, OpFromGraph):
-                made = evaluate(op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True)))
+                results = evaluate(
+                    op.inner_outputs, dict(zip(op.inner_inputs, values, strict=True))
+                )
             elif isinstance(op, HasInnerGraph):
-                made = compiled(apply, "FAST_COMPILE")(*values)
+                results = compiled(apply, "FAST_COMPILE")(*values)
             elif isinstance(op, Elemwise) and len(apply.outputs) == 1:
                 # `perform` would look for a C compiler first. In double precision, as tapes run.
                 wide = [v.astype(float) if "float" in apply.outputs[0].dtype else v for v in values]
                 ufunc = _ufunc(op.scalar_op)
-                # As a + b + c is, and a sum of one term.
+                # A sum or a product may have any number of terms, and NumPy's takes two.
                 is_chained = isinstance(ufunc, np.ufunc) and len(wide) != ufunc.nin
-                made = [reduce(ufunc, wide) if is_chained else ufunc(*wide)]
+                results = [reduce(ufunc, wide) if is_chained else ufunc(*wide)]
             else:
-                made = performer(apply)(*values)
-            known.update(zip(apply.outputs, made, strict=True))
+                results = performer(apply)(*values)
+            known.update(zip(apply.outputs, results, strict=True))
     return [value_of(output) for output in outputs]

@@ -14,7 +14,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.engine.tape import Node, Tape
 from acss_ppl.engine.tape.analysis import within_bounds
 from acss_ppl.engine.tape.builder import Builder
-from acss_ppl.engine.tape.nodes import ELEMENTWISE, REDUCTIONS, in_order, scatter_matrix
+from acss_ppl.engine.tape.nodes import ELEMENTWISE, REDUCTIONS, in_order, scatter_matrix, step_of
 
 _FUNCTIONS = {
     "sqr": "square", "sigmoid": "inv_logit", "softplus": "log1p_exp", "log1mexp": "log1m_exp",
@@ -53,9 +53,10 @@ class PrintedProgram:
 
 
 def print_log_density(tape: Tape, size: int, most_branches: int) -> PrintedProgram:
-    """The program whose target is the tape's one output, over an unconstrained vector `z`.
+    """Return the program whose target is the tape's one output, over an unconstrained vector `z`.
 
-    stanli takes branches entry by entry, in a quarter of a microsecond each, so too many are refused.
+    stanli takes branches entry by entry, in a quarter of a microsecond each. So more than `most_branches`
+    of them raise NotPrintable, as does an operation that Stan lacks.
     """
     printer = _Printer(most_branches)
     return printer.program(f"vector[{size}] z;", [printer.text(tape.outputs[0])])
@@ -64,27 +65,34 @@ def print_log_density(tape: Tape, size: int, most_branches: int) -> PrintedProgr
 def print_density(
     guide: Tape, hessian: Tape | None, observed: Array, moving: Array, bounds: tuple[Array, Array]
 ) -> PrintedProgram:
-    """The whole conditional density, over the vector `x` of the entries that move."""
-    build, printer, size = Builder(), _Printer(), int(moving.sum())
+    """Return the program whose target is `guide` + log det `hessian`, both tapes of the data x.
+
+    Its parameter is the vector of the entries `moving`, within their lower and upper `bounds`. The
+    other entries stay as `observed`.
+    """
+    build = Builder()
+    printer = _Printer()
+    size = int(moving.sum())
     whole = with_fixed_entries(build, build.input("x", (size,)), observed, moving)
-    tape = within_bounds(Tape(guide.outputs + (hessian.outputs if hessian else [])), *bounds).feed(
-        build, x=whole
-    )
+    both = Tape(guide.outputs + (hessian.outputs if hessian else []))
+    tape = within_bounds(both, *bounds).feed(build, x=whole)
     terms = [printer.text(tape.outputs[0])]
     if hessian is not None:
         k = round(tape.outputs[1].size ** 0.5)
         matrix = printer.matrix(tape.outputs[1], k, k)
         # The decomposition rejects a Hessian that is not positive definite.
         terms.append(f"2 * sum(log(diagonal(cholesky_decompose(({matrix} + {matrix}') / 2))))")
-    ends = [
-        f"{side}={printer.declare(f'vector[{size}]', end[moving])}"
-        for side, end in zip(("lower", "upper"), bounds, strict=True)
-        if np.isfinite(end[moving]).any()
-    ]
-    return printer.program(f"vector{'<' + ', '.join(ends) + '>' if ends else ''}[{size}] x;", terms)
+    limits = []
+    for side, bound in zip(("lower", "upper"), bounds, strict=True):
+        if np.isfinite(bound[moving]).any():
+            name = printer.declare(f"vector[{size}]", bound[moving])
+            limits.append(f"{side}={name}")
+    constraint = f"<{', '.join(limits)}>" if limits else ""
+    return printer.program(f"vector{constraint}[{size}] x;", terms)
 
 
 def with_fixed_entries(build: Builder, free: Node, observed: Array, moving: Array) -> Node:
+    """Return the whole data vector, with `free` in the entries `moving` and `observed` elsewhere."""
     if moving.all():
         return free
     order = np.argsort(np.concatenate([np.flatnonzero(moving), np.flatnonzero(~moving)]))
@@ -92,10 +100,11 @@ def with_fixed_entries(build: Builder, free: Node, observed: Array, moving: Arra
 
 
 class _Printer:
-    """A node of one entry is a Stan real; any other is a vector."""
+    """Collects a program's data and statements. A node of one entry is a real, and any other a vector."""
 
     def __init__(self, most_branches: int = 0) -> None:
-        self.most_branches, self.n_branches = most_branches, 0
+        self.most_branches = most_branches
+        self.n_branches = 0
         self.declarations: list[str] = []
         self.statements: list[str] = []
         self.data: dict[str, Any] = {}
@@ -115,6 +124,7 @@ class _Printer:
         return PrintedProgram(code, self.data)
 
     def declare(self, kind: str, value: Any) -> str:
+        """Add `value` to the data with the Stan type `kind`, and return its name."""
         name = f"c{len(self.data)}"
         self.declarations.append(f"{kind} {name};")
         self.data[name] = value
@@ -124,6 +134,7 @@ class _Printer:
         return self.declare(f"array[{index.size}] int", index.ravel().astype(int) + 1)
 
     def text(self, node: Node) -> str:
+        """Return the name of a node's value, after printing any statements that it needs."""
         if node.is_constant:
             if node.size == 1:
                 return self.declare("real", float(node.attr.item()))
@@ -143,7 +154,7 @@ class _Printer:
         return f"rep_vector({self.text(node)}, 1)" if node.size == 1 else self.text(node)
 
     def matrix(self, node: Node, rows: int, columns: int) -> str:
-        """Stan fills by columns, so this is the transpose of the node's row-major matrix."""
+        """Return a Stan matrix of this size. It is filled by columns, so it is the node's transpose."""
         if node.is_constant:
             return self.declare(
                 f"matrix[{rows}, {columns}]", node.attr.reshape(columns, rows).T.astype(float)
@@ -151,6 +162,7 @@ class _Printer:
         return f"to_matrix({self.vector(node)}, {rows}, {columns})"
 
     def picked(self, vector: str, index: Array) -> str:
+        """Return the expression for some entries of a vector, counted from zero."""
         index = index.ravel()
         if index.size == 1:
             return f"{vector}[{index[0] + 1}]"
@@ -159,7 +171,9 @@ class _Printer:
         return f"{vector}[{self.indices(index)}]"
 
     def expression(self, node: Node) -> str:
-        op, args = node.op, node.args
+        """Return the right side of the statement that computes `node`."""
+        op = node.op
+        args = node.args
         if op == "input":
             return f"{node.attr}[1]" if node.size == 1 else node.attr
         if op in ("reshape", "float"):
@@ -168,14 +182,7 @@ class _Printer:
             return f"rep_vector({self.text(args[0])}, {node.size})"
         if op in ("broadcast", "transpose", "gather"):
             places = np.arange(args[0].size).reshape(args[0].shape)
-            index = (
-                node.attr
-                if op == "gather"
-                else places.transpose(node.attr)
-                if op == "transpose"
-                else np.broadcast_to(places, node.shape)
-            )
-            return self.picked(self.vector(args[0]), index)
+            return self.picked(self.vector(args[0]), step_of(node)(places))
         if op == "concat":
             return self.joined([self.vector(arg) for arg in args])
         if op == "scatter":
@@ -194,21 +201,18 @@ class _Printer:
         raise NotPrintable(f"the operation {getattr(node.attr, 'name', op)}")
 
     def cumulative(self, source: Node, rows: Array) -> str:
+        """Return the cumulative sums of `source` along `rows`, which holds its flat positions."""
         if rows.shape[1] <= _LONGEST_UNROLLED_AXIS and len(rows) > 1:
             totals = [self.build.gather(source, rows[:, 0])]
             for column in rows.T[1:]:
-                totals.append(
-                    self.build.elementwise("add", totals[-1], self.build.gather(source, column))
-                )
-            return self.text(
-                self.build.gather(self.build.concat(totals), np.argsort(rows.T.ravel()))
-            )
+                terms = self.build.gather(source, column)
+                totals.append(self.build.elementwise("add", totals[-1], terms))
+            by_columns = self.build.concat(totals)
+            return self.text(self.build.gather(by_columns, np.argsort(rows.T.ravel())))
         parts = [self.vector(self.build.gather(source, row)) for row in rows]
-        return (
-            self.joined([f"cumulative_sum({part})" for part in parts])
-            if source.size > 1
-            else self.text(source)
-        )
+        if source.size == 1:
+            return self.text(source)
+        return self.joined([f"cumulative_sum({part})" for part in parts])
 
     def triangular(self, node: Node) -> str:
         size = node.shape[-1]
@@ -220,6 +224,7 @@ class _Printer:
         return f"to_vector(mdivide_left_tri_low({transposed}', identity_matrix({size}))')"
 
     def branch(self, op: str, args: list[Node], size: int) -> str:
+        """Return a comparison, a logical step or a switch. Stan has these for single numbers only."""
         self.n_branches += size
         if self.n_branches > self.most_branches:
             raise NotPrintable("too many branches")
@@ -234,7 +239,8 @@ class _Printer:
     def joined(self, parts: list[str]) -> str:
         if len(parts) == 1:
             return parts[0]
-        return f"append_row({self.joined(parts[: len(parts) // 2])}, {self.joined(parts[len(parts) // 2 :])})"
+        half = len(parts) // 2
+        return f"append_row({self.joined(parts[:half])}, {self.joined(parts[half:])})"
 
     def elementwise(self, node: Node) -> str:
         op = node.op
@@ -246,41 +252,32 @@ class _Printer:
                 [self.vector(self.build.broadcast(arg, node.shape)) for arg in args[1:]]
             )
             return self.picked(both, np.arange(node.size) + node.size * (args[0].attr.ravel() == 0))
-        if (
-            op == "erfcx" and self.most_branches
-        ):  # It underflows beyond 26, and Stan then rejects the point.
+        if op == "erfcx" and self.most_branches:
+            # It underflows beyond 26, and Stan then rejects the point.
             return f"exp(square({self.text(args[0])}) + log(erfc({self.text(args[0])})))"
         if op in _BRANCHES and self.most_branches:
             return self.branch(op, args, node.size)
         if op not in _FUNCTIONS and op not in ("add", "sub", "mul", "truediv", "sign"):
-            kind = (
-                "a branch on the data"
-                if op in ("switch", "lt", "le", "gt", "ge", "eq", "neq")
-                else "the operation"
-            )
+            kind = "a branch on the data" if op in ("switch", *_TESTS) else "the operation"
             raise NotPrintable(f"{kind} {op!r}")
-        names, is_vector = [self.text(arg) for arg in args], [arg.size > 1 for arg in args]
+        names = [self.text(arg) for arg in args]
+        is_vector = [arg.size > 1 for arg in args]
         if op in _FUNCTIONS:
             return f"{_FUNCTIONS[op]}({', '.join(names)})"
         divide = "./" if is_vector[-1] else "/"
         if op == "sign":
             return f"{names[0]} {divide} abs({names[0]})"
-        symbol = {
-            "add": "+",
-            "sub": "-",
-            "mul": ".*" if all(is_vector) else "*",
-            "truediv": divide,
-        }[op]
+        multiply = ".*" if all(is_vector) else "*"
+        symbol = {"add": "+", "sub": "-", "mul": multiply, "truediv": divide}[op]
         return f"{names[0]} {symbol} {names[1]}"
 
     def scatter(self, source: Node, index: Array, size: int) -> str:
         if size == 1:
             return f"sum({self.vector(source)})"
         if np.all(np.diff(index) == 1):
-            before, after = (
-                [f"rep_vector(0, {count})"] * int(count > 0)
-                for count in (index[0], size - 1 - index[-1])
-            )
+            n_after = size - 1 - index[-1]
+            before = [f"rep_vector(0, {index[0]})"] if index[0] else []
+            after = [f"rep_vector(0, {n_after})"] if n_after else []
             return self.joined([*before, self.vector(source), *after])
         if np.unique(index).size == index.size:
             places = np.full(size, index.size)
@@ -292,15 +289,16 @@ class _Printer:
         return f"csr_matrix_times_vector({size}, {index.size}, {parts}, {self.vector(source)})"
 
     def reduction(self, node: Node) -> str:
-        (source,), axes = node.args, node.attr
+        (source,) = node.args
+        axes = node.attr
         if node.op in ("all", "any"):
             extreme = "min" if node.op == "all" else "max"
             return self.text(self.build.reduce(extreme, source, axes))
         if node.size == 1 and node.op in ("sum", "prod", "max", "min"):
             return f"{node.op}({self.vector(source)})"
-        places = np.moveaxis(
-            np.arange(source.size).reshape(source.shape), axes, range(len(axes))
-        ).reshape(-1, node.size)
+        # Column j holds the positions in `source` that are reduced to entry j.
+        places = np.arange(source.size).reshape(source.shape)
+        places = np.moveaxis(places, axes, range(len(axes))).reshape(-1, node.size)
         combine = {"sum": "add", "prod": "mul", "max": "maximum", "min": "minimum"}.get(node.op)
         if combine and len(places) <= (4 if node.op == "sum" else _LONGEST_UNROLLED_AXIS):
             total, *rest = (self.build.gather(source, row) for row in places)
@@ -320,7 +318,8 @@ class _Printer:
                 self.build.reshape(right, (*right.shape[:-2], 1, *right.shape[-2:])),
             )
             return self.text(self.build.reduce("sum", terms, [len(node.shape) - 1]))
-        (rows, inner), columns = left.shape, right.shape[1]
+        rows, inner = left.shape
+        columns = right.shape[1]
         if node.size == 1:
             return f"dot_product({self.vector(left)}, {self.vector(right)})"
         if columns == 1 and left.is_constant:

@@ -18,7 +18,7 @@ class StanUnavailable(ValueError):
 
 @cache
 def load() -> tuple[Any, threading.Thread]:
-    """stanli, and the one thread on which it may differentiate: the one that imported it."""
+    """Return stanli, and the one thread on which it may differentiate: the one that imported it."""
     home = threading.main_thread() if "stanli" in sys.modules else threading.current_thread()
     try:
         import stanli
@@ -28,9 +28,10 @@ def load() -> tuple[Any, threading.Thread]:
 
 
 def fewest_threads() -> int:
-    """Stan's autodiff stack is missing on foreign threads, and using it there is a crash.
+    """Return the fewest threads that stanli may be asked for from this one.
 
-    Given two chains and two threads, stanli works on threads of its own. The draws are the same.
+    Stan's autodiff stack is missing on foreign threads, and using it there is a crash. Given two chains
+    and two threads, stanli works on threads of its own. The draws are the same.
     """
     return 1 if threading.current_thread() is load()[1] else 2
 
@@ -41,6 +42,6 @@ def _compiled(code: str) -> str:
 
 
 def model_of(program: PrintedProgram) -> Any:
-    """Each thread needs a model of its own."""
+    """Return a new stanli model of `program`. Each thread needs one of its own."""
     with _compiler_lock:
         return load()[0].Model(mir=_compiled(program.code), data=program.data)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,32 +13,49 @@ from acss_ppl.engine.tape.builder import Builder
 from acss_ppl.engine.tape.nodes import Node, Step, in_order, step_of
 
 Rule = Callable[[Node, list[Node]], Node | None]
-_Plan = list[tuple[Step, tuple[int, ...], int, list[int]]]
+"""(a node, its rebuilt arguments) ↦ its replacement, or None to keep it."""
+
+
+class _Schedule(NamedTuple):
+    """A tape as operations on a list of slots, one for each node."""
+
+    constants: list[Any]
+    """The slots at the start."""
+    inputs: list[tuple[str, int]]
+    steps: list[tuple[Step, tuple[int, ...], int, list[int]]]
+    """Each has its function, its arguments' slots, its own slot, and the slots that it reads last."""
+    outputs: list[int]
 
 
 class Tape:
+    """A function from named arrays to `outputs`, as the list `nodes` of the steps that they need."""
+
     def __init__(self, outputs: Sequence[Node]) -> None:
         self.outputs = list(outputs)
         self.nodes = in_order(outputs)
 
     def __call__(self, **inputs: Any) -> list[Array]:
-        """Evaluate. An output carries the batch axes of those inputs that it depends on."""
-        start, input_slots, plan, output_slots = self._schedule
-        values = start.copy()
-        for name, slot in input_slots:
+        """Return the outputs for these inputs, each of shape (*batch, *its own shape).
+
+        The inputs' batch axes broadcast, and an output has only those of the inputs that it depends
+        on. Inputs that the tape does not read are ignored.
+        """
+        schedule = self._schedule
+        values = schedule.constants.copy()
+        for name, slot in schedule.inputs:
             values[slot] = inputs[name]
         with np.errstate(all="ignore"):
-            for step, args, slot, spent in plan:
-                if len(args) == 2:
+            for step, args, slot, last_read in schedule.steps:
+                if len(args) == 2:  # The usual case, without the cost of a list.
                     values[slot] = step(values[args[0]], values[args[1]])
                 else:
                     values[slot] = step(*[values[arg] for arg in args])
-                for arg in spent:
+                for arg in last_read:
                     values[arg] = None
-        return [values[slot] for slot in output_slots]
+        return [values[slot] for slot in schedule.outputs]
 
     def batched(self, batch: tuple[int, ...], **inputs: Any) -> list[Array]:
-        """Evaluate, giving every output the leading axes `batch`."""
+        """Return the outputs, each broadcast to the leading axes `batch`."""
         return [
             value
             if value.shape == batch + node.shape
@@ -47,7 +64,7 @@ class Tape:
         ]
 
     def rewrite(self, builder: Builder, rule: Rule) -> Tape:
-        """Rebuild every node; `rule` sees it with its new arguments and may replace it."""
+        """Return the tape with every node rebuilt, or replaced by what `rule` gives for it."""
         new: dict[Node, Node] = {}
         with np.errstate(all="ignore"):
             for node in self.nodes:
@@ -62,27 +79,32 @@ class Tape:
         return Tape([new[node] for node in self.outputs])
 
     def substitute(self, values: Mapping[Node, Any], builder: Builder | None = None) -> Tape:
-        """Fix some nodes at constants. Tapes made with one `builder` share their common parts."""
+        """Return the tape with some nodes fixed at constants.
+
+        Tapes that are made with one `builder` share their common parts.
+        """
         build = builder or Builder()
         return self.rewrite(
             build, lambda node, _: build.constant(values[node]) if node in values else None
         )
 
     def bind(self, builder: Builder | None = None, **values: Any) -> Tape:
-        """Fix some inputs, computing now all that depends on them alone."""
+        """Return the tape with some inputs fixed, and all that depends on them alone computed now."""
         fixed = {n: values[n.attr] for n in self.nodes if n.op == "input" and n.attr in values}
         return self.substitute(fixed, builder)
 
     def feed(self, builder: Builder, **nodes: Node) -> Tape:
-        """Compute some inputs by other nodes."""
+        """Return the tape with the named inputs computed by other nodes of `builder`."""
         return self.rewrite(
             builder, lambda node, _: nodes.get(node.attr) if node.op == "input" else None
         )
 
     def select(self, *positions: int) -> Tape:
+        """Return the tape of some of the outputs."""
         return Tape([self.outputs[position] for position in positions])
 
     def depends_on(self, name: str) -> bool:
+        """Return whether any output reads the input `name`."""
         return any(name in node.inputs for node in self.outputs)
 
     @cached_property
@@ -93,10 +115,13 @@ class Tape:
     @cached_property
     def cost(self) -> int:
         """A rough count of the arithmetic in one evaluation."""
-        steps = (node for node in self.nodes if node.inputs and node.op != "reshape")
-        return sum(
-            n.size * (1 + n.args[0].shape[-1] // 8 if n.op == "matmul" else 1) for n in steps
-        )
+        total = 0
+        for node in self.nodes:
+            if node.inputs and node.op != "reshape":
+                # BLAS does about eight terms of a product in the time of one elementwise step.
+                n_terms = node.args[0].shape[-1] if node.op == "matmul" else 0
+                total += node.size * (1 + n_terms // 8)
+        return total
 
     @property
     def is_batched(self) -> bool:
@@ -105,24 +130,24 @@ class Tape:
 
     @property
     def looped_steps(self) -> int:
+        """The number of steps that its loops run in one evaluation."""
         return sum(node.attr.inner_steps for node in self.nodes if node.op == "opaque")
 
     @cached_property
-    def _schedule(self) -> tuple[list[Any], list[tuple[str, int]], _Plan, list[int]]:
+    def _schedule(self) -> _Schedule:
         slots = {node: slot for slot, node in enumerate(self.nodes)}
         last_user = {arg: node for node in self.nodes for arg in node.args}
         for node in self.outputs:
             last_user.pop(node, None)
-        plan = [
-            (
-                step_of(node),
-                tuple(slots[arg] for arg in node.args),
-                slots[node],
-                [slots[a] for a in node.args if a.args and last_user.get(a) is node],
-            )
-            for node in self.nodes
-            if node.args
-        ]
-        start = [node.attr if node.is_constant else None for node in self.nodes]
-        inputs = [(node.attr, slots[node]) for node in self.nodes if node.op == "input"]
-        return start, inputs, plan, [slots[node] for node in self.outputs]
+        steps = []
+        for node in self.nodes:
+            if node.args:
+                args = tuple(slots[arg] for arg in node.args)
+                last_read = [slots[a] for a in node.args if a.args and last_user.get(a) is node]
+                steps.append((step_of(node), args, slots[node], last_read))
+        return _Schedule(
+            constants=[node.attr if node.is_constant else None for node in self.nodes],
+            inputs=[(node.attr, slots[node]) for node in self.nodes if node.op == "input"],
+            steps=steps,
+            outputs=[slots[node] for node in self.outputs],
+        )

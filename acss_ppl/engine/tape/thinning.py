@@ -1,4 +1,4 @@
-"""A tape of many rows, rebuilt on every k-th row. It goes by shapes alone, so check what it gives."""
+"""A tape of many rows, rebuilt on every k-th row, which gives a cheap start for a fit to them all."""
 
 from __future__ import annotations
 
@@ -6,62 +6,81 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.tape.builder import Builder
-from acss_ppl.engine.tape.nodes import Node, Shape
+from acss_ppl.engine.tape.nodes import Node, Shape, in_order
 from acss_ppl.engine.tape.tape import Tape
 
 
 def thinned(tape: Tape, n_rows: int, every: int) -> Tape:
-    """Each axis whose length is a multiple of `n_rows` is taken to run over the rows."""
-    build, count = Builder(), len(range(0, n_rows, every))
+    """Return `tape` on the rows 0, `every`, 2 · `every`, … of `n_rows`.
 
-    def shorter(shape: Shape) -> Shape:
-        return tuple(
-            length // n_rows * count if length % n_rows == 0 else length for length in shape
-        )
+    Each axis whose length is a multiple of `n_rows` is taken to run over the rows. That is a guess, so
+    the caller must test the result. A tape with an opaque step raises NotImplementedError.
+    """
+    thinning = _Thinning(tape, n_rows, every)
+    return tape.rewrite(thinning.build, thinning.rule)
 
-    def thin(values: Array) -> Array:
-        for axis in np.flatnonzero(np.array(values.shape) % n_rows == 0):
-            places = np.arange(values.shape[axis]).reshape(n_rows, -1)[::every]
-            values = np.take(values, places.ravel(), axis=axis)
-        return values
 
-    kept: dict[Node, Array] = {}
+class _Thinning:
+    def __init__(self, tape: Tape, n_rows: int, every: int) -> None:
+        self.build = Builder()
+        self._n_rows = n_rows
+        self._every = every
+        self._n_kept = len(range(0, n_rows, every))
+        self._kept_positions: dict[Node, Array] = {}
+        indices = [node.args[1] for node in tape.nodes if node.op in ("take", "put")]
+        self._index_nodes = set(in_order(indices))
 
-    def kept_of(node: Node) -> Array:
-        """The flat positions that remain, in their new order. Joined columns do not lie row by row."""
-        if node not in kept:
-            plain = thin(np.arange(node.size).reshape(node.shape)).ravel()
-            if node.op == "concat":
-                starts = np.cumsum([0] + [arg.size for arg in node.args])
-                plain = np.concatenate(
-                    [kept_of(arg) + start for arg, start in zip(node.args, starts, strict=False)]
-                )
-            elif node.op == "scatter" and node.attr.size == node.size:
-                plain = np.sort(thin(node.attr))
-            kept[node] = plain
-        return kept[node]
-
-    def renumbered(places: Array, within: Node) -> Array:
-        numbers = np.zeros(within.size, np.intp)
-        numbers[kept_of(within)] = np.arange(kept_of(within).size)
-        return numbers[places]
-
-    def rule(node: Node, args: list[Node]) -> Node:
+    def rule(self, node: Node, args: list[Node]) -> Node:
         if node.op == "input":
-            return build.input(node.attr, shorter(node.shape))
+            return self.build.input(node.attr, self._shorter(node.shape))
+        if node.is_constant and node in self._index_nodes and self._counts_rows(node.attr):
+            return self.build.constant(node.attr[: self._n_kept])
         if node.is_constant:
-            values, ramp = node.attr, np.arange(n_rows)
-            # The rows' own positions, by which data pick their entries.
-            is_ramp = values.size == len(np.atleast_1d(values)) == n_rows and np.all(
-                values.ravel() == values.flat[1] * ramp
-            )
-            return build.constant(values[:count] if is_ramp and node in positions else thin(values))
+            return self.build.constant(self._thin(node.attr))
         if node.op == "opaque":
             raise NotImplementedError
         attr = node.attr
         if node.op in ("gather", "scatter"):
-            attr = renumbered(thin(attr), node.args[0] if node.op == "gather" else node)
-        return build.node(node.op, args, shorter(node.shape), attr)
+            indexed = node.args[0] if node.op == "gather" else node
+            attr = self._renumbered(self._thin(attr), indexed)
+        return self.build.node(node.op, args, self._shorter(node.shape), attr)
 
-    positions = set(Tape([node.args[1] for node in tape.nodes if node.op in ("take", "put")]).nodes)
-    return tape.rewrite(build, rule)
+    def _counts_rows(self, values: Array) -> bool:
+        """Return whether these are 0, c, 2c, …: the rows' positions, by which data pick entries."""
+        has_one_for_each_row = values.size == len(np.atleast_1d(values)) == self._n_rows
+        return has_one_for_each_row and np.array_equal(
+            values.ravel(), values.flat[1] * np.arange(self._n_rows)
+        )
+
+    def _shorter(self, shape: Shape) -> Shape:
+        return tuple(
+            length // self._n_rows * self._n_kept if length % self._n_rows == 0 else length
+            for length in shape
+        )
+
+    def _thin(self, values: Array) -> Array:
+        for axis in np.flatnonzero(np.array(values.shape) % self._n_rows == 0):
+            places = np.arange(values.shape[axis]).reshape(self._n_rows, -1)[:: self._every]
+            values = np.take(values, places.ravel(), axis=axis)
+        return values
+
+    def _kept(self, node: Node) -> Array:
+        """Return the flat positions of `node` that remain, in their new order."""
+        if node not in self._kept_positions:
+            if node.op == "concat":  # Joined columns do not lie row by row.
+                starts = np.cumsum([0] + [arg.size for arg in node.args[:-1]])
+                parts = zip(node.args, starts, strict=True)
+                positions = np.concatenate([self._kept(arg) + start for arg, start in parts])
+            elif node.op == "scatter" and node.attr.size == node.size:
+                positions = np.sort(self._thin(node.attr))
+            else:
+                positions = self._thin(np.arange(node.size).reshape(node.shape)).ravel()
+            self._kept_positions[node] = positions
+        return self._kept_positions[node]
+
+    def _renumbered(self, places: Array, within: Node) -> Array:
+        """Return flat positions in a node as positions in its thinned form."""
+        kept = self._kept(within)
+        numbers = np.zeros(within.size, np.intp)
+        numbers[kept] = np.arange(kept.size)
+        return numbers[places]
