@@ -1,8 +1,9 @@
-"""`crt` and `crt_columns` as they come: level, power and warnings at 0.1."""
+"""`crt` and `crt_columns` as they come: level, power and remedies at 0.1."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -22,70 +23,110 @@ HALF = 500
 FEWER = 300
 """For power, and for what is shown without a limit."""
 EFFECT = 0.4
+LIMIT = 0.15
+"""On the level, where the default call must find and remove a misfit."""
+MOST_POWER_LOST = 0.13
+"""To the checks and remedies, against `check=False` on the same data."""
+MOST_WITHHELD = 0.1
+"""The share of replicates with no verdict. A test cannot keep its level by giving none."""
 QUIET: dict[str, Any] = {"cores": 1, "progressbar": False}
 Data = Callable[[np.random.Generator], tuple[Any, Array, Array]]
 
 WEAK = Design(100, 200, [0.35] * 5, [0.5] * 5)
 NARROW = Design(200, 5, [0.7, -0.5, 0.3], [0.7, -0.5, 0.3])
-# Each with the highest level and the lowest power that it is held to.
+# Each with the highest level that it is held to, and the lowest power of the unchecked test.
 DESIGNS: dict[str, tuple[Design, float, float]] = {
     "A, the paper's": (Design(50, 200, [1.5] * 5, [0.2] * 5), 0.13, 0.72),
     "B, confounded": (Design(50, 200, [1.5] * 5, [1.0] * 5), 0.13, 0.72),
     "C, weak": (WEAK, 0.13, 0.85),
-    "D, not sparse": (Design(100, 200, harmonic(200), harmonic(200) / 2), 0.18, 0.85),
+    "D, not sparse": (Design(100, 200, harmonic(200), harmonic(200) / 2), LIMIT, 0.85),
     "E, correlated": (
         Design(120, 150, ones_at(4, 31, 91), ones_at(4, 31, 61) / 2, 0.5),
         0.13,
         0.85,
     ),
+    "F, dense": (Design(100, 200, [0.07] * 200, [0.07] * 200), LIMIT, 0.85),
+    "G, twenty weak": (Design(100, 200, [0.3] * 20, [0.3] * 20), 0.3, 0.85),
 }
-FAILING = {
-    "F, dense": Design(100, 200, [0.07] * 200, [0.07] * 200),
-    "G, twenty weak": Design(100, 200, [0.3] * 20, [0.3] * 20),
-}
+KEEPING_POWER = ("A, the paper's", "B, confounded", "C, weak", "E, correlated")
+"""In the others much of the unchecked test's power is its excess level."""
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Shares of all the replicates. One with no verdict is not rejected."""
+
+    rejected: float
+    remedied: float
+    withheld: float
 
 
 def _outcome(data: Data, name: str, options: dict[str, Any], number: int) -> tuple[float, bool]:
     result = acss.crt(
         *data(stream(SEED, f"{name} {number}")), random_seed=number, **QUIET | options
     )
-    return result.pvalue, bool(result.warnings)
+    return result.pvalue, bool(result.details["remedies"])
 
 
-def outcomes(name: str, data: Data, count: int, **options: Any) -> tuple[Array, Array]:
-    """For each replicate, whether it was rejected and whether it was warned about.
+def rates_of(name: str, data: Data, count: int, **options: Any) -> Rates:
+    """Run `crt` with those options on `count` data sets, which depend only on `name`."""
+    outcome = partial(_outcome, data, name, options)
+    suffix = "" if options.get("check", True) else " unchecked"
+    pvalues, remedied = replicated(f"crt {name}{suffix}", outcome, count).T
+    return Rates(
+        rejected=float(np.mean(pvalues <= LEVEL)),
+        remedied=float(remedied.mean()),
+        withheld=float(np.isnan(pvalues).mean()),
+    )
 
-    The check of x's model leaves the p-value as it is, so it runs only where it is asked for.
-    """
-    options = {"check": False} | options
-    found = replicated(f"crt {name}", partial(_outcome, data, name, options), count)
-    return found[:, 0] <= LEVEL, found[:, 1] > 0
+
+def with_effect(data: Data, effect: float, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Draw a data set, and add `effect` times x to its y."""
+    x, y, z = data(rng)
+    return x, y + effect * x, z
+
+
+def remedied_row(name: str, data: Data, effect: float, least_power: float) -> dict[str, float]:
+    """Measure the default call on a design that the unchecked test fails, and hold it to `LIMIT`."""
+    rates = rates_of(name, data, COUNT)
+    power = power_of(name, partial(with_effect, data, effect))
+    return {
+        "level unchecked": rates_of(name, data, FEWER, check=False).rejected,
+        "level": at_most(f"crt {name}, level", rates.rejected, LIMIT, COUNT),
+        "remedied": rates.remedied,
+        "no verdict": at_most(f"crt {name}, no verdict", rates.withheld, MOST_WITHHELD, COUNT),
+        "power": at_least(f"crt {name}, power", power, least_power, FEWER),
+    }
 
 
 def power_of(name: str, data: Data, count: int = FEWER, **options: Any) -> float:
-    return float(outcomes(f"{name} power", data, count, **options)[0].mean())
-
-
-def _linear(design: Design, effect: float, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    x, y, z = design.simulate(rng)
-    return x, y + effect * x, z
+    return rates_of(f"{name} power", data, count, **options).rejected
 
 
 def designs() -> Rows:
     rows: Rows = []
     for name, (design, highest, lowest) in DESIGNS.items():
-        rejected = outcomes(name, design.simulate, COUNT, alternative="greater")[0]
-        power = power_of(name, partial(_linear, design, EFFECT), COUNT, alternative="greater")
+        rates = rates_of(name, design.simulate, COUNT, alternative="greater")
+        unchecked = rates_of(name, design.simulate, FEWER, alternative="greater", check=False)
+        data = partial(with_effect, design.simulate, EFFECT)
+        power = power_of(name, data, COUNT, alternative="greater")
+        power_unchecked = power_of(name, data, COUNT, alternative="greater", check=False)
+        at_least(f"crt {name}, power unchecked", power_unchecked, lowest, COUNT)
+        if name in KEEPING_POWER:
+            lost = power_unchecked - power
+            require(f"crt {name}: the remedies cost {lost:.3f} of power", lost <= MOST_POWER_LOST)
         rows.append(
             {
                 "design": name,
-                "level": at_most(f"crt {name}, level", rejected.mean(), highest, COUNT),
-                "power": at_least(f"crt {name}, power", power, lowest, COUNT),
+                "level unchecked": unchecked.rejected,
+                "level": at_most(f"crt {name}, level", rates.rejected, highest, COUNT),
+                "no verdict": at_most(
+                    f"crt {name}, no verdict", rates.withheld, MOST_WITHHELD, COUNT
+                ),
+                "power unchecked": power_unchecked,
+                "power": power,
             }
         )
-    for name, design in FAILING.items():
-        rejected = outcomes(name, design.simulate, FEWER, alternative="greater")[0]
-        rows.append({"design": name, "level": rejected.mean()})
     return rows
 
 
@@ -135,12 +176,12 @@ def families() -> Rows:
     rows: Rows = []
     for name, (*_, count) in FAMILIES.items():
         side = "two-sided" if name == "three categories" else "greater"
-        rejected = outcomes(name, partial(_discrete, name, 0), count, alternative=side)[0]
+        rejected = rates_of(name, partial(_discrete, name, 0), count, alternative=side).rejected
         rows.append(
             {
                 "x": name,
                 "replicates": count,
-                "level": at_most(f"crt {name}", rejected.mean(), 0.13, count),
+                "level": at_most(f"crt {name}", rejected, 0.13, count),
                 "power": power_of(name, partial(_discrete, name, 0.25), 100, alternative=side),
             }
         )
@@ -164,50 +205,60 @@ def _fan(rng: np.random.Generator, z: Array) -> Array:
     return rng.normal(0, np.exp(z / 2))
 
 
-MISFITS: dict[str, tuple[Draw, Draw, dict[str, Any]]] = {
-    "mean z₁²/2 in x and y": (partial(_parabola, 0.5), partial(_parabola, 0.5), {"smooth": True}),
-    "mean sin 2z₁ in x and y": (_wave, _wave, {"smooth": True}),
-    "mean z₁²/10 in x, z₁² in y": (
-        partial(_parabola, 0.1),
-        partial(_parabola, 1),
-        {"smooth": True},
-    ),
-    "spread exp(z₁/2) in x and y": (_fan, _fan, {"statistic": "studentised"}),
+def _sharing_a_mean(
+    mean: Callable[[Array], Array], rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    z = covariates(rng, 200, 5)
+    return rng.normal(mean(z)), rng.normal(mean(z)), z
+
+
+def _product(z: Array) -> Array:
+    return z[:, 0] * z[:, 1]
+
+
+def _saturating(z: Array) -> Array:
+    return 3 * np.tanh(z.sum(axis=1))
+
+
+def _curved_count(rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    z = covariates(rng, 200, 5)
+    return rng.poisson(np.exp(1.5 - 0.4 * z[:, 0] ** 2)), rng.normal(z[:, 0] ** 2), z
+
+
+MISFITS: dict[str, Data] = {
+    "mean z₁²/2 in x and y": partial(_sharing, partial(_parabola, 0.5), partial(_parabola, 0.5)),
+    "mean sin 2z₁ in x and y": partial(_sharing, _wave, _wave),
+    "mean z₁²/10 in x, z₁² in y": partial(_sharing, partial(_parabola, 0.1), partial(_parabola, 1)),
+    "mean z₁²/7 in x and y": partial(_sharing, *[partial(_parabola, 1 / 7)] * 2),
+    "mean z₁z₂ in x and y": partial(_sharing_a_mean, _product),
+    "mean 3 tanh Σz in x and y": partial(_sharing_a_mean, _saturating),
+    "a count with log mean −0.4z₁², z₁² in y": _curved_count,
+    "spread exp(z₁/2) in x and y": partial(_sharing, _fan, _fan),
 }
 
 
 def misfit() -> Rows:
-    rows: Rows = []
-    for number, (name, (of_x, of_y, remedy)) in enumerate(MISFITS.items()):
-        data = partial(_sharing, of_x, of_y)
-        rejected, warned = outcomes(f"misfit {number}", data, COUNT, check=True)
-        mended = outcomes(f"mended {number}", data, COUNT, **remedy)[0]
-        share = warned[rejected].mean()
-        at_least(f"crt warnings, {name}", share, 0.9, int(rejected.sum()))
-        rows.append(
-            {
-                "misfit": name,
-                "level": rejected.mean(),
-                "rejections warned": share,
-                "level as advised": at_most(f"crt as advised, {name}", mended.mean(), 0.13, COUNT),
-            }
-        )
-    return rows
+    """With no misfit the effect's power is 0.88. A changing spread leaves about half of that."""
+    return [
+        {"misfit": name} | remedied_row(name, data, 0.2, 0.4 if "spread" in name else 0.7)
+        for name, data in MISFITS.items()
+    ]
 
 
 def false_alarms() -> Rows:
-    """How often the check warns where the model for x is right, or as good as right."""
+    """How often the checks act where the model for x is right, or as good as right."""
     cases: dict[str, Data] = {
         "continuous, d = 5": NARROW.simulate,
         "continuous, design C": WEAK.simulate,
         "Poisson": partial(_discrete, "Poisson", 0),
         "three categories": partial(_discrete, "three categories", 0),
     }
-    row = {}
+    rows: Rows = []
     for name, data in cases.items():
-        warned = outcomes(f"alarms {name}", data, COUNT, check=True)[1]
-        row[name] = at_most(f"crt false alarms, {name}", warned.mean(), 0.05, COUNT)
-    return [row]
+        rates = rates_of(f"alarms {name}", data, COUNT)
+        withheld = at_most(f"crt no verdict, {name}", rates.withheld, 0.02, COUNT)
+        rows.append({"x": name, "remedied": rates.remedied, "no verdict": withheld})
+    return rows
 
 
 DEPENDENCES: dict[str, Draw] = {
@@ -266,7 +317,7 @@ def wide_table(rng: np.random.Generator) -> tuple[Array, Array]:
 
 def _discoveries(number: int) -> tuple[float, float]:
     table, y = wide_table(stream(SEED, f"table {number}"))
-    found = acss.crt_columns(table, y, adjust="bh", check=False, random_seed=number, **QUIET)
+    found = acss.crt_columns(table, y, adjust="bh", random_seed=number, **QUIET)
     chosen = np.flatnonzero(found["adjusted_pvalue"] <= LEVEL)
     n_true = np.isin(chosen, SIGNALS).sum()
     return (chosen.size - n_true) / max(chosen.size, 1), n_true / SIGNALS.size

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.errors import NoVerdict
 from acss_ppl.checks.context import Context, Given
 from acss_ppl.checks.ranks import joint_pvalue, rank
 from acss_ppl.checks.statistic import NUMBERS_A_BATCH, Statistic
@@ -16,19 +17,20 @@ from acss_ppl.conditioning.density.target import Target
 from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.inputs import could_be_counts
 from acss_ppl.independence.model_for_x import DESCRIPTIONS, ModelForX, has_room_for_exact, stand_ins
-from acss_ppl.independence.neighbours import dependent_rows
+from acss_ppl.independence.neighbours import dependent_rows, is_sorted
+from acss_ppl.independence.options import Options
 from acss_ppl.independence.regression.glm import Logit
-from acss_ppl.independence.regression.selection import drawn_for
-from acss_ppl.independence.statistics import has_direction
+from acss_ppl.independence.regression.selection import drawn_for, largest_active_set
+from acss_ppl.independence.regression.splines import bends
 from acss_ppl.model.residuals.marginals import gaussian_marginals
 from acss_ppl.results.result import Result
 
 CHECK_LEVEL = 0.01
-"""How often the battery warns about a right model."""
-SHARED_CURVE_LEVEL = 0.025
-"""The same for a curve that y clearly has. Such a curve in x is what makes a false rejection."""
-_SUSPECT_BELOW = 0.1
-"""A p-value that someone might call a rejection."""
+"""How often the battery finds a misfit in a right model."""
+_LEAST_INFLATION = 1.1
+"""Of the covariance's variance by a changing spread. Less takes a level of 0.05 to under 0.062."""
+_NEARLY_FULL = 0.9
+"""A drawn set this close to the largest allowed was probably cut short by it."""
 _N_COPIES = 199
 _N_COPIES_OF_MANY_ROWS = 99
 """The fewest that can reach CHECK_LEVEL."""
@@ -44,48 +46,84 @@ _CONFIRMED_BELOW = 0.05
 _SHAPES = ("skew", "tails")
 
 
-def misfit_warnings(
-    model: ModelForX, fixed: Fixed, result: Result, statistic: object, weights: Array | None
-) -> tuple[str, ...]:
-    """`weights` are those of a built-in statistic."""
+@dataclass(frozen=True)
+class Misfit:
+    """A fault of x's model that could mislead the statistic in use."""
+
+    kind: str
+    """The battery's name for it: "trend", "unequal_variance", "skew" or "tails"."""
+    fault: str
+    """A clause, such as "x's spread changes along column 'age'"."""
+    message: str
+    """The whole reason for giving no p-value, with advice."""
+
+
+def has_dependent_rows(model: ModelForX, fixed: Fixed) -> bool:
+    """Whether neighbouring rows are dependent in what z leaves of both x and y."""
     target = model.conditioned.target
-    if target is None:
-        return ()
+    return target is not None and _Check(model, fixed, target).has_dependent_rows()
+
+
+def find_misfit(
+    model: ModelForX, fixed: Fixed, result: Result, options: Options, weights: Array | None
+) -> Misfit | None:
+    """Rank x among its copies on the battery's statistics that matter for the test in `result`.
+
+    `weights` are those of a built-in statistic.
+    """
+    target = model.conditioned.target
+    if target is None or model.family == "method":
+        return None
     check = _Check(model, fixed, target)
-    if model.family == "method":
-        return check.neighbours()
-    return (
-        *check.neighbours(),
-        *check.many_weak_effects(result.pvalue),
-        *_misfit(check, result, statistic, weights),
-    )
-
-
-def _misfit(
-    check: _Check, result: Result, statistic: object, weights: Array | None
-) -> tuple[str, ...]:
-    model, fixed, target = check.model, check.fixed, check.target
-    names = _what_matters(model, statistic, weights)
-    could_be_a_curve = "trend" in names and model.family != "categorical"
-    has_curves = could_be_a_curve and result.pvalue <= _SUSPECT_BELOW and bool(fixed.curves)
-    is_signed = weights is not None and has_direction(str(statistic), model, weights)
+    names = _what_matters(model, options.statistic, weights)
+    is_a_covariance = weights is not None and options.statistic != "nonlinear"
+    inflation_pvalue = 1.0
+    if "unequal_variance" in names and is_a_covariance and model.family == "continuous":
+        assert weights is not None
+        inflation, inflation_pvalue = check.variance_inflation(weights)
+        if inflation < _LEAST_INFLATION:
+            names.remove("unequal_variance")
     values: dict[tuple[str, int], list[Array]] = {}
-    along_curves, apart_from_curves = [], []
-    for stack in _stacks(target, result):
+    for stack in _stacks(target, result) if names else ():
         for name in names:
             for view, residuals in enumerate(check.residuals(stack, name)):
                 values.setdefault((name, view), []).append(check.of_all(name, residuals))
-        if has_curves:
-            along_curves.append(check.along_curves_of_y(stack))
-        if has_curves and is_signed and weights is not None:
-            apart_from_curves.append(check.apart_from_curves_of_y(stack, weights[:, 0]))
-    found = _by_battery(check, values) if values else None
-    if found is None and has_curves:
-        side = "greater" if result.statistic > 0 else "less"
-        found = _by_shared_curve(
-            check, along_curves, apart_from_curves, side if is_signed else "two-sided"
+    misfit = _by_battery(check, values) if values else None
+    if misfit is None and inflation_pvalue <= CHECK_LEVEL:
+        fault = "x's spread is larger in the rows where y's is"
+        return check.misfit("unequal_variance", None, inflation_pvalue, fault)
+    return misfit
+
+
+def weak_effect_warnings(
+    model: ModelForX, fixed: Fixed, options: Options, has_safer_test: bool
+) -> tuple[str, ...]:
+    """Return a `NoVerdict` if x depends on more columns than the test can allow for."""
+    target = model.conditioned.target
+    if target is None:
+        return ()
+    more_rows = "Use fewer columns, or more rows: unlabelled=(x, z) takes rows without y."
+    check = _Check(model, fixed, target)
+    if not fixed.responses.size and model.active is not None:
+        reason = (
+            "y could not be read as numbers or categories, so it chose no columns of z. A confounder "
+            f"with a weak effect on x could then make the p-value far too small. {more_rows}"
         )
-    return () if found is None else (found,)
+    elif check.needs_too_many_columns(options.x_scale):
+        reason = (
+            "x seems to depend on more columns of z than these rows can pick out (at most "
+            f"{largest_active_set(fixed.covariates.freedom)}), so the p-value could be far too "
+            f"small. {more_rows}"
+        )
+    elif not has_safer_test and (pvalue := check.pvalue_of_weak_effects()) <= CHECK_LEVEL:
+        reason = (
+            f"x seems to have many weak effects from the columns of z (p ≤ {pvalue:.2g}), beyond the "
+            "few that could be picked out. If y shares them, the p-value could be far too small. "
+            f"The default estimator and statistic allow for them. {more_rows}"
+        )
+    else:
+        return ()
+    return (NoVerdict(reason),)
 
 
 def assumes_few_confounders(model: ModelForX, fixed: Fixed) -> bool:
@@ -97,19 +135,16 @@ def assumes_few_confounders(model: ModelForX, fixed: Fixed) -> bool:
     )
 
 
-def _is_sorted(columns: Array) -> bool:
-    """By one numeric column, or so that each category's rows are together."""
-    steps = np.diff(columns, axis=0)
-    n_runs = 1 + np.count_nonzero(steps.any(axis=1))
-    is_monotone = columns.shape[1] == 1 and not (steps.max() > 0 > steps.min())
-    return bool(is_monotone or (columns.shape[1] > 1 and n_runs <= columns.shape[1] + 1))
+def _curves_in(values: Array) -> Array:
+    """The square and the cube: dependence on the column that sorts the rows need not be straight."""
+    return bends(values, n_knots=2)
 
 
 def _apart_from(values: Array, columns: Array) -> Array:
     return values - columns @ np.linalg.lstsq(columns, values)[0]
 
 
-def _by_battery(check: _Check, values: dict[tuple[str, int], list[Array]]) -> str | None:
+def _by_battery(check: _Check, values: dict[tuple[str, int], list[Array]]) -> Misfit | None:
     rankings = {
         key: rank(np.concatenate(parts), Statistic(key[0], None).alternative)
         for key, parts in values.items()
@@ -124,37 +159,19 @@ def _by_battery(check: _Check, values: dict[tuple[str, int], list[Array]]) -> st
     level = CHECK_LEVEL if has_rival else _CONFIRMED_BELOW
     for name, view in flagged:
         if name != "trend" or check.confirms_trend(view, level):
-            return check.message(name, check.locate(name, view), joint)
+            return check.misfit(name, check.locate(name, view), joint)
     return None
-
-
-def _by_shared_curve(
-    check: _Check, along_curves: list[Array], apart_from_curves: list[Array], side: str
-) -> str | None:
-    """`side` is the direction in which a curve in x would have pushed the test's result."""
-    along = np.vstack(along_curves)
-    pvalue = rank(along.sum(axis=1), side).pvalue
-    position = list(check.fixed.curves)[np.abs(along[0] - along.mean(axis=0)).argmax()]
-    if pvalue <= SHARED_CURVE_LEVEL:
-        return check.message("trend", position, pvalue)
-    if pvalue > _SUSPECT_BELOW or not apart_from_curves:
-        return None
-    if rank(np.concatenate(apart_from_curves), side).pvalue <= _SUSPECT_BELOW / 2:
-        return None
-    return (
-        f"The result rests on a curve in y along {check.place(position)}: without that part of y "
-        "it is not significant. A curve in x's mean that is too faint to prove would be enough to "
-        f"cause it. {check.advice_on_trend(position)}"
-    )
 
 
 def _what_matters(model: ModelForX, statistic: object, weights: Array | None) -> list[str]:
     """The battery's statistics for the kinds of misfit that could mislead this statistic."""
+    is_a_sum = weights is not None and statistic != "nonlinear"
     # A user's own estimator may follow curves, and its copies are too narrow along what it fitted.
-    names = ["trend"] if model.is_linear or model.family != "continuous" else []
+    has_known_mean = model.is_linear or model.family != "continuous"
+    # A covariance is misled only by a pattern that y shares, and `mean_terms` has dealt with those.
+    names = ["trend"] if has_known_mean and not (is_a_sum and model.is_linear) else []
     if model.family in ("binary", "categorical", "ordered"):
         return names
-    is_a_sum = weights is not None and statistic != "nonlinear"
     if not (is_a_sum and (statistic == "studentised" or model.family == "count")):
         names.append("unequal_variance")
     if weights is not None and is_a_sum:
@@ -193,7 +210,7 @@ class _Check:
             return list(range(len(covariates.table.columns)))
         active = np.zeros(0, int) if self.model.active is None else self.model.active
         by_interest = [
-            *self.fixed.curves,
+            *covariates.sources[covariates.is_required],
             *covariates.sources[active],
             *covariates.sources[self.fixed.chosen],
         ]
@@ -212,30 +229,61 @@ class _Check:
             return [(stack - marginals.mean) / marginals.scale]
         return [marginals.normal_scores(stack)]
 
-    def neighbours(self) -> tuple[str, ...]:
+    def has_dependent_rows(self) -> bool:
         fixed, model, n = self.fixed, self.model, self.fixed.n_labelled
         if not fixed.responses.size:
-            return ()
+            return False
         z, observed = fixed.labelled, self.target.observed
-        if len(z.sources) > z.freedom / 2:
-            z = z.only(
-                fixed.chosen[: fixed.chosen.size // 4] if model.active is None else model.active
-            )
+        if len(z.sources) > z.freedom / 2 and (
+            model.active is not None or not has_room_for_exact(z)
+        ):
+            active = np.zeros(0, int) if model.active is None else model.active
+            z = z.only(np.union1d(active, fixed.predictive))
         of_x = np.vstack(self.residuals(observed[None], "trend")).T[:n]
         # Rows that were sorted by x or by y have an order that says nothing of their neighbours.
-        x_is_sorted, y_is_sorted = _is_sorted(observed[:n, None]), _is_sorted(fixed.responses)
+        x_is_sorted, y_is_sorted = is_sorted(observed[:n, None]), is_sorted(fixed.responses)
         of_y, basis = fixed.standardised, z.basis
         if x_is_sorted and not y_is_sorted:
-            of_y = _apart_from(of_y, np.column_stack([basis, of_x]))
+            of_y = _apart_from(of_y, np.column_stack([basis, of_x, _curves_in(observed[:n])]))
         elif y_is_sorted and not x_is_sorted:
-            of_x = _apart_from(of_x, np.column_stack([basis, of_y]))
+            of_x = _apart_from(of_x, np.column_stack([basis, of_y, _curves_in(of_y[:, 0])]))
         return dependent_rows(np.nan_to_num(of_x), of_y, basis)
 
-    def many_weak_effects(self, pvalue: float) -> tuple[str, ...]:
-        """Whether x's residual beyond its drawn columns leans on all the others at once."""
+    def variance_inflation(self, weights: Array) -> tuple[float, float]:
+        """Return how much a changing spread inflates the covariance's variance, and a p-value.
+
+        With r x's residual and w a column of `weights`, it is mean(r²w²) / (mean r² · mean w²). The
+        residual is taken after w too, leaving out each row in turn, so that a true effect adds
+        nothing. The p-value permutes the rows, and so holds for errors of any shape.
+        """
+        residual = (self.target.observed - self.target.marginals.mean)[: len(weights), None]
+        unit = weights / np.maximum(np.linalg.norm(weights, axis=0), 1e-300)
+        leverage = unit**2
+        left_out = (residual - unit * (residual.T @ unit)) / np.maximum(1 - leverage, 1e-6)
+        squares = left_out**2 / np.maximum(np.mean(left_out**2, axis=0), 1e-300)
+        inflation = np.sum(squares * leverage, axis=0).max()
+        if inflation < _LEAST_INFLATION:
+            return inflation, 1.0
+        rng = self.target.private_rng("permutations of the spread")
+        by_chance = [
+            np.sum(rng.permutation(squares) * leverage, axis=0).max() for _ in range(_N_COPIES)
+        ]
+        return inflation, rank(np.append(inflation, by_chance), "greater").pvalue
+
+    def needs_too_many_columns(self, x_scale: float | None) -> bool:
+        """Whether x's drawn set reached its limit. With few rows one draw can by chance, but not two."""
+        covariates = self.fixed.covariates
+        limit = _NEARLY_FULL * largest_active_set(covariates.freedom)
+        if self.model.active is None or self.model.active.size < limit:
+            return False
+        rng = self.target.private_rng("second active set")
+        forms = stand_ins(self.target.observed, self.model.family)
+        sizes = (drawn_for(values, covariates, rng, x_scale).size for values in forms)
+        return any(limit <= size < len(covariates.sources) for size in sizes)
+
+    def pvalue_of_weak_effects(self) -> float:
+        """Test whether x's residual beyond its drawn columns leans on all the others at once."""
         model, z = self.model, self.fixed.covariates
-        if not assumes_few_confounders(model, self.fixed):
-            return ()
         rng = self.target.private_rng("weak effects")
         xs = np.array(stand_ins(self.target.observed, model.family))
         active = drawn_for(xs[0], z, rng) if model.active is None else model.active
@@ -246,29 +294,10 @@ class _Check:
             return np.sum((left @ z.unit) ** 2, axis=1) / (np.sum(left**2, axis=1) + 1e-300)
 
         by_chance = leaning(rng.normal(size=(_N_COPIES, xs.shape[1])))
-        found = rank(np.append(leaning(xs).mean(), by_chance), "greater").pvalue
-        if found > (SHARED_CURVE_LEVEL if pvalue <= _SUSPECT_BELOW else CHECK_LEVEL):
-            return ()
-        return (
-            f"x seems to have many weak effects from the columns of z (p ≤ {found:.2g}), beyond the "
-            "few that could be picked out. If y shares them, the p-value may be far too small. Use "
-            "fewer columns, or more rows: unlabelled=(x, z) takes rows without y.",
-        )
+        return rank(np.append(leaning(xs).mean(), by_chance), "greater").pvalue
 
     def of_all(self, name: str, residuals: Array) -> Array:
         return Statistic(name, None)(residuals, self.target.layout, lambda: self._everywhere)
-
-    def along_curves_of_y(self, stack: Array) -> Array:
-        """A column for each curve. They are studentised, so that a changing spread is no curve."""
-        bends = np.array(list(self.fixed.curves.values())).T
-        residuals = (stack - self.target.marginals.mean)[:, : len(bends)]
-        error = np.linalg.norm(residuals * bends.sum(axis=1), axis=1, keepdims=True)
-        return residuals @ bends / np.maximum(error, 1e-300)
-
-    def apart_from_curves_of_y(self, stack: Array, weights: Array) -> Array:
-        bends = np.array(list(self.fixed.curves.values())).T
-        straight = weights - bends @ np.linalg.lstsq(bends, weights)[0]
-        return (stack - self.target.marginals.mean)[:, : weights.size] @ straight
 
     def confirms_trend(self, view: int, level: float) -> bool:
         """Wide or wild residuals at a column's ends also look like a trend, but keep that look
@@ -319,34 +348,26 @@ class _Check:
             return "its fitted values"
         return f"column {self.fixed.covariates.table.names[position]!r}"
 
-    def advice_on_trend(self, position: int | None) -> str:
-        covariates = self.fixed.covariates
-        if not self.model.is_linear:
-            return "Add that pattern to the model."
-        if position is not None and not covariates.is_bend[covariates.sources == position].any():
-            column = covariates.table.columns[position]
-            if not column.is_categorical:
-                return f"Pass smooth=[{column.name!r}], or smooth=True for every column."
-        first = "Add" if covariates.is_bend.any() else "Pass smooth=True, add"
-        return f"{first} products of columns to z, or give a PyMC model for x."
-
-    def message(self, name: str, position: int | None, pvalue: float) -> str:
+    def misfit(self, name: str, position: int | None, pvalue: float, fault: str = "") -> Misfit:
         family, where = self.model.family, self.place(position)
+        advice = "Transform x, give a PyMC model for it, or use the default statistic."
         if name == "trend":
             fault = f"x's mean follows a pattern along {where} that it misses"
-            advice = self.advice_on_trend(position)
+            if not self.model.is_linear:
+                advice = "Add that pattern to the model."
         elif name == "unequal_variance":
-            fault = f"x's spread changes along {where}"
+            fault = fault or f"x's spread changes along {where}"
             advice = 'Pass statistic="studentised", which allows for that, or transform x.'
         else:
-            fault = "x's residuals are skewed, or have other tails than it says"
+            fault = "x's residuals are skewed, or have other tails than its model says"
             advice = (
                 "This statistic is sensitive to that. Transform x, or give a PyMC model for it."
             )
         is_named = self.model.columns is None  # Otherwise a model for counts was tried.
         if family == "continuous" and is_named and could_be_counts(self.target.observed):
             advice += ' If x is a count, pass family="count" and no estimator.'
-        return (
+        message = (
             f"The model for x ({DESCRIPTIONS[family]}) does not fit: {fault} (p ≤ {pvalue:.2g}). "
             f"The test can then reject although x and y are independent given z. {advice}"
         )
+        return Misfit(name, fault, message)

@@ -20,7 +20,7 @@ from acss_ppl.independence.inputs import (
     table_or_nothing,
     with_unlabelled,
 )
-from acss_ppl.independence.model_for_x import from_column, from_users_model
+from acss_ppl.independence.model_for_x import from_users_model
 from acss_ppl.independence.options import Options
 from acss_ppl.independence.regression.covariates import read_covariates
 from acss_ppl.independence.running import run_crt
@@ -36,7 +36,7 @@ def crt(
     estimator: Any = None,
     sigma: float | None = None,
     x_scale: float | None = None,
-    statistic: str | Callable[[Array, Any, Any], float] = "projected",
+    statistic: str | Callable[[Array, Any, Any], float] = "auto",
     alternative: str = "two-sided",
     random_seed: Seed = None,
     noise: float | None = None,
@@ -45,7 +45,7 @@ def crt(
     groups: Sequence[Any] | None = None,
     intercept: bool = True,
     family: str = "auto",
-    smooth: bool | Hashable | Sequence[Hashable] = False,
+    smooth: bool | Hashable | Sequence[Hashable] | None = None,
     check: bool = True,
     n_copies: int = 499,
     cores: int | None = None,
@@ -65,10 +65,15 @@ def crt(
         The model for x: "continuous", "binary", "count", "categorical" or "ordered". By default
         it follows x's type, and whole numbers are counts if they fit better as such.
     smooth
-        True, or names of columns of z, to let x's mean be a cubic spline in them.
+        By default z is given a cubic spline in each column, and each product of two columns, that x
+        or y clearly needs. True, or names of columns, asks for those splines and no others. False
+        keeps x's mean linear in z.
     check
-        Whether to test the model for x on its own copies and the rows for dependence, and warn.
+        Whether to check the model for x and the rows, and apply the remedies: splines and products,
+        a studentised statistic, a trend or lags, and a safer test among many weak confounders. The
+        result says what was done, and has no p-value (NaN) where no remedy helps.
     statistic
+        By default "projected", or "studentised" where x's spread calls for it.
         The covariance of x's residual with y's ("projected"); the same, divided by its own
         standard error, for an x whose spread varies ("studentised"); or a test of any smooth
         change with x in y's mean or spread ("nonlinear"). "distilled" and "convex" are the
@@ -88,6 +93,12 @@ def crt(
         A pair (x, z) of further rows that have no y.
     groups
         For the group estimators: a label for each column of z, or lists of positions.
+
+    Returns
+    -------
+    Result
+        Its `details` hold x's `family`, the `remedies` in words and, where z has too many columns to
+        use them all, the `columns` that were picked.
 
     Examples
     --------
@@ -143,12 +154,11 @@ def crt(
         if column is not None and x_mean is None and not options.has_method:
             covariates = covariates.smoothed(smooth)
         fixed = Fixed(responses, covariates)
-        if column is None:
-            model = from_users_model(source, len(response), options, seed)
-        else:
-            model = from_column(column, fixed, options, seed)
+        subject = (
+            from_users_model(source, len(response), options, seed) if column is None else column
+        )
         result = run_crt(
-            model, fixed, lambda: as_given, options, seed, [*notes, *covariates.warnings]
+            subject, fixed, lambda: as_given, options, seed, [*notes, *covariates.warnings]
         )
     warn(result.warnings)
     return result

@@ -16,21 +16,17 @@ from acss_ppl.base.parallel import share_out, single_threaded_blas
 from acss_ppl.base.progress import progress
 from acss_ppl.base.tables import Column, Table, read_column, read_table, require_aligned
 from acss_ppl.conditioning.estimators.penalized import group_numbers
-from acss_ppl.independence.assumption import CHECK_LEVEL
 from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.generalized.linear import ExactFunction
 from acss_ppl.independence.inputs import as_responses, direction_warnings
-from acss_ppl.independence.model_for_x import from_column
 from acss_ppl.independence.options import Options
 from acss_ppl.independence.regression.covariates import read_covariates
 from acss_ppl.independence.regression.selection import order_of_entry
 from acss_ppl.independence.running import run_crt
 
-_NEAR_THE_FLOOR = 0.02
 _COPIES_A_COLUMN = 200
 """The smallest two-sided p-value is then 0.01 after Holm's adjustment."""
 _MOST_COPIES = 100_000
-_NOTABLE = 0.05
 
 
 def crt_columns(
@@ -63,8 +59,9 @@ def crt_columns(
 
     Returns
     -------
-    A row for each column: `statistic`, `pvalue`, `adjusted_pvalue` and `warning`. A column that
-    cannot be tested has NaN, and its `warning` says why. `attrs["notes"]` holds what the tests assume.
+    A row for each column: `statistic`, `pvalue`, `adjusted_pvalue`, `warning`, and the `remedy` that
+    `crt` applied. A column that cannot be tested, or gets no verdict, has NaN, and its `warning` says
+    why. `attrs["notes"]` holds what the tests assume.
     """
     require_choice("adjust", adjust, ("holm", "bh", "by"))
     if cores is not None:
@@ -92,17 +89,19 @@ def crt_columns(
             bar.update(len(batch))
 
     results = pd.DataFrame(
-        [(row.statistic, row.pvalue, np.nan, row.warning) for row in rows.values()],
+        [(row.statistic, row.pvalue, np.nan, row.warning, row.remedy) for row in rows.values()],
         index=names,
-        columns=["statistic", "pvalue", "adjusted_pvalue", "warning"],
+        columns=["statistic", "pvalue", "adjusted_pvalue", "warning", "remedy"],
     )
     results.attrs["notes"] = list(
         dict.fromkeys(note for row in rows.values() for note in row.notes)
     )
-    has_pvalue = results["pvalue"].notna().to_numpy()
-    if has_pvalue.any():
-        pvalues = results["pvalue"].to_numpy()[has_pvalue]
-        results.loc[has_pvalue, "adjusted_pvalue"] = _adjusted(pvalues, adjust)
+    # The data decide which tests get no verdict, so those still count, as p-values of 1.
+    was_tested = np.array([row.was_tested for row in rows.values()])
+    if was_tested.any():
+        pvalues = results["pvalue"].to_numpy()[was_tested]
+        adjusted = _adjusted(np.nan_to_num(pvalues, nan=1.0), adjust)
+        results.loc[was_tested, "adjusted_pvalue"] = np.where(np.isnan(pvalues), np.nan, adjusted)
     warn([*work.fixed.covariates.warnings, *response.warnings])
     warn(direction_warnings(response, chosen.alternative))
     warn(_worth_raising(rows))
@@ -122,8 +121,9 @@ class _Row:
     statistic: float = np.nan
     pvalue: float = np.nan
     warning: str = ""
-    is_only_misfit: bool = False
+    remedy: str = ""
     notes: tuple[str, ...] = ()
+    was_tested: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,24 +157,17 @@ class _Work:
             columns = {column.name: column.to_pandas() for column in fixed.labelled.table}
             return self.y.to_pandas().to_numpy(), pd.DataFrame(columns)
 
-        model = from_column(x, fixed, options, seed)
         notes = direction_warnings(x, options.alternative)
-        result = run_crt(model, fixed, as_given, options, seed, notes)
-        pvalue = result.pvalue
-        is_sampled = result.null_distribution.size > 0
-        if is_sampled and pvalue <= _NEAR_THE_FLOOR and self.most_copies > options.n_copies:
-            # To end below any level, either this p-value or the first must be below it: still valid.
-            longer = replace(options, n_copies=self.most_copies, check=False)
-            pvalue = run_crt(model, fixed, as_given, longer, seed).pvalue
+        result = run_crt(x, fixed, as_given, options, seed, notes, self.most_copies)
         # How the table was read is said once, and not for every column.
-        own = [text for text in result.warnings if text not in fixed.covariates.warnings]
-        is_only_misfit = result.details["misfit"] and len(own) == 1
+        warnings = [text for text in result.warnings if text not in fixed.covariates.warnings]
         return _Row(
             result.statistic,
-            pvalue,
-            " ".join(own),
-            is_only_misfit,
+            result.pvalue,
+            " ".join(warnings),
+            " ".join(result.details["remedies"]),
             tuple(result.details.get("notes", ())),
+            was_tested=True,
         )
 
     def _twins(self, position: int) -> str:
@@ -210,14 +203,10 @@ def _adjusted(pvalues: Array, method: str) -> Array:
 
 
 def _worth_raising(rows: dict[Any, _Row]) -> list[str]:
-    """Among many columns a few fail the check by chance. The table alone reports those, unless
-    they look significant.
-    """
-    n_misfits = sum(row.is_only_misfit for row in rows.values())
-    is_by_chance = stats.binom.sf(n_misfits - 1, len(rows), CHECK_LEVEL) > _NOTABLE
+    """Each distinct warning once, with the columns that have it."""
     by_text: dict[str, list[Any]] = {}
     for name, row in rows.items():
-        if row.warning and not (row.is_only_misfit and is_by_chance and row.pvalue > _NOTABLE):
+        if row.warning:
             by_text.setdefault(row.warning, []).append(name)
     return [
         f"Column{'s' * (len(names) > 1)} {listed(names)}: {text}" for text, names in by_text.items()

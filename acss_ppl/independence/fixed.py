@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special, stats
 
-from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.arrays import Array
 from acss_ppl.independence.regression.covariates import Covariates
-from acss_ppl.independence.regression.selection import count_for_y, order_of_entry, residual_after
+from acss_ppl.independence.regression.selection import (
+    best_start_of,
+    count_for_y,
+    order_of_entry,
+    residual_after,
+)
 
 _SPARE_COLUMNS = 3
 """y chooses slightly more from a table that lacks a column; these let it reuse the same order."""
-_CLEAR_CURVE = 0.02
-"""The chance that any column is taken for curved where y is straight in all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,53 +65,20 @@ class Fixed:
 
     @property
     def chosen(self) -> Array:
-        """The columns of the matrix that y chooses."""
+        """The columns of the matrix that y chooses, and those that a remedy added."""
         parts = [order[: self._count_for_each] for order in self.orders]
-        return np.concatenate([np.zeros(0, int), *parts])
+        return np.concatenate([np.flatnonzero(self.covariates.is_required), *parts])
+
+    @cached_property
+    def predictive(self) -> Array:
+        """The few of those that clearly predict y. The rest may only fit its noise."""
+        parts = [np.flatnonzero(self.covariates.is_required)]
+        for order, y in zip(self.orders, self.standardised.T, strict=True):
+            parts.append(best_start_of(order[: self._count_for_each], self.labelled.unit, y))
+        return np.unique(np.concatenate(parts))
 
     def residuals(self, conditioned_on: Covariates) -> Array:
         """What is left of each response beyond those columns, and beyond a ridge fit on the rest."""
         basis = conditioned_on.head(self.n_labelled).basis
         left = residual_after(basis, self.labelled.unit, self.standardised)
         return left * (np.mean(left**2, axis=0) > 1e-20)  # Rounding is no residual.
-
-    @cached_property
-    def curves(self) -> dict[int, Array]:
-        """For each column of the table in which y is clearly not straight, the bend that y shows."""
-        if self.whole is not None:
-            whole, position = self.whole
-            return {k - (k > position): bend for k, bend in whole.curves.items() if k != position}
-        if not self.responses.size or not self.labelled.sources.size:
-            return {}
-        covariates = self.labelled
-        has_room = len(covariates.sources) < covariates.freedom / 2
-        # Most of y's columns only fit its noise, and would absorb its curves with it.
-        straight = covariates if has_room else covariates.only(self.chosen[: self.chosen.size // 4])
-        left = residual_after(straight.basis, covariates.unit, self.standardised[:, 0], strength=0)
-        candidates = np.flatnonzero(~covariates.is_bend)
-        found = {}
-        for part in batches(candidates.size, self.n_labelled):
-            bends, pvalues = _bends_of(left, covariates.unit[:, candidates[part]].T)
-            for k in np.flatnonzero(pvalues < _CLEAR_CURVE / candidates.size):
-                found[int(covariates.sources[candidates[part][k]])] = bends[k]
-        return found
-
-
-def _bends_of(residual: Array, columns: Array) -> tuple[Array, Array]:
-    """For each of `columns`, one a row: the residual's fit on curves in it, and its F test."""
-    n = residual.size
-    line = columns * np.sqrt(n)
-    ranks = 2 * stats.rankdata(columns, axis=1) / (n + 1) - 1
-    basis: list[Array] = []
-    # Powers follow the far ends of a column, and powers of its ranks follow the bulk.
-    for shape in (np.ones(line.shape), line, line**2, line**3, *(ranks**k for k in (2, 3, 4))):
-        size = np.linalg.norm(shape, axis=1, keepdims=True)
-        for earlier in basis:
-            shape = shape - earlier * np.sum(shape * earlier, axis=1, keepdims=True)
-        norm = np.linalg.norm(shape, axis=1, keepdims=True)
-        basis.append(shape / np.where(norm > 1e-6 * size, norm, np.inf))
-    curved = np.array(basis[2:])
-    bends = np.einsum("kd,kdn->dn", curved @ residual, curved)
-    count = np.maximum(curved.any(axis=2).sum(axis=0), 1)
-    share = np.minimum(np.sum(bends**2, axis=1) / max(residual @ residual, 1e-12), 1)
-    return bends, special.betaincc(count / 2, np.maximum(n - 2 - count, 1) / 2, share)

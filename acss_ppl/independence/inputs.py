@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import NoStableFit
 from acss_ppl.base.tables import Column, Table, read_column, read_table, require_aligned
 from acss_ppl.base.tables.table import stacked
 from acss_ppl.independence.regression.covariates import Covariates
@@ -126,7 +127,10 @@ def fits_better_as_counts(x: Array, covariates: Covariates) -> bool:
         return False
     columns = covariates.unit * np.sqrt(x.size)
     no_column = np.zeros(columns.shape[1], bool)
-    mode = posterior_mode(NegativeBinomial(columns, covariates.intercept), x, no_column)
+    try:
+        mode = posterior_mode(NegativeBinomial(columns, covariates.intercept), x, no_column)
+    except NoStableFit:
+        return False
     assert isinstance(mode.regression, NegativeBinomial)
     if x.min() <= _NEAR_ZERO * x.mean():
         as_counts = mode.regression.log_likelihood(mode.theta, x)

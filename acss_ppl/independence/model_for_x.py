@@ -28,7 +28,7 @@ from acss_ppl.independence.inputs import (
 from acss_ppl.independence.options import Options
 from acss_ppl.independence.regression.covariates import Covariates
 from acss_ppl.independence.regression.glm import Estimate, Logit, NegativeBinomial, Regression
-from acss_ppl.independence.regression.selection import drawn_for, largest_active_set
+from acss_ppl.independence.regression.selection import drawn_for
 from acss_ppl.independence.regression.sparse import universal_level
 from acss_ppl.workflow.choosing import condition_model
 from acss_ppl.workflow.pipeline import Conditioned
@@ -46,8 +46,6 @@ DESCRIPTIONS = {
 MAX_COEFFICIENTS = 3_000
 """Of a regression for counts or categories. Each step of its fit costs their cube."""
 _FEWEST_DEGREES_FOR_EXACT = 10
-_NEARLY_FULL = 0.9
-"""A drawn set this close to the largest allowed was probably cut short by it."""
 _GROUP_ESTIMATORS = ("group_lasso", "group_scad", "sparse_group_lasso")
 
 
@@ -83,15 +81,31 @@ def from_users_model(model: Any, n_rows: int, options: Options, seed: int) -> Mo
     return ModelForX(conditioned, "model", is_linear=False, warnings=unused)
 
 
-def from_column(x: Column, fixed: Fixed, options: Options, seed: int) -> ModelForX:
+def family_for(x: Column, fixed: Fixed, options: Options) -> str:
+    """Return the key of `DESCRIPTIONS` for x's model: the one that the options name, or x's type."""
     if options.x_mean is not None:
+        return "oracle"
+    if options.has_method:
+        return "method"
+    if options.family != "auto":
+        return options.family
+    family = family_by_type(x)
+    may_be_counts = family == "continuous" and options.x_scale is None and options.may_draw
+    if may_be_counts and fits_better_as_counts(values_for(x, family), fixed.covariates):
+        return "count"
+    return family
+
+
+def from_column(x: Column, family: str, fixed: Fixed, options: Options, seed: int) -> ModelForX:
+    """Condition x, whose `family` is from `family_for`, on what its model releases."""
+    if family == "oracle":
         method = KnownMean(read_column(options.x_mean, "x_mean").numbers(), options.x_scale)
         unused = options.unused(
             "x_mean is given", "estimator", "sigma", "noise", "groups", "family", "smooth"
         )
         conditioned = condition_quietly(values_for(x, "continuous"), method, seed)
         return ModelForX(conditioned, "oracle", is_linear=False, warnings=unused)
-    if options.has_method:
+    if family == "method":
         unused = options.unused(
             "the estimator is a Method, which takes its own settings",
             *("sigma", "noise", "x_scale", "groups", "family", "smooth"),
@@ -100,11 +114,7 @@ def from_column(x: Column, fixed: Fixed, options: Options, seed: int) -> ModelFo
         conditioned = condition_quietly(values.astype(float), options.estimator, seed)
         return ModelForX(conditioned, "method", is_linear=False, warnings=unused)
 
-    family = family_by_type(x) if options.family == "auto" else options.family
     values = values_for(x, family)
-    is_free = options.family == "auto" and options.x_scale is None and _may_draw(options)
-    if is_free and family == "continuous" and fits_better_as_counts(values, fixed.covariates):
-        family = "count"
     if family == "continuous":
         model = _continuous(values, fixed, options, seed)
     else:
@@ -113,10 +123,6 @@ def from_column(x: Column, fixed: Fixed, options: Options, seed: int) -> ModelFo
         return model
     unused = options.unused(f"only {', '.join(_GROUP_ESTIMATORS)} use it", "groups")
     return replace(model, warnings=model.warnings + unused)
-
-
-def _may_draw(options: Options) -> bool:
-    return options.is_plain or options.names("posterior")
 
 
 def has_room_for_exact(covariates: Covariates) -> bool:
@@ -131,11 +137,11 @@ def _continuous(x: Array, fixed: Fixed, options: Options, seed: int) -> ModelFor
         conditioned = condition_quietly(x, CoSufficient(covariates, x_scale=options.x_scale), seed)
         is_all_labelled = fixed.n_labelled == x.size
         return ModelForX(conditioned, "continuous", covariates if is_all_labelled else None)
-    if _may_draw(options):
-        active, doubts = _active_set([x], fixed, options, seed)
+    if options.may_draw:
+        active = _active_set([x], fixed, options, seed)
         columns = covariates.only(np.union1d(active, fixed.chosen))
         conditioned = condition_quietly(x, CoSufficient(columns, x_scale=options.x_scale), seed)
-        return ModelForX(conditioned, "continuous", columns, active, warnings=doubts)
+        return ModelForX(conditioned, "continuous", columns, active)
     if options.names("least_squares"):
         estimator = MLE()
     if isinstance(estimator, Estimator):
@@ -171,17 +177,18 @@ def _discrete(x: Array, family: str, fixed: Fixed, options: Options, seed: int) 
             return ModelForX(
                 condition_model(model, estimator or default, options.setting, seed), family
             )
-    elif options.x_scale is not None or not _may_draw(options):
+    elif options.x_scale is not None or not options.may_draw:
         raise ValueError(
             f"The model for x is a {DESCRIPTIONS[family]}, which is conditioned on a posterior "
             "draw: leave out estimator, noise, sigma and x_scale, or give a PyMC model for x."
         )
     if has_room:
         return _on_one_draw(x, family, covariates, np.zeros(d, bool), seed)
-    active, doubts = _active_set(stand_ins(x, family), fixed, options, seed)
+    active = _active_set(stand_ins(x, family), fixed, options, seed)
     kept = np.union1d(active, fixed.chosen)
-    drawn = _on_one_draw(x, family, covariates.only(kept), ~np.isin(kept, active), seed)
-    return replace(drawn, active=active, warnings=doubts)
+    is_doubtful = ~np.isin(kept, active) & ~covariates.is_required[kept]
+    drawn = _on_one_draw(x, family, covariates.only(kept), is_doubtful, seed)
+    return replace(drawn, active=active)
 
 
 def stand_ins(x: Array, family: str) -> list[Array]:
@@ -191,15 +198,18 @@ def stand_ins(x: Array, family: str) -> list[Array]:
     return [np.log1p(x) if family == "count" else x]
 
 
+def regression_for(x: Array, family: str, columns: Covariates) -> Regression:
+    """Return the regression of counts or categories on the standardised `columns`."""
+    standardised = columns.unit * np.sqrt(x.size)
+    if family == "count":
+        return NegativeBinomial(standardised, columns.intercept)
+    return Logit(standardised, columns.intercept, int(x.max()) + 1, family == "ordered")
+
+
 def _on_one_draw(
     x: Array, family: str, columns: Covariates, is_doubtful: Array, seed: int
 ) -> ModelForX:
-    standardised = columns.unit * np.sqrt(x.size)
-    regression: Regression = (
-        NegativeBinomial(standardised, columns.intercept)
-        if family == "count"
-        else Logit(standardised, columns.intercept, int(x.max()) + 1, family == "ordered")
-    )
+    regression = regression_for(x, family, columns)
     if regression.column_of.size > MAX_COEFFICIENTS:
         raise ValueError(
             f"The {DESCRIPTIONS[family]} of x on z would have {regression.column_of.size:,} "
@@ -210,34 +220,11 @@ def _on_one_draw(
     return ModelForX(conditioned, family, columns)
 
 
-def _active_set(
-    forms: list[Array], fixed: Fixed, options: Options, seed: int
-) -> tuple[Array, tuple[str, ...]]:
-    """The columns that are drawn for any of x's `forms`, and any reasons to doubt them."""
+def _active_set(forms: list[Array], fixed: Fixed, options: Options, seed: int) -> Array:
+    """The columns that are drawn for any of x's `forms`."""
     rng = stream(seed, "active set")
-    largest = largest_active_set(fixed.covariates.freedom)
-
-    def draw(values: Array) -> Array:
-        return drawn_for(values, fixed.covariates, rng, options.x_scale)
-
-    def is_full(members: Array) -> bool:
-        return _NEARLY_FULL * largest <= members.size < len(fixed.covariates.sources)
-
-    sets = [draw(values) for values in forms]
-    doubts = []
-    # With few rows one draw can be that large by chance. The second only decides the warning.
-    if any(is_full(one) and is_full(draw(x)) for one, x in zip(sets, forms, strict=True)):
-        doubts.append(
-            f"x seems to depend on more columns of z than these rows can pick out (at most "
-            f"{largest}), so the p-value may be far too small. Use fewer columns, or more rows: "
-            "unlabelled=(x, z) takes rows without y."
-        )
-    if not fixed.responses.size:
-        doubts.append(
-            "y could not be read as numbers or categories, so it chose no columns of z. A "
-            "confounder with a weak effect on x can then make the p-value far too small."
-        )
-    return np.unique(np.concatenate(sets)), tuple(doubts)
+    sets = [drawn_for(values, fixed.covariates, rng, options.x_scale) for values in forms]
+    return np.unique(np.concatenate(sets))
 
 
 def _logistic_model(x: Array, covariates: Covariates) -> pm.Model:

@@ -7,28 +7,49 @@ share of the same waves along the rows. Series, trends and rows sorted by site a
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, ndimage, special
 
 from acss_ppl.base.arrays import Array
 
 _CLEAR_IN_X = 0.01
-"""How often the warning appears where x's rows are independent, whatever y's are."""
+"""How often dependence is found where x's rows are independent, whatever y's are."""
 _SEEN_IN_Y = 0.05
+_PEAK_IN_Y = 0.005
+"""How often independent rows have a wave that stands out."""
 _LEAST_INFLATION = 0.1
 """Of the covariance's variance. It takes a level of 0.05 to 0.06."""
 _FEWEST_WAVES = 2
+_MOST_REVERSALS = 0.03
+"""The share of a sorted column's steps that may go the other way. A noisy trend has far more."""
 
 
-def dependent_rows(of_x: Array, of_y: Array, basis: Array) -> tuple[str, ...]:
-    """Each has a row for each row of the data. `basis` is orthonormal, and spans what z explains."""
+def is_sorted(columns: Array) -> bool:
+    """Whether the rows are sorted by one numeric column, or each category's rows are together.
+
+    Rows that are sorted within each of a few groups count too.
+    """
+    steps = np.diff(columns, axis=0)
+    n_changes = np.count_nonzero(steps.any(axis=1))
+    if columns.shape[1] > 1:
+        return bool(n_changes <= columns.shape[1])
+    n_reversals = min(np.sum(steps > 0), np.sum(steps < 0))
+    return bool(n_reversals <= _MOST_REVERSALS * n_changes)
+
+
+def dependent_rows(of_x: Array, of_y: Array, basis: Array) -> bool:
+    """Whether x's and y's residuals share enough of one band of waves to mislead the test.
+
+    Each has a row for each row of the data. `basis` is orthonormal, and spans what z explains.
+    """
     taken = _energy(basis).sum(axis=1)
     n, freedom = len(basis), len(basis) - basis.shape[1]
     counts = n // 2 ** np.arange(1, np.log2(max(n / _FEWEST_WAVES, 1)), dtype=int)
     # The slowest half, quarter and so on; and the fastest half, which differenced series favour.
-    bands = [*(slice(count + 1) for count in counts), slice(n // 2, n)]
+    waves = np.arange(n)
+    bands = [*(waves <= count for count in counts), waves >= n // 2, _peaks(of_y, basis)]
     bands = [band for band in bands if 1 < np.sum(1 - taken[band]) < freedom - 1]
     if not bands:
-        return ()
+        return False
     due = np.array([[np.sum(1 - taken[band])] for band in bands]) / freedom
 
     def excess(columns: Array) -> tuple[Array, Array]:
@@ -44,14 +65,14 @@ def dependent_rows(of_x: Array, of_y: Array, basis: Array) -> tuple[str, ...]:
     band = y_chances.min(axis=1).argmin()  # y is held fixed, so choosing by it costs nothing.
     inflation = in_x[band].max() * in_y[band].max() / (due * (1 - due))[band, 0]
     is_clear = x_chances[band].min() * of_x.shape[1] <= _CLEAR_IN_X
-    if not (is_clear and y_chances.min() <= _SEEN_IN_Y and inflation >= _LEAST_INFLATION):
-        return ()
-    return (
-        "Neighbouring rows are dependent in what z leaves of both x and y, as in a time series with "
-        "serial correlation, a trend, or rows sorted by site. The test needs independent rows, and "
-        "can otherwise reject although x and y are unrelated. Add to z the earlier values of x and "
-        "y, the time (with smooth=) or the site; or give a PyMC model for x with that dependence.",
-    )
+    return bool(is_clear and y_chances.min() <= _SEEN_IN_Y and inflation >= _LEAST_INFLATION)
+
+
+def _peaks(of_y: Array, basis: Array) -> Array:
+    """Mark the waves that stand out in y, as a season's do, and their neighbours."""
+    energy = _energy(of_y - basis @ (basis.T @ of_y))
+    threshold = special.chdtri(1, _PEAK_IN_Y / energy.size)
+    return ndimage.binary_dilation(np.any(energy > threshold * energy.mean(axis=0), axis=1))
 
 
 def _energy(columns: Array) -> Array:

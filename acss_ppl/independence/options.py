@@ -18,7 +18,7 @@ from acss_ppl.independence.generalized.method import Method
 from acss_ppl.independence.regression.means import require_mean_estimator
 from acss_ppl.independence.regression.sparse import REGRESSIONS
 
-STATISTICS = ("projected", "studentised", "nonlinear", "distilled", "marginal", "convex")
+STATISTICS = ("auto", "projected", "studentised", "nonlinear", "distilled", "marginal", "convex")
 FAMILIES = ("auto", "continuous", "binary", "count", "categorical", "ordered")
 
 
@@ -29,14 +29,14 @@ class Options:
     estimator: Any = None
     sigma: float | None = None
     x_scale: float | None = None
-    statistic: str | Callable[[Array, Any, Any], float] = "projected"
+    statistic: str | Callable[[Array, Any, Any], float] = "auto"
     alternative: str = "two-sided"
     noise: float | None = None
     x_mean: Any = None
     groups: Sequence[Any] | Array | None = None
     intercept: bool = True
     family: str = "auto"
-    smooth: Any = False
+    smooth: Any = None
     check: bool = True
     n_copies: int = 499
     cores: int | None = None
@@ -76,6 +76,21 @@ class Options:
     @property
     def has_method(self) -> bool:
         return isinstance(self.estimator, Method)
+
+    @property
+    def may_draw(self) -> bool:
+        """Whether the library may condition on a posterior draw."""
+        return self.is_plain or self.names("posterior")
+
+    @property
+    def allows_terms(self) -> bool:
+        """Whether x's mean may be anything but linear in z, which `smooth=False` forbids."""
+        return self.smooth is not False and self.smooth is not np.False_
+
+    def fits_a_linear_mean(self, family: str) -> bool:
+        """Whether the library regresses an x of that family on the columns of z, and so can add some."""
+        is_ours = isinstance(self.estimator, str | Estimator | None)
+        return is_ours and family not in ("model", "method", "oracle")
 
     def names(self, *estimators: str) -> bool:
         return isinstance(self.estimator, str) and self.estimator in estimators

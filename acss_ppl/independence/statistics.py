@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import linalg, stats
+from scipy import fft, linalg, stats
 
 from acss_ppl.base.arrays import Array, batches
 from acss_ppl.checks.statistic import NUMBERS_A_BATCH, Linear, Statistic
@@ -22,6 +22,13 @@ from acss_ppl.independence.regression.sparse import lasso, least_squares, square
 Scores = Callable[[Array], Array]
 """From a stack of data sets to a row of numbers for each, all near zero under independence."""
 
+Total = Callable[[Array], Array]
+"""From each data set's terms, one for each row of the data, to their sum on some scale."""
+
+_COSINES_FACTOR = 0.3
+"""A long-run variance uses this times n^(2/3) cosines. Lazarus, Lewis, Stock and Watson (2018) advise
+0.4; fewer keep the level better on rows that are sorted by site."""
+_FEWEST_COSINES = 4
 _HIGHEST_DEGREE = 8
 """Of the polynomials in x's ranks. They follow about three waves across x's range."""
 _DEGREE_FOR_SPREAD = 2
@@ -72,7 +79,10 @@ def has_direction(name: str, model: ModelForX, weights: Array) -> bool:
     return name != "nonlinear" and model.family != "categorical" and weights.shape[1] == 1
 
 
-def built_in(name: str, model: ModelForX, weights: Array, alternative: str) -> Statistic:
+def built_in(
+    name: str, model: ModelForX, weights: Array, alternative: str, is_serial: bool = False
+) -> Statistic:
+    """Return the named statistic. If `is_serial`, studentising allows for dependent rows too."""
     is_signed = has_direction(name, model, weights)
     if not is_signed and alternative != "two-sided":
         cause = 'statistic="nonlinear"' if name == "nonlinear" else "unordered categories"
@@ -86,7 +96,11 @@ def built_in(name: str, model: ModelForX, weights: Array, alternative: str) -> S
     if is_signed and model.draw is None and name != "studentised":
         offset = -float(padded[:, 0] @ target.marginals.mean)
         return Statistic(Linear(padded[:, 0], offset), alternative)
-    scores = _scores(model, target, padded, name == "studentised")
+    total: Total = _long_run_t if is_serial else _t
+    # Real counts seldom have exactly a negative binomial's variance, so theirs is always studentised.
+    if name != "studentised" and model.family != "count":
+        total = _sum
+    scores = _scores(model, target, padded, total)
     if is_signed:
         return Statistic(lambda x: scores(x)[:, 0], alternative, vectorized=True)
     if name == "nonlinear":
@@ -96,7 +110,7 @@ def built_in(name: str, model: ModelForX, weights: Array, alternative: str) -> S
     return Statistic(lambda x: np.sum(whiten(scores(x)) ** 2, axis=1), "greater", vectorized=True)
 
 
-def _scores(model: ModelForX, target: Target, weights: Array, studentise: bool) -> Scores:
+def _scores(model: ModelForX, target: Target, weights: Array, total: Total) -> Scores:
     """For adding each column of `weights` to x's regression.
 
     Under a posterior draw they are made orthogonal to the score of the drawn parameters. They
@@ -107,23 +121,34 @@ def _scores(model: ModelForX, target: Target, weights: Array, studentise: bool) 
         theta = model.draw.theta
         tables = np.vstack([regression.efficient_scores(theta, column) for column in weights.T])
         rows = np.arange(len(weights))
-        return lambda x: np.column_stack(
-            [_total(table[rows, x.astype(int)], studentise) for table in tables]
-        )
+        return lambda x: np.column_stack([total(table[rows, x.astype(int)]) for table in tables])
     mean = target.marginals.mean
     if isinstance(regression, NegativeBinomial):
         damping = 1 / (1 + regression.dispersion * mean)
         root = np.sqrt(mean * damping)[:, None]
         explained = linalg.lstsq(root * regression.design, root * weights)[0]
         weights = (weights - regression.design @ explained) * damping[:, None]
-        # Real counts seldom have exactly a negative binomial's variance.
-        studentise = True
-    return lambda x: np.column_stack([_total((x - mean) * w, studentise) for w in weights.T])
+    return lambda x: np.column_stack([total((x - mean) * w) for w in weights.T])
 
 
-def _total(terms: Array, studentise: bool) -> Array:
-    total = terms.sum(axis=1)
-    return total / np.maximum(np.linalg.norm(terms, axis=1), 1e-300) if studentise else total
+def _sum(terms: Array) -> Array:
+    return terms.sum(axis=1)
+
+
+def _t(terms: Array) -> Array:
+    return terms.sum(axis=1) / np.maximum(np.linalg.norm(terms, axis=1), 1e-300)
+
+
+def _long_run_t(terms: Array) -> Array:
+    """Divide the sum by a standard error that allows for correlation between nearby terms.
+
+    The sum is the constant term of their cosine transform, and the slowest cosines have nearly its
+    variance: the equal-weighted cosine estimator.
+    """
+    n_cosines = max(round(_COSINES_FACTOR * terms.shape[1] ** (2 / 3)), _FEWEST_COSINES)
+    cosines = fft.dct(terms, axis=1, norm="ortho")
+    error = np.sqrt(np.mean(cosines[:, 1 : n_cosines + 1] ** 2, axis=1))
+    return cosines[:, 0] / np.maximum(error, 1e-300)
 
 
 def _nonlinear(model: ModelForX, target: Target, linear: Scores, weights: Array) -> Scores:

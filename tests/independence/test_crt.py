@@ -102,11 +102,12 @@ def test_an_unseeded_regressor_is_reproducible_and_is_not_fitted_in_place():
     assert not hasattr(forest, "estimators_")
 
 
-def test_a_statistic_along_the_fit_gets_a_warning():
+def test_a_statistic_along_the_fit_gets_no_verdict():
     with pytest.warns(acss.AcssWarning, match="lies along what the estimator fitted"):
-        acss.crt(
+        result = acss.crt(
             X, Z[:, 0] + 0.1 * Y, Z, estimator="lasso", statistic="marginal", noise=1, random_seed=1
         )
+    assert np.isnan(result.pvalue)
 
 
 def test_the_convex_statistic_solves_its_program():
@@ -184,9 +185,11 @@ def test_an_option_that_a_path_ignores_is_named(unused, options):
 
 
 @pytest.mark.parametrize("options", [{"noise": 2}, {"sigma": 2}, {"sigma": 2, "x_scale": 1}])
-def test_large_noise_gets_a_warning(options):
+def test_large_noise_gets_a_warning_and_with_many_columns_no_verdict(options):
     with pytest.warns(acss.AcssWarning, match="The noise is large"):
-        acss.crt(X, Y, Z, random_seed=1, check=False, **options)
+        assert acss.crt(X, Y, Z, random_seed=1, check=False, **options).pvalue > 0
+    with pytest.warns(acss.AcssWarning, match="The noise is large"):
+        assert np.isnan(acss.crt(*WIDE, random_seed=1, check=False, **options).pvalue)
 
 
 @pytest.mark.filterwarnings("ignore:The noise is large")

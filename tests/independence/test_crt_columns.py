@@ -70,12 +70,23 @@ def test_a_sampled_pvalue_gets_copies_enough_to_survive_the_adjustment(rng):
     assert table.loc["visits", "adjusted_pvalue"] <= 0.01
 
 
-def test_a_misfit_is_reported_for_its_column():
+def test_a_remedy_is_reported_for_its_column():
     frame = FRAME.assign(c=FRAME["c"] + 2 * FRAME["d"] ** 2)
-    with pytest.warns(acss.AcssWarning) as caught:
-        table = acss.crt_columns(frame, Y + frame["d"] ** 2, random_seed=1)
-    assert any(str(warning.message).startswith("Column 'c'") for warning in caught)
-    assert "smooth=['d']" in table.loc["c", "warning"]
+    table = acss.crt_columns(frame, Y + frame["d"] ** 2, random_seed=1)
+    assert "a spline in column 'd'" in table.loc["c", "remedy"]
+    assert table.loc["c", "pvalue"] > 0.001
+
+
+@pytest.mark.parametrize(("adjust", "theirs"), [("holm", "holm"), ("bh", "fdr_bh")])
+def test_a_column_with_no_verdict_has_nan_and_still_counts_in_the_adjustment(adjust, theirs):
+    frame = FRAME.assign(c=FRAME["c"] + 2 * FRAME["d"] ** 2)
+    with pytest.warns(acss.AcssWarning, match="Column 'c': x and y share a pattern"):
+        table = acss.crt_columns(
+            frame, Y + 2 * frame["d"] ** 2, smooth=False, adjust=adjust, random_seed=1
+        )
+    assert table.loc["c", ["pvalue", "adjusted_pvalue"]].isna().all()
+    expected = multipletests(table["pvalue"].fillna(1), method=theirs)[1]
+    assert table.loc["a", "adjusted_pvalue"] == pytest.approx(expected[0], rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize(

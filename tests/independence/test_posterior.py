@@ -73,13 +73,11 @@ def uniformity_under_the_prior():
     return stats.chisquare(quarters).pvalue
 
 
-@pytest.mark.filterwarnings("ignore:x seems to depend on more columns")
 @pytest.mark.slow
 def test_the_default_is_exact_under_its_prior():
     assert uniformity_under_the_prior() > FALSE_ALARM_RATE
 
 
-@pytest.mark.filterwarnings("ignore:x seems to depend on more columns")
 @pytest.mark.slow
 def test_it_is_not_exact_with_the_best_fitting_set_in_place_of_the_draw(monkeypatch):
     def best_fitting(x, *_):
@@ -118,11 +116,11 @@ def test_weak_confounders_are_found_from_y():
     assert set(range(5)) <= set(result.details["columns"])
 
 
-def test_an_x_that_needs_too_many_columns_gets_a_warning(rng):
+def test_an_x_that_needs_too_many_columns_gets_no_verdict(rng):
     z = rng.normal(size=(30, 29))
     x = rng.normal(z @ (20 * 0.7 ** np.arange(29)), 0.01)
     with pytest.warns(acss.AcssWarning, match="more columns of z than these rows can pick out"):
-        acss.crt(x, rng.normal(size=30), z, check=False, random_seed=1)
+        assert np.isnan(acss.crt(x, rng.normal(size=30), z, random_seed=1).pvalue)
 
 
 @pytest.mark.parametrize("kind", ["count", "categorical", "ordered"])

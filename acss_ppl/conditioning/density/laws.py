@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from scipy import linalg, special, stats
 
 from acss_ppl.base.arrays import Array, batches
+from acss_ppl.base.errors import NoVerdict
 from acss_ppl.conditioning.density.gaussian import Gaussian
 from acss_ppl.conditioning.density.pymc_model import add_potentials
 from acss_ppl.model.residuals.marginals import Marginals, gaussian_marginals
@@ -87,10 +88,11 @@ class GivenNoisyCopy(ClosedForm):
         share = np.sum((weights @ linalg.orth(self.columns)) ** 2) / max(weights @ weights, 1e-300)
         if share * self.sigma**2 / self.fitted().var().mean() < _TOLERABLE_INFLATION:
             return []
-        return [
+        reason = (
             f"A share of {share:.0%} of the statistic lies along what the estimator fitted, so the "
-            "p-value is likely too small. Remove that part of its weights, or use less noise."
-        ]
+            "p-value would be too small. Remove that part of its weights, or use less noise."
+        )
+        return [NoVerdict(reason)]
 
 
 @dataclass(frozen=True)

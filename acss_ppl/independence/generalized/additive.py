@@ -134,7 +134,7 @@ class Additive(OnCovariates):
             ratio = sigma / self._row_scale(x)
         return replace(
             with_noisy_fit(x, noisy, sigma, fit, self.x_scale, rng),
-            warnings=large_noise_warnings(ratio),
+            warnings=large_noise_warnings(ratio, self._regression.loss.basis),
         )
 
     def _sigma(self, x: Array) -> float:

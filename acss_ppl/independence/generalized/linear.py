@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.errors import require_positive
+from acss_ppl.base.errors import NoVerdict, require_positive
 from acss_ppl.conditioning.density.laws import (
     NormalGivenNoisyCopy,
     NormalGivenProjection,
@@ -18,6 +18,7 @@ from acss_ppl.conditioning.density.laws import (
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.penalized import group_numbers
 from acss_ppl.independence.generalized.method import OnTable, Released
+from acss_ppl.independence.inputs import ROWS_A_COLUMN
 from acss_ppl.independence.regression.covariates import read_covariates
 from acss_ppl.independence.regression.means import (
     MeanEstimator,
@@ -107,13 +108,20 @@ def with_noisy_fit(
     return ReleasedWithFit(noisy, sigma, mean=fit.mean, columns=fit.columns, scale=scale)
 
 
-def large_noise_warnings(ratio: float) -> tuple[str, ...]:
+def large_noise_warnings(ratio: float, design: Array) -> tuple[str, ...]:
+    """Warn of noise that is `ratio` times ν, in a regression on the columns of `design`.
+
+    With few columns a statistic can avoid them all, and the fit's error with them. With many it
+    cannot, and there is no verdict.
+    """
     if ratio <= LARGE_NOISE:
         return ()
-    return (
-        f"The noise is large: {ratio:.2g} times the standard deviation of x given z. The fit to "
-        "the noisy copy is then poor, and the p-value may be far too small. Use less noise.",
-    )
+    fact = f"The noise is large: {ratio:.2g} times the standard deviation of x given z."
+    n_rows, n_columns = design.shape
+    if n_columns <= n_rows / ROWS_A_COLUMN:
+        return (f"{fact} Only a statistic that is orthogonal to the fit keeps its level then.",)
+    consequence = "The fit to the noisy copy is then poor, and the p-value could be far too small."
+    return (NoVerdict(f"{fact} {consequence} Use less noise."),)
 
 
 def positive_scale(variance: float, x: Array) -> float:
@@ -168,7 +176,7 @@ class GaussianACSS(OnCovariates):
         fit = self._fit(self.estimator, noisy)
         return replace(
             with_noisy_fit(x, noisy, sigma, fit, self.x_scale, rng),
-            warnings=large_noise_warnings(sigma / rough if self._setting.sigma else noise),
+            warnings=large_noise_warnings(sigma / rough if self._setting.sigma else noise, self.z),
         )
 
     def estimate(self, released: ReleasedWithFit) -> dict[str, Any]:

@@ -11,11 +11,13 @@ import numpy as np
 from scipy import linalg
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.tables import Table, read_table
+from acss_ppl.base.tables import Table, read_column, read_table
 from acss_ppl.independence.regression.splines import bends
 
 _MOST_COLUMNS_FOR_GRAM = 3_000
 """Their Gram matrix takes 72 MB."""
+_MOST_REQUIRED = 300
+"""Columns that remedies add. With a hundred thousand rows they take 240 MB."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,9 @@ class Covariates:
     sources: Array
     """For each column of the matrix, the position in the table of the column that it came from."""
     is_bend: Array
-    """For each column of the matrix, whether it is a smooth term beyond the straight line."""
+    """For each column of the matrix, whether it is a spline or a product beyond the straight line."""
+    is_required: Array
+    """For each column of the matrix, whether a remedy added it, so that no selection may drop it."""
     intercept: bool
     warnings: tuple[str, ...] = ()
     whole: tuple[Covariates, Array] | None = None
@@ -36,6 +40,11 @@ class Covariates:
     def freedom(self) -> int:
         """The degrees of freedom that the intercept leaves."""
         return len(self.matrix) - self.intercept
+
+    @property
+    def is_given(self) -> Array:
+        """For each column of the matrix, whether it is one of the user's columns, or its indicator."""
+        return ~self.is_bend & ~self.is_required
 
     @cached_property
     def unit(self) -> Array:
@@ -74,6 +83,7 @@ class Covariates:
             matrix=self.matrix[:, columns],
             sources=self.sources[columns],
             is_bend=self.is_bend[columns],
+            is_required=self.is_required[columns],
             whole=None,
         )
 
@@ -89,35 +99,67 @@ class Covariates:
         )
 
     def head(self, n_rows: int) -> Covariates:
-        if n_rows == len(self.matrix):
-            return self
-        rows = slice(n_rows)
+        return self if n_rows == len(self.matrix) else self.on_rows(slice(n_rows))
+
+    def on_rows(self, rows: slice) -> Covariates:
+        """Return the same columns on some of the rows."""
         return replace(self, table=self.table.take(rows), matrix=self.matrix[rows], whole=None)
+
+    def named_by(self, smooth: bool | Hashable | Sequence[Hashable]) -> list[bool]:
+        """Return, for each column of the table, whether the option `smooth` asks for its spline."""
+        if isinstance(smooth, bool | np.bool_ | None):
+            return [bool(smooth) and not column.is_categorical for column in self.table]
+        names = list(smooth) if np.iterable(smooth) and not isinstance(smooth, str) else [smooth]  # type: ignore[call-overload]
+        numeric = [column.name for column in self.table if not column.is_categorical]
+        if unknown := [name for name in names if name not in numeric]:
+            raise ValueError(
+                f"smooth must be True, False or names of numeric columns of "
+                f"{self.table.argument}, which are {numeric}; got {unknown}."
+            )
+        return [column.name in names and not column.is_categorical for column in self.table]
 
     def smoothed(self, smooth: bool | Hashable | Sequence[Hashable]) -> Covariates:
         """With cubic splines for the named columns, or for every numeric one."""
-        if isinstance(smooth, bool | np.bool_):
-            wanted = [bool(smooth) and not column.is_categorical for column in self.table]
-        else:
-            names = (
-                list(smooth) if np.iterable(smooth) and not isinstance(smooth, str) else [smooth]
-            )  # type: ignore[call-overload]
-            numeric = [column.name for column in self.table if not column.is_categorical]
-            if unknown := [name for name in names if name not in numeric]:
-                raise ValueError(
-                    f"smooth must be True, False or names of numeric columns of "
-                    f"{self.table.argument}, which are {numeric}; got {unknown}."
-                )
-            wanted = [c.name in names and not c.is_categorical for c in self.table]
-        parts = {k: bends(self.table.columns[k].numbers()) for k in np.flatnonzero(wanted)}
+        wanted = np.flatnonzero(self.named_by(smooth))
+        parts = [bends(self.table.columns[k].numbers()) for k in wanted]
         if not parts:
             return self
-        sources = np.repeat(list(parts), [part.shape[1] for part in parts.values()])
+        sources = np.repeat(wanted, [part.shape[1] for part in parts])
+        return self._appended(np.hstack(parts), sources, is_bend=True, is_required=False)
+
+    def with_terms(self, columns: Array, source: int) -> Covariates:
+        """Return these covariates with a remedy's spline or product, filed under column `source`."""
+        return self._appended(columns, source, is_bend=True, is_required=True)
+
+    def with_variable(self, name: str, columns: Array) -> Covariates:
+        """Return these covariates with a remedy's variable: `columns` holds it, and then its bends."""
+        variable = replace(read_column(columns[:, 0], name), name=name)
+        table = replace(self.table, columns=(*self.table.columns, variable))
+        is_bend = np.arange(columns.shape[1]) > 0
+        extended = self._appended(columns, len(self.table.columns), is_bend, is_required=True)
+        return replace(extended, table=table)
+
+    def room_for_terms(self, is_linear_model: bool) -> int:
+        """Return how many more columns remedies may add.
+
+        An eighth of the degrees of freedom is left even after x and y have picked among many columns.
+        A linear model may instead give up a third of those that z leaves.
+        """
+        n_required = int(self.is_required.sum())
+        n_left = self.freedom - (len(self.sources) - n_required)
+        room = max(self.freedom // 8, n_left // 3 if is_linear_model else 0)
+        return max(min(room, _MOST_REQUIRED) - n_required, 0)
+
+    def _appended(
+        self, columns: Array, sources: Array | int, is_bend: Array | bool, is_required: bool
+    ) -> Covariates:
+        count = columns.shape[1]
         return replace(
             self,
-            matrix=np.column_stack([self.matrix, *parts.values()]),
-            sources=np.concatenate([self.sources, sources]),
-            is_bend=np.concatenate([self.is_bend, np.ones(sources.size, bool)]),
+            matrix=np.hstack([self.matrix, columns]),
+            sources=np.append(self.sources, np.broadcast_to(sources, count)),
+            is_bend=np.append(self.is_bend, np.broadcast_to(is_bend, count)),
+            is_required=np.append(self.is_required, np.full(count, is_required)),
             whole=None,
         )
 
@@ -140,6 +182,7 @@ def read_covariates(z: Any, intercept: bool, argument: str = "z") -> Covariates:
         replace(table, columns=columns),
         design.matrix[:, kept],
         np.unique(design.sources[kept], return_inverse=True)[1],
+        np.zeros(kept.sum(), bool),
         np.zeros(kept.sum(), bool),
         bool(intercept) or not varies.all(),
         design.warnings,

@@ -17,6 +17,7 @@ from scipy import linalg, optimize, special
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import NoStableFit
+from acss_ppl.engine.optimize import DenseHessian, newton
 
 WIDE_PRIOR = 2.5
 """The prior's standard deviation for a standardised column's coefficient (Gelman and others, 2008)."""
@@ -30,6 +31,10 @@ _NARROWEST_PRIOR = 0.05
 _LARGEST_LOG_MEAN = 40.0
 _N_ROUNDS_OF_FIT = 6
 _N_NEWTON_STEPS = 100
+_MODE_TOLERANCE = 1e-4
+"""In squared standard errors."""
+_NEAR_ENOUGH = 1.0
+"""In the same units. Rounding stalls the search with huge counts, and the mode only starts a chain."""
 _N_TRAJECTORIES = 40
 """The posterior is close to normal, so that each accepted one nearly forgets its start."""
 
@@ -235,32 +240,40 @@ def posterior_mode(regression: Regression, x: Array, is_doubtful: Array) -> Esti
     shared = np.append(is_doubtful, False)[column_of]
     precision = np.where(column_of < 0, INTERCEPT_PRIOR, WIDE_PRIOR) ** -2.0
     precision[shared] = 1.0
-    fit = _newton(Estimate(regression, regression.start(x), precision), x)
+    fit = _maximised(Estimate(regression, regression.start(x), precision), x)
     for _ in range(_N_ROUNDS_OF_FIT):
         precision = fit.prior_precision.copy()
         if shared.any():  # MacKay's update towards the largest marginal likelihood.
             n_determined = np.sum(1 - (precision * np.diag(np.linalg.inv(fit.precision())))[shared])
             variance = np.sum(fit.theta[shared] ** 2) / max(n_determined, 1e-12)
             precision[shared] = 1 / np.clip(variance, _NARROWEST_PRIOR**2, WIDE_PRIOR**2)
-        fit = _newton(Estimate(fit.regression.refitted(fit.theta, x), fit.theta, precision), x)
+        fit = _maximised(Estimate(fit.regression.refitted(fit.theta, x), fit.theta, precision), x)
     return fit
 
 
-def _newton(fit: Estimate, x: Array) -> Estimate:
-    value, gradient = fit.log_posterior(fit.theta, x)
-    for _ in range(_N_NEWTON_STEPS):
-        step = np.linalg.solve(fit.precision(), gradient)
-        # Within a hundredth of a standard error is enough: the mode only starts a chain.
-        while gradient @ step > 1e-4:
-            then, new_gradient = fit.log_posterior(fit.theta + step, x)
-            if then > value:
-                break
-            step /= 2
-        else:
-            break
-        fit = replace(fit, theta=fit.theta + step)
-        value, gradient = then, new_gradient
-    return fit
+def _maximised(fit: Estimate, x: Array) -> Estimate:
+    """Move θ to its mode by Fisher scoring, or raise `NoStableFit`."""
+    if not fit.theta.size:
+        return fit
+
+    def evaluate(items: Array, points: Array) -> tuple[Array, Array]:
+        value, gradient = fit.log_posterior(points[0], x)
+        return -np.array([value]), -gradient[None]
+
+    def precision(items: Array, points: Array) -> Array:
+        return replace(fit, theta=points[0]).precision()[None]
+
+    start = fit.theta[None]
+    curvature = DenseHessian(precision, start.shape)
+    minimum = newton(
+        evaluate, start, curvature, tolerance=_MODE_TOLERANCE, max_steps=_N_NEWTON_STEPS
+    )
+    if not minimum.decrements[0] <= _NEAR_ENOUGH:
+        raise NoStableFit(
+            "The mode of x's regression on z could not be found, so the p-value is 1. "
+            "Look for extreme values in z, or give a PyMC model for x."
+        )
+    return replace(fit, theta=minimum.points[0])
 
 
 def posterior_draw(mode: Estimate, x: Array, rng: np.random.Generator) -> Estimate:

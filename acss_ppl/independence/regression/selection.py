@@ -58,6 +58,21 @@ def order_of_entry(unit: Array, values: Array, count: int) -> Array:
         return np.array(lars_path(unit, scaled, max_iter=count, return_path=False)[1], dtype=int)
 
 
+def best_start_of(order: Array, unit: Array, values: Array) -> Array:
+    """Return the first k columns of `order`, for the k that minimises n log RSS + 2k log d.
+
+    That is Foster and George's (1994) risk inflation criterion, which admits a useless column among d
+    seldom. The columns of `unit` and `values` are centred if there is an intercept.
+    """
+    if not order.size:
+        return order
+    n_rows, n_columns = unit.shape
+    gains = (values @ np.linalg.qr(unit[:, order])[0]) ** 2
+    shares_left = 1 - np.append(0, np.cumsum(gains)) / (values @ values)
+    price = 2 * np.log(max(n_columns, 2)) * np.arange(shares_left.size)
+    return order[: np.argmin(n_rows * np.log(np.maximum(shares_left, 1e-12)) + price)]
+
+
 def residual_after(
     basis: Array, unit: Array, values: Array, strength: float = RIDGE_STRENGTH
 ) -> Array:
