@@ -18,12 +18,12 @@ from acss_ppl.independence.generalized.additive import Additive
 from acss_ppl.independence.generalized.linear import CoSufficient, DataSplitting, GaussianACSS
 from acss_ppl.independence.generalized.method import Method, OrdinaryACSS, condition_on
 from acss_ppl.mending.mend import mend
-from acss_ppl.model.doors.counted import Counted
-from acss_ppl.model.doors.simulated import Simulated
-from acss_ppl.model.stan.program import StanProgram
+from acss_ppl.model.adapters.counted import Counted
+from acss_ppl.model.adapters.simulated import Simulated
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.files.loading import load
 from acss_ppl.results.files.pickles import unpickle as unpickle  # Pickles name it here.
+from acss_ppl.stan.program import StanProgram
 from acss_ppl.studies.calibrate import calibrate
 from acss_ppl.workflow.check import check
 from acss_ppl.workflow.compare import compare

@@ -24,7 +24,7 @@ from acss_ppl.conditioning.samplers import coordinates, kernels, nuts, pilot, py
 from acss_ppl.engine.graphs import hessian
 from acss_ppl.model.likelihood import loss
 from acss_ppl.model.posterior import stan
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.sensitivity import influence
 from acss_ppl.workflow.choosing import pose
 from benchmarks import checks, large
@@ -57,7 +57,7 @@ def _posterior() -> Job:
     problem = pose(model, acss.Posterior(), None)
     x = problem.likelihood.observed
     return lambda: perturbed_fit(
-        problem, x, NoiseSetting(), np.random.default_rng(0), Effort(cores=1)
+        problem, x, NoiseSetting(), np.random.default_rng(0), RunOptions(cores=1)
     )
 
 

@@ -15,7 +15,7 @@ from validation.figures import python_blocks
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "base", "engine", "model", "checks", "sensitivity", "conditioning", "results", "workflow",
+    "base", "engine", "model", "stan", "checks", "sensitivity", "conditioning", "results", "workflow",
     "mending", "studies", "independence",
 ]  # fmt: skip
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

@@ -16,7 +16,7 @@ from acss_ppl.conditioning.density.fitted import FittedDensity
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.posterior import PosteriorProblem
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.workflow.choosing import pose
 from validation.oracle import Verdict, distance_moved, ranks_of_first, with_copies
@@ -131,7 +131,7 @@ def run_exactness(
             )
             x = likelihood.simulator.at(thetas[0])(rng, 1)[0]
             if with_own_draw:
-                draws = sampler.sample(x, rng, Effort())[0].theta.reshape(-1, thetas.shape[1])
+                draws = sampler.sample(x, rng, RunOptions())[0].theta.reshape(-1, thetas.shape[1])
                 thetas[0] = fault.of_draws(draws, rng)
                 for parameter in (p for p in likelihood.parameters if p.is_discrete):
                     thetas[0, parameter.indices] = np.rint(thetas[0, parameter.indices])

@@ -19,12 +19,12 @@ from acss_ppl.checks.ranks import joint_values
 from acss_ppl.checks.statistic import Statistic
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.doors.model import Values
-from acss_ppl.model.posterior.chains import Attempt, Drawn, Effort, log_posterior_tape
+from acss_ppl.model.adapters.interface import Values
+from acss_ppl.model.posterior.chains import Attempt, Drawn, RunOptions, log_posterior_tape
 from acss_ppl.model.posterior.proposals import ByProposals
-from acss_ppl.workflow.battery import run_check
-from acss_ppl.workflow.choosing import Leeway, choose
-from acss_ppl.workflow.makers import BySimulator, Maker
+from acss_ppl.workflow.choosing import SamplerPolicy, choose
+from acss_ppl.workflow.copy_samplers import BySimulator, CopySampler
+from acss_ppl.workflow.joint_test import run_check
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 from validation.gallery.stan import PROGRAMS, unread
 from validation.latent import mixed_model
@@ -71,7 +71,7 @@ class Door:
         values = self.prior(rng)
         model = self.declare(y := self.simulate(values, rng))
         if draw != "θ":
-            draws = model.draws(self.posterior(y, rng), rng, Effort())
+            draws = model.draws(self.posterior(y, rng), rng, RunOptions())
             means = {name: each.mean(axis=(0, 1)) for name, each in draws.values.items()}
             values = means if draw == "posterior mean" else draws.pick(rng)[0]
         return BySimulator(model, Given({"x": X[: y.size]})).at(model, Drawn(values, {}, []), rng)
@@ -251,8 +251,8 @@ def _in_pymc(fault: str) -> Scenario:
 
 
 @cache
-def _by_chain(fault: str) -> Maker:
-    return choose(_in_pymc(fault).maker.model, None, Leeway.IF_QUICKER)
+def _by_chain(fault: str) -> CopySampler:
+    return choose(_in_pymc(fault).maker.model, None, SamplerPolicy.IF_QUICKER)
 
 
 def _both(fault: str, number: int) -> list[float]:

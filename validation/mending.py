@@ -15,8 +15,8 @@ from scipy import special
 import acss_ppl as acss
 from acss_ppl.base.arrays import Array, stream
 from acss_ppl.mending.estimates import sample_of
-from acss_ppl.model.doors.door import WithDensity, read
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.adapters.dispatch import WithDensity, read
+from acss_ppl.model.posterior.chains import RunOptions
 from validation import running
 from validation.analyses import ANALYSES, Analysis
 from validation.faults import AGE, DOSE, ETA, FAULTS, NORMAL, POISSON, RATE, SITE, STEP, WEIGHT, N
@@ -158,7 +158,7 @@ def _log_scores(model: pm.Model, data: dict[str, Array]) -> Array:
     """Of each new row, under the posterior of the old ones."""
     reading = read(model)
     assert isinstance(reading, WithDensity)
-    draws = sample_of(reading, stream(running.SEED, "held out"), Effort(False, 1)).values
+    draws = sample_of(reading, stream(running.SEED, "held out"), RunOptions(False, 1)).values
     pm.set_data(data, model)
     (rv,), free = model.observed_RVs, model.free_RVs
     inputs = {

@@ -15,11 +15,11 @@ from acss_ppl.base.arrays import Array, resolve_seed, stream
 from acss_ppl.checks.context import Given
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.doors.door import read
+from acss_ppl.model.adapters.dispatch import read
 from acss_ppl.results.report import Report
-from acss_ppl.workflow.battery import run_check
-from acss_ppl.workflow.choosing import Leeway, choose
-from acss_ppl.workflow.makers import Maker
+from acss_ppl.workflow.choosing import SamplerPolicy, choose
+from acss_ppl.workflow.copy_samplers import CopySampler
+from acss_ppl.workflow.joint_test import run_check
 from validation import running
 
 NAMES = ("dose", "age", "weight")
@@ -94,8 +94,8 @@ class Scenario:
         return declared if isinstance(declared, pm.Model) else model
 
     @cached_property
-    def maker(self) -> Maker:
-        return choose(read(self.model()), None, Leeway.ALWAYS)
+    def maker(self) -> CopySampler:
+        return choose(read(self.model()), None, SamplerPolicy.ALWAYS)
 
     def report(self, number: int, n_copies: int) -> Report:
         """As `check` gives it, but the model is read once for all data sets."""

@@ -16,11 +16,11 @@ from acss_ppl.base.errors import quietly
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.conditioning.density.simulated import with_new_values
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.doors.door import WithDensity
-from acss_ppl.model.posterior.chains import Drawn, Effort
+from acss_ppl.model.adapters.dispatch import WithDensity
+from acss_ppl.model.posterior.chains import Drawn, RunOptions
 from acss_ppl.model.posterior.own import OwnSampler
-from acss_ppl.workflow.battery import run_check
-from acss_ppl.workflow.choosing import Leeway, choose
+from acss_ppl.workflow.choosing import SamplerPolicy, choose
+from acss_ppl.workflow.joint_test import run_check
 from validation import exactness, gallery
 from validation.latent import Design, mixed_model
 from validation.oracle import FALSE_ALARM_RATE, ranks_of_first, uniformity_pvalue
@@ -82,7 +82,7 @@ def ranks_in_check(name: str, count: int, draw: str, seed: int = 0, n_copies: in
     """
     problem, found = exactness.posed(name), []
     hierarchy, likelihood = problem.hierarchy, problem.likelihood
-    maker = choose(WithDensity(likelihood), None, Leeway.ALWAYS)
+    maker = choose(WithDensity(likelihood), None, SamplerPolicy.ALWAYS)
     weights, options = np.full(1 + n_copies, 1 / (1 + n_copies)), SamplingOptions(n_copies, cores=1)
     for rng in np.random.default_rng(seed).spawn(few(count)):
         names, own_seed = list(likelihood.graphs.sources), resolve_seed(rng)
@@ -90,7 +90,9 @@ def ranks_in_check(name: str, count: int, draw: str, seed: int = 0, n_copies: in
         x = likelihood.simulator.at(theta)(rng, 1)[0]
         with single_threaded_blas():
             if draw == "posterior mean":
-                theta = OwnSampler(hierarchy).sample(x, rng, Effort())[0].theta.mean(axis=(0, 1))
+                theta = (
+                    OwnSampler(hierarchy).sample(x, rng, RunOptions())[0].theta.mean(axis=(0, 1))
+                )
             conditioned = maker.at(maker.model.with_data(x), Drawn(theta, {}, []), rng)
         report = run_check(conditioned, None, options, own_seed, False)
         stack = report.findings.kept()

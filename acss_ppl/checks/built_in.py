@@ -29,7 +29,7 @@ from acss_ppl.checks.battery.varying_slopes import VaryingSlopes
 from acss_ppl.checks.battery.zero_share import ZeroShare
 from acss_ppl.checks.battery.zeros import FewZeros, Zeros
 from acss_ppl.checks.check import OF_SPREAD, SHAPE, Check
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.response import CheckedResponse
 
 BUILT_IN: dict[str, type[Check]] = {
     check.name: check
@@ -45,7 +45,7 @@ _INDIRECT = 0.1
 _OF_A_LEVEL = 0.65
 
 
-def suited_to(subject: Subject) -> list[Check]:
+def suited_to(subject: CheckedResponse) -> list[Check]:
     """Return the subject's battery, with the checks that the model's own terms leave nothing to test."""
     kinds = (k for k in BUILT_IN.values() if subject.size >= k.fewest_values and k.applies(subject))
     checks = (kind(subject) for kind in kinds)

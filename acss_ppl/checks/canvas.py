@@ -14,9 +14,9 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.envelope import global_envelope
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.residualizing import as_observed, residualized
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 
 BAND = "95% band, from the copies"
 CURVE = "observed"
@@ -33,9 +33,9 @@ _LEFT_BY_A_FIT = 0.8
 @dataclass(frozen=True)
 class Canvas:
     ax: Any
-    evidence: Evidence
+    evidence: ResponseResiduals
     weights: Array
-    judged_on: Evidence
+    judged_on: ResponseResiduals
     """Decides which covariate, group or lag is shown."""
     along: tuple[str, ...] = ()
     """The covariates to show instead, where panels of several groups must agree."""
@@ -43,7 +43,7 @@ class Canvas:
     """Those of the subject that are shown, if not all."""
 
     @property
-    def subject(self) -> Subject:
+    def subject(self) -> CheckedResponse:
         return self.evidence.subject
 
     def band(

@@ -14,8 +14,8 @@ from acss_ppl.checks.battery.skew import Skew
 from acss_ppl.checks.battery.tails import Tails
 from acss_ppl.checks.built_in import is_indirect
 from acss_ppl.checks.check import SHAPE, Check
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.ranks import distances
+from acss_ppl.checks.residuals import ResponseResiduals
 
 EXPLAINED = 2.0
 """A flag is explained once it lies fewer standard deviations than this from the copies."""
@@ -34,7 +34,7 @@ def is_explained(before: float, after: float) -> bool:
     return after < min(max(EXPLAINED, _LEFT_OF_A_GROSS_FLAG * before), before - _LEAST_DROP)
 
 
-def causes(flags: Sequence[Check], evidence: Evidence) -> dict[Check, list[Check]]:
+def causes(flags: Sequence[Check], evidence: ResponseResiduals) -> dict[Check, list[Check]]:
     """Each cause, the clearest first, with the flags that follow from it.
 
     A later cause is judged once the earlier ones are mended.
@@ -49,7 +49,7 @@ def causes(flags: Sequence[Check], evidence: Evidence) -> dict[Check, list[Check
     return found
 
 
-def _first_cause(flags: Sequence[Check], evidence: Evidence) -> tuple[Check, list[Check]]:
+def _first_cause(flags: Sequence[Check], evidence: ResponseResiduals) -> tuple[Check, list[Check]]:
     """Of two flags, the cause is the one that is left the clearer once the other's fault is mended."""
     if len(flags) == 1:
         return flags[0], []
@@ -82,7 +82,9 @@ def _first_cause(flags: Sequence[Check], evidence: Evidence) -> tuple[Check, lis
     return cause, [flag for flag in flags if flag is not cause and follows(flag, cause)]
 
 
-def rival_cause(cause: Check, followers: Sequence[Check], evidence: Evidence) -> Check | None:
+def rival_cause(
+    cause: Check, followers: Sequence[Check], evidence: ResponseResiduals
+) -> Check | None:
     """One that calls for another remedy, and leaves as little of the cause as the cause does of it."""
     for flag in followers:
         are_kin = flag.name in SHAPE and cause.name in (*SHAPE, "dispersion")
@@ -99,11 +101,11 @@ def rival_cause(cause: Check, followers: Sequence[Check], evidence: Evidence) ->
     return None
 
 
-def _can_lead(flag: Check, evidence: Evidence) -> bool:
+def _can_lead(flag: Check, evidence: ResponseResiduals) -> bool:
     return flag.can_be_a_cause(evidence) and not is_indirect(flag)
 
 
-def _left(flag: Check, cause: Check, mended: Evidence) -> float:
+def _left(flag: Check, cause: Check, mended: ResponseResiduals) -> float:
     if isinstance(flag, Tails) and isinstance(cause, Outliers | Skew) and _is_heavy(flag, mended):
         # Kurtosis rests on the few largest values. Heavy tails also show in the bulk (Geary's ratio).
         return float(distances(np.abs(mended.standardised).mean(axis=1), "less")[0])
@@ -111,6 +113,6 @@ def _left(flag: Check, cause: Check, mended: Evidence) -> float:
     return flag.clearness(mended) * (_LEFT_OF_WHAT_IT_IMPLIES if is_implied else 1)
 
 
-def _is_heavy(tails: Tails, evidence: Evidence) -> bool:
-    values = tails(Evidence(evidence.subject, evidence.stack))
+def _is_heavy(tails: Tails, evidence: ResponseResiduals) -> bool:
+    values = tails(ResponseResiduals(evidence.subject, evidence.stack))
     return bool(values[0] > np.median(values))

@@ -9,10 +9,10 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas, Panel
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.ranks import distances
 from acss_ppl.checks.residualizing import as_observed, residualized, standardized
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 
 ZEROS = ("zeros", "few_zeros")
 SHAPE = (*ZEROS, "tails", "skew", "outliers", "distribution", "spike")
@@ -49,29 +49,29 @@ class Check:
     """Whether it is zero unless it has found something, and then needs no mention."""
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         """Whether it belongs in the battery, judged from the fitted model and so never from the data."""
         return True
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: CheckedResponse) -> None:
         self.subject = subject
 
-    def __call__(self, evidence: Evidence) -> Array:
+    def __call__(self, evidence: ResponseResiduals) -> Array:
         return self.conclude(self.measure(evidence), evidence.stack.summary)
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         """For each data set, a column for each place where the fault may lie."""
         raise NotImplementedError
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
-        """One number for each data set. `summary` is that of `Stack`."""
+        """One number for each data set. `summary` is that of `ResidualArrays`."""
         return self.sizes(measures, summary).max(axis=1, initial=0.0)
 
     def observed(self, measures: Array) -> float:
         """The data's value as users are shown it, which owes nothing to the copies."""
         return float(self.conclude(measures[:1], None)[0])
 
-    def shown(self, evidence: Evidence) -> Array:
+    def shown(self, evidence: ResponseResiduals) -> Array:
         """Its values, shifted so that the data's is the `observed` one."""
         measures = self.measure(evidence)
         return as_observed(self.conclude(measures, evidence.stack.summary), self.observed(measures))
@@ -88,7 +88,7 @@ class Check:
         steady = self.adjusted(measures, summary)
         return np.where(self.is_signed, np.abs(steady), steady)
 
-    def parts(self, evidence: Evidence) -> Array:
+    def parts(self, evidence: ResponseResiduals) -> Array:
         """How clear the fault is at each place."""
         return self.sizes(self.measure(evidence), evidence.stack.summary)
 
@@ -107,25 +107,25 @@ class Check:
         """The covariates that were too many to search."""
         return []
 
-    def worst(self, evidence: Evidence) -> int:
+    def worst(self, evidence: ResponseResiduals) -> int:
         return int(self.parts(evidence)[0].argmax())
 
-    def clearness(self, evidence: Evidence) -> float:
+    def clearness(self, evidence: ResponseResiduals) -> float:
         """How many standard deviations the data lie from the copies."""
         return float(distances(self(evidence), self.alternative)[0])
 
-    def can_be_a_cause(self, evidence: Evidence) -> bool:
+    def can_be_a_cause(self, evidence: ResponseResiduals) -> bool:
         """Return whether its flag may lead the report while another flag could."""
         return self.is_specific
 
-    def where(self, evidence: Evidence) -> str:
+    def where(self, evidence: ResponseResiduals) -> str:
         return ""
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         """How large the fault is, in a phrase that starts with its number. `judged_on` places it."""
         return ""
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         """What it means, and what to try."""
         raise NotImplementedError
 
@@ -137,11 +137,11 @@ class Check:
         """None where a histogram of the statistic says most."""
         return None if self.is_empty else self.draw
 
-    def view(self, judged_on: Evidence) -> object:
+    def view(self, judged_on: ResponseResiduals) -> object:
         """What its panel shows. Flags with equal views share one."""
         return self.panel
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         """Roughly as it would be if the model allowed for this fault."""
         return evidence
 
@@ -154,10 +154,10 @@ class Check:
 class Single(Check):
     """One that has a single place to look."""
 
-    def value(self, evidence: Evidence) -> Array:
+    def value(self, evidence: ResponseResiduals) -> Array:
         raise NotImplementedError
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         return self.value(evidence)[:, None]
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:

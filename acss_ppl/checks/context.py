@@ -14,15 +14,15 @@ import pandas as pd
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.check import Check
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.given import Columns, Given, Grouping, are_one_grouping, read_given
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.survival import is_censored
 from acss_ppl.model.reading.layout import Block, Layout
+from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.residuals.marginals import Marginals
-from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.kinds import Family
-from acss_ppl.model.structure.levels import Level
+from acss_ppl.model.structure.levels import LatentVariable
 from acss_ppl.model.structure.structure import Structure
 
 __all__ = ["Context", "Given"]
@@ -50,7 +50,7 @@ class Context:
     observed: Array | None = None
     """Only to tell which of the user's columns were made from the data. No statistic may use it."""
     columns: Columns = field(default_factory=Columns)
-    levels: tuple[Level, ...] = ()
+    levels: tuple[LatentVariable, ...] = ()
     has_fitted_effects: bool = False
     prepared: dict[object, Check] = field(default_factory=dict, init=False, repr=False)
     """The checks asked for by name, so that each batch of copies need not prepare them again."""
@@ -71,7 +71,9 @@ class Context:
             has_fitted_effects=structure.has_fitted_effects,
         )
 
-    def given(self, given: Given, of_the_data: Callable[[], Stack] | None = None) -> Context:
+    def given(
+        self, given: Given, of_the_data: Callable[[], ResidualArrays] | None = None
+    ) -> Context:
         """Each argument that was given takes the place of any earlier one.
 
         `of_the_data` gives the data's own residuals, which show the rows that are censored.
@@ -90,7 +92,7 @@ class Context:
         )
         return replace(self, columns=columns.over(self.columns, given))
 
-    def _censoring_flags(self, of_the_data: Callable[[], Stack]) -> Array | None:
+    def _censoring_flags(self, of_the_data: Callable[[], ResidualArrays]) -> Array | None:
         """Return which of the observed entries are censored, or None if no variable can be."""
         censored = [s for s in self.subjects.values() if "censored" in s.family.traits]
         if not censored:
@@ -98,7 +100,7 @@ class Context:
         stack = of_the_data()
         flags = np.zeros(self.layout.size, bool)
         for subject in censored:
-            evidence = Evidence(subject, stack)
+            evidence = ResponseResiduals(subject, stack)
             if evidence.jumps is not None and not subject.is_discrete:  # On either side.
                 flags[subject.span] = evidence.jumps.high[0] - evidence.jumps.low[0] > _LEAST_JUMP
             else:
@@ -133,7 +135,7 @@ class Context:
         return {f"covariate {k + 1}": values for k, values in enumerate(self.model_covariates.T)}
 
     @cached_property
-    def subjects(self) -> dict[str, Subject]:
+    def subjects(self) -> dict[str, CheckedResponse]:
         blocks = self.layout.blocks
         families = self.marginals.families() or [
             Family("count" if block.is_discrete else "real") for block in blocks
@@ -144,7 +146,7 @@ class Context:
         }
 
     @cached_property
-    def whole(self) -> Subject:
+    def whole(self) -> CheckedResponse:
         """All tested variables as one. Those of one length are its columns."""
         if len(self.layout.blocks) == 1:
             return self.subjects[self.layout.names[0]]
@@ -181,7 +183,7 @@ class Context:
             return pd.Index(labels, name=dim, tupleize_cols=False)
         return rows if has_rows else pd.RangeIndex(length, name=dim)
 
-    def _subject(self, block: Block, family: Family) -> Subject:
+    def _subject(self, block: Block, family: Family) -> CheckedResponse:
         span, given = block.span, self.columns
         fitted = self.marginals.location[span]
         error = np.broadcast_to(self.marginals.mean_error, self.layout.size)[span]
@@ -189,7 +191,7 @@ class Context:
         known = self.model_covariates[span]
         index = cache(lambda: self.index_of(block))
         times, series = self._times(block, family)
-        return Subject(
+        return CheckedResponse(
             name=block.name,
             family=family,
             span=span,

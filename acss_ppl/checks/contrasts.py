@@ -11,10 +11,10 @@ from scipy import sparse, special
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import ZEROS, Check, some
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.given import Grouping
 from acss_ppl.checks.panels import in_order
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import figure, gaps_of, typical
 
 _MOST_GROUPS_NAMED = 3
@@ -52,10 +52,10 @@ class BetweenGroups(Check):
     argument = "groups"
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return bool(subject.groupings)
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: CheckedResponse) -> None:
         super().__init__(subject)
         if not subject.groupings:
             raise ValueError(f"The statistic {self.name!r} needs groups=, one label for each row.")
@@ -90,10 +90,10 @@ class BetweenGroups(Check):
     def weights(self, used: Array, codes: Array) -> dict[str, Array]:
         return {"": np.ones(used.size)}
 
-    def residuals(self, evidence: Evidence) -> list[Array]:
+    def residuals(self, evidence: ResponseResiduals) -> list[Array]:
         return evidence.signals
 
-    def worst_groups(self, evidence: Evidence) -> WorstGroups:
+    def worst_groups(self, evidence: ResponseResiduals) -> WorstGroups:
         """Return the place of the fault. `where`, `size` and the plot all take it from here."""
         position = self.worst(evidence)
         z_scores = [self.contrasts[position](values) for values in self.residuals(evidence)]
@@ -104,7 +104,7 @@ class BetweenGroups(Check):
         is_named = distances[order] >= min(bonferroni_limit, distances.max())
         return WorstGroups(position, category, order[is_named].tolist())
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         residuals = self.residuals(evidence)
         squares = np.zeros((len(evidence.x), len(self.contrasts)))
         for k, contrasts in enumerate(self.contrasts):
@@ -115,7 +115,7 @@ class BetweenGroups(Check):
         counts = np.array([len(contrasts.labels) for contrasts in self.contrasts])
         return 1 + (squares - 1) * np.sqrt(counts / counts.min(initial=self.subject.size))
 
-    def where(self, evidence: Evidence) -> str:
+    def where(self, evidence: ResponseResiduals) -> str:
         if not self.contrasts:
             return ""
         worst = self.worst_groups(evidence)
@@ -124,7 +124,7 @@ class BetweenGroups(Check):
         slope = f"{contrasts.covariate} by " if contrasts.covariate else ""
         return f"{slope}{contrasts.grouping}, most in {some('', labels)}"
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         contrasts = self.contrasts[self.worst(evidence)]
         return evidence.after(lambda values: values - contrasts(values) @ contrasts.matrix.T)
 
@@ -132,7 +132,9 @@ class BetweenGroups(Check):
     def implies(self) -> Sequence[str]:
         return ZEROS
 
-    def spread(self, evidence: Evidence, judged_on: Evidence) -> tuple[str, Contrasts]:
+    def spread(
+        self, evidence: ResponseResiduals, judged_on: ResponseResiduals
+    ) -> tuple[str, Contrasts]:
         """The standard deviation of the groups' means or slopes, beyond what the copies show."""
         contrasts, (gaps, unit) = self.contrasts[self.worst(judged_on)], gaps_of(evidence)
         along = self.subject.covariates.get(contrasts.covariate, np.ones(gaps.shape[1]))

@@ -14,7 +14,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.tables import Column, Table, read_column, read_table, require_aligned
 from acss_ppl.model.guards.derived import is_made_from
 from acss_ppl.model.reading.layout import Block, Layout
-from acss_ppl.model.structure.levels import Level
+from acss_ppl.model.structure.levels import LatentVariable
 
 _MOST_COORDINATES = 3
 _MOST_RESPONSES = 30
@@ -98,7 +98,7 @@ def read_given(
     frame: pd.DataFrame | None,
     level_sizes: Collection[int],
     observed: Array | None,
-    levels: Sequence[Level] = (),
+    levels: Sequence[LatentVariable] = (),
     known: Sequence[Array] = (),
     is_censored: Array | None = None,
 ) -> Columns:
@@ -315,7 +315,7 @@ def _used_rows(part: Any, layout: Layout) -> tuple[Any, Array]:
 
 
 def _of_levels(
-    tables: list[Table], levels: Sequence[Level], block: Block
+    tables: list[Table], levels: Sequence[LatentVariable], block: Block
 ) -> dict[str, dict[str, Array]]:
     found: dict[str, dict[str, Array]] = {}
     for table in tables:
@@ -330,7 +330,7 @@ def _of_levels(
     return found
 
 
-def _by_label(table: Table, level: Level) -> Table:
+def _by_label(table: Table, level: LatentVariable) -> Table:
     """In the level's order, if its index holds the level's labels."""
     if table.index is None:
         return table

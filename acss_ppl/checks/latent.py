@@ -9,18 +9,18 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.given import Grouping, are_one_grouping
-from acss_ppl.checks.subject import Subject, standardise
-from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse, standardise
+from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.structure.kinds import Family
-from acss_ppl.model.structure.levels import Level
+from acss_ppl.model.structure.levels import LatentVariable
 
 _FEWEST_ENTRIES = 4
 """With fewer, all standardised values have much the same shape."""
 
 
-def tested_levels(context: Context, stack: Stack) -> dict[str, Evidence]:
+def tested_levels(context: Context, stack: ResidualArrays) -> dict[str, ResponseResiduals]:
     """By name: the data's residuals, then each copy's."""
     return {
         level.name: _evidence(level, stack, context)
@@ -29,7 +29,7 @@ def tested_levels(context: Context, stack: Stack) -> dict[str, Evidence]:
     }
 
 
-def _evidence(level: Level, stack: Stack, context: Context) -> Evidence:
+def _evidence(level: LatentVariable, stack: ResidualArrays, context: Context) -> ResponseResiduals:
     size = len(level.labels)
     own = {name: np.asarray(values, float) for name, values in level.covariates.items()}
     in_the_mean = _within_groups(level, dict(enumerate(context.model_covariates.T)))
@@ -38,7 +38,7 @@ def _evidence(level: Level, stack: Stack, context: Context) -> Evidence:
     covariates |= context.columns.of_levels.get(level.name, {})
     # The indicator of a single entry is no covariate, only that entry again.
     fitted = [v for v in (*own.values(), *in_the_mean.values()) if np.count_nonzero(v) > 1]
-    subject = Subject(
+    subject = CheckedResponse(
         name=level.name,
         family=Family("latent", covariance=level.covariance),
         span=slice(None),
@@ -56,7 +56,7 @@ def _evidence(level: Level, stack: Stack, context: Context) -> Evidence:
     z = standardise(np.asarray(stack.levels[level.name], float))
     if stack.summary is not None and level.covariance is None:
         z = standardise(z / _spreads(z))
-    return Evidence(subject, Stack(z, z, summary=stack.summary))
+    return ResponseResiduals(subject, ResidualArrays(z, z, summary=stack.summary))
 
 
 def _spreads(residuals: Array) -> Array:
@@ -68,7 +68,7 @@ def _spreads(residuals: Array) -> Array:
     return np.maximum(trust * spread + (1 - trust) * spread.mean(), 1e-300)
 
 
-def _within_groups(level: Level, columns: dict) -> dict:
+def _within_groups(level: LatentVariable, columns: dict) -> dict:
     """Those columns that are constant within each group, with one value a group."""
     if level.group_of_entry is None:
         return {}
@@ -83,7 +83,7 @@ def _within_groups(level: Level, columns: dict) -> dict:
     return found
 
 
-def _coarser(level: Level, context: Context) -> tuple[Grouping, ...]:
+def _coarser(level: LatentVariable, context: Context) -> tuple[Grouping, ...]:
     """The user's groupings that hold whole groups of this level, as districts hold schools."""
     given = {k: each.codes for k, each in enumerate(context.columns.groupings)}
     found = []

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks.evidence import ranks_of
+from acss_ppl.checks.residuals import ranks_of
 
 _MOST_KNOTS, _MOST_FINE_KNOTS = 7, 20
 _ROWS_A_KNOT = 8

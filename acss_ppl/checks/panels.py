@@ -13,9 +13,9 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import ALL, MOST_BARS, Canvas, plot_label
 from acss_ppl.checks.given import Grouping
 from acss_ppl.checks.local_means import LocalMeans
-from acss_ppl.checks.subject import FITTED
+from acss_ppl.checks.response import FITTED
 from acss_ppl.checks.survival import curves_of
-from acss_ppl.model.residuals import jumps
+from acss_ppl.model.residuals import pit_intervals
 from acss_ppl.model.residuals.angles import wrapped
 
 _MOST_QUANTILES, _MOST_TICKS = 200, 25
@@ -35,7 +35,9 @@ def quantiles(canvas: Canvas) -> None:
         curves = np.sort(evidence.scores, axis=1)[:, shown]
     else:
         shares = special.ndtr(expected[shown])
-        curves = np.array([np.interp(shares, each, jumps.GRID) for each in evidence.distribution])
+        curves = np.array(
+            [np.interp(shares, each, pit_intervals.GRID) for each in evidence.distribution]
+        )
     canvas.ribbon(expected[shown], [curves], style=".")
     if canvas.subject.family.kind == "latent":
         own = evidence.scores[0]

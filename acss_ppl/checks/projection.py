@@ -19,11 +19,11 @@ from scipy import linalg, special
 from acss_ppl.base.arrays import Array, row_dot
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import SHAPE, ZEROS, Check
-from acss_ppl.checks.evidence import Adjustment, Evidence, ranks_of
 from acss_ppl.checks.given import Grouping
 from acss_ppl.checks.local_means import LocalMeans
 from acss_ppl.checks.panels import by_label, draw_along, view_of
-from acss_ppl.checks.subject import FITTED, Channel, Subject
+from acss_ppl.checks.residuals import Adjustment, ResponseResiduals, ranks_of
+from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent
 from acss_ppl.checks.words import figure, gaps_of, near, typical
 
 _LEAST_LEAD, _LEAD_SHARE = 0.5, 0.15
@@ -39,7 +39,7 @@ class Place:
     """A term along which a score may drift. One with several columns is tested as a whole."""
 
     names: tuple[str, ...]
-    channel: Channel
+    channel: ScoreComponent
     columns: tuple[int, ...] = ()
     """Among the measures."""
     shape: int = 0
@@ -55,11 +55,11 @@ class Projection(Check):
     tests_groupings: ClassVar[bool] = False
     """Whether groupings count as factors. The mean and the scale have checks of their own for those."""
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: CheckedResponse) -> None:
         super().__init__(subject)
         self.places: list[Place] = []
         self._bases = {channel: self._basis(channel) for channel in self.channels()}
-        self._directions: dict[Channel, Array] = {}
+        self._directions: dict[ScoreComponent, Array] = {}
         self.n_columns = 0
         for channel in self._bases:
             found = [np.zeros((0, subject.size))]
@@ -69,7 +69,7 @@ class Projection(Check):
                 found.append(directions)
             self._directions[channel] = np.concatenate(found).astype(subject.dtype)
 
-    def _terms(self, channel: Channel) -> Iterator[tuple[Place, Array]]:
+    def _terms(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
         for names, values in self.candidates(channel):
             is_fit = names == (FITTED,)
             for k, direction in enumerate(self._along(channel, values[None], None)):
@@ -80,7 +80,7 @@ class Projection(Check):
             if len(directions) > 1:
                 yield place, directions.astype(self.subject.dtype, copy=False)
 
-    def _along(self, channel: Channel, values: Array, ranks: Array | None) -> Array:
+    def _along(self, channel: ScoreComponent, values: Array, ranks: Array | None) -> Array:
         """Shapes by rows of `values` by entries: unit directions, or zero where one is already fitted."""
         shapes = np.array(self.shapes(values, lambda: ranks_of(values) if ranks is None else ranks))
         shapes *= channel.weights
@@ -90,7 +90,7 @@ class Projection(Check):
         left *= (is_new / np.maximum(norms, 1e-300))[..., None]
         return left.astype(self.subject.dtype, copy=False)
 
-    def _along_own_fits(self, evidence: Evidence, channel: Channel) -> Array:
+    def _along_own_fits(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
         return self._along(channel, evidence.fitted_in(channel), evidence.ranks_in(channel))
 
     @property
@@ -106,17 +106,17 @@ class Projection(Check):
     def skipped(self) -> list[str]:
         return self.subject.skipped_covariates
 
-    def channels(self) -> Sequence[Channel]:
+    def channels(self) -> Sequence[ScoreComponent]:
         return self.subject.channels
 
-    def predictors(self, channel: Channel) -> dict[str, Array]:
+    def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
         return self.subject.predictors(channel.fitted)
 
-    def candidates(self, channel: Channel) -> Iterator[tuple[tuple[str, ...], Array]]:
+    def candidates(self, channel: ScoreComponent) -> Iterator[tuple[tuple[str, ...], Array]]:
         for name, values in self.predictors(channel).items():
             yield (name,), values
 
-    def wholes(self, channel: Channel) -> Iterator[tuple[Place, Array]]:
+    def wholes(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
         """Terms of several columns, each column a row."""
         groupings = self.subject.groupings if self.tests_groupings else ()
         for factor in (*self.subject.factors, *groupings):
@@ -130,10 +130,10 @@ class Projection(Check):
     def known(self) -> Array:
         return self.subject.known
 
-    def residuals(self, evidence: Evidence, channel: Channel) -> Array:
+    def residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
         return evidence.of(channel)
 
-    def _basis(self, channel: Channel) -> Array:
+    def _basis(self, channel: ScoreComponent) -> Array:
         known = self.known()
         columns = np.ones((self.subject.size, 1))
         if 0 < known.shape[1] < np.count_nonzero(channel.weights) / 2:
@@ -143,7 +143,7 @@ class Projection(Check):
             )
         return linalg.orth(columns * channel.weights[:, None])
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         found = np.hstack(
             [self.residuals(evidence, c) @ each.T for c, each in self._directions.items()]
         )
@@ -164,7 +164,7 @@ class Projection(Check):
             )
         return found - [place.handicap for place in self.places]
 
-    def worst(self, evidence: Evidence) -> int:
+    def worst(self, evidence: ResponseResiduals) -> int:
         z = self.parts(evidence)[0]
         is_second = {p.names: self.subject.is_second_choice(p.names[0]) for p in self.places}
         handicap = np.maximum(_LEAST_LEAD, _LEAD_SHARE * z)
@@ -174,10 +174,10 @@ class Projection(Check):
         wanted = (place for place in self.places if place.names == canvas.along)
         return next(wanted, None) or self.places[self.worst(canvas.judged_on)]
 
-    def view(self, judged_on: Evidence) -> object:
+    def view(self, judged_on: ResponseResiduals) -> object:
         return self.panel, self.where(judged_on)
 
-    def where(self, evidence: Evidence) -> str:
+    def where(self, evidence: ResponseResiduals) -> str:
         if not self.places:
             return ""
         place = self.places[self.worst(evidence)]
@@ -185,7 +185,7 @@ class Projection(Check):
         return f"{text}, for {place.channel.label}" if place.channel.label else text
 
     def means_along(
-        self, evidence: Evidence, place: Place, values: Array, weights: Array
+        self, evidence: ResponseResiduals, place: Place, values: Array, weights: Array
     ) -> tuple[Array, Callable[[int], str]]:
         """Data sets by a few spots along the place: means of `values`; and each spot in words."""
         name = place.names[0]
@@ -203,10 +203,10 @@ class Projection(Check):
         means = LocalMeans(along, weights, is_fine=len(place.columns) > 1)
         return means(values)[:, means.is_filled], partial(near, name, means)
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         return self.size_at(evidence, self.places[self.worst(judged_on)])[1]
 
-    def size_at(self, evidence: Evidence, place: Place) -> tuple[int, str]:
+    def size_at(self, evidence: ResponseResiduals, place: Place) -> tuple[int, str]:
         """Return which spot of `means_along` is worst, and the size of the fault there in words."""
         gaps, unit = gaps_of(evidence, place.channel)
         curves, spot = self.means_along(evidence, place, gaps, 1.0 * (place.channel.weights > 0))
@@ -220,7 +220,7 @@ class Projection(Check):
 
     ylabel: ClassVar[str] = "residual, and its local mean"
 
-    def shown_residuals(self, evidence: Evidence, channel: Channel) -> Array:
+    def shown_residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
         return self.residuals(evidence, channel)
 
     def draw(self, canvas: Canvas) -> None:
@@ -252,7 +252,7 @@ class Projection(Check):
         shown = list(views).index((worst.names, worst.channel))
         draw_along(canvas, list(views.values()), shown, self.ylabel)
 
-    def onto_the_worst(self, evidence: Evidence) -> Adjustment:
+    def onto_the_worst(self, evidence: ResponseResiduals) -> Adjustment:
         """Projects residuals on all the shapes at the worst place."""
         worst = self.places[self.worst(evidence)]
         if worst.names == (FITTED,) and evidence.has_own_fits:
@@ -269,7 +269,7 @@ class Projection(Check):
         inverse = np.linalg.pinv(shapes @ shapes.mT, 1e-9, hermitian=True)
         return lambda values: (values[:, None] @ shapes.mT @ inverse @ shapes)[:, 0]
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         onto = self.onto_the_worst(evidence)
         return evidence.after(lambda values: values - onto(values))
 

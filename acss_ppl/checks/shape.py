@@ -8,9 +8,9 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.battery.calibration import calibration_curve
 from acss_ppl.checks.canvas import Panel
 from acss_ppl.checks.check import Single
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.panels import quantiles
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import apart, typical
 
 SKEWED = ("positive", "proportion")
@@ -21,7 +21,7 @@ class OfShape(Single):
     """It looks at the residuals whatever their rows."""
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         """The codes of unordered categories are no quantity, so their residuals have no shape."""
         return subject.family.kind != "categorical"
 
@@ -30,7 +30,7 @@ class OfShape(Single):
         has_categories = self.subject.category_channels[0].categories is not None
         return calibration_curve if has_categories else quantiles
 
-    def moment(self, evidence: Evidence, power: int, name: str) -> str:
+    def moment(self, evidence: ResponseResiduals, power: int, name: str) -> str:
         values = np.mean(evidence.standardised_nodes**power, axis=1)
         own, usual = apart(values[0], round(float(typical(values)), 2))
         return f"{own} is the residuals' {name}, where {usual} is expected"

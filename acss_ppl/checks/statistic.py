@@ -15,9 +15,9 @@ from acss_ppl.base.parallel import users_arithmetic
 from acss_ppl.checks.built_in import BUILT_IN
 from acss_ppl.checks.check import Check
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.ranks import ALTERNATIVES
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.model.guards.derived import is_monotone_in
 from acss_ppl.model.reading.layout import Block, Layout
 
@@ -99,7 +99,7 @@ class Statistic:
     ) -> Array:
         """One finite value for each row of `x`. `context` is called only if the statistic uses the fit.
 
-        A built-in one is taken at the fit. A `Tally` takes it at each data set's own.
+        A built-in one is taken at the fit. A `BatteryAccumulator` takes it at each data set's own.
         """
         fit = context() if self.needs_the_fit else None
         values = np.concatenate(
@@ -119,11 +119,11 @@ class Statistic:
     def is_about_a_level(self, context: Context) -> bool:
         return self.variable is not None and self.variable not in context.layout.names
 
-    def check_of_level(self, levels: dict[str, Evidence]) -> Check:
+    def check_of_level(self, levels: dict[str, ResponseResiduals]) -> Check:
         assert self.built_in is not None
         return self.built_in(self._level(levels).subject)
 
-    def on_level(self, levels: dict[str, Evidence]) -> Array:
+    def on_level(self, levels: dict[str, ResponseResiduals]) -> Array:
         """On a latent level's residuals: the data's, then each copy's."""
         evidence = self._level(levels)
         if self.built_in is not None:
@@ -133,7 +133,7 @@ class Statistic:
         layout = Layout((Block(evidence.subject.name, (evidence.subject.size,)),))
         return self._on_batch(evidence.x, layout, None)
 
-    def _level(self, levels: dict[str, Evidence]) -> Evidence:
+    def _level(self, levels: dict[str, ResponseResiduals]) -> ResponseResiduals:
         if self.variable not in levels:
             raise ValueError(
                 f"The statistic {self.name!r} is about {self.variable!r}, which is neither a tested "
@@ -163,7 +163,7 @@ class Statistic:
         return context.prepared[key]
 
     def _refuse_an_argument_made_from_the_response(
-        self, context: Context, subject: Subject
+        self, context: Context, subject: CheckedResponse
     ) -> None:
         """The battery goes on without such an argument, but a statistic that is about it cannot."""
         assert self.built_in is not None
@@ -188,7 +188,7 @@ class Statistic:
         if isinstance(function, str):
             assert fit is not None
             check = self.check(fit)
-            return check(Evidence(check.subject, fit.marginals.stack(x))).astype(float)
+            return check(ResponseResiduals(check.subject, fit.marginals.stack(x))).astype(float)
         # Copied, because a statistic may sort its argument in place.
         data, extra = layout.shown(x.copy()), {}
         if fit is not None:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.model.residuals.scores import LARGEST_SCORE
 
 _TIMES_SHOWN = 60
 
 
-def is_censored(evidence: Evidence) -> Array:
+def is_censored(evidence: ResponseResiduals) -> Array:
     """A censored time's jump reaches to the top of the distribution."""
     if (jumps := evidence.jumps) is None:
         return np.zeros(evidence.x.shape, bool)
@@ -31,7 +31,7 @@ def survivor_curves(times: Array, censored: Array, grid: Array) -> Array:
     )
 
 
-def curves_of(evidence: Evidence, rows: Array | slice) -> tuple[Array, Array]:
+def curves_of(evidence: ResponseResiduals, rows: Array | slice) -> tuple[Array, Array]:
     """Times, and each data set's Kaplan-Meier curve of these rows there."""
     times, censored = evidence.x[:, rows], is_censored(evidence)[:, rows]
     # Up to where a twentieth are still followed, in the data and the copies alike.

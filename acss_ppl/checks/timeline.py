@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from acss_ppl.base.arrays import Array, row_dot
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.response import CheckedResponse
 
 _LONGEST_LAG = 12
 """A year of months."""
@@ -40,7 +40,7 @@ class Timeline:
         self._bias = self._products(shares[None], self.n_lags)[0] / self.pairs
 
     @staticmethod
-    def of(subject: Subject) -> list[Timeline]:
+    def of(subject: CheckedResponse) -> list[Timeline]:
         """Within the groups; and across them too, if they take turns in one sequence."""
         times = np.arange(subject.size) if subject.times is None else subject.times
         series = np.zeros(subject.size, int) if subject.series is None else subject.series

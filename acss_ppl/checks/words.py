@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.local_means import LocalMeans
-from acss_ppl.checks.subject import FITTED, Channel
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import FITTED, ScoreComponent
 from acss_ppl.model.structure.kinds import Family
 
 ANOTHER_LINK = "Try another link, or look for a missing term."
@@ -42,7 +42,9 @@ def typical(values: Array) -> Array:
     return np.median(values[1:], axis=0)
 
 
-def gaps_of(evidence: Evidence, channel: Channel | None = None) -> tuple[Array, str]:
+def gaps_of(
+    evidence: ResponseResiduals, channel: ScoreComponent | None = None
+) -> tuple[Array, str]:
     """The data less their fit, with their unit if it is not the data's own.
 
     Censored or dependent data have no such gap, and under heavy tails a few would decide every mean.

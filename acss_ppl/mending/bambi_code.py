@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from acss_ppl.checks.subject import factor_name
+from acss_ppl.checks.response import factor_name
 from acss_ppl.mending.blueprint import Blueprint
 from acss_ppl.mending.families import FAMILIES, MEAN, THRESHOLDS, quoted
 from acss_ppl.mending.formulas import Formula, rounded

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.differences import CentralDifferences
-from acss_ppl.checks.subject import factor_name, standardise
+from acss_ppl.checks.response import factor_name, standardise
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.mending.blueprint import Blueprint
 from acss_ppl.mending.evidence import Arguments, PlanFit
@@ -23,8 +23,8 @@ from acss_ppl.mending.law import HURDLE
 from acss_ppl.mending.plan import Plan, Term, is_a_matrix
 from acss_ppl.mending.response import Response
 from acss_ppl.mending.search import Widener
-from acss_ppl.model.doors.door import WithDensity
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.adapters.dispatch import WithDensity
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.posterior.convergence import effective_draws
 from acss_ppl.model.posterior.given import users_chains
 from acss_ppl.model.structure.hierarchy import Hierarchy
@@ -53,7 +53,7 @@ class Sample:
         return dict(zip(names, tape.batched(self.thetas.shape[:1], theta=self.thetas), strict=True))
 
 
-def sample_of(model: WithDensity, rng: np.random.Generator, effort: Effort) -> Sample:
+def sample_of(model: WithDensity, rng: np.random.Generator, effort: RunOptions) -> Sample:
     """The user's posterior; or runs of our own, until its top-level parameters are well known."""
     hierarchy = model.hierarchy
     if model.posterior is not None and model.posterior.posterior is not None:

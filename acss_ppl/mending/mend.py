@@ -16,8 +16,8 @@ from acss_ppl.base.errors import ModelError, listed, require_count, require_posi
 from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.given import Given
+from acss_ppl.checks.response import varies
 from acss_ppl.checks.statistic import Statistic
-from acss_ppl.checks.subject import varies
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.posterior import Posterior
 from acss_ppl.conditioning.estimators.problem import Estimator
@@ -30,9 +30,9 @@ from acss_ppl.mending.families import FAMILIES
 from acss_ppl.mending.law import read_law
 from acss_ppl.mending.plan import Step
 from acss_ppl.mending.search import Candidate, Widener, worth_taking
-from acss_ppl.model.doors.door import WithDensity, read
-from acss_ppl.model.doors.model import ReadModel, Simulable
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.adapters.dispatch import WithDensity, read
+from acss_ppl.model.adapters.interface import ReadModel, Simulable
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.declaration import tested_variables
 from acss_ppl.model.reading.families import family_name
 from acss_ppl.model.reading.languages import errors_in_the_models_language
@@ -41,9 +41,9 @@ from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.mended import Comparison, Mended, summary_of
 from acss_ppl.results.report import Report
 from acss_ppl.sensitivity.analysis import Sensitivity
-from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.check import Statistics, as_statistics
 from acss_ppl.workflow.choosing import choose, leeway_of, posterior_of
+from acss_ppl.workflow.joint_test import run_check
 from acss_ppl.workflow.pipeline import Conditioned
 
 _STEP_COLUMNS = ["kind", "slot", "along", "gain", "pvalue"]
@@ -112,7 +112,7 @@ def mend(
         estimator,
         NoiseSetting(noise, sigma),
         censoring_strata,
-        Effort(progressbar, cores),
+        RunOptions(progressbar, cores),
         max_memory,
     )
     mended = run_mend(first, checker, max_steps, seed)
@@ -156,7 +156,7 @@ class Checker:
     estimator: Estimator | None = None
     setting: NoiseSetting = field(default_factory=NoiseSetting)
     censoring_strata: Any = None
-    effort: Effort = field(default_factory=Effort)
+    effort: RunOptions = field(default_factory=RunOptions)
     max_memory: float = np.inf
 
     def __call__(self, model: WithDensity, seed: int) -> Checked:

@@ -11,8 +11,8 @@ from scipy import linalg, optimize, special, stats
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.differences import ForwardDifferences
-from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.subject import standardise
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import standardise
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.mending.evidence import Arguments
 from acss_ppl.mending.families import SCALE
@@ -28,7 +28,7 @@ _SHARES = (np.arange(40) + 0.5) / 40
 
 
 def of_levels(
-    hierarchy: Hierarchy, levels: Mapping[str, Evidence], theta: Array, names: Identifiers
+    hierarchy: Hierarchy, levels: Mapping[str, ResponseResiduals], theta: Array, names: Identifiers
 ) -> Iterator[tuple[Step, float]]:
     """With their gains. Each entry's data are taken as one normal measurement of it."""
     likelihood = hierarchy.likelihood

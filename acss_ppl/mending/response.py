@@ -15,14 +15,14 @@ from pytensor.graph.traversal import ancestors
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.given import Given, Grouping, are_one_grouping, read_given
-from acss_ppl.checks.subject import factor_name, varies
+from acss_ppl.checks.response import factor_name, varies
 from acss_ppl.checks.timeline import Timeline
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of
 from acss_ppl.mending.families import FAMILIES
 from acss_ppl.mending.formulas import Formula, Identifiers, named, rounded
 from acss_ppl.mending.law import Law, read_law
-from acss_ppl.model.doors.door import WithDensity
+from acss_ppl.model.adapters.dispatch import WithDensity
 from acss_ppl.model.guards.derived import is_line_in
 from acss_ppl.model.reading.declaration import tested_variables
 from acss_ppl.model.reading.layout import Block, Layout

@@ -12,8 +12,8 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.given import Given
+from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.engine.tape.tape import Tape
 from acss_ppl.mending.blueprint import Blueprint, blueprint_of, blueprint_of_a_level
 from acss_ppl.mending.evidence import Arguments, PlanFit, Surroundings
@@ -22,7 +22,7 @@ from acss_ppl.mending.plan import Plan, Step, Term
 from acss_ppl.mending.priors import noise_beside, of_levels
 from acss_ppl.mending.response import responses_of
 from acss_ppl.mending.widenings import widenings
-from acss_ppl.model.doors.door import WithDensity
+from acss_ppl.model.adapters.dispatch import WithDensity
 
 LEAST_GAIN = 1.5
 """In log evidence, which already pays for each new parameter. The best of 100 idle terms gains about this."""
@@ -81,7 +81,7 @@ class Widener:
             self.source.model.named_vars
         )
 
-    def candidates(self, theta: Array, levels: Mapping[str, Evidence]) -> list[Candidate]:
+    def candidates(self, theta: Array, levels: Mapping[str, ResponseResiduals]) -> list[Candidate]:
         """Best first. `theta` is the user's part of the last check's fit, and `levels` are its own."""
         found = [Candidate(*each) for each in of_levels(self.hierarchy, levels, theta, self._names)]
         for name, response in self.responses.items():

@@ -15,8 +15,8 @@ from acss_ppl.mending.formulas import Formula, Identifiers, named
 from acss_ppl.mending.law import HURDLE
 from acss_ppl.mending.plan import Plan
 from acss_ppl.model.reading.source import Source
-from acss_ppl.model.stan.program import Translation
-from acss_ppl.model.stan.reading import SamplingStatement
+from acss_ppl.stan.program import Translation
+from acss_ppl.stan.translation import SamplingStatement
 
 _PRIORS = {
     "Normal": ("", "normal"), "HalfNormal": ("<lower=0>", "normal"), "LogNormal": ("<lower=0>", "lognormal"),

@@ -13,7 +13,7 @@ from scipy import fft
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.splines import DEGREE, quantile_knots
-from acss_ppl.checks.subject import varies
+from acss_ppl.checks.response import varies
 from acss_ppl.mending.families import (
     FAMILIES,
     MEAN,

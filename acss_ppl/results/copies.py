@@ -18,14 +18,14 @@ from acss_ppl.checks.context import Context, Given
 from acss_ppl.checks.ranks import rank, weights_of
 from acss_ppl.checks.statistic import Statistic, StatisticLike
 from acss_ppl.model.reading.languages import in_language
+from acss_ppl.results.accumulators import BatteryAccumulator, FunctionAccumulator
 from acss_ppl.results.datasets import arviz_groups, dataset_names, escaped_for_xarray
 from acss_ppl.results.diagnostics import KEPT_OUTLIERS, Diagnostics, summarise, with_arviz_checks
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.files.saving import save
 from acss_ppl.results.findings import FLAG_LEVEL, Row
-from acss_ppl.results.record import Record
 from acss_ppl.results.result import Result, conditioning_of
-from acss_ppl.results.tally import FunctionTally, Tally
+from acss_ppl.results.sample import CopySample
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,7 +35,7 @@ class Copies(PlainText):
     `copies["y"]` is an array with the copies on its first axis.
     """
 
-    record: Record
+    record: CopySample
 
     @property
     def is_failed(self) -> bool:
@@ -123,7 +123,7 @@ class Copies(PlainText):
         self,
         statistic: Statistic,
         context: Callable[[], Context],
-        streamed: Tally | FunctionTally | None,
+        streamed: BatteryAccumulator | FunctionAccumulator | None,
     ) -> Row:
         record, name, weights = self.record, statistic.name, weights_of(self.log_weights)
         is_of_a_level = statistic.variable is not None and statistic.is_about_a_level(context())
@@ -136,16 +136,16 @@ class Copies(PlainText):
             )
             return Row(name, own, rank(np.full(weights.size, own), statistic.alternative), None)
         if not (statistic.built_in or is_of_a_level):
-            if not isinstance(streamed, FunctionTally):
-                streamed = FunctionTally(
+            if not isinstance(streamed, FunctionAccumulator):
+                streamed = FunctionAccumulator(
                     statistic, record.layout, context, record.observed, record.ensemble
                 )
                 streamed.add_made(record.values, record.ensemble.pieces[1:])
             return streamed.row(name, weights, record.reference)
-        if isinstance(streamed, Tally):
+        if isinstance(streamed, BatteryAccumulator):
             return streamed.rows(weights)[0]
         ensemble = (record.level_copies() if is_of_a_level else None) or record.ensemble
-        tally = Tally(
+        tally = BatteryAccumulator(
             ensemble, replace(ensemble.context(), columns=context().columns), {name: statistic}
         )
         tally.add_pieces(ensemble.pieces[1:])
@@ -157,7 +157,7 @@ class Copies(PlainText):
         self,
         statistic: Statistic,
         context: Callable[[], Context],
-        streamed: Tally | FunctionTally | None = None,
+        streamed: BatteryAccumulator | FunctionAccumulator | None = None,
     ) -> Result:
         """`test` without raising the warnings. `streamed` has seen the copies, if they were not kept."""
         record = self.record

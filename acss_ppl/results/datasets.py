@@ -12,7 +12,7 @@ import xarray as xr
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.model.reading.layout import Layout
-from acss_ppl.results.record import Record
+from acss_ppl.results.sample import CopySample
 
 _SAMPLE_DIMS = ["chain", "draw"]
 
@@ -73,7 +73,7 @@ def dataset_names(layout: Layout, escape: Callable[[str], str]) -> DatasetNames:
     return DatasetNames(variables, dims)
 
 
-def arviz_groups(record: Record, names: DatasetNames) -> dict[str, xr.Dataset]:
+def arviz_groups(record: CopySample, names: DatasetNames) -> dict[str, xr.Dataset]:
     """Return the data, the copies, their sampler statistics and the diagnostic chains, by ArviZ's names."""
     layout = record.layout.as_passed
     coords = {

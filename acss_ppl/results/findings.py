@@ -15,11 +15,11 @@ from acss_ppl.checks.battery.outliers import Outliers
 from acss_ppl.checks.built_in import is_indirect
 from acss_ppl.checks.causes import causes, rival_cause
 from acss_ppl.checks.check import OF_SPREAD, SHAPE, Check, some
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.ranks import Ranking, distances
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import ANOTHER_LINK, apart
-from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.model.residuals.arrays import ResidualArrays
 
 FLAG_LEVEL = 0.05
 _NOT_FOR_YES_OR_NO = {*SHAPE, *OF_SPREAD} - {"outliers"}
@@ -42,11 +42,11 @@ class Row:
 @dataclass(frozen=True, eq=False)
 class Findings:
     rows: list[Row]
-    subjects: dict[str, Subject]
-    whole: Subject
-    kept: Callable[[], Stack]
+    subjects: dict[str, CheckedResponse]
+    whole: CheckedResponse
+    kept: Callable[[], ResidualArrays]
     """The data, then the first copies."""
-    levels: dict[str, Evidence]
+    levels: dict[str, ResponseResiduals]
     weights: Array
     """Of the data's copies. A level's count alike."""
     is_battery: bool = True
@@ -54,16 +54,19 @@ class Findings:
     """By label, in the words of the release that saved the report."""
 
     @cached_property
-    def evidence(self) -> dict[Subject, Evidence]:
+    def evidence(self) -> dict[CheckedResponse, ResponseResiduals]:
         subjects, stack = [*self.subjects.values(), self.whole], self.kept()
-        found = [*(Evidence(subject, stack) for subject in subjects), *self.levels.values()]
+        found = [
+            *(ResponseResiduals(subject, stack) for subject in subjects),
+            *self.levels.values(),
+        ]
         return {evidence.subject: evidence for evidence in found}
 
     @cached_property
     def flags(self) -> dict[Row, Row | None]:
         """Each flag, with the one that it follows from. A cause comes before what it implies."""
         flagged = [row for row in self.rows if row.is_flagged]
-        by_subject: dict[Subject, dict[Check, Row]] = {}
+        by_subject: dict[CheckedResponse, dict[Check, Row]] = {}
         # One queue of causes for each variable, in its own order.
         queues: list[list[tuple[Row, list[Row]]]] = []
         for row in flagged:
@@ -81,7 +84,7 @@ class Findings:
             ordered |= dict.fromkeys(sorted(brought, key=_distance, reverse=True), cause)
         return ordered
 
-    def judged_on(self, row: Row) -> Evidence:
+    def judged_on(self, row: Row) -> ResponseResiduals:
         """A second cause is placed once the first is mended, or it would point to that again."""
         assert row.check is not None
         evidence = self.evidence[row.check.subject]

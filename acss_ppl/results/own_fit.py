@@ -7,15 +7,15 @@ import pandas as pd
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.ensemble import Ensemble
-from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.reference_set import ReferenceSet
+from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.model.residuals.marginals import point_scores
 
 ByName = dict[str, pd.Series]
 
 
 def residuals_and_fitted(
-    ensemble: Ensemble, context: Context, levels: dict[str, Evidence]
+    ensemble: ReferenceSet, context: Context, levels: dict[str, ResponseResiduals]
 ) -> tuple[ByName, ByName]:
     def by_variable(values: Array) -> ByName:
         blocks = context.layout.blocks

@@ -13,9 +13,9 @@ import pandas as pd
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.evidence import ranks_of
+from acss_ppl.checks.residuals import ranks_of
 from acss_ppl.checks.words import apart
-from acss_ppl.model.refit.stacks import FittedModel, OwnFit
+from acss_ppl.model.refit.residuals import FittedModel, OwnFit
 from acss_ppl.sensitivity.deletion import Deletion
 from acss_ppl.sensitivity.estimates import Unavailable
 from acss_ppl.sensitivity.influence import Influence, influence_of

@@ -19,8 +19,8 @@ from acss_ppl.checks.words import figure
 from acss_ppl.engine.graphs.graphs import read_by
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.declaration import CENSORING_FORM
+from acss_ppl.model.reading.graphs import FlatPrior
 from acss_ppl.model.reading.languages import in_language
-from acss_ppl.model.reading.reading import FlatPrior
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.sensitivity.estimates import variable_at
 from acss_ppl.sensitivity.flattening import BeyondBound, FlattenedFits, Mode, mode_with_flat_priors

@@ -24,7 +24,7 @@ from acss_ppl.base.arrays import Array, batches
 from acss_ppl.base.differences import CentralDifferences
 from acss_ppl.base.matrices import positive_inverse
 from acss_ppl.engine.optimize import DenseHessian, Evaluate, Status, newton, quasi_newton
-from acss_ppl.model.refit.stacks import FittedModel
+from acss_ppl.model.refit.residuals import FittedModel
 from acss_ppl.sensitivity.estimates import MAX_SIZE, Estimates, Unavailable, require_smooth
 from acss_ppl.sensitivity.latents import LatentTerms
 

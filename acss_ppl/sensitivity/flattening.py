@@ -30,8 +30,8 @@ from acss_ppl.engine.graphs.derivatives import gradient
 from acss_ppl.engine.graphs.graphs import detached, part_of
 from acss_ppl.engine.optimize import Evaluate, Minimum
 from acss_ppl.engine.tape import Tape
+from acss_ppl.model.reading.graphs import FlatPrior
 from acss_ppl.model.reading.layout import Parameter
-from acss_ppl.model.reading.reading import FlatPrior
 from acss_ppl.model.refit.refit import PATIENCE_FOR_ONE, Refit
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.sensitivity.estimates import variable_at

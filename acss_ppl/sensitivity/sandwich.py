@@ -24,7 +24,7 @@ from acss_ppl.base.differences import CentralDifferences
 from acss_ppl.base.matrices import positive_inverse
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.refit.refit import Refit
-from acss_ppl.model.refit.stacks import FittedModel
+from acss_ppl.model.refit.residuals import FittedModel
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.sensitivity.estimates import MAX_SIZE, Estimates, Unavailable, require_smooth
 from acss_ppl.sensitivity.latents import LatentTerms, redraw_latents

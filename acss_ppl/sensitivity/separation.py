@@ -12,7 +12,7 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.optimize import DenseHessian, newton
-from acss_ppl.model.refit.stacks import FittedModel
+from acss_ppl.model.refit.residuals import FittedModel
 from acss_ppl.sensitivity.estimates import MAX_SIZE
 
 _TOLERANCE = 1e-7

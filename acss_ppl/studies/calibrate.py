@@ -19,8 +19,8 @@ from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.conditioning.samplers.weighted import Proposal
-from acss_ppl.model.doors.model import Simulable
-from acss_ppl.model.doors.simulated import Simulated
+from acss_ppl.model.adapters.interface import Simulable
+from acss_ppl.model.adapters.simulated import Simulated
 from acss_ppl.model.reading.placeholders import constant_response
 from acss_ppl.model.reading.source import Source, as_source, is_model, opened
 from acss_ppl.studies.calibration import Calibration

@@ -21,7 +21,7 @@ from acss_ppl.base.tables import read_table
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.given import read_given
 from acss_ppl.checks.statistic import Statistic
-from acss_ppl.model.doors.model import Simulable
+from acss_ppl.model.adapters.interface import Simulable
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.residuals.marginals import gaussian_marginals
 from acss_ppl.studies.digests import GRAPH, Digest, digests

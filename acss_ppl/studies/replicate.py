@@ -17,13 +17,13 @@ from acss_ppl.checks.statistic import Statistic
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.doors.door import read
-from acss_ppl.model.doors.model import ReadModel, Simulable
+from acss_ppl.model.adapters.dispatch import read
+from acss_ppl.model.adapters.interface import ReadModel, Simulable
 from acss_ppl.model.reading.source import Source
-from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.choosing import choose, leeway_of, posterior_of
 from acss_ppl.workflow.compare import Rival, read_rival, run_comparison
-from acss_ppl.workflow.makers import Maker
+from acss_ppl.workflow.copy_samplers import CopySampler
+from acss_ppl.workflow.joint_test import run_check
 from acss_ppl.workflow.pipeline import draw_copies
 
 
@@ -67,17 +67,17 @@ class Study:
             self.model, self.var_names, posterior, self.censoring_strata, self.seed, is_real
         )
 
-    def _copy_sampler(self, is_refitted: bool) -> Maker:
+    def _copy_sampler(self, is_refitted: bool) -> CopySampler:
         leeway = leeway_of(self.estimator, self.settings, self.options, is_refitted)
         return choose(self.read_model, self.estimator, leeway, self.given)
 
     @cached_property
-    def fitter(self) -> Maker:
+    def fitter(self) -> CopySampler:
         """Its fit is the truth that data are simulated from, whichever test is studied."""
         return self._copy_sampler(is_refitted=False)
 
     @cached_property
-    def maker(self) -> Maker:
+    def maker(self) -> CopySampler:
         """What draws each replicate's copies. The battery refits every copy, which may change the choice."""
         return self._copy_sampler(is_refitted=True) if self.statistics is None else self.fitter
 

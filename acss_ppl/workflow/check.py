@@ -13,11 +13,11 @@ from acss_ppl.checks.statistic import Statistic, StatisticLike
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.results.report import Report
-from acss_ppl.workflow.battery import run_check
 from acss_ppl.workflow.choosing import leeway_of
+from acss_ppl.workflow.joint_test import run_check
 from acss_ppl.workflow.setup import set_up
 
 Statistics = Sequence[StatisticLike] | Mapping[str, StatisticLike]
@@ -80,7 +80,7 @@ def check(
         posterior=posterior,
         censoring_strata=censoring_strata,
         random_seed=random_seed,
-        effort=Effort(progressbar, cores),
+        effort=RunOptions(progressbar, cores),
         leeway=leeway_of(estimator, [setting], options, is_refitted),
         given=given,
     )

@@ -19,14 +19,20 @@ from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.posterior import Posterior, PosteriorProblem, needs_a_draw
 from acss_ppl.conditioning.estimators.problem import Estimator, OnVariables, Problem
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.doors.door import WithDensity, read
-from acss_ppl.model.doors.model import ReadModel, Simulable
+from acss_ppl.model.adapters.dispatch import WithDensity, read
+from acss_ppl.model.adapters.interface import ReadModel, Simulable
 from acss_ppl.model.families import is_series
 from acss_ppl.model.likelihood.differences import can_be_lowered
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.posterior.given import require_own
 from acss_ppl.model.reading.declaration import as_names
-from acss_ppl.workflow.makers import ByChain, BySimulation, BySimulator, Maker, OfLatents
+from acss_ppl.workflow.copy_samplers import (
+    ByChain,
+    BySimulation,
+    BySimulator,
+    CopySampler,
+    OfLatents,
+)
 from acss_ppl.workflow.obstacles import (
     NO_DERIVATIVE,
     can_simulate,
@@ -46,7 +52,7 @@ _MAX_WORK_A_COPY_FOR_A_FUNCTION = 1.5e7
 """A user's function is not refitted and gains from conditioning, so it is worth a slower chain."""
 
 
-class Leeway(IntEnum):
+class SamplerPolicy(IntEnum):
     """When a call lets the copies be simulated."""
 
     IF_NEEDED = 0
@@ -61,11 +67,11 @@ def leeway_of(
     settings: Sequence[NoiseSetting],
     options: SamplingOptions,
     is_refitted: bool,
-) -> Leeway:
+) -> SamplerPolicy:
     is_plain = replace(options, n_copies=1, cores=None) == SamplingOptions(1)
     if estimator is not None or not is_plain or any(each != NoiseSetting() for each in settings):
-        return Leeway.IF_NEEDED
-    return Leeway.ALWAYS if is_refitted else Leeway.IF_QUICKER
+        return SamplerPolicy.IF_NEEDED
+    return SamplerPolicy.ALWAYS if is_refitted else SamplerPolicy.IF_QUICKER
 
 
 def posterior_of(estimator: Estimator | None, posterior: Any) -> Any:
@@ -81,8 +87,11 @@ def posterior_of(estimator: Estimator | None, posterior: Any) -> Any:
 
 
 def choose(
-    model: ReadModel, estimator: Estimator | None, leeway: Leeway, given: Given = NOTHING_GIVEN
-) -> Maker:
+    model: ReadModel,
+    estimator: Estimator | None,
+    leeway: SamplerPolicy,
+    given: Given = NOTHING_GIVEN,
+) -> CopySampler:
     names_a_fit = not isinstance(estimator, Posterior | None)
     if not isinstance(model, WithDensity):
         assert isinstance(model, Simulable)
@@ -103,9 +112,11 @@ def choose(
         return _by_structure(model, estimator, leeway)
 
 
-def _by_structure(model: WithDensity, estimator: Estimator | None, leeway: Leeway) -> Maker:
+def _by_structure(
+    model: WithDensity, estimator: Estimator | None, leeway: SamplerPolicy
+) -> CopySampler:
     hierarchy, likelihood = model.hierarchy, model.hierarchy.likelihood
-    if reason := obstacle(likelihood, leeway > Leeway.IF_NEEDED):
+    if reason := obstacle(likelihood, leeway > SamplerPolicy.IF_NEEDED):
         if not can_simulate(likelihood):
             raise ModelError(cannot_condition(reason, likelihood))
         is_rough = reason == NO_DERIVATIVE or not likelihood.rows.is_batched
@@ -113,17 +124,21 @@ def _by_structure(model: WithDensity, estimator: Estimator | None, leeway: Leewa
     if model.tested_latents:
         return OfLatents(model)
     if reason:
-        return BySimulation(model, reason, renews=leeway == Leeway.ALWAYS)
-    if leeway == Leeway.ALWAYS and can_simulate(likelihood) and (reason := _why_not_a_chain(model)):
+        return BySimulation(model, reason, renews=leeway == SamplerPolicy.ALWAYS)
+    if (
+        leeway == SamplerPolicy.ALWAYS
+        and can_simulate(likelihood)
+        and (reason := _why_not_a_chain(model))
+    ):
         return BySimulation(model, reason, renews=True, has_a_chain=True)
-    minds_room = leeway > Leeway.IF_NEEDED if can_simulate(likelihood) else None
+    minds_room = leeway > SamplerPolicy.IF_NEEDED if can_simulate(likelihood) else None
     if estimator is not None or needs_a_draw(hierarchy):
         problem = PosteriorProblem(hierarchy, model.posterior)
         chain = ByChain(model, problem, Posterior(model.posterior), minds_room)
     else:
         chain = _at_a_mode(model, MAP(), minds_room)
     if minds_room:
-        is_refitted = leeway == Leeway.ALWAYS
+        is_refitted = leeway == SamplerPolicy.ALWAYS
         chain.max_work = _MAX_WORK_A_COPY if is_refitted else _MAX_WORK_A_COPY_FOR_A_FUNCTION
     return chain
 
@@ -159,11 +174,11 @@ def pose(
 ) -> Problem:
     """The paper's problem for a model that has one."""
     read_model = read(model, var_names, posterior_of(estimator, None), has_real_data=False)
-    return choose(read_model, estimator, Leeway.IF_NEEDED).problem
+    return choose(read_model, estimator, SamplerPolicy.IF_NEEDED).problem
 
 
 def condition_model(
     model: Any, estimator: Estimator | None, setting: NoiseSetting, seed: int
 ) -> Conditioned:
     read_model = read(model, None, posterior_of(estimator, None), seed=seed, has_real_data=False)
-    return choose(read_model, estimator, Leeway.IF_NEEDED).condition(setting, seed)
+    return choose(read_model, estimator, SamplerPolicy.IF_NEEDED).condition(setting, seed)

@@ -20,20 +20,20 @@ from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.doors.door import WithDensity, read
-from acss_ppl.model.doors.doubts import doubts_at
-from acss_ppl.model.doors.model import ReadModel
+from acss_ppl.model.adapters.dispatch import WithDensity, read
+from acss_ppl.model.adapters.interface import ReadModel
+from acss_ppl.model.adapters.preconditions import doubts_at
 from acss_ppl.model.guards.suspicions import bounds_from_the_data
 from acss_ppl.model.likelihood.differences import can_be_lowered
 from acss_ppl.model.likelihood.likelihood import Likelihood
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.families import family_name
 from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.model.refit.gain import BestFit, guesses
 from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.results.accumulators import regressed_on
 from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.result import Result
-from acss_ppl.results.tally import regressed_on
 from acss_ppl.sensitivity.conflict import PriorConflict, conflict_phrase
 from acss_ppl.workflow.choosing import choose, leeway_of, posterior_of
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
@@ -93,7 +93,7 @@ def compare(
         own = read(model, var_names, posterior_of(estimator, posterior), censoring_strata, seed)
         rival = read_rival(own, alternative, var_names, censoring_strata, seed)
         maker = choose(own, estimator, leeway_of(estimator, [setting], options, is_refitted=True))
-    conditioned = maker.condition(setting, seed, effort=Effort(progressbar, cores))
+    conditioned = maker.condition(setting, seed, effort=RunOptions(progressbar, cores))
     result = run_comparison(conditioned, rival, options, seed, progressbar)
     warn(result.warnings)
     return result

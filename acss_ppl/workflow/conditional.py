@@ -21,7 +21,7 @@ from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.conditioning.samplers.weighted import Proposal
 from acss_ppl.engine.tape.stan import NotPrintable, PrintedProgram
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.display import PlainText
@@ -174,7 +174,7 @@ def condition(
         posterior=posterior,
         censoring_strata=censoring_strata,
         random_seed=random_seed,
-        effort=Effort(progressbar, cores),
+        effort=RunOptions(progressbar, cores),
     ).conditioned
     warn(conditioned.warnings)
     return Conditional(conditioned)

@@ -18,7 +18,7 @@ from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.conditioning.samplers.weighted import Proposal
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.results.result import Result
 from acss_ppl.workflow.choosing import leeway_of
@@ -122,7 +122,7 @@ def goodness_of_fit(
         posterior=posterior,
         censoring_strata=censoring_strata,
         random_seed=random_seed,
-        effort=Effort(progressbar, cores),
+        effort=RunOptions(progressbar, cores),
         leeway=leeway_of(estimator, [setting], options, is_refitted=False),
         given=given,
     )

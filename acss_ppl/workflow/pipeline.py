@@ -16,8 +16,8 @@ from acss_ppl.base.errors import ModelError, NoVerdict, reasons_for_no_verdict
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.context import Context, Given
-from acss_ppl.checks.ensemble import Ensemble
 from acss_ppl.checks.given import NOTHING_GIVEN, Columns
+from acss_ppl.checks.reference_set import ReferenceSet
 from acss_ppl.checks.statistic import Linear, Statistic
 from acss_ppl.conditioning.density.fitted import FittedDensity
 from acss_ppl.conditioning.density.target import Target
@@ -25,16 +25,16 @@ from acss_ppl.conditioning.estimators.fit import Fit
 from acss_ppl.conditioning.estimators.map import MAP
 from acss_ppl.conditioning.samplers.run import SamplingOptions, start_run
 from acss_ppl.conditioning.samplers.schemes import Batch
-from acss_ppl.model.doors.doubts import doubts_at, notes_on
+from acss_ppl.model.adapters.preconditions import doubts_at, notes_on
 from acss_ppl.model.guards.guards import confinement
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.languages import in_language
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.reading.placeholders import constant_response
+from acss_ppl.results.accumulators import BatteryAccumulator, FunctionAccumulator
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.record import Record, collect, unmoved
 from acss_ppl.results.result import Result, closed_form_result, conditioning_of
-from acss_ppl.results.tally import FunctionTally, Tally
+from acss_ppl.results.sample import CopySample, collect, unmoved
 from acss_ppl.sensitivity.conflict import displacement
 from acss_ppl.workflow.obstacles import cannot_condition
 
@@ -70,7 +70,7 @@ class Conditioned:
         return {} if self.target is None else dict(self.target.details)
 
     @cached_property
-    def ensemble(self) -> Ensemble:
+    def ensemble(self) -> ReferenceSet:
         if self.target is None:
             return unmoved(self.layout, self.observed, 1, {}, "", self.likelihood).ensemble
         return self.target.ensemble
@@ -158,7 +158,7 @@ def draw_copies(
             instead_of_keeping(recorded, *batch.starts)
         bar.update(len(batch.x))
 
-    def for_functions() -> Record | None:
+    def for_functions() -> CopySample | None:
         if conditioned.for_functions is None:
             return None
         chain = draw_copies(
@@ -223,13 +223,13 @@ def run_test(
                 conditioned.details,
                 conditioning_of(conditioned.settings),
             )
-    tally: Tally | FunctionTally | None = None
+    tally: BatteryAccumulator | FunctionAccumulator | None = None
     if target is not None and 8 * options.n_copies * layout.size > max_memory:
         cores = options.cores or joblib.cpu_count()
         tally = (
-            Tally(conditioned.ensemble, context(), {statistic.name: statistic}, cores)
+            BatteryAccumulator(conditioned.ensemble, context(), {statistic.name: statistic}, cores)
             if statistic.built_in
-            else FunctionTally(
+            else FunctionAccumulator(
                 statistic, layout, context, conditioned.observed, conditioned.ensemble
             )
         )

@@ -14,11 +14,11 @@ from acss_ppl.checks.context import Given
 from acss_ppl.checks.given import NOTHING_GIVEN
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
-from acss_ppl.model.doors.door import WithDensity, read
-from acss_ppl.model.doors.model import ReadModel
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.adapters.dispatch import WithDensity, read
+from acss_ppl.model.adapters.interface import ReadModel
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.posterior.given import as_sampled, require_own
-from acss_ppl.workflow.choosing import Leeway, choose, posterior_of
+from acss_ppl.workflow.choosing import SamplerPolicy, choose, posterior_of
 from acss_ppl.workflow.pipeline import Conditioned
 from acss_ppl.workflow.predictive import predictive_draws
 
@@ -54,8 +54,8 @@ def set_up(
     posterior: Any,
     censoring_strata: Any,
     random_seed: Seed,
-    effort: Effort,
-    leeway: Leeway = Leeway.IF_NEEDED,
+    effort: RunOptions,
+    leeway: SamplerPolicy = SamplerPolicy.IF_NEEDED,
     given: Given = NOTHING_GIVEN,
 ) -> Setup:
     seed, drawn_from = resolve_seed(random_seed), posterior_of(estimator, posterior)

@@ -13,8 +13,8 @@ from acss_ppl.checks.built_in import suited_to
 from acss_ppl.checks.context import Given
 from acss_ppl.checks.latent import tested_levels as levels_in
 from acss_ppl.conditioning.samplers.run import SamplingOptions
-from acss_ppl.model.residuals.stack import Stack
-from acss_ppl.workflow.battery import run_check
+from acss_ppl.model.residuals.arrays import ResidualArrays
+from acss_ppl.workflow.joint_test import run_check
 from tests.helpers import QUICK, model_of
 
 SCHOOLS = [f"school {k}" for k in range(30)]
@@ -59,7 +59,7 @@ def test_the_weights_give_scipys_shapiro_wilk_statistic(n, rng):
 
 def test_a_levels_statistics_ignore_its_mean_and_spread(report, rng):
     def values(residuals):
-        stack = Stack(residuals[:, :0], residuals[:, :0], levels={"u": residuals})
+        stack = ResidualArrays(residuals[:, :0], residuals[:, :0], levels={"u": residuals})
         evidence = levels_in(report.copies.record.context(), stack)["u"]
         return [check(evidence) for check in suited_to(evidence.subject)]
 

@@ -12,10 +12,10 @@ from acss_ppl.checks.battery.frequencies import Frequencies
 from acss_ppl.checks.battery.group_variances import GroupVariances
 from acss_ppl.checks.battery.varying_shape import VaryingShape
 from acss_ppl.checks.canvas import Canvas
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.given import Grouping
-from acss_ppl.checks.subject import Subject
-from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
+from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.structure.kinds import Family
 
 N_SETS = 40
@@ -24,7 +24,7 @@ GROUPS = Grouping("site", np.arange(N_ROWS) % 30, tuple(f"s{k}" for k in range(3
 
 
 def subject_with(family=None, fitted=0.0, **parts):
-    return Subject(
+    return CheckedResponse(
         name="y",
         family=family or Family(has_jumps=False),
         span=slice(None),
@@ -39,7 +39,7 @@ def subject_with(family=None, fitted=0.0, **parts):
 
 
 def evidence_of(subject, values):
-    return Evidence(subject, Stack(values, values))
+    return ResponseResiduals(subject, ResidualArrays(values, values))
 
 
 def drawn(check, evidence, judged_on):

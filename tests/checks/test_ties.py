@@ -6,9 +6,9 @@ import pytest
 
 import acss_ppl as acss
 from acss_ppl.checks.ranks import weights_of
-from acss_ppl.checks.subject import standardise
+from acss_ppl.checks.response import standardise
 from acss_ppl.model.residuals.quantiles import LARGE
-from acss_ppl.results.tally import Tally
+from acss_ppl.results.accumulators import BatteryAccumulator
 from tests.helpers import QUICK, gof, model_of
 
 ARM = np.arange(LARGE) % 2
@@ -29,7 +29,7 @@ def test_many_discrete_rows_in_another_order_tie_in_every_statistic(kind, rng):
     shuffled = np.tile(conditioned.observed, (9, 1))
     for arm in (0, 1):
         shuffled[:, arm::2] = rng.permuted(shuffled[:, arm::2], axis=1)
-    tally = Tally(conditioned.ensemble, conditioned.context())
+    tally = BatteryAccumulator(conditioned.ensemble, conditioned.context())
     tally.add(shuffled)
     tally.add(conditioned.target.reference[:10])
     rows = {row.label: row for row in tally.rows(weights_of(np.zeros(19)))}
@@ -51,7 +51,10 @@ def few(size):
 )
 def test_too_few_values_have_no_skew_or_tails(size, shapes):
     conditioned = acss.condition(few(size), random_seed=1).conditioned
-    labels = {entry.label for entry in Tally(conditioned.ensemble, conditioned.context())._entries}
+    labels = {
+        entry.label
+        for entry in BatteryAccumulator(conditioned.ensemble, conditioned.context())._entries
+    }
     assert {name for name in ("skew", "tails") if f"few: {name}" in labels} == shapes
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import acss_ppl as acss
 from acss_ppl.base.errors import NoVerdict
-from acss_ppl.workflow import makers, pipeline
+from acss_ppl.workflow import copy_samplers, pipeline
 from tests.helpers import QUICK, normal_model
 
 REASON = "A precondition <fails>."
@@ -23,7 +23,7 @@ CALLS = {
 
 @pytest.fixture
 def failing_precondition(monkeypatch):
-    for module in (pipeline, makers):
+    for module in (pipeline, copy_samplers):
         monkeypatch.setattr(module, "doubts_at", lambda *_, **__: [NoVerdict(REASON)])
 
 

@@ -16,9 +16,9 @@ from acss_ppl.checks.context import Given
 from acss_ppl.checks.ranks import joint_values, rank
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.samplers.run import SamplingOptions, start_run
-from acss_ppl.model.doors.door import read
-from acss_ppl.results.tally import Tally
-from acss_ppl.workflow.choosing import Leeway, choose
+from acss_ppl.model.adapters.dispatch import read
+from acss_ppl.results.accumulators import BatteryAccumulator
+from acss_ppl.workflow.choosing import SamplerPolicy, choose
 from acss_ppl.workflow.compare import best_fits, gains, read_rival
 from tests.helpers import model_of
 from validation.oracle import FALSE_ALARM_RATE, uniformity_pvalue
@@ -92,7 +92,7 @@ def simulator():
 
 def in_turn(model):
     """The target, and the data and copies, each with its own θ if it has one."""
-    target = choose(model, None, Leeway.ALWAYS, GIVEN).condition(NoiseSetting(), 1).target
+    target = choose(model, None, SamplerPolicy.ALWAYS, GIVEN).condition(NoiseSetting(), 1).target
     run = start_run(target, SamplingOptions(COUNT - 1, cores=1), np.random.default_rng(1))
     (batch,) = run.batches
     starts = [np.vstack([target.theta, each]) for each in batch.starts]
@@ -107,7 +107,7 @@ def pvalues_of_check(target, sets, order):
         assert np.array_equal(ensemble.pieces[0]().x, sets[0][:1])
     else:
         ensemble = replace(ensemble, pieces=ensemble.pieces_for(*(each[first] for each in sets)))
-    tally = Tally(ensemble, ensemble.context().given(GIVEN))
+    tally = BatteryAccumulator(ensemble, ensemble.context().given(GIVEN))
     for part in rest:
         tally.add(*(each[part] for each in sets))
     rankings = [row.ranking for row in tally.rows(np.full(COUNT, 1 / COUNT)) + tally.level_rows()]

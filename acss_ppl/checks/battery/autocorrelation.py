@@ -9,9 +9,9 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import ZEROS, Check, without
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.ranks import distances
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.timeline import Timeline
 from acss_ppl.checks.words import apart, typical
 
@@ -30,10 +30,10 @@ class Autocorrelation(Check):
     is_readable = is_of_dependence = True
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return subject.times is not None
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: CheckedResponse) -> None:
         super().__init__(subject)
         self.timelines = Timeline.of(subject)
         self.places = [(line, lag + 1) for line in self.timelines for lag in range(line.n_lags)]
@@ -41,7 +41,7 @@ class Autocorrelation(Check):
         self._shares = [1 if lag == 1 else _SHARE_OF_LATER_LAGS for _, lag in self.places]
         self._precisions = np.sqrt(pairs / pairs[0])
 
-    def correlations(self, evidence: Evidence) -> Array:
+    def correlations(self, evidence: ResponseResiduals) -> Array:
         """Data sets by `places`."""
         return np.mean(
             [
@@ -51,7 +51,7 @@ class Autocorrelation(Check):
             axis=0,
         )
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         return self.correlations(evidence) * self._precisions
 
     def adjusted(self, measures: Array, summary: Array | None) -> Array:
@@ -61,19 +61,19 @@ class Autocorrelation(Check):
         weighted = self.adjusted(measures, summary)
         return weighted[np.arange(len(weighted)), np.abs(weighted).argmax(axis=1)]
 
-    def clearness(self, evidence: Evidence) -> float:
+    def clearness(self, evidence: ResponseResiduals) -> float:
         # With its sign the statistic has two modes, and so a misleading spread.
         return float(distances(self.parts(evidence).max(axis=1), "greater")[0])
 
-    def where(self, evidence: Evidence) -> str:
+    def where(self, evidence: ResponseResiduals) -> str:
         line, lag = self.places[self.worst(evidence)]
         return f"lag {lag} within {line.within}" if line.within else f"lag {lag}"
 
-    def is_seasonal(self, evidence: Evidence) -> bool:
+    def is_seasonal(self, evidence: ResponseResiduals) -> bool:
         """Whether it is clearest at a lag that no short memory explains."""
         return self.places[self.worst(evidence)][1] > _LONGEST_SHORT_LAG
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         line, lag = self.places[self.worst(evidence)]
         return evidence.after(lambda values: without(values, line.earlier(values, lag)))
 
@@ -81,13 +81,13 @@ class Autocorrelation(Check):
     def implies(self) -> Sequence[str]:
         return ZEROS
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         worst = self.worst(judged_on)
         found, lag = self.correlations(evidence)[:, worst], self.places[worst][1]
         own, usual = apart(found[0], round(float(typical(found)), 2))
         return f"{own} is the residuals' correlation at lag {lag}, where {usual} is expected"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         family, found = self.subject.family, self.correlations(judged_on)[:, self.worst(judged_on)]
         are_alike = found[0] > typical(found)
         if family.kind == "latent" and not self.is_seasonal(judged_on):

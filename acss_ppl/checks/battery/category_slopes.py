@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.projection import Projection
-from acss_ppl.checks.subject import Channel, Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse, ScoreComponent
 
 
 class CategorySlopes(Projection):
@@ -17,10 +17,10 @@ class CategorySlopes(Projection):
     tests_groupings = True
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return subject.family.probabilities is not None
 
-    def channels(self) -> Sequence[Channel]:
+    def channels(self) -> Sequence[ScoreComponent]:
         if self.subject.family.probabilities is None:
             raise ValueError("The statistic 'category_slopes' is for categorical or ordinal data.")
         return self.subject.category_channels
@@ -28,10 +28,10 @@ class CategorySlopes(Projection):
     def known(self) -> Array:
         return self.subject.known[:, :0]
 
-    def predictors(self, channel: Channel) -> dict[str, Array]:
+    def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
         return self.subject.varying_covariates
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         if self.subject.family.kind == "ordinal":
             return (
                 "Its effect is not the same at every threshold. Let the gaps between the thresholds "

@@ -9,10 +9,10 @@ import numpy as np
 from acss_ppl.base.arrays import Array, row_dot
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import Check
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.local_means import LocalMeans
 from acss_ppl.checks.panels import normal_quantiles
-from acss_ppl.checks.subject import Subject, standardise
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse, standardise
 from acss_ppl.checks.words import apart, figure, typical
 
 _FEW_PAIRS, _MOST_PAIRS = 6, 435
@@ -28,7 +28,7 @@ class Correlation(Check):
     is_of_dependence = True
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return bool(subject.columns)
 
     @property
@@ -36,7 +36,7 @@ class Correlation(Check):
         """Whether a right model leaves correlations, as it does between a Dirichlet's shares."""
         return self.subject.is_multivariate and not self.subject.family.is_conditional
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: CheckedResponse) -> None:
         super().__init__(subject)
         if not subject.columns:
             raise ValueError(
@@ -46,7 +46,7 @@ class Correlation(Check):
         self.pairs = list(combinations(subject.columns, 2))
         self._entries = np.array(list(subject.columns.values()))
 
-    def correlations(self, evidence: Evidence) -> Array:
+    def correlations(self, evidence: ResponseResiduals) -> Array:
         """Data sets by `pairs`."""
         count, length = self._entries.shape
         z = standardise(evidence.scores[:, self._entries].reshape(-1, length))
@@ -58,7 +58,7 @@ class Correlation(Check):
         are_paired = ~(is_sorted[:, first] & is_sorted[:, second])
         return (z @ z.transpose(0, 2, 1))[:, first, second] / length * are_paired
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         each = self.correlations(evidence)
         if len(self.pairs) <= _MOST_PAIRS:
             return each
@@ -81,7 +81,7 @@ class Correlation(Check):
         each = each * (measures != 0)  # Sorted pairs stay at zero.
         return np.column_stack([each, *self._pooled(each)])
 
-    def _finding(self, evidence: Evidence) -> int:
+    def _finding(self, evidence: ResponseResiduals) -> int:
         """The worst pair; or -2 for the mean of all, and -1 for their mean square."""
         parts = self.parts(evidence)[0]
         if (worst := int(parts.argmax()) - parts.size) >= -2:
@@ -91,12 +91,12 @@ class Correlation(Check):
             worst + parts.size if is_kept else int(np.abs(self.correlations(evidence)[0]).argmax())
         )
 
-    def where(self, evidence: Evidence) -> str:
+    def where(self, evidence: ResponseResiduals) -> str:
         if (worst := self._finding(evidence)) < 0:
             return "all columns" if self.subject.name else "all variables"
         return ("columns " if self.subject.name else "") + " and ".join(self.pairs[worst])
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         each, worst = self.correlations(evidence), self._finding(judged_on)
         if worst == -1:
             own, usual = apart(np.abs(each[0]).mean(), np.abs(each[1:]).mean())
@@ -107,7 +107,7 @@ class Correlation(Check):
         observed, expected = apart(values[0], float(typical(values)))
         return f"{observed} is the residuals' {what}correlation, where {expected} is expected"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return (
             "The residuals of one row are correlated beyond what the model says. Try a multivariate "
             "distribution with a free covariance, or a shared effect for each row."

@@ -9,8 +9,8 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import SHAPE, Check
-from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import figure, ratio, typical
 
 _MOST_BINS = 6
@@ -25,10 +25,10 @@ class Covariance(Check):
     is_signed = is_of_dependence = True
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return subject.family.covariance is not None
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: CheckedResponse) -> None:
         super().__init__(subject)
         if (covariance := subject.family.covariance) is None:
             raise ValueError(
@@ -44,26 +44,26 @@ class Covariance(Check):
     def is_empty(self) -> bool:
         return bool(np.ptp(self._logs) < 1e-6)
 
-    def _squares(self, evidence: Evidence) -> Array:
+    def _squares(self, evidence: ResponseResiduals) -> Array:
         """Data sets by components, the smallest first. Their mean is one."""
         gaps = (evidence.x - evidence.fitted).reshape(len(evidence.x), -1, len(self._whitener))
         squares = np.mean((gaps @ self._whitener) ** 2, axis=1)
         return squares / np.maximum(squares.mean(axis=1, keepdims=True), 1e-300)
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         scores = self._squares(evidence) @ self._logs
         return scores[:, None] / np.sqrt(2 * self._logs @ self._logs + 1e-300)
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         return self.residualized(measures, summary)[:, 0]
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         squares, is_fine = self._squares(evidence), self._logs < 0
         fine = squares[:, is_fine].mean(axis=1) / squares[:, ~is_fine].mean(axis=1)
         times = ratio(np.sqrt(fine[0] / typical(fine)))
         return f"{times} times the model's differences between close values, beside distant ones"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         if is_high:
             return "The values depend on each other more than this covariance says. Give it a longer range."
         return (

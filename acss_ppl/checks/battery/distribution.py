@@ -8,16 +8,16 @@ import numpy as np
 from scipy import special, stats
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.panels import normal_quantiles
+from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.shape import OfShape
 from acss_ppl.checks.words import apart, figure, typical
-from acss_ppl.model.residuals import jumps
+from acss_ppl.model.residuals import pit_intervals
 from acss_ppl.model.residuals.quantiles import LARGE
 
 _GRID = np.linspace(-5, 5, 1001)
 """Where a large sample's distribution function is compared with the normal one."""
-_COARSE = np.abs(jumps.GRID) <= _GRID[-1]
+_COARSE = np.abs(pit_intervals.GRID) <= _GRID[-1]
 _SPREAD_OF_A_FITTED_MEAN = 0.7
 """In standard errors of a mean that nothing fits. Under this, the fit takes up over half its variance."""
 _FEWEST_FOR_A_SPREAD = 10
@@ -60,12 +60,12 @@ def _part_due_to_a_shift(shares: Array, grid: Array, n: int) -> Array:
     return n * ((shares - special.ndtr(grid)) @ (weights * density)) ** 2 / (weights @ density**2)
 
 
-def _shares_below(evidence: Evidence) -> Array:
-    """Return each data set's distribution function of its residuals, at `jumps.GRID`."""
+def _shares_below(evidence: ResponseResiduals) -> Array:
+    """Return each data set's distribution function of its residuals, at `pit_intervals.GRID`."""
     if evidence.jumps is not None:
         return evidence.distribution
     ordered = np.sort(evidence.scores, axis=1)
-    return np.array([row.searchsorted(jumps.GRID) for row in ordered]) / ordered.shape[1]
+    return np.array([row.searchsorted(pit_intervals.GRID) for row in ordered]) / ordered.shape[1]
 
 
 class Distribution(OfShape):
@@ -80,13 +80,13 @@ class Distribution(OfShape):
     is_specific = False
     share = 0.3
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         """Return the statistic; with fitted effects also its part due to a shift, and the mean's z score."""
         subject = self.subject
         if not subject.has_fitted_effects or subject.family.kind == "latent":
             return super().measure(evidence)
         shares = _shares_below(evidence)[:, _COARSE]
-        grid = jumps.GRID[_COARSE]
+        grid = pit_intervals.GRID[_COARSE]
         if evidence.jumps is None:
             whole = self.value(evidence)
         else:
@@ -104,10 +104,12 @@ class Distribution(OfShape):
             whole = whole - due_to_a_shift
         return super().conclude(whole[:, None], summary)
 
-    def value(self, evidence: Evidence) -> Array:
+    def value(self, evidence: ResponseResiduals) -> Array:
         n = self.subject.size
         if evidence.jumps is not None:
-            return _anderson_darling(evidence.distribution[:, _COARSE], jumps.GRID[_COARSE], n)
+            return _anderson_darling(
+                evidence.distribution[:, _COARSE], pit_intervals.GRID[_COARSE], n
+            )
         z = np.sort(evidence.scores, axis=1)
         if self.subject.family.kind == "latent":
             return 1 - (z @ self._weights) ** 2 / n
@@ -121,17 +123,17 @@ class Distribution(OfShape):
     def _weights(self) -> Array:
         return shapiro_wilk_weights(self.subject.size)
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         shares = _shares_below(evidence)
         gaps = shares[0] - typical(shares)
         k = int(np.abs(gaps).argmax())
         own, usual = apart(100 * shares[0, k], 100 * float(typical(shares)[k]))
         return (
-            f"{own}% of the residuals lie below {figure(jumps.GRID[k].round(2))}, where "
+            f"{own}% of the residuals lie below {figure(pit_intervals.GRID[k].round(2))}, where "
             f"{usual}% are expected"
         )
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         if self.subject.family.kind == "latent":
             return "Its values do not have the shape of their prior."
         return "The residuals do not follow the model's distribution. Try another family."

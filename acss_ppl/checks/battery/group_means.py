@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from acss_ppl.checks.contrasts import BetweenGroups
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.given import Grouping
+from acss_ppl.checks.residuals import ResponseResiduals
 
 
 class GroupMeans(BetweenGroups):
@@ -23,13 +23,13 @@ class GroupMeans(BetweenGroups):
     def is_absorbed(self) -> bool:
         return self.groupings()[0].is_modelled
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         amount, contrasts = self.spread(evidence, judged_on)
         return (
             amount
             and f"{amount} is how far the mean of a typical {contrasts.grouping} lies from its fit"
         )
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         name = self.contrasts[self.worst(judged_on)].grouping
         return f"The groups differ in their means more than the model says. Try a group effect for {name}."

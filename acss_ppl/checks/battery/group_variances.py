@@ -6,8 +6,8 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.contrasts import BetweenGroups, Contrasts
-from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import ratio, spread_by, typical
 
 
@@ -15,13 +15,13 @@ class GroupVariances(BetweenGroups):
     name = "group_variances"
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return bool(subject.groupings) and subject.family.kind != "categorical"
 
-    def residuals(self, evidence: Evidence) -> list[Array]:
+    def residuals(self, evidence: ResponseResiduals) -> list[Array]:
         return [evidence.sizes]
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         matrix = self.contrasts[self.worst(evidence)].matrix
 
         def standardized(values: Array) -> Array:
@@ -31,7 +31,7 @@ class GroupVariances(BetweenGroups):
 
         return evidence.after(standardized)
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         worst = self.worst_groups(judged_on)
         contrasts = self.contrasts[worst.position]
         group = worst.groups[0]
@@ -39,7 +39,7 @@ class GroupVariances(BetweenGroups):
         times = ratio(sizes[0, group] / typical(sizes)[group])
         return f"{times} times the model's spread in {contrasts.grouping} {contrasts.labels[group]}"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return f"The groups differ in their spread. {spread_by(self.subject.family, 'the group')}"
 
     def ylabel(self, contrasts: Contrasts) -> str:

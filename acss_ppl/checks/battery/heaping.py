@@ -9,8 +9,8 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import RARE, Check
-from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import apart, typical
 
 _ROUND_NUMBERS = np.array([5, 10, 2, 7, 12, 100])
@@ -25,11 +25,11 @@ class Heaping(Check):
     share = RARE
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         reach = np.median(subject.fitted + 2 * subject.scale)
         return subject.family.kind in ("count", "trials") and bool(reach >= _LEAST_REACH)
 
-    def _counts(self, evidence: Evidence) -> tuple[Array, Array]:
+    def _counts(self, evidence: ResponseResiduals) -> tuple[Array, Array]:
         """Of multiples other than zero; and as many as their neighbours, one lower and one higher,
         suggest."""
         whole, seen, expected = evidence.x.astype(np.int64), [], []
@@ -40,21 +40,21 @@ class Heaping(Check):
             expected.append(sides / 2)
         return np.column_stack(seen), np.column_stack(expected)
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         seen, expected = self._counts(evidence)
         return (seen - expected) / np.sqrt(
             1 + seen + expected * np.where(_ROUND_NUMBERS == 2, 1, 0.5)
         )
 
-    def where(self, evidence: Evidence) -> str:
+    def where(self, evidence: ResponseResiduals) -> str:
         return f"multiples of {_ROUND_NUMBERS[self.worst(evidence)]}"
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         shares = 100 * self._counts(evidence)[0][:, self.worst(judged_on)] / self.subject.size
         own, usual = apart(shares[0], float(typical(shares)))
         return f"{own}% are {self.where(judged_on)}, where {usual}% are expected"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return (
             "The counts pile up on round numbers. Model the rounding, or test them in wider bins."
         )

@@ -10,9 +10,9 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.check import MINOR
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.projection import Place, Projection
-from acss_ppl.checks.subject import Channel, Subject, first_terms
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse, ScoreComponent, first_terms
 from acss_ppl.checks.words import figure, gaps_of
 
 _MOST_INTERACTING, _MOST_LEVELS_INTERACTING = 10, 12
@@ -24,10 +24,10 @@ class Interaction(Projection):
     share = MINOR
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return len(subject.terms) > 1 and subject.family.kind != "latent"
 
-    def wholes(self, channel: Channel) -> Iterator[tuple[Place, Array]]:
+    def wholes(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
         return iter(())
 
     @cached_property
@@ -42,12 +42,12 @@ class Interaction(Projection):
         columns = [values for term in self._search[0] for values in term.values()]
         return np.column_stack([self.subject.known, *columns])
 
-    def candidates(self, channel: Channel) -> Iterator[tuple[tuple[str, ...], Array]]:
+    def candidates(self, channel: ScoreComponent) -> Iterator[tuple[tuple[str, ...], Array]]:
         for one, other in combinations(self._search[0], 2):
             for (a, first), (b, second) in product(one.items(), other.items()):
                 yield (a, b), (first - first.mean()) * (second - second.mean())
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         place = self.places[self.worst(judged_on)]
         (gaps, unit), used = gaps_of(evidence, place.channel), place.channel.weights > 0
         a, b = (self.subject.covariates[name] for name in place.names)
@@ -57,5 +57,5 @@ class Interaction(Projection):
         change = "added to" if slope > 0 else "taken from"
         return f"{figure(abs(slope))}{unit} {change} the effect of {first} by each unit of {second}"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return "The effect of one covariate depends on another. Add their product."

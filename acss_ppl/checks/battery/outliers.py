@@ -8,8 +8,8 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import BAND, COPIES, CURVE, DATA, MOST_POINTS, OUTSIDE, Canvas, Panel
 from acss_ppl.checks.check import MINOR, some
 from acss_ppl.checks.envelope import global_envelope
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.panels import quantiles
+from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.shape import OfShape
 from acss_ppl.checks.words import apart, figure, gaps_of, wider_family
 
@@ -24,10 +24,10 @@ class Outliers(OfShape):
     is_readable = True
     share = MINOR
 
-    def value(self, evidence: Evidence) -> Array:
+    def value(self, evidence: ResponseResiduals) -> Array:
         return np.maximum(evidence.scores.max(axis=1), -evidence.scores.min(axis=1))
 
-    def entries(self, evidence: Evidence) -> Array:
+    def entries(self, evidence: ResponseResiduals) -> Array:
         """The data's that lie beyond the most extreme of 95% of the copies, the worst first."""
         sizes = np.abs(evidence.scores[0])
         limit = min(np.quantile(self.shown(evidence)[1:], 0.95), np.nextafter(sizes.max(), 0))
@@ -35,14 +35,14 @@ class Outliers(OfShape):
         gaps = evidence.deviations[0] / self.subject.scale  # Scores have a ceiling.
         return beyond[np.lexsort([-np.abs(gaps[beyond]), -sizes[beyond]])]
 
-    def can_be_a_cause(self, evidence: Evidence) -> bool:
+    def can_be_a_cause(self, evidence: ResponseResiduals) -> bool:
         return True
 
-    def where(self, evidence: Evidence) -> str:
+    def where(self, evidence: ResponseResiduals) -> str:
         labels = [self.subject.label_of(entry) for entry in self.entries(evidence)]
         return some(self.subject.unit, labels)
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         """The same rows are set aside in the data and in every copy."""
         is_kept = np.ones(self.subject.size, bool)
         most = min(1 + int(_MOST_SET_ASIDE * is_kept.size), is_kept.size - 1)
@@ -51,7 +51,7 @@ class Outliers(OfShape):
             lambda values: (values - values[:, is_kept].mean(axis=1, keepdims=True)) * is_kept
         )
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         entry, subject = self.entries(judged_on)[0], self.subject
         value = evidence.x[0, entry]
         copies = evidence.deviations[1:, entry]
@@ -70,7 +70,7 @@ class Outliers(OfShape):
         own, _ = apart(value, high if value > high else low, 3)
         return f"{own} where {' to '.join(apart(low, high))} is expected"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         if self.subject.family.kind == "latent":
             return (
                 "At least one of its values is far from the rest. Look at those data, or try a "

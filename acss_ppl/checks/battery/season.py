@@ -10,8 +10,8 @@ from scipy import fft, linalg, ndimage, sparse
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import MINOR, ZEROS, Check
-from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.subject import Subject, standardise
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse, standardise
 from acss_ppl.checks.words import figure, gaps_of
 
 _FEWEST_STEPS, _FEWEST_CYCLES, _PADDING = 24, 3, 4
@@ -29,10 +29,10 @@ class Season(Check):
     is_of_dependence = True
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return subject.times is not None and subject.times.max() + 1 >= _FEWEST_STEPS
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: CheckedResponse) -> None:
         super().__init__(subject)
         self.times = np.arange(subject.size) if subject.times is None else subject.times
         if (length := self.times.max() + 1) < _FEWEST_STEPS:
@@ -48,7 +48,7 @@ class Season(Check):
         )
         self.periods = self._length / np.arange(self._first, self._length // 2 + 1)
 
-    def peaks(self, evidence: Evidence) -> Array:
+    def peaks(self, evidence: ResponseResiduals) -> Array:
         """Data sets by `periods`."""
         series = standardise(evidence.signals[0] @ self._to_times)
         power = np.abs(fft.rfft(series, self._length)) ** 2
@@ -59,16 +59,16 @@ class Season(Check):
         around = (wide - own) / (2 * (self._reach - _OWN_BINS * _PADDING))
         return (power / np.maximum(around, 1e-9))[:, self._first :]
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         return np.log1p(self.peaks(evidence).max(axis=1, keepdims=True))
 
-    def period(self, evidence: Evidence) -> float:
+    def period(self, evidence: ResponseResiduals) -> float:
         """A whole number, if the peak cannot tell it from one."""
         found = self.periods[self.peaks(evidence)[0].argmax()]
         is_whole = abs(1 / found - 1 / round(found)) < 0.4 / (self.times.max() + 1)
         return float(round(found) if is_whole else found)
 
-    def where(self, evidence: Evidence) -> str:
+    def where(self, evidence: ResponseResiduals) -> str:
         return f"every {figure(self.period(evidence), 3)} steps"
 
     def _fitted(self, period: float, values: Array) -> Array:
@@ -76,12 +76,12 @@ class Season(Check):
         waves = linalg.orth(np.hstack([np.sin(angles), np.cos(angles)]), 1e-6)
         return values @ waves @ waves.T
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         gaps, unit = gaps_of(evidence)
         swing = np.ptp(self._fitted(self.period(judged_on), gaps[:1]))
         return f"{figure(swing)}{unit} from trough to peak, {self.where(judged_on)}"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         whose = "Its steps" if self.subject.family.kind == "latent" else "The residuals"
         return f"{whose} repeat with this period. Add a season to the mean."
 
@@ -96,7 +96,7 @@ class Season(Check):
         )
         canvas.finish(f"step within a period of {figure(period, 3)}", "mean residual")
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         period = self.period(evidence)
         return evidence.after(lambda values: values - self._fitted(period, values))
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from acss_ppl.base.arrays import Array, row_dot
-from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.shape import SKEWED, OfShape, placed_like, zeroed
 from acss_ppl.checks.words import wider_family
 from acss_ppl.model.residuals.quantiles import LARGE
@@ -19,7 +19,7 @@ class Skew(OfShape):
     fewest_values = 3
     share = 0.8
 
-    def value(self, evidence: Evidence) -> Array:
+    def value(self, evidence: ResponseResiduals) -> Array:
         z = evidence.standardised_nodes
         if self.subject.size < LARGE:
             damped = np.arcsinh(z)
@@ -27,7 +27,7 @@ class Skew(OfShape):
             damped = np.copysign(np.log(np.abs(z) + np.sqrt(1 + evidence.squares)), z)
         return zeroed(row_dot(evidence.squares, damped) / z.shape[1])
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         def made_symmetric(values: Array) -> Array:
             ordered = np.sort(values, axis=1)
             return placed_like(values, (ordered - ordered[:, ::-1]) / 2)
@@ -38,10 +38,10 @@ class Skew(OfShape):
     def implies(self) -> Sequence[str]:
         return ("dispersion",) if self.subject.family.kind in SKEWED else ()
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         return self.moment(evidence, 3, "skewness")
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         family, side = self.subject.family, "right" if is_high else "left"
         if family.kind == "latent":
             return f"Its values lean to the {side}. Try a skewed prior, or a covariate for them."

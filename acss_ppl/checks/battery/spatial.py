@@ -11,8 +11,8 @@ from scipy import sparse, spatial
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import ZEROS, Check, without
-from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.subject import Subject, standardise
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse, standardise
 from acss_ppl.checks.words import figure
 
 _NEIGHBOURS = (4, 16)
@@ -24,7 +24,7 @@ _FEWEST_PLACES, _FEWEST_PLACES_A_LAYER = 4, 8
 class Map:
     """Sites and their neighbours. A site is a place within one layer, such as a year."""
 
-    def __init__(self, subject: Subject, layers: Array, within: str = "") -> None:
+    def __init__(self, subject: CheckedResponse, layers: Array, within: str = "") -> None:
         assert subject.locations is not None
         self.within, self._subject = within, subject
         layers = np.unique(layers, return_inverse=True)[1]
@@ -60,7 +60,9 @@ class Map:
         distances = self.distances[:, first:last]
         return float(np.median(distances[np.isfinite(distances)]))
 
-    def correlations(self, evidence: Evidence, graphs: Sequence[sparse.csr_array]) -> Array:
+    def correlations(
+        self, evidence: ResponseResiduals, graphs: Sequence[sparse.csr_array]
+    ) -> Array:
         signals = evidence.signals
         found = np.zeros((len(evidence.x), len(graphs)))
         for values in signals:
@@ -71,7 +73,7 @@ class Map:
                 found[:, k] += np.einsum("ij,ij->j", at_sites, graph @ at_sites) / graph.nnz
         return found / len(signals)
 
-    def z_scores(self, evidence: Evidence) -> Array:
+    def z_scores(self, evidence: ResponseResiduals) -> Array:
         # Most links run both ways, and so count twice.
         pairs = np.array([graph.nnz / 2 for graph in self.graphs])
         bias = self._n_layers / len(self.sites)
@@ -89,10 +91,10 @@ class Spatial(Check):
     is_of_dependence = True
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return subject.locations is not None
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: CheckedResponse) -> None:
         super().__init__(subject)
         if subject.locations is None:
             raise ValueError("The statistic 'spatial' needs locations=, coordinates for each row.")
@@ -115,18 +117,18 @@ class Spatial(Check):
                     self.maps.append(layered)
         self.places = [(each, k) for each in self.maps for k in range(len(each.ranges))]
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         return np.hstack([each.z_scores(evidence) for each in self.maps])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         return self.sizes(measures, summary).max(axis=1)
 
-    def where(self, evidence: Evidence) -> str:
+    def where(self, evidence: ResponseResiduals) -> str:
         found, k = self.places[self.worst(evidence)]
         count, same = found.ranges[k], f" in the same {found.within}" if found.within else ""
         return f"the {count} nearest neighbours{same}, within about {found.reach(count - 1, count):.2g}"
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         found, k = self.places[self.worst(evidence)]
         return evidence.after(
             lambda values: without(values, found.of_neighbours(values, found.graphs[k]))
@@ -136,12 +138,12 @@ class Spatial(Check):
     def implies(self) -> Sequence[str]:
         return ZEROS
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         found, k = self.places[self.worst(judged_on)]
         own = found.correlations(evidence, [found.graphs[k]])[0, 0]
         return f"{figure(own)} is the correlation of neighbours' residuals"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return (
             "Residuals at nearby places are alike. Add a spatial effect, such as a GP, or a covariate "
             "that varies over space."

@@ -17,8 +17,8 @@ from scipy import special
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import RARE, SHAPE, Single
-from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import apart, typical
 
 NEIGHBOURS = np.array([1, 2])
@@ -41,10 +41,10 @@ class Spike(Single):
     share = RARE
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return subject.family.kind in ("count", "trials")
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: CheckedResponse) -> None:
         super().__init__(subject)
         if not subject.is_discrete:
             raise ValueError("The statistic 'spike' is for counts. Continuous data have 'ties'.")
@@ -75,26 +75,26 @@ class Spike(Single):
         highest = int(lesser.argmax())
         return Peak(int(values[highest]), max(float(lesser[highest]), 0.0))
 
-    def _value_of(self, evidence: Evidence) -> int:
+    def _value_of(self, evidence: ResponseResiduals) -> int:
         return self._highest_peak(evidence.x[0]).value
 
-    def value(self, evidence: Evidence) -> Array:
+    def value(self, evidence: ResponseResiduals) -> Array:
         return np.array([self._highest_peak(counts).z_score for counts in evidence.x])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         """No estimate predicts a local peak, so nothing is regressed out."""
         return measures[:, 0]
 
-    def where(self, evidence: Evidence) -> str:
+    def where(self, evidence: ResponseResiduals) -> str:
         return f"the value {self._value_of(evidence)}"
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         value = self._value_of(judged_on)
         percentages = 100 * np.mean(evidence.x == value, axis=1)
         observed, expected = apart(percentages[0], float(typical(percentages)))
         return f"{observed}% of the values are exactly {value}, where {expected}% are expected"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         value = self._value_of(judged_on)
         counts = judged_on.x[0]
         copies = judged_on.x[1:]
@@ -123,7 +123,7 @@ class Spike(Single):
         canvas.whole_ticks()
         canvas.finish(self.subject.name or "value", "number of values")
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         """The data's rows at that value take a copy's residuals, and no longer pull the others' fit."""
         is_at_the_value = evidence.x[0] == self._value_of(evidence)
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from acss_ppl.base.arrays import Array, row_dot
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.panels import normal_quantiles
+from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.shape import SKEWED, OfShape, placed_like, zeroed
 from acss_ppl.checks.words import wider_family
 
@@ -19,11 +19,11 @@ class Tails(OfShape):
     fewest_values = 4
     share = 1.7
 
-    def value(self, evidence: Evidence) -> Array:
+    def value(self, evidence: ResponseResiduals) -> Array:
         kurtosis = row_dot(evidence.squares, evidence.squares) / evidence.squares.shape[1]
         return zeroed(np.log(np.maximum(kurtosis, 1.0)))
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         def with_normal_sizes(values: Array) -> Array:
             centred = values - np.median(values, axis=1, keepdims=True)
             n = values.shape[1]
@@ -36,10 +36,10 @@ class Tails(OfShape):
     def implies(self) -> Sequence[str]:
         return ("dispersion",) if self.subject.family.kind in SKEWED else ()
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         return self.moment(evidence, 4, "kurtosis")
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         family = self.subject.family
         if family.kind == "latent":
             if is_high:

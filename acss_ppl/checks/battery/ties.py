@@ -10,8 +10,8 @@ from scipy import ndimage, special
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import SHAPE, Single
-from acss_ppl.checks.evidence import Evidence
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import percent
 from acss_ppl.model.rounding.detection import distinct_values, has_widespread_ties
 
@@ -54,10 +54,10 @@ class Ties(Single):
     is_silent = True
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return not subject.is_discrete and subject.family.kind != "latent"
 
-    def _mass(self, evidence: Evidence, row: int) -> tuple[float, float]:
+    def _mass(self, evidence: ResponseResiduals, row: int) -> tuple[float, float]:
         """Its share and its value."""
         every, jumps = -(-self.subject.size // _MOST_LOOKED_AT), evidence.jumps
         x = own = evidence.x[row, ::every]
@@ -75,20 +75,20 @@ class Ties(Single):
         worst = int(np.argmax(counts * is_mass))
         return counts[worst] * is_mass[worst] / x.size, values[worst]
 
-    def value(self, evidence: Evidence) -> Array:
+    def value(self, evidence: ResponseResiduals) -> Array:
         return np.array([self._mass(evidence, row)[0] for row in range(len(evidence.x))])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         return measures[:, 0]
 
-    def where(self, evidence: Evidence) -> str:
+    def where(self, evidence: ResponseResiduals) -> str:
         return f"the value {self._mass(evidence, 0)[1]:.6g}"
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         share, value = self._mass(evidence, 0)
         return f"{percent(share)} of the values are exactly {value:.6g}"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return (
             "Many values are the same, which a continuous distribution rules out. If that is a limit, "
             "declare it as censored; if it stands for none, a hurdle model; if for a missing value, NaN."
@@ -101,7 +101,7 @@ class Ties(Single):
         canvas.bars((edges[1:] + edges[:-1]) / 2, [counts])
         canvas.finish(self.subject.name or "value", "number of values")
 
-    def clearness(self, evidence: Evidence) -> float:
+    def clearness(self, evidence: ResponseResiduals) -> float:
         return float(np.sqrt(self._mass(evidence, 0)[0] * self.subject.size) * 5)
 
     @property

@@ -11,9 +11,9 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.battery.unequal_variance import UnequalVariance
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import SHAPE
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.projection import Place
-from acss_ppl.checks.subject import Channel, Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse, ScoreComponent
 from acss_ppl.checks.survival import curves_of, is_censored
 from acss_ppl.checks.words import figure, typical
 
@@ -40,24 +40,24 @@ class TimeVaryingEffect(UnequalVariance):
     share = 1.3
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return "survival" in subject.family.traits
 
-    def wholes(self, channel: Channel) -> Iterator[tuple[Place, Array]]:
+    def wholes(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
         return iter(())
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: CheckedResponse) -> None:
         if subject.family.kind not in ("real", "positive", "count"):
             raise ValueError("The statistic 'time_varying_effect' is for times to an event.")
         super().__init__(subject)
 
-    def predictors(self, channel: Channel) -> dict[str, Array]:
+    def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
         return self.subject.varying_covariates
 
     def shapes(self, values: Array, ranks: object) -> list[Array]:
         return [values - values.mean(axis=-1, keepdims=True)]
 
-    def residuals(self, evidence: Evidence, channel: Channel) -> Array:
+    def residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
         censored, jumps = is_censored(evidence), evidence.jumps
         scores = evidence.stack.low[:, self.subject.span]
         if jumps is not None:
@@ -75,7 +75,7 @@ class TimeVaryingEffect(UnequalVariance):
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance")
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         (name,), found = self.places[self.worst(judged_on)].names, []
         for side, rows in halves(self.subject.covariates[name]).items():
             grid, curves = curves_of(evidence, rows)
@@ -88,7 +88,7 @@ class TimeVaryingEffect(UnequalVariance):
             f"with {name} {side}"
         )
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return (
             "This covariate's effect changes over time, so the hazards are not proportional, or they "
             "cross. Let the shape depend on it too, or stratify by it."

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks.evidence import Evidence, ranks_of
 from acss_ppl.checks.panels import along_the_fit
 from acss_ppl.checks.projection import Place, Projection
-from acss_ppl.checks.subject import FITTED, Channel, Subject
+from acss_ppl.checks.residuals import ResponseResiduals, ranks_of
+from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent
 from acss_ppl.checks.words import ANOTHER_LINK
 
 _ROWS_A_WAVE, _MOST_WAVES, _MOST_WIGGLING = 20, 14, 10
@@ -22,14 +22,14 @@ class Trend(Projection):
     share = 2.4
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return bool(subject.predictors(subject.channels[0].fitted))
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
         (centred,) = super().shapes(values, ranks)
         return [centred, centred**2, ranks() ** 2]
 
-    def wholes(self, channel: Channel) -> Iterator[tuple[Place, Array]]:
+    def wholes(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
         yield from super().wholes(channel)
         subject = self.subject
         predictors = {k: v for k, v in self.predictors(channel).items() if k != FITTED}
@@ -46,10 +46,10 @@ class Trend(Projection):
                 handicap = 0.0 if subject.has_a_basis_of(name) else _HANDICAP_OF_A_WIGGLE
                 yield Place((name,), channel, handicap=handicap), waves
 
-    def view(self, judged_on: Evidence) -> object:
+    def view(self, judged_on: ResponseResiduals) -> object:
         return along_the_fit if self.where(judged_on) == FITTED else super().view(judged_on)
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         place, subject = self.places[self.worst(judged_on)], self.subject
         (name,) = place.names
         whose = "Its values miss" if subject.family.kind == "latent" else "The mean misses"

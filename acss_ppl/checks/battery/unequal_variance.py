@@ -9,9 +9,9 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import ZEROS
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.projection import Place, Projection
-from acss_ppl.checks.subject import FITTED, Channel, Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent
 from acss_ppl.checks.timeline import Timeline
 from acss_ppl.checks.words import figure, ratio, spread_by, typical
 
@@ -27,11 +27,11 @@ class UnequalVariance(Projection):
     """Whether it also looks for runs of large residuals in time."""
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         has_predictors = bool(subject.predictors(subject.channels[0].fitted))
         return has_predictors and subject.family.kind != "categorical"
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: CheckedResponse) -> None:
         super().__init__(subject)
         has_runs = self.looks_back and subject.times is not None
         self.timeline = Timeline.of(subject)[0] if has_runs else None
@@ -39,8 +39,8 @@ class UnequalVariance(Projection):
             self.places.append(Place((PREVIOUS,), self.channels()[0], (self.n_columns,)))
             self.is_signed = np.arange(self.n_columns + 1) < self.n_columns
 
-    def channels(self) -> Sequence[Channel]:
-        return [Channel("", np.ones(self.subject.size), self.subject.fitted)]
+    def channels(self) -> Sequence[ScoreComponent]:
+        return [ScoreComponent("", np.ones(self.subject.size), self.subject.fitted)]
 
     def known(self) -> Array:
         return self.subject.known[:, :0]
@@ -48,10 +48,10 @@ class UnequalVariance(Projection):
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
         return [found := ranks(), found**2]
 
-    def residuals(self, evidence: Evidence, channel: Channel) -> Array:
+    def residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
         return evidence.sizes
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         along = super().measure(evidence)
         if self.timeline is None:
             return along
@@ -59,7 +59,7 @@ class UnequalVariance(Projection):
         z = lagged @ np.sqrt(self.timeline.pairs[:_LAGS_OF_SIZE] / lagged.shape[1])
         return np.column_stack([along, z])
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         timeline = self.timeline
         if timeline is not None and self.places[self.worst(evidence)].names == (PREVIOUS,):
 
@@ -85,17 +85,17 @@ class UnequalVariance(Projection):
     def implies(self) -> Sequence[str]:
         return ZEROS
 
-    def shown_residuals(self, evidence: Evidence, channel: Channel) -> Array:
+    def shown_residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
         return evidence.magnitudes
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         place = self.places[self.worst(judged_on)]
         if self.timeline is not None and place.names == (PREVIOUS,):
             found = self.timeline.correlations(evidence.sizes)[0, 0]
             return f"{figure(found)} is the correlation of one residual's size with the next's"
         return self.size_at(evidence, place)[1]
 
-    def size_at(self, evidence: Evidence, place: Place) -> tuple[int, str]:
+    def size_at(self, evidence: ResponseResiduals, place: Place) -> tuple[int, str]:
         curves, spot = self.means_along(evidence, place, evidence.magnitudes, place.channel.weights)
         ratios = curves[0] / typical(curves)
         k = int(
@@ -103,7 +103,7 @@ class UnequalVariance(Projection):
         )
         return k, f"{ratio(ratios[k])} times the model's spread {spot(k)}"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         family, name = self.subject.family, self.places[self.worst(judged_on)].names[0]
         if name == PREVIOUS:
             if "volatile" in family.traits:

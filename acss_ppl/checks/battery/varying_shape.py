@@ -8,9 +8,9 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.check import RARE, without
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.projection import Place, Projection
-from acss_ppl.checks.subject import Channel, Subject, standardise
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse, ScoreComponent, standardise
 from acss_ppl.checks.words import apart, typical
 from acss_ppl.model.residuals.quantiles import LARGE
 
@@ -26,15 +26,17 @@ class VaryingShape(Projection):
     ylabel = "score for the shape, and its local mean"
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         is_plain = not subject.is_discrete and subject.family.kind != "latent"
         return is_plain and _FEWEST_ROWS <= subject.size < LARGE and not subject.family.has_jumps
 
-    def channels(self) -> Sequence[Channel]:
+    def channels(self) -> Sequence[ScoreComponent]:
         ones = np.ones(self.subject.size)
-        return [Channel(label, ones, self.subject.fitted) for label in ("the skew", "the tails")]
+        return [
+            ScoreComponent(label, ones, self.subject.fitted) for label in ("the skew", "the tails")
+        ]
 
-    def predictors(self, channel: Channel) -> dict[str, Array]:
+    def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
         return self.subject.varying_covariates
 
     def known(self) -> Array:
@@ -43,7 +45,7 @@ class VaryingShape(Projection):
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
         return [ranks()]
 
-    def residuals(self, evidence: Evidence, channel: Channel) -> Array:
+    def residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
         """An odd and an even function, less what the scores for the mean and the scale hold of them."""
         z = standardise(evidence.standardised.clip(-_FARTHEST, _FARTHEST))
         if channel.label == "the skew":
@@ -52,7 +54,7 @@ class VaryingShape(Projection):
         squares = standardise(z * z)
         return standardise(without(squares * squares - 1, squares))
 
-    def size_at(self, evidence: Evidence, place: Place) -> tuple[int, str]:
+    def size_at(self, evidence: ResponseResiduals, place: Place) -> tuple[int, str]:
         power, name = (3, "skewness") if place.channel.label == "the skew" else (4, "kurtosis")
         z, weights = evidence.standardised, place.channel.weights
         (first, _), (second, _), (third, _), (fourth, spot) = (
@@ -69,7 +71,7 @@ class VaryingShape(Projection):
         own, usual = apart(values[0, k], round(float(typical(values)[k]), 1))
         return k, f"{own} is the residuals' {name} {spot(k)}, where {usual} is expected"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return "The shape of the distribution changes along this. Give it a skew or tails that depend on it."
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.contrasts import BetweenGroups, Contrasts
-from acss_ppl.checks.evidence import Evidence
+from acss_ppl.checks.residuals import ResponseResiduals
 
 
 class VaryingSlopes(BetweenGroups):
@@ -21,14 +21,14 @@ class VaryingSlopes(BetweenGroups):
             found[name] = np.where(np.abs(centred) > 1e-9 * np.abs(values).max(), centred, 0)
         return found
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         amount, contrasts = self.spread(evidence, judged_on)
         return (
             amount
             and f"{amount} is how far the slope of a typical {contrasts.grouping} lies from its fit"
         )
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return "A covariate's effect differs between groups. Try a random slope."
 
     def ylabel(self, contrasts: Contrasts) -> str:

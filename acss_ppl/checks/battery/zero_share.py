@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.check import SHAPE
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.projection import Projection
-from acss_ppl.checks.subject import FITTED, Channel, Subject, yes_or_no
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent, yes_or_no
 
 
 class ZeroShare(Projection):
@@ -17,15 +17,15 @@ class ZeroShare(Projection):
     tests_groupings = True
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return "inflated" in subject.family.traits and subject.family.zero_chances is not None
 
-    def channels(self) -> Sequence[Channel]:
+    def channels(self) -> Sequence[ScoreComponent]:
         if (chances := self.subject.family.zero_chances) is None:
             raise ValueError("The statistic 'zero_share' is for zero-inflated and hurdle models.")
         return [yes_or_no("", chances, (0, 0))]
 
-    def predictors(self, channel: Channel) -> dict[str, Array]:
+    def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
         return {k: v for k, v in self.subject.predictors().items() if k != FITTED}
 
     def known(self) -> Array:
@@ -34,10 +34,10 @@ class ZeroShare(Projection):
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
         return [found := ranks(), found**2]
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return f"The share of zeros changes along {self.where(judged_on)}. Let their chance depend on it."
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         return re.sub(
             "(more|fewer) than", r"\1 zeros than", super().size(evidence, judged_on), count=1
         )

@@ -11,9 +11,9 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.battery.calibration import calibration_curve
 from acss_ppl.checks.canvas import Panel
 from acss_ppl.checks.check import SHAPE, Check
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.panels import rootogram
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import typical, wider_family
 
 _FEWEST_INFLATED = 3
@@ -54,11 +54,11 @@ class Zeros(Check):
     share = 1.5
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         can_be_zero = subject.is_discrete or subject.family.zero_chances is not None
         return can_be_zero and subject.family.kind not in ("ordinal", "categorical")
 
-    def measure(self, evidence: Evidence) -> Array:
+    def measure(self, evidence: ResponseResiduals) -> Array:
         """The count, and how far it exceeds what the data set's own fit expects."""
         count = np.count_nonzero(evidence.x == 0, axis=1).astype(float)
         expected = evidence.stack.zeros.get(self.subject.name, 0 * count)
@@ -74,7 +74,7 @@ class Zeros(Check):
     def observed(self, measures: Array) -> float:
         return float(measures[0, 0])
 
-    def _are_of_a_wider_family(self, evidence: Evidence) -> bool:
+    def _are_of_a_wider_family(self, evidence: ResponseResiduals) -> bool:
         """Return whether the data's excess zeros are the tail of a larger variance, not inflation."""
         family = self.subject.family
         zeros = self.shown(evidence)
@@ -89,10 +89,10 @@ class Zeros(Check):
         lead = _lead_of_overdispersion(evidence.x[0], evidence.fitted[0], variances, family.kind)
         return lead > _CLEAR_LEAD
 
-    def can_be_a_cause(self, evidence: Evidence) -> bool:
+    def can_be_a_cause(self, evidence: ResponseResiduals) -> bool:
         return not self._are_of_a_wider_family(evidence)
 
-    def mended(self, evidence: Evidence) -> Evidence:
+    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
         counted = evidence.x != 0
 
         def among_the_rest(values: Array) -> Array:
@@ -105,12 +105,12 @@ class Zeros(Check):
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance")
 
-    def size(self, evidence: Evidence, judged_on: Evidence) -> str:
+    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         counts = self.shown(evidence)
         zeros = "1 zero" if round(counts[0]) == 1 else f"{counts[0]:.0f} zeros"
         return f"{zeros} where {max(float(typical(counts)), 0):.0f} are expected"
 
-    def advice(self, is_high: bool, judged_on: Evidence) -> str:
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         family = self.subject.family
         if not is_high:
             return (
@@ -143,7 +143,7 @@ class FewZeros(Zeros):
     share = 0.3
 
     @classmethod
-    def applies(cls, subject: Subject) -> bool:
+    def applies(cls, subject: CheckedResponse) -> bool:
         return (
             subject.family.kind in ("count", "trials") and "survival" not in subject.family.traits
         )

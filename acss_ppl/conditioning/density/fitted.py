@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.base.arrays import Array, batches, log_det, nan_to_impossible
-from acss_ppl.checks.ensemble import Ensemble
+from acss_ppl.checks.reference_set import ReferenceSet
 from acss_ppl.conditioning.density.factors import Factors
 from acss_ppl.conditioning.density.gaussian import Gaussian, linear_gaussian
 from acss_ppl.conditioning.density.pymc_model import emit_fitted
@@ -26,9 +26,9 @@ from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.loss import products
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.refit.refit import Refit
-from acss_ppl.model.refit.stacks import FittedModel, OwnFit, RefittedStacks
+from acss_ppl.model.refit.residuals import FittedModel, OwnFit, RefittedResiduals
+from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.residuals.marginals import Marginals, ModelMarginals
-from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.structure import Structure, structure_of
 
 
@@ -75,7 +75,7 @@ class FittedDensity(Target):
         loss = self.likelihood.loss(priors=True) if problem.is_a_draw else problem.loss
         return FittedModel(problem.hierarchy, loss, self.fit.theta, problem.is_a_draw)
 
-    def level_copies(self, n_copies: int, seed: int) -> Ensemble | None:
+    def level_copies(self, n_copies: int, seed: int) -> ReferenceSet | None:
         if not self.fit.problem.is_a_draw:
             return None
         return with_new_levels(self, self.fitted_model, n_copies, seed)
@@ -198,7 +198,7 @@ class FittedDensity(Target):
         return self.model_marginals.at_the_fit
 
     @cached_property
-    def stacks(self) -> RefittedStacks | None:
+    def stacks(self) -> RefittedResiduals | None:
         """None where the fit is penalised, confined or trimmed, since a plain refit would undo that."""
         problem, solution, theta = self.fit.problem, self.fit.solution, self.fit.theta
         is_plain = solution.point.basis.shape[1] == theta.size and solution.kept is None
@@ -209,9 +209,9 @@ class FittedDensity(Target):
         refit = partial(
             Refit, problem.hierarchy, loss, thetas, self.reference, integrates=problem.is_a_draw
         )
-        return RefittedStacks(self.model_marginals, refit)
+        return RefittedResiduals(self.model_marginals, refit)
 
-    def refitted(self, x: Array) -> Stack:
+    def refitted(self, x: Array) -> ResidualArrays:
         return super().refitted(x) if self.stacks is None else self.stacks(x, self.fit.theta)
 
     def own_fit(self) -> OwnFit:

@@ -13,14 +13,14 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, NoVerdict, listed
 from acss_ppl.checks.context import Given
 from acss_ppl.checks.given import read_given
-from acss_ppl.checks.subject import standardise
+from acss_ppl.checks.response import standardise
 from acss_ppl.conditioning.density.simulated import SimulatedCopies
-from acss_ppl.model.doors.model import Simulable, Values
+from acss_ppl.model.adapters.interface import Simulable, Values
 from acss_ppl.model.guards.guards import are_whole
 from acss_ppl.model.reading.layout import Block
+from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.residuals.marginals import Marginals, simulated_marginals
 from acss_ppl.model.residuals.scores import scores_among, zeros_among
-from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.covariates import ModelCovariates
 from acss_ppl.model.structure.kinds import Family
 from acss_ppl.sensitivity.conflict import PriorConflict
@@ -188,7 +188,7 @@ class OfASimulator(SimulatedCopies):
         errors = np.sqrt(np.diag(inverse) * left.min())
         return np.array(columns).T[:, np.abs(slopes[:, left.argmin()]) > _CLEARLY_USED * errors]
 
-    def refitted(self, x: Array) -> Stack:
+    def refitted(self, x: Array) -> ResidualArrays:
         stack, parts = self.marginals.stack(x), []
         if not (self._usable.any() and self._at.is_score_whole):
             parts.append(self._stand_ins(stack))
@@ -196,7 +196,7 @@ class OfASimulator(SimulatedCopies):
             parts.append(np.nan_to_num(self._at.score(x)[:, self._usable], posinf=0, neginf=0))
         return replace(stack, summary=np.hstack(parts))
 
-    def _stand_ins(self, stack: Stack) -> Array:
+    def _stand_ins(self, stack: ResidualArrays) -> Array:
         """The score of a mean that is linear in the covariates, and of a scale where there is one."""
         marginals, found = self.marginals, []
         for block, family in zip(self.layout.blocks, marginals.families(), strict=True):

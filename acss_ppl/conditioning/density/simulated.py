@@ -14,7 +14,7 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.base.arrays import Array, batches, nan_to_impossible, stream
-from acss_ppl.checks.ensemble import Ensemble, Piece, pieces_in, pieces_of
+from acss_ppl.checks.reference_set import Piece, ReferenceSet, pieces_in, pieces_of
 from acss_ppl.conditioning.density.target import Target, n_references
 from acss_ppl.engine.tape import Tape
 from acss_ppl.engine.tape.stan import PrintedProgram
@@ -22,9 +22,9 @@ from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.refit.refit import Refit
-from acss_ppl.model.refit.stacks import FittedModel, OwnFit, RefittedStacks, levels_at
+from acss_ppl.model.refit.residuals import FittedModel, OwnFit, RefittedResiduals, levels_at
+from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.residuals.marginals import Marginals, ModelMarginals
-from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.model.structure.levels import level_name
 from acss_ppl.model.structure.structure import Structure, structure_of
@@ -47,7 +47,7 @@ class SimulatedCopies(Target):
         self.exact = self.simulate
 
     @cached_property
-    def ensemble(self) -> Ensemble:
+    def ensemble(self) -> ReferenceSet:
         return replace(super().ensemble, is_plain=True)
 
     def require_a_density(self) -> NoReturn:
@@ -89,7 +89,7 @@ class OfADensity(SimulatedCopies):
         loss = likelihood.loss(priors=True)
         refit = partial(Refit, hierarchy, loss, self._thetas, self.reference, integrates=True)
         levels = _residual_tapes(hierarchy) if self.has_new_levels else None
-        self._stacks = RefittedStacks(self._marginals, refit, levels)
+        self._stacks = RefittedResiduals(self._marginals, refit, levels)
 
     @cached_property
     def at_the_draw(self) -> Array:
@@ -145,13 +145,13 @@ class OfADensity(SimulatedCopies):
     def marginals(self) -> Marginals:
         return self._marginals.at_the_fit
 
-    def refitted(self, x: Array, starts: Array | None = None) -> Stack:
+    def refitted(self, x: Array, starts: Array | None = None) -> ResidualArrays:
         """Without `starts` they are the observed data, or copies that share all of the draw."""
         if starts is None and self.has_new_levels:
             starts = self.theta[None]
         return self._stacks(x, self.theta if starts is None else starts)
 
-    def at_the_fit(self, x: Array) -> Stack:
+    def at_the_fit(self, x: Array) -> ResidualArrays:
         return self._stacks.at(self.theta, x) if self.has_new_levels else super().at_the_fit(x)
 
     def not_refitted(self) -> list[Piece]:
@@ -162,7 +162,7 @@ class OfADensity(SimulatedCopies):
     def own_fit(self) -> OwnFit:
         return self._stacks.own_fit(self.observed, self.theta)
 
-    def level_copies(self, n_copies: int, seed: int) -> Ensemble | None:
+    def level_copies(self, n_copies: int, seed: int) -> ReferenceSet | None:
         if self.has_new_levels:
             return None
         return _levels_alone(self, self.hierarchy, self.theta, n_copies, seed)
@@ -187,7 +187,7 @@ def with_new_values(
 
 def with_new_levels(
     target: Target, model: FittedModel, n_copies: int, seed: int
-) -> Ensemble | None:
+) -> ReferenceSet | None:
     """For a target whose own copies keep the draw's latent values. None if no level is tested."""
     if not model.hierarchy.tested:
         return None
@@ -201,14 +201,14 @@ def with_new_levels(
 
 def _levels_alone(
     target: Target, hierarchy: Hierarchy, theta: Array, n_copies: int, seed: int
-) -> Ensemble | None:
+) -> ReferenceSet | None:
     if not hierarchy.tested:
         return None
     copies = hierarchy.redraw(hierarchy.tested, theta, stream(seed, "latent copies"), n_copies)
     nothing = np.zeros((1 + n_copies, 0))
     levels = levels_at(_residual_tapes(hierarchy), np.vstack([theta, copies]))
-    pieces = pieces_in(Stack(nothing, nothing, levels=levels))
-    return Ensemble(target.ensemble.context, pieces, has_data=False, is_plain=True)
+    pieces = pieces_in(ResidualArrays(nothing, nothing, levels=levels))
+    return ReferenceSet(target.ensemble.context, pieces, has_data=False, is_plain=True)
 
 
 def _residual_tapes(hierarchy: Hierarchy) -> dict[str, Tape]:

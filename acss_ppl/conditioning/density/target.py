@@ -11,14 +11,14 @@ import pymc as pm
 
 from acss_ppl.base.arrays import Array, stream
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.ensemble import Ensemble, Piece, pieces_of
+from acss_ppl.checks.reference_set import Piece, ReferenceSet, pieces_of
 from acss_ppl.engine.tape.stan import PrintedProgram
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.reading.layout import Layout
-from acss_ppl.model.refit.stacks import FittedModel, OwnFit
+from acss_ppl.model.refit.residuals import FittedModel, OwnFit
+from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.residuals.marginals import Marginals, simulated_marginals
-from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.rounding.rounding import Rounding
 from acss_ppl.model.structure.structure import Structure
 from acss_ppl.sensitivity.conflict import PriorConflict
@@ -82,9 +82,9 @@ class Target(ABC):
         return Structure()
 
     @cached_property
-    def ensemble(self) -> Ensemble:
+    def ensemble(self) -> ReferenceSet:
         """As yet with no copies."""
-        return Ensemble(
+        return ReferenceSet(
             cache(lambda: Context.of(self.layout, self.marginals, self.structure, self.observed)),
             pieces_of(self.refitted, self.observed[None]),
             cache(self.not_refitted),
@@ -93,7 +93,7 @@ class Target(ABC):
             own_fit=cache(self.own_fit),
         )
 
-    def level_copies(self, n_copies: int, seed: int) -> Ensemble | None:
+    def level_copies(self, n_copies: int, seed: int) -> ReferenceSet | None:
         """Copies for the rows of latent levels, where the data's own copies cannot serve."""
         return None
 
@@ -102,7 +102,7 @@ class Target(ABC):
         assert self.exact is not None
         return (self.exact(rng, count),)
 
-    def at_the_fit(self, x: Array) -> Stack:
+    def at_the_fit(self, x: Array) -> ResidualArrays:
         return self.marginals.stack(x)
 
     def not_refitted(self) -> list[Piece]:
@@ -117,7 +117,7 @@ class Target(ABC):
         """Signs in these copies that the density is not that of the model's own draws."""
         return []
 
-    def refitted(self, x: Array) -> Stack:
+    def refitted(self, x: Array) -> ResidualArrays:
         """Each data set's residuals: at its own fit, where a model gives one."""
         return self.marginals.stack(x)
 

@@ -29,7 +29,7 @@ from acss_ppl.conditioning.estimators.noise import (
 )
 from acss_ppl.conditioning.estimators.problem import Problem, Solution
 from acss_ppl.conditioning.estimators.solvers.objective import Goal, Objective
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.structure.latents import find_latents
 
 _NEARLY_SINGULAR = 1e-7
@@ -68,7 +68,7 @@ class Releases(Protocol):
     """A problem whose fit is no perturbed minimum, and which makes its own `Fit`."""
 
     def release(
-        self, x: Array, setting: NoiseSetting, rng: np.random.Generator, effort: Effort
+        self, x: Array, setting: NoiseSetting, rng: np.random.Generator, effort: RunOptions
     ) -> Fit:
         """Return the fit to one data set."""
 
@@ -78,14 +78,14 @@ def perturbed_fit(
     x: Array,
     setting: NoiseSetting,
     rng: np.random.Generator,
-    effort: Effort | None = None,
+    effort: RunOptions | None = None,
 ) -> Fit:
     """Return the noisy fit to one data set. A fit that is no SSOSP says why in its `failure`.
 
     Raises a ModelError if the parameters are not identified.
     """
     if isinstance(problem, Releases):
-        return problem.release(x, setting, rng, effort or Effort())
+        return problem.release(x, setting, rng, effort or RunOptions())
     size = problem.likelihood.start.size
     if setting.sigma is not None:
         noise_root = np.eye(size) * setting.sigma / np.sqrt(size)

@@ -25,7 +25,7 @@ from acss_ppl.conditioning.estimators.solvers.face import Stationary
 from acss_ppl.conditioning.estimators.solvers.objective import Objective
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.simulation import Draw
-from acss_ppl.model.posterior.chains import Drawn, Effort
+from acss_ppl.model.posterior.chains import Drawn, RunOptions
 from acss_ppl.model.posterior.given import one_draw
 from acss_ppl.model.posterior.named import cmdstanpy_files, groups_of
 from acss_ppl.model.posterior.own import OwnSampler
@@ -83,12 +83,12 @@ class PosteriorProblem(Problem):
         """Raise, since a draw minimises nothing."""
         raise TypeError("A posterior draw solves no objective.")
 
-    def draw(self, x: Array, rng: np.random.Generator, effort: Effort) -> Drawn:
+    def draw(self, x: Array, rng: np.random.Generator, effort: RunOptions) -> Drawn:
         """Return one θ from the posterior given `x`, with the sampler's details and warnings."""
         return one_draw(self._sampler, self.idata, x, rng, effort)
 
     def release(
-        self, x: Array, setting: NoiseSetting, rng: np.random.Generator, effort: Effort
+        self, x: Array, setting: NoiseSetting, rng: np.random.Generator, effort: RunOptions
     ) -> Fit:
         """Draw θ* from the posterior given `x`, and return the fit at it."""
         theta, details, warnings = self.draw(x, rng, effort)
@@ -124,7 +124,7 @@ class PosteriorProblem(Problem):
         """Return a function that draws data at one posterior draw, with the tested levels drawn anew."""
         likelihood = self.likelihood
         hierarchy = self.hierarchy
-        theta = one_draw(self._sampler, self.idata, x, rng, Effort()).point
+        theta = one_draw(self._sampler, self.idata, x, rng, RunOptions()).point
         if not hierarchy.tested or likelihood.held.depends_on("theta"):
             return likelihood.simulator.at(theta)
         return lambda rng, count: likelihood.simulator.at_each(

@@ -30,9 +30,9 @@ from acss_ppl.model.likelihood.starts import (
 )
 from acss_ppl.model.reading.declaration import tested_variables
 from acss_ppl.model.reading.families import operations_in
+from acss_ppl.model.reading.graphs import FlatPrior, read_model
 from acss_ppl.model.reading.inputs import Inputs
 from acss_ppl.model.reading.layout import Parameter, discrete_entries
-from acss_ppl.model.reading.reading import FlatPrior, read_model
 from acss_ppl.model.reading.source import as_source
 from acss_ppl.model.reading.support import Support, find_support
 

@@ -22,7 +22,7 @@ SAMPLE_IT_YOURSELF = (
 
 
 @dataclass(frozen=True)
-class Effort:
+class RunOptions:
     """The options of a run that change no result."""
 
     progressbar: bool = False

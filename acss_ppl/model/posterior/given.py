@@ -21,7 +21,7 @@ from acss_ppl.model.posterior.chains import (
     SAMPLE_IT_YOURSELF,
     Chains,
     Drawn,
-    Effort,
+    RunOptions,
     log_posterior_tape,
     values_of,
 )
@@ -50,7 +50,7 @@ _ADVICE = (
 
 
 def one_draw(
-    sampler: OwnSampler, posterior: Any, x: Array, rng: np.random.Generator, effort: Effort
+    sampler: OwnSampler, posterior: Any, x: Array, rng: np.random.Generator, effort: RunOptions
 ) -> Drawn:
     """Draw θ from the user's `posterior` if `x` is the model's own data, and else from one of our own.
 

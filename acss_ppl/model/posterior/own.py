@@ -32,7 +32,7 @@ from acss_ppl.model.posterior.chains import (
     SKIPPING,
     Attempt,
     Chains,
-    Effort,
+    RunOptions,
     Sampler,
     log_posterior_tape,
     values_of,
@@ -106,7 +106,7 @@ class OwnSampler:
         self.likelihood = hierarchy.likelihood
 
     def sample(
-        self, x: Array, rng: np.random.Generator, effort: Effort, fewest: int = 0
+        self, x: Array, rng: np.random.Generator, effort: RunOptions, fewest: int = 0
     ) -> tuple[Chains, Convergence]:
         """Return the best chains that were run on the data `x`, and their diagnostics.
 
@@ -184,7 +184,7 @@ class _Search:
         x: Array,
         log_posterior: Tape,
         rng: np.random.Generator,
-        effort: Effort,
+        effort: RunOptions,
     ) -> None:
         self.runs: list[_Run] = []
         self._hierarchy = hierarchy

@@ -11,10 +11,10 @@ import numpy as np
 from acss_ppl.base.arrays import Array, stream
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.residuals.angles import variable_of
-from acss_ppl.model.residuals.jumps import placed
+from acss_ppl.model.residuals.arrays import ResidualArrays
+from acss_ppl.model.residuals.pit_intervals import placed
 from acss_ppl.model.residuals.quantiles import Fitted
 from acss_ppl.model.residuals.scores import Scorer, scores_among, spread
-from acss_ppl.model.residuals.stack import Stack
 from acss_ppl.model.structure.kinds import Family
 
 __all__ = ["Marginals", "ModelMarginals", "gaussian_marginals", "simulated_marginals", "spread"]
@@ -38,8 +38,8 @@ class Marginals:
         """The fitted values along which statistics look. A limit may be drawn, so they read none."""
         return self.mean if self.uncensored_mean is None else self.uncensored_mean
 
-    def stack(self, x: Array) -> Stack:
-        return Stack(x, *_ends(self.scorer(x)))
+    def stack(self, x: Array) -> ResidualArrays:
+        return ResidualArrays(x, *_ends(self.scorer(x)))
 
     def normal_scores(self, x: Array) -> Array:
         """Independent standard normals under the fit."""
@@ -58,7 +58,7 @@ def _side_by_side(parts: list[Array]) -> Array:
     return np.concatenate(parts, axis=-1)
 
 
-def point_scores(stack: Stack) -> Array:
+def point_scores(stack: ResidualArrays) -> Array:
     """Each discrete value placed within its jump, by one fixed scatter that no seed changes."""
     return placed(stack.low, stack.high, stream(0, "jitter").random((1, stack.x.shape[1])))
 
@@ -103,14 +103,14 @@ class ModelMarginals:
         """Whether every residual can be taken at another θ. Those learnt from draws cannot."""
         return all(variable.scorer_at is not None for variable in self._variables)
 
-    def stack_at(self, thetas: Array, x: Array) -> Stack:
+    def stack_at(self, thetas: Array, x: Array) -> ResidualArrays:
         """Each data set at its own θ, as far as the residuals can follow."""
         variables = self._variables
         scores = [v.scorer(x) if v.scorer_at is None else v.scorer_at(thetas, x) for v in variables]
         zeros = {v.name: v.zeros_at(thetas, x) for v in variables}
         shares = {v.name: v.probabilities_at(thetas) for v in variables}
         return replace(
-            Stack(x, *_ends(_side_by_side(scores))),
+            ResidualArrays(x, *_ends(_side_by_side(scores))),
             location=_side_by_side([v.location_at(thetas) for v in variables]),
             scale=_side_by_side([v.scale_at(thetas) for v in variables]),
             zeros={name: found for name, found in zeros.items() if found is not None},

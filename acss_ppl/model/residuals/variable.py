@@ -79,7 +79,7 @@ class Variable:
         return np.sqrt(np.fmax(on_each_theta(self._variance, thetas), 1e-300))
 
     def zeros_at(self, thetas: Array, x: Array) -> Array | None:
-        """As `Stack.zeros` holds them."""
+        """As `ResidualArrays.zeros` holds them."""
         if (
             self.family.probabilities is not None
             or (chances := self._zero_chances(thetas, x)) is None

@@ -15,7 +15,7 @@ from acss_ppl.model.structure.kinds import covariance_of, one_covariance
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class LatentVariable:
     """One vector of latent values, such as a model's group effects or the steps of its walk."""
 
     name: str
@@ -33,7 +33,7 @@ class Level:
     """That of its prior at the model's start, if it is a multivariate normal."""
 
 
-def levels_of(hierarchy: Hierarchy) -> tuple[Level, ...]:
+def levels_of(hierarchy: Hierarchy) -> tuple[LatentVariable, ...]:
     """Those that are tested, and those that only name groups."""
     return tuple(level for name in hierarchy.latents if (level := _level(hierarchy, name)))
 
@@ -44,7 +44,7 @@ def level_name(hierarchy: Hierarchy, name: str) -> str:
     return stem if source.frame is not None and stem in source.model.named_vars else name
 
 
-def _level(hierarchy: Hierarchy, name: str) -> Level | None:
+def _level(hierarchy: Hierarchy, name: str) -> LatentVariable | None:
     likelihood, latent = hierarchy.likelihood, hierarchy.latents[name]
     grouping, residuals = hierarchy.groupings.get(name), hierarchy.residuals.get(name)
     shape = latent.parameter.shape if residuals is None else residuals.outputs[0].shape
@@ -57,7 +57,7 @@ def _level(hierarchy: Hierarchy, name: str) -> Level | None:
         groups = groups[likelihood.layout.row_of_entry]
     if residuals is None and groups is None:
         return None
-    return Level(
+    return LatentVariable(
         level_name(hierarchy, name),
         _labels(likelihood.source.model, name, shape),
         {} if latent.is_series else _covariates(likelihood.source.model, name, shape),

@@ -11,7 +11,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.structure.covariates import ModelCovariates, model_covariates
 from acss_ppl.model.structure.hierarchy import Hierarchy
-from acss_ppl.model.structure.levels import Level, level_name, levels_of
+from acss_ppl.model.structure.levels import LatentVariable, level_name, levels_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Structure:
     """As a report would name their rows."""
     warnings: tuple[str, ...] = ()
     frame: pd.DataFrame | None = None
-    levels: tuple[Level, ...] = ()
+    levels: tuple[LatentVariable, ...] = ()
     level_sizes: tuple[int, ...] = ()
     """The lengths that a latent level could have."""
     complete_labels: dict[str, pd.Index | None] = field(default_factory=dict)
@@ -32,10 +32,10 @@ class Structure:
     has_fitted_effects: bool = False
 
     @property
-    def all_levels(self) -> tuple[Level, ...]:
+    def all_levels(self) -> tuple[LatentVariable, ...]:
         distinct = {k: np.unique(v, return_inverse=True) for k, v in self.groups.items()}
         return self.levels + tuple(
-            Level(name, tuple(map(str, labels)), {}, codes)
+            LatentVariable(name, tuple(map(str, labels)), {}, codes)
             for name, (labels, codes) in distinct.items()
         )
 

@@ -23,21 +23,21 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.checks.built_in import BUILT_IN
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.ensemble import Ensemble, Piece, cut, pieces_in
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.given import Columns, Grouping
 from acss_ppl.checks.ranks import Ranking
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.reference_set import Piece, ReferenceSet, cut, pieces_in
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.model.reading.languages import PYMC
 from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.model.reading.view import DataView, Part
+from acss_ppl.model.residuals.arrays import ResidualArrays, joined
 from acss_ppl.model.residuals.marginals import Marginals
-from acss_ppl.model.residuals.stack import Stack, joined
 from acss_ppl.model.structure.kinds import Family
-from acss_ppl.model.structure.levels import Level
+from acss_ppl.model.structure.levels import LatentVariable
 from acss_ppl.results.files.values import Document
 from acss_ppl.results.findings import Findings, Row
-from acss_ppl.results.record import Record
+from acss_ppl.results.sample import CopySample
 
 _Converted = TypeVar("_Converted")
 
@@ -215,7 +215,7 @@ def read_columns(saved: Document) -> Columns:
 # The fit, and the residuals of each data set
 
 
-def write_latent_variable(level: Level) -> Document:
+def write_latent_variable(level: LatentVariable) -> Document:
     return {
         "name": level.name,
         "labels": [str(label) for label in level.labels],
@@ -227,8 +227,8 @@ def write_latent_variable(level: Level) -> Document:
     }
 
 
-def read_latent_variable(saved: Document) -> Level:
-    return Level(
+def read_latent_variable(saved: Document) -> LatentVariable:
+    return LatentVariable(
         name=saved["name"],
         labels=tuple(saved["labels"]),
         covariates=saved["covariates"],
@@ -278,7 +278,7 @@ def read_fit(saved: Document, layout: Layout, observed: Array) -> Context:
     )
 
 
-def write_residuals(stack: Stack) -> Document:
+def write_residuals(stack: ResidualArrays) -> Document:
     return {
         "data_sets": stack.x,
         "lower_scores": stack.low,
@@ -292,8 +292,8 @@ def write_residuals(stack: Stack) -> Document:
     }
 
 
-def read_residuals(saved: Document) -> Stack:
-    return Stack(
+def read_residuals(saved: Document) -> ResidualArrays:
+    return ResidualArrays(
         x=saved["data_sets"],
         low=saved["lower_scores"],
         high=saved["upper_scores"],
@@ -311,7 +311,7 @@ def _write_all_residuals(pieces: Sequence[Piece]) -> Document:
         return write_residuals(joined([piece() for piece in pieces]))
 
 
-def write_reference_set(ensemble: Ensemble, data_sets: Array) -> Document:
+def write_reference_set(ensemble: ReferenceSet, data_sets: Array) -> Document:
     """Describe the fit and the residuals. If they are of `data_sets`, those are not saved twice."""
     residuals = plain_residuals = None
     if ensemble.pieces:
@@ -329,13 +329,13 @@ def write_reference_set(ensemble: Ensemble, data_sets: Array) -> Document:
     }
 
 
-def read_reference_set(saved: Document, layout: Layout, data_sets: Array) -> Ensemble:
+def read_reference_set(saved: Document, layout: Layout, data_sets: Array) -> ReferenceSet:
     context = read_fit(saved["fit"], layout, observed=data_sets[0])
     residuals = saved["residuals"]
     if residuals is not None and residuals["data_sets"] is None:
         residuals = residuals | {"data_sets": data_sets}
     plain = optional(read_residuals, saved["residuals_of_plain_draws"])
-    return Ensemble(
+    return ReferenceSet(
         context=lambda: context,
         pieces=[] if residuals is None else pieces_in(read_residuals(residuals)),
         plain=None if plain is None else cache(lambda: cut(plain)),
@@ -347,11 +347,11 @@ def read_reference_set(saved: Document, layout: Layout, data_sets: Array) -> Ens
 # A set of copies
 
 
-def _without_residuals(record: Record) -> Record:
+def _without_residuals(record: CopySample) -> CopySample:
     return replace(record, ensemble=replace(record.ensemble, pieces=[]), level_copies=lambda: None)
 
 
-def write_copies(record: Record) -> Document:
+def write_copies(record: CopySample) -> Document:
     """Describe a set of copies. This refits any copy whose residuals were not yet worked out."""
     if record.sampler == "none":  # The fit failed, and no statistic reads residuals.
         record = _without_residuals(record)
@@ -379,7 +379,7 @@ def write_copies(record: Record) -> Document:
     }
 
 
-def read_copies(saved: Document) -> Record:
+def read_copies(saved: Document) -> CopySample:
     """Undo `write_copies`."""
     layout = read_layout(saved["layout"])
     data_sets = np.vstack([saved["observed"], saved["values"]])
@@ -387,7 +387,7 @@ def read_copies(saved: Document) -> Record:
     if latent is not None:
         latent = read_reference_set(latent, layout, data_sets)
     for_functions = optional(read_copies, saved["copies_for_functions"])
-    return Record(
+    return CopySample(
         layout=layout,
         observed=saved["observed"],
         values=data_sets[1:],
@@ -410,7 +410,7 @@ def read_copies(saved: Document) -> Record:
 # What a report found
 
 
-def write_response(subject: Subject) -> Document:
+def write_response(subject: CheckedResponse) -> Document:
     labels = [subject.label_of(entry) for entry in range(subject.size)]
     are_positions = all(label == str(entry) for entry, label in enumerate(labels))
     return {
@@ -436,9 +436,9 @@ def write_response(subject: Subject) -> Document:
     }
 
 
-def read_response(saved: Document) -> Subject:
+def read_response(saved: Document) -> CheckedResponse:
     labels = saved["labels"]
-    return Subject(
+    return CheckedResponse(
         name=saved["name"],
         family=read_family(saved["family"]),
         span=slice(*saved["entries"]),
@@ -481,7 +481,7 @@ def read_ranking(saved: Document) -> Ranking:
     )
 
 
-def write_row(row: Row, responses: list[Subject]) -> Document:
+def write_row(row: Row, responses: list[CheckedResponse]) -> Document:
     """A built-in statistic is known by its public name, and its response by its place in the list."""
     return {
         "label": row.label,
@@ -493,7 +493,7 @@ def write_row(row: Row, responses: list[Subject]) -> Document:
     }
 
 
-def read_row(saved: Document, responses: list[Subject]) -> Row:
+def read_row(saved: Document, responses: list[CheckedResponse]) -> Row:
     name = saved["statistic"]
     return Row(
         label=saved["label"],
@@ -536,7 +536,7 @@ def read_findings(saved: Document, sizes: dict[str, str]) -> Findings:
     responses = [read_response(response) for response in saved["responses"]]
     variables = [responses[place] for place in saved["variables"]]
     latent = [
-        Evidence(responses[variable["response"]], read_residuals(variable["residuals"]))
+        ResponseResiduals(responses[variable["response"]], read_residuals(variable["residuals"]))
         for variable in saved["latent_variables"]
     ]
     residuals = read_residuals(saved["residuals"])

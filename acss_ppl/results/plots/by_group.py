@@ -11,11 +11,11 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas, Panel, plot_label
 from acss_ppl.checks.check import Check
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.given import Grouping
 from acss_ppl.checks.projection import Projection
-from acss_ppl.checks.subject import Subject
-from acss_ppl.model.residuals.stack import Stack
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse
+from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.plots import basics
 from acss_ppl.results.plots.figure import weights_of_copies, with_one_legend
@@ -27,7 +27,7 @@ def panels_of(
     findings: Findings,
     row: Row | None,
     panel: Panel | None,
-    grouping_of: Callable[[Subject], Grouping],
+    grouping_of: Callable[[CheckedResponse], Grouping],
 ) -> Any:
     """Of the `row`; or with none, the `panel` of the data."""
     subject = findings.whole if row is None or row.check is None else row.check.subject
@@ -66,7 +66,7 @@ def panels_of(
     return with_one_legend(axes, len(codes))
 
 
-def _again(check: Check, subject: Subject) -> Check | None:
+def _again(check: Check, subject: CheckedResponse) -> Check | None:
     try:
         found = type(check)(subject)
     except ValueError:  # The group lacks what the statistic needs, such as several places.
@@ -74,7 +74,7 @@ def _again(check: Check, subject: Subject) -> Check | None:
     return None if found.is_empty else found
 
 
-def _of_entries(evidence: Evidence, entries: Array) -> Evidence:
+def _of_entries(evidence: ResponseResiduals, entries: Array) -> ResponseResiduals:
     subject, stack = evidence.subject, evidence.stack
 
     def taken(values: Array | None) -> Any:
@@ -110,4 +110,6 @@ def _of_entries(evidence: Evidence, entries: Array) -> Evidence:
     )
     arrays = (of_stack(getattr(stack, name)) for name in ("x", "low", "high", "location", "scale"))
     own = {k: v[:, rows] for k, v in stack.probabilities.items() if k == subject.name}
-    return Evidence(part, replace(Stack(*arrays), summary=stack.summary, probabilities=own))
+    return ResponseResiduals(
+        part, replace(ResidualArrays(*arrays), summary=stack.summary, probabilities=own)
+    )

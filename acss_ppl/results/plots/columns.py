@@ -14,12 +14,12 @@ from acss_ppl.checks.canvas import ALL, Canvas, Panel, plot_label
 from acss_ppl.checks.context import Given
 from acss_ppl.checks.given import Grouping, read_given
 from acss_ppl.checks.panels import by_label, draw_along, on_the_datas_scale, view_of
-from acss_ppl.checks.subject import Subject
+from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.model.reading.layout import Layout
 
 
 def panel_along(
-    column: Any, subject: Subject, layout: Layout, frame: pd.DataFrame | None, scale: str
+    column: Any, subject: CheckedResponse, layout: Layout, frame: pd.DataFrame | None, scale: str
 ) -> Panel:
     """Numbers get a curve, and labels a point for each group."""
     found = _looked_up(column, subject, layout, frame, "column")
@@ -45,7 +45,9 @@ def panel_along(
     return draw
 
 
-def grouping_by(by: Any, layout: Layout, frame: pd.DataFrame | None, subject: Subject) -> Grouping:
+def grouping_by(
+    by: Any, layout: Layout, frame: pd.DataFrame | None, subject: CheckedResponse
+) -> Grouping:
     found = _looked_up(by, subject, layout, frame, "by")
     if isinstance(found, Grouping):
         return found
@@ -53,13 +55,13 @@ def grouping_by(by: Any, layout: Layout, frame: pd.DataFrame | None, subject: Su
     return Grouping(found[0], codes, tuple(f"{value:.6g}" for value in values))
 
 
-def names_in(subject: Subject, frame: pd.DataFrame | None) -> list[str]:
+def names_in(subject: CheckedResponse, frame: pd.DataFrame | None) -> list[str]:
     own = [*subject.predictors(), *(each.name for each in (*subject.groupings, *subject.factors))]
     return list(dict.fromkeys([*own, *([] if frame is None else frame.columns)]))
 
 
 def _looked_up(
-    given: Any, subject: Subject, layout: Layout, frame: pd.DataFrame | None, argument: str
+    given: Any, subject: CheckedResponse, layout: Layout, frame: pd.DataFrame | None, argument: str
 ) -> Grouping | tuple[str, Array]:
     if isinstance(given, str) and (frame is None or given not in frame):
         for grouping in (

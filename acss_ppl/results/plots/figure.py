@@ -12,7 +12,6 @@ import numpy as np
 
 from acss_ppl.checks.battery.calibration import calibration_curve
 from acss_ppl.checks.canvas import Canvas, Panel, plot_label
-from acss_ppl.checks.evidence import Evidence
 from acss_ppl.checks.panels import (
     along_the_fit,
     kaplan_meier,
@@ -20,7 +19,8 @@ from acss_ppl.checks.panels import (
     quantiles,
     rootogram,
 )
-from acss_ppl.checks.subject import FITTED, Subject
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import FITTED, CheckedResponse
 from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.plots import basics
 
@@ -55,7 +55,7 @@ def by_view(findings: Findings) -> dict[object, list[Row]]:
     return found
 
 
-def _overview_of(subject: Subject, first: Row | None, findings: Findings) -> list[Panel]:
+def _overview_of(subject: CheckedResponse, first: Row | None, findings: Findings) -> list[Panel]:
     kind = subject.family.kind
     if kind == "latent":
         return [quantiles]
@@ -122,7 +122,7 @@ def of_failure() -> Any:
     return axes
 
 
-def weights_of_copies(findings: Findings, evidence: Evidence) -> Any:
+def weights_of_copies(findings: Findings, evidence: ResponseResiduals) -> Any:
     count = len(evidence.x)
     is_a_level = evidence.subject.family.kind == "latent"
     return np.ones(count) if is_a_level else np.maximum(findings.weights[:count], 1e-300)

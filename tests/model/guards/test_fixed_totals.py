@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import acss_ppl as acss
-from acss_ppl.model.doors.door import read
+from acss_ppl.model.adapters.dispatch import read
 from acss_ppl.model.guards.fixed_totals import multinomial_in_poisson_form
 from tests.helpers import model_of
 

@@ -13,7 +13,7 @@ from acss_ppl.engine.graphs import derivatives
 from acss_ppl.engine.tape import nodes
 from acss_ppl.model.guards.guards import copies_stray, require_faithful_tape
 from acss_ppl.model.likelihood.likelihood import Likelihood
-from acss_ppl.model.reading import reading
+from acss_ppl.model.reading import graphs
 from tests.helpers import copies_of, model_of
 from validation.supported import COUNT, POSITIVE, REAL, N, Z, scale
 
@@ -38,7 +38,7 @@ def _garch():
 
 @pytest.mark.parametrize(
     ("declare", "module", "name"),
-    [(_mixture, derivatives, "_shifted_log_sum_exp"), (_garch, reading, "garch_logp")],
+    [(_mixture, derivatives, "_shifted_log_sum_exp"), (_garch, graphs, "garch_logp")],
 )
 def test_a_wrong_rewrite_of_the_logp_is_refused(declare, module, name, monkeypatch):
     def guarded():

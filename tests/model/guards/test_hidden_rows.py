@@ -7,8 +7,8 @@ import pytest
 
 import acss_ppl as acss
 from acss_ppl.base.errors import Unreadable, quietly, reasons_for_no_verdict
-from acss_ppl.model.doors import door
-from acss_ppl.model.doors.door import read
+from acss_ppl.model.adapters import dispatch
+from acss_ppl.model.adapters.dispatch import read
 from tests.helpers import gof, model_of
 
 _rng = np.random.default_rng(3)
@@ -114,7 +114,7 @@ def no_density(monkeypatch):
     def unreadable(*arguments):
         raise Unreadable("The model's density cannot be read.")
 
-    monkeypatch.setattr(door, "Likelihood", unreadable)
+    monkeypatch.setattr(dispatch, "Likelihood", unreadable)
 
 
 def test_they_are_refused_where_the_density_cannot_be_read(no_density, rng):

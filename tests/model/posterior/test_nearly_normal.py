@@ -5,7 +5,7 @@ import pymc as pm
 from scipy import stats
 
 from acss_ppl.model.likelihood.likelihood import Likelihood
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.posterior.given import one_draw
 from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.model.structure.hierarchy import Hierarchy
@@ -20,7 +20,7 @@ def sampler_of(declare):
 def test_one_draw_of_a_skewed_posterior_is_a_true_one(rng):
     counts = np.array([0, 2, 1, 3, 0, 1, 2, 1])
     sampler = sampler_of(lambda: pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=counts))
-    draws = [one_draw(sampler, None, 1.0 * counts, each, Effort()) for each in rng.spawn(500)]
+    draws = [one_draw(sampler, None, 1.0 * counts, each, RunOptions()) for each in rng.spawn(500)]
     assert {draw.details["posterior_sampler"] for draw in draws} == {"metropolis"}
     rates = np.exp([draw.point[0] for draw in draws])
     assert (
@@ -34,4 +34,4 @@ def test_a_curved_ridge_is_left_to_nuts(rng):
     sampler = sampler_of(
         lambda: pm.Normal("y", pm.HalfNormal("a", 3) + pm.HalfNormal("b", 3), 0.3, observed=y)
     )
-    assert sampler.sample(y, rng, Effort())[0].sampler != "metropolis"
+    assert sampler.sample(y, rng, RunOptions())[0].sampler != "metropolis"

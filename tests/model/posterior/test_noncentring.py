@@ -7,7 +7,7 @@ import pytest
 from acss_ppl.engine.tape import Tape
 from acss_ppl.engine.tape.builder import Builder
 from acss_ppl.model.likelihood.likelihood import Likelihood
-from acss_ppl.model.posterior.chains import Effort
+from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.posterior.noncentring import parameterizations
 from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.model.structure.hierarchy import Hierarchy
@@ -56,6 +56,6 @@ def test_a_long_stochastic_volatility_converges_in_one_short_run(rng):
         pm.Normal("y", 0, pm.math.exp(log_sd), observed=returns)
 
     sampler = OwnSampler(Hierarchy(Likelihood(model_of(declare))))
-    chains, convergence = sampler.sample(returns, rng, Effort())
+    chains, convergence = sampler.sample(returns, rng, RunOptions())
     assert (chains.sampler, chains.theta.shape[1], convergence.is_doubtful) == ("stan", 200, False)
     assert np.exp(chains.theta[..., 0]).mean() == pytest.approx(0.04, abs=0.035)

@@ -16,7 +16,7 @@ import acss_ppl as acss
 from acss_ppl.base.errors import reasons_for_no_verdict
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.posterior import own
-from acss_ppl.model.posterior.chains import Chains, Effort, log_posterior_tape, values_of
+from acss_ppl.model.posterior.chains import Chains, RunOptions, log_posterior_tape, values_of
 from acss_ppl.model.posterior.compiled import ByPyMC
 from acss_ppl.model.posterior.convergence import diagnose
 from acss_ppl.model.posterior.given import chains_in
@@ -222,7 +222,7 @@ def test_our_walks_find_a_change_points_exact_posterior(rng):
     )
     weights = np.array([stats.norm.pdf(y - (time >= k)).prod() for k in time])
     problem = pose(model, None, None)
-    draws = [problem.draw(y, stream, Effort())[0][0] for stream in rng.spawn(40)]
+    draws = [problem.draw(y, stream, RunOptions())[0][0] for stream in rng.spawn(40)]
     totals = np.append(0, np.cumsum(weights / weights.sum()))
     places = np.array(draws, dtype=int)
     assert stats.kstest(rng.uniform(totals[places], totals[places + 1]), "uniform").pvalue > 1e-3
@@ -250,7 +250,7 @@ def test_pymc_samples_the_data_limits_and_predictors_that_were_read(monkeypatch,
     likelihood = pose(model, None, None).likelihood
     pm.set_data({"x": -x}, model=model)
     other = likelihood.simulator.at(np.array([2.0, 0]))(rng, 1)[0]
-    chains, convergence = OwnSampler(Hierarchy(likelihood)).sample(other, rng, Effort())
+    chains, convergence = OwnSampler(Hierarchy(likelihood)).sample(other, rng, RunOptions())
     assert (chains.sampler, convergence.has_failed) == ("pymc", False)
     grid = np.stack(np.meshgrid(np.linspace(0, 4, 400), [0, 1]), axis=-1).reshape(-1, 2)
     weights = special.softmax(values_of(log_posterior_tape(likelihood, other), grid))
@@ -266,7 +266,9 @@ def test_labels_that_the_walks_cannot_take_are_sampled_by_pymc(monkeypatch):
     model = model_of(
         lambda: pm.Normal("y", pt.switch(pm.Bernoulli("label", 0.5, shape=16), 3, -3), observed=y)
     )
-    theta, details, doubts = pose(model, None, None).draw(-y, np.random.default_rng(0), Effort())
+    theta, details, doubts = pose(model, None, None).draw(
+        -y, np.random.default_rng(0), RunOptions()
+    )
     assert (details["posterior_sampler"], doubts) == ("pymc", [])
     assert theta.tolist() == (y < 0).tolist()
 
@@ -292,14 +294,14 @@ def failing_stan(monkeypatch, work):
 
 def test_a_costly_short_run_that_fails_is_handed_over_to_pymc_where_it_ended(monkeypatch, rng):
     calls = failing_stan(monkeypatch, work=1e9)
-    _, details, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort())
+    _, details, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, RunOptions())
     assert (calls, details["posterior_sampler"], doubts) == ([200, [-1, 1]], "pymc", [])
 
 
 @pytest.mark.parametrize(("work", "runs"), [(1e6, [200, 600, 2000]), (1e8, [200, 600])])
 def test_runs_stuck_in_separate_modes_grow_only_while_they_are_cheap(monkeypatch, rng, work, runs):
     calls = failing_stan(monkeypatch, work)
-    _, _, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort())
+    _, _, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, RunOptions())
     assert calls == runs
     assert "separate modes" in reasons_for_no_verdict(doubts)[0]
 
@@ -329,7 +331,7 @@ def slow_stan(monkeypatch, work, needed):
 )
 def test_slow_chains_go_on_until_they_converge(monkeypatch, rng, needed, runs, has_verdict):
     calls = slow_stan(monkeypatch, 1e8, needed)
-    _, _, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort())
+    _, _, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, RunOptions())
     assert calls == runs
     assert bool(reasons_for_no_verdict(doubts)) != has_verdict
 
@@ -337,7 +339,7 @@ def test_slow_chains_go_on_until_they_converge(monkeypatch, rng, needed, runs, h
 def test_no_run_starts_that_would_pass_the_bound_on_work(monkeypatch, rng):
     calls = slow_stan(monkeypatch, 1e8, 10**6)
     monkeypatch.setattr(own, "_MAX_WORK", 2e9)
-    _, _, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort())
+    _, _, doubts = pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, RunOptions())
     assert calls == [200, 600, 2000]
     assert reasons_for_no_verdict(doubts)
 
@@ -356,7 +358,7 @@ def test_later_runs_cannot_forget_a_higher_mode_that_was_seen(monkeypatch, rng):
     monkeypatch.setattr(own, "may_be_nearly_normal", lambda _: False)
     monkeypatch.setattr(ByStan, "__call__", mostly_lost)
     model = model_of(lambda: pm.Normal("y", pm.Normal("mu", 20, 10), observed=ERRORS))
-    _, _, doubts = pose(model, acss.Posterior(), None).draw(ERRORS, rng, Effort())
+    _, _, doubts = pose(model, acss.Posterior(), None).draw(ERRORS, rng, RunOptions())
     assert "separate modes" in reasons_for_no_verdict(doubts)[0]
 
 
@@ -374,7 +376,7 @@ def test_a_long_run_is_announced_before_it_starts(
     monkeypatch.setattr(own, "may_be_nearly_normal", lambda _: False)
     monkeypatch.setattr(ByStan, "__call__", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, Effort(shown))
+        pose(mean_model(), acss.Posterior(), None).draw(ERRORS, rng, RunOptions(shown))
     said = capsys.readouterr().err
     assert ("will take roughly" in said and "posterior=" in said) == is_said
 
@@ -538,7 +540,7 @@ def test_labels_are_drawn_from_their_posterior_without_compiling(rng):
         label = pm.Bernoulli("label", 0.5, shape=y.size)
         pm.Normal("y", pm.Normal("shift", 0, 1e-3) + 2 * label - 1, 1, observed=y)
     sampler = OwnSampler(Hierarchy(Likelihood(model)))
-    chains, convergence = sampler.sample(y, rng, Effort())
+    chains, convergence = sampler.sample(y, rng, RunOptions())
     assert (chains.sampler, convergence.warnings("")) == ("metropolis", [])
     # The 16 chains are independent, so their means give a t statistic for each label.
     means = chains.theta[:, :, : y.size].mean(axis=1)

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 from acss_ppl.model.likelihood.likelihood import Likelihood
-from acss_ppl.model.posterior.chains import Effort, log_posterior_tape
+from acss_ppl.model.posterior.chains import RunOptions, log_posterior_tape
 from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.model.posterior.units import units_at
 from acss_ppl.model.structure.hierarchy import Hierarchy
@@ -36,7 +36,7 @@ def test_a_hierarchy_has_the_same_posterior_in_any_units(unit, rng):
         pm.Normal("y", effects[group], pm.HalfNormal("sigma", 3 * unit), observed=unit * y)
 
     likelihood = Likelihood(model_of(declare))
-    chains, found = OwnSampler(Hierarchy(likelihood)).sample(likelihood.observed, rng, Effort())
+    chains, found = OwnSampler(Hierarchy(likelihood)).sample(likelihood.observed, rng, RunOptions())
     assert not found.has_failed
     means = chains.theta[..., likelihood.parameter("mean").indices] / unit
     error = y.reshape(10, 20).mean(axis=0).std(ddof=1) / np.sqrt(20)

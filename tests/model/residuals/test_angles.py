@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import acss_ppl as acss
-from acss_ppl.model.doors.door import read
+from acss_ppl.model.adapters.dispatch import read
 from acss_ppl.model.residuals.angles import wrapped
 from acss_ppl.model.residuals.marginals import ModelMarginals
 from tests.helpers import QUICK, model_of

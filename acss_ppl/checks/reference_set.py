@@ -1,0 +1,84 @@
+"""The data and data sets that are exchangeable with them, as the built-in statistics see them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array, batches
+from acss_ppl.checks.context import Context
+from acss_ppl.model.refit.residuals import OwnFit
+from acss_ppl.model.residuals.arrays import ResidualArrays
+
+_NUMBERS_A_PIECE = 1 << 18
+"""Small enough to stay in the processor's last cache, and to share out among cores."""
+
+
+class Piece:
+    """Some data sets, whose residuals are worked out when they are asked for."""
+
+    def __init__(self, count: int, make: Callable[[], ResidualArrays]) -> None:
+        self.count, self._make = count, make
+        self._made: ResidualArrays | None = None
+        self._summary: Array | None = None
+
+    def __call__(self, keep: bool = False) -> ResidualArrays:
+        stack = self._make() if self._made is None else self._made
+        self._summary = np.zeros((len(stack), 0)) if stack.summary is None else stack.summary
+        if keep:
+            self._made = stack
+        return stack
+
+    @property
+    def summary(self) -> Array:
+        if self._summary is None:
+            self()
+        assert self._summary is not None
+        return self._summary
+
+
+def pieces_of(stack_of: Callable[..., ResidualArrays], x: Array, *beside: Array) -> list[Piece]:
+    """The arrays `beside` the data sets are cut as those are."""
+    return [
+        Piece(part.stop - part.start, partial(stack_of, *(each[part] for each in (x, *beside))))
+        for part in batches(len(x), x.shape[1], _NUMBERS_A_PIECE)
+    ]
+
+
+def cut(stack: ResidualArrays) -> list[Piece]:
+    """A stack that was saved, as it was when it was made."""
+    parts = batches(len(stack), stack.x.shape[1], _NUMBERS_A_PIECE)
+    return [Piece(part.stop - part.start, partial(stack.__getitem__, part)) for part in parts]
+
+
+def pieces_in(stack: ResidualArrays) -> list[Piece]:
+    """The data alone, then the copies."""
+    return cut(stack[:1]) + cut(stack[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceSet:
+    context: Callable[[], Context]
+    pieces: Sequence[Piece]
+    """The data alone, then the copies."""
+    plain: Callable[[], Sequence[Piece]] | None = None
+    """Draws from the fitted model that were not refitted. They show what the fit absorbs."""
+    has_data: bool = True
+    """If not, it holds latent levels only."""
+    is_plain: bool = False
+    """Whether the copies are conditioned on no score, so that a user's statistic must be regressed too."""
+    refitted: Callable[..., ResidualArrays] | None = None
+    """For copies that come one batch at a time. It and the rest need the model, which no file holds."""
+    at_the_fit: Callable[[Array], ResidualArrays] | None = None
+    own_fit: Callable[[], OwnFit] | None = None
+
+    def pieces_for(self, x: Array, *starts: Array) -> list[Piece]:
+        """`starts` has each copy's own θ, if it has one."""
+        assert self.refitted is not None
+        return pieces_of(self.refitted, x, *starts)
+
+    def with_copies(self, x: Array, *starts: Array) -> ReferenceSet:
+        return replace(self, pieces=[self.pieces[0], *self.pieces_for(x, *starts)])

@@ -1,0 +1,200 @@
+"""A stack of data sets of one subject, as the residuals that statistics are made of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.response import CheckedResponse, ScoreComponent, standardise
+from acss_ppl.model.residuals.angles import wrapped
+from acss_ppl.model.residuals.arrays import ResidualArrays
+from acss_ppl.model.residuals.pit_intervals import PitIntervals
+
+Adjustment = Callable[[Array], Array]
+
+_LARGEST_SINGLE = 1e14
+"""The squares of any number of such residuals still add up in single precision."""
+_LEAST_VARIANCE_OF_A_COUNT = 0.1
+"""Else one rare count, where the fit expects none, outweighs all the other rows."""
+
+
+class ResponseResiduals:
+    """Arrays have a row for each data set. Those of the fit have one row where all share it."""
+
+    def __init__(
+        self, subject: CheckedResponse, stack: ResidualArrays, adjust: Adjustment | None = None
+    ) -> None:
+        self.subject, self.stack, self.x = subject, stack, stack.x[:, subject.span]
+        self._adjust = adjust
+        self._made: dict[object, Any] = {}
+
+    def after(self, adjust: Adjustment) -> ResponseResiduals:
+        """With every kind of residual adjusted, as mending one fault would adjust it."""
+        earlier = self._adjust or (lambda residuals: residuals)
+        mended = ResponseResiduals(
+            self.subject, self.stack, lambda residuals: adjust(earlier(residuals))
+        )
+        mended._made["jumps"] = self.jumps
+        return mended
+
+    def _once(self, key: object, make: Callable[[], Any]) -> Any:
+        # Before Python 3.12, cached_property would make all threads wait for one lock.
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    def _residuals(self, key: object, make: Callable[[], Array]) -> Array:
+        dtype, adjust = self.subject.dtype, self._adjust or (lambda residuals: residuals)
+        largest = _LARGEST_SINGLE if dtype is np.float32 else np.inf
+        return self._once(
+            key, lambda: adjust(make()).clip(-largest, largest).astype(dtype, copy=False)
+        )
+
+    def _own(self, values: Array | None, shared: Array) -> Array:
+        return shared[None] if values is None else values[:, self.subject.span]
+
+    @property
+    def has_own_fits(self) -> bool:
+        return self.stack.location is not None
+
+    @property
+    def fitted(self) -> Array:
+        return self._own(self.stack.location, self.subject.fitted)
+
+    @property
+    def deviations(self) -> Array:
+        """The data less their fitted values; for angles, the shorter way round the circle."""
+        deviations = self.x - self.fitted
+        return wrapped(deviations) if "circular" in self.subject.family.traits else deviations
+
+    @property
+    def scale(self) -> Array:
+        return self._own(self.stack.scale, self.subject.scale)
+
+    @property
+    def probabilities(self) -> Array:
+        shared = self.subject.family.probabilities
+        assert shared is not None
+        return self.stack.probabilities.get(self.subject.name, shared[None])
+
+    def fitted_in(self, channel: ScoreComponent) -> Array:
+        if channel.categories == (0, 0) and self.subject.family.probabilities is None:
+            own = self.stack.zeros.get(self.subject.name)
+            return channel.fitted[None] if own is None or own.ndim == 1 else own
+        if not self.has_own_fits:
+            return channel.fitted[None]
+        if channel.categories is None or self.subject.family.probabilities is None:
+            return self.fitted
+        first, last = channel.categories
+        return self._once(
+            ("fitted", channel), lambda: self.probabilities[..., first : last + 1].sum(axis=-1)
+        )
+
+    def ranks_in(self, channel: ScoreComponent) -> Array:
+        """Of the fitted values. Those that differ only by rounding tie."""
+        fitted = self.fitted_in(channel)
+        key = channel if channel.categories and self.subject.family.probabilities is not None else 0
+        return self._once(
+            ("ranks", key),
+            lambda: ranks_of(fitted.astype(np.float32) if self.has_own_fits else fitted),
+        )
+
+    @property
+    def jumps(self) -> PitIntervals | None:
+        def make() -> PitIntervals | None:
+            subject, stack = self.subject, self.stack
+            if stack.high is None or not subject.family.has_jumps:
+                return None
+            low, high = (end[:, subject.span] for end in (stack.low, stack.high))
+            return PitIntervals(low.astype(subject.dtype), high.astype(subject.dtype))
+
+        return self._once("jumps", make)
+
+    @property
+    def scores(self) -> Array:
+        """Normal scores; of a discrete or censored value, the mean over its jump."""
+        jumps = self.jumps
+        return self._residuals(
+            "scores", lambda: self.stack.low[:, self.subject.span] if jumps is None else jumps.mean
+        )
+
+    @property
+    def nodes(self) -> Array:
+        """The scores as a sample of their distribution: a jump gives two, with its mean and variance."""
+        if (jumps := self.jumps) is None:
+            return self.scores
+        return self._once(
+            "nodes",
+            lambda: np.hstack([self.scores - jumps.deviation, self.scores + jumps.deviation]),
+        )
+
+    @property
+    def distribution(self) -> Array:
+        """That of `PitIntervals`."""
+        assert self.jumps is not None
+        return self.jumps.distribution(self.scores - self.jumps.mean if self._adjust else 0.0)
+
+    @property
+    def pearson(self) -> Array:
+        subject = self.subject
+        if not subject.has_pearson:
+            return self.scores
+        floor = np.sqrt(_LEAST_VARIANCE_OF_A_COUNT) * subject.is_discrete
+        scale = np.maximum(self.scale, floor)
+        return self._residuals("pearson", lambda: (self.x - self.fitted) / scale)
+
+    @property
+    def standardised(self) -> Array:
+        return self._once("standardised", lambda: standardise(self.scores))
+
+    @property
+    def standardised_nodes(self) -> Array:
+        if self.jumps is None:
+            return self.standardised
+        return self._once("standardised nodes", lambda: standardise(self.nodes))
+
+    @property
+    def squares(self) -> Array:
+        return self._once("squares", lambda: np.square(self.standardised_nodes))
+
+    @property
+    def magnitudes(self) -> Array:
+        """The scores' absolute values, whose mean is the same in every row."""
+        if self.jumps is None:
+            return np.abs(self.standardised)
+        return np.abs(self.scores) + self.jumps.hidden_size
+
+    @property
+    def sizes(self) -> Array:
+        return self._once("sizes", lambda: standardise(self.magnitudes))
+
+    def of(self, channel: ScoreComponent) -> Array:
+        """Residuals of variance near 1."""
+        if channel.categories is not None:
+            return self._residuals(
+                channel, lambda: (self.answers(channel) - self.fitted_in(channel)) / channel.weights
+            )
+        if self.subject.family.kind == "multinomial":
+            return self._once("tallies", lambda: standardise(self.pearson))
+        return self.standardised
+
+    def answers(self, channel: ScoreComponent) -> Array:
+        assert channel.categories is not None
+        return (self.x >= channel.categories[0]) & (self.x <= channel.categories[1])
+
+    @property
+    def signals(self) -> list[Array]:
+        """Standardised residuals to be summed over groups or neighbours."""
+        channels = self.subject.channels
+        if channels[0].categories is None:
+            return [self.of(channels[0])]
+        return [standardise(self.of(channel) * channel.weights) for channel in channels]
+
+
+def ranks_of(values: Array) -> Array:
+    """Along the last axis, between -1 and 1. No far-out row can dominate them."""
+    return 2 * stats.rankdata(values, axis=-1) / (values.shape[-1] + 1) - 1

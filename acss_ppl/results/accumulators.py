@@ -1,0 +1,251 @@
+"""Runs statistics over copies as they come, and ranks the data among them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.parallel import ordered_map, single_threaded_blas
+from acss_ppl.checks.built_in import BUILT_IN, suited_to
+from acss_ppl.checks.check import Check
+from acss_ppl.checks.context import Context
+from acss_ppl.checks.latent import tested_levels
+from acss_ppl.checks.ranks import ABSORBED_BY_A_REFIT, rank
+from acss_ppl.checks.reference_set import Piece, ReferenceSet, pieces_of
+from acss_ppl.checks.residualizing import as_observed, residualized
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.statistic import Statistic
+from acss_ppl.model.reading.layout import Layout
+from acss_ppl.model.residuals.arrays import ResidualArrays, joined
+from acss_ppl.results.findings import Row
+
+_NUMBERS_KEPT = 4_000_000
+_FEWEST_KEPT, _MOST_KEPT = 20, 499
+"""Copies for plots and for explaining flags. A 95% band needs 19."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    label: str
+    alternative: str
+    check: Check
+
+
+class FunctionAccumulator:
+    """A user's own function. Give `add` every copy, in order; then ask for the `row`."""
+
+    def __init__(
+        self,
+        statistic: Statistic,
+        layout: Layout,
+        context: Callable[[], Context],
+        observed: Array,
+        ensemble: ReferenceSet,
+    ) -> None:
+        self._of = lambda x, what: statistic(x, layout, context, what)
+        self._alternative, self._ensemble = statistic.alternative, ensemble
+        self._values = [self._of(observed[None], "the observed data")]
+        self._summaries = [ensemble.pieces[0].summary] if ensemble.is_plain else []
+
+    def add(self, x: Array, *starts: Array) -> None:
+        self.add_made(x, self._ensemble.pieces_for(x, *starts))
+
+    def add_made(self, x: Array, pieces: Sequence[Piece]) -> None:
+        self._values.append(self._of(x, "a copy"))
+        if self._ensemble.is_plain:
+            with single_threaded_blas():
+                self._summaries += [piece.summary for piece in pieces]
+
+    def row(self, label: str, weights: Array, plain: Array, predictive: Array | None = None) -> Row:
+        values = np.concatenate(self._values)
+        if self._summaries:
+            values = regressed_on(np.concatenate(self._summaries), values)
+        ranking = rank(values, self._alternative, weights, self._of(plain, ""))
+        row = Row(label, float(values[0]), ranking, None)
+        if predictive is None:
+            return row
+        beside = np.append(values[0], self._of(predictive, "a predictive draw"))
+        return replace(row, predictive_pvalue=rank(beside, self._alternative).pvalue)
+
+
+def regressed_on(summary: Array, values: Array) -> Array:
+    """Data sets that agree in the summary and in the statistic still tie, however batches round."""
+    both = np.column_stack([values, summary]).astype(np.float32)
+    _, first, which = np.unique(both, axis=0, return_index=True, return_inverse=True)
+    steady = residualized(values[:, None], summary, False)[:, 0]
+    return as_observed(steady[first[which.ravel()]], values[0])
+
+
+class BatteryAccumulator:
+    """Built-in statistics on one ensemble; by default the battery.
+
+    Give `add` or `add_pieces` every copy, in order; then ask for the rows.
+    """
+
+    def __init__(
+        self,
+        ensemble: ReferenceSet,
+        context: Context,
+        statistics: Mapping[str, Statistic] | None = None,
+        cores: int = 1,
+    ) -> None:
+        self.ensemble, self.context = ensemble, context
+        self._statistics, self._cores = statistics, cores
+        with single_threaded_blas():
+            self._entries = self._battery() if statistics is None else self._chosen(statistics)
+        self._measures: list[list[Array]] = []
+        self._of_levels: list[ResidualArrays] = []
+        self._kept: list[Piece] = []
+        self._at_data: list[Array] = []
+        self._room = 1 + int(
+            np.clip(_NUMBERS_KEPT // context.layout.size, _FEWEST_KEPT, _MOST_KEPT)
+        )
+        self.add_pieces(ensemble.pieces[:1], what="the observed data")
+
+    def _battery(self) -> list[_Entry]:
+        subjects, entries = self.context.subjects if self.ensemble.has_data else {}, []
+        for name, subject in subjects.items():
+            prefix = f"{name}: " if len(subjects) > 1 else ""
+            entries += [
+                _Entry(prefix + check.name, check.alternative, check)
+                for check in suited_to(subject)
+            ]
+        if len(subjects) > 1 and self.context.whole.columns:
+            check = BUILT_IN["correlation"](self.context.whole)
+            entries.append(_Entry(check.name, check.alternative, check))
+        return entries
+
+    def _chosen(self, statistics: Mapping[str, Statistic]) -> list[_Entry]:
+        return [
+            _Entry(label, statistic.alternative, statistic.check(self.context))
+            for label, statistic in statistics.items()
+            if not statistic.is_about_a_level(self.context)
+        ]
+
+    def _measure(self, stack: ResidualArrays) -> list[Array]:
+        evidence = {
+            e.check.subject: ResponseResiduals(e.check.subject, stack) for e in self._entries
+        }
+        return [entry.check.measure(evidence[entry.check.subject]) for entry in self._entries]
+
+    def _measures_of(self, pieces: Sequence[Piece]) -> list[Array]:
+        """For each entry, of data sets that are not copies."""
+        keep = sum(piece.count for piece in pieces) * self.context.layout.size <= _NUMBERS_KEPT
+        each = ordered_map(lambda piece: self._measure(piece(keep)), pieces, self._cores)
+        return [np.concatenate(parts) for parts in zip(*each, strict=True)]
+
+    def add(self, x: Array, *starts: Array) -> None:
+        self.add_pieces(self.ensemble.pieces_for(x, *starts))
+
+    def add_pieces(
+        self,
+        pieces: Sequence[Piece],
+        on_piece: Callable[[int], object] = lambda count: None,
+        what: str = "a copy",
+    ) -> None:
+        for piece in pieces:
+            if sum(kept.count for kept in self._kept) < self._room:
+                self._kept.append(piece)
+        if self._statistics == {}:
+            return
+
+        def on_one(piece: Piece) -> tuple[list[Array], ResidualArrays, Array]:
+            stack = piece(keep=piece in self._kept)
+            nothing = np.zeros((len(stack), 0))
+            rest = ResidualArrays(nothing, nothing, summary=stack.summary, levels=stack.levels)
+            data = self._kept[0](keep=True).x
+            return self._measure(stack), rest, (stack.x == data).all(axis=1)
+
+        with single_threaded_blas():
+            for measures, rest, at_data in ordered_map(on_one, pieces, self._cores):
+                for entry, values in zip(self._entries, measures, strict=True):
+                    _require_finite(entry.label, values, what)
+                self._measures.append(measures)
+                self._of_levels.append(rest)
+                self._at_data.append(at_data)
+                on_piece(len(rest))
+
+    def kept(self) -> ResidualArrays:
+        """The data, then the first copies."""
+        with single_threaded_blas():
+            return joined([piece(keep=True) for piece in self._kept])[: self._room]
+
+    @cached_property
+    def levels(self) -> dict[str, ResponseResiduals]:
+        return tested_levels(self.context, joined(self._of_levels)) if self._of_levels else {}
+
+    def rows(self, weights: Array, predictive: Array | None = None) -> list[Row]:
+        """Of the data's variables."""
+        if not self._entries:
+            return []
+        count = sum(map(len, self._of_levels))
+        if count != weights.size:
+            raise ValueError(f"{count - 1} of the {weights.size - 1} copies were added.")
+        # Batches round differently, and a copy that equals the data must tie with it.
+        order = np.where(np.concatenate(self._at_data), 0, np.arange(count))
+        summary = joined(self._of_levels).summary
+        with single_threaded_blas():
+            plain = self._measures_of(self.ensemble.plain()) if self.ensemble.plain else None
+            beside = (
+                [None] * len(self._entries)
+                if predictive is None
+                else self._predictive_pvalues(predictive)
+            )
+            rows = []
+            for k, entry in enumerate(self._entries):
+                measures = np.concatenate([each[k] for each in self._measures])[order]
+                values = entry.check.conclude(measures, None if summary is None else summary[order])
+                values = as_observed(values.astype(float)[order], entry.check.observed(measures))
+                _require_finite(entry.label, values, "a copy")
+                unfitted = np.zeros(0) if plain is None else entry.check.conclude(plain[k], None)
+                ranking = rank(values, entry.alternative, weights, unfitted)
+                if summary is not None:
+                    unregressed = entry.check.conclude(measures, None)
+                    wider = max(ranking.plain, unregressed, key=lambda v: v.std() if v.size else 0)
+                    ranking = replace(ranking, plain=wider, absorbed_below=ABSORBED_BY_A_REFIT)
+                rows.append(Row(entry.label, values[0], ranking, entry.check, beside[k]))
+        return rows
+
+    def _predictive_pvalues(self, predictive: Array) -> list[float]:
+        """The usual check, in which no data set is refitted."""
+        assert self.ensemble.at_the_fit is not None
+        data_sets = np.vstack([self.ensemble.pieces[0]().x, predictive])
+        measures, found = self._measures_of(pieces_of(self.ensemble.at_the_fit, data_sets)), []
+        for entry, own in zip(self._entries, measures, strict=True):
+            values = entry.check.conclude(own, None)
+            _require_finite(entry.label, values, "a predictive draw")
+            found.append(rank(values.astype(float), entry.alternative).pvalue)
+        return found
+
+    def level_rows(self) -> list[Row]:
+        levels, rows = self.levels, []
+        if self._statistics is None:
+            for name, evidence in levels.items():
+                for check in suited_to(evidence.subject):
+                    label = f"{name}: {check.name}"
+                    rows.append(_level_row(label, check.shown(evidence), check.alternative, check))
+        for label, statistic in (self._statistics or {}).items():
+            if statistic.is_about_a_level(self.context):
+                own = statistic.check_of_level(levels) if statistic.built_in else None
+                rows.append(
+                    _level_row(label, statistic.on_level(levels), statistic.alternative, own)
+                )
+        return rows
+
+
+def _level_row(label: str, values: Array, alternative: str, check: Check | None) -> Row:
+    _require_finite(label, values, "the latent values or a copy of them")
+    return Row(label, float(values[0]), rank(values.astype(float), alternative), check)
+
+
+def _require_finite(label: str, values: Array, what: str) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"The statistic {label!r} is {values[~np.isfinite(values)][0]} on {what}, so there is "
+            "no p-value. The fitted model may overflow there: rescale the data, or pass the other "
+            "statistics by name."
+        )

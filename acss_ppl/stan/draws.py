@@ -1,0 +1,184 @@
+"""Checks that simulated data follow the program's density, over the data's declared support.
+
+The proof compares log densities up to a constant, at data sets that we did not simulate. It cannot
+see a simulator that draws from another distribution. These checks run at the fit, and see no data.
+
+The density need not be normalised for them. If x has density p and x′ = x + u − v, for two more
+draws u and v, then the proposal is symmetric, and Barker's (1965) acceptance probability
+a = p(x′) / (p(x) + p(x′)) satisfies detailed balance. So E[a h(x, x′)] = 0 for any antisymmetric h.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+from scipy import special
+
+from acss_ppl.base.arrays import Array, batches, generic_direction, nan_to_impossible, stream
+from acss_ppl.base.errors import NoVerdict, listed
+from acss_ppl.model.likelihood.likelihood import Likelihood
+from acss_ppl.model.likelihood.simulation import Draw
+from acss_ppl.model.reading.layout import Layout
+from acss_ppl.stan.support import Bounds
+
+ALARM = 4.0
+"""In standard errors that are taken √2 times too large. Chance gives that under once in a million."""
+SMALLEST_IMBALANCE = 0.02
+"""As a share of the accepted moves. A shift of 0.04 standard deviations gives about so much."""
+MOST_VALUES_OUTSIDE = 3.0
+"""In a data set, on average. With more, fewer than e⁻³ = 5% of data sets lie within the bounds."""
+MOST_NUMBERS = 300_000
+MOST_SINGLE_MOVES = 2_000
+DRAWS_COMPARED = 20
+RELATIVE_STEP = 0.3
+"""In the unconstrained parameters: enough to move any mass that depends on them."""
+
+
+def doubts_about_draws(
+    likelihood: Likelihood, theta: Array, draws: Array, bounds: Mapping[str, Bounds]
+) -> list[str]:
+    """Return warnings where `draws`, of shape (data sets, entries), are not the program's at θ."""
+    if not likelihood.simulator.exists:  # They were then drawn from the density itself.
+        return []
+    layout = likelihood.layout
+    if not follow_the_density(likelihood, theta, draws):
+        return [
+            NoVerdict(
+                f"Our draws of {listed(layout.names)} do not follow the Stan program's density, so "
+                "no p-value can be given. Please report this program."
+            )
+        ]
+    return list(doubts_about_bounds(layout, bounds, draws, likelihood.simulator.at, theta))
+
+
+def doubts_about_bounds(
+    layout: Layout,
+    bounds: Mapping[str, Bounds],
+    draws: Array,
+    simulator_at: Callable[[Array], Draw],
+    theta: Array,
+) -> Iterator[str]:
+    """Yield a warning for each variable whose draws at θ often pass its declared bounds."""
+    for block in layout.blocks:
+        if block.name not in bounds:
+            continue
+        declared = Bounds(bounds[block.name].lower.ravel(), bounds[block.name].upper.ravel())
+        values = draws[:, block.span]
+        is_outside = declared.excludes(values)
+        if is_outside.sum(axis=1).mean() <= MOST_VALUES_OUTSIDE:
+            continue
+        side = "lower" if 2 * np.sum(values < declared.lower) > is_outside.sum() else "upper"
+        fact = (
+            f"{is_outside.mean():.1%} of the fitted model's values of {block.name!r} pass the {side} "
+            "bound that the program declares for its data."
+        )
+        truncation = "T[L, ]" if side == "lower" else "T[, U]"
+        if _is_mass_constant(declared, block.span, simulator_at, theta):
+            yield NoVerdict(
+                f"{fact} That share does not depend on the parameters, so the program fits the "
+                "truncated distribution, and these are not its draws. Truncate the sampling "
+                f"statement with {truncation}, and any replicate likewise."
+            )
+        else:
+            yield (
+                f"{fact} Such a bound does not truncate a distribution in Stan, so the model was "
+                f"tested as it is fitted, without it. If the data are truncated, add {truncation} to "
+                "the sampling statement. Otherwise try a family that keeps within the bound."
+            )
+
+
+def _is_mass_constant(
+    bounds: Bounds, span: slice, simulator_at: Callable[[Array], Draw], theta: Array
+) -> bool:
+    """Return whether the same random numbers put the same entries outside, at θ and far from it."""
+    step = RELATIVE_STEP * (1 + np.abs(theta)) * np.sign(generic_direction(theta.size))
+    try:
+        here, there = (
+            simulator_at(point)(stream(0, "bounds"), DRAWS_COMPARED)[:, span]
+            for point in (theta, theta + step)
+        )
+    except ValueError:  # The parameters overflow there.
+        return False
+    return np.array_equal(bounds.excludes(here), bounds.excludes(there))
+
+
+def follow_the_density(likelihood: Likelihood, theta: Array, draws: Array) -> bool:
+    """Return whether draws at θ keep detailed balance, and hit each point mass as often as is due."""
+    layout = likelihood.layout
+    support = likelihood.support_at(theta)
+    tape = likelihood.rows.bind(theta=theta)
+
+    def log_density(data_sets: Array) -> Array:
+        """Return an array of shape (data sets, rows)."""
+        terms = [
+            tape.batched((part.stop - part.start,), x=data_sets[part])[0]
+            for part in batches(len(data_sets), tape.width)
+        ]
+        return nan_to_impossible(np.concatenate(terms))
+
+    # Each data set takes its step from the next two, so the terms are martingale differences.
+    count = int(np.clip(MOST_NUMBERS // layout.size, 1, len(draws) - 2))
+    current = draws[:count]
+    steps = draws[1 : count + 1] - draws[2 : count + 2]
+    first_entries = np.searchsorted(layout.row_of_entry, np.arange(layout.n_rows))
+    rng = stream(0, "moves")
+    if not likelihood.has_independent_rows:
+        current, steps = _single_moves(layout, current, steps, rng)
+    steps = steps * rng.choice([-1, 1], (len(steps), layout.n_rows))[:, layout.row_of_entry]
+    proposed = current + steps
+
+    with np.errstate(all="ignore"):
+        before = log_density(current)
+        after = log_density(proposed)
+        # No move lands on a point mass, so none may start from one.
+        on_atom = support.is_atom(current) | support.is_atom(proposed)
+        is_irreversible = np.logical_or.reduceat(on_atom & (steps != 0), first_entries, axis=1)
+        if likelihood.has_independent_rows:
+            direction = steps[:, first_entries]
+        else:
+            direction = steps[np.arange(len(steps)), np.argmax(steps != 0, axis=1)]
+            before = before.sum(axis=1)
+            after = after.sum(axis=1)
+            is_irreversible = is_irreversible.any(axis=1)
+        is_usable = np.isfinite(before) & (after < np.inf) & ~is_irreversible
+        log_ratio = (after - before)[is_usable]
+    acceptance = special.expit(log_ratio)
+    # The first sign sees a wrong location or skew, and the second a wrong scale or tail.
+    for sign in (np.sign(direction[is_usable]), np.sign(log_ratio)):
+        if _is_off(acceptance @ sign, acceptance @ np.abs(sign)):
+            return False
+
+    if not likelihood.has_independent_rows or layout.n_rows != layout.size:
+        return True
+    for atom in support.distinct_atoms:
+        has_atom = np.isfinite(atom)
+        with np.errstate(all="ignore"):
+            chances = np.exp(log_density(np.where(has_atom, atom, draws[0])[None])[0, has_atom])
+        expected = len(draws) * chances.sum()
+        n_hits = np.sum(draws == atom)
+        if _is_off(n_hits - expected, n_hits + expected):
+            return False
+    return True
+
+
+def _single_moves(
+    layout: Layout, current: Array, steps: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Repeat the data sets, each time with a step in one entry alone, for dependent entries.
+
+    The entries of a row with a fixed sum move together.
+    """
+    rows = layout.row_of_entry
+    first_entries = np.searchsorted(rows, np.arange(layout.n_rows))
+    has_fixed_sum = np.abs(np.add.reduceat(steps, first_entries, axis=1)).max(axis=0) < 1e-9
+    unit_of_entry = np.where(has_fixed_sum[rows], first_entries[rows], np.arange(layout.size))
+    units = np.unique(unit_of_entry)
+    n_moves = int(np.clip(MOST_NUMBERS // layout.size, 1, MOST_SINGLE_MOVES))
+    data_set, unit = np.divmod(rng.permutation(len(current) * units.size)[:n_moves], units.size)
+    return current[data_set], np.where(unit_of_entry == units[unit, None], steps[data_set], 0.0)
+
+
+def _is_off(difference: float, total: float) -> bool:
+    """Return whether two counts, with this difference and this sum, differ by more than chance."""
+    return bool(abs(difference) > ALARM * np.sqrt(total) + SMALLEST_IMBALANCE * total)
