@@ -10,7 +10,7 @@ from typing import Any
 from validation.tables import ROOT
 
 FOLDER = ROOT / "validation" / "kept"
-CopySample = dict[str, Any]
+Record = dict[str, Any]
 
 
 def stack() -> str:
@@ -21,7 +21,7 @@ def libraries() -> str:
     return ", ".join(f"{name} {version(name)}" for name in ("pymc", "pytensor", "numpy", "scipy"))
 
 
-def read(name: str, stamp: str | None, folder: Path = FOLDER) -> dict[str, CopySample]:
+def read(name: str, stamp: str | None, folder: Path = FOLDER) -> dict[str, Record]:
     """By stack. A record of another measurement than the stamp's says nothing about the table."""
     records = {
         path.suffixes[0][1:]: json.loads(path.read_text("utf-8"))
@@ -30,7 +30,7 @@ def read(name: str, stamp: str | None, folder: Path = FOLDER) -> dict[str, CopyS
     return {key: record for key, record in records.items() if record["stamp"] == stamp}
 
 
-def write(name: str, stamp: str | None, record: CopySample, folder: Path = FOLDER) -> None:
+def write(name: str, stamp: str | None, record: Record, folder: Path = FOLDER) -> None:
     folder.mkdir(exist_ok=True)
     entries = {"stamp": stamp, "libraries": libraries()} | record
     lines = (

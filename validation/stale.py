@@ -23,7 +23,7 @@ import joblib
 
 from benchmarks import footprint
 from validation import records, replay, studies
-from validation.records import CopySample
+from validation.records import Record
 from validation.tables import ROOT, Table, has_the_package_of, published
 
 CURRENT, OLD, NOT_CHECKED = "current", "old", "not checked"
@@ -87,7 +87,7 @@ def replayed(name: str) -> replay.Parts:
     return replay.replay(studies.named(name).run)
 
 
-def record_of(name: str) -> CopySample:
+def record_of(name: str) -> Record:
     """What is kept of a study or a timing."""
     if name in studies.load()[0]:
         return replay.to_keep(replayed(name))
@@ -98,7 +98,7 @@ def record_of(name: str) -> CopySample:
     return {"statements": footprint.of(JOBS[name])}
 
 
-def renew(name: str, stamp: str, record: CopySample | Verdict) -> None:
+def renew(name: str, stamp: str, record: Record | Verdict) -> None:
     """After a measurement. What was kept of the one before goes, on every stack."""
     records.forget(name)
     if isinstance(record, Verdict):
@@ -107,7 +107,7 @@ def renew(name: str, stamp: str, record: CopySample | Verdict) -> None:
         records.write(name, stamp, record)
 
 
-def _compared(record: CopySample, parts: replay.Parts | Verdict) -> Verdict:
+def _compared(record: Record, parts: replay.Parts | Verdict) -> Verdict:
     if isinstance(parts, Verdict):
         return parts
     kept = {name: part for name, part in record.items() if isinstance(part, dict)}
