@@ -15,6 +15,7 @@ from acss_ppl.model.reading.declaration import starting_values
 from acss_ppl.stan import constraints
 from acss_ppl.stan.cells import HIGHEST, LOWEST, OF_RESPONSE, UNSET, Dependents
 from acss_ppl.stan.claims import Claims
+from acss_ppl.stan.columns import ColumnNames, column_labels
 from acss_ppl.stan.laws import declaration
 from acss_ppl.stan.names import Declared, Namespace
 from acss_ppl.stan.pieces import PLAIN_TYPES, VariablePiece, observed_pieces, parameter_pieces
@@ -28,10 +29,16 @@ from acss_ppl.stan.writer import Writer
 
 class Assembly:
     def __init__(
-        self, run: Execution, text: ProgramText, responses: list[str], own: str | None
+        self,
+        run: Execution,
+        text: ProgramText,
+        responses: list[str],
+        own: str | None,
+        column_names: ColumnNames,
     ) -> None:
         """`own` names a response whose density is taken as it is written."""
         self.cells, self.names, self._text = run.cells, Namespace(run), text
+        self._column_names = column_names
         variables = self.names.all
         self.outcomes = hold_trials_fixed(run)
         claims = Claims(
@@ -161,23 +168,14 @@ class Assembly:
             for k, n in enumerate(values.shape[:1])
         ]
         for axis in range(1, values.ndim):
-            labels = [
-                self._column(variable, k) if values.ndim == 2 else k + 1
-                for k in range(values.shape[axis])
-            ]
-            labels = labels if len(set(labels)) == len(labels) else list(range(1, len(labels) + 1))
+            labels: Any = np.arange(values.shape[axis]) + 1
+            if values.ndim == 2:
+                labels = column_labels(self.cells, self.names, variable, self._column_names)
             dims.append(
                 self._dim(f"{variable.name} column{f' {axis}' if axis > 1 else ''}", labels)
             )
         with self.model:
             return pm.Data(variable.name, values, dims=dims, shape=values.shape)
-
-    def _column(self, matrix: Declared, k: int) -> str:
-        """By the vector that it was made from, if any."""
-        for other in self.names.of("data", "transformed data"):
-            if other.cells.ndim == 1 and np.array_equal(other.cells, matrix.cells[:, k]):
-                return other.name
-        return f"{matrix.name}[:, {k + 1}]"
 
     def observed_values(self, piece: VariablePiece, values: Array) -> Array:
         """As PyMC has them, from the values of all cells."""

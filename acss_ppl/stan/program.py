@@ -19,6 +19,7 @@ from acss_ppl.model.reading.languages import STAN
 from acss_ppl.model.reading.source import Foreign, Source, as_source
 from acss_ppl.model.reading.view import DataView
 from acss_ppl.stan import runtime
+from acss_ppl.stan.columns import ColumnNames, column_names_in
 from acss_ppl.stan.data import declared_data, given_data
 from acss_ppl.stan.draws import doubts_about_draws
 from acss_ppl.stan.fits import Fits, as_dataset
@@ -109,7 +110,8 @@ class StanProgram(Foreign):
     code
         The program's text, or the path of its file.
     data
-        A dict, or the path of a JSON file or an R dump.
+        A dict, or the path of a JSON file or an R dump. A matrix that is given as a pandas DataFrame
+        keeps its columns' names in reports.
     observed
         The name of the data to test, or a list. By default all that the program gives a distribution.
     replicated
@@ -135,7 +137,9 @@ class StanProgram(Foreign):
             _refuse_random_data(syntax)
             _refuse_several_length_scales(syntax)
             require_an_end(syntax, arrays := declared_data(syntax, given))
-            self._opened = _opened(text, syntax, arrays, observed, replicated)
+            self._opened = _opened(
+                text, syntax, arrays, observed, replicated, column_names_in(given)
+            )
         except NotRead as error:
             cause = "is past a limit" if isinstance(error, PastLimit) else "cannot be read"
             raise ModelError(f"The Stan program {cause}: {text.explained(error)}.") from None
@@ -247,11 +251,16 @@ def _unread(
 
 
 def _opened(
-    text: ProgramText, syntax: Syntax, data: dict[str, Array], observed: Named, replicated: Named
+    text: ProgramText,
+    syntax: Syntax,
+    data: dict[str, Array],
+    observed: Named,
+    replicated: Named,
+    column_names: ColumnNames,
 ) -> Source | UnreadProgram:
     names, copies = _pairs(syntax, observed, replicated)
     try:
-        reading = read_program(text, syntax, data, names)
+        reading = read_program(text, syntax, data, names, column_names)
     except PastLimit:
         raise
     except NotRead as error:

@@ -16,6 +16,7 @@ from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.reading.view import DataView
 from acss_ppl.stan.assembly import Assembly, origin_of
 from acss_ppl.stan.cells import UNKNOWN
+from acss_ppl.stan.columns import ColumnNames
 from acss_ppl.stan.distributions import split_name
 from acss_ppl.stan.laws import Site
 from acss_ppl.stan.names import Namespace
@@ -95,7 +96,11 @@ class _Guess:
 
 
 def read_program(
-    text: ProgramText, syntax: Syntax, data: Mapping[str, Array], observed: Sequence[str] | None
+    text: ProgramText,
+    syntax: Syntax,
+    data: Mapping[str, Array],
+    observed: Sequence[str] | None,
+    column_names: ColumnNames,
 ) -> StanReading:
     """Raises `NotRead` unless some reading passes its proof."""
     try:
@@ -119,7 +124,7 @@ def read_program(
             )
         for guess in guesses:
             try:
-                return _proved(reference, guess, observed)
+                return _proved(reference, guess, observed, column_names)
             except (PastLimit, NoDistribution):
                 raise
             except NotRead as error:
@@ -193,6 +198,7 @@ def _proved(
     reference: Reference,
     guess: _Guess,
     observed: Sequence[str] | None,
+    column_names: ColumnNames,
 ) -> StanReading:
     run, text = (
         Execution(reference.syntax, reference.data, guess.symbolic).through(*_BLOCKS),
@@ -200,7 +206,7 @@ def _proved(
     )
     try:
         with pytensor_flags(**DOUBLE_CONSTANTS), quietly():
-            assembly = Assembly(run, text, guess.responses, guess.own)
+            assembly = Assembly(run, text, guess.responses, guess.own, column_names)
             try:
                 points = Proof(assembly, reference).run(False)
             except Rejected:
