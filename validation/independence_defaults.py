@@ -229,7 +229,9 @@ MISFITS: dict[str, Data] = {
     "mean z₁²/2 in x and y": partial(_sharing, partial(_parabola, 0.5), partial(_parabola, 0.5)),
     "mean sin 2z₁ in x and y": partial(_sharing, _wave, _wave),
     "mean z₁²/10 in x, z₁² in y": partial(_sharing, partial(_parabola, 0.1), partial(_parabola, 1)),
-    "mean z₁²/7 in x and y": partial(_sharing, *[partial(_parabola, 1 / 7)] * 2),
+    "mean z₁²/7 in x and y": partial(
+        _sharing, partial(_parabola, 1 / 7), partial(_parabola, 1 / 7)
+    ),
     "mean z₁z₂ in x and y": partial(_sharing_a_mean, _product),
     "mean 3 tanh Σz in x and y": partial(_sharing_a_mean, _saturating),
     "a count with log mean −0.4z₁², z₁² in y": _curved_count,

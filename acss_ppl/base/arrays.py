@@ -100,5 +100,6 @@ def are_the_same(first: Any, second: Any) -> bool:
     tolerance = _SHARE_OF_RANGE * np.ptp(finite) if finite.size else 0.0
     pairs = ((a, b), (a.astype(np.float32), b), (a, b.astype(np.float32)))
     return any(
-        np.allclose(*pair, rtol=_ROUND_OFF, atol=tolerance, equal_nan=True) for pair in pairs
+        np.allclose(left, right, rtol=_ROUND_OFF, atol=tolerance, equal_nan=True)
+        for left, right in pairs
     )

@@ -221,13 +221,16 @@ def _products(all_residuals: list[Residuals], covariates: Covariates) -> Iterato
     positions = np.flatnonzero(covariates.is_given)
     if positions.size > _MAX_COLUMNS_IN_PRODUCTS:
         is_fitted = np.isin(positions, np.concatenate([r.columns for r in all_residuals]))
-        positions = positions[np.argsort(~is_fitted, kind="stable")[:_MAX_COLUMNS_IN_PRODUCTS]]
+        fitted_first = np.concatenate([positions[is_fitted], positions[~is_fitted]])
+        positions = fitted_first[:_MAX_COLUMNS_IN_PRODUCTS]
     sources = covariates.sources[positions]
     first, second = np.nonzero(sources[:, None] < sources)
     if not first.size:
         return
     columns = covariates.unit[:, positions]
-    screening = np.max([r.product_scores(columns) for r in all_residuals], axis=0)[first, second]
+    screening: Array = np.max([r.product_scores(columns) for r in all_residuals], axis=0)[
+        first, second
+    ]
     best = np.argsort(-screening, kind="stable")[:_N_PRODUCTS_TESTED]
     products = (columns[:, first[best]] * columns[:, second[best]]).T
     by_residuals = [residuals.nested_z_scores(products[:, None]) for residuals in all_residuals]

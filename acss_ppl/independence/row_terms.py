@@ -134,7 +134,7 @@ def _may_follow(term: _Term, chosen: _Term) -> bool:
 
 def _is_a_sorted_grouping(columns: Array) -> bool:
     changes = np.diff(columns, axis=0).any(axis=1)
-    return is_sorted(columns) and changes.mean() < _FEWEST_STEPS_OF_A_SERIES
+    return is_sorted(columns) and bool(changes.mean() < _FEWEST_STEPS_OF_A_SERIES)
 
 
 def _numbered(name: str, columns: Array) -> list[str]:

@@ -69,8 +69,8 @@ class Assembly:
         masks = (np.isin(piece.cells, list(claims.places)) for piece in self.observed)
         self.writer.censored_rows = [mask for mask in masks if mask.any()]
         self._integrated = claims.integrated
-        for prior, rows in self._integrated:  # The proof holds these parameters at their bounds.
-            self.writer.bind(prior.variate, partial(_constant, self.cells.value[rows.variate]))
+        for prior, claim in self._integrated:  # The proof holds these parameters at their bounds.
+            self.writer.bind(prior.variate, partial(_constant, self.cells.value[claim.variate]))
         self._made: dict[VariablePiece, Graph | None] = {}
         self.rest = [*claims.rest, *demoted]
         for piece in (*self.parameters, *self.observed):

@@ -124,7 +124,8 @@ class TailReader:
         if cells.name(z) == "sub" and np.all(cells.status[cells.inputs(z)[1]] < UNKNOWN):
             location, limit = cells.inputs(z)
             yield limit, location, True
-        first, subtracted = z, []
+        first = z
+        subtracted: list[Array] = []
         while cells.name(first) == "sub" and np.any(cells.status[first] == UNKNOWN):
             first, last = cells.inputs(first)
             subtracted.insert(0, last)

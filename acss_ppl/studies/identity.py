@@ -142,7 +142,7 @@ def probe(study: Study, x: Array) -> Probe:
     spread = x.std()
     standardised = (x - x.mean()) / (spread or 1.0)
     projection = standardised @ generic_direction(x.size)
-    values = {SIMULATED_DATA: [x.mean(), spread, projection]}
+    values: dict[str, list[float]] = {SIMULATED_DATA: [x.mean(), spread, float(projection)]}
     for number, statistic in enumerate(study.statistics or (), start=1):
         if not statistic.built_in:
             value = _value_of(statistic, x, study.read_model.layout)

@@ -118,10 +118,11 @@ class ByChain(CopySampler):
     ) -> Conditioned:
         """Condition on a noisy fit; or on a posterior draw, if the chain's pilot fails."""
         conditioned = super().condition(setting, seed, x, effort)
-        if self.max_work is None or conditioned.target is None:
+        target = conditioned.target
+        if self.max_work is None or target is None or target.exact is not None:
             return conditioned
         with progress("Tuning the sampler", effort.progressbar), single_threaded_blas():
-            reason = obstacle_in_pilot(conditioned.target, self.max_work, effort.cores)
+            reason = obstacle_in_pilot(target, self.max_work, effort.cores)
         if not reason:
             return conditioned
         return BySimulation(self.model, reason, renews=False).condition(setting, seed, x, effort)

@@ -142,8 +142,6 @@ def obstacle_in_pilot(target: Target, max_work: float, cores: int | None) -> str
     `max_work` is the most arithmetic operations that one copy may take. The number of copies does not
     enter, so a study with few copies measures the same test as a call with many.
     """
-    if target.exact is not None:
-        return ""
     try:
         tuned = tune_in_advance(target, cores, max_work)
     except TooSlow:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from itertools import chain
@@ -23,7 +24,7 @@ from acss_ppl.conditioning.density.fitted import FittedDensity
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.estimators.fit import Fit
 from acss_ppl.conditioning.estimators.map import MAP
-from acss_ppl.conditioning.samplers.run import SamplingOptions, start_run
+from acss_ppl.conditioning.samplers.run import SamplingOptions, start_run, was_tuned_in_advance
 from acss_ppl.conditioning.samplers.schemes import Batch
 from acss_ppl.model.adapters.preconditions import doubts_at, notes_on
 from acss_ppl.model.guards.guards import confinement
@@ -114,7 +115,9 @@ def _doubts_about(density: FittedDensity) -> list[str]:
     def of_the_priors(scores: Array) -> list[str]:
         if density.stacks is None:  # A penalty or a constraint moves the fit on purpose.
             return []
-        has_priors, is_noisy = density.fitted_model.loss.has_priors, not problem.is_a_draw
+        has_priors = density.fitted_model.loss.has_priors
+        # A noise so large that it has cost the verdict already need not be blamed twice.
+        is_noisy = not problem.is_a_draw and not reasons_for_no_verdict(density.fit.warnings)
         density.prior_conflicts, warnings = displacement(
             problem.hierarchy, theta, x, draws, scores, has_priors=has_priors, is_noisy=is_noisy
         )
@@ -167,7 +170,8 @@ def draw_copies(
         return chain.record
 
     with single_threaded_blas():
-        with progress("Tuning the sampler", progressbar):
+        is_tuned = was_tuned_in_advance(target, options)
+        with nullcontext() if is_tuned else progress("Tuning the sampler", progressbar):
             run = start_run(target, options, stream(seed, "copies"))
         with progress("Sampling copies", progressbar, n_copies, "copy") as bar:
             record = collect(target, run, n_copies, settings, keep, on_batch, progressbar)

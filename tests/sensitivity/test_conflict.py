@@ -220,7 +220,9 @@ def test_compare_does_not_blame_the_likelihood_for_what_a_prior_does():
     assert "the prior of 'b' conflicts with the data, and that alone may be why" in result.verdict
 
 
-def test_noise_that_holds_the_fit_far_from_the_data_gives_no_verdict():
+def test_noise_that_holds_the_fit_far_from_the_data_gives_no_verdict(monkeypatch):
+    """The limit on the noise's average size misses a `sigma` that is huge in one direction only."""
+    monkeypatch.setattr("acss_ppl.conditioning.estimators.fit.MAX_NOISE", np.inf)
     model = model_of(lambda: pm.Normal("y", pm.Normal("m", 0, 1e4), 1, observed=NOISE))
     with pytest.warns(acss.AcssWarning, match="The noise"):
         result = acss.goodness_of_fit(model, np.max, noise=1e4, **QUICK)

@@ -68,7 +68,7 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
     n_copies = options.n_copies
     cores = options.cores or joblib.cpu_count()
     parent = np.random.default_rng(rng.integers(1 << 62, size=2))
-    pilot_rng, copies_rng, diagnostic_rng = parent.spawn(3)
+    copies_rng, diagnostic_rng = parent.spawn(2)
     if options.scheme == "weighted" or options.sampler not in ("auto", "exact"):
         target.require_a_density()
 
@@ -87,7 +87,7 @@ def start_run(target: Target, options: SamplingOptions, rng: np.random.Generator
             'linear model with normal errors of known variance. Use sampler="auto".'
         )
 
-    sampler, tuned = _tuned_for(target, options, pilot_rng, cores)
+    sampler, tuned = _tuned_for(target, options, cores)
     holds_gil = sampler == "pymc"
     if options.scheme == "serial":
         copies = schemes.serial(tuned.path, target.unrounded, n_copies, copies_rng)
@@ -118,12 +118,17 @@ def tune_in_advance(target: Target, cores: int | None, max_work: float) -> Tuned
     return tuned
 
 
-def _tuned_for(
-    target: Target, options: SamplingOptions, rng: np.random.Generator, cores: int
-) -> tuple[str, Tuned]:
-    is_default = options.sampler == "auto" and options.n_rounds is None
-    if is_default and target.default_chain is not None:
+def was_tuned_in_advance(target: Target, options: SamplingOptions) -> bool:
+    """Return whether `tune_in_advance` has run the pilot of the chain that `options` ask for."""
+    return target.default_chain is not None and options.sampler == "auto" and not options.n_rounds
+
+
+def _tuned_for(target: Target, options: SamplingOptions, cores: int) -> tuple[str, Tuned]:
+    """The pilot's random stream belongs to the fit, so the copies do not depend on when it is run."""
+    if was_tuned_in_advance(target, options):
+        assert target.default_chain is not None
         return target.default_chain
+    rng = target.private_rng("pilot")
     return tuned_kernel(target, options.sampler, options.n_rounds, rng, cores)
 
 

@@ -193,7 +193,7 @@ def _chosen_priors(model: Any) -> dict[str, Any]:
     def is_chosen(prior: Any) -> bool:
         return prior is not None and not getattr(prior, "auto_scale", False)
 
-    priors = {}
+    priors: dict[str, Any] = {}
     for name, parameter in bambi_parameters(model).items():
         if not hasattr(parameter, "terms"):
             priors |= {name: parameter.prior} if is_chosen(parameter.prior) else {}

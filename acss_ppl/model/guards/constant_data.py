@@ -32,7 +32,7 @@ def constant_by_construction(
     layout = likelihood.layout
     (log_densities,) = likelihood.rows(theta=theta, x=x)
     is_atom = support.is_atom(x)
-    reasons = []
+    reasons: list[str] = []
     for block, rv in zip(layout.blocks, likelihood.graphs.random, strict=True):
         values = x[block.span]
         kind = family_of(rv.owner.op).kind

@@ -66,7 +66,7 @@ def one_draw(
         notes["notes"] = [note]
     chains, convergence = sampler.sample(x, rng, effort)
     draw = _pick(chains, convergence, SAMPLE_IT_YOURSELF, rng)
-    return draw._replace(details=draw.details | notes)
+    return Drawn(draw.point, draw.details | notes, draw.warnings)
 
 
 def _pick(chains: Chains, convergence: Convergence, advice: str, rng: np.random.Generator) -> Drawn:

@@ -162,7 +162,6 @@ def test_large_noise_gets_a_warning_in_either_form(options, rng):
 
 
 @pytest.mark.parametrize("options", [{"noise": 2}, {"sigma": 10.0}])
-@pytest.mark.filterwarnings("ignore:The noise holds")
 def test_huge_noise_gets_no_verdict(options, rng):
     model = model_of(lambda: pm.Normal("y", pm.Flat("mean"), 2, observed=rng.normal(size=100)))
     with pytest.warns(acss.AcssWarning, match="noise is 2 standard errors"):

@@ -104,7 +104,7 @@ def test_nuts_takes_the_same_steps_in_lockstep_as_alone(rng):
     model = model_of(lambda: pm.Normal("y", pm.Normal("mu"), pm.HalfNormal("s"), observed=Y))
     engine = PymcEngine(Coordinates(acss.condition(model, random_seed=1).conditioned.target))
     z = rng.normal(size=(3, Y.size)) / 3
-    together = engine._together(z, 0.1, 4, np.random.default_rng(1))
+    together = engine._in_lockstep(z, 0.1, 4, np.random.default_rng(1))
     for start, (end, _), stream in zip(z, together, np.random.default_rng(1).spawn(3), strict=True):
         assert np.all(end != start)
         np.testing.assert_allclose(end, engine._transition(start, 0.1, 4, stream)[0])

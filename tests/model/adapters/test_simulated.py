@@ -74,8 +74,17 @@ def test_a_posterior_is_needed_and_a_doubtful_one_gets_a_warning():
         gof(model, np.max)
     with pytest.warns(acss.AcssWarning, match="has not converged"):
         assert np.isnan(gof(model, np.max, posterior={"rate": np.sort(DRAWS["rate"])}).pvalue)
+    with pytest.warns(acss.AcssWarning, match="The priors hold the posterior"):
+        gof(model, np.max, posterior={"rate": 3 * DRAWS["rate"]})
+
+
+def test_replicates_that_do_not_follow_the_score_give_no_verdict():
+    def tripled(draw, rng):
+        return poisson({"rate": 3 * draw["rate"]}, rng)
+
     with pytest.warns(acss.AcssWarning, match="do not follow the likelihood"):
-        assert np.isnan(gof(model, np.max, posterior={"rate": 3 * DRAWS["rate"]}).pvalue)
+        result = gof(acss.Simulated({"y": COUNTS}, tripled, score), np.max, posterior=DRAWS)
+    assert np.isnan(result.pvalue)
 
 
 def test_a_series_that_is_not_linear_follows_its_own_past(rng):

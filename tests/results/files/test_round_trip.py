@@ -74,7 +74,8 @@ def test_saved_copies_load_whole(make, tmp_path):
 
 
 def test_a_failed_fit_keeps_its_warning_in_a_file(tmp_path):
-    model = model_of(lambda: pm.Poisson("y", pm.HalfFlat("rate"), observed=np.zeros(9)))
+    x = np.linspace(-1, 1, 10)
+    model = model_of(lambda: pm.Bernoulli("y", logit_p=pm.Flat("slope") * x, observed=x > 0))
     with pytest.warns(acss.AcssWarning):
         acss.condition(model, estimator=acss.MLE()).sample(3).save(tmp_path / "failed.nc")
     with pytest.warns(acss.AcssWarning, match="SSOSP"):

@@ -11,10 +11,10 @@ from acss_ppl.results.files import documents, schema
 NOT_SAVED = {
     # They need the model, or its data frame.
     "Context": {"frame", "complete_labels", "columns"},
-    "Ensemble": {"refitted", "at_the_fit", "own_fit"},
+    "CopySample": {"doubts", "progressbar"},
     "OnDemand": {"frame"},
     "PriorConflict": {"flattening"},
-    "Record": {"doubts", "progressbar"},
+    "ReferenceSet": {"refitted", "at_the_fit", "own_fit"},
 }
 
 
