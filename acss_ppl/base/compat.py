@@ -1,4 +1,8 @@
-"""What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, and every library's private name."""
+"""What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, and every library's private name.
+
+No other module may test a library's version or reach an underscore name of one. So after an upgrade of
+PyMC, PyTensor, ArviZ, Bambi or stanli, this is the first file to read.
+"""
 
 from __future__ import annotations
 
@@ -36,16 +40,23 @@ DOUBLE_CONSTANTS = {"cast_policy": "numpy+floatX"}
 """PyTensor 3's default. Without these flags, PyTensor 2 works out √2 in single precision."""
 
 Transition = Callable[[Array, float, int, np.random.Generator], tuple[Array, dict[str, Any]]]
+"""(position, step size, largest tree depth, generator) ↦ the next position and the step's statistics."""
+
+_MIN_WEIGHTS_FOR_A_TAIL = 25
+"""Pareto smoothing fits at most a fifth of the weights, and needs five of them."""
+_EQUAL_LOG_WEIGHTS = 1e-12
+"""Log weights within this range differ only by round-off, and have no tail."""
 
 
 def _arviz() -> tuple[Any, bool]:
+    """Import ArviZ, which is slow, and return it with whether its version is below 1."""
     import arviz
 
     return arviz, arviz.__version__.startswith("0.")
 
 
 def to_arviz(groups: Mapping[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
-    """An `InferenceData` under ArviZ 0, a `DataTree` under ArviZ 1."""
+    """Return the groups as an `InferenceData` under ArviZ 0, and as a `DataTree` under ArviZ 1."""
     arviz, is_old = _arviz()
     if is_old:
         return arviz.InferenceData(attrs=attrs, **groups)
@@ -53,19 +64,22 @@ def to_arviz(groups: Mapping[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
 
 
 def ess_and_rhat(chains: Array) -> tuple[float, float]:
-    """Bulk ESS and rank-normalised R-hat of an array of shape (chains, draws)."""
+    """Return the bulk ESS and the rank-normalised R-hat of an array of shape (chains, draws)."""
     arviz, _ = _arviz()
     with quietly():
         return float(arviz.ess(chains)), float(arviz.rhat(chains))
 
 
 def pareto_k(log_weights: Array) -> float:
-    """The shape of the weights' upper tail; infinite where too few of them count to fit one."""
+    """Return the Pareto shape k of importance weights' upper tail; infinity if none can be fitted.
+
+    See Vehtari, Simpson, Gelman, Yao and Gabry (2024), *Pareto smoothed importance sampling*.
+    """
     arviz, is_old = _arviz()
     finite = log_weights[np.isfinite(log_weights)]
-    if finite.size < 25:
+    if finite.size < _MIN_WEIGHTS_FOR_A_TAIL:
         return np.inf
-    if np.ptp(finite) < 1e-12:
+    if np.ptp(finite) < _EQUAL_LOG_WEIGHTS:
         return 0.0
     with quietly():
         if is_old:
@@ -82,7 +96,7 @@ def pareto_k(log_weights: Array) -> float:
 
 
 def jit(**options: Any) -> Callable[[Any], Any]:
-    """`numba.njit`, with its cache on disk where there is a folder to write it in."""
+    """Return `numba.njit` with these options, caching on disk if there is a folder to write in."""
 
     def compiled(function: Any) -> Any:
         try:
@@ -94,11 +108,12 @@ def jit(**options: Any) -> Callable[[Any], Any]:
 
 
 def competence(step_method: Any, rv: Any) -> Any:
-    """A step method's own `competence` takes one argument or two, and this takes either."""
+    """Return how well a step method suits a variable, whichever signature its own `competence` has."""
     return step_method._competence([rv], [False])[0]
 
 
 def default_transform(rv: Any) -> Any:
+    """Return the transform that PyMC gives a random variable unless told otherwise, or None."""
     return _default_transform(rv.owner.op, rv)
 
 
@@ -113,10 +128,10 @@ def bambi_response(model: Any) -> Any:
 
 
 def bambi_intercepts(model: Any) -> dict[str, tuple[list[str], Array]]:
-    """For each intercept that Bambi samples with centred predictors: the other terms, and their means."""
+    """Map each intercept that Bambi samples with centred predictors to the other terms and their means."""
     from bambi.utils import get_aliased_name
 
-    found: dict[str, tuple[list[str], Array]] = {}
+    intercepts: dict[str, tuple[list[str], Array]] = {}
     if not model.built:
         model = copy.copy(model)
         model.build()
@@ -125,29 +140,33 @@ def bambi_intercepts(model: Any) -> dict[str, tuple[list[str], Array]]:
         if component.intercept_term and component.common_terms and model.center_predictors:
             terms = [get_aliased_name(term) for term in component.common_terms.values()]
             means = built.design_matrix_without_intercept.mean(axis=0)
-            found[get_aliased_name(component.intercept_term)] = (terms, means)
-    return found
+            intercepts[get_aliased_name(component.intercept_term)] = (terms, means)
+    return intercepts
 
 
 def with_inputs(apply: Any, inputs: list[Any]) -> Any:
-    """A copy of a node. PyTensor 3 freezes those within a loop, and they cannot copy themselves."""
+    """Return a copy of a node on new inputs. PyTensor 3 freezes a loop's nodes, which then cannot clone."""
     if hasattr(apply, "clone_with_new_inputs"):
         return apply.clone_with_new_inputs(inputs, strict=False)
     return apply.op.make_node(*inputs)
 
 
 def core_node(apply: Any) -> Any:
-    """What a Blockwise node does to one item."""
+    """Return the node that does to one item what a Blockwise node does to a batch."""
     return apply.op._create_dummy_core_node(apply.inputs)
 
 
 def fix_column_names(stanli_model: Any, size: int) -> None:
-    """stanli would name every column anew on each call, which costs as much as a step."""
+    """Stop stanli from naming every column anew on each call, which costs as much as a step."""
     stanli_model._column_names = lambda: (["z"] * size, False)
 
 
 def frozen_nuts(value_and_gradient: Callable[[Array], Any], size: int) -> Transition:
-    """One step of `pm.NUTS` with a unit metric and no adaptation, on a plain Python function."""
+    """Return one step of `pm.NUTS`, with a unit metric and no adaptation, on a plain Python function.
+
+    `value_and_gradient` maps a position of shape (size,) to the log density and its gradient. Nothing is
+    compiled: the model that NUTS is given only tells it the position's shape.
+    """
     with pm.Model(model=None) as carrier:
         pm.Flat("z", shape=size)
     # The attributes of PyMC's compiled `ValueGradFunction` that its integrator reads.
@@ -169,8 +188,10 @@ def frozen_nuts(value_and_gradient: Callable[[Array], Any], size: int) -> Transi
     def transition(
         z: Array, step_size: float, max_depth: int, rng: np.random.Generator
     ) -> tuple[Array, dict[str, Any]]:
-        nuts.rng = nuts.potential.rng = rng
-        nuts.max_treedepth, nuts._step_rand = max_depth, lambda _, rng: step_size
+        nuts.rng = rng
+        nuts.potential.rng = rng
+        nuts.max_treedepth = max_depth
+        nuts._step_rand = lambda _, rng: step_size  # PyMC's hook for jittering the step size.
         point, (stats,) = nuts.step({"z": z})
         return point["z"], stats
 
@@ -178,4 +199,5 @@ def frozen_nuts(value_and_gradient: Callable[[Array], Any], size: int) -> Transi
 
 
 def print_name(op: Any) -> str:
+    """Return the name under which PyMC prints a random variable's operation, or "" if it has none."""
     return getattr(op, "_print_name", ("",))[0]

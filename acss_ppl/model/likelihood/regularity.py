@@ -1,7 +1,15 @@
 """Finds likelihoods that are not smooth in θ: jumps, kinks, and a support that moves with a parameter.
 
-Every branch in a graph turns on the sign of some margin. For each margin that depends on θ, a point
-is found where it changes sign, and the two sides are compared. Only simulated data are used.
+Every branch in a graph turns on the sign of a *margin* m(θ, x): a − b for a comparison or a maximum of a
+and b, and a itself for |a| or log a. For each margin that depends on θ, bisection finds a point where it
+changes sign. The rows' log-likelihoods and the score are then evaluated at four points in a line, two on
+each side. A change across the middle gap that dwarfs those across the outer gaps is a discontinuity:
+
+    in whether ℓᵢ is finite   a moving support
+    in ℓᵢ                     a jump
+    in the score              a kink, or a hinge if the margin is free of x
+
+The data at these points are simulated, so the outcome owes nothing to the observed values.
 """
 
 from __future__ import annotations
@@ -21,21 +29,38 @@ from acss_ppl.model.likelihood.loss import Loss
 from acss_ppl.model.reading.layout import Layout, Parameter, discrete_entries
 
 Point = tuple[Array, Array]
+"""A pair (θ, x), or a batch of each."""
 
-_GRAVITY = ("support", "discrete", "jump", "kink", "hinge")
+_KINDS_BY_SEVERITY = ("support", "discrete", "jump", "kink", "hinge")
 """A moving support comes first: it alone changes where the copies may lie."""
 _NEAR = 2.0
+"""How far θ moves, on the unconstrained scale, in the search for any kind of irregularity."""
 _FAR = (20.0, 1e3, 1e6)
 """A change point may start far from the data. A kink that far out is only a guard against overflow."""
-_SMALLEST_JUMP, _SMALLEST_FAR_JUMP = 1e-8, 1e-3
-"""In log density. Far out, a density may switch to a limiting formula, which differs by more."""
+_SMALLEST_JUMP = 1e-8
+"""Relative to 1 + |ℓᵢ|. A smaller change may be round-off."""
+_SMALLEST_FAR_JUMP = 1e-3
+"""Far out, a density may switch to a limiting formula, which differs by more than round-off."""
+_SMALLEST_SCORE_JUMP = 1e-7
+"""Relative to the score's size. A smaller change may be round-off."""
+_JUMP_RATIO = 100
+"""A smooth function changes alike over equal gaps, and a discontinuous one by far more than this."""
+_N_BISECTIONS = 52
+"""One for each bit of a double's mantissa."""
+_HALF_GAP = 1e-13
+"""Half the gap between the four points, as a share of the segment searched: some 500 rounding errors."""
+_POISSON_LIMIT = 1e10
+"""Beyond this α, PyMC's negative binomial uses the Poisson's formula."""
 
 
 @dataclass(frozen=True)
 class Irregularity:
+    """One way in which a likelihood is not smooth in θ. Its `str` is a sentence for the user."""
+
     kind: Literal["discrete", "jump", "support", "kink", "hinge"]
     """A kink moves with the data, as Laplace's does. A hinge is one in the parameters alone."""
     name: str
+    """The discrete parameter, or else the observed variable concerned."""
 
     def __str__(self) -> str:
         return {
@@ -55,22 +80,33 @@ def find_irregularity(
     parameters: Sequence[Parameter],
     simulate: Callable[[Array], Array],
 ) -> Irregularity | None:
-    """The gravest one. `simulate` gives one possible data set at a given θ.
+    """Return the most serious irregularity, or None if the likelihood is smooth.
 
-    Branches in θ alone count only if they are in `declared`, the steps that the user wrote. PyMC's
-    densities have others, where they change to a limiting formula.
+    `rows` is the tape of the rows' log-likelihoods, and `simulate` gives one possible data set at a
+    given θ. Branches in θ alone count only if they are in `declared`, the steps that the user wrote.
+    PyMC's densities have others, where they change to a limiting formula.
     """
-    found: list[Irregularity | None] = [
-        Irregularity("discrete", p.name) for p in parameters if p.is_discrete
+    irregularities: list[Irregularity | None] = [
+        Irregularity("discrete", parameter.name)
+        for parameter in parameters
+        if parameter.is_discrete
     ]
-    if any(map(_steps_with_theta, rows.nodes)):
-        found.append(Irregularity("jump", layout.names[0]))
+    if any(map(_is_a_step_function_of_theta, rows.nodes)):
+        irregularities.append(Irregularity("jump", layout.names[0]))
     margins = [margin for margin in _margins(rows) if margin.depends_on("x")]
-    if not found:  # Only a moving support is graver than those, and it needs the data.
-        margins += [m for m in _margins(declared) if m.outputs[0].inputs == {"theta"}]
+    # Only a moving support is more serious than those, and its margin involves the data.
+    if not irregularities:
+        margins += [
+            margin for margin in _margins(declared) if margin.outputs[0].inputs == {"theta"}
+        ]
     if margins:
-        found += _at_crossings(margins, rows, loss, layout, discrete_entries(parameters), simulate)
-    return min(filter(None, found), key=lambda item: _GRAVITY.index(item.kind), default=None)
+        is_discrete = discrete_entries(parameters)
+        irregularities += _at_crossings(margins, rows, loss, layout, is_discrete, simulate)
+    return min(
+        filter(None, irregularities),
+        key=lambda irregularity: _KINDS_BY_SEVERITY.index(irregularity.kind),
+        default=None,
+    )
 
 
 def _at_crossings(
@@ -81,20 +117,27 @@ def _at_crossings(
     is_discrete: Array,
     simulate: Callable[[Array], Array],
 ) -> Iterator[Irregularity | None]:
+    """Yield the outcome at each point found where a margin changes sign: None if it is smooth there."""
     step = np.random.default_rng(0).normal(size=loss.start.size) * ~is_discrete
     # Parameters that start equal, as two rates do, would hide a switch between them.
     theta = loss.start + step / 4
-    if not np.isfinite(rows(theta=theta, x=(x := simulate(theta)))[0]).all():
+    x = simulate(theta)
+    if not np.isfinite(rows(theta=theta, x=x)[0]).all():
         theta = loss.start + step / 100
         x = simulate(theta)
-    nudges = [step / 10] + [sign * is_discrete for sign in (1, -1) if is_discrete.any()]
+    origin = (theta, x)
+    nudges = [step / 10]
+    if is_discrete.any():
+        nudges += [sign * is_discrete for sign in (1, -1)]
     for margin in margins:
-        for end, is_near in _ends(margin, (theta, x), step, layout):
-            if (points := _around_crossing(margin, (theta, x), end, nudges)) is not None:
+        for end, is_near in _segment_ends(margin, origin, step, layout):
+            points = _around_crossing(margin, origin, end, nudges)
+            if points is not None:
                 yield _compare_sides(margin, points, is_near, rows, loss, layout)
 
 
-def _steps_with_theta(node: Node) -> bool:
+def _is_a_step_function_of_theta(node: Node) -> bool:
+    """Return whether a node indexes by a function of θ, or rounds one."""
     if node.op in ("take", "put"):
         return "theta" in node.args[1].inputs
     rounds = node.op == "trunc" or (isinstance(node.attr, Opaque) and node.attr.is_stepwise)
@@ -102,6 +145,7 @@ def _steps_with_theta(node: Node) -> bool:
 
 
 def _margins(rows: Tape) -> Iterator[Tape]:
+    """Yield the margin of each branch that depends on θ."""
     for node in rows.nodes:
         if "theta" not in node.inputs or any(map(_is_the_poisson_limit, node.args)):
             continue
@@ -114,22 +158,27 @@ def _margins(rows: Tape) -> Iterator[Tape]:
 
 
 def _is_the_poisson_limit(node: Node) -> bool:
-    """PyMC's negative binomial changes formula there, also within a logp that the user wrote."""
-    return node.is_constant and node.size == 1 and Tape([node])()[0].item() == 1e10
+    """Return whether a node is that constant. It also appears within a logp that the user wrote."""
+    return node.is_constant and node.size == 1 and Tape([node])()[0].item() == _POISSON_LIMIT
 
 
-def _ends(margin: Tape, origin: Point, step: Array, layout: Layout) -> Iterator[tuple[Point, bool]]:
+def _segment_ends(
+    margin: Tape, origin: Point, step: Array, layout: Layout
+) -> Iterator[tuple[Point, bool]]:
+    """Yield points at which the margin's sign may differ from `origin`'s, and whether their θ is near."""
     theta, x = origin
     if margin.depends_on("x"):
-        yield from (((theta + sign * _NEAR * step, x), True) for sign in (1, -1))
+        for sign in (1, -1):
+            yield (theta + sign * _NEAR * step, x), True
         if not layout.is_discrete.all():
             for moved in (-x, 1e3 * x, x + 10, x - 10):
                 yield (theta, np.where(layout.is_discrete, x, moved)), True
         return
     # Only what the margin reads is moved, since far values of the rest would overflow.
-    places = np.arange(theta.size)
-    ((lowest, highest),) = reach(margin, "theta", places * 1.0)
-    direction = np.sign(step) * ((places >= lowest.min()) & (places <= highest.max()))
+    positions = np.arange(theta.size)
+    ((first_read, last_read),) = reach(margin, "theta", positions * 1.0)
+    is_read = (positions >= first_read.min()) & (positions <= last_read.max())
+    direction = np.sign(step) * is_read
     for distance in (_NEAR, *_FAR):
         for sign in (1, -1):
             yield (theta + sign * distance * direction, x), distance == _NEAR
@@ -138,59 +187,78 @@ def _ends(margin: Tape, origin: Point, step: Array, layout: Layout) -> Iterator[
 def _compare_sides(
     margin: Tape, points: Point, is_near: bool, rows: Tape, loss: Loss, layout: Layout
 ) -> Irregularity | None:
-    (terms,) = rows.batched((4,), theta=points[0], x=points[1])
-    flips = np.isfinite(terms[1]) != np.isfinite(terms[2])
-    if flips.any():
-        # In θ alone, that is only the edge of the parameter space.
-        return Irregularity("support", _name(layout, flips)) if margin.depends_on("x") else None
+    """Return the irregularity that lies between the middle two of four points, if there is one."""
+    thetas, data_sets = points
+    (terms,) = rows.batched((4,), theta=thetas, x=data_sets)
+    leaves_the_support = np.isfinite(terms[1]) != np.isfinite(terms[2])
+    if leaves_the_support.any():
+        if not margin.depends_on("x"):
+            return None  # This is only the edge of the parameter space.
+        return Irregularity("support", _first_flagged_variable(layout, leaves_the_support))
     if not np.isfinite(terms).all():
         return None
-    before, across, after = np.abs(np.diff(terms, axis=0))
+
     meets_a_covariate = any(arg.is_constant and arg.size > 1 for arg in margin.outputs[0].args)
     smallest = _SMALLEST_JUMP if is_near or meets_a_covariate else _SMALLEST_FAR_JUMP
-    jumps = across > 100 * (before + after) + smallest * (1 + np.abs(terms[0]))
-    if jumps.any():
-        return Irregularity("jump", _name(layout, jumps))
+    has_a_jump = _is_discontinuous(terms, smallest * (1 + np.abs(terms[0])))
+    if has_a_jump.any():
+        return Irregularity("jump", _first_flagged_variable(layout, has_a_jump))
     if not is_near:
         return None
-    values, scores = loss.value_and_score(*points)
-    if not (np.isfinite(values).all() and _jumps(scores)):
+
+    values, scores = loss.value_and_score(thetas, data_sets)
+    if not np.isfinite(values).all():
         return None
-    sizes, size = [block.size for block in layout.blocks], margin.outputs[0].size
-    name = layout.names[sizes.index(size) if size in sizes else 0]
+    if not _is_discontinuous(scores, _SMALLEST_SCORE_JUMP * np.abs(scores).max(axis=0)).any():
+        return None
+    # The score does not tell whose kink it is, so the variable of the margin's size is named.
+    sizes = [block.size for block in layout.blocks]
+    margin_size = margin.outputs[0].size
+    name = layout.names[sizes.index(margin_size) if margin_size in sizes else 0]
     return Irregularity("kink" if margin.depends_on("x") else "hinge", name)
 
 
 def _around_crossing(margin: Tape, origin: Point, end: Point, nudges: list[Array]) -> Point | None:
-    """Two points on each side of a place between `origin` and `end` where the margin is zero."""
+    """Return four points, two on each side of a zero of the margin between `origin` and `end`.
 
-    def along(t: float | Array) -> Point:
+    Return None if no entry of the margin changes sign, or if the zero stays where it is when θ is moved
+    by each of `nudges`.
+    """
+
+    def point_at(t: float | Array) -> Point:
         theta, x = (a + np.multiply.outer(t, b - a) for a, b in zip(origin, end, strict=True))
         return theta, x
 
-    def values(theta: Array, x: Array) -> Array:
+    def margin_at(theta: Array, x: Array) -> Array:
         return margin(theta=theta, x=x)[0].ravel()
 
-    first = values(*origin)
-    crossing = np.flatnonzero(np.sign(first) * np.sign(values(*end)) < 0)
+    signs = np.sign(margin_at(*origin))
+    crossing = np.flatnonzero(signs * np.sign(margin_at(*end)) < 0)
     if crossing.size == 0:
         return None
-    entry, low, high = crossing[crossing.size // 2], 0.0, 1.0
-    for _ in range(52):
+    entry = crossing[crossing.size // 2]
+    low = 0.0
+    high = 1.0
+    for _ in range(_N_BISECTIONS):
         middle = (low + high) / 2
-        same_side = np.sign(values(*along(middle))[entry]) == np.sign(first[entry])
-        low, high = (middle, high) if same_side else (low, middle)
-    theta, x = along(low)
-    nearby = abs(values(*along(low + 1e-13))[entry]) + abs(values(theta, x)[entry])
-    if not any(abs(values(theta + nudge, x)[entry]) > 100 * nearby for nudge in nudges):
-        return None  # The crossing stays where it is when θ moves.
-    return along(low + 1e-13 * np.array([-3, -1, 1, 3]))
+        if np.sign(margin_at(*point_at(middle))[entry]) == signs[entry]:
+            low = middle
+        else:
+            high = middle
+
+    theta, x = point_at(low)
+    near_zero = abs(margin_at(*point_at(low + _HALF_GAP))[entry]) + abs(margin_at(theta, x)[entry])
+    nudged = (abs(margin_at(theta + nudge, x)[entry]) for nudge in nudges)
+    if not any(value > _JUMP_RATIO * near_zero for value in nudged):
+        return None
+    return point_at(low + _HALF_GAP * np.array([-3, -1, 1, 3]))
 
 
-def _jumps(scores: Array) -> bool:
-    before, across, after = np.abs(np.diff(scores, axis=0))
-    return bool(np.any(across > 100 * (before + after) + 1e-7 * np.abs(scores).max(axis=0)))
+def _is_discontinuous(values: Array, smallest: Array) -> Array:
+    """Mark the columns of `values`, of shape (4, k), that jump between the middle two points."""
+    before, across, after = np.abs(np.diff(values, axis=0))
+    return across > _JUMP_RATIO * (before + after) + smallest
 
 
-def _name(layout: Layout, flagged_rows: Array) -> str:
-    return next(b.name for b in layout.blocks if flagged_rows[layout.row_span(b)].any())
+def _first_flagged_variable(layout: Layout, flagged_rows: Array) -> str:
+    return next(block.name for block in layout.blocks if flagged_rows[layout.row_span(block)].any())

@@ -1,1 +1,1 @@
-"""What the user declared, read as graphs of two flat vectors."""
+"""Reads what the user declared into graphs of two flat vectors: the parameters θ and the data x."""

@@ -34,29 +34,39 @@ _SYMMETRIC_PRIORS = (NormalRV, STUDENT_T, ZeroSumNormalRV)
 
 
 def scales_of_offsets(model: pm.Model, shapes: dict[Graph, tuple[int, ...]]) -> dict[Graph, Graph]:
-    """For each offset variable, the log-transformed variable that multiplies it."""
+    """Map each variable that looks like non-centred offsets to the scale that multiplies it.
+
+    Offsets have several entries and a symmetric prior. A scale is a log-transformed variable that enters
+    one of the same products, and whose shape is the end of theirs. `shapes` holds each free variable's
+    unconstrained shape.
+    """
     clients: dict[Graph, list[Any]] = defaultdict(list)
     for apply in toposort(model.observed_RVs, blockers=list(shapes)):
         for variable in apply.inputs:
             clients[variable].append(apply)
 
-    def products(variable: Graph) -> Iterator[Any]:
-        for apply in clients[variable]:
-            if is_scalar_op(apply, ps.Mul):
-                yield apply
-            if is_scalar_op(apply, ps.Mul | ps.Identity) or isinstance(core_op(apply), _LINEAR):
-                yield from products(apply.outputs[0])
-
     transforms = model.rvs_to_transforms
-    scales = {
-        rv: set(products(rv)) for rv in shapes if isinstance(transforms.get(rv), LogTransform)
+    products_by_scale = {
+        rv: set(_products_of(rv, clients))
+        for rv in shapes
+        if isinstance(transforms.get(rv), LogTransform)
     }
-    found = {}
+    scales = {}
     for rv, shape in shapes.items():
-        is_offset = isinstance(rv.owner.op, _SYMMETRIC_PRIORS) and np.prod(shape) > 1
-        if is_offset and isinstance(transforms.get(rv), ZeroSumTransform | None):
-            for scale, used_in in scales.items():
-                fits = shapes[scale] == shape[len(shape) - len(shapes[scale]) :]
-                if fits and used_in & set(products(rv)):
-                    found[rv] = scale
-    return found
+        may_be_offsets = isinstance(rv.owner.op, _SYMMETRIC_PRIORS) and np.prod(shape) > 1
+        if not may_be_offsets or not isinstance(transforms.get(rv), ZeroSumTransform | None):
+            continue
+        for scale, products in products_by_scale.items():
+            broadcasts = shapes[scale] == shape[len(shape) - len(shapes[scale]) :]
+            if broadcasts and products & set(_products_of(rv, clients)):
+                scales[rv] = scale
+    return scales
+
+
+def _products_of(variable: Graph, clients: dict[Graph, list[Any]]) -> Iterator[Any]:
+    """Yield the multiplications that a variable reaches through other products and linear steps."""
+    for apply in clients[variable]:
+        if is_scalar_op(apply, ps.Mul):
+            yield apply
+        if is_scalar_op(apply, ps.Mul | ps.Identity) or isinstance(core_op(apply), _LINEAR):
+            yield from _products_of(apply.outputs[0], clients)

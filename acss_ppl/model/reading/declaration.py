@@ -32,15 +32,20 @@ CENSORING_FORM = (
     'pm.Censored("t", pm.Weibull.dist(shape, scale), lower=None, upper=limits, observed=times)'
 )
 TRUNCATION_FORM = 'pm.Truncated("y", pm.Normal.dist(mu, sigma), lower, upper, observed=y)'
+"""How to declare censoring and truncation, as messages quote it."""
 
 
 def name_of(model: pm.Model, rv: Graph) -> str:
-    """PyMC splits a variable with missing values in two; the user knows it by one name."""
+    """Return the user's name for an observed variable, which PyMC splits in two if values are missing."""
     stem = rv.name.removesuffix("_observed")
     return stem if f"{stem}_unobserved" in model.named_vars else rv.name
 
 
 def tested_variables(model: pm.Model, var_names: str | Sequence[str] | None) -> list[Graph]:
+    """Return the observed variables in `var_names`, or all of them, in the model's order.
+
+    Raise a `ValueError` for wrong names, and a `ModelError` if the model's data cannot be tested.
+    """
     by_name = {name_of(model, rv): rv for rv in model.observed_RVs}
     if not by_name and model.potentials:
         raise ModelError(
@@ -66,11 +71,15 @@ def tested_variables(model: pm.Model, var_names: str | Sequence[str] | None) -> 
 
 
 def as_names(var_names: str | Sequence[str]) -> list[str]:
+    """Return one name, or a sequence of names, as a list."""
     return [var_names] if isinstance(var_names, str) else list(var_names)
 
 
 def free_variables(model: pm.Model) -> list[Graph]:
-    """Those that the data or a Potential depend on: not predictions, nor missing responses."""
+    """Return the free variables that the data or a Potential depend on.
+
+    That leaves out predictions and missing responses. A model with none raises a `ModelError`.
+    """
     needed = set(ancestors([*model.observed_RVs, *model.potentials]))
     free = [rv for rv in model.free_RVs if rv in needed]
     if not free:
@@ -82,23 +91,32 @@ def free_variables(model: pm.Model) -> list[Graph]:
 
 
 def has_own_step(rv: Graph) -> bool:
-    """Whether only another library's step method can sample it, as with a sum of trees."""
+    """Return whether only another library's step method can sample a variable, as with a sum of trees."""
     if is_whole(rv):
         return False
-    others = (m for m in STEP_METHODS if not m.__module__.startswith("pymc.step_methods"))
-    return any(competence(method, rv) == Competence.IDEAL for method in others)
+    third_party = (
+        method for method in STEP_METHODS if not method.__module__.startswith("pymc.step_methods")
+    )
+    return any(competence(method, rv) == Competence.IDEAL for method in third_party)
 
 
 def require_a_density(model: pm.Model, free: Sequence[Graph]) -> None:
+    """Raise `Unreadable` if an observed variable, or one of the `free` ones, has no log density."""
     for rv in model.observed_RVs:
         if isinstance(rv.owner.op, SimulatorRV):
             raise Unreadable(f"{name_of(model, rv)!r} is a Simulator, which has no density.")
-    for rv in filter(has_own_step, free):
-        raise Unreadable(f"The prior of {rv.name!r} is known only to its own step method.")
+    for rv in free:
+        if has_own_step(rv):
+            raise Unreadable(f"The prior of {rv.name!r} is known only to its own step method.")
 
 
 def observed_values(model: pm.Model, rv: Graph) -> Array:
-    name, source = name_of(model, rv), model.rvs_to_values[rv]
+    """Return an observed variable's data in its own dtype.
+
+    Raise a `ModelError` if they are empty, not finite, or fractional under a discrete distribution.
+    """
+    name = name_of(model, rv)
+    source = model.rvs_to_values[rv]
     (values,) = evaluate([source])
     if values.size == 0:
         raise ModelError(f"{name!r} has no observed values.")
@@ -118,21 +136,27 @@ def observed_values(model: pm.Model, rv: Graph) -> Array:
 
 
 def uncast(source: Graph) -> Graph:
+    """Return the graph beneath the casts and shape assertions that PyMC wraps around observed data."""
     op = None if source.owner is None else source.owner.op
     is_cast = isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Cast | ps.Identity)
-    return uncast(source.owner.inputs[0]) if is_cast or isinstance(op, SpecifyShape) else source
+    if is_cast or isinstance(op, SpecifyShape):
+        return uncast(source.owner.inputs[0])
+    return source
 
 
 def shared_responses(
     model: pm.Model, tested: Sequence[Graph], graphs: dict[Graph, Graph]
 ) -> dict[Graph, Graph]:
-    """Each pm.Data that holds a tested variable's data and is used elsewhere too, with that variable.
+    """Map each pm.Data that holds a tested variable's data, and is also a predictor, to that variable.
 
-    `graphs` holds the graph that stands for each observed variable.
+    A copy must replace the data in both roles. Where it cannot, a `ModelError` is raised. `graphs` holds
+    the graph that stands for each observed variable.
     """
-    found, used = {}, set(read_by([*graphs.values(), *model.potentials]))
+    responses = {}
+    used = set(read_by([*graphs.values(), *model.potentials]))
     for rv in tested:
-        source, name = model.rvs_to_values[rv], name_of(model, rv)
+        source = model.rvs_to_values[rv]
+        name = name_of(model, rv)
         for holder in used.intersection(ancestors([source])):
             if not isinstance(holder, SharedVariable) or holder.get_value().size == 1:
                 continue
@@ -144,14 +168,17 @@ def shared_responses(
                     "predictor, where copies could not replace it. Use the variable itself as the "
                     "predictor, or leave it out of var_names."
                 )
-            found[holder] = rv
-    return found
+            responses[holder] = rv
+    return responses
 
 
 def starting_values(
     model: pm.Model, free: list[Graph], unconstrained: bool = True, with_initvals: bool = True
 ) -> list[Array]:
-    """Without the user's, some may not be finite."""
+    """Return the initial value of each of the `free` variables, by default on the unconstrained scale.
+
+    Without `with_initvals` the user's own initial values are ignored, and the results need not be finite.
+    """
     expressions = make_initial_point_expression(
         free_rvs=free,
         rvs_to_transforms=model.rvs_to_transforms,
@@ -166,12 +193,15 @@ def starting_values(
 
 
 def missing_entries(model: pm.Model, rv: Graph) -> tuple[int, ...]:
+    """Return the positions of the missing values in the user's flattened array for this variable."""
     name = name_of(model, rv)
     if name == rv.name:
         return ()
+    # PyMC joins the two parts again in a Deterministic, which is run on zeros and ones.
     unobserved = model[f"{name}_unobserved"]
     marks = {rv: pt.zeros_like(rv), unobserved: pt.ones_like(unobserved)}
-    return tuple(np.flatnonzero(evaluate(clone_replace([model[name]], marks))[0]).tolist())
+    (is_missing,) = evaluate(clone_replace([model[name]], marks))
+    return tuple(np.flatnonzero(is_missing).tolist())
 
 
 def clone_model(model: pm.Model) -> pm.Model:
@@ -183,13 +213,13 @@ def clone_model(model: pm.Model) -> pm.Model:
 
 
 def forget(model: pm.Model, *variables: Graph) -> None:
-    """Takes them out of a model, which must be our own copy."""
+    """Remove variables from a model in place. The model must be a copy from `clone_model`."""
     for variable in variables:
         model.named_vars.pop(variable.name)
         model.named_vars_to_dims.pop(variable.name, None)
         model.values_to_rvs.pop(model.rvs_to_values.pop(variable, None), None)
         for mapping in (model.rvs_to_transforms, model.rvs_to_initial_values):
             mapping.pop(variable, None)
-        for own in (model.free_RVs, model.observed_RVs, model.deterministics, model.data_vars):
-            if variable in own:
-                own.remove(variable)
+        for registry in (model.free_RVs, model.observed_RVs, model.deterministics, model.data_vars):
+            if variable in registry:
+                registry.remove(variable)

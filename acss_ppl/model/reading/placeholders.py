@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
@@ -17,16 +18,17 @@ from acss_ppl.engine.graphs.graphs import evaluate
 from acss_ppl.model.reading.declaration import clone_model, uncast
 from acss_ppl.model.reading.source import Source, as_source
 
-_FEWEST = 5
+_MIN_CONSTANT_VALUES = 5
 """Fewer values may well be equal by chance."""
 
 
 def is_constant(values: Array) -> bool:
-    return values.size >= _FEWEST and bool(np.ptp(values.astype(float)) == 0)
+    """Return whether all the values are equal, and are too many for that to be chance."""
+    return values.size >= _MIN_CONSTANT_VALUES and bool(np.ptp(values.astype(float)) == 0)
 
 
 def constant_response(data: Mapping[str, Array]) -> str:
-    """The cause in words if every variable is constant, and otherwise nothing."""
+    """Return a `NoVerdict` with the likely causes if every variable is constant, and otherwise ""."""
     if not data or not all(map(is_constant, data.values())):
         return ""
     name, values = next(iter(data.items()))
@@ -40,37 +42,30 @@ def constant_response(data: Mapping[str, Array]) -> str:
 
 
 def with_fitted_data(source: Source, observed: Any, constants: Any) -> Source:
-    """Where the model holds placeholders, a copy with the data that a posterior recorded.
+    """Return `source`, or where it holds placeholders, a copy with the data that a posterior recorded.
 
-    `observed` and `constants` are that posterior's groups, or None.
+    `observed` and `constants` are that posterior's groups `observed_data` and `constant_data`, or None.
     """
-    model = source.model
-    stale = [
-        rv.name
-        for rv in dict.fromkeys(model.observed_RVs)  # Predicting can list one twice.
-        if rv.name in (observed or ()) and np.ptp(observed[rv.name].values.astype(float)) > 0
-        if np.unique(evaluate([model.rvs_to_values[rv]])[0]).size == 1
-    ]
+    stale = _holding_placeholders(source.model, observed)
     if not stale or source.frame is not None:
         return source
-    model = clone_model(model)
+    model = clone_model(source.model)
     used = set(ancestors([*model.observed_RVs, *model.potentials]))
     recorded = {
         data: constants[data.name]
         for data in model.data_vars
         if data in used and data.name in (constants or ())
     }
-    for rv in (rv for rv in model.observed_RVs if rv.name in observed):
-        if isinstance(holder := uncast(model.rvs_to_values[rv]), SharedVariable):
+    for rv in model.observed_RVs:
+        if rv.name not in observed:
+            continue
+        holder = uncast(model.rvs_to_values[rv])
+        if isinstance(holder, SharedVariable):
             recorded[holder] = observed[rv.name]
         elif rv.name in stale:
             model.rvs_to_values[rv] = pt.constant(observed[rv.name].values.astype(rv.dtype))
     try:
-        for dim, labels in {d: a[d] for a in recorded.values() for d in a.dims}.items():
-            if isinstance(model.dim_lengths.get(dim), SharedVariable):
-                model.set_dim(dim, len(labels), labels.values)
-        for data, array in recorded.items():
-            data.set_value(array.values.astype(data.dtype).reshape(array.shape[: data.ndim]))
+        _set_data(model, recorded)
     except (TypeError, ValueError) as error:
         raise ModelError(
             f"{listed(stale)} holds only placeholders, and the posterior's data do not fit into the "
@@ -81,3 +76,24 @@ def with_fitted_data(source: Source, observed: Any, constants: Any) -> Source:
         "that the posterior was fitted to were tested."
     )
     return replace(as_source(model), notes=(note,))
+
+
+def _holding_placeholders(model: pm.Model, observed: Any) -> list[str]:
+    """Return the names of the observed variables that are constant now, but varied when fitted."""
+    names = []
+    for rv in dict.fromkeys(model.observed_RVs):  # Predicting can list one twice.
+        if rv.name in (observed or ()) and np.ptp(observed[rv.name].values.astype(float)) > 0:
+            (values,) = evaluate([model.rvs_to_values[rv]])
+            if np.unique(values).size == 1:
+                names.append(rv.name)
+    return names
+
+
+def _set_data(model: pm.Model, recorded: dict[Any, Any]) -> None:
+    """Give each pm.Data its recorded DataArray, and each resizable dimension its recorded labels."""
+    coords = {dim: array[dim] for array in recorded.values() for dim in array.dims}
+    for dim, labels in coords.items():
+        if isinstance(model.dim_lengths.get(dim), SharedVariable):
+            model.set_dim(dim, len(labels), labels.values)
+    for data, array in recorded.items():
+        data.set_value(array.values.astype(data.dtype).reshape(array.shape[: data.ndim]))

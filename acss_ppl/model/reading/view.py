@@ -41,51 +41,57 @@ class Part:
 
     variable: str
     places: Array
-    """Of its entries, in the user's variable when that is flattened."""
+    """The positions of its entries in the user's variable, when that is flattened."""
     steps: Sequence[Step] = ()
-    """From the user's values to the model's."""
+    """The functions that lead from the user's values to the model's, in order."""
 
     def forwards(self, values: Array) -> Array:
+        """Return the model's values, given the user's at `places`."""
         for name, operand in self.steps:
-            values = (
-                OF_ONE[name][0](values) if operand is None else OF_TWO[name][0](values, operand)
-            )
+            function, _ = OF_ONE[name] if operand is None else OF_TWO[name]
+            values = function(values) if operand is None else function(values, operand)
         return values
 
     def backwards(self, values: Array) -> Array:
+        """Return the user's values at `places`, given the model's."""
         for name, operand in reversed(self.steps):
-            values = (
-                OF_ONE[name][1](values) if operand is None else OF_TWO[name][1](values, operand)
-            )
+            _, inverse = OF_ONE[name] if operand is None else OF_TWO[name]
+            values = inverse(values) if operand is None else inverse(values, operand)
         return values
 
 
 @dataclass(frozen=True, eq=False)
 class DataView:
+    """The user's `data` by name, and how the model's variables are made from them."""
+
     data: Mapping[str, Array]
     parts: Mapping[str, Part]
     """By the name of the model's variable. One that is not here is the user's as it is."""
 
     def shown(self, own: Mapping[str, Array], outer: tuple[int, ...]) -> dict[str, Array]:
-        """The user's variables, from the model's with leading axes `outer`. Other entries stay as passed."""
-        found: dict[str, Array] = {}
+        """Return the user's variables, given the model's, `own`, which have the leading axes `outer`.
+
+        Entries that no variable of the model covers stay as they were passed.
+        """
+        variables: dict[str, Array] = {}
         for name, values in own.items():
-            if (part := self.parts.get(name)) is None:
-                found[name] = values
+            part = self.parts.get(name)
+            if part is None:
+                variables[name] = values
                 continue
-            passed, flat = self.data[part.variable], values.reshape(*outer, -1)
-            if part.variable not in found:
-                found[part.variable] = np.broadcast_to(passed, outer + passed.shape).astype(
-                    float, order="C"
-                )
-            used = passed.ravel()[part.places].astype(float)
+            passed = self.data[part.variable]
+            if part.variable not in variables:
+                repeated = np.broadcast_to(passed, outer + passed.shape)
+                variables[part.variable] = repeated.astype(float, order="C")
+            flat = values.reshape(*outer, -1)
+            original = passed.ravel()[part.places].astype(float)
             # exp(log(y)) is not y to the last digit, which a count of ties or of round values would see.
-            restored = np.where(flat == part.forwards(used), used, part.backwards(flat))
-            found[part.variable].reshape(*outer, -1)[..., part.places] = restored
-        return found
+            restored = np.where(flat == part.forwards(original), original, part.backwards(flat))
+            variables[part.variable].reshape(*outer, -1)[..., part.places] = restored
+        return variables
 
     def own(self, name: str, passed: Mapping[str, Array]) -> Array:
-        """One of the model's variables, flat, from the user's."""
+        """Return the model's variable `name` as a flat array, given the user's variables."""
         if (part := self.parts.get(name)) is None:
             return passed[name].ravel()
         return part.forwards(passed[part.variable].ravel()[part.places])
