@@ -13,11 +13,11 @@ from acss_ppl.base.arrays import Array, stream
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.reading.declaration import starting_values
 from acss_ppl.stan import constraints
-from acss_ppl.stan.cells import HIGHEST, LOWEST, OF_RESPONSE, UNSET, Dependents
 from acss_ppl.stan.claims import Claims
 from acss_ppl.stan.columns import ColumnNames, column_labels
 from acss_ppl.stan.laws import declaration
 from acss_ppl.stan.names import Declared, Namespace
+from acss_ppl.stan.nodes import INFINITY, MINUS_INFINITY, OF_RESPONSE, UNSET, Dependents
 from acss_ppl.stan.pieces import PLAIN_TYPES, VariablePiece, observed_pieces, parameter_pieces
 from acss_ppl.stan.series import custom, inputs_beside
 from acss_ppl.stan.statements import Execution
@@ -37,7 +37,7 @@ class Assembly:
         column_names: ColumnNames,
     ) -> None:
         """`own` names a response whose density is taken as it is written."""
-        self.cells, self.names, self._text = run.cells, Namespace(run), text
+        self.dag, self.names, self._text = run.dag, Namespace(run), text
         self._column_names = column_names
         variables = self.names.all
         self.outcomes = hold_trials_fixed(run)
@@ -50,31 +50,29 @@ class Assembly:
                 "no data stand on the left of a sampling statement, or first in a density"
             )
         self.parameters, demoted = parameter_pieces(claims, self.names)
-        rows = [piece.cells for piece in self.observed]
-        leaves = self.cells.read_by(*rows) & (self.cells.kind_of[: self.cells.size] == 0)
-        self.sources = np.flatnonzero(
-            leaves & (self.cells.status[: self.cells.size] == OF_RESPONSE)
-        )
+        rows = [piece.nodes for piece in self.observed]
+        leaves = self.dag.ancestors(*rows) & (self.dag.kind_of[: self.dag.size] == 0)
+        self.sources = np.flatnonzero(leaves & (self.dag.status[: self.dag.size] == OF_RESPONSE))
         """The entries of the data that the observed variables are, or are made from."""
-        self._of_response = Dependents(self.cells, self.sources, *rows)
+        self._of_response = Dependents(self.dag, self.sources, *rows)
         self.model = pm.Model(model=None)
         self._taken = {piece.name for piece in (*self.observed, *self.parameters)}
         data = [
             v
             for v in self.names.of("data", "transformed data")
-            if v.name not in self._taken and not self._of_response[v.cells].any()
-            and np.all(v.cells != UNSET) and not np.isnan(self.cells.value[v.cells]).any()
+            if v.name not in self._taken and not self._of_response[v.nodes].any()
+            and np.all(v.nodes != UNSET) and not np.isnan(self.dag.value[v.nodes]).any()
         ]  # fmt: skip
-        self.writer = Writer(self.cells, self._of_response, data, cache(self._data))
-        masks = (np.isin(piece.cells, list(claims.places)) for piece in self.observed)
+        self.writer = Writer(self.dag, self._of_response, data, cache(self._data))
+        masks = (np.isin(piece.nodes, list(claims.places)) for piece in self.observed)
         self.writer.censored_rows = [mask for mask in masks if mask.any()]
         self._integrated = claims.integrated
         for prior, claim in self._integrated:  # The proof holds these parameters at their bounds.
-            self.writer.bind(prior.variate, partial(_constant, self.cells.value[claim.variate]))
+            self.writer.bind(prior.variate, partial(_constant, self.dag.value[claim.variate]))
         self._made: dict[VariablePiece, Graph | None] = {}
         self.rest = [*claims.rest, *demoted]
         for piece in (*self.parameters, *self.observed):
-            self.writer.bind(piece.cells, partial(self._stan_value, piece))
+            self.writer.bind(piece.nodes, partial(self._stan_value, piece))
         with self.model:
             for piece in (*self.parameters, *self.observed):
                 self.variable(piece)
@@ -123,21 +121,21 @@ class Assembly:
             *parents,
             **keywords,
             **options,
-            shape=piece.cells.shape,
+            shape=piece.nodes.shape,
             dims=self._dims(piece),
         )
 
     def _dims(self, piece: VariablePiece) -> tuple[str, ...] | None:
-        variable, shape = piece.variable, piece.cells.shape
+        variable, shape = piece.variable, piece.nodes.shape
         if not shape:
             return None
         if variable is None or piece.axes is None:
             is_vector = (
-                variable is not None and variable.cells.ndim == 1 and variable.holds(piece.cells)
+                variable is not None and variable.nodes.ndim == 1 and variable.holds(piece.nodes)
             )
             labels = [np.arange(size) for size in shape]
             if variable and is_vector and len(shape) == 1:
-                labels = [variable.find(piece.cells)[0]]
+                labels = [variable.find(piece.nodes)[0]]
             return tuple(
                 self._dim(f"{piece.name} axis {k}", own + 1) for k, own in enumerate(labels, 1)
             )
@@ -146,7 +144,7 @@ class Assembly:
                 self._dim_name(variable, k) if len(axis) == size else f"{piece.name} axis {k + 1}",
                 axis + 1,
             )
-            for k, (axis, size) in enumerate(zip(piece.axes, variable.cells.shape, strict=True))
+            for k, (axis, size) in enumerate(zip(piece.axes, variable.nodes.shape, strict=True))
             if len(axis) > 1 or size == 1
         )
 
@@ -160,7 +158,7 @@ class Assembly:
         return name
 
     def _data(self, variable: Declared) -> Graph:
-        values = self.cells.value[variable.cells].astype(
+        values = self.dag.value[variable.nodes].astype(
             "int64" if variable.type.kind == "int" else float
         )
         dims = [
@@ -170,7 +168,7 @@ class Assembly:
         for axis in range(1, values.ndim):
             labels: Any = np.arange(values.shape[axis]) + 1
             if values.ndim == 2:
-                labels = column_labels(self.cells, self.names, variable, self._column_names)
+                labels = column_labels(self.dag, self.names, variable, self._column_names)
             dims.append(
                 self._dim(f"{variable.name} column{f' {axis}' if axis > 1 else ''}", labels)
             )
@@ -178,8 +176,8 @@ class Assembly:
             return pm.Data(variable.name, values, dims=dims, shape=values.shape)
 
     def observed_values(self, piece: VariablePiece, values: Array) -> Array:
-        """As PyMC has them, from the values of all cells."""
-        found = values[piece.cells] - origin_of(piece)
+        """As PyMC has them, from the values of all nodes."""
+        found = values[piece.nodes] - origin_of(piece)
         return found.astype("int64") if self._is_whole(piece) else found
 
     @staticmethod
@@ -191,12 +189,12 @@ class Assembly:
 
     def _observed(self, piece: VariablePiece) -> Graph:
         assert piece.law is not None
-        values = self.observed_values(piece, self.cells.value)
-        if not np.isfinite(self.cells.value[piece.cells]).all():
+        values = self.observed_values(piece, self.dag.value)
+        if not np.isfinite(self.dag.value[piece.nodes]).all():
             raise NotRead(f"{piece.name} has infinite or missing values")
         if piece.law.form == "own":
             value = pt.tensor(dtype=values.dtype.name, shape=values.shape)
-            term = self.writer.given(piece.cells, value).whole(piece.law.arguments[0])
+            term = self.writer.given(piece.nodes, value).whole(piece.law.arguments[0])
             term = pt.switch(pt.isnan(term), -np.inf, term)
             found = (
                 pm.CustomDist,
@@ -210,7 +208,7 @@ class Assembly:
         assert piece.law is not None
         if piece.series is not None:
             return piece.series.declaration(self.writer, self.model)
-        return declaration(self.cells, piece.law, self.writer.shaped)
+        return declaration(self.dag, piece.law, self.writer.shaped)
 
     def _parameter(self, piece: VariablePiece) -> Graph:
         law, variable, extra = piece.law, piece.variable, None
@@ -247,28 +245,28 @@ class Assembly:
             and (both := constraints.zero_sum_normal(self.writer, piece.law))
         ):
             return both
-        found = constraints.structured(self.writer, kind, piece.cells.shape, piece.law)
+        found = constraints.structured(self.writer, kind, piece.nodes.shape, piece.law)
         if found is None:
             self.rest.append(piece.as_rest())
-            found = constraints.structured(self.writer, kind, piece.cells.shape, None)
+            found = constraints.structured(self.writer, kind, piece.nodes.shape, None)
         assert found is not None
         return found, None
 
     def _bounds(self, piece: VariablePiece) -> list[Array]:
         assert piece.variable is not None
-        bounds, places = self.names.bounds[piece.variable.name], piece.variable.find(piece.cells)[0]
+        bounds, places = self.names.bounds[piece.variable.name], piece.variable.find(piece.nodes)[0]
         return [
             bounds[side].ravel()[places] if side in bounds else np.full(places.shape, end)
-            for side, end in (("lower", LOWEST), ("upper", HIGHEST))
+            for side, end in (("lower", MINUS_INFINITY), ("upper", INFINITY))
         ]
 
     def _potential(self, terms: Terms) -> None:
-        if self._of_response[terms.cells].any():
+        if self._of_response[terms.nodes].any():
             raise NotRead(
                 "this term reads the response, but is no density of it", terms.statement.start
             )
         name = f"target at line {self._text.origin(terms.statement.start)[1]}"
-        self._named_potential(name, self.writer.whole(terms.weighted(self.cells)).sum())
+        self._named_potential(name, self.writer.whole(terms.weighted(self.dag)).sum())
 
     def _named_potential(self, name: str, graph: Graph) -> None:
         count = sum(p.name.partition(" (")[0] == name for p in self.model.potentials)
@@ -280,7 +278,7 @@ class Assembly:
         found = False
         for variable in self.names.of("transformed parameters"):
             for side, bound in self.names.bounds.get(variable.name, {}).items():
-                inside = self.cells.apply("ge" if side == "lower" else "le", variable.cells, bound)
+                inside = self.dag.apply("ge" if side == "lower" else "le", variable.nodes, bound)
                 if not self._of_response[inside].any():
                     holds = self.writer.whole(inside).min()
                     self._named_potential(
@@ -292,8 +290,8 @@ class Assembly:
     def part_the_components(self) -> None:
         """Stan starts at random. From PyMC's even start, a fit cannot tell a mixture's components apart."""
         laws = [piece.law for piece in self.observed if piece.law and piece.law.form == "mixture"]
-        reads = self.cells.read_by(*(x for law in laws for part in law.parts for x in part.cells()))
-        rvs = [self.variable(piece) for piece in self.parameters if reads[piece.cells].any()]
+        reads = self.dag.ancestors(*(x for law in laws for part in law.parts for x in part.nodes()))
+        rvs = [self.variable(piece) for piece in self.parameters if reads[piece.nodes].any()]
         if rvs := [rv for rv in rvs if self.model.rvs_to_transforms.get(rv) is None]:
             free, rng = self.model.free_RVs, stream(0, "start")
             starts = dict(zip(free, starting_values(self.model, free, False), strict=True))
@@ -301,26 +299,26 @@ class Assembly:
                 self.model.set_initval(rv, starts[rv] + rng.uniform(-2, 2, starts[rv].shape))
 
     def given_the_data(self) -> dict[str, Graph]:
-        rows = np.concatenate([piece.cells.ravel() for piece in self.observed])
-        writer, found = self.writer.given(rows, pt.constant(self.cells.value[rows])), {}
+        rows = np.concatenate([piece.nodes.ravel() for piece in self.observed])
+        writer, found = self.writer.given(rows, pt.constant(self.dag.value[rows])), {}
         for piece in self.observed:
             # A replicate may or may not be censored as the data are.
             if (law := piece.law) and law.form != "own" and not law.is_censored:
-                kind, keywords = declaration(self.cells, law, writer.shaped)
-                found[piece.name] = kind.dist(**keywords, shape=piece.cells.shape)
+                kind, keywords = declaration(self.dag, law, writer.shaped)
+                found[piece.name] = kind.dist(**keywords, shape=piece.nodes.shape)
         return found
 
     def add_deterministics(self) -> None:
         """The parameters that are in pieces, and the transformed ones."""
-        is_left_out = self.cells.reading(
+        is_left_out = self.dag.descendants(
             self.sources,
-            *(piece.cells for piece in self.observed),
+            *(piece.nodes for piece in self.observed),
             *(prior.variate for prior, _ in self._integrated),
         )
         for variable in self.names.of("parameters", "transformed parameters"):
-            if variable.name not in self._taken and not is_left_out[variable.cells].any():
-                graph = self.writer.whole(variable.cells).astype("float64")
-                labels = (np.arange(size) + 1 for size in variable.cells.shape)
+            if variable.name not in self._taken and not is_left_out[variable.nodes].any():
+                graph = self.writer.whole(variable.nodes).astype("float64")
+                labels = (np.arange(size) + 1 for size in variable.nodes.shape)
                 dims = [self._dim(self._dim_name(variable, k), own) for k, own in enumerate(labels)]
                 pm.Deterministic(variable.name, graph, self.model, dims or None)
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.cells import HIGHEST, KNOWN, LOWEST, ONE, UNKNOWN, ZERO, Dependents
 from acss_ppl.stan.distributions import density_term
 from acss_ppl.stan.laws import Claim, Compounds, RowLaw, Site, Unlike, stated, unshifted
 from acss_ppl.stan.names import Declared, Namespace
+from acss_ppl.stan.nodes import INFINITY, KNOWN, MINUS_INFINITY, ONE, UNKNOWN, ZERO, Dependents
 from acss_ppl.stan.own_density import own_claim
 from acss_ppl.stan.statements import Execution
 from acss_ppl.stan.support import DeclaredSupport
@@ -30,43 +30,43 @@ class Claims:
         self, run: Execution, names: Namespace, responses: list[Declared], own: Declared | None
     ) -> None:
         """The density of `own` is taken as it is written, and not matched with a distribution."""
-        self.cells = cells = run.cells
+        self.dag = nodes = run.dag
         self._names = names
-        self.is_parameter = np.zeros(cells.size, bool)
+        self.is_parameter = np.zeros(nodes.size, bool)
         for variable in names.of("parameters"):
-            self.is_parameter[variable.cells] = True
-        self.of_parameters = Dependents(cells, np.flatnonzero(self.is_parameter))
-        self._of_response = Dependents(cells, *(variable.cells for variable in responses))
+            self.is_parameter[variable.nodes] = True
+        self.of_parameters = Dependents(nodes, np.flatnonzero(self.is_parameter))
+        self._of_response = Dependents(nodes, *(variable.nodes for variable in responses))
         self.observed: list[Claim] = []
         self.priors: list[Claim] = []
         self.rest: list[Terms] = []
         self.places: dict[int, int] = {}
-        """For the new cell of a censored row, the cell of the data that it takes the place of."""
+        """For the new node of a censored row, the node of the data that it takes the place of."""
         self.integrated: list[tuple[Claim, Claim]] = []
         """For parameters that stand for censored values: their prior, and the rows that replace it."""
         self._responses = responses
-        all_terms = terms_of(cells, run.increments)
-        without_parameters = [part[~self.of_parameters[part.cells]] for part in all_terms]
+        all_terms = terms_of(nodes, run.increments)
+        without_parameters = [part[~self.of_parameters[part.nodes]] for part in all_terms]
         self.support = DeclaredSupport(
-            cells, names, [part for part in without_parameters if part.cells.size]
+            nodes, names, [part for part in without_parameters if part.nodes.size]
         )
         terms = [
             found
             for each in all_terms
-            if (found := each[self.of_parameters[each.cells] | self._is_own(each, own)]).cells.size
+            if (found := each[self.of_parameters[each.nodes] | self._is_own(each, own)]).nodes.size
         ]
         if own is not None:
-            terms = self._take_own(terms, own, [v.cells for v in responses if v is not own])
-        terms = with_branches_joined(cells, terms)
-        tails = TailReader(cells, [part.cells for part in terms])
+            terms = self._take_own(terms, own, [v.nodes for v in responses if v is not own])
+        terms = with_branches_joined(nodes, terms)
+        tails = TailReader(nodes, [part.nodes for part in terms])
         self._read([tails.rewritten(part) for part in terms])
 
     def _is_own(self, terms: Terms, own: Declared | None) -> Array:
-        return self._of_response[terms.cells] & (own is not None)
+        return self._of_response[terms.nodes] & (own is not None)
 
     def _take_own(self, terms: list[Terms], own: Declared, others: list[Array]) -> list[Terms]:
-        of_own = Dependents(self.cells, own.cells)
-        reading = [each for each in terms if of_own[each.cells].any()]
+        of_own = Dependents(self.dag, own.nodes)
+        reading = [each for each in terms if of_own[each.nodes].any()]
         belongs = [
             each
             for each in terms
@@ -74,36 +74,34 @@ class Claims:
         ]
         if not reading:
             raise NotRead(f"the target does not depend on {own.name}")
-        of_others = Dependents(self.cells, *others)
-        if any(of_others[each.cells].any() for each in belongs):
+        of_others = Dependents(self.dag, *others)
+        if any(of_others[each.nodes].any() for each in belongs):
             raise NotRead(f"the density of {own.name} reads another response")
-        self.observed.append(own_claim(self.cells, own, self._bounds(own), belongs, of_own))
+        self.observed.append(own_claim(self.dag, own, self._bounds(own), belongs, of_own))
         return [each for each in terms if each not in belongs]
 
     def _bounds(self, own: Declared) -> dict[str, Array]:
         return self._names.bounds[own.name]
 
     def _is_prior(self, terms: Terms) -> bool:
-        if density_of(self.cells, terms.cells) is None:
+        if density_of(self.dag, terms.nodes) is None:
             return False
-        return bool(self.of_parameters[self.cells.inputs(terms.cells)[0]].all())
+        return bool(self.of_parameters[self.dag.inputs(terms.nodes)[0]].all())
 
     def _goes_with(self, terms: Terms, likelihood: list[Terms]) -> bool:
         """Whether a term with no response in it still looks like part of the response's density."""
-        if self.cells.name(terms.cells) == "where" and self._is_check(terms):
+        if self.dag.operation_name(terms.nodes) == "where" and self._is_check(terms):
             return False
         if any(terms.statement is other.statement for other in likelihood):
             return True
-        count = max(terms.cells.size, round(abs(terms.weights.sum())))
-        is_of_data = density_of(self.cells, terms.cells) is not None
+        count = max(terms.nodes.size, round(abs(terms.weights.sum())))
+        is_of_data = density_of(self.dag, terms.nodes) is not None
         return count >= _FEWEST_ROWS and (
-            is_of_data or any(count == np.unique(other.cells).size for other in likelihood)
+            is_of_data or any(count == np.unique(other.nodes).size for other in likelihood)
         )
 
     def _is_check(self, terms: Terms) -> bool:
-        return all(
-            np.all(self.cells.status[x] == KNOWN) for x in self.cells.inputs(terms.cells)[1:]
-        )
+        return all(np.all(self.dag.status[x] == KNOWN) for x in self.dag.inputs(terms.nodes)[1:])
 
     def _read(self, terms: list[Terms]) -> None:
         tails, likelihood = [], []
@@ -121,7 +119,7 @@ class Claims:
             if not (self._censor(each) if each.weights[0] > 0 else self._truncate(each)):
                 self.rest.append(each)
         for each in self.rest:
-            if self._of_response[each.cells].any() or (
+            if self._of_response[each.nodes].any() or (
                 not self._is_prior(each) and self._goes_with(each, likelihood)
             ):
                 raise NotRead(
@@ -130,17 +128,17 @@ class Claims:
                 )
 
     def _site(self, terms: Terms) -> tuple[Site, ...]:
-        if (site := self.cells.first(terms.cells).site) is None:
+        if (site := self.dag.first_batch(terms.nodes).site) is None:
             return ((None, terms.statement),)
         # Inside a function, a call's arguments mean nothing to the statement.
         return (site if site[1].start <= site[0].start < site[1].end else (None, site[1]),)
 
     def _take(self, terms: Terms) -> bool:
         """Whether they are a response's."""
-        cells, is_response = self.cells, False
-        if density_of(cells, terms.cells) is not None:
+        nodes, is_response = self.dag, False
+        if density_of(nodes, terms.nodes) is not None:
             found = list(self._plain(terms))
-        elif self._of_response[terms.cells].any():
+        elif self._of_response[terms.nodes].any():
             found = list(self._compound(terms))
         else:
             self.rest.append(terms)
@@ -163,11 +161,11 @@ class Claims:
                 self.rest.append(own)
         return is_response
 
-    def _is_data(self, cells: Array) -> Array:
-        return self._of_response[cells] & (self.cells.status[cells] < UNKNOWN)
+    def _is_data(self, nodes: Array) -> Array:
+        return self._of_response[nodes] & (self.dag.status[nodes] < UNKNOWN)
 
-    def _is_bare(self, cells: Array) -> Array:
-        return self.is_parameter.take(cells, mode="clip") & (cells < self.is_parameter.size)
+    def _is_bare(self, nodes: Array) -> Array:
+        return self.is_parameter.take(nodes, mode="clip") & (nodes < self.is_parameter.size)
 
     def _is_new_prior(self, terms: Terms, claim: Claim) -> bool:
         taken = np.concatenate([claim.variate.ravel(), *(c.variate.ravel() for c in self.priors)])
@@ -180,36 +178,36 @@ class Claims:
         )
 
     def _plain(self, terms: Terms) -> Iterator[tuple[Terms, Claim]]:
-        variates = self.cells.inputs(terms.cells)[0].reshape(terms.cells.size, -1)[:, 0]
-        # Data and parameters are cells of one kind, and share a vector where gaps are imputed.
+        variates = self.dag.inputs(terms.nodes)[0].reshape(terms.nodes.size, -1)[:, 0]
+        # Data and parameters are nodes of one kind, and share a vector where gaps are imputed.
         is_data = self._is_data(variates)
         masks = (
-            kind & side for kind in self.cells.by_kind(variates) for side in (is_data, ~is_data)
+            kind & side for kind in self.dag.masks_by_kind(variates) for side in (is_data, ~is_data)
         )
         for mask in filter(np.any, masks):
-            variate, law = stated(self.cells, terms.cells[mask])
+            variate, law = stated(self.dag, terms.nodes[mask])
             is_of_data = self._of_response[variate].all()
             variate, law = unshifted(
-                self.cells, variate, law, self._is_data if is_of_data else self._is_bare
+                self.dag, variate, law, self._is_data if is_of_data else self._is_bare
             )
-            yield terms[mask], Claim(variate, law, terms.cells[mask], self._site(terms))
+            yield terms[mask], Claim(variate, law, terms.nodes[mask], self._site(terms))
 
     def _compound(self, terms: Terms) -> Iterator[tuple[Terms, Claim]]:
         try:
-            variate, law = Compounds(self.cells, self._of_response).read(terms.cells)
+            variate, law = Compounds(self.dag, self._of_response).read(terms.nodes)
         except Unlike as unlike:
             for group in np.unique(unlike.groups):
                 yield from self._compound(terms[unlike.groups == group])
         else:
-            yield terms, Claim(variate, law, terms.cells, self._site(terms))
+            yield terms, Claim(variate, law, terms.nodes, self._site(terms))
 
     def _tail(self, terms: Terms) -> tuple[str, bool, Array] | None:
-        """The family, whether it is the upper tail, and the cells of its cdf."""
-        own, is_complement = terms.cells, self.cells.name(terms.cells) == "log1m_exp"
+        """The family, whether it is the upper tail, and the nodes of its cdf."""
+        own, is_complement = terms.nodes, self.dag.operation_name(terms.nodes) == "log1m_exp"
         if is_complement:
-            (own,) = self.cells.inputs(own)
-            own = self.cells.inputs(own)[0] if self.cells.name(own) == "sub" else own
-        term = density_of(self.cells, own)
+            (own,) = self.dag.inputs(own)
+            own = self.dag.inputs(own)[0] if self.dag.operation_name(own) == "sub" else own
+        term = density_of(self.dag, own)
         if term is None or term.part not in ("lcdf", "lccdf") or np.ptp(np.sign(terms.weights)):
             return None
         if is_complement and terms.weights[0] > 0:
@@ -217,7 +215,7 @@ class Claims:
         return term.family, (term.part == "lccdf") != is_complement, own
 
     def _repeated(self, terms: Terms) -> tuple[str, bool, Array] | None:
-        """Each cell as often as its weight says."""
+        """Each node as often as its weight says."""
         found, counts = self._tail(terms), np.abs(terms.weights)
         if found is None or np.any(counts % 1) or counts.sum() > 1e7:
             return None
@@ -227,8 +225,8 @@ class Claims:
         if (found := self._repeated(terms)) is None:
             return False
         _, is_upper, own = found
-        limits, law = stated(self.cells, own)
-        if np.any(self.cells.status[limits] == UNKNOWN) or not self._is_a_responses_law(law):
+        limits, law = stated(self.dag, own)
+        if np.any(self.dag.status[limits] == UNKNOWN) or not self._is_a_responses_law(law):
             return False
         self._add_censored_rows(limits, law, is_upper, self._site(terms))
         return True
@@ -236,27 +234,27 @@ class Claims:
     def _add_censored_rows(
         self, limits: Array, law: RowLaw, is_upper: bool, sites: tuple[Site, ...]
     ) -> Claim:
-        cells = self.cells
+        nodes = self.dag
         tail = density_term(law.family, "lccdf" if is_upper else "lcdf")
-        terms = cells.apply(tail, limits, *law.arguments)
+        terms = nodes.apply(tail, limits, *law.arguments)
         # PyMC counts a whole value on its upper limit as censored, and Stan only those past it.
-        values = cells.value[limits] + (is_upper and law.distribution.is_discrete)
-        rows = cells.given(values)
+        values = nodes.value[limits] + (is_upper and law.distribution.is_discrete)
+        rows = nodes.constants(values)
         self.places.update(zip(rows.tolist(), limits.tolist(), strict=True))
         self.observed.append(
-            Claim(rows, law.with_limit(2 + is_upper, cells.given(values)), terms, sites)
+            Claim(rows, law.with_limit(2 + is_upper, nodes.constants(values)), terms, sites)
         )
         return self.observed[-1]
 
     def _inputs_of(self, law: RowLaw) -> set[str | int]:
         """Return the parameters and responses that a law's arguments read, and the single numbers."""
-        cells = self.cells
-        is_read = cells.read_by(*law.arguments)
+        nodes = self.dag
+        is_read = nodes.ancestors(*law.arguments)
         variables = (*self._names.of("parameters"), *self._responses)
-        names = {variable.name for variable in variables if is_read[variable.cells].any()}
+        names = {variable.name for variable in variables if is_read[variable.nodes].any()}
         numbers = {
             batch.start
-            for batch in cells.batches
+            for batch in nodes.batches
             if batch.operation is None and batch.count == 1 and is_read[batch.start]
         }
         return {*names, *(numbers - {int(ZERO), int(ONE)})}
@@ -274,13 +272,13 @@ class Claims:
 
         If nothing else reads such a parameter, its density integrates to the tail beyond its bound.
         """
-        cells = self.cells
+        nodes = self.dag
         families = {claim.law.family for claim in self.observed}
         for claim in [claim for claim in self.priors if claim.law.family in families]:
             variable = self._names.holder(claim.variate, "parameters")
             if variable is None or claim.law.rank or claim.law.has_limits:
                 continue
-            is_unshifted = np.array_equal(cells.inputs(claim.terms)[0], claim.variate)
+            is_unshifted = np.array_equal(nodes.inputs(claim.terms)[0], claim.variate)
             limits = self._cutting_bounds(variable, claim)
             if not (limits and is_unshifted) or self._is_used_elsewhere(claim, terms):
                 continue
@@ -295,7 +293,7 @@ class Claims:
 
     def _cutting_bounds(self, variable: Declared, claim: Claim) -> dict[str, Array]:
         """Return, by side, the known bounds that take a part of the mass which parameters decide."""
-        cells = self.cells
+        nodes = self.dag
         places = variable.find(claim.variate)[0]
         location = claim.law.distribution.location
         cutting = {}
@@ -303,36 +301,36 @@ class Claims:
             if side not in self._bounds(variable):
                 continue
             bound = self._bounds(variable)[side].ravel()[places]
-            if np.any(cells.status[bound] == UNKNOWN):
+            if np.any(nodes.status[bound] == UNKNOWN):
                 return {}
-            values = cells.value[bound]
+            values = nodes.value[bound]
             is_inside = values > end if side == "lower" else values < end
             if location is not None:  # A half-normal is no censored normal.
-                is_inside &= values != cells.value[claim.law.arguments[location]]
+                is_inside &= values != nodes.value[claim.law.arguments[location]]
             if is_inside.any():
                 cutting[side] = bound
         is_free = any(self.of_parameters[argument].any() for argument in claim.law.arguments)
         return cutting if is_free else {}
 
     def _is_used_elsewhere(self, claim: Claim, terms: list[Terms]) -> bool:
-        other_terms = [np.setdiff1d(part.cells, claim.terms) for part in terms]
+        other_terms = [np.setdiff1d(part.nodes, claim.terms) for part in terms]
         bounds = [bound for sides in self._names.bounds.values() for bound in sides.values()]
-        is_read = self.cells.read_by(*other_terms, *bounds, *claim.law.arguments)
+        is_read = self.dag.ancestors(*other_terms, *bounds, *claim.law.arguments)
         return bool(is_read[claim.variate].any())
 
     def _truncate(self, terms: Terms) -> bool:
         if (found := self._repeated(terms)) is None:
             return False
-        (_, is_upper, own), cells = found, self.cells
-        limits, law = stated(cells, own)
+        (_, is_upper, own), nodes = found, self.dag
+        limits, law = stated(nodes, own)
         matches = self._rows_truncated_by(law, limits, 1 - is_upper, self._site(terms)[0][1])
         if is_upper and law.distribution.is_discrete:
-            limits = cells.apply("add", limits, ONE)
-        logs = terms.cells.repeat(np.abs(terms.weights).astype(int))
+            limits = nodes.apply("add", limits, ONE)
+        logs = terms.nodes.repeat(np.abs(terms.weights).astype(int))
         for claim, tail_of_row in matches:
             has_tail = tail_of_row >= 0
             limit = np.where(has_tail, limits[tail_of_row], claim.law.limits[1 - is_upper])
-            total = cells.apply("sub", claim.terms, np.where(has_tail, logs[tail_of_row], ZERO))
+            total = nodes.apply("sub", claim.terms, np.where(has_tail, logs[tail_of_row], ZERO))
             claims = self.observed if claim in self.observed else self.priors
             truncated = claim.law.with_limit(1 - is_upper, limit)
             claims[claims.index(claim)] = replace(claim, law=truncated, terms=total)
@@ -350,7 +348,7 @@ class Claims:
             claim
             for claim in (*self.observed, *self.priors)
             if claim.law.family == law.family
-            and np.isin(claim.law.limits[side], (LOWEST, HIGHEST)).any()
+            and np.isin(claim.law.limits[side], (MINUS_INFINITY, INFINITY)).any()
         ]
         # Those of the same statement come first, and then those with the same inputs.
         of_equal_size = sorted(
@@ -369,18 +367,18 @@ class Claims:
         )
 
     def _entries_of(self, claim: Claim) -> Array:
-        """Return the cell of the data for each row. A censored row's is that of its limit."""
-        return np.array([self.places.get(cell, cell) for cell in claim.variate.ravel().tolist()])
+        """Return the node of the data for each row. A censored row's is that of its limit."""
+        return np.array([self.places.get(node, node) for node in claim.variate.ravel().tolist()])
 
     def _matched_by_position(self, claims: list[Claim], limits: Array) -> list[tuple[Claim, Array]]:
         """Pair y[n] with the limit entry[n], where the two variables have the same shape."""
         holder = self._names.holder(limits, "data", "transformed data")
         if holder is None or np.unique(limits).size < limits.size:
             return []
-        tail_at = np.full(holder.cells.size, -1)
+        tail_at = np.full(holder.nodes.size, -1)
         tail_at[holder.find(limits)[0]] = np.arange(limits.size)
         for response in self._responses:
-            if response.cells.shape != holder.cells.shape:
+            if response.nodes.shape != holder.nodes.shape:
                 continue
             matches = []
             for claim in claims:

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.cells import Cells
 from acss_ppl.stan.names import Declared, Namespace
+from acss_ppl.stan.nodes import ScalarGraph
 
 ColumnNames = Mapping[str, Sequence[str]]
 """The names of the columns of each variable that was passed as a data frame."""
@@ -36,18 +36,18 @@ def column_names_in(data: Mapping[str, Any]) -> ColumnNames:
 
 
 def column_labels(
-    cells: Cells, names: Namespace, matrix: Declared, column_names: ColumnNames
+    nodes: ScalarGraph, names: Namespace, matrix: Declared, column_names: ColumnNames
 ) -> list[str] | list[int]:
     """Return a distinct label for each column of a two-dimensional data variable.
 
     A column takes the name of the frame's column that it is, or is an affine map of. Failing that
     it takes the name of the vector that it was copied from, and otherwise one such as "X[:, 2]".
     """
-    from_frames = _names_from_frames(cells, names, matrix, column_names)
+    from_frames = _names_from_frames(nodes, names, matrix, column_names)
     labels = []
     for k, name in enumerate(from_frames):
         if name is None or from_frames.count(name) > 1:
-            name = _vector_name(names, matrix.cells[:, k]) or f"{matrix.name}[:, {k + 1}]"
+            name = _vector_name(names, matrix.nodes[:, k]) or f"{matrix.name}[:, {k + 1}]"
         labels.append(name)
     if len(set(labels)) < len(labels):
         return list(range(1, len(labels) + 1))
@@ -56,35 +56,35 @@ def column_labels(
 
 def _vector_name(names: Namespace, column: Array) -> str | None:
     for variable in names.of("data", "transformed data"):
-        if variable.cells.ndim == 1 and np.array_equal(variable.cells, column):
+        if variable.nodes.ndim == 1 and np.array_equal(variable.nodes, column):
             return variable.name
     return None
 
 
 def _names_from_frames(
-    cells: Cells, names: Namespace, matrix: Declared, column_names: ColumnNames
+    nodes: ScalarGraph, names: Namespace, matrix: Declared, column_names: ColumnNames
 ) -> list[str | None]:
     """Return for each column the name of the frame's column that it stands for, if there is one."""
-    n_rows, n_columns = matrix.cells.shape
+    n_rows, n_columns = matrix.nodes.shape
     frames = [
         variable
         for variable in names.of("data")
-        if variable.cells.shape == (n_rows, len(column_names.get(variable.name, ())))
+        if variable.nodes.shape == (n_rows, len(column_names.get(variable.name, ())))
     ]
     if not frames:
         return [None] * n_columns
-    sources = np.hstack([frame.cells for frame in frames])
+    sources = np.hstack([frame.nodes for frame in frames])
     source_names = [name for frame in frames for name in column_names[frame.name]]
-    is_read = cells.read_by(matrix.cells)[sources].all(axis=0)
-    correlations = _standardised(cells.value[matrix.cells]).T @ _standardised(cells.value[sources])
+    is_read = nodes.ancestors(matrix.nodes)[sources].all(axis=0)
+    correlations = _standardised(nodes.value[matrix.nodes]).T @ _standardised(nodes.value[sources])
     is_affine = is_read & (np.abs(correlations) > 1 - _AFFINE_TOLERANCE)
 
     result: list[str | None] = []
-    for column, is_image in zip(matrix.cells.T, is_affine, strict=True):
+    for column, is_image in zip(matrix.nodes.T, is_affine, strict=True):
         candidates = np.flatnonzero(sources[0] == column[0])
         matches = [k for k in candidates if np.array_equal(sources[:, k], column)]
         if not matches and is_image.sum() > 1:  # Two indicators of a factor are each other's image.
-            is_image = is_image & cells.read_by(column)[sources].all(axis=0)
+            is_image = is_image & nodes.ancestors(column)[sources].all(axis=0)
         matches = matches or list(np.flatnonzero(is_image))
         result.append(source_names[matches[0]] if matches else None)
     return result

@@ -12,8 +12,8 @@ from pymc.logprob.transforms import Transform
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
-from acss_ppl.stan.cells import ONE, UNKNOWN
 from acss_ppl.stan.laws import RowLaw, declaration, plain
+from acss_ppl.stan.nodes import ONE, UNKNOWN
 from acss_ppl.stan.operations import Shape
 from acss_ppl.stan.text import NotRead
 from acss_ppl.stan.writer import Writer
@@ -81,7 +81,7 @@ def structured(writer: Writer, kind: str, shape: Shape, law: RowLaw | None) -> D
             return None
         chain = [transforms.log] if kind != "ordered" or lowest == 0 else []
         start = np.arange(1.0, size + 1) if chain else np.arange(size) - (size - 1) / 2
-        found = (pm.Flat, {}) if law is None else declaration(writer.cells, law, writer.shaped)
+        found = (pm.Flat, {}) if law is None else declaration(writer.dag, law, writer.shaped)
         return found[0], found[1] | {
             "default_transform": transforms.Chain([*chain, transforms.ordered])
             if chain
@@ -91,7 +91,7 @@ def structured(writer: Writer, kind: str, shape: Shape, law: RowLaw | None) -> D
     if kind == "simplex":
         if law is None:
             return pm.Dirichlet, {"a": np.ones(size)}
-        return declaration(writer.cells, law, writer.shaped) if law.family == "dirichlet" else None
+        return declaration(writer.dag, law, writer.shaped) if law.family == "dirichlet" else None
     if law is not None:
         return None
     if kind == "sum_to_zero_vector":
@@ -115,13 +115,13 @@ def zero_sum_normal(writer: Writer, law: RowLaw) -> tuple[Declaration, Graph | N
     ).all() else extra
 
 
-def _equals(writer: Writer, cells: Array, number: float) -> bool:
-    return bool(np.all(writer.is_fixed(cells) & (writer.cells.value[cells] == number)))
+def _equals(writer: Writer, nodes: Array, number: float) -> bool:
+    return bool(np.all(writer.is_fixed(nodes) & (writer.dag.value[nodes] == number)))
 
 
 def flat(writer: Writer, lower: Array, upper: Array) -> tuple[Declaration, bool]:
     """And whether its own density must be taken off again, since it depends on other parameters."""
-    cells = writer.cells
+    nodes = writer.dag
     is_fixed = bool(writer.is_fixed(lower).all() and writer.is_fixed(upper).all())
     has_lower, has_upper = not _equals(writer, lower, -np.inf), not _equals(writer, upper, np.inf)
     if has_lower and has_upper:
@@ -134,13 +134,13 @@ def flat(writer: Writer, lower: Array, upper: Array) -> tuple[Declaration, bool]
     if _equals(writer, lower, 0):
         return (pm.HalfFlat, {}), False
     end = lower if has_lower else upper
-    if is_fixed and np.ptp(cells.value[end]) == 0:
-        limit = float(cells.value[end].flat[0])
+    if is_fixed and np.ptp(nodes.value[end]) == 0:
+        limit = float(nodes.value[end].flat[0])
         interval = transforms.Interval(*((limit, None) if has_lower else (None, limit)))
         start = np.full(end.shape, limit + (1 if has_lower else -1))
         return (pm.Flat, {"default_transform": interval, "initval": start}), False
     law = plain("normal", (end, np.full(end.shape, ONE)), 0)
-    return declaration(cells, law.with_limit(0, lower).with_limit(1, upper), writer.shaped), True
+    return declaration(nodes, law.with_limit(0, lower).with_limit(1, upper), writer.shaped), True
 
 
 def bounded(
@@ -149,35 +149,35 @@ def bounded(
     """A law within a parameter's bounds. Stan does not normalise it again, so with it comes the log of
     the mass that is left, if that depends on other parameters.
     """
-    cells, own = writer.cells, law.distribution
+    nodes, own = writer.dag, law.distribution
     natural = (
-        law.arguments if law.family == "uniform" else [cells.literal(end) for end in own.support]
+        law.arguments if law.family == "uniform" else [nodes.literal(end) for end in own.support]
     )
     cut = law
     for side, (bound, sign, tighter) in enumerate(((lower, 1, "fmax"), (upper, -1, "fmin"))):
 
         def is_within(other: Array, bound: Array = bound, sign: int = sign) -> bool:
             with np.errstate(invalid="ignore"):
-                is_looser = sign * cells.value[bound] <= sign * cells.value[other]
+                is_looser = sign * nodes.value[bound] <= sign * nodes.value[other]
             return bool(
-                np.all((bound == other) | is_looser | (sign * cells.value[bound] == -np.inf))
+                np.all((bound == other) | is_looser | (sign * nodes.value[bound] == -np.inf))
             )
 
         if not (is_within(natural[side]) or is_within(law.limits[side])):
             is_open = _equals(writer, law.limits[side], -sign * np.inf)
             cut = cut.with_limit(
-                side, bound if is_open else cells.apply(tighter, bound, law.limits[side])
+                side, bound if is_open else nodes.apply(tighter, bound, law.limits[side])
             )
     is_half = _equals(writer, cut.limits[0], 0) and _equals(writer, cut.limits[1], np.inf)
     if is_half and law.family in _HALVES and _equals(writer, law.arguments[own.location or 0], 0):
         kind, names = _HALVES[law.family]
         rest = [x for k, x in enumerate(law.arguments) if k != own.location]
         return (kind, dict(zip(names, map(writer.graph, rest), strict=True))), None
-    is_constant = all(np.all(cells.status[x] < UNKNOWN) for x in cut.cells())
+    is_constant = all(np.all(nodes.status[x] < UNKNOWN) for x in cut.nodes())
     if law.family == "uniform" and is_constant:
-        ends = map(cells.apply, ("fmax", "fmin"), law.arguments, cut.limits[:2])
+        ends = map(nodes.apply, ("fmax", "fmin"), law.arguments, cut.limits[:2])
         cut = plain("uniform", list(ends), 0)
-    found = declaration(cells, cut, writer.shaped)
+    found = declaration(nodes, cut, writer.shaped)
     if cut is law or is_constant:
         return found, None
     return found, pt.broadcast_to(

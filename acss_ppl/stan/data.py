@@ -15,7 +15,7 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
-from acss_ppl.stan.cells import HIGHEST, LOWEST
+from acss_ppl.stan.nodes import INFINITY, MINUS_INFINITY
 from acss_ppl.stan.statements import Execution
 from acss_ppl.stan.support import Bounds
 from acss_ppl.stan.syntax import Syntax
@@ -176,8 +176,8 @@ def declared_data(syntax: Syntax, given: Mapping[str, Any]) -> dict[str, Array]:
     is_known = all(tree.form != "unread" for tree in syntax.statements("data"))
     found = {k: _numbers(k, v) for k, v in given.items() if k in declared or not is_known}
     try:
-        run = Execution(syntax, found).through("data")
-        found = {name: run.cells.value[run.cells_of(name)] for name in declared}
+        run = Execution(syntax, found).run_blocks("data")
+        found = {name: run.dag.value[run.nodes_of(name)] for name in declared}
     except PastLimit:
         raise
     except NotRead:  # Stan checks them, then.
@@ -192,11 +192,11 @@ def declared_bounds(syntax: Syntax, data: Mapping[str, Array]) -> dict[str, Boun
     """Return the bounds in the data block, of the variables before any that cannot be read."""
     run = Execution(syntax, data)
     with suppress(NotRead):
-        run.through("data")
+        run.run_blocks("data")
     bounds = {}
     for name, sides in run.bounds.items():
-        shape = run.cells_of(name).shape
-        lower = run.cells.value[sides.get("lower", np.full(shape, LOWEST))]
-        upper = run.cells.value[sides.get("upper", np.full(shape, HIGHEST))]
+        shape = run.nodes_of(name).shape
+        lower = run.dag.value[sides.get("lower", np.full(shape, MINUS_INFINITY))]
+        upper = run.dag.value[sides.get("upper", np.full(shape, INFINITY))]
         bounds[name] = Bounds(np.asarray(lower), np.asarray(upper))
     return bounds

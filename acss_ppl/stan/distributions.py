@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.families import FAMILIES, SUPPORTS, Family, StanName
-from acss_ppl.stan.cells import UNKNOWN
+from acss_ppl.stan.nodes import UNKNOWN
 from acss_ppl.stan.operations import Operation
 from acss_ppl.stan.syntax import Tree
 from acss_ppl.stan.text import NotRead
@@ -163,10 +163,10 @@ def _glm(c: Calculator, name: str, arguments: list[Value]) -> tuple[str, list[Va
     x, intercept, slopes = arguments[at : at + 3]
     product = c.product(x, slopes)
     if name == "categorical_logit":
-        shifts = intercept.cells[:, None] if x.kind == "matrix" else intercept.cells
-        linear = Value(c.cells.apply("add", shifts, product.cells), "vector")
+        shifts = intercept.nodes[:, None] if x.kind == "matrix" else intercept.nodes
+        linear = Value(c.dag.apply("add", shifts, product.nodes), "vector")
     else:
-        linear = c.each("add", intercept, product)
+        linear = c.elementwise("add", intercept, product)
     return name, [*arguments[:at], linear, *arguments[at + 3 :]]
 
 
@@ -175,25 +175,27 @@ def _rewritten(c: Calculator, name: str, given: list[Value]) -> tuple[str, list[
         name, given = _glm(c, name, given)
     if name in _LINKS:
         name, at, link = _LINKS[name]
-        linked = Value(c.cells.apply(link, given[at].cells), given[at].real().kind)
+        linked = Value(c.dag.apply(link, given[at].nodes), given[at].real().kind)
         return name, [*given[:at], linked, *given[at + 1 :]]
     half, one = c.number(0.5), c.number(1)
     match name, given:
         case "std_normal", []:
             return "normal", [c.number(0), one]
         case "neg_binomial", [alpha, beta]:
-            return "neg_binomial_2", [c.each("div", alpha, beta), alpha]
+            return "neg_binomial_2", [c.elementwise("div", alpha, beta), alpha]
         case "beta_proportion", [mu, kappa]:
-            return "beta", [c.each("mul", share, kappa) for share in (mu, c.each("sub", one, mu))]
+            return "beta", [
+                c.elementwise("mul", share, kappa) for share in (mu, c.elementwise("sub", one, mu))
+            ]
         case "exp_mod_normal", [mu, sigma, rate]:
-            return name, [mu, sigma, c.each("inv", rate)]
+            return name, [mu, sigma, c.elementwise("inv", rate)]
         case "rayleigh", [sigma]:
-            return "weibull", [c.number(2), c.each("mul", c.number(math.sqrt(2)), sigma)]
+            return "weibull", [c.number(2), c.elementwise("mul", c.number(math.sqrt(2)), sigma)]
         case "chi_square" | "inv_chi_square", [nu]:
-            return name.replace("chi_square", "gamma"), [c.each("mul", half, nu), half]
+            return name.replace("chi_square", "gamma"), [c.elementwise("mul", half, nu), half]
         case "scaled_inv_chi_square", [nu, scale]:
-            shape = c.each("mul", half, nu)
-            return "inv_gamma", [shape, c.each("mul", shape, c.each("square", scale))]
+            shape = c.elementwise("mul", half, nu)
+            return "inv_gamma", [shape, c.elementwise("mul", shape, c.elementwise("square", scale))]
     return name, given
 
 
@@ -208,11 +210,11 @@ def density(
     if family not in DISTRIBUTIONS:
         raise NotRead(f"the distribution {name} is not read")
     if family.endswith("multinomial"):  # Each row's total is part of the design.
-        if np.any(c.cells.status[variate.cells] == UNKNOWN):
+        if np.any(c.dag.status[variate.nodes] == UNKNOWN):
             raise NotRead("the counts of a multinomial must be data")
-        given = [*given, Value(c.cells.given(c.cells.value[variate.cells].sum(-1)), "int")]
+        given = [*given, Value(c.dag.constants(c.dag.value[variate.nodes].sum(-1)), "int")]
     term = density_term(family, "lcdf" if part == "cdf" else part)
-    inputs = [value.cells for value in (variate, *given, *limits)]
+    inputs = [value.nodes for value in (variate, *given, *limits)]
     if len(inputs) != len(term.ranks):
         raise NotRead(f"these arguments of {name} are not read")
     outers = [x.shape[1 : x.ndim - rank] for x, rank in zip(inputs, term.ranks, strict=True)]
@@ -220,6 +222,6 @@ def density(
         raise NotRead(f"the sizes of the arguments of {name} do not match")
     depth = max(map(len, outers))
     inputs = [x if own else x[:, *[None] * depth] for x, own in zip(inputs, outers, strict=True)]
-    terms = Value(c.cells.apply(term, *inputs, site=site), "real")
+    terms = Value(c.dag.apply(term, *inputs, site=site), "real")
     found = Value(c.total(terms.flat), "real")
-    return c.each("exp", found) if part == "cdf" else found
+    return c.elementwise("exp", found) if part == "cdf" else found

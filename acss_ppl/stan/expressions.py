@@ -1,4 +1,7 @@
-"""The values of a program's expressions."""
+"""Evaluates a program's expressions, for all the active iterations of its loops at once.
+
+`statements.Execution` extends the `Evaluator` here with statements.
+"""
 
 from __future__ import annotations
 
@@ -10,256 +13,336 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.stan import functions
-from acss_ppl.stan.cells import UNSET, Cells, require_room
 from acss_ppl.stan.distributions import density, split_name
 from acss_ppl.stan.memory import Frame, Store
+from acss_ppl.stan.nodes import UNSET, ScalarGraph, require_room
 from acss_ppl.stan.operations import Shape
-from acss_ppl.stan.syntax import Syntax, Tree, UserFunction
+from acss_ppl.stan.syntax import SLICING_FUNCTIONS, Syntax, Tree, UserFunction, index_lists
 from acss_ppl.stan.text import NotRead
 from acss_ppl.stan.values import (
     RANKS,
     Calculator,
-    Ragged,
+    RaggedIterations,
+    Selection,
     Value,
-    entries,
-    picked,
-    same_for_all,
-    side_by_side,
-    widest,
+    common_size,
+    concatenate_nodes,
+    indexed,
+    promoted_kind,
+    select,
 )
+
+Index = Array | Value | None
+"""Known integers as `values.select` takes them, a `Value` if they are not known, or None for all."""
+_LOGICAL = ("&&", "||")
 
 
 class Evaluator(ABC):
-    def __init__(self, syntax: Syntax, cells: Cells) -> None:
-        self.syntax, self.cells, self.c = syntax, cells, Calculator(cells)
-        self.frame = Frame(cells)
-        self.turns = np.zeros(1, int)
-        """Those of the frame that have reached this point."""
-        self.names: dict[str, Store] = {}
+    """The state of a running program, and the values of expressions in that state.
+
+    Attributes
+    ----------
+    dag
+        The record of all arithmetic so far.
+    frame
+        The memory of the innermost loop that is being run.
+    iterations
+        Those of the frame's iterations that have reached this point of the program.
+    variables
+        The variables in scope, by name.
+    statement
+        The statement that is being run. Within a function it is the caller's.
+    variates
+        The first argument of each density so far, the user's own included, with its call.
+    indexes
+        The nodes of every index so far.
+    """
+
+    def __init__(self, syntax: Syntax, dag: ScalarGraph) -> None:
+        self.syntax = syntax
+        self.dag = dag
+        self.calc = Calculator(dag)
+        self.frame = Frame(dag)
+        self.iterations = np.zeros(1, int)
+        self.variables: dict[str, Store] = {}
         self.statement: Tree | None = None
-        """The one being run, outside any function."""
         self.variates: list[tuple[Array, Tree]] = []
-        """The first argument of each density, the user's own included, and its call."""
         self.indexes: list[Array] = []
 
     @abstractmethod
-    def call(self, function: UserFunction, arguments: list[Value]) -> Value: ...
+    def call(self, function: UserFunction, arguments: list[Value]) -> Value:
+        """Run one of the program's own functions, and return its result."""
 
     @contextmanager
-    def only(self, turns: Array) -> Iterator[None]:
-        before, self.turns = self.turns, turns
+    def only(self, iterations: Array) -> Iterator[None]:
+        """Make these the active iterations within the context."""
+        before = self.iterations
+        self.iterations = iterations
         try:
             yield
         finally:
-            self.turns = before
+            self.iterations = before
 
-    def each_turn(self, values: Array) -> Array:
-        require_room(self.turns.size * values[0].size)
-        return np.broadcast_to(values, (self.turns.size, *values.shape[1:]))
+    def per_iteration(self, array: Array) -> Array:
+        """Broadcast an array's first axis to the number of active iterations."""
+        require_room(self.iterations.size * array[0].size)
+        return np.broadcast_to(array, (self.iterations.size, *array.shape[1:]))
+
+    def new_store(self, shape: Shape, kind: str) -> Store:
+        """Return storage for a new variable, with every entry unset."""
+        size = int(np.prod(shape, dtype=float))
+        require_room(self.iterations.size * size)
+        nodes = np.full((self.iterations.size, size), UNSET)
+        return Store(self.frame, self.iterations, nodes, shape, kind)
+
+    def read_only_store(self, value: Value, kind: str) -> Store:
+        """Return storage for a variable that holds `value`, and is never assigned to."""
+        nodes = value.nodes.reshape(len(value.nodes), value.nodes[0].size)
+        return Store(self.frame, self.iterations, nodes, value.shape, kind)
 
     def value(self, tree: Tree) -> Value:
+        """Return the value of an expression, or raise `NotRead`."""
         match tree.form:
             case "number":
                 digits = tree.word.replace("_", "")
-                return self.c.number(float(digits), "int" if digits.isdigit() else "real")
+                return self.calc.number(float(digits), "int" if digits.isdigit() else "real")
             case "name" | "index":
                 return self._indexed(tree)
-            case "operator" if tree.word in ("&&", "||"):
+            case "operator" if tree.word in _LOGICAL:
                 return self._logical(tree)
+            case "operator" if len(tree.parts) == 1:
+                return self.calc.unary(tree.word, self.value(tree.parts[0]))
             case "operator":
-                # A long sum leans to the left, and would be deeper than Python's stack.
-                chain = []
-                while tree.form == "operator" and len(tree.parts) == 2 and tree.word not in "&&||":
-                    chain.append(tree)
-                    tree = tree.parts[0]
-                if not chain:
-                    return self.c.unary(tree.word, self.value(tree.parts[0]))
-                found = self.value(tree)
-                for link in reversed(chain):
-                    found = self.c.binary(link.word, found, self.value(link.parts[1]))
-                return found
+                return self._binary(tree)
             case "choice":
                 return self._choice(self.value(tree.parts[0]), *tree.parts[1:])
             case "array" | "row" if tree.parts:
-                parts = [self.value(part) for part in tree.parts]
-                kind = widest([part.kind for part in parts])
-                if tree.form == "row":
-                    kind = "matrix" if RANKS[kind] else "row_vector"
-                return Value(side_by_side([part.cells[:, None] for part in parts], 1), kind)
+                return self._container(tree)
             case "call":
                 return self._call(tree)
         raise NotRead("this expression is not read", tree.start)
 
+    # Operators
+
+    def _binary(self, tree: Tree) -> Value:
+        """Walk down the left operands in a loop, since a long sum is deeper than Python's stack."""
+        chain = []
+        while tree.form == "operator" and len(tree.parts) == 2 and tree.word not in _LOGICAL:
+            chain.append(tree)
+            tree = tree.parts[0]
+        result = self.value(tree)
+        for link in reversed(chain):
+            result = self.calc.binary(link.word, result, self.value(link.parts[1]))
+        return result
+
+    def _container(self, tree: Tree) -> Value:
+        """Return the array `{a, b}`, or the row vector or matrix `[a, b]`."""
+        entries = [self.value(part) for part in tree.parts]
+        kind = promoted_kind(*entries)
+        if tree.form == "row":
+            kind = "matrix" if RANKS[kind] else "row_vector"
+        return Value(concatenate_nodes([entry.nodes[:, None] for entry in entries], 1), kind)
+
     def _logical(self, tree: Tree) -> Value:
+        """Evaluate `&&` or `||` as a choice, so that it short-circuits."""
         left, right = tree.parts
         zero = Tree("number", "0", (), tree.start, tree.end)
-        truth = Tree("operator", "!=", (right, zero), tree.start, tree.end)
+        one = Tree("number", "1", (), tree.start, tree.end)
+        right_holds = Tree("operator", "!=", (right, zero), tree.start, tree.end)
         if tree.word == "&&":
-            return self._choice(self.value(left), truth, zero)
-        return self._choice(self.value(left), Tree("number", "1", (), tree.start, tree.end), truth)
+            return self._choice(self.value(left), right_holds, zero)
+        return self._choice(self.value(left), one, right_holds)
 
-    def _choice(self, condition: Value, chosen: Tree, other: Tree) -> Value:
-        if not self.c.is_known(condition):
-            a, b = self.value(chosen), self.value(other)
-            return self.c.each("where", condition, a, b, kind=widest([a.kind, b.kind]))
-        holds = self.each_turn(self.cells.value[condition.cells] != 0)
+    def _choice(self, condition: Value, if_true: Tree, if_false: Tree) -> Value:
+        """Return `condition ? if_true : if_false`. A known condition evaluates only what it takes."""
+        if not self.calc.is_known(condition):
+            branches = (self.value(if_true), self.value(if_false))
+            kind = promoted_kind(*branches)
+            return self.calc.elementwise("where", condition, *branches, kind=kind)
+        holds = self.per_iteration(self.dag.value[condition.nodes] != 0)
         if holds.all() or not holds.any():
-            found, skipped = (chosen, other) if holds[0] else (other, chosen)
-            value = self.value(found)
-            is_real = value.kind == "int" and self._seems_real(skipped)
-            return value.real() if is_real else value
-        parts = []
-        for mask, tree in ((holds, chosen), (~holds, other)):
-            try:
-                with self.only(self.turns[mask]):
-                    parts.append(self.value(tree))
-            except Ragged as ragged:
-                ragged.turns = self.turns[mask] if ragged.turns is None else ragged.turns
-                raise
-        if parts[0].shape != parts[1].shape:
-            raise Ragged(holds)
-        cells = np.empty((holds.size, *parts[0].shape), int)
-        cells[holds], cells[~holds] = parts[0].cells, parts[1].cells
-        return Value(cells, widest([part.kind for part in parts]))
+            taken, skipped = (if_true, if_false) if holds[0] else (if_false, if_true)
+            value = self.value(taken)
+            is_promoted = value.kind == "int" and self._seems_real(skipped)
+            return value.real() if is_promoted else value
+
+        where_true = self._value_in(self.iterations[holds], if_true)
+        where_false = self._value_in(self.iterations[~holds], if_false)
+        if where_true.shape != where_false.shape:
+            raise RaggedIterations(holds)
+        nodes = np.empty((holds.size, *where_true.shape), int)
+        nodes[holds] = where_true.nodes
+        nodes[~holds] = where_false.nodes
+        return Value(nodes, promoted_kind(where_true, where_false))
+
+    def _value_in(self, iterations: Array, tree: Tree) -> Value:
+        try:
+            with self.only(iterations):
+                return self.value(tree)
+        except RaggedIterations as ragged:
+            if ragged.iterations is None:
+                ragged.iterations = iterations
+            raise
 
     def _seems_real(self, tree: Tree) -> bool:
-        """Of a branch that no turn takes. It decides only whether a later division is whole."""
+        """Guess the type of a branch that is not run. It decides only if a later division truncates."""
         if tree.form == "number":
             return not tree.word.isdigit()
         if tree.form == "name":
-            return self.names[tree.word].kind != "int"
-        is_arithmetic = tree.form == "operator" and tree.word in "+-*/"
-        parts = tree.parts if is_arithmetic else tree.parts[: tree.form == "index"]
-        return any(map(self._seems_real, parts))
+            return self.variables[tree.word].kind != "int"
+        if tree.form == "operator" and tree.word in ("+", "-", "*", "/"):
+            return any(map(self._seems_real, tree.parts))
+        return tree.form == "index" and self._seems_real(tree.parts[0])
+
+    # Indexing
+
+    def assignment_target(self, tree: Tree) -> tuple[Store, Selection]:
+        """Return the variable on the left of an assignment, and the entries that are assigned."""
+        base, brackets = index_lists(tree)
+        store = self.variables[base.word]
+        indexes = self._indexes([index for bracket in brackets for index in bracket], store.shape)
+        known = [
+            self.calc.integers(index, "an index") if isinstance(index, Value) else index
+            for index in indexes
+        ]
+        return store, select(store.shape, store.kind, known)
 
     def _indexed(self, tree: Tree) -> Value:
-        base, lists = index_lists(tree)
+        base, brackets = index_lists(tree)
         if base.form != "name":
-            found = self.value(base)
-        elif base.word not in self.names:
-            raise NotRead(f"{base.word} is not read as a value")
+            value = self.value(base)
+        elif base.word in self.variables:
+            value, brackets = self._read(self.variables[base.word], brackets)
         else:
-            store, first = self.names[base.word], lists.pop(0) if lists else []
-            indexes = self._indexes(first, store.shape)
-            while lists and all(isinstance(i, np.ndarray) and i.ndim == 1 for i in indexes):
-                indexes += self._indexes(lists.pop(0), store.shape[len(indexes) :])
-            places = picked(store.shape, store.kind, _known(indexes))
-            turns = self.turns.reshape(-1, *[1] * len(places.shape))
-            cells = self.frame.read(store, turns, places.cells)
-            found = self._taken(Value(cells, places.kind), indexes, store.shape, store.kind)
-        for own in lists:
-            indexes = self._indexes(own, found.shape)
-            part = entries(found, picked(found.shape, found.kind, _known(indexes)))
-            found = self._taken(part, indexes, found.shape, found.kind)
-        return found
+            raise NotRead(f"{base.word} is not read as a value")
+        for bracket in brackets:
+            indexes = self._indexes(bracket, value.shape)
+            part = indexed(value, _known_only(indexes))
+            value = self._apply_unknown_indexes(part, indexes, value.shape, value.kind)
+        return value
 
-    def places(self, tree: Tree) -> tuple[Store, Value]:
-        """What the left of an assignment stands for."""
-        base, lists = index_lists(tree)
-        store, trees = self.names[base.word], [index for own in lists for index in own]
-        indexes = self._indexes(trees, store.shape)
-        known = [self.c.numbers(i, "an index") if isinstance(i, Value) else i for i in indexes]
-        return store, picked(store.shape, store.kind, known)
+    def _read(
+        self, store: Store, brackets: list[Sequence[Tree]]
+    ) -> tuple[Value, list[Sequence[Tree]]]:
+        """Read a variable through its first brackets, and return the brackets that are left.
 
-    def _indexes(self, trees: Sequence[Tree], shape: Shape) -> list[Array | Value | None]:
-        """One that is not known stays a Value."""
-        found: list[Array | Value | None] = []
-        for tree, size in zip(trees, shape, strict=False):
-            if tree.form == "nothing":
-                found.append(None)
-            elif tree.form == "range":
-                low, high = (
-                    np.array([end])
-                    if part.form == "nothing"
-                    else self.c.numbers(self.value(part), "a range")
-                    for part, end in zip(tree.parts, (1, size), strict=True)
-                )
-                require_room(count := same_for_all(np.maximum(high - low + 1, 0)))
-                found.append(low[:, None] + np.arange(count))
-            else:
-                self.indexes.append((index := self.value(tree)).cells)
-                found.append(self.c.numbers(index, "an index") if self.c.is_known(index) else index)
-        return found
+        `a[i][j]` is read as `a[i, j]`, so that it does not count as a read of all of `a[i]`.
+        """
+        indexes = self._indexes(brackets[0] if brackets else [], store.shape)
+        brackets = brackets[1:]
+        while brackets and all(map(_picks_one_entry, indexes)):
+            indexes += self._indexes(brackets.pop(0), store.shape[len(indexes) :])
+        selection = select(store.shape, store.kind, _known_only(indexes))
+        iterations = self.iterations.reshape(-1, *[1] * len(selection.shape))
+        part = Value(self.frame.read(store, iterations, selection.positions), selection.kind)
+        return self._apply_unknown_indexes(part, indexes, store.shape, store.kind), brackets
 
-    def _taken(
-        self, whole: Value, indexes: list[Array | Value | None], shape: Shape, kind: str
+    def _indexes(self, trees: Sequence[Tree], shape: Shape) -> list[Index]:
+        return [self._index(tree, size) for tree, size in zip(trees, shape, strict=False)]
+
+    def _index(self, tree: Tree, size: int) -> Index:
+        if tree.form == "nothing":
+            return None
+        if tree.form == "range":
+            low = self._end_of_range(tree.parts[0], 1)
+            high = self._end_of_range(tree.parts[1], size)
+            count = common_size(np.maximum(high - low + 1, 0))
+            require_room(count)
+            return low[:, None] + np.arange(count)
+        index = self.value(tree)
+        self.indexes.append(index.nodes)
+        return self.calc.integers(index, "an index") if self.calc.is_known(index) else index
+
+    def _end_of_range(self, tree: Tree, default: int) -> Array:
+        if tree.form == "nothing":
+            return np.array([default])
+        return self.calc.integers(self.value(tree), "a range")
+
+    def _apply_unknown_indexes(
+        self, part: Value, indexes: list[Index], shape: Shape, kind: str
     ) -> Value:
-        """Applies the indexes that are not known. `whole` still has their axes."""
-        cells, axis = whole.cells, 1
+        """Apply the indexes that are not known, as "take" operations.
+
+        `part` is what the known ones left of a container of this shape and kind.
+        """
         if not any(isinstance(index, Value) for index in indexes):
-            return whole
+            return part
+        nodes = part.nodes
+        axis = 1
         for index in indexes:
             if isinstance(index, Value):
-                options = np.moveaxis(cells, axis, -1)
-                before, after = [1] * (axis - 1), [1] * (cells.ndim - axis - 1)
-                at = index.cells.reshape(len(index.cells), *before, *index.shape, *after)
-                options = np.expand_dims(options, axis) if index.shape else options
-                cells = self.cells.apply("take", options, at)
+                options = np.moveaxis(nodes, axis, -1)
+                if index.shape:
+                    options = np.expand_dims(options, axis)
+                before = [1] * (axis - 1)
+                after = [1] * (nodes.ndim - axis - 1)
+                aligned = index.nodes.reshape(len(index.nodes), *before, *index.shape, *after)
+                nodes = self.dag.apply("take", options, aligned)
                 axis += len(index.shape)
-            else:
-                axis += index is None or index.ndim > 1
-        like = [np.ones_like(i.cells) if isinstance(i, Value) else i for i in indexes]
-        return Value(cells, picked(shape, kind, like).kind)
+            elif not _picks_one_entry(index):
+                axis += 1
+        # The result's kind depends only on the indexes' shapes.
+        dummies = [np.ones_like(i.nodes) if isinstance(i, Value) else i for i in indexes]
+        return Value(nodes, select(shape, kind, dummies).kind)
 
-    def _call(self, tree: Tree) -> Value:
-        name, trees = tree.word, tree.parts
-        if name in ("reduce_sum", "reduce_sum_static"):
-            rows, *shared = (self.value(part) for part in (trees[1], *trees[3:]))
-            ends = [self.c.number(end, "int") for end in (1, rows.shape[0])]
-            return self._named(trees[0].word, [rows, *ends, *shared], tree)
-        if any(part.form == "name" and part.word not in self.names for part in trees):
-            raise NotRead(f"the function {name} is not read", tree.start)
-        return self._named(name, [self.value(part) for part in trees], tree)
+    # Calls
 
-    def _named(self, name: str, arguments: list[Value], tree: Tree) -> Value:
-        if parts := split_name(name):
-            return self.density(*parts, arguments, tree)
-        if function := self.users_own(name, arguments):
-            return self.call(function, arguments)
-        return functions.call(self.c, name, arguments)
+    def density(self, family: str, part: str, arguments: list[Value], call: Tree) -> Value:
+        """Return a log density or a tail, by the program's own function if it defines one.
 
-    def density(self, name: str, part: str, arguments: list[Value], tree: Tree) -> Value:
-        if part in ("lpdf", "truncated") and tree.word not in ("reduce_sum", "reduce_sum_static"):
-            self.variates.append((arguments[0].cells, tree))
+        `part` is "lpdf", "lcdf", "lccdf", "cdf" or "truncated".
+        """
+        if part in ("lpdf", "truncated") and call.word not in SLICING_FUNCTIONS:
+            self.variates.append((arguments[0].nodes, call))
         for suffix in ("lpdf", "lpmf") if part == "lpdf" else (part,):
-            if function := self.users_own(f"{name}_{suffix}", arguments):
+            if function := self._user_function(f"{family}_{suffix}", arguments):
                 return self.call(function, arguments)
-        return density(self.c, name, part, arguments, (tree, self.statement or tree))
+        return density(self.calc, family, part, arguments, (call, self.statement or call))
 
-    def users_own(self, name: str, arguments: list[Value]) -> UserFunction | None:
-        def promotions(function: UserFunction) -> int | None:
-            if len(function.arguments) != len(arguments):
-                return None
-            count = 0
-            for (_, kind, rank), value in zip(function.arguments, arguments, strict=True):
-                if rank != value.array_rank or kind not in (value.kind, value.real().kind):
-                    return None
-                count += kind != value.kind
-            return count
+    def _call(self, call: Tree) -> Value:
+        if call.word in SLICING_FUNCTIONS:  # All the rows are passed as one slice.
+            function, sliced, _grain_size, *others = call.parts
+            rows = self.value(sliced)
+            shared = [self.value(part) for part in others]
+            ends = [self.calc.number(end, "int") for end in (1, rows.shape[0])]
+            return self._call_by_name(function.word, [rows, *ends, *shared], call)
+        if any(part.form == "name" and part.word not in self.variables for part in call.parts):
+            # It is passed a function, as the solver of a differential equation is.
+            raise NotRead(f"the function {call.word} is not read", call.start)
+        return self._call_by_name(call.word, [self.value(part) for part in call.parts], call)
 
-        costs = {
-            f: n for f in self.syntax.functions.get(name, ()) if (n := promotions(f)) is not None
-        }
+    def _call_by_name(self, name: str, arguments: list[Value], call: Tree) -> Value:
+        if family_and_part := split_name(name):
+            return self.density(*family_and_part, arguments, call)
+        if function := self._user_function(name, arguments):
+            return self.call(function, arguments)
+        return functions.call(self.calc, name, arguments)
+
+    def _user_function(self, name: str, arguments: list[Value]) -> UserFunction | None:
+        """Return the overload that promotes the fewest integers to reals, if any fits."""
+        costs = {}
+        for function in self.syntax.functions.get(name, ()):
+            if (cost := _n_promotions(function, arguments)) is not None:
+                costs[function] = cost
         return min(costs, key=costs.__getitem__, default=None)
 
-    def store(self, shape: Shape, kind: str) -> Store:
-        require_room(self.turns.size * (size := int(np.prod(shape, dtype=float))))
-        return Store(self.frame, self.turns, np.full((self.turns.size, size), UNSET), shape, kind)
 
-    def holding(self, value: Value, kind: str) -> Store:
-        """A variable that is never assigned to."""
-        cells = value.cells.reshape(len(value.cells), value.cells[0].size)
-        return Store(self.frame, self.turns, cells, value.shape, kind)
+def _n_promotions(function: UserFunction, arguments: list[Value]) -> int | None:
+    """Return how many arguments must be promoted to call a function, or None if they do not fit."""
+    if len(function.arguments) != len(arguments):
+        return None
+    count = 0
+    for (_, kind, array_rank), value in zip(function.arguments, arguments, strict=True):
+        if array_rank != value.array_rank or kind not in (value.kind, value.real().kind):
+            return None
+        count += kind != value.kind
+    return count
 
 
-def _known(indexes: list[Array | Value | None]) -> list[Array | None]:
+def _picks_one_entry(index: Index) -> bool:
+    return isinstance(index, np.ndarray) and index.ndim == 1
+
+
+def _known_only(indexes: list[Index]) -> list[Array | None]:
+    """Return the indexes, with each that is not known replaced by its whole axis."""
     return [None if isinstance(index, Value) else index for index in indexes]
-
-
-def index_lists(tree: Tree) -> tuple[Tree, list[Sequence[Tree]]]:
-    """`a[i][j, k]` as a, with [i] and [j, k]."""
-    lists: list[Sequence[Tree]] = []
-    while tree.form == "index":
-        lists.insert(0, tree.parts[1:])
-        tree = tree.parts[0]
-    return tree, lists

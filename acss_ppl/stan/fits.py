@@ -172,11 +172,11 @@ class Fits:
 
     def _unrounded(self, draws: dict[str, Array]) -> dict[str, Array]:
         try:
-            run = Execution(self._syntax, self.data).through(
+            run = Execution(self._syntax, self.data).run_blocks(
                 "data", "transformed data", "parameters"
             )
             bounds = {
-                name: {side: run.cells.value[cells] for side, cells in own.items()}
+                name: {side: run.dag.value[nodes] for side, nodes in own.items()}
                 for name, own in run.bounds.items()
             }
         except NotRead:

@@ -1,4 +1,8 @@
-"""Stan's built-in functions, other than its distributions."""
+"""Stan's built-in functions, other than its distributions, in terms of the primitive operations.
+
+The functions come in groups. Each group is a `match` on the name and the arguments, and returns
+None for a function that is not one of its own. To add a function, add a case to its group.
+"""
 
 from __future__ import annotations
 
@@ -9,19 +13,18 @@ from functools import partial
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.cells import ONE, ZERO, require_room
+from acss_ppl.stan.nodes import ONE, ZERO, require_room
 from acss_ppl.stan.operations import ELEMENTWISE
 from acss_ppl.stan.text import NotRead
 from acss_ppl.stan.values import (
     RANKS,
     Calculator,
     Value,
-    entries,
-    picked,
-    side_by_side,
-    spread_to,
+    broadcast_nodes,
+    concatenate_nodes,
+    indexed,
+    promoted_kind,
     transposed,
-    widest,
 )
 
 _CONSTANTS = {
@@ -37,134 +40,139 @@ _SYNONYMS = {
     "mdivide_right_spd": "mdivide_right", "log_determinant_spd": "log_determinant",
     "quad_form_sym": "quad_form",
 }  # fmt: skip
-Builtin = Callable[..., Value | None]
-"""It gives None for a function that is not one of its own."""
+_KEEP_INTEGERS = ("abs", "add", "sub", "neg", "mul")
+_EMPTY_REDUCTIONS = {"prod": 1, "min": math.inf, "max": -math.inf, "log_sum_exp": -math.inf}
+"""The result for a container with no entries. That of a mean or a variance is NaN."""
+_MATERN_ORDERS = {"exponential": 1, "matern32": 3, "matern52": 5}
+"""Twice the smoothness ν of each Matérn kernel."""
+
+Group = Callable[[Calculator, str, list[Value]], Value | None]
 
 
-def call(c: Calculator, name: str, arguments: list[Value]) -> Value:
+def call(calc: Calculator, name: str, arguments: list[Value]) -> Value:
+    """Return the result of one of Stan's functions, or raise `NotRead` if it is not known here."""
     if not arguments and name in _CONSTANTS:
-        return c.number(_CONSTANTS[name])
+        return calc.number(_CONSTANTS[name])
     name = _SYNONYMS.get(name, name)
-    groups: list[Builtin] = [
-        _scalar,
+    groups: list[Group] = [
+        _elementwise,
         _reduction,
         _size,
-        _reshaped,
-        _part,
-        _filled,
-        _algebra,
-        _kernel,
+        _reshaping,
+        _slicing,
+        _constructor,
+        _linear_algebra,
+        _covariance_kernel,
     ]
     for group in groups:
-        if (found := group(c, name, arguments)) is not None:
-            return found
+        result = group(calc, name, arguments)
+        if result is not None:
+            return result
     raise NotRead(f"the function {name} is not read")
 
 
-def _scalar(c: Calculator, name: str, given: list[Value]) -> Value | None:
-    f, one = c.each, c.number(1)
-    if name in ELEMENTWISE and given:
+def _elementwise(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    op = calc.elementwise
+    if name in ELEMENTWISE and arguments:
         if name.startswith("is_"):
-            return f(name, *given, kind="int")
-        keeps_whole = name in ("abs", "add", "sub", "neg", "mul")
-        return f(name, *(given if keeps_whole else [value.real() for value in given]))
-    match name, given:
+            return op(name, *arguments, kind="int")
+        if name not in _KEEP_INTEGERS:
+            arguments = [value.real() for value in arguments]
+        return op(name, *arguments)
+    match name, arguments:
         case "min" | "max", [a, b]:
-            return f(f"f{name}", a, b)
+            return op(f"f{name}", a, b)
         case "log_sum_exp", [a, b]:
-            return f("log_add_exp", a, b).real()
+            return op("log_add_exp", a, b).real()
         case "log_diff_exp", [a, b]:
-            return f("add", a, f("log1m_exp", f("sub", b, a))).real()
+            return op("add", a, op("log1m_exp", op("sub", b, a))).real()
         case "log_inv_logit_diff", [a, b]:
-            return f("log", f("sub", f("inv_logit", a), f("inv_logit", b))).real()
-        case "log_mix", [share, a, b]:
-            return f("log_add_exp", f("add", f("log", share), a), f("add", f("log1m", share), b))
-        case "log_mix", [shares, terms] if len(terms.shape) == 1:
-            return call(c, "log_sum_exp", [f("add", f("log", shares), terms)])
-        case "log_mix", [shares, terms] if len(terms.shape) == 2:  # The sum over an array's rows.
-            logs = c.cells.apply("add", f("log", shares).cells[:, None], terms.cells)
-            return Value(c.total(c.cells.apply("log_sum_exp", logs)), "real")
+            return op("log", op("sub", op("inv_logit", a), op("inv_logit", b))).real()
+        case "log_mix", [weight, a, b]:
+            first = op("add", op("log", weight), a)
+            second = op("add", op("log1m", weight), b)
+            return op("log_add_exp", first, second)
+        case "log_mix", [weights, terms] if len(terms.shape) == 1:
+            return call(calc, "log_sum_exp", [op("add", op("log", weights), terms)])
+        case "log_mix", [weights, terms] if len(terms.shape) == 2:  # The sum over an array's rows.
+            weighted = calc.dag.apply("add", op("log", weights).nodes[:, None], terms.nodes)
+            return Value(calc.total(calc.dag.apply("log_sum_exp", weighted)), "real")
         case "lbeta", [a, b]:
-            parts = f("add", f("lgamma", a), f("lgamma", b))
-            return f("sub", parts, f("lgamma", f("add", a, b))).real()
+            numerator = op("add", op("lgamma", a), op("lgamma", b))
+            return op("sub", numerator, op("lgamma", op("add", a, b))).real()
         case "lchoose", [n, k]:
-            top, *rest = (f("lgamma", f("add", x, one)) for x in (n, k, f("sub", n, k)))
-            return f("sub", top, f("add", *rest)).real()
+            numerator, *denominator = (
+                op("lgamma", op("add", x, calc.number(1))) for x in (n, k, op("sub", n, k))
+            )
+            return op("sub", numerator, op("add", *denominator)).real()
         case "choose", [_, _]:
-            return f("round", f("exp", call(c, "lchoose", given)), kind="int")
-        case "Phi_approx", [x]:
-            slope = f("add", f("mul", c.number(0.07056), f("square", x)), c.number(1.5976))
-            return f("inv_logit", f("mul", slope, x))
+            return op("round", op("exp", call(calc, "lchoose", arguments)), kind="int")
+        case "Phi_approx", [x]:  # Stan defines it as inv_logit(0.07056 x³ + 1.5976 x).
+            slope = op("add", op("mul", calc.number(0.07056), op("square", x)), calc.number(1.5976))
+            return op("inv_logit", op("mul", slope, x))
         case "fma", [a, b, shift]:
-            return f("add", f("mul", a, b), shift).real()
+            return op("add", op("mul", a, b), shift).real()
         case "hypot", [a, b]:
-            return f("sqrt", f("add", f("square", a), f("square", b))).real()
+            return op("sqrt", op("add", op("square", a), op("square", b))).real()
         case "fdim", [a, b]:
-            return f("fmax", f("sub", a, b), c.number(0))
+            return op("fmax", op("sub", a, b), calc.number(0))
         case "step", [x]:
-            return f("ge", x, c.number(0))
+            return op("ge", x, calc.number(0))
         case "to_int", [x]:
-            return f("trunc", x, kind="int")
+            return op("trunc", x, kind="int")
         case "multiply" | "divide", [a, b]:
-            return c.binary("*" if name == "multiply" else "/", a, b)
+            return calc.binary("*" if name == "multiply" else "/", a, b)
     return None
 
 
-def _reduction(c: Calculator, name: str, given: list[Value]) -> Value | None:
-    match name, given:
+def _reduction(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    """Sums, products and other functions of a whole container."""
+    match name, arguments:
         case "sum", [x]:
-            return Value(c.total(x.flat), "int" if x.kind == "int" else "real")
+            return Value(calc.total(x.flat), "int" if x.kind == "int" else "real")
         case "prod" | "min" | "max" | "mean" | "variance" | "log_sum_exp", [x]:
             kind = "int" if x.kind == "int" and name in ("prod", "min", "max") else "real"
             if x.flat.shape[1]:
-                return Value(c.cells.apply(name, x.flat), kind)
-            empty = {"prod": 1, "min": math.inf, "max": -math.inf, "log_sum_exp": -math.inf}
-            return c.number(empty.get(name, math.nan), kind)
+                return Value(calc.dag.apply(name, x.flat), kind)
+            return calc.number(_EMPTY_REDUCTIONS.get(name, math.nan), kind)
         case "sd", [_]:
-            return c.each("sqrt", call(c, "variance", given))
+            return calc.elementwise("sqrt", call(calc, "variance", arguments))
         case "dot_product", [a, b]:
-            return Value(c.inner(a.flat, b.flat), "real")
+            return Value(calc.inner(a.flat, b.flat), "real")
         case "dot_self" | "rows_dot_self" | "columns_dot_self", [x]:
-            return call(c, name.replace("self", "product"), [x, x])
+            return call(calc, name.replace("self", "product"), [x, x])
         case "rows_dot_product", [a, b]:
-            return Value(c.inner(_as_matrix(a), _as_matrix(b)), "vector")
+            return Value(calc.inner(_as_matrix(a), _as_matrix(b)), "vector")
         case "columns_dot_product", [a, b]:
-            return Value(c.inner(_as_matrix(a).mT, _as_matrix(b).mT), "row_vector")
+            return Value(calc.inner(_as_matrix(a).mT, _as_matrix(b).mT), "row_vector")
         case "squared_distance", [a, b]:
-            gaps = c.cells.apply("sub", a.flat, b.flat)
-            return Value(c.inner(gaps, gaps), "real")
+            differences = calc.dag.apply("sub", a.flat, b.flat)
+            return Value(calc.inner(differences, differences), "real")
         case "cumulative_sum" | "softmax" | "sort_asc", [x]:
-            return Value(c.cells.apply(name, x.cells), x.kind) if x.cells.size else x
+            return Value(calc.dag.apply(name, x.nodes), x.kind) if x.nodes.size else x
         case "sort_desc", [_]:
-            return call(c, "reverse", [call(c, "sort_asc", given)])
+            return call(calc, "reverse", [call(calc, "sort_asc", arguments)])
         case "log_softmax", [x]:
-            return c.each("sub", x, call(c, "log_sum_exp", given))
+            return calc.elementwise("sub", x, call(calc, "log_sum_exp", arguments))
     return None
 
 
-def _size(c: Calculator, name: str, given: list[Value]) -> Value | None:
-    match name, given:
+def _size(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    match name, arguments:
         case "rows" | "cols", [x]:
-            return c.number(_as_matrix(x).shape[1 if name == "rows" else 2], "int")
+            return calc.number(_as_matrix(x).shape[1 if name == "rows" else 2], "int")
         case "size", [x] if x.array_rank:
-            return c.number(x.shape[0], "int")
+            return calc.number(x.shape[0], "int")
         case "size" | "num_elements", [x]:
-            return c.number(math.prod(x.shape), "int")
+            return calc.number(math.prod(x.shape), "int")
         case "dims", [x]:
-            return Value(c.cells.given(np.array([x.shape])), "int")
+            return Value(calc.dag.constants(np.array([x.shape])), "int")
     return None
 
 
-def _as_matrix(x: Value) -> Array:
-    if len(x.shape) == 2:
-        return x.cells
-    if not x.shape:
-        return x.cells[:, None, None]
-    return x.cells[:, None] if x.kind == "row_vector" else x.cells[..., None]
-
-
-def _reshaped(c: Calculator, name: str, given: list[Value]) -> Value | None:
-    match name, given:
+def _reshaping(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    """Functions that rearrange or join containers, and so make no new nodes."""
+    match name, arguments:
         case "transpose", [x]:
             return transposed(x)
         case "to_vector" | "to_row_vector", [x]:
@@ -174,150 +182,194 @@ def _reshaped(c: Calculator, name: str, given: list[Value]) -> Value | None:
         case "to_array_2d" | "to_matrix", [x]:
             return Value(_as_matrix(x), "matrix" if name == "to_matrix" else "real")
         case "to_matrix", [x, rows, columns, *by_column]:
-            m, n = c.size(rows), c.size(columns)
+            m = calc.size(rows)
+            n = calc.size(columns)
             if m * n != x.flat.shape[1]:
                 raise NotRead(f"{x.flat.shape[1]} numbers do not fill {m} rows and {n} columns")
-            if by_column and not c.size(by_column[0]):
+            if by_column and not calc.size(by_column[0]):
                 return Value(x.flat.reshape(len(x.flat), m, n), "matrix")
             return Value(x.flat.reshape(len(x.flat), n, m).mT, "matrix")
         case "reverse", [x]:
-            return Value(x.cells[:, ::-1], x.kind)
+            return Value(x.nodes[:, ::-1], x.kind)
         case "append_array", [a, b]:
-            return Value(side_by_side([a.cells, b.cells], 1), widest([a.kind, b.kind]))
+            return Value(concatenate_nodes([a.nodes, b.nodes], 1), promoted_kind(a, b))
         case "append_row" | "append_col", [a, b]:
-            along, axis = ("vector", 1) if name == "append_row" else ("row_vector", 2)
-            if {a.kind, b.kind} <= {along, "real", "int"}:
-                return Value(side_by_side([a.flat, b.flat], 1), along)
-            return Value(side_by_side([_as_matrix(a), _as_matrix(b)], axis), "matrix")
+            vector_kind = "vector" if name == "append_row" else "row_vector"
+            if {a.kind, b.kind} <= {vector_kind, "real", "int"}:
+                return Value(concatenate_nodes([a.flat, b.flat], 1), vector_kind)
+            axis = 1 if name == "append_row" else 2
+            return Value(concatenate_nodes([_as_matrix(a), _as_matrix(b)], axis), "matrix")
         case "diagonal", [x]:
-            return Value(np.diagonal(x.cells, axis1=1, axis2=2), "vector")
+            return Value(np.diagonal(x.nodes, axis1=1, axis2=2), "vector")
         case "diag_matrix", [x]:
             require_room(x.shape[0] ** 2)
-            return Value(np.where(np.eye(x.shape[0]), x.cells[:, None], ZERO), "matrix")
+            return Value(np.where(np.eye(x.shape[0]), x.nodes[:, None], ZERO), "matrix")
         case "symmetrize_from_lower_tri", [x]:
-            return Value(np.where(np.tri(x.shape[0]), x.cells, x.cells.mT), "matrix")
+            return Value(np.where(np.tri(x.shape[0]), x.nodes, x.nodes.mT), "matrix")
     return None
 
 
-def _part(c: Calculator, name: str, given: list[Value]) -> Value | None:
-    def at(value: Value) -> Array:
-        return c.numbers(value, "an index")
+def _slicing(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    def index(value: Value) -> Array:
+        return calc.integers(value, "an index")
 
-    def run(first: Array, count: Value) -> Array:
-        require_room(size := c.size(count))
+    def consecutive(first: Array, count: Value) -> Array:
+        size = calc.size(count)
+        require_room(size)
         return first[:, None] + np.arange(size)
 
-    indexes: list[Array | None]
-    match name, given:
+    match name, arguments:
         case "head", [x, n]:
-            indexes = [run(np.ones(1, int), n)]
+            return indexed(x, [consecutive(np.ones(1, int), n)])
         case "tail", [x, n]:
-            indexes = [run(x.shape[0] + 1 - at(n), n)]
+            return indexed(x, [consecutive(x.shape[0] + 1 - index(n), n)])
         case "segment", [x, i, n]:
-            indexes = [run(at(i), n)]
+            return indexed(x, [consecutive(index(i), n)])
         case "row", [x, i]:
-            indexes = [at(i)]
+            return indexed(x, [index(i)])
         case "col", [x, j]:
-            indexes = [None, at(j)]
+            return indexed(x, [None, index(j)])
         case "sub_col", [x, i, j, n]:
-            indexes = [run(at(i), n), at(j)]
+            return indexed(x, [consecutive(index(i), n), index(j)])
         case "block", [x, i, j, m, n]:
-            indexes = [run(at(i), m), run(at(j), n)]
-        case _:
-            return None
-    return entries(x, picked(x.shape, x.kind, indexes))
+            return indexed(x, [consecutive(index(i), m), consecutive(index(j), n)])
+    return None
 
 
-def _filled(c: Calculator, name: str, given: list[Value]) -> Value | None:
+def _constructor(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    """Functions that fill a new container, such as `rep_vector` and `linspaced_array`."""
     action, _, container = name.partition("_")
     kind = {"array": "real", "int_array": "int"}.get(container, container)
-    match action, given:
+    match action, arguments:
         case "rep", [x, *sizes] if container == "array":
-            cells = x.cells[:, *[None] * len(sizes)]
-            return Value(spread_to(cells, [*map(c.size, sizes), *x.shape]), x.kind)
+            nodes = x.nodes[:, *[None] * len(sizes)]
+            return Value(broadcast_nodes(nodes, [*map(calc.size, sizes), *x.shape]), x.kind)
         case "rep", [x, n] if container == "matrix":
-            shape = (x.shape[0], c.size(n)) if x.kind == "vector" else (c.size(n), x.shape[0])
-            return Value(spread_to(_as_matrix(x), shape), "matrix")
+            count = calc.size(n)
+            shape = (x.shape[0], count) if x.kind == "vector" else (count, x.shape[0])
+            return Value(broadcast_nodes(_as_matrix(x), shape), "matrix")
         case "rep", [x, *sizes] if kind in RANKS:
-            return Value(spread_to(x.cells[:, *[None] * len(sizes)], [*map(c.size, sizes)]), kind)
+            nodes = x.nodes[:, *[None] * len(sizes)]
+            return Value(broadcast_nodes(nodes, [*map(calc.size, sizes)]), kind)
         case "zeros" | "ones", [n] if kind in RANKS:
-            return Value(spread_to((ONE if action == "ones" else ZERO)[None], [c.size(n)]), kind)
+            entry = ONE if action == "ones" else ZERO
+            return Value(broadcast_nodes(entry[None], [calc.size(n)]), kind)
         case "identity", [n]:
-            return call(c, "diag_matrix", [call(c, "ones_vector", [n])])
+            return call(calc, "diag_matrix", [call(calc, "ones_vector", [n])])
         case "uniform", [n] if container == "simplex":
-            return call(c, "rep_vector", [c.each("inv", n.real()), n])
+            return call(calc, "rep_vector", [calc.elementwise("inv", n.real()), n])
         case "linspaced", [n, low, high] if kind in RANKS:
-            require_room(size := c.size(n))
-            if kind == "int" and size != c.size(high) - c.size(low) + 1:
-                return None
-            steps = Value(c.cells.given(np.arange(size)[None]), kind)
-            step = c.each("div", c.each("sub", high, low), c.number(max(size - 1, 1)))
-            return c.each("add", low if size > 1 else high, c.each("mul", steps, step), kind=kind)
+            return _linspaced(calc, calc.size(n), low, high, kind)
     return None
 
 
-def _lower(x: Value) -> Value:
-    return Value(np.where(np.tri(x.shape[0], x.shape[1]), x.cells, ZERO), "matrix")
-
-
-def _algebra(c: Calculator, name: str, given: list[Value]) -> Value | None:
-    apply = c.cells.apply
-    match name, given:
-        case "cholesky" | "inverse", [x]:
-            return Value(apply(name, x.cells), "matrix")
-        case "determinant", [x]:
-            return Value(apply(name, x.cells), "real")
-        case "log_determinant", [_]:
-            return c.each("log", c.each("abs", call(c, "determinant", given)))
-        case "diag_pre_multiply", [v, x]:
-            return Value(apply("mul", v.cells[:, :, None], x.cells), "matrix")
-        case "diag_post_multiply", [x, v]:
-            return Value(apply("mul", x.cells, v.cells[:, None]), "matrix")
-        case "quad_form_diag", [x, v]:
-            return call(c, "diag_post_multiply", [call(c, "diag_pre_multiply", [v, x]), v])
-        case "quad_form", [x, b]:
-            return c.product(transposed(b), c.product(x, b))
-        case "crossprod", [x]:
-            return c.product(transposed(x), x)
-        case "tcrossprod", [x]:
-            return c.product(x, transposed(x))
-        case "multiply_lower_tri_self_transpose", [x]:
-            return call(c, "tcrossprod", [_lower(x)])
-        case "add_diag", [x, d]:
-            cells = d.cells[:, None] if d.shape else d.cells[:, None, None]
-            return c.each(
-                "add", x, Value(np.where(np.eye(x.shape[0], x.shape[1]), cells, ZERO), "matrix")
-            )
-        case "mdivide_left" | "mdivide_left_tri_low", [a, b]:
-            return c.solved(_lower(a) if "tri" in name else a, b)
-        case "mdivide_right" | "mdivide_right_tri_low", [b, a]:
-            return c.binary("/", b, _lower(a) if "tri" in name else a)
-        case "csr_matrix_times_vector", [m, _, weights, columns, starts, b]:
-            rows = np.arange(c.size(m)).repeat(np.diff(c.numbers(starts, "an index")[0]))
-            chosen = entries(b, picked(b.shape, b.kind, [c.numbers(columns, "an index")]))
-            if len(products := c.each("mul", weights, chosen).cells) == 1:
-                found, (filled, sums) = np.full(c.size(m), ZERO), c.cells.totals(rows, products[0])
-                found[filled] = sums
-                return Value(found[None], "vector")
-    return None
-
-
-def _kernel(c: Calculator, name: str, given: list[Value]) -> Value | None:
-    orders = {"exp_quad": 0, "exponential": 1, "matern32": 3, "matern52": 5}
-    order = orders.get(name.removeprefix("gp_").removesuffix("_cov"))
-    if order is None or len(given) not in (3, 4) or given[-1].shape:
+def _linspaced(calc: Calculator, size: int, low: Value, high: Value, kind: str) -> Value | None:
+    """Return evenly spaced values. Integers are read only if they are consecutive."""
+    op = calc.elementwise
+    require_room(size)
+    if kind == "int" and size != calc.size(high) - calc.size(low) + 1:
         return None
-    *points, sigma, length = given
-    f = partial(c.each, kind="matrix")
-    a, b = (x.cells if x.kind == "vector" else x.cells[..., None] for x in (points[0], points[-1]))
-    gaps = c.cells.apply("sub", a[:, :, None], b[:, None])
-    squares = Value(c.total(c.cells.apply("square", gaps)), "matrix")
-    if not order:
-        shape = f("exp", f("div", f("mul", c.number(-0.5), squares), c.each("square", length)))
+    steps = Value(calc.dag.constants(np.arange(size)[None]), kind)
+    spacing = op("div", op("sub", high, low), calc.number(max(size - 1, 1)))
+    return op("add", low if size > 1 else high, op("mul", steps, spacing), kind=kind)
+
+
+def _linear_algebra(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    apply = calc.dag.apply
+    match name, arguments:
+        case "cholesky" | "inverse", [x]:
+            return Value(apply(name, x.nodes), "matrix")
+        case "determinant", [x]:
+            return Value(apply(name, x.nodes), "real")
+        case "log_determinant", [_]:
+            determinant = call(calc, "determinant", arguments)
+            return calc.elementwise("log", calc.elementwise("abs", determinant))
+        case "diag_pre_multiply", [v, x]:
+            return Value(apply("mul", v.nodes[:, :, None], x.nodes), "matrix")
+        case "diag_post_multiply", [x, v]:
+            return Value(apply("mul", x.nodes, v.nodes[:, None]), "matrix")
+        case "quad_form_diag", [x, v]:
+            return call(calc, "diag_post_multiply", [call(calc, "diag_pre_multiply", [v, x]), v])
+        case "quad_form", [x, b]:
+            return calc.product(transposed(b), calc.product(x, b))
+        case "crossprod", [x]:
+            return calc.product(transposed(x), x)
+        case "tcrossprod", [x]:
+            return calc.product(x, transposed(x))
+        case "multiply_lower_tri_self_transpose", [x]:
+            return call(calc, "tcrossprod", [_lower_triangle(x)])
+        case "add_diag", [x, addend]:
+            nodes = addend.nodes[:, None] if addend.shape else addend.nodes[:, None, None]
+            diagonal = np.where(np.eye(x.shape[0], x.shape[1]), nodes, ZERO)
+            return calc.elementwise("add", x, Value(diagonal, "matrix"))
+        case "mdivide_left" | "mdivide_left_tri_low", [a, b]:
+            return calc.solve(_lower_triangle(a) if "tri" in name else a, b)
+        case "mdivide_right" | "mdivide_right_tri_low", [b, a]:
+            return calc.binary("/", b, _lower_triangle(a) if "tri" in name else a)
+        case "csr_matrix_times_vector", [m, _, weights, columns, starts, b]:
+            return _sparse_product(calc, calc.size(m), weights, columns, starts, b)
+    return None
+
+
+def _sparse_product(
+    calc: Calculator, n_rows: int, weights: Value, columns: Value, starts: Value, vector: Value
+) -> Value | None:
+    """Return a matrix in compressed rows times a vector, unless that differs between iterations."""
+    rows = np.arange(n_rows).repeat(np.diff(calc.integers(starts, "an index")[0]))
+    factors = indexed(vector, [calc.integers(columns, "an index")])
+    products = calc.elementwise("mul", weights, factors).nodes
+    if len(products) != 1:
+        return None
+    filled_rows, sums = calc.dag.sum_by_key(rows, products[0])
+    result = np.full(n_rows, ZERO)
+    result[filled_rows] = sums
+    return Value(result[None], "vector")
+
+
+def _covariance_kernel(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    """The covariances σ² k(d / ℓ) of a Gaussian process, for distances d and one length scale ℓ."""
+    kernel = name.removeprefix("gp_").removesuffix("_cov")
+    if kernel != "exp_quad" and kernel not in _MATERN_ORDERS:
+        return None
+    if len(arguments) not in (3, 4) or arguments[-1].shape:
+        return None
+    *point_sets, sigma, length = arguments
+    left, right = (
+        points.nodes if points.kind == "vector" else points.nodes[..., None]
+        for points in (point_sets[0], point_sets[-1])
+    )
+    differences = calc.dag.apply("sub", left[:, :, None], right[:, None])
+    squares = Value(calc.total(calc.dag.apply("square", differences)), "matrix")
+    op = partial(calc.elementwise, kind="matrix")
+    if kernel == "exp_quad":
+        numerator = op("mul", calc.number(-0.5), squares)
+        correlation = op("exp", op("div", numerator, calc.elementwise("square", length)))
     else:
-        r = f("div", f("mul", c.number(math.sqrt(order)), f("sqrt", squares)), length)
-        shape, factor = f("exp", f("neg", r)), f("add", c.number(1), r)
-        if order == 5:
-            factor = f("add", factor, f("div", f("square", r), c.number(3)))
-        shape = f("mul", factor, shape) if order > 1 else shape
-    return f("mul", c.each("square", sigma), shape)
+        correlation = _matern(calc, _MATERN_ORDERS[kernel], squares, length)
+    return op("mul", calc.elementwise("square", sigma), correlation)
+
+
+def _matern(calc: Calculator, order: int, squares: Value, length: Value) -> Value:
+    """Return exp(−r) times 1, 1 + r or 1 + r + r²/3, for r = √order × distance / length."""
+    op = partial(calc.elementwise, kind="matrix")
+    r = op("div", op("mul", calc.number(math.sqrt(order)), op("sqrt", squares)), length)
+    decay = op("exp", op("neg", r))
+    if order == 1:
+        return decay
+    polynomial = op("add", calc.number(1), r)
+    if order == 5:
+        polynomial = op("add", polynomial, op("div", op("square", r), calc.number(3)))
+    return op("mul", polynomial, decay)
+
+
+def _as_matrix(x: Value) -> Array:
+    """Return the nodes with shape (iterations, rows, columns)."""
+    if len(x.shape) == 2:
+        return x.nodes
+    if not x.shape:
+        return x.nodes[:, None, None]
+    return x.nodes[:, None] if x.kind == "row_vector" else x.nodes[..., None]
+
+
+def _lower_triangle(x: Value) -> Value:
+    return Value(np.where(np.tri(x.shape[0], x.shape[1]), x.nodes, ZERO), "matrix")

@@ -16,17 +16,17 @@ import pymc as pm
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.families import FAMILIES
-from acss_ppl.stan.cells import (
-    HIGHEST,
+from acss_ppl.stan.distributions import DISTRIBUTIONS, StanLaw
+from acss_ppl.stan.nodes import (
+    INFINITY,
     KNOWN,
-    LOWEST,
+    MINUS_INFINITY,
     OF_RESPONSE,
     ONE,
     ZERO,
-    Cells,
     Dependents,
+    ScalarGraph,
 )
-from acss_ppl.stan.distributions import DISTRIBUTIONS, StanLaw
 from acss_ppl.stan.survival import TailReader
 from acss_ppl.stan.syntax import Tree
 from acss_ppl.stan.terms import comparison, density_of, exp_of
@@ -45,12 +45,12 @@ _WITH_ZEROS = {
 Site = tuple[Tree | None, Tree]
 """A density's call, if there is one, and the statement that holds it."""
 GraphOf = Callable[[Array, int], Graph]
-"""From cells, and how many of their last axes must have full length."""
+"""From nodes, and how many of their last axes must have full length."""
 
 
 @dataclass(frozen=True, eq=False)
 class RowLaw:
-    """Each array of cells begins with the axes of the rows."""
+    """Each array of nodes begins with the axes of the rows."""
 
     form: str
     """plain, mixture, inflated or hurdle; or own, whose one argument is each row's log density."""
@@ -80,11 +80,11 @@ class RowLaw:
             ),
         )
 
-    def cells(self) -> list[Array]:
-        return [*self.arguments, *self.limits, *(x for part in self.parts for x in part.cells())]
+    def nodes(self) -> list[Array]:
+        return [*self.arguments, *self.limits, *(x for part in self.parts for x in part.nodes())]
 
-    def with_limit(self, which: int, cells: Array) -> RowLaw:
-        return replace(self, limits=(*self.limits[:which], cells, *self.limits[which + 1 :]))
+    def with_limit(self, which: int, nodes: Array) -> RowLaw:
+        return replace(self, limits=(*self.limits[:which], nodes, *self.limits[which + 1 :]))
 
     @property
     def distribution(self) -> StanLaw:
@@ -102,17 +102,17 @@ class RowLaw:
 
     @property
     def has_limits(self) -> bool:
-        return any(np.any((x != LOWEST) & (x != HIGHEST)) for x in self.limits)
+        return any(np.any((x != MINUS_INFINITY) & (x != INFINITY)) for x in self.limits)
 
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    """That some cells follow a law."""
+    """That some nodes follow a law."""
 
     variate: Array
     law: RowLaw
     terms: Array
-    """The cell of the target that says so, for each row."""
+    """The node of the target that says so, for each row."""
     sites: tuple[Site, ...]
 
     def __getitem__(self, rows: Array) -> Claim:
@@ -131,15 +131,15 @@ def joined(claims: Sequence[Claim]) -> Claim:
 
 
 def plain(family: str, arguments: Sequence[Array], count: int) -> RowLaw:
-    limits = tuple(np.full(count, end) for end in (LOWEST, HIGHEST) * 2)
+    limits = tuple(np.full(count, end) for end in (MINUS_INFINITY, INFINITY) * 2)
     return RowLaw("plain", family, tuple(arguments), limits, rank=DISTRIBUTIONS[family].rank)
 
 
-def stated(cells: Cells, terms: Array) -> tuple[Array, RowLaw]:
-    """The variate and the law of cells of one density."""
-    term = density_of(cells, terms)
+def stated(nodes: ScalarGraph, terms: Array) -> tuple[Array, RowLaw]:
+    """The variate and the law of nodes of one density."""
+    term = density_of(nodes, terms)
     assert term is not None
-    variate, *arguments = cells.inputs(terms)
+    variate, *arguments = nodes.inputs(terms)
     if term.part != "truncated":
         return variate, plain(term.family, arguments, terms.size)
     *arguments, lower, upper = arguments
@@ -149,19 +149,19 @@ def stated(cells: Cells, terms: Array) -> tuple[Array, RowLaw]:
 
 
 def unshifted(
-    cells: Cells, variate: Array, law: RowLaw, is_wanted: Callable[[Array], Array]
+    nodes: ScalarGraph, variate: Array, law: RowLaw, is_wanted: Callable[[Array], Array]
 ) -> tuple[Array, RowLaw]:
     """`y - m ~ normal(0, s)` as `y ~ normal(m, s)`. The variates must be of one kind."""
-    at, name = law.distribution.location, cells.name(variate)
+    at, name = law.distribution.location, nodes.operation_name(variate)
     if at is None or law.has_limits or name not in ("add", "sub") or is_wanted(variate).all():
         return variate, law
-    (left, right), centre = cells.inputs(variate), law.arguments[at]
+    (left, right), centre = nodes.inputs(variate), law.arguments[at]
     if name == "add":
-        centre = cells.apply("sub", centre, right)
+        centre = nodes.apply("sub", centre, right)
     else:
-        centre = right if np.all(centre == ZERO) else cells.apply("add", centre, right)
+        centre = right if np.all(centre == ZERO) else nodes.apply("add", centre, right)
     arguments = (*law.arguments[:at], centre, *law.arguments[at + 1 :])
-    return unshifted(cells, left, replace(law, arguments=arguments), is_wanted)
+    return unshifted(nodes, left, replace(law, arguments=arguments), is_wanted)
 
 
 class Unlike(Exception):
@@ -174,13 +174,13 @@ class Unlike(Exception):
 class Compounds:
     """Reads mixtures, and densities that branch on the response."""
 
-    def __init__(self, cells: Cells, of_response: Dependents) -> None:
-        self._cells, self._of_response = cells, of_response
+    def __init__(self, nodes: ScalarGraph, of_response: Dependents) -> None:
+        self._dag, self._of_response = nodes, of_response
 
     def _name(self, terms: Array) -> str:
-        if np.ptp(kinds := self._cells.kind_of[terms]):
+        if np.ptp(kinds := self._dag.kind_of[terms]):
             raise Unlike(kinds)
-        return self._cells.name(terms)
+        return self._dag.operation_name(terms)
 
     def _is_free(self, terms: Array) -> bool:
         """Of the response."""
@@ -189,45 +189,45 @@ class Compounds:
         return not reads.any()
 
     def read(self, terms: Array) -> tuple[Array, RowLaw]:
-        cells = self._cells
+        nodes = self._dag
         if self._name(terms) == "where":
-            return self._branching(*cells.inputs(terms))
+            return self._branching(*nodes.inputs(terms))
         products = self._expanded(terms)
         if any(len(densities) != 1 for _, densities in products):
             raise NotRead("this is neither one distribution nor a mixture of some")
-        variates, parts = zip(*(stated(cells, own[0]) for _, own in products), strict=True)
+        variates, parts = zip(*(stated(nodes, own[0]) for _, own in products), strict=True)
         if any(not np.array_equal(variate, variates[0]) for variate in variates):
             raise NotRead("the parts of this mixture are densities of different values")
         if len(parts) == 1:
             return variates[0], parts[0]
         weights = np.stack([self._weight(logs, terms) for logs, _ in products], -1)
-        weights = cells.apply("div", weights, cells.apply("sum", weights)[:, None])
+        weights = nodes.apply("div", weights, nodes.apply("sum", weights)[:, None])
         return variates[0], RowLaw("mixture", "", (weights,), parts=parts, rank=parts[0].rank)
 
     def _weight(self, logs: list[Array], like: Array) -> Array:
         found = np.broadcast_to(ONE, like.shape)
         for k, own in enumerate(logs):
-            factor = exp_of(self._cells, own)
-            found = self._cells.apply("mul", found, factor) if k else factor
+            factor = exp_of(self._dag, own)
+            found = self._dag.apply("mul", found, factor) if k else factor
         return found
 
     def _expanded(self, terms: Array, is_log: bool = True) -> list[tuple[list[Array], list[Array]]]:
         """As a sum of products, each of some log weights and some log densities."""
-        cells = self._cells
+        nodes = self._dag
         if self._is_free(terms):
-            return [([terms if is_log else cells.apply("log", terms)], [])]
-        if cells.in_recursion(terms).any():
+            return [([terms if is_log else nodes.apply("log", terms)], [])]
+        if nodes.in_recursion(terms).any():
             raise NotRead("this recursion over the response is no distribution that is known")
-        name, term = self._name(terms), density_of(cells, terms)
+        name, term = self._name(terms), density_of(nodes, terms)
         if term is not None and term.part in ("lpdf", "truncated") and is_log:
             return [([], [terms])]
-        inputs = cells.inputs(terms) if name else []
+        inputs = nodes.inputs(terms) if name else []
         if name == ("log" if is_log else "exp"):
             return self._expanded(inputs[0], not is_log)
         if name in ("sum", "log_sum_exp"):
             inputs = list(inputs[0].T)
         if name == "sub" and is_log and self._is_free(inputs[1]):
-            name, inputs = "add", [inputs[0], cells.apply("neg", inputs[1])]
+            name, inputs = "add", [inputs[0], nodes.apply("neg", inputs[1])]
         times = ["add", "sum"] if is_log else ["mul"]
         plus = ["log_add_exp", "log_sum_exp"] if is_log else ["add", "sum"]
         if name not in (*times, *plus) or len(inputs) > _MOST_COMPONENTS:
@@ -243,10 +243,10 @@ class Compounds:
         ]
 
     def _branching(self, condition: Array, chosen: Array, other: Array) -> tuple[Array, RowLaw]:
-        cells = self._cells
+        nodes = self._dag
         self._name(condition)
-        found = comparison(cells, condition)
-        if found is None or np.any(cells.status[condition] != OF_RESPONSE):
+        found = comparison(nodes, condition)
+        if found is None or np.any(nodes.status[condition] != OF_RESPONSE):
             raise NotRead("the response's distribution depends on this condition")
         test, y, limit = found
         # The atom is the branch with no density, or with one only at the atom itself.
@@ -255,20 +255,20 @@ class Compounds:
         variate, base = self.read(rest)
         if base.form != "plain" or not np.array_equal(variate, y):
             raise NotRead("the response's distribution depends on this condition")
-        spelled = TailReader(cells, [rest]).tail(atom)
-        tail = density_of(cells, atom if spelled is None else spelled)
+        spelled = TailReader(nodes, [rest]).tail(atom)
+        tail = density_of(nodes, atom if spelled is None else spelled)
         if tail and tail.family == base.family and tail.part in ("lcdf", "lccdf"):
             return variate, base.with_limit(2 if tail.part == "lcdf" else 3, limit)
         is_sum = self._name(atom) in ("log_add_exp", "log_sum_exp") or (
-            self._name(atom) == "log" and self._name(cells.inputs(atom)[0]) == "add"
+            self._name(atom) == "log" and self._name(nodes.inputs(atom)[0]) == "add"
         )
         form = "inflated" if is_sum else "hurdle"
-        if np.any(cells.value[limit] != 0) or base.family not in _WITH_ZEROS[form]:
+        if np.any(nodes.value[limit] != 0) or base.family not in _WITH_ZEROS[form]:
             raise NotRead(f"{base.family} with a mass at this value is not read")
         if is_sum:
             share = self._weight(self._expanded(rest)[0][0], rest)
         elif self._is_free(atom):
-            share = cells.apply("sub", ONE, exp_of(cells, atom))
+            share = nodes.apply("sub", ONE, exp_of(nodes, atom))
         else:
             raise NotRead("the mass at zero depends on the response")
         return variate, RowLaw(
@@ -282,7 +282,7 @@ class Compounds:
             return False
 
 
-def declaration(cells: Cells, law: RowLaw, graph_of: GraphOf) -> tuple[Any, dict[str, Any]]:
+def declaration(nodes: ScalarGraph, law: RowLaw, graph_of: GraphOf) -> tuple[Any, dict[str, Any]]:
     """The PyMC class, and its keywords."""
 
     def dist(found: tuple[Any, dict[str, Any]]) -> Graph:
@@ -295,12 +295,12 @@ def declaration(cells: Cells, law: RowLaw, graph_of: GraphOf) -> tuple[Any, dict
         ):
             axis = law.arguments[0].ndim - 1
             stacked = parts[0].map(lambda *xs: np.stack(xs, axis), *parts[1:])
-            components = dist(declaration(cells, stacked, lambda x, rank: graph_of(x, rank + 1)))
+            components = dist(declaration(nodes, stacked, lambda x, rank: graph_of(x, rank + 1)))
         else:
-            components = [dist(declaration(cells, part, graph_of)) for part in parts]
+            components = [dist(declaration(nodes, part, graph_of)) for part in parts]
         return pm.Mixture, {"w": graph_of(law.arguments[0], 1), "comp_dists": components}
     if law.form != "plain":
-        keywords = declaration(cells, law.parts[0], graph_of)[1]
+        keywords = declaration(nodes, law.parts[0], graph_of)[1]
         return _WITH_ZEROS[law.form][law.parts[0].family], {
             "psi": graph_of(law.arguments[0], 0),
             **keywords,
@@ -314,7 +314,7 @@ def declaration(cells: Cells, law: RowLaw, graph_of: GraphOf) -> tuple[Any, dict
     for wrapper, ends in ((pm.Truncated, law.limits[:2]), (pm.Censored, law.limits[2:])):
         limits = {
             side: None
-            if np.all((cells.status[x] == KNOWN) & np.isinf(cells.value[x]))
+            if np.all((nodes.status[x] == KNOWN) & np.isinf(nodes.value[x]))
             else graph_of(x, 0)
             for side, x in zip(("lower", "upper"), ends, strict=True)
         }

@@ -8,37 +8,45 @@ from contextlib import suppress
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.statements import Execution, require_turns
+from acss_ppl.stan.statements import Execution, require_few_iterations
 from acss_ppl.stan.syntax import Syntax, Tree
 from acss_ppl.stan.text import NotRead, PastLimit
 
 
-def require_an_end(syntax: Syntax, data: Mapping[str, Array]) -> None:
-    """It sees the ranges that the data block decides. Running the program meets the others."""
+def require_finite_loops(syntax: Syntax, data: Mapping[str, Array]) -> None:
+    """Raise `PastLimit` for a loop that the data block alone shows to be endless or too long.
+
+    Other loops meet the same limits when the program is run.
+    """
     run = Execution(syntax, data)
     with suppress(NotRead):
-        run.through("data")
-
-    def number(tree: Tree) -> float | None:
-        if all(
-            part.form in ("number", "operator") or part.word in run.names for part in tree.walk()
-        ):
-            with suppress(NotRead), np.errstate(all="ignore"):
-                result = run.value(tree).cells  # This may replace the array `run.cells.value`.
-                return float(run.cells.value[result].flat[0])
-        return None
+        run.run_blocks("data")
 
     stack = [(block, 1.0) for block in syntax.blocks.values()]
     while stack:
-        tree, turns = stack.pop()
-        if tree.form in ("for", "while") and not any(
-            part.form in ("break", "reject") for part in tree.walk()
-        ):
+        tree, n_iterations = stack.pop()
+        if tree.form in ("for", "while") and not _may_stop_early(tree):
             head = tree.parts[0]
-            if tree.form == "while" and number(head):
+            if tree.form == "while" and _number_from_data(run, head):
                 raise PastLimit("this loop never ends", tree.start)
             if head.form == "range":
-                low, high = map(number, head.parts)
-                turns *= 1 if low is None or high is None else max(high - low + 1, 0)
-                require_turns(turns, tree.start)
-        stack += [(part, turns) for part in tree.parts]
+                low, high = (_number_from_data(run, end) for end in head.parts)
+                if low is not None and high is not None:
+                    n_iterations *= max(high - low + 1, 0)
+                require_few_iterations(n_iterations, tree.start)
+        stack += [(part, n_iterations) for part in tree.parts]
+
+
+def _may_stop_early(loop: Tree) -> bool:
+    return any(part.form in ("break", "reject") for part in loop.walk())
+
+
+def _number_from_data(run: Execution, tree: Tree) -> float | None:
+    """Return the value of arithmetic on numbers and data, or None for any other expression."""
+    if all(
+        part.form in ("number", "operator") or part.word in run.variables for part in tree.walk()
+    ):
+        with suppress(NotRead), np.errstate(all="ignore"):
+            nodes = run.value(tree).nodes  # This may replace the array `run.dag.value`.
+            return float(run.dag.value[nodes].flat[0])
+    return None

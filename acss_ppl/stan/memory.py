@@ -1,205 +1,271 @@
-"""A program's variables, while the turns of its loops are run side by side.
+"""A program's variables, while all the iterations of a loop are run at once.
 
-Each turn writes to a memory of its own. When the loop ends, a read that should have seen an earlier
-turn's write is found, and tied to it. That is exact for any loop, and only a true recursion leaves a cycle.
+Each iteration writes to a memory of its own. When the loop ends, every read that should have seen
+an earlier iteration's write is found, and linked to that write. This is exact for any loop, and only
+a true recursion leaves a cycle in the graph.
+
+An entry of a variable in one iteration has the *key* iteration × size + flat position.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.cells import Cells, require_room
+from acss_ppl.stan.nodes import ScalarGraph, require_room
 from acss_ppl.stan.operations import Shape
 
-Entries = tuple[Array, Array]
-"""Keys, each of which is a turn and a place in a variable, and a cell for each."""
+NodeMap = tuple[Array, Array]
+"""Integer keys in increasing order, and a node for each."""
 
 
 @dataclass(eq=False)
 class Store:
-    """A variable."""
+    """The storage of one variable, in the frame that declares it.
+
+    `nodes` has the flattened entries, with a row for each of the frame's `iterations` that reached
+    the declaration, or one row that they all share.
+    """
 
     frame: Frame
-    turns: Array
-    """Of that frame, in order: one for each row of `cells`, unless all share one row."""
-    cells: Array
+    iterations: Array
+    nodes: Array
     shape: Shape
     kind: str
 
     @property
     def size(self) -> int:
+        """The number of entries, but at least 1, so that keys can be divided by it."""
         return max(math.prod(self.shape), 1)
 
-    def rows(self, turns: Array) -> Array | int:
-        return 0 if len(self.cells) == 1 else np.searchsorted(self.turns, turns)
+    def rows(self, iterations: Array) -> Array | int:
+        """Return the rows of `nodes` that belong to these iterations."""
+        return 0 if len(self.nodes) == 1 else np.searchsorted(self.iterations, iterations)
+
+
+class Access(NamedTuple):
+    """Some entries of a variable, by key, and a node for each."""
+
+    store: Store
+    keys: Array
+    nodes: Array
 
 
 @dataclass(eq=False)
 class Frame:
-    """The turns of a loop, or of one branch of an `if` whose condition is not known."""
+    """The memory of a loop's iterations, or of one branch of an `if` whose condition is not known.
 
-    cells: Cells
+    Attributes
+    ----------
+    parent
+        The frame around this one. The whole program's frame has none, and has one iteration.
+    parent_iteration
+        For each iteration, in the program's order, the parent's iteration that it lies in.
+    assigned
+        The outer variables that the body assigns to.
+    summed
+        Those of them that it only adds to. The order of their updates does not matter.
+    carried
+        Those that iterations pass on to later ones. Reading one gives placeholders until the loop ends.
+    written
+        The last node that each iteration wrote to each entry.
+    sums
+        What was added to the `summed` variables.
+    exposed
+        The reads of entries that the same iteration had not yet written.
+    """
+
+    dag: ScalarGraph
     parent: Frame | None = None
-    up: Array = field(default_factory=lambda: np.zeros(1, int))
-    """For each turn, the parent's turn that it lies in. They are in the order of the program."""
+    parent_iteration: Array = field(default_factory=lambda: np.zeros(1, int))
     assigned: frozenset[Store] = frozenset()
     summed: frozenset[Store] = frozenset()
-    """Those that are only added to."""
     carried: frozenset[Store] = frozenset()
-    """Those that turns pass on. Reading one gives placeholders, until the loop ends."""
-    written: dict[Store, Entries] = field(default_factory=dict)
-    sums: list[tuple[Store, Array, Array]] = field(default_factory=list)
-    exposed: list[tuple[Store, Array, Array]] = field(default_factory=list)
-    """Reads of places that the same turn had not written."""
+    written: dict[Store, NodeMap] = field(default_factory=dict)
+    sums: list[Access] = field(default_factory=list)
+    exposed: list[Access] = field(default_factory=list)
 
-    def read(self, store: Store, turns: Array, places: Array) -> Array:
-        """The two arrays broadcast."""
+    def read(self, store: Store, iterations: Array, positions: Array) -> Array:
+        """Return the nodes that these iterations see at these flat positions. The two broadcast."""
         if store.frame is self:
-            return store.cells[store.rows(turns), places]
+            return store.nodes[store.rows(iterations), positions]
         assert self.parent is not None
         if store not in self.assigned:
-            return self.parent.read(store, self.up[turns], places)
-        require_room(math.prod(np.broadcast_shapes(turns.shape, places.shape)))
-        keys = turns * store.size + places
-        found, is_own = looked_up(self.written.get(store), keys)
-        if (missed := keys[~is_own]).size:
+            return self.parent.read(store, self.parent_iteration[iterations], positions)
+        require_room(math.prod(np.broadcast_shapes(iterations.shape, positions.shape)))
+        keys = iterations * store.size + positions
+        nodes, is_written = look_up(self.written.get(store), keys)
+        missing = keys[~is_written]
+        if missing.size:
             if store in self.carried:
-                found[~is_own] = self.cells.unknown(missed.shape)
+                nodes[~is_written] = self.dag.unknowns(missing.shape)
             else:
-                found[~is_own] = self.outside(store, missed)
-            self.exposed.append((store, missed, found[~is_own]))
-        return found
+                nodes[~is_written] = self.read_parent(store, missing)
+            self.exposed.append(Access(store, missing, nodes[~is_written]))
+        return nodes
 
-    def outside(self, store: Store, keys: Array) -> Array:
+    def read_parent(self, store: Store, keys: Array) -> Array:
+        """Return the nodes that these entries held before the frame began."""
         assert self.parent is not None
-        found = self.parent.read(store, self.up[keys // store.size], keys % store.size)
-        return np.broadcast_to(found, keys.shape)
+        nodes = self.parent.read(store, *self._in_parent(store, keys))
+        return np.broadcast_to(nodes, keys.shape)
 
-    def write(self, store: Store, turns: Array, places: Array, cells: Array) -> None:
-        """Flat arrays. Where a place repeats, its last cell counts."""
+    def write(self, store: Store, iterations: Array, positions: Array, nodes: Array) -> None:
+        """Assign nodes to entries. The arrays are flat, and the last write to an entry counts."""
         if store.frame is self:
-            store.cells[store.rows(turns), places] = cells
+            store.nodes[store.rows(iterations), positions] = nodes
             return
-        keys = turns * store.size + places
+        keys = iterations * store.size + positions
         if store in self.written:
-            keys, cells = map(np.concatenate, zip(self.written[store], (keys, cells), strict=True))
-        self.written[store] = _last_of_each(keys, cells)
+            old_keys, old_nodes = self.written[store]
+            keys = np.concatenate([old_keys, keys])
+            nodes = np.concatenate([old_nodes, nodes])
+        distinct, last = np.unique(keys[::-1], return_index=True)
+        self.written[store] = (distinct, nodes[::-1][last])
 
-    def add(self, store: Store, turns: Array, places: Array, cells: Array) -> None:
+    def add(self, store: Store, iterations: Array, positions: Array, nodes: Array) -> None:
+        """Add nodes to entries, as `+=` does. The arrays are flat, and an entry may repeat."""
+        keys = iterations * store.size + positions
         if store in self.summed:
-            self.sums.append((store, turns * store.size + places, cells))
+            self.sums.append(Access(store, keys, nodes))
             return
-        keys, cells = self.cells.totals(turns * store.size + places, cells)
-        turns, places = np.divmod(keys, store.size)
-        self.write(
-            store, turns, places, self.cells.apply("add", self.read(store, turns, places), cells)
-        )
-
-    def earlier(self, store: Store, keys: Array) -> tuple[Array, Array]:
-        """For each read the latest write by an earlier turn, and whether there is one."""
-        if store not in self.written:
-            return keys, np.zeros(keys.size, bool)
-        own, cells = self.written[store]
-        count = self.up.size
-        marks = own % store.size * count + own // store.size
-        order = np.argsort(marks)
-        wanted = keys % store.size * count + keys // store.size
-        at = order[np.maximum(np.searchsorted(marks[order], wanted) - 1, 0)]
-        is_same_place = (marks[at] < wanted) & (marks[at] // count == wanted // count)
-        return cells[at], is_same_place & (self.up[marks[at] % count] == self.up[wanted % count])
+        keys, totals = self.dag.sum_by_key(keys, nodes)
+        iterations, positions = np.divmod(keys, store.size)
+        old = self.read(store, iterations, positions)
+        self.write(store, iterations, positions, self.dag.apply("add", old, totals))
 
     def passed_on(self) -> dict[Store, Array]:
-        """The cells that later turns read."""
-        found: dict[Store, Array] = {}
+        """Return, by variable, the nodes that one iteration wrote and a later one should have read."""
+        passed: dict[Store, Array] = {}
         for store, keys, _ in self.exposed:
-            cells, is_carried = self.earlier(store, keys)
-            if is_carried.any():
-                found[store] = np.concatenate([found.get(store, cells[:0]), cells[is_carried]])
-        return found
+            nodes, has_write = self._earlier_writes(store, keys)
+            if has_write.any():
+                passed[store] = np.concatenate([passed.get(store, nodes[:0]), nodes[has_write]])
+        return passed
 
-    def placeholders(self) -> Entries:
-        """In order, with the cell that each stands for."""
-        pairs = [(np.zeros(0, int), np.zeros(0, int))]
-        for store, keys, stand_ins in self.exposed:
+    def placeholders(self) -> NodeMap:
+        """Return the placeholders that reads gave, with the node that each stands for."""
+        all_placeholders = [np.zeros(0, int)]
+        all_targets = [np.zeros(0, int)]
+        for store, keys, placeholders in self.exposed:
             if store in self.carried:
-                cells, is_carried = self.earlier(store, keys)
-                cells = cells.copy()
-                cells[~is_carried] = self.outside(store, keys[~is_carried])
-                pairs.append((stand_ins, cells))
-        stand_ins, cells = map(np.concatenate, zip(*pairs, strict=True))
-        # A turn may pass on what it was given.
-        while not np.array_equal(cells, further := replaced((stand_ins, cells), cells)):
-            cells = further
-        return stand_ins, cells
+                targets, has_write = self._earlier_writes(store, keys)
+                targets = targets.copy()
+                targets[~has_write] = self.read_parent(store, keys[~has_write])
+                all_placeholders.append(placeholders)
+                all_targets.append(targets)
+        placeholders = np.concatenate(all_placeholders)
+        targets = np.concatenate(all_targets)
+        while True:  # An iteration may pass on what it was given, which is a placeholder again.
+            resolved = substitute((placeholders, targets), targets)
+            if np.array_equal(resolved, targets):
+                return placeholders, targets
+            targets = resolved
 
-    def recursions(self, first: int, steps: Array) -> list[Array]:
-        """The state of each, by step. `first` is the loop's first batch of cells.
+    def recursions(self, first_batch: int, steps: Array) -> list[Array]:
+        """Return the state of each recursion in the loop, as a table with a row for each step.
 
-        Variables share one only if each reads the other, since a small state is far quicker to sample.
+        `first_batch` is the loop's first batch of nodes, and `steps` counts each iteration from the
+        start of its loop. Variables share a recursion only if each reads the other, since a small
+        state is far quicker to sample.
         """
         stores = [store for store in self.written if store in self.carried]
-        marks = np.zeros((len(stores), self.cells.size), bool)
-        is_placeholder = np.zeros(self.cells.size, bool)
-        for store, _, stand_ins in self.exposed:
-            if store in stores:
-                marks[stores.index(store), stand_ins] = is_placeholder[stand_ins] = True
-        for own in marks:
-            self.cells.carry(own, first)
-        reads = np.array([marks[:, self.written[store][1]].any(axis=1) for store in stores])
-        _, groups = connected_components(reads, connection="strong")
-        is_left, found = marks.any(axis=0) & ~is_placeholder, []
-        for group in np.unique(groups):
-            members = [store for store, own in zip(stores, groups, strict=True) if own == group]
-            turns = np.concatenate([self.written[store][0] // store.size for store in members])
-            state = np.concatenate([self.written[store][1] for store in members])
-            order = np.argsort(turns, kind="stable")
-            order = order[np.sort(np.unique(state[order], return_index=True)[1])]
-            order = order[
-                is_left[state[order]] & marks[groups == group][:, state[order]].any(axis=0)
-            ]
-            if order.size:
-                is_left[state[order]] = False
-                found.append(by_step(state[order], steps[turns[order]]))
-        return found
+        reads_past, is_placeholder = self._readers_of_the_past(stores, first_batch)
+        adjacency = np.array(
+            [reads_past[:, self.written[store][1]].any(axis=1) for store in stores]
+        )
+        _, components = connected_components(adjacency, connection="strong")
+        is_unassigned = reads_past.any(axis=0) & ~is_placeholder
+        tables = []
+        for component in np.unique(components):
+            is_member = components == component
+            state, iterations = self._first_writes([stores[k] for k in np.flatnonzero(is_member)])
+            is_state = is_unassigned[state] & reads_past[is_member][:, state].any(axis=0)
+            if is_state.any():
+                is_unassigned[state[is_state]] = False
+                tables.append(table_by_step(state[is_state], steps[iterations[is_state]]))
+        return tables
 
     def close(self) -> None:
-        """Hands a loop's writes and sums to the frame around it."""
+        """Hand a finished loop's writes and sums to the frame around it."""
         assert self.parent is not None
-        for store, (keys, cells) in self.written.items():
-            self.parent.write(store, self.up[keys // store.size], keys % store.size, cells)
-        for store, keys, cells in self.sums:
-            self.parent.add(store, self.up[keys // store.size], keys % store.size, cells)
+        for store, (keys, nodes) in self.written.items():
+            self.parent.write(store, *self._in_parent(store, keys), nodes)
+        for store, keys, nodes in self.sums:
+            self.parent.add(store, *self._in_parent(store, keys), nodes)
+
+    def _in_parent(self, store: Store, keys: Array) -> tuple[Array, Array]:
+        """Return the parent's iteration and the flat position for each key."""
+        return self.parent_iteration[keys // store.size], keys % store.size
+
+    def _earlier_writes(self, store: Store, keys: Array) -> tuple[Array, Array]:
+        """Return for each read the latest write by an earlier iteration, and whether there is one."""
+        if store not in self.written:
+            return keys, np.zeros(keys.size, bool)
+        written_keys, nodes = self.written[store]
+        count = self.parent_iteration.size
+        # Sorted by position and then by iteration, a read comes just after the write that it needs.
+        writes = written_keys % store.size * count + written_keys // store.size
+        reads = keys % store.size * count + keys // store.size
+        order = np.argsort(writes)
+        previous = order[np.maximum(np.searchsorted(writes[order], reads) - 1, 0)]
+        writes = writes[previous]
+        is_same_entry = (writes < reads) & (writes // count == reads // count)
+        is_same_loop = self.parent_iteration[writes % count] == self.parent_iteration[reads % count]
+        return nodes[previous], is_same_entry & is_same_loop
+
+    def _readers_of_the_past(self, stores: list[Store], first_batch: int) -> tuple[Array, Array]:
+        """Return masks of the nodes that read each variable's placeholders, and of the placeholders."""
+        reads_past = np.zeros((len(stores), self.dag.size), bool)
+        is_placeholder = np.zeros(self.dag.size, bool)
+        for store, _, placeholders in self.exposed:
+            if store in stores:
+                reads_past[stores.index(store), placeholders] = True
+                is_placeholder[placeholders] = True
+        for mask in reads_past:
+            self.dag.propagate(mask, first_batch)
+        return reads_past, is_placeholder
+
+    def _first_writes(self, stores: list[Store]) -> tuple[Array, Array]:
+        """Return the distinct nodes that these variables were given, and the first iteration of each."""
+        iterations = np.concatenate([self.written[store][0] // store.size for store in stores])
+        nodes = np.concatenate([self.written[store][1] for store in stores])
+        order = np.argsort(iterations, kind="stable")
+        _, firsts = np.unique(nodes[order], return_index=True)
+        order = order[np.sort(firsts)]
+        return nodes[order], iterations[order]
 
 
-def _last_of_each(keys: Array, cells: Array) -> Entries:
-    distinct, at = np.unique(keys[::-1], return_index=True)
-    return distinct, cells[::-1][at]
-
-
-def looked_up(table: Entries | None, keys: Array) -> tuple[Array, Array]:
-    """The cell of each key, and whether it has one. The table's keys are in order."""
-    if table is None or not table[0].size:
+def look_up(mapping: NodeMap | None, keys: Array) -> tuple[Array, Array]:
+    """Return the node of each key, and a mask of the keys that have one. The others' are arbitrary."""
+    if mapping is None or not mapping[0].size:
         return np.zeros(keys.shape, int), np.zeros(keys.shape, bool)
-    at = np.minimum(np.searchsorted(table[0], keys), table[0].size - 1)
-    return table[1][at], table[0][at] == keys
+    known_keys, nodes = mapping
+    nearest = np.minimum(np.searchsorted(known_keys, keys), known_keys.size - 1)
+    return nodes[nearest], known_keys[nearest] == keys
 
 
-def replaced(table: Entries, cells: Array) -> Array:
-    found, has_one = looked_up(table, cells)
-    return np.where(has_one, found, cells)
+def substitute(mapping: NodeMap, nodes: Array) -> Array:
+    """Return the nodes, with each that is a key of `mapping` replaced by its entry there."""
+    replacements, is_replaced = look_up(mapping, nodes)
+    return np.where(is_replaced, replacements, nodes)
 
 
-def by_step(cells: Array, steps: Array, count: int = 0) -> Array:
-    """A row for each step, and at least `count`, padded with -1."""
+def counts_within(sizes: Array) -> Array:
+    """Return 0, …, n − 1 for each n of `sizes`, end to end."""
+    starts = sizes.cumsum() - sizes
+    return np.arange(sizes.sum()) - starts.repeat(sizes)
+
+
+def table_by_step(nodes: Array, steps: Array, min_rows: int = 0) -> Array:
+    """Return a table whose row t holds the nodes of step t, padded with −1."""
     order = np.argsort(steps, kind="stable")
-    sizes = np.bincount(steps, minlength=count)
+    sizes = np.bincount(steps, minlength=min_rows)
     table = np.full((sizes.size, sizes.max()), -1)
-    table[steps[order], np.arange(steps.size) - (sizes.cumsum() - sizes).repeat(sizes)] = cells[
-        order
-    ]
+    table[steps[order], counts_within(sizes)] = nodes[order]
     return table

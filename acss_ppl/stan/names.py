@@ -1,4 +1,4 @@
-"""Which of a program's variables hold some cells, and what to call them."""
+"""Which of a program's variables hold some nodes, and what to call them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.memory import Entries, looked_up
+from acss_ppl.stan.memory import NodeMap, look_up
 from acss_ppl.stan.operations import ELEMENTWISE
 from acss_ppl.stan.statements import Execution
 from acss_ppl.stan.syntax import StanType, Tree
@@ -21,7 +21,7 @@ _BLOCKS = ("data", "transformed data", "parameters", "transformed parameters")
 class Declared:
     tree: Tree
     block: str
-    cells: Array
+    nodes: Array
 
     @property
     def name(self) -> str:
@@ -33,15 +33,15 @@ class Declared:
         return self.tree.type
 
     @cached_property
-    def _table(self) -> Entries:
-        return np.unique(self.cells.ravel(), return_index=True)
+    def _table(self) -> NodeMap:
+        return np.unique(self.nodes.ravel(), return_index=True)
 
-    def find(self, cells: Array) -> tuple[Array, Array]:
-        """The flat place of each cell, and whether it has one."""
-        return looked_up(self._table, cells)
+    def find(self, nodes: Array) -> tuple[Array, Array]:
+        """The flat place of each node, and whether it has one."""
+        return look_up(self._table, nodes)
 
-    def holds(self, cells: Array) -> bool:
-        return bool(self.find(cells.ravel()[:1])[1].all() and self.find(cells)[1].all())
+    def holds(self, nodes: Array) -> bool:
+        return bool(self.find(nodes.ravel()[:1])[1].all() and self.find(nodes)[1].all())
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -55,37 +55,37 @@ class Declared:
 
 class Namespace:
     def __init__(self, run: Execution) -> None:
-        self._cells, self.bounds = run.cells, run.bounds
+        self._dag, self.bounds = run.dag, run.bounds
         self.all = {
-            name: Declared(tree, block, run.cells_of(name))
+            name: Declared(tree, block, run.nodes_of(name))
             for block in _BLOCKS
             for name, tree in run.syntax.declared(block).items()
-            if name in run.names
+            if name in run.variables
         }
 
     def of(self, *blocks: str) -> list[Declared]:
-        return [v for v in self.all.values() if v.block in blocks and v.cells.size]
+        return [v for v in self.all.values() if v.block in blocks and v.nodes.size]
 
-    def holder(self, cells: Array, *blocks: str) -> Declared | None:
-        found = [v for v in self.of(*blocks) if v.holds(cells)]
-        return next((v for v in found if v.cells.size == cells.size), found[0] if found else None)
+    def holder(self, nodes: Array, *blocks: str) -> Declared | None:
+        found = [v for v in self.of(*blocks) if v.holds(nodes)]
+        return next((v for v in found if v.nodes.size == nodes.size), found[0] if found else None)
 
     @cached_property
     def _size_of_holder(self) -> Array:
-        sizes = np.zeros(self._cells.size, int)
+        sizes = np.zeros(self._dag.size, int)
         for variable in self.of("data"):
-            sizes[variable.cells] = variable.cells.size
+            sizes[variable.nodes] = variable.nodes.size
         return sizes
 
-    def origins(self, cells: Array) -> Array:
+    def origins(self, nodes: Array) -> Array:
         """The entry of the data that each is a function of, as log(y[n]) is of y[n]; or else -1."""
-        found = np.full(cells.shape, -1)
-        for mask in self._cells.by_kind(cells):
-            own, name = cells[mask], self._cells.name(cells[mask])
+        found = np.full(nodes.shape, -1)
+        for mask in self._dag.masks_by_kind(nodes):
+            own, name = nodes[mask], self._dag.operation_name(nodes[mask])
             if not name:
                 found[mask] = np.where(self._size_of_holder.take(own, mode="clip") > 0, own, -1)
             elif name in ELEMENTWISE:
-                options = np.array([self.origins(x) for x in self._cells.inputs(own)])
+                options = np.array([self.origins(x) for x in self._dag.inputs(own)])
                 merits = (options >= 0) * np.minimum(self._size_of_holder[options], 2)
                 found[mask] = options[merits.argmax(axis=0), np.arange(own.size)]
         return found

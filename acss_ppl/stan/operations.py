@@ -1,4 +1,9 @@
-"""The arithmetic that a program is reduced to, for NumPy and for PyTensor."""
+"""The primitive operations that a program's arithmetic is reduced to.
+
+Each is written twice: for PyTensor, to build the model, and for NumPy, to work out what the data
+already decide. Most have the name of Stan's function. In the tables below each name has the pair
+(PyTensor, NumPy), and `xp` stands for either module.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +11,7 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,23 +26,34 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """Like a NumPy gufunc: it works on its inputs' last axes, and broadcasts over the others."""
+    """A function that works on its inputs' last axes and broadcasts over the others, like a gufunc.
+
+    Attributes
+    ----------
+    graph
+        The function on PyTensor variables.
+    numbers
+        The function on NumPy arrays, or None if it is never evaluated while the program is read.
+    ranks
+        The number of last axes, or core axes, that it works on in each input.
+    core
+        A function from the inputs' core shapes to that of one result.
+    """
 
     name: str
     graph: Callable[..., Graph]
     numbers: Callable[..., Any] | None
-    """None if it is never worked out while the program is read."""
     ranks: tuple[int, ...]
     core: Callable[..., Shape] = lambda *_: ()
-    """The shape of one result, from those of the inputs."""
 
 
-def _either(formula: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    return lambda *xs: formula(pt, *xs), lambda *xs: formula(np, *xs)
+def _for_both(formula: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Return the pair of functions for a formula whose first argument is `pt` or `np`."""
+    return partial(formula, pt), partial(formula, np)
 
 
-def _truth(test: Callable[..., Graph]) -> Callable[..., Graph]:
-    return lambda *xs: test(*xs).astype("float64")
+def _as_float(test: Callable[..., Graph]) -> Callable[..., Graph]:
+    return lambda *inputs: test(*inputs).astype("float64")
 
 
 def _inner(a: Graph, b: Graph) -> Graph:
@@ -46,17 +63,18 @@ def _inner(a: Graph, b: Graph) -> Graph:
 
 
 def _log_sum_exp(x: Graph) -> Graph:
-    top = x.max(-1)
-    top = pt.switch(pt.isinf(top), 0.0, top)
-    return top + pt.log(pt.exp(x - top[..., None]).sum(-1))
+    largest = x.max(-1)
+    largest = pt.switch(pt.isinf(largest), 0.0, largest)
+    return largest + pt.log(pt.exp(x - largest[..., None]).sum(-1))
 
 
-def _take(options: Graph, index: Graph) -> Graph:
+def _take_graph(options: Graph, index: Graph) -> Graph:
+    """Return options[..., index], for an index from 1 that is not known. It is 0 out of range."""
     is_chosen = pt.eq(pt.shape_padright(index), np.arange(1, options.type.shape[-1] + 1))
     return pt.switch(is_chosen, options, 0.0).sum(-1)
 
 
-def _taken(options: Any, index: Any) -> Any:
+def _take_numbers(options: Any, index: Any) -> Any:
     is_chosen = index[..., None] == np.arange(1, options.shape[-1] + 1)
     return np.where(is_chosen, options, 0.0).sum(-1)
 
@@ -65,21 +83,21 @@ _AS_IN_NUMPY = (
     "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "square", "abs", "sin", "cos", "tan",
     "sinh", "cosh", "tanh", "floor", "ceil", "trunc",
 )  # fmt: skip
-_OF_ONE = {
+_UNARY = {
     **{name: (getattr(pt, name), getattr(np, name)) for name in _AS_IN_NUMPY},
     **{
         f"a{name}": (getattr(pt, f"arc{name}"), getattr(np, f"arc{name}"))
         for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
     },
     "neg": (operator.neg, operator.neg),
-    "inv": _either(lambda m, x: 1.0 / x),
-    "inv_sqrt": _either(lambda m, x: 1.0 / m.sqrt(x)),
-    "inv_square": _either(lambda m, x: 1.0 / m.square(x)),
-    "cbrt": _either(lambda m, x: m.sign(x) * abs(x) ** (1 / 3)),
-    "exp2": _either(lambda m, x: m.exp(math.log(2) * x)),
-    "round": _either(lambda m, x: m.sign(x) * m.floor(abs(x) + 0.5)),
-    "log1m": _either(lambda m, x: m.log1p(-x)),
-    "inv_cloglog": _either(lambda m, x: -m.expm1(-m.exp(x))),
+    "inv": _for_both(lambda xp, x: 1.0 / x),
+    "inv_sqrt": _for_both(lambda xp, x: 1.0 / xp.sqrt(x)),
+    "inv_square": _for_both(lambda xp, x: 1.0 / xp.square(x)),
+    "cbrt": _for_both(lambda xp, x: xp.sign(x) * abs(x) ** (1 / 3)),
+    "exp2": _for_both(lambda xp, x: xp.exp(math.log(2) * x)),
+    "round": _for_both(lambda xp, x: xp.sign(x) * xp.floor(abs(x) + 0.5)),
+    "log1m": _for_both(lambda xp, x: xp.log1p(-x)),
+    "inv_cloglog": _for_both(lambda xp, x: -xp.expm1(-xp.exp(x))),
     "log1m_exp": (pt.log1mexp, lambda x: np.log(-np.expm1(x))),
     "log1p_exp": (pt.softplus, lambda x: np.logaddexp(0, x)),
     "inv_logit": (pt.sigmoid, special.expit),
@@ -93,10 +111,10 @@ _OF_ONE = {
     "lgamma": (pt.gammaln, special.gammaln),
     "tgamma": (pt.gamma, special.gamma),
     "digamma": (pt.psi, special.digamma),
-    "is_nan": (_truth(pt.isnan), np.isnan),
-    "is_inf": (_truth(pt.isinf), np.isinf),
+    "is_nan": (_as_float(pt.isnan), np.isnan),
+    "is_inf": (_as_float(pt.isinf), np.isinf),
 }
-_OF_TWO = {
+_BINARY = {
     "add": (operator.add, operator.add),
     "sub": (operator.sub, operator.sub),
     "mul": (operator.mul, operator.mul),
@@ -109,30 +127,30 @@ _OF_TWO = {
     "log_add_exp": (pt.logaddexp, np.logaddexp),
     "lmultiply": (lambda x, y: pt.switch(pt.eq(x, 0), 0.0, x * pt.log(y)), special.xlogy),
     **{
-        name: (_truth(getattr(pt, "neq" if name == "ne" else name)), getattr(operator, name))
+        name: (_as_float(getattr(pt, "neq" if name == "ne" else name)), getattr(operator, name))
         for name in ("eq", "ne", "lt", "le", "gt", "ge")
     },
 }
-_REDUCTIONS = {
+_VECTOR_TO_SCALAR = {
     **{
-        name: _either(lambda m, x, name=name: getattr(m, name)(x, axis=-1))
+        name: _for_both(lambda xp, x, name=name: getattr(xp, name)(x, axis=-1))
         for name in ("sum", "prod", "min", "max", "mean")
     },
-    "variance": _either(lambda m, x: m.var(x, axis=-1, ddof=1)),
+    "variance": _for_both(lambda xp, x: xp.var(x, axis=-1, ddof=1)),
     "log_sum_exp": (_log_sum_exp, lambda x: special.logsumexp(x, axis=-1)),
 }
-_OF_A_VECTOR = {
-    "cumulative_sum": _either(lambda m, x: m.cumsum(x, axis=-1)),
+_VECTOR_TO_VECTOR = {
+    "cumulative_sum": _for_both(lambda xp, x: xp.cumsum(x, axis=-1)),
     "softmax": (lambda x: pt.special.softmax(x, axis=-1), lambda x: special.softmax(x, axis=-1)),
-    "sort_asc": _either(lambda m, x: m.sort(x, axis=-1)),
+    "sort_asc": _for_both(lambda xp, x: xp.sort(x, axis=-1)),
 }
 _ALL = [
-    *(Operation(name, *pair, (0,)) for name, pair in _OF_ONE.items()),
-    *(Operation(name, *pair, (0, 0)) for name, pair in _OF_TWO.items()),
-    *(Operation(name, *pair, (1,)) for name, pair in _REDUCTIONS.items()),
-    *(Operation(name, *pair, (1,), lambda x: x) for name, pair in _OF_A_VECTOR.items()),
+    *(Operation(name, *pair, (0,)) for name, pair in _UNARY.items()),
+    *(Operation(name, *pair, (0, 0)) for name, pair in _BINARY.items()),
+    *(Operation(name, *pair, (1,)) for name, pair in _VECTOR_TO_SCALAR.items()),
+    *(Operation(name, *pair, (1,), lambda x: x) for name, pair in _VECTOR_TO_VECTOR.items()),
     Operation("where", lambda c, a, b: pt.switch(pt.neq(c, 0), a, b), np.where, (0, 0, 0)),
-    Operation("take", _take, _taken, (1, 0)),
+    Operation("take", _take_graph, _take_numbers, (1, 0)),
     Operation("inner", _inner, lambda a, b: (a * b).sum(-1), (1, 1)),
     Operation(
         "matmul",
@@ -141,12 +159,13 @@ _ALL = [
         (2, 2),
         lambda a, b: (a[0], b[1]),
     ),
-    Operation("solve", *_either(lambda m, a, b: m.linalg.solve(a, b)), (2, 2), lambda a, b: b),
-    Operation("cholesky", *_either(lambda m, a: m.linalg.cholesky(a)), (2,), lambda a: a),
-    Operation("inverse", *_either(lambda m, a: m.linalg.inv(a)), (2,), lambda a: a),
-    Operation("determinant", *_either(lambda m, a: m.linalg.det(a)), (2,)),
+    Operation("solve", *_for_both(lambda xp, a, b: xp.linalg.solve(a, b)), (2, 2), lambda a, b: b),
+    Operation("cholesky", *_for_both(lambda xp, a: xp.linalg.cholesky(a)), (2,), lambda a: a),
+    Operation("inverse", *_for_both(lambda xp, a: xp.linalg.inv(a)), (2,), lambda a: a),
+    Operation("determinant", *_for_both(lambda xp, a: xp.linalg.det(a)), (2,)),
 ]
 OPERATIONS = {operation.name: operation for operation in _ALL}
-ELEMENTWISE = frozenset((*_OF_ONE, *_OF_TWO))
-SYMMETRIC = frozenset(_REDUCTIONS)
-"""The order of the entries does not matter to these."""
+ELEMENTWISE = frozenset((*_UNARY, *_BINARY))
+"""The names of the operations on one or two scalars."""
+REDUCTIONS = frozenset(_VECTOR_TO_SCALAR)
+"""The names of those that reduce a vector to a scalar, whatever the order of its entries."""

@@ -9,8 +9,8 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.model.reading.view import OF_ONE, OF_TWO, DataView, Part, Step
 from acss_ppl.stan.assembly import Assembly, origin_of
-from acss_ppl.stan.cells import KNOWN, Cells
 from acss_ppl.stan.names import Declared
+from acss_ppl.stan.nodes import KNOWN, ScalarGraph
 
 
 def view_of(assembly: Assembly, observed: Sequence[str]) -> DataView:
@@ -21,28 +21,28 @@ def view_of(assembly: Assembly, observed: Sequence[str]) -> DataView:
         for variable in (*named, *filter(None, [piece.variable])):
             if variable.find(assembly.outcomes.failures)[1].any():
                 continue  # Its failures could not stay as they were passed.
-            if (traced := _traced(assembly.cells, piece.cells.ravel(), variable)) is None:
+            if (traced := _traced(assembly.dag, piece.nodes.ravel(), variable)) is None:
                 continue
             places, steps = traced
             if origin := origin_of(piece):
                 steps.append(("sub", np.array([float(origin)])))
-            if steps or piece.name != variable.name or piece.cells.shape != variable.cells.shape:
-                data[variable.name] = assembly.cells.value[variable.cells]
+            if steps or piece.name != variable.name or piece.nodes.shape != variable.nodes.shape:
+                data[variable.name] = assembly.dag.value[variable.nodes]
                 parts[piece.name] = Part(variable.name, places, tuple(steps))
             break
     return DataView(data, parts)
 
 
-def _traced(cells: Cells, own: Array, variable: Declared) -> tuple[Array, list[Step]] | None:
+def _traced(nodes: ScalarGraph, own: Array, variable: Declared) -> tuple[Array, list[Step]] | None:
     """None unless all are made from the variable by the same steps, each of which has an inverse."""
     steps: list[Step] = []
     while not variable.holds(own):
-        if (name := cells.name(own)) not in (*OF_ONE, *OF_TWO):
+        if (name := nodes.operation_name(own)) not in (*OF_ONE, *OF_TWO):
             return None
-        own, *others = cells.inputs(own)
-        if name in ("add", "mul") and np.all(cells.status[own] == KNOWN):
+        own, *others = nodes.inputs(own)
+        if name in ("add", "mul") and np.all(nodes.status[own] == KNOWN):
             own, others = others[0], [own]
-        if others and np.any(cells.status[others[0]] != KNOWN):
+        if others and np.any(nodes.status[others[0]] != KNOWN):
             return None
-        steps.insert(0, (name, cells.value[others[0]] if others else None))
+        steps.insert(0, (name, nodes.value[others[0]] if others else None))
     return variable.find(own)[0], steps

@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.cells import KNOWN, UNKNOWN, Cells
 from acss_ppl.stan.claims import Claims
 from acss_ppl.stan.laws import Claim, RowLaw, Site, joined
 from acss_ppl.stan.names import Declared, Namespace, rectangle, subscripts
+from acss_ppl.stan.nodes import KNOWN, UNKNOWN, ScalarGraph
 from acss_ppl.stan.series import Series
 from acss_ppl.stan.support import (
     Bounds,
@@ -40,7 +40,7 @@ _ENDS_AMONG_ARGUMENTS = {
 @dataclass(frozen=True, eq=False)
 class VariablePiece:
     name: str
-    cells: Array
+    nodes: Array
     variable: Declared | None
     axes: list[Array] | None
     """Its indexes on each axis of the variable, if it is a rectangular part."""
@@ -65,12 +65,12 @@ def _piece(
     order = np.argsort(places.reshape(len(places), -1)[:, 0])
     claim, places = claim[order], places[order]
     is_in_order = variable is not None and np.all(np.diff(places.ravel()) > 0)
-    axes = rectangle(places.ravel(), variable.cells.shape) if variable and is_in_order else None
+    axes = rectangle(places.ravel(), variable.nodes.shape) if variable and is_in_order else None
     rows = places.shape[:1]
     if variable and axes is not None:
         # An axis on which one entry was picked goes, as it does in Stan.
         lengths = [
-            len(a) for a, n in zip(axes, variable.cells.shape, strict=True) if len(a) > 1 or n == 1
+            len(a) for a, n in zip(axes, variable.nodes.shape, strict=True) if len(a) > 1 or n == 1
         ]
         rank = places.ndim - 1
         if tuple(lengths[len(lengths) - rank :]) == places.shape[1:]:
@@ -80,8 +80,8 @@ def _piece(
     if not is_alone:
         name += subscripts(axes if axes is not None else [np.sort(places.ravel())])
 
-    def reshaped(cells: Array) -> Array:
-        return cells.reshape(rows + cells.shape[1:])
+    def reshaped(nodes: Array) -> Array:
+        return nodes.reshape(rows + nodes.shape[1:])
 
     return VariablePiece(
         name,
@@ -101,23 +101,23 @@ def _merged(claims: list[Claim]) -> list[Claim]:
     return [joined(own) for own in by_key.values()]
 
 
-def _with_series(cells: Cells, piece: VariablePiece) -> VariablePiece | None:
+def _with_series(nodes: ScalarGraph, piece: VariablePiece) -> VariablePiece | None:
     """None if it reads itself in no order."""
     if (
         piece.law is None
         or piece.law.form == "own"
-        or not cells.read_by(*piece.law.cells())[piece.cells].any()
+        or not nodes.ancestors(*piece.law.nodes())[piece.nodes].any()
     ):
         return piece
-    series = Series.find(cells, piece.cells, piece.law)
+    series = Series.find(nodes, piece.nodes, piece.law)
     return None if series is None else replace(piece, series=series)
 
 
 def observed_pieces(claims: Claims, names: Namespace, text: ProgramText) -> list[VariablePiece]:
-    cells = claims.cells
+    nodes = claims.dag
     groups: dict[str, list[Claim]] = {}
     variables: dict[str, Declared | None] = {}
-    place_of = np.full(cells.size, -1)
+    place_of = np.full(nodes.size, -1)
     censored = [claim for claim in claims.observed if int(claim.variate.flat[0]) in claims.places]
     for claim in (claim for claim in claims.observed if claim not in censored):
         for name, variable, part, places in _by_variable(claim, names, text):
@@ -139,7 +139,7 @@ def observed_pieces(claims: Claims, names: Namespace, text: ProgramText) -> list
             place_of[claim.variate] = variable.find(limits)[0]
         else:  # They follow the rows that were seen.
             end = max(
-                variable.cells.size if variable else 0,
+                variable.nodes.size if variable else 0,
                 *(place_of[c.variate].max() + 1 for c in groups[name]),
             )
             place_of[claim.variate] = end + np.arange(limits.size)
@@ -159,7 +159,7 @@ def observed_pieces(claims: Claims, names: Namespace, text: ProgramText) -> list
             except NotRead as error:
                 error.position = position
                 raise
-            if (found := _with_series(cells, piece)) is None:
+            if (found := _with_series(nodes, piece)) is None:
                 raise NoDistribution(
                     f"rows of {name} read the data of the same or of later rows, so this describes "
                     "no way of generating data",
@@ -171,28 +171,28 @@ def observed_pieces(claims: Claims, names: Namespace, text: ProgramText) -> list
 
 def _over_its_support(claims: Claims, piece: VariablePiece) -> VariablePiece:
     """Return a response with its declared bounds, and the law that the program gives it there."""
-    cells, law, variable = claims.cells, piece.law, piece.variable
+    nodes, law, variable = claims.dag, piece.law, piece.variable
     assert law is not None
-    bounds = claims.support.bounds_of(np.array(piece.cells))
+    bounds = claims.support.bounds_of(np.array(piece.nodes))
     if law.form == "own":
         return replace(piece, bounds=bounds)
-    _refuse_support_from_the_data(cells, law)
+    _refuse_support_from_the_data(nodes, law)
     # A factor such as Phi(3 * y) leaves the likelihood as it is, yet skews a centred distribution.
-    is_as_passed = variable is not None and variable.block == "data" and variable.holds(piece.cells)
-    is_centred = is_as_passed and has_known_location(cells, law)
-    if is_centred and cells.read_by(*claims.support.other_terms)[piece.cells].any():
+    is_as_passed = variable is not None and variable.block == "data" and variable.holds(piece.nodes)
+    is_centred = is_as_passed and has_known_location(nodes, law)
+    if is_centred and nodes.ancestors(*claims.support.other_terms)[piece.nodes].any():
         raise NotRead(f"a further term changes the density of {piece.name}")
-    law = truncated_at_its_location(cells, law, bounds)
-    return replace(piece, law=on_the_datas_circle(cells, law, piece.cells, bounds), bounds=bounds)
+    law = truncated_at_its_location(nodes, law, bounds)
+    return replace(piece, law=on_the_datas_circle(nodes, law, piece.nodes, bounds), bounds=bounds)
 
 
-def _refuse_support_from_the_data(cells: Cells, law: RowLaw) -> None:
+def _refuse_support_from_the_data(nodes: ScalarGraph, law: RowLaw) -> None:
     """Refuse an end of the support such as max(y): the data would reach it, and no copy need."""
     for part in law.parts:
-        _refuse_support_from_the_data(cells, part)
+        _refuse_support_from_the_data(nodes, part)
     ends = [*law.limits[:2], *law.arguments[: _ENDS_AMONG_ARGUMENTS.get(law.family, 0)]]
-    ends = [end[cells.status[end] == KNOWN] for end in ends]
-    if cells.summaries and ends and cells.read_by(*ends)[np.concatenate(cells.summaries)].any():
+    ends = [end[nodes.status[end] == KNOWN] for end in ends]
+    if nodes.summaries and ends and nodes.ancestors(*ends)[np.concatenate(nodes.summaries)].any():
         raise NoDistribution(
             "the range of this distribution is made from the response itself, so it describes no "
             "way of generating data. Give limits that were known beforehand, or make them parameters"
@@ -224,7 +224,7 @@ def _by_variable(
 
 def parameter_pieces(claims: Claims, names: Namespace) -> tuple[list[VariablePiece], list[Terms]]:
     """With the priors that cannot be any variable's own."""
-    cells, pieces, rest = claims.cells, [], []
+    nodes, pieces, rest = claims.dag, [], []
     left = list(claims.priors)
     for variable in names.of("parameters"):
         own, others = [], []
@@ -235,7 +235,7 @@ def parameter_pieces(claims: Claims, names: Namespace) -> tuple[list[VariablePie
             others += [] if rows.all() else [claim[~rows]]
         left = others
         for claim in _merged(own):
-            is_whole = claim.variate.size == variable.cells.size
+            is_whole = claim.variate.size == variable.nodes.size
             pieces.append(
                 _piece(variable.name, claim, variable, variable.find(claim.variate)[0], is_whole)
             )
@@ -244,7 +244,7 @@ def parameter_pieces(claims: Claims, names: Namespace) -> tuple[list[VariablePie
         members = ", ".join(
             v.name for v in names.of("parameters") if v.find(claim.variate)[1].any()
         )
-        is_whole = holder is not None and holder.cells.size == claim.variate.size
+        is_whole = holder is not None and holder.nodes.size == claim.variate.size
         places = holder.find(claim.variate)[0] if holder and is_whole else claim.variate
         pieces.append(
             _piece(
@@ -257,41 +257,41 @@ def parameter_pieces(claims: Claims, names: Namespace) -> tuple[list[VariablePie
         )
     kept: list[VariablePiece] = []
     for piece in pieces:
-        found = _with_series(cells, piece)
-        if found is None or not _suits(cells, found, names) or _closes_a_cycle(cells, found, kept):
+        found = _with_series(nodes, piece)
+        if found is None or not _suits(nodes, found, names) or _closes_a_cycle(nodes, found, kept):
             rest.append(piece.as_rest())
         else:
             kept.append(found)
-    has_prior = np.zeros(cells.size, bool)
+    has_prior = np.zeros(nodes.size, bool)
     for piece in kept:
-        has_prior[piece.cells] = True
+        has_prior[piece.nodes] = True
     for prior, _ in claims.integrated:
         has_prior[prior.variate] = True
     for variable in names.of("parameters"):
-        if (places := np.flatnonzero(~has_prior[variable.cells])).size:
+        if (places := np.flatnonzero(~has_prior[variable.nodes])).size:
             kept.append(_flat_piece(variable, places))
     return kept, rest
 
 
 def _flat_piece(variable: Declared, places: Array) -> VariablePiece:
-    axes, cells = rectangle(places, variable.cells.shape), variable.cells.ravel()[places]
-    if places.size == variable.cells.size:
-        return VariablePiece(variable.name, variable.cells, variable, axes)
-    shape = cells.shape if axes is None else tuple(len(axis) for axis in axes if len(axis) > 1)
+    axes, nodes = rectangle(places, variable.nodes.shape), variable.nodes.ravel()[places]
+    if places.size == variable.nodes.size:
+        return VariablePiece(variable.name, variable.nodes, variable, axes)
+    shape = nodes.shape if axes is None else tuple(len(axis) for axis in axes if len(axis) > 1)
     return VariablePiece(
-        variable.name + subscripts(axes or [places]), cells.reshape(shape), variable, axes
+        variable.name + subscripts(axes or [places]), nodes.reshape(shape), variable, axes
     )
 
 
-def _suits(cells: Cells, piece: VariablePiece, names: Namespace) -> bool:
+def _suits(nodes: ScalarGraph, piece: VariablePiece, names: Namespace) -> bool:
     """Whether its law can be kept within the constraints of its entries."""
     assert piece.law is not None
-    members = [v for v in names.of("parameters") if v.find(piece.cells)[1].any()]
+    members = [v for v in names.of("parameters") if v.find(piece.nodes)[1].any()]
     if any(v.type.name not in PLAIN_TYPES for v in members):
-        is_whole = len(members) == 1 and np.array_equal(piece.cells, members[0].cells)
+        is_whole = len(members) == 1 and np.array_equal(piece.nodes, members[0].nodes)
         return is_whole and piece.series is None
     if piece.law.family == "von_mises":  # Stan's is periodic, and PyMC's ends at ±π.
-        ends = [cells.value[end] for v in members for end in names.bounds[v.name].values()]
+        ends = [nodes.value[end] for v in members for end in names.bounds[v.name].values()]
         if any(np.any(np.abs(end) > np.pi) for end in ends) or len(ends) % 2:
             return False
     is_simple = piece.series is None and not piece.law.rank
@@ -299,13 +299,13 @@ def _suits(cells: Cells, piece: VariablePiece, names: Namespace) -> bool:
     return piece.law.family != "dirichlet" and (is_simple or not is_bounded)
 
 
-def _closes_a_cycle(cells: Cells, piece: VariablePiece, others: list[VariablePiece]) -> bool:
+def _closes_a_cycle(nodes: ScalarGraph, piece: VariablePiece, others: list[VariablePiece]) -> bool:
     def parents(child: VariablePiece) -> list[VariablePiece]:
         assert child.law is not None
-        if all(np.all(cells.status[x] < UNKNOWN) for x in child.law.cells()):
+        if all(np.all(nodes.status[x] < UNKNOWN) for x in child.law.nodes()):
             return []
-        reads = cells.read_by(*child.law.cells())
-        return [p for p in (piece, *others) if p is not child and reads[p.cells].any()]
+        reads = nodes.ancestors(*child.law.nodes())
+        return [p for p in (piece, *others) if p is not child and reads[p.nodes].any()]
 
     seen, stack = set(), parents(piece)
     while stack:

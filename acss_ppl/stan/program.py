@@ -23,7 +23,7 @@ from acss_ppl.stan.columns import ColumnNames, column_names_in
 from acss_ppl.stan.data import declared_data, given_data
 from acss_ppl.stan.draws import doubts_about_draws
 from acss_ppl.stan.fits import Fits, as_dataset
-from acss_ppl.stan.limits import require_an_end
+from acss_ppl.stan.limits import require_finite_loops
 from acss_ppl.stan.replicates import disagreements
 from acss_ppl.stan.responses import censoring_in, modelled_data
 from acss_ppl.stan.syntax import Syntax, parse
@@ -136,7 +136,7 @@ class StanProgram(Foreign):
             syntax = parse(tokens)
             _refuse_random_data(syntax)
             _refuse_several_length_scales(syntax)
-            require_an_end(syntax, arrays := declared_data(syntax, given))
+            require_finite_loops(syntax, arrays := declared_data(syntax, given))
             self._opened = _opened(
                 text, syntax, arrays, observed, replicated, column_names_in(given)
             )

@@ -80,12 +80,12 @@ class Proof:
         starts = starting_values(model, free)
         self._start = np.concatenate([start.ravel() for start in starts])
         theta = pt.vector("theta", shape=self._start.shape, dtype="float64")
-        x = pt.vector("x", shape=(sum(p.cells.size for p in assembly.observed),), dtype="float64")
+        x = pt.vector("x", shape=(sum(p.nodes.size for p in assembly.observed),), dtype="float64")
         values = {rv: model.rvs_to_values[rv] for rv in free} | {rv: rv.type() for rv in seen}
         inputs: dict[Graph, Graph] = {}
         shapes = (
             [start.shape for start in starts],
-            [piece.cells.shape for piece in assembly.observed],
+            [piece.nodes.shape for piece in assembly.observed],
         )
         for vector, rvs, own in zip((theta, x), (free, seen), shapes, strict=True):
             start = 0
@@ -98,14 +98,14 @@ class Proof:
             },
         }
         terms = transformed_conditional_logp([*seen, *free], jacobian=False, **mapping)
-        natural = [assembly.writer.whole(variable.cells) for variable in self._variables]
+        natural = [assembly.writer.whole(variable.nodes) for variable in self._variables]
         round_off = pt.add(0.0, *map(_round_off, seen, terms))
         others = [*model.potentials, assembly.integrated_out()]
         extras = replace_rvs_by_values([*others, round_off, *natural], **mapping)
         total = pt.add(0.0, *(term.sum() for term in (*terms, *extras[: len(others)])))
         outputs = detached([total, *terms[: len(seen)], *extras[len(others) :]], inputs)
         self._outputs, self._theta = outputs, theta
-        self._samples = {theta: self._start, x: self._flat(assembly.cells.value)}
+        self._samples = {theta: self._start, x: self._flat(assembly.dag.value)}
         self._tape = lower(outputs, self._samples)
         self._is_careful = False
 
@@ -115,7 +115,7 @@ class Proof:
 
     def run(self, tolerates_rejection: bool) -> list[dict[str, Array]]:
         """Returns the likeliest of its points and the first, which is further out."""
-        x = self._flat(self._assembly.cells.value)
+        x = self._flat(self._assembly.dag.value)
         try:
             thetas = self._on_both(x, tolerates_rejection)
         except _Unproved:  # It may be only round-off, or a start where the density underflows.
@@ -198,13 +198,13 @@ class Proof:
     def _other_data(self, theta: Array) -> tuple[runtime.Density, Array] | None:
         """The response with its rows shuffled, except where a row cannot have the new value."""
         assembly, rng = self._assembly, stream(0, "other data")
-        cells, rows = assembly.cells, []
+        nodes, rows = assembly.dag, []
         for piece in assembly.observed:
             assert piece.law is not None
-            own = piece.cells.reshape(-1, *piece.cells.shape[piece.cells.ndim - piece.law.rank :])
+            own = piece.nodes.reshape(-1, *piece.nodes.shape[piece.nodes.ndim - piece.law.rank :])
             rows.append(assembly.names.origins(own).reshape(len(own), -1))
         movable = [np.isin(own, assembly.sources).all(axis=1) for own in rows]
-        values = cells.value[: cells.size].copy()
+        values = nodes.value[: nodes.size].copy()
         for piece, own, is_free in zip(assembly.observed, rows, movable, strict=True):
             assert piece.law is not None
             old = values[own[is_free]]
@@ -213,7 +213,7 @@ class Proof:
             values[own[is_free]] = (
                 np.where(old % 1, 0.9 * old, np.maximum(old - 1, 0)) if old.size == 1 else new
             )
-        x = self._flat(cells.values_if(assembly.sources, values[assembly.sources]))
+        x = self._flat(nodes.values_with(assembly.sources, values[assembly.sources]))
         for own, is_free, terms in zip(
             rows, movable, self._tape(theta=theta, x=x)[1:], strict=False
         ):
@@ -221,18 +221,18 @@ class Proof:
                 np.isfinite(terms).ravel() if terms.size == len(own) else np.isfinite(terms).all()
             )
             back = own[is_free & ~is_possible]
-            values[back] = cells.value[back]
-        if np.array_equal(values[assembly.sources], cells.value[assembly.sources]):
+            values[back] = nodes.value[back]
+        if np.array_equal(values[assembly.sources], nodes.value[assembly.sources]):
             return None
         successes, failures = assembly.outcomes.successes, assembly.outcomes.failures
-        values[failures] += cells.value[successes] - values[successes]
+        values[failures] += nodes.value[successes] - values[successes]
         changed = {
-            v.name: values[v.cells].astype(int if v.type.kind == "int" else float)
+            v.name: values[v.nodes].astype(int if v.type.kind == "int" else float)
             for v in assembly.names.of("data")
-            if np.isin(v.cells, np.concatenate([assembly.sources, failures])).any()
+            if np.isin(v.nodes, np.concatenate([assembly.sources, failures])).any()
         }
         if not changed:
             return None
         return self._reference.given(changed), self._flat(
-            cells.values_if(assembly.sources, values[assembly.sources])
+            nodes.values_with(assembly.sources, values[assembly.sources])
         )

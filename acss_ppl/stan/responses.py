@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 
 from acss_ppl.stan.distributions import split_name
-from acss_ppl.stan.expressions import index_lists
-from acss_ppl.stan.syntax import Syntax, Tree
+from acss_ppl.stan.syntax import Syntax, Tree, index_lists
 
 _DENSITY_BLOCKS = ("transformed parameters", "model")
 _SLICING_FUNCTIONS = ("reduce_sum", "reduce_sum_static")

@@ -1,4 +1,8 @@
-"""A program as stanli runs it."""
+"""Compiles a program, or a variant of it, and runs it in stanli.
+
+stanli interprets stanc3's intermediate representation of a program, called `mir` here, so it needs no
+C++ compiler. It gives the log density that a reading is proved against, and the generated quantities.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +21,15 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, quietly
 from acss_ppl.engine.tape.stanli_runtime import StanUnavailable, fewest_threads, load
-from acss_ppl.stan.syntax import Syntax
+from acss_ppl.stan.syntax import StanType, Syntax
 from acss_ppl.stan.text import ProgramText
 
 SEED = 1
-"""Of every model that is built, so that `transformed data` always draws the same numbers."""
+"""Every model is built with this seed, so that `transformed data` always draws the same numbers."""
 Density = Callable[[Array], tuple[float, Array]]
+"""A function from the unconstrained parameters to the log density and its gradient."""
 _PRINT = re.compile(r'\bprint\s*\((?:"[^"\n]*"|[^;"])*\)\s*;')
-"""These statements go, or they would print at every point of the proof."""
+"""These statements are removed, or they would print at every point of the proof."""
 _FUNCTIONS_BLOCK = re.compile(r"\s*functions\s*\{")
 _LOG_MIX = " ".join(
     [
@@ -37,11 +42,12 @@ _LOG_MIX = " ".join(
         for kind in ("vector", "row_vector")
     ]
 )
-"""On one line, so that the program's own lines keep their numbers."""
+"""Stands in for the log_mix that stanli lacks. It is on one line, so that no line number moves."""
 _building = threading.Lock()
 
 
 def compiled(code: str, folder: Path | None = None) -> str:
+    """Return a program's `mir`, or raise stanc3's complaint. Included files are sought in `folder`."""
     try:
         import bridgestan  # noqa: F401
 
@@ -50,8 +56,10 @@ def compiled(code: str, folder: Path | None = None) -> str:
         raise ImportError(
             "StanProgram needs stanli and bridgestan: install the extra `stan`."
         ) from error
+    # An included file may have changed since the last call, so such a program is not cached.
+    compile_code = _compiled.__wrapped__ if "#include" in code else _compiled
     try:
-        return (_compiled.__wrapped__ if "#include" in code else _compiled)(code, folder)
+        return compile_code(code, folder)
     except (RuntimeError, UnicodeError) as error:
         raise ModelError(f"The Stan program does not parse. {error}") from error
 
@@ -63,31 +71,36 @@ def _compiled(code: str, folder: Path | None) -> str:
 
 
 def _encoded(data: Mapping[str, Array]) -> dict[str, Any]:
-    """JSON has no infinity and no NaN, and stanli takes them as words."""
-    found: dict[str, Any] = dict(data)
+    """Return the data with infinities and NaN as words, since JSON has no such numbers."""
+    encoded: dict[str, Any] = dict(data)
     for name, values in data.items():
         if not np.isfinite(values).all():
             words = np.where(np.isnan(values), "NaN", np.where(values > 0, "Infinity", "-Infinity"))
-            found[name] = np.where(np.isfinite(values), values.astype(object), words.astype(object))
-    return found
+            encoded[name] = np.where(
+                np.isfinite(values), values.astype(object), words.astype(object)
+            )
+    return encoded
 
 
 @lru_cache(maxsize=16)
 def _as_json(name: str, dtype: str, shape: tuple[int, ...], values: bytes) -> str:
-    """Writing the numbers takes longer than building a model, and most are the same for each copy."""
+    """Return one variable as a member of a JSON object.
+
+    It is cached: writing takes longer than building a model, and most data are the same in each copy.
+    """
     array = np.frombuffer(values, dtype).reshape(shape)
     return json.dumps(_encoded({name: array}), default=np.ndarray.tolist)[1:-1]
 
 
 def bridge(mir: str, data: Mapping[str, Array]) -> Any:
-    """It has the generated quantities, and serves any thread."""
+    """Return a model with BridgeStan's interface. It has the generated quantities, and serves any thread."""
     # stanli prints a page for each function that it lacks, and our own error names those.
     with _building, redirect_stdout(io.StringIO()):
         return load()[0].bridgestan_model(mir=mir, data=_encoded(data), seed=SEED)
 
 
 def native(mir: str, data: Mapping[str, Array]) -> Any:
-    """It samples, and is quicker to build, but differentiates on only one thread."""
+    """Return stanli's own model. It samples, and is quicker to build, but serves only one thread."""
     parts = (_as_json(name, v.dtype.str, v.shape, v.tobytes()) for name, v in data.items())
     text = "{" + ",".join(parts) + "}"
     with _building, quietly(RuntimeWarning):
@@ -95,6 +108,7 @@ def native(mir: str, data: Mapping[str, Array]) -> Any:
 
 
 def density(mir: str, data: Mapping[str, Array]) -> Density:
+    """Return the program's log density and gradient, from the model that suits the calling thread."""
     if fewest_threads() > 1:
         return bridge(mir, data).log_density_gradient
     return native(mir, data).log_prob_grad
@@ -103,30 +117,43 @@ def density(mir: str, data: Mapping[str, Array]) -> Density:
 def variant(
     text: ProgramText, syntax: Syntax, unconstrained: Collection[str] = (), generates: bool = False
 ) -> str:
-    """The program, compiled with no constraints on some variables, and with or without its last block."""
-    edits = {}
-    for name, tree in syntax.declared("data", "transformed data", "parameters").items():
-        if name in unconstrained and tree.type is not None:
-            own = tree.type
-            sizes = ", ".join(text.code[s.start : s.end] for s in own.sizes[own.array_rank :])
-            edits[own.element] = f"{own.kind}[{sizes}]" if sizes else own.kind
+    """Return the `mir` of the program with no constraints on the variables named in `unconstrained`.
+
+    The generated quantities are kept only if `generates` is set.
+    """
+    replacements = {}
+    for name, declaration in syntax.declared("data", "transformed data", "parameters").items():
+        if name in unconstrained and declaration.type is not None:
+            replacements[declaration.type.element] = _plain_type(text, declaration.type)
     if not generates and (block := syntax.blocks.get("generated quantities")):
-        edits[block.start, block.end] = ""
-    plain = [(*span, new) for span, new in edits.items()]
-    mixtures = [e for e in _own_log_mix(text, syntax) if not any(a <= e[0] < b for a, b in edits)]
-    code = _PRINT.sub("{}", text.edited(plain + mixtures))
-    if mixtures:
-        if not (opening := _FUNCTIONS_BLOCK.match(code)):
-            return compiled(f"functions {{ {_LOG_MIX} }} {code}")
-        code = f"{opening[0]} {_LOG_MIX} {code[opening.end() :]}"
-    return compiled(code)
+        replacements[block.start, block.end] = ""
+    edits = [(start, end, new) for (start, end), new in replacements.items()]
+    mixture_edits = [
+        edit
+        for edit in _log_mix_edits(text, syntax)
+        if not any(start <= edit[0] < end for start, end in replacements)
+    ]
+    code = _PRINT.sub("{}", text.edited(edits + mixture_edits))
+    return compiled(_with_log_mix(code) if mixture_edits else code)
 
 
-def _own_log_mix(text: ProgramText, syntax: Syntax) -> Iterator[tuple[int, int, str]]:
+def _plain_type(text: ProgramText, stan_type: StanType) -> str:
+    """Return an element's type without its constraints, such as `vector[K]` for `simplex[K]`."""
+    element_sizes = stan_type.sizes[stan_type.array_rank :]
+    sizes = ", ".join(text.code[size.start : size.end] for size in element_sizes)
+    return f"{stan_type.kind}[{sizes}]" if sizes else stan_type.kind
+
+
+def _with_log_mix(code: str) -> str:
+    if opening := _FUNCTIONS_BLOCK.match(code):
+        return f"{opening[0]} {_LOG_MIX} {code[opening.end() :]}"
+    return f"functions {{ {_LOG_MIX} }} {code}"
+
+
+def _log_mix_edits(text: ProgramText, syntax: Syntax) -> Iterator[tuple[int, int, str]]:
     """Yield edits that call `_LOG_MIX`, since stanli lacks the log_mix of a vector of weights."""
-    bodies = (function.body for overloads in syntax.functions.values() for function in overloads)
-    for tree in (tree for root in (*bodies, *syntax.blocks.values()) for tree in root.walk()):
-        if (tree.form, tree.word, len(tree.parts)) == ("call", "log_mix", 2):
+    for tree in syntax.walk_all():
+        if tree.form == "call" and tree.word == "log_mix" and len(tree.parts) == 2:
             comma = text.code.index(",", tree.parts[0].end)
             yield tree.start, tree.start + len(tree.word), "acss_log_mix(to_vector"
             yield comma, comma + 1, "),"

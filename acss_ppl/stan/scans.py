@@ -14,7 +14,7 @@ from pytensor.graph.replace import graph_replace
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
-from acss_ppl.stan.cells import UNKNOWN, ZERO, Cells
+from acss_ppl.stan.nodes import UNKNOWN, ZERO, ScalarGraph
 from acss_ppl.stan.text import NotRead
 
 _OUTSIDE, _EARLIER, _DRAWN = -1, -2, -3
@@ -22,18 +22,18 @@ _MOST_GRAPHS = 2_000
 
 
 class Stepper:
-    """Arrays of cells here have the steps on their first axis, which the graph of one step lacks."""
+    """Arrays of nodes here have the steps on their first axis, which the graph of one step lacks."""
 
     def __init__(
-        self, cells: Cells, table: Array, outside: Callable[[Array], Graph], n_drawn: int = 0
+        self, nodes: ScalarGraph, table: Array, outside: Callable[[Array], Graph], n_drawn: int = 0
     ) -> None:
         """`table` holds each step's state, of which the first `n_drawn` are drawn at random."""
-        self._cells, self._table, self._outside, self._n_drawn = cells, table, outside, n_drawn
+        self._dag, self._table, self._outside, self._n_drawn = nodes, table, outside, n_drawn
         steps, columns = np.nonzero(table >= 0)
-        self._step, self._column = np.full((2, cells.size), -1)
+        self._step, self._column = np.full((2, nodes.size), -1)
         self._step[table[steps, columns]], self._column[table[steps, columns]] = steps, columns
         self._varies = self._step >= 0
-        cells.carry(self._varies)
+        nodes.propagate(self._varies)
         self._sequences: dict[Graph, Graph] = {}
         self._constants: dict[Graph, Graph] = {}
         """For the graphs outside the loop, the variables that a step has for them."""
@@ -42,32 +42,32 @@ class Stepper:
         self._longest_lag = 1
         self._graphs: dict[tuple[Any, ...], Graph] = {}
 
-    def graph(self, cells: Array) -> Graph:
-        steps = np.arange(len(cells)).reshape(-1, *[1] * (cells.ndim - 1))
-        return self._at(cells, np.broadcast_to(steps, cells.shape))
+    def graph(self, nodes: Array) -> Graph:
+        steps = np.arange(len(nodes)).reshape(-1, *[1] * (nodes.ndim - 1))
+        return self._at(nodes, np.broadcast_to(steps, nodes.shape))
 
-    def _at(self, cells: Array, steps: Array) -> Graph:
+    def _at(self, nodes: Array, steps: Array) -> Graph:
         """An entry that only fills a gap comes from another step, which `steps` gives."""
-        key = (cells.shape, cells.tobytes(), steps.tobytes())
+        key = (nodes.shape, nodes.tobytes(), steps.tobytes())
         if key not in self._graphs:
             if len(self._graphs) > _MOST_GRAPHS:
                 raise NotRead("one step of a recursion is too long")
-            own = self._step[cells]
+            own = self._step[nodes]
             labels = np.select(
                 [
-                    ~self._varies[cells],
+                    ~self._varies[nodes],
                     (own >= 0) & (own < steps),
-                    (own >= 0) & (self._column[cells] < self._n_drawn),
+                    (own >= 0) & (self._column[nodes] < self._n_drawn),
                 ],
                 [_OUTSIDE, _EARLIER, _DRAWN],
-                self._cells.kind_of[cells],
+                self._dag.kind_of[nodes],
             )
             # A first step that reads only what came before the loop still has the others' form.
-            kinds = self._cells.kind_of[cells]
-            is_alike = np.isin(kinds, labels[labels > 0]) & (self._cells.status[cells] == UNKNOWN)
+            kinds = self._dag.kind_of[nodes]
+            is_alike = np.isin(kinds, labels[labels > 0]) & (self._dag.status[nodes] == UNKNOWN)
             labels = np.where((labels == _OUTSIDE) & is_alike, kinds, labels)
-            graph = (self._mixed if np.ptp(labels) else self._alike)(cells, steps, labels)
-            shape = cells.shape[1:]
+            graph = (self._mixed if np.ptp(labels) else self._alike)(nodes, steps, labels)
+            shape = nodes.shape[1:]
             graph = graph if graph.type.shape == shape else pt.specify_shape(graph, shape)
             self._graphs[key] = graph.astype("float64")
         return self._graphs[key]
@@ -80,44 +80,44 @@ class Stepper:
         table = self._constants if is_constant else self._sequences
         return table.setdefault(outer, pt.tensor(dtype=outer.dtype, shape=values.shape[1:]))
 
-    def _mixed(self, cells: Array, steps: Array, labels: Array) -> Graph:
+    def _mixed(self, nodes: Array, steps: Array, labels: Array) -> Graph:
         kinds = np.unique(labels)
         if kinds.tolist() == [_EARLIER, _OUTSIDE]:  # As a product, a linear recursion stays linear.
-            earlier = self._at(*_filled(labels == _EARLIER, cells, steps))
-            start = self._at(np.where(labels == _OUTSIDE, cells, ZERO), steps)
+            earlier = self._at(*_filled(labels == _EARLIER, nodes, steps))
+            start = self._at(np.where(labels == _OUTSIDE, nodes, ZERO), steps)
             return self._by_step(1.0 * (labels == _EARLIER)) * earlier + start
-        found = self._at(*_filled(labels == kinds[0], cells, steps))
+        found = self._at(*_filled(labels == kinds[0], nodes, steps))
         for kind in kinds[1:]:
-            own = self._at(*_filled(labels == kind, cells, steps))
+            own = self._at(*_filled(labels == kind, nodes, steps))
             found = pt.switch(self._by_step(labels == kind), own, found)
         return found
 
-    def _alike(self, cells: Array, steps: Array, labels: Array) -> Graph:
+    def _alike(self, nodes: Array, steps: Array, labels: Array) -> Graph:
         if (label := labels.flat[0]) == _OUTSIDE:
-            return self._by_step(cells, self._outside)
+            return self._by_step(nodes, self._outside)
         if label == _DRAWN:
-            return _entries(self._drawn, self._positions(self._column[cells]))
+            return _entries(self._drawn, self._positions(self._column[nodes]))
         if label == _EARLIER:
-            lags = steps - self._step[cells]
+            lags = steps - self._step[nodes]
             self._longest_lag = max(self._longest_lag, int(lags.max()))
-            read = pt.tensor(dtype="float64", shape=cells.shape[1:])
+            read = pt.tensor(dtype="float64", shape=nodes.shape[1:])
             self._reads[read] = self._positions(
-                (lags - 1) * self._table.shape[1] + self._column[cells]
+                (lags - 1) * self._table.shape[1] + self._column[nodes]
             )
             return read
-        batch = self._cells.first(cells)
+        batch = self._dag.first_batch(nodes)
         assert batch.operation is not None
         inputs = [
             self._at(
                 x,
                 np.broadcast_to(steps.reshape(steps.shape + (1,) * (x.ndim - steps.ndim)), x.shape),
             )
-            for x in self._cells.inputs(cells)
+            for x in self._dag.inputs(nodes)
         ]
         graph = batch.operation.graph(*inputs)
         if not batch.core:
             return graph
-        is_own = self._cells.places(cells)[..., None] == np.arange(math.prod(batch.core))
+        is_own = self._dag.positions_in_result(nodes)[..., None] == np.arange(math.prod(batch.core))
         return pt.switch(self._by_step(is_own), graph.reshape(is_own.shape[1:]), 0.0).sum(-1)
 
     def _positions(self, positions: Array) -> Array | Graph:

@@ -16,9 +16,9 @@ from pytensor.graph.traversal import ancestors, toposort
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import detached
-from acss_ppl.stan.cells import ONE, ZERO, Cells
 from acss_ppl.stan.laws import RowLaw, declaration
-from acss_ppl.stan.memory import by_step
+from acss_ppl.stan.memory import table_by_step
+from acss_ppl.stan.nodes import ONE, ZERO, ScalarGraph
 from acss_ppl.stan.scans import Stepper
 from acss_ppl.stan.writer import Writer
 
@@ -30,34 +30,34 @@ class Series:
     """`axis` is that of time among the rows, or None if the rows are in order when flattened."""
 
     def __init__(
-        self, cells: Cells, variate: Array, law: RowLaw, axis: int | None, latest: Array
+        self, nodes: ScalarGraph, variate: Array, law: RowLaw, axis: int | None, latest: Array
     ) -> None:
-        self._cells, self._variate, self._law = cells, variate, law
+        self._dag, self._variate, self._law = nodes, variate, law
         self._axis, self._latest = axis, latest
         self._rows = variate.shape[: variate.ndim - law.rank]
 
     @classmethod
-    def find(cls, cells: Cells, variate: Array, law: RowLaw) -> Series | None:
+    def find(cls, nodes: ScalarGraph, variate: Array, law: RowLaw) -> Series | None:
         """None if there is no order in which each row reads only earlier ones."""
         rows = variate.shape[: variate.ndim - law.rank]
         for axis in (*reversed(range(len(rows))), None):
             flat = np.arange(math.prod(rows)).reshape(rows)
             times = 1 + (flat if axis is None else np.indices(rows)[axis])
-            latest = cells.latest(variate, times.reshape(rows + (1,) * law.rank))
-            if all(np.all(latest[x].reshape(*rows, -1) < times[..., None]) for x in law.cells()):
-                return cls(cells, variate, law, axis, latest)
+            latest = nodes.latest_time(variate, times.reshape(rows + (1,) * law.rank))
+            if all(np.all(latest[x].reshape(*rows, -1) < times[..., None]) for x in law.nodes()):
+                return cls(nodes, variate, law, axis, latest)
         return None
 
-    def _by_time(self, cells: Array) -> Array:
+    def _by_time(self, nodes: Array) -> Array:
         if self._axis is None:
-            return cells.reshape(-1, *cells.shape[len(self._rows) :])
-        return np.moveaxis(cells, self._axis, 0)
+            return nodes.reshape(-1, *nodes.shape[len(self._rows) :])
+        return np.moveaxis(nodes, self._axis, 0)
 
     def declaration(self, writer: Writer, model: pm.Model) -> Declaration:
         return self._linear(writer) or self._general(writer, model)
 
     def _linear(self, writer: Writer) -> Declaration | None:
-        law, cells = self._law, self._cells
+        law, nodes = self._law, self._dag
         if law.form != "plain" or law.has_limits or self._axis != len(self._rows) - 1:
             return None
         if (at := law.distribution.location) is None or law.shift:
@@ -75,7 +75,7 @@ class Series:
             return None
 
         def dist(own: RowLaw, shape: tuple[int, ...]) -> Graph:
-            kind, keywords = declaration(cells, own, writer.shaped)
+            kind, keywords = declaration(nodes, own, writer.shaped)
             return kind.dist(**keywords, shape=shape)
 
         zeros, outer = np.full(self._rows[:-1], ZERO), self._rows[:-1]
@@ -99,7 +99,7 @@ class Series:
 
     def _line(self, own: Array, times: Array) -> dict[int, Array] | None:
         """The coefficient of each lag, and under 0 the intercept; None unless it is linear in them."""
-        cells, name = self._cells, self._cells.name(own)
+        nodes, name = self._dag, self._dag.operation_name(own)
         if not self._latest[own].any():
             return {0: own}
         lags = times - self._latest[own]
@@ -107,10 +107,10 @@ class Series:
             return {int(lags.flat[0]): np.full(own.shape, ONE)}
         if (
             name not in ("add", "sub", "neg", "mul", "div", "sum", "inner")
-            or cells.in_recursion(own).any()
+            or nodes.in_recursion(own).any()
         ):
             return None
-        inputs = cells.inputs(own)
+        inputs = nodes.inputs(own)
         if name in ("sum", "inner"):
             columns = [list(np.moveaxis(x, -1, 0)) for x in inputs]
             parts = [
@@ -129,9 +129,9 @@ class Series:
                 return None
             for lag, slope in part.items():
                 slope = (
-                    cells.apply("neg", slope) if name == "neg" or (name == "sub" and k) else slope
+                    nodes.apply("neg", slope) if name == "neg" or (name == "sub" and k) else slope
                 )
-                found[lag] = cells.apply("add", found[lag], slope) if lag in found else slope
+                found[lag] = nodes.apply("add", found[lag], slope) if lag in found else slope
         return found
 
     def _scaled(self, name: str, a: Array, b: Array, times: Array) -> dict[int, Array] | None:
@@ -140,16 +140,16 @@ class Series:
         if self._latest[b].any() or (line := self._line(a, times)) is None:
             return None
         return {
-            lag: b if name == "mul" and np.all(slope == ONE) else self._cells.apply(name, slope, b)
+            lag: b if name == "mul" and np.all(slope == ONE) else self._dag.apply(name, slope, b)
             for lag, slope in line.items()
         }
 
     def _general(self, writer: Writer, model: pm.Model) -> Declaration:
-        cells, law, shape = self._cells, self._law, self._variate.shape
+        nodes, law, shape = self._dag, self._law, self._variate.shape
         own = law.distribution
         value = pt.tensor(dtype="int64" if own.is_discrete else "float64", shape=shape)
         known = writer.given(self._variate, value + law.origin if law.origin else value)
-        kind, keywords = declaration(cells, law, known.shaped)
+        kind, keywords = declaration(nodes, law, known.shaped)
         term = pm.logp(kind.dist(**keywords), value, warn_rvs=False)
         term = term if term.type.shape == self._rows else pt.broadcast_to(term, self._rows)
         run, outer = self._simulation(writer)
@@ -174,24 +174,24 @@ class Series:
         }
 
     def _simulation(self, writer: Writer) -> tuple[Callable[[list[Graph]], Graph], list[Graph]]:
-        cells, law, drawn = self._cells, self._law.map(self._by_time), self._by_time(self._variate)
+        nodes, law, drawn = self._dag, self._law.map(self._by_time), self._by_time(self._variate)
         table = drawn.reshape(len(drawn), -1)
-        used = cells.read_by(*law.cells())
-        states = np.concatenate([np.zeros(0, int), *(t[t >= 0] for t in cells.recursions)])
+        used = nodes.ancestors(*law.nodes())
+        states = np.concatenate([np.zeros(0, int), *(t[t >= 0] for t in nodes.recursions)])
         if (states := states[used[states] & (self._latest[states] > 0)]).size:
-            table = np.hstack([table, by_step(states, self._latest[states] - 1, len(table))])
-        stepper = Stepper(cells, table, writer.whole, drawn[0].size)
+            table = np.hstack([table, table_by_step(states, self._latest[states] - 1, len(table))])
+        stepper = Stepper(nodes, table, writer.whole, drawn[0].size)
         arguments: list[Graph] = []
 
         def note(own: Array, _: int) -> Graph:
             arguments.append(stepper.graph(own))
             return arguments[-1]
 
-        declaration(cells, law, note)
+        declaration(nodes, law, note)
 
         def draw(given: list[Graph]) -> Graph:
             each = iter(given)
-            kind, keywords = declaration(cells, law, lambda *_: next(each))
+            kind, keywords = declaration(nodes, law, lambda *_: next(each))
             found = kind.dist(**keywords, shape=drawn.shape[1:])
             return found + law.origin if law.origin else found
 

@@ -1,4 +1,14 @@
-"""Runs a program once, and records the terms that it adds to the target."""
+"""Runs a program once on its data, and records the terms that it adds to the target.
+
+Parameters have no values, so the run is symbolic in them. Control flow is handled so:
+
+- An `if` on known data splits the iterations between its branches. Any other `if` runs both
+  branches, and joins their results by "where" operations.
+- A `for` loop is *vectorised*: its body runs once, for all the iterations (see `memory.py`). If
+  iterations turn out to read one another, it runs once more with placeholders for those reads.
+- A `while` loop, or a `for` loop that breaks, returns or keeps a count, is *sequential*: its body
+  runs once for each step.
+"""
 
 from __future__ import annotations
 
@@ -12,518 +22,711 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError
-from acss_ppl.stan.cells import KNOWN, LOWEST, OF_RESPONSE, UNSET, ZERO, Cells
-from acss_ppl.stan.expressions import Evaluator, index_lists
-from acss_ppl.stan.memory import Entries, Frame, Store, looked_up, replaced
-from acss_ppl.stan.syntax import Syntax, Tree, UserFunction
-from acss_ppl.stan.text import DEEPEST_NESTING, DataRefused, NotRead, PastLimit
-from acss_ppl.stan.values import Ragged, Value, picked
+from acss_ppl.stan.expressions import Evaluator
+from acss_ppl.stan.memory import Access, Frame, NodeMap, Store, counts_within, look_up, substitute
+from acss_ppl.stan.nodes import KNOWN, MINUS_INFINITY, OF_RESPONSE, UNSET, ZERO, ScalarGraph
+from acss_ppl.stan.operations import Shape
+from acss_ppl.stan.syntax import Syntax, Tree, UserFunction, base_name
+from acss_ppl.stan.text import MAX_NESTING, DataRefused, NotRead, PastLimit
+from acss_ppl.stan.values import RaggedIterations, Selection, Value, select
 
-MOST_TURNS = 20_000_000
-"""Of a loop, with those of the loops around it."""
-MOST_IN_ORDER = 500_000
-"""Turns and calls that must be run one after another. Each takes about 0.1 ms."""
-_COST_OF_AN_OPEN_END = 25
-"""A turn of `while`, or a recursive call, counts as so many, since there may be no last one."""
+MAX_ITERATIONS = 20_000_000
+"""For a loop times the loops around it. Each iteration makes several nodes, which must fit in memory."""
+MAX_SEQUENTIAL_STEPS = 500_000
+"""For iterations and calls that must be run one after another. Each takes about 0.1 ms."""
+_OPEN_ENDED_COST = 25
+"""A step of `while`, or a recursive call, counts as so many, since there may be no last one."""
 
 
 @dataclass(frozen=True, eq=False)
 class Increment:
-    """Of the target."""
+    """What a statement adds to the target: one node for each of the iterations that ran it."""
 
-    cells: Array
-    turns: Array
+    nodes: Array
+    iterations: Array
     statement: Tree
 
 
 @dataclass(eq=False)
 class _Call:
-    """A user's function that is being run."""
+    """A user's function that is being run, with its caller's frame and iterations."""
 
     function: UserFunction
     frame: Frame
-    turns: Array
+    iterations: Array
     result: Store | None = None
 
 
 @dataclass(eq=False)
 class _Exits:
-    """The turns that have left the innermost loop's body."""
+    """The iterations that have left the innermost loop's body by `break` or by `continue`."""
 
     frame: Frame
     broken: list[Array] = field(default_factory=list)
     continued: list[Array] = field(default_factory=list)
 
 
-class _InOrder(Exception):
-    """This loop's turns cannot be run side by side."""
+@dataclass(frozen=True, eq=False)
+class _Loop:
+    """A `for` loop, unrolled over all the active iterations of the loops around it.
+
+    For each iteration, `counter` has the loop variable, `parent_iteration` the outer iteration that
+    it lies in, and `steps` its number within that, from 0.
+    """
+
+    tree: Tree
+    counter: Value
+    parent_iteration: Array
+    steps: Array
+
+    @property
+    def body(self) -> Tree:
+        return self.tree.parts[1]
+
+
+@dataclass(frozen=True, eq=False)
+class _Branch:
+    """What one branch of an `if` did: its writes, its sum for the target, and the iterations that go on."""
+
+    frame: Frame
+    target: NodeMap | None
+    survivors: Array
+
+
+class _MustBeSequential(Exception):
+    """This loop cannot be vectorised."""
 
 
 class Execution(Evaluator):
+    """One run of a program. No control flow or index may depend on the data named in `responses`.
+
+    Attributes
+    ----------
+    increments
+        All that was added to the target.
+    bounds
+        The nodes of the "lower" and "upper" bounds that a variable declares, in its shape. They are
+        kept for the data and the parameters, transformed or not.
+    """
+
     def __init__(
         self, syntax: Syntax, data: Mapping[str, Array], responses: Sequence[str] = ()
     ) -> None:
-        """Nothing is decided by the values of the data named in `responses`."""
-        super().__init__(syntax, Cells())
+        super().__init__(syntax, ScalarGraph())
         self.increments: list[Increment] = []
         self.bounds: dict[str, dict[str, Array]] = {}
-        """Of the data and the parameters, transformed or not, in their shapes."""
+        self._data = data
+        self._responses = responses
         self._calls: list[_Call] = []
         self._exits: list[_Exits] = []
-        self._carried: dict[Tree, set[str] | None] = {}
-        """For a loop, what its turns were found to pass on; None if they must be run in order."""
-        self._in_order = 0
-        self._data, self._responses = data, responses
+        self._carried: dict[Tree, set[str]] = {}
+        """For each loop, the variables that its iterations are known to pass on."""
+        self._sequential_loops: set[Tree] = set()
+        self._n_sequential_steps = 0
 
-    def through(self, *blocks: str) -> Execution:
+    def run_blocks(self, *blocks: str) -> Execution:
+        """Run the named blocks in order, and return this execution."""
         with np.errstate(all="ignore"):
             for block in blocks:
-                for statement in self.syntax.statements(block):
-                    if block in ("data", "parameters") and statement.form == "declare":
-                        with self._at(statement):
-                            self._introduce(statement, block == "data")
-                    else:
-                        self.run(statement)
-                for name, tree in self.syntax.declared(block).items():
-                    if block in ("transformed data", "transformed parameters"):
-                        self._bound(tree)
-                    if block == "transformed data" and name in self._responses:
-                        self._as_response(name)
+                self._run_block(block)
         return self
 
-    def _as_response(self, name: str) -> None:
-        """Transformed data that no one entry of the data gives, such as counts by group."""
-        store = self.names[name]
-        store.cells = self.cells.given(self.cells.value[store.cells], OF_RESPONSE)
+    def nodes_of(self, name: str) -> Array:
+        """Return the nodes that a top-level variable holds, in its shape."""
+        store = self.variables[name]
+        return store.nodes[0].reshape(store.shape)
 
-    def cells_of(self, name: str) -> Array:
-        return self.names[name].cells[0].reshape(self.names[name].shape)
+    # Blocks and declarations
 
-    def _introduce(self, tree: Tree, is_data: bool) -> None:
-        assert tree.type is not None
-        name, shape = tree.word, self._shape(tree)
+    def _run_block(self, block: str) -> None:
+        for statement in self.syntax.statements(block):
+            if block in ("data", "parameters") and statement.form == "declare":
+                with self._at(statement):
+                    self._declare_input(statement, is_data=block == "data")
+            else:
+                self._run(statement)
+        for name, declaration in self.syntax.declared(block).items():
+            if block in ("transformed data", "transformed parameters"):
+                self._record_bounds(declaration)
+            if block == "transformed data" and name in self._responses:
+                # No single entry of the data gives it, as with counts by group. So it starts afresh.
+                store = self.variables[name]
+                store.nodes = self.dag.constants(self.dag.value[store.nodes], OF_RESPONSE)
+
+    def _declare_input(self, declaration: Tree, is_data: bool) -> None:
+        assert declaration.type is not None
+        name = declaration.word
+        kind = declaration.type.kind
+        shape = self._shape(declaration)
         if is_data:
             status = OF_RESPONSE if name in self._responses else KNOWN
-            values = fitting(name, self._data.get(name), shape, tree.type.kind)
-            cells = self.cells.given(values, status)
+            values = _checked_data(name, self._data.get(name), shape, kind)
+            nodes = self.dag.constants(values, status)
             if status == OF_RESPONSE:
-                self.cells.response_size = min(self.cells.response_size, cells.size)
+                self.dag.response_size = min(self.dag.response_size, nodes.size)
         else:
-            cells = self.cells.unknown(shape)
-        self.names[name] = self.holding(Value(cells[None], tree.type.kind), tree.type.kind)
-        self._bound(tree)
+            nodes = self.dag.unknowns(shape)
+        self.variables[name] = self.read_only_store(Value(nodes[None], kind), kind)
+        self._record_bounds(declaration)
 
-    def _bound(self, tree: Tree) -> None:
-        assert tree.type is not None
-        self.bounds[tree.word] = {
-            side: np.broadcast_to(self.value(bound).cells[0], self.names[tree.word].shape)
-            for side, bound in tree.type.bounds.items()
+    def _declare_local(self, declaration: Tree) -> None:
+        assert declaration.type is not None
+        store = self.new_store(self._shape(declaration), declaration.type.kind)
+        self.variables[declaration.word] = store
+        if declaration.parts[0].form != "nothing":
+            self._write(store, self.value(declaration.parts[0]))
+
+    def _record_bounds(self, declaration: Tree) -> None:
+        assert declaration.type is not None
+        shape = self.variables[declaration.word].shape
+        self.bounds[declaration.word] = {
+            side: np.broadcast_to(self.value(bound).nodes[0], shape)
+            for side, bound in declaration.type.bounds.items()
             if side in ("lower", "upper")
         }
 
-    def _shape(self, tree: Tree) -> tuple[int, ...]:
-        assert tree.type is not None
-        shape = tuple(self.c.size(self.value(size)) for size in tree.type.sizes)
+    def _shape(self, declaration: Tree) -> Shape:
+        assert declaration.type is not None
+        shape = tuple(self.calc.size(self.value(size)) for size in declaration.type.sizes)
         if min(shape, default=0) < 0:
-            raise NotRead(f"{tree.word} has a negative size")
+            raise NotRead(f"{declaration.word} has a negative size")
         return shape
 
+    # Simple statements
+
     @contextmanager
-    def _at(self, tree: Tree) -> Iterator[None]:
-        turns = self.turns
+    def _at(self, statement: Tree) -> Iterator[None]:
+        """Note the statement that is being run, and attach its position to any error."""
+        iterations = self.iterations
         if not self._calls:
-            self.statement = tree
+            self.statement = statement
         try:
             yield
         except NotRead as error:
-            error.position = tree.start if error.position is None else error.position
+            if error.position is None:
+                error.position = statement.start
             raise
         except ModelError:
             raise
         except (ValueError, IndexError) as error:  # NumPy's, where Stan would stop too.
-            raise NotRead("the sizes in this statement do not match", tree.start) from error
-        except Ragged as ragged:
-            ragged.turns = turns if ragged.turns is None else ragged.turns
+            raise NotRead("the sizes in this statement do not match", statement.start) from error
+        except RaggedIterations as ragged:
+            if ragged.iterations is None:
+                ragged.iterations = iterations
             raise
 
-    def _count(self, turns: int) -> None:
-        self._in_order += turns
-        if self._in_order > MOST_IN_ORDER:
-            raise PastLimit("too many of its turns or calls must be run one after another")
-
-    def run(self, tree: Tree) -> None:
-        """Afterwards `turns` are those that go on to the next statement."""
-        if not self.turns.size or tree.form == "nothing":
+    def _run(self, statement: Tree) -> None:
+        """Run a statement. Afterwards the active iterations are those that go on to the next one."""
+        if not self.iterations.size or statement.form == "nothing":
             return
-        with self._at(tree):
-            match tree.form:
+        with self._at(statement):
+            match statement.form:
                 case "block":
-                    names = dict(self.names)
+                    outer_scope = dict(self.variables)
                     try:
-                        for statement in tree.parts:
-                            self.run(statement)
+                        for part in statement.parts:
+                            self._run(part)
                     finally:
-                        self.names = names
+                        self.variables = outer_scope
                 case "declare":
-                    assert tree.type is not None
-                    self.names[tree.word] = store = self.store(self._shape(tree), tree.type.kind)
-                    if tree.parts[0].form != "nothing":
-                        self._put(store, self.value(tree.parts[0]))
+                    self._declare_local(statement)
                 case "assign":
-                    self._assign(tree)
+                    self._assign(statement)
                 case "target":
-                    self._increment(self.c.total(self.value(tree.parts[0]).flat))
+                    self._add_to_target(self.calc.total(self.value(statement.parts[0]).flat))
                 case "sample":
-                    self._increment(self._sample(tree).cells)
+                    self._add_to_target(self._sampling_statement(statement).nodes)
                 case "unread":
-                    raise NotRead(tree.word)
+                    raise NotRead(statement.word)
                 case "effect":
-                    self.value(tree.parts[0])
+                    self.value(statement.parts[0])
                 case "if":
-                    self._if(tree)
+                    self._if(statement)
                 case "for":
-                    self._for(tree)
+                    self._for(statement)
                 case "while":
-                    self._while(tree)
+                    self._while(statement)
                 case _:
-                    self._leave(tree)
+                    self._leave(statement)
 
-    def _increment(self, cells: Array) -> None:
+    def _add_to_target(self, nodes: Array) -> None:
         assert self.statement is not None
-        self.increments.append(Increment(self.each_turn(cells), self.turns, self.statement))
+        self.increments.append(
+            Increment(self.per_iteration(nodes), self.iterations, self.statement)
+        )
 
-    def _sample(self, tree: Tree) -> Value:
-        call, *limits = tree.parts
-        values = [self.value(part) for part in call.parts]
-        for limit, end in zip(limits, (-math.inf, math.inf), strict=False):
-            values.append(self.c.number(end) if limit.form == "nothing" else self.value(limit))
-        return self.density(tree.word, "truncated" if limits else "lpdf", values, call)
+    def _sampling_statement(self, statement: Tree) -> Value:
+        call, *limits = statement.parts
+        arguments = [self.value(part) for part in call.parts]
+        for limit, default in zip(limits, (-math.inf, math.inf), strict=False):
+            is_open = limit.form == "nothing"
+            arguments.append(self.calc.number(default) if is_open else self.value(limit))
+        return self.density(statement.word, "truncated" if limits else "lpdf", arguments, call)
 
-    def _put(
-        self,
-        store: Store,
-        value: Value,
-        places: Value | None = None,
-        how: Callable[[Store, Array, Array, Array], None] | None = None,
-    ) -> None:
-        places = places or picked(store.shape, store.kind, [])
-        if value.shape != places.shape:
-            raise NotRead(f"a value of size {value.shape} is assigned to one of {places.shape}")
-        turns = self.turns.repeat(math.prod(places.shape))
-        at, cells = (self.each_turn(part.cells).ravel() for part in (places, value))
-        (how or self.frame.write)(store, turns, at, cells)
-
-    def _assign(self, tree: Tree) -> None:
-        place, given = tree.parts
-        store, places = self.places(place)
-        if store in self.frame.summed and (addend := _addend(tree)):
+    def _assign(self, statement: Tree) -> None:
+        left, right = statement.parts
+        store, selection = self.assignment_target(left)
+        if store in self.frame.summed and (addend := _addend(statement)):
             value = self.value(addend)
-            value = self.c.unary("-", value) if tree.word == "-" else value
-            cells = value.cells if value.shape else value.cells[:, *[None] * len(places.shape)]
-            value = Value(np.broadcast_to(cells, (len(cells), *places.shape)), value.kind)
-            self._put(store, value, places, self.frame.add)
-        elif tree.word:
-            self._put(store, self.c.binary(tree.word, self.value(place), self.value(given)), places)
+            if statement.word == "-":
+                value = self.calc.unary("-", value)
+            nodes = value.nodes if value.shape else value.nodes[:, *[None] * len(selection.shape)]
+            value = Value(np.broadcast_to(nodes, (len(nodes), *selection.shape)), value.kind)
+            self.frame.add(store, *self._flat_entries(selection, value))
+        elif statement.word:
+            value = self.calc.binary(statement.word, self.value(left), self.value(right))
+            self._write(store, value, selection)
         else:
-            self._put(store, self.value(given), places)
+            self._write(store, self.value(right), selection)
 
-    def _leave(self, tree: Tree) -> None:
-        if tree.form == "reject":
-            self._increment(LOWEST[None])
-        elif tree.form != "return":
+    def _write(self, store: Store, value: Value, selection: Selection | None = None) -> None:
+        """Assign a value to some entries of a variable, or by default to all."""
+        selection = selection or select(store.shape, store.kind, [])
+        self.frame.write(store, *self._flat_entries(selection, value))
+
+    def _flat_entries(self, selection: Selection, value: Value) -> tuple[Array, Array, Array]:
+        """Return the iteration, the position and the new node of each entry that is assigned."""
+        if value.shape != selection.shape:
+            raise NotRead(f"a value of size {value.shape} is assigned to one of {selection.shape}")
+        return (
+            self.iterations.repeat(math.prod(selection.shape)),
+            self.per_iteration(selection.positions).ravel(),
+            self.per_iteration(value.nodes).ravel(),
+        )
+
+    def _leave(self, statement: Tree) -> None:
+        """Run `reject`, `break`, `continue` or `return`, after which no iteration is active."""
+        if statement.form == "reject":
+            self._add_to_target(MINUS_INFINITY[None])
+        elif statement.form != "return":
             exits = self._exits[-1]
             if exits.frame is not self.frame:
-                raise NotRead(f"a {tree.form} depends on the response or on a parameter")
-            (exits.broken if tree.form == "break" else exits.continued).append(self.turns)
-        elif tree.parts[0].form != "nothing":
-            value, call = self.value(tree.parts[0]), self._calls[-1]
-            if call.result is None:
-                cells = np.full((call.turns.size, math.prod(value.shape)), UNSET)
-                call.result = Store(
-                    call.frame, call.turns, cells, value.shape, call.function.returns
-                )
-            if call.result.shape != value.shape:
-                raise NotRead("a function's results differ in size from turn to turn")
-            self._put(call.result, value)
-        self.turns = self.turns[:0]
+                raise NotRead(f"a {statement.form} depends on the response or on a parameter")
+            leavers = exits.broken if statement.form == "break" else exits.continued
+            leavers.append(self.iterations)
+        elif statement.parts[0].form != "nothing":
+            self._set_result(self.value(statement.parts[0]))
+        self.iterations = self.iterations[:0]
+
+    # The user's functions
 
     def call(self, function: UserFunction, arguments: list[Value]) -> Value:
+        """Run one of the program's own functions, and return its result."""
         is_recursive = any(call.function is function for call in self._calls)
-        self._count(_COST_OF_AN_OPEN_END if is_recursive else 1)
-        if len(self._calls) >= DEEPEST_NESTING:
-            raise PastLimit(f"functions call one another over {DEEPEST_NESTING} deep")
-        names, call = self.names, _Call(function, self.frame, self.turns)
-        self.names = {
-            name: self.holding(value, kind)
+        self._count_sequential(_OPEN_ENDED_COST if is_recursive else 1)
+        if len(self._calls) >= MAX_NESTING:
+            raise PastLimit(f"functions call one another over {MAX_NESTING} deep")
+        callers_scope = self.variables
+        call = _Call(function, self.frame, self.iterations)
+        self.variables = {
+            name: self.read_only_store(value, kind)
             for (name, kind, _), value in zip(function.arguments, arguments, strict=True)
         }
         self._calls.append(call)
         try:
-            with self.only(self.turns):
-                self.run(function.body)
+            with self.only(self.iterations):
+                self._run(function.body)
         finally:
-            self.names = names
+            self.variables = callers_scope
             self._calls.pop()
         if call.result is None:
             return Value(UNSET[None], "real")
-        return Value(
-            call.result.cells.reshape(call.turns.size, *call.result.shape), call.function.returns
-        )
+        nodes = call.result.nodes.reshape(call.iterations.size, *call.result.shape)
+        return Value(nodes, function.returns)
 
-    def _if(self, tree: Tree) -> None:
-        condition, turns = self.value(tree.parts[0]), self.turns
-        cells = self.each_turn(condition.cells)
-        is_known, holds = self.cells.status[cells] == KNOWN, self.cells.value[cells] != 0
-        left = [turns[:0]]
-        for mask, branch in zip((is_known & holds, is_known & ~holds), tree.parts[1:], strict=True):
-            self.turns = turns[mask]
-            self.run(branch)
-            left.append(self.turns)
+    def _set_result(self, value: Value) -> None:
+        call = self._calls[-1]
+        if call.result is None:
+            unset = np.full((call.iterations.size, math.prod(value.shape)), UNSET)
+            kind = call.function.returns
+            call.result = Store(call.frame, call.iterations, unset, value.shape, kind)
+        if call.result.shape != value.shape:
+            raise NotRead("a function's results differ in size between iterations")
+        self._write(call.result, value)
+
+    def _count_sequential(self, n_steps: int) -> None:
+        self._n_sequential_steps += n_steps
+        if self._n_sequential_steps > MAX_SEQUENTIAL_STEPS:
+            raise PastLimit("too many of its iterations or calls must be run one after another")
+
+    # Conditions
+
+    def _if(self, statement: Tree) -> None:
+        condition = self.per_iteration(self.value(statement.parts[0]).nodes)
+        iterations = self.iterations
+        is_known = self.dag.status[condition] == KNOWN
+        holds = self.dag.value[condition] != 0
+        survivors = [iterations[:0]]
+        for is_taken, branch in zip((holds, ~holds), statement.parts[1:], strict=True):
+            self.iterations = iterations[is_known & is_taken]
+            self._run(branch)
+            survivors.append(self.iterations)
         if not is_known.all():
-            self.turns = turns[~is_known]
-            self._both(cells[~is_known], tree)
-            left.append(self.turns)
-        self.turns = np.sort(np.concatenate(left))
+            self.iterations = iterations[~is_known]
+            self._if_unknown(condition[~is_known], statement)
+            survivors.append(self.iterations)
+        self.iterations = np.sort(np.concatenate(survivors))
 
-    def _both(self, condition: Array, tree: Tree) -> None:
-        """Runs each branch in a memory of its own, and then chooses between their results."""
-        outer, turns, mark = self.frame, self.turns, len(self.increments)
-        assigned, statement = self._assigned(tree), self.statement if self._calls else tree
-        assert statement is not None
-        frames, totals, go_on = [], [], []
-        for branch in tree.parts[1:]:
-            frames.append(Frame(self.cells, outer, turns, assigned, outer.summed))
-            self.frame, self.turns = frames[-1], np.arange(turns.size)
-            try:
-                self.run(branch)
-            except Ragged as ragged:
-                ragged.turns = turns[ragged.turns]
-                raise
-            finally:
-                self.frame = outer
-            go_on.append(self.turns)
-            totals.append(self._total([(i.turns, i.cells) for i in self.increments[mark:]]))
-            del self.increments[mark:]
+    def _if_unknown(self, condition: Array, statement: Tree) -> None:
+        """Run each branch in a frame of its own, and then choose between their results."""
+        iterations = self.iterations
+        assigned = self._assigned(statement)
+        source = self.statement if self._calls else statement
+        assert source is not None
+        branches = [self._run_branch(part, iterations, assigned) for part in statement.parts[1:]]
 
-        def chosen(own: Array, pair: Sequence[Array]) -> Array:
-            # A branch that rejects leaves its variables unset, and they are never used.
-            a, b = np.where(pair[0] == UNSET, pair[1], pair[0]), np.where(pair[1] == UNSET, *pair)
-            return self.cells.apply("where", condition[own], a, b) if np.any(a != b) else a
+        self._join_memories(condition, [branch.frame for branch in branches])
+        targets = [branch.target for branch in branches]
+        if any(target is not None for target in targets):
+            keys, nodes = self._choose(condition, targets, size=1)
+            self.increments.append(Increment(nodes, iterations[keys], source))
 
-        def merged(tables: Sequence[Entries | None], size: int, old: Store | None) -> tuple:
-            keys = np.unique(np.concatenate([t[0] for t in tables if t is not None]))
-            pair = []
-            for cells, is_set in (looked_up(table, keys) for table in tables):
-                if not is_set.all():
-                    missed = keys[~is_set]
-                    cells[~is_set] = ZERO if old is None else frames[0].outside(old, missed)
-                pair.append(cells)
-            return turns[keys // size], keys % size, chosen(keys // size, pair)
+        survivors = [branch.survivors for branch in branches]
+        rejects = any(part.form == "reject" for part in statement.walk())
+        if not (rejects or np.array_equal(survivors[0], survivors[1])):
+            raise NotRead(
+                "only one branch returns, and the condition is not known", statement.start
+            )
+        self.iterations = iterations[np.union1d(*survivors)]
 
+    def _run_branch(self, body: Tree, iterations: Array, assigned: frozenset[Store]) -> _Branch:
+        outer = self.frame
+        n_increments = len(self.increments)
+        frame = Frame(self.dag, outer, iterations, assigned, outer.summed)
+        self.frame = frame
+        self.iterations = np.arange(iterations.size)
+        try:
+            self._run(body)
+        except RaggedIterations as ragged:
+            ragged.iterations = iterations[ragged.iterations]
+            raise
+        finally:
+            self.frame = outer
+        added = [(part.iterations, part.nodes) for part in self.increments[n_increments:]]
+        del self.increments[n_increments:]
+        return _Branch(frame, self._sum_by_key(added), self.iterations)
+
+    def _join_memories(self, condition: Array, frames: list[Frame]) -> None:
+        """Apply to the current frame the writes and the sums of whichever branch is taken."""
+        iterations = frames[0].parent_iteration
         for store in dict.fromkeys(store for frame in frames for store in frame.written):
-            outer.write(store, *merged([f.written.get(store) for f in frames], store.size, store))
-        for store in dict.fromkeys(own[0] for frame in frames for own in frame.sums):
-            sums = [self._total([own[1:] for own in f.sums if own[0] is store]) for f in frames]
-            outer.add(store, *merged(sums, store.size, None))
-        if any(total is not None for total in totals):
-            own, _, cells = merged(totals, 1, None)
-            self.increments.append(Increment(cells, own, statement))
-        rejects = any(part.form == "reject" for part in tree.walk())
-        if not (rejects or np.array_equal(go_on[0], go_on[1])):
-            raise NotRead("only one branch returns, and the condition is not known", tree.start)
-        self.turns = turns[np.union1d(*go_on)]
+            writes = [frame.written.get(store) for frame in frames]
+            keys, nodes = self._choose(condition, writes, store.size, (frames[0], store))
+            self.frame.write(store, iterations[keys // store.size], keys % store.size, nodes)
+        for store in dict.fromkeys(access.store for frame in frames for access in frame.sums):
+            sums = [
+                self._sum_by_key([(a.keys, a.nodes) for a in frame.sums if a.store is store])
+                for frame in frames
+            ]
+            keys, nodes = self._choose(condition, sums, store.size)
+            self.frame.add(store, iterations[keys // store.size], keys % store.size, nodes)
 
-    def _total(self, parts: list[Entries]) -> Entries | None:
-        return self.cells.totals(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+    def _choose(
+        self,
+        condition: Array,
+        by_branch: Sequence[NodeMap | None],
+        size: int,
+        unchanged: tuple[Frame, Store] | None = None,
+    ) -> NodeMap:
+        """Return `where(condition, a, b)` for each key that either of two branches has.
 
-    def _assigned(self, tree: Tree) -> frozenset[Store]:
-        names = {
-            index_lists(part.parts[0])[0].word for part in tree.walk() if part.form == "assign"
-        }
-        return frozenset(self.names[name] for name in names if name in self.names)
+        There are `size` keys to an iteration. Where a branch lacks a key it gives 0, or if
+        `unchanged` is given, what that variable held before that frame.
+        """
+        keys = np.unique(np.concatenate([entries[0] for entries in by_branch if entries]))
+        options = []
+        for entries in by_branch:
+            nodes, is_set = look_up(entries, keys)
+            if unchanged is None:
+                nodes[~is_set] = ZERO
+            elif not is_set.all():
+                frame, store = unchanged
+                nodes[~is_set] = frame.read_parent(store, keys[~is_set])
+            options.append(nodes)
+        # A branch that rejects leaves its variables unset, and they are never used.
+        if_true = np.where(options[0] == UNSET, options[1], options[0])
+        if_false = np.where(options[1] == UNSET, options[0], options[1])
+        if np.array_equal(if_true, if_false):
+            return keys, if_true
+        return keys, self.dag.apply("where", condition[keys // size], if_true, if_false)
+
+    def _sum_by_key(self, parts: list[tuple[Array, Array]]) -> NodeMap | None:
+        if not parts:
+            return None
+        keys, nodes = zip(*parts, strict=True)
+        return self.dag.sum_by_key(np.concatenate(keys), np.concatenate(nodes))
+
+    def _assigned(self, body: Tree) -> frozenset[Store]:
+        """Return the variables in scope that some statement in `body` assigns to."""
+        names = {base_name(part.parts[0]) for part in body.walk() if part.form == "assign"}
+        return frozenset(self.variables[name] for name in names if name in self.variables)
 
     def _summed(self, body: Tree) -> frozenset[Store]:
-        uses = Counter(part.word for part in body.walk() if part.form == "name")
-        found = set()
+        """Return the variables in scope that `body` adds to, and uses in no other way."""
+        n_other_uses = Counter(part.word for part in body.walk() if part.form == "name")
+        names = set()
         for part in body.walk():
             if part.form == "assign" and _addend(part):
-                found.add(name := index_lists(part.parts[0])[0].word)
-                uses[name] -= 1 if part.word else 2
-        return frozenset(self.names[n] for n in found if n in self.names and not uses[n])
+                name = base_name(part.parts[0])
+                names.add(name)
+                n_other_uses[name] -= 1 if part.word else 2  # `x = x + a` names x twice.
+        return frozenset(
+            self.variables[name]
+            for name in names
+            if name in self.variables and not n_other_uses[name]
+        )
 
-    def _for(self, tree: Tree) -> None:
-        head = tree.parts[0]
+    # Loops
+
+    def _for(self, statement: Tree) -> None:
+        loop = self._unrolled(statement)
+        if not loop.steps.size:
+            return
+        if any(part.form in ("break", "return") for part in statement.walk()):
+            self._sequential_loops.add(statement)
+        while statement not in self._sequential_loops:
+            if self._try_vectorised(loop):
+                return
+        self._run_sequential_for(loop)
+
+    def _unrolled(self, statement: Tree) -> _Loop:
+        head = statement.parts[0]
         if head.form == "range":
             low, high = (
-                self.each_turn(self.c.numbers(self.value(end), "a loop's range"))
+                self.per_iteration(self.calc.integers(self.value(end), "a loop's range"))
                 for end in head.parts
             )
             counts = np.maximum(high - low + 1, 0)
-            require_turns(counts.sum(dtype=float))
-            steps = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
-            counter = Value(self.cells.given(low.repeat(counts) + steps), "int")
+            require_few_iterations(counts.sum(dtype=float))
+            steps = counts_within(counts)
+            counter = Value(self.dag.constants(low.repeat(counts) + steps), "int")
         else:
-            over = self.value(head)
-            cells = self.each_turn(over.cells if over.array_rank else over.flat)
-            counts = np.full(len(cells), cells.shape[1])
-            require_turns(counts.sum())
-            steps = np.tile(np.arange(cells.shape[1]), len(cells))
-            kind = over.kind if over.array_rank else "real"
-            counter = Value(cells.reshape(steps.size, *cells.shape[2:]), kind)
-        if not steps.size:
-            return
-        if any(part.form in ("break", "return") for part in tree.walk()):
-            self._carried[tree] = None
-        up = self.turns.repeat(counts)
-        while (carried := self._carried.setdefault(tree, set())) is not None:
-            frame, turns, names, mark = self.frame, self.turns, self.names, len(self.increments)
-            try:
-                if self._side_by_side(tree, counter, up, steps, carried):
-                    return
-            except _InOrder:
-                self._carried[tree] = None
-            finally:
-                self.frame, self.turns, self.names = frame, turns, names
-            del self.increments[mark:]
-        self._count(int(counts.max()))
-        order = np.argsort(steps, kind="stable")
-        rounds = iter(np.split(order, np.flatnonzero(np.diff(steps[order])) + 1))
+            container = self.value(head)
+            nodes = self.per_iteration(container.nodes if container.array_rank else container.flat)
+            counts = np.full(len(nodes), nodes.shape[1])
+            require_few_iterations(counts.sum())
+            steps = counts_within(counts)
+            kind = container.kind if container.array_rank else "real"
+            counter = Value(nodes.reshape(steps.size, *nodes.shape[2:]), kind)
+        return _Loop(statement, counter, self.iterations.repeat(counts), steps)
 
-        def next_round(alive: Array) -> Array:
-            own = next(rounds, order[:0])
-            own = own[np.isin(up[own], alive)]
-            with self.only(up[own]):
-                if own.size:
-                    value = Value(counter.cells[own], counter.kind)
-                    self.names = self.names | {tree.word: self.holding(value, counter.kind)}
-            return up[own]
+    def _bind_counter(self, name: str, value: Value) -> None:
+        self.variables = self.variables | {name: self.read_only_store(value, value.kind)}
 
-        self._rounds(tree.parts[1], next_round)
+    def _run_sequential_for(self, loop: _Loop) -> None:
+        self._count_sequential(int(loop.steps.max()) + 1)
+        order = np.argsort(loop.steps, kind="stable")
+        by_step = iter(np.split(order, np.flatnonzero(np.diff(loop.steps[order])) + 1))
 
-    def _while(self, tree: Tree) -> None:
-        def next_round(alive: Array) -> Array:
-            self._count(_COST_OF_AN_OPEN_END)
-            with self.only(alive), self._at(tree):
-                condition = self.c.each("ne", self.value(tree.parts[0]), self.c.number(0))
-                return alive[self.each_turn(self.c.numbers(condition, "a while loop's end")) != 0]
+        def start_step(remaining: Array) -> Array:
+            members = next(by_step, order[:0])
+            members = members[np.isin(loop.parent_iteration[members], remaining)]
+            active = loop.parent_iteration[members]
+            if members.size:
+                counter = Value(loop.counter.nodes[members], loop.counter.kind)
+                with self.only(active):
+                    self._bind_counter(loop.tree.word, counter)
+            return active
 
-        self._rounds(tree.parts[1], next_round)
+        self._run_sequentially(loop.body, start_step)
 
-    def _rounds(self, body: Tree, next_round: Callable[[Array], Array]) -> None:
-        """One turn of a loop at a time, for all the turns of the loops around it."""
-        alive, names, exits = self.turns, self.names, _Exits(self.frame)
+    def _while(self, statement: Tree) -> None:
+        test, body = statement.parts
+
+        def start_step(remaining: Array) -> Array:
+            self._count_sequential(_OPEN_ENDED_COST)
+            with self.only(remaining), self._at(statement):
+                condition = self.calc.elementwise("ne", self.value(test), self.calc.number(0))
+                holds = self.calc.integers(condition, "a while loop's end")
+                return remaining[self.per_iteration(holds) != 0]
+
+        self._run_sequentially(body, start_step)
+
+    def _run_sequentially(self, body: Tree, start_step: Callable[[Array], Array]) -> None:
+        """Run a loop one step at a time, for all the iterations of the loops around it.
+
+        `start_step` takes the outer iterations that have not left the loop by `break` or `return`,
+        and returns those that make another step.
+        """
+        remaining = self.iterations
+        outer_scope = self.variables
+        exits = _Exits(self.frame)
         self._exits.append(exits)
         try:
-            while alive.size and (turns := next_round(alive)).size:
-                self.turns, exits.continued = turns, []
-                self.run(body)
-                if self.turns.size < turns.size:
-                    stopped = np.setdiff1d(turns, np.concatenate([self.turns, *exits.continued]))
-                    alive = np.setdiff1d(alive, stopped)
+            while remaining.size and (active := start_step(remaining)).size:
+                self.iterations = active
+                exits.continued = []
+                self._run(body)
+                if self.iterations.size < active.size:
+                    going_on = np.concatenate([self.iterations, *exits.continued])
+                    remaining = np.setdiff1d(remaining, np.setdiff1d(active, going_on))
         finally:
-            self.names = names
+            self.variables = outer_scope
             self._exits.pop()
-        self.turns = np.sort(np.concatenate([alive, *exits.broken]))
+        self.iterations = np.sort(np.concatenate([remaining, *exits.broken]))
 
-    def _side_by_side(
-        self, tree: Tree, counter: Value, up: Array, steps: Array, carried: set[str]
-    ) -> bool:
-        """False if the turns pass on more than `carried`, which then holds that too."""
-        body, stores = tree.parts[1], {store: name for name, store in self.names.items()}
-        own = frozenset(self.names[name] for name in carried)
-        frame = Frame(self.cells, self.frame, up, self._assigned(body), self._summed(body), own)
-        first, mark, failure = len(self.cells.batches), len(self.increments), None
-        self.frame, self.turns = frame, np.arange(up.size)
-        self.names = self.names | {tree.word: self.holding(counter, counter.kind)}
+    def _try_vectorised(self, loop: _Loop) -> bool:
+        """Return whether the loop was run. If not, more is known about it for the next attempt."""
+        frame = self.frame
+        iterations = self.iterations
+        scope = self.variables
+        n_increments = len(self.increments)
         try:
-            self._in_groups(body, frame)
+            if self._run_vectorised(loop, self._carried.setdefault(loop.tree, set())):
+                return True
+        except _MustBeSequential:
+            self._sequential_loops.add(loop.tree)
+        finally:
+            self.frame = frame
+            self.iterations = iterations
+            self.variables = scope
+        del self.increments[n_increments:]
+        return False
+
+    def _run_vectorised(self, loop: _Loop, carried_names: set[str]) -> bool:
+        """Run all the iterations at once, and return True.
+
+        If they pass on variables besides `carried_names`, add those to it and return False instead.
+        """
+        names = {store: name for name, store in self.variables.items()}
+        frame = Frame(
+            self.dag,
+            parent=self.frame,
+            parent_iteration=loop.parent_iteration,
+            assigned=self._assigned(loop.body),
+            summed=self._summed(loop.body),
+            carried=frozenset(self.variables[name] for name in carried_names),
+        )
+        first_batch = len(self.dag.batches)
+        n_increments = len(self.increments)
+        self.frame = frame
+        self.iterations = np.arange(loop.steps.size)
+        self._bind_counter(loop.tree.word, loop.counter)
+        try:
+            self._run_in_groups(loop.body, frame)
         except PastLimit:
             raise
-        except NotRead as error:  # It may come from a value that an earlier turn should have set.
-            failure = error
-        if failure is not None:
-            raise _InOrder if frame.exposed else failure
-        if new := {s: cells for s, cells in frame.passed_on().items() if s not in own}:
-            # Counters and positions are worked out in order, since later indexes need their values.
-            if any(
-                s.kind == "int" and np.all(self.cells.status[c] == KNOWN) for s, c in new.items()
-            ):
-                raise _InOrder
-            if all(np.all(self.cells.status[cells] == KNOWN) for cells in new.values()) and not own:
-                raise _InOrder
-            carried.update(stores[store] for store in new)
+        except NotRead as error:
+            if frame.exposed:  # The cause may be a value that an earlier iteration should have set.
+                raise _MustBeSequential from error
+            raise
+
+        if newly_carried := self._newly_carried(frame):
+            carried_names.update(names[store] for store in newly_carried)
             return False
-        if own:
-            self._tie(frame, first, mark, steps)
-        self.increments[mark:] = [replace(i, turns=up[i.turns]) for i in self.increments[mark:]]
+        if frame.carried:
+            self._link_iterations(frame, first_batch, n_increments, loop.steps)
+        self.increments[n_increments:] = [
+            replace(increment, iterations=loop.parent_iteration[increment.iterations])
+            for increment in self.increments[n_increments:]
+        ]
         frame.close()
         return True
 
-    def _in_groups(self, body: Tree, frame: Frame) -> None:
-        groups, names = [self.turns], self.names
+    def _run_in_groups(self, body: Tree, frame: Frame) -> None:
+        """Run a loop's body, and split its iterations into groups wherever their sizes differ."""
+        groups = [self.iterations]
+        scope = self.variables
         self._exits.append(_Exits(frame))
         try:
             while groups:
-                group = self.turns = groups.pop()
-                marks: list[list] = [frame.sums, frame.exposed, self.increments]
-                written, lengths = dict(frame.written), list(map(len, marks))
+                group = groups.pop()
+                written = dict(frame.written)
+                logs: list[list] = [frame.sums, frame.exposed, self.increments]
+                lengths = [len(log) for log in logs]
+                self.iterations = group
                 try:
-                    self.run(body)
-                except Ragged as ragged:
-                    assert ragged.turns is not None
-                    keys = np.full(group.size, -1)
-                    keys[np.searchsorted(group, ragged.turns)] = ragged.keys
-                    frame.written, self.frame, self.names = written, frame, names
-                    for records, length in zip(marks, lengths, strict=True):
-                        del records[length:]
-                    self._count((distinct := np.unique(keys)).size)
-                    groups += [group[keys == key] for key in distinct[::-1]]
+                    self._run(body)
+                except RaggedIterations as ragged:  # Undo all that the group did.
+                    self.frame = frame
+                    self.variables = scope
+                    frame.written = written
+                    for log, length in zip(logs, lengths, strict=True):
+                        del log[length:]
+                    groups += self._split(group, ragged)
         finally:
             self._exits.pop()
 
-    def _tie(self, frame: Frame, first: int, mark: int, steps: Array) -> None:
-        """Puts in place of each placeholder the cell that it stands for."""
-        cells, table = self.cells, frame.placeholders()
-        waits = np.zeros(cells.size, bool)
-        around = frame.parent
-        while around is not None:
-            for store, _, stand_ins in around.exposed:
-                waits[stand_ins] |= store in around.carried
-            around = around.parent
-        if waits.any():
-            cells.carry(waits)
-            if waits[table[1]].any():  # One recursion inside another.
-                raise _InOrder
-        cells.recursions += frame.recursions(first, steps)
-        for batch in cells.batches[first:]:
-            batch.inputs = [replaced(table, x) for x in batch.inputs]
-        frame.written = {s: (keys, replaced(table, c)) for s, (keys, c) in frame.written.items()}
-        frame.sums = [(store, keys, replaced(table, c)) for store, keys, c in frame.sums]
-        self.increments[mark:] = [
-            replace(i, cells=replaced(table, i.cells)) for i in self.increments[mark:]
+    def _split(self, group: Array, ragged: RaggedIterations) -> list[Array]:
+        """Return the iterations by key, with the group that should run first at the end."""
+        assert ragged.iterations is not None
+        keys = np.full(group.size, -1)
+        keys[np.searchsorted(group, ragged.iterations)] = ragged.keys
+        distinct = np.unique(keys)
+        self._count_sequential(distinct.size)
+        return [group[keys == key] for key in distinct[::-1]]
+
+    def _newly_carried(self, frame: Frame) -> list[Store]:
+        """Return the variables that iterations passed on, although the frame did not expect it."""
+        is_known = {
+            store: np.all(self.dag.status[nodes] == KNOWN)
+            for store, nodes in frame.passed_on().items()
+            if store not in frame.carried
+        }
+        # Counters and positions are worked out in order, since later indexes need their values.
+        keeps_a_count = any(store.kind == "int" and is_known[store] for store in is_known)
+        passes_only_data = bool(is_known) and all(is_known.values()) and not frame.carried
+        if keeps_a_count or passes_only_data:
+            raise _MustBeSequential
+        return list(is_known)
+
+    def _link_iterations(
+        self, frame: Frame, first_batch: int, n_increments: int, steps: Array
+    ) -> None:
+        """Record the loop's recursions, and replace each placeholder by the node that it stands for."""
+        links = frame.placeholders()
+        if self._reads_outer_placeholders(frame, links[1]):  # One recursion inside another.
+            raise _MustBeSequential
+        self.dag.recursions += frame.recursions(first_batch, steps)
+        for batch in self.dag.batches[first_batch:]:
+            batch.inputs = [substitute(links, nodes) for nodes in batch.inputs]
+        frame.written = {
+            store: (keys, substitute(links, nodes))
+            for store, (keys, nodes) in frame.written.items()
+        }
+        frame.sums = [
+            Access(store, keys, substitute(links, nodes)) for store, keys, nodes in frame.sums
+        ]
+        self.increments[n_increments:] = [
+            replace(increment, nodes=substitute(links, increment.nodes))
+            for increment in self.increments[n_increments:]
         ]
 
-
-def require_turns(count: float, position: int | None = None) -> None:
-    if count > MOST_TURNS:
-        raise PastLimit(f"a loop has over {MOST_TURNS:,} turns", position)
-
-
-def _addend(tree: Tree) -> Tree | None:
-    """Of `x += addend`, `x -= addend` or `x = x + addend`."""
-    place, value = tree.parts
-    if tree.word:
-        return value if tree.word in "+-" else None
-    is_sum = value.form == "operator" and value.word == "+" and len(value.parts) == 2
-
-    def words(part: Tree) -> list[tuple[str, str]]:
-        return [(each.form, each.word) for each in part.walk()]
-
-    return value.parts[1] if is_sum and words(value.parts[0]) == words(place) else None
+    def _reads_outer_placeholders(self, frame: Frame, nodes: Array) -> bool:
+        """Return whether some of the nodes depend on a placeholder of a loop around `frame`."""
+        is_pending = np.zeros(self.dag.size, bool)
+        outer = frame.parent
+        while outer is not None:
+            for access in outer.exposed:
+                is_pending[access.nodes] |= access.store in outer.carried
+            outer = outer.parent
+        if not is_pending.any():
+            return False
+        self.dag.propagate(is_pending)
+        return bool(is_pending[nodes].any())
 
 
-def fitting(name: str, values: Array | None, shape: tuple[int, ...], kind: str) -> Array:
-    """The data for a declaration."""
+def require_few_iterations(count: float, position: int | None = None) -> None:
+    """Raise `PastLimit` if a loop, at this position in the text, has too many iterations."""
+    if count > MAX_ITERATIONS:
+        raise PastLimit(f"a loop has over {MAX_ITERATIONS:,} iterations", position)
+
+
+def _addend(assignment: Tree) -> Tree | None:
+    """Return a from `x += a`, `x -= a` or `x = x + a`, and None for any other assignment."""
+    left, right = assignment.parts
+    if assignment.word:
+        return right if assignment.word in ("+", "-") else None
+    is_sum = right.form == "operator" and right.word == "+" and len(right.parts) == 2
+    return right.parts[1] if is_sum and _spelling(right.parts[0]) == _spelling(left) else None
+
+
+def _spelling(tree: Tree) -> list[tuple[str, str]]:
+    return [(part.form, part.word) for part in tree.walk()]
+
+
+def _checked_data(name: str, values: Array | None, shape: Shape, kind: str) -> Array:
+    """Return the user's values in their declared shape, or raise `DataRefused`."""
     if values is None and not math.prod(shape):
         return np.zeros(shape)
     if values is None:

@@ -12,8 +12,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.cells import KNOWN, OF_RESPONSE, ONE, UNKNOWN, ZERO, Cells
 from acss_ppl.stan.distributions import DISTRIBUTIONS, density_term
+from acss_ppl.stan.nodes import KNOWN, OF_RESPONSE, ONE, UNKNOWN, ZERO, ScalarGraph
 from acss_ppl.stan.syntax import Tree
 from acss_ppl.stan.terms import Terms, density_of
 
@@ -27,62 +27,62 @@ _SYMMETRIC_FAMILIES = ("normal", "student_t", "logistic", "cauchy", "double_expo
 class TailReader:
     """Rewrites spelled-out tails as the `_lcdf` or `_lccdf` of a family that the program uses."""
 
-    def __init__(self, cells: Cells, terms: Iterable[Array]) -> None:
-        """Note the families of those `terms`, arrays of cells of one kind, that are densities."""
-        self._cells = cells
+    def __init__(self, nodes: ScalarGraph, terms: Iterable[Array]) -> None:
+        """Note the families of those `terms`, arrays of nodes of one kind, that are densities."""
+        self._dag = nodes
         self._location_kinds: dict[str, set[int]] = {}
         self._response_families: set[str] = set()
         for term in terms:
-            density = density_of(cells, term)
+            density = density_of(nodes, term)
             if density is None or density.part not in ("lpdf", "truncated"):
                 continue
-            variate, *arguments = cells.inputs(term)
+            variate, *arguments = nodes.inputs(term)
             location = arguments[DISTRIBUTIONS[density.family].location or 0]
-            kinds = cells.kind_of[location[cells.status[location] == UNKNOWN]]
+            kinds = nodes.kind_of[location[nodes.status[location] == UNKNOWN]]
             self._location_kinds.setdefault(density.family, set()).update(np.unique(kinds).tolist())
-            if np.any(cells.status[variate] == OF_RESPONSE):
+            if np.any(nodes.status[variate] == OF_RESPONSE):
                 self._response_families.add(density.family)
 
     def rewritten(self, terms: Terms) -> Terms:
         """Return terms of the same value, as tails if they are such."""
-        if (tail := self.tail(terms.cells)) is not None:
-            return Terms(tail, terms.weights, terms.turns, terms.statement)
+        if (tail := self.tail(terms.nodes)) is not None:
+            return Terms(tail, terms.weights, terms.iterations, terms.statement)
         if (tail := self._cumulative_hazard(terms)) is not None:
-            return Terms(tail, np.ones(tail.size), terms.turns, terms.statement)
+            return Terms(tail, np.ones(tail.size), terms.iterations, terms.statement)
         return terms
 
     def tail(self, logs: Array) -> Array | None:
-        """Return cells of an `_lcdf` or `_lccdf` that equal `logs`, or None if there are none."""
-        cells = self._cells
-        name = cells.name(logs)
+        """Return nodes of an `_lcdf` or `_lccdf` that equal `logs`, or None if there are none."""
+        nodes = self._dag
+        name = nodes.operation_name(logs)
         if name in _LOGISTIC_TAILS:
-            return self._of_standardised("logistic", _LOGISTIC_TAILS[name], cells.inputs(logs)[0])
+            return self._of_standardised("logistic", _LOGISTIC_TAILS[name], nodes.inputs(logs)[0])
         if name not in ("log", "log1m"):
             return self._of_stated(logs, is_complement=False)
 
-        (chance,) = cells.inputs(logs)
+        (chance,) = nodes.inputs(logs)
         is_complement = name == "log1m"
-        if cells.name(chance) == "sub" and np.all(cells.inputs(chance)[0] == ONE):
-            chance = cells.inputs(chance)[1]
+        if nodes.operation_name(chance) == "sub" and np.all(nodes.inputs(chance)[0] == ONE):
+            chance = nodes.inputs(chance)[1]
             is_complement = not is_complement
-        function = cells.name(chance)
+        function = nodes.operation_name(chance)
         if function in _STANDARD_CDFS:
             family = _STANDARD_CDFS[function]
-            return self._of_standardised(family, is_complement, cells.inputs(chance)[0])
+            return self._of_standardised(family, is_complement, nodes.inputs(chance)[0])
         if function == "exp":  # A `_cdf` is recorded as the exponential of an `_lcdf`.
-            return self._of_stated(cells.inputs(chance)[0], is_complement)
+            return self._of_stated(nodes.inputs(chance)[0], is_complement)
         return None
 
     def _of_stated(self, logs: Array, is_complement: bool) -> Array | None:
         """Rewrite a stated tail, whose limit may be standardised or logged."""
-        cells = self._cells
-        density = density_of(cells, logs)
+        nodes = self._dag
+        density = density_of(nodes, logs)
         if density is None or density.part not in ("lcdf", "lccdf"):
             return None
         is_upper = (density.part == "lccdf") != is_complement
-        limit, *arguments = cells.inputs(logs)
-        if np.all(cells.status[limit] < UNKNOWN):
-            site = cells.first(logs).site
+        limit, *arguments = nodes.inputs(logs)
+        if np.all(nodes.status[limit] < UNKNOWN):
+            site = nodes.first_batch(logs).site
             return self._made(
                 density.family, is_upper, limit, arguments, None if is_complement else site
             )
@@ -97,18 +97,18 @@ class TailReader:
         self, family: str, is_upper: bool, z: Array, shape: Iterable[Array] = ()
     ) -> Array | None:
         """Rewrite a tail of a symmetric standard distribution at z = ±(limit − location) / scale."""
-        cells = self._cells
+        nodes = self._dag
         z, is_negated = self._without_sign(z)
         scale = np.broadcast_to(ONE, z.shape)
-        if cells.name(z) == "div":
-            z, scale = cells.inputs(z)
+        if nodes.operation_name(z) == "div":
+            z, scale = nodes.inputs(z)
             z, is_numerator_negated = self._without_sign(z)
             is_negated ^= is_numerator_negated
         location_kinds = set(self._location_kinds.get(family, ()))
         if family == "normal":
             location_kinds |= self._location_kinds.get("lognormal", set())
         for limit, location, is_reversed in self._differences(z):
-            kinds = cells.kind_of[location[cells.status[location] == UNKNOWN]]
+            kinds = nodes.kind_of[location[nodes.status[location] == UNKNOWN]]
             if location_kinds.issuperset(kinds.tolist()):
                 is_above = is_upper ^ is_negated ^ is_reversed
                 return self._made(family, is_above, limit, [*shape, location, scale])
@@ -116,23 +116,23 @@ class TailReader:
 
     def _differences(self, z: Array) -> Iterator[tuple[Array, Array, bool]]:
         """Yield each (limit, location) whose difference is z, and whether it is location − limit."""
-        cells = self._cells
+        nodes = self._dag
         zero = np.broadcast_to(ZERO, z.shape)
-        if np.all(cells.status[z] < UNKNOWN):
+        if np.all(nodes.status[z] < UNKNOWN):
             yield z, zero, False
             return
-        if cells.name(z) == "sub" and np.all(cells.status[cells.inputs(z)[1]] < UNKNOWN):
-            location, limit = cells.inputs(z)
+        if nodes.operation_name(z) == "sub" and np.all(nodes.status[nodes.inputs(z)[1]] < UNKNOWN):
+            location, limit = nodes.inputs(z)
             yield limit, location, True
         first = z
         subtracted: list[Array] = []
-        while cells.name(first) == "sub" and np.any(cells.status[first] == UNKNOWN):
-            first, last = cells.inputs(first)
+        while nodes.operation_name(first) == "sub" and np.any(nodes.status[first] == UNKNOWN):
+            first, last = nodes.inputs(first)
             subtracted.insert(0, last)
-        if np.all(cells.status[first] < UNKNOWN):  # As in `c - a - b * x`.
+        if np.all(nodes.status[first] < UNKNOWN):  # As in `c - a - b * x`.
             location = subtracted[0]
             for addend in subtracted[1:]:
-                location = cells.apply("add", location, addend)
+                location = nodes.apply("add", location, addend)
             yield first, location, False
         yield zero, z, True
 
@@ -144,43 +144,43 @@ class TailReader:
         arguments: list[Array],
         site: tuple[Tree, Tree] | None = None,
     ) -> Array:
-        cells = self._cells
+        nodes = self._dag
         is_lognormal = self._response_families & {"normal", "lognormal"} == {"lognormal"}
-        if family == "normal" and is_lognormal and cells.name(limit) == "log":
+        if family == "normal" and is_lognormal and nodes.operation_name(limit) == "log":
             family = "lognormal"
-            (limit,) = cells.inputs(limit)
+            (limit,) = nodes.inputs(limit)
         tail = density_term(family, "lccdf" if is_upper else "lcdf")
-        return cells.apply(tail, limit, *arguments, site=site)
+        return nodes.apply(tail, limit, *arguments, site=site)
 
     def _cumulative_hazard(self, terms: Terms) -> Array | None:
         """Rewrite an exponential's −rate × t or −t / mean, or a Weibull's −(t / scale)^shape."""
-        cells = self._cells
-        name = cells.name(terms.cells)
+        nodes = self._dag
+        name = nodes.operation_name(terms.nodes)
         if name == "pow" and "weibull" in self._response_families and np.all(terms.weights == -1):
-            ratio, shape = cells.inputs(terms.cells)
-            if cells.name(ratio) == "div":
-                time, scale = cells.inputs(ratio)
-                if np.all(cells.status[time] < UNKNOWN):
+            ratio, shape = nodes.inputs(terms.nodes)
+            if nodes.operation_name(ratio) == "div":
+                time, scale = nodes.inputs(ratio)
+                if np.all(nodes.status[time] < UNKNOWN):
                     return self._made("weibull", True, time, [shape, scale])
         if name not in ("mul", "div") or "exponential" not in self._response_families:
             return None
 
         (time, is_time_negated), (factor, is_factor_negated) = map(
-            self._without_sign, cells.inputs(terms.cells)
+            self._without_sign, nodes.inputs(terms.nodes)
         )
-        if name == "mul" and np.all(cells.status[factor] == OF_RESPONSE):
+        if name == "mul" and np.all(nodes.status[factor] == OF_RESPONSE):
             time, factor = factor, time
         sign = -1 if is_time_negated != is_factor_negated else 1
         # Only the response is surely a time: any other number may be the rate of a prior.
-        if np.any(cells.status[time] != OF_RESPONSE) or np.any(sign * terms.weights != -1):
+        if np.any(nodes.status[time] != OF_RESPONSE) or np.any(sign * terms.weights != -1):
             return None
-        if np.any(cells.status[factor] == KNOWN):
+        if np.any(nodes.status[factor] == KNOWN):
             return None
-        rate = factor if name == "mul" else cells.apply("div", ONE, factor)
+        rate = factor if name == "mul" else nodes.apply("div", ONE, factor)
         return self._made("exponential", True, time, [rate])
 
     def _without_sign(self, value: Array) -> tuple[Array, bool]:
-        """Return the cells less a leading minus, and whether they had one."""
-        if self._cells.name(value) == "neg":
-            return self._cells.inputs(value)[0], True
+        """Return the nodes less a leading minus, and whether they had one."""
+        if self._dag.operation_name(value) == "neg":
+            return self._dag.inputs(value)[0], True
         return value, False

@@ -1,4 +1,4 @@
-"""The syntax tree of a Stan program.
+"""Parses a Stan program into a syntax tree, by recursive descent.
 
 stanc3 checks the program first, but stanli hands over only its optimised, private form of the tree,
 without the positions that messages and `mend` need. So the text is parsed again here.
@@ -6,10 +6,17 @@ without the positions that messages and `mend` need. So the text is parsed again
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from acss_ppl.stan.text import DEEPEST_NESTING, NotRead, PastLimit, Token
+from acss_ppl.stan.text import (
+    CLOSING_BRACKETS,
+    MAX_NESTING,
+    OPENING_BRACKETS,
+    NotRead,
+    PastLimit,
+    Token,
+)
 
 KINDS = {
     "int": "int", "real": "real", "vector": "vector", "row_vector": "row_vector", "matrix": "matrix",
@@ -21,19 +28,31 @@ KINDS = {
          "sum_to_zero_matrix", "row_stochastic_matrix", "column_stochastic_matrix"), "matrix"
     ),
 }  # fmt: skip
-"""The plain type of each constrained one."""
+"""The plain type, or *kind*, of each of Stan's types."""
+SLICING_FUNCTIONS = ("reduce_sum", "reduce_sum_static")
+"""They call their first argument, a function, on slices of their second."""
 _UNKNOWN_TYPES = ("tuple", "complex", "complex_vector", "complex_row_vector", "complex_matrix")
-_BINDING = {
+_PRECEDENCE = {
     "||": 2, "&&": 3, "==": 4, "!=": 4, "<": 5, "<=": 5, ">": 5, ">=": 5, "+": 6, "-": 6,
     "*": 7, "/": 7, "%": 7, ".*": 7, "./": 7, "\\": 8, "%/%": 8, "^": 10, ".^": 10,
 }  # fmt: skip
-_OF_BOUNDS, _OF_SIGNS = 6, 9
-_ASSIGNING = ("=", "+=", "-=", "*=", "/=", ".*=", "./=")
+"""How tightly each infix operator binds."""
+_CHOICE_PRECEDENCE = 1
+"""That of `a ? b : c`, the loosest of all."""
+_BOUND_PRECEDENCE = 6
+"""A bound holds no comparison, so that `>` can close it."""
+_PREFIX_PRECEDENCE = 9
+"""Only a power binds more tightly than a sign: −a^b is −(a^b)."""
+_MAX_STATEMENT_DEPTH = 3 * MAX_NESTING
+"""A chain of `else if` nests with no brackets, so statements get more depth than brackets do."""
+_MAX_EXPRESSION_DEPTH = 4 * MAX_NESTING
+"""Each bracket may hold operators of several precedences, and each of those nests."""
+_ASSIGNMENTS = ("=", "+=", "-=", "*=", "/=", ".*=", "./=")
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """An expression or a statement.
+    """An expression or a statement, which lies between the positions `start` and `end`.
 
     | form | word | parts |
     | --- | --- | --- |
@@ -49,7 +68,12 @@ class Tree:
     | sample | the distribution | the call, and the two limits of any truncation |
     | for | the counter | a range or a container, and the body |
     | while | | the condition and the body |
-    | unread | why | |
+    | effect | | a call whose result is not used |
+    | break, continue, reject | | |
+    | unread | why it is not | |
+    | nothing | | |
+
+    Only a declaration has a `type`.
     """
 
     form: str
@@ -60,9 +84,11 @@ class Tree:
     type: StanType | None = None
 
     def walk(self) -> Iterator[Tree]:
+        """Yield this tree and every tree within it, those in a declared type included."""
         stack = [self]
         while stack:
-            yield (tree := stack.pop())
+            tree = stack.pop()
+            yield tree
             stack += tree.parts
             if tree.type is not None:
                 stack += (*tree.type.sizes, *tree.type.bounds.values())
@@ -70,126 +96,199 @@ class Tree:
 
 @dataclass(frozen=True, eq=False)
 class StanType:
+    """The type in a declaration, such as `array[N] vector<lower=0>[K]`.
+
+    Attributes
+    ----------
+    name
+        The type of an element: here "vector".
+    sizes
+        The sizes of the array, and then those of an element: here N and K.
+    array_rank
+        How many of the sizes are the array's.
+    bounds
+        What stands between the angle brackets, by keyword.
+    element
+        The positions in the text between which the element's type stands.
+    """
+
     name: str
     sizes: tuple[Tree, ...]
-    """Of the array, and then of each element."""
     array_rank: int
     bounds: dict[str, Tree]
     element: tuple[int, int]
-    """Where the element's type stands in the text."""
 
     @property
     def kind(self) -> str:
+        """The element's type without its constraints, such as "vector" for a simplex."""
         return KINDS[self.name]
 
 
 @dataclass(frozen=True, eq=False)
 class UserFunction:
+    """A function that the program defines. Each argument has a name, a kind and an array rank."""
+
     returns: str
     arguments: tuple[tuple[str, str, int], ...]
-    """The name, kind and array rank of each."""
     body: Tree
 
 
 @dataclass(frozen=True, eq=False)
 class Syntax:
+    """A whole program: its blocks by name, and the overloads of each function that it defines."""
+
     blocks: dict[str, Tree] = field(default_factory=dict)
     functions: dict[str, list[UserFunction]] = field(default_factory=dict)
 
     def statements(self, block: str) -> tuple[Tree, ...]:
+        """Return a block's top-level statements, or none if the program lacks it."""
         return self.blocks[block].parts if block in self.blocks else ()
 
     def declared(self, *blocks: str) -> dict[str, Tree]:
-        return {s.word: s for b in blocks for s in self.statements(b) if s.form == "declare"}
+        """Return the top-level declarations of some blocks, by name and in order."""
+        return {
+            statement.word: statement
+            for block in blocks
+            for statement in self.statements(block)
+            if statement.form == "declare"
+        }
+
+    def walk(self, *blocks: str) -> Iterator[Tree]:
+        """Yield every statement and expression within some blocks."""
+        for block in blocks:
+            for statement in self.statements(block):
+                yield from statement.walk()
+
+    def walk_all(self) -> Iterator[Tree]:
+        """Yield every statement and expression of the program, those in its functions included."""
+        for block in self.blocks.values():
+            yield from block.walk()
+        for overloads in self.functions.values():
+            for function in overloads:
+                yield from function.body.walk()
 
 
 def parse(tokens: list[Token]) -> Syntax:
+    """Return the syntax of a program. A statement that is not understood becomes an "unread" tree."""
     return _Parser(tokens).program()
 
 
+def index_lists(tree: Tree) -> tuple[Tree, list[Sequence[Tree]]]:
+    """Split `a[i][j, k]` into the container a and the indexes in each bracket, [i] and [j, k]."""
+    brackets: list[Sequence[Tree]] = []
+    while tree.form == "index":
+        brackets.insert(0, tree.parts[1:])
+        tree = tree.parts[0]
+    return tree, brackets
+
+
+def base_name(tree: Tree) -> str:
+    """Return the name of the container in an expression such as `a[i][j]`."""
+    return index_lists(tree)[0].word
+
+
 class _Parser:
+    """Has a method for each rule of the grammar, which consumes that rule's tokens."""
+
     def __init__(self, tokens: list[Token]) -> None:
-        self._tokens, self._at, self._depth = tokens, 0, 0
+        self._tokens = tokens
+        self._position = 0
+        self._depth = 0
 
     def _peek(self, ahead: int = 0) -> Token:
-        return self._tokens[min(self._at + ahead, len(self._tokens) - 1)]
+        return self._tokens[min(self._position + ahead, len(self._tokens) - 1)]
 
     def _next(self) -> Token:
-        if (token := self._peek()).kind == "end":
+        token = self._peek()
+        if token.kind == "end":
             raise NotRead("the program ends too soon", token.start)
-        self._at += 1
+        self._position += 1
         return token
 
-    def _takes(self, text: str) -> bool:
-        self._at += (is_there := self._peek().text == text)
-        return is_there
+    def _accept(self, text: str) -> bool:
+        """Consume the next token if it is `text`, and return whether it was."""
+        if self._peek().text != text:
+            return False
+        self._position += 1
+        return True
+
+    def _last_end(self) -> int:
+        return self._tokens[self._position - 1].end
 
     def _expect(self, text: str) -> None:
-        if not self._takes(text):
+        if not self._accept(text):
             raise NotRead(f"{self._peek().text!r} is not read here", self._peek().start)
 
     def _tree(self, form: str, word: str, start: int, *parts: Tree) -> Tree:
-        return Tree(form, word, parts, start, self._tokens[self._at - 1].end)
+        return Tree(form, word, parts, start, self._last_end())
 
     def _nothing(self) -> Tree:
         return Tree("nothing", "", (), self._peek().start, self._peek().start)
 
     def _list(self, entry: Callable[[], Tree], closer: str) -> list[Tree]:
-        found = [] if self._peek().text == closer and closer != "]" else [entry()]
-        while self._takes(",") or self._takes("|"):
+        """Parse entries between commas or a bar, and the closing bracket. `[]` has one empty index."""
+        entries = [] if self._peek().text == closer and closer != "]" else [entry()]
+        while self._accept(",") or self._accept("|"):
             if self._peek().text != ")":
-                found.append(entry())
+                entries.append(entry())
         self._expect(closer)
-        return found
+        return entries
 
-    def _nested(self, rule: Callable[[], Tree], most: int) -> Tree:
+    def _nested(self, rule: Callable[[], Tree], max_depth: int) -> Tree:
         self._depth += 1
-        if self._depth > most:
-            raise PastLimit(f"it nests over {most} deep", self._peek().start)
-        found = rule()
+        if self._depth > max_depth:
+            raise PastLimit(f"it nests over {max_depth} deep", self._peek().start)
+        tree = rule()
         self._depth -= 1
-        return found
+        return tree
 
     def program(self) -> Syntax:
-        found = Syntax()
+        syntax = Syntax()
         while self._peek().kind != "end":
-            start, name = self._peek().start, self._next().text
+            start = self._peek().start
+            name = self._next().text
             if name in ("transformed", "generated"):
                 name += f" {self._next().text}"
             if name == "functions":
                 self._expect("{")
-                while not self._takes("}"):
-                    self._or_unread(lambda: self._function(found.functions))
+                while not self._accept("}"):
+                    self._or_unread(lambda: self._function(syntax.functions))
             else:
-                found.blocks[name] = replace(self._block(), start=start)
-        return found
+                syntax.blocks[name] = replace(self._block(), start=start)
+        return syntax
 
     def _function(self, functions: dict[str, list[UserFunction]]) -> list[Tree]:
-        (returns, _), name, arguments = self._unsized(), self._next().text, []
+        """Add a definition to `functions`, or pass over a forward declaration. Return no statements."""
+        returns, _ = self._unsized()
+        name = self._next().text
+        arguments = []
         self._expect("(")
-        while not self._takes(")"):
-            self._takes(",")
-            self._takes("data")
+        while not self._accept(")"):
+            self._accept(",")
+            self._accept("data")
             kind, rank = self._unsized()
             arguments.append((self._next().text, kind, rank))
-        if not self._takes(";"):
-            body = _returning_last(self._statement())
+        if not self._accept(";"):
+            body = _without_early_returns(self._statement())
             functions.setdefault(name, []).append(UserFunction(returns, tuple(arguments), body))
         return []
 
     def _unsized(self) -> tuple[str, int]:
-        rank = len(self._indexes()) if self._takes("array") else 0
+        """Parse a type in a function's signature, and return its kind and its array rank."""
+        rank = len(self._indexes()) if self._accept("array") else 0
         return self._type_name().text, rank
 
     def _type_name(self) -> Token:
-        if (token := self._next()).text in _UNKNOWN_TYPES:
+        token = self._next()
+        if token.text in _UNKNOWN_TYPES:
             raise NotRead(f"the type {token.text} is not read", token.start)
         return token
 
     def _block(self) -> Tree:
-        start, statements = self._peek().start, []
+        start = self._peek().start
+        statements = []
         self._expect("{")
-        while not self._takes("}"):
+        while not self._accept("}"):
             statements += self._or_unread(self._block_entries)
         return self._tree("block", "", start, *statements)
 
@@ -199,61 +298,70 @@ class _Parser:
         return [self._statement()]
 
     def _or_unread(self, rule: Callable[[], list[Tree]]) -> list[Tree]:
-        """What is not understood matters only if it is run, so it is passed over."""
-        at, depth = self._at, self._depth
+        """Apply a rule, or else skip the statement, which matters only if it is ever run."""
+        position = self._position
+        depth = self._depth
         try:
             return rule()
         except PastLimit:
             raise
         except NotRead as error:
-            self._at, self._depth, start, level = at, depth, self._tokens[at].start, 0
-            while True:
-                word = self._next().text
-                level += (word in ("(", "[", "{")) - (word in (")", "]", "}"))
-                is_last = word == ";" or (word == "}" and self._peek().kind == "name")
-                is_last |= word == "}" and self._peek().text in ("{", "}")
-                if not level and is_last and self._peek().text != "else":
-                    return [self._tree("unread", error.what, start)]
+            self._position = position
+            self._depth = depth
+            self._skip_statement()
+            return [self._tree("unread", error.what, self._tokens[position].start)]
+
+    def _skip_statement(self) -> None:
+        n_open = 0
+        while True:
+            word = self._next().text
+            following = self._peek()
+            n_open += (word in OPENING_BRACKETS) - (word in CLOSING_BRACKETS)
+            # A brace may also close an array, and is then followed by an operator or a semicolon.
+            ends_block = word == "}" and (following.kind == "name" or following.text in ("{", "}"))
+            if not n_open and (word == ";" or ends_block) and following.text != "else":
+                return
 
     def _declarations(self) -> list[Tree]:
         start = self._peek().start
-        outer = self._indexes() if self._takes("array") else []
-        name, bounds = self._type_name(), {}
+        stan_type = self._sized_type()
+        declarations: list[Tree] = []
+        while not declarations or self._accept(","):
+            name = self._next().text
+            value = self._expression() if self._accept("=") else self._nothing()
+            declarations.append(replace(self._tree("declare", name, start, value), type=stan_type))
+        self._expect(";")
+        return declarations
+
+    def _sized_type(self) -> StanType:
+        array_sizes = self._indexes() if self._accept("array") else []
+        name = self._type_name()
         if name.text not in KINDS:
             raise NotRead(f"the type {name.text} is not read", name.start)
-        if self._takes("<"):
-            while not self._takes(">"):
-                self._takes(",")
+        bounds = {}
+        if self._accept("<"):
+            while not self._accept(">"):
+                self._accept(",")
                 side = self._next().text
                 self._expect("=")
-                bounds[side] = self._expression(_OF_BOUNDS)
-        inner = self._indexes() if self._peek().text == "[" else []
-        if KINDS[name.text] == "matrix" and len(inner) == 1:
-            inner *= 2
-        element = (name.start, self._tokens[self._at - 1].end)
-        own, found = (
-            StanType(name.text, (*outer, *inner), len(outer), bounds, element),
-            list[Tree](),
-        )
-        while not found or self._takes(","):
-            word = self._next().text
-            value = self._expression() if self._takes("=") else self._nothing()
-            found.append(replace(self._tree("declare", word, start, value), type=own))
-        self._expect(";")
-        return found
+                bounds[side] = self._expression(_BOUND_PRECEDENCE)
+        element_sizes = self._indexes() if self._peek().text == "[" else []
+        if KINDS[name.text] == "matrix" and len(element_sizes) == 1:  # As in `cov_matrix[K]`.
+            element_sizes *= 2
+        sizes = (*array_sizes, *element_sizes)
+        return StanType(name.text, sizes, len(array_sizes), bounds, (name.start, self._last_end()))
 
     def _statement(self) -> Tree:
-        # A chain of `else if` nests with no brackets.
-        return self._nested(self._any_statement, 3 * DEEPEST_NESTING)
+        return self._nested(self._any_statement, _MAX_STATEMENT_DEPTH)
 
     def _any_statement(self) -> Tree:
-        start, word = self._peek().start, self._peek().text
+        _, word, start, _ = self._peek()
         if word == "{":
             return self._block()
         if word not in ("if", "while", "for", "profile"):
-            found = self._simple_statement()
+            statement = self._simple_statement()
             self._expect(";")
-            return replace(found, end=self._tokens[self._at - 1].end)
+            return replace(statement, end=self._last_end())
         self._next()
         self._expect("(")
         counter = ""
@@ -264,11 +372,11 @@ class _Parser:
         self._expect(")")
         parts = [head, self._statement()]
         if word == "if":
-            parts.append(self._statement() if self._takes("else") else self._nothing())
+            parts.append(self._statement() if self._accept("else") else self._nothing())
         return parts[1] if word == "profile" else self._tree(word, counter, start, *parts)
 
     def _simple_statement(self) -> Tree:
-        start, word = self._peek().start, self._peek().text
+        _, word, start, _ = self._peek()
         if word == ";":
             return self._nothing()
         if word in ("break", "continue", "return"):
@@ -276,16 +384,17 @@ class _Parser:
             value = self._nothing() if self._peek().text == ";" else self._expression()
             return self._tree(word, "", start, value)
         if word in ("target", "jacobian") and self._peek(1).text == "+=":
-            self._at += 2
+            self._position += 2
             return self._tree("target", "", start, self._expression())
         left = self._expression()
-        if self._peek().text in _ASSIGNING:
-            return self._tree("assign", self._next().text[:-1], start, left, self._expression())
-        if self._takes("~"):
+        if self._peek().text in _ASSIGNMENTS:
+            operator = self._next().text.removesuffix("=")
+            return self._tree("assign", operator, start, left, self._expression())
+        if self._accept("~"):
             name = self._next().text
             self._expect("(")
             call = self._tree("call", name, start, left, *self._list(self._expression, ")"))
-            limits = self._indexes() if self._takes("T") else []
+            limits = self._indexes() if self._accept("T") else []
             return self._tree("sample", name, start, call, *limits)
         if left.word in ("reject", "fatal_error", "print"):
             return replace(left, form="nothing" if left.word == "print" else "reject", parts=())
@@ -300,72 +409,81 @@ class _Parser:
             return self._nothing() if self._peek().text in (":", ",", "]") else self._expression()
 
         first = end()
-        return self._tree("range", "", first.start, first, end()) if self._takes(":") else first
+        return self._tree("range", "", first.start, first, end()) if self._accept(":") else first
 
-    def _expression(self, binding: int = 1) -> Tree:
-        return self._nested(lambda: self._operators(binding), 4 * DEEPEST_NESTING)
+    def _expression(self, min_precedence: int = _CHOICE_PRECEDENCE) -> Tree:
+        return self._nested(lambda: self._operators(min_precedence), _MAX_EXPRESSION_DEPTH)
 
-    def _operators(self, binding: int) -> Tree:
+    def _operators(self, min_precedence: int) -> Tree:
+        """Parse operands that are joined by operators of at least this precedence."""
         start = self._peek().start
         if self._peek().text in ("-", "+", "!"):
-            left = self._tree("operator", self._next().text, start, self._expression(_OF_SIGNS))
+            sign = self._next().text
+            left = self._tree("operator", sign, start, self._expression(_PREFIX_PRECEDENCE))
         else:
             left = self._operand()
-        while (own := _BINDING.get(self._peek().text, 0)) >= binding:
+        while (precedence := _PRECEDENCE.get(self._peek().text, 0)) >= min_precedence:
             word = self._next().text
-            right = self._expression(own if "^" in word else own + 1)
+            # Powers group from the right, and all other operators from the left.
+            right = self._expression(precedence if "^" in word else precedence + 1)
             left = self._tree("operator", word, start, left, right)
-        if binding == 1 and self._takes("?"):
-            chosen = self._expression()
+        if min_precedence == _CHOICE_PRECEDENCE and self._accept("?"):
+            if_true = self._expression()
             self._expect(":")
-            return self._tree("choice", "", start, left, chosen, self._expression())
+            return self._tree("choice", "", start, left, if_true, self._expression())
         return left
 
     def _operand(self) -> Tree:
         kind, word, start, _ = self._next()
         if word == "(":
-            found = self._expression()
+            operand = self._expression()
             self._expect(")")
         elif word == "{":
-            found = self._tree("array", "", start, *self._list(self._expression, "}"))
+            operand = self._tree("array", "", start, *self._list(self._expression, "}"))
         elif word == "[":
-            entries = [] if self._takes("]") else self._list(self._expression, "]")
-            found = self._tree("row", "", start, *entries)
+            entries = [] if self._accept("]") else self._list(self._expression, "]")
+            operand = self._tree("row", "", start, *entries)
         elif kind == "symbol":
             raise NotRead(f"{word!r} is not read here", start)
-        elif kind == "name" and self._takes("("):
-            found = self._tree("call", word, start, *self._list(self._expression, ")"))
+        elif kind == "name" and self._accept("("):
+            operand = self._tree("call", word, start, *self._list(self._expression, ")"))
         else:
-            found = self._tree(kind, word, start)
+            operand = self._tree(kind, word, start)
         while self._peek().text in ("[", "'"):
-            if self._takes("'"):
-                found = self._tree("call", "transpose", start, found)
+            if self._accept("'"):
+                operand = self._tree("call", "transpose", start, operand)
             else:
-                found = self._tree("index", "", start, found, *self._indexes())
-        return found
+                operand = self._tree("index", "", start, operand, *self._indexes())
+        return operand
 
 
-def _leaves(statement: Tree) -> bool:
+def _always_exits(statement: Tree) -> bool:
+    """Return whether every path through a statement ends in `return` or `reject`."""
     if statement.form == "block":
-        return bool(statement.parts) and _leaves(statement.parts[-1])
+        return bool(statement.parts) and _always_exits(statement.parts[-1])
     if statement.form == "if":
-        return all(map(_leaves, statement.parts[1:]))
+        return all(map(_always_exits, statement.parts[1:]))
     return statement.form in ("return", "reject")
 
 
-def _returning_last(statement: Tree) -> Tree:
-    """`if (c) return a; rest` as `if (c) return a; else rest`, so that c may be unknown."""
-    if statement.form == "if":
-        return replace(statement, parts=tuple(map(_returning_last, statement.parts)))
-    if statement.form != "block":
+def _without_early_returns(statement: Tree) -> Tree:
+    """Rewrite `if (c) return a; rest` as `if (c) return a; else rest`, so that c may be unknown."""
+    if statement.form not in ("if", "block"):
         return statement
-    for k, part in enumerate(statement.parts[:-1]):
-        if part.form == "if" and any(map(_leaves, part.parts[1:])):
-            rest = statement.parts[k + 1 :]
+    if statement.form == "block":
+        statement = _with_rest_in_branches(statement)
+    return replace(statement, parts=tuple(map(_without_early_returns, statement.parts)))
+
+
+def _with_rest_in_branches(block: Tree) -> Tree:
+    """Move all that follows a block's first `if` with an exit into the branches that go on."""
+    for k, part in enumerate(block.parts[:-1]):
+        if part.form == "if" and any(map(_always_exits, part.parts[1:])):
+            rest = block.parts[k + 1 :]
             branches = [
-                b if _leaves(b) else replace(statement, parts=(b, *rest)) for b in part.parts[1:]
+                branch if _always_exits(branch) else replace(block, parts=(branch, *rest))
+                for branch in part.parts[1:]
             ]
             merged = replace(part, parts=(part.parts[0], *branches))
-            statement = replace(statement, parts=(*statement.parts[:k], merged))
-            break
-    return replace(statement, parts=tuple(map(_returning_last, statement.parts)))
+            return replace(block, parts=(*block.parts[:k], merged))
+    return block

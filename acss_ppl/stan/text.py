@@ -10,11 +10,18 @@ from typing import Any, NamedTuple
 
 from acss_ppl.base.errors import ModelError
 
-DEEPEST_NESTING = 60
-"""Of brackets, of calls and of included files. Real programs stay under 15."""
-_MOST_CHARACTERS = 2_000_000
+MAX_NESTING = 60
+"""For brackets, for calls and for included files. Real programs stay under 15."""
+OPENING_BRACKETS = ("(", "[", "{")
+CLOSING_BRACKETS = (")", "]", "}")
+_MAX_CHARACTERS = 2_000_000
+"""Far more than any real program has. It stops files that include one another many times over."""
+_CHARACTERS_PER_FILE = 100
+"""Each file counts as so many more, so that the limit also stops a multitude of empty ones."""
+_MAX_QUOTED = 70
+"""The most characters of a line that an error quotes."""
 _INCLUDE = re.compile(r'\s*#include\s+(?:"([^"]+)"|<([^>]+)>|([^\s;]+))')
-_COMMENT = re.compile(r'"[^"\n]*"|//[^\n]*|/\*.*?(?:\*/|\Z)', re.S)
+_STRING_OR_COMMENT = re.compile(r'"[^"\n]*"|//[^\n]*|/\*.*?(?:\*/|\Z)', re.S)
 _TOKEN = re.compile(
     r'(?P<text>"[^"\n]*")'
     r"|(?P<number>(?:\d[\d_]*\.?[\d_]*|\.\d[\d_]*)(?:[eE][+-]?\d+)?)"
@@ -24,11 +31,15 @@ _TOKEN = re.compile(
 
 
 class NotRead(Exception):
-    """The program may be right, but the reader does not know this construct."""
+    """The program may be right, but the reader does not know this construct.
+
+    `what` is a clause for the user's error message, and `position` an offset into the program's code.
+    """
 
     def __init__(self, what: str, position: int | None = None) -> None:
         super().__init__(what)
-        self.what, self.position = what, position
+        self.what = what
+        self.position = position
 
 
 class NoDistribution(NotRead):
@@ -43,11 +54,15 @@ class PastLimit(NotRead):
 
 
 class DataRefused(ModelError):
+    """The data do not fit the program's declarations."""
+
     def __init__(self, cause: str) -> None:
         super().__init__(f"The Stan program does not accept its data: {cause.rstrip('.')}.")
 
 
 class Token(NamedTuple):
+    """A word of the program, with its offsets. `kind` is a group of `_TOKEN`, or "end"."""
+
     kind: str
     text: str
     start: int
@@ -56,37 +71,56 @@ class Token(NamedTuple):
 
 @dataclass(frozen=True)
 class ProgramText:
+    """The text of a program. Every position in this subpackage is an offset into `code`.
+
+    Attributes
+    ----------
+    code
+        The text with the included files in place, and the comments blanked.
+    origins
+        For each line of `code` its file, which is "" for the program's own, and its number there.
+    as_given
+        The text before those changes.
+    folder
+        The folder of the program's file, if it came from one.
+    """
+
     code: str
-    """With the included files in place, and comments blanked."""
     origins: tuple[tuple[str, int], ...]
-    """For each line its file, which is "" for the program's own, and its number there."""
     as_given: str
     folder: Path | None
 
     def origin(self, position: int) -> tuple[str, int]:
+        """Return the file and the line number that a position comes from."""
         return self.origins[self.code.count("\n", 0, position)]
 
     def between(self, start: int, end: int) -> str:
+        """Return the code between two positions, on one line."""
         return " ".join(self.code[start:end].split())
 
     def explained(self, error: NotRead) -> str:
+        """Return an error's cause, after the line that it points to, if any."""
         if error.position is None:
             return error.what
         file, line = self.origin(error.position)
-        quoted = " ".join(self.code[error.position :].partition("\n")[0].split())[:70]
-        return f"line {line}{f' of {file}' if file else ''} (`{quoted}`): {error.what}"
+        where = f"line {line} of {file}" if file else f"line {line}"
+        rest_of_line = self.code[error.position :].partition("\n")[0]
+        quoted = " ".join(rest_of_line.split())[:_MAX_QUOTED]
+        return f"{where} (`{quoted}`): {error.what}"
 
     def tokens(self) -> list[Token]:
-        found, depth = [], 0
+        """Return the code's tokens and a last one of kind "end". Deep brackets raise `PastLimit`."""
+        tokens = []
+        depth = 0
         for match in _TOKEN.finditer(self.code):
-            found.append(Token(match.lastgroup or "", match[0], match.start(), match.end()))
-            depth += (match[0] in ("(", "[", "{")) - (match[0] in (")", "]", "}"))
-            if depth > DEEPEST_NESTING:
-                raise PastLimit(f"brackets nest over {DEEPEST_NESTING} deep", match.start())
-        return [*found, Token("end", "", len(self.code), len(self.code))]
+            tokens.append(Token(match.lastgroup or "", match[0], match.start(), match.end()))
+            depth += (match[0] in OPENING_BRACKETS) - (match[0] in CLOSING_BRACKETS)
+            if depth > MAX_NESTING:
+                raise PastLimit(f"brackets nest over {MAX_NESTING} deep", match.start())
+        return [*tokens, Token("end", "", len(self.code), len(self.code))]
 
     def edited(self, edits: list[tuple[int, int, str]]) -> str:
-        """With each (start, end) replaced. They must not overlap."""
+        """Return the code with each (start, end, new text) applied. The spans must not overlap."""
         code = self.code
         for start, end, new in sorted(edits, reverse=True):
             code = code[:start] + new + code[end:]
@@ -108,55 +142,66 @@ def read_text(path: Path, what: str) -> str:
 
 
 def program_text(code: Any) -> ProgramText:
+    """Return the text of a program that the user gave as a string or as a path."""
+    as_given, folder = _text_and_folder(code)
+    preprocessor = _Preprocessor([folder, Path()] if folder else [Path()])
+    preprocessor.add(as_given, files=("",))
+    return ProgramText("\n".join(preprocessor.lines), tuple(preprocessor.origins), as_given, folder)
+
+
+def _text_and_folder(code: Any) -> tuple[str, Path | None]:
     if isinstance(code, str) and ("{" in code or code.lstrip().startswith("#include")):
-        given = re.sub(r"\r\n?", "\n", code.removeprefix("\ufeff"))
-        folder = None
-    elif not isinstance(code, str | os.PathLike):
+        return re.sub(r"\r\n?", "\n", code.removeprefix("\ufeff")), None
+    if not isinstance(code, str | os.PathLike):
         raise TypeError(
             f"code must be a Stan program's text or its path; got {type(code).__name__}."
         )
-    elif not os.path.isfile(path := Path(code).expanduser()):
+    path = Path(code).expanduser()
+    if not os.path.isfile(path):
         raise ModelError(f"code is neither a Stan program nor a file: {os.fspath(code)[:80]!r}.")
-    else:
-        given, folder = read_text(path, "Stan program"), path.parent
-    lines: list[tuple[str, str, int]] = []
-    _expand(given, ("",), [folder, Path()] if folder else [Path()], lines, [0])
-    code = "\n".join(line for line, _, _ in lines)
-    return ProgramText(code, tuple((file, number) for _, file, number in lines), given, folder)
+    return read_text(path, "Stan program"), path.parent
 
 
-def _blanked(found: re.Match[str]) -> str:
-    return found[0] if found[0].startswith('"') else re.sub(r"[^\n]", " ", found[0])
+class _Preprocessor:
+    """Collects a program's lines, with comments blanked and included files read from `folders`."""
+
+    def __init__(self, folders: list[Path]) -> None:
+        self.lines: list[str] = []
+        self.origins: list[tuple[str, int]] = []
+        self._folders = folders
+        self._n_characters = 0
+
+    def add(self, text: str, files: tuple[str, ...]) -> None:
+        """Add the text of the last of `files`, each of which includes the next."""
+        self._n_characters += len(text) + _CHARACTERS_PER_FILE
+        if self._n_characters > _MAX_CHARACTERS or len(files) > MAX_NESTING:
+            raise ModelError(
+                f"The Stan program is past the limit of {_MAX_CHARACTERS:,} characters, or of "
+                f"{MAX_NESTING} files included in one another."
+            )
+        if "\0" in text:
+            raise ModelError(
+                f"{files[-1] or 'The Stan program'} is not UTF-8 text: it holds a null byte."
+            )
+        for number, line in enumerate(_STRING_OR_COMMENT.sub(_blanked, text).split("\n"), 1):
+            if include := _INCLUDE.match(line):
+                self._include(include[1] or include[2] or include[3], files, number)
+                line = line[include.end() :]
+            self.lines.append(line)
+            self.origins.append((files[-1], number))
+
+    def _include(self, name: str, files: tuple[str, ...], line_number: int) -> None:
+        candidates = (folder / name.lstrip("/") for folder in self._folders)
+        paths = [path for path in candidates if os.path.isfile(path)]
+        if not paths or name in files:
+            cause = "includes itself" if paths else "is not beside it, nor in the working folder"
+            raise ModelError(
+                f"Line {line_number} of {files[-1] or 'the Stan program'} includes {name!r}, "
+                f"which {cause}."
+            )
+        self.add(read_text(paths[0], "file"), (*files, name))
 
 
-def _expand(
-    text: str,
-    files: tuple[str, ...],
-    folders: list[Path],
-    lines: list[tuple[str, str, int]],
-    characters: list[int],
-) -> None:
-    characters[0] += len(text) + 100
-    if characters[0] > _MOST_CHARACTERS or len(files) > DEEPEST_NESTING:
-        raise ModelError(
-            f"The Stan program is past the limit of {_MOST_CHARACTERS:,} characters, or of "
-            f"{DEEPEST_NESTING} files included in one another."
-        )
-    if "\0" in text:
-        raise ModelError(
-            f"{files[-1] or 'The Stan program'} is not UTF-8 text: it holds a null byte."
-        )
-    for number, line in enumerate(_COMMENT.sub(_blanked, text).split("\n"), 1):
-        if found := _INCLUDE.match(line):
-            name, line = found[1] or found[2] or found[3], line[found.end() :]
-            paths = [p for folder in folders if os.path.isfile(p := folder / name.lstrip("/"))]
-            if not paths or name in files:
-                cause = (
-                    "includes itself" if paths else "is not beside it, nor in the working folder"
-                )
-                raise ModelError(
-                    f"Line {number} of {files[-1] or 'the Stan program'} includes {name!r}, "
-                    f"which {cause}."
-                )
-            _expand(read_text(paths[0], "file"), (*files, name), folders, lines, characters)
-        lines.append((line, files[-1], number))
+def _blanked(match: re.Match[str]) -> str:
+    """Return a string as it is, and a comment as spaces, so that positions do not move."""
+    return match[0] if match[0].startswith('"') else re.sub(r"[^\n]", " ", match[0])

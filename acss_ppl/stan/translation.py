@@ -15,11 +15,11 @@ from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.reading.view import DataView
 from acss_ppl.stan.assembly import Assembly, origin_of
-from acss_ppl.stan.cells import UNKNOWN
 from acss_ppl.stan.columns import ColumnNames
 from acss_ppl.stan.distributions import split_name
 from acss_ppl.stan.laws import Site
 from acss_ppl.stan.names import Namespace
+from acss_ppl.stan.nodes import UNKNOWN
 from acss_ppl.stan.passed import view_of
 from acss_ppl.stan.proof import Proof, Reference, Rejected
 from acss_ppl.stan.statements import Execution
@@ -104,7 +104,7 @@ def read_program(
 ) -> StanReading:
     """Raises `NotRead` unless some reading passes its proof."""
     try:
-        first = Execution(syntax, data).through(*_BLOCKS)
+        first = Execution(syntax, data).run_blocks(*_BLOCKS)
         names, failures = Namespace(first), []
         if not names.of("parameters"):
             raise ModelError(
@@ -131,29 +131,29 @@ def read_program(
                 failures.append(error)
     except RecursionError as error:
         raise NotRead("an expression is too long") from error
-    used = first.cells.read_by(*(increment.cells for increment in first.increments))
+    used = first.dag.ancestors(*(increment.nodes for increment in first.increments))
     for variable in names.of("data"):
-        if np.any(used[variable.cells] & np.isnan(first.cells.value[variable.cells])):
+        if np.any(used[variable.nodes] & np.isnan(first.dag.value[variable.nodes])):
             raise DataRefused(
                 f"{variable.name!r} has missing values (NaN) that the model reads. Drop those rows"
             )
     raise failures[0]
 
 
-def _sources(run: Execution, names: Namespace, cells: Array) -> list[str]:
+def _sources(run: Execution, names: Namespace, nodes: Array) -> list[str]:
     """The data that these are made from, entry by entry."""
-    own = np.unique(cells)
+    own = np.unique(nodes)
     for _ in range(_MOST_SHIFTS):  # As in `y - a - b * x ~ normal(0, s)`.
-        unknown = own[run.cells.status[own] == UNKNOWN]
+        unknown = own[run.dag.status[own] == UNKNOWN]
         shifted = [
-            run.cells.inputs(unknown[mask])[0]
-            for mask in run.cells.by_kind(unknown)
-            if run.cells.name(unknown[mask]) in ("add", "sub")
+            run.dag.inputs(unknown[mask])[0]
+            for mask in run.dag.masks_by_kind(unknown)
+            if run.dag.operation_name(unknown[mask]) in ("add", "sub")
         ]
         if not shifted:
             break
         own = np.unique(np.concatenate([np.setdiff1d(own, unknown), *shifted]))
-    own = own[run.cells.status[own] < UNKNOWN]
+    own = own[run.dag.status[own] < UNKNOWN]
     if not own.size:
         return []
     origins = names.origins(own)
@@ -163,14 +163,14 @@ def _sources(run: Execution, names: Namespace, cells: Array) -> list[str]:
 
 
 def _sources_of(run: Execution, names: Namespace, name: str) -> list[str]:
-    return _sources(run, names, names.all[name].cells) or [name]
+    return _sources(run, names, names.all[name].nodes) or [name]
 
 
 def _responses(run: Execution, names: Namespace, observed: Sequence[str] | None) -> list[str]:
     """The data on the left of a sampling statement or first in a density, and those that were named."""
     by_call: dict[Tree, list[Array]] = {}
-    for cells, call in run.variates:
-        by_call.setdefault(call, []).append(cells.ravel())
+    for nodes, call in run.variates:
+        by_call.setdefault(call, []).append(nodes.ravel())
     found: list[str] = []
     for call, parts in by_call.items():
         base = next((t.word for t in call.parts[0].walk() if t.form == "name"), "")
@@ -185,13 +185,13 @@ def _responses(run: Execution, names: Namespace, observed: Sequence[str] | None)
 
 def _candidates(run: Execution, names: Namespace) -> list[str]:
     """Where no density is called, the response may be y, or an index as in log(p[n, w[n]])."""
-    used = np.concatenate([np.zeros(0, int), *(cells.ravel() for cells in run.indexes)])
+    used = np.concatenate([np.zeros(0, int), *(nodes.ravel() for nodes in run.indexes)])
     candidates = [
         v.name
         for v in names.of("data")
-        if v.name.lower() == "y" or (v.cells.size > 1 and np.mean(np.isin(v.cells, used)) > 0.5)
+        if v.name.lower() == "y" or (v.nodes.size > 1 and np.mean(np.isin(v.nodes, used)) > 0.5)
     ]
-    return sorted(candidates, key=lambda name: (name.lower() != "y", -names.all[name].cells.size))
+    return sorted(candidates, key=lambda name: (name.lower() != "y", -names.all[name].nodes.size))
 
 
 def _proved(
@@ -201,7 +201,7 @@ def _proved(
     column_names: ColumnNames,
 ) -> StanReading:
     run, text = (
-        Execution(reference.syntax, reference.data, guess.symbolic).through(*_BLOCKS),
+        Execution(reference.syntax, reference.data, guess.symbolic).run_blocks(*_BLOCKS),
         reference.text,
     )
     try:
@@ -230,7 +230,7 @@ def _proved(
             if piece.name not in tested and guess.symbolic != guess.responses
         ),
         {piece.name: piece.variable.name for piece in assembly.observed if piece.variable},
-        {v.name: v.cells.shape for v in assembly.names.all.values()},
+        {v.name: v.nodes.shape for v in assembly.names.all.values()},
         dict(_entries(assembly)),
         (view := view_of(assembly, observed or ())),
         {piece.name: tuple(_statement(text, site) for site in piece.sites) for piece in pieces},
@@ -251,12 +251,12 @@ def _tested(assembly: Assembly, observed: Sequence[str] | None) -> tuple[str, ..
         return tuple(piece.name for piece in assembly.observed)
     found = []
     for name in observed:
-        cells = assembly.names.all[name].cells
+        nodes = assembly.names.all[name].nodes
         own = [
             piece.name
             for piece in assembly.observed
-            if np.isin(piece.cells, cells).any()
-            or np.isin(assembly.names.origins(piece.cells), cells).any()
+            if np.isin(piece.nodes, nodes).any()
+            or np.isin(assembly.names.origins(piece.nodes), nodes).any()
         ]
         if not own:
             raise ModelError(
@@ -270,15 +270,15 @@ def _tested(assembly: Assembly, observed: Sequence[str] | None) -> tuple[str, ..
 def _entries(assembly: Assembly) -> Iterator[tuple[str, Whereabouts]]:
     for piece in (*assembly.parameters, *assembly.observed):
         if piece in assembly.parameters:
-            members = [v for v in assembly.names.of("parameters") if v.find(piece.cells)[1].any()]
+            members = [v for v in assembly.names.of("parameters") if v.find(piece.nodes)[1].any()]
         else:
             members = (
-                [piece.variable] if piece.variable and piece.variable.holds(piece.cells) else []
+                [piece.variable] if piece.variable and piece.variable.holds(piece.nodes) else []
             )
         if members:
-            flat = np.concatenate([v.cells.ravel() for v in members])
+            flat = np.concatenate([v.nodes.ravel() for v in members])
             order = np.argsort(flat)
-            places = order[np.searchsorted(flat[order], piece.cells)]
+            places = order[np.searchsorted(flat[order], piece.nodes)]
             yield piece.name, Whereabouts(tuple(v.name for v in members), places, origin_of(piece))
 
 
@@ -295,19 +295,19 @@ def _statement(text: ProgramText, site: Site) -> SamplingStatement:
 
 
 def _notes(assembly: Assembly, view: DataView) -> Iterator[str]:
-    cells = assembly.cells
+    nodes = assembly.dag
     for piece in assembly.observed:
         variable = piece.variable
         if variable and piece.name not in (variable.name, *view.parts):
             yield f"Statistics of your own get {piece.name!r} in place of {variable.name!r}."
         if variable and variable.find(assembly.outcomes.failures)[1].any():
             yield f"Statistics of your own get only the successes in {variable.name!r}."
-        elif variable and piece.name == variable.name and piece.cells.size < variable.cells.size:
+        elif variable and piece.name == variable.name and piece.nodes.size < variable.nodes.size:
             yield (
-                f"Only {piece.cells.size} of the {variable.cells.size} entries of {piece.name!r} have a "
+                f"Only {piece.nodes.size} of the {variable.nodes.size} entries of {piece.name!r} have a "
                 "distribution. The others stay as they are in every copy, and are not tested."
             )
-    if cells.summaries:
+    if nodes.summaries:
         yield (
             "The program uses summaries of the data, such as their mean. Those stayed at the data's "
             "values, as a prior that is scaled to the data would."

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.cells import KNOWN, OF_RESPONSE, ZERO, CellBatch, Cells
 from acss_ppl.stan.distributions import DensityTerm
+from acss_ppl.stan.nodes import KNOWN, OF_RESPONSE, ZERO, NodeBatch, ScalarGraph
 from acss_ppl.stan.statements import Execution
 from acss_ppl.stan.text import NoDistribution
 
@@ -28,17 +28,17 @@ def hold_trials_fixed(run: Execution) -> Outcomes:
 
     A copy with more successes then has fewer failures. So nothing else may read the failures.
     """
-    cells = run.cells
-    outcomes = _find_outcomes(cells)
+    nodes = run.dag
+    outcomes = _find_outcomes(nodes)
     if not outcomes.successes.size:
         return outcomes
-    partner = np.full(cells.size, -1)
+    partner = np.full(nodes.size, -1)
     partner[outcomes.successes] = outcomes.failures
     partner[outcomes.failures] = outcomes.successes
-    totals = np.zeros(cells.size, int)
-    known = cells.given(cells.value[outcomes.successes] + cells.value[outcomes.failures])
+    totals = np.zeros(nodes.size, int)
+    known = nodes.constants(nodes.value[outcomes.successes] + nodes.value[outcomes.failures])
     totals[outcomes.successes] = totals[outcomes.failures] = known
-    for batch in cells.batches:
+    for batch in nodes.batches:
         if (addends := _two_addends(batch)) is None:
             continue
         is_total = partner[addends[:, 0]] == addends[:, 1]
@@ -46,9 +46,9 @@ def hold_trials_fixed(run: Execution) -> Outcomes:
             addends[is_total, 0] = totals[addends[is_total, 0]]
             addends[is_total, 1] = ZERO
             batch.inputs = list(addends.T) if len(batch.inputs) == 2 else [addends]
-            cells.status[batch.span][is_total] = KNOWN
+            nodes.status[batch.span][is_total] = KNOWN
     for increment in run.increments:
-        if cells.read_by(increment.cells)[outcomes.failures].any():
+        if nodes.ancestors(increment.nodes)[outcomes.failures].any():
             raise NoDistribution(
                 "this reads a binomial's failures, which change with its successes. Use only "
                 "their sum, the number of trials",
@@ -57,7 +57,7 @@ def hold_trials_fixed(run: Execution) -> Outcomes:
     return outcomes
 
 
-def _two_addends(batch: CellBatch) -> Array | None:
+def _two_addends(batch: NodeBatch) -> Array | None:
     """Return a new array of shape (results, 2), if the batch adds two numbers for each result."""
     name = batch.operation.name if batch.operation else ""
     if name == "add":
@@ -67,20 +67,20 @@ def _two_addends(batch: CellBatch) -> Array | None:
     return None
 
 
-def _find_outcomes(cells: Cells) -> Outcomes:
+def _find_outcomes(nodes: ScalarGraph) -> Outcomes:
     pairs = [np.zeros((0, 2), int)]
-    for batch in cells.batches:
+    for batch in nodes.batches:
         density = batch.operation
         if not isinstance(density, DensityTerm) or density.family not in FAMILIES_WITH_TRIALS:
             continue
         successes, trials = np.broadcast_arrays(*batch.inputs[:2])
-        if not trials.size or np.any(cells.status[trials] != OF_RESPONSE):
+        if not trials.size or np.any(nodes.status[trials] != OF_RESPONSE):
             continue
-        if cells.name(trials) not in ("add", "sum"):
+        if nodes.operation_name(trials) not in ("add", "sum"):
             continue
-        addends = np.column_stack(cells.inputs(trials))
+        addends = np.column_stack(nodes.inputs(trials))
         is_success = addends == successes[:, None]
-        is_data = cells.kind_of[addends] == 0
+        is_data = nodes.kind_of[addends] == 0
         if addends.shape[1] == 2 and np.all(is_success.sum(axis=1) == 1) and is_data.all():
             pairs.append(np.column_stack([successes, addends[~is_success]]))
     return Outcomes(*np.concatenate(pairs).T)

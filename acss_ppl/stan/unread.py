@@ -33,10 +33,9 @@ from acss_ppl.stan import runtime
 from acss_ppl.stan.data import declared_bounds
 from acss_ppl.stan.distributions import split_name
 from acss_ppl.stan.draws import doubts_about_bounds
-from acss_ppl.stan.expressions import index_lists
 from acss_ppl.stan.fits import Fits
 from acss_ppl.stan.replicates import failure, generated, places_of, require_whole
-from acss_ppl.stan.syntax import Syntax, Tree
+from acss_ppl.stan.syntax import Syntax, Tree, index_lists
 from acss_ppl.stan.text import DataRefused, ProgramText
 
 _RUNS = ((300, 0.85), (1000, 0.97), (3000, 0.99))

@@ -1,4 +1,8 @@
-"""Stan's values and operators, for all the turns of a loop at once."""
+"""Stan's values, operators and indexing, for all the iterations of a loop at once.
+
+A `Value` is an array of scalar nodes of shape (iterations, *shape). Its first axis has length one
+where all the iterations share the value, so it broadcasts.
+"""
 
 from __future__ import annotations
 
@@ -9,189 +13,259 @@ from dataclasses import dataclass
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.cells import KNOWN, OF_RESPONSE, ZERO, Cells, require_room
+from acss_ppl.stan.nodes import KNOWN, OF_RESPONSE, ZERO, ScalarGraph, require_room
 from acss_ppl.stan.operations import Shape
 from acss_ppl.stan.text import NotRead
 
 RANKS = {"int": 0, "real": 0, "vector": 1, "row_vector": 1, "matrix": 2}
+"""The number of axes of each of Stan's plain types."""
 _ARITHMETIC = {"+": "add", "-": "sub", ".*": "mul", "./": "div", "^": "pow", ".^": "pow"}
 _COMPARISONS = {"==": "eq", "!=": "ne", "<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
+_PARTS_OF_A_MATRIX = {
+    (False, False): "real",
+    (False, True): "row_vector",
+    (True, False): "vector",
+    (True, True): "matrix",
+}
+"""The type that indexing gives, by whether it keeps the axis of rows and the axis of columns."""
+_MAX_INTEGER = 2**40
+"""Sizes and indexes are clipped to this. It is past every limit, and casts to int64 safely."""
 
 
-class Ragged(Exception):
-    """The turns differ in some size. They are run again in groups that agree on `keys`."""
+class RaggedIterations(Exception):
+    """The iterations differ in some size, and must be run again in groups that agree on it.
+
+    `keys` has a number for each of `iterations`, equal within a group. The first handler that knows
+    which iterations were running fills those in.
+    """
 
     def __init__(self, keys: Array) -> None:
         self.keys = keys
-        self.turns: Array | None = None
-        """Those that the keys are of."""
+        self.iterations: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    cells: Array
-    """Its first axis is over the turns, and has length one if they all agree."""
+    """The value of an expression. `kind` is a key of `RANKS`; an array has that of its elements."""
+
+    nodes: Array
     kind: str
-    """Of an array, that of its elements."""
 
     @property
     def shape(self) -> Shape:
-        return self.cells.shape[1:]
+        """The shape within one iteration."""
+        return self.nodes.shape[1:]
 
     @property
     def array_rank(self) -> int:
+        """The number of array axes, which come before those of a vector or a matrix."""
         return len(self.shape) - RANKS[self.kind]
 
     @property
     def flat(self) -> Array:
-        """In Stan's order, which runs down a matrix's columns."""
-        cells = self.cells.mT if self.kind == "matrix" else self.cells
-        return cells.reshape(len(cells), math.prod(self.shape))
+        """The nodes as (iterations, entries), in Stan's order, which runs down a matrix's columns."""
+        nodes = self.nodes.mT if self.kind == "matrix" else self.nodes
+        return nodes.reshape(len(nodes), math.prod(self.shape))
 
     def real(self) -> Value:
-        return Value(self.cells, "real") if self.kind == "int" else self
-
-
-def widest(kinds: Sequence[str]) -> str:
-    return max(kinds, key=lambda kind: (RANKS[kind], kind != "int"))
-
-
-def side_by_side(arrays: Sequence[Array], axis: int) -> Array:
-    turns = max(map(len, arrays))
-    return np.concatenate([np.broadcast_to(a, (turns, *a.shape[1:])) for a in arrays], axis)
-
-
-def spread_to(cells: Array, shape: Sequence[int]) -> Array:
-    require_room(len(cells) * math.prod(shape))
-    return np.broadcast_to(cells, (len(cells), *shape))
+        """Return the value with integers promoted to reals."""
+        return Value(self.nodes, "real") if self.kind == "int" else self
 
 
 class Calculator:
-    def __init__(self, cells: Cells) -> None:
-        self.cells = cells
+    """Applies Stan's operators to values, and records the arithmetic in `dag`."""
+
+    def __init__(self, dag: ScalarGraph) -> None:
+        self.dag = dag
 
     def number(self, number: float, kind: str = "real") -> Value:
-        return Value(self.cells.literal(number)[None], kind)
+        """Return a scalar constant."""
+        return Value(self.dag.literal(number)[None], kind)
 
-    def numbers(self, value: Value, role: str) -> Array:
-        """Whole numbers that must be known now. `role` says what they are, as in "a size"."""
-        status = self.cells.status[value.cells].max(initial=KNOWN)
+    def integers(self, value: Value, role: str) -> Array:
+        """Return the whole numbers in a value that must be known now, or raise `NotRead`.
+
+        `role` names it in the error, as in "a size".
+        """
+        status = self.dag.status[value.nodes].max(initial=KNOWN)
         if status != KNOWN:
             source = "the response" if status == OF_RESPONSE else "a parameter or the response"
             raise NotRead(f"{role} depends on {source}")
-        found = self.cells.value[value.cells]
-        if not np.isfinite(found).all():
+        numbers = self.dag.value[value.nodes]
+        if not np.isfinite(numbers).all():
             raise NotRead(f"{role} has no value")
-        return np.clip(found, -(2**40), 2**40).astype(int)
+        return np.clip(numbers, -_MAX_INTEGER, _MAX_INTEGER).astype(int)
 
     def size(self, value: Value) -> int:
-        return same_for_all(self.numbers(value, "a size"))
+        """Return a known whole number that all the iterations share."""
+        return common_size(self.integers(value, "a size"))
 
     def is_known(self, value: Value) -> bool:
-        return self.cells.status[value.cells].max(initial=KNOWN) == KNOWN
+        """Return whether a value depends on neither the parameters nor the response."""
+        return self.dag.status[value.nodes].max(initial=KNOWN) == KNOWN
 
-    def each(self, name: str, *values: Value, kind: str | None = None) -> Value:
-        rank = max(value.cells.ndim for value in values)
-        if len({value.shape for value in values if value.cells.ndim == rank}) > 1:
-            raise NotRead(f"the sizes {' and '.join(str(v.shape) for v in values)} do not match")
-        inputs = (v.cells.reshape(v.cells.shape + (1,) * (rank - v.cells.ndim)) for v in values)
-        return Value(self.cells.apply(name, *inputs), kind or widest([v.kind for v in values]))
+    def elementwise(self, name: str, *values: Value, kind: str | None = None) -> Value:
+        """Apply an operation entry by entry, with scalars broadcast. `kind` overrides the result's."""
+        ndim = max(value.nodes.ndim for value in values)
+        if len({value.shape for value in values if value.nodes.ndim == ndim}) > 1:
+            shapes = " and ".join(str(value.shape) for value in values)
+            raise NotRead(f"the sizes {shapes} do not match")
+        inputs = [
+            value.nodes.reshape(value.nodes.shape + (1,) * (ndim - value.nodes.ndim))
+            for value in values
+        ]
+        return Value(self.dag.apply(name, *inputs), kind or promoted_kind(*values))
 
     def unary(self, symbol: str, value: Value) -> Value:
+        """Apply the prefix operator `!`, `-` or `+`."""
         if symbol == "!":
-            return self.each("eq", value, self.number(0), kind="int")
-        return self.each("neg", value) if symbol == "-" else value
+            return self.elementwise("eq", value, self.number(0), kind="int")
+        return self.elementwise("neg", value) if symbol == "-" else value
 
     def binary(self, symbol: str, a: Value, b: Value) -> Value:
+        """Apply an infix operator other than `&&` and `||`."""
         if symbol in _COMPARISONS:
-            return self.each(_COMPARISONS[symbol], a, b, kind="int")
+            return self.elementwise(_COMPARISONS[symbol], a, b, kind="int")
         if symbol in _ARITHMETIC:
-            return self.each(_ARITHMETIC[symbol], a.real() if "^" in symbol else a, b)
+            return self.elementwise(_ARITHMETIC[symbol], a.real() if "^" in symbol else a, b)
         if symbol == "%":
-            return self.each("fmod", a, b)
+            return self.elementwise("fmod", a, b)
         if symbol == "\\":
-            return self.solved(a, b)
+            return self.solve(a, b)
         if symbol == "*":
-            return self.product(a, b) if a.shape and b.shape else self.each("mul", a, b)
+            return self.product(a, b) if a.shape and b.shape else self.elementwise("mul", a, b)
+        # Only the divisions `/` and `%/%` are left.
         if b.kind == "matrix":
-            return transposed(self.solved(transposed(b), transposed(a)))
-        quotient = self.each("div", a, b)
-        return self.each("trunc", quotient) if quotient.kind == "int" else quotient
+            return transposed(self.solve(transposed(b), transposed(a)))
+        quotient = self.elementwise("div", a, b)
+        return self.elementwise("trunc", quotient) if quotient.kind == "int" else quotient
 
     def product(self, a: Value, b: Value) -> Value:
-        x, y = a.cells, b.cells
+        """Return the matrix product of two vectors, row vectors or matrices."""
+        left = a.nodes
+        right = b.nodes
         if a.kind == "vector":
-            return Value(self.cells.apply("mul", x[:, :, None], y[:, None, :]), "matrix")
-        if x.shape[-1] != y.shape[1]:
+            return Value(self.dag.apply("mul", left[:, :, None], right[:, None, :]), "matrix")
+        if left.shape[-1] != right.shape[1]:
             raise NotRead(f"the sizes {a.shape} and {b.shape} do not match")
         if a.kind == b.kind == "matrix":
-            if not x.shape[-1]:
-                return Value(spread_to(ZERO[None, None, None], (x.shape[1], y.shape[2])), "matrix")
-            return Value(self.cells.apply("matmul", x, y), "matrix")
+            if not left.shape[-1]:
+                zeros = broadcast_nodes(ZERO[None, None, None], (left.shape[1], right.shape[2]))
+                return Value(zeros, "matrix")
+            return Value(self.dag.apply("matmul", left, right), "matrix")
         if a.kind == "matrix":
-            return Value(self.inner(x, y[:, None]), "vector")
+            return Value(self.inner(left, right[:, None]), "vector")
         if b.kind == "matrix":
-            return Value(self.inner(x[:, None], y.mT), "row_vector")
-        return Value(self.inner(x, y), "real")
+            return Value(self.inner(left[:, None], right.mT), "row_vector")
+        return Value(self.inner(left, right), "real")
 
-    def inner(self, x: Array, y: Array) -> Array:
-        if x.shape[-1] != y.shape[-1]:
-            raise NotRead(f"the sizes {x.shape[-1]} and {y.shape[-1]} do not match")
-        if not x.shape[-1]:
-            return np.full(np.broadcast_shapes(x.shape, y.shape)[:-1], ZERO)
-        return self.cells.apply("inner", x, y)
+    def inner(self, left: Array, right: Array) -> Array:
+        """Return the inner products of two arrays of nodes along their last axis."""
+        if left.shape[-1] != right.shape[-1]:
+            raise NotRead(f"the sizes {left.shape[-1]} and {right.shape[-1]} do not match")
+        if not left.shape[-1]:
+            return np.full(np.broadcast_shapes(left.shape, right.shape)[:-1], ZERO)
+        return self.dag.apply("inner", left, right)
 
-    def total(self, cells: Array) -> Array:
-        """Along the last axis."""
-        if cells.shape[-1] > 1:
-            return self.cells.apply("sum", cells)
-        return cells[..., 0] if cells.shape[-1] else np.full(cells.shape[:-1], ZERO)
+    def total(self, nodes: Array) -> Array:
+        """Return the sums of an array of nodes along its last axis."""
+        if nodes.shape[-1] > 1:
+            return self.dag.apply("sum", nodes)
+        return nodes[..., 0] if nodes.shape[-1] else np.full(nodes.shape[:-1], ZERO)
 
-    def solved(self, a: Value, b: Value) -> Value:
-        right = b.cells if b.kind == "matrix" else b.cells[..., None]
-        found = self.cells.apply("solve", a.cells, right)
-        return Value(found if b.kind == "matrix" else found[..., 0], b.kind)
+    def solve(self, a: Value, b: Value) -> Value:
+        """Return a⁻¹b, for a square matrix a and a vector or a matrix b."""
+        if b.kind == "matrix":
+            return Value(self.dag.apply("solve", a.nodes, b.nodes), b.kind)
+        return Value(self.dag.apply("solve", a.nodes, b.nodes[..., None])[..., 0], b.kind)
+
+
+def promoted_kind(*values: Value) -> str:
+    """Return the kind that Stan promotes these values to: the one with most axes, and real over int."""
+    kinds = [value.kind for value in values]
+    return max(kinds, key=lambda kind: (RANKS[kind], kind != "int"))
+
+
+def concatenate_nodes(arrays: Sequence[Array], axis: int) -> Array:
+    """Join arrays of nodes along `axis`, after broadcasting their axis of iterations."""
+    n_iterations = max(map(len, arrays))
+    full = [np.broadcast_to(array, (n_iterations, *array.shape[1:])) for array in arrays]
+    return np.concatenate(full, axis)
+
+
+def broadcast_nodes(nodes: Array, shape: Sequence[int]) -> Array:
+    """Broadcast the nodes of each iteration to `shape`."""
+    require_room(len(nodes) * math.prod(shape))
+    return np.broadcast_to(nodes, (len(nodes), *shape))
 
 
 def transposed(value: Value) -> Value:
+    """Return the transpose of a vector, a row vector or a matrix."""
     if value.kind == "matrix":
-        return Value(value.cells.mT, "matrix")
-    return Value(value.cells, "vector" if value.kind == "row_vector" else "row_vector")
+        return Value(value.nodes.mT, "matrix")
+    return Value(value.nodes, "vector" if value.kind == "row_vector" else "row_vector")
 
 
-def same_for_all(numbers: Array) -> int:
-    if np.ptp(numbers):
-        raise Ragged(numbers)
-    return int(numbers[0])
+def common_size(sizes: Array) -> int:
+    """Return the size that all the iterations have, or raise `RaggedIterations`."""
+    if np.ptp(sizes):
+        raise RaggedIterations(sizes)
+    return int(sizes[0])
 
 
-def picked(shape: Shape, kind: str, indexes: Sequence[Array | None]) -> Value:
-    """The flat positions that some indexes select. Each counts from 1, and has an axis over the
-    turns, and a second if it selects several; None selects all.
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """What some indexes select from a container, and the kind of that part.
+
+    `positions` are flat positions in the container, of shape (iterations, *shape).
+    """
+
+    positions: Array
+    kind: str
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the selected part within one iteration."""
+        return self.positions.shape[1:]
+
+
+def select(shape: Shape, kind: str, indexes: Sequence[Array | None]) -> Selection:
+    """Return what Stan's indexes, which count from 1, select from a container of this shape and kind.
+
+    An index of shape (iterations,) picks one entry and drops its axis. One of shape (iterations, n)
+    picks n entries. None, or no index at all, keeps the whole axis.
     """
     if len(indexes) > len(shape):
         raise NotRead("there are too many indexes")
     padded = [*indexes, *[None] * (len(shape) - len(indexes))]
-    full = [
-        np.arange(1, n + 1)[None] if i is None else i for i, n in zip(padded, shape, strict=True)
+    explicit = [
+        np.arange(1, size + 1)[None] if index is None else index
+        for index, size in zip(padded, shape, strict=True)
     ]
-    kept = [index.ndim > 1 for index in full]
-    require_room(max(map(len, full), default=1) * math.prod(math.prod(i.shape[1:]) for i in full))
-    places = np.zeros(1, int)
-    for index, size in zip(full, shape, strict=True):
+    n_iterations = max(map(len, explicit), default=1)
+    require_room(n_iterations * math.prod(math.prod(index.shape[1:]) for index in explicit))
+
+    positions = np.zeros(1, int)
+    for index, size in zip(explicit, shape, strict=True):
         if index.size and (index.min() < 1 or index.max() > size):
             wrong = index.min() if index.min() < 1 else index.max()
             raise NotRead(f"the index {wrong} lies outside 1:{size}")
-        own = index.reshape((len(index), *[1] * (places.ndim - 1), *index.shape[1:]))
-        places = (places[..., None] if index.ndim > 1 else places) * size + own - 1
+        aligned = index.reshape((len(index), *[1] * (positions.ndim - 1), *index.shape[1:]))
+        if index.ndim > 1:
+            positions = positions[..., None]
+        positions = positions * size + aligned - 1
+
+    is_kept = [index.ndim > 1 for index in explicit]
     if kind == "matrix":
-        kind = [["real", "row_vector"], ["vector", "matrix"]][kept[-2]][kept[-1]]
-    elif RANKS[kind] and not kept[-1]:
+        kind = _PARTS_OF_A_MATRIX[is_kept[-2], is_kept[-1]]
+    elif RANKS[kind] and not is_kept[-1]:
         kind = "real"
-    return Value(places, kind)
+    return Selection(positions, kind)
 
 
-def entries(value: Value, places: Value) -> Value:
-    rows = value.cells.reshape(len(value.cells), math.prod(value.shape))
-    turns = np.arange(len(rows)).reshape(-1, *[1] * len(places.shape))
-    return Value(rows[turns, places.cells], places.kind)
+def indexed(value: Value, indexes: Sequence[Array | None]) -> Value:
+    """Return the part of a value that some indexes select. They are as for `select`."""
+    selection = select(value.shape, value.kind, indexes)
+    rows = value.nodes.reshape(len(value.nodes), math.prod(value.shape))
+    iterations = np.arange(len(rows)).reshape(-1, *[1] * len(selection.shape))
+    return Value(rows[iterations, selection.positions], selection.kind)

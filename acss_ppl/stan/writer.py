@@ -1,4 +1,4 @@
-"""Writes cells as the PyTensor graph that a person would: whole vectors, slices and named data."""
+"""Writes nodes as the PyTensor graph that a person would: whole vectors, slices and named data."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ import pytensor.tensor as pt
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
-from acss_ppl.stan.cells import UNKNOWN, Cells, Dependents
 from acss_ppl.stan.names import Declared
+from acss_ppl.stan.nodes import UNKNOWN, Dependents, ScalarGraph
 from acss_ppl.stan.operations import ELEMENTWISE, Shape
 from acss_ppl.stan.scans import Stepper
 from acss_ppl.stan.text import NoDistribution, NotRead
@@ -28,14 +28,14 @@ _FEWEST_FLAGGED = 3
 class Writer:
     def __init__(
         self,
-        cells: Cells,
+        nodes: ScalarGraph,
         of_response: Dependents,
         data: Sequence[Declared],
         holder: Callable[[Declared], Graph],
     ) -> None:
         """`holder` gives the pm.Data of one of the `data`."""
-        self.cells, self._of_response, self._data, self._holder = cells, of_response, data, holder
-        self._source, self._place = np.full((2, cells.size), -1)
+        self.dag, self._of_response, self._data, self._holder = nodes, of_response, data, holder
+        self._source, self._place = np.full((2, nodes.size), -1)
         self._makers: list[tuple[Callable[[Writer], Graph], Shape]] = []
         self._made: dict[int, Graph] = {}
         self._graphs: dict[tuple[Shape, bytes], Graph] = {}
@@ -43,106 +43,108 @@ class Writer:
         """By an axis's length, the data that index such axes, each with the variables that it indexes."""
         self.censored_rows: list[Array] = []
         """A mask for each response with censored rows. No index or constant may be made from one."""
-        for table in cells.recursions:
+        for table in nodes.recursions:
             self.bind(table, partial(_recursion, table))
 
-    def bind(self, cells: Array, make: Callable[[Writer], Graph]) -> None:
-        """From now on these cells are the entries of what `make` gives. -1 is no cell."""
-        missing = self.cells.size - self._source.size
+    def bind(self, nodes: Array, make: Callable[[Writer], Graph]) -> None:
+        """From now on these nodes are the entries of what `make` gives. -1 is no node."""
+        missing = self.dag.size - self._source.size
         self._source, self._place = (
             np.pad(own, (0, missing), constant_values=-1) for own in (self._source, self._place)
         )
-        places = np.flatnonzero(cells >= 0)
-        self._source[cells.flat[places]], self._place[cells.flat[places]] = (
+        places = np.flatnonzero(nodes >= 0)
+        self._source[nodes.flat[places]], self._place[nodes.flat[places]] = (
             len(self._makers),
             places,
         )
-        self._makers.append((make, cells.shape))
+        self._makers.append((make, nodes.shape))
 
-    def given(self, cells: Array, value: Graph) -> Writer:
-        """Another writer, for which these cells are the entries of `value`."""
+    def given(self, nodes: Array, value: Graph) -> Writer:
+        """Another writer, for which these nodes are the entries of `value`."""
         other = copy.copy(self)
         vars(other).update(_makers=list(self._makers), _made={}, _graphs={})
-        other.bind(cells, lambda _: value)
+        other.bind(nodes, lambda _: value)
         return other
 
-    def is_fixed(self, cells: Array) -> Array:
-        return (self.cells.status[cells] < UNKNOWN) & ~self._of_response[cells]
+    def is_fixed(self, nodes: Array) -> Array:
+        return (self.dag.status[nodes] < UNKNOWN) & ~self._of_response[nodes]
 
-    def _labels(self, cells: Array) -> Array:
+    def _labels(self, nodes: Array) -> Array:
         """Cells with equal labels can be written together."""
-        source = np.where(cells < self._source.size, self._source.take(cells, mode="clip"), -1)
-        kinds = np.where(self.is_fixed(cells), _FIXED, self.cells.kind_of[cells])
+        source = np.where(nodes < self._source.size, self._source.take(nodes, mode="clip"), -1)
+        kinds = np.where(self.is_fixed(nodes), _FIXED, self.dag.kind_of[nodes])
         return np.where(source >= 0, -2 - source, kinds)
 
-    def shaped(self, cells: Array, rank: int = 0) -> Graph:
-        """It broadcasts to the cells' shape, and has its last `rank` axes in full."""
-        graph = self.graph(cells)
-        core = cells.shape[cells.ndim - rank :]
+    def shaped(self, nodes: Array, rank: int = 0) -> Graph:
+        """It broadcasts to the nodes' shape, and has its last `rank` axes in full."""
+        graph = self.graph(nodes)
+        core = nodes.shape[nodes.ndim - rank :]
         if graph.ndim >= rank and graph.type.shape[graph.ndim - rank :] == core:
             return graph
         shape = graph.type.shape[: max(graph.ndim - rank, 0)] + core
         return sized(pt.broadcast_to(graph, shape), shape)
 
-    def whole(self, cells: Array) -> Graph:
-        return self.shaped(cells, cells.ndim)
+    def whole(self, nodes: Array) -> Graph:
+        return self.shaped(nodes, nodes.ndim)
 
-    def graph(self, cells: Array) -> Graph:
-        cells = compact(cells)
-        key = (cells.shape, cells.tobytes())
+    def graph(self, nodes: Array) -> Graph:
+        nodes = compact(nodes)
+        key = (nodes.shape, nodes.tobytes())
         if key not in self._graphs:
             if len(self._graphs) > _MOST_GRAPHS:
-                raise NotRead("a long loop has turns that must be worked out one after another")
-            self._graphs[key] = self._written(cells)
+                raise NotRead(
+                    "a long loop has iterations that must be worked out one after another"
+                )
+            self._graphs[key] = self._written(nodes)
         return self._graphs[key]
 
-    def _written(self, cells: Array) -> Graph:
-        labels = compact(self._labels(cells))
+    def _written(self, nodes: Array) -> Graph:
+        labels = compact(self._labels(nodes))
         if labels.size > 1:
-            return self._mixed(cells, labels)
+            return self._mixed(nodes, labels)
         if (label := labels.item()) == _FIXED:
-            return self._fixed(cells)
+            return self._fixed(nodes)
         if label < _FIXED:
             make, shape = self._makers[source := -2 - label]
             if source not in self._made:
                 self._made[source] = sized(make(self), shape)
-            return self._gathered(self._made[source], self._place[cells])
-        return self._computed(cells)
+            return self._gathered(self._made[source], self._place[nodes])
+        return self._computed(nodes)
 
-    def _computed(self, cells: Array) -> Graph:
-        batch = self.cells.first(cells)
+    def _computed(self, nodes: Array) -> Graph:
+        batch = self.dag.first_batch(nodes)
         if (op := batch.operation) is None:
             raise NotRead("the model also reads the data that the response was made from")
-        firsts = cells - self.cells.places(cells) if batch.core else cells
+        firsts = nodes - self.dag.positions_in_result(nodes) if batch.core else nodes
         distinct, inverse = np.unique(firsts, return_inverse=True)
         if batch.core and (results := compact(firsts)).size == distinct.size:
             distinct, inverse = results, np.arange(results.size).reshape(results.shape)
-        elif not batch.core and (distinct.size == cells.size or self._tells_censoring(cells)):
-            distinct = cells
+        elif not batch.core and (distinct.size == nodes.size or self._tells_censoring(nodes)):
+            distinct = nodes
         else:
-            inverse = inverse.reshape(cells.shape)
+            inverse = inverse.reshape(nodes.shape)
         # The axes that a result's own entries lie along are not axes of results.
         distinct = distinct.squeeze() if batch.core else distinct
-        inputs = zip(self.cells.inputs(distinct), op.ranks, strict=True)
+        inputs = zip(self.dag.inputs(distinct), op.ranks, strict=True)
         graph = op.graph(*(self.shaped(x, rank) for x, rank in inputs))
-        if distinct is cells:
+        if distinct is nodes:
             return (
-                graph if None not in graph.type.shape else self._with_shape(graph, cells, op.ranks)
+                graph if None not in graph.type.shape else self._with_shape(graph, nodes, op.ranks)
             )
         shape = distinct.shape + batch.core
         graph = sized(graph if graph.type.shape == shape else pt.broadcast_to(graph, shape), shape)
-        places = inverse * math.prod(batch.core) + (cells - firsts)
+        places = inverse * math.prod(batch.core) + (nodes - firsts)
         return self._gathered(graph, places)
 
-    def _tells_censoring(self, cells: Array) -> bool:
-        """Return whether censored rows and the others share none of these cells.
+    def _tells_censoring(self, nodes: Array) -> bool:
+        """Return whether censored rows and the others share none of these nodes.
 
         So it is where both branches spell out exp(m). An index into the two results would be the
         censoring flag, and be taken for a grouping.
         """
         return any(
-            cells.shape[: is_censored.ndim] == is_censored.shape
-            and not np.isin(cells[is_censored], cells[~is_censored]).any()
+            nodes.shape[: is_censored.ndim] == is_censored.shape
+            and not np.isin(nodes[is_censored], nodes[~is_censored]).any()
             for is_censored in self.censored_rows
         )
 
@@ -158,19 +160,19 @@ class Writer:
                     "outcome. Give the censored rows the same arguments as the others"
                 )
 
-    def _with_shape(self, graph: Graph, cells: Array, ranks: Sequence[int]) -> Graph:
-        inputs = zip(self.cells.inputs(cells), ranks, strict=True)
+    def _with_shape(self, graph: Graph, nodes: Array, ranks: Sequence[int]) -> Graph:
+        inputs = zip(self.dag.inputs(nodes), ranks, strict=True)
         outers = [(g := self.shaped(x, rank)).type.shape[: g.ndim - rank] for x, rank in inputs]
         return sized(graph, np.broadcast_shapes(*outers))
 
-    def _mixed(self, cells: Array, labels: Array) -> Graph:
+    def _mixed(self, nodes: Array, labels: Array) -> Graph:
         varying = [axis - labels.ndim for axis, size in enumerate(labels.shape) if size > 1]
         if len(varying) > 1:
-            flat = self.whole(cells.ravel())
-            return sized(flat.reshape(cells.shape), cells.shape)
+            flat = self.whole(nodes.ravel())
+            return sized(flat.reshape(nodes.shape), nodes.shape)
         (axis,), labels = varying, labels.ravel()
         groups = [np.flatnonzero(labels == label) for label in dict.fromkeys(labels.tolist())]
-        parts = [self.shaped(cells.take(group, axis), -axis) for group in groups]
+        parts = [self.shaped(nodes.take(group, axis), -axis) for group in groups]
         outer = np.broadcast_shapes(*(part.type.shape[:axis] for part in parts))
         parts = [
             part
@@ -178,28 +180,28 @@ class Writer:
             else pt.broadcast_to(part, outer + part.type.shape[axis:])
             for part in parts
         ]
-        shape = outer + cells.shape[axis:]
+        shape = outer + nodes.shape[axis:]
         graph = sized(pt.concatenate([part.astype("float64") for part in parts], axis), shape)
         places = np.arange(math.prod(shape)).reshape(shape)
         return self._gathered(graph, places.take(np.argsort(np.concatenate(groups)), axis))
 
-    def _fixed(self, cells: Array) -> Graph:
-        values = compact(self.cells.value[cells])
+    def _fixed(self, nodes: Array) -> Graph:
+        values = compact(self.dag.value[nodes])
         if values.size > 1:
             self._refuse_the_flag(values)
-            holders = [v for v in self._data if v.cells.size > 1 and v.holds(cells)]
-            holders.sort(key=lambda v: v.cells.size != cells.size)
+            holders = [v for v in self._data if v.nodes.size > 1 and v.holds(nodes)]
+            holders.sort(key=lambda v: v.nodes.size != nodes.size)
             if holders:
-                return self._gathered(self._holder(holders[0]), holders[0].find(cells)[0])
+                return self._gathered(self._holder(holders[0]), holders[0].find(nodes)[0])
             # So that log(x) keeps the name of x. Anything deeper is not worth a name.
-            if self.cells.name(cells) in ELEMENTWISE and all(
-                self._is_named(x) for x in self.cells.inputs(cells)
+            if self.dag.operation_name(nodes) in ELEMENTWISE and all(
+                self._is_named(x) for x in self.dag.inputs(nodes)
             ):
-                return self._computed(cells)
+                return self._computed(nodes)
         return pt.constant(values, dtype="float64")
 
-    def _is_named(self, cells: Array) -> bool:
-        return np.ptp(cells) == 0 or any(v.holds(cells) for v in self._data)
+    def _is_named(self, nodes: Array) -> bool:
+        return np.ptp(nodes) == 0 or any(v.holds(nodes) for v in self._data)
 
     def _gathered(self, source: Graph, places: Array) -> Graph:
         """The entries at these flat places, by slices where those will do."""
@@ -235,8 +237,8 @@ class Writer:
         """By the program's own variable, where it has one."""
         self._refuse_the_flag(index)
         for variable in self._data:
-            is_like = variable.type.kind == "int" and variable.cells.shape == index.shape
-            if is_like and np.array_equal(self.cells.value[variable.cells], index + 1):
+            is_like = variable.type.kind == "int" and variable.nodes.shape == index.shape
+            if is_like and np.array_equal(self.dag.value[variable.nodes], index + 1):
                 found = self._holder(variable) - 1
                 found.name = variable.name
                 self.indexes.setdefault(size, {}).setdefault(variable.name, set()).add(source or "")
@@ -245,7 +247,7 @@ class Writer:
 
 
 def _recursion(table: Array, writer: Writer) -> Graph:
-    return Stepper(writer.cells, table, writer.whole).recursion()
+    return Stepper(writer.dag, table, writer.whole).recursion()
 
 
 def _as_slice(index: Array, size: int) -> slice | int | None:

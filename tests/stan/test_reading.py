@@ -106,8 +106,8 @@ def test_many_rows_are_proved_although_the_density_holds_the_root_of_two(rng):
 
 def test_a_reading_that_holds_a_lag_fixed_fails_on_the_second_data_set(monkeypatch):
     def held(self, piece):
-        writer = self.writer.given(piece.cells, pt.constant(self.cells.value[piece.cells]))
-        return assembly.declaration(self.cells, piece.law, writer.shaped)
+        writer = self.writer.given(piece.nodes, pt.constant(self.dag.value[piece.nodes]))
+        return assembly.declaration(self.dag, piece.law, writer.shaped)
 
     monkeypatch.setattr(assembly.Assembly, "_law", held)
     with pytest.raises(acss.ModelError, match="differs from Stan's on other data"):
@@ -237,7 +237,7 @@ def test_a_response_that_selects_its_own_rows_is_not_taken_for_a_missing_mark():
     ids=lambda text: text[:30],
 )
 def test_a_program_past_a_limit_is_refused(model, monkeypatch):
-    monkeypatch.setattr("acss_ppl.stan.statements.MOST_IN_ORDER", 500)
+    monkeypatch.setattr("acss_ppl.stan.statements.MAX_SEQUENTIAL_STEPS", 500)
     with pytest.raises(acss.ModelError, match="past a limit"):
         program(LINE + model, P, functions="real forever(int n) { return forever(n + 1); }")
 
