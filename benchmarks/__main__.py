@@ -24,6 +24,7 @@ def all_tables() -> dict[str, Callable[[], Rows]]:
         beyond,
         catalogue,
         checks,
+        hard_chains,
         independence,
         large,
         mending,
@@ -31,7 +32,17 @@ def all_tables() -> dict[str, Callable[[], Rows]]:
         whole_tests,
     )
 
-    modules = (whole_tests, checks, large, catalogue, independence, shortcuts, beyond, mending)
+    modules = (
+        whole_tests,
+        hard_chains,
+        checks,
+        large,
+        catalogue,
+        independence,
+        shortcuts,
+        beyond,
+        mending,
+    )
     return {"machine": machine} | {k: v for module in modules for k, v in module.TABLES.items()}
 
 

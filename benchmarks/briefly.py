@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 
 import acss_ppl as acss
-from benchmarks import beyond, checks, independence, large, mending, shortcuts, whole_tests
+from benchmarks import (
+    beyond,
+    checks,
+    hard_chains,
+    independence,
+    large,
+    mending,
+    shortcuts,
+    whole_tests,
+)
 from models import regressions
 from validation import gallery, ladder
 from validation.gallery import ecosystem
@@ -34,6 +43,11 @@ def _scipy() -> None:
     y = regressions.simulate(np.random.default_rng(0), "student", z)
     model = regressions.declare(y, "student", z)
     acss.goodness_of_fit(model, "distribution", **_OPTIONS).copies.diagnose()
+
+
+def _hard_chains() -> None:
+    hard_chains.by_pymcs_nuts(hard_chains.student_t(), n_copies=5)
+    hard_chains.by_default(hard_chains.irregular_times(), n_copies=39)
 
 
 def _checks() -> None:
@@ -78,6 +92,7 @@ JOBS: dict[str, Callable[[], object]] = {
     "further_tests_pymc5": partial(_whole_tests, *whole_tests.REPEATED),
     "further_tests_pymc6": partial(_whole_tests, *whole_tests.REPEATED),
     "scipy": _scipy,
+    "hard_chains": _hard_chains,
     "checks": _checks,
     "sensitivity_speed": partial(
         checks.time_sensitivity,

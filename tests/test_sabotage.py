@@ -19,8 +19,6 @@ BY_THE_ORACLE = [
     pytest.param("ties not extreme", "exact, known variance", 15, "ranks"),
     pytest.param("no determinant", "Metropolis, a rate for each row", 30, "ranks", marks=SLOW),
     pytest.param("no likelihood", "Stan NUTS, a rate for each row", 40, "ranks", marks=SLOW),
-    pytest.param("no gradient factor", "MLE", 100, "ranks", marks=SLOW),
-    pytest.param("no gradient factor", "MAP", 100, "ranks", marks=SLOW),
     pytest.param("no bounds", "trimmed", 30, "strays", marks=SLOW),
     pytest.param("no bounds", "quantile", 30, "strays", marks=SLOW),
     pytest.param(

@@ -1,12 +1,14 @@
 """Which copies a call gets, and that the report's copies are those behind its p-value."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pymc as pm
 import pytest
 
 import acss_ppl as acss
+from acss_ppl.conditioning.samplers import pilot
 from tests.helpers import QUICK, gof, model_of, normal_model
 
 _rng = np.random.default_rng(0)
@@ -39,6 +41,35 @@ def test_check_simulates_unless_the_model_is_small_and_smooth_or_a_chain_is_aske
     assert (report.copies.sampler == "simulated") == is_simulated
     assert ("were simulated" in str(report)) == is_simulated
     np.testing.assert_array_equal(report.findings.kept().x[1:], report.copies["y"])
+
+
+def repeated_measures(rng):
+    """Close times make the errors of a subject nearly collinear, and a chain's steps short."""
+    times = np.sort(rng.uniform(0, 12, (25, 10)))
+    gaps = np.abs(times[:, :, None] - times[:, None, :])
+    y = np.einsum("sij,sj->si", np.linalg.cholesky(np.exp(-gaps / 3)), rng.normal(size=(25, 10)))
+
+    def declare():
+        covariance = pm.HalfNormal("variance", 2) * pm.math.exp(-gaps / pm.LogNormal("length", 1))
+        pm.MvNormal("y", pm.Normal("mu") * np.ones(10), covariance, observed=y)
+
+    return model_of(declare)
+
+
+def test_check_simulates_where_the_pilot_shows_a_slow_chain(rng):
+    report = acss.check(repeated_measures(rng), **QUICK)
+    assert report.copies.sampler == "simulated"
+    assert "a chain would be slow" in " ".join(report.lines())
+    assert report.warnings == ()
+
+
+def test_check_simulates_where_the_pilot_diverges_unless_a_chain_is_asked_for(monkeypatch):
+    monkeypatch.setattr(pilot, "_TARGET_ACCEPTANCE", 0.01)  # Steps so long that they diverge.
+    report = acss.check(normal_model(FEW), **QUICK)
+    assert report.copies.sampler == "simulated"
+    assert "a chain would often diverge" in " ".join(report.lines())
+    with warnings.catch_warnings(action="ignore", category=acss.AcssWarning):
+        assert gof(normal_model(FEW), np.max, estimator=acss.MAP()).sampler != "simulated"
 
 
 def test_a_users_function_gets_conditioned_copies_also_from_a_saved_report():

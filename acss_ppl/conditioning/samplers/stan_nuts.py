@@ -14,7 +14,7 @@ from acss_ppl.engine.tape import Tape
 from acss_ppl.engine.tape.analysis import within_bounds
 from acss_ppl.engine.tape.builder import Builder
 from acss_ppl.engine.tape.condensing import condensed
-from acss_ppl.engine.tape.stan import NotPrintable, print_log_density
+from acss_ppl.engine.tape.stan import NotPrintable, print_log_density, printed_cost
 from acss_ppl.engine.tape.stanli_runtime import StanUnavailable, fewest_threads, load, model_of
 
 _COLUMNS = ["accept_stat__", "n_leapfrog__", "divergent__", "stepsize__"]
@@ -37,7 +37,7 @@ class StanEngine:
         )
         try:
             tape = condensed(coordinates.log_density(guide))
-            self.work_a_leapfrog = float(tape.cost)
+            self.work_a_leapfrog = float(printed_cost(tape))
             self._program = print_log_density(tape, coordinates.size, _MAX_BRANCHES)
             self._require_the_right_density(points)
         except NotPrintable as error:

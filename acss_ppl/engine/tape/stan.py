@@ -62,6 +62,15 @@ def print_log_density(tape: Tape, size: int, most_branches: int) -> PrintedProgr
     return printer.program(f"vector[{size}] z;", [printer.text(tape.outputs[0])])
 
 
+def printed_cost(tape: Tape) -> int:
+    """Return a rough count of the arithmetic in one evaluation of the printed program.
+
+    Stan has no product of stacks of matrices, so there each term is gathered, multiplied and summed.
+    """
+    stacked = [node for node in tape.nodes if node.op == "matmul" and len(node.shape) > 2]
+    return tape.cost + 3 * sum(node.size * node.args[0].shape[-1] for node in stacked)
+
+
 def print_density(
     guide: Tape, hessian: Tape | None, observed: Array, moving: Array, bounds: tuple[Array, Array]
 ) -> PrintedProgram:

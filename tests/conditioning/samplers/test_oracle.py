@@ -17,12 +17,24 @@ MAIN = (
 )
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+SMOOTH = ("MLE", "MAP")
+
+
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name not in SMOOTH])
 @pytest.mark.slow
 def test_every_estimator_passes_with_its_constraint_mostly_active(name):
     verdict = run_oracle(ESTIMATORS[name], 25, n_copies=4)
     assert verdict.faults == []
-    assert verdict.on_a_face > 0.5 or name in ("MLE", "MAP")
+    assert verdict.on_a_face > 0.5
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.parametrize(
+    ("sabotage", "faults"), [("nothing", []), ("no gradient factor", ["ranks"])]
+)
+def test_a_smooth_fit_passes_a_run_that_fails_without_the_gradient_factor(name, sabotage, faults):
+    """With 25 replicates MAP's run would catch the missing factor only narrowly, if at all."""
+    assert run_oracle(ESTIMATORS[name], 100, sabotage, n_copies=4).faults == faults
 
 
 @pytest.mark.parametrize(
