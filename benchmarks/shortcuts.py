@@ -22,6 +22,7 @@ from acss_ppl.conditioning.estimators.fit import perturbed_fit
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.samplers import coordinates, kernels, nuts, pilot, pymc_nuts, tails
 from acss_ppl.engine.graphs import hessian
+from acss_ppl.engine.tape import Tape
 from acss_ppl.model.likelihood import loss
 from acss_ppl.model.posterior import stan
 from acss_ppl.model.posterior.chains import RunOptions
@@ -44,10 +45,12 @@ class Work:
     """Only the job that it returns is timed."""
 
 
-def _copies(name: str, declare: Callable[[], pm.Model], count: int) -> Work:
+def _copies(name: str, declare: Callable[[], pm.Model], count: int, **options: Any) -> Work:
     def prepare() -> Job:
         conditional = acss.condition(declare(), estimator=acss.MAP(), random_seed=1)
-        return partial(conditional.sample, count, cores=1, random_seed=1, progressbar=False)
+        return partial(
+            conditional.sample, count, cores=1, random_seed=1, progressbar=False, **options
+        )
 
     return Work(f"{count} copies, {name}", prepare)
 
@@ -124,6 +127,9 @@ def _influence() -> Job:
 MANY_ROWS = _copies("Weibull, 10,000 rows", _weibull, 199)
 SOME_ROWS = _copies("gamma, 2,000 rows", partial(_regression, "gamma", 2000, 3), 199)
 FEW_ROWS = _copies("Student t, 200 rows", partial(_regression, "student", 200, 5), 499)
+BY_PYMC = _copies(
+    "Student t, 500 rows", partial(_regression, "student", 500, 10), 49, sampler="pymc"
+)
 
 # For each: the work, and the attribute whose new value switches the speed-up off.
 SHORTCUTS: dict[str, tuple[Work, Any, str, Any]] = {
@@ -143,6 +149,8 @@ SHORTCUTS: dict[str, tuple[Work, Any, str, Any]] = {
         "condensed",
         lambda tape: tape,
     ),
+    "constants are merged for PyMC's NUTS": (BY_PYMC, pymc_nuts, "factored", lambda tape: tape),
+    "a constant of one entry has no axes": (BY_PYMC, Tape, "_scalar_operands", lambda _: set()),
     "PyMC's chains move in lockstep": (
         Work("16 transitions, a nonlinear `scan` of 20 steps", _transitions),
         pymc_nuts,

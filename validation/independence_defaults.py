@@ -91,6 +91,7 @@ def remedied_row(name: str, data: Data, effect: float, least_power: float) -> di
     rates = rates_of(name, data, COUNT)
     power = power_of(name, partial(with_effect, data, effect))
     return {
+        "replicates": COUNT,
         "level unchecked": rates_of(name, data, FEWER, check=False).rejected,
         "level": at_most(f"crt {name}, level", rates.rejected, LIMIT, COUNT),
         "remedied": rates.remedied,
@@ -118,6 +119,7 @@ def designs() -> Rows:
         rows.append(
             {
                 "design": name,
+                "replicates": COUNT,
                 "level unchecked": unchecked.rejected,
                 "level": at_most(f"crt {name}, level", rates.rejected, highest, COUNT),
                 "no verdict": at_most(
@@ -259,7 +261,9 @@ def false_alarms() -> Rows:
     for name, data in cases.items():
         rates = rates_of(f"alarms {name}", data, COUNT)
         withheld = at_most(f"crt no verdict, {name}", rates.withheld, 0.02, COUNT)
-        rows.append({"x": name, "remedied": rates.remedied, "no verdict": withheld})
+        rows.append(
+            {"x": name, "replicates": COUNT, "remedied": rates.remedied, "no verdict": withheld}
+        )
     return rows
 
 

@@ -79,6 +79,7 @@ def rows() -> Rows:
         rates = rates_of(name, partial(with_z, pair), COUNT)
         row = {
             "rows": name,
+            "replicates": COUNT,
             "remedied": rates.remedied,
             "no verdict": at_most(f"crt {name}, no verdict", rates.withheld, 0.02, COUNT),
         }

@@ -47,7 +47,7 @@ MOST_VALUES_FOR_A_CHAIN = 1000
 _MOST_DEPENDENT = 60
 """A chain over so many that are no series of PyMC's takes seconds, where simulating takes a tenth."""
 _MAX_WORK_A_COPY = 1.5e6
-"""In arithmetic operations, so a few seconds for 499 copies. Beyond, refitted statistics get simulated ones."""
+"""In arithmetic operations: a few seconds for 499 copies. Beyond, refitted statistics get simulated ones."""
 _MAX_WORK_A_COPY_FOR_A_FUNCTION = 1.5e7
 """A user's function is not refitted and gains from conditioning, so it is worth a slower chain."""
 

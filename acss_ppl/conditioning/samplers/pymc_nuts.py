@@ -11,13 +11,24 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.compat import Transition, frozen_nuts
 from acss_ppl.conditioning.samplers.coordinates import Coordinates
 from acss_ppl.conditioning.samplers.lockstep import ask, in_lockstep
+from acss_ppl.engine.tape import Tape
 from acss_ppl.engine.tape.analysis import within_bounds
+from acss_ppl.engine.tape.condensing import factored
 from acss_ppl.engine.tape.loops import has_loop
 
 _WORK_OF_A_NUMPY_CALL = 60
 """Calling NumPy takes as long as so many of Stan's arithmetic operations."""
 _STATS_OF_AN_IMPOSSIBLE_START = (0.0, 0.0, 1.0)
 """Such a chain stays where it is: no acceptance, no steps, and a divergence."""
+_N_POINTS_VERIFIED = 3
+
+
+def _shortened(tape: Tape, points: Array) -> Tape:
+    """Return the tape with its constants merged, if that saves steps and changes no value at `points`."""
+    shorter = factored(tape)
+    pairs = zip(shorter(z=points), tape(z=points), strict=True)
+    is_the_same = all(np.allclose(new, old, rtol=1e-10, atol=1e-8) for new, old in pairs)
+    return shorter if is_the_same and len(shorter.nodes) < len(tape.nodes) else tape
 
 
 class PymcEngine:
@@ -27,7 +38,8 @@ class PymcEngine:
         density = coordinates.density
         guide = within_bounds(density.factors.guide_with_gradient, density.lower, density.upper)
         self.coordinates = coordinates
-        self._tape = coordinates.log_density(guide)
+        points = coordinates.from_data(density.starts(_N_POINTS_VERIFIED))
+        self._tape = _shortened(coordinates.log_density(guide), points)
         self._transition = frozen_nuts(self._value_and_gradient, coordinates.size)
         self._lockstep_transitions: list[Transition] = []
 

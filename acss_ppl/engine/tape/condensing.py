@@ -24,9 +24,13 @@ _LINEAR = frozenset(
 
 def condensed(tape: Tape) -> Tape:
     """Return a tape with the same outputs, up to rounding, and fewer steps."""
+    return _with_linear_steps_merged(factored(tape))
+
+
+def factored(tape: Tape) -> Tape:
+    """Return the tape after the first pass alone, which is all that saves time on NumPy."""
     build = Builder()
-    factored = tape.rewrite(build, lambda node, args: _with_constants_outside(build, node, args))
-    return _with_linear_steps_merged(factored)
+    return tape.rewrite(build, lambda node, args: _with_constants_outside(build, node, args))
 
 
 def _is_safe_divisor(values: Array) -> bool:

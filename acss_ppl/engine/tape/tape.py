@@ -133,6 +133,20 @@ class Tape:
         """The number of steps that its loops run in one evaluation."""
         return sum(node.attr.inner_steps for node in self.nodes if node.op == "opaque")
 
+    def _scalar_operands(self) -> set[Node]:
+        """Return the constants of one entry that enter only arithmetic with a variable of their rank.
+
+        NumPy takes such a step in half the time if the constant has no axes.
+        """
+        scalars = {node for node in self.nodes if node.is_constant and node.size == 1}
+        for node in self.nodes:
+            has_the_rank = any(
+                arg.inputs and len(arg.shape) == len(node.shape) for arg in node.args
+            )
+            if not (node.op in ("add", "sub", "mul", "truediv") and has_the_rank):
+                scalars.difference_update(node.args)
+        return scalars.difference(self.outputs)
+
     @cached_property
     def _schedule(self) -> _Schedule:
         slots = {node: slot for slot, node in enumerate(self.nodes)}
@@ -145,8 +159,11 @@ class Tape:
                 args = tuple(slots[arg] for arg in node.args)
                 last_read = [slots[a] for a in node.args if a.args and last_user.get(a) is node]
                 steps.append((step_of(node), args, slots[node], last_read))
+        constants = [node.attr if node.is_constant else None for node in self.nodes]
+        for node in self._scalar_operands():
+            constants[slots[node]] = node.attr.reshape(())
         return _Schedule(
-            constants=[node.attr if node.is_constant else None for node in self.nodes],
+            constants=constants,
             inputs=[(node.attr, slots[node]) for node in self.nodes if node.op == "input"],
             steps=steps,
             outputs=[slots[node] for node in self.outputs],
