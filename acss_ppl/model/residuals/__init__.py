@@ -1,1 +1,1 @@
-"""Each value's place under the fitted model, on the normal scale."""
+"""Quantile residuals: each value's place under the fitted model, on the standard normal scale."""

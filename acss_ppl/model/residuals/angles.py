@@ -118,10 +118,10 @@ class Angles(Variable):
         self.name = fitted.block.name
         self._origin = origin
         self._has_parent = has_tested_parent(fitted.likelihood, fitted.rv)
-        self._variance = None
-        self._mean = None
+        self._variance_tape = None
+        self._mean_tape = None
         if family_of(fitted.rv.owner.op).kind == "angle":
-            self._mean = self._formula("mean", lambda: mean_of(fitted.rv))
+            self._mean_tape = self._formula("mean", lambda: mean_of(fitted.rv))
         self.scale = spread(_about_their_mean(fitted.own_draws))
         if self._has_parent:  # Its direction then differs from one data set to the next.
             directions = mean_direction(fitted.own_draws)
@@ -142,8 +142,8 @@ class Angles(Variable):
         With no formula it is found by the trapezoidal rule in t, where y = m + 2 atan(c tan(t / 2)).
         The first pass has c = 1. The later ones crowd their nodes about m, as the density does.
         """
-        if self._mean is not None:
-            return on_each_theta(self._mean, thetas)
+        if self._mean_tape is not None:
+            return on_each_theta(self._mean_tape, thetas)
         halves = np.pi * ((np.arange(N_NODES) + 0.5) / N_NODES - 0.5)[:, None, None]
         directions = np.zeros((len(thetas), self._fitted.block.size))
         for crowding in (1.0, *[min(1.0, float(np.median(self.scale)))] * N_REFINEMENTS):
@@ -154,9 +154,11 @@ class Angles(Variable):
         return directions
 
     def mean_at(self, theta: Array) -> Array:
+        """Return each entry's mean direction at θ, within the variable's own range."""
         return wrapped(self.location_at(theta[None])[0], self._origin)
 
     def location_at(self, thetas: Array) -> Array:
+        """Return the unwrapped mean directions at m values of θ, of shape (m, n)."""
         if self._has_parent:
             return np.broadcast_to(self.location, (len(thetas), self.location.size))
         any_data = self._fitted.draws[:1].repeat(len(thetas), axis=0)
@@ -168,7 +170,8 @@ class Angles(Variable):
         return _Deviations(*parts, self._origin, directions)
 
     @cached_property
-    def _reading(self) -> tuple[Family, Scorer, ScorerAt | None]:
+    def _family_and_scorers(self) -> tuple[Family, Scorer, ScorerAt | None]:
+        """The scores are those of the deviations, found by integrating their density."""
         fitted = self._fitted
 
         def at_the_fit(x: Array) -> Array:

@@ -1,9 +1,10 @@
-"""All that the built-in statistics read of a stack of data sets."""
+"""The residuals and fitted values of a batch of data sets: all that the built-in statistics read."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 
@@ -12,49 +13,63 @@ from acss_ppl.base.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class ResidualArrays:
-    """Every array has one row for each data set. What is None is the same for all, as at the fit."""
+    """Arrays with one row for each of m data sets, which have n entries each.
+
+    A fitted quantity that is None is the same for all the data sets: that of the `Marginals` at the fit.
+    """
 
     x: Array
+    """The data sets, of shape (m, n)."""
     low: Array
-    """Normal scores; for a discrete or censored value, the lower end of its jump."""
+    """Normal scores, of shape (m, n); for a discrete or censored value, its PIT interval's lower end."""
     high: Array | None = None
+    """The upper ends of the PIT intervals, or None if every score is a single point."""
     location: Array | None = None
     """Each entry's mean under its data set's own fit; for censored data, before the censoring."""
     scale: Array | None = None
+    """Each entry's standard deviation under its data set's own fit."""
     summary: Array | None = None
-    """What each data set says of the top-level parameters. Statistics are regressed on it."""
+    """Each data set's estimates of the top-level parameters, or its score. Statistics are regressed on it."""
     zeros: dict[str, Array] = field(default_factory=dict)
-    """By variable: how many its own fit expects; or each entry's chance, if they have a parameter."""
+    """By variable, the expected number of zeros; or each entry's chance, if zeros have a parameter."""
     probabilities: dict[str, Array] = field(default_factory=dict)
-    """By variable: of each row's categories."""
+    """By variable, the fitted probabilities of the categories, of shape (m, rows, categories)."""
     levels: dict[str, Array] = field(default_factory=dict)
-    """By latent level: its values less their prior's centre, over its scale."""
+    """By latent variable, its values less their prior's centre, over the prior's scale."""
 
     def __len__(self) -> int:
         return len(self.x)
 
     def arrays(self) -> dict[tuple[str, ...], Array]:
-        found: dict[tuple[str, ...], Array] = {}
-        for name, value in ((f.name, getattr(self, f.name)) for f in fields(self)):
+        """Return every array that is present, keyed by (field,) or by (field, variable)."""
+        arrays: dict[tuple[str, ...], Array] = {}
+        for name in (declared.name for declared in fields(self)):
+            value = getattr(self, name)
             if isinstance(value, dict):
-                found |= {(name, key): array for key, array in value.items()}
+                arrays |= {(name, variable): array for variable, array in value.items()}
             elif value is not None:
-                found[name,] = value
-        return found
+                arrays[(name,)] = value
+        return arrays
 
     @staticmethod
     def of_arrays(arrays: dict[tuple[str, ...], Array]) -> ResidualArrays:
-        parts: dict = {}
-        for (name, *key), array in arrays.items():
-            parts[name] = parts.get(name, {}) | {key[0]: array} if key else array
-        return ResidualArrays(**parts)
+        """Return the object whose `arrays()` these are."""
+        arguments: dict[str, Any] = {}
+        for (name, *variable), array in arrays.items():
+            if variable:
+                arguments.setdefault(name, {})[variable[0]] = array
+            else:
+                arguments[name] = array
+        return ResidualArrays(**arguments)
 
     def __getitem__(self, rows: slice) -> ResidualArrays:
+        """Return the arrays of some of the data sets."""
         return ResidualArrays.of_arrays({key: array[rows] for key, array in self.arrays().items()})
 
 
 def joined(stacks: Sequence[ResidualArrays]) -> ResidualArrays:
-    each = [stack.arrays() for stack in stacks]
+    """Return the data sets of several batches as one. All must hold the same fields."""
+    batches = [batch.arrays() for batch in stacks]
     return ResidualArrays.of_arrays(
-        {key: np.concatenate([part[key] for part in each]) for key in each[0]}
+        {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
     )

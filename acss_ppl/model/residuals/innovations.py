@@ -1,10 +1,25 @@
-"""Normal scores of dependent entries, each given those before it (Rosenblatt's transform)."""
+"""Normal scores of dependent entries, each given those before it.
+
+The scores zₜ = Φ⁻¹(F(yₜ | y₁, …, yₜ₋₁)) are independent standard normals if the model is right
+(Rosenblatt, 1952, *Remarks on a multivariate transformation*). The conditional distributions come from
+the first of these that applies:
+
+1. a `logcdf` for each step, which the user wrote;
+2. the family's own form: AR, GARCH, a diffusion, a random walk, a multivariate normal or Student t, or
+   a multinomial;
+3. the density alone, if it is Gaussian or that of a short-memory chain on a few states;
+4. a linear regression on the earlier entries, learnt from draws at the fit.
+
+A *whitener* maps m values of the variable, of shape (m, *its shape), to their scores. A scorer takes
+whole flat data sets, as in `scores.py`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pymc as pm
@@ -16,6 +31,7 @@ from scipy import linalg, signal, special
 from acss_ppl.base.arrays import Array, batches, cholesky_or_nan, stream
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.families import family_of
+from acss_ppl.model.reading.layout import Block
 from acss_ppl.model.residuals.quantiles import Fitted
 from acss_ppl.model.residuals.scores import (
     LARGEST_SCORE,
@@ -30,89 +46,122 @@ from acss_ppl.model.residuals.scores import (
 )
 from acss_ppl.model.structure.kinds import derived, fixed_values, value_of
 
-_MOST_ENTRIES_FACTORED = 2_000
+Whitener = Callable[[Array], Array]
+
+_MAX_ENTRIES_FACTORED = 2_000
 """A precision matrix of this size takes about a second to find and factor."""
-_MOST_TO_FACTOR_AGAIN = 20_000
-"""Entries of the precision matrices, where they are found anew for each data set."""
-_MOST_STATES = 8
-_LONGEST_MEMORY = 4
-"""Of a discrete chain. Its residuals cost (memory + 1) × states evaluations of the density."""
+_MAX_ENTRIES_REFACTORED = 20_000
+"""The most entries in the precision matrices, if they are to be found anew for each data set."""
+_LINEARITY_TOLERANCE = 1e-7
+"""A Gaussian's gradient is linear in the data, up to this share of its change, which is round-off."""
+_MAX_STATES = 8
+_MAX_ORDER = 4
+"""The longest memory of a discrete chain. Its residuals cost (order + 1) × states densities."""
 _LAGS_REGRESSED = 8
-_DRAWS_A_COLUMN = 20
+_DRAWS_PER_COLUMN = 20
 """Whitening by the draws' covariance needs so many rows for each column."""
-_LEAST_VARIANCE_LEFT = 1e-9
-"""Of a column, given the earlier ones. A smaller share is round-off in a singular covariance."""
+_MIN_VARIANCE_LEFT = 1e-9
+"""The share of a column's variance that the earlier ones must leave. Less is a singular covariance."""
 
 
 def dependent_scorers(
     fitted: Fitted, time_axis: int | None
 ) -> tuple[Scorer | None, ScorerAt | None]:
-    """At the fit and at any θ, where the distribution's form is known. Otherwise at the fit alone,
-    and linear in the earlier entries.
+    """Return a variable's scorers at the fit and at any θ. Either is None if it cannot be had.
+
+    `time_axis` is the axis along which the variable is a series, if it is one.
     """
     block = fitted.block
-    if (scorer_at := _by_own_logcdf(fitted)) is not None:
+    scorer_at = _by_own_logcdf(fitted)
+    if scorer_at is not None:
         return partial(scorer_at, fitted.theta), scorer_at
+
     if block.is_discrete:
         if family_of(fitted.rv.owner.op).name == "Multinomial":
             return _with_any_theta(fitted, _multinomial)
         if time_axis is None:
             return None, None
-        return _chain(fitted) or _regressed_on_the_past(fitted, time_axis), None
-    for attempt in (_by_form, _gaussian):
-        scorer, scorer_at = _with_any_theta(fitted, partial(_flat, attempt))
-        if scorer is not None:
-            can_judge = fitted.likelihood.simulator.exists
-            if not can_judge or is_uniform(special.ndtr(scorer(enough_to_judge(fitted.draws)))):
-                width = block.size if block.row_width == 1 else block.row_width
-                is_cheap = attempt is _by_form or width * block.size <= _MOST_TO_FACTOR_AGAIN
-                return scorer, scorer_at if is_cheap else None
+        return _markov_chain(fitted) or _regressed_on_the_past(fitted, time_axis), None
+
+    for find_whitener in (_by_family, _gaussian):
+        scorer, scorer_at = _with_any_theta(fitted, partial(_scorer_from, find_whitener))
+        if scorer is not None and _suits_the_draws(fitted, scorer):
+            n_entries = _dependent_width(block) * block.size
+            is_cheap = find_whitener is _by_family or n_entries <= _MAX_ENTRIES_REFACTORED
+            return scorer, (scorer_at if is_cheap else None)
     if time_axis is None:
         return _whitened_rows(fitted), None
     return _regressed_on_the_past(fitted, time_axis), None
 
 
+def _dependent_width(block: Block) -> int:
+    """Return how many entries depend on one another: one multivariate row, or else all of them."""
+    return block.size if block.row_width == 1 else block.row_width
+
+
+def _suits_the_draws(fitted: Fitted, scorer: Scorer) -> bool:
+    """Return whether the model's own draws get standard normal scores, if it has exact draws."""
+    if not fitted.likelihood.simulator.exists:
+        return True
+    return is_uniform(special.ndtr(scorer(enough_to_judge(fitted.draws))))
+
+
 def _by_own_logcdf(fitted: Fitted) -> ScorerAt | None:
-    """A user's density with a term for each step may come with each step's distribution function."""
-    likelihood, block, rv = fitted.likelihood, fitted.block, fitted.rv
+    """Return the scorer of a CustomDist that has a term for each step, if its `logcdf` is each step's."""
+    likelihood = fitted.likelihood
+    block = fitted.block
+    rv = fitted.rv
     if not isinstance(rv.owner.op, CustomDistRV) or block.row_width > 1:
         return None
     value = value_of(likelihood, block).astype(rv.dtype)
-    functions = (pm.logcdf, pm.logp)[: 1 + block.is_discrete]
+    functions = (pm.logcdf, pm.logp) if block.is_discrete else (pm.logcdf,)
     tape = derived(
         likelihood,
         f"steps {block.name}",
-        lambda: [f(rv, value, warn_rvs=False).ravel() for f in functions],
+        lambda: [function(rv, value, warn_rvs=False).ravel() for function in functions],
     )
     if tape is None:
         return None
 
     def score(thetas: Array, x: Array) -> Array:
-        up_to, *own = map(np.exp, tape.batched((len(x),), theta=thetas, x=x))
-        return scores_from_cdf(up_to - own[0], up_to) if own else normal_quantile(up_to)
+        logs = tape.batched((len(x),), theta=thetas, x=x)
+        up_to = np.exp(logs[0])
+        if block.is_discrete:
+            # Lowering y by one would also change the later steps' past, so F(y⁻) is F(y) − p(y).
+            return scores_from_cdf(up_to - np.exp(logs[1]), up_to)
+        return normal_quantile(up_to)
 
     shares = special.ndtr(score(fitted.theta, enough_to_judge(fitted.draws)))
     if block.is_discrete:
-        shares = shares[0] + stream(0, "jitter").random(shares[0].shape) * (shares[1] - shares[0])
+        below, up_to = shares
+        shares = below + stream(0, "jitter").random(below.shape) * (up_to - below)
     return score if is_uniform(shares) else None
 
 
 def _with_any_theta(
     fitted: Fitted, build: Callable[[Fitted], Scorer | None]
 ) -> tuple[Scorer | None, ScorerAt | None]:
+    """Return the scorer that `build` makes at the fit, and one that builds it anew at each θ."""
     scorer = build(fitted)
     if scorer is None:
         return None, None
 
     def score(thetas: Array, x: Array) -> Array:
-        own = (build(replace(fitted, theta=theta)) or scorer for theta in thetas)
-        return np.concatenate([each(row[None]) for each, row in zip(own, x, strict=True)], axis=-2)
+        scores = []
+        for theta, data_set in zip(thetas, x, strict=True):
+            scorer_there = build(replace(fitted, theta=theta)) or scorer
+            scores.append(scorer_there(data_set[None]))
+        return np.concatenate(scores, axis=-2)
 
     return scorer, score
 
 
-def _flat(attempt: Callable[[Fitted], Scorer | None], fitted: Fitted) -> Scorer | None:
-    block, whiten = fitted.block, attempt(fitted)
+def _scorer_from(
+    find_whitener: Callable[[Fitted], Whitener | None], fitted: Fitted
+) -> Scorer | None:
+    """Return the whitener that is found, as a function of flat data sets with bounded scores."""
+    block = fitted.block
+    whiten = find_whitener(fitted)
     if whiten is None:
         return None
 
@@ -123,12 +172,13 @@ def _flat(attempt: Callable[[Fitted], Scorer | None], fitted: Fitted) -> Scorer 
     return score
 
 
-def _values(fitted: Fitted, name: str, graphs: list[Graph]) -> list[Array] | None:
+def _parameter_values(fitted: Fitted, name: str, graphs: list[Graph]) -> list[Array] | None:
+    """Return the graphs' values at the fit, or None unless θ alone decides them. `name` keys the tape."""
     key = f"{name} {fitted.block.name}"
     return fixed_values(fitted.likelihood, key, lambda: graphs, fitted.theta)
 
 
-def _by_form(fitted: Fitted) -> Scorer | None:
+def _by_family(fitted: Fitted) -> Whitener | None:
     op = fitted.rv.owner.op
     if isinstance(op, timeseries.AutoRegressiveRV):
         return _autoregressive(fitted)
@@ -137,104 +187,123 @@ def _by_form(fitted: Fitted) -> Scorer | None:
     if isinstance(op, timeseries.EulerMaruyamaRV):
         return _diffusion(fitted)
     if isinstance(op, timeseries.RandomWalkRV):
-        return _walk(fitted)
+        return _random_walk(fitted)
     return _elliptical(fitted, fitted.rv)
 
 
-def _after_the_start(fitted: Fitted, length: int, steps: Scorer, axis: int = -1) -> Scorer:
-    """The first values of a series have no past, and are placed among the draws."""
+def _after_the_start(fitted: Fitted, length: int, steps: Whitener, axis: int = -1) -> Whitener:
+    """Extend a whitener of the later steps to a series' first `length` values.
+
+    Those have no past, so they are standardised by the draws' mean and deviation.
+    """
 
     def start_of(y: Array) -> Array:
         return y.take(np.arange(length), axis=axis)
 
     starts = start_of(fitted.own_draws.reshape(-1, *fitted.block.shape))
-    centre, scale = starts.mean(axis=0), spread(starts)
+    centre = starts.mean(axis=0)
+    scale = spread(starts)
     return lambda y: np.concatenate([(start_of(y) - centre) / scale, steps(y)], axis=axis)
 
 
-def _autoregressive(fitted: Fitted) -> Scorer | None:
-    found = _values(fitted, "AR", fitted.rv.owner.inputs[:2])
-    if found is None:
+def _autoregressive(fitted: Fitted) -> Whitener | None:
+    """Whiten an AR(p) series: zₜ = (yₜ − c − Σₖ ρₖ yₜ₋ₖ) / σ."""
+    parameters = _parameter_values(fitted, "AR", fitted.rv.owner.inputs[:2])
+    if parameters is None:
         return None
-    rho, sigma = found
-    order, has_constant = fitted.rv.owner.op.ar_order, int(fitted.rv.owner.op.constant_term)
+    rho, sigma = parameters
+    order = fitted.rv.owner.op.ar_order
+    n_constants = int(fitted.rv.owner.op.constant_term)  # A constant is the first entry of `rho`.
 
     def steps(y: Array) -> Array:
-        left = y[..., order:] - has_constant * rho[..., :1]
+        innovations = y[..., order:] - n_constants * rho[..., :1]
         for lag in range(1, order + 1):
-            left -= rho[..., lag - 1 + has_constant, None] * y[..., order - lag : -lag]
-        return left / sigma[..., None]
+            innovations -= rho[..., lag - 1 + n_constants, None] * y[..., order - lag : -lag]
+        return innovations / sigma[..., None]
 
     return _after_the_start(fitted, order, steps)
 
 
-def _garch(fitted: Fitted) -> Scorer | None:
-    found = _values(fitted, "GARCH", fitted.rv.owner.inputs[:4])
-    if found is None:
+def _garch(fitted: Fitted) -> Whitener | None:
+    """Whiten a GARCH(1, 1) series: zₜ = yₜ / σₜ, where σₜ² = ω + α y²ₜ₋₁ + β σ²ₜ₋₁."""
+    parameters = _parameter_values(fitted, "GARCH", fitted.rv.owner.inputs[:4])
+    if parameters is None:
         return None
     batch = fitted.block.shape[:-1]
-    omega, alpha, beta, initial = (np.broadcast_to(value, batch) for value in found)
+    omega, alpha, beta, initial = (np.broadcast_to(value, batch) for value in parameters)
 
     def whiten(y: Array) -> Array:
         variance = np.empty(y.shape)
         for k in np.ndindex(batch):
-            news = omega[k] + alpha[k] * np.roll(y[:, *k], 1, axis=-1) ** 2
-            news[:, 0] = initial[k] ** 2
-            variance[:, *k] = signal.lfilter([1], [1, -beta[k]], news)
+            increments = omega[k] + alpha[k] * np.roll(y[:, *k], 1, axis=-1) ** 2
+            increments[:, 0] = initial[k] ** 2
+            variance[:, *k] = signal.lfilter([1], [1, -beta[k]], increments)
         return y / np.sqrt(variance)
 
     return whiten
 
 
-def _stepwise(fitted: Fitted, name: str, graph: Graph) -> Scorer | None:
-    """A graph of the variable's value, as a function of a stack of such values."""
-    tape = derived(fitted.likelihood, f"{name} {fitted.block.name}", lambda: [graph()])
+def _function_of_values(
+    fitted: Fitted, name: str, build: Callable[[], Graph]
+) -> Callable[[Array], Array] | None:
+    """Return a graph of the variable's value as a function of m such values, at the fit."""
+    tape = derived(fitted.likelihood, f"{name} {fitted.block.name}", lambda: [build()])
     if tape is None:
         return None
     bound = tape.bind(theta=fitted.theta)
     return lambda y: bound.batched((len(y),), x=fitted.among_the_rest(y.reshape(len(y), -1)))[0]
 
 
-def _diffusion(fitted: Fitted) -> Scorer | None:
+def _diffusion(fitted: Fitted) -> Whitener | None:
+    """Whiten an Euler-Maruyama series: zₜ = (yₜ − yₜ₋₁ − drift · dt) / (scale · √dt)."""
+
     def graph() -> Graph:
-        op, y = fitted.rv.owner.op, value_of(fitted.likelihood, fitted.block)
+        op = fitted.rv.owner.op
+        y = value_of(fitted.likelihood, fitted.block)
         parameters = [value[..., None] for value in fitted.rv.owner.inputs[2:-1]]
         drift, scale = op.sde_fn(y[..., :-1], *parameters)
         return (pt.diff(y) - op.dt * drift) / (pt.sqrt(op.dt) * scale)
 
-    steps = _stepwise(fitted, "diffusion", graph)
-    return steps and _after_the_start(fitted, 1, steps)
+    steps = _function_of_values(fitted, "diffusion", graph)
+    return None if steps is None else _after_the_start(fitted, 1, steps)
 
 
-def _walk(fitted: Fitted) -> Scorer | None:
+def _random_walk(fitted: Fitted) -> Whitener | None:
+    """Whiten a random walk: each difference yₜ − yₜ₋₁ gets its score under the steps' distribution."""
     step = fitted.rv.owner.inputs[1]
     if step.owner.op.ndim_supp:
-        whiten = _elliptical(fitted, step)
-        if whiten is None:
+        whiten_steps = _elliptical(fitted, step)
+        if whiten_steps is None:
             return None
-        # PyMC keeps the steps' time axis first.
-        return _after_the_start(
-            fitted,
-            1,
-            lambda y: np.moveaxis(whiten(np.moveaxis(np.diff(y, axis=-2), -2, 1)), 1, -2),
-            axis=-2,
-        )
+
+        def steps(y: Array) -> Array:
+            time_first = np.moveaxis(np.diff(y, axis=-2), -2, 1)  # As PyMC keeps the steps.
+            return np.moveaxis(whiten_steps(time_first), 1, -2)
+
+        return _after_the_start(fitted, 1, steps, axis=-2)
 
     def graph() -> Graph:
         differences = pt.moveaxis(pt.diff(value_of(fitted.likelihood, fitted.block)), -1, 0)
         return pt.moveaxis(pm.logcdf(step, differences, warn_rvs=False), 0, -1)
 
-    log_cdf = _stepwise(fitted, "steps", graph)
-    return log_cdf and _after_the_start(fitted, 1, lambda y: normal_quantile(np.exp(log_cdf(y))))
+    log_cdf = _function_of_values(fitted, "steps", graph)
+    if log_cdf is None:
+        return None
+    return _after_the_start(fitted, 1, lambda y: normal_quantile(np.exp(log_cdf(y))))
 
 
-def _elliptical(fitted: Fitted, rv: Graph) -> Scorer | None:
+def _elliptical(fitted: Fitted, rv: Graph) -> Whitener | None:
+    """Whiten a multivariate normal or Student t by z = L⁻¹(y − μ), where LLᵀ is its scale matrix.
+
+    Given k earlier entries, a Student t's next z is again a t, with ν + k degrees of freedom and the
+    squared scale (ν + Σ_{j ≤ k} zⱼ²) / (ν + k).
+    """
     if family_of(rv.owner.op).kind != "joint":
         return None
-    found = _values(fitted, "elliptical", list(rv.owner.op.dist_params(rv.owner)))
-    if found is None:
+    parameters = _parameter_values(fitted, "elliptical", list(rv.owner.op.dist_params(rv.owner)))
+    if parameters is None:
         return None
-    *degrees, mean, covariance = found
+    *nu_if_any, mean, covariance = parameters
     factor = cholesky_or_nan(covariance)
     if not np.isfinite(factor).all():
         return None
@@ -242,68 +311,77 @@ def _elliptical(fitted: Fitted, rv: Graph) -> Scorer | None:
 
     def whiten(y: Array) -> Array:
         centred = y - mean
-        if factor.size == width**2:
+        if factor.size == width**2:  # All the rows share one matrix.
             columns = centred.reshape(-1, width).T
             z = linalg.solve_triangular(factor.reshape(width, width), columns, lower=True)
             z = z.T.reshape(centred.shape)
         else:
             z = np.einsum("...ij,...j->...i", np.linalg.inv(factor), centred)
-        if not degrees:
+        if not nu_if_any:
             return z
-        # Given k earlier entries, a Student t has k more degrees of freedom, and their scale.
-        nu = degrees[0][..., None]
-        freedom = nu + np.arange(width)
-        t = z * np.sqrt(freedom / (nu + np.cumsum(z**2, axis=-1) - z**2))
-        return normal_quantile(special.stdtr(freedom, t))
+        nu = nu_if_any[0][..., None]
+        degrees_of_freedom = nu + np.arange(width)
+        t = z * np.sqrt(degrees_of_freedom / (nu + np.cumsum(z**2, axis=-1) - z**2))
+        return normal_quantile(special.stdtr(degrees_of_freedom, t))
 
     return whiten
 
 
-def _gaussian(fitted: Fitted) -> Scorer | None:
-    """Any density that is quadratic in the data: its gradient gives the mean and the precision."""
-    likelihood, block = fitted.likelihood, fitted.block
-    width = block.size if block.row_width == 1 else block.row_width
-    if width > _MOST_ENTRIES_FACTORED:
+def _gaussian(fitted: Fitted) -> Whitener | None:
+    """Whiten any density that is Gaussian in the data, however it was written.
+
+    Its gradient is g(y) = −Q (y − μ), so differences of g give the precision Q, and then μ. With
+    Q = UUᵀ for an upper triangular U, each entry of z = Uᵀ(y − μ) uses only earlier entries of y.
+    """
+    likelihood = fitted.likelihood
+    block = fitted.block
+    width = _dependent_width(block)
+    if width > _MAX_ENTRIES_FACTORED:
         return None
 
     def graph() -> Graph:
-        own = likelihood.graphs.rows[likelihood.layout.row_span(block)].sum()
-        return pt.grad(own, likelihood.graphs.x)[block.span]
+        log_density = likelihood.graphs.rows[likelihood.layout.row_span(block)].sum()
+        return pt.grad(log_density, likelihood.graphs.x)[block.span]
 
-    gradient = _stepwise(fitted, "gradient", graph)
+    gradient = _function_of_values(fitted, "gradient", graph)
     if gradient is None:
         return None
     draws = fitted.own_draws
-    a, b, middle = gradient(np.array([draws[0], draws[1], (draws[0] + draws[1]) / 2]))
-    if not np.abs(a + b - 2 * middle).max() < 1e-7 * np.abs(a - b).max():
+    at_first, at_second, midway = gradient(
+        np.array([draws[0], draws[1], (draws[0] + draws[1]) / 2])
+    )
+    nonlinearity = np.abs(at_first + at_second - 2 * midway).max()
+    if not nonlinearity < _LINEARITY_TOLERANCE * np.abs(at_first - at_second).max():
         return None
+
+    # Rows are independent, so one move of the j-th entry of every row gives each Q its j-th row.
     scale = spread(draws).reshape(-1, width)
     precision = np.empty((len(scale), width, width))
     for part in batches(width, block.size):
         moves = np.eye(width)[part, None] * scale
-        change = a - gradient(draws[0] + moves.reshape(len(moves), -1))
+        change = at_first - gradient(draws[0] + moves.reshape(len(moves), -1))
         precision[:, part] = change.reshape(moves.shape).transpose(1, 0, 2) / scale[:, part, None]
-    # Factored from the last entry back, so that each residual uses only earlier entries.
-    root = cholesky_or_nan(precision[:, ::-1, ::-1])[:, ::-1, ::-1]
-    if not np.isfinite(root).all():
+    upper_factor = cholesky_or_nan(precision[:, ::-1, ::-1])[:, ::-1, ::-1]
+    if not np.isfinite(upper_factor).all():
         return None
-    mean = draws[0] + np.linalg.solve(precision, a.reshape(-1, width, 1)).ravel()
+    mean = draws[0] + np.linalg.solve(precision, at_first.reshape(-1, width, 1)).ravel()
 
     def whiten(y: Array) -> Array:
         centred = (y.reshape(len(y), -1) - mean).reshape(len(y), -1, width)
-        return (centred.transpose(1, 0, 2) @ root).transpose(1, 0, 2)
+        return (centred.transpose(1, 0, 2) @ upper_factor).transpose(1, 0, 2)
 
     return whiten
 
 
 def _multinomial(fitted: Fitted) -> Scorer | None:
-    """Each count is binomial, given how many the earlier categories have left."""
+    """Score multinomial counts. Given the earlier ones, yₖ ~ Binomial(Σ_{j ≥ k} yⱼ, pₖ / Σ_{j ≥ k} pⱼ)."""
     block = fitted.block
-    found = _values(fitted, "tallies", fitted.rv.owner.inputs[-1:])
-    if found is None:
+    parameters = _parameter_values(fitted, "tallies", fitted.rv.owner.inputs[-1:])
+    if parameters is None:
         return None
-    remaining = np.cumsum(found[0][..., ::-1], axis=-1)[..., ::-1]
-    share = np.clip(found[0] / np.maximum(remaining, 1e-300), 0, 1)
+    (probabilities,) = parameters
+    remaining = np.cumsum(probabilities[..., ::-1], axis=-1)[..., ::-1]
+    share = np.clip(probabilities / np.maximum(remaining, 1e-300), 0, 1)
 
     def score(x: Array) -> Array:
         y = x[:, block.span].reshape(-1, *block.shape).astype(np.int64)
@@ -315,26 +393,20 @@ def _multinomial(fitted: Fitted) -> Scorer | None:
     return score
 
 
-def _chain(fitted: Fitted) -> Scorer | None:
-    """A few states and a short memory: steps far enough apart can try each state all at once."""
-    block, draws = fitted.block, fitted.own_draws
+def _markov_chain(fitted: Fitted) -> Scorer | None:
+    """Score a chain with a few states and a short memory, by trying each state at each step.
+
+    Steps that lie further apart than the chain's order do not enter each other's terms. So every
+    `stride`-th step can try a state in one evaluation of the density.
+    """
+    block = fitted.block
+    draws = fitted.own_draws
     states = np.arange(draws.min(), draws.max() + 1)
-    if block.row_width > 1 or states.size > _MOST_STATES:
+    if block.row_width > 1 or states.size > _MAX_STATES:
         return None
     density = fitted.density()
-    step = np.arange(block.size) // (block.size // block.shape[0])
-    chances = density(draws[:4])
-
-    def forgets_within(stride: int) -> bool:
-        for phase in range(stride):
-            is_tried = step % stride == phase
-            for moved in (is_tried & (step // stride % 2 == half) for half in (0, 1)):
-                changed = density(np.where(moved, draws[4:8], draws[:4]))
-                if not np.allclose(changed[:, is_tried & ~moved], chances[:, is_tried & ~moved]):
-                    return False
-        return True
-
-    stride = next(filter(forgets_within, range(2, _LONGEST_MEMORY + 2)), None)
+    times = np.arange(block.size) // (block.size // block.shape[0])
+    stride = _independent_stride(density, draws, times)
     if stride is None:
         return None
 
@@ -342,53 +414,80 @@ def _chain(fitted: Fitted) -> Scorer | None:
         y = x[:, block.span]
         below, at, total = np.zeros((3, *y.shape))
         for phase in range(stride):
-            is_tried = step % stride == phase
+            is_tried = times % stride == phase
             for state in states:
-                chance = density(np.where(is_tried, state, y)) * is_tried
-                below += chance * (state < y)
-                at += chance * (state == y)
-                total += chance
+                probability = density(np.where(is_tried, state, y)) * is_tried
+                below += probability * (state < y)
+                at += probability * (state == y)
+                total += probability
         total = np.maximum(total, 1e-300)
         return scores_from_cdf(below / total, (below + at) / total)
 
     return score
 
 
-def _placed_among_draws(fitted: Fitted, whiten: Scorer) -> Scorer:
-    def left(x: Array) -> Array:
+def _independent_stride(
+    density: Callable[[Array], Array], draws: Array, times: Array
+) -> int | None:
+    """Return the least k for which steps k apart do not read one another, or None if it is too large.
+
+    Every other one of those steps is given another draw's values, and the rest must keep their terms.
+    """
+    original = draws[:4]
+    replacement = draws[4:8]
+    terms = density(original)
+
+    def is_enough(stride: int) -> bool:
+        for phase, parity in product(range(stride), (0, 1)):
+            is_tried = times % stride == phase
+            is_moved = is_tried & (times // stride % 2 == parity)
+            is_watched = is_tried & ~is_moved
+            new_terms = density(np.where(is_moved, replacement, original))
+            if not np.allclose(new_terms[:, is_watched], terms[:, is_watched]):
+                return False
+        return True
+
+    return next(filter(is_enough, range(2, _MAX_ORDER + 2)), None)
+
+
+def _ranked_among_draws(fitted: Fitted, whiten: Whitener) -> Scorer:
+    """Return the scorer that ranks each value's linear innovation among those of the draws."""
+
+    def innovations(x: Array) -> Array:
         y = x[:, fitted.block.span].reshape(-1, *fitted.block.shape)
         return whiten(y).reshape(len(x), -1)
 
-    among = scores_among(left(fitted.draws))
-    return lambda x: among(left(x))
+    by_rank = scores_among(innovations(fitted.draws))
+    return lambda x: by_rank(innovations(x))
 
 
 def _regressed_on_the_past(fitted: Fitted, time_axis: int) -> Scorer:
-    """What the best linear forecast, learnt from the draws, leaves of each step."""
+    """Score what is left of each step by an autoregression that is fitted to the draws."""
     shape = fitted.block.shape
     draws = fitted.own_draws.reshape(-1, *shape)
     n_lags = min(_LAGS_REGRESSED, shape[time_axis] // 3)
     centre = draws.mean(axis=0)
-    series = np.moveaxis(
-        enough_to_judge(fitted.own_draws).reshape(-1, *shape) - centre, time_axis + 1, -1
-    )
+    centred = enough_to_judge(fitted.own_draws).reshape(-1, *shape) - centre
+    series = np.moveaxis(centred, time_axis + 1, -1)
     windows = np.lib.stride_tricks.sliding_window_view(series, n_lags + 1, axis=-1)
-    windows = windows.reshape(-1, n_lags + 1)[:, ::-1]
-    weights = np.linalg.lstsq(windows[:, 1:], windows[:, 0])[0]
-    return _placed_among_draws(
-        fitted, lambda y: signal.lfilter([1, *-weights], [1], y - centre, axis=time_axis + 1)
+    latest_first = windows.reshape(-1, n_lags + 1)[:, ::-1]
+    coefficients = np.linalg.lstsq(latest_first[:, 1:], latest_first[:, 0])[0]
+    return _ranked_among_draws(
+        fitted, lambda y: signal.lfilter([1, *-coefficients], [1], y - centre, axis=time_axis + 1)
     )
 
 
 def _whitened_rows(fitted: Fitted) -> Scorer | None:
-    width, draws = fitted.block.row_width, fitted.own_draws
-    if draws.size < _DRAWS_A_COLUMN * width**2:
+    """Score multivariate rows after whitening them by the draws' covariance, if that has full rank."""
+    width = fitted.block.row_width
+    draws = fitted.own_draws
+    if draws.size < _DRAWS_PER_COLUMN * width**2:
         return None
     centre = draws.mean(axis=0).reshape(fitted.block.shape)
     covariance = np.cov((draws - centre.ravel()).reshape(-1, width).T)
     factor = cholesky_or_nan(covariance)
     # Shares that sum to one have no last residual. Round-off must not decide that they do.
-    if not np.all(np.diag(factor) ** 2 > _LEAST_VARIANCE_LEFT * np.diag(covariance)):
+    if not np.all(np.diag(factor) ** 2 > _MIN_VARIANCE_LEFT * np.diag(covariance)):
         return None
     inverse = np.linalg.inv(factor)
-    return _placed_among_draws(fitted, lambda y: (y - centre).reshape(-1, width) @ inverse.T)
+    return _ranked_among_draws(fitted, lambda y: (y - centre).reshape(-1, width) @ inverse.T)

@@ -1,9 +1,14 @@
-"""What the fitted model expects of each entry of the data."""
+"""What the fitted model expects of each of the n entries of x: its mean, its scale and its normal score.
+
+`Marginals` holds those at one fit, and may come from a model, from draws alone, or from a Gaussian.
+`ModelMarginals` also gives them at any other θ, so that each data set can be judged at its own refit.
+The scores are defined in `scores.py`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,37 +25,47 @@ from acss_ppl.model.structure.kinds import Family
 __all__ = ["Marginals", "ModelMarginals", "gaussian_marginals", "simulated_marginals", "spread"]
 
 _NUMBERS_FOR_A_MEAN = 4_000_000
+"""So many values are simulated for a mean that has no formula, within the next two limits."""
+_MIN_DRAWS_FOR_A_MEAN = 40
+_MAX_DRAWS_FOR_A_MEAN = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
+    """The distribution of each entry of x at one fit."""
+
     mean: Array
+    """Shape (n,)."""
     scale: Array
+    """The standard deviations, of shape (n,)."""
     scorer: Scorer
     families: Callable[[], tuple[Family, ...]] = tuple
-    """One for each tested variable, where a model says."""
+    """It returns each tested variable's family, or nothing if no model tells them."""
     mean_error: Array | float = 0.0
     """The variance of `location`, where it is an average of draws."""
     uncensored_mean: Array | None = None
+    """The mean before any censoring or truncation, where that is known."""
 
     @property
     def location(self) -> Array:
-        """The fitted values along which statistics look. A limit may be drawn, so they read none."""
+        """The fitted values along which statistics look. They ignore limits, which may be random draws."""
         return self.mean if self.uncensored_mean is None else self.uncensored_mean
 
     def stack(self, x: Array) -> ResidualArrays:
-        return ResidualArrays(x, *_ends(self.scorer(x)))
+        """Return the residuals of the data sets `x`, of shape (m, n), at this fit."""
+        return ResidualArrays(x, *_low_and_high(self.scorer(x)))
 
     def normal_scores(self, x: Array) -> Array:
-        """Independent standard normals under the fit."""
+        """Return one score for each entry of the data sets `x`. Under the fit they are standard normal."""
         return point_scores(self.stack(x))
 
 
-def _ends(scores: Array) -> tuple[Array, Array | None]:
+def _low_and_high(scores: Array) -> tuple[Array, Array | None]:
     return (scores, None) if scores.ndim == 2 else (scores[0], scores[1])
 
 
 def _side_by_side(parts: list[Array]) -> Array:
+    """Join the variables' arrays along the entries. Beside PIT intervals, a point becomes an interval."""
     if len(parts) == 1:
         return parts[0]
     if any(part.ndim == 3 for part in parts):
@@ -59,15 +74,18 @@ def _side_by_side(parts: list[Array]) -> Array:
 
 
 def point_scores(stack: ResidualArrays) -> Array:
-    """Each discrete value placed within its jump, by one fixed scatter that no seed changes."""
-    return placed(stack.low, stack.high, stream(0, "jitter").random((1, stack.x.shape[1])))
+    """Return one score in each PIT interval, by a fixed jitter that is the same for every data set."""
+    jitter = stream(0, "jitter").random((1, stack.x.shape[1]))
+    return placed(stack.low, stack.high, jitter)
 
 
 def gaussian_marginals(mean: Array, scale: Array) -> Marginals:
+    """Return the marginals of normal entries, whose scores are (x − mean) / scale."""
     return Marginals(mean, scale, lambda x: (x - mean) / scale)
 
 
 def simulated_marginals(draws: Array) -> Marginals:
+    """Return the marginals that k simulated data sets, of shape (k, n), estimate."""
     scale = spread(draws)
     return Marginals(
         draws.mean(axis=0), scale, scores_among(draws), mean_error=scale**2 / len(draws)
@@ -75,7 +93,11 @@ def simulated_marginals(draws: Array) -> Marginals:
 
 
 class ModelMarginals:
-    """PyMC's own formulas where it has them and `draws` bear them out, and `draws` otherwise."""
+    """A model's marginals, at its fit `theta` and at other values of θ.
+
+    `draws` are data sets simulated at the fit. PyMC's own formulas are used where it has them and the
+    draws bear them out. Elsewhere the draws themselves serve.
+    """
 
     def __init__(self, likelihood: Likelihood, theta: Array, draws: Array) -> None:
         self._likelihood = likelihood
@@ -86,16 +108,15 @@ class ModelMarginals:
 
     @cached_property
     def at_the_fit(self) -> Marginals:
-        def gathered(name: str) -> Array:
-            return np.concatenate([getattr(variable, name) for variable in self._variables])
-
+        """The marginals of all the tested variables at the fit."""
+        variables = self._variables
         return Marginals(
-            gathered("mean"),
-            gathered("scale"),
-            lambda x: _side_by_side([variable.scorer(x) for variable in self._variables]),
-            lambda: tuple(variable.family for variable in self._variables),
-            gathered("location_error"),
-            gathered("location"),
+            mean=np.concatenate([variable.mean for variable in variables]),
+            scale=np.concatenate([variable.scale for variable in variables]),
+            scorer=lambda x: _side_by_side([variable.scorer(x) for variable in variables]),
+            families=lambda: tuple(variable.family for variable in variables),
+            mean_error=np.concatenate([variable.location_error for variable in variables]),
+            uncensored_mean=np.concatenate([variable.location for variable in variables]),
         )
 
     @property
@@ -104,25 +125,40 @@ class ModelMarginals:
         return all(variable.scorer_at is not None for variable in self._variables)
 
     def stack_at(self, thetas: Array, x: Array) -> ResidualArrays:
-        """Each data set at its own θ, as far as the residuals can follow."""
+        """Return the residuals of m data sets, each at its own row of `thetas`.
+
+        A variable whose scores were learnt from draws keeps those of the fit.
+        """
         variables = self._variables
-        scores = [v.scorer(x) if v.scorer_at is None else v.scorer_at(thetas, x) for v in variables]
-        zeros = {v.name: v.zeros_at(thetas, x) for v in variables}
-        shares = {v.name: v.probabilities_at(thetas) for v in variables}
-        return replace(
-            ResidualArrays(x, *_ends(_side_by_side(scores))),
-            location=_side_by_side([v.location_at(thetas) for v in variables]),
-            scale=_side_by_side([v.scale_at(thetas) for v in variables]),
-            zeros={name: found for name, found in zeros.items() if found is not None},
-            probabilities={name: found for name, found in shares.items() if found is not None},
+        scores = [
+            variable.scorer(x) if variable.scorer_at is None else variable.scorer_at(thetas, x)
+            for variable in variables
+        ]
+        zeros = {variable.name: variable.zeros_at(thetas, x) for variable in variables}
+        probabilities = {variable.name: variable.probabilities_at(thetas) for variable in variables}
+        low, high = _low_and_high(_side_by_side(scores))
+        return ResidualArrays(
+            x,
+            low,
+            high,
+            location=_side_by_side([variable.location_at(thetas) for variable in variables]),
+            scale=_side_by_side([variable.scale_at(thetas) for variable in variables]),
+            zeros={name: array for name, array in zeros.items() if array is not None},
+            probabilities={
+                name: array for name, array in probabilities.items() if array is not None
+            },
         )
 
     def mean_at(self, theta: Array) -> Array:
-        """With no formula, the mean of draws from one fixed stream, so that it moves with θ alone."""
+        """Return each entry's mean at θ, of shape (n,).
+
+        With no formula it is a mean of draws from one fixed random stream, so that it moves with θ alone.
+        """
         exact = [variable.mean_at(theta) for variable in self._variables]
         mean = self.at_the_fit.mean.copy()
         if any(part is None for part in exact) and self._likelihood.simulator.exists:
-            count = int(np.clip(_NUMBERS_FOR_A_MEAN // mean.size, 40, 2000))
+            count = _NUMBERS_FOR_A_MEAN // mean.size
+            count = int(np.clip(count, _MIN_DRAWS_FOR_A_MEAN, _MAX_DRAWS_FOR_A_MEAN))
             mean = self._likelihood.simulator.at(theta)(stream(0, "means"), count).mean(axis=0)
         for block, part in zip(self._likelihood.layout.blocks, exact, strict=True):
             if part is not None:

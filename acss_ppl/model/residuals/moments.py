@@ -12,6 +12,7 @@ from acss_ppl.model.families import family_of
 
 
 def mean_of(rv: Graph) -> Graph:
+    """Return the graph of a variable's mean, Σₖ k pₖ for a Categorical. PyMC raises if it has none."""
     if family_of(rv.owner.op).kind == "categorical":
         shares = shares_of(rv)
         return pt.sum(shares * pt.arange(shares.shape[-1]), axis=-1)
@@ -19,12 +20,13 @@ def mean_of(rv: Graph) -> Graph:
 
 
 def shares_of(rv: Graph) -> Graph:
+    """Return the graph of a Categorical's or a Multinomial's probabilities, scaled to sum to one."""
     weights = rv.owner.op.dist_params(rv.owner)[-1]
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def without_limits(rv: Graph) -> Graph:
-    """The distribution before it was censored or truncated."""
+    """Return the distribution before it was censored or truncated, or the variable itself if it was not."""
     op = rv.owner.op
     if isinstance(op, CensoredRV):
         return without_limits(rv.owner.inputs[0])
@@ -34,7 +36,11 @@ def without_limits(rv: Graph) -> Graph:
 
 
 def variance_of(rv: Graph) -> Graph:
-    """Only for families whose dispersion is best judged by Pearson's χ²."""
+    """Return the graph of a variable's variance.
+
+    Only families whose dispersion is best judged by Pearson's χ² have one. The others raise
+    `NotImplementedError`.
+    """
     op = rv.owner.op
     variance = family_of(op).variance
     if variance is None:
