@@ -1,1 +1,1 @@
-"""Models that are asked only for their data, one posterior draw, a simulator and perhaps a score."""
+"""Adapters that give each kind of model one interface: its data, a posterior draw, and a simulator."""

@@ -1,4 +1,8 @@
-"""A table of counts, as the rows that it stands for."""
+"""A frequency table, expanded into the rows that it stands for.
+
+Weighting a row's log-likelihood by its count gives the right posterior, but describes no way of
+generating data. So the model is declared again on the expanded rows, and that model is tested.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ from acss_ppl.engine.graphs.graphs import array_of, evaluate
 from acss_ppl.model.reading.declaration import clone_model, forget, observed_values
 from acss_ppl.model.reading.source import Foreign, Source, as_source
 
-_MOST_ROWS = 10_000_000
+_MAX_ROWS = 10_000_000
 _BY_HAND = (
     "Counted cannot tell which of this model's arrays have an entry for each row, or cannot repeat its "
     "distribution. Repeat the rows yourself, with np.repeat, and declare the model on those."
@@ -34,11 +38,22 @@ class Counted(Foreign):
 
     Parameters
     ----------
-    model
-        A PyMC model that observes each row of the table once, with no weights. Or a Bambi model.
-    counts
+    model : pymc.Model or bambi.Model
+        A PyMC model must observe each row of the table once, in one variable, with no weights, no
+        missing values and no Potential. It is not changed.
+    counts : array_like of int, or str, optional
         How often each row occurs; for Bambi, it may be a column's name. It is not needed where the
-        formula has `weighted(y, n)`.
+        formula has `weighted(y, n)`. The total may be up to ten million.
+
+    Attributes
+    ----------
+    rows : ndarray of int
+        For each expanded row, the table's row that it repeats. Index `covariates=` and `groups=` by it.
+
+    Raises
+    ------
+    ModelError
+        If the counts are not whole numbers, or the model cannot be declared again on the expanded rows.
 
     Examples
     --------
@@ -50,7 +65,6 @@ class Counted(Foreign):
     """
 
     rows: Array
-    """For each expanded row, the table's. Index `covariates=` and `groups=` by it."""
 
     def __init__(self, model: Any, counts: Any = None) -> None:
         source = as_source(model)
@@ -60,10 +74,12 @@ class Counted(Foreign):
             self.rows, self._model = _of_pymc(source.model, counts)
 
     def opened(self) -> Source:
+        """Return the model of the expanded rows."""
         return as_source(self._model)
 
 
 def _rows_of(counts: Any, size: int) -> Array:
+    """Check the counts of a table with `size` rows, and return the table's row for each expanded one."""
     if counts is None or isinstance(counts, str):
         raise ValueError("Counted needs counts: for each row of the table, how often it occurs.")
     values = np.asarray(counts, float)
@@ -74,61 +90,70 @@ def _rows_of(counts: Any, size: int) -> Array:
             "counts must be whole numbers, and none negative. Other weights, such as a survey's, describe "
             "no way of generating data, so a right model would be rejected."
         )
-    if not 0 < values.sum() <= _MOST_ROWS:
+    if not 0 < values.sum() <= _MAX_ROWS:
         raise ValueError(
-            f"The counts add up to {values.sum():,.0f}; they may to 1 to {_MOST_ROWS:,}."
+            f"The counts add up to {values.sum():,.0f}; they may to 1 to {_MAX_ROWS:,}."
         )
     return np.repeat(np.arange(size), values.astype(int))
 
 
-def _of_pymc(own: pm.Model, counts: Any) -> tuple[Array, pm.Model]:
-    if (
-        len(own.observed_RVs) != 1
-        or own.potentials
-        or own.observed_RVs[0].name.endswith("_observed")
-    ):
+def _of_pymc(declared: pm.Model, counts: Any) -> tuple[Array, pm.Model]:
+    """Return the table's row for each expanded one, and a copy of the model on the expanded rows."""
+    responses = declared.observed_RVs
+    if len(responses) != 1 or declared.potentials or responses[0].name.endswith("_observed"):
         raise ModelError(
             "Counted needs one observed variable with no missing values, and no Potential. Declare each "
             "row of the table once, with observed= and without its weight."
         )
-    model = clone_model(own)
+    model = clone_model(declared)
     (old,) = model.observed_RVs
     observed = observed_values(model, old)
     rows = _rows_of(counts, len(np.atleast_1d(observed)))
-    new = _Repeater(model, rows, observed.shape[: observed.ndim - old.owner.op.ndim_supp]).law(old)
+    batch_shape = observed.shape[: observed.ndim - old.owner.op.ndim_supp]
+    new = _Repeater(model, rows, batch_shape).distribution(old)
     forget(model, old)
     model.register_rv(new, old.name, observed=observed[rows])
     return rows, model
 
 
 class _Repeater:
-    """Repeats the table's columns themselves. An index into its rows would give the response away."""
+    """Rebuilds a distribution on the expanded `rows`. `shape` is the table's batch shape.
+
+    Each array with an entry for each of the table's rows is replaced by its repeated values. Indexing
+    the finished arguments by `rows` would be simpler, but that index would give the response away.
+    """
 
     def __init__(self, model: pm.Model, rows: Array, shape: tuple[int, ...]) -> None:
-        self._model, self._rows, self._shape = model, rows, shape
-        self._done: dict[Graph, Graph] = {}
+        self._model = model
+        self._rows = rows
+        self._shape = shape
+        self._rebuilt: dict[Graph, Graph] = {}
 
-    def law(self, rv: Graph) -> Graph:
+    def distribution(self, rv: Graph) -> Graph:
+        """Return the same distribution, and any that it wraps, with a draw for each expanded row."""
         op = rv.owner.op
-        make = op if isinstance(op, RandomVariable) else getattr(op, "rv_op", None)
-        if make is None or op.ndims_params is None or "CustomDist" in type(op).__name__:
+        constructor = op if isinstance(op, RandomVariable) else getattr(op, "rv_op", None)
+        if constructor is None or op.ndims_params is None or "CustomDist" in type(op).__name__:
             raise ModelError(_BY_HAND)
         arguments = [
-            self.law(value)
-            if value.owner
-            and hasattr(value.owner.op, "dist_params")
-            and value not in self._model.free_RVs
-            else self._argument(value, rank)
+            self.distribution(value) if self._is_a_component(value) else self._argument(value, rank)
             for value, rank in zip(op.dist_params(rv.owner), op.ndims_params, strict=True)
         ]
-        return make(*arguments, size=(self._rows.size, *self._shape[1:]))
+        return constructor(*arguments, size=(self._rows.size, *self._shape[1:]))
+
+    def _is_a_component(self, argument: Graph) -> bool:
+        """Return whether an argument is a distribution that is wrapped, and not a free variable."""
+        is_random = argument.owner is not None and hasattr(argument.owner.op, "dist_params")
+        return is_random and argument not in self._model.free_RVs
 
     def _argument(self, old: Graph, rank: int) -> Graph:
+        """Return an argument with `rank` core axes on the expanded rows, having checked its values."""
         try:
-            before, after = evaluate([old, new := self._repeated(old)])
-            core = before.shape[before.ndim - rank :]
-            wanted = np.broadcast_to(before, (*self._shape, *core))[self._rows]
-            is_right = np.allclose(after, wanted, equal_nan=True)
+            new = self._repeated(old)
+            before, after = evaluate([old, new])
+            core_shape = before.shape[before.ndim - rank :]
+            expected = np.broadcast_to(before, (*self._shape, *core_shape))[self._rows]
+            is_right = np.allclose(after, expected, equal_nan=True)
         except (ValueError, TypeError, IndexError, NotImplementedError):
             is_right = False
         if not is_right:
@@ -136,27 +161,33 @@ class _Repeater:
         return new
 
     def _repeated(self, old: Graph) -> Graph:
-        if old in self._done or old in self._model.free_RVs:
-            return self._done.get(old, old)
+        """Return a graph with the table's columns repeated. The free variables stay as they are."""
+        if old in self._rebuilt or old in self._model.free_RVs:
+            return self._rebuilt.get(old, old)
         new = old
         if old.owner is not None:
-            if (inputs := list(map(self._repeated, old.owner.inputs))) != old.owner.inputs:
+            inputs = [self._repeated(variable) for variable in old.owner.inputs]
+            if inputs != old.owner.inputs:
                 new = old.owner.op.make_node(*inputs).outputs[old.index]
         elif (values := array_of(old)) is not None and values.shape[:1] == self._shape[:1]:
             new = pt.constant(values[self._rows], name=old.name)
             if old in self._model.data_vars:
                 forget(self._model, old)
                 new = pm.Data(old.name, values[self._rows], model=self._model)
-        self._done[old] = new
+        self._rebuilt[old] = new
         return new
 
 
 def _of_bambi(source: Source, counts: Any) -> tuple[Array, Any]:
-    old, frame = source.bambi, source.frame
+    """Return the table's row for each expanded one, and a new Bambi model on the expanded rows."""
+    old = source.bambi
+    frame = source.frame
     assert frame is not None
     formula = old.formula.main
     if weighted := re.match(r"\s*weighted\((.+),\s*(\w+)\s*\)\s*(~.*)", formula, re.S):
-        formula, counts = f"{weighted[1]} {weighted[3]}", weighted[2] if counts is None else counts
+        response, weights, right_side = weighted.groups()
+        formula = f"{response} {right_side}"
+        counts = weights if counts is None else counts
     if isinstance(counts, str) and counts not in frame:
         raise ValueError(f"The model's data have no column {counts!r} to count by.")
     counts = frame[counts] if isinstance(counts, str) else counts
@@ -215,9 +246,8 @@ def _names_outside_the_frame(model: Any, frame: pd.DataFrame, rows: Array) -> di
     for name in set(re.findall(r"[^\W\d]\w*", text)) - set(frame.columns):
         if name in namespace:
             value = namespace[name]
-            is_column = isinstance(value, np.ndarray | pd.Series) and value.shape[:1] == (
-                len(frame),
-            )
+            is_array = isinstance(value, np.ndarray | pd.Series)
+            is_column = is_array and value.shape[:1] == (len(frame),)
             outside[name] = np.asarray(value)[rows] if is_column else value
     return outside
 

@@ -1,4 +1,4 @@
-"""The one door: every model that a public call is given is read here, into a `ReadModel`."""
+"""Reads every model that a public call is given into a `ReadModel`, choosing the adapter for it."""
 
 from __future__ import annotations
 
@@ -48,15 +48,19 @@ class WithDensity(ReadModel):
 
     def __init__(self, likelihood: Likelihood, tested_latents: Sequence[str] = ()) -> None:
         """`tested_latents` are the variables to test in place of the data, if any."""
-        self.source, self.hierarchy = likelihood.source, Hierarchy(likelihood)
-        self.layout, self.observed = likelihood.layout, likelihood.observed
-        self.tested_latents, self.sampler = tested_latents, OwnSampler(self.hierarchy)
+        self.source = likelihood.source
+        self.hierarchy = Hierarchy(likelihood)
+        self.layout = likelihood.layout
+        self.observed = likelihood.observed
+        self.tested_latents = tested_latents
+        self.sampler = OwnSampler(self.hierarchy)
 
     def draw(self, rng: np.random.Generator, effort: RunOptions) -> Drawn:
+        """Return one θ from the user's posterior, or else from one that is sampled now."""
         return one_draw(self.sampler, self.posterior, self.observed, rng, effort)
 
     def differenced(self) -> WithDensity:
-        """The same, with differences for the derivatives that it lacks."""
+        """Return a copy that takes finite differences for the derivatives that the model lacks."""
         other = WithDensity(self.hierarchy.likelihood.differenced(), self.tested_latents)
         other.posterior = self.posterior
         return other.with_data(self.observed)
@@ -70,25 +74,36 @@ def read(
     seed: int = 0,
     has_real_data: bool = True,
 ) -> ReadModel:
-    """The guards that need no fit run here. Those that need one are in `doubts`.
+    """Return a model as a `WithDensity` if its density can be read, and otherwise as a `Simulable`.
 
-    Unless it `has_real_data`, the observed values may be placeholders.
+    The guards that need no fit run here. Those that need one are in `preconditions.doubts_at`.
+
+    Parameters
+    ----------
+    model, var_names, posterior, censoring_strata
+        As the public calls take them.
+    seed
+        The seed of any censoring limits that must be drawn.
+    has_real_data
+        False if the observed values may be placeholders, as in a study that simulates its own data.
+        The guards that look at those values are then skipped.
     """
-    if isinstance(model := opened(model), Simulable):
+    model = opened(model)
+    if isinstance(model, Simulable):
         if var_names is not None:
             raise ValueError("var_names is for PyMC models. Name the data to test in observed.")
-        found: ReadModel = copy.copy(model)
+        adapter: ReadModel = copy.copy(model)
     else:
         source = as_source(model)
         if posterior is not None:
             posterior = as_sampled(posterior, source)
             source = with_fitted_data(source, posterior.observed_data, posterior.constant_data)
         with single_threaded_blas():
-            found = _of_pymc(source, var_names, censoring_strata, seed, has_real_data)
-    if isinstance(found, Simulable) and censoring_strata is not None:
-        raise ValueError(f"censoring_strata does not apply, because {found.reason}.")
-    found.posterior = posterior
-    return found
+            adapter = _of_pymc(source, var_names, censoring_strata, seed, has_real_data)
+    if isinstance(adapter, Simulable) and censoring_strata is not None:
+        raise ValueError(f"censoring_strata does not apply, because {adapter.reason}.")
+    adapter.posterior = posterior
+    return adapter
 
 
 def _of_pymc(
@@ -98,15 +113,16 @@ def _of_pymc(
     seed: int,
     has_real_data: bool,
 ) -> ReadModel:
-    model, latents = source.model, _unobserved(source, var_names)
+    """Run the guards on a PyMC model, draw any censoring limits, and try to read its density."""
+    model = source.model
+    latents = _unobserved(source, var_names)
     names = None if latents else var_names
     if source.program is not None:
         names = source.program.names_to_test(names)
     tested = tested_variables(model, names)
     constant = constant_response({name_of(model, rv): observed_values(model, rv) for rv in tested})
-    if (
-        constant and has_real_data and not all(map(is_whole, tested))
-    ):  # Only counts can truly be so.
+    # Only discrete data can truly be constant. They get no verdict later, but are not refused.
+    if constant and has_real_data and not all(map(is_whole, tested)):
         raise ModelError(constant)
     refuse_rows_as_parameters(model, tested)
     for name in latents:
@@ -146,22 +162,26 @@ def _with_stand_ins(source: Source, stand_ins: dict[Graph, Graph]) -> Source:
 
 
 def _unobserved(source: Source, var_names: str | Sequence[str] | None) -> list[str]:
-    """`var_names`, if they are all free variables or Deterministics."""
-    model, names = source.model, [] if var_names is None else as_names(var_names)
-    known = {
+    """Return `var_names` if they are distinct free variables or Deterministics, and else no names."""
+    model = source.model
+    names = [] if var_names is None else as_names(var_names)
+    # A response with missing values is also a Deterministic, which joins its two parts.
+    unobserved = {
         variable.name
         for variable in model.unobserved_RVs
         if f"{variable.name}_observed" not in model.named_vars
     }
-    return names if set(names) <= known and len(set(names)) == len(names) else []
+    return names if set(names) <= unobserved and len(set(names)) == len(names) else []
 
 
 def _drawn_limits(source: Source, strata: Any, seed: int) -> tuple[dict[Any, Any], list[str]]:
+    """Return stand-ins for the randomly censored variables, and warnings about the strata's labels."""
     doubts = []
     if strata is not None:
         column = read_column(strata, "censoring_strata", frame=source.frame)
         require_aligned(**{"the model's data": source.frame, "censoring_strata": column})
-        strata, doubts = column.categories()[0], column.spelling_warnings
+        strata = column.categories()[0]
+        doubts = column.spelling_warnings
     stand_ins = with_drawn_limits(source.model, strata, stream(seed, "censoring"))
     if strata is not None and not stand_ins:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""What a test needs of any model, whichever door it came through."""
+"""What a test needs of any model, whichever adapter read it."""
 
 from __future__ import annotations
 
@@ -22,31 +22,34 @@ from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.model.structure.structure import Structure
 
 Values = dict[str, Array]
+"""One posterior draw: each parameter's values by name, on its natural scale."""
 MOST_SCORED = 100
-"""Entries of a score. A regression on more would need more than 499 copies."""
+"""The most entries of a score that are used. A regression on more would need more than 499 copies."""
 
 
 @dataclass(frozen=True, eq=False)
 class AtDraw:
-    """A model at one draw. Data sets are flat, one a row."""
+    """A model with no density, at one posterior draw. Its functions take data sets of shape (m, n)."""
 
     simulate: Draw
     score: Callable[[Array], Array] | None = None
-    """Of the parameters with the fewest entries first. It may be NaN where it cannot be had."""
+    """It returns ∇ log f, of shape (m, k), with the smallest parameters first. Entries may be NaN."""
     scored: tuple[str, ...] = ()
-    """The parameter of each column."""
+    """The name of the parameter in each column of the score, where that is known."""
     is_score_whole: bool = True
+    """Whether the score covers all the continuous parameters."""
     innovations: Callable[[Array], Array] | None = None
-    """Of a series: each value less what the earlier ones predict."""
+    """For a linear series, it returns each value less what the earlier ones predict."""
     is_series: bool = False
     uses_summaries: bool = False
-    """Of the data. A copy's own would give the draw another meaning, so no score can be had."""
+    """Whether the draws read summaries of the data, such as their mean. A copy's own summaries would
+    give the parameters another meaning, so no score can be had."""
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
 
 class ReadModel(ABC):
-    """A model with one data set."""
+    """A model with one data set, `observed`, which is flat and is described by `layout`."""
 
     layout: Layout
     observed: Array
@@ -55,52 +58,58 @@ class ReadModel(ABC):
     hierarchy: Hierarchy | None = None
     """Its density and its latent levels, if it offers them."""
     posterior: Any = None
-    """The user's."""
+    """The posterior that the user passed, if any."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, effort: RunOptions) -> Drawn:
-        """From the user's posterior, or else from one of our own."""
+        """Return one draw from the user's posterior, or else from one that is sampled now."""
 
     def with_data(self, x: Array) -> Self:
+        """Return the same model with another flat data set."""
         other = copy.copy(self)
         other.observed = x
         return other
 
 
 class Simulable(ReadModel):
-    """One that offers no density. Whether a variable is discrete is settled later, by its draws."""
+    """A model that offers no density. Whether a variable is discrete is settled later, by its draws."""
 
     reason: str
-    """Why it offers none."""
+    """Why it offers no density, as a clause that can follow "because"."""
     unjudged: tuple[str, ...] = ()
     """Variables that say nothing of whether the posterior converged."""
 
     @abstractmethod
-    def draws(self, posterior: Any, rng: np.random.Generator, effort: RunOptions) -> NamedDraws: ...
+    def draws(self, posterior: Any, rng: np.random.Generator, effort: RunOptions) -> NamedDraws:
+        """Return the draws in the user's `posterior`, or with None, sample some."""
 
     @abstractmethod
-    def at(self, values: Values) -> AtDraw: ...
+    def at(self, values: Values) -> AtDraw:
+        """Return the model's simulator at one posterior draw, and its score if it has one."""
 
     def definition(self) -> list[Any]:
         """Return what the user gave to define a model that has no PyMC `source`. Checkpoints hash it."""
         return []
 
     def structure(self) -> Structure:
+        """Return what is known of the model's covariates and groups, which by default is nothing."""
         return Structure()
 
     def draw(self, rng: np.random.Generator, effort: RunOptions) -> Drawn:
+        """Return one posterior draw as values by name, with any warnings about convergence."""
         if cause := constant_response(self.layout.split(self.observed)):
             raise ModelError(cause)
         draws = self.draws(self.posterior, rng, effort)
-        (values, place), convergence = draws.pick(rng), draws.convergence(self.unjudged)
-        details = convergence.details(draws.sampler, place)
+        values, position = draws.pick(rng)
+        convergence = draws.convergence(self.unjudged)
+        details = convergence.details(draws.sampler, position)
         return Drawn(values, details, convergence.warnings(SAMPLE_IT_YOURSELF))
 
 
 def layout_of(
     data: Mapping[str, Array], dims: Mapping[str, Any] | None = None
 ) -> tuple[Layout, Array]:
-    """With the data as one flat vector."""
+    """Check arrays of data by name, and return their layout and their values as one flat vector."""
     blocks: list[Block] = []
     for name, values in data.items():
         if values.dtype.kind not in "biuf":
@@ -115,7 +124,7 @@ def layout_of(
 
 
 def smallest_first(sizes: Mapping[str, int]) -> list[str]:
-    """The variables whose scores are worth having."""
+    """Return the names of the smallest variables, in order of size, as far as `MOST_SCORED` entries."""
     names = sorted(sizes, key=sizes.__getitem__)
     totals = np.cumsum([sizes[name] for name in names])
     return [name for name, total in zip(names, totals, strict=True) if total <= MOST_SCORED]

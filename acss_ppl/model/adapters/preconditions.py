@@ -31,7 +31,17 @@ def doubts_at(
     draws: Array,
     of_the_priors: Callable[[Array], list[str]] = lambda scores: [],
 ) -> list[str]:
-    """`draws` are data sets simulated at θ. `of_the_priors` gets their scores, if all else is sound."""
+    """Run the guards that need a fit, and return their warnings. A `NoVerdict` among them voids the test.
+
+    Parameters
+    ----------
+    likelihood, theta, x
+        The model, its fit, and the data. If those are the model's own, a `Refusal` raises a `ModelError`.
+    draws
+        Data sets that were simulated at θ, of shape (m, n).
+    of_the_priors
+        Maps the scores of `draws` to warnings about the priors. It is called only if all else is sound.
+    """
     support = likelihood.support_at(theta)
     reasons = constant_by_construction(likelihood, theta, x, support)
     if constant := constant_response(likelihood.layout.split(x)):
@@ -57,12 +67,14 @@ def refuse_before_fitting(likelihood: Likelihood) -> None:
 
 
 def _unless_refused(reasons: list[str], likelihood: Likelihood, x: Array) -> list[str]:
+    """Raise any `Refusal` if x is the user's own data set. Otherwise return each reason as a `NoVerdict`."""
     if np.array_equal(x, likelihood.observed):
         refuse(reasons)
     return [NoVerdict(reason) for reason in reasons]
 
 
 def _rows_elsewhere(likelihood: Likelihood, theta: Array, x: Array, draws: Array) -> list[str]:
+    """Return a reason for each Potential or untested variable that holds censored or truncated rows."""
     model = likelihood.source.model
     layout = likelihood.layout
     if not model.potentials and len(model.observed_RVs) == len(layout.blocks):
@@ -71,6 +83,6 @@ def _rows_elsewhere(likelihood: Likelihood, theta: Array, x: Array, draws: Array
 
 
 def notes_on(likelihood: Likelihood) -> list[str]:
-    """How the model was read, where the user should know that."""
+    """Return what the user should know about how the model was read."""
     notes = list(likelihood.source.notes)
     return [*notes, RANDOM_CENSORING] if likelihood.stand_ins else notes

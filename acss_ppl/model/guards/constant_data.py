@@ -50,7 +50,8 @@ def constant_by_construction(
             continue
         log_chance = log_densities[layout.row_span(block)].sum()
         if log_chance < np.log(_SUSPECT_BELOW):
-            reasons.append((Refusal if log_chance < np.log(_REFUSED_BELOW) else NoVerdict)(text))
+            is_certain = log_chance < np.log(_REFUSED_BELOW)
+            reasons.append(Refusal(text) if is_certain else NoVerdict(text))
     return reasons
 
 

@@ -16,75 +16,104 @@ from acss_ppl.model.reading.declaration import observed_values
 
 _BY_CHANCE = 1e-4
 """An unrelated column may follow the response this often, and no more."""
-_FEWEST_FOR_A_LINE = 8
-_MOST_KNOWN = 20
+_MIN_ROWS_FOR_A_LINE = 8
+"""Fewer rows of rounded values could lie on a line by chance."""
+_PERFECT_CORRELATION = 1 - 1e-12
+"""An exact line has a correlation of one, but for round-off."""
+_MAX_KNOWN_COLUMNS = 20
+"""Only so many of the model's columns are tried as denominators and as baselines."""
 _QUICK_LOOK = 64
+"""So many rows are examined first, which clears nearly every column cheaply."""
 
 
 def is_monotone_in(column: Array, response: Array, n_labels: int = 2) -> bool:
-    """Whether the column never falls as the response rises, or never rises, and not by chance.
+    """Return whether the column never falls as the response rises, or never rises, and not by chance.
 
-    That holds for logs, ranks, bins and thresholds, however they treat ties. `n_labels` is the
-    number of categories that were put in this order to suit.
+    That holds for logs, ranks, bins and thresholds, however they treat ties. `n_labels` is the number
+    of categories that were put in this order to suit; the chance is multiplied by their n_labels! orders.
     """
     for rows in (slice(_QUICK_LOOK), slice(None)):
-        own, other = column[rows].astype(float), response[rows]
-        ordered = (sign * own[np.lexsort((sign * own, other))] for sign in (1, -1))
-        if not any(np.all(values[1:] >= values[:-1]) for values in ordered):
+        values = column[rows].astype(float)
+        if not (_never_falls(values, response[rows]) or _never_falls(-values, response[rows])):
             return False
 
-    def log_orders(*parts: Array) -> float:
-        counts = np.unique(np.column_stack(parts), axis=0, return_counts=True)[1]
-        return float(special.gammaln(counts + 1).sum())
-
-    # Fisher's probability of this table of counts, among those with its margins.
-    margins = log_orders(column) + log_orders(response)
-    log_chance = margins - log_orders(column, response) - special.gammaln(column.size + 1)
+    # Fisher's probability of this table of counts nᵢⱼ, given its margins: Π nᵢ! Π nⱼ! / (n! Π nᵢⱼ!).
+    margins = _log_factorials_of_counts(column) + _log_factorials_of_counts(response)
+    joint = _log_factorials_of_counts(column, response)
+    log_chance = margins - joint - special.gammaln(column.size + 1)
     return bool(log_chance + special.gammaln(n_labels + 1) < np.log(_BY_CHANCE))
 
 
+def _never_falls(values: Array, response: Array) -> bool:
+    """Return whether `values` can be in rising order when the rows are sorted by the response."""
+    ordered = values[np.lexsort((values, response))]
+    return bool(np.all(ordered[1:] >= ordered[:-1]))
+
+
+def _log_factorials_of_counts(*columns: Array) -> float:
+    """Return Σ log nₖ!, where nₖ counts the k-th distinct row of these columns."""
+    _, counts = np.unique(np.column_stack(columns), axis=0, return_counts=True)
+    return float(special.gammaln(counts + 1).sum())
+
+
 def is_line_in(column: Array, other: Array) -> bool:
+    """Return whether one column is exactly a + b × the other, and neither is constant."""
     for rows in (slice(_QUICK_LOOK), slice(None)):
-        a, b = column[rows] - column[rows].mean(), other[rows] - other[rows].mean()
-        size = np.linalg.norm(a) * np.linalg.norm(b)
-        if not abs(a @ b) >= (1 - 1e-12) * size:
+        centred = column[rows] - column[rows].mean()
+        other_centred = other[rows] - other[rows].mean()
+        norms = np.linalg.norm(centred) * np.linalg.norm(other_centred)
+        if not abs(centred @ other_centred) >= _PERFECT_CORRELATION * norms:
             return False
-    return bool(column.size >= _FEWEST_FOR_A_LINE and size > 0)
+    return bool(column.size >= _MIN_ROWS_FOR_A_LINE and norms > 0)
 
 
 def is_made_from(values: Array, response: Array, known: Sequence[Array], are_codes: bool) -> bool:
-    """With `are_codes` the values stand for labels.
+    """Return whether a column was computed from the response. With `are_codes` it holds labels' codes.
 
-    The model's own `known` columns may follow the response too, as time does a growth curve.
+    That is so if it is monotone in the response, or is its ratio to, or its difference from, one of the
+    model's `known` columns. A column that one of those explains is innocent: they may follow the response
+    too, as time does a growth curve.
     """
-    if are_codes:  # Ranges of the response, as `pd.cut(y).astype(str)` makes.
-        counts = np.maximum(np.bincount(values), 1)
-
-        def by_label(column: Array) -> Array:
-            return (np.bincount(values, column) / counts)[values]
-
-        return is_monotone_in(by_label(response), response, counts.size) and not any(
-            is_line_in(by_label(own), own) for own in known
+    if are_codes:
+        return _are_ranges_of(values, response, known)
+    with np.errstate(all="ignore"):
+        rates_and_changes = (
+            form
+            for column in known[:_MAX_KNOWN_COLUMNS]
+            for form in (response / column, response - column)
         )
-    with np.errstate(all="ignore"):  # Also a rate, or a change from a baseline.
-        forms = (form for own in known[:_MOST_KNOWN] for form in (response / own, response - own))
-        follows = is_monotone_in(values, response) or any(is_line_in(values, f) for f in forms)
-    return follows and not any(is_line_in(values, own) for own in known)
+        follows = is_monotone_in(values, response) or any(
+            is_line_in(values, form) for form in rates_and_changes
+        )
+    return follows and not any(is_line_in(values, column) for column in known)
+
+
+def _are_ranges_of(codes: Array, response: Array, known: Sequence[Array]) -> bool:
+    """Return whether labels stand for ranges of the response, as those of `pd.cut(y).astype(str)` do."""
+    counts = np.maximum(np.bincount(codes), 1)
+
+    def mean_by_label(column: Array) -> Array:
+        return (np.bincount(codes, column) / counts)[codes]
+
+    if not is_monotone_in(mean_by_label(response), response, counts.size):
+        return False
+    return not any(is_line_in(mean_by_label(column), column) for column in known)
 
 
 def refuse_reading_the_data(model: pm.Model, name: str) -> None:
-    """Of a Deterministic that is to be tested: its copies draw new latent values, and no new data."""
+    """Raise if the Deterministic `name`, which is to be tested, reads the observed data.
+
+    Its copies draw new latent values, but no new data.
+    """
     read = read_by([model[name]], model.basic_RVs)
     of_the_model = set(ancestors(model.observed_RVs))
     arrays = [a for v in read if v not in of_the_model and (a := array_of(v)) is not None]
     for rv in model.observed_RVs:
         holders = (v for v in ancestors([model.rvs_to_values[rv]]) if array_of(v) is not None)
         data = observed_values(model, rv).ravel()
-        if (
-            rv in read
-            or any(holder in read and holder.ndim for holder in holders)
-            or any(a.size == data.size and is_monotone_in(a.ravel(), data) for a in arrays)
-        ):
+        reads_directly = rv in read or any(holder in read and holder.ndim for holder in holders)
+        same_size = (array.ravel() for array in arrays if array.size == data.size)
+        if reads_directly or any(is_monotone_in(array, data) for array in same_size):
             raise ModelError(
                 f"var_names names {name!r}, which reads the data of {rv.name!r}. Its copies would "
                 "have new latent values but the same data, so a right model would be rejected. "

@@ -24,30 +24,32 @@ from acss_ppl.model.guards.refusal import Refusal
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.declaration import CENSORING_FORM
 
-_REFUSED_BELOW, _SUSPECT_BELOW = 1e-3, 0.05
-"""How often rare counts with true exposures look so. Only those that are all 0 or 1 are judged."""
+_REFUSED_BELOW = 1e-3
+"""Rare counts with true exposures are refused at most this often. Only those all 0 or 1 are judged."""
+_SUSPECT_BELOW = 0.05
+"""They get no verdict at most this often, which is the usual significance level."""
 _FACTORS = (ps.Mul, ps.TrueDiv, ps.Pow, ps.Exp, ps.Log, ps.Identity, ps.Cast)
 
 
 def survival_in_poisson_form(likelihood: Likelihood, theta: Array, x: Array) -> list[str]:
     """Return a reason for each Poisson variable that looks like survival data."""
-    found: list[str] = []
+    reasons: list[str] = []
     for block, rv in zip(likelihood.layout.blocks, likelihood.graphs.random, strict=True):
         flags = x[block.span].reshape(block.shape)
         if family_of(rv.owner.op).name != "Poisson" or flags.max() != 1:
             continue
         mean, exposures = rate_and_exposures(likelihood, rv, block.shape, theta)
-        chances = [_chance(flags, mean, times) for times in exposures if times.min() < times.max()]
-        chance = min(chances, default=1.0) * max(len(chances), 1)
+        pvalues = [_pvalue(flags, mean, times) for times in exposures if times.min() < times.max()]
+        pvalue = min(pvalues, default=1.0) * max(len(pvalues), 1)  # Bonferroni's bound.
         text = (
             f"{block.name!r} looks like survival data in Poisson form: it is 0 or 1, and its exposure "
             "seems to end at the event. Such an exposure is made from the response, yet would stay "
             "fixed while the copies change, so a right model would be rejected. "
             f"Declare the times themselves: {CENSORING_FORM}."
         )
-        if chance < _SUSPECT_BELOW:
-            found.append((Refusal if chance < _REFUSED_BELOW else NoVerdict)(text))
-    return found
+        if pvalue < _SUSPECT_BELOW:
+            reasons.append(Refusal(text) if pvalue < _REFUSED_BELOW else NoVerdict(text))
+    return reasons
 
 
 def rate_and_exposures(
@@ -66,7 +68,7 @@ def rate_and_exposures(
 
 
 def _exposures(graph: Graph, theta: Graph, is_log: bool = False) -> Iterator[Graph]:
-    """The factors of a rate, or the terms of its log, that no parameter enters."""
+    """Yield the factors of a rate, or with `is_log` the terms of its log, that no parameter enters."""
     apply = graph.owner
     if theta not in read_by([graph]):
         yield graph
@@ -81,16 +83,23 @@ def _exposures(graph: Graph, theta: Graph, is_log: bool = False) -> Iterator[Gra
             yield from _exposures(part, theta, is_log or is_scalar_op(apply, ps.Exp))
 
 
-def _chance(flags: Array, mean: Array, exposure: Array) -> float:
-    """That Poisson counts show the plainest of three signs so plainly."""
-    no_twos = np.exp(np.sum(np.log1p(mean) - mean))
-    # True counts fall in proportion to the exposure. An event that ends it leaves it short.
+def _pvalue(flags: Array, mean: Array, exposure: Array) -> float:
+    """Test that 0/1 flags are true Poisson counts with these means, by Bonferroni's bound on three signs.
+
+    1. No count is above one, which has the probability Π (1 + μᵢ) exp(−μᵢ).
+    2. Events have short exposures. True counts fall in proportion to the exposure, but an event that
+       ends it leaves it short. This is a score test on the exposures' ranks.
+    3. In a table with a row for each subject, every event lies in its subject's last exposed period.
+    """
+    pvalues = [np.exp(np.sum(np.log1p(mean) - mean))]
+
     ranks = stats.rankdata(exposure).reshape(flags.shape)
     ranks -= np.average(ranks, weights=mean)
-    short = special.ndtr(np.sum(flags * ranks) / (np.sqrt(np.sum(mean * ranks**2)) + 1e-300))
-    signs = [no_twos, short]
-    if flags.ndim == 2:  # A row for each subject: after an event it is exposed no more.
+    z = np.sum(flags * ranks) / (np.sqrt(np.sum(mean * ranks**2)) + 1e-300)
+    pvalues.append(special.ndtr(z))
+
+    if flags.ndim == 2:
         is_last = np.cumsum(mean[:, ::-1] > 0, axis=1)[:, ::-1] == 1
         if np.all(is_last[flags > 0]):
-            signs.append((mean[is_last].sum() / mean.sum()) ** flags.sum())
-    return float(min(signs) * len(signs))
+            pvalues.append((mean[is_last].sum() / mean.sum()) ** flags.sum())
+    return float(min(pvalues) * len(pvalues))

@@ -22,8 +22,23 @@ from acss_ppl.model.reading.support import Support
 from acss_ppl.model.structure.covariates import constant_columns
 
 _LONGEST_LAG = 12
+"""A year of monthly data."""
+_MIN_OVERLAP = 20
+"""A lag is tried only if it leaves this many rows to compare."""
+_MIN_UNUSUAL_VALUES = 10
+"""So many of those rows must differ from their median. A nearly constant series matches too easily."""
+_MIN_SHARE_LAGGED = 0.5
+"""In a panel with two or more rows for each unit, at least this share repeat the row before."""
+_MAX_SHARE_CURRENT = 0.25
+"""A column that equals the same row's response more often may match the lag only because both persist."""
 _FEWEST_TO_MATCH = 6
-"""Values apart from the commonest one. Fewer could equal a predictor's by chance."""
+"""The values needed apart from the commonest one. Fewer could equal a predictor's by chance."""
+_PERFECT_CORRELATION = 1 - 1e-12
+"""A shifted and scaled copy of the data has a correlation of one with them, but for round-off."""
+_OFTEN_PASSED = 0.1
+"""A bound is binding if more than this share of another model's data sets pass it."""
+_MAX_SHARE_DISTINCT = 0.9
+"""Whole numbers with fewer distinct values than this share have ties, as counts do."""
 _FEWEST_IN_A_PANEL = 20
 """So many distinct values that a covariate repeats one row later are no coincidence."""
 _DIGITS_OF_A_MEASUREMENT = 7
@@ -105,38 +120,46 @@ def suspicions(likelihood: Likelihood, x: Array, support: Support, draws: Array)
 def bounds_from_the_data(
     likelihood: Likelihood, support: Support, x: Array, others: Array | None = None
 ) -> list[str]:
-    """A fixed bound that was made from the least or the largest value.
+    """Return a reason for each fixed bound that seems to be made from the least or the largest value.
 
-    A bound that another model's data sets, the `others`, often pass needs less to be suspected.
+    `others` are another model's data sets. A bound that they often pass needs less to be suspected.
     """
     if likelihood.irregularity is not None and likelihood.irregularity.kind == "support":
         return []
-    found: list[str] = []
+    reasons: list[str] = []
     for block in likelihood.layout.blocks:
+        span = block.span
+        # The sign turns an upper bound into a lower one.
         for sign, bounds, side in ((1, support.lower, "least"), (-1, support.upper, "largest")):
-            values, bound = sign * x[block.span], np.max(sign * bounds[block.span])
-            if not np.isfinite(bound) or abs(bound) in (0, 1) or np.ptp(bounds[block.span]):
+            bound = np.max(sign * bounds[span])
+            if not np.isfinite(bound) or abs(bound) in (0, 1) or np.ptp(bounds[span]):
                 continue
-            edge = values.min()
-            is_made = edge == bound and not _is_round(bound) and np.sum(values == edge) == 1
-            if (
-                others is not None
-                and np.mean((sign * others[:, block.span]).min(axis=1) < bound) > 0.1
-            ):
-                is_made |= edge == bound or not _is_round(bound)
-            if is_made and not support.is_atom(x)[block.span].any():
-                found.append(
+            signed_others = None if others is None else sign * others[:, span]
+            is_suspect = _is_made_from_the_least(bound, sign * x[span], signed_others)
+            if is_suspect and not support.is_atom(x)[span].any():
+                reasons.append(
                     NoVerdict(
                         f"A bound of {block.name!r}, {sign * bound:.4g}, seems to be made from its {side} "
                         "value. It would stay fixed while the copies change, so a p-value would be wrong. "
                         "Make the bound a parameter, or give one that was known beforehand."
                     )
                 )
-    return found
+    return reasons
+
+
+def _is_made_from_the_least(bound: float, values: Array, others: Array | None) -> bool:
+    """Return whether a lower bound is no round number, and just one value lies on it.
+
+    If the `others` often pass the bound, it is enough that it is not round, or that any value lies on it.
+    """
+    least = values.min()
+    if others is not None and np.mean(others.min(axis=1) < bound) > _OFTEN_PASSED:
+        return bool(least == bound or not _is_round(bound))
+    return bool(least == bound and not _is_round(bound) and np.sum(values == least) == 1)
 
 
 def _is_round(number: float) -> bool:
-    """Whether it has at most three digits, as one that was typed has."""
+    """Return whether a number has at most three significant digits, as one that was typed has."""
     return bool(np.isclose(number, float(f"{number:.3g}"), rtol=1e-9, atol=0))
 
 
@@ -153,23 +176,23 @@ def _holds_rows_of(graph: Graph, x: Array) -> bool:
 
 
 def _is_among_the_constants(graphs: Sequence[Graph], x: Array) -> bool:
-    """As it is, or logged, shifted and scaled."""
-    if x.size - np.unique(x, return_counts=True)[1].max() < _FEWEST_TO_MATCH:
+    """Return whether a constant of the graphs has x as a column, perhaps logged, shifted and scaled."""
+    _, counts = np.unique(x, return_counts=True)
+    if x.size - counts.max() < _FEWEST_TO_MATCH:
         return False
     forms = [x, np.log(x)] if x.min() > 0 else [x]
-    forms = [(form - form.mean()) / np.linalg.norm(form - form.mean()) for form in forms]
+    unit_forms = [(form - form.mean()) / np.linalg.norm(form - form.mean()) for form in forms]
     for variable in read_by(graphs):
         values = array_of(variable)
-        if (
-            values is None
-            or x.size not in (*values.shape[:1], values.size)
-            or values.size >= x.size**2
-        ):
+        if values is None or x.size not in (*values.shape[:1], values.size):
+            continue
+        if values.size >= x.size**2:  # A covariance or a kernel is no table of predictors.
             continue
         with np.errstate(all="ignore"):
             columns = values.reshape(x.size, -1).astype(float)
             columns = columns - columns.mean(axis=0)
-            if np.any(np.abs(forms @ columns) > (1 - 1e-12) * np.linalg.norm(columns, axis=0)):
+            norms = np.linalg.norm(columns, axis=0)
+            if np.any(np.abs(unit_forms @ columns) > _PERFECT_CORRELATION * norms):
                 return True
     return False
 
@@ -178,25 +201,35 @@ def predicts_itself(covariates: Array, x: Array) -> bool:
     """Tell whether a column is a lag of x, perhaps logged, shifted and scaled, or within groups."""
     if len(covariates) != x.size or covariates.size == 0:
         return False
+    return _has_a_lag_of_the_series(covariates, x) or _has_a_lag_within_units(covariates, x)
+
+
+def _has_a_lag_of_the_series(covariates: Array, x: Array) -> bool:
     forms = [x]
     if x.min() >= 0:
-        forms += [np.log1p(x), np.log(x)] if x.min() > 0 else [np.log1p(x)]
-    for lag in range(1, min(_LONGEST_LAG, x.size - 20) + 1):
-        if np.sum(x[:-lag] != np.median(x[:-lag])) < 10:
+        forms.append(np.log1p(x))
+    if x.min() > 0:
+        forms.append(np.log(x))
+    for lag in range(1, min(_LONGEST_LAG, x.size - _MIN_OVERLAP) + 1):
+        if np.sum(x[:-lag] != np.median(x[:-lag])) < _MIN_UNUSUAL_VALUES:
             continue
         for column in covariates.T:
-            # A column that is a line in the same row's value is a trend, which the response follows.
-            if any(
-                is_line_in(column[lag:], form[:-lag]) and not is_line_in(column, form)
-                for form in forms
-            ):
-                return True
-    # In a panel, each unit's first row has its lag from elsewhere.
-    is_repeated = covariates[1:] == x[:-1, None]
+            for form in forms:
+                # A column that is also a line in the same row's value is a trend, which x follows.
+                if is_line_in(column[lag:], form[:-lag]) and not is_line_in(column, form):
+                    return True
+    return False
+
+
+def _has_a_lag_within_units(covariates: Array, x: Array) -> bool:
+    """Look for the lag of a panel, in which each unit's first row has its value from elsewhere."""
+    is_previous = covariates[1:] == x[:-1, None]
     is_current = covariates[1:] == x[1:, None]
-    is_lag = (is_repeated.mean(axis=0) >= 0.5) & (is_current.mean(axis=0) < 0.25)
-    return any(np.unique(x[:-1][rows]).size >= _FEWEST_IN_A_PANEL for rows in is_repeated.T[is_lag])
+    is_lag = is_previous.mean(axis=0) >= _MIN_SHARE_LAGGED
+    is_lag &= is_current.mean(axis=0) < _MAX_SHARE_CURRENT
+    return any(np.unique(x[:-1][rows]).size >= _FEWEST_IN_A_PANEL for rows in is_previous.T[is_lag])
 
 
 def are_counts(x: Array) -> bool:
-    return not np.any(x % 1) and np.unique(x).size < 0.9 * x.size
+    """Return whether the values are whole numbers with many ties."""
+    return not np.any(x % 1) and np.unique(x).size < _MAX_SHARE_DISTINCT * x.size
