@@ -1,4 +1,4 @@
-"""A closed form, or a user's own law, as a target for the samplers."""
+"""Targets for the copies of one vector: a closed form, or a distribution that the user wrote."""
 
 from __future__ import annotations
 
@@ -19,55 +19,67 @@ NAME = "x"
 
 
 class ClosedFormTarget(Target):
+    """A `ClosedForm`, kept as `law`, with the observed vector. Its copies are independent draws."""
+
     def __init__(self, law: ClosedForm, observed: Array, rng: np.random.Generator) -> None:
-        super().__init__(
-            Layout((Block(NAME, observed.shape, is_discrete=law.is_discrete),)),
-            observed.astype(float),
-            rng,
-        )
-        self.law, self.exact = law, law.draw
+        block = Block(NAME, observed.shape, is_discrete=law.is_discrete)
+        super().__init__(Layout((block,)), observed.astype(float), rng)
+        self.law = law
+        self.exact = law.draw
         if isinstance(law, GivenNoisyCopy):
             self.fitted_columns = law.columns
         if isinstance(law, NormalOnSome):
             self.moving = ~law.is_held
 
     def logp(self, x: Array) -> Array:
+        """Return the unnormalised log density of each data set."""
         return self.law.logp(x)
 
     def simulate(self, rng: np.random.Generator, count: int) -> Array:
+        """Return draws from the fitted model, conditional on nothing."""
         return self.law.fitted().rvs((count, self.layout.size), random_state=rng).astype(float)
 
     def linear(self, weights: Array) -> Any:
+        """Return the SciPy distribution of weightsᵀx, or None if it is not known."""
         return self.law.linear(weights)
 
     def doubts(self, weights: Array) -> list[str]:
+        """Return the reasons not to trust a test of weightsᵀx."""
         return self.law.doubts(weights)
 
     @cached_property
     def marginals(self) -> Marginals:
+        """Each entry's distribution under the fitted model, by formula."""
         return self.law.marginals()
 
     def emit(self) -> pm.Model:
+        """Return the distribution as a PyMC model of the variable "x"."""
         with pm.Model(model=None) as model:
             self.law.emit(NAME)
         return model
 
 
 class UserTarget(Target):
+    """A user's conditional distribution, kept as `law`.
+
+    It has `logp(x)`, and either `draw(rng)` for exact draws or `start(rng)` for a chain's pilot.
+    """
+
     knows_the_fitted_model = False
 
     def __init__(self, law: Any, observed: Array, rng: np.random.Generator) -> None:
-        self._one = getattr(law, "draw", None) or getattr(law, "start", None)
-        if not callable(getattr(law, "logp", None)) or not callable(self._one):
+        self._draw_or_start = getattr(law, "draw", None) or getattr(law, "start", None)
+        if not callable(getattr(law, "logp", None)) or not callable(self._draw_or_start):
             raise TypeError(
                 "conditional() must return an object with logp(x), "
                 f"and with draw(rng) or start(rng); got {law!r}."
             )
-        # The law's own draws say whether it is discrete; the data's type does not.
-        values = np.append(observed, self._one(np.random.default_rng(0))).astype(float)
+        # The distribution's own draws say whether it is discrete; the data's type does not.
+        values = np.append(observed, self._draw_or_start(np.random.default_rng(0))).astype(float)
         block = Block(NAME, observed.shape, is_discrete=not np.any(values % 1))
         super().__init__(Layout((block,)), observed.astype(float).ravel(), rng)
-        self.law, self.exact = law, self.simulate if hasattr(law, "draw") else None
+        self.law = law
+        self.exact = self.simulate if hasattr(law, "draw") else None
         if not np.isfinite(self.logp(self.observed[None])[0]):
             raise ValueError(
                 "The conditional distribution gives the observed data no density: "
@@ -75,15 +87,17 @@ class UserTarget(Target):
             )
 
     def logp(self, x: Array) -> Array:
-        return nan_to_impossible(
-            np.array([float(self.law.logp(item)) for item in self.layout.split(x.copy())[NAME]])
-        )
+        """Return the user's log density of each data set, with −∞ for NaN."""
+        data_sets = self.layout.split(x.copy())[NAME]
+        return nan_to_impossible(np.array([float(self.law.logp(data)) for data in data_sets]))
 
     def simulate(self, rng: np.random.Generator, count: int) -> Array:
-        assert self._one is not None
-        return np.array([self.layout.flatten(self._one(rng)) for _ in range(count)])
+        """Return `count` of the user's draws, or else of their starting points."""
+        assert self._draw_or_start is not None
+        return np.array([self.layout.flatten(self._draw_or_start(rng)) for _ in range(count)])
 
     def emit(self) -> pm.Model:
+        """Return a PyMC model of a flat variable "x", with the user's logp as a Potential."""
         (block,) = self.layout.blocks
         dtype = "int64" if block.is_discrete else "float64"
         with pm.Model(model=None) as model:

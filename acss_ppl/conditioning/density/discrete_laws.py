@@ -15,42 +15,55 @@ from acss_ppl.conditioning.density.pymc_model import add_potentials
 
 
 class IndependentRows(ClosedForm):
+    """A discrete distribution whose copies are plain draws from the fitted model."""
+
     is_discrete = True
 
     def logp(self, x: Array) -> Array:
+        """Return the log probability of each data set."""
         return self.fitted().logpmf(x).sum(axis=1)
 
 
 @dataclass(frozen=True)
 class IndependentCounts(IndependentRows):
+    """Negative binomial counts with the means μ, of shape (n,)."""
+
     mean: Array
     dispersion: float
     """φ in the variance μ + φμ²."""
 
     def fitted(self) -> Any:
+        """Return the counts' SciPy distribution."""
         return stats.nbinom(1 / self.dispersion, 1 / (1 + self.dispersion * self.mean + 1e-15))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Return `count` data sets, drawn as Poisson counts with gamma-distributed rates."""
         factors = rng.gamma(1 / self.dispersion, self.dispersion, (count, self.mean.size))
         return rng.poisson(factors * self.mean).astype(float)
 
     def emit(self, name: str) -> None:
+        """Add the variable to the PyMC model that is being built."""
         pm.NegativeBinomial(name, mu=self.mean, alpha=1 / self.dispersion)
         add_potentials(0.0)
 
 
 @dataclass(frozen=True)
 class IndependentCategories(IndependentRows):
+    """Categorical data, with probabilities that differ from row to row."""
+
     probabilities: Array
     """Rows by categories. The data are the categories' codes."""
 
     def fitted(self) -> _Categorical:
+        """Return the codes' distribution, with the methods of SciPy's that are used."""
         return _Categorical(self.probabilities)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Return `count` data sets of codes."""
         return self.fitted().rvs((count, len(self.probabilities)), rng)
 
     def emit(self, name: str) -> None:
+        """Add the variable to the PyMC model that is being built."""
         pm.Categorical(name, p=self.probabilities)
         add_potentials(0.0)
 

@@ -1,4 +1,9 @@
-"""Simulated copies of a model with no density. Rough stand-ins serve where it has no score either."""
+"""Simulated copies of a model with no density, at one posterior draw.
+
+Residuals come from ranks among replicates. As in `simulated.py`, each statistic is regressed on a
+summary of its data set: the model's score, if it has one. Where that is missing or partial, the score of
+a working model stands in for it: Σᵢ zᵢ, Σᵢ zᵢcᵢ for each covariate c, and Σᵢ zᵢ², for the residuals z.
+"""
 
 from __future__ import annotations
 
@@ -25,19 +30,35 @@ from acss_ppl.model.structure.covariates import ModelCovariates
 from acss_ppl.model.structure.kinds import Family
 from acss_ppl.sensitivity.conflict import PriorConflict
 
-_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 1_000_000, 200, 1000
-"""Behind each residual. Fewer would make the verdict move with the seed."""
-_PILOTS, _MOST_STAND_INS = 100, 20
+_NUMBERS = 1_000_000
+"""So many values are simulated for the marginals, within the next two limits."""
+_FEWEST_DRAWS = 200
+"""Residuals that rest on fewer replicates would make the verdict move with the seed."""
+_MOST_DRAWS = 1000
+_PILOTS = 100
+"""The number of replicates whose scores are examined."""
+_MIN_FINITE_SHARE = 0.9
+"""An entry of the score is used only if it is finite in more than this share of those."""
+_MOST_STAND_INS = 20
+_UNDERDISPERSED_BELOW = 0.95
+"""Replicated counts with a smaller ratio of variance to mean are taken for binomial ones."""
+_OVERDISPERSED_ABOVE = 1.1
+"""With a larger ratio they are taken to have a dispersion parameter. A Poisson's ratio is 1."""
+_MIN_ROWS_PER_VALUE = 4
+"""Whole numbers with this many rows for each distinct value look like counts."""
 _CLEARLY_USED = 4.0
 """The t value beyond which a covariate is taken to be in the model's mean."""
 _ALARM = 6.0
+"""The data's score is displaced if it is this many standard deviations from the replicates' mean."""
 _MAX_MEAN_SCORE = 0.5
-"""Of the replicates, in their standard deviations: five standard errors of a mean of 100."""
+"""The replicates' mean score may be this many deviations from zero: five standard errors with 100."""
 _MOST_ENTRIES_JUDGED = 4
 """A longer vector may be latent, and then its score is large wherever the model misfits."""
 
 
 class OfASimulator(SimulatedCopies):
+    """The replicates of a `Simulable` at the posterior draw `values`."""
+
     def __init__(
         self, model: Simulable, values: Values, given: Given, rng: np.random.Generator
     ) -> None:
@@ -45,7 +66,8 @@ class OfASimulator(SimulatedCopies):
         super().__init__(model.layout, model.observed, rng)
         structure = model.structure()
         covariates = read_given(given, self.layout, structure.frame, (), self.observed).covariates
-        self._at = at = model.at(values)
+        at = model.at(values)
+        self._at = at
         self.details = {"notes": list(at.notes)}
         count = int(np.clip(_NUMBERS // self.layout.size, _FEWEST_DRAWS, _MOST_DRAWS))
         self._draws = self.simulate(self.private_rng("marginals"), count)
@@ -58,11 +80,13 @@ class OfASimulator(SimulatedCopies):
         self.warnings = [*at.warnings, *structure.warnings, *self._if_not_counts()]
         if at.score is not None:
             scores = at.score(self._draws[:_PILOTS])
-            self._usable = np.mean(np.isfinite(scores), axis=0) > 0.9
-            self.warnings += self._if_displaced(scores) if not self.warnings else []
+            self._usable = np.mean(np.isfinite(scores), axis=0) > _MIN_FINITE_SHARE
+            if not self.warnings:
+                self.warnings += self._if_displaced(scores)
         self.regressed_on = "score" if self._usable.any() else "residuals"
 
     def simulate(self, rng: np.random.Generator, count: int) -> Array:
+        """Return `count` replicates, or raise a `ModelError` if any value is not finite."""
         x = self._at.simulate(rng, count)
         if not np.isfinite(x).all():
             raise ModelError(
@@ -72,7 +96,9 @@ class OfASimulator(SimulatedCopies):
         return x
 
     def _typed(self, block: Block) -> Block:
-        draws, data = self._draws[:, block.span], self.observed[block.span]
+        """Return the block marked as discrete if its replicates are. Raise if they cannot be the data's."""
+        draws = self._draws[:, block.span]
+        data = self.observed[block.span]
         if not np.ptp(draws, axis=0).any() and np.ptp(draws) > 0:
             raise ModelError(
                 f"Every replicate of {block.name!r} is the same. It must be a random draw of new data, "
@@ -86,6 +112,7 @@ class OfASimulator(SimulatedCopies):
         return replace(block, is_discrete=bool(is_whole))
 
     def _if_not_counts(self) -> list[str]:
+        """Return a reason for each variable whose data look like counts, but whose replicates do not."""
         return [
             NoVerdict(
                 f"{block.name!r} holds a few small whole numbers, but its replicates are fractions. "
@@ -94,10 +121,8 @@ class OfASimulator(SimulatedCopies):
             )
             for block in self.layout.blocks
             if not block.is_discrete
-            and are_whole(data := self.observed[block.span])
+            and _are_small_counts(self.observed[block.span])
             and not are_whole(self._draws[:8, block.span])
-            and 0 <= data.min() <= 1
-            and np.unique(data).size <= data.size / 4
         ]
 
     def _if_displaced(self, scores: Array) -> list[str]:
@@ -109,16 +134,13 @@ class OfASimulator(SimulatedCopies):
         assert self._at.score is not None
         names = np.array(self._at.scored or ["a parameter"] * scores.shape[1])
         sizes = np.array([np.sum(names == name) for name in names])
-        is_judged = (
-            sizes <= _MOST_ENTRIES_JUDGED
-            if self._at.scored
-            else np.arange(sizes.size) < _MOST_ENTRIES_JUDGED
-        )
+        if self._at.scored:
+            is_judged = sizes <= _MOST_ENTRIES_JUDGED
+        else:
+            is_judged = np.arange(sizes.size) < _MOST_ENTRIES_JUDGED
         scores = np.nan_to_num(scores, posinf=0, neginf=0)
-        spread, gap = (
-            scores.std(axis=0),
-            self._at.score(self.observed[None])[0] - scores.mean(axis=0),
-        )
+        spread = scores.std(axis=0)
+        gap = self._at.score(self.observed[None])[0] - scores.mean(axis=0)
         is_judged &= self._usable & (spread > 1e-9 * np.abs(scores).max(axis=0))
         errors = np.nan_to_num(np.abs(gap) * is_judged / np.maximum(spread, 1e-300))
         if errors.max(initial=0) < _ALARM:
@@ -144,31 +166,34 @@ class OfASimulator(SimulatedCopies):
 
     @cached_property
     def marginals(self) -> Marginals:
-        found, innovations = simulated_marginals(self._draws), self._at.innovations
+        """The marginals that the replicates estimate. A linear series is scored by its innovations."""
+        marginals = simulated_marginals(self._draws)
         families = tuple(map(self._family, self.layout.blocks))
-        found = replace(found, families=lambda: families)
+        marginals = replace(marginals, families=lambda: families)
+        innovations = self._at.innovations
         if innovations is None:
-            return found
-        among = scores_among(innovations(self._draws))
-        return replace(found, scorer=lambda x: among(innovations(x)))
+            return marginals
+        by_rank = scores_among(innovations(self._draws))
+        return replace(marginals, scorer=lambda x: by_rank(innovations(x)))
 
     def _family(self, block: Block) -> Family:
-        draws, at = self._draws[:, block.span], self._at
-        if block.is_discrete:
-            kind = "binary" if 0 <= draws.min() <= draws.max() <= 1 else "count"
-        else:
-            lies_above = draws.min() >= 0 and draws.min() < draws.std(axis=0).min()
-            kind = "real" if not lies_above else "proportion" if draws.max() <= 1 else "positive"
+        """Return what kind of data a variable holds, judged by its replicates."""
+        draws = self._draws[:, block.span]
         dispersion = draws.var(axis=0).sum() / max(draws.mean(axis=0).sum(), 1e-300)
-        kind = "trials" if kind == "count" and dispersion < 0.95 else kind
+        kind = _discrete_kind(draws, dispersion) if block.is_discrete else _continuous_kind(draws)
         zeros = None if block.is_discrete else zeros_among(draws)
-        traits = ("overdispersed",) if kind == "count" and dispersion > 1.1 else ()
+        traits: tuple[str, ...] = ()
+        if zeros is not None:
+            traits = ("inflated",)
+        elif kind == "count" and dispersion > _OVERDISPERSED_ABOVE:
+            traits = ("overdispersed",)
         return Family(
             kind,
-            traits if zeros is None else ("inflated",),
-            0 if at.is_series else None,
-            is_conditional=at.innovations is not None,
-            has_fixed_variance=kind in ("count", "trials") and bool(dispersion < 1.1),
+            traits,
+            time_axis=0 if self._at.is_series else None,
+            is_conditional=self._at.innovations is not None,
+            has_fixed_variance=kind in ("count", "trials")
+            and bool(dispersion < _OVERDISPERSED_ABOVE),
             has_variance=block.is_discrete,
             zero_chances=zeros,
         )
@@ -189,26 +214,54 @@ class OfASimulator(SimulatedCopies):
         return np.array(columns).T[:, np.abs(slopes[:, left.argmin()]) > _CLEARLY_USED * errors]
 
     def refitted(self, x: Array) -> ResidualArrays:
-        stack, parts = self.marginals.stack(x), []
+        """Return the data sets' residuals at the draw, with their scores or stand-ins as the summary."""
+        residuals = self.marginals.stack(x)
+        summaries = []
         if not (self._usable.any() and self._at.is_score_whole):
-            parts.append(self._stand_ins(stack))
+            summaries.append(self._stand_ins(residuals))
         if self._at.score is not None and self._usable.any():
-            parts.append(np.nan_to_num(self._at.score(x)[:, self._usable], posinf=0, neginf=0))
-        return replace(stack, summary=np.hstack(parts))
+            summaries.append(np.nan_to_num(self._at.score(x)[:, self._usable], posinf=0, neginf=0))
+        return replace(residuals, summary=np.hstack(summaries))
 
-    def _stand_ins(self, stack: ResidualArrays) -> Array:
-        """The score of a mean that is linear in the covariates, and of a scale where there is one."""
-        marginals, found = self.marginals, []
+    def _stand_ins(self, residuals: ResidualArrays) -> Array:
+        """Return the score of a mean that is linear in the covariates, and of a scale if there is one."""
+        marginals = self.marginals
+        scores = []
         for block, family in zip(self.layout.blocks, marginals.families(), strict=True):
             span = block.span
-            gaps = stack.x[:, span] - marginals.mean[span]
-            assert stack.high is not None
-            z = gaps if block.is_discrete else (stack.low[:, span] + stack.high[:, span]) / 2
+            gaps = residuals.x[:, span] - marginals.mean[span]
+            assert residuals.high is not None
+            z = (
+                gaps
+                if block.is_discrete
+                else (residuals.low[:, span] + residuals.high[:, span]) / 2
+            )
             along = np.column_stack(
                 [np.ones(block.size), self.covariates.fitted[span, :_MOST_STAND_INS]]
             )
-            found.append(z @ along)
+            scores.append(z @ along)
             if not block.is_discrete or "overdispersed" in family.traits:
                 scaled = z / marginals.scale[span] if block.is_discrete else z
-                found.append(np.sum(scaled**2, axis=1, keepdims=True))
-        return np.hstack(found)
+                scores.append(np.sum(scaled**2, axis=1, keepdims=True))
+        return np.hstack(scores)
+
+
+def _are_small_counts(data: Array) -> bool:
+    """Return whether the data are whole numbers that start at 0 or 1, and have many ties."""
+    starts_low = 0 <= data.min() <= 1
+    return (
+        are_whole(data) and starts_low and np.unique(data).size <= data.size / _MIN_ROWS_PER_VALUE
+    )
+
+
+def _discrete_kind(draws: Array, dispersion: float) -> str:
+    if 0 <= draws.min() <= draws.max() <= 1:
+        return "binary"
+    return "trials" if dispersion < _UNDERDISPERSED_BELOW else "count"
+
+
+def _continuous_kind(draws: Array) -> str:
+    """Zero counts as a bound only if the replicates come within a standard deviation of it."""
+    if not 0 <= draws.min() < draws.std(axis=0).min():
+        return "real"
+    return "proportion" if draws.max() <= 1 else "positive"

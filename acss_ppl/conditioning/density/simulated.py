@@ -1,7 +1,12 @@
 """Copies that need no chain: plain draws of the data at one posterior draw.
 
-Given that draw, the data are exactly one more. Regressing each statistic on the data set's own refit,
-or on its score, then gives the power that conditioning would.
+A posterior draw θ* has the same joint distribution with the data as θ itself. So given θ*, the data are
+exactly one more draw from f(·; θ*). Regressing each statistic on the data set's own refit, or on its
+score, then gives the power that conditioning would.
+
+To test a *level*, that is a latent variable u such as a model's group effects, only the top-level
+parameters φ* are kept. Each copy is then a pair, u ~ p(u | φ*) and x ~ f(·; u, φ*), and the draw's own u*
+with the real data is one more such pair. See "Simulated copies" in docs/technical/method.md.
 """
 
 from __future__ import annotations
@@ -34,13 +39,20 @@ _NO_DENSITY = (
     "This model's copies are simulated at one posterior draw, so there is no conditional density "
     'and no chain. Use sampler="auto" and the default scheme.'
 )
-_PILOT_NUMBERS, _FEWEST_PILOTS, _MOST_PILOTS = 1_000_000, 40, 100
+_PILOT_NUMBERS = 1_000_000
+"""So many values are simulated to tune the refit, within the next two limits on the data sets."""
+_FEWEST_PILOTS = 40
+_MOST_PILOTS = 100
 
 
 class SimulatedCopies(Target):
+    """A target whose copies are plain draws from the fitted model, so that no chain is needed."""
+
     exact_sampler = SIMULATED
     regressed_on: str
+    """What the statistics are regressed on: "fit", "score" or "residuals"."""
     has_new_levels = False
+    """Whether each copy has latent values of its own."""
 
     def __init__(self, layout: Layout, observed: Array, rng: np.random.Generator) -> None:
         super().__init__(layout, observed, rng)
@@ -48,25 +60,31 @@ class SimulatedCopies(Target):
 
     @cached_property
     def ensemble(self) -> ReferenceSet:
+        """The reference set, marked as one of plain draws."""
         return replace(super().ensemble, is_plain=True)
 
     def require_a_density(self) -> NoReturn:
+        """Raise, since there is no conditional density for a chain to follow."""
         raise ValueError(_NO_DENSITY)
 
     def logp(self, x: Array) -> Array:
+        """Raise, since there is no conditional density."""
         self.require_a_density()
 
     def emit(self) -> pm.Model:
+        """Raise, since there is no conditional density."""
         self.require_a_density()
 
     def to_stan(self) -> PrintedProgram:
+        """Raise, since there is no conditional density."""
         self.require_a_density()
 
 
 class OfADensity(SimulatedCopies):
-    """Each copy has new values of the tested latent levels, where it can and `renews`.
+    """Simulated copies of a model whose density could be read, so that each can be refitted.
 
-    The draw's own latent values then go with the data, so nothing that all data sets share may use them.
+    With `renews`, each copy has new values of the tested latent variables, where that is possible. The
+    draw's own latent values then go with the data `x`, so nothing that all data sets share may use them.
     """
 
     likelihood: Likelihood
@@ -75,31 +93,41 @@ class OfADensity(SimulatedCopies):
     def __init__(
         self, hierarchy: Hierarchy, theta: Array, x: Array, rng: np.random.Generator, renews: bool
     ) -> None:
-        self.likelihood = likelihood = hierarchy.likelihood
+        likelihood = hierarchy.likelihood
         super().__init__(likelihood.layout, x, rng)
-        self.hierarchy, self.theta = hierarchy, theta
+        self.likelihood = likelihood
+        self.hierarchy = hierarchy
+        self.theta = theta
         self.draws_in_a_loop = likelihood.simulator.exists and not likelihood.simulator.is_fast
+
         pilot = self._pilot_with_new_levels() if renews and hierarchy.tested else None
         self.has_new_levels = pilot is not None
-        if pilot is None:
-            draws = self.at_the_draw
-            thetas = np.broadcast_to(theta, (len(draws), theta.size))
-            pilot = thetas, draws, ModelMarginals(likelihood, theta, draws)
-        self._thetas, self.reference, self._marginals = pilot
+        self._thetas, self.reference, self._marginals = pilot or self._pilot_at_the_draw()
         loss = likelihood.loss(priors=True)
         refit = partial(Refit, hierarchy, loss, self._thetas, self.reference, integrates=True)
         levels = _residual_tapes(hierarchy) if self.has_new_levels else None
-        self._stacks = RefittedResiduals(self._marginals, refit, levels)
+        self._residuals = RefittedResiduals(self._marginals, refit, levels)
 
     @cached_property
     def at_the_draw(self) -> Array:
-        """Data sets that keep the draw's latent values."""
+        """Reference data sets that keep the draw's latent values."""
         draw = self.likelihood.simulate_roughly(self.theta)
         return draw(self.private_rng("reference"), n_references(self.layout))
 
+    def _pilot_at_the_draw(self) -> tuple[Array, Array, ModelMarginals]:
+        """Return θ for each pilot data set, those data sets, and the marginals, all at the draw."""
+        draws = self.at_the_draw
+        thetas = np.broadcast_to(self.theta, (len(draws), self.theta.size))
+        return thetas, draws, ModelMarginals(self.likelihood, self.theta, draws)
+
     def _pilot_with_new_levels(self) -> tuple[Array, Array, ModelMarginals] | None:
-        """Pairs of θ and data, and the model with its latent values at their mean."""
-        hierarchy, likelihood, rng = self.hierarchy, self.likelihood, self.private_rng("pilot")
+        """Return the same with new latent values for each data set, or None if that cannot be done.
+
+        The marginals are taken with the latent values at their mean over the pilot.
+        """
+        hierarchy = self.hierarchy
+        likelihood = self.likelihood
+        rng = self.private_rng("pilot")
         # Untested data cannot be drawn again, so they must not depend on what is.
         if not likelihood.simulator.exists or hierarchy.reaches_untested_data(hierarchy.tested):
             return None
@@ -109,14 +137,14 @@ class OfADensity(SimulatedCopies):
             centre = np.where(np.ptp(thetas, axis=0) > 0, thetas.mean(axis=0), thetas[0])
             centre = np.where(likelihood.is_discrete, thetas[0], centre)
             draws = likelihood.simulator.at(centre)(rng, count)
-        except (
-            ValueError
-        ):  # Some effects from the prior allow no data, as a negative rate does not.
+        except ValueError:
+            # Some effects from the prior allow no data, as a negative rate does not.
             return None
         marginals = ModelMarginals(likelihood, centre, draws)
         return (thetas, x, marginals) if marginals.follows_any_fit else None
 
     def independent(self, rng: np.random.Generator, count: int) -> tuple[Array, ...]:
+        """Return `count` copies; and then each one's θ, if each has its own latent values."""
         if self.has_new_levels:
             return with_new_values(self.hierarchy, self.theta, rng, count)
         return (self._draw(rng, count),)
@@ -126,48 +154,63 @@ class OfADensity(SimulatedCopies):
         return self.likelihood.simulator.at(self.theta)
 
     def simulate(self, rng: np.random.Generator, count: int) -> Array:
+        """Return `count` copies."""
         return self.independent(rng, count)[0]
 
     @property
     def regressed_on(self) -> str:  # type: ignore[override]
-        return "fit" if self._stacks.refit.moves else "score"
+        """What the statistics are regressed on: "fit", or "score" where a refit costs too much."""
+        return "fit" if self._residuals.refit.moves else "score"
 
     @cached_property
     def structure(self) -> Structure:
+        """The model's covariates and latent variables."""
         return structure_of(self.likelihood, self.hierarchy)
 
     @property
     def fitted_model(self) -> FittedModel:
+        """What a refit minimises, and a start that suits any copy."""
         loss = self.likelihood.loss(priors=True)
         return FittedModel(self.hierarchy, loss, np.array(self._thetas[0]), integrates=True)
 
     @cached_property
     def marginals(self) -> Marginals:
+        """Each entry's distribution at the draw, or with new latent values at their mean."""
         return self._marginals.at_the_fit
 
     def refitted(self, x: Array, starts: Array | None = None) -> ResidualArrays:
-        """Without `starts` they are the observed data, or copies that share all of the draw."""
+        """Return each data set's residuals at its own refit, which starts from its row of `starts`.
+
+        Without `starts` the data sets are the observed one, or copies that share all of the draw.
+        """
         if starts is None and self.has_new_levels:
             starts = self.theta[None]
-        return self._stacks(x, self.theta if starts is None else starts)
+        return self._residuals(x, self.theta if starts is None else starts)
 
     def at_the_fit(self, x: Array) -> ResidualArrays:
-        return self._stacks.at(self.theta, x) if self.has_new_levels else super().at_the_fit(x)
+        """Return the data sets' residuals at the draw, with no refit."""
+        return self._residuals.at(self.theta, x) if self.has_new_levels else super().at_the_fit(x)
 
     def not_refitted(self) -> list[Piece]:
+        """Return the residuals of the reference data sets, each at the θ that it was drawn from."""
         if self.has_new_levels:
-            return pieces_of(lambda x, own: self._stacks.at(own, x), self.reference, self._thetas)
+            return pieces_of(
+                lambda x, thetas: self._residuals.at(thetas, x), self.reference, self._thetas
+            )
         return super().not_refitted()
 
     def own_fit(self) -> OwnFit:
-        return self._stacks.own_fit(self.observed, self.theta)
+        """Return the observed data at their best refit."""
+        return self._residuals.own_fit(self.observed, self.theta)
 
     def level_copies(self, n_copies: int, seed: int) -> ReferenceSet | None:
+        """Return copies of the latent values alone, or None if the data's own copies have new ones."""
         if self.has_new_levels:
             return None
         return _levels_alone(self, self.hierarchy, self.theta, n_copies, seed)
 
     def logp(self, x: Array) -> Array:
+        """Return the log-likelihood of each data set at the draw."""
         terms = self.likelihood.rows.batched((len(x),), theta=self.theta, x=x)[0]
         return nan_to_impossible(terms.sum(axis=1))
 
@@ -175,8 +218,9 @@ class OfADensity(SimulatedCopies):
 def with_new_values(
     hierarchy: Hierarchy, theta: Array, rng: np.random.Generator, count: int
 ) -> tuple[Array, Array]:
-    """Data sets, and the θ of each, in which the tested levels were drawn again."""
-    likelihood, thetas = hierarchy.likelihood, hierarchy.redraw(hierarchy.tested, theta, rng, count)
+    """Return `count` data sets and the θ of each, in which the tested latent variables were drawn anew."""
+    likelihood = hierarchy.likelihood
+    thetas = hierarchy.redraw(hierarchy.tested, theta, rng, count)
     x = np.empty((count, likelihood.layout.size))
     for part in batches(count, likelihood.layout.size, 1 << 20):
         x[part] = likelihood.simulator.at_each(thetas[part], rng, 1)[:, 0]
@@ -188,7 +232,10 @@ def with_new_values(
 def with_new_levels(
     target: Target, model: FittedModel, n_copies: int, seed: int
 ) -> ReferenceSet | None:
-    """For a target whose own copies keep the draw's latent values. None if no level is tested."""
+    """Return copies with new latent values, for a target whose own copies keep those of the draw.
+
+    They have new data too where that is possible. Return None if no latent variable is tested.
+    """
     if not model.hierarchy.tested:
         return None
     rng = stream(seed, "copies of the levels")
@@ -202,6 +249,7 @@ def with_new_levels(
 def _levels_alone(
     target: Target, hierarchy: Hierarchy, theta: Array, n_copies: int, seed: int
 ) -> ReferenceSet | None:
+    """Return a reference set of the draw's latent values and of new ones from their prior, with no data."""
     if not hierarchy.tested:
         return None
     copies = hierarchy.redraw(hierarchy.tested, theta, stream(seed, "latent copies"), n_copies)
