@@ -1,4 +1,9 @@
-"""Declares the PyMC model of a program that has been run."""
+"""Declares the PyMC model of a program that has been run.
+
+Each random variable is declared when the writer first needs it, so parents come before their
+children whatever the program's order. Names and dimensions are the program's, and coordinates count
+from 1.
+"""
 
 from __future__ import annotations
 
@@ -13,319 +18,375 @@ from acss_ppl.base.arrays import Array, stream
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.reading.declaration import starting_values
 from acss_ppl.stan import constraints
-from acss_ppl.stan.claims import Claims
+from acss_ppl.stan.classification import ClassifiedTarget
 from acss_ppl.stan.columns import ColumnNames, column_labels
-from acss_ppl.stan.laws import declaration
-from acss_ppl.stan.names import Declared, Namespace
-from acss_ppl.stan.nodes import INFINITY, MINUS_INFINITY, OF_RESPONSE, UNSET, Dependents
-from acss_ppl.stan.pieces import PLAIN_TYPES, VariablePiece, observed_pieces, parameter_pieces
-from acss_ppl.stan.series import custom, inputs_beside
+from acss_ppl.stan.names import Namespace, StanVariable
+from acss_ppl.stan.nodes import INFINITY, LEAF, MINUS_INFINITY, OF_RESPONSE, UNSET, Dependents
+from acss_ppl.stan.random_variables import (
+    PLAIN_TYPES,
+    RandomVariableSpec,
+    observed_specs,
+    parameter_specs,
+)
+from acss_ppl.stan.row_distributions import Declaration, declare
+from acss_ppl.stan.series import custom_dist, parents_of
 from acss_ppl.stan.statements import Execution
 from acss_ppl.stan.terms import Terms
 from acss_ppl.stan.text import NotRead, ProgramText
 from acss_ppl.stan.trials import hold_trials_fixed
-from acss_ppl.stan.writer import Writer
+from acss_ppl.stan.writer import GraphWriter
+
+NO_RESPONSE = "no data stand on the left of a sampling statement, or first in a density"
+_START_RADIUS = 2
+"""Stan starts each unconstrained parameter uniformly within this distance of zero."""
 
 
 class Assembly:
+    """The PyMC model for one guess at a program's responses. Building it may raise `NotRead`.
+
+    Parameters
+    ----------
+    responses
+        The names of the data that the program gives a distribution.
+    custom
+        The name of one of them whose density is taken as it is written, or None.
+
+    Attributes
+    ----------
+    model
+        The model. It has not been proved.
+    observed, parameters
+        The specifications of its observed and its free variables.
+    sources
+        The entries of the data that the observed variables are, or are made from.
+    outcomes
+        The entries of the data that are a binomial's successes and failures.
+    """
+
     def __init__(
         self,
         run: Execution,
         text: ProgramText,
         responses: list[str],
-        own: str | None,
+        custom: str | None,
         column_names: ColumnNames,
     ) -> None:
-        """`own` names a response whose density is taken as it is written."""
-        self.dag, self.names, self._text = run.dag, Namespace(run), text
+        self.dag = run.dag
+        self.names = Namespace(run)
+        self._text = text
         self._column_names = column_names
-        variables = self.names.all
+
         self.outcomes = hold_trials_fixed(run)
-        claims = Claims(
-            run, self.names, [variables[n] for n in responses], variables.get(own or "")
+        target = ClassifiedTarget(
+            run,
+            self.names,
+            [self.names.variables[name] for name in responses],
+            None if custom is None else self.names.variables[custom],
         )
-        self.observed = observed_pieces(claims, self.names, text)
+        self.observed = observed_specs(target, self.names, text)
         if not self.observed:
-            raise NotRead(
-                "no data stand on the left of a sampling statement, or first in a density"
-            )
-        self.parameters, demoted = parameter_pieces(claims, self.names)
-        rows = [piece.nodes for piece in self.observed]
-        leaves = self.dag.ancestors(*rows) & (self.dag.kind_of[: self.dag.size] == 0)
-        self.sources = np.flatnonzero(leaves & (self.dag.status[: self.dag.size] == OF_RESPONSE))
-        """The entries of the data that the observed variables are, or are made from."""
-        self._of_response = Dependents(self.dag, self.sources, *rows)
+            raise NotRead(NO_RESPONSE)
+        self.parameters, other_priors = parameter_specs(target, self.names)
+        self._potentials = [*target.potentials, *other_priors]
+        self._integrated = target.integrated
+
+        self.sources = self._find_sources()
+        observed_nodes = [spec.nodes for spec in self.observed]
+        self._of_response = Dependents(self.dag, self.sources, *observed_nodes)
+        self._rv_names = {spec.name for spec in (*self.observed, *self.parameters)}
+        self._rvs: dict[RandomVariableSpec, Graph | None] = {}
+        self.writer = self._new_writer(censored_nodes=list(target.limit_of_censored_row))
         self.model = pm.Model(model=None)
-        self._taken = {piece.name for piece in (*self.observed, *self.parameters)}
-        data = [
-            v
-            for v in self.names.of("data", "transformed data")
-            if v.name not in self._taken and not self._of_response[v.nodes].any()
-            and np.all(v.nodes != UNSET) and not np.isnan(self.dag.value[v.nodes]).any()
-        ]  # fmt: skip
-        self.writer = Writer(self.dag, self._of_response, data, cache(self._data))
-        masks = (np.isin(piece.nodes, list(claims.places)) for piece in self.observed)
-        self.writer.censored_rows = [mask for mask in masks if mask.any()]
-        self._integrated = claims.integrated
-        for prior, claim in self._integrated:  # The proof holds these parameters at their bounds.
-            self.writer.bind(prior.variate, partial(_constant, self.dag.value[claim.variate]))
-        self._made: dict[VariablePiece, Graph | None] = {}
-        self.rest = [*claims.rest, *demoted]
-        for piece in (*self.parameters, *self.observed):
-            self.writer.bind(piece.nodes, partial(self._stan_value, piece))
         with self.model:
-            for piece in (*self.parameters, *self.observed):
-                self.variable(piece)
-            for terms in self.rest:
-                self._potential(terms)
+            for spec in (*self.parameters, *self.observed):
+                self.rv(spec)
+            for terms in self._potentials:
+                self._add_terms(terms)
 
-    def integrated_out(self) -> Graph:
-        """Return what Stan's log density has more than the model's, for its censored parameters."""
-        whole = self.writer.whole
-        gaps = [(whole(prior.terms) - whole(rows.terms)).sum() for prior, rows in self._integrated]
-        return pt.add(0.0, *gaps)
+    def _find_sources(self) -> Array:
+        dag = self.dag
+        is_read = dag.ancestors(*(spec.nodes for spec in self.observed))
+        is_leaf = dag.kind_of[: dag.size] == LEAF
+        return np.flatnonzero(is_read & is_leaf & (dag.status[: dag.size] == OF_RESPONSE))
 
-    def _stan_value(self, piece: VariablePiece, _: Writer) -> Graph:
-        rv = self.variable(piece)
-        return rv + origin if (origin := origin_of(piece)) else rv
+    def _new_writer(self, censored_nodes: list[int]) -> GraphWriter:
+        """Return a writer that gives each random variable for its nodes."""
+        data = list(filter(self._can_be_data, self.names.in_blocks("data", "transformed data")))
+        writer = GraphWriter(self.dag, self._of_response, data, cache(self._declare_data))
+        masks = [np.isin(spec.nodes, censored_nodes) for spec in self.observed]
+        writer.censored_rows = [mask for mask in masks if mask.any()]
+        for prior, rows in self._integrated:  # The proof holds these parameters at their bounds.
+            writer.bind(prior.variate, partial(_constant, self.dag.value[rows.variate]))
+        for spec in (*self.parameters, *self.observed):
+            writer.bind(spec.nodes, partial(self._stan_value, spec))
+        return writer
 
-    def variable(self, piece: VariablePiece) -> Graph:
-        trees = [site[1] for site in piece.sites] + (
-            [piece.variable.tree] if piece.variable else []
+    def _can_be_data(self, variable: StanVariable) -> bool:
+        return bool(
+            variable.name not in self._rv_names
+            and not self._of_response[variable.nodes].any()
+            and np.all(variable.nodes != UNSET)
+            and not np.isnan(self.dag.value[variable.nodes]).any()
         )
-        position = trees[0].start if trees else None
-        if piece not in self._made:
-            self._made[piece] = None
+
+    # Random variables
+
+    def rv(self, spec: RandomVariableSpec) -> Graph:
+        """Return the model's variable for a specification, and declare it first if that is still due."""
+        position = spec.variable.declaration.start if spec.variable else None
+        if spec.sites:
+            position = spec.sites[0].statement.start
+        if spec not in self._rvs:
+            self._rvs[spec] = None  # This marks it as under way, so that a cycle shows.
+            add = self._add_observed if spec in self.observed else self._add_parameter
             try:
-                self._made[piece] = (self._observed if piece in self.observed else self._parameter)(
-                    piece
-                )
+                self._rvs[spec] = add(spec)
             except NotRead as error:
                 error.position = error.position or position
                 raise
-        if self._made[piece] is None:
+        if self._rvs[spec] is None:
             raise NotRead(
-                f"the distribution of {piece.name} depends on what depends on it", position
+                f"the distribution of {spec.name} depends on what depends on it", position
             )
-        return self._made[piece]
+        return self._rvs[spec]
 
-    def _declared(
-        self, piece: VariablePiece, found: tuple[Any, dict[str, Any]], **options: Any
-    ) -> Graph:
-        kind, keywords = found[0], dict(found[1])
-        if kind in (pm.OrderedLogistic, pm.OrderedProbit):
-            keywords["compute_p"] = False
-        parents = keywords.pop("parents", ())
-        return kind(
-            piece.name,
-            *parents,
-            **keywords,
+    def observed_values(self, spec: RandomVariableSpec, node_values: Array) -> Array:
+        """Return an observed variable's values as PyMC has them, from the values of all the nodes."""
+        assert spec.distribution is not None and spec.variable is not None
+        if spec.distribution.form == "custom":
+            is_discrete = spec.variable.type.kind == "int"
+        else:
+            is_discrete = spec.distribution.base.is_discrete
+        values = node_values[spec.nodes] - spec.origin
+        return values.astype("int64") if is_discrete else values
+
+    def _stan_value(self, spec: RandomVariableSpec, _: GraphWriter) -> Graph:
+        rv = self.rv(spec)
+        return rv + spec.origin if spec.origin else rv
+
+    def _add_rv(self, spec: RandomVariableSpec, declaration: Declaration, **options: Any) -> Graph:
+        if declaration.pymc_class in (pm.OrderedLogistic, pm.OrderedProbit):
+            options["compute_p"] = False
+        return declaration.pymc_class(
+            spec.name,
+            *declaration.parents,
+            **declaration.keywords,
             **options,
-            shape=piece.nodes.shape,
-            dims=self._dims(piece),
+            shape=spec.nodes.shape,
+            dims=self._dims(spec),
         )
 
-    def _dims(self, piece: VariablePiece) -> tuple[str, ...] | None:
-        variable, shape = piece.variable, piece.nodes.shape
-        if not shape:
+    def _declaration(self, spec: RandomVariableSpec) -> Declaration:
+        assert spec.distribution is not None
+        if spec.series is not None:
+            return spec.series.declaration(self.writer, self.model)
+        return declare(self.dag, spec.distribution, self.writer.with_core)
+
+    def _add_observed(self, spec: RandomVariableSpec) -> Graph:
+        assert spec.distribution is not None
+        values = self.observed_values(spec, self.dag.value)
+        if not np.isfinite(self.dag.value[spec.nodes]).all():
+            raise NotRead(f"{spec.name} has infinite or missing values")
+        if spec.distribution.form != "custom":
+            return self._add_rv(spec, self._declaration(spec), observed=values)
+        value = pt.tensor(dtype=values.dtype.name, shape=values.shape)
+        log_density = self.writer.with_values(spec.nodes, value).full(
+            spec.distribution.arguments[0]
+        )
+        log_density = pt.switch(pt.isnan(log_density), -np.inf, log_density)
+        parents = parents_of(log_density, value, self.model)
+        declaration = custom_dist(log_density, value, parents, spec.distribution.rank)
+        return self._add_rv(spec, declaration, observed=values)
+
+    def _add_parameter(self, spec: RandomVariableSpec) -> Graph:
+        prior = spec.distribution
+        variable = spec.variable
+        correction = None
+        if variable and variable.block == "parameters" and variable.type.name not in PLAIN_TYPES:
+            declaration, correction = self._constrained_declaration(spec, variable.type.name)
+        elif prior is None:
+            return self._add_flat_parameter(spec)
+        elif spec.series is not None or prior.rank:
+            declaration = self._declaration(spec)
+        else:
+            lower, upper = self._bounds(spec)
+            declaration, correction = constraints.declare_bounded(self.writer, prior, lower, upper)
+        if correction is not None and correction.owner is not None:
+            self._add_potential(f"constraint on {spec.name}", correction)
+        return self._add_rv(spec, declaration)
+
+    def _add_flat_parameter(self, spec: RandomVariableSpec) -> Graph:
+        declaration, must_cancel = constraints.declare_flat(self.writer, *self._bounds(spec))
+        rv = self._add_rv(spec, declaration)
+        if must_cancel:
+            log_density = pm.logp(declaration.dist(), rv, warn_rvs=False).sum()
+            self._add_potential(f"flat prior of {spec.name}", -log_density)
+        return rv
+
+    def _constrained_declaration(
+        self, spec: RandomVariableSpec, type_name: str
+    ) -> tuple[Declaration, Graph | None]:
+        """Return a declaration and its correction. A prior that PyMC cannot give becomes a Potential."""
+        prior = spec.distribution
+        if type_name == "sum_to_zero_vector" and prior is not None:
+            zero_sum = constraints.declare_zero_sum_normal(self.writer, prior)
+            if zero_sum is not None:
+                return zero_sum
+        shape = spec.nodes.shape
+        declaration = constraints.declare_constrained(self.writer, type_name, shape, prior)
+        if declaration is None:
+            self._potentials.append(spec.as_potential())
+            declaration = constraints.declare_constrained(self.writer, type_name, shape, None)
+        assert declaration is not None
+        return declaration, None
+
+    def _bounds(self, spec: RandomVariableSpec) -> list[Array]:
+        """Return the nodes of a parameter's lower and upper bounds, in its shape."""
+        assert spec.variable is not None
+        declared = self.names.bounds[spec.variable.name]
+        positions = spec.variable.positions(spec.nodes)
+        return [
+            declared[side].ravel()[positions] if side in declared else np.full(positions.shape, end)
+            for side, end in (("lower", MINUS_INFINITY), ("upper", INFINITY))
+        ]
+
+    # Dimensions and data
+
+    def _dims(self, spec: RandomVariableSpec) -> tuple[str, ...] | None:
+        variable = spec.variable
+        if not spec.nodes.shape:
             return None
-        if variable is None or piece.axes is None:
-            is_vector = (
-                variable is not None and variable.nodes.ndim == 1 and variable.holds(piece.nodes)
-            )
-            labels = [np.arange(size) for size in shape]
-            if variable and is_vector and len(shape) == 1:
-                labels = [variable.find(piece.nodes)[0]]
+        if variable is None or spec.axes is None:
+            indexes = [np.arange(size) for size in spec.nodes.shape]
+            is_in_vector = variable and variable.nodes.ndim == 1 and variable.holds(spec.nodes)
+            if variable and is_in_vector and spec.nodes.ndim == 1:
+                indexes = [variable.positions(spec.nodes)]
             return tuple(
-                self._dim(f"{piece.name} axis {k}", own + 1) for k, own in enumerate(labels, 1)
+                self._dim(f"{spec.name} axis {k}", index + 1) for k, index in enumerate(indexes, 1)
             )
-        return tuple(
-            self._dim(
-                self._dim_name(variable, k) if len(axis) == size else f"{piece.name} axis {k + 1}",
-                axis + 1,
-            )
-            for k, (axis, size) in enumerate(zip(piece.axes, variable.nodes.shape, strict=True))
-            if len(axis) > 1 or size == 1
-        )
+        dims = []
+        for axis, (index, size) in enumerate(zip(spec.axes, variable.nodes.shape, strict=True)):
+            if len(index) == size:
+                dims.append(self._whole_dim(variable, axis))
+            elif len(index) > 1:
+                dims.append(self._dim(f"{spec.name} axis {axis + 1}", index + 1))
+        return tuple(dims)
 
-    def _dim_name(self, variable: Declared, axis: int) -> str:
+    def _whole_dim(self, variable: StanVariable, axis: int) -> str:
+        """Return the dimension for a whole axis of a variable. It may not share a variable's name."""
         name = variable.dims[axis]
-        return f"{name} axis" if name in self._taken else name
+        if name in self._rv_names:
+            name = f"{name} axis"
+        return self._dim(name, np.arange(variable.nodes.shape[axis]) + 1)
 
     def _dim(self, name: str, labels: Any) -> str:
+        """Add a dimension to the model unless it has one of this name, and return the name."""
         if name not in self.model.coords:
             self.model.add_coord(name, np.asarray(labels).tolist())
         return name
 
-    def _data(self, variable: Declared) -> Graph:
-        values = self.dag.value[variable.nodes].astype(
-            "int64" if variable.type.kind == "int" else float
-        )
-        dims = [
-            self._dim(self._dim_name(variable, k), np.arange(n) + 1)
-            for k, n in enumerate(values.shape[:1])
-        ]
+    def _declare_data(self, variable: StanVariable) -> Graph:
+        dtype = "int64" if variable.type.kind == "int" else "float64"
+        values = self.dag.value[variable.nodes].astype(dtype)
+        dims = [self._whole_dim(variable, 0)] if values.ndim else []
         for axis in range(1, values.ndim):
+            name = f"{variable.name} column" if axis == 1 else f"{variable.name} column {axis}"
             labels: Any = np.arange(values.shape[axis]) + 1
             if values.ndim == 2:
                 labels = column_labels(self.dag, self.names, variable, self._column_names)
-            dims.append(
-                self._dim(f"{variable.name} column{f' {axis}' if axis > 1 else ''}", labels)
-            )
+            dims.append(self._dim(name, labels))
         with self.model:
             return pm.Data(variable.name, values, dims=dims, shape=values.shape)
 
-    def observed_values(self, piece: VariablePiece, values: Array) -> Array:
-        """As PyMC has them, from the values of all nodes."""
-        found = values[piece.nodes] - origin_of(piece)
-        return found.astype("int64") if self._is_whole(piece) else found
+    # Potentials
 
-    @staticmethod
-    def _is_whole(piece: VariablePiece) -> bool:
-        assert piece.law is not None and piece.variable is not None
-        if piece.law.form == "own":
-            return piece.variable.type.kind == "int"
-        return piece.law.distribution.is_discrete
-
-    def _observed(self, piece: VariablePiece) -> Graph:
-        assert piece.law is not None
-        values = self.observed_values(piece, self.dag.value)
-        if not np.isfinite(self.dag.value[piece.nodes]).all():
-            raise NotRead(f"{piece.name} has infinite or missing values")
-        if piece.law.form == "own":
-            value = pt.tensor(dtype=values.dtype.name, shape=values.shape)
-            term = self.writer.given(piece.nodes, value).whole(piece.law.arguments[0])
-            term = pt.switch(pt.isnan(term), -np.inf, term)
-            found = (
-                pm.CustomDist,
-                custom(term, value, inputs_beside(term, value, self.model), piece.law.rank),
-            )
-        else:
-            found = self._law(piece)
-        return self._declared(piece, found, observed=values)
-
-    def _law(self, piece: VariablePiece) -> tuple[Any, dict[str, Any]]:
-        assert piece.law is not None
-        if piece.series is not None:
-            return piece.series.declaration(self.writer, self.model)
-        return declaration(self.dag, piece.law, self.writer.shaped)
-
-    def _parameter(self, piece: VariablePiece) -> Graph:
-        law, variable, extra = piece.law, piece.variable, None
-        if (
-            variable is not None
-            and variable.block == "parameters"
-            and variable.type.name not in PLAIN_TYPES
-        ):
-            found, extra = self._structured(piece, variable.type.name)
-        elif law is None:
-            found, is_cancelled = constraints.flat(self.writer, *self._bounds(piece))
-            if is_cancelled:
-                rv = self._declared(piece, found)
-                self._named_potential(
-                    f"flat prior of {piece.name}",
-                    -pm.logp(found[0].dist(**found[1]), rv, warn_rvs=False).sum(),
-                )
-                return rv
-        elif piece.series is not None or law.rank:
-            found = self._law(piece)
-        else:
-            found, extra = constraints.bounded(self.writer, law, *self._bounds(piece))
-        if extra is not None and extra.owner is not None:
-            self._named_potential(f"constraint on {piece.name}", extra)
-        return self._declared(piece, found)
-
-    def _structured(
-        self, piece: VariablePiece, kind: str
-    ) -> tuple[constraints.Declaration, Graph | None]:
-        is_zero_sum = kind == "sum_to_zero_vector"
-        if (
-            is_zero_sum
-            and piece.law
-            and (both := constraints.zero_sum_normal(self.writer, piece.law))
-        ):
-            return both
-        found = constraints.structured(self.writer, kind, piece.nodes.shape, piece.law)
-        if found is None:
-            self.rest.append(piece.as_rest())
-            found = constraints.structured(self.writer, kind, piece.nodes.shape, None)
-        assert found is not None
-        return found, None
-
-    def _bounds(self, piece: VariablePiece) -> list[Array]:
-        assert piece.variable is not None
-        bounds, places = self.names.bounds[piece.variable.name], piece.variable.find(piece.nodes)[0]
-        return [
-            bounds[side].ravel()[places] if side in bounds else np.full(places.shape, end)
-            for side, end in (("lower", MINUS_INFINITY), ("upper", INFINITY))
-        ]
-
-    def _potential(self, terms: Terms) -> None:
+    def _add_terms(self, terms: Terms) -> None:
+        position = terms.statement.start
         if self._of_response[terms.nodes].any():
-            raise NotRead(
-                "this term reads the response, but is no density of it", terms.statement.start
-            )
-        name = f"target at line {self._text.origin(terms.statement.start)[1]}"
-        self._named_potential(name, self.writer.whole(terms.weighted(self.dag)).sum())
+            raise NotRead("this term reads the response, but is no density of it", position)
+        _, line = self._text.origin(position)
+        total = self.writer.full(terms.weighted(self.dag)).sum()
+        self._add_potential(f"target at line {line}", total)
 
-    def _named_potential(self, name: str, graph: Graph) -> None:
-        count = sum(p.name.partition(" (")[0] == name for p in self.model.potentials)
+    def _add_potential(self, name: str, graph: Graph) -> None:
+        """Add a Potential, with a number after its name if that is taken."""
+        n_namesakes = sum(other.name.partition(" (")[0] == name for other in self.model.potentials)
         with self.model:
-            pm.Potential(f"{name} ({count + 1})" if count else name, graph)
+            pm.Potential(f"{name} ({n_namesakes + 1})" if n_namesakes else name, graph)
 
-    def add_checks(self) -> bool:
-        """Stan rejects a point where a transformed parameter leaves its bounds. Whether there are any."""
-        found = False
-        for variable in self.names.of("transformed parameters"):
+    # For the proof, and after it
+
+    def integrated_out(self) -> Graph:
+        """Return what Stan's log density has more than the model's, for its censored parameters."""
+        full = self.writer.full
+        differences = [
+            (full(prior.log_density) - full(rows.log_density)).sum()
+            for prior, rows in self._integrated
+        ]
+        return pt.add(0.0, *differences)
+
+    def add_bound_checks(self) -> None:
+        """Add Potentials that are −∞ where a transformed parameter leaves its bounds, as Stan rejects."""
+        for variable in self.names.in_blocks("transformed parameters"):
             for side, bound in self.names.bounds.get(variable.name, {}).items():
-                inside = self.dag.apply("ge" if side == "lower" else "le", variable.nodes, bound)
-                if not self._of_response[inside].any():
-                    holds = self.writer.whole(inside).min()
-                    self._named_potential(
-                        f"{side} bound of {variable.name}", pt.switch(holds > 0, 0.0, -np.inf)
-                    )
-                    found = True
-        return found
-
-    def part_the_components(self) -> None:
-        """Stan starts at random. From PyMC's even start, a fit cannot tell a mixture's components apart."""
-        laws = [piece.law for piece in self.observed if piece.law and piece.law.form == "mixture"]
-        reads = self.dag.ancestors(*(x for law in laws for part in law.parts for x in part.nodes()))
-        rvs = [self.variable(piece) for piece in self.parameters if reads[piece.nodes].any()]
-        if rvs := [rv for rv in rvs if self.model.rvs_to_transforms.get(rv) is None]:
-            free, rng = self.model.free_RVs, stream(0, "start")
-            starts = dict(zip(free, starting_values(self.model, free, False), strict=True))
-            for rv in rvs:
-                self.model.set_initval(rv, starts[rv] + rng.uniform(-2, 2, starts[rv].shape))
-
-    def given_the_data(self) -> dict[str, Graph]:
-        rows = np.concatenate([piece.nodes.ravel() for piece in self.observed])
-        writer, found = self.writer.given(rows, pt.constant(self.dag.value[rows])), {}
-        for piece in self.observed:
-            # A replicate may or may not be censored as the data are.
-            if (law := piece.law) and law.form != "own" and not law.is_censored:
-                kind, keywords = declaration(self.dag, law, writer.shaped)
-                found[piece.name] = kind.dist(**keywords, shape=piece.nodes.shape)
-        return found
+                is_inside = self.dag.apply("ge" if side == "lower" else "le", variable.nodes, bound)
+                if not self._of_response[is_inside].any():
+                    log_indicator = pt.switch(self.writer.full(is_inside).min() > 0, 0.0, -np.inf)
+                    self._add_potential(f"{side} bound of {variable.name}", log_indicator)
 
     def add_deterministics(self) -> None:
-        """The parameters that are in pieces, and the transformed ones."""
+        """Add the transformed parameters, and any parameter that was split into several variables."""
         is_left_out = self.dag.descendants(
             self.sources,
-            *(piece.nodes for piece in self.observed),
+            *(spec.nodes for spec in self.observed),
             *(prior.variate for prior, _ in self._integrated),
         )
-        for variable in self.names.of("parameters", "transformed parameters"):
-            if variable.name not in self._taken and not is_left_out[variable.nodes].any():
-                graph = self.writer.whole(variable.nodes).astype("float64")
-                labels = (np.arange(size) + 1 for size in variable.nodes.shape)
-                dims = [self._dim(self._dim_name(variable, k), own) for k, own in enumerate(labels)]
+        for variable in self.names.in_blocks("parameters", "transformed parameters"):
+            if variable.name not in self._rv_names and not is_left_out[variable.nodes].any():
+                graph = self.writer.full(variable.nodes).astype("float64")
+                dims = [self._whole_dim(variable, axis) for axis in range(variable.nodes.ndim)]
                 pm.Deterministic(variable.name, graph, self.model, dims or None)
 
+    def jitter_mixture_starts(self) -> None:
+        """Start the parameters of a mixture's components at random, as Stan does.
 
-def _constant(values: Array, _: Writer) -> Graph:
+        From PyMC's symmetric start, a fit could not tell the components apart.
+        """
+        component_nodes = [
+            nodes
+            for spec in self.observed
+            if spec.distribution and spec.distribution.form == "mixture"
+            for component in spec.distribution.components
+            for nodes in component.all_nodes()
+        ]
+        is_read = self.dag.ancestors(*component_nodes)
+        rvs = [self.rv(spec) for spec in self.parameters if is_read[spec.nodes].any()]
+        unconstrained = [rv for rv in rvs if self.model.rvs_to_transforms.get(rv) is None]
+        if not unconstrained:
+            return
+        free = self.model.free_RVs
+        starts = dict(zip(free, starting_values(self.model, free, False), strict=True))
+        rng = stream(0, "start")
+        for rv in unconstrained:
+            jitter = rng.uniform(-_START_RADIUS, _START_RADIUS, starts[rv].shape)
+            self.model.set_initval(rv, starts[rv] + jitter)
+
+    def one_step_predictions(self) -> dict[str, Graph]:
+        """Return each observed variable as it is drawn when all the responses that it reads are held.
+
+        Custom densities have no such draw. Censored variables are left out too, since a program's
+        replicate may or may not be censored as the data are.
+        """
+        rows = np.concatenate([spec.nodes.ravel() for spec in self.observed])
+        writer = self.writer.with_values(rows, pt.constant(self.dag.value[rows]))
+        predictions = {}
+        for spec in self.observed:
+            distribution = spec.distribution
+            if distribution and distribution.form != "custom" and not distribution.is_censored:
+                declaration = declare(self.dag, distribution, writer.with_core)
+                predictions[spec.name] = declaration.dist(shape=spec.nodes.shape)
+        return predictions
+
+
+def _constant(values: Array, _: GraphWriter) -> Graph:
     return pt.constant(values, dtype="float64")
-
-
-def origin_of(piece: VariablePiece) -> float:
-    return 0 if piece.law is None else piece.law.origin

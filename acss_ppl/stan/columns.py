@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.names import Declared, Namespace
+from acss_ppl.stan.names import Namespace, StanVariable
 from acss_ppl.stan.nodes import ScalarGraph
 
 ColumnNames = Mapping[str, Sequence[str]]
@@ -36,14 +36,14 @@ def column_names_in(data: Mapping[str, Any]) -> ColumnNames:
 
 
 def column_labels(
-    nodes: ScalarGraph, names: Namespace, matrix: Declared, column_names: ColumnNames
+    dag: ScalarGraph, names: Namespace, matrix: StanVariable, column_names: ColumnNames
 ) -> list[str] | list[int]:
     """Return a distinct label for each column of a two-dimensional data variable.
 
     A column takes the name of the frame's column that it is, or is an affine map of. Failing that
     it takes the name of the vector that it was copied from, and otherwise one such as "X[:, 2]".
     """
-    from_frames = _names_from_frames(nodes, names, matrix, column_names)
+    from_frames = _names_from_frames(dag, names, matrix, column_names)
     labels = []
     for k, name in enumerate(from_frames):
         if name is None or from_frames.count(name) > 1:
@@ -55,28 +55,28 @@ def column_labels(
 
 
 def _vector_name(names: Namespace, column: Array) -> str | None:
-    for variable in names.of("data", "transformed data"):
+    for variable in names.in_blocks("data", "transformed data"):
         if variable.nodes.ndim == 1 and np.array_equal(variable.nodes, column):
             return variable.name
     return None
 
 
 def _names_from_frames(
-    nodes: ScalarGraph, names: Namespace, matrix: Declared, column_names: ColumnNames
+    dag: ScalarGraph, names: Namespace, matrix: StanVariable, column_names: ColumnNames
 ) -> list[str | None]:
     """Return for each column the name of the frame's column that it stands for, if there is one."""
     n_rows, n_columns = matrix.nodes.shape
     frames = [
         variable
-        for variable in names.of("data")
+        for variable in names.in_blocks("data")
         if variable.nodes.shape == (n_rows, len(column_names.get(variable.name, ())))
     ]
     if not frames:
         return [None] * n_columns
     sources = np.hstack([frame.nodes for frame in frames])
     source_names = [name for frame in frames for name in column_names[frame.name]]
-    is_read = nodes.ancestors(matrix.nodes)[sources].all(axis=0)
-    correlations = _standardised(nodes.value[matrix.nodes]).T @ _standardised(nodes.value[sources])
+    is_read = dag.ancestors(matrix.nodes)[sources].all(axis=0)
+    correlations = _standardised(dag.value[matrix.nodes]).T @ _standardised(dag.value[sources])
     is_affine = is_read & (np.abs(correlations) > 1 - _AFFINE_TOLERANCE)
 
     result: list[str | None] = []
@@ -84,7 +84,7 @@ def _names_from_frames(
         candidates = np.flatnonzero(sources[0] == column[0])
         matches = [k for k in candidates if np.array_equal(sources[:, k], column)]
         if not matches and is_image.sum() > 1:  # Two indicators of a factor are each other's image.
-            is_image = is_image & nodes.ancestors(column)[sources].all(axis=0)
+            is_image = is_image & dag.ancestors(column)[sources].all(axis=0)
         matches = matches or list(np.flatnonzero(is_image))
         result.append(source_names[matches[0]] if matches else None)
     return result

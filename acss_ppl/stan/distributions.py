@@ -1,4 +1,8 @@
-"""Stan's distributions as PyMC's."""
+"""Stan's distributions in terms of PyMC's, and the recording of a call such as `normal_lpdf`.
+
+A density is not broken down into arithmetic. Each row of it becomes one node of a
+`DensityOperation`, so that the family and its arguments can be recovered afterwards.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.families import FAMILIES, SUPPORTS, Family, StanName
 from acss_ppl.stan.nodes import UNKNOWN
@@ -22,62 +27,93 @@ from acss_ppl.stan.text import NotRead
 from acss_ppl.stan.values import Calculator, Value
 
 _SUFFIX = re.compile(r"(\w+)_(lu?p[dm]f|lcdf|lccdf|cdf)")
+_INTEGER_KEYWORDS = ("n", "lower", "upper")
+"""The arguments of a discrete distribution that PyMC takes as integers."""
+_LINKS = {
+    "bernoulli_logit": ("bernoulli", 0, "inv_logit"),
+    "binomial_logit": ("binomial", 1, "inv_logit"),
+    "poisson_log": ("poisson", 0, "exp"),
+    "neg_binomial_2_log": ("neg_binomial_2", 0, "exp"),
+    "categorical_logit": ("categorical", 0, "softmax"),
+    "multinomial_logit": ("multinomial", 0, "softmax"),
+}
+"""For a family on a link's scale: the plain family, the argument's position, and the inverse link."""
 
 
 @dataclass(frozen=True, eq=False)
-class StanLaw:
+class StanDistribution:
+    """How one of Stan's families is written in PyMC.
+
+    Attributes
+    ----------
+    pymc
+        PyMC's class, or None if the family has only a `formula` for its log density.
+    arguments
+        PyMC's keywords, in the order of Stan's arguments.
+    ranks
+        The number of axes of the variate and of each argument. It is empty if all are scalars.
+    origin
+        What Stan calls the category that PyMC calls 0.
+    location
+        The position of the argument that only shifts the distribution, if there is one.
+    """
+
     pymc: Any
-    """Its class. None if it has only a `formula`."""
     arguments: tuple[str, ...]
-    """PyMC's keywords, in Stan's order."""
     support: tuple[float, float] = SUPPORTS["real"]
     ranks: tuple[int, ...] = ()
-    """Of the variate and of each argument, unless all are scalars."""
     origin: int = 0
-    """What Stan calls the category that PyMC calls 0."""
     location: int | None = None
-    """The argument that only shifts it."""
     formula: Callable[..., Graph] | None = None
     is_discrete: bool = False
 
     @property
     def rank(self) -> int:
+        """The number of axes of one draw."""
         return self.ranks[0] if self.ranks else 0
 
     def keywords(self, arguments: Sequence[Graph]) -> dict[str, Graph]:
-        return {
-            name: graph.astype("int64" if self.is_discrete and name in _COUNTS else "float64")
-            for name, graph in zip(self.arguments, arguments, strict=True)
-        }
+        """Return Stan's arguments as PyMC's keywords, each of the type that PyMC expects."""
+        keywords = {}
+        for name, graph in zip(self.arguments, arguments, strict=True):
+            is_integer = self.is_discrete and name in _INTEGER_KEYWORDS
+            keywords[name] = graph.astype("int64" if is_integer else "float64")
+        return keywords
 
-    def dist(self, arguments: Sequence[Graph], **options: Any) -> Graph:
-        return self.pymc.dist(**self.keywords(arguments), **options)
+    def log_probability(self, part: str, value: Graph, *arguments: Graph) -> Graph:
+        """Return the graph of the "lpdf", the "lcdf" or the "lccdf" at Stan's `value`.
 
-    def term(self, part: str, value: Graph, *arguments: Graph) -> Graph:
-        """`part` is lpdf, lcdf or lccdf; or else truncated, with two limits as further arguments."""
+        `part` may also be "truncated", for a log density with two limits as further arguments.
+        """
         if self.formula is not None:
             return self.formula(value, *arguments)
-        value = value - self.origin if self.origin else value
+        if self.origin:
+            value = value - self.origin
         value = value.astype("int64" if self.is_discrete else "float64")
         if self.pymc is pm.VonMises and part == "lpdf":  # Stan's is periodic.
             value = value - math.tau * pt.round(value / math.tau)
-        law = self.dist(arguments[: len(self.arguments)])
+        rv = self.pymc.dist(**self.keywords(arguments[: len(self.arguments)]))
         if part == "truncated":
-            lower, upper = (None if is_infinite(limit) else limit for limit in arguments[-2:])
-            law = pm.Truncated.dist(law, lower, upper)
+            lower, upper = (None if _is_infinite(limit) else limit for limit in arguments[-2:])
+            rv = pm.Truncated.dist(rv, lower, upper)
         function = {"lcdf": pm.logcdf, "lccdf": pm.logccdf}.get(part, pm.logp)
-        return function(law, value, warn_rvs=False)
+        return function(rv, value, warn_rvs=False)
 
 
-def is_infinite(graph: Graph) -> bool:
+def _is_infinite(graph: Graph) -> bool:
     return isinstance(graph, pt.TensorConstant) and bool(np.isinf(graph.data).all())
 
 
-def _log_det(x: Graph) -> Graph:
-    return 2 * pt.log(pt.diagonal(pt.linalg.cholesky(x), axis1=-2, axis2=-1)).sum(-1)
+def _log_det(matrix: Graph) -> Graph:
+    return 2 * pt.log(pt.diagonal(pt.linalg.cholesky(matrix), axis1=-2, axis2=-1)).sum(-1)
+
+
+def _lkj(correlation: Graph, eta: Graph) -> Graph:
+    return (eta - 1) * _log_det(correlation) + _lkj_constant(correlation.type.shape[-1], eta)
 
 
 def _lkj_cholesky(root: Graph, eta: Graph) -> Graph:
+    """Return Σₖ (K − k + 2η − 2) log Lₖₖ over k = 2, …, K, and the part of the constant that has η."""
     size = root.type.shape[-1]
     powers = size - np.arange(2, size + 1) + 2 * pt.shape_padright(eta) - 2
     diagonal = pt.diagonal(root, axis1=-2, axis2=-1)[..., 1:]
@@ -85,13 +121,13 @@ def _lkj_cholesky(root: Graph, eta: Graph) -> Graph:
 
 
 def _lkj_constant(size: int, eta: Graph) -> Graph:
-    """The part that depends on eta."""
+    """Return the part of the LKJ's log normalising constant that depends on η."""
     terms = (pt.gammaln(eta + (size - 1) / 2) - pt.gammaln(eta + k / 2) for k in range(size - 1))
     return sum(terms, 0 * eta)
 
 
 def _wishart(sign: int, x: Graph, nu: Graph, scale: Graph) -> Graph:
-    """The inverse Wishart for a `sign` of -1."""
+    """Return the Wishart's log density up to a constant, or the inverse Wishart's if `sign` is −1."""
     size = x.type.shape[-1]
     ratio = pt.linalg.solve(scale, x) if sign > 0 else pt.linalg.solve(x, scale)
     constant = sum(pt.gammaln((nu - k) / 2) for k in range(size)) + nu * size / 2 * math.log(2)
@@ -99,11 +135,8 @@ def _wishart(sign: int, x: Graph, nu: Graph, scale: Graph) -> Graph:
     return (powers - pt.diagonal(ratio, axis1=-2, axis2=-1).sum(-1)) / 2 - constant
 
 
-_COUNTS = ("n", "lower", "upper")
-
-
-def _law_of(family: Family, stan: StanName) -> StanLaw:
-    return StanLaw(
+def _from_family(family: Family, stan: StanName) -> StanDistribution:
+    return StanDistribution(
         family.pymc,
         stan.keywords,
         family.support,
@@ -115,113 +148,145 @@ def _law_of(family: Family, stan: StanName) -> StanLaw:
 
 
 DISTRIBUTIONS = {
-    stan.name: _law_of(family, stan) for family in FAMILIES.values() for stan in family.stan
+    stan.name: _from_family(family, stan) for family in FAMILIES.values() for stan in family.stan
 } | {
-    "lkj_corr_cholesky": StanLaw(None, ("eta",), ranks=(2, 0), formula=_lkj_cholesky),
-    "lkj_corr": StanLaw(
-        None, ("eta",), ranks=(2, 0),
-        formula=lambda x, eta: (eta - 1) * _log_det(x) + _lkj_constant(x.type.shape[-1], eta),
+    "lkj_corr_cholesky": StanDistribution(None, ("eta",), ranks=(2, 0), formula=_lkj_cholesky),
+    "lkj_corr": StanDistribution(None, ("eta",), ranks=(2, 0), formula=_lkj),
+    "wishart": StanDistribution(None, ("nu", "V"), ranks=(2, 0, 2), formula=partial(_wishart, 1)),
+    "inv_wishart": StanDistribution(
+        None, ("nu", "V"), ranks=(2, 0, 2), formula=partial(_wishart, -1)
     ),
-    "wishart": StanLaw(None, ("nu", "V"), ranks=(2, 0, 2), formula=partial(_wishart, 1)),
-    "inv_wishart": StanLaw(None, ("nu", "V"), ranks=(2, 0, 2), formula=partial(_wishart, -1)),
-}  # fmt: skip
-"""Those whose arguments are PyMC's. `_rewritten` brings the others to these."""
-_LINKS = {
-    "bernoulli_logit": ("bernoulli", 0, "inv_logit"),
-    "binomial_logit": ("binomial", 1, "inv_logit"),
-    "poisson_log": ("poisson", 0, "exp"),
-    "neg_binomial_2_log": ("neg_binomial_2", 0, "exp"),
-    "categorical_logit": ("categorical", 0, "softmax"),
-    "multinomial_logit": ("multinomial", 0, "softmax"),
 }
+"""The families whose arguments are PyMC's, by Stan's name. `_reparameterised` maps others to these."""
 
 
 @dataclass(frozen=True, eq=False)
-class DensityTerm(Operation):
+class DensityOperation(Operation):
+    """The log density or a log tail of a family, at a variate. That is its first input."""
+
     family: str = ""
     part: str = ""
 
+    @property
+    def is_density(self) -> bool:
+        """Whether it is a log density, truncated or not. Otherwise it is an "lcdf" or an "lccdf"."""
+        return self.part in ("lpdf", "truncated")
+
 
 @cache
-def density_term(family: str, part: str) -> DensityTerm:
-    law = DISTRIBUTIONS[family]
-    ranks = (law.ranks or (0,) * (1 + len(law.arguments))) + (0, 0) * (part == "truncated")
-    return DensityTerm(part, partial(law.term, part), None, ranks, family=family, part=part)
+def density_operation(family: str, part: str) -> DensityOperation:
+    """Return the one operation for a family and a part, as `log_probability` names the parts."""
+    distribution = DISTRIBUTIONS[family]
+    ranks = distribution.ranks or (0,) * (1 + len(distribution.arguments))
+    if part == "truncated":
+        ranks += (0, 0)
+    graph = partial(distribution.log_probability, part)
+    return DensityOperation(part, graph, None, ranks, family=family, part=part)
 
 
 def split_name(function: str) -> tuple[str, str] | None:
-    """Such as ("normal", "lpdf")."""
-    found = _SUFFIX.fullmatch(function)
-    return found and (found[1], "lpdf" if "p" in found[2] else found[2])
+    """Split a name such as "normal_lcdf" into its family and its part, or return None if it has none.
 
-
-def _glm(c: Calculator, name: str, arguments: list[Value]) -> tuple[str, list[Value]]:
-    name = name.removesuffix("_glm").removesuffix("_id")
-    if name == "ordered_logistic":
-        return name, [c.product(*arguments[:2]), arguments[2]]
-    at = int(name == "binomial_logit")
-    x, intercept, slopes = arguments[at : at + 3]
-    product = c.product(x, slopes)
-    if name == "categorical_logit":
-        shifts = intercept.nodes[:, None] if x.kind == "matrix" else intercept.nodes
-        linear = Value(c.dag.apply("add", shifts, product.nodes), "vector")
-    else:
-        linear = c.elementwise("add", intercept, product)
-    return name, [*arguments[:at], linear, *arguments[at + 3 :]]
-
-
-def _rewritten(c: Calculator, name: str, given: list[Value]) -> tuple[str, list[Value]]:
-    if name.endswith("_glm"):
-        name, given = _glm(c, name, given)
-    if name in _LINKS:
-        name, at, link = _LINKS[name]
-        linked = Value(c.dag.apply(link, given[at].nodes), given[at].real().kind)
-        return name, [*given[:at], linked, *given[at + 1 :]]
-    half, one = c.number(0.5), c.number(1)
-    match name, given:
-        case "std_normal", []:
-            return "normal", [c.number(0), one]
-        case "neg_binomial", [alpha, beta]:
-            return "neg_binomial_2", [c.elementwise("div", alpha, beta), alpha]
-        case "beta_proportion", [mu, kappa]:
-            return "beta", [
-                c.elementwise("mul", share, kappa) for share in (mu, c.elementwise("sub", one, mu))
-            ]
-        case "exp_mod_normal", [mu, sigma, rate]:
-            return name, [mu, sigma, c.elementwise("inv", rate)]
-        case "rayleigh", [sigma]:
-            return "weibull", [c.number(2), c.elementwise("mul", c.number(math.sqrt(2)), sigma)]
-        case "chi_square" | "inv_chi_square", [nu]:
-            return name.replace("chi_square", "gamma"), [c.elementwise("mul", half, nu), half]
-        case "scaled_inv_chi_square", [nu, scale]:
-            shape = c.elementwise("mul", half, nu)
-            return "inv_gamma", [shape, c.elementwise("mul", shape, c.elementwise("square", scale))]
-    return name, given
+    The suffixes "lpmf", "lupdf" and "lupmf" all give the part "lpdf".
+    """
+    match = _SUFFIX.fullmatch(function)
+    if match is None:
+        return None
+    family, suffix = match.groups()
+    return family, suffix if suffix.endswith("cdf") else "lpdf"
 
 
 def density(
-    c: Calculator, name: str, part: str, values: list[Value], site: tuple[Tree, Tree]
+    calc: Calculator, name: str, part: str, values: list[Value], site: tuple[Tree, Tree]
 ) -> Value:
-    """The sum over the variate's entries. `values` are the variate, the arguments and any limits."""
-    (variate, *given), limits = values, []
+    """Record a call of a built-in distribution, and return its sum over the variate's rows.
+
+    `values` are the variate, the arguments and any two limits. `site` is the call and its statement.
+    """
+    variate, *arguments = values
+    limits = []
     if part == "truncated":
-        given, limits = given[:-2], given[-2:]
-    family, given = _rewritten(c, name, given)
+        limits = arguments[-2:]
+        arguments = arguments[:-2]
+    family, arguments = _reparameterised(calc, name, arguments)
     if family not in DISTRIBUTIONS:
         raise NotRead(f"the distribution {name} is not read")
-    if family.endswith("multinomial"):  # Each row's total is part of the design.
-        if np.any(c.dag.status[variate.nodes] == UNKNOWN):
-            raise NotRead("the counts of a multinomial must be data")
-        given = [*given, Value(c.dag.constants(c.dag.value[variate.nodes].sum(-1)), "int")]
-    term = density_term(family, "lcdf" if part == "cdf" else part)
-    inputs = [value.nodes for value in (variate, *given, *limits)]
-    if len(inputs) != len(term.ranks):
+    if family.endswith("multinomial"):
+        arguments = [*arguments, _row_totals(calc, variate)]
+    operation = density_operation(family, "lcdf" if part == "cdf" else part)
+    inputs = _aligned_inputs(name, [variate, *arguments, *limits], operation.ranks)
+    by_row = Value(calc.dag.apply(operation, *inputs, site=site), "real")
+    total = Value(calc.total(by_row.flat), "real")
+    return calc.elementwise("exp", total) if part == "cdf" else total
+
+
+def _row_totals(calc: Calculator, counts: Value) -> Value:
+    """Return a multinomial's totals as known numbers, since they are part of the design."""
+    if np.any(calc.dag.status[counts.nodes] == UNKNOWN):
+        raise NotRead("the counts of a multinomial must be data")
+    return Value(calc.dag.constants(calc.dag.value[counts.nodes].sum(-1)), "int")
+
+
+def _aligned_inputs(name: str, values: list[Value], ranks: tuple[int, ...]) -> list[Array]:
+    """Return the values' nodes, with axes of length one added to those that all rows share."""
+    if len(values) != len(ranks):
         raise NotRead(f"these arguments of {name} are not read")
-    outers = [x.shape[1 : x.ndim - rank] for x, rank in zip(inputs, term.ranks, strict=True)]
-    if len(set(outers) - {()}) > 1:
+    row_shapes = [
+        value.nodes.shape[1 : value.nodes.ndim - rank]
+        for value, rank in zip(values, ranks, strict=True)
+    ]
+    if len(set(row_shapes) - {()}) > 1:
         raise NotRead(f"the sizes of the arguments of {name} do not match")
-    depth = max(map(len, outers))
-    inputs = [x if own else x[:, *[None] * depth] for x, own in zip(inputs, outers, strict=True)]
-    terms = Value(c.dag.apply(term, *inputs, site=site), "real")
-    found = Value(c.total(terms.flat), "real")
-    return c.elementwise("exp", found) if part == "cdf" else found
+    new_axes = [None] * max(map(len, row_shapes))
+    return [
+        value.nodes if shape else value.nodes[:, *new_axes]
+        for value, shape in zip(values, row_shapes, strict=True)
+    ]
+
+
+def _reparameterised(
+    calc: Calculator, name: str, arguments: list[Value]
+) -> tuple[str, list[Value]]:
+    """Return the same distribution as a family of `DISTRIBUTIONS` and its arguments, if it is one."""
+    if name.endswith("_glm"):
+        name, arguments = _without_glm(calc, name, arguments)
+    if name in _LINKS:
+        name, k, inverse_link = _LINKS[name]
+        mean = Value(calc.dag.apply(inverse_link, arguments[k].nodes), arguments[k].real().kind)
+        return name, [*arguments[:k], mean, *arguments[k + 1 :]]
+    op = calc.elementwise
+    half = calc.number(0.5)
+    one = calc.number(1)
+    match name, arguments:
+        case "std_normal", []:
+            return "normal", [calc.number(0), one]
+        case "neg_binomial", [alpha, beta]:
+            return "neg_binomial_2", [op("div", alpha, beta), alpha]
+        case "beta_proportion", [mu, kappa]:
+            return "beta", [op("mul", share, kappa) for share in (mu, op("sub", one, mu))]
+        case "exp_mod_normal", [mu, sigma, rate]:
+            return name, [mu, sigma, op("inv", rate)]
+        case "rayleigh", [sigma]:
+            return "weibull", [calc.number(2), op("mul", calc.number(math.sqrt(2)), sigma)]
+        case "chi_square" | "inv_chi_square", [nu]:
+            return name.replace("chi_square", "gamma"), [op("mul", half, nu), half]
+        case "scaled_inv_chi_square", [nu, scale]:
+            shape = op("mul", half, nu)
+            return "inv_gamma", [shape, op("mul", shape, op("square", scale))]
+    return name, arguments
+
+
+def _without_glm(calc: Calculator, name: str, arguments: list[Value]) -> tuple[str, list[Value]]:
+    """Rewrite `family_glm(X, intercept, slopes, …)` as `family(intercept + X * slopes, …)`."""
+    name = name.removesuffix("_glm").removesuffix("_id")
+    if name == "ordered_logistic":  # Its cut points take the place of an intercept.
+        return name, [calc.product(*arguments[:2]), arguments[2]]
+    first = 1 if name == "binomial_logit" else 0  # The trials come before X.
+    x, intercept, slopes = arguments[first : first + 3]
+    product = calc.product(x, slopes)
+    if name == "categorical_logit":
+        intercepts = intercept.nodes[:, None] if x.kind == "matrix" else intercept.nodes
+        predictor = Value(calc.dag.apply("add", intercepts, product.nodes), "vector")
+    else:
+        predictor = calc.elementwise("add", intercept, product)
+    return name, [*arguments[:first], predictor, *arguments[first + 3 :]]

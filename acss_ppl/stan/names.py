@@ -1,4 +1,4 @@
-"""Which of a program's variables hold some nodes, and what to call them."""
+"""Finds which of a program's top-level variables hold some nodes, and what to call a part of one."""
 
 from __future__ import annotations
 
@@ -15,96 +15,135 @@ from acss_ppl.stan.statements import Execution
 from acss_ppl.stan.syntax import StanType, Tree
 
 _BLOCKS = ("data", "transformed data", "parameters", "transformed parameters")
+_MAX_LISTED = 4
+"""The most indexes that a name such as "u[{1, 3, 6, 7, ...}]" spells out."""
 
 
 @dataclass(frozen=True, eq=False)
-class Declared:
-    tree: Tree
+class StanVariable:
+    """A variable that a block declares at its top level, with the nodes that it holds after the run."""
+
+    declaration: Tree
     block: str
     nodes: Array
 
     @property
     def name(self) -> str:
-        return self.tree.word
+        """Its name in the program."""
+        return self.declaration.word
 
     @property
     def type(self) -> StanType:
-        assert self.tree.type is not None
-        return self.tree.type
-
-    @cached_property
-    def _table(self) -> NodeMap:
-        return np.unique(self.nodes.ravel(), return_index=True)
-
-    def find(self, nodes: Array) -> tuple[Array, Array]:
-        """The flat place of each node, and whether it has one."""
-        return look_up(self._table, nodes)
-
-    def holds(self, nodes: Array) -> bool:
-        return bool(self.find(nodes.ravel()[:1])[1].all() and self.find(nodes)[1].all())
+        """Its declared type."""
+        assert self.declaration.type is not None
+        return self.declaration.type
 
     @property
     def dims(self) -> tuple[str, ...]:
-        """The names of its sizes, where they have names."""
-        found: list[str] = []
+        """A name for each axis: that of its size, such as "N", or else one such as "beta axis 1"."""
+        dims: list[str] = []
         for axis, size in enumerate(self.type.sizes, 1):
-            is_named = size.form == "name" and size.word not in found
-            found.append(size.word if is_named else f"{self.name} axis {axis}")
-        return tuple(found)
+            is_named = size.form == "name" and size.word not in dims
+            dims.append(size.word if is_named else f"{self.name} axis {axis}")
+        return tuple(dims)
+
+    @cached_property
+    def _position_of_node(self) -> NodeMap:
+        return np.unique(self.nodes.ravel(), return_index=True)
+
+    def contains(self, nodes: Array) -> Array:
+        """Return for each node whether it is an entry of this variable."""
+        return look_up(self._position_of_node, nodes)[1]
+
+    def holds(self, nodes: Array) -> bool:
+        """Return whether all the nodes are entries of this variable."""
+        # Most variables already fail on the first, which is far quicker to try.
+        return bool(self.contains(nodes.ravel()[:1]).all() and self.contains(nodes).all())
+
+    def positions(self, nodes: Array) -> Array:
+        """Return each node's flat position in this variable. It is arbitrary for one that is no entry."""
+        return look_up(self._position_of_node, nodes)[0]
 
 
 class Namespace:
+    """The data and the parameters of a finished run, transformed or not.
+
+    `variables` has them by name, and `bounds` is as in `Execution`.
+    """
+
     def __init__(self, run: Execution) -> None:
-        self._dag, self.bounds = run.dag, run.bounds
-        self.all = {
-            name: Declared(tree, block, run.nodes_of(name))
+        self._dag = run.dag
+        self.bounds = run.bounds
+        self.variables = {
+            name: StanVariable(declaration, block, run.nodes_of(name))
             for block in _BLOCKS
-            for name, tree in run.syntax.declared(block).items()
+            for name, declaration in run.syntax.declared(block).items()
             if name in run.variables
         }
 
-    def of(self, *blocks: str) -> list[Declared]:
-        return [v for v in self.all.values() if v.block in blocks and v.nodes.size]
+    def in_blocks(self, *blocks: str) -> list[StanVariable]:
+        """Return the variables of some blocks that are not empty, in the program's order."""
+        return [
+            variable
+            for variable in self.variables.values()
+            if variable.block in blocks and variable.nodes.size
+        ]
 
-    def holder(self, nodes: Array, *blocks: str) -> Declared | None:
-        found = [v for v in self.of(*blocks) if v.holds(nodes)]
-        return next((v for v in found if v.nodes.size == nodes.size), found[0] if found else None)
+    def holder(self, nodes: Array, *blocks: str) -> StanVariable | None:
+        """Return a variable of these blocks that holds all the nodes, and if possible no others."""
+        holders = [variable for variable in self.in_blocks(*blocks) if variable.holds(nodes)]
+        return min(holders, key=lambda variable: variable.nodes.size != nodes.size, default=None)
+
+    def parameters_among(self, nodes: Array) -> list[StanVariable]:
+        """Return the variables of the parameters block that have an entry among the nodes."""
+        parameters = self.in_blocks("parameters")
+        return [variable for variable in parameters if variable.contains(nodes).any()]
+
+    def origins(self, nodes: Array) -> Array:
+        """Return the entry of the data that each node is a function of, as log(y[n]) is of y[n], or −1.
+
+        Among several inputs, an entry of a container comes before a scalar, and otherwise the first.
+        """
+        dag = self._dag
+        origins = np.full(nodes.shape, -1)
+        for mask in dag.masks_by_kind(nodes):
+            alike = nodes[mask]
+            name = dag.operation_name(alike)
+            if not name:
+                is_data = self._size_of_data.take(alike, mode="clip") > 0
+                origins[mask] = np.where(is_data, alike, -1)
+            elif name in ELEMENTWISE:
+                options = np.array([self.origins(x) for x in dag.inputs(alike)])
+                preference = (options >= 0) * np.minimum(self._size_of_data[options], 2)
+                origins[mask] = options[preference.argmax(axis=0), np.arange(alike.size)]
+        return origins
 
     @cached_property
-    def _size_of_holder(self) -> Array:
+    def _size_of_data(self) -> Array:
+        """For every node, the size of the variable of the data block that holds it, or 0."""
         sizes = np.zeros(self._dag.size, int)
-        for variable in self.of("data"):
+        for variable in self.in_blocks("data"):
             sizes[variable.nodes] = variable.nodes.size
         return sizes
 
-    def origins(self, nodes: Array) -> Array:
-        """The entry of the data that each is a function of, as log(y[n]) is of y[n]; or else -1."""
-        found = np.full(nodes.shape, -1)
-        for mask in self._dag.masks_by_kind(nodes):
-            own, name = nodes[mask], self._dag.operation_name(nodes[mask])
-            if not name:
-                found[mask] = np.where(self._size_of_holder.take(own, mode="clip") > 0, own, -1)
-            elif name in ELEMENTWISE:
-                options = np.array([self.origins(x) for x in self._dag.inputs(own)])
-                merits = (options >= 0) * np.minimum(self._size_of_holder[options], 2)
-                found[mask] = options[merits.argmax(axis=0), np.arange(own.size)]
-        return found
 
-
-def rectangle(places: Array, shape: tuple[int, ...]) -> list[Array] | None:
-    """The indexes on each axis, if these distinct flat places are all their combinations."""
-    if places.max() >= math.prod(shape):
+def rectangle(positions: Array, shape: tuple[int, ...]) -> list[Array] | None:
+    """Return the indexes on each axis, if these distinct flat positions are all their combinations."""
+    if positions.max() >= math.prod(shape):
         return None
-    axes = [np.unique(index) for index in np.unravel_index(places, shape)] if shape else []
-    return axes if math.prod(map(len, axes)) == places.size else None
+    axes = [np.unique(index) for index in np.unravel_index(positions, shape)] if shape else []
+    return axes if math.prod(map(len, axes)) == positions.size else None
 
 
 def subscripts(axes: list[Array]) -> str:
-    """Such as "[2:10, 1]"."""
+    """Return sorted indexes from 0 as Stan's subscripts, such as "[2:10, 1]"."""
+    return "[" + ", ".join(_subscript(index + 1) for index in axes) + "]"
 
-    def one(index: Array) -> str:
-        if index.size == 1 or np.ptp(index) == index.size - 1:
-            return ":".join(dict.fromkeys(str(end + 1) for end in index[[0, -1]]))
-        return "{" + ", ".join([*map(str, index[:4] + 1), *["..."] * (index.size > 4)]) + "}"
 
-    return f"[{', '.join(map(one, axes))}]"
+def _subscript(index: Array) -> str:
+    if index.size == 1:
+        return str(index[0])
+    if np.ptp(index) == index.size - 1:
+        return f"{index[0]}:{index[-1]}"
+    shown = ", ".join(map(str, index[:_MAX_LISTED]))
+    return f"{{{shown}, ...}}" if index.size > _MAX_LISTED else f"{{{shown}}}"

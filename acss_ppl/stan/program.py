@@ -90,9 +90,10 @@ class Translation:
             return fit
         draws = self.fits.read(fit)
         outer = next(iter(draws.values.values())).shape[:2]
-        entries = self.reading.entries
+        entries = self.reading.index_maps
         values = {
-            rv.name: entries[rv.name].of(draws.values, outer) for rv in self.reading.model.free_RVs
+            rv.name: entries[rv.name].to_pymc(draws.values, outer)
+            for rv in self.reading.model.free_RVs
         }
         # Stan's log density has other Jacobians, and was compared already.
         stats = {"diverging": np.full(outer, draws.divergences)}

@@ -1,9 +1,19 @@
-"""Holds a reading to stanli: the two log densities must differ by a constant, on two data sets."""
+"""Proves a reading numerically, by comparing its log density with stanli's.
+
+For each of two data sets x, the difference
+
+    log p_PyMC(θ, x) − log p_Stan(θ, x)
+
+must be the same at several random θ. Both sides are in the constrained parameters, with no Jacobian.
+The second data set is the first with its response shuffled. It exposes a reading that holds fixed
+something which should follow the response, such as a lag.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -18,221 +28,350 @@ from acss_ppl.engine.tape import lower
 from acss_ppl.model.reading.declaration import starting_values
 from acss_ppl.stan import runtime
 from acss_ppl.stan.assembly import Assembly
+from acss_ppl.stan.operations import Shape
+from acss_ppl.stan.random_variables import RandomVariableSpec
 from acss_ppl.stan.syntax import Syntax
 from acss_ppl.stan.text import DataRefused, NotRead, ProgramText
 
 _RADII = (1.5, 0.7, 0.3, 0.1, 0.01, 1e-3, 1e-4)
-"""Of the points around the start. Unscaled covariates overflow at all but the last few."""
-_POINTS_A_RADIUS, _FEWEST_POINTS, _ENOUGH_POINTS = 4, 4, 10
-_RELATIVE, _ABSOLUTE, _NUDGE = 1e-10, 1e-6, 1e-13
-_SEARCH_RADII, _POINTS_SEARCHED = (6, 3, 1, 0.3, 0.1), 10
+"""The standard deviations of the points about the start. Unscaled covariates overflow at the first."""
+_POINTS_PER_RADIUS = 4
+_MIN_POINTS = 4
+"""One point only fixes the constant, so this leaves three comparisons."""
+_ENOUGH_PRECISE_POINTS = 10
+"""The comparison stops after so many points whose allowance for round-off is negligible."""
+_ABSOLUTE_TOLERANCE = 1e-6
+"""In log density: far below any error that could change a test."""
+_RELATIVE_TOLERANCE = 1e-10
+"""It allows for round-off in a sum over many rows, which the two sides add in different orders."""
+_ROWS_PER_TOLERANCE = 100
+"""An allowance counts as negligible if it is under the absolute tolerance for each so many entries."""
+_MAX_ROUND_OFF = 1
+"""In log density. A point at which Stan may lose more says nothing."""
+_NUDGE = 1e-13
+"""A relative change in θ so small that any change in the density is numerical noise."""
+_N_NUDGES = 3
+_NOISE_MARGIN = 20
+"""The allowance, as a multiple of the largest noise that so few nudges show."""
+_SEARCH_RADII = (6, 3, 1, 0.3, 0.1)
+"""The standard deviations of a random search for a start at which the density does not underflow."""
+_POINTS_PER_SEARCH = 10
+_SHRINKAGE = 0.9
+"""A single real response cannot be shuffled, so it is multiplied by this. Most supports allow that."""
 
 
 class _Unproved(NotRead):
-    pass
+    """The two log densities differ, or are finite at too few points."""
 
 
-class Rejected(NotRead):
+class _Rejected(NotRead):
     """Stan rejects a point that the reading allows."""
 
 
 class Reference:
-    """The program in stanli, with no constraints on its parameters: their Jacobian cannot be left out."""
+    """A program with its data, and its `density` in stanli.
+
+    The parameters' constraints are removed from it, since stanli cannot leave out their Jacobian.
+    """
 
     def __init__(self, text: ProgramText, syntax: Syntax, data: Mapping[str, Array]) -> None:
-        self.text, self.syntax, self.data = text, syntax, data
+        self.text = text
+        self.syntax = syntax
+        self.data = data
         try:
-            self.density = runtime.density(
-                runtime.variant(text, syntax, syntax.declared("parameters")), data
-            )
+            mir = runtime.variant(text, syntax, unconstrained=syntax.declared("parameters"))
+            self.density = runtime.density(mir, data)
         except RuntimeError as error:
             if "stanli" in str(error) or "unsupported" in str(error):
                 raise NotRead(f"stanli cannot run the program: {error}") from error
             raise DataRefused(str(error)) from error
 
-    def given(self, changed: Mapping[str, Array]) -> runtime.Density:
+    def density_with(self, changed: Mapping[str, Array]) -> runtime.Density:
+        """Return the density with some data replaced, and with no bounds on the data."""
         names = self.syntax.declared("data", "transformed data", "parameters")
         try:
-            return runtime.density(
-                runtime.variant(self.text, self.syntax, names), {**self.data, **changed}
-            )
+            mir = runtime.variant(self.text, self.syntax, unconstrained=names)
+            return runtime.density(mir, {**self.data, **changed})
         except RuntimeError as error:
             raise NotRead(f"the program refuses other values of its response: {error}") from error
 
 
-def _round_off(rv: Graph, term: Graph) -> Graph:
-    """What Stan's log density may lose where it gets a small chance as a difference, like 1 - Phi(x)."""
-    op, error = rv.owner.op, 2 * np.finfo(float).eps
-    if isinstance(op, pm.Bernoulli.rv_type | pm.Categorical.rv_type):
-        return error * pt.exp(-term).sum()
-    if isinstance(op, pm.Binomial.rv_type):
-        trials, p = op.dist_params(rv.owner)
-        sides = (rv, p), (trials - rv, 1 - p)
-        return error * sum(pt.switch(count > 0, count / chance, 0).sum() for count, chance in sides)
-    return pt.zeros(())
+def prove(assembly: Assembly, reference: Reference) -> list[dict[str, Array]]:
+    """Prove that the assembled model has the program's density, or raise `NotRead`.
+
+    If Stan rejects some point, the model first gains the bounds of the transformed parameters. The
+    result has two values of the program's parameters: the likeliest tried, and one further out.
+    """
+    try:
+        return _Proof(assembly, reference, tolerates_rejection=False).run()
+    except _Rejected:
+        assembly.add_bound_checks()
+        return _Proof(assembly, reference, tolerates_rejection=True).run()
 
 
-class Proof:
-    def __init__(self, assembly: Assembly, reference: Reference) -> None:
-        self._assembly, self._reference, model = assembly, reference, assembly.model
-        self._variables = assembly.names.of("parameters")
-        free, seen = model.free_RVs, [assembly.variable(piece) for piece in assembly.observed]
-        starts = starting_values(model, free)
-        self._start = np.concatenate([start.ravel() for start in starts])
-        theta = pt.vector("theta", shape=self._start.shape, dtype="float64")
-        x = pt.vector("x", shape=(sum(p.nodes.size for p in assembly.observed),), dtype="float64")
-        values = {rv: model.rvs_to_values[rv] for rv in free} | {rv: rv.type() for rv in seen}
-        inputs: dict[Graph, Graph] = {}
-        shapes = (
-            [start.shape for start in starts],
-            [piece.nodes.shape for piece in assembly.observed],
-        )
-        for vector, rvs, own in zip((theta, x), (free, seen), shapes, strict=True):
-            start = 0
-            for rv, shape in zip(rvs, own, strict=True):
-                inputs[values[rv]], start = part_of(vector, start, shape), start + math.prod(shape)
-        mapping = {
-            "rvs_to_values": values,
-            "rvs_to_transforms": {
-                rv: model.rvs_to_transforms.get(rv) if rv in free else None for rv in values
-            },
-        }
-        terms = transformed_conditional_logp([*seen, *free], jacobian=False, **mapping)
-        natural = [assembly.writer.whole(variable.nodes) for variable in self._variables]
-        round_off = pt.add(0.0, *map(_round_off, seen, terms))
-        others = [*model.potentials, assembly.integrated_out()]
-        extras = replace_rvs_by_values([*others, round_off, *natural], **mapping)
-        total = pt.add(0.0, *(term.sum() for term in (*terms, *extras[: len(others)])))
-        outputs = detached([total, *terms[: len(seen)], *extras[len(others) :]], inputs)
-        self._outputs, self._theta = outputs, theta
-        self._samples = {theta: self._start, x: self._flat(assembly.dag.value)}
-        self._tape = lower(outputs, self._samples)
+class _Evaluation(NamedTuple):
+    """The model at one θ and x. `parameters` has the constrained values, by the program's names."""
+
+    log_density: float
+    observed_terms: Sequence[Array]
+    round_off: float
+    parameters: dict[str, Array]
+
+
+class _Comparison(NamedTuple):
+    """At one θ: the model's log density, its excess over Stan's, and the round-off allowed in that."""
+
+    theta: Array
+    log_density: float
+    difference: float
+    allowance: float
+
+
+class _Proof:
+    """Here θ is PyMC's unconstrained parameters and x the observed values, each as a flat vector."""
+
+    def __init__(self, assembly: Assembly, reference: Reference, tolerates_rejection: bool) -> None:
+        self._assembly = assembly
+        self._reference = reference
+        self._tolerates_rejection = tolerates_rejection
         self._is_careful = False
+        self._parameters = assembly.names.in_blocks("parameters")
+        starts = starting_values(assembly.model, assembly.model.free_RVs)
+        self._start = np.concatenate([start.ravel() for start in starts])
+        self._x = self._flat_response(assembly.dag.value)
 
-    def _flat(self, values: Array) -> Array:
-        own = (self._assembly.observed_values(piece, values) for piece in self._assembly.observed)
-        return np.concatenate([part.ravel() for part in own]).astype(float)
+        self._theta_input = pt.vector("theta", shape=self._start.shape, dtype="float64")
+        x_input = pt.vector("x", shape=self._x.shape, dtype="float64")
+        self._outputs = self._output_graphs(x_input, [start.shape for start in starts])
+        self._examples = {self._theta_input: self._start, x_input: self._x}
+        self._tape = lower(self._outputs, self._examples)
 
-    def run(self, tolerates_rejection: bool) -> list[dict[str, Array]]:
-        """Returns the likeliest of its points and the first, which is further out."""
-        x = self._flat(self._assembly.dag.value)
+    def run(self) -> list[dict[str, Array]]:
         try:
-            thetas = self._on_both(x, tolerates_rejection)
+            thetas = self._compare_on_both_data_sets()
         except _Unproved:  # It may be only round-off, or a start where the density underflows.
-            self._take_care(x)
-            thetas = self._on_both(x, tolerates_rejection)
-        return [self._natural(self._tape(theta=theta, x=x)) for theta in thetas[:2]]
+            self._become_careful()
+            thetas = self._compare_on_both_data_sets()
+        return [self._evaluate(theta, self._x).parameters for theta in thetas[:2]]
 
-    def _take_care(self, x: Array) -> None:
-        """Stan computes log(1 - inv_logit(x)) and the like stably, as the tests will."""
-        self._tape = lower(prepare(self._outputs, self._theta)[0], self._samples)
-        self._is_careful, rng = True, stream(0, "start")
-        for radius in _SEARCH_RADII:
-            tried = [self._start, *(self._around(radius, rng) for _ in range(_POINTS_SEARCHED))]
-            self._start = max(
-                tried, key=lambda theta: np.nan_to_num(self._tape(theta=theta, x=x)[0], nan=-np.inf)
-            )
+    def _output_graphs(self, x_input: Graph, free_shapes: list[Shape]) -> list[Graph]:
+        """Return graphs of θ and x for all that an `_Evaluation` holds, in its order."""
+        assembly = self._assembly
+        model = assembly.model
+        free = model.free_RVs
+        observed = [assembly.rv(spec) for spec in assembly.observed]
+        values = {rv: model.rvs_to_values[rv] for rv in free} | {rv: rv.type() for rv in observed}
+        transforms = {rv: model.rvs_to_transforms.get(rv) if rv in free else None for rv in values}
+        mappings = {"rvs_to_values": values, "rvs_to_transforms": transforms}
 
-    def _around(self, radius: float, rng: np.random.Generator) -> Array:
+        terms = transformed_conditional_logp([*observed, *free], jacobian=False, **mappings)
+        parameters = [assembly.writer.full(variable.nodes) for variable in self._parameters]
+        round_off = pt.add(0.0, *map(_round_off, observed, terms))
+        potentials = [*model.potentials, assembly.integrated_out()]
+        replaced = replace_rvs_by_values([*potentials, round_off, *parameters], **mappings)
+        total = pt.add(0.0, *(term.sum() for term in (*terms, *replaced[: len(potentials)])))
+
+        observed_shapes = [spec.nodes.shape for spec in assembly.observed]
+        parts = [*_split(self._theta_input, free_shapes), *_split(x_input, observed_shapes)]
+        inputs = {values[rv]: part for rv, part in zip([*free, *observed], parts, strict=True)}
+        return detached([total, *terms[: len(observed)], *replaced[len(potentials) :]], inputs)
+
+    def _evaluate(self, theta: Array, x: Array) -> _Evaluation:
+        log_density, *others = self._tape(theta=theta, x=x)
+        n_observed = len(self._assembly.observed)
+        round_off, *values = others[n_observed:]
+        parameters = {
+            variable.name: np.asarray(value, float)
+            for variable, value in zip(self._parameters, values, strict=True)
+        }
+        return _Evaluation(float(log_density), others[:n_observed], float(round_off), parameters)
+
+    def _flat_response(self, node_values: Array) -> Array:
+        assembly = self._assembly
+        parts = [assembly.observed_values(spec, node_values).ravel() for spec in assembly.observed]
+        return np.concatenate(parts).astype(float)
+
+    def _near_start(self, radius: float, rng: np.random.Generator) -> Array:
         return self._start + radius * rng.normal(size=self._start.size)
 
-    def _on_both(self, x: Array, tolerates_rejection: bool) -> list[Array]:
-        thetas = self._agree(self._reference.density, x, [], tolerates_rejection)
-        if (other := self._other_data(thetas[0])) is not None:
-            self._agree(*other, thetas, True)
+    def _become_careful(self) -> None:
+        """Stabilise the graphs, move the start to a higher density, and allow for numerical noise.
+
+        Stan computes log(1 − inv_logit(x)) and the like stably, as the tests of the model will.
+        """
+        self._is_careful = True
+        self._tape = lower(prepare(self._outputs, self._theta_input)[0], self._examples)
+
+        def height(theta: Array) -> float:
+            return np.nan_to_num(self._evaluate(theta, self._x).log_density, nan=-np.inf)
+
+        rng = stream(0, "start")
+        for radius in _SEARCH_RADII:
+            candidates = [self._near_start(radius, rng) for _ in range(_POINTS_PER_SEARCH)]
+            self._start = max([self._start, *candidates], key=height)
+
+    # Comparing
+
+    def _compare_on_both_data_sets(self) -> list[Array]:
+        thetas = self._require_agreement(self._reference.density, self._x, earlier=[])
+        other = self._other_data(thetas[0])
+        if other is not None:
+            self._require_agreement(*other, earlier=thetas)
         return thetas
 
-    def _natural(self, outputs: list[Array]) -> dict[str, Array]:
-        own = outputs[len(outputs) - len(self._variables) :]
-        return {
-            v.name: np.asarray(values, float)
-            for v, values in zip(self._variables, own, strict=True)
-        }
-
-    def _in_stans_order(self, point: dict[str, Array]) -> Array:
-        parts = (
-            point[v.name].mT if v.type.kind == "matrix" else point[v.name] for v in self._variables
-        )
-        return np.concatenate([part.ravel() for part in parts])
-
-    def _agree(
-        self, density: runtime.Density, x: Array, first: list[Array], tolerates_rejection: bool
+    def _require_agreement(
+        self, density: runtime.Density, x: Array, earlier: list[Array]
     ) -> list[Array]:
-        """The points at which both are finite, the likeliest first."""
-        which = " on other data" if first else ""
-        rng = stream(0, "proof")
-        thetas = first + [self._around(r, rng) for r in _RADII for _ in range(_POINTS_A_RADIUS)]
-        kept, found, n_plausible = [], [], 0
-        for theta in thetas:
-            outputs = self._tape(theta=theta, x=x)
-            round_off = float(outputs[-len(self._variables) - 1]) if self._is_careful else 0
-            if not (np.isfinite(ours := float(outputs[0])) and round_off < 1):
-                continue
-            try:
-                theirs = density(self._in_stans_order(self._natural(outputs)))[0]
-            except RuntimeError:
-                theirs = -np.inf
-            if not np.isfinite(theirs):
-                if tolerates_rejection:
-                    continue
-                raise Rejected("Stan rejects parameters that its reading allows")
-            error = _RELATIVE * (abs(ours) + abs(theirs)) + round_off
-            if self._is_careful:  # A nearly singular matrix shows as noise in the density.
-                nudged = theta + _NUDGE * (1 + np.abs(theta)) * rng.normal(size=(3, theta.size))
-                error += 20 * max(
-                    abs(float(self._tape(theta=near, x=x)[0]) - ours) for near in nudged
-                )
-            kept.append(theta)
-            found.append((ours, ours - theirs, error))
-            n_plausible += error < _ABSOLUTE * max(x.size / 100, 1)
-            if n_plausible == _ENOUGH_POINTS:
-                break
-        if len(found) < _FEWEST_POINTS:
+        """Return the θs at which the two densities agreed, the likeliest first, or raise `_Unproved`.
+
+        `earlier` has the θs that agreed on the first data set, if this is the second.
+        """
+        which = " on other data" if earlier else ""
+        comparisons = self._comparisons(density, x, earlier)
+        if len(comparisons) < _MIN_POINTS:
             raise _Unproved(f"its density{which} is finite at too few points to prove a reading")
-        values, gaps, errors = np.array(found).T
-        best = errors.argmin()
-        if not np.all(np.abs(gaps - gaps[best]) <= _ABSOLUTE + errors + errors[best]):
+        differences = np.array([comparison.difference for comparison in comparisons])
+        allowances = np.array([comparison.allowance for comparison in comparisons])
+        best = allowances.argmin()
+        tolerances = _ABSOLUTE_TOLERANCE + allowances + allowances[best]
+        if not np.all(np.abs(differences - differences[best]) <= tolerances):
             raise _Unproved(f"the log density of its reading differs from Stan's{which}")
-        return [kept.pop(values.argmax()), *kept]
+        thetas = [comparison.theta for comparison in comparisons]
+        likeliest = thetas.pop(np.argmax([comparison.log_density for comparison in comparisons]))
+        return [likeliest, *thetas]
+
+    def _comparisons(
+        self, density: runtime.Density, x: Array, earlier: list[Array]
+    ) -> list[_Comparison]:
+        """Return comparisons at the points where both densities are finite."""
+        rng = stream(0, "proof")
+        fresh = [
+            self._near_start(radius, rng) for radius in _RADII for _ in range(_POINTS_PER_RADIUS)
+        ]
+        negligible = _ABSOLUTE_TOLERANCE * max(x.size / _ROWS_PER_TOLERANCE, 1)
+        comparisons = []
+        n_precise = 0
+        for theta in earlier + fresh:
+            evaluation = self._evaluate(theta, x)
+            ours = evaluation.log_density
+            round_off = evaluation.round_off if self._is_careful else 0
+            if not (np.isfinite(ours) and round_off < _MAX_ROUND_OFF):
+                continue
+            stans = self._stans_log_density(density, evaluation.parameters)
+            if not np.isfinite(stans):
+                if self._tolerates_rejection or earlier:
+                    continue
+                raise _Rejected("Stan rejects parameters that its reading allows")
+            allowance = _RELATIVE_TOLERANCE * (abs(ours) + abs(stans)) + round_off
+            if self._is_careful:
+                allowance += _NOISE_MARGIN * self._noise(theta, x, ours, rng)
+            comparisons.append(_Comparison(theta, ours, ours - stans, allowance))
+            n_precise += allowance < negligible
+            if n_precise == _ENOUGH_PRECISE_POINTS:
+                break
+        return comparisons
+
+    def _stans_log_density(self, density: runtime.Density, point: dict[str, Array]) -> float:
+        """Return stanli's log density, or −∞ where it rejects. It takes a matrix by columns."""
+        parts = []
+        for variable in self._parameters:
+            values = point[variable.name]
+            parts.append((values.mT if variable.type.kind == "matrix" else values).ravel())
+        try:
+            return density(np.concatenate(parts))[0]
+        except RuntimeError:
+            return -np.inf
+
+    def _noise(self, theta: Array, x: Array, log_density: float, rng: np.random.Generator) -> float:
+        """Return the numerical noise in the log density, such as a nearly singular matrix gives."""
+        nudged = theta + _NUDGE * (1 + np.abs(theta)) * rng.normal(size=(_N_NUDGES, theta.size))
+        return max(abs(self._evaluate(near, x).log_density - log_density) for near in nudged)
+
+    # The second data set
 
     def _other_data(self, theta: Array) -> tuple[runtime.Density, Array] | None:
-        """The response with its rows shuffled, except where a row cannot have the new value."""
-        assembly, rng = self._assembly, stream(0, "other data")
-        nodes, rows = assembly.dag, []
-        for piece in assembly.observed:
-            assert piece.law is not None
-            own = piece.nodes.reshape(-1, *piece.nodes.shape[piece.nodes.ndim - piece.law.rank :])
-            rows.append(assembly.names.origins(own).reshape(len(own), -1))
-        movable = [np.isin(own, assembly.sources).all(axis=1) for own in rows]
-        values = nodes.value[: nodes.size].copy()
-        for piece, own, is_free in zip(assembly.observed, rows, movable, strict=True):
-            assert piece.law is not None
-            old = values[own[is_free]]
-            # A multinomial's totals stay as they are, so its counts are shuffled within each row.
-            new = rng.permutation(old, axis=int(piece.law.family.endswith("multinomial")))
-            values[own[is_free]] = (
-                np.where(old % 1, 0.9 * old, np.maximum(old - 1, 0)) if old.size == 1 else new
-            )
-        x = self._flat(nodes.values_with(assembly.sources, values[assembly.sources]))
-        for own, is_free, terms in zip(
-            rows, movable, self._tape(theta=theta, x=x)[1:], strict=False
-        ):
-            is_possible = (
-                np.isfinite(terms).ravel() if terms.size == len(own) else np.isfinite(terms).all()
-            )
-            back = own[is_free & ~is_possible]
-            values[back] = nodes.value[back]
-        if np.array_equal(values[assembly.sources], nodes.value[assembly.sources]):
+        """Return Stan's density and x for a shuffled response, or None if shuffling changes nothing."""
+        assembly = self._assembly
+        old = assembly.dag.value
+        values = self._shuffled_values(theta)
+        if np.array_equal(values[assembly.sources], old[assembly.sources]):
             return None
-        successes, failures = assembly.outcomes.successes, assembly.outcomes.failures
-        values[failures] += nodes.value[successes] - values[successes]
+        successes = assembly.outcomes.successes
+        failures = assembly.outcomes.failures
+        values[failures] += old[successes] - values[successes]  # The trials stay as they are.
+        moved = np.concatenate([assembly.sources, failures])
         changed = {
-            v.name: values[v.nodes].astype(int if v.type.kind == "int" else float)
-            for v in assembly.names.of("data")
-            if np.isin(v.nodes, np.concatenate([assembly.sources, failures])).any()
+            data.name: values[data.nodes].astype(int if data.type.kind == "int" else float)
+            for data in assembly.names.in_blocks("data")
+            if np.isin(data.nodes, moved).any()
         }
         if not changed:
             return None
-        return self._reference.given(changed), self._flat(
-            nodes.values_with(assembly.sources, values[assembly.sources])
-        )
+        return self._reference.density_with(changed), self._response_from(values)
+
+    def _shuffled_values(self, theta: Array) -> Array:
+        """Return the nodes' values with the responses shuffled, except where a row is impossible at θ."""
+        assembly = self._assembly
+        dag = assembly.dag
+        rng = stream(0, "other data")
+        values = dag.value[: dag.size].copy()
+        all_rows = [self._data_by_row(spec) for spec in assembly.observed]
+        masks = [np.isin(rows, assembly.sources).all(axis=1) for rows in all_rows]
+        for spec, rows, is_movable in zip(assembly.observed, all_rows, masks, strict=True):
+            values[rows[is_movable]] = _shuffled(spec, values[rows[is_movable]], rng)
+
+        terms = self._evaluate(theta, self._response_from(values)).observed_terms
+        for rows, is_movable, log_density in zip(all_rows, masks, terms, strict=True):
+            is_finite = np.isfinite(log_density)
+            is_possible = is_finite.ravel() if log_density.size == len(rows) else is_finite.all()
+            restored = rows[is_movable & ~is_possible]
+            values[restored] = dag.value[restored]
+        return values
+
+    def _data_by_row(self, spec: RandomVariableSpec) -> Array:
+        """Return the data that an observed variable is made from, as (rows, entries of a row)."""
+        assert spec.distribution is not None
+        row_shape = spec.nodes.shape[spec.nodes.ndim - spec.distribution.rank :]
+        rows = spec.nodes.reshape(-1, *row_shape)
+        return self._assembly.names.origins(rows).reshape(len(rows), -1)
+
+    def _response_from(self, values: Array) -> Array:
+        """Return x, had the responses in the data held these nodes' values."""
+        sources = self._assembly.sources
+        return self._flat_response(self._assembly.dag.values_with(sources, values[sources]))
+
+
+def _shuffled(spec: RandomVariableSpec, rows: Array, rng: np.random.Generator) -> Array:
+    assert spec.distribution is not None
+    # A multinomial's totals stay as they are, so its counts are shuffled within each row.
+    axis = 1 if spec.distribution.family.endswith("multinomial") else 0
+    shuffled = rng.permutation(rows, axis=axis)
+    if rows.size == 1:
+        return np.where(rows % 1, _SHRINKAGE * rows, np.maximum(rows - 1, 0))
+    return shuffled
+
+
+def _split(vector: Graph, shapes: list[Shape]) -> list[Graph]:
+    """Return consecutive parts of a flat vector, in these shapes."""
+    parts = []
+    start = 0
+    for shape in shapes:
+        parts.append(part_of(vector, start, shape))
+        start += math.prod(shape)
+    return parts
+
+
+def _round_off(rv: Graph, log_density: Graph) -> Graph:
+    """Return what Stan's log density may lose where it gets a small chance as, say, 1 − Phi(x).
+
+    An absolute error ε in a probability p is an error ε / p in its log.
+    """
+    op = rv.owner.op
+    error = 2 * np.finfo(float).eps
+    if isinstance(op, pm.Bernoulli.rv_type | pm.Categorical.rv_type):
+        return error * pt.exp(-log_density).sum()
+    if isinstance(op, pm.Binomial.rv_type):
+        trials, p = op.dist_params(rv.owner)
+        sides = ((rv, p), (trials - rv, 1 - p))
+        return error * sum(pt.switch(count > 0, count / chance, 0).sum() for count, chance in sides)
+    return pt.zeros(())

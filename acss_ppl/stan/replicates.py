@@ -91,7 +91,7 @@ def disagreements(
     for name, replicate in pairs:
         own = {
             k: v
-            for k, v in reading.entries.items()
+            for k, v in reading.index_maps.items()
             if v.variables == (name,) and k in reading.responses
         }
         try:
@@ -114,7 +114,7 @@ def disagreements(
             if all("int" in reading.model[rv].dtype for rv in own):
                 require_whole(draws, replicate, name)
             if any(
-                _differs(reading, rv, point, entries.of({name: draws}, (count,)), rng)
+                _differs(reading, rv, point, entries.to_pymc({name: draws}, (count,)), rng)
                 for rv, entries in own.items()
             ):
                 yield (
@@ -134,8 +134,8 @@ def _differs(
 ) -> bool:
     """A replicate may be built on its own past, or on the data's."""
     model, count = reading.model, len(theirs)
-    values = {rv: pt.constant(reading.entries[rv.name].of(point)) for rv in model.free_RVs}
-    for law in (reading.given_the_data.get(name), model[name]):
+    values = {rv: pt.constant(reading.index_maps[rv.name].to_pymc(point)) for rv in model.free_RVs}
+    for law in (reading.one_step_predictions.get(name), model[name]):
         try:
             if law is None:
                 return False

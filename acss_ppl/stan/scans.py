@@ -1,9 +1,18 @@
-"""Writes a recursion as a `scan`, whose state is a window on the last few steps."""
+"""Writes a recursion sₜ = f(sₜ₋₁, …, sₜ₋ₚ; uₜ) as a `scan`.
+
+The states form a table of nodes, of shape (steps, width). The scan carries one flat *window* of
+p × width numbers, with the latest state first. What a step reads from outside the loop, uₜ, becomes a
+sequence, or a non-sequence if it is the same at every step.
+
+Arrays of nodes here have the steps on their first axis, which the graph of one step lacks. Where the
+steps differ in form, as the first often does, every form is computed and the right one is selected.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,190 +26,275 @@ from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.stan.nodes import UNKNOWN, ZERO, ScalarGraph
 from acss_ppl.stan.text import NotRead
 
-_OUTSIDE, _EARLIER, _DRAWN = -1, -2, -3
-_MOST_GRAPHS = 2_000
+_MAX_GRAPHS = 2_000
+"""For one step. A longer step would take minutes to test."""
+
+# A node's label is its kind if the step computes it, and otherwise one of these.
+_OUTSIDE = -1
+"""It does not depend on the state."""
+_EARLIER = -2
+"""It is a part of an earlier step's state."""
+_DRAWN = -3
+"""It is drawn at random in this step."""
+
+Draw = Callable[[list[Graph]], Graph]
+"""A function from the arguments of one step's distribution to a draw from it."""
 
 
-class Stepper:
-    """Arrays of nodes here have the steps on their first axis, which the graph of one step lacks."""
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A scan whose step has been written in terms of placeholders, and which can be built on any inputs.
+
+    Attributes
+    ----------
+    inputs, placeholders
+        The graphs outside the loop, and the step's variable for each. The sequences come first.
+    window_reads
+        The placeholders for earlier states, with their positions in the window.
+    draw, arguments, drawn
+        The random part of the state, if any: its function, the graphs that it takes, and its placeholder.
+    computed
+        The graph of the rest of the state, in a list that is empty if there is none.
+    """
+
+    inputs: list[Graph]
+    placeholders: list[Graph]
+    n_sequences: int
+    window_reads: dict[Graph, Array | Graph]
+    draw: Draw | None
+    arguments: list[Graph]
+    drawn: Graph
+    computed: list[Graph]
+    n_steps: int
+    width: int
+    window_size: int
+
+    def build(self, inputs: list[Graph]) -> Graph:
+        """Return the states, of shape (steps, width), with these graphs in place of `self.inputs`."""
+        result = pytensor.scan(
+            self._step,
+            sequences=inputs[: self.n_sequences],
+            outputs_info=[pt.zeros(self.window_size, "float64")],
+            non_sequences=inputs[self.n_sequences :],
+            n_steps=self.n_steps,
+            return_updates=self.draw is not None,
+        )
+        windows = result if self.draw is None else result[0]
+        return windows[:, : self.width] if self.window_size > self.width else windows
+
+    def _step(self, *step_inputs: Graph) -> Any:
+        """Return the next window. `scan` passes the sequences, the window, and the non-sequences."""
+        values = list(step_inputs)
+        window = values.pop(self.n_sequences)
+        actual = {
+            placeholder: placeholder.type.filter_variable(value)
+            for placeholder, value in zip(self.placeholders, values, strict=True)
+        }
+        for placeholder, positions in self.window_reads.items():
+            if isinstance(positions, pt.TensorVariable):
+                positions = actual.get(positions, positions)
+            actual[placeholder] = placeholder.type.filter_variable(_entries(window, positions))
+
+        parts = []
+        if self.draw is not None:
+            arguments = graph_replace(self.arguments, actual, strict=False)
+            parts.append(self.draw(arguments).astype("float64").ravel())
+            actual[self.drawn] = self.drawn.type.filter_variable(parts[0])
+        if self.computed:
+            parts += graph_replace(self.computed, actual, strict=False)
+        if self.window_size > self.width:
+            parts.append(window[: self.window_size - self.width])
+        new_window = window.type.filter_variable(
+            pt.concatenate(parts) if len(parts) > 1 else parts[0]
+        )
+        if self.draw is None:
+            return new_window
+        return new_window, collect_default_updates([new_window], inputs=step_inputs)
+
+
+class ScanWriter:
+    """Writes the graph of one step of a recursion.
+
+    Parameters
+    ----------
+    states
+        The table of each step's state, padded with −1.
+    write_outside
+        A function that writes nodes which do not depend on the state, in their full shape.
+    n_drawn
+        How many of the table's first columns are drawn at random.
+    """
 
     def __init__(
-        self, nodes: ScalarGraph, table: Array, outside: Callable[[Array], Graph], n_drawn: int = 0
+        self,
+        dag: ScalarGraph,
+        states: Array,
+        write_outside: Callable[[Array], Graph],
+        n_drawn: int = 0,
     ) -> None:
-        """`table` holds each step's state, of which the first `n_drawn` are drawn at random."""
-        self._dag, self._table, self._outside, self._n_drawn = nodes, table, outside, n_drawn
-        steps, columns = np.nonzero(table >= 0)
-        self._step, self._column = np.full((2, nodes.size), -1)
-        self._step[table[steps, columns]], self._column[table[steps, columns]] = steps, columns
-        self._varies = self._step >= 0
-        nodes.propagate(self._varies)
+        self._dag = dag
+        self._states = states
+        self._write_outside = write_outside
+        self._n_drawn = n_drawn
+        steps, columns = np.nonzero(states >= 0)
+        self._step_of_node = np.full(dag.size, -1)
+        self._step_of_node[states[steps, columns]] = steps
+        self._column_of_node = np.full(dag.size, -1)
+        self._column_of_node[states[steps, columns]] = columns
+        self._reads_state = self._step_of_node >= 0
+        dag.propagate(self._reads_state)
+
+        # These map graphs outside the loop to the step's placeholders for them.
         self._sequences: dict[Graph, Graph] = {}
-        self._constants: dict[Graph, Graph] = {}
-        """For the graphs outside the loop, the variables that a step has for them."""
-        self._reads: dict[Graph, Array | Graph] = {}
+        self._non_sequences: dict[Graph, Graph] = {}
+        self._window_reads: dict[Graph, Array | Graph] = {}
         self._drawn = pt.tensor(dtype="float64", shape=(n_drawn,))
         self._longest_lag = 1
         self._graphs: dict[tuple[Any, ...], Graph] = {}
 
     def graph(self, nodes: Array) -> Graph:
+        """Return the graph within a step that gives `nodes[t]` at step t."""
         steps = np.arange(len(nodes)).reshape(-1, *[1] * (nodes.ndim - 1))
-        return self._at(nodes, np.broadcast_to(steps, nodes.shape))
+        return self._write(nodes, np.broadcast_to(steps, nodes.shape))
 
-    def _at(self, nodes: Array, steps: Array) -> Graph:
-        """An entry that only fills a gap comes from another step, which `steps` gives."""
+    def deterministic_scan(self) -> Graph:
+        """Return the graph of the table of states, for a recursion that draws nothing."""
+        scan = self.finish([], None)
+        return scan.build(scan.inputs)
+
+    def finish(self, arguments: Sequence[Graph], draw: Draw | None) -> Scan:
+        """Write the rest of the step, and return the scan. `arguments` come from `graph`, for `draw`."""
+        not_drawn = self._states[:, self._n_drawn :]
+        computed = []
+        if not_drawn.size:
+            steps = np.indices(not_drawn.shape)[0]
+            computed.append(self._write_where(not_drawn >= 0, not_drawn, steps))
+        n_steps, width = self._states.shape
+        return Scan(
+            inputs=[*self._sequences, *self._non_sequences],
+            placeholders=[*self._sequences.values(), *self._non_sequences.values()],
+            n_sequences=len(self._sequences),
+            window_reads=self._window_reads,
+            draw=draw,
+            arguments=list(arguments),
+            drawn=self._drawn,
+            computed=computed,
+            n_steps=n_steps,
+            width=width,
+            window_size=self._longest_lag * width,
+        )
+
+    def _write(self, nodes: Array, steps: Array) -> Graph:
+        """`steps` has the step that each node is read from. A node that fills a gap has another's."""
         key = (nodes.shape, nodes.tobytes(), steps.tobytes())
         if key not in self._graphs:
-            if len(self._graphs) > _MOST_GRAPHS:
+            if len(self._graphs) > _MAX_GRAPHS:
                 raise NotRead("one step of a recursion is too long")
-            own = self._step[nodes]
-            labels = np.select(
-                [
-                    ~self._varies[nodes],
-                    (own >= 0) & (own < steps),
-                    (own >= 0) & (self._column[nodes] < self._n_drawn),
-                ],
-                [_OUTSIDE, _EARLIER, _DRAWN],
-                self._dag.kind_of[nodes],
-            )
-            # A first step that reads only what came before the loop still has the others' form.
-            kinds = self._dag.kind_of[nodes]
-            is_alike = np.isin(kinds, labels[labels > 0]) & (self._dag.status[nodes] == UNKNOWN)
-            labels = np.where((labels == _OUTSIDE) & is_alike, kinds, labels)
-            graph = (self._mixed if np.ptp(labels) else self._alike)(nodes, steps, labels)
-            shape = nodes.shape[1:]
-            graph = graph if graph.type.shape == shape else pt.specify_shape(graph, shape)
+            labels = self._labels(nodes, steps)
+            if np.ptp(labels):
+                graph = self._write_mixed(nodes, steps, labels)
+            else:
+                graph = self._write_alike(nodes, steps, labels.flat[0])
+            if graph.type.shape != nodes.shape[1:]:
+                graph = pt.specify_shape(graph, nodes.shape[1:])
             self._graphs[key] = graph.astype("float64")
         return self._graphs[key]
 
-    def _by_step(self, values: Array, graph_of: Callable[[Array], Graph] = pt.constant) -> Graph:
-        is_constant = np.all(values == values[:1])
-        outer = graph_of(values[0] if is_constant else values)
-        if is_constant and isinstance(outer, pt.TensorConstant):
-            return outer
-        table = self._constants if is_constant else self._sequences
-        return table.setdefault(outer, pt.tensor(dtype=outer.dtype, shape=values.shape[1:]))
+    def _write_where(self, mask: Array, nodes: Array, steps: Array) -> Graph:
+        """Return a graph that is right where `mask` holds, and has the same form elsewhere."""
+        sources = _nearest_marked(mask)
+        return self._write(np.ravel(nodes)[sources], np.ravel(steps)[sources])
 
-    def _mixed(self, nodes: Array, steps: Array, labels: Array) -> Graph:
-        kinds = np.unique(labels)
-        if kinds.tolist() == [_EARLIER, _OUTSIDE]:  # As a product, a linear recursion stays linear.
-            earlier = self._at(*_filled(labels == _EARLIER, nodes, steps))
-            start = self._at(np.where(labels == _OUTSIDE, nodes, ZERO), steps)
-            return self._by_step(1.0 * (labels == _EARLIER)) * earlier + start
-        found = self._at(*_filled(labels == kinds[0], nodes, steps))
-        for kind in kinds[1:]:
-            own = self._at(*_filled(labels == kind, nodes, steps))
-            found = pt.switch(self._by_step(labels == kind), own, found)
-        return found
+    def _labels(self, nodes: Array, steps: Array) -> Array:
+        kinds = self._dag.kind_of[nodes]
+        made_at = self._step_of_node[nodes]
+        is_state = made_at >= 0
+        is_outside = ~self._reads_state[nodes]
+        is_earlier = is_state & (made_at < steps)
+        is_drawn = is_state & (self._column_of_node[nodes] < self._n_drawn)
+        labels = np.select([is_outside, is_earlier, is_drawn], [_OUTSIDE, _EARLIER, _DRAWN], kinds)
+        # A first step that reads only what came before the loop still has the others' form.
+        is_like_others = np.isin(kinds, labels[labels > 0]) & (self._dag.status[nodes] == UNKNOWN)
+        return np.where(is_outside & is_like_others, kinds, labels)
 
-    def _alike(self, nodes: Array, steps: Array, labels: Array) -> Graph:
-        if (label := labels.flat[0]) == _OUTSIDE:
-            return self._by_step(nodes, self._outside)
+    def _write_mixed(self, nodes: Array, steps: Array, labels: Array) -> Graph:
+        distinct = np.unique(labels)
+        if distinct.tolist() == [_EARLIER, _OUTSIDE]:
+            # With a product in place of a switch, a linear recursion stays linear.
+            is_earlier = labels == _EARLIER
+            earlier = self._write_where(is_earlier, nodes, steps)
+            initial = self._write(np.where(is_earlier, ZERO, nodes), steps)
+            return self._step_input(1.0 * is_earlier) * earlier + initial
+        graph = self._write_where(labels == distinct[0], nodes, steps)
+        for label in distinct[1:]:
+            alternative = self._write_where(labels == label, nodes, steps)
+            graph = pt.switch(self._step_input(labels == label), alternative, graph)
+        return graph
+
+    def _write_alike(self, nodes: Array, steps: Array, label: int) -> Graph:
+        if label == _OUTSIDE:
+            return self._step_input(nodes, self._write_outside)
+        columns = self._column_of_node[nodes]
         if label == _DRAWN:
-            return _entries(self._drawn, self._positions(self._column[nodes]))
+            return _entries(self._drawn, self._step_index(columns))
         if label == _EARLIER:
-            lags = steps - self._step[nodes]
+            lags = steps - self._step_of_node[nodes]
             self._longest_lag = max(self._longest_lag, int(lags.max()))
-            read = pt.tensor(dtype="float64", shape=nodes.shape[1:])
-            self._reads[read] = self._positions(
-                (lags - 1) * self._table.shape[1] + self._column[nodes]
-            )
-            return read
+            placeholder = pt.tensor(dtype="float64", shape=nodes.shape[1:])
+            positions = (lags - 1) * self._states.shape[1] + columns
+            self._window_reads[placeholder] = self._step_index(positions)
+            return placeholder
+        return self._write_computed(nodes, steps)
+
+    def _write_computed(self, nodes: Array, steps: Array) -> Graph:
         batch = self._dag.first_batch(nodes)
         assert batch.operation is not None
-        inputs = [
-            self._at(
-                x,
-                np.broadcast_to(steps.reshape(steps.shape + (1,) * (x.ndim - steps.ndim)), x.shape),
-            )
-            for x in self._dag.inputs(nodes)
-        ]
+        inputs = []
+        for x in self._dag.inputs(nodes):
+            aligned_steps = steps.reshape(steps.shape + (1,) * (x.ndim - steps.ndim))
+            inputs.append(self._write(x, np.broadcast_to(aligned_steps, x.shape)))
         graph = batch.operation.graph(*inputs)
         if not batch.core:
             return graph
-        is_own = self._dag.positions_in_result(nodes)[..., None] == np.arange(math.prod(batch.core))
-        return pt.switch(self._by_step(is_own), graph.reshape(is_own.shape[1:]), 0.0).sum(-1)
-
-    def _positions(self, positions: Array) -> Array | Graph:
-        return positions[0] if np.all(positions == positions[:1]) else self._by_step(positions)
-
-    def _others(self) -> list[Graph]:
-        """The graph of the state that is not drawn, if there is any."""
-        table = self._table[:, self._n_drawn :]
-        steps = np.indices(table.shape)[0]
-        return [self._at(*_filled(table >= 0, table, steps))] if table.size else []
-
-    def recursion(self) -> Graph:
-        """The table's values."""
-        return self.scan([], None)(list(self.outer()))
-
-    def outer(self) -> list[Graph]:
-        return [*self._sequences, *self._constants]
-
-    def scan(
-        self, arguments: Sequence[Graph], draw: Callable[[list[Graph]], Graph] | None
-    ) -> Callable[[list[Graph]], Graph]:
-        """A function from graphs for `outer` to the table's values. `draw` takes a step's `arguments`."""
-        others, (length, width) = self._others(), self._table.shape
-        inner, n_sequences = (
-            [*self._sequences.values(), *self._constants.values()],
-            len(self._sequences),
+        # Each node's whole result was computed, and its own entry is picked from that.
+        positions = self._dag.positions_in_result(nodes)
+        is_picked = positions[..., None] == np.arange(math.prod(batch.core))
+        return pt.switch(self._step_input(is_picked), graph.reshape(is_picked.shape[1:]), 0.0).sum(
+            -1
         )
-        reads, drawn, size = self._reads, self._drawn, self._longest_lag * width
 
-        def step(*given: Graph) -> Any:
-            window, values = given[n_sequences], given[:n_sequences] + given[n_sequences + 1 :]
-            known = {
-                old: old.type.filter_variable(new) for old, new in zip(inner, values, strict=True)
-            }
-            for read, at in reads.items():
-                known[read] = read.type.filter_variable(
-                    _entries(window, known.get(at, at) if isinstance(at, pt.TensorVariable) else at)
-                )
-            parts = []
-            if draw is not None:
-                parts.append(
-                    draw(graph_replace(list(arguments), known, strict=False))
-                    .astype("float64")
-                    .ravel()
-                )
-                known[drawn] = drawn.type.filter_variable(parts[0])
-            parts += graph_replace(others, known, strict=False) if others else []
-            parts += [window[: size - width]] if size > width else []
-            state = window.type.filter_variable(
-                pt.concatenate(parts) if len(parts) > 1 else parts[0]
-            )
-            return (
-                state if draw is None else (state, collect_default_updates([state], inputs=given))
-            )
+    def _step_input(self, array: Array, write: Callable[[Array], Graph] = pt.constant) -> Graph:
+        """Return the variable within a step for `write(array)[t]`."""
+        is_constant = np.all(array == array[:1])
+        outer = write(array[0] if is_constant else array)
+        if is_constant and isinstance(outer, pt.TensorConstant):
+            return outer
+        placeholders = self._non_sequences if is_constant else self._sequences
+        return placeholders.setdefault(outer, pt.tensor(dtype=outer.dtype, shape=array.shape[1:]))
 
-        def run(outer: list[Graph]) -> Graph:
-            found = pytensor.scan(
-                step,
-                sequences=outer[:n_sequences],
-                outputs_info=[pt.zeros(size, "float64")],
-                non_sequences=outer[n_sequences:],
-                n_steps=length,
-                return_updates=draw is not None,
-            )
-            states = found if draw is None else found[0]
-            return states[:, :width] if size > width else states
-
-        return run
+    def _step_index(self, positions: Array) -> Array | Graph:
+        """Return `positions[t]` as an array if all steps share it, and otherwise as a sequence."""
+        return positions[0] if np.all(positions == positions[:1]) else self._step_input(positions)
 
 
-def _entries(vector: Graph, at: Array | Graph) -> Graph:
+def _entries(vector: Graph, index: Array | Graph) -> Graph:
+    """Return `vector[index]`, or the vector itself if that is all of it."""
     size = vector.type.shape[0]
-    is_whole = (
-        isinstance(at, np.ndarray) and size is not None and np.array_equal(at, np.arange(size))
-    )
-    return vector if is_whole else vector[at]
+    is_known = isinstance(index, np.ndarray) and size is not None
+    return vector if is_known and np.array_equal(index, np.arange(size)) else vector[index]
 
 
-def _filled(is_own: Array, *arrays: Array) -> list[Array]:
-    """With each other entry taken from the nearest step that has its own in that place, or from any."""
-    count = len(is_own)
-    own, steps = is_own.reshape(count, -1), np.arange(count)[:, None]
-    before = np.maximum.accumulate(np.where(own, steps, -1), axis=0)
-    at = np.where(before >= 0, before, own.argmax(axis=0)) * own.shape[1] + np.arange(own.shape[1])
-    at = np.where(own.any(axis=0), at, at[:, own.any(axis=0).argmax(), None])
-    return [np.ravel(array)[at].reshape(is_own.shape) for array in arrays]
+def _nearest_marked(mask: Array) -> Array:
+    """Return for each entry the flat position of a marked one, which is itself if it is marked.
+
+    Otherwise it is in the same column: at the latest marked step before, or else at the first. A
+    column with no mark borrows from the first column that has one.
+    """
+    table = mask.reshape(len(mask), -1)
+    n_steps, n_columns = table.shape
+    latest = np.maximum.accumulate(np.where(table, np.arange(n_steps)[:, None], -1), axis=0)
+    steps = np.where(latest >= 0, latest, table.argmax(axis=0))
+    positions = steps * n_columns + np.arange(n_columns)
+    has_mark = table.any(axis=0)
+    positions = np.where(has_mark, positions, positions[:, has_mark.argmax(), None])
+    return positions.reshape(mask.shape)

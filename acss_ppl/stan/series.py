@@ -1,11 +1,15 @@
-"""A variable whose law reads its own earlier entries: a random walk, an autoregression, or any other."""
+"""Declares a random variable whose distribution reads its own earlier entries.
+
+Suppose that only the location reads them, as μₜ = c + ρ₁ yₜ₋₁ + … + ρₚ yₜ₋ₚ, and that nothing else
+changes with t after the first p rows. The variable is then a `pm.RandomWalk` if p = 1 and ρ₁ = 1, and
+otherwise a `pm.AR` if it is normal. Any other series is a `pm.CustomDist`, with a vectorised log
+density, and a `scan` to draw from.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -16,219 +20,313 @@ from pytensor.graph.traversal import ancestors, toposort
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import detached
-from acss_ppl.stan.laws import RowLaw, declaration
 from acss_ppl.stan.memory import table_by_step
 from acss_ppl.stan.nodes import ONE, ZERO, ScalarGraph
-from acss_ppl.stan.scans import Stepper
-from acss_ppl.stan.writer import Writer
+from acss_ppl.stan.row_distributions import Declaration, RowDistribution, declare
+from acss_ppl.stan.scans import Scan, ScanWriter
+from acss_ppl.stan.writer import GraphWriter
 
-Declaration = tuple[Any, dict[str, Any]]
-_HIGHEST_ORDER = 24
+_MAX_AR_ORDER = 24
+"""Two years of monthly lags. A series with longer ones is still read, as a `pm.CustomDist`."""
+_LINEAR_OPERATIONS = ("add", "sub", "neg", "mul", "div", "sum", "inner")
+
+_Coefficients = dict[int, Array]
+"""The nodes of the coefficient of each lag in a linear function, and under lag 0 its intercept."""
 
 
 class Series:
-    """`axis` is that of time among the rows, or None if the rows are in order when flattened."""
+    """A variate whose rows have an order in which each reads only earlier ones.
+
+    Parameters
+    ----------
+    time_axis
+        The axis of time among the rows, or None if they are in order when flattened.
+    latest_time
+        For every node the time, from 1, of the latest row that it reads, or 0 if it reads none.
+    """
 
     def __init__(
-        self, nodes: ScalarGraph, variate: Array, law: RowLaw, axis: int | None, latest: Array
+        self,
+        dag: ScalarGraph,
+        variate: Array,
+        distribution: RowDistribution,
+        time_axis: int | None,
+        latest_time: Array,
     ) -> None:
-        self._dag, self._variate, self._law = nodes, variate, law
-        self._axis, self._latest = axis, latest
-        self._rows = variate.shape[: variate.ndim - law.rank]
+        self._dag = dag
+        self._variate = variate
+        self._distribution = distribution
+        self._time_axis = time_axis
+        self._latest_time = latest_time
+        self._rows_shape = variate.shape[: variate.ndim - distribution.rank]
 
     @classmethod
-    def find(cls, nodes: ScalarGraph, variate: Array, law: RowLaw) -> Series | None:
-        """None if there is no order in which each row reads only earlier ones."""
-        rows = variate.shape[: variate.ndim - law.rank]
-        for axis in (*reversed(range(len(rows))), None):
-            flat = np.arange(math.prod(rows)).reshape(rows)
-            times = 1 + (flat if axis is None else np.indices(rows)[axis])
-            latest = nodes.latest_time(variate, times.reshape(rows + (1,) * law.rank))
-            if all(np.all(latest[x].reshape(*rows, -1) < times[..., None]) for x in law.nodes()):
-                return cls(nodes, variate, law, axis, latest)
+    def find(cls, dag: ScalarGraph, variate: Array, distribution: RowDistribution) -> Series | None:
+        """Return the series along the last axis that can be time, or None if there is no such order."""
+        shape = variate.shape[: variate.ndim - distribution.rank]
+        for axis in (*reversed(range(len(shape))), None):
+            if axis is None:
+                times = 1 + np.arange(math.prod(shape)).reshape(shape)
+            else:
+                times = 1 + np.indices(shape)[axis]
+            latest = dag.latest_time(variate, times.reshape(shape + (1,) * distribution.rank))
+            if all(
+                np.all(latest[nodes].reshape(*shape, -1) < times[..., None])
+                for nodes in distribution.all_nodes()
+            ):
+                return cls(dag, variate, distribution, axis, latest)
         return None
 
-    def _by_time(self, nodes: Array) -> Array:
-        if self._axis is None:
-            return nodes.reshape(-1, *nodes.shape[len(self._rows) :])
-        return np.moveaxis(nodes, self._axis, 0)
+    def declaration(self, writer: GraphWriter, model: pm.Model) -> Declaration:
+        """Return the most specific PyMC distribution that fits the series."""
+        return self._declare_linear(writer) or self._declare_general(writer, model)
 
-    def declaration(self, writer: Writer, model: pm.Model) -> Declaration:
-        return self._linear(writer) or self._general(writer, model)
+    def _reads_past(self, nodes: Array) -> bool:
+        return bool(self._latest_time[nodes].any())
 
-    def _linear(self, writer: Writer) -> Declaration | None:
-        law, nodes = self._law, self._dag
-        if law.form != "plain" or law.has_limits or self._axis != len(self._rows) - 1:
-            return None
-        if (at := law.distribution.location) is None or law.shift:
-            return None
-        reads = self._latest[law.arguments[at]].reshape(-1, self._rows[-1]).any(axis=0)
-        if not reads.any() or (order := int(reads.argmax())) > _HIGHEST_ORDER:
-            return None
-        first, later = law.map(lambda x: x[..., :order]), law.map(lambda x: x[..., order:])
-        others = [x for k, x in enumerate(law.arguments) if k != at]
-        line = self._line(later.arguments[at], np.arange(order, self._rows[-1]) + 1)
-        if line is None or max(line) > order or any(self._latest[x].any() for x in others):
-            return None
-        steady = [*line.values(), *(x[..., order:] for x in others)]
-        if any(writer.graph(x).type.shape[-1:] not in ((), (1,)) for x in steady):
-            return None
+    def _time_first(self, nodes: Array) -> Array:
+        if self._time_axis is None:
+            return nodes.reshape(-1, *nodes.shape[len(self._rows_shape) :])
+        return np.moveaxis(nodes, self._time_axis, 0)
 
-        def dist(own: RowLaw, shape: tuple[int, ...]) -> Graph:
-            kind, keywords = declaration(nodes, own, writer.shaped)
-            return kind.dist(**keywords, shape=shape)
+    # Random walks and autoregressions
 
-        zeros, outer = np.full(self._rows[:-1], ZERO), self._rows[:-1]
-        slopes = [line[lag][..., 0] if lag in line else zeros for lag in range(order + 1)]
-        step = later.map(lambda x: x[..., 0])
+    def _declare_linear(self, writer: GraphWriter) -> Declaration | None:
+        slopes = self._autoregression(writer)
+        if slopes is None:
+            return None
+        distribution = self._distribution
+        order = len(slopes) - 1
+        batch_shape = self._rows_shape[:-1]
+        step = distribution.map(lambda nodes: nodes[..., order])
+
+        def dist(part: RowDistribution, shape: tuple[int, ...]) -> Graph:
+            return declare(self._dag, part, writer.with_core).dist(shape=shape)
+
         if order == 1 and np.all(slopes[1] == ONE):
-            step = replace(
-                step, arguments=(*step.arguments[:at], slopes[0], *step.arguments[at + 1 :])
+            assert distribution.base.location is not None
+            initial = dist(distribution.map(lambda nodes: nodes[..., 0]), batch_shape)
+            innovation = dist(
+                step.with_argument(distribution.base.location, slopes[0]), batch_shape
             )
-            start = dist(first.map(lambda x: x[..., 0]), outer)
-            return pm.RandomWalk, {"init_dist": start, "innovation_dist": dist(step, outer)}
-        if law.family != "normal":
+            return Declaration(pm.RandomWalk, {"init_dist": initial, "innovation_dist": innovation})
+        if distribution.family != "normal":
             return None
-        return pm.AR, {
-            "rho": writer.shaped(np.stack(slopes, -1), 1),
+        first_rows = distribution.map(lambda nodes: nodes[..., :order])
+        keywords = {
+            "rho": writer.with_core(np.stack(slopes, -1), 1),
             "sigma": writer.graph(step.arguments[1]),
-            "init_dist": dist(first, (*outer, order)),
+            "init_dist": dist(first_rows, (*batch_shape, order)),
             "constant": True,
             "ar_order": order,
         }
+        return Declaration(pm.AR, keywords)
 
-    def _line(self, own: Array, times: Array) -> dict[int, Array] | None:
-        """The coefficient of each lag, and under 0 the intercept; None unless it is linear in them."""
-        nodes, name = self._dag, self._dag.operation_name(own)
-        if not self._latest[own].any():
-            return {0: own}
-        lags = times - self._latest[own]
-        if np.ptp(lags) == 0 and np.array_equal(own, self._variate[..., times - 1 - lags.flat[0]]):
-            return {int(lags.flat[0]): np.full(own.shape, ONE)}
-        if (
-            name not in ("add", "sub", "neg", "mul", "div", "sum", "inner")
-            or nodes.in_recursion(own).any()
-        ):
+    def _autoregression(self, writer: GraphWriter) -> list[Array] | None:
+        """Return the nodes of c, ρ₁, …, ρₚ, or None if the series has not that form."""
+        distribution = self._distribution
+        is_time_last = self._time_axis == len(self._rows_shape) - 1
+        if distribution.form != "plain" or distribution.has_limits or not is_time_last:
             return None
-        inputs = nodes.inputs(own)
-        if name in ("sum", "inner"):
-            columns = [list(np.moveaxis(x, -1, 0)) for x in inputs]
-            parts = [
-                self._line(pair[0], times)
-                if name == "sum"
-                else self._scaled("mul", pair[0], pair[1], times)
-                for pair in zip(*columns, strict=True)
-            ]
-        elif name in ("mul", "div"):
+        position = distribution.base.location
+        if position is None or distribution.shift:
+            return None
+        others = list(distribution.arguments)
+        location = others.pop(position)
+        n_steps = self._rows_shape[-1]
+        reads_past = self._latest_time[location].reshape(-1, n_steps).any(axis=0)
+        order = int(reads_past.argmax())
+        if not reads_past.any() or order > _MAX_AR_ORDER:
+            return None
+
+        coefficients = self._coefficients(location[..., order:], np.arange(order, n_steps) + 1)
+        if coefficients is None or max(coefficients) > order or any(map(self._reads_past, others)):
+            return None
+        must_be_constant = [*coefficients.values(), *(nodes[..., order:] for nodes in others)]
+        if any(writer.graph(nodes).type.shape[-1:] not in ((), (1,)) for nodes in must_be_constant):
+            return None
+        zeros = np.full(self._rows_shape[:-1], ZERO)
+        return [
+            coefficients[lag][..., 0] if lag in coefficients else zeros for lag in range(order + 1)
+        ]
+
+    def _coefficients(self, nodes: Array, times: Array) -> _Coefficients | None:
+        """Return nodes at these times as a linear function of the lags, or None if they are not one."""
+        dag = self._dag
+        if not self._reads_past(nodes):
+            return {0: nodes}
+        lags = times - self._latest_time[nodes]
+        lag = int(lags.flat[0])
+        if np.ptp(lags) == 0 and np.array_equal(nodes, self._variate[..., times - 1 - lag]):
+            return {lag: np.full(nodes.shape, ONE)}
+        name = dag.operation_name(nodes)
+        if name not in _LINEAR_OPERATIONS or dag.in_recursion(nodes).any():
+            return None
+
+        inputs = dag.inputs(nodes)
+        if name in ("mul", "div"):
             return self._scaled(name, inputs[0], inputs[1], times)
+        if name == "inner":
+            pairs = zip(np.moveaxis(inputs[0], -1, 0), np.moveaxis(inputs[1], -1, 0), strict=True)
+            addends = [self._scaled("mul", left, right, times) for left, right in pairs]
+        elif name == "sum":
+            addends = [self._coefficients(x, times) for x in np.moveaxis(inputs[0], -1, 0)]
         else:
-            parts = [self._line(x, times) for x in inputs]
-        found: dict[int, Array] = {}
-        for k, part in enumerate(parts):
-            if part is None:
+            addends = [self._coefficients(x, times) for x in inputs]
+        return self._summed(addends, negates_last=name in ("neg", "sub"))
+
+    def _summed(
+        self, addends: list[_Coefficients | None], negates_last: bool
+    ) -> _Coefficients | None:
+        total: _Coefficients = {}
+        for count, addend in enumerate(addends, 1):
+            if addend is None:
                 return None
-            for lag, slope in part.items():
-                slope = (
-                    nodes.apply("neg", slope) if name == "neg" or (name == "sub" and k) else slope
-                )
-                found[lag] = nodes.apply("add", found[lag], slope) if lag in found else slope
-        return found
+            for lag, slope in addend.items():
+                if negates_last and count == len(addends):
+                    slope = self._dag.apply("neg", slope)
+                total[lag] = self._dag.apply("add", total[lag], slope) if lag in total else slope
+        return total
 
-    def _scaled(self, name: str, a: Array, b: Array, times: Array) -> dict[int, Array] | None:
-        if name == "mul" and self._latest[b].any():
-            a, b = b, a
-        if self._latest[b].any() or (line := self._line(a, times)) is None:
+    def _scaled(self, name: str, left: Array, right: Array, times: Array) -> _Coefficients | None:
+        """Return the coefficients of a product or a quotient, in which only one factor reads the past."""
+        is_swapped = name == "mul" and self._reads_past(right)
+        varying, factor = (right, left) if is_swapped else (left, right)
+        coefficients = None if self._reads_past(factor) else self._coefficients(varying, times)
+        if coefficients is None:
             return None
-        return {
-            lag: b if name == "mul" and np.all(slope == ONE) else self._dag.apply(name, slope, b)
-            for lag, slope in line.items()
-        }
+        scaled = {}
+        for lag, slope in coefficients.items():
+            is_times_one = name == "mul" and np.all(slope == ONE)
+            scaled[lag] = factor if is_times_one else self._dag.apply(name, slope, factor)
+        return scaled
 
-    def _general(self, writer: Writer, model: pm.Model) -> Declaration:
-        nodes, law, shape = self._dag, self._law, self._variate.shape
-        own = law.distribution
-        value = pt.tensor(dtype="int64" if own.is_discrete else "float64", shape=shape)
-        known = writer.given(self._variate, value + law.origin if law.origin else value)
-        kind, keywords = declaration(nodes, law, known.shaped)
-        term = pm.logp(kind.dist(**keywords), value, warn_rvs=False)
-        term = term if term.type.shape == self._rows else pt.broadcast_to(term, self._rows)
-        run, outer = self._simulation(writer)
-        roots = [v for v in ancestors(outer, blockers=model.basic_RVs) if v in model.basic_RVs]
-        parents = list(dict.fromkeys([*inputs_beside(term, value, model), *roots]))
-        places = self._by_time(np.arange(math.prod(shape)).reshape(shape))
+    # Any other series
 
-        def dist(*given: Graph) -> Graph:
-            new = dict(zip(parents, given, strict=False))  # The last is the size, which is fixed.
-            drawn = run(detached(outer, {rv: new[rv] for rv in roots}))[:, : places[0].size]
-            drawn = drawn.ravel()
-            if np.any(places.ravel() != np.arange(places.size)):
-                drawn = drawn[np.argsort(places.ravel())]
-            return (drawn.reshape(shape) - law.origin).astype(value.dtype)
-
-        start = pt.zeros(shape, value.dtype) + int(own.support[0] == 0) / (
-            1 + (own.support[1] == 1)
+    def _declare_general(self, writer: GraphWriter, model: pm.Model) -> Declaration:
+        distribution = self._distribution
+        shape = self._variate.shape
+        value = pt.tensor(
+            dtype="int64" if distribution.base.is_discrete else "float64", shape=shape
         )
-        return pm.CustomDist, custom(term, value, parents, law.rank) | {
-            "dist": dist,
-            "support_point": lambda *_: start.astype(value.dtype),
-        }
+        log_density = self._log_density(writer, value)
+        scan = self._simulation(writer)
+        upstream = ancestors(scan.inputs, blockers=model.basic_RVs)
+        scan_parents = [graph for graph in upstream if graph in model.basic_RVs]
+        parents = list(dict.fromkeys([*parents_of(log_density, value, model), *scan_parents]))
+        in_time_order = self._time_first(np.arange(math.prod(shape)).reshape(shape))
+        n_drawn = in_time_order[0].size
+        positions = in_time_order.ravel()
 
-    def _simulation(self, writer: Writer) -> tuple[Callable[[list[Graph]], Graph], list[Graph]]:
-        nodes, law, drawn = self._dag, self._law.map(self._by_time), self._by_time(self._variate)
-        table = drawn.reshape(len(drawn), -1)
-        used = nodes.ancestors(*law.nodes())
-        states = np.concatenate([np.zeros(0, int), *(t[t >= 0] for t in nodes.recursions)])
-        if (states := states[used[states] & (self._latest[states] > 0)]).size:
-            table = np.hstack([table, table_by_step(states, self._latest[states] - 1, len(table))])
-        stepper = Stepper(nodes, table, writer.whole, drawn[0].size)
+        def dist(*arguments: Graph) -> Graph:
+            actual = dict(
+                zip(parents, arguments, strict=False)
+            )  # The last is the size, which is fixed.
+            inputs = detached(scan.inputs, {rv: actual[rv] for rv in scan_parents})
+            draws = scan.build(inputs)[:, :n_drawn].ravel()
+            if np.any(positions != np.arange(positions.size)):
+                draws = draws[np.argsort(positions)]
+            return (draws.reshape(shape) - distribution.origin).astype(value.dtype)
+
+        start = pt.zeros(shape, value.dtype) + _interior_point(distribution.base.support)
+        return custom_dist(log_density, value, parents, distribution.rank).with_keywords(
+            dist=dist, support_point=lambda *_: start.astype(value.dtype)
+        )
+
+    def _log_density(self, writer: GraphWriter, value: Graph) -> Graph:
+        """Return each row's log density given the earlier rows, as a function of `value`."""
+        origin = self._distribution.origin
+        given_value = writer.with_values(self._variate, value + origin if origin else value)
+        rv = declare(self._dag, self._distribution, given_value.with_core).dist()
+        log_density = pm.logp(rv, value, warn_rvs=False)
+        if log_density.type.shape == self._rows_shape:
+            return log_density
+        return pt.broadcast_to(log_density, self._rows_shape)
+
+    def _simulation(self, writer: GraphWriter) -> Scan:
+        """Return a scan that draws the rows in order. They are the first columns of its state."""
+        dag = self._dag
+        distribution = self._distribution.map(self._time_first)
+        drawn = self._time_first(self._variate)
+        scan_writer = ScanWriter(dag, self._states(drawn), writer.full, drawn[0].size)
+
+        # `declare` asks for its arguments in a fixed order. They are written now, and replayed later.
         arguments: list[Graph] = []
 
-        def note(own: Array, _: int) -> Graph:
-            arguments.append(stepper.graph(own))
+        def record(nodes: Array, _rank: int) -> Graph:
+            arguments.append(scan_writer.graph(nodes))
             return arguments[-1]
 
-        declaration(nodes, law, note)
+        def draw(step_arguments: list[Graph]) -> Graph:
+            remaining = iter(step_arguments)
+            rv = declare(dag, distribution, lambda *_: next(remaining)).dist(shape=drawn.shape[1:])
+            return rv + distribution.origin if distribution.origin else rv
 
-        def draw(given: list[Graph]) -> Graph:
-            each = iter(given)
-            kind, keywords = declaration(nodes, law, lambda *_: next(each))
-            found = kind.dist(**keywords, shape=drawn.shape[1:])
-            return found + law.origin if law.origin else found
+        declare(dag, distribution, record)
+        return scan_writer.finish(arguments, draw)
 
-        return stepper.scan(arguments, draw), stepper.outer()
+    def _states(self, drawn: Array) -> Array:
+        """Return each step's draws, and beside them any recursion on them, such as a GARCH's variance."""
+        table = drawn.reshape(len(drawn), -1)
+        is_used = self._dag.ancestors(*self._distribution.all_nodes())
+        recursions = [state[state >= 0] for state in self._dag.recursions]
+        carried = np.concatenate([np.zeros(0, int), *recursions])
+        carried = carried[is_used[carried] & (self._latest_time[carried] > 0)]
+        if not carried.size:
+            return table
+        return np.hstack(
+            [table, table_by_step(carried, self._latest_time[carried] - 1, len(table))]
+        )
 
 
-def inputs_beside(term: Graph, value: Graph, model: pm.Model) -> list[Graph]:
-    """The largest parts of a graph that read the model's variables or data, but not `value`."""
+def _interior_point(support: tuple[float, float]) -> float:
+    """Return 1 for a positive support, ½ for the unit interval, and otherwise 0."""
+    lower, upper = support
+    if lower != 0:
+        return 0.0
+    return 0.5 if upper == 1 else 1.0
+
+
+def parents_of(log_density: Graph, value: Graph, model: pm.Model) -> list[Graph]:
+    """Return the largest parts of a graph that read the model's variables or data, but not `value`."""
     named = {*model.basic_RVs, *model.data_vars}
-    reads_value, reads_model, found = {value}, set(named), []
-    for apply in toposort([term], blockers=named):
-        is_tensor = all(isinstance(v, pt.TensorVariable) for v in apply.outputs)
-        if reads_value.intersection(apply.inputs) or not is_tensor:
+    reads_value = {value}
+    reads_model = set(named)
+    parents = []
+    for apply in toposort([log_density], blockers=named):
+        is_tensor = all(isinstance(output, pt.TensorVariable) for output in apply.outputs)
+        if reads_value.intersection(apply.inputs) or not is_tensor:  # A parent must be a tensor.
             reads_value.update(apply.outputs)
-            found += [v for v in apply.inputs if v in reads_model and v not in reads_value]
+            parents += [x for x in apply.inputs if x in reads_model and x not in reads_value]
         elif reads_model.intersection(apply.inputs):
             reads_model.update(apply.outputs)
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(parents))
 
 
-def custom(term: Graph, value: Graph, parents: list[Graph], rank: int) -> dict[str, Any]:
-    """CustomDist's keywords for a log density. Its positional arguments are under "parents"."""
+def custom_dist(
+    log_density: Graph, value: Graph, parents: Sequence[Graph], rank: int
+) -> Declaration:
+    """Return a `pm.CustomDist` whose log density is a graph of `value` and of `parents`.
 
-    own = [parent.type() for parent in parents]
-    (term,) = detached([term], dict(zip(parents, own, strict=True)))
+    `rank` is the number of axes of one row: 0 or 1.
+    """
+    placeholders = [parent.type() for parent in parents]
+    (template,) = detached([log_density], dict(zip(parents, placeholders, strict=True)))
 
-    def logp(at: Graph, *given: Graph) -> Graph:
-        # PyMC pads the parents with axes of length one.
-        new = {
-            old: old.type.filter_variable(v[(0,) * (v.ndim - old.ndim)].astype(old.dtype))
-            for old, v in zip([value, *own], [at, *given], strict=False)
-        }
-        return graph_replace(term, new, strict=False)
+    def logp(*arguments: Graph) -> Graph:
+        actual = {}
+        for placeholder, argument in zip([value, *placeholders], arguments, strict=False):
+            # PyMC pads the parents with axes of length one.
+            unpadded = argument[(0,) * (argument.ndim - placeholder.ndim)]
+            actual[placeholder] = placeholder.type.filter_variable(
+                unpadded.astype(placeholder.dtype)
+            )
+        return graph_replace(template, actual, strict=False)
 
-    keywords = {"parents": parents, "logp": logp, "dtype": value.dtype}
-    if rank:
-        axes = (",".join(f"a{k}_{axis}" for axis in range(v.ndim)) for k, v in enumerate(parents))
-        keywords["signature"] = "".join(f"({own})," for own in axes) + "(n)->(n)"
-        keywords["parents"] = [*parents, np.zeros(value.type.shape[-1])]  # It gives a row's length.
-    return keywords
+    keywords = {"logp": logp, "dtype": value.dtype}
+    if not rank:
+        return Declaration(pm.CustomDist, keywords, parents)
+    # Each parent is passed whole, and a further one of zeros tells PyMC the length of a row.
+    cores = [",".join(f"a{k}_{axis}" for axis in range(x.ndim)) for k, x in enumerate(parents)]
+    keywords["signature"] = "".join(f"({core})," for core in cores) + "(n)->(n)"
+    return Declaration(pm.CustomDist, keywords, [*parents, np.zeros(value.type.shape[-1])])

@@ -12,12 +12,13 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.distributions import DISTRIBUTIONS, density_term
+from acss_ppl.stan.distributions import DISTRIBUTIONS, density_operation
 from acss_ppl.stan.nodes import KNOWN, OF_RESPONSE, ONE, UNKNOWN, ZERO, ScalarGraph
 from acss_ppl.stan.syntax import Tree
 from acss_ppl.stan.terms import Terms, density_of
 
 _STANDARD_CDFS = {"Phi": "normal", "inv_logit": "logistic"}
+"""The family whose standard distribution function each is."""
 _LOGISTIC_TAILS = {"log_inv_logit": False, "log1m_inv_logit": True}
 """Whether each function gives the upper tail."""
 _SYMMETRIC_FAMILIES = ("normal", "student_t", "logistic", "cauchy", "double_exponential")
@@ -27,20 +28,20 @@ _SYMMETRIC_FAMILIES = ("normal", "student_t", "logistic", "cauchy", "double_expo
 class TailReader:
     """Rewrites spelled-out tails as the `_lcdf` or `_lccdf` of a family that the program uses."""
 
-    def __init__(self, nodes: ScalarGraph, terms: Iterable[Array]) -> None:
+    def __init__(self, dag: ScalarGraph, terms: Iterable[Array]) -> None:
         """Note the families of those `terms`, arrays of nodes of one kind, that are densities."""
-        self._dag = nodes
+        self._dag = dag
         self._location_kinds: dict[str, set[int]] = {}
         self._response_families: set[str] = set()
         for term in terms:
-            density = density_of(nodes, term)
-            if density is None or density.part not in ("lpdf", "truncated"):
+            density = density_of(dag, term)
+            if density is None or not density.is_density:
                 continue
-            variate, *arguments = nodes.inputs(term)
+            variate, *arguments = dag.inputs(term)
             location = arguments[DISTRIBUTIONS[density.family].location or 0]
-            kinds = nodes.kind_of[location[nodes.status[location] == UNKNOWN]]
+            kinds = dag.kind_of[location[dag.status[location] == UNKNOWN]]
             self._location_kinds.setdefault(density.family, set()).update(np.unique(kinds).tolist())
-            if np.any(nodes.status[variate] == OF_RESPONSE):
+            if np.any(dag.status[variate] == OF_RESPONSE):
                 self._response_families.add(density.family)
 
     def rewritten(self, terms: Terms) -> Terms:
@@ -53,37 +54,37 @@ class TailReader:
 
     def tail(self, logs: Array) -> Array | None:
         """Return nodes of an `_lcdf` or `_lccdf` that equal `logs`, or None if there are none."""
-        nodes = self._dag
-        name = nodes.operation_name(logs)
+        dag = self._dag
+        name = dag.operation_name(logs)
         if name in _LOGISTIC_TAILS:
-            return self._of_standardised("logistic", _LOGISTIC_TAILS[name], nodes.inputs(logs)[0])
+            return self._of_standardised("logistic", _LOGISTIC_TAILS[name], dag.inputs(logs)[0])
         if name not in ("log", "log1m"):
             return self._of_stated(logs, is_complement=False)
 
-        (chance,) = nodes.inputs(logs)
+        (chance,) = dag.inputs(logs)
         is_complement = name == "log1m"
-        if nodes.operation_name(chance) == "sub" and np.all(nodes.inputs(chance)[0] == ONE):
-            chance = nodes.inputs(chance)[1]
+        if dag.operation_name(chance) == "sub" and np.all(dag.inputs(chance)[0] == ONE):
+            chance = dag.inputs(chance)[1]
             is_complement = not is_complement
-        function = nodes.operation_name(chance)
+        function = dag.operation_name(chance)
         if function in _STANDARD_CDFS:
             family = _STANDARD_CDFS[function]
-            return self._of_standardised(family, is_complement, nodes.inputs(chance)[0])
+            return self._of_standardised(family, is_complement, dag.inputs(chance)[0])
         if function == "exp":  # A `_cdf` is recorded as the exponential of an `_lcdf`.
-            return self._of_stated(nodes.inputs(chance)[0], is_complement)
+            return self._of_stated(dag.inputs(chance)[0], is_complement)
         return None
 
     def _of_stated(self, logs: Array, is_complement: bool) -> Array | None:
         """Rewrite a stated tail, whose limit may be standardised or logged."""
-        nodes = self._dag
-        density = density_of(nodes, logs)
-        if density is None or density.part not in ("lcdf", "lccdf"):
+        dag = self._dag
+        density = density_of(dag, logs)
+        if density is None or density.is_density:
             return None
         is_upper = (density.part == "lccdf") != is_complement
-        limit, *arguments = nodes.inputs(logs)
-        if np.all(nodes.status[limit] < UNKNOWN):
-            site = nodes.first_batch(logs).site
-            return self._made(
+        limit, *arguments = dag.inputs(logs)
+        if np.all(dag.status[limit] < UNKNOWN):
+            site = dag.first_batch(logs).site
+            return self._tail_nodes(
                 density.family, is_upper, limit, arguments, None if is_complement else site
             )
         if density.family not in _SYMMETRIC_FAMILIES:
@@ -97,46 +98,46 @@ class TailReader:
         self, family: str, is_upper: bool, z: Array, shape: Iterable[Array] = ()
     ) -> Array | None:
         """Rewrite a tail of a symmetric standard distribution at z = ±(limit − location) / scale."""
-        nodes = self._dag
+        dag = self._dag
         z, is_negated = self._without_sign(z)
         scale = np.broadcast_to(ONE, z.shape)
-        if nodes.operation_name(z) == "div":
-            z, scale = nodes.inputs(z)
+        if dag.operation_name(z) == "div":
+            z, scale = dag.inputs(z)
             z, is_numerator_negated = self._without_sign(z)
             is_negated ^= is_numerator_negated
         location_kinds = set(self._location_kinds.get(family, ()))
         if family == "normal":
             location_kinds |= self._location_kinds.get("lognormal", set())
         for limit, location, is_reversed in self._differences(z):
-            kinds = nodes.kind_of[location[nodes.status[location] == UNKNOWN]]
+            kinds = dag.kind_of[location[dag.status[location] == UNKNOWN]]
             if location_kinds.issuperset(kinds.tolist()):
                 is_above = is_upper ^ is_negated ^ is_reversed
-                return self._made(family, is_above, limit, [*shape, location, scale])
+                return self._tail_nodes(family, is_above, limit, [*shape, location, scale])
         return None
 
     def _differences(self, z: Array) -> Iterator[tuple[Array, Array, bool]]:
         """Yield each (limit, location) whose difference is z, and whether it is location − limit."""
-        nodes = self._dag
+        dag = self._dag
         zero = np.broadcast_to(ZERO, z.shape)
-        if np.all(nodes.status[z] < UNKNOWN):
+        if np.all(dag.status[z] < UNKNOWN):
             yield z, zero, False
             return
-        if nodes.operation_name(z) == "sub" and np.all(nodes.status[nodes.inputs(z)[1]] < UNKNOWN):
-            location, limit = nodes.inputs(z)
+        if dag.operation_name(z) == "sub" and np.all(dag.status[dag.inputs(z)[1]] < UNKNOWN):
+            location, limit = dag.inputs(z)
             yield limit, location, True
         first = z
         subtracted: list[Array] = []
-        while nodes.operation_name(first) == "sub" and np.any(nodes.status[first] == UNKNOWN):
-            first, last = nodes.inputs(first)
+        while dag.operation_name(first) == "sub" and np.any(dag.status[first] == UNKNOWN):
+            first, last = dag.inputs(first)
             subtracted.insert(0, last)
-        if np.all(nodes.status[first] < UNKNOWN):  # As in `c - a - b * x`.
+        if np.all(dag.status[first] < UNKNOWN):  # As in `c - a - b * x`.
             location = subtracted[0]
             for addend in subtracted[1:]:
-                location = nodes.apply("add", location, addend)
+                location = dag.apply("add", location, addend)
             yield first, location, False
         yield zero, z, True
 
-    def _made(
+    def _tail_nodes(
         self,
         family: str,
         is_upper: bool,
@@ -144,40 +145,41 @@ class TailReader:
         arguments: list[Array],
         site: tuple[Tree, Tree] | None = None,
     ) -> Array:
-        nodes = self._dag
+        """Record a tail. A normal one at log(t) becomes lognormal if that is the response's family."""
+        dag = self._dag
         is_lognormal = self._response_families & {"normal", "lognormal"} == {"lognormal"}
-        if family == "normal" and is_lognormal and nodes.operation_name(limit) == "log":
+        if family == "normal" and is_lognormal and dag.operation_name(limit) == "log":
             family = "lognormal"
-            (limit,) = nodes.inputs(limit)
-        tail = density_term(family, "lccdf" if is_upper else "lcdf")
-        return nodes.apply(tail, limit, *arguments, site=site)
+            (limit,) = dag.inputs(limit)
+        tail = density_operation(family, "lccdf" if is_upper else "lcdf")
+        return dag.apply(tail, limit, *arguments, site=site)
 
     def _cumulative_hazard(self, terms: Terms) -> Array | None:
         """Rewrite an exponential's −rate × t or −t / mean, or a Weibull's −(t / scale)^shape."""
-        nodes = self._dag
-        name = nodes.operation_name(terms.nodes)
+        dag = self._dag
+        name = dag.operation_name(terms.nodes)
         if name == "pow" and "weibull" in self._response_families and np.all(terms.weights == -1):
-            ratio, shape = nodes.inputs(terms.nodes)
-            if nodes.operation_name(ratio) == "div":
-                time, scale = nodes.inputs(ratio)
-                if np.all(nodes.status[time] < UNKNOWN):
-                    return self._made("weibull", True, time, [shape, scale])
+            ratio, shape = dag.inputs(terms.nodes)
+            if dag.operation_name(ratio) == "div":
+                time, scale = dag.inputs(ratio)
+                if np.all(dag.status[time] < UNKNOWN):
+                    return self._tail_nodes("weibull", True, time, [shape, scale])
         if name not in ("mul", "div") or "exponential" not in self._response_families:
             return None
 
-        (time, is_time_negated), (factor, is_factor_negated) = map(
-            self._without_sign, nodes.inputs(terms.nodes)
-        )
-        if name == "mul" and np.all(nodes.status[factor] == OF_RESPONSE):
+        left, right = dag.inputs(terms.nodes)
+        time, is_time_negated = self._without_sign(left)
+        factor, is_factor_negated = self._without_sign(right)
+        if name == "mul" and np.all(dag.status[factor] == OF_RESPONSE):
             time, factor = factor, time
         sign = -1 if is_time_negated != is_factor_negated else 1
         # Only the response is surely a time: any other number may be the rate of a prior.
-        if np.any(nodes.status[time] != OF_RESPONSE) or np.any(sign * terms.weights != -1):
+        if np.any(dag.status[time] != OF_RESPONSE) or np.any(sign * terms.weights != -1):
             return None
-        if np.any(nodes.status[factor] == KNOWN):
+        if np.any(dag.status[factor] == KNOWN):
             return None
-        rate = factor if name == "mul" else nodes.apply("div", ONE, factor)
-        return self._made("exponential", True, time, [rate])
+        rate = factor if name == "mul" else dag.apply("div", ONE, factor)
+        return self._tail_nodes("exponential", True, time, [rate])
 
     def _without_sign(self, value: Array) -> tuple[Array, bool]:
         """Return the nodes less a leading minus, and whether they had one."""

@@ -1,163 +1,202 @@
-"""Takes the target apart into the terms that are added up in it."""
+"""Takes the target apart into a weighted sum of terms, Σᵢ wᵢ tᵢ, with known weights wᵢ.
+
+Sums, differences and known multiples are opened until each term tᵢ is something else, most often one
+row of a density. So it does not matter how the program groups or accumulates its terms.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.distributions import DensityTerm
+from acss_ppl.stan.distributions import DensityOperation
 from acss_ppl.stan.nodes import KNOWN, ONE, UNKNOWN, ZERO, ScalarGraph
 from acss_ppl.stan.statements import Increment
 from acss_ppl.stan.syntax import Tree
 from acss_ppl.stan.text import NotRead
 
-_MOST_ROUNDS = 20_000
-_LEAST_LARGE_MARK = 99
-"""A response that equals a negative number, or one so large, may be marked as missing by it."""
+_MAX_OPENINGS = 20_000
+"""For one statement. Each takes a pass of NumPy calls, and only a long sequential loop needs more."""
+_MIN_LARGE_MISSING_CODE = 99
+"""Codes such as 99 and 999 mark a missing response by convention, as negative numbers do."""
+_SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}
+_MIRRORED_TESTS = {"eq": "eq", "ne": "ne", "lt": "gt", "gt": "lt", "le": "ge", "ge": "le"}
+_PREFERRED_TESTS = ("eq", "le", "ge", "ne", "lt", "gt")
+"""Of two opposite conditions the earlier is kept, since equality says best where a point mass lies."""
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Cells of one kind, from one statement."""
+    """Terms of the target that are of one kind and come from one statement. The arrays are flat.
+
+    `iterations` has numbers that are equal for terms which the same iteration added.
+    """
 
     nodes: Array
     weights: Array
     iterations: Array
-    """Numbers that are equal for terms which one turn of the statement added."""
     statement: Tree
 
-    def __getitem__(self, which: Array) -> Terms:
-        return Terms(self.nodes[which], self.weights[which], self.iterations[which], self.statement)
+    def __getitem__(self, index: Array) -> Terms:
+        """Return the terms that a mask or an array of positions selects."""
+        return Terms(self.nodes[index], self.weights[index], self.iterations[index], self.statement)
 
-    def weighted(self, nodes: ScalarGraph) -> Array:
+    def weighted(self, dag: ScalarGraph) -> Array:
+        """Return the node of each term times its weight."""
         if np.all(self.weights == 1):
             return self.nodes
-        return nodes.apply("mul", nodes.constants(self.weights), self.nodes)
+        return dag.apply("mul", dag.constants(self.weights), self.nodes)
 
 
-def density_of(nodes: ScalarGraph, own: Array) -> DensityTerm | None:
-    operation = nodes.first_batch(own).operation
-    return operation if isinstance(operation, DensityTerm) and nodes.operation_name(own) else None
+class Comparison(NamedTuple):
+    """The condition `subject test limit`, such as y == 0. The two sides are nodes, and `limit` is known."""
+
+    test: str
+    subject: Array
+    limit: Array
 
 
-def terms_of(nodes: ScalarGraph, increments: list[Increment]) -> list[Terms]:
-    """Without those that depend on neither the parameters nor the response."""
+def density_of(dag: ScalarGraph, nodes: Array) -> DensityOperation | None:
+    """Return the density or the tail that made all these nodes, or None if no single one did."""
+    operation = dag.first_batch(nodes).operation
+    if isinstance(operation, DensityOperation) and dag.operation_name(nodes):
+        return operation
+    return None
+
+
+def split_target(dag: ScalarGraph, increments: list[Increment]) -> list[Terms]:
+    """Return the target's terms, without those that depend on neither a parameter nor the response."""
     by_statement: dict[Tree, list[Array]] = {}
     for increment in increments:
         by_statement.setdefault(increment.statement, []).append(increment.nodes)
-    found: list[Terms] = []
+    all_terms: list[Terms] = []
     for statement, parts in by_statement.items():
-        added = np.concatenate(parts)
-        whole = Terms(added, np.ones(added.size), np.arange(added.size), statement)
-        found += _by_kind(nodes, _joined(list(_addends(nodes, whole)), statement))
-    return found
+        nodes = np.concatenate(parts)
+        sums = Terms(nodes, np.ones(nodes.size), np.arange(nodes.size), statement)
+        addends = _concatenated(list(_addends(dag, sums)), statement)
+        all_terms += _by_kind_and_call(dag, addends)
+    return all_terms
 
 
-def _joined(parts: list[Terms], statement: Tree) -> Terms:
-    columns = (
-        [getattr(part, name) for part in parts] for name in ("nodes", "weights", "iterations")
-    )
-    nodes, weights, iterations = (np.concatenate([np.zeros(0, int), *column]) for column in columns)
+def _concatenated(parts: list[Terms], statement: Tree) -> Terms:
+    """Return the terms end to end, and sorted by iteration."""
+    empty = np.zeros(0, int)
+    nodes = np.concatenate([empty, *(part.nodes for part in parts)])
+    weights = np.concatenate([empty, *(part.weights for part in parts)])
+    iterations = np.concatenate([empty, *(part.iterations for part in parts)])
     return Terms(nodes, weights, iterations, statement)[np.lexsort((nodes, iterations))]
 
 
-def _by_kind(nodes: ScalarGraph, terms: Terms) -> Iterator[Terms]:
-    """Densities also by the call that they come from."""
-    for mask in nodes.masks_by_kind(terms.nodes):
-        own = terms[mask]
-        batches, inverse = np.unique(nodes.batch_of[own.nodes], return_inverse=True)
-        calls = np.array(
-            [site[0].start if (site := nodes.batches[k].site) else -1 for k in batches]
-        )
-        yield from (own[calls[inverse] == call] for call in np.unique(calls))
+def _by_kind_and_call(dag: ScalarGraph, terms: Terms) -> Iterator[Terms]:
+    """Yield the terms of each kind, and for densities those of each call in the text."""
+    for mask in dag.masks_by_kind(terms.nodes):
+        alike = terms[mask]
+        batch_numbers, inverse = np.unique(dag.batch_of[alike.nodes], return_inverse=True)
+        sites = [dag.batches[number].site for number in batch_numbers]
+        calls = np.array([site[0].start if site else -1 for site in sites])
+        for call in np.unique(calls):
+            yield alike[calls[inverse] == call]
 
 
-def _addends(nodes: ScalarGraph, whole: Terms) -> Iterator[Terms]:
-    stack = [whole]
-    for _ in range(_MOST_ROUNDS):
+def _addends(dag: ScalarGraph, sums: Terms) -> Iterator[Terms]:
+    """Yield the terms within `sums` that cannot be opened further."""
+    stack = [sums]
+    for _ in range(_MAX_OPENINGS):
         if not stack:
             return
         terms = stack.pop()
-        terms = terms[(nodes.status[terms.nodes] != KNOWN) & (terms.weights != 0)]
-        for mask in nodes.masks_by_kind(terms.nodes):
-            parts, rest = _opened(nodes, terms[mask])
+        terms = terms[(dag.status[terms.nodes] != KNOWN) & (terms.weights != 0)]
+        for mask in dag.masks_by_kind(terms.nodes):
+            parts, is_opened = _opened(dag, terms[mask])
             stack += parts
-            if rest.any():
-                yield terms[mask][rest]
-    raise NotRead("the sum in this statement has too many parts", whole.statement.start)
+            if not is_opened.all():
+                yield terms[mask][~is_opened]
+    raise NotRead("the sum in this statement has too many parts", sums.statement.start)
 
 
-def _opened(nodes: ScalarGraph, terms: Terms) -> tuple[list[Terms], Array]:
-    """What a sum or a multiple is made of, and a mask of the terms that are neither."""
-    name, none = nodes.operation_name(terms.nodes), np.zeros(terms.nodes.size, bool)
-    if name not in ("add", "sub", "neg", "sum", "mul", "div", "where"):
-        return [], ~none
+def _opened(dag: ScalarGraph, terms: Terms) -> tuple[list[Terms], Array]:
+    """Return the parts of those terms that are sums or known multiples, and a mask of those terms."""
+    name = dag.operation_name(terms.nodes)
+    everywhere = np.ones(terms.nodes.size, bool)
+    if name not in (*_SIGNS, "sum", "mul", "div", "where"):
+        return [], ~everywhere
+    inputs = dag.inputs(terms.nodes)
 
-    def part(own: Array, factor: Array | float = 1.0) -> Terms:
-        return Terms(own, terms.weights * factor, terms.iterations, terms.statement)
+    def part(nodes: Array, factor: Array | float = 1.0) -> Terms:
+        return replace(terms, nodes=nodes, weights=terms.weights * factor)
 
-    inputs = nodes.inputs(terms.nodes)
     if name == "sum":
-        rows = np.arange(none.size).repeat(inputs[0].shape[1])
-        return [
-            Terms(inputs[0].ravel(), terms.weights[rows], terms.iterations[rows], terms.statement)
-        ], none
+        repeated = terms[np.arange(terms.nodes.size).repeat(inputs[0].shape[1])]
+        return [replace(repeated, nodes=inputs[0].ravel())], everywhere
+    if name in _SIGNS:
+        return [part(x, sign) for x, sign in zip(inputs, _SIGNS[name], strict=True)], everywhere
     if name == "where":
-        holds = nodes.value[inputs[0]] != 0
-        is_marked = _marks_missing_values(nodes, *inputs)
-        return [part(np.where(holds, *inputs[1:]))[is_marked]], ~is_marked
-    if name in ("add", "sub", "neg"):
-        signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[name]
-        return [part(own, sign) for own, sign in zip(inputs, signs, strict=True)], none
-    (a, b), (a_is_known, b_is_known) = inputs, (nodes.status[x] == KNOWN for x in inputs)
-    with np.errstate(divide="ignore"):
-        if name == "div":
-            return [part(a, 1 / nodes.value[b])[b_is_known]], ~b_is_known
-    parts = [part(a, nodes.value[b])[b_is_known], part(b, nodes.value[a])[a_is_known]]
-    return parts, ~(a_is_known | b_is_known)
+        condition, if_true, if_false = inputs
+        taken = np.where(dag.value[condition] != 0, if_true, if_false)
+        is_by_design = _skips_missing_values(dag, condition, if_true, if_false)
+        return [part(taken)[is_by_design]], is_by_design
+
+    left, right = inputs
+    is_left_known = dag.status[left] == KNOWN
+    is_right_known = dag.status[right] == KNOWN
+    if name == "div":
+        with np.errstate(divide="ignore"):
+            return [part(left, 1 / dag.value[right])[is_right_known]], is_right_known
+    parts = [
+        part(left, dag.value[right])[is_right_known],
+        part(right, dag.value[left])[is_left_known],
+    ]
+    return parts, is_left_known | is_right_known
 
 
-def comparison(nodes: ScalarGraph, condition: Array) -> tuple[str, Array, Array] | None:
-    """A condition as (test, value, known number), such as ("eq", y, 0)."""
-    name = nodes.operation_name(condition)
-    mirrored = {"eq": "eq", "ne": "ne", "lt": "gt", "gt": "lt", "le": "ge", "ge": "le"}
-    if name not in mirrored:
-        return "ne", condition, np.broadcast_to(ZERO, condition.shape)
-    a, b = nodes.inputs(condition)
-    if np.all(nodes.status[b] == KNOWN):
-        return name, a, b
-    return (mirrored[name], b, a) if np.all(nodes.status[a] == KNOWN) else None
+def as_comparison(dag: ScalarGraph, condition: Array) -> Comparison | None:
+    """Return a condition as a comparison with a known number, or None if neither side is known.
+
+    A condition that is no comparison, such as `if (y)`, is read as y != 0.
+    """
+    test = dag.operation_name(condition)
+    if test not in _MIRRORED_TESTS:
+        return Comparison("ne", condition, np.broadcast_to(ZERO, condition.shape))
+    left, right = dag.inputs(condition)
+    if np.all(dag.status[right] == KNOWN):
+        return Comparison(test, left, right)
+    if np.all(dag.status[left] == KNOWN):
+        return Comparison(_MIRRORED_TESTS[test], right, left)
+    return None
 
 
-def _marks_missing_values(
-    nodes: ScalarGraph, condition: Array, chosen: Array, other: Array
+def _skips_missing_values(
+    dag: ScalarGraph, condition: Array, if_true: Array, if_false: Array
 ) -> Array:
-    """As in `if (y[n] != -1) y[n] ~ ...`, where the rows to skip are part of the design."""
-    found, nowhere = comparison(nodes, condition), np.zeros(condition.size, bool)
-    if found is None or np.any(nodes.status[condition] == UNKNOWN):
-        return nowhere
-    (test, value, limit), is_kept_if = found, other == ZERO
-    y, mark = nodes.value[value], nodes.value[limit]
+    """Return a mask of the choices like `if (y[n] != -1) y[n] ~ ...`, whose skipped rows are by design."""
+    comparison = as_comparison(dag, condition)
+    if comparison is None or np.any(dag.status[condition] == UNKNOWN):
+        return np.zeros(condition.size, bool)
+    test = comparison.test
+    code = dag.value[comparison.limit]
     if test in ("eq", "ne"):
-        is_skipped = (chosen if test == "eq" else other) == ZERO
-        return is_skipped & ((mark < 0) | (mark >= _LEAST_LARGE_MARK))
-    is_skipped = is_kept_if if test in ("gt", "ge") else chosen == ZERO
-    is_below_counts = (mark < 0) | ((mark == 0) & (test in ("ge", "lt")))
-    return is_skipped & ((mark <= -_LEAST_LARGE_MARK) | (is_below_counts & (not np.any(y % 1))))
+        where_equal = if_true if test == "eq" else if_false
+        return (where_equal == ZERO) & ((code < 0) | (code >= _MIN_LARGE_MISSING_CODE))
+    where_below = if_false if test in ("gt", "ge") else if_true
+    holds_counts = not np.any(dag.value[comparison.subject] % 1)
+    skips_only_negatives = (code < 0) | ((code == 0) & (test in ("ge", "lt")))
+    is_code = (code <= -_MIN_LARGE_MISSING_CODE) | (skips_only_negatives & holds_counts)
+    return (where_below == ZERO) & is_code
 
 
-def with_branches_joined(nodes: ScalarGraph, terms: list[Terms]) -> list[Terms]:
+def with_branches_joined(dag: ScalarGraph, all_terms: list[Terms]) -> list[Terms]:
     """Return the terms with `if (y == 0) A; if (y > 0) B;` as `if (y == 0) A; else B;`.
 
     Two conditions are joined if they compare the same entries, and exactly one holds for each.
     """
     joined: list[Terms] = []
-    for later in terms:
+    for later in all_terms:
         for position, earlier in enumerate(joined):
-            if (both := _as_one_choice(nodes, earlier, later)) is not None:
+            if (both := _as_one_choice(dag, earlier, later)) is not None:
                 joined[position] = both
                 break
         else:
@@ -165,62 +204,69 @@ def with_branches_joined(nodes: ScalarGraph, terms: list[Terms]) -> list[Terms]:
     return joined
 
 
-def _as_one_choice(nodes: ScalarGraph, first: Terms, second: Terms) -> Terms | None:
-    branches = []
-    for terms in (first, second):
-        if nodes.operation_name(terms.nodes) != "where" or np.any(terms.weights != 1):
-            return None
-        condition, if_true, if_false = nodes.inputs(terms.nodes)
-        compared = comparison(nodes, condition)
-        if (
-            compared is None
-            or np.any(if_false != ZERO)
-            or np.any(nodes.status[condition] == UNKNOWN)
-        ):
-            return None
-        branches.append((compared[0], compared[1], condition, if_true))
-    # A test of equality says best where a point mass lies, so its condition is the one that is kept.
-    branches.sort(key=lambda branch: ("eq", "le", "ge", "ne", "lt", "gt").index(branch[0]))
-    (_, entries, condition, if_true), (_, other_entries, other_condition, if_false) = branches
-    if not np.array_equal(entries, other_entries):
-        return None
-    if np.any((nodes.value[condition] != 0) == (nodes.value[other_condition] != 0)):
-        return None
-    choice = nodes.apply("where", condition, if_true, if_false)
-    return Terms(choice, first.weights, first.iterations, first.statement)
+class _Conditional(NamedTuple):
+    """Terms that are `value` where a condition on the data holds, and 0 elsewhere."""
+
+    condition: Array
+    comparison: Comparison
+    value: Array
 
 
-def exp_of(nodes: ScalarGraph, logs: Array) -> Array:
-    """Without the round trip through a logarithm, where there is one to undo."""
-    name = nodes.operation_name(logs)
+def _as_conditional(dag: ScalarGraph, terms: Terms) -> _Conditional | None:
+    if dag.operation_name(terms.nodes) != "where" or np.any(terms.weights != 1):
+        return None
+    condition, if_true, if_false = dag.inputs(terms.nodes)
+    comparison = as_comparison(dag, condition)
+    if comparison is None or np.any(if_false != ZERO) or np.any(dag.status[condition] == UNKNOWN):
+        return None
+    return _Conditional(condition, comparison, if_true)
+
+
+def _as_one_choice(dag: ScalarGraph, earlier: Terms, later: Terms) -> Terms | None:
+    first = _as_conditional(dag, earlier)
+    second = None if first is None else _as_conditional(dag, later)
+    if first is None or second is None:
+        return None
+    kept, other = sorted((first, second), key=lambda x: _PREFERRED_TESTS.index(x.comparison.test))
+    if not np.array_equal(kept.comparison.subject, other.comparison.subject):
+        return None
+    if np.any((dag.value[kept.condition] != 0) == (dag.value[other.condition] != 0)):
+        return None
+    return replace(earlier, nodes=dag.apply("where", kept.condition, kept.value, other.value))
+
+
+def exp_of(dag: ScalarGraph, logs: Array) -> Array:
+    """Return nodes for exp(`logs`), with no round trip where there is a logarithm to undo.
+
+    So a mixture's weight is p, as a person would write it, and not exp(log(p)).
+    """
+    name = dag.operation_name(logs)
     if np.all(logs == ZERO):
         return np.broadcast_to(ONE, logs.shape)
     if not name:
-        if np.ptp(nodes.kind_of[logs]) == 0:
-            return nodes.apply("exp", logs)
-        found = np.empty(logs.shape, int)
-        for mask in nodes.masks_by_kind(logs):
-            found[mask] = exp_of(nodes, logs[mask])
-        return found
-    first, *rest = nodes.inputs(logs)
-    term = density_of(nodes, logs)
-    if (
-        term
-        and (term.family, term.part) == ("bernoulli", "lpdf")
-        and np.all(nodes.status[first] == KNOWN)
-    ):
-        return np.where(nodes.value[first] == 1, rest[0], nodes.apply("sub", ONE, rest[0]))
+        if np.ptp(dag.kind_of[logs]) == 0:
+            return dag.apply("exp", logs)
+        result = np.empty(logs.shape, int)
+        for mask in dag.masks_by_kind(logs):
+            result[mask] = exp_of(dag, logs[mask])
+        return result
+    first, *others = dag.inputs(logs)
+    density = density_of(dag, logs)
+    is_bernoulli = density is not None and (density.family, density.part) == ("bernoulli", "lpdf")
+    if is_bernoulli and np.all(dag.status[first] == KNOWN):
+        (p,) = others
+        return np.where(dag.value[first] == 1, p, dag.apply("sub", ONE, p))
     match name:
         case "log":
             return first
         case "log1m":
-            return nodes.apply("sub", ONE, first)
+            return dag.apply("sub", ONE, first)
         case "log_inv_logit":
-            return nodes.apply("inv_logit", first)
+            return dag.apply("inv_logit", first)
         case "log1m_inv_logit":
-            return nodes.apply("sub", ONE, nodes.apply("inv_logit", first))
+            return dag.apply("sub", ONE, dag.apply("inv_logit", first))
         case "add":
-            return nodes.apply("mul", exp_of(nodes, first), exp_of(nodes, rest[0]))
+            return dag.apply("mul", exp_of(dag, first), exp_of(dag, others[0]))
         case "log_sum_exp":
-            return nodes.apply("sum", exp_of(nodes, first))
-    return nodes.apply("exp", logs)
+            return dag.apply("sum", exp_of(dag, first))
+    return dag.apply("exp", logs)

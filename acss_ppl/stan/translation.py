@@ -1,4 +1,9 @@
-"""From a program and its data to a PyMC model that has been proved."""
+"""Takes a program and its data to a PyMC model that has been proved.
+
+A first run treats all the data as known, and shows which of them are responses. That gives a few
+guesses at how to read the program. For each it is run again, with nothing decided by the responses'
+values, and a model is assembled. The first model that passes its proof is the reading.
+"""
 
 from __future__ import annotations
 
@@ -14,85 +19,127 @@ from acss_ppl.base.errors import ModelError, listed, quietly
 from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.reading.view import DataView
-from acss_ppl.stan.assembly import Assembly, origin_of
+from acss_ppl.stan.assembly import NO_RESPONSE, Assembly
 from acss_ppl.stan.columns import ColumnNames
+from acss_ppl.stan.data_view import view_of
 from acss_ppl.stan.distributions import split_name
-from acss_ppl.stan.laws import Site
 from acss_ppl.stan.names import Namespace
-from acss_ppl.stan.nodes import UNKNOWN
-from acss_ppl.stan.passed import view_of
-from acss_ppl.stan.proof import Proof, Reference, Rejected
+from acss_ppl.stan.nodes import UNKNOWN, ScalarGraph
+from acss_ppl.stan.proof import Reference, prove
+from acss_ppl.stan.row_distributions import Site
 from acss_ppl.stan.statements import Execution
 from acss_ppl.stan.support import Bounds
 from acss_ppl.stan.syntax import Syntax, Tree
 from acss_ppl.stan.text import DataRefused, NoDistribution, NotRead, PastLimit, ProgramText
 
+NO_PARAMETERS = "The Stan program has no parameters, so there is nothing to condition on."
 _BLOCKS = ("data", "transformed data", "parameters", "transformed parameters", "model")
-_MOST_GUESSES, _MOST_SHIFTS = 4, 10
+_MAX_CUSTOM_GUESSES = 4
+"""How many variables are tried as having a custom density. Each costs a run and a proof."""
+_MAX_SHIFTS = 10
+"""How many addends are looked through in a variate such as `y - a - b * x`."""
+_MIN_INDEXING_SHARE = 0.5
+"""Data may be a categorical response if more than this share of their entries serve as indexes."""
 
 
 @dataclass(frozen=True)
 class SamplingStatement:
-    """As it is written. For a mixture or a density of the user's own, only the first three are known."""
+    """A statement that gives a variable its distribution, as it is written.
+
+    For a mixture or a custom density, only the first three attributes are known.
+
+    Attributes
+    ----------
+    file
+        The included file that holds it, or "" for the program's own.
+    distribution
+        The family, without `_lpdf` or `_lpmf`. That of a censored row keeps its `_lccdf` or `_lcdf`.
+    """
 
     file: str
-    """The included file that holds it, or "" for the program's own."""
     line: int
     text: str
     variate: str = ""
     distribution: str = ""
-    """Without `_lpdf` or `_lpmf`. A censored row's has its `_lccdf` or `_lcdf`."""
     arguments: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
-class Whereabouts:
-    """Where a PyMC variable's entries lie among some of the program's variables, flattened end to end."""
+class IndexMap:
+    """Where a PyMC variable's entries lie among some of the program's variables.
+
+    `positions` index those `variables`, flattened and laid end to end. `origin` is what Stan calls
+    the category, or the angle, that PyMC calls 0.
+    """
 
     variables: tuple[str, ...]
-    places: Array
+    positions: Array
     origin: float = 0
-    """What Stan calls the category, or the angle, that PyMC calls 0."""
 
-    def of(self, values: Mapping[str, Array], outer: tuple[int, ...] = ()) -> Array:
-        flat = np.concatenate([values[name].reshape(*outer, -1) for name in self.variables], -1)
-        return flat[..., self.places] - self.origin
+    def to_pymc(self, values: Mapping[str, Array], batch_shape: tuple[int, ...] = ()) -> Array:
+        """Return the PyMC variable's values from the program's, which start with `batch_shape`."""
+        flat = [values[name].reshape(*batch_shape, -1) for name in self.variables]
+        return np.concatenate(flat, -1)[..., self.positions] - self.origin
 
 
 @dataclass(frozen=True, eq=False)
 class StanReading:
+    """A proved PyMC model, and how it corresponds to the program.
+
+    Attributes
+    ----------
+    tested
+        The model's observed variables that the user asked for.
+    held
+        Those by whose values the reading may have decided something, such as which rows exist.
+    responses
+        For each observed variable, the name of the program's variable.
+    shapes
+        The shapes of the program's variables.
+    index_maps
+        One for each free variable, and for each observed one that is a part of some data.
+    view
+        The way back from the observed variables to the data as they were passed.
+    statements
+        The statements of each of the model's variables. A flat prior has none.
+    indexes
+        The data that serve as indexes, as `GraphWriter` records them.
+    notes
+        Remarks on the reading, for the report.
+    points
+        Values of the program's parameters at which the density is finite.
+    one_step_predictions
+        As `Assembly` gives them, if the program has generated quantities to compare them with.
+    bounds
+        The declared support of each observed variable, in PyMC's values.
+    """
+
     model: pm.Model
     tested: tuple[str, ...]
-    """The model's observed variables that were asked for."""
     held: tuple[str, ...]
-    """Those by whose values the reading may have decided something, such as which rows exist."""
     responses: dict[str, str]
-    """For each observed variable, the program's."""
     shapes: dict[str, tuple[int, ...]]
-    """Of the program's variables."""
-    entries: dict[str, Whereabouts]
-    """Of each free variable, and of each observed one that is a part of some data."""
+    index_maps: dict[str, IndexMap]
     view: DataView
     statements: dict[str, tuple[SamplingStatement, ...]]
-    """For each variable of the model. A flat prior has none."""
     indexes: dict[int, dict[str, set[str]]]
-    """As `Writer` has them."""
     notes: tuple[str, ...]
     points: list[dict[str, Array]]
-    """Parameters at which the density is finite."""
-    given_the_data: dict[str, Graph]
-    """Each observed variable as it is drawn when all that it reads of the responses is held."""
+    one_step_predictions: dict[str, Graph]
     bounds: dict[str, Bounds]
-    """The declared support of each observed variable, as PyMC has its values."""
 
 
 @dataclass(frozen=True)
 class _Guess:
+    """One way to read a program.
+
+    Of its `responses`, those that are `symbolic` may decide no index and no control flow. The density
+    of `custom` is taken as it is written.
+    """
+
     responses: list[str]
     symbolic: list[str]
-    """Those by whose values nothing is decided."""
-    own: str | None = None
-    """One whose density is taken as it is written."""
+    custom: str | None = None
 
 
 def read_program(
@@ -102,212 +149,235 @@ def read_program(
     observed: Sequence[str] | None,
     column_names: ColumnNames,
 ) -> StanReading:
-    """Raises `NotRead` unless some reading passes its proof."""
+    """Return the first reading that passes its proof, or raise the first guess's `NotRead`.
+
+    `observed` names the data to test, and by default all the responses are.
+    """
+    failures = []
     try:
-        first = Execution(syntax, data).run_blocks(*_BLOCKS)
-        names, failures = Namespace(first), []
-        if not names.of("parameters"):
-            raise ModelError(
-                "The Stan program has no parameters, so there is nothing to condition on."
-            )
+        run = Execution(syntax, data).run_blocks(*_BLOCKS)
+        names = Namespace(run)
+        if not names.in_blocks("parameters"):
+            raise ModelError(NO_PARAMETERS)
         reference = Reference(text, syntax, data)
-        if responses := _responses(first, names, observed):
-            guesses = [_Guess(responses, responses)]
-            if observed is not None:  # The others may say which of its rows exist.
-                picked = [n for name in observed for n in _sources_of(first, names, name)]
-                guesses += [_Guess(responses, picked)] if set(picked) < set(responses) else []
-            guesses += [_Guess(responses, responses, own) for own in responses[:_MOST_GUESSES]]
-        else:
-            guesses = [_Guess([n], [n], n) for n in _candidates(first, names)[:_MOST_GUESSES]]
-            failures.append(
-                NotRead("no data stand on the left of a sampling statement, or first in a density")
-            )
-        for guess in guesses:
+        responses = _find_responses(run, names, observed)
+        if not responses:
+            failures.append(NotRead(NO_RESPONSE))
+        for guess in _guesses(run, names, responses, observed):
             try:
-                return _proved(reference, guess, observed, column_names)
+                return _read_as(guess, reference, observed, column_names)
             except (PastLimit, NoDistribution):
                 raise
             except NotRead as error:
                 failures.append(error)
     except RecursionError as error:
         raise NotRead("an expression is too long") from error
-    used = first.dag.ancestors(*(increment.nodes for increment in first.increments))
-    for variable in names.of("data"):
-        if np.any(used[variable.nodes] & np.isnan(first.dag.value[variable.nodes])):
-            raise DataRefused(
-                f"{variable.name!r} has missing values (NaN) that the model reads. Drop those rows"
-            )
+    _refuse_missing_values(run, names)
     raise failures[0]
 
 
-def _sources(run: Execution, names: Namespace, nodes: Array) -> list[str]:
-    """The data that these are made from, entry by entry."""
-    own = np.unique(nodes)
-    for _ in range(_MOST_SHIFTS):  # As in `y - a - b * x ~ normal(0, s)`.
-        unknown = own[run.dag.status[own] == UNKNOWN]
-        shifted = [
-            run.dag.inputs(unknown[mask])[0]
-            for mask in run.dag.masks_by_kind(unknown)
-            if run.dag.operation_name(unknown[mask]) in ("add", "sub")
-        ]
-        if not shifted:
-            break
-        own = np.unique(np.concatenate([np.setdiff1d(own, unknown), *shifted]))
-    own = own[run.dag.status[own] < UNKNOWN]
-    if not own.size:
-        return []
-    origins = names.origins(own)
-    if origins.min() >= 0:
-        return [v.name for v in names.of("data") if v.find(origins)[1].any()]
-    return []
+def _refuse_missing_values(run: Execution, names: Namespace) -> None:
+    """Name a NaN in the data as the cause, since it would make every proof fail."""
+    is_used = run.dag.ancestors(*(increment.nodes for increment in run.increments))
+    for variable in names.in_blocks("data"):
+        if np.any(is_used[variable.nodes] & np.isnan(run.dag.value[variable.nodes])):
+            raise DataRefused(
+                f"{variable.name!r} has missing values (NaN) that the model reads. Drop those rows"
+            )
 
 
-def _sources_of(run: Execution, names: Namespace, name: str) -> list[str]:
-    return _sources(run, names, names.all[name].nodes) or [name]
+# Guessing the responses
 
 
-def _responses(run: Execution, names: Namespace, observed: Sequence[str] | None) -> list[str]:
-    """The data on the left of a sampling statement or first in a density, and those that were named."""
+def _guesses(
+    run: Execution, names: Namespace, responses: list[str], observed: Sequence[str] | None
+) -> list[_Guess]:
+    if not responses:
+        candidates = _possible_responses(run, names)[:_MAX_CUSTOM_GUESSES]
+        return [_Guess([name], [name], custom=name) for name in candidates]
+    guesses = [_Guess(responses, responses)]
+    if observed is not None:  # The other responses may say which of its rows exist.
+        named = _sources_of_named(run.dag, names, observed)
+        if set(named) < set(responses):
+            guesses.append(_Guess(responses, named))
+    guesses += [_Guess(responses, responses, name) for name in responses[:_MAX_CUSTOM_GUESSES]]
+    return guesses
+
+
+def _find_responses(run: Execution, names: Namespace, observed: Sequence[str] | None) -> list[str]:
+    """Return the data that are the variate of some density, and those that the user named."""
     by_call: dict[Tree, list[Array]] = {}
     for nodes, call in run.variates:
         by_call.setdefault(call, []).append(nodes.ravel())
-    found: list[str] = []
+    responses = []
     for call, parts in by_call.items():
-        base = next((t.word for t in call.parts[0].walk() if t.form == "name"), "")
-        own = _sources(run, names, np.concatenate(parts))
-        is_transformed = base in names.all and names.all[base].block == "transformed data"
-        is_whole = is_transformed and names.all[base].holds(np.concatenate(parts))
-        found += own or [base] * is_whole
-    for name in observed or ():
-        found += _sources_of(run, names, name)
-    return list(dict.fromkeys(found))
+        variate = np.concatenate(parts)
+        sources = _sources(run.dag, names, variate)
+        responses += sources
+        # Transformed data that no entry of the data gives, such as a tally, are a response themselves.
+        written = next((tree.word for tree in call.parts[0].walk() if tree.form == "name"), "")
+        variable = None if sources else names.variables.get(written)
+        if variable and variable.block == "transformed data" and variable.holds(variate):
+            responses.append(variable.name)
+    responses += _sources_of_named(run.dag, names, observed or ())
+    return list(dict.fromkeys(responses))
 
 
-def _candidates(run: Execution, names: Namespace) -> list[str]:
-    """Where no density is called, the response may be y, or an index as in log(p[n, w[n]])."""
-    used = np.concatenate([np.zeros(0, int), *(nodes.ravel() for nodes in run.indexes)])
-    candidates = [
-        v.name
-        for v in names.of("data")
-        if v.name.lower() == "y" or (v.nodes.size > 1 and np.mean(np.isin(v.nodes, used)) > 0.5)
+def _sources_of_named(dag: ScalarGraph, names: Namespace, observed: Sequence[str]) -> list[str]:
+    return [
+        source
+        for name in observed
+        for source in _sources(dag, names, names.variables[name].nodes) or [name]
     ]
-    return sorted(candidates, key=lambda name: (name.lower() != "y", -names.all[name].nodes.size))
 
 
-def _proved(
-    reference: Reference,
-    guess: _Guess,
-    observed: Sequence[str] | None,
-    column_names: ColumnNames,
+def _sources(dag: ScalarGraph, names: Namespace, variate: Array) -> list[str]:
+    """Return the names of the data that a variate is made from, entry by entry, or none if it is not."""
+    nodes = np.unique(variate)
+    for _ in range(_MAX_SHIFTS):
+        unknown = nodes[dag.status[nodes] == UNKNOWN]
+        left_operands = [
+            dag.inputs(unknown[mask])[0]
+            for mask in dag.masks_by_kind(unknown)
+            if dag.operation_name(unknown[mask]) in ("add", "sub")
+        ]
+        if not left_operands:
+            break
+        nodes = np.unique(np.concatenate([np.setdiff1d(nodes, unknown), *left_operands]))
+    nodes = nodes[dag.status[nodes] < UNKNOWN]
+    if not nodes.size:
+        return []
+    origins = names.origins(nodes)
+    if origins.min() < 0:
+        return []
+    return [data.name for data in names.in_blocks("data") if data.contains(origins).any()]
+
+
+def _possible_responses(run: Execution, names: Namespace) -> list[str]:
+    """Return what may be the response where no density is called: y, or w in log(p[n, w[n]])."""
+    indexes = np.concatenate([np.zeros(0, int), *(nodes.ravel() for nodes in run.indexes)])
+    candidates = [
+        data
+        for data in names.in_blocks("data")
+        if data.name.lower() == "y"
+        or (data.nodes.size > 1 and np.mean(np.isin(data.nodes, indexes)) > _MIN_INDEXING_SHARE)
+    ]
+    candidates.sort(key=lambda data: (data.name.lower() != "y", -data.nodes.size))
+    return [data.name for data in candidates]
+
+
+# Reading by one guess
+
+
+def _read_as(
+    guess: _Guess, reference: Reference, observed: Sequence[str] | None, column_names: ColumnNames
 ) -> StanReading:
-    run, text = (
-        Execution(reference.syntax, reference.data, guess.symbolic).run_blocks(*_BLOCKS),
-        reference.text,
-    )
+    text = reference.text
+    run = Execution(reference.syntax, reference.data, guess.symbolic).run_blocks(*_BLOCKS)
+    has_replicates = bool(reference.syntax.statements("generated quantities"))
     try:
         with pytensor_flags(**DOUBLE_CONSTANTS), quietly():
-            assembly = Assembly(run, text, guess.responses, guess.own, column_names)
-            try:
-                points = Proof(assembly, reference).run(False)
-            except Rejected:
-                assembly.add_checks()
-                points = Proof(assembly, reference).run(True)
+            assembly = Assembly(run, text, guess.responses, guess.custom, column_names)
+            points = prove(assembly, reference)
             assembly.add_deterministics()
-            assembly.part_the_components()
-            has_replicates = bool(reference.syntax.statements("generated quantities"))
-            given_the_data = assembly.given_the_data() if has_replicates else {}
+            assembly.jitter_mixture_starts()
+            predictions = assembly.one_step_predictions() if has_replicates else {}
     except (NotRead, RecursionError):
         raise
     except Exception as error:  # However PyMC fails, the program's replicates may still serve.
         raise NotRead(f"its model cannot be built ({error})") from error
-    pieces = (*assembly.observed, *assembly.parameters)
+
+    tested = _tested(assembly, observed)
+    untested = tuple(spec.name for spec in assembly.observed if spec.name not in tested)
+    view = view_of(assembly, observed or ())
     return StanReading(
-        assembly.model,
-        (tested := _tested(assembly, observed)),
-        tuple(
-            piece.name
-            for piece in assembly.observed
-            if piece.name not in tested and guess.symbolic != guess.responses
-        ),
-        {piece.name: piece.variable.name for piece in assembly.observed if piece.variable},
-        {v.name: v.nodes.shape for v in assembly.names.all.values()},
-        dict(_entries(assembly)),
-        (view := view_of(assembly, observed or ())),
-        {piece.name: tuple(_statement(text, site) for site in piece.sites) for piece in pieces},
-        assembly.writer.indexes,
-        tuple(_notes(assembly, view)),
-        points,
-        given_the_data,
-        {
-            piece.name: Bounds(bounds.lower - origin_of(piece), bounds.upper - origin_of(piece))
-            for piece in assembly.observed
-            if (bounds := piece.bounds) is not None
+        model=assembly.model,
+        tested=tested,
+        held=untested if guess.symbolic != guess.responses else (),
+        responses={spec.name: spec.variable.name for spec in assembly.observed if spec.variable},
+        shapes={name: variable.nodes.shape for name, variable in assembly.names.variables.items()},
+        index_maps=dict(_index_maps(assembly)),
+        view=view,
+        statements={
+            spec.name: tuple(_statement(text, site) for site in spec.sites)
+            for spec in (*assembly.observed, *assembly.parameters)
+        },
+        indexes=assembly.writer.indexes,
+        notes=tuple(_notes(assembly, view)),
+        points=points,
+        one_step_predictions=predictions,
+        bounds={
+            spec.name: Bounds(spec.bounds.lower - spec.origin, spec.bounds.upper - spec.origin)
+            for spec in assembly.observed
+            if spec.bounds is not None
         },
     )
 
 
 def _tested(assembly: Assembly, observed: Sequence[str] | None) -> tuple[str, ...]:
+    """Return the model's observed variables that are, or are made from, the named data."""
     if observed is None:
-        return tuple(piece.name for piece in assembly.observed)
-    found = []
+        return tuple(spec.name for spec in assembly.observed)
+    tested = []
     for name in observed:
-        nodes = assembly.names.all[name].nodes
-        own = [
-            piece.name
-            for piece in assembly.observed
-            if np.isin(piece.nodes, nodes).any()
-            or np.isin(assembly.names.origins(piece.nodes), nodes).any()
+        nodes = assembly.names.variables[name].nodes
+        matches = [
+            spec.name
+            for spec in assembly.observed
+            if np.isin(spec.nodes, nodes).any()
+            or np.isin(assembly.names.origins(spec.nodes), nodes).any()
         ]
-        if not own:
+        if not matches:
             raise ModelError(
                 f"observed names {name!r}, but the Stan program gives a distribution only to "
-                f"{listed(piece.name for piece in assembly.observed)}."
+                f"{listed(spec.name for spec in assembly.observed)}."
             )
-        found += own
-    return tuple(dict.fromkeys(found))
+        tested += matches
+    return tuple(dict.fromkeys(tested))
 
 
-def _entries(assembly: Assembly) -> Iterator[tuple[str, Whereabouts]]:
-    for piece in (*assembly.parameters, *assembly.observed):
-        if piece in assembly.parameters:
-            members = [v for v in assembly.names.of("parameters") if v.find(piece.nodes)[1].any()]
+def _index_maps(assembly: Assembly) -> Iterator[tuple[str, IndexMap]]:
+    for spec in (*assembly.parameters, *assembly.observed):
+        if spec in assembly.parameters:
+            variables = assembly.names.parameters_among(spec.nodes)
+        elif spec.variable and spec.variable.holds(spec.nodes):
+            variables = [spec.variable]
         else:
-            members = (
-                [piece.variable] if piece.variable and piece.variable.holds(piece.nodes) else []
-            )
-        if members:
-            flat = np.concatenate([v.nodes.ravel() for v in members])
-            order = np.argsort(flat)
-            places = order[np.searchsorted(flat[order], piece.nodes)]
-            yield piece.name, Whereabouts(tuple(v.name for v in members), places, origin_of(piece))
+            continue
+        flat = np.concatenate([variable.nodes.ravel() for variable in variables])
+        order = np.argsort(flat)
+        positions = order[np.searchsorted(flat[order], spec.nodes)]
+        names = tuple(variable.name for variable in variables)
+        yield spec.name, IndexMap(names, positions, spec.origin)
 
 
 def _statement(text: ProgramText, site: Site) -> SamplingStatement:
     call, statement = site
-    known = (*text.origin(statement.start), text.between(statement.start, statement.end))
+    file, line = text.origin(statement.start)
+    written = text.between(statement.start, statement.end)
     if call is None:
-        return SamplingStatement(*known)
+        return SamplingStatement(file, line, written)
     variate, *arguments = (text.between(part.start, part.end) for part in call.parts)
-    stem, part = split_name(call.word) or (call.word, "lpdf")
-    return SamplingStatement(
-        *known, variate, stem if part == "lpdf" else call.word, tuple(arguments)
-    )
+    family, part = split_name(call.word) or (call.word, "lpdf")
+    distribution = family if part == "lpdf" else call.word
+    return SamplingStatement(file, line, written, variate, distribution, tuple(arguments))
 
 
 def _notes(assembly: Assembly, view: DataView) -> Iterator[str]:
-    nodes = assembly.dag
-    for piece in assembly.observed:
-        variable = piece.variable
-        if variable and piece.name not in (variable.name, *view.parts):
-            yield f"Statistics of your own get {piece.name!r} in place of {variable.name!r}."
-        if variable and variable.find(assembly.outcomes.failures)[1].any():
+    for spec in assembly.observed:
+        variable = spec.variable
+        if variable is None:
+            continue
+        if spec.name not in (variable.name, *view.parts):
+            yield f"Statistics of your own get {spec.name!r} in place of {variable.name!r}."
+        if variable.contains(assembly.outcomes.failures).any():
             yield f"Statistics of your own get only the successes in {variable.name!r}."
-        elif variable and piece.name == variable.name and piece.nodes.size < variable.nodes.size:
+        elif spec.name == variable.name and spec.nodes.size < variable.nodes.size:
             yield (
-                f"Only {piece.nodes.size} of the {variable.nodes.size} entries of {piece.name!r} have a "
+                f"Only {spec.nodes.size} of the {variable.nodes.size} entries of {spec.name!r} have a "
                 "distribution. The others stay as they are in every copy, and are not tested."
             )
-    if nodes.summaries:
+    if assembly.dag.summaries:
         yield (
             "The program uses summaries of the data, such as their mean. Those stayed at the data's "
             "values, as a prior that is scaled to the data would."

@@ -8,7 +8,7 @@ import acss_ppl as acss
 from acss_ppl.engine.graphs.graphs import detached, evaluate
 from acss_ppl.engine.tape import RandomSource, lower
 from acss_ppl.stan import assembly, distributions
-from acss_ppl.stan.constraints import MATRICES, TriangularRoot
+from acss_ppl.stan.constraints import MATRIX_TYPES, TriangularRoot
 from tests.stan.programs import (
     DATA,
     FORMS,
@@ -54,13 +54,13 @@ def test_each_variable_keeps_its_statement_and_included_files_their_lines(tmp_pa
 
 
 def test_a_reading_with_a_wrong_argument_fails_its_proof(monkeypatch):
-    right = distributions.StanLaw.keywords
+    right = distributions.StanDistribution.keywords
 
     def keywords(self, arguments):
         found = right(self, arguments)
         return found | ({"lam": 1.001 * found["lam"]} if "lam" in found else {})
 
-    monkeypatch.setattr(distributions.StanLaw, "keywords", keywords)
+    monkeypatch.setattr(distributions.StanDistribution, "keywords", keywords)
     with pytest.raises(acss.ModelError, match="differs from Stan's"):
         program(LINE)
 
@@ -87,13 +87,13 @@ def test_chances_that_stan_rounds_near_one_do_not_fail_a_proof(law, n_rows, spre
 
 
 def test_a_chance_that_is_slightly_wrong_still_fails_its_proof(monkeypatch):
-    right = distributions.StanLaw.keywords
+    right = distributions.StanDistribution.keywords
 
     def keywords(self, arguments):
         found = right(self, arguments)
         return found | ({"p": found["p"] ** 1.0001} if "p" in found else {})
 
-    monkeypatch.setattr(distributions.StanLaw, "keywords", keywords)
+    monkeypatch.setattr(distributions.StanDistribution, "keywords", keywords)
     with pytest.raises(acss.ModelError, match="differs from Stan's"):
         yes_or_no("y ~ bernoulli(Phi(a + b * x));", 1000, 5)
 
@@ -105,11 +105,11 @@ def test_many_rows_are_proved_although_the_density_holds_the_root_of_two(rng):
 
 
 def test_a_reading_that_holds_a_lag_fixed_fails_on_the_second_data_set(monkeypatch):
-    def held(self, piece):
-        writer = self.writer.given(piece.nodes, pt.constant(self.dag.value[piece.nodes]))
-        return assembly.declaration(self.dag, piece.law, writer.shaped)
+    def held(self, spec):
+        writer = self.writer.with_values(spec.nodes, pt.constant(self.dag.value[spec.nodes]))
+        return assembly.declare(self.dag, spec.distribution, writer.with_core)
 
-    monkeypatch.setattr(assembly.Assembly, "_law", held)
+    monkeypatch.setattr(assembly.Assembly, "_declaration", held)
     with pytest.raises(acss.ModelError, match="differs from Stan's on other data"):
         program(FORMS["an observed AR(1)"][1])
 
@@ -134,7 +134,7 @@ def test_draws_of_a_series_follow_their_own_past(rng):
         assert stats.kstest(own.ravel(), "norm").pvalue > 1e-3 / 3
 
 
-@pytest.mark.parametrize("kind", MATRICES)
+@pytest.mark.parametrize("kind", MATRIX_TYPES)
 def test_a_matrixs_transform_inverts_and_has_the_right_jacobian(kind, rng):
     transform = TriangularRoot(kind, 4)
     free, at = rng.normal(0, 0.5, transform.rows.size), (transform.rows, transform.columns)
