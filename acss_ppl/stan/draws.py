@@ -11,15 +11,18 @@ a = p(x′) / (p(x) + p(x′)) satisfies detailed balance. So E[a h(x, x′)] = 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from acss_ppl.base.arrays import Array, batches, generic_direction, nan_to_impossible, stream
 from acss_ppl.base.errors import NoVerdict, listed
+from acss_ppl.engine.tape import Tape
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.reading.layout import Layout
+from acss_ppl.model.reading.support import Support
 from acss_ppl.stan.support import Bounds
 
 ALARM = 4.0
@@ -29,8 +32,13 @@ SMALLEST_IMBALANCE = 0.02
 MOST_VALUES_OUTSIDE = 3.0
 """In a data set, on average. With more, fewer than e⁻³ = 5% of data sets lie within the bounds."""
 MOST_NUMBERS = 300_000
+"""For data sets times entries. It bounds the cost, and leaves chance well under the smallest imbalance."""
 MOST_SINGLE_MOVES = 2_000
+"""Each such move costs the density of a whole data set."""
 DRAWS_COMPARED = 20
+"""Data sets that are drawn at two θs. Each has several values outside, and one change among all suffices."""
+_FIXED_SUM_TOLERANCE = 1e-9
+"""Two rows whose sums differ by less are taken to have the same sum, as a simplex's do."""
 RELATIVE_STEP = 0.3
 """In the unconstrained parameters: enough to move any mass that depends on them."""
 
@@ -105,29 +113,46 @@ def _is_mass_constant(
 
 def follow_the_density(likelihood: Likelihood, theta: Array, draws: Array) -> bool:
     """Return whether draws at θ keep detailed balance, and hit each point mass as often as is due."""
-    layout = likelihood.layout
     support = likelihood.support_at(theta)
-    tape = likelihood.rows.bind(theta=theta)
+    log_density = partial(_row_log_densities, likelihood.rows.bind(theta=theta))
+    if not _keep_detailed_balance(likelihood, support, log_density, draws):
+        return False
+    has_scalar_rows = likelihood.layout.n_rows == likelihood.layout.size
+    if not (likelihood.has_independent_rows and has_scalar_rows):
+        return True
+    return all(_hit_as_often_as_due(atom, log_density, draws) for atom in support.distinct_atoms)
 
-    def log_density(data_sets: Array) -> Array:
-        """Return an array of shape (data sets, rows)."""
-        terms = [
-            tape.batched((part.stop - part.start,), x=data_sets[part])[0]
-            for part in batches(len(data_sets), tape.width)
-        ]
-        return nan_to_impossible(np.concatenate(terms))
 
+def _row_log_densities(tape: Tape, data_sets: Array) -> Array:
+    """Return an array of shape (data sets, rows)."""
+    terms = [
+        tape.batched((part.stop - part.start,), x=data_sets[part])[0]
+        for part in batches(len(data_sets), tape.width)
+    ]
+    return nan_to_impossible(np.concatenate(terms))
+
+
+def _symmetric_moves(likelihood: Likelihood, draws: Array) -> tuple[Array, Array]:
+    """Return data sets x, and a step u − v for each, both of shape (moves, entries)."""
+    layout = likelihood.layout
     # Each data set takes its step from the next two, so the terms are martingale differences.
     count = int(np.clip(MOST_NUMBERS // layout.size, 1, len(draws) - 2))
     current = draws[:count]
     steps = draws[1 : count + 1] - draws[2 : count + 2]
-    first_entries = np.searchsorted(layout.row_of_entry, np.arange(layout.n_rows))
     rng = stream(0, "moves")
     if not likelihood.has_independent_rows:
         current, steps = _single_moves(layout, current, steps, rng)
-    steps = steps * rng.choice([-1, 1], (len(steps), layout.n_rows))[:, layout.row_of_entry]
-    proposed = current + steps
+    signs = rng.choice([-1, 1], (len(steps), layout.n_rows))
+    return current, steps * signs[:, layout.row_of_entry]
 
+
+def _keep_detailed_balance(
+    likelihood: Likelihood, support: Support, log_density: Callable[[Array], Array], draws: Array
+) -> bool:
+    """Return whether E[a h] is near zero for two antisymmetric h. Independent rows each make a move."""
+    current, steps = _symmetric_moves(likelihood, draws)
+    proposed = current + steps
+    first_entries = _first_entries(likelihood.layout)
     with np.errstate(all="ignore"):
         before = log_density(current)
         after = log_density(proposed)
@@ -145,21 +170,26 @@ def follow_the_density(likelihood: Likelihood, theta: Array, draws: Array) -> bo
         log_ratio = (after - before)[is_usable]
     acceptance = special.expit(log_ratio)
     # The first sign sees a wrong location or skew, and the second a wrong scale or tail.
-    for sign in (np.sign(direction[is_usable]), np.sign(log_ratio)):
-        if _is_off(acceptance @ sign, acceptance @ np.abs(sign)):
-            return False
+    signs = (np.sign(direction[is_usable]), np.sign(log_ratio))
+    return not any(_is_off(acceptance @ sign, acceptance @ np.abs(sign)) for sign in signs)
 
-    if not likelihood.has_independent_rows or layout.n_rows != layout.size:
-        return True
-    for atom in support.distinct_atoms:
-        has_atom = np.isfinite(atom)
-        with np.errstate(all="ignore"):
-            chances = np.exp(log_density(np.where(has_atom, atom, draws[0])[None])[0, has_atom])
-        expected = len(draws) * chances.sum()
-        n_hits = np.sum(draws == atom)
-        if _is_off(n_hits - expected, n_hits + expected):
-            return False
-    return True
+
+def _hit_as_often_as_due(atom: Array, log_density: Callable[[Array], Array], draws: Array) -> bool:
+    """Return whether the draws equal a point mass as often as its probabilities say.
+
+    `atom` has its value for each entry, and is not finite where an entry has none.
+    """
+    has_atom = np.isfinite(atom)
+    at_atom = np.where(has_atom, atom, draws[0])
+    with np.errstate(all="ignore"):
+        chances = np.exp(log_density(at_atom[None])[0, has_atom])
+    expected = len(draws) * chances.sum()
+    n_hits = np.sum(draws == atom)
+    return not _is_off(n_hits - expected, n_hits + expected)
+
+
+def _first_entries(layout: Layout) -> Array:
+    return np.searchsorted(layout.row_of_entry, np.arange(layout.n_rows))
 
 
 def _single_moves(
@@ -170,12 +200,15 @@ def _single_moves(
     The entries of a row with a fixed sum move together.
     """
     rows = layout.row_of_entry
-    first_entries = np.searchsorted(rows, np.arange(layout.n_rows))
-    has_fixed_sum = np.abs(np.add.reduceat(steps, first_entries, axis=1)).max(axis=0) < 1e-9
+    first_entries = _first_entries(layout)
+    has_fixed_sum = (
+        np.abs(np.add.reduceat(steps, first_entries, axis=1)).max(axis=0) < _FIXED_SUM_TOLERANCE
+    )
     unit_of_entry = np.where(has_fixed_sum[rows], first_entries[rows], np.arange(layout.size))
     units = np.unique(unit_of_entry)
     n_moves = int(np.clip(MOST_NUMBERS // layout.size, 1, MOST_SINGLE_MOVES))
-    data_set, unit = np.divmod(rng.permutation(len(current) * units.size)[:n_moves], units.size)
+    moves = rng.permutation(len(current) * units.size)[:n_moves]
+    data_set, unit = np.divmod(moves, units.size)
     return current[data_set], np.where(unit_of_entry == units[unit, None], steps[data_set], 0.0)
 
 

@@ -1,4 +1,8 @@
-"""The door for Stan programs."""
+"""`StanProgram`, the adapter by which every public call takes a Stan program and its data.
+
+It opens as a `Source` if the program can be read into a PyMC model, and otherwise as an
+`UnreadProgram`, which is tested through its generated quantities.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ from acss_ppl.model.reading.languages import STAN
 from acss_ppl.model.reading.source import Foreign, Source, as_source
 from acss_ppl.model.reading.view import DataView
 from acss_ppl.stan import runtime
-from acss_ppl.stan.columns import ColumnNames, column_names_in
+from acss_ppl.stan.columns import column_names_in
 from acss_ppl.stan.data import declared_data, given_data
 from acss_ppl.stan.draws import doubts_about_draws
 from acss_ppl.stan.fits import Fits, as_dataset
@@ -38,13 +42,17 @@ from acss_ppl.stan.text import (
 from acss_ppl.stan.translation import SamplingStatement, StanReading, read_program
 from acss_ppl.stan.unread import UnreadProgram
 
-Named = str | Sequence[str] | None
+Names = str | Sequence[str] | None
 _TRANSLATED = "translated from Stan"
+"""The attribute that marks a posterior which is in the PyMC model's variables already."""
 
 
 @dataclass(frozen=True, eq=False)
 class Translation:
-    """What a PyMC model's `Source` keeps of the Stan program that it was read from."""
+    """What a PyMC model's `Source` keeps of the Stan program that it was read from.
+
+    The other subpackages know it only by the protocol `Program`.
+    """
 
     language: ClassVar[str] = STAN
 
@@ -54,13 +62,16 @@ class Translation:
 
     @property
     def tested(self) -> tuple[str, ...]:
+        """The observed variables that are tested by default."""
         return self.reading.tested
 
     @property
     def statements(self) -> dict[str, tuple[SamplingStatement, ...]]:
+        """The program's statements for each of the model's variables."""
         return self.reading.statements
 
-    def names_to_test(self, var_names: Named) -> Sequence[str]:
+    def names_to_test(self, var_names: Names) -> Sequence[str]:
+        """Return the variables that a call asks for, or the default. It refuses any that were held."""
         names = self.tested if var_names is None else as_names(var_names)
         if held := set(names).intersection(self.reading.held):
             raise ValueError(
@@ -69,34 +80,35 @@ class Translation:
         return names
 
     def view_of(self, names: Sequence[str]) -> DataView | None:
+        """Return the way from these variables back to the data as passed, or None if they are those."""
         view = self.reading.view
         parts = {name: part for name, part in view.parts.items() if name in names}
         data = {part.variable: view.data[part.variable] for part in parts.values()}
         return DataView(data, parts) if parts else None
 
     def group_name(self, name: str, n_groups: int) -> str | None:
-        """The index that picks among a variable's groups, such as "county"."""
-        found = self.reading.indexes.get(n_groups, {})
-        own = [index for index, sources in found.items() if name in sources] or list(found)
-        return own[0] if len(own) == 1 else None
+        """Return the one index, such as "county", that picks among a variable's groups, if there is one."""
+        indexes = self.reading.indexes.get(n_groups, {})
+        direct = [index for index, indexed in indexes.items() if name in indexed]
+        candidates = direct or list(indexes)
+        return candidates[0] if len(candidates) == 1 else None
 
     def doubts_at(self, likelihood: Likelihood, theta: Array, draws: Array) -> list[str]:
         """Return warnings where `draws`, data sets simulated at θ, are not the program's."""
         return doubts_about_draws(likelihood, theta, draws, self.reading.bounds)
 
     def groups_of(self, fit: Any) -> SimpleNamespace:
-        """A fit of the program, in the PyMC model's variables."""
+        """Return a fit of the program as ArviZ's groups, in the PyMC model's variables."""
         if _TRANSLATED in getattr(getattr(fit, "posterior", None), "attrs", ()):
             return fit
         draws = self.fits.read(fit)
-        outer = next(iter(draws.values.values())).shape[:2]
-        entries = self.reading.index_maps
+        chains_by_draws = next(iter(draws.values.values())).shape[:2]
         values = {
-            rv.name: entries[rv.name].to_pymc(draws.values, outer)
+            rv.name: self.reading.index_maps[rv.name].to_pymc(draws.values, chains_by_draws)
             for rv in self.reading.model.free_RVs
         }
-        # Stan's log density has other Jacobians, and was compared already.
-        stats = {"diverging": np.full(outer, draws.divergences)}
+        # Stan's log density is left out: it has other Jacobians, and was compared already.
+        stats = {"diverging": np.full(chains_by_draws, draws.divergences)}
         posterior = as_dataset(values).assign_attrs({_TRANSLATED: 1})
         return SimpleNamespace(posterior=posterior, sample_stats=as_dataset(stats))
 
@@ -127,20 +139,13 @@ class StanProgram(Foreign):
         self,
         code: str | os.PathLike[str],
         data: Mapping[str, Any] | str | os.PathLike[str],
-        observed: Named = None,
-        replicated: Named = None,
+        observed: Names = None,
+        replicated: Names = None,
     ) -> None:
-        text, given = program_text(code), given_data(data)
+        text = program_text(code)
+        given = given_data(data)
         try:
-            tokens = text.tokens()
-            runtime.compiled(text.as_given, text.folder)  # stanc's messages are the best there are.
-            syntax = parse(tokens)
-            _refuse_random_data(syntax)
-            _refuse_several_length_scales(syntax)
-            require_finite_loops(syntax, arrays := declared_data(syntax, given))
-            self._opened = _opened(
-                text, syntax, arrays, observed, replicated, column_names_in(given)
-            )
+            self._opened = _open(text, given, observed, replicated)
         except NotRead as error:
             cause = "is past a limit" if isinstance(error, PastLimit) else "cannot be read"
             raise ModelError(f"The Stan program {cause}: {text.explained(error)}.") from None
@@ -150,40 +155,74 @@ class StanProgram(Foreign):
             raise ModelError(f"{error} They are in {os.fspath(data)!r}.") from None
 
     def __repr__(self) -> str:
-        own = self._opened
-        if isinstance(own, UnreadProgram):
-            return f"StanProgram({listed(own.layout.names)}, not read)"
-        assert own.program is not None
-        return f"StanProgram({listed(own.program.names_to_test(None))})"
+        opened = self._opened
+        if isinstance(opened, UnreadProgram):
+            return f"StanProgram({listed(opened.layout.names)}, not read)"
+        assert opened.program is not None
+        return f"StanProgram({listed(opened.program.names_to_test(None))})"
 
     def opened(self) -> Source | UnreadProgram:
+        """Return the program in the form that the rest of the library works on."""
         return self._opened
 
     def to_pymc(self) -> pm.Model:
-        """A new PyMC model with the program's names, whose coordinates count from 1."""
+        """Return a new PyMC model with the program's names, whose coordinates count from 1."""
         return clone_model(as_source(self).model)
 
 
-def _refuse_random_data(syntax: Syntax) -> None:
-    trees = (
-        tree for statement in syntax.statements("transformed data") for tree in statement.walk()
+def _open(
+    text: ProgramText, given: Mapping[str, Any], observed: Names, replicated: Names
+) -> Source | UnreadProgram:
+    syntax = _checked_syntax(text)
+    data = declared_data(syntax, given)
+    require_finite_loops(syntax, data)
+    names = None if observed is None else as_names(observed)
+    replicates = None if replicated is None else as_names(replicated)
+    if names is not None:
+        _require_valid_names(syntax, names, replicates)
+    try:
+        reading = read_program(text, syntax, data, names, column_names_in(given))
+    except PastLimit:
+        raise
+    except NotRead as error:
+        return _as_simulator(text, syntax, data, names, replicates, error)
+
+    warnings = _replicate_warnings(text, syntax, data, reading, names, replicates)
+    source = as_source(reading.model)
+    program = Translation(text, reading, Fits(text, syntax, data))
+    return Source(
+        source.model, values=source.values, warnings=warnings, notes=reading.notes, program=program
     )
-    for tree in (tree for tree in trees if tree.form == "call" and tree.word.endswith("_rng")):
-        raise NotRead(
-            f"{tree.word} draws random numbers in transformed data, so every fit has a model of its "
-            "own. Draw them beforehand, and pass them as data",
-            tree.start,
-        )
+
+
+def _checked_syntax(text: ProgramText) -> Syntax:
+    tokens = text.tokens()  # This refuses deep nesting before stanc3 meets it.
+    runtime.compiled(text.as_given, text.folder)  # stanc3's messages are the best there are.
+    syntax = parse(tokens)
+    _refuse_random_data(syntax)
+    _refuse_several_length_scales(syntax)
+    return syntax
+
+
+def _refuse_random_data(syntax: Syntax) -> None:
+    for tree in syntax.walk("transformed data"):
+        if tree.form == "call" and tree.word.endswith("_rng"):
+            raise NotRead(
+                f"{tree.word} draws random numbers in transformed data, so every fit has a model of "
+                "its own. Draw them beforehand, and pass them as data",
+                tree.start,
+            )
 
 
 def _refuse_several_length_scales(syntax: Syntax) -> None:
-    """stanli takes only the first, without a word, so even its replicates are of another model."""
-    functions = [function for overloads in syntax.functions.values() for function in overloads]
-    roots = (*syntax.blocks.values(), *(function.body for function in functions))
-    trees = [tree for root in roots for tree in root.walk()]
+    """stanli silently takes only the first, so even its replicates are of another model."""
+    trees = list(syntax.walk_all())
     arrays = {tree.word for tree in trees if tree.type and tree.type.array_rank} | {"to_array_1d"}
-    for tree in (tree for tree in trees if tree.form == "call" and tree.word == "gp_exp_quad_cov"):
-        if tree.parts[-1].form == "array" or tree.parts[-1].word in arrays:
+    for tree in trees:
+        if tree.form != "call" or tree.word != "gp_exp_quad_cov":
+            continue
+        length_scale = tree.parts[-1]
+        if length_scale.form == "array" or length_scale.word in arrays:
             raise NotRead(
                 "stanli takes only the first of several length scales. Divide the points by their "
                 "scales, and pass 1",
@@ -191,38 +230,60 @@ def _refuse_several_length_scales(syntax: Syntax) -> None:
             )
 
 
-def _pairs(
-    syntax: Syntax, observed: Named, replicated: Named
-) -> tuple[list[str] | None, list[str] | None]:
-    names = None if observed is None else as_names(observed)
-    copies = None if replicated is None else as_names(replicated)
+def _require_valid_names(syntax: Syntax, names: list[str], replicates: list[str] | None) -> None:
+    has_repeats = len(set(names)) < len(names)
+    if not names or has_repeats or (replicates and len(replicates) != len(names)):
+        raise ValueError("observed and replicated must name equally many variables, each once.")
     declared = syntax.declared("data", "transformed data")
-    if names is not None:
-        if not names or len(set(names)) < len(names) or (copies and len(copies) != len(names)):
-            raise ValueError("observed and replicated must name equally many variables, each once.")
-        if missing := [name for name in names if name not in declared]:
-            raise ModelError(
-                f"observed names {listed(missing)}, but the data hold {listed(declared)}."
-            )
-    return names, copies
+    if missing := [name for name in names if name not in declared]:
+        raise ModelError(f"observed names {listed(missing)}, but the data hold {listed(declared)}.")
 
 
-def _usual_replicates(syntax: Syntax, names: Sequence[str]) -> list[tuple[str, str]]:
-    """Pair responses with generated quantities by name. This never decides what is tested."""
+def _pair_with_replicates(
+    syntax: Syntax, names: Sequence[str], replicates: Sequence[str] | None
+) -> list[tuple[str, str]]:
+    """Pair responses with the given replicates, or by default with generated quantities by name.
+
+    The default never decides what is tested.
+    """
+    if replicates is not None:
+        return list(zip(names, replicates, strict=True)) if len(names) == len(replicates) else []
     generated = syntax.declared("generated quantities")
-    found = [(name, f"{name}_rep") for name in names if f"{name}_rep" in generated]
-    is_anothers = "y" in modelled_data(syntax)
-    if not found and len(names) == 1 and "y_rep" in generated and not is_anothers:
+    pairs = [(name, f"{name}_rep") for name in names if f"{name}_rep" in generated]
+    # A single response may have `y_rep` whatever its name, unless the program models a y too.
+    if not pairs and len(names) == 1 and "y_rep" in generated and "y" not in modelled_data(syntax):
         return [(names[0], "y_rep")]
-    return found
+    return pairs
 
 
-def _unread(
+def _replicate_warnings(
+    text: ProgramText,
+    syntax: Syntax,
+    data: dict[str, Array],
+    reading: StanReading,
+    names: list[str] | None,
+    replicates: list[str] | None,
+) -> tuple[str, ...]:
+    """Return a warning for each replicate that disagrees with the model block."""
+    tested = names or list(dict.fromkeys(reading.responses[name] for name in reading.tested))
+    if replicates and len(replicates) != len(tested):
+        raise ValueError(
+            f"replicated must name one variable for each of {listed(tested)}. To test only some of "
+            "them, name those as observed=."
+        )
+    pairs = _pair_with_replicates(syntax, tested, replicates)
+    if not pairs:
+        return ()
+    mir = runtime.variant(text, syntax, generates=True)
+    return tuple(disagreements(reading, syntax, mir, data, pairs, are_named=replicates is not None))
+
+
+def _as_simulator(
     text: ProgramText,
     syntax: Syntax,
     data: dict[str, Array],
     names: list[str] | None,
-    copies: list[str] | None,
+    replicates: list[str] | None,
     error: NotRead,
 ) -> UnreadProgram:
     """Return a program that could not be read as a simulator, if its replicates can serve as one."""
@@ -237,10 +298,7 @@ def _unread(
             f"of {where}, and every copy would keep them. Pass each censored value as its limit, "
             "tell it by comparing the two, and censor the replicates likewise."
         ) from None
-    if copies is None:
-        pairs = _usual_replicates(syntax, tested)
-    else:
-        pairs = list(zip(tested, copies, strict=False)) if len(tested) == len(copies) else []
+    pairs = _pair_with_replicates(syntax, tested, replicates)
     if not pairs or len(pairs) < len(tested):
         modelled = f" It models {listed(tested)}." if len(tested) > 1 and names is None else ""
         raise ModelError(
@@ -249,40 +307,3 @@ def _unread(
             "replicated=."
         ) from None
     return UnreadProgram(text, syntax, data, dict(pairs), cause)
-
-
-def _opened(
-    text: ProgramText,
-    syntax: Syntax,
-    data: dict[str, Array],
-    observed: Named,
-    replicated: Named,
-    column_names: ColumnNames,
-) -> Source | UnreadProgram:
-    names, copies = _pairs(syntax, observed, replicated)
-    try:
-        reading = read_program(text, syntax, data, names, column_names)
-    except PastLimit:
-        raise
-    except NotRead as error:
-        return _unread(text, syntax, data, names, copies, error)
-    tested = names or list(dict.fromkeys(reading.responses[name] for name in reading.tested))
-    if copies and len(copies) != len(tested):
-        raise ValueError(
-            f"replicated must name one variable for each of {listed(tested)}. To test only some of "
-            "them, name those as observed=."
-        )
-    pairs = (
-        _usual_replicates(syntax, tested)
-        if copies is None
-        else list(zip(tested, copies, strict=False))
-    )
-    warnings: tuple[str, ...] = ()
-    if pairs:
-        mir = runtime.variant(text, syntax, generates=True)
-        warnings = tuple(disagreements(reading, syntax, mir, data, pairs, copies is not None))
-    source = as_source(reading.model)
-    program = Translation(text, reading, Fits(text, syntax, data))
-    return Source(
-        source.model, values=source.values, warnings=warnings, notes=reading.notes, program=program
-    )

@@ -1,4 +1,8 @@
-"""The replicates that a program generates, and whether they agree with its model block."""
+"""Draws the replicates in a program's generated quantities, and compares them with its model block.
+
+A program that is read is tested by its model block alone. But its author probably relies on the
+replicates, so they are compared with our own draws at the same parameters, by two-sample rank tests.
+"""
 
 from __future__ import annotations
 
@@ -16,55 +20,68 @@ from acss_ppl.engine.graphs.graphs import detached
 from acss_ppl.engine.tape import RandomSource, lower
 from acss_ppl.model.posterior.chains import seed_from
 from acss_ppl.stan import runtime
-from acss_ppl.stan.fits import places_by_name
+from acss_ppl.stan.fits import positions_by_name
 from acss_ppl.stan.syntax import Syntax
 from acss_ppl.stan.translation import StanReading
 
-_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 100_000, 40, 500
+_NUMBERS_COMPARED = 100_000
+"""For draws times entries on each side. It keeps the comparison quick."""
+_MIN_DRAWS = 40
+"""Enough for a mean rank to be nearly normal."""
+_MAX_DRAWS = 500
+"""Each of Stan's draws is a call from Python."""
 _ALARM = 6.0
 """In standard errors. Chance gives that once in 10⁸ entries."""
+_TAIL_POWER = 8
+"""A centred rank to this power is negligible except in the tails."""
 
 
-def places_of(model: Any, replicate: str, name: str, shape: tuple[int, ...]) -> Array:
-    """Among the columns of a draw."""
-    found = places_by_name(model.param_names(include_gq=True))
-    generated = [other for other in found if other not in places_by_name(model.param_names())]
+def replicate_positions(model: Any, replicate: str, name: str, shape: tuple[int, ...]) -> Array:
+    """Return the positions of a replicate among the columns of a draw, in the shape of the data `name`.
+
+    It raises `ModelError` if stanli's `model` generates no such quantity of that shape.
+    """
+    positions = positions_by_name(model.param_names(include_gq=True))
+    parameters = positions_by_name(model.param_names())
+    generated = [other for other in positions if other not in parameters]
     if replicate not in generated:
         raise ModelError(
             f"The Stan program generates no {replicate!r}; its generated quantities are "
             f"{listed(generated) or 'none'}. Draw a replicate of {name!r} there, and give its name "
             "as replicated=."
         )
-    if found[replicate].shape != shape:
+    if positions[replicate].shape != shape:
         raise ModelError(
-            f"The replicate {replicate!r} has shape {found[replicate].shape}, but {name!r} has {shape}."
+            f"The replicate {replicate!r} has shape {positions[replicate].shape}, but {name!r} "
+            f"has {shape}."
         )
-    return found[replicate]
+    return positions[replicate]
 
 
-def generated(model: Any, point: Array, rng: np.random.Generator, count: int) -> Array:
-    own = model.new_rng(seed_from(rng))
-    return np.array([model.param_constrain(point, include_gq=True, rng=own) for _ in range(count)])
+def generate(model: Any, point: Array, rng: np.random.Generator, count: int) -> Array:
+    """Run the generated quantities `count` times at an unconstrained point, and return a row for each."""
+    stan_rng = model.new_rng(seed_from(rng))
+    draws = [model.param_constrain(point, include_gq=True, rng=stan_rng) for _ in range(count)]
+    return np.array(draws)
 
 
-def failure(syntax: Syntax, error: Exception) -> ModelError:
-    """stanli does not always say which function it lacks."""
-    calls = (
-        tree.word
-        for s in syntax.statements("generated quantities")
-        for tree in s.walk()
-        if tree.form == "call"
-    )
-    drawn = list(dict.fromkeys(name for name in calls if name.endswith("_rng")))
-    named = [name for name in drawn if re.search(rf"\b{re.escape(name)}\b", str(error))] or drawn
+def generation_error(syntax: Syntax, error: Exception) -> ModelError:
+    """Return the error for generated quantities that fail, with the `_rng` functions that may be why.
+
+    stanli does not always say which function it lacks.
+    """
+    calls = (tree.word for tree in syntax.walk("generated quantities") if tree.form == "call")
+    samplers = list(dict.fromkeys(name for name in calls if name.endswith("_rng")))
+    named = [name for name in samplers if re.search(rf"\b{re.escape(name)}\b", str(error))]
     return ModelError(
         f"The Stan program's generated quantities fail: {str(error).rstrip('.')}. They call "
-        f"{listed(named)}. If stanli lacks such a function, draw from the plain distribution instead, "
-        "as by bernoulli_logit_rng(a + X * b)."
+        f"{listed(named or samplers)}. If stanli lacks such a function, draw from the plain "
+        "distribution instead, as by bernoulli_logit_rng(a + X * b)."
     )
 
 
-def require_whole(draws: Array, replicate: str, name: str) -> None:
+def require_whole_numbers(draws: Array, replicate: str, name: str) -> None:
+    """Raise `ModelError` if the replicate of the integer data `name` holds fractions."""
     if np.any(draws[np.isfinite(draws)] % 1):
         raise ModelError(
             f"The replicates are no possible values of {name!r}: it holds whole numbers, and "
@@ -80,49 +97,59 @@ def disagreements(
     pairs: Sequence[tuple[str, str]],
     are_named: bool,
 ) -> Iterator[str]:
-    """A warning for each (data, replicate) that differs from the model block's draws.
+    """Yield a warning for each pair (data, replicate) whose replicate differs from the model block.
 
-    Nothing uses these replicates, so those that stanli cannot draw are let be.
+    Nothing uses these replicates, so those that stanli cannot draw are passed over. If the user named
+    them, a wrong name or shape is an error.
     """
     try:
         model = runtime.bridge(mir, data)
     except RuntimeError:
         return
     for name, replicate in pairs:
-        own = {
-            k: v
-            for k, v in reading.index_maps.items()
-            if v.variables == (name,) and k in reading.responses
-        }
         try:
-            places = places_of(model, replicate, name, reading.shapes[name])
+            positions = replicate_positions(model, replicate, name, reading.shapes[name])
         except ModelError:
-            if are_named and replicate not in syntax.declared("generated quantities"):
-                raise
-            if are_named and replicate in places_by_name(model.param_names(include_gq=True)):
+            is_declared = replicate in syntax.declared("generated quantities")
+            is_drawn = replicate in positions_by_name(model.param_names(include_gq=True))
+            if are_named and (is_drawn or not is_declared):
                 raise
             continue
-        count = int(np.clip(_NUMBERS // places.size, _FEWEST_DRAWS, _MOST_DRAWS))
-        for point in reading.points if own else ():
-            flat, rng = np.empty(len(model.param_names())), stream(0, "replicates")
-            for parameter, at in places_by_name(model.param_names()).items():
-                flat[at] = point[parameter]
-            try:
-                draws = generated(model, model.param_unconstrain(flat), rng, count)[:, places]
-            except RuntimeError:
-                continue
-            if all("int" in reading.model[rv].dtype for rv in own):
-                require_whole(draws, replicate, name)
-            if any(
-                _differs(reading, rv, point, entries.to_pymc({name: draws}, (count,)), rng)
-                for rv, entries in own.items()
-            ):
-                yield (
-                    f"The replicate {replicate!r} does not follow the distribution that the model "
-                    f"block gives {name!r}. It was not used: the model block was tested. Draw it from "
-                    "that distribution, at the same group effects, or pass replicated=[]."
-                )
-                break
+        if _disagrees(reading, model, name, replicate, positions):
+            yield (
+                f"The replicate {replicate!r} does not follow the distribution that the model "
+                f"block gives {name!r}. It was not used: the model block was tested. Draw it from "
+                "that distribution, at the same group effects, or pass replicated=[]."
+            )
+
+
+def _disagrees(
+    reading: StanReading, model: Any, name: str, replicate: str, positions: Array
+) -> bool:
+    """Return whether, at one of the reading's points, some observed part of `name` is drawn otherwise."""
+    index_maps = {
+        rv_name: index_map
+        for rv_name, index_map in reading.index_maps.items()
+        if index_map.variables == (name,) and rv_name in reading.responses
+    }
+    if not index_maps:
+        return False
+    count = int(np.clip(_NUMBERS_COMPARED // positions.size, _MIN_DRAWS, _MAX_DRAWS))
+    for point in reading.points:
+        rng = stream(0, "replicates")
+        flat = np.empty(len(model.param_names()))
+        for parameter, columns in positions_by_name(model.param_names()).items():
+            flat[columns] = point[parameter]
+        try:
+            draws = generate(model, model.param_unconstrain(flat), rng, count)[:, positions]
+        except RuntimeError:
+            continue
+        if all("int" in reading.model[rv_name].dtype for rv_name in index_maps):
+            require_whole_numbers(draws, replicate, name)
+        for rv_name, index_map in index_maps.items():
+            if _differs(reading, rv_name, point, index_map.to_pymc({name: draws}, (count,)), rng):
+                return True
+    return False
 
 
 def _differs(
@@ -132,38 +159,41 @@ def _differs(
     theirs: Array,
     rng: np.random.Generator,
 ) -> bool:
-    """A replicate may be built on its own past, or on the data's."""
-    model, count = reading.model, len(theirs)
+    """Return whether Stan's draws differ from ours, both given the data's past and given their own."""
+    if name not in reading.one_step_predictions:
+        return False
+    model = reading.model
+    count = len(theirs)
     values = {rv: pt.constant(reading.index_maps[rv.name].to_pymc(point)) for rv in model.free_RVs}
-    for law in (reading.one_step_predictions.get(name), model[name]):
+    for rv in (reading.one_step_predictions[name], model[name]):
         try:
-            if law is None:
-                return False
             with np.errstate(all="ignore"):
-                tape = lower(detached([law], values), {})
+                tape = lower(detached([rv], values), {})
                 (ours,) = tape.batched((count,), rng=RandomSource(rng, (count,)))
-        except (
-            NotImplementedError,
-            ValueError,
-        ):  # It has no simulator, or overflows at this point.
+        except (NotImplementedError, ValueError):  # It has no simulator, or overflows here.
             return False
-        if not np.isfinite(ours).all() or _are_alike(
-            ours.reshape(count, -1), theirs.reshape(count, -1)
-        ):
+        if not np.isfinite(ours).all():
+            return False
+        if _are_alike(ours.reshape(count, -1), theirs.reshape(count, -1)):
             return False
     return True
 
 
 def _are_alike(ours: Array, theirs: Array) -> bool:
-    """By each entry's ranks: their level, their spread and their tails, over all entries and singly."""
-    if not (is_set := np.isfinite(theirs).all(axis=0)).any():
+    """Return whether two samples of shape (draws, entries) agree in location, spread and tails.
+
+    Each entry's draws are ranked together. The mean of a score of those ranks is compared between the
+    samples, for each entry and for the average over all.
+    """
+    is_set = np.isfinite(theirs).all(axis=0)
+    if not is_set.any():
         return True
     count = len(ours)
     ranks = stats.rankdata(np.vstack([ours, theirs])[:, is_set], axis=0) / (2 * count + 1) - 0.5
-    for scores in (ranks, np.abs(ranks), ranks**8):
+    for scores in (ranks, np.abs(ranks), ranks**_TAIL_POWER):
         scores = np.column_stack([scores, scores.mean(axis=1)])
-        gaps = scores[:count].mean(axis=0) - scores[count:].mean(axis=0)
-        errors = gaps / np.maximum(scores.std(axis=0, ddof=1) * np.sqrt(2 / count), 1e-12)
-        if np.abs(errors).max() > _ALARM:
+        differences = scores[:count].mean(axis=0) - scores[count:].mean(axis=0)
+        errors = np.maximum(scores.std(axis=0, ddof=1) * np.sqrt(2 / count), 1e-12)
+        if np.abs(differences / errors).max() > _ALARM:
             return False
     return True

@@ -1,14 +1,13 @@
-"""What the text alone says of the responses of a program that cannot be read."""
+"""Finds, from the syntax alone, the responses and any censoring of a program that cannot be read."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 
 from acss_ppl.stan.distributions import split_name
-from acss_ppl.stan.syntax import Syntax, Tree, index_lists
+from acss_ppl.stan.syntax import SLICING_FUNCTIONS, Syntax, Tree, base_name
 
 _DENSITY_BLOCKS = ("transformed parameters", "model")
-_SLICING_FUNCTIONS = ("reduce_sum", "reduce_sum_static")
 _NATURAL_BOUNDS = ("0", "1")
 """Of positive numbers and of shares. A parameter so bounded may be a missing value, not a censored one."""
 
@@ -26,21 +25,16 @@ def censoring_in(syntax: Syntax, responses: Collection[str]) -> Tree | None:
     tells it from the tested data, as `if (y[n] == 0)` does.
     """
     densities = list(_densities(syntax))
-    laws = {
+    of_responses = {
         (family, arguments)
         for family, variate, arguments in densities
         if set(_data_in(syntax, variate)) & set(responses)
     }
-    parameters = syntax.declared("parameters")
     for family, variate, arguments in densities:
-        declaration = parameters.get(index_lists(variate)[0].word)
-        if (family, arguments) in laws and declaration and declaration.type:
-            bounds = declaration.type.bounds
-            ends = [bounds[side] for side in ("lower", "upper") if side in bounds]
-            if arguments and any(end.word not in _NATURAL_BOUNDS for end in ends):
-                return variate
+        if arguments and (family, arguments) in of_responses and _is_cut_parameter(syntax, variate):
+            return variate
 
-    families = {family.removeprefix("std_") for family, _ in laws}
+    families = {family.removeprefix("std_") for family, _ in of_responses}
     data = syntax.declared("data")
     for call in _added_calls(syntax.statements("model"), responses):
         family, part = split_name(call.word) or ("", "")
@@ -49,6 +43,16 @@ def censoring_in(syntax: Syntax, responses: Collection[str]) -> Tree | None:
         if is_tail and not names <= set(data):
             return call
     return None
+
+
+def _is_cut_parameter(syntax: Syntax, variate: Tree) -> bool:
+    """Return whether a variate is a parameter with a bound other than the natural ones."""
+    declaration = syntax.declared("parameters").get(base_name(variate))
+    if declaration is None or declaration.type is None:
+        return False
+    bounds = declaration.type.bounds
+    ends = [bounds[side] for side in ("lower", "upper") if side in bounds]
+    return any(end.word not in _NATURAL_BOUNDS for end in ends)
 
 
 def _added_calls(statements: tuple[Tree, ...], responses: Collection[str]) -> Iterator[Tree]:
@@ -83,7 +87,7 @@ def _densities(syntax: Syntax) -> Iterator[tuple[str, Tree, frozenset[str]]]:
             if tree.form == "sample":
                 family = tree.word
                 parts = tree.parts[0].parts
-            elif tree.form == "call" and tree.word in _SLICING_FUNCTIONS:
+            elif tree.form == "call" and tree.word in SLICING_FUNCTIONS:
                 family = tree.word
                 parts = tree.parts[1:] if split_name(tree.parts[0].word) else ()
             elif tree.form == "call" and (name := split_name(tree.word)) and name[1] == "lpdf":
@@ -105,12 +109,10 @@ def _data_in(syntax: Syntax, variate: Tree, followed: tuple[str, ...] = ()) -> l
     if name in followed or name not in syntax.declared("transformed data"):
         return []
     sources = []
-    for statement in syntax.statements("transformed data"):
-        for tree in statement.walk():
-            is_declared = tree.form == "declare" and tree.word == name
-            if is_declared or (
-                tree.form == "assign" and index_lists(tree.parts[0])[0].word == name
-            ):
-                sources += _data_in(syntax, tree.parts[-1], (*followed, name))
-    declared = syntax.declared("data")
-    return [source for source in sources if (kind := declared[source].type) and kind.sizes]
+    for tree in syntax.walk("transformed data"):
+        declares_it = tree.form == "declare" and tree.word == name
+        assigns_it = tree.form == "assign" and base_name(tree.parts[0]) == name
+        if declares_it or assigns_it:
+            sources += _data_in(syntax, tree.parts[-1], (*followed, name))
+    types = {source: syntax.declared("data")[source].type for source in sources}
+    return [source for source in sources if (stan_type := types[source]) and stan_type.sizes]

@@ -1,10 +1,17 @@
-"""A Stan program that cannot be read, and is tested through the replicates that it generates."""
+"""Tests a Stan program that cannot be read, through the replicates that it generates.
+
+Nothing proves that those follow the model block. So they are checked against two identities for the
+score s = ∇ log p(θ | x), which stanli can compute, and which hold if x is drawn from the likelihood:
+
+- Var s is the likelihood's curvature, so it is at most that of the posterior if the prior is concave;
+- if x is drawn at θ + δ, then E s moves by δ Var s to first order, whatever the prior.
+"""
 
 from __future__ import annotations
 
 import copy
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -33,19 +40,57 @@ from acss_ppl.stan import runtime
 from acss_ppl.stan.data import declared_bounds
 from acss_ppl.stan.distributions import split_name
 from acss_ppl.stan.draws import doubts_about_bounds
-from acss_ppl.stan.fits import Fits
-from acss_ppl.stan.replicates import failure, generated, places_of, require_whole
-from acss_ppl.stan.syntax import Syntax, Tree, index_lists
+from acss_ppl.stan.fits import Fits, variable_names
+from acss_ppl.stan.replicates import (
+    generate,
+    generation_error,
+    replicate_positions,
+    require_whole_numbers,
+)
+from acss_ppl.stan.syntax import Syntax, Tree, base_name, index_lists
 from acss_ppl.stan.text import DataRefused, ProgramText
+from acss_ppl.stan.translation import NO_PARAMETERS
 
 _RUNS = ((300, 0.85), (1000, 0.97), (3000, 0.99))
-"""The draws of each chain, after as many of warm-up, and NUTS's target acceptance."""
-_PILOTS, _MOST_TILTED, _ALARM = 60, 4, 5.0
-_FEWEST_LATENT, _MOST_COLUMNS = 3, 200
+"""Tried until one converges: the draws of each chain, after as many of warm-up, and NUTS's acceptance."""
+_N_CHAINS = 4
+_PROBE_SIZES = (0.5, 0.05, 1e-3)
+"""Of the unconstrained parameters at which a program is tried before sampling. The larger may overflow."""
+_N_PILOTS = 60
+"""Replicates for each check of the score. Each needs a model of its own in stanli."""
+_N_FOR_A_VARIANCE = 5 * _N_PILOTS
+"""A variance is noisier than the paired differences that it is compared with."""
+_MAX_TILTED = 4
+"""How many coordinates of θ, from the smallest variables, are moved to check the score's mean."""
+_TILT = 2
+"""How far each is moved, in standard errors."""
+_MAX_TILT = 0.2
+"""The same in unconstrained units, within which the score's mean is nearly linear."""
+_ALARM = 5.0
+"""In standard errors. Chance gives that under once in a million."""
+_SLOPE_TOLERANCE = 0.1
+"""As a share of the score's variance. It allows for the curvature of the score's mean."""
+_MAX_VARIANCE_RATIO = 1.2
+"""For the median squared score over the curvature. A normal score gives 0.45."""
+_CURVATURE_STEP = 1e-3
+"""For the forward difference of the score, in standard errors."""
+_MIN_SCORE_SPREAD = 1e-3
+"""A score that varies less counts as varying so much, which keeps the step within one unit."""
+_NEGLIGIBLE_SPREAD = 1e-9
+"""As a share of the largest. Such a score varies only by round-off."""
+_MIN_LATENT_SIZE = 3
+"""A smaller parameter has too few entries to be tested as a latent variable."""
+_MOST_COLUMNS = 200
+"""A wider matrix is not split into covariates."""
 _MODEL_BLOCKS = ("transformed data", "transformed parameters", "model")
 
 
 class UnreadProgram(Simulable):
+    """A Stan program as a simulator. A *point* is Stan's flat vector of unconstrained parameters.
+
+    `replicates` has the name of each response's replicate, and `cause` says why it cannot be read.
+    """
+
     def __init__(
         self,
         text: ProgramText,
@@ -54,62 +99,106 @@ class UnreadProgram(Simulable):
         replicates: Mapping[str, str],
         cause: str,
     ) -> None:
-        """`replicates` has the name of each response's, and `cause` says why it cannot be read."""
+        _require_plain_data(replicates, data, cause)
         self.reason = f"the Stan program cannot be read: {cause}"
-        self._text, self._syntax, self._data = text, syntax, data
-        for name in (name for name in replicates if name not in data):
-            raise ModelError(
-                f"The Stan program cannot be read: {cause}. Its replicates can stand only for data, and "
-                f"{name!r} is made in transformed data. Compute it beforehand, and pass it as data."
-            )
+        self._text = text
+        self._syntax = syntax
+        self._data = data
         layout, self.observed = layout_of({name: data[name] for name in replicates})
         self.layout = replace(layout, language=STAN)
         self._bounds = declared_bounds(syntax, data)
+
         self._mir = runtime.variant(text, syntax)
         # A copy may pass a bound that only the data's declaration has, as a normal's does zero.
-        self._open_mir = runtime.variant(text, syntax, replicates)
-        self._generating_mir = runtime.variant(text, syntax, replicates, generates=True)
+        self._unbounded_mir = runtime.variant(text, syntax, unconstrained=replicates)
+        self._generating_mir = runtime.variant(
+            text, syntax, unconstrained=replicates, generates=True
+        )
         self._fits = Fits(text, syntax, data)
+        self._coordinate_names = self._find_coordinate_names()
+        self._replicate_positions = self._find_replicates(replicates)
+
+    def _find_coordinate_names(self) -> Array:
+        """Return the name of the parameter that each coordinate of a point belongs to."""
         try:
-            self._free = np.array([c.split(".")[0] for c in self._fits.model.param_unc_names()])
+            names = variable_names(self._fits.model.param_unc_names())
         except RuntimeError as error:
             raise DataRefused(str(error)) from error
-        if not self._free.size:
-            raise ModelError(
-                "The Stan program has no parameters, so there is nothing to condition on."
-            )
-        self._find(replicates)
+        if not names:
+            raise ModelError(NO_PARAMETERS)
+        return np.array(names)
 
-    def _find(self, replicates: Mapping[str, str]) -> None:
-        """What is wrong with a replicate at any parameters is refused now, and not after sampling."""
+    def _find_replicates(self, replicates: Mapping[str, str]) -> Array:
+        """Return the replicates' positions in a draw. What is wrong with one is refused before sampling."""
         try:
             model = runtime.bridge(self._generating_mir, self._data)
         except RuntimeError as error:
-            raise failure(self._syntax, error) from error
-        columns = {column.split(".")[0] for column in model.param_names(include_gq=True)}
-        if set(replicates.values()) <= set(self._syntax.declared("generated quantities")) - columns:
-            raise failure(self._syntax, RuntimeError("stanli cannot run them"))
-        found = {
-            name: places_of(model, replicate, name, self._data[name].shape)
+            raise generation_error(self._syntax, error) from error
+        drawn = set(variable_names(model.param_names(include_gq=True)))
+        if set(replicates.values()) <= set(self._syntax.declared("generated quantities")) - drawn:
+            raise generation_error(self._syntax, RuntimeError("stanli cannot run them"))
+        positions = {
+            name: replicate_positions(model, replicate, name, self._data[name].shape)
             for name, replicate in replicates.items()
         }
-        self._places = np.concatenate([places.ravel() for places in found.values()])
         for point in self._probes():
             with suppress(RuntimeError):  # It may overflow only here.
-                draws = generated(model, point, stream(0, "probe"), 1)
-                for name in (name for name in found if self._data[name].dtype.kind == "i"):
-                    require_whole(draws[:, found[name]], replicates[name], name)
-                return
+                draws = generate(model, point, stream(0, "probe"), 1)
+                for name, replicate in replicates.items():
+                    if self._data[name].dtype.kind == "i":
+                        require_whole_numbers(draws[:, positions[name]], replicate, name)
+                break
+        return np.concatenate([columns.ravel() for columns in positions.values()])
+
+    def _probes(self) -> list[Array]:
+        signs = np.sign(generic_direction(self._coordinate_names.size))
+        return [size * signs for size in _PROBE_SIZES]
 
     def definition(self) -> list[Any]:
         """Return the program and its data, by which a checkpoint knows this model."""
         return [self._text.code, self._data]
 
-    def _probes(self) -> list[Array]:
-        return [size * np.sign(generic_direction(self._free.size)) for size in (0.5, 0.05, 1e-3)]
+    def with_data(self, x: Array) -> UnreadProgram:
+        """Return the same program with the flat vector `x` as its responses."""
+        other = copy.copy(self)
+        other._data = self._data_with(x)
+        other._fits = Fits(self._text, self._syntax, other._data)
+        other.observed = x
+        other.posterior = None
+        return other
+
+    def _data_with(self, x: Array) -> dict[str, Array]:
+        """Return all the data with `x` as the responses, as integers where Stan's could hold them."""
+        data = dict(self._data)
+        for name, values in self.layout.split(x).items():
+            is_real = np.any(values % 1) or np.abs(values).max() >= 2**31
+            data[name] = values if is_real else values.astype(int)
+        return data
+
+    # The posterior
+
+    def draws(self, posterior: Any, rng: np.random.Generator, effort: RunOptions) -> NamedDraws:
+        """Return the user's posterior draws, or else sample with ever longer runs until one converges."""
+        self._require_an_order()
+        if posterior is not None:
+            return self._fits.read(posterior)
+        seconds_per_draw = 0.0
+        for count, acceptance in _RUNS:
+            forecast(SAMPLING, count * seconds_per_draw, effort.progressbar, SKIPPING)
+            started = time.perf_counter()
+            with progress(SAMPLING, effort.progressbar):
+                draws = self._sampled(count, acceptance, seed_from(rng), effort)
+            seconds_per_draw = (time.perf_counter() - started) / count
+            if not draws.convergence().is_doubtful:
+                break
+        return draws
 
     def _require_an_order(self) -> None:
-        """A posterior draw may have a coefficient near zero, which would hide what it multiplies."""
+        """Refuse replicates that read the same or later rows of the data.
+
+        This is tried at probes, since a posterior draw may have a coefficient near zero, which would
+        hide what it multiplies.
+        """
         for point in self._probes():
             try:
                 steps_of(partial(self._replicates, point), self.layout, self.observed)
@@ -119,39 +208,10 @@ class UnreadProgram(Simulable):
                 continue
             return
 
-    def with_data(self, x: Array) -> UnreadProgram:
-        other, data = copy.copy(self), self._with(x)
-        fits = Fits(self._text, self._syntax, data)
-        vars(other).update(_data=data, _fits=fits, observed=x, posterior=None)
-        return other
-
-    def _with(self, x: Array) -> dict[str, Array]:
-        parts = self.layout.split(x).items()
-        whole = {
-            name: v if np.any(v % 1) or np.abs(v).max() >= 2**31 else v.astype(int)
-            for name, v in parts
-        }
-        return self._data | whole
-
-    def draws(self, posterior: Any, rng: np.random.Generator, effort: RunOptions) -> NamedDraws:
-        self._require_an_order()
-        if posterior is not None:
-            return self._fits.read(posterior)
-        tried, seconds_a_draw = [], 0.0
-        for count, acceptance in _RUNS:
-            forecast(SAMPLING, count * seconds_a_draw, effort.progressbar, SKIPPING)
-            started = time.perf_counter()
-            with progress(SAMPLING, effort.progressbar):
-                tried.append(self._sampled(count, acceptance, seed_from(rng), effort))
-            seconds_a_draw = (time.perf_counter() - started) / count
-            if not tried[-1].convergence().is_doubtful:
-                break
-        return tried[-1]
-
     def _sampled(self, count: int, acceptance: float, seed: int, effort: RunOptions) -> NamedDraws:
         try:
             fit = runtime.native(self._mir, self._data).sample(
-                chains=4,
+                chains=_N_CHAINS,
                 seed=seed,
                 warmup=count,
                 samples=count,
@@ -163,48 +223,54 @@ class UnreadProgram(Simulable):
             raise ModelError(
                 f"Stan could not sample the program: {error} Or pass posterior=."
             ) from error
-        values = {name: fit.draws(name) for name in self._fits.places}
-        divergences = float(np.sum(fit.divergences)) / (4 * count)
+        values = {name: fit.draws(name) for name in self._fits.positions}
+        divergences = float(np.sum(fit.divergences)) / (_N_CHAINS * count)
         log_density = fit.sampler_stats[..., load()[0].SAMPLER_COLUMNS.index("lp__")]
         return NamedDraws(values, "stan", divergences, log_density=log_density)
 
+    # Simulating at one draw
+
     def at(self, values: Values) -> AtDraw:
+        """Return the simulator and the score at one posterior draw, with any doubts about them."""
         point = self._fits.unconstrained(values)
-        found = closed(partial(self._replicates, point), self.layout, self.observed)
-        found = replace(found, is_series=found.is_series or self._reads_its_past())
-        pilot = found.simulate(stream(0, "pilot"), _PILOTS)
+        at_draw = closed(partial(self._replicates, point), self.layout, self.observed)
+        at_draw = replace(at_draw, is_series=at_draw.is_series or self._reads_its_past())
+        pilot = at_draw.simulate(stream(0, "pilot"), _N_PILOTS)
         beyond_bounds = tuple(
             doubts_about_bounds(self.layout, self._bounds, pilot, self._one_step_simulator, point)
         )
-        if found.uses_summaries:
-            return replace(found, warnings=beyond_bounds)
-        sizes = {name: int(np.sum(self._free == name)) for name in self._fits.places}
-        columns = [
-            int(k) for name in smallest_first(sizes) for k in np.flatnonzero(self._free == name)
-        ]
+        if at_draw.uses_summaries:  # Each copy would have a model of its own, and so has no score.
+            return replace(at_draw, warnings=beyond_bounds)
+        coordinates = self._scored_coordinates()
 
-        def score(x: Array) -> Array:
-            return np.array([self._scores_of(one, [point])[0, columns] for one in x])
+        def score(data_sets: Array) -> Array:
+            return self._scores(data_sets, point)[:, coordinates]
 
         warnings: tuple[str, ...] = ()
         if np.isfinite(pilot).all():
-            warnings = self._if_too_wide(point, pilot)
-            if not (warnings or found.is_series):
-                warnings = self._if_of_another_family(point, columns[:_MOST_TILTED])
+            warnings = self._doubts_about_variance(point, pilot)
+            if not (warnings or at_draw.is_series):
+                warnings = self._doubts_about_family(point, coordinates[:_MAX_TILTED])
         return replace(
-            found,
-            score=score if columns else None,
-            scored=tuple(map(str, self._free[columns])),
-            is_score_whole=len(columns) == point.size,
+            at_draw,
+            score=score if coordinates else None,
+            scored=tuple(map(str, self._coordinate_names[coordinates])),
+            is_score_whole=len(coordinates) == point.size,
             warnings=warnings + beyond_bounds,
         )
+
+    def _scored_coordinates(self) -> list[int]:
+        names = self._coordinate_names
+        sizes = {name: int(np.sum(names == name)) for name in self._fits.positions}
+        return [int(k) for name in smallest_first(sizes) for k in np.flatnonzero(names == name)]
 
     def _one_step_simulator(self, point: Array) -> Draw:
         return self._replicates(point, self.observed)
 
     def _replicates(self, point: Array, x: Array) -> Draw:
+        """Return a function that draws the replicates at a point, when the program's responses are `x`."""
         try:
-            model = runtime.bridge(self._generating_mir, self._with(x))
+            model = runtime.bridge(self._generating_mir, self._data_with(x))
         except RuntimeError as error:
             raise ModelError(
                 f"The replicates are no possible values of {listed(self.layout.names)}: {error}"
@@ -212,33 +278,37 @@ class UnreadProgram(Simulable):
 
         def draw(rng: np.random.Generator, count: int) -> Array:
             try:
-                return generated(model, point, rng, count)[:, self._places]
+                return generate(model, point, rng, count)[:, self._replicate_positions]
             except RuntimeError as error:
-                raise failure(self._syntax, error) from error
+                raise generation_error(self._syntax, error) from error
 
         return draw
 
-    def _scores_of(self, x: Array, points: Sequence[Array]) -> Array:
-        stop_if_cancelled()
-        try:
-            density = runtime.density(self._open_mir, self._with(x))
-        except RuntimeError:
-            return np.full((len(points), points[0].size), np.nan)
-        return np.array([_gradient(density, point) for point in points])
+    def _scores(self, data_sets: Array, point: Array) -> Array:
+        """Return the log posterior's gradient at a point for each data set, or NaN where Stan fails."""
+        scores = np.full((len(data_sets), point.size), np.nan)
+        for k, x in enumerate(data_sets):
+            stop_if_cancelled()
+            with suppress(RuntimeError):
+                density = runtime.density(self._unbounded_mir, self._data_with(x))
+                scores[k] = density(point)[1]
+        return scores
 
-    def _if_too_wide(self, point: Array, pilot: Array) -> tuple[str, ...]:
-        """The score's variance is the likelihood's curvature, to which a prior only adds."""
-        scores = np.array([self._scores_of(x, [point])[0] for x in pilot])
+    def _doubts_about_variance(self, point: Array, pilot: Array) -> tuple[str, ...]:
+        """Compare the score's variance with the log posterior's curvature, along one generic direction."""
+        scores = self._scores(pilot, point)
         spread = scores.std(axis=0)
-        if not np.isfinite(spread).all() or not (varies := spread > 1e-9 * spread.max()).any():
+        varies = spread > _NEGLIGIBLE_SPREAD * spread.max()
+        if not np.isfinite(spread).all() or not varies.any():
             return ()
-        step = 1e-3 * varies * np.sign(generic_direction(point.size)) / np.maximum(spread, 1e-3)
+        signs = np.sign(generic_direction(point.size))
+        step = _CURVATURE_STEP * varies * signs / np.maximum(spread, _MIN_SCORE_SPREAD)
         differences = ForwardDifferences(step[None], 1.0)
-        moved = np.array([self._scores_of(x, [differences.points(point)[1]])[0] for x in pilot])
+        moved = self._scores(pilot, differences.points(point)[1])
         curvature = -differences.slopes(np.array([scores, moved]))[0] @ step
         squares = ((scores - scores.mean(axis=0)) @ step) ** 2
         # The median passes over the long tails that some scores have.
-        if not np.median(squares) > 1.2 * curvature.mean() > 0:
+        if not np.median(squares) > _MAX_VARIANCE_RATIO * curvature.mean() > 0:
             return ()
         return (
             NoVerdict(
@@ -247,24 +317,25 @@ class UnreadProgram(Simulable):
             ),
         )
 
-    def _if_of_another_family(self, point: Array, columns: list[int]) -> tuple[str, ...]:
-        """Whatever the prior, a score's mean moves with the replicates' parameter by its variance."""
+    def _doubts_about_family(self, point: Array, coordinates: list[int]) -> tuple[str, ...]:
+        """Compare the slope of each score's mean, in the replicates' parameter, with its variance."""
 
-        def scores(shift: Array | float, count: int) -> Array:
+        def scores_if_drawn_at(shift: Array | float, count: int) -> Array:
             draws = self._replicates(point + shift, self.observed)(stream(0, "tilt"), count)
-            return np.array([self._scores_of(x, [point])[0, columns] for x in draws])
+            return self._scores(draws, point)[:, coordinates]
 
-        base = scores(0.0, 5 * _PILOTS)
-        squares = (base - base.mean(axis=0)) ** 2
+        unshifted = scores_if_drawn_at(0.0, _N_FOR_A_VARIANCE)
+        squares = (unshifted - unshifted.mean(axis=0)) ** 2
         for k, variance in enumerate(squares.mean(axis=0)):
             if not variance > 1:  # The data say too little of it for a straight line to hold.
                 continue
-            axis = np.eye(1, point.size, columns[k])
-            differences = CentralDifferences(axis, min(2 / np.sqrt(variance), 0.2))
+            axis = np.eye(1, point.size, coordinates[k])
+            differences = CentralDifferences(axis, min(_TILT / np.sqrt(variance), _MAX_TILT))
             shifts = differences.points(np.zeros(point.size))
-            (moves,) = differences.slopes(np.array([scores(by, _PILOTS)[:, k] for by in shifts]))
-            error = np.sqrt(moves.var() / len(moves) + squares[:, k].var() / len(squares))
-            if abs(moves.mean() - variance) > _ALARM * error + 0.1 * variance:
+            shifted = np.array([scores_if_drawn_at(shift, _N_PILOTS)[:, k] for shift in shifts])
+            (slopes,) = differences.slopes(shifted)
+            error = np.sqrt(slopes.var() / len(slopes) + squares[:, k].var() / len(squares))
+            if abs(slopes.mean() - variance) > _ALARM * error + _SLOPE_TOLERANCE * variance:
                 return (
                     NoVerdict(
                         "The replicates do not follow the likelihood of the model block, so they are "
@@ -273,38 +344,51 @@ class UnreadProgram(Simulable):
                 )
         return ()
 
+    # What the syntax shows of the model's structure
+
     def _trees(self) -> Iterator[Tree]:
-        statements = (s for block in _MODEL_BLOCKS for s in self._syntax.statements(block))
-        return (tree for statement in statements for tree in statement.walk())
+        return self._syntax.walk(*_MODEL_BLOCKS)
 
     def _reads_its_past(self) -> bool:
-        """As in y[t - 1] or y[1:(N - 1)]."""
+        """Return whether a response is indexed with a minus, as in y[t - 1] or y[1:(N - 1)]."""
         return any(
             tree.form == "index"
-            and index_lists(tree)[0].word in self.layout.names
+            and base_name(tree) in self.layout.names
             and any(part.word == "-" for part in tree.walk())
             for tree in self._trees()
         )
 
     def _latent_names(self) -> tuple[str, ...]:
-        """All but scalars, and coefficients of a matrix whose prior reads no parameter."""
-        sized = [k for k, places in self._fits.places.items() if places.size >= _FEWEST_LATENT]
-        varying = set(self._syntax.declared("parameters", "transformed parameters"))
-        plain, data = set[Tree](), self._syntax.declared("data", "transformed data")
+        """Return the parameters with several entries, other than the coefficients of a regression."""
+        positions = self._fits.positions
+        candidates = [name for name in positions if positions[name].size >= _MIN_LATENT_SIZE]
+        if any(tree.form == "unread" for tree in self._trees()):
+            return tuple(candidates)
+        as_coefficient = self._uses_as_coefficient()
+        used_otherwise = {
+            tree.word
+            for tree in self._trees()
+            if tree.form == "name" and tree not in as_coefficient
+        }
+        return tuple(name for name in candidates if name in used_otherwise)
+
+    def _uses_as_coefficient(self) -> set[Tree]:
+        """Return the expressions that multiply a data matrix, or have a prior that reads no parameter."""
+        parameters = set(self._syntax.declared("parameters", "transformed parameters"))
+        data = self._syntax.declared("data", "transformed data")
+        uses = set()
         for tree in self._trees():
-            first = data.get(tree.parts[0].word) if tree.parts else None
-            if tree.word == "*" and first and first.type and first.type.kind == "matrix":
-                plain.add(tree.parts[-1])
+            left = data.get(tree.parts[0].word) if tree.parts else None
+            if tree.word == "*" and left and left.type and left.type.kind == "matrix":
+                uses.add(tree.parts[-1])
             elif tree.form == "call" and "_glm" in tree.word:
-                plain.update(tree.parts)
-            density = tree.parts[0] if tree.form == "sample" else tree
-            is_density = tree.form == "sample" or (tree.form == "call" and split_name(tree.word))
-            arguments = (each for part in density.parts[1:] for each in part.walk())
-            if is_density and not any(each.word in varying for each in arguments):
-                plain.add(density.parts[0])
-        used = {tree.word for tree in self._trees() if tree.form == "name" and tree not in plain}
-        is_seen = all(tree.form != "unread" for tree in self._trees())
-        return tuple(name for name in sized if name in used or not is_seen)
+                uses.update(tree.parts)
+            if tree.form == "sample" or (tree.form == "call" and split_name(tree.word)):
+                call = tree.parts[0] if tree.form == "sample" else tree
+                variate, *arguments = call.parts
+                if not any(part.word in parameters for arg in arguments for part in arg.walk()):
+                    uses.add(variate)
+        return uses
 
     def structure(self) -> Structure:
         layout, data = self.layout, self._data
@@ -355,16 +439,17 @@ class UnreadProgram(Simulable):
         )
 
     def _made_from(self, values: Array) -> tuple[str, str] | None:
-        """How a column follows the response, and what to do about it."""
+        """Return how a column of the data follows the response, and what to do about it, if it does."""
         for block in self.layout.blocks:
-            own, x = values[block.span], self.observed[block.span]
-            if predicts_itself(own[:, None], x):
+            column = values[block.span]
+            response = self.observed[block.span]
+            if predicts_itself(column[:, None], response):
                 return (
                     "repeats earlier values of the response",
                     "Index the response itself instead.",
                 )
             # Time may rise with a growth curve, so a column in strict order is let be.
-            if is_made_from(own, x, [], False) and not np.all(np.diff(own) > 0):
+            if is_made_from(column, response, [], False) and not np.all(np.diff(column) > 0):
                 return (
                     "seems to be made from the response",
                     "Name it in observed= too, with a replicate of its own.",
@@ -372,8 +457,10 @@ class UnreadProgram(Simulable):
         return None
 
 
-def _gradient(density: runtime.Density, point: Array) -> Array:
-    try:
-        return density(point)[1]
-    except RuntimeError:
-        return np.full(point.size, np.nan)
+def _require_plain_data(responses: Iterable[str], data: Mapping[str, Array], cause: str) -> None:
+    for name in responses:
+        if name not in data:
+            raise ModelError(
+                f"The Stan program cannot be read: {cause}. Its replicates can stand only for data, and "
+                f"{name!r} is made in transformed data. Compute it beforehand, and pass it as data."
+            )

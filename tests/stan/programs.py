@@ -6,7 +6,8 @@ import numpy as np
 import acss_ppl as acss
 
 RNG = np.random.default_rng(0)
-N, J = 24, 6
+N = 24
+J = 6
 DATA = {
     "N": N,
     "J": J,
@@ -45,14 +46,15 @@ def program(*parts, data=None, observed=None, replicated=None, **named):
 
 
 def kinds_of(model):
-    """Such as {"y": "Normal"}."""
+    """Return the kind of each variable, such as {"y": "Normal"}, and the number of any Potentials."""
     return {
         rv.name: type(rv.owner.op).__name__.removesuffix("RV").strip("_").split("_")[0]
         for rv in model.basic_RVs
     } | ({"potentials": len(model.potentials)} if model.potentials else {})
 
 
-P, U = "real<lower=0, upper=1> p;", "vector[J] u;"
+P = "real<lower=0, upper=1> p;"
+U = "vector[J] u;"
 LINE = "y ~ normal(a + b * x, s);"
 ZEROS = """for (n in 1:N) if (k[n] == 0) target += {}; else target += log1m(p) + poisson_log_lpmf(k[n] | a){};"""
 FORMS = {
@@ -303,7 +305,7 @@ WITH_FUNCTIONS = {
 
 
 def named(name):
-    """With what it must be read as."""
+    """Return one of the programs above, and the kinds of variable that it must be read as."""
     if name in FORMS:
         return program(*FORMS[name][1:]), FORMS[name][0]
     kinds, model, functions = WITH_FUNCTIONS[name]

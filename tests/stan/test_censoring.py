@@ -154,10 +154,10 @@ AT_ENTRY = f"weibull_lccdf(h[n] | {WEIBULL})"
 def test_delayed_entry_truncates_each_row_at_its_own_entry(statements):
     likelihood = read(program(statements, data={"h": ENTRY})).hierarchy.likelihood
     theta = np.array([VALUES["a"], VALUES["b"], np.log(VALUES["s"])])
-    (found,) = likelihood.rows(theta=theta, x=DATA["t"])
+    (log_densities,) = likelihood.rows(theta=theta, x=DATA["t"])
     weibull = stats.weibull_min(VALUES["s"], scale=np.exp(MEAN))
     expected = np.where(IS_CENSORED, weibull.logsf(DATA["t"]), weibull.logpdf(DATA["t"]))
-    np.testing.assert_allclose(found, expected - weibull.logsf(ENTRY), atol=1e-9)
+    np.testing.assert_allclose(log_densities, expected - weibull.logsf(ENTRY), atol=1e-9)
 
 
 @pytest.mark.parametrize(

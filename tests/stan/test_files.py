@@ -11,7 +11,7 @@ import acss_ppl as acss
 from acss_ppl.engine.tape.stanli_runtime import load
 from acss_ppl.stan import runtime
 from acss_ppl.stan.data import given_data
-from acss_ppl.stan.fits import groups_in, places_by_name
+from acss_ppl.stan.fits import groups_in, positions_by_name
 from tests.helpers import gof
 from validation.gallery.stan import unread
 
@@ -169,8 +169,8 @@ def test_draws_reach_the_model_under_its_own_names_and_shapes():
     model { m[1] ~ normal(0, 1); m[2] ~ cauchy(0, 1); y ~ normal(to_vector(m), 1); }"""
     m = np.arange(6.0).reshape(1, 2, 3) / 9
     source = acss.StanProgram(code, {"y": np.arange(6) / 9}).opened()
-    found = source.program.groups_of({"m": m}).posterior
-    assert {k: v.values[0, 0].tolist() for k, v in found.items()} == {
+    posterior = source.program.groups_of({"m": m}).posterior
+    assert {k: v.values[0, 0].tolist() for k, v in posterior.items()} == {
         "m[1, 1:3]": m[0, 0].tolist(),
         "m[2, 1:3]": m[0, 1].tolist(),
     }
@@ -203,6 +203,6 @@ def test_a_bad_cmdstan_file_is_named_with_its_fault(message, text, tmp_path):
         gof(acss.StanProgram(CODE, DATA, replicated=[]), _repeats, posterior=tmp_path / "mine.csv")
 
 
-def test_columns_are_placed_by_their_indexes():
-    places = places_by_name(["a", "m.1.1", "m.2.1", "m.1.2", "m.2.2"])
-    assert (places["a"].shape, places["m"].tolist()) == ((), [[1, 3], [2, 4]])
+def test_columns_are_positioned_by_their_indexes():
+    positions = positions_by_name(["a", "m.1.1", "m.2.1", "m.1.2", "m.2.2"])
+    assert (positions["a"].shape, positions["m"].tolist()) == ((), [[1, 3], [2, 4]])

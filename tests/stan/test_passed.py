@@ -27,13 +27,14 @@ def declared(case):
 
 @pytest.mark.parametrize("case", PROGRAMS)
 def test_a_statistic_gets_the_data_as_they_were_passed(case, tmp_path):
-    (name, found), seen = declared(case), []
+    name, stan_program = declared(case)
+    seen = []
 
     def total(values):
         seen.append(values)
         return values.sum()
 
-    report = acss.check(found, **QUICK)
+    report = acss.check(stan_program, **QUICK)
     report.save(tmp_path / "report.nc")
     for copies in (
         report.copies,
@@ -62,19 +63,19 @@ def test_copies_keep_what_has_no_distribution_and_stay_in_the_support():
 
 @pytest.mark.parametrize("case", ["a series without its start", "a start of another family"])
 def test_columns_may_have_a_row_for_each_of_the_data(case):
-    bent = np.cos(np.arange(N))
-    report = acss.check(declared(case)[1], covariates={"bent": bent}, order=np.arange(N), **QUICK)
-    given = report.copies.record.columns.covariates["bent"]
-    np.testing.assert_array_equal(given, bent[N - given.size :])
+    wave = np.cos(np.arange(N))
+    report = acss.check(declared(case)[1], covariates={"wave": wave}, order=np.arange(N), **QUICK)
+    given = report.copies.record.columns.covariates["wave"]
+    np.testing.assert_array_equal(given, wave[N - given.size :])
     assert given.size == N - (case == "a series without its start")
 
 
 @pytest.mark.parametrize("case", PROGRAMS)
 def test_the_conditional_density_takes_the_data_as_they_were_passed(case):
-    name, found = declared(case)
-    conditional = acss.condition(found, random_seed=1)
-    own = conditional.conditioned.layout.flatten({name: DATA[name]})
-    np.testing.assert_allclose(own, conditional.conditioned.observed)
+    name, stan_program = declared(case)
+    conditional = acss.condition(stan_program, random_seed=1)
+    flat = conditional.conditioned.layout.flatten({name: DATA[name]})
+    np.testing.assert_allclose(flat, conditional.conditioned.observed)
     assert np.isfinite(conditional.logp(DATA[name]))
 
 

@@ -25,26 +25,25 @@ def test_an_odd_group_is_named_by_its_number_in_the_program(rng):
     code = """data { int N; int J; array[N] int g; vector[N] y; }
     parameters { vector[J] u; real<lower=0> tau; real<lower=0> s; }
     model { u ~ normal(0, tau); tau ~ normal(0, 3); for (n in 1:N) y[n] ~ normal(u[g[n]], s); }"""
-    report = acss.check(acss.StanProgram(code, {"N": 90, "J": 30, "g": g, "y": y}), **QUICK)
+    stan_program = acss.StanProgram(code, {"N": 90, "J": 30, "g": g, "y": y})
+    report = acss.check(stan_program, **QUICK)
     assert report.table.loc["u: outliers", "where"] == "30"
-    assert (
-        acss.StanProgram(code, {"N": 90, "J": 30, "g": g, "y": y}).opened().group_name("u", 30)
-        == "g"
-    )
+    assert stan_program.opened().group_name("u", 30) == "g"
 
 
 def test_a_mixture_whose_components_have_one_prior_is_fitted(rng):
     model = (
         "for (n in 1:N) target += log_mix(0.5, normal_lpdf(y[n] | a, s), normal_lpdf(y[n] | b, s));"
     )
-    found = program(model, data={"y": rng.normal(np.arange(24) % 2 * 6 - 3, 0.5)})
-    fit = acss.condition(found, random_seed=1).theta_hat
+    stan_program = program(model, data={"y": rng.normal(np.arange(24) % 2 * 6 - 3, 0.5)})
+    fit = acss.condition(stan_program, random_seed=1).theta_hat
     assert abs(fit["a"] - fit["b"]) > 4
 
 
 def test_compare_calibrate_and_condition_take_a_program():
     data = {"y": 3 * DATA["x"] + DATA["y"]}
-    flat, line = program("y ~ normal(a, s);", data=data), program(LINE, data=data)
+    flat = program("y ~ normal(a, s);", data=data)
+    line = program(LINE, data=data)
     assert acss.compare(flat, line, **QUICK).pvalue == 0.05
     study = acss.calibrate(line, np.max, n_replicates=2, **QUICK)
     assert np.size(study.pvalues) == 2
@@ -62,10 +61,10 @@ def test_observed_picks_among_the_responses():
 
 def test_a_response_that_says_which_rows_exist_can_only_be_held():
     model = "cens ~ bernoulli_logit(b); for (n in 1:N) if (cens[n]) y[n] ~ normal(a, s);"
-    found = program(model, observed="y")
-    assert gof(found, np.min).statistic == DATA["y"][DATA["cens"] == 1].min()
+    stan_program = program(model, observed="y")
+    assert gof(stan_program, np.min).statistic == DATA["y"][DATA["cens"] == 1].min()
     with pytest.raises(ValueError, match="'cens' held at its data"):
-        gof(found, np.sum, var_names="cens")
+        gof(stan_program, np.sum, var_names="cens")
     with pytest.raises(acss.ModelError, match="cannot be read"):
         program(model)
 
@@ -80,10 +79,12 @@ REPLICATES = {
 
 @pytest.mark.parametrize("draw", REPLICATES)
 def test_a_replicate_that_disagrees_with_the_model_block_gets_a_warning(draw):
-    found = program("y ~ student_t(3, a + b * x, s);", after=f"array[N] real y_rep = {draw};")
-    assert ["does not follow" in text for text in found.opened().warnings] == [True] * REPLICATES[
-        draw
-    ]
+    stan_program = program(
+        "y ~ student_t(3, a + b * x, s);", after=f"array[N] real y_rep = {draw};"
+    )
+    warnings = stan_program.opened().warnings
+    assert len(warnings) == REPLICATES[draw]
+    assert all("does not follow" in text for text in warnings)
 
 
 @pytest.mark.parametrize("past", ["y", "y_rep"])
@@ -99,19 +100,19 @@ def test_a_lag_that_is_passed_as_data_is_refused_as_in_pymc(rng):
 
 
 def test_summaries_of_the_response_are_held_and_the_result_says_so():
-    found = program("y ~ normal(mean(y) + a, s * sd(y));")
-    assert "summaries of the data" in str(gof(found, np.max))
+    stan_program = program("y ~ normal(mean(y) + a, s * sd(y));")
+    assert "summaries of the data" in str(gof(stan_program, np.max))
 
 
 def test_changing_the_pymc_model_leaves_the_program_alone():
-    found = program(LINE)
-    pm.set_data({"x": 0 * DATA["x"]}, model=found.to_pymc())
-    np.testing.assert_array_equal(found.to_pymc()["x"].get_value(), DATA["x"])
+    stan_program = program(LINE)
+    pm.set_data({"x": 0 * DATA["x"]}, model=stan_program.to_pymc())
+    np.testing.assert_array_equal(stan_program.to_pymc()["x"].get_value(), DATA["x"])
 
 
 def test_a_report_counts_categories_from_one(tmp_path):
-    found = program("c ~ categorical_logit([a, -a, 0]');", data={"c": [3] * 20 + [1, 2] * 2})
-    acss.check(found, **QUICK).save(tmp_path / "report.nc")
+    stan_program = program("c ~ categorical_logit([a, -a, 0]');", data={"c": [3] * 20 + [1, 2] * 2})
+    acss.check(stan_program, **QUICK).save(tmp_path / "report.nc")
     assert acss.load(tmp_path / "report.nc").table.loc["frequencies", "where"] == "category 3"
 
 

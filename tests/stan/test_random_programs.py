@@ -13,53 +13,67 @@ FUNCTIONS = """real bend(real v, int n) { if (n % 2 == 0) return v; return tanh(
 real total(vector v) { real o = 0; for (e in v) o += e; return o; }"""
 
 
-class Writer:
-    """Statements that keep all values bounded, and all indexes in range."""
+class RandomProgram:
+    """Writes random statements that keep all values bounded, and all indexes in range."""
 
     def __init__(self, rng):
-        self.rng, self.counters = rng, []
+        self.rng = rng
+        self.counters = []
 
     def pick(self, *options):
-        found = options[self.rng.integers(len(options))]
-        return found() if callable(found) else found
+        option = options[self.rng.integers(len(options))]
+        return option() if callable(option) else option
 
-    def whole(self):
-        own = self.pick("2", *self.counters, *self.counters)
-        return self.pick(own, own, f"g[{own}]", f"({own} + 3) %/% 2", f"len[{own}]", f"7 - {own}")
-
-    def place(self):
+    def integer(self):
+        index = self.pick("2", *self.counters, *self.counters)
         return self.pick(
-            "r", f"v[{self.whole()}]", f"v[{self.whole()}]", f"M[{self.whole()}, {self.pick(1, 2)}]"
+            index, index, f"g[{index}]", f"({index} + 3) %/% 2", f"len[{index}]", f"7 - {index}"
+        )
+
+    def entry(self):
+        return self.pick(
+            "r",
+            f"v[{self.integer()}]",
+            f"v[{self.integer()}]",
+            f"M[{self.integer()}, {self.pick(1, 2)}]",
         )
 
     def real(self, depth=2):
         if not depth:
             return self.pick(
-                self.place, self.place, "a", "b", "0.5", f"x[{self.whole()}]", f"u[{self.whole()}]"
+                self.entry,
+                self.entry,
+                "a",
+                "b",
+                "0.5",
+                f"x[{self.integer()}]",
+                f"u[{self.integer()}]",
             )
-        one, two = self.real(depth - 1), self.real(depth - 1)
+        one = self.real(depth - 1)
+        two = self.real(depth - 1)
         return self.pick(
             f"({one} + {two})",
             f"({one} - 0.5 * {two})",
             f"sin({one} * {two})",
             f"-log1p(square({one}))",
             f"({self.condition()} ? {one} : {two})",
-            f"bend({one}, {self.whole()})",
-            f"mean(v[1:{self.whole()}])",
-            f"tanh(X[{self.whole()}] * M[{self.whole()}]')",
+            f"bend({one}, {self.integer()})",
+            f"mean(v[1:{self.integer()}])",
+            f"tanh(X[{self.integer()}] * M[{self.integer()}]')",
             "tanh(total(u))",
         )
 
     def condition(self):
         return self.pick(
-            f"{self.whole()} > 2",
-            f"cens[{self.whole()}]",
-            f"x[{self.whole()}] > 0 && {self.whole()} != 3",
+            f"{self.integer()} > 2",
+            f"cens[{self.integer()}]",
+            f"x[{self.integer()}] > 0 && {self.integer()} != 3",
         )
 
     def statement(self, depth):
         if depth and self.rng.random() < 0.6 and len(self.counters) < 2:
-            head = f"for ({(name := 'ij'[len(self.counters)])} in {self.pick(1, 2)}:{self.pick('J', self.whole())})"
+            name = "ij"[len(self.counters)]
+            head = f"for ({name} in {self.pick(1, 2)}:{self.pick('J', self.integer())})"
             self.counters.append(name)
             body = self.block(depth - 1)
             self.counters.pop()
@@ -67,7 +81,7 @@ class Writer:
         if depth and self.rng.random() < 0.5:
             condition = self.pick(self.condition, self.condition, "a > b")
             return f"if ({condition}) {self.block(depth - 1)} else {self.block(0)}"
-        return f"{self.place()} {self.pick('=', '=', '+=', '-=')} 0.5 * {self.real()};"
+        return f"{self.entry()} {self.pick('=', '=', '+=', '-=')} 0.5 * {self.real()};"
 
     def block(self, depth):
         return "{ " + " ".join(self.statement(depth) for _ in range(self.rng.integers(1, 3))) + " }"
@@ -84,10 +98,10 @@ class Writer:
 
 
 def check_random_program(seed):
-    model = Writer(np.random.default_rng(seed)).model()
-    found = program(model, "vector[J] u;", functions=FUNCTIONS).opened().model
-    assert len(found.observed_RVs) == 1
-    assert not found.potentials
+    model_block = RandomProgram(np.random.default_rng(seed)).model()
+    model = program(model_block, "vector[J] u;", functions=FUNCTIONS).opened().model
+    assert len(model.observed_RVs) == 1
+    assert not model.potentials
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -102,6 +116,7 @@ def test_many_random_programs_are_read_and_proved(seed):
 
 
 def damaged(rng):
+    """Return the text of one of the shared programs, with one token replaced at random."""
     _, *parts = list(FORMS.values())[rng.integers(len(FORMS))]
     tokens = re.findall(r"\w+|\s+|.", code_of(*parts))
     words = [k for k, token in enumerate(tokens) if token.strip()]

@@ -1,3 +1,5 @@
+"""Each construct is read as the PyMC model that a person would declare, or refused by name."""
+
 # ruff: noqa: E501
 import numpy as np
 import pytensor.tensor as pt
@@ -25,8 +27,8 @@ from tests.stan.programs import (
 
 @pytest.mark.parametrize("name", [*FORMS, *WITH_FUNCTIONS])
 def test_a_construct_is_proved_and_becomes_the_distribution_that_a_person_would_declare(name):
-    found, wanted = named(name)
-    kinds = kinds_of(found.opened().model)
+    stan_program, wanted = named(name)
+    kinds = kinds_of(stan_program.opened().model)
     assert wanted.items() <= kinds.items()
     assert ("potentials" in kinds) == ("potentials" in wanted)
 
@@ -46,8 +48,9 @@ def test_the_model_has_the_programs_names_and_counts_from_one():
 def test_each_variable_keeps_its_statement_and_included_files_their_lines(tmp_path):
     (tmp_path / "rows.stan").write_text("// rows\ntarget += normal_lupdf(y |\n  a + b * x, s);\n")
     (tmp_path / "model.stan").write_text(code_of("#include rows.stan\n"), newline="\r\n")
-    found = acss.StanProgram(tmp_path / "model.stan", DATA).opened().program.statements
-    (y,), (s,) = found["y"], found["s"]
+    statements = acss.StanProgram(tmp_path / "model.stan", DATA).opened().program.statements
+    (y,) = statements["y"]
+    (s,) = statements["s"]
     assert (y.file, y.line, y.text) == ("rows.stan", 2, "target += normal_lupdf(y | a + b * x, s);")
     assert (y.variate, y.distribution, y.arguments) == ("y", "normal", ("a + b * x", "s"))
     assert (s.file, s.line, s.text) == ("", 8, "s ~ exponential(1);")
@@ -57,8 +60,8 @@ def test_a_reading_with_a_wrong_argument_fails_its_proof(monkeypatch):
     right = distributions.StanDistribution.keywords
 
     def keywords(self, arguments):
-        found = right(self, arguments)
-        return found | ({"lam": 1.001 * found["lam"]} if "lam" in found else {})
+        unchanged = right(self, arguments)
+        return unchanged | ({"lam": 1.001 * unchanged["lam"]} if "lam" in unchanged else {})
 
     monkeypatch.setattr(distributions.StanDistribution, "keywords", keywords)
     with pytest.raises(acss.ModelError, match="differs from Stan's"):
@@ -74,7 +77,7 @@ def yes_or_no(statement, n_rows, spread):
 
 
 @pytest.mark.parametrize(
-    ("law", "n_rows", "spread"),
+    ("density", "n_rows", "spread"),
     [
         ("bernoulli(Phi(a + b * x))", 100, 1),
         ("bernoulli(Phi(a + b * x))", 20_000, 1),
@@ -82,16 +85,16 @@ def yes_or_no(statement, n_rows, spread):
         ("binomial(1, Phi(a + b * x))", 1000, 5),
     ],
 )
-def test_chances_that_stan_rounds_near_one_do_not_fail_a_proof(law, n_rows, spread):
-    assert yes_or_no(f"y ~ {law};", n_rows, spread).to_pymc().observed_RVs
+def test_chances_that_stan_rounds_near_one_do_not_fail_a_proof(density, n_rows, spread):
+    assert yes_or_no(f"y ~ {density};", n_rows, spread).to_pymc().observed_RVs
 
 
 def test_a_chance_that_is_slightly_wrong_still_fails_its_proof(monkeypatch):
     right = distributions.StanDistribution.keywords
 
     def keywords(self, arguments):
-        found = right(self, arguments)
-        return found | ({"p": found["p"] ** 1.0001} if "p" in found else {})
+        unchanged = right(self, arguments)
+        return unchanged | ({"p": unchanged["p"] ** 1.0001} if "p" in unchanged else {})
 
     monkeypatch.setattr(distributions.StanDistribution, "keywords", keywords)
     with pytest.raises(acss.ModelError, match="differs from Stan's"):
@@ -125,19 +128,20 @@ def test_draws_of_a_series_follow_their_own_past(rng):
     drawn = _draws("an AR(2) with a covariate", {"a": 0.6, "b": -0.3, "s": 0.5}, rng)
     y = np.hstack([np.tile(DATA["y"][:2], (200, 1)), drawn])
     steps = [(y[:, 2:] - DATA["x"][2:] - 0.6 * y[:, 1:-1] + 0.3 * y[:, :-2]) / 0.5]
-    y, v = _draws("a GARCH", {"a": 1, "s": 0.2, "p": 0.7, "q": 0.2}, rng) - 1, np.ones((200, N))
+    y = _draws("a GARCH", {"a": 1, "s": 0.2, "p": 0.7, "q": 0.2}, rng) - 1
+    v = np.ones((200, N))
     for n in range(1, N):
         v[:, n] = np.sqrt(0.2 + 0.7 * y[:, n - 1] ** 2 + 0.2 * v[:, n - 1] ** 2)
     slopes = np.array([[0.5, 0.4], [-0.4, 0.2]])
     z = _draws("a vector autoregression", {"W": slopes, "R": np.eye(2), "s": 1}, rng)
-    for own in (*steps, y / v, z[:, 1:] - z[:, :-1] @ slopes.T):
-        assert stats.kstest(own.ravel(), "norm").pvalue > 1e-3 / 3
+    for innovations in (*steps, y / v, z[:, 1:] - z[:, :-1] @ slopes.T):
+        assert stats.kstest(innovations.ravel(), "norm").pvalue > 1e-3 / 3
 
 
 @pytest.mark.parametrize("kind", MATRIX_TYPES)
 def test_a_matrixs_transform_inverts_and_has_the_right_jacobian(kind, rng):
     transform = TriangularRoot(kind, 4)
-    free, at = rng.normal(0, 0.5, transform.rows.size), (transform.rows, transform.columns)
+    free = rng.normal(0, 0.5, transform.rows.size)
     steps = 1e-6 * np.eye(free.size)
     above, below, back, log_det = evaluate(
         [
@@ -147,7 +151,8 @@ def test_a_matrixs_transform_inverts_and_has_the_right_jacobian(kind, rng):
         ]
     )
     np.testing.assert_allclose(back, free, atol=1e-10)
-    assert np.linalg.slogdet((above - below)[:, *at] / 2e-6)[1] == pytest.approx(log_det, abs=1e-6)
+    jacobian = (above - below)[:, transform.rows, transform.columns] / 2e-6
+    assert np.linalg.slogdet(jacobian)[1] == pytest.approx(log_det, abs=1e-6)
 
 
 def test_bounds_keep_a_parameter_where_stan_does():
@@ -218,8 +223,8 @@ def test_a_term_that_normalises_a_density_by_hand_is_never_taken_for_a_prior():
 
 
 def test_a_response_that_selects_its_own_rows_is_not_taken_for_a_missing_mark():
-    found = program("for (n in 1:N) if (k[n] > 0) k[n] ~ poisson(s);").opened().model
-    assert kinds_of(found)["k"] == "CustomDist"
+    model = program("for (n in 1:N) if (k[n] > 0) k[n] ~ poisson(s);").opened().model
+    assert kinds_of(model)["k"] == "CustomDist"
 
 
 @pytest.mark.parametrize(
@@ -264,7 +269,12 @@ ONE_OF_EACH = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "statement", [f"{y} ~ {law};" for y, laws in ONE_OF_EACH.items() for law in laws.split("; ")]
+    "statement",
+    [
+        f"{y} ~ {density};"
+        for y, densities in ONE_OF_EACH.items()
+        for density in densities.split("; ")
+    ],
 )
 def test_each_distribution_has_stans_density(statement):
     assert "CustomDist" not in kinds_of(program(statement, P).opened().model).values()

@@ -1,3 +1,5 @@
+"""A program that cannot be read is tested through its replicates, if they can stand for its data."""
+
 # ruff: noqa: E501
 import json
 import threading
@@ -36,14 +38,16 @@ def test_a_left_out_square_is_found_in_the_programs_own_data_and_the_report_is_k
 
 
 def test_each_copys_score_is_its_own_on_any_thread():
-    values, found = {"a": np.array(1.0), "b": np.array([0.3, 0.0])}, []
-    at, y = acss.StanProgram(CODE, DATA).opened().at(values), np.arange(60.0)
-    gaps = y - np.exp(1 + 0.3 * X[:, 0])
-    thread = threading.Thread(target=lambda: found.append(at.score(y[None])[0]))
+    values = {"a": np.array(1.0), "b": np.array([0.3, 0.0])}
+    at = acss.StanProgram(CODE, DATA).opened().at(values)
+    y = np.arange(60.0)
+    scores = []
+    residuals = y - np.exp(1 + 0.3 * X[:, 0])
+    thread = threading.Thread(target=lambda: scores.append(at.score(y[None])[0]))
     thread.start()
     thread.join()
-    wanted = [gaps.sum() - 1 / 9, *(gaps @ X - values["b"])]
-    np.testing.assert_allclose([found[0], at.score(y[None])[0]], [wanted, wanted])
+    wanted = [residuals.sum() - 1 / 9, *(residuals @ X - values["b"])]
+    np.testing.assert_allclose([scores[0], at.score(y[None])[0]], [wanted, wanted])
 
 
 BAD = {
@@ -147,18 +151,19 @@ def test_replicates_of_another_family_get_a_warning_and_those_of_the_same_none(r
 
 
 def test_every_latent_variable_is_named_as_untested_but_no_coefficient():
-    found = _unread(
+    simulator = _unread(
         "z ~ std_normal(); u ~ normal(0, s); w ~ normal(0, 2); "
         "y ~ normal(Z * w + cumulative_sum(z) + u[g], 1);",
         "vector[N] y_rep = y;",
         "vector[N] z; vector[J] u; vector[3] w;",
         parts={"before": "matrix[N, 3] Z = append_col(x, X);"},
     )
-    assert found.structure().latent_names == ("z", "u")
+    assert simulator.structure().latent_names == ("z", "u")
 
 
 def test_a_lag_that_is_passed_as_data_gets_a_warning_and_a_groups_covariate_is_seen(rng):
-    z, w = rng.normal(size=25), [0, 1, 4, 9, 16, 25]
+    z = rng.normal(size=25)
+    w = [0, 1, 4, 9, 16, 25]
     structure = _unread(
         "y ~ normal(a * x + b * to_vector(len[g]), s);",
         "vector[N] y_rep = y;",
@@ -170,11 +175,11 @@ def test_a_lag_that_is_passed_as_data_gets_a_warning_and_a_groups_covariate_is_s
 
 
 def test_time_may_run_along_a_later_axis(rng):
-    found = _unread(
+    simulator = _unread(
         "for (n in 1:N) Y[n, 2] ~ normal(b * Y[n, 1], s);",
         "array[N] vector[2] Y_rep; for (n in 1:N) Y_rep[n] = [normal_rng(0, 1), normal_rng(b * Y[n, 1], s)]';",
     )
-    x = found.at(AT | {"s": np.array(0.01)}).simulate(rng, 3).reshape(3, -1, 2)
+    x = simulator.at(AT | {"s": np.array(0.01)}).simulate(rng, 3).reshape(3, -1, 2)
     np.testing.assert_allclose(x[..., 1], 0.5 * x[..., 0], atol=0.06)
 
 
@@ -223,8 +228,10 @@ def test_a_bound_on_the_response_is_lifted_for_the_copies_wherever_it_is_declare
         } parameters { real a; } model { y ~ normal(a, 1); }
         generated quantities { array[9] real y_rep = normal_rng(rep_vector(a, 9), 1); }""")
     )
-    found = acss.StanProgram(tmp_path / "model.stan", {"y": np.arange(9), "w": np.ones(9)}).opened()
-    assert found.at({"a": np.array(0.0)}).score(-np.ones((1, 9))) == pytest.approx(-9)
+    simulator = acss.StanProgram(
+        tmp_path / "model.stan", {"y": np.arange(9), "w": np.ones(9)}
+    ).opened()
+    assert simulator.at({"a": np.array(0.0)}).score(-np.ones((1, 9))) == pytest.approx(-9)
 
 
 def test_calls_that_need_a_density_say_what_could_not_be_read():
