@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from enum import IntEnum
-from typing import Any, cast
+from typing import Any
 
 from acss_ppl.base.errors import ModelError
 from acss_ppl.base.parallel import single_threaded_blas
@@ -44,8 +44,9 @@ from acss_ppl.workflow.pipeline import Conditioned
 
 MOST_VALUES_FOR_A_CHAIN = 1000
 """Beyond, simulated copies are quicker, and as powerful and as steady (the study `refitted_power`)."""
-_MOST_DEPENDENT = 60
-"""A chain over so many that are no series of PyMC's takes seconds, where simulating takes a tenth."""
+_MAX_DEPENDENT_VALUES = 60
+"""A chain over more dependent values, unless they are one of PyMC's series, takes seconds, where
+simulating takes a tenth of one."""
 _MAX_WORK_A_COPY = 1.5e6
 """In arithmetic operations: a few seconds for 499 copies. Beyond, refitted statistics get simulated ones."""
 _MAX_WORK_A_COPY_FOR_A_FUNCTION = 1.5e7
@@ -56,10 +57,11 @@ class SamplerPolicy(IntEnum):
     """When a call lets the copies be simulated."""
 
     IF_NEEDED = 0
-    """It asks for something that only a chain gives."""
+    """Only if no chain can run, because the call asks for something that only a chain gives."""
     IF_QUICKER = 1
-    """Its statistic is not refitted, and so gains from conditioning."""
+    """Also if a chain would run badly. The statistic is not refitted, and so gains from conditioning."""
     ALWAYS = 2
+    """Unless the model is small and smooth. Refitted statistics have as much power on simulated copies."""
 
 
 def leeway_of(
@@ -68,22 +70,24 @@ def leeway_of(
     options: SamplingOptions,
     is_refitted: bool,
 ) -> SamplerPolicy:
-    is_plain = replace(options, n_copies=1, cores=None) == SamplingOptions(1)
-    if estimator is not None or not is_plain or any(each != NoiseSetting() for each in settings):
+    """Return the policy for a call. Naming an estimator, a noise or a sampler's setting asks for a chain."""
+    has_default_sampling = replace(options, n_copies=1, cores=None) == SamplingOptions(1)
+    has_default_noise = all(setting == NoiseSetting() for setting in settings)
+    if estimator is not None or not has_default_sampling or not has_default_noise:
         return SamplerPolicy.IF_NEEDED
     return SamplerPolicy.ALWAYS if is_refitted else SamplerPolicy.IF_QUICKER
 
 
 def posterior_of(estimator: Estimator | None, posterior: Any) -> Any:
-    """The estimator's own, or else `posterior`."""
-    if estimator is not None and (
-        not isinstance(estimator, Estimator) or isinstance(estimator, type)
-    ):
+    """Check `estimator`, and return the posterior that it holds, or else `posterior`."""
+    is_an_estimator = isinstance(estimator, Estimator) and not isinstance(estimator, type)
+    if estimator is not None and not is_an_estimator:
         raise TypeError(
             f"estimator must be one such as acss_ppl.MAP() or acss_ppl.MLE(); got {estimator!r}."
         )
-    has_own = isinstance(estimator, Posterior) and estimator.idata is not None
-    return cast(Posterior, estimator).idata if has_own else posterior
+    if isinstance(estimator, Posterior) and estimator.idata is not None:
+        return estimator.idata
+    return posterior
 
 
 def choose(
@@ -92,74 +96,91 @@ def choose(
     leeway: SamplerPolicy,
     given: Given = NOTHING_GIVEN,
 ) -> CopySampler:
-    names_a_fit = not isinstance(estimator, Posterior | None)
+    """Return the copy sampler for a model, under the policy `leeway`. Raise if none can serve the call.
+
+    The covariates in `given` serve a model that cannot name its own.
+    """
+    asks_for_a_mode = not isinstance(estimator, Posterior | None)
     if not isinstance(model, WithDensity):
         assert isinstance(model, Simulable)
-        if names_a_fit:
+        if asks_for_a_mode:
             raise ModelError(
                 f"No fit can be conditioned on, because {model.reason}. Leave estimator out, and "
                 "copies are simulated at a posterior draw."
             )
         return BySimulator(model, given)
-    if names_a_fit and model.tested_latents:
+    if asks_for_a_mode and model.tested_latents:
         raise ValueError(
             f"var_names names {model.tested_latents[0]!r}, which is not observed. Only "
             "estimator=Posterior() tests a latent variable."
         )
     with single_threaded_blas():
-        if estimator is not None and names_a_fit:
+        if estimator is not None and asks_for_a_mode:
             return _at_a_mode(model, estimator, None)
         return _by_structure(model, estimator, leeway)
 
 
 def _by_structure(
-    model: WithDensity, estimator: Estimator | None, leeway: SamplerPolicy
+    model: WithDensity, estimator: Estimator | None, policy: SamplerPolicy
 ) -> CopySampler:
-    hierarchy, likelihood = model.hierarchy, model.hierarchy.likelihood
-    if reason := obstacle(likelihood, leeway > SamplerPolicy.IF_NEEDED):
+    """Choose for a model with a density, where `estimator` is None or a `Posterior`."""
+    likelihood = model.hierarchy.likelihood
+    no_chain_because = obstacle(likelihood, minds_speed=policy > SamplerPolicy.IF_NEEDED)
+    if no_chain_because:
         if not can_simulate(likelihood):
-            raise ModelError(cannot_condition(reason, likelihood))
-        is_rough = reason == NO_DERIVATIVE or not likelihood.rows.is_batched
-        model = model.differenced() if is_rough else model
+            raise ModelError(cannot_condition(no_chain_because, likelihood))
+        if no_chain_because == NO_DERIVATIVE or not likelihood.rows.is_batched:
+            model = model.differenced()
     if model.tested_latents:
         return OfLatents(model)
-    if reason:
-        return BySimulation(model, reason, renews=leeway == SamplerPolicy.ALWAYS)
-    if (
-        leeway == SamplerPolicy.ALWAYS
-        and can_simulate(likelihood)
-        and (reason := _why_not_a_chain(model))
-    ):
-        return BySimulation(model, reason, renews=True, has_a_chain=True)
-    minds_room = leeway > SamplerPolicy.IF_NEEDED if can_simulate(likelihood) else None
-    if estimator is not None or needs_a_draw(hierarchy):
-        problem = PosteriorProblem(hierarchy, model.posterior)
+    if no_chain_because:
+        return BySimulation(model, no_chain_because, renews=policy == SamplerPolicy.ALWAYS)
+    if policy == SamplerPolicy.ALWAYS and can_simulate(likelihood):
+        reason = _why_simulation_is_better(model)
+        if reason:
+            return BySimulation(model, reason, renews=True, has_a_chain=True)
+    return _by_chain(model, estimator, policy)
+
+
+def _by_chain(model: WithDensity, estimator: Estimator | None, policy: SamplerPolicy) -> ByChain:
+    """Return a chain at a draw or at the MAP, which gives way to simulation as far as `policy` allows."""
+    minds_room = None
+    if can_simulate(model.hierarchy.likelihood):
+        minds_room = policy > SamplerPolicy.IF_NEEDED
+    if estimator is not None or needs_a_draw(model.hierarchy):
+        problem = PosteriorProblem(model.hierarchy, model.posterior)
         chain = ByChain(model, problem, Posterior(model.posterior), minds_room)
     else:
         chain = _at_a_mode(model, MAP(), minds_room)
     if minds_room:
-        is_refitted = leeway == SamplerPolicy.ALWAYS
+        is_refitted = policy == SamplerPolicy.ALWAYS
         chain.max_work = _MAX_WORK_A_COPY if is_refitted else _MAX_WORK_A_COPY_FOR_A_FUNCTION
     return chain
 
 
-def _why_not_a_chain(model: WithDensity) -> str:
+def _why_simulation_is_better(model: WithDensity) -> str:
+    """Return why to simulate the copies although a chain could run, or "" if the chain is as good."""
     if model.hierarchy.latents:
         return "the model has latent values"
     if model.layout.size > MOST_VALUES_FOR_A_CHAIN:
         return "that is quicker for so many values"
     likelihood = model.hierarchy.likelihood
     is_a_series = any(is_series(rv.owner.op) for rv in likelihood.graphs.random)
-    if not (likelihood.has_independent_rows or is_a_series) and model.layout.size > _MOST_DEPENDENT:
+    is_dependent = not (likelihood.has_independent_rows or is_a_series)
+    if is_dependent and model.layout.size > _MAX_DEPENDENT_VALUES:
         return "that is quicker for values that depend on each other"
     return "the model has no smooth mode" if needs_a_draw(model.hierarchy) else ""
 
 
 def _at_a_mode(model: WithDensity, estimator: Estimator, minds_room: bool | None) -> ByChain:
-    likelihood = declared = model.hierarchy.likelihood
-    if declared.graphs.has_recentred_offsets:
-        on = as_names(estimator.on) if isinstance(estimator, OnVariables) else ()
-        likelihood = Likelihood(declared.source, declared.layout.names, on, declared.stand_ins)
+    """Return the paper's chain, given the perturbed minimum of `estimator`."""
+    likelihood = model.hierarchy.likelihood
+    if likelihood.graphs.has_recentred_offsets:
+        # The fit is taken in scale × offset, except for variables that the estimator acts on.
+        as_declared = as_names(estimator.on) if isinstance(estimator, OnVariables) else ()
+        likelihood = Likelihood(
+            likelihood.source, likelihood.layout.names, as_declared, likelihood.stand_ins
+        )
     reason = plain_obstacle(likelihood)
     if reason or not can_be_lowered(likelihood.loss(), "second_order"):
         raise ModelError(cannot_condition(reason or NO_DERIVATIVE, likelihood))
@@ -172,7 +193,7 @@ def _at_a_mode(model: WithDensity, estimator: Estimator, minds_room: bool | None
 def pose(
     model: Any, estimator: Estimator | None, var_names: str | Sequence[str] | None = None
 ) -> Problem:
-    """The paper's problem for a model that has one."""
+    """Return the problem that `estimator` poses for a model, whose data may be placeholders."""
     read_model = read(model, var_names, posterior_of(estimator, None), has_real_data=False)
     return choose(read_model, estimator, SamplerPolicy.IF_NEEDED).problem
 
@@ -180,5 +201,6 @@ def pose(
 def condition_model(
     model: Any, estimator: Estimator | None, setting: NoiseSetting, seed: int
 ) -> Conditioned:
+    """Condition a model's own data, by a chain unless none can run. It raises no warnings."""
     read_model = read(model, None, posterior_of(estimator, None), seed=seed, has_real_data=False)
     return choose(read_model, estimator, SamplerPolicy.IF_NEEDED).condition(setting, seed)

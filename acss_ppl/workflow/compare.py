@@ -1,4 +1,13 @@
-"""Tests one model against another."""
+"""Tests one model against another, by a calibrated likelihood-ratio test.
+
+Each data set x, the observed one and every copy from the first model, gets the statistic
+
+    T(x) = min L₀(θ; x) − min L₁(θ; x),
+
+where L₀ and L₁ are minus the log posterior densities of the model and of the alternative, with latent
+values integrated out. T is regressed on the first model's estimates, and then ranked. Both refits are
+fixed rules that treat all data sets alike, so the p-value holds even where they do not converge.
+"""
 
 from __future__ import annotations
 
@@ -32,6 +41,7 @@ from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.model.refit.gain import BestFit, guesses
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.results.accumulators import regressed_on
+from acss_ppl.results.copies import Copies
 from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.result import Result
 from acss_ppl.sensitivity.conflict import PriorConflict, conflict_phrase
@@ -39,8 +49,11 @@ from acss_ppl.workflow.choosing import choose, leeway_of, posterior_of
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 
 NAME = "the alternative's gain in log posterior density"
-_NUMBERS_A_BATCH, _LARGEST_BATCH = 1 << 18, 125
+_NUMBERS_A_BATCH = 1 << 18
+_LARGEST_BATCH = 125
+"""The most data sets that are refitted together, so that 499 copies can be shared among cores."""
 _PILOTS = 40
+"""The number of simulated data sets on which the refits are tuned, and the alternative is guarded."""
 _TOLERATED_FAILURES = 0.05
 """Failed refits on a larger share of the copies could fill the tail that decides a test at 5%."""
 
@@ -68,12 +81,44 @@ def compare(
 
     Parameters
     ----------
-    model, alternative
-        PyMC or Bambi models of the same observed values. They need not be nested.
-    posterior
-        That of `model`. The alternative's is never used, since the copies have none.
+    model, alternative : pymc.Model, bambi.Model or StanProgram
+        Two models of the same observed values, in the same order. They need not be nested, but the
+        density of each must be readable. Neither is changed.
+    n_copies : int, default 499
+        The number of copies. The smallest possible p-value is `1 / (n_copies + 1)`.
+    posterior : InferenceData or DataTree, optional
+        The posterior of `model`, for use where the test rests on a draw. By default one is sampled if it
+        is needed. The alternative's is never used, since the copies have none.
+    estimator : Estimator, optional
+        What the copies of `model` are conditioned on, such as `MAP()`, `MLE()` or `Posterior()`. By
+        default the model's structure decides, as in `check`.
+    noise : float, optional
+        The size of the fit's perturbation, in standard errors. By default it is 0.25 or less.
+    var_names : str or sequence of str, optional
+        The observed variables to compare the models on; by default all. The others are held fixed.
+    censoring_strata : array_like or str, optional
+        For randomly censored data, a label for each row. Censoring may differ between the labels.
+    cores : int, optional
+        The most cores to use; by default all. The result does not depend on it.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the result reproducible.
+    progressbar : bool, default True
+        Whether to show progress.
 
-    The other arguments are those of `goodness_of_fit`.
+    Returns
+    -------
+    Result
+        Its `statistic` is the alternative's gain on the data, `null_distribution` holds its gains on the
+        copies, and `pvalue` is one-sided. Printing it gives the verdict in words.
+
+    Raises
+    ------
+    ModelError
+        If the models are not of the same data, or either cannot be read or refitted.
+
+    See Also
+    --------
+    check : Test a model with no alternative in mind.
 
     Examples
     --------
@@ -87,13 +132,15 @@ def compare(
     >>> acss.compare(poisson, wider, n_copies=99, random_seed=1).pvalue
     0.01
     """
-    options, seed = SamplingOptions(n_copies, cores=cores), resolve_seed(random_seed)
+    options = SamplingOptions(n_copies, cores=cores)
+    seed = resolve_seed(random_seed)
     setting = NoiseSetting(noise)
     with progress("Reading the models", progressbar):
-        own = read(model, var_names, posterior_of(estimator, posterior), censoring_strata, seed)
-        rival = read_rival(own, alternative, var_names, censoring_strata, seed)
-        maker = choose(own, estimator, leeway_of(estimator, [setting], options, is_refitted=True))
-    conditioned = maker.condition(setting, seed, effort=RunOptions(progressbar, cores))
+        null = read(model, var_names, posterior_of(estimator, posterior), censoring_strata, seed)
+        rival = read_rival(null, alternative, var_names, censoring_strata, seed)
+        policy = leeway_of(estimator, [setting], options, is_refitted=True)
+        copy_sampler = choose(null, estimator, policy)
+    conditioned = copy_sampler.condition(setting, seed, effort=RunOptions(progressbar, cores))
     result = run_comparison(conditioned, rival, options, seed, progressbar)
     warn(result.warnings)
     return result
@@ -101,11 +148,14 @@ def compare(
 
 @dataclass(frozen=True, eq=False)
 class Rival:
+    """The alternative model, matched with the first one."""
+
     own: Hierarchy
-    """The first model's."""
+    """The first model."""
     hierarchy: Hierarchy
+    """The alternative."""
     order: Array
-    """For each of its entries, the first model's."""
+    """The first model's data set x is the alternative's x[order]."""
 
 
 def read_rival(
@@ -115,6 +165,7 @@ def read_rival(
     censoring_strata: Any,
     seed: int,
 ) -> Rival:
+    """Read the alternative to the model `own`. Raise unless both have densities, and the same data."""
     try:
         rival = read(alternative, var_names, None, censoring_strata, seed, has_real_data=False)
     except TypeError as error:
@@ -134,27 +185,32 @@ def read_rival(
     return Rival(own.hierarchy, rival.hierarchy, order)
 
 
-def _matched_entries(own: ReadModel, rival: ReadModel) -> Array:
-    ours, theirs = own.layout.names, rival.layout.names
+def _matched_entries(null: ReadModel, rival: ReadModel) -> Array:
+    """Return, for each entry of the alternative's data, its position in the first model's."""
+    null_names = null.layout.names
+    rival_names = rival.layout.names
     # Variables of one name belong together, and the rest in their order.
-    spans = [own.layout.block(name).span for name in (theirs if set(theirs) == set(ours) else ours)]
+    spans = [
+        null.layout.block(name).span
+        for name in (rival_names if set(rival_names) == set(null_names) else null_names)
+    ]
     order = np.concatenate([np.arange(span.start, span.stop) for span in spans])
     if order.size != rival.layout.size:
-        how = (
+        difference = (
             f"they have {order.size} and {rival.layout.size} values, as where one drops rows with a "
             "missing predictor"
         )
-    elif not are_the_same(own.observed[order], rival.observed):
-        how = (
+    elif not are_the_same(null.observed[order], rival.observed):
+        difference = (
             "their values differ. Keep the rows in one order, and declare a transformation by the "
             "family, as LogNormal does"
         )
-    elif _are_shuffled(_row_labels(own), _row_labels(rival)):
-        how = "their rows have the same labels in another order"
+    elif _are_shuffled(_row_labels(null), _row_labels(rival)):
+        difference = "their rows have the same labels in another order"
     else:
         return order
     raise ModelError(
-        f"The two models are not of the same data, {listed(ours)} and {listed(theirs)}: {how}."
+        f"The two models are not of the same data, {listed(null_names)} and {listed(rival_names)}: {difference}."
     )
 
 
@@ -166,31 +222,23 @@ def _row_labels(model: ReadModel) -> list[Any]:
 
 
 def _are_shuffled(first: list[Any], second: list[Any]) -> bool:
-    """Rows with tied responses can change places unseen."""
+    """Return whether the labels differ only in order. Rows with tied responses can change places unseen."""
     return first != second and Counter(first) == Counter(second)
 
 
 def run_comparison(
     conditioned: Conditioned, rival: Rival, options: SamplingOptions, seed: int, progressbar: bool
 ) -> Result:
-    target, details = conditioned.target, conditioned.details
+    """Draw the first model's copies, and rank the alternative's gain. It raises no warnings."""
+    target = conditioned.target
+    details = conditioned.details
     copies = draw_copies(replace(conditioned, for_functions=None), options, seed, progressbar)
-    values, doubts = np.zeros(1 + options.n_copies), list[str]()
+    # After a failed fit every copy is the data, so all the gains tie.
+    values = np.zeros(1 + options.n_copies)
+    doubts: list[str] = []
     if target is not None:
-        with progress("Preparing both fits", progressbar), single_threaded_blas():
-            fits = best_fits(target, rival)
-            doubts = _doubts_about(rival, fits[1], target)
-        data = np.vstack([target.observed, copies.record.values])
-        with progress("Refitting both models", progressbar, len(data), "copy") as bar:
-            cores = options.cores or joblib.cpu_count()
-            values, has_failed = gains(fits, data, rival.order, cores, bar.update)
-        doubts += _failed_refits(has_failed)
-        values = np.where(np.append(True, copies.record.stats["at_data"]), values[0], values)
-        doubts += [
-            f"The {name} is too large to refit whole, so the test may miss a real gain."
-            for name, fit in zip(("model", "alternative"), fits, strict=True)
-            if fit.refit.holds_the_top
-        ]
+        cores = options.cores or joblib.cpu_count()
+        values, doubts = _gains_and_doubts(target, copies, rival, cores, progressbar)
         details["notes"] = [*details.get("notes", ()), *_unused_initvals(rival)]
     ranking = rank(values, "greater")
     conflicts = [] if target is None else target.prior_conflicts
@@ -212,72 +260,100 @@ def run_comparison(
     )
 
 
+def _gains_and_doubts(
+    target: Target, copies: Copies, rival: Rival, cores: int, progressbar: bool
+) -> tuple[Array, list[str]]:
+    """Return the alternative's gain on the data and then on each copy, and warnings about the refits."""
+    with progress("Preparing both fits", progressbar), single_threaded_blas():
+        fits = best_fits(target, rival)
+        doubts = _doubts_about(rival, fits[1], target)
+    data = np.vstack([target.observed, copies.record.values])
+    with progress("Refitting both models", progressbar, len(data), "copy") as bar:
+        values, has_failed = gains(fits, data, rival.order, cores, bar.update)
+    # A copy that never left the data must tie with them exactly, whatever its batch's round-off.
+    is_the_data = np.append(True, copies.record.stats["at_data"])
+    values = np.where(is_the_data, values[0], values)
+    doubts += _failed_refits(has_failed)
+    doubts += [
+        f"The {name} is too large to refit whole, so the test may miss a real gain."
+        for name, fit in zip(("model", "alternative"), fits, strict=True)
+        if fit.refit.holds_the_top
+    ]
+    return values, doubts
+
+
 def _verdict(rival: Rival, pvalue: float, is_doubtful: bool, conflicts: list[PriorConflict]) -> str:
-    own, other = (
-        described(each.likelihood, beside.likelihood)
-        for each, beside in ((rival.own, rival.hierarchy), (rival.hierarchy, rival.own))
-    )
+    model = described(rival.own.likelihood, beside=rival.hierarchy.likelihood)
+    alternative = described(rival.hierarchy.likelihood, beside=rival.own.likelihood)
     if pvalue <= FLAG_LEVEL and conflicts:
         return (
-            f"The alternative ({other}) explains something that the model ({own}) cannot. But in the "
+            f"The alternative ({alternative}) explains something that the model ({model}) cannot. But in the "
             f"model {conflict_phrase(conflicts)}, and that alone may be why."
         )
     if pvalue <= FLAG_LEVEL:
         return (
-            f"The alternative ({other}) explains something that the model ({own}) cannot, so the "
+            f"The alternative ({alternative}) explains something that the model ({model}) cannot, so the "
             "model is rejected. That does not show that the alternative fits."
         )
     doubt = ", but see the warnings" if is_doubtful else ""
     return (
-        f"There is no clear evidence that the alternative ({other}) fits better than the "
-        f"model ({own}){doubt}."
+        f"There is no clear evidence that the alternative ({alternative}) fits better than the "
+        f"model ({model}){doubt}."
     )
 
 
 def described(likelihood: Likelihood, beside: Likelihood) -> str:
-    """By its name or formula; or else by its family, and the parameters that the other lacks."""
+    """Describe a model by its name or formula, or by its family and the parameters `beside` lacks."""
     source = likelihood.source
     if source.bambi is not None:
         return f"{source.bambi.formula.main}, {source.bambi.family.name}"
     families = ", ".join(dict.fromkeys(family_name(rv) for rv in likelihood.graphs.random))
-    own = [name for name in likelihood.graphs.sources if name not in beside.graphs.sources]
-    return source.model.name or (f"{families} with {some('', own)}" if own else families)
+    extra = [name for name in likelihood.graphs.sources if name not in beside.graphs.sources]
+    return source.model.name or (f"{families} with {some('', extra)}" if extra else families)
 
 
 def best_fits(target: Target, rival: Rival) -> tuple[BestFit, BestFit]:
-    """Rules that owe nothing to the data but what the copies are conditioned on."""
-    assert target.fitted_model is not None
-    fitted = target.fitted_model.hierarchy.likelihood.natural(target.fitted_model.theta)
-    own = target.fitted_model.hierarchy if target.fitted_model.integrates else rival.own
-    theta, pilot = own.theta_of({k: v[None] for k, v in fitted.items()}), target.reference[:_PILOTS]
-    theirs = pilot[:, rival.order]
-    other = BestFit(rival.hierarchy, guesses(rival.hierarchy, fitted, theirs), theirs)
-    return BestFit(own, theta, pilot), other
+    """Return the rules that refit the model and the alternative to any data set.
+
+    They are tuned on reference draws, so they owe nothing to the data but what the copies are
+    conditioned on.
+    """
+    fitted_model = target.fitted_model
+    assert fitted_model is not None
+    values = fitted_model.hierarchy.likelihood.natural(fitted_model.theta)
+    null = fitted_model.hierarchy if fitted_model.integrates else rival.own
+    null_start = null.theta_of({name: value[None] for name, value in values.items()})
+    pilot = target.reference[:_PILOTS]
+    rival_pilot = pilot[:, rival.order]
+    rival_starts = guesses(rival.hierarchy, values, rival_pilot)
+    rival_fit = BestFit(rival.hierarchy, rival_starts, rival_pilot)
+    return BestFit(null, null_start, pilot), rival_fit
 
 
 def _doubts_about(rival: Rival, fit: BestFit, target: Target) -> list[str]:
-    """Its priors may conflict with the data, since that costs only power."""
-    likelihood, x = rival.hierarchy.likelihood, target.observed[rival.order]
+    """Run the guards on the alternative. Its priors may conflict with the data: that costs only power."""
+    likelihood = rival.hierarchy.likelihood
+    x = target.observed[rival.order]
     theta = fit.theta_for(x)
     try:
         draws = likelihood.simulate_roughly(theta)(stream(0, "alternative"), _PILOTS)
-        found = doubts_at(likelihood, theta, x, draws)
+        doubts = doubts_at(likelihood, theta, x, draws)
     except ModelError as error:
         raise ModelError(f"The alternative cannot be used. {error}") from error
-    found += bounds_from_the_data(
+    doubts += bounds_from_the_data(
         likelihood, likelihood.support, x, target.reference[:, rival.order]
     )
     return [
         type(text)(f"In the alternative: {text}")  # A reason for no verdict stays one.
-        for text in dict.fromkeys(found)
+        for text in dict.fromkeys(doubts)
         if text not in target.warnings
     ]
 
 
 def _unused_initvals(rival: Rival) -> list[str]:
     likelihood = rival.hierarchy.likelihood
-    given = likelihood.source.model.rvs_to_initial_values
-    names = [name for name, rv in likelihood.graphs.sources.items() if given.get(rv) is not None]
+    initvals = likelihood.source.model.rvs_to_initial_values
+    names = [name for name, rv in likelihood.graphs.sources.items() if initvals.get(rv) is not None]
     note = (
         f"The alternative's initval for {listed(names)} was not used, since it may have come from the "
         "data. Put what you knew beforehand into the prior."
@@ -304,7 +380,11 @@ def gains(
     cores: int = 1,
     on_batch: Callable[[int], object] = int,
 ) -> tuple[Array, Array]:
-    """Return the alternative's gain on each data set, and whether either of its refits failed."""
+    """Return the alternative's gain on each of m data sets, and whether either refit failed on it.
+
+    `fits` are from `best_fits`, and `order` is the `Rival`'s. The gains have lost what the first model's
+    estimates predict of them. `on_batch` is told the size of each batch as it is finished.
+    """
 
     def of_part(part: slice) -> tuple[Array, Array, Array]:
         null = fits[0](data[part])
@@ -314,13 +394,14 @@ def gains(
         with np.errstate(invalid="ignore"):
             return null.loss - alternative.loss, null.summary, has_failed
 
-    found = []
     size = max(data.shape[1], _NUMBERS_A_BATCH // _LARGEST_BATCH)
+    parts = list(batches(len(data), size, _NUMBERS_A_BATCH))
+    results = []
     with single_threaded_blas():
-        for each in ordered_map(of_part, list(batches(len(data), size, _NUMBERS_A_BATCH)), cores):
-            found.append(each)
-            on_batch(len(each[0]))
-    gains, summary, has_failed = map(np.concatenate, zip(*found, strict=True))
+        for result in ordered_map(of_part, parts, cores):
+            results.append(result)
+            on_batch(len(result[0]))
+    gains, summary, has_failed = map(np.concatenate, zip(*results, strict=True))
     if np.any(np.isnan(gains) | (gains == np.inf)) or not np.isfinite(gains[0]):
         raise ModelError(
             "A model could not be refitted to the data or to a copy, so there is no p-value. Give its "

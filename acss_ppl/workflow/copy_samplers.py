@@ -1,4 +1,10 @@
-"""The makers of copies. Each takes a data set to its `Conditioned`, and nothing after asks which did."""
+"""The copy samplers. Each takes a data set to its `Conditioned`, and no later step asks which did.
+
+ByChain        the paper's method: a chain on the density given a noisy fit or a draw
+BySimulation   plain draws of a model with a density, at one posterior draw
+BySimulator    the same for a model with no density
+OfLatents      draws of latent variables from their prior, given the rest of a posterior draw
+"""
 
 from __future__ import annotations
 
@@ -37,15 +43,18 @@ _QUIETLY = RunOptions()
 
 
 class CopySampler(ABC):
+    """One way to make copies of a model's data. It can serve many data sets, as in a study."""
+
     model: ReadModel
 
     @property
     def estimator(self) -> Estimator:
-        """The one that would make this choice again."""
+        """The estimator that would lead to this choice again."""
         return Posterior(None if callable(self.model.posterior) else self.model.posterior)
 
     @cached_property
     def problem(self) -> Problem:
+        """The problem whose fit is conditioned on. Raises a `ModelError` if the model has no density."""
         if self.model.hierarchy is None:
             raise ModelError("The model has no density that can be read, so it has no estimator.")
         return PosteriorProblem(self.model.hierarchy, self.model.posterior)
@@ -57,7 +66,7 @@ class CopySampler(ABC):
         x: Array | None = None,
         effort: RunOptions = _QUIETLY,
     ) -> Conditioned:
-        """By default the model's own data."""
+        """Condition the flat data set `x`, or by default the model's own data, allowing for any rounding."""
         model = self.model if x is None else self.model.with_data(x)
         rng = stream(seed, "fit")
 
@@ -72,22 +81,23 @@ class CopySampler(ABC):
         return replace(conditioned, settings=conditioned.settings | {"fit_seed": seed})
 
     def with_its_own_sampler(self) -> CopySampler:
-        """Return the like maker for data that the user's posterior does not belong to."""
+        """Return the like copy sampler for data that the user's posterior does not belong to."""
         return self
 
     def of(
         self, model: Any, setting: NoiseSetting, rng: np.random.Generator, effort: RunOptions
     ) -> Conditioned:
+        """Condition the data of `model`, which is this sampler's model, perhaps with other data."""
         draw = model.draw(rng, effort)
         with progress("Simulating the model", effort.progressbar):
             return self.at(model, draw, rng)
 
     @abstractmethod
     def at(self, model: Any, draw: Drawn, rng: np.random.Generator) -> Conditioned:
-        """`model` is its own, perhaps with other data."""
+        """Condition the data of `model` on a posterior draw that has been taken."""
 
     def simulator_like(self, rng: np.random.Generator) -> Draw:
-        """Draws new data sets from the model as fitted to its own."""
+        """Return a function that draws new data sets from the model, as fitted to its own data."""
         if self.problem.likelihood.held_data_depend_on_x:
             raise ModelError(
                 "Untested data depend on the tested ones, so they cannot be simulated alone. "
@@ -98,13 +108,17 @@ class CopySampler(ABC):
 
 @dataclass(eq=False)
 class ByChain(CopySampler):
+    """Conditions on a noisy fit, or on a posterior draw and its noisy score, for a chain to sample."""
+
     model: WithDensity
     posed: Problem
+    """The problem that `asked_for` poses for the model."""
     asked_for: Estimator
     minds_room: bool | None
-    """Whether to simulate after all, where the fit leaves a chain little room. None if it cannot."""
+    """Whether to simulate after all, if the fit leaves so few discrete values in doubt that a chain has
+    little room. With False only a NaN score leads to simulation, and with None nothing does."""
     posterior_warnings: Sequence[str] = ()
-    """About a posterior that the user passed, but that no draw is taken from."""
+    """Warnings about a posterior that the user passed, but that no draw is taken from."""
     max_work: float | None = None
     """The most arithmetic operations that a copy may take. If there is such a limit, the copies are
     simulated after all where the pilot shows the chain to be slower, or divergent."""
@@ -129,13 +143,16 @@ class ByChain(CopySampler):
 
     @property
     def estimator(self) -> Estimator:
+        """The estimator that was asked for, or that was chosen by default."""
         return self.asked_for
 
     @cached_property
     def problem(self) -> Problem:
+        """The problem that it poses."""
         return self.posed
 
     def with_its_own_sampler(self) -> CopySampler:
+        """Return a sampler that draws from a posterior of its own, and not from the user's."""
         if not self.posed.is_a_draw or self.model.posterior is None:
             return self
         return replace(self, posed=PosteriorProblem(self.posed.hierarchy, None))
@@ -147,17 +164,20 @@ class ByChain(CopySampler):
         rng: np.random.Generator,
         effort: RunOptions,
     ) -> Conditioned:
-        problem, x = self.problem, model.observed
+        """Fit the data and condition on that, unless the fit shows that the copies should be simulated."""
+        problem = self.problem
         # A posterior's sampler shows its own progress.
         with progress("Fitting", effort.progressbar and not problem.is_a_draw):
-            fit = perturbed_fit(problem, x, setting, rng, effort)
+            fit = perturbed_fit(problem, model.observed, setting, rng, effort)
         with progress("Checking the fit", effort.progressbar):
-            if not (reason := self._obstacle_at(fit)):
-                return self._given_fit(fit, x, rng)
-        instead = BySimulation(model, reason, renews=False)
+            reason = self._obstacle_at(fit)
+            if not reason:
+                return self._given_fit(fit, model.observed, rng)
+        simulation = BySimulation(model, reason, renews=False)
         if problem.is_a_draw:
-            return instead.at(model, Drawn(fit.theta, fit.solution.details, [*fit.warnings]), rng)
-        return instead.of(model, setting, rng, effort)
+            draw = Drawn(fit.theta, fit.solution.details, [*fit.warnings])
+            return simulation.at(model, draw, rng)
+        return simulation.of(model, setting, rng, effort)
 
     def _given_fit(self, fit: Fit, x: Array, rng: np.random.Generator) -> Conditioned:
         conditioned = given_fit(fit, x, rng, {"estimator": type(self.estimator).__name__})
@@ -171,12 +191,12 @@ class ByChain(CopySampler):
         problem = fit.problem
         if self.minds_room is None or fit.failure:
             return ""
-        count = np.sum(~problem.hierarchy.is_latent) if problem.is_a_draw else fit.theta.size
-        return obstacle_at(
-            problem.likelihood, fit.theta, int(count) if self.minds_room else 0, problem.is_a_draw
-        )
+        n_parameters = np.sum(~problem.hierarchy.is_latent) if problem.is_a_draw else fit.theta.size
+        n_needing_room = int(n_parameters) if self.minds_room else 0
+        return obstacle_at(problem.likelihood, fit.theta, n_needing_room, problem.is_a_draw)
 
     def at(self, model: WithDensity, draw: Drawn, rng: np.random.Generator) -> Conditioned:
+        """Condition on a given posterior draw, and on its score with the default noise."""
         assert isinstance(self.problem, PosteriorProblem)
         fit = self.problem.release_at(draw.point, model.observed, NoiseSetting(), rng)
         fit = replace(
@@ -187,26 +207,32 @@ class ByChain(CopySampler):
 
 @dataclass(eq=False)
 class BySimulation(CopySampler):
+    """Simulates the copies of a model with a density, at one posterior draw."""
+
     model: WithDensity
     reason: str
+    """Why no chain is used, as a clause that can follow "because"."""
     renews: bool
-    """Whether each copy may have latent levels of its own."""
+    """Whether each copy may have latent values of its own."""
     has_a_chain: bool = False
+    """Whether a chain could run too. It then serves a user's functions, which are not refitted."""
 
     def at(self, model: WithDensity, draw: Drawn, rng: np.random.Generator) -> Conditioned:
+        """Run the guards at a posterior draw, and return the model there as the copies' distribution."""
+        theta = draw.point
         has_a_chain = self.has_a_chain
-        if obstacle_at(model.hierarchy.likelihood, draw.point, 0, is_a_draw=True):
-            model, has_a_chain = model.differenced(), False
-        target = OfADensity(model.hierarchy, draw.point, model.observed, rng, self.renews)
-        _add_doubts(target, model, draw.point, target.at_the_draw)
-        found = _simulated(target, target.likelihood.natural(draw.point), draw, self.reason)
-        found = replace(found, g_hat=np.zeros(draw.point.size))
+        if obstacle_at(model.hierarchy.likelihood, theta, 0, is_a_draw=True):
+            model = model.differenced()  # The exact score is NaN at this draw.
+            has_a_chain = False
+        target = OfADensity(model.hierarchy, theta, model.observed, rng, self.renews)
+        _add_doubts(target, model, theta, target.at_the_draw)
+        conditioned = _simulated(target, target.likelihood.natural(theta), draw, self.reason)
+        conditioned = replace(conditioned, g_hat=np.zeros(theta.size))
         if not (target.has_new_levels and has_a_chain):
-            return found
+            return conditioned
         chain = ByChain(model, self.problem, self.estimator, None)
-        return replace(
-            found, for_functions=partial(chain.at, model, draw, target.private_rng("chain"))
-        )
+        for_functions = partial(chain.at, model, draw, target.private_rng("chain"))
+        return replace(conditioned, for_functions=for_functions)
 
 
 @dataclass(eq=False)
@@ -216,43 +242,48 @@ class OfLatents(CopySampler):
     model: WithDensity
 
     def __post_init__(self) -> None:
+        # Names that cannot be tested must raise now, before any posterior is sampled.
         latents_behind(self.model.hierarchy, list(self.model.tested_latents))
 
     def at(self, model: WithDensity, draw: Drawn, rng: np.random.Generator) -> Conditioned:
-        likelihood, theta = model.hierarchy.likelihood, draw.point
+        """Return the draw's latent values as the data, and their prior as the copies' distribution."""
+        likelihood = model.hierarchy.likelihood
+        theta = draw.point
         target = LatentTarget(model.hierarchy, list(model.tested_latents), theta, rng)
-        _add_doubts(
-            target,
-            model,
-            theta,
-            likelihood.simulate_roughly(theta)(rng, n_references(model.layout)),
-        )
+        draws = likelihood.simulate_roughly(theta)(rng, n_references(model.layout))
+        _add_doubts(target, model, theta, draws)
         return _at_a_draw(target, likelihood.natural(theta), draw)
 
 
 @dataclass(eq=False)
 class BySimulator(CopySampler):
+    """Simulates the copies of a model with no density. The covariates in `given` stand in for its own."""
+
     model: Simulable
     given: Given
 
     def of(
         self, model: Simulable, setting: NoiseSetting, rng: np.random.Generator, effort: RunOptions
     ) -> Conditioned:
+        """Take a posterior draw and condition on it. Raise if a noise was asked for, since none is added."""
         if setting != NoiseSetting():
             raise ValueError(f"noise and sigma do not apply, because {model.reason}.")
         return super().of(model, setting, rng, effort)
 
     def at(self, model: Simulable, draw: Drawn, rng: np.random.Generator) -> Conditioned:
-        return _simulated(
-            OfASimulator(model, draw.point, self.given, rng), draw.point, draw, model.reason
-        )
+        """Return the model's replicates at a posterior draw as the copies' distribution."""
+        target = OfASimulator(model, draw.point, self.given, rng)
+        return _simulated(target, draw.point, draw, model.reason)
 
     def simulator_like(self, rng: np.random.Generator) -> Draw:
+        """Return the model's simulator at one posterior draw."""
         return self.model.at(self.model.draw(rng, _QUIETLY).point).simulate
 
 
 def _add_doubts(target: Target, model: WithDensity, theta: Array, draws: Array) -> None:
-    hierarchy, x = model.hierarchy, model.observed
+    """Run the guards on `draws` at θ, and record their warnings and any priors' conflicts on `target`."""
+    hierarchy = model.hierarchy
+    x = model.observed
 
     def of_priors(scores: Array) -> list[str]:
         target.prior_conflicts, warnings = displacement(
@@ -261,7 +292,8 @@ def _add_doubts(target: Target, model: WithDensity, theta: Array, draws: Array) 
         return warnings
 
     target.warnings += doubts_at(hierarchy.likelihood, theta, x, draws, of_priors)
-    target.details = {"notes": notes} if (notes := notes_on(hierarchy.likelihood)) else {}
+    notes = notes_on(hierarchy.likelihood)
+    target.details = {"notes": notes} if notes else {}
 
 
 def _add_details(target: Target, details: dict[str, Any]) -> None:
@@ -271,6 +303,7 @@ def _add_details(target: Target, details: dict[str, Any]) -> None:
 
 
 def _at_a_draw(target: Target, values: Values, draw: Drawn) -> Conditioned:
+    """Return the `Conditioned` of a target that rests on a posterior draw alone, with no score released."""
     target.warnings = draw.warnings + target.warnings
     _add_details(target, draw.details)
     settings = {"estimator": "Posterior", "noise": None, "sigma": None}
@@ -278,12 +311,13 @@ def _at_a_draw(target: Target, values: Values, draw: Drawn) -> Conditioned:
 
 
 def _simulated(target: SimulatedCopies, values: Values, draw: Drawn, reason: str) -> Conditioned:
-    by = target.regressed_on
-    note = (
-        f"The copies were simulated, because {reason}. "
-        + ("Each has latent values of its own. " if target.has_new_levels else "")
-        + "Each statistic was regressed on its data set's own "
-        + ("residuals' mean and spread." if by == "residuals" else f"{by}.")
-    )
-    target.details |= {"regressed_on": by, "notes": [*target.details.get("notes", ()), note]}
+    """Return what `_at_a_draw` does, with a note that says why and how the copies were simulated."""
+    regressed_on = target.regressed_on
+    summary = "residuals' mean and spread" if regressed_on == "residuals" else regressed_on
+    note = f"The copies were simulated, because {reason}. "
+    if target.has_new_levels:
+        note += "Each has latent values of its own. "
+    note += f"Each statistic was regressed on its data set's own {summary}."
+    notes = [*target.details.get("notes", ()), note]
+    target.details |= {"regressed_on": regressed_on, "notes": notes}
     return _at_a_draw(target, values, draw)

@@ -56,48 +56,82 @@ def goodness_of_fit(
 ) -> Result:
     """Test whether the data could have come from the model, for some value of its parameters.
 
+    The data are conditioned on a noisy fit or on one posterior draw, copies of them are drawn, and the
+    statistic is ranked among those.
+
     Parameters
     ----------
-    model
-        A PyMC or Bambi model with observed data, a `StanProgram` or a `Simulated`. It is not changed.
-    statistic
+    model : pymc.Model, bambi.Model, StanProgram, Counted or Simulated
+        A model with observed data. It is not changed.
+    statistic : str or callable
         The name of a built-in statistic, or a function from one data set to a number. With
         several tested variables it gets them as keyword arguments. If it has an argument named
         `fitted`, that gets the fitted means.
-    alternative
-        "two-sided", "greater" or "less". By default a built-in statistic's own side, and
-        "two-sided" for a function.
-    estimator
+    alternative : {"two-sided", "greater", "less"}, optional
+        By default a built-in statistic's own side, and "two-sided" for a function. A two-sided p-value
+        is twice the smaller tail.
+    estimator : Estimator, optional
         What to condition on: `MAP()`, `Posterior()`, `MLE()`, `Penalized(...)` and so on. By default
         `Posterior()` for a model with latent variables, discrete parameters, a change point, a kink,
         a support that moves or a thousand parameters, and `MAP()` for any other.
-    noise, sigma
-        The size of the perturbation: `noise` in standard errors, or the paper's `sigma`. Less
-        noise holds the level more tightly and makes sampling slower.
-    n_copies
-        The smallest possible one-sided p-value is `1 / (n_copies + 1)`.
-    sampler
-        "auto", "exact", "stan", "pymc" or "metropolis".
-    scheme, proposal
-        "hub-and-spoke", "serial", or "weighted" with the proposal "model", "sphere" or a `Proposal`.
-    var_names
-        The observed variables to test. The others are held fixed. Or else latent variables, or
-        Deterministics of them, whose posterior draw is then tested against their prior.
-    n_rounds
+    noise : float, optional
+        The size of the perturbation, in standard errors. By default it is 0.25, or less for a smooth fit
+        of many parameters. Less noise holds the level more tightly, and makes sampling slower.
+    sigma : float, optional
+        The paper's σ, in place of `noise`: the perturbation is N(0, σ²I/d) for d parameters.
+    n_copies : int, default 499
+        The number of copies. The smallest possible one-sided p-value is `1 / (n_copies + 1)`.
+    sampler : {"auto", "exact", "stan", "pymc", "metropolis"}, default "auto"
+        How each copy is reached: by exact draws, by Stan's or PyMC's NUTS, or by Metropolis sweeps.
+    scheme : {"hub-and-spoke", "serial", "weighted"}, default "hub-and-spoke"
+        How the copies are made exchangeable with the data. "weighted" runs no chain.
+    var_names : str or sequence of str, optional
+        The observed variables to test; by default all. The others are held fixed. Or else latent
+        variables, or Deterministics of them, whose posterior draw is then tested against their prior.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the result reproducible.
+    progressbar : bool, default True
+        Whether to show progress.
+    proposal : {"model", "sphere"} or Proposal, optional
+        What the weighted scheme draws from.
+    n_rounds : int, optional
         The length of the path to each copy. By default a pilot run chooses it.
-    cores
-        By default all. The copies do not depend on it.
-    vectorized
-        Whether `statistic` takes a stack of data sets, on the first axis, and returns a vector.
-    covariates, groups, order, locations
-        One value for each row, for the built-in statistics that use them.
-    posterior
+    cores : int, optional
+        The most cores to use; by default all. The copies do not depend on it.
+    vectorized : bool, default False
+        Whether `statistic` takes many data sets along its first axis, and returns a vector.
+    covariates : array_like or data frame, optional
+        Columns to look along, with one value for each row, for the built-in statistics that use them.
+    groups : array_like or data frame, optional
+        A group's label for each row, likewise.
+    order : array_like, optional
+        A time or a position for each row, likewise.
+    locations : array_like, optional
+        Coordinates for each row, likewise.
+    censoring_strata : array_like or str, optional
+        For randomly censored data, a label for each row. Censoring may differ between the labels.
+    posterior : InferenceData or DataTree, optional
         The result of `pm.sample`, nutpie or Bambi's `fit`. `Posterior()` takes its draw from it, and
         the posterior predictive p-value is reported too.
-    censoring_strata
-        For randomly censored data, a label for each row. Censoring may differ between the labels.
-    max_memory
+    max_memory : float, default 1e9
         Copies that would take more bytes than this pass through the statistic and are not kept.
+
+    Returns
+    -------
+    Result
+        It holds the `statistic`, its `pvalue` with the `monte_carlo_error`, the `null_distribution`, the
+        `copies` and any `warnings`. The p-value is NaN if a precondition of the test fails, and 1 if the
+        fit does.
+
+    Raises
+    ------
+    ModelError
+        If the model or its data cannot be tested as they stand.
+
+    See Also
+    --------
+    check : Run all the built-in statistics, with one joint p-value.
+    condition : Take the first step alone.
 
     Examples
     --------
@@ -126,9 +160,10 @@ def goodness_of_fit(
         leeway=leeway_of(estimator, [setting], options, is_refitted=False),
         given=given,
     )
-    conditioned, seed, predictive = setup.conditioned, setup.seed, setup.predictive()
+    conditioned = setup.conditioned
+    predictive = setup.predictive()
     result = run_test(
-        conditioned, chosen, options, seed, progressbar, given, max_memory, closed_form=False
+        conditioned, chosen, options, setup.seed, progressbar, given, max_memory, closed_form=False
     )
     if predictive is not None:
         values = chosen(

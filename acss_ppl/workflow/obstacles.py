@@ -1,6 +1,7 @@
 """What keeps a chain from drawing copies, or from drawing them well.
 
-Each choice is made from the model's structure or from simulated data, and never from the observed.
+Each obstacle is returned as a clause that can follow "because", and "" means that there is none. Each is
+found from the model's structure or from simulated data, and never from the observed data.
 """
 
 from __future__ import annotations
@@ -22,8 +23,12 @@ _MOST_LOOPED_STEPS = 1000
 _MOST_DEPENDENT_COUNTS = 200
 """A chain evaluates the whole density to move each one, and with 750 takes over a minute."""
 _FEWEST_FREE_VALUES = 2
-"""For each parameter. With fewer, hardly any other data set has nearly the same score."""
-_PILOT_NUMBERS, _MOST_PILOTS = 50_000, 40
+"""So many values for each parameter must differ between two draws. With fewer, hardly any other data set
+has nearly the same score."""
+_FEW_IN_DOUBT = 1 / 4
+"""If no more than this share of the values differ between draws, the message blames the fit's certainty."""
+_PILOT_NUMBERS = 50_000
+_MOST_PILOTS = 40
 _MAX_DIVERGENT_PATHS = 0.25
 """A share of paths with a divergent step. At twice this the copies would draw a warning."""
 _MAX_DIVERGENT_BY_CHANCE = 0.05
@@ -32,10 +37,12 @@ NO_DERIVATIVE = "the likelihood lacks a first or a second derivative"
 
 
 def can_simulate(likelihood: Likelihood) -> bool:
+    """Return whether the tested data can be drawn exactly, with the untested data held fixed."""
     return likelihood.simulator.exists and not likelihood.held_data_depend_on_x
 
 
 def cannot_condition(reason: str, likelihood: Likelihood) -> str:
+    """Return the error message for a model that has this obstacle, with what the user can do."""
     if can_simulate(likelihood):
         remedy = "Leave estimator out, and copies are simulated at a posterior draw."
     elif likelihood.simulator.exists:
@@ -46,38 +53,44 @@ def cannot_condition(reason: str, likelihood: Likelihood) -> str:
 
 
 def plain_obstacle(likelihood: Likelihood) -> str:
-    """Why no chain over the data can run, as far as the graph alone shows."""
-    laws = likelihood.graphs.random
-    for block, rv in zip(likelihood.layout.blocks, laws, strict=True):
-        if is_on_a_surface(rv, laws):
+    """Return why no chain over the data can run, as far as the graph alone shows."""
+    variables = likelihood.graphs.random
+    for block, rv in zip(likelihood.layout.blocks, variables, strict=True):
+        if is_on_a_surface(rv, variables):
             return f"{block.name!r} lies on a surface, as shares that sum to one do"
     return NO_DERIVATIVE if likelihood.is_differenced else ""
 
 
 def obstacle(likelihood: Likelihood, minds_speed: bool) -> str:
-    """Why no chain can run; or, if it `minds_speed`, why none would run well."""
-    layout, laws = likelihood.layout, likelihood.graphs.random
+    """Return why no chain can run; or with `minds_speed`, also why none would run well."""
     if reason := plain_obstacle(likelihood):
         return reason
-    if likelihood.simulator.exists and not layout.is_discrete.all():
+    if likelihood.simulator.exists and not likelihood.layout.is_discrete.all():
         with np.errstate(all="ignore"):
-            if reason := _at_the_start(likelihood):
+            if reason := _confinement_near_the_start(likelihood):
                 return reason
-    if minds_speed and can_simulate(likelihood):
-        if not likelihood.rows.is_batched:
-            return "its density has an operation that takes one data set at a time"
-        if likelihood.rows.looped_steps > _MOST_LOOPED_STEPS:
-            return "its density is a long loop"
-        is_long = layout.size > _MOST_DEPENDENT_COUNTS
-        if is_long and layout.is_discrete.all() and not likelihood.has_independent_rows:
-            return "its discrete values depend on one another"
-        for block, rv in zip(layout.blocks, laws, strict=True):
-            if any(family_of(op).kind == "angle" for op in operations_in(rv, laws)):
-                return f"{block.name!r} holds angles, and a chain cannot pass from π to −π"
+    if minds_speed and can_simulate(likelihood) and (reason := _why_slow(likelihood)):
+        return reason
     return "" if _has_derivatives(likelihood) else NO_DERIVATIVE
 
 
-def _at_the_start(likelihood: Likelihood) -> str:
+def _why_slow(likelihood: Likelihood) -> str:
+    layout = likelihood.layout
+    if not likelihood.rows.is_batched:
+        return "its density has an operation that takes one data set at a time"
+    if likelihood.rows.looped_steps > _MOST_LOOPED_STEPS:
+        return "its density is a long loop"
+    is_long = layout.size > _MOST_DEPENDENT_COUNTS
+    if is_long and layout.is_discrete.all() and not likelihood.has_independent_rows:
+        return "its discrete values depend on one another"
+    variables = likelihood.graphs.random
+    for block, rv in zip(layout.blocks, variables, strict=True):
+        if any(family_of(op).kind == "angle" for op in operations_in(rv, variables)):
+            return f"{block.name!r} holds angles, and a chain cannot pass from π to −π"
+    return ""
+
+
+def _confinement_near_the_start(likelihood: Likelihood) -> str:
     try:
         return confinement(likelihood.layout, likelihood.start_draws)
     except ValueError:  # The parameters are out of range there.
@@ -85,6 +98,7 @@ def _at_the_start(likelihood: Likelihood) -> str:
 
 
 def _has_derivatives(likelihood: Likelihood) -> bool:
+    """Return whether the Hessian can be built, and is not NaN on a draw near the start."""
     loss = likelihood.loss()
     if not can_be_lowered(loss, "second_order"):
         return False
@@ -98,8 +112,9 @@ def _has_derivatives(likelihood: Likelihood) -> bool:
 
 
 def _gives_nan(likelihood: Likelihood, theta: Array, x: Array, order: int) -> bool:
-    """Whether a derivative is NaN where the density is finite, as 0 × log 0 makes it."""
-    loss, thetas = likelihood.loss(), np.tile(theta, (len(x), 1))
+    """Return whether a derivative of this order is NaN where the density is finite, as with 0 × log 0."""
+    loss = likelihood.loss()
+    thetas = np.tile(theta, (len(x), 1))
     if order == 1:
         slopes = loss.value_and_score(thetas, x)[1]
     else:
@@ -112,24 +127,25 @@ def _gives_nan(likelihood: Likelihood, theta: Array, x: Array, order: int) -> bo
 
 
 def obstacle_at(likelihood: Likelihood, theta: Array, n_parameters: int, is_a_draw: bool) -> str:
-    """What only data that are simulated at a fit or a draw show.
+    """Return an obstacle that shows only in data simulated at θ, which is a fit or a posterior draw.
 
-    `n_parameters` is zero if a chain that has little room will do.
+    At a draw, the score may be NaN. And discrete data may vary too little for a chain to move while it
+    keeps the score of `n_parameters` parameters; pass zero for that if such a chain will do.
     """
-    is_judged = bool(n_parameters and likelihood.layout.is_discrete.all())
-    if not (is_a_draw or is_judged) or likelihood.is_differenced:
+    needs_room = bool(n_parameters and likelihood.layout.is_discrete.all())
+    if not (is_a_draw or needs_room) or likelihood.is_differenced:
         return ""
     count = int(np.clip(_PILOT_NUMBERS // likelihood.layout.size, 2, _MOST_PILOTS))
     try:
-        draws = likelihood.simulator.at(theta)(stream(0, "ladder"), count if is_judged else 2)
+        draws = likelihood.simulator.at(theta)(stream(0, "ladder"), count if needs_room else 2)
     except ValueError:  # The guards name the cause.
         return ""
     if is_a_draw and _gives_nan(likelihood, theta, draws[:2], order=1):
         return NO_DERIVATIVE
-    n_free = np.sum(draws[1:] != draws[:-1]) / (len(draws) - 1)
-    if not is_judged or n_free >= _FEWEST_FREE_VALUES * n_parameters:
+    n_differing = np.sum(draws[1:] != draws[:-1]) / (len(draws) - 1)
+    if not needs_room or n_differing >= _FEWEST_FREE_VALUES * n_parameters:
         return ""
-    if n_free > likelihood.layout.size / 4:
+    if n_differing > _FEW_IN_DOUBT * likelihood.layout.size:
         return "there are few values for each parameter"
     if draws.min() == 0 and draws.max() == 1:
         return "the fit leaves few values in doubt, as where classes are nearly separated"

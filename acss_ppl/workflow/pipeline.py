@@ -6,7 +6,6 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from itertools import chain
 from typing import Any
 
 import joblib
@@ -41,6 +40,7 @@ from acss_ppl.workflow.obstacles import cannot_condition
 
 DEFAULT_ESTIMATOR = MAP()
 MOST_BYTES_KEPT = 16e9
+"""A call that would keep more bytes of copies is refused before it can exhaust the memory."""
 _NO_COLUMNS = Columns()
 
 
@@ -49,40 +49,51 @@ class Conditioned:
     """One data set, and its distribution given what was released of it."""
 
     theta_hat: dict[str, Array]
+    """The estimate or the posterior draw by name, on the natural scale."""
     g_hat: Array
+    """The gradient that was released; for a generalized method, whatever it released."""
     layout: Layout
     observed: Array
     target: Target | None
-    """None if the fit failed; `failure` then says why."""
+    """The copies' distribution, or None if the fit failed; `failure` then says why."""
     failure: str = ""
     settings: dict[str, Any] = field(default_factory=dict)
     likelihood: Likelihood | None = None
     """After a failed fit, the model that the columns' names belong to."""
     for_functions: Callable[[], Conditioned] | None = None
-    """A user's function is not refitted, so beside copies with new latent values it gets a chain's."""
+    """Where the copies have new latent values, this conditions for a chain on the same draw. A user's
+    function is not refitted, and so needs that chain's copies."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """The fit's warnings, or the reason for its failure, in the language of the user's model."""
         texts = [self.failure] if self.target is None else self.target.warnings
         return tuple(in_language(text, self.layout.language) for text in texts)
 
     @property
     def details(self) -> dict[str, Any]:
+        """A copy of what the estimator reports."""
         return {} if self.target is None else dict(self.target.details)
 
     @cached_property
     def ensemble(self) -> ReferenceSet:
+        """The reference set that statistics are measured on. As yet it holds the data and no copies."""
         if self.target is None:
             return unmoved(self.layout, self.observed, 1, {}, "", self.likelihood).ensemble
         return self.target.ensemble
 
     def context(self, given: Given = NOTHING_GIVEN) -> Context:
+        """Return what the built-in statistics know of the rows, with the columns that the user gave."""
         return self.ensemble.context().given(given, self.ensemble.pieces[0])
 
 
 def given_fit(
     fit: Fit, x: Array, rng: np.random.Generator, settings: dict[str, Any]
 ) -> Conditioned:
+    """Build the density of `x` given its `fit`, and run the guards there. A failed fit gives no density.
+
+    `settings` are recorded with the copies, together with the noise that was used.
+    """
     likelihood = fit.problem.likelihood
     settings = settings | {"noise": fit.setting.noise, "sigma": fit.setting.sigma}
     theta_hat = likelihood.natural(fit.theta)
@@ -107,8 +118,12 @@ def given_fit(
 
 
 def _doubts_about(density: FittedDensity) -> list[str]:
-    problem, likelihood = density.fit.problem, density.likelihood
-    theta, x, draws = density.fit.theta, density.observed, density.reference
+    """Run the guards at the fit, record any priors' conflicts on `density`, and return the warnings."""
+    problem = density.fit.problem
+    likelihood = density.likelihood
+    theta = density.fit.theta
+    x = density.observed
+    draws = density.reference
     if reason := confinement(likelihood.layout, draws[:8]):
         raise ModelError(cannot_condition(reason, likelihood))
 
@@ -134,7 +149,14 @@ def draw_copies(
     instead_of_keeping: Callable[..., None] | None = None,
     columns: Columns = _NO_COLUMNS,
 ) -> Copies:
-    target, n_copies = conditioned.target, options.n_copies
+    """Draw copies of a conditioned data set. After a failed fit, each of them is the data.
+
+    If `instead_of_keeping` is given, it receives each batch, with its copies' own θ if they have any, and
+    the copies are not stored. `columns` are the user's, which are saved with the copies. It raises no
+    warnings.
+    """
+    target = conditioned.target
+    n_copies = options.n_copies
     settings = conditioned.settings | {
         "sample_seed": seed,
         "scheme": options.scheme,
@@ -151,34 +173,17 @@ def draw_copies(
                 conditioned.likelihood,
             )
         )
-    keep, strays = instead_of_keeping is None, list[list[str]]()
-    require_room(n_copies, conditioned.layout.size * (keep or options.scheme == "serial"))
-
-    def on_batch(batch: Batch, recorded: Array) -> None:
-        if not strays:
-            strays.append(target.strays(batch.x))
-        if instead_of_keeping is not None:
-            instead_of_keeping(recorded, *batch.starts)
-        bar.update(len(batch.x))
+    sample = _sample(target, options, seed, settings, progressbar, instead_of_keeping)
 
     def for_functions() -> CopySample | None:
         if conditioned.for_functions is None:
             return None
-        chain = draw_copies(
-            conditioned.for_functions(), options, seed, progressbar, columns=columns
-        )
-        return chain.record
+        by_chain = conditioned.for_functions()
+        return draw_copies(by_chain, options, seed, progressbar, columns=columns).record
 
-    with single_threaded_blas():
-        is_tuned = was_tuned_in_advance(target, options)
-        with nullcontext() if is_tuned else progress("Tuning the sampler", progressbar):
-            run = start_run(target, options, stream(seed, "copies"))
-        with progress("Sampling copies", progressbar, n_copies, "copy") as bar:
-            record = collect(target, run, n_copies, settings, keep, on_batch, progressbar)
     return Copies(
         replace(
-            record,
-            warnings=(*record.warnings, *chain(*strays)),
+            sample,
             columns=columns,
             level_copies=cache(partial(target.level_copies, n_copies, seed)),
             for_functions=cache(for_functions),
@@ -186,7 +191,40 @@ def draw_copies(
     )
 
 
+def _sample(
+    target: Target,
+    options: SamplingOptions,
+    seed: int,
+    settings: dict[str, Any],
+    progressbar: bool,
+    instead_of_keeping: Callable[..., None] | None,
+) -> CopySample:
+    """Tune the sampler and run it. The first batch is examined for copies that stray from the model."""
+    keep = instead_of_keeping is None
+    # The serial scheme holds its whole chain, even if the copies are not kept.
+    holds_them_all = keep or options.scheme == "serial"
+    require_room(options.n_copies, target.layout.size * holds_them_all)
+    stray_warnings: list[str] | None = None
+
+    def on_batch(batch: Batch, recorded: Array) -> None:
+        nonlocal stray_warnings
+        if stray_warnings is None:
+            stray_warnings = target.strays(batch.x)
+        if instead_of_keeping is not None:
+            instead_of_keeping(recorded, *batch.starts)
+        bar.update(len(batch.x))
+
+    with single_threaded_blas():
+        is_tuned = was_tuned_in_advance(target, options)
+        with nullcontext() if is_tuned else progress("Tuning the sampler", progressbar):
+            run = start_run(target, options, stream(seed, "copies"))
+        with progress("Sampling copies", progressbar, options.n_copies, "copy") as bar:
+            sample = collect(target, run, options.n_copies, settings, keep, on_batch, progressbar)
+    return replace(sample, warnings=(*sample.warnings, *(stray_warnings or ())))
+
+
 def require_room(n_copies: int, size: int) -> None:
+    """Raise a `ValueError` if so many copies of `size` values each would take too much memory."""
     if 8 * n_copies * size > MOST_BYTES_KEPT:
         raise ValueError(
             f"n_copies={n_copies:,} would keep {8e-9 * n_copies * size:,.0f} GB of copies, and the limit is "
@@ -204,41 +242,66 @@ def run_test(
     max_memory: float = np.inf,
     closed_form: bool = True,
 ) -> Result:
-    """Rank one statistic. Copies that would take over `max_memory` bytes are not kept."""
-    target, layout = conditioned.target, conditioned.layout
+    """Rank one statistic among copies of a conditioned data set. It raises no warnings.
+
+    Copies that would take over `max_memory` bytes are not kept. With `closed_form`, none are drawn for a
+    linear statistic whose distribution is known.
+    """
+    layout = conditioned.layout
     context = cache(lambda: conditioned.context(given))
     # A bad statistic fails here, before any sampling.
     with progress("Preparing the statistics", progressbar):
         value = statistic(conditioned.observed[None], layout, context, "the observed data")[0]
-    is_plain = options.sampler == "auto" and options.scheme == "hub-and-spoke"
     weights = statistic.linear_weights(layout)
-    is_exact = target is not None and target.rounding is None
-    if closed_form and is_plain and is_exact and weights is not None:
-        assert target is not None
-        assert isinstance(statistic.source, Linear)
-        if (law := target.linear(weights)) is not None:
-            *shapes, centre, scale = law.args
-            return closed_form_result(
-                statistic,
-                float(value),
-                law.dist(*shapes, centre + statistic.source.offset, scale),
-                float(np.linalg.norm(weights * target.marginals.scale)),
-                conditioned.warnings + tuple(target.doubts(weights)),
-                conditioned.details,
-                conditioning_of(conditioned.settings),
-            )
-    tally: BatteryAccumulator | FunctionAccumulator | None = None
-    if target is not None and 8 * options.n_copies * layout.size > max_memory:
-        cores = options.cores or joblib.cpu_count()
-        tally = (
-            BatteryAccumulator(conditioned.ensemble, context(), {statistic.name: statistic}, cores)
-            if statistic.built_in
-            else FunctionAccumulator(
-                statistic, layout, context, conditioned.observed, conditioned.ensemble
-            )
-        )
+    has_default_sampling = options.sampler == "auto" and options.scheme == "hub-and-spoke"
+    if closed_form and has_default_sampling and weights is not None:
+        result = _in_closed_form(conditioned, statistic, float(value), weights)
+        if result is not None:
+            return result
+
+    accumulator = None
+    if conditioned.target is not None and 8 * options.n_copies * layout.size > max_memory:
+        accumulator = _accumulator(conditioned, statistic, context, options.cores)
     columns = _NO_COLUMNS if given.is_empty else context().columns
-    copies = draw_copies(
-        conditioned, options, seed, progressbar, tally.add if tally else None, columns
+    instead_of_keeping = None if accumulator is None else accumulator.add
+    copies = draw_copies(conditioned, options, seed, progressbar, instead_of_keeping, columns)
+    return copies.rank(statistic, context, accumulator)
+
+
+def _in_closed_form(
+    conditioned: Conditioned, statistic: Statistic, value: float, weights: Array
+) -> Result | None:
+    """Return the exact test of weightsᵀx + offset, or None if its distribution is not known."""
+    target = conditioned.target
+    if target is None or target.rounding is not None:
+        return None
+    assert isinstance(statistic.source, Linear)
+    distribution = target.linear(weights)
+    if distribution is None:
+        return None
+    *shapes, centre, scale = distribution.args
+    return closed_form_result(
+        statistic,
+        value,
+        distribution.dist(*shapes, centre + statistic.source.offset, scale),
+        float(np.linalg.norm(weights * target.marginals.scale)),
+        conditioned.warnings + tuple(target.doubts(weights)),
+        conditioned.details,
+        conditioning_of(conditioned.settings),
     )
-    return copies.rank(statistic, context, tally)
+
+
+def _accumulator(
+    conditioned: Conditioned,
+    statistic: Statistic,
+    context: Callable[[], Context],
+    cores: int | None,
+) -> BatteryAccumulator | FunctionAccumulator:
+    """Return what measures the statistic on each batch of copies, so that they need not be kept."""
+    if statistic.built_in:
+        statistics = {statistic.name: statistic}
+        n_threads = cores or joblib.cpu_count()
+        return BatteryAccumulator(conditioned.ensemble, context(), statistics, n_threads)
+    return FunctionAccumulator(
+        statistic, conditioned.layout, context, conditioned.observed, conditioned.ensemble
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,17 +14,20 @@ from acss_ppl.model.posterior.given import chains_in
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
-_MOST_DRAWS, _MOST_LOOPED_DRAWS = 2000, 250
-"""A series that is simulated in a loop takes milliseconds for each."""
-_MOST_NUMBERS, _FEWEST_DRAWS = 4_000_000, 100
+_MAX_DRAWS = 2000
+_MAX_LOOPED_DRAWS = 250
+"""A series that is simulated in a loop takes milliseconds for each draw."""
+_MAX_NUMBERS = 4_000_000
+"""Large data get as many draws as hold this many values, but no fewer than `_MIN_DRAWS`."""
+_MIN_DRAWS = 100
 _UNLIKE_BELOW = 0.005
-"""A false alarm costs nothing: fresh draws then take the stored ones' place."""
+"""The p-value below which stored draws are set aside. A false alarm costs nothing: fresh ones serve."""
 
 
 def predictive_draws(
     hierarchy: Hierarchy, groups: SimpleNamespace, rng: np.random.Generator
 ) -> Array | None:
-    """One flat data set a row; None if the model cannot be simulated.
+    """Return draws of shape (m, n), given a posterior's `groups`; None if the model cannot be simulated.
 
     The posterior's own `posterior_predictive` group may have been made for other rows, and nothing
     in it says so. It is used only where it is like fresh draws at the same parameters.
@@ -37,12 +41,14 @@ def predictive_draws(
                 "The posterior predictive draws are not of the model's variables and rows."
             )
         return stored.reshape(-1, likelihood.layout.size)
-    chains, simulator = chains_in(groups, hierarchy), hierarchy.likelihood.simulator
+    chains = chains_in(groups, hierarchy)
+    simulator = likelihood.simulator
     if simulator.engine is None:
         return None
     thetas = chains.theta.reshape(-1, chains.theta.shape[-1])
-    room = max(_MOST_NUMBERS // likelihood.layout.size, _FEWEST_DRAWS)
-    every = -(-len(thetas) // min(room, _MOST_DRAWS if simulator.is_fast else _MOST_LOOPED_DRAWS))
+    max_kept = max(_MAX_NUMBERS // likelihood.layout.size, _MIN_DRAWS)
+    max_simulated = min(max_kept, _MAX_DRAWS if simulator.is_fast else _MAX_LOOPED_DRAWS)
+    every = math.ceil(len(thetas) / max_simulated)
     thetas = thetas[::every]
     parts = batches(len(thetas), simulator.engine.width, 1 << 20)
     fresh = np.vstack([simulator.at_each(thetas[part], rng, 1)[:, 0] for part in parts])
@@ -51,11 +57,11 @@ def predictive_draws(
     stored = stored.reshape(-1, likelihood.layout.size)
     if not _are_alike(stored[::every], fresh):
         return fresh
-    return stored if len(stored) <= room else stored[::every]
+    return stored if len(stored) <= max_kept else stored[::every]
 
 
 def _stored(group: Any, layout: Layout) -> Array | None:
-    """Of shape (chains, draws, entries), if the group has every variable in its size."""
+    """Return a group's draws, of shape (chains, draws, n), if it has every variable in its own size."""
     parts = []
     for block in layout.blocks:
         names = [name for name in (f"{block.name}_observed", block.name) if name in (group or ())]
@@ -67,7 +73,10 @@ def _stored(group: Any, layout: Layout) -> Array | None:
 
 
 def _are_alike(stored: Array, fresh: Array) -> bool:
-    """Sign tests of each entry's level and spread, singly and all together."""
+    """Return whether paired draws pass sign tests of each entry's location and spread.
+
+    The tests are taken singly, with Bonferroni's bound, and as sums of χ² over the entries.
+    """
     centre = (stored.mean(axis=0) + fresh.mean(axis=0)) / 2
     signs = np.sign([stored - fresh, np.abs(stored - centre) - np.abs(fresh - centre)])
     counts = np.abs(signs).sum(axis=1)

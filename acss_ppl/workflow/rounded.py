@@ -42,7 +42,8 @@ def allow_for_rounding(
 
     `condition_on` fits the model to other data, with no use of the user's posterior.
     """
-    target, observed = conditioned.target, conditioned.observed
+    target = conditioned.target
+    observed = conditioned.observed
     if target is None or reasons_for_no_verdict(target.warnings):
         return conditioned
     if not may_be_rounded(target.layout, observed):

@@ -25,15 +25,17 @@ from acss_ppl.workflow.predictive import predictive_draws
 
 @dataclass(frozen=True, eq=False)
 class Setup:
+    """A model that has been read and conditioned, with the seed and the options of its call."""
+
     model: ReadModel
     conditioned: Conditioned
     seed: int
     posterior: Any
-    """As `posterior=` gave it."""
+    """The posterior as `posterior=` gave it, and not one that an estimator holds."""
     progressbar: bool
 
     def predictive(self) -> Array | None:
-        """Posterior predictive draws, if the user gave a posterior and the data are what is tested."""
+        """Return posterior predictive draws, if the user gave a posterior and the data are what is tested."""
         model = self.model
         if self.posterior is None or not isinstance(model, WithDensity) or model.tested_latents:
             return None
@@ -58,14 +60,20 @@ def set_up(
     leeway: SamplerPolicy = SamplerPolicy.IF_NEEDED,
     given: Given = NOTHING_GIVEN,
 ) -> Setup:
-    seed, drawn_from = resolve_seed(random_seed), posterior_of(estimator, posterior)
+    """Read a model, choose its copy sampler under the policy `leeway`, and condition its data.
+
+    The other arguments are those of the public calls. It raises no warnings.
+    """
+    seed = resolve_seed(random_seed)
+    drawn_from = posterior_of(estimator, posterior)
     if effort.cores is not None:
         require_count("cores", effort.cores)
     with progress("Reading the model", effort.progressbar):
-        found = read(model, var_names, drawn_from, censoring_strata, seed)
-        maker = choose(found, estimator, leeway, given)
-        if isinstance(found, WithDensity) and posterior is not None and posterior is not drawn_from:
-            require_own(as_sampled(posterior, found.source), found.hierarchy)
-    return Setup(
-        found, maker.condition(setting, seed, effort=effort), seed, posterior, effort.progressbar
-    )
+        read_model = read(model, var_names, drawn_from, censoring_strata, seed)
+        copy_sampler = choose(read_model, estimator, leeway, given)
+        # A second posterior, beside the estimator's, serves the predictive draws and must be checked too.
+        has_a_second = posterior is not None and posterior is not drawn_from
+        if isinstance(read_model, WithDensity) and has_a_second:
+            require_own(as_sampled(posterior, read_model.source), read_model.hierarchy)
+    conditioned = copy_sampler.condition(setting, seed, effort=effort)
+    return Setup(read_model, conditioned, seed, posterior, effort.progressbar)

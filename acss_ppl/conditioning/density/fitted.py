@@ -208,7 +208,7 @@ class FittedDensity(Target):
         return np.where((n_valid <= 1) & np.isfinite(inside) & self.moving, inside, chosen)
 
     def _inside_bounds(self, count: int) -> Array:
-        """Return values well within each entry's bounds, for those that few draws satisfy; NaN if unbounded."""
+        """Return values well within each entry's bounds, or NaN where it has none."""
         share = self.private_rng("starts").uniform(0.1, 0.9, (count, 1))
         width = self.reference.std(axis=0) if self.is_continuous else np.nan
         low = np.where(np.isfinite(self.lower), self.lower, self.upper - width)

@@ -92,5 +92,6 @@ def scan(
             if gain + minus_log_uniform[row] > 0:
                 for j in range(shift.size):
                     residual[chain, j] += shift[j]
-                accepted[row] = accepted[other] = True
+                accepted[row] = True
+                accepted[other] = True
         first += count
