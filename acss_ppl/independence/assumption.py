@@ -84,9 +84,9 @@ def find_misfit(
         if inflation < _LEAST_INFLATION:
             names.remove("unequal_variance")
     values: dict[tuple[str, int], list[Array]] = {}
-    for stack in _stacks(target, result) if names else ():
+    for data_sets in _stacks(target, result) if names else ():
         for name in names:
-            for view, residuals in enumerate(check.residuals(stack, name)):
+            for view, residuals in enumerate(check.residuals(data_sets, name)):
                 values.setdefault((name, view), []).append(check.of_all(name, residuals))
     misfit = _by_battery(check, values) if values else None
     if misfit is None and inflation_pvalue <= CHECK_LEVEL:
@@ -216,33 +216,39 @@ class _Check:
         ]
         return [int(position) for position in dict.fromkeys(by_interest)][:limit]
 
-    def residuals(self, stack: Array, name: str) -> list[Array]:
-        """One stack of residuals, or one for each category."""
-        marginals, draw = self.target.marginals, self.model.draw
+    def residuals(self, data_sets: Array, name: str) -> list[Array]:
+        """Return the data sets' residuals for the statistic `name`: one array, or one for each category."""
+        marginals = self.target.marginals
+        draw = self.model.draw
         if self.model.family == "categorical":
             assert draw is not None and isinstance(draw.regression, Logit)
             chances = draw.regression.probabilities(draw.theta).T
-            return [(stack == code) - chance for code, chance in enumerate(chances)]
+            return [(data_sets == code) - chance for code, chance in enumerate(chances)]
         if self.model.family in ("binary", "ordered"):
-            return [stack - marginals.mean]
+            return [data_sets - marginals.mean]
         if self.model.family == "count" and name == "trend":
-            return [(stack - marginals.mean) / marginals.scale]
-        return [marginals.normal_scores(stack)]
+            return [(data_sets - marginals.mean) / marginals.scale]
+        return [marginals.normal_scores(data_sets)]
 
     def has_dependent_rows(self) -> bool:
-        fixed, model, n = self.fixed, self.model, self.fixed.n_labelled
+        """Return whether neighbouring rows are dependent in the residuals of both x and y."""
+        fixed = self.fixed
+        model = self.model
+        n = fixed.n_labelled
         if not fixed.responses.size:
             return False
-        z, observed = fixed.labelled, self.target.observed
-        if len(z.sources) > z.freedom / 2 and (
-            model.active is not None or not has_room_for_exact(z)
-        ):
+        z = fixed.labelled
+        observed = self.target.observed
+        is_wide = len(z.sources) > z.freedom / 2
+        if is_wide and (model.active is not None or not has_room_for_exact(z)):
             active = np.zeros(0, int) if model.active is None else model.active
             z = z.only(np.union1d(active, fixed.predictive))
         of_x = np.vstack(self.residuals(observed[None], "trend")).T[:n]
+        of_y = fixed.standardised
+        basis = z.basis
         # Rows that were sorted by x or by y have an order that says nothing of their neighbours.
-        x_is_sorted, y_is_sorted = is_sorted(observed[:n, None]), is_sorted(fixed.responses)
-        of_y, basis = fixed.standardised, z.basis
+        x_is_sorted = is_sorted(observed[:n, None])
+        y_is_sorted = is_sorted(fixed.responses)
         if x_is_sorted and not y_is_sorted:
             of_y = _apart_from(of_y, np.column_stack([basis, of_x, _curves_in(observed[:n])]))
         elif y_is_sorted and not x_is_sorted:
@@ -283,7 +289,8 @@ class _Check:
 
     def pvalue_of_weak_effects(self) -> float:
         """Test whether x's residual beyond its drawn columns leans on all the others at once."""
-        model, z = self.model, self.fixed.covariates
+        model = self.model
+        z = self.fixed.covariates
         rng = self.target.private_rng("weak effects")
         xs = np.array(stand_ins(self.target.observed, model.family))
         active = drawn_for(xs[0], z, rng) if model.active is None else model.active
@@ -297,11 +304,14 @@ class _Check:
         return rank(np.append(leaning(xs).mean(), by_chance), "greater").pvalue
 
     def of_all(self, name: str, residuals: Array) -> Array:
+        """Return a built-in statistic of each row of `residuals`, along all the columns looked at."""
         return Statistic(name, None)(residuals, self.target.layout, lambda: self._everywhere)
 
     def confirms_trend(self, view: int, level: float) -> bool:
-        """Wide or wild residuals at a column's ends also look like a trend, but keep that look
-        when their signs are flipped at random.
+        """Return whether a trend is significant at `level` among random flips of the residuals' signs.
+
+        Wide or wild residuals at a column's ends also look like a trend, but keep that look when
+        flipped. `view` picks one of the arrays that `residuals` returns.
         """
         if self.model.family not in ("continuous", "count", "oracle"):
             return True
@@ -318,7 +328,9 @@ class _Check:
         return self._along(self.positions, with_fitted=True)
 
     def _along(self, positions: list[int], with_fitted: bool) -> Context:
-        covariates, n = self.fixed.covariates, self.target.layout.size
+        """Return the context in which a statistic looks along these columns, and perhaps the fit."""
+        covariates = self.fixed.covariates
+        n = self.target.layout.size
         is_used = np.isin(covariates.sources, positions)
         # A user's model may have left a column out, and a straight trend along it is then news.
         is_known = is_used if n > _MANY_ROWS else np.isin(covariates.sources, self.positions)
@@ -330,7 +342,7 @@ class _Check:
         return context.given(Given(covariates=columns))
 
     def locate(self, name: str, view: int) -> int | None:
-        """The column along which the misfit is plainest; None for the fitted values or the shape."""
+        """Return the column along which the misfit is plainest; None for the fitted values or the shape."""
         if name in _SHAPES or not self.positions:
             return None
         observed = self.residuals(self.target.observed[None], name)[view]
@@ -344,12 +356,15 @@ class _Check:
         return self.positions[int(np.argmax(strengths))]
 
     def place(self, position: int | None) -> str:
+        """Return the words for a column of the table, or with None for the fitted values."""
         if position is None:
             return "its fitted values"
         return f"column {self.fixed.covariates.table.names[position]!r}"
 
     def misfit(self, name: str, position: int | None, pvalue: float, fault: str = "") -> Misfit:
-        family, where = self.model.family, self.place(position)
+        """Return the misfit that the statistic `name` found, with its message and advice."""
+        family = self.model.family
+        where = self.place(position)
         advice = "Transform x, give a PyMC model for it, or use the default statistic."
         if name == "trend":
             fault = f"x's mean follows a pattern along {where} that it misses"

@@ -1,4 +1,11 @@
-"""The aCSS conditional randomization test."""
+"""The aCSS conditional randomization test (CRT) of the paper's section 6.
+
+The null is that x and y are independent given z, each with n rows. Given a model for x given z, copies of
+x are drawn with y and z held fixed, and a statistic T(x, y, z) is ranked among them (Candès, Fan, Janson
+and Lv, 2018, *Panning for gold*). The model's parameters are unknown, so the copies are conditioned on a
+statistic that is sufficient for them, or nearly so. This module reads the arguments, and `running.py`
+runs the test.
+"""
 
 from __future__ import annotations
 
@@ -55,50 +62,69 @@ def crt(
 
     Parameters
     ----------
-    x
-        A column of numbers, counts, two values, categories or ordered categories; or a PyMC or
-        Bambi model of x given z.
-    y, z
-        A column and a table. Categorical columns of z become indicators. With a Bambi model,
-        names of columns in its data will do.
-    family
-        The model for x: "continuous", "binary", "count", "categorical" or "ordered". By default
-        it follows x's type, and whole numbers are counts if they fit better as such.
-    smooth
-        By default z is given a cubic spline in each column, and each product of two columns, that x
-        or y clearly needs. True, or names of columns, asks for those splines and no others. False
-        keeps x's mean linear in z.
-    check
-        Whether to check the model for x and the rows, and apply the remedies: splines and products,
-        a studentised statistic, a trend or lags, and a safer test among many weak confounders. The
-        result says what was done, and has no p-value (NaN) where no remedy helps.
-    statistic
+    x : array_like, pymc.Model or bambi.Model
+        A column of numbers, counts, two values, categories or ordered categories; or a model of x given z.
+    y : array_like or str
+        The response, with one value for each row. With a Bambi model, the name of a column in its data.
+    z : array_like, data frame or list of str, optional
+        The columns to condition on; by default none. Categorical columns become indicators. With a Bambi
+        model, names of columns in its data will do.
+    estimator : str, Estimator, Method, regressor or callable, optional
+        By default "exact" (the conditional CRT) where the rows outnumber the columns, and
+        otherwise "posterior": the same test on one posterior draw of the columns that x depends
+        on, with those that predict y. It may be any estimator that `GaussianACSS` takes;
+        "least_squares", `MLE()` or `Penalized(...)` for ordinary aCSS; or a `Method`.
+    sigma : float, optional
+        The size of the perturbation in absolute units, as in `GaussianACSS` or `condition`.
+    x_scale : float, optional
+        ν, the standard deviation of x given z, if it is known.
+    statistic : str or callable, default "auto"
         By default "projected", or "studentised" where x's spread calls for it.
         The covariance of x's residual with y's ("projected"); the same, divided by its own
         standard error, for an x whose spread varies ("studentised"); or a test of any smooth
         change with x in y's mean or spread ("nonlinear"). "distilled" and "convex" are the
         paper's, and "marginal" uses y as it is. Or a function `(x, y, z) -> number`.
-    estimator
-        By default "exact" (the conditional CRT) where the rows outnumber the columns, and
-        otherwise "posterior": the same test on one posterior draw of the columns that x depends
-        on, with those that predict y. It may be any estimator that `GaussianACSS` takes;
-        "least_squares", `MLE()` or `Penalized(...)` for ordinary aCSS; or a `Method`.
-    sigma, noise
-        The size of the perturbation, as in `GaussianACSS` or `condition`.
-    x_scale
-        ν, the standard deviation of x given z, if it is known.
-    x_mean
-        The true mean of x given z. With `x_scale`, it gives the oracle CRT.
-    unlabelled
-        A pair (x, z) of further rows that have no y.
-    groups
+    alternative : {"two-sided", "greater", "less"}, default "two-sided"
+        "greater" looks for a positive dependence. Unordered categories and "nonlinear" have no direction.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the result reproducible.
+    noise : float, optional
+        The size of the perturbation in relative units, in place of `sigma`.
+    x_mean : array_like, optional
+        The true mean of x given z, for each row. With `x_scale`, it gives the oracle CRT.
+    unlabelled : tuple, optional
+        A pair (x, z) of further rows that have no y. They help to fit the model for x.
+    groups : sequence, optional
         For the group estimators: a label for each column of z, or lists of positions.
+    intercept : bool, default True
+        Whether the model for x has an intercept.
+    family : {"auto", "continuous", "binary", "count", "categorical", "ordered"}, default "auto"
+        The model for x. By default it follows x's type, and whole numbers are counts if they fit
+        better as such.
+    smooth : bool, or names of columns, optional
+        By default z is given a cubic spline in each column, and each product of two columns, that x
+        or y clearly needs. True, or names of columns, asks for those splines and no others. False
+        keeps x's mean linear in z.
+    check : bool, default True
+        Whether to check the model for x and the rows, and apply the remedies: splines and products,
+        a studentised statistic, a trend or lags, and a safer test among many weak confounders. The
+        result says what was done, and has no p-value (NaN) where no remedy helps.
+    n_copies : int, default 499
+        The number of copies of x, where the p-value has no closed form.
+    cores : int, optional
+        The most cores to use; by default all. The result does not depend on it.
+    progressbar : bool, default True
+        Whether to show progress.
 
     Returns
     -------
     Result
-        Its `details` hold x's `family`, the `remedies` in words and, where z has too many columns to
-        use them all, the `columns` that were picked.
+        It holds the `statistic`, its `pvalue` and any `warnings`. Its `details` hold x's `family`, the
+        `remedies` in words and, where z has too many columns to use them all, the `columns` that were picked.
+
+    See Also
+    --------
+    crt_columns : Test each column of a table, given all the others.
 
     Examples
     --------
@@ -138,9 +164,7 @@ def crt(
     table = table_or_nothing(z, "z", len(response), frame)
     require_aligned(x=frame if column is None else column, y=response, z=table)
     as_given = (_named(y, frame), _named(z, frame))
-    notes = [text for one in response.columns if responses.size for text in one.warnings]
-    if not callable(statistic):
-        notes += direction_warnings(response.columns[0], alternative)
+    notes = _notes_on_y(response, responses, options)
     if column is not None:
         if unlabelled is None:
             require_aligned(x=column, y=response, z=table, **_further_rows(options))
@@ -165,7 +189,10 @@ def crt(
 
 
 def _read_y(y: Any, frame: Any, options: Options) -> tuple[Table, Array]:
-    """y for its length and index, and as numbers. A user's statistic may take a y that is neither."""
+    """Return y as a table, for its length and its index, and as columns of numbers.
+
+    A user's statistic may take any y that has a length, so both may then have no columns.
+    """
     if not callable(options.statistic):
         column = read_column(y, "y", frame=frame)
         return read_table(column, "y"), as_responses(column)
@@ -182,8 +209,18 @@ def _read_y(y: Any, frame: Any, options: Options) -> tuple[Table, Array]:
     return table, np.hstack(parts)
 
 
+def _notes_on_y(response: Table, responses: Array, options: Options) -> list[str]:
+    """Return warnings about how y was read, where the test uses that reading."""
+    notes = (
+        [text for column in response.columns for text in column.warnings] if responses.size else []
+    )
+    if not callable(options.statistic):
+        notes += direction_warnings(response.columns[0], options.alternative)
+    return notes
+
+
 def _named(given: Any, frame: Any) -> Any:
-    """The columns of a Bambi model's data that `given` names, or else `given` itself."""
+    """Return the columns of a Bambi model's data that `given` names, or else `given` itself."""
     names = given if isinstance(given, list | tuple) else [given]
     if frame is None or not all(isinstance(name, str) and name in frame for name in names):
         return given
@@ -191,7 +228,7 @@ def _named(given: Any, frame: Any) -> Any:
 
 
 def _further_rows(options: Options) -> dict[str, Any]:
-    """What else must describe x's rows."""
+    """Return, by name, whatever else in the options must have x's rows."""
     if options.x_mean is not None:
         return {"x_mean": read_column(options.x_mean, "x_mean")}
     if isinstance(options.estimator, OnTable):

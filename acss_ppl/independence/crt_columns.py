@@ -25,7 +25,7 @@ from acss_ppl.independence.regression.selection import order_of_entry
 from acss_ppl.independence.running import run_crt
 
 _COPIES_A_COLUMN = 200
-"""The smallest two-sided p-value is then 0.01 after Holm's adjustment."""
+"""With so many copies for each tested column, the smallest two-sided p-value is 0.01 after Holm's rule."""
 _MOST_COPIES = 100_000
 
 
@@ -41,27 +41,48 @@ def crt_columns(
     progressbar: bool = True,
     **options: Any,
 ) -> pd.DataFrame:
-    """Run `crt` with each column as x and the rest as z.
+    """Run `crt` with each column of a table as x and the rest as z, and adjust for the many tests.
 
     Parameters
     ----------
-    adjust
-        "holm" bounds the chance of any false rejection; "bh" and "by" bound the false discovery
-        rate, "by" under any dependence.
-    unlabelled
+    table : array_like or data frame
+        The columns to test, with distinct names. They may hold numbers, counts or categories.
+    y : array_like
+        The response, with one value for each row.
+    adjust : {"holm", "bh", "by"}, default "holm"
+        "holm" bounds the chance of any false rejection. "bh" (Benjamini and Hochberg) and "by" (Benjamini
+        and Yekutieli) bound the false discovery rate, "by" under any dependence.
+    unlabelled : array_like or data frame, optional
         Further rows of the table that have no y.
-    cores, client
-        Up to `cores` processes, by default all, are used once the work would repay starting them. A
-        Dask client takes their place. The numbers are the same either way.
-    options
-        Passed on to `crt`. Unless `n_copies` is given, a column whose p-value is near the smallest
-        that its copies allow gets more of them, so that it can survive the adjustment.
+    cores : int, optional
+        The most processes to use; by default one for each core. They are started only once the work would
+        repay it. The numbers do not depend on it.
+    client : distributed.Client, optional
+        A Dask client, which takes the place of those processes.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the results reproducible.
+    progressbar : bool, default True
+        Whether to show progress.
+    **options
+        Passed on to `crt`, except for `x_mean`. Unless `n_copies` is given, a column whose p-value is near
+        the smallest that its copies allow gets more of them, so that it can survive the adjustment.
 
     Returns
     -------
-    A row for each column: `statistic`, `pvalue`, `adjusted_pvalue`, `warning`, and the `remedy` that
-    `crt` applied. A column that cannot be tested, or gets no verdict, has NaN, and its `warning` says
-    why. `attrs["notes"]` holds what the tests assume.
+    pandas.DataFrame
+        A row for each column: `statistic`, `pvalue`, `adjusted_pvalue`, `warning`, and the `remedy` that
+        `crt` applied. A column that cannot be tested, or gets no verdict, has NaN, and its `warning` says
+        why. `attrs["notes"]` holds what the tests assume.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, acss_ppl as acss
+    >>> rng = np.random.default_rng(0)
+    >>> table = pd.DataFrame(rng.normal(size=(100, 3)), columns=["a", "b", "c"])
+    >>> y = table["b"] + rng.normal(size=100)
+    >>> results = acss.crt_columns(table, y, random_seed=1)
+    >>> list(results.index[results["adjusted_pvalue"] < 0.01])
+    ['b']
     """
     require_choice("adjust", adjust, ("holm", "bh", "by"))
     if cores is not None:
@@ -70,11 +91,7 @@ def crt_columns(
     labelled = read_table(table, "table")
     response = read_column(y, "y")
     require_aligned(table=labelled, y=response)
-    names = pd.Index(labelled.names, tupleize_cols=True)
-    if names.has_duplicates:
-        raise ValueError(f"The table has two columns named {names[names.duplicated()][0]!r}.")
-    if names.empty:
-        raise ValueError("The table has no columns.")
+    names = _names_of(labelled)
     whole = labelled
     if unlabelled is not None:
         whole = labelled.followed_by(read_table(unlabelled, "unlabelled"))
@@ -88,23 +105,37 @@ def crt_columns(
             rows |= {tested[position]: row for position, row in batch.items()}
             bar.update(len(batch))
 
+    results = _as_frame(list(rows.values()), names, adjust)
+    warn([*work.fixed.covariates.warnings, *response.warnings])
+    warn(direction_warnings(response, chosen.alternative))
+    warn(_worth_raising(rows))
+    return results
+
+
+def _names_of(table: Table) -> pd.Index:
+    """Return the columns' names as an index, or raise if there are none or two are the same."""
+    names = pd.Index(table.names, tupleize_cols=True)
+    if names.has_duplicates:
+        raise ValueError(f"The table has two columns named {names[names.duplicated()][0]!r}.")
+    if names.empty:
+        raise ValueError("The table has no columns.")
+    return names
+
+
+def _as_frame(rows: list[_Row], names: pd.Index, adjust: str) -> pd.DataFrame:
+    """Return the table of results, with the p-values adjusted by the method `adjust`."""
     results = pd.DataFrame(
-        [(row.statistic, row.pvalue, np.nan, row.warning, row.remedy) for row in rows.values()],
+        [(row.statistic, row.pvalue, np.nan, row.warning, row.remedy) for row in rows],
         index=names,
         columns=["statistic", "pvalue", "adjusted_pvalue", "warning", "remedy"],
     )
-    results.attrs["notes"] = list(
-        dict.fromkeys(note for row in rows.values() for note in row.notes)
-    )
+    results.attrs["notes"] = list(dict.fromkeys(note for row in rows for note in row.notes))
     # The data decide which tests get no verdict, so those still count, as p-values of 1.
-    was_tested = np.array([row.was_tested for row in rows.values()])
+    was_tested = np.array([row.was_tested for row in rows])
     if was_tested.any():
         pvalues = results["pvalue"].to_numpy()[was_tested]
         adjusted = _adjusted(np.nan_to_num(pvalues, nan=1.0), adjust)
         results.loc[was_tested, "adjusted_pvalue"] = np.where(np.isnan(pvalues), np.nan, adjusted)
-    warn([*work.fixed.covariates.warnings, *response.warnings])
-    warn(direction_warnings(response, chosen.alternative))
-    warn(_worth_raising(rows))
     return results
 
 
@@ -138,10 +169,13 @@ class _Work:
 
     @single_threaded_blas()
     def row(self, position: int) -> _Row:
+        """Test one column. A failure becomes that row's warning, so that the other columns go on."""
         try:
             return self._test(position)
         except ExactFunction:
-            return _Row(warning=f"Not tested: it is an exact function of {self._twins(position)}.")
+            return _Row(
+                warning=f"Not tested: it is an exact function of {self._determinants(position)}."
+            )
         except Exception as error:  # Also from a user's statistic or estimator.
             cause = error if isinstance(error, ValueError) else repr(error)
             return _Row(warning=f"Not tested. With this column as x and the others as z: {cause}")
@@ -149,7 +183,8 @@ class _Work:
     def _test(self, position: int) -> _Row:
         x = self.fixed.covariates.table.columns[position]
         fixed = self.fixed.without(position)
-        options, seed = self.options, self.seeds[position]
+        options = self.options
+        seed = self.seeds[position]
         if options.groups is not None:
             options = replace(options, groups=np.delete(options.groups, position))
 
@@ -170,8 +205,8 @@ class _Work:
             was_tested=True,
         )
 
-    def _twins(self, position: int) -> str:
-        """The columns that determine this one."""
+    def _determinants(self, position: int) -> str:
+        """Return, as text, the names of the columns of which this one is a linear function."""
         whole = self.fixed.covariates
         x = whole.unit[:, np.flatnonzero(whole.sources == position)[0]]
         others = whole.without(position)
@@ -182,6 +217,7 @@ class _Work:
 
 
 def _prepare(table: Table, y: Column, options: Options, may_add_copies: bool, seed: int) -> _Work:
+    """Drop the constant columns, build the shared design, and give each column its own seed."""
     varies = np.array([len(column.categories()[1]) > 1 for column in table])
     constants = [column for column, keep in zip(table, varies, strict=True) if not keep]
     intercept = options.intercept or any(c.is_categorical or c.numbers()[0] for c in constants)
@@ -197,13 +233,15 @@ def _prepare(table: Table, y: Column, options: Options, may_add_copies: bool, se
 def _adjusted(pvalues: Array, method: str) -> Array:
     if method != "holm":
         return stats.false_discovery_control(pvalues, method=method)
-    order, adjusted = np.argsort(pvalues), np.empty(pvalues.size)
+    # Holm's rule multiplies the i-th smallest of m p-values by m − i + 1, and keeps their order.
+    order = np.argsort(pvalues)
+    adjusted = np.empty(pvalues.size)
     adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(pvalues.size, 0, -1))
     return np.minimum(adjusted, 1)
 
 
 def _worth_raising(rows: dict[Any, _Row]) -> list[str]:
-    """Each distinct warning once, with the columns that have it."""
+    """Return each distinct warning once, with the columns that have it."""
     by_text: dict[str, list[Any]] = {}
     for name, row in rows.items():
         if row.warning:

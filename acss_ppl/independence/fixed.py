@@ -22,31 +22,38 @@ _SPARE_COLUMNS = 3
 
 @dataclass(frozen=True, eq=False)
 class Fixed:
+    """The response y on its n labelled rows, and the covariates z, with what is derived from them."""
+
     responses: Array
     """y as columns of numbers: one, an indicator for each category but the first, or none."""
     covariates: Covariates
-    """On y's rows, and then on any unlabelled ones."""
+    """z on y's rows, and then on any unlabelled ones."""
     whole: tuple[Fixed, int] | None = None
     """The same with one more column in z, and that column's position."""
 
     def without(self, position: int) -> Fixed:
+        """Return the same without one column of z's table. It reuses this one's work where it can."""
         return replace(self, covariates=self.covariates.without(position), whole=(self, position))
 
     @property
     def n_labelled(self) -> int:
+        """The number n of rows that have a y."""
         return len(self.responses)
 
     @cached_property
     def labelled(self) -> Covariates:
+        """The covariates on those rows."""
         return self.covariates.head(self.n_labelled)
 
     @cached_property
     def standardised(self) -> Array:
+        """The responses with unit mean square, and centred if there is an intercept."""
         centred = self.responses - self.covariates.intercept * self.responses.mean(axis=0)
         return centred / np.sqrt(np.mean(centred**2, axis=0))
 
     @property
     def _count_for_each(self) -> int:
+        """How many columns each response may choose."""
         count = count_for_y(self.labelled.freedom, len(self.labelled.sources))
         return count // max(self.responses.shape[1], 1)
 
@@ -78,7 +85,7 @@ class Fixed:
         return np.unique(np.concatenate(parts))
 
     def residuals(self, conditioned_on: Covariates) -> Array:
-        """What is left of each response beyond those columns, and beyond a ridge fit on the rest."""
+        """Return what is left of each response after those columns, and after a ridge fit on the rest."""
         basis = conditioned_on.head(self.n_labelled).basis
-        left = residual_after(basis, self.labelled.unit, self.standardised)
-        return left * (np.mean(left**2, axis=0) > 1e-20)  # Rounding is no residual.
+        residuals = residual_after(basis, self.labelled.unit, self.standardised)
+        return residuals * (np.mean(residuals**2, axis=0) > 1e-20)  # Rounding is no residual.

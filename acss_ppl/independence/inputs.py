@@ -30,6 +30,7 @@ _PAIRS_WITH_AN_ORDER = ({"no", "yes"}, {"n", "y"}, {"false", "true"}, {"0", "1"}
 
 
 def with_unlabelled(x: Column, z: Table, unlabelled: Any) -> tuple[Column, Table]:
+    """Return x and z, followed by the further rows in the pair `unlabelled`."""
     if not isinstance(unlabelled, tuple | list) or len(unlabelled) != 2:
         raise ValueError("unlabelled must be a pair (x, z) of further rows.")
     more_x = read_column(unlabelled[0], "the unlabelled x")
@@ -39,10 +40,12 @@ def with_unlabelled(x: Column, z: Table, unlabelled: Any) -> tuple[Column, Table
 
 
 def table_or_nothing(z: Any, argument: str, n_rows: int, frame: Any = None) -> Table:
+    """Read a table, or for None return one with `n_rows` rows and no columns. Errors name `argument`."""
     return Table(argument, (), n_rows) if z is None else read_table(z, argument, frame=frame)
 
 
 def count_of_values(column: Column) -> int:
+    """Return the number of a column's distinct values, or raise a `ValueError` if it is constant."""
     column.require_covariate()
     count = len(column.categories()[1])
     if count < 2:
@@ -51,6 +54,7 @@ def count_of_values(column: Column) -> int:
 
 
 def require_few_categories(column: Column) -> None:
+    """Raise a `ValueError` if a column has more than `MAX_CATEGORIES` distinct values."""
     if (count := count_of_values(column)) > MAX_CATEGORIES:
         raise ValueError(
             f"{column.title} has {count} categories; at most {MAX_CATEGORIES} can be tested. "
@@ -59,7 +63,11 @@ def require_few_categories(column: Column) -> None:
 
 
 def as_responses(y: Column) -> Array:
-    """Numbers as they are, ordered categories as their codes, and other categories as indicators."""
+    """Return y as columns of numbers, of shape (n, k).
+
+    Numbers stay as they are, ordered categories become their codes, and other categories become an
+    indicator for each but the first.
+    """
     count = count_of_values(y)
     if not y.is_categorical:
         return y.numbers()[:, None]
@@ -71,7 +79,7 @@ def as_responses(y: Column) -> Array:
 
 
 def direction_warnings(column: Column, alternative: str) -> list[str]:
-    """A one-sided test needs to know which of two labels is the larger."""
+    """Return a warning if a one-sided test must guess which of two labels is the larger."""
     if alternative == "two-sided" or not column.is_categorical or column.is_ordered:
         return []
     labels = column.categories()[1]
@@ -85,6 +93,7 @@ def direction_warnings(column: Column, alternative: str) -> list[str]:
 
 
 def family_by_type(x: Column) -> str:
+    """Return "binary", "ordered", "categorical" or "continuous", from the column's type and values."""
     count = count_of_values(x)
     if count == 2:
         return "binary"
@@ -94,6 +103,7 @@ def family_by_type(x: Column) -> str:
 
 
 def values_for(x: Column, family: str) -> Array:
+    """Return x as the numbers that a model of this family takes, or raise if it cannot be one."""
     count = count_of_values(x)
     if family == "binary" and count != 2:
         raise ValueError(f'family="binary" needs two values; {x.title} has {count}.')
@@ -111,24 +121,28 @@ def values_for(x: Column, family: str) -> Array:
 
 
 def could_be_counts(values: Array) -> bool:
+    """Return whether the values are whole numbers, neither negative nor huge."""
     return bool(values.min() >= 0 and values.max() <= _LARGEST_COUNT and not np.any(values % 1))
 
 
 def fits_better_as_counts(x: Array, covariates: Covariates) -> bool:
-    """Ages and scores are whole numbers too, so the values alone do not say."""
+    """Return whether a negative binomial regression fits x clearly better than a rounded normal one.
+
+    Ages and scores are whole numbers too, so the values alone do not say.
+    """
     if not could_be_counts(x):
         return False
-    room = x.size // ROWS_A_COLUMN
-    if len(covariates.sources) > room:
+    max_columns = x.size // ROWS_A_COLUMN
+    if len(covariates.sources) > max_columns:
         centred = x - covariates.intercept * x.mean()
-        covariates = covariates.only(order_of_entry(covariates.unit, centred, room))
+        covariates = covariates.only(order_of_entry(covariates.unit, centred, max_columns))
     residual = x - covariates.basis @ (x @ covariates.basis)
     if residual.std() < 1e-8 * x.std():
         return False
     columns = covariates.unit * np.sqrt(x.size)
-    no_column = np.zeros(columns.shape[1], bool)
+    is_doubtful = np.zeros(columns.shape[1], bool)
     try:
-        mode = posterior_mode(NegativeBinomial(columns, covariates.intercept), x, no_column)
+        mode = posterior_mode(NegativeBinomial(columns, covariates.intercept), x, is_doubtful)
     except NoStableFit:
         return False
     assert isinstance(mode.regression, NegativeBinomial)
@@ -140,7 +154,10 @@ def fits_better_as_counts(x: Array, covariates: Covariates) -> bool:
 
 
 def _rounded_normal_fit(residual: Array) -> float:
-    """The log-likelihood of whole numbers as rounded normal values, each from its nearer tail."""
+    """Return Σ log[Φ((½ − |r|) / s) − Φ((−½ − |r|) / s)]: the fit of whole numbers as rounded normals.
+
+    Here s is the root mean square of the residuals r. Taking |r| keeps both terms in the lower tail.
+    """
     scale = np.sqrt(np.mean(residual**2))
     upper = special.log_ndtr((0.5 - np.abs(residual)) / scale)
     lower = special.log_ndtr((-0.5 - np.abs(residual)) / scale)

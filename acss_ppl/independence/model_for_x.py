@@ -44,13 +44,17 @@ DESCRIPTIONS = {
     "oracle": "the mean and scale given",
 }
 MAX_COEFFICIENTS = 3_000
-"""Of a regression for counts or categories. Each step of its fit costs their cube."""
+"""The limit for a regression of counts or categories. Each step of its fit costs their cube."""
 _FEWEST_DEGREES_FOR_EXACT = 10
+"""The exact test is the default if z leaves this many degrees of freedom, and a fifth of the rows'.
+With fewer it has little power."""
 _GROUP_ESTIMATORS = ("group_lasso", "group_scad", "sparse_group_lasso")
 
 
 @dataclass(frozen=True, eq=False)
 class ModelForX:
+    """The column x, conditioned on what its model releases, and what the statistic must know of that."""
+
     conditioned: Conditioned
     family: str
     """A key of `DESCRIPTIONS`."""
@@ -70,6 +74,7 @@ class ModelForX:
 
 
 def from_users_model(model: Any, n_rows: int, options: Options, seed: int) -> ModelForX:
+    """Condition a user's PyMC or Bambi model, which must observe one vector of `n_rows` values."""
     conditioned = condition_model(model, options.estimator, options.setting, seed)
     blocks = conditioned.layout.blocks
     if len(blocks) > 1 or blocks[0].shape != (n_rows,):
@@ -126,13 +131,16 @@ def from_column(x: Column, family: str, fixed: Fixed, options: Options, seed: in
 
 
 def has_room_for_exact(covariates: Covariates) -> bool:
+    """Return whether conditioning on all the columns leaves enough degrees of freedom to test on."""
     left = covariates.freedom - len(covariates.sources)
     n_rows = len(covariates.matrix)
     return left >= max(_FEWEST_DEGREES_FOR_EXACT, n_rows / 5) or not covariates.sources.size
 
 
 def _continuous(x: Array, fixed: Fixed, options: Options, seed: int) -> ModelForX:
-    covariates, estimator = fixed.covariates, options.estimator
+    """Condition a continuous x: exactly, on a posterior draw of its columns, or by a form of aCSS."""
+    covariates = fixed.covariates
+    estimator = options.estimator
     if options.names("exact") or (options.is_plain and has_room_for_exact(covariates)):
         conditioned = condition_quietly(x, CoSufficient(covariates, x_scale=options.x_scale), seed)
         is_all_labelled = fixed.n_labelled == x.size
@@ -160,23 +168,18 @@ def _continuous(x: Array, fixed: Fixed, options: Options, seed: int) -> ModelFor
 
 
 def _discrete(x: Array, family: str, fixed: Fixed, options: Options, seed: int) -> ModelForX:
-    covariates, estimator = fixed.covariates, options.estimator
+    """Condition counts or categories on a posterior draw. A binary x may get a noisy fit instead."""
+    covariates = fixed.covariates
     n, d = covariates.matrix.shape
     has_room = d <= n / ROWS_A_COLUMN
     if family == "binary":
-        if options.x_scale is not None or not (
-            isinstance(estimator, Estimator | None) or options.names("posterior")
-        ):
-            raise ValueError(
-                "x is binary, so its model is logistic: leave out x_scale, and use MAP(), "
-                'MLE(), Penalized(...) or "posterior" as the estimator.'
-            )
-        if not (options.names("posterior") or (options.is_plain and not has_room)):
+        _require_logistic_options(options)
+        wants_a_draw = options.names("posterior") or (options.is_plain and not has_room)
+        if not wants_a_draw:
             default = MAP() if has_room else Penalized(SCAD(0.4 * np.sqrt(n) * universal_level(d)))
             model = _logistic_model(x, covariates)
-            return ModelForX(
-                condition_model(model, estimator or default, options.setting, seed), family
-            )
+            estimator = options.estimator or default
+            return ModelForX(condition_model(model, estimator, options.setting, seed), family)
     elif options.x_scale is not None or not options.may_draw:
         raise ValueError(
             f"The model for x is a {DESCRIPTIONS[family]}, which is conditioned on a posterior "
@@ -191,8 +194,19 @@ def _discrete(x: Array, family: str, fixed: Fixed, options: Options, seed: int) 
     return replace(drawn, active=active)
 
 
+def _require_logistic_options(options: Options) -> None:
+    has_suitable_estimator = isinstance(options.estimator, Estimator | None) or options.names(
+        "posterior"
+    )
+    if options.x_scale is not None or not has_suitable_estimator:
+        raise ValueError(
+            "x is binary, so its model is logistic: leave out x_scale, and use MAP(), "
+            'MLE(), Penalized(...) or "posterior" as the estimator.'
+        )
+
+
 def stand_ins(x: Array, family: str) -> list[Array]:
-    """Numbers whose linear regression on z uses the same columns as x's own regression."""
+    """Return columns of numbers whose linear regressions on z use the same columns as x's own does."""
     if family == "categorical":
         return [(x == code).astype(float) for code in np.unique(x)]
     return [np.log1p(x) if family == "count" else x]
@@ -221,7 +235,7 @@ def _on_one_draw(
 
 
 def _active_set(forms: list[Array], fixed: Fixed, options: Options, seed: int) -> Array:
-    """The columns that are drawn for any of x's `forms`."""
+    """Return the columns of z that are drawn for any of x's stand-ins, `forms`."""
     rng = stream(seed, "active set")
     sets = [drawn_for(values, fixed.covariates, rng, options.x_scale) for values in forms]
     return np.unique(np.concatenate(sets))
@@ -233,8 +247,8 @@ def _logistic_model(x: Array, covariates: Covariates) -> pm.Model:
         logits = 0
         if design.size:
             logits = pm.math.dot(design, pm.Normal("beta", 0, 2.5, shape=design.shape[1]))
-        level = pm.Normal("intercept", 0, 5) if covariates.intercept else 0
-        pm.Bernoulli("x", logit_p=logits + level, observed=x.astype(int))
+        intercept = pm.Normal("intercept", 0, 5) if covariates.intercept else 0
+        pm.Bernoulli("x", logit_p=logits + intercept, observed=x.astype(int))
     return model
 
 
@@ -242,6 +256,6 @@ def _linear_model(x: Array, covariates: Covariates, x_scale: float | None) -> pm
     design = covariates.matrix
     with pm.Model(model=None) as model:
         mean = pm.math.dot(design, pm.Flat("beta", shape=design.shape[1])) if design.size else 0
-        level = pm.Flat("intercept") if covariates.intercept else 0
-        pm.Normal("x", mean + level, x_scale or pm.HalfFlat("x_scale"), observed=x)
+        intercept = pm.Flat("intercept") if covariates.intercept else 0
+        pm.Normal("x", mean + intercept, x_scale or pm.HalfFlat("x_scale"), observed=x)
     return model

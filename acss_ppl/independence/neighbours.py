@@ -37,33 +37,41 @@ def is_sorted(columns: Array) -> bool:
 
 
 def dependent_rows(of_x: Array, of_y: Array, basis: Array) -> bool:
-    """Whether x's and y's residuals share enough of one band of waves to mislead the test.
+    """Return whether x's and y's residuals share enough of one band of waves to mislead the test.
 
     Each has a row for each row of the data. `basis` is orthonormal, and spans what z explains.
     """
-    taken = _energy(basis).sum(axis=1)
-    n, freedom = len(basis), len(basis) - basis.shape[1]
+    explained = _energy(basis).sum(axis=1)
+    n = len(basis)
+    residual_degrees = n - basis.shape[1]
     counts = n // 2 ** np.arange(1, np.log2(max(n / _FEWEST_WAVES, 1)), dtype=int)
     # The slowest half, quarter and so on; and the fastest half, which differenced series favour.
     waves = np.arange(n)
     bands = [*(waves <= count for count in counts), waves >= n // 2, _peaks(of_y, basis)]
-    bands = [band for band in bands if 1 < np.sum(1 - taken[band]) < freedom - 1]
+    bands = [band for band in bands if 1 < np.sum(1 - explained[band]) < residual_degrees - 1]
     if not bands:
         return False
-    due = np.array([[np.sum(1 - taken[band])] for band in bands]) / freedom
+    expected_shares = np.array([[np.sum(1 - explained[band])] for band in bands]) / residual_degrees
 
     def excess(columns: Array) -> tuple[Array, Array]:
-        """By band and column: the share beyond its due, and its chance among independent normal rows."""
+        """Return, by band and column, the share beyond the expected one, and its p-value for normal rows."""
         energy = _energy(columns - basis @ (basis.T @ columns))
         shares = np.array([energy[band].sum(axis=0) for band in bands]) / (
             energy.sum(axis=0) + 1e-300
         )
-        halves = freedom * due / 2, freedom * (1 - due) / 2
-        return shares - due, special.betaincc(*halves, np.minimum(shares, 1))
+        # A share of a sum of squared normals has a beta distribution.
+        shapes = (
+            residual_degrees * expected_shares / 2,
+            residual_degrees * (1 - expected_shares) / 2,
+        )
+        return shares - expected_shares, special.betaincc(*shapes, np.minimum(shares, 1))
 
-    (in_x, x_chances), (in_y, y_chances) = excess(of_x), excess(of_y)
+    in_x, x_chances = excess(of_x)
+    in_y, y_chances = excess(of_y)
     band = y_chances.min(axis=1).argmin()  # y is held fixed, so choosing by it costs nothing.
-    inflation = in_x[band].max() * in_y[band].max() / (due * (1 - due))[band, 0]
+    inflation = (
+        in_x[band].max() * in_y[band].max() / (expected_shares * (1 - expected_shares))[band, 0]
+    )
     is_clear = x_chances[band].min() * of_x.shape[1] <= _CLEAR_IN_X
     return bool(is_clear and y_chances.min() <= _SEEN_IN_Y and inflation >= _LEAST_INFLATION)
 

@@ -24,7 +24,7 @@ FAMILIES = ("auto", "continuous", "binary", "count", "categorical", "ordered")
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """See `crt`."""
+    """The keyword arguments of `crt`, which describes each. Bad ones raise at once."""
 
     estimator: Any = None
     sigma: float | None = None
@@ -62,10 +62,12 @@ class Options:
 
     @property
     def setting(self) -> NoiseSetting:
+        """The size of the perturbation."""
         return NoiseSetting(self.noise, self.sigma)
 
     @property
     def sampling(self) -> SamplingOptions:
+        """How many copies to draw, and on how many cores."""
         return SamplingOptions(self.n_copies, cores=self.cores)
 
     @property
@@ -75,6 +77,7 @@ class Options:
 
     @property
     def has_method(self) -> bool:
+        """Whether the estimator is a `Method`, which brings its own model for x."""
         return isinstance(self.estimator, Method)
 
     @property
@@ -88,15 +91,16 @@ class Options:
         return self.smooth is not False and self.smooth is not np.False_
 
     def fits_a_linear_mean(self, family: str) -> bool:
-        """Whether the library regresses an x of that family on the columns of z, and so can add some."""
+        """Return whether the library regresses an x of this family on z's columns, and so can add some."""
         is_ours = isinstance(self.estimator, str | Estimator | None)
         return is_ours and family not in ("model", "method", "oracle")
 
     def names(self, *estimators: str) -> bool:
+        """Return whether the estimator was given as one of these names."""
         return isinstance(self.estimator, str) and self.estimator in estimators
 
     def unused(self, reason: str, *names: str) -> tuple[str, ...]:
-        """A warning for those of the named options that were given."""
+        """Return a warning that the named options had no effect, if any of them was given."""
         given = [name for name in names if self._is_given(name)]
         if not given:
             return ()

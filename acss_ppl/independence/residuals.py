@@ -66,10 +66,10 @@ class Residuals:
         scores = np.linalg.solve(factor, weighted @ unit_residuals) * is_new[..., None]
         shares = np.cumsum(scores[:, n_given:] ** 2, axis=1).max(axis=2)
         sizes = np.cumsum(is_new[:, n_given:], axis=1)
-        freedom = len(self.basis) - self.basis.shape[1] - n_given
-        is_testable = (sizes > 0) & (sizes < freedom - 1)
+        degrees = len(self.basis) - self.basis.shape[1] - n_given
+        is_testable = (sizes > 0) & (sizes < degrees - 1)
         sizes = np.maximum(sizes, 1)
-        chi_square = -(freedom - sizes / 2) * np.log(np.maximum(1 - shares, _EXACT_FIT_BELOW))
+        chi_square = -(degrees - sizes / 2) * np.log(np.maximum(1 - shares, _EXACT_FIT_BELOW))
         return np.where(is_testable, _z_score(chi_square, sizes), -np.inf)
 
     def product_scores(self, columns: Array) -> Array:
@@ -89,14 +89,14 @@ class Residuals:
         return vectors[:, singular_values**2 > _SPANNED_BELOW]
 
 
-def _z_score(chi_square: Array, freedom: Array) -> Array:
+def _z_score(chi_square: Array, degrees: Array) -> Array:
     """Return the normal deviate with the same upper tail, by Barndorff-Nielsen's r* = r + log(u/r)/r.
 
     It stays accurate where the tail itself underflows. A value below its mean counts as the mean.
     """
-    ratio = np.maximum(chi_square / freedom, 1.001)
-    signed_root = np.sqrt(freedom * (ratio - 1 - np.log(ratio)))
-    wald = (ratio - 1) * np.sqrt(freedom / 2)
+    ratio = np.maximum(chi_square / degrees, 1.001)
+    signed_root = np.sqrt(degrees * (ratio - 1 - np.log(ratio)))
+    wald = (ratio - 1) * np.sqrt(degrees / 2)
     return signed_root + np.log(wald / signed_root) / signed_root
 
 

@@ -58,7 +58,7 @@ class _Term:
     name: str
     kind: Literal["line", "smooth trend", "cycle", "past", "past of z"]
     variables: dict[str, Array]
-    """Each becomes a column of z's table. Its array has shape (n, k): itself, then any bends."""
+    """Each becomes a column of z's table. Its array has shape (n, k): itself, then any splines."""
     n_rivals: int
     """The number of terms of its kind, which share the selection level."""
     lag: int = 0

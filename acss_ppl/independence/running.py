@@ -62,6 +62,7 @@ class IndependenceResult(Result):
     """
 
     def lines(self) -> list[str]:
+        """Return the lines that printing shows, with the model for x and the remedies under the heading."""
         heading, *rest = super().lines()
         model = f"model for x: {DESCRIPTIONS[self.details['family']]}"
         if "columns" in self.details:
@@ -217,7 +218,8 @@ def _test(
     setup: _Setup, as_given: AsGiven, options: Options, seed: int
 ) -> tuple[Result, Array | None]:
     """Return the result with no check, and the weights of a built-in statistic."""
-    model, fixed = setup.model, setup.fixed
+    model = setup.model
+    fixed = setup.fixed
     weights = None
     if callable(function := options.statistic):
         y, z = as_given()
@@ -259,7 +261,9 @@ def _with_safer_test(
 
 
 def _reported(result: Result, setup: _Setup, warnings: list[str]) -> IndependenceResult:
-    model, fixed = setup.model, setup.fixed
+    """Return the result with its warnings, and with details of the model for x and of the remedies."""
+    model = setup.model
+    fixed = setup.fixed
     remedies = list(setup.remedies)
     if setup.terms.names:
         terms = _in_words(setup.terms.names)

@@ -1,5 +1,9 @@
 """The built-in statistics of `crt`.
 
+Most are the score Σᵢ wᵢ (xᵢ − μ̂ᵢ) for adding the weights w to x's regression, where μ̂ is x's fitted
+mean, and w is what z leaves unexplained of y. With k columns of responses, w has shape (n, k), and the k
+scores are whitened and summed as squares. A studentised score is divided by the norm of its own terms.
+
 They are shaped by y, z and what was released of x, never by x itself, so any choice here is valid.
 """
 
@@ -20,7 +24,7 @@ from acss_ppl.independence.regression.glm import Logit, NegativeBinomial
 from acss_ppl.independence.regression.sparse import lasso, least_squares, square_root_lasso
 
 Scores = Callable[[Array], Array]
-"""From a stack of data sets to a row of numbers for each, all near zero under independence."""
+"""It maps m data sets to a row of numbers for each, which are all near zero under independence."""
 
 Total = Callable[[Array], Array]
 """From each data set's terms, one for each row of the data, to their sum on some scale."""
@@ -38,7 +42,7 @@ _PILOT_DRAWS_A_SCORE = 5
 
 
 def weights_for(name: str, model: ModelForX, fixed: Fixed) -> Array:
-    """What is left of y once z has explained what it can: a column for each response."""
+    """Return the named statistic's weights, of shape (n, k): what z leaves of each column of y."""
     n = fixed.n_labelled
     if name in ("studentised", "nonlinear"):
         name = "projected"
@@ -56,7 +60,13 @@ def weights_for(name: str, model: ModelForX, fixed: Fixed) -> Array:
 def weights_on_x(
     statistic: str, y: Array, design: Array, intercept: bool, fitted_columns: Array
 ) -> Array:
-    y, z = _standardised(y, intercept), _standardised(design, intercept)
+    """Return one response's weights, of shape (n,).
+
+    "marginal" is y itself, "distilled" is its residual on z, and "convex" is the square-root lasso's unit
+    residual. "projected" first removes the `fitted_columns`, on which x's mean was fitted.
+    """
+    y = _standardised(y, intercept)
+    z = _standardised(design, intercept)
     if statistic == "marginal" or z.size == 0:
         return y / y.size
     if statistic == "convex":
@@ -65,7 +75,8 @@ def weights_on_x(
     if statistic == "projected" and fitted_columns.size:
         # The fit's error lies mostly along its own columns, where these weights cannot see it.
         span = linalg.orth(fitted_columns)
-        y, z = y - span @ (y @ span), z - span @ (span.T @ z)
+        y = y - span @ (y @ span)
+        z = z - span @ (span.T @ z)
     regression = least_squares if z.shape[1] < y.size / 2 else lasso
     return (y - z @ regression(z, y, np.arange(z.shape[1]))) / y.size
 
@@ -76,6 +87,7 @@ def _standardised(values: Array, intercept: bool) -> Array:
 
 
 def has_direction(name: str, model: ModelForX, weights: Array) -> bool:
+    """Return whether the statistic is one signed score, so that a one-sided test has a meaning."""
     return name != "nonlinear" and model.family != "categorical" and weights.shape[1] == 1
 
 
@@ -87,9 +99,10 @@ def built_in(
     if not is_signed and alternative != "two-sided":
         cause = 'statistic="nonlinear"' if name == "nonlinear" else "unordered categories"
         raise ValueError(f"With {cause} the dependence has no direction: leave out alternative.")
-    target, n = model.conditioned.target, len(weights)
+    target = model.conditioned.target
+    # Unlabelled rows have no y, and so get no weight.
     padded = np.zeros((model.conditioned.layout.size, weights.shape[1]))
-    padded[:n] = weights
+    padded[: len(weights)] = weights
     if target is None:  # Every copy is the data, so any statistic gives a p-value of 1.
         observed = model.conditioned.observed
         return Statistic(Linear(padded[:, 0], -observed.mean() * padded[:, 0].sum()), alternative)
@@ -111,7 +124,7 @@ def built_in(
 
 
 def _scores(model: ModelForX, target: Target, weights: Array, total: Total) -> Scores:
-    """For adding each column of `weights` to x's regression.
+    """Return the scores for adding each column of `weights` to x's regression.
 
     Under a posterior draw they are made orthogonal to the score of the drawn parameters. They
     then lose nothing to the draw's own noise, and do not mind its shrinkage.
@@ -136,6 +149,7 @@ def _sum(terms: Array) -> Array:
 
 
 def _t(terms: Array) -> Array:
+    """Divide the sum by the norm of its terms, a standard error that allows for unequal variances."""
     return terms.sum(axis=1) / np.maximum(np.linalg.norm(terms, axis=1), 1e-300)
 
 
@@ -152,7 +166,9 @@ def _long_run_t(terms: Array) -> Array:
 
 
 def _nonlinear(model: ModelForX, target: Target, linear: Scores, weights: Array) -> Scores:
-    """A smooth test: y's residual against ever more wiggly functions of x, and its size against a few.
+    """Return a smooth test of y's residual against ever more wiggly functions of x.
+
+    The residual's size is tested too, against a few such functions.
 
     The statistic is the strongest evidence among the first k scores, over all k.
     """
@@ -186,14 +202,14 @@ def _nonlinear(model: ModelForX, target: Target, linear: Scores, weights: Array)
 
 
 def _nested_evidence(white: Array) -> Array:
-    """Each leading sum of squares as a normal deviate, by Wilson and Hilferty's cube root."""
+    """Return each leading sum of squares as a normal deviate, by Wilson and Hilferty's cube root."""
     count = np.arange(1, white.shape[1] + 1)
     variance = 2 / (9 * count)
     return (np.cbrt(np.cumsum(white**2, axis=1) / count) - 1 + variance) / np.sqrt(variance)
 
 
 def _pilot(target: Target, scores: Scores) -> Array:
-    """The scores of draws that owe nothing to the observed x."""
+    """Return the scores of draws that owe nothing to the observed x."""
     if target.exact is None:
         return scores(target.reference)
     rng = target.private_rng("pilot of the statistic")
@@ -204,13 +220,16 @@ def _pilot(target: Target, scores: Scores) -> Array:
 
 
 def _whitener(pilot: Array) -> Callable[[Array], Array]:
-    """Makes each score uncorrelated with those before it. One that they determine is left out."""
+    """Return the map that makes each score uncorrelated with those before it, and of unit variance.
+
+    A score that they determine is left out. With too few pilot draws, the scores are only standardised.
+    """
     centre = pilot.mean(axis=0)
     centred = (pilot - centre) / np.sqrt(len(pilot))
     if len(pilot) < _PILOT_DRAWS_A_SCORE * pilot.shape[1]:
         spread = np.linalg.norm(centred, axis=0)
         return lambda scores: (scores - centre) / np.where(spread > 0, spread, np.inf)
-    own_part = np.abs(np.diag(np.linalg.qr(centred, mode="r")))
-    kept = own_part > 1e-8 * np.sqrt(np.mean(pilot**2, axis=0))
+    unexplained = np.abs(np.diag(np.linalg.qr(centred, mode="r")))
+    kept = unexplained > 1e-8 * np.sqrt(np.mean(pilot**2, axis=0))
     inverse = np.linalg.inv(np.linalg.qr(centred[:, kept], mode="r"))
     return lambda scores: (scores - centre)[:, kept] @ inverse

@@ -56,7 +56,7 @@ def _rise(x: Array, y: Array, basis: Array, unit: Array) -> float:
     With u the sum of the two standardised residuals, in the f eigenvectors of the kernel that is left,
     it is Σ (kᵢ − 1)(uᵢ² / mean u² − 1) / √(2 Σ (kᵢ − 1)²). Traces give it without the eigenvectors.
     """
-    freedom = len(basis) - basis.shape[1]
+    residual_degrees = len(basis) - basis.shape[1]
     columns = unit - basis @ (basis.T @ unit)
     pair = np.column_stack([x, y])
     pair = pair - basis @ (basis.T @ pair)
@@ -64,10 +64,10 @@ def _rise(x: Array, y: Array, basis: Array, unit: Array) -> float:
     trace = np.sum(columns**2)
     if trace < 1e-12 or not total.any():
         return 0.0
-    columns *= np.sqrt(freedom / trace)
+    columns *= np.sqrt(residual_degrees / trace)
     gram = columns @ columns.T if len(columns) <= columns.shape[1] else columns.T @ columns
-    score = freedom * np.sum((total @ columns) ** 2) / (total @ total) - freedom
-    return float(score / np.sqrt(2 * max(np.sum(gram**2) - freedom, 1e-12)))
+    score = residual_degrees * np.sum((total @ columns) ** 2) / (total @ total) - residual_degrees
+    return float(score / np.sqrt(2 * max(np.sum(gram**2) - residual_degrees, 1e-12)))
 
 
 def _pvalue_beyond_the_kernel(x: Array, y: Array, basis: Array, covariates: Covariates) -> float:
@@ -82,9 +82,9 @@ def _pvalue_beyond_the_kernel(x: Array, y: Array, basis: Array, covariates: Cova
     partial = products[:2, :2] - np.outer(products[2, :2], products[2, :2]) / max(
         products[2, 2], 1e-300
     )
-    freedom = len(basis) - basis.shape[1] - 2
+    residual_degrees = len(basis) - basis.shape[1] - 2
     unexplained = partial[0, 0] * partial[1, 1] - partial[0, 1] ** 2
-    if freedom < 1 or partial[1, 1] <= 1e-12 * (y @ y):
+    if residual_degrees < 1 or partial[1, 1] <= 1e-12 * (y @ y):
         return 1.0
-    t_statistic = partial[0, 1] * np.sqrt(freedom / max(unexplained, 1e-300))
-    return float(stats.t.sf(t_statistic, freedom))
+    t_statistic = partial[0, 1] * np.sqrt(residual_degrees / max(unexplained, 1e-300))
+    return float(stats.t.sf(t_statistic, residual_degrees))

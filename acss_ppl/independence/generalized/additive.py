@@ -1,4 +1,9 @@
-"""aCSS for the null that a mean is a sum of smooth functions of single covariates."""
+"""aCSS for the null that a mean is a sum of smooth functions of single covariates.
+
+The model is g(E xᵢ) = β₀ + Σⱼ fⱼ(zᵢⱼ), for x of shape (n,) and z of shape (n, d). Each fⱼ is a cubic
+spline with a group penalty. The paper perturbs the loss's gradient in the linear predictor, which is the
+same as releasing the noisy copy x + σ ε (its section 4.2, and its appendix on generalized additive models).
+"""
 
 from __future__ import annotations
 
@@ -38,25 +43,43 @@ from acss_ppl.independence.regression.splines import (
 )
 
 _DEFAULT_NOISE = 1.0
+"""In standard deviations of one row."""
 
 
 class Additive(OnCovariates):
     """Releases x plus normal noise, and fits penalised cubic splines to that noisy copy.
 
+    The null is that x's mean, on the scale of the link, is a sum of smooth functions of single columns of
+    z. Pass the method to `condition_on`, or to `crt`.
+
     Parameters
     ----------
-    family
-        "gaussian", "bernoulli" (logit link) or "poisson" (log link).
-    penalty
+    z : array_like or data frame
+        The covariates. Categories become indicators.
+    family : {"gaussian", "bernoulli", "poisson"}, default "gaussian"
+        The distribution of x, with the identity, the logit or the log as its link.
+    penalty : Penalty, optional
         Applied to the root mean square of each covariate's function. For Gaussian data the
         response is standardised first. By default an MCP sized from the noisy copy.
-    n_knots
-        For each covariate, at its quantiles. By default about n^(1/4) + 2.
-    noise, sigma
-        `noise` is in standard deviations of one row (by default 1). `sigma` is the paper's: the
-        noise's standard deviation is σν²/√n for Gaussian data and σ/√n otherwise.
-    x_scale
-        ν, for Gaussian data. By default it is drawn from its posterior.
+    n_knots : int, optional
+        The number of knots for each covariate, at its quantiles. By default about n^(1/4) + 2.
+    noise : float, optional
+        The noise's size, in standard deviations of one row; by default 1.
+    sigma : float, optional
+        The paper's σ, in place of `noise`: the noise's standard deviation is σν²/√n for Gaussian data,
+        which then need `x_scale`, and σ/√n otherwise.
+    x_scale : float, optional
+        ν, the standard deviation of Gaussian data given z. By default it is drawn from its posterior.
+
+    Examples
+    --------
+    >>> import numpy as np, acss_ppl as acss
+    >>> rng = np.random.default_rng(0)
+    >>> z = rng.normal(size=(200, 2))
+    >>> x = np.sin(z[:, 0]) + z[:, 0] * z[:, 1] + rng.normal(size=200)
+    >>> method = acss.Additive(z)
+    >>> acss.condition_on(x, method, random_seed=1).test(method.interaction(0, 1)).pvalue < 0.001
+    True
     """
 
     releases = "a noisy copy of x"
@@ -92,7 +115,20 @@ class Additive(OnCovariates):
         )
 
     def interaction(self, first: Any, second: Any) -> Callable[..., float]:
-        """A statistic for the product of two columns of z, less all that an additive model explains."""
+        """Make a statistic that looks for the product of two columns of z.
+
+        It is linear in x, and its weights are the product less all that an additive model explains.
+
+        Parameters
+        ----------
+        first, second : hashable
+            The names of two numeric columns of z, or their positions if z is an array.
+
+        Returns
+        -------
+        callable
+            A statistic for `Conditional.test`. For Gaussian data it is a `Linear`, which needs no copies.
+        """
         columns = {column.name: column for column in self.table}
         if first not in columns or second not in columns:
             raise ValueError(f"Name two numeric columns of z; it has {list(columns)}.")
@@ -108,7 +144,8 @@ class Additive(OnCovariates):
         def weights(fitted: bytes) -> Array:
             # The fit's error reaches each row in proportion to its variance among the copies.
             mean = np.frombuffer(fitted)
-            variance, sigma = mean * (1 - mean * (self.family == "bernoulli")), self._sigma(mean)
+            variance = mean * (1 - mean * (self.family == "bernoulli"))
+            sigma = self._sigma(mean)
             root = np.sqrt(variance / (variance + sigma**2))
             return product - basis @ linalg.lstsq(root[:, None] * basis, root * product)[0]
 
@@ -118,6 +155,7 @@ class Additive(OnCovariates):
         return interaction
 
     def release(self, x: Array, rng: np.random.Generator) -> Released:
+        """Return the noisy copy of x; for Gaussian data, with the mean that is fitted to it, and ν."""
         x = self.column(x)
         if self.family != "gaussian" and (
             np.any(x % 1) or x.min() < 0 or (self.family == "bernoulli" and x.max() > 1)
@@ -138,19 +176,23 @@ class Additive(OnCovariates):
         )
 
     def _sigma(self, x: Array) -> float:
+        """Return the noise's standard deviation, in x's units."""
         if self._setting.sigma is not None:
             return self._setting.sigma * (self.x_scale or 1.0) ** 2 / np.sqrt(x.size)
         return (self._setting.noise or _DEFAULT_NOISE) * self._row_scale(x)
 
     def _row_scale(self, x: Array) -> float:
+        """Return a typical row's standard deviation; for a Bernoulli, the largest that it can have."""
         if self.family == "gaussian":
             return self.x_scale or positive_scale(self._regression.fit_gaussian(x)[2], x)
         return 0.5 if self.family == "bernoulli" else float(np.sqrt(x.mean()))
 
     def estimate(self, released: Released) -> dict[str, Any]:
+        """Return the "mean" that is fitted to the noisy copy, and for Gaussian data "x_scale"."""
         if isinstance(released, ReleasedWithFit):
             return released.estimate()
-        noisy, sigma = released.values, released.note
+        noisy = released.values
+        sigma = released.note
 
         def expect(mean: Array) -> Array:
             return CountsGivenNoisyCopy(mean, noisy, sigma, None, self.family).expected()
@@ -159,9 +201,8 @@ class Additive(OnCovariates):
         return {"mean": mean, "_columns": columns}
 
     def conditional(self, released: Released, estimate: dict[str, Any]) -> ClosedForm:
-        given = (estimate["mean"], released.values, released.note, estimate.get("_columns"))
-        return (
-            NormalGivenNoisyCopy(*given, estimate["x_scale"])
-            if self.family == "gaussian"
-            else CountsGivenNoisyCopy(*given, self.family)
-        )
+        """Return the distribution of x given its noisy copy, under which the rows are independent."""
+        shared = (estimate["mean"], released.values, released.note, estimate.get("_columns"))
+        if self.family == "gaussian":
+            return NormalGivenNoisyCopy(*shared, estimate["x_scale"])
+        return CountsGivenNoisyCopy(*shared, self.family)

@@ -22,7 +22,10 @@ from acss_ppl.independence.regression.glm import (
 
 @dataclass(frozen=True, eq=False)
 class PosteriorDraw:
-    """If the parameters came from the prior, the data given the draw are a plain sample at it."""
+    """The `Method` that releases one posterior draw of a regression's parameters.
+
+    If the parameters came from the prior, the data given the draw are a plain sample at it.
+    """
 
     regression: Regression
     is_doubtful: Array
@@ -30,12 +33,15 @@ class PosteriorDraw:
     releases = "one posterior draw"
 
     def release(self, x: Array, rng: np.random.Generator) -> Estimate:
+        """Return one draw from the posterior given x."""
         return posterior_draw(posterior_mode(self.regression, x, self.is_doubtful), x, rng)
 
     def estimate(self, released: Estimate) -> dict[str, Any]:
+        """Return the draw itself, under the name "draw"."""
         return {"draw": released}
 
     def conditional(self, released: Estimate, estimate: dict[str, Any]) -> ClosedForm:
+        """Return the regression's distribution of x at the draw."""
         regression = released.regression
         if isinstance(regression, NegativeBinomial):
             return IndependentCounts(regression.mean(released.theta), regression.dispersion)

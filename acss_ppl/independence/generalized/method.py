@@ -1,4 +1,13 @@
-"""Generalized aCSS: release something noisy, estimate from it, and condition on it."""
+"""Generalized aCSS: release something noisy, estimate from it, and condition on it.
+
+This is the general recipe of the paper's section 5. For data X with the density f(x; θ):
+
+1. release a statistic T, which may depend on X and on fresh noise;
+2. compute an estimate θ̂ from T alone;
+3. draw the copies from the distribution of X given T, with θ̂ in place of θ.
+
+The level is as good as that conditional distribution is insensitive to θ. If T is sufficient, it is exact.
+"""
 
 from __future__ import annotations
 
@@ -27,19 +36,77 @@ from acss_ppl.workflow.pipeline import DEFAULT_ESTIMATOR, Conditioned, given_fit
 
 @runtime_checkable
 class Method(Protocol):
-    """A form of generalized aCSS. Only `release` sees the data."""
+    """A form of generalized aCSS, for `condition_on` or for `crt`. Only `release` sees the data.
+
+    Any object with these three methods will do, and it need not inherit from this class. It may name what
+    it releases in an attribute `releases`, which results then quote.
+
+    Examples
+    --------
+    Normal data of unit variance, given their mean, are that mean plus centred noise.
+
+    >>> import numpy as np, acss_ppl as acss
+    >>> from types import SimpleNamespace
+    >>> class GivenTheMean:
+    ...     def release(self, x, rng):
+    ...         return x.mean()
+    ...     def estimate(self, released):
+    ...         return released
+    ...     def conditional(self, released, estimate):
+    ...         def draw(rng):
+    ...             noise = rng.normal(size=50)
+    ...             return released + noise - noise.mean()
+    ...         return SimpleNamespace(draw=draw, logp=lambda x: -np.sum((x - released) ** 2) / 2)
+    >>> x = np.random.default_rng(0).normal(5, 3, size=50)
+    >>> conditional = acss.condition_on(x, GivenTheMean(), random_seed=1)
+    >>> conditional.test(np.std, alternative="greater", n_copies=99, random_seed=1).pvalue
+    0.01
+    """
 
     def release(self, x: Any, rng: np.random.Generator) -> Any:
-        """A noisy statistic of the data."""
+        """Compute the statistic that the copies are conditioned on.
+
+        Parameters
+        ----------
+        x : ndarray
+            The data.
+        rng : numpy.random.Generator
+            The source of any noise.
+
+        Returns
+        -------
+        object
+            Anything. It is passed to the other two methods.
+        """
 
     def estimate(self, released: Any) -> Any:
-        """The parameters, estimated from what was released."""
+        """Estimate the parameters from what was released.
+
+        Parameters
+        ----------
+        released : object
+            What `release` returned.
+
+        Returns
+        -------
+        object
+            The estimate. A dict becomes `Conditional.theta_hat`, less any keys that begin with an
+            underscore; anything else appears there as "theta".
+        """
 
     def conditional(self, released: Any, estimate: Any) -> Any:
-        """The law of the data given `released`, at those parameters.
+        """Give the distribution of the data, given what was released, at the estimate.
 
-        It needs `logp(x)`, unnormalised, and `draw(rng)` for one exact draw. If it has
-        `start(rng)`, one rough draw, instead of `draw`, Metropolis samples it.
+        Parameters
+        ----------
+        released, estimate : object
+            What `release` and `estimate` returned.
+
+        Returns
+        -------
+        object
+            It needs `logp(x)`, unnormalised, and `draw(rng)` for one exact draw. If it has
+            `start(rng)`, one rough draw, instead of `draw`, Metropolis samples it.
         """
 
 
@@ -49,6 +116,7 @@ class Released:
 
     values: Array
     note: Any
+    """The noise's standard deviation, the mask of the released rows, or the residuals' norm."""
     warnings: tuple[str, ...] = ()
 
 
@@ -57,11 +125,26 @@ class OnTable:
 
     table: Table
     warnings: tuple[str, ...]
-    """About how the table was read."""
+    """Warnings about how the table was read."""
 
 
 def condition_on(x: Any, method: Method, *, random_seed: Seed = None) -> Conditional:
-    """The distribution of `x` given what `method` releases. Its copies are named "x".
+    """Return the distribution of `x` given what `method` releases. Its copies are named "x".
+
+    Parameters
+    ----------
+    x : array_like
+        The data: one value for each row of the method's z; any array for a method of your own; or for
+        `OrdinaryACSS`, data like the model's.
+    method : Method
+        `GaussianACSS`, `Additive`, `CoSufficient`, `DataSplitting`, `OrdinaryACSS`, or your own.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the released noise reproducible.
+
+    Returns
+    -------
+    Conditional
+        Its `sample` draws copies, and its `test` ranks a statistic among them.
 
     Examples
     --------
@@ -79,6 +162,7 @@ def condition_on(x: Any, method: Method, *, random_seed: Seed = None) -> Conditi
 
 
 def condition_quietly(x: Any, method: Method, seed: int) -> Conditioned:
+    """Run a method's three steps on x. It raises no warnings, and a failed fit gives no target."""
     if not isinstance(method, Method) or isinstance(method, type):
         raise TypeError(
             f"method must have the methods release, estimate and conditional; got {method!r}."
@@ -95,20 +179,18 @@ def condition_quietly(x: Any, method: Method, seed: int) -> Conditioned:
         estimate = method.estimate(released)
     except NoStableFit as failure:
         return Conditioned(
-            {},
-            np.zeros(0),
-            Layout((Block(NAME, data.shape),)),
-            data.astype(float).ravel(),
-            None,
-            str(failure),
-            settings,
+            theta_hat={},
+            g_hat=np.zeros(0),
+            layout=Layout((Block(NAME, data.shape),)),
+            observed=data.astype(float).ravel(),
+            target=None,
+            failure=str(failure),
+            settings=settings,
         )
     target = as_target(method.conditional(released, estimate), data, rng)
-    named = (
-        {key: value for key, value in estimate.items() if not str(key).startswith("_")}
-        if isinstance(estimate, Mapping)
-        else {"theta": estimate}
-    )
+    named = {"theta": estimate}
+    if isinstance(estimate, Mapping):
+        named = {key: value for key, value in estimate.items() if not str(key).startswith("_")}
     target.details = {"x_scale": float(named["x_scale"])} if "x_scale" in named else {}
     target.warnings += method.warnings if isinstance(method, OnTable) else ()
     target.warnings += released.warnings if isinstance(released, Released) else ()
@@ -117,6 +199,7 @@ def condition_quietly(x: Any, method: Method, seed: int) -> Conditioned:
 
 
 def _as_data(x: Any, method: Method) -> Array:
+    """Check x, and return it as an array of numbers."""
     if isinstance(method, OnTable):
         column = read_column(x, "x")
         if len(column) == len(method.table):  # The method itself refuses another length.
@@ -131,24 +214,49 @@ def _as_data(x: Any, method: Method) -> Array:
 
 
 def as_target(law: Any, data: Array, rng: np.random.Generator) -> Target:
+    """Return the distribution that a method's `conditional` gave as a target for the samplers."""
     if isinstance(law, Target):
         return law
-    return (
-        ClosedFormTarget(law, data, rng)
-        if isinstance(law, ClosedForm)
-        else UserTarget(law, data, rng)
-    )
+    if isinstance(law, ClosedForm):
+        return ClosedFormTarget(law, data, rng)
+    return UserTarget(law, data, rng)
 
 
 @dataclass(frozen=True)
 class _ReleasedFit:
     fit: Fit
     x: Array
-    """For the rows that the estimator holds fixed, and as the start of the chain."""
+    """The data, which supply the rows that the estimator holds fixed, and the start of the chain."""
 
 
 class OrdinaryACSS:
-    """`condition` as a `Method`: it releases the perturbed fit and its gradient."""
+    """`condition` as a `Method`: it releases the perturbed fit and its gradient.
+
+    The model is read once, and can then condition any data set of its shape.
+
+    Parameters
+    ----------
+    model : pymc.Model, bambi.Model or StanProgram
+        A model with observed data, which may be placeholders.
+    estimator : Estimator, default MAP()
+        What to fit: `MAP()`, `MLE()`, `Penalized(...)` and so on.
+    noise : float, optional
+        The size of the perturbation, in standard errors, as in `condition`.
+    sigma : float, optional
+        The paper's σ, in place of `noise`.
+    var_names : str or sequence of str, optional
+        The observed variables to test; by default all.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, acss_ppl as acss
+    >>> with pm.Model() as model:
+    ...     _ = pm.Normal("x", pm.Normal("mean", 0, 10), 1, observed=np.zeros(50))
+    >>> x = np.random.default_rng(0).normal(3, size=50)
+    >>> conditional = acss.condition_on(x, acss.OrdinaryACSS(model), random_seed=1)
+    >>> round(float(conditional.theta_hat["mean"]))
+    3
+    """
 
     def __init__(
         self,
@@ -159,9 +267,11 @@ class OrdinaryACSS:
         sigma: float | None = None,
         var_names: str | Sequence[str] | None = None,
     ) -> None:
-        self._setting, self._problem = NoiseSetting(noise, sigma), pose(model, estimator, var_names)
+        self._setting = NoiseSetting(noise, sigma)
+        self._problem = pose(model, estimator, var_names)
 
     def release(self, x: Any, rng: np.random.Generator) -> _ReleasedFit:
+        """Return the perturbed fit to x. Raise a `ModelError` if x is outside the model's support."""
         likelihood = self._problem.likelihood
         data = likelihood.layout.flatten(x)
         likelihood.require_inside(data)
@@ -169,9 +279,11 @@ class OrdinaryACSS:
             return _ReleasedFit(perturbed_fit(self._problem, data, self._setting, rng), data)
 
     def estimate(self, released: _ReleasedFit) -> Array:
+        """Return θ̂ on the unconstrained scale, or raise `NoStableFit` if it is no SSOSP."""
         if released.fit.failure is not None:
             raise NoStableFit(released.fit.failure)
         return released.fit.theta
 
     def conditional(self, released: _ReleasedFit, estimate: Array) -> FittedDensity:
+        """Return the density of the data given the fit, with the likelihood taken at `estimate`."""
         return FittedDensity(released.fit, released.x, np.random.default_rng(0), estimate)

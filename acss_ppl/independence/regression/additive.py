@@ -1,4 +1,9 @@
-"""Fits an additive model to a noisy copy of the data."""
+"""Fits an additive model to a noisy copy of the data.
+
+The linear predictor is Bθ, where B, of shape (n, 1 + k), holds a column of ones and each covariate's
+splines (see `splines.py`). The estimate minimises the GLM loss plus a penalty on the norm of each
+covariate's coefficients, which can drop a covariate altogether.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +22,15 @@ from acss_ppl.independence.regression.splines import GlmLoss, averaged_mean, cum
 _EM_STEPS = 8
 _RIDGE = 1.0
 """For counts: a standard normal prior on each coefficient, which keeps the fit finite."""
+_GAUSSIAN_RIDGE = 1e-6
+"""This only makes the minimum strict where splines of different covariates are collinear."""
+_ROUNDS_FOR_THE_SCALE = 3
 
 
 @dataclass(frozen=True)
 class AdditiveRegression:
+    """A spline basis with its family and its group penalty. With no penalty, an MCP is sized to the data."""
+
     loss: GlmLoss
     group: Array
     """The covariate of each spline."""
@@ -29,10 +39,10 @@ class AdditiveRegression:
     def fit_counts(
         self, noisy: Array, sigma: float, expect: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
-        """EM for the noisy copy's own likelihood. Values outside the support would saturate a plain fit.
+        """Fit noisy counts by EM, and return the fitted means and the columns of B that are in use.
 
-        `expect` maps fitted means to the counts' means given the noisy copy. Returns the fitted means
-        and the columns in use.
+        A plain fit would be saturated by values outside the support. `expect` is the E step: it maps
+        fitted means to the counts' means given the noisy copy, whose noise has the deviation `sigma`.
         """
         is_binary = self.loss.family == "bernoulli"
         variance = noisy.mean() * (1 - noisy.mean() * is_binary)
@@ -40,42 +50,39 @@ class AdditiveRegression:
             raise NoStableFit(
                 "The noise hides the few events in x, so the p-value is 1. Use less noise."
             )
+        # What one noisy row tells of its linear predictor.
         information = variance**2 / (variance + sigma**2)
-        expected, theta = np.clip(noisy, 0, 1 if is_binary else None), None
+        expected = np.clip(noisy, 0, 1 if is_binary else None)
+        theta = None
         for _ in range(_EM_STEPS):
             theta = self._solve(expected, np.sqrt(information), information, _RIDGE, theta)
-            mean = cumulants(self.loss.family, self.loss.basis @ theta)[1]
+            _, mean, _ = cumulants(self.loss.family, self.loss.basis @ theta)
             expected = expect(mean)
         assert theta is not None
         return averaged_mean(self.loss, theta, sigma, _RIDGE), self.loss.basis[:, theta != 0]
 
     def fit_gaussian(self, x: Array) -> tuple[Array, Array, float]:
-        """The default penalty needs the errors' size, so the two are found in turn."""
-        standardised, spread = (x - x.mean()) / x.std(), 1.0
-        for _ in range(3 if self.penalty is None else 1):
-            theta = self._solve(standardised, spread, 1.0, ridge=1e-6)
-            mean, columns = self.loss.basis @ theta, self.loss.basis[:, theta != 0]
-            spread = np.sqrt(np.sum((standardised - mean) ** 2) / max(x.size - columns.shape[1], 1))
-        return x.mean() + x.std() * mean, columns, float((x.std() * spread) ** 2)
+        """Return the fitted means, the columns of B that are in use, and the residual variance.
+
+        The default penalty needs the errors' size, so the two are found in turn.
+        """
+        standardised = (x - x.mean()) / x.std()
+        scale = 1.0
+        for _ in range(_ROUNDS_FOR_THE_SCALE if self.penalty is None else 1):
+            theta = self._solve(standardised, scale, 1.0, _GAUSSIAN_RIDGE)
+            mean = self.loss.basis @ theta
+            columns = self.loss.basis[:, theta != 0]
+            scale = np.sqrt(np.sum((standardised - mean) ** 2) / max(x.size - columns.shape[1], 1))
+        return x.mean() + x.std() * mean, columns, float((x.std() * scale) ** 2)
 
     def _solve(
-        self, x: Array, spread: float, curvature: float, ridge: float, near: Array | None = None
+        self, x: Array, scale: float, curvature: float, ridge: float, near: Array | None = None
     ) -> Array:
-        basis, sizes = self.loss.basis, np.bincount(self.group)
-        # Dropping a real function biases the test, so where the rows can carry every spline the
-        # penalty is far below the size of a useless group's score.
-        caution = min(1.0, 2 * basis.shape[1] / x.size)
-        lam = (
-            caution
-            * spread
-            * np.sqrt(x.size)
-            * (np.sqrt(sizes.max()) + universal_level(sizes.size))
-        )
-        penalty = (
-            MCP(lam, scale=x.size * curvature)
-            if self.penalty is None
-            else for_rows(self.penalty, x.size)
-        )
+        """Return θ̂. `scale` is the deviation of one row's score, and `curvature` its information."""
+        if self.penalty is None:
+            penalty: Penalty = MCP(self._default_level(x.size, scale), scale=x.size * curvature)
+        else:
+            penalty = for_rows(self.penalty, x.size)
         point = fit_additive(self.loss, self.group, x, penalty, ridge, near)
         if point.weakest is not None:
             raise NoStableFit(
@@ -83,3 +90,13 @@ class AdditiveRegression:
                 "so the p-value is 1. Use fewer knots or a stronger penalty."
             )
         return point.theta
+
+    def _default_level(self, n_rows: int, scale: float) -> float:
+        """Return λ: at most the largest norm that chance gives to the score of a useless covariate.
+
+        Dropping a real function biases the test, so λ is far smaller where the rows can carry every spline.
+        """
+        sizes = np.bincount(self.group)
+        share = min(1.0, 2 * self.loss.basis.shape[1] / n_rows)
+        largest_by_chance = np.sqrt(sizes.max()) + universal_level(sizes.size)
+        return share * scale * np.sqrt(n_rows) * largest_by_chance

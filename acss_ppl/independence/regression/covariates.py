@@ -22,8 +22,10 @@ _MOST_REQUIRED = 300
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
+    """A table, and the design `matrix` that is made from it, of shape (n, d), with no intercept's column."""
+
     table: Table
-    """Without any column of ones."""
+    """The user's columns, without any column of ones."""
     matrix: Array
     sources: Array
     """For each column of the matrix, the position in the table of the column that it came from."""
@@ -48,7 +50,7 @@ class Covariates:
 
     @cached_property
     def unit(self) -> Array:
-        """Centred if there is an intercept, and of unit norm. A column that is then zero stays so."""
+        """The columns with unit norm, and centred if there is an intercept. A zero column stays so."""
         if self.whole is not None:
             return self.whole[0].unit[:, self.whole[1]]
         centred = self.matrix
@@ -59,7 +61,7 @@ class Covariates:
 
     @cached_property
     def gram(self) -> Array | None:
-        """Of `unit`; None where it would be too large."""
+        """The Gram matrix of `unit`, of shape (d, d); None where it would be too large."""
         if self.whole is not None and (gram := self.whole[0].gram) is not None:
             return gram[np.ix_(self.whole[1], self.whole[1])]
         return self.unit.T @ self.unit if len(self.sources) <= _MOST_COLUMNS_FOR_GRAM else None
@@ -77,7 +79,7 @@ class Covariates:
         return wider @ linalg.orth(wider.T @ columns, rcond=n * np.finfo(float).eps)
 
     def only(self, columns: Array) -> Covariates:
-        """Some columns of the matrix."""
+        """Return the covariates with only these columns of the matrix. The table stays whole."""
         return replace(
             self,
             matrix=self.matrix[:, columns],
@@ -88,7 +90,7 @@ class Covariates:
         )
 
     def without(self, position: int) -> Covariates:
-        """Without one column of the table."""
+        """Return the covariates without one column of the table, and all that was made from it."""
         kept = np.flatnonzero(self.sources != position)
         rest = self.only(kept)
         return replace(
@@ -99,6 +101,7 @@ class Covariates:
         )
 
     def head(self, n_rows: int) -> Covariates:
+        """Return the same columns on the first `n_rows` rows."""
         return self if n_rows == len(self.matrix) else self.on_rows(slice(n_rows))
 
     def on_rows(self, rows: slice) -> Covariates:
@@ -119,7 +122,7 @@ class Covariates:
         return [column.name in names and not column.is_categorical for column in self.table]
 
     def smoothed(self, smooth: bool | Hashable | Sequence[Hashable]) -> Covariates:
-        """With cubic splines for the named columns, or for every numeric one."""
+        """Return the covariates with cubic splines for the named columns, or for every numeric one."""
         wanted = np.flatnonzero(self.named_by(smooth))
         parts = [bends(self.table.columns[k].numbers()) for k in wanted]
         if not parts:
@@ -132,7 +135,7 @@ class Covariates:
         return self._appended(columns, source, is_bend=True, is_required=True)
 
     def with_variable(self, name: str, columns: Array) -> Covariates:
-        """Return these covariates with a remedy's variable: `columns` holds it, and then its bends."""
+        """Return these covariates with a remedy's variable: `columns` holds it, and then its splines."""
         variable = replace(read_column(columns[:, 0], name), name=name)
         table = replace(self.table, columns=(*self.table.columns, variable))
         is_bend = np.arange(columns.shape[1]) > 0
@@ -165,7 +168,7 @@ class Covariates:
 
 
 def read_covariates(z: Any, intercept: bool, argument: str = "z") -> Covariates:
-    """Categories become indicators. A column of ones is taken for the intercept."""
+    """Read a table as covariates. Categories become indicators, and a column of ones the intercept."""
     if isinstance(z, Covariates):
         return z
     table = read_table(z, argument)

@@ -1,5 +1,9 @@
 """Regressions for counts and categories, and one draw from their posterior.
 
+The data x have shape (n,), the standardised columns have shape (n, d), and the coefficients θ have
+independent normal priors about zero. Fisher scoring finds the posterior's mode, and a short Hamiltonian
+Monte Carlo chain from there gives the draw (Neal, 2011, *MCMC using Hamiltonian dynamics*).
+
 A PyMC model of the same regression takes seconds to build and sample. These take milliseconds,
 which `crt_columns` needs.
 """
@@ -28,7 +32,9 @@ _LOG_DISPERSION_RANGE = (-16.0, 6.0)
 _DISPERSION_STEPS = (2.0, 0.3, 0.03)
 """One of them suits the posterior's width, from ten rows to a hundred thousand."""
 _NARROWEST_PRIOR = 0.05
+"""The least standard deviation that is estimated for the doubtful columns' prior."""
 _LARGEST_LOG_MEAN = 40.0
+"""Far beyond any count, and far short of overflow."""
 _N_ROUNDS_OF_FIT = 6
 _N_NEWTON_STEPS = 100
 _MODE_TOLERANCE = 1e-4
@@ -49,26 +55,31 @@ class Regression(ABC):
 
     @abstractmethod
     def value_and_score(self, theta: Array, x: Array) -> tuple[float, Array]:
-        """The log-likelihood, up to terms without θ, and its gradient."""
+        """Return the log-likelihood, up to terms without θ, and its gradient."""
 
     @abstractmethod
-    def information(self, theta: Array) -> Array: ...
+    def information(self, theta: Array) -> Array:
+        """Return the Fisher information for θ."""
 
     def start(self, x: Array) -> Array:
+        """Return a θ from which to search for the mode."""
         return np.zeros(self.column_of.size)
 
     def refitted(self, theta: Array, x: Array) -> Self:
-        """With any parameter beside θ at its mode."""
+        """Return the regression with any parameter beside θ at its mode, given θ."""
         return self
 
     def redrawn(self, theta: Array, x: Array, rng: np.random.Generator) -> Self:
-        """With any parameter beside θ moved by a kernel that keeps its posterior."""
+        """Return the regression with any parameter beside θ moved by a kernel that keeps its posterior."""
         return self
 
 
 @dataclass(frozen=True, eq=False)
 class NegativeBinomial(Regression):
-    """A log link, and variance μ + φμ². The Poisson is its limit."""
+    """Counts with the mean μ = exp(Xθ) and the variance μ + φμ², where φ is the `dispersion`.
+
+    The Poisson is its limit as φ falls to zero.
+    """
 
     columns: Array
     intercept: bool
@@ -76,31 +87,40 @@ class NegativeBinomial(Regression):
 
     @cached_property
     def design(self) -> Array:
+        """X: any column of ones, and then the columns."""
         return np.column_stack([np.ones((len(self.columns), int(self.intercept))), self.columns])
 
     @property
     def column_of(self) -> Array:
+        """For each entry of θ, the column that it multiplies; -1 for the intercept."""
         return np.arange(-int(self.intercept), self.columns.shape[1])
 
     def mean(self, theta: Array) -> Array:
+        """Return μ, of shape (n,)."""
         return np.exp(np.clip(self.design @ theta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_MEAN))
 
     def start(self, x: Array) -> Array:
+        """Return the θ that gives every row the data's mean, as far as an intercept can."""
         return np.where(self.column_of < 0, np.log(x.mean() + 1 / x.size), 0.0)
 
     def value_and_score(self, theta: Array, x: Array) -> tuple[float, Array]:
-        mean, phi = self.mean(theta), self.dispersion
+        """Return Σ [x log μ − (x + 1/φ) log(1 + φμ)], and its gradient Xᵀ((x − μ) / (1 + φμ))."""
+        mean = self.mean(theta)
+        phi = self.dispersion
         value = x @ np.log(mean) - (x + 1 / phi) @ np.log1p(phi * mean)
         return float(value), (x - mean) / (1 + phi * mean) @ self.design
 
     def information(self, theta: Array) -> Array:
+        """Return Xᵀ diag(μ / (1 + φμ)) X."""
         mean = self.mean(theta)
         return self.design.T * (mean / (1 + self.dispersion * mean)) @ self.design
 
     def log_likelihood(self, theta: Array, x: Array) -> float:
+        """Return the log-likelihood with all its constants, for comparison with other families."""
         return _log_likelihood_of_counts(x, self.mean(theta), self.dispersion)
 
     def refitted(self, theta: Array, x: Array) -> Self:
+        """Return the regression with log φ at its posterior mode, given θ."""
         mean = self.mean(theta)
         best = optimize.minimize_scalar(
             lambda log_phi: -_log_posterior_of_dispersion(log_phi, x, mean),
@@ -110,20 +130,26 @@ class NegativeBinomial(Regression):
         return replace(self, dispersion=float(np.exp(best.x)))
 
     def redrawn(self, theta: Array, x: Array, rng: np.random.Generator) -> Self:
+        """Return the regression after a few random-walk Metropolis steps on log φ, given θ."""
         mean = self.mean(theta)
         log_phi = np.log(self.dispersion)
-        now = _log_posterior_of_dispersion(log_phi, x, mean)
+        current = _log_posterior_of_dispersion(log_phi, x, mean)
         for step in _DISPERSION_STEPS:
             proposal = log_phi + step * rng.normal()
-            then = _log_posterior_of_dispersion(proposal, x, mean)
-            if rng.exponential() > now - then:
-                log_phi, now = proposal, then
+            proposed = _log_posterior_of_dispersion(proposal, x, mean)
+            if rng.exponential() > current - proposed:
+                log_phi = proposal
+                current = proposed
         return replace(self, dispersion=float(np.exp(log_phi)))
 
 
 def _log_likelihood_of_counts(x: Array, mean: Array, phi: float) -> float:
-    ways = special.gammaln(x + 1 / phi) - special.gammaln(1 / phi) - special.gammaln(x + 1)
-    return float(ways.sum() + x @ np.log(phi * mean) - (x + 1 / phi) @ np.log1p(phi * mean))
+    log_coefficients = (
+        special.gammaln(x + 1 / phi) - special.gammaln(1 / phi) - special.gammaln(x + 1)
+    )
+    return float(
+        log_coefficients.sum() + x @ np.log(phi * mean) - (x + 1 / phi) @ np.log1p(phi * mean)
+    )
 
 
 def _log_posterior_of_dispersion(log_phi: float, x: Array, mean: Array) -> float:
@@ -136,27 +162,30 @@ def _log_posterior_of_dispersion(log_phi: float, x: Array, mean: Array) -> float
 
 @dataclass(frozen=True, eq=False)
 class _Term:
-    """Columns, each with one coefficient for each pattern over the categories' logits."""
+    """A part of the categories' logits: Σₐ Σⱼ βₐⱼ columns[i, j] patterns[a, c], for row i and category c."""
 
     columns: Array
+    """Shape (n, d)."""
     patterns: Array
+    """Shape (patterns, categories). Each column has one coefficient for each pattern."""
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape of the coefficients β."""
         return len(self.patterns), self.columns.shape[1]
 
     def logits(self, coefficients: Array) -> Array:
+        """Return this term's part of the logits, of shape (n, categories), for flat coefficients."""
         return self.columns @ coefficients.reshape(self.shape).T @ self.patterns
 
     def covariance(self, other: _Term, probabilities: Array) -> Array:
-        """Of the two terms' scores."""
-        out = np.empty(self.shape + other.shape)
-        for (a, own), (b, theirs) in product(enumerate(self.patterns), enumerate(other.patterns)):
-            by_row = probabilities @ (own * theirs) - (probabilities @ own) * (
-                probabilities @ theirs
-            )
-            out[a, :, b] = self.columns.T * by_row @ other.columns
-        return out.reshape(np.prod(self.shape), np.prod(other.shape))
+        """Return the covariance of the two terms' scores, which is a block of the Fisher information."""
+        block = np.empty(self.shape + other.shape)
+        for (a, first), (b, second) in product(enumerate(self.patterns), enumerate(other.patterns)):
+            product_of_means = (probabilities @ first) * (probabilities @ second)
+            by_row = probabilities @ (first * second) - product_of_means
+            block[a, :, b] = self.columns.T * by_row @ other.columns
+        return block.reshape(np.prod(self.shape), np.prod(other.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,27 +199,34 @@ class Logit(Regression):
 
     @cached_property
     def _terms(self) -> tuple[_Term, _Term]:
-        each = np.eye(self.n_categories)[1:]
+        """The intercepts and the slopes. The first category is the reference, with a logit of zero."""
+        one_category = np.eye(self.n_categories)[1:]
         # So scaled, a slope is about as large as that of a cumulative logit, and suits its prior.
         steps = np.arange(self.n_categories)[None] / np.sqrt(self.n_categories - 1)
         ones = np.ones((len(self.columns), int(self.intercept or self.is_ordered)))
-        return _Term(ones, each), _Term(self.columns, steps if self.is_ordered else each)
+        return _Term(ones, one_category), _Term(
+            self.columns, steps if self.is_ordered else one_category
+        )
 
     @cached_property
     def column_of(self) -> Array:
+        """For each entry of θ, the column that it multiplies; -1 for an intercept."""
         intercepts, slopes = self._terms
         on_columns = np.tile(np.arange(slopes.shape[1]), slopes.shape[0])
         return np.concatenate([np.full(np.prod(intercepts.shape), -1), on_columns])
 
     def logits(self, theta: Array) -> Array:
+        """Return the logits, of shape (n, categories)."""
         intercepts, slopes = self._terms
         split = intercepts.shape[0] * intercepts.shape[1]
         return intercepts.logits(theta[:split]) + slopes.logits(theta[split:])
 
     def probabilities(self, theta: Array) -> Array:
+        """Return the probabilities, of shape (n, categories)."""
         return special.softmax(self.logits(theta), axis=1)
 
     def value_and_score(self, theta: Array, x: Array) -> tuple[float, Array]:
+        """Return the log-likelihood of the codes x, and its gradient."""
         logs = special.log_softmax(self.logits(theta), axis=1)
         is_seen = x[:, None] == np.arange(self.n_categories)
         residuals = is_seen - np.exp(logs)
@@ -198,17 +234,20 @@ class Logit(Regression):
         return float(logs[is_seen].sum()), np.concatenate(scores)
 
     def information(self, theta: Array) -> Array:
-        at = self.probabilities(theta)
-        return np.block([[a.covariance(b, at) for b in self._terms] for a in self._terms])
+        """Return the Fisher information for θ, which is also minus the Hessian."""
+        probabilities = self.probabilities(theta)
+        return np.block(
+            [[a.covariance(b, probabilities) for b in self._terms] for a in self._terms]
+        )
 
     def efficient_scores(self, theta: Array, new_column: Array) -> Array:
-        """The scores for a further column's slopes, less their regression on the score of θ.
+        """Return the scores for a further column's slopes, less their regression on the score of θ.
 
-        The result is indexed by slope, row and category: what each outcome adds to each score.
+        The result has shape (slopes, n, categories): what each outcome of each row adds to each score.
         """
-        at = self.probabilities(theta)
+        probabilities = self.probabilities(theta)
         new = _Term(new_column[:, None], self._terms[1].patterns)
-        with_theta = np.vstack([term.covariance(new, at) for term in self._terms])
+        with_theta = np.vstack([term.covariance(new, probabilities) for term in self._terms])
         explained = linalg.lstsq(self.information(theta), with_theta, cond=1e-10)[0]
         scores = np.array(
             [
@@ -216,26 +255,33 @@ class Logit(Regression):
                 for pattern, coefficients in zip(new.patterns, explained.T, strict=True)
             ]
         )
-        return scores - np.sum(scores * at, axis=2, keepdims=True)
+        return scores - np.sum(scores * probabilities, axis=2, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """A regression at one θ, a mode or a draw, with the precisions of θ's normal priors."""
+
     regression: Regression
     theta: Array
     prior_precision: Array
 
     def log_posterior(self, theta: Array, x: Array) -> tuple[float, Array]:
+        """Return the unnormalised log posterior at any `theta`, and its gradient."""
         value, score = self.regression.value_and_score(theta, x)
-        pull = self.prior_precision * theta
-        return value - pull @ theta / 2, score - pull
+        prior_gradient = self.prior_precision * theta
+        return value - prior_gradient @ theta / 2, score - prior_gradient
 
     def precision(self) -> Array:
+        """Return the Fisher information at this θ, plus the prior's precision."""
         return self.regression.information(self.theta) + np.diag(self.prior_precision)
 
 
 def posterior_mode(regression: Regression, x: Array, is_doubtful: Array) -> Estimate:
-    """The columns `is_doubtful` share a prior whose width is estimated, since most do not matter."""
+    """Return the mode of θ, found in turn with that of any other parameter, or raise `NoStableFit`.
+
+    The columns `is_doubtful` share a prior whose width is estimated, since most do not matter.
+    """
     column_of = regression.column_of
     shared = np.append(is_doubtful, False)[column_of]
     precision = np.where(column_of < 0, INTERCEPT_PRIOR, WIDE_PRIOR) ** -2.0
@@ -277,12 +323,16 @@ def _maximised(fit: Estimate, x: Array) -> Estimate:
 
 
 def posterior_draw(mode: Estimate, x: Array, rng: np.random.Generator) -> Estimate:
-    """The end of a Hamiltonian Monte Carlo chain, whitened by the curvature at the mode."""
+    """Return the end of a Hamiltonian Monte Carlo chain that is whitened by the curvature at the mode.
+
+    The step size adapts in the first half. If the second half accepts nothing, `NoStableFit` is raised.
+    """
     size = mode.theta.size
     if not size:
         return mode
     root = linalg.solve_triangular(np.linalg.cholesky(mode.precision()), np.eye(size), lower=True).T
-    longest = step = 0.8 * size**-0.25
+    longest = 0.8 * size**-0.25  # The step that keeps the acceptance rate falls like d^(−1/4).
+    step = longest
     state = mode
     n_accepted = 0
     for number in range(_N_TRAJECTORIES):
@@ -304,7 +354,7 @@ def posterior_draw(mode: Estimate, x: Array, rng: np.random.Generator) -> Estima
 def _trajectory(
     state: Estimate, x: Array, root: Array, step: float, rng: np.random.Generator
 ) -> Array | None:
-    """A quarter of a normal posterior's period. None if its end is rejected."""
+    """Return the end of leapfrog steps over a quarter of a normal posterior's period; None if rejected."""
     theta = state.theta
     momentum = rng.normal(size=theta.size)
     value, gradient = state.log_posterior(theta, x)

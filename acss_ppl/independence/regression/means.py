@@ -19,14 +19,17 @@ _ROUND_OFF = 1e-12
 
 @dataclass(frozen=True)
 class MeanFit:
+    """A regression's fitted means, with a function that estimates its errors' variance on demand."""
+
     mean: Array
-    """At every row of z, whether it was used or not."""
+    """The fitted mean at every row of z, whether that row was used or not."""
     residual_variance: Callable[[], float]
     columns: Array | None = None
     """The columns that the fit uses, where that is known."""
 
 
 def require_mean_estimator(estimator: MeanEstimator) -> None:
+    """Raise unless `estimator` is a known name, an object with `fit`, or a function."""
     if isinstance(estimator, str):
         require_choice("estimator, if it is a name,", estimator, REGRESSIONS)
     elif isinstance(estimator, type) or not (callable(estimator) or hasattr(estimator, "fit")):
@@ -62,19 +65,21 @@ def fit_mean(
 
 
 def _by_name(name: str, z: Array, used: Array, x: Array, intercept: bool, groups: Array) -> MeanFit:
-    centre, level = (used.mean(axis=0), x.mean()) if intercept else (np.zeros(z.shape[1]), 0.0)
+    """Run one of `REGRESSIONS` on the standardised rows `used`, and predict all the rows of z."""
+    centre = used.mean(axis=0) if intercept else np.zeros(z.shape[1])
+    x_centre = x.mean() if intercept else 0.0
     units = np.sqrt(np.mean((used - centre) ** 2, axis=0))
-    scale = np.sqrt(np.mean((x - level) ** 2))
+    scale = np.sqrt(np.mean((x - x_centre) ** 2))
     # A rare indicator may be constant on the rows that are used, which then say nothing of it.
     varies = units > _ROUND_OFF * np.abs(centre)
     coefficients = np.zeros(z.shape[1])
-    if varies.any() and scale > _ROUND_OFF * abs(level):
+    if varies.any() and scale > _ROUND_OFF * abs(x_centre):
         standardized = (used - centre)[:, varies] / units[varies]
         renumbered = np.unique(groups[varies], return_inverse=True)[1]
-        found = REGRESSIONS[name](standardized, (x - level) / scale, renumbered)
-        coefficients[varies] = found * scale / units[varies]
+        slopes = REGRESSIONS[name](standardized, (x - x_centre) / scale, renumbered)
+        coefficients[varies] = slopes * scale / units[varies]
     active = np.flatnonzero(coefficients)
-    squares = np.sum((x - level - (used - centre) @ coefficients) ** 2)
+    squares = np.sum((x - x_centre - (used - centre) @ coefficients) ** 2)
     columns = np.column_stack([np.ones((len(z), int(intercept))), z[:, active]])
 
     def residual_variance() -> float:
@@ -85,10 +90,11 @@ def _by_name(name: str, z: Array, used: Array, x: Array, intercept: bool, groups
             )
         return float(squares / (len(x) - columns.shape[1]))
 
-    return MeanFit(level + (z - centre) @ coefficients, residual_variance, columns)
+    return MeanFit(x_centre + (z - centre) @ coefficients, residual_variance, columns)
 
 
 def _by_regressor(regressor: Any, z: Array, used: Array, x: Array) -> MeanFit:
+    """Fit a clone of a scikit-learn regressor to the rows `used`, and predict all the rows of z."""
     from sklearn.base import clone
 
     def predict(train: Array | slice, at: Array) -> Array:
@@ -105,15 +111,9 @@ def _by_regressor(regressor: Any, z: Array, used: Array, x: Array) -> MeanFit:
         return _checked(fresh.predict(at), len(at))
 
     def residual_variance() -> float:
-        """From held-out rows, since a flexible fit's own residuals are too small."""
-        return float(
-            np.mean(
-                np.concatenate(
-                    [x[test] - predict(train, used[test]) for train, test in folds(len(x))]
-                )
-                ** 2
-            )
-        )
+        """Estimate it from held-out rows, since a flexible fit's own residuals are too small."""
+        errors = [x[test] - predict(train, used[test]) for train, test in folds(len(x))]
+        return float(np.mean(np.concatenate(errors) ** 2))
 
     return MeanFit(predict(slice(None), z), residual_variance)
 
@@ -121,15 +121,19 @@ def _by_regressor(regressor: Any, z: Array, used: Array, x: Array) -> MeanFit:
 def _variance_by_probing(
     function: Callable[[Array, Array], Array], z: Array, x: Array, mean: Array
 ) -> float:
-    """The fit's degrees of freedom are the trace of its Jacobian, estimated along one direction."""
+    """Return the residual variance of a black-box fit.
+
+    The fit's degrees of freedom are the trace of its Jacobian in x. That is estimated from the fit's change
+    along one vector of random signs (Hutchinson's estimator).
+    """
     probe = np.random.default_rng(0).choice([-1.0, 1.0], x.size) * 0.1 * (x - mean).std()
     moved = _checked(function(z.copy(), x + probe), len(z)) - mean
-    left = x.size * (1 - np.clip(probe @ moved / max(probe @ probe, 1e-300), 0, 1))
-    if left < 2 or not probe.any():
+    residual_degrees = x.size * (1 - np.clip(probe @ moved / max(probe @ probe, 1e-300), 0, 1))
+    if residual_degrees < 2 or not probe.any():
         raise ValueError(
             "The estimator leaves no degrees of freedom to estimate x_scale. Give x_scale."
         )
-    return float(np.sum((x - mean) ** 2) / left)
+    return float(np.sum((x - mean) ** 2) / residual_degrees)
 
 
 def _checked(values: Sequence[float] | Array, count: int) -> Array:

@@ -18,14 +18,17 @@ _MOST_ACTIVE = 200
 
 
 def largest_active_set(freedom: int) -> int:
-    """A third of the degrees of freedom. With y's half at most, a sixth is always left to test on."""
+    """Return the most columns that x may draw: a third of the degrees of freedom.
+
+    y chooses at most half of them, so a sixth is always left to test on.
+    """
     return min(freedom // 3, _MOST_ACTIVE)
 
 
 def drawn_for(
     x: Array, covariates: Covariates, rng: np.random.Generator, x_scale: float | None = None
 ) -> Array:
-    """One posterior draw of the columns on which x's mean depends."""
+    """Return one posterior draw of the columns on which x's mean depends."""
     centred = x - covariates.intercept * x.mean()
     largest = largest_active_set(covariates.freedom)
     # The chain drops needless columns at once, but is slow to find several that only help together.
@@ -36,7 +39,7 @@ def drawn_for(
 
 
 def count_for_y(freedom: int, n_columns: int, share: float = CHANCE_SHARE) -> int:
-    """How many columns y chooses: as many as chance alone would let explain `share` of it.
+    """Return how many columns y chooses: as many as chance alone would let explain `share` of it.
 
     The price of a column is the part of y, and so of x's effect on y, that it absorbs by chance.
     The best of d useless columns absorb about the largest of d χ² values, out of `freedom` in all.
@@ -46,7 +49,7 @@ def count_for_y(freedom: int, n_columns: int, share: float = CHANCE_SHARE) -> in
 
 
 def order_of_entry(unit: Array, values: Array, count: int) -> Array:
-    """The first `count` columns that least angle regression takes in."""
+    """Return the first `count` columns of `unit` that least angle regression takes in, in that order."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import lars_path
 
@@ -76,18 +79,20 @@ def best_start_of(order: Array, unit: Array, values: Array) -> Array:
 def residual_after(
     basis: Array, unit: Array, values: Array, strength: float = RIDGE_STRENGTH
 ) -> Array:
-    """`values` less their projection on `basis`, and then less a ridge fit on all the columns.
+    """Return `values` less their projection on `basis`, and then less a ridge fit on all the columns.
 
     The ridge takes out part of whatever many small effects add up to. Its penalty is that of a
     signal with `strength` times the variance of the noise, spread evenly over the columns.
     """
     values = values - basis @ (basis.T @ values)
-    left = unit - basis @ (basis.T @ unit)
-    total = np.sum(left**2)
+    remainders = unit - basis @ (basis.T @ unit)
+    total = np.sum(remainders**2)
     if total < 1e-12 or not strength:  # The basis spans every column.
         return values
-    left *= np.sqrt(strength * (len(basis) - basis.shape[1]) / total)
-    n, d = left.shape
+    remainders *= np.sqrt(strength * (len(basis) - basis.shape[1]) / total)
+    n, d = remainders.shape
     if n <= d:
-        return linalg.solve(np.eye(n) + left @ left.T, values, assume_a="pos")
-    return values - left @ linalg.solve(np.eye(d) + left.T @ left, left.T @ values, assume_a="pos")
+        return linalg.solve(np.eye(n) + remainders @ remainders.T, values, assume_a="pos")
+    return values - remainders @ linalg.solve(
+        np.eye(d) + remainders.T @ remainders, remainders.T @ values, assume_a="pos"
+    )

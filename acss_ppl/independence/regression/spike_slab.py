@@ -224,7 +224,8 @@ def _add(state: _Set, column: int, by_row: Array, gram: Array) -> None:
     for a in range(k):
         for b in range(k):
             inverse[a, b] += on_members[a] * on_members[b] / norm
-        inverse[a, k] = inverse[k, a] = -on_members[a] / norm
+        inverse[a, k] = -on_members[a] / norm
+        inverse[k, a] = inverse[a, k]
     inverse[k, k] = 1 / norm
     members[k] = column
     size[0] += 1

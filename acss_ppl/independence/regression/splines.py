@@ -1,4 +1,12 @@
-"""Additive models: a spline basis for each covariate, fitted with a group penalty."""
+"""Additive models: a spline basis for each covariate, fitted with a group penalty.
+
+For the basis B, of shape (n, 1 + k), and a canonical family with the cumulant function a, the fit minimises
+
+    1ᵀa(Bθ) − xᵀBθ + Σ_G ρ(‖θ_G‖) + a ridge term,
+
+where each group G holds one covariate's splines. The first two terms are the paper's loss for a
+generalized additive model.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +29,7 @@ _SPANNED_BELOW = 1e-7
 
 
 def spline_basis(z: Array, n_knots: int) -> tuple[Array, Array]:
-    """A column of ones, then each covariate's cubic splines, and the covariate of each spline.
+    """Return B, a column of ones and then each covariate's cubic splines, and each spline's covariate.
 
     Each covariate's columns are centred and orthogonal with unit mean square, so a group's norm
     is the size of its function.
@@ -30,9 +38,8 @@ def spline_basis(z: Array, n_knots: int) -> tuple[Array, Array]:
     for column in z.T:
         splines = cubic_basis(column, quantile_knots(column, n_knots))
         parts.append(linalg.orth(splines - splines.mean(axis=0), rcond=1e-8) * np.sqrt(len(z)))
-    return np.column_stack([np.ones(len(z)), *parts]), np.repeat(
-        np.arange(len(parts)), [part.shape[1] for part in parts]
-    )
+    covariate = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+    return np.column_stack([np.ones(len(z)), *parts]), covariate
 
 
 def default_n_knots(n_rows: int) -> int:
@@ -41,7 +48,7 @@ def default_n_knots(n_rows: int) -> int:
 
 
 def bends(values: Array, n_knots: int | None = None) -> Array:
-    """What a cubic spline adds to a straight line, as orthogonal columns of unit mean square.
+    """Return what a cubic spline adds to a straight line, as orthogonal columns of unit mean square.
 
     The square and the cube come first, so that a simple curve needs few of them. With two knots
     they are all that there is.
@@ -74,7 +81,7 @@ def new_directions(candidates: Array, known: Array) -> Array:
 
 
 def cumulants(family: str, predictor: Array) -> tuple[Array, Array, Array]:
-    """a(η), the mean a′(η) and the variance a″(η)."""
+    """Return the cumulant function a(η), the mean a′(η) and the variance a″(η)."""
     if family == "gaussian":
         return predictor**2 / 2, predictor, np.ones_like(predictor)
     if family == "poisson":
@@ -86,18 +93,24 @@ def cumulants(family: str, predictor: Array) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True)
 class GlmLoss:
-    """1ᵀa(Bθ) − xᵀBθ. It is defined for noisy x outside the family's support."""
+    """The loss 1ᵀa(Bθ) − xᵀBθ, which is defined even for noisy x outside the family's support.
+
+    It has the methods of a model's `Loss` that the solvers call, for m pairs (θ, x). It has no prior and
+    keeps all rows, so `kept` and `prior_weight` are ignored.
+    """
 
     basis: Array
     family: str
 
     @property
     def hessian_cost(self) -> int:
+        """The number of Hessian-vector products in one whole Hessian."""
         return self.basis.shape[1]
 
     def value_and_score(
         self, theta: Array, x: Array, kept: Array | None, prior_weight: float
     ) -> tuple[Array, Array]:
+        """Return the loss, of shape (m,), and its gradient Bᵀ(a′(Bθ) − x)."""
         predictor = theta @ self.basis.T
         cumulant, mean, _ = cumulants(self.family, predictor)
         return cumulant.sum(axis=1) - row_dot(x, predictor), (mean - x) @ self.basis
@@ -105,22 +118,25 @@ class GlmLoss:
     def hessian_times(
         self, directions: Array, theta: Array, x: Array, kept: Array | None, prior_weight: float
     ) -> Array:
-        return (
-            directions @ self.basis.T * cumulants(self.family, theta @ self.basis.T)[2][:, None]
-        ) @ self.basis
+        """Return Bᵀ diag(a″(Bθ)) B v for each θ and each direction v."""
+        _, _, variance = cumulants(self.family, theta @ self.basis.T)
+        return (directions @ self.basis.T * variance[:, None]) @ self.basis
 
     def hessian(self, theta: Array, x: Array, kept: Array | None, prior_weight: float) -> Array:
+        """Return Bᵀ diag(a″(Bθ)) B for each θ."""
         return self.hessian_times(np.eye(self.hessian_cost), theta, x, kept, prior_weight)
 
 
 def fit_additive(
     loss: GlmLoss, group: Array, x: Array, penalty: Penalty, ridge: float, near: Array | None
 ) -> Stationary:
+    """Return a stationary point of the penalised loss. The intercept is not penalised.
+
+    The search starts from `near`, or without one from the solution under the penalty's lasso.
+    """
     term = GroupPenalty(np.arange(1, group.size + 1), group, penalty, ridge=ridge)
-    objective, curvatures = (
-        Objective(loss, x[None], np.zeros((1, group.size + 1))),
-        np.full(group.size, float(x.size)),
-    )
+    objective = Objective(loss, x[None], np.zeros((1, group.size + 1)))
+    curvatures = np.full(group.size, float(x.size))
     if near is None:
         start = np.zeros(group.size + 1)
         near = approach_in_stages(objective, start, term.with_its_lasso_first(), curvatures)[0]
@@ -128,15 +144,18 @@ def fit_additive(
 
 
 def averaged_mean(loss: GlmLoss, theta: Array, sigma: float, ridge: float) -> Array:
-    """Each count's mean, averaged over the normal error that noise of size `sigma` leaves in the fit.
+    """Return each count's mean, averaged over the normal error that noise of size `sigma` leaves in the fit.
 
     The plain fit is too sure of itself where events are rare, and copies there would vary too little.
     """
-    predictor, columns = loss.basis @ theta, loss.basis[:, theta != 0]
+    predictor = loss.basis @ theta
+    columns = loss.basis[:, theta != 0]
     variance = cumulants(loss.family, predictor)[2]
     information = columns.T * (variance**2 / (variance + sigma**2)) @ columns
     covariance = np.linalg.inv(information + ridge * np.eye(len(information)))
-    error = row_dot(columns @ covariance, columns)
+    predictor_variance = row_dot(columns @ covariance, columns)
     if loss.family == "poisson":
-        return np.exp(predictor + error / 2)
-    return special.expit(predictor / np.sqrt(1 + np.pi * error / 8))  # The probit approximation.
+        return np.exp(predictor + predictor_variance / 2)
+    return special.expit(
+        predictor / np.sqrt(1 + np.pi * predictor_variance / 8)
+    )  # The probit approximation.
