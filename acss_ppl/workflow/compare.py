@@ -210,7 +210,8 @@ def _matched_entries(null: ReadModel, rival: ReadModel) -> Array:
     else:
         return order
     raise ModelError(
-        f"The two models are not of the same data, {listed(null_names)} and {listed(rival_names)}: {difference}."
+        f"The two models are not of the same data, {listed(null_names)} and {listed(rival_names)}: "
+        f"{difference}."
     )
 
 
