@@ -31,3 +31,8 @@ def cubic_basis(values: Array, knots: Array) -> Array:
     clamped_knots = np.pad(knots, DEGREE, mode="edge")
     inside = np.clip(values, knots[0], knots[-1])
     return BSpline.design_matrix(inside, clamped_knots, DEGREE).toarray()
+
+
+def cubic_derivative(values: Array, knots: Array, coefficients: Array) -> Array:
+    """Return the derivative of `cubic_basis(values, knots) @ coefficients`, for values between the ends."""
+    return BSpline(np.pad(knots, DEGREE, mode="edge"), coefficients, DEGREE)(values, nu=1)

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special, stats
@@ -20,7 +21,12 @@ from acss_ppl.base.errors import NoVerdict
 from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.options import Options
 from acss_ppl.independence.regression.covariates import Covariates
-from acss_ppl.independence.regression.splines import bends, default_n_knots, new_directions
+from acss_ppl.independence.regression.splines import (
+    bends,
+    default_n_knots,
+    new_directions,
+    single_index_slopes,
+)
 from acss_ppl.independence.residuals import Residuals, residuals_of_x, residuals_of_y
 
 SELECTION_LEVEL = 0.01
@@ -70,6 +76,39 @@ class _Term:
     z_score: float
 
 
+@dataclass(frozen=True, eq=False)
+class _Index:
+    """y's linear predictor. A curve in it is what a link function makes."""
+
+    fixed: Fixed
+    slopes: Array
+    """Of the standardised columns of z, by least squares."""
+
+    @property
+    def source(self) -> int:
+        """The position in the table of the column with the largest slope."""
+        return int(self.fixed.covariates.sources[np.abs(self.slopes).argmax()])
+
+    @cached_property
+    def values(self) -> Array:
+        return self.fixed.covariates.unit @ self.slopes
+
+    @cached_property
+    def refined(self) -> Array:
+        """Its values after the slopes have been fitted together with the curve g.
+
+        An error δ in the slopes leaves g′ δᵀz in both x and y, which no spline in the predictor removes.
+        """
+        covariates = self.fixed.covariates
+        slopes = single_index_slopes(
+            covariates.unit[: self.fixed.n_labelled],
+            self.fixed.standardised[:, 0],
+            self.slopes,
+            ~covariates.is_required,
+        )
+        return covariates.unit @ slopes
+
+
 def with_mean_terms(x: Array | None, family: str, fixed: Fixed, options: Options) -> MeanTerms:
     """Add to z each spline or product that is clear in x's residual or in y's.
 
@@ -78,7 +117,7 @@ def with_mean_terms(x: Array | None, family: str, fixed: Fixed, options: Options
     """
     if not fixed.covariates.sources.size:
         return MeanTerms(fixed)
-    index = _fitted_values_of_y(fixed)
+    index = _linear_predictor_of_y(fixed)
     names: list[str] = []
     n_refinements: dict[str, int] = {}
     while True:
@@ -137,26 +176,20 @@ def _columns_for(
     return np.zeros((n_rows, 0))
 
 
-def _fitted_values_of_y(fixed: Fixed) -> tuple[Array, int] | None:
-    """Return y's least-squares fit at every row, and the source of its largest coefficient.
-
-    A curve in it is what a link function makes of a linear predictor. With many columns the fit is
-    too noisy to use, and the result is None.
-    """
+def _linear_predictor_of_y(fixed: Fixed) -> _Index | None:
+    """Return y's least-squares fit; or None with so many columns that it is too noisy to use."""
     covariates = fixed.covariates
     if not fixed.responses.size or not 2 <= len(covariates.sources) < fixed.labelled.freedom / 4:
         return None
     design = np.column_stack([np.ones(len(covariates.matrix)), covariates.unit])
     slopes = np.linalg.lstsq(design[: fixed.n_labelled], fixed.standardised[:, 0])[0][1:]
     slopes *= ~covariates.is_required  # Lags and trends enter only as `row_terms` chose them.
-    fitted = covariates.unit @ slopes
-    if not np.ptp(fitted):
-        return None
-    return fitted, int(covariates.sources[np.abs(slopes).argmax()])
+    index = _Index(fixed, slopes)
+    return index if np.ptp(index.values) else None
 
 
 def _clear_terms(
-    all_residuals: list[Residuals], covariates: Covariates, index: tuple[Array, int] | None
+    all_residuals: list[Residuals], covariates: Covariates, index: _Index | None
 ) -> list[_Term]:
     """Return the terms that are significant in any of the residuals, the clearest first."""
     if not all_residuals:
@@ -165,14 +198,16 @@ def _clear_terms(
     terms.sort(key=lambda term: -term.z_score)
     if index is None:
         return terms
-    fitted, source = index
-    z_score = _curve_scores(all_residuals, fitted[None])[0]
+    z_score = _curve_scores(all_residuals, index.values[None])[0]
     to_beat = _MARGIN_FOR_THE_INDEX * terms[0].z_score if terms else 0.0
     if z_score <= max(_critical_z(3, all_residuals), to_beat):
         return terms
     # The other terms may be its echoes, so its score is raised until none is added along with it.
     z_score = max(z_score, 1.01 * to_beat / _NEARLY_AS_CLEAR)
-    return [_Term("a spline in y's linear predictor", source, fitted, True, z_score), *terms]
+    return [
+        _Term("a spline in y's linear predictor", index.source, index.refined, True, z_score),
+        *terms,
+    ]
 
 
 def _critical_z(n_candidates: int, all_residuals: list[Residuals]) -> float:

@@ -84,6 +84,16 @@ def test_products_links_and_fast_waves_are_removed_too(shared, term):
     assert result.pvalue > FALSE_ALARM_RATE
 
 
+def test_a_steep_link_leaves_no_shared_error_in_the_linear_predictor(rng):
+    """With y's least-squares slopes in the spline, four in five of these p-values are below 0.05."""
+    pvalues = []
+    for seed in range(20):
+        z = rng.normal(size=(300, 5))
+        x, y = rng.normal(20 * np.tanh(z.sum(axis=1)), size=(2, 300))
+        pvalues.append(acss.crt(x, y, z, random_seed=seed).pvalue)
+    assert np.sum(np.array(pvalues) > 0.05) >= 15  # A calibrated test fails once in 3,000.
+
+
 def test_a_curve_is_removed_among_more_columns_than_rows(rng):
     z = rng.normal(size=(100, 150))
     x, y = rng.normal(z[:, 120] ** 2, size=(2, 100))

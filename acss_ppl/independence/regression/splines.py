@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg, special
 
 from acss_ppl.base.arrays import Array, row_dot
-from acss_ppl.base.splines import cubic_basis, quantile_knots
+from acss_ppl.base.splines import cubic_basis, cubic_derivative, quantile_knots
 from acss_ppl.conditioning.estimators.penalties import Penalty
 from acss_ppl.conditioning.estimators.shrinkage import GroupPenalty
 from acss_ppl.conditioning.estimators.solvers.face import Stationary
@@ -26,6 +26,7 @@ from acss_ppl.conditioning.estimators.solvers.proximal import approach_in_stages
 FAMILIES = ("gaussian", "bernoulli", "poisson")
 _SPANNED_BELOW = 1e-7
 """A column that keeps less of its norm than this has only rounding error left."""
+_GAUSS_NEWTON_STEPS = 4
 
 
 def spline_basis(z: Array, n_knots: int) -> tuple[Array, Array]:
@@ -78,6 +79,35 @@ def new_directions(candidates: Array, known: Array) -> Array:
         if number <= known.shape[1]:
             n_known = len(accepted)
     return np.column_stack(accepted)[:, n_known:] * np.sqrt(n_rows)
+
+
+def single_index_slopes(columns: Array, y: Array, start: Array, is_in_index: Array) -> Array:
+    """Return the β of y ≈ g(Zβ), where g is a cubic spline, by Gauss-Newton steps from `start`.
+
+    `columns` is Z, of shape (n, d). Those outside `is_in_index` enter linearly, beside g.
+    The length of β is arbitrary. A step that does not lower the sum of squares ends the search.
+    """
+    best = slopes = start
+    least_squares = np.inf
+    for _ in range(1 + _GAUSS_NEWTON_STEPS):
+        index = columns @ slopes
+        if not np.ptp(index):
+            break
+        knots = quantile_knots(index, default_n_knots(len(y)))
+        splines = cubic_basis(index, knots)
+        design = np.column_stack([splines, columns[:, ~is_in_index]])
+        coefficients = np.linalg.lstsq(design, y)[0]
+        residuals = y - design @ coefficients
+        if not residuals @ residuals < least_squares:
+            break
+        best = slopes
+        least_squares = residuals @ residuals
+        derivative = cubic_derivative(index, knots, coefficients[: splines.shape[1]])
+        # A step along β itself only rescales the index, so the step is taken across it.
+        across = np.eye(slopes.size)[:, is_in_index] @ linalg.null_space(slopes[None, is_in_index])
+        jacobian = np.column_stack([derivative[:, None] * (columns @ across), design])
+        slopes = slopes + across @ np.linalg.lstsq(jacobian, residuals)[0][: across.shape[1]]
+    return best
 
 
 def cumulants(family: str, predictor: Array) -> tuple[Array, Array, Array]:
