@@ -324,8 +324,10 @@ def condition(
     >>> with pm.Model() as model:
     ...     _ = pm.Poisson("y", pm.Exponential("rate", 0.1), observed=counts)
     >>> conditional = acss.condition(model, random_seed=1)
-    >>> conditional.is_ssosp, round(float(conditional.theta_hat["rate"]))
-    (True, 3)
+    >>> conditional.is_ssosp
+    True
+    >>> bool(abs(conditional.theta_hat["rate"] - counts.mean()) < 0.2)
+    True
     """
     setting = NoiseSetting(noise, sigma)
     conditioned = set_up(
