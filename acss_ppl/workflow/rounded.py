@@ -30,8 +30,6 @@ _TOLERABLE_BIAS = 1.0
 """Where a further fit is costly or impossible. A posterior draw is itself so far from the truth."""
 _MOST_IMPUTATIONS = 6
 """They suffice for steps of up to two standard deviations, with a few thousand rows."""
-_CLEAR_DIRECTION = 3.0
-"""The gain in log likelihood at which values are taken to be rounded down or up."""
 _PILOTS = 8
 
 
@@ -157,7 +155,7 @@ def _in_the_likeliest_direction(
         scores[k] = -best_fit(middles[None]).loss[0] + interval_correction(
             model.hierarchy.likelihood, best_fit.theta_for(middles), low, high
         )
-    scores[0] += _CLEAR_DIRECTION
+    # No direction is favoured: the test would take what a likelier one explains for misfit.
     return candidates[int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))]
 
 

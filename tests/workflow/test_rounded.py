@@ -118,3 +118,13 @@ def test_an_imputed_series_has_the_innovations_of_the_model(rng):
     x = impute(Likelihood(autoregression(y)), np.array([0.9, 0.0]), y - 0.75, y + 0.75, rng)
     # Uniform noise in place of the imputation would give 1.68. The standard error is 0.018.
     assert np.var(x[1:] - 0.9 * x[:-1]) == pytest.approx(1, abs=0.06)
+
+
+def test_the_likelier_direction_is_taken_even_if_it_is_not_clearly_so(rng):
+    """Such data favour their true direction 93 times in 100, but clearly only half the time."""
+    declare, simulate = RIGHT["gamma, rounded up, step 0.35 sd, 1,000 rows"]
+    notes = [
+        " ".join(acss.condition(declare(simulate(rng)), random_seed=seed).details["notes"])
+        for seed in range(20)
+    ]
+    assert sum("up to steps of 1" in note for note in notes) >= 14
