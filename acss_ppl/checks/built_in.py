@@ -5,6 +5,7 @@ from __future__ import annotations
 from acss_ppl.checks.battery.autocorrelation import Autocorrelation
 from acss_ppl.checks.battery.calibration import BinnedCalibration
 from acss_ppl.checks.battery.category_slopes import CategorySlopes
+from acss_ppl.checks.battery.correlated_effects import CorrelatedEffects
 from acss_ppl.checks.battery.correlation import Correlation
 from acss_ppl.checks.battery.covariance import Covariance
 from acss_ppl.checks.battery.dispersion import Dispersion
@@ -37,7 +38,7 @@ BUILT_IN: dict[str, type[Check]] = {
         Dispersion, Zeros, FewZeros, Tails, Skew, Outliers, Distribution, Heaping, Ties, Spike, Trend,
         UnequalVariance, ZeroShare, VaryingShape, TimeVaryingEffect, Interaction, Autocorrelation, Season,
         Spatial, Correlation, Covariance, GroupMeans, GroupVariances, VaryingSlopes, BinnedCalibration,
-        CategorySlopes, Frequencies,
+        CategorySlopes, Frequencies, CorrelatedEffects,
     )
 }  # fmt: skip
 _INDIRECT = 0.1

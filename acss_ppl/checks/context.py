@@ -6,18 +6,19 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from itertools import compress
-from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.check import Check
-from acss_ppl.checks.given import Columns, Given, Grouping, are_one_grouping, read_given
+from acss_ppl.checks.designs import combined_design
+from acss_ppl.checks.given import Given, GivenVariables, read_given
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.survival import is_censored
+from acss_ppl.model.design.design import Design
+from acss_ppl.model.design.variables import Grouping, Time, are_one_grouping
 from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.residuals.marginals import Marginals
@@ -38,10 +39,8 @@ _LEAST_JUMP = 1e-3
 class Context:
     layout: Layout
     marginals: Marginals
-    model_covariates: Array
-    """The columns that have coefficients in the mean, one row an entry."""
-    named: dict[str, Array] | None = None
-    """The model's columns along which to look for misfit. By default those, numbered."""
+    design: Design
+    """The model's own, for all tested entries."""
     frame: pd.DataFrame | None = None
     level_sizes: tuple[int, ...] = ()
     """The lengths that a latent level could have."""
@@ -49,26 +48,27 @@ class Context:
     """Of variables with missing values, whose tested part has no dims."""
     observed: Array | None = None
     """Only to tell which of the user's columns were made from the data. No statistic may use it."""
-    columns: Columns = field(default_factory=Columns)
+    columns: GivenVariables = field(default_factory=GivenVariables)
     levels: tuple[LatentVariable, ...] = ()
     has_fitted_effects: bool = False
+    counts: Array | None = None
+    """If the data came as a table of counts: for each entry, the count of its row there."""
     prepared: dict[object, Check] = field(default_factory=dict, init=False, repr=False)
     """The checks asked for by name, so that each batch of copies need not prepare them again."""
 
     @staticmethod
     def of(layout: Layout, marginals: Marginals, structure: Structure, observed: Array) -> Context:
-        covariates = structure.covariates
         return Context(
             layout,
             marginals,
-            np.zeros((layout.size, 0)) if covariates is None else covariates.fitted,
-            None if covariates is None else covariates.named,
+            structure.design or Design(layout.size),
             structure.frame,
             structure.level_sizes,
             structure.complete_labels,
             observed,
             levels=structure.all_levels,
             has_fitted_effects=structure.has_fitted_effects,
+            counts=structure.counts,
         )
 
     def given(
@@ -85,7 +85,8 @@ class Context:
             self.level_sizes,
             self.observed,
             self.levels,
-            known=list(self.model_columns.values()),
+            known=[c.values for c in self.design.covariates if not c.is_attribute],
+            counts=self.counts,
             is_censored=self._censoring_flags(of_the_data)
             if of_the_data and not given.is_empty
             else None,
@@ -106,33 +107,6 @@ class Context:
             else:
                 flags[subject.span] = is_censored(evidence)[0]
         return flags
-
-    @property
-    def covariates(self) -> Array | None:
-        """The user's."""
-        given = self.columns.covariates
-        return np.column_stack(list(given.values())) if given else None
-
-    @property
-    def groups(self) -> Array | None:
-        groupings = self.columns.groupings
-        return pd.factorize(groupings[0].codes)[0] if groupings else None
-
-    @property
-    def order(self) -> Array | None:
-        times = self.columns.times
-        return None if times is None else np.argsort(times, kind="stable")
-
-    @property
-    def model_columns(self) -> dict[str, Array]:
-        if self.named is not None:
-            groups = [v.group_of_entry for v in self.levels if v.group_of_entry is not None]
-            return {
-                name: values
-                for name, values in self.named.items()
-                if not any(_marks_one_group(values, codes) for codes in groups)
-            }
-        return {f"covariate {k + 1}": values for k, values in enumerate(self.model_covariates.T)}
 
     @cached_property
     def subjects(self) -> dict[str, CheckedResponse]:
@@ -184,13 +158,19 @@ class Context:
         return rows if has_rows else pd.RangeIndex(length, name=dim)
 
     def _subject(self, block: Block, family: Family) -> CheckedResponse:
-        span, given = block.span, self.columns
+        span = block.span
         fitted = self.marginals.location[span]
         error = np.broadcast_to(self.marginals.mean_error, self.layout.size)[span]
-        covariates = self.model_columns if given.covariates is None else given.covariates
-        known = self.model_covariates[span]
+        design, _ = combined_design(
+            self.design.subset(span), self.columns.design, self.levels, span
+        )
+        axes = [
+            axis
+            for axis in self._axes(block, family)
+            if not any(are_one_grouping(axis.codes, other.codes) for other in design.groupings)
+        ]
+        time, series = self._time(block, family, design.time)
         index = cache(lambda: self.index_of(block))
-        times, series = self._times(block, family)
         return CheckedResponse(
             name=block.name,
             family=family,
@@ -203,36 +183,13 @@ class Context:
                 bool(fitted.var() > 2 * error.mean())
                 or (self.has_fitted_effects and not error.any())
             ),
-            known=known[:, np.ptp(known, axis=0) > 0],
-            covariates={name: values[span] for name, values in covariates.items()},
+            design=replace(design, groupings=(*design.groupings, *axes), time=time),
             label_of=lambda entry: _as_text(index()[entry]),
-            groupings=self._groupings(block, family),
-            times=times,
-            time_name=given.time_name,
             series=series,
-            locations=None if given.locations is None else given.locations[span],
             columns=self._columns(block, family),
-            has_given_covariates=given.covariates is not None,
             has_fitted_effects=self.has_fitted_effects,
             is_multivariate=1 < block.row_width < block.size and family.time_axis is None,
         )
-
-    def _groupings(self, block: Block, family: Family) -> tuple[Grouping, ...]:
-        """Each distinct one: the user's, those of the model's latent levels, and the data's axes."""
-        span, of_levels = block.span, []
-        for level in (level for level in self.levels if level.group_of_entry is not None):
-            codes = cast(Array, level.group_of_entry)[span]
-            counts = np.bincount(codes[codes >= 0])
-            if np.count_nonzero(counts) > 1 and counts.max() > 1:
-                name, labels = level.group_name or level.name, _group_labels(level.labels, codes)
-                of_levels.append(Grouping(name, codes, labels, is_modelled=True))
-        given = [replace(each, codes=each.codes[span]) for each in self.columns.groupings]
-        found: list[Grouping] = []
-        for each in (*given, *of_levels, *self._axes(block, family)):
-            if not any(are_one_grouping(each.codes, other.codes) for other in found):
-                is_modelled = any(are_one_grouping(each.codes, other.codes) for other in of_levels)
-                found.append(replace(each, is_modelled=is_modelled))
-        return tuple(found)
 
     def _axes(self, block: Block, family: Family) -> Iterator[Grouping]:
         """Of an array whose entries the model takes one by one."""
@@ -261,24 +218,25 @@ class Context:
             and not self.subjects[block.name].columns
         ]
 
-    def _times(self, block: Block, family: Family) -> tuple[Array | None, Array | None]:
-        """Each entry's time, and its series where there are several."""
+    def _time(
+        self, block: Block, family: Family, given: Time | None
+    ) -> tuple[Time | None, Array | None]:
+        """Return each entry's time, and its series where there are several."""
         entries = np.arange(block.size).reshape(block.shape)
-        if self.columns.times is not None:
-            times = self.columns.times[block.span]
+        if given is not None:
             width = math.prod(block.shape[1:])
-            by_row = width > 1 and not np.ptp(times.reshape(-1, width), axis=1).any()
+            by_row = width > 1 and not np.ptp(given.values.reshape(-1, width), axis=1).any()
             if by_row or family.time_axis is None:
-                return times, entries.ravel() % width if by_row else None
+                return given, entries.ravel() % width if by_row else None
         if family.time_axis is not None:
-            times = np.indices(block.shape)[family.time_axis].ravel()
+            steps = np.indices(block.shape)[family.time_axis].ravel()
             starts = entries.take([0], axis=family.time_axis)
             series = np.broadcast_to(starts, block.shape).ravel()
-            return times if self.columns.times is None else self.columns.times[block.span], series
+            return given or Time("time", 1.0 * steps), series
         for level in self.levels:
-            steps = level.group_of_entry
-            if level.is_series and steps is not None and steps[block.span].min() >= 0:
-                return steps[block.span], None
+            used = level.group_of_entry
+            if level.is_series and used is not None and used[block.span].min() >= 0:
+                return Time("time", 1.0 * used[block.span]), None
         return None, None
 
     def _columns(self, block: Block, family: Family) -> dict[str, Array]:
@@ -293,21 +251,6 @@ class Context:
         if len(set(labels)) < count:
             labels = [str(k) for k in range(count)]
         return dict(zip(labels, entries, strict=True))
-
-
-def _group_labels(labels: tuple[str, ...], codes: Array) -> tuple[str, ...]:
-    """A matrix of effects labels each entry by both axes, and only one of those is the group."""
-    parts = [label.split(", ") for label in labels]
-    used = [parts[code] for code in np.unique(codes[codes >= 0])]
-    if len({len(each) for each in parts}) > 1:
-        return labels
-    varies = [len(set(column)) > 1 for column in zip(*used, strict=True)]
-    return tuple(", ".join(compress(each, varies)) for each in parts)
-
-
-def _marks_one_group(values: Array, codes: Array) -> bool:
-    """Such a column is a latent level's, and its own checks cover it."""
-    return np.array_equal(values, codes == codes[values.argmax()])
 
 
 def _paired(blocks: Sequence[Block]) -> dict[str, Array]:

@@ -11,11 +11,11 @@ from scipy import sparse, special
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import ZEROS, Check, some
-from acss_ppl.checks.given import Grouping
 from acss_ppl.checks.panels import in_order
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import figure, gaps_of, typical
+from acss_ppl.model.design.variables import Grouping
 
 _MOST_GROUPS_NAMED = 3
 

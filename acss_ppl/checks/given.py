@@ -12,17 +12,19 @@ import pandas as pd
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.tables import Column, Table, read_column, read_table, require_aligned
-from acss_ppl.model.guards.derived import is_made_from
+from acss_ppl.model.design.design import Design
+from acss_ppl.model.design.variables import ARGUMENT, Covariate, Grouping, Time, unused_name
+from acss_ppl.model.guards.derived import is_a_group_summary, is_made_from
 from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.model.structure.levels import LatentVariable
 
 _MOST_COORDINATES = 3
 _MOST_RESPONSES = 30
-_MADE_FROM = {
-    "covariates": ("covariates", "of_levels"),
-    "groups": ("groupings",),
-    "order": ("times", "time_name"),
-    "locations": ("locations",),
+_FIELD_OF = {
+    "covariates": "covariates",
+    "groups": "groupings",
+    "order": "time",
+    "locations": "locations",
 }
 
 
@@ -44,33 +46,13 @@ NOTHING_GIVEN = Given()
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
-    name: str
-    codes: Array
-    """For each entry its group, or -1 for none."""
-    labels: tuple[str, ...]
-    is_modelled: bool = False
-    """Whether it comes from a latent level, whose values take up the groups' means."""
-    is_an_axis: bool = False
-    """Whether it is only an axis of the data's array."""
+class GivenVariables:
+    """What was given, as variables with one value for each entry of the data."""
 
-
-def are_one_grouping(codes: Array, others: Array | None) -> bool:
-    return others is not None and np.array_equal(pd.factorize(codes)[0], pd.factorize(others)[0])
-
-
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """What was given, with one value for each entry of the data."""
-
-    covariates: dict[str, Array] | None = None
-    groupings: tuple[Grouping, ...] = ()
-    times: Array | None = None
-    """Ranks: tied times share one."""
-    time_name: str = "time"
-    locations: Array | None = None
+    design: Design = field(default_factory=lambda: Design(0))
+    """It has no terms."""
     of_levels: dict[str, dict[str, Array]] = field(default_factory=dict)
-    """By latent level: covariates with one row for each of its entries, and not of the data."""
+    """By latent variable: covariates with one row for each of its entries, and not of the data."""
     index: pd.Index | None = None
     warnings: tuple[str, ...] = field(default=())
     notes: tuple[str, ...] = ()
@@ -78,18 +60,22 @@ class Columns:
     made_from_the_response: tuple[str, ...] = ()
     """The arguments among `groups`, `order` and `locations` that lost a column for that reason."""
 
-    def over(self, earlier: Columns, given: Given) -> Columns:
-        """With the `earlier` columns for each argument that was not `given`."""
+    def over(self, earlier: GivenVariables, given: Given) -> GivenVariables:
+        """Return these, with the `earlier` variables for each argument that was not `given`."""
         if given.is_empty:
             return earlier
         left = [name for name, value in vars(given).items() if value is None]
-        kept = {name: getattr(earlier, name) for argument in left for name in _MADE_FROM[argument]}
-        if left:
-            kept["warnings"] = tuple(dict.fromkeys(earlier.warnings + self.warnings))
-            kept["made_from_the_response"] = self.made_from_the_response + tuple(
-                argument for argument in earlier.made_from_the_response if argument in left
-            )
-        return replace(self, **kept)
+        if not left:
+            return self
+        kept = {_FIELD_OF[name]: getattr(earlier.design, _FIELD_OF[name]) for name in left}
+        lost = tuple(argument for argument in earlier.made_from_the_response if argument in left)
+        return replace(
+            self,
+            design=replace(self.design, **kept),
+            of_levels=earlier.of_levels if "covariates" in left else self.of_levels,
+            warnings=tuple(dict.fromkeys(earlier.warnings + self.warnings)),
+            made_from_the_response=self.made_from_the_response + lost,
+        )
 
 
 def read_given(
@@ -101,9 +87,13 @@ def read_given(
     levels: Sequence[LatentVariable] = (),
     known: Sequence[Array] = (),
     is_censored: Array | None = None,
-) -> Columns:
-    """`observed` and the last two tell which columns were made from the data. `known` are the model's own."""
-    responses = _Responses(layout, observed, known, is_censored)
+    counts: Array | None = None,
+) -> GivenVariables:
+    """Read the arguments beside a model, and leave out the columns that were made from its data.
+
+    Those would stay fixed while the copies change. They are told by `observed`, by which entries are
+    censored, and by the `counts` of a table. `known` are the model's own columns, which always stay.
+    """
     shapes = [block.shape for block in (*layout.blocks, *layout.as_passed.blocks)]
     tables = _covariate_tables(given.covariates, frame)
     of_levels = [
@@ -122,62 +112,112 @@ def read_given(
         _require_fit(name, len(part), layout, frame)
     index = _common_index(present, frame)
 
-    covariates: dict[str, Array] = {}
-    warnings: list[str] = []
-    left_out: list[str] = []
-    for table in of_rows:
-        used, rows = _used_rows(table, layout)
-        made = [column for column in used if responses.made(column, rows)]
-        left_out += [column.title for column in made]
-        design = replace(used, columns=tuple(c for c in used if c not in made)).design()
-        warnings += design.warnings
-        for name, values in zip(design.names, design.matrix.T, strict=True):
-            name = f"covariates[:, {name}]" if name.isdigit() else name
-            covariates[name if name not in covariates else f"{name} ({len(covariates) + 1})"] = (
-                values[rows]
-            )
-    lost_covariates = bool(left_out)
-    made_from_the_response: list[str] = []
-
-    def is_usable(argument: str, part: Column | Table) -> bool:
-        """Leave out what was made from the response: it would stay fixed while the copies change."""
-        used, rows = _used_rows(read_table(part, argument), layout)
-        titles = [c.title for c in used if responses.made(c, rows, as_labels=argument == "groups")]
-        if titles:
-            left_out.append(titles[0] if argument != "locations" else "locations")
-            made_from_the_response.append(argument)
-        return not titles
-
-    groups = [column for column in groups if is_usable("groups", column)]
-    order = order if order is not None and is_usable("order", order) else None
-    places = places if places is not None and is_usable("locations", places) else None
-    groupings, times, locations = [], None, None
-    for each in groups:
-        column, rows = _used_rows(each, layout)
-        codes, labels = column.categories()
-        warnings += column.spelling_warnings
-        groupings.append(Grouping(_name(each, "group"), codes[rows], tuple(map(str, labels))))
-    if order is not None:
-        column, rows = _used_rows(order, layout)
-        times = column.ranks()[rows]
-    if places is not None:
+    responses = _Responses(layout, observed, known, is_censored, counts)
+    reader = _VariableReader(layout, responses)
+    design = Design(
+        layout.size,
+        covariates=tuple(c for table in of_rows for c in reader.covariates(table)),
+        groupings=tuple(reader.grouping(c) for c in groups if reader.is_usable("groups", c)),
+        time=reader.time(order) if order is not None and reader.is_usable("order", order) else None,
+    )
+    if places is not None and reader.is_usable("locations", places):
         used, rows = _used_rows(places, layout)
-        locations = used.numbers()[rows]
-    return Columns(
-        covariates if of_rows and (covariates or not lost_covariates) else None,
-        tuple(groupings),
-        times,
-        "time" if order is None else _name(order, "time"),
-        locations,
+        design = replace(design, locations=used.numbers()[rows])
+    return GivenVariables(
+        design,
         _of_levels(of_levels, levels, layout.blocks[0]),
         index,
-        tuple(warnings),
-        tuple(
-            f"{title} was left out: it is the response, or follows it exactly."
-            for title in left_out
-        ),
-        tuple(made_from_the_response),
+        tuple(reader.warnings),
+        tuple(f"{title} was left out: it is made from the response." for title in reader.left_out),
+        tuple(reader.made_from_the_response),
     )
+
+
+class _VariableReader:
+    """Turns columns into variables, and keeps what must be said about them."""
+
+    def __init__(self, layout: Layout, responses: _Responses) -> None:
+        self._layout = layout
+        self._responses = responses
+        self._names: set[str] = set()
+        self.warnings: list[str] = []
+        self.left_out: list[str] = []
+        self.made_from_the_response: list[str] = []
+
+    def covariates(self, table: Table) -> Iterator[Covariate]:
+        used, rows = _used_rows(table, self._layout)
+        for whole, column in zip(table, used, strict=True):
+            column.require_covariate()
+            if self._responses.made(column, rows):
+                self.left_out.append(column.title)
+                continue
+            self.warnings += column.warnings
+            name = str(column.name)
+            name = unused_name(f"covariates[:, {name}]" if name.isdigit() else name, self._names)
+            self._names.add(name)
+            values, labels = (
+                column.categories() if column.is_categorical else (column.numbers(), ())
+            )
+            missing = self._in_missing_rows(whole, labels)
+            yield Covariate(
+                name, values[rows], tuple(map(str, labels)), ARGUMENT, in_missing_rows=missing
+            )
+
+    def is_usable(self, argument: str, part: Column | Table) -> bool:
+        used, rows = _used_rows(read_table(part, argument), self._layout)
+        are_labels = argument == "groups"
+        titles = [c.title for c in used if self._responses.made(c, rows, are_labels)]
+        if titles:
+            self.left_out.append(titles[0] if argument != "locations" else "locations")
+            self.made_from_the_response.append(argument)
+        return not titles
+
+    def grouping(self, whole: Column) -> Grouping:
+        column, rows = _used_rows(whole, self._layout)
+        codes, labels = column.categories()
+        self.warnings += column.spelling_warnings
+        missing = self._in_missing_rows(whole, labels)
+        return Grouping(
+            _name(whole, "group"), codes[rows], tuple(map(str, labels)), in_missing_rows=missing
+        )
+
+    def time(self, whole: Column) -> Time:
+        column, rows = _used_rows(whole, self._layout)
+        name = _name(whole, "time")
+        ranks = column.ranks()
+        if column.is_categorical:
+            return Time(name, 1.0 * ranks[rows])
+        values = column.numbers()[rows]
+        missing = self._in_missing_rows(whole, ())
+        if not column.holds_dates:
+            return Time(name, values, "", missing)
+        months = _months(values)
+        is_monthly = (
+            np.unique(months).size == ranks.max() + 1
+            and np.diff(np.unique(values)).min(initial=31) >= 28
+        )
+        if is_monthly:
+            return Time(name, months, "months", None if missing is None else _months(missing))
+        return Time(name, values, "days", missing)
+
+    def _in_missing_rows(self, whole: Column, labels: Sequence[Any]) -> Array | None:
+        """Return a column's numbers, or its codes, where the one tested variable has no value."""
+        block = self._layout.blocks[0]
+        if not block.missing or len(whole) != block.size + len(block.missing):
+            return None
+        column = whole.take(np.array(block.missing))
+        if column.is_missing.any():
+            return None
+        if not labels:
+            return None if column.is_categorical else column.numbers()
+        codes, own_labels = column.categories()
+        known = pd.Index(labels).get_indexer(list(own_labels))[codes]
+        return None if known.min() < 0 else known
+
+
+def _months(days: Array) -> Array:
+    """Return the months since 1970 of dates that are given as days since 1970."""
+    return np.floor(days).astype("datetime64[D]").astype("datetime64[M]").astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,22 +228,26 @@ class _Responses:
     observed: Array | None
     known: Sequence[Array]
     is_censored: Array | None
+    counts: Array | None
 
     def made(self, column: Column, rows: Array, as_labels: bool = False) -> bool:
-        """Whether the column was made from them. `rows` has its row for each entry."""
+        """Tell whether the column was made from them. `rows` has its row for each entry."""
         are_codes = as_labels or column.is_categorical
         values = (column.categories()[0] if are_codes else column.numbers())[rows]
-        return any(
-            is_made_from(
-                values[part], 1.0 * data[part], [own[part] for own in self.known], are_codes
-            )
-            for data in (self.observed, self.is_censored)
-            if data is not None
-            for part in self._parts()
-        )
+        for part in self._parts():
+            known = [own[part] for own in self.known]
+            forms = (self.observed, self.is_censored, self.counts)
+            for data in (1.0 * form[part] for form in forms if form is not None):
+                if is_made_from(values[part], data, known, are_codes):
+                    return True
+            if self.observed is not None and not are_codes:
+                data = self.observed[part]
+                if is_a_group_summary(values[part], data, known):
+                    return True
+        return False
 
     def _parts(self) -> Iterator[slice]:
-        """Each variable, and each column of one that is a narrow matrix."""
+        """Yield each variable, and each column of one that is a narrow matrix."""
         for block in self.layout.blocks:
             yield block.span
             width = math.prod(block.shape[1:])

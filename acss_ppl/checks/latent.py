@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -9,9 +10,13 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.given import Grouping, are_one_grouping
+from acss_ppl.checks.given import GivenVariables
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, standardise
+from acss_ppl.model.design.candidates import group_mean_terms
+from acss_ppl.model.design.design import Design, ModelTerm
+from acss_ppl.model.design.terms import Term
+from acss_ppl.model.design.variables import Covariate, Grouping, Time, are_one_grouping
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.structure.kinds import Family
 from acss_ppl.model.structure.levels import LatentVariable
@@ -31,13 +36,6 @@ def tested_levels(context: Context, stack: ResidualArrays) -> dict[str, Response
 
 def _evidence(level: LatentVariable, stack: ResidualArrays, context: Context) -> ResponseResiduals:
     size = len(level.labels)
-    own = {name: np.asarray(values, float) for name, values in level.covariates.items()}
-    in_the_mean = _within_groups(level, dict(enumerate(context.model_covariates.T)))
-    covariates = own | _within_groups(level, context.model_columns)
-    covariates |= _within_groups(level, context.columns.covariates or {})
-    covariates |= context.columns.of_levels.get(level.name, {})
-    # The indicator of a single entry is no covariate, only that entry again.
-    fitted = [v for v in (*own.values(), *in_the_mean.values()) if np.count_nonzero(v) > 1]
     subject = CheckedResponse(
         name=level.name,
         family=Family("latent", covariance=level.covariance),
@@ -45,12 +43,9 @@ def _evidence(level: LatentVariable, stack: ResidualArrays, context: Context) ->
         fitted=np.zeros(size),
         scale=np.ones(size),
         fit_varies=False,
-        known=np.column_stack([np.zeros((size, 0)), *fitted]),
-        covariates=covariates,
+        design=level_design(level, context.whole.design, context.columns, context.levels),
         label_of=level.labels.__getitem__,
         unit="",
-        groupings=_coarser(level, context),
-        times=np.arange(size) if level.is_series else None,
         has_fitted_effects=True,
     )
     z = standardise(np.asarray(stack.levels[level.name], float))
@@ -68,31 +63,68 @@ def _spreads(residuals: Array) -> Array:
     return np.maximum(trust * spread + (1 - trust) * spread.mean(), 1e-300)
 
 
-def _within_groups(level: LatentVariable, columns: dict) -> dict:
-    """Those columns that are constant within each group, with one value a group."""
-    if level.group_of_entry is None:
-        return {}
-    used = level.group_of_entry >= 0
-    codes = level.group_of_entry[used]
-    found = {}
-    for name, column in columns.items() if codes.size else ():
-        values = np.full(len(level.labels), column[used].mean())
-        values[codes] = column[used]
-        if np.allclose(values[codes], column[used], rtol=1e-12, atol=0):
-            found[name] = values
-    return found
+def level_design(
+    level: LatentVariable,
+    of_the_data: Design,
+    given: GivenVariables,
+    levels: Sequence[LatentVariable],
+) -> Design:
+    """Return the design of a latent variable's entries, from the variables that describe its groups."""
+    size = len(level.labels)
+    covariates: dict[str, Covariate] = {}
+    for covariate in (c for c in of_the_data.covariates if not c.is_attribute):
+        if (values := _of_each_group(level, covariate.values)) is not None:
+            covariates[covariate.name] = replace(covariate, values=values, in_missing_rows=None)
+    for name, values in (level.covariates | given.of_levels.get(level.name, {})).items():
+        is_known = any(np.array_equal(values, c.values) for c in covariates.values())
+        if not is_known:
+            covariates[name] = Covariate(name, np.asarray(values, float))
+    in_the_mean = (_of_each_group(level, column) for column in of_the_data.matrix.T)
+    # The indicator of a single entry is no covariate, only that entry again.
+    fitted = [
+        column
+        for column in (*level.covariates.values(), *in_the_mean)
+        if column is not None and np.count_nonzero(column) > 1
+    ]
+    return Design(
+        size,
+        tuple(c for c in covariates.values() if not (c.is_factor and c.n_distinct == size)),
+        (ModelTerm(Term(), np.column_stack([np.zeros((size, 0)), *fitted])),),
+        _coarser(level, given.design.groupings, levels),
+        Time("time", np.arange(size, dtype=float)) if level.is_series else None,
+        group_means=_group_means(level, of_the_data),
+    )
 
 
-def _coarser(level: LatentVariable, context: Context) -> tuple[Grouping, ...]:
-    """The user's groupings that hold whole groups of this level, as districts hold schools."""
-    given = {k: each.codes for k, each in enumerate(context.columns.groupings)}
-    found = []
-    for k, values in _within_groups(level, given).items():
-        grouping, codes = context.columns.groupings[k], values.astype(int)
-        is_modelled = any(
-            are_one_grouping(grouping.codes, v.group_of_entry) for v in context.levels
-        )
-        if not is_modelled and 1 < np.unique(codes).size < codes.size:
+def _of_each_group(level: LatentVariable, column: Array) -> Array | None:
+    """Return one value a group, if the column is constant within each."""
+    if level.group_of_entry is None or level.group_of_entry.max() < 0:
+        return None
+    is_used = level.group_of_entry >= 0
+    codes = level.group_of_entry[is_used]
+    values = np.full(len(level.labels), np.median(column[is_used]), column.dtype)
+    values[codes] = column[is_used]
+    return values if np.allclose(values[codes], column[is_used], rtol=1e-12, atol=0) else None
+
+
+def _group_means(level: LatentVariable, of_the_data: Design) -> tuple[Covariate, ...]:
+    """Return each group's mean of the covariates that differ both within and between groups."""
+    if level.group_of_entry is None or level.is_series or level.slope_of:
+        return ()
+    grouping = Grouping(level.group_name, level.group_of_entry, level.labels)
+    names = [term.variables[0] for term in group_mean_terms(of_the_data, grouping)]
+    return tuple(Covariate(name, grouping.means_of(of_the_data.values[name])) for name in names)
+
+
+def _coarser(
+    level: LatentVariable, given: Sequence[Grouping], levels: Sequence[LatentVariable]
+) -> tuple[Grouping, ...]:
+    """Return the user's groupings that hold whole groups of this level, as districts hold schools."""
+    coarser = []
+    for grouping in given:
+        codes = _of_each_group(level, grouping.codes)
+        is_modelled = any(are_one_grouping(grouping.codes, v.group_of_entry) for v in levels)
+        if codes is not None and not is_modelled and 1 < np.unique(codes).size < codes.size:
             is_used = np.isin(np.arange(codes.size), cast(Array, level.group_of_entry))
-            found.append(replace(grouping, codes=np.where(is_used, codes, -1)))
-    return tuple(found)
+            coarser.append(replace(grouping, codes=np.where(is_used, codes, -1)))
+    return tuple(coarser)

@@ -11,10 +11,10 @@ from scipy import sparse, special
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import ALL, MOST_BARS, Canvas, plot_label
-from acss_ppl.checks.given import Grouping
 from acss_ppl.checks.local_means import LocalMeans
 from acss_ppl.checks.response import FITTED
 from acss_ppl.checks.survival import curves_of
+from acss_ppl.model.design.variables import Grouping
 from acss_ppl.model.residuals import pit_intervals
 from acss_ppl.model.residuals.angles import wrapped
 
@@ -89,12 +89,13 @@ def draw_along(
     draw(mean.knots, curves, shown, mean.is_filled, least)
     if np.array_equal(np.unique(along), [0, 1]):
         canvas.ax.set_xticks([0, 1])
-    is_time = view.name == canvas.subject.time_name and view.name not in canvas.subject.covariates
+    time = canvas.subject.design.time
+    is_a_date = time is not None and bool(time.unit) and view.name == time.name
     if view.is_share:
         ylabel = "observed share less fitted"
     else:
         canvas.cloud(along[view.weights > 0], view.residuals[0, view.weights > 0])
-    xlabel = f"{view.name}, in steps" if is_time else view.name
+    xlabel = f"{view.name}, in {time.unit} since 1970" if time and is_a_date else view.name
     canvas.finish(xlabel, f"{ylabel}\n{view.of}" if view.of else ylabel, title)
 
 

@@ -19,12 +19,13 @@ from scipy import linalg, special
 from acss_ppl.base.arrays import Array, row_dot
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import SHAPE, ZEROS, Check
-from acss_ppl.checks.given import Grouping
 from acss_ppl.checks.local_means import LocalMeans
 from acss_ppl.checks.panels import by_label, draw_along, view_of
 from acss_ppl.checks.residuals import Adjustment, ResponseResiduals, ranks_of
 from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent
 from acss_ppl.checks.words import figure, gaps_of, near, typical
+from acss_ppl.model.design.terms import Term
+from acss_ppl.model.design.variables import Grouping
 
 _LEAST_LEAD, _LEAD_SHARE = 0.5, 0.15
 """The fitted values or an exposure are named before a covariate only if so much clearer, in z."""
@@ -46,6 +47,8 @@ class Place:
     handicap: float = 0.0
     """In z. It keeps a rarer fault's place from diluting the search of the others."""
     factor: Grouping | None = None
+    term: Term | None = None
+    """The candidate term that it scores, where it is more than a variable itself."""
 
 
 class Projection(Check):
@@ -198,10 +201,12 @@ class Projection(Check):
         along = (
             evidence.fitted_in(place.channel)
             if name == FITTED
-            else self.subject.predictors()[name][None]
+            else (self.subject.predictors() | self.predictors(place.channel))[name][None]
         )
         means = LocalMeans(along, weights, is_fine=len(place.columns) > 1)
-        return means(values)[:, means.is_filled], partial(near, name, means)
+        return means(values)[:, means.is_filled], partial(
+            near, name, means, self.subject.design.time
+        )
 
     def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         return self.size_at(evidence, self.places[self.worst(judged_on)])[1]
@@ -236,7 +241,9 @@ class Projection(Check):
             return
         views = {}
         for place in self.places:
-            predictors = self.subject.predictors(place.channel.fitted)
+            predictors = self.subject.predictors(place.channel.fitted) | self.predictors(
+                place.channel
+            )
             if place.factor is not None or place.names[0] not in predictors:
                 continue
             columns = [predictors[name] for name in place.names]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,14 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from acss_ppl.base.arrays import Array, row_dot
-from acss_ppl.checks.given import Grouping
+from acss_ppl.model.design.candidates import searched
+from acss_ppl.model.design.design import Design
+from acss_ppl.model.design.variables import Covariate, Grouping, varies
 from acss_ppl.model.residuals.quantiles import LARGE
 from acss_ppl.model.structure.kinds import Family
 
 FITTED = "the fitted values"
-MOST_COVARIATES = 50
-"""The best of more would be mostly chance."""
-_MOST_CHANNELS, _FEWEST_FOR_A_BASIS = 20, 20
+_MOST_CHANNELS = 20
+_MAX_LEVELS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,21 +43,14 @@ class CheckedResponse:
     fitted: Array
     scale: Array
     fit_varies: bool
-    known: Array
-    """The columns on which the mean was fitted."""
-    covariates: dict[str, Array]
+    design: Design
     label_of: Callable[[int], str]
     unit: str = "row"
-    groupings: tuple[Grouping, ...] = ()
-    times: Array | None = None
-    time_name: str = "time"
     series: Array | None = None
     """Where the variable holds several series side by side, which one each entry is in."""
-    locations: Array | None = None
     columns: dict[str, Array] = field(default_factory=dict)
     """The entries of each column; the k-th of each belong to one row."""
     is_multivariate: bool = False
-    has_given_covariates: bool = True
     has_fitted_effects: bool = False
     """Whether each data set's residuals are what its own fitted latent values leave."""
 
@@ -74,86 +67,82 @@ class CheckedResponse:
     def is_discrete(self) -> bool:
         return self.family.kind not in ("real", "positive", "proportion", "latent")
 
-    @cached_property
-    def terms(self) -> list[dict[str, Array]]:
-        """The covariates that vary. Neighbouring indicators that share no row are one factor."""
-        found: list[dict[str, Array]] = []
-        covered = None
-        for name, values in self.covariates.items():
-            if not varies(values):
-                continue
-            is_indicator = bool(np.all((values == 0) | (values == 1)))
-            is_apart = covered is not None and not covered @ values
-            if is_indicator and is_apart and covered is not None and _may_be_kin(name, found[-1]):
-                found[-1][name], covered = values, covered + values
-            else:
-                found.append({name: values})
-                covered = values if is_indicator else None
-        return found
+    @property
+    def groupings(self) -> tuple[Grouping, ...]:
+        return self.design.groupings
+
+    @property
+    def times(self) -> Array | None:
+        """Each entry's place among the distinct times."""
+        return None if self.design.time is None else self.design.time.ranks
+
+    @property
+    def time_name(self) -> str:
+        return "time" if self.design.time is None else self.design.time.name
+
+    @property
+    def locations(self) -> Array | None:
+        return self.design.locations
 
     @cached_property
-    def _search(self) -> tuple[list[dict[str, Array]], list[str]]:
-        return first_terms(self.terms, MOST_COVARIATES, MOST_COVARIATES)
+    def known(self) -> Array:
+        """The columns on which the mean was fitted."""
+        matrix = self.design.matrix
+        return matrix[:, np.ptp(matrix, axis=0) > 0]
 
     @cached_property
-    def varying_covariates(self) -> dict[str, Array]:
-        return {name: values for term in self._search[0] for name, values in term.items()}
+    def searched(self) -> list[Covariate]:
+        """The covariates with one value an entry along which misfit is sought."""
+        return [covariate for covariate in searched(self.design) if not covariate.is_attribute]
+
+    @cached_property
+    def covariate_of(self) -> dict[str, Covariate]:
+        """For each name in `covariates`, the variable that it is, or that it is a level of."""
+        return {name: c for c in self.searched for name in columns_by_name(c)}
+
+    @cached_property
+    def covariates(self) -> dict[str, Array]:
+        """The searched covariates as columns: numbers, and the indicators of a factor's levels."""
+        return {k: v for c in self.searched for k, v in columns_by_name(c).items()}
 
     @property
     def skipped_covariates(self) -> list[str]:
-        return self._search[1]
+        names = {covariate.name for covariate in searched(self.design)}
+        return [c.name for c in self.design.covariates if c.name not in names and varies(c.values)]
 
     def predictors(self, fitted: Array | None = None) -> dict[str, Array]:
-        """All along which a pattern may lie."""
-        found = dict(self.varying_covariates)
-        if self.times is not None and varies(self.times):
-            found.setdefault(self.time_name, self.times.astype(float))
+        """Return all along which a pattern may lie."""
+        predictors = dict(self.covariates)
+        time = self.design.time
+        if time is not None and varies(time.values):
+            predictors.setdefault(time.name, time.values)
         fitted = self.fitted if fitted is None else fitted
         if self.fit_varies and (self.has_fitted_effects or varies(fitted)):
-            found[FITTED] = fitted
-        return found
+            predictors[FITTED] = fitted
+        return predictors
 
     @cached_property
     def factors(self) -> list[Grouping]:
-        """The terms that are the indicators of three or more levels."""
-        found = []
-        for term in (term for term in self._search[0] if len(term) > 1):
-            if name := factor_name(list(term)):
-                labels = [label[len(name) :].strip("[]=: ") for label in term]
-                codes = np.array(list(term.values())).T @ np.arange(1, len(term) + 1)
-                found.append(Grouping(name, codes.astype(int), ("at its reference level", *labels)))
-        return found
-
-    @cached_property
-    def _known(self) -> Array:
-        return standardise(self.known.T) / np.sqrt(self.size)
-
-    def _unit_column(self, name: str) -> Array:
-        return standardise(self.covariates[name][None])[0] / np.sqrt(self.size)
+        """The searched factors that have three or more levels."""
+        return [c.as_grouping() for c in self.searched if c.is_factor and c.n_distinct > 2]
 
     def is_fitted(self, name: str) -> bool:
-        """Whether it has a coefficient in the mean."""
-        return name in self.covariates and bool(
-            np.any(np.abs(self._known @ self._unit_column(name)) > 0.9999)
-        )
+        """Tell whether the column of this name has a coefficient in the mean."""
+        return name in self.covariates and self.design.has_column(self.covariates[name])
 
     def has_a_basis_of(self, name: str) -> bool:
-        """Whether four or more fitted columns are smooth functions of it, as a spline's are."""
-        if (
-            name not in self.covariates
-            or np.unique(self.covariates[name]).size < _FEWEST_FOR_A_BASIS
-        ):
-            return False
-        steps = np.diff(self._known[:, np.argsort(self.covariates[name])], axis=1)
-        return bool(np.sum(row_dot(steps, steps) < 0.2) >= 4)
+        """Tell whether the mean has a flexible curve in the column of this name."""
+        return name in self.covariates and self.design.has_a_basis_of(self.covariates[name])
 
     def is_second_choice(self, name: str) -> bool:
-        """Whether it is the fit, one level of a factor, or a column of the model's with no coefficient."""
-        if any(name.startswith(f"{each.name}[") for each in self.factors):
-            return True
-        if self.has_given_covariates or name not in self.covariates:
+        """Tell whether it is the fit, one level of a factor, or the model's but with no coefficient."""
+        covariate = self.covariate_of.get(name)
+        if covariate is None:
             return name == FITTED
-        return not (self.is_fitted(name) or self.has_a_basis_of(name))
+        if covariate.is_factor and covariate.n_distinct > 2:
+            return True
+        uses = [each for each in self.design.terms if covariate.name in each.term.variables]
+        return bool(uses) and not any(each.is_fitted_in_the_mean for each in uses)
 
     @cached_property
     def column_of(self) -> Array:
@@ -200,35 +189,22 @@ class CheckedResponse:
         return family.has_variance and (not family.is_conditional or family.kind == "multinomial")
 
 
-def _may_be_kin(name: str, term: dict[str, Array]) -> bool:
-    return bool(factor_name([name, *term])) or not factor_name([name, name])
-
-
-def factor_name(labels: list[str]) -> str:
-    """What indicators such as "site[B]" and "site[C]" are of; empty if they share no name."""
-    shared = os.path.commonprefix(labels)  # noqa: RUF071
-    return shared[: max(shared.rfind("["), shared.rfind("="), 0)].strip()
-
-
-def first_terms(
-    terms: list[dict[str, Array]], most_terms: int, most_levels: int
-) -> tuple[list[dict[str, Array]], list[str]]:
-    """Those to search, each with its commonest levels; and the names of the columns left over."""
-    kept = []
-    for term in terms[:most_terms]:
-        common = sorted(term, key=lambda name: -term[name].sum())[:most_levels]
-        kept.append({name: values for name, values in term.items() if name in common})
-    searched = {name for term in kept for name in term}
-    return kept, [name for term in terms for name in term if name not in searched]
+def columns_by_name(covariate: Covariate, most_levels: int = _MAX_LEVELS) -> dict[str, Array]:
+    """Return a number as it is, one indicator for two levels, or those of the commonest of more."""
+    if not covariate.is_factor:
+        return {covariate.name: covariate.values}
+    if covariate.n_distinct <= 2:
+        return covariate.indicators()
+    counts = np.bincount(covariate.values[covariate.values >= 0])
+    common = np.sort(
+        np.argsort(-counts, kind="stable")[: min(most_levels, np.count_nonzero(counts))]
+    )
+    return {covariate.level_name(code): 1.0 * (covariate.values == code) for code in common}
 
 
 def yes_or_no(label: str, chance: Array, categories: tuple[int, int]) -> ScoreComponent:
     chance = np.clip(chance, 1e-9, 1 - 1e-9)
     return ScoreComponent(label, np.sqrt(chance * (1 - chance)), chance, categories)
-
-
-def varies(values: Array) -> bool:
-    return bool(np.ptp(values) > 1e-9 * np.abs(values).max())
 
 
 def standardise(values: Array) -> Array:

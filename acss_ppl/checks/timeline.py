@@ -8,15 +8,21 @@ from scipy import sparse
 
 from acss_ppl.base.arrays import Array, row_dot
 from acss_ppl.checks.response import CheckedResponse
+from acss_ppl.model.design.variables import Time
 
 _LONGEST_LAG = 12
 """A year of months."""
+_MIN_SHARE_OF_NEIGHBOURS = 0.6
+"""Where fewer of a series' gaps are one step, as between visits, a lag counts observations instead."""
 
 
 class Timeline:
     """Entries laid out in time, series after series. Entries at one time share a slot."""
 
-    def __init__(self, times: Array, series: Array, within: str = "") -> None:
+    def __init__(
+        self, times: Array, series: Array, within: str = "", is_on_a_grid: bool = False
+    ) -> None:
+        """`times` are whole numbers. If they are steps of a grid, its gaps stay as empty slots."""
         self.within = within
         self.series = pd.factorize(series)[0]
         stamps, slot = np.unique(self.series * (times.max() + 1) + times, return_inverse=True)
@@ -27,6 +33,10 @@ class Timeline:
         self.n_lags = int(np.clip(longest // 3, 1, _LONGEST_LAG))
         # Empty slots between the series keep every lag within one.
         self._slot = slot + self.n_lags * (self.series + 1)
+        gaps = np.where(np.diff(owner) == 0, np.diff(stamps), 0)
+        if is_on_a_grid and np.sum(gaps == 1) >= _MIN_SHARE_OF_NEIGHBOURS * np.count_nonzero(gaps):
+            empty_slots = np.clip(gaps - 1, 0, self.n_lags)
+            self._slot += np.append(0, empty_slots.cumsum())[slot]
         entries = np.arange(times.size)
         self._to_slots = sparse.csr_array((np.ones(times.size, np.float32), (entries, self._slot)))
         self._to_series = sparse.csr_array(
@@ -42,11 +52,15 @@ class Timeline:
     @staticmethod
     def of(subject: CheckedResponse) -> list[Timeline]:
         """Within the groups; and across them too, if they take turns in one sequence."""
-        times = np.arange(subject.size) if subject.times is None else subject.times
+        time = subject.design.time or Time("time", np.arange(subject.size, dtype=float))
+        is_on_a_grid = time.grid_step is not None
+        times = time.steps if is_on_a_grid else time.ranks
         series = np.zeros(subject.size, int) if subject.series is None else subject.series
-        overall = Timeline(times, series)
+        overall = Timeline(times, series, is_on_a_grid=is_on_a_grid)
         grouped = [
-            Timeline(times, (grouping.codes + 1) * subject.size + series, grouping.name)
+            Timeline(
+                times, (grouping.codes + 1) * subject.size + series, grouping.name, is_on_a_grid
+            )
             for grouping in subject.groupings
             if not grouping.is_an_axis
         ]

@@ -8,6 +8,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.local_means import LocalMeans
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import FITTED, ScoreComponent
+from acss_ppl.model.design.variables import Time
 from acss_ppl.model.structure.kinds import Family
 
 ANOTHER_LINK = "Try another link, or look for a missing term."
@@ -60,11 +61,13 @@ def gaps_of(
     return evidence.deviations, ""
 
 
-def near(name: str, means: LocalMeans, knot: int) -> str:
+def near(name: str, means: LocalMeans, time: Time | None, knot: int) -> str:
     """Such as "where age is near 40"."""
     value = means.knots[knot]
     others = np.delete(means.knots, knot)
     text = apart(value, others[np.abs(others - value).argmin()] if others.size else 0.0)[0]
+    if time is not None and name == time.name:
+        text = time.moment_in_words(value) or text
     if name == FITTED:
         return f"where the fit is {'' if means.is_discrete else 'near '}{text}"
     if np.array_equal(means.knots, [0, 1]) and name.endswith("]"):

@@ -22,6 +22,8 @@ from acss_ppl.independence.options import Options
 from acss_ppl.independence.regression.glm import Logit
 from acss_ppl.independence.regression.selection import drawn_for, largest_active_set
 from acss_ppl.independence.regression.splines import bends
+from acss_ppl.model.design.design import Design, ModelTerm
+from acss_ppl.model.design.terms import Term
 from acss_ppl.model.residuals.marginals import gaussian_marginals
 from acss_ppl.results.result import Result
 
@@ -338,7 +340,8 @@ class _Check:
         columns = covariates.matrix[:, is_used & ~covariates.is_bend]
         if with_fitted:
             columns = np.column_stack([self.target.marginals.mean, columns])
-        context = Context(self.target.layout, gaussian_marginals(np.zeros(n), np.ones(n)), known)
+        design = Design(n, terms=(ModelTerm(Term(), known),))
+        context = Context(self.target.layout, gaussian_marginals(np.zeros(n), np.ones(n)), design)
         return context.given(Given(covariates=columns))
 
     def locate(self, name: str, view: int) -> int | None:

@@ -1,1 +1,1 @@
-"""Finds the wider model that the data ask for, builds it, and shows what that changes."""
+"""`mend`: a search over expansions, and what it does to the estimates."""

@@ -19,6 +19,7 @@ from acss_ppl.checks.ranks import Ranking, distances
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import ANOTHER_LINK, apart
+from acss_ppl.model.design.collinearity import collinearity_in_words
 from acss_ppl.model.residuals.arrays import ResidualArrays
 
 FLAG_LEVEL = 0.05
@@ -165,6 +166,11 @@ class Findings:
             "Pass those that matter first in covariates=."
             for names, rows in labels.items()
         ]
+
+    def collinearity(self) -> list[str]:
+        """Return a sentence for each response whose coefficients the data cannot tell apart."""
+        sentences = (collinearity_in_words(subject.design) for subject in self.subjects.values())
+        return list(dict.fromkeys(filter(None, sentences)))
 
     def table(self) -> pd.DataFrame:
         rest = sorted((r for r in self.rows if not r.is_flagged), key=lambda r: r.ranking.pvalue)

@@ -341,6 +341,7 @@ class Report(PlainText):
         notes = [
             *(self._impact_in_words() if is_of_the_likelihood else ()),
             *self._priors_in_words(),
+            *self.findings.collinearity(),
             *self.findings.notes(),
             *self.assumptions,
         ]

@@ -12,7 +12,7 @@ import numpy as np
 from acss_ppl.base.arrays import Array, generic_direction
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.given import Columns
+from acss_ppl.checks.given import GivenVariables
 from acss_ppl.checks.reference_set import ReferenceSet, pieces_of
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.samplers.chain import Stats
@@ -46,7 +46,7 @@ class CopySample:
     """Summaries along diagnostic chains, of shape (chains, draws). Run when first asked for."""
     doubts: Callable[[Array], list[str]] = lambda weights: []
     """Reasons not to trust a test of weightsᵀx. A file does not hold them."""
-    columns: Columns = field(default_factory=Columns)
+    columns: GivenVariables = field(default_factory=GivenVariables)
     """Those that the user passed when the copies were made."""
     level_copies: Callable[[], ReferenceSet | None] = lambda: None
     """That of the `Target`. It and the next are made when first asked for."""

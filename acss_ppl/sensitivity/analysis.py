@@ -170,7 +170,7 @@ class Sensitivity:
 
     @cached_property
     def _influential_subset(self) -> InfluentialSubset | None:
-        design = self._context.model_covariates[self._first_entries]
+        design = self._context.design.matrix[self._first_entries]
         try:
             with refitting():
                 return influential_subset(self._deletion, design)
@@ -217,7 +217,7 @@ class Sensitivity:
         The codes are None where the model's own groups must serve.
         """
         context = self._context
-        columns = context.columns
+        columns = context.columns.design
         allows_for = tuple(g.name for g in context.whole.groupings if g.is_modelled)
         codes = None
         if columns.groupings:
@@ -226,8 +226,11 @@ class Sensitivity:
             )
             codes = coarsest_with_enough_groups.codes
             allows_for = (coarsest_with_enough_groups.name,)
-        elif columns.times is not None and not context.has_fitted_effects:
-            codes = _stretches(columns.times)
+        elif allows_for and self._model is not None and not self._model.hierarchy.groupings:
+            modelled = (g for g in context.whole.groupings if g.is_modelled)
+            codes = min(modelled, key=lambda grouping: len(grouping.labels)).codes
+        elif columns.time is not None and not context.has_fitted_effects:
+            codes = _stretches(columns.time.ranks)
         elif columns.locations is not None and not context.has_fitted_effects:
             codes = _tiles(columns.locations)
         if codes is None or codes.max() + 1 < MIN_CLUSTERS:

@@ -38,6 +38,7 @@ class Estimates:
 
     def __init__(self, hierarchy: Hierarchy, integrates: bool) -> None:
         """Latent values count as top-level unless the fit `integrates` them out."""
+        self._hierarchy = hierarchy
         self._likelihood = hierarchy.likelihood
         self.places = np.flatnonzero(~(hierarchy.is_latent & integrates))
         if not self.places.size:
@@ -51,7 +52,7 @@ class Estimates:
 
     def at(self, theta: Array) -> Array:
         """Return T(θ), of shape (m,)."""
-        values = self._likelihood.natural(theta)
+        values = self._hierarchy.reported(theta)
         return np.concatenate([values[variable.name].ravel() for variable in self._variables])
 
     def jacobian(self, theta: Array) -> Array:

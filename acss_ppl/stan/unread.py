@@ -28,13 +28,14 @@ from acss_ppl.base.progress import forecast, progress
 from acss_ppl.engine.tape.stanli_runtime import fewest_threads, load
 from acss_ppl.model.adapters.interface import AtDraw, Simulable, Values, layout_of, smallest_first
 from acss_ppl.model.adapters.recurrence import ReadsLaterRows, closed, steps_of
+from acss_ppl.model.design.design import design_of
+from acss_ppl.model.design.reading import covariates_in
 from acss_ppl.model.guards.derived import is_made_from
 from acss_ppl.model.guards.suspicions import predicts_itself
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.posterior.chains import SAMPLING, SKIPPING, RunOptions, seed_from
 from acss_ppl.model.posterior.named import NamedDraws
 from acss_ppl.model.reading.languages import STAN
-from acss_ppl.model.structure.covariates import ModelCovariates, from_arrays
 from acss_ppl.model.structure.structure import Structure
 from acss_ppl.stan import runtime
 from acss_ppl.stan.data import declared_bounds
@@ -415,18 +416,13 @@ class UnreadProgram(Simulable):
         for name, matrix in ((k, v) for k, v in arrays.items() if k not in vectors):
             if matrix.shape[1] < min(len(matrix), _MOST_COLUMNS):
                 vectors |= {f"{name}[:, {k}]": column for k, column in enumerate(matrix.T, 1)}
-        columns = from_arrays(vectors, layout)
-        causes = {
-            name: cause for name, values in columns.items() if (cause := self._made_from(values))
-        }
-        named = {name: values for name, values in columns.items() if name not in causes}
-        is_used = {name: name.split("[")[0] in used for name in columns}
-        fitted = np.array([v for name, v in named.items() if is_used[name]]).reshape(
-            -1, layout.size
-        )
+        columns = covariates_in(vectors, layout)
+        causes = {c.name: cause for c in columns if (cause := self._made_from(c.values))}
+        covariates = [column for column in columns if column.name not in causes]
+        is_used = {column.name: column.name.split("[")[0] in used for column in columns}
         return Structure(
-            ModelCovariates(fitted.T, named),
-            {name: values.astype(int) for name, values in from_arrays(indices, layout).items()},
+            design_of(covariates, [is_used[c.name] for c in covariates], layout.size),
+            {index.name: index.values.astype(int) for index in covariates_in(indices, layout)},
             self._latent_names(),
             tuple(
                 NoVerdict(

@@ -22,6 +22,7 @@ from acss_ppl.checks.context import Context
 from acss_ppl.checks.given import read_given
 from acss_ppl.checks.statistic import Statistic
 from acss_ppl.model.adapters.interface import Simulable
+from acss_ppl.model.design.design import Design, design_of
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.residuals.marginals import gaussian_marginals
 from acss_ppl.studies.digests import GRAPH, Digest, digests
@@ -154,7 +155,7 @@ def _value_of(statistic: Statistic, x: Array, layout: Layout) -> float:
     """A statistic that asks for `fitted` gets a stand-in: halfway from each value to its variable's mean."""
     means = np.concatenate([np.full(block.size, x[block.span].mean()) for block in layout.blocks])
     marginals = gaussian_marginals((x + means) / 2, np.ones(x.size))
-    context = Context(layout, marginals, np.zeros((x.size, 0)))
+    context = Context(layout, marginals, Design(x.size))
     return statistic(x[None], layout, lambda: context, what="")[0]
 
 
@@ -193,14 +194,16 @@ def _projected_columns(study: Study) -> Probe:
         table = read_table(given.covariates, "covariates", frame=frame)
         in_order = sorted(table, key=lambda c: not c.is_missing.any() and c.is_categorical)
         given = replace(given, covariates=replace(table, columns=tuple(in_order)))
-    columns = read_given(given, study.read_model.layout, frame, (), None)
+    columns = read_given(given, study.read_model.layout, frame, (), None).design
     projections: Probe = {"covariates": [], "groups": [], "order": []}
     if columns.covariates:
-        projections["covariates"] = _projected(np.column_stack(list(columns.covariates.values())))
+        projections["covariates"] = _projected(
+            design_of(columns.covariates, [True] * len(columns.covariates), columns.size).matrix
+        )
     if columns.groupings:
         projections["groups"] = _projected(pd.factorize(columns.groupings[0].codes)[0])
-    if columns.times is not None:
-        projections["order"] = _projected(np.argsort(columns.times, kind="stable"))
+    if columns.time is not None:
+        projections["order"] = _projected(np.argsort(columns.time.ranks, kind="stable"))
     return projections
 
 

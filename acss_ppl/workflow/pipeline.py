@@ -16,7 +16,7 @@ from acss_ppl.base.errors import ModelError, NoVerdict, reasons_for_no_verdict
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.context import Context, Given
-from acss_ppl.checks.given import NOTHING_GIVEN, Columns
+from acss_ppl.checks.given import NOTHING_GIVEN, GivenVariables
 from acss_ppl.checks.reference_set import ReferenceSet
 from acss_ppl.checks.statistic import Linear, Statistic
 from acss_ppl.conditioning.density.fitted import FittedDensity
@@ -41,7 +41,7 @@ from acss_ppl.workflow.obstacles import cannot_condition
 DEFAULT_ESTIMATOR = MAP()
 MOST_BYTES_KEPT = 16e9
 """A call that would keep more bytes of copies is refused before it can exhaust the memory."""
-_NO_COLUMNS = Columns()
+_NO_COLUMNS = GivenVariables()
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +147,7 @@ def draw_copies(
     seed: int,
     progressbar: bool,
     instead_of_keeping: Callable[..., None] | None = None,
-    columns: Columns = _NO_COLUMNS,
+    columns: GivenVariables = _NO_COLUMNS,
 ) -> Copies:
     """Draw copies of a conditioned data set. After a failed fit, each of them is the data.
 

@@ -1,6 +1,8 @@
 """No column that was made from the response is held fixed."""
 
+import bambi as bmb
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
@@ -40,8 +42,8 @@ def test_the_models_own_time_is_kept_though_a_growth_curve_follows_it():
     days = np.arange(60.0)
     model = model_of(lambda: pm.Normal("y", pm.Normal("rate") * days, 0.1, observed=days + 0.1 * Y))
     columns = columns_of(model, covariates={"days": days}, order=days)
-    assert list(columns.covariates) == ["days"]
-    assert columns.times is not None
+    assert list(columns.design.values) == ["days", "time"]
+    assert columns.design.time is not None
 
 
 def test_a_rate_made_with_the_models_exposure_is_left_out(rng):
@@ -49,7 +51,7 @@ def test_a_rate_made_with_the_models_exposure_is_left_out(rng):
     cases = rng.poisson(2 * years)
     model = model_of(lambda: pm.Poisson("y", pm.HalfNormal("rate", 5) * years, observed=cases))
     columns = columns_of(model, covariates={"rate": cases / years, "age": Y})
-    assert list(columns.covariates) == ["age"]
+    assert list(columns.design.values) == ["age"]
 
 
 def test_a_censoring_flag_is_left_out_also_by_saved_copies(rng, tmp_path):
@@ -65,3 +67,18 @@ def test_a_censoring_flag_is_left_out_also_by_saved_copies(rng, tmp_path):
     copies = acss.load(tmp_path / "copies.nc")
     with_the_flag = copies.test("trend", covariates=frame)
     assert with_the_flag.statistic == copies.test("trend", covariates={"age": Y}).statistic
+
+
+@pytest.mark.parametrize("summary", ["mean", "median", "sum", "std"])
+def test_a_summary_of_the_response_in_groups_is_left_out(summary):
+    groups = np.arange(60) % 6
+    made = pd.Series(Y).groupby(groups).transform(summary).to_numpy()
+    columns = columns_of(normal_model(Y), covariates={"made": made, "size": groups**2.0})
+    assert list(columns.design.values) == ["size"]
+
+
+def test_the_counts_of_a_table_are_left_out():
+    table = pd.DataFrame({"y": [0, 1, 2, 3] * 2, "x": [0] * 4 + [1] * 4})
+    table["n"] = [30, 22, 9, 2, 14, 25, 17, 6]
+    counted = acss.Counted(bmb.Model("y ~ 1", table, family="poisson"), "n")
+    assert list(columns_of(counted, covariates=["x", "n"]).design.values) == ["x"]

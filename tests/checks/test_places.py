@@ -12,9 +12,10 @@ from acss_ppl.checks.battery.frequencies import Frequencies
 from acss_ppl.checks.battery.group_variances import GroupVariances
 from acss_ppl.checks.battery.varying_shape import VaryingShape
 from acss_ppl.checks.canvas import Canvas
-from acss_ppl.checks.given import Grouping
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
+from acss_ppl.model.design.design import Design
+from acss_ppl.model.design.variables import Grouping
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.structure.kinds import Family
 
@@ -23,7 +24,7 @@ N_ROWS = 1200
 GROUPS = Grouping("site", np.arange(N_ROWS) % 30, tuple(f"s{k}" for k in range(30)))
 
 
-def subject_with(family=None, fitted=0.0, **parts):
+def subject_with(family=None, fitted=0.0, groupings=(), covariates=(), **parts):
     return CheckedResponse(
         name="y",
         family=family or Family(has_jumps=False),
@@ -31,8 +32,7 @@ def subject_with(family=None, fitted=0.0, **parts):
         fitted=np.broadcast_to(fitted, N_ROWS),
         scale=np.ones(N_ROWS),
         fit_varies=True,
-        known=np.zeros((N_ROWS, 0)),
-        covariates={},
+        design=Design(N_ROWS, covariates, groupings=groupings),
         label_of=str,
         **parts,
     )

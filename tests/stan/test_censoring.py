@@ -8,7 +8,6 @@ from scipy import stats
 import acss_ppl as acss
 from acss_ppl.engine.graphs.graphs import detached, evaluate
 from acss_ppl.model.adapters.dispatch import read
-from acss_ppl.model.structure.covariates import model_covariates
 from tests.stan.programs import DATA, N, code_of, kinds_of, program
 from validation.gallery.stan import unread
 
@@ -102,8 +101,8 @@ def test_a_tail_of_something_else_adds_no_censored_row(statements, parameters):
 )
 def test_the_censoring_flag_is_no_covariate_however_the_branches_are_spelled(censored, seen):
     statement = BY_FLAG.format(f"weibull_lccdf(t[n] | {censored})", f"t[n] ~ weibull({seen})")
-    covariates = model_covariates(read(program(statement)).hierarchy.likelihood)
-    assert list(covariates.named) == ["x"] * ("x" in seen.replace("exp", ""))
+    (found,) = read(program(statement)).hierarchy.designs.values()
+    assert list(found.design.by_name) == ["x"] * ("x" in seen.replace("exp", ""))
 
 
 @pytest.mark.parametrize(

@@ -171,7 +171,7 @@ def test_a_lag_that_is_passed_as_data_gets_a_warning_and_a_groups_covariate_is_s
     ).structure()
     assert isinstance(structure.warnings[0], NoVerdict)
     assert "'x', which repeats earlier values" in structure.warnings[0]
-    np.testing.assert_array_equal(structure.covariates.named["len[g]"], np.take(w, SHARED["g"] - 1))
+    np.testing.assert_array_equal(structure.design.values["len[g]"], np.take(w, SHARED["g"] - 1))
 
 
 def test_time_may_run_along_a_later_axis(rng):

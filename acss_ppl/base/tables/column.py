@@ -124,6 +124,12 @@ class Column:
             )
         return as_floats(quantities)
 
+    @property
+    def holds_dates(self) -> bool:
+        """Whether its cells are dates or times of day, or text that spells them."""
+        quantities = self._parsed if self._quantities is None else self._quantities
+        return quantities is not None and quantities.dtype.kind == "M"
+
     def categories(self) -> tuple[Array, tuple[Any, ...]]:
         """Return a code for each row, from 0, and the label of each code. Any column can be read so."""
         return self._categories

@@ -29,7 +29,7 @@ class CategorySlopes(Projection):
         return self.subject.known[:, :0]
 
     def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
-        return self.subject.varying_covariates
+        return self.subject.covariates
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         if self.subject.family.kind == "ordinal":

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from acss_ppl.checks.contrasts import BetweenGroups
-from acss_ppl.checks.given import Grouping
 from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.model.design.variables import Grouping
 
 
 class GroupMeans(BetweenGroups):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import combinations, product
+from itertools import product
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.check import MINOR
 from acss_ppl.checks.projection import Place, Projection
 from acss_ppl.checks.residuals import ResponseResiduals
-from acss_ppl.checks.response import CheckedResponse, ScoreComponent, first_terms
+from acss_ppl.checks.response import CheckedResponse, ScoreComponent, columns_by_name
 from acss_ppl.checks.words import figure, gaps_of
+from acss_ppl.model.design.candidates import MAX_IN_PRODUCTS, products
+from acss_ppl.model.design.terms import LOG, Component, Term
 
-_MOST_INTERACTING, _MOST_LEVELS_INTERACTING = 10, 12
-"""The first so many covariates make 45 pairs. A factor is one, and acts through its commonest levels."""
+_MAX_LEVELS = 12
+"""A factor acts in a product through its commonest levels."""
 
 
 class Interaction(Projection):
@@ -25,27 +27,46 @@ class Interaction(Projection):
 
     @classmethod
     def applies(cls, subject: CheckedResponse) -> bool:
-        return len(subject.terms) > 1 and subject.family.kind != "latent"
+        return len(subject.searched) > 1 and subject.family.kind != "latent"
 
     def wholes(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
         return iter(())
 
-    @cached_property
-    def _search(self) -> tuple[list[dict[str, Array]], list[str]]:
-        return first_terms(self.subject.terms, _MOST_INTERACTING, _MOST_LEVELS_INTERACTING)
-
     @property
     def skipped(self) -> list[str]:
-        return self._search[1]
+        beyond = [covariate.name for covariate in self.subject.searched[MAX_IN_PRODUCTS:]]
+        return beyond + self.subject.skipped_covariates
+
+    def _columns(self, component: Component) -> dict[str, Array]:
+        columns = columns_by_name(self.subject.design.by_name[component.variable], _MAX_LEVELS)
+        if component.function == LOG:
+            return {name: np.log(values) for name, values in columns.items()}
+        return columns
+
+    @cached_property
+    def _products(self) -> dict[tuple[str, str], tuple[Term, Array, Array]]:
+        """By the names of two columns: the term that their product belongs to, and both columns."""
+        pairs = {}
+        for term in products(self.subject.design):
+            one, other = map(self._columns, term.components)
+            for (a, first), (b, second) in product(one.items(), other.items()):
+                pairs[a, b] = term, first, second
+        return pairs
+
+    def term_at(self, judged_on: ResponseResiduals) -> Term:
+        """Return the product that the data call for most."""
+        first, second = self.places[self.worst(judged_on)].names
+        return self._products[first, second][0]
 
     def known(self) -> Array:
-        columns = [values for term in self._search[0] for values in term.values()]
+        terms = products(self.subject.design)
+        components = dict.fromkeys(component for term in terms for component in term.components)
+        columns = [values for each in components for values in self._columns(each).values()]
         return np.column_stack([self.subject.known, *columns])
 
     def candidates(self, channel: ScoreComponent) -> Iterator[tuple[tuple[str, ...], Array]]:
-        for one, other in combinations(self._search[0], 2):
-            for (a, first), (b, second) in product(one.items(), other.items()):
-                yield (a, b), (first - first.mean()) * (second - second.mean())
+        for names, (_, first, second) in self._products.items():
+            yield names, (first - first.mean()) * (second - second.mean())
 
     def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         place = self.places[self.worst(judged_on)]

@@ -52,7 +52,7 @@ class TimeVaryingEffect(UnequalVariance):
         super().__init__(subject)
 
     def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
-        return self.subject.varying_covariates
+        return self.subject.covariates
 
     def shapes(self, values: Array, ranks: object) -> list[Array]:
         return [values - values.mean(axis=-1, keepdims=True)]
@@ -96,7 +96,7 @@ class TimeVaryingEffect(UnequalVariance):
 
     def draw(self, canvas: Canvas) -> None:
         (worst,), parts = self.place_on(canvas).names, {}
-        for name, values in canvas.subject.varying_covariates.items():
+        for name, values in canvas.subject.covariates.items():
             for side, rows in halves(values).items():
                 parts[name, side] = curves_of(canvas.evidence, rows)
         curves = [each for _, each in parts.values()]

@@ -37,7 +37,7 @@ class VaryingShape(Projection):
         ]
 
     def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
-        return self.subject.varying_covariates
+        return self.subject.covariates
 
     def known(self) -> Array:
         return self.subject.known[:, :0]

@@ -15,7 +15,7 @@ class VaryingSlopes(BetweenGroups):
 
     def weights(self, used: Array, codes: Array) -> dict[str, Array]:
         found = {}
-        for name, column in self.subject.varying_covariates.items():
+        for name, column in self.subject.covariates.items():
             values = column[used]
             centred = values - (np.bincount(codes, values) / np.bincount(codes))[codes]
             found[name] = np.where(np.abs(centred) > 1e-9 * np.abs(values).max(), centred, 0)

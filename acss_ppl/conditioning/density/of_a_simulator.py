@@ -7,7 +7,6 @@ a working model stands in for it: Σᵢ zᵢ, Σᵢ zᵢcᵢ for each covariate 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,12 +20,13 @@ from acss_ppl.checks.given import read_given
 from acss_ppl.checks.response import standardise
 from acss_ppl.conditioning.density.simulated import SimulatedCopies
 from acss_ppl.model.adapters.interface import Simulable, Values
+from acss_ppl.model.design.design import Design, ModelTerm, design_of
+from acss_ppl.model.design.terms import Term
 from acss_ppl.model.guards.guards import are_whole
 from acss_ppl.model.reading.layout import Block
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.residuals.marginals import Marginals, simulated_marginals
 from acss_ppl.model.residuals.scores import scores_among, zeros_among
-from acss_ppl.model.structure.covariates import ModelCovariates
 from acss_ppl.model.structure.kinds import Family
 from acss_ppl.sensitivity.conflict import PriorConflict
 
@@ -65,17 +65,15 @@ class OfASimulator(SimulatedCopies):
         """The covariates that were `given` serve a model that cannot name its own."""
         super().__init__(model.layout, model.observed, rng)
         structure = model.structure()
-        covariates = read_given(given, self.layout, structure.frame, (), self.observed).covariates
+        passed = read_given(given, self.layout, structure.frame, (), self.observed).design
         at = model.at(values)
         self._at = at
         self.details = {"notes": list(at.notes)}
         count = int(np.clip(_NUMBERS // self.layout.size, _FEWEST_DRAWS, _MOST_DRAWS))
         self._draws = self.simulate(self.private_rng("marginals"), count)
         self.layout = replace(self.layout, blocks=tuple(map(self._typed, self.layout.blocks)))
-        self.covariates = structure.covariates or ModelCovariates(
-            self._in_the_mean(covariates or {}), {}
-        )
-        self.structure = replace(structure, covariates=self.covariates)
+        self._design = structure.design or self._design_among(passed)
+        self.structure = replace(structure, design=self._design)
         self._usable = np.zeros(0, bool)
         self.warnings = [*at.warnings, *structure.warnings, *self._if_not_counts()]
         if at.score is not None:
@@ -198,9 +196,16 @@ class OfASimulator(SimulatedCopies):
             zero_chances=zeros,
         )
 
-    def _in_the_mean(self, covariates: Mapping[str, Array]) -> Array:
-        """The columns that the simulated mean follows, on the scale where it follows them best."""
-        size, columns = self.layout.size, list(covariates.values())[:_MOST_STAND_INS]
+    def _design_among(self, passed: Design) -> Design:
+        """Return the design of a model that names no variables, from those that were passed."""
+        size = self.layout.size
+        every_column = design_of(passed.covariates, [True] * len(passed.covariates), size).matrix
+        return Design(size, terms=(ModelTerm(Term(), self._in_the_mean(every_column)),))
+
+    def _in_the_mean(self, matrix: Array) -> Array:
+        """Return the columns that the simulated mean follows, on the scale where it follows them best."""
+        size = self.layout.size
+        columns = list(matrix.T[:_MOST_STAND_INS])
         if not 0 < len(columns) < size / 2:
             return np.zeros((size, 0))
         mean, design = self._draws.mean(axis=0), standardise(np.array(columns, float)).T
@@ -237,7 +242,7 @@ class OfASimulator(SimulatedCopies):
                 else (residuals.low[:, span] + residuals.high[:, span]) / 2
             )
             along = np.column_stack(
-                [np.ones(block.size), self.covariates.fitted[span, :_MOST_STAND_INS]]
+                [np.ones(block.size), self._design.matrix[span, :_MOST_STAND_INS]]
             )
             scores.append(z @ along)
             if not block.is_discrete or "overdispersed" in family.traits:

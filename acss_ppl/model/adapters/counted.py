@@ -7,6 +7,7 @@ generating data. So the model is declared again on the expanded rows, and that m
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ class Counted(Foreign):
 
     def opened(self) -> Source:
         """Return the model of the expanded rows."""
-        return as_source(self._model)
+        return replace(as_source(self._model), counts=np.bincount(self.rows)[self.rows])
 
 
 def _rows_of(counts: Any, size: int) -> Array:

@@ -24,6 +24,8 @@ from acss_ppl.engine.graphs.graphs import array_of, detached, evaluate, part_of,
 from acss_ppl.engine.tape import RandomSource, Tape, lower
 from acss_ppl.model.adapters.interface import AtDraw, Simulable, Values, layout_of, smallest_first
 from acss_ppl.model.adapters.recurrence import closed
+from acss_ppl.model.design.design import stacked
+from acss_ppl.model.design.reading import covariates_in, read_design
 from acss_ppl.model.guards.refusal import refuse
 from acss_ppl.model.guards.suspicions import lag_as_covariate
 from acss_ppl.model.guards.tail_terms import rows_in_potentials
@@ -35,7 +37,6 @@ from acss_ppl.model.posterior.named import NamedDraws, read_draws
 from acss_ppl.model.reading import declaration
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.reading.source import Source, as_source
-from acss_ppl.model.structure.covariates import covariates_in, from_arrays
 from acss_ppl.model.structure.structure import Structure
 
 _N_DRAWS = 400
@@ -200,9 +201,10 @@ class UnreadModel(Simulable):
 
     def refuse_a_lag(self) -> None:
         """Raise if one of the model's covariates repeats earlier values of the response."""
-        covariates = self.structure().covariates
-        if covariates is not None and covariates.named:
-            columns = np.column_stack(list(covariates.named.values()))
+        design = self.structure().design
+        covariates = [] if design is None else design.covariates
+        if numbers := [c.values for c in covariates if not c.is_attribute]:
+            columns = np.column_stack(numbers)
             refuse(lag_as_covariate(columns, self.observed, self.layout.names))
 
     def _with_doubts(self, at: AtDraw, values: Values) -> AtDraw:
@@ -274,7 +276,8 @@ class UnreadModel(Simulable):
         return lower([total], {self._x: self.observed, theta: point})
 
     def structure(self) -> Structure:
-        found = covariates_in(self.source, self.layout)
+        blocks = self.layout.blocks
+        design = stacked([read_design(self.source, self.layout, b).design for b in blocks])
         inputs = {
             given.name or f"the covariates of {rv.name}": evaluate([given])[0]
             for rv in self._free
@@ -282,10 +285,9 @@ class UnreadModel(Simulable):
             for given in rv.owner.op.dist_params(rv.owner)
             if given.type.ndim == 2
         }
-        named = found.named | from_arrays(inputs, self.layout)
-        return Structure(
-            replace(found, named=named), latent_names=self.unjudged, frame=self.source.frame
-        )
+        others = [c for c in covariates_in(inputs, self.layout) if c.name not in design.by_name]
+        design = replace(design, covariates=(*design.covariates, *others))
+        return Structure(design, latent_names=self.unjudged, frame=self.source.frame)
 
 
 def _constants(outputs: Sequence[Graph]) -> list[Array]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 from scipy import special
@@ -98,6 +99,25 @@ def _are_ranges_of(codes: Array, response: Array, known: Sequence[Array]) -> boo
     if not is_monotone_in(mean_by_label(response), response, counts.size):
         return False
     return not any(is_line_in(mean_by_label(column), column) for column in known)
+
+
+def is_a_group_summary(values: Array, response: Array, known: Sequence[Array]) -> bool:
+    """Tell whether a column holds the response's mean, median, sum or spread in groups of rows.
+
+    The groups are the rows that share a value of the column, so they need not be known.
+    """
+    distinct, codes = np.unique(values, return_inverse=True)
+    if not 1 < distinct.size < values.size or any(is_line_in(values, own) for own in known):
+        return False
+    by_group = pd.Series(response).groupby(codes)
+    for summary in (by_group.mean, by_group.median, by_group.sum, by_group.std):
+        of_groups = summary().fillna(0).to_numpy()
+        # Any two points lie on a line, and three may by chance where all are whole numbers.
+        if distinct.size > 3 and is_line_in(of_groups[codes], values):
+            return True
+        if np.allclose(of_groups, distinct, rtol=1e-9, atol=0) and np.any(distinct % 1):
+            return True
+    return False
 
 
 def refuse_reading_the_data(model: pm.Model, name: str) -> None:

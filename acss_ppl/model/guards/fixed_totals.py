@@ -14,11 +14,11 @@ from scipy import stats
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.families import family_of
+from acss_ppl.model.guards.constant_columns import constant_columns
 from acss_ppl.model.guards.exposure import rate_and_exposures
 from acss_ppl.model.guards.refusal import Refusal
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.layout import Block
-from acss_ppl.model.structure.covariates import constant_columns
 from acss_ppl.model.structure.latents import grouping_of
 
 _FALSE_ALARM_RATE = 1e-4

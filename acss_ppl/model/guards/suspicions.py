@@ -12,6 +12,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import NoVerdict, listed
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of, read_by
+from acss_ppl.model.guards.constant_columns import constant_columns
 from acss_ppl.model.guards.derived import is_line_in
 from acss_ppl.model.guards.guards import are_whole
 from acss_ppl.model.guards.refusal import Refusal
@@ -19,7 +20,6 @@ from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.censoring import follows_the_data
 from acss_ppl.model.reading.declaration import CENSORING_FORM
 from acss_ppl.model.reading.support import Support
-from acss_ppl.model.structure.covariates import constant_columns
 
 _LONGEST_LAG = 12
 """A year of monthly data."""

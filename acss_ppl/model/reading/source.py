@@ -18,9 +18,11 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.compat import bambi_parameters
+from acss_ppl.base.compat import bambi_intercepts, bambi_parameters
 from acss_ppl.base.errors import ModelError
 from acss_ppl.engine.graphs.graphs import evaluate
+from acss_ppl.model.design.formulae import columns_of_formulas
+from acss_ppl.model.design.matching import Dictionary
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.reading.plain import plain_model
 from acss_ppl.model.reading.view import DataView
@@ -66,8 +68,8 @@ class Source:
     model: pm.Model
     frame: pd.DataFrame | None = None
     """The rows of a Bambi model's data that it uses."""
-    terms: dict[str, Array] = field(default_factory=dict)
-    """Its predictors by name, where the graph does not tell them: a Bambi model's, or a mended one's."""
+    formula_columns: Dictionary | None = None
+    """The variables of a Bambi model's formulas, and the columns that are made of them."""
     values: dict[Any, Array] = field(default_factory=dict)
     """The model's arrays as they were when it was given, whatever is done to them later."""
     bambi: Any = None
@@ -77,6 +79,10 @@ class Source:
     """How it was read, where the user should know that."""
     program: Program | None = None
     """The Stan program that it was read from, if any."""
+    centred_intercepts: dict[str, tuple[list[str], Array]] = field(default_factory=dict)
+    """For each intercept that Bambi samples at the predictors' means: those terms, and the means."""
+    counts: Array | None = None
+    """If the model was declared on a table of counts: for each expanded row, the count of its own."""
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"bambi": None}
@@ -142,7 +148,13 @@ def as_source(model: Any) -> Source:
             frame = frame.dropna(subset=designs[0].data.columns)
         notes = tuple(filter(None, (_coding(built, rv, frame) for rv in built.observed_RVs)))
         return Source(
-            built, frame, _predictors(designs, frame), _arrays_of(built), model, (), notes
+            built,
+            frame,
+            columns_of_formulas(designs, frame),
+            _arrays_of(built),
+            model,
+            notes=notes,
+            centred_intercepts=bambi_intercepts(model),
         )
     if isinstance(
         getattr(model, "model", None), pm.Model
@@ -176,28 +188,3 @@ def _arrays_of(model: pm.Model) -> dict[Any, Array]:
         and isinstance(variable.type, pt.TensorType)
         and variable.type.ndim
     }
-
-
-def _predictors(designs: list[Any], frame: pd.DataFrame) -> dict[str, Array]:
-    """Each simple term's columns. A spline or an interaction is known by the variables in it."""
-    columns: dict[str, Array] = {}
-    within: set[str] = set()
-    shown: set[str] = set()
-    for design in designs:
-        for term in design.common.terms.values() if design.common is not None else ():
-            # Not from the design matrix: Bambi drops an ordinal model's intercept from it, and
-            # leaves the other terms' slices where they were.
-            values = np.asarray(term.data, float).reshape(len(design.data), -1)
-            is_simple = term.kind == "categoric" or (
-                term.kind != "interaction" and values.shape[1] == 1
-            )
-            if is_simple and term.kind != "intercept":
-                columns |= dict(zip(term.labels, values.T, strict=False))
-                shown |= term.var_names
-            within |= term.var_names
-        for term in design.group.terms.values() if design.group is not None else ():
-            within |= term.expr.var_names
-    for name in frame.columns:
-        if name in within - shown and pd.api.types.is_numeric_dtype(frame[name]):
-            columns[name] = frame[name].to_numpy(float)
-    return columns

@@ -1,9 +1,10 @@
-"""The upper storeys of a model: its latent variables, their groups, and draws of them given the rest."""
+"""A model's latent variables: their groups, and draws of them given the other parameters."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 
@@ -21,6 +22,7 @@ from acss_ppl.engine.graphs.derivatives import Graph, gradient
 from acss_ppl.engine.graphs.graphs import detached, part_of, read_by
 from acss_ppl.engine.tape import RandomSource, Tape, lower
 from acss_ppl.engine.tape.reach import reach
+from acss_ppl.model.design.reading import Membership, ReadDesign, read_design
 from acss_ppl.model.families import is_series
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.structure.latents import RowGroups, find_latents, grouping_of, parents_of
@@ -52,6 +54,41 @@ class Hierarchy:
         return {name: grouping for name, grouping in found.items() if grouping is not None}
 
     @cached_property
+    def designs(self) -> dict[str, ReadDesign]:
+        """The design of each tested variable, by its name."""
+        source, layout = self.likelihood.source, self.likelihood.layout
+        return {b.name: read_design(source, layout, b, self.latents) for b in layout.blocks}
+
+    def membership(self, name: str) -> Membership | None:
+        """Return which entry of a latent vector each tested entry uses, as the model's indices say.
+
+        Unlike `groupings`, this also holds where the effects sum to zero, or where a row has several.
+        """
+        layout = self.likelihood.layout
+        shape = self.likelihood.natural(self.likelihood.start)[name].shape
+        codes = np.full(layout.size, -1)
+        membership = None
+        for block in layout.blocks:
+            own = self.designs[block.name].memberships.get(name)
+            if own is not None and len(shape) == 1 and own.codes.max() < shape[0]:
+                membership = own
+                codes[block.span] = own.codes
+        return None if membership is None else replace(membership, codes=codes)
+
+    def reported(self, theta: Array) -> dict[str, Array]:
+        """Return each variable's value at θ as the user's own fit reports it.
+
+        Bambi samples an intercept at the means of the predictors, and reports it at zero.
+        """
+        values = self.likelihood.natural(theta)
+        for name, (terms, means) in self.likelihood.source.centred_intercepts.items():
+            if values.keys() >= {name, *terms}:
+                shape = values[name].shape
+                slopes = np.concatenate([values[term].reshape(-1, *shape) for term in terms])
+                values[name] = values[name] - np.tensordot(means, slopes, 1)
+        return values
+
+    @cached_property
     def tested(self) -> list[str]:
         """Pooled effects and series, which describe the data. Spline weights and the like are a prior."""
         names: list[str] = []
@@ -61,6 +98,7 @@ class Hierarchy:
                 or latent.is_series
                 or isinstance(self._graphs.sources[name].owner.op, ZeroSumNormalRV)
                 or any(name in self.latents[child].parents for child in names)
+                or self.membership(name) is not None
             )
             is_large = math.prod(latent.parameter.shape) >= _FEWEST_TO_TEST
             is_continuous = not latent.parameter.is_discrete

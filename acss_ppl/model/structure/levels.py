@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
@@ -31,6 +32,8 @@ class LatentVariable:
     """What its entries are, such as "county"."""
     covariance: Array | None = None
     """That of its prior at the model's start, if it is a multivariate normal."""
+    slope_of: str = ""
+    """The covariate that its entries multiply, if they are group slopes."""
 
 
 def levels_of(hierarchy: Hierarchy) -> tuple[LatentVariable, ...]:
@@ -55,16 +58,23 @@ def _level(hierarchy: Hierarchy, name: str) -> LatentVariable | None:
         rows = grouping.group_of_row
         groups = np.where(rows >= 0, grouping.places[rows, 0] - latent.parameter.start, -1)
         groups = groups[likelihood.layout.row_of_entry]
+    membership = hierarchy.membership(name) if names_groups and not latent.is_series else None
+    if groups is None and membership is not None:
+        groups = membership.codes
+        shape = likelihood.natural(likelihood.start)[name].shape
     if residuals is None and groups is None:
         return None
+    n_groups = math.prod(shape) if grouping is None else len(grouping.places)
+    group_name = likelihood.source.group_name(name, 0 if groups is None else n_groups)
     return LatentVariable(
         level_name(hierarchy, name),
         _labels(likelihood.source.model, name, shape),
         {} if latent.is_series else _covariates(likelihood.source.model, name, shape),
         groups,
         latent.is_series,
-        likelihood.source.group_name(name, 0 if grouping is None else len(grouping.places)),
+        group_name or (membership.index_name if membership else ""),
         _covariance(hierarchy, name) if residuals is not None and len(shape) == 1 else None,
+        membership.slope_of if membership else "",
     )
 
 

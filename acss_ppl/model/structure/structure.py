@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.model.design.design import Design, stacked
+from acss_ppl.model.design.reading import read_design
 from acss_ppl.model.likelihood.likelihood import Likelihood
-from acss_ppl.model.structure.covariates import ModelCovariates, model_covariates
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.model.structure.levels import LatentVariable, level_name, levels_of
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    covariates: ModelCovariates | None = None
-    """None if it cannot say."""
+    """The model's own design, its latent variables, and the labels of its rows."""
+
+    design: Design | None = None
+    """For all tested entries. It is None if the model cannot say."""
     groups: dict[str, Array] = field(default_factory=dict)
     """By name, a whole number for each entry. They are groups whose effects cannot be tested."""
     latent_names: tuple[str, ...] = ()
@@ -30,6 +33,8 @@ class Structure:
     complete_labels: dict[str, pd.Index | None] = field(default_factory=dict)
     """Of variables with missing values, whose tested part has no dims."""
     has_fitted_effects: bool = False
+    counts: Array | None = None
+    """If the data came as a table of counts: for each entry, the count of its row there."""
 
     @property
     def all_levels(self) -> tuple[LatentVariable, ...]:
@@ -45,9 +50,17 @@ def structure_of(likelihood: Likelihood, hierarchy: Hierarchy | None = None) -> 
     source, blocks = likelihood.source, likelihood.layout.blocks
     # A transform to a simplex, or to a zero sum, drops one entry.
     lengths = {n + k for p in likelihood.parameters for n in p.shape for k in (0, 1)}
+    if hierarchy is None:
+        designs = [read_design(source, likelihood.layout, block).design for block in blocks]
+    else:
+        designs = [read.design for read in hierarchy.designs.values()]
     found = Structure(
-        model_covariates(likelihood),
+        # Groupings come with the latent variables, which know their names.
+        replace(stacked(designs), groupings=()),
         frame=source.frame,
+        counts=None
+        if source.counts is None
+        else source.counts.repeat(blocks[0].size // source.counts.size),
         level_sizes=tuple(sorted(lengths)),
         complete_labels={b.name: source.labels_of(b.name) for b in blocks if b.missing},
     )

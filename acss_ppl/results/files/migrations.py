@@ -177,13 +177,39 @@ def _residuals(old: Header) -> Document:
 # Copies
 
 
-def _columns(old: Header) -> Document:
+def _design(old: Header, size: int, source: str, matrix: Array | None = None) -> Document:
+    """Earlier formats hold columns by name, the ranks of times, and one matrix for all the terms."""
+    covariates = [
+        {"name": name, "values": values, "labels": (), "source": source, "indicator_names": ()}
+        for name, values in (old.get("covariates") or {}).items()
+    ]
+    term = {
+        "components": (),
+        "parameter": "mean",
+        "group": "",
+        "columns": matrix,
+        "coefficients": (),
+    }
+    time = None
+    if old.get("times") is not None:
+        time = {"name": old.get("time_name", "time"), "values": 1.0 * old["times"], "unit": ""}
     return {
-        "covariates": old.get("covariates"),
+        "size": size,
+        "covariates": covariates,
+        "terms": [] if matrix is None else [term],
         "groupings": [_grouping(grouping) for grouping in old.get("groupings", ())],
-        "time_ranks": old.get("times"),
-        "time_name": old.get("time_name", "time"),
+        "time": time,
         "locations": old.get("locations"),
+        "group_means": (),
+    }
+
+
+def _columns(old: Header) -> Document:
+    arrays = [*(old.get("covariates") or {}).values(), old.get("times"), old.get("locations")]
+    arrays += [grouping["codes"] for grouping in old.get("groupings", ())]
+    size = next((len(array) for array in arrays if array is not None), 0)
+    return {
+        "design": _design(old, size, "argument"),
         "covariates_of_latent_variables": old.get("of_levels", {}),
         "row_labels": old.get("index"),
         "warnings": old.get("warnings", ()),
@@ -199,15 +225,14 @@ def _columns_within(findings: Document) -> Document:
     """Format 3 keeps the user's columns only as a part of a report's responses."""
     response = findings["responses"][findings["all_variables"]]
     has_own_order = response["family"]["time_axis"] is not None
-    return _NO_COLUMNS | {
-        "covariates": response["covariates"] if response["has_given_covariates"] else None,
-        "groupings": [
-            grouping for grouping in response["groupings"] if not grouping["is_modelled"]
-        ],
-        "time_ranks": None if has_own_order else response["time_ranks"],
-        "time_name": response["time_name"],
-        "locations": response["locations"],
+    design = response["design"]
+    given = {
+        "covariates": [c for c in design["covariates"] if c["source"] == "argument"],
+        "terms": [],
+        "groupings": [grouping for grouping in design["groupings"] if not grouping["is_modelled"]],
+        "time": None if has_own_order else design["time"],
     }
+    return _NO_COLUMNS | {"design": design | given}
 
 
 def _names_in_file(header: Header) -> Header:
@@ -260,6 +285,7 @@ def _latent_variable(old: Header, arrays: dict[str, Array]) -> Document:
         "is_series": old["is_series"],
         "group_name": old.get("group_name", ""),
         "covariance": arrays.get("covariance"),
+        "slope_of": "",
     }
 
 
@@ -269,7 +295,8 @@ def _fit(header: Header, groups: Groups, prefix: str) -> Document:
     for k, family in enumerate(header.get("families", ())):
         names = ("probabilities", "zero_chances", "covariance")
         families.append(_family(family | {name: arrays.get(f"{name}_{k}") for name in names}))
-    covariates = None
+    matrix = arrays["covariates"]
+    covariates = {f"covariate {k}": column for k, column in enumerate(matrix.T, 1)}
     if "named" in arrays:
         covariates = dict(zip(header["covariates"], arrays["named"], strict=True))
     return {
@@ -278,8 +305,8 @@ def _fit(header: Header, groups: Groups, prefix: str) -> Document:
         "uncensored_mean": arrays.get("location"),
         "variance_of_mean": arrays.get("mean_error", 0.0),
         "families": families,
-        "design_matrix": arrays["covariates"],
-        "covariates": covariates,
+        "design": _design({"covariates": covariates}, len(matrix), "model", matrix),
+        "counts": None,
         "latent_variables": [
             _latent_variable(level, _arrays(groups, f"level_{k}"))
             for k, level in enumerate(header.get("levels", ()))
@@ -401,6 +428,7 @@ def _copies(header: Header, groups: Groups, default_columns: Document) -> Docume
 
 
 def _response(old: Header) -> Document:
+    source = "argument" if old["has_given_covariates"] else "model"
     return {
         "name": old["name"],
         "family": _family(old["family"]),
@@ -408,18 +436,12 @@ def _response(old: Header) -> Document:
         "fitted": old["fitted"],
         "scale": old["scale"],
         "fit_varies": old["fit_varies"],
-        "design_matrix": old["known"],
-        "covariates": old["covariates"],
+        "design": _design(old, len(old["fitted"]), source, old["known"]),
         "labels": old["label_of"],
         "unit": old["unit"],
-        "groupings": [_grouping(grouping) for grouping in old["groupings"]],
-        "time_ranks": old["times"],
-        "time_name": old["time_name"],
         "series_of_entry": old["series"],
-        "locations": old["locations"],
         "entries_of_columns": old["columns"],
         "is_multivariate": old["is_multivariate"],
-        "has_given_covariates": old["has_given_covariates"],
         "has_fitted_effects": old["has_fitted_effects"],
     }
 

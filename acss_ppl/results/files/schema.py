@@ -23,7 +23,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.checks.built_in import BUILT_IN
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.given import Columns, Grouping
+from acss_ppl.checks.given import GivenVariables
 from acss_ppl.checks.ranks import Ranking
 from acss_ppl.checks.reference_set import Piece, ReferenceSet, cut, pieces_in
 from acss_ppl.checks.residuals import ResponseResiduals
@@ -35,6 +35,7 @@ from acss_ppl.model.residuals.arrays import ResidualArrays, joined
 from acss_ppl.model.residuals.marginals import Marginals
 from acss_ppl.model.structure.kinds import Family
 from acss_ppl.model.structure.levels import LatentVariable
+from acss_ppl.results.files.design_schema import read_design, write_design
 from acss_ppl.results.files.values import Document
 from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.sample import CopySample
@@ -162,33 +163,9 @@ def read_family(saved: Document) -> Family:
 # The columns that the user passed
 
 
-def write_grouping(grouping: Grouping) -> Document:
+def write_columns(columns: GivenVariables) -> Document:
     return {
-        "name": grouping.name,
-        "codes": grouping.codes,
-        "labels": list(grouping.labels),
-        "is_modelled": grouping.is_modelled,
-        "is_an_axis": grouping.is_an_axis,
-    }
-
-
-def read_grouping(saved: Document) -> Grouping:
-    return Grouping(
-        name=saved["name"],
-        codes=saved["codes"],
-        labels=tuple(saved["labels"]),
-        is_modelled=saved["is_modelled"],
-        is_an_axis=saved["is_an_axis"],
-    )
-
-
-def write_columns(columns: Columns) -> Document:
-    return {
-        "covariates": columns.covariates,
-        "groupings": [write_grouping(grouping) for grouping in columns.groupings],
-        "time_ranks": columns.times,
-        "time_name": columns.time_name,
-        "locations": columns.locations,
+        "design": write_design(columns.design),
         "covariates_of_latent_variables": columns.of_levels,
         "row_labels": columns.index,
         "warnings": list(columns.warnings),
@@ -197,13 +174,9 @@ def write_columns(columns: Columns) -> Document:
     }
 
 
-def read_columns(saved: Document) -> Columns:
-    return Columns(
-        covariates=saved["covariates"],
-        groupings=tuple(read_grouping(grouping) for grouping in saved["groupings"]),
-        times=saved["time_ranks"],
-        time_name=saved["time_name"],
-        locations=saved["locations"],
+def read_columns(saved: Document) -> GivenVariables:
+    return GivenVariables(
+        design=read_design(saved["design"]),
         of_levels=saved["covariates_of_latent_variables"],
         index=saved["row_labels"],
         warnings=tuple(saved["warnings"]),
@@ -224,6 +197,7 @@ def write_latent_variable(level: LatentVariable) -> Document:
         "is_series": level.is_series,
         "group_name": level.group_name,
         "covariance": level.covariance,
+        "slope_of": level.slope_of,
     }
 
 
@@ -235,6 +209,7 @@ def read_latent_variable(saved: Document) -> LatentVariable:
         group_of_entry=saved["group_of_entry"],
         is_series=saved["is_series"],
         group_name=saved["group_name"],
+        slope_of=saved["slope_of"],
         covariance=saved["covariance"],
     )
 
@@ -247,8 +222,8 @@ def write_fit(context: Context) -> Document:
         "uncensored_mean": marginals.uncensored_mean,
         "variance_of_mean": marginals.mean_error,
         "families": [write_family(family) for family in marginals.families()],
-        "design_matrix": context.model_covariates,
-        "covariates": context.named,
+        "design": write_design(context.design),
+        "counts": context.counts,
         "latent_variables": [write_latent_variable(level) for level in context.levels],
         "has_fitted_effects": context.has_fitted_effects,
     }
@@ -269,8 +244,8 @@ def read_fit(saved: Document, layout: Layout, observed: Array) -> Context:
     return Context(
         layout=layout,
         marginals=marginals,
-        model_covariates=saved["design_matrix"],
-        named=saved["covariates"],
+        design=read_design(saved["design"]),
+        counts=saved["counts"],
         level_sizes=tuple(len(level.labels) for level in levels),
         observed=observed,
         levels=levels,
@@ -420,18 +395,12 @@ def write_response(subject: CheckedResponse) -> Document:
         "fitted": subject.fitted,
         "scale": subject.scale,
         "fit_varies": subject.fit_varies,
-        "design_matrix": subject.known,
-        "covariates": subject.covariates,
+        "design": write_design(subject.design),
         "labels": None if are_positions else labels,
         "unit": subject.unit,
-        "groupings": [write_grouping(grouping) for grouping in subject.groupings],
-        "time_ranks": subject.times,
-        "time_name": subject.time_name,
         "series_of_entry": subject.series,
-        "locations": subject.locations,
         "entries_of_columns": subject.columns,
         "is_multivariate": subject.is_multivariate,
-        "has_given_covariates": subject.has_given_covariates,
         "has_fitted_effects": subject.has_fitted_effects,
     }
 
@@ -445,18 +414,12 @@ def read_response(saved: Document) -> CheckedResponse:
         fitted=saved["fitted"],
         scale=saved["scale"],
         fit_varies=saved["fit_varies"],
-        known=saved["design_matrix"],
-        covariates=saved["covariates"],
+        design=read_design(saved["design"]),
         label_of=str if labels is None else labels.__getitem__,
         unit=saved["unit"],
-        groupings=tuple(read_grouping(grouping) for grouping in saved["groupings"]),
-        times=saved["time_ranks"],
-        time_name=saved["time_name"],
         series=saved["series_of_entry"],
-        locations=saved["locations"],
         columns=saved["entries_of_columns"],
         is_multivariate=saved["is_multivariate"],
-        has_given_covariates=saved["has_given_covariates"],
         has_fitted_effects=saved["has_fitted_effects"],
     )
 

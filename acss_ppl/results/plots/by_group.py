@@ -11,10 +11,10 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas, Panel, plot_label
 from acss_ppl.checks.check import Check
-from acss_ppl.checks.given import Grouping
 from acss_ppl.checks.projection import Projection
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
+from acss_ppl.model.design.variables import Grouping
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.plots import basics
@@ -97,16 +97,11 @@ def _of_entries(evidence: ResponseResiduals, entries: Array) -> ResponseResidual
             covariance=None,
         ),
         span=slice(None),
-        covariates={name: values[entries] for name, values in subject.covariates.items()},
-        label_of=lambda entry: subject.label_of(entries[entry]),
-        groupings=tuple(replace(each, codes=each.codes[entries]) for each in subject.groupings),
-        columns=columns if len({own.size for own in columns.values()}) == 1 else {},
         # Within a group no covariate's line has been fitted.
-        known=subject.known[entries, :0],
-        **{
-            name: taken(getattr(subject, name))
-            for name in ("fitted", "scale", "times", "series", "locations")
-        },
+        design=replace(subject.design.subset(entries), terms=()),
+        label_of=lambda entry: subject.label_of(entries[entry]),
+        columns=columns if len({own.size for own in columns.values()}) == 1 else {},
+        **{name: taken(getattr(subject, name)) for name in ("fitted", "scale", "series")},
     )
     arrays = (of_stack(getattr(stack, name)) for name in ("x", "low", "high", "location", "scale"))
     own = {k: v[:, rows] for k, v in stack.probabilities.items() if k == subject.name}

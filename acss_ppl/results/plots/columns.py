@@ -12,9 +12,10 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.tables import read_column
 from acss_ppl.checks.canvas import ALL, Canvas, Panel, plot_label
 from acss_ppl.checks.context import Given
-from acss_ppl.checks.given import Grouping, read_given
+from acss_ppl.checks.given import read_given
 from acss_ppl.checks.panels import by_label, draw_along, on_the_datas_scale, view_of
 from acss_ppl.checks.response import CheckedResponse
+from acss_ppl.model.design.variables import Grouping
 from acss_ppl.model.reading.layout import Layout
 
 
@@ -56,7 +57,7 @@ def grouping_by(
 
 
 def names_in(subject: CheckedResponse, frame: pd.DataFrame | None) -> list[str]:
-    own = [*subject.predictors(), *(each.name for each in (*subject.groupings, *subject.factors))]
+    own = [*subject.predictors(), *subject.design.by_name]
     return list(dict.fromkeys([*own, *([] if frame is None else frame.columns)]))
 
 
@@ -68,14 +69,17 @@ def _looked_up(
             each for each in (*subject.groupings, *subject.factors) if each.name == given
         ):
             return grouping
-        if given not in (columns := subject.covariates | subject.predictors()):
+        numbers = {c.name: c.values for c in subject.design.covariates if not c.is_attribute}
+        for factor in (c for c in subject.design.covariates if c.is_factor and c.name == given):
+            return factor.as_grouping()
+        if given not in (columns := numbers | subject.predictors()):
             known = names_in(subject, frame)
             raise ValueError(
                 f"{argument}={given!r} names none of {known}. Pass a value for each row instead."
             )
         return given, columns[given]
     try:
-        (found,) = read_given(Given(groups=given), layout, frame, (), None).groupings
+        (found,) = read_given(Given(groups=given), layout, frame, (), None).design.groupings
         column = read_column(
             given, "groups", frame=frame, shapes=[block.shape for block in layout.blocks]
         )
@@ -86,7 +90,6 @@ def _looked_up(
         return found
     if column.is_categorical or argument == "by":
         return found
-    (values,) = (
-        read_given(Given(covariates=column), layout, frame, (), None).covariates or {}
-    ).values()
-    return "the column" if column.name == "groups" else str(column.name), values[subject.span]
+    (covariate,) = read_given(Given(covariates=column), layout, frame, (), None).design.covariates
+    name = "the column" if column.name == "groups" else str(column.name)
+    return name, covariate.values[subject.span]

@@ -1,0 +1,98 @@
+"""Score tests for the attributes of a choice, each of which is one variable across the alternatives.
+
+With yᵢₖ marking the alternative chosen in row i, and pᵢₖ its fitted chance, the score for a term f in the
+utility is Σᵢₖ (yᵢₖ − pᵢₖ) f(xᵢₖ). Its variance is Σᵢₖ pᵢₖ (fᵢₖ − f̄ᵢ)², with f̄ᵢ = Σₖ pᵢₖ fᵢₖ (McFadden 1974).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.canvas import Canvas
+from acss_ppl.checks.local_means import LocalMeans
+from acss_ppl.checks.projection import Place
+from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.response import CheckedResponse, ScoreComponent
+from acss_ppl.checks.words import figure, near, typical
+from acss_ppl.model.design.candidates import bends, searched
+from acss_ppl.model.design.columns import columns_of
+from acss_ppl.model.design.terms import term_of
+
+
+class AttributeScores:
+    """The z-scores of a line and of each bend in every attribute.
+
+    Attributes
+    ----------
+    places
+        One for each term. Their columns among a check's measures count from `first_column`.
+    """
+
+    def __init__(self, subject: CheckedResponse, first_column: int) -> None:
+        self._design = design = subject.design
+        self.places: list[Place] = []
+        self._directions: list[Array] = []
+        chances = subject.family.probabilities
+        attributes = [c for c in searched(design) if c.is_attribute]
+        if chances is None or not attributes:
+            return
+        self._chances = chances
+        fitted = [t.columns for t in design.terms if t.columns.ndim == 3]
+        constants = np.broadcast_to(np.eye(chances.shape[1]), (*chances.shape, chances.shape[1]))
+        known = self._centred(np.concatenate([constants, *fitted], axis=-1))
+        channel = ScoreComponent("", np.ones(subject.size), subject.fitted)
+        for attribute in attributes:
+            for term in (term_of(attribute.name), *bends(attribute)):
+                (column,) = columns_of(term, design, lambda _: False)
+                direction = self._direction(column(design.values), known)
+                if direction is not None:
+                    position = first_column + len(self.places)
+                    self.places.append(Place((attribute.name,), channel, (position,), term=term))
+                    self._directions.append(direction)
+
+    def _centred(self, columns: Array) -> Array:
+        """Take each row's expected value from columns of shape (rows, alternatives, q)."""
+        return columns - np.einsum("ik,ikq->iq", self._chances, columns)[:, None]
+
+    def _direction(self, column: Array, known: Array) -> Array | None:
+        """Return a term less its regression on the fitted ones, with a score of unit variance."""
+        roots = np.sqrt(self._chances).reshape(-1, 1)
+        centred = self._centred(column[..., None]).reshape(-1, 1)
+        known = known.reshape(len(centred), -1)
+        left = centred - known @ np.linalg.lstsq(roots * known, roots * centred)[0]
+        norm = np.linalg.norm(roots * left)
+        return left.ravel() / norm if norm > 1e-6 * np.linalg.norm(roots * centred) else None
+
+    def _gaps(self, evidence: ResponseResiduals) -> Array:
+        """Return y − p, of shape (data sets, rows × alternatives)."""
+        chances = evidence.probabilities
+        is_chosen = evidence.x[..., None] == np.arange(chances.shape[-1])
+        return (is_chosen - chances).reshape(len(evidence.x), -1)
+
+    def measure(self, evidence: ResponseResiduals) -> Array:
+        """Return the z-scores, of shape (data sets, places)."""
+        if not self.places:
+            return np.zeros((len(evidence.x), 0))
+        return self._gaps(evidence) @ np.array(self._directions).T
+
+    def _local_means(self, evidence: ResponseResiduals, place: Place) -> tuple[LocalMeans, Array]:
+        values = self._design.values[place.names[0]].reshape(1, -1)
+        means = LocalMeans(values, np.ones(values.size))
+        return means, means(self._gaps(evidence))
+
+    def size(self, evidence: ResponseResiduals, place: Place) -> str:
+        """Say how far the choices lie from the fit, where along the attribute that is clearest."""
+        means, curves = self._local_means(evidence, place)
+        curves = curves[:, means.is_filled]
+        excess = curves[0] - typical(curves)
+        k = int(np.abs(excess / (curves[1:].std(axis=0) + 1e-300)).argmax())
+        side = "more" if excess[k] > 0 else "fewer"
+        spot = near(place.names[0], means, None, k)
+        return f"{figure(100 * abs(excess[k]))} in 100 {side} choices than fitted {spot}"
+
+    def draw(self, canvas: Canvas, place: Place) -> None:
+        """Draw the share chosen less the fitted share, along the attribute."""
+        means, curves = self._local_means(canvas.evidence, place)
+        canvas.ribbon(means.knots, [curves], 0, means.is_filled)
+        canvas.finish(place.names[0], "share chosen less fitted")

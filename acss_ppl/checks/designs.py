@@ -1,0 +1,77 @@
+"""One response's design: the model's own variables, its groups, and those that were passed beside it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.model.design.design import Design
+from acss_ppl.model.design.expressions import Expression, Value
+from acss_ppl.model.design.variables import Covariate, Grouping, are_one_grouping
+from acss_ppl.model.structure.levels import LatentVariable
+
+
+def combined_design(
+    model: Design, given: Design, levels: Sequence[LatentVariable], span: slice
+) -> tuple[Design, dict[str, Expression]]:
+    """Return the design of the entries in `span`, and the model's covariates as functions of its own.
+
+    `model` is for those entries already, and `given` is for all of them.
+    """
+    given = given.subset(span) if given.size else given
+    definitions: dict[str, Expression] = {c.name: Value(c.name) for c in model.covariates}
+    if given.covariates:
+        model, definitions = model.with_covariates(given.covariates)
+    modelled = _groupings_of(levels, span)
+    groupings: list[Grouping] = []
+    for grouping in (*given.groupings, *modelled):
+        if not any(are_one_grouping(grouping.codes, other.codes) for other in groupings):
+            is_modelled = any(are_one_grouping(grouping.codes, other.codes) for other in modelled)
+            groupings.append(replace(grouping, is_modelled=is_modelled))
+    covariates = tuple(c for c in model.covariates if not _is_taken_up(c, model, modelled))
+    time = given.time
+    for covariate in covariates if time is not None and time.name == "time" else ():
+        if time is not None and np.array_equal(covariate.values, time.values):
+            time = replace(time, name=covariate.name)
+    design = replace(
+        model,
+        covariates=covariates,
+        groupings=tuple(groupings),
+        time=time,
+        locations=given.locations,
+    )
+    return design, definitions
+
+
+def _groupings_of(levels: Sequence[LatentVariable], span: slice) -> list[Grouping]:
+    groupings = []
+    for level in levels:
+        if level.group_of_entry is None:
+            continue
+        codes = level.group_of_entry[span]
+        counts = np.bincount(codes[codes >= 0])
+        if np.count_nonzero(counts) > 1 and counts.max() > 1:
+            labels = _group_labels(level.labels, codes)
+            groupings.append(Grouping(level.group_name or level.name, codes, labels, True))
+    return groupings
+
+
+def _group_labels(labels: tuple[str, ...], codes: Array) -> tuple[str, ...]:
+    """A matrix of effects labels each entry by both axes, and only one of those is the group."""
+    parts = [label.split(", ") for label in labels]
+    used = [parts[code] for code in np.unique(codes[codes >= 0])]
+    if len({len(each) for each in parts}) > 1:
+        return labels
+    differs = [len(set(column)) > 1 for column in zip(*used, strict=True)]
+    return tuple(", ".join(compress(each, differs)) for each in parts)
+
+
+def _is_taken_up(covariate: Covariate, design: Design, modelled: Sequence[Grouping]) -> bool:
+    """Tell whether a covariate only repeats groups that have effects, whose own checks cover it."""
+    if not covariate.is_factor or any(covariate.name in t.term.variables for t in design.terms):
+        return False
+    return any(are_one_grouping(covariate.values, grouping.codes) for grouping in modelled)
