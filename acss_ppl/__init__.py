@@ -12,6 +12,7 @@ from acss_ppl.conditioning.estimators.posterior import Posterior
 from acss_ppl.conditioning.estimators.quantile import Quantile
 from acss_ppl.conditioning.estimators.trimmed import Trimmed
 from acss_ppl.conditioning.samplers.weighted import Proposal
+from acss_ppl.expansion.expand import expand
 from acss_ppl.independence.crt import crt
 from acss_ppl.independence.crt_columns import crt_columns
 from acss_ppl.independence.generalized.additive import Additive
@@ -65,6 +66,7 @@ __all__ = [
     "condition_on",
     "crt",
     "crt_columns",
+    "expand",
     "goodness_of_fit",
     "load",
     "mend",

@@ -15,8 +15,8 @@ from validation.figures import python_blocks
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "base", "engine", "model", "stan", "checks", "sensitivity", "conditioning", "results", "workflow",
-    "mending", "studies", "independence",
+    "base", "engine", "model", "stan", "checks", "sensitivity", "conditioning", "expansion", "results",
+    "workflow", "mending", "studies", "independence",
 ]  # fmt: skip
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SOURCES = {

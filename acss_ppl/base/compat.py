@@ -15,7 +15,10 @@ import numba
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.moments.means import _mean
 from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import MeasurableOp, _logcdf, _logprob
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 from pytensor.tensor import special, subtensor
 
@@ -201,3 +204,19 @@ def frozen_nuts(value_and_gradient: Callable[[Array], Any], size: int) -> Transi
 def print_name(op: Any) -> str:
     """Return the name under which PyMC prints a random variable's operation, or "" if it has none."""
     return getattr(op, "_print_name", ("",))[0]
+
+
+def register_mean(op_type: type, mean: Callable[..., Any]) -> None:
+    """Tell PyMC the mean of a random variable, as a function of its operation, itself and its inputs."""
+    _mean.register(op_type)(mean)
+
+
+def register_density(
+    op_type: type, logp: Callable[..., Any], logcdf: Callable[..., Any], mean: Callable[..., Any]
+) -> None:
+    """Give PyMC the functions of a random variable that has no class of its own. It starts at its mean."""
+    MeasurableOp.register(op_type)
+    _logprob.register(op_type)(logp)
+    _logcdf.register(op_type)(logcdf)
+    _support_point.register(op_type)(mean)
+    register_mean(op_type, mean)

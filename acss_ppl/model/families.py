@@ -10,7 +10,7 @@ A family's arguments have three spellings here:
 - the *parameters* are those that a regression models, such as a gamma's mean and shape;
 - the *keywords* are those of PyMC's class, such as a gamma's `alpha` and `beta`.
 
-The conversions between them use arithmetic alone, so they work on graphs and on arrays alike.
+The conversions between them work on graphs.
 """
 
 from __future__ import annotations
@@ -22,15 +22,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.multivariate import LKJCorrRV
-from scipy import special
 
-from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.model import distributions
 
 MEAN = "mean"
 SCALE = "scale"
 SHAPE = "shape"
+SECOND_SHAPE = "second shape"
 
 SUPPORTS = {
     "real": (-math.inf, math.inf),
@@ -52,10 +53,12 @@ SUPPORTS = {
 _DISCRETE_KINDS = ("integer", "count", "trials", "binary", "ordinal", "categorical", "multinomial")
 
 WIDER_FAMILIES = {
-    "real": ("Normal", "StudentT", "SkewNormal"),
-    "positive": ("LogNormal", "LogStudentT", "LogLogistic", "Gamma", "Weibull"),
-    "count": ("NegativeBinomial",),
+    "real": ("Normal", "StudentT", "SkewNormal", "ContaminatedNormal"),
+    "positive": ("LogNormal", "Gamma", "Weibull", "LogLogistic", "LogStudentT"),
+    "count": ("NegativeBinomial", "ConwayMaxwellPoisson"),
     "trials": ("BetaBinomial",),
+    "multinomial": ("DirichletMultinomial",),
+    "joint": ("MvStudentT",),
 }
 """For each kind of data, the families that are worth trying when the user's does not fit."""
 
@@ -70,8 +73,6 @@ class DistributionalParameter:
     """For a scale: the parameter is proportional to the relative spread raised to this power."""
     prior: tuple[float, float] = (0, 1)
     """The mean and standard deviation of a normal prior on the link scale, where it is added."""
-    meaning: str = field(default="", compare=False)
-    """What it is in terms of PyMC's keywords, where a user may have declared it by others."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def _unchanged(*arguments: Any) -> tuple[Any, ...]:
     return arguments
 
 
-def first_parameter(mean: Array, *others: Array) -> Array:
+def first_parameter(mean: Graph, *others: Graph) -> Graph:
     """Return the mean of a family whose first parameter is its mean."""
     return mean
 
@@ -107,11 +108,17 @@ class Family:
     parameters: Mapping[str, DistributionalParameter] = field(default_factory=dict)
     """By role: `MEAN`, then `SCALE`, then `SHAPE`. It is empty if no regression is described."""
     to_parameters: Callable[..., tuple[Any, ...]] = _unchanged
-    """From the operation's arguments to the parameters, followed by any number of trials."""
+    """From the operation's arguments to the parameters, followed by those in `fixed`."""
+    fixed: tuple[str, ...] = ()
+    """The names of the arguments that no term can enter, such as a number of trials."""
     to_keywords: Callable[..., dict[str, Any]] | None = None
-    """From the parameters and any trials to the keywords. It is None if they are the same."""
-    mean: Callable[..., Array] = first_parameter
-    """From arrays of the parameters to the mean. For trials it is the mean share."""
+    """From the parameters and the fixed arguments to the keywords. It is None if they are the same."""
+    mean: Callable[..., Graph] = first_parameter
+    """From the parameters to the mean. For trials it is the mean share."""
+    has_a_mean: bool = True
+    """If not, at least for some parameters, then `mean` gives the median."""
+    median: Callable[..., Graph] | None = None
+    """From the parameters to the median, if that has a formula and is not the mean."""
     variance: Callable[..., Graph] | None = None
     """From the mean and the operation's arguments, if dispersion is best judged by Pearson's χ²."""
     has_fixed_variance: bool = False
@@ -129,8 +136,8 @@ class Family:
 
     @property
     def pymc(self) -> Any:
-        """PyMC's class, or None for a family that is declared through `family_of_log`."""
-        return getattr(pm, self.name, None)
+        """The class that declares it: PyMC's, or else this package's."""
+        return getattr(pm, self.name, None) or getattr(distributions, self.name)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -146,14 +153,16 @@ class Family:
         """Return PyMC's "ZeroInflated" or "Hurdle" form of this family, or None if it has none."""
         return getattr(pm, prefix + self.name, None)
 
-    def keywords(self, *parameters: Any, trials: Any = None) -> dict[str, Any]:
-        """Convert values of the parameters, in the order of `parameters`, to PyMC's keywords."""
-        if self.to_keywords is None:
-            names = (parameter.name for parameter in self.parameters.values())
-            return dict(zip(names, parameters, strict=True))
-        if self.kind == "trials":
-            return self.to_keywords(*parameters, trials)
-        return self.to_keywords(*parameters)
+    def keywords(self, *arguments: Any) -> dict[str, Any]:
+        """Convert the parameters, in their order, and then the fixed arguments, to PyMC's keywords."""
+        if self.to_keywords is not None:
+            return self.to_keywords(*arguments)
+        names = (*(parameter.name for parameter in self.parameters.values()), *self.fixed)
+        return dict(zip(names, arguments, strict=True))
+
+    def dist(self, *arguments: Any, **options: Any) -> Graph:
+        """Return the distribution with these parameters and fixed arguments."""
+        return self.pymc.dist(**self.keywords(*arguments), **options)
 
 
 def _location_and_scale(location: str, scale: str) -> dict[str, DistributionalParameter]:
@@ -163,8 +172,12 @@ def _location_and_scale(location: str, scale: str) -> dict[str, DistributionalPa
     }
 
 
-def _skew_normal_mean(mu: Array, sigma: Array, alpha: Array) -> Array:
-    return mu + sigma * alpha * np.sqrt(2 / np.pi / (1 + alpha * alpha))
+def _skew_normal_mean(mu: Graph, sigma: Graph, alpha: Graph) -> Graph:
+    return mu + sigma * alpha * pt.sqrt(2 / np.pi / (1 + alpha * alpha))
+
+
+def _shares_and_total(weights: Graph) -> tuple[Graph, Graph]:
+    return weights / weights.sum(axis=-1, keepdims=True), weights.sum(axis=-1)
 
 
 def _beta_binomial_variance(mean: Graph, trials: Graph, alpha: Graph, beta: Graph) -> Graph:
@@ -182,7 +195,9 @@ def _dirichlet_multinomial_variance(mean: Graph, trials: Graph, weights: Graph) 
 
 
 _DEGREES_OF_FREEDOM = {SHAPE: DistributionalParameter("nu", prior=(2, 1))}
-_CHANCE = DistributionalParameter("p", "logit", meaning="the chance, pm.math.sigmoid(logit_p)")
+_CHANCE = DistributionalParameter("p", "logit")
+_SHARES = DistributionalParameter("p", "softmax")
+_CONCENTRATION = DistributionalParameter("kappa", prior=(2, 2))
 
 _REAL = (
     Family(
@@ -233,13 +248,34 @@ _REAL = (
         "real",
         traits=("heavy-tailed",),
         parameters=_location_and_scale("alpha", "beta"),
+        has_a_mean=False,
         location="alpha",
         stan=(StanName("cauchy", ("alpha", "beta")),),
     ),
-    Family("Gumbel", "real", location="mu", stan=(StanName("gumbel", ("mu", "beta")),)),
+    Family(
+        "ContaminatedNormal",
+        "real",
+        traits=("heavy-tailed",),
+        parameters=_location_and_scale("mu", "sigma")
+        | {
+            SHAPE: DistributionalParameter("share", "logit", prior=(-2.5, 1)),
+            SECOND_SHAPE: DistributionalParameter("excess", prior=(1.5, 1)),
+        },
+        location="mu",
+    ),
+    Family(
+        "Gumbel",
+        "real",
+        parameters=_location_and_scale("mu", "beta"),
+        mean=lambda mu, beta: mu + np.euler_gamma * beta,
+        location="mu",
+        stan=(StanName("gumbel", ("mu", "beta")),),
+    ),
     Family(
         "ExGaussian",
         "real",
+        parameters=_location_and_scale("mu", "sigma") | {SHAPE: DistributionalParameter("nu")},
+        mean=lambda mu, sigma, nu: mu + nu,
         location="mu",
         # Stan's last argument is the reciprocal of `nu`, and the reader of programs inverts it.
         stan=(StanName("exp_mod_normal", ("mu", "sigma", "nu")),),
@@ -252,30 +288,34 @@ _BOUNDED = (
         "LogNormal",
         "positive",
         parameters=_location_and_scale("mu", "sigma"),
-        mean=lambda mu, sigma: np.exp(mu + sigma**2 / 2),
+        mean=lambda mu, sigma: pt.exp(mu + sigma**2 / 2),
+        median=lambda mu, sigma: pt.exp(mu),
         family_of_log="Normal",
+        bambi="lognormal",
         stan=(StanName("lognormal", ("mu", "sigma")),),
     ),
-    # The next two may have no finite mean, so that of a log-normal with the same scale stands in.
     Family(
         "LogStudentT",
         "positive",
         parameters=_location_and_scale("mu", "sigma") | _DEGREES_OF_FREEDOM,
-        mean=lambda mu, sigma, nu: np.exp(mu + sigma**2 / 2),
+        traits=("heavy-tailed",),
+        mean=lambda mu, sigma, nu: pt.exp(mu),
+        has_a_mean=False,
         family_of_log="StudentT",
     ),
     Family(
         "LogLogistic",
         "positive",
         parameters=_location_and_scale("mu", "s"),
-        mean=lambda mu, s: np.exp(mu + (np.pi * s) ** 2 / 6),
+        mean=lambda mu, s: pt.exp(mu),
+        has_a_mean=False,
         family_of_log="Logistic",
     ),
     Family(
         "Gamma",
         "positive",
         parameters={
-            MEAN: DistributionalParameter("mu", meaning="its mean, alpha / beta"),
+            MEAN: DistributionalParameter("mu"),
             SCALE: DistributionalParameter("alpha", power=-2),
         },
         to_parameters=lambda alpha, scale: (alpha * scale, alpha),
@@ -291,17 +331,29 @@ _BOUNDED = (
             SCALE: DistributionalParameter("alpha", power=-1),
         },
         to_parameters=lambda alpha, beta: (beta, alpha),
-        mean=lambda beta, alpha: beta * special.gamma(1 + 1 / alpha),
+        mean=lambda beta, alpha: beta * pt.exp(pt.gammaln(1 + 1 / alpha)),
+        median=lambda beta, alpha: beta * np.log(2) ** (1 / alpha),
         bambi="weibull",
         stan=(StanName("weibull", ("alpha", "beta")),),
     ),
     Family(
         "Exponential",
         "positive",
-        parameters={MEAN: DistributionalParameter("mu", meaning="its mean, 1 / lam")},
+        parameters={MEAN: DistributionalParameter("mu")},
         to_keywords=lambda mu: {"lam": 1 / mu},
+        median=lambda mu: mu * np.log(2),
         bambi="exponential",
         stan=(StanName("exponential", ("lam",)),),
+    ),
+    Family(
+        "Wald",
+        "positive",
+        parameters={
+            MEAN: DistributionalParameter("mu"),
+            SCALE: DistributionalParameter("lam", power=-2),
+        },
+        fixed=("alpha",),
+        bambi="wald",
     ),
     Family("InverseGamma", "positive", stan=(StanName("inv_gamma", ("alpha", "beta")),)),
     Family("Pareto", "positive", stan=(StanName("pareto", ("m", "alpha")),)),
@@ -310,7 +362,7 @@ _BOUNDED = (
         "proportion",
         parameters={
             MEAN: DistributionalParameter("mu", "logit"),
-            SCALE: DistributionalParameter("kappa", meaning="alpha + beta"),
+            SCALE: DistributionalParameter("kappa"),
         },
         to_parameters=lambda alpha, beta: (alpha / (alpha + beta), alpha + beta),
         to_keywords=lambda mu, kappa: {"mu": mu, "nu": kappa},
@@ -344,9 +396,19 @@ _DISCRETE = (
         stan=(StanName("neg_binomial_2", ("mu", "alpha")),),
     ),
     Family(
+        "ConwayMaxwellPoisson",
+        "count",
+        traits=("underdispersed",),
+        parameters={
+            MEAN: DistributionalParameter("mu"),
+            SCALE: DistributionalParameter("excess", prior=(-0.5, 1.2)),
+        },
+    ),
+    Family(
         "Binomial",
         "trials",
         parameters={MEAN: _CHANCE},
+        fixed=("trials",),
         to_parameters=lambda trials, p: (p, trials),
         to_keywords=lambda p, trials: {"n": trials, "p": p},
         variance=lambda mean, trials, p: mean * (1 - p),
@@ -359,9 +421,10 @@ _DISCRETE = (
         "trials",
         traits=("overdispersed",),
         parameters={
-            MEAN: DistributionalParameter("p", "logit", meaning="alpha / kappa"),
-            SCALE: DistributionalParameter("kappa", prior=(2, 2), meaning="alpha + beta"),
+            MEAN: _CHANCE,
+            SCALE: _CONCENTRATION,
         },
+        fixed=("trials",),
         to_parameters=lambda trials, alpha, beta: (alpha / (alpha + beta), alpha + beta, trials),
         to_keywords=lambda p, kappa, trials: {
             "n": trials,
@@ -384,6 +447,7 @@ _DISCRETE = (
     Family(
         "Categorical",
         "categorical",
+        parameters={MEAN: _SHARES},
         bambi="categorical",
         stan=(StanName("categorical", ("p",), (0, 1)),),
     ),
@@ -403,6 +467,9 @@ _DISCRETE = (
     Family(
         "Multinomial",
         "multinomial",
+        parameters={MEAN: _SHARES},
+        fixed=("n",),
+        to_parameters=lambda trials, p: (p, trials),
         variance=_multinomial_variance,
         bambi="multinomial",
         stan=(StanName("multinomial", ("p", "n"), (1, 1, 0)),),
@@ -411,6 +478,10 @@ _DISCRETE = (
         "DirichletMultinomial",
         "multinomial",
         traits=("overdispersed",),
+        parameters={MEAN: _SHARES, SCALE: _CONCENTRATION},
+        fixed=("n",),
+        to_parameters=lambda trials, a: (*_shares_and_total(a), trials),
+        to_keywords=lambda p, kappa, trials: {"n": trials, "a": p * pt.shape_padright(kappa)},
         variance=_dirichlet_multinomial_variance,
         bambi="dirichlet_multinomial",
         stan=(StanName("dirichlet_multinomial", ("a", "n"), (1, 1, 0)),),
@@ -423,10 +494,8 @@ _MULTIVARIATE = (
     Family(
         "MvNormal",
         "joint",
-        parameters={
-            MEAN: DistributionalParameter("mu", "identity"),
-            SCALE: DistributionalParameter("cov", "identity"),
-        },
+        parameters={MEAN: DistributionalParameter("mu", "identity")},
+        fixed=("cov",),
         stan=(
             StanName("multi_normal", ("mu", "cov"), (1, 1, 2)),
             StanName("multi_normal_prec", ("mu", "tau"), (1, 1, 2)),
@@ -437,6 +506,10 @@ _MULTIVARIATE = (
         "MvStudentT",
         "joint",
         traits=("heavy-tailed",),
+        parameters={MEAN: DistributionalParameter("mu", "identity")} | _DEGREES_OF_FREEDOM,
+        fixed=("cov",),
+        to_parameters=lambda nu, mu, scale: (mu, nu, scale),
+        to_keywords=lambda mu, nu, cov: {"nu": nu, "mu": mu, "scale": cov},
         stan=(
             StanName("multi_student_t", ("nu", "mu", "scale"), (1, 0, 1, 2)),
             StanName("multi_student_t_cholesky", ("nu", "mu", "chol"), (1, 0, 1, 2)),
@@ -445,6 +518,9 @@ _MULTIVARIATE = (
     Family(
         "Dirichlet",
         "simplex",
+        parameters={MEAN: _SHARES, SCALE: _CONCENTRATION},
+        to_parameters=_shares_and_total,
+        to_keywords=lambda p, kappa: {"a": p * pt.shape_padright(kappa)},
         is_on_a_surface=True,
         stan=(StanName("dirichlet", ("a",), (1, 1)),),
     ),
@@ -464,7 +540,7 @@ UNKNOWN_FAMILY = Family("", "")
 _BY_OPERATION = {
     family.op or family.pymc.rv_type: family
     for family in FAMILIES.values()
-    if family.pymc is not None and family.kind != "ordinal"
+    if family.kind != "ordinal"
 }
 
 

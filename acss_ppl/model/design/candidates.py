@@ -36,7 +36,7 @@ _MAX_VALUES_OF_A_FACTOR = 8
 """A number with no more distinct values may be a dose or a grade, whose levels follow no curve."""
 _MIN_RATIO_FOR_A_LOG = 2
 """Of the largest value to the smallest. Over less, a logarithm is a line or a square."""
-_MIN_SKEW_FOR_A_ROOT = 1
+_MIN_SKEW_FOR_A_LOG = 1
 
 
 def searched(design: Design) -> list[Covariate]:
@@ -65,8 +65,11 @@ def bends(covariate: Covariate, parameter: str = MEAN) -> list[Term]:
     terms = []
     if has_a_useful_log(covariate):
         terms.append(term_of(name, LOG, parameter=parameter))
-    elif covariate.values.min() == 0 and stats.skew(covariate.values, None) > _MIN_SKEW_FOR_A_ROOT:
-        terms.append(term_of(name, POWER, 0.5, parameter))
+    elif covariate.values.min() == 0 and stats.skew(covariate.values, None) > _MIN_SKEW_FOR_A_LOG:
+        # A tenth of a typical value, or 1 for counts, keeps the zeros near the rest.
+        tenth = np.median(covariate.values[covariate.values > 0]) / 10
+        shift = float(f"{tenth:.1g}") if np.any(covariate.values % 1) or tenth > 1 else 1
+        terms.append(term_of(name, LOG, shift, parameter))
     return [*terms, term_of(name, POWER, 2, parameter)]
 
 
@@ -82,7 +85,7 @@ def splines(covariate: Covariate, n_rows: int, parameter: str = MEAN) -> list[Te
 def as_in_the_model(covariate: Covariate, design: Design) -> Component:
     """Return the variable itself, or its logarithm if that is how the mean has it."""
     functions = [term.function for term in design.terms_with(covariate.name)]
-    is_logged = LOG in functions and IDENTITY not in functions
+    is_logged = LOG in functions and IDENTITY not in functions and covariate.values.min() > 0
     return Component(covariate.name, LOG if is_logged else IDENTITY)
 
 

@@ -127,7 +127,12 @@ def _indicators(variable: Covariate) -> list[Expression]:
             f"{variable.name!r} has {codes.size} distinct values, which are too many for a factor. "
             "Use group effects or a spline."
         )
-    return [indicator(codes_of(variable), code, len(grouping.labels)) for code in codes[1:]]
+    x = Value(variable.name)
+    if variable.is_factor:
+        return [indicator(x, code, len(grouping.labels)) for code in codes[1:]]
+    # Between a number's levels each indicator is interpolated, so that the mean has a slope there.
+    levels = np.unique(variable.values)
+    return [PiecewiseCubic.through(x, levels, 1.0 * (codes == code)) for code in codes[1:]]
 
 
 def _curve(component: Component, variable: Covariate, has_line: bool) -> Expression:
@@ -138,10 +143,12 @@ def _curve(component: Component, variable: Covariate, has_line: bool) -> Express
     if component.function == POWER and exponent == 2 and has_line:
         return Power(shifted(x, float(values.mean())), 2)
     is_log = component.function == LOG
-    curve = Function("log", x) if is_log else Power(x, exponent)
+    curve = Function("log", shifted(x, -component.number)) if is_log else Power(x, exponent)
     with np.errstate(all="ignore"):
         is_defined = np.isfinite(curve({variable.name: values})).all()
-        slope = np.mean(1 / values if is_log else exponent * values ** (exponent - 1))
+        slope = np.mean(
+            1 / (values + component.number) if is_log else exponent * values ** (exponent - 1)
+        )
     if not is_defined:
         raise ValueError(
             f"The term {component.formula!r} is not defined in every row: the smallest "

@@ -18,6 +18,23 @@ from scipy.interpolate import CubicSpline, PPoly
 from acss_ppl.base.arrays import Array
 
 Values = Mapping[str, Any]
+LOOKUP_TABLE = "lookup table"
+"""The name of an expression's tables in a graph, by which a reader knows them from the user's data."""
+
+
+def _take(table: Array, positions: Any, xp: ModuleType) -> Any:
+    return (table if xp is np else xp.constant(table, name=LOOKUP_TABLE))[positions]
+
+
+def _position(limits: Array, values: Any, xp: ModuleType) -> Any:
+    """Return how many of the rising `limits` lie below each value."""
+    table = limits if xp is np else xp.constant(limits, name=LOOKUP_TABLE)
+    return xp.searchsorted(table, values.ravel().astype("float64")).reshape(values.shape)
+
+
+def levels_dim(container: str) -> str:
+    """Return the name of the coordinate that labels the codes in a factor's container."""
+    return f"{container}_level"
 
 
 class Expression(ABC):
@@ -125,8 +142,10 @@ class Lookup(Expression):
     table: Array
 
     def __call__(self, values: Values, xp: ModuleType = np) -> Any:
-        codes = xp.round(self.part(values, xp) * 1.0).astype("int64")
-        return xp.take(self.table, codes)
+        codes = self.part(values, xp)
+        if not str(codes.dtype).startswith("int"):
+            codes = xp.round(codes).astype("int64")
+        return _take(self.table, codes, xp)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -142,7 +161,7 @@ class NearestLevel(Expression):
 
     def __call__(self, values: Values, xp: ModuleType = np) -> Any:
         midpoints = (self.levels[1:] + self.levels[:-1]) / 2
-        return xp.searchsorted(midpoints, self.part(values, xp) * 1.0)
+        return _position(midpoints, self.part(values, xp), xp)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -178,12 +197,12 @@ class PiecewiseCubic(Expression):
         return cls.of(part, CubicSpline(distinct, y[first]))
 
     def __call__(self, values: Values, xp: ModuleType = np) -> Any:
-        x = self.part(values, xp) * 1.0
-        piece = xp.searchsorted(self.knots, x)
-        distance = x - xp.take(np.append(self.knots[0], self.knots), piece)
-        total = xp.take(self.coefficients[0], piece)
+        x = self.part(values, xp)
+        piece = _position(self.knots, x, xp)
+        distance = x - _take(np.append(self.knots[0], self.knots), piece, xp)
+        total = _take(self.coefficients[0], piece, xp)
         for coefficients in self.coefficients[1:]:
-            total = total * distance + xp.take(coefficients, piece)
+            total = total * distance + _take(coefficients, piece, xp)
         return total
 
     @property

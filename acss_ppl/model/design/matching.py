@@ -197,7 +197,7 @@ def function_match(values: Array, variable: Covariate, allows_roots: bool = True
     forms: list[tuple[Component, Sequence[Expression]]] = [
         (Component(name, POWER, 2), [Power(x, 2)]),
         (Component(name, LOG), [Function("log", x)]),
-        (Component(name, OTHER), [Function("log1p", x)]),
+        (Component(name, LOG, 1), [Function("log1p", x)]),
         *((Component(name, POWER, p), [Power(x, p)]) for p in (0.5, -1) if allows_roots),
         *(
             (Component(name, POWER, degree), [Power(z, k) for k in range(1, degree + 1)])

@@ -17,13 +17,14 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Shape, Shape_i
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import read_by
 from acss_ppl.model.design.arrays import Alignment, alignment_of
 from acss_ppl.model.design.design import Design, ModelTerm, stacked
-from acss_ppl.model.design.expressions import Expression
+from acss_ppl.model.design.expressions import LOOKUP_TABLE, Expression, levels_dim
 from acss_ppl.model.design.graph import INDEXING, Meeting, ResponseGraph, memberships_in
 from acss_ppl.model.design.matching import (
     Column,
@@ -111,6 +112,7 @@ class _Reader:
         self._n_alternatives = self._graph.n_alternatives
         self._meetings = [m for m in self._graph.meetings() if self._has_numbers(m.values)]
         self._dictionary = self._formula_dictionary()
+        self._deepest: dict[Graph, list[tuple[Graph, Alignment]]] = {}
         self._variables_of: dict[Graph, tuple[str, ...]] = {}
 
     def read(self) -> ReadDesign:
@@ -175,18 +177,28 @@ class _Reader:
 
         In `rainfall[county]` that is the whole expression: its index says nothing of the rainfall.
         """
-        values = self._graph.value_of(node) if node.type.ndim else np.zeros(1)
+        if node not in self._deepest:
+            self._deepest[node] = self._find_sources(node, is_matrix)
+        return self._deepest[node]
+
+    def _find_sources(self, node: Graph, is_matrix: bool) -> list[tuple[Graph, Alignment]]:
+        if node.name == LOOKUP_TABLE:
+            return []
+        if node.owner is not None:
+            inputs = [v for v in node.owner.inputs if getattr(v.type, "ndim", 0)]
+            if isinstance(node.owner.op, INDEXING) and inputs[0].name != LOOKUP_TABLE:
+                inputs = inputs[:1]
+            if not isinstance(node.owner.op, Shape | Shape_i):
+                deeper = (found for v in inputs for found in self._sources_of(v, is_matrix))
+                if sources := list(dict(deeper).items()):
+                    return sources
+            if _is_a_shape(node) or all(v.name == LOOKUP_TABLE for v in inputs[:1]):
+                return []
+        values = self._graph.value_of(node)
         if values.dtype.kind not in "biuf":
             return []
         alignment = self._alignment(values.shape, is_matrix) if values.size > 1 else None
-        itself = [] if alignment is None else [(node, alignment)]
-        if node.owner is None:
-            return itself
-        inputs = [v for v in node.owner.inputs if getattr(v.type, "ndim", 0) and not _is_a_shape(v)]
-        if isinstance(node.owner.op, INDEXING):
-            inputs = [v for v in inputs if v is node.owner.inputs[0]]
-        deeper = [found for v in inputs for found in self._sources_of(v, is_matrix)]
-        return deeper or itself
+        return [] if alignment is None else [(node, alignment)]
 
     @cached_property
     def _sources(self) -> dict[Meeting, list[tuple[Graph, Alignment]]]:
@@ -230,7 +242,9 @@ class _Reader:
             name, source = self._name(node, alignment, k)
             name = name or self._description(meeting, coefficients[k], values)
             covariate = Covariate(name, column, source=source)
-            if meeting.is_index and parameter is not None and varies(column):
+            if labels := self._source.model.coords.get(levels_dim(name)):
+                covariate = Covariate(name, column.astype(int), tuple(map(str, labels)), source)
+            elif meeting.is_index and parameter is not None and varies(column):
                 covariate = self._as_factor(covariate, meeting, parameter, bool(holder))
             covariates.append(Column(covariate, array))
         return covariates

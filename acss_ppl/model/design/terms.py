@@ -40,7 +40,7 @@ _PARAMETER_NAMES = {ZEROS: "share of zeros"}
 
 def quoted(name: str) -> str:
     """Return a variable's name as a formula has it: in backticks, unless it is a plain word."""
-    if name.isidentifier() and not keyword.iskeyword(name):
+    if name.isidentifier() and not keyword.iskeyword(name) and name != "mean":
         return name
     return "`" + name.replace("`", "``") + "`"
 
@@ -52,7 +52,7 @@ class Component:
     variable: str
     function: str = IDENTITY
     number: float = 0
-    """A power's exponent, a spline's degrees of freedom, or a season's period."""
+    """A power's exponent, what is added before a logarithm, a spline's degrees of freedom, or a season's period."""
     within: str = ""
     """The grouping of a group mean or of an autoregression."""
     harmonics: int = DEFAULT_HARMONICS
@@ -66,7 +66,7 @@ class Component:
         return {
             IDENTITY: name,
             INDICATORS: f"C({name})",
-            LOG: f"log({name})",
+            LOG: f"log({name} + {self.number:g})" if self.number else f"log({name})",
             POWER: f"I({name}**{self.number:g})",
             SPLINE: f"bs({name}, df={self.number:g})",
             SEASON: f"season({name}, {self.number:.10g}{harmonics})",
@@ -85,7 +85,7 @@ class Component:
         return {
             IDENTITY: name,
             INDICATORS: f"{name} as a factor",
-            LOG: f"the logarithm of {name}",
+            LOG: f"the logarithm of {name}" + (f" + {self.number:g}" if self.number else ""),
             POWER: f"the {power} of {name}",
             SPLINE: f"a spline of {name}",
             SEASON: f"a season of period {self.number:g} in {name}",
@@ -106,6 +106,8 @@ class Term:
     parameter: str = MEAN
     group: str = ""
     """The grouping by which its coefficient varies, if any."""
+    is_correlated: bool = False
+    """Whether those slopes come with an effect for each group, and may be correlated with it."""
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -123,7 +125,9 @@ class Term:
         product = ":".join(component.formula for component in self.components)
         if not self.group:
             return product or "1"
-        return f"({f'0 + {product}' if product else 1} | {quoted(self.group)})"
+        if product and not self.is_correlated:
+            product = f"0 + {product}"
+        return f"({product or 1} | {quoted(self.group)})"
 
     @property
     def words(self) -> str:

@@ -61,6 +61,15 @@ def opened(model: Any) -> Any:
     return model.opened() if isinstance(model, Foreign) else model
 
 
+class ExpandedModel(pm.Model):
+    """What `acss.expand` returns: a PyMC model that remembers what its graph cannot say of the user's.
+
+    `inherited` holds those fields of the first model's `Source`, such as a Bambi model's frame.
+    """
+
+    inherited: dict[str, Any]
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """It can be pickled, which a Bambi model cannot always be."""
@@ -83,13 +92,16 @@ class Source:
     """For each intercept that Bambi samples at the predictors' means: those terms, and the means."""
     counts: Array | None = None
     """If the model was declared on a table of counts: for each expanded row, the count of its own."""
+    view: DataView | None = None
+    """How its data were made from the user's, if it was expanded from a program that says so."""
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"bambi": None}
 
     def with_view(self, layout: Layout) -> Layout:
         if self.program is None:
-            return layout
+            has_them = self.view is not None and set(self.view.parts) <= set(layout.names)
+            return replace(layout, view=self.view) if has_them else layout
         return replace(
             layout, view=self.program.view_of(layout.names), language=self.program.language
         )
@@ -132,6 +144,8 @@ def as_source(model: Any) -> Source:
         return found
     if isinstance(model, Foreign):
         raise ModelError(f"This needs the model's density, but {found.reason}.")
+    if isinstance(model, ExpandedModel) and _has_its_first_rows(model):
+        return Source(model, values=_arrays_of(model), **model.inherited)
     if isinstance(model, pm.Model):
         model = plain_model(model)
         return Source(model, values=_arrays_of(model))
@@ -164,6 +178,12 @@ def as_source(model: Any) -> Source:
         f"model must be a PyMC or a Bambi model, or a StanProgram; got {type(model).__name__}. check "
         "and goodness_of_fit also take a Simulated."
     )
+
+
+def _has_its_first_rows(model: ExpandedModel) -> bool:
+    """Tell whether the frame still has a row for each observation, as it may not after `set_data`."""
+    frame = model.inherited["frame"]
+    return frame is None or len(frame) == evaluate([model.observed_RVs[0].shape])[0][0]
 
 
 def _coding(model: pm.Model, rv: Any, frame: pd.DataFrame) -> str:

@@ -33,6 +33,7 @@ from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.families import family_of
 from acss_ppl.model.reading.layout import Block
 from acss_ppl.model.residuals.quantiles import Fitted
+from acss_ppl.model.autoregression import AutoregressiveRV
 from acss_ppl.model.residuals.scores import (
     LARGEST_SCORE,
     Scorer,
@@ -111,7 +112,7 @@ def _by_own_logcdf(fitted: Fitted) -> ScorerAt | None:
     likelihood = fitted.likelihood
     block = fitted.block
     rv = fitted.rv
-    if not isinstance(rv.owner.op, CustomDistRV) or block.row_width > 1:
+    if not isinstance(rv.owner.op, CustomDistRV | AutoregressiveRV) or block.row_width > 1:
         return None
     value = value_of(likelihood, block).astype(rv.dtype)
     functions = (pm.logcdf, pm.logp) if block.is_discrete else (pm.logcdf,)

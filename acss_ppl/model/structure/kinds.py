@@ -19,6 +19,7 @@ from pytensor.tensor.special import Softmax
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.tape import Tape
+from acss_ppl.model.autoregression import AutoregressiveRV
 from acss_ppl.model.families import family_of, is_series
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.layout import Block
@@ -100,8 +101,8 @@ def is_dependent(likelihood: Likelihood, block: Block, rv: Graph) -> bool:
     """Whether the entries of one variable depend on one another."""
     if block.row_width > 1:
         return True
-    is_users_own = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
-    if not is_users_own or block.size == 1 or has_tested_parent(likelihood, rv):
+    may_be = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV | AutoregressiveRV)
+    if not may_be or block.size == 1 or has_tested_parent(likelihood, rv):
         return False
     return not likelihood.has_independent_rows
 
@@ -111,7 +112,8 @@ def read_family(
 ) -> Family:
     """`draws` are of this variable alone, from the fitted model."""
     ops = [part.owner.op for part in _components(rv, likelihood.graphs.random)]
-    traits = tuple(dict.fromkeys(trait for op in ops for trait in family_of(op).traits))
+    families = [op.family if isinstance(op, AutoregressiveRV) else family_of(op) for op in ops]
+    traits = tuple(dict.fromkeys(trait for family in families for trait in family.traits))
     if any(isinstance(op, CensoredRV) for op in ops):
         traits += ("censored",)
     probabilities = _probabilities(likelihood, block, rv, theta)

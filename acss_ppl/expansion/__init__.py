@@ -1,0 +1,1 @@
+"""`expand`: a wider model from formulas, a family, a link or priors."""

@@ -1,0 +1,353 @@
+"""Builds the PyMC model of an expansion: a copy of the user's, with one variable declared again."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.exceptions import ImputationWarning
+from pytensor.tensor.random.basic import NormalRV
+
+from acss_ppl.base.compat import default_transform
+from acss_ppl.base.errors import listed, quietly
+from acss_ppl.base.parallel import pytensor_flags
+from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.engine.graphs.graphs import evaluate
+from acss_ppl.expansion.coefficients import Coefficients, coefficients_of
+from acss_ppl.expansion.containers import Containers, can_change
+from acss_ppl.expansion.copying import ModelCopy
+from acss_ppl.expansion.distribution import ORDINAL, Distribution, read_distribution
+from acss_ppl.expansion.links import LINKS, bare
+from acss_ppl.expansion.series import with_series
+from acss_ppl.expansion.specification import Specification
+from acss_ppl.model.design.columns import codes_of
+from acss_ppl.model.design.expressions import levels_dim
+from acss_ppl.model.design.terms import AUTOREGRESSION, Term
+from acss_ppl.model.design.variables import are_one_grouping
+from acss_ppl.model.families import MEAN
+from acss_ppl.model.reading.source import ExpandedModel, Source
+from acss_ppl.model.structure.levels import level_name
+
+_BAMBI_ROWS = "__obs__"
+_MIN_ROWS_FOR_CENTRING = 30
+"""With so many rows a group, its effect is well determined, and NUTS does better on the centred form."""
+
+
+def with_priors(source: Source, priors: Mapping[str, Any]) -> ExpandedModel:
+    """Return a copy of a model in which some free variables have new priors."""
+    copy = ModelCopy(source.model)
+    _replace_priors(copy, priors)
+    _require_known(priors, copy.finish())
+    return _finished(copy.model, source, None)
+
+
+def build(
+    specification: Specification, terms: Sequence[Term], priors: Mapping[str, Any]
+) -> tuple[ExpandedModel, list[str]]:
+    """Return the expanded model, and the variables that had to be guessed in rows with no response."""
+    with pytensor_flags(traceback__limit=0), quietly(ImputationWarning):
+        builder = _Builder(specification, terms, priors)
+        return builder.model(), builder.containers.guessed
+
+
+def _finished(model: ExpandedModel, source: Source, view: Any) -> ExpandedModel:
+    model.inherited = {
+        "frame": source.frame,
+        "centred_intercepts": source.centred_intercepts,
+        "counts": source.counts,
+        "view": view or source.view,
+    }
+    return model
+
+
+def _require_known(priors: Mapping[str, Any], model: pm.Model) -> None:
+    names = [rv.name for rv in model.free_RVs]
+    if unknown := [name for name in priors if name not in names]:
+        raise ValueError(
+            f"priors names {listed(unknown)}, but the model's parameters are {listed(names)}."
+        )
+
+
+def _sized(prior: Any, name: str, shape: Any) -> Graph:
+    """Return a fresh copy of a user's `.dist()` with a parameter's shape."""
+    if (
+        getattr(prior, "owner", None) is None
+        or not hasattr(prior.owner.op, "ndim_supp")
+        or prior.name
+    ):
+        raise TypeError(
+            f"The prior of {name!r} must come from .dist(), as pm.Normal.dist(0, 1) does; got {prior!r}."
+        )
+    return change_dist_size(prior, tuple(shape)[: len(shape) - prior.owner.op.ndim_supp])
+
+
+def _replace_priors(copy: ModelCopy, priors: Mapping[str, Any]) -> None:
+    def declare(old: Graph) -> Graph:
+        shape = tuple(map(int, evaluate([old.shape])[0]))
+        transform = copy.old.rvs_to_transforms.get(old)
+        options: dict[str, Any] = {}
+        if transform is not None and type(transform) is not type(default_transform(old)):
+            # A transform that the user chose, such as an ordering, is a constraint that still holds.
+            start = copy.old.rvs_to_initial_values.get(old)
+            options = {"default_transform": transform, "initval": start}
+        prior = _sized(priors[old.name], old.name, shape)
+        return copy.model.register_rv(prior, old.name, dims=copy.dims_of(old.name), **options)
+
+    for old in copy.old.free_RVs:
+        if old.name in priors:
+            copy.replacements[old] = partial(declare, old)
+
+
+class _Builder:
+    def __init__(
+        self, specification: Specification, terms: Sequence[Term], priors: Mapping[str, Any]
+    ) -> None:
+        self._specification = specification
+        self._response = response = specification.response
+        self._source = source = response.hierarchy.likelihood.source
+        self._terms = terms
+        self._priors = priors
+        self._coefficients = coefficients_of(specification, terms)
+        # A Bambi model holds only constants. All become containers, so that it can predict.
+        self._frees_the_rows = response.y is not None and _BAMBI_ROWS in source.model.coords
+        self._copy = ModelCopy(source.model, [_BAMBI_ROWS] if self._frees_the_rows else [])
+        self.containers = Containers(response, self._copy)
+        self._standard_effects: dict[tuple[str, str], Graph] = {}
+        """By parameter and grouping: the new group effects, over their standard deviation."""
+        self._own_parameters: dict[str, Graph] = {}
+        """Those of the user's family, with the new terms."""
+
+    def model(self) -> ExpandedModel:
+        copy, response = self._copy, self._response
+        for term in self._terms:
+            names = [*term.variables, term.group, *(c.within for c in term.components)]
+            for name in filter(None, names):
+                self.containers[name]
+        self.containers.rewire_constants(every_one=self._frees_the_rows)
+        _replace_priors(copy, self._priors)
+        old = copy.old[response.name] if response.block.missing else response.rv
+        copy.replacements[old] = self._declare_the_response
+        parts = []
+        if response.block.missing:
+            parts = [response.rv, copy.old[f"{response.name}_unobserved"]]
+        shown = self._deterministics_of_parameters()
+        for deterministic in shown:
+            copy.replacements[deterministic] = partial(copy, deterministic.owner.inputs[0])
+        with copy.model:
+            copy.finish(except_for=parts)
+            for deterministic, role in shown.items():
+                self._declare_again(deterministic, role)
+        _require_known(self._priors, copy.model)
+        return _finished(copy.model, self._source, response.hierarchy.likelihood.layout.view)
+
+    def _deterministics_of_parameters(self) -> dict[Graph, str]:
+        """Return the user's Deterministics that are one of the response's parameters, with its role."""
+        parent = self._response.distribution
+        roles = {bare(graph): role for role, graph in parent.parameters.items()}
+        if parent.family is ORDINAL:
+            roles = {bare(self._response.rv.owner.inputs[-1]): "shares"}
+        deterministics = (d for d in self._copy.old.deterministics if bare(d) is not d)
+        return {d: roles[bare(d)] for d in deterministics if bare(d) in roles and d.type.ndim}
+
+    def _declare_again(self, old: Graph, role: str) -> None:
+        """Declare a Deterministic such as `mu` so that it has the new terms, as the user would expect."""
+        graph = self._own_parameters[role]
+        dims = self._copy.dims_of(old.name) if graph.type.ndim == old.type.ndim else None
+        pm.Deterministic(old.name, graph, dims=dims)
+
+    # The response
+
+    def _declare_the_response(self) -> Graph:
+        specification, response, copy = self._specification, self._response, self._copy
+        parent = self._parent()
+        predictors = response.predictors(parent)
+        for coefficients in self._coefficients:
+            key = coefficients.predictor
+            addition = self._addition(coefficients)
+            predictors[key] = predictors[key] + addition if key in predictors else addition
+        self._own_parameters = specification.own_parameters(predictors)
+        distribution = specification.distribution(predictors, parent.fixed)
+        if parent.family is ORDINAL:
+            self._own_parameters["shares"] = distribution.category_shares
+        for term in (term for term in self._terms if term.function == AUTOREGRESSION):
+            distribution = with_series(distribution, term, response, self.containers)
+        name = response.name if response.y is not None else response.rv.name
+        dims = copy.dims_of(name)
+        if response.y is None:
+            return copy.model.register_rv(distribution.dist(response.block.shape), name, dims=dims)
+        variable = distribution.dist(self._shape(distribution))
+        return copy.model.register_rv(variable, name, observed=self._observations(), dims=dims)
+
+    def _parent(self) -> Distribution:
+        """Return the user's distribution in the copy, for all entries, whether or not they are missing."""
+        response = self._response
+        parts = [response.distribution]
+        if response.block.missing:
+            unobserved = read_distribution(self._copy.old[f"{response.name}_unobserved"])
+            assert unobserved is not None
+            parts.append(unobserved)
+        parameters = {k: self._whole([p.parameters[k] for p in parts]) for k in parts[0].parameters}
+        fixed = {k: self._whole([p.fixed[k] for p in parts]) for k in parts[0].fixed}
+        return replace(parts[0], parameters=parameters, fixed=fixed)
+
+    def _whole(self, parts: Sequence[Graph]) -> Graph:
+        """PyMC splits a variable that has missing values in two, each with the arguments of its own rows."""
+        if len(parts) == 1:
+            return self._copy(parts[0])
+        block = self._response.block
+        is_missing = np.isin(np.arange(block.size + len(block.missing)), block.missing)
+        order = np.argsort(np.argsort(is_missing, kind="stable"))
+        tail = (self._response.width,) if parts[0].type.ndim > 1 else ()
+        sizes = (block.size, len(block.missing))
+        full = [
+            pt.broadcast_to(self._copy(p), (n, *tail)) for p, n in zip(parts, sizes, strict=True)
+        ]
+        return pt.concatenate(full)[order.reshape(self._response.declared_shape)]
+
+    def _observations(self) -> Any:
+        response = self._response
+        if not response.block.missing:
+            return self._copy.observations_of(response.rv)
+        observed = np.ma.masked_all(np.prod(response.declared_shape), response.rv.dtype)
+        observed[np.delete(np.arange(observed.size), response.block.missing)] = response.y
+        return observed.reshape(response.declared_shape)
+
+    def _shape(self, distribution: Distribution) -> Any:
+        """Return the user's shape if it follows their containers, or None if the arguments give it."""
+        response = self._response
+        if response.block.missing:
+            return response.declared_shape
+        rv = response.rv
+        while isinstance(rv.owner.op, CensoredRV) or distribution.zeros:
+            inner = rv.owner.inputs[0 if isinstance(rv.owner.op, CensoredRV) else -1]
+            if inner.owner is None or not hasattr(inner.owner.op, "ndim_supp"):
+                break
+            rv = inner
+        size = rv.owner.op.size_param(rv.owner)
+        if size is not None and can_change(size) and not self._frees_the_rows:
+            n_batch_axes = len(response.block.shape) - response.has_vector_rows
+            batch = tuple(self._copy(size)[k] for k in range(n_batch_axes))
+            return batch + response.block.shape[n_batch_axes:]
+        implied = tuple(evaluate([distribution.dist().shape])[0])
+        return None if implied == response.block.shape else response.block.shape
+
+    # The new parameters
+
+    def _declare(self, name: str, default: Graph, dims: Any = None) -> Graph:
+        """Declare a new parameter, with the user's prior for it if they gave one."""
+        if name in self._priors:
+            default = _sized(
+                self._priors[name], name, tuple(map(int, evaluate([default.shape])[0]))
+            )
+        return self._copy.model.register_rv(default, name, dims=dims)
+
+    def _addition(self, coefficients: Coefficients) -> Graph:
+        """Return what one new parameter adds to its predictor."""
+        if coefficients.parameter is not None:
+            link = coefficients.parameter.link
+            prior = _prior_on_its_own_scale(link, coefficients.prior_mean, coefficients.prior_sd)
+            return LINKS[link].forward(self._declare(coefficients.name, prior))
+        columns = [self._column(column, coefficients) for column in coefficients.columns]
+        if coefficients.group:
+            return columns[0] * self._group_effects(coefficients)
+        prior = pm.Normal.dist(0, coefficients.prior_sd, shape=coefficients.shape)
+        values = self._declare(coefficients.name, prior)
+        components = coefficients.components
+        if components is not None and components.start:
+            values = pt.concatenate([0 * values[..., :1], values], axis=-1)
+        if len(columns) == 1:
+            return columns[0] * values
+        matrix = pt.stack(pt.broadcast_arrays(*columns), axis=-1)
+        return pt.dot(matrix if components is None else matrix[..., 0, :], values)
+
+    def _column(self, column: Any, coefficients: Coefficients) -> Graph:
+        return self._aligned(pt.as_tensor(column(self.containers, pt)), coefficients)
+
+    def _aligned(self, graph: Graph, coefficients: Coefficients) -> Graph:
+        """Give a graph with the response's axes those of a predictor, which may have one more or less."""
+        response = self._response
+        is_a_vector = bool(self._specification.predictor_widths[coefficients.predictor])
+        n_axes = len(response.block.shape)
+        if graph.type.ndim == 0:
+            return graph
+        if response.has_vector_rows and not is_a_vector:
+            return graph[..., 0]
+        if is_a_vector and not response.has_vector_rows and graph.type.ndim == n_axes:
+            return graph[..., None]
+        return graph
+
+    def _group_effects(self, coefficients: Coefficients) -> Graph:
+        """Declare an effect for each group, and return each entry's."""
+        term, name = coefficients.term, coefficients.name
+        assert term is not None
+        variable = self._response.variables[term.group]
+        labels = variable.as_grouping().labels
+        dim = self._dim(term.group, labels)
+        sd = self._declare(f"{name}_sd", pm.HalfNormal.dist(coefficients.prior_sd))
+        partner = self._effects_to_correlate_with(term) if term.is_correlated else None
+        has_many_rows = variable.values.size >= _MIN_ROWS_FOR_CENTRING * len(labels)
+        if has_many_rows and partner is None and coefficients.predictor == MEAN:
+            effects = self._declare(name, pm.Normal.dist(0, sd, shape=len(labels)), dim)
+            standard = effects / sd
+        else:
+            standard = self._declare(f"{name}_offset", pm.Normal.dist(shape=len(labels)), dim)
+            if partner is not None:
+                rho = self._declare(f"{name}_correlation", pm.Uniform.dist(-1, 1))
+                standard = rho * partner + pt.sqrt(1 - rho**2) * standard
+            effects = pm.Deterministic(name, sd * standard, dims=dim)
+        if not term.components:
+            self._standard_effects[term.parameter, term.group] = standard
+        codes = codes_of(variable)(self.containers, pt).astype("int64")
+        return effects[self._aligned(codes, coefficients)]
+
+    def _dim(self, name: str, labels: tuple[str, ...]) -> str:
+        """Return a coordinate that has these labels: the grouping's own, if the model has that."""
+        model = self._copy.model
+        for dim in (name, levels_dim(name), f"{name}__factor_dim"):
+            if tuple(map(str, model.coords.get(dim) or ())) == labels:
+                return dim
+        dim = f"{name}_group".replace("/", " per ")
+        while (
+            dim in {*self._copy.old.named_vars, *model.named_vars}
+            or model.coords.get(dim, labels) != labels
+        ):
+            dim += "_"
+        if dim not in model.coords:
+            model.add_coord(dim, labels)
+        return dim
+
+    def _effects_to_correlate_with(self, term: Term) -> Graph | None:
+        """Return the standardised group effects of a slope's grouping, if they are normal."""
+        if (term.parameter, term.group) in self._standard_effects:
+            return self._standard_effects[term.parameter, term.group]
+        response = self._response
+        hierarchy = response.hierarchy
+        grouping = response.variables[term.group].as_grouping()
+        by_name = {level_name(hierarchy, name): name for name in hierarchy.latents}
+        for level in (level for level in response.levels if not level.slope_of):
+            rv = hierarchy.likelihood.graphs.sources[by_name[level.name]]
+            codes = (
+                None if level.group_of_entry is None else level.group_of_entry[response.block.span]
+            )
+            is_normal = isinstance(rv.owner.op, NormalRV) and rv.type.ndim == 1
+            if is_normal and codes is not None and are_one_grouping(grouping.codes, codes):
+                mean, sd = map(self._copy, rv.owner.op.dist_params(rv.owner))
+                entry_of_group = np.round(grouping.means_of(codes)).astype(int)
+                return ((self._copy(rv) - mean) / sd)[entry_of_group]
+        return None
+
+
+def _prior_on_its_own_scale(link: str, mean: float, sd: float) -> Graph:
+    """Return the prior of a parameter that is normal on its link's scale, or uniform if it is that vague."""
+    if link == "correlation":
+        return pm.Uniform.dist(-1, 1)
+    if link == "logit":
+        return pm.Beta.dist(1, 1) if mean == 0 else pm.LogitNormal.dist(mean, sd)
+    return (pm.LogNormal if link == "log" else pm.Normal).dist(mean, sd)

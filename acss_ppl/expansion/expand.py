@@ -1,0 +1,214 @@
+"""The public call."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError, listed, warn
+from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
+from acss_ppl.checks.given import Given, GivenVariables, read_given
+from acss_ppl.expansion.building import build, with_priors
+from acss_ppl.expansion.distribution import CENSORED, read_distribution
+from acss_ppl.expansion.formulas import parse_formula
+from acss_ppl.expansion.response import Response, responses_of
+from acss_ppl.expansion.specification import specify
+from acss_ppl.model.adapters.dispatch import WithDensity, read
+from acss_ppl.model.adapters.interface import ReadModel, Simulable
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.families import FAMILIES, MEAN
+from acss_ppl.model.reading.declaration import tested_variables
+from acss_ppl.model.reading.families import family_name
+from acss_ppl.model.reading.languages import errors_in_the_models_language
+from acss_ppl.model.reading.source import ExpandedModel
+from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.model.structure.levels import level_name
+from acss_ppl.model.structure.structure import structure_of
+
+
+@errors_in_the_models_language
+@pytensor_flags()
+def expand(
+    model: Any,
+    *formulas: str,
+    family: str | None = None,
+    link: str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    var_name: str | None = None,
+    covariates: Any = None,
+    groups: Any = None,
+    order: Any = None,
+) -> pm.Model:
+    """Return a wider PyMC model, with further terms, another family, another link or other priors.
+
+    The user's variables keep their names, and their model is not changed. With the new coefficients at
+    zero the density is the old one, and a new family keeps the old mean. New terms are functions of the
+    model's `pm.Data` containers, so `pm.set_data` predicts for new rows.
+
+    Parameters
+    ----------
+    model : pymc.Model, bambi.Model, StanProgram or Counted
+        The model to start from.
+    *formulas : str
+        Each adds terms to one distributional parameter, on the scale of its link. The left side is
+        `mean`, `scale`, `shape`, `zeros` or `thresholds`. The right side sums terms such as `x`,
+        `log(x)`, `I(x**2)`, `bs(x, df=5)`, `C(g)`, `x:z`, `(1 | g)`, `(x | g)`, `season(t, 12)`,
+        `ar(t, g)`, `group_mean(x, g)` and `log(mean)`. A name that is no plain word goes in backticks.
+    family : str, optional
+        Such as "StudentT", "NegativeBinomial" or "LogNormal". It may start with "ZeroInflated",
+        "Hurdle", "Truncated" or "Censored".
+    link : str, optional
+        A new link for the mean, such as "log", "probit" or "cloglog".
+    priors : dict, optional
+        For the names of new or old parameters, distributions made by `.dist()`.
+    var_name : str, optional
+        The observed variable or the vector of group effects to expand. It is needed only if the
+        model observes several variables.
+    covariates, groups, order : optional
+        Columns that the model lacks, as `check` takes them, so that formulas can name them.
+
+    Returns
+    -------
+    pymc.Model
+        A variable that had no container gets one under its own name. A factor's holds codes from 0.
+
+    Raises
+    ------
+    ValueError
+        If a formula, the family or the link does not suit the model. The message names the cause.
+    ModelError
+        If the variable's distribution is not one that can be expanded.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, acss_ppl as acss
+    >>> rng = np.random.default_rng(0)
+    >>> with pm.Model() as model:
+    ...     x = pm.Data("x", rng.uniform(1, 5, 50))
+    ...     mean = pm.Normal("a") + pm.Normal("b") * x
+    ...     _ = pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=rng.normal(size=50))
+    >>> wider = acss.expand(model, "mean ~ I(x**2)", "scale ~ log(x)", family="StudentT")
+    >>> [rv.name for rv in wider.free_RVs]
+    ['a', 'b', 'sigma', 'nu', 'b_x_squared', 'scale_log_x']
+    """
+    for name, value in (("family", family), ("link", link), ("var_name", var_name)):
+        if value is not None and not isinstance(value, str):
+            raise TypeError(f"{name} must be a name in quotes; got {value!r}.")
+    if priors is not None and not isinstance(priors, Mapping):
+        raise TypeError("priors must be a dict, such as {'slope': pm.Normal.dist(0, 10)}.")
+    hierarchy = require_a_density(read(model), "expand").hierarchy
+    if not (formulas or family or link):
+        return with_priors(hierarchy.likelihood.source, priors or {})
+    with single_threaded_blas():
+        given = given_variables(hierarchy, Given(covariates, groups, order))
+        response = response_named(hierarchy, responses_of(hierarchy, given), var_name)
+        aliases = {response.name: MEAN}
+        aliases |= {
+            each.name: role for role, each in response.distribution.family.parameters.items()
+        }
+        try:
+            terms = [
+                t
+                for text in formulas
+                for t in parse_formula(text, response.design.by_name, aliases)
+            ]
+        except ValueError as error:
+            raise ValueError(" ".join([str(error), *given.notes])) from None
+        expansion = Expansion(response.name, tuple(dict.fromkeys(terms)), family or "", link or "")
+        wider, notes = expanded(response, expansion, priors)
+    warn([*given.warnings, *notes])
+    return wider
+
+
+def expanded(
+    response: Response, expansion: Expansion, priors: Mapping[str, Any] | None = None
+) -> tuple[ExpandedModel, list[str]]:
+    """Build an expansion of a response that has been read. Also return what the user should be told."""
+    specification = specify(response, expansion.family, expansion.link, expansion.terms)
+    model, guessed = build(specification, expansion.terms, priors or {})
+    note = (
+        f"In the rows with no response, {listed(guessed)} is not known, so their imputed values "
+        "take a typical one."
+    )
+    return model, [note] if guessed else []
+
+
+def require_a_density(model: ReadModel, call: str) -> WithDensity:
+    """Return a model whose data can be declared again, or raise a `ModelError` that says why not."""
+    if isinstance(model, WithDensity) and not model.tested_latents:
+        return model
+    cause = model.reason if isinstance(model, Simulable) else "var_names names a latent variable"
+    raise ModelError(
+        f"{call} declares the model's data again, and cannot, because {cause}. Use check."
+    )
+
+
+def given_variables(hierarchy: Hierarchy, given: Given) -> GivenVariables:
+    """Read the columns beside a model that has not been fitted, as `check` reads them."""
+    if given.is_empty:
+        return GivenVariables()
+    likelihood = hierarchy.likelihood
+    structure = structure_of(likelihood, hierarchy)
+    assert structure.design is not None
+    return read_given(
+        given,
+        likelihood.layout,
+        structure.frame,
+        structure.level_sizes,
+        likelihood.observed,
+        structure.levels,
+        [c.values for c in structure.design.covariates if not c.is_attribute],
+        _censoring_flags(hierarchy),
+        structure.counts,
+    )
+
+
+def _censoring_flags(hierarchy: Hierarchy) -> Array | None:
+    likelihood = hierarchy.likelihood
+    flags = np.zeros(likelihood.layout.size, bool)
+    rvs = tested_variables(likelihood.source.model, likelihood.layout.names)
+    for block, rv in zip(likelihood.layout.blocks, rvs, strict=True):
+        distribution = read_distribution(rv)
+        for bound in (distribution and distribution.bounds(CENSORED)) or ():
+            if bound is not None:
+                (limits,) = hierarchy.of_theta([bound])(theta=likelihood.start)
+                flags[block.span] |= (
+                    likelihood.observed[block.span].reshape(block.shape) == limits
+                ).ravel()
+    return flags if flags.any() else None
+
+
+def response_named(
+    hierarchy: Hierarchy, responses: Mapping[str, Response], name: str | None
+) -> Response:
+    """Return the variable to expand: the one that is named, or else the only observed one."""
+    likelihood = hierarchy.likelihood
+    observed = likelihood.layout.names
+    if name is None and len(observed) > 1:
+        raise ValueError(f"The model observes {listed(observed)}. Name one of them as var_name=.")
+    name = observed[0] if name is None else name
+    name = level_name(hierarchy, name) if name in hierarchy.latents else name
+    if name in responses:
+        return responses[name]
+    if name in observed:
+        raise cannot_expand(hierarchy, [name])
+    raise ValueError(
+        f"var_name={name!r} is neither an observed variable nor a vector of group effects with a "
+        f"normal or similar prior. Those are {listed(responses)}."
+    )
+
+
+def cannot_expand(hierarchy: Hierarchy, names: list[str]) -> ModelError:
+    """Return the error for observed variables whose distributions cannot be read."""
+    rvs = tested_variables(hierarchy.likelihood.source.model, names)
+    known = ", ".join(name for name, family in FAMILIES.items() if family.parameters)
+    return ModelError(
+        f"acss cannot widen the distribution of {listed(names)}, "
+        f"{listed(dict.fromkeys(map(family_name, rvs)))}. It can widen {known} and ordered families, "
+        "also when they are censored, truncated or have a point mass. Use check, and compare for a "
+        "change of your own."
+    )

@@ -1,0 +1,188 @@
+"""A variable that can be expanded: its distribution, its link, its data and its design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.checks.designs import combined_design
+from acss_ppl.checks.given import GivenVariables
+from acss_ppl.checks.latent import level_design
+from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.engine.graphs.graphs import evaluate
+from acss_ppl.expansion.distribution import CORRELATION, ORDINAL, Distribution, read_distribution
+from acss_ppl.expansion.links import LINKS, OF_AMOUNTS, OF_CHANCES, link_in_use
+from acss_ppl.model.design.design import Design
+from acss_ppl.model.design.expressions import Composed, Expression, Value
+from acss_ppl.model.design.matching import Dictionary
+from acss_ppl.model.design.reading import DataArray
+from acss_ppl.model.design.terms import THRESHOLDS, ZEROS
+from acss_ppl.model.design.variables import Covariate, unused_name
+from acss_ppl.model.families import MEAN
+from acss_ppl.model.reading.declaration import tested_variables
+from acss_ppl.model.reading.layout import Block
+from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.model.structure.levels import LatentVariable, level_name, levels_of
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """An observed variable, or a vector of group effects. Its graphs are those of the user's model."""
+
+    hierarchy: Hierarchy
+    block: Block
+    rv: Graph
+    distribution: Distribution
+    """Of the entries that have values, if some are missing."""
+    design: Design
+    y: Array | None
+    """Its data, one number an entry; None for group effects."""
+    arrays: tuple[DataArray, ...] = ()
+    """The user's data arrays, as functions of `variables`."""
+    hidden: Mapping[str, Covariate] = field(default_factory=dict)
+    """Variables that those arrays read and no formula can name, such as a second index of members."""
+    levels: tuple[LatentVariable, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.block.name
+
+    @cached_property
+    def variables(self) -> dict[str, Covariate]:
+        """All that its arrays and its new terms can read."""
+        return self.design.by_name | dict(self.hidden)
+
+    @cached_property
+    def declared_shape(self) -> tuple[int, ...]:
+        """Its shape with any missing entries."""
+        if not self.block.missing:
+            return self.block.shape
+        model = self.hierarchy.likelihood.source.model
+        return tuple(map(int, evaluate([model[self.name].shape])[0]))
+
+    @property
+    def linked_role(self) -> str:
+        """The parameter that has the user's link."""
+        return THRESHOLDS if self.distribution.family is ORDINAL else MEAN
+
+    @property
+    def possible_links(self) -> tuple[str, ...]:
+        """The links that its mean can have, with the family's usual one first."""
+        family = self.distribution.family
+        usual = "logit" if family is ORDINAL else family.parameters[MEAN].link
+        if usual in OF_CHANCES:
+            return OF_CHANCES
+        if usual == "softmax" or family.family_of_log or family.kind == "joint" or self.y is None:
+            return (usual,)
+        return tuple(dict.fromkeys([usual, *OF_AMOUNTS]))
+
+    @cached_property
+    def links(self) -> dict[str, str]:
+        """The link of each of its parameters. The mean's is the one that the user wrote."""
+        links = {role: each.link for role, each in self.distribution.family.parameters.items()}
+        links |= {ZEROS: "logit", CORRELATION: "correlation"}
+        names = self.possible_links
+        links[self.linked_role] = names[0]
+        if len(names) > 1:
+            likelihood = self.hierarchy.likelihood
+            mean = self.distribution.parameters[self.linked_role]
+            tape = self.hierarchy.of_theta([LINKS[name].forward(mean) for name in names])
+            plain = (p for p in likelihood.parameters if not (p.is_transformed or p.is_discrete))
+            places = np.concatenate([np.zeros(0, int), *(p.indices for p in plain)])
+            theta = likelihood.loss().generic_points[0]
+            links[self.linked_role] = link_in_use(tape, names, theta, places)
+        return {role: links[role] for role in self.distribution.parameters}
+
+    def predictors(self, distribution: Distribution | None = None) -> dict[str, Graph]:
+        """Return each of its parameters on the scale of its link, or those of a copy of it."""
+        parameters = (distribution or self.distribution).parameters
+        return {role: LINKS[link].forward(parameters[role]) for role, link in self.links.items()}
+
+    @cached_property
+    def width(self) -> int:
+        """The length of a row's vector of means, shares or thresholds; 0 if each entry has a number."""
+        family = self.distribution.family
+        if family is not ORDINAL and family.kind not in (
+            "categorical",
+            "multinomial",
+            "simplex",
+            "joint",
+        ):
+            return 0
+        if family.kind in ("multinomial", "simplex", "joint"):
+            return self.block.shape[-1]
+        vector = self.distribution.parameters[self.linked_role]
+        return int(evaluate([pt.shape(vector)[-1]])[0])
+
+    @property
+    def has_vector_rows(self) -> bool:
+        """Whether the data's last axis belongs to one row, as a multivariate normal's does."""
+        return self.distribution.family.kind in ("multinomial", "simplex", "joint")
+
+    @cached_property
+    def typical_value(self) -> float:
+        """The data's mean, by which a relative spread and a new link are anchored."""
+        return 1.0 if self.y is None else float(self.y.mean())
+
+
+def responses_of(hierarchy: Hierarchy, given: GivenVariables) -> dict[str, Response]:
+    """Return, by name, the tested variables and the group effects whose distributions can be read."""
+    likelihood = hierarchy.likelihood
+    layout = likelihood.layout
+    levels = levels_of(hierarchy)
+    rvs = tested_variables(likelihood.source.model, layout.names)
+    responses = {}
+    designs = []
+    for block, rv in zip(layout.blocks, rvs, strict=True):
+        read = hierarchy.designs[block.name]
+        own = replace(read.design, groupings=())
+        design, definitions = combined_design(own, given.design, levels, block.span)
+        designs.append((block, design))
+        if (distribution := read_distribution(rv)) is not None:
+            hidden = _define_the_rest(read.design, design, definitions)
+            arrays = tuple(
+                replace(array, columns=tuple(Composed(c, definitions) for c in array.columns))
+                for array in read.arrays
+            )
+            y = likelihood.observed[block.span]
+            responses[block.name] = Response(
+                hierarchy, block, rv, distribution, design, y, arrays, hidden, levels
+            )
+    for name in hierarchy.tested:
+        rv = likelihood.graphs.sources[name]
+        shown = level_name(hierarchy, name)
+        level = next(level for level in levels if level.name == shown)
+        distribution = read_distribution(rv)
+        if distribution is not None and distribution.family.kind == "real" and rv.type.ndim == 1:
+            whole = designs[0][1] if len(designs) == 1 else Design(layout.size)
+            block = Block(shown, (len(level.labels),))
+            design = level_design(level, whole, given, levels)
+            responses[shown] = Response(hierarchy, block, rv, distribution, design, None)
+    return responses
+
+
+def _define_the_rest(
+    read: Design, design: Design, definitions: dict[str, Expression]
+) -> dict[str, Covariate]:
+    """Define the model's indices by the design's groupings. Return the variables that have no place there."""
+    groupings = Dictionary({g.name: g.as_factor() for g in design.groupings})
+    hidden: dict[str, Covariate] = {}
+    for name, variable in read.by_name.items():
+        definition = definitions.get(name)
+        if definition is not None and set(definition.variables) <= design.by_name.keys():
+            continue
+        match = groupings.relabelling_match(variable.values) if variable.is_factor else None
+        if match is not None and all(
+            design.by_name[k].is_factor for k in match.expression.variables
+        ):
+            definitions[name] = match.expression
+        else:
+            own_name = unused_name(name, design.by_name | hidden)
+            hidden[own_name] = replace(variable, name=own_name)
+            definitions[name] = Value(own_name)
+    return hidden

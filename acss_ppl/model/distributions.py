@@ -1,0 +1,226 @@
+"""Distributions that `expand` offers and PyMC lacks.
+
+They are classes of this module, and no `pm.CustomDist`, so a model that has one keeps its density when it
+is unpickled in another process.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.continuous import PositiveContinuous
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.tensor.random.op import RandomVariable
+from scipy import special
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.compat import register_mean
+from acss_ppl.engine.graphs.derivatives import Graph
+
+_N_TILTING_STEPS = 4
+"""Of Newton's method for a Conway-Maxwell-Poisson's rate. They leave an error under 1e-4 in its mean."""
+REACH = 30
+MAX_VARIANCE = 30
+"""Counts beyond `REACH` then lie over five standard deviations from the mean."""
+
+
+def filled(value: Graph, size: Graph, *arguments: Graph) -> Graph:
+    """Return `value` with the shape of a random variable that has this size and these arguments."""
+    if rv_size_is_none(size):
+        return pt.broadcast_arrays(value, *arguments)[0]
+    return pt.full(size, value)
+
+
+def _density_of_exp(of_the_log: Graph, value: Graph) -> Graph:
+    logarithm = pt.log(pt.switch(value > 0, value, 1.0))
+    return pt.switch(value > 0, pm.logp(of_the_log, logarithm, warn_rvs=False) - logarithm, -np.inf)
+
+
+def _cdf_of_exp(of_the_log: Graph, value: Graph) -> Graph:
+    logarithm = pt.log(pt.switch(value > 0, value, 1.0))
+    return pt.switch(value > 0, pm.logcdf(of_the_log, logarithm, warn_rvs=False), -np.inf)
+
+
+class LogStudentTRV(RandomVariable):
+    name = "log_student_t"
+    signature = "(),(),()->()"
+    dtype = "floatX"
+    _print_name = ("LogStudentT", "\\operatorname{LogStudentT}")
+
+    @classmethod
+    def rng_fn(cls, rng: Any, mu: Array, sigma: Array, nu: Array, size: Any = None) -> Array:
+        shape = np.broadcast(mu, sigma, nu).shape if size is None else size
+        return np.exp(np.clip(mu + sigma * rng.standard_t(nu, shape), -700, 700))
+
+
+class LogStudentT(PositiveContinuous):
+    """A variable whose logarithm is Student's t. Its median is exp(mu), and it has no mean."""
+
+    rv_op = LogStudentTRV()
+
+    @classmethod
+    def dist(cls, mu: Any, sigma: Any, nu: Any, **options: Any) -> Graph:
+        return super().dist([mu, sigma, nu], **options)
+
+    def support_point(rv: Graph, size: Graph, mu: Graph, sigma: Graph, nu: Graph) -> Graph:
+        return filled(pt.exp(mu), size, sigma, nu)
+
+    def logp(value: Graph, mu: Graph, sigma: Graph, nu: Graph) -> Graph:
+        return _density_of_exp(pm.StudentT.dist(nu, mu=mu, sigma=sigma), value)
+
+    def logcdf(value: Graph, mu: Graph, sigma: Graph, nu: Graph) -> Graph:
+        return _cdf_of_exp(pm.StudentT.dist(nu, mu=mu, sigma=sigma), value)
+
+
+class LogLogisticRV(RandomVariable):
+    name = "log_logistic"
+    signature = "(),()->()"
+    dtype = "floatX"
+    _print_name = ("LogLogistic", "\\operatorname{LogLogistic}")
+
+    @classmethod
+    def rng_fn(cls, rng: Any, mu: Array, s: Array, size: Any = None) -> Array:
+        return np.exp(rng.logistic(mu, s, size))
+
+
+class LogLogistic(PositiveContinuous):
+    """A variable whose logarithm is logistic. Its median is exp(mu), and for s ≥ 1 it has no mean."""
+
+    rv_op = LogLogisticRV()
+
+    @classmethod
+    def dist(cls, mu: Any, s: Any, **options: Any) -> Graph:
+        return super().dist([mu, s], **options)
+
+    def support_point(rv: Graph, size: Graph, mu: Graph, s: Graph) -> Graph:
+        return filled(pt.exp(mu), size, s)
+
+    def logp(value: Graph, mu: Graph, s: Graph) -> Graph:
+        return _density_of_exp(pm.Logistic.dist(mu, s), value)
+
+    def logcdf(value: Graph, mu: Graph, s: Graph) -> Graph:
+        return _cdf_of_exp(pm.Logistic.dist(mu, s), value)
+
+
+class ContaminatedNormalRV(RandomVariable):
+    name = "contaminated_normal"
+    signature = "(),(),(),()->()"
+    dtype = "floatX"
+    _print_name = ("ContaminatedNormal", "\\operatorname{ContaminatedNormal}")
+
+    @classmethod
+    def rng_fn(
+        cls, rng: Any, mu: Array, sigma: Array, share: Array, excess: Array, size: Any = None
+    ) -> Array:
+        shape = np.broadcast(mu, sigma, share, excess).shape if size is None else size
+        is_wild = rng.random(shape) < share
+        return rng.normal(mu, sigma * (1 + is_wild * excess), shape)
+
+
+class ContaminatedNormal(pm.Continuous):
+    """Tukey's mixture: a `share` of the values have the standard deviation sigma · (1 + excess)."""
+
+    rv_op = ContaminatedNormalRV()
+
+    @classmethod
+    def dist(cls, mu: Any, sigma: Any, share: Any, excess: Any, **options: Any) -> Graph:
+        return super().dist([mu, sigma, share, excess], **options)
+
+    def support_point(rv: Graph, size: Graph, mu: Graph, *others: Graph) -> Graph:
+        return filled(mu, size, *others)
+
+    def logp(value: Graph, mu: Graph, sigma: Graph, share: Graph, excess: Graph) -> Graph:
+        return _of_the_mixture(pm.logp, value, mu, sigma, share, excess)
+
+    def logcdf(value: Graph, mu: Graph, sigma: Graph, share: Graph, excess: Graph) -> Graph:
+        return _of_the_mixture(pm.logcdf, value, mu, sigma, share, excess)
+
+
+def _of_the_mixture(
+    function: Any, value: Graph, mu: Graph, sigma: Graph, share: Graph, excess: Graph
+) -> Graph:
+    tame = pt.log1p(-share) + function(pm.Normal.dist(mu, sigma), value, warn_rvs=False)
+    wild = pt.log(share) + function(pm.Normal.dist(mu, sigma * (1 + excess)), value, warn_rvs=False)
+    return wild + pt.softplus(tame - wild)
+
+
+def _conway_maxwell(mu: Any, excess: Any, reach: int, xp: Any) -> tuple[Any, Any, Any, Any]:
+    """Return the counts near mu, their chances, the log rate, and the log of the normalising sum."""
+    gammaln = pt.gammaln if xp is pt else special.gammaln
+    nu = 1 + excess
+    counts = xp.maximum(xp.floor(mu) - reach, 0)[..., None] + np.arange(2.0 * reach + 1)
+    # This start is right as mu goes to 0, and to first order as it grows.
+    log_rate = xp.log(mu) + excess / 2 * xp.log(1 + mu + mu * mu)
+    base = -nu[..., None] * gammaln(counts + 1)
+    for step in range(_N_TILTING_STEPS + 1):
+        logits = base + log_rate[..., None] * counts
+        # Any shift keeps the sum from overflowing, and this one is smooth.
+        shift = log_rate * mu - nu * gammaln(mu + 1)
+        log_total = shift + xp.log(xp.exp(logits - shift[..., None]).sum(axis=-1))
+        chances = xp.exp(logits - log_total[..., None])
+        if step < _N_TILTING_STEPS:
+            mean = (chances * counts).sum(axis=-1)
+            variance = (chances * (counts - mean[..., None]) ** 2).sum(axis=-1)
+            log_rate = log_rate + xp.log(mu / mean) * mean / variance
+    return counts, chances, log_rate, log_total
+
+
+class ConwayMaxwellPoissonRV(RandomVariable):
+    name = "conway_maxwell_poisson"
+    signature = "(),()->()"
+    dtype = "int64"
+    _print_name = ("ConwayMaxwellPoisson", "\\operatorname{ConwayMaxwellPoisson}")
+
+    @classmethod
+    def rng_fn(cls, rng: Any, mu: Array, excess: Array, size: Any = None) -> Array:
+        mu, excess = np.broadcast_arrays(np.asarray(mu, float), np.asarray(excess, float))
+        counts, chances, _, _ = _conway_maxwell(mu, excess, REACH, np)
+        uniform = rng.random(mu.shape if size is None else size)
+        steps = np.sum(chances.cumsum(axis=-1)[..., :-1] < uniform[..., None], axis=-1)
+        return (counts[..., 0] + steps).astype("int64")
+
+
+class ConwayMaxwellPoisson(pm.Discrete):
+    """Underdispersed counts with mean mu: P(y) ∝ λʸ / (y!)^(1 + excess), as in Huang (2017).
+
+    The variance is about mu / (1 + excess). The rate λ is solved for, and the sum runs over the
+    counts within `REACH` of mu, so it is exact while that variance is under `MAX_VARIANCE`.
+    """
+
+    rv_op = ConwayMaxwellPoissonRV()
+
+    @classmethod
+    def dist(cls, mu: Any, excess: Any, **options: Any) -> Graph:
+        return super().dist([mu, excess], **options)
+
+    def support_point(rv: Graph, size: Graph, mu: Graph, excess: Graph) -> Graph:
+        return filled(pt.floor(mu), size, excess)
+
+    def logp(value: Graph, mu: Graph, excess: Graph) -> Graph:
+        _, _, log_rate, log_total = _conway_maxwell(mu, excess, REACH, pt)
+        log_chance = value * log_rate - (1 + excess) * pt.gammaln(value + 1) - log_total
+        return _where_exact(pt.switch(value >= 0, log_chance, -np.inf), mu, excess)
+
+    def logcdf(value: Graph, mu: Graph, excess: Graph) -> Graph:
+        counts, chances, _, _ = _conway_maxwell(mu, excess, REACH, pt)
+        total = pt.sum(chances * (counts <= pt.as_tensor(value)[..., None]), axis=-1)
+        return _where_exact(pt.log(pt.minimum(total, 1)), mu, excess)
+
+
+def _where_exact(graph: Graph, mu: Graph, excess: Graph) -> Graph:
+    conditions = (mu > 0, excess >= 0, mu / (1 + excess) < MAX_VARIANCE)
+    return check_parameters(graph, *conditions, msg="0 < mu < 30 (1 + excess)")
+
+
+def _first_argument(
+    op: Any, rv: Graph, rng: Graph, size: Graph, mu: Graph, *others: Graph
+) -> Graph:
+    return filled(mu, size, *others)
+
+
+register_mean(ContaminatedNormalRV, _first_argument)
+register_mean(ConwayMaxwellPoissonRV, _first_argument)
