@@ -94,7 +94,11 @@ def _in_bambi(regression):
     parts = regression.parts
     dose = f"np.log({names['dose']})" if "log" in parts else names["dose"]
     age = f"scale({names['age']})"
-    curve = f"{age} + I({names['age']}**2)" if "product" in parts else f"poly({names['age']}, 2)"
+    curve = (
+        f"{age} + I({names['age']}**2)"
+        if "product" in parts or regression.family == "yes or no"
+        else f"poly({names['age']}, 2)"
+    )
     terms = [curve if "square" in parts else age, dose]
     terms += [f"{age}:{dose}"] * ("product" in parts) + [names["site"]] * ("factor" in parts)
     terms += [f"(1 | {names['ward']})"] * ("groups" in parts)

@@ -1,1 +1,5 @@
-def mend(): ...
+"""The public call."""
+
+
+def mend() -> None:
+    raise NotImplementedError

@@ -99,9 +99,12 @@ class Report(PlainText):
 
     @property
     def passes(self) -> bool:
-        """Whether the model was tested, by a test that could have rejected it, and was not rejected."""
+        """Whether the model was tested, by a test that could have rejected it, and was not rejected.
+
+        A prior that conflicts with the data is a fault too, whatever the joint p-value.
+        """
         could_reject = not self.is_failed and self.least_pvalue <= FLAG_LEVEL
-        return could_reject and self.pvalue > FLAG_LEVEL
+        return could_reject and self.pvalue > FLAG_LEVEL and self.prior_finding is None
 
     @cached_property
     def table(self) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """Each statistic that suits a model is in its table, or else is listed as absorbed."""
 
+import re
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -84,4 +86,6 @@ def test_shares_are_judged_against_the_correlation_that_a_dirichlet_has(rng):
     row = acss.check(model, **QUICK | {"n_copies": 39}).table.loc["correlation"]
     assert row["pvalue"] == 0.025
     assert row["where"] in ("columns 0 and 1", "columns 2 and 3")
-    assert "where -0.3" in row["size"]  # Four equal shares have a correlation of −1/3.
+    # Four equal shares have a correlation of −1/3. The median of 39 copies has a standard error of 0.015.
+    expected = float(re.findall(r"-0\.\d+", row["size"])[0])
+    assert expected == pytest.approx(-1 / 3, abs=0.05)

@@ -155,7 +155,7 @@ def test_a_warning_points_at_the_users_line(call):
 )
 def test_the_flags_that_a_prior_causes_follow_from_it_and_give_no_advice(slope, y, options):
     report = check_quietly(regression(X, y, slope), **MANY, **options)
-    assert report.pvalue <= 0.05
+    assert not report.passes
     assert report.lines()[0].endswith("(the prior of 'b' conflicts with the data)")
     assert set(readings_of_flags(report)) == {"Follows from the prior of 'b'."}
     for text in (text_of(report), report._repr_html_()):

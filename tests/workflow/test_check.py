@@ -65,6 +65,7 @@ def test_the_battery_grows_with_what_is_given_and_agrees_with_single_tests():
     }
     report = acss.check(poisson_model(COUNT), **given, **QUICK)
     assert set(report.table.index) == set(BUILT_IN) - {
+        "correlated_effects",
         "spatial",
         "time_varying_effect",
         "correlation",

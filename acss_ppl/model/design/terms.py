@@ -52,7 +52,7 @@ class Component:
     variable: str
     function: str = IDENTITY
     number: float = 0
-    """A power's exponent, what is added before a logarithm, a spline's degrees of freedom, or a season's period."""
+    """A power's exponent, a logarithm's shift, a spline's degrees of freedom, or a season's period."""
     within: str = ""
     """The grouping of a group mean or of an autoregression."""
     harmonics: int = DEFAULT_HARMONICS

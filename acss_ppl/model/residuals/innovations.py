@@ -30,10 +30,10 @@ from scipy import linalg, signal, special
 
 from acss_ppl.base.arrays import Array, batches, cholesky_or_nan, stream
 from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.model.autoregression import AutoregressiveRV
 from acss_ppl.model.families import family_of
 from acss_ppl.model.reading.layout import Block
 from acss_ppl.model.residuals.quantiles import Fitted
-from acss_ppl.model.autoregression import AutoregressiveRV
 from acss_ppl.model.residuals.scores import (
     LARGEST_SCORE,
     Scorer,

@@ -299,6 +299,17 @@ def _fit(header: Header, groups: Groups, prefix: str) -> Document:
     covariates = {f"covariate {k}": column for k, column in enumerate(matrix.T, 1)}
     if "named" in arrays:
         covariates = dict(zip(header["covariates"], arrays["named"], strict=True))
+    levels = [
+        _latent_variable(level, _arrays(groups, f"level_{k}"))
+        for k, level in enumerate(header.get("levels", ()))
+    ]
+    # The indicators of groups that have effects were listed too, though no statistic looked along them.
+    for codes in (level["group_of_entry"] for level in levels):
+        covariates = {
+            name: values
+            for name, values in covariates.items()
+            if codes is None or not np.array_equal(values, codes == codes[values.argmax()])
+        }
     return {
         "mean": arrays["mean"],
         "scale": arrays["scale"],
@@ -307,10 +318,7 @@ def _fit(header: Header, groups: Groups, prefix: str) -> Document:
         "families": families,
         "design": _design({"covariates": covariates}, len(matrix), "model", matrix),
         "counts": None,
-        "latent_variables": [
-            _latent_variable(level, _arrays(groups, f"level_{k}"))
-            for k, level in enumerate(header.get("levels", ()))
-        ],
+        "latent_variables": levels,
         "has_fitted_effects": header.get("has_fitted_effects", False),
     }
 
