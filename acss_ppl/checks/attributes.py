@@ -11,7 +11,7 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.local_means import LocalMeans
-from acss_ppl.checks.projection import Place
+from acss_ppl.checks.projection import TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent
 from acss_ppl.checks.words import figure, near, typical
@@ -29,11 +29,11 @@ class AttributeScores:
         One for each term. Their columns among a check's measures count from `first_column`.
     """
 
-    def __init__(self, subject: CheckedResponse, first_column: int) -> None:
-        self._design = design = subject.design
-        self.places: list[Place] = []
+    def __init__(self, response: CheckedResponse, first_column: int) -> None:
+        self._design = design = response.design
+        self.tested_terms: list[TestedTerm] = []
         self._directions: list[Array] = []
-        chances = subject.family.probabilities
+        chances = response.family.probabilities
         attributes = [c for c in searched(design) if c.is_attribute]
         if chances is None or not attributes:
             return
@@ -41,14 +41,16 @@ class AttributeScores:
         fitted = [t.columns for t in design.terms if t.columns.ndim == 3]
         constants = np.broadcast_to(np.eye(chances.shape[1]), (*chances.shape, chances.shape[1]))
         known = self._centred(np.concatenate([constants, *fitted], axis=-1))
-        channel = ScoreComponent("", np.ones(subject.size), subject.fitted)
+        component = ScoreComponent("", np.ones(response.size), response.fitted)
         for attribute in attributes:
             for term in (term_of(attribute.name), *bends(attribute)):
                 (column,) = columns_of(term, design, lambda _: False)
                 direction = self._direction(column(design.values), known)
                 if direction is not None:
-                    position = first_column + len(self.places)
-                    self.places.append(Place((attribute.name,), channel, (position,), term=term))
+                    position = first_column + len(self.tested_terms)
+                    self.tested_terms.append(
+                        TestedTerm((attribute.name,), component, (position,), term=term)
+                    )
                     self._directions.append(direction)
 
     def _centred(self, columns: Array) -> Array:
@@ -64,35 +66,37 @@ class AttributeScores:
         norm = np.linalg.norm(roots * left)
         return left.ravel() / norm if norm > 1e-6 * np.linalg.norm(roots * centred) else None
 
-    def _gaps(self, evidence: ResponseResiduals) -> Array:
+    def _gaps(self, residuals: ResponseResiduals) -> Array:
         """Return y − p, of shape (data sets, rows × alternatives)."""
-        chances = evidence.probabilities
-        is_chosen = evidence.x[..., None] == np.arange(chances.shape[-1])
-        return (is_chosen - chances).reshape(len(evidence.x), -1)
+        chances = residuals.probabilities
+        is_chosen = residuals.x[..., None] == np.arange(chances.shape[-1])
+        return (is_chosen - chances).reshape(len(residuals.x), -1)
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
+    def measure(self, residuals: ResponseResiduals) -> Array:
         """Return the z-scores, of shape (data sets, places)."""
-        if not self.places:
-            return np.zeros((len(evidence.x), 0))
-        return self._gaps(evidence) @ np.array(self._directions).T
+        if not self.tested_terms:
+            return np.zeros((len(residuals.x), 0))
+        return self._gaps(residuals) @ np.array(self._directions).T
 
-    def _local_means(self, evidence: ResponseResiduals, place: Place) -> tuple[LocalMeans, Array]:
-        values = self._design.values[place.names[0]].reshape(1, -1)
+    def _local_means(
+        self, residuals: ResponseResiduals, tested: TestedTerm
+    ) -> tuple[LocalMeans, Array]:
+        values = self._design.values[tested.names[0]].reshape(1, -1)
         means = LocalMeans(values, np.ones(values.size))
-        return means, means(self._gaps(evidence))
+        return means, means(self._gaps(residuals))
 
-    def size(self, evidence: ResponseResiduals, place: Place) -> str:
+    def size(self, residuals: ResponseResiduals, tested: TestedTerm) -> str:
         """Say how far the choices lie from the fit, where along the attribute that is clearest."""
-        means, curves = self._local_means(evidence, place)
+        means, curves = self._local_means(residuals, tested)
         curves = curves[:, means.is_filled]
         excess = curves[0] - typical(curves)
         k = int(np.abs(excess / (curves[1:].std(axis=0) + 1e-300)).argmax())
         side = "more" if excess[k] > 0 else "fewer"
-        spot = near(place.names[0], means, None, k)
+        spot = near(tested.names[0], means, None, k)
         return f"{figure(100 * abs(excess[k]))} in 100 {side} choices than fitted {spot}"
 
-    def draw(self, canvas: Canvas, place: Place) -> None:
+    def draw(self, canvas: Canvas, tested: TestedTerm) -> None:
         """Draw the share chosen less the fitted share, along the attribute."""
-        means, curves = self._local_means(canvas.evidence, place)
+        means, curves = self._local_means(canvas.residuals, tested)
         canvas.ribbon(means.knots, [curves], 0, means.is_filled)
-        canvas.finish(place.names[0], "share chosen less fitted")
+        canvas.finish(tested.names[0], "share chosen less fitted")

@@ -46,19 +46,24 @@ _INDIRECT = 0.1
 _OF_A_LEVEL = 0.65
 
 
-def suited_to(subject: CheckedResponse) -> list[Check]:
+def suited_to(response: CheckedResponse) -> list[Check]:
     """Return the subject's battery, with the checks that the model's own terms leave nothing to test."""
-    kinds = (k for k in BUILT_IN.values() if subject.size >= k.fewest_values and k.applies(subject))
-    checks = (kind(subject) for kind in kinds)
+    kinds = (
+        k for k in BUILT_IN.values() if response.size >= k.fewest_values and k.applies(response)
+    )
+    checks = (kind(response) for kind in kinds)
     return [check for check in checks if check.is_absorbed or not check.is_empty]
 
 
 def is_indirect(check: Check) -> bool:
     """Whether it asks about a shape or a spread that such data do not have apart from their mean."""
-    return check.subject.family.kind in ("binary", "ordinal") and check.name in (*SHAPE, *OF_SPREAD)
+    return check.response.family.kind in ("binary", "ordinal") and check.name in (
+        *SHAPE,
+        *OF_SPREAD,
+    )
 
 
 def share_of(check: Check) -> float:
     if is_indirect(check):
         return _INDIRECT
-    return _OF_A_LEVEL if check.subject.family.kind == "latent" else check.share
+    return _OF_A_LEVEL if check.response.family.kind == "latent" else check.share

@@ -33,7 +33,7 @@ _LEFT_BY_A_FIT = 0.8
 @dataclass(frozen=True)
 class Canvas:
     ax: Any
-    evidence: ResponseResiduals
+    residuals: ResponseResiduals
     weights: Array
     judged_on: ResponseResiduals
     """Decides which covariate, group or lag is shown."""
@@ -43,8 +43,8 @@ class Canvas:
     """Those of the subject that are shown, if not all."""
 
     @property
-    def subject(self) -> CheckedResponse:
-        return self.evidence.subject
+    def response(self) -> CheckedResponse:
+        return self.residuals.response
 
     def band(
         self, curves: Sequence[Array], shown: int = 0, least: Any = 0.0
@@ -55,7 +55,9 @@ class Canvas:
         """
         every = np.hstack(curves).astype(float)
         # The copies' curves are moved to where they would be with the data's own estimates.
-        steady = residualized(every, self.evidence.stack.summary, self.subject.has_fitted_effects)
+        steady = residualized(
+            every, self.residuals.arrays.summary, self.response.has_fitted_effects
+        )
         low, high = global_envelope(
             steady if steady is every else as_observed(steady, every[0]), self.weights
         )

@@ -34,7 +34,7 @@ def is_explained(before: float, after: float) -> bool:
     return after < min(max(EXPLAINED, _LEFT_OF_A_GROSS_FLAG * before), before - _LEAST_DROP)
 
 
-def causes(flags: Sequence[Check], evidence: ResponseResiduals) -> dict[Check, list[Check]]:
+def causes(flags: Sequence[Check], residuals: ResponseResiduals) -> dict[Check, list[Check]]:
     """Each cause, the clearest first, with the flags that follow from it.
 
     A later cause is judged once the earlier ones are mended.
@@ -42,23 +42,23 @@ def causes(flags: Sequence[Check], evidence: ResponseResiduals) -> dict[Check, l
     found: dict[Check, list[Check]] = {}
     waiting = list(flags)
     while waiting:
-        cause, found_with_it = _first_cause(waiting, evidence)
+        cause, found_with_it = _first_cause(waiting, residuals)
         found[cause] = found_with_it
         waiting = [flag for flag in waiting if flag is not cause and flag not in found_with_it]
-        evidence = cause.mended(evidence) if waiting else evidence
+        residuals = cause.mended(residuals) if waiting else residuals
     return found
 
 
-def _first_cause(flags: Sequence[Check], evidence: ResponseResiduals) -> tuple[Check, list[Check]]:
+def _first_cause(flags: Sequence[Check], residuals: ResponseResiduals) -> tuple[Check, list[Check]]:
     """Of two flags, the cause is the one that is left the clearer once the other's fault is mended."""
     if len(flags) == 1:
         return flags[0], []
-    before = {flag: flag.clearness(evidence) for flag in flags}
-    can_lead = {flag: _can_lead(flag, evidence) for flag in flags}
+    before = {flag: flag.z_score(residuals) for flag in flags}
+    can_lead = {flag: _can_lead(flag, residuals) for flag in flags}
 
     @cache
     def left_by(cause: Check) -> dict[Check, float]:
-        mended = cause.mended(evidence)
+        mended = cause.mended(residuals)
         others = [flag for flag in flags if flag is not cause]
         return {flag: _left(flag, cause, mended) for flag in others}
 
@@ -77,32 +77,32 @@ def _first_cause(flags: Sequence[Check], evidence: ResponseResiduals) -> tuple[C
         return is_explained(before[flag], left_by(cause)[flag])
 
     cause = max(flags, key=claim)
-    if isinstance(cause, Autocorrelation) and cause.is_seasonal(evidence):
+    if isinstance(cause, Autocorrelation) and cause.is_seasonal(residuals):
         cause = next((flag for flag in flags if isinstance(flag, Season)), cause)
     return cause, [flag for flag in flags if flag is not cause and follows(flag, cause)]
 
 
 def rival_cause(
-    cause: Check, followers: Sequence[Check], evidence: ResponseResiduals
+    cause: Check, followers: Sequence[Check], residuals: ResponseResiduals
 ) -> Check | None:
     """One that calls for another remedy, and leaves as little of the cause as the cause does of it."""
     for flag in followers:
         are_kin = flag.name in SHAPE and cause.name in (*SHAPE, "dispersion")
-        if _can_lead(flag, evidence) and not are_kin and flag.name not in cause.implies:
+        if _can_lead(flag, residuals) and not are_kin and flag.name not in cause.implies:
             left, theirs = (
-                cause.clearness(flag.mended(evidence)),
-                flag.clearness(cause.mended(evidence)),
+                cause.z_score(flag.mended(residuals)),
+                flag.z_score(cause.mended(residuals)),
             )
             if (
-                is_explained(cause.clearness(evidence), left)
+                is_explained(cause.z_score(residuals), left)
                 and left < max(theirs, 0) + _NEARLY_AS_MUCH
             ):
                 return flag
     return None
 
 
-def _can_lead(flag: Check, evidence: ResponseResiduals) -> bool:
-    return flag.can_be_a_cause(evidence) and not is_indirect(flag)
+def _can_lead(flag: Check, residuals: ResponseResiduals) -> bool:
+    return flag.can_be_a_cause(residuals) and not is_indirect(flag)
 
 
 def _left(flag: Check, cause: Check, mended: ResponseResiduals) -> float:
@@ -110,9 +110,9 @@ def _left(flag: Check, cause: Check, mended: ResponseResiduals) -> float:
         # Kurtosis rests on the few largest values. Heavy tails also show in the bulk (Geary's ratio).
         return float(distances(np.abs(mended.standardised).mean(axis=1), "less")[0])
     is_implied = flag.name in cause.implies and cause.name not in flag.implies
-    return flag.clearness(mended) * (_LEFT_OF_WHAT_IT_IMPLIES if is_implied else 1)
+    return flag.z_score(mended) * (_LEFT_OF_WHAT_IT_IMPLIES if is_implied else 1)
 
 
-def _is_heavy(tails: Tails, evidence: ResponseResiduals) -> bool:
-    values = tails(ResponseResiduals(evidence.subject, evidence.stack))
+def _is_heavy(tails: Tails, residuals: ResponseResiduals) -> bool:
+    values = tails(ResponseResiduals(residuals.response, residuals.arrays))
     return bool(values[0] > np.median(values))

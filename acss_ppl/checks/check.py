@@ -13,6 +13,7 @@ from acss_ppl.checks.ranks import distances
 from acss_ppl.checks.residualizing import as_observed, residualized, standardized
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
+from acss_ppl.model.design.expansion import Expansion
 
 ZEROS = ("zeros", "few_zeros")
 SHAPE = (*ZEROS, "tails", "skew", "outliers", "distribution", "spike")
@@ -49,17 +50,17 @@ class Check:
     """Whether it is zero unless it has found something, and then needs no mention."""
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
+    def applies(cls, response: CheckedResponse) -> bool:
         """Whether it belongs in the battery, judged from the fitted model and so never from the data."""
         return True
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        self.subject = subject
+    def __init__(self, response: CheckedResponse) -> None:
+        self.response = response
 
-    def __call__(self, evidence: ResponseResiduals) -> Array:
-        return self.conclude(self.measure(evidence), evidence.stack.summary)
+    def __call__(self, residuals: ResponseResiduals) -> Array:
+        return self.conclude(self.measure(residuals), residuals.arrays.summary)
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
+    def measure(self, residuals: ResponseResiduals) -> Array:
         """For each data set, a column for each place where the fault may lie."""
         raise NotImplementedError
 
@@ -71,26 +72,28 @@ class Check:
         """The data's value as users are shown it, which owes nothing to the copies."""
         return float(self.conclude(measures[:1], None)[0])
 
-    def shown(self, evidence: ResponseResiduals) -> Array:
+    def shown(self, residuals: ResponseResiduals) -> Array:
         """Its values, shifted so that the data's is the `observed` one."""
-        measures = self.measure(evidence)
-        return as_observed(self.conclude(measures, evidence.stack.summary), self.observed(measures))
+        measures = self.measure(residuals)
+        return as_observed(
+            self.conclude(measures, residuals.arrays.summary), self.observed(measures)
+        )
 
     def residualized(self, measures: Array, summary: Array | None) -> Array:
-        return residualized(measures.astype(float), summary, self.subject.has_fitted_effects)
+        return residualized(measures.astype(float), summary, self.response.has_fitted_effects)
 
     def adjusted(self, measures: Array, summary: Array | None) -> Array:
         steady = self.residualized(measures, summary)
-        is_shrunk = summary is not None and self.subject.has_fitted_effects
+        is_shrunk = summary is not None and self.response.has_fitted_effects
         return standardized(steady, self.is_signed) if is_shrunk else steady
 
     def sizes(self, measures: Array, summary: Array | None) -> Array:
         steady = self.adjusted(measures, summary)
         return np.where(self.is_signed, np.abs(steady), steady)
 
-    def parts(self, evidence: ResponseResiduals) -> Array:
+    def parts(self, residuals: ResponseResiduals) -> Array:
         """How clear the fault is at each place."""
-        return self.sizes(self.measure(evidence), evidence.stack.summary)
+        return self.sizes(self.measure(residuals), residuals.arrays.summary)
 
     @property
     def is_empty(self) -> bool:
@@ -107,21 +110,21 @@ class Check:
         """The covariates that were too many to search."""
         return []
 
-    def worst(self, evidence: ResponseResiduals) -> int:
-        return int(self.parts(evidence)[0].argmax())
+    def worst(self, residuals: ResponseResiduals) -> int:
+        return int(self.parts(residuals)[0].argmax())
 
-    def clearness(self, evidence: ResponseResiduals) -> float:
+    def z_score(self, residuals: ResponseResiduals) -> float:
         """How many standard deviations the data lie from the copies."""
-        return float(distances(self(evidence), self.alternative)[0])
+        return float(distances(self(residuals), self.alternative)[0])
 
-    def can_be_a_cause(self, evidence: ResponseResiduals) -> bool:
+    def can_be_a_cause(self, residuals: ResponseResiduals) -> bool:
         """Return whether its flag may lead the report while another flag could."""
         return self.is_specific
 
-    def where(self, evidence: ResponseResiduals) -> str:
+    def where(self, residuals: ResponseResiduals) -> str:
         return ""
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         """How large the fault is, in a phrase that starts with its number. `judged_on` places it."""
         return ""
 
@@ -141,24 +144,32 @@ class Check:
         """What its panel shows. Flags with equal views share one."""
         return self.panel
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
         """Roughly as it would be if the model allowed for this fault."""
-        return evidence
+        return residuals
 
     @property
     def implies(self) -> Sequence[str]:
         """The flags that this fault raises in ways that `mended` cannot undo."""
         return ()
 
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Return the changes to the model that would mend its flag, the best first.
+
+        `is_high` says on which side of the copies the data lie. The list is empty where `acss.expand`
+        has no such change, and may hold some that this model cannot take.
+        """
+        return []
+
 
 class Single(Check):
     """One that has a single place to look."""
 
-    def value(self, evidence: ResponseResiduals) -> Array:
+    def value(self, residuals: ResponseResiduals) -> Array:
         raise NotImplementedError
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
-        return self.value(evidence)[:, None]
+    def measure(self, residuals: ResponseResiduals) -> Array:
+        return self.value(residuals)[:, None]
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         return self.residualized(measures, summary)[:, 0]

@@ -95,27 +95,29 @@ class Context:
 
     def _censoring_flags(self, of_the_data: Callable[[], ResidualArrays]) -> Array | None:
         """Return which of the observed entries are censored, or None if no variable can be."""
-        censored = [s for s in self.subjects.values() if "censored" in s.family.traits]
+        censored = [s for s in self.responses.values() if "censored" in s.family.traits]
         if not censored:
             return None
-        stack = of_the_data()
+        arrays = of_the_data()
         flags = np.zeros(self.layout.size, bool)
-        for subject in censored:
-            evidence = ResponseResiduals(subject, stack)
-            if evidence.jumps is not None and not subject.is_discrete:  # On either side.
-                flags[subject.span] = evidence.jumps.high[0] - evidence.jumps.low[0] > _LEAST_JUMP
+        for response in censored:
+            residuals = ResponseResiduals(response, arrays)
+            if residuals.jumps is not None and not response.is_discrete:  # On either side.
+                flags[response.span] = (
+                    residuals.jumps.high[0] - residuals.jumps.low[0] > _LEAST_JUMP
+                )
             else:
-                flags[subject.span] = is_censored(evidence)[0]
+                flags[response.span] = is_censored(residuals)[0]
         return flags
 
     @cached_property
-    def subjects(self) -> dict[str, CheckedResponse]:
+    def responses(self) -> dict[str, CheckedResponse]:
         blocks = self.layout.blocks
         families = self.marginals.families() or [
             Family("count" if block.is_discrete else "real") for block in blocks
         ]
         return {
-            block.name: self._subject(block, family)
+            block.name: self._response(block, family)
             for block, family in zip(blocks, families, strict=True)
         }
 
@@ -123,12 +125,12 @@ class Context:
     def whole(self) -> CheckedResponse:
         """All tested variables as one. Those of one length are its columns."""
         if len(self.layout.blocks) == 1:
-            return self.subjects[self.layout.names[0]]
-        pooled = self._subject(Block("", (self.layout.size,)), Family())
+            return self.responses[self.layout.names[0]]
+        pooled = self._response(Block("", (self.layout.size,)), Family())
 
         def label_of(entry: int) -> str:
             block = next(b for b in self.layout.blocks if entry < b.span.stop)
-            return f"{self.subjects[block.name].label_of(entry - block.start)} of {block.name}"
+            return f"{self.responses[block.name].label_of(entry - block.start)} of {block.name}"
 
         return replace(pooled, columns=_paired(self.layout.blocks), label_of=label_of)
 
@@ -157,7 +159,7 @@ class Context:
             return pd.Index(labels, name=dim, tupleize_cols=False)
         return rows if has_rows else pd.RangeIndex(length, name=dim)
 
-    def _subject(self, block: Block, family: Family) -> CheckedResponse:
+    def _response(self, block: Block, family: Family) -> CheckedResponse:
         span = block.span
         fitted = self.marginals.location[span]
         error = np.broadcast_to(self.marginals.mean_error, self.layout.size)[span]
@@ -215,7 +217,7 @@ class Context:
             for block in self.layout.blocks
             if len(block.shape) == 2
             and min(block.shape) > 1
-            and not self.subjects[block.name].columns
+            and not self.responses[block.name].columns
         ]
 
     def _time(

@@ -52,28 +52,28 @@ class BetweenGroups(Check):
     argument = "groups"
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return bool(subject.groupings)
+    def applies(cls, response: CheckedResponse) -> bool:
+        return bool(response.groupings)
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        super().__init__(subject)
-        if not subject.groupings:
+    def __init__(self, response: CheckedResponse) -> None:
+        super().__init__(response)
+        if not response.groupings:
             raise ValueError(f"The statistic {self.name!r} needs groups=, one label for each row.")
         self.contrasts: list[Contrasts] = []
-        n_columns = subject.column_of.max() + 1
+        n_columns = response.column_of.max() + 1
         for grouping in self.groupings():
             used = np.flatnonzero(grouping.codes >= 0)
-            cells = (grouping.codes * n_columns + subject.column_of)[used]
+            cells = (grouping.codes * n_columns + response.column_of)[used]
             kept, codes = np.unique(cells, return_inverse=True)
             for covariate, weights in self.weights(used, codes).items():
                 norms = np.sqrt(np.bincount(codes, weights**2))
                 filled = np.flatnonzero(norms > 1e-9 * norms.max())
-                is_left_out = bool(covariate) and not subject.is_fitted(covariate)
+                is_left_out = bool(covariate) and not response.is_fitted(covariate)
                 if filled.size > is_left_out:
                     entries: Array = (weights / np.maximum(norms, 1e-300)[codes]).astype(
-                        subject.dtype
+                        response.dtype
                     )
-                    matrix = sparse.csr_array((entries, (used, codes)), (subject.size, kept.size))
+                    matrix = sparse.csr_array((entries, (used, codes)), (response.size, kept.size))
                     labels = tuple(grouping.labels[cell // n_columns] for cell in kept[filled])
                     common = norms[filled] / np.linalg.norm(norms) if is_left_out else None
                     self.contrasts.append(
@@ -85,18 +85,18 @@ class BetweenGroups(Check):
         return not self.contrasts
 
     def groupings(self) -> Sequence[Grouping]:
-        return self.subject.groupings
+        return self.response.groupings
 
     def weights(self, used: Array, codes: Array) -> dict[str, Array]:
         return {"": np.ones(used.size)}
 
-    def residuals(self, evidence: ResponseResiduals) -> list[Array]:
-        return evidence.signals
+    def row_scores(self, residuals: ResponseResiduals) -> list[Array]:
+        return residuals.signals
 
-    def worst_groups(self, evidence: ResponseResiduals) -> WorstGroups:
+    def worst_groups(self, residuals: ResponseResiduals) -> WorstGroups:
         """Return the place of the fault. `where`, `size` and the plot all take it from here."""
-        position = self.worst(evidence)
-        z_scores = [self.contrasts[position](values) for values in self.residuals(evidence)]
+        position = self.worst(residuals)
+        z_scores = [self.contrasts[position](values) for values in self.row_scores(residuals)]
         category = int(np.argmax([np.sum(z[0] ** 2) for z in z_scores]))
         distances = np.abs(z_scores[category][0] - typical(z_scores[category]))
         order = np.argsort(-distances)[:_MOST_GROUPS_NAMED]
@@ -104,40 +104,40 @@ class BetweenGroups(Check):
         is_named = distances[order] >= min(bonferroni_limit, distances.max())
         return WorstGroups(position, category, order[is_named].tolist())
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
-        residuals = self.residuals(evidence)
-        squares = np.zeros((len(evidence.x), len(self.contrasts)))
+    def measure(self, residuals: ResponseResiduals) -> Array:
+        scores = self.row_scores(residuals)
+        squares = np.zeros((len(residuals.x), len(self.contrasts)))
         for k, contrasts in enumerate(self.contrasts):
-            squares[:, k] = np.mean([contrasts(values) ** 2 for values in residuals], axis=(0, 2))
+            squares[:, k] = np.mean([contrasts(values) ** 2 for values in scores], axis=(0, 2))
         if len(self.groupings()) == 1:
             return squares
         # Put on the scale of the grouping with the fewest groups, where chance moves it most.
         counts = np.array([len(contrasts.labels) for contrasts in self.contrasts])
-        return 1 + (squares - 1) * np.sqrt(counts / counts.min(initial=self.subject.size))
+        return 1 + (squares - 1) * np.sqrt(counts / counts.min(initial=self.response.size))
 
-    def where(self, evidence: ResponseResiduals) -> str:
+    def where(self, residuals: ResponseResiduals) -> str:
         if not self.contrasts:
             return ""
-        worst = self.worst_groups(evidence)
+        worst = self.worst_groups(residuals)
         contrasts = self.contrasts[worst.position]
         labels = list(dict.fromkeys(contrasts.labels[k] for k in worst.groups))
         slope = f"{contrasts.covariate} by " if contrasts.covariate else ""
         return f"{slope}{contrasts.grouping}, most in {some('', labels)}"
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
-        contrasts = self.contrasts[self.worst(evidence)]
-        return evidence.after(lambda values: values - contrasts(values) @ contrasts.matrix.T)
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        contrasts = self.contrasts[self.worst(residuals)]
+        return residuals.after(lambda values: values - contrasts(values) @ contrasts.matrix.T)
 
     @property
     def implies(self) -> Sequence[str]:
         return ZEROS
 
     def spread(
-        self, evidence: ResponseResiduals, judged_on: ResponseResiduals
+        self, residuals: ResponseResiduals, judged_on: ResponseResiduals
     ) -> tuple[str, Contrasts]:
         """The standard deviation of the groups' means or slopes, beyond what the copies show."""
-        contrasts, (gaps, unit) = self.contrasts[self.worst(judged_on)], gaps_of(evidence)
-        along = self.subject.covariates.get(contrasts.covariate, np.ones(gaps.shape[1]))
+        contrasts, (gaps, unit) = self.contrasts[self.worst(judged_on)], gaps_of(residuals)
+        along = self.response.covariates.get(contrasts.covariate, np.ones(gaps.shape[1]))
         squares = np.sum(contrasts(gaps) ** 2, axis=1)
         excess = (squares[0] - typical(squares)) / np.sum((along @ contrasts.matrix) ** 2)
         return f"{figure(np.sqrt(excess))}{unit}" if excess > 0 else "", contrasts
@@ -147,7 +147,7 @@ class BetweenGroups(Check):
 
     def draw(self, canvas: Canvas) -> None:
         worst = self.worst_groups(canvas.judged_on)
-        signals = self.residuals(canvas.evidence)
+        signals = self.row_scores(canvas.residuals)
         curves = [each(values) for each in self.contrasts for values in signals]
         shown = worst.position * len(signals) + worst.category
         contrasts = self.contrasts[worst.position]

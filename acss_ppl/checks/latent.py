@@ -12,10 +12,10 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.given import GivenVariables
 from acss_ppl.checks.residuals import ResponseResiduals
-from acss_ppl.checks.response import CheckedResponse, standardise
+from acss_ppl.checks.response import CheckedResponse, LatentUse, standardise
 from acss_ppl.model.design.candidates import group_mean_terms
 from acss_ppl.model.design.design import Design, ModelTerm
-from acss_ppl.model.design.terms import Term
+from acss_ppl.model.design.terms import Component, Term
 from acss_ppl.model.design.variables import Covariate, Grouping, Time, are_one_grouping
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.structure.kinds import Family
@@ -25,18 +25,20 @@ _FEWEST_ENTRIES = 4
 """With fewer, all standardised values have much the same shape."""
 
 
-def tested_levels(context: Context, stack: ResidualArrays) -> dict[str, ResponseResiduals]:
+def tested_levels(context: Context, arrays: ResidualArrays) -> dict[str, ResponseResiduals]:
     """By name: the data's residuals, then each copy's."""
     return {
-        level.name: _evidence(level, stack, context)
+        level.name: _level_residuals(level, arrays, context)
         for level in context.levels
-        if level.name in stack.levels and len(level.labels) >= _FEWEST_ENTRIES
+        if level.name in arrays.levels and len(level.labels) >= _FEWEST_ENTRIES
     }
 
 
-def _evidence(level: LatentVariable, stack: ResidualArrays, context: Context) -> ResponseResiduals:
+def _level_residuals(
+    level: LatentVariable, arrays: ResidualArrays, context: Context
+) -> ResponseResiduals:
     size = len(level.labels)
-    subject = CheckedResponse(
+    response = CheckedResponse(
         name=level.name,
         family=Family("latent", covariance=level.covariance),
         span=slice(None),
@@ -47,18 +49,19 @@ def _evidence(level: LatentVariable, stack: ResidualArrays, context: Context) ->
         label_of=level.labels.__getitem__,
         unit="",
         has_fitted_effects=True,
+        use=_use_of(level, context),
     )
-    z = standardise(np.asarray(stack.levels[level.name], float))
-    if stack.summary is not None and level.covariance is None:
+    z = standardise(np.asarray(arrays.levels[level.name], float))
+    if arrays.summary is not None and level.covariance is None:
         z = standardise(z / _spreads(z))
-    return ResponseResiduals(subject, ResidualArrays(z, z, summary=stack.summary))
+    return ResponseResiduals(response, ResidualArrays(z, z, summary=arrays.summary))
 
 
-def _spreads(residuals: Array) -> Array:
+def _spreads(values: Array) -> Array:
     """Of each entry, since a refit shrinks small groups more. The data count as any copy does."""
-    spread = np.abs(residuals - np.median(residuals, axis=0)).mean(axis=0) * np.sqrt(np.pi / 2)
+    spread = np.abs(values - np.median(values, axis=0)).mean(axis=0) * np.sqrt(np.pi / 2)
     # Each entry's own spread is noisy, so it counts only as far as the spreads differ beyond that noise.
-    noise = (np.pi / 2 - 1) / len(residuals) * np.mean(spread**2)
+    noise = (np.pi / 2 - 1) / len(values) * np.mean(spread**2)
     trust = max(0.0, 1 - noise / max(spread.var(), 1e-300))
     return np.maximum(trust * spread + (1 - trust) * spread.mean(), 1e-300)
 
@@ -128,3 +131,20 @@ def _coarser(
             is_used = np.isin(np.arange(codes.size), cast(Array, level.group_of_entry))
             coarser.append(replace(grouping, codes=np.where(is_used, codes, -1)))
     return tuple(coarser)
+
+
+def _use_of(level: LatentVariable, context: Context) -> LatentUse | None:
+    """Return the one response that a latent variable's groups or times belong to, if there is one."""
+    uses = []
+    for name, response in context.responses.items():
+        time = response.design.time
+        if level.is_series:
+            # A walk has one step fewer than it has values.
+            is_aligned = time is not None and time.ranks.max() + 1 - len(level.labels) in (0, 1)
+            uses += [LatentUse(name, time=time)] if is_aligned else []
+        elif level.group_of_entry is not None:
+            codes = level.group_of_entry[response.span]
+            slope_of = (Component(level.slope_of),) if level.slope_of else ()
+            groupings = [g for g in response.groupings if are_one_grouping(g.codes, codes)]
+            uses += [LatentUse(name, grouping.name, slope_of) for grouping in groupings[:1]]
+    return uses[0] if len(uses) == 1 else None

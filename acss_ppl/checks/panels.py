@@ -26,30 +26,30 @@ def normal_quantiles(n: int) -> Array:
 
 
 def quantiles(canvas: Canvas) -> None:
-    evidence, n = canvas.evidence, canvas.subject.size
+    residuals, n = canvas.residuals, canvas.response.size
     expected = normal_quantiles(n)
     # Evenly spaced on the axis, so that every value in the tails is shown.
     spaced = expected.searchsorted(np.linspace(expected[0], expected[-1], _MOST_QUANTILES))
     shown = np.arange(n) if n <= _MOST_QUANTILES else np.unique(np.minimum(spaced, n - 1))
-    if evidence.jumps is None:
-        curves = np.sort(evidence.scores, axis=1)[:, shown]
+    if residuals.jumps is None:
+        curves = np.sort(residuals.scores, axis=1)[:, shown]
     else:
         shares = special.ndtr(expected[shown])
         curves = np.array(
-            [np.interp(shares, each, pit_intervals.GRID) for each in evidence.distribution]
+            [np.interp(shares, each, pit_intervals.GRID) for each in residuals.distribution]
         )
     canvas.ribbon(expected[shown], [curves], style=".")
-    if canvas.subject.family.kind == "latent":
-        own = evidence.scores[0]
+    if canvas.response.family.kind == "latent":
+        own = residuals.scores[0]
         for entry in np.argsort(-np.abs(own))[:2]:
             canvas.name(
-                canvas.subject.label_of(entry), expected[np.sum(own < own[entry])], own[entry]
+                canvas.response.label_of(entry), expected[np.sum(own < own[entry])], own[entry]
             )
     canvas.finish("normal quantile", "residual", "Residuals' distribution")
 
 
 def rootogram(canvas: Canvas) -> None:
-    x = canvas.evidence.x
+    x = canvas.residuals.x
     # The bins treat the data as any copy. The least value has its own, and the last takes in all beyond.
     low, high = np.quantile(x, [0.0005, 0.998], method="nearest")
     width = np.ceil((high - low + 1) / MOST_BARS)
@@ -89,7 +89,7 @@ def draw_along(
     draw(mean.knots, curves, shown, mean.is_filled, least)
     if np.array_equal(np.unique(along), [0, 1]):
         canvas.ax.set_xticks([0, 1])
-    time = canvas.subject.design.time
+    time = canvas.response.design.time
     is_a_date = time is not None and bool(time.unit) and view.name == time.name
     if view.is_share:
         ylabel = "observed share less fitted"
@@ -99,49 +99,55 @@ def draw_along(
     canvas.finish(xlabel, f"{ylabel}\n{view.of}" if view.of else ylabel, title)
 
 
-def view_of(canvas: Canvas, name: str, along: Array, channel: Any) -> View:
-    is_share = channel.categories is not None
-    along = canvas.evidence.fitted_in(channel) if name == FITTED else along
-    return View(name, along, canvas.evidence.of(channel), channel.weights, channel.label, is_share)
+def view_of(canvas: Canvas, name: str, along: Array, component: Any) -> View:
+    is_share = component.categories is not None
+    along = canvas.residuals.fitted_in(component) if name == FITTED else along
+    return View(
+        name, along, canvas.residuals.of(component), component.weights, component.label, is_share
+    )
 
 
 def along_the_fit(canvas: Canvas) -> None:
-    subject, views = canvas.subject, []
-    for channel in subject.channels:
-        predictors = subject.predictors(channel.fitted)
-        name = next((n for n in (FITTED, subject.time_name) if n in predictors), "row")
-        views.append(view_of(canvas, name, predictors.get(name, np.arange(subject.size)), channel))
+    response, views = canvas.response, []
+    for component in response.components:
+        predictors = response.predictors(component.fitted)
+        name = next((n for n in (FITTED, response.time_name) if n in predictors), "row")
+        views.append(
+            view_of(canvas, name, predictors.get(name, np.arange(response.size)), component)
+        )
     title = "Residuals against fit" if views[0].name == FITTED else f"Residuals by {views[0].name}"
     draw_along(canvas, views, 0, "residual, and its local mean", plot_label(title))
 
 
 def kaplan_meier(canvas: Canvas) -> None:
-    grid, curves = curves_of(canvas.evidence, ALL)
+    grid, curves = curves_of(canvas.residuals, ALL)
     canvas.ribbon(grid, [curves], style="-")
     canvas.ax.set_ylim(0, 1.02)
-    canvas.finish(canvas.subject.name or "time", "share with no event yet", "Kaplan-Meier curve")
+    canvas.finish(canvas.response.name or "time", "share with no event yet", "Kaplan-Meier curve")
 
 
 def on_the_datas_scale(canvas: Canvas, name: str, along: Array) -> None:
     """The data's local means, over the band of the copies'."""
-    evidence, subject = canvas.evidence, canvas.subject
-    means = LocalMeans(along[None], np.ones(subject.size))
-    values = evidence.x
-    if "circular" in subject.family.traits:  # Each angle takes the turn that is nearest to the fit.
-        values = subject.fitted + wrapped(values - subject.fitted)
+    residuals, response = canvas.residuals, canvas.response
+    means = LocalMeans(along[None], np.ones(response.size))
+    values = residuals.x
+    if (
+        "circular" in response.family.traits
+    ):  # Each angle takes the turn that is nearest to the fit.
+        values = response.fitted + wrapped(values - response.fitted)
     curves = means(values)
     least = (
         0.5
-        * np.median(subject.scale)
-        / np.sqrt(np.maximum(means.totals(np.ones((1, subject.size)))[0], 1))
+        * np.median(response.scale)
+        / np.sqrt(np.maximum(means.totals(np.ones((1, response.size)))[0], 1))
     )
     (canvas.bars if means.is_discrete else canvas.ribbon)(
         means.knots, [curves], 0, means.is_filled, least
     )
-    if subject.family.kind != "binary":
+    if response.family.kind != "binary":
         canvas.cloud(along, values[0])
     canvas.finish(
-        name, f"{subject.name or 'value'}, and its local mean", plot_label(f"Data along {name}")
+        name, f"{response.name or 'value'}, and its local mean", plot_label(f"Data along {name}")
     )
 
 

@@ -25,7 +25,7 @@ from acss_ppl.checks.residuals import Adjustment, ResponseResiduals, ranks_of
 from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent
 from acss_ppl.checks.words import figure, gaps_of, near, typical
 from acss_ppl.model.design.terms import Term
-from acss_ppl.model.design.variables import Grouping
+from acss_ppl.model.design.variables import Covariate, Grouping
 
 _LEAST_LEAD, _LEAD_SHARE = 0.5, 0.15
 """The fitted values or an exposure are named before a covariate only if so much clearer, in z."""
@@ -36,15 +36,15 @@ _MOST_LEVELS = 60
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
+class TestedTerm:
     """A term along which a score may drift. One with several columns is tested as a whole."""
 
     names: tuple[str, ...]
-    channel: ScoreComponent
+    component: ScoreComponent
     columns: tuple[int, ...] = ()
     """Among the measures."""
     shape: int = 0
-    handicap: float = 0.0
+    penalty: float = 0.0
     """In z. It keeps a rarer fault's place from diluting the search of the others."""
     factor: Grouping | None = None
     term: Term | None = None
@@ -58,47 +58,49 @@ class Projection(Check):
     tests_groupings: ClassVar[bool] = False
     """Whether groupings count as factors. The mean and the scale have checks of their own for those."""
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        super().__init__(subject)
-        self.places: list[Place] = []
-        self._bases = {channel: self._basis(channel) for channel in self.channels()}
+    def __init__(self, response: CheckedResponse) -> None:
+        super().__init__(response)
+        self.tested_terms: list[TestedTerm] = []
+        self._bases = {component: self._basis(component) for component in self.components()}
         self._directions: dict[ScoreComponent, Array] = {}
         self.n_columns = 0
-        for channel in self._bases:
-            found = [np.zeros((0, subject.size))]
-            for place, directions in self._terms(channel):
+        for component in self._bases:
+            found = [np.zeros((0, response.size))]
+            for tested, directions in self._terms(component):
                 first, self.n_columns = self.n_columns, self.n_columns + len(directions)
-                self.places.append(replace(place, columns=tuple(range(first, self.n_columns))))
+                self.tested_terms.append(
+                    replace(tested, columns=tuple(range(first, self.n_columns)))
+                )
                 found.append(directions)
-            self._directions[channel] = np.concatenate(found).astype(subject.dtype)
+            self._directions[component] = np.concatenate(found).astype(response.dtype)
 
-    def _terms(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
-        for names, values in self.candidates(channel):
+    def _terms(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
+        for names, values in self.candidates(component):
             is_fit = names == (FITTED,)
-            for k, direction in enumerate(self._along(channel, values[None], None)):
-                if direction.any() or (is_fit and self.subject.has_fitted_effects):
-                    yield Place(names, channel, shape=k), direction
-        for place, columns in self.wholes(channel):
-            directions = _new_directions(columns * channel.weights, self._bases[channel])
+            for k, direction in enumerate(self._along(component, values[None], None)):
+                if direction.any() or (is_fit and self.response.has_fitted_effects):
+                    yield TestedTerm(names, component, shape=k), direction
+        for tested, columns in self.wholes(component):
+            directions = _new_directions(columns * component.weights, self._bases[component])
             if len(directions) > 1:
-                yield place, directions.astype(self.subject.dtype, copy=False)
+                yield tested, directions.astype(self.response.dtype, copy=False)
 
-    def _along(self, channel: ScoreComponent, values: Array, ranks: Array | None) -> Array:
+    def _along(self, component: ScoreComponent, values: Array, ranks: Array | None) -> Array:
         """Shapes by rows of `values` by entries: unit directions, or zero where one is already fitted."""
         shapes = np.array(self.shapes(values, lambda: ranks_of(values) if ranks is None else ranks))
-        shapes *= channel.weights
-        left = shapes - (shapes @ self._bases[channel]) @ self._bases[channel].T
+        shapes *= component.weights
+        left = shapes - (shapes @ self._bases[component]) @ self._bases[component].T
         norms = np.sqrt(row_dot(left, left))
         is_new = norms > 1e-6 * np.sqrt(row_dot(shapes, shapes))
         left *= (is_new / np.maximum(norms, 1e-300))[..., None]
-        return left.astype(self.subject.dtype, copy=False)
+        return left.astype(self.response.dtype, copy=False)
 
-    def _along_own_fits(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
-        return self._along(channel, evidence.fitted_in(channel), evidence.ranks_in(channel))
+    def _along_own_fits(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
+        return self._along(component, residuals.fitted_in(component), residuals.ranks_in(component))
 
     @property
     def is_empty(self) -> bool:
-        return not self.places
+        return not self.tested_terms
 
     @property
     def is_absorbed(self) -> bool:
@@ -107,117 +109,134 @@ class Projection(Check):
 
     @property
     def skipped(self) -> list[str]:
-        return self.subject.skipped_covariates
+        return self.response.skipped_covariates
 
-    def channels(self) -> Sequence[ScoreComponent]:
-        return self.subject.channels
+    def components(self) -> Sequence[ScoreComponent]:
+        return self.response.components
 
-    def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
-        return self.subject.predictors(channel.fitted)
+    def predictors(self, component: ScoreComponent) -> dict[str, Array]:
+        return self.response.predictors(component.fitted)
 
-    def candidates(self, channel: ScoreComponent) -> Iterator[tuple[tuple[str, ...], Array]]:
-        for name, values in self.predictors(channel).items():
+    def candidates(self, component: ScoreComponent) -> Iterator[tuple[tuple[str, ...], Array]]:
+        for name, values in self.predictors(component).items():
             yield (name,), values
 
-    def wholes(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
+    def wholes(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
         """Terms of several columns, each column a row."""
-        groupings = self.subject.groupings if self.tests_groupings else ()
-        for factor in (*self.subject.factors, *groupings):
+        groupings = self.response.groupings if self.tests_groupings else ()
+        for factor in (*self.response.factors, *groupings):
             if len(factor.labels) <= _MOST_LEVELS:
                 indicators = factor.codes == np.arange(len(factor.labels))[:, None]
-                yield Place((factor.name,), channel, factor=factor), indicators
+                yield TestedTerm((factor.name,), component, factor=factor), indicators
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
         return [values - values.mean(axis=-1, keepdims=True)]
 
     def known(self) -> Array:
-        return self.subject.known
+        return self.response.known
 
-    def residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
-        return evidence.of(channel)
+    def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
+        return residuals.of(component)
 
-    def _basis(self, channel: ScoreComponent) -> Array:
+    def _basis(self, component: ScoreComponent) -> Array:
         known = self.known()
-        columns = np.ones((self.subject.size, 1))
-        if 0 < known.shape[1] < np.count_nonzero(channel.weights) / 2:
+        columns = np.ones((self.response.size, 1))
+        if 0 < known.shape[1] < np.count_nonzero(component.weights) / 2:
             centred = known - known.mean(axis=0)
             columns = np.hstack(
                 [columns, centred / np.maximum(np.abs(centred).max(axis=0), 1e-300)]
             )
-        return linalg.orth(columns * channel.weights[:, None])
+        return linalg.orth(columns * component.weights[:, None])
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
+    def measure(self, residuals: ResponseResiduals) -> Array:
         found = np.hstack(
-            [self.residuals(evidence, c) @ each.T for c, each in self._directions.items()]
+            [self.row_scores(residuals, c) @ each.T for c, each in self._directions.items()]
         )
-        for channel in self._bases if evidence.has_own_fits else ():
-            if own := [p for p in self.places if p.channel is channel and p.names == (FITTED,)]:
+        for component in self._bases if residuals.has_own_fits else ():
+            if own := [
+                tested
+                for tested in self.tested_terms
+                if tested.component is component and tested.names == (FITTED,)
+            ]:
                 along = row_dot(
-                    self._along_own_fits(evidence, channel), self.residuals(evidence, channel)
+                    self._along_own_fits(residuals, component),
+                    self.row_scores(residuals, component),
                 )
-                found[:, [p.columns[0] for p in own]] = along[[p.shape for p in own]].T
+                found[:, [tested.columns[0] for tested in own]] = along[
+                    [tested.shape for tested in own]
+                ].T
         return found
 
     def sizes(self, measures: Array, summary: Array | None) -> Array:
-        each, found = super().sizes(measures, summary), np.zeros((len(measures), len(self.places)))
-        for k, place in enumerate(self.places):
-            own = each[:, place.columns]
+        each, found = (
+            super().sizes(measures, summary),
+            np.zeros((len(measures), len(self.tested_terms))),
+        )
+        for k, tested in enumerate(self.tested_terms):
+            own = each[:, tested.columns]
             found[:, k] = (
                 own[:, 0] if own.shape[1] == 1 else _as_one_z(row_dot(own, own), own.shape[1])
             )
-        return found - [place.handicap for place in self.places]
+        return found - [tested.penalty for tested in self.tested_terms]
 
-    def worst(self, evidence: ResponseResiduals) -> int:
-        z = self.parts(evidence)[0]
-        is_second = {p.names: self.subject.is_second_choice(p.names[0]) for p in self.places}
-        handicap = np.maximum(_LEAST_LEAD, _LEAD_SHARE * z)
-        return int((z - handicap * [is_second[place.names] for place in self.places]).argmax())
+    def worst(self, residuals: ResponseResiduals) -> int:
+        z = self.parts(residuals)[0]
+        is_second = {
+            tested.names: self.response.is_second_choice(tested.names[0])
+            for tested in self.tested_terms
+        }
+        penalty = np.maximum(_LEAST_LEAD, _LEAD_SHARE * z)
+        return int(
+            (z - penalty * [is_second[tested.names] for tested in self.tested_terms]).argmax()
+        )
 
-    def place_on(self, canvas: Canvas) -> Place:
-        wanted = (place for place in self.places if place.names == canvas.along)
-        return next(wanted, None) or self.places[self.worst(canvas.judged_on)]
+    def term_on(self, canvas: Canvas) -> TestedTerm:
+        wanted = (tested for tested in self.tested_terms if tested.names == canvas.along)
+        return next(wanted, None) or self.tested_terms[self.worst(canvas.judged_on)]
 
     def view(self, judged_on: ResponseResiduals) -> object:
         return self.panel, self.where(judged_on)
 
-    def where(self, evidence: ResponseResiduals) -> str:
-        if not self.places:
+    def where(self, residuals: ResponseResiduals) -> str:
+        if not self.tested_terms:
             return ""
-        place = self.places[self.worst(evidence)]
-        text = " × ".join(place.names)
-        return f"{text}, for {place.channel.label}" if place.channel.label else text
+        tested = self.tested_terms[self.worst(residuals)]
+        text = " × ".join(tested.names)
+        return f"{text}, for {tested.component.label}" if tested.component.label else text
 
     def means_along(
-        self, evidence: ResponseResiduals, place: Place, values: Array, weights: Array
+        self, residuals: ResponseResiduals, tested: TestedTerm, values: Array, weights: Array
     ) -> tuple[Array, Callable[[int], str]]:
         """Data sets by a few spots along the place: means of `values`; and each spot in words."""
-        name = place.names[0]
-        if (factor := place.factor) is not None:
+        name = tested.names[0]
+        if (factor := tested.factor) is not None:
             levels = np.unique(factor.codes[(weights > 0) & (factor.codes >= 0)])
             cells = (factor.codes == levels[:, None]) * weights
             return values @ cells.T / cells.sum(
                 axis=1
             ), lambda k: f"in {name} {factor.labels[levels[k]]}"
         along = (
-            evidence.fitted_in(place.channel)
+            residuals.fitted_in(tested.component)
             if name == FITTED
-            else (self.subject.predictors() | self.predictors(place.channel))[name][None]
+            else (self.response.predictors() | self.predictors(tested.component))[name][None]
         )
-        means = LocalMeans(along, weights, is_fine=len(place.columns) > 1)
+        means = LocalMeans(along, weights, is_fine=len(tested.columns) > 1)
         return means(values)[:, means.is_filled], partial(
-            near, name, means, self.subject.design.time
+            near, name, means, self.response.design.time
         )
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        return self.size_at(evidence, self.places[self.worst(judged_on)])[1]
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        return self.size_at(residuals, self.tested_terms[self.worst(judged_on)])[1]
 
-    def size_at(self, evidence: ResponseResiduals, place: Place) -> tuple[int, str]:
+    def size_at(self, residuals: ResponseResiduals, tested: TestedTerm) -> tuple[int, str]:
         """Return which spot of `means_along` is worst, and the size of the fault there in words."""
-        gaps, unit = gaps_of(evidence, place.channel)
-        curves, spot = self.means_along(evidence, place, gaps, 1.0 * (place.channel.weights > 0))
+        gaps, unit = gaps_of(residuals, tested.component)
+        curves, spot = self.means_along(
+            residuals, tested, gaps, 1.0 * (tested.component.weights > 0)
+        )
         excess = curves[0] - typical(curves)
         k = int(np.abs(excess / (curves[1:].std(axis=0) + 1e-300)).argmax())
-        if place.channel.categories is not None:
+        if tested.component.categories is not None:
             side = "more" if excess[k] > 0 else "fewer"
             return k, f"{figure(100 * abs(excess[k]))} in 100 {side} than fitted {spot(k)}"
         side = "higher" if excess[k] > 0 else "lower"
@@ -225,66 +244,78 @@ class Projection(Check):
 
     ylabel: ClassVar[str] = "residual, and its local mean"
 
-    def shown_residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
-        return self.residuals(evidence, channel)
+    def shown_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
+        return self.row_scores(residuals, component)
 
     def draw(self, canvas: Canvas) -> None:
-        worst, evidence = self.place_on(canvas), canvas.evidence
+        worst, residuals = self.term_on(canvas), canvas.residuals
         if worst.factor is not None:
-            is_used = worst.channel.weights > 0
+            is_used = worst.component.weights > 0
             factor = replace(worst.factor, codes=np.where(is_used, worst.factor.codes, -1))
-            ylabel = f"{self.ylabel.split(',')[0]}, on average\n{worst.channel.label}".strip()
+            ylabel = f"{self.ylabel.split(',')[0]}, on average\n{worst.component.label}".strip()
             with np.errstate(all="ignore"):
-                level, _ = self.size_at(evidence, worst)
-            residuals = self.shown_residuals(evidence, worst.channel)
-            by_label(canvas, factor, residuals, ylabel, "", named=[level])
+                level, _ = self.size_at(residuals, worst)
+            scores = self.shown_scores(residuals, worst.component)
+            by_label(canvas, factor, scores, ylabel, "", named=[level])
             return
         views = {}
-        for place in self.places:
-            predictors = self.subject.predictors(place.channel.fitted) | self.predictors(
-                place.channel
+        for tested in self.tested_terms:
+            predictors = self.response.predictors(tested.component.fitted) | self.predictors(
+                tested.component
             )
-            if place.factor is not None or place.names[0] not in predictors:
+            if tested.factor is not None or tested.names[0] not in predictors:
                 continue
-            columns = [predictors[name] for name in place.names]
-            name, along = place.names[0], columns[0]
+            columns = [predictors[name] for name in tested.names]
+            name, along = tested.names[0], columns[0]
             if len(columns) > 1:
-                name = f"{' × '.join(place.names)} (centred)"
+                name = f"{' × '.join(tested.names)} (centred)"
                 along = np.prod([values - values.mean() for values in columns], axis=0)
-            views[place.names, place.channel] = replace(
-                view_of(canvas, name, along, place.channel),
-                residuals=self.shown_residuals(evidence, place.channel),
-                is_fine=place.names == worst.names and len(worst.columns) > 1,
+            views[tested.names, tested.component] = replace(
+                view_of(canvas, name, along, tested.component),
+                residuals=self.shown_scores(residuals, tested.component),
+                is_fine=tested.names == worst.names and len(worst.columns) > 1,
             )
-        shown = list(views).index((worst.names, worst.channel))
+        shown = list(views).index((worst.names, worst.component))
         draw_along(canvas, list(views.values()), shown, self.ylabel)
 
-    def onto_the_worst(self, evidence: ResponseResiduals) -> Adjustment:
+    def onto_the_worst(self, residuals: ResponseResiduals) -> Adjustment:
         """Projects residuals on all the shapes at the worst place."""
-        worst = self.places[self.worst(evidence)]
-        if worst.names == (FITTED,) and evidence.has_own_fits:
-            rows = np.concatenate([self._along_own_fits(evidence, each) for each in self._bases])
+        worst = self.tested_terms[self.worst(residuals)]
+        if worst.names == (FITTED,) and residuals.has_own_fits:
+            rows = np.concatenate([self._along_own_fits(residuals, each) for each in self._bases])
         else:
             alike = [
-                p
-                for p in self.places
-                if p.names == worst.names and len(p.columns) <= len(worst.columns)
+                tested
+                for tested in self.tested_terms
+                if tested.names == worst.names and len(tested.columns) <= len(worst.columns)
             ]
             every = np.concatenate(list(self._directions.values()))
-            rows = every[[k for place in alike for k in place.columns], None]
+            rows = every[[k for tested in alike for k in tested.columns], None]
         shapes = rows.swapaxes(0, 1).astype(float)
         inverse = np.linalg.pinv(shapes @ shapes.mT, 1e-9, hermitian=True)
         return lambda values: (values[:, None] @ shapes.mT @ inverse @ shapes)[:, 0]
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
-        onto = self.onto_the_worst(evidence)
-        return evidence.after(lambda values: values - onto(values))
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        onto = self.onto_the_worst(residuals)
+        return residuals.after(lambda values: values - onto(values))
 
     @property
     def implies(self) -> Sequence[str]:
-        if self.subject.family.kind in ("binary", "ordinal"):
+        if self.response.family.kind in ("binary", "ordinal"):
             return (*SHAPE, "dispersion", "unequal_variance", "calibration")
         return (*ZEROS, "calibration")
+
+    def worst_term(self, judged_on: ResponseResiduals) -> TestedTerm:
+        """Return the term that the data call for most."""
+        return self.tested_terms[self.worst(judged_on)]
+
+    def worst_variable(self, judged_on: ResponseResiduals) -> Covariate | None:
+        """Return the design's variable in the worst term; None if that is no variable, as the fit is not."""
+        return self.response.variable_behind(self.worst_term(judged_on).names[0])
+
+    def fitted_basis(self, component: ScoreComponent) -> Array:
+        """Return an orthonormal basis, of shape (n, p), of the weighted columns that are fitted already."""
+        return self._bases[component]
 
 
 def _new_directions(rows: Array, basis: Array) -> Array:

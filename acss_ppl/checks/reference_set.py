@@ -26,11 +26,11 @@ class Piece:
         self._summary: Array | None = None
 
     def __call__(self, keep: bool = False) -> ResidualArrays:
-        stack = self._make() if self._made is None else self._made
-        self._summary = np.zeros((len(stack), 0)) if stack.summary is None else stack.summary
+        arrays = self._make() if self._made is None else self._made
+        self._summary = np.zeros((len(arrays), 0)) if arrays.summary is None else arrays.summary
         if keep:
-            self._made = stack
-        return stack
+            self._made = arrays
+        return arrays
 
     @property
     def summary(self) -> Array:
@@ -40,23 +40,23 @@ class Piece:
         return self._summary
 
 
-def pieces_of(stack_of: Callable[..., ResidualArrays], x: Array, *beside: Array) -> list[Piece]:
+def pieces_of(arrays_of: Callable[..., ResidualArrays], x: Array, *beside: Array) -> list[Piece]:
     """The arrays `beside` the data sets are cut as those are."""
     return [
-        Piece(part.stop - part.start, partial(stack_of, *(each[part] for each in (x, *beside))))
+        Piece(part.stop - part.start, partial(arrays_of, *(each[part] for each in (x, *beside))))
         for part in batches(len(x), x.shape[1], _NUMBERS_A_PIECE)
     ]
 
 
-def cut(stack: ResidualArrays) -> list[Piece]:
+def cut(arrays: ResidualArrays) -> list[Piece]:
     """A stack that was saved, as it was when it was made."""
-    parts = batches(len(stack), stack.x.shape[1], _NUMBERS_A_PIECE)
-    return [Piece(part.stop - part.start, partial(stack.__getitem__, part)) for part in parts]
+    parts = batches(len(arrays), arrays.x.shape[1], _NUMBERS_A_PIECE)
+    return [Piece(part.stop - part.start, partial(arrays.__getitem__, part)) for part in parts]
 
 
-def pieces_in(stack: ResidualArrays) -> list[Piece]:
+def pieces_in(arrays: ResidualArrays) -> list[Piece]:
     """The data alone, then the copies."""
-    return cut(stack[:1]) + cut(stack[1:])
+    return cut(arrays[:1]) + cut(arrays[1:])
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,11 +28,11 @@ def residualized(values: Array, summary: Array | None, rescales: bool) -> Array:
     terms, n_slopes = _terms(summary)
     if n_slopes == 0:
         return values
-    centre = _calmed(values).mean(axis=0)
-    left = values - centre - _prediction(terms, _calmed(values) - centre)
+    centre = _winsorized(values).mean(axis=0)
+    left = values - centre - _prediction(terms, _winsorized(values) - centre)
     if not rescales:
         return centre + left
-    sizes = np.abs(_calmed(left))
+    sizes = np.abs(_winsorized(left))
     relative = sizes / np.maximum(sizes.mean(axis=0), 1e-300) - 1
     scale = 1 + _prediction(terms[:, :n_slopes], relative)
     return centre + left / scale.clip(1 / _MOST_RESCALING, _MOST_RESCALING)
@@ -47,8 +47,8 @@ def standardized(parts: Array, is_signed: Array | bool) -> Array:
     count, varies = len(parts), np.ptp(parts, axis=0) > 0
     if count < 2 * _SETS_A_SLOPE or not varies.any():
         return parts
-    calm = _calmed(parts)
-    centre, spread = calm.mean(axis=0), calm.std(axis=0)
+    winsorized = _winsorized(parts)
+    centre, spread = winsorized.mean(axis=0), winsorized.std(axis=0)
     is_unsigned = varies & ~np.broadcast_to(is_signed, varies.shape)
     wanted = is_unsigned * (centre[is_unsigned].mean() if is_unsigned.any() else 0.0)
     bias = _shrunk(centre - wanted, spread**2 / count) * varies
@@ -63,7 +63,7 @@ def as_observed(values: Array, own: Array | float) -> Array:
     return values - values[0] + own
 
 
-def _calmed(values: Array) -> Array:
+def _winsorized(values: Array) -> Array:
     """With each column's extremes drawn in to the next values, so that gross misfit bends no fit."""
     if len(values) < 2 * _SETS_A_SLOPE:
         return values
@@ -85,16 +85,16 @@ def _prediction(terms: Array, centred: Array) -> Array:
 
 def _terms(summary: Array) -> tuple[Array, int]:
     """Orthonormal columns: one for each summary, then for as many of their products as can be fitted."""
-    count, calm = len(summary), _calmed(summary)
-    varies = calm.std(axis=0) > 1e-9 * np.abs(calm).max(axis=0, initial=0)
+    count, winsorized = len(summary), _winsorized(summary)
+    varies = winsorized.std(axis=0) > 1e-9 * np.abs(winsorized).max(axis=0, initial=0)
     varies &= varies.cumsum() < count // _SETS_A_SLOPE  # The first are the most telling.
     if (size := int(varies.sum())) == 0:
         return summary[:, :0], 0
-    calm = calm[:, varies] - calm[:, varies].mean(axis=0)
-    slopes = _orthonormal(calm)
+    winsorized = winsorized[:, varies] - winsorized[:, varies].mean(axis=0)
+    slopes = _orthonormal(winsorized)
     for first, second in (np.triu_indices(size), np.diag_indices(size)):
         if _SETS_A_BEND * (size + first.size) <= count:
-            bends = calm[:, first] * calm[:, second]
+            bends = winsorized[:, first] * winsorized[:, second]
             bends = bends - bends.mean(axis=0) - slopes @ (slopes.T @ bends)
             return np.hstack([slopes, _orthonormal(bends)]), size
     return slopes, size

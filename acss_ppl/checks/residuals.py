@@ -26,17 +26,17 @@ class ResponseResiduals:
     """Arrays have a row for each data set. Those of the fit have one row where all share it."""
 
     def __init__(
-        self, subject: CheckedResponse, stack: ResidualArrays, adjust: Adjustment | None = None
+        self, response: CheckedResponse, arrays: ResidualArrays, adjust: Adjustment | None = None
     ) -> None:
-        self.subject, self.stack, self.x = subject, stack, stack.x[:, subject.span]
+        self.response, self.arrays, self.x = response, arrays, arrays.x[:, response.span]
         self._adjust = adjust
         self._made: dict[object, Any] = {}
 
     def after(self, adjust: Adjustment) -> ResponseResiduals:
         """With every kind of residual adjusted, as mending one fault would adjust it."""
-        earlier = self._adjust or (lambda residuals: residuals)
+        earlier = self._adjust or (lambda values: values)
         mended = ResponseResiduals(
-            self.subject, self.stack, lambda residuals: adjust(earlier(residuals))
+            self.response, self.arrays, lambda values: adjust(earlier(values))
         )
         mended._made["jumps"] = self.jumps
         return mended
@@ -48,56 +48,60 @@ class ResponseResiduals:
         return self._made[key]
 
     def _residuals(self, key: object, make: Callable[[], Array]) -> Array:
-        dtype, adjust = self.subject.dtype, self._adjust or (lambda residuals: residuals)
+        dtype, adjust = self.response.dtype, self._adjust or (lambda values: values)
         largest = _LARGEST_SINGLE if dtype is np.float32 else np.inf
         return self._once(
             key, lambda: adjust(make()).clip(-largest, largest).astype(dtype, copy=False)
         )
 
     def _own(self, values: Array | None, shared: Array) -> Array:
-        return shared[None] if values is None else values[:, self.subject.span]
+        return shared[None] if values is None else values[:, self.response.span]
 
     @property
     def has_own_fits(self) -> bool:
-        return self.stack.location is not None
+        return self.arrays.location is not None
 
     @property
     def fitted(self) -> Array:
-        return self._own(self.stack.location, self.subject.fitted)
+        return self._own(self.arrays.location, self.response.fitted)
 
     @property
     def deviations(self) -> Array:
         """The data less their fitted values; for angles, the shorter way round the circle."""
         deviations = self.x - self.fitted
-        return wrapped(deviations) if "circular" in self.subject.family.traits else deviations
+        return wrapped(deviations) if "circular" in self.response.family.traits else deviations
 
     @property
     def scale(self) -> Array:
-        return self._own(self.stack.scale, self.subject.scale)
+        return self._own(self.arrays.scale, self.response.scale)
 
     @property
     def probabilities(self) -> Array:
-        shared = self.subject.family.probabilities
+        shared = self.response.family.probabilities
         assert shared is not None
-        return self.stack.probabilities.get(self.subject.name, shared[None])
+        return self.arrays.probabilities.get(self.response.name, shared[None])
 
-    def fitted_in(self, channel: ScoreComponent) -> Array:
-        if channel.categories == (0, 0) and self.subject.family.probabilities is None:
-            own = self.stack.zeros.get(self.subject.name)
-            return channel.fitted[None] if own is None or own.ndim == 1 else own
+    def fitted_in(self, component: ScoreComponent) -> Array:
+        if component.categories == (0, 0) and self.response.family.probabilities is None:
+            own = self.arrays.zeros.get(self.response.name)
+            return component.fitted[None] if own is None or own.ndim == 1 else own
         if not self.has_own_fits:
-            return channel.fitted[None]
-        if channel.categories is None or self.subject.family.probabilities is None:
+            return component.fitted[None]
+        if component.categories is None or self.response.family.probabilities is None:
             return self.fitted
-        first, last = channel.categories
+        first, last = component.categories
         return self._once(
-            ("fitted", channel), lambda: self.probabilities[..., first : last + 1].sum(axis=-1)
+            ("fitted", component), lambda: self.probabilities[..., first : last + 1].sum(axis=-1)
         )
 
-    def ranks_in(self, channel: ScoreComponent) -> Array:
+    def ranks_in(self, component: ScoreComponent) -> Array:
         """Of the fitted values. Those that differ only by rounding tie."""
-        fitted = self.fitted_in(channel)
-        key = channel if channel.categories and self.subject.family.probabilities is not None else 0
+        fitted = self.fitted_in(component)
+        key = (
+            component
+            if component.categories and self.response.family.probabilities is not None
+            else 0
+        )
         return self._once(
             ("ranks", key),
             lambda: ranks_of(fitted.astype(np.float32) if self.has_own_fits else fitted),
@@ -106,11 +110,11 @@ class ResponseResiduals:
     @property
     def jumps(self) -> PitIntervals | None:
         def make() -> PitIntervals | None:
-            subject, stack = self.subject, self.stack
-            if stack.high is None or not subject.family.has_jumps:
+            response, arrays = self.response, self.arrays
+            if arrays.high is None or not response.family.has_jumps:
                 return None
-            low, high = (end[:, subject.span] for end in (stack.low, stack.high))
-            return PitIntervals(low.astype(subject.dtype), high.astype(subject.dtype))
+            low, high = (end[:, response.span] for end in (arrays.low, arrays.high))
+            return PitIntervals(low.astype(response.dtype), high.astype(response.dtype))
 
         return self._once("jumps", make)
 
@@ -119,7 +123,8 @@ class ResponseResiduals:
         """Normal scores; of a discrete or censored value, the mean over its jump."""
         jumps = self.jumps
         return self._residuals(
-            "scores", lambda: self.stack.low[:, self.subject.span] if jumps is None else jumps.mean
+            "scores",
+            lambda: self.arrays.low[:, self.response.span] if jumps is None else jumps.mean,
         )
 
     @property
@@ -140,10 +145,10 @@ class ResponseResiduals:
 
     @property
     def pearson(self) -> Array:
-        subject = self.subject
-        if not subject.has_pearson:
+        response = self.response
+        if not response.has_pearson:
             return self.scores
-        floor = np.sqrt(_LEAST_VARIANCE_OF_A_COUNT) * subject.is_discrete
+        floor = np.sqrt(_LEAST_VARIANCE_OF_A_COUNT) * response.is_discrete
         scale = np.maximum(self.scale, floor)
         return self._residuals("pearson", lambda: (self.x - self.fitted) / scale)
 
@@ -172,27 +177,28 @@ class ResponseResiduals:
     def sizes(self) -> Array:
         return self._once("sizes", lambda: standardise(self.magnitudes))
 
-    def of(self, channel: ScoreComponent) -> Array:
+    def of(self, component: ScoreComponent) -> Array:
         """Residuals of variance near 1."""
-        if channel.categories is not None:
+        if component.categories is not None:
             return self._residuals(
-                channel, lambda: (self.answers(channel) - self.fitted_in(channel)) / channel.weights
+                component,
+                lambda: (self.answers(component) - self.fitted_in(component)) / component.weights,
             )
-        if self.subject.family.kind == "multinomial":
+        if self.response.family.kind == "multinomial":
             return self._once("tallies", lambda: standardise(self.pearson))
         return self.standardised
 
-    def answers(self, channel: ScoreComponent) -> Array:
-        assert channel.categories is not None
-        return (self.x >= channel.categories[0]) & (self.x <= channel.categories[1])
+    def answers(self, component: ScoreComponent) -> Array:
+        assert component.categories is not None
+        return (self.x >= component.categories[0]) & (self.x <= component.categories[1])
 
     @property
     def signals(self) -> list[Array]:
         """Standardised residuals to be summed over groups or neighbours."""
-        channels = self.subject.channels
-        if channels[0].categories is None:
-            return [self.of(channels[0])]
-        return [standardise(self.of(channel) * channel.weights) for channel in channels]
+        components = self.response.components
+        if components[0].categories is None:
+            return [self.of(components[0])]
+        return [standardise(self.of(component) * component.weights) for component in components]
 
 
 def ranks_of(values: Array) -> Array:

@@ -11,12 +11,13 @@ import numpy as np
 from acss_ppl.base.arrays import Array, row_dot
 from acss_ppl.model.design.candidates import searched
 from acss_ppl.model.design.design import Design
-from acss_ppl.model.design.variables import Covariate, Grouping, varies
+from acss_ppl.model.design.terms import Component
+from acss_ppl.model.design.variables import Covariate, Grouping, Time, varies
 from acss_ppl.model.residuals.quantiles import LARGE
 from acss_ppl.model.structure.kinds import Family
 
 FITTED = "the fitted values"
-_MOST_CHANNELS = 20
+_MAX_COMPONENTS = 20
 _MAX_LEVELS = 50
 
 
@@ -31,6 +32,19 @@ class ScoreComponent:
     """For a category, its probability."""
     categories: tuple[int, int] | None = None
     """The first and last that count as a yes."""
+
+
+@dataclass(frozen=True, eq=False)
+class LatentUse:
+    """Where a latent variable enters the model of the data, in the names of that response's design."""
+
+    response: str
+    grouping: str = ""
+    """Empty for a series."""
+    slope_of: tuple[Component, ...] = ()
+    """The covariate that its values multiply, if they are group slopes."""
+    time: Time | None = None
+    """For a series, the data's times, if there is one for each of its values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +67,8 @@ class CheckedResponse:
     is_multivariate: bool = False
     has_fitted_effects: bool = False
     """Whether each data set's residuals are what its own fitted latent values leave."""
+    use: LatentUse | None = None
+    """Of a latent variable, where that is known. Only expansions need it, so no file holds it."""
 
     @property
     def size(self) -> int:
@@ -153,14 +169,14 @@ class CheckedResponse:
         return codes
 
     @cached_property
-    def channels(self) -> list[ScoreComponent]:
+    def components(self) -> list[ScoreComponent]:
         kind = self.family.kind
         if kind == "categorical":
-            return self.category_channels
+            return self.category_components
         if kind == "binary" and not self.family.is_conditional:
             return [yes_or_no("", self.fitted, (1, 1))]
         weights = self.scale if kind in ("trials", "multinomial") else np.ones(self.size)
-        if self.is_multivariate and 1 < len(self.columns) <= _MOST_CHANNELS:
+        if self.is_multivariate and 1 < len(self.columns) <= _MAX_COMPONENTS:
             return [
                 ScoreComponent(f"column {label}", weights * (self.column_of == k), self.fitted)
                 for k, label in enumerate(self.columns)
@@ -168,25 +184,29 @@ class CheckedResponse:
         return [ScoreComponent("", weights, self.fitted)]
 
     @cached_property
-    def category_channels(self) -> list[ScoreComponent]:
+    def category_components(self) -> list[ScoreComponent]:
         """For ordinal data each split into low and high; for unordered data each common category."""
         shares = self.family.probabilities
         if shares is None or self.family.kind == "multinomial":
-            return self.channels
+            return self.components
         last, first = shares.shape[1] - 1, self.family.first_category
         if self.family.kind == "ordinal":
-            cuts = np.unique(np.linspace(1, last, _MOST_CHANNELS).round().astype(int))
+            cuts = np.unique(np.linspace(1, last, _MAX_COMPONENTS).round().astype(int))
             return [
                 yes_or_no(f"categories {k + first} and above", shares[:, k:].sum(axis=1), (k, last))
                 for k in cuts
             ]
-        common = np.sort(np.argsort(-shares.sum(axis=0))[:_MOST_CHANNELS])
+        common = np.sort(np.argsort(-shares.sum(axis=0))[:_MAX_COMPONENTS])
         return [yes_or_no(f"category {k + first}", shares[:, k], (k, k)) for k in common]
 
     @property
     def has_pearson(self) -> bool:
         family = self.family
         return family.has_variance and (not family.is_conditional or family.kind == "multinomial")
+
+    def variable_behind(self, name: str) -> Covariate | None:
+        """Return the design's variable of this name, or the factor that has a level of this name."""
+        return self.covariate_of.get(name) or self.design.by_name.get(name)
 
 
 def columns_by_name(covariate: Covariate, most_levels: int = _MAX_LEVELS) -> dict[str, Array]:

@@ -21,17 +21,17 @@ class OfShape(Single):
     """It looks at the residuals whatever their rows."""
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
+    def applies(cls, response: CheckedResponse) -> bool:
         """The codes of unordered categories are no quantity, so their residuals have no shape."""
-        return subject.family.kind != "categorical"
+        return response.family.kind != "categorical"
 
     @property
     def panel(self) -> Panel | None:
-        has_categories = self.subject.category_channels[0].categories is not None
+        has_categories = self.response.category_components[0].categories is not None
         return calibration_curve if has_categories else quantiles
 
-    def moment(self, evidence: ResponseResiduals, power: int, name: str) -> str:
-        values = np.mean(evidence.standardised_nodes**power, axis=1)
+    def moment(self, residuals: ResponseResiduals, power: int, name: str) -> str:
+        values = np.mean(residuals.standardised_nodes**power, axis=1)
         own, usual = apart(values[0], round(float(typical(values)), 2))
         return f"{own} is the residuals' {name}, where {usual} is expected"
 

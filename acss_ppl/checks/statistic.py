@@ -121,17 +121,17 @@ class Statistic:
 
     def check_of_level(self, levels: dict[str, ResponseResiduals]) -> Check:
         assert self.built_in is not None
-        return self.built_in(self._level(levels).subject)
+        return self.built_in(self._level(levels).response)
 
     def on_level(self, levels: dict[str, ResponseResiduals]) -> Array:
         """On a latent level's residuals: the data's, then each copy's."""
-        evidence = self._level(levels)
+        residuals = self._level(levels)
         if self.built_in is not None:
-            return self.check_of_level(levels).shown(evidence).astype(float)
+            return self.check_of_level(levels).shown(residuals).astype(float)
         if self.needs_the_fit:
             raise ValueError(f"A latent level has no fitted values to pass to {self.name!r}.")
-        layout = Layout((Block(evidence.subject.name, (evidence.subject.size,)),))
-        return self._on_batch(evidence.x, layout, None)
+        layout = Layout((Block(residuals.response.name, (residuals.response.size,)),))
+        return self._on_batch(residuals.x, layout, None)
 
     def _level(self, levels: dict[str, ResponseResiduals]) -> ResponseResiduals:
         if self.variable not in levels:
@@ -147,23 +147,23 @@ class Statistic:
         if self.is_about_a_level(context):
             raise ValueError(
                 f"The statistic {self.name!r} is about {self.variable!r}, but the tested variables "
-                f"are {listed(context.subjects)}. A latent level is tested on the copies: "
+                f"are {listed(context.responses)}. A latent level is tested on the copies: "
                 f"use check(model).copies.test({self.name!r})."
             )
-        subject = context.whole if self.variable is None else context.subjects[self.variable]
+        response = context.whole if self.variable is None else context.responses[self.variable]
         key = (self.built_in, self.variable)
-        if subject.size < self.built_in.fewest_values:
+        if response.size < self.built_in.fewest_values:
             raise ValueError(
                 f"The statistic {self.name!r} needs at least {self.built_in.fewest_values} values, "
-                f"and {subject.name!r} has {subject.size}."
+                f"and {response.name!r} has {response.size}."
             )
         if key not in context.prepared:
-            self._refuse_an_argument_made_from_the_response(context, subject)
-            context.prepared[key] = self.built_in(subject)
+            self._refuse_an_argument_made_from_the_response(context, response)
+            context.prepared[key] = self.built_in(response)
         return context.prepared[key]
 
     def _refuse_an_argument_made_from_the_response(
-        self, context: Context, subject: CheckedResponse
+        self, context: Context, response: CheckedResponse
     ) -> None:
         """The battery goes on without such an argument, but a statistic that is about it cannot."""
         assert self.built_in is not None
@@ -174,9 +174,9 @@ class Statistic:
                 "exactly. It would stay fixed while the copies change, so a right model would be "
                 "rejected. Pass a column that was not made from the response."
             )
-        if argument != "order" or subject.times is not None or context.observed is None:
+        if argument != "order" or response.times is not None or context.observed is None:
             return
-        if is_monotone_in(np.arange(subject.size), context.observed[subject.span]):
+        if is_monotone_in(np.arange(response.size), context.observed[response.span]):
             raise ModelError(
                 f"With no order=, the statistic {self.name!r} takes the rows as they come, and "
                 "they are sorted by the response. So a right model would be rejected. Pass the "
@@ -188,7 +188,7 @@ class Statistic:
         if isinstance(function, str):
             assert fit is not None
             check = self.check(fit)
-            return check(ResponseResiduals(check.subject, fit.marginals.stack(x))).astype(float)
+            return check(ResponseResiduals(check.response, fit.marginals.stack(x))).astype(float)
         # Copied, because a statistic may sort its argument in place.
         data, extra = layout.shown(x.copy()), {}
         if fit is not None:

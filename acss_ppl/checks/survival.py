@@ -11,10 +11,10 @@ from acss_ppl.model.residuals.scores import LARGEST_SCORE
 _TIMES_SHOWN = 60
 
 
-def is_censored(evidence: ResponseResiduals) -> Array:
+def is_censored(residuals: ResponseResiduals) -> Array:
     """A censored time's jump reaches to the top of the distribution."""
-    if (jumps := evidence.jumps) is None:
-        return np.zeros(evidence.x.shape, bool)
+    if (jumps := residuals.jumps) is None:
+        return np.zeros(residuals.x.shape, bool)
     return (jumps.high > 0.8 * LARGEST_SCORE) & (jumps.high - jumps.low > 1)
 
 
@@ -31,9 +31,9 @@ def survivor_curves(times: Array, censored: Array, grid: Array) -> Array:
     )
 
 
-def curves_of(evidence: ResponseResiduals, rows: Array | slice) -> tuple[Array, Array]:
+def curves_of(residuals: ResponseResiduals, rows: Array | slice) -> tuple[Array, Array]:
     """Times, and each data set's Kaplan-Meier curve of these rows there."""
-    times, censored = evidence.x[:, rows], is_censored(evidence)[:, rows]
+    times, censored = residuals.x[:, rows], is_censored(residuals)[:, rows]
     # Up to where a twentieth are still followed, in the data and the copies alike.
     grid = np.linspace(times.min(), np.quantile(times, 0.95), _TIMES_SHOWN)
     return grid, survivor_curves(times, censored, grid)

@@ -50,18 +50,18 @@ class Timeline:
         self._bias = self._products(shares[None], self.n_lags)[0] / self.pairs
 
     @staticmethod
-    def of(subject: CheckedResponse) -> list[Timeline]:
+    def of(response: CheckedResponse) -> list[Timeline]:
         """Within the groups; and across them too, if they take turns in one sequence."""
-        time = subject.design.time or Time("time", np.arange(subject.size, dtype=float))
+        time = response.design.time or Time("time", np.arange(response.size, dtype=float))
         is_on_a_grid = time.grid_step is not None
         times = time.steps if is_on_a_grid else time.ranks
-        series = np.zeros(subject.size, int) if subject.series is None else subject.series
+        series = np.zeros(response.size, int) if response.series is None else response.series
         overall = Timeline(times, series, is_on_a_grid=is_on_a_grid)
         grouped = [
             Timeline(
-                times, (grouping.codes + 1) * subject.size + series, grouping.name, is_on_a_grid
+                times, (grouping.codes + 1) * response.size + series, grouping.name, is_on_a_grid
             )
-            for grouping in subject.groupings
+            for grouping in response.groupings
             if not grouping.is_an_axis
         ]
         usable = sorted((line for line in grouped if line.has_pairs), key=lambda t: t.has_ties)

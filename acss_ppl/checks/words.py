@@ -44,21 +44,21 @@ def typical(values: Array) -> Array:
 
 
 def gaps_of(
-    evidence: ResponseResiduals, channel: ScoreComponent | None = None
+    residuals: ResponseResiduals, component: ScoreComponent | None = None
 ) -> tuple[Array, str]:
     """The data less their fit, with their unit if it is not the data's own.
 
     Censored or dependent data have no such gap, and under heavy tails a few would decide every mean.
     """
-    family, channel = evidence.subject.family, channel or evidence.subject.channels[0]
-    if channel.categories is not None:
-        return evidence.answers(channel) - evidence.fitted_in(channel), ""
+    family, component = residuals.response.family, component or residuals.response.components[0]
+    if component.categories is not None:
+        return residuals.answers(component) - residuals.fitted_in(component), ""
     if family.kind == "latent" or family.is_conditional or "censored" in family.traits:
-        return evidence.scores, IN_DEVIATIONS
+        return residuals.scores, IN_DEVIATIONS
     if "heavy-tailed" in family.traits:
-        low, high = np.quantile(evidence.x[1:] - np.median(evidence.x[1:], axis=0), [0.25, 0.75])
-        return evidence.scores * (high - low) / _QUARTILES_OF_A_NORMAL, ""
-    return evidence.deviations, ""
+        low, high = np.quantile(residuals.x[1:] - np.median(residuals.x[1:], axis=0), [0.25, 0.75])
+        return residuals.scores * (high - low) / _QUARTILES_OF_A_NORMAL, ""
+    return residuals.deviations, ""
 
 
 def near(name: str, means: LocalMeans, time: Time | None, knot: int) -> str:

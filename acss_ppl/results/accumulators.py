@@ -44,19 +44,19 @@ class FunctionAccumulator:
         layout: Layout,
         context: Callable[[], Context],
         observed: Array,
-        ensemble: ReferenceSet,
+        reference_set: ReferenceSet,
     ) -> None:
         self._of = lambda x, what: statistic(x, layout, context, what)
-        self._alternative, self._ensemble = statistic.alternative, ensemble
+        self._alternative, self._reference_set = statistic.alternative, reference_set
         self._values = [self._of(observed[None], "the observed data")]
-        self._summaries = [ensemble.pieces[0].summary] if ensemble.is_plain else []
+        self._summaries = [reference_set.pieces[0].summary] if reference_set.is_plain else []
 
     def add(self, x: Array, *starts: Array) -> None:
-        self.add_made(x, self._ensemble.pieces_for(x, *starts))
+        self.add_made(x, self._reference_set.pieces_for(x, *starts))
 
     def add_made(self, x: Array, pieces: Sequence[Piece]) -> None:
         self._values.append(self._of(x, "a copy"))
-        if self._ensemble.is_plain:
+        if self._reference_set.is_plain:
             with single_threaded_blas():
                 self._summaries += [piece.summary for piece in pieces]
 
@@ -88,12 +88,12 @@ class BatteryAccumulator:
 
     def __init__(
         self,
-        ensemble: ReferenceSet,
+        reference_set: ReferenceSet,
         context: Context,
         statistics: Mapping[str, Statistic] | None = None,
         cores: int = 1,
     ) -> None:
-        self.ensemble, self.context = ensemble, context
+        self.reference_set, self.context = reference_set, context
         self._statistics, self._cores = statistics, cores
         with single_threaded_blas():
             self._entries = self._battery() if statistics is None else self._chosen(statistics)
@@ -104,17 +104,17 @@ class BatteryAccumulator:
         self._room = 1 + int(
             np.clip(_NUMBERS_KEPT // context.layout.size, _FEWEST_KEPT, _MOST_KEPT)
         )
-        self.add_pieces(ensemble.pieces[:1], what="the observed data")
+        self.add_pieces(reference_set.pieces[:1], what="the observed data")
 
     def _battery(self) -> list[_Entry]:
-        subjects, entries = self.context.subjects if self.ensemble.has_data else {}, []
-        for name, subject in subjects.items():
-            prefix = f"{name}: " if len(subjects) > 1 else ""
+        responses, entries = self.context.responses if self.reference_set.has_data else {}, []
+        for name, response in responses.items():
+            prefix = f"{name}: " if len(responses) > 1 else ""
             entries += [
                 _Entry(prefix + check.name, check.alternative, check)
-                for check in suited_to(subject)
+                for check in suited_to(response)
             ]
-        if len(subjects) > 1 and self.context.whole.columns:
+        if len(responses) > 1 and self.context.whole.columns:
             check = BUILT_IN["correlation"](self.context.whole)
             entries.append(_Entry(check.name, check.alternative, check))
         return entries
@@ -126,11 +126,11 @@ class BatteryAccumulator:
             if not statistic.is_about_a_level(self.context)
         ]
 
-    def _measure(self, stack: ResidualArrays) -> list[Array]:
-        evidence = {
-            e.check.subject: ResponseResiduals(e.check.subject, stack) for e in self._entries
+    def _measure(self, arrays: ResidualArrays) -> list[Array]:
+        residuals = {
+            e.check.response: ResponseResiduals(e.check.response, arrays) for e in self._entries
         }
-        return [entry.check.measure(evidence[entry.check.subject]) for entry in self._entries]
+        return [entry.check.measure(residuals[entry.check.response]) for entry in self._entries]
 
     def _measures_of(self, pieces: Sequence[Piece]) -> list[Array]:
         """For each entry, of data sets that are not copies."""
@@ -139,7 +139,7 @@ class BatteryAccumulator:
         return [np.concatenate(parts) for parts in zip(*each, strict=True)]
 
     def add(self, x: Array, *starts: Array) -> None:
-        self.add_pieces(self.ensemble.pieces_for(x, *starts))
+        self.add_pieces(self.reference_set.pieces_for(x, *starts))
 
     def add_pieces(
         self,
@@ -154,11 +154,11 @@ class BatteryAccumulator:
             return
 
         def on_one(piece: Piece) -> tuple[list[Array], ResidualArrays, Array]:
-            stack = piece(keep=piece in self._kept)
-            nothing = np.zeros((len(stack), 0))
-            rest = ResidualArrays(nothing, nothing, summary=stack.summary, levels=stack.levels)
+            arrays = piece(keep=piece in self._kept)
+            nothing = np.zeros((len(arrays), 0))
+            rest = ResidualArrays(nothing, nothing, summary=arrays.summary, levels=arrays.levels)
             data = self._kept[0](keep=True).x
-            return self._measure(stack), rest, (stack.x == data).all(axis=1)
+            return self._measure(arrays), rest, (arrays.x == data).all(axis=1)
 
         with single_threaded_blas():
             for measures, rest, at_data in ordered_map(on_one, pieces, self._cores):
@@ -189,7 +189,9 @@ class BatteryAccumulator:
         order = np.where(np.concatenate(self._at_data), 0, np.arange(count))
         summary = joined(self._of_levels).summary
         with single_threaded_blas():
-            plain = self._measures_of(self.ensemble.plain()) if self.ensemble.plain else None
+            plain = (
+                self._measures_of(self.reference_set.plain()) if self.reference_set.plain else None
+            )
             beside = (
                 [None] * len(self._entries)
                 if predictive is None
@@ -212,9 +214,9 @@ class BatteryAccumulator:
 
     def _predictive_pvalues(self, predictive: Array) -> list[float]:
         """The usual check, in which no data set is refitted."""
-        assert self.ensemble.at_the_fit is not None
-        data_sets = np.vstack([self.ensemble.pieces[0]().x, predictive])
-        measures, found = self._measures_of(pieces_of(self.ensemble.at_the_fit, data_sets)), []
+        assert self.reference_set.at_the_fit is not None
+        data_sets = np.vstack([self.reference_set.pieces[0]().x, predictive])
+        measures, found = self._measures_of(pieces_of(self.reference_set.at_the_fit, data_sets)), []
         for entry, own in zip(self._entries, measures, strict=True):
             values = entry.check.conclude(own, None)
             _require_finite(entry.label, values, "a predictive draw")
@@ -224,10 +226,10 @@ class BatteryAccumulator:
     def level_rows(self) -> list[Row]:
         levels, rows = self.levels, []
         if self._statistics is None:
-            for name, evidence in levels.items():
-                for check in suited_to(evidence.subject):
+            for name, residuals in levels.items():
+                for check in suited_to(residuals.response):
                     label = f"{name}: {check.name}"
-                    rows.append(_level_row(label, check.shown(evidence), check.alternative, check))
+                    rows.append(_level_row(label, check.shown(residuals), check.alternative, check))
         for label, statistic in (self._statistics or {}).items():
             if statistic.is_about_a_level(self.context):
                 own = statistic.check_of_level(levels) if statistic.built_in else None

@@ -110,10 +110,11 @@ class Copies(PlainText):
         copies = self
         if not (chosen.built_in or level) and (chain := self.record.for_functions()) is not None:
             result = Copies(chain).rank(chosen, lambda: chain.context().given(given))
-            copies = Copies(chain.beside(self.record.ensemble))
+            copies = Copies(chain.beside(self.record.reference_set))
         else:
             result = self.rank(
-                chosen, lambda: self.record.context().given(given, self.record.ensemble.pieces[0])
+                chosen,
+                lambda: self.record.context().given(given, self.record.reference_set.pieces[0]),
             )
         result = replace(result, copies=copies)
         warn(result.warnings)
@@ -138,20 +139,24 @@ class Copies(PlainText):
         if not (statistic.built_in or is_of_a_level):
             if not isinstance(streamed, FunctionAccumulator):
                 streamed = FunctionAccumulator(
-                    statistic, record.layout, context, record.observed, record.ensemble
+                    statistic, record.layout, context, record.observed, record.reference_set
                 )
-                streamed.add_made(record.values, record.ensemble.pieces[1:])
+                streamed.add_made(record.values, record.reference_set.pieces[1:])
             return streamed.row(name, weights, record.reference)
         if isinstance(streamed, BatteryAccumulator):
             return streamed.rows(weights)[0]
-        ensemble = (record.level_copies() if is_of_a_level else None) or record.ensemble
-        tally = BatteryAccumulator(
-            ensemble, replace(ensemble.context(), columns=context().columns), {name: statistic}
+        reference_set = (record.level_copies() if is_of_a_level else None) or record.reference_set
+        accumulator = BatteryAccumulator(
+            reference_set,
+            replace(reference_set.context(), columns=context().columns),
+            {name: statistic},
         )
-        tally.add_pieces(ensemble.pieces[1:])
+        accumulator.add_pieces(reference_set.pieces[1:])
         if is_of_a_level:
-            return tally.level_rows()[0]
-        return tally.rows(weights_of(np.zeros(len(self))) if ensemble.is_plain else weights)[0]
+            return accumulator.level_rows()[0]
+        return accumulator.rows(
+            weights_of(np.zeros(len(self))) if reference_set.is_plain else weights
+        )[0]
 
     def rank(
         self,

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.battery.outliers import Outliers
 from acss_ppl.checks.built_in import is_indirect
 from acss_ppl.checks.causes import causes, rival_cause
@@ -20,10 +21,21 @@ from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import ANOTHER_LINK, apart
 from acss_ppl.model.design.collinearity import collinearity_in_words
+from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.residuals.arrays import ResidualArrays
 
 FLAG_LEVEL = 0.05
 _NOT_FOR_YES_OR_NO = {*SHAPE, *OF_SPREAD} - {"outliers"}
+
+
+class Expandable(Protocol):
+    """A model that can say which expansions it takes."""
+
+    def applicable(self, proposed: Sequence[Expansion]) -> list[Expansion]:
+        """Return those of the ranked expansions that can be built, and that change something."""
+
+    def arguments_of(self, expansion: Expansion) -> str:
+        """Return what to pass to `acss.expand`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +55,7 @@ class Row:
 @dataclass(frozen=True, eq=False)
 class Findings:
     rows: list[Row]
-    subjects: dict[str, CheckedResponse]
+    responses: dict[str, CheckedResponse]
     whole: CheckedResponse
     kept: Callable[[], ResidualArrays]
     """The data, then the first copies."""
@@ -53,30 +65,32 @@ class Findings:
     is_battery: bool = True
     saved_sizes: dict[str, str] = field(default_factory=dict)
     """By label, in the words of the release that saved the report."""
+    model: Expandable | None = None
+    """None for a simulator, and for a report that was saved."""
 
     @cached_property
-    def evidence(self) -> dict[CheckedResponse, ResponseResiduals]:
-        subjects, stack = [*self.subjects.values(), self.whole], self.kept()
+    def residuals(self) -> dict[CheckedResponse, ResponseResiduals]:
+        responses, arrays = [*self.responses.values(), self.whole], self.kept()
         found = [
-            *(ResponseResiduals(subject, stack) for subject in subjects),
+            *(ResponseResiduals(response, arrays) for response in responses),
             *self.levels.values(),
         ]
-        return {evidence.subject: evidence for evidence in found}
+        return {residuals.response: residuals for residuals in found}
 
     @cached_property
     def flags(self) -> dict[Row, Row | None]:
         """Each flag, with the one that it follows from. A cause comes before what it implies."""
         flagged = [row for row in self.rows if row.is_flagged]
-        by_subject: dict[CheckedResponse, dict[Check, Row]] = {}
+        by_response: dict[CheckedResponse, dict[Check, Row]] = {}
         # One queue of causes for each variable, in its own order.
         queues: list[list[tuple[Row, list[Row]]]] = []
         for row in flagged:
-            if row.check is None or row.check in by_subject.get(row.check.subject, ()):
+            if row.check is None or row.check in by_response.get(row.check.response, ()):
                 queues.append([(row, [])])
             else:
-                by_subject.setdefault(row.check.subject, {})[row.check] = row
-        for subject, rows in by_subject.items():
-            found = causes(list(rows), self.evidence[subject])
+                by_response.setdefault(row.check.response, {})[row.check] = row
+        for response, rows in by_response.items():
+            found = causes(list(rows), self.residuals[response])
             queues.append([(rows[c], [rows[flag] for flag in found[c]]) for c in found])
         ordered: dict[Row, Row | None] = {}
         while queues := [queue for queue in queues if queue]:
@@ -88,11 +102,13 @@ class Findings:
     def judged_on(self, row: Row) -> ResponseResiduals:
         """A second cause is placed once the first is mended, or it would point to that again."""
         assert row.check is not None
-        evidence = self.evidence[row.check.subject]
+        residuals = self.residuals[row.check.response]
         if row not in self.flags or self.flags[row] or isinstance(row.check, Outliers):
-            return evidence
-        first = next(r.check for r in self.flags if r.check and r.check.subject is evidence.subject)
-        return evidence if first is row.check else first.mended(evidence)
+            return residuals
+        first = next(
+            r.check for r in self.flags if r.check and r.check.response is residuals.response
+        )
+        return residuals if first is row.check else first.mended(residuals)
 
     def where(self, row: Row) -> str:
         if row.check is None or not row.is_flagged:
@@ -107,13 +123,13 @@ class Findings:
         if row.check.is_empty:
             return ""
         with np.errstate(all="ignore"):
-            return row.check.size(self.evidence[row.check.subject], self.judged_on(row))
+            return row.check.size(self.residuals[row.check.response], self.judged_on(row))
 
     def is_printed(self, label: str) -> bool:
         """Yes/no data have no shape and no spread apart from their mean."""
         name, _, kind = label.rpartition(": ")
-        subject = self.subjects.get(name) if name else self.whole
-        is_binary = subject is not None and subject.family.kind == "binary"
+        response = self.responses.get(name) if name else self.whole
+        is_binary = response is not None and response.family.kind == "binary"
         return not (self.is_battery and is_binary and kind in _NOT_FOR_YES_OR_NO)
 
     def reading(self, row: Row) -> str:
@@ -133,7 +149,7 @@ class Findings:
                 "Among so many statistics, a flag this weak may be chance. Mend the first, "
                 "and check again."
             )
-        if is_indirect(row.check):
+        if _is_vague(row.check):
             return f"The fitted probabilities are too bold or too timid somewhere. {ANOTHER_LINK}"
         if row.check.is_empty:
             return "Higher than in the copies."
@@ -169,7 +185,7 @@ class Findings:
 
     def collinearity(self) -> list[str]:
         """Return a sentence for each response whose coefficients the data cannot tell apart."""
-        sentences = (collinearity_in_words(subject.design) for subject in self.subjects.values())
+        sentences = (collinearity_in_words(response.design) for response in self.responses.values())
         return list(dict.fromkeys(filter(None, sentences)))
 
     def table(self) -> pd.DataFrame:
@@ -191,6 +207,31 @@ class Findings:
             size=list(map(self.size, rows)),
         )
 
+    def expansions(self) -> dict[str, list[Expansion]]:
+        """Return, by the label of each flag in their order, the expansions that would mend it."""
+        return {row.label: self.expansions_of(row) for row in self.flags}
+
+    def expansions_of(self, row: Row) -> list[Expansion]:
+        """Return the changes that apply to the model and would mend a flag, the best first."""
+        check = row.check
+        if self.model is None or check is None or check.is_empty:
+            return []
+        judged_on = self.judged_on(row)
+        with np.errstate(all="ignore"):
+            if _is_vague(check):
+                is_convex = remedies.is_convex_in_the_fit(judged_on, check.response.components[0])
+                proposed = remedies.new_links(check.response, is_convex)
+            else:
+                proposed = check.expansions(row.observed >= row.ranking.typical, judged_on)
+        return self.model.applicable(proposed)
+
 
 def _distance(row: Row) -> float:
     return float(distances(row.ranking.values, row.ranking.alternative)[0])
+
+
+def _is_vague(check: Check) -> bool:
+    """Tell whether a flag says only that fitted probabilities are off. Ordinal data can have a scale."""
+    is_ordinal = check.response.family.kind == "ordinal"
+    is_of_a_scale = is_ordinal and check.name in ("unequal_variance", "group_variances")
+    return is_indirect(check) and not is_of_a_scale

@@ -15,15 +15,15 @@ ByName = dict[str, pd.Series]
 
 
 def residuals_and_fitted(
-    ensemble: ReferenceSet, context: Context, levels: dict[str, ResponseResiduals]
+    reference_set: ReferenceSet, context: Context, levels: dict[str, ResponseResiduals]
 ) -> tuple[ByName, ByName]:
     def by_variable(values: Array) -> ByName:
         blocks = context.layout.blocks
         return {b.name: pd.Series(values[b.span], context.index_of(b), name=b.name) for b in blocks}
 
-    assert ensemble.own_fit is not None
+    assert reference_set.own_fit is not None
     with single_threaded_blas():
-        fit = ensemble.own_fit()
+        fit = reference_set.own_fit()
     residuals = by_variable(point_scores(fit.stack)[0].astype(float))
     for level in (level for level in context.levels if level.name in levels):
         residuals[level.name] = pd.Series(

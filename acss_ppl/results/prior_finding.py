@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.sensitivity.conflict import MAX_NAMED, PriorConflict, conflict_phrase, prior_names
 
@@ -30,6 +31,8 @@ class Recheck:
     """The `reading`, `where` and `size` of each of its flags, by label."""
     advice: tuple[str, ...]
     """The lines that its report prints about those flags."""
+    expansions: Callable[[], dict[str, list[Expansion]]] = dict
+    """Those of its flags, as in a report. No file holds them."""
 
     @property
     def rejects(self) -> bool:
@@ -107,6 +110,11 @@ class PriorFinding:
         if hidden := recheck.parameters[len(self.conflicts) :]:
             lines.append(f"  It also hides a conflict with {prior_names(hidden)}.")
         return [*lines, *_outcome(recheck)]
+
+    def expansions(self) -> dict[str, list[Expansion]]:
+        """Return the expansions for the misfit that is left once the priors are flat."""
+        recheck = self.recheck()
+        return recheck.expansions() if recheck is not None and recheck.rejects else {}
 
 
 def _outcome(recheck: Recheck) -> Sequence[str]:

@@ -17,6 +17,7 @@ from acss_ppl.base.errors import listed, require_choice
 from acss_ppl.checks.canvas import Panel
 from acss_ppl.checks.contrasts import BetweenGroups
 from acss_ppl.checks.panels import along_the_fit
+from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.reading.languages import in_language
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.results.copies import Copies
@@ -52,6 +53,10 @@ class OnDemand:
     """A sentence, if an estimate rests on a few rows."""
     frame: pd.DataFrame | None = None
     """Whose columns `by=` may name."""
+    expansions: Callable[[], dict[str, list[Expansion]]] = dict
+    """By the label of each flag, causes before what follows from them: the changes that apply to the
+    model and would mend it, the best first. After a prior's conflict they are for the flags that stay
+    once it is flat. A saved report has none."""
 
     @classmethod
     def without_sensitivity(

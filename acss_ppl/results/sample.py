@@ -41,7 +41,7 @@ class CopySample:
     settings: dict[str, Any]
     details: dict[str, Any]
     warnings: tuple[str, ...]
-    ensemble: ReferenceSet
+    reference_set: ReferenceSet
     chains: Callable[[], dict[str, Array]]
     """Summaries along diagnostic chains, of shape (chains, draws). Run when first asked for."""
     doubts: Callable[[Array], list[str]] = lambda weights: []
@@ -56,12 +56,12 @@ class CopySample:
     """Whether later work on the copies shows its progress, as drawing them did."""
 
     def context(self) -> Context:
-        return replace(self.ensemble.context(), columns=self.columns)
+        return replace(self.reference_set.context(), columns=self.columns)
 
-    def beside(self, ensemble: ReferenceSet) -> CopySample:
+    def beside(self, reference_set: ReferenceSet) -> CopySample:
         """These copies for a user's functions, and those of `ensemble` for the built-in statistics."""
         return replace(
-            self, ensemble=ensemble, level_copies=lambda: None, for_functions=lambda: self
+            self, reference_set=reference_set, level_copies=lambda: None, for_functions=lambda: self
         )
 
 

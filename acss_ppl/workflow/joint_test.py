@@ -30,6 +30,7 @@ from acss_ppl.results.report import OnDemand, Report
 from acss_ppl.results.result import conditioning_of
 from acss_ppl.sensitivity.analysis import Sensitivity, refitting
 from acss_ppl.sensitivity.estimates import Unavailable
+from acss_ppl.workflow.advice import ExpandableModel
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 from acss_ppl.workflow.recheck import without_conflicts
 
@@ -59,8 +60,8 @@ def run_check(
 
     # A bad statistic fails here, before any sampling.
     with progress("Preparing the statistics", progressbar), single_threaded_blas():
-        ensemble, context = target.ensemble, conditioned.context(given)
-        of_data = latent = BatteryAccumulator(ensemble, context, built_in, cores)
+        reference_set, context = target.ensemble, conditioned.context(given)
+        of_data = latent = BatteryAccumulator(reference_set, context, built_in, cores)
         if (apart := target.level_copies(n_copies, seed)) is not None:
             of_levels = built_in and {
                 k: v for k, v in built_in.items() if v.is_about_a_level(context)
@@ -70,15 +71,15 @@ def run_check(
             )
         own = {
             label: FunctionAccumulator(
-                each, context.layout, lambda: context, target.observed, ensemble
+                each, context.layout, lambda: context, target.observed, reference_set
             )
             for label, each in functions.items()
         }
 
     def add(x: Array, *starts: Array) -> None:
         of_data.add(x, *starts)
-        for tally in own.values():
-            tally.add(x, *starts)
+        for accumulator in own.values():
+            accumulator.add(x, *starts)
 
     copies = draw_copies(
         conditioned, options, seed, progressbar, None if keeps else add, context.columns
@@ -89,14 +90,15 @@ def run_check(
     )
     with progress("Refitting the copies", progressbar, n_copies, "copy") as bar:
         if keeps:
-            of_data.add_pieces(record.ensemble.pieces[1:], bar.update)
-            for tally in own.values():
-                tally.add_made(record.values, record.ensemble.pieces[1:])
+            of_data.add_pieces(record.reference_set.pieces[1:], bar.update)
+            for accumulator in own.values():
+                accumulator.add_made(record.values, record.reference_set.pieces[1:])
         if apart is not None:
             latent.add_pieces(apart.pieces[1:], bar.update)
     rows = of_data.rows(weights, predictive)
     rows += [
-        tally.row(label, weights, record.reference, predictive) for label, tally in own.items()
+        accumulator.row(label, weights, record.reference, predictive)
+        for label, accumulator in own.items()
     ]
     # The choice looks at the data and the copies alike, so it leaves the joint test exact.
     level_rows = latent.level_rows()
@@ -112,7 +114,7 @@ def run_check(
     if keep_outliers(record.stats) and target.likelihood and target.likelihood.simulator.exists:
         # The joint p-value stays the chain's, since this choice looks at the data.
         of_data, weights = (
-            BatteryAccumulator(ensemble, context, built_in, cores),
+            BatteryAccumulator(reference_set, context, built_in, cores),
             weights_of(np.zeros(n_copies)),
         )
         for part in batches(n_copies, target.layout.size):
@@ -128,43 +130,50 @@ def run_check(
     nothing = (
         () if rows or level_rows else ("The fit absorbs every statistic, so nothing was tested.",)
     )
-    sensitivity = Sensitivity(target.fitted_model, ensemble.own_fit, target.observed, context)
+    sensitivity = Sensitivity(target.fitted_model, reference_set.own_fit, target.observed, context)
+    fitted = target.fitted_model
+    expandable = None if fitted is None else ExpandableModel(fitted.hierarchy, context.columns)
+    findings = Findings(
+        rows + level_rows,
+        context.responses,
+        context.whole,
+        of_data.kept,
+        latent.levels,
+        weights,
+        is_battery=statistics is None,
+        model=expandable,
+    )
     report = Report(
         pvalue,
         tuple(row.label for row in absorbed if row.check and not row.check.is_silent),
         (copies.warnings or nothing) + context.columns.warnings,
-        Findings(
-            rows + level_rows,
-            context.subjects,
-            context.whole,
-            of_data.kept,
-            latent.levels,
-            weights,
-            statistics is None,
-        ),
+        findings,
         conditioning_of(conditioned.settings),
         tuple(notes),
         context.layout,
         OnDemand(
             Copies(record) if keeps else None,
-            cache(partial(residuals_and_fitted, ensemble, context, latent.levels)),
+            cache(partial(residuals_and_fitted, reference_set, context, latent.levels)),
             sensitivity.impact,
             sensitivity.influence,
             sensitivity.priors,
             sensitivity.influential_rows_in_words,
             context.frame,
+            cache(findings.expansions),
         ),
         sum(map(bool, families)) / (1 + n_copies),
         can_be_mended=target.likelihood is not None
         and any(
             s.family.time_axis is None and s.family.kind not in ("categorical", "multinomial")
-            for s in context.subjects.values()
+            for s in context.responses.values()
         )
         and not target.likelihood.has_own_logp,
     )
     if target.prior_conflicts:
         recheck = cache(partial(_recheck, target, statistics, options, seed, given))
-        report = replace(report, prior_finding=PriorFinding(tuple(target.prior_conflicts), recheck))
+        finding = PriorFinding(tuple(target.prior_conflicts), recheck)
+        on_demand = replace(report.on_demand, expansions=finding.expansions)
+        report = replace(report, prior_finding=finding, on_demand=on_demand)
     return _without_a_verdict(report) if reasons_for_no_verdict(report.warnings) else report
 
 
@@ -189,7 +198,9 @@ def _recheck(
     if np.isnan(report.pvalue) or report.table.empty:
         return None
     flags = report.table.loc[report.table["pvalue"] <= FLAG_LEVEL, WORD_COLUMNS]
-    return Recheck(tuple(parameters), report.pvalue, flags, tuple(report.advice()))
+    return Recheck(
+        tuple(parameters), report.pvalue, flags, tuple(report.advice()), report.on_demand.expansions
+    )
 
 
 def _without_a_verdict(report: Report) -> Report:
@@ -209,15 +220,15 @@ def _without_a_verdict(report: Report) -> Report:
     )
 
 
-def _without_rows(target: Target, tally: BatteryAccumulator) -> list[str]:
-    names = [name for name in target.structure.latent_names if name not in tally.levels]
+def _without_rows(target: Target, accumulator: BatteryAccumulator) -> list[str]:
+    names = [name for name in target.structure.latent_names if name not in accumulator.levels]
     note = f"These latent values get no rows, so their own prior was not tested: {listed(names)}."
     return [note] if names else []
 
 
 def failed_report(copies: Copies, conditioned: Conditioned, given: Given) -> Report:
-    context, data = conditioned.context(given), copies.record.ensemble.pieces[0]
-    findings = Findings([], context.subjects, context.whole, data, {}, np.ones(1))
+    context, data = conditioned.context(given), copies.record.reference_set.pieces[0]
+    findings = Findings([], context.responses, context.whole, data, {}, np.ones(1))
     on_demand = OnDemand.without_sensitivity("the fit failed", copies, lambda: ({}, {}))
     return Report(
         1.0, (), copies.warnings, findings, "", (), context.layout, on_demand, is_failed=True

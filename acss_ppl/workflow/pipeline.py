@@ -79,7 +79,7 @@ class Conditioned:
     def ensemble(self) -> ReferenceSet:
         """The reference set that statistics are measured on. As yet it holds the data and no copies."""
         if self.target is None:
-            return unmoved(self.layout, self.observed, 1, {}, "", self.likelihood).ensemble
+            return unmoved(self.layout, self.observed, 1, {}, "", self.likelihood).reference_set
         return self.target.ensemble
 
     def context(self, given: Given = NOTHING_GIVEN) -> Context:

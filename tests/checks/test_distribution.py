@@ -7,14 +7,14 @@ import pytest
 
 from acss_ppl.checks.battery.distribution import Distribution
 from acss_ppl.checks.ranks import distances
-from tests.checks.test_places import N_ROWS, evidence_of, subject_with
+from tests.checks.test_places import N_ROWS, residuals_of, response_with
 
-SUBJECT = replace(subject_with(), has_fitted_effects=True)
+SUBJECT = replace(response_with(), has_fitted_effects=True)
 STANDARD_ERROR = N_ROWS**-0.5
 
 
 def values_of(residuals):
-    return Distribution(SUBJECT)(evidence_of(SUBJECT, residuals))
+    return Distribution(SUBJECT)(residuals_of(SUBJECT, residuals))
 
 
 @pytest.fixture

@@ -58,14 +58,14 @@ def test_the_weights_give_scipys_shapiro_wilk_statistic(n, rng):
 
 
 def test_a_levels_statistics_ignore_its_mean_and_spread(report, rng):
-    def values(residuals):
-        stack = ResidualArrays(residuals[:, :0], residuals[:, :0], levels={"u": residuals})
-        evidence = levels_in(report.copies.record.context(), stack)["u"]
-        return [check(evidence) for check in suited_to(evidence.subject)]
+    def values(effects):
+        arrays = ResidualArrays(effects[:, :0], effects[:, :0], levels={"u": effects})
+        residuals = levels_in(report.copies.record.context(), arrays)["u"]
+        return [check(residuals) for check in suited_to(residuals.response)]
 
-    residuals = rng.normal(size=(200, 30))
-    moved = residuals * rng.uniform(0.1, 9, (200, 1)) + rng.normal(size=(200, 1))
-    np.testing.assert_allclose(values(moved), values(residuals), atol=1e-9)
+    effects = rng.normal(size=(200, 30))
+    moved = effects * rng.uniform(0.1, 9, (200, 1)) + rng.normal(size=(200, 1))
+    np.testing.assert_allclose(values(moved), values(effects), atol=1e-9)
 
 
 def test_a_level_joins_the_joint_pvalue_and_names_its_outlier(report):

@@ -24,7 +24,7 @@ N_ROWS = 1200
 GROUPS = Grouping("site", np.arange(N_ROWS) % 30, tuple(f"s{k}" for k in range(30)))
 
 
-def subject_with(family=None, fitted=0.0, groupings=(), covariates=(), **parts):
+def response_with(family=None, fitted=0.0, groupings=(), covariates=(), **parts):
     return CheckedResponse(
         name="y",
         family=family or Family(has_jumps=False),
@@ -38,73 +38,73 @@ def subject_with(family=None, fitted=0.0, groupings=(), covariates=(), **parts):
     )
 
 
-def evidence_of(subject, values):
-    return ResponseResiduals(subject, ResidualArrays(values, values))
+def residuals_of(response, values):
+    return ResponseResiduals(response, ResidualArrays(values, values))
 
 
-def drawn(check, evidence, judged_on):
+def drawn(check, residuals, judged_on):
     ax = plt.subplots()[1]
-    check.panel(Canvas(ax, evidence, np.ones(N_SETS), judged_on))
+    check.panel(Canvas(ax, residuals, np.ones(N_SETS), judged_on))
     return ax
 
 
 def test_the_worst_group_is_the_same_in_all_three(rng):
-    subject = subject_with(groupings=(GROUPS,))
+    response = response_with(groupings=(GROUPS,))
     mended = rng.normal(size=(N_SETS, N_ROWS))
     mended[0, GROUPS.codes == 4] *= 3
     raw = mended.copy()
     raw[0, GROUPS.codes == 9] *= 6
-    evidence, judged_on = evidence_of(subject, raw), evidence_of(subject, mended)
-    check = GroupVariances(subject)
+    residuals, judged_on = residuals_of(response, raw), residuals_of(response, mended)
+    check = GroupVariances(response)
     assert re.findall(r"s\d+", check.where(judged_on))[0] == "s4"
-    assert check.size(evidence, judged_on).endswith("in site s4")
-    assert "s4" in [text.get_text() for text in drawn(check, evidence, judged_on).texts]
+    assert check.size(residuals, judged_on).endswith("in site s4")
+    assert "s4" in [text.get_text() for text in drawn(check, residuals, judged_on).texts]
 
 
 def test_a_plot_of_many_levels_names_the_one_in_the_size(rng):
-    subject = subject_with(groupings=(GROUPS,))
+    response = response_with(groupings=(GROUPS,))
     values = rng.normal(size=(N_SETS, N_ROWS))
     values[0, GROUPS.codes == 4] = rng.lognormal(0, 1, 40) - 1
-    evidence = evidence_of(subject, values)
-    check = VaryingShape(subject)
-    named = [text.get_text() for text in drawn(check, evidence, evidence).texts]
-    assert named == re.findall(r"s\d+", check.size(evidence, evidence))
+    residuals = residuals_of(response, values)
+    check = VaryingShape(response)
+    named = [text.get_text() for text in drawn(check, residuals, residuals).texts]
+    assert named == re.findall(r"s\d+", check.size(residuals, residuals))
 
 
 def test_the_worst_pair_is_the_same_in_all_three(rng):
     columns = {name: np.arange(k, N_ROWS, 4) for k, name in enumerate("abcd")}
-    subject = subject_with(columns=columns)
+    response = response_with(columns=columns)
     mended = rng.normal(size=(N_SETS, N_ROWS))
     mended[0, columns["d"]] += 0.6 * mended[0, columns["c"]]
     raw = mended.copy()
     raw[0, columns["b"]] += 3 * raw[0, columns["a"]]
-    evidence, judged_on = evidence_of(subject, raw), evidence_of(subject, mended)
-    check = Correlation(subject)
-    ax = drawn(check, evidence, judged_on)
+    residuals, judged_on = residuals_of(response, raw), residuals_of(response, mended)
+    check = Correlation(response)
+    ax = drawn(check, residuals, judged_on)
     assert check.where(judged_on) == "columns c and d"
-    assert float(check.size(evidence, judged_on).split()[0]) == pytest.approx(0.51, abs=0.15)
+    assert float(check.size(residuals, judged_on).split()[0]) == pytest.approx(0.51, abs=0.15)
     assert (ax.get_xlabel()[-1], ax.get_ylabel()[-1]) == ("c", "d")
 
 
 def test_the_size_of_a_miscalibration_is_that_of_the_bin_named(rng):
     chances = np.linspace(0.1, 0.9, N_ROWS)
-    subject = subject_with(Family("binary"), chances)
+    response = response_with(Family("binary"), chances)
     mended = 1.0 * (rng.random((N_SETS, N_ROWS)) < chances)
     mended[0, -150:] = np.arange(150) % 2
     raw = mended.copy()
     raw[0, :150] = 1
-    evidence, judged_on = evidence_of(subject, raw), evidence_of(subject, mended)
-    check = BinnedCalibration(subject)
+    residuals, judged_on = residuals_of(response, raw), residuals_of(response, mended)
+    check = BinnedCalibration(response)
     assert check.where(judged_on) == "probabilities 0.80 to 0.90"
-    assert check.size(evidence, judged_on) == "50% seen where 85% is fitted"
+    assert check.size(residuals, judged_on) == "50% seen where 85% is fitted"
 
 
 def test_categories_are_plotted_under_the_numbers_that_name_them(rng):
     family = Family("categorical", probabilities=np.full((N_ROWS, 3), 1 / 3), first_category=1)
-    subject = subject_with(family)
+    response = response_with(family)
     codes = 1.0 * rng.integers(3, size=(N_SETS, N_ROWS))
     codes[0, :300] = 2
-    evidence = evidence_of(subject, codes)
-    check = Frequencies(subject)
-    categories, excess = drawn(check, evidence, evidence).lines[0].get_data()
-    assert check.where(evidence) == f"category {categories[excess.argmax()]}" == "category 3"
+    residuals = residuals_of(response, codes)
+    check = Frequencies(response)
+    categories, excess = drawn(check, residuals, residuals).lines[0].get_data()
+    assert check.where(residuals) == f"category {categories[excess.argmax()]}" == "category 3"

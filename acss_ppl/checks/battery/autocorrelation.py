@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import ZEROS, Check, without
 from acss_ppl.checks.ranks import distances
@@ -14,6 +15,8 @@ from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.timeline import Timeline
 from acss_ppl.checks.words import apart, typical
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.terms import AUTOREGRESSION, SEASON, Component, Term, term_of
 
 _SHARE_OF_LATER_LAGS = 0.72
 """The best of eleven later lags, times this, passes the first lag's 5% point as often as it does."""
@@ -30,29 +33,29 @@ class Autocorrelation(Check):
     is_readable = is_of_dependence = True
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return subject.times is not None
+    def applies(cls, response: CheckedResponse) -> bool:
+        return response.times is not None
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        super().__init__(subject)
-        self.timelines = Timeline.of(subject)
-        self.places = [(line, lag + 1) for line in self.timelines for lag in range(line.n_lags)]
+    def __init__(self, response: CheckedResponse) -> None:
+        super().__init__(response)
+        self.timelines = Timeline.of(response)
+        self.lags = [(line, lag + 1) for line in self.timelines for lag in range(line.n_lags)]
         pairs = np.concatenate([line.pairs for line in self.timelines])
-        self._shares = [1 if lag == 1 else _SHARE_OF_LATER_LAGS for _, lag in self.places]
+        self._shares = [1 if lag == 1 else _SHARE_OF_LATER_LAGS for _, lag in self.lags]
         self._precisions = np.sqrt(pairs / pairs[0])
 
-    def correlations(self, evidence: ResponseResiduals) -> Array:
-        """Data sets by `places`."""
+    def correlations(self, residuals: ResponseResiduals) -> Array:
+        """Data sets by `lags`."""
         return np.mean(
             [
                 np.hstack([line.correlations(values) for line in self.timelines])
-                for values in evidence.signals
+                for values in residuals.signals
             ],
             axis=0,
         )
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
-        return self.correlations(evidence) * self._precisions
+    def measure(self, residuals: ResponseResiduals) -> Array:
+        return self.correlations(residuals) * self._precisions
 
     def adjusted(self, measures: Array, summary: Array | None) -> Array:
         return super().adjusted(measures, summary) * self._shares
@@ -61,34 +64,34 @@ class Autocorrelation(Check):
         weighted = self.adjusted(measures, summary)
         return weighted[np.arange(len(weighted)), np.abs(weighted).argmax(axis=1)]
 
-    def clearness(self, evidence: ResponseResiduals) -> float:
+    def z_score(self, residuals: ResponseResiduals) -> float:
         # With its sign the statistic has two modes, and so a misleading spread.
-        return float(distances(self.parts(evidence).max(axis=1), "greater")[0])
+        return float(distances(self.parts(residuals).max(axis=1), "greater")[0])
 
-    def where(self, evidence: ResponseResiduals) -> str:
-        line, lag = self.places[self.worst(evidence)]
+    def where(self, residuals: ResponseResiduals) -> str:
+        line, lag = self.lags[self.worst(residuals)]
         return f"lag {lag} within {line.within}" if line.within else f"lag {lag}"
 
-    def is_seasonal(self, evidence: ResponseResiduals) -> bool:
+    def is_seasonal(self, residuals: ResponseResiduals) -> bool:
         """Whether it is clearest at a lag that no short memory explains."""
-        return self.places[self.worst(evidence)][1] > _LONGEST_SHORT_LAG
+        return self.lags[self.worst(residuals)][1] > _LONGEST_SHORT_LAG
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
-        line, lag = self.places[self.worst(evidence)]
-        return evidence.after(lambda values: without(values, line.earlier(values, lag)))
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        line, lag = self.lags[self.worst(residuals)]
+        return residuals.after(lambda values: without(values, line.earlier(values, lag)))
 
     @property
     def implies(self) -> Sequence[str]:
         return ZEROS
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         worst = self.worst(judged_on)
-        found, lag = self.correlations(evidence)[:, worst], self.places[worst][1]
+        found, lag = self.correlations(residuals)[:, worst], self.lags[worst][1]
         own, usual = apart(found[0], round(float(typical(found)), 2))
         return f"{own} is the residuals' correlation at lag {lag}, where {usual} is expected"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        family, found = self.subject.family, self.correlations(judged_on)[:, self.worst(judged_on)]
+        family, found = self.response.family, self.correlations(judged_on)[:, self.worst(judged_on)]
         are_alike = found[0] > typical(found)
         if family.kind == "latent" and not self.is_seasonal(judged_on):
             if are_alike:
@@ -107,11 +110,26 @@ class Autocorrelation(Check):
         return f"Residuals at this lag {seen}. Try autoregressive errors."
 
     def draw(self, canvas: Canvas) -> None:
-        line, _ = self.places[self.worst(canvas.judged_on)]
+        line, _ = self.lags[self.worst(canvas.judged_on)]
         ends = np.cumsum([each.n_lags for each in self.timelines])[:-1]
-        curves = np.split(self.correlations(canvas.evidence), ends, axis=1)
+        curves = np.split(self.correlations(canvas.residuals), ends, axis=1)
         canvas.bars(1 + np.arange(line.n_lags), curves, self.timelines.index(line))
         canvas.whole_ticks()
         canvas.finish(
             f"lag within {line.within}" if line.within else "lag", "correlation of residuals"
         )
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        response = self.response
+        time = response.design.time
+        if time is None or response.family.kind == "latent":
+            return []
+        worst = self.worst(judged_on)
+        timeline, lag = self.lags[worst]
+        choices = [(Term((Component(time.name, AUTOREGRESSION, within=timeline.within),)),)]
+        if self.is_seasonal(judged_on):
+            # After half a period the residuals have turned their sign.
+            n_steps = lag if self.correlations(judged_on)[0, worst] > 0 else 2 * lag
+            period = float(f"{n_steps * time.step:.6g}")
+            choices.insert(0, (term_of(time.name, SEASON, period),))
+        return remedies.new_terms(response, choices)

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.canvas import Canvas, Panel
 from acss_ppl.checks.check import SHAPE, Check
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent
 from acss_ppl.checks.words import ANOTHER_LINK, apart
+from acss_ppl.model.design.expansion import Expansion
 
 _MOST_BINS = 8
 _FEWEST_ROWS_A_BIN = 10
@@ -24,36 +26,38 @@ class BinnedCalibration(Check):
     is_signed = True
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return subject.fit_varies and subject.category_channels[0].categories is not None
+    def applies(cls, response: CheckedResponse) -> bool:
+        return response.fit_varies and response.category_components[0].categories is not None
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        super().__init__(subject)
-        channels = subject.category_channels
-        if channels[0].categories is None:
+    def __init__(self, response: CheckedResponse) -> None:
+        super().__init__(response)
+        components = response.category_components
+        if components[0].categories is None:
             raise ValueError(
                 "The statistic 'calibration' is for yes/no, ordinal or categorical data."
             )
-        self.channels = channels
-        self.n_bins = int(np.clip(subject.size // _FEWEST_ROWS_A_BIN, 2, _MOST_BINS))
+        self.components = components
+        self.n_bins = int(np.clip(response.size // _FEWEST_ROWS_A_BIN, 2, _MOST_BINS))
 
-    def bins(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
+    def bins(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
         """Of about equal size, by each data set's own fit. Ties share a bin, so some may be empty."""
-        return ((evidence.ranks_in(channel) + 1) * self.n_bins // 2).astype(np.intp)
+        return ((residuals.ranks_in(component) + 1) * self.n_bins // 2).astype(np.intp)
 
-    def totals(self, evidence: ResponseResiduals, channel: ScoreComponent, values: Array) -> Array:
+    def totals(
+        self, residuals: ResponseResiduals, component: ScoreComponent, values: Array
+    ) -> Array:
         """Data sets by bins."""
-        count = len(evidence.x)
-        cells = self.bins(evidence, channel) + self.n_bins * np.arange(count)[:, None]
+        count = len(residuals.x)
+        cells = self.bins(residuals, component) + self.n_bins * np.arange(count)[:, None]
         weights = np.broadcast_to(values, cells.shape).ravel()
         return np.bincount(cells.ravel(), weights, count * self.n_bins).reshape(count, -1)
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
+    def measure(self, residuals: ResponseResiduals) -> Array:
         found = []
-        for channel in self.channels:
-            chances = evidence.fitted_in(channel)
-            variance = self.totals(evidence, channel, chances * (1 - chances))
-            gaps = self.totals(evidence, channel, evidence.of(channel) * channel.weights)
+        for component in self.components:
+            chances = residuals.fitted_in(component)
+            variance = self.totals(residuals, component, chances * (1 - chances))
+            gaps = self.totals(residuals, component, residuals.of(component) * component.weights)
             found.append(gaps / np.sqrt(np.maximum(variance, 0.25)))
         return np.hstack(found)
 
@@ -62,17 +66,19 @@ class BinnedCalibration(Check):
         squares = super().sizes(measures, summary).reshape(is_filled.shape) ** 2
         return np.sum(squares * is_filled, axis=2) / np.maximum(is_filled.sum(axis=2), 1)
 
-    def _worst_bin(self, evidence: ResponseResiduals) -> tuple[ScoreComponent, int]:
+    def _worst_bin(self, residuals: ResponseResiduals) -> tuple[ScoreComponent, int]:
         """Return the category and the bin that `where` and `size` both describe."""
-        worst = self.worst(evidence)
-        measures = self.measure(evidence)
-        z_scores = (self.adjusted(measures, evidence.stack.summary) * (measures != 0))[0]
-        return self.channels[worst], int(np.abs(z_scores.reshape(-1, self.n_bins)[worst]).argmax())
+        worst = self.worst(residuals)
+        measures = self.measure(residuals)
+        z_scores = (self.adjusted(measures, residuals.arrays.summary) * (measures != 0))[0]
+        return self.components[worst], int(
+            np.abs(z_scores.reshape(-1, self.n_bins)[worst]).argmax()
+        )
 
-    def where(self, evidence: ResponseResiduals) -> str:
-        channel, worst_bin = self._worst_bin(evidence)
-        chances = evidence.fitted_in(channel)[0, self.bins(evidence, channel)[0] == worst_bin]
-        label = f", for {channel.label}" if channel.label else ""
+    def where(self, residuals: ResponseResiduals) -> str:
+        component, worst_bin = self._worst_bin(residuals)
+        chances = residuals.fitted_in(component)[0, self.bins(residuals, component)[0] == worst_bin]
+        label = f", for {component.label}" if component.label else ""
         return (
             f"probabilities {chances.min():.2f} to {chances.max():.2f}{label}"
             if chances.size
@@ -83,10 +89,10 @@ class BinnedCalibration(Check):
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance")
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        channel, k = self._worst_bin(judged_on)
-        parts = (np.ones(1), evidence.answers(channel), evidence.fitted_in(channel))
-        counts, seen, fitted = (self.totals(evidence, channel, values)[0] for values in parts)
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        component, k = self._worst_bin(judged_on)
+        parts = (np.ones(1), residuals.answers(component), residuals.fitted_in(component))
+        counts, seen, fitted = (self.totals(residuals, component, values)[0] for values in parts)
         if counts[k] == 0:
             return ""
         own, usual = apart(100 * seen[k] / counts[k], 100 * fitted[k] / counts[k])
@@ -101,24 +107,30 @@ class BinnedCalibration(Check):
 
     def view(self, judged_on: ResponseResiduals) -> object:
         """Another flag's curve may be of another category, so it is shared only if there is one."""
-        return self.panel if len(self.channels) == 1 else (self.panel, self.worst(judged_on))
+        return self.panel if len(self.components) == 1 else (self.panel, self.worst(judged_on))
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        component = self._worst_bin(judged_on)[0]
+        return remedies.new_links(
+            self.response, remedies.is_convex_in_the_fit(judged_on, component)
+        )
 
 
 def calibration_curve(canvas: Canvas) -> None:
-    check = BinnedCalibration(canvas.subject)
-    evidence, shown, curves = canvas.evidence, check.worst(canvas.judged_on), []
-    channel = check.channels[shown]
-    for each in check.channels:
-        counts = check.totals(evidence, each, np.ones(1))
+    check = BinnedCalibration(canvas.response)
+    residuals, shown, curves = canvas.residuals, check.worst(canvas.judged_on), []
+    component = check.components[shown]
+    for each in check.components:
+        counts = check.totals(residuals, each, np.ones(1))
         seen, fitted = (
-            (check.totals(evidence, each, values) / np.maximum(counts, 1))
-            for values in (evidence.answers(each), evidence.fitted_in(each))
+            (check.totals(residuals, each, values) / np.maximum(counts, 1))
+            for values in (residuals.answers(each), residuals.fitted_in(each))
         )
         # Each copy has a fit of its own, so its gaps are drawn about the data's.
         curves.append(fitted[0] + seen - fitted)
-        if each is channel:
+        if each is component:
             is_filled, x = counts[0] > 0, fitted[0, counts[0] > 0]
     canvas.ax.plot(x[[0, -1]], x[[0, -1]], ":", color="0.4", linewidth=1)
     (canvas.ribbon if x.size > 1 else canvas.bars)(x, curves, shown, is_filled)
-    of = f" of {channel.label}" if channel.label else ""
+    of = f" of {component.label}" if component.label else ""
     canvas.finish(f"fitted probability{of}", "observed share", "Calibration")

@@ -5,9 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.projection import Projection
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.terms import THRESHOLDS
+from acss_ppl.model.families import MEAN, SCALE
 
 
 class CategorySlopes(Projection):
@@ -17,24 +21,33 @@ class CategorySlopes(Projection):
     tests_groupings = True
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return subject.family.probabilities is not None
+    def applies(cls, response: CheckedResponse) -> bool:
+        return response.family.probabilities is not None
 
-    def channels(self) -> Sequence[ScoreComponent]:
-        if self.subject.family.probabilities is None:
+    def components(self) -> Sequence[ScoreComponent]:
+        if self.response.family.probabilities is None:
             raise ValueError("The statistic 'category_slopes' is for categorical or ordinal data.")
-        return self.subject.category_channels
+        return self.response.category_components
 
     def known(self) -> Array:
-        return self.subject.known[:, :0]
+        return self.response.known[:, :0]
 
-    def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
-        return self.subject.covariates
+    def predictors(self, component: ScoreComponent) -> dict[str, Array]:
+        return self.response.covariates
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        if self.subject.family.kind == "ordinal":
+        if self.response.family.kind == "ordinal":
             return (
                 "Its effect is not the same at every threshold. Let the gaps between the thresholds "
                 "depend on it, or treat the categories as unordered."
             )
         return "It moves this category otherwise than the model says. Give it its own slope."
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        variable = self.worst_variable(judged_on)
+        if variable is None:
+            return []
+        response = self.response
+        parameters = (THRESHOLDS, SCALE) if response.family.kind == "ordinal" else (MEAN,)
+        choices = [remedies.plain_term(response, variable, parameter) for parameter in parameters]
+        return remedies.new_terms(response, choices)

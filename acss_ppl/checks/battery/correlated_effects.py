@@ -9,9 +9,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks.projection import Place, Projection
+from acss_ppl.checks import remedies
+from acss_ppl.checks.projection import Projection, TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.terms import GROUP_MEAN, Component, Term
 
 
 class CorrelatedEffects(Projection):
@@ -20,13 +23,13 @@ class CorrelatedEffects(Projection):
     name = "correlated_effects"
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return bool(subject.design.group_means)
+    def applies(cls, response: CheckedResponse) -> bool:
+        return bool(response.design.group_means)
 
-    def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
-        return {f"the mean of {c.name}": c.values for c in self.subject.design.group_means}
+    def predictors(self, component: ScoreComponent) -> dict[str, Array]:
+        return {f"the mean of {c.name}": c.values for c in self.response.design.group_means}
 
-    def wholes(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
+    def wholes(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
         return iter(())
 
     @property
@@ -35,9 +38,9 @@ class CorrelatedEffects(Projection):
 
     def covariate_at(self, judged_on: ResponseResiduals) -> str:
         """Return the name of the covariate whose group means the effects follow most."""
-        place = self.places[self.worst(judged_on)]
-        position = list(self.predictors(place.channel)).index(place.names[0])
-        return self.subject.design.group_means[position].name
+        tested = self.tested_terms[self.worst(judged_on)]
+        position = list(self.predictors(tested.component)).index(tested.names[0])
+        return self.response.design.group_means[position].name
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         name = self.covariate_at(judged_on)
@@ -45,3 +48,10 @@ class CorrelatedEffects(Projection):
             f"The group effects follow the groups' mean of {name}, which biases its slope. "
             "Add that mean to the model."
         )
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        use = self.response.use
+        if use is None:
+            return []
+        group_mean = Component(self.covariate_at(judged_on), GROUP_MEAN, within=use.grouping)
+        return remedies.new_terms(self.response, [(Term((group_mean,)),)])

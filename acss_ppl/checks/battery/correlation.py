@@ -28,38 +28,38 @@ class Correlation(Check):
     is_of_dependence = True
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return bool(subject.columns)
+    def applies(cls, response: CheckedResponse) -> bool:
+        return bool(response.columns)
 
     @property
     def _is_expected(self) -> bool:
         """Whether a right model leaves correlations, as it does between a Dirichlet's shares."""
-        return self.subject.is_multivariate and not self.subject.family.is_conditional
+        return self.response.is_multivariate and not self.response.family.is_conditional
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        super().__init__(subject)
-        if not subject.columns:
+    def __init__(self, response: CheckedResponse) -> None:
+        super().__init__(response)
+        if not response.columns:
             raise ValueError(
                 "The statistic 'correlation' needs several tested variables with the same rows, "
                 "or one variable with several columns."
             )
-        self.pairs = list(combinations(subject.columns, 2))
-        self._entries = np.array(list(subject.columns.values()))
+        self.pairs = list(combinations(response.columns, 2))
+        self._entries = np.array(list(response.columns.values()))
 
-    def correlations(self, evidence: ResponseResiduals) -> Array:
+    def correlations(self, residuals: ResponseResiduals) -> Array:
         """Data sets by `pairs`."""
         count, length = self._entries.shape
-        z = standardise(evidence.scores[:, self._entries].reshape(-1, length))
+        z = standardise(residuals.scores[:, self._entries].reshape(-1, length))
         z = z.reshape(-1, count, length)
         first, second = np.triu_indices(count, 1)
         # Two samples that were each sorted have no rows in common, whatever their lengths.
-        steps = np.diff(evidence.x[:, self._entries], axis=-1)
+        steps = np.diff(residuals.x[:, self._entries], axis=-1)
         is_sorted = np.asarray((steps >= 0).all(axis=-1) | (steps <= 0).all(axis=-1))
         are_paired = ~(is_sorted[:, first] & is_sorted[:, second])
         return (z @ z.transpose(0, 2, 1))[:, first, second] / length * are_paired
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
-        each = self.correlations(evidence)
+    def measure(self, residuals: ResponseResiduals) -> Array:
+        each = self.correlations(residuals)
         if len(self.pairs) <= _MOST_PAIRS:
             return each
         # So many are not kept, and their summaries are regressed in their place.
@@ -81,23 +81,23 @@ class Correlation(Check):
         each = each * (measures != 0)  # Sorted pairs stay at zero.
         return np.column_stack([each, *self._pooled(each)])
 
-    def _finding(self, evidence: ResponseResiduals) -> int:
+    def _finding(self, residuals: ResponseResiduals) -> int:
         """The worst pair; or -2 for the mean of all, and -1 for their mean square."""
-        parts = self.parts(evidence)[0]
+        parts = self.parts(residuals)[0]
         if (worst := int(parts.argmax()) - parts.size) >= -2:
             return worst
         is_kept = len(self.pairs) <= _MOST_PAIRS
         return (
-            worst + parts.size if is_kept else int(np.abs(self.correlations(evidence)[0]).argmax())
+            worst + parts.size if is_kept else int(np.abs(self.correlations(residuals)[0]).argmax())
         )
 
-    def where(self, evidence: ResponseResiduals) -> str:
-        if (worst := self._finding(evidence)) < 0:
-            return "all columns" if self.subject.name else "all variables"
-        return ("columns " if self.subject.name else "") + " and ".join(self.pairs[worst])
+    def where(self, residuals: ResponseResiduals) -> str:
+        if (worst := self._finding(residuals)) < 0:
+            return "all columns" if self.response.name else "all variables"
+        return ("columns " if self.response.name else "") + " and ".join(self.pairs[worst])
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        each, worst = self.correlations(evidence), self._finding(judged_on)
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        each, worst = self.correlations(residuals), self._finding(judged_on)
         if worst == -1:
             own, usual = apart(np.abs(each[0]).mean(), np.abs(each[1:]).mean())
             return f"{own} is the typical size of a correlation, where {usual} is expected"
@@ -114,12 +114,12 @@ class Correlation(Check):
         )
 
     def draw(self, canvas: Canvas) -> None:
-        scores = canvas.evidence.scores
+        scores = canvas.residuals.scores
         shown = self._finding(canvas.judged_on)
         if shown < 0:  # All the pairs are at fault, and the plainest stands for them.
             correlations = self.correlations(canvas.judged_on)
             shown = int(np.abs(correlations[0] - typical(correlations)).argmax())
-        columns = canvas.subject.columns
+        columns = canvas.response.columns
         expected = normal_quantiles(len(next(iter(columns.values()))))
         means = LocalMeans(expected[None], np.ones(expected.size))
         pairs = self.pairs
@@ -136,5 +136,5 @@ class Correlation(Check):
         a, b = pairs[shown]
         canvas.ribbon(means.knots, curves, shown, means.is_filled)
         canvas.cloud(scores[0, columns[a]], scores[0, columns[b]])
-        of = "column " if canvas.subject.name else ""
+        of = "column " if canvas.response.name else ""
         canvas.finish(f"residual of {of}{a}", f"residual of {of}{b}")

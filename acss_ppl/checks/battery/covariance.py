@@ -25,12 +25,12 @@ class Covariance(Check):
     is_signed = is_of_dependence = True
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return subject.family.covariance is not None
+    def applies(cls, response: CheckedResponse) -> bool:
+        return response.family.covariance is not None
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        super().__init__(subject)
-        if (covariance := subject.family.covariance) is None:
+    def __init__(self, response: CheckedResponse) -> None:
+        super().__init__(response)
+        if (covariance := response.family.covariance) is None:
             raise ValueError(
                 "The statistic 'covariance' is for a multivariate normal or Student t."
             )
@@ -44,21 +44,21 @@ class Covariance(Check):
     def is_empty(self) -> bool:
         return bool(np.ptp(self._logs) < 1e-6)
 
-    def _squares(self, evidence: ResponseResiduals) -> Array:
+    def _squares(self, residuals: ResponseResiduals) -> Array:
         """Data sets by components, the smallest first. Their mean is one."""
-        gaps = (evidence.x - evidence.fitted).reshape(len(evidence.x), -1, len(self._whitener))
+        gaps = (residuals.x - residuals.fitted).reshape(len(residuals.x), -1, len(self._whitener))
         squares = np.mean((gaps @ self._whitener) ** 2, axis=1)
         return squares / np.maximum(squares.mean(axis=1, keepdims=True), 1e-300)
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
-        scores = self._squares(evidence) @ self._logs
+    def measure(self, residuals: ResponseResiduals) -> Array:
+        scores = self._squares(residuals) @ self._logs
         return scores[:, None] / np.sqrt(2 * self._logs @ self._logs + 1e-300)
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         return self.residualized(measures, summary)[:, 0]
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        squares, is_fine = self._squares(evidence), self._logs < 0
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        squares, is_fine = self._squares(residuals), self._logs < 0
         fine = squares[:, is_fine].mean(axis=1) / squares[:, ~is_fine].mean(axis=1)
         times = ratio(np.sqrt(fine[0] / typical(fine)))
         return f"{times} times the model's differences between close values, beside distant ones"
@@ -73,7 +73,7 @@ class Covariance(Check):
 
     def draw(self, canvas: Canvas) -> None:
         bins = np.array_split(np.arange(self._logs.size), min(_MOST_BINS, self._logs.size))
-        squares = self._squares(canvas.evidence)
+        squares = self._squares(canvas.residuals)
         canvas.bars(
             np.arange(len(bins)), [np.column_stack([squares[:, b].mean(axis=1) for b in bins])]
         )

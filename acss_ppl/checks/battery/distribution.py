@@ -8,10 +8,12 @@ import numpy as np
 from scipy import special, stats
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.panels import normal_quantiles
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.shape import OfShape
 from acss_ppl.checks.words import apart, figure, typical
+from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.residuals import pit_intervals
 from acss_ppl.model.residuals.quantiles import LARGE
 
@@ -60,11 +62,11 @@ def _part_due_to_a_shift(shares: Array, grid: Array, n: int) -> Array:
     return n * ((shares - special.ndtr(grid)) @ (weights * density)) ** 2 / (weights @ density**2)
 
 
-def _shares_below(evidence: ResponseResiduals) -> Array:
+def _shares_below(residuals: ResponseResiduals) -> Array:
     """Return each data set's distribution function of its residuals, at `pit_intervals.GRID`."""
-    if evidence.jumps is not None:
-        return evidence.distribution
-    ordered = np.sort(evidence.scores, axis=1)
+    if residuals.jumps is not None:
+        return residuals.distribution
+    ordered = np.sort(residuals.scores, axis=1)
     return np.array([row.searchsorted(pit_intervals.GRID) for row in ordered]) / ordered.shape[1]
 
 
@@ -80,20 +82,20 @@ class Distribution(OfShape):
     is_specific = False
     share = 0.3
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
+    def measure(self, residuals: ResponseResiduals) -> Array:
         """Return the statistic; with fitted effects also its part due to a shift, and the mean's z score."""
-        subject = self.subject
-        if not subject.has_fitted_effects or subject.family.kind == "latent":
-            return super().measure(evidence)
-        shares = _shares_below(evidence)[:, _COARSE]
+        response = self.response
+        if not response.has_fitted_effects or response.family.kind == "latent":
+            return super().measure(residuals)
+        shares = _shares_below(residuals)[:, _COARSE]
         grid = pit_intervals.GRID[_COARSE]
-        if evidence.jumps is None:
-            whole = self.value(evidence)
+        if residuals.jumps is None:
+            whole = self.value(residuals)
         else:
-            whole = _anderson_darling(shares, grid, subject.size)
-        scores = evidence.scores.astype(float)
+            whole = _anderson_darling(shares, grid, response.size)
+        scores = residuals.scores.astype(float)
         z_score = scores.sum(axis=1) / np.maximum(np.linalg.norm(scores, axis=1), 1e-30)
-        return np.column_stack([whole, _part_due_to_a_shift(shares, grid, subject.size), z_score])
+        return np.column_stack([whole, _part_due_to_a_shift(shares, grid, response.size), z_score])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         if measures.shape[1] == 1 or len(measures) < _FEWEST_FOR_A_SPREAD:
@@ -104,14 +106,14 @@ class Distribution(OfShape):
             whole = whole - due_to_a_shift
         return super().conclude(whole[:, None], summary)
 
-    def value(self, evidence: ResponseResiduals) -> Array:
-        n = self.subject.size
-        if evidence.jumps is not None:
+    def value(self, residuals: ResponseResiduals) -> Array:
+        n = self.response.size
+        if residuals.jumps is not None:
             return _anderson_darling(
-                evidence.distribution[:, _COARSE], pit_intervals.GRID[_COARSE], n
+                residuals.distribution[:, _COARSE], pit_intervals.GRID[_COARSE], n
             )
-        z = np.sort(evidence.scores, axis=1)
-        if self.subject.family.kind == "latent":
+        z = np.sort(residuals.scores, axis=1)
+        if self.response.family.kind == "latent":
             return 1 - (z @ self._weights) ** 2 / n
         if n < LARGE:
             logs = special.log_ndtr(z) + special.log_ndtr(-z[:, ::-1])
@@ -121,10 +123,10 @@ class Distribution(OfShape):
 
     @cached_property
     def _weights(self) -> Array:
-        return shapiro_wilk_weights(self.subject.size)
+        return shapiro_wilk_weights(self.response.size)
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        shares = _shares_below(evidence)
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        shares = _shares_below(residuals)
         gaps = shares[0] - typical(shares)
         k = int(np.abs(gaps).argmax())
         own, usual = apart(100 * shares[0, k], 100 * float(typical(shares)[k]))
@@ -134,6 +136,12 @@ class Distribution(OfShape):
         )
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        if self.subject.family.kind == "latent":
+        if self.response.family.kind == "latent":
             return "Its values do not have the shape of their prior."
         return "The residuals do not follow the model's distribution. Try another family."
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        if self.response.is_discrete or self.response.family.kind == "latent":
+            return []
+        names = ("StudentT", "SkewNormal", "Weibull", "Gamma", "LogNormal")
+        return remedies.likeliest_families(judged_on, names)

@@ -5,42 +5,51 @@ from __future__ import annotations
 import numpy as np
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.contrasts import BetweenGroups, Contrasts
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import ratio, spread_by, typical
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.terms import Term, term_of
+from acss_ppl.model.families import SCALE
 
 
 class GroupVariances(BetweenGroups):
     name = "group_variances"
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return bool(subject.groupings) and subject.family.kind != "categorical"
+    def applies(cls, response: CheckedResponse) -> bool:
+        return bool(response.groupings) and response.family.kind != "categorical"
 
-    def residuals(self, evidence: ResponseResiduals) -> list[Array]:
-        return [evidence.sizes]
+    def row_scores(self, residuals: ResponseResiduals) -> list[Array]:
+        return [residuals.sizes]
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
-        matrix = self.contrasts[self.worst(evidence)].matrix
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        matrix = self.contrasts[self.worst(residuals)].matrix
 
         def standardized(values: Array) -> Array:
             sizes = np.abs(values)
             overall = sizes.mean(axis=1, keepdims=True)
             return values / np.maximum((sizes @ matrix) @ matrix.T + 0.05 * overall, 1e-30)
 
-        return evidence.after(standardized)
+        return residuals.after(standardized)
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         worst = self.worst_groups(judged_on)
         contrasts = self.contrasts[worst.position]
         group = worst.groups[0]
-        sizes = contrasts(evidence.magnitudes)
+        sizes = contrasts(residuals.magnitudes)
         times = ratio(sizes[0, group] / typical(sizes)[group])
         return f"{times} times the model's spread in {contrasts.grouping} {contrasts.labels[group]}"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return f"The groups differ in their spread. {spread_by(self.subject.family, 'the group')}"
+        return f"The groups differ in their spread. {spread_by(self.response.family, 'the group')}"
 
     def ylabel(self, contrasts: Contrasts) -> str:
         return "size of the residuals"
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        name = self.contrasts[self.worst(judged_on)].grouping
+        choices = [(Term(parameter=SCALE, group=name),), (term_of(name, parameter=SCALE),)]
+        return remedies.new_terms(self.response, choices)

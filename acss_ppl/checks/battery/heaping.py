@@ -25,14 +25,14 @@ class Heaping(Check):
     share = RARE
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        reach = np.median(subject.fitted + 2 * subject.scale)
-        return subject.family.kind in ("count", "trials") and bool(reach >= _LEAST_REACH)
+    def applies(cls, response: CheckedResponse) -> bool:
+        reach = np.median(response.fitted + 2 * response.scale)
+        return response.family.kind in ("count", "trials") and bool(reach >= _LEAST_REACH)
 
-    def _counts(self, evidence: ResponseResiduals) -> tuple[Array, Array]:
+    def _counts(self, residuals: ResponseResiduals) -> tuple[Array, Array]:
         """Of multiples other than zero; and as many as their neighbours, one lower and one higher,
         suggest."""
-        whole, seen, expected = evidence.x.astype(np.int64), [], []
+        whole, seen, expected = residuals.x.astype(np.int64), [], []
         for step in _ROUND_NUMBERS:
             left = whole % step
             seen.append(np.sum((left == 0) & (whole != 0), axis=1))
@@ -40,17 +40,17 @@ class Heaping(Check):
             expected.append(sides / 2)
         return np.column_stack(seen), np.column_stack(expected)
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
-        seen, expected = self._counts(evidence)
+    def measure(self, residuals: ResponseResiduals) -> Array:
+        seen, expected = self._counts(residuals)
         return (seen - expected) / np.sqrt(
             1 + seen + expected * np.where(_ROUND_NUMBERS == 2, 1, 0.5)
         )
 
-    def where(self, evidence: ResponseResiduals) -> str:
-        return f"multiples of {_ROUND_NUMBERS[self.worst(evidence)]}"
+    def where(self, residuals: ResponseResiduals) -> str:
+        return f"multiples of {_ROUND_NUMBERS[self.worst(residuals)]}"
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        shares = 100 * self._counts(evidence)[0][:, self.worst(judged_on)] / self.subject.size
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        shares = 100 * self._counts(residuals)[0][:, self.worst(judged_on)] / self.response.size
         own, usual = apart(shares[0], float(typical(shares)))
         return f"{own}% are {self.where(judged_on)}, where {usual}% are expected"
 
@@ -61,7 +61,7 @@ class Heaping(Check):
 
     def draw(self, canvas: Canvas) -> None:
         step = _ROUND_NUMBERS[self.worst(canvas.judged_on)]
-        left = canvas.evidence.x.astype(np.int64) % step
+        left = canvas.residuals.x.astype(np.int64) % step
         canvas.bars(np.arange(step), [np.array([np.bincount(row, minlength=step) for row in left])])
         canvas.whole_ticks()
         canvas.finish(f"what is left on dividing by {step}", "number of values")

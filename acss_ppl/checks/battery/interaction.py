@@ -9,12 +9,14 @@ from itertools import product
 import numpy as np
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.check import MINOR
-from acss_ppl.checks.projection import Place, Projection
+from acss_ppl.checks.projection import Projection, TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent, columns_by_name
 from acss_ppl.checks.words import figure, gaps_of
 from acss_ppl.model.design.candidates import MAX_IN_PRODUCTS, products
+from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import LOG, Component, Term
 
 _MAX_LEVELS = 12
@@ -26,20 +28,20 @@ class Interaction(Projection):
     share = MINOR
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return len(subject.searched) > 1 and subject.family.kind != "latent"
+    def applies(cls, response: CheckedResponse) -> bool:
+        return len(response.searched) > 1 and response.family.kind != "latent"
 
-    def wholes(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
+    def wholes(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
         return iter(())
 
     @property
     def skipped(self) -> list[str]:
-        beyond = [covariate.name for covariate in self.subject.searched[MAX_IN_PRODUCTS:]]
-        return beyond + self.subject.skipped_covariates
+        beyond = [covariate.name for covariate in self.response.searched[MAX_IN_PRODUCTS:]]
+        return beyond + self.response.skipped_covariates
 
-    def _columns(self, component: Component) -> dict[str, Array]:
-        columns = columns_by_name(self.subject.design.by_name[component.variable], _MAX_LEVELS)
-        if component.function == LOG:
+    def _columns(self, part: Component) -> dict[str, Array]:
+        columns = columns_by_name(self.response.design.by_name[part.variable], _MAX_LEVELS)
+        if part.function == LOG:
             return {name: np.log(values) for name, values in columns.items()}
         return columns
 
@@ -47,7 +49,7 @@ class Interaction(Projection):
     def _products(self) -> dict[tuple[str, str], tuple[Term, Array, Array]]:
         """By the names of two columns: the term that their product belongs to, and both columns."""
         pairs = {}
-        for term in products(self.subject.design):
+        for term in products(self.response.design):
             one, other = map(self._columns, term.components)
             for (a, first), (b, second) in product(one.items(), other.items()):
                 pairs[a, b] = term, first, second
@@ -55,28 +57,33 @@ class Interaction(Projection):
 
     def term_at(self, judged_on: ResponseResiduals) -> Term:
         """Return the product that the data call for most."""
-        first, second = self.places[self.worst(judged_on)].names
+        first, second = self.tested_terms[self.worst(judged_on)].names
         return self._products[first, second][0]
 
     def known(self) -> Array:
-        terms = products(self.subject.design)
-        components = dict.fromkeys(component for term in terms for component in term.components)
-        columns = [values for each in components for values in self._columns(each).values()]
-        return np.column_stack([self.subject.known, *columns])
+        terms = products(self.response.design)
+        parts = dict.fromkeys(part for term in terms for part in term.components)
+        columns = [values for part in parts for values in self._columns(part).values()]
+        return np.column_stack([self.response.known, *columns])
 
-    def candidates(self, channel: ScoreComponent) -> Iterator[tuple[tuple[str, ...], Array]]:
+    def candidates(self, component: ScoreComponent) -> Iterator[tuple[tuple[str, ...], Array]]:
         for names, (_, first, second) in self._products.items():
             yield names, (first - first.mean()) * (second - second.mean())
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        place = self.places[self.worst(judged_on)]
-        (gaps, unit), used = gaps_of(evidence, place.channel), place.channel.weights > 0
-        a, b = (self.subject.covariates[name] for name in place.names)
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        tested = self.tested_terms[self.worst(judged_on)]
+        (gaps, unit), used = gaps_of(residuals, tested.component), tested.component.weights > 0
+        a, b = (self.response.covariates[name] for name in tested.names)
         design = np.column_stack([a * b, a, b, np.ones(a.size)])
         slope = np.linalg.lstsq(design[used], gaps[0, used])[0][0]
-        first, second = place.names
+        first, second = tested.names
         change = "added to" if slope > 0 else "taken from"
         return f"{figure(abs(slope))}{unit} {change} the effect of {first} by each unit of {second}"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return "The effect of one covariate depends on another. Add their product."
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        product_term = self.term_at(judged_on)
+        main_effects = [Term((part,)) for part in product_term.components]
+        return remedies.new_terms(self.response, [(*main_effects, product_term)])

@@ -8,12 +8,15 @@ import numpy as np
 from scipy import linalg
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import MINOR, ZEROS, Check
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import figure, gaps_of
+from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.periodogram import MIN_TIMES, Periodogram
+from acss_ppl.model.design.terms import SEASON, term_of
 from acss_ppl.model.design.variables import Time
 
 _HARMONICS = 3
@@ -28,12 +31,12 @@ class Season(Check):
     is_of_dependence = True
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return subject.times is not None and subject.times.max() + 1 >= MIN_TIMES
+    def applies(cls, response: CheckedResponse) -> bool:
+        return response.times is not None and response.times.max() + 1 >= MIN_TIMES
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        super().__init__(subject)
-        self.time = subject.design.time or Time("time", np.arange(subject.size, dtype=float))
+    def __init__(self, response: CheckedResponse) -> None:
+        super().__init__(response)
+        self.time = response.design.time or Time("time", np.arange(response.size, dtype=float))
         if self.time.ranks.max() + 1 < MIN_TIMES:
             raise ValueError(
                 f"The statistic 'season' needs an order with {MIN_TIMES} or more times."
@@ -41,29 +44,29 @@ class Season(Check):
         self.times = self.time.values - self.time.values.min()
         self._periodogram = Periodogram(self.time)
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
-        peaks = self._periodogram.peaks(evidence.signals[0])
+    def measure(self, residuals: ResponseResiduals) -> Array:
+        peaks = self._periodogram.peaks(residuals.signals[0])
         return np.log1p(peaks.max(axis=1, keepdims=True))
 
-    def period(self, evidence: ResponseResiduals) -> float:
+    def period(self, residuals: ResponseResiduals) -> float:
         """Return the period of the data's highest peak, in time's own units."""
-        return self._periodogram.period(evidence.signals[0][0])
+        return self._periodogram.period(residuals.signals[0][0])
 
-    def where(self, evidence: ResponseResiduals) -> str:
-        return f"every {self.time.duration_in_words(self.period(evidence))}"
+    def where(self, residuals: ResponseResiduals) -> str:
+        return f"every {self.time.duration_in_words(self.period(residuals))}"
 
     def _fitted(self, period: float, values: Array) -> Array:
         angles = 2 * np.pi / period * np.outer(self.times, np.arange(1, _HARMONICS + 1))
         waves = linalg.orth(np.hstack([np.sin(angles), np.cos(angles)]), 1e-6)
         return values @ waves @ waves.T
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        gaps, unit = gaps_of(evidence)
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        gaps, unit = gaps_of(residuals)
         swing = np.ptp(self._fitted(self.period(judged_on), gaps[:1]))
         return f"{figure(swing)}{unit} from trough to peak, {self.where(judged_on)}"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        whose = "Its steps" if self.subject.family.kind == "latent" else "The residuals"
+        whose = "Its steps" if self.response.family.kind == "latent" else "The residuals"
         return f"{whose} repeat with this period. Add a season to the mean."
 
     def draw(self, canvas: Canvas) -> None:
@@ -71,7 +74,7 @@ class Season(Check):
         count = int(np.clip(round(period / self.time.step), 2, 24))
         phases = np.floor(self.times % period / period * count + 1e-9).astype(int)
         cells = phases == np.unique(phases)[:, None]
-        means = canvas.evidence.signals[0] @ cells.T / cells.sum(axis=1)
+        means = canvas.residuals.signals[0] @ cells.T / cells.sum(axis=1)
         canvas.bars(
             np.unique(phases) * period / count, [means], least=0.5 / np.sqrt(cells.sum(axis=1))
         )
@@ -79,10 +82,21 @@ class Season(Check):
             f"time within a period of {self.time.duration_in_words(period)}", "mean residual"
         )
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
-        period = self.period(evidence)
-        return evidence.after(lambda values: values - self._fitted(period, values))
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        period = self.period(residuals)
+        return residuals.after(lambda values: values - self._fitted(period, values))
 
     @property
     def implies(self) -> Sequence[str]:
         return (*ZEROS, "autocorrelation")
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        response = self.response
+        time = response.design.time
+        period = self.period(judged_on)
+        if response.family.kind == "latent":
+            time = response.use.time if response.use else None
+            period *= time.step if time else 1
+        if time is None:
+            return []
+        return remedies.new_terms(response, [(term_of(time.name, SEASON, period),)])

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from acss_ppl.base.arrays import Array, row_dot
+from acss_ppl.checks import remedies
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.shape import SKEWED, OfShape, placed_like, zeroed
 from acss_ppl.checks.words import wider_family
+from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.residuals.quantiles import LARGE
 
 
@@ -19,30 +21,30 @@ class Skew(OfShape):
     fewest_values = 3
     share = 0.8
 
-    def value(self, evidence: ResponseResiduals) -> Array:
-        z = evidence.standardised_nodes
-        if self.subject.size < LARGE:
+    def value(self, residuals: ResponseResiduals) -> Array:
+        z = residuals.standardised_nodes
+        if self.response.size < LARGE:
             damped = np.arcsinh(z)
         else:  # The same, several times faster.
-            damped = np.copysign(np.log(np.abs(z) + np.sqrt(1 + evidence.squares)), z)
-        return zeroed(row_dot(evidence.squares, damped) / z.shape[1])
+            damped = np.copysign(np.log(np.abs(z) + np.sqrt(1 + residuals.squares)), z)
+        return zeroed(row_dot(residuals.squares, damped) / z.shape[1])
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
         def made_symmetric(values: Array) -> Array:
             ordered = np.sort(values, axis=1)
             return placed_like(values, (ordered - ordered[:, ::-1]) / 2)
 
-        return evidence.after(made_symmetric)
+        return residuals.after(made_symmetric)
 
     @property
     def implies(self) -> Sequence[str]:
-        return ("dispersion",) if self.subject.family.kind in SKEWED else ()
+        return ("dispersion",) if self.response.family.kind in SKEWED else ()
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        return self.moment(evidence, 3, "skewness")
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        return self.moment(residuals, 3, "skewness")
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        family, side = self.subject.family, "right" if is_high else "left"
+        family, side = self.response.family, "right" if is_high else "left"
         if family.kind == "latent":
             return f"Its values lean to the {side}. Try a skewed prior, or a covariate for them."
         if "circular" in family.traits:
@@ -56,3 +58,15 @@ class Skew(OfShape):
             "proportion": ("Try another family, such as a Kumaraswamy or a logit-normal.",) * 2,
         }.get(family.kind, (wider_family(family), "Try a zero-inflated model, or a mixture."))
         return f"The residuals lean to the {side}. {to_the_right if is_high else to_the_left}"
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        response = self.response
+        if response.family.kind == "latent":
+            return remedies.new_families(response, "SkewNormal")
+        if response.is_discrete:
+            return remedies.overdispersed(response) if is_high else []
+        if response.family.kind == "positive":
+            names = ("LogNormal", "Gamma") if is_high else ("Weibull", "Gamma")
+            return remedies.likeliest_families(judged_on, names)
+        others = ("LogNormal", "Gamma") if is_high else ("Weibull",)
+        return remedies.likeliest_families(judged_on, ("SkewNormal", *others))

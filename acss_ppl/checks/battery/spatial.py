@@ -24,13 +24,13 @@ _FEWEST_PLACES, _FEWEST_PLACES_A_LAYER = 4, 8
 class Map:
     """Sites and their neighbours. A site is a place within one layer, such as a year."""
 
-    def __init__(self, subject: CheckedResponse, layers: Array, within: str = "") -> None:
-        assert subject.locations is not None
-        self.within, self._subject = within, subject
+    def __init__(self, response: CheckedResponse, layers: Array, within: str = "") -> None:
+        assert response.locations is not None
+        self.within, self._response = within, response
         layers = np.unique(layers, return_inverse=True)[1]
-        apart = 4 * np.ptp(subject.locations, axis=0).sum() + 1
+        apart = 4 * np.ptp(response.locations, axis=0).sum() + 1
         # Sorted, so that the order of the rows breaks no tie between neighbours.
-        points = np.column_stack([subject.locations, apart * layers][: 1 + bool(within)])
+        points = np.column_stack([response.locations, apart * layers][: 1 + bool(within)])
         self.sites, site = np.unique(points, axis=0, return_inverse=True)
         count, self._n_layers = len(self.sites), layers.max() + 1
         self.places_a_layer = int(count // self._n_layers)
@@ -39,10 +39,10 @@ class Map:
         self.distances, self._nearest = spatial.KDTree(self.sites).query(
             self.sites, list(ranks), distance_upper_bound=apart / 2
         )
-        cells = site.ravel() + count * subject.column_of
-        weights = (np.bincount(cells)[cells] ** -0.5).astype(subject.dtype)
-        shape = (count * (subject.column_of.max() + 1), subject.size)
-        entries = np.arange(subject.size)
+        cells = site.ravel() + count * response.column_of
+        weights = (np.bincount(cells)[cells] ** -0.5).astype(response.dtype)
+        shape = (count * (response.column_of.max() + 1), response.size)
+        entries = np.arange(response.size)
         self._to_sites = sparse.csr_array((weights, (cells, entries)), shape)
         self._to_layers = sparse.csr_array((np.bincount(layers)[layers] ** -0.5, (entries, layers)))
         self.graphs = [self.graph(0, k) for k in self.ranges]
@@ -51,9 +51,9 @@ class Map:
         """Links from each site to its neighbours of these ranks."""
         sites, ranks = np.nonzero(np.isfinite(self.distances[:, first:last]))
         ends = self._nearest[sites, first + ranks]
-        ones: Array = np.ones(sites.size, self._subject.dtype)
+        ones: Array = np.ones(sites.size, self._response.dtype)
         links = sparse.csr_array((ones, (sites, ends)), (len(self.sites),) * 2)
-        return sparse.block_diag([links] * (self._subject.column_of.max() + 1), format="csr")
+        return sparse.block_diag([links] * (self._response.column_of.max() + 1), format="csr")
 
     def reach(self, first: int, last: int) -> float:
         """The typical distance to the neighbours of these ranks."""
@@ -61,10 +61,10 @@ class Map:
         return float(np.median(distances[np.isfinite(distances)]))
 
     def correlations(
-        self, evidence: ResponseResiduals, graphs: Sequence[sparse.csr_array]
+        self, residuals: ResponseResiduals, graphs: Sequence[sparse.csr_array]
     ) -> Array:
-        signals = evidence.signals
-        found = np.zeros((len(evidence.x), len(graphs)))
+        signals = residuals.signals
+        found = np.zeros((len(residuals.x), len(graphs)))
         for values in signals:
             if self.within:  # A layer's own mean is no spatial pattern.
                 values = values - (values @ self._to_layers) @ self._to_layers.T
@@ -73,11 +73,11 @@ class Map:
                 found[:, k] += np.einsum("ij,ij->j", at_sites, graph @ at_sites) / graph.nnz
         return found / len(signals)
 
-    def z_scores(self, evidence: ResponseResiduals) -> Array:
+    def z_scores(self, residuals: ResponseResiduals) -> Array:
         # Most links run both ways, and so count twice.
         pairs = np.array([graph.nnz / 2 for graph in self.graphs])
         bias = self._n_layers / len(self.sites)
-        return (self.correlations(evidence, self.graphs) + bias) * np.sqrt(pairs)
+        return (self.correlations(residuals, self.graphs) + bias) * np.sqrt(pairs)
 
     def of_neighbours(self, values: Array, graph: sparse.csr_array) -> Array:
         return (self._to_sites.T @ (graph @ (self._to_sites @ values.T))).T
@@ -91,46 +91,46 @@ class Spatial(Check):
     is_of_dependence = True
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return subject.locations is not None
+    def applies(cls, response: CheckedResponse) -> bool:
+        return response.locations is not None
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        super().__init__(subject)
-        if subject.locations is None:
+    def __init__(self, response: CheckedResponse) -> None:
+        super().__init__(response)
+        if response.locations is None:
             raise ValueError("The statistic 'spatial' needs locations=, coordinates for each row.")
-        if (count := len(np.unique(subject.locations, axis=0))) < _FEWEST_PLACES:
+        if (count := len(np.unique(response.locations, axis=0))) < _FEWEST_PLACES:
             raise ValueError(f"locations has {count} distinct place(s); give so few as groups=.")
-        self.maps = [Map(subject, np.zeros(subject.size, int))]
-        layerings = [(grouping.codes, grouping.name) for grouping in subject.groupings]
-        if subject.times is not None:
-            layerings.append((subject.times, subject.time_name))
+        self.maps = [Map(response, np.zeros(response.size, int))]
+        layerings = [(grouping.codes, grouping.name) for grouping in response.groupings]
+        if response.times is not None:
+            layerings.append((response.times, response.time_name))
         seen = set()
         for layers, name in layerings:
             key = np.unique(layers, return_inverse=True)[1].tobytes()
             if (
-                1 < np.unique(layers).size <= subject.size / _FEWEST_PLACES_A_LAYER
+                1 < np.unique(layers).size <= response.size / _FEWEST_PLACES_A_LAYER
                 and key not in seen
             ):
                 seen.add(key)
-                layered = Map(subject, layers, name)
+                layered = Map(response, layers, name)
                 if layered.places_a_layer >= _FEWEST_PLACES_A_LAYER:
                     self.maps.append(layered)
-        self.places = [(each, k) for each in self.maps for k in range(len(each.ranges))]
+        self.neighbourhoods = [(each, k) for each in self.maps for k in range(len(each.ranges))]
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
-        return np.hstack([each.z_scores(evidence) for each in self.maps])
+    def measure(self, residuals: ResponseResiduals) -> Array:
+        return np.hstack([each.z_scores(residuals) for each in self.maps])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         return self.sizes(measures, summary).max(axis=1)
 
-    def where(self, evidence: ResponseResiduals) -> str:
-        found, k = self.places[self.worst(evidence)]
+    def where(self, residuals: ResponseResiduals) -> str:
+        found, k = self.neighbourhoods[self.worst(residuals)]
         count, same = found.ranges[k], f" in the same {found.within}" if found.within else ""
         return f"the {count} nearest neighbours{same}, within about {found.reach(count - 1, count):.2g}"
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
-        found, k = self.places[self.worst(evidence)]
-        return evidence.after(
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        found, k = self.neighbourhoods[self.worst(residuals)]
+        return residuals.after(
             lambda values: without(values, found.of_neighbours(values, found.graphs[k]))
         )
 
@@ -138,9 +138,9 @@ class Spatial(Check):
     def implies(self) -> Sequence[str]:
         return ZEROS
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        found, k = self.places[self.worst(judged_on)]
-        own = found.correlations(evidence, [found.graphs[k]])[0, 0]
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        found, k = self.neighbourhoods[self.worst(judged_on)]
+        own = found.correlations(residuals, [found.graphs[k]])[0, 0]
         return f"{figure(own)} is the correlation of neighbours' residuals"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
@@ -151,13 +151,15 @@ class Spatial(Check):
 
     def draw(self, canvas: Canvas) -> None:
         curves = []
-        shown, _ = self.places[self.worst(canvas.judged_on)]
+        shown, _ = self.neighbourhoods[self.worst(canvas.judged_on)]
         for each in self.maps:
             rings = list(
                 pairwise(sorted({min(k, each.distances.shape[1]) for k in (0, 2, 4, 8, 16, 32)}))
             )
             rings = [ring for ring in rings if each.graph(*ring).nnz]
-            curves.append(each.correlations(canvas.evidence, [each.graph(*ring) for ring in rings]))
+            curves.append(
+                each.correlations(canvas.residuals, [each.graph(*ring) for ring in rings])
+            )
             if each is shown:
                 x = np.array([each.reach(*ring) for ring in rings])
         canvas.ribbon(x, curves, self.maps.index(shown))

@@ -15,11 +15,13 @@ import numpy as np
 from scipy import special
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import RARE, SHAPE, Single
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import apart, typical
+from acss_ppl.model.design.expansion import Expansion
 
 NEIGHBOURS = np.array([1, 2])
 """The distances of the values that make up one side."""
@@ -41,17 +43,17 @@ class Spike(Single):
     share = RARE
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return subject.family.kind in ("count", "trials")
+    def applies(cls, response: CheckedResponse) -> bool:
+        return response.family.kind in ("count", "trials")
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        super().__init__(subject)
-        if not subject.is_discrete:
+    def __init__(self, response: CheckedResponse) -> None:
+        super().__init__(response)
+        if not response.is_discrete:
             raise ValueError("The statistic 'spike' is for counts. Continuous data have 'ties'.")
 
     def _expected(self, wanted: Array) -> Array:
         """Return the number of rows that the fit expects at each value; zero if it is not known."""
-        table = self.subject.family.expected_frequencies
+        table = self.response.family.expected_frequencies
         return np.zeros(wanted.shape) if table is None else _look_up(table[0], table[1], wanted)
 
     def _highest_peak(self, counts: Array) -> Peak:
@@ -75,22 +77,22 @@ class Spike(Single):
         highest = int(lesser.argmax())
         return Peak(int(values[highest]), max(float(lesser[highest]), 0.0))
 
-    def _value_of(self, evidence: ResponseResiduals) -> int:
-        return self._highest_peak(evidence.x[0]).value
+    def _value_of(self, residuals: ResponseResiduals) -> int:
+        return self._highest_peak(residuals.x[0]).value
 
-    def value(self, evidence: ResponseResiduals) -> Array:
-        return np.array([self._highest_peak(counts).z_score for counts in evidence.x])
+    def value(self, residuals: ResponseResiduals) -> Array:
+        return np.array([self._highest_peak(counts).z_score for counts in residuals.x])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         """No estimate predicts a local peak, so nothing is regressed out."""
         return measures[:, 0]
 
-    def where(self, evidence: ResponseResiduals) -> str:
-        return f"the value {self._value_of(evidence)}"
+    def where(self, residuals: ResponseResiduals) -> str:
+        return f"the value {self._value_of(residuals)}"
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         value = self._value_of(judged_on)
-        percentages = 100 * np.mean(evidence.x == value, axis=1)
+        percentages = 100 * np.mean(residuals.x == value, axis=1)
         observed, expected = apart(percentages[0], float(typical(percentages)))
         return f"{observed}% of the values are exactly {value}, where {expected}% are expected"
 
@@ -115,29 +117,41 @@ class Spike(Single):
 
     def draw(self, canvas: Canvas) -> None:
         value = self._value_of(canvas.judged_on)
-        counts = canvas.evidence.x
+        counts = canvas.residuals.x
         lowest = max(value - VALUES_SHOWN_ON_A_SIDE, counts.min())
         shown = np.arange(lowest, min(value + VALUES_SHOWN_ON_A_SIDE, counts.max()) + 1)
         canvas.bars(shown, [np.column_stack([np.sum(counts == k, axis=1) for k in shown])])
         canvas.name(str(value), value, np.sum(counts[0] == value))
         canvas.whole_ticks()
-        canvas.finish(self.subject.name or "value", "number of values")
+        canvas.finish(self.response.name or "value", "number of values")
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
         """The data's rows at that value take a copy's residuals, and no longer pull the others' fit."""
-        is_at_the_value = evidence.x[0] == self._value_of(evidence)
+        is_at_the_value = residuals.x[0] == self._value_of(residuals)
 
-        def imputed(residuals: Array) -> Array:
-            residuals = residuals.copy()
-            residuals[0] -= residuals[0] @ ~is_at_the_value / max(np.sum(~is_at_the_value), 1)
-            residuals[0, is_at_the_value] = residuals[-1, is_at_the_value]
-            return residuals
+        def imputed(values: Array) -> Array:
+            values = values.copy()
+            values[0] -= values[0] @ ~is_at_the_value / max(np.sum(~is_at_the_value), 1)
+            values[0, is_at_the_value] = values[-1, is_at_the_value]
+            return values
 
-        return evidence.after(imputed)
+        return residuals.after(imputed)
 
     @property
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance", "heaping")
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        return remedies.new_families(self.response, "Censored") if self._limit(judged_on) else []
+
+    def _limit(self, judged_on: ResponseResiduals) -> str:
+        """Return "ceiling" or "floor" if the pile is at an end of the data that the copies go beyond."""
+        value = self._value_of(judged_on)
+        counts = judged_on.x[0]
+        copies = judged_on.x[1:]
+        if value == counts.max() and copies.max() > value:
+            return "ceiling"
+        return "floor" if value == counts.min() and copies.min() < value else ""
 
 
 def _look_up(values: Array, numbers: Array, wanted: Array) -> Array:

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from acss_ppl.base.arrays import Array, row_dot
+from acss_ppl.checks import remedies
 from acss_ppl.checks.panels import normal_quantiles
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.shape import SKEWED, OfShape, placed_like, zeroed
 from acss_ppl.checks.words import wider_family
+from acss_ppl.model.design.expansion import Expansion
 
 
 class Tails(OfShape):
@@ -19,28 +21,28 @@ class Tails(OfShape):
     fewest_values = 4
     share = 1.7
 
-    def value(self, evidence: ResponseResiduals) -> Array:
-        kurtosis = row_dot(evidence.squares, evidence.squares) / evidence.squares.shape[1]
+    def value(self, residuals: ResponseResiduals) -> Array:
+        kurtosis = row_dot(residuals.squares, residuals.squares) / residuals.squares.shape[1]
         return zeroed(np.log(np.maximum(kurtosis, 1.0)))
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
         def with_normal_sizes(values: Array) -> Array:
             centred = values - np.median(values, axis=1, keepdims=True)
             n = values.shape[1]
             sizes = normal_quantiles(2 * n)[n:] * values.std(axis=1, keepdims=True)
             return np.copysign(placed_like(np.abs(centred), sizes), centred)
 
-        return evidence.after(with_normal_sizes)
+        return residuals.after(with_normal_sizes)
 
     @property
     def implies(self) -> Sequence[str]:
-        return ("dispersion",) if self.subject.family.kind in SKEWED else ()
+        return ("dispersion",) if self.response.family.kind in SKEWED else ()
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        return self.moment(evidence, 4, "kurtosis")
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        return self.moment(residuals, 4, "kurtosis")
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        family = self.subject.family
+        family = self.response.family
         if family.kind == "latent":
             if is_high:
                 return "Its values have heavier tails than their prior. Try a Student t for them."
@@ -64,3 +66,6 @@ class Tails(OfShape):
             "proportion": "Try a Student t for the logit, or a mixture.",
         }.get(family.kind) or wider_family(family)
         return f"The tails are heavier than the model's. {remedy}"
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        return remedies.heavy_tailed(self.response) if is_high else []

@@ -8,11 +8,13 @@ import numpy as np
 from scipy import ndimage, special
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import SHAPE, Single
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import percent
+from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.rounding.detection import distinct_values, has_widespread_ties
 
 _MOST_LOOKED_AT = 2000
@@ -54,13 +56,13 @@ class Ties(Single):
     is_silent = True
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return not subject.is_discrete and subject.family.kind != "latent"
+    def applies(cls, response: CheckedResponse) -> bool:
+        return not response.is_discrete and response.family.kind != "latent"
 
-    def _mass(self, evidence: ResponseResiduals, row: int) -> tuple[float, float]:
+    def _mass(self, residuals: ResponseResiduals, row: int) -> tuple[float, float]:
         """Its share and its value."""
-        every, jumps = -(-self.subject.size // _MOST_LOOKED_AT), evidence.jumps
-        x = own = evidence.x[row, ::every]
+        every, jumps = -(-self.response.size // _MOST_LOOKED_AT), residuals.jumps
+        x = own = residuals.x[row, ::every]
         if jumps is not None:  # The model's own masses, such as censoring limits.
             own = x[(jumps.high[row] - jumps.low[row])[::every] < 1e-6]
         values, counts = distinct_values(own)
@@ -75,17 +77,17 @@ class Ties(Single):
         worst = int(np.argmax(counts * is_mass))
         return counts[worst] * is_mass[worst] / x.size, values[worst]
 
-    def value(self, evidence: ResponseResiduals) -> Array:
-        return np.array([self._mass(evidence, row)[0] for row in range(len(evidence.x))])
+    def value(self, residuals: ResponseResiduals) -> Array:
+        return np.array([self._mass(residuals, row)[0] for row in range(len(residuals.x))])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         return measures[:, 0]
 
-    def where(self, evidence: ResponseResiduals) -> str:
-        return f"the value {self._mass(evidence, 0)[1]:.6g}"
+    def where(self, residuals: ResponseResiduals) -> str:
+        return f"the value {self._mass(residuals, 0)[1]:.6g}"
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        share, value = self._mass(evidence, 0)
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        share, value = self._mass(residuals, 0)
         return f"{percent(share)} of the values are exactly {value:.6g}"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
@@ -95,15 +97,22 @@ class Ties(Single):
         )
 
     def draw(self, canvas: Canvas) -> None:
-        x = canvas.evidence.x
+        x = canvas.residuals.x
         edges = np.linspace(x[:2].min(), x[:2].max(), 41)
         counts = np.array([np.histogram(row, edges)[0] for row in x])
         canvas.bars((edges[1:] + edges[:-1]) / 2, [counts])
-        canvas.finish(self.subject.name or "value", "number of values")
+        canvas.finish(self.response.name or "value", "number of values")
 
-    def clearness(self, evidence: ResponseResiduals) -> float:
-        return float(np.sqrt(self._mass(evidence, 0)[0] * self.subject.size) * 5)
+    def z_score(self, residuals: ResponseResiduals) -> float:
+        return float(np.sqrt(self._mass(residuals, 0)[0] * self.response.size) * 5)
 
     @property
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "varying_shape")
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        value = self._mass(judged_on, 0)[1]
+        data = judged_on.x[0]
+        names = ["HurdleGamma", "HurdleLogNormal"] if value == 0 == data.min() else []
+        names += ["Censored"] if value in (data.min(), data.max()) else []
+        return remedies.new_families(self.response, *names)

@@ -8,14 +8,17 @@ import numpy as np
 from scipy import special
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.battery.unequal_variance import UnequalVariance
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import SHAPE
-from acss_ppl.checks.projection import Place
+from acss_ppl.checks.projection import TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent
 from acss_ppl.checks.survival import curves_of, is_censored
 from acss_ppl.checks.words import figure, typical
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.families import SCALE
 
 _LEAST_HAZARD = 1e-4
 """Of an event's cumulative hazard, so that one instant event cannot decide the statistic."""
@@ -40,26 +43,26 @@ class TimeVaryingEffect(UnequalVariance):
     share = 1.3
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return "survival" in subject.family.traits
+    def applies(cls, response: CheckedResponse) -> bool:
+        return "survival" in response.family.traits
 
-    def wholes(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
+    def wholes(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
         return iter(())
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        if subject.family.kind not in ("real", "positive", "count"):
+    def __init__(self, response: CheckedResponse) -> None:
+        if response.family.kind not in ("real", "positive", "count"):
             raise ValueError("The statistic 'time_varying_effect' is for times to an event.")
-        super().__init__(subject)
+        super().__init__(response)
 
-    def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
-        return self.subject.covariates
+    def predictors(self, component: ScoreComponent) -> dict[str, Array]:
+        return self.response.covariates
 
     def shapes(self, values: Array, ranks: object) -> list[Array]:
         return [values - values.mean(axis=-1, keepdims=True)]
 
-    def residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
-        censored, jumps = is_censored(evidence), evidence.jumps
-        scores = evidence.stack.low[:, self.subject.span]
+    def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
+        censored, jumps = is_censored(residuals), residuals.jumps
+        scores = residuals.arrays.low[:, self.response.span]
         if jumps is not None:
             scores = np.where(censored, jumps.low, jumps.mean)
         hazard = np.maximum(-special.log_ndtr(-scores), _LEAST_HAZARD)
@@ -75,10 +78,10 @@ class TimeVaryingEffect(UnequalVariance):
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance")
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        (name,), found = self.places[self.worst(judged_on)].names, []
-        for side, rows in halves(self.subject.covariates[name]).items():
-            grid, curves = curves_of(evidence, rows)
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        (name,), found = self.tested_terms[self.worst(judged_on)].names, []
+        for side, rows in halves(self.response.covariates[name]).items():
+            grid, curves = curves_of(residuals, rows)
             gaps = curves[0] - typical(curves)
             at = int(np.abs(gaps).argmax())
             found.append((abs(gaps[at]), "more" if gaps[at] > 0 else "fewer", grid[at], side))
@@ -95,10 +98,10 @@ class TimeVaryingEffect(UnequalVariance):
         )
 
     def draw(self, canvas: Canvas) -> None:
-        (worst,), parts = self.place_on(canvas).names, {}
-        for name, values in canvas.subject.covariates.items():
+        (worst,), parts = self.term_on(canvas).names, {}
+        for name, values in canvas.response.covariates.items():
             for side, rows in halves(values).items():
-                parts[name, side] = curves_of(canvas.evidence, rows)
+                parts[name, side] = curves_of(canvas.residuals, rows)
         curves = [each for _, each in parts.values()]
         shown = [k for k, (name, _) in enumerate(parts) if name == worst]
         for k, style, share in zip(shown, ("-", "--"), (0.35, 0.7), strict=True):
@@ -107,4 +110,12 @@ class TimeVaryingEffect(UnequalVariance):
             at = int(share * grid.size)
             canvas.name(" ".join(list(parts)[k]), grid[at], own[0, at] + 0.06)
         canvas.ax.set_ylim(0, 1.02)
-        canvas.finish(canvas.subject.name or "time", "share with no event yet")
+        canvas.finish(canvas.response.name or "time", "share with no event yet")
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        variable = self.worst_variable(judged_on)
+        if variable is None:
+            return []
+        return remedies.new_terms(
+            self.response, [remedies.plain_term(self.response, variable, SCALE)]
+        )

@@ -7,20 +7,25 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.attributes import AttributeScores
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.panels import along_the_fit
-from acss_ppl.checks.projection import Place, Projection
+from acss_ppl.checks.projection import Projection, TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent
 from acss_ppl.checks.words import ANOTHER_LINK
 from acss_ppl.model.design.candidates import MAX_WITH_SPLINES, largest_spline
 from acss_ppl.model.design.columns import spline_basis
+from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import SPLINE, term_of
 from acss_ppl.model.design.variables import Covariate
+from acss_ppl.model.families import MEAN
 
 _PENALTY_OF_A_SPLINE = 0.5
 """In z. It keeps the rarer wiggle from diluting the search for a line or a bend."""
+_MIN_Z_OF_A_SECOND_CHOICE = 2.5
+"""Beyond it a term other than the worst is worth trying too. Chance gives as much once in eighty."""
 
 
 class Trend(Projection):
@@ -28,74 +33,105 @@ class Trend(Projection):
     share = 2.4
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return bool(subject.predictors(subject.channels[0].fitted))
+    def applies(cls, response: CheckedResponse) -> bool:
+        return bool(response.predictors(response.components[0].fitted))
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        super().__init__(subject)
-        self._attributes = AttributeScores(subject, self.n_columns)
-        self.places += self._attributes.places
+    def __init__(self, response: CheckedResponse) -> None:
+        super().__init__(response)
+        self._attributes = AttributeScores(response, self.n_columns)
+        self.tested_terms += self._attributes.tested_terms
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
-        return np.hstack([super().measure(evidence), self._attributes.measure(evidence)])
+    def measure(self, residuals: ResponseResiduals) -> Array:
+        return np.hstack([super().measure(residuals), self._attributes.measure(residuals)])
 
-    def _attribute_at(self, judged_on: ResponseResiduals) -> Place | None:
-        place = self.places[self.worst(judged_on)]
-        return place if place in self._attributes.places else None
+    def _attribute_at(self, judged_on: ResponseResiduals) -> TestedTerm | None:
+        tested = self.tested_terms[self.worst(judged_on)]
+        return tested if tested in self._attributes.tested_terms else None
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        if (place := self._attribute_at(judged_on)) is None:
-            return super().size(evidence, judged_on)
-        return self._attributes.size(evidence, place)
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        if (tested := self._attribute_at(judged_on)) is None:
+            return super().size(residuals, judged_on)
+        return self._attributes.size(residuals, tested)
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
-        return evidence if self._attribute_at(evidence) else super().mended(evidence)
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        return residuals if self._attribute_at(residuals) else super().mended(residuals)
 
     def draw(self, canvas: Canvas) -> None:
-        if (place := self.place_on(canvas)) in self._attributes.places:
-            return self._attributes.draw(canvas, place)
+        if (tested := self.term_on(canvas)) in self._attributes.tested_terms:
+            return self._attributes.draw(canvas, tested)
         return super().draw(canvas)
 
     @property
     def implies(self) -> Sequence[str]:
-        of_attributes = ("category_slopes", "interaction") if self._attributes.places else ()
+        of_attributes = ("category_slopes", "interaction") if self._attributes.tested_terms else ()
         return (*super().implies, *of_attributes)
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
         (centred,) = super().shapes(values, ranks)
         return [centred, centred**2, ranks() ** 2]
 
-    def wholes(self, channel: ScoreComponent) -> Iterator[tuple[Place, Array]]:
-        yield from super().wholes(channel)
-        subject = self.subject
-        predictors = {k: v for k, v in self.predictors(channel).items() if k != FITTED}
-        n_rows = int(np.count_nonzero(channel.weights))
+    def wholes(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
+        yield from super().wholes(component)
+        response = self.response
+        predictors = {k: v for k, v in self.predictors(component).items() if k != FITTED}
+        n_rows = int(np.count_nonzero(component.weights))
         covariates = (Covariate(name, values) for name, values in predictors.items())
         for covariate in [c for c in covariates if c.n_distinct > 2][:MAX_WITH_SPLINES]:
             if size := largest_spline(covariate, n_rows):
                 # Where the model has a basis of it, a wiggle is all that is left to find.
-                penalty = 0.0 if subject.has_a_basis_of(covariate.name) else _PENALTY_OF_A_SPLINE
+                penalty = 0.0 if response.has_a_basis_of(covariate.name) else _PENALTY_OF_A_SPLINE
                 term = term_of(covariate.name, SPLINE, size)
-                place = Place((covariate.name,), channel, handicap=penalty, term=term)
-                yield place, spline_basis(covariate.values, size).T
+                tested = TestedTerm((covariate.name,), component, penalty=penalty, term=term)
+                yield tested, spline_basis(covariate.values, size).T
 
     def view(self, judged_on: ResponseResiduals) -> object:
         return along_the_fit if self.where(judged_on) == FITTED else super().view(judged_on)
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        place, subject = self.places[self.worst(judged_on)], self.subject
-        (name,) = place.names
-        whose = "Its values miss" if subject.family.kind == "latent" else "The mean misses"
+        tested, response = self.tested_terms[self.worst(judged_on)], self.response
+        (name,) = tested.names
+        whose = "Its values miss" if response.family.kind == "latent" else "The mean misses"
         if name == FITTED:
             return f"The mean bends away from the fitted values. {ANOTHER_LINK}"
-        if place in self._attributes.places:
+        if tested in self._attributes.tested_terms:
             return f"The choices miss a bend along {name}. Add its square to the utility."
-        if place.factor is not None:
+        if tested.factor is not None:
             return f"{whose} differences between the levels of {name}. Add it as a factor."
-        if np.unique(self.predictors(place.channel)[name]).size == 2:
+        if np.unique(self.predictors(tested.component)[name]).size == 2:
             return f"{whose} the difference that {name} makes. Add it to the model."
-        if subject.has_a_basis_of(name):
+        if response.has_a_basis_of(name):
             return f"The model's curve in {name} is too stiff. Give it more knots."
-        if subject.is_fitted(name) or place.shape or len(place.columns) > 1:
+        if response.is_fitted(name) or tested.shape or len(tested.columns) > 1:
             return f"{whose} a bend along {name}. Add its logarithm, its square or a spline."
         return f"{whose} a trend along {name}. Add it to the model."
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        response = self.response
+        tested = self.worst_term(judged_on)
+        if tested in self._attributes.tested_terms:
+            assert tested.term is not None
+            return remedies.new_terms(response, [(tested.term,)])
+        z_scores = dict(zip(self.tested_terms, self.parts(judged_on)[0], strict=True))
+        clear = [each for each, z_score in z_scores.items() if z_score > _MIN_Z_OF_A_SECOND_CHOICE]
+        links = []
+        if any(each.names == (FITTED,) for each in (tested, *clear)):
+            is_convex = remedies.is_convex_in_the_fit(judged_on, tested.component)
+            links = remedies.new_links(response, is_convex)
+        if tested.names != (FITTED,):
+            return self._curves(tested, judged_on) + links
+        others = [each for each in clear if each.names != (FITTED,)]
+        if not others:
+            return links
+        return links + self._curves(max(others, key=z_scores.__getitem__), judged_on)
+
+    def _curves(self, tested: TestedTerm, judged_on: ResponseResiduals) -> list[Expansion]:
+        response = self.response
+        variable = response.variable_behind(tested.names[0])
+        is_a_latent_series = response.family.kind == "latent" and response.times is not None
+        if variable is None or variable.is_attribute or is_a_latent_series:
+            return []
+        component = tested.component
+        scores = judged_on.of(component)[0].astype(float)
+        basis = self.fitted_basis(component)
+        curves = remedies.ranked_curves(response, variable, MEAN, scores, component.weights, basis)
+        return remedies.new_terms(response, curves)

@@ -7,16 +7,22 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import ZEROS
-from acss_ppl.checks.projection import Place, Projection
+from acss_ppl.checks.projection import Projection, TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent
 from acss_ppl.checks.timeline import Timeline
 from acss_ppl.checks.words import figure, ratio, spread_by, typical
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.terms import FITTED_MEAN, LOG_FITTED_MEAN, term_of
+from acss_ppl.model.families import SCALE
 
 PREVIOUS = "the previous residuals' size"
 _LAGS_OF_SIZE = 3
+_SHIFT_OF_A_LOG = 0.1
+"""As a share of the mean size of a residual."""
 
 
 class UnequalVariance(Projection):
@@ -27,49 +33,51 @@ class UnequalVariance(Projection):
     """Whether it also looks for runs of large residuals in time."""
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        has_predictors = bool(subject.predictors(subject.channels[0].fitted))
-        return has_predictors and subject.family.kind != "categorical"
+    def applies(cls, response: CheckedResponse) -> bool:
+        has_predictors = bool(response.predictors(response.components[0].fitted))
+        return has_predictors and response.family.kind != "categorical"
 
-    def __init__(self, subject: CheckedResponse) -> None:
-        super().__init__(subject)
-        has_runs = self.looks_back and subject.times is not None
-        self.timeline = Timeline.of(subject)[0] if has_runs else None
+    def __init__(self, response: CheckedResponse) -> None:
+        super().__init__(response)
+        has_runs = self.looks_back and response.times is not None
+        self.timeline = Timeline.of(response)[0] if has_runs else None
         if self.timeline is not None:
-            self.places.append(Place((PREVIOUS,), self.channels()[0], (self.n_columns,)))
+            self.tested_terms.append(
+                TestedTerm((PREVIOUS,), self.components()[0], (self.n_columns,))
+            )
             self.is_signed = np.arange(self.n_columns + 1) < self.n_columns
 
-    def channels(self) -> Sequence[ScoreComponent]:
-        return [ScoreComponent("", np.ones(self.subject.size), self.subject.fitted)]
+    def components(self) -> Sequence[ScoreComponent]:
+        return [ScoreComponent("", np.ones(self.response.size), self.response.fitted)]
 
     def known(self) -> Array:
-        return self.subject.known[:, :0]
+        return self.response.known[:, :0]
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
         return [found := ranks(), found**2]
 
-    def residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
-        return evidence.sizes
+    def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
+        return residuals.sizes
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
-        along = super().measure(evidence)
+    def measure(self, residuals: ResponseResiduals) -> Array:
+        along = super().measure(residuals)
         if self.timeline is None:
             return along
-        lagged = self.timeline.correlations(evidence.sizes, _LAGS_OF_SIZE)
+        lagged = self.timeline.correlations(residuals.sizes, _LAGS_OF_SIZE)
         z = lagged @ np.sqrt(self.timeline.pairs[:_LAGS_OF_SIZE] / lagged.shape[1])
         return np.column_stack([along, z])
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
         timeline = self.timeline
-        if timeline is not None and self.places[self.worst(evidence)].names == (PREVIOUS,):
+        if timeline is not None and self.tested_terms[self.worst(residuals)].names == (PREVIOUS,):
 
             def calmed(values: Array) -> Array:
                 sizes = np.abs(values)
                 past = sum(timeline.earlier(sizes, lag + 1) for lag in range(_LAGS_OF_SIZE))
                 return values / (past / _LAGS_OF_SIZE + sizes.mean(axis=1, keepdims=True))
 
-            return evidence.after(calmed)
-        onto = self.onto_the_worst(evidence)
+            return residuals.after(calmed)
+        onto = self.onto_the_worst(residuals)
 
         def standardized(values: Array) -> Array:
             # Fisher scoring for a spread that is log-linear in the shapes.
@@ -79,24 +87,26 @@ class UnequalVariance(Projection):
                 values = values * np.exp(-np.clip(onto(excess), -1, 1))
             return values
 
-        return evidence.after(standardized)
+        return residuals.after(standardized)
 
     @property
     def implies(self) -> Sequence[str]:
         return ZEROS
 
-    def shown_residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
-        return evidence.magnitudes
+    def shown_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
+        return residuals.magnitudes
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        place = self.places[self.worst(judged_on)]
-        if self.timeline is not None and place.names == (PREVIOUS,):
-            found = self.timeline.correlations(evidence.sizes)[0, 0]
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        tested = self.tested_terms[self.worst(judged_on)]
+        if self.timeline is not None and tested.names == (PREVIOUS,):
+            found = self.timeline.correlations(residuals.sizes)[0, 0]
             return f"{figure(found)} is the correlation of one residual's size with the next's"
-        return self.size_at(evidence, place)[1]
+        return self.size_at(residuals, tested)[1]
 
-    def size_at(self, evidence: ResponseResiduals, place: Place) -> tuple[int, str]:
-        curves, spot = self.means_along(evidence, place, evidence.magnitudes, place.channel.weights)
+    def size_at(self, residuals: ResponseResiduals, tested: TestedTerm) -> tuple[int, str]:
+        curves, spot = self.means_along(
+            residuals, tested, residuals.magnitudes, tested.component.weights
+        )
         ratios = curves[0] / typical(curves)
         k = int(
             np.abs(np.log(ratios) / (np.log(curves[1:] + 1e-300).std(axis=0) + 1e-300)).argmax()
@@ -104,7 +114,7 @@ class UnequalVariance(Projection):
         return k, f"{ratio(ratios[k])} times the model's spread {spot(k)}"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        family, name = self.subject.family, self.places[self.worst(judged_on)].names[0]
+        family, name = self.response.family, self.tested_terms[self.worst(judged_on)].names[0]
         if name == PREVIOUS:
             if "volatile" in family.traits:
                 return "Large residuals come in runs. Try a longer memory for the variance."
@@ -116,9 +126,36 @@ class UnequalVariance(Projection):
         return f"The spread changes along {name}. {spread_by(family, 'it')}"
 
     def draw(self, canvas: Canvas) -> None:
-        if self.timeline is None or self.place_on(canvas).names != (PREVIOUS,):
+        if self.timeline is None or self.term_on(canvas).names != (PREVIOUS,):
             return super().draw(canvas)
-        found = self.timeline.correlations(canvas.evidence.sizes)
+        found = self.timeline.correlations(canvas.residuals.sizes)
         canvas.bars(1 + np.arange(found.shape[1]), [found])
         canvas.whole_ticks()
         canvas.finish("lag", "correlation of the residuals' sizes")
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        response = self.response
+        tested = self.worst_term(judged_on)
+        if tested.names == (FITTED,):
+            return self._with_the_mean(judged_on)
+        variable = self.worst_variable(judged_on)
+        if variable is None:
+            return []
+        # A scale has a log link. The shift keeps the logs of residuals near zero from deciding the fit.
+        magnitudes = judged_on.magnitudes[0].astype(float)
+        logs = np.log(magnitudes + _SHIFT_OF_A_LOG * magnitudes.mean() + 1e-300)
+        component = tested.component
+        basis = self.fitted_basis(component)
+        curves = remedies.ranked_curves(response, variable, SCALE, logs, component.weights, basis)
+        return remedies.new_terms(response, curves)
+
+    def _with_the_mean(self, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Return a scale that follows the mean, and then the families whose spread does so anyway."""
+        response = self.response
+        has_one_sign = judged_on.fitted[0].min() > 0 or judged_on.fitted[0].max() < 0
+        functions = [LOG_FITTED_MEAN, FITTED_MEAN] if has_one_sign else [FITTED_MEAN]
+        choices = [(term_of("", function, parameter=SCALE),) for function in functions]
+        expansions = remedies.new_terms(response, choices)
+        if response.family.kind == "real":
+            expansions += remedies.likeliest_families(judged_on, ("Gamma", "LogNormal"))
+        return expansions

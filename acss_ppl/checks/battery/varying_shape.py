@@ -7,11 +7,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.check import RARE, without
-from acss_ppl.checks.projection import Place, Projection
+from acss_ppl.checks.projection import Projection, TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent, standardise
 from acss_ppl.checks.words import apart, typical
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.families import SHAPE
 from acss_ppl.model.residuals.quantiles import LARGE
 
 _FEWEST_ROWS = 100
@@ -26,39 +29,39 @@ class VaryingShape(Projection):
     ylabel = "score for the shape, and its local mean"
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        is_plain = not subject.is_discrete and subject.family.kind != "latent"
-        return is_plain and _FEWEST_ROWS <= subject.size < LARGE and not subject.family.has_jumps
+    def applies(cls, response: CheckedResponse) -> bool:
+        is_plain = not response.is_discrete and response.family.kind != "latent"
+        return is_plain and _FEWEST_ROWS <= response.size < LARGE and not response.family.has_jumps
 
-    def channels(self) -> Sequence[ScoreComponent]:
-        ones = np.ones(self.subject.size)
+    def components(self) -> Sequence[ScoreComponent]:
+        ones = np.ones(self.response.size)
         return [
-            ScoreComponent(label, ones, self.subject.fitted) for label in ("the skew", "the tails")
+            ScoreComponent(label, ones, self.response.fitted) for label in ("the skew", "the tails")
         ]
 
-    def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
-        return self.subject.covariates
+    def predictors(self, component: ScoreComponent) -> dict[str, Array]:
+        return self.response.covariates
 
     def known(self) -> Array:
-        return self.subject.known[:, :0]
+        return self.response.known[:, :0]
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
         return [ranks()]
 
-    def residuals(self, evidence: ResponseResiduals, channel: ScoreComponent) -> Array:
+    def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
         """An odd and an even function, less what the scores for the mean and the scale hold of them."""
-        z = standardise(evidence.standardised.clip(-_FARTHEST, _FARTHEST))
-        if channel.label == "the skew":
+        z = standardise(residuals.standardised.clip(-_FARTHEST, _FARTHEST))
+        if component.label == "the skew":
             # It rises as a cube does, but a long tail adds less to its noise.
             return standardise(without(z - np.tanh(z), z))
         squares = standardise(z * z)
         return standardise(without(squares * squares - 1, squares))
 
-    def size_at(self, evidence: ResponseResiduals, place: Place) -> tuple[int, str]:
-        power, name = (3, "skewness") if place.channel.label == "the skew" else (4, "kurtosis")
-        z, weights = evidence.standardised, place.channel.weights
+    def size_at(self, residuals: ResponseResiduals, tested: TestedTerm) -> tuple[int, str]:
+        power, name = (3, "skewness") if tested.component.label == "the skew" else (4, "kurtosis")
+        z, weights = residuals.standardised, tested.component.weights
         (first, _), (second, _), (third, _), (fourth, spot) = (
-            self.means_along(evidence, place, z**k, weights) for k in (1, 2, 3, 4)
+            self.means_along(residuals, tested, z**k, weights) for k in (1, 2, 3, 4)
         )
         central = {
             3: third - 3 * first * second + 2 * first**3,
@@ -77,3 +80,14 @@ class VaryingShape(Projection):
     @property
     def implies(self) -> Sequence[str]:
         return ("tails", "outliers", "distribution")
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        variable = self.worst_variable(judged_on)
+        if variable is None:
+            return []
+        is_skew = self.worst_term(judged_on).component.label == "the skew"
+        terms = remedies.plain_term(self.response, variable, SHAPE)
+        families = ["SkewNormal"] if is_skew else ["StudentT", "LogStudentT"]
+        if self.response.family.kind != "real":
+            families = families[1:]
+        return [Expansion(self.response.name, terms, family) for family in families]

@@ -6,10 +6,13 @@ import re
 from collections.abc import Callable, Sequence
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.check import SHAPE
 from acss_ppl.checks.projection import Projection
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent, yes_or_no
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.terms import ZEROS
 
 
 class ZeroShare(Projection):
@@ -17,19 +20,19 @@ class ZeroShare(Projection):
     tests_groupings = True
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        return "inflated" in subject.family.traits and subject.family.zero_chances is not None
+    def applies(cls, response: CheckedResponse) -> bool:
+        return "inflated" in response.family.traits and response.family.zero_chances is not None
 
-    def channels(self) -> Sequence[ScoreComponent]:
-        if (chances := self.subject.family.zero_chances) is None:
+    def components(self) -> Sequence[ScoreComponent]:
+        if (chances := self.response.family.zero_chances) is None:
             raise ValueError("The statistic 'zero_share' is for zero-inflated and hurdle models.")
         return [yes_or_no("", chances, (0, 0))]
 
-    def predictors(self, channel: ScoreComponent) -> dict[str, Array]:
-        return {k: v for k, v in self.subject.predictors().items() if k != FITTED}
+    def predictors(self, component: ScoreComponent) -> dict[str, Array]:
+        return {k: v for k, v in self.response.predictors().items() if k != FITTED}
 
     def known(self) -> Array:
-        return self.subject.known[:, :0]
+        return self.response.known[:, :0]
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
         return [found := ranks(), found**2]
@@ -37,11 +40,23 @@ class ZeroShare(Projection):
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         return f"The share of zeros changes along {self.where(judged_on)}. Let their chance depend on it."
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         return re.sub(
-            "(more|fewer) than", r"\1 zeros than", super().size(evidence, judged_on), count=1
+            "(more|fewer) than", r"\1 zeros than", super().size(residuals, judged_on), count=1
         )
 
     @property
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance", "trend", "varying_shape")
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        variable = self.worst_variable(judged_on)
+        if variable is None:
+            return []
+        component = self.worst_term(judged_on).component
+        scores = judged_on.of(component)[0].astype(float)
+        basis = self.fitted_basis(component)
+        curves = remedies.ranked_curves(
+            self.response, variable, ZEROS, scores, component.weights, basis
+        )
+        return remedies.new_terms(self.response, curves)

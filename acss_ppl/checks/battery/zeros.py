@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.checks import remedies
 from acss_ppl.checks.battery.calibration import calibration_curve
 from acss_ppl.checks.canvas import Panel
 from acss_ppl.checks.check import SHAPE, Check
@@ -15,6 +16,7 @@ from acss_ppl.checks.panels import rootogram
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import typical, wider_family
+from acss_ppl.model.design.expansion import Expansion
 
 _FEWEST_INFLATED = 3
 """One or two zeros too many are extreme rows, which any wider family explains as well."""
@@ -54,14 +56,14 @@ class Zeros(Check):
     share = 1.5
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
-        can_be_zero = subject.is_discrete or subject.family.zero_chances is not None
-        return can_be_zero and subject.family.kind not in ("ordinal", "categorical")
+    def applies(cls, response: CheckedResponse) -> bool:
+        can_be_zero = response.is_discrete or response.family.zero_chances is not None
+        return can_be_zero and response.family.kind not in ("ordinal", "categorical")
 
-    def measure(self, evidence: ResponseResiduals) -> Array:
+    def measure(self, residuals: ResponseResiduals) -> Array:
         """The count, and how far it exceeds what the data set's own fit expects."""
-        count = np.count_nonzero(evidence.x == 0, axis=1).astype(float)
-        expected = evidence.stack.zeros.get(self.subject.name, 0 * count)
+        count = np.count_nonzero(residuals.x == 0, axis=1).astype(float)
+        expected = residuals.arrays.zeros.get(self.response.name, 0 * count)
         return np.column_stack([count, count - expected.reshape(count.size, -1).sum(axis=1)])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
@@ -74,10 +76,10 @@ class Zeros(Check):
     def observed(self, measures: Array) -> float:
         return float(measures[0, 0])
 
-    def _are_of_a_wider_family(self, evidence: ResponseResiduals) -> bool:
+    def _are_of_a_wider_family(self, residuals: ResponseResiduals) -> bool:
         """Return whether the data's excess zeros are the tail of a larger variance, not inflation."""
-        family = self.subject.family
-        zeros = self.shown(evidence)
+        family = self.response.family
+        zeros = self.shown(residuals)
         excess = zeros[0] - typical(zeros)
         if excess <= 0 or family.kind not in ("count", "trials"):
             return False
@@ -85,33 +87,33 @@ class Zeros(Check):
             return True
         if not family.has_fixed_variance:
             return False
-        variances = evidence.scale[0] ** 2
-        lead = _lead_of_overdispersion(evidence.x[0], evidence.fitted[0], variances, family.kind)
+        variances = residuals.scale[0] ** 2
+        lead = _lead_of_overdispersion(residuals.x[0], residuals.fitted[0], variances, family.kind)
         return lead > _CLEAR_LEAD
 
-    def can_be_a_cause(self, evidence: ResponseResiduals) -> bool:
-        return not self._are_of_a_wider_family(evidence)
+    def can_be_a_cause(self, residuals: ResponseResiduals) -> bool:
+        return not self._are_of_a_wider_family(residuals)
 
-    def mended(self, evidence: ResponseResiduals) -> ResponseResiduals:
-        counted = evidence.x != 0
+    def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        counted = residuals.x != 0
 
         def among_the_rest(values: Array) -> Array:
             mean = np.sum(values * counted, axis=1) / np.maximum(counted.sum(axis=1), 1)
             return (values - mean[:, None]) * counted
 
-        return evidence.after(among_the_rest)
+        return residuals.after(among_the_rest)
 
     @property
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance")
 
-    def size(self, evidence: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        counts = self.shown(evidence)
+    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        counts = self.shown(residuals)
         zeros = "1 zero" if round(counts[0]) == 1 else f"{counts[0]:.0f} zeros"
         return f"{zeros} where {max(float(typical(counts)), 0):.0f} are expected"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        family = self.subject.family
+        family = self.response.family
         if not is_high:
             return (
                 "There are too few zeros. If a zero could not have been recorded, the data are "
@@ -130,9 +132,21 @@ class Zeros(Check):
 
     @property
     def panel(self) -> Panel | None:
-        if self.subject.category_channels[0].categories is not None:
+        if self.response.category_components[0].categories is not None:
             return calibration_curve
-        return rootogram if self.subject.is_discrete else None
+        return rootogram if self.response.is_discrete else None
+
+    def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        response = self.response
+        family = response.family
+        if not is_high:
+            return remedies.new_families(response, "Truncated", "Hurdle")
+        if "inflated" in family.traits or "censored" in family.traits:
+            return []
+        inflated = remedies.new_families(response, "ZeroInflated", "Hurdle")
+        if self._are_of_a_wider_family(judged_on):
+            return remedies.overdispersed(response) + inflated
+        return inflated + remedies.overdispersed(response)
 
 
 class FewZeros(Zeros):
@@ -143,7 +157,7 @@ class FewZeros(Zeros):
     share = 0.3
 
     @classmethod
-    def applies(cls, subject: CheckedResponse) -> bool:
+    def applies(cls, response: CheckedResponse) -> bool:
         return (
-            subject.family.kind in ("count", "trials") and "survival" not in subject.family.traits
+            response.family.kind in ("count", "trials") and "survival" not in response.family.traits
         )

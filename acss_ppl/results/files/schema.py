@@ -253,17 +253,17 @@ def read_fit(saved: Document, layout: Layout, observed: Array) -> Context:
     )
 
 
-def write_residuals(stack: ResidualArrays) -> Document:
+def write_residuals(arrays: ResidualArrays) -> Document:
     return {
-        "data_sets": stack.x,
-        "lower_scores": stack.low,
-        "upper_scores": stack.high,
-        "fitted_means": stack.location,
-        "fitted_scales": stack.scale,
-        "parameter_summaries": stack.summary,
-        "expected_zeros": stack.zeros,
-        "category_probabilities": stack.probabilities,
-        "latent_residuals": stack.levels,
+        "data_sets": arrays.x,
+        "lower_scores": arrays.low,
+        "upper_scores": arrays.high,
+        "fitted_means": arrays.location,
+        "fitted_scales": arrays.scale,
+        "parameter_summaries": arrays.summary,
+        "expected_zeros": arrays.zeros,
+        "category_probabilities": arrays.probabilities,
+        "latent_residuals": arrays.levels,
     }
 
 
@@ -286,21 +286,21 @@ def _write_all_residuals(pieces: Sequence[Piece]) -> Document:
         return write_residuals(joined([piece() for piece in pieces]))
 
 
-def write_reference_set(ensemble: ReferenceSet, data_sets: Array) -> Document:
+def write_reference_set(reference_set: ReferenceSet, data_sets: Array) -> Document:
     """Describe the fit and the residuals. If they are of `data_sets`, those are not saved twice."""
     residuals = plain_residuals = None
-    if ensemble.pieces:
-        residuals = _write_all_residuals(ensemble.pieces)
+    if reference_set.pieces:
+        residuals = _write_all_residuals(reference_set.pieces)
         if np.array_equal(residuals["data_sets"], data_sets):
             residuals["data_sets"] = None
-        if ensemble.plain is not None:
-            plain_residuals = _write_all_residuals(ensemble.plain())
+        if reference_set.plain is not None:
+            plain_residuals = _write_all_residuals(reference_set.plain())
     return {
-        "fit": write_fit(ensemble.context()),
+        "fit": write_fit(reference_set.context()),
         "residuals": residuals,
         "residuals_of_plain_draws": plain_residuals,
-        "has_data": ensemble.has_data,
-        "is_simulated": ensemble.is_plain,
+        "has_data": reference_set.has_data,
+        "is_simulated": reference_set.is_plain,
     }
 
 
@@ -323,7 +323,9 @@ def read_reference_set(saved: Document, layout: Layout, data_sets: Array) -> Ref
 
 
 def _without_residuals(record: CopySample) -> CopySample:
-    return replace(record, ensemble=replace(record.ensemble, pieces=[]), level_copies=lambda: None)
+    return replace(
+        record, reference_set=replace(record.reference_set, pieces=[]), level_copies=lambda: None
+    )
 
 
 def write_copies(record: CopySample) -> Document:
@@ -348,7 +350,7 @@ def write_copies(record: CopySample) -> Document:
         "warnings": list(record.warnings),
         "diagnostic_chains": record.chains(),
         "columns": write_columns(record.columns),
-        "reference_set": write_reference_set(record.ensemble, data_sets),
+        "reference_set": write_reference_set(record.reference_set, data_sets),
         "latent_reference_set": None if latent is None else write_reference_set(latent, data_sets),
         "copies_for_functions": optional(write_copies, for_functions),
     }
@@ -374,7 +376,7 @@ def read_copies(saved: Document) -> CopySample:
         settings=saved["settings"],
         details=saved["details"],
         warnings=tuple(saved["warnings"]),
-        ensemble=read_reference_set(saved["reference_set"], layout, data_sets),
+        reference_set=read_reference_set(saved["reference_set"], layout, data_sets),
         chains=lambda: saved["diagnostic_chains"],
         columns=read_columns(saved["columns"]),
         level_copies=lambda: latent,
@@ -385,23 +387,23 @@ def read_copies(saved: Document) -> CopySample:
 # What a report found
 
 
-def write_response(subject: CheckedResponse) -> Document:
-    labels = [subject.label_of(entry) for entry in range(subject.size)]
+def write_response(response: CheckedResponse) -> Document:
+    labels = [response.label_of(entry) for entry in range(response.size)]
     are_positions = all(label == str(entry) for entry, label in enumerate(labels))
     return {
-        "name": subject.name,
-        "family": write_family(subject.family),
-        "entries": [subject.span.start, subject.span.stop],
-        "fitted": subject.fitted,
-        "scale": subject.scale,
-        "fit_varies": subject.fit_varies,
-        "design": write_design(subject.design),
+        "name": response.name,
+        "family": write_family(response.family),
+        "entries": [response.span.start, response.span.stop],
+        "fitted": response.fitted,
+        "scale": response.scale,
+        "fit_varies": response.fit_varies,
+        "design": write_design(response.design),
         "labels": None if are_positions else labels,
-        "unit": subject.unit,
-        "series_of_entry": subject.series,
-        "entries_of_columns": subject.columns,
-        "is_multivariate": subject.is_multivariate,
-        "has_fitted_effects": subject.has_fitted_effects,
+        "unit": response.unit,
+        "series_of_entry": response.series,
+        "entries_of_columns": response.columns,
+        "is_multivariate": response.is_multivariate,
+        "has_fitted_effects": response.has_fitted_effects,
     }
 
 
@@ -451,7 +453,7 @@ def write_row(row: Row, responses: list[CheckedResponse]) -> Document:
         "observed": row.observed,
         "ranking": write_ranking(row.ranking),
         "statistic": None if row.check is None else row.check.name,
-        "response": None if row.check is None else responses.index(row.check.subject),
+        "response": None if row.check is None else responses.index(row.check.response),
         "posterior_predictive_pvalue": row.predictive_pvalue,
     }
 
@@ -474,18 +476,18 @@ def write_findings(findings: Findings) -> Document:
     the latent variables. The other entries refer to places in that list.
     """
     latent = list(findings.levels.values())
-    variables = list(findings.subjects.values())
-    responses = list(dict.fromkeys([*variables, findings.whole, *(e.subject for e in latent)]))
+    variables = list(findings.responses.values())
+    responses = list(dict.fromkeys([*variables, findings.whole, *(e.response for e in latent)]))
     return {
-        "responses": [write_response(subject) for subject in responses],
-        "variables": [responses.index(subject) for subject in variables],
+        "responses": [write_response(response) for response in responses],
+        "variables": [responses.index(response) for response in variables],
         "all_variables": responses.index(findings.whole),
         "latent_variables": [
             {
-                "response": responses.index(evidence.subject),
-                "residuals": write_residuals(evidence.stack),
+                "response": responses.index(level.response),
+                "residuals": write_residuals(level.arrays),
             }
-            for evidence in latent
+            for level in latent
         ],
         "rows": [write_row(row, responses) for row in findings.rows],
         "residuals": write_residuals(findings.kept()),
@@ -505,10 +507,10 @@ def read_findings(saved: Document, sizes: dict[str, str]) -> Findings:
     residuals = read_residuals(saved["residuals"])
     return Findings(
         rows=[read_row(row, responses) for row in saved["rows"]],
-        subjects={subject.name: subject for subject in variables},
+        responses={response.name: response for response in variables},
         whole=responses[saved["all_variables"]],
         kept=lambda: residuals,
-        levels={evidence.subject.name: evidence for evidence in latent},
+        levels={level.response.name: level for level in latent},
         weights=saved["weights"],
         is_battery=saved["is_battery"],
         saved_sizes=sizes,

@@ -30,12 +30,14 @@ def panels_of(
     grouping_of: Callable[[CheckedResponse], Grouping],
 ) -> Any:
     """Of the `row`; or with none, the `panel` of the data."""
-    subject = findings.whole if row is None or row.check is None else row.check.subject
-    if row is not None and (not (row.check and row.check.panel) or subject.family.kind == "latent"):
+    response = findings.whole if row is None or row.check is None else row.check.response
+    if row is not None and (
+        not (row.check and row.check.panel) or response.family.kind == "latent"
+    ):
         raise ValueError(
             f"{row.label!r} has no panel of the data's rows, so it cannot be drawn by group."
         )
-    grouping, evidence = grouping_of(subject), findings.evidence[subject]
+    grouping, residuals = grouping_of(response), findings.residuals[response]
     codes = [code for code in np.unique(grouping.codes) if code >= 0]
     if len(codes) > _MOST_PANELS:
         raise ValueError(
@@ -45,20 +47,20 @@ def panels_of(
     check = None if row is None else row.check
     along: tuple[str, ...] = ()
     if row and isinstance(check, Projection):
-        along = check.places[check.worst(findings.judged_on(row))].names
+        along = check.tested_terms[check.worst(findings.judged_on(row))].names
     width = min(len(codes), _MOST_A_ROW)
     axes = basics.new_axes(-(-len(codes) // width), width, _WIDTH)
     for code, ax in zip(codes, axes.flat, strict=False):
         entries = np.flatnonzero(grouping.codes == code)
-        part = _of_entries(evidence, entries)
-        own = check and _again(check, part.subject)
-        if part.subject.size < _FEWEST_ROWS or (check and not own):
+        part = _of_entries(residuals, entries)
+        own = check and _again(check, part.response)
+        if part.response.size < _FEWEST_ROWS or (check and not own):
             ax.text(0.5, 0.5, "nothing to show for these rows", ha="center", transform=ax.transAxes)
             ax.legend([], [])
         else:
             drawn = own.panel if own else panel
             assert drawn is not None
-            drawn(Canvas(ax, part, weights_of_copies(findings, evidence), part, along, entries))
+            drawn(Canvas(ax, part, weights_of_copies(findings, residuals), part, along, entries))
         ax.set_title(plot_label(f"{grouping.name}: {grouping.labels[code]}"), fontsize="medium")
     low, high = np.array([ax.get_ylim() for ax in axes.flat[: len(codes)]]).T
     for ax in axes.flat:
@@ -66,45 +68,47 @@ def panels_of(
     return with_one_legend(axes, len(codes))
 
 
-def _again(check: Check, subject: CheckedResponse) -> Check | None:
+def _again(check: Check, response: CheckedResponse) -> Check | None:
     try:
-        found = type(check)(subject)
+        found = type(check)(response)
     except ValueError:  # The group lacks what the statistic needs, such as several places.
         return None
     return None if found.is_empty else found
 
 
-def _of_entries(evidence: ResponseResiduals, entries: Array) -> ResponseResiduals:
-    subject, stack = evidence.subject, evidence.stack
+def _of_entries(residuals: ResponseResiduals, entries: Array) -> ResponseResiduals:
+    response, arrays = residuals.response, residuals.arrays
 
     def taken(values: Array | None) -> Any:
         return None if values is None else values[entries]
 
-    def of_stack(values: Array | None) -> Any:
-        return None if values is None else values[:, subject.span][:, entries]
+    def of_data_sets(values: Array | None) -> Any:
+        return None if values is None else values[:, response.span][:, entries]
 
-    shares = subject.family.probabilities
-    rows = entries if shares is None else np.unique(entries // (subject.size // len(shares)))
-    place = np.full(subject.size, -1)
+    shares = response.family.probabilities
+    rows = entries if shares is None else np.unique(entries // (response.size // len(shares)))
+    place = np.full(response.size, -1)
     place[entries] = np.arange(entries.size)
-    columns = {name: place[own][place[own] >= 0] for name, own in subject.columns.items()}
+    columns = {name: place[own][place[own] >= 0] for name, own in response.columns.items()}
     part = replace(
-        subject,
+        response,
         family=replace(
-            subject.family,
+            response.family,
             probabilities=None if shares is None else shares[rows],
-            zero_chances=taken(subject.family.zero_chances),
+            zero_chances=taken(response.family.zero_chances),
             covariance=None,
         ),
         span=slice(None),
         # Within a group no covariate's line has been fitted.
-        design=replace(subject.design.subset(entries), terms=()),
-        label_of=lambda entry: subject.label_of(entries[entry]),
+        design=replace(response.design.subset(entries), terms=()),
+        label_of=lambda entry: response.label_of(entries[entry]),
         columns=columns if len({own.size for own in columns.values()}) == 1 else {},
-        **{name: taken(getattr(subject, name)) for name in ("fitted", "scale", "series")},
+        **{name: taken(getattr(response, name)) for name in ("fitted", "scale", "series")},
     )
-    arrays = (of_stack(getattr(stack, name)) for name in ("x", "low", "high", "location", "scale"))
-    own = {k: v[:, rows] for k, v in stack.probabilities.items() if k == subject.name}
+    parts = (
+        of_data_sets(getattr(arrays, name)) for name in ("x", "low", "high", "location", "scale")
+    )
+    own = {k: v[:, rows] for k, v in arrays.probabilities.items() if k == response.name}
     return ResponseResiduals(
-        part, replace(ResidualArrays(*arrays), summary=stack.summary, probabilities=own)
+        part, replace(ResidualArrays(*parts), summary=arrays.summary, probabilities=own)
     )

@@ -20,18 +20,18 @@ from acss_ppl.model.reading.layout import Layout
 
 
 def panel_along(
-    column: Any, subject: CheckedResponse, layout: Layout, frame: pd.DataFrame | None, scale: str
+    column: Any, response: CheckedResponse, layout: Layout, frame: pd.DataFrame | None, scale: str
 ) -> Panel:
     """Numbers get a curve, and labels a point for each group."""
-    found = _looked_up(column, subject, layout, frame, "column")
+    found = _looked_up(column, response, layout, frame, "column")
 
     def draw(canvas: Canvas) -> None:
         entries = ALL if canvas.entries is None else canvas.entries
-        evidence, channel = canvas.evidence, canvas.subject.channels[0]
+        residuals, component = canvas.residuals, canvas.response.components[0]
         if isinstance(found, Grouping):
-            what = subject.name or "value"
+            what = response.name or "value"
             values, what = (
-                (evidence.x, what) if scale == "data" else (evidence.signals[0], "residual")
+                (residuals.x, what) if scale == "data" else (residuals.signals[0], "residual")
             )
             grouping = replace(found, codes=found.codes[entries])
             title = f"{'Data' if scale == 'data' else 'Residuals'} by {found.name}"
@@ -39,7 +39,7 @@ def panel_along(
         elif scale == "data":
             on_the_datas_scale(canvas, found[0], found[1][entries])
         else:
-            view = view_of(canvas, found[0], found[1][entries], channel)
+            view = view_of(canvas, found[0], found[1][entries], component)
             title = plot_label(f"Residuals along {found[0]}")
             draw_along(canvas, [view], 0, "residual, and its local mean", title)
 
@@ -47,33 +47,33 @@ def panel_along(
 
 
 def grouping_by(
-    by: Any, layout: Layout, frame: pd.DataFrame | None, subject: CheckedResponse
+    by: Any, layout: Layout, frame: pd.DataFrame | None, response: CheckedResponse
 ) -> Grouping:
-    found = _looked_up(by, subject, layout, frame, "by")
+    found = _looked_up(by, response, layout, frame, "by")
     if isinstance(found, Grouping):
         return found
     values, codes = np.unique(found[1], return_inverse=True)
     return Grouping(found[0], codes, tuple(f"{value:.6g}" for value in values))
 
 
-def names_in(subject: CheckedResponse, frame: pd.DataFrame | None) -> list[str]:
-    own = [*subject.predictors(), *subject.design.by_name]
+def names_in(response: CheckedResponse, frame: pd.DataFrame | None) -> list[str]:
+    own = [*response.predictors(), *response.design.by_name]
     return list(dict.fromkeys([*own, *([] if frame is None else frame.columns)]))
 
 
 def _looked_up(
-    given: Any, subject: CheckedResponse, layout: Layout, frame: pd.DataFrame | None, argument: str
+    given: Any, response: CheckedResponse, layout: Layout, frame: pd.DataFrame | None, argument: str
 ) -> Grouping | tuple[str, Array]:
     if isinstance(given, str) and (frame is None or given not in frame):
         for grouping in (
-            each for each in (*subject.groupings, *subject.factors) if each.name == given
+            each for each in (*response.groupings, *response.factors) if each.name == given
         ):
             return grouping
-        numbers = {c.name: c.values for c in subject.design.covariates if not c.is_attribute}
-        for factor in (c for c in subject.design.covariates if c.is_factor and c.name == given):
+        numbers = {c.name: c.values for c in response.design.covariates if not c.is_attribute}
+        for factor in (c for c in response.design.covariates if c.is_factor and c.name == given):
             return factor.as_grouping()
-        if given not in (columns := numbers | subject.predictors()):
-            known = names_in(subject, frame)
+        if given not in (columns := numbers | response.predictors()):
+            known = names_in(response, frame)
             raise ValueError(
                 f"{argument}={given!r} names none of {known}. Pass a value for each row instead."
             )
@@ -85,11 +85,11 @@ def _looked_up(
         )
     except ValueError as error:
         raise ValueError(str(error).replace("groups", argument, 1)) from error
-    found = replace(found, codes=found.codes[subject.span])
-    if isinstance(given, str) and any(each.name == given for each in subject.groupings):
+    found = replace(found, codes=found.codes[response.span])
+    if isinstance(given, str) and any(each.name == given for each in response.groupings):
         return found
     if column.is_categorical or argument == "by":
         return found
     (covariate,) = read_given(Given(covariates=column), layout, frame, (), None).design.covariates
     name = "the column" if column.name == "groups" else str(column.name)
-    return name, covariate.values[subject.span]
+    return name, covariate.values[response.span]

@@ -33,13 +33,13 @@ def of_all(findings: Findings) -> Any:
     drawn: list[Callable[[Any], None]] = [
         partial(draw, findings, rows) for rows in flagged.values()
     ]
-    for subject in [
-        *findings.subjects.values(),
-        *(each.subject for each in findings.levels.values()),
+    for response in [
+        *findings.responses.values(),
+        *(each.response for each in findings.levels.values()),
     ]:
-        for panel in _overview_of(subject, next(iter(findings.flags), None), findings):
-            if (subject, panel) not in flagged:
-                drawn.append(partial(_draw_overview, findings, panel, subject))
+        for panel in _overview_of(response, next(iter(findings.flags), None), findings):
+            if (response, panel) not in flagged:
+                drawn.append(partial(_draw_overview, findings, panel, response))
     axes = basics.new_axes(-(-len(drawn) // 2), 2, _WIDTH)
     for each, ax in zip(drawn, axes.flat, strict=False):
         each(ax)
@@ -51,25 +51,25 @@ def by_view(findings: Findings) -> dict[object, list[Row]]:
     found: dict[object, list[Row]] = {}
     for row in (row for row in findings.flags if findings.is_printed(row.label)):
         view = row.check and row.check.panel and row.check.view(findings.judged_on(row))
-        found.setdefault((row.check.subject, view) if row.check and view else row, []).append(row)
+        found.setdefault((row.check.response, view) if row.check and view else row, []).append(row)
     return found
 
 
-def _overview_of(subject: CheckedResponse, first: Row | None, findings: Findings) -> list[Panel]:
-    kind = subject.family.kind
+def _overview_of(response: CheckedResponse, first: Row | None, findings: Findings) -> list[Panel]:
+    kind = response.family.kind
     if kind == "latent":
         return [quantiles]
     # Counts of very different sizes make a comb of a rootogram.
     has_bars = (
-        subject.is_discrete and np.ptp(subject.fitted) <= subject.size and kind != "multinomial"
+        response.is_discrete and np.ptp(response.fitted) <= response.size and kind != "multinomial"
     )
     shape = rootogram if has_bars else quantiles
-    if subject.category_channels[0].categories is not None:
+    if response.category_components[0].categories is not None:
         shape = calibration_curve
-    elif "survival" in subject.family.traits:
+    elif "survival" in response.family.traits:
         return [kaplan_meier, along_the_fit]
-    columns = {k: v for k, v in subject.predictors().items() if k != FITTED}
-    if not columns or kind in ("categorical", "multinomial") or subject.is_multivariate:
+    columns = {k: v for k, v in response.predictors().items() if k != FITTED}
+    if not columns or kind in ("categorical", "multinomial") or response.is_multivariate:
         return [shape, along_the_fit]
     flagged = "" if first is None else findings.where(first)
     name = (
@@ -122,9 +122,9 @@ def of_failure() -> Any:
     return axes
 
 
-def weights_of_copies(findings: Findings, evidence: ResponseResiduals) -> Any:
-    count = len(evidence.x)
-    is_a_level = evidence.subject.family.kind == "latent"
+def weights_of_copies(findings: Findings, residuals: ResponseResiduals) -> Any:
+    count = len(residuals.x)
+    is_a_level = residuals.response.family.kind == "latent"
     return np.ones(count) if is_a_level else np.maximum(findings.weights[:count], 1e-300)
 
 
@@ -135,8 +135,10 @@ def draw(findings: Findings, rows: list[Row], ax: Any) -> None:
         ax.set(xlabel=plot_label(row.label))
         ax.legend(frameon=False)
     else:
-        evidence = findings.evidence[row.check.subject]
-        panel(Canvas(ax, evidence, weights_of_copies(findings, evidence), findings.judged_on(row)))
+        residuals = findings.residuals[row.check.response]
+        panel(
+            Canvas(ax, residuals, weights_of_copies(findings, residuals), findings.judged_on(row))
+        )
     title = ", ".join(f"{each.label} (p = {each.ranking.pvalue:.2g})" for each in rows)
     cause, *others = {findings.flags.get(each) for each in rows}
     if cause is not None and not others:
@@ -145,8 +147,8 @@ def draw(findings: Findings, rows: list[Row], ax: Any) -> None:
     ax.set_title(plot_label("\n".join(lines)), fontsize="medium")
 
 
-def _draw_overview(findings: Findings, panel: Any, subject: Any, ax: Any) -> None:
-    evidence = findings.evidence[subject]
-    panel(Canvas(ax, evidence, weights_of_copies(findings, evidence), evidence))
-    whose = f"{plot_label(subject.name)}: " if subject.name else ""
+def _draw_overview(findings: Findings, panel: Any, response: Any, ax: Any) -> None:
+    residuals = findings.residuals[response]
+    panel(Canvas(ax, residuals, weights_of_copies(findings, residuals), residuals))
+    whose = f"{plot_label(response.name)}: " if response.name else ""
     ax.set_title(whose + ax.get_title(), fontsize="medium")

@@ -10,9 +10,12 @@ from acss_ppl.results.files import documents, schema
 
 NOT_SAVED = {
     # They need the model, or its data frame.
+    "CheckedResponse": {"use"},
     "Context": {"frame", "complete_labels", "columns"},
     "CopySample": {"doubts", "progressbar"},
-    "OnDemand": {"frame"},
+    "Findings": {"model"},
+    "OnDemand": {"frame", "expansions"},
+    "Recheck": {"expansions"},
     "PriorConflict": {"flattening"},
     "ReferenceSet": {"refitted", "at_the_fit", "own_fit"},
 }
