@@ -12,14 +12,17 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import ImputationWarning
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.op import RandomVariable
 
 from acss_ppl.base.compat import default_transform
 from acss_ppl.base.errors import listed, quietly
 from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.engine.graphs.derivatives import Graph
-from acss_ppl.engine.graphs.graphs import evaluate
+from acss_ppl.engine.graphs.graphs import shape_of
 from acss_ppl.expansion.coefficients import Coefficients, coefficients_of
 from acss_ppl.expansion.containers import Containers, can_change
 from acss_ppl.expansion.copying import ModelCopy
@@ -31,8 +34,9 @@ from acss_ppl.model.design.columns import codes_of
 from acss_ppl.model.design.expressions import levels_dim
 from acss_ppl.model.design.terms import AUTOREGRESSION, Term
 from acss_ppl.model.design.variables import are_one_grouping
-from acss_ppl.model.families import MEAN
+from acss_ppl.model.families import MEAN, UNKNOWN_FAMILY, family_of
 from acss_ppl.model.reading.source import ExpandedModel, Source
+from acss_ppl.model.residuals.moments import without_limits
 from acss_ppl.model.structure.levels import level_name
 
 _BAMBI_ROWS = "__obs__"
@@ -45,7 +49,7 @@ def with_priors(source: Source, priors: Mapping[str, Any]) -> ExpandedModel:
     copy = ModelCopy(source.model)
     _replace_priors(copy, priors)
     _require_known(priors, copy.finish())
-    return _finished(copy.model, source, None)
+    return _finished(copy.model, source, None, {})
 
 
 def build(
@@ -57,11 +61,14 @@ def build(
         return builder.model(), builder.containers.guessed
 
 
-def _finished(model: ExpandedModel, source: Source, view: Any) -> ExpandedModel:
+def _finished(model: ExpandedModel, source: Source, view: Any, names: Mapping[str, str]) -> ExpandedModel:
+    has_bambis_constants = _BAMBI_ROWS in model.coords
     model.inherited = {
+        "formula_columns": source.formula_columns if has_bambis_constants else None,
         "frame": source.frame,
         "centred_intercepts": source.centred_intercepts,
         "counts": source.counts,
+        "variable_names": source.variable_names | dict(names),
         "view": view or source.view,
     }
     return model
@@ -90,7 +97,7 @@ def _sized(prior: Any, name: str, shape: Any) -> Graph:
 
 def _replace_priors(copy: ModelCopy, priors: Mapping[str, Any]) -> None:
     def declare(old: Graph) -> Graph:
-        shape = tuple(map(int, evaluate([old.shape])[0]))
+        shape = shape_of(old)
         transform = copy.old.rvs_to_transforms.get(old)
         options: dict[str, Any] = {}
         if transform is not None and type(transform) is not type(default_transform(old)):
@@ -145,16 +152,28 @@ class _Builder:
             for deterministic, role in shown.items():
                 self._declare_again(deterministic, role)
         _require_known(self._priors, copy.model)
-        return _finished(copy.model, self._source, response.hierarchy.likelihood.layout.view)
+        view = response.hierarchy.likelihood.layout.view
+        return _finished(copy.model, self._source, view, self.containers.names)
 
     def _deterministics_of_parameters(self) -> dict[Graph, str]:
-        """Return the user's Deterministics that are one of the response's parameters, with its role."""
-        parent = self._response.distribution
-        roles = {bare(graph): role for role, graph in parent.parameters.items()}
-        if parent.family is ORDINAL:
-            roles = {bare(self._response.rv.owner.inputs[-1]): "shares"}
-        deterministics = (d for d in self._copy.old.deterministics if bare(d) is not d)
-        return {d: roles[bare(d)] for d in deterministics if bare(d) in roles and d.type.ndim}
+        """Return the user's Deterministics that equal a parameter of the response, or its mean."""
+        response = self._response
+        hierarchy = response.hierarchy
+        deterministics = [d for d in self._copy.old.deterministics if d.type.ndim and bare(d) is not d]
+        if not deterministics or response.y is None:
+            return {}
+        above = set(ancestors([response.rv]))
+        deterministics = [d for d in deterministics if bare(d) in above]
+        shown = _shown_parameters(response.distribution)
+        tape = hierarchy.of_theta([*deterministics, *shown.values()])
+        values = tape(theta=hierarchy.likelihood.loss().generic_points[0])
+        of_roles = dict(zip(shown, values[len(deterministics) :], strict=True))
+        return {
+            deterministic: role
+            for deterministic, own in zip(deterministics, values, strict=False)
+            for role, other in reversed(of_roles.items())
+            if own.shape == other.shape and np.allclose(own, other, 1e-9, 0, equal_nan=True)
+        }
 
     def _declare_again(self, old: Graph, role: str) -> None:
         """Declare a Deterministic such as `mu` so that it has the new terms, as the user would expect."""
@@ -172,10 +191,9 @@ class _Builder:
             key = coefficients.predictor
             addition = self._addition(coefficients)
             predictors[key] = predictors[key] + addition if key in predictors else addition
-        self._own_parameters = specification.own_parameters(predictors)
+        in_the_own_family = replace(parent, parameters=specification.own_parameters(predictors))
+        self._own_parameters = _shown_parameters(in_the_own_family)
         distribution = specification.distribution(predictors, parent.fixed)
-        if parent.family is ORDINAL:
-            self._own_parameters["shares"] = distribution.category_shares
         for term in (term for term in self._terms if term.function == AUTOREGRESSION):
             distribution = with_series(distribution, term, response, self.containers)
         name = response.name if response.y is not None else response.rv.name
@@ -224,29 +242,26 @@ class _Builder:
         response = self._response
         if response.block.missing:
             return response.declared_shape
-        rv = response.rv
-        while isinstance(rv.owner.op, CensoredRV) or distribution.zeros:
-            inner = rv.owner.inputs[0 if isinstance(rv.owner.op, CensoredRV) else -1]
-            if inner.owner is None or not hasattr(inner.owner.op, "ndim_supp"):
-                break
-            rv = inner
-        size = rv.owner.op.size_param(rv.owner)
+        size = _size_of(response.rv)
+        shape = response.block.shape
         if size is not None and can_change(size) and not self._frees_the_rows:
-            n_batch_axes = len(response.block.shape) - response.has_vector_rows
-            batch = tuple(self._copy(size)[k] for k in range(n_batch_axes))
-            return batch + response.block.shape[n_batch_axes:]
-        implied = tuple(evaluate([distribution.dist().shape])[0])
-        return None if implied == response.block.shape else response.block.shape
+            n_batch_axes = len(shape) - response.has_vector_rows
+            return tuple(self._copy(size)[k] for k in range(n_batch_axes)) + shape[n_batch_axes:]
+        implied = distribution.dist().type.shape
+        is_implied = len(implied) == len(shape) and all(
+            own == length or (own is None and length > 1) for own, length in zip(implied, shape, strict=True)
+        )
+        return None if is_implied else shape
 
     # The new parameters
 
-    def _declare(self, name: str, default: Graph, dims: Any = None) -> Graph:
+    def _declare(self, name: str, default: Graph, dim: str | None = None) -> Graph:
         """Declare a new parameter, with the user's prior for it if they gave one."""
         if name in self._priors:
             default = _sized(
-                self._priors[name], name, tuple(map(int, evaluate([default.shape])[0]))
+                self._priors[name], name, shape_of(default)
             )
-        return self._copy.model.register_rv(default, name, dims=dims)
+        return self._copy.model.register_rv(default, name, dims=dim and (dim,))
 
     def _addition(self, coefficients: Coefficients) -> Graph:
         """Return what one new parameter adds to its predictor."""
@@ -290,6 +305,7 @@ class _Builder:
         variable = self._response.variables[term.group]
         labels = variable.as_grouping().labels
         dim = self._dim(term.group, labels)
+        self.containers.names[dim] = term.group
         sd = self._declare(f"{name}_sd", pm.HalfNormal.dist(coefficients.prior_sd))
         partner = self._effects_to_correlate_with(term) if term.is_correlated else None
         has_many_rows = variable.values.size >= _MIN_ROWS_FOR_CENTRING * len(labels)
@@ -342,6 +358,28 @@ class _Builder:
                 entry_of_group = np.round(grouping.means_of(codes)).astype(int)
                 return ((self._copy(rv) - mean) / sd)[entry_of_group]
         return None
+
+
+def _shown_parameters(distribution: Distribution) -> dict[str, Graph]:
+    """Return the graphs that a user may have named: the parameters, and the family's mean."""
+    if distribution.family is ORDINAL:
+        return {"shares": distribution.category_shares}
+    family = distribution.family
+    mean = family.mean(*(distribution.parameters[role] for role in family.parameters))
+    return distribution.parameters | {"the family's mean": mean}
+
+
+def _size_of(rv: Graph) -> Graph | None:
+    """Return the size that a variable was declared with. A wrapper hands it to the variable inside."""
+    op, inputs = rv.owner.op, rv.owner.inputs
+    if isinstance(op, CensoredRV):
+        return _size_of(inputs[0])
+    if isinstance(op, TruncatedRV):
+        return _size_of(without_limits(rv))
+    if family_of(op) is UNKNOWN_FAMILY and len(inputs) == 4 and not isinstance(op, RandomVariable):
+        return _size_of(inputs[-1])
+    size = op.size_param(rv.owner)
+    return size if isinstance(getattr(size, "type", None), pt.TensorType) else None
 
 
 def _prior_on_its_own_scale(link: str, mean: float, sd: float) -> Graph:

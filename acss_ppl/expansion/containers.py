@@ -53,6 +53,8 @@ class Containers(Mapping[str, Graph]):
     ----------
     guessed
         The variables whose values are not known in the rows that have no response.
+    names
+        For each new container, its variable. The two differ where a coefficient has the name already.
     """
 
     def __init__(self, response: Response, copy: ModelCopy) -> None:
@@ -61,6 +63,7 @@ class Containers(Mapping[str, Graph]):
         self._graphs: dict[str, Graph] = {}
         self._columns = [column for array in response.arrays for column in self._columns_of(array)]
         self.guessed: list[str] = []
+        self.names: dict[str, str] = {}
 
     def _columns_of(self, array: DataArray) -> Iterator[_Column]:
         alignment = array.alignment
@@ -100,6 +103,7 @@ class Containers(Mapping[str, Graph]):
         name = variable.name.replace("/", " per ")
         while name in taken or levels_dim(name) in taken:
             name += "_index" if variable.is_factor else "_data"
+        self.names[name] = variable.name
         if variable.is_factor:
             model.add_coord(levels_dim(name), variable.labels)
         container = pm.Data(name, compact.astype(int if variable.is_factor else float), model=model)

@@ -74,7 +74,8 @@ def expand(
     Returns
     -------
     pymc.Model
-        A variable that had no container gets one under its own name. A factor's holds codes from 0.
+        A variable `x` that had no container gets one, called `x`, or `x_data` if that name is taken.
+        A factor's holds codes from 0, and is called `x_index` in that case.
 
     Raises
     ------

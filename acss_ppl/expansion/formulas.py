@@ -141,10 +141,8 @@ class _Parser:
     def _call(self, node: ast.Call) -> list[Product]:
         function = ast.unparse(node.func).removeprefix("np.")
         keywords = {keyword.arg: keyword.value for keyword in node.keywords}
-        arguments = [
-            *node.args,
-            *(keywords.pop(k) for k in ("df", "degree", "period", "harmonics") if k in keywords),
-        ]
+        named = [name for name in ("df", "degree", "period", "harmonics") if name in keywords]
+        arguments = [*node.args, *(keywords.pop(name) for name in named)]
         if keywords:
             raise self._error(node, f"has no argument {next(iter(keywords))!r}")
 

@@ -7,14 +7,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import pytensor.tensor as pt
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.designs import combined_design
 from acss_ppl.checks.given import GivenVariables
 from acss_ppl.checks.latent import level_design
 from acss_ppl.engine.graphs.derivatives import Graph
-from acss_ppl.engine.graphs.graphs import evaluate
+from acss_ppl.engine.graphs.graphs import shape_of
 from acss_ppl.expansion.distribution import CORRELATION, ORDINAL, Distribution, read_distribution
 from acss_ppl.expansion.links import LINKS, OF_AMOUNTS, OF_CHANCES, link_in_use
 from acss_ppl.model.design.design import Design
@@ -63,7 +62,7 @@ class Response:
         if not self.block.missing:
             return self.block.shape
         model = self.hierarchy.likelihood.source.model
-        return tuple(map(int, evaluate([model[self.name].shape])[0]))
+        return shape_of(model[self.name])
 
     @property
     def linked_role(self) -> str:
@@ -117,7 +116,7 @@ class Response:
         if family.kind in ("multinomial", "simplex", "joint"):
             return self.block.shape[-1]
         vector = self.distribution.parameters[self.linked_role]
-        return int(evaluate([pt.shape(vector)[-1]])[0])
+        return shape_of(vector)[-1]
 
     @property
     def has_vector_rows(self) -> bool:

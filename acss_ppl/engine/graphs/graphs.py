@@ -9,6 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -53,6 +54,14 @@ def array_of(variable: Graph) -> Array | None:
 def evaluate(graphs: Sequence[Graph]) -> list[Array]:
     """Return the values of graphs that have no inputs. Any random draw has a fixed seed."""
     return lower(graphs, {})(rng=RandomSource(np.random.default_rng(0)))
+
+
+def shape_of(graph: Graph) -> tuple[int, ...]:
+    """Return a graph's shape at the present data, without drawing from the priors that it reads."""
+    if None not in graph.type.shape:
+        return tuple(graph.type.shape)
+    inferred = rewrite_graph(graph.shape, include=("ShapeOpt", "canonicalize"), clone=True)
+    return tuple(int(length) for length in evaluate([inferred])[0])
 
 
 def read_by(graphs: Sequence[Graph], blockers: Sequence[Graph] = ()) -> list[Graph]:

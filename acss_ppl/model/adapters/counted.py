@@ -202,7 +202,7 @@ def _of_bambi(source: Source, counts: Any) -> tuple[Array, Any]:
         formula=whole_formula,
         data=expanded,
         family=old.family,  # It holds the links.
-        priors=_chosen_priors(old),
+        priors=chosen_priors(old),
         potentials=old.potentials,
         dropna=old.dropna,
         auto_scale=old.auto_scale,
@@ -219,7 +219,7 @@ def _declare_in_bambi(model_class_: Any, **arguments_: Any) -> Any:
     return model_class_(**arguments_)
 
 
-def _chosen_priors(model: Any) -> dict[str, Any]:
+def chosen_priors(model: Any) -> dict[str, Any]:
     """Return the priors that the user chose. Bambi scales its defaults again, to the expanded rows."""
 
     def is_chosen(prior: Any) -> bool:

@@ -61,6 +61,16 @@ class Alignment:
             columns.append(np.delete(column.reshape(-1, *tail), list(self.missing), axis=0))
         return columns
 
+    def put(self, array: Array, position: int, on_entries: Array) -> None:
+        """Undo `on_entries` in place, for one column. Entries with no response keep their values."""
+        tail = self.column_shape[len(self.response_shape) :]
+        whole = np.broadcast_to(self.column(array, position), self.response_shape + tail).copy()
+        flat = whole.reshape(-1, *tail)
+        flat[np.delete(np.arange(len(flat)), list(self.missing))] = on_entries
+        column = whole[tuple(slice(length) for length in self.column_shape)]
+        place = ... if self.column_axis is None else (slice(None),) * self.column_axis + (position,)
+        array[place] = column.reshape(array[place].shape)
+
     def joined(self, columns: Sequence[Graph]) -> Graph:
         """Undo `column`: return the array's graph from those of its columns."""
         inner = [length for axis, length in enumerate(self.shape) if axis != self.column_axis]

@@ -25,7 +25,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.compat import AdvancedSubtensor1
 from acss_ppl.engine.graphs.derivatives import Graph
-from acss_ppl.engine.graphs.graphs import evaluate
+from acss_ppl.engine.graphs.graphs import shape_of
 from acss_ppl.engine.tape import lower
 from acss_ppl.model.design.matching import are_b_splines
 from acss_ppl.model.families import MEAN, SCALE, family_of
@@ -77,14 +77,14 @@ class ResponseGraph:
             self.rv = self.rv.owner.inputs[0]
         self.declared_shape = None
         if block.missing:
-            self.declared_shape = tuple(map(int, evaluate([model[block.name].shape])[0]))
+            self.declared_shape = shape_of(model[block.name])
 
     @property
     def n_alternatives(self) -> int:
         """The number of categories, if the response is a choice among them; otherwise 0."""
         if family_of(self.rv.owner.op).kind != "categorical":
             return 0
-        return int(self.value_of(self.rv.owner.inputs[-1].shape)[-1])
+        return shape_of(self.rv.owner.inputs[-1])[-1]
 
     def meetings(self) -> list[Meeting]:
         """Return those on the way to the mean, in the order of the graph, and then all others."""
@@ -186,7 +186,7 @@ class ResponseGraph:
         parts = [part for part in _joined_parts(meeting.partners[0]) if part.name]
         labels = []
         for part in parts or [parameter]:
-            length = int(self.value_of(part.shape)[0]) if part.type.ndim else 0
+            length = shape_of(part)[0] if part.type.ndim else 0
             labels += [self._entry(part, k) for k in range(length)] or [part.name]
         if len(labels) == n_columns:
             return labels

@@ -242,7 +242,7 @@ class _Reader:
             name, source = self._name(node, alignment, k)
             name = name or self._description(meeting, coefficients[k], values)
             covariate = Covariate(name, column, source=source)
-            if labels := self._source.model.coords.get(levels_dim(name)):
+            if labels := self._source.model.coords.get(levels_dim(holder)):
                 covariate = Covariate(name, column.astype(int), tuple(map(str, labels)), source)
             elif meeting.is_index and parameter is not None and varies(column):
                 covariate = self._as_factor(covariate, meeting, parameter, bool(holder))
@@ -261,7 +261,7 @@ class _Reader:
         if not holder:
             return "", UNNAMED
         if alignment.column_axis is None:
-            return holder, MODEL
+            return self._source.variable_names.get(holder, holder), MODEL
         label = self._graph.label(node, alignment.column_axis, position) if node.name else None
         is_a_position = label is None or label.isdigit() or label.startswith(f"{holder}[")
         if label is None or label.isdigit():

@@ -20,7 +20,7 @@ from pytensor.graph.traversal import ancestors
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.compat import bambi_intercepts, bambi_parameters
 from acss_ppl.base.errors import ModelError
-from acss_ppl.engine.graphs.graphs import evaluate
+from acss_ppl.engine.graphs.graphs import evaluate, shape_of
 from acss_ppl.model.design.formulae import columns_of_formulas
 from acss_ppl.model.design.matching import Dictionary
 from acss_ppl.model.reading.layout import Layout
@@ -94,6 +94,8 @@ class Source:
     """If the model was declared on a table of counts: for each expanded row, the count of its own."""
     view: DataView | None = None
     """How its data were made from the user's, if it was expanded from a program that says so."""
+    variable_names: dict[str, str] = field(default_factory=dict)
+    """For the containers and dims that `expand` made, the names of their variables."""
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"bambi": None}
@@ -127,7 +129,8 @@ class Source:
         of_bambi = [
             dim.removesuffix("__factor_dim") for dim in dims if dim.endswith("__factor_dim")
         ]
-        return [*of_bambi, *dims, ""][0]
+        name = [*of_bambi, *dims, ""][0]
+        return self.variable_names.get(name, name)
 
 
 def _is_bambi(model: Any) -> bool:
@@ -183,7 +186,7 @@ def as_source(model: Any) -> Source:
 def _has_its_first_rows(model: ExpandedModel) -> bool:
     """Tell whether the frame still has a row for each observation, as it may not after `set_data`."""
     frame = model.inherited["frame"]
-    return frame is None or len(frame) == evaluate([model.observed_RVs[0].shape])[0][0]
+    return frame is None or len(frame) == shape_of(model.observed_RVs[0])[0]
 
 
 def _coding(model: pm.Model, rv: Any, frame: pd.DataFrame) -> str:

@@ -75,17 +75,23 @@ class Hierarchy:
                 codes[block.span] = own.codes
         return None if membership is None else replace(membership, codes=codes)
 
-    def reported(self, theta: Array) -> dict[str, Array]:
-        """Return each variable's value at θ as the user's own fit reports it.
+    @cached_property
+    def _natural(self) -> Tape:
+        return self.likelihood.inputs.lower(list(self._graphs.natural.values()))
+
+    def reported(self, thetas: Array) -> dict[str, Array]:
+        """Return each variable's values, at θs of shape (..., d), as the user's own fit reports them.
 
         Bambi samples an intercept at the means of the predictors, and reports it at zero.
         """
-        values = self.likelihood.natural(theta)
+        batch = thetas.shape[:-1]
+        values = dict(zip(self._graphs.natural, self._natural.batched(batch, theta=thetas), strict=True))
         for name, (terms, means) in self.likelihood.source.centred_intercepts.items():
             if values.keys() >= {name, *terms}:
-                shape = values[name].shape
-                slopes = np.concatenate([values[term].reshape(-1, *shape) for term in terms])
-                values[name] = values[name] - np.tensordot(means, slopes, 1)
+                shape = values[name].shape[len(batch) :]
+                slopes = [values[term].reshape(*batch, -1, *shape) for term in terms]
+                at_the_means = np.moveaxis(np.concatenate(slopes, len(batch)), len(batch), -1) @ means
+                values[name] = values[name] - at_the_means
         return values
 
     @cached_property

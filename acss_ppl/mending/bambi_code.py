@@ -1,0 +1,156 @@
+"""A mended Bambi model as a Bambi formula, where that has been built and found to be the same model."""
+
+from __future__ import annotations
+
+import json
+import sys
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from acss_ppl.base.compat import bambi_parameters
+from acss_ppl.base.errors import quietly
+from acss_ppl.expansion.coefficients import has_group_effects, is_in_the_model
+from acss_ppl.expansion.distribution import HURDLE, INFLATED
+from acss_ppl.mending.approximation import Expanded
+from acss_ppl.mending.code import statement
+from acss_ppl.mending.evidence import Mode, mode_of, theta_near
+from acss_ppl.model.adapters.counted import chosen_priors
+from acss_ppl.model.adapters.dispatch import WithDensity, read
+from acss_ppl.model.design.terms import (
+    IDENTITY,
+    INDICATORS,
+    LOG,
+    POWER,
+    SPLINE,
+    ZEROS,
+    Component,
+    Term,
+    quoted,
+    term_of,
+)
+from acss_ppl.model.families import MEAN
+from acss_ppl.model.reading.source import Source
+
+_MAX_GAP = 0.4
+"""Between the two models' log-likelihoods at their best fits. Only their priors may differ."""
+_MAX_GAP_OF_A_ROW = 0.2
+_PREFIXES = {INFLATED: "zero_inflated_", HURDLE: "hurdle_"}
+
+
+def bambi_code(source: Source, expanded: Expanded, mode: Mode | None) -> str | None:
+    """Return the line that declares the mended model in Bambi, or None if Bambi cannot say it."""
+    model = source.bambi
+    is_plain = model is not None and source.counts is None and not model.potentials
+    if not is_plain or mode is None or chosen_priors(model):
+        return None
+    try:
+        formulas, options = _declaration(model, expanded)
+        with quietly():
+            is_same = _is_the_same_model(model, formulas, options, mode)
+    # Bambi and formulae refuse what they cannot build in ways of their own.
+    except Exception:
+        return None
+    texts = [json.dumps(formula, ensure_ascii=False) for formula in formulas]
+    formula = texts[0] if len(texts) == 1 else f"bmb.Formula({', '.join(texts)})"
+    keywords = [f"{name}={_literal(value)}" for name, value in options.items()]
+    return statement("model = bmb.Model", [formula, "data", *keywords]) if is_same else None
+
+
+def _literal(value: Any) -> str:
+    return repr(value) if isinstance(value, bool) else json.dumps(value, ensure_ascii=False)
+
+
+def _declaration(model: Any, expanded: Expanded) -> tuple[list[str], dict[str, Any]]:
+    """Return the formulas and the keywords. Raise `NotImplementedError` where Bambi has no words."""
+    specification = expanded.specification
+    response, family = specification.response, specification.family
+    name = model.family.name
+    if specification.changes_the_family or specification.prefix:
+        zeros = specification.prefix or specification.parent.zeros
+        if not family.bambi or zeros not in ("", *_PREFIXES):
+            raise NotImplementedError
+        name = _PREFIXES.get(zeros, "") + family.bambi
+    parent = model.family.likelihood.parent
+    usual = sys.modules["bambi"].defaults.get_builtin_family(name)
+    formulas = {parent: model.formula.main}
+    formulas |= {text.partition("~")[0].strip(): text for text in model.formula.additionals}
+    for term in expanded.expansion.terms:
+        key = parent
+        if term.parameter != MEAN:
+            key = "psi" if term.parameter == ZEROS else family.parameters[term.parameter].name
+        text = _term(term, expanded)
+        formulas[key] = f"{formulas[key]} + {text}" if key in formulas else f"{key} ~ {text}"
+    options: dict[str, Any] = {} if name == "gaussian" else {"family": name}
+    link = specification.link or model.family.link[parent].name
+    if family.family_of_log and specification.changes_the_family:
+        link = {"log": "identity"}[link]
+    if link != usual.link[usual.likelihood.parent].name:
+        options["link"] = link
+    if categorical := _coded_as_numbers(model.data, response.design.by_name):
+        options["categorical"] = categorical
+    return list(formulas.values()), options | ({"dropna": True} if model.dropna else {})
+
+
+def _coded_as_numbers(frame: pd.DataFrame, names: Any) -> list[str]:
+    """Return the factors whose labels are numbers, which the user's own frame may hold as such."""
+    factors = (k for k in names if k in frame and isinstance(frame[k].dtype, pd.CategoricalDtype))
+    return [k for k in factors if pd.api.types.is_numeric_dtype(frame[k].cat.categories)]
+
+
+def _term(term: Term, expanded: Expanded) -> str:
+    response = expanded.own.response
+    product = ":".join(_component(component, term, expanded) for component in term.components)
+    if not term.group:
+        return product or "1"
+    effects = Term(parameter=term.parameter, group=term.group)
+    has_effects = has_group_effects(response, effects) or effects in expanded.expansion.terms
+    if product and (has_effects or not term.is_correlated):
+        product = f"0 + {product}"
+    return f"({product or 1}|{quoted(term.group)})"
+
+
+def _component(component: Component, term: Term, expanded: Expanded) -> str:
+    response = expanded.own.response
+    variable = response.design.by_name[component.variable]
+    name = quoted(variable.name)
+    line = term_of(variable.name, parameter=term.parameter)
+    has_a_line = is_in_the_model(response, line) or line in expanded.expansion.terms
+    function, number = component.function, component.number
+    if function == IDENTITY:
+        frame = response.hierarchy.likelihood.source.frame
+        is_a_code = variable.is_factor and frame is not None and pd.api.types.is_numeric_dtype(frame[variable.name])
+        return f"C({name})" if is_a_code else name
+    if function == LOG:
+        return f"np.log({name} + {number:g})" if number else f"np.log({name})"
+    if function == POWER:
+        # Bambi's default priors could not hold the square of a year against its line.
+        centre = float(f"{variable.values.mean():.4g}") if has_a_line and number == 2 else 0
+        base = f"({name} {'-' if centre > 0 else '+'} {abs(centre):g})" if centre else name
+        return f"I({base}**{number:g})"
+    if function in (SPLINE, INDICATORS):
+        basis = f"bs({name}, df={number:g})" if function == SPLINE else f"C({name})"
+        return f"{basis} - {name}" if has_a_line else basis
+    raise NotImplementedError
+
+
+def _is_the_same_model(old: Any, formulas: list[str], options: dict[str, Any], mode: Mode) -> bool:
+    """Tell whether Bambi builds a model of full rank whose best fit gives each row the same density."""
+    formula = type(old.formula)(*formulas)
+    model = type(old)(formula, old.data, extra_namespace={"np": np}, **options)
+    for design in (part.design for part in bambi_parameters(model).values() if hasattr(part, "design")):
+        matrix = np.zeros((1, 0)) if design.common is None else np.asarray(design.common.design_matrix, float)
+        if matrix.size and np.linalg.matrix_rank(matrix / np.abs(matrix).max(axis=0)) < matrix.shape[1]:
+            return False
+    reading = read(model)
+    if not isinstance(reading, WithDensity):
+        return False
+    own = mode_of(reading.hierarchy, theta_near(reading.hierarchy, mode.values))
+    if own is None:
+        return False
+    rows = [m.hierarchy.likelihood.rows(theta=m.theta, x=m.hierarchy.likelihood.observed)[0] for m in (own, mode)]
+    if rows[0].shape != rows[1].shape:
+        return False
+    gaps = rows[0] - rows[1]
+    return bool(abs(gaps.sum()) < _MAX_GAP and np.abs(gaps).max() < _MAX_GAP_OF_A_ROW)

@@ -1,0 +1,92 @@
+"""A mended model as text: code that makes it, and its equations."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+
+from acss_ppl.checks.given import Given
+from acss_ppl.expansion.distribution import ORDINAL
+from acss_ppl.mending.approximation import Expanded
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.terms import AUTOREGRESSION, PARAMETERS, ZEROS, Term, formulas_of
+from acss_ppl.model.families import MEAN
+
+_LINE_LENGTH = 100
+
+
+def calls_of_expand(calls: Sequence[Expansion], given: Given, only_response: str | None) -> str:
+    """Return the calls that rebind `model`. `only_response` needs no `var_name`."""
+    passed = [name for name in ("covariates", "groups", "order") if getattr(given, name) is not None]
+    lines = []
+    for call in calls:
+        formulas = formulas_of(call.terms)
+        arguments = ["model", *(json.dumps(formula, ensure_ascii=False) for formula in formulas)]
+        arguments += call.arguments[len(formulas) :]
+        if call.variable and call.variable != only_response:
+            arguments.append(f"var_name={json.dumps(call.variable, ensure_ascii=False)}")
+        arguments += [f"{name}={name}" for name in passed if formulas]
+        lines.append(statement("model = acss.expand", arguments))
+    needs_pymc = any(call.priors for call in calls)
+    return "\n".join(["import pymc as pm", "", *lines] if needs_pymc else lines)
+
+
+def statement(start: str, arguments: Sequence[str]) -> str:
+    """Return a call, with a line for each argument if it is long."""
+    line = f"{start}({', '.join(arguments)})"
+    if len(line) <= _LINE_LENGTH:
+        return line
+    return "\n".join([f"{start}(", *(f"    {argument}," for argument in arguments), ")"])
+
+
+def equations_of(expanded: Expanded) -> list[str]:
+    """Return a response's distribution, and an equation for each parameter that has new terms."""
+    specification = expanded.specification
+    response = specification.response
+    roles = [role for role in PARAMETERS if role in specification.term_predictors]
+    roles = [role for role in roles if role in specification.family.parameters or role in (MEAN, ZEROS)]
+    lines = [f"{response.name} ~ {specification.name}({', '.join(roles)})"]
+    for role in PARAMETERS:
+        added = [c for c in expanded.coefficients if c.term is not None and c.term.parameter == role]
+        if added or role == MEAN:
+            parts = [_first_part(expanded, role), *(_product(c.name, c.term) for c in added if c.term)]
+            lines.append(f"{_linked(expanded, role)} = {' + '.join(filter(None, parts))}")
+    for term in (term for term in expanded.expansion.terms if term.function == AUTOREGRESSION):
+        within = term.components[0].within
+        lines.append(f"error = rho · the previous error{f' of the same {within}' if within else ''} + noise")
+    return lines
+
+
+def _linked(expanded: Expanded, role: str) -> str:
+    specification = expanded.specification
+    response = specification.response
+    if role == MEAN:
+        link = specification.link or response.links[response.linked_role]
+        if specification.family is ORDINAL:
+            return f"mean, on the {link} scale,"
+        if specification.parent.family.family_of_log:
+            return "log(median)"
+        return "mean" if link == "identity" else f"{link}(mean)"
+    if role == ZEROS:
+        return "logit(1 − zeros)"
+    if role == "thresholds":
+        return "log(gaps between thresholds)"
+    parameter = specification.family.parameters.get(role)
+    return role if parameter is not None and parameter.link == "identity" else f"{parameter.link if parameter else 'log'}({role})"
+
+
+def _first_part(expanded: Expanded, role: str) -> str:
+    """Return what a parameter has before any new term: the user's own function, or a new parameter."""
+    specification = expanded.specification
+    if role in specification.parent.parameters or role in (MEAN, "thresholds"):
+        terms = (each.term for each in specification.response.design.terms if each.term.parameter == role)
+        names = dict.fromkeys(name for term in terms for name in term.variables)
+        shown = ", ".join(list(names)[:6]) + (", …" if len(names) > 6 else "")
+        return f"yours({shown})" if names else "yours"
+    new = (c for c in expanded.coefficients if c.parameter is not None and c.predictor == f"new {role}")
+    return next((c.name if c.parameter and c.parameter.link == "identity" else f"{c.parameter and c.parameter.link}({c.name})" for c in new), "")
+
+
+def _product(name: str, term: Term) -> str:
+    coefficient = f"{name}[{term.group}]" if term.group else name
+    return " · ".join([coefficient, *(component.formula for component in term.components)])

@@ -1,0 +1,356 @@
+"""What the steps of a search do to the estimates: before, after, and over the models that were considered."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from acss_ppl.base.arrays import Array, stream
+from acss_ppl.base.errors import listed
+from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
+from acss_ppl.base.progress import progress
+from acss_ppl.engine.graphs.graphs import read_by
+from acss_ppl.engine.tape import Tape
+from acss_ppl.mending.approximation import ApproximateFit
+from acss_ppl.mending.curves import curves_of
+from acss_ppl.mending.draws import Draws, draws_of
+from acss_ppl.mending.effects import Linearized
+from acss_ppl.mending.estimates import Parameters, basis_weights
+from acss_ppl.mending.ranking import Candidate, Ranking, in_order_of_preference
+from acss_ppl.mending.robust import Hull, new_variables
+from acss_ppl.mending.search import Search
+from acss_ppl.mending.stages import Stage
+from acss_ppl.mending.steps import Step, expansion_of
+from acss_ppl.model.families import MEAN
+from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.results.comparison import SENSITIVITY_COLUMNS, Comparison, Curve, summary_of
+
+_WORK_FOR_EFFECTS = 4e7
+"""In arithmetic operations, for one model: about half a second."""
+_MIN_DRAWS = 100
+_STEP = 1e-5
+_N_NEXT_STEPS = 4
+
+
+def label_of_the_focus(search: Search, focus: str | None) -> str | None:
+    """Return the row of `.effects` or `.estimates` that `focus` names. Raise `ValueError` if none."""
+    if focus is None:
+        return None
+    if not isinstance(focus, str):
+        raise TypeError(f"focus must be one name in quotes; got {focus!r}.")
+    first = search.first
+    labels = []
+    for name in first.expansions:
+        effects = search.effects(first, name)
+        terms = first.expanded(name).expansion.terms
+        for contrast in effects.contrasts(terms):
+            own = effects.labels_of(contrast, max(first.expanded(name).specification.predictor_widths[MEAN], 1))
+            labels += [(label, contrast.variable) for label in own]
+        if focus in effects.left_out:
+            raise ValueError(f"The effect of {focus!r} cannot be had, because {effects.left_out[focus]}.")
+    matches = [label for label, _ in labels if label == focus] or [k for k, v in labels if v == focus]
+    if len(matches) > 1:
+        raise ValueError(f"focus={focus!r} has several effects. Name one of {listed(matches)}.")
+    parameters = Parameters(first.model.hierarchy).labels
+    scalars = [d.name for d in first.model.source.model.deterministics if not d.type.ndim]
+    if matches or focus in (*parameters, *scalars):
+        return matches[0] if matches else focus
+    known = dict.fromkeys([*(label for label, _ in labels), *parameters, *scalars])
+    raise ValueError(
+        f"focus={focus!r} is no covariate of the model's mean, no top-level parameter and no scalar "
+        f"Deterministic. Those are {listed(known)}."
+    )
+
+
+class Comparer:
+    """Works out a finished search's `Comparison`, and its curves."""
+
+    def __init__(self, search: Search, focus: str | None) -> None:
+        self._search = search
+        self._first, self._last = search.first, search.last
+        self._focus = focus
+        self._parameters = Parameters(search.first.model.hierarchy)
+        model = search.first.model.source.model
+        is_deterministic = focus in [d.name for d in model.deterministics]
+        self._deterministic = focus if is_deterministic else None
+        self._tapes: dict[Hierarchy, Tape] = {}
+        self._rng = stream(search.checker.seed, "estimates")
+
+    @cached_property
+    def _draws(self) -> dict[Stage, Draws]:
+        draws = {}
+        for stage in dict.fromkeys([self._first, self._last]):
+            self._search.theta_of(stage)
+            draws[stage] = draws_of(stage.model, stage.mode, self._rng, self._search.checker.run_options)
+        return draws
+
+    @cached_property
+    def _rankings(self) -> dict[str, Ranking]:
+        """Those of the final model's responses that have an approximation."""
+        rankings = {name: self._search.ranking(self._last, name) for name in self._last.expansions}
+        return {name: r for name, r in rankings.items() if r is not None and r.current is not None}
+
+    @pytensor_flags()
+    def comparison(self) -> Comparison:
+        """Return the estimates and the effects under both models, with their robust intervals."""
+        search = self._search
+        with progress("Comparing the estimates", search.checker.run_options.progressbar), single_threaded_blas():
+            estimates, effects = self._estimates(), self._effects()
+            hulls = {name: self._hull(name, ranking) for name, ranking in self._rankings.items()}
+            for table, is_of_effects in ((estimates, False), (effects, True)):
+                self._add_robust_ends(table, hulls, is_of_effects)
+            held_fixed = self._add_unadjusted(estimates, effects)
+            is_an_effect = self._focus in effects.index
+            table = effects if is_an_effect else estimates
+            return Comparison(
+                estimates,
+                effects,
+                self._last_shift(),
+                tuple(dict.fromkeys(text for draws in self._draws.values() for text in draws.warnings)),
+                self._focus or "",
+                self._sensitivity(table, hulls, is_an_effect),
+                tuple(held_fixed),
+                tuple(self._unreported()),
+                tuple(self._notes(bool(len(effects)))),
+            )
+
+    @pytensor_flags()
+    def curves(self) -> dict[str, Curve]:
+        """Return the curve that each step adds along a number."""
+        curves: dict[str, Curve] = {}
+        with single_threaded_blas():
+            for name in self._last.expansions:
+                parameters = self._last.parameters_of(name, self._draws[self._last].theta)
+                effects = self._search.effects(self._last, name)
+                curves |= curves_of(self._last.expanded(name), effects, *parameters)
+        return curves
+
+    # The user's parameters
+
+    def _values(self, hierarchy: Hierarchy, thetas: Array) -> dict[str, Array]:
+        values = dict(zip(self._parameters.labels, self._parameters.at(hierarchy, thetas).T, strict=True))
+        if self._deterministic is not None:
+            if hierarchy not in self._tapes:
+                self._tapes[hierarchy] = hierarchy.of_theta([hierarchy.likelihood.source.model[self._deterministic]])
+            values[self._deterministic] = self._tapes[hierarchy].batched((len(thetas),), theta=thetas)[0]
+        return values
+
+    def _meaningful(self, name: str, steps: Sequence[Step]) -> set[str]:
+        """Return the parameters that keep their meaning when one response has these steps."""
+        expansion = expansion_of(name, steps)
+        if expansion == expansion_of(name, ()):
+            kept = set(self._parameters.labels)
+        elif (ranking := self._search.ranking(self._last, name)) is None:
+            kept = set()
+        else:
+            expanded = self._last.expansions[name](expansion)
+            kept = set(self._parameters.keeping_their_meaning(expanded, ranking.linearization))
+        if self._deterministic is not None:
+            model = self._first.model.source.model
+            read = {v.name for v in read_by([model[self._deterministic]], model.free_RVs) if v in model.free_RVs}
+            variable_of = self._parameters.variable_of
+            if all(label in kept for label, variable in variable_of.items() if variable in read):
+                kept.add(self._deterministic)
+        return kept
+
+    def _estimates(self) -> pd.DataFrame:
+        before, after = (self._values(s.model.hierarchy, self._draws[s].theta) for s in (self._first, self._last))
+        kept = [self._meaningful(name, self._last.steps) for name in self._last.expansions]
+        spreads = self._spreads_of_changed_levels()
+        labels = [k for k in before if all(k in each for each in kept) and self._parameters.variable_of.get(k) not in spreads]
+        return summary_of({label: (before[label], after[label]) for label in labels}, "parameter")
+
+    def _spreads_of_changed_levels(self) -> set[str]:
+        """Return the variables that scale group effects whose distribution was changed."""
+        hierarchy = self._first.model.hierarchy
+        responses = self._search.builder.responses
+        changed = (responses.get(step.change.variable) for step in self._last.steps)
+        if not any(response is not None and response.y is None for response in changed):
+            return set()
+        moving = {k for ranking in self._rankings.values() for k in ranking.linearization.top}
+        return {p.name for p in hierarchy.likelihood.parameters if p.is_transformed and p.start not in moving}
+
+    def _unreported(self) -> list[str]:
+        """Return the parameters that are of no interest in themselves: nuisance scales and basis weights."""
+        weights = basis_weights({name: self._last.expanded(name) for name in self._last.expansions})
+        return [
+            label
+            for label in self._parameters.labels
+            if label in weights
+            or not any(
+                ranking.expanded.own.response.linked_role in self._parameters.roles_of(label, ranking.linearization)
+                or (self._parameters.roles_of(label, ranking.linearization) == set() and not self._is_transformed(label))
+                for ranking in self._rankings.values()
+            )
+            if self._rankings
+        ]
+
+    def _is_transformed(self, label: str) -> bool:
+        return self._first.model.hierarchy.likelihood.parameter(self._parameters.variable_of[label]).is_transformed
+
+    # Effects
+
+    def _effects_in(self, stage: Stage) -> dict[str, Array]:
+        draws: dict[str, Array] = {}
+        for name in stage.expansions:
+            effects, expanded = self._search.effects(stage, name), stage.expanded(name)
+            thetas = self._draws[stage].theta
+            count = max(_MIN_DRAWS, 2 * int(_WORK_FOR_EFFECTS / max(effects.work_for(expanded), 1) / 2))
+            own_thetas, betas = stage.parameters_of(name, thetas)
+            exact = effects.of_draws(expanded, own_thetas[:count], betas[:count])
+            draws |= exact if count >= len(thetas) else self._completed(exact, stage, name, own_thetas, betas)
+        return draws
+
+    def _completed(
+        self, exact: dict[str, Array], stage: Stage, name: str, thetas: Array, betas: Array
+    ) -> dict[str, Array]:
+        """Extend the effects of the first draws to all, by a regression on their linear approximation.
+
+        The regression's residuals are used again in turn, so the draws keep their whole variance.
+        """
+        ranking = self._search.ranking(stage, name)
+        if ranking is None or ranking.current is None:
+            return exact
+        psis = np.hstack([thetas[:, ranking.linearization.free], betas])
+        linearized = self._search.effects(stage, name).of_a_fit(ranking.current)
+        completed = dict(exact)
+        for label in exact.keys() & linearized.keys():
+            proxy = psis @ linearized[label].gradient
+            proxy = (proxy - proxy.mean()) / max(proxy.std(), 1e-300)
+            line = np.polynomial.Polynomial.fit(proxy[: exact[label].size], exact[label], 1)
+            residuals = exact[label] - line(proxy[: exact[label].size])
+            completed[label] = line(proxy) + np.resize(residuals, proxy.size)
+        return completed
+
+    def _effects(self) -> pd.DataFrame:
+        after = self._effects_in(self._last)
+        before = after if self._last is self._first else self._effects_in(self._first)
+        left_out = {k for name in self._first.expansions for k in self._search.effects(self._first, name).left_out}
+        pairs = {}
+        for label, draws in after.items():
+            old = before.get(label, np.zeros(2))
+            if label not in left_out and (np.ptp(draws) > 0 or np.ptp(old) > 0):
+                pairs[label] = old, draws
+        return summary_of(pairs, "covariate")
+
+    def _notes(self, has_effects: bool) -> list[str]:
+        notes = []
+        for name in self._last.expansions:
+            left_out = self._search.effects(self._last, name).left_out
+            notes += [f"The effect of {k} is left out, because {reason}." for k, reason in left_out.items()]
+            if has_effects and (limit := self._last.expanded(name).rows.restriction) is not None:
+                notes.append(f"Effects are on the mean of {name} up to {limit:.4g}, its largest value.")
+            ranking = self._rankings.get(name)
+            if ranking is None or ranking.linearization.holds_latents:
+                notes.append(f"There are no robust intervals, since expansions of {name} cannot be approximated.")
+        return notes
+
+    # Other models
+
+    def _quantities(self, name: str, fitted: ApproximateFit) -> dict[str, Linearized]:
+        """Return a response's effects, and the parameters that keep their meaning, at an approximate fit."""
+        quantities = {f"effect {k}": v for k, v in self._search.effects(self._last, name).of_a_fit(fitted).items()}
+        linearization = fitted.linearization
+        theta, top = fitted.theta, linearization.top
+        moves = np.zeros((top.size + 1, theta.size))
+        moves[np.arange(1, top.size + 1), top] = _STEP
+        values = self._values(linearization.own.base, theta + moves)
+        stand_in = Step(fitted.expanded.expansion, "", "", "", "")
+        for label in (k for k in values if k in self._meaningful_once(name, stand_in)):
+            gradient = np.zeros(fitted.psi.size)
+            gradient[: top.size] = (values[label][1:] - values[label][0]) / _STEP
+            if gradient.any():
+                quantities[f"estimate {label}"] = Linearized(float(values[label][0]), gradient)
+        return quantities
+
+    @cached_property
+    def _meanings(self) -> dict[object, set[str]]:
+        return {}
+
+    def _meaningful_once(self, name: str, *steps: Step) -> set[str]:
+        expansion = expansion_of(name, steps)
+        if expansion not in self._meanings:
+            self._meanings[expansion] = self._meaningful(name, steps)
+        return self._meanings[expansion]
+
+    def _key_of_the_focus(self, is_an_effect: bool) -> str:
+        return f"{'effect' if is_an_effect else 'estimate'} {self._focus}"
+
+    def _hull(self, name: str, ranking: Ranking) -> Hull | None:
+        if ranking.linearization.holds_latents:
+            return None
+
+        def keeps_meaning(candidate: Candidate, key: str) -> bool:
+            return key.removeprefix("estimate ") in self._meaningful_once(name, *candidate.steps)
+
+        assert ranking.current is not None
+        is_an_effect = self._key_of_the_focus(True) in self._quantities(name, ranking.current)
+        return Hull(ranking, partial(self._quantities, name), keeps_meaning, self._key_of_the_focus(is_an_effect))
+
+    def _add_robust_ends(self, table: pd.DataFrame, hulls: dict[str, Hull | None], is_of_effects: bool) -> None:
+        if len(hulls) < len(self._last.expansions) or not hulls or None in hulls.values():
+            return
+        for label in table.index:
+            key = f"{'effect' if is_of_effects else 'estimate'} {label}"
+            reaches = [hull.reach(key) for hull in hulls.values() if hull and key in hull.own]
+            below, above = np.max([(0.0, 0.0), *reaches], axis=0)
+            table.loc[label, "robust low"] = table.loc[label, "after low"] - below
+            table.loc[label, "robust high"] = table.loc[label, "after high"] + above
+
+    def _add_unadjusted(self, estimates: pd.DataFrame, effects: pd.DataFrame) -> list[str]:
+        """Set each quantity in the final model without the variables that steps added to the mean."""
+        held_fixed = []
+        for name in self._last.expansions:
+            expansion = expansion_of(name, self._last.steps)
+            added = new_variables(expansion.terms, self._search.builder.responses[name])
+            if not added:
+                continue
+            held_fixed += added
+            terms = tuple(t for t in expansion.terms if not set(added).intersection(t.variables))
+            ranking = self._rankings.get(name)
+            without = ranking and ranking.fit_of([Step(replace(expansion, terms=terms), "", "", "", "")])
+            with_them = self._quantities(name, ranking.current) if ranking and ranking.current else {}
+            others = self._quantities(name, without) if without else {}
+            for kind, table in (("estimate", estimates), ("effect", effects)):
+                for label in table.index:
+                    key = f"{kind} {label}"
+                    if key in with_them or not without:
+                        change = others[key].value - with_them[key].value if key in others else np.nan
+                        table.loc[label, "unadjusted"] += change
+        return held_fixed
+
+    def _sensitivity(self, table: pd.DataFrame, hulls: dict[str, Hull | None], is_an_effect: bool) -> pd.DataFrame:
+        """Return the focus under the user's model, the final one, and each one-step expansion of that."""
+        rows = []
+        if self._focus in table.index:
+            row = table.loc[self._focus]
+            ends = row[["after", "after low", "after high"]].to_numpy(float)
+            if self._last is not self._first:
+                total = sum(r.taken.gain for r in self._search.rounds if r.taken is not None)
+                rows.append(["your model", -total, *row[["before", "before low", "before high"]]])
+            rows.append(["your model" if self._last is self._first else "the mended model", 0.0, *ends])
+            key = self._key_of_the_focus(is_an_effect)
+            for hull in (hull for hull in hulls.values() if hull is not None and key in hull.own):
+                own = hull.own[key]
+                for candidate, intervals in hull.others.items():
+                    if (other := intervals.get(key)) is not None:
+                        moves = np.array([other.estimate - own.estimate, other.low - own.low, other.high - own.high])
+                        rows.append([candidate.step.change.formula, candidate.gain, *(ends + moves)])
+        frame = pd.DataFrame(rows, columns=SENSITIVITY_COLUMNS).astype(dict.fromkeys(SENSITIVITY_COLUMNS[1:], float))
+        return frame.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
+
+    def _last_shift(self) -> float:
+        """Return how far the last step moved an effect, or a worthwhile next one would, if the model fails."""
+        search = self._search
+        if self._last is self._first or search.report.passes:
+            return np.nan
+        candidates = [candidate for ranking in self._rankings.values() for candidate in ranking.fitted]
+        following = [candidate.steps for candidate in in_order_of_preference(candidates)[:_N_NEXT_STEPS]]
+        previous = search.stages[-2]
+        if previous.expansions is not self._last.expansions:  # The last step changed a prior.
+            return np.nan
+        return search.largest_move([previous.steps, *following])

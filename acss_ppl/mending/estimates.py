@@ -1,0 +1,121 @@
+"""Which of the user's parameters keep their meaning under an expansion, and so can be compared."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.expansion.specification import Specification
+from acss_ppl.mending.approximation import Expanded
+from acss_ppl.mending.linearization import Linearization
+from acss_ppl.model.design.terms import (
+    AUTOREGRESSION,
+    IDENTITY,
+    OTHER,
+    SPLINE,
+    THRESHOLDS,
+    ZEROS,
+    Term,
+)
+from acss_ppl.model.families import MEAN, SCALE, SECOND_SHAPE, SHAPE
+from acss_ppl.model.structure.hierarchy import Hierarchy
+
+_MAX_ENTRIES = 300
+
+
+class Parameters:
+    """The entries of the user's top-level variables, as their own fit reports them."""
+
+    def __init__(self, first: Hierarchy) -> None:
+        likelihood = first.likelihood
+        variables = [p for p in likelihood.parameters if not first.is_latent[p.indices].any()]
+        self._names = []
+        self.labels: list[str] = []
+        self.variable_of: dict[str, str] = {}
+        self._entry_of: dict[str, int] = {}
+        for variable in variables:
+            labels = first.labels_of(variable.name)
+            if len(self.labels) + len(labels) <= _MAX_ENTRIES:
+                self._names.append(variable.name)
+                self.labels += labels
+                self.variable_of |= dict.fromkeys(labels, variable.name)
+                self._entry_of |= {label: k for k, label in enumerate(labels)}
+
+    def at(self, hierarchy: Hierarchy, thetas: Array) -> Array:
+        """Return their values, of shape (draws, entries), at θs of this model or of an expansion of it."""
+        values = hierarchy.reported(thetas)
+        parts = [values[name].reshape(len(thetas), -1) for name in self._names]
+        return np.hstack([np.zeros((len(thetas), 0)), *parts])
+
+    def roles_of(self, label: str, linearization: Linearization) -> set[str]:
+        """Return the predictors of a response that an entry moves directly."""
+        variable = linearization.own.base.likelihood.parameter(self.variable_of[label])
+        is_one_to_one = variable.indices.size == list(self.variable_of.values()).count(variable.name)
+        places = variable.indices[[self._entry_of[label]]] if is_one_to_one else variable.indices
+        free = (place for place in places if place in linearization.top)
+        return {role for place in free for role in linearization.roles[place]}
+
+    def keeping_their_meaning(self, expanded: Expanded, linearization: Linearization) -> list[str]:
+        """Return the labels of those that mean in an expansion what they meant before it."""
+        specification, terms = expanded.specification, expanded.expansion.terms
+        changed = _changed_roles(specification, terms)
+        linked = specification.response.linked_role
+        adds_to_the_mean = any(_is_a_fixed_term_of_the_mean(term) for term in terms)
+        slopes = _surviving_slopes(expanded)
+        kept = []
+        for label in self.labels:
+            roles = self.roles_of(label, linearization)
+            is_of_latents = not roles and linearization.latent.size > 0
+            if roles & changed or (is_of_latents and (specification.link or not specification.keeps_the_mean)):
+                continue
+            if not (adds_to_the_mean and linked in roles) or label in slopes:
+                kept.append(label)
+        return kept
+
+
+def _is_a_fixed_term_of_the_mean(term: Term) -> bool:
+    return term.parameter == MEAN and not term.group and term.function != AUTOREGRESSION
+
+
+def _changed_roles(specification: Specification, terms: tuple[Term, ...]) -> set[str]:
+    """Return the user's predictors whose parameters all mean something else now."""
+    parent = specification.parent.family
+    changed = {term.parameter for term in terms} - {MEAN}
+    if specification.changes_the_family:
+        changed |= {SCALE, SHAPE, SECOND_SHAPE}
+    if specification.has_new_memory:
+        changed.add(SCALE)
+    has_become_a_median = parent.median is None and parent.has_a_mean and not specification.family.has_a_mean
+    has_varying_new_zeros = specification.adds_zeros and ZEROS in changed
+    if not specification.keeps_the_mean or has_become_a_median or has_varying_new_zeros:
+        changed |= {MEAN, THRESHOLDS}
+    if specification.prefix and not specification.keeps_the_mean:
+        changed |= {SCALE, SHAPE, ZEROS}
+    return changed
+
+
+def _surviving_slopes(expanded: Expanded) -> set[str]:
+    """Return the coefficients of the user's terms that new terms in the mean leave their meaning.
+
+    A line's coefficient stays the average slope beside a new curve, which is made to have none. Under any
+    other form of a variable, a new curve or product in it takes over a part of its coefficients' work.
+    """
+    design = expanded.own.response.design
+    terms = [term for term in expanded.expansion.terms if _is_a_fixed_term_of_the_mean(term)]
+    touched = {name for term in terms for name in term.variables}
+    slopes = set()
+    for each in (each for each in design.terms if each.is_fitted_in_the_mean):
+        shared = touched.intersection(each.term.variables)
+        is_a_lone_line = each.term.function == IDENTITY and len(design.terms_with(each.term.variables[0])) == 1
+        is_a_level = len(each.coefficients) > 1 and np.all(each.columns.sum(axis=-1) == 1)
+        if not is_a_level and (not shared or is_a_lone_line):
+            slopes.update(each.coefficients)
+    return slopes
+
+
+def basis_weights(expanded: Mapping[str, Expanded]) -> set[str]:
+    """Return the coefficients of the user's splines and other bases, which no one reports one by one."""
+    terms = (term for each in expanded.values() for term in each.own.response.design.terms)
+    return {k for term in terms if term.term.function in (SPLINE, OTHER) for k in term.coefficients}

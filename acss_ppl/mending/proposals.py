@@ -1,0 +1,230 @@
+"""The changes that `mend` considers for a response, given those that it has made."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.expansion.coefficients import has_group_effects, is_in_the_model
+from acss_ppl.expansion.distribution import CENSORED, HURDLE, INFLATED, TRUNCATED
+from acss_ppl.expansion.links import OF_CHANCES
+from acss_ppl.expansion.specification import Specification, limits_of
+from acss_ppl.model.design import candidates
+from acss_ppl.model.design.expansion import Expansion, Prior
+from acss_ppl.model.design.matching import fingerprint
+from acss_ppl.model.design.periodogram import MIN_TIMES, Periodogram
+from acss_ppl.model.design.terms import (
+    AUTOREGRESSION,
+    FITTED_MEAN,
+    LOG,
+    LOG_FITTED_MEAN,
+    POWER,
+    SEASON,
+    Component,
+    Term,
+    term_of,
+)
+from acss_ppl.model.design.variables import Covariate, Grouping
+from acss_ppl.model.families import MEAN, SCALE, WIDER_FAMILIES, family_of
+from acss_ppl.model.structure.hierarchy import Hierarchy
+from acss_ppl.sensitivity.conflict import Flattening
+
+_MIN_GROUPS_TO_POOL = 5
+"""Fewer say too little of their spread, and are a factor instead."""
+_MAX_LEVELS_OF_A_FACTOR = 12
+"""A factor with more gets group effects instead."""
+_MAX_COLUMNS_OF_A_PRODUCT = 30
+_HARMONICS = (1, 2, 4)
+_PRIOR_WIDTH = 2
+"""A widened prior has this many times the distance from its centre to where the data put the parameter."""
+
+
+class TermProposals:
+    """The terms that a response could gain. Each comes last in a tuple, after any relatives that it needs."""
+
+    def __init__(self, specification: Specification, present: Sequence[Term]) -> None:
+        self._specification = specification
+        self._response = specification.response
+        self._design = design = specification.response.design
+        self._present = present
+        self._covariates = candidates.searched(design)
+        time = design.time
+        known = {fingerprint(c.values) for c in self._covariates}
+        if time is not None and np.ptp(time.values) and fingerprint(time.values) not in known:
+            self._covariates.append(design.by_name[time.name])
+
+    def _has(self, term: Term) -> bool:
+        return term in self._present or (not term.group and is_in_the_model(self._response, term))
+
+    def _reads(self, name: str, parameter: str) -> bool:
+        added = (term for term in self._present if term.parameter == parameter and not term.group)
+        fitted = (t.term for t in self._design.terms if t.term.parameter == parameter)
+        return any(name in term.variables for term in (*added, *fitted))
+
+    def _after_lines(self, term: Term, names: Sequence[str]) -> tuple[Term, ...]:
+        """Return a term after a line in each of these variables that its parameter does not read yet."""
+        lines = (term_of(name, parameter=term.parameter) for name in names)
+        return (*(line for line in lines if not self._reads(line.variables[0], term.parameter)), term)
+
+    def __iter__(self) -> Iterator[tuple[Term, ...]]:
+        for parameter in self._specification.term_predictors:
+            proposals = [*self._of_covariates(parameter), *self._of_groups(parameter)]
+            proposals += self._of_the_mean() if parameter == MEAN else []
+            proposals += self._of_the_scale() if parameter == SCALE else []
+            yield from (terms for terms in proposals if not self._has(terms[-1]) or not terms[-1].components)
+
+    def _of_covariates(self, parameter: str) -> Iterator[tuple[Term, ...]]:
+        n_rows = self._design.size
+        for position, covariate in enumerate(self._covariates):
+            if len(covariate.labels) > _MAX_LEVELS_OF_A_FACTOR or (covariate.is_attribute and parameter != MEAN):
+                continue
+            yield (term_of(covariate.name, parameter=parameter),)
+            curves = candidates.bends(covariate, parameter)
+            if parameter not in (MEAN, SCALE):
+                curves = [curve for curve in curves if curve.function == LOG]
+            if parameter == MEAN and (position < candidates.MAX_WITH_SPLINES or covariate is self._covariates[-1]):
+                curves += candidates.splines(covariate, n_rows)
+            for curve in curves:
+                needs_a_line = curve.function == POWER
+                yield self._after_lines(curve, [covariate.name] * needs_a_line)
+
+    def _groupings(self) -> list[Grouping]:
+        wide = (c for c in self._covariates if len(c.labels) > _MAX_LEVELS_OF_A_FACTOR)
+        return [*self._design.groupings, *(covariate.as_grouping() for covariate in wide)]
+
+    def _of_groups(self, parameter: str) -> Iterator[tuple[Term, ...]]:
+        if parameter not in (MEAN, SCALE):
+            return
+        for grouping in self._groupings():
+            effects = Term(parameter=parameter, group=grouping.name)
+            has_effects = has_group_effects(self._response, effects) or effects in self._present
+            has_effects |= any(t.is_correlated and t.group == grouping.name for t in self._present)
+            if len(grouping.labels) < _MIN_GROUPS_TO_POOL and not has_effects:
+                yield (term_of(grouping.name, parameter=parameter),)
+                continue
+            if not has_effects or (parameter != MEAN and effects not in self._present):
+                yield (effects,)
+            if parameter == MEAN:
+                yield from self._slopes(grouping)
+                means = candidates.group_mean_terms(self._design, grouping) if has_effects else ()
+                yield from (self._after_lines(term, term.variables) for term in means)
+
+    def _slopes(self, grouping: Grouping) -> Iterator[tuple[Term, ...]]:
+        varying = {level.slope_of for level in self._response.levels if level.group_name == grouping.name}
+        covariates = candidates.varying_within(self._covariates, grouping)[: candidates.MAX_IN_PRODUCTS]
+        for covariate in (covariate for covariate in covariates if covariate.name not in varying):
+            component = candidates.as_in_the_model(covariate, self._design)
+            slopes = Term((component,), group=grouping.name, is_correlated=True)
+            yield self._after_lines(slopes, [covariate.name])
+
+    def _of_the_mean(self) -> list[tuple[Term, ...]]:
+        def n_columns(covariate: Covariate) -> int:
+            return max(len(covariate.labels) - 1, 1)
+
+        proposals: list[tuple[Term, ...]] = [] if Term() in self._present else [(Term(),)]
+        for term in candidates.products(self._design):
+            first, second = (self._design.by_name[name] for name in term.variables)
+            if n_columns(first) * n_columns(second) <= _MAX_COLUMNS_OF_A_PRODUCT:
+                proposals.append(self._after_lines(term, term.variables))
+        return proposals
+
+    def _of_the_scale(self) -> list[tuple[Term, ...]]:
+        response = self._response
+        constant = Term(parameter=SCALE)
+        proposals: list[tuple[Term, ...]] = [] if constant in self._present or response.width else [(constant,)]
+        if not response.width and response.y is not None:
+            function = LOG_FITTED_MEAN if response.y.min() >= 0 else FITTED_MEAN
+            proposals.append((term_of("", function, parameter=SCALE),))
+        return proposals
+
+
+def seasons(specification: Specification, residuals: Array) -> list[tuple[Term, ...]]:
+    """Return seasons of the period at which the residuals' periodogram peaks."""
+    time = specification.response.design.time
+    if time is None or time.ranks.max() + 1 < MIN_TIMES or residuals.size != time.values.size:
+        return []
+    period = Periodogram(time).period(residuals)
+    sizes = [k for k in _HARMONICS if k == 1 or 2 * k <= period / time.step]
+    return [(Term((Component(time.name, SEASON, period, harmonics=k),)),) for k in sizes]
+
+
+def autoregressions(specification: Specification) -> list[Expansion]:
+    """Return autoregressive errors along the whole time, and within each grouping."""
+    response = specification.response
+    design = response.design
+    if design.time is None or specification.has_new_memory:
+        return []
+    series = ["", *(grouping.name for grouping in design.groupings)]
+    components = (Component(design.time.name, AUTOREGRESSION, within=name) for name in series)
+    return [Expansion(response.name, (Term((component,)),)) for component in components]
+
+
+def families_and_links(specification: Specification) -> list[Expansion]:
+    """Return the other families and links that suit the data. Some may prove impossible for them."""
+    response = specification.response
+    y, name = response.y, response.name
+    if y is None:
+        return [Expansion(name, family="StudentT")] if specification.family.name != "StudentT" else []
+    kind = specification.parent.family.kind
+    link = specification.link or response.links[response.linked_role]
+    plain = list(WIDER_FAMILIES.get(kind, ()))
+    is_positive = kind == "real" and y.min() >= 0 and y.max() > 0
+    has_zeros = bool(np.any(y == 0))
+    changes = [Expansion(name, family=family) for family in plain if family != specification.family.name]
+    if is_positive:
+        prefix = HURDLE if has_zeros else ""
+        families = ["LogNormal", "Gamma"] + ([] if has_zeros else ["LogStudentT"] * (specification.family.kind == "positive"))
+        for family in families:
+            if family != specification.family.name:
+                changes.append(Expansion(name, family=prefix + family))
+                changes += [Expansion(name, family=prefix + family, link="log")] * (link != "log")
+    if kind in ("count", "trials") and not (specification.parent.zeros or specification.prefix):
+        prefixes = [INFLATED, HURDLE] if has_zeros else [TRUNCATED]
+        changes += [Expansion(name, family=prefix) for prefix in prefixes]
+    if kind in ("real", "positive", "count") and not specification.prefix and limits_of(response) != (None, None):
+        changes.append(Expansion(name, family=CENSORED))
+    others = [other for other in response.possible_links if other != link]
+    if link not in OF_CHANCES:
+        others = [other for other in others if other in ("identity", "log") and y.min() >= 0]
+    return changes + [Expansion(name, link=other) for other in others]
+
+
+def wider_prior(hierarchy: Hierarchy, flattening: Flattening) -> Prior:
+    """Return a prior that reaches to where the data alone put a parameter."""
+    name = flattening.variable
+    likelihood = hierarchy.likelihood
+    rv = likelihood.graphs.sources[name]
+    estimate = flattening.values[name]
+    family = family_of(rv.owner.op)
+    transform = getattr(likelihood.source.model.rvs_to_transforms.get(rv), "name", "")
+    if transform == "logodds":
+        return Prior(name, "Beta", (("alpha", 1), ("beta", 1)))
+    starts_at_zero = family.name == "Uniform" and not _arguments(hierarchy, rv)[0].any()
+    if transform == "log" or (starts_at_zero and estimate.min() > 0):
+        return Prior(name, "HalfNormal", (("sigma", _rounded(_PRIOR_WIDTH * estimate.max())),))
+    centre, spread = np.zeros(()), np.abs(estimate).max()
+    if family.name == "Normal":
+        centre, spread = (np.squeeze(argument) for argument in _arguments(hierarchy, rv))
+    needed = np.maximum(spread, _PRIOR_WIDTH * np.abs(estimate - centre))
+    is_flat = np.broadcast_to(flattening.prior.is_flat, needed.shape)
+    spreads = np.where(is_flat, needed, spread)
+    return Prior(name, "Normal", (("mu", _rounded(centre, 6)), ("sigma", _rounded(spreads))))
+
+
+def _arguments(hierarchy: Hierarchy, rv: Graph) -> list[Array]:
+    return hierarchy.of_theta(rv.owner.op.dist_params(rv.owner))(theta=hierarchy.likelihood.start)
+
+
+def _rounded(values: Array, digits: int = 2) -> Any:
+    """Return numbers with few digits, as one number if they are all the same, and else as tuples."""
+    array = np.asarray(values, float)
+    if not np.ptp(array):
+        return float(f"{array.flat[0]:.{digits}g}")
+    return tuple(
+        float(f"{part:.{digits}g}") if part.ndim == 0 else tuple(np.broadcast_to(_rounded(part, digits), part.shape).tolist())
+        for part in array
+    )

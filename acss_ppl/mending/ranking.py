@@ -1,0 +1,204 @@
+"""Ranks the changes to one response, and picks the one that an analyst would rather publish."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.expansion.coefficients import coefficients_for, complete_terms
+from acss_ppl.mending.approximation import ApproximateFit, Expansions, fit
+from acss_ppl.mending.linearization import Linearization
+from acss_ppl.mending.proposals import TermProposals, autoregressions, families_and_links, seasons
+from acss_ppl.mending.scores import Score, score_of
+from acss_ppl.mending.stages import Stage
+from acss_ppl.mending.steps import Step, expansion_of, followed_by, step_for
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.terms import IDENTITY, POWER
+from acss_ppl.model.families import MEAN
+
+MIN_GAIN = 1.5
+"""In log evidence: a Bayes factor of 4.5. A step must gain more."""
+_NEAR_TIE = 2.0
+"""Of two ways to say one thing, the plainer is taken unless the other gains this much more."""
+_N_REFITTED = 8
+"""The terms with the best scores are fitted, and so is the best of each kind."""
+_MAX_ROWS_BLAMED = 2
+_SHARE_LEFT_WITHOUT_THEM = 0.25
+"""A step rests on a row or two if the other rows give it less than this share of its likelihood ratio."""
+
+
+@dataclass(eq=False)
+class Candidate:
+    """A step that was considered."""
+
+    step: Step
+    gain: float
+    """In log evidence; NaN if its fit did not converge."""
+    steps: list[Step]
+    """All the steps of the model that it leads to."""
+    fit: ApproximateFit | None = None
+    score: Score | None = None
+    stage: Stage | None = None
+    """Its model, once that has been built."""
+
+
+class Ranking:
+    """The changes to one response after some steps. `current` is None where no approximation can be had."""
+
+    def __init__(
+        self,
+        expansions: Expansions,
+        theta: Array,
+        steps: Sequence[Step],
+        starts: dict[str, Array],
+        is_allowed: Callable[[Step], bool],
+    ) -> None:
+        self._expansions = expansions
+        self._response = expansions.own.response
+        self._steps = list(steps)
+        self._is_allowed = is_allowed
+        self.expanded = expansions(expansion_of(self._response.name, steps))
+        self.linearization = Linearization(expansions.own, theta)
+        self.current = fit(self.expanded, self.linearization, starts=starts)
+
+    def fit_of(
+        self, steps: Sequence[Step], near: ApproximateFit | None = None, **options: Any
+    ) -> ApproximateFit | None:
+        """Return the fit after these steps, or None if they cannot go together or it does not converge."""
+        try:
+            expanded = self._expansions(expansion_of(self._response.name, steps))
+            return fit(expanded, self.linearization, near or self.current, **options)
+        except (ValueError, NotImplementedError):
+            return None
+
+    def candidate_for(self, change: Expansion) -> Candidate | None:
+        """Return a change as a candidate with no gain yet, or None if it is impossible or ruled out."""
+        try:
+            unnamed = Step(change, "", "", "", "")
+            whole = expansion_of(change.variable, followed_by(self._steps, unnamed))
+            wider = self._expansions(whole)
+            wider.data_at(self.linearization.theta)
+        except ValueError:
+            return None
+        step = step_for(change, self._response, wider.specification)
+        is_new = (wider.specification.key, whole.terms) != (self.expanded.specification.key, self.expanded.expansion.terms)
+        return Candidate(step, np.nan, followed_by(self._steps, step)) if is_new and self._is_allowed(step) else None
+
+    @cached_property
+    def scored(self) -> list[Candidate]:
+        """Every term that could be added, with the gain that its score foretells, best first."""
+        if self.current is None:
+            return []
+        specification = self.expanded.specification
+        rows = self.current.at_the_mode[0]
+        residuals = rows.slopes[rows.slots.index((MEAN, 0))]
+        present = self.expanded.expansion.terms
+        scored = []
+        for terms in (*TermProposals(specification, present), *seasons(specification, residuals)):
+            step = step_for(Expansion(self._response.name, terms), self._response, specification)
+            if not self._is_allowed(step) or terms[-1] in present:
+                continue
+            added = [t for t in complete_terms(self._response, terms) if t not in complete_terms(self._response, present)]
+            with suppress(ValueError):
+                coefficients = [coefficients_for(specification, t, [*present, *terms]) for t in added]
+                if (score := score_of(self.current, coefficients)) is not None:
+                    scored.append(Candidate(step, score.gain, [*self._steps, step], score=score))
+        return sorted(scored, key=lambda candidate: -candidate.gain)
+
+    def refit(self, candidate: Candidate) -> Candidate:
+        """Fit a candidate, unless that has been done, and set its gain."""
+        if candidate.fit is None and self.current is not None:
+            starts = None if candidate.score is None else candidate.score.starts
+            # One step can overshoot far, so the fit starts from the present one if that fails.
+            candidate.fit = self.fit_of(candidate.steps, starts=starts)
+            if candidate.fit is None and starts is not None:
+                candidate.fit = self.fit_of(candidate.steps)
+            log_evidence = np.nan if candidate.fit is None else candidate.fit.log_evidence
+            candidate.gain = log_evidence - self.current.log_evidence
+        return candidate
+
+    @cached_property
+    def fitted(self) -> list[Candidate]:
+        """The promising terms, and every other family, link and autoregression, each with its fit."""
+        best_of_each: dict[object, Candidate] = {}
+        for candidate in self.scored:
+            best_of_each.setdefault((candidate.step.kind, candidate.step.slot), candidate)
+        promising = [c for c in (*self.scored[:_N_REFITTED], *best_of_each.values()) if c.gain > -1]
+        leader = self.scored[0].step.rivalry if self.scored else None
+        promising += [c for c in self.scored if c.step.rivalry == leader and c.gain > -1]
+        specification = self.expanded.specification
+        changes = [*families_and_links(specification), *autoregressions(specification)]
+        others = filter(None, map(self.candidate_for, changes if self.current is not None else ()))
+        return [self.refit(candidate) for candidate in dict.fromkeys([*promising, *others])]
+
+    def without_needless_steps(self, candidate: Candidate) -> Candidate:
+        """Return a candidate without the earlier steps whose removal raises the evidence."""
+        for step in [step for step in candidate.steps[:-1] if step.change.variable == self._response.name]:
+            fewer = [other for other in candidate.steps if other is not step]
+            if candidate.fit is None or _needs(fewer, step):
+                continue
+            trial = self.fit_of(fewer, candidate.fit)
+            if trial is not None and trial.log_evidence > candidate.fit.log_evidence:
+                gain = candidate.gain + trial.log_evidence - candidate.fit.log_evidence
+                candidate = Candidate(candidate.step, gain, fewer, trial)
+        return candidate
+
+    def rows_behind(self, candidate: Candidate) -> list[int]:
+        """Return the one or two rows without which a term is not called for; none if the rest call for it."""
+        wider, current = candidate.fit, self.current
+        if wider is None or current is None or not (candidate.step.change.terms or candidate.step.kind == "link"):
+            return []
+        gains = _row_gains(wider, current)
+        for rows in _suspects(gains, wider):
+            kept = ~np.isin(np.arange(gains.size), rows)
+            narrow = self.fit_of(self._steps, kept=kept)
+            wide = self.fit_of(candidate.steps, wider, kept=kept)
+            if narrow is not None and wide is not None:
+                is_small = _row_gains(wide, narrow).sum() < _SHARE_LEFT_WITHOUT_THEM * gains.sum()
+                if is_small and wide.log_evidence - narrow.log_evidence < MIN_GAIN:
+                    return sorted(map(int, rows))
+        return []
+
+
+def _row_gains(wider: ApproximateFit, narrower: ApproximateFit) -> Array:
+    new, old = (each.log_densities(each.predictors_at(each.psi)) for each in (wider, narrower))
+    return new - old
+
+
+def _suspects(gains: Array, wider: ApproximateFit) -> Iterator[Array]:
+    """Yield the rows that gain most from a step, and those that lie farthest out in its columns."""
+    orders = [np.argsort(-gains)]
+    dense = [block.matrix for block in wider.expanded.blocks[-1:] if isinstance(block.matrix, np.ndarray)]
+    for matrix in dense:
+        leverage = np.sum(matrix**2, axis=1)
+        if np.sort(leverage)[-_MAX_ROWS_BLAMED:].sum() > _SHARE_LEFT_WITHOUT_THEM * leverage.sum():
+            orders.append(np.argsort(-leverage))
+    is_concentrated = gains[orders[0][:_MAX_ROWS_BLAMED]].sum() > _SHARE_LEFT_WITHOUT_THEM * gains.sum()
+    for count in range(1, _MAX_ROWS_BLAMED + 1):
+        yield from (order[:count] for order in orders[0 if is_concentrated else 1 :])
+
+
+def _needs(steps: Sequence[Step], dropped: Step) -> bool:
+    """Tell whether a product or a slope among `steps` has a line of the `dropped` step as its relative."""
+    lines = {term.variables[0] for term in dropped.change.terms if term.function == IDENTITY and not term.group}
+    higher = (step for step in steps if step.kind in ("product", "slopes", "group_mean") and step.slot == dropped.slot)
+    squares = (step for step in steps if step.main_term and step.main_term.function == POWER and step.slot == dropped.slot)
+    return any(lines.intersection(step.variables) for step in (*higher, *squares))
+
+
+def in_order_of_preference(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Return those worth taking, by gain; but of near ties that say one thing, the plainest comes first."""
+    left = sorted((c for c in candidates if c.gain > MIN_GAIN), key=lambda candidate: -candidate.gain)
+    ordered = []
+    while left:
+        best = left[0]
+        ties = (c for c in left if c.step.rivalry == best.step.rivalry and c.gain > best.gain - _NEAR_TIE)
+        ordered.append(min(ties, key=lambda candidate: candidate.step.complexity))
+        left.remove(ordered[-1])
+    return ordered

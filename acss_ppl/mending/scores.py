@@ -1,0 +1,89 @@
+"""What one more term would do to a fit, by one Newton step and no refit.
+
+Let the term's coefficients b have the score s and the efficient information I, which is their information
+less what the fitted parameters ψ explain of it. With a normal prior of standard deviation σ,
+
+    b̂ = (I + σ⁻²)⁻¹ s,        gain in log evidence = ½ sᵀb̂ − ½ log det(1 + σ²I),
+
+which is Rao's score test with an Occam factor. For group effects, σ is the best of a grid.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.expansion.coefficients import Coefficients
+from acss_ppl.mending.approximation import OCCAM_FACTOR_OF_A_SPREAD, ApproximateFit
+from acss_ppl.mending.predictors import Block, size_of
+
+_SPREADS = np.geomspace(0.02, 3, 16)
+"""Those that are tried for group effects, as multiples of their prior's width."""
+_SPANNED = 1e-8
+"""A term with a smaller share of its variance outside the model's columns is in the model already."""
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """One Newton step towards a model with further coefficients."""
+
+    coefficients: Sequence[Coefficients]
+    blocks: list[Block]
+    gain: float
+    estimate: Array
+    covariance: Array
+    """Of the further coefficients."""
+    regression: Array
+    """How far ψ moves back for each unit of them, of shape (size of ψ, their number)."""
+    places: dict[str, slice]
+
+    @property
+    def starts(self) -> dict[str, Array]:
+        """Its estimates by name, from which a refit can start."""
+        return {name: self.estimate[place] for name, place in self.places.items()}
+
+
+def score_of(fitted: ApproximateFit, coefficients: Sequence[Coefficients]) -> Score | None:
+    """Return the score of further coefficients, or None if the model has their columns already."""
+    expanded = fitted.expanded
+    sizes = [size_of(each, expanded.own.response) for each in coefficients]
+    ends = np.cumsum([0, *sizes])
+    size = int(ends[-1])
+    own_blocks = [b for c, first in zip(coefficients, ends, strict=False) for b in expanded.blocks_for(c, first)]
+    rows, fitted_blocks = fitted.at_the_mode
+    if all(_is_spanned(block, fitted) for block in own_blocks):
+        return None
+    blocks = fitted.with_memory(own_blocks)
+    score = rows.score(blocks, size)
+    cross = rows.information(fitted_blocks, blocks, (fitted.psi.size, size))
+    regression = fitted.covariance @ cross
+    information = rows.information(blocks, blocks, (size, size)) - cross.T @ regression
+    if not (np.isfinite(information).all() and np.isfinite(score).all()):
+        return None
+    widths = np.repeat([each.prior_sd for each in coefficients], sizes)
+    is_pooled = np.repeat([bool(each.group) for each in coefficients], sizes)
+    eigenvalues, rotation = np.linalg.eigh(information * np.outer(widths, widths))
+    # Away from a mode the observed information can be negative.
+    eigenvalues = np.abs(eigenvalues)
+    rotated = rotation.T @ (widths * score)
+    variances = (_SPREADS**2 if is_pooled.any() else np.ones(1))[:, None]
+    gains = np.sum(rotated**2 / (eigenvalues + 1 / variances) - np.log1p(eigenvalues * variances), axis=1) / 2
+    best = int(gains.argmax())
+    root = widths[:, None] * rotation
+    covariance = root / (eigenvalues + 1 / variances[best]) @ root.T
+    gain = gains[best] + OCCAM_FACTOR_OF_A_SPREAD * sum(bool(each.group) for each in coefficients)
+    places = {c.name: slice(a, b) for c, a, b in zip(coefficients, ends, ends[1:], strict=False)}
+    return Score(coefficients, own_blocks, float(gain), covariance @ score, covariance, regression, places)
+
+
+def _is_spanned(block: Block, fitted: ApproximateFit) -> bool:
+    """Tell whether a block's columns are combinations of those that its slot has coefficients for."""
+    if sparse.issparse(block.matrix):
+        return False
+    basis = fitted.basis_of(block.slot)
+    left = block.matrix - basis @ (basis.T @ block.matrix)
+    return bool(np.sum(left**2) < _SPANNED * np.sum(block.matrix**2))

@@ -1,0 +1,316 @@
+"""The rounds of `mend`. While the model fails, the best candidate is built, verified, fitted and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.parallel import single_threaded_blas
+from acss_ppl.expansion.coefficients import coefficients_of
+from acss_ppl.expansion.specification import specify
+from acss_ppl.mending.effects import AverageEffects
+from acss_ppl.mending.evidence import mode_of, theta_near
+from acss_ppl.mending.proposals import families_and_links, wider_prior
+from acss_ppl.mending.ranking import MIN_GAIN, Candidate, Ranking, in_order_of_preference
+from acss_ppl.mending.stages import Builder, Checker, Stage, values_at
+from acss_ppl.mending.steps import Exclusions, Step, expansion_of, followed_by, step_for
+from acss_ppl.model.adapters.dispatch import WithDensity
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.results.findings import FLAG_LEVEL
+from acss_ppl.results.report import Report
+from acss_ppl.workflow.pipeline import Conditioned
+
+INTERRUPTED = "The search was interrupted, so these are the changes that it had finished."
+SETTLED = "The search stopped because further changes no longer move the effects."
+_MAX_BUILT = 4
+"""Candidates in one round. If so many of the best come to nothing, the rest will too."""
+_LARGE = 5000
+"""So many rows reveal faults that are too small to matter, and no model of them may ever pass."""
+MATTERS = 0.5
+"""A move of an estimate, in its standard deviations, that is worth a further step or a mention."""
+_WIDER = 1.15
+"""And a ratio of its standard deviations that is."""
+
+
+@dataclass(eq=False)
+class Round:
+    """The candidates of one round, and what became of those that were tried."""
+
+    candidates: list[Candidate] = field(default_factory=list)
+    taken: Candidate | None = None
+    pvalue: float = np.nan
+    failures: list[str] = field(default_factory=list)
+    """For each candidate that could not be built, fitted or checked: a clause that says so."""
+    notes: list[str] = field(default_factory=list)
+
+
+class Search:
+    """The state of one call of `mend`.
+
+    Attributes
+    ----------
+    first, last
+        The user's model, and the best so far. Both have been checked.
+    """
+
+    def __init__(
+        self, model: WithDensity, checker: Checker, exclude: str | Sequence[str] | None
+    ) -> None:
+        self.checker = checker
+        conditioned, report = checker(model)
+        self.context = conditioned.context(checker.given)
+        self.builder = Builder(model, self.context.columns, checker)
+        self._exclusions = Exclusions(exclude, self.builder.responses)
+        self.first = self.last = self.builder.stage([])
+        self.first.report = report
+        self.rounds: list[Round] = []
+        self.stages = [self.first]
+        self._first_theta = _own_fit(conditioned, model)
+        self._rankings: dict[tuple[Stage, str], Ranking | None] = {}
+        self._effects: dict[object, AverageEffects] = {}
+
+    @property
+    def report(self) -> Report:
+        """The last check."""
+        assert self.last.report is not None
+        return self.last.report
+
+    def theta_of(self, stage: Stage) -> Array:
+        """Return a stage's best fit. The user's model is fitted when this is first asked."""
+        if stage is self.first and stage.mode is None:
+            stage.mode = mode_of(stage.model.hierarchy, self._first_theta)
+        return self._first_theta if stage.mode is None else stage.mode.theta
+
+    def ranking(self, stage: Stage, name: str) -> Ranking | None:
+        """Return the ranking of one response's changes, or None if its predictors have no derivatives."""
+        if (stage, name) not in self._rankings:
+            (theta,), (beta,) = stage.parameters_of(name, self.theta_of(stage)[None])
+            starts = {key: beta[place] for key, place in stage.expanded(name).places.items()}
+            try:
+                ranking = Ranking(stage.expansions[name], theta, stage.steps, starts, self._is_allowed)
+            except (ValueError, NotImplementedError):
+                ranking = None
+            self._rankings[stage, name] = ranking
+        return self._rankings[stage, name]
+
+    def effects(self, stage: Stage, name: str) -> AverageEffects:
+        """Return the average effects on one response."""
+        own = stage.expansions[name].own
+        if own not in self._effects:
+            self._effects[own] = AverageEffects(own)
+        return self._effects[own]
+
+    def _is_allowed(self, step: Step) -> bool:
+        return step not in self._exclusions
+
+    def run(self, max_steps: int, on_step: Callable[[], object]) -> str:
+        """Take steps while the model fails. Return why the search stopped, if it still does."""
+        for _ in range(2 * max_steps):  # A step may take the place of an earlier one.
+            if not self._fails() or len(self.last.steps) >= max_steps:
+                break
+            this_round = Round()
+            self.rounds.append(this_round)
+            with single_threaded_blas():
+                this_round.candidates = list(self._candidates(this_round))
+                if self._has_settled(this_round.candidates):
+                    return SETTLED
+            if not self._take_the_best(this_round):
+                return _why_no_step(this_round)
+            on_step()
+        return f"The search stopped at max_steps={max_steps}." if self._fails() else ""
+
+    def _fails(self) -> bool:
+        report = self.report
+        has_a_verdict = not (np.isnan(report.pvalue) or report.is_failed)
+        return has_a_verdict and (report.pvalue <= FLAG_LEVEL or report.prior_finding is not None)
+
+    # The candidates
+
+    def _candidates(self, this_round: Round) -> Iterator[Candidate]:
+        last = self.last
+        try:
+            last.require_its_own_density(self.theta_of(last))
+        except (ValueError, NotImplementedError) as error:
+            this_round.failures.append(f"the model could not be read for that, because {error}")
+            return
+        finding = self.report.prior_finding
+        if finding is not None:
+            yield from self._with_real_gains(self._wider_priors(), this_round)
+            if finding.explains_all:
+                return
+        advised = [change for changes in self.report.on_demand.expansions().values() for change in changes]
+        for name, response in self.builder.responses.items():
+            own = list(dict.fromkeys(change for change in advised if change.variable == name))
+            ranking = self.ranking(last, name) if response.y is not None else None
+            if ranking is None or ranking.current is None:
+                yield from self._with_real_gains(self._unranked(name, own), this_round)
+                continue
+            yield from ranking.fitted
+            known = {candidate.step.change for candidate in ranking.fitted}
+            others = (ranking.candidate_for(change) for change in own if change not in known)
+            yield from (ranking.refit(candidate) for candidate in others if candidate is not None)
+
+    def _wider_priors(self) -> Iterator[Step]:
+        finding = self.report.prior_finding
+        hierarchy = self.last.model.hierarchy
+        flattenings = [c.flattening for c in finding.conflicts if c.flattening] if finding else []
+        own = self.first.model.hierarchy.likelihood.graphs.sources
+        priors = {f.variable: wider_prior(hierarchy, f) for f in flattenings if f.variable in own}
+        if priors:
+            names = ", ".join(priors)
+            along = ", ".join(prior.distribution for prior in priors.values())
+            change = Expansion("", priors=tuple(priors.values()))
+            yield Step(change, "prior", names, along, f"a wider prior for {names}")
+
+    def _unranked(self, name: str, advised: Sequence[Expansion]) -> Iterator[Step]:
+        """Yield the steps for a variable that has no approximation: those that its flags call for."""
+        response = self.builder.responses[name]
+        whole = expansion_of(name, self.last.steps)
+        present = specify(response, whole.family, whole.link, whole.terms)
+        others = families_and_links(present) if advised and response.y is None else []
+        for change in list(dict.fromkeys([*advised, *others]))[:_MAX_BUILT]:
+            wider = expansion_of(name, [*self.last.steps, Step(change, "", "", "", "")])
+            try:
+                specification = specify(response, wider.family, wider.link, wider.terms)
+                coefficients_of(specification, wider.terms)
+            except ValueError:
+                continue
+            if wider != whole:
+                yield step_for(change, response, specification)
+
+    def _with_real_gains(self, steps: Iterator[Step], this_round: Round) -> Iterator[Candidate]:
+        for step in filter(self._is_allowed, steps):
+            candidate = Candidate(step, np.nan, followed_by(self.last.steps, step))
+            self._build(candidate, this_round)
+            yield candidate
+
+    def _has_settled(self, candidates: Sequence[Candidate]) -> bool:
+        """Tell whether the data are large, and neither the last step nor any next one moves an effect."""
+        if self.last.model.layout.n_rows < _LARGE or len(self.stages) < 2:
+            return False
+        worthwhile = in_order_of_preference(candidates)
+        if not worthwhile or any(candidate.fit is None for candidate in worthwhile):
+            return False
+        return self.largest_move([self.stages[-2].steps, *(c.steps for c in worthwhile[:_MAX_BUILT])]) < MATTERS
+
+    def largest_move(self, others: Sequence[Sequence[Step]]) -> float:
+        """Return how far any effect lies from the last model's under other steps, in standard deviations.
+
+        A change in an interval's width counts too. It is NaN if there are no effects to judge by.
+        """
+        moves = []
+        for name in self.last.expansions:
+            ranking = self.ranking(self.last, name)
+            if ranking is None or ranking.current is None:
+                return np.nan
+            effects = self.effects(self.last, name)
+            present = effects.of_a_fit(ranking.current)
+            for steps in others:
+                if (fitted := ranking.fit_of(steps)) is None:
+                    return np.nan
+                other = effects.of_a_fit(fitted)
+                for label in present.keys() & other.keys():
+                    sds = sorted(each[label].sd(f) for each, f in ((present, ranking.current), (other, fitted)))
+                    moves.append(abs(other[label].value - present[label].value) / sds[1])
+                    moves.append(MATTERS * np.log(sds[1] / sds[0]) / np.log(_WIDER))
+        return float(max(moves, default=np.nan))
+
+    # Taking a step
+
+    def _take_the_best(self, this_round: Round) -> bool:
+        n_built = 0
+        for original in in_order_of_preference(this_round.candidates):
+            candidate = original
+            with single_threaded_blas():
+                if original.fit is not None:
+                    ranking = self.ranking(self.last, original.step.change.variable)
+                    assert ranking is not None
+                    if rows := ranking.rows_behind(original):
+                        this_round.notes.append(self._rests_on(original.step, rows))
+                        continue
+                    candidate = ranking.without_needless_steps(original)
+                stage = candidate.stage or self._build(candidate, this_round)
+            original.gain = candidate.gain
+            if stage is not None and candidate.gain > MIN_GAIN and self._check(stage, candidate, this_round):
+                this_round.taken, this_round.pvalue = original, self.report.pvalue
+                return True
+            n_built += 1
+            if n_built == _MAX_BUILT:
+                break
+        return False
+
+    def _build(self, candidate: Candidate, this_round: Round) -> Stage | None:
+        """Build, fit and verify a candidate, and give it its real gain. It has none if any of that fails."""
+        last = self.last
+        approximate_gain, candidate.gain = candidate.gain, np.nan
+        values = last.model.hierarchy.likelihood.natural(self.theta_of(last))
+        if candidate.fit is not None:
+            values |= values_at(candidate.fit)
+        try:
+            stage = self.builder.stage(candidate.steps)
+            hierarchy = stage.model.hierarchy
+            stage.mode = mode_of(hierarchy, theta_near(hierarchy, values))
+            if stage.mode is None:
+                raise ValueError("its fit did not converge")
+            stage.require_its_own_density(stage.mode.theta)
+        except (ValueError, KeyError, NotImplementedError) as error:
+            this_round.failures.append(_failure(candidate.step, "built", error))
+            return None
+        candidate.gain = stage.log_evidence - last.log_evidence
+        if np.isnan(candidate.gain):
+            candidate.gain = approximate_gain
+            stage.notes.append(
+                "The gains are approximate, since this model's evidence has no Laplace approximation."
+            )
+        candidate.stage = stage
+        return stage
+
+    def _check(self, stage: Stage, candidate: Candidate, this_round: Round) -> bool:
+        """Check a stage, and make it the last if that gives a verdict."""
+        try:
+            _, report = self.checker(stage.model)
+            if report.is_failed or np.isnan(report.pvalue):
+                raise ValueError(report.warnings[0])
+        except ValueError as error:
+            this_round.failures.append(_failure(candidate.step, "checked", error))
+            return False
+        stage.report = report
+        self.last = stage
+        self.stages.append(stage)
+        return True
+
+    def _rests_on(self, step: Step, rows: Sequence[int]) -> str:
+        block = self.builder.responses[step.change.variable].block
+        index = self.context.index_of(block)[:: block.row_width]
+        labels = [repr(k) if isinstance(k, str) else str(k) for k in index[list(rows)].to_flat_index()]
+        subject = f"rows {' and '.join(labels)} call" if len(labels) > 1 else f"row {labels[0]} calls"
+        return f"Only {subject} for {step.change.formula}, so that was not added."
+
+
+def _own_fit(conditioned: Conditioned, model: WithDensity) -> Array:
+    """Return the best fit that a check found, as the θ of its model."""
+    target = conditioned.target
+    if target is None or target.fitted_model is None or target.ensemble.own_fit is None:
+        return model.hierarchy.likelihood.start
+    fitted = target.fitted_model
+    theta = target.ensemble.own_fit().theta
+    values = fitted.hierarchy.likelihood.natural(fitted.theta if theta is None else theta)
+    return theta_near(model.hierarchy, values)
+
+
+def _failure(step: Step, verb: str, error: Exception) -> str:
+    return f"{step.change.formula} could not be {verb} ({str(error).rstrip('.')})"
+
+
+def _why_no_step(this_round: Round) -> str:
+    if this_round.failures:
+        return f"The search stopped because {this_round.failures[0]}."
+    if this_round.notes:
+        return "No other change gains enough."
+    advice = "Pass more covariates=, groups= or order=, or change the model yourself."
+    if not this_round.candidates:
+        return f"No change that expand can make applies to what is wrong. {advice}"
+    return f"No further change gains enough. {advice}"

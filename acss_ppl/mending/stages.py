@@ -1,0 +1,194 @@
+"""The models that a search passes through. Each is built by `expand`, verified, fitted and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from acss_ppl.base.arrays import Array
+from acss_ppl.base.errors import ModelError
+from acss_ppl.checks.given import Given, GivenVariables
+from acss_ppl.checks.statistic import Statistic
+from acss_ppl.conditioning.estimators.noise import NoiseSetting
+from acss_ppl.conditioning.estimators.posterior import Posterior
+from acss_ppl.conditioning.estimators.problem import Estimator
+from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.engine.tape import Tape
+from acss_ppl.expansion.building import with_priors
+from acss_ppl.expansion.expand import expanded, require_a_density
+from acss_ppl.expansion.links import LINKS
+from acss_ppl.expansion.response import Response, responses_of
+from acss_ppl.mending.approximation import ApproximateFit, Expanded, Expansions
+from acss_ppl.mending.evidence import Mode
+from acss_ppl.mending.predictors import OwnPredictors
+from acss_ppl.mending.steps import Step, expansion_of
+from acss_ppl.model.adapters.dispatch import WithDensity, read
+from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.posterior.chains import RunOptions
+from acss_ppl.results.report import Report
+from acss_ppl.workflow.choosing import choose, leeway_of
+from acss_ppl.workflow.joint_test import run_check
+from acss_ppl.workflow.pipeline import Conditioned
+
+_MAX_GAP = 1e-5
+"""Between two log densities of a row that must be equal, relative to their size."""
+_INVERSE_LINKS = {"log": np.exp, "logit": special.expit, "identity": np.positive, "correlation": lambda x: np.tanh(x / 2)}
+
+
+@dataclass(frozen=True, eq=False)
+class Checker:
+    """The call's arguments, for each check in turn."""
+
+    statistics: list[Statistic] | None
+    given: Given
+    options: SamplingOptions
+    seed: int
+    estimator: Estimator | None = None
+    setting: NoiseSetting = field(default_factory=NoiseSetting)
+    censoring_strata: Any = None
+    run_options: RunOptions = field(default_factory=RunOptions)
+    max_memory: float = np.inf
+
+    def __call__(self, model: WithDensity) -> tuple[Conditioned, Report]:
+        # A posterior that came with the estimator is the first model's, and `read` has given it that.
+        estimator = Posterior() if isinstance(self.estimator, Posterior) else self.estimator
+        is_refitted = all(statistic.built_in for statistic in self.statistics or ())
+        policy = leeway_of(estimator, [self.setting], self.options, is_refitted)
+        sampler = choose(model, estimator, policy, self.given)
+        conditioned = sampler.condition(self.setting, self.seed, effort=self.run_options)
+        report = run_check(
+            conditioned,
+            self.statistics,
+            self.options,
+            self.seed,
+            self.run_options.progressbar,
+            self.given,
+            None,
+            self.max_memory,
+        )
+        return conditioned, report
+
+
+@dataclass(eq=False)
+class Stage:
+    """The user's model after some steps."""
+
+    steps: list[Step]
+    model: WithDensity
+    expansions: dict[str, Expansions]
+    """For each observed variable that can be expanded, its numbers, under this stage's priors."""
+    notes: list[str] = field(default_factory=list)
+    mode: Mode | None = None
+    report: Report | None = None
+
+    def expanded(self, name: str) -> Expanded:
+        """Return the numbers of one response, with its steps."""
+        return self.expansions[name](expansion_of(name, self.steps))
+
+    @cached_property
+    def _tapes(self) -> dict[str, Tape]:
+        return {}
+
+    def parameters_of(self, name: str, thetas: Array) -> tuple[Array, Array]:
+        """Return the θ of the user's predictors and the new coefficients β, for each θ of this model."""
+        numbers = self.expanded(name)
+        hierarchy, base = self.model.hierarchy, numbers.own.base
+        names = list(base.likelihood.graphs.sources)
+        if name not in self._tapes:
+            model = hierarchy.likelihood.source.model
+            links = (LINKS[c.parameter.link if c.parameter else "identity"] for c in numbers.coefficients)
+            graphs = [link.forward(model[c.name]) for link, c in zip(links, numbers.coefficients, strict=True)]
+            self._tapes[name] = hierarchy.of_theta([*(model[k] for k in names), *graphs])
+        values = self._tapes[name].batched((len(thetas),), theta=thetas)
+        betas = [np.zeros((len(thetas), 0)), *(v.reshape(len(thetas), -1) for v in values[len(names) :])]
+        if base is hierarchy:
+            return thetas, np.hstack(betas)
+        return base.theta_of(dict(zip(names, values, strict=False))), np.hstack(betas)
+
+    @property
+    def log_evidence(self) -> float:
+        """With the constant that makes a model with new point masses comparable to one without."""
+        if self.mode is None:
+            return np.nan
+        constants = (self.expanded(name).specification.log_resolution for name in self.expansions)
+        return self.mode.log_evidence - sum(constants)
+
+    def require_its_own_density(self, theta: Array) -> None:
+        """Raise unless each row has, at θ, the density that its specification gives.
+
+        For the user's model this shows that it was read rightly, with its link, bounds and point masses.
+        For a later one it shows that what was built is what was ranked, and so nests the user's.
+        """
+        likelihood = self.model.hierarchy.likelihood
+        (rows,) = likelihood.rows(theta=theta, x=likelihood.observed)
+        for name in self.expansions:
+            (own_theta,), (beta,) = self.parameters_of(name, theta[None])
+            wanted = self.expanded(name).log_densities(own_theta, beta)
+            built = rows[likelihood.layout.row_span(likelihood.layout.block(name))]
+            if not np.allclose(built, wanted, rtol=_MAX_GAP, atol=_MAX_GAP):
+                raise ModelError(f"the density of {name!r} is not the one that its family and terms give")
+
+
+class Builder:
+    """Builds the model of any steps from the user's."""
+
+    def __init__(self, first: WithDensity, given: GivenVariables, checker: Checker) -> None:
+        self.first = first
+        self.responses: dict[str, Response] = responses_of(first.hierarchy, given)
+        self._given = given
+        self._checker = checker
+        self._by_priors: dict[tuple[Expansion, ...], dict[str, Expansions]] = {}
+
+    def expansions_in(self, steps: Sequence[Step]) -> list[Expansion]:
+        """Return the calls of `expand` that make the steps' model: the observed variables' first."""
+        changed = {step.change.variable for step in steps}
+        calls = [expansion_of(name, steps) for name in self.responses if name in changed]
+        priors = expansion_of("", steps)
+        if calls:
+            return [calls[0].followed_by(priors), *calls[1:]]
+        return [priors] if priors.priors else []
+
+    def _model(self, calls: Sequence[Expansion]) -> tuple[WithDensity, list[str]]:
+        model, responses, notes = self.first, self.responses, []
+        for number, call in enumerate(calls):
+            priors = {prior.parameter: prior.dist() for prior in call.priors}
+            if not call.variable:
+                built = with_priors(model.source, priors)
+            else:
+                responses = responses_of(model.hierarchy, self._given) if number else responses
+                built, guessed = expanded(responses[call.variable], call, priors)
+                notes += guessed
+            strata, seed = self._checker.censoring_strata, self._checker.seed
+            model = require_a_density(read(built, self.first.layout.names, None, strata, seed), "mend")
+        return model, notes
+
+    def stage(self, steps: Sequence[Step]) -> Stage:
+        """Return the model of these steps, not yet fitted. Raise `ValueError` if it cannot be built."""
+        model, notes = self._model(self.expansions_in(steps))
+        observed = [name for name, response in self.responses.items() if response.y is not None]
+        of_priors = [step for step in steps if step.change.variable not in observed]
+        key = tuple(self.expansions_in(of_priors))
+        if key not in self._by_priors:
+            base = model if len(of_priors) == len(steps) else self._model(key)[0]
+            self._by_priors[key] = {
+                name: Expansions(OwnPredictors(self.responses[name], base.hierarchy)) for name in observed
+            }
+        return Stage(list(steps), model, self._by_priors[key], notes)
+
+
+def values_at(fitted: ApproximateFit) -> dict[str, Array]:
+    """Return an approximate fit as values of the built model's variables, from which its own fit starts."""
+    numbers = fitted.expanded
+    values = numbers.own.base.likelihood.natural(fitted.theta)
+    for each in numbers.coefficients:
+        beta = fitted.beta[numbers.places[each.name]]
+        values[each.name] = _INVERSE_LINKS[each.parameter.link](beta) if each.parameter else beta
+        if each.group:
+            spread = fitted.spreads[each.name]
+            values |= {f"{each.name}_sd": np.array(spread), f"{each.name}_offset": beta / spread}
+    return values
