@@ -93,7 +93,7 @@ def test_rooms_import_only_those_before_them_and_in_no_cycle():
     TopologicalSorter(imports).prepare()
 
 
-def test_only_the_package_and_the_code_printer_import_the_stan_reader():
+def test_only_the_package_itself_imports_the_stan_reader():
     reader = acss.StanProgram.__module__.removesuffix("program")
     importers = {
         module
@@ -101,7 +101,7 @@ def test_only_the_package_and_the_code_printer_import_the_stan_reader():
         if not module.startswith(reader)
         and any(name.startswith(reader) for name in imported_by(tree))
     }
-    assert importers == {"acss_ppl", "acss_ppl.mending.stan_code"}
+    assert importers == {"acss_ppl"}
 
 
 def test_the_architecture_page_lists_the_rooms_in_that_order():

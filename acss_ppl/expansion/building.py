@@ -61,7 +61,9 @@ def build(
         return builder.model(), builder.containers.guessed
 
 
-def _finished(model: ExpandedModel, source: Source, view: Any, names: Mapping[str, str]) -> ExpandedModel:
+def _finished(
+    model: ExpandedModel, source: Source, view: Any, names: Mapping[str, str]
+) -> ExpandedModel:
     has_bambis_constants = _BAMBI_ROWS in model.coords
     model.inherited = {
         "formula_columns": source.formula_columns if has_bambis_constants else None,
@@ -159,7 +161,9 @@ class _Builder:
         """Return the user's Deterministics that equal a parameter of the response, or its mean."""
         response = self._response
         hierarchy = response.hierarchy
-        deterministics = [d for d in self._copy.old.deterministics if d.type.ndim and bare(d) is not d]
+        deterministics = [
+            d for d in self._copy.old.deterministics if d.type.ndim and bare(d) is not d
+        ]
         if not deterministics or response.y is None:
             return {}
         above = set(ancestors([response.rv]))
@@ -249,7 +253,8 @@ class _Builder:
             return tuple(self._copy(size)[k] for k in range(n_batch_axes)) + shape[n_batch_axes:]
         implied = distribution.dist().type.shape
         is_implied = len(implied) == len(shape) and all(
-            own == length or (own is None and length > 1) for own, length in zip(implied, shape, strict=True)
+            own == length or (own is None and length > 1)
+            for own, length in zip(implied, shape, strict=True)
         )
         return None if is_implied else shape
 
@@ -258,9 +263,7 @@ class _Builder:
     def _declare(self, name: str, default: Graph, dim: str | None = None) -> Graph:
         """Declare a new parameter, with the user's prior for it if they gave one."""
         if name in self._priors:
-            default = _sized(
-                self._priors[name], name, shape_of(default)
-            )
+            default = _sized(self._priors[name], name, shape_of(default))
         return self._copy.model.register_rv(default, name, dims=dim and (dim,))
 
     def _addition(self, coefficients: Coefficients) -> Graph:

@@ -80,10 +80,14 @@ class Expanded:
         sizes = [size_of(each, own.response) for each in self.coefficients]
         ends = np.cumsum([0, *sizes])
         self.size = int(ends[-1])
-        self.places = {c.name: slice(a, b) for c, a, b in zip(self.coefficients, ends, ends[1:], strict=False)}
+        self.places = {
+            c.name: slice(a, b) for c, a, b in zip(self.coefficients, ends, ends[1:], strict=False)
+        }
         self._own_positions = [rows.slots.index(slot) for slot in own.slots]
 
-    def blocks_for(self, coefficients: Coefficients, first: int, values: Values | None = None) -> list[Block]:
+    def blocks_for(
+        self, coefficients: Coefficients, first: int, values: Values | None = None
+    ) -> list[Block]:
         """Return the blocks of any coefficients that this specification can have."""
         width = self.specification.predictor_widths[coefficients.predictor]
         return blocks_of(coefficients, self.own, width, first, values)
@@ -205,7 +209,10 @@ class ApproximateFit:
         if previous is None:
             return list(blocks)
         of_the_mean = (block for block in blocks if block.slot == (MEAN, 0))
-        return [*blocks, *(Block((PREVIOUS_MEAN, 0), b.matrix[previous], b.places) for b in of_the_mean)]
+        return [
+            *blocks,
+            *(Block((PREVIOUS_MEAN, 0), b.matrix[previous], b.places) for b in of_the_mean),
+        ]
 
     def blocks_at(self, psi: Array) -> list[Block]:
         """Return [J X]."""
@@ -224,7 +231,9 @@ class ApproximateFit:
             return np.where(self.kept, rows.log_density(predictors, data), 0.0)
         nodes = np.repeat(predictors[None], _NODES.size, axis=0)
         moves = np.multiply.outer(_NODES, np.sqrt(self.variances))
-        nodes[..., rows.slots.index((MEAN, 0))] += moves.reshape(-1, *[1] * (predictors.ndim - 2), len(self.kept))
+        nodes[..., rows.slots.index((MEAN, 0))] += moves.reshape(
+            -1, *[1] * (predictors.ndim - 2), len(self.kept)
+        )
         return np.where(self.kept, np.tensordot(_WEIGHTS, rows.log_density(nodes, data), 1), 0.0)
 
     @cached_property
@@ -236,12 +245,18 @@ class ApproximateFit:
             unit = specification.unit_of(MEAN)
             position = [rows.slots.index((MEAN, 0))]
             step = np.array([_STEP_ACROSS_A_KINK * unit if self._has_a_kink else _STEP * unit])
-            second = derivatives(self.log_densities, self.predictors_at(self.psi), position, step)[2]
-            information = np.mean(np.abs(second[np.isfinite(second)])) if np.isfinite(second).any() else 0
+            second = derivatives(self.log_densities, self.predictors_at(self.psi), position, step)[
+                2
+            ]
+            information = (
+                np.mean(np.abs(second[np.isfinite(second)])) if np.isfinite(second).any() else 0
+            )
             unit = min(unit, information**-0.5) if information > 0 else unit
             units |= {slot: unit for slot in units if slot[0] in (MEAN, PREVIOUS_MEAN)}
         of_the_mean = _STEP_ACROSS_A_KINK if self._has_a_kink else _STEP
-        return {slot: unit * (of_the_mean if slot[0] == MEAN else _STEP) for slot, unit in units.items()}
+        return {
+            slot: unit * (of_the_mean if slot[0] == MEAN else _STEP) for slot, unit in units.items()
+        }
 
     @property
     def _has_a_kink(self) -> bool:
@@ -250,7 +265,9 @@ class ApproximateFit:
     def derivatives_at(self, psi: Array, slots: Sequence[Slot]) -> RowDerivatives:
         positions = [self.expanded.rows.slots.index(slot) for slot in slots]
         steps = np.array([self._steps[slot] for slot in slots])
-        values, slopes, second = derivatives(self.log_densities, self.predictors_at(psi), positions, steps)
+        values, slopes, second = derivatives(
+            self.log_densities, self.predictors_at(psi), positions, steps
+        )
         return RowDerivatives(list(slots), values, slopes, -second)
 
     def prior_of_beta(self) -> tuple[Array, Array]:
@@ -273,7 +290,9 @@ class ApproximateFit:
             linked_role = self.expanded.own.response.linked_role
             same = (slot, (linked_role, 0)) if slot[0] == MEAN != linked_role else (slot,)
             latent = range(self.linearization.top.size, self.n_free)
-            blocks = (b for b in self.at_the_mode[1] if b.slot in same and b.places[0] not in latent)
+            blocks = (
+                b for b in self.at_the_mode[1] if b.slot in same and b.places[0] not in latent
+            )
             dense = [block.matrix for block in blocks if not sparse.issparse(block.matrix)]
             columns = np.column_stack([np.zeros((len(self.kept), 0)), *dense])
             unit_columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
@@ -297,7 +316,9 @@ class RowDerivatives:
             score[block.places] += block.matrix.T @ self.slopes[self.slots.index(block.slot)]
         return score
 
-    def information(self, first: Sequence[Block], second: Sequence[Block], shape: tuple[int, int]) -> Array:
+    def information(
+        self, first: Sequence[Block], second: Sequence[Block], shape: tuple[int, int]
+    ) -> Array:
         """Return firstᵀ W second."""
         information = np.zeros(shape)
         for i, one in enumerate(first):
@@ -345,7 +366,14 @@ def _start(
     kept: Array,
 ) -> ApproximateFit:
     theta = linearization.theta if near is None else near.theta
-    known = {} if near is None else {(c.name, c.predictor): near.beta[near.expanded.places[c.name]] for c in near.expanded.coefficients}
+    known = (
+        {}
+        if near is None
+        else {
+            (c.name, c.predictor): near.beta[near.expanded.places[c.name]]
+            for c in near.expanded.coefficients
+        }
+    )
     beta = np.zeros(expanded.size)
     spreads = {}
     for each in expanded.coefficients:
@@ -357,18 +385,29 @@ def _start(
             guess = max(float(np.sqrt(np.mean(beta[place] ** 2))), 0.1 * each.prior_sd)
             spreads[each.name] = guess if near is None else near.spreads.get(each.name, guess)
     psi = np.concatenate([theta[linearization.free], beta])
-    has_same_rows = near is not None and near.expanded.specification.key[3] == expanded.specification.key[3]
+    has_same_rows = (
+        near is not None and near.expanded.specification.key[3] == expanded.specification.key[3]
+    )
     variances = near.variances if near is not None and has_same_rows else None
     return ApproximateFit(expanded, linearization, psi, spreads, kept, variances)
 
 
-def _first_guess(each: Coefficients, specification: Specification, near: ApproximateFit | None) -> float:
+def _first_guess(
+    each: Coefficients, specification: Specification, near: ApproximateFit | None
+) -> float:
     if each.predictor == new(ZEROS):
         return 1.0
-    if each.predictor == new(SHAPE) and specification.family.name == "SkewNormal" and near is not None:
+    if (
+        each.predictor == new(SHAPE)
+        and specification.family.name == "SkewNormal"
+        and near is not None
+    ):
         # With the mean held, the score for a skew is zero at zero.
         at_the_mode = near.at_the_mode[0]
-        residuals = near.expanded.own.y - near.predictors_at(near.psi)[:, at_the_mode.slots.index((MEAN, 0))]
+        residuals = (
+            near.expanded.own.y
+            - near.predictors_at(near.psi)[:, at_the_mode.slots.index((MEAN, 0))]
+        )
         return 2.0 * float(np.sign(np.sum((residuals - residuals.mean()) ** 3)))
     return each.prior_mean
 
@@ -381,7 +420,10 @@ class _Search:
         self._means, self._sds = fitted.prior_of_beta()
         self._last: tuple[bytes, RowDerivatives, list[Block]] | None = None
         expanded = fitted.expanded
-        pooled = [np.arange(expanded.size)[expanded.places[name]] + fitted.n_free for name in fitted.spreads]
+        pooled = [
+            np.arange(expanded.size)[expanded.places[name]] + fitted.n_free
+            for name in fitted.spreads
+        ]
         latent = np.arange(fitted.linearization.top.size, fitted.n_free)
         self._effects = np.concatenate([latent, *pooled])
         self.has_effects = self._effects.size > 0
@@ -390,7 +432,9 @@ class _Search:
     def _derivatives(self, psi: Array) -> tuple[RowDerivatives, list[Block]]:
         if self._last is None or self._last[0] != psi.tobytes():
             blocks = self._fit.blocks_at(psi)
-            slots = list(dict.fromkeys([self._fit.expanded.rows.slots[0], *(b.slot for b in blocks)]))
+            slots = list(
+                dict.fromkeys([self._fit.expanded.rows.slots[0], *(b.slot for b in blocks)])
+            )
             slots += [(MEAN, 0)] if (MEAN, 0) not in slots and self.has_effects else []
             self._last = psi.tobytes(), self._fit.derivatives_at(psi, slots), blocks
         return self._last[1:]
@@ -423,7 +467,9 @@ class _Search:
             fitted.log_evidence = -float(self._evaluate(np.zeros(1), fitted.psi[None])[0][0])
             return True
         curvature = DenseHessian(self._hessians, (1, fitted.psi.size))
-        minimum = newton(self._evaluate, fitted.psi[None], curvature, tolerance=_TOLERANCE, max_steps=_MAX_STEPS)
+        minimum = newton(
+            self._evaluate, fitted.psi[None], curvature, tolerance=_TOLERANCE, max_steps=_MAX_STEPS
+        )
         if not minimum.decrements[0] < _NEAR_MISS:
             return False
         fitted.psi = minimum.points[0]
@@ -444,7 +490,9 @@ class _Search:
         fitted, effects = self._fit, self._effects
         expanded = fitted.expanded
         covariance = np.zeros(self._hessian.shape)
-        covariance[np.ix_(effects, effects)] = positive_inverse(self._hessian[np.ix_(effects, effects)][None])[0]
+        covariance[np.ix_(effects, effects)] = positive_inverse(
+            self._hessian[np.ix_(effects, effects)][None]
+        )[0]
         for name, spread in fitted.spreads.items():
             place = expanded.places[name]
             variances = np.diag(fitted.covariance)[fitted.n_free :][place]
@@ -453,11 +501,15 @@ class _Search:
             fitted.spreads[name] = float(np.clip(estimate, spread / 4, 4 * spread))
         linked = (expanded.own.response.linked_role, 0)
         blocks = self._derivatives(fitted.psi)[1]
-        of_effects = [b for b in blocks if b.slot in (linked, (MEAN, 0)) and np.isin(b.places, effects).all()]
+        of_effects = [
+            b for b in blocks if b.slot in (linked, (MEAN, 0)) and np.isin(b.places, effects).all()
+        ]
         is_a_number = not expanded.specification.predictor_widths[MEAN]
         if of_effects and is_a_number and not expanded.rows.has_memory:
             variances = sum(
-                (other.matrix * (one.matrix @ covariance[np.ix_(one.places, other.places)])).sum(axis=1)
+                (other.matrix * (one.matrix @ covariance[np.ix_(one.places, other.places)])).sum(
+                    axis=1
+                )
                 for one in of_effects
                 for other in of_effects
                 if one.slot == other.slot

@@ -120,7 +120,11 @@ def _component(component: Component, term: Term, expanded: Expanded) -> str:
     function, number = component.function, component.number
     if function == IDENTITY:
         frame = response.hierarchy.likelihood.source.frame
-        is_a_code = variable.is_factor and frame is not None and pd.api.types.is_numeric_dtype(frame[variable.name])
+        is_a_code = (
+            variable.is_factor
+            and frame is not None
+            and pd.api.types.is_numeric_dtype(frame[variable.name])
+        )
         return f"C({name})" if is_a_code else name
     if function == LOG:
         return f"np.log({name} + {number:g})" if number else f"np.log({name})"
@@ -139,9 +143,18 @@ def _is_the_same_model(old: Any, formulas: list[str], options: dict[str, Any], m
     """Tell whether Bambi builds a model of full rank whose best fit gives each row the same density."""
     formula = type(old.formula)(*formulas)
     model = type(old)(formula, old.data, extra_namespace={"np": np}, **options)
-    for design in (part.design for part in bambi_parameters(model).values() if hasattr(part, "design")):
-        matrix = np.zeros((1, 0)) if design.common is None else np.asarray(design.common.design_matrix, float)
-        if matrix.size and np.linalg.matrix_rank(matrix / np.abs(matrix).max(axis=0)) < matrix.shape[1]:
+    for design in (
+        part.design for part in bambi_parameters(model).values() if hasattr(part, "design")
+    ):
+        matrix = (
+            np.zeros((1, 0))
+            if design.common is None
+            else np.asarray(design.common.design_matrix, float)
+        )
+        if (
+            matrix.size
+            and np.linalg.matrix_rank(matrix / np.abs(matrix).max(axis=0)) < matrix.shape[1]
+        ):
             return False
     reading = read(model)
     if not isinstance(reading, WithDensity):
@@ -149,7 +162,10 @@ def _is_the_same_model(old: Any, formulas: list[str], options: dict[str, Any], m
     own = mode_of(reading.hierarchy, theta_near(reading.hierarchy, mode.values))
     if own is None:
         return False
-    rows = [m.hierarchy.likelihood.rows(theta=m.theta, x=m.hierarchy.likelihood.observed)[0] for m in (own, mode)]
+    rows = [
+        m.hierarchy.likelihood.rows(theta=m.theta, x=m.hierarchy.likelihood.observed)[0]
+        for m in (own, mode)
+    ]
     if rows[0].shape != rows[1].shape:
         return False
     gaps = rows[0] - rows[1]

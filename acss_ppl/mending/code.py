@@ -17,7 +17,9 @@ _LINE_LENGTH = 100
 
 def calls_of_expand(calls: Sequence[Expansion], given: Given, only_response: str | None) -> str:
     """Return the calls that rebind `model`. `only_response` needs no `var_name`."""
-    passed = [name for name in ("covariates", "groups", "order") if getattr(given, name) is not None]
+    passed = [
+        name for name in ("covariates", "groups", "order") if getattr(given, name) is not None
+    ]
     lines = []
     for call in calls:
         formulas = formulas_of(call.terms)
@@ -44,16 +46,25 @@ def equations_of(expanded: Expanded) -> list[str]:
     specification = expanded.specification
     response = specification.response
     roles = [role for role in PARAMETERS if role in specification.term_predictors]
-    roles = [role for role in roles if role in specification.family.parameters or role in (MEAN, ZEROS)]
+    roles = [
+        role for role in roles if role in specification.family.parameters or role in (MEAN, ZEROS)
+    ]
     lines = [f"{response.name} ~ {specification.name}({', '.join(roles)})"]
     for role in PARAMETERS:
-        added = [c for c in expanded.coefficients if c.term is not None and c.term.parameter == role]
+        added = [
+            c for c in expanded.coefficients if c.term is not None and c.term.parameter == role
+        ]
         if added or role == MEAN:
-            parts = [_first_part(expanded, role), *(_product(c.name, c.term) for c in added if c.term)]
+            parts = [
+                _first_part(expanded, role),
+                *(_product(c.name, c.term) for c in added if c.term),
+            ]
             lines.append(f"{_linked(expanded, role)} = {' + '.join(filter(None, parts))}")
     for term in (term for term in expanded.expansion.terms if term.function == AUTOREGRESSION):
         within = term.components[0].within
-        lines.append(f"error = rho · the previous error{f' of the same {within}' if within else ''} + noise")
+        lines.append(
+            f"error = rho · the previous error{f' of the same {within}' if within else ''} + noise"
+        )
     return lines
 
 
@@ -72,19 +83,35 @@ def _linked(expanded: Expanded, role: str) -> str:
     if role == "thresholds":
         return "log(gaps between thresholds)"
     parameter = specification.family.parameters.get(role)
-    return role if parameter is not None and parameter.link == "identity" else f"{parameter.link if parameter else 'log'}({role})"
+    return (
+        role
+        if parameter is not None and parameter.link == "identity"
+        else f"{parameter.link if parameter else 'log'}({role})"
+    )
 
 
 def _first_part(expanded: Expanded, role: str) -> str:
     """Return what a parameter has before any new term: the user's own function, or a new parameter."""
     specification = expanded.specification
     if role in specification.parent.parameters or role in (MEAN, "thresholds"):
-        terms = (each.term for each in specification.response.design.terms if each.term.parameter == role)
+        terms = (
+            each.term for each in specification.response.design.terms if each.term.parameter == role
+        )
         names = dict.fromkeys(name for term in terms for name in term.variables)
         shown = ", ".join(list(names)[:6]) + (", …" if len(names) > 6 else "")
         return f"yours({shown})" if names else "yours"
-    new = (c for c in expanded.coefficients if c.parameter is not None and c.predictor == f"new {role}")
-    return next((c.name if c.parameter and c.parameter.link == "identity" else f"{c.parameter and c.parameter.link}({c.name})" for c in new), "")
+    new = (
+        c for c in expanded.coefficients if c.parameter is not None and c.predictor == f"new {role}"
+    )
+    return next(
+        (
+            c.name
+            if c.parameter and c.parameter.link == "identity"
+            else f"{c.parameter and c.parameter.link}({c.name})"
+            for c in new
+        ),
+        "",
+    )
 
 
 def _product(name: str, term: Term) -> str:

@@ -19,7 +19,7 @@ from acss_ppl.mending.approximation import ApproximateFit
 from acss_ppl.mending.curves import curves_of
 from acss_ppl.mending.draws import Draws, draws_of
 from acss_ppl.mending.effects import Linearized
-from acss_ppl.mending.estimates import Parameters, basis_weights
+from acss_ppl.mending.estimates import Parameters
 from acss_ppl.mending.ranking import Candidate, Ranking, in_order_of_preference
 from acss_ppl.mending.robust import Hull, new_variables
 from acss_ppl.mending.search import Search
@@ -48,11 +48,17 @@ def label_of_the_focus(search: Search, focus: str | None) -> str | None:
         effects = search.effects(first, name)
         terms = first.expanded(name).expansion.terms
         for contrast in effects.contrasts(terms):
-            own = effects.labels_of(contrast, max(first.expanded(name).specification.predictor_widths[MEAN], 1))
+            own = effects.labels_of(
+                contrast, max(first.expanded(name).specification.predictor_widths[MEAN], 1)
+            )
             labels += [(label, contrast.variable) for label in own]
         if focus in effects.left_out:
-            raise ValueError(f"The effect of {focus!r} cannot be had, because {effects.left_out[focus]}.")
-    matches = [label for label, _ in labels if label == focus] or [k for k, v in labels if v == focus]
+            raise ValueError(
+                f"The effect of {focus!r} cannot be had, because {effects.left_out[focus]}."
+            )
+    matches = [label for label, _ in labels if label == focus] or [
+        k for k, v in labels if v == focus
+    ]
     if len(matches) > 1:
         raise ValueError(f"focus={focus!r} has several effects. Name one of {listed(matches)}.")
     parameters = Parameters(first.model.hierarchy).labels
@@ -85,7 +91,9 @@ class Comparer:
         draws = {}
         for stage in dict.fromkeys([self._first, self._last]):
             self._search.theta_of(stage)
-            draws[stage] = draws_of(stage.model, stage.mode, self._rng, self._search.checker.run_options)
+            draws[stage] = draws_of(
+                stage.model, stage.mode, self._rng, self._search.checker.run_options
+            )
         return draws
 
     @cached_property
@@ -98,7 +106,10 @@ class Comparer:
     def comparison(self) -> Comparison:
         """Return the estimates and the effects under both models, with their robust intervals."""
         search = self._search
-        with progress("Comparing the estimates", search.checker.run_options.progressbar), single_threaded_blas():
+        with (
+            progress("Comparing the estimates", search.checker.run_options.progressbar),
+            single_threaded_blas(),
+        ):
             estimates, effects = self._estimates(), self._effects()
             hulls = {name: self._hull(name, ranking) for name, ranking in self._rankings.items()}
             for table, is_of_effects in ((estimates, False), (effects, True)):
@@ -110,7 +121,9 @@ class Comparer:
                 estimates,
                 effects,
                 self._last_shift(),
-                tuple(dict.fromkeys(text for draws in self._draws.values() for text in draws.warnings)),
+                tuple(
+                    dict.fromkeys(text for draws in self._draws.values() for text in draws.warnings)
+                ),
                 self._focus or "",
                 self._sensitivity(table, hulls, is_an_effect),
                 tuple(held_fixed),
@@ -132,11 +145,17 @@ class Comparer:
     # The user's parameters
 
     def _values(self, hierarchy: Hierarchy, thetas: Array) -> dict[str, Array]:
-        values = dict(zip(self._parameters.labels, self._parameters.at(hierarchy, thetas).T, strict=True))
+        values = dict(
+            zip(self._parameters.labels, self._parameters.at(hierarchy, thetas).T, strict=True)
+        )
         if self._deterministic is not None:
             if hierarchy not in self._tapes:
-                self._tapes[hierarchy] = hierarchy.of_theta([hierarchy.likelihood.source.model[self._deterministic]])
-            values[self._deterministic] = self._tapes[hierarchy].batched((len(thetas),), theta=thetas)[0]
+                self._tapes[hierarchy] = hierarchy.of_theta(
+                    [hierarchy.likelihood.source.model[self._deterministic]]
+                )
+            values[self._deterministic] = self._tapes[hierarchy].batched(
+                (len(thetas),), theta=thetas
+            )[0]
         return values
 
     def _meaningful(self, name: str, steps: Sequence[Step]) -> set[str]:
@@ -151,17 +170,28 @@ class Comparer:
             kept = set(self._parameters.keeping_their_meaning(expanded, ranking.linearization))
         if self._deterministic is not None:
             model = self._first.model.source.model
-            read = {v.name for v in read_by([model[self._deterministic]], model.free_RVs) if v in model.free_RVs}
+            read = {
+                v.name
+                for v in read_by([model[self._deterministic]], model.free_RVs)
+                if v in model.free_RVs
+            }
             variable_of = self._parameters.variable_of
             if all(label in kept for label, variable in variable_of.items() if variable in read):
                 kept.add(self._deterministic)
         return kept
 
     def _estimates(self) -> pd.DataFrame:
-        before, after = (self._values(s.model.hierarchy, self._draws[s].theta) for s in (self._first, self._last))
+        before, after = (
+            self._values(s.model.hierarchy, self._draws[s].theta) for s in (self._first, self._last)
+        )
         kept = [self._meaningful(name, self._last.steps) for name in self._last.expansions]
         spreads = self._spreads_of_changed_levels()
-        labels = [k for k in before if all(k in each for each in kept) and self._parameters.variable_of.get(k) not in spreads]
+        labels = [
+            k
+            for k in before
+            if all(k in each for each in kept)
+            and self._parameters.variable_of.get(k) not in spreads
+        ]
         return summary_of({label: (before[label], after[label]) for label in labels}, "parameter")
 
     def _spreads_of_changed_levels(self) -> set[str]:
@@ -172,25 +202,31 @@ class Comparer:
         if not any(response is not None and response.y is None for response in changed):
             return set()
         moving = {k for ranking in self._rankings.values() for k in ranking.linearization.top}
-        return {p.name for p in hierarchy.likelihood.parameters if p.is_transformed and p.start not in moving}
+        return {
+            p.name
+            for p in hierarchy.likelihood.parameters
+            if p.is_transformed and p.start not in moving
+        }
+
+    @cached_property
+    def _variable_of(self) -> dict[str, str]:
+        """For the coefficient of each of the user's terms in one variable, that variable."""
+        responses = self._search.builder.responses.values()
+        terms = (
+            each for r in responses for each in r.design.terms if len(each.term.variables) == 1
+        )
+        return {label: each.term.variables[0] for each in terms for label in each.coefficients}
 
     def _unreported(self) -> list[str]:
-        """Return the parameters that are of no interest in themselves: nuisance scales and basis weights."""
-        weights = basis_weights({name: self._last.expanded(name) for name in self._last.expansions})
-        return [
+        """Return the parameters that no one would report: scales, and intercepts or weights beside effects."""
+        reported = {
             label
-            for label in self._parameters.labels
-            if label in weights
-            or not any(
-                ranking.expanded.own.response.linked_role in self._parameters.roles_of(label, ranking.linearization)
-                or (self._parameters.roles_of(label, ranking.linearization) == set() and not self._is_transformed(label))
-                for ranking in self._rankings.values()
-            )
-            if self._rankings
+            for ranking in self._rankings.values()
+            for label in self._parameters.worth_reporting(ranking.expanded, ranking.linearization)
+        }
+        return [
+            label for label in self._parameters.labels if self._rankings and label not in reported
         ]
-
-    def _is_transformed(self, label: str) -> bool:
-        return self._first.model.hierarchy.likelihood.parameter(self._parameters.variable_of[label]).is_transformed
 
     # Effects
 
@@ -199,10 +235,16 @@ class Comparer:
         for name in stage.expansions:
             effects, expanded = self._search.effects(stage, name), stage.expanded(name)
             thetas = self._draws[stage].theta
-            count = max(_MIN_DRAWS, 2 * int(_WORK_FOR_EFFECTS / max(effects.work_for(expanded), 1) / 2))
+            count = max(
+                _MIN_DRAWS, 2 * int(_WORK_FOR_EFFECTS / max(effects.work_for(expanded), 1) / 2)
+            )
             own_thetas, betas = stage.parameters_of(name, thetas)
             exact = effects.of_draws(expanded, own_thetas[:count], betas[:count])
-            draws |= exact if count >= len(thetas) else self._completed(exact, stage, name, own_thetas, betas)
+            draws |= (
+                exact
+                if count >= len(thetas)
+                else self._completed(exact, stage, name, own_thetas, betas)
+            )
         return draws
 
     def _completed(
@@ -229,7 +271,11 @@ class Comparer:
     def _effects(self) -> pd.DataFrame:
         after = self._effects_in(self._last)
         before = after if self._last is self._first else self._effects_in(self._first)
-        left_out = {k for name in self._first.expansions for k in self._search.effects(self._first, name).left_out}
+        left_out = {
+            k
+            for name in self._first.expansions
+            for k in self._search.effects(self._first, name).left_out
+        }
         pairs = {}
         for label, draws in after.items():
             old = before.get(label, np.zeros(2))
@@ -241,19 +287,29 @@ class Comparer:
         notes = []
         for name in self._last.expansions:
             left_out = self._search.effects(self._last, name).left_out
-            notes += [f"The effect of {k} is left out, because {reason}." for k, reason in left_out.items()]
+            notes += [
+                f"The effect of {k} is left out, because {reason}."
+                for k, reason in left_out.items()
+            ]
             if has_effects and (limit := self._last.expanded(name).rows.restriction) is not None:
-                notes.append(f"Effects are on the mean of {name} up to {limit:.4g}, its largest value.")
+                notes.append(
+                    f"Effects are on the mean of {name} up to {limit:.4g}, its largest value."
+                )
             ranking = self._rankings.get(name)
             if ranking is None or ranking.linearization.holds_latents:
-                notes.append(f"There are no robust intervals, since expansions of {name} cannot be approximated.")
+                notes.append(
+                    f"There are no robust intervals, since expansions of {name} cannot be approximated."
+                )
         return notes
 
     # Other models
 
     def _quantities(self, name: str, fitted: ApproximateFit) -> dict[str, Linearized]:
         """Return a response's effects, and the parameters that keep their meaning, at an approximate fit."""
-        quantities = {f"effect {k}": v for k, v in self._search.effects(self._last, name).of_a_fit(fitted).items()}
+        quantities = {
+            f"effect {k}": v
+            for k, v in self._search.effects(self._last, name).of_a_fit(fitted).items()
+        }
         linearization = fitted.linearization
         theta, top = fitted.theta, linearization.top
         moves = np.zeros((top.size + 1, theta.size))
@@ -264,7 +320,9 @@ class Comparer:
             gradient = np.zeros(fitted.psi.size)
             gradient[: top.size] = (values[label][1:] - values[label][0]) / _STEP
             if gradient.any():
-                quantities[f"estimate {label}"] = Linearized(float(values[label][0]), gradient)
+                quantities[f"estimate {label}"] = Linearized(
+                    float(values[label][0]), gradient, self._variable_of.get(label, "")
+                )
         return quantities
 
     @cached_property
@@ -289,9 +347,16 @@ class Comparer:
 
         assert ranking.current is not None
         is_an_effect = self._key_of_the_focus(True) in self._quantities(name, ranking.current)
-        return Hull(ranking, partial(self._quantities, name), keeps_meaning, self._key_of_the_focus(is_an_effect))
+        return Hull(
+            ranking,
+            partial(self._quantities, name),
+            keeps_meaning,
+            self._key_of_the_focus(is_an_effect),
+        )
 
-    def _add_robust_ends(self, table: pd.DataFrame, hulls: dict[str, Hull | None], is_of_effects: bool) -> None:
+    def _add_robust_ends(
+        self, table: pd.DataFrame, hulls: dict[str, Hull | None], is_of_effects: bool
+    ) -> None:
         if len(hulls) < len(self._last.expansions) or not hulls or None in hulls.values():
             return
         for label in table.index:
@@ -312,18 +377,26 @@ class Comparer:
             held_fixed += added
             terms = tuple(t for t in expansion.terms if not set(added).intersection(t.variables))
             ranking = self._rankings.get(name)
-            without = ranking and ranking.fit_of([Step(replace(expansion, terms=terms), "", "", "", "")])
-            with_them = self._quantities(name, ranking.current) if ranking and ranking.current else {}
+            without = ranking and ranking.fit_of(
+                [Step(replace(expansion, terms=terms), "", "", "", "")]
+            )
+            with_them = (
+                self._quantities(name, ranking.current) if ranking and ranking.current else {}
+            )
             others = self._quantities(name, without) if without else {}
             for kind, table in (("estimate", estimates), ("effect", effects)):
                 for label in table.index:
                     key = f"{kind} {label}"
                     if key in with_them or not without:
-                        change = others[key].value - with_them[key].value if key in others else np.nan
+                        change = (
+                            others[key].value - with_them[key].value if key in others else np.nan
+                        )
                         table.loc[label, "unadjusted"] += change
         return held_fixed
 
-    def _sensitivity(self, table: pd.DataFrame, hulls: dict[str, Hull | None], is_an_effect: bool) -> pd.DataFrame:
+    def _sensitivity(
+        self, table: pd.DataFrame, hulls: dict[str, Hull | None], is_an_effect: bool
+    ) -> pd.DataFrame:
         """Return the focus under the user's model, the final one, and each one-step expansion of that."""
         rows = []
         if self._focus in table.index:
@@ -332,15 +405,27 @@ class Comparer:
             if self._last is not self._first:
                 total = sum(r.taken.gain for r in self._search.rounds if r.taken is not None)
                 rows.append(["your model", -total, *row[["before", "before low", "before high"]]])
-            rows.append(["your model" if self._last is self._first else "the mended model", 0.0, *ends])
+            rows.append(
+                ["your model" if self._last is self._first else "the mended model", 0.0, *ends]
+            )
             key = self._key_of_the_focus(is_an_effect)
             for hull in (hull for hull in hulls.values() if hull is not None and key in hull.own):
                 own = hull.own[key]
                 for candidate, intervals in hull.others.items():
                     if (other := intervals.get(key)) is not None:
-                        moves = np.array([other.estimate - own.estimate, other.low - own.low, other.high - own.high])
-                        rows.append([candidate.step.change.formula, candidate.gain, *(ends + moves)])
-        frame = pd.DataFrame(rows, columns=SENSITIVITY_COLUMNS).astype(dict.fromkeys(SENSITIVITY_COLUMNS[1:], float))
+                        moves = np.array(
+                            [
+                                other.estimate - own.estimate,
+                                other.low - own.low,
+                                other.high - own.high,
+                            ]
+                        )
+                        rows.append(
+                            [candidate.step.change.formula, candidate.gain, *(ends + moves)]
+                        )
+        frame = pd.DataFrame(rows, columns=SENSITIVITY_COLUMNS).astype(
+            dict.fromkeys(SENSITIVITY_COLUMNS[1:], float)
+        )
         return frame.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
 
     def _last_shift(self) -> float:
@@ -348,8 +433,12 @@ class Comparer:
         search = self._search
         if self._last is self._first or search.report.passes:
             return np.nan
-        candidates = [candidate for ranking in self._rankings.values() for candidate in ranking.fitted]
-        following = [candidate.steps for candidate in in_order_of_preference(candidates)[:_N_NEXT_STEPS]]
+        candidates = [
+            candidate for ranking in self._rankings.values() for candidate in ranking.fitted
+        ]
+        following = [
+            candidate.steps for candidate in in_order_of_preference(candidates)[:_N_NEXT_STEPS]
+        ]
         previous = search.stages[-2]
         if previous.expansions is not self._last.expansions:  # The last step changed a prior.
             return np.nan

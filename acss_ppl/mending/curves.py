@@ -52,7 +52,9 @@ def _residuals(expanded: Expanded, thetas: Array, betas: Array) -> Array:
     """Return the data less their fitted means; NaN where a row is censored."""
     fixed, y = expanded.own.fixed(thetas[0]), expanded.own.y
     is_censored = (y == fixed.get("upper", np.nan)) | (y == fixed.get("lower", np.nan))
-    return np.where(is_censored, np.nan, y / fixed.get("trials", 1) - _fitted_means(expanded, thetas, betas))
+    return np.where(
+        is_censored, np.nan, y / fixed.get("trials", 1) - _fitted_means(expanded, thetas, betas)
+    )
 
 
 def _curve(label: str, grid: Array, draws: Array, x: Array, points: Array) -> Curve:
@@ -70,10 +72,19 @@ def _curve_of_the_mean(
 ) -> Curve:
     """Return the mean with every row's variable at each point, and the partial residuals about it."""
     x = expanded.own.response.variables[name].values
-    work = grid.size * expanded.own.n_rows * (len(expanded.rows.slots) + expanded.rows.cost_of_the_mean)
+    work = (
+        grid.size
+        * expanded.own.n_rows
+        * (len(expanded.rows.slots) + expanded.rows.cost_of_the_mean)
+    )
     count = int(np.clip(_WORK / work, _MIN_DRAWS, _MAX_DRAWS))
     settings = (effects.setting(name, np.full(x.shape, point)) for point in grid)
-    draws = np.array([effects.average_means(expanded, s, name, thetas[:count], betas[:count])[:, 0] for s in settings])
+    draws = np.array(
+        [
+            effects.average_means(expanded, s, name, thetas[:count], betas[:count])[:, 0]
+            for s in settings
+        ]
+    )
     points = np.interp(x, grid, draws.mean(axis=1)) + _residuals(expanded, thetas, betas)
     return _curve(f"mean of {expanded.own.response.name}", grid, draws, x, points)
 

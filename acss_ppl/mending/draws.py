@@ -49,7 +49,11 @@ def draws_of(
         chains, convergence = users_chains(model.posterior, model.hierarchy)
         warnings = convergence.warnings_about("The estimates", "Leave it out, and one is sampled.")
         return Draws(rng.permutation(np.concatenate(chains.theta)), tuple(warnings))
-    if mode is not None and _is_near_normal(mode) and (theta := _normal_draws(mode, rng)) is not None:
+    if (
+        mode is not None
+        and _is_near_normal(mode)
+        and (theta := _normal_draws(mode, rng)) is not None
+    ):
         return Draws(theta)
     hierarchy = model.hierarchy
     top = np.flatnonzero(~(hierarchy.is_latent | hierarchy.likelihood.is_discrete))
@@ -69,9 +73,13 @@ def _is_near_normal(mode: Mode) -> bool:
     likelihood = hierarchy.likelihood
     n_rows, n_top = likelihood.layout.n_rows, int(mode.refit.is_top.sum())
     sizes = [latent.parameter.indices.size for latent in hierarchy.latents.values()]
-    has_many_groups = min(sizes, default=_MIN_GROUPS) >= _MIN_GROUPS and sum(sizes) <= MAX_LATENT_VALUES
+    has_many_groups = (
+        min(sizes, default=_MIN_GROUPS) >= _MIN_GROUPS and sum(sizes) <= MAX_LATENT_VALUES
+    )
     is_smooth = np.isfinite(mode.log_evidence) and not likelihood.is_discrete.any()
-    return bool(is_smooth and has_many_groups and n_rows >= max(_MIN_ROWS, _MIN_ROWS_A_PARAMETER * n_top))
+    return bool(
+        is_smooth and has_many_groups and n_rows >= max(_MIN_ROWS, _MIN_ROWS_A_PARAMETER * n_top)
+    )
 
 
 def _root(covariance: Array) -> Array:
@@ -91,7 +99,16 @@ def _normal_draws(mode: Mode, rng: np.random.Generator) -> Array | None:
         if (path := refit.profile_path(x[None], theta[None])) is None:
             return None
         directions = path[1][0]
-        hessian = likelihood.loss(priors=True).hessian(theta[None], x[None])[:, ~is_top][..., ~is_top]
-        moves[:, ~is_top] = rng.normal(size=(len(moves), refit.n_integrated)) @ _root(positive_inverse(hessian)[0]).T
-    moves += rng.normal(size=(len(moves), len(directions))) @ _root(refit.covariance(theta, x)).T @ directions
+        hessian = likelihood.loss(priors=True).hessian(theta[None], x[None])[:, ~is_top][
+            ..., ~is_top
+        ]
+        moves[:, ~is_top] = (
+            rng.normal(size=(len(moves), refit.n_integrated))
+            @ _root(positive_inverse(hessian)[0]).T
+        )
+    moves += (
+        rng.normal(size=(len(moves), len(directions)))
+        @ _root(refit.covariance(theta, x)).T
+        @ directions
+    )
     return theta + np.stack([moves, -moves], axis=1).reshape(N_DRAWS, -1)

@@ -98,13 +98,18 @@ class AverageEffects:
         """Return the covariates that the user's model reads, or that these further terms do."""
         design = self._response.design
         own = {name for each in design.terms for name in each.term.variables}
-        has_a_coefficient = {k for t in design.terms if t.columns.shape[-1] for k in t.term.variables}
-        changes = (term for term in terms if term.function not in (AUTOREGRESSION, SEASON, GROUP_MEAN))
+        has_a_coefficient = {
+            k for t in design.terms if t.columns.shape[-1] for k in t.term.variables
+        }
+        changes = (
+            term for term in terms if term.function not in (AUTOREGRESSION, SEASON, GROUP_MEAN)
+        )
         added = {name for term in changes for name in term.variables}
         return [
             variable
             for name, variable in design.by_name.items()
-            if name in added or (name in own and (name in has_a_coefficient or variable.source != UNNAMED))
+            if name in added
+            or (name in own and (name in has_a_coefficient or variable.source != UNNAMED))
         ]
 
     def contrasts(self, terms: Sequence[Term]) -> list[Contrast]:
@@ -137,14 +142,19 @@ class AverageEffects:
             # A positive variable stays so, in case the model takes its logarithm.
             shift = _SHIFT * min(values.std(), levels[0] if levels[0] > 0 else np.inf)
             below, above, distance = values - shift, values + shift, 2 * shift
-        settings = ((1 / distance, self.setting(name, above)), (-1 / distance, self.setting(name, below)))
+        settings = (
+            (1 / distance, self.setting(name, above)),
+            (-1 / distance, self.setting(name, below)),
+        )
         yield Contrast(name, name, settings)
 
     def _why_none(self, variable: Covariate) -> str:
         if variable.no_effect_because:
             return variable.no_effect_because
         if variable.is_attribute:
-            return "it has a value for each alternative, and moving them all alike changes no choice"
+            return (
+                "it has a value for each alternative, and moving them all alike changes no choice"
+            )
         if len(variable.labels) > _MAX_LEVELS:
             return f"it has over {_MAX_LEVELS} levels"
         if self._is_in_a_prior(variable):
@@ -156,12 +166,23 @@ class AverageEffects:
     def _is_in_a_prior(self, variable: Covariate) -> bool:
         response = self._response
         model = response.hierarchy.likelihood.source.model
-        of_priors = set(ancestors([v for rv in model.free_RVs for v in rv.owner.inputs if not rv.name.endswith("_unobserved")]))
+        of_priors = set(
+            ancestors(
+                [
+                    v
+                    for rv in model.free_RVs
+                    for v in rv.owner.inputs
+                    if not rv.name.endswith("_unobserved")
+                ]
+            )
+        )
         arrays = [array for array in response.arrays if variable.name in array.variables]
         if any(array.node in of_priors for array in arrays):
             return True
         for level in response.levels if not (arrays or variable.is_factor) else ():
-            codes = None if level.group_of_entry is None else level.group_of_entry[response.block.span]
+            codes = (
+                None if level.group_of_entry is None else level.group_of_entry[response.block.span]
+            )
             for column in level.covariates.values() if codes is not None else ():
                 if abs(np.corrcoef(column[codes], variable.values)[0, 1]) > 1 - 1e-9:
                     return True
@@ -220,31 +241,47 @@ class AverageEffects:
         effects: dict[str, Array] = {}
         n_outcomes = self._n_outcomes(expanded)
         averages: dict[Setting, Array] = {}
-        for contrast in self.contrasts(expanded.expansion.terms) if n_outcomes <= _MAX_OUTCOMES else ():
+        for contrast in (
+            self.contrasts(expanded.expansion.terms) if n_outcomes <= _MAX_OUTCOMES else ()
+        ):
             for _, setting in (each for each in contrast.settings if each[1] not in averages):
-                averages[setting] = self.average_means(expanded, setting, contrast.variable, thetas, betas)
+                averages[setting] = self.average_means(
+                    expanded, setting, contrast.variable, thetas, betas
+                )
             with np.errstate(invalid="ignore"):
                 draws = sum(weight * averages[setting] for weight, setting in contrast.settings)
             if np.isfinite(draws).all():
-                effects |= zip(self.labels_of(contrast, n_outcomes), np.transpose(draws), strict=True)
+                effects |= zip(
+                    self.labels_of(contrast, n_outcomes), np.transpose(draws), strict=True
+                )
             else:
                 self.left_out[contrast.variable] = "the mean has no finite slope in it in some rows"
         return effects
 
     def work_for(self, expanded: Expanded) -> int:
         """Return a rough count of the arithmetic for one draw of all the effects."""
-        n_settings = sum(len(contrast.settings) for contrast in self.contrasts(expanded.expansion.terms))
-        return n_settings * self.own.n_rows * (len(expanded.rows.slots) + expanded.rows.cost_of_the_mean)
+        n_settings = sum(
+            len(contrast.settings) for contrast in self.contrasts(expanded.expansion.terms)
+        )
+        return (
+            n_settings
+            * self.own.n_rows
+            * (len(expanded.rows.slots) + expanded.rows.cost_of_the_mean)
+        )
 
     def of_a_fit(self, fitted: ApproximateFit, only: str | None = None) -> dict[str, Linearized]:
         """Return each effect at an approximate fit, by its label; or `only` those of one variable."""
         expanded = fitted.expanded
         n_outcomes = self._n_outcomes(expanded)
         effects = {}
-        for contrast in self.contrasts(expanded.expansion.terms) if n_outcomes <= _MAX_OUTCOMES else ():
+        for contrast in (
+            self.contrasts(expanded.expansion.terms) if n_outcomes <= _MAX_OUTCOMES else ()
+        ):
             if only not in (None, contrast.variable):
                 continue
-            parts = [self._linearized(fitted, contrast.variable, *each) for each in contrast.settings]
+            parts = [
+                self._linearized(fitted, contrast.variable, *each) for each in contrast.settings
+            ]
             for outcome, label in enumerate(self.labels_of(contrast, n_outcomes)):
                 own = [part[outcome] for part in parts]
                 effect = Linearized(
@@ -253,7 +290,11 @@ class AverageEffects:
                     contrast.variable,
                     tuple(each.slopes[0] for each in own),
                 )
-                if np.isfinite(effect.value) and np.isfinite(effect.gradient).all() and effect.gradient.any():
+                if (
+                    np.isfinite(effect.value)
+                    and np.isfinite(effect.gradient).all()
+                    and effect.gradient.any()
+                ):
                     effects[label] = effect
         return effects
 
@@ -268,7 +309,9 @@ class AverageEffects:
         predictors = expanded.predictors(setting.predictors(theta=theta)[0], fitted.beta, blocks)
         steps = _STEP * np.array([expanded.specification.unit_of(key) for key, _ in slots])
         differences = CentralDifferences(np.diag(steps), 1.0)
-        means = expanded.rows.mean(differences.points(predictors, with_centre=True), self.own.fixed(theta))
+        means = expanded.rows.mean(
+            differences.points(predictors, with_centre=True), self.own.fixed(theta)
+        )
         slopes = differences.slopes(means) * (weight / self.own.n_rows / steps[:, None, None])
         own_positions = [slots.index(slot) for slot in self.own.slots]
         linearized = []

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.expansion.specification import Specification
 from acss_ppl.mending.approximation import Expanded
 from acss_ppl.mending.linearization import Linearization
+from acss_ppl.model.design.design import ModelTerm
 from acss_ppl.model.design.terms import (
     AUTOREGRESSION,
     IDENTITY,
-    OTHER,
-    SPLINE,
     THRESHOLDS,
     ZEROS,
     Term,
 )
+from acss_ppl.model.design.variables import varies
 from acss_ppl.model.families import MEAN, SCALE, SECOND_SHAPE, SHAPE
+from acss_ppl.model.guards.derived import is_line_in
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _MAX_ENTRIES = 300
@@ -35,8 +34,11 @@ class Parameters:
         self.labels: list[str] = []
         self.variable_of: dict[str, str] = {}
         self._entry_of: dict[str, int] = {}
+        self._sizes: dict[str, int] = {}
+        self._linear: dict[Linearization, dict[str, ModelTerm]] = {}
         for variable in variables:
             labels = first.labels_of(variable.name)
+            self._sizes[variable.name] = len(labels)
             if len(self.labels) + len(labels) <= _MAX_ENTRIES:
                 self._names.append(variable.name)
                 self.labels += labels
@@ -49,13 +51,59 @@ class Parameters:
         parts = [values[name].reshape(len(thetas), -1) for name in self._names]
         return np.hstack([np.zeros((len(thetas), 0)), *parts])
 
+    def _places(self, label: str, linearization: Linearization) -> list[int]:
+        """Return the free entries of θ behind an entry."""
+        variable = linearization.own.base.likelihood.parameter(self.variable_of[label])
+        is_one_to_one = variable.indices.size == self._sizes[variable.name]
+        places = variable.indices[[self._entry_of[label]]] if is_one_to_one else variable.indices
+        return [int(place) for place in places if place in linearization.top_positions]
+
     def roles_of(self, label: str, linearization: Linearization) -> set[str]:
         """Return the predictors of a response that an entry moves directly."""
-        variable = linearization.own.base.likelihood.parameter(self.variable_of[label])
-        is_one_to_one = variable.indices.size == list(self.variable_of.values()).count(variable.name)
-        places = variable.indices[[self._entry_of[label]]] if is_one_to_one else variable.indices
-        free = (place for place in places if place in linearization.top)
-        return {role for place in free for role in linearization.roles[place]}
+        places = self._places(label, linearization)
+        return {role for place in places for role in linearization.roles[place]}
+
+    def _linear_coefficients(self, linearization: Linearization) -> dict[str, ModelTerm]:
+        """Return the entries that the mean's predictor is linear in, each with the term that it multiplies."""
+        if linearization not in self._linear:
+            linear = {}
+            for each in linearization.own.response.design.terms:
+                for k, label in enumerate(each.coefficients if each.is_fitted_in_the_mean else ()):
+                    places = self._places(label, linearization) if label in self.variable_of else []
+                    slopes = [linearization.slope_of_the_mean(place) for place in places]
+                    column = each.columns[..., k].ravel()
+                    if any(s.size == column.size and is_line_in(s, column, 1e-6) for s in slopes):
+                        linear[label] = each
+            self._linear[linearization] = linear
+        return self._linear[linearization]
+
+    def worth_reporting(self, expanded: Expanded, linearization: Linearization) -> list[str]:
+        """Return the entries that a sentence may be about.
+
+        Those are a variable's only coefficient, the parameters of a nonlinear mean, and the means of
+        group effects. An intercept is one only where the mean has nothing else.
+        """
+        response = expanded.own.response
+        design = response.design
+        linear = self._linear_coefficients(linearization)
+        reported = []
+        for label in self.labels:
+            places = self._places(label, linearization)
+            roles = self.roles_of(label, linearization)
+            if label in linear:
+                term = linear[label].term
+                is_worth = (
+                    term.function == IDENTITY and len(design.terms_with(term.variables[0])) == 1
+                )
+            elif roles:
+                is_an_intercept = not any(
+                    varies(linearization.slope_of_the_mean(p).round(6)) for p in places
+                )
+                is_worth = response.linked_role in roles and not (is_an_intercept and design.terms)
+            else:
+                is_worth = bool(places)
+            reported += [label] if is_worth else []
+        return reported
 
     def keeping_their_meaning(self, expanded: Expanded, linearization: Linearization) -> list[str]:
         """Return the labels of those that mean in an expansion what they meant before it."""
@@ -63,12 +111,14 @@ class Parameters:
         changed = _changed_roles(specification, terms)
         linked = specification.response.linked_role
         adds_to_the_mean = any(_is_a_fixed_term_of_the_mean(term) for term in terms)
-        slopes = _surviving_slopes(expanded)
+        slopes = _surviving_slopes(expanded) & self._linear_coefficients(linearization).keys()
         kept = []
         for label in self.labels:
             roles = self.roles_of(label, linearization)
             is_of_latents = not roles and linearization.latent.size > 0
-            if roles & changed or (is_of_latents and (specification.link or not specification.keeps_the_mean)):
+            if roles & changed or (
+                is_of_latents and (specification.link or not specification.keeps_the_mean)
+            ):
                 continue
             if not (adds_to_the_mean and linked in roles) or label in slopes:
                 kept.append(label)
@@ -87,7 +137,9 @@ def _changed_roles(specification: Specification, terms: tuple[Term, ...]) -> set
         changed |= {SCALE, SHAPE, SECOND_SHAPE}
     if specification.has_new_memory:
         changed.add(SCALE)
-    has_become_a_median = parent.median is None and parent.has_a_mean and not specification.family.has_a_mean
+    has_become_a_median = (
+        parent.median is None and parent.has_a_mean and not specification.family.has_a_mean
+    )
     has_varying_new_zeros = specification.adds_zeros and ZEROS in changed
     if not specification.keeps_the_mean or has_become_a_median or has_varying_new_zeros:
         changed |= {MEAN, THRESHOLDS}
@@ -108,14 +160,10 @@ def _surviving_slopes(expanded: Expanded) -> set[str]:
     slopes = set()
     for each in (each for each in design.terms if each.is_fitted_in_the_mean):
         shared = touched.intersection(each.term.variables)
-        is_a_lone_line = each.term.function == IDENTITY and len(design.terms_with(each.term.variables[0])) == 1
+        is_a_lone_line = (
+            each.term.function == IDENTITY and len(design.terms_with(each.term.variables[0])) == 1
+        )
         is_a_level = len(each.coefficients) > 1 and np.all(each.columns.sum(axis=-1) == 1)
         if not is_a_level and (not shared or is_a_lone_line):
             slopes.update(each.coefficients)
     return slopes
-
-
-def basis_weights(expanded: Mapping[str, Expanded]) -> set[str]:
-    """Return the coefficients of the user's splines and other bases, which no one reports one by one."""
-    terms = (term for each in expanded.values() for term in each.own.response.design.terms)
-    return {k for term in terms if term.term.function in (SPLINE, OTHER) for k in term.coefficients}

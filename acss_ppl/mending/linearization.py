@@ -48,13 +48,16 @@ class Linearization:
         candidates = np.flatnonzero(~hierarchy.is_latent & is_continuous)
         slopes = self._slopes(theta, candidates)
         self.roles = {
-            int(place): {key for (key, _), size in zip(own.slots, sizes, strict=True) if size > _NO_INFLUENCE}
+            int(place): {
+                key for (key, _), size in zip(own.slots, sizes, strict=True) if size > _NO_INFLUENCE
+            }
             for place, sizes in zip(candidates, np.abs(slopes).max(axis=1), strict=True)
         }
         """For each top-level entry of θ, the predictors that it moves."""
         is_free = self._are_free(candidates, latent)
         self.top = candidates[is_free]
         self.free = np.concatenate([self.top, self.latent])
+        self.top_positions = {int(place): k for k, place in enumerate(self.top)}
         self._top_slopes = slopes[is_free]
         self._latent_blocks = self._blocks_of_latents(theta)
 
@@ -76,7 +79,9 @@ class Linearization:
         without_latents[latent] = 0
         is_free = moves_a_predictor.copy()
         if latent.size:
-            is_free &= np.abs(self._slopes(without_latents, places)).max(axis=(1, 2)) > _NO_INFLUENCE
+            is_free &= (
+                np.abs(self._slopes(without_latents, places)).max(axis=(1, 2)) > _NO_INFLUENCE
+            )
         for k in np.flatnonzero(~moves_a_predictor) if self.latent.size else ():
             axis = np.arange(self.theta.size) == places[k]
             _, scores = self._rest.batched((3,), theta=self.theta + np.outer([-0.5, 0, 0.5], axis))
@@ -100,6 +105,11 @@ class Linearization:
                 blocks.append(Block(slot, matrix.toarray() if is_dense else matrix, places))
         return blocks
 
+    def slope_of_the_mean(self, place: int) -> Array:
+        """Return how one free top-level entry moves the first number of the mean's predictor, by row."""
+        slot = self.own.slots.index((self.own.response.linked_role, 0))
+        return self._top_slopes[self.top_positions[place], :, slot]
+
     def whole(self, free: Array) -> Array:
         """Return θ with its free entries at these values."""
         theta = self.theta.copy()
@@ -110,9 +120,13 @@ class Linearization:
     def is_linear(self) -> bool:
         """Whether J is the same at another θ."""
         moved = self.theta.copy()
-        moved[self.free] += 1e-2 * (1 + np.abs(moved[self.free])) * np.cos(np.arange(self.free.size))
+        moved[self.free] += (
+            1e-2 * (1 + np.abs(moved[self.free])) * np.cos(np.arange(self.free.size))
+        )
         sizes = np.abs(self._top_slopes).max(axis=(1, 2), keepdims=True, initial=0)
-        return bool(np.all(np.abs(self._slopes(moved, self.top) - self._top_slopes) <= 1e-4 * sizes))
+        return bool(
+            np.all(np.abs(self._slopes(moved, self.top) - self._top_slopes) <= 1e-4 * sizes)
+        )
 
     def blocks(self, free: Array) -> list[Block]:
         """Return J at these values, as blocks."""

@@ -152,7 +152,9 @@ def mend(
     with progress("Reading the model", progressbar):
         # Estimates are worked out later, so nothing that the user then does to their model may show.
         own = clone_model(model) if isinstance(model, pm.Model) else model
-        reading = read(own, var_names, posterior_of(estimator, posterior), censoring_strata, checker.seed)
+        reading = read(
+            own, var_names, posterior_of(estimator, posterior), censoring_strata, checker.seed
+        )
         first = _expandable(require_a_density(reading, "mend"))
     search = Search(first, checker, exclude)
     label = label_of_the_focus(search, focus)
@@ -202,7 +204,9 @@ def _result(search: Search, ending: str, focus: str | None) -> Mended:
         compare=comparer.comparison,
         draw_curves=cache(comparer.curves),
         # The estimates are worked out from the search's own copy, so the user may change this one.
-        mended_model=clone_model(last.model.source.model) if last.steps else with_priors(first.model.source, {}),
+        mended_model=clone_model(last.model.source.model)
+        if last.steps
+        else with_priors(first.model.source, {}),
     )
 
 
@@ -216,7 +220,9 @@ def _table_of_steps(search: Search) -> pd.DataFrame:
     rounds = [taken[step] for step in search.last.steps]
     rows = [[*_row(r.taken, r.pvalue), r.taken.step.change.formula] for r in rounds if r.taken]
     index = pd.RangeIndex(1, len(rows) + 1, name="step")
-    return pd.DataFrame(rows, index, [*_COLUMNS, "formula"]).astype({"gain": float, "pvalue": float})
+    return pd.DataFrame(rows, index, [*_COLUMNS, "formula"]).astype(
+        {"gain": float, "pvalue": float}
+    )
 
 
 def _table_of_candidates(search: Search) -> pd.DataFrame:
@@ -238,7 +244,9 @@ def _notes(search: Search) -> list[str]:
     if not last.steps and (sentence := search.report.on_demand.influential_rows()):
         notes.append(sentence)
     if unread := [name for name in last.model.layout.names if name not in last.expansions]:
-        notes.append(f"The distribution of {listed(unread)} cannot be widened, so no change to it was tried.")
+        notes.append(
+            f"The distribution of {listed(unread)} cannot be widened, so no change to it was tried."
+        )
     return notes
 
 

@@ -95,7 +95,9 @@ class OwnPredictors:
         samples = {graphs.theta: graphs.start}
         inputs = self._summaries_held_fixed()
         for k, array in enumerate(self.response.arrays):
-            inputs[array.node] = pt.tensor(f"array {k}", dtype=array.node.dtype, shape=array.values.shape)
+            inputs[array.node] = pt.tensor(
+                f"array {k}", dtype=array.node.dtype, shape=array.values.shape
+            )
             samples[inputs[array.node]] = array.values
         (predictors,) = self._of_theta([self._graph], inputs)
         weights = pt.tensor("weights", dtype="float64", shape=(self.n_rows, len(self.slots)))
@@ -145,7 +147,11 @@ class Block:
 
 
 def blocks_of(
-    coefficients: Coefficients, own: OwnPredictors, width: int, first: int, values: Values | None = None
+    coefficients: Coefficients,
+    own: OwnPredictors,
+    width: int,
+    first: int,
+    values: Values | None = None,
 ) -> list[Block]:
     """Return the blocks of new coefficients, which lie from `first` on, in a predictor of this width."""
     response = own.response

@@ -68,25 +68,34 @@ class TermProposals:
     def _after_lines(self, term: Term, names: Sequence[str]) -> tuple[Term, ...]:
         """Return a term after a line in each of these variables that its parameter does not read yet."""
         lines = (term_of(name, parameter=term.parameter) for name in names)
-        return (*(line for line in lines if not self._reads(line.variables[0], term.parameter)), term)
+        return (
+            *(line for line in lines if not self._reads(line.variables[0], term.parameter)),
+            term,
+        )
 
     def __iter__(self) -> Iterator[tuple[Term, ...]]:
         for parameter in self._specification.term_predictors:
             proposals = [*self._of_covariates(parameter), *self._of_groups(parameter)]
             proposals += self._of_the_mean() if parameter == MEAN else []
             proposals += self._of_the_scale() if parameter == SCALE else []
-            yield from (terms for terms in proposals if not self._has(terms[-1]) or not terms[-1].components)
+            yield from (
+                terms for terms in proposals if not self._has(terms[-1]) or not terms[-1].components
+            )
 
     def _of_covariates(self, parameter: str) -> Iterator[tuple[Term, ...]]:
         n_rows = self._design.size
         for position, covariate in enumerate(self._covariates):
-            if len(covariate.labels) > _MAX_LEVELS_OF_A_FACTOR or (covariate.is_attribute and parameter != MEAN):
+            if len(covariate.labels) > _MAX_LEVELS_OF_A_FACTOR or (
+                covariate.is_attribute and parameter != MEAN
+            ):
                 continue
             yield (term_of(covariate.name, parameter=parameter),)
             curves = candidates.bends(covariate, parameter)
             if parameter not in (MEAN, SCALE):
                 curves = [curve for curve in curves if curve.function == LOG]
-            if parameter == MEAN and (position < candidates.MAX_WITH_SPLINES or covariate is self._covariates[-1]):
+            if parameter == MEAN and (
+                position < candidates.MAX_WITH_SPLINES or covariate is self._covariates[-1]
+            ):
                 curves += candidates.splines(covariate, n_rows)
             for curve in curves:
                 needs_a_line = curve.function == POWER
@@ -114,8 +123,12 @@ class TermProposals:
                 yield from (self._after_lines(term, term.variables) for term in means)
 
     def _slopes(self, grouping: Grouping) -> Iterator[tuple[Term, ...]]:
-        varying = {level.slope_of for level in self._response.levels if level.group_name == grouping.name}
-        covariates = candidates.varying_within(self._covariates, grouping)[: candidates.MAX_IN_PRODUCTS]
+        varying = {
+            level.slope_of for level in self._response.levels if level.group_name == grouping.name
+        }
+        covariates = candidates.varying_within(self._covariates, grouping)[
+            : candidates.MAX_IN_PRODUCTS
+        ]
         for covariate in (covariate for covariate in covariates if covariate.name not in varying):
             component = candidates.as_in_the_model(covariate, self._design)
             slopes = Term((component,), group=grouping.name, is_correlated=True)
@@ -135,7 +148,9 @@ class TermProposals:
     def _of_the_scale(self) -> list[tuple[Term, ...]]:
         response = self._response
         constant = Term(parameter=SCALE)
-        proposals: list[tuple[Term, ...]] = [] if constant in self._present or response.width else [(constant,)]
+        proposals: list[tuple[Term, ...]] = (
+            [] if constant in self._present or response.width else [(constant,)]
+        )
         if not response.width and response.y is not None:
             function = LOG_FITTED_MEAN if response.y.min() >= 0 else FITTED_MEAN
             proposals.append((term_of("", function, parameter=SCALE),))
@@ -168,16 +183,22 @@ def families_and_links(specification: Specification) -> list[Expansion]:
     response = specification.response
     y, name = response.y, response.name
     if y is None:
-        return [Expansion(name, family="StudentT")] if specification.family.name != "StudentT" else []
+        return (
+            [Expansion(name, family="StudentT")] if specification.family.name != "StudentT" else []
+        )
     kind = specification.parent.family.kind
     link = specification.link or response.links[response.linked_role]
     plain = list(WIDER_FAMILIES.get(kind, ()))
     is_positive = kind == "real" and y.min() >= 0 and y.max() > 0
     has_zeros = bool(np.any(y == 0))
-    changes = [Expansion(name, family=family) for family in plain if family != specification.family.name]
+    changes = [
+        Expansion(name, family=family) for family in plain if family != specification.family.name
+    ]
     if is_positive:
         prefix = HURDLE if has_zeros else ""
-        families = ["LogNormal", "Gamma"] + ([] if has_zeros else ["LogStudentT"] * (specification.family.kind == "positive"))
+        families = ["LogNormal", "Gamma"] + (
+            [] if has_zeros else ["LogStudentT"] * (specification.family.kind == "positive")
+        )
         for family in families:
             if family != specification.family.name:
                 changes.append(Expansion(name, family=prefix + family))
@@ -185,7 +206,11 @@ def families_and_links(specification: Specification) -> list[Expansion]:
     if kind in ("count", "trials") and not (specification.parent.zeros or specification.prefix):
         prefixes = [INFLATED, HURDLE] if has_zeros else [TRUNCATED]
         changes += [Expansion(name, family=prefix) for prefix in prefixes]
-    if kind in ("real", "positive", "count") and not specification.prefix and limits_of(response) != (None, None):
+    if (
+        kind in ("real", "positive", "count")
+        and not specification.prefix
+        and limits_of(response) != (None, None)
+    ):
         changes.append(Expansion(name, family=CENSORED))
     others = [other for other in response.possible_links if other != link]
     if link not in OF_CHANCES:
@@ -225,6 +250,8 @@ def _rounded(values: Array, digits: int = 2) -> Any:
     if not np.ptp(array):
         return float(f"{array.flat[0]:.{digits}g}")
     return tuple(
-        float(f"{part:.{digits}g}") if part.ndim == 0 else tuple(np.broadcast_to(_rounded(part, digits), part.shape).tolist())
+        float(f"{part:.{digits}g}")
+        if part.ndim == 0
+        else tuple(np.broadcast_to(_rounded(part, digits), part.shape).tolist())
         for part in array
     )

@@ -87,8 +87,15 @@ class Ranking:
         except ValueError:
             return None
         step = step_for(change, self._response, wider.specification)
-        is_new = (wider.specification.key, whole.terms) != (self.expanded.specification.key, self.expanded.expansion.terms)
-        return Candidate(step, np.nan, followed_by(self._steps, step)) if is_new and self._is_allowed(step) else None
+        is_new = (wider.specification.key, whole.terms) != (
+            self.expanded.specification.key,
+            self.expanded.expansion.terms,
+        )
+        return (
+            Candidate(step, np.nan, followed_by(self._steps, step))
+            if is_new and self._is_allowed(step)
+            else None
+        )
 
     @cached_property
     def scored(self) -> list[Candidate]:
@@ -104,9 +111,15 @@ class Ranking:
             step = step_for(Expansion(self._response.name, terms), self._response, specification)
             if not self._is_allowed(step) or terms[-1] in present:
                 continue
-            added = [t for t in complete_terms(self._response, terms) if t not in complete_terms(self._response, present)]
+            added = [
+                t
+                for t in complete_terms(self._response, terms)
+                if t not in complete_terms(self._response, present)
+            ]
             with suppress(ValueError):
-                coefficients = [coefficients_for(specification, t, [*present, *terms]) for t in added]
+                coefficients = [
+                    coefficients_for(specification, t, [*present, *terms]) for t in added
+                ]
                 if (score := score_of(self.current, coefficients)) is not None:
                     scored.append(Candidate(step, score.gain, [*self._steps, step], score=score))
         return sorted(scored, key=lambda candidate: -candidate.gain)
@@ -139,7 +152,9 @@ class Ranking:
 
     def without_needless_steps(self, candidate: Candidate) -> Candidate:
         """Return a candidate without the earlier steps whose removal raises the evidence."""
-        for step in [step for step in candidate.steps[:-1] if step.change.variable == self._response.name]:
+        for step in [
+            step for step in candidate.steps[:-1] if step.change.variable == self._response.name
+        ]:
             fewer = [other for other in candidate.steps if other is not step]
             if candidate.fit is None or _needs(fewer, step):
                 continue
@@ -152,7 +167,11 @@ class Ranking:
     def rows_behind(self, candidate: Candidate) -> list[int]:
         """Return the one or two rows without which a term is not called for; none if the rest call for it."""
         wider, current = candidate.fit, self.current
-        if wider is None or current is None or not (candidate.step.change.terms or candidate.step.kind == "link"):
+        if (
+            wider is None
+            or current is None
+            or not (candidate.step.change.terms or candidate.step.kind == "link")
+        ):
             return []
         gains = _row_gains(wider, current)
         for rows in _suspects(gains, wider):
@@ -174,31 +193,53 @@ def _row_gains(wider: ApproximateFit, narrower: ApproximateFit) -> Array:
 def _suspects(gains: Array, wider: ApproximateFit) -> Iterator[Array]:
     """Yield the rows that gain most from a step, and those that lie farthest out in its columns."""
     orders = [np.argsort(-gains)]
-    dense = [block.matrix for block in wider.expanded.blocks[-1:] if isinstance(block.matrix, np.ndarray)]
+    dense = [
+        block.matrix for block in wider.expanded.blocks[-1:] if isinstance(block.matrix, np.ndarray)
+    ]
     for matrix in dense:
         leverage = np.sum(matrix**2, axis=1)
         if np.sort(leverage)[-_MAX_ROWS_BLAMED:].sum() > _SHARE_LEFT_WITHOUT_THEM * leverage.sum():
             orders.append(np.argsort(-leverage))
-    is_concentrated = gains[orders[0][:_MAX_ROWS_BLAMED]].sum() > _SHARE_LEFT_WITHOUT_THEM * gains.sum()
+    is_concentrated = (
+        gains[orders[0][:_MAX_ROWS_BLAMED]].sum() > _SHARE_LEFT_WITHOUT_THEM * gains.sum()
+    )
     for count in range(1, _MAX_ROWS_BLAMED + 1):
         yield from (order[:count] for order in orders[0 if is_concentrated else 1 :])
 
 
 def _needs(steps: Sequence[Step], dropped: Step) -> bool:
     """Tell whether a product or a slope among `steps` has a line of the `dropped` step as its relative."""
-    lines = {term.variables[0] for term in dropped.change.terms if term.function == IDENTITY and not term.group}
-    higher = (step for step in steps if step.kind in ("product", "slopes", "group_mean") and step.slot == dropped.slot)
-    squares = (step for step in steps if step.main_term and step.main_term.function == POWER and step.slot == dropped.slot)
+    lines = {
+        term.variables[0]
+        for term in dropped.change.terms
+        if term.function == IDENTITY and not term.group
+    }
+    higher = (
+        step
+        for step in steps
+        if step.kind in ("product", "slopes", "group_mean") and step.slot == dropped.slot
+    )
+    squares = (
+        step
+        for step in steps
+        if step.main_term and step.main_term.function == POWER and step.slot == dropped.slot
+    )
     return any(lines.intersection(step.variables) for step in (*higher, *squares))
 
 
 def in_order_of_preference(candidates: Sequence[Candidate]) -> list[Candidate]:
     """Return those worth taking, by gain; but of near ties that say one thing, the plainest comes first."""
-    left = sorted((c for c in candidates if c.gain > MIN_GAIN), key=lambda candidate: -candidate.gain)
+    left = sorted(
+        (c for c in candidates if c.gain > MIN_GAIN), key=lambda candidate: -candidate.gain
+    )
     ordered = []
     while left:
         best = left[0]
-        ties = (c for c in left if c.step.rivalry == best.step.rivalry and c.gain > best.gain - _NEAR_TIE)
+        ties = (
+            c
+            for c in left
+            if c.step.rivalry == best.step.rivalry and c.gain > best.gain - _NEAR_TIE
+        )
         ordered.append(min(ties, key=lambda candidate: candidate.step.complexity))
         left.remove(ordered[-1])
     return ordered

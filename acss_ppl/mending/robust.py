@@ -21,12 +21,14 @@ from acss_ppl.expansion.response import Response
 from acss_ppl.mending.approximation import ApproximateFit
 from acss_ppl.mending.effects import Linearized, gradient_in
 from acss_ppl.mending.ranking import Candidate, Ranking
-from acss_ppl.model.design.terms import AUTOREGRESSION, Term
+from acss_ppl.model.design.terms import AUTOREGRESSION, INDICATORS, LOG, SPLINE, Term
 from acss_ppl.model.families import MEAN
 
 Z = float(special.ndtri(0.975))
 _CONTRADICTED = -4.0
 """A gain in log evidence. Another family or link that loses more is ruled out by the data."""
+_LEANING = -1.0
+"""The gain of a term with one coefficient and a z-score of about 2."""
 _MAX_REFITS = 8
 """Of candidates that set an end of some interval, beyond those of the focus."""
 _MAX_PASSES = 3
@@ -51,7 +53,9 @@ class Interval:
         return self.estimate + Z * self.sd
 
 
-def new_variables(terms: tuple[Term, ...], response: Response, beside: tuple[Term, ...] = ()) -> list[str]:
+def new_variables(
+    terms: tuple[Term, ...], response: Response, beside: tuple[Term, ...] = ()
+) -> list[str]:
     """Return the variables that terms bring to the mean, which neither the user's nor `beside` has there."""
 
     def in_the_mean(some: tuple[Term, ...]) -> list[str]:
@@ -91,7 +95,9 @@ class Hull:
         self.others: dict[Candidate, dict[str, Interval]] = {}
         for candidate in dict.fromkeys([*ranking.fitted, *ranking.scored]):
             if self._counts(candidate):
-                self.others[candidate] = self._one_step(candidate) if candidate.fit is None else self._exact(candidate)
+                self.others[candidate] = (
+                    self._one_step(candidate) if candidate.fit is None else self._exact(candidate)
+                )
         self._refit_the_ends(focus)
 
     def _counts(self, candidate: Candidate) -> bool:
@@ -103,13 +109,33 @@ class Hull:
             return True
         return candidate.fit is not None and (bool(change.terms) or candidate.gain > _CONTRADICTED)
 
-    def _intervals(self, fitted: ApproximateFit, linearized: Mapping[str, Linearized]) -> dict[str, Interval]:
+    def _intervals(
+        self, fitted: ApproximateFit, linearized: Mapping[str, Linearized]
+    ) -> dict[str, Interval]:
         known = (label for label in linearized if label in self._linearized)
-        return {label: Interval(linearized[label].value, linearized[label].sd(fitted)) for label in known}
+        return {
+            label: Interval(linearized[label].value, linearized[label].sd(fitted))
+            for label in known
+        }
+
+    def _bears_on(self, candidate: Candidate, label: str) -> bool:
+        """Tell whether a candidate counts for one quantity.
+
+        A spline or a logarithm of an effect's own variable leaves its slope free where there are hardly
+        any rows. So it counts only if the data lean towards it; the square always does.
+        """
+        term = candidate.step.main_term
+        if term is None or term.parameter != MEAN or term.function not in (LOG, SPLINE, INDICATORS):
+            return True
+        is_own = self._linearized[label].variable in term.variables
+        return not is_own or candidate.gain > _LEANING
 
     def _exact(self, candidate: Candidate) -> dict[str, Interval]:
         assert candidate.fit is not None
-        return self._intervals(candidate.fit, self._quantities(candidate.fit))
+        intervals = self._intervals(candidate.fit, self._quantities(candidate.fit))
+        return {
+            label: each for label, each in intervals.items() if self._bears_on(candidate, label)
+        }
 
     def _one_step(self, candidate: Candidate) -> dict[str, Interval]:
         score, expanded = candidate.score, self._current.expanded
@@ -119,6 +145,8 @@ class Hull:
         for label, quantity in self._linearized.items():
             if not (quantity.slopes or self._keeps_meaning(candidate, label)):
                 continue
+            if not self._bears_on(candidate, label):
+                continue
             direction = -quantity.gradient @ score.regression
             for values, slopes in quantity.slopes:
                 blocks = score.blocks
@@ -126,12 +154,16 @@ class Hull:
                     blocks = [
                         block
                         for each in score.coefficients
-                        for block in expanded.blocks_for(each, score.places[each.name].start, values)
+                        for block in expanded.blocks_for(
+                            each, score.places[each.name].start, values
+                        )
                     ]
                 direction = direction + gradient_in(blocks, slots, slopes, size)
             variance = self.own[label].sd ** 2 + direction @ score.covariance @ direction
             if np.isfinite(variance):
-                intervals[label] = Interval(quantity.value + direction @ score.estimate, np.sqrt(variance))
+                intervals[label] = Interval(
+                    quantity.value + direction @ score.estimate, np.sqrt(variance)
+                )
         return intervals
 
     def _refit_the_ends(self, focus: str | None) -> None:

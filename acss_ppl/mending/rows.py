@@ -42,8 +42,12 @@ class RowFunctions:
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
         response = specification.response
-        self.has_memory = specification.has_new_memory or CORRELATION in specification.parent.parameters
-        self._widths = specification.predictor_widths | ({PREVIOUS_MEAN: 0} if self.has_memory else {})
+        self.has_memory = (
+            specification.has_new_memory or CORRELATION in specification.parent.parameters
+        )
+        self._widths = specification.predictor_widths | (
+            {PREVIOUS_MEAN: 0} if self.has_memory else {}
+        )
         self.slots: list[Slot] = slots_of(self._widths)
         self._vector = pt.tensor("predictors", dtype="float64", shape=(len(self.slots),))
         width = response.width
@@ -102,7 +106,9 @@ class RowFunctions:
         parent, y = specification.parent, specification.response.y
         assert y is not None
         is_a_time = parent.family.kind == "positive" and "upper" in parent.fixed
-        has_no_mean = specification.family.kind == "positive" and not specification.family.has_a_mean
+        has_no_mean = (
+            specification.family.kind == "positive" and not specification.family.has_a_mean
+        )
         return float(y.max()) if is_a_time or has_no_mean else None
 
     @cached_property

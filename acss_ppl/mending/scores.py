@@ -53,7 +53,11 @@ def score_of(fitted: ApproximateFit, coefficients: Sequence[Coefficients]) -> Sc
     sizes = [size_of(each, expanded.own.response) for each in coefficients]
     ends = np.cumsum([0, *sizes])
     size = int(ends[-1])
-    own_blocks = [b for c, first in zip(coefficients, ends, strict=False) for b in expanded.blocks_for(c, first)]
+    own_blocks = [
+        b
+        for c, first in zip(coefficients, ends, strict=False)
+        for b in expanded.blocks_for(c, first)
+    ]
     rows, fitted_blocks = fitted.at_the_mode
     if all(_is_spanned(block, fitted) for block in own_blocks):
         return None
@@ -71,13 +75,20 @@ def score_of(fitted: ApproximateFit, coefficients: Sequence[Coefficients]) -> Sc
     eigenvalues = np.abs(eigenvalues)
     rotated = rotation.T @ (widths * score)
     variances = (_SPREADS**2 if is_pooled.any() else np.ones(1))[:, None]
-    gains = np.sum(rotated**2 / (eigenvalues + 1 / variances) - np.log1p(eigenvalues * variances), axis=1) / 2
+    gains = (
+        np.sum(
+            rotated**2 / (eigenvalues + 1 / variances) - np.log1p(eigenvalues * variances), axis=1
+        )
+        / 2
+    )
     best = int(gains.argmax())
     root = widths[:, None] * rotation
     covariance = root / (eigenvalues + 1 / variances[best]) @ root.T
     gain = gains[best] + OCCAM_FACTOR_OF_A_SPREAD * sum(bool(each.group) for each in coefficients)
     places = {c.name: slice(a, b) for c, a, b in zip(coefficients, ends, ends[1:], strict=False)}
-    return Score(coefficients, own_blocks, float(gain), covariance @ score, covariance, regression, places)
+    return Score(
+        coefficients, own_blocks, float(gain), covariance @ score, covariance, regression, places
+    )
 
 
 def _is_spanned(block: Block, fitted: ApproximateFit) -> bool:

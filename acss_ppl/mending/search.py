@@ -19,6 +19,7 @@ from acss_ppl.mending.stages import Builder, Checker, Stage, values_at
 from acss_ppl.mending.steps import Exclusions, Step, expansion_of, followed_by, step_for
 from acss_ppl.model.adapters.dispatch import WithDensity
 from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.results.comparison import MATTERS
 from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.report import Report
 from acss_ppl.workflow.pipeline import Conditioned
@@ -29,10 +30,8 @@ _MAX_BUILT = 4
 """Candidates in one round. If so many of the best come to nothing, the rest will too."""
 _LARGE = 5000
 """So many rows reveal faults that are too small to matter, and no model of them may ever pass."""
-MATTERS = 0.5
-"""A move of an estimate, in its standard deviations, that is worth a further step or a mention."""
 _WIDER = 1.15
-"""And a ratio of its standard deviations that is."""
+"""A ratio of an effect's standard deviations that counts as much as a move of `MATTERS`."""
 
 
 @dataclass(eq=False)
@@ -90,7 +89,9 @@ class Search:
             (theta,), (beta,) = stage.parameters_of(name, self.theta_of(stage)[None])
             starts = {key: beta[place] for key, place in stage.expanded(name).places.items()}
             try:
-                ranking = Ranking(stage.expansions[name], theta, stage.steps, starts, self._is_allowed)
+                ranking = Ranking(
+                    stage.expansions[name], theta, stage.steps, starts, self._is_allowed
+                )
             except (ValueError, NotImplementedError):
                 ranking = None
             self._rankings[stage, name] = ranking
@@ -141,7 +142,9 @@ class Search:
             yield from self._with_real_gains(self._wider_priors(), this_round)
             if finding.explains_all:
                 return
-        advised = [change for changes in self.report.on_demand.expansions().values() for change in changes]
+        advised = [
+            change for changes in self.report.on_demand.expansions().values() for change in changes
+        ]
         for name, response in self.builder.responses.items():
             own = list(dict.fromkeys(change for change in advised if change.variable == name))
             ranking = self.ranking(last, name) if response.y is not None else None
@@ -194,7 +197,10 @@ class Search:
         worthwhile = in_order_of_preference(candidates)
         if not worthwhile or any(candidate.fit is None for candidate in worthwhile):
             return False
-        return self.largest_move([self.stages[-2].steps, *(c.steps for c in worthwhile[:_MAX_BUILT])]) < MATTERS
+        return (
+            self.largest_move([self.stages[-2].steps, *(c.steps for c in worthwhile[:_MAX_BUILT])])
+            < MATTERS
+        )
 
     def largest_move(self, others: Sequence[Sequence[Step]]) -> float:
         """Return how far any effect lies from the last model's under other steps, in standard deviations.
@@ -213,7 +219,10 @@ class Search:
                     return np.nan
                 other = effects.of_a_fit(fitted)
                 for label in present.keys() & other.keys():
-                    sds = sorted(each[label].sd(f) for each, f in ((present, ranking.current), (other, fitted)))
+                    sds = sorted(
+                        each[label].sd(f)
+                        for each, f in ((present, ranking.current), (other, fitted))
+                    )
                     moves.append(abs(other[label].value - present[label].value) / sds[1])
                     moves.append(MATTERS * np.log(sds[1] / sds[0]) / np.log(_WIDER))
         return float(max(moves, default=np.nan))
@@ -234,7 +243,11 @@ class Search:
                     candidate = ranking.without_needless_steps(original)
                 stage = candidate.stage or self._build(candidate, this_round)
             original.gain = candidate.gain
-            if stage is not None and candidate.gain > MIN_GAIN and self._check(stage, candidate, this_round):
+            if (
+                stage is not None
+                and candidate.gain > MIN_GAIN
+                and self._check(stage, candidate, this_round)
+            ):
                 this_round.taken, this_round.pvalue = original, self.report.pvalue
                 return True
             n_built += 1
@@ -285,8 +298,12 @@ class Search:
     def _rests_on(self, step: Step, rows: Sequence[int]) -> str:
         block = self.builder.responses[step.change.variable].block
         index = self.context.index_of(block)[:: block.row_width]
-        labels = [repr(k) if isinstance(k, str) else str(k) for k in index[list(rows)].to_flat_index()]
-        subject = f"rows {' and '.join(labels)} call" if len(labels) > 1 else f"row {labels[0]} calls"
+        labels = [
+            repr(k) if isinstance(k, str) else str(k) for k in index[list(rows)].to_flat_index()
+        ]
+        subject = (
+            f"rows {' and '.join(labels)} call" if len(labels) > 1 else f"row {labels[0]} calls"
+        )
         return f"Only {subject} for {step.change.formula}, so that was not added."
 
 

@@ -37,7 +37,12 @@ from acss_ppl.workflow.pipeline import Conditioned
 
 _MAX_GAP = 1e-5
 """Between two log densities of a row that must be equal, relative to their size."""
-_INVERSE_LINKS = {"log": np.exp, "logit": special.expit, "identity": np.positive, "correlation": lambda x: np.tanh(x / 2)}
+_INVERSE_LINKS = {
+    "log": np.exp,
+    "logit": special.expit,
+    "identity": np.positive,
+    "correlation": lambda x: np.tanh(x / 2),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +106,19 @@ class Stage:
         names = list(base.likelihood.graphs.sources)
         if name not in self._tapes:
             model = hierarchy.likelihood.source.model
-            links = (LINKS[c.parameter.link if c.parameter else "identity"] for c in numbers.coefficients)
-            graphs = [link.forward(model[c.name]) for link, c in zip(links, numbers.coefficients, strict=True)]
+            links = (
+                LINKS[c.parameter.link if c.parameter else "identity"] for c in numbers.coefficients
+            )
+            graphs = [
+                link.forward(model[c.name])
+                for link, c in zip(links, numbers.coefficients, strict=True)
+            ]
             self._tapes[name] = hierarchy.of_theta([*(model[k] for k in names), *graphs])
         values = self._tapes[name].batched((len(thetas),), theta=thetas)
-        betas = [np.zeros((len(thetas), 0)), *(v.reshape(len(thetas), -1) for v in values[len(names) :])]
+        betas = [
+            np.zeros((len(thetas), 0)),
+            *(v.reshape(len(thetas), -1) for v in values[len(names) :]),
+        ]
         if base is hierarchy:
             return thetas, np.hstack(betas)
         return base.theta_of(dict(zip(names, values, strict=False))), np.hstack(betas)
@@ -131,7 +144,9 @@ class Stage:
             wanted = self.expanded(name).log_densities(own_theta, beta)
             built = rows[likelihood.layout.row_span(likelihood.layout.block(name))]
             if not np.allclose(built, wanted, rtol=_MAX_GAP, atol=_MAX_GAP):
-                raise ModelError(f"the density of {name!r} is not the one that its family and terms give")
+                raise ModelError(
+                    f"the density of {name!r} is not the one that its family and terms give"
+                )
 
 
 class Builder:
@@ -164,7 +179,9 @@ class Builder:
                 built, guessed = expanded(responses[call.variable], call, priors)
                 notes += guessed
             strata, seed = self._checker.censoring_strata, self._checker.seed
-            model = require_a_density(read(built, self.first.layout.names, None, strata, seed), "mend")
+            model = require_a_density(
+                read(built, self.first.layout.names, None, strata, seed), "mend"
+            )
         return model, notes
 
     def stage(self, steps: Sequence[Step]) -> Stage:
@@ -176,7 +193,8 @@ class Builder:
         if key not in self._by_priors:
             base = model if len(of_priors) == len(steps) else self._model(key)[0]
             self._by_priors[key] = {
-                name: Expansions(OwnPredictors(self.responses[name], base.hierarchy)) for name in observed
+                name: Expansions(OwnPredictors(self.responses[name], base.hierarchy))
+                for name in observed
             }
         return Stage(list(steps), model, self._by_priors[key], notes)
 

@@ -87,7 +87,10 @@ class Step:
         """What it shares with the steps that say the same thing in another way."""
         term = self.main_term
         if term is None or self.kind not in ("term", "curve"):
-            return (self.change.variable, "distribution" if self.kind in ("family", "link") else self)
+            return (
+                self.change.variable,
+                "distribution" if self.kind in ("family", "link") else self,
+            )
         return self.change.variable, term.parameter, term.variables
 
     @property
@@ -109,7 +112,9 @@ def step_for(change: Expansion, response: Response, wider: Specification) -> Ste
     if change.terms and change.family:
         step = replace(step, words=f"{_step_of_a_family(change, wider).words}, with {step.words}")
     if response.y is None:
-        return replace(step, slot=f"{response.name}: {step.slot}", words=f"for {response.name}, {step.words}")
+        return replace(
+            step, slot=f"{response.name}: {step.slot}", words=f"for {response.name}, {step.words}"
+        )
     return step
 
 
@@ -119,7 +124,9 @@ def _step_of_a_term(change: Expansion, response: Response) -> Step:
     component = term.components[0] if term.components else None
     kind = "curve" if term.function in CURVES else "term"
     if term.group:
-        kind, along = ("slopes", f"{along} by {term.group}") if along else ("intercepts", term.group)
+        kind, along = (
+            ("slopes", f"{along} by {term.group}") if along else ("intercepts", term.group)
+        )
     elif len(term.components) > 1:
         kind = "product"
     elif component is None:
@@ -129,11 +136,22 @@ def _step_of_a_term(change: Expansion, response: Response) -> Step:
     elif term.function == GROUP_MEAN:
         kind, along = "group_mean", f"{along} by {component.within}"
     elif term.function == AUTOREGRESSION:
-        kind, along = "autoregression", f"{along} by {component.within}" if component.within else along
+        kind, along = (
+            "autoregression",
+            f"{along} by {component.within}" if component.within else along,
+        )
     elif term.function == SEASON:
         time = response.design.time
-        duration = f"{component.number:g}" if time is None else time.duration_in_words(component.number)
-        return Step(change, "season", term.parameter, f"{along}, every {duration}", f"a season of {duration}")
+        duration = (
+            f"{component.number:g}" if time is None else time.duration_in_words(component.number)
+        )
+        return Step(
+            change,
+            "season",
+            term.parameter,
+            f"{along}, every {duration}",
+            f"a season of {duration}",
+        )
     return Step(change, kind, term.parameter, along, " and ".join(t.words for t in change.terms))
 
 
@@ -158,7 +176,9 @@ def followed_by(steps: Sequence[Step], later: Step) -> list[Step]:
     def parts_set(step: Step) -> set[str]:
         prefix, plain = split_family(step.change.family)
         parts = {"prefix": prefix, "family": plain, "link": step.change.link}
-        return {part for part, value in parts.items() if value} | {p.parameter for p in step.change.priors}
+        return {part for part, value in parts.items() if value} | {
+            p.parameter for p in step.change.priors
+        }
 
     def is_replaced(step: Step) -> bool:
         is_same_variable = step.change.variable == later.change.variable
@@ -180,14 +200,22 @@ def expansion_of(variable: str, steps: Iterable[Step]) -> Expansion:
 class Exclusions:
     """The steps that `exclude=` rules out. Each item is a kind, a family, a variable or a formula."""
 
-    def __init__(self, items: str | Sequence[str] | None, responses: Mapping[str, Response]) -> None:
+    def __init__(
+        self, items: str | Sequence[str] | None, responses: Mapping[str, Response]
+    ) -> None:
         self._words: set[str] = set()
         self._terms: set[tuple[object, ...]] = set()
-        variables = {k: v for response in responses.values() for k, v in response.design.by_name.items()}
+        variables = {
+            k: v for response in responses.values() for k, v in response.design.by_name.items()
+        }
         for item in [items] if isinstance(items, str) else items or ():
             if not isinstance(item, str):
                 raise TypeError(f"exclude holds names and formulas in quotes; got {item!r}.")
-            name = item.removeprefix("family=").removeprefix("link=").strip("\"'") if "=" in item else item
+            name = (
+                item.removeprefix("family=").removeprefix("link=").strip("\"'")
+                if "=" in item
+                else item
+            )
             prefix, plain = split_family(name)
             is_a_family = bool(name) and (plain in FAMILIES or (prefix and not plain))
             if item in (*KINDS, *variables, *responses) or is_a_family or item.startswith("link="):
@@ -202,15 +230,25 @@ class Exclusions:
 
     def __contains__(self, step: Step) -> bool:
         change = step.change
-        names = {step.kind, change.variable, change.family, change.link, *split_family(change.family)}
+        names = {
+            step.kind,
+            change.variable,
+            change.family,
+            change.link,
+            *split_family(change.family),
+        }
         names |= {*step.variables, *(prior.parameter for prior in change.priors)}
         names |= {"family"} if change.family else set()
         names |= {step.along} if step.kind == "family" else set()
         names |= {"link"} if change.link else set()
-        return bool(names & self._words) or any(_identity(term) in self._terms for term in change.terms)
+        return bool(names & self._words) or any(
+            _identity(term) in self._terms for term in change.terms
+        )
 
 
 def _identity(term: Term) -> tuple[object, ...]:
     """Return what makes two terms one for `exclude`: not a product's order, nor a spline's size."""
-    parts = frozenset((c.variable, c.function, 0 if c.function == SPLINE else c.number) for c in term.components)
+    parts = frozenset(
+        (c.variable, c.function, 0 if c.function == SPLINE else c.number) for c in term.components
+    )
     return term.parameter, parts, term.group

@@ -35,7 +35,9 @@ class Curve:
 
 def no_sensitivity() -> pd.DataFrame:
     """Return the table `sensitivity` of a mend that has no focus."""
-    return pd.DataFrame(columns=SENSITIVITY_COLUMNS).astype(dict.fromkeys(SENSITIVITY_COLUMNS[1:], float))
+    return pd.DataFrame(columns=SENSITIVITY_COLUMNS).astype(
+        dict.fromkeys(SENSITIVITY_COLUMNS[1:], float)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +64,16 @@ class Comparison:
         is_an_effect = self.focus in self.effects.index
         subject = f"The {'average effect' if is_an_effect else 'estimate'} of {self.focus}"
         if not is_an_effect and self.focus not in self.estimates.index:
-            return [f"{subject} cannot be compared, since the changes give it another meaning. See .effects."]
+            return [
+                f"{subject} cannot be compared, since the changes give it another meaning. See .effects."
+            ]
         row = (self.effects if is_an_effect else self.estimates).loc[self.focus]
         digits = _digits(row)
         lines = [f"{subject} is {_with_interval(row, 'before', digits)} in your model."]
         if has_steps and self.held_fixed:
-            lines.append(f"  Holding {self._held} fixed, it is {_with_interval(row, 'after', digits)} in the mended model.")
+            lines.append(
+                f"  Holding {self._held} fixed, it is {_with_interval(row, 'after', digits)} in the mended model."
+            )
             if np.isfinite(row["unadjusted"]):
                 lines[-1] += f" Without that adjustment it is {figure(row['unadjusted'], digits)}."
         elif has_steps:
@@ -76,7 +82,14 @@ class Comparison:
             count = int(np.sum(~self.sensitivity["formula"].isin(_OWN_MODELS))) + 1
             ends = _ends(row, "robust", digits)
             lines.append(f"  Over all {count} models that the data allow, it lies from {ends}.")
-        return [*lines, *(f"  {text}" for text in (self._survival(row), self._most_telling(row, digits)) if text)]
+        return [
+            *lines,
+            *(
+                f"  {text}"
+                for text in (self._survival(row), self._most_telling(row, digits))
+                if text
+            ),
+        ]
 
     @property
     def _held(self) -> str:
@@ -92,7 +105,11 @@ class Comparison:
             return "Your model cannot tell it from zero, but the mended one can."
         if _holds_zero(row, last):
             is_flipped = row[when] * row["after"] < 0
-            return "Neither its sign nor its difference from zero survives." if is_flipped else "Its difference from zero does not survive."
+            return (
+                "Neither its sign nor its difference from zero survives."
+                if is_flipped
+                else "Its difference from zero does not survive."
+            )
         if row[when] * row["after"] < 0:
             return "Its sign does not survive."
         return "Its sign and its difference from zero survive."
@@ -112,30 +129,47 @@ class Comparison:
         """Return a line for each effect or estimate that the changes, or the robust interval, alter."""
         effects = self.effects.drop(index=self.focus, errors="ignore")
         estimates = self.estimates.drop(index=[self.focus, *self.unreported], errors="ignore")
-        # A coefficient that has the values of an effect would only say the same again.
-        columns = ["before", "after"]
+        # A coefficient that moves as an effect does would only say the same again.
+        of_effects = public_columns(self.effects)
         is_repeated = [
-            ((self.effects[columns] - row[columns]).abs() < 0.3 * row["after sd"]).all(axis=1).any()
-            for _, row in estimates.iterrows()
+            np.any(
+                ((of_effects["shift"] - row["shift"]).abs() < MATTERS)
+                & (
+                    np.log(of_effects["interval_ratio"] / row["interval_ratio"]).abs()
+                    < np.log(_WIDER)
+                )
+            )
+            for _, row in public_columns(estimates).iterrows()
         ]
         rows = [(f"The average effect of {label}", row) for label, row in effects.iterrows()]
-        rows += [(f"The estimate of {k}", row) for k, row in estimates[~np.array(is_repeated, bool)].iterrows()]
+        rows += [
+            (f"The estimate of {k}", row)
+            for k, row in estimates[~np.array(is_repeated, bool)].iterrows()
+        ]
         moves = [move for subject, row in rows if (move := self._move(subject, row, has_steps))]
         lines = [text for _, text in sorted(moves, key=lambda move: move[0], reverse=True)]
         if len(lines) > _MAX_SAID:
-            lines[_MAX_SAID:] = [f"{len(lines) - _MAX_SAID} more change too: see .effects and .estimates."]
+            lines[_MAX_SAID:] = [
+                f"{len(lines) - _MAX_SAID} more change too: see .effects and .estimates."
+            ]
         if lines or (not rows and self.focus):
             return lines
         if not rows:
             return ["No estimate keeps its meaning, so none can be compared."] * has_steps
         other = " other" if self.focus else ""
         if has_steps:
-            return [f"No{other} estimate moves by half its standard deviation, or changes its interval much."]
+            return [
+                f"No{other} estimate moves by half its standard deviation, or changes its interval much."
+            ]
         if any(np.isfinite(row["robust low"]) for _, row in rows):
-            return [f"No{other} conclusion changes under the robust intervals in .effects and .estimates."]
+            return [
+                f"No{other} conclusion changes under the robust intervals in .effects and .estimates."
+            ]
         return []
 
-    def _move(self, subject: str, row: pd.Series, has_steps: bool) -> tuple[tuple[bool, float], str] | None:
+    def _move(
+        self, subject: str, row: pd.Series, has_steps: bool
+    ) -> tuple[tuple[bool, float], str] | None:
         """Return a sentence on one quantity with how much it matters, or None if nothing does."""
         public = public_columns(row.to_frame().T).iloc[0]
         digits = _digits(row)
@@ -146,18 +180,29 @@ class Comparison:
         if np.isnan(public["shift"]):
             return (True, 0.0), f"{subject} is {after} {interval}; your model had none."
         shift = abs(public["shift"])
-        if self.held_fixed and np.isfinite(row["unadjusted"]) and abs(row["after"] - row["unadjusted"]) > MATTERS * row["before sd"]:
+        if (
+            self.held_fixed
+            and np.isfinite(row["unadjusted"])
+            and abs(row["after"] - row["unadjusted"]) > MATTERS * row["before sd"]
+        ):
             unadjusted = figure(row["unadjusted"], digits)
-            return (True, shift), f"{subject} is {unadjusted} unadjusted, and {after} holding {self._held} fixed {interval}."
+            return (
+                (True, shift),
+                f"{subject} is {unadjusted} unadjusted, and {after} holding {self._held} fixed {interval}.",
+            )
         had_zero, has_zero = _holds_zero(row, "before"), _holds_zero(row, last)
         is_flipped = row["before"] * row["after"] < 0 and not (had_zero and has_zero)
         parts = [f"moves from {before} to {after} {interval}"] if shift >= MATTERS else []
         parts += ["changes sign"] if is_flipped else []
         if max(public["interval_ratio"], 1 / public["interval_ratio"]) >= _WIDER:
-            parts.append(f"has an interval {public['interval_ratio']:.2g} times as wide")
+            parts.append(f"has a 95% interval {public['interval_ratio']:.2g} times as wide")
         if had_zero != has_zero:
             parts.append("can no longer be told from zero" if has_zero else "is now clear of zero")
-            parts[-1] = parts[-1] if has_steps else "cannot be told from zero once other models are allowed for"
+            parts[-1] = (
+                parts[-1]
+                if has_steps
+                else "cannot be told from zero once other models are allowed for"
+            )
         if not parts:
             return None
         if shift < MATTERS:
@@ -190,12 +235,20 @@ def summary_of(draws: Mapping[str, tuple[Array, Array]], name: str) -> pd.DataFr
     The robust interval is not known yet, and the unadjusted value is the one after.
     """
     rows = [
-        [number for each in pair for number in (each.mean(), each.std(), *np.quantile(each, [0.025, 0.975]))]
+        [
+            number
+            for each in pair
+            for number in (each.mean(), each.std(), *np.quantile(each, [0.025, 0.975]))
+        ]
         for pair in draws.values()
     ]
-    columns = [f"{when}{part}" for when in ("before", "after") for part in ("", " sd", " low", " high")]
+    columns = [
+        f"{when}{part}" for when in ("before", "after") for part in ("", " sd", " low", " high")
+    ]
     table = pd.DataFrame(rows, pd.Index(list(draws), name=name), columns, dtype=float)
-    return table.assign(**{"robust low": np.nan, "robust high": np.nan, "unadjusted": table["after"]})
+    return table.assign(
+        **{"robust low": np.nan, "robust high": np.nan, "unadjusted": table["after"]}
+    )
 
 
 def public_columns(table: pd.DataFrame) -> pd.DataFrame:

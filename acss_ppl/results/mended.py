@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,81 +13,60 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from acss_ppl.base.arrays import Array
-from acss_ppl.checks.words import apart, figure
+from acss_ppl.base.errors import listed
+from acss_ppl.checks.words import figure
+from acss_ppl.results.comparison import MATTERS, Comparison, Curve, public_columns
 from acss_ppl.results.display import PlainText, no_verdict_lines, wrapped
 from acss_ppl.results.files.saving import save
 from acss_ppl.results.findings import FLAG_LEVEL
-from acss_ppl.results.plots.basics import plot_intervals
+from acss_ppl.results.plots.mends import plot_curve, plot_intervals, plot_sensitivity
 from acss_ppl.results.report import Report
 
-COLUMNS = ["before", "after", "shift", "interval_ratio"]
-_WORTH_SAYING, _WIDER = 0.5, 1.25
-"""A shift in standard deviations, and a ratio of intervals."""
-_MOST_SAID, _MOST_DRAWN = 6, 12
-_FLATTERY = (
-    "The last p-value follows a search on the same data, so it flatters the model. A mend shows what the "
-    "data prefer; it does not show a cause."
-)
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """Each frame has a row for each quantity: its mean, standard deviation and 95% interval in both
-    models."""
-
-    estimates: pd.DataFrame
-    effects: pd.DataFrame
-    last_shift: float
-    """The most that the last step moved an estimate, in its first standard deviations."""
-    warnings: tuple[str, ...] = ()
-
-
-def summary_of(draws: Mapping[str, tuple[Array, Array]], name: str) -> pd.DataFrame:
-    rows = [
-        [
-            number
-            for each in pair
-            for number in (each.mean(), each.std(), *np.quantile(each, [0.025, 0.975]))
-        ]
-        for pair in draws.values()
-    ]
-    columns = [
-        f"{when}{part}" for when in ("before", "after") for part in ("", " sd", " low", " high")
-    ]
-    return pd.DataFrame(rows, pd.Index(list(draws), name=name), columns, dtype=float)
-
-
-def _public(frame: pd.DataFrame) -> pd.DataFrame:
-    """A covariate that the first model lacks has no old spread to measure by."""
-    is_new = frame["before sd"] <= 1e-9 * frame["after sd"]
-    before, after = (frame[f"{when} high"] - frame[f"{when} low"] for when in ("before", "after"))
-    shift = (frame["after"] - frame["before"]) / frame["before sd"].mask(is_new)
-    return frame.assign(
-        before=frame["before"].mask(is_new, 0.0),
-        shift=shift,
-        interval_ratio=after / before.mask(is_new),
-    )[COLUMNS]
+_MAX_DRAWN = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Mended(PlainText):
+    """The result of `mend`: a model, the changes that led to it, and what they do to the estimates.
+
+    The estimates, the code and the curves are worked out when they are first asked for.
+
+    Attributes
+    ----------
+    report : Report
+        The last check.
+    steps : pandas.DataFrame
+        A row for each change that was kept: its `kind`, the `slot` that it changes, what it is `along`,
+        its `gain` in log evidence, the joint `pvalue` after it, and its `formula` for `expand`.
+    candidates : pandas.DataFrame
+        The same for all that were fitted, by `round`, best first. A gain is NaN where a fit failed.
+    first_pvalue : float
+        The joint p-value of the user's own model.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, acss_ppl as acss
+    >>> counts = np.random.default_rng(0).negative_binomial(2, 0.3, 80)
+    >>> with pm.Model() as model:
+    ...     _ = pm.Poisson("y", pm.Exponential("mean", 0.1), observed=counts)
+    >>> mended = acss.mend(model, n_copies=99, random_seed=1)
+    >>> mended.steps["formula"].tolist(), list(mended.estimates.index)
+    (['family="NegativeBinomial"'], ['mean'])
+    """
+
     report: Report
-    """The last check."""
     steps: pd.DataFrame
-    """A row for each change that was kept: `kind`, `slot`, `along`, its `gain` in log evidence, and the
-    joint `pvalue` after it."""
     candidates: pd.DataFrame
-    """The same for all that were fitted, by round, best first."""
-    code: str
-    """The lines to change, in the language of the user's model."""
     first_pvalue: float
     words: tuple[str, ...]
-    """For each step."""
+    """Each step as a noun phrase."""
+    equations: tuple[str, ...]
     ending: str
     """Why the search stopped, if the model still fails."""
     notes: tuple[str, ...]
+    write_code: Callable[[], str]
     compare: Callable[[], Comparison]
+    draw_curves: Callable[[], dict[str, Curve]]
     mended_model: pm.Model | None = None
 
     @property
@@ -100,178 +79,175 @@ class Mended(PlainText):
         return self.mended_model
 
     @property
+    def code(self) -> str:
+        """Python that rebinds the user's `model` to the mended one; empty if nothing was changed.
+
+        It is a Bambi formula where that gives the same model, and otherwise calls of `acss.expand`.
+        """
+        return self.write_code()
+
+    @property
     def pvalue(self) -> float:
+        """The joint p-value of the last check."""
         return self.report.pvalue
 
     @cached_property
     def comparison(self) -> Comparison:
-        """The estimates in both models, which are worked out when they are first asked for."""
+        """The estimates in both models, with all their columns."""
         return self.compare()
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Those of the last check, and any about the posteriors behind the estimates."""
         return tuple(dict.fromkeys([*self.report.warnings, *self.comparison.warnings]))
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """For each of the user's top-level parameters that keeps its meaning: its mean `before` and
-        `after`, the `shift` in its old standard deviations, and the `interval_ratio` of new to old.
+        """A row for each of the user's top-level parameters that keeps its meaning.
+
+        `before` and `after` are its posterior means, `shift` is the move in its old standard deviations,
+        and `interval_ratio` is the new interval's width over the old. `low` and `high` end the final
+        model's central 95% interval. `robust_low` and `robust_high` end the hull of that and of the
+        intervals under each further change that the data allow. `unadjusted` is its value without any
+        variables that steps added to the mean.
         """
-        return _public(self.comparison.estimates)
+        return public_columns(self.comparison.estimates)
 
     @property
     def effects(self) -> pd.DataFrame:
-        """The same for each covariate's average effect on the response's mean."""
-        return _public(self.comparison.effects)
-
-    def plot(self) -> Any:
-        """The estimates and the effects, before and after, with 95% intervals. Returns the axes."""
-        frames = {"": self.comparison.estimates, "effect of ": self.comparison.effects}
-        rows = [
-            (f"{start}{label}", row)
-            for start, frame in frames.items()
-            for label, row in frame.iterrows()
-        ]
-        if len(rows) > _MOST_DRAWN:
-            moves = [-abs(row["after"] - row["before"]) / row["after sd"] for _, row in rows]
-            rows = [rows[k] for k in sorted(np.argsort(moves)[:_MOST_DRAWN])]
-        return plot_intervals(rows)
+        """The same for each covariate's average effect on the response's mean, in the user's units."""
+        return public_columns(self.comparison.effects)
 
     @property
-    def _title(self) -> str:
-        return f"aCSS mend of {', '.join(self.report.layout.names)}"
+    def sensitivity(self) -> pd.DataFrame:
+        """For the focus, a row for each model considered: `formula`, `gain`, `estimate`, `low`, `high`.
 
-    def _heading(self) -> str:
-        title, count = self._title, len(self.steps)
-        if self.report.is_failed:
-            return f"{title}: inconclusive. The fit failed, so nothing was tested."
-        if (least := self.report.least_pvalue) > FLAG_LEVEL:
-            return (
-                f"{title}: inconclusive. So few copies give no p-value below {least:.2g}; "
-                "raise n_copies."
-            )
-        if (finding := self.report.prior_finding) is not None:
-            changes = f"with {count} change{'s' if count > 1 else ''}, " if count else ""
-            return f"{title}: {changes}{finding.verdict} (joint p-value = {self.pvalue:.3g})."
-        passes = self.report.passes
-        doubt = ", but see the warnings" if passes and self.report.warnings else ""
-        if not count:
-            found = (
-                f"the model passes as it is{doubt}"
-                if passes
-                else "the model fails, and no change mends it"
-            )
-            return f"{title}: {found} (joint p-value = {self.pvalue:.3g})."
-        found = f"the model passes{doubt}" if passes else "the model is better, but still fails"
-        return (
-            f"{title}: with {count} change{'s' if count > 1 else ''} {found} (joint p-value = "
-            f"{self.pvalue:.3g}, from {self.first_pvalue:.3g})."
-        )
+        The gain in log evidence is over the final model. The table is empty if there is no focus.
+        """
+        return self.comparison.sensitivity.copy()
 
-    def _moves(self) -> list[str]:
-        estimates, effects = self.comparison.estimates, self.comparison.effects
-        found = [(rank, f"  {label} {text}") for label, rank, text in _moves_in(estimates)]
-        said = [text.split(" ", 2)[2] for _, text in found]
-        for label, rank, text in _moves_in(effects):
-            row = effects.loc[label]
-            # Its coefficient tells the same, if that is named for it or has the same values.
-            is_same = (estimates[["before", "after"]] - row[["before", "after"]]).abs() < 0.3 * row[
-                "after sd"
-            ]
-            if not (
-                is_same.all(axis=1).any() or any(line.startswith(f"b_{label} ") for line in said)
-            ):
-                found.append((rank, f"  the average effect of {label} {text}"))
-        if not found:
-            has_any = len(self.comparison.estimates) + len(self.comparison.effects)
-            return [
-                "No estimate moves by half its standard deviation, or changes its interval much."
-                if has_any
-                else "No estimate keeps its meaning, so none can be compared."
-            ]
-        lines = [text for _, text in sorted(found, key=lambda each: each[0], reverse=True)]
-        more = (
-            [f"  and {len(lines) - _MOST_SAID} more: see .estimates and .effects"]
-            if len(lines) > _MOST_SAID
-            else []
-        )
-        return ["What it changes:", *lines[:_MOST_SAID], *more]
+    def plot(self, name: str | None = None) -> Any:
+        """Draw the estimates before and after, the focus under each model, or a curve that was added.
 
-    def _what_is_left(self) -> list[str]:
-        if self.report.prior_finding is not None:
-            return [*self.report.conflict_in_words(), *filter(None, [self.ending])]
-        if self.pvalue > FLAG_LEVEL or self.report.is_failed:
-            return []
-        table = self.report.table
-        causes = [row.label for row, cause in self.report.findings.flags.items() if cause is None]
-        lines = ["Still wrong:"]
-        for label in causes[:3]:
-            where, size = table.loc[label, ["where", "size"]]
-            lines.append(
-                f"  {label}{f' ({where})' if where else ''}: {size or table.loc[label, 'reading']}"
-            )
-        if len(self.steps) and np.isfinite(shift := self.comparison.last_shift):
-            verdict = "had settled" if shift < _WORTH_SAYING else "had not settled"
-            lines.append(
-                f"The estimates {verdict}: the last change moved them by up to "
-                f"{shift:.2g} standard deviations."
-            )
-        return [*lines, self.ending]
+        Parameters
+        ----------
+        name : str, optional
+            A variable that a step follows. Its curve is drawn over the data, with a 95% band.
 
-    def lines(self) -> list[str]:
-        if np.isnan(self.pvalue):
-            return no_verdict_lines(self._title, self.report.warnings)
-        lines = [self._heading()]
-        lines += [
-            f"  {k}. {words} (gain {figure(gain)})"
-            for k, (words, gain) in enumerate(zip(self.words, self.steps["gain"], strict=True), 1)
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes, or one Axes for a curve
+        """
+        if name is not None:
+            curves = self.draw_curves()
+            if name not in curves:
+                raise ValueError(
+                    f"No step added a curve along {name!r}. Those that were added are along "
+                    f"{listed(curves) or 'nothing'}."
+                )
+            return plot_curve(name, curves[name])
+        comparison = self.comparison
+        if len(comparison.sensitivity):
+            is_an_effect = comparison.focus in comparison.effects.index
+            title = f"average effect of {comparison.focus}" if is_an_effect else comparison.focus
+            return plot_sensitivity(comparison.sensitivity, title)
+        tables = {"effect of ": comparison.effects, "": comparison.estimates}
+        rows = [
+            (f"{start}{k}", row) for start, table in tables.items() for k, row in table.iterrows()
         ]
-        if len(self.steps):
-            lines += self._moves()
-        lines += [*self._what_is_left(), *self.notes, *([_FLATTERY] if len(self.steps) else [])]
-        warnings = self.warnings if len(self.steps) else self.report.warnings
-        return lines + self.report.warning_lines(warnings)
-
-    def __repr__(self) -> str:
-        return "\n".join([*wrapped(self.lines()), *(["", self.code] if self.code else [])])
-
-    def _repr_html_(self) -> str:
-        text = html.escape("\n".join([*self.lines(), *(["", self.code] if self.code else [])]))
-        return f'<pre style="white-space: pre-wrap">{text}</pre>'
+        if len(rows) > _MAX_DRAWN:
+            moves = [-abs(row["after"] - row["before"]) / row["after sd"] for _, row in rows]
+            rows = [rows[k] for k in sorted(np.argsort(moves)[:_MAX_DRAWN])]
+        return plot_intervals(rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NetCDF file that `acss_ppl.load` opens. It holds all but the PyMC model."""
+        """Write a NetCDF file that `acss_ppl.load` opens. It holds all but the PyMC model.
+
+        Parameters
+        ----------
+        path : str or path-like
+            An existing file is replaced whole or not at all.
+        """
         save(self, path)
 
+    @property
+    def _subject(self) -> str:
+        return f"model of {listed(self.report.layout.names)}"
 
-def _moves_in(frame: pd.DataFrame) -> Iterator[tuple[str, tuple[bool, float], str]]:
-    public = _public(frame)
-    for label, row in frame.iterrows():
-        if said := _move_in_words(row, *public.loc[label, ["shift", "interval_ratio"]]):
-            yield str(label), *said
+    @property
+    def _has_a_verdict(self) -> bool:
+        report = self.report
+        return not (np.isnan(self.pvalue) or report.is_failed or report.least_pvalue > FLAG_LEVEL)
 
+    def _verdict(self) -> str:
+        report, count = self.report, len(self.steps)
+        if report.is_failed:
+            return f"The mend of the {self._subject} is inconclusive: the fit failed, so nothing was tested."
+        if report.least_pvalue > FLAG_LEVEL:
+            return (
+                f"The mend of the {self._subject} is inconclusive: so few copies give no p-value below "
+                f"{report.least_pvalue:.2g}. Raise n_copies."
+            )
+        pvalue = f"joint p = {self.pvalue:.2g}" + (
+            f", from {self.first_pvalue:.2g}" if count else ""
+        )
+        doubt = ", but see the warnings" if report.passes and report.warnings else ""
+        if not count:
+            state = f"passes as it is{doubt}" if report.passes else "fails, and no change mends it"
+            return f"The {self._subject} {state} ({pvalue})."
+        state = f"passes{doubt}" if report.passes else "is better, but still fails"
+        return f"With {count} change{'s' if count > 1 else ''}, the {self._subject} {state} ({pvalue})."
 
-def _move_in_words(
-    row: pd.Series, shift: float, width: float
-) -> tuple[tuple[bool, float], str] | None:
-    """With how much it matters."""
-    before, after = apart(row["before"], row["after"])
-    if np.isnan(shift):
-        return (True, 0.0), f"is {after}, where the first model had none"
-    had_zero, has_zero = (
-        row[f"{when} low"] <= 0 <= row[f"{when} high"] for when in ("before", "after")
-    )
-    parts = []
-    if abs(shift) >= _WORTH_SAYING:
-        parts.append(f"moves from {before} to {after}, by {abs(shift):.1f} standard deviations")
-    is_flipped = row["before"] * row["after"] < 0 and not (had_zero and has_zero)
-    if is_flipped:
-        parts.append("changes sign")
-    if max(width, 1 / width) >= _WIDER:
-        parts.append(f"has an interval {width:.2g} times as wide")
-    if had_zero != has_zero:
-        parts.append("can no longer be told from zero" if has_zero else "is now clear of zero")
-    if not parts:
-        return None
-    text = parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])}, and {parts[-1]}"
-    return (bool(is_flipped or had_zero != has_zero), abs(shift)), text
+    def _step_lines(self) -> list[str]:
+        formulas = self.steps["formula"] if "formula" in self.steps else [""] * len(self.steps)
+        return [
+            f"{k}. {f'{formula}: ' if formula else ''}{words} (gain {figure(gain)})"
+            for k, (words, formula, gain) in enumerate(
+                zip(self.words, formulas, self.steps["gain"], strict=True), 1
+            )
+        ]
+
+    def _what_is_left(self) -> list[str]:
+        if self.report.passes:
+            return []
+        lines = [
+            "Still wrong:" if len(self.steps) else "What is wrong:",
+            *self.report.finding_lines(),
+        ]
+        if len(self.steps) and np.isfinite(shift := self.comparison.last_shift):
+            lines.append(
+                "The effects had settled: neither the last change nor a next one moves them much."
+                if shift < MATTERS
+                else f"The effects had not settled: the last change, or a next one, moves them by up to "
+                f"{shift:.2g} standard deviations."
+            )
+        return [*lines, *filter(None, [self.ending])]
+
+    def _sections(self) -> list[list[str]]:
+        """Return the answer, the changes, what they do, and what is left. Any of them may be empty."""
+        if np.isnan(self.pvalue):
+            return [no_verdict_lines(f"The mend of the {self._subject}", self.report.warnings)]
+        if not self._has_a_verdict:
+            return [[self._verdict(), *self.report.warning_lines(self.report.warnings)]]
+        comparison, has_steps = self.comparison, bool(len(self.steps))
+        notes = [*self.notes, *comparison.notes, *self.report.warning_lines(self.warnings)]
+        return [
+            comparison.focus_in_words(has_steps),
+            [self._verdict(), *self._step_lines()],
+            comparison.moves_in_words(has_steps),
+            self._what_is_left(),
+            notes,
+        ]
+
+    def lines(self) -> list[str]:
+        """Return the printed text, without the equations and the code."""
+        return [line for section in self._sections() for line in section]
+
+    def __repr__(self) -> str:
+        paragraphs = [wrapped(section) for section in self._sections()]
+        paragraphs += [list(self.equations), [self.code] if self.code else []]
+        separator = "\n\n" if len(self.steps) or not self.report.passes else "\n"
+        return separator.join("\n".join(lines) for lines in paragraphs if lines)
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'

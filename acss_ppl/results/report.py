@@ -384,6 +384,9 @@ class Report(PlainText):
         """Return the lines on a prior that conflicts with the data, and on any misfit beside it."""
         return [] if self.prior_finding is None else self.prior_finding.lines(self._printed)
 
+    def finding_lines(self) -> list[str]:
+        return [*self.conflict_in_words(), *self.advice()]
+
     def advice(self) -> list[str]:
         """Return the lines on each cause among the flags. After a conflict, its own lines hold them."""
         if self.prior_finding is not None:

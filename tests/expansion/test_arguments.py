@@ -23,7 +23,9 @@ from tests.expansion.test_invariants import (
 from tests.helpers import model_of
 
 NAMES = ["x", "z", "bdi.pre", "CD4+ count", "mean", "class", "X[:, 1]", "a`b", "µ"]
-VARIABLES = {name: Covariate(name, X) for name in NAMES} | {"g": Covariate("g", GROUP, tuple("abcdefgh"))}
+VARIABLES = {name: Covariate(name, X) for name in NAMES} | {
+    "g": Covariate("g", GROUP, tuple("abcdefgh"))
+}
 
 
 @pytest.mark.parametrize(
@@ -91,7 +93,9 @@ def test_a_bad_argument_is_refused_with_the_cause(arguments, error, message):
 
 
 def test_a_distribution_that_cannot_be_read_is_refused():
-    model = model_of(lambda: pm.NormalMixture("y", [0.5, 0.5], pm.Normal("m", shape=2), 1, observed=REAL))
+    model = model_of(
+        lambda: pm.NormalMixture("y", [0.5, 0.5], pm.Normal("m", shape=2), 1, observed=REAL)
+    )
     with pytest.raises(acss.ModelError, match="cannot widen the distribution of 'y'"):
         acss.expand(model, family="StudentT")
 
@@ -99,7 +103,11 @@ def test_a_distribution_that_cannot_be_read_is_refused():
 def test_priors_reach_old_and_new_parameters():
     priors = {"b": pm.Laplace.dist(0, 3), "nu": pm.Gamma.dist(2, 0.1)}
     wider = acss.expand(normal(), family="StudentT", priors=priors)
-    assert [wider[name].owner.op.name for name in ("a", "b", "nu")] == ["normal", "laplace", "gamma"]
+    assert [wider[name].owner.op.name for name in ("a", "b", "nu")] == [
+        "normal",
+        "laplace",
+        "gamma",
+    ]
 
 
 def test_the_users_model_is_untouched_and_shares_no_container():
@@ -111,7 +119,9 @@ def test_the_users_model_is_untouched_and_shares_no_container():
 
 
 def test_each_of_two_responses_gets_names_of_its_own():
-    model = model_of(lambda: [pm.Poisson(k, pm.Exponential(f"{k}_mean", 1), observed=COUNT) for k in "uv"])
+    model = model_of(
+        lambda: [pm.Poisson(k, pm.Exponential(f"{k}_mean", 1), observed=COUNT) for k in "uv"]
+    )
     with pytest.raises(ValueError, match="var_name"):
         acss.expand(model, family="NegativeBinomial")
     for name in "uv":
@@ -124,15 +134,23 @@ def test_group_effects_take_a_family_and_a_scale():
         u = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=8)
         pm.Normal("y", u[GROUP], scale(), observed=REAL)
 
-    wider = acss.expand(model_of(declare), "scale ~ w", family="StudentT", var_name="u", covariates={"w": GROUP**2})
+    wider = acss.expand(
+        model_of(declare), "scale ~ w", family="StudentT", var_name="u", covariates={"w": GROUP**2}
+    )
     assert "tudent" in wider["u"].owner.op.name or "t_rv" in str(wider["u"].owner.op)
     assert wider["w"].get_value().tolist() == [k**2 for k in range(8)]
 
 
 def test_a_counted_table_and_its_missing_rows_are_expanded_whole():
     table = pd.DataFrame({"x": X[:12], "y": COUNT[:12]})
-    model = model_of(lambda: pm.Poisson("y", pm.math.exp(pm.Normal("b") * pm.Data("x", table["x"])), observed=table["y"]))
+    model = model_of(
+        lambda: pm.Poisson(
+            "y", pm.math.exp(pm.Normal("b") * pm.Data("x", table["x"])), observed=table["y"]
+        )
+    )
     counted = acss.Counted(model, np.arange(1, 13))
     assert_nests(counted, acss.expand(counted, "mean ~ log(x)"))
-    with_gaps = acss.expand(model_of(MODELS["missing values"]), "mean ~ z", covariates=GIVEN["covariates"])
+    with_gaps = acss.expand(
+        model_of(MODELS["missing values"]), "mean ~ z", covariates=GIVEN["covariates"]
+    )
     np.testing.assert_array_equal(with_gaps["z"].get_value(), GIVEN["covariates"]["z"])

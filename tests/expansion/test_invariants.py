@@ -90,7 +90,9 @@ MODELS = {
     "truncated": lambda: pm.TruncatedNormal("y", line(), scale(), lower=0, observed=POSITIVE),
     "an offset": lambda: pm.Poisson("y", POSITIVE * pt.exp(line()), observed=COUNT),
     "negative binomial": lambda: pm.NegativeBinomial("y", pt.exp(line()), scale(), observed=COUNT),
-    "extra zeros": lambda: pm.ZeroInflatedPoisson("y", pm.Beta("w", 2, 2), pt.exp(line()), observed=COUNT),
+    "extra zeros": lambda: pm.ZeroInflatedPoisson(
+        "y", pm.Beta("w", 2, 2), pt.exp(line()), observed=COUNT
+    ),
     "a hurdle": lambda: pm.HurdlePoisson("y", pm.Beta("w", 2, 2), pt.exp(line()), observed=COUNT),
     "a mass at 7": lambda: pm.Mixture(
         "y", [0.7, 0.3], [pm.Poisson.dist(pt.exp(line())), pm.DiracDelta.dist(7)], observed=COUNT
@@ -99,15 +101,25 @@ MODELS = {
     "Weibull": lambda: pm.Weibull("y", scale(), pt.exp(line()), observed=POSITIVE),
     "log-normal": lambda: pm.LogNormal("y", line(), scale(), observed=POSITIVE),
     "Gumbel": lambda: pm.Gumbel("y", line(), scale(), observed=REAL),
-    "skew normal": lambda: pm.SkewNormal("y", mu=line(), sigma=scale(), alpha=pm.Normal("k", 3), observed=REAL),
-    "a growth curve": lambda: pm.Normal("y", 9 * pm.math.sigmoid(line()), scale(), observed=POSITIVE),
-    "beta": lambda: pm.Beta("y", mu=pm.math.sigmoid(line()), nu=scale(), observed=special.expit(REAL / 3)),
+    "skew normal": lambda: pm.SkewNormal(
+        "y", mu=line(), sigma=scale(), alpha=pm.Normal("k", 3), observed=REAL
+    ),
+    "a growth curve": lambda: pm.Normal(
+        "y", 9 * pm.math.sigmoid(line()), scale(), observed=POSITIVE
+    ),
+    "beta": lambda: pm.Beta(
+        "y", mu=pm.math.sigmoid(line()), nu=scale(), observed=special.expit(REAL / 3)
+    ),
     "ordinal": lambda: pm.OrderedLogistic("y", line(), cutpoints(), observed=COUNT % 4),
     "ordered probit": lambda: pm.OrderedProbit("y", line(), cutpoints(), observed=COUNT % 4),
     "categorical": lambda: pm.Categorical("y", logit_p=vectors(), observed=COUNT % 3),
     "multinomial": lambda: pm.Multinomial("y", 9, pm.math.softmax(vectors(), -1), observed=TALLIES),
-    "multivariate": lambda: pm.MvNormal("y", vectors(), scale() * np.eye(3), observed=TALLIES + np.sin(TALLIES)),
-    "missing values": lambda: pm.Normal("y", line(), scale(), observed=np.where(GROUP == 3, np.nan, REAL)),
+    "multivariate": lambda: pm.MvNormal(
+        "y", vectors(), scale() * np.eye(3), observed=TALLIES + np.sin(TALLIES)
+    ),
+    "missing values": lambda: pm.Normal(
+        "y", line(), scale(), observed=np.where(GROUP == 3, np.nan, REAL)
+    ),
 }
 
 
@@ -150,10 +162,17 @@ def test_a_term_enters_on_the_scale_of_bambis_own_link(family, link, response, i
     frame = pd.DataFrame({"y": response, "x": X / 10, "z": Z})
     model = bmb.Model("y ~ x", frame, family=family, link=link, priors=priors)
     wider = acss.expand(model, "mean ~ z", covariates=["z"])
-    values = {k: np.asarray(v) for k, v in {"Intercept": 0.6, "x": 0.2, "alpha": 2.0, "sigma": 1.0}.items()}
+    values = {
+        k: np.asarray(v)
+        for k, v in {"Intercept": 0.6, "x": 0.2, "alpha": 2.0, "sigma": 1.0}.items()
+    }
     mean = wider["p" if family == "bernoulli" else "mu"]
-    without, with_it = (given_values(wider, values | {"b_z": np.float64(b)}, mean) for b in (0, 0.1))
-    np.testing.assert_allclose(inverse(with_it) - inverse(without), 0.1 * (Z - Z.mean()) / Z.std(), atol=1e-8)
+    without, with_it = (
+        given_values(wider, values | {"b_z": np.float64(b)}, mean) for b in (0, 0.1)
+    )
+    np.testing.assert_allclose(
+        inverse(with_it) - inverse(without), 0.1 * (Z - Z.mean()) / Z.std(), atol=1e-8
+    )
 
 
 N_DRAWS = 4000
@@ -169,7 +188,10 @@ def draws_at(model, values):
 @pytest.mark.parametrize(
     ("name", "family"),
     [
-        *(("a growth curve", f) for f in ("StudentT", "SkewNormal", "ContaminatedNormal", "LogNormal")),
+        *(
+            ("a growth curve", f)
+            for f in ("StudentT", "SkewNormal", "ContaminatedNormal", "LogNormal")
+        ),
         *(("a growth curve", f) for f in ("Gamma", "Weibull", "HurdleGamma")),
         *(("log-normal", f) for f in ("Gamma", "Weibull", "Normal")),
         *(("an offset", f) for f in ("NegativeBinomial", "ZeroInflated", "ConwayMaxwellPoisson")),
@@ -188,7 +210,9 @@ def test_a_new_family_keeps_the_mean(name, family):
     own = {"a": 0.1, "b": 0.2, "s": 0.8, "c": 0.3, "k": 3.0}
     new = {"nu": 6.0, "alpha": 3.0, "psi": 0.6, "kappa": 4.0, "share": 0.2, "excess": 2.0}
     values = {name: np.float64(value) for name, value in (own | new).items()}
-    old_draws, new_draws = (draws_at(each, values).reshape(N_DRAWS, N, -1)[..., 0] for each in (model, wider))
+    old_draws, new_draws = (
+        draws_at(each, values).reshape(N_DRAWS, N, -1)[..., 0] for each in (model, wider)
+    )
     weighted = [draws @ X for draws in (old_draws, new_draws)]
     error = np.sqrt((weighted[0].var() + weighted[1].var()) / N_DRAWS)
     assert abs(weighted[0].mean() - weighted[1].mean()) < MOST_STANDARD_ERRORS * error
@@ -199,7 +223,9 @@ def test_a_family_with_no_mean_keeps_the_median():
     values = {"a": np.float64(0.1), "b": np.float64(0.2), "s": np.float64(0.8)}
     wider = acss.expand(model_of(MODELS["Weibull"]), family="LogLogistic")
     median = np.exp(0.1 + 0.2 * X) * np.log(2) ** (1 / 0.8)
-    np.testing.assert_allclose(np.exp(given_values(wider, values, pm.logcdf(wider["y"], median))), 0.5)
+    np.testing.assert_allclose(
+        np.exp(given_values(wider, values, pm.logcdf(wider["y"], median))), 0.5
+    )
 
 
 @pytest.mark.parametrize("spelling", ["bambi", "containers", "standardised", "matrix", "constants"])
@@ -213,7 +239,9 @@ def test_new_rows_get_the_mean_that_the_same_rows_had(spelling):
     picked = [7, 3, 3, 50, 21]
     new_rows = {each.name: each.get_value()[picked] for each in wider.data_vars}
     pm.set_data(new_rows, wider, coords={"row": range(5)} if spelling == "matrix" else None)
-    np.testing.assert_allclose(given_values(wider, values, wider["y"].owner.inputs[-1]), before[picked])
+    np.testing.assert_allclose(
+        given_values(wider, values, wider["y"].owner.inputs[-1]), before[picked]
+    )
     assert given_values(wider, values, wider["y"]).shape == (5,)
     if spelling == "containers":
         assert set(new_rows) == {each.name for each in model.data_vars}
@@ -224,7 +252,12 @@ def autoregressive():
     y = signal.lfilter([1], [1, -0.8], Z)
     y[-1] = 6
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("a") + pm.Normal("b") * pm.Data("t", np.arange(N, dtype=float)), scale(), observed=y)
+        pm.Normal(
+            "y",
+            pm.Normal("a") + pm.Normal("b") * pm.Data("t", np.arange(N, dtype=float)),
+            scale(),
+            observed=y,
+        )
     return acss.expand(model, "mean ~ ar(t)"), y
 
 
@@ -241,7 +274,9 @@ def test_autoregressive_errors_have_the_stationary_density_and_forecast():
     mean = 0.5 + 0.01 * (N - 1 + ahead) + 0.8**ahead * (6 - 0.5 - 0.01 * (N - 1))
     sd = 0.7 * np.sqrt((1 - 0.64**ahead) / (1 - 0.64))
     assert np.all(np.abs(draws.mean(axis=0) - mean) < MOST_STANDARD_ERRORS * sd / np.sqrt(N_DRAWS))
-    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=MOST_STANDARD_ERRORS / np.sqrt(2 * N_DRAWS))
+    np.testing.assert_allclose(
+        draws.std(axis=0), sd, rtol=MOST_STANDARD_ERRORS / np.sqrt(2 * N_DRAWS)
+    )
 
 
 @pytest.mark.slow

@@ -57,7 +57,7 @@ def _log_factorials_of_counts(*columns: Array) -> float:
     return float(special.gammaln(counts + 1).sum())
 
 
-def is_line_in(column: Array, other: Array) -> bool:
+def is_line_in(column: Array, other: Array, tolerance: float = 1e-12) -> bool:
     """Return whether one column is exactly a + b × the other, and neither is constant."""
     for rows in (slice(_QUICK_LOOK), slice(None)):
         centred = column[rows] - column[rows].mean()

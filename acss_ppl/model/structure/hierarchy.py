@@ -85,12 +85,16 @@ class Hierarchy:
         Bambi samples an intercept at the means of the predictors, and reports it at zero.
         """
         batch = thetas.shape[:-1]
-        values = dict(zip(self._graphs.natural, self._natural.batched(batch, theta=thetas), strict=True))
+        values = dict(
+            zip(self._graphs.natural, self._natural.batched(batch, theta=thetas), strict=True)
+        )
         for name, (terms, means) in self.likelihood.source.centred_intercepts.items():
             if values.keys() >= {name, *terms}:
                 shape = values[name].shape[len(batch) :]
                 slopes = [values[term].reshape(*batch, -1, *shape) for term in terms]
-                at_the_means = np.moveaxis(np.concatenate(slopes, len(batch)), len(batch), -1) @ means
+                at_the_means = (
+                    np.moveaxis(np.concatenate(slopes, len(batch)), len(batch), -1) @ means
+                )
                 values[name] = values[name] - at_the_means
         return values
 

@@ -9,11 +9,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from acss_ppl.results.comparison import Comparison, Curve
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.files import schema
 from acss_ppl.results.files.saving import document_of
 from acss_ppl.results.files.values import Document
-from acss_ppl.results.mended import Comparison, Mended
+from acss_ppl.results.mended import Mended
 from acss_ppl.results.prior_finding import PriorFinding, Recheck
 from acss_ppl.results.report import OnDemand, Report
 from acss_ppl.results.result import Result
@@ -148,6 +149,13 @@ def write_mend(mended: Mended) -> Document:
         "effects": comparison.effects,
         "shift_of_last_step": comparison.last_shift,
         "warnings_about_estimates": list(comparison.warnings),
+        "equations": list(mended.equations),
+        "focus": comparison.focus,
+        "sensitivity": comparison.sensitivity,
+        "variables_held_fixed": list(comparison.held_fixed),
+        "nuisance_parameters": list(comparison.unreported),
+        "notes_about_estimates": list(comparison.notes),
+        "curves": {name: write_curve(curve) for name, curve in mended.draw_curves().items()},
     }
     return write_report(mended.report) | {"kind": "mend", "mend": section}
 
@@ -160,18 +168,50 @@ def read_mend(document: Document, model: Any = None) -> Mended:
         effects=saved["effects"],
         last_shift=saved["shift_of_last_step"],
         warnings=tuple(saved["warnings_about_estimates"]),
+        focus=saved["focus"],
+        sensitivity=saved["sensitivity"],
+        held_fixed=tuple(saved["variables_held_fixed"]),
+        unreported=tuple(saved["nuisance_parameters"]),
+        notes=tuple(saved["notes_about_estimates"]),
     )
+    curves = {name: read_curve(curve) for name, curve in saved["curves"].items()}
     return Mended(
         report=read_report(document),
         steps=saved["steps"],
         words=tuple(saved["steps_in_words"]),
         candidates=saved["candidates"],
-        code=saved["code"],
+        equations=tuple(saved["equations"]),
+        write_code=lambda: saved["code"],
+        draw_curves=lambda: curves,
         first_pvalue=saved["first_pvalue"],
         ending=saved["why_the_search_stopped"],
         notes=tuple(saved["notes"]),
         compare=lambda: comparison,
         mended_model=model,
+    )
+
+
+def write_curve(curve: Curve) -> Document:
+    return {
+        "label": curve.label,
+        "grid": curve.grid,
+        "centre": curve.centre,
+        "low": curve.low,
+        "high": curve.high,
+        "x_of_points": curve.x,
+        "points": curve.points,
+    }
+
+
+def read_curve(saved: Document) -> Curve:
+    return Curve(
+        label=saved["label"],
+        grid=saved["grid"],
+        centre=saved["centre"],
+        low=saved["low"],
+        high=saved["high"],
+        x=saved["x_of_points"],
+        points=saved["points"],
     )
 
 

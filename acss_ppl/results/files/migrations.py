@@ -531,6 +531,9 @@ def _report(old: Header) -> Document:
 
 def _mend(old: Header) -> Document:
     comparison = old["comparison"]
+    # Format 4 has no robust intervals, and does not say which effects were adjusted for a new variable.
+    unknown = dict.fromkeys(["robust low", "robust high", "unadjusted"], np.nan)
+    no_models = pd.DataFrame({"formula": [], "gain": [], "estimate": [], "low": [], "high": []})
     return {
         "steps": old["steps"],
         "steps_in_words": old["words"],
@@ -539,10 +542,17 @@ def _mend(old: Header) -> Document:
         "first_pvalue": old["first_pvalue"],
         "why_the_search_stopped": old["ending"],
         "notes": old["notes"],
-        "estimates": comparison["estimates"],
-        "effects": comparison["effects"],
+        "estimates": comparison["estimates"].assign(**unknown),
+        "effects": comparison["effects"].assign(**unknown),
         "shift_of_last_step": comparison["last_shift"],
         "warnings_about_estimates": comparison["warnings"],
+        "equations": (),
+        "focus": "",
+        "sensitivity": no_models,
+        "variables_held_fixed": (),
+        "nuisance_parameters": (),
+        "notes_about_estimates": (),
+        "curves": {},
     }
 
 

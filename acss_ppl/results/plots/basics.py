@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -68,34 +66,6 @@ def plot_pvalues(pvalues: Array, ax: Any = None, label: str = "p-values") -> Any
     ax.set(xlabel="level", ylabel="rejection rate", xlim=(0, 1), ylim=(0, 1.01))
     ax.legend(frameon=False, loc="lower right")
     return ax
-
-
-def plot_intervals(rows: Sequence[tuple[str, Any]]) -> Any:
-    """Each quantity on a scale of its own, before and after a mend."""
-    import matplotlib.pyplot as plt
-
-    count = max(len(rows), 1)
-    axes = plt.subplots(
-        count, figsize=(6.4, 0.6 + 0.8 * count), layout="constrained", squeeze=False
-    )[1][:, 0]
-    if not rows:
-        axes[0].set_axis_off()
-        axes[0].set_title("No estimate keeps its meaning.")
-        return axes
-    for ax, (label, row) in zip(axes, rows, strict=True):
-        for height, when, colour in ((1, "before", "0.5"), (0, "after", DATA)):
-            ends = [row[f"{when} low"], row[f"{when} high"]]
-            ax.plot(ends, [height] * 2, color=colour, linewidth=2)
-            ax.plot(row[when], height, "o", color=colour, label=f"{when}, with its 95% interval")
-        if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
-            ax.axvline(0, color="0.7", linewidth=1, linestyle=":")
-        ax.set(ylim=(-0.7, 1.7), yticks=[])
-        ax.set_ylabel(plot_label(textwrap.fill(label, 22)), rotation=0, ha="right", va="center")
-        ax.spines[["left", "right", "top"]].set_visible(False)
-    ax.figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
-    )
-    return axes
 
 
 def plot_influence(table: Any, ax: Any = None) -> Any:

@@ -26,7 +26,9 @@ def plot_intervals(rows: Sequence[tuple[str, pd.Series]]) -> Any:
     import matplotlib.pyplot as plt
 
     count = max(len(rows), 1)
-    figure, axes = plt.subplots(count, figsize=(6.4, 0.6 + 0.8 * count), layout="constrained", squeeze=False)
+    figure, axes = plt.subplots(
+        count, figsize=(6.4, 0.6 + 0.8 * count), layout="constrained", squeeze=False
+    )
     axes = axes[:, 0]
     if not rows:
         axes[0].set_axis_off()
@@ -34,7 +36,9 @@ def plot_intervals(rows: Sequence[tuple[str, pd.Series]]) -> Any:
         return axes
     for ax, (label, row) in zip(axes, rows, strict=True):
         for height, when, colour in ((1, "before", "0.5"), (0, "after", DATA)):
-            ax.plot([row[f"{when} low"], row[f"{when} high"]], [height] * 2, color=colour, linewidth=3)
+            ax.plot(
+                [row[f"{when} low"], row[f"{when} high"]], [height] * 2, color=colour, linewidth=3
+            )
             ax.plot(row[when], height, "o", color=colour, label=f"{when}, with its 95% interval")
         if np.isfinite(row["robust low"]):
             ends = [row["robust low"], row["robust high"]]
@@ -44,7 +48,9 @@ def plot_intervals(rows: Sequence[tuple[str, pd.Series]]) -> Any:
         ax.set_ylabel(plot_label(textwrap.fill(label, 22)), rotation=0, ha="right", va="center")
         ax.spines[["left", "right", "top"]].set_visible(False)
     handles, labels = axes[-1].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False, fontsize="small")
+    figure.legend(
+        handles, labels, loc="outside upper center", ncols=3, frameon=False, fontsize="small"
+    )
     return axes
 
 
@@ -64,7 +70,10 @@ def plot_sensitivity(table: pd.DataFrame, title: str) -> Any:
         colour = DATA if is_own[position] else "0.45"
         ax.plot([row["low"], row["high"]], [height] * 2, color=colour, linewidth=2)
         ax.plot(row["estimate"], height, "o", color=colour, markersize=5)
-    labels = [f"{textwrap.shorten(f, 45)}  ({g:+.1f})" for f, g in zip(table["formula"], table["gain"], strict=True)]
+    labels = [
+        f"{textwrap.shorten(f, 45)}  ({g:+.1f})"
+        for f, g in zip(table["formula"], table["gain"], strict=True)
+    ]
     ax.set_yticks(range(len(table)), [plot_label(label) for label in labels], fontsize="small")
     ax.invert_yaxis()
     _mark_zero(ax)
@@ -77,8 +86,18 @@ def plot_sensitivity(table: pd.DataFrame, title: str) -> Any:
 def plot_curve(name: str, curve: Curve) -> Any:
     """Draw a curve and its band over the data, and return the one axes."""
     ax = new_axes()[0, 0]
-    ax.plot(curve.x, curve.points, ".", color="0.55", markersize=3, alpha=0.6, label="data, given the rest")
-    ax.fill_between(curve.grid, curve.low, curve.high, color=COPIES, alpha=0.7, lw=0, label="95% band")
+    ax.plot(
+        curve.x,
+        curve.points,
+        ".",
+        color="0.55",
+        markersize=3,
+        alpha=0.6,
+        label="data, given the rest",
+    )
+    ax.fill_between(
+        curve.grid, curve.low, curve.high, color=COPIES, alpha=0.7, lw=0, label="95% band"
+    )
     ax.plot(curve.grid, curve.centre, color=DATA, label="mended model")
     ax.set(xlabel=plot_label(name), ylabel=plot_label(curve.label))
     ax.spines[["right", "top"]].set_visible(False)
