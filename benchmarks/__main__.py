@@ -28,6 +28,7 @@ def all_tables() -> dict[str, Callable[[], Rows]]:
         independence,
         large,
         mending,
+        printing,
         shortcuts,
         whole_tests,
     )
@@ -36,6 +37,7 @@ def all_tables() -> dict[str, Callable[[], Rows]]:
         whole_tests,
         hard_chains,
         checks,
+        printing,
         large,
         catalogue,
         independence,

@@ -19,6 +19,7 @@ from benchmarks import (
     independence,
     large,
     mending,
+    printing,
     shortcuts,
     whole_tests,
 )
@@ -99,6 +100,7 @@ JOBS: dict[str, Callable[[], object]] = {
         checks.MODELS["varying intercepts, 85 groups, 919 rows"],
         **_OPTIONS,
     ),
+    "printing": partial(printing.time_printing, (1_000, 3, 50), is_wrong=True, n_copies=39),
     "scaling": _large,
     "million": _large,
     "catalogue": _catalogue,

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -67,3 +68,8 @@ def assert_equal_up_to_a_constant(a, b, tolerance=1e-8):
     assert np.isfinite(a).all()
     assert np.ptp(a) > 1e-3
     np.testing.assert_allclose(a - a[0], b - b[0], rtol=0, atol=tolerance)
+
+
+def number_in(sentence):
+    """The first number that follows a verb, and so is no row's label."""
+    return float(re.search(r"\b(?:is|have|up|of about) (-?\d+(?:\.\d+)?)", sentence)[1])

@@ -49,7 +49,7 @@ def test_the_examples_in_the_docs_run_without_a_warning(page, tmp_path, monkeypa
 def test_an_example_model_runs_as_a_program(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_module(f"models.{name}", run_name="__main__")
-    assert "p-value" in capsys.readouterr().out
+    assert re.search(r"\bp = \d", capsys.readouterr().out)
 
 
 def test_every_public_name_is_in_the_reference():

@@ -25,7 +25,7 @@ class AttributeScores:
 
     Attributes
     ----------
-    places
+    tested_terms
         One for each term. Their columns among a check's measures count from `first_column`.
     """
 
@@ -91,9 +91,8 @@ class AttributeScores:
         curves = curves[:, means.is_filled]
         excess = curves[0] - typical(curves)
         k = int(np.abs(excess / (curves[1:].std(axis=0) + 1e-300)).argmax())
-        side = "more" if excess[k] > 0 else "fewer"
-        spot = near(tested.names[0], means, None, k)
-        return f"{figure(100 * abs(excess[k]))} in 100 {side} choices than fitted {spot}"
+        gap = f"{figure(100 * abs(excess[k]))} percentage points {'above' if excess[k] > 0 else 'below'}"
+        return f"The share chosen is {gap} the fit {near(tested.names[0], means, None, k)}."
 
     def draw(self, canvas: Canvas, tested: TestedTerm) -> None:
         """Draw the share chosen less the fitted share, along the attribute."""

@@ -1,4 +1,4 @@
-"""The built-in statistics by name, and which of them suit a subject."""
+"""The built-in statistics by name, and which of them suit a response."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ _OF_A_LEVEL = 0.65
 
 
 def suited_to(response: CheckedResponse) -> list[Check]:
-    """Return the subject's battery, with the checks that the model's own terms leave nothing to test."""
+    """Return a response's battery, with the checks that the model's own terms leave nothing to test."""
     kinds = (
         k for k in BUILT_IN.values() if response.size >= k.fewest_values and k.applies(response)
     )
@@ -56,7 +56,7 @@ def suited_to(response: CheckedResponse) -> list[Check]:
 
 
 def is_indirect(check: Check) -> bool:
-    """Whether it asks about a shape or a spread that such data do not have apart from their mean."""
+    """Tell whether it asks about a shape or a spread that such data do not have apart from their mean."""
     return check.response.family.kind in ("binary", "ordinal") and check.name in (
         *SHAPE,
         *OF_SPREAD,
@@ -64,6 +64,7 @@ def is_indirect(check: Check) -> bool:
 
 
 def share_of(check: Check) -> float:
+    """Return how much a check's p-value counts in the joint one."""
     if is_indirect(check):
         return _INDIRECT
     return _OF_A_LEVEL if check.response.family.kind == "latent" else check.share

@@ -24,7 +24,8 @@ OUTSIDE = "outside the band"
 ALL = slice(None)
 MOST_POINTS = 2000
 _CLOUD = {"color": "0.6", "markersize": 3, "alpha": 0.6, "zorder": 0.5}
-COPIES, DATA = "#8fb3d9", "#b2182b"
+COPIES = "#8fb3d9"
+DATA = "#b2182b"
 MOST_BARS = 60
 _LEFT_BY_A_FIT = 0.8
 """In standard deviations of a curve before it is regressed. An ordinary band reaches about three."""
@@ -32,6 +33,8 @@ _LEFT_BY_A_FIT = 0.8
 
 @dataclass(frozen=True)
 class Canvas:
+    """Matplotlib axes, with the residuals to draw there and the weights of their data sets."""
+
     ax: Any
     residuals: ResponseResiduals
     weights: Array
@@ -40,16 +43,17 @@ class Canvas:
     along: tuple[str, ...] = ()
     """The covariates to show instead, where panels of several groups must agree."""
     entries: Any = None
-    """Those of the subject that are shown, if not all."""
+    """Those of the response that are shown, if not all."""
 
     @property
     def response(self) -> CheckedResponse:
+        """The variable that is drawn."""
         return self.residuals.response
 
     def band(
         self, curves: Sequence[Array], shown: int = 0, least: Any = 0.0
     ) -> tuple[Array, Array, Array]:
-        """The data's curve among `curves[shown]`, and the lower and upper edge of its band.
+        """Return the data's curve among `curves[shown]`, and the lower and upper edge of its band.
 
         The band reaches `least` from its middle, so that nothing is red where the fit fixes the curve.
         """
@@ -81,33 +85,36 @@ class Canvas:
         least: Any = 0.0,
         style: str = "o-",
     ) -> None:
-        own, low, high = (each[only] for each in self.band(curves, shown, least))
+        """Draw the data's curve over a continuous band, at the points that `only` selects."""
+        observed, low, high = (curve[only] for curve in self.band(curves, shown, least))
         self.ax.fill_between(x, low, high, color=COPIES, alpha=0.7, linewidth=0, label=BAND)
-        self._observed(x, own, (own < low) | (own > high), style)
+        self._observed(x, observed, (observed < low) | (observed > high), style)
 
     def bars(
         self, x: Array, curves: Sequence[Array], shown: int = 0, only: Any = ALL, least: Any = 0.0
     ) -> Array:
-        """Returns how far each point lies outside its bar."""
-        own, low, high = (each[only] for each in self.band(curves, shown, least))
+        """Draw the data's points over a bar for each. Return how far each lies outside its bar."""
+        observed, low, high = (curve[only] for curve in self.band(curves, shown, least))
         low = np.maximum(low, 0) if curves[shown].min() >= 0 else low
         width = 0.7 * np.diff(np.sort(x)).min() if x.size > 1 else 0.7
         self.ax.use_sticky_edges = False
         self.ax.bar(x, high - low, width, low, color=COPIES, alpha=0.7, label=BAND)
-        self._observed(x, own, (own < low) | (own > high), "o")
-        return np.maximum(low - own, own - high)
+        self._observed(x, observed, (observed < low) | (observed > high), "o")
+        return np.maximum(low - observed, observed - high)
 
-    def _observed(self, x: Array, own: Array, is_outside: Array, style: str) -> None:
-        self.ax.plot(x, own, style, color="0.15", markersize=3, linewidth=1.2, label=CURVE)
+    def _observed(self, x: Array, observed: Array, is_outside: Array, style: str) -> None:
+        self.ax.plot(x, observed, style, color="0.15", markersize=3, linewidth=1.2, label=CURVE)
         if is_outside.any():
-            outside = (x[is_outside], own[is_outside])
+            outside = (x[is_outside], observed[is_outside])
             self.ax.plot(*outside, "o", color=DATA, markersize=5, label=OUTSIDE)
 
     def cloud(self, x: Array, y: Array) -> None:
+        """Draw the single rows in grey, thinned if they are many."""
         every = max(1, x.size // MOST_POINTS)
         self.ax.plot(x[::every], y[::every], ".", **_CLOUD)
 
     def name(self, text: str, x: float, y: float) -> None:
+        """Label a point, on the side that has more room."""
         is_right = x > np.mean(self.ax.get_xlim())
         self.ax.annotate(
             plot_label(text),
@@ -120,6 +127,7 @@ class Canvas:
         )
 
     def ticks(self, labels: Sequence[str]) -> None:
+        """Label the positions 0, 1, … of the horizontal axis."""
         is_long = sum(map(len, labels)) > 45
         self.ax.set_xticks(
             np.arange(len(labels)),
@@ -131,11 +139,13 @@ class Canvas:
         )
 
     def whole_ticks(self) -> None:
+        """Put the horizontal ticks at whole numbers."""
         from matplotlib.ticker import MaxNLocator
 
         self.ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
 
     def finish(self, xlabel: str, ylabel: str, title: str = "") -> None:
+        """Add the labels, the title and a legend."""
         self.ax.set(xlabel=plot_label(xlabel), ylabel=plot_label(ylabel), title=title)
         self.ax.spines[["right", "top"]].set_visible(False)
         handles, labels = self.ax.get_legend_handles_labels()
@@ -147,5 +157,5 @@ Panel = Callable[[Canvas], None]
 
 
 def plot_label(text: str) -> str:
-    """Matplotlib would read a pair of dollar signs as mathematics."""
+    """Escape dollar signs, since Matplotlib would read a pair as mathematics."""
     return text.replace("$", r"\$")

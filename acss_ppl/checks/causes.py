@@ -30,53 +30,71 @@ _LEAST_DROP = 0.5
 
 
 def is_explained(before: float, after: float) -> bool:
-    """By a flag's distances before and after a fault is mended."""
+    """Tell whether a flag is explained, from its z-scores before and after another's fault is mended."""
     return after < min(max(EXPLAINED, _LEFT_OF_A_GROSS_FLAG * before), before - _LEAST_DROP)
 
 
 def causes(flags: Sequence[Check], residuals: ResponseResiduals) -> dict[Check, list[Check]]:
-    """Each cause, the clearest first, with the flags that follow from it.
+    """Return each cause, the clearest first, with the flags that follow from it.
 
     A later cause is judged once the earlier ones are mended.
     """
-    found: dict[Check, list[Check]] = {}
+    followers_of: dict[Check, list[Check]] = {}
     waiting = list(flags)
     while waiting:
-        cause, found_with_it = _first_cause(waiting, residuals)
-        found[cause] = found_with_it
-        waiting = [flag for flag in waiting if flag is not cause and flag not in found_with_it]
-        residuals = cause.mended(residuals) if waiting else residuals
-    return found
+        cause, followers = _first_cause(waiting, residuals)
+        followers_of[cause] = followers
+        waiting = [flag for flag in waiting if flag is not cause and flag not in followers]
+        residuals = cause.once_mended(residuals) if waiting else residuals
+    return followers_of
 
 
 def _first_cause(flags: Sequence[Check], residuals: ResponseResiduals) -> tuple[Check, list[Check]]:
-    """Of two flags, the cause is the one that is left the clearer once the other's fault is mended."""
+    """Return the first cause, and the flags that follow from it.
+
+    Of two flags, the cause is the one that is left the clearer once the other's fault is mended.
+    """
     if len(flags) == 1:
         return flags[0], []
-    before = {flag: flag.z_score(residuals) for flag in flags}
     can_lead = {flag: _can_lead(flag, residuals) for flag in flags}
+    leaders = [flag for flag in flags if can_lead[flag]]
 
     @cache
-    def left_by(cause: Check) -> dict[Check, float]:
-        mended = cause.mended(residuals)
-        others = [flag for flag in flags if flag is not cause]
-        return {flag: _left(flag, cause, mended) for flag in others}
+    def before(flag: Check) -> float:
+        return flag.z_score(residuals)
+
+    @cache
+    def left_of(flag: Check, cause: Check) -> float:
+        return _left(flag, cause, cause.once_mended(residuals))
 
     def margin(flag: Check, rival: Check) -> float:
-        return max(left_by(rival)[flag], EXPLAINED) - max(left_by(flag)[rival], EXPLAINED)
+        return max(left_of(flag, rival), EXPLAINED) - max(left_of(rival, flag), EXPLAINED)
 
     def claim(flag: Check) -> tuple[float, ...]:
-        rivals = [other for other in flags if other is not flag and can_lead[other]]
-        least = min((margin(flag, rival) for rival in rivals), default=0.0)
+        least = min((margin(flag, rival) for rival in leaders if rival is not flag), default=0.0)
         # If a few rows explain as much as the whole shape does, they are the simpler cause.
-        return can_lead[flag], min(least, 0.0), isinstance(flag, Outliers), before[flag]
+        return min(least, 0.0), isinstance(flag, Outliers), before(flag)
 
     def follows(flag: Check, cause: Check) -> bool:
         if flag.name in cause.implies or not can_lead[flag]:
             return True
-        return is_explained(before[flag], left_by(cause)[flag])
+        return is_explained(before(flag), left_of(flag, cause))
 
-    cause = max(flags, key=claim)
+    def holds_against(flag: Check, rival: Check) -> bool:
+        # If it explains its rival, its margin cannot be negative, so the rival need not be mended.
+        return left_of(rival, flag) <= EXPLAINED or margin(flag, rival) >= 0
+
+    def unbeaten() -> Check | None:
+        """Return what `claim` would choose if some flag has no negative margin, which is usual."""
+        for flag in sorted(
+            leaders, key=lambda f: (isinstance(f, Outliers), before(f)), reverse=True
+        ):
+            rivals = sorted((r for r in leaders if r is not flag), key=before, reverse=True)
+            if all(holds_against(flag, rival) for rival in rivals):
+                return flag
+        return None
+
+    cause = unbeaten() or max(leaders or flags, key=claim)
     if isinstance(cause, Autocorrelation) and cause.is_seasonal(residuals):
         cause = next((flag for flag in flags if isinstance(flag, Season)), cause)
     return cause, [flag for flag in flags if flag is not cause and follows(flag, cause)]
@@ -85,14 +103,12 @@ def _first_cause(flags: Sequence[Check], residuals: ResponseResiduals) -> tuple[
 def rival_cause(
     cause: Check, followers: Sequence[Check], residuals: ResponseResiduals
 ) -> Check | None:
-    """One that calls for another remedy, and leaves as little of the cause as the cause does of it."""
+    """Return a follower that calls for another remedy, and explains the cause as well as that does it."""
     for flag in followers:
         are_kin = flag.name in SHAPE and cause.name in (*SHAPE, "dispersion")
         if _can_lead(flag, residuals) and not are_kin and flag.name not in cause.implies:
-            left, theirs = (
-                cause.z_score(flag.mended(residuals)),
-                flag.z_score(cause.mended(residuals)),
-            )
+            left = cause.z_score(flag.once_mended(residuals))
+            theirs = flag.z_score(cause.once_mended(residuals))
             if (
                 is_explained(cause.z_score(residuals), left)
                 and left < max(theirs, 0) + _NEARLY_AS_MUCH

@@ -37,6 +37,8 @@ _LEAST_JUMP = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Context:
+    """The fit and the design that the data and all their copies share."""
+
     layout: Layout
     marginals: Marginals
     design: Design
@@ -58,6 +60,7 @@ class Context:
 
     @staticmethod
     def of(layout: Layout, marginals: Marginals, structure: Structure, observed: Array) -> Context:
+        """Return the context of a fitted model, with none of the user's columns yet."""
         return Context(
             layout,
             marginals,
@@ -74,7 +77,7 @@ class Context:
     def given(
         self, given: Given, of_the_data: Callable[[], ResidualArrays] | None = None
     ) -> Context:
-        """Each argument that was given takes the place of any earlier one.
+        """Return it with the user's columns. Each argument that was given takes the place of any earlier one.
 
         `of_the_data` gives the data's own residuals, which show the rows that are censored.
         """
@@ -112,6 +115,7 @@ class Context:
 
     @cached_property
     def responses(self) -> dict[str, CheckedResponse]:
+        """Each tested variable, by its name."""
         blocks = self.layout.blocks
         families = self.marginals.families() or [
             Family("count" if block.is_discrete else "real") for block in blocks
@@ -135,7 +139,7 @@ class Context:
         return replace(pooled, columns=_paired(self.layout.blocks), label_of=label_of)
 
     def index_of(self, block: Block) -> pd.Index:
-        """A label for each entry: a coordinate, a frame's index, or else a position."""
+        """Return a label for each entry: a coordinate, a frame's index, or else a position."""
         if (complete := self.complete_labels.get(block.name)) is not None:
             return complete.delete(list(block.missing))
         shape = (block.size + len(block.missing),) if block.missing else block.shape or (1,)
@@ -194,7 +198,7 @@ class Context:
         )
 
     def _axes(self, block: Block, family: Family) -> Iterator[Grouping]:
-        """Of an array whose entries the model takes one by one."""
+        """Yield the axes of an array as groupings, if the model takes its entries one by one."""
         if (
             sum(n > 1 for n in block.shape) < 2
             or block.row_width > 1
@@ -256,7 +260,7 @@ class Context:
 
 
 def _paired(blocks: Sequence[Block]) -> dict[str, Array]:
-    """The largest set of variables that have the same rows, with the rows that all of them have."""
+    """Return the largest set of variables that have the same rows, with the rows that all of them have."""
     by_rows: dict[object, list[Block]] = {}
     for block in blocks:
         shape = (block.size + len(block.missing),) if block.missing else block.shape
@@ -267,8 +271,8 @@ def _paired(blocks: Sequence[Block]) -> dict[str, Array]:
     places = [np.delete(np.arange(b.size + len(b.missing)), list(b.missing)) for b in alike]
     lacking = [row for block in alike for row in block.missing]
     columns = {
-        block.name: block.start + np.flatnonzero(~np.isin(own, lacking))
-        for block, own in zip(alike, places, strict=True)
+        block.name: block.start + np.flatnonzero(~np.isin(rows, lacking))
+        for block, rows in zip(alike, places, strict=True)
     }
     is_enough = len(columns) > 1 and columns[alike[0].name].size >= _FEWEST_ROWS
     return columns if is_enough else {}

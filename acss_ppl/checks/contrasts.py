@@ -14,7 +14,7 @@ from acss_ppl.checks.check import ZEROS, Check, some
 from acss_ppl.checks.panels import in_order
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
-from acss_ppl.checks.words import figure, gaps_of, typical
+from acss_ppl.checks.words import figure, gaps_of, joined_by_and, typical
 from acss_ppl.model.design.variables import Grouping
 
 _MOST_GROUPS_NAMED = 3
@@ -22,7 +22,7 @@ _MOST_GROUPS_NAMED = 3
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
-    """One for each group, with disjoint entries and unit length."""
+    """A contrast for each group. They have disjoint entries and unit length."""
 
     grouping: str
     labels: tuple[str, ...]
@@ -38,6 +38,8 @@ class Contrasts:
 
 @dataclass(frozen=True)
 class WorstGroups:
+    """The groups in which a fault is clearest."""
+
     position: int
     """Among the check's contrasts."""
     category: int
@@ -85,12 +87,15 @@ class BetweenGroups(Check):
         return not self.contrasts
 
     def groupings(self) -> Sequence[Grouping]:
+        """Return the groupings that are tested."""
         return self.response.groupings
 
     def weights(self, used: Array, codes: Array) -> dict[str, Array]:
+        """Return, by covariate, the weights of the `used` entries in their groups' contrasts."""
         return {"": np.ones(used.size)}
 
     def row_scores(self, residuals: ResponseResiduals) -> list[Array]:
+        """Return the series of residuals in which the groups are compared."""
         return residuals.signals
 
     def worst_groups(self, residuals: ResponseResiduals) -> WorstGroups:
@@ -132,24 +137,36 @@ class BetweenGroups(Check):
     def implies(self) -> Sequence[str]:
         return ZEROS
 
-    def spread(
-        self, residuals: ResponseResiduals, judged_on: ResponseResiduals
-    ) -> tuple[str, Contrasts]:
-        """The standard deviation of the groups' means or slopes, beyond what the copies show."""
-        contrasts, (gaps, unit) = self.contrasts[self.worst(judged_on)], gaps_of(residuals)
-        along = self.response.covariates.get(contrasts.covariate, np.ones(gaps.shape[1]))
-        squares = np.sum(contrasts(gaps) ** 2, axis=1)
-        excess = (squares[0] - typical(squares)) / np.sum((along @ contrasts.matrix) ** 2)
-        return f"{figure(np.sqrt(excess))}{unit}" if excess > 0 else "", contrasts
-
     def ylabel(self, contrasts: Contrasts) -> str:
+        """Return what its panel calls a contrast."""
         return "mean residual"
 
     def draw(self, canvas: Canvas) -> None:
         worst = self.worst_groups(canvas.judged_on)
         signals = self.row_scores(canvas.residuals)
-        curves = [each(values) for each in self.contrasts for values in signals]
+        curves = [contrast(values) for contrast in self.contrasts for values in signals]
         shown = worst.position * len(signals) + worst.category
         contrasts = self.contrasts[worst.position]
         in_order(canvas, contrasts.labels, curves, shown, least=0.5, named=worst.groups)
         canvas.finish(f"{contrasts.grouping}, in order", f"{self.ylabel(contrasts)}, as a z score")
+
+    def worst_contrasts(self, judged_on: ResponseResiduals) -> Contrasts:
+        """Return the contrasts of the grouping, and of any covariate, in which the fault is clearest."""
+        return self.contrasts[self.worst(judged_on)]
+
+    def spread_in_words(
+        self, residuals: ResponseResiduals, judged_on: ResponseResiduals, what: str
+    ) -> str:
+        """Return a sentence on the SD of the groups' means or slopes, beyond what the copies show."""
+        worst = self.worst_groups(judged_on)
+        contrasts = self.contrasts[worst.position]
+        gaps, unit = gaps_of(residuals)
+        along = self.response.covariates.get(contrasts.covariate, np.ones(gaps.shape[1]))
+        squares = np.sum(contrasts(gaps) ** 2, axis=1)
+        excess = (squares[0] - typical(squares)) / np.sum((along @ contrasts.matrix) ** 2)
+        labels = list(dict.fromkeys(contrasts.labels[k] for k in worst.groups))
+        farthest = f"{contrasts.grouping} {joined_by_and(labels)}"
+        if not excess > 0:
+            return f"The gap is clearest in {farthest}."
+        spread = f"{figure(np.sqrt(excess))}{unit}"
+        return f"A typical group's {what} is {spread} from the fit, and the gap is clearest in {farthest}."

@@ -61,13 +61,13 @@ def _groupings_of(levels: Sequence[LatentVariable], span: slice) -> list[Groupin
 
 
 def _group_labels(labels: tuple[str, ...], codes: Array) -> tuple[str, ...]:
-    """A matrix of effects labels each entry by both axes, and only one of those is the group."""
+    """Return the labels without the part that names the other axis of a matrix of effects."""
     parts = [label.split(", ") for label in labels]
     used = [parts[code] for code in np.unique(codes[codes >= 0])]
-    if len({len(each) for each in parts}) > 1:
+    if len({len(by_axis) for by_axis in parts}) > 1:
         return labels
     differs = [len(set(column)) > 1 for column in zip(*used, strict=True)]
-    return tuple(", ".join(compress(each, differs)) for each in parts)
+    return tuple(", ".join(compress(by_axis, differs)) for by_axis in parts)
 
 
 def _is_taken_up(covariate: Covariate, design: Design, modelled: Sequence[Grouping]) -> bool:

@@ -12,7 +12,7 @@ BAND_LEVEL = 0.05
 
 
 def global_envelope(curves: Array, weights: Array) -> tuple[Array, Array]:
-    """The hull of all curves but the most extreme 5%.
+    """Return the lower and upper edge of the hull of all curves but the most extreme 5%.
 
     The data's curve is ranked with the copies'. It can leave the hull only by being among the
     most extreme, which for exchangeable curves has a chance of at most 5%.

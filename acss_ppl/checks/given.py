@@ -39,6 +39,7 @@ class Given:
 
     @property
     def is_empty(self) -> bool:
+        """Whether no argument was given."""
         return all(value is None for value in vars(self).values())
 
 
@@ -145,6 +146,7 @@ class _VariableReader:
         self.made_from_the_response: list[str] = []
 
     def covariates(self, table: Table) -> Iterator[Covariate]:
+        """Yield each column of a table that was not made from the response."""
         used, rows = _used_rows(table, self._layout)
         for whole, column in zip(table, used, strict=True):
             column.require_covariate()
@@ -164,6 +166,7 @@ class _VariableReader:
             )
 
     def is_usable(self, argument: str, part: Column | Table) -> bool:
+        """Tell whether an argument was not made from the response, and note it if it was."""
         used, rows = _used_rows(read_table(part, argument), self._layout)
         are_labels = argument == "groups"
         titles = [c.title for c in used if self._responses.made(c, rows, are_labels)]
@@ -173,6 +176,7 @@ class _VariableReader:
         return not titles
 
     def grouping(self, whole: Column) -> Grouping:
+        """Return a column of labels as a grouping."""
         column, rows = _used_rows(whole, self._layout)
         codes, labels = column.categories()
         self.warnings += column.spelling_warnings
@@ -182,6 +186,7 @@ class _VariableReader:
         )
 
     def time(self, whole: Column) -> Time:
+        """Return a column of numbers, dates or ordered labels as a time."""
         column, rows = _used_rows(whole, self._layout)
         name = _name(whole, "time")
         ranks = column.ranks()
@@ -235,7 +240,7 @@ class _Responses:
         are_codes = as_labels or column.is_categorical
         values = (column.categories()[0] if are_codes else column.numbers())[rows]
         for part in self._parts():
-            known = [own[part] for own in self.known]
+            known = [fitted[part] for fitted in self.known]
             forms = (self.observed, self.is_censored, self.counts)
             for data in (1.0 * form[part] for form in forms if form is not None):
                 if is_made_from(values[part], data, known, are_codes):
@@ -268,12 +273,14 @@ def _optional(
 def _group_columns(
     given: Any, frame: pd.DataFrame | None, shapes: list[tuple[int, ...]]
 ) -> list[Column]:
-    """Several come as a list of names, a dict or a frame. An array with the data's shape is one."""
+    """Return the columns of `groups`. An array with the data's shape is one column."""
     if isinstance(given, Mapping) and given:
-        found = [
+        columns = [
             cast(Column, _optional(values, "groups", frame, shapes)) for values in given.values()
         ]
-        return [replace(column, name=str(name)) for name, column in zip(given, found, strict=True)]
+        return [
+            replace(column, name=str(name)) for name, column in zip(given, columns, strict=True)
+        ]
     is_list = isinstance(given, list | tuple) and frame is not None and len(given) != len(frame)
     if is_list or (hasattr(given, "columns") and given.shape not in shapes):
         return list(read_table(given, "groups", frame=frame).columns)
@@ -286,7 +293,7 @@ def _name(column: Column, otherwise: str) -> str:
 
 
 def _covariate_tables(given: Any, frame: pd.DataFrame | None) -> list[Table]:
-    """One for each length: a dict may hold columns of the rows beside columns of the groups."""
+    """Return a table for each length, since a dict may mix columns of the rows and of the groups."""
     if given is None:
         return []
     is_names = isinstance(given, list | tuple) and given and all(isinstance(v, str) for v in given)
@@ -318,7 +325,7 @@ def _locations(given: Any, frame: pd.DataFrame | None) -> Table:
 
 
 def _rows(length: int, block: Block, layout: Layout) -> Array | None:
-    """For each entry of the block, its row in a column of this length. None if the length fits nothing."""
+    """Return the row of each entry in a column of this length, or None if the length fits nothing."""
     if layout.view is not None and (part := layout.view.parts.get(block.name)) is not None:
         passed = layout.view.data[part.variable]
         if length in (passed.size, *passed.shape[:1]):
@@ -343,14 +350,14 @@ def _common_index(parts: list[tuple[str, Any]], frame: pd.DataFrame | None) -> p
     everything = parts if frame is None else [("the model's data", frame), *parts]
     for length in {len(part) for _, part in everything}:
         alike: dict[str, Any] = {}
-        for name, part in (each for each in everything if len(each[1]) == length):
+        for name, part in (pair for pair in everything if len(pair[1]) == length):
             alike[f"{name} ({len(alike) + 1})" if name in alike else name] = part
         require_aligned(**alike)
     return next((part.index for _, part in everything if part.index is not None), None)
 
 
 def _used_rows(part: Any, layout: Layout) -> tuple[Any, Array]:
-    """Without the rows of responses that are not tested; and which of the rest each entry belongs to."""
+    """Return a column without the rows of untested responses, and the row of each entry in the rest."""
     rows = [cast(Array, _rows(len(part), block, layout)) for block in layout.blocks]
     if not layout.n_missing and layout.view is None:
         return part, np.concatenate(rows)
@@ -361,7 +368,7 @@ def _used_rows(part: Any, layout: Layout) -> tuple[Any, Array]:
 def _of_levels(
     tables: list[Table], levels: Sequence[LatentVariable], block: Block
 ) -> dict[str, dict[str, Array]]:
-    found: dict[str, dict[str, Array]] = {}
+    by_level: dict[str, dict[str, Array]] = {}
     for table in tables:
         if not (fitting := [level for level in levels if len(level.labels) == len(table)]):
             sizes = "".join(f", and {v.name!r} has {len(v.labels)} entries" for v in levels)
@@ -370,12 +377,14 @@ def _of_levels(
             )
         for level in fitting:
             design = _by_label(table, level).design()
-            found.setdefault(level.name, {}).update(zip(design.names, design.matrix.T, strict=True))
-    return found
+            by_level.setdefault(level.name, {}).update(
+                zip(design.names, design.matrix.T, strict=True)
+            )
+    return by_level
 
 
 def _by_label(table: Table, level: LatentVariable) -> Table:
-    """In the level's order, if its index holds the level's labels."""
+    """Return the table in a latent variable's order, if its index holds that variable's labels."""
     if table.index is None:
         return table
     labels = table.index.map(str)

@@ -1,4 +1,4 @@
-"""A latent level as a subject of the battery. Nothing here depends on its mean or spread."""
+"""A latent variable as a response of the battery. Nothing here depends on its mean or spread."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _FEWEST_ENTRIES = 4
 
 
 def tested_levels(context: Context, arrays: ResidualArrays) -> dict[str, ResponseResiduals]:
-    """By name: the data's residuals, then each copy's."""
+    """Return the residuals of each latent variable by its name: the data's, and then each copy's."""
     return {
         level.name: _level_residuals(level, arrays, context)
         for level in context.levels
@@ -58,7 +58,7 @@ def _level_residuals(
 
 
 def _spreads(values: Array) -> Array:
-    """Of each entry, since a refit shrinks small groups more. The data count as any copy does."""
+    """Return each entry's spread, since a refit shrinks small groups more. The data count as a copy does."""
     spread = np.abs(values - np.median(values, axis=0)).mean(axis=0) * np.sqrt(np.pi / 2)
     # Each entry's own spread is noisy, so it counts only as far as the spreads differ beyond that noise.
     noise = (np.pi / 2 - 1) / len(values) * np.mean(spread**2)

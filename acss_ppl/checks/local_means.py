@@ -8,19 +8,24 @@ from scipy import stats
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.residuals import ranks_of
 
-_MOST_KNOTS, _MOST_FINE_KNOTS = 7, 20
+_MOST_KNOTS = 7
+_MOST_FINE_KNOTS = 20
 _ROWS_A_KNOT = 8
 """Local means at more places, or of fewer rows, would be too noisy to show a bend."""
 
 
 class LocalMeans:
-    """At a few knots along a predictor, which has one row, or a row for each data set."""
+    """Weighted means at a few knots along a predictor. Calling it gives an array (data sets, knots).
+
+    The predictor has one row, or a row for each data set.
+    """
 
     def __init__(self, along: Array, weights: Array, is_fine: bool = False) -> None:
-        """If it `is_fine`, there are knots enough to show a wiggle."""
+        """Place the knots. If it `is_fine`, there are enough of them to show a wiggle."""
         self._most = _MOST_FINE_KNOTS if is_fine else _MOST_KNOTS
         self._used = np.flatnonzero(weights)
-        along, self._weights = along[:, self._used].astype(np.float32), weights[self._used]
+        along = along[:, self._used].astype(np.float32)
+        self._weights = weights[self._used]
         levels = stats.rankdata(along, "dense", axis=1) - 1
         self.is_discrete = bool(levels.max() < _MOST_KNOTS)
         count = int(np.clip(self._used.size // _ROWS_A_KNOT, 4, self._most))
@@ -35,8 +40,9 @@ class LocalMeans:
         self.knots = self.totals(spread_out)[0, self.is_filled] / totals[self.is_filled]
 
     def totals(self, values: Array) -> Array:
-        """Data sets by knots, with each entry's weight."""
-        weighted, width = values[:, self._used] * self._weights, self._most + 1
+        """Return the weighted sums of `values`, of shape (data sets, knots)."""
+        weighted = values[:, self._used] * self._weights
+        width = self._most + 1
         cells = (self._left + width * np.arange(len(values))[:, None]).ravel()
         left, right = (
             np.bincount(cells + step, (weighted * share).ravel(), width * len(values))

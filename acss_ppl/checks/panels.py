@@ -18,15 +18,19 @@ from acss_ppl.model.design.variables import Grouping
 from acss_ppl.model.residuals import pit_intervals
 from acss_ppl.model.residuals.angles import wrapped
 
-_MOST_QUANTILES, _MOST_TICKS = 200, 25
+_MOST_QUANTILES = 200
+_MOST_TICKS = 25
 
 
 def normal_quantiles(n: int) -> Array:
+    """Return Blom's approximation to the expected order statistics of n standard normals."""
     return special.ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
 
 
 def quantiles(canvas: Canvas) -> None:
-    residuals, n = canvas.residuals, canvas.response.size
+    """Draw the residuals against normal quantiles."""
+    residuals = canvas.residuals
+    n = canvas.response.size
     expected = normal_quantiles(n)
     # Evenly spaced on the axis, so that every value in the tails is shown.
     spaced = expected.searchsorted(np.linspace(expected[0], expected[-1], _MOST_QUANTILES))
@@ -36,19 +40,25 @@ def quantiles(canvas: Canvas) -> None:
     else:
         shares = special.ndtr(expected[shown])
         curves = np.array(
-            [np.interp(shares, each, pit_intervals.GRID) for each in residuals.distribution]
+            [
+                np.interp(shares, distribution, pit_intervals.GRID)
+                for distribution in residuals.distribution
+            ]
         )
     canvas.ribbon(expected[shown], [curves], style=".")
     if canvas.response.family.kind == "latent":
-        own = residuals.scores[0]
-        for entry in np.argsort(-np.abs(own))[:2]:
+        scores = residuals.scores[0]
+        for entry in np.argsort(-np.abs(scores))[:2]:
             canvas.name(
-                canvas.response.label_of(entry), expected[np.sum(own < own[entry])], own[entry]
+                canvas.response.label_of(entry),
+                expected[np.sum(scores < scores[entry])],
+                scores[entry],
             )
     canvas.finish("normal quantile", "residual", "Residuals' distribution")
 
 
 def rootogram(canvas: Canvas) -> None:
+    """Draw the square root of the frequency of each count."""
     x = canvas.residuals.x
     # The bins treat the data as any copy. The least value has its own, and the last takes in all beyond.
     low, high = np.quantile(x, [0.0005, 0.998], method="nearest")
@@ -77,12 +87,15 @@ class View:
 def draw_along(
     canvas: Canvas, views: Sequence[View], shown: int, ylabel: str, title: str = ""
 ) -> None:
+    """Draw the local means of `views[shown]`, with a band that allows for the choice among all views."""
     means = [LocalMeans(np.atleast_2d(view.along), view.weights, view.is_fine) for view in views]
     curves = [
         mean(view.residuals, 1 / np.maximum(view.weights, 1e-300) if view.is_share else 1.0)
         for mean, view in zip(means, views, strict=True)
     ]
-    view, mean, along = views[shown], means[shown], np.atleast_2d(views[shown].along)[0]
+    view = views[shown]
+    mean = means[shown]
+    along = np.atleast_2d(views[shown].along)[0]
     counts = mean.totals((view.weights > 0)[None] / np.maximum(view.weights, 1e-300))[0]
     least = (0.1 if view.is_share else 0.5) / np.sqrt(np.maximum(counts, 1))
     draw = canvas.bars if mean.is_discrete else canvas.ribbon
@@ -100,6 +113,7 @@ def draw_along(
 
 
 def view_of(canvas: Canvas, name: str, along: Array, component: Any) -> View:
+    """Return a component's residuals along one predictor."""
     is_share = component.categories is not None
     along = canvas.residuals.fitted_in(component) if name == FITTED else along
     return View(
@@ -108,7 +122,9 @@ def view_of(canvas: Canvas, name: str, along: Array, component: Any) -> View:
 
 
 def along_the_fit(canvas: Canvas) -> None:
-    response, views = canvas.response, []
+    """Draw the residuals along the fit; failing that along time, or the rows' positions."""
+    response = canvas.response
+    views = []
     for component in response.components:
         predictors = response.predictors(component.fitted)
         name = next((n for n in (FITTED, response.time_name) if n in predictors), "row")
@@ -120,6 +136,7 @@ def along_the_fit(canvas: Canvas) -> None:
 
 
 def kaplan_meier(canvas: Canvas) -> None:
+    """Draw the data's survivor curve."""
     grid, curves = curves_of(canvas.residuals, ALL)
     canvas.ribbon(grid, [curves], style="-")
     canvas.ax.set_ylim(0, 1.02)
@@ -127,8 +144,9 @@ def kaplan_meier(canvas: Canvas) -> None:
 
 
 def on_the_datas_scale(canvas: Canvas, name: str, along: Array) -> None:
-    """The data's local means, over the band of the copies'."""
-    residuals, response = canvas.residuals, canvas.response
+    """Draw the data's local means, over the band of the copies'."""
+    residuals = canvas.residuals
+    response = canvas.response
     means = LocalMeans(along[None], np.ones(response.size))
     values = residuals.x
     if (
@@ -159,7 +177,7 @@ def by_label(
     title: str,
     named: Sequence[int] = (),
 ) -> None:
-    """Each group's mean of `values`, which has a row for each data set. `named` is as in `in_order`."""
+    """Draw each group's mean of `values`, which has a row for each data set. `named` is as in `in_order`."""
     used = np.flatnonzero(grouping.codes >= 0)
     codes, place, counts = np.unique(grouping.codes[used], return_inverse=True, return_counts=True)
     means = values @ sparse.csr_array(
@@ -183,7 +201,8 @@ def in_order(
     If there is not, the groups at the positions `named` are labelled, or else the two at the ends.
     """
     order = np.argsort(curves[shown][0])
-    curves[shown], least = curves[shown][:, order], np.broadcast_to(least, order.shape)[order]
+    curves[shown] = curves[shown][:, order]
+    least = np.broadcast_to(least, order.shape)[order]
     x = np.arange(order.size)
     if order.size <= _MOST_TICKS:
         canvas.bars(x, curves, shown, least=least)

@@ -1,6 +1,6 @@
 """Score tests: whether one argument of the distribution should follow a covariate, a factor or the fit.
 
-A channel holds each row's score for one argument, such as the mean, the scale, the share of zeros or
+A score component holds each row's score for one argument, such as the mean, the scale, the share of zeros or
 a threshold. Its sum against a term, less what is fitted already, tests that term (Rao; Zeileis and
 Hornik 2007). Scores are made from the residuals, so that models with no density have them too.
 """
@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -27,8 +27,10 @@ from acss_ppl.checks.words import figure, gaps_of, near, typical
 from acss_ppl.model.design.terms import Term
 from acss_ppl.model.design.variables import Covariate, Grouping
 
-_LEAST_LEAD, _LEAD_SHARE = 0.5, 0.15
+_LEAST_LEAD = 0.5
 """The fitted values or an exposure are named before a covariate only if so much clearer, in z."""
+_LEAD_SHARE = 0.15
+"""Or, if that is more, by this share of their z-score."""
 _LEAST_NEW = 0.1
 """The part of a unit column that must be left, after what is fitted already, for it to be tested."""
 _MOST_LEVELS = 60
@@ -42,17 +44,18 @@ class TestedTerm:
     names: tuple[str, ...]
     component: ScoreComponent
     columns: tuple[int, ...] = ()
-    """Among the measures."""
+    """Its columns among the measures."""
     shape: int = 0
+    """Its position among the `shapes` of a numeric predictor."""
     penalty: float = 0.0
-    """In z. It keeps a rarer fault's place from diluting the search of the others."""
+    """In z. It keeps a rarer fault's term from diluting the search of the others."""
     factor: Grouping | None = None
     term: Term | None = None
     """The candidate term that it scores, where it is more than a variable itself."""
 
 
 class Projection(Check):
-    """The largest z score of any term."""
+    """A statistic that is the largest z-score of any of its terms."""
 
     is_signed: Array | bool = True
     tests_groupings: ClassVar[bool] = False
@@ -65,28 +68,33 @@ class Projection(Check):
         self._directions: dict[ScoreComponent, Array] = {}
         self.n_columns = 0
         for component in self._bases:
-            found = [np.zeros((0, response.size))]
+            rows = [np.zeros((0, response.size))]
             for tested, directions in self._terms(component):
-                first, self.n_columns = self.n_columns, self.n_columns + len(directions)
+                first = self.n_columns
+                self.n_columns = self.n_columns + len(directions)
                 self.tested_terms.append(
                     replace(tested, columns=tuple(range(first, self.n_columns)))
                 )
-                found.append(directions)
-            self._directions[component] = np.concatenate(found).astype(response.dtype)
+                rows.append(directions)
+            self._directions[component] = np.concatenate(rows).astype(response.dtype)
 
     def _terms(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
+        """Yield each term that the model lacks, with its unit directions as rows."""
         for names, values in self.candidates(component):
             is_fit = names == (FITTED,)
             for k, direction in enumerate(self._along(component, values[None], None)):
                 if direction.any() or (is_fit and self.response.has_fitted_effects):
                     yield TestedTerm(names, component, shape=k), direction
-        for tested, columns in self.wholes(component):
+        for tested, columns in self.multi_column_terms(component):
             directions = _new_directions(columns * component.weights, self._bases[component])
             if len(directions) > 1:
                 yield tested, directions.astype(self.response.dtype, copy=False)
 
     def _along(self, component: ScoreComponent, values: Array, ranks: Array | None) -> Array:
-        """Shapes by rows of `values` by entries: unit directions, or zero where one is already fitted."""
+        """Return the unit directions of a predictor's shapes, of shape (shapes, rows of `values`, n).
+
+        A direction is zero where the model has fitted it already.
+        """
         shapes = np.array(self.shapes(values, lambda: ranks_of(values) if ranks is None else ranks))
         shapes *= component.weights
         left = shapes - (shapes @ self._bases[component]) @ self._bases[component].T
@@ -96,7 +104,13 @@ class Projection(Check):
         return left.astype(self.response.dtype, copy=False)
 
     def _along_own_fits(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
-        return self._along(component, residuals.fitted_in(component), residuals.ranks_in(component))
+        """Return the directions of the fitted values' shapes, in which each data set has its own fit."""
+
+        def directions() -> Array:
+            fitted = residuals.fitted_in(component)
+            return self._along(component, fitted, residuals.ranks_in(component))
+
+        return residuals.unadjusted.once((self, component), directions)
 
     @property
     def is_empty(self) -> bool:
@@ -104,7 +118,7 @@ class Projection(Check):
 
     @property
     def is_absorbed(self) -> bool:
-        """The model may hold every term already, as it does the mean of each of two arms."""
+        """Whether the model has every term already, as it has the mean of each of two arms."""
         return self.is_empty and any(next(self.candidates(c), None) for c in self._bases)
 
     @property
@@ -112,17 +126,20 @@ class Projection(Check):
         return self.response.skipped_covariates
 
     def components(self) -> Sequence[ScoreComponent]:
+        """Return the score components that are tested."""
         return self.response.components
 
     def predictors(self, component: ScoreComponent) -> dict[str, Array]:
+        """Return, by name, the columns along which a component's score may drift."""
         return self.response.predictors(component.fitted)
 
     def candidates(self, component: ScoreComponent) -> Iterator[tuple[tuple[str, ...], Array]]:
+        """Yield the names in each term of one column, and its values."""
         for name, values in self.predictors(component).items():
             yield (name,), values
 
-    def wholes(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
-        """Terms of several columns, each column a row."""
+    def multi_column_terms(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
+        """Yield each term that has several columns, with an array of shape (columns, n)."""
         groupings = self.response.groupings if self.tests_groupings else ()
         for factor in (*self.response.factors, *groupings):
             if len(factor.labels) <= _MOST_LEVELS:
@@ -130,12 +147,15 @@ class Projection(Check):
                 yield TestedTerm((factor.name,), component, factor=factor), indicators
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
+        """Return the functions of a predictor that are tested. `ranks` gives its ranks."""
         return [values - values.mean(axis=-1, keepdims=True)]
 
     def known(self) -> Array:
+        """Return the columns that are fitted already, of shape (n, p)."""
         return self.response.known
 
     def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
+        """Return each row's score, with a variance near 1, of shape (data sets, n)."""
         return residuals.of(component)
 
     def _basis(self, component: ScoreComponent) -> Array:
@@ -149,50 +169,40 @@ class Projection(Check):
         return linalg.orth(columns * component.weights[:, None])
 
     def measure(self, residuals: ResponseResiduals) -> Array:
-        found = np.hstack(
-            [self.row_scores(residuals, c) @ each.T for c, each in self._directions.items()]
+        scores = {component: self.row_scores(residuals, component) for component in self._bases}
+        z_scores = np.hstack(
+            [scores[c] @ directions.T for c, directions in self._directions.items()]
         )
-        for component in self._bases if residuals.has_own_fits else ():
-            if own := [
-                tested
-                for tested in self.tested_terms
-                if tested.component is component and tested.names == (FITTED,)
-            ]:
-                along = row_dot(
-                    self._along_own_fits(residuals, component),
-                    self.row_scores(residuals, component),
-                )
-                found[:, [tested.columns[0] for tested in own]] = along[
-                    [tested.shape for tested in own]
-                ].T
-        return found
+        of_the_fit = [tested for tested in self.tested_terms if tested.names == (FITTED,)]
+        for tested in of_the_fit if residuals.has_own_fits else ():
+            directions = self._along_own_fits(residuals, tested.component)[tested.shape]
+            z_scores[:, tested.columns[0]] = row_dot(directions, scores[tested.component])
+        return z_scores
 
     def sizes(self, measures: Array, summary: Array | None) -> Array:
-        each, found = (
-            super().sizes(measures, summary),
-            np.zeros((len(measures), len(self.tested_terms))),
-        )
+        by_column = super().sizes(measures, summary)
+        by_term = np.zeros((len(measures), len(self.tested_terms)))
         for k, tested in enumerate(self.tested_terms):
-            own = each[:, tested.columns]
-            found[:, k] = (
-                own[:, 0] if own.shape[1] == 1 else _as_one_z(row_dot(own, own), own.shape[1])
-            )
-        return found - [tested.penalty for tested in self.tested_terms]
+            z_scores = by_column[:, tested.columns]
+            if len(tested.columns) == 1:
+                by_term[:, k] = z_scores[:, 0]
+            else:
+                by_term[:, k] = _as_one_z(row_dot(z_scores, z_scores), len(tested.columns))
+        return by_term - [tested.penalty for tested in self.tested_terms]
 
     def worst(self, residuals: ResponseResiduals) -> int:
-        z = self.parts(residuals)[0]
-        is_second = {
-            tested.names: self.response.is_second_choice(tested.names[0])
-            for tested in self.tested_terms
-        }
-        penalty = np.maximum(_LEAST_LEAD, _LEAD_SHARE * z)
-        return int(
-            (z - penalty * [is_second[tested.names] for tested in self.tested_terms]).argmax()
-        )
+        z_scores = self.parts(residuals)[0]
+        penalty = np.maximum(_LEAST_LEAD, _LEAD_SHARE * z_scores)
+        return int((z_scores - penalty * self._is_second_choice).argmax())
+
+    @cached_property
+    def _is_second_choice(self) -> Array:
+        return np.array([self.response.is_second_choice(t.names[0]) for t in self.tested_terms])
 
     def term_on(self, canvas: Canvas) -> TestedTerm:
+        """Return the term that a panel shows: the one that was asked for, or else the worst."""
         wanted = (tested for tested in self.tested_terms if tested.names == canvas.along)
-        return next(wanted, None) or self.tested_terms[self.worst(canvas.judged_on)]
+        return next(wanted, None) or self.worst_term(canvas.judged_on)
 
     def view(self, judged_on: ResponseResiduals) -> object:
         return self.panel, self.where(judged_on)
@@ -200,55 +210,66 @@ class Projection(Check):
     def where(self, residuals: ResponseResiduals) -> str:
         if not self.tested_terms:
             return ""
-        tested = self.tested_terms[self.worst(residuals)]
+        tested = self.worst_term(residuals)
         text = " × ".join(tested.names)
         return f"{text}, for {tested.component.label}" if tested.component.label else text
 
     def means_along(
         self, residuals: ResponseResiduals, tested: TestedTerm, values: Array, weights: Array
-    ) -> tuple[Array, Callable[[int], str]]:
-        """Data sets by a few spots along the place: means of `values`; and each spot in words."""
+    ) -> tuple[Array, Callable[..., str]]:
+        """Return the means of `values` at a few points along a term, and a function that names a point.
+
+        The means have shape (data sets, points). A factor's points are its levels. The function takes a
+        point's position, and whether to be brief because the variable was just named.
+        """
         name = tested.names[0]
         if (factor := tested.factor) is not None:
             levels = np.unique(factor.codes[(weights > 0) & (factor.codes >= 0)])
             cells = (factor.codes == levels[:, None]) * weights
-            return values @ cells.T / cells.sum(
-                axis=1
-            ), lambda k: f"in {name} {factor.labels[levels[k]]}"
-        along = (
-            residuals.fitted_in(tested.component)
-            if name == FITTED
-            else (self.response.predictors() | self.predictors(tested.component))[name][None]
-        )
+            level_means = values @ cells.T / cells.sum(axis=1)
+            return level_means, lambda k, is_brief=False: f"in {name} {factor.labels[levels[k]]}"
+        if name == FITTED:
+            along = residuals.fitted_in(tested.component)
+        else:
+            along = (self.response.predictors() | self.predictors(tested.component))[name][None]
         means = LocalMeans(along, weights, is_fine=len(tested.columns) > 1)
-        return means(values)[:, means.is_filled], partial(
-            near, name, means, self.response.design.time
-        )
+        point_in_words = partial(near, name, means, self.response.design.time)
+        return means(values)[:, means.is_filled], point_in_words
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        return self.size_at(residuals, self.tested_terms[self.worst(judged_on)])[1]
+        return self.size_at(residuals, self.worst_term(judged_on))[1]
 
     def size_at(self, residuals: ResponseResiduals, tested: TestedTerm) -> tuple[int, str]:
-        """Return which spot of `means_along` is worst, and the size of the fault there in words."""
-        gaps, unit = gaps_of(residuals, tested.component)
-        curves, spot = self.means_along(
-            residuals, tested, gaps, 1.0 * (tested.component.weights > 0)
-        )
+        """Return which point of `means_along` is worst, and a sentence on the size of the fault there."""
+        component = tested.component
+        gaps, unit = gaps_of(residuals, component)
+        curves, point = self.means_along(residuals, tested, gaps, 1.0 * (component.weights > 0))
         excess = curves[0] - typical(curves)
         k = int(np.abs(excess / (curves[1:].std(axis=0) + 1e-300)).argmax())
-        if tested.component.categories is not None:
-            side = "more" if excess[k] > 0 else "fewer"
-            return k, f"{figure(100 * abs(excess[k]))} in 100 {side} than fitted {spot(k)}"
-        side = "higher" if excess[k] > 0 else "lower"
-        return k, f"{figure(abs(excess[k]))}{unit} {side} than fitted, on average, {spot(k)}"
+        side = "above" if excess[k] > 0 else "below"
+        if component.categories is not None:
+            counted = component.label or ("zeros" if component.categories == (0, 0) else "ones")
+            points = figure(100 * abs(excess[k]))
+            return (
+                k,
+                f"The share of {counted} is {points} percentage points {side} the fit {point(k)}.",
+            )
+        whose = f"{component.label} of " if component.label else ""
+        subject = f"{whose}{self.response.name!r}" if self.response.name else "the response"
+        return (
+            k,
+            f"On average {subject} is {figure(abs(excess[k]))}{unit} {side} the fit {point(k)}.",
+        )
 
     ylabel: ClassVar[str] = "residual, and its local mean"
 
     def shown_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
+        """Return what a panel shows for each row."""
         return self.row_scores(residuals, component)
 
     def draw(self, canvas: Canvas) -> None:
-        worst, residuals = self.term_on(canvas), canvas.residuals
+        worst = self.term_on(canvas)
+        residuals = canvas.residuals
         if worst.factor is not None:
             is_used = worst.component.weights > 0
             factor = replace(worst.factor, codes=np.where(is_used, worst.factor.codes, -1))
@@ -266,7 +287,8 @@ class Projection(Check):
             if tested.factor is not None or tested.names[0] not in predictors:
                 continue
             columns = [predictors[name] for name in tested.names]
-            name, along = tested.names[0], columns[0]
+            name = tested.names[0]
+            along = columns[0]
             if len(columns) > 1:
                 name = f"{' × '.join(tested.names)} (centred)"
                 along = np.prod([values - values.mean() for values in columns], axis=0)
@@ -279,18 +301,20 @@ class Projection(Check):
         draw_along(canvas, list(views.values()), shown, self.ylabel)
 
     def onto_the_worst(self, residuals: ResponseResiduals) -> Adjustment:
-        """Projects residuals on all the shapes at the worst place."""
-        worst = self.tested_terms[self.worst(residuals)]
+        """Return the projection of residuals on all the shapes of the worst term's variable."""
+        worst = self.worst_term(residuals)
         if worst.names == (FITTED,) and residuals.has_own_fits:
-            rows = np.concatenate([self._along_own_fits(residuals, each) for each in self._bases])
+            rows = np.concatenate(
+                [self._along_own_fits(residuals, component) for component in self._bases]
+            )
         else:
             alike = [
                 tested
                 for tested in self.tested_terms
                 if tested.names == worst.names and len(tested.columns) <= len(worst.columns)
             ]
-            every = np.concatenate(list(self._directions.values()))
-            rows = every[[k for tested in alike for k in tested.columns], None]
+            every = [row for directions in self._directions.values() for row in directions]
+            rows = np.array([every[k] for tested in alike for k in tested.columns])[:, None]
         shapes = rows.swapaxes(0, 1).astype(float)
         inverse = np.linalg.pinv(shapes @ shapes.mT, 1e-9, hermitian=True)
         return lambda values: (values[:, None] @ shapes.mT @ inverse @ shapes)[:, 0]
@@ -319,18 +343,22 @@ class Projection(Check):
 
 
 def _new_directions(rows: Array, basis: Array) -> Array:
-    """Gram and Schmidt's, in place. An SVD would leave to round-off how equal directions are turned."""
+    """Orthonormalise the rows against `basis` and each other, in place, and return those that are new.
+
+    This is Gram and Schmidt's method. An SVD would leave to round-off how equal directions are turned.
+    """
     count = 0
     for row in rows:
         left = row / max(np.linalg.norm(row), 1e-300)
         left -= basis @ (left @ basis) + (rows[:count] @ left) @ rows[:count]
         if (size := np.linalg.norm(left)) > _LEAST_NEW:
-            rows[count], count = left / size, count + 1
+            rows[count] = left / size
+            count = count + 1
     return rows[:count]
 
 
 def _as_one_z(squares: Array, count: int) -> Array:
-    """The |z| that is as unlikely as this χ²."""
+    """Return the |z| that is as unlikely as this χ² on `count` degrees of freedom."""
     chance = special.chdtrc(count, squares)
     beyond_floats = np.sqrt(np.abs(squares - (count - 1) * np.log1p(squares * math.e / count)))
     return np.where(chance > 1e-300, -special.ndtri(np.maximum(chance, 1e-300) / 2), beyond_floats)

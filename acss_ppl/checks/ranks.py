@@ -44,6 +44,7 @@ class Ranking:
 
     @property
     def pvalue(self) -> float:
+        """The data's p-value."""
         return float(self.pvalues[0])
 
     @property
@@ -56,7 +57,8 @@ class Ranking:
             for side in sides
         ]
         is_extreme = min(tails, key=lambda tail: weights @ tail)
-        share, typical_weight = self.pvalue / len(sides), 1 / effective_size(weights)
+        share = self.pvalue / len(sides)
+        typical_weight = 1 / effective_size(weights)
         variance = share * (1 - share) * typical_weight
         if np.ptp(weights) > 0:
             variance = max(variance, weights**2 @ (is_extreme - weights @ is_extreme) ** 2)
@@ -66,6 +68,7 @@ class Ranking:
 
     @property
     def typical(self) -> float:
+        """The weighted median of the values."""
         return float(np.quantile(self.values, 0.5, weights=self.weights, method="inverted_cdf"))
 
     @property
@@ -95,12 +98,12 @@ def rank(
 
 
 def _round_off(values: Array) -> Array:
-    """How far each value may lie from another, and still be the same number."""
+    """Return how far each value may lie from another, and still be the same number."""
     return 1e-12 * np.maximum(np.abs(values), np.median(np.abs(values)))
 
 
 def _snapped(values: Array, tolerance: Array | float) -> Array:
-    """Each run of values that differ only by rounding takes the value of its earliest member."""
+    """Give each run of values that differ only by rounding the value of its earliest member."""
     order = np.argsort(values)
     run = np.empty(values.size, int)
     gaps = np.diff(values[order], prepend=-np.inf)
@@ -109,18 +112,19 @@ def _snapped(values: Array, tolerance: Array | float) -> Array:
 
 
 def weights_of(log_weights: Array) -> Array:
-    """Normalised weights of the data, which come first with log weight zero, and of the copies."""
+    """Return the normalised weights of the data, whose log weight is zero, and then of the copies."""
     everything = np.concatenate([[0.0], log_weights])
     weights = np.exp(everything - everything.max())
     return weights / weights.sum()
 
 
 def effective_size(weights: Array) -> float:
+    """Return Kish's effective sample size, 1 / Σ w², of normalised weights."""
     return float(1 / np.sum(weights**2))
 
 
 def pvalues_of_all(values: Array, weights: Array, alternative: str) -> Array:
-    """For each data set, the weight of those at least as extreme, itself included."""
+    """Return, for each data set, the weight of those at least as extreme, itself included."""
     if alternative == "two-sided":
         sides = (pvalues_of_all(values, weights, side) for side in ("greater", "less"))
         return np.minimum(2 * np.minimum(*sides), 1.0)
@@ -134,12 +138,12 @@ def pvalues_of_all(values: Array, weights: Array, alternative: str) -> Array:
 
 
 def is_constant(values: Array) -> bool:
-    """Up to rounding."""
+    """Tell whether the values are all the same, up to rounding."""
     return bool(np.ptp(values) <= 1e-12 * np.abs(values).max())
 
 
 def distances(values: Array, alternative: str) -> Array:
-    """How far each value lies towards the alternative, in robust standard deviations."""
+    """Return how far each value lies towards the alternative, in robust standard deviations."""
     low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
     if is_constant(values):
         return np.zeros(values.size)
@@ -153,14 +157,14 @@ def distances(values: Array, alternative: str) -> Array:
 
 
 def surprises(ranking: Ranking) -> Array:
-    """For each data set, minus the log of its p-value, which here has no floor.
+    """Return minus the log of each data set's p-value, which here has no floor.
 
     Ranks cannot tell a value just beyond the copies from one far beyond, so the largest values
     are placed on an exponential tail, fitted to the data and the copies alike.
     """
     sides = {"greater": [1], "less": [-1], "two-sided": [1, -1]}[ranking.alternative]
-    each = [_upper_surprises(side * ranking.values, ranking.weights) for side in sides]
-    return np.max(each, axis=0) - np.log(len(sides))
+    by_side = [_upper_surprises(side * ranking.values, ranking.weights) for side in sides]
+    return np.max(by_side, axis=0) - np.log(len(sides))
 
 
 def _upper_surprises(values: Array, weights: Array) -> Array:
@@ -188,6 +192,7 @@ def joint_pvalue(rankings: Sequence[Ranking], shares: Sequence[float] | None = N
 
 
 def joint_values(rankings: Sequence[Ranking], shares: Sequence[float] | None = None) -> Array:
+    """Return log Σ share / p for each data set."""
     log_shares = np.zeros(len(rankings)) if shares is None else np.log(shares)
     terms = np.array([surprises(ranking) for ranking in rankings]) + log_shares[:, None]
     return _snapped(np.logaddexp.reduce(terms, axis=0), 1e-9)

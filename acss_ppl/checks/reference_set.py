@@ -18,10 +18,11 @@ _NUMBERS_A_PIECE = 1 << 18
 
 
 class Piece:
-    """Some data sets, whose residuals are worked out when they are asked for."""
+    """A batch of data sets. Calling it works out their residuals, and keeps them if asked to."""
 
     def __init__(self, count: int, make: Callable[[], ResidualArrays]) -> None:
-        self.count, self._make = count, make
+        self.count = count
+        self._make = make
         self._made: ResidualArrays | None = None
         self._summary: Array | None = None
 
@@ -34,6 +35,7 @@ class Piece:
 
     @property
     def summary(self) -> Array:
+        """Each data set's estimates, as in `ResidualArrays`, or else no columns."""
         if self._summary is None:
             self()
         assert self._summary is not None
@@ -41,26 +43,30 @@ class Piece:
 
 
 def pieces_of(arrays_of: Callable[..., ResidualArrays], x: Array, *beside: Array) -> list[Piece]:
-    """The arrays `beside` the data sets are cut as those are."""
+    """Cut the data sets `x` into batches, and the arrays `beside` them likewise."""
     return [
-        Piece(part.stop - part.start, partial(arrays_of, *(each[part] for each in (x, *beside))))
+        Piece(
+            part.stop - part.start, partial(arrays_of, *(values[part] for values in (x, *beside)))
+        )
         for part in batches(len(x), x.shape[1], _NUMBERS_A_PIECE)
     ]
 
 
 def cut(arrays: ResidualArrays) -> list[Piece]:
-    """A stack that was saved, as it was when it was made."""
+    """Cut saved residuals into the batches in which they were made."""
     parts = batches(len(arrays), arrays.x.shape[1], _NUMBERS_A_PIECE)
     return [Piece(part.stop - part.start, partial(arrays.__getitem__, part)) for part in parts]
 
 
 def pieces_in(arrays: ResidualArrays) -> list[Piece]:
-    """The data alone, then the copies."""
+    """Return a batch of the data alone, and then the batches of the copies."""
     return cut(arrays[:1]) + cut(arrays[1:])
 
 
 @dataclass(frozen=True, eq=False)
 class ReferenceSet:
+    """The data and their copies in batches, with the means to refit further ones."""
+
     context: Callable[[], Context]
     pieces: Sequence[Piece]
     """The data alone, then the copies."""
@@ -76,9 +82,10 @@ class ReferenceSet:
     own_fit: Callable[[], OwnFit] | None = None
 
     def pieces_for(self, x: Array, *starts: Array) -> list[Piece]:
-        """`starts` has each copy's own θ, if it has one."""
+        """Return batches of further copies. `starts` has each copy's own θ, if it has one."""
         assert self.refitted is not None
         return pieces_of(self.refitted, x, *starts)
 
     def with_copies(self, x: Array, *starts: Array) -> ReferenceSet:
+        """Return the data with these copies, in place of any others."""
         return replace(self, pieces=[self.pieces[0], *self.pieces_for(x, *starts)])

@@ -1,7 +1,7 @@
 """The expansions that several checks propose, each list with the best first.
 
 A check sees only residuals, and not the model's graph. So it may propose what the model cannot take, or
-has already: `workflow/advice.py` keeps those that apply. The rankings here use no refit. They choose the
+has already: `results/advice.py` keeps those that apply. The rankings here use no refit. They choose the
 words of a report, and touch no p-value.
 """
 
@@ -11,15 +11,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import stats
 
 from acss_ppl.base.arrays import Array
+from acss_ppl.base.splines import DEGREE
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent
-from acss_ppl.model.design.candidates import as_in_the_model, bends, splines
-from acss_ppl.model.design.columns import columns_of
+from acss_ppl.model.design.candidates import as_in_the_model, bends, largest_spline, splines
+from acss_ppl.model.design.columns import columns_of, spline_basis
 from acss_ppl.model.design.expansion import Expansion
-from acss_ppl.model.design.terms import LOG, POWER, Term, term_of
+from acss_ppl.model.design.terms import LOG, POWER, SPLINE, Term, term_of
 from acss_ppl.model.design.variables import Covariate
 from acss_ppl.model.families import MEAN, SCALE
 
@@ -41,6 +42,10 @@ _BONUS_OF_A_LOG = 2.0
 """In χ². Where a logarithm does about as well as another curve, it is the easier to read."""
 _SHARE_COUNTED_OF_A_SPLINE = 0.85
 """Under a link, even a true square leaves residuals that a spline follows a little better."""
+_FAVOUR_OF_A_POWER_LAW = 1.3
+"""A scale that is a power of a covariate stays sane at its far end, where an exponential one explodes."""
+_MIN_ROWS_A_SPLINE_COLUMN = 8
+_MAX_SPLINE_COLUMNS = 40
 _MIN_SHARE_UNEXPLAINED = 1e-3
 _MAX_LEVELS_AS_A_FACTOR = 20
 """Further levels are better pooled, as group effects."""
@@ -154,8 +159,9 @@ def ranked_curves(
     for term in bends(variable, parameter):
         choices.append((line, term) if term.function == POWER and not has_line else (term,))
     flexible: list[Terms] = [(term,) for term in splines(variable, n_rows, parameter)]
-    is_curved_already = parameter == MEAN and response.design.has_a_basis_of(variable.values)
-    choices = flexible[-1:] if is_curved_already else choices + flexible
+    if parameter == MEAN and response.design.has_a_basis_of(variable.values):
+        return [(_finer_spline(response, variable, n_rows),)]
+    choices += flexible
 
     scores = scores * (weights > 0)
     scores = scores - fitted_basis @ (scores @ fitted_basis)
@@ -166,11 +172,24 @@ def ranked_curves(
             explained = np.sum((scores @ directions) ** 2) / max(scores @ scores, 1e-300)
             chi_square = -n_rows * np.log(max(1 - explained, _MIN_SHARE_UNEXPLAINED))
             chi_square *= _SHARE_COUNTED_OF_A_SPLINE if terms in flexible else 1
-            bonus = _BONUS_OF_A_LOG if terms[0].function == LOG else 0.0
-            criteria[terms] = chi_square - directions.shape[1] * np.log(n_rows) + bonus
+            if terms[0].function == LOG:
+                chi_square *= _FAVOUR_OF_A_POWER_LAW if parameter == SCALE else 1
+                chi_square += _BONUS_OF_A_LOG
+            criteria[terms] = chi_square - directions.shape[1] * np.log(n_rows)
     ranked = sorted(criteria, key=criteria.__getitem__, reverse=True)
     worse_splines = [terms for terms in ranked if terms in flexible][1:]
     return [terms for terms in ranked if terms not in worse_splines]
+
+
+def _finer_spline(response: CheckedResponse, variable: Covariate, n_rows: int) -> Term:
+    """Return a spline with twice the columns of the model's own curve, if the data are enough for that."""
+    terms = (fitted for fitted in response.design.terms if variable.name in fitted.term.variables)
+    n_columns = sum(fitted.columns.shape[-1] for fitted in terms if fitted.term.parameter == MEAN)
+    affordable = min(
+        n_rows // _MIN_ROWS_A_SPLINE_COLUMN, variable.n_distinct - 1, _MAX_SPLINE_COLUMNS
+    )
+    size = max(min(2 * n_columns, affordable), largest_spline(variable, n_rows), DEGREE + 1)
+    return term_of(variable.name, SPLINE, size)
 
 
 def _new_directions(
@@ -178,12 +197,18 @@ def _new_directions(
 ) -> Array:
     """Return an orthonormal basis, of shape (n, q), of what the terms add to the fitted columns."""
     design = response.design
-    columns = [column for term in terms for column in columns_of(term, design, lambda _: False)]
-    matrix = np.column_stack([column(design.values) * weights for column in columns])
-    matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    if terms[0].function == SPLINE:  # These span the same as the columns that `expand` makes.
+        (component,) = terms[0].components
+        matrix = spline_basis(design.values[component.variable], int(component.number))
+    else:
+        columns = [column for term in terms for column in columns_of(term, design, lambda _: False)]
+        matrix = np.column_stack([column(design.values) for column in columns])
+    matrix = matrix * weights[:, None]
+    matrix /= np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
     matrix -= fitted_basis @ (fitted_basis.T @ matrix)
-    directions, sizes, _ = linalg.svd(matrix, full_matrices=False)
-    return directions[:, sizes > 1e-5]
+    squares, rotation = np.linalg.eigh(matrix.T @ matrix)
+    is_new = squares > 1e-10
+    return matrix @ (rotation[:, is_new] / np.sqrt(squares[is_new]))
 
 
 def likeliest_families(residuals: ResponseResiduals, names: Sequence[str]) -> list[Expansion]:

@@ -12,13 +12,14 @@ from acss_ppl.base.arrays import Array
 
 _DOUBT = 4.0
 """A term is dropped if its square is under so many times its variance, and shrunk if it is just above."""
-_SETS_A_SLOPE, _SETS_A_BEND = 4, 10
+_SETS_A_SLOPE = 4
+_SETS_A_PRODUCT = 10
 _MOST_RESCALING = 2.0
 """More would blow up what the fit nearly absorbs."""
 
 
 def residualized(values: Array, summary: Array | None, rescales: bool) -> Array:
-    """Each column of `values` less its regression on `summary`, which leaves its mean as it is.
+    """Return each column of `values` less its regression on `summary`, which leaves its mean as it is.
 
     If it `rescales`, a like regression of the size divides what is left. Copies that are conditioned on
     the fit have no need of that. Both arrays have a row for each data set.
@@ -39,16 +40,18 @@ def residualized(values: Array, summary: Array | None, rescales: bool) -> Array:
 
 
 def standardized(parts: Array, is_signed: Array | bool) -> Array:
-    """With like centres and spreads, so that the largest part is also the most surprising.
+    """Give the columns like centres and spreads, so that the largest part is also the most surprising.
 
     Fitted effects shrink the residuals, and bias some parts much more than others. Signed parts are
     centred at zero, and the rest at their common mean.
     """
-    count, varies = len(parts), np.ptp(parts, axis=0) > 0
+    count = len(parts)
+    varies = np.ptp(parts, axis=0) > 0
     if count < 2 * _SETS_A_SLOPE or not varies.any():
         return parts
     winsorized = _winsorized(parts)
-    centre, spread = winsorized.mean(axis=0), winsorized.std(axis=0)
+    centre = winsorized.mean(axis=0)
+    spread = winsorized.std(axis=0)
     is_unsigned = varies & ~np.broadcast_to(is_signed, varies.shape)
     wanted = is_unsigned * (centre[is_unsigned].mean() if is_unsigned.any() else 0.0)
     bias = _shrunk(centre - wanted, spread**2 / count) * varies
@@ -58,13 +61,13 @@ def standardized(parts: Array, is_signed: Array | bool) -> Array:
     return wanted + (parts - bias - wanted) * np.where(varies, factor, 1.0)
 
 
-def as_observed(values: Array, own: Array | float) -> Array:
-    """Shifted so that the data, in the first row, show their own value. No rank changes."""
-    return values - values[0] + own
+def as_observed(values: Array, observed: Array | float) -> Array:
+    """Shift the values so that the data, in the first row, show their own value. No rank changes."""
+    return values - values[0] + observed
 
 
 def _winsorized(values: Array) -> Array:
-    """With each column's extremes drawn in to the next values, so that gross misfit bends no fit."""
+    """Draw each column's extremes in to the next values, so that gross misfit bends no fit."""
     if len(values) < 2 * _SETS_A_SLOPE:
         return values
     ordered = np.partition(values, [1, -2], axis=0)
@@ -84,8 +87,12 @@ def _prediction(terms: Array, centred: Array) -> Array:
 
 
 def _terms(summary: Array) -> tuple[Array, int]:
-    """Orthonormal columns: one for each summary, then for as many of their products as can be fitted."""
-    count, winsorized = len(summary), _winsorized(summary)
+    """Return orthonormal regressors, and how many of them are linear.
+
+    There is one for each summary, and then one for as many of their products as can be fitted.
+    """
+    count = len(summary)
+    winsorized = _winsorized(summary)
     varies = winsorized.std(axis=0) > 1e-9 * np.abs(winsorized).max(axis=0, initial=0)
     varies &= varies.cumsum() < count // _SETS_A_SLOPE  # The first are the most telling.
     if (size := int(varies.sum())) == 0:
@@ -93,15 +100,15 @@ def _terms(summary: Array) -> tuple[Array, int]:
     winsorized = winsorized[:, varies] - winsorized[:, varies].mean(axis=0)
     slopes = _orthonormal(winsorized)
     for first, second in (np.triu_indices(size), np.diag_indices(size)):
-        if _SETS_A_BEND * (size + first.size) <= count:
-            bends = winsorized[:, first] * winsorized[:, second]
-            bends = bends - bends.mean(axis=0) - slopes @ (slopes.T @ bends)
-            return np.hstack([slopes, _orthonormal(bends)]), size
+        if _SETS_A_PRODUCT * (size + first.size) <= count:
+            products = winsorized[:, first] * winsorized[:, second]
+            products = products - products.mean(axis=0) - slopes @ (slopes.T @ products)
+            return np.hstack([slopes, _orthonormal(products)]), size
     return slopes, size
 
 
 def _orthonormal(columns: Array) -> Array:
-    """As near to the given columns as can be (Löwdin), so that what follows one has one large term."""
+    """Return the nearest orthonormal columns (Löwdin), so that what follows one has one large term."""
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     left, sizes, right = np.linalg.svd(columns, full_matrices=False)
     return left[:, sizes > 1e-6] @ right[sizes > 1e-6]

@@ -1,4 +1,4 @@
-"""A stack of data sets of one subject, as the residuals that statistics are made of."""
+"""The residuals of one response in several data sets, in each form that a statistic reads."""
 
 from __future__ import annotations
 
@@ -23,34 +23,47 @@ _LEAST_VARIANCE_OF_A_COUNT = 0.1
 
 
 class ResponseResiduals:
-    """Arrays have a row for each data set. Those of the fit have one row where all share it."""
+    """The residuals of one response. Each kind is worked out when it is first asked for.
+
+    Arrays have shape (data sets, n). Those of the fit have one row where all the data sets share it.
+    """
 
     def __init__(
         self, response: CheckedResponse, arrays: ResidualArrays, adjust: Adjustment | None = None
     ) -> None:
-        self.response, self.arrays, self.x = response, arrays, arrays.x[:, response.span]
+        self.response = response
+        self.arrays = arrays
+        self.x = arrays.x[:, response.span]
         self._adjust = adjust
         self._made: dict[object, Any] = {}
+        self._unadjusted: ResponseResiduals | None = None
 
     def after(self, adjust: Adjustment) -> ResponseResiduals:
-        """With every kind of residual adjusted, as mending one fault would adjust it."""
+        """Return these with every kind of residual adjusted, as mending one fault would adjust it."""
         earlier = self._adjust or (lambda values: values)
         mended = ResponseResiduals(
             self.response, self.arrays, lambda values: adjust(earlier(values))
         )
-        mended._made["jumps"] = self.jumps
+        mended._unadjusted = self.unadjusted
         return mended
 
-    def _once(self, key: object, make: Callable[[], Any]) -> Any:
+    @property
+    def unadjusted(self) -> ResponseResiduals:
+        """The residuals before any adjustment. They keep what depends only on the data and their fits."""
+        return self._unadjusted or self
+
+    def once(self, key: object, make: Callable[[], Any]) -> Any:
+        """Return `make()`, which is called only the first time that this key is asked for."""
         # Before Python 3.12, cached_property would make all threads wait for one lock.
         if key not in self._made:
             self._made[key] = make()
         return self._made[key]
 
     def _residuals(self, key: object, make: Callable[[], Array]) -> Array:
-        dtype, adjust = self.response.dtype, self._adjust or (lambda values: values)
+        dtype = self.response.dtype
+        adjust = self._adjust or (lambda values: values)
         largest = _LARGEST_SINGLE if dtype is np.float32 else np.inf
-        return self._once(
+        return self.once(
             key, lambda: adjust(make()).clip(-largest, largest).astype(dtype, copy=False)
         )
 
@@ -59,10 +72,12 @@ class ResponseResiduals:
 
     @property
     def has_own_fits(self) -> bool:
+        """Whether each data set was refitted."""
         return self.arrays.location is not None
 
     @property
     def fitted(self) -> Array:
+        """The fitted means."""
         return self._own(self.arrays.location, self.response.fitted)
 
     @property
@@ -73,50 +88,56 @@ class ResponseResiduals:
 
     @property
     def scale(self) -> Array:
+        """The fitted standard deviations."""
         return self._own(self.arrays.scale, self.response.scale)
 
     @property
     def probabilities(self) -> Array:
+        """The fitted chances of the categories, of shape (data sets, rows, categories)."""
         shared = self.response.family.probabilities
         assert shared is not None
         return self.arrays.probabilities.get(self.response.name, shared[None])
 
     def fitted_in(self, component: ScoreComponent) -> Array:
+        """Return a component's fitted values; for a set of categories, its chance."""
         if component.categories == (0, 0) and self.response.family.probabilities is None:
-            own = self.arrays.zeros.get(self.response.name)
-            return component.fitted[None] if own is None or own.ndim == 1 else own
+            zeros = self.arrays.zeros.get(self.response.name)
+            return component.fitted[None] if zeros is None or zeros.ndim == 1 else zeros
         if not self.has_own_fits:
             return component.fitted[None]
         if component.categories is None or self.response.family.probabilities is None:
             return self.fitted
         first, last = component.categories
-        return self._once(
+        return self.unadjusted.once(
             ("fitted", component), lambda: self.probabilities[..., first : last + 1].sum(axis=-1)
         )
 
     def ranks_in(self, component: ScoreComponent) -> Array:
-        """Of the fitted values. Those that differ only by rounding tie."""
+        """Return the ranks of a component's fitted values. Those that differ only by rounding tie."""
         fitted = self.fitted_in(component)
         key = (
             component
             if component.categories and self.response.family.probabilities is not None
             else 0
         )
-        return self._once(
+        return self.unadjusted.once(
             ("ranks", key),
             lambda: ranks_of(fitted.astype(np.float32) if self.has_own_fits else fitted),
         )
 
     @property
     def jumps(self) -> PitIntervals | None:
+        """The PIT intervals of discrete or censored data, on the normal scale; else None."""
+
         def make() -> PitIntervals | None:
-            response, arrays = self.response, self.arrays
+            response = self.response
+            arrays = self.arrays
             if arrays.high is None or not response.family.has_jumps:
                 return None
             low, high = (end[:, response.span] for end in (arrays.low, arrays.high))
             return PitIntervals(low.astype(response.dtype), high.astype(response.dtype))
 
-        return self._once("jumps", make)
+        return self.unadjusted.once("jumps", make)
 
     @property
     def scores(self) -> Array:
@@ -132,19 +153,20 @@ class ResponseResiduals:
         """The scores as a sample of their distribution: a jump gives two, with its mean and variance."""
         if (jumps := self.jumps) is None:
             return self.scores
-        return self._once(
+        return self.once(
             "nodes",
             lambda: np.hstack([self.scores - jumps.deviation, self.scores + jumps.deviation]),
         )
 
     @property
     def distribution(self) -> Array:
-        """That of `PitIntervals`."""
+        """Each data set's distribution function of its scores, on the grid of `PitIntervals`."""
         assert self.jumps is not None
         return self.jumps.distribution(self.scores - self.jumps.mean if self._adjust else 0.0)
 
     @property
     def pearson(self) -> Array:
+        """Pearson's residuals, or the normal scores where there are none."""
         response = self.response
         if not response.has_pearson:
             return self.scores
@@ -154,17 +176,20 @@ class ResponseResiduals:
 
     @property
     def standardised(self) -> Array:
-        return self._once("standardised", lambda: standardise(self.scores))
+        """The scores, with mean 0 and variance 1 in each data set."""
+        return self.once("standardised", lambda: standardise(self.scores))
 
     @property
     def standardised_nodes(self) -> Array:
+        """The `nodes`, likewise."""
         if self.jumps is None:
             return self.standardised
-        return self._once("standardised nodes", lambda: standardise(self.nodes))
+        return self.once("standardised nodes", lambda: standardise(self.nodes))
 
     @property
     def squares(self) -> Array:
-        return self._once("squares", lambda: np.square(self.standardised_nodes))
+        """The squares of the standardised nodes."""
+        return self.once("squares", lambda: np.square(self.standardised_nodes))
 
     @property
     def magnitudes(self) -> Array:
@@ -175,20 +200,22 @@ class ResponseResiduals:
 
     @property
     def sizes(self) -> Array:
-        return self._once("sizes", lambda: standardise(self.magnitudes))
+        """The `magnitudes`, with mean 0 and variance 1 in each data set."""
+        return self.once("sizes", lambda: standardise(self.magnitudes))
 
     def of(self, component: ScoreComponent) -> Array:
-        """Residuals of variance near 1."""
+        """Return a component's residuals, which have a variance near 1."""
         if component.categories is not None:
             return self._residuals(
                 component,
                 lambda: (self.answers(component) - self.fitted_in(component)) / component.weights,
             )
         if self.response.family.kind == "multinomial":
-            return self._once("tallies", lambda: standardise(self.pearson))
+            return self.once("tallies", lambda: standardise(self.pearson))
         return self.standardised
 
     def answers(self, component: ScoreComponent) -> Array:
+        """Mark the values that lie in a component's categories."""
         assert component.categories is not None
         return (self.x >= component.categories[0]) & (self.x <= component.categories[1])
 
@@ -202,5 +229,5 @@ class ResponseResiduals:
 
 
 def ranks_of(values: Array) -> Array:
-    """Along the last axis, between -1 and 1. No far-out row can dominate them."""
+    """Return ranks along the last axis, between -1 and 1. No far-out row can dominate them."""
     return 2 * stats.rankdata(values, axis=-1) / (values.shape[-1] + 1) - 1

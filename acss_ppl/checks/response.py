@@ -1,4 +1,4 @@
-"""One variable as the built-in statistics see it: what stays fixed, and a stack of data sets."""
+"""One variable as the built-in statistics see it: all that is the same for the data and the copies."""
 
 from __future__ import annotations
 
@@ -72,6 +72,7 @@ class CheckedResponse:
 
     @property
     def size(self) -> int:
+        """The number of its entries."""
         return self.fitted.size
 
     @property
@@ -81,10 +82,12 @@ class CheckedResponse:
 
     @property
     def is_discrete(self) -> bool:
+        """Whether its values are counts or categories."""
         return self.family.kind not in ("real", "positive", "proportion", "latent")
 
     @property
     def groupings(self) -> tuple[Grouping, ...]:
+        """The model's groupings, and those that were passed."""
         return self.design.groupings
 
     @property
@@ -94,10 +97,12 @@ class CheckedResponse:
 
     @property
     def time_name(self) -> str:
+        """What the user calls time."""
         return "time" if self.design.time is None else self.design.time.name
 
     @property
     def locations(self) -> Array | None:
+        """The coordinates of each entry, if they were passed."""
         return self.design.locations
 
     @cached_property
@@ -123,6 +128,7 @@ class CheckedResponse:
 
     @property
     def skipped_covariates(self) -> list[str]:
+        """The names of the covariates that are too many, or have too many levels, to search."""
         names = {covariate.name for covariate in searched(self.design)}
         return [c.name for c in self.design.covariates if c.name not in names and varies(c.values)]
 
@@ -157,12 +163,12 @@ class CheckedResponse:
             return name == FITTED
         if covariate.is_factor and covariate.n_distinct > 2:
             return True
-        uses = [each for each in self.design.terms if covariate.name in each.term.variables]
-        return bool(uses) and not any(each.is_fitted_in_the_mean for each in uses)
+        uses = [fitted for fitted in self.design.terms if covariate.name in fitted.term.variables]
+        return bool(uses) and not any(fitted.is_fitted_in_the_mean for fitted in uses)
 
     @cached_property
     def column_of(self) -> Array:
-        """Zero throughout, unless the columns are different quantities."""
+        """The column of each entry. It is zero throughout, unless the columns are different quantities."""
         codes = np.zeros(self.size, int)
         for k, entries in enumerate(self.columns.values() if self.is_multivariate else ()):
             codes[entries] = k
@@ -170,6 +176,7 @@ class CheckedResponse:
 
     @cached_property
     def components(self) -> list[ScoreComponent]:
+        """The series of residuals whose means should be zero: one, or one a column or category."""
         kind = self.family.kind
         if kind == "categorical":
             return self.category_components
@@ -189,7 +196,8 @@ class CheckedResponse:
         shares = self.family.probabilities
         if shares is None or self.family.kind == "multinomial":
             return self.components
-        last, first = shares.shape[1] - 1, self.family.first_category
+        last = shares.shape[1] - 1
+        first = self.family.first_category
         if self.family.kind == "ordinal":
             cuts = np.unique(np.linspace(1, last, _MAX_COMPONENTS).round().astype(int))
             return [
@@ -201,6 +209,7 @@ class CheckedResponse:
 
     @property
     def has_pearson(self) -> bool:
+        """Whether Pearson's residuals can be had."""
         family = self.family
         return family.has_variance and (not family.is_conditional or family.kind == "multinomial")
 
@@ -223,12 +232,13 @@ def columns_by_name(covariate: Covariate, most_levels: int = _MAX_LEVELS) -> dic
 
 
 def yes_or_no(label: str, chance: Array, categories: tuple[int, int]) -> ScoreComponent:
+    """Return the component for whether a value lies in some categories, given the chance of that."""
     chance = np.clip(chance, 1e-9, 1 - 1e-9)
     return ScoreComponent(label, np.sqrt(chance * (1 - chance)), chance, categories)
 
 
 def standardise(values: Array) -> Array:
-    """Each row to mean 0 and variance 1. One that varies only by round-off becomes zeros."""
+    """Give each row mean 0 and variance 1. One that varies only by round-off becomes zeros."""
     mean = values.mean(axis=1)
     centred = values - mean[:, None]
     deviation = np.sqrt(row_dot(centred, centred) / values.shape[1])

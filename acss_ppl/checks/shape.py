@@ -18,11 +18,11 @@ SKEWED = ("positive", "proportion")
 
 
 class OfShape(Single):
-    """It looks at the residuals whatever their rows."""
+    """A statistic of the residuals that ignores which row each belongs to."""
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
-        """The codes of unordered categories are no quantity, so their residuals have no shape."""
+        """Tell whether the data are a quantity. The codes of unordered categories have no shape."""
         return response.family.kind != "categorical"
 
     @property
@@ -31,18 +31,19 @@ class OfShape(Single):
         return calibration_curve if has_categories else quantiles
 
     def moment(self, residuals: ResponseResiduals, power: int, name: str) -> str:
-        values = np.mean(residuals.standardised_nodes**power, axis=1)
-        own, usual = apart(values[0], round(float(typical(values)), 2))
-        return f"{own} is the residuals' {name}, where {usual} is expected"
+        """Return a sentence that sets a standardised moment of the data beside that of the copies."""
+        values = np.mean(residuals.standardised_nodes ** (power - 2) * residuals.squares, axis=1)
+        observed, expected = apart(values[0], round(float(typical(values)), 2))
+        return f"The {name} is {observed}, where {expected} is expected."
 
 
 def placed_like(values: Array, ordered: Array) -> Array:
-    """Each row of `ordered`, arranged to have the ranks of that row of `values`."""
+    """Return each row of `ordered`, arranged to have the ranks of that row of `values`."""
     out = np.empty(values.shape)
     np.put_along_axis(out, values.argsort(axis=1), ordered, axis=1)
     return out
 
 
 def zeroed(values: Array) -> Array:
-    """Of a statistic that has no units. All symmetric data sets tie at a skew of zero."""
+    """Round tiny values of a unitless statistic to zero, so that all symmetric data sets tie in skew."""
     return np.where(np.abs(values) < 1e-12, 0, values)

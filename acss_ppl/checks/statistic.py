@@ -1,4 +1,4 @@
-"""A user's statistic, or a built-in one, as one function of a stack of data sets."""
+"""A user's statistic, or a built-in one, as one function of many data sets."""
 
 from __future__ import annotations
 
@@ -46,10 +46,13 @@ class Linear:
 
 
 class Statistic:
+    """A statistic with its name and its side. It checks what a function of the user returns."""
+
     def __init__(
         self, statistic: StatisticLike, alternative: str | None, vectorized: bool = False
     ) -> None:
-        self.source, self._vectorized = statistic, vectorized
+        self.source = statistic
+        self._vectorized = vectorized
         self.built_in: type[Check] | None = None
         self.variable: str | None = None
         """The variable or latent level that a name such as "u: tails" is about."""
@@ -58,10 +61,12 @@ class Statistic:
             require_choice("statistic, if it is a name,", kind, BUILT_IN)
             self.built_in = BUILT_IN[kind]
             self.variable = variable or None
-            self.name, own_side = statistic, BUILT_IN[kind].alternative
+            self.name = statistic
+            own_side = BUILT_IN[kind].alternative
         elif callable(statistic):
             name = getattr(statistic, "__name__", type(statistic).__name__)
-            self.name, own_side = "statistic" if name == "<lambda>" else name, "two-sided"
+            self.name = "statistic" if name == "<lambda>" else name
+            own_side = "two-sided"
         elif hasattr(statistic, "posterior"):
             raise TypeError(
                 "The second argument is the statistic. Pass a fit by name, as posterior=."
@@ -76,17 +81,18 @@ class Statistic:
 
     @property
     def is_specific(self) -> bool:
-        """An omnibus statistic loses the parts that the fit fixes, and keeps its power all the same."""
+        """Whether the fit can absorb it. An omnibus statistic keeps its power without the parts it fixes."""
         return self.built_in is None or self.built_in.is_specific
 
     def linear_weights(self, layout: Layout) -> Array | None:
-        """Of the entries of x, if it is known to be linear in them."""
+        """Return the weight of each entry of x, if the statistic is known to be linear in them."""
         if isinstance(self.source, Linear) and layout.view is None:
             return np.asarray(self.source.weights, dtype=float).ravel()
         return None
 
     @property
     def needs_the_fit(self) -> bool:
+        """Whether it is built in, or takes the argument `fitted`."""
         if isinstance(self.source, str):
             return True
         try:
@@ -97,9 +103,9 @@ class Statistic:
     def __call__(
         self, x: Array, layout: Layout, context: Callable[[], Context], what: str = "a copy"
     ) -> Array:
-        """One finite value for each row of `x`. `context` is called only if the statistic uses the fit.
+        """Return one finite value for each row of `x`. `context` is called only if the fit is needed.
 
-        A built-in one is taken at the fit. A `BatteryAccumulator` takes it at each data set's own.
+        A built-in statistic is taken at the fit. A `BatteryAccumulator` takes it at each data set's own.
         """
         fit = context() if self.needs_the_fit else None
         values = np.concatenate(
@@ -117,14 +123,16 @@ class Statistic:
         return values
 
     def is_about_a_level(self, context: Context) -> bool:
+        """Tell whether it names a variable that is not among the tested data."""
         return self.variable is not None and self.variable not in context.layout.names
 
     def check_of_level(self, levels: dict[str, ResponseResiduals]) -> Check:
+        """Return the built-in statistic, prepared for its latent variable."""
         assert self.built_in is not None
         return self.built_in(self._level(levels).response)
 
     def on_level(self, levels: dict[str, ResponseResiduals]) -> Array:
-        """On a latent level's residuals: the data's, then each copy's."""
+        """Return its values on a latent variable's residuals: the data's, and then each copy's."""
         residuals = self._level(levels)
         if self.built_in is not None:
             return self.check_of_level(levels).shown(residuals).astype(float)
@@ -142,7 +150,7 @@ class Statistic:
         return levels[self.variable]
 
     def check(self, context: Context) -> Check:
-        """A built-in statistic, prepared for the tested data."""
+        """Return the built-in statistic, prepared for the tested data."""
         assert self.built_in is not None
         if self.is_about_a_level(context):
             raise ValueError(
@@ -165,7 +173,7 @@ class Statistic:
     def _refuse_an_argument_made_from_the_response(
         self, context: Context, response: CheckedResponse
     ) -> None:
-        """The battery goes on without such an argument, but a statistic that is about it cannot."""
+        """Raise if it is about such an argument. The battery would go on without it."""
         assert self.built_in is not None
         argument = self.built_in.argument
         if argument in context.columns.made_from_the_response:
@@ -190,7 +198,8 @@ class Statistic:
             check = self.check(fit)
             return check(ResponseResiduals(check.response, fit.marginals.stack(x))).astype(float)
         # Copied, because a statistic may sort its argument in place.
-        data, extra = layout.shown(x.copy()), {}
+        data = layout.shown(x.copy())
+        extra = {}
         if fit is not None:
             fitted = layout.shown(fit.marginals.mean.copy(), as_data=False)
             extra["fitted"] = fitted if len(fitted) > 1 else next(iter(fitted.values()))

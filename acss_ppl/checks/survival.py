@@ -12,14 +12,14 @@ _TIMES_SHOWN = 60
 
 
 def is_censored(residuals: ResponseResiduals) -> Array:
-    """A censored time's jump reaches to the top of the distribution."""
+    """Mark the censored times, whose PIT intervals reach to the top of the distribution."""
     if (jumps := residuals.jumps) is None:
         return np.zeros(residuals.x.shape, bool)
     return (jumps.high > 0.8 * LARGEST_SCORE) & (jumps.high - jumps.low > 1)
 
 
 def survivor_curves(times: Array, censored: Array, grid: Array) -> Array:
-    """For each data set, the share estimated to outlast each point of `grid`."""
+    """Return, for each data set, the share estimated to outlast each point of `grid`."""
     order = np.lexsort([censored, times], axis=1)
     times, censored = (np.take_along_axis(values, order, axis=1) for values in (times, censored))
     at_risk = np.arange(times.shape[1], 0, -1)
@@ -27,13 +27,17 @@ def survivor_curves(times: Array, censored: Array, grid: Array) -> Array:
         np.cumprod(1 - ~censored / at_risk, axis=1), [(0, 0), (1, 0)], constant_values=1
     )
     return np.array(
-        [curve[own.searchsorted(grid, "right")] for curve, own in zip(curves, times, strict=True)]
+        [
+            curve[ordered.searchsorted(grid, "right")]
+            for curve, ordered in zip(curves, times, strict=True)
+        ]
     )
 
 
 def curves_of(residuals: ResponseResiduals, rows: Array | slice) -> tuple[Array, Array]:
-    """Times, and each data set's Kaplan-Meier curve of these rows there."""
-    times, censored = residuals.x[:, rows], is_censored(residuals)[:, rows]
+    """Return a grid of times, and each data set's Kaplan-Meier curve of these rows on it."""
+    times = residuals.x[:, rows]
+    censored = is_censored(residuals)[:, rows]
     # Up to where a twentieth are still followed, in the data and the copies alike.
     grid = np.linspace(times.min(), np.quantile(times, 0.95), _TIMES_SHOWN)
     return grid, survivor_curves(times, censored, grid)

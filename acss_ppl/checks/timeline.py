@@ -22,7 +22,7 @@ class Timeline:
     def __init__(
         self, times: Array, series: Array, within: str = "", is_on_a_grid: bool = False
     ) -> None:
-        """`times` are whole numbers. If they are steps of a grid, its gaps stay as empty slots."""
+        """Lay out whole-numbered `times`. If they are steps of a grid, its gaps stay as empty slots."""
         self.within = within
         self.series = pd.factorize(series)[0]
         stamps, slot = np.unique(self.series * (times.max() + 1) + times, return_inverse=True)
@@ -51,7 +51,7 @@ class Timeline:
 
     @staticmethod
     def of(response: CheckedResponse) -> list[Timeline]:
-        """Within the groups; and across them too, if they take turns in one sequence."""
+        """Return the timeline within the groups; and across them too, if they take turns in one sequence."""
         time = response.design.time or Time("time", np.arange(response.size, dtype=float))
         is_on_a_grid = time.grid_step is not None
         times = time.steps if is_on_a_grid else time.ranks
@@ -76,7 +76,7 @@ class Timeline:
         return np.column_stack([row_dot(slots[:, lag:], slots[:, :-lag]) for lag in lags])
 
     def correlations(self, values: Array, most_lags: int = _LONGEST_LAG) -> Array:
-        """Data sets by lags: the mean correlation of two entries so many times apart."""
+        """Return the mean correlation of two entries so many times apart, of shape (data sets, lags)."""
         n_lags = min(self.n_lags, most_lags)
         if self._lengths.size > 1:
             means = (values @ self._to_series / self._lengths).astype(values.dtype)
@@ -91,6 +91,6 @@ class Timeline:
         return covariances / np.maximum(variance, 1e-30)[:, None] + self._bias[:n_lags]
 
     def earlier(self, values: Array, lag: int) -> Array:
-        """For each entry, the mean value `lag` times before it, or zero."""
+        """Return, for each entry, the mean value `lag` times before it, or zero."""
         means = values @ self._to_slots / np.maximum(self._filled, 1)
         return means[:, self._slot - min(lag, self.n_lags)]

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ import numpy as np
 from acss_ppl.base.arrays import Array, Seed, resolve_seed
 from acss_ppl.base.errors import warn
 from acss_ppl.base.parallel import single_threaded_blas
-from acss_ppl.base.tables import Table, read_column, read_table, require_aligned
+from acss_ppl.base.tables import Column, Table, read_column, read_table, require_aligned
 from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.generalized.method import OnTable
 from acss_ppl.independence.inputs import (
@@ -185,7 +186,20 @@ def crt(
             subject, fixed, lambda: as_given, options, seed, [*notes, *covariates.warnings]
         )
     warn(result.warnings)
-    return result
+    return _with_names(result, {"x": [] if column is None else [column], "y": response.columns})
+
+
+def _with_names(result: Result, columns: dict[str, Sequence[Column]]) -> Result:
+    """Return the result with the user's names for x and y, and with no sign if labels have no order."""
+    single = {role: of_role[0] for role, of_role in columns.items() if len(of_role) == 1}
+    names = {
+        role: column.name
+        for role, column in single.items()
+        if isinstance(column.name, str) and column.name != role
+    }
+    has_order = not any(direction_warnings(column, "greater") for column in single.values())
+    is_signed = result.details["is_signed"] and has_order
+    return replace(result, details=result.details | {"names": names, "is_signed": is_signed})
 
 
 def _read_y(y: Any, frame: Any, options: Options) -> tuple[Table, Array]:

@@ -33,6 +33,7 @@ from acss_ppl.independence.options import Options
 from acss_ppl.independence.row_terms import with_row_terms
 from acss_ppl.independence.statistics import built_in, has_direction, weights_for
 from acss_ppl.independence.weak_confounders import safer_pvalue
+from acss_ppl.results.display import Status
 from acss_ppl.results.result import Result
 from acss_ppl.workflow.pipeline import run_test
 
@@ -57,17 +58,45 @@ AsGiven = Callable[[], tuple[Any, Any]]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class IndependenceResult(Result):
-    """Its `details` add x's `family`, the `columns` of z that were picked, the `remedies` that were
-    applied, and whether a `misfit` remains.
+    """The result of `crt`.
+
+    Its `details` add x's `family`, the `columns` of z that were picked, the `remedies` that were applied,
+    whether a `misfit` remains, the `names` of x and y, and whether the statistic `is_signed`.
     """
 
-    def lines(self) -> list[str]:
-        """Return the lines that printing shows, with the model for x and the remedies under the heading."""
-        heading, *rest = super().lines()
-        model = f"model for x: {DESCRIPTIONS[self.details['family']]}"
+    def _title(self) -> str:
+        return "The test of conditional independence"
+
+    def _status(self) -> Status:
+        return "neutral"
+
+    def _conclusion(self) -> str:
+        names = self.details.get("names", {})
+        x, y = (f"{role} ({names[role]!r})" if role in names else role for role in "xy")
+        if self._is_rejected:
+            return f"Given z, {x} and {y} are dependent"
+        return f"There is no clear evidence that {x} and {y} are dependent given z"
+
+    def _explanation(self) -> list[str]:
+        """Return what was found, what was done to the test, what it assumes, and what it leaves open."""
+        model = DESCRIPTIONS[self.details["family"]]
         if "columns" in self.details:
             model += f" on {len(self.details['columns'])} of the columns of z"
-        return [heading, model, *self.details.get("remedies", ()), *rest]
+        lines = [
+            *self.details.get("remedies", ()),
+            f"The test rests on a model for x given z: {model}.",
+        ]
+        is_signed = self.details.get("is_signed", False)
+        if not self._is_rejected:
+            untested = (
+                'Not tested: a curve or a change in spread. statistic="nonlinear" looks for those.'
+            )
+            return [*lines, untested] if is_signed else lines
+        direction = f"A higher x goes with a {'higher' if self._is_high() else 'lower'} y."
+        caution = (
+            "This does not show that x causes y: a confounder that z lacks would look the same."
+        )
+        return [direction if is_signed else "", *lines, caution]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +167,8 @@ def run_crt(
         reasons += weak_effect_warnings(setup.model, setup.fixed, options, has_safer_test)
         if has_safer_test and weights is not None:
             setup, result = _with_safer_test(setup, result, weights, options, seed)
+    is_signed = weights is not None and has_direction(result.statistic_name, setup.model, weights)
+    result = replace(result, details=result.details | {"is_signed": is_signed})
     return _reported(result, setup, [*notes, *setup.model.warnings, *result.warnings, *reasons])
 
 

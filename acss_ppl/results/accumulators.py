@@ -1,4 +1,4 @@
-"""Runs statistics over copies as they come, and ranks the data among them."""
+"""Statistics that are measured on copies as they come, and the rank of the data among them."""
 
 from __future__ import annotations
 
@@ -24,7 +24,8 @@ from acss_ppl.model.residuals.arrays import ResidualArrays, joined
 from acss_ppl.results.findings import Row
 
 _NUMBERS_KEPT = 4_000_000
-_FEWEST_KEPT, _MOST_KEPT = 20, 499
+_FEWEST_KEPT = 20
+_MOST_KEPT = 499
 """Copies for plots and for explaining flags. A 95% band needs 19."""
 
 
@@ -47,20 +48,24 @@ class FunctionAccumulator:
         reference_set: ReferenceSet,
     ) -> None:
         self._of = lambda x, what: statistic(x, layout, context, what)
-        self._alternative, self._reference_set = statistic.alternative, reference_set
+        self._alternative = statistic.alternative
+        self._reference_set = reference_set
         self._values = [self._of(observed[None], "the observed data")]
         self._summaries = [reference_set.pieces[0].summary] if reference_set.is_plain else []
 
     def add(self, x: Array, *starts: Array) -> None:
+        """Measure some copies. `starts` has each copy's own θ, if it has one."""
         self.add_made(x, self._reference_set.pieces_for(x, *starts))
 
     def add_made(self, x: Array, pieces: Sequence[Piece]) -> None:
+        """Measure some copies whose batches have been made already."""
         self._values.append(self._of(x, "a copy"))
         if self._reference_set.is_plain:
             with single_threaded_blas():
                 self._summaries += [piece.summary for piece in pieces]
 
     def row(self, label: str, weights: Array, plain: Array, predictive: Array | None = None) -> Row:
+        """Rank the data. `plain` holds draws from the fit, and `predictive` any from the posterior."""
         values = np.concatenate(self._values)
         if self._summaries:
             values = regressed_on(np.concatenate(self._summaries), values)
@@ -73,7 +78,10 @@ class FunctionAccumulator:
 
 
 def regressed_on(summary: Array, values: Array) -> Array:
-    """Data sets that agree in the summary and in the statistic still tie, however batches round."""
+    """Return the values less their regression on `summary`, with the data's own value kept.
+
+    Data sets that agree in the summary and in the statistic still tie, however batches round.
+    """
     both = np.column_stack([values, summary]).astype(np.float32)
     _, first, which = np.unique(both, axis=0, return_index=True, return_inverse=True)
     steady = residualized(values[:, None], summary, False)[:, 0]
@@ -81,7 +89,7 @@ def regressed_on(summary: Array, values: Array) -> Array:
 
 
 class BatteryAccumulator:
-    """Built-in statistics on one ensemble; by default the battery.
+    """Built-in statistics on one reference set; by default the battery.
 
     Give `add` or `add_pieces` every copy, in order; then ask for the rows.
     """
@@ -93,8 +101,10 @@ class BatteryAccumulator:
         statistics: Mapping[str, Statistic] | None = None,
         cores: int = 1,
     ) -> None:
-        self.reference_set, self.context = reference_set, context
-        self._statistics, self._cores = statistics, cores
+        self.reference_set = reference_set
+        self.context = context
+        self._statistics = statistics
+        self._cores = cores
         with single_threaded_blas():
             self._entries = self._battery() if statistics is None else self._chosen(statistics)
         self._measures: list[list[Array]] = []
@@ -107,7 +117,8 @@ class BatteryAccumulator:
         self.add_pieces(reference_set.pieces[:1], what="the observed data")
 
     def _battery(self) -> list[_Entry]:
-        responses, entries = self.context.responses if self.reference_set.has_data else {}, []
+        responses = self.context.responses if self.reference_set.has_data else {}
+        entries = []
         for name, response in responses.items():
             prefix = f"{name}: " if len(responses) > 1 else ""
             entries += [
@@ -133,12 +144,13 @@ class BatteryAccumulator:
         return [entry.check.measure(residuals[entry.check.response]) for entry in self._entries]
 
     def _measures_of(self, pieces: Sequence[Piece]) -> list[Array]:
-        """For each entry, of data sets that are not copies."""
+        """Return each statistic's measures of data sets that are not copies."""
         keep = sum(piece.count for piece in pieces) * self.context.layout.size <= _NUMBERS_KEPT
-        each = ordered_map(lambda piece: self._measure(piece(keep)), pieces, self._cores)
-        return [np.concatenate(parts) for parts in zip(*each, strict=True)]
+        by_piece = ordered_map(lambda piece: self._measure(piece(keep)), pieces, self._cores)
+        return [np.concatenate(parts) for parts in zip(*by_piece, strict=True)]
 
     def add(self, x: Array, *starts: Array) -> None:
+        """Measure some copies. `starts` has each copy's own θ, if it has one."""
         self.add_pieces(self.reference_set.pieces_for(x, *starts))
 
     def add_pieces(
@@ -147,6 +159,7 @@ class BatteryAccumulator:
         on_piece: Callable[[int], object] = lambda count: None,
         what: str = "a copy",
     ) -> None:
+        """Measure batches of copies. `on_piece` is told the size of each, and errors call them `what`."""
         for piece in pieces:
             if sum(kept.count for kept in self._kept) < self._room:
                 self._kept.append(piece)
@@ -170,16 +183,17 @@ class BatteryAccumulator:
                 on_piece(len(rest))
 
     def kept(self) -> ResidualArrays:
-        """The data, then the first copies."""
+        """Return the residuals of the data, and then of the first copies."""
         with single_threaded_blas():
             return joined([piece(keep=True) for piece in self._kept])[: self._room]
 
     @cached_property
     def levels(self) -> dict[str, ResponseResiduals]:
+        """The residuals of each tested latent variable. Ask only once all the copies are added."""
         return tested_levels(self.context, joined(self._of_levels)) if self._of_levels else {}
 
     def rows(self, weights: Array, predictive: Array | None = None) -> list[Row]:
-        """Of the data's variables."""
+        """Return the rows of the data's variables, with the copies weighted by `weights`."""
         if not self._entries:
             return []
         count = sum(map(len, self._of_levels))
@@ -199,7 +213,7 @@ class BatteryAccumulator:
             )
             rows = []
             for k, entry in enumerate(self._entries):
-                measures = np.concatenate([each[k] for each in self._measures])[order]
+                measures = np.concatenate([batch[k] for batch in self._measures])[order]
                 values = entry.check.conclude(measures, None if summary is None else summary[order])
                 values = as_observed(values.astype(float)[order], entry.check.observed(measures))
                 _require_finite(entry.label, values, "a copy")
@@ -213,18 +227,21 @@ class BatteryAccumulator:
         return rows
 
     def _predictive_pvalues(self, predictive: Array) -> list[float]:
-        """The usual check, in which no data set is refitted."""
+        """Return the p-values of the usual check, in which no data set is refitted."""
         assert self.reference_set.at_the_fit is not None
         data_sets = np.vstack([self.reference_set.pieces[0]().x, predictive])
-        measures, found = self._measures_of(pieces_of(self.reference_set.at_the_fit, data_sets)), []
-        for entry, own in zip(self._entries, measures, strict=True):
-            values = entry.check.conclude(own, None)
+        measures = self._measures_of(pieces_of(self.reference_set.at_the_fit, data_sets))
+        pvalues = []
+        for entry, of_entry in zip(self._entries, measures, strict=True):
+            values = entry.check.conclude(of_entry, None)
             _require_finite(entry.label, values, "a predictive draw")
-            found.append(rank(values.astype(float), entry.alternative).pvalue)
-        return found
+            pvalues.append(rank(values.astype(float), entry.alternative).pvalue)
+        return pvalues
 
     def level_rows(self) -> list[Row]:
-        levels, rows = self.levels, []
+        """Return the rows of the latent variables."""
+        levels = self.levels
+        rows = []
         if self._statistics is None:
             for name, residuals in levels.items():
                 for check in suited_to(residuals.response):
@@ -232,9 +249,9 @@ class BatteryAccumulator:
                     rows.append(_level_row(label, check.shown(residuals), check.alternative, check))
         for label, statistic in (self._statistics or {}).items():
             if statistic.is_about_a_level(self.context):
-                own = statistic.check_of_level(levels) if statistic.built_in else None
+                chosen = statistic.check_of_level(levels) if statistic.built_in else None
                 rows.append(
-                    _level_row(label, statistic.on_level(levels), statistic.alternative, own)
+                    _level_row(label, statistic.on_level(levels), statistic.alternative, chosen)
                 )
         return rows
 

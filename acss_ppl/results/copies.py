@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from acss_ppl.base.aliases import ColumnLike, TableLike
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.compat import to_arviz
 from acss_ppl.base.errors import warn
@@ -19,11 +20,12 @@ from acss_ppl.checks.ranks import rank, weights_of
 from acss_ppl.checks.statistic import Statistic, StatisticLike
 from acss_ppl.model.reading.languages import in_language
 from acss_ppl.results.accumulators import BatteryAccumulator, FunctionAccumulator
+from acss_ppl.results.advice import ExpandableModel
 from acss_ppl.results.datasets import arviz_groups, dataset_names, escaped_for_xarray
 from acss_ppl.results.diagnostics import KEPT_OUTLIERS, Diagnostics, summarise, with_arviz_checks
-from acss_ppl.results.display import PlainText
+from acss_ppl.results.display import Finding, PlainText, warning_lines
 from acss_ppl.results.files.saving import save
-from acss_ppl.results.findings import FLAG_LEVEL, Row
+from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.result import Result, conditioning_of
 from acss_ppl.results.sample import CopySample
 
@@ -32,13 +34,26 @@ from acss_ppl.results.sample import CopySample
 class Copies(PlainText):
     """Data sets that are (nearly) exchangeable with the observed one if the model holds.
 
-    `copies["y"]` is an array with the copies on its first axis.
+    A report, a result and `Conditional.sample` each give one. `copies["y"]` is a read-only array with
+    the copies on its first axis, and `len(copies)` is their number. One set serves many statistics.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, acss_ppl as acss
+    >>> with pm.Model() as model:
+    ...     _ = pm.Normal("y", pm.Normal("mu"), 1, observed=np.random.default_rng(0).normal(size=30))
+    >>> copies = acss.condition(model, random_seed=1).sample(99, random_seed=2)
+    >>> copies["y"].shape
+    (99, 30)
+    >>> 0 < copies.test(np.max).pvalue <= 1
+    True
     """
 
     record: CopySample
 
     @property
     def is_failed(self) -> bool:
+        """Whether the fit failed. Every copy is then the data, and every p-value is 1."""
         return self.record.sampler == "none"
 
     def __getitem__(self, name: str) -> Array:
@@ -54,33 +69,37 @@ class Copies(PlainText):
 
     @property
     def var_names(self) -> list[str]:
+        """The names of the tested variables."""
         return self.record.layout.as_passed.names
 
     @property
     def observed(self) -> dict[str, Array]:
+        """The observed data, by the name of each variable."""
         return self.record.layout.shown(self.record.observed.copy())
 
     @property
     def sampler(self) -> str:
-        """The sampler that ran; "weighted" under that scheme, and "none" if the fit failed."""
+        """The sampler that ran. It is "weighted" under that scheme, and "none" if the fit failed."""
         return self.record.sampler
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The seeds, the estimator, the noise and what the pilot chose."""
+        """The seeds, the estimator, the noise and what the pilot run chose, by name."""
         return dict(self.record.settings)
 
     @property
     def conditioned_on(self) -> str:
+        """What the copies were conditioned on, such as "one posterior draw", with any notes on the method."""
         return "" if self.is_failed else conditioning_of(self.record.settings)
 
     @property
     def log_weights(self) -> Array:
-        """Each copy's log weight, relative to the data's. All zero unless the scheme is weighted."""
+        """Each copy's log weight, relative to the data's. All are zero unless the scheme is weighted."""
         return self.record.stats.get("log_weight", np.zeros(len(self)))
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Any doubts about the fit, and any signs that the copies mixed poorly."""
         texts = self.record.warnings + (() if self.is_failed else self._first_look.warnings)
         return tuple(in_language(text, self.record.layout.language) for text in texts)
 
@@ -90,17 +109,39 @@ class Copies(PlainText):
         *,
         alternative: str | None = None,
         vectorized: bool = False,
-        covariates: Any = None,
-        groups: Any = None,
-        order: Any = None,
-        locations: Any = None,
+        covariates: TableLike | None = None,
+        groups: TableLike | None = None,
+        order: ColumnLike | None = None,
+        locations: TableLike | None = None,
         level: str | None = None,
     ) -> Result:
-        """Rank a statistic of the data among the copies. The arguments are those of `goodness_of_fit`.
+        """Rank a statistic of the data among the copies.
 
-        Covariates, groups, an order and locations that were given before still hold, unless given anew.
-        With `level`, or a name such as "school: tails", the statistic is of that latent variable's
-        residuals, which have mean 0 and variance 1 in the data and in every copy.
+        Parameters
+        ----------
+        statistic : str or callable
+            The name of a built-in statistic, the label of a row of a report, or a function from one data
+            set to a number, as in `goodness_of_fit`.
+        alternative : {"two-sided", "greater", "less"}, optional
+            By default a built-in statistic's own side, and "two-sided" for a function.
+        vectorized : bool, default False
+            Whether `statistic` takes many data sets along its first axis, and returns a vector.
+        covariates, groups, order, locations : array_like or data frame, optional
+            Columns for the built-in statistics, as in `check`. Those that were given when the copies were
+            made still hold, unless they are given anew.
+        level : str, optional
+            The name of a latent variable. The statistic is then of its residuals, which have mean 0 and
+            variance 1 in the data and in every copy. A label such as "school: tails" does the same.
+
+        Returns
+        -------
+        Result
+            It holds the `statistic`, its `pvalue` and its `null_distribution`.
+
+        Examples
+        --------
+        >>> copies.test("skew")  # doctest: +SKIP
+        >>> copies.test(lambda y: y.max(axis=1), alternative="greater", vectorized=True)  # doctest: +SKIP
         """
         chosen = Statistic(statistic, alternative, vectorized)
         if level is not None:
@@ -125,38 +166,53 @@ class Copies(PlainText):
         statistic: Statistic,
         context: Callable[[], Context],
         streamed: BatteryAccumulator | FunctionAccumulator | None,
-    ) -> Row:
-        record, name, weights = self.record, statistic.name, weights_of(self.log_weights)
+    ) -> tuple[Row, BatteryAccumulator | None]:
+        """Rank one statistic. If it is built in, also return what holds the residuals that explain it."""
+        sample = self.record
+        name = statistic.name
+        weights = weights_of(self.log_weights)
         is_of_a_level = statistic.variable is not None and statistic.is_about_a_level(context())
         if self.is_failed:
-            data = record.observed[None]
-            own = (
-                0.0
-                if is_of_a_level
-                else statistic(data, record.layout, context, "the observed data")[0]
-            )
-            return Row(name, own, rank(np.full(weights.size, own), statistic.alternative), None)
+            value = 0.0
+            if not is_of_a_level:
+                (value,) = statistic(
+                    sample.observed[None], sample.layout, context, "the observed data"
+                )
+            ranking = rank(np.full(weights.size, value), statistic.alternative)
+            return Row(name, value, ranking, None), None
         if not (statistic.built_in or is_of_a_level):
             if not isinstance(streamed, FunctionAccumulator):
                 streamed = FunctionAccumulator(
-                    statistic, record.layout, context, record.observed, record.reference_set
+                    statistic, sample.layout, context, sample.observed, sample.reference_set
                 )
-                streamed.add_made(record.values, record.reference_set.pieces[1:])
-            return streamed.row(name, weights, record.reference)
+                streamed.add_made(sample.values, sample.reference_set.pieces[1:])
+            return streamed.row(name, weights, sample.reference), None
         if isinstance(streamed, BatteryAccumulator):
-            return streamed.rows(weights)[0]
-        reference_set = (record.level_copies() if is_of_a_level else None) or record.reference_set
-        accumulator = BatteryAccumulator(
-            reference_set,
-            replace(reference_set.context(), columns=context().columns),
-            {name: statistic},
-        )
+            return streamed.rows(weights)[0], streamed
+        reference_set = (sample.level_copies() if is_of_a_level else None) or sample.reference_set
+        with_columns = replace(reference_set.context(), columns=context().columns)
+        accumulator = BatteryAccumulator(reference_set, with_columns, {name: statistic})
         accumulator.add_pieces(reference_set.pieces[1:])
         if is_of_a_level:
-            return accumulator.level_rows()[0]
-        return accumulator.rows(
-            weights_of(np.zeros(len(self))) if reference_set.is_plain else weights
-        )[0]
+            return accumulator.level_rows()[0], accumulator
+        if reference_set.is_plain:
+            weights = weights_of(np.zeros(len(self)))
+        return accumulator.rows(weights)[0], accumulator
+
+    def _findings_in_words(self, row: Row, accumulator: BatteryAccumulator) -> list[Finding]:
+        context = accumulator.context
+        fitted = self.record.fitted_model()
+        findings = Findings(
+            rows=[row],
+            responses=context.responses,
+            whole=context.whole,
+            kept=accumulator.kept,
+            levels=accumulator.levels,
+            weights=row.ranking.weights,
+            is_battery=False,
+            model=None if fitted is None else ExpandableModel(fitted.hierarchy, context.columns),
+        )
+        return findings.in_words(context.layout.language)
 
     def rank(
         self,
@@ -164,12 +220,14 @@ class Copies(PlainText):
         context: Callable[[], Context],
         streamed: BatteryAccumulator | FunctionAccumulator | None = None,
     ) -> Result:
-        """`test` without raising the warnings. `streamed` has seen the copies, if they were not kept."""
+        """Do what `test` does, but raise no warnings. `streamed` has seen copies that were not kept."""
         record = self.record
         context = cache(context)
         with progress("Ranking", record.progressbar):
-            row = self._row(statistic, context, streamed)
-        ranking, weights, warnings = row.ranking, row.ranking.weights, self.warnings
+            row, accumulator = self._row(statistic, context, streamed)
+        ranking = row.ranking
+        weights = row.ranking.weights
+        warnings = self.warnings
         if not warnings and statistic.is_specific and ranking.is_absorbed:
             warnings = (
                 f"The fit absorbs the statistic {statistic.name!r}: it hardly varies among the "
@@ -179,11 +237,17 @@ class Copies(PlainText):
             warnings += tuple(record.doubts(linear))
         if statistic.built_in:
             warnings += context().columns.warnings
-        if (p := ranking.pvalue) <= FLAG_LEVEL:  # They can only hide misfit.
+        if row.is_flagged:  # Outliers in the copies can only hide misfit.
             warnings = tuple(text for text in warnings if not text.startswith(KEPT_OUTLIERS))
+        findings_in_words: Callable[[], Sequence[Finding]] = tuple
+        # A check can word only a flag on the side that it was made for.
+        sides = ("two-sided", "greater" if row.is_high else "less")
+        if accumulator and row.is_flagged and row.check and row.check.alternative in sides:
+            findings_in_words = cache(partial(self._findings_in_words, row, accumulator))
         return Result(
             statistic=float(row.observed),
-            pvalue=p,
+            pvalue=ranking.pvalue,
+            findings_in_words=findings_in_words,
             null_distribution=ranking.values[1:],
             alternative=statistic.alternative,
             statistic_name=statistic.name,
@@ -209,15 +273,39 @@ class Copies(PlainText):
         )
 
     def diagnose(self) -> Diagnostics:
-        """Mixing diagnostics, with ESS and R-hat from ArviZ. Raises a warning for each problem."""
-        found = with_arviz_checks(self._first_look, self.record.chains(), self.log_weights)
-        warn(found.warnings)
-        return found
+        """Measure how well the copies mixed, and raise an `AcssWarning` for each problem.
+
+        Poor mixing leaves a small p-value valid, but can make a large one meaningless. The first call
+        runs a few short chains, for ArviZ's effective sample size and R-hat.
+
+        Returns
+        -------
+        Diagnostics
+            Among its attributes are `stuck_at_data`, `resemblance`, `ess`, `r_hat` and `warnings`.
+
+        Examples
+        --------
+        >>> copies.diagnose().warnings  # doctest: +SKIP
+        ()
+        """
+        diagnostics = with_arviz_checks(self._first_look, self.record.chains(), self.log_weights)
+        warn(diagnostics.warnings)
+        return diagnostics
 
     def to_arviz(self) -> Any:
-        """The copies as `posterior_predictive`, with the diagnostic chains as `posterior`.
+        """Return the copies in ArviZ's form.
 
         ArviZ keeps the names `chain` and `draw`, so a variable or a dim of yours gains an underscore.
+
+        Returns
+        -------
+        xarray.DataTree or arviz.InferenceData
+            Whichever the installed ArviZ uses. The copies are its `posterior_predictive`, and the
+            diagnostic chains its `posterior`.
+
+        Examples
+        --------
+        >>> copies.to_arviz().posterior_predictive["y"].mean("draw")  # doctest: +SKIP
         """
         names = dataset_names(self.record.layout.as_passed, escaped_for_xarray)
         return to_arviz(arviz_groups(self.record, names), {"inference_library": "acss_ppl"})
@@ -225,10 +313,18 @@ class Copies(PlainText):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that `acss_ppl.load` and ArviZ open.
 
-        An existing file is replaced whole or not at all.
+        Parameters
+        ----------
+        path : str or path-like
+            Where to write. An existing file is replaced whole or not at all.
+
+        Examples
+        --------
+        >>> copies.save("copies.nc")  # doctest: +SKIP
+        >>> acss.load("copies.nc").test("skew")  # doctest: +SKIP
         """
         save(self, path)
 
     def lines(self) -> list[str]:
         heading = f"{len(self)} copies of {', '.join(self.var_names)} (sampler: {self.sampler})"
-        return [heading, *(f"Warning: {text}" for text in self.warnings)]
+        return [heading, *warning_lines(self.warnings)]

@@ -1,4 +1,4 @@
-"""Did the copies get away from the data? Poor mixing leaves a test valid, but blind."""
+"""Whether the copies got away from the data. Poor mixing leaves a test valid, but blind."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from acss_ppl.conditioning.samplers.chain import Stats
 from acss_ppl.results.display import PlainText
 
 # The limits beyond which a test has lost much of its power. docs/technical/copies.md lists them.
-_LEAST_FREEDOM, _FEWEST_DEGREES = 0.03, 2.5
+_LEAST_FREEDOM = 0.03
+_FEWEST_DEGREES = 2.5
 """The default noise alone leaves about 3% of the variance, or two degrees, to data that the fit pins."""
 _MOST_AT_DATA = 0.02
 """Each copy equal to the data is a tie, so this share is a floor under the p-value."""
@@ -26,7 +27,8 @@ _MOST_WITH_OUTLIERS = 0.5
 """Of over 200 fresh data sets, none had so large a value."""
 _MOST_DIVERGENT = 0.5
 """A divergent step only stays put, so it matters once most paths have one."""
-_LEAST_WEIGHT_ESS, _MOST_OWN_WEIGHT = 20, 0.05
+_LEAST_WEIGHT_ESS = 20
+_MOST_OWN_WEIGHT = 0.05
 """Beyond either, no p-value below 0.05 is possible."""
 _MOST_R_HAT = 1.25
 """The diagnostic chains are short, and reach about 1.15 by chance."""
@@ -75,13 +77,13 @@ class Diagnostics(PlainText):
 def summarise(
     sampler: str, stats: Stats, freedom: float, n_moving: int, n_rounds: float | None
 ) -> Diagnostics:
-    """Everything that the copies themselves show."""
+    """Return the diagnostics that the copies themselves show."""
     n_copies = len(stats["at_data"])
 
     def share(name: str) -> float:
         return float(np.mean(stats.get(name, np.zeros(1)) > 0))
 
-    found = Diagnostics(
+    diagnostics = Diagnostics(
         sampler,
         n_copies,
         share("at_data"),
@@ -92,46 +94,50 @@ def summarise(
         freedom,
     )
     if "log_weight" in stats:
-        found = replace(found, weight_ess=effective_size(weights_of(stats["log_weight"])))
+        diagnostics = replace(
+            diagnostics, weight_ess=effective_size(weights_of(stats["log_weight"]))
+        )
     return replace(
-        found, warnings=tuple(_problems(found, stats, n_moving, _LONGER.format(n_rounds=n_rounds)))
+        diagnostics,
+        warnings=tuple(_problems(diagnostics, stats, n_moving, _LONGER.format(n_rounds=n_rounds))),
     )
 
 
 def keep_outliers(stats: Stats) -> bool:
-    """Whether most copies hold a value beyond any in the data sets that were drawn afresh."""
+    """Tell whether most copies hold a value beyond any in the data sets that were drawn afresh."""
     kept = stats.get("keeps_outliers", np.zeros(1))
     return bool(kept.sum() > _MOST_WITH_OUTLIERS * kept.size + _BY_CHANCE)
 
 
-def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> list[str]:
-    if found.sampler == SIMULATED:
+def _problems(diagnostics: Diagnostics, stats: Stats, n_moving: int, longer: str) -> list[str]:
+    if diagnostics.sampler == SIMULATED:
         return []
-    problems, few = [], _BY_CHANCE / found.n_copies
-    if found.freedom < _LEAST_FREEDOM or found.freedom * n_moving < min(
+    problems = []
+    few = _BY_CHANCE / diagnostics.n_copies
+    if diagnostics.freedom < _LEAST_FREEDOM or diagnostics.freedom * n_moving < min(
         _FEWEST_DEGREES, 0.4 * n_moving + 1
     ):
         problems.append(
-            f"The fit leaves the data almost no freedom (about {found.freedom * n_moving:.1f} of "
+            f"The fit leaves the data almost no freedom (about {diagnostics.freedom * n_moving:.1f} of "
             f"{n_moving} degrees of freedom), so the test can detect very little and a large p-value "
             "is no support for the model. It needs more data for each parameter, or more noise."
         )
-    elif found.solver_refused > _MOST_REFUSED + few:
+    elif diagnostics.solver_refused > _MOST_REFUSED + few:
         problems.append(
-            f"For {found.solver_refused:.0%} of the copies the solver found another fit, so they "
+            f"For {diagnostics.solver_refused:.0%} of the copies the solver found another fit, so they "
             "could not move and the test may miss misfit. The loss has several minima: order a "
             "mixture's components, give the parameters an initval=, use firmer priors, or with "
             "Trimmed use n_starts=1."
         )
     elif (
-        found.stuck_at_data > _MOST_AT_DATA + few
-        or found.stuck_at_hub > _MOST_AT_HUB + few
-        or found.resemblance > _MOST_RESEMBLANCE + few
+        diagnostics.stuck_at_data > _MOST_AT_DATA + few
+        or diagnostics.stuck_at_hub > _MOST_AT_HUB + few
+        or diagnostics.resemblance > _MOST_RESEMBLANCE + few
     ):
         problems.append(
-            f"The copies mix poorly: {found.stuck_at_data:.0%} equal the data, "
-            f"{found.stuck_at_hub:.0%} never left the hub, and their resemblance to the data is "
-            f"{found.resemblance:.2f}. The p-value may be too large. "
+            f"The copies mix poorly: {diagnostics.stuck_at_data:.0%} equal the data, "
+            f"{diagnostics.stuck_at_hub:.0%} never left the hub, and their resemblance to the data is "
+            f"{diagnostics.resemblance:.2f}. The p-value may be too large. "
             f"{longer if 'acceptance_rate' in stats else 'Raise the noise.'}"
         )
     elif keep_outliers(stats):
@@ -140,18 +146,18 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
             "the copies still hold some. The misfit is larger than it looks beside them, and the "
             "p-value may be too large."
         )
-    elif found.divergences > _MOST_DIVERGENT * found.n_copies + _BY_CHANCE:
+    elif diagnostics.divergences > _MOST_DIVERGENT * diagnostics.n_copies + _BY_CHANCE:
         problems.append(
-            f'NUTS diverged on the way to {found.divergences} copies. Try sampler="metropolis". '
+            f'NUTS diverged on the way to {diagnostics.divergences} copies. Try sampler="metropolis". '
             f"{longer}"
         )
-    if found.weight_ess is not None:
+    if diagnostics.weight_ess is not None:
         own_weight = weights_of(stats["log_weight"])[0]
-        if found.weight_ess < min(_LEAST_WEIGHT_ESS, found.n_copies / 4) or own_weight > max(
-            _MOST_OWN_WEIGHT, 3 * few
-        ):
+        if diagnostics.weight_ess < min(
+            _LEAST_WEIGHT_ESS, diagnostics.n_copies / 4
+        ) or own_weight > max(_MOST_OWN_WEIGHT, 3 * few):
             problems.append(
-                f"The weights leave an effective sample size of {found.weight_ess:.1f}, and no "
+                f"The weights leave an effective sample size of {diagnostics.weight_ess:.1f}, and no "
                 f"p-value below {own_weight:.2g} is possible: the test has little or no power. "
                 'Use more copies, a proposal nearer the target, or scheme="hub-and-spoke".'
             )
@@ -159,10 +165,11 @@ def _problems(found: Diagnostics, stats: Stats, n_moving: int, longer: str) -> l
 
 
 def with_arviz_checks(
-    found: Diagnostics, chains: dict[str, Array], log_weights: Array
+    diagnostics: Diagnostics, chains: dict[str, Array], log_weights: Array
 ) -> Diagnostics:
-    if found.weight_ess is not None:
-        found = replace(found, pareto_k=pareto_k(log_weights))
+    """Add the ESS and R-hat of the diagnostic chains, and the Pareto k of any weights."""
+    if diagnostics.weight_ess is not None:
+        diagnostics = replace(diagnostics, pareto_k=pareto_k(log_weights))
     checks = np.array(
         [
             ess_and_rhat(draws)
@@ -171,10 +178,11 @@ def with_arviz_checks(
         ]
     ).reshape(-1, 2)
     if not np.isfinite(checks).all(axis=1).any():
-        return found
-    ess, r_hat = float(np.nanmin(checks[:, 0])), float(np.nanmax(checks[:, 1]))
+        return diagnostics
+    ess = float(np.nanmin(checks[:, 0]))
+    r_hat = float(np.nanmax(checks[:, 1]))
     poor = [
         f"The diagnostic chains mix poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}), so the test may "
         "miss misfit. Raise n_rounds, or raise noise."
-    ] * (r_hat > _MOST_R_HAT and found.sampler not in ("exact", "weighted", SIMULATED))
-    return replace(found, ess=ess, r_hat=r_hat, warnings=(*found.warnings, *poor))
+    ] * (r_hat > _MOST_R_HAT and diagnostics.sampler not in ("exact", "weighted", SIMULATED))
+    return replace(diagnostics, ess=ess, r_hat=r_hat, warnings=(*diagnostics.warnings, *poor))

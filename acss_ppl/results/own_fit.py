@@ -17,6 +17,8 @@ ByName = dict[str, pd.Series]
 def residuals_and_fitted(
     reference_set: ReferenceSet, context: Context, levels: dict[str, ResponseResiduals]
 ) -> tuple[ByName, ByName]:
+    """Return the labelled residuals of each variable and latent variable, and the fitted means."""
+
     def by_variable(values: Array) -> ByName:
         blocks = context.layout.blocks
         return {b.name: pd.Series(values[b.span], context.index_of(b), name=b.name) for b in blocks}

@@ -13,8 +13,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from acss_ppl.checks.words import capitalized
 from acss_ppl.model.design.expansion import Expansion
-from acss_ppl.results.findings import FLAG_LEVEL
+from acss_ppl.results.display import Finding
+from acss_ppl.results.findings import FLAG_LEVEL, MAX_FINDINGS, explained_flags_in_words
 from acss_ppl.sensitivity.conflict import MAX_NAMED, PriorConflict, conflict_phrase, prior_names
 
 WORD_COLUMNS = ["reading", "where", "size"]
@@ -29,8 +31,8 @@ class Recheck:
     pvalue: float
     flags: pd.DataFrame
     """The `reading`, `where` and `size` of each of its flags, by label."""
-    advice: tuple[str, ...]
-    """The lines that its report prints about those flags."""
+    findings: tuple[Finding, ...]
+    """What its report prints about those flags."""
     expansions: Callable[[], dict[str, list[Expansion]]] = dict
     """Those of its flags, as in a report. No file holds them."""
 
@@ -76,7 +78,7 @@ class PriorFinding:
         """Return a report's table with the flags that follow from the priors first, and without advice."""
         recheck = self.recheck()
         is_flagged = table["pvalue"] <= FLAG_LEVEL
-        followers = self._followers(table)
+        followers = self._followers(list(table.index[is_flagged]))
         table = table.copy()
         separate = []
         if recheck is None:
@@ -89,37 +91,37 @@ class PriorFinding:
             table.loc[separate, WORD_COLUMNS] = recheck.flags.loc[separate, WORD_COLUMNS]
         return table.loc[[*followers, *separate, *table.index[~is_flagged]]]
 
-    def _followers(self, table: pd.DataFrame) -> list[str]:
+    def _followers(self, flagged: Sequence[str]) -> list[str]:
         recheck = self.recheck()
-        flagged = table.index[table["pvalue"] <= FLAG_LEVEL]
         if recheck is None or not recheck.rejects:
             return list(flagged)
         return [label for label in flagged if label not in recheck.flags.index]
 
-    def lines(self, table: pd.DataFrame) -> list[str]:
-        """Return the conflicts, the flags in `table` that follow from them, and any other misfit."""
+    def in_words(self, flagged: Sequence[str]) -> list[Finding]:
+        """Return the conflicts as one finding, and then any other misfit. `flagged` has the flags' labels."""
         named = self.conflicts[:MAX_NAMED]
-        lines = [conflict.description for conflict in named]
-        lines += [f"  {advice}" for advice in dict.fromkeys(c.advice for c in named)]
         recheck = self.recheck()
-        if followers := self._followers(table):
-            verb = "may follow" if recheck is None else "follow"
-            lines.append(f"  Flags that {verb} from this: {', '.join(followers)}")
-        if recheck is None:
-            return lines
-        if hidden := recheck.parameters[len(self.conflicts) :]:
-            lines.append(f"  It also hides a conflict with {prior_names(hidden)}.")
-        return [*lines, *_outcome(recheck)]
+        followers = self._followers(flagged)
+        details = [conflict.description for conflict in named]
+        verb = "may explain" if recheck is None else "explains"
+        details.append(explained_flags_in_words(followers, verb))
+        others: tuple[Finding, ...] = ()
+        if recheck is not None:
+            if hidden := recheck.parameters[len(self.conflicts) :]:
+                details.append(f"It also hides a conflict with {prior_names(hidden)}.")
+            outcome = "there is no clear evidence of misfit"
+            if recheck.rejects:
+                outcome = "the model still does not fit, as follows"
+                others = recheck.findings[: MAX_FINDINGS - 1]
+            details.append(
+                f"With {prior_names(recheck.parameters)} made flat, {outcome} (joint p = "
+                f"{recheck.pvalue:.3g})."
+            )
+        details += dict.fromkeys(conflict.advice for conflict in named)
+        headline = f"{capitalized(self.phrase)}."
+        return [Finding(headline, tuple(filter(None, details)), labels=tuple(followers)), *others]
 
     def expansions(self) -> dict[str, list[Expansion]]:
         """Return the expansions for the misfit that is left once the priors are flat."""
         recheck = self.recheck()
         return recheck.expansions() if recheck is not None and recheck.rejects else {}
-
-
-def _outcome(recheck: Recheck) -> Sequence[str]:
-    start = f"With {prior_names(recheck.parameters)} made flat"
-    pvalue = f"(joint p-value = {recheck.pvalue:.3g})"
-    if recheck.rejects:
-        return [f"{start}, the model still does not fit {pvalue}:", *recheck.advice]
-    return [f"{start}, there is no clear evidence of misfit {pvalue}."]

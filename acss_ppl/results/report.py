@@ -2,26 +2,42 @@
 
 from __future__ import annotations
 
-import base64
-import html
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from acss_ppl.base.aliases import ColumnLike
 from acss_ppl.base.errors import listed, require_choice
 from acss_ppl.checks.canvas import Panel
 from acss_ppl.checks.contrasts import BetweenGroups
 from acss_ppl.checks.panels import along_the_fit
+from acss_ppl.checks.words import joined_by_and
 from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.variables import ARGUMENT
 from acss_ppl.model.reading.languages import in_language
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.results.copies import Copies
-from acss_ppl.results.display import PlainText, no_verdict_lines, wrapped
+from acss_ppl.results.dependence import intervals_in_words, pull_in_words
+from acss_ppl.results.display import (
+    WIDTH,
+    Finding,
+    PlainText,
+    Status,
+    finding_lines,
+    findings_html,
+    folded_html,
+    n_printed_lines,
+    no_verdict_lines,
+    page_html,
+    paragraphs_html,
+    table_html,
+    warning_lines,
+)
 from acss_ppl.results.files.saving import save
 from acss_ppl.results.findings import FLAG_LEVEL, Findings, Row
 from acss_ppl.results.own_fit import ByName
@@ -29,15 +45,14 @@ from acss_ppl.results.plots import by_group, figure
 from acss_ppl.results.plots.basics import plot_influence
 from acss_ppl.results.plots.columns import grouping_by, names_in, panel_along
 from acss_ppl.results.prior_finding import PriorFinding
-from acss_ppl.sensitivity.analysis import RATIO_COLUMNS, empty_table
+from acss_ppl.sensitivity.analysis import empty_table
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _short(number: float) -> str:
-    return f"{number:.0f}" if 1e3 <= abs(number) < 1e7 else f"{number:.3g}"
-
-
-_HARDLY = 1.1
-_SET_OFF = "border-left: 4px solid #b2182b; padding-left: 8px"
+_MAX_LINES_OF_A_PASS = 5
+"""Only warnings, and what bears on the test's validity or on the estimates, can make it longer."""
+_NEXT_STEP = "acss.mend, with the same arguments, tries {} and shows what {} to your estimates."
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +66,11 @@ class OnDemand:
     priors: Callable[[], pd.DataFrame]
     influential_rows: Callable[[], str]
     """A sentence, if an estimate rests on a few rows."""
+    printed_impact: Callable[[], pd.DataFrame]
+    printed_priors: Callable[[], pd.DataFrame]
+    """These two are as much of `impact` and `priors` as printing needs, which is much quicker."""
+    findings_in_words: Callable[[], Sequence[Finding]] = tuple
+    """The leading causes among the flags, as they are printed."""
     frame: pd.DataFrame | None = None
     """Whose columns `by=` may name."""
     expansions: Callable[[], dict[str, list[Expansion]]] = dict
@@ -74,32 +94,67 @@ class OnDemand:
             influence=partial(empty_table, "influence", reason),
             priors=partial(empty_table, "priors", reason),
             influential_rows=lambda: "",
+            printed_impact=partial(empty_table, "impact", reason),
+            printed_priors=partial(empty_table, "priors", reason),
             frame=frame,
         )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Report(PlainText):
+    """The outcome of `check`: a battery of statistics on one set of copies, with one joint p-value.
+
+    Printing it gives the verdict, at most three findings with a change to try for each, and what the
+    estimates depend on. A notebook also shows the main figure, and folds the table away.
+
+    Attributes
+    ----------
+    pvalue : float
+        The joint p-value of all the statistics. It is NaN if a precondition of the test fails, and 1 if
+        the fit does. Ask `passes` for the verdict.
+    absorbed : tuple of str
+        The statistics that were left out, because the fit fixes them.
+    warnings : tuple of str
+        Reasons not to take the p-value at face value. Each was also raised as an `AcssWarning`.
+    conditioned_on : str
+        What the copies were conditioned on, such as "one posterior draw", with any notes on the method.
+
+    See Also
+    --------
+    check : Make a report.
+    load : Open one that was saved.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, acss_ppl as acss
+    >>> counts = np.random.default_rng(0).negative_binomial(2, 0.3, 80)
+    >>> with pm.Model() as model:
+    ...     _ = pm.Poisson("y", pm.Exponential("rate", 0.1), observed=counts)
+    >>> report = acss.check(model, n_copies=99, random_seed=1)
+    >>> report.passes
+    False
+    >>> report.table["reading"].iloc[0]
+    'The data vary more than the model allows. Try a negative binomial.'
+    """
+
     pvalue: float
-    """The joint p-value of the whole battery. NaN if a precondition of the test fails."""
     absorbed: tuple[str, ...]
-    """Statistics that were left out because the fit fixes them."""
     warnings: tuple[str, ...]
     findings: Findings
     conditioned_on: str
     assumptions: tuple[str, ...]
+    """What was assumed of the data, or done to them, as sentences that are always printed."""
     layout: Layout
     on_demand: OnDemand
     least_pvalue: float = 0.0
-    """What the number of copies allows."""
+    """The smallest p-value that the number of copies allows."""
     is_failed: bool = False
-    can_be_mended: bool = False
     prior_finding: PriorFinding | None = None
     """None unless a prior conflicts with the data. It then comes before every flag."""
 
     @property
     def copies(self) -> Copies | Any:
-        """Those behind the p-value. None if they were too large to keep."""
+        """The copies behind the p-value, for further tests; None if they were too large to keep."""
         return self.on_demand.copies
 
     @property
@@ -113,9 +168,19 @@ class Report(PlainText):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """One row a statistic: each cause, then the flags that follow from it, then the rest.
+        """A row for each statistic: each cause, then the flags that follow from it, and then the rest.
 
-        Its p-values are not adjusted for one another.
+        Returns
+        -------
+        pandas.DataFrame
+            `observed` is the statistic on the data, and `expected` its median among the copies. `pvalue` is
+            not adjusted for the other rows, and 0.05 or less is a flag. For a flag, `reading` says what is
+            wrong and what to try, `where` names the covariate, group, lag or rows, and `size` says how
+            large it is. With `posterior=` there is also the usual `posterior_predictive` p-value.
+
+        Examples
+        --------
+        >>> report.table.query("pvalue <= 0.05")[["where", "size"]]  # doctest: +SKIP
         """
         table = self.findings.table()
         table["reading"] = table["reading"].map(
@@ -125,12 +190,42 @@ class Report(PlainText):
 
     @property
     def residuals(self) -> ByName:
-        """By variable and latent level: independent standard normals, if the model holds."""
+        """The residuals at the data's best fit: independent standard normals, if the model holds.
+
+        Returns
+        -------
+        dict of str to pandas.Series
+            A labelled series for each tested variable and latent variable.
+
+        Raises
+        ------
+        ValueError
+            If the fit failed.
+
+        Examples
+        --------
+        >>> report.residuals["y"].abs().nlargest(3)  # doctest: +SKIP
+        """
         return self._of_the_fit(0)
 
     @property
     def fitted(self) -> ByName:
-        """By variable: the mean of each value under the fitted model, labelled as `residuals`."""
+        """The mean of each value at the data's best fit.
+
+        Returns
+        -------
+        dict of str to pandas.Series
+            A series for each tested variable, labelled as `residuals` is.
+
+        Raises
+        ------
+        ValueError
+            If the fit failed.
+
+        Examples
+        --------
+        >>> plt.scatter(report.fitted["y"], report.residuals["y"])  # doctest: +SKIP
+        """
         return self._of_the_fit(1)
 
     def _of_the_fit(self, part: int) -> ByName:
@@ -139,51 +234,91 @@ class Report(PlainText):
 
     @cached_property
     def impact(self) -> pd.DataFrame:
-        """For each top-level parameter, how much wider its interval should be.
+        """How much wider each top-level parameter's interval should be. It does not measure bias.
 
-        `interval_ratio` is the sandwich standard error over the model's own. A right model keeps it
-        between `low` and `high` 95% of the time. `flipped_by` is the fewest rows found whose removal
-        changes the estimate's sign, if that is under 5% of them. Where this table, `influence` or
-        `priors` cannot be had it is empty, and its `attrs["reason"]` says why.
+        Returns
+        -------
+        pandas.DataFrame
+            `interval_ratio` is the sandwich standard error over the model's own. A right model keeps it
+            between `low` and `high` 95% of the time. `flipped_by` is the fewest rows found whose removal
+            changes the estimate's sign, if that is under 5% of them. Where the table cannot be had it is
+            empty, and `attrs["reason"]` says why.
+
+        Examples
+        --------
+        >>> report.impact.query("interval_ratio > high")  # doctest: +SKIP
         """
         return self.on_demand.impact()
 
     @cached_property
     def influence(self) -> pd.DataFrame:
-        """For each row and each group, largest first: what leaving it out does to the estimates.
+        """What leaving out each row and each group does to the estimates, the largest first.
 
-        `shift` is the largest move of a top-level `parameter`, in its standard deviations. `pvalue` ranks
-        it among each copy's largest: where that is not small, the design alone explains the shift.
-        `kind` is "row", or the name of the grouping.
+        Returns
+        -------
+        pandas.DataFrame
+            `shift` is the largest move of a top-level `parameter`, in its standard deviations. `pvalue`
+            ranks it among each copy's largest: where that is not small, the design alone explains the
+            shift. `kind` is "row", or the name of the grouping. Where the table cannot be had it is
+            empty, and `attrs["reason"]` says why.
+
+        Examples
+        --------
+        >>> report.influence.head()  # doctest: +SKIP
         """
         return self.on_demand.influence()
 
     @cached_property
     def priors(self) -> pd.DataFrame:
-        """For each top-level parameter: the `pull` of its prior on the estimate, in standard deviations,
-        and a `pvalue` that is small where that prior and the data conflict.
+        """What each top-level parameter's prior does to its estimate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `pull` is how far the prior moves the estimate, in standard deviations. `pvalue` is small where
+            that prior and the data conflict. Where the table cannot be had it is empty, and
+            `attrs["reason"]` says why.
+
+        Examples
+        --------
+        >>> report.priors["pull"].abs().idxmax()  # doctest: +SKIP
         """
         return self.on_demand.priors()
 
     def plot(
-        self, statistic: Any = None, ax: Any = None, *, by: Any = None, scale: str = "residuals"
+        self,
+        statistic: ColumnLike | None = None,
+        ax: Axes | None = None,
+        *,
+        by: ColumnLike | None = None,
+        scale: str = "residuals",
     ) -> Any:
-        """A panel for each flag, then a few for each variable. Returns the axes, two a row.
+        """Draw a panel for each flag, and then a few for each variable; or one chosen panel.
 
         If the model holds, a curve leaves its band anywhere at most 5% of the time.
 
         Parameters
         ----------
-        statistic
+        statistic : str or array_like, optional
             The label of a row of the table, for that panel alone. Or a column, for the residuals along
             it: the name of a covariate, a grouping or a column of the frame, or a value for each row.
             Or "influence".
-        ax
-            Matplotlib axes for that one panel. They are returned.
-        by
-            A column as above. The panel is drawn for each of its values, and all the axes are returned.
-        scale
+        ax : matplotlib.axes.Axes, optional
+            Where to draw that one panel.
+        by : str or array_like, optional
+            A column as above. The panel is drawn for each of its values.
+        scale : {"residuals", "data"}, default "residuals"
             With "data", a column's panel shows the data themselves over the copies' band.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes of one panel, or a two-dimensional array of them.
+
+        Examples
+        --------
+        >>> report.plot()  # doctest: +SKIP
+        >>> report.plot("age", by="site", scale="data")  # doctest: +SKIP
         """
         require_choice("scale", scale, ("residuals", "data"))
         if isinstance(statistic, list | tuple) and len(statistic) != self.layout.blocks[0].shape[0]:
@@ -196,7 +331,8 @@ class Report(PlainText):
                 "ax holds one panel: give one Matplotlib axes and name its statistic, as in "
                 "plot('trend', axes[0])."
             )
-        findings, frame = self.findings, self.on_demand.frame
+        findings = self.findings
+        frame = self.on_demand.frame
         if statistic is None and by is None:
             return figure.of_failure() if self.is_failed else figure.of_all(findings)
         self._require_a_fit()
@@ -213,7 +349,7 @@ class Report(PlainText):
         return figure.of_one(findings, row or panel, ax)
 
     def _row_named(self, label: Any) -> Row | None:
-        """None for a column."""
+        """Return the row with this label, or None if it is a column. Raise if it is neither."""
         if not isinstance(label, str):
             return None
         by_label = {row.label: row for row in self.findings.rows}
@@ -230,9 +366,17 @@ class Report(PlainText):
         return by_label.get(label)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NetCDF file that `acss_ppl.load` opens, with the copies if they were kept.
+        """Write a NetCDF file that `acss_ppl.load` opens with no model, with the copies if they were kept.
 
-        An existing file is replaced whole or not at all.
+        Parameters
+        ----------
+        path : str or path-like
+            Where to write. An existing file is replaced whole or not at all.
+
+        Examples
+        --------
+        >>> report.save("report.nc")  # doctest: +SKIP
+        >>> print(acss.load("report.nc"))  # doctest: +SKIP
         """
         save(self, path)
 
@@ -240,241 +384,208 @@ class Report(PlainText):
         if self.is_failed:
             raise ValueError(f"The fit failed, so there are no residuals. {self.warnings[0]}")
 
-    @property
-    def _title(self) -> str:
-        return f"aCSS model check of {', '.join(self.layout.names)}"
-
-    def _heading(self) -> str:
-        title = self._title
-        if self.is_failed:
-            return f"{title}: inconclusive. The fit failed, so nothing was tested."
-        if self.prior_finding is not None:
-            verdict = self.prior_finding.verdict
-        elif self.pvalue <= FLAG_LEVEL:
-            verdict = "the model does not fit"
-        elif self.least_pvalue > FLAG_LEVEL:
-            verdict = f"inconclusive: so few copies give none below {self.least_pvalue:.2g}; raise n_copies"
-        elif self.warnings:
-            verdict = "inconclusive, see the warnings"
-        else:
-            verdict = "no clear evidence of misfit"
-        return f"{title}: joint p-value = {self.pvalue:.3g} ({verdict})"
-
-    @property
-    def _printed(self) -> pd.DataFrame:
-        return self.table[np.array([self.findings.is_printed(k) for k in self.table.index], bool)]
-
-    def _impact_in_words(self) -> list[str]:
-        if self.impact.empty:
-            reason = self.impact.attrs.get("reason")
-            is_wanted = reason and self.pvalue <= FLAG_LEVEL
-            return (
-                [f"The effect on the intervals is not known, because {reason}."]
-                if is_wanted
-                else []
-            )
-        allowed = self.impact.attrs.get("allows_for", ())
-        unseen = [
-            row.label
-            for row, cause in self.findings.flags.items()
-            if cause is None and self.pvalue <= FLAG_LEVEL
-            if row.check and row.check.is_of_dependence and not self._is_within(row, allowed)
-        ]
-        ratio, low, high = (self.impact[name] for name in RATIO_COLUMNS)
-        change = np.maximum(ratio, 1 / ratio.clip(lower=1e-9))
-        is_clear = (change > _HARDLY) & ((ratio > high) | (ratio < low))
-        if is_clear.any():
-            worst = (ratio if (ratio[is_clear] > 1).any() else change)[is_clear].idxmax()
-            found = (
-                f"Worst of all, the interval of {worst} should be {ratio[worst]:.2g} times as wide"
-            )
-        elif unseen:
-            return [
-                f"The intervals may be much too narrow: impact cannot measure the dependence behind "
-                f"{', '.join(unseen)}."
-            ]
-        elif (
-            self.on_demand.influential_rows()
-        ):  # It would reassure just after a line that says otherwise.
-            return []
-        elif change.max() > _HARDLY:
-            found = "No parameter's interval moves by more than chance would move it"
-        else:
-            found = "No parameter's interval moves by over a tenth"
-        if unseen:
-            found += (
-                f", or more: impact sees only part of the dependence behind {', '.join(unseen)}"
-            )
-        return [f"{found}. This does not measure bias."]
-
-    def _is_within(self, row: Row, groupings: Sequence[str]) -> bool:
-        check = row.check
-        if not isinstance(check, BetweenGroups):
-            return False
-        return check.contrasts[check.worst(self.findings.judged_on(row))].grouping in groupings
-
-    def _influential_rows(self) -> list[str]:
-        if not (sentence := self.on_demand.influential_rows()):
-            return []
-        advice = " Look there before you act on a flag, which may come from that alone."
-        return [sentence + advice if self.pvalue <= FLAG_LEVEL else sentence]
-
-    def _priors_in_words(self) -> list[str]:
-        """Name the prior that pulls most, unless a conflict has displaced the whole fit."""
-        if self.prior_finding is not None:
-            return []
-        table = self.priors
-        # In a report that an earlier release saved, a warning names a conflict.
-        labels = [
-            k for k in table.attrs.get("matter", ()) if not any(repr(k) in w for w in self.warnings)
-        ]
-        if not labels:
-            return []
-        worst = table["pull"][labels].abs().idxmax()
-        pull = table["pull"][worst]
-        others = f" See .priors for {len(labels) - 1} more." if len(labels) > 1 else ""
-        if np.isinf(pull):
-            return [
-                f"The data set no {'lower' if pull > 0 else 'upper'} limit to {worst}, so only its "
-                f"prior keeps its estimate and its interval finite.{others}"
-            ]
-        return [
-            f"The prior of {worst} pulls its estimate {'up' if pull > 0 else 'down'} by {abs(pull):.1f} "
-            f"standard deviations.{others}"
-        ]
-
-    def _notes(self) -> list[str]:
-        # Where a prior displaces the fit, its residuals say little of the intervals or of a remedy.
-        is_of_the_likelihood = self.prior_finding is None
-        notes = [
-            *(self._impact_in_words() if is_of_the_likelihood else ()),
-            *self._priors_in_words(),
-            *self.findings.collinearity(),
-            *self.findings.notes(),
-            *self.assumptions,
-        ]
-        has_flags = any(self._printed["pvalue"] <= FLAG_LEVEL)
-        if self.pvalue > FLAG_LEVEL and has_flags and is_of_the_likelihood:
-            notes.append(
-                f"Among {len(self._printed)} statistics, flags this weak often come by chance."
-            )
-        if self.pvalue <= FLAG_LEVEL and self.can_be_mended and is_of_the_likelihood:
-            notes.insert(
-                0,
-                "acss.mend, with the same arguments, tries such changes and shows what "
-                "they do to your estimates.",
-            )
-        if absorbed := list(filter(self.findings.is_printed, self.absorbed)):
-            notes.append(f"Left out, because the fit absorbs them: {', '.join(absorbed)}")
-        if n_missing := self.layout.n_missing:
-            notes.append(f"{n_missing} missing value(s) left out")
-        if self.conditioned_on:
-            notes.append(f"Conditioned on {self.conditioned_on}.")
-            if not any("were simulated" in note for note in self.assumptions):
-                notes[-1] += " The copies are data sets that would have given the same."
-        return notes + self.warning_lines(self.warnings)
-
     def warning_lines(self, warnings: Sequence[str]) -> list[str]:
         """Return a line for each of these warnings, but for a conflict, which is printed as a finding."""
         conflicts = self.prior_finding.conflicts if self.prior_finding else ()
         said = {conflict.warning for conflict in conflicts}
-        return [f"Warning: {text}" for text in warnings if text not in said]
+        return warning_lines([text for text in warnings if text not in said])
 
-    def conflict_in_words(self) -> list[str]:
-        """Return the lines on a prior that conflicts with the data, and on any misfit beside it."""
-        return [] if self.prior_finding is None else self.prior_finding.lines(self._printed)
+    @cached_property
+    def printed_findings(self) -> list[Finding]:
+        """The numbered items that printing shows: at most three, and none if the model passes."""
+        if self.prior_finding is not None:
+            return self.prior_finding.in_words(self._labels(is_flagged=True))
+        return list(self.on_demand.findings_in_words()) if self._is_rejected else []
 
     def finding_lines(self) -> list[str]:
-        return [*self.conflict_in_words(), *self.advice()]
+        """Return the printed findings alone, with no verdict and no next step.
 
-    def advice(self) -> list[str]:
-        """Return the lines on each cause among the flags. After a conflict, its own lines hold them."""
-        if self.prior_finding is not None:
-            return []
-        lines, flags, table = [], self.findings.flags, self._printed
-        for row in (
-            row for row, cause in flags.items() if cause is None and row.label in table.index
-        ):
-            reading, where = table.loc[row.label, ["reading", "where"]]
-            lines += (
-                [f"{row.label}: {where}", f"  {reading}"] if where else [f"{row.label}: {reading}"]
-            )
-            brought = [
-                flag.label
-                for flag, cause in flags.items()
-                if cause is row and flag.label in table.index
-            ]
-            if brought:
-                lines.append(f"  Flags that follow from this: {', '.join(brought)}")
-        return lines or self._unprinted_reading()
-
-    def _unprinted_reading(self) -> list[str]:
-        """Where only rows that are not printed reject the model."""
-        is_unsaid = self.pvalue <= FLAG_LEVEL and not any(self._printed["reading"])
-        if not is_unsaid or self.prior_finding is not None:
-            return []
-        return list(filter(None, self.table["reading"]))[:1]
-
-    def _shown(self) -> pd.DataFrame:
-        """With `observed` and `expected` only where a reader can make something of them."""
-        table = self._printed.copy()
-        readable = [
-            row.label for row in self.findings.rows if row.check is None or row.check.is_readable
-        ]
-        table.loc[~table.index.isin(readable), ["observed", "expected"]] = np.nan
-        return table.dropna(axis=1, how="all")
-
-    def _numbers(self) -> list[str]:
-        if (table := self._shown()).empty:
-            return []
-        numbers = table.drop(columns=["reading", "where", "size"])
-        text = numbers.to_string(float_format=_short, index_names=False, na_rep="")
-        sizes = ["size" if any(table["size"]) else "", *table["size"]]
-        return [f"{a}  {b}".rstrip() for a, b in zip(text.splitlines(), sizes, strict=False)]
+        Returns
+        -------
+        list of str
+            The lines of a numbered list, not yet wrapped. It is empty if the model passes.
+        """
+        return finding_lines(self.printed_findings)
 
     def lines(self) -> list[str]:
+        """Return the lines that printing shows, before they are wrapped."""
         if np.isnan(self.pvalue):
             return no_verdict_lines(self._title, self.warnings)
-        return [
-            self._heading(),
-            *self.conflict_in_words(),
-            *self._numbers(),
-            *self._influential_rows(),
-            *self.advice(),
-            *self._notes(),
-        ]
-
-    def __repr__(self) -> str:
-        """The table's rows are never wrapped."""
-        if np.isnan(self.pvalue):
-            return super().__repr__()
-        text = wrapped([*self._influential_rows(), *self.advice(), *self._notes()])
-        lead = wrapped([self._heading(), *self.conflict_in_words()])
-        return "\n".join([*lead, *self._numbers(), *text])
+        findings = self.finding_lines()
+        return [self._verdict(), *(["", *findings, ""] if findings else []), *self._closing_lines()]
 
     def _repr_html_(self) -> str:
-        def paragraphs(lines: list[str]) -> str:
-            return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
-
-        if np.isnan(self.pvalue):
-            return paragraphs(self.lines())
-        shown, parts = self._shown(), [f"<p><b>{html.escape(self._heading())}</b></p>"]
-        parts.append(paragraphs([*self.conflict_in_words(), *self._influential_rows()]))
-        if len(shown) and len(flags := shown[shown["reading"] != ""]):
-            parts += [f'<div style="{_SET_OFF}">{_as_html(flags)}</div>', self._first_panel()]
-        if len(shown) and len(rest := shown[shown["reading"] == ""]):
-            table = _as_html(rest.drop(columns=["reading", "where", "size"]))
-            parts.append(f"<p>With no flag:</p>{table}")
-        return "".join(parts) + paragraphs([*self._unprinted_reading(), *self._notes()])
-
-    def _first_panel(self) -> str:
-        if (picture := figure.first_panel(self.findings)) is None:
-            return ""
-        return f'<img alt="The first flag" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
-
-
-def _as_html(table: pd.DataFrame) -> str:
-    with pd.option_context("display.max_colwidth", None):
-        return table.dropna(axis=1, how="all").to_html(
-            float_format=_short, escape=True, index_names=False, na_rep=""
+        if np.isnan(self.pvalue) or self.is_failed:
+            verdict, *rest = self.lines()
+            return page_html(verdict, "inconclusive", paragraphs_html(rest))
+        status: Status = "passes" if self.passes and not self.warnings else "inconclusive"
+        if self._is_rejected or self.prior_finding is not None:
+            status = "fails"
+        # A panel of a flag would mislead where chance, or a prior, explains that flag.
+        has_causes = self._is_rejected and self.prior_finding is None
+        method = f"Conditioned on {self.conditioned_on}." if self.conditioned_on else ""
+        return page_html(
+            self._verdict(),
+            status,
+            findings_html(self.printed_findings),
+            figure.main_figure_html(self.findings, has_causes),
+            paragraphs_html(self._closing_lines()),
+            folded_html(
+                "All statistics", table_html(self._shown_table()), paragraphs_html([method])
+            ),
         )
+
+    def _shown_table(self) -> pd.DataFrame:
+        """Return the table with `observed` and `expected` only where a reader can make something of them."""
+        table = self.table[np.array([self.findings.is_printed(k) for k in self.table.index], bool)]
+        rows = self.findings.rows
+        readable = [row.label for row in rows if row.check is None or row.check.is_readable]
+        table = table.copy()
+        table.loc[~table.index.isin(readable), ["observed", "expected"]] = np.nan
+        if not self._is_rejected and self.prior_finding is None:
+            table["reading"] = ""  # Chance explains these flags, so they get no advice.
+        is_empty = table.isna().all() | (table == "").all()
+        return table.loc[:, ~is_empty]
+
+    @property
+    def _is_rejected(self) -> bool:
+        return self.pvalue <= FLAG_LEVEL
+
+    @property
+    def _names(self) -> str:
+        return joined_by_and([repr(name) for name in self.layout.names], most=4)
+
+    @property
+    def _title(self) -> str:
+        return f"The check of {self._names}"
+
+    def _verdict(self) -> str:
+        pvalue = f"(joint p = {self.pvalue:.3g})"
+        if self.is_failed:
+            return f"{self._title} is inconclusive. The fit failed, so nothing was tested."
+        if self.prior_finding is not None:
+            return f"In the model of {self._names}, {self.prior_finding.verdict} {pvalue}."
+        if self._is_rejected:
+            return f"The model does not fit {self._names} {pvalue}."
+        if self.least_pvalue > FLAG_LEVEL:
+            return (
+                f"{self._title} is inconclusive {pvalue}: so few copies give no p-value below "
+                f"{self.least_pvalue:.2g}. Raise n_copies."
+            )
+        if self.warnings:
+            return f"{self._title} is inconclusive {pvalue}: see the warnings."
+        return (
+            f"The model passes: there is no clear evidence that it misfits {self._names} {pvalue}."
+        )
+
+    def _closing_lines(self) -> list[str]:
+        """Return all that follows the findings."""
+        caveats = [*self.findings.notes(), *self.assumptions]
+        if n_missing := self.layout.n_missing:
+            caveats.append(
+                f"{n_missing} missing value{'s were' if n_missing > 1 else ' was'} left out."
+            )
+        caveats += self.warning_lines(self.warnings)
+        if self.is_failed:
+            return caveats
+        if self._is_rejected or self.prior_finding is not None:
+            lines = [*self._dependence(), self._next_step(), self._other_flags()]
+            return [line for line in [*lines, self._checked("Also checked"), *caveats] if line]
+        lines = [line for line in [self._not_tested(), *self._dependence(), *caveats] if line]
+        checked = self._flags_of_chance() or self._checked("Checked")
+        has_room = n_printed_lines([self._verdict(), checked, *lines]) <= _MAX_LINES_OF_A_PASS
+        return [checked, *lines] if checked and has_room else lines
+
+    def _labels(self, is_flagged: bool) -> list[str]:
+        rows = (row for row in self.findings.rows if row.is_flagged == is_flagged)
+        return [row.label for row in rows if self.findings.is_printed(row.label)]
+
+    def _checked(self, start: str) -> str:
+        return _list_on_one_line(
+            f"{start}, with nothing found: {{}}.", self._labels(is_flagged=False)
+        )
+
+    def _flags_of_chance(self) -> str:
+        flagged = self._labels(is_flagged=True)
+        count = len(flagged) + len(self._labels(is_flagged=False))
+        verb = "are" if len(flagged) > 1 else "is"
+        return _list_on_one_line(
+            f"Of {count} statistics only {{}} {verb} flagged, which may be chance.", flagged
+        )
+
+    def _other_flags(self) -> str:
+        said = {label for finding in self.printed_findings for label in finding.labels}
+        others = [label for label in self._labels(is_flagged=True) if label not in said]
+        if not self.printed_findings:
+            return "No one statistic is flagged, but several lean the same way: see .table."
+        if not others:
+            return ""
+        return f"Also flagged, perhaps by chance or by the faults above: {joined_by_and(others)}."
+
+    def _not_tested(self) -> str:
+        """Name what the check could have looked at, had it been given more."""
+        if not self.findings.is_battery:
+            return "Not tested: anything but the statistics that you named."
+        designs = [response.design for response in self.findings.responses.values()]
+        has = {
+            "other columns (covariates=)": any(
+                covariate.source == ARGUMENT
+                for design in designs
+                for covariate in design.covariates
+            ),
+            "groups (groups=)": any(design.groupings for design in designs),
+            "time (order=)": any(design.time is not None for design in designs),
+            "space (locations=)": any(design.locations is not None for design in designs),
+        }
+        parts = [joined_by_and([what for what, is_given in has.items() if not is_given])]
+        absorbed = [label for label in self.absorbed if self.findings.is_printed(label)]
+        if absorbed:
+            parts.append(f"{joined_by_and(absorbed, most=3)}, which the fit absorbs")
+        return f"Not tested: {'; '.join(filter(None, parts))}." if any(parts) else ""
+
+    def _next_step(self) -> str:
+        """Point to `mend` only if it has something to try."""
+        n_changes = sum(bool(finding.formula) for finding in self.printed_findings)
+        n_changes += self.prior_finding is not None
+        if n_changes > 1:
+            return _NEXT_STEP.format("these changes", "they do")
+        return _NEXT_STEP.format("this change", "it does") if n_changes else ""
+
+    def _dependence(self) -> list[str]:
+        """Return what the estimates depend on. After a conflict they depend on that prior above all."""
+        if self.prior_finding is not None:
+            return self.findings.collinearity()
+        parts = self.on_demand
+        rows = parts.influential_rows()
+        lines = [rows]
+        if self._is_rejected:
+            lines[0] += " A finding may come from that alone, so look there first." if rows else ""
+            impact = parts.printed_impact()
+            unmeasured = self._unmeasured_dependence(impact.attrs.get("allows_for", ()))
+            lines.append(intervals_in_words(impact, unmeasured, may_reassure=not rows))
+        lines.append(pull_in_words(parts.printed_priors(), self.warnings))
+        return [*filter(None, lines), *self.findings.collinearity()]
+
+    def _unmeasured_dependence(self, clusters: Sequence[str]) -> list[str]:
+        """Return the findings of dependence between rows, but for those within the groupings `clusters`."""
+        labels = []
+        for row in self.findings.leading_causes():
+            check = row.check
+            if check is None or not check.is_of_dependence:
+                continue
+            grouping = None
+            if isinstance(check, BetweenGroups):
+                grouping = check.worst_contrasts(self.findings.judged_on(row)).grouping
+            if grouping not in clusters:
+                labels.append(row.label)
+        return labels
+
+
+def _list_on_one_line(template: str, labels: Sequence[str]) -> str:
+    """Put as many labels as fit on one line into a sentence, and count the rest. It is empty if they are."""
+    sentence = ""
+    for most in range(len(labels), 0, -1):
+        sentence = template.format(joined_by_and(labels, most))
+        if len(sentence) <= WIDTH:
+            break
+    return sentence

@@ -21,12 +21,15 @@ from acss_ppl.conditioning.samplers.run import Run
 from acss_ppl.conditioning.samplers.schemes import Batch
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.layout import Layout
+from acss_ppl.model.refit.residuals import FittedModel
 from acss_ppl.model.residuals.marginals import gaussian_marginals
 from acss_ppl.model.structure.structure import Structure, structure_of
 
 
 @dataclass(frozen=True)
 class CopySample:
+    """The copies, with what is known of how they were drawn. `Copies` is its public face."""
+
     layout: Layout
     observed: Array
     values: Array
@@ -52,14 +55,17 @@ class CopySample:
     """That of the `Target`. It and the next are made when first asked for."""
     for_functions: Callable[[], CopySample | None] = lambda: None
     """A chain's copies, where these have latent values of their own."""
+    fitted_model: Callable[[], FittedModel | None] = lambda: None
+    """That of the `Target`, from which advice is checked. A file does not hold it."""
     progressbar: bool = False
     """Whether later work on the copies shows its progress, as drawing them did."""
 
     def context(self) -> Context:
+        """Return the fit, with the user's columns."""
         return replace(self.reference_set.context(), columns=self.columns)
 
     def beside(self, reference_set: ReferenceSet) -> CopySample:
-        """These copies for a user's functions, and those of `ensemble` for the built-in statistics."""
+        """Return these copies for a user's functions, and `reference_set` for the built-in statistics."""
         return replace(
             self, reference_set=reference_set, level_copies=lambda: None, for_functions=lambda: self
         )
@@ -73,8 +79,9 @@ def unmoved(
     failure: str,
     likelihood: Likelihood | None = None,
 ) -> CopySample:
-    """After a failed fit every copy is the data, so every p-value is 1."""
-    values, ones = np.broadcast_to(observed, (n_copies, observed.size)), np.ones(n_copies)
+    """Return the copies after a failed fit. Each is the data, so every p-value is 1."""
+    values = np.broadcast_to(observed, (n_copies, observed.size))
+    ones = np.ones(n_copies)
     marginals = gaussian_marginals(
         np.full(observed.size, observed.mean()), np.full(observed.size, observed.std() or 1.0)
     )
@@ -111,10 +118,11 @@ def collect(
 
     It gets each batch, and its copies rounded as the data were.
     """
-    residuals, size = Residuals(target), target.layout.size
-    own = residuals(target.unrounded)
+    residuals = Residuals(target)
+    size = target.layout.size
+    of_the_data = residuals(target.unrounded)
     rounding_rng = target.private_rng("rounding")
-    contrast = generic_direction(own.size)
+    contrast = generic_direction(of_the_data.size)
 
     def summaries(z: Array) -> Stats:
         return {
@@ -123,7 +131,10 @@ def collect(
             "residual_skew": np.mean(z * z * z, axis=1),
         }
 
-    values, parts, first, done = np.empty((n_copies * keep, size)), [], [], 0
+    values = np.empty((n_copies * keep, size))
+    parts = []
+    first = []
+    done = 0
     starts = []
     for batch in run.batches:
         recorded = target.as_recorded(batch.x, rounding_rng)
@@ -140,15 +151,19 @@ def collect(
             | {"largest": np.abs(z).max(axis=1)}
             | {
                 "at_data": (batch.x == target.unrounded).all(axis=1),
-                "resemblance": distance(z, own),
+                "resemblance": distance(z, of_the_data),
             }
         )
         done += len(batch.x)
     stats = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    of_copies = {name: stats.pop(name) for name in summaries(own[None])}
+    of_copies = {name: stats.pop(name) for name in summaries(of_the_data[None])}
 
     unrelated = np.concatenate(first) if run.pilot is None else residuals(run.pilot)
-    baseline = stats["resemblance"].mean() if run.pilot is None else distance(unrelated, own).mean()
+    baseline = (
+        stats["resemblance"].mean()
+        if run.pilot is None
+        else distance(unrelated, of_the_data).mean()
+    )
     stats["resemblance"] = 1 - stats["resemblance"] / max(baseline, 1e-300)
     reference = (
         target.reference if target.knows_the_fitted_model or run.pilot is None else run.pilot
@@ -191,5 +206,6 @@ def collect(
         target.ensemble.with_copies(values, *map(np.concatenate, zip(*starts, strict=True))),
         chains,
         target.doubts,
+        fitted_model=lambda: target.fitted_model,
         progressbar=progressbar,
     )

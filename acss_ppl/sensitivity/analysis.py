@@ -15,11 +15,13 @@ from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.residuals import ranks_of
 from acss_ppl.checks.words import apart
+from acss_ppl.model.design.terms import OTHER, SEASON, SPLINE
+from acss_ppl.model.families import MEAN
 from acss_ppl.model.refit.residuals import FittedModel, OwnFit
 from acss_ppl.sensitivity.deletion import Deletion
-from acss_ppl.sensitivity.estimates import Unavailable
+from acss_ppl.sensitivity.estimates import Estimates, Unavailable
 from acss_ppl.sensitivity.influence import Influence, influence_of
-from acss_ppl.sensitivity.priors import prior_pulls
+from acss_ppl.sensitivity.priors import MIN_PULL, prior_pulls
 from acss_ppl.sensitivity.sandwich import MIN_CLUSTERS, interval_ratios
 from acss_ppl.sensitivity.separation import separated_places
 from acss_ppl.sensitivity.subsets import (
@@ -35,6 +37,10 @@ _COLUMNS = {
     "influence": ["shift", "parameter", "pvalue", "kind"],
     "priors": ["pull", "pvalue"],
 }
+MIN_NOTABLE_RATIO = 1.1
+"""An interval's width is worth a mention once it is wrong by a tenth."""
+_MIN_NOTABLE_LOSS = MIN_PULL**2 / 4
+"""In log-likelihood: half of what a prior must cost for its pull to be printed."""
 _WIDENING_WORTH_SAYING = 2
 """Beyond it, an interval's growth is told in place of a move that stays within the new interval."""
 
@@ -67,8 +73,13 @@ class Sensitivity:
         own_fit: Callable[[], OwnFit] | None,
         x: Array,
         context: Context,
+        prior_losses: dict[str, float] | None = None,
     ) -> None:
-        """`own_fit` gives the best fit to the data `x`. `model` is None if it has no density."""
+        """`own_fit` gives the best fit to the data `x`. `model` is None if it has no density.
+
+        `prior_losses` are those of a `Target`. They show where no prior's pull is worth working out.
+        """
+        self._prior_losses = prior_losses
         self._model = model
         self._own_fit = own_fit
         self._x = x
@@ -76,23 +87,83 @@ class Sensitivity:
 
     def impact(self) -> pd.DataFrame:
         """Return the table `Report.impact`."""
-        clusters, allows_for = self._clusters()
-        try:
-            with refitting():
-                model, theta = self._fit
-                table = interval_ratios(model, theta, self._x, clusters)
-                separated = [model.hierarchy.describe(p, theta[None])[0] for p in self._separated]
-        except Unavailable as reason:
-            return empty_table("impact", reason)
-        # Such an interval comes from the prior, and no standard error describes it.
-        at_a_bound = self._priors.attrs.get("at_a_bound", ())
-        table.loc[table.index.isin([*separated, *at_a_bound])] = np.nan
-        table.attrs["allows_for"] = allows_for
+        table = self._interval_ratios(lambda: self._priors, is_rough=False)
+        if "reason" in table.attrs:
+            return table
         counts = {}
         with suppress(Unavailable), refitting():
             counts = rows_to_flip(self._deletion)
         table["flipped_by"] = [float(counts.get(label, np.nan)) for label in table.index]
         return table
+
+    def printed_impact(self) -> pd.DataFrame:
+        """Return the interval ratios of the estimates that a user would report, with a rough band."""
+        table = self._interval_ratios(self.printed_priors, is_rough=True)
+        return table if table.empty else table[table.index.isin(list(self._reported))]
+
+    def printed_priors(self) -> pd.DataFrame:
+        """Return `priors` with only the reported estimates said to matter; or no rows, if none can."""
+        try:
+            with refitting():
+                variables = set(self._reported.values())
+                losses = self._prior_losses
+                is_slight = losses is not None and all(
+                    losses.get(name, 0.0) < _MIN_NOTABLE_LOSS for name in variables
+                )
+                if is_slight and not self._separated:
+                    raise Unavailable("no prior moves its estimate much")
+        except Unavailable as reason:
+            return empty_table("priors", reason)
+        table = self._priors.copy()
+        matter = table.attrs.get("matter", ())
+        table.attrs["matter"] = tuple(label for label in matter if label in self._reported)
+        return table
+
+    def _interval_ratios(self, priors: Callable[[], pd.DataFrame], is_rough: bool) -> pd.DataFrame:
+        clusters, allows_for = self._clusters()
+        try:
+            with refitting():
+                model, theta = self._fit
+                table = interval_ratios(model, theta, self._x, clusters, is_rough)
+                separated = [model.hierarchy.describe(p, theta[None])[0] for p in self._separated]
+        except Unavailable as reason:
+            return empty_table("impact", reason)
+        # Such an interval comes from the prior, and no standard error describes it.
+        at_a_bound = priors().attrs.get("at_a_bound", ())
+        table.loc[table.index.isin([*separated, *at_a_bound])] = np.nan
+        table.attrs["allows_for"] = allows_for
+        return table
+
+    @cached_property
+    def _reported(self) -> dict[str, str]:
+        """By label, the variable of each estimate that a user would report.
+
+        Those are the coefficients of the mean's plain terms. Unless the mean has a basis, so is any other
+        parameter that has no bounds and is no part of a scale; and failing those, every parameter.
+        """
+        model, _ = self._fit
+        estimates = Estimates(model.hierarchy, model.integrates)
+        plain: set[str] = set()
+        nuisance: set[str] = set()
+        has_a_basis = False
+        for response in self._context.responses.values():
+            for fitted in response.design.terms:
+                functions = {component.function for component in fitted.term.components}
+                is_plain = fitted.term.parameter == MEAN and not functions & {SPLINE, SEASON, OTHER}
+                # One column that is some other function of a variable, such as its root, is no basis.
+                is_plain |= fitted.term.parameter == MEAN and len(fitted.coefficients) == 1
+                (plain if is_plain else nuisance).update(fitted.coefficients)
+                has_a_basis |= fitted.is_fitted_in_the_mean and not is_plain
+        variable_of = dict(zip(estimates.labels, estimates.variable_names, strict=True))
+        if has_a_basis:  # An intercept is then one more weight of that basis.
+            return {label: name for label, name in variable_of.items() if label in plain}
+        labels = [
+            label
+            for label, is_unbounded in zip(estimates.labels, estimates.is_unbounded, strict=True)
+            if label in plain or (is_unbounded and label not in nuisance)
+        ]
+        labels = labels or [label for label in variable_of if label not in nuisance]
+        return {label: variable_of[label] for label in labels}
 
     def influence(self) -> pd.DataFrame:
         """Return the table `Report.influence`."""
@@ -133,12 +204,9 @@ class Sensitivity:
             f"without {'them' if subset.rows.size > 1 else 'it'}"
         )
         if subset.widening > _WIDENING_WORTH_SAYING and subset.shift < 2 * subset.widening:
-            return f"{start}, its interval is {subset.widening:.0f} times as wide."
+            return f"{start} its interval is {subset.widening:.0f} times as wide."
         before, after = apart(subset.before, subset.after)
-        return (
-            f"{start}, it is {after} and not {before}, a move of {subset.shift:.1f} standard "
-            "deviations."
-        )
+        return f"{start} it is {after}, not {before}."
 
     def influential_entries(self) -> dict[str, Array]:
         """Return masks of the data, by their names: the rows an estimate rests on, and the dominant row."""
@@ -173,7 +241,8 @@ class Sensitivity:
         design = self._context.design.matrix[self._first_entries]
         try:
             with refitting():
-                return influential_subset(self._deletion, design)
+                is_reported = np.isin(self._deletion.labels, list(self._reported))
+                return influential_subset(self._deletion, design, is_reported)
         except Unavailable:
             return None
 

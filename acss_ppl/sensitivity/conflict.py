@@ -93,8 +93,11 @@ def displacement(
     *,
     has_priors: bool,
     is_noisy: bool,
-) -> tuple[list[PriorConflict], list[str]]:
-    """Find what holds θ far from where the data put it. Return the conflicts, and the warnings.
+) -> tuple[list[PriorConflict], list[str], dict[str, float] | None]:
+    """Find what holds θ far from where the data put it.
+
+    Return the conflicts, the warnings, and by variable the most log-likelihood that the prior of any of
+    its entries costs, or None if that is not known.
 
     `theta` is what the copies are conditioned on: a posterior draw, or else a fit that `is_noisy`.
     `draws` are data sets simulated there, and `scores` their likelihood's scores.
@@ -103,22 +106,34 @@ def displacement(
     is_judged = ~hierarchy.is_latent  # A latent value's score is large wherever the model misfits.
     z_limit = -special.ndtri(_FALSE_ALARM_RATE_OF_A_SCORE / (2 * max(is_judged.sum(), 1)))
     z_scores = is_judged * _z_scores(likelihood, theta, x, draws, scores)
+    losses = None
     if has_priors:
         fits = FlattenedFits(Mode(hierarchy, theta, x, draws))
+        losses = _losses_by_variable(fits)
         conflicts = _conflicts(fits)
         if not conflicts and z_scores.max() > z_limit:
             z_scores[[p for k, p in enumerate(fits.places) if fits.is_unbounded(k)]] = 0
             conflicts = _conflicts_by_score(fits.mode, z_scores > z_limit, z_limit, len(draws))
         if conflicts:
-            return conflicts, [conflict.warning for conflict in conflicts[:MAX_NAMED]]
+            return conflicts, [conflict.warning for conflict in conflicts[:MAX_NAMED]], losses
     if is_noisy and z_scores.max() > z_limit:
         reason = (
             f"The noise holds {likelihood.names_of(z_scores**4)} about {z_scores.max():.0f} standard "
             "errors from where the data put it, so the copies would be unlike the data even if the "
             "model is right. Use less."
         )
-        return [], [NoVerdict(reason)]
-    return [], []
+        return [], [NoVerdict(reason)], losses
+    return [], [], losses
+
+
+def _losses_by_variable(fits: FlattenedFits) -> dict[str, float] | None:
+    if not (fits.mode.converged and fits.converged.all()):
+        return None
+    losses: dict[str, float] = {}
+    for place, loss in zip(fits.places, fits.losses, strict=True):
+        name = variable_at(fits.mode.hierarchy.likelihood, place).name
+        losses[name] = max(losses.get(name, 0.0), float(loss))
+    return losses
 
 
 def mode_without_conflicts(

@@ -290,8 +290,14 @@ class Deletion:
         theta = fit.theta[None]
         x = self.x[None]
         derivatives = self.along_estimates(theta, x, fit)
-        (steps,) = self.row_steps(derivatives, self.leverage(theta, x, fit))
+        leverage = self.whole_leverage if fit is self.whole else self.leverage(theta, x, fit)
+        (steps,) = self.row_steps(derivatives, leverage)
         return steps * (self.errors_of(fit) / self.errors)[:, None] * fit.kept
+
+    @cached_property
+    def whole_leverage(self) -> Array:
+        """Each row's leverage in the fit to all the rows."""
+        return self.leverage(self.whole.theta[None], self.x[None], self.whole)
 
     def share_of_the_priors(self, fit: SubsetFit) -> Array:
         """Return the share of each estimate's precision that comes from no row."""

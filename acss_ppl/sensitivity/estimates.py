@@ -32,6 +32,8 @@ class Estimates:
         The positions in θ of the t coordinates behind them. On a simplex, t < m.
     labels
         The entries as the user knows them, such as "beta[age]".
+    variable_names
+        The variable that each belongs to, such as "beta".
     is_unbounded
         Marks the entries that have no transform, and so can change their sign.
     """
@@ -46,6 +48,11 @@ class Estimates:
         self._variables = [p for p in self._likelihood.parameters if p.start in self.places]
         labels = [hierarchy.labels_of(variable.name) for variable in self._variables]
         self.labels = [label for of_variable in labels for label in of_variable]
+        self.variable_names = [
+            variable.name
+            for variable, of_variable in zip(self._variables, labels, strict=True)
+            for _ in of_variable
+        ]
         self.is_unbounded = np.repeat(
             [not variable.is_transformed for variable in self._variables], list(map(len, labels))
         )

@@ -17,7 +17,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from acss_ppl.base.arrays import Array, batches, stream
 from acss_ppl.base.differences import CentralDifferences
@@ -36,6 +36,11 @@ MIN_COPIES = 39
 MAX_COPIES = 199
 _WORK_FOR_COPIES = 3e7
 """In arithmetic operations: about a second. It sets the number of copies."""
+_WORK_FOR_A_ROUGH_BAND = 1e6
+_MIN_ROUGH_COPIES = 5
+"""Their prediction interval is half as wide again as the true one. Only large data get so few."""
+_MIN_RATIO = 0.2
+"""Beside latent values a copy's ratio can be zero, which has no logarithm."""
 _MAX_WORK = 2e9
 _MAX_PARAMETERS = 100
 _SCORE_STEP = 1e-3
@@ -47,12 +52,13 @@ Terms = Callable[[Array, Array], Array]
 
 
 def interval_ratios(
-    model: FittedModel, theta: Array, x: Array, clusters: Array | None
+    model: FittedModel, theta: Array, x: Array, clusters: Array | None, is_rough: bool = False
 ) -> pd.DataFrame:
     """Return each estimate's `interval_ratio`, with the `low` and `high` of a right model.
 
     `theta` is the data's best fit. `clusters` has a code for each row; by default the model's coarsest
-    groups serve. The copies come from one fixed stream, so no seed moves the result.
+    groups serve. The copies come from one fixed stream, so no seed moves the result. If it `is_rough`,
+    there are only a few of them, and the ends are those of a normal prediction interval for the log ratio.
     """
     hierarchy = model.hierarchy
     require_smooth(hierarchy.likelihood)
@@ -67,12 +73,27 @@ def interval_ratios(
         raise Unavailable(f"the data have fewer than {MIN_CLUSTERS} independent parts")
 
     n_copies = int(np.clip(_WORK_FOR_COPIES // work, MIN_COPIES, MAX_COPIES))
+    if is_rough:
+        n_copies = int(np.clip(_WORK_FOR_A_ROUGH_BAND // work, _MIN_ROUGH_COPIES, MIN_COPIES))
     has_latents = estimates.places.size < theta.size
     ratios_of = _ratios_with_latents if has_latents else _ratios_without_latents
     ratios = ratios_of(model, theta, x, clusters, n_copies, estimates.jacobian(theta))
-    low, high = np.quantile(np.nan_to_num(ratios[1:], nan=1.0), [0.025, 0.975], axis=0)
+    of_copies = np.nan_to_num(ratios[1:], nan=1.0)
+    low, high = (
+        _rough_band(of_copies) if is_rough else np.quantile(of_copies, [0.025, 0.975], axis=0)
+    )
     columns = {"interval_ratio": ratios[0], "low": low, "high": high}
     return pd.DataFrame(columns, pd.Index(estimates.labels, name="parameter")).dropna()
+
+
+def _rough_band(ratios: Array) -> Array:
+    """Return the ends of a 95% prediction interval for one more row of `ratios`, if their logs are normal."""
+    logs = np.log(ratios.clip(_MIN_RATIO))
+    n_copies = len(logs)
+    reach = (
+        special.stdtrit(n_copies - 1, 0.975) * logs.std(axis=0, ddof=1) * np.sqrt(1 + 1 / n_copies)
+    )
+    return np.exp(logs.mean(axis=0) + np.outer([-1, 1], reach))
 
 
 def _coarsest_groups(hierarchy: Hierarchy) -> Array:

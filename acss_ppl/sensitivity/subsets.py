@@ -84,13 +84,15 @@ def dominant_row(deletion: Deletion) -> int | None:
     return int(moves.argmax()) if moves.max() > _CHANCE_SHIFT + _CHANCE_SHIFT_A_ROW else None
 
 
-def influential_subset(deletion: Deletion, design: Array) -> InfluentialSubset | None:
+def influential_subset(
+    deletion: Deletion, design: Array, is_reported: Array
+) -> InfluentialSubset | None:
     """Return the clearest case of an estimate that rests on at most five rows, if there is one.
 
-    `design` holds the columns that have coefficients in the mean, of shape (rows, columns). Scales are
-    left out, since any outlier moves those.
+    `design` holds the columns that have coefficients in the mean, of shape (rows, columns). Only the
+    estimates that `is_reported` marks count, and no scales, since any outlier moves those.
     """
-    search = _SubsetSearch(deletion, design)
+    search = _SubsetSearch(deletion, design, deletion.has_a_sign & is_reported)
     fits = [*search.fits_that_move_an_estimate(), *search.fit_without_the_most_leverage()]
     excesses = [search.excess(fit) for fit in fits]
     if not fits or np.max(excesses) <= 0:
@@ -117,8 +119,9 @@ class _SubsetSearch:
     on those rows is its purpose. They are named only if their responses disagree with the other rows.
     """
 
-    def __init__(self, deletion: Deletion, design: Array) -> None:
+    def __init__(self, deletion: Deletion, design: Array, is_searched: Array) -> None:
         self._deletion = deletion
+        self._is_searched = is_searched
         self._design = design
         self._steps = deletion.row_steps_from(deletion.whole)
 
@@ -128,7 +131,7 @@ class _SubsetSearch:
         max_rows = int(np.clip(deletion.n_rows // _ROWS_FOR_EACH_DROPPED, 1, _MAX_SUBSET))
         up = _sum_of_largest(self._steps, max_rows)
         down = _sum_of_largest(-self._steps, max_rows)
-        reach = np.maximum(up, down) * deletion.has_a_sign
+        reach = np.maximum(up, down) * self._is_searched
         furthest = np.argsort(-reach, kind="stable")[:_MAX_ESTIMATES_SEARCHED]
         for k in furthest[reach[furthest] > _CHANCE_SHIFT]:
             side = 1 if up[k] >= down[k] else -1
@@ -141,7 +144,7 @@ class _SubsetSearch:
         """Yield the fit without a row of high leverage, whose residual may be too small to show it."""
         deletion = self._deletion
         whole = deletion.whole
-        leverage = deletion.leverage(whole.theta[None], deletion.x[None], whole)
+        leverage = deletion.whole_leverage
         if leverage.max() > _HIGH_LEVERAGE:
             leverage = leverage * (self._local_leverage < _LOCAL_LEVERAGE)
         if leverage.max() > _HIGH_LEVERAGE:
@@ -163,7 +166,7 @@ class _SubsetSearch:
             chance_sd = np.sqrt(np.maximum(widening**2 - 1, 0))
             chance_z = _CHANCE_Z + _CHANCE_Z_A_ROOT_ROW * np.sqrt(n_dropped)
             excess = np.minimum(of_the_move, moves - chance_z * chance_sd)
-        return np.nan_to_num(excess) * deletion.has_a_sign
+        return np.nan_to_num(excess) * self._is_searched
 
     def _is_local(self, fit: SubsetFit) -> bool:
         return bool(self._local_leverage[~fit.kept].sum() >= _LOCAL_LEVERAGE)

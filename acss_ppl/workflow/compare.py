@@ -43,12 +43,11 @@ from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.results.accumulators import regressed_on
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.findings import FLAG_LEVEL
-from acss_ppl.results.result import Result
+from acss_ppl.results.result import GAIN, Result
 from acss_ppl.sensitivity.conflict import PriorConflict, conflict_phrase
 from acss_ppl.workflow.choosing import choose, leeway_of, posterior_of
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 
-NAME = "the alternative's gain in log posterior density"
 _NUMBERS_A_BATCH = 1 << 18
 _LARGEST_BATCH = 125
 """The most data sets that are refitted together, so that 499 copies can be shared among cores."""
@@ -248,7 +247,7 @@ def run_comparison(
         ranking.pvalue,
         ranking.values[1:],
         "greater",
-        NAME,
+        GAIN,
         copies.sampler,
         ranking.monte_carlo_error,
         copies,
@@ -257,7 +256,7 @@ def run_comparison(
         conditioned.layout.n_missing,
         details,
         conditioned_on=copies.conditioned_on,
-        verdict=_verdict(rival, ranking.pvalue, bool(copies.warnings or doubts), conflicts),
+        verdict=_verdict(rival, ranking.pvalue, conflicts),
     )
 
 
@@ -283,24 +282,18 @@ def _gains_and_doubts(
     return values, doubts
 
 
-def _verdict(rival: Rival, pvalue: float, is_doubtful: bool, conflicts: list[PriorConflict]) -> str:
+def _verdict(rival: Rival, pvalue: float, conflicts: list[PriorConflict]) -> str:
     model = described(rival.own.likelihood, beside=rival.hierarchy.likelihood)
     alternative = described(rival.hierarchy.likelihood, beside=rival.own.likelihood)
-    if pvalue <= FLAG_LEVEL and conflicts:
+    if pvalue > FLAG_LEVEL:
         return (
-            f"The alternative ({alternative}) explains something that the model ({model}) cannot. But in the "
-            f"model {conflict_phrase(conflicts)}, and that alone may be why."
+            f"There is no clear evidence that the alternative ({alternative}) fits better than the "
+            f"model ({model})."
         )
-    if pvalue <= FLAG_LEVEL:
-        return (
-            f"The alternative ({alternative}) explains something that the model ({model}) cannot, so the "
-            "model is rejected. That does not show that the alternative fits."
-        )
-    doubt = ", but see the warnings" if is_doubtful else ""
-    return (
-        f"There is no clear evidence that the alternative ({alternative}) fits better than the "
-        f"model ({model}){doubt}."
-    )
+    start = f"The alternative ({alternative}) explains something that the model ({model}) cannot"
+    if conflicts:
+        return f"{start}. But in the model {conflict_phrase(conflicts)}, and that alone may be why."
+    return f"{start}, so the model is rejected."
 
 
 def described(likelihood: Likelihood, beside: Likelihood) -> str:

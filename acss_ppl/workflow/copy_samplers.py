@@ -286,7 +286,7 @@ def _add_doubts(target: Target, model: WithDensity, theta: Array, draws: Array) 
     x = model.observed
 
     def of_priors(scores: Array) -> list[str]:
-        target.prior_conflicts, warnings = displacement(
+        target.prior_conflicts, warnings, target.prior_losses = displacement(
             hierarchy, theta, x, draws, scores, has_priors=True, is_noisy=False
         )
         return warnings
@@ -311,13 +311,13 @@ def _at_a_draw(target: Target, values: Values, draw: Drawn) -> Conditioned:
 
 
 def _simulated(target: SimulatedCopies, values: Values, draw: Drawn, reason: str) -> Conditioned:
-    """Return what `_at_a_draw` does, with a note that says why and how the copies were simulated."""
+    """Return what `_at_a_draw` does, with a setting that says why and how the copies were simulated."""
     regressed_on = target.regressed_on
     summary = "residuals' mean and spread" if regressed_on == "residuals" else regressed_on
-    note = f"The copies were simulated, because {reason}. "
+    method = f"The copies were simulated, because {reason}. "
     if target.has_new_levels:
-        note += "Each has latent values of its own. "
-    note += f"Each statistic was regressed on its data set's own {summary}."
-    notes = [*target.details.get("notes", ()), note]
-    target.details |= {"regressed_on": regressed_on, "notes": notes}
-    return _at_a_draw(target, values, draw)
+        method += "Each has latent values of its own. "
+    method += f"Each statistic was regressed on its data set's own {summary}"
+    target.details |= {"regressed_on": regressed_on}
+    conditioned = _at_a_draw(target, values, draw)
+    return replace(conditioned, settings=conditioned.settings | {"method": method})

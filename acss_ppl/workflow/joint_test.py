@@ -21,6 +21,7 @@ from acss_ppl.checks.statistic import Statistic
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.results.accumulators import BatteryAccumulator, FunctionAccumulator
+from acss_ppl.results.advice import ExpandableModel
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.diagnostics import keep_outliers
 from acss_ppl.results.findings import FLAG_LEVEL, Findings, Row
@@ -30,13 +31,16 @@ from acss_ppl.results.report import OnDemand, Report
 from acss_ppl.results.result import conditioning_of
 from acss_ppl.sensitivity.analysis import Sensitivity, refitting
 from acss_ppl.sensitivity.estimates import Unavailable
-from acss_ppl.workflow.advice import ExpandableModel
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 from acss_ppl.workflow.recheck import without_conflicts
 
 _MIN_COPIES_TO_RECHECK = 99
 """With fewer, the joint test could hardly reject, and would blame every flag on the prior."""
 _MAX_COPIES_TO_RECHECK = 499
+_NOTHING_TESTED = "The fit absorbs every statistic, so nothing was tested."
+_FROM_PLAIN_DRAWS = (
+    "The rows and sizes come from plain draws at the fit, as the copies kept outliers"
+)
 
 
 def run_check(
@@ -49,132 +53,145 @@ def run_check(
     predictive: Array | None = None,
     max_memory: float = np.inf,
 ) -> Report:
-    """By default the battery. Latent levels get copies of their own, if the data's keep the draw's."""
-    target, n_copies = conditioned.target, options.n_copies
+    """Draw copies, rank the statistics among them, and return the report. It raises no warnings.
+
+    With no `statistics` it runs the battery. Latent variables get copies of their own if the data's
+    copies keep the latent values of the draw. `predictive` holds posterior predictive data sets.
+    """
+    target = conditioned.target
     if target is None:
         return failed_report(draw_copies(conditioned, options, seed, False), conditioned, given)
-    cores, labelled = options.cores or joblib.cpu_count(), _labelled(statistics or ())
-    functions = {label: each for label, each in labelled.items() if not each.built_in}
-    built_in = None if statistics is None else {k: v for k, v in labelled.items() if v.built_in}
-    keeps = 8 * n_copies * conditioned.layout.size <= max_memory
+    n_copies = options.n_copies
+    cores = options.cores or joblib.cpu_count()
+    is_battery = statistics is None
+    labelled = _labelled(statistics or ())
+    functions = {label: chosen for label, chosen in labelled.items() if not chosen.built_in}
+    built_in = None if is_battery else {k: v for k, v in labelled.items() if v.built_in}
+    keeps_copies = 8 * n_copies * conditioned.layout.size <= max_memory
 
     # A bad statistic fails here, before any sampling.
     with progress("Preparing the statistics", progressbar), single_threaded_blas():
-        reference_set, context = target.ensemble, conditioned.context(given)
-        of_data = latent = BatteryAccumulator(reference_set, context, built_in, cores)
-        if (apart := target.level_copies(n_copies, seed)) is not None:
-            of_levels = built_in and {
+        reference_set = target.ensemble
+        context = conditioned.context(given)
+        of_data = BatteryAccumulator(reference_set, context, built_in, cores)
+        of_latents = of_data
+        latent_copies = target.level_copies(n_copies, seed)
+        if latent_copies is not None:
+            about_levels = built_in and {
                 k: v for k, v in built_in.items() if v.is_about_a_level(context)
             }
-            latent = BatteryAccumulator(
-                apart, replace(apart.context(), columns=context.columns), of_levels, cores
-            )
-        own = {
+            latent_context = replace(latent_copies.context(), columns=context.columns)
+            of_latents = BatteryAccumulator(latent_copies, latent_context, about_levels, cores)
+        of_functions = {
             label: FunctionAccumulator(
-                each, context.layout, lambda: context, target.observed, reference_set
+                function, context.layout, lambda: context, target.observed, reference_set
             )
-            for label, each in functions.items()
+            for label, function in functions.items()
         }
 
     def add(x: Array, *starts: Array) -> None:
         of_data.add(x, *starts)
-        for accumulator in own.values():
+        for accumulator in of_functions.values():
             accumulator.add(x, *starts)
 
     copies = draw_copies(
-        conditioned, options, seed, progressbar, None if keeps else add, context.columns
+        conditioned, options, seed, progressbar, None if keeps_copies else add, context.columns
     )
-    record, weights = (
-        replace(copies.record, level_copies=lambda: apart),
-        weights_of(copies.log_weights),
-    )
+    sample = replace(copies.record, level_copies=lambda: latent_copies)
+    weights = weights_of(copies.log_weights)
     with progress("Refitting the copies", progressbar, n_copies, "copy") as bar:
-        if keeps:
-            of_data.add_pieces(record.reference_set.pieces[1:], bar.update)
-            for accumulator in own.values():
-                accumulator.add_made(record.values, record.reference_set.pieces[1:])
-        if apart is not None:
-            latent.add_pieces(apart.pieces[1:], bar.update)
+        if keeps_copies:
+            of_data.add_pieces(sample.reference_set.pieces[1:], bar.update)
+            for accumulator in of_functions.values():
+                accumulator.add_made(sample.values, sample.reference_set.pieces[1:])
+        if latent_copies is not None:
+            of_latents.add_pieces(latent_copies.pieces[1:], bar.update)
     rows = of_data.rows(weights, predictive)
-    rows += [
-        accumulator.row(label, weights, record.reference, predictive)
-        for label, accumulator in own.items()
-    ]
-    # The choice looks at the data and the copies alike, so it leaves the joint test exact.
-    level_rows = latent.level_rows()
+    for label, accumulator in of_functions.items():
+        rows.append(accumulator.row(label, weights, sample.reference, predictive))
+    level_rows = of_latents.level_rows()
+
+    # This choice looks at the data and the copies alike, so it leaves the joint test exact.
     absorbed: list[Row] = []
-    if statistics is None:
+    if is_battery:
         absorbed += [row for row in rows if _is_absorbed(row)]
         absorbed += [row for row in level_rows if row.check and row.check.is_empty]
     rows = [row for row in rows if row not in absorbed]
     level_rows = [row for row in level_rows if row not in absorbed]
-    families = [rows + level_rows] if apart is None else [rows, level_rows]
-    pvalue = _pvalue_of([family for family in families if family], has_shares=statistics is None)
-    notes = [*conditioned.details.get("notes", ()), *context.columns.notes]
-    if keep_outliers(record.stats) and target.likelihood and target.likelihood.simulator.exists:
-        # The joint p-value stays the chain's, since this choice looks at the data.
-        of_data, weights = (
-            BatteryAccumulator(reference_set, context, built_in, cores),
-            weights_of(np.zeros(n_copies)),
-        )
-        for part in batches(n_copies, target.layout.size):
-            rng = stream(seed, f"plain {part.start}")
-            of_data.add(target.as_recorded(target.simulate(rng, part.stop - part.start), rng))
+    families = [rows + level_rows] if latent_copies is None else [rows, level_rows]
+    families = [family for family in families if family]
+    pvalue = _pvalue_of(families, has_shares=is_battery)
+
+    conditioned_on = conditioning_of(conditioned.settings)
+    if keep_outliers(sample.stats) and target.likelihood and target.likelihood.simulator.exists:
+        # The joint p-value stays the chain's, since this choice looks at the data alone.
+        of_data = BatteryAccumulator(reference_set, context, built_in, cores)
+        _add_plain_draws(of_data, target, n_copies, seed)
+        weights = weights_of(np.zeros(n_copies))
         plain = {row.label: row for row in of_data.rows(weights, predictive)}
         rows = [plain.get(row.label, row) for row in rows]
-        notes.append(
-            "The rows and sizes come from plain draws at the fit, as the copies kept outliers."
-        )
-    if statistics is None:
-        notes += [*_without_rows(target, latent), *context.unseen]
-    nothing = (
-        () if rows or level_rows else ("The fit absorbs every statistic, so nothing was tested.",)
-    )
-    sensitivity = Sensitivity(target.fitted_model, reference_set.own_fit, target.observed, context)
+        conditioned_on += f". {_FROM_PLAIN_DRAWS}"
+    notes = [*conditioned.details.get("notes", ()), *context.columns.notes]
+    if is_battery:
+        notes += [*_without_rows(target, of_latents), *context.unseen]
+    warnings = copies.warnings or (() if families else (_NOTHING_TESTED,))
+
     fitted = target.fitted_model
-    expandable = None if fitted is None else ExpandableModel(fitted.hierarchy, context.columns)
     findings = Findings(
-        rows + level_rows,
-        context.responses,
-        context.whole,
-        of_data.kept,
-        latent.levels,
-        weights,
-        is_battery=statistics is None,
-        model=expandable,
+        rows=rows + level_rows,
+        responses=context.responses,
+        whole=context.whole,
+        kept=of_data.kept,
+        levels=of_latents.levels,
+        weights=weights,
+        is_battery=is_battery,
+        model=None if fitted is None else ExpandableModel(fitted.hierarchy, context.columns),
     )
-    report = Report(
-        pvalue,
-        tuple(row.label for row in absorbed if row.check and not row.check.is_silent),
-        (copies.warnings or nothing) + context.columns.warnings,
-        findings,
-        conditioning_of(conditioned.settings),
-        tuple(notes),
-        context.layout,
-        OnDemand(
-            Copies(record) if keeps else None,
-            cache(partial(residuals_and_fitted, reference_set, context, latent.levels)),
-            sensitivity.impact,
-            sensitivity.influence,
-            sensitivity.priors,
-            sensitivity.influential_rows_in_words,
-            context.frame,
-            cache(findings.expansions),
+    sensitivity = Sensitivity(
+        fitted, reference_set.own_fit, target.observed, context, target.prior_losses
+    )
+    on_demand = OnDemand(
+        copies=Copies(sample) if keeps_copies else None,
+        residuals_and_fitted=cache(
+            partial(residuals_and_fitted, reference_set, context, of_latents.levels)
         ),
-        sum(map(bool, families)) / (1 + n_copies),
-        can_be_mended=target.likelihood is not None
-        and any(
-            s.family.time_axis is None and s.family.kind not in ("categorical", "multinomial")
-            for s in context.responses.values()
-        )
-        and not target.likelihood.has_own_logp,
+        impact=sensitivity.impact,
+        influence=sensitivity.influence,
+        priors=sensitivity.priors,
+        influential_rows=sensitivity.influential_rows_in_words,
+        printed_impact=cache(sensitivity.printed_impact),
+        printed_priors=cache(sensitivity.printed_priors),
+        findings_in_words=partial(findings.in_words, context.layout.language),
+        frame=context.frame,
+        expansions=findings.expansions,
     )
+    prior_finding = None
     if target.prior_conflicts:
         recheck = cache(partial(_recheck, target, statistics, options, seed, given))
-        finding = PriorFinding(tuple(target.prior_conflicts), recheck)
-        on_demand = replace(report.on_demand, expansions=finding.expansions)
-        report = replace(report, prior_finding=finding, on_demand=on_demand)
+        prior_finding = PriorFinding(tuple(target.prior_conflicts), recheck)
+        on_demand = replace(on_demand, expansions=prior_finding.expansions)
+    report = Report(
+        pvalue=pvalue,
+        absorbed=tuple(row.label for row in absorbed if row.check and not row.check.is_silent),
+        warnings=warnings + context.columns.warnings,
+        findings=findings,
+        conditioned_on=conditioned_on,
+        assumptions=tuple(notes),
+        layout=context.layout,
+        on_demand=on_demand,
+        least_pvalue=len(families) / (1 + n_copies),
+        prior_finding=prior_finding,
+    )
     return _without_a_verdict(report) if reasons_for_no_verdict(report.warnings) else report
+
+
+def _add_plain_draws(
+    accumulator: BatteryAccumulator, target: Target, n_draws: int, seed: int
+) -> None:
+    """Give the accumulator data sets from the fitted model, in place of a chain's copies."""
+    for part in batches(n_draws, target.layout.size):
+        rng = stream(seed, f"plain {part.start}")
+        accumulator.add(target.as_recorded(target.simulate(rng, part.stop - part.start), rng))
 
 
 def _recheck(
@@ -199,7 +216,11 @@ def _recheck(
         return None
     flags = report.table.loc[report.table["pvalue"] <= FLAG_LEVEL, WORD_COLUMNS]
     return Recheck(
-        tuple(parameters), report.pvalue, flags, tuple(report.advice()), report.on_demand.expansions
+        tuple(parameters),
+        report.pvalue,
+        flags,
+        tuple(report.printed_findings),
+        report.on_demand.expansions,
     )
 
 
@@ -227,7 +248,9 @@ def _without_rows(target: Target, accumulator: BatteryAccumulator) -> list[str]:
 
 
 def failed_report(copies: Copies, conditioned: Conditioned, given: Given) -> Report:
-    context, data = conditioned.context(given), copies.record.reference_set.pieces[0]
+    """Return the report after a failed fit. It has no rows, and a p-value of 1."""
+    context = conditioned.context(given)
+    data = copies.record.reference_set.pieces[0]
     findings = Findings([], context.responses, context.whole, data, {}, np.ones(1))
     on_demand = OnDemand.without_sensitivity("the fit failed", copies, lambda: ({}, {}))
     return Report(
@@ -236,25 +259,28 @@ def failed_report(copies: Copies, conditioned: Conditioned, given: Given) -> Rep
 
 
 def _pvalue_of(families: list[list[Row]], has_shares: bool) -> float:
-    """Each family has its own copies, and so an exact test. Two share the level (Bonferroni)."""
+    """Return the joint p-value. Each family of rows has its own copies, and so an exact test.
+
+    Two families divide the significance level by their rows' shares (Bonferroni).
+    """
     shares = [
         [share_of(row.check) if row.check and has_shares else 1.0 for row in rows]
         for rows in families
     ]
     total = sum(map(sum, shares))
-    each = [
-        joint_pvalue([row.ranking for row in rows], own) * (total / sum(own))
-        for rows, own in zip(families, shares, strict=True)
+    pvalues = [
+        joint_pvalue([row.ranking for row in rows], of_rows) * (total / sum(of_rows))
+        for rows, of_rows in zip(families, shares, strict=True)
     ]
-    return min([1.0, *each])
+    return min([1.0, *pvalues])
 
 
 def _labelled(statistics: Sequence[Statistic]) -> dict[str, Statistic]:
-    found: dict[str, Statistic] = {}
+    by_label: dict[str, Statistic] = {}
     for number, statistic in enumerate(statistics, start=1):
-        is_taken = statistic.name in found
-        found[f"{statistic.name} ({number})" if is_taken else statistic.name] = statistic
-    return found
+        is_taken = statistic.name in by_label
+        by_label[f"{statistic.name} ({number})" if is_taken else statistic.name] = statistic
+    return by_label
 
 
 def _is_absorbed(row: Row) -> bool:

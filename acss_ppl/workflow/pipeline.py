@@ -133,7 +133,7 @@ def _doubts_about(density: FittedDensity) -> list[str]:
         has_priors = density.fitted_model.loss.has_priors
         # A noise so large that it has cost the verdict already need not be blamed twice.
         is_noisy = not problem.is_a_draw and not reasons_for_no_verdict(density.fit.warnings)
-        density.prior_conflicts, warnings = displacement(
+        density.prior_conflicts, warnings, density.prior_losses = displacement(
             problem.hierarchy, theta, x, draws, scores, has_priors=has_priors, is_noisy=is_noisy
         )
         return warnings

@@ -175,9 +175,8 @@ def _with_rounded_copies(
     assert target is not None
     target.record_as(observed, rounding)
     if any(not part.is_constrained for part in rounding.parts):
-        note = f"{rounding.describe()}, so the copies were rounded alike."
-        if was_imputed:
-            note += " The model was fitted afresh, allowing for the rounding."
+        refit = ", and the model fitted afresh" if was_imputed else ""
+        note = f"{rounding.describe()}, so the copies were rounded alike{refit}."
         target.details = target.details | {"notes": [*target.details.get("notes", ()), note]}
     chain = conditioned.for_functions
 

@@ -23,7 +23,7 @@ def overflowing():
 def test_no_warning_escapes_from_a_model_that_overflows_at_its_start():
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         report = acss.check(overflowing(), **QUICK)
-        assert "joint p-value" in str(report)
+        assert "joint p = " in str(report)
         report.plot()
         report.copies.test("skew")
         report.copies.diagnose()

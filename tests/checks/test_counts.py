@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import acss_ppl as acss
-from tests.helpers import QUICK, model_of, poisson_model
+from tests.helpers import QUICK, model_of, number_in, poisson_model
 
 X = np.random.default_rng(0).normal(size=300)
 RATES = np.exp(2 + 0.4 * X)
@@ -36,7 +36,7 @@ def test_a_pile_on_one_value_comes_first_and_is_named(pile, rng):
     value = int(pile.split()[-1])
     first = acss.check(poisson_regression(y), **OPTIONS).table.iloc[0]
     assert (first.name, first["where"]) == ("spike", f"the value {value}")
-    assert float(first["size"].split("%")[0]) == pytest.approx(100 * np.mean(y == value), abs=0.5)
+    assert number_in(first["size"]) == pytest.approx(100 * np.mean(y == value), abs=0.5)
     assert pile in first["reading"]
 
 

@@ -119,5 +119,5 @@ def test_two_sets_of_copies_share_the_level_of_the_joint_test():
     # Untested data hold the effects in place, so the data's copies cannot have new ones.
     with_other_data = acss.check(schools(effects, effects), var_names="y", **options)
     assert with_other_data.table.loc["u: outliers", "where"] == "school 7"
-    assert "latent values of its own" not in str(with_other_data)
+    assert "latent values of its own" not in with_other_data.conditioned_on
     assert 0.01 < with_other_data.pvalue <= 0.1

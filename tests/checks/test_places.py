@@ -18,6 +18,7 @@ from acss_ppl.model.design.design import Design
 from acss_ppl.model.design.variables import Grouping
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.structure.kinds import Family
+from tests.helpers import number_in
 
 N_SETS = 40
 N_ROWS = 1200
@@ -57,7 +58,7 @@ def test_the_worst_group_is_the_same_in_all_three(rng):
     residuals, judged_on = residuals_of(response, raw), residuals_of(response, mended)
     check = GroupVariances(response)
     assert re.findall(r"s\d+", check.where(judged_on))[0] == "s4"
-    assert check.size(residuals, judged_on).endswith("in site s4")
+    assert check.size(residuals, judged_on).endswith("in site s4.")
     assert "s4" in [text.get_text() for text in drawn(check, residuals, judged_on).texts]
 
 
@@ -82,7 +83,7 @@ def test_the_worst_pair_is_the_same_in_all_three(rng):
     check = Correlation(response)
     ax = drawn(check, residuals, judged_on)
     assert check.where(judged_on) == "columns c and d"
-    assert float(check.size(residuals, judged_on).split()[0]) == pytest.approx(0.51, abs=0.15)
+    assert number_in(check.size(residuals, judged_on)) == pytest.approx(0.51, abs=0.15)
     assert (ax.get_xlabel()[-1], ax.get_ylabel()[-1]) == ("c", "d")
 
 
@@ -96,7 +97,10 @@ def test_the_size_of_a_miscalibration_is_that_of_the_bin_named(rng):
     residuals, judged_on = residuals_of(response, raw), residuals_of(response, mended)
     check = BinnedCalibration(response)
     assert check.where(judged_on) == "probabilities 0.80 to 0.90"
-    assert check.size(residuals, judged_on) == "50% seen where 85% is fitted"
+    assert (
+        check.size(residuals, judged_on)
+        == "The observed share is 50% among rows that are fitted at 85%."
+    )
 
 
 def test_categories_are_plotted_under_the_numbers_that_name_them(rng):

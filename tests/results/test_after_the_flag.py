@@ -12,7 +12,7 @@ import pytest
 import statsmodels.api as sm
 
 import acss_ppl as acss
-from tests.helpers import QUICK, gof, model_of, normal_model, poisson_model
+from tests.helpers import QUICK, gof, model_of, normal_model, number_in, poisson_model
 
 X, Y = np.random.default_rng(0).normal(size=(2, 200))
 
@@ -27,28 +27,24 @@ def line(y):
     )
 
 
-def number_in(text):
-    return float(re.match(r"[-\d.]+", text)[0])
-
-
 def test_three_times_the_poisson_variance_is_said_so_and_widens_the_interval(rng):
     y = rng.negative_binomial(3, 1 / 3, 2000)
     report, ratio = check(poisson_model(y)), y.var() / y.mean()
     assert ratio == pytest.approx(3, abs=0.3)
-    assert report.table.loc["dispersion", "size"].endswith("times the model's variance")
+    assert report.table.loc["dispersion", "size"].endswith("times the model's.")
     assert number_in(report.table.loc["dispersion", "size"]) == pytest.approx(ratio, rel=0.05)
     assert report.impact.loc["log_rate", "interval_ratio"] == pytest.approx(ratio**0.5, rel=0.01)
     assert report.impact.loc["log_rate", "low"] < 1 < report.impact.loc["log_rate", "high"] < 1.1
-    assert f"interval of log_rate should be {ratio**0.5:.1f} times as wide" in str(report)
+    assert f"log_rate is too narrow: it should be about {ratio**0.5:.1f} times as wide" in str(
+        report
+    )
 
 
 @pytest.mark.slow
 def test_a_trivial_misfit_in_many_rows_hardly_moves_the_intervals(rng):
     report = check(poisson_model(rng.negative_binomial(100, 100 / 106, 45_000)), n_copies=99)
     assert report.table.index[0] == "dispersion"
-    assert "No parameter's interval moves by over a tenth. This does not measure bias." in str(
-        report
-    )
+    assert "changes no interval's width by over a tenth, but it may still bias" in str(report)
 
 
 @pytest.mark.parametrize("groups", [None, np.arange(200) // 5])
@@ -78,7 +74,9 @@ def test_slopes_that_differ_by_group_widen_the_slopes_interval_in_a_mixed_model(
 def test_sizes_are_in_the_datas_units(rng):
     y = rng.normal(size=200)
     y[7] = 40
-    assert check(line(y)).table.loc["outliers", "size"].startswith("40 where")
+    assert (
+        check(line(y)).table.loc["outliers", "size"].startswith("The value of row 7 is 40, where")
+    )
     counts = rng.poisson(3, 200) * (np.arange(200) >= 40)
     assert number_in(check(poisson_model(counts)).table.loc["zeros", "size"]) == np.sum(counts == 0)
     groups = np.arange(200) // 20
@@ -141,7 +139,8 @@ def test_yes_or_no_data_name_their_coding_and_print_no_row_of_shape(rng):
     assert "0 is 'no', 1 is 'yes'" in str(report)
     assert "distribution" in report.table.index
     assert not re.search(
-        "skew|tails|dispersion|zeros|distribution", str(report) + report._repr_html_()
+        "skew|tails|dispersion|zeros|distribution",
+        str(report) + re.sub("<.*?>", "", report._repr_html_()),
     )
 
 
@@ -182,7 +181,7 @@ def test_dependence_in_space_widens_the_intervals_and_gets_no_all_clear(rng):
     y = np.linalg.cholesky(near) @ rng.normal(size=300)
     report = acss.check(normal_model(y), locations=places, **QUICK)
     assert report.impact.loc["mu", "interval_ratio"] > 1.5
-    assert "only part of the dependence behind spatial" in " ".join(report.lines())
+    assert "or more, given the dependence that spatial found" in " ".join(report.lines())
 
 
 def test_an_empty_impact_says_why(rng):

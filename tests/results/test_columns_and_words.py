@@ -67,7 +67,7 @@ def test_a_notebook_shows_the_first_panel_and_keeps_the_users_text_as_text():
     page = report._repr_html_()
     assert page.count("data:image/png") == 1
     assert "<b>y" not in page
-    assert all(re.match(r"-?\d", size) for size in report.table["size"] if size)
+    assert all(re.fullmatch(r"[A-Z].*\d.*\.", size) for size in report.table["size"] if size)
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_advice_does_not_ask_for_what_the_model_has(rng):
         (lambda: pm.Binomial("y", 20, pm.Beta("p", 2, 2), observed=shares), "beta-binomial"),
         (
             lambda: pm.NegativeBinomial("y", mu=pm.HalfNormal("m", 9), alpha=50, observed=counts),
-            "Let the dispersion vary",
+            "Give the scale a free constant",
         ),
     ]:
         assert wanted in check(model_of(declare), ["dispersion"]).table["reading"].iloc[0]
@@ -214,7 +214,7 @@ def test_a_failed_fit_has_no_verdict_no_rows_and_no_residuals():
         report = check(poisson_model(np.zeros(20)), estimator=acss.MLE())
     assert (report.pvalue, len(report.table)) == (1, 0)
     assert "The fit failed" in str(report)
-    assert "p-value =" not in str(report) + report._repr_html_()
+    assert "p = " not in str(report) + report._repr_html_()
     assert "fit failed" in report.plot()[0, 0].get_title()
     with pytest.raises(ValueError, match="fit failed"):
         report.residuals["y"]
@@ -222,9 +222,10 @@ def test_a_failed_fit_has_no_verdict_no_rows_and_no_residuals():
 
 def test_reports_and_results_say_what_they_conditioned_on():
     report = acss.check(poisson_model(COUNT), estimator=acss.MLE(), **QUICK)
-    assert "Conditioned on a noisy MLE fit" in str(report)
+    assert report.conditioned_on == "a noisy MLE fit"
+    assert "Conditioned on a noisy MLE fit" in report._repr_html_()
     drawn = Copies(replace(report.copies.record, settings={"estimator": "Posterior"}))
-    assert "conditioned on one posterior draw" in str(drawn.test(np.max))
+    assert drawn.test(np.max).conditioned_on == "one posterior draw"
 
 
 @pytest.mark.parametrize(

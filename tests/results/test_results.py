@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import acss_ppl as acss
-from tests.helpers import copies_of, gof, normal_model
+from tests.helpers import copies_of, gof, normal_model, number_in
 from validation.supported import REAL, SUPPORTED
 
 
@@ -59,7 +59,8 @@ def test_a_statistic_that_the_fit_absorbs_gets_a_warning(copies):
 
 def test_a_result_prints_and_plots_its_numbers(copies):
     result = copies.test(stats.skew)
-    assert f"p-value   = {result.pvalue:.3g} (Monte Carlo error" in str(result)
+    assert result.lines()[0].endswith(f"(p = {result.pvalue:.3g}).")
+    assert number_in(result.lines()[1]) == pytest.approx(result.statistic, rel=0.01)
     assert result.plot().lines[0].get_xdata()[0] == result.statistic
 
 

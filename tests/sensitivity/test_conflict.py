@@ -156,12 +156,14 @@ def test_a_warning_points_at_the_users_line(call):
 def test_the_flags_that_a_prior_causes_follow_from_it_and_give_no_advice(slope, y, options):
     report = check_quietly(regression(X, y, slope), **MANY, **options)
     assert not report.passes
-    assert report.lines()[0].endswith("(the prior of 'b' conflicts with the data)")
+    assert report.lines()[0].startswith(
+        "In the model of 'y', the prior of 'b' conflicts with the data ("
+    )
     assert set(readings_of_flags(report)) == {"Follows from the prior of 'b'."}
     for text in (text_of(report), report._repr_html_()):
         assert "made flat, there is no clear evidence of misfit" in text
         assert text.count("Widen that prior") == 1
-        assert "Let the scale depend" not in text
+        assert "Let the scale depend" not in text and "Try:" not in text
 
 
 @pytest.fixture(scope="module")
@@ -171,9 +173,10 @@ def with_two_faults():
 
 def test_a_separate_misfit_is_placed_where_it_is_and_survives_a_file(with_two_faults, tmp_path):
     report = check_quietly(with_two_faults, covariates={"z": Z}, **MANY)
-    assert report.lines()[0].endswith("conflicts with the data, and there is other misfit)")
+    assert "conflicts with the data, and there is other misfit (" in report.lines()[0]
     assert report.table.loc["unequal_variance", "where"] == "z"
-    assert "The spread changes along z" in text_of(report)
+    assert "2. The spread grows with z" in text_of(report)
+    assert "Try: scale ~ z" in text_of(report)
     report.save(tmp_path / "report.nc")
     for again in (acss.load(tmp_path / "report.nc"), pickle.loads(pickle.dumps(report))):
         assert str(again) == str(report)
@@ -244,5 +247,5 @@ def test_a_simulators_score_shows_a_conflict_and_its_flags_give_no_advice(rng):
     model = acss.Simulated({"y": y}, simulate, score)
     with pytest.warns(acss.AcssWarning, match="priors hold the posterior"):
         report = acss.check(model, posterior=posterior, covariates={"x": X}, **QUICK | MANY)
-    assert report.lines()[0].endswith("(a prior conflicts with the data)")
+    assert ", a prior conflicts with the data (" in report.lines()[0]
     assert set(readings_of_flags(report)) == {"May follow from a prior."}

@@ -93,7 +93,8 @@ def test_random_slopes_and_autocorrelation_are_flagged_with_a_reading(rng):
     )
     assert report.table.index[0] == "varying_slopes"
     assert report.pvalue <= 0.05
-    assert "random slope" in str(report)
+    assert "random slope" in report.table["reading"].iloc[0]
+    assert "(covariates | group)" in str(report)
     walk = np.convolve(rng.normal(size=103), np.ones(4), "valid")
     shuffle = rng.permutation(100)
     assert (

@@ -9,7 +9,7 @@ import pytest
 
 import acss_ppl as acss
 from acss_ppl.conditioning.samplers import pilot
-from tests.helpers import QUICK, gof, model_of, normal_model
+from tests.helpers import QUICK, gof, model_of, normal_model, number_in
 
 _rng = np.random.default_rng(0)
 FEW, MANY, GROUP = _rng.normal(size=60), _rng.normal(size=1200), np.arange(60) % 12
@@ -39,7 +39,7 @@ def test_check_simulates_unless_the_model_is_small_and_smooth_or_a_chain_is_aske
 ):
     report = acss.check(model(), **QUICK | options)
     assert (report.copies.sampler == "simulated") == is_simulated
-    assert ("were simulated" in str(report)) == is_simulated
+    assert ("were simulated" in report.conditioned_on) == is_simulated
     np.testing.assert_array_equal(report.findings.kept().x[1:], report.copies["y"])
 
 
@@ -59,7 +59,7 @@ def repeated_measures(rng):
 def test_check_simulates_where_the_pilot_shows_a_slow_chain(rng):
     report = acss.check(repeated_measures(rng), **QUICK)
     assert report.copies.sampler == "simulated"
-    assert "a chain would be slow" in " ".join(report.lines())
+    assert "a chain would be slow" in report.conditioned_on
     assert report.warnings == ()
 
 
@@ -67,7 +67,7 @@ def test_check_simulates_where_the_pilot_diverges_unless_a_chain_is_asked_for(mo
     monkeypatch.setattr(pilot, "_TARGET_ACCEPTANCE", 0.01)  # Steps so long that they diverge.
     report = acss.check(normal_model(FEW), **QUICK)
     assert report.copies.sampler == "simulated"
-    assert "a chain would often diverge" in " ".join(report.lines())
+    assert "a chain would often diverge" in report.conditioned_on
     with warnings.catch_warnings(action="ignore", category=acss.AcssWarning):
         assert gof(normal_model(FEW), np.max, estimator=acss.MAP()).sampler != "simulated"
 
@@ -108,8 +108,9 @@ def test_few_counts_are_not_told_of_separated_classes(rng):
             observed=rng.poisson(40, 10),
         )
     )
-    assert "because there are few values for each parameter" in " ".join(
-        acss.check(model, **QUICK).lines()
+    assert (
+        "because there are few values for each parameter"
+        in acss.check(model, **QUICK).conditioned_on
     )
 
 
@@ -121,6 +122,6 @@ def test_sizes_come_from_plain_draws_where_a_chain_keeps_the_outliers(rng):
     )
     with pytest.warns(acss.AcssWarning, match="could not shake off"):
         report = acss.check(model, **QUICK | {"n_copies": 99})
-    ratio = float(report.table.loc["dispersion", "size"].split()[0])
+    ratio = number_in(report.table.loc["dispersion", "size"])
     assert ratio == pytest.approx(y.var() / y.mean(), rel=0.2)
     assert report.table.loc["outliers", "pvalue"] == 0.01

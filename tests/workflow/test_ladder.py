@@ -85,7 +85,7 @@ def test_copies_are_simulated_where_no_chain_would_do_and_stay_in_the_support(re
     declare, is_possible = SIMULATED[reason]
     report = acss.check(model_of(declare), **QUICK)
     assert report.copies.sampler == "simulated"
-    assert reason in " ".join(report.lines())
+    assert reason in report.conditioned_on
     assert is_possible(report.copies["y"])
     assert np.ptp(report.copies["y"], axis=0).any()
 

@@ -14,7 +14,7 @@ from acss_ppl.checks.ranks import distances
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.timeline import Timeline
-from acss_ppl.checks.words import apart, typical
+from acss_ppl.checks.words import apart, capitalized, the_residuals, typical
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import AUTOREGRESSION, SEASON, Component, Term, term_of
 
@@ -45,7 +45,7 @@ class Autocorrelation(Check):
         self._precisions = np.sqrt(pairs / pairs[0])
 
     def correlations(self, residuals: ResponseResiduals) -> Array:
-        """Data sets by `lags`."""
+        """Return the correlations, of shape (data sets, `lags`)."""
         return np.mean(
             [
                 np.hstack([line.correlations(values) for line in self.timelines])
@@ -73,7 +73,7 @@ class Autocorrelation(Check):
         return f"lag {lag} within {line.within}" if line.within else f"lag {lag}"
 
     def is_seasonal(self, residuals: ResponseResiduals) -> bool:
-        """Whether it is clearest at a lag that no short memory explains."""
+        """Tell whether it is clearest at a lag that no short memory explains."""
         return self.lags[self.worst(residuals)][1] > _LONGEST_SHORT_LAG
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
@@ -84,34 +84,37 @@ class Autocorrelation(Check):
     def implies(self) -> Sequence[str]:
         return ZEROS
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        subject = capitalized(the_residuals(self.response))
+        if self.response.family.time_axis is not None:
+            subject = "The forecast errors"
+        timeline, lag = self.lags[self.worst(judged_on)]
+        within = f" within {timeline.within}" if timeline.within else ""
+        sign = "" if self._are_alike(judged_on) else "negatively "
+        return f"{subject} are {sign}correlated over time{within}, most at lag {lag}"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         worst = self.worst(judged_on)
-        found, lag = self.correlations(residuals)[:, worst], self.lags[worst][1]
-        own, usual = apart(found[0], round(float(typical(found)), 2))
-        return f"{own} is the residuals' correlation at lag {lag}, where {usual} is expected"
+        values = self.correlations(residuals)[:, worst]
+        observed, expected = apart(values[0], round(float(typical(values)), 2))
+        lag = self.lags[worst][1]
+        return f"The correlation at lag {lag} is {observed}, where {expected} is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        family, found = self.response.family, self.correlations(judged_on)[:, self.worst(judged_on)]
-        are_alike = found[0] > typical(found)
+        family = self.response.family
         if family.kind == "latent" and not self.is_seasonal(judged_on):
-            if are_alike:
-                return "Successive steps are alike. Try a smoother process: a second-order walk, or a GP."
-            return (
-                "Successive steps undo each other. Try a process that reverts to a mean, such as an "
-                "AR, or more noise in the observations."
-            )
-        seen = "are alike" if are_alike else "tend to have opposite signs"
-        if family.kind == "latent":
-            return f"Steps this far apart {seen}. Give the series a season, or more lags."
-        if family.time_axis is not None:
-            return (
-                f"The forecast errors at this lag {seen}. Give the series more lags, or a season."
-            )
-        return f"Residuals at this lag {seen}. Try autoregressive errors."
+            if self._are_alike(judged_on):
+                return "Try a smoother process: a second-order walk, or a GP."
+            return "Try a process that reverts to a mean, such as an AR, or more noise in the observations."
+        if family.kind == "latent" or family.time_axis is not None:
+            return "Give the series more lags, or a season."
+        if self.response.is_discrete:
+            return "Add a latent autoregressive process to the mean, or the earlier values as covariates."
+        return "Try autoregressive errors."
 
     def draw(self, canvas: Canvas) -> None:
         line, _ = self.lags[self.worst(canvas.judged_on)]
-        ends = np.cumsum([each.n_lags for each in self.timelines])[:-1]
+        ends = np.cumsum([timeline.n_lags for timeline in self.timelines])[:-1]
         curves = np.split(self.correlations(canvas.residuals), ends, axis=1)
         canvas.bars(1 + np.arange(line.n_lags), curves, self.timelines.index(line))
         canvas.whole_ticks()
@@ -129,7 +132,12 @@ class Autocorrelation(Check):
         choices = [(Term((Component(time.name, AUTOREGRESSION, within=timeline.within),)),)]
         if self.is_seasonal(judged_on):
             # After half a period the residuals have turned their sign.
-            n_steps = lag if self.correlations(judged_on)[0, worst] > 0 else 2 * lag
+            n_steps = lag if self._are_alike(judged_on) else 2 * lag
             period = float(f"{n_steps * time.step:.6g}")
             choices.insert(0, (term_of(time.name, SEASON, period),))
         return remedies.new_terms(response, choices)
+
+    def _are_alike(self, judged_on: ResponseResiduals) -> bool:
+        """Tell whether the correlation at the worst lag is higher than in the copies."""
+        values = self.measures_of(judged_on)[:, self.worst(judged_on)]
+        return bool(values[0] > typical(values))

@@ -40,26 +40,26 @@ class BinnedCalibration(Check):
         self.n_bins = int(np.clip(response.size // _FEWEST_ROWS_A_BIN, 2, _MOST_BINS))
 
     def bins(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
-        """Of about equal size, by each data set's own fit. Ties share a bin, so some may be empty."""
+        """Return each row's bin, by its data set's own fit. Ties share a bin, so some may be empty."""
         return ((residuals.ranks_in(component) + 1) * self.n_bins // 2).astype(np.intp)
 
     def totals(
         self, residuals: ResponseResiduals, component: ScoreComponent, values: Array
     ) -> Array:
-        """Data sets by bins."""
+        """Return the sums of `values`, of shape (data sets, bins)."""
         count = len(residuals.x)
         cells = self.bins(residuals, component) + self.n_bins * np.arange(count)[:, None]
         weights = np.broadcast_to(values, cells.shape).ravel()
         return np.bincount(cells.ravel(), weights, count * self.n_bins).reshape(count, -1)
 
     def measure(self, residuals: ResponseResiduals) -> Array:
-        found = []
+        z_scores = []
         for component in self.components:
             chances = residuals.fitted_in(component)
             variance = self.totals(residuals, component, chances * (1 - chances))
             gaps = self.totals(residuals, component, residuals.of(component) * component.weights)
-            found.append(gaps / np.sqrt(np.maximum(variance, 0.25)))
-        return np.hstack(found)
+            z_scores.append(gaps / np.sqrt(np.maximum(variance, 0.25)))
+        return np.hstack(z_scores)
 
     def sizes(self, measures: Array, summary: Array | None) -> Array:
         is_filled = (measures != 0).reshape(len(measures), -1, self.n_bins)
@@ -69,7 +69,7 @@ class BinnedCalibration(Check):
     def _worst_bin(self, residuals: ResponseResiduals) -> tuple[ScoreComponent, int]:
         """Return the category and the bin that `where` and `size` both describe."""
         worst = self.worst(residuals)
-        measures = self.measure(residuals)
+        measures = self.measures_of(residuals)
         z_scores = (self.adjusted(measures, residuals.arrays.summary) * (measures != 0))[0]
         return self.components[worst], int(
             np.abs(z_scores.reshape(-1, self.n_bins)[worst]).argmax()
@@ -89,25 +89,25 @@ class BinnedCalibration(Check):
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance")
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        label = self._worst_bin(judged_on)[0].label
+        return f"The fitted probabilities{f' of {label}' if label else ''} do not match the observed shares"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         component, k = self._worst_bin(judged_on)
         parts = (np.ones(1), residuals.answers(component), residuals.fitted_in(component))
         counts, seen, fitted = (self.totals(residuals, component, values)[0] for values in parts)
         if counts[k] == 0:
             return ""
-        own, usual = apart(100 * seen[k] / counts[k], 100 * fitted[k] / counts[k])
-        return f"{own}% seen where {usual}% is fitted"
+        observed, expected = apart(100 * seen[k] / counts[k], 100 * fitted[k] / counts[k])
+        return f"The observed share is {observed}% among rows that are fitted at {expected}%."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return f"The fitted probabilities do not match the observed shares. {ANOTHER_LINK}"
+        return ANOTHER_LINK
 
     @property
     def panel(self) -> Panel | None:
         return calibration_curve
-
-    def view(self, judged_on: ResponseResiduals) -> object:
-        """Another flag's curve may be of another category, so it is shared only if there is one."""
-        return self.panel if len(self.components) == 1 else (self.panel, self.worst(judged_on))
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
         component = self._worst_bin(judged_on)[0]
@@ -117,19 +117,23 @@ class BinnedCalibration(Check):
 
 
 def calibration_curve(canvas: Canvas) -> None:
+    """Draw the observed shares against the fitted probabilities, for the worst category."""
     check = BinnedCalibration(canvas.response)
-    residuals, shown, curves = canvas.residuals, check.worst(canvas.judged_on), []
+    residuals = canvas.residuals
+    shown = check.worst(canvas.judged_on)
+    curves = []
     component = check.components[shown]
-    for each in check.components:
-        counts = check.totals(residuals, each, np.ones(1))
+    for other in check.components:
+        counts = check.totals(residuals, other, np.ones(1))
         seen, fitted = (
-            (check.totals(residuals, each, values) / np.maximum(counts, 1))
-            for values in (residuals.answers(each), residuals.fitted_in(each))
+            (check.totals(residuals, other, values) / np.maximum(counts, 1))
+            for values in (residuals.answers(other), residuals.fitted_in(other))
         )
         # Each copy has a fit of its own, so its gaps are drawn about the data's.
         curves.append(fitted[0] + seen - fitted)
-        if each is component:
-            is_filled, x = counts[0] > 0, fitted[0, counts[0] > 0]
+        if other is component:
+            is_filled = counts[0] > 0
+            x = fitted[0, counts[0] > 0]
     canvas.ax.plot(x[[0, -1]], x[[0, -1]], ":", color="0.4", linewidth=1)
     (canvas.ribbon if x.size > 1 else canvas.bars)(x, curves, shown, is_filled)
     of = f" of {component.label}" if component.label else ""

@@ -35,13 +35,17 @@ class CategorySlopes(Projection):
     def predictors(self, component: ScoreComponent) -> dict[str, Array]:
         return self.response.covariates
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        tested = self.worst_term(judged_on)
+        if self.response.family.kind == "ordinal":
+            return f"The effect of {tested.names[0]} is not the same at every threshold"
+        category = tested.component.label or "the categories"
+        return f"The model misses the effect of {tested.names[0]} on {category}"
+
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         if self.response.family.kind == "ordinal":
-            return (
-                "Its effect is not the same at every threshold. Let the gaps between the thresholds "
-                "depend on it, or treat the categories as unordered."
-            )
-        return "It moves this category otherwise than the model says. Give it its own slope."
+            return "Let the gaps between the thresholds depend on it, or treat the categories as unordered."
+        return "Give each category its own slope."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
         variable = self.worst_variable(judged_on)

@@ -29,7 +29,7 @@ class CorrelatedEffects(Projection):
     def predictors(self, component: ScoreComponent) -> dict[str, Array]:
         return {f"the mean of {c.name}": c.values for c in self.response.design.group_means}
 
-    def wholes(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
+    def multi_column_terms(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
         return iter(())
 
     @property
@@ -38,16 +38,17 @@ class CorrelatedEffects(Projection):
 
     def covariate_at(self, judged_on: ResponseResiduals) -> str:
         """Return the name of the covariate whose group means the effects follow most."""
-        tested = self.tested_terms[self.worst(judged_on)]
+        tested = self.worst_term(judged_on)
         position = list(self.predictors(tested.component)).index(tested.names[0])
         return self.response.design.group_means[position].name
 
-    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         name = self.covariate_at(judged_on)
-        return (
-            f"The group effects follow the groups' mean of {name}, which biases its slope. "
-            "Add that mean to the model."
-        )
+        effects = f"The group effects {self.response.name!r}"
+        return f"{effects} follow each group's mean of {name}, which biases its slope"
+
+    def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        return f"Add each group's mean of {self.covariate_at(judged_on)} to the model."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
         use = self.response.use

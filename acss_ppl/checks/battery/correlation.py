@@ -15,13 +15,14 @@ from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, standardise
 from acss_ppl.checks.words import apart, figure, typical
 
-_FEW_PAIRS, _MOST_PAIRS = 6, 435
-"""Those of 4 columns, and of 30."""
+_FEW_PAIRS = 6
+"""Those of 4 columns. The mean square of so few adds nothing to the largest."""
+_MOST_PAIRS = 435
+"""Those of 30 columns. Of more, only summaries are kept."""
 
 
 class Correlation(Check):
-    """The largest between two columns or variables; or their mean, or their mean square, scaled to the
-    same noise."""
+    """The largest correlation of two columns, or the mean or mean square of all, at the same noise."""
 
     name = "correlation"
     is_signed = True
@@ -47,7 +48,7 @@ class Correlation(Check):
         self._entries = np.array(list(response.columns.values()))
 
     def correlations(self, residuals: ResponseResiduals) -> Array:
-        """Data sets by `pairs`."""
+        """Return the correlations, of shape (data sets, `pairs`)."""
         count, length = self._entries.shape
         z = standardise(residuals.scores[:, self._entries].reshape(-1, length))
         z = z.reshape(-1, count, length)
@@ -59,30 +60,31 @@ class Correlation(Check):
         return (z @ z.transpose(0, 2, 1))[:, first, second] / length * are_paired
 
     def measure(self, residuals: ResponseResiduals) -> Array:
-        each = self.correlations(residuals)
+        correlations = self.correlations(residuals)
         if len(self.pairs) <= _MOST_PAIRS:
-            return each
+            return correlations
         # So many are not kept, and their summaries are regressed in their place.
-        return np.column_stack([np.abs(each).max(axis=1), *self._pooled(each)])
+        return np.column_stack([np.abs(correlations).max(axis=1), *self._pooled(correlations)])
 
-    def _pooled(self, each: Array) -> tuple[Array, Array]:
-        count, noise = each.shape[1], self._entries.shape[1] ** -0.5
-        excess = (row_dot(each, each) / noise**2 - count) / np.sqrt(2 * count)
-        return each.sum(axis=1) / np.sqrt(count), noise * np.maximum(excess, 0) * (
+    def _pooled(self, correlations: Array) -> tuple[Array, Array]:
+        count = correlations.shape[1]
+        noise = self._entries.shape[1] ** -0.5
+        excess = (row_dot(correlations, correlations) / noise**2 - count) / np.sqrt(2 * count)
+        return correlations.sum(axis=1) / np.sqrt(count), noise * np.maximum(excess, 0) * (
             count > _FEW_PAIRS
         )
 
     def adjusted(self, measures: Array, summary: Array | None) -> Array:
         if len(self.pairs) > _MOST_PAIRS:
             return self.residualized(measures, summary)
-        each = super().adjusted(measures, summary)
-        if self._is_expected and len(each) > 1:
-            each = each - np.median(each, axis=0)
-        each = each * (measures != 0)  # Sorted pairs stay at zero.
-        return np.column_stack([each, *self._pooled(each)])
+        correlations = super().adjusted(measures, summary)
+        if self._is_expected and len(correlations) > 1:
+            correlations = correlations - np.median(correlations, axis=0)
+        correlations = correlations * (measures != 0)  # Sorted pairs stay at zero.
+        return np.column_stack([correlations, *self._pooled(correlations)])
 
     def _finding(self, residuals: ResponseResiduals) -> int:
-        """The worst pair; or -2 for the mean of all, and -1 for their mean square."""
+        """Return the worst pair's position; or -2 for the mean of all, and -1 for their mean square."""
         parts = self.parts(residuals)[0]
         if (worst := int(parts.argmax()) - parts.size) >= -2:
             return worst
@@ -96,22 +98,26 @@ class Correlation(Check):
             return "all columns" if self.response.name else "all variables"
         return ("columns " if self.response.name else "") + " and ".join(self.pairs[worst])
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        return f"The residuals of {self.where(judged_on)} are correlated beyond what the model says"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        each, worst = self.correlations(residuals), self._finding(judged_on)
+        correlations = self.correlations(residuals)
+        worst = self._finding(judged_on)
         if worst == -1:
-            own, usual = apart(np.abs(each[0]).mean(), np.abs(each[1:]).mean())
-            return f"{own} is the typical size of a correlation, where {usual} is expected"
-        values, what = (each.mean(axis=1), "average ") if worst == -2 else (each[:, worst], "")
+            observed, expected = apart(
+                np.abs(correlations[0]).mean(), np.abs(correlations[1:]).mean()
+            )
+            return f"The typical size of a correlation is {observed}, where {expected} is expected."
+        subject = "The average correlation" if worst == -2 else "The correlation"
+        values = correlations.mean(axis=1) if worst == -2 else correlations[:, worst]
         if not self._is_expected:
-            return f"{figure(values[0])} is the residuals' {what}correlation"
+            return f"{subject} is {figure(values[0])}."
         observed, expected = apart(values[0], float(typical(values)))
-        return f"{observed} is the residuals' {what}correlation, where {expected} is expected"
+        return f"{subject} is {observed}, where {expected} is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return (
-            "The residuals of one row are correlated beyond what the model says. Try a multivariate "
-            "distribution with a free covariance, or a shared effect for each row."
-        )
+        return "Try a multivariate distribution with a free covariance, or a shared effect for each row."
 
     def draw(self, canvas: Canvas) -> None:
         scores = canvas.residuals.scores
@@ -124,7 +130,8 @@ class Correlation(Check):
         means = LocalMeans(expected[None], np.ones(expected.size))
         pairs = self.pairs
         if len(pairs) > _MOST_PAIRS:
-            pairs, shown = [pairs[shown]], 0
+            pairs = [pairs[shown]]
+            shown = 0
         curves = [
             means(
                 np.take_along_axis(

@@ -11,14 +11,16 @@ from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import SHAPE, Check
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
-from acss_ppl.checks.words import figure, ratio, typical
+from acss_ppl.checks.words import capitalized, figure, ratio, the_residuals, typical
 
 _MOST_BINS = 6
 
 
 class Covariance(Check):
-    """The score for raising the covariance to a power. Under less dependence, the components that it
-    makes small are too large."""
+    """The score for raising the covariance to a power.
+
+    Under less dependence, the principal components that the covariance makes small are too large.
+    """
 
     name = "covariance"
     alternative = "two-sided"
@@ -45,7 +47,7 @@ class Covariance(Check):
         return bool(np.ptp(self._logs) < 1e-6)
 
     def _squares(self, residuals: ResponseResiduals) -> Array:
-        """Data sets by components, the smallest first. Their mean is one."""
+        """Return the mean squares of the components, the smallest first, over their mean in each data set."""
         gaps = (residuals.x - residuals.fitted).reshape(len(residuals.x), -1, len(self._whitener))
         squares = np.mean((gaps @ self._whitener) ** 2, axis=1)
         return squares / np.maximum(squares.mean(axis=1, keepdims=True), 1e-300)
@@ -57,19 +59,21 @@ class Covariance(Check):
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         return self.residualized(measures, summary)[:, 0]
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        subject = capitalized(the_residuals(self.response))
+        return f"{subject} depend on each other {'more' if is_high else 'less'} than their covariance says"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        squares, is_fine = self._squares(residuals), self._logs < 0
-        fine = squares[:, is_fine].mean(axis=1) / squares[:, ~is_fine].mean(axis=1)
-        times = ratio(np.sqrt(fine[0] / typical(fine)))
-        return f"{times} times the model's differences between close values, beside distant ones"
+        squares = self._squares(residuals)
+        is_fine = self._logs < 0
+        ratios = squares[:, is_fine].mean(axis=1) / squares[:, ~is_fine].mean(axis=1)
+        times = ratio(np.sqrt(ratios[0] / typical(ratios)))
+        return f"Close values differ {times} times as much as the model says, relative to distant ones."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         if is_high:
-            return "The values depend on each other more than this covariance says. Give it a longer range."
-        return (
-            "The values depend on each other less than this covariance says. Add independent noise "
-            "beside it, as Pagel's λ does for a tree."
-        )
+            return "Give the covariance a longer range."
+        return "Add independent noise to the covariance, as Pagel's λ does for a tree."
 
     def draw(self, canvas: Canvas) -> None:
         bins = np.array_split(np.arange(self._logs.size), min(_MOST_BINS, self._logs.size))
@@ -77,7 +81,7 @@ class Covariance(Check):
         canvas.bars(
             np.arange(len(bins)), [np.column_stack([squares[:, b].mean(axis=1) for b in bins])]
         )
-        canvas.ticks([figure(self._values[each].mean()) for each in bins])
+        canvas.ticks([figure(self._values[members].mean()) for members in bins])
         canvas.finish("components, by their variance in the model", "variance over the model's")
 
     @property

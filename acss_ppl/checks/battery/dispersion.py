@@ -20,6 +20,8 @@ from acss_ppl.model.families import SCALE
 
 
 class Dispersion(OfShape):
+    """The mean square of Pearson's residuals, or of the normal scores where there are none."""
+
     name = "dispersion"
     alternative = "two-sided"
     is_readable = True
@@ -49,23 +51,28 @@ class Dispersion(OfShape):
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "unequal_variance") if self.response.is_discrete else ()
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        return (
+            "The data vary more than the model allows"
+            if is_high
+            else "The data vary less than the model implies"
+        )
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         values = residuals.pearson if self.response.has_pearson else residuals.nodes
         variances = np.mean(np.square(values, dtype=float), axis=1)
         times = variances[0] / typical(variances)
         if self.response.has_pearson:
-            return f"{ratio(times)} times the model's variance"
-        return f"{ratio(np.sqrt(times))} times the model's spread, in the bulk of the data"
+            return f"The variance is {ratio(times)} times the model's."
+        return f"The spread of the bulk of the data is {ratio(np.sqrt(times))} times the model's."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         family = self.response.family
         if is_high:
-            return f"The data vary more than the model allows. {wider_family(family)}"
+            return wider_family(family)
         if family.kind == "count":
-            return (
-                "The data vary less than the model implies. Try a binomial, or a discrete Weibull."
-            )
-        return "Most of the data vary less than the model implies. Try a family with a scale of its own."
+            return "Try a binomial, or a Conway-Maxwell-Poisson."
+        return "Try a family with a scale of its own."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
         response = self.response

@@ -12,7 +12,7 @@ from acss_ppl.checks import remedies
 from acss_ppl.checks.panels import normal_quantiles
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.shape import OfShape
-from acss_ppl.checks.words import apart, figure, typical
+from acss_ppl.checks.words import apart, capitalized, figure, the_residuals, typical
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.residuals import pit_intervals
 from acss_ppl.model.residuals.quantiles import LARGE
@@ -26,7 +26,7 @@ _FEWEST_FOR_A_SPREAD = 10
 
 
 def shapiro_wilk_weights(n: int) -> Array:
-    """Royston's (1992) approximation: normal quantiles, with the outer two pairs corrected."""
+    """Return Royston's (1992) approximation: normal quantiles, with the outer two pairs corrected."""
     weights = normal_quantiles(n)
     weights /= np.linalg.norm(weights)
     corrections = [
@@ -125,20 +125,27 @@ class Distribution(OfShape):
     def _weights(self) -> Array:
         return shapiro_wilk_weights(self.response.size)
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        if self.response.family.kind == "latent":
+            return (
+                f"{capitalized(the_residuals(self.response))} do not have the shape of their prior"
+            )
+        return "The residuals do not follow the model's distribution"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         shares = _shares_below(residuals)
-        gaps = shares[0] - typical(shares)
-        k = int(np.abs(gaps).argmax())
-        own, usual = apart(100 * shares[0, k], 100 * float(typical(shares)[k]))
-        return (
-            f"{own}% of the residuals lie below {figure(pit_intervals.GRID[k].round(2))}, where "
-            f"{usual}% are expected"
-        )
+        usual = typical(shares)
+        k = int(np.abs(shares[0] - usual).argmax())
+        observed, expected = apart(100 * shares[0, k], 100 * float(usual[k]))
+        limit = figure(pit_intervals.GRID[k].round(2))
+        return f"The share of residuals below {limit} SD is {observed}%, where {expected}% is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        if self.response.family.kind == "latent":
-            return "Its values do not have the shape of their prior."
-        return "The residuals do not follow the model's distribution. Try another family."
+        return (
+            "Try another prior for them."
+            if self.response.family.kind == "latent"
+            else "Try another family."
+        )
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
         if self.response.is_discrete or self.response.family.kind == "latent":

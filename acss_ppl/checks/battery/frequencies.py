@@ -12,6 +12,7 @@ from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import SHAPE, Check
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
+from acss_ppl.checks.words import capitalized
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import THRESHOLDS, Term
 from acss_ppl.model.families import MEAN
@@ -28,7 +29,7 @@ class Frequencies(Check):
         return response.family.probabilities is not None
 
     def totals(self, residuals: ResponseResiduals) -> tuple[Array, Array]:
-        """Of each data set, and as the fit expects."""
+        """Return each data set's count of each category, and the counts that its fit expects."""
         shares = self.response.family.probabilities
         if shares is None:
             raise ValueError("The statistic 'frequencies' is for categorical or ordinal data.")
@@ -53,12 +54,17 @@ class Frequencies(Check):
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "calibration")
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        return "The categories are not as common as the model says"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        (seen, expected), worst = self.totals(residuals), self.worst(judged_on)
-        return f"{seen[0, worst]:.0f} where {expected[0, worst]:.0f} are expected"
+        seen, expected = self.totals(residuals)
+        worst = self.worst(judged_on)
+        category = capitalized(self.where(judged_on))
+        return f"{category} occurs {seen[0, worst]:.0f} times, where {expected[0, worst]:.0f} are expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return "The categories are not as common as the model says. Give each its own intercept."
+        return "Give each category its own intercept."
 
     def draw(self, canvas: Canvas) -> None:
         seen, expected = self.totals(canvas.residuals)

@@ -7,36 +7,38 @@ from collections.abc import Sequence
 from acss_ppl.checks import remedies
 from acss_ppl.checks.contrasts import BetweenGroups
 from acss_ppl.checks.residuals import ResponseResiduals
+from acss_ppl.checks.words import of_a_latent
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import Term, term_of
 from acss_ppl.model.design.variables import Grouping
 
 
 class GroupMeans(BetweenGroups):
+    """The mean square of the z-scores of the groups' mean residuals."""
+
     name = "group_means"
     is_of_dependence = True
 
     def groupings(self) -> Sequence[Grouping]:
-        """A latent level takes up the means of its own groups."""
+        """Return the groupings with no effects, since a latent variable takes up the means of its own."""
         return [
-            each for each in self.response.groupings if not each.is_modelled
+            grouping for grouping in self.response.groupings if not grouping.is_modelled
         ] or self.response.groupings
 
     @property
     def is_absorbed(self) -> bool:
         return self.groupings()[0].is_modelled
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        name = self.worst_contrasts(judged_on).grouping
+        return f"The mean{of_a_latent(self.response)} differs by {name} more than the model allows"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        amount, contrasts = self.spread(residuals, judged_on)
-        return (
-            amount
-            and f"{amount} is how far the mean of a typical {contrasts.grouping} lies from its fit"
-        )
+        return self.spread_in_words(residuals, judged_on, "mean")
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        name = self.contrasts[self.worst(judged_on)].grouping
-        return f"The groups differ in their means more than the model says. Try a group effect for {name}."
+        return f"Add a random effect by {self.worst_contrasts(judged_on).grouping}."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
-        name = self.contrasts[self.worst(judged_on)].grouping
+        name = self.worst_contrasts(judged_on).grouping
         return remedies.new_terms(self.response, [(Term(group=name),), (term_of(name),)])

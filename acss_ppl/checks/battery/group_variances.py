@@ -9,13 +9,15 @@ from acss_ppl.checks import remedies
 from acss_ppl.checks.contrasts import BetweenGroups, Contrasts
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
-from acss_ppl.checks.words import ratio, spread_by, typical
+from acss_ppl.checks.words import of_a_latent, ratio, spread_by, typical
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import Term, term_of
 from acss_ppl.model.families import SCALE
 
 
 class GroupVariances(BetweenGroups):
+    """Levene's statistic: the groups are compared in the sizes of their residuals."""
+
     name = "group_variances"
 
     @classmethod
@@ -26,7 +28,7 @@ class GroupVariances(BetweenGroups):
         return [residuals.sizes]
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
-        matrix = self.contrasts[self.worst(residuals)].matrix
+        matrix = self.worst_contrasts(residuals).matrix
 
         def standardized(values: Array) -> Array:
             sizes = np.abs(values)
@@ -35,21 +37,26 @@ class GroupVariances(BetweenGroups):
 
         return residuals.after(standardized)
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        name = self.worst_contrasts(judged_on).grouping
+        return f"The spread{of_a_latent(self.response)} differs by {name}"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         worst = self.worst_groups(judged_on)
         contrasts = self.contrasts[worst.position]
         group = worst.groups[0]
         sizes = contrasts(residuals.magnitudes)
         times = ratio(sizes[0, group] / typical(sizes)[group])
-        return f"{times} times the model's spread in {contrasts.grouping} {contrasts.labels[group]}"
+        label = f"{contrasts.grouping} {contrasts.labels[group]}"
+        return f"The residual SD is {times} times the model's in {label}."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return f"The groups differ in their spread. {spread_by(self.response.family, 'the group')}"
+        return spread_by(self.response.family, "the group")
 
     def ylabel(self, contrasts: Contrasts) -> str:
         return "size of the residuals"
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
-        name = self.contrasts[self.worst(judged_on)].grouping
+        name = self.worst_contrasts(judged_on).grouping
         choices = [(Term(parameter=SCALE, group=name),), (term_of(name, parameter=SCALE),)]
         return remedies.new_terms(self.response, choices)

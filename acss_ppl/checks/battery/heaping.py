@@ -30,9 +30,10 @@ class Heaping(Check):
         return response.family.kind in ("count", "trials") and bool(reach >= _LEAST_REACH)
 
     def _counts(self, residuals: ResponseResiduals) -> tuple[Array, Array]:
-        """Of multiples other than zero; and as many as their neighbours, one lower and one higher,
-        suggest."""
-        whole, seen, expected = residuals.x.astype(np.int64), [], []
+        """Return the number of non-zero multiples of each round number, and what their neighbours suggest."""
+        whole = residuals.x.astype(np.int64)
+        seen = []
+        expected = []
         for step in _ROUND_NUMBERS:
             left = whole % step
             seen.append(np.sum((left == 0) & (whole != 0), axis=1))
@@ -49,15 +50,16 @@ class Heaping(Check):
     def where(self, residuals: ResponseResiduals) -> str:
         return f"multiples of {_ROUND_NUMBERS[self.worst(residuals)]}"
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        return f"The counts pile up on {self.where(judged_on)}"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         shares = 100 * self._counts(residuals)[0][:, self.worst(judged_on)] / self.response.size
-        own, usual = apart(shares[0], float(typical(shares)))
-        return f"{own}% are {self.where(judged_on)}, where {usual}% are expected"
+        observed, expected = apart(shares[0], float(typical(shares)))
+        return f"Such values make up {observed}% of the data, where {expected}% is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return (
-            "The counts pile up on round numbers. Model the rounding, or test them in wider bins."
-        )
+        return "Model the rounding, or test the counts in wider bins."
 
     def draw(self, canvas: Canvas) -> None:
         step = _ROUND_NUMBERS[self.worst(canvas.judged_on)]

@@ -24,6 +24,8 @@ _MAX_LEVELS = 12
 
 
 class Interaction(Projection):
+    """The largest z-score for adding the product of two covariates to the mean."""
+
     name = "interaction"
     share = MINOR
 
@@ -31,7 +33,7 @@ class Interaction(Projection):
     def applies(cls, response: CheckedResponse) -> bool:
         return len(response.searched) > 1 and response.family.kind != "latent"
 
-    def wholes(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
+    def multi_column_terms(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
         return iter(())
 
     @property
@@ -57,7 +59,7 @@ class Interaction(Projection):
 
     def term_at(self, judged_on: ResponseResiduals) -> Term:
         """Return the product that the data call for most."""
-        first, second = self.tested_terms[self.worst(judged_on)].names
+        first, second = self.worst_term(judged_on).names
         return self._products[first, second][0]
 
     def known(self) -> Array:
@@ -70,18 +72,26 @@ class Interaction(Projection):
         for names, (_, first, second) in self._products.items():
             yield names, (first - first.mean()) * (second - second.mean())
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        first, second = self.term_at(judged_on).variables
+        return f"The effect of {first} depends on {second}"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        tested = self.tested_terms[self.worst(judged_on)]
-        (gaps, unit), used = gaps_of(residuals, tested.component), tested.component.weights > 0
-        a, b = (self.response.covariates[name] for name in tested.names)
-        design = np.column_stack([a * b, a, b, np.ones(a.size)])
-        slope = np.linalg.lstsq(design[used], gaps[0, used])[0][0]
+        tested = self.worst_term(judged_on)
+        gaps, unit = gaps_of(residuals, tested.component)
+        is_used = tested.component.weights > 0
         first, second = tested.names
-        change = "added to" if slope > 0 else "taken from"
-        return f"{figure(abs(slope))}{unit} {change} the effect of {first} by each unit of {second}"
+        a = self.response.covariates[first]
+        b = self.response.covariates[second]
+        design = np.column_stack([a * b, a, b, np.ones(a.size)])
+        slope = np.linalg.lstsq(design[is_used], gaps[0, is_used])[0][0]
+        change = f"{figure(abs(slope))}{unit} {'higher' if slope > 0 else 'lower'}"
+        is_a_level = self.response.covariate_of[second].is_factor
+        when = f"in {second}" if is_a_level else f"for each unit of {second}"
+        return f"The effect of {first} is about {change} {when}."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return "The effect of one covariate depends on another. Add their product."
+        return "Add their product to the mean."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
         product_term = self.term_at(judged_on)

@@ -12,7 +12,7 @@ from acss_ppl.checks.envelope import global_envelope
 from acss_ppl.checks.panels import quantiles
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.shape import OfShape
-from acss_ppl.checks.words import apart, figure, gaps_of, wider_family
+from acss_ppl.checks.words import apart, capitalized, figure, gaps_of, the_residuals, wider_family
 from acss_ppl.model.design.expansion import Expansion
 
 _MOST_SET_ASIDE = 0.05
@@ -21,7 +21,10 @@ _MOST_LABELS = 5
 
 
 class Outliers(OfShape):
+    """The largest absolute normal score."""
+
     name = "outliers"
+    has_conditional_advice = True
     is_specific = False
     is_readable = True
     share = MINOR
@@ -30,7 +33,7 @@ class Outliers(OfShape):
         return np.maximum(residuals.scores.max(axis=1), -residuals.scores.min(axis=1))
 
     def entries(self, residuals: ResponseResiduals) -> Array:
-        """The data's that lie beyond the most extreme of 95% of the copies, the worst first."""
+        """Return the entries that lie beyond the most extreme of 95% of the copies, the worst first."""
         sizes = np.abs(residuals.scores[0])
         limit = min(np.quantile(self.shown(residuals)[1:], 0.95), np.nextafter(sizes.max(), 0))
         beyond = np.flatnonzero(sizes > limit)
@@ -45,7 +48,7 @@ class Outliers(OfShape):
         return some(self.response.unit, labels)
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
-        """The same rows are set aside in the data and in every copy."""
+        """Return the residuals with the same rows set aside in the data and in every copy."""
         is_kept = np.ones(self.response.size, bool)
         most = min(1 + int(_MOST_SET_ASIDE * is_kept.size), is_kept.size - 1)
         is_kept[self.entries(residuals)[:most]] = False
@@ -53,35 +56,46 @@ class Outliers(OfShape):
             lambda values: (values - values[:, is_kept].mean(axis=1, keepdims=True)) * is_kept
         )
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        is_one = self.entries(judged_on).size == 1
+        if self.response.family.kind == "latent":
+            among = the_residuals(self.response)
+            return f"Among {among}, {self.where(judged_on)} {'lies' if is_one else 'lie'} far from the rest"
+        return f"{capitalized(self.where(judged_on))} {'is' if is_one else 'are'} too extreme for the model"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        entry, response = self.entries(judged_on)[0], self.response
+        response = self.response
+        entry = self.entries(judged_on)[0]
+        subject = f"The value of {some(response.unit, [response.label_of(entry)])}"
         value = residuals.x[0, entry]
         copies = residuals.deviations[1:, entry]
         if "circular" in response.family.traits:
-            deviation, usual = apart(
+            observed, limit = apart(
                 abs(residuals.deviations[0, entry]), np.quantile(np.abs(copies), 0.95)
             )
-            return f"{deviation} radians from its mean direction, where up to {usual} is expected"
+            distance = f"{observed} radians from its mean direction"
+            return f"{subject} is {distance}, where up to {limit} is expected."
         if gaps_of(residuals)[1] or response.category_components[0].categories is not None:
-            side = "above" if residuals.scores[0, entry] > 0 else "below"
-            return f"{figure(abs(residuals.scores[0, entry]))} standard deviations {side} what is expected"
+            score = residuals.scores[0, entry]
+            side = "above" if score > 0 else "below"
+            return f"{subject} is {figure(abs(score))} standard deviations {side} what is expected."
         low, high = residuals.fitted[0, entry] + np.quantile(copies, [0.025, 0.975])
         if response.is_discrete:
-            return f"{value:.0f} where {max(low, 0):.0f} to {high:.0f} is expected"
-        low = max(low, residuals.x[1:, entry].min()) if response.family.kind != "real" else low
-        own, _ = apart(value, high if value > high else low, 3)
-        return f"{own} where {' to '.join(apart(low, high))} is expected"
+            return f"{subject} is {value:.0f}, where {max(low, 0):.0f} to {high:.0f} is expected."
+        if response.family.kind != "real":
+            low = max(low, residuals.x[1:, entry].min())
+        observed, _ = apart(value, high if value > high else low, 3)
+        return f"{subject} is {observed}, where {' to '.join(apart(low, high))} is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        if self.response.family.kind == "latent":
-            return (
-                "At least one of its values is far from the rest. Look at those data, or try a "
-                "Student t for this level."
-            )
-        advice = "At least one value is too extreme for the model. Look at those rows."
-        if self.response.family.has_fixed_variance:
-            remedy = wider_family(self.response.family).removeprefix("Try")
-            return f"{advice} If they are right, try{remedy}"
+        family = self.response.family
+        if family.kind == "latent":
+            return "Look at those data first. If they are right, give the prior heavier tails."
+        advice = "Look for errors in those data first."
+        if family.kind in remedies.OVERDISPERSED_FAMILIES and "overdispersed" not in family.traits:
+            return f"{advice} If they are right, try{wider_family(family).removeprefix('Try')}"
+        if family.kind in ("real", "positive"):
+            return f"{advice} If they are right, allow for heavier tails."
         return advice
 
     @property
@@ -89,7 +103,8 @@ class Outliers(OfShape):
         return quantiles if self.response.family.kind == "latent" else self.draw
 
     def draw(self, canvas: Canvas) -> None:
-        scores, n = canvas.residuals.scores, canvas.response.size
+        scores = canvas.residuals.scores
+        n = canvas.response.size
         limit = global_envelope(self.shown(canvas.residuals)[:, None], canvas.weights)[1][0]
         canvas.ax.fill_between([0, n - 1], -limit, limit, color=COPIES, alpha=0.7, lw=0, label=BAND)
         every = max(1, n // MOST_POINTS)

@@ -13,7 +13,7 @@ from acss_ppl.checks.canvas import Canvas
 from acss_ppl.checks.check import MINOR, ZEROS, Check
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
-from acss_ppl.checks.words import figure, gaps_of
+from acss_ppl.checks.words import capitalized, figure, gaps_of, the_residuals
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.periodogram import MIN_TIMES, Periodogram
 from acss_ppl.model.design.terms import SEASON, term_of
@@ -60,14 +60,16 @@ class Season(Check):
         waves = linalg.orth(np.hstack([np.sin(angles), np.cos(angles)]), 1e-6)
         return values @ waves @ waves.T
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        return f"{capitalized(the_residuals(self.response))} repeat {self.where(judged_on)}"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         gaps, unit = gaps_of(residuals)
         swing = np.ptp(self._fitted(self.period(judged_on), gaps[:1]))
-        return f"{figure(swing)}{unit} from trough to peak, {self.where(judged_on)}"
+        return f"The cycle spans {figure(swing)}{unit} from trough to peak."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        whose = "Its steps" if self.response.family.kind == "latent" else "The residuals"
-        return f"{whose} repeat with this period. Add a season to the mean."
+        return "Add a season of that period to the mean."
 
     def draw(self, canvas: Canvas) -> None:
         period = self.period(canvas.judged_on)

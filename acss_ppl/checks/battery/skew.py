@@ -10,12 +10,14 @@ from acss_ppl.base.arrays import Array, row_dot
 from acss_ppl.checks import remedies
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.shape import SKEWED, OfShape, placed_like, zeroed
-from acss_ppl.checks.words import wider_family
+from acss_ppl.checks.words import capitalized, the_residuals, wider_family
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.residuals.quantiles import LARGE
 
 
 class Skew(OfShape):
+    """The mean of z² asinh(z) over the standardised residuals z."""
+
     name = "skew"
     alternative = "two-sided"
     fewest_values = 3
@@ -40,24 +42,26 @@ class Skew(OfShape):
     def implies(self) -> Sequence[str]:
         return ("dispersion",) if self.response.family.kind in SKEWED else ()
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        subject = capitalized(the_residuals(self.response))
+        return f"{subject} are skewed to the {'right' if is_high else 'left'}"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         return self.moment(residuals, 3, "skewness")
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        family, side = self.response.family, "right" if is_high else "left"
+        family = self.response.family
         if family.kind == "latent":
-            return f"Its values lean to the {side}. Try a skewed prior, or a covariate for them."
+            return "Try a skewed prior, or a covariate for them."
         if "circular" in family.traits:
-            return f"The residuals lean to the {side}. Try a mixture of von Mises distributions."
-        to_the_right, to_the_left = {
-            "real": ("Try a log scale or a skewed family.", "Try a skewed family."),
-            "positive": (
-                "Try a family with a longer right tail, such as a log-normal.",
-                "Try a family with a shorter right tail, such as a Weibull.",
-            ),
-            "proportion": ("Try another family, such as a Kumaraswamy or a logit-normal.",) * 2,
-        }.get(family.kind, (wider_family(family), "Try a zero-inflated model, or a mixture."))
-        return f"The residuals lean to the {side}. {to_the_right if is_high else to_the_left}"
+            return "Try a mixture of von Mises distributions."
+        if family.kind == "real":
+            return "Try a log scale or a skewed family." if is_high else "Try a skewed family."
+        if family.kind == "positive":
+            return f"Try a family with a {'longer' if is_high else 'shorter'} right tail."
+        if family.kind == "proportion":
+            return "Try another family, such as a Kumaraswamy or a logit-normal."
+        return wider_family(family) if is_high else "Try a zero-inflated model, or a mixture."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
         response = self.response

@@ -18,7 +18,8 @@ from acss_ppl.checks.words import figure
 _NEIGHBOURS = (4, 16)
 """Two ranges of spatial correlation: close by, and across a neighbourhood."""
 
-_FEWEST_PLACES, _FEWEST_PLACES_A_LAYER = 4, 8
+_FEWEST_PLACES = 4
+_FEWEST_PLACES_A_LAYER = 8
 
 
 class Map:
@@ -26,13 +27,15 @@ class Map:
 
     def __init__(self, response: CheckedResponse, layers: Array, within: str = "") -> None:
         assert response.locations is not None
-        self.within, self._response = within, response
+        self.within = within
+        self._response = response
         layers = np.unique(layers, return_inverse=True)[1]
         apart = 4 * np.ptp(response.locations, axis=0).sum() + 1
         # Sorted, so that the order of the rows breaks no tie between neighbours.
         points = np.column_stack([response.locations, apart * layers][: 1 + bool(within)])
         self.sites, site = np.unique(points, axis=0, return_inverse=True)
-        count, self._n_layers = len(self.sites), layers.max() + 1
+        count = len(self.sites)
+        self._n_layers = layers.max() + 1
         self.places_a_layer = int(count // self._n_layers)
         self.ranges = sorted({min(k, max(self.places_a_layer // 4, 1)) for k in _NEIGHBOURS})
         ranks = range(2, min(2 * self.ranges[-1], max(self.places_a_layer - 1, 1)) + 2)
@@ -48,7 +51,7 @@ class Map:
         self.graphs = [self.graph(0, k) for k in self.ranges]
 
     def graph(self, first: int, last: int) -> sparse.csr_array:
-        """Links from each site to its neighbours of these ranks."""
+        """Return the links from each site to its neighbours of these ranks."""
         sites, ranks = np.nonzero(np.isfinite(self.distances[:, first:last]))
         ends = self._nearest[sites, first + ranks]
         ones: Array = np.ones(sites.size, self._response.dtype)
@@ -56,30 +59,33 @@ class Map:
         return sparse.block_diag([links] * (self._response.column_of.max() + 1), format="csr")
 
     def reach(self, first: int, last: int) -> float:
-        """The typical distance to the neighbours of these ranks."""
+        """Return the typical distance to the neighbours of these ranks."""
         distances = self.distances[:, first:last]
         return float(np.median(distances[np.isfinite(distances)]))
 
     def correlations(
         self, residuals: ResponseResiduals, graphs: Sequence[sparse.csr_array]
     ) -> Array:
+        """Return Moran's I, of shape (data sets, graphs)."""
         signals = residuals.signals
-        found = np.zeros((len(residuals.x), len(graphs)))
+        totals = np.zeros((len(residuals.x), len(graphs)))
         for values in signals:
             if self.within:  # A layer's own mean is no spatial pattern.
                 values = values - (values @ self._to_layers) @ self._to_layers.T
             at_sites = np.ascontiguousarray(standardise((self._to_sites @ values.T).T).T)
             for k, graph in enumerate(graphs):
-                found[:, k] += np.einsum("ij,ij->j", at_sites, graph @ at_sites) / graph.nnz
-        return found / len(signals)
+                totals[:, k] += np.einsum("ij,ij->j", at_sites, graph @ at_sites) / graph.nnz
+        return totals / len(signals)
 
     def z_scores(self, residuals: ResponseResiduals) -> Array:
+        """Return Moran's I at each range, over its standard error under independence."""
         # Most links run both ways, and so count twice.
         pairs = np.array([graph.nnz / 2 for graph in self.graphs])
         bias = self._n_layers / len(self.sites)
         return (self.correlations(residuals, self.graphs) + bias) * np.sqrt(pairs)
 
     def of_neighbours(self, values: Array, graph: sparse.csr_array) -> Array:
+        """Return, for each entry, the sum of `values` over its site's neighbours."""
         return (self._to_sites.T @ (graph @ (self._to_sites @ values.T))).T
 
 
@@ -115,53 +121,61 @@ class Spatial(Check):
                 layered = Map(response, layers, name)
                 if layered.places_a_layer >= _FEWEST_PLACES_A_LAYER:
                     self.maps.append(layered)
-        self.neighbourhoods = [(each, k) for each in self.maps for k in range(len(each.ranges))]
+        self.neighbourhoods = [
+            (site_map, k) for site_map in self.maps for k in range(len(site_map.ranges))
+        ]
 
     def measure(self, residuals: ResponseResiduals) -> Array:
-        return np.hstack([each.z_scores(residuals) for each in self.maps])
+        return np.hstack([site_map.z_scores(residuals) for site_map in self.maps])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
         return self.sizes(measures, summary).max(axis=1)
 
     def where(self, residuals: ResponseResiduals) -> str:
-        found, k = self.neighbourhoods[self.worst(residuals)]
-        count, same = found.ranges[k], f" in the same {found.within}" if found.within else ""
-        return f"the {count} nearest neighbours{same}, within about {found.reach(count - 1, count):.2g}"
+        site_map, k = self.neighbourhoods[self.worst(residuals)]
+        count = site_map.ranges[k]
+        same = f" in the same {site_map.within}" if site_map.within else ""
+        return f"the {count} nearest neighbours{same}, within about {site_map.reach(count - 1, count):.2g}"
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
-        found, k = self.neighbourhoods[self.worst(residuals)]
+        site_map, k = self.neighbourhoods[self.worst(residuals)]
         return residuals.after(
-            lambda values: without(values, found.of_neighbours(values, found.graphs[k]))
+            lambda values: without(values, site_map.of_neighbours(values, site_map.graphs[k]))
         )
 
     @property
     def implies(self) -> Sequence[str]:
         return ZEROS
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        within = self.neighbourhoods[self.worst(judged_on)][0].within
+        return (
+            f"The residuals of nearby places are alike{f' within each {within}' if within else ''}"
+        )
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        found, k = self.neighbourhoods[self.worst(judged_on)]
-        own = found.correlations(residuals, [found.graphs[k]])[0, 0]
-        return f"{figure(own)} is the correlation of neighbours' residuals"
+        site_map, k = self.neighbourhoods[self.worst(judged_on)]
+        correlation = site_map.correlations(residuals, [site_map.graphs[k]])[0, 0]
+        return f"The correlation is {figure(correlation)} among {self.where(judged_on)}."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return (
-            "Residuals at nearby places are alike. Add a spatial effect, such as a GP, or a covariate "
-            "that varies over space."
-        )
+        return "Add a spatial effect, such as a GP, or a covariate that varies over space."
 
     def draw(self, canvas: Canvas) -> None:
         curves = []
         shown, _ = self.neighbourhoods[self.worst(canvas.judged_on)]
-        for each in self.maps:
+        for site_map in self.maps:
             rings = list(
-                pairwise(sorted({min(k, each.distances.shape[1]) for k in (0, 2, 4, 8, 16, 32)}))
+                pairwise(
+                    sorted({min(k, site_map.distances.shape[1]) for k in (0, 2, 4, 8, 16, 32)})
+                )
             )
-            rings = [ring for ring in rings if each.graph(*ring).nnz]
+            rings = [ring for ring in rings if site_map.graph(*ring).nnz]
             curves.append(
-                each.correlations(canvas.residuals, [each.graph(*ring) for ring in rings])
+                site_map.correlations(canvas.residuals, [site_map.graph(*ring) for ring in rings])
             )
-            if each is shown:
-                x = np.array([each.reach(*ring) for ring in rings])
+            if site_map is shown:
+                x = np.array([site_map.reach(*ring) for ring in rings])
         canvas.ribbon(x, curves, self.maps.index(shown))
         same = f" in the same {shown.within}" if shown.within else ""
         canvas.finish(f"distance between neighbours{same}", "correlation of residuals")

@@ -32,6 +32,8 @@ VALUES_SHOWN_ON_A_SIDE = 10
 
 @dataclass(frozen=True)
 class Peak:
+    """A value of the counts, and how far it stands out from its neighbours."""
+
     value: int
     z_score: float
 
@@ -40,6 +42,7 @@ class Spike(Single):
     """The largest z score of any value but zero, which has a statistic of its own."""
 
     name = "spike"
+    has_conditional_advice = True
     share = RARE
 
     @classmethod
@@ -84,36 +87,34 @@ class Spike(Single):
         return np.array([self._highest_peak(counts).z_score for counts in residuals.x])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
-        """No estimate predicts a local peak, so nothing is regressed out."""
+        """Return the measure as it is, since no estimate predicts a local peak."""
         return measures[:, 0]
 
     def where(self, residuals: ResponseResiduals) -> str:
         return f"the value {self._value_of(residuals)}"
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        limit = self._limit(judged_on)
+        return (
+            f"The counts pile up at {f'a {limit} of ' if limit else ''}{self._value_of(judged_on)}"
+        )
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        value = self._value_of(judged_on)
-        percentages = 100 * np.mean(residuals.x == value, axis=1)
+        percentages = 100 * np.mean(residuals.x == self._value_of(judged_on), axis=1)
         observed, expected = apart(percentages[0], float(typical(percentages)))
-        return f"{observed}% of the values are exactly {value}, where {expected}% are expected"
+        return f"That value makes up {observed}% of the data, where {expected}% is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         value = self._value_of(judged_on)
-        counts = judged_on.x[0]
-        copies = judged_on.x[1:]
-        if value == counts.max() and copies.max() > value:
+        limit = self._limit(judged_on)
+        if limit == "ceiling":
             return (
-                f"The counts pile up at a ceiling of {value}. If that stands for {value} or more, "
-                f"try pm.Censored(..., upper={value}); if for a missing value, NaN."
+                f"If it stands for {value} or more, try pm.Censored(..., upper={value}); if for a missing "
+                "value, NaN."
             )
-        if value == counts.min() and copies.min() < value:
-            return (
-                f"The counts pile up at a floor of {value}. If that stands for {value} or less, "
-                f"try pm.Censored(..., lower={value})."
-            )
-        return (
-            f"The counts pile up at {value}. Try a mixture with a mass on that value; or NaN, if it "
-            "stands for a missing one."
-        )
+        if limit == "floor":
+            return f"If it stands for {value} or less, try pm.Censored(..., lower={value})."
+        return "Try a mixture with a mass on that value; or NaN, if it stands for a missing one."
 
     def draw(self, canvas: Canvas) -> None:
         value = self._value_of(canvas.judged_on)
@@ -126,7 +127,7 @@ class Spike(Single):
         canvas.finish(self.response.name or "value", "number of values")
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
-        """The data's rows at that value take a copy's residuals, and no longer pull the others' fit."""
+        """Return the residuals with a copy's in the data's rows at that value, and the rest centred."""
         is_at_the_value = residuals.x[0] == self._value_of(residuals)
 
         def imputed(values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The log of the residuals' kurtosis."""
+"""Whether the tails are as heavy as the model says."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ from acss_ppl.checks import remedies
 from acss_ppl.checks.panels import normal_quantiles
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.shape import SKEWED, OfShape, placed_like, zeroed
-from acss_ppl.checks.words import wider_family
+from acss_ppl.checks.words import capitalized, the_residuals, wider_family
 from acss_ppl.model.design.expansion import Expansion
 
 
 class Tails(OfShape):
+    """The log of the kurtosis of the standardised residuals."""
+
     name = "tails"
     alternative = "two-sided"
     fewest_values = 4
@@ -38,34 +40,30 @@ class Tails(OfShape):
     def implies(self) -> Sequence[str]:
         return ("dispersion",) if self.response.family.kind in SKEWED else ()
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        subject = capitalized(the_residuals(self.response))
+        reference = "their prior" if self.response.family.kind == "latent" else "the model"
+        if is_high:
+            return f"{subject} have heavier tails than {reference} allows"
+        return f"{subject} have lighter tails than {reference} implies, or several modes"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         return self.moment(residuals, 4, "kurtosis")
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         family = self.response.family
-        if family.kind == "latent":
-            if is_high:
-                return "Its values have heavier tails than their prior. Try a Student t for them."
-            return (
-                "Its values have lighter tails than their prior, or form clusters. Look for a "
-                "covariate that parts them, or try a mixture."
-            )
         if not is_high:
-            return "The tails are lighter than the model's, or the data have several modes."
+            return "Look for a covariate that parts them into clusters, or try a mixture."
         if "circular" in family.traits:
-            return (
-                "The tails are heavier than the model's. Try a wrapped Cauchy, or a mixture of von "
-                "Mises distributions."
-            )
-        has_them = "heavy-tailed" in family.traits
-        remedy = {
-            "real": "Try fewer degrees of freedom, or a mixture."
-            if has_them
-            else "Try a Student t.",
+            return "Try a wrapped Cauchy, or a mixture of von Mises distributions."
+        if "heavy-tailed" in family.traits:
+            return "Try fewer degrees of freedom, or a mixture."
+        return {
+            "real": "Try a Student t.",
+            "latent": "Try a Student t for them.",
             "positive": "Try a Student t for the logarithm, or a mixture.",
             "proportion": "Try a Student t for the logit, or a mixture.",
         }.get(family.kind) or wider_family(family)
-        return f"The tails are heavier than the model's. {remedy}"
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
         return remedies.heavy_tailed(self.response) if is_high else []

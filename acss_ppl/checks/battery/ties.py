@@ -53,6 +53,7 @@ class Ties(Single):
     """The share of the data on such a value. Copies seldom have one, so the joint test pays little."""
 
     name = "ties"
+    has_conditional_advice = True
     is_silent = True
 
     @classmethod
@@ -60,12 +61,13 @@ class Ties(Single):
         return not response.is_discrete and response.family.kind != "latent"
 
     def _mass(self, residuals: ResponseResiduals, row: int) -> tuple[float, float]:
-        """Its share and its value."""
-        every, jumps = -(-self.response.size // _MOST_LOOKED_AT), residuals.jumps
-        x = own = residuals.x[row, ::every]
+        """Return the share of one data set that lies on its largest mass, and that mass's value."""
+        every = -(-self.response.size // _MOST_LOOKED_AT)
+        jumps = residuals.jumps
+        x = continuous = residuals.x[row, ::every]
         if jumps is not None:  # The model's own masses, such as censoring limits.
-            own = x[(jumps.high[row] - jumps.low[row])[::every] < 1e-6]
-        values, counts = distinct_values(own)
+            continuous = x[(jumps.high[row] - jumps.low[row])[::every] < 1e-6]
+        values, counts = distinct_values(continuous)
         if values.size < _FEWEST_VALUES or counts.max() < _FEWEST_TIES:
             return 0.0, 0.0
         expected = _expected_counts(values, counts)
@@ -86,15 +88,21 @@ class Ties(Single):
     def where(self, residuals: ResponseResiduals) -> str:
         return f"the value {self._mass(residuals, 0)[1]:.6g}"
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        value = self._mass(judged_on, 0)[1]
+        return f"Many values are exactly {value:.6g}, which a continuous distribution rules out"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        share, value = self._mass(residuals, 0)
-        return f"{percent(share)} of the values are exactly {value:.6g}"
+        return f"That value makes up {percent(self._mass(residuals, 0)[0])} of the data."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return (
-            "Many values are the same, which a continuous distribution rules out. If that is a limit, "
-            "declare it as censored; if it stands for none, a hurdle model; if for a missing value, NaN."
-        )
+        value = self._mass(judged_on, 0)[1]
+        data = judged_on.x[0]
+        if value == 0 == data.min():
+            return "If it stands for none, try a hurdle model; if for a limit, censoring."
+        if value in (data.min(), data.max()):
+            return "If it is a limit, declare the data as censored; if it stands for a missing value, NaN."
+        return "Try a mixture with a mass on that value; or NaN, if it stands for a missing one."
 
     def draw(self, canvas: Canvas) -> None:
         x = canvas.residuals.x

@@ -25,7 +25,7 @@ _LEAST_HAZARD = 1e-4
 
 
 def halves(values: Array) -> dict[str, Array]:
-    """The rows at or below a covariate's median, and those above, each with its description."""
+    """Return the rows at or below a covariate's median, and those above, each by its description."""
     levels = np.unique(values)
     middle = min(np.median(values), levels[-2])
     sides = ("low", "high") if levels.size > 2 else (f"= {levels[0]:.3g}", f"= {levels[1]:.3g}")
@@ -46,7 +46,7 @@ class TimeVaryingEffect(UnequalVariance):
     def applies(cls, response: CheckedResponse) -> bool:
         return "survival" in response.family.traits
 
-    def wholes(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
+    def multi_column_terms(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
         return iter(())
 
     def __init__(self, response: CheckedResponse) -> None:
@@ -61,12 +61,14 @@ class TimeVaryingEffect(UnequalVariance):
         return [values - values.mean(axis=-1, keepdims=True)]
 
     def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
-        censored, jumps = is_censored(residuals), residuals.jumps
+        censored = is_censored(residuals)
+        jumps = residuals.jumps
         scores = residuals.arrays.low[:, self.response.span]
         if jumps is not None:
             scores = np.where(censored, jumps.low, jumps.mean)
         hazard = np.maximum(-special.log_ndtr(-scores), _LEAST_HAZARD)
-        events, logs = ~censored, np.log(hazard)
+        events = ~censored
+        logs = np.log(hazard)
         counts = np.maximum(events.sum(axis=1, keepdims=True), 1)
         logs -= np.sum(logs * events, axis=1, keepdims=True) / counts
         # The integral of the centred log cumulative hazard against each row's martingale.
@@ -78,37 +80,42 @@ class TimeVaryingEffect(UnequalVariance):
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance")
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        name = self.worst_term(judged_on).names[0]
+        return f"The effect of {name} changes over time, so the hazards are not proportional"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        (name,), found = self.tested_terms[self.worst(judged_on)].names, []
+        (name,) = self.worst_term(judged_on).names
+        largest_gaps = []
         for side, rows in halves(self.response.covariates[name]).items():
             grid, curves = curves_of(residuals, rows)
             gaps = curves[0] - typical(curves)
             at = int(np.abs(gaps).argmax())
-            found.append((abs(gaps[at]), "more" if gaps[at] > 0 else "fewer", grid[at], side))
-        gap, which, time, side = max(found)
+            largest_gaps.append(
+                (abs(gaps[at]), "above" if gaps[at] > 0 else "below", grid[at], side)
+            )
+        gap, direction, time, side = max(largest_gaps)
         return (
-            f"{figure(100 * gap)} in 100 {which} outlast {figure(time)} than the model says, "
-            f"with {name} {side}"
+            f"Survival past {figure(time)} is {figure(100 * gap)} percentage points {direction} the fit, "
+            f"with {name} {side}."
         )
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return (
-            "This covariate's effect changes over time, so the hazards are not proportional, or they "
-            "cross. Let the shape depend on it too, or stratify by it."
-        )
+        return "Let the shape depend on it too, or stratify by it."
 
     def draw(self, canvas: Canvas) -> None:
-        (worst,), parts = self.term_on(canvas).names, {}
+        (worst,) = self.term_on(canvas).names
+        parts = {}
         for name, values in canvas.response.covariates.items():
             for side, rows in halves(values).items():
                 parts[name, side] = curves_of(canvas.residuals, rows)
-        curves = [each for _, each in parts.values()]
+        curves = [survival for _, survival in parts.values()]
         shown = [k for k, (name, _) in enumerate(parts) if name == worst]
         for k, style, share in zip(shown, ("-", "--"), (0.35, 0.7), strict=True):
-            grid, own = list(parts.values())[k]
+            grid, survival = list(parts.values())[k]
             canvas.ribbon(grid, curves, k, style=style)
             at = int(share * grid.size)
-            canvas.name(" ".join(list(parts)[k]), grid[at], own[0, at] + 0.06)
+            canvas.name(" ".join(list(parts)[k]), grid[at], survival[0, at] + 0.06)
         canvas.ax.set_ylim(0, 1.02)
         canvas.finish(canvas.response.name or "time", "share with no event yet")
 

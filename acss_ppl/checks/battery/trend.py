@@ -14,7 +14,7 @@ from acss_ppl.checks.panels import along_the_fit
 from acss_ppl.checks.projection import Projection, TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent
-from acss_ppl.checks.words import ANOTHER_LINK
+from acss_ppl.checks.words import ANOTHER_LINK, of_a_latent
 from acss_ppl.model.design.candidates import MAX_WITH_SPLINES, largest_spline
 from acss_ppl.model.design.columns import spline_basis
 from acss_ppl.model.design.expansion import Expansion
@@ -29,6 +29,8 @@ _MIN_Z_OF_A_SECOND_CHOICE = 2.5
 
 
 class Trend(Projection):
+    """The largest z-score for adding a curve in a predictor, or a factor, to the mean."""
+
     name = "trend"
     share = 2.4
 
@@ -45,8 +47,31 @@ class Trend(Projection):
         return np.hstack([super().measure(residuals), self._attributes.measure(residuals)])
 
     def _attribute_at(self, judged_on: ResponseResiduals) -> TestedTerm | None:
-        tested = self.tested_terms[self.worst(judged_on)]
+        tested = self.worst_term(judged_on)
         return tested if tested in self._attributes.tested_terms else None
+
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        response = self.response
+        tested = self.worst_term(judged_on)
+        (name,) = tested.names
+        mean = f"The mean{of_a_latent(response)}"
+        if tested.component.label:
+            is_a_share = tested.component.categories is not None
+            mean = f"The {'share' if is_a_share else 'mean'} of {tested.component.label}"
+        if name == FITTED:
+            return f"{mean} bends away from the fitted values"
+        if tested in self._attributes.tested_terms:
+            return f"The choices miss a bend along {name}"
+        if tested.factor is not None:
+            return f"{mean} differs by {name}"
+        if self._is_two_valued(tested):
+            return f"{mean} misses the difference that {name} makes"
+        if response.has_a_basis_of(name):
+            return f"The model's curve in {name} is too stiff"
+        if self._is_a_bend(tested):
+            return f"{mean} bends along {name}"
+        is_rising = self.measures_of(judged_on)[0, tested.columns[0]] > 0
+        return f"{mean} {'rises' if is_rising else 'falls'} with {name}, beyond what the model says"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         if (tested := self._attribute_at(judged_on)) is None:
@@ -70,8 +95,8 @@ class Trend(Projection):
         (centred,) = super().shapes(values, ranks)
         return [centred, centred**2, ranks() ** 2]
 
-    def wholes(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
-        yield from super().wholes(component)
+    def multi_column_terms(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
+        yield from super().multi_column_terms(component)
         response = self.response
         predictors = {k: v for k, v in self.predictors(component).items() if k != FITTED}
         n_rows = int(np.count_nonzero(component.weights))
@@ -85,25 +110,32 @@ class Trend(Projection):
                 yield tested, spline_basis(covariate.values, size).T
 
     def view(self, judged_on: ResponseResiduals) -> object:
-        return along_the_fit if self.where(judged_on) == FITTED else super().view(judged_on)
+        """Return the key of the overview's panel, if that would show the same curve."""
+        tested = self.worst_term(judged_on)
+        predictors = self.predictors(tested.component)
+        along = predictors.get(tested.names[0])
+        in_the_overview = predictors.get(FITTED, predictors.get(self.response.time_name))
+        if along is not None and in_the_overview is not None and len(self.components()) == 1:
+            # Where the fit rises or falls with one covariate, the two panels differ only in their ticks.
+            steps = np.diff(in_the_overview[np.argsort(along, kind="stable")])
+            if tested.names == (FITTED,) or (steps >= 0).all() or (steps <= 0).all():
+                return along_the_fit
+        return super().view(judged_on)
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        tested, response = self.tested_terms[self.worst(judged_on)], self.response
+        tested = self.worst_term(judged_on)
         (name,) = tested.names
-        whose = "Its values miss" if response.family.kind == "latent" else "The mean misses"
         if name == FITTED:
-            return f"The mean bends away from the fitted values. {ANOTHER_LINK}"
+            return ANOTHER_LINK
         if tested in self._attributes.tested_terms:
-            return f"The choices miss a bend along {name}. Add its square to the utility."
+            return "Add its square to the utility."
         if tested.factor is not None:
-            return f"{whose} differences between the levels of {name}. Add it as a factor."
-        if np.unique(self.predictors(tested.component)[name]).size == 2:
-            return f"{whose} the difference that {name} makes. Add it to the model."
-        if response.has_a_basis_of(name):
-            return f"The model's curve in {name} is too stiff. Give it more knots."
-        if response.is_fitted(name) or tested.shape or len(tested.columns) > 1:
-            return f"{whose} a bend along {name}. Add its logarithm, its square or a spline."
-        return f"{whose} a trend along {name}. Add it to the model."
+            return "Add it as a factor."
+        if self.response.has_a_basis_of(name):
+            return "Give it more knots."
+        if self._is_a_bend(tested) and not self._is_two_valued(tested):
+            return "Add its logarithm, its square or a spline."
+        return "Add it to the model."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
         response = self.response
@@ -112,14 +144,16 @@ class Trend(Projection):
             assert tested.term is not None
             return remedies.new_terms(response, [(tested.term,)])
         z_scores = dict(zip(self.tested_terms, self.parts(judged_on)[0], strict=True))
-        clear = [each for each, z_score in z_scores.items() if z_score > _MIN_Z_OF_A_SECOND_CHOICE]
+        clear = [
+            other for other, z_score in z_scores.items() if z_score > _MIN_Z_OF_A_SECOND_CHOICE
+        ]
         links = []
-        if any(each.names == (FITTED,) for each in (tested, *clear)):
+        if any(other.names == (FITTED,) for other in (tested, *clear)):
             is_convex = remedies.is_convex_in_the_fit(judged_on, tested.component)
             links = remedies.new_links(response, is_convex)
         if tested.names != (FITTED,):
             return self._curves(tested, judged_on) + links
-        others = [each for each in clear if each.names != (FITTED,)]
+        others = [other for other in clear if other.names != (FITTED,)]
         if not others:
             return links
         return links + self._curves(max(others, key=z_scores.__getitem__), judged_on)
@@ -135,3 +169,10 @@ class Trend(Projection):
         basis = self.fitted_basis(component)
         curves = remedies.ranked_curves(response, variable, MEAN, scores, component.weights, basis)
         return remedies.new_terms(response, curves)
+
+    def _is_two_valued(self, tested: TestedTerm) -> bool:
+        return np.unique(self.predictors(tested.component)[tested.names[0]]).size == 2
+
+    def _is_a_bend(self, tested: TestedTerm) -> bool:
+        is_curved = tested.shape > 0 or len(tested.columns) > 1
+        return is_curved or self.response.is_fitted(tested.names[0])

@@ -14,18 +14,23 @@ from acss_ppl.checks.projection import Projection, TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent
 from acss_ppl.checks.timeline import Timeline
-from acss_ppl.checks.words import figure, ratio, spread_by, typical
+from acss_ppl.checks.words import figure, of_a_latent, ratio, spread_by, typical
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import FITTED_MEAN, LOG_FITTED_MEAN, term_of
 from acss_ppl.model.families import SCALE
 
 PREVIOUS = "the previous residuals' size"
 _LAGS_OF_SIZE = 3
+_CLEAR_Z_SCORE = 2.0
+_MIN_SHARE_OF_A_SLOPE = 0.7
+"""Of a curve's z-score. With less, the spread is not said to grow or to fall."""
 _SHIFT_OF_A_LOG = 0.1
 """As a share of the mean size of a residual."""
 
 
 class UnequalVariance(Projection):
+    """The largest z-score of the residuals' sizes along a predictor's ranks, or along their square."""
+
     name = "unequal_variance"
     share = 1.4
     ylabel = "|residual|, and its local mean"
@@ -54,7 +59,8 @@ class UnequalVariance(Projection):
         return self.response.known[:, :0]
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
-        return [found := ranks(), found**2]
+        centred_ranks = ranks()
+        return [centred_ranks, centred_ranks**2]
 
     def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
         return residuals.sizes
@@ -69,7 +75,7 @@ class UnequalVariance(Projection):
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
         timeline = self.timeline
-        if timeline is not None and self.tested_terms[self.worst(residuals)].names == (PREVIOUS,):
+        if timeline is not None and self.worst_term(residuals).names == (PREVIOUS,):
 
             def calmed(values: Array) -> Array:
                 sizes = np.abs(values)
@@ -96,40 +102,65 @@ class UnequalVariance(Projection):
     def shown_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
         return residuals.magnitudes
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        tested = self.worst_term(judged_on)
+        (name,) = tested.names
+        spread = f"The spread{of_a_latent(self.response)}"
+        if name == PREVIOUS:
+            return f"{spread} comes in runs: large values follow large ones"
+        variable = self.worst_variable(judged_on)
+        if variable is not None and variable.is_factor:
+            return f"{spread} differs by {variable.name}"
+        along = "the mean" if name == FITTED else name
+        z_scores = self.measures_of(judged_on)[0]
+        line = next(other for other in self.tested_terms if other.names == tested.names)
+        slope = z_scores[line.columns[0]]
+        if line.shape or abs(slope) < _MIN_SHARE_OF_A_SLOPE * abs(z_scores[tested.columns[0]]):
+            return f"{spread} changes with {along}"
+        return f"{spread} {'grows' if slope > 0 else 'falls'} with {along}"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        tested = self.tested_terms[self.worst(judged_on)]
+        tested = self.worst_term(judged_on)
         if self.timeline is not None and tested.names == (PREVIOUS,):
-            found = self.timeline.correlations(residuals.sizes)[0, 0]
-            return f"{figure(found)} is the correlation of one residual's size with the next's"
+            correlation = self.timeline.correlations(residuals.sizes)[0, 0]
+            return f"The sizes of successive residuals have a correlation of {figure(correlation)}."
         return self.size_at(residuals, tested)[1]
 
     def size_at(self, residuals: ResponseResiduals, tested: TestedTerm) -> tuple[int, str]:
-        curves, spot = self.means_along(
-            residuals, tested, residuals.magnitudes, tested.component.weights
-        )
+        weights = tested.component.weights
+        curves, point = self.means_along(residuals, tested, residuals.magnitudes, weights)
         ratios = curves[0] / typical(curves)
-        k = int(
-            np.abs(np.log(ratios) / (np.log(curves[1:] + 1e-300).std(axis=0) + 1e-300)).argmax()
+        z_scores = np.log(ratios) / (np.log(curves[1:] + 1e-300).std(axis=0) + 1e-300)
+        # Among points that clearly differ from the model, the most extreme say most.
+        is_clear = np.abs(z_scores) >= min(_CLEAR_Z_SCORE, np.nanmax(np.abs(z_scores)))
+        lowest = int(np.where(is_clear, ratios, np.inf).argmin())
+        highest = int(np.where(is_clear, ratios, -np.inf).argmax())
+        worst = max(lowest, highest, key=lambda k: abs(np.log(ratios[k])))
+        first, *second = (
+            sorted([lowest, highest]) if ratios[lowest] < 1 < ratios[highest] else [worst]
         )
-        return k, f"{ratio(ratios[k])} times the model's spread {spot(k)}"
+        contrast = "".join(f", and {ratio(ratios[k])} times {point(k, True)}" for k in second)
+        sentence = (
+            f"The residual SD is {ratio(ratios[first])} times the model's {point(first)}{contrast}."
+        )
+        return worst, sentence
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        family, name = self.response.family, self.tested_terms[self.worst(judged_on)].names[0]
+        family = self.response.family
+        name = self.worst_term(judged_on).names[0]
         if name == PREVIOUS:
             if "volatile" in family.traits:
-                return "Large residuals come in runs. Try a longer memory for the variance."
-            return "Large residuals come in runs. Try a GARCH or a stochastic volatility model."
-        if family.kind == "latent":
-            return f"The spread of its values changes along {name}. Let their scale depend on it."
+                return "Try a longer memory for the variance."
+            return "Try a GARCH or a stochastic volatility model."
         if name == FITTED and family.kind == "real" and "circular" not in family.traits:
-            return "The spread changes with the mean. Try a log scale, or let the scale follow the mean."
-        return f"The spread changes along {name}. {spread_by(family, 'it')}"
+            return "Try a log scale, or let the scale follow the mean."
+        return spread_by(family, "the mean" if name == FITTED else "it")
 
     def draw(self, canvas: Canvas) -> None:
         if self.timeline is None or self.term_on(canvas).names != (PREVIOUS,):
             return super().draw(canvas)
-        found = self.timeline.correlations(canvas.residuals.sizes)
-        canvas.bars(1 + np.arange(found.shape[1]), [found])
+        correlations = self.timeline.correlations(canvas.residuals.sizes)
+        canvas.bars(1 + np.arange(correlations.shape[1]), [correlations])
         canvas.whole_ticks()
         canvas.finish("lag", "correlation of the residuals' sizes")
 

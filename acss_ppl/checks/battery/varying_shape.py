@@ -12,7 +12,7 @@ from acss_ppl.checks.check import RARE, without
 from acss_ppl.checks.projection import Projection, TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent, standardise
-from acss_ppl.checks.words import apart, typical
+from acss_ppl.checks.words import apart, capitalized, typical
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.families import SHAPE
 from acss_ppl.model.residuals.quantiles import LARGE
@@ -23,6 +23,8 @@ _FARTHEST = 3.0
 
 
 class VaryingShape(Projection):
+    """The largest z-score of a score for skew or for tails, along a covariate's ranks."""
+
     name = "varying_shape"
     share = RARE
     tests_groupings = True
@@ -49,7 +51,7 @@ class VaryingShape(Projection):
         return [ranks()]
 
     def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
-        """An odd and an even function, less what the scores for the mean and the scale hold of them."""
+        """Return an odd or an even function of the residuals, less what the mean and scale explain of it."""
         z = standardise(residuals.standardised.clip(-_FARTHEST, _FARTHEST))
         if component.label == "the skew":
             # It rises as a cube does, but a long tail adds less to its noise.
@@ -57,10 +59,18 @@ class VaryingShape(Projection):
         squares = standardise(z * z)
         return standardise(without(squares * squares - 1, squares))
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        tested = self.worst_term(judged_on)
+        verb = "changes" if tested.component.label == "the skew" else "change"
+        return (
+            f"{capitalized(tested.component.label)} of the residuals {verb} with {tested.names[0]}"
+        )
+
     def size_at(self, residuals: ResponseResiduals, tested: TestedTerm) -> tuple[int, str]:
         power, name = (3, "skewness") if tested.component.label == "the skew" else (4, "kurtosis")
-        z, weights = residuals.standardised, tested.component.weights
-        (first, _), (second, _), (third, _), (fourth, spot) = (
+        z = residuals.standardised
+        weights = tested.component.weights
+        (first, _), (second, _), (third, _), (fourth, point) = (
             self.means_along(residuals, tested, z**k, weights) for k in (1, 2, 3, 4)
         )
         central = {
@@ -71,11 +81,11 @@ class VaryingShape(Projection):
         k = int(
             np.nan_to_num(np.abs(values[0] - typical(values)) / values[1:].std(axis=0)).argmax()
         )
-        own, usual = apart(values[0, k], round(float(typical(values)[k]), 1))
-        return k, f"{own} is the residuals' {name} {spot(k)}, where {usual} is expected"
+        observed, expected = apart(values[0, k], round(float(typical(values)[k]), 1))
+        return k, f"The residuals have a {name} of {observed} {point(k)}; {expected} is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return "The shape of the distribution changes along this. Give it a skew or tails that depend on it."
+        return "Give the distribution a shape that depends on it."
 
     @property
     def implies(self) -> Sequence[str]:

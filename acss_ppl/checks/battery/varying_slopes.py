@@ -14,32 +14,35 @@ from acss_ppl.model.design.terms import Component, Term
 
 
 class VaryingSlopes(BetweenGroups):
+    """The mean square of the z-scores of the residuals' slopes within the groups."""
+
     name = "varying_slopes"
     is_of_dependence = True
 
     def weights(self, used: Array, codes: Array) -> dict[str, Array]:
-        found = {}
+        by_covariate = {}
         for name, column in self.response.covariates.items():
             values = column[used]
             centred = values - (np.bincount(codes, values) / np.bincount(codes))[codes]
-            found[name] = np.where(np.abs(centred) > 1e-9 * np.abs(values).max(), centred, 0)
-        return found
+            by_covariate[name] = np.where(np.abs(centred) > 1e-9 * np.abs(values).max(), centred, 0)
+        return by_covariate
+
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        contrasts = self.worst_contrasts(judged_on)
+        on = f" on {self.response.name!r}" if self.response.family.kind == "latent" else ""
+        return f"The effect of {contrasts.covariate}{on} differs by {contrasts.grouping}"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        amount, contrasts = self.spread(residuals, judged_on)
-        return (
-            amount
-            and f"{amount} is how far the slope of a typical {contrasts.grouping} lies from its fit"
-        )
+        return self.spread_in_words(residuals, judged_on, "slope")
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return "A covariate's effect differs between groups. Try a random slope."
+        return "Try a random slope."
 
     def ylabel(self, contrasts: Contrasts) -> str:
         return f"slope on {contrasts.covariate}"
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
-        contrasts = self.contrasts[self.worst(judged_on)]
+        contrasts = self.worst_contrasts(judged_on)
         variable = self.response.covariate_of[contrasts.covariate]
         common = Term((as_in_the_model(variable, self.response.design),))
         slopes = Term(common.components, group=contrasts.grouping, is_correlated=True)

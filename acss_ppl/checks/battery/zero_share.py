@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
 
 from acss_ppl.base.arrays import Array
@@ -16,6 +15,8 @@ from acss_ppl.model.design.terms import ZEROS
 
 
 class ZeroShare(Projection):
+    """The largest z-score for adding a predictor to the chance of a zero."""
+
     name = "zero_share"
     tests_groupings = True
 
@@ -35,15 +36,14 @@ class ZeroShare(Projection):
         return self.response.known[:, :0]
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
-        return [found := ranks(), found**2]
+        centred_ranks = ranks()
+        return [centred_ranks, centred_ranks**2]
+
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        return f"The share of zeros changes with {self.where(judged_on)}"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        return f"The share of zeros changes along {self.where(judged_on)}. Let their chance depend on it."
-
-    def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        return re.sub(
-            "(more|fewer) than", r"\1 zeros than", super().size(residuals, judged_on), count=1
-        )
+        return "Let the chance of a zero depend on it."
 
     @property
     def implies(self) -> Sequence[str]:

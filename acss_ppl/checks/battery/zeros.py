@@ -51,6 +51,8 @@ def _lead_of_overdispersion(counts: Array, means: Array, variances: Array, kind:
 
 
 class Zeros(Check):
+    """The number of zeros, beyond what the fit expects."""
+
     name = "zeros"
     is_readable = True
     share = 1.5
@@ -61,7 +63,7 @@ class Zeros(Check):
         return can_be_zero and response.family.kind not in ("ordinal", "categorical")
 
     def measure(self, residuals: ResponseResiduals) -> Array:
-        """The count, and how far it exceeds what the data set's own fit expects."""
+        """Return the number of zeros, and how far it exceeds what the data set's own fit expects."""
         count = np.count_nonzero(residuals.x == 0, axis=1).astype(float)
         expected = residuals.arrays.zeros.get(self.response.name, 0 * count)
         return np.column_stack([count, count - expected.reshape(count.size, -1).sum(axis=1)])
@@ -107,28 +109,34 @@ class Zeros(Check):
     def implies(self) -> Sequence[str]:
         return (*SHAPE, "dispersion", "unequal_variance")
 
+    def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        if not is_high:
+            return "There are too few zeros"
+        if self._are_of_a_wider_family(judged_on):
+            return "There are too many zeros, which point to too small a variance and not to zero inflation"
+        return "There are too many zeros"
+
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
         counts = self.shown(residuals)
         zeros = "1 zero" if round(counts[0]) == 1 else f"{counts[0]:.0f} zeros"
-        return f"{zeros} where {max(float(typical(counts)), 0):.0f} are expected"
+        return (
+            f"The data have {zeros}, where the model expects {max(float(typical(counts)), 0):.0f}."
+        )
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         family = self.response.family
+        if not is_high and np.any(judged_on.x[0] == 0):
+            return "Try a hurdle model, in which the zeros have a chance of their own."
         if not is_high:
             return (
-                "There are too few zeros. If a zero could not have been recorded, the data are "
-                "truncated: try pm.Truncated(..., lower=1), or T[1, ] in Stan. Otherwise try a hurdle model."
+                "If a zero could not have been recorded, the data are truncated: try "
+                "pm.Truncated(..., lower=1). Otherwise try a hurdle model."
             )
         if "inflated" in family.traits or "censored" in family.traits:
-            return "There are too many zeros. Let their chance have covariates of its own."
-        if family.kind == "multinomial":
-            return f"There are too many zeros. {wider_family(family)}"
-        if self._are_of_a_wider_family(judged_on):
-            return (
-                "There are too many zeros, but they point to too small a variance rather than to zero "
-                f"inflation. {wider_family(family)}"
-            )
-        return "There are too many zeros. Try a zero-inflated or a hurdle model."
+            return "Let the chance of a zero have covariates of its own."
+        if family.kind == "multinomial" or self._are_of_a_wider_family(judged_on):
+            return wider_family(family)
+        return "Try a zero-inflated or a hurdle model."
 
     @property
     def panel(self) -> Panel | None:
@@ -153,6 +161,7 @@ class FewZeros(Zeros):
     """Apart from `Zeros`, so that the search for the commoner fault keeps all its power."""
 
     name = "few_zeros"
+    has_conditional_advice = True
     alternative = "less"
     share = 0.3
 

@@ -70,6 +70,8 @@ class Target(ABC):
     """The default sampler's name and its tuned path, if the pilot has been run in advance."""
     knows_the_fitted_model = True
     """If not, `simulate` gives only rough draws of the target itself."""
+    prior_losses: dict[str, float] | None = None
+    """By variable, the log-likelihood that its prior costs, where the search for conflicts found that."""
 
     def __init__(self, layout: Layout, observed: Array, rng: np.random.Generator) -> None:
         self.layout = layout

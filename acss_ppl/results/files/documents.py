@@ -7,10 +7,13 @@ A document has a `kind`, and a section for each of those that it holds. A mend's
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from acss_ppl.results.comparison import Comparison, Curve
 from acss_ppl.results.copies import Copies
+from acss_ppl.results.display import Finding
 from acss_ppl.results.files import schema
 from acss_ppl.results.files.saving import document_of
 from acss_ppl.results.files.values import Document
@@ -39,7 +42,6 @@ def write_report(report: Report) -> Document:
         "pvalue": report.pvalue,
         "smallest_possible_pvalue": report.least_pvalue,
         "fit_failed": report.is_failed,
-        "can_be_mended": report.can_be_mended,
         "absorbed": list(report.absorbed),
         "warnings": list(report.warnings),
         "notes": list(report.assumptions),
@@ -53,6 +55,9 @@ def write_report(report: Report) -> Document:
         "influence": report.influence,
         "priors": report.priors,
         "influential_rows_in_words": report.on_demand.influential_rows(),
+        "printed_impact": report.on_demand.printed_impact(),
+        "printed_priors": report.on_demand.printed_priors(),
+        "findings_in_words": write_findings_in_words(report.on_demand.findings_in_words()),
         "prior_finding": write_prior_finding(report.prior_finding),
     }
     return write_copies(report.copies) | {"kind": "report", "report": section}
@@ -67,12 +72,14 @@ def read_report(document: Document) -> Report:
         influence=lambda: saved["influence"],
         priors=lambda: saved["priors"],
         influential_rows=lambda: saved["influential_rows_in_words"],
+        printed_impact=lambda: saved["printed_impact"],
+        printed_priors=lambda: saved["printed_priors"],
+        findings_in_words=lambda: read_findings_in_words(saved["findings_in_words"]),
     )
     report = Report(
         pvalue=saved["pvalue"],
         least_pvalue=saved["smallest_possible_pvalue"],
         is_failed=saved["fit_failed"],
-        can_be_mended=saved["can_be_mended"],
         absorbed=tuple(saved["absorbed"]),
         warnings=tuple(saved["warnings"]),
         assumptions=tuple(saved["notes"]),
@@ -85,6 +92,32 @@ def read_report(document: Document) -> Report:
     # This fills the cached property, so that the table keeps the words of the release that made it.
     vars(report)["table"] = saved["table"]
     return report
+
+
+def write_findings_in_words(findings: Sequence[Finding]) -> list[Document]:
+    """Describe printed findings. Only their text is kept, so a saved report has no expansions."""
+    return [
+        {
+            "headline": finding.headline,
+            "details": list(finding.details),
+            "formula": finding.formula,
+            "labels": list(finding.labels),
+        }
+        for finding in findings
+    ]
+
+
+def read_findings_in_words(saved: Sequence[Document]) -> tuple[Finding, ...]:
+    """Undo `write_findings_in_words`."""
+    return tuple(
+        Finding(
+            headline=finding["headline"],
+            details=tuple(finding["details"]),
+            formula=finding["formula"],
+            labels=tuple(finding["labels"]),
+        )
+        for finding in saved
+    )
 
 
 def write_prior_finding(finding: PriorFinding | None) -> Document | None:
@@ -105,7 +138,7 @@ def write_prior_finding(finding: PriorFinding | None) -> Document | None:
         "parameters": list(recheck.parameters),
         "pvalue": recheck.pvalue,
         "flags": recheck.flags,
-        "advice": list(recheck.advice),
+        "findings_in_words": write_findings_in_words(recheck.findings),
     }
     return {"conflicts": conflicts, "check_with_flat_priors": section}
 
@@ -128,7 +161,7 @@ def read_prior_finding(saved: Document | None) -> PriorFinding | None:
             parameters=tuple(section["parameters"]),
             pvalue=section["pvalue"],
             flags=section["flags"],
-            advice=tuple(section["advice"]),
+            findings=read_findings_in_words(section["findings_in_words"]),
         )
     return PriorFinding(conflicts=conflicts, recheck=lambda: recheck)
 
@@ -231,6 +264,7 @@ def write_result(result: Result) -> Document:
         "n_missing": result.n_missing,
         "details": result.details,
         "verdict": result.verdict,
+        "findings_in_words": write_findings_in_words(result.findings_in_words()),
         "warnings": list(result.warnings),
     }
     return {"kind": "result", "result": section}
@@ -253,6 +287,7 @@ def read_result(document: Document, copies: Copies | None, closed_form: Any) -> 
         n_missing=saved["n_missing"],
         details=saved["details"],
         verdict=saved["verdict"],
+        findings_in_words=partial(tuple, read_findings_in_words(saved["findings_in_words"])),
         warnings=tuple(saved["warnings"]),
         copies=copies,
         null_law=closed_form,

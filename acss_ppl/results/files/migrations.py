@@ -60,7 +60,7 @@ def document_from_formats_1_to_4(header: Header, groups: Groups) -> Document:
 
 def result_from_formats_3_and_4(state: dict[str, Any]) -> tuple[Document, Any, Any]:
     """Return a pickled result's document, its copies, and its null distribution in closed form."""
-    section = {"verdict": ""} | state
+    section: Document = {"verdict": ""} | state | {"findings_in_words": []}
     copies = section.pop("copies")
     closed_form = section.pop("null_law")
     return {"kind": "result", "result": section}, copies, closed_form
@@ -497,6 +497,29 @@ def _table_not_in_format_3(columns: list[str], index_name: str | None) -> pd.Dat
     return table
 
 
+def _findings_in_words(table: pd.DataFrame) -> list[Document]:
+    """Return a table's first three causes, in its own words. Each cause came just before what follows."""
+    if table.empty:
+        return []
+    flags = table[table["reading"] != ""]
+    causes = flags[~flags["reading"].str.startswith(("Follows from", "Among so many"))]
+    findings = []
+    for label, row in causes.iloc[:3].iterrows():
+        followers = list(flags.index[flags["reading"] == f"Follows from {label}."])
+        where = f", at {row['where']}" if row["where"] else ""
+        details = [row["reading"], row["size"] and f"Its size: {row['size']}."]
+        details += [f"This also explains: {', '.join(followers)}."] if followers else []
+        findings.append(
+            {
+                "headline": f"The statistic {label!r} is flagged{where} (p = {row['pvalue']:.2g}).",
+                "details": [line for line in details if line],
+                "formula": "",
+                "labels": [label, *followers],
+            }
+        )
+    return findings
+
+
 def _report(old: Header) -> Document:
     parts = old["others"]
     if "foundations" in parts:
@@ -511,7 +534,6 @@ def _report(old: Header) -> Document:
         "pvalue": parts["pvalue"],
         "smallest_possible_pvalue": parts["least_pvalue"],
         "fit_failed": parts["is_failed"],
-        "can_be_mended": parts.get("can_be_mended", False),
         "absorbed": parts["absorbed"],
         "warnings": parts["warnings"],
         "notes": parts["assumptions"],
@@ -525,6 +547,9 @@ def _report(old: Header) -> Document:
         "influence": influence,
         "priors": priors,
         "influential_rows_in_words": influential_rows,
+        "printed_impact": parts["impact"],
+        "printed_priors": priors,
+        "findings_in_words": _findings_in_words(parts["table"]),
         "prior_finding": None,  # A conflict was one of the warnings.
     }
 

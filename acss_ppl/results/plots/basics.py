@@ -10,10 +10,12 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import COPIES, DATA, MOST_BARS, plot_label
 from acss_ppl.checks.envelope import global_envelope
 
-_UNIFORM_SAMPLES, _MOST_INFLUENTIAL = 2000, 12
+_UNIFORM_SAMPLES = 2000
+_MOST_INFLUENTIAL = 12
 
 
 def new_axes(rows: int = 1, columns: int = 1, width: float = 6.0) -> Any:
+    """Return a two-dimensional array of axes in a new figure, each `width` inches wide."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(
@@ -22,6 +24,7 @@ def new_axes(rows: int = 1, columns: int = 1, width: float = 6.0) -> Any:
 
 
 def plot_histogram(ax: Any, observed: float, values: Array, weights: Array) -> None:
+    """Draw a statistic's weighted values on the copies, and a line at its observed value."""
     if values.size:
         is_count = np.all(values % 1 == 0) and np.ptp(values) < MOST_BARS
         bins = np.arange(values.min() - 0.5, values.max() + 1) if is_count else 30
@@ -32,6 +35,7 @@ def plot_histogram(ax: Any, observed: float, values: Array, weights: Array) -> N
 
 
 def plot_null(result: Any, ax: Any = None) -> Any:
+    """Draw a result's null distribution, and return the axes."""
     ax = new_axes()[0, 0] if ax is None else ax
     if result.null_law is not None:
         grid = np.linspace(result.null_law.ppf(0.0005), result.null_law.ppf(0.9995), 200)
@@ -48,9 +52,10 @@ def plot_null(result: Any, ax: Any = None) -> Any:
 
 
 def plot_pvalues(pvalues: Array, ax: Any = None, label: str = "p-values") -> Any:
-    """Their distribution function, over a band that holds the whole of 95% of uniform samples'."""
+    """Draw the p-values' distribution function, over a band that wholly holds 95% of uniform samples'."""
     ax = new_axes(width=4.2)[0, 0] if ax is None else ax
-    grid, count = np.linspace(0, 1, 201), len(pvalues)
+    grid = np.linspace(0, 1, 201)
+    count = len(pvalues)
     if not ax.lines:
         cells = np.random.default_rng(0).multinomial(count, np.diff(grid), _UNIFORM_SAMPLES)
         curves = np.pad(cells.cumsum(axis=1), [(0, 0), (1, 0)]) / count
@@ -69,10 +74,11 @@ def plot_pvalues(pvalues: Array, ax: Any = None, label: str = "p-values") -> Any
 
 
 def plot_influence(table: Any, ax: Any = None) -> Any:
-    """The largest shifts. Those that a right model's copies seldom reach stand out."""
+    """Draw the largest shifts. Those that a right model's copies seldom reach stand out."""
     if table.empty:
         raise ValueError(f"There is no influence to plot, because {table.attrs['reason']}.")
-    ax, top = new_axes()[0, 0] if ax is None else ax, table.iloc[:_MOST_INFLUENTIAL][::-1]
+    ax = new_axes()[0, 0] if ax is None else ax
+    top = table.iloc[:_MOST_INFLUENTIAL][::-1]
     labels = [
         plot_label(f"{row['kind']} {label}, on {row['parameter']}") for label, row in top.iterrows()
     ]

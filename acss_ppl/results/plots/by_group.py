@@ -20,7 +20,10 @@ from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.plots import basics
 from acss_ppl.results.plots.figure import weights_of_copies, with_one_legend
 
-_MOST_PANELS, _MOST_A_ROW, _WIDTH, _FEWEST_ROWS = 36, 4, 3.8, 3
+_MOST_PANELS = 36
+_MOST_A_ROW = 4
+_WIDTH = 3.8
+_FEWEST_ROWS = 3
 
 
 def panels_of(
@@ -29,7 +32,7 @@ def panels_of(
     panel: Panel | None,
     grouping_of: Callable[[CheckedResponse], Grouping],
 ) -> Any:
-    """Of the `row`; or with none, the `panel` of the data."""
+    """Draw the panel of a `row` for each group; or with no row, the `panel`. Return the axes."""
     response = findings.whole if row is None or row.check is None else row.check.response
     if row is not None and (
         not (row.check and row.check.panel) or response.family.kind == "latent"
@@ -37,7 +40,8 @@ def panels_of(
         raise ValueError(
             f"{row.label!r} has no panel of the data's rows, so it cannot be drawn by group."
         )
-    grouping, residuals = grouping_of(response), findings.residuals[response]
+    grouping = grouping_of(response)
+    residuals = findings.residuals[response]
     codes = [code for code in np.unique(grouping.codes) if code >= 0]
     if len(codes) > _MOST_PANELS:
         raise ValueError(
@@ -53,12 +57,12 @@ def panels_of(
     for code, ax in zip(codes, axes.flat, strict=False):
         entries = np.flatnonzero(grouping.codes == code)
         part = _of_entries(residuals, entries)
-        own = check and _again(check, part.response)
-        if part.response.size < _FEWEST_ROWS or (check and not own):
+        of_the_group = check and _again(check, part.response)
+        if part.response.size < _FEWEST_ROWS or (check and not of_the_group):
             ax.text(0.5, 0.5, "nothing to show for these rows", ha="center", transform=ax.transAxes)
             ax.legend([], [])
         else:
-            drawn = own.panel if own else panel
+            drawn = of_the_group.panel if of_the_group else panel
             assert drawn is not None
             drawn(Canvas(ax, part, weights_of_copies(findings, residuals), part, along, entries))
         ax.set_title(plot_label(f"{grouping.name}: {grouping.labels[code]}"), fontsize="medium")
@@ -70,14 +74,15 @@ def panels_of(
 
 def _again(check: Check, response: CheckedResponse) -> Check | None:
     try:
-        found = type(check)(response)
+        prepared = type(check)(response)
     except ValueError:  # The group lacks what the statistic needs, such as several places.
         return None
-    return None if found.is_empty else found
+    return None if prepared.is_empty else prepared
 
 
 def _of_entries(residuals: ResponseResiduals, entries: Array) -> ResponseResiduals:
-    response, arrays = residuals.response, residuals.arrays
+    response = residuals.response
+    arrays = residuals.arrays
 
     def taken(values: Array | None) -> Any:
         return None if values is None else values[entries]
@@ -89,7 +94,9 @@ def _of_entries(residuals: ResponseResiduals, entries: Array) -> ResponseResidua
     rows = entries if shares is None else np.unique(entries // (response.size // len(shares)))
     place = np.full(response.size, -1)
     place[entries] = np.arange(entries.size)
-    columns = {name: place[own][place[own] >= 0] for name, own in response.columns.items()}
+    columns = {
+        name: place[members][place[members] >= 0] for name, members in response.columns.items()
+    }
     part = replace(
         response,
         family=replace(
@@ -102,13 +109,13 @@ def _of_entries(residuals: ResponseResiduals, entries: Array) -> ResponseResidua
         # Within a group no covariate's line has been fitted.
         design=replace(response.design.subset(entries), terms=()),
         label_of=lambda entry: response.label_of(entries[entry]),
-        columns=columns if len({own.size for own in columns.values()}) == 1 else {},
+        columns=columns if len({members.size for members in columns.values()}) == 1 else {},
         **{name: taken(getattr(response, name)) for name in ("fitted", "scale", "series")},
     )
     parts = (
         of_data_sets(getattr(arrays, name)) for name in ("x", "low", "high", "location", "scale")
     )
-    own = {k: v[:, rows] for k, v in arrays.probabilities.items() if k == response.name}
+    probabilities = {k: v[:, rows] for k, v in arrays.probabilities.items() if k == response.name}
     return ResponseResiduals(
-        part, replace(ResidualArrays(*parts), summary=arrays.summary, probabilities=own)
+        part, replace(ResidualArrays(*parts), summary=arrays.summary, probabilities=probabilities)
     )

@@ -22,25 +22,26 @@ from acss_ppl.model.reading.layout import Layout
 def panel_along(
     column: Any, response: CheckedResponse, layout: Layout, frame: pd.DataFrame | None, scale: str
 ) -> Panel:
-    """Numbers get a curve, and labels a point for each group."""
-    found = _looked_up(column, response, layout, frame, "column")
+    """Return the panel of a column. Numbers get a curve, and labels a point for each group."""
+    variable = _looked_up(column, response, layout, frame, "column")
 
     def draw(canvas: Canvas) -> None:
         entries = ALL if canvas.entries is None else canvas.entries
-        residuals, component = canvas.residuals, canvas.response.components[0]
-        if isinstance(found, Grouping):
+        residuals = canvas.residuals
+        component = canvas.response.components[0]
+        if isinstance(variable, Grouping):
             what = response.name or "value"
             values, what = (
                 (residuals.x, what) if scale == "data" else (residuals.signals[0], "residual")
             )
-            grouping = replace(found, codes=found.codes[entries])
-            title = f"{'Data' if scale == 'data' else 'Residuals'} by {found.name}"
+            grouping = replace(variable, codes=variable.codes[entries])
+            title = f"{'Data' if scale == 'data' else 'Residuals'} by {variable.name}"
             by_label(canvas, grouping, values, f"mean {what}", title)
         elif scale == "data":
-            on_the_datas_scale(canvas, found[0], found[1][entries])
+            on_the_datas_scale(canvas, variable[0], variable[1][entries])
         else:
-            view = view_of(canvas, found[0], found[1][entries], component)
-            title = plot_label(f"Residuals along {found[0]}")
+            view = view_of(canvas, variable[0], variable[1][entries], component)
+            title = plot_label(f"Residuals along {variable[0]}")
             draw_along(canvas, [view], 0, "residual, and its local mean", title)
 
     return draw
@@ -49,16 +50,18 @@ def panel_along(
 def grouping_by(
     by: Any, layout: Layout, frame: pd.DataFrame | None, response: CheckedResponse
 ) -> Grouping:
-    found = _looked_up(by, response, layout, frame, "by")
-    if isinstance(found, Grouping):
-        return found
-    values, codes = np.unique(found[1], return_inverse=True)
-    return Grouping(found[0], codes, tuple(f"{value:.6g}" for value in values))
+    """Return the groups of rows that share a value of a column."""
+    variable = _looked_up(by, response, layout, frame, "by")
+    if isinstance(variable, Grouping):
+        return variable
+    values, codes = np.unique(variable[1], return_inverse=True)
+    return Grouping(variable[0], codes, tuple(f"{value:.6g}" for value in values))
 
 
 def names_in(response: CheckedResponse, frame: pd.DataFrame | None) -> list[str]:
-    own = [*response.predictors(), *response.design.by_name]
-    return list(dict.fromkeys([*own, *([] if frame is None else frame.columns)]))
+    """Return the names of all the columns that can be plotted."""
+    in_the_design = [*response.predictors(), *response.design.by_name]
+    return list(dict.fromkeys([*in_the_design, *([] if frame is None else frame.columns)]))
 
 
 def _looked_up(
@@ -66,7 +69,9 @@ def _looked_up(
 ) -> Grouping | tuple[str, Array]:
     if isinstance(given, str) and (frame is None or given not in frame):
         for grouping in (
-            each for each in (*response.groupings, *response.factors) if each.name == given
+            known_grouping
+            for known_grouping in (*response.groupings, *response.factors)
+            if known_grouping.name == given
         ):
             return grouping
         numbers = {c.name: c.values for c in response.design.covariates if not c.is_attribute}
@@ -79,17 +84,19 @@ def _looked_up(
             )
         return given, columns[given]
     try:
-        (found,) = read_given(Given(groups=given), layout, frame, (), None).design.groupings
+        (as_groups,) = read_given(Given(groups=given), layout, frame, (), None).design.groupings
         column = read_column(
             given, "groups", frame=frame, shapes=[block.shape for block in layout.blocks]
         )
     except ValueError as error:
         raise ValueError(str(error).replace("groups", argument, 1)) from error
-    found = replace(found, codes=found.codes[response.span])
-    if isinstance(given, str) and any(each.name == given for each in response.groupings):
-        return found
+    as_groups = replace(as_groups, codes=as_groups.codes[response.span])
+    if isinstance(given, str) and any(
+        known_grouping.name == given for known_grouping in response.groupings
+    ):
+        return as_groups
     if column.is_categorical or argument == "by":
-        return found
+        return as_groups
     (covariate,) = read_given(Given(covariates=column), layout, frame, (), None).design.covariates
     name = "the column" if column.name == "groups" else str(column.name)
     return name, covariate.values[response.span]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import textwrap
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.checks.battery.calibration import calibration_curve
+from acss_ppl.checks.battery.calibration import BinnedCalibration, calibration_curve
 from acss_ppl.checks.canvas import Canvas, Panel, plot_label
 from acss_ppl.checks.panels import (
     along_the_fit,
@@ -21,38 +20,76 @@ from acss_ppl.checks.panels import (
 )
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import FITTED, CheckedResponse
+from acss_ppl.checks.words import joined_by_and
+from acss_ppl.results.display import PANEL_WIDTH, figure_html
 from acss_ppl.results.findings import Findings, Row
 from acss_ppl.results.plots import basics
 
-_WIDTH = 5.2
-_TITLE_WIDTH = 52
+_TITLE_WIDTH = 50
+"""In characters. A longer line would reach into the next panel's title."""
+_MAX_FLAGS_IN_A_TITLE = 2
+_HEIGHT_WITH_A_LEGEND = 4.0
 
 
 def of_all(findings: Findings) -> Any:
+    """Draw a panel for each flag and then each variable's overview, with none twice. Return the axes."""
     flagged = by_view(findings)
-    drawn: list[Callable[[Any], None]] = [
+    drawers: list[Callable[[Any], None]] = [
         partial(draw, findings, rows) for rows in flagged.values()
     ]
-    for response in [
-        *findings.responses.values(),
-        *(each.response for each in findings.levels.values()),
-    ]:
-        for panel in _overview_of(response, next(iter(findings.flags), None), findings):
-            if (response, panel) not in flagged:
-                drawn.append(partial(_draw_overview, findings, panel, response))
-    axes = basics.new_axes(-(-len(drawn) // 2), 2, _WIDTH)
-    for each, ax in zip(drawn, axes.flat, strict=False):
-        each(ax)
-    return with_one_legend(axes, len(drawn))
+    first_flag = next(iter(findings.flags), None)
+    latents = [level.response for level in findings.levels.values()]
+    for response in [*findings.responses.values(), *latents]:
+        for panel in _overview_of(response, first_flag, findings):
+            if (response, _key_of(panel, findings.residuals[response])) not in flagged:
+                drawers.append(partial(_draw_overview, findings, panel, response))
+    axes = basics.new_axes(-(-len(drawers) // 2), 2, PANEL_WIDTH)
+    for drawer, ax in zip(drawers, axes.flat, strict=False):
+        drawer(ax)
+    return with_one_legend(axes, len(drawers))
 
 
 def by_view(findings: Findings) -> dict[object, list[Row]]:
-    """The flags that are printed. Those that one panel shows, such as tails and skew, share it."""
-    found: dict[object, list[Row]] = {}
+    """Group the printed flags by their panel. Some share one, as tails and skew do."""
+    groups: dict[object, list[Row]] = {}
     for row in (row for row in findings.flags if findings.is_printed(row.label)):
-        view = row.check and row.check.panel and row.check.view(findings.judged_on(row))
-        found.setdefault((row.check.response, view) if row.check and view else row, []).append(row)
-    return found
+        key: object = row
+        if row.check is not None and row.check.panel is not None:
+            judged_on = findings.judged_on(row)
+            key = (row.check.response, _key_of(row.check.view(judged_on), judged_on))
+        groups.setdefault(key, []).append(row)
+    return groups
+
+
+def _key_of(view: object, judged_on: ResponseResiduals) -> object:
+    """Tell calibration curves apart by their category, whichever flag or overview asks for one."""
+    if view is not calibration_curve:
+        return view
+    return view, BinnedCalibration(judged_on.response).worst(judged_on)
+
+
+def main_figure_html(findings: Findings, has_causes: bool) -> str:
+    """Return a notebook's picture: of the first two findings, or else of the first variable's overview."""
+    drawers: list[Callable[[Any], None]] = []
+    if has_causes:
+        leading = findings.leading_causes()
+        groups = ([row for row in rows if row in leading] for rows in by_view(findings).values())
+        drawers = [partial(draw, findings, rows) for rows in groups if rows]
+    description = "The data beside the copies, for the first findings"
+    if not drawers:
+        response = next(iter(findings.responses.values()))
+        panels = _overview_of(response, None, findings)
+        drawers = [partial(_draw_overview, findings, panel, response) for panel in panels]
+        description = "The residuals beside those of the copies"
+    drawers = drawers[:2]
+
+    def draw_all(figure: Any) -> None:
+        axes = figure.subplots(1, len(drawers), squeeze=False)
+        for drawer, ax in zip(drawers, axes.flat, strict=True):
+            drawer(ax)
+        with_one_legend(axes, len(drawers))
+
+    return figure_html(draw_all, description, PANEL_WIDTH * len(drawers), _HEIGHT_WITH_A_LEGEND)
 
 
 def _overview_of(response: CheckedResponse, first: Row | None, findings: Findings) -> list[Panel]:
@@ -80,20 +117,8 @@ def _overview_of(response: CheckedResponse, first: Row | None, findings: Finding
     return [shape, along_the_fit, partial(on_the_datas_scale, name=name, along=columns[name])]
 
 
-def first_panel(findings: Findings) -> bytes | None:
-    """As a PNG, made without pyplot so that no notebook shows it twice."""
-    from matplotlib.figure import Figure
-
-    for rows in by_view(findings).values():
-        figure, file = Figure((_WIDTH, 3.6), layout="constrained"), io.BytesIO()
-        draw(findings, rows, figure.subplots())
-        figure.savefig(file, format="png", dpi=90)
-        return file.getvalue()
-    return None
-
-
 def with_one_legend(axes: Any, count: int) -> Any:
-    """Above the first `count` panels, where it hides no point. The other axes are hidden."""
+    """Put one legend above the first `count` panels, hide the other axes, and return them all."""
     for ax in axes.flat[count:]:
         ax.set_visible(False)
     handles: dict[str, Any] = {}
@@ -106,7 +131,8 @@ def with_one_legend(axes: Any, count: int) -> Any:
 
 
 def of_one(findings: Findings, row: Row | Panel, ax: Any) -> Any:
-    ax = basics.new_axes(width=_WIDTH)[0, 0] if ax is None else ax
+    """Draw one row or panel, on new axes if `ax` is None, and return the axes."""
+    ax = basics.new_axes(width=PANEL_WIDTH)[0, 0] if ax is None else ax
     if isinstance(row, Row):
         draw(findings, [row], ax)
     else:
@@ -115,7 +141,8 @@ def of_one(findings: Findings, row: Row | Panel, ax: Any) -> Any:
 
 
 def of_failure() -> Any:
-    axes = basics.new_axes(1, 2, _WIDTH)
+    """Return empty axes that say why there is nothing to draw."""
+    axes = basics.new_axes(1, 2, PANEL_WIDTH)
     for ax in axes.flat:
         ax.set_axis_off()
     axes[0, 0].set_title("The fit failed, so nothing was tested.")
@@ -123,12 +150,14 @@ def of_failure() -> Any:
 
 
 def weights_of_copies(findings: Findings, residuals: ResponseResiduals) -> Any:
+    """Return the weights of the data sets in these residuals."""
     count = len(residuals.x)
     is_a_level = residuals.response.family.kind == "latent"
     return np.ones(count) if is_a_level else np.maximum(findings.weights[:count], 1e-300)
 
 
 def draw(findings: Findings, rows: list[Row], ax: Any) -> None:
+    """Draw the panel that these rows share, under their p-values and the size of the first."""
     row = rows[0]
     if row.check is None or (panel := row.check.panel) is None:
         basics.plot_histogram(ax, row.observed, row.ranking.values[1:], row.ranking.weights[1:])
@@ -139,16 +168,17 @@ def draw(findings: Findings, rows: list[Row], ax: Any) -> None:
         panel(
             Canvas(ax, residuals, weights_of_copies(findings, residuals), findings.judged_on(row))
         )
-    title = ", ".join(f"{each.label} (p = {each.ranking.pvalue:.2g})" for each in rows)
-    cause, *others = {findings.flags.get(each) for each in rows}
-    if cause is not None and not others:
+    labels = [f"{shown.label} (p = {shown.ranking.pvalue:.2g})" for shown in rows]
+    title = joined_by_and(labels, most=_MAX_FLAGS_IN_A_TITLE)
+    cause, *other_causes = {findings.flags.get(shown) for shown in rows}
+    if cause is not None and not other_causes:
         title += f": follows from {cause.label}"
     lines = [textwrap.fill(text, _TITLE_WIDTH) for text in (title, findings.size(row)) if text]
     ax.set_title(plot_label("\n".join(lines)), fontsize="medium")
 
 
-def _draw_overview(findings: Findings, panel: Any, response: Any, ax: Any) -> None:
+def _draw_overview(findings: Findings, panel: Panel, response: CheckedResponse, ax: Any) -> None:
     residuals = findings.residuals[response]
     panel(Canvas(ax, residuals, weights_of_copies(findings, residuals), residuals))
     whose = f"{plot_label(response.name)}: " if response.name else ""
-    ax.set_title(whose + ax.get_title(), fontsize="medium")
+    ax.set_title(textwrap.fill(whose + ax.get_title(), _TITLE_WIDTH), fontsize="medium")

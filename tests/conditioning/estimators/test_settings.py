@@ -50,7 +50,7 @@ def test_trimmed_rows_are_named_stay_fixed_and_stay_the_least_likely():
     y = np.concatenate([[9.0, -8.0], REAL, [12.0]])
     result = gof(normal_model(y), "skew", estimator=acss.Trimmed(2, where=np.arange(63) < 62))
     assert result.details["trimmed_rows"] == [0, 1]
-    assert "trimmed rows: 0, 1" in str(result)
+    assert "The trimmed rows: 0, 1." in str(result)
     assert np.all(result.copies["y"][:, :2] == [9, -8])
     assert np.all(result.copies["y"][:, 2:] != y[2:])
 

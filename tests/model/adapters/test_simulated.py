@@ -117,7 +117,7 @@ def test_missing_entries_are_left_out(kind, rng):
     report = acss.check(model, posterior=_draws_for, covariates=np.arange(80), **QUICK)
     np.testing.assert_array_equal(report.copies.observed["y"], y.compressed())
     assert list(report.residuals["y"].index) == list(range(2, 80))
-    assert "2 missing value(s) left out" in str(report)
+    assert "2 missing values were left out" in str(report)
 
 
 def test_rows_are_matched_by_their_index(rng):

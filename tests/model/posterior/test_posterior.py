@@ -72,7 +72,7 @@ def test_an_outlying_group_is_flagged_at_its_level_by_its_label(centred):
         "Posterior",
         "simulated",
     )
-    assert "posterior draw" in str(report)
+    assert "posterior draw" in report.conditioned_on
 
 
 def test_effects_that_follow_a_group_level_covariate_are_flagged():

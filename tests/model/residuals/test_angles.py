@@ -10,7 +10,7 @@ import acss_ppl as acss
 from acss_ppl.model.adapters.dispatch import read
 from acss_ppl.model.residuals.angles import wrapped
 from acss_ppl.model.residuals.marginals import ModelMarginals
-from tests.helpers import QUICK, model_of
+from tests.helpers import QUICK, model_of, number_in
 
 X = np.random.default_rng(0).normal(size=80)
 
@@ -102,4 +102,4 @@ def test_turning_the_angles_changes_no_statistic_and_hides_no_outlier(rng):
     np.testing.assert_allclose(wrapped(curves[1] - curves[0] - 3), 0, atol=0.01)
     outliers = turned.table.loc["outliers"]
     assert outliers["where"] == "row 7"
-    assert float(outliers["size"].split()[0]) == pytest.approx(2.5, abs=0.2)
+    assert number_in(outliers["size"]) == pytest.approx(2.5, abs=0.2)

@@ -67,7 +67,7 @@ def test_a_sample_holds_what_was_saved_and_keeps_it_in_the_present_format(
     for opened in (sample, converted):
         assert_same_facts(facts_of(opened, name.split("-")[0], version), FACTS[version, name])
     assert str(converted) == str(sample)
-    assert str(sample).startswith(("aCSS", "19 copies", "39 copies"))
+    assert str(sample).startswith(("The ", "aCSS mend", "19 copies", "39 copies"))
 
 
 @pytest.mark.parametrize("version", [3, 4])

@@ -12,7 +12,7 @@ NOT_SAVED = {
     # They need the model, or its data frame.
     "CheckedResponse": {"use"},
     "Context": {"frame", "complete_labels", "columns"},
-    "CopySample": {"doubts", "progressbar"},
+    "CopySample": {"doubts", "fitted_model", "progressbar"},
     "Findings": {"model"},
     "OnDemand": {"frame", "expansions"},
     "Recheck": {"expansions"},

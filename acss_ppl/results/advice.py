@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 from pytensor.graph.traversal import ancestors
 
-from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
+from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.checks.given import GivenVariables
 from acss_ppl.expansion.coefficients import coefficients_of, has_group_effects, is_in_the_model
 from acss_ppl.expansion.response import Response, responses_of
@@ -35,38 +35,38 @@ class ExpandableModel:
         except (ValueError, NotImplementedError):
             return {}
 
-    def applicable(self, proposed: Sequence[Expansion]) -> list[Expansion]:
-        """Return those of the ranked expansions that can be built, and that change something.
+    def applicable(self, proposed: Sequence[Expansion]) -> Iterator[Expansion]:
+        """Yield those of the ranked expansions that can be built, and that change something.
 
         A family or a link that ranks below the model's own is no improvement, and is left out too.
         """
         kept: list[Expansion] = []
         has_passed_the_family = False
         has_passed_the_link = False
-        with pytensor_flags(), single_threaded_blas():
-            for expansion in proposed:
+        for expansion in proposed:
+            with pytensor_flags():
                 specification = self._specification(expansion)
-                if specification is None:
-                    continue
-                is_a_new_family = specification.changes_the_family or bool(specification.prefix)
-                change = replace(
-                    expansion,
-                    terms=tuple(t for t in expansion.terms if not _has(specification.response, t)),
-                    family=expansion.family if is_a_new_family else "",
-                    link=specification.link,
-                )
-                if expansion.terms:
-                    # A family that only brings a scale is needless where the terms apply without it.
-                    is_useful = bool(change.terms) and all(change.terms != k.terms for k in kept)
-                elif expansion.family:
-                    has_passed_the_family |= not is_a_new_family
-                    is_useful = bool(specification.prefix) or not has_passed_the_family
-                else:
-                    has_passed_the_link |= not change.link
-                    is_useful = not has_passed_the_link
-                if is_useful and change not in kept:
-                    kept.append(change)
-        return kept
+            if specification is None:
+                continue
+            is_a_new_family = specification.changes_the_family or bool(specification.prefix)
+            change = replace(
+                expansion,
+                terms=tuple(t for t in expansion.terms if not _has(specification.response, t)),
+                family=expansion.family if is_a_new_family else "",
+                link=specification.link,
+            )
+            if expansion.terms:
+                # A family that only brings a scale is needless where the terms apply without it.
+                is_useful = bool(change.terms) and all(change.terms != k.terms for k in kept)
+            elif expansion.family:
+                has_passed_the_family |= not (is_a_new_family or change.link)
+                is_useful = bool(specification.prefix) or not has_passed_the_family
+            else:
+                has_passed_the_link |= not change.link
+                is_useful = not has_passed_the_link
+            if is_useful and change not in kept:
+                kept.append(change)
+                yield change
 
     def arguments_of(self, expansion: Expansion) -> str:
         """Return what to pass to `acss.expand`, with `var_name` where it could not be left out."""
@@ -116,7 +116,7 @@ def _has(response: Response, term: Term) -> bool:
 def _has_varying(response: Response, term: Term) -> bool:
     """Tell whether the model has these effects or slopes for each group."""
     plain = replace(term, is_correlated=False)
-    if any(replace(own.term, is_correlated=False) == plain for own in response.design.terms):
+    if any(replace(fitted.term, is_correlated=False) == plain for fitted in response.design.terms):
         return True
     if not term.components:
         return has_group_effects(response, term)
