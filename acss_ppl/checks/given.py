@@ -20,7 +20,7 @@ from acss_ppl.model.structure.levels import LatentVariable
 
 _MOST_COORDINATES = 3
 _MOST_RESPONSES = 30
-_FIELD_OF = {
+DESIGN_FIELDS = {
     "covariates": "covariates",
     "groups": "groupings",
     "order": "time",
@@ -68,7 +68,7 @@ class GivenVariables:
         left = [name for name, value in vars(given).items() if value is None]
         if not left:
             return self
-        kept = {_FIELD_OF[name]: getattr(earlier.design, _FIELD_OF[name]) for name in left}
+        kept = {DESIGN_FIELDS[name]: getattr(earlier.design, DESIGN_FIELDS[name]) for name in left}
         lost = tuple(argument for argument in earlier.made_from_the_response if argument in left)
         return replace(
             self,

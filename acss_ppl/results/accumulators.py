@@ -182,10 +182,15 @@ class BatteryAccumulator:
                 self._at_data.append(at_data)
                 on_piece(len(rest))
 
-    def kept(self) -> ResidualArrays:
-        """Return the residuals of the data, and then of the first copies."""
+    def kept(self, n_sets: int | None = None) -> ResidualArrays:
+        """Return the residuals of the data, and then of the first copies; at most `n_sets` in all."""
+        n_wanted = min(n_sets or self._room, self._room)
+        batches: list[ResidualArrays] = []
         with single_threaded_blas():
-            return joined([piece(keep=True) for piece in self._kept])[: self._room]
+            for piece in self._kept:
+                if (n_lacking := n_wanted - sum(map(len, batches))) > 0:
+                    batches.append(piece(keep=True)[:n_lacking])
+        return joined(batches)
 
     @cached_property
     def levels(self) -> dict[str, ResponseResiduals]:

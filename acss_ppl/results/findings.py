@@ -85,8 +85,8 @@ class Findings:
     responses: dict[str, CheckedResponse]
     whole: CheckedResponse
     """All the tested variables as one."""
-    kept: Callable[[], ResidualArrays]
-    """Returns the residuals of the data, and then of the first copies."""
+    kept: Callable[..., ResidualArrays]
+    """Returns the residuals of the data, and then of the first copies. It may be told how many in all."""
     levels: dict[str, ResponseResiduals]
     """Those of each tested latent variable."""
     weights: Array
@@ -102,20 +102,20 @@ class Findings:
     @cached_property
     def residuals(self) -> dict[CheckedResponse, ResponseResiduals]:
         """Of each response and latent variable, with all the copies that were kept."""
-        arrays = self.kept()
-        responses = [*self.responses.values(), self.whole]
-        of_data = {response: ResponseResiduals(response, arrays) for response in responses}
-        return of_data | {level.response: level for level in self.levels.values()}
+        return self._by_response(self.kept())
 
     @cached_property
     def _for_words(self) -> dict[CheckedResponse, ResponseResiduals]:
-        """The same, with only as many copies as it takes to explain a flag."""
-        fewer = {}
-        for response, residuals in self.residuals.items():
-            n_sets = max(_NUMBERS_FOR_WORDS // response.size, _MIN_SETS_FOR_WORDS)
-            if n_sets < len(residuals.x):
-                fewer[response] = ResponseResiduals(response, residuals.arrays[:n_sets])
-        return self.residuals | fewer
+        """The same, with only as many copies of the data as it takes to explain a flag."""
+        n_sets = max(_NUMBERS_FOR_WORDS // self.whole.size, _MIN_SETS_FOR_WORDS)
+        return (
+            self.residuals if n_sets >= self.weights.size else self._by_response(self.kept(n_sets))
+        )
+
+    def _by_response(self, arrays: ResidualArrays) -> dict[CheckedResponse, ResponseResiduals]:
+        responses = [*self.responses.values(), self.whole]
+        of_data = {response: ResponseResiduals(response, arrays) for response in responses}
+        return of_data | {level.response: level for level in self.levels.values()}
 
     @cached_property
     def flags(self) -> dict[Row, Row | None]:

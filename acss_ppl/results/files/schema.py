@@ -509,7 +509,7 @@ def read_findings(saved: Document, sizes: dict[str, str]) -> Findings:
         rows=[read_row(row, responses) for row in saved["rows"]],
         responses={response.name: response for response in variables},
         whole=responses[saved["all_variables"]],
-        kept=lambda: residuals,
+        kept=lambda n_sets=None: residuals[:n_sets],
         levels={level.response.name: level for level in latent},
         weights=saved["weights"],
         is_battery=saved["is_battery"],

@@ -22,6 +22,10 @@ def read(y=Y, known=(), is_censored=None, **given):
     return read_given(Given(**given), layout, None, (), 1.0 * y.ravel(), (), known, is_censored)
 
 
+def names_in(columns):
+    return [covariate.name for covariate in columns.design.covariates]
+
+
 def test_every_form_of_the_response_is_left_out_of_the_covariates():
     y = pd.Series(Y)
     made = {
@@ -37,19 +41,15 @@ def test_every_form_of_the_response_is_left_out_of_the_covariates():
     }
     true = {"x": X, "trials": TRIALS, "near": Y + X, "site": np.tile(["a", "b"], 30)}
     found = read(covariates=pd.DataFrame(made | true), known=[1.0 * TRIALS], is_censored=X**2 > 1)
-    assert list(found.covariates) == ["status[dead]", "x", "trials", "near", "site[b]"]
+    assert names_in(found) == ["status", "x", "trials", "near", "site"]
     assert [note.split("'")[1] for note in found.notes] == list(made)[:-1]
-    assert read(covariates={"status": made["status"]}, is_censored=X > 1).covariates is None
-    assert list(
-        read(np.column_stack([Y, TRIALS]), covariates={"a": TRIALS, "x": X}).covariates
-    ) == ["x"]
+    assert names_in(read(covariates={"status": made["status"]}, is_censored=X > 1)) == []
+    assert names_in(read(np.column_stack([Y, TRIALS]), covariates={"a": TRIALS, "x": X})) == ["x"]
 
 
 def test_a_predictor_of_the_model_stays_however_closely_the_response_follows_it():
     time = np.arange(60.0)
-    assert list(read(time**2, [time], covariates={"time": time, "y": time**2}).covariates) == [
-        "time"
-    ]
+    assert names_in(read(time**2, [time], covariates={"time": time, "y": time**2})) == ["time"]
 
 
 def test_unrelated_columns_are_seldom_taken_for_the_response(rng):
@@ -75,10 +75,9 @@ def test_the_whole_frame_gives_the_report_of_its_true_covariates():
 @pytest.mark.parametrize("given", [{"groups": Y > 3}, {"order": -Y}, {"locations": np.c_[X, Y]}])
 def test_groups_or_an_order_made_from_the_response_are_left_out(given):
     columns = read(**given)
-    assert (columns.groupings, columns.times, columns.locations) == ((), None, None)
-    assert columns.notes == (
-        f"{next(iter(given))} was left out: it is the response, or follows it exactly.",
-    )
+    design = columns.design
+    assert (design.groupings, design.time, design.locations) == ((), None, None)
+    assert columns.notes == (f"{next(iter(given))} was left out: it is made from the response.",)
 
 
 def survival(rng, n=150):
