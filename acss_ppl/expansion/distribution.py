@@ -85,8 +85,10 @@ class Distribution:
             keywords = family.keywords(*self.arguments)
             return family.with_zeros(HURDLE).dist(self.parameters[ZEROS], **keywords, **options)
         if self.zeros == INFLATED:
-            psi = self.parameters[ZEROS]
-            components = [pm.DiracDelta.dist(self.fixed["mass"]), family.dist(*self.arguments)]
+            # A mixture takes its shape from its components, and not from its weights.
+            psi, first = pt.broadcast_arrays(self.parameters[ZEROS], self.arguments[0])
+            others = self.arguments[1:]
+            components = [pm.DiracDelta.dist(self.fixed["mass"]), family.dist(first, *others)]
             return pm.Mixture.dist(pt.stack([1 - psi, psi], axis=-1), components, **options)
         return family.dist(*self.arguments, **options)
 

@@ -197,6 +197,26 @@ class Specification:
             return float(np.log(response.y[response.y > 0]).std())
         return float(response.y.std() * abs(self._on_a_link(link)[1]))
 
+    @cached_property
+    def link_factor(self) -> float:
+        """What multiplies the user's predictor under a new link for chances, to the nearest hundredth.
+
+        It is the ratio of the two links' slopes at the data's mean. So a coefficient moves the chance
+        about as much as it did, and its prior keeps its sense.
+        """
+        response = self.response
+        if self.link not in OF_CHANCES:
+            return 1.0
+        chance = 0.5
+        if self.family is not ORDINAL:
+            tape = response.hierarchy.of_theta([pt.as_tensor(self.parent.fixed.get("trials", 1))])
+            (trials,) = tape(theta=response.hierarchy.likelihood.start)
+            chance = float(np.clip(response.typical_value / np.mean(trials), 0.02, 0.98))
+        ends = pt.constant(chance + np.array([-1e-4, 1e-4]))
+        names = (self.link, response.links[response.linked_role])
+        new_rise, old_rise = (np.ptp(each) for each in evaluate([LINKS[k].forward(ends) for k in names]))
+        return round(float(new_rise / old_rise), 2)
+
     def _on_a_link(self, link: str) -> tuple[float, float]:
         """Return a link's value and slope at the data's mean."""
         typical = self.response.typical_value
@@ -221,6 +241,8 @@ class Specification:
             old_level, old_slope = self._on_a_link(links[MEAN])
             level, slope = self._on_a_link(self.link)
             values[MEAN] = level + (values[MEAN] - old_level) * (slope / old_slope)
+        elif self.link:
+            values[linked_role] = values[linked_role] * self.link_factor
         links = links | ({linked_role: self.link} if self.link else {})
         return {role: LINKS[link].inverse(values[role]) for role, link in links.items()}
 
@@ -357,9 +379,8 @@ def limits_of(response: Response) -> tuple[float | None, float | None]:
     assert y is not None
     values, counts = np.unique(y, return_counts=True)
     # Counts and rounded values tie anyway, so a pile must outdo its neighbour too.
-    is_piled = counts[[0, -1]] >= np.maximum(
-        _MIN_ROWS_AT_A_LIMIT, 2 * counts[[1 % values.size, -2 % values.size]]
-    )
+    neighbours = counts[[1 % values.size, -2 % values.size]]
+    is_piled = (counts[[0, -1]] >= _MIN_ROWS_AT_A_LIMIT) & (counts[[0, -1]] > neighbours)
     lowest_possible = response.distribution.family.support[0]
     lower = float(values[0]) if is_piled[0] and values[0] > lowest_possible else None
     return lower, float(values[-1]) if is_piled[1] else None

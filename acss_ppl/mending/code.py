@@ -77,6 +77,8 @@ def _linked(expanded: Expanded, role: str) -> str:
             return f"mean, on the {link} scale,"
         if specification.parent.family.family_of_log:
             return "log(median)"
+        if specification.link:
+            return f"{link}(mean), rescaled,"
         return "mean" if link == "identity" else f"{link}(mean)"
     if role == ZEROS:
         return "logit(1 − zeros)"

@@ -26,7 +26,7 @@ from acss_ppl.mending.code import calls_of_expand, equations_of
 from acss_ppl.mending.comparison import Comparer, label_of_the_focus
 from acss_ppl.mending.ranking import Candidate
 from acss_ppl.mending.search import INTERRUPTED, Search
-from acss_ppl.mending.stages import Checker
+from acss_ppl.mending.stages import Checker, with_a_hessian
 from acss_ppl.model.adapters.dispatch import WithDensity, read
 from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.declaration import clone_model, tested_variables
@@ -156,7 +156,7 @@ def mend(
             own, var_names, posterior_of(estimator, posterior), censoring_strata, checker.seed
         )
         first = _expandable(require_a_density(reading, "mend"))
-    search = Search(first, checker, exclude)
+    search = Search(with_a_hessian(first), checker, exclude)
     label = label_of_the_focus(search, focus)
     with progress("Mending", progressbar, max_steps, "step") as bar:
         try:

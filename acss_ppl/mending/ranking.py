@@ -26,10 +26,12 @@ MIN_GAIN = 1.5
 """In log evidence: a Bayes factor of 4.5. A step must gain more."""
 _NEAR_TIE = 2.0
 """Of two ways to say one thing, the plainer is taken unless the other gains this much more."""
+_NEAR_TIE_OF_A_LARGER_MODEL = 4.0
+"""Or this much, if the other also has more parameters."""
 _N_REFITTED = 8
 """The terms with the best scores are fitted, and so is the best of each kind."""
 _MAX_ROWS_BLAMED = 2
-_SHARE_LEFT_WITHOUT_THEM = 0.25
+_SHARE_LEFT_WITHOUT_THEM = 0.4
 """A step rests on a row or two if the other rows give it less than this share of its likelihood ratio."""
 
 
@@ -198,13 +200,12 @@ def _suspects(gains: Array, wider: ApproximateFit) -> Iterator[Array]:
     ]
     for matrix in dense:
         leverage = np.sum(matrix**2, axis=1)
-        if np.sort(leverage)[-_MAX_ROWS_BLAMED:].sum() > _SHARE_LEFT_WITHOUT_THEM * leverage.sum():
+        if np.sort(leverage)[-_MAX_ROWS_BLAMED:].sum() > leverage.sum() / 4:
             orders.append(np.argsort(-leverage))
-    is_concentrated = (
-        gains[orders[0][:_MAX_ROWS_BLAMED]].sum() > _SHARE_LEFT_WITHOUT_THEM * gains.sum()
-    )
-    for count in range(1, _MAX_ROWS_BLAMED + 1):
-        yield from (order[:count] for order in orders[0 if is_concentrated else 1 :])
+    is_concentrated = gains[orders[0][:_MAX_ROWS_BLAMED]].sum() > gains.sum() / 4
+    orders = orders if is_concentrated else orders[1:]
+    sets = (tuple(sorted(order[:k])) for k in range(1, _MAX_ROWS_BLAMED + 1) for order in orders)
+    yield from map(np.array, dict.fromkeys(sets))
 
 
 def _needs(steps: Sequence[Step], dropped: Step) -> bool:
@@ -227,19 +228,21 @@ def _needs(steps: Sequence[Step], dropped: Step) -> bool:
     return any(lines.intersection(step.variables) for step in (*higher, *squares))
 
 
-def in_order_of_preference(candidates: Sequence[Candidate]) -> list[Candidate]:
+def in_order_of_preference(candidates: Sequence[Candidate], least: float = MIN_GAIN) -> list[Candidate]:
     """Return those worth taking, by gain; but of near ties that say one thing, the plainest comes first."""
     left = sorted(
-        (c for c in candidates if c.gain > MIN_GAIN), key=lambda candidate: -candidate.gain
+        (c for c in candidates if c.gain > least), key=lambda candidate: -candidate.gain
     )
     ordered = []
     while left:
         best = left[0]
-        ties = (
-            c
-            for c in left
-            if c.step.rivalry == best.step.rivalry and c.gain > best.gain - _NEAR_TIE
-        )
+        ties = (candidate for candidate in left if _is_a_near_tie(candidate, best))
         ordered.append(min(ties, key=lambda candidate: candidate.step.complexity))
         left.remove(ordered[-1])
     return ordered
+
+
+def _is_a_near_tie(candidate: Candidate, best: Candidate) -> bool:
+    is_smaller = candidate.step.n_parameters < best.step.n_parameters
+    margin = min(_NEAR_TIE_OF_A_LARGER_MODEL if is_smaller else _NEAR_TIE, best.gain / 2)
+    return candidate.step.is_a_rival_of(best.step) and candidate.gain > best.gain - margin

@@ -16,7 +16,7 @@ from acss_ppl.mending.evidence import mode_of, theta_near
 from acss_ppl.mending.proposals import families_and_links, wider_prior
 from acss_ppl.mending.ranking import MIN_GAIN, Candidate, Ranking, in_order_of_preference
 from acss_ppl.mending.stages import Builder, Checker, Stage, values_at
-from acss_ppl.mending.steps import Exclusions, Step, expansion_of, followed_by, step_for
+from acss_ppl.mending.steps import Exclusions, Step, expansion_of, followed_by, identity_of, step_for
 from acss_ppl.model.adapters.dispatch import WithDensity
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.results.comparison import MATTERS
@@ -152,9 +152,7 @@ class Search:
                 yield from self._with_real_gains(self._unranked(name, own), this_round)
                 continue
             yield from ranking.fitted
-            known = {candidate.step.change for candidate in ranking.fitted}
-            others = (ranking.candidate_for(change) for change in own if change not in known)
-            yield from (ranking.refit(candidate) for candidate in others if candidate is not None)
+            yield from _further(ranking, own)
 
     def _wider_priors(self) -> Iterator[Step]:
         finding = self.report.prior_finding
@@ -230,30 +228,38 @@ class Search:
     # Taking a step
 
     def _take_the_best(self, this_round: Round) -> bool:
+        """Take the best step that holds up. One that gains only a little must make the model pass."""
         n_built = 0
-        for original in in_order_of_preference(this_round.candidates):
-            candidate = original
+        for original in in_order_of_preference(this_round.candidates, least=0):
+            is_weak = original.gain <= MIN_GAIN
             with single_threaded_blas():
-                if original.fit is not None:
-                    ranking = self.ranking(self.last, original.step.change.variable)
-                    assert ranking is not None
-                    if rows := ranking.rows_behind(original):
-                        this_round.notes.append(self._rests_on(original.step, rows))
-                        continue
-                    candidate = ranking.without_needless_steps(original)
+                candidate = self._pruned(original, this_round)
+                if candidate is None:
+                    continue
                 stage = candidate.stage or self._build(candidate, this_round)
             original.gain = candidate.gain
-            if (
-                stage is not None
-                and candidate.gain > MIN_GAIN
-                and self._check(stage, candidate, this_round)
-            ):
-                this_round.taken, this_round.pvalue = original, self.report.pvalue
-                return True
+            if stage is not None and candidate.gain > 0:
+                report = self._check(stage, candidate, this_round)
+                if report is not None and (candidate.gain > MIN_GAIN or report.passes):
+                    stage.report = report
+                    self.last = stage
+                    self.stages.append(stage)
+                    this_round.taken, this_round.pvalue = original, report.pvalue
+                    return True
             n_built += 1
-            if n_built == _MAX_BUILT:
+            if n_built == _MAX_BUILT or is_weak:
                 break
         return False
+
+    def _pruned(self, candidate: Candidate, this_round: Round) -> Candidate | None:
+        """Return a candidate without the steps that it makes needless, or None if it rests on a few rows."""
+        ranking = None if candidate.fit is None else self.ranking(self.last, candidate.step.change.variable)
+        if ranking is None:
+            return candidate
+        if rows := ranking.rows_behind(candidate):
+            this_round.notes.append(self._rests_on(candidate.step, rows))
+            return None
+        return ranking.without_needless_steps(candidate)
 
     def _build(self, candidate: Candidate, this_round: Round) -> Stage | None:
         """Build, fit and verify a candidate, and give it its real gain. It has none if any of that fails."""
@@ -281,19 +287,16 @@ class Search:
         candidate.stage = stage
         return stage
 
-    def _check(self, stage: Stage, candidate: Candidate, this_round: Round) -> bool:
-        """Check a stage, and make it the last if that gives a verdict."""
+    def _check(self, stage: Stage, candidate: Candidate, this_round: Round) -> Report | None:
+        """Return a stage's report, or None if its check gives no verdict."""
         try:
             _, report = self.checker(stage.model)
             if report.is_failed or np.isnan(report.pvalue):
                 raise ValueError(report.warnings[0])
         except ValueError as error:
             this_round.failures.append(_failure(candidate.step, "checked", error))
-            return False
-        stage.report = report
-        self.last = stage
-        self.stages.append(stage)
-        return True
+            return None
+        return report
 
     def _rests_on(self, step: Step, rows: Sequence[int]) -> str:
         block = self.builder.responses[step.change.variable].block
@@ -305,6 +308,25 @@ class Search:
             f"rows {' and '.join(labels)} call" if len(labels) > 1 else f"row {labels[0]} calls"
         )
         return f"Only {subject} for {step.change.formula}, so that was not added."
+
+
+def _further(ranking: Ranking, advised: Sequence[Expansion]) -> Iterator[Candidate]:
+    """Yield the changes that the check advises and the ranking has not fitted.
+
+    One with a new family and a term is two steps, if the family alone is worth a step.
+    """
+
+    def key(change: Expansion) -> object:
+        return change.family, change.link, tuple(map(identity_of, change.terms[-1:]))
+
+    known = {key(candidate.step.change) for candidate in ranking.fitted}
+    worthwhile = (c.step.change for c in ranking.fitted if c.gain > MIN_GAIN)
+    families = {change.family for change in worthwhile if change.family}
+    for change in advised:
+        if key(change) not in known and not (change.terms and change.family in families):
+            known.add(key(change))
+            if (candidate := ranking.candidate_for(change)) is not None:
+                yield ranking.refit(candidate)
 
 
 def _own_fit(conditioned: Conditioned, model: WithDensity) -> Array:

@@ -29,6 +29,7 @@ from acss_ppl.mending.predictors import OwnPredictors
 from acss_ppl.mending.steps import Step, expansion_of
 from acss_ppl.model.adapters.dispatch import WithDensity, read
 from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.likelihood.differences import can_be_lowered
 from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.results.report import Report
 from acss_ppl.workflow.choosing import choose, leeway_of
@@ -182,7 +183,7 @@ class Builder:
             model = require_a_density(
                 read(built, self.first.layout.names, None, strata, seed), "mend"
             )
-        return model, notes
+        return with_a_hessian(model), notes
 
     def stage(self, steps: Sequence[Step]) -> Stage:
         """Return the model of these steps, not yet fitted. Raise `ValueError` if it cannot be built."""
@@ -197,6 +198,12 @@ class Builder:
                 for name in observed
             }
         return Stage(list(steps), model, self._by_priors[key], notes)
+
+
+def with_a_hessian(model: WithDensity) -> WithDensity:
+    """Return the model, with differences for its second derivatives if PyTensor has none."""
+    loss = model.hierarchy.likelihood.loss(priors=True)
+    return model if can_be_lowered(loss, "second_order") else model.differenced()
 
 
 def values_at(fitted: ApproximateFit) -> dict[str, Array]:

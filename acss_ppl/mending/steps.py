@@ -86,12 +86,21 @@ class Step:
     def rivalry(self) -> tuple[object, ...]:
         """What it shares with the steps that say the same thing in another way."""
         term = self.main_term
-        if term is None or self.kind not in ("term", "curve"):
-            return (
-                self.change.variable,
-                "distribution" if self.kind in ("family", "link") else self,
-            )
+        if self.change.family or self.change.link:
+            return self.change.variable, "distribution"
+        if term is None or not term.components or self.kind not in ("term", "curve"):
+            return (self,)
         return self.change.variable, term.parameter, term.variables
+
+    def is_a_rival_of(self, other: Step) -> bool:
+        """Tell whether two steps say one thing in different ways. The mean may stand for any variable."""
+        first, second = self.rivalry, other.rivalry
+        return first == second or (len(first) == 3 and first[:2] == second[:2] and () in (first[2], second[2]))
+
+    @property
+    def n_parameters(self) -> int:
+        """Roughly how many it adds."""
+        return self.complexity[1]
 
     @property
     def complexity(self) -> tuple[int, ...]:
@@ -221,7 +230,7 @@ class Exclusions:
             if item in (*KINDS, *variables, *responses) or is_a_family or item.startswith("link="):
                 self._words.add(item if item in variables else name)
             elif "~" in item:
-                self._terms.update(map(_identity, parse_formula(item, variables, {})))
+                self._terms.update(map(identity_of, parse_formula(item, variables, {})))
             else:
                 raise ValueError(
                     f"exclude holds {item!r}, which is no kind of change, family, variable or formula. "
@@ -242,12 +251,12 @@ class Exclusions:
         names |= {step.along} if step.kind == "family" else set()
         names |= {"link"} if change.link else set()
         return bool(names & self._words) or any(
-            _identity(term) in self._terms for term in change.terms
+            identity_of(term) in self._terms for term in change.terms
         )
 
 
-def _identity(term: Term) -> tuple[object, ...]:
-    """Return what makes two terms one for `exclude`: not a product's order, nor a spline's size."""
+def identity_of(term: Term) -> tuple[object, ...]:
+    """Return what makes two terms the same change: not a product's order, nor a spline's size."""
     parts = frozenset(
         (c.variable, c.function, 0 if c.function == SPLINE else c.number) for c in term.components
     )

@@ -234,7 +234,7 @@ class Mended(PlainText):
         return [
             comparison.focus_in_words(has_steps),
             [self._verdict(), *self._step_lines()],
-            comparison.moves_in_words(has_steps),
+            comparison.moves_in_words(has_steps) if has_steps or self.report.passes else [],
             self._what_is_left(),
             notes,
         ]

@@ -1,6 +1,6 @@
 """The columns of a new term, as expressions with frozen knots and centres.
 
-Each column is centred and has unit variance, so one prior suits all. Where the model has a term's
+Each column is centred, and what it adds to the model has unit variance, so one prior suits all. Where the model has a term's
 lower-order relatives, the term is also made to leave their coefficients their meaning:
 
     a curve f(x), beside x       f(x) − c·x, with c the mean of f′(x), so x's coefficient is the mean slope
@@ -56,12 +56,15 @@ def columns_of(term: Term, design: Design, is_present: IsPresent) -> list[Expres
     """Return a term's columns, without any grouping. Raise `ValueError` if the data cannot have it."""
     if not term.components:
         return [Affine(1.0)]
+    line = None
     if len(term.components) == 1:
         (component,) = term.components
         has_line = is_present(Term((Component(component.variable),), term.parameter))
         columns = _literal_columns(component, design, has_line and not term.group)
         if component.function == SPLINE:
             return columns
+        if has_line and not term.group and component.function in (LOG, POWER):
+            line = design.values[component.variable]
     else:
         factors = [_factor(term, k, design, is_present) for k in range(len(term.components))]
         columns = [Product(parts) for parts in product(*factors)]
@@ -72,12 +75,21 @@ def columns_of(term: Term, design: Design, is_present: IsPresent) -> list[Expres
     for column in columns:
         values = column(design.values)
         if varies(values):
-            # A level's coefficient is its difference from the first level, however rare it is.
-            scale = 1.0 if is_factor else float(values.std())
+            # However rare a level is, its indicator is scaled as one for half of the rows would be.
+            scale = 0.5 if is_factor else float(_beyond(values, line).std())
             standardised.append(shifted(column, float(values.mean()), scale))
     if not standardised:
         raise ValueError(f"The term {term.formula!r} is the same in every row.")
     return standardised
+
+
+def _beyond(columns: Array, line: Array | None) -> Array:
+    """Return what columns have beyond a line. That is all that a curve adds, and so sets its scale."""
+    if line is None or np.unique(line).size <= 2:
+        return columns
+    centred = (line - line.mean()).ravel()
+    flat = columns.reshape(centred.size, -1)
+    return flat - np.outer(centred, centred @ flat / (centred @ centred))
 
 
 def _factor(term: Term, position: int, design: Design, is_present: IsPresent) -> list[Expression]:
@@ -191,7 +203,8 @@ def _splines(variable: Covariate, degrees_of_freedom: int, has_line: bool) -> li
         slopes = BSpline(padded, np.eye(basis.shape[1]), DEGREE)(values, nu=1)
         constraints.append(slopes.mean(axis=0) * values.std())
     weights = linalg.null_space(np.array(constraints))
-    _, sizes, rotation = np.linalg.svd(basis @ weights / np.sqrt(values.size), full_matrices=False)
+    added = _beyond(basis @ weights, values if has_line else None)
+    _, sizes, rotation = np.linalg.svd(added / np.sqrt(values.size), full_matrices=False)
     is_identified = sizes > 1e-6 * sizes[0]
     weights = weights @ rotation[is_identified].T / sizes[is_identified]
     second_differences = np.diff(weights, n=2, axis=0)

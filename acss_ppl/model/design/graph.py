@@ -97,10 +97,10 @@ class ResponseGraph:
         """Return a graph that reads the data that the mean reads, and as few others as is possible."""
         rv = without_limits(self.rv)
         family = family_of(rv.owner.op)
-        if MEAN in family.parameters and family.kind in ("real", "positive", "joint"):
+        if MEAN in family.parameters:
             arguments = rv.owner.op.dist_params(rv.owner)
             location = family.to_parameters(*arguments)[0]
-            if location in arguments and location.owner is not None:
+            if family.kind == "trials" or (location in arguments and location.owner is not None):
                 return location
         with suppress(NotImplementedError, UndefinedMomentException):
             return analytic_mean(rv)

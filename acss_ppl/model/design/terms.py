@@ -137,6 +137,8 @@ class Term:
             phrase = f"{f'a slope of {phrase}' if phrase else 'an effect'} for each {self.group}"
         elif len(self.components) > 1:
             phrase = f"the product {phrase}"
+        elif self.function == IDENTITY:
+            phrase = f"a term in {phrase}" if self.parameter == MEAN else phrase
         phrase = phrase or "a constant"
         if self.parameter == MEAN:
             return phrase

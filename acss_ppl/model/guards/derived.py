@@ -57,13 +57,13 @@ def _log_factorials_of_counts(*columns: Array) -> float:
     return float(special.gammaln(counts + 1).sum())
 
 
-def is_line_in(column: Array, other: Array, tolerance: float = 1e-12) -> bool:
+def is_line_in(column: Array, other: Array, least: float = _PERFECT_CORRELATION) -> bool:
     """Return whether one column is exactly a + b × the other, and neither is constant."""
     for rows in (slice(_QUICK_LOOK), slice(None)):
         centred = column[rows] - column[rows].mean()
         other_centred = other[rows] - other[rows].mean()
         norms = np.linalg.norm(centred) * np.linalg.norm(other_centred)
-        if not abs(centred @ other_centred) >= _PERFECT_CORRELATION * norms:
+        if not abs(centred @ other_centred) >= least * norms:
             return False
     return bool(column.size >= _MIN_ROWS_FOR_A_LINE and norms > 0)
 
