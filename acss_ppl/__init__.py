@@ -24,6 +24,9 @@ from acss_ppl.model.adapters.simulated import Simulated
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.files.loading import load
 from acss_ppl.results.files.pickles import unpickle as unpickle  # Pickles name it here.
+from acss_ppl.results.mended import Mended
+from acss_ppl.results.report import Report
+from acss_ppl.results.result import Result
 from acss_ppl.stan.program import StanProgram
 from acss_ppl.studies.calibrate import calibrate
 from acss_ppl.workflow.check import check
@@ -48,6 +51,7 @@ __all__ = [
     "Lasso",
     "Linear",
     "LpConstrained",
+    "Mended",
     "Method",
     "ModelError",
     "OrdinaryACSS",
@@ -56,6 +60,8 @@ __all__ = [
     "Posterior",
     "Proposal",
     "Quantile",
+    "Report",
+    "Result",
     "Simulated",
     "StanProgram",
     "Trimmed",

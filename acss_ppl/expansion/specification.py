@@ -214,7 +214,9 @@ class Specification:
             chance = float(np.clip(response.typical_value / np.mean(trials), 0.02, 0.98))
         ends = pt.constant(chance + np.array([-1e-4, 1e-4]))
         names = (self.link, response.links[response.linked_role])
-        new_rise, old_rise = (np.ptp(each) for each in evaluate([LINKS[k].forward(ends) for k in names]))
+        new_rise, old_rise = (
+            np.ptp(each) for each in evaluate([LINKS[k].forward(ends) for k in names])
+        )
         return round(float(new_rise / old_rise), 2)
 
     def _on_a_link(self, link: str) -> tuple[float, float]:

@@ -20,7 +20,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from acss_ppl.base.arrays import Array, batches
-from acss_ppl.base.differences import CentralDifferences
+from acss_ppl.base.differences import ForwardDifferences
 from acss_ppl.engine.tape import Tape
 from acss_ppl.mending.approximation import ApproximateFit, Expanded
 from acss_ppl.mending.predictors import Block, OwnPredictors, Slot, Values
@@ -28,9 +28,9 @@ from acss_ppl.model.design.terms import AUTOREGRESSION, GROUP_MEAN, SEASON, Term
 from acss_ppl.model.design.variables import UNNAMED, Covariate
 from acss_ppl.model.families import MEAN
 
-_SHIFT = 1e-3
+_SHIFT = 3e-3
 """Of a central difference in a variable, in its standard deviations."""
-_STEP = 1e-4
+_STEP = 1e-6
 """And of one in a predictor, in the units of its coefficients' prior."""
 _MAX_LEVELS = 20
 _MAX_OUTCOMES = 10
@@ -140,7 +140,7 @@ class AverageEffects:
             distance = np.ptp(levels)
         else:
             # A positive variable stays so, in case the model takes its logarithm.
-            shift = _SHIFT * min(values.std(), levels[0] if levels[0] > 0 else np.inf)
+            shift = min(_SHIFT * values.std(), levels[0] / 20 if levels[0] > 0 else np.inf)
             below, above, distance = values - shift, values + shift, 2 * shift
         settings = (
             (1 / distance, self.setting(name, above)),
@@ -307,12 +307,12 @@ class AverageEffects:
         slots = expanded.rows.slots
         blocks = self._blocks(expanded, setting, variable)
         predictors = expanded.predictors(setting.predictors(theta=theta)[0], fitted.beta, blocks)
-        steps = _STEP * np.array([expanded.specification.unit_of(key) for key, _ in slots])
-        differences = CentralDifferences(np.diag(steps), 1.0)
-        means = expanded.rows.mean(
-            differences.points(predictors, with_centre=True), self.own.fixed(theta)
-        )
-        slopes = differences.slopes(means) * (weight / self.own.n_rows / steps[:, None, None])
+        read = expanded.rows.slots_of_the_mean
+        steps = _STEP * np.array([expanded.specification.unit_of(slots[k][0]) for k in read])
+        differences = ForwardDifferences(np.eye(len(slots))[read], steps)
+        means = expanded.rows.mean(differences.points(predictors), self.own.fixed(theta))
+        slopes = np.zeros((len(slots), *means.shape[1:]))
+        slopes[read] = differences.slopes(means) * (weight / self.own.n_rows)
         own_positions = [slots.index(slot) for slot in self.own.slots]
         linearized = []
         for outcome in range(means.shape[-1]):

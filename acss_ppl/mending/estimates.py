@@ -72,7 +72,9 @@ class Parameters:
                     places = self._places(label, linearization) if label in self.variable_of else []
                     slopes = [linearization.slope_of_the_mean(place) for place in places]
                     column = each.columns[..., k].ravel()
-                    if any(s.size == column.size and is_line_in(s, column, 1 - 1e-6) for s in slopes):
+                    if any(
+                        s.size == column.size and is_line_in(s, column, 1 - 1e-6) for s in slopes
+                    ):
                         linear[label] = each
             self._linear[linearization] = linear
         return self._linear[linearization]

@@ -228,11 +228,11 @@ def _needs(steps: Sequence[Step], dropped: Step) -> bool:
     return any(lines.intersection(step.variables) for step in (*higher, *squares))
 
 
-def in_order_of_preference(candidates: Sequence[Candidate], least: float = MIN_GAIN) -> list[Candidate]:
+def in_order_of_preference(
+    candidates: Sequence[Candidate], least: float = MIN_GAIN
+) -> list[Candidate]:
     """Return those worth taking, by gain; but of near ties that say one thing, the plainest comes first."""
-    left = sorted(
-        (c for c in candidates if c.gain > least), key=lambda candidate: -candidate.gain
-    )
+    left = sorted((c for c in candidates if c.gain > least), key=lambda candidate: -candidate.gain)
     ordered = []
     while left:
         best = left[0]

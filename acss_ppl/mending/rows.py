@@ -19,6 +19,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.differences import CentralDifferences
 from acss_ppl.engine.graphs.derivatives import Graph, prepare
 from acss_ppl.engine.tape import Tape, lower
+from acss_ppl.engine.tape.reach import reach
 from acss_ppl.expansion.distribution import CENSORED, CORRELATION, TRUNCATED, Distribution
 from acss_ppl.expansion.specification import Specification, limits_of
 from acss_ppl.mending.predictors import Slot, slots_of
@@ -30,6 +31,8 @@ PREVIOUS_MEAN = "mean of the row before"
 _N_NODES = 24
 """Of Gauss and Legendre's rule, for a mean that is restricted to a range."""
 _MAX_COUNTS_SUMMED = 200
+_COST_OF_A_CDF = 3
+"""Its special functions take far longer than the operations that a tape counts."""
 
 
 class RowFunctions:
@@ -139,10 +142,22 @@ class RowFunctions:
         """
         return self._mean_tape.batched(predictors.shape[:-1], predictors=predictors, **data)[0]
 
+    @cached_property
+    def slots_of_the_mean(self) -> list[int]:
+        """The positions of the slots that the mean depends on."""
+        marks = np.where(np.eye(len(self.slots)), 0.0, np.nan)
+        tape = self._mean_tape.select(0)
+        return [
+            k
+            for k, mark in enumerate(marks)
+            if np.isfinite(reach(tape, "predictors", mark)[0][0]).any()
+        ]
+
     @property
     def cost_of_the_mean(self) -> int:
         """A rough count of the arithmetic for one row."""
-        return self._mean_tape.cost
+        is_an_integral = self.restriction is not None or self.specification.prefix == CENSORED
+        return self._mean_tape.cost * (_COST_OF_A_CDF if is_an_integral else 1)
 
 
 def _clipped_mean(distribution: Distribution, lower: float, upper: float) -> Graph:

@@ -16,7 +16,14 @@ from acss_ppl.mending.evidence import mode_of, theta_near
 from acss_ppl.mending.proposals import families_and_links, wider_prior
 from acss_ppl.mending.ranking import MIN_GAIN, Candidate, Ranking, in_order_of_preference
 from acss_ppl.mending.stages import Builder, Checker, Stage, values_at
-from acss_ppl.mending.steps import Exclusions, Step, expansion_of, followed_by, identity_of, step_for
+from acss_ppl.mending.steps import (
+    Exclusions,
+    Step,
+    expansion_of,
+    followed_by,
+    identity_of,
+    step_for,
+)
 from acss_ppl.model.adapters.dispatch import WithDensity
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.results.comparison import MATTERS
@@ -253,7 +260,11 @@ class Search:
 
     def _pruned(self, candidate: Candidate, this_round: Round) -> Candidate | None:
         """Return a candidate without the steps that it makes needless, or None if it rests on a few rows."""
-        ranking = None if candidate.fit is None else self.ranking(self.last, candidate.step.change.variable)
+        ranking = (
+            None
+            if candidate.fit is None
+            else self.ranking(self.last, candidate.step.change.variable)
+        )
         if ranking is None:
             return candidate
         if rows := ranking.rows_behind(candidate):

@@ -95,7 +95,9 @@ class Step:
     def is_a_rival_of(self, other: Step) -> bool:
         """Tell whether two steps say one thing in different ways. The mean may stand for any variable."""
         first, second = self.rivalry, other.rivalry
-        return first == second or (len(first) == 3 and first[:2] == second[:2] and () in (first[2], second[2]))
+        return first == second or (
+            len(first) == 3 and first[:2] == second[:2] and () in (first[2], second[2])
+        )
 
     @property
     def n_parameters(self) -> int:

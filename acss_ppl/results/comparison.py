@@ -125,10 +125,9 @@ class Comparison:
         low, high = (figure(other[end], digits) for end in ("low", "high"))
         return f"The further change that matters most is {other['formula']}: {figure(other['estimate'], digits)} ({low} to {high})."
 
-    def moves_in_words(self, has_steps: bool) -> list[str]:
-        """Return a line for each effect or estimate that the changes, or the robust interval, alter."""
-        effects = self.effects.drop(index=self.focus, errors="ignore")
-        estimates = self.estimates.drop(index=[self.focus, *self.unreported], errors="ignore")
+    def distinct_estimates(self) -> pd.DataFrame:
+        """Return the rows of `estimates` that are worth reporting beside the effects."""
+        estimates = self.estimates.drop(index=list(self.unreported), errors="ignore")
         # A coefficient that moves as an effect does would only say the same again.
         of_effects = public_columns(self.effects)
         is_repeated = [
@@ -141,10 +140,16 @@ class Comparison:
             )
             for _, row in public_columns(estimates).iterrows()
         ]
-        rows = [(f"The average effect of {label}", row) for label, row in effects.iterrows()]
-        rows += [
-            (f"The estimate of {k}", row)
-            for k, row in estimates[~np.array(is_repeated, bool)].iterrows()
+        return estimates[~np.array(is_repeated, bool)]
+
+    def moves_in_words(self, has_steps: bool) -> list[str]:
+        """Return a line for each effect or estimate that the changes, or the robust interval, alter."""
+        tables = {"average effect": self.effects, "estimate": self.distinct_estimates()}
+        rows = [
+            (f"The {kind} of {label}", row)
+            for kind, table in tables.items()
+            for label, row in table.iterrows()
+            if label != self.focus
         ]
         moves = [move for subject, row in rows if (move := self._move(subject, row, has_steps))]
         lines = [text for _, text in sorted(moves, key=lambda move: move[0], reverse=True)]

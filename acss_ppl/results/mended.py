@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,10 +15,24 @@ import pymc as pm
 from acss_ppl.base.errors import listed
 from acss_ppl.checks.words import figure
 from acss_ppl.results.comparison import MATTERS, Comparison, Curve, public_columns
-from acss_ppl.results.display import PlainText, no_verdict_lines, wrapped
+from acss_ppl.results.display import (
+    Finding,
+    PlainText,
+    code_html,
+    figure_html,
+    finding_lines,
+    findings_html,
+    folded_html,
+    no_verdict_lines,
+    page_html,
+    paragraphs_html,
+    table_html,
+    warning_lines,
+    wrapped,
+)
 from acss_ppl.results.files.saving import save
 from acss_ppl.results.findings import FLAG_LEVEL
-from acss_ppl.results.plots.mends import plot_curve, plot_intervals, plot_sensitivity
+from acss_ppl.results.plots.mends import MAX_MODELS, plot_curve, plot_intervals, plot_sensitivity
 from acss_ppl.results.report import Report
 
 _MAX_DRAWN = 12
@@ -146,19 +159,31 @@ class Mended(PlainText):
                     f"{listed(curves) or 'nothing'}."
                 )
             return plot_curve(name, curves[name])
+        import matplotlib.pyplot as plt
+
+        return self._draw(plt.figure(figsize=self._figure_size(), layout="constrained"))
+
+    def _rows_to_draw(self) -> list[tuple[str, pd.Series]]:
+        """Return the effects, and the estimates that they do not repeat; of many, those that move most."""
         comparison = self.comparison
-        if len(comparison.sensitivity):
-            is_an_effect = comparison.focus in comparison.effects.index
-            title = f"average effect of {comparison.focus}" if is_an_effect else comparison.focus
-            return plot_sensitivity(comparison.sensitivity, title)
-        tables = {"effect of ": comparison.effects, "": comparison.estimates}
-        rows = [
-            (f"{start}{k}", row) for start, table in tables.items() for k, row in table.iterrows()
-        ]
-        if len(rows) > _MAX_DRAWN:
-            moves = [-abs(row["after"] - row["before"]) / row["after sd"] for _, row in rows]
-            rows = [rows[k] for k in sorted(np.argsort(moves)[:_MAX_DRAWN])]
-        return plot_intervals(rows)
+        rows = [(f"effect of {label}", row) for label, row in comparison.effects.iterrows()]
+        estimates = comparison.distinct_estimates() if rows else comparison.estimates
+        rows += [(str(label), row) for label, row in estimates.iterrows()]
+        moves = [-abs(row["after"] - row["before"]) / row["after sd"] for _, row in rows]
+        return [rows[k] for k in sorted(np.argsort(moves)[:_MAX_DRAWN])]
+
+    def _figure_size(self) -> tuple[float, float]:
+        if len(self.comparison.sensitivity):
+            return 7.5, 1.1 + 0.27 * min(len(self.comparison.sensitivity), MAX_MODELS)
+        return 6.4, 0.6 + 0.8 * max(len(self._rows_to_draw()), 1)
+
+    def _draw(self, canvas: Any) -> Any:
+        comparison = self.comparison
+        if not len(comparison.sensitivity):
+            return plot_intervals(canvas, self._rows_to_draw())
+        is_an_effect = comparison.focus in comparison.effects.index
+        title = f"average effect of {comparison.focus}" if is_an_effect else comparison.focus
+        return plot_sensitivity(canvas, comparison.sensitivity, title)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that `acss_ppl.load` opens. It holds all but the PyMC model.
@@ -198,22 +223,25 @@ class Mended(PlainText):
         state = f"passes{doubt}" if report.passes else "is better, but still fails"
         return f"With {count} change{'s' if count > 1 else ''}, the {self._subject} {state} ({pvalue})."
 
-    def _step_lines(self) -> list[str]:
+    def _steps_as_findings(self) -> list[Finding]:
         formulas = self.steps["formula"] if "formula" in self.steps else [""] * len(self.steps)
         return [
-            f"{k}. {f'{formula}: ' if formula else ''}{words} (gain {figure(gain)})"
-            for k, (words, formula, gain) in enumerate(
-                zip(self.words, formulas, self.steps["gain"], strict=True), 1
-            )
+            Finding(f"{f'{formula}: ' if formula else ''}{words} (gain {figure(gain)})")
+            for words, formula, gain in zip(self.words, formulas, self.steps["gain"], strict=True)
         ]
 
     def _what_is_left(self) -> list[str]:
         if self.report.passes:
             return []
-        lines = [
+        return [
             "Still wrong:" if len(self.steps) else "What is wrong:",
             *self.report.finding_lines(),
         ]
+
+    def _why_it_stopped(self) -> list[str]:
+        if self.report.passes:
+            return []
+        lines = []
         if len(self.steps) and np.isfinite(shift := self.comparison.last_shift):
             lines.append(
                 "The effects had settled: neither the last change nor a next one moves them much."
@@ -228,16 +256,25 @@ class Mended(PlainText):
         if np.isnan(self.pvalue):
             return [no_verdict_lines(f"The mend of the {self._subject}", self.report.warnings)]
         if not self._has_a_verdict:
-            return [[self._verdict(), *self.report.warning_lines(self.report.warnings)]]
-        comparison, has_steps = self.comparison, bool(len(self.steps))
-        notes = [*self.notes, *comparison.notes, *self.report.warning_lines(self.warnings)]
+            return [[self._verdict(), *warning_lines(self.report.warnings)]]
         return [
-            comparison.focus_in_words(has_steps),
-            [self._verdict(), *self._step_lines()],
-            comparison.moves_in_words(has_steps) if has_steps or self.report.passes else [],
+            self.comparison.focus_in_words(bool(len(self.steps))),
+            [self._verdict(), *finding_lines(self._steps_as_findings())],
+            self._moves(),
             self._what_is_left(),
-            notes,
+            self._closing_lines(),
         ]
+
+    def _moves(self) -> list[str]:
+        has_steps = bool(len(self.steps))
+        return self.comparison.moves_in_words(has_steps) if has_steps or self.report.passes else []
+
+    def _closing_lines(self) -> list[str]:
+        # A prior's conflict is printed as a finding.
+        finding = self.report.prior_finding
+        said = {conflict.warning for conflict in finding.conflicts} if finding else set()
+        warnings = warning_lines([text for text in self.warnings if text not in said])
+        return [*self._why_it_stopped(), *self.notes, *self.comparison.notes, *warnings]
 
     def lines(self) -> list[str]:
         """Return the printed text, without the equations and the code."""
@@ -250,4 +287,34 @@ class Mended(PlainText):
         return separator.join("\n".join(lines) for lines in paragraphs if lines)
 
     def _repr_html_(self) -> str:
-        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+        if not self._has_a_verdict:
+            verdict, *others = self.lines()
+            return page_html(verdict, "inconclusive", paragraphs_html(others))
+        comparison = self.comparison
+        left = []
+        if not self.report.passes:
+            left = [
+                paragraphs_html(self._what_is_left()[:1]),
+                findings_html(self.report.printed_findings),
+            ]
+        tables = {
+            "Effects": self.effects,
+            "Estimates": self.estimates,
+            "Models considered": self.sensitivity,
+        }
+        return page_html(
+            self._verdict(),
+            "passes" if self.report.passes else "fails",
+            paragraphs_html(comparison.focus_in_words(bool(len(self.steps)))),
+            findings_html(self._steps_as_findings()),
+            paragraphs_html(self._moves()),
+            figure_html(self._draw, "The estimates under each model", *self._figure_size()),
+            *left,
+            paragraphs_html(self._closing_lines()),
+            code_html("\n".join([*self.equations, "", self.code]).strip()) if self.code else "",
+            *(
+                folded_html(title, table_html(table))
+                for title, table in tables.items()
+                if len(table)
+            ),
+        )

@@ -1,4 +1,4 @@
-"""Each kind of widening is found, and its printed code has the density of its model."""
+"""`mend` finds each kind of fault, holds its invariants, and says truly why it stopped."""
 
 import pickle
 import re
@@ -11,49 +11,49 @@ import pytest
 from scipy import signal, special
 
 import acss_ppl as acss
+from acss_ppl.expansion import building
 from acss_ppl.mending import search
-from tests.helpers import QUICK, interpreted, model_of
+from acss_ppl.mending.evidence import mode_of
+from acss_ppl.model.adapters.dispatch import read
+from tests.expansion.test_invariants import rows_at, some_values
+from tests.helpers import QUICK, model_of
+from tests.spellings import SPELLINGS, random_regression, spelled
 
 N = 200
 _design = np.random.default_rng([0, 1])  # A stream apart from the errors'.
 X, Z, SITE = _design.uniform(1, 5, N), _design.normal(size=N), np.arange(N) % 20
 LIMIT = np.linspace(2, 9, N)
+WITH_Z, BY_SITE, IN_ORDER = (
+    {"covariates": {"z": Z}},
+    {"groups": {"site": SITE}},
+    {"order": np.arange(N)},
+)
 
 
 def line():
     return pm.Normal("a", 0, 5) + pm.Normal("b", 0, 5) * pm.Data("x", X)
 
 
-def normal():
-    return {"mu": line(), "sigma": pm.HalfNormal("s", 5)}
-
-
-def ordinal():
+def ordinal(y):
     ordered = pm.distributions.transforms.ordered
     cuts = pm.Normal("cuts", 0, 5, shape=3, transform=ordered, initval=[-1, 0, 1])
-    return {"eta": pm.Normal("b", 0, 5) * pm.Data("x", X), "cutpoints": cuts}
-
-
-def censored(name, mu, upper, observed):
-    return pm.Censored(name, pm.Exponential.dist(1 / mu), None, upper, observed=observed)
+    pm.OrderedLogistic("y", pm.Normal("b", 0, 5) * pm.Data("x", X), cuts, observed=y)
 
 
 KINDS = {
-    "normal": (normal, pm.Normal),
-    "Poisson": (lambda: {"mu": pm.math.exp(line())}, pm.Poisson),
-    "logistic": (lambda: {"p": pm.math.sigmoid(line())}, pm.Bernoulli),
-    "binomial": (
-        lambda: {"trials": 20, "p": pm.math.sigmoid(line())},
-        lambda name, trials, p, observed: pm.Binomial(name, trials, p, observed=observed),
+    "normal": lambda y: pm.Normal("y", line(), pm.HalfNormal("s", 5), observed=y),
+    "Poisson": lambda y: pm.Poisson("y", pm.math.exp(line()), observed=y),
+    "logistic": lambda y: pm.Bernoulli("y", logit_p=line(), observed=y),
+    "binomial": lambda y: pm.Binomial("y", 20, logit_p=line(), observed=y),
+    "ordinal": ordinal,
+    "censored": lambda y: pm.Censored(
+        "y", pm.Exponential.dist(pm.math.exp(-line())), None, LIMIT, observed=y
     ),
-    "ordinal": (ordinal, pm.OrderedLogistic),
-    "censored": (lambda: {"mu": pm.math.exp(line()), "upper": LIMIT}, censored),
 }
 
 
 def declared(kind, y):
-    arguments, law = KINDS[kind]
-    return model_of(lambda: law("y", **arguments(), observed=y))
+    return model_of(lambda: KINDS[kind](y))
 
 
 def mend(model, **options):
@@ -64,96 +64,197 @@ def overdispersed(rng):
     return rng.poisson(np.exp(0.5 * X) * rng.gamma(2, 0.5, N))
 
 
+def steps_of(mended):
+    return [" ".join(row) for row in mended.steps[["kind", "slot", "along"]].to_numpy()]
+
+
+def assert_the_code_is_the_model(mended, model, given):
+    scope = {"acss": acss, "model": model} | given
+    exec(mended.code, scope)
+    values = some_values(mended.model)
+    assert [rv.name for rv in scope["model"].free_RVs] == [rv.name for rv in mended.model.free_RVs]
+    np.testing.assert_allclose(rows_at(scope["model"], values), rows_at(mended.model, values))
+
+
 slow = pytest.mark.slow
 CASES = [
     ("normal", lambda r: r.normal(X + (X - 3) ** 2), {}, "curve mean x"),
+    ("normal", lambda r: r.normal(X, np.exp(0.7 * Z)), WITH_Z, "term scale z"),
+    ("normal", lambda r: r.normal(X + r.normal(size=20)[SITE]), BY_SITE, "intercepts mean site"),
+    ("Poisson", overdispersed, {}, "family scale NegativeBinomial"),
+]
+SLOW_CASES = [
     ("normal", lambda r: r.normal(3 * np.sin(2.5 * X)), {}, "curve mean x"),
-    ("normal", lambda r: r.normal(X, np.exp(0.7 * Z)), {"covariates": {"z": Z}}, "term scale z"),
+    ("normal", lambda r: X + r.standard_t(2, N), {}, "family shape StudentT"),
+    ("normal", lambda r: r.lognormal(0.5 * X), {}, "family .* LogNormal"),
+    ("normal", lambda r: np.maximum(r.normal(X - 3), 0), {}, "family shape Censored"),
     (
         "normal",
-        lambda r: r.normal(X + r.normal(size=20)[SITE]),
-        {"groups": {"site": SITE}},
-        "intercepts mean site",
+        lambda r: r.normal(X + 2 * np.sin(np.pi * np.arange(N) / 6)),
+        IN_ORDER,
+        "season .* 12 steps",
     ),
-    ("Poisson", overdispersed, {}, "family scale NegativeBinomial"),
-    pytest.param(
-        "normal", lambda r: X + r.standard_t(2, N), {}, "family shape StudentT", marks=slow
-    ),
-    pytest.param("normal", lambda r: r.lognormal(0.5 * X), {}, "family .* Log.*", marks=slow),
-    pytest.param(
-        "normal",
-        lambda r: r.normal(X + np.sin(np.pi * np.arange(N) / 6) * 2),
-        {"order": np.arange(N)},
-        "season mean .* 12 steps",
-        marks=slow,
-    ),
-    pytest.param(
+    (
         "normal",
         lambda r: X + signal.lfilter([1], [1, -0.7], r.normal(size=N)),
-        {"order": np.arange(N)},
+        IN_ORDER,
         "autoregression .*",
-        marks=slow,
     ),
-    pytest.param(
+    (
         "Poisson",
-        lambda r: r.poisson(np.exp(1 + 0.5 * X)) * (r.random(N) < 0.7),
+        lambda r: r.poisson(np.exp(1 + X / 2)) * (r.random(N) < 0.7),
         {},
         "family zeros .*Poisson",
-        marks=slow,
     ),
-    pytest.param(
-        "logistic",
-        lambda r: 1 * (r.logistic(2 * Z) > 0),
-        {"covariates": {"z": Z}},
-        "term mean z",
-        marks=slow,
-    ),
-    pytest.param(
-        "binomial",
-        lambda r: r.binomial(20, r.beta(2, 3, N)),
+    (
+        "Poisson",
+        lambda r: r.binomial(8, np.exp(1.2 + X / 8) / 8),
         {},
-        "family scale BetaBinomial",
-        marks=slow,
+        "family scale ConwayMaxwellPoisson",
     ),
-    pytest.param(
+    ("logistic", lambda r: 1 * (r.logistic(2 * Z) > 0), WITH_Z, "term mean z"),
+    ("binomial", lambda r: r.binomial(20, r.beta(2, 3, N)), {}, "family scale BetaBinomial"),
+    (
+        "binomial",
+        lambda r: r.binomial(20, -np.expm1(-np.exp(1.6 * X - 5))),
+        {},
+        "link mean cloglog",
+    ),
+    ("ordinal", lambda r: np.digitize(r.logistic(2 * Z), [-1, 0, 1]), WITH_Z, "term mean z"),
+    (
         "ordinal",
-        lambda r: np.digitize(r.logistic(2 * Z), [-1, 0, 1]),
-        {"covariates": {"z": Z}},
-        "term mean z",
-        marks=slow,
+        lambda r: np.digitize(r.logistic(0, np.exp(Z)), [-1, 0, 1]),
+        WITH_Z,
+        "term scale z",
     ),
-    pytest.param(
+    (
         "censored",
         lambda r: np.minimum(3 * r.weibull(3, N), LIMIT),
         {},
         "family scale (Weibull|Gamma)",
-        marks=slow,
     ),
 ]
 
 
-def log_density(model, point):
-    return interpreted(model, model.logp())(point)
+@pytest.mark.parametrize(
+    ("kind", "simulate", "given", "step"),
+    [*CASES, *(pytest.param(*c, marks=slow) for c in SLOW_CASES)],
+)
+def test_the_right_change_is_made_and_its_code_is_the_model(kind, simulate, given, step, rng):
+    model = declared(kind, simulate(rng))
+    mended = mend(model, **given)
+    (taken,) = steps_of(mended)
+    assert re.fullmatch(step, taken)
+    assert_the_code_is_the_model(mended, model, given)
+    assert mended.steps.loc[1, "formula"] in str(mended)
 
 
-@pytest.mark.parametrize(("kind", "simulate", "given", "step"), CASES)
-def test_the_right_change_is_made_and_its_code_has_the_same_density(
-    kind, simulate, given, step, rng
-):
-    y = simulate(rng)
-    mended = mend(declared(kind, y), **given)
-    assert re.fullmatch(step, " ".join(mended.steps.loc[1, ["kind", "slot", "along"]]))
-    columns = {each.name: each.get_value() for each in mended.model.data_vars}
-    with pm.Model() as typed:
-        exec(mended.code, {"pm": pm, "np": np, "y": y} | columns | KINDS[kind][0]())
-    point = {k: v + rng.normal(0, 0.1, v.shape) for k, v in typed.initial_point(0).items()}
-    assert log_density(typed, point) == pytest.approx(log_density(mended.model, point))
+@slow
+@pytest.mark.parametrize("seed", range(len(SPELLINGS)))
+def test_any_spelling_gets_the_same_change_and_code_that_runs(seed):
+    fault = ("square", "product")[seed % 2]
+    regression = random_regression(seed, fault=fault, parts=("factor",))
+    model, given = spelled(regression, SPELLINGS[seed])
+    mended = mend(model, **given)
+    assert steps_of(mended) == [
+        "curve mean age" if fault == "square" else "product mean age × dose"
+    ]
+    if "bmb.Model" not in mended.code:
+        assert_the_code_is_the_model(mended, model, given)
+
+
+def test_a_gain_is_the_difference_in_exact_log_evidence(rng):
+    """With a known scale the posterior is normal, so Laplace's approximation is exact."""
+    y = rng.normal(X + 0.5 * (X - 3) ** 2)
+    mended = mend(model_of(lambda: pm.Normal("y", line(), 1, observed=y)), exclude="scale ~ 1")
+    square = (X - X.mean()) ** 2
+    beyond_the_line = square - np.polyval(np.polyfit(X, square, 1), X)
+    column = (square - square.mean()) / beyond_the_line.std() * y.std()
+    narrow = np.eye(N) + 25 * (1 + np.outer(X, X))
+    evidence = [
+        -(np.linalg.slogdet(c)[1] + y @ np.linalg.solve(c, y)) / 2
+        for c in (narrow, narrow + np.outer(column, column))
+    ]
+    assert mended.steps["formula"].tolist() == ["mean ~ I(x**2)"]
+    assert mended.steps.loc[1, "gain"] == pytest.approx(evidence[1] - evidence[0], abs=0.01)
+
+
+def test_a_model_that_is_not_what_was_ranked_is_no_step(rng, monkeypatch):
+    addition = building._Builder._addition
+    monkeypatch.setattr(building._Builder, "_addition", lambda *a: addition(*a) + 0.01)
+    mended = mend(declared("normal", rng.normal(X + (X - 3) ** 2)))
+    assert mended.steps.empty
+    assert "could not be built (the density of 'y' is not" in mended.ending
+
+
+def test_a_fit_that_does_not_converge_has_no_gain(rng, monkeypatch):
+    def fails_when_wider(hierarchy, start):
+        return mode_of(hierarchy, start) if start.size == 3 else None
+
+    monkeypatch.setattr(search, "mode_of", fails_when_wider)
+    mended = mend(declared("normal", rng.normal(X + (X - 3) ** 2)))
+    assert mended.steps.empty and "did not converge" in mended.ending
+    assert np.isnan(mended.candidates.set_index("formula").loc["mean ~ I(x**2)", "gain"])
+
+
+@slow
+def test_a_search_mends_three_faults_in_turn(rng):
+    y = X + (X - 3) ** 2 + rng.normal(size=20)[SITE] + 0.5 * np.exp(0.7 * Z) * rng.normal(size=N)
+    model, given = declared("normal", y), WITH_Z | BY_SITE
+    mended = mend(model, max_steps=3, n_copies=99, **given)
+    assert sorted(steps_of(mended)) == ["curve mean x", "intercepts mean site", "term scale z"]
+    assert mended.candidates["round"].max() == 3
+    assert_the_code_is_the_model(mended, model, given)
+
+
+@slow
+def test_a_later_step_drops_an_earlier_one_that_it_makes_needless(rng):
+    """Two left-out covariates first look like overdispersion, which is the larger gain."""
+    w = np.sin(np.arange(N))
+    y = rng.poisson(np.exp(3 + 0.2 * X + 0.4 * Z + 0.55 * w))
+    mended = mend(declared("Poisson", y), covariates={"z": Z, "w": w}, max_steps=4, n_copies=99)
+    taken = mended.candidates.dropna(subset="pvalue")["formula"].tolist()
+    assert taken[0] == 'family="NegativeBinomial"'
+    assert sorted(steps_of(mended)) == ["term mean w", "term mean z"]
+    assert "alpha" not in mended.model.named_vars
+
+
+@pytest.mark.parametrize("exclude", ["curve", ["x"], ["mean ~ I(x**2) + log(x) + bs(x)"]])
+def test_exclude_rules_out_kinds_variables_and_formulas(exclude, rng):
+    mended = mend(declared("normal", rng.normal(X + (X - 3) ** 2)), exclude=exclude)
+    curves = mended.candidates.query("kind == 'curve' and slot == 'mean'")
+    assert len(mended.candidates) and curves.empty
+
+
+def test_a_bad_exclusion_is_refused(rng):
+    with pytest.raises(ValueError, match="'age', which is no kind of change"):
+        mend(declared("normal", rng.normal(X)), exclude="age")
+
+
+def test_of_a_logarithm_and_a_square_that_fit_alike_the_monotone_one_is_taken(rng):
+    mended = mend(declared("normal", rng.normal(8 * np.log(X), 0.8)))
+    assert mended.steps["formula"].tolist() == ["mean ~ log(x)"]
+
+
+def test_a_curve_that_one_row_calls_for_is_no_step(rng):
+    x = np.append(X[1:], 12)
+    y = rng.normal(x) - 9 * (x == 12)
+    with pm.Model() as model:
+        pm.Normal(
+            "y",
+            pm.Normal("a", 0, 5) + pm.Normal("b", 0, 5) * pm.Data("x", x),
+            pm.HalfNormal("s", 5),
+            observed=y,
+        )
+    mended = mend(model, exclude=["family", "link"])
+    assert mended.steps.empty
+    assert f"Only row {N - 1} calls for" in " ".join(mended.notes)
 
 
 @pytest.fixture(scope="module")
 def counts():
     model = declared("Poisson", overdispersed(np.random.default_rng(1)))
-    return model, mend(model)
+    return model, mend(model, focus="x")
 
 
 def test_the_users_model_is_untouched_and_the_new_one_predicts(counts):
@@ -169,8 +270,6 @@ def test_an_interval_widens_as_the_negative_binomials_information_says(counts):
     assert counts[1].estimates.loc["b", "interval_ratio"] == pytest.approx(
         np.sqrt(new / old), rel=0.3
     )
-    assert "times as wide" in str(counts[1]) and "flatters" in str(counts[1])
-    assert np.size(counts[1].plot()) >= 2
 
 
 def test_it_is_saved_and_pickled(counts, tmp_path):
@@ -178,7 +277,8 @@ def test_it_is_saved_and_pickled(counts, tmp_path):
     mended.save(tmp_path / "mended.nc")
     loaded, unpickled = acss.load(tmp_path / "mended.nc"), pickle.loads(pickle.dumps(mended))
     assert str(loaded) == str(mended) == str(unpickled) and "alpha" in unpickled.model.named_vars
-    pd.testing.assert_frame_equal(loaded.estimates, mended.estimates)
+    for table in ("estimates", "effects", "sensitivity", "steps"):
+        pd.testing.assert_frame_equal(getattr(loaded, table), getattr(mended, table))
     with pytest.raises(ValueError, match="holds no model"):
         _ = loaded.model
 
@@ -187,30 +287,39 @@ def test_an_interrupt_keeps_what_was_finished(counts, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(search.Widener, "candidates", interrupt)
+    monkeypatch.setattr(search.Search, "_candidates", interrupt)
     with pytest.warns(acss.AcssWarning, match="interrupted"):
         assert mend(counts[0]).steps.empty
 
 
-def test_a_spline_follows_new_data(rng):
-    mended = mend(declared("normal", rng.normal(3 * np.sin(2.5 * X))))
-    model, point = mended.model, {}
-    assert "spline" in mended.words[0]
-    point = {k: v + rng.normal(size=v.shape) for k, v in model.initial_point(0).items()}
-    (mean,) = model.replace_rvs_by_values([model["y"].owner.inputs[-2]])
-    before = interpreted(model, mean)(point)
-    pm.set_data({"x": X[::-1]}, model)
-    np.testing.assert_allclose(interpreted(model, mean)(point), before[::-1], atol=1e-8)
+def test_a_curve_is_drawn_with_a_band_that_holds_the_truth(rng, tmp_path):
+    mended = mend(declared("normal", rng.normal(X + (X - 3) ** 2, 0.5)))
+    mended.save(tmp_path / "curve.nc")
+    ax = acss.load(tmp_path / "curve.nc").plot("x")
+    curve = mended.draw_curves()["x"]
+    half_width = (curve.high - curve.low) / 2
+    # Twice a 95% band is nearly four standard errors, for three coefficients.
+    assert np.all(np.abs(curve.centre - curve.grid - (curve.grid - 3) ** 2) < 2.2 * half_width)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "mean of y")
+    with pytest.raises(ValueError, match="along 'x'"):
+        mended.plot("z")
+
+
+def test_the_notebook_shows_the_verdict_a_figure_and_names_as_text(rng):
+    mended = mend(declared("normal", rng.normal(X + Z)), covariates={"<b>z": Z})
+    page = mended._repr_html_()
+    assert "<img" in page and "<details" in page and "&lt;b&gt;z" in page and "<b>z" not in page
 
 
 def test_missing_values_stay_missing(rng):
     y = np.where(np.arange(N) % 20 == 0, np.nan, rng.normal(X + (X - 3) ** 2))
     mended = mend(declared("normal", y))
-    assert mended.steps["kind"].tolist() == ["curve"] and "10 missing" in str(mended.report)
+    assert mended.steps["kind"].tolist() == ["curve"]
+    assert read(mended.model).layout.n_missing == 10
 
 
 @slow
-def test_the_prior_of_a_latent_level_is_widened(rng):
+def test_the_prior_of_group_effects_is_widened(rng):
     group = np.arange(480) // 8
     y = rng.normal(np.r_[-9, 8, 11, rng.normal(0, 0.7, 57)][group], 0.5)
 
@@ -219,7 +328,9 @@ def test_the_prior_of_a_latent_level_is_widened(rng):
         pm.Normal("y", effects[group], pm.HalfNormal("s", 2), observed=y)
 
     mended = mend(model_of(declare), n_copies=199)
-    assert mended.steps.loc[1, "slot"] == "u: shape" and 'pm.StudentT("u"' in mended.code
+    assert mended.steps.loc[1, "slot"] == "u: shape"
+    assert mended.code == 'model = acss.expand(model, family="StudentT", var_name="u")'
+    assert "tau" not in mended.estimates.index
 
 
 def test_what_cannot_be_widened_is_refused_with_the_cause(rng):
@@ -230,32 +341,27 @@ def test_what_cannot_be_widened_is_refused_with_the_cause(rng):
 
 @slow
 @pytest.mark.parametrize(
-    ("family", "simulate", "written"),
+    ("options", "simulate", "written"),
     [
-        ("poisson", overdispersed, 'family="negativebinomial"'),
-        ("gaussian", lambda r: r.normal(X + r.normal(size=20)[SITE]), "(1|site)"),
-        ("gaussian", lambda r: r.normal(X, np.exp(0.7 * Z)), "sigma ~ z"),
-        ("bernoulli", lambda r: 1 * (r.random(N) < special.expit(2 * Z)), "y ~ x + z"),
+        ({"family": "poisson"}, overdispersed, 'family="negativebinomial"'),
+        ({}, lambda r: r.normal(X + r.normal(size=20)[SITE]), "(1|site)"),
+        ({"link": "log"}, lambda r: r.normal(np.exp(X / 2), 0.3 * np.exp(0.7 * Z)), 'link="log"'),
+        ({"family": "bernoulli"}, lambda r: 1 * (r.random(N) < special.expit(2 * Z)), "y ~ x + z"),
+        (
+            {"priors": {"x": bmb.Prior("Normal", mu=1, sigma=2)}},
+            lambda r: r.normal(X + Z),
+            "acss.expand",
+        ),
     ],
 )
-def test_a_bambi_model_gets_a_formula_that_runs(family, simulate, written, rng):
+def test_a_bambi_model_gets_code_that_gives_the_same_fit(options, simulate, written, rng):
     data = pd.DataFrame({"y": simulate(rng), "x": X, "z": Z, "site": SITE})
-    mended = mend(bmb.Model("y ~ x", data, family=family), covariates=["z"], groups="site")
-    exec(mended.code, scope := {"bmb": bmb, "np": np, "data": data})
-    scope["model"].build()
-    assert written in mended.code
-
-
-@slow
-def test_a_stan_program_gets_lines_with_the_same_density(rng):
-    statement, data = "y ~ poisson_log(a + b * x);", {"N": N, "x": X, "y": overdispersed(rng)}
-    program = (
-        "data { int N; vector[N] x; array[N] int y; } parameters { real a; real b; %s }\n"
-        "model { a ~ normal(0, 5); b ~ normal(0, 5);\n%s }"
+    model, given = bmb.Model("y ~ x", data, **options), {"covariates": ["z"], "groups": "site"}
+    mended = mend(model, **given)
+    exec(
+        mended.code,
+        scope := {"acss": acss, "bmb": bmb, "np": np, "data": data, "model": model} | given,
     )
-    mended = mend(acss.StanProgram(program % ("", statement), data))
-    parameters, _, body = mended.code.partition("// Add to model:")
-    typed = acss.StanProgram(program % (parameters, body), data).to_pymc()
-    point = {k: v + rng.normal(0, 0.1) for k, v in typed.initial_point(0).items()}
-    assert "neg_binomial_2" in body
-    assert log_density(typed, point) == pytest.approx(log_density(mended.model, point))
+    assert written in mended.code
+    fitted = acss.check(scope["model"], **QUICK).fitted["y"]
+    np.testing.assert_allclose(fitted, mended.report.fitted["y"], rtol=0.03, atol=0.05)

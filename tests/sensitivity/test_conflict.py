@@ -193,12 +193,18 @@ def test_a_conflict_that_another_hides_is_not_taken_for_misfit():
     assert report.prior_finding.explains_all
 
 
-def test_mend_adds_no_term_that_only_makes_up_for_a_prior(with_two_faults):
-    for model in (regression(X, 3 * X + EVEN_NOISE, tight_slope), with_two_faults):
-        with pytest.warns(acss.AcssWarning, match="priors hold 'b'"):
-            mended = acss.mend(model, covariates={"z": Z}, **QUICK | MANY)
-        assert mended.steps.empty
-        assert "the prior of 'b' conflicts with the data" in mended.lines()[0]
+def test_mend_widens_the_prior_and_adds_no_term_that_only_makes_up_for_it():
+    mended = acss.mend(
+        regression(X, 3 * X + EVEN_NOISE, tight_slope), covariates={"z": Z}, **QUICK | MANY
+    )
+    assert mended.steps[["kind", "slot"]].to_numpy().tolist() == [["prior", "b"]]
+    assert mended.estimates.loc["b", "low"] < 3 < mended.estimates.loc["b", "high"]
+    assert 'priors={"b": pm.Normal.dist(' in mended.code
+
+
+def test_mend_widens_a_prior_before_it_mends_another_fault(with_two_faults):
+    mended = acss.mend(with_two_faults, covariates={"z": Z}, **QUICK | MANY)
+    assert mended.steps["kind"].iloc[0] == "prior" and len(mended.steps) == 2
 
 
 def test_mend_goes_on_where_the_misfit_causes_the_conflict():

@@ -53,7 +53,7 @@ def test_anscombes_data_each_get_their_own_account():
 
 def test_mend_names_the_row_behind_anscombes_third_and_fourth_data():
     outlier, lever = (acss.mend(anscombe(k), **QUICK | {"n_copies": 99}) for k in "34")
-    assert "Change 1 rests on row 2: the other rows do not call for it." in outlier.notes
+    assert outlier.steps["kind"].tolist() == ["family"]  # The tails take the row.
     assert lever.steps.empty
     assert "The estimate of b rests on row 7" in str(lever)
 

@@ -14,7 +14,14 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.engine.tape import Node, Tape
 from acss_ppl.engine.tape.analysis import within_bounds
 from acss_ppl.engine.tape.builder import Builder
-from acss_ppl.engine.tape.nodes import ELEMENTWISE, REDUCTIONS, in_order, scatter_matrix, step_of
+from acss_ppl.engine.tape.nodes import (
+    ELEMENTWISE,
+    REDUCTIONS,
+    Shape,
+    in_order,
+    scatter_matrix,
+    step_of,
+)
 
 _FUNCTIONS = {
     "sqr": "square", "sigmoid": "inv_logit", "softplus": "log1p_exp", "log1mexp": "log1m_exp",
@@ -59,7 +66,38 @@ def print_log_density(tape: Tape, size: int, most_branches: int) -> PrintedProgr
     of them raise NotPrintable, as does an operation that Stan lacks.
     """
     printer = _Printer(most_branches)
+    tape = _with_switches_split(tape)
     return printer.program(f"vector[{size}] z;", [printer.text(tape.outputs[0])])
+
+
+def _with_switches_split(tape: Tape) -> Tape:
+    """Return the tape with each side of a switch on constants worked out only where it is taken.
+
+    So a few censored rows cost a few distribution functions, and not one for every row.
+    """
+    build = Builder()
+
+    def on_entries(node: Node, shape: Shape, entries: Array, made: dict[Node, Node]) -> Node:
+        if node not in made:
+            if node.size == 1:
+                made[node] = build.reshape(node, ())
+            elif node.op in ELEMENTWISE and node.shape == shape:
+                arguments = (on_entries(arg, shape, entries, made) for arg in node.args)
+                made[node] = build.elementwise(node.op, *arguments)
+            else:
+                made[node] = build.gather(build.broadcast(node, shape), entries)
+        return made[node]
+
+    def rule(node: Node, args: list[Node]) -> Node | None:
+        if node.op != "switch" or not args[0].is_constant or np.unique(args[0].attr != 0).size == 1:
+            return None
+        is_first = np.broadcast_to(args[0].attr != 0, node.shape).ravel()
+        sides = zip(args[1:], map(np.flatnonzero, (is_first, ~is_first)), strict=True)
+        parts = [build.broadcast(on_entries(side, node.shape, k, {}), k.shape) for side, k in sides]
+        order = np.argsort(np.argsort(~is_first, kind="stable"))
+        return build.gather(build.concat(parts), order.reshape(node.shape))
+
+    return tape.rewrite(build, rule)
 
 
 def printed_cost(tape: Tape) -> int:

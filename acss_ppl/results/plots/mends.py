@@ -13,7 +13,7 @@ from acss_ppl.checks.canvas import COPIES, DATA, plot_label
 from acss_ppl.results.comparison import Curve
 from acss_ppl.results.plots.basics import new_axes
 
-_MAX_MODELS = 20
+MAX_MODELS = 20
 
 
 def _mark_zero(ax: Any) -> None:
@@ -21,15 +21,9 @@ def _mark_zero(ax: Any) -> None:
         ax.axvline(0, color="0.6", linewidth=1, linestyle=":")
 
 
-def plot_intervals(rows: Sequence[tuple[str, pd.Series]]) -> Any:
+def plot_intervals(figure: Any, rows: Sequence[tuple[str, pd.Series]]) -> Any:
     """Draw each quantity on a scale of its own, before and after, and return the axes."""
-    import matplotlib.pyplot as plt
-
-    count = max(len(rows), 1)
-    figure, axes = plt.subplots(
-        count, figsize=(6.4, 0.6 + 0.8 * count), layout="constrained", squeeze=False
-    )
-    axes = axes[:, 0]
+    axes = figure.subplots(max(len(rows), 1), squeeze=False)[:, 0]
     if not rows:
         axes[0].set_axis_off()
         axes[0].set_title("No estimate keeps its meaning.")
@@ -54,18 +48,16 @@ def plot_intervals(rows: Sequence[tuple[str, pd.Series]]) -> Any:
     return axes
 
 
-def plot_sensitivity(table: pd.DataFrame, title: str) -> Any:
+def plot_sensitivity(figure: Any, table: pd.DataFrame, title: str) -> Any:
     """Draw the focus under each model, in a column by evidence, and return the axes.
 
     Of many models, those are drawn that have most evidence or reach farthest.
     """
-    import matplotlib.pyplot as plt
-
     is_own = table["formula"].isin(["your model", "the mended model"])
     farthest = [*table["low"].nsmallest(3).index, *table["high"].nlargest(3).index]
-    shown = list(dict.fromkeys([*table.index[is_own], *farthest, *table.index]))[:_MAX_MODELS]
+    shown = list(dict.fromkeys([*table.index[is_own], *farthest, *table.index]))[:MAX_MODELS]
     table = table.loc[sorted(shown)]
-    ax = plt.subplots(figsize=(7.5, 1.1 + 0.27 * len(table)), layout="constrained")[1]
+    ax = figure.subplots()
     for height, (position, row) in enumerate(table.iterrows()):
         colour = DATA if is_own[position] else "0.45"
         ax.plot([row["low"], row["high"]], [height] * 2, color=colour, linewidth=2)
