@@ -78,7 +78,7 @@ def imported_by(tree):
             yield from (alias.name for alias in node.names)
 
 
-def test_rooms_import_only_those_before_them_and_in_no_cycle():
+def test_subpackages_import_only_those_before_them_and_in_no_cycle():
     imports = {
         module: {
             name if name in SOURCES else name.rpartition(".")[0]
@@ -104,7 +104,7 @@ def test_only_the_package_itself_imports_the_stan_reader():
     assert importers == {"acss_ppl"}
 
 
-def test_the_architecture_page_lists_the_rooms_in_that_order():
+def test_the_architecture_page_lists_the_subpackages_in_that_order():
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     assert re.findall(r"^\| `(\w+)(?:/|\.py)` \|", page, flags=re.M) == LAYERS
 

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 from pytensor.graph.replace import graph_replace
@@ -14,7 +15,7 @@ from scipy import special
 
 import acss_ppl as acss
 from acss_ppl.base.arrays import Array, stream
-from acss_ppl.mending.estimates import sample_of
+from acss_ppl.mending.draws import draws_of
 from acss_ppl.model.adapters.dispatch import WithDensity, read
 from acss_ppl.model.posterior.chains import RunOptions
 from validation import running
@@ -158,7 +159,8 @@ def _log_scores(model: pm.Model, data: dict[str, Array]) -> Array:
     """Of each new row, under the posterior of the old ones."""
     reading = read(model)
     assert isinstance(reading, WithDensity)
-    draws = sample_of(reading, stream(running.SEED, "held out"), RunOptions(False, 1)).values
+    thetas = draws_of(reading, None, stream(running.SEED, "held out"), RunOptions(False, 1)).theta
+    draws = [reading.hierarchy.likelihood.natural(theta) for theta in thetas[:200]]
     pm.set_data(data, model)
     (rv,), free = model.observed_RVs, model.free_RVs
     inputs = {
@@ -172,9 +174,17 @@ def _log_scores(model: pm.Model, data: dict[str, Array]) -> Array:
             mode=pytensor.Mode("py", "fast_compile"),
             on_unused_input="ignore",
         )
-        picked = np.linspace(0, len(draws[free[0].name]) - 1, 200).astype(int)
-        found = [at(*(draws[each.name][k] for each in free)) for k in picked]
-    return special.logsumexp(found, axis=0) - np.log(picked.size)
+        found = [at(*(draw[each.name] for each in free)) for draw in draws]
+    return special.logsumexp(found, axis=0) - np.log(len(draws))
+
+
+def _in_the_containers_codes(model: pm.Model, name: str, frame: pd.DataFrame, old: Array) -> Array:
+    """Return a whole column as a container that `mend` added would hold it. An unseen level is NaN."""
+    column = frame[name.removesuffix("_index").removesuffix("_data")]
+    held = model[name].get_value()
+    if held.dtype.kind == "f" and np.array_equal(held, column[old]):
+        return column.to_numpy(float)
+    return column.map(dict(zip(column[old], held, strict=True))).to_numpy(float)
 
 
 def _held_out(analysis: Analysis) -> tuple[float, float]:
@@ -191,14 +201,11 @@ def _held_out(analysis: Analysis) -> tuple[float, float]:
     model = _mend(
         first, 0, 199, **analysis.given(old) | ({} if is_series else {"order": None})
     ).model
-    places = {}
-    for name in (each.name for each in model.data_vars if each.name.endswith("_index")):
-        column = frame[name.removesuffix("_index")]
-        known = dict(zip(column[old], model[name].get_value(), strict=True))
-        places[name] = column.map(known).to_numpy(float)
-        new = new & ~np.isnan(places[name])
+    added = {each.name for each in model.data_vars} - {each.name for each in first.data_vars}
+    columns = {name: _in_the_containers_codes(model, name, frame, old) for name in added}
+    new = new & ~np.any([np.zeros(len(frame)), *map(np.isnan, columns.values())], axis=0)
     data = analysis.data(new)
-    more = {name: values[new].astype(int) for name, values in places.items()}
+    more = {name: values[new].astype(model[name].dtype) for name, values in columns.items()}
     gains = _log_scores(model, data | more) - _log_scores(first, data)
     return gains.mean(), gains.std() / np.sqrt(gains.size)
 

@@ -11,7 +11,7 @@ from validation.tables import Rows
 MODULES = (
     "figures", "levels", "exchangeability", "counts", "model_check", "contamination", "independence",
     "latent", "steadiness", "large", "censoring", "ladder", "comparing", "gallery", "twins",
-    "mending", "sensitivity", "rounding",
+    "mending", "robust_intervals", "sensitivity", "rounding",
 )  # fmt: skip
 """Each has a dict `STUDIES`, from a table's name to the function that makes its rows."""
 

@@ -14,6 +14,8 @@ _DOUBT = 4.0
 """A term is dropped if its square is under so many times its variance, and shrunk if it is just above."""
 _SETS_A_SLOPE = 4
 _SETS_A_PRODUCT = 10
+_FIXED_BELOW = 1e-3
+"""A statistic is fixed by the summaries if they leave less than this share of its variance."""
 _MOST_RESCALING = 2.0
 """More would blow up what the fit nearly absorbs."""
 
@@ -31,12 +33,34 @@ def residualized(values: Array, summary: Array | None, rescales: bool) -> Array:
         return values
     centre = _winsorized(values).mean(axis=0)
     left = values - centre - _prediction(terms, _winsorized(values) - centre)
+    is_fixed = _winsorized(left).var(axis=0) < _FIXED_BELOW * _winsorized(values).var(axis=0)
+    if is_fixed.any():
+        left[:, is_fixed] -= _beyond_the_clipping(values[:, is_fixed], summary)
     if not rescales:
         return centre + left
     sizes = np.abs(_winsorized(left))
     relative = sizes / np.maximum(sizes.mean(axis=0), 1e-300) - 1
     scale = 1 + _prediction(terms[:, :n_slopes], relative)
     return centre + left / scale.clip(1 / _MOST_RESCALING, _MOST_RESCALING)
+
+
+def _beyond_the_clipping(values: Array, summary: Array) -> Array:
+    """Return what the summaries' extremes, which were clipped, predict of values that the summaries fix.
+
+    Left in, that part would make the two most extreme data sets seem to lie far from all the rest.
+    """
+    clipped = _winsorized(summary)
+    is_used = _is_a_regressor(clipped)
+    centred = (clipped - clipped.mean(axis=0))[:, is_used]
+    scales = centred.std(axis=0)
+    slopes = np.linalg.lstsq(centred / scales, _winsorized(values))[0]
+    return (summary - clipped)[:, is_used] / scales @ slopes
+
+
+def _is_a_regressor(summary: Array) -> Array:
+    """Mark the summaries that vary, as many as can be fitted. The first are the most telling."""
+    varies = summary.std(axis=0) > 1e-9 * np.abs(summary).max(axis=0, initial=0)
+    return varies & (varies.cumsum() < len(summary) // _SETS_A_SLOPE)
 
 
 def standardized(parts: Array, is_signed: Array | bool) -> Array:
@@ -93,8 +117,7 @@ def _terms(summary: Array) -> tuple[Array, int]:
     """
     count = len(summary)
     winsorized = _winsorized(summary)
-    varies = winsorized.std(axis=0) > 1e-9 * np.abs(winsorized).max(axis=0, initial=0)
-    varies &= varies.cumsum() < count // _SETS_A_SLOPE  # The first are the most telling.
+    varies = _is_a_regressor(winsorized)
     if (size := int(varies.sum())) == 0:
         return summary[:, :0], 0
     winsorized = winsorized[:, varies] - winsorized[:, varies].mean(axis=0)

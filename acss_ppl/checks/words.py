@@ -175,7 +175,7 @@ def _terms_in_words(terms: Sequence[Term]) -> str:
 
 
 def _term_in_words(term: Term) -> str:
-    plain = replace(term, parameter=MEAN, group="").words
+    plain = replace(term, parameter=MEAN, group="").words.removeprefix("a term in ")
     if not term.group:
         return plain
     return f"a random {f'slope of {plain}' if term.components else 'effect'} by {term.group}"

@@ -199,7 +199,7 @@ class ApproximateFit:
         merged = [block for block in blocks if sparse.issparse(block.matrix)]
         for slot in dict.fromkeys(block.slot for block in blocks):
             if dense := [b for b in blocks if b.slot == slot and not sparse.issparse(b.matrix)]:
-                matrix = np.hstack([block.matrix for block in dense])
+                matrix: Array = np.hstack([block.matrix for block in dense])
                 merged.append(Block(slot, matrix, np.concatenate([b.places for b in dense])))
         return merged
 
@@ -506,7 +506,7 @@ class _Search:
         ]
         is_a_number = not expanded.specification.predictor_widths[MEAN]
         if of_effects and is_a_number and not expanded.rows.has_memory:
-            variances = sum(
+            of_rows = sum(
                 (other.matrix * (one.matrix @ covariance[np.ix_(one.places, other.places)])).sum(
                     axis=1
                 )
@@ -514,4 +514,4 @@ class _Search:
                 for other in of_effects
                 if one.slot == other.slot
             )
-            fitted.variances = np.maximum(np.asarray(variances), 0)
+            fitted.variances = np.maximum(np.asarray(of_rows), 0)

@@ -168,17 +168,22 @@ class Comparer:
         else:
             expanded = self._last.expansions[name](expansion)
             kept = set(self._parameters.keeping_their_meaning(expanded, ranking.linearization))
-        if self._deterministic is not None:
-            model = self._first.model.source.model
-            read = {
-                v.name
-                for v in read_by([model[self._deterministic]], model.free_RVs)
-                if v in model.free_RVs
-            }
-            variable_of = self._parameters.variable_of
-            if all(label in kept for label, variable in variable_of.items() if variable in read):
-                kept.add(self._deterministic)
+        if self._deterministic is not None and kept.issuperset(self._read_by_the_deterministic):
+            kept.add(self._deterministic)
         return kept
+
+    @cached_property
+    def _read_by_the_deterministic(self) -> list[str]:
+        """The labels of the parameters that the focus is a function of."""
+        model = self._first.model.source.model
+        read = read_by([model[self._deterministic]], model.free_RVs)
+        names = {variable.name for variable in read if variable in model.free_RVs}
+        return [label for label, name in self._parameters.variable_of.items() if name in names]
+
+    def _covariates_of(self, label: str) -> tuple[str, ...]:
+        """Return the variables whose coefficient a parameter is, or a Deterministic reads."""
+        labels = self._read_by_the_deterministic if label == self._deterministic else [label]
+        return tuple(self._variable_of[each] for each in labels if each in self._variable_of)
 
     def _estimates(self) -> pd.DataFrame:
         before, after = (
@@ -218,7 +223,7 @@ class Comparer:
         return {label: each.term.variables[0] for each in terms for label in each.coefficients}
 
     def _unreported(self) -> list[str]:
-        """Return the parameters that no one would report: scales, and intercepts or weights beside effects."""
+        """Return the parameters that no one would report: scales, intercepts and a basis's weights."""
         reported = {
             label
             for ranking in self._rankings.values()
@@ -321,7 +326,7 @@ class Comparer:
             gradient[: top.size] = (values[label][1:] - values[label][0]) / _STEP
             if gradient.any():
                 quantities[f"estimate {label}"] = Linearized(
-                    float(values[label][0]), gradient, self._variable_of.get(label, "")
+                    float(values[label][0]), gradient, self._covariates_of(label)
                 )
         return quantities
 
@@ -429,7 +434,7 @@ class Comparer:
         return frame.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
 
     def _last_shift(self) -> float:
-        """Return how far the last step moved an effect, or a worthwhile next one would, if the model fails."""
+        """For a model that fails, return how far the last step or a worthwhile next one moves an effect."""
         search = self._search
         if self._last is self._first or search.report.passes:
             return np.nan

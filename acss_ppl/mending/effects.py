@@ -63,7 +63,8 @@ class Linearized:
     value: float
     gradient: Array
     """In ψ."""
-    variable: str = ""
+    variables: tuple[str, ...] = ()
+    """Those of which it is an effect, or reads a coefficient."""
     slopes: tuple[tuple[Values, Array], ...] = field(default=())
     """For an effect, and each of its settings: the derivatives in each row's predictors."""
 
@@ -287,7 +288,7 @@ class AverageEffects:
                 effect = Linearized(
                     sum(each.value for each in own),
                     np.sum([each.gradient for each in own], axis=0),
-                    contrast.variable,
+                    (contrast.variable,),
                     tuple(each.slopes[0] for each in own),
                 )
                 if (
@@ -321,7 +322,9 @@ class AverageEffects:
             in_beta = gradient_in(blocks, slots, of_rows, expanded.size)
             gradient = np.concatenate([in_theta[fitted.linearization.free], in_beta])
             value = weight * float(means[0, :, outcome].mean())
-            linearized.append(Linearized(value, gradient, variable, ((setting.values, of_rows),)))
+            linearized.append(
+                Linearized(value, gradient, (variable,), ((setting.values, of_rows),))
+            )
         return linearized
 
 

@@ -64,7 +64,7 @@ class Parameters:
         return {role for place in places for role in linearization.roles[place]}
 
     def _linear_coefficients(self, linearization: Linearization) -> dict[str, ModelTerm]:
-        """Return the entries that the mean's predictor is linear in, each with the term that it multiplies."""
+        """Return the entries that the mean's predictor is linear in, each with its term."""
         if linearization not in self._linear:
             linear = {}
             for each in linearization.own.response.design.terms:
@@ -159,7 +159,7 @@ def _surviving_slopes(expanded: Expanded) -> set[str]:
     design = expanded.own.response.design
     terms = [term for term in expanded.expansion.terms if _is_a_fixed_term_of_the_mean(term)]
     touched = {name for term in terms for name in term.variables}
-    slopes = set()
+    slopes: set[str] = set()
     for each in (each for each in design.terms if each.is_fitted_in_the_mean):
         shared = touched.intersection(each.term.variables)
         is_a_lone_line = (

@@ -28,6 +28,7 @@ from acss_ppl.mending.ranking import Candidate
 from acss_ppl.mending.search import INTERRUPTED, Search
 from acss_ppl.mending.stages import Checker, with_a_hessian
 from acss_ppl.model.adapters.dispatch import WithDensity, read
+from acss_ppl.model.families import MEAN
 from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.declaration import clone_model, tested_variables
 from acss_ppl.model.reading.languages import errors_in_the_models_language
@@ -241,8 +242,17 @@ def _notes(search: Search) -> list[str]:
     notes = list(dict.fromkeys(last.notes))
     # Rows that would have led to a step matter most if nothing else has taken them up.
     notes += [note for each in search.rounds for note in each.notes[:1]][-1:]
-    if not last.steps and (sentence := search.report.on_demand.influential_rows()):
-        notes.append(sentence)
+    # A few rows with much leverage are met as well by a curve, which hides them from the last check.
+    may_hide_rows = any(
+        step.kind in ("curve", "product") and step.slot == MEAN for step in last.steps
+    )
+    assert search.first.report is not None
+    if (may_hide_rows or not last.steps) and (
+        sentence := search.first.report.on_demand.influential_rows()
+    ):
+        notes.append(
+            f"In your model, {sentence[0].lower()}{sentence[1:]}" if last.steps else sentence
+        )
     if unread := [name for name in last.model.layout.names if name not in last.expansions]:
         notes.append(
             f"The distribution of {listed(unread)} cannot be widened, so no change to it was tried."

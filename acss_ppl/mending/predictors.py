@@ -10,6 +10,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -28,7 +29,8 @@ from acss_ppl.model.structure.hierarchy import Hierarchy
 
 Slot = tuple[str, int]
 """A predictor's key, and a position in its vector; 0 if it is a number."""
-Matrix = Array | sparse.csr_array
+Matrix = Any
+"""A dense array, or a sparse one for indicators of groups."""
 Values = Mapping[str, Array]
 
 
@@ -132,7 +134,7 @@ class OwnPredictors:
                 if changed.intersection(column.variables):
                     array.alignment.put(numbers, position, column(values))
         predictors, slope = self._of_the_arrays
-        return predictors.bind(**arrays), slope.bind(**arrays)
+        return predictors.bind(None, **arrays), slope.bind(None, **arrays)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -165,6 +165,15 @@ class Ranking:
                 gain = candidate.gain + trial.log_evidence - candidate.fit.log_evidence
                 candidate = Candidate(candidate.step, gain, fewer, trial)
         return candidate
+
+    def owes_its_gain_to_its_lines(self, candidate: Candidate) -> bool:
+        """Tell whether a product or a square gains only through the lines that come with it."""
+        lines = candidate.step.change.terms[:-1]
+        if not lines or candidate.fit is None:
+            return False
+        plainer = replace(candidate.step, change=replace(candidate.step.change, terms=lines))
+        trial = self.fit_of([*candidate.steps[:-1], plainer], candidate.fit)
+        return trial is not None and trial.log_evidence > candidate.fit.log_evidence
 
     def rows_behind(self, candidate: Candidate) -> list[int]:
         """Return the one or two rows without which a term is not called for; none if the rest call for it."""

@@ -127,7 +127,7 @@ class Hull:
         term = candidate.step.main_term
         if term is None or term.parameter != MEAN or term.function not in (LOG, SPLINE, INDICATORS):
             return True
-        is_own = self._linearized[label].variable in term.variables
+        is_own = any(name in term.variables for name in self._linearized[label].variables)
         return not is_own or candidate.gain > _LEANING
 
     def _exact(self, candidate: Candidate) -> dict[str, Interval]:
@@ -150,7 +150,7 @@ class Hull:
             direction = -quantity.gradient @ score.regression
             for values, slopes in quantity.slopes:
                 blocks = score.blocks
-                if quantity.variable in candidate.step.variables:
+                if any(name in candidate.step.variables for name in quantity.variables):
                     blocks = [
                         block
                         for each in score.coefficients
@@ -185,7 +185,7 @@ class Hull:
                         self.others[candidate] = self._exact(candidate)
 
     def _setting_the_ends(self, label: str) -> list[tuple[Candidate, float]]:
-        """Return the candidates that reach farthest below and above the final model's interval, and how far."""
+        """Return the candidates that reach farthest beyond each end of the final interval, and how far."""
         own = self.own[label]
         intervals = {c: each[label] for c, each in self.others.items() if label in each}
         below = {c: own.low - interval.low for c, interval in intervals.items()}

@@ -161,7 +161,7 @@ class RowFunctions:
 
 
 def _clipped_mean(distribution: Distribution, lower: float, upper: float) -> Graph:
-    """Return E[clip(Y, lower, upper)] = lower + ∫ P(Y > t) dt from lower to upper, for Y without its bounds."""
+    """Return E[clip(Y, lower, upper)] = lower + ∫ P(Y > t) dt between them, for Y without bounds."""
     family = distribution.family
     if family.is_discrete:
         nodes = np.unique(np.linspace(lower, upper - 1, _MAX_COUNTS_SUMMED).round())

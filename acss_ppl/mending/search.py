@@ -259,7 +259,7 @@ class Search:
         return False
 
     def _pruned(self, candidate: Candidate, this_round: Round) -> Candidate | None:
-        """Return a candidate without the steps that it makes needless, or None if it rests on a few rows."""
+        """Return a candidate without the steps that it makes needless, or None if it is no step itself."""
         ranking = (
             None
             if candidate.fit is None
@@ -267,6 +267,8 @@ class Search:
         )
         if ranking is None:
             return candidate
+        if ranking.owes_its_gain_to_its_lines(candidate):
+            return None
         if rows := ranking.rows_behind(candidate):
             this_round.notes.append(self._rests_on(candidate.step, rows))
             return None

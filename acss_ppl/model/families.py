@@ -259,7 +259,7 @@ _REAL = (
         parameters=_location_and_scale("mu", "sigma")
         | {
             SHAPE: DistributionalParameter("share", "logit", prior=(-2.5, 1)),
-            SECOND_SHAPE: DistributionalParameter("excess", prior=(1.5, 1)),
+            SECOND_SHAPE: DistributionalParameter("excess", prior=(2, 1.5)),
         },
         location="mu",
     ),

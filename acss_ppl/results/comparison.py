@@ -71,9 +71,8 @@ class Comparison:
         digits = _digits(row)
         lines = [f"{subject} is {_with_interval(row, 'before', digits)} in your model."]
         if has_steps and self.held_fixed:
-            lines.append(
-                f"  Holding {self._held} fixed, it is {_with_interval(row, 'after', digits)} in the mended model."
-            )
+            after = _with_interval(row, "after", digits)
+            lines.append(f"  Holding {self._held} fixed, it is {after} in the mended model.")
             if np.isfinite(row["unadjusted"]):
                 lines[-1] += f" Without that adjustment it is {figure(row['unadjusted'], digits)}."
         elif has_steps:
@@ -122,8 +121,8 @@ class Comparison:
         if reaches.max() < 0.2 * row["after sd"]:
             return "No further change matters to it."
         other = others.loc[reaches.idxmax()]
-        low, high = (figure(other[end], digits) for end in ("low", "high"))
-        return f"The further change that matters most is {other['formula']}: {figure(other['estimate'], digits)} ({low} to {high})."
+        estimate, low, high = (figure(other[key], digits) for key in ("estimate", "low", "high"))
+        return f"The further change that matters most is {other['formula']}: {estimate} ({low} to {high})."
 
     def distinct_estimates(self) -> pd.DataFrame:
         """Return the rows of `estimates` that are worth reporting beside the effects."""
@@ -231,7 +230,8 @@ def _ends(row: pd.Series, when: str, digits: int) -> str:
 
 
 def _with_interval(row: pd.Series, when: str, digits: int) -> str:
-    return f"{figure(row[when], digits)} ({'95% interval ' if when == 'before' else ''}{_ends(row, when, digits)})"
+    name = "95% interval " if when == "before" else ""
+    return f"{figure(row[when], digits)} ({name}{_ends(row, when, digits)})"
 
 
 def summary_of(draws: Mapping[str, tuple[Array, Array]], name: str) -> pd.DataFrame:

@@ -212,7 +212,7 @@ def test_on_large_data_the_search_stops_once_the_effects_have_settled(rng):
     """Three faint interactions of other covariates are plain to see, and move no average effect."""
     x = rng.uniform(-1, 1, (20_000, 4))
     y = rng.normal(
-        x.sum(axis=1) + 0.2 * (x[:, 0] * x[:, 1] + x[:, 1] * x[:, 2] + x[:, 2] * x[:, 3])
+        x.sum(axis=1) + 0.35 * (x[:, 0] * x[:, 1] + x[:, 1] * x[:, 2] + x[:, 2] * x[:, 3])
     )
     with pm.Model() as model:
         pm.Normal(

@@ -166,7 +166,10 @@ def test_any_spelling_gets_the_same_change_and_code_that_runs(seed):
 def test_a_gain_is_the_difference_in_exact_log_evidence(rng):
     """With a known scale the posterior is normal, so Laplace's approximation is exact."""
     y = rng.normal(X + 0.5 * (X - 3) ** 2)
-    mended = mend(model_of(lambda: pm.Normal("y", line(), 1, observed=y)), exclude="scale ~ 1")
+    mended = mend(
+        model_of(lambda: pm.Normal("y", line(), 1, observed=y)),
+        exclude=["scale ~ 1", "mean ~ log(x)"],
+    )
     square = (X - X.mean()) ** 2
     beyond_the_line = square - np.polyval(np.polyfit(X, square, 1), X)
     column = (square - square.mean()) / beyond_the_line.std() * y.std()

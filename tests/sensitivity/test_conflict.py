@@ -212,7 +212,7 @@ def test_mend_goes_on_where_the_misfit_causes_the_conflict():
     model = regression(X, y, sigma=lambda: pm.HalfNormal("s", 2))
     assert check_quietly(model).prior_finding is not None
     mended = acss.mend(model, **QUICK | MANY)
-    assert mended.steps["along"].iloc[0] == "StudentT"
+    assert mended.steps["along"].iloc[0] == "ContaminatedNormal"  # As the data were made.
 
 
 def test_compare_does_not_blame_the_likelihood_for_what_a_prior_does():

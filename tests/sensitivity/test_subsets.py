@@ -51,6 +51,7 @@ def test_anscombes_data_each_get_their_own_account():
     assert "changes no interval" not in str(lever)
 
 
+@pytest.mark.filterwarnings("ignore:The copies mix poorly")  # Ten of the rows lie on an exact line.
 def test_mend_names_the_row_behind_anscombes_third_and_fourth_data():
     outlier, lever = (acss.mend(anscombe(k), **QUICK | {"n_copies": 99}) for k in "34")
     assert outlier.steps["kind"].tolist() == ["family"]  # The tails take the row.
@@ -65,7 +66,7 @@ def test_stars_that_mask_each_other_are_named_before_mend_is_advised():
     assert (
         0 < text.index("10, 19, 29, 33") < text.index("look there first") < text.index("acss.mend")
     )
-    assert "Change 1 rests on rows" in str(acss.mend(model, **QUICK | {"n_copies": 99}))
+    assert "10, 19, 29, 33" in " ".join(acss.mend(model, **QUICK | {"n_copies": 99}).notes)
 
 
 def test_overdispersed_counts_rest_on_no_few_rows():

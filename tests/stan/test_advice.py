@@ -16,8 +16,16 @@ from tests.stan.programs import program
 
 PACKAGE = Path(acss.__file__).parent
 IS_PYMC = re.compile(r"\bpm\.|Potential|CustomDist|initval=|\brandom=|\blogp\b|target_accept")
-FILES_NOT_FOR_STAN = ("independence", "mending", "languages", "families", "counted", "adapters")
-"""The code that `mend` prints has a printer of its own."""
+FILES_NOT_FOR_STAN = (
+    "independence",
+    "expansion",
+    "mending",
+    "languages",
+    "families",
+    "counted",
+    "adapters",
+)
+"""An expanded model is a PyMC model, also where the user's is a Stan program."""
 MESSAGES_NOT_FOR_STAN = ("The model has no observed variable", "the posterior's data do not fit")
 
 

@@ -1,7 +1,7 @@
 """The columns of a new term, as expressions with frozen knots and centres.
 
-Each column is centred, and what it adds to the model has unit variance, so one prior suits all. Where the model has a term's
-lower-order relatives, the term is also made to leave their coefficients their meaning:
+Each column is centred, and what it adds to the model has unit variance, so one prior suits all. Where the
+model has a term's lower-order relatives, the term also leaves their coefficients their meaning:
 
     a curve f(x), beside x       f(x) − c·x, with c the mean of f′(x), so x's coefficient is the mean slope
     a product x·z, beside x, z   (x − x̄)(z − z̄), so x's coefficient is its slope at the average z

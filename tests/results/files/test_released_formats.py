@@ -47,9 +47,14 @@ def open_sample(tmp_path_factory):
     return opened
 
 
+ADDED_COLUMNS = ("low", "high", "robust_low", "robust_high", "unadjusted")
+
+
 def assert_same_facts(actual, expected):
     if isinstance(expected, dict):
-        assert list(actual) == list(expected)
+        assert [key for key in actual if key in expected or key not in ADDED_COLUMNS] == list(
+            expected
+        )
         for key in expected:
             assert_same_facts(actual[key], expected[key])
     elif isinstance(expected, float):
@@ -67,7 +72,7 @@ def test_a_sample_holds_what_was_saved_and_keeps_it_in_the_present_format(
     for opened in (sample, converted):
         assert_same_facts(facts_of(opened, name.split("-")[0], version), FACTS[version, name])
     assert str(converted) == str(sample)
-    assert str(sample).startswith(("The ", "aCSS mend", "19 copies", "39 copies"))
+    assert str(sample).startswith(("The ", "With 1 change", "19 copies", "39 copies"))
 
 
 @pytest.mark.parametrize("version", [3, 4])
