@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The install leaves compiling to the first import, so that must be allowed to keep its work.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-lowest lint notebooks notebooks-quick install-check validate figures bench stale ecosystem causalpy
+.PHONY: demo test test-slow test-lowest lint docs notebooks notebooks-quick install-check validate figures bench stale ecosystem causalpy
 
 demo: $(VENV)/.examples
 	$(BIN)/python -m models.engel
@@ -26,6 +26,18 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site is built from the source as text, so its tools have an environment of their own.
+docs: .venv-docs/bin/mkdocs
+	rm -rf output/pages
+	mkdir -p output/pages/notebooks
+	cp -R README.md CHANGELOG.md CONTRIBUTING.md docs output/pages
+	cp notebooks/*.ipynb output/pages/notebooks
+	.venv-docs/bin/mkdocs build --strict
+
+.venv-docs/bin/mkdocs:
+	$(PYTHON) -m venv .venv-docs
+	.venv-docs/bin/python -m pip install --quiet --no-compile 'mkdocs>=1.6,<2' 'mkdocs-material>=9.6,<10' 'mkdocstrings-python>=2,<3' 'mkdocs-jupyter>=0.26,<0.27'
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/run.py

@@ -16,12 +16,12 @@ NAMES = ("quine", "cbpp", "Prestige", "engel", "epil")
 
 
 def mended(name: str, **options: Any) -> Any:
-    """With its estimates, which wait until they are asked for."""
+    """With its print, for which the estimates and their robust intervals are worked out."""
     analysis = ANALYSES[name]
     found = acss.mend(
         analysis.model(), **analysis.given(), random_seed=1, progressbar=False, **options
     )
-    return found, found.estimates
+    return found, str(found)
 
 
 def _time_mend(name: str) -> tuple[float, Any]:

@@ -27,7 +27,20 @@ NUMBERS_A_BATCH = 1 << 21
 
 @dataclass(frozen=True)
 class Linear:
-    """The statistic `sum(weights * x) + offset`. For Gaussian copies its p-value needs no sampling."""
+    """The statistic `sum(weights * x) + offset`. For Gaussian copies its p-value needs no sampling.
+
+    Parameters
+    ----------
+    weights : array-like
+        One for each value of the data.
+    offset : float, default 0
+        A constant that is added.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> contrast = acss.Linear([1.0, -1.0, 0.0])
+    """
 
     weights: Any
     offset: float = 0.0

@@ -131,6 +131,14 @@ class StanProgram(Foreign):
         The name of their replicate in `generated quantities`, or a list. Only a program that cannot be
         read needs one. By default it is the data's name with `_rep`, if there is such a quantity.
         Otherwise a replicate is only compared with the model block; `[]` skips that.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> code = "data { vector[3] y; } parameters { real mu; } model { y ~ normal(mu, 1); }"
+    >>> program = acss.StanProgram(code, {"y": [0.1, -0.4, 1.2]})
+    >>> [rv.name for rv in program.to_pymc().observed_RVs]
+    ['y']
     """
 
     language = STAN

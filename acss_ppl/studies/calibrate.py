@@ -97,6 +97,15 @@ covariates, groups, order, locations, censoring_strata, progressbar
         Its `.pvalues`, `.rejection_rate(alpha)`, `.failure_rate`, `.summary(alpha)` and `.plot()`. A test
         that gives no verdict has a p-value of NaN. It counts as a failure, and is left out of the
         rejection rate.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, acss_ppl as acss
+    >>> with pm.Model() as model:
+    ...     _ = pm.Normal("y", pm.Normal("mean"), 1, observed=np.linspace(-2, 2, 30))
+    >>> study = acss.calibrate(model, np.max, n_replicates=3, n_copies=19, random_seed=1)
+    >>> study.pvalues.size
+    3
     """
     require_count("n_replicates", n_replicates, maximum=MOST_REPLICATES)
     if cores is not None:

@@ -50,6 +50,11 @@ class Constrained:
         single argument of another name it gets all of them in a dict.
     priors
         Whether the priors count, as in `MAP`, or not, as in `MLE`.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> decreasing = acss.Constrained(lambda beta: beta[1:] - beta[:-1])
     """
 
     fn: Callable[..., Any]

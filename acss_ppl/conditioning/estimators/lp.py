@@ -39,6 +39,20 @@ class LpConstrained:
 
     As in the paper, `radius` bounds the sum, not its p-th root. For p = 0 it is the largest
     number of non-zero entries.
+
+    Parameters
+    ----------
+    p
+        The power, at least 0.
+    radius
+        The bound on the sum.
+    on
+        The name of the variable that is bounded.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> at_most_two = acss.LpConstrained(0, 2, on="beta")
     """
 
     p: float

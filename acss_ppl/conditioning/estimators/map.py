@@ -25,6 +25,11 @@ class MAP:
     """The perturbed posterior mode, on PyMC's unconstrained scale: the priors act as a penalty.
 
     A Laplace prior centred at zero is treated as a lasso with `lam = 1 / b`.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> estimator = acss.MAP()  # For estimator= in any call.
     """
 
     def problem(self, likelihood: Likelihood) -> Problem:

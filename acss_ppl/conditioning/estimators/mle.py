@@ -11,7 +11,13 @@ from acss_ppl.model.likelihood.likelihood import Likelihood
 
 @dataclass(frozen=True)
 class MLE:
-    """The perturbed maximum likelihood estimator. Priors and Potentials are ignored."""
+    """The perturbed maximum likelihood estimator. Priors and Potentials are ignored.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> estimator = acss.MLE()  # For estimator= in any call.
+    """
 
     def problem(self, likelihood: Likelihood) -> Problem:
         """Return the smooth problem of the likelihood alone."""

@@ -28,11 +28,18 @@ class Penalized:
     ----------
     penalty
         `Lasso`, `SCAD`, `MCP` or your own `Penalty`. Choose its size without the tested data.
+    on
+        The name of the variable that is penalised.
     groups
         One label for each coefficient, or lists of positions. Each group's norm is penalised,
         and a coefficient in no list is a group of its own.
     ridge
         Adds `ridge · ‖θ‖² / 2`.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> group_lasso = acss.Penalized(acss.Lasso(25), on="beta", groups=[0, 0, 1, 1])
     """
 
     penalty: Penalty

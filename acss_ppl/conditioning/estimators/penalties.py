@@ -30,7 +30,18 @@ class Penalty(Protocol):
 
 @dataclass(frozen=True)
 class Lasso:
-    """ρ(t) = lam · t, added to the summed negative log-likelihood."""
+    """ρ(t) = lam · t, added to the summed negative log-likelihood.
+
+    Parameters
+    ----------
+    lam
+        The slope. For unit error variance it is n times scikit-learn's `alpha`.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> estimator = acss.Penalized(acss.Lasso(25))
+    """
 
     lam: float
 
@@ -96,6 +107,20 @@ class SCAD(Tapering):
 
     `Penalized` sets `scale` to the number of rows unless you give it, which matches libraries that
     average the loss. `scale=1` gives the textbook knots.
+
+    Parameters
+    ----------
+    lam
+        The slope at zero, against the summed negative log-likelihood.
+    gamma
+        Where it becomes flat, in multiples of the first knot.
+    scale
+        What `lam` is divided by to place the knots.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> estimator = acss.Penalized(acss.SCAD(20))
     """
 
     gamma: float = 3.7
@@ -104,6 +129,21 @@ class SCAD(Tapering):
 
 @dataclass(frozen=True)
 class MCP(Tapering):
-    """Zhang's penalty: slope `lam` at zero, flat beyond `gamma · lam / scale`. See `SCAD` for `scale`."""
+    """Zhang's penalty: slope `lam` at zero, flat beyond `gamma · lam / scale`. See `SCAD` for `scale`.
+
+    Parameters
+    ----------
+    lam
+        The slope at zero, against the summed negative log-likelihood.
+    gamma
+        Where it becomes flat, in multiples of `lam / scale`.
+    scale
+        What `lam` is divided by to place the knots.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> estimator = acss.Penalized(acss.MCP(20))
+    """
 
     gamma: float = 3.0

@@ -48,6 +48,11 @@ class Posterior:
     idata
         What `pm.sample`, nutpie or Bambi's `fit` returned for this model and these data. The seed
         picks one of its draws. By default a posterior is sampled.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> estimator = acss.Posterior()  # Or acss.Posterior(pm.sample()).
     """
 
     idata: Any = None

@@ -48,10 +48,17 @@ class Quantile:
 
     Parameters
     ----------
+    q
+        The quantile, between 0 and 1.
     on
         The variable, or variables, in the linear predictor.
     l1
         Adds `l1 · ‖θ‖₁` to the summed check loss, for the first variable in `on`.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> median = acss.Quantile(0.5, on=["intercept", "slope"])
     """
 
     q: float = 0.5

@@ -38,12 +38,19 @@ class Trimmed:
 
     Parameters
     ----------
+    trim
+        The number of rows to leave out of the fit.
     where
         A mask, or positions, of the rows that may be trimmed. By default any row may be.
     priors
         Whether the priors count. They do not in the paper's MTLE.
     n_starts
         The search starts from the fit to all rows, and from `n_starts - 1` fixed halves of them.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> robust = acss.Trimmed(trim=3)
     """
 
     trim: int = 5

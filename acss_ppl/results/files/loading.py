@@ -21,6 +21,21 @@ def load(path: str | os.PathLike[str]) -> Copies | Report | Mended | Any:
 
     It needs no model, and runs no code from the file. A file that is damaged, or that a later release
     wrote, raises a `ValueError`.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
+    Returns
+    -------
+    Copies, Report or Mended
+        Whichever was saved.
+
+    Examples
+    --------
+    >>> import acss_ppl as acss
+    >>> report = acss.load("report.nc")  # doctest: +SKIP
     """
     contents = read_file(path)
     if contents.version <= 4:
