@@ -11,11 +11,14 @@ validation:
   unrecognized_links: warn
   anchors: warn
 markdown_extensions:
+  - toc:
+      slugify: !!python/name:markdown.extensions.toc.slugify_unicode
   - pymdownx.superfences
   - pymdownx.highlight
 plugins:
   - search
-  - mkdocs-jupyter
+  - mkdocs-jupyter:
+      cache: false
   - mkdocstrings:
       handlers:
         python:
