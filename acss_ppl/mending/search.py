@@ -15,6 +15,7 @@ from acss_ppl.mending.effects import AverageEffects
 from acss_ppl.mending.evidence import mode_of, theta_near
 from acss_ppl.mending.proposals import families_and_links, wider_prior
 from acss_ppl.mending.ranking import MIN_GAIN, Candidate, Ranking, in_order_of_preference
+from acss_ppl.mending.robust import new_variables
 from acss_ppl.mending.stages import Builder, Checker, Stage, values_at
 from acss_ppl.mending.steps import (
     Exclusions,
@@ -26,6 +27,7 @@ from acss_ppl.mending.steps import (
 )
 from acss_ppl.model.adapters.dispatch import WithDensity
 from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.families import SCALE
 from acss_ppl.results.comparison import MATTERS
 from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.report import Report
@@ -239,6 +241,8 @@ class Search:
         n_built = 0
         for original in in_order_of_preference(this_round.candidates, least=0):
             is_weak = original.gain <= MIN_GAIN
+            if is_weak and self._asks_a_new_question(original.step):
+                continue
             with single_threaded_blas():
                 candidate = self._pruned(original, this_round)
                 if candidate is None:
@@ -258,6 +262,14 @@ class Search:
                 break
         return False
 
+    def _asks_a_new_question(self, step: Step) -> bool:
+        """Tell whether a step brings a new variable to the mean, which alters what the effects mean."""
+        name = step.change.variable
+        if not step.change.terms:
+            return False
+        present = expansion_of(name, self.last.steps).terms
+        return bool(new_variables(step.change.terms, self.builder.responses[name], present))
+
     def _pruned(self, candidate: Candidate, this_round: Round) -> Candidate | None:
         """Return a candidate without the steps that it makes needless, or None if it is no step itself."""
         ranking = (
@@ -269,7 +281,9 @@ class Search:
             return candidate
         if ranking.owes_its_gain_to_its_lines(candidate):
             return None
-        if rows := ranking.rows_behind(candidate):
+        # Any weak gain goes with the two rows that give most. In the scale it lets the tails take them.
+        is_exempt = candidate.gain <= MIN_GAIN and candidate.step.slot == SCALE
+        if not is_exempt and (rows := ranking.rows_behind(candidate)):
             this_round.notes.append(self._rests_on(candidate.step, rows))
             return None
         return ranking.without_needless_steps(candidate)
