@@ -207,7 +207,7 @@ class _Reader:
     def _data_arrays(self) -> list[DataArray]:
         found: dict[Graph, tuple[Alignment, list[Column]]] = {}
         for meeting in self._meetings:
-            if self._is_mask_of_missing(meeting) or self._weights_on_latents(meeting) is not None:
+            if self._only_arranges_rows(meeting) or self._weights_on_latents(meeting) is not None:
                 continue
             for node, alignment in self._sources[meeting]:
                 if node not in found and (columns := self._columns(node, alignment, meeting)):
@@ -221,12 +221,15 @@ class _Reader:
             self._variables_of[node] = arrays[-1].variables
         return arrays
 
-    def _is_mask_of_missing(self, meeting: Meeting) -> bool:
-        """Tell whether PyMC made this index, to part the observed entries from the missing ones."""
-        if not (meeting.is_index and self._block.missing):
+    def _only_arranges_rows(self, meeting: Meeting) -> bool:
+        """Tell whether an index only parts observed from missing entries, or puts the rows in order."""
+        if not meeting.is_index:
             return False
-        is_mask = meeting.values.dtype.kind == "b"
-        return is_mask or meeting.values.shape == (self._block.size,)
+        is_of_the_rows = meeting.values.shape == (self._block.size,)
+        if self._block.missing:
+            return is_of_the_rows or meeting.values.dtype.kind == "b"
+        is_distinct = np.unique(meeting.values).size == meeting.values.size
+        return is_of_the_rows and is_distinct and not self._latent_behind(meeting.partners)
 
     def _columns(self, node: Graph, alignment: Alignment, meeting: Meeting) -> list[Column]:
         values = self._graph.value_of(node)
@@ -314,7 +317,7 @@ class _Reader:
 
     def _terms_at(self, meeting: Meeting) -> Iterator[ModelTerm]:
         names = self._variables_at(meeting)
-        if not names or self._is_mask_of_missing(meeting):
+        if not names or self._only_arranges_rows(meeting):
             return
         if meeting.is_index:
             yield from self._indicator_terms(meeting, names)
@@ -381,7 +384,7 @@ class _Reader:
         for meeting in self._meetings:
             codes = self._weights_on_latents(meeting)
             index_name = ""
-            if meeting.is_index and not self._is_mask_of_missing(meeting):
+            if meeting.is_index and not self._only_arranges_rows(meeting):
                 alignment = self._alignment(meeting.values.shape, False)
                 codes = next(iter(self._columns_of(meeting.values, alignment)), None)
                 variables = (self._dictionary.covariates[k] for k in self._variables_at(meeting))

@@ -29,6 +29,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.tape import Node, Tape
 from acss_ppl.engine.tape.builder import Builder
+from acss_ppl.model.posterior.decorrelation import Decorrelation
 from acss_ppl.model.reading.layout import Parameter
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
@@ -114,6 +115,15 @@ class Parameterization:
     size: int
     variables: Sequence[_Effects] = ()
     """In the model's order, so that each one's parents come before it."""
+
+    def after(self, decorrelation: Decorrelation) -> Parameterization:
+        """Return this map, with the top-level coefficients decorrelated first."""
+        build = Builder()
+        constants = Tape(
+            [build.constant(decorrelation.centre[None]), build.constant(decorrelation.root)]
+        )
+        coefficients = _CorrelatedEffects(decorrelation.places[None], constants)
+        return Parameterization(self.size, [coefficients, *self.variables])
 
     def theta_nodes(self, build: Builder, units: Array | float) -> tuple[Node, Node]:
         """Return θ and the log Jacobian, up to a constant, as functions of the input "z"."""

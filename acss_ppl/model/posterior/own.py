@@ -39,6 +39,7 @@ from acss_ppl.model.posterior.chains import (
 )
 from acss_ppl.model.posterior.compiled import ByPyMC
 from acss_ppl.model.posterior.convergence import Convergence, diagnose
+from acss_ppl.model.posterior.decorrelation import Decorrelation, decorrelation_of
 from acss_ppl.model.posterior.labels import find_labels
 from acss_ppl.model.posterior.noncentring import parameterizations
 from acss_ppl.model.posterior.proposals import ByProposals, may_be_nearly_normal, nearly_normal
@@ -93,6 +94,8 @@ _MAX_PARAMETERS_FOR_METROPOLIS = 12
 """Random walks need about d² sweeps, so more parameters than this, labels aside, go to PyMC."""
 _JITTER = 0.5
 """The largest distance of a chain's start from the model's initial point, in each entry's units."""
+_JITTER_IN_SDS = 5
+"""The same for coefficients that are decorrelated."""
 _MAX_CHANGES_OF_UNITS = 4
 _DECADES_THAT_MATTER = 1.5
 """A warm-up copes with units that are wrong by fewer powers of ten."""
@@ -120,7 +123,7 @@ class OwnSampler:
             if chains is not None:
                 return chains, Convergence(0.0)
 
-        search = _Search(self.hierarchy, x, log_posterior, rng, effort)
+        search = _Search(self.hierarchy, x, log_posterior, rng, effort, self._decorrelation)
         with suppress(StanUnavailable):
             search.run_uncompiled(self._uncompiled_samplers)
         is_small = likelihood.start.size <= _MAX_PARAMETERS_FOR_METROPOLIS
@@ -136,11 +139,19 @@ class OwnSampler:
     def _uncompiled_samplers(self) -> list[Sampler]:
         """The samplers that suit the model and compile nothing, in the order to try."""
         if self.likelihood.has_gradient:
-            return [ByStan(choice) for choice in parameterizations(self.hierarchy)]
+            choices = parameterizations(self.hierarchy)
+            if self._decorrelation is not None:
+                choices = [choice.after(self._decorrelation) for choice in choices]
+            return [ByStan(choice) for choice in choices]
         is_discrete = self.likelihood.is_discrete
         labels = find_labels(self.hierarchy)
         n_others = is_discrete.size - sum(vector.places.size for vector in labels)
         return [ByWalks(is_discrete, labels)] if n_others <= _MAX_PARAMETERS_FOR_METROPOLIS else []
+
+    @cached_property
+    def _decorrelation(self) -> Decorrelation | None:
+        """Only beside latent variables: without them there are few parameters, or a dense proposal."""
+        return decorrelation_of(self.hierarchy) if self.hierarchy.latents else None
 
     @cached_property
     def _may_be_nearly_normal(self) -> bool:
@@ -185,7 +196,9 @@ class _Search:
         log_posterior: Tape,
         rng: np.random.Generator,
         effort: RunOptions,
+        decorrelation: Decorrelation | None = None,
     ) -> None:
+        self._decorrelation = decorrelation
         self.runs: list[_Run] = []
         self._hierarchy = hierarchy
         self._x = x
@@ -329,6 +342,10 @@ class _Search:
         """
         likelihood = self._hierarchy.likelihood
         starts = _jittered_starts(likelihood, self._log_posterior, count, self._units, self._rng)
+        if (ridge := self._decorrelation) is not None:
+            # Across the ridge a plain jitter would reach where the likelihood is flat to rounding.
+            z = self._rng.uniform(-_JITTER_IN_SDS, _JITTER_IN_SDS, (count, ridge.places.size))
+            starts[:, ridge.places] = ridge.centre + z @ ridge.root.T
         ends = [run.chains.theta[:, -1] for run in self.runs if run.convergence.in_separate_modes]
         if ends:
             points = np.concatenate(ends)
