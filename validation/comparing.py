@@ -158,14 +158,14 @@ OTHERS: dict[tuple[str, str], Callable[[], Pair]] = {
 def _read(key: tuple[str, str]) -> tuple[Pair, Rival]:
     pair = (BESIDE_F | OTHERS)[key]()
     larger = Scenario(pair.larger, pair.scenario.simulate).model()
-    return pair, read_rival(pair.scenario.maker.model, larger, None, None, 0)
+    return pair, read_rival(pair.scenario.copy_sampler.model, larger, None, None, 0)
 
 
 def _outcome(key: tuple[str, str], n_copies: int, number: int) -> list[float]:
     pair, rival = _read(key)
     y = pair.scenario.data(number)
     seed = resolve_seed(stream(SEED, f"test {number}"))
-    conditioned = pair.scenario.maker.condition(NoiseSetting(), seed, y.astype(float))
+    conditioned = pair.scenario.copy_sampler.condition(NoiseSetting(), seed, y.astype(float))
     result = run_comparison(conditioned, rival, SamplingOptions(n_copies, cores=1), seed, False)
     return [result.pvalue <= LEVEL, *pair.usual(y)]
 

@@ -38,7 +38,7 @@ def _replicate(name: str, number: int) -> list[list[float]]:
     x, null_y, z = DESIGNS[name].simulate(rng)
     covariates = read_covariates(z, intercept=True)
     active = drawn_for(x, covariates, rng)
-    counts = [count_for_y(covariates.freedom, z.shape[1], share) for share in SHARES]
+    counts = [count_for_y(covariates.degrees_of_freedom, z.shape[1], share) for share in SHARES]
     pvalues: list[list[float]] = []
     for y in (null_y, null_y + 3.5 / np.sqrt(x.size) * x):
         order = order_of_entry(covariates.unit, y - y.mean(), max(counts))

@@ -47,14 +47,14 @@ SHARES = Scenario(_shares, lambda rng: rng.dirichlet([2, 3, 5], N))
 
 
 def _of_shares(rng: Rng, draw: str) -> Conditioned:
-    maker = SHARES.maker
-    likelihood, theta = maker.problem.likelihood, rng.normal(1, 0.5, 3)
+    copy_sampler = SHARES.copy_sampler
+    likelihood, theta = copy_sampler.problem.likelihood, rng.normal(1, 0.5, 3)
     x = likelihood.simulator.at(theta)(rng, 1)[0]
     if draw != "θ":  # By the sampler that models with a loop or an ODE get.
         attempt = Attempt(log_posterior_tape(likelihood, x), x, 100, 0.8, 1)
         draws = ByProposals()(attempt, np.ones((1, 3)), rng).theta[0]
         theta = draws.mean(axis=0) if draw == "posterior mean" else draws[-1]
-    return maker.at(maker.model.with_data(x), Drawn(theta, {}, []), rng)
+    return copy_sampler.at(copy_sampler.model.with_data(x), Drawn(theta, {}, []), rng)
 
 
 @dataclass(frozen=True)
@@ -252,7 +252,7 @@ def _in_pymc(fault: str) -> Scenario:
 
 @cache
 def _by_chain(fault: str) -> CopySampler:
-    return choose(_in_pymc(fault).maker.model, None, SamplerPolicy.IF_QUICKER)
+    return choose(_in_pymc(fault).copy_sampler.model, None, SamplerPolicy.IF_QUICKER)
 
 
 def _both(fault: str, number: int) -> list[float]:

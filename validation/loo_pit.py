@@ -42,9 +42,9 @@ def normal_pit(y: Array, design: Array = DESIGN) -> Array:
     """Exact under a flat prior: the studentised deleted residuals have a t distribution."""
     hat = design @ np.linalg.pinv(design)
     residuals, left = y - hat @ y, 1 - np.diag(hat)
-    freedom = N - DESIGN.shape[1] - 1
-    variances = (residuals @ residuals - residuals**2 / left) / freedom
-    return stats.t.cdf(residuals / np.sqrt(variances * left), freedom)
+    degrees_of_freedom = N - DESIGN.shape[1] - 1
+    variances = (residuals @ residuals - residuals**2 / left) / degrees_of_freedom
+    return stats.t.cdf(residuals / np.sqrt(variances * left), degrees_of_freedom)
 
 
 def poisson_pit(y: Array, rng: np.random.Generator) -> Array:

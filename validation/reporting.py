@@ -94,14 +94,14 @@ class Scenario:
         return declared if isinstance(declared, pm.Model) else model
 
     @cached_property
-    def maker(self) -> CopySampler:
+    def copy_sampler(self) -> CopySampler:
         return choose(read(self.model()), None, SamplerPolicy.ALWAYS)
 
     def report(self, number: int, n_copies: int) -> Report:
         """As `check` gives it, but the model is read once for all data sets."""
-        x = self.maker.model.layout.flatten(self.data(number))
+        x = self.copy_sampler.model.layout.flatten(self.data(number))
         seed = resolve_seed(stream(running.SEED, f"test {number}"))
-        conditioned = self.maker.condition(NoiseSetting(), seed, x)
+        conditioned = self.copy_sampler.condition(NoiseSetting(), seed, x)
         options = SamplingOptions(n_copies, "auto", "hub-and-spoke", None, None, 1)
         return run_check(conditioned, None, options, seed, False, Given(**self.given))
 

@@ -82,7 +82,7 @@ def ranks_in_check(name: str, count: int, draw: str, seed: int = 0, n_copies: in
     """
     problem, found = exactness.posed(name), []
     hierarchy, likelihood = problem.hierarchy, problem.likelihood
-    maker = choose(WithDensity(likelihood), None, SamplerPolicy.ALWAYS)
+    copy_sampler = choose(WithDensity(likelihood), None, SamplerPolicy.ALWAYS)
     weights, options = np.full(1 + n_copies, 1 / (1 + n_copies)), SamplingOptions(n_copies, cores=1)
     for rng in np.random.default_rng(seed).spawn(few(count)):
         names, own_seed = list(likelihood.graphs.sources), resolve_seed(rng)
@@ -93,7 +93,9 @@ def ranks_in_check(name: str, count: int, draw: str, seed: int = 0, n_copies: in
                 theta = (
                     OwnSampler(hierarchy).sample(x, rng, RunOptions())[0].theta.mean(axis=(0, 1))
                 )
-            conditioned = maker.at(maker.model.with_data(x), Drawn(theta, {}, []), rng)
+            conditioned = copy_sampler.at(
+                copy_sampler.model.with_data(x), Drawn(theta, {}, []), rng
+            )
         report = run_check(conditioned, None, options, own_seed, False)
         stack = report.findings.kept()
         assert stack.summary is not None

@@ -105,8 +105,8 @@ def rival_cause(
 ) -> Check | None:
     """Return a follower that calls for another remedy, and explains the cause as well as that does it."""
     for flag in followers:
-        are_kin = flag.name in SHAPE and cause.name in (*SHAPE, "dispersion")
-        if _can_lead(flag, residuals) and not are_kin and flag.name not in cause.implies:
+        are_related = flag.name in SHAPE and cause.name in (*SHAPE, "dispersion")
+        if _can_lead(flag, residuals) and not are_related and flag.name not in cause.implies:
             left = cause.z_score(flag.once_mended(residuals))
             theirs = flag.z_score(cause.once_mended(residuals))
             if (

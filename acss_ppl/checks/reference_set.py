@@ -17,7 +17,7 @@ _NUMBERS_A_PIECE = 1 << 18
 """Small enough to stay in the processor's last cache, and to share out among cores."""
 
 
-class Piece:
+class Batch:
     """A batch of data sets. Calling it works out their residuals, and keeps them if asked to."""
 
     def __init__(self, count: int, make: Callable[[], ResidualArrays]) -> None:
@@ -42,23 +42,23 @@ class Piece:
         return self._summary
 
 
-def pieces_of(arrays_of: Callable[..., ResidualArrays], x: Array, *beside: Array) -> list[Piece]:
+def batches_of(arrays_of: Callable[..., ResidualArrays], x: Array, *beside: Array) -> list[Batch]:
     """Cut the data sets `x` into batches, and the arrays `beside` them likewise."""
     return [
-        Piece(
+        Batch(
             part.stop - part.start, partial(arrays_of, *(values[part] for values in (x, *beside)))
         )
         for part in batches(len(x), x.shape[1], _NUMBERS_A_PIECE)
     ]
 
 
-def cut(arrays: ResidualArrays) -> list[Piece]:
+def cut(arrays: ResidualArrays) -> list[Batch]:
     """Cut saved residuals into the batches in which they were made."""
     parts = batches(len(arrays), arrays.x.shape[1], _NUMBERS_A_PIECE)
-    return [Piece(part.stop - part.start, partial(arrays.__getitem__, part)) for part in parts]
+    return [Batch(part.stop - part.start, partial(arrays.__getitem__, part)) for part in parts]
 
 
-def pieces_in(arrays: ResidualArrays) -> list[Piece]:
+def batches_in(arrays: ResidualArrays) -> list[Batch]:
     """Return a batch of the data alone, and then the batches of the copies."""
     return cut(arrays[:1]) + cut(arrays[1:])
 
@@ -68,9 +68,9 @@ class ReferenceSet:
     """The data and their copies in batches, with the means to refit further ones."""
 
     context: Callable[[], Context]
-    pieces: Sequence[Piece]
+    batches: Sequence[Batch]
     """The data alone, then the copies."""
-    plain: Callable[[], Sequence[Piece]] | None = None
+    plain: Callable[[], Sequence[Batch]] | None = None
     """Draws from the fitted model that were not refitted. They show what the fit absorbs."""
     has_data: bool = True
     """If not, it holds latent levels only."""
@@ -81,11 +81,11 @@ class ReferenceSet:
     at_the_fit: Callable[[Array], ResidualArrays] | None = None
     own_fit: Callable[[], OwnFit] | None = None
 
-    def pieces_for(self, x: Array, *starts: Array) -> list[Piece]:
+    def batches_for(self, x: Array, *starts: Array) -> list[Batch]:
         """Return batches of further copies. `starts` has each copy's own θ, if it has one."""
         assert self.refitted is not None
-        return pieces_of(self.refitted, x, *starts)
+        return batches_of(self.refitted, x, *starts)
 
     def with_copies(self, x: Array, *starts: Array) -> ReferenceSet:
         """Return the data with these copies, in place of any others."""
-        return replace(self, pieces=[self.pieces[0], *self.pieces_for(x, *starts)])
+        return replace(self, batches=[self.batches[0], *self.batches_for(x, *starts)])

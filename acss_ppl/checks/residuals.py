@@ -132,7 +132,7 @@ class ResponseResiduals:
         def make() -> PitIntervals | None:
             response = self.response
             arrays = self.arrays
-            if arrays.high is None or not response.family.has_jumps:
+            if arrays.high is None or not response.family.has_pit_intervals:
                 return None
             low, high = (end[:, response.span] for end in (arrays.low, arrays.high))
             return PitIntervals(low.astype(response.dtype), high.astype(response.dtype))

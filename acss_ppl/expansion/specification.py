@@ -86,7 +86,7 @@ class Specification:
     """What wraps the family that did not before, as one of `PREFIXES`."""
     link: str = ""
     """The mean's, if it is not the user's."""
-    has_new_memory: bool = False
+    has_new_autoregression: bool = False
 
     @property
     def parent(self) -> Distribution:
@@ -95,7 +95,7 @@ class Specification:
     @property
     def key(self) -> tuple[str, str, str, bool]:
         """What tells it from the other specifications of its response."""
-        return self.family.name, self.prefix, self.link, self.has_new_memory
+        return self.family.name, self.prefix, self.link, self.has_new_autoregression
 
     @property
     def name(self) -> str:
@@ -136,7 +136,7 @@ class Specification:
         """By the key of its predictor, each parameter that the user's model lacks."""
         added = {new(k): v for k, v in self.family.parameters.items() if not self.keeps(k)}
         added |= {new(ZEROS): _NEW_ZEROS} if self.adds_zeros else {}
-        return added | ({new(CORRELATION): _NEW_CORRELATION} if self.has_new_memory else {})
+        return added | ({new(CORRELATION): _NEW_CORRELATION} if self.has_new_autoregression else {})
 
     def predictor_of(self, term: Term) -> str:
         """Return the key of the predictor that a term enters. Raise `ValueError` if there is none."""
@@ -403,8 +403,8 @@ def specify(response: Response, family: str, link: str, terms: tuple[Term, ...])
             f"{listed(response.possible_links)}."
         )
     link = "" if link == response.links[response.linked_role] else link
-    has_memory = any(term.function == AUTOREGRESSION for term in terms)
-    specification = Specification(response, chosen, prefix, link, has_memory)
+    is_autoregressive = any(term.function == AUTOREGRESSION for term in terms)
+    specification = Specification(response, chosen, prefix, link, is_autoregressive)
     if reason := _why_impossible(specification):
         raise ValueError(f"{response.name!r} cannot be given {_change(specification)}: {reason}.")
     return specification
@@ -413,7 +413,7 @@ def specify(response: Response, family: str, link: str, terms: tuple[Term, ...])
 def _change(specification: Specification) -> str:
     changes = [f"the family {specification.name}"]
     changes += [f"the link {specification.link}"] if specification.link else []
-    changes += ["autoregressive errors"] if specification.has_new_memory else []
+    changes += ["autoregressive errors"] if specification.has_new_autoregression else []
     is_same = not (specification.changes_the_family or specification.prefix)
     return " with ".join(changes[1:] if is_same and len(changes) > 1 else changes)
 
@@ -452,13 +452,13 @@ def _why_impossible(specification: Specification) -> str:
     if y is None:
         return (
             "group effects take only another family"
-            if prefix or specification.has_new_memory
+            if prefix or specification.has_new_autoregression
             else ""
         )
-    if specification.has_new_memory or CORRELATION in parent.parameters:
+    if specification.has_new_autoregression or CORRELATION in parent.parameters:
         if family.name not in FAMILY_NAMES or zeros or prefix or has_bounds:
             return f"autoregressive errors need a plain {listed(FAMILY_NAMES)}"
-        if specification.has_new_memory and CORRELATION in parent.parameters:
+        if specification.has_new_autoregression and CORRELATION in parent.parameters:
             return "it has autoregressive errors already"
         if response.block.missing or len(response.block.shape) != 1:
             return "they need a vector of data with no missing values"

@@ -114,7 +114,7 @@ def weak_effect_warnings(
     elif check.needs_too_many_columns(options.x_scale):
         reason = (
             "x seems to depend on more columns of z than these rows can pick out (at most "
-            f"{largest_active_set(fixed.covariates.freedom)}), so the p-value could be far too "
+            f"{largest_active_set(fixed.covariates.degrees_of_freedom)}), so the p-value could be far too "
             f"small. {more_rows}"
         )
     elif not has_safer_test and (pvalue := check.pvalue_of_weak_effects()) <= CHECK_LEVEL:
@@ -131,7 +131,7 @@ def weak_effect_warnings(
 def assumes_few_confounders(model: ModelForX, fixed: Fixed) -> bool:
     """Whether x's own regression had to leave columns out, or to shrink them away."""
     is_ours = model.family not in ("model", "method", "oracle")
-    is_wide = len(fixed.covariates.sources) >= fixed.covariates.freedom
+    is_wide = len(fixed.covariates.sources) >= fixed.covariates.degrees_of_freedom
     return is_ours and (
         is_wide or (model.active is not None and not has_room_for_exact(fixed.covariates))
     )
@@ -241,7 +241,7 @@ class _Check:
             return False
         z = fixed.labelled
         observed = self.target.observed
-        is_wide = len(z.sources) > z.freedom / 2
+        is_wide = len(z.sources) > z.degrees_of_freedom / 2
         if is_wide and (model.active is not None or not has_room_for_exact(z)):
             active = np.zeros(0, int) if model.active is None else model.active
             z = z.only(np.union1d(active, fixed.predictive))
@@ -281,7 +281,7 @@ class _Check:
     def needs_too_many_columns(self, x_scale: float | None) -> bool:
         """Whether x's drawn set reached its limit. With few rows one draw can by chance, but not two."""
         covariates = self.fixed.covariates
-        limit = _NEARLY_FULL * largest_active_set(covariates.freedom)
+        limit = _NEARLY_FULL * largest_active_set(covariates.degrees_of_freedom)
         if self.model.active is None or self.model.active.size < limit:
             return False
         rng = self.target.private_rng("second active set")
@@ -337,7 +337,7 @@ class _Check:
         # A user's model may have left a column out, and a straight trend along it is then news.
         is_known = is_used if n > _MANY_ROWS else np.isin(covariates.sources, self.positions)
         known = covariates.matrix[:, is_known & self.model.is_linear]
-        columns = covariates.matrix[:, is_used & ~covariates.is_bend]
+        columns = covariates.matrix[:, is_used & ~covariates.is_curvature]
         if with_fitted:
             columns = np.column_stack([self.target.marginals.mean, columns])
         design = Design(n, terms=(ModelTerm(Term(), known),))

@@ -54,7 +54,7 @@ class Fixed:
     @property
     def _count_for_each(self) -> int:
         """How many columns each response may choose."""
-        count = count_for_y(self.labelled.freedom, len(self.labelled.sources))
+        count = count_for_y(self.labelled.degrees_of_freedom, len(self.labelled.sources))
         return count // max(self.responses.shape[1], 1)
 
     @cached_property

@@ -179,7 +179,10 @@ def _columns_for(
 def _linear_predictor_of_y(fixed: Fixed) -> _Index | None:
     """Return y's least-squares fit; or None with so many columns that it is too noisy to use."""
     covariates = fixed.covariates
-    if not fixed.responses.size or not 2 <= len(covariates.sources) < fixed.labelled.freedom / 4:
+    if (
+        not fixed.responses.size
+        or not 2 <= len(covariates.sources) < fixed.labelled.degrees_of_freedom / 4
+    ):
         return None
     design = np.column_stack([np.ones(len(covariates.matrix)), covariates.unit])
     slopes = np.linalg.lstsq(design[: fixed.n_labelled], fixed.standardised[:, 0])[0][1:]

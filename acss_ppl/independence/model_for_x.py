@@ -132,7 +132,7 @@ def from_column(x: Column, family: str, fixed: Fixed, options: Options, seed: in
 
 def has_room_for_exact(covariates: Covariates) -> bool:
     """Return whether conditioning on all the columns leaves enough degrees of freedom to test on."""
-    left = covariates.freedom - len(covariates.sources)
+    left = covariates.degrees_of_freedom - len(covariates.sources)
     n_rows = len(covariates.matrix)
     return left >= max(_FEWEST_DEGREES_FOR_EXACT, n_rows / 5) or not covariates.sources.size
 

@@ -185,7 +185,7 @@ def _pasts(series: dict[str, Array]) -> Iterator[_Term]:
 
 def _pasts_of_z(past: _Term, covariates: Covariates, in_design: Array) -> Iterator[_Term]:
     """The same lag or average of each column of z, which matters where z is a series too."""
-    positions = in_design[~covariates.is_bend[in_design]][:_MAX_LAGGED_COLUMNS]
+    positions = in_design[~covariates.is_curvature[in_design]][:_MAX_LAGGED_COLUMNS]
     when = _when(past.lag, past.window)
     for position in positions:
         name = covariates.table.names[covariates.sources[position]]

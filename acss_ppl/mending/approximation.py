@@ -117,7 +117,7 @@ class Expanded:
         """Return the rows' data, and the row before each if the errors are autoregressive."""
         own = self.own
         data = own.fixed(theta) | {"y": own.y}
-        if not self.rows.has_memory:
+        if not self.rows.is_autoregressive:
             return data, None
         if CORRELATION in own.response.links:
             previous, gaps = data["previous"].astype(int), data["gap"]
@@ -203,7 +203,7 @@ class ApproximateFit:
                 merged.append(Block(slot, matrix, np.concatenate([b.places for b in dense])))
         return merged
 
-    def with_memory(self, blocks: Sequence[Block]) -> list[Block]:
+    def with_autoregression(self, blocks: Sequence[Block]) -> list[Block]:
         """Return the blocks, and for autoregressive errors also the mean's for the row before."""
         previous = self._data[1]
         if previous is None:
@@ -216,7 +216,9 @@ class ApproximateFit:
 
     def blocks_at(self, psi: Array) -> list[Block]:
         """Return [J X]."""
-        return self.with_memory([*self.linearization.blocks(psi[: self.n_free]), *self._new_blocks])
+        return self.with_autoregression(
+            [*self.linearization.blocks(psi[: self.n_free]), *self._new_blocks]
+        )
 
     def predictors_at(self, psi: Array) -> Array:
         expanded = self.expanded
@@ -505,7 +507,7 @@ class _Search:
             b for b in blocks if b.slot in (linked, (MEAN, 0)) and np.isin(b.places, effects).all()
         ]
         is_a_number = not expanded.specification.predictor_widths[MEAN]
-        if of_effects and is_a_number and not expanded.rows.has_memory:
+        if of_effects and is_a_number and not expanded.rows.is_autoregressive:
             of_rows = sum(
                 (other.matrix * (one.matrix @ covariance[np.ix_(one.places, other.places)])).sum(
                     axis=1

@@ -137,7 +137,7 @@ def _changed_roles(specification: Specification, terms: tuple[Term, ...]) -> set
     changed = {term.parameter for term in terms} - {MEAN}
     if specification.changes_the_family:
         changed |= {SCALE, SHAPE, SECOND_SHAPE}
-    if specification.has_new_memory:
+    if specification.has_new_autoregression:
         changed.add(SCALE)
     has_become_a_median = (
         parent.median is None and parent.has_a_mean and not specification.family.has_a_mean

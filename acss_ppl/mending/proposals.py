@@ -171,7 +171,7 @@ def autoregressions(specification: Specification) -> list[Expansion]:
     """Return autoregressive errors along the whole time, and within each grouping."""
     response = specification.response
     design = response.design
-    if design.time is None or specification.has_new_memory:
+    if design.time is None or specification.has_new_autoregression:
         return []
     series = ["", *(grouping.name for grouping in design.groupings)]
     components = (Component(design.time.name, AUTOREGRESSION, within=name) for name in series)

@@ -45,11 +45,11 @@ class RowFunctions:
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
         response = specification.response
-        self.has_memory = (
-            specification.has_new_memory or CORRELATION in specification.parent.parameters
+        self.is_autoregressive = (
+            specification.has_new_autoregression or CORRELATION in specification.parent.parameters
         )
         self._widths = specification.predictor_widths | (
-            {PREVIOUS_MEAN: 0} if self.has_memory else {}
+            {PREVIOUS_MEAN: 0} if self.is_autoregressive else {}
         )
         self.slots: list[Slot] = slots_of(self._widths)
         self._vector = pt.tensor("predictors", dtype="float64", shape=(len(self.slots),))
@@ -91,7 +91,7 @@ class RowFunctions:
     @cached_property
     def _density_tape(self) -> Tape:
         distribution = self._distribution()
-        if self.has_memory:
+        if self.is_autoregressive:
             before = self._distribution(is_of_the_row_before=True).parameters[MEAN]
             error = error_of(distribution.family, self._data["previous y"], before)
             distribution = self._given_the_past(self._data["gap"], error)
@@ -118,7 +118,7 @@ class RowFunctions:
     def _mean_tape(self) -> Tape:
         specification = self.specification
         distribution = self._distribution()
-        if self.has_memory:
+        if self.is_autoregressive:
             distribution = self._given_the_past(pt.constant(0.0), pt.constant(0.0))
         y = specification.response.y
         assert y is not None

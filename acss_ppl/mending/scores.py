@@ -61,7 +61,7 @@ def score_of(fitted: ApproximateFit, coefficients: Sequence[Coefficients]) -> Sc
     rows, fitted_blocks = fitted.at_the_mode
     if all(_is_spanned(block, fitted) for block in own_blocks):
         return None
-    blocks = fitted.with_memory(own_blocks)
+    blocks = fitted.with_autoregression(own_blocks)
     score = rows.score(blocks, size)
     cross = rows.information(fitted_blocks, blocks, (fitted.psi.size, size))
     regression = fitted.covariance @ cross

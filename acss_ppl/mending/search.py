@@ -359,10 +359,10 @@ def _further(ranking: Ranking, advised: Sequence[Expansion]) -> Iterator[Candida
 def _own_fit(conditioned: Conditioned, model: WithDensity) -> Array:
     """Return the best fit that a check found, as the θ of its model."""
     target = conditioned.target
-    if target is None or target.fitted_model is None or target.ensemble.own_fit is None:
+    if target is None or target.fitted_model is None or target.reference_set.own_fit is None:
         return model.hierarchy.likelihood.start
     fitted = target.fitted_model
-    theta = target.ensemble.own_fit().theta
+    theta = target.reference_set.own_fit().theta
     values = fitted.hierarchy.likelihood.natural(fitted.theta if theta is None else theta)
     return theta_near(model.hierarchy, values)
 

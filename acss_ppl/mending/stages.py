@@ -32,7 +32,7 @@ from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.likelihood.differences import can_be_lowered
 from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.results.report import Report
-from acss_ppl.workflow.choosing import choose, leeway_of
+from acss_ppl.workflow.choosing import choose, policy_for
 from acss_ppl.workflow.joint_test import run_check
 from acss_ppl.workflow.pipeline import Conditioned
 
@@ -64,9 +64,9 @@ class Checker:
         # A posterior that came with the estimator is the first model's, and `read` has given it that.
         estimator = Posterior() if isinstance(self.estimator, Posterior) else self.estimator
         is_refitted = all(statistic.built_in for statistic in self.statistics or ())
-        policy = leeway_of(estimator, [self.setting], self.options, is_refitted)
+        policy = policy_for(estimator, [self.setting], self.options, is_refitted)
         sampler = choose(model, estimator, policy, self.given)
-        conditioned = sampler.condition(self.setting, self.seed, effort=self.run_options)
+        conditioned = sampler.condition(self.setting, self.seed, run_options=self.run_options)
         report = run_check(
             conditioned,
             self.statistics,

@@ -15,7 +15,7 @@ from acss_ppl.checks.check import Check
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.latent import tested_levels
 from acss_ppl.checks.ranks import ABSORBED_BY_A_REFIT, rank
-from acss_ppl.checks.reference_set import Piece, ReferenceSet, pieces_of
+from acss_ppl.checks.reference_set import Batch, ReferenceSet, batches_of
 from acss_ppl.checks.residualizing import as_observed, residualized
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.statistic import Statistic
@@ -51,18 +51,18 @@ class FunctionAccumulator:
         self._alternative = statistic.alternative
         self._reference_set = reference_set
         self._values = [self._of(observed[None], "the observed data")]
-        self._summaries = [reference_set.pieces[0].summary] if reference_set.is_plain else []
+        self._summaries = [reference_set.batches[0].summary] if reference_set.is_plain else []
 
     def add(self, x: Array, *starts: Array) -> None:
         """Measure some copies. `starts` has each copy's own θ, if it has one."""
-        self.add_made(x, self._reference_set.pieces_for(x, *starts))
+        self.add_made(x, self._reference_set.batches_for(x, *starts))
 
-    def add_made(self, x: Array, pieces: Sequence[Piece]) -> None:
+    def add_made(self, x: Array, batches: Sequence[Batch]) -> None:
         """Measure some copies whose batches have been made already."""
         self._values.append(self._of(x, "a copy"))
         if self._reference_set.is_plain:
             with single_threaded_blas():
-                self._summaries += [piece.summary for piece in pieces]
+                self._summaries += [batch.summary for batch in batches]
 
     def row(self, label: str, weights: Array, plain: Array, predictive: Array | None = None) -> Row:
         """Rank the data. `plain` holds draws from the fit, and `predictive` any from the posterior."""
@@ -91,7 +91,7 @@ def regressed_on(summary: Array, values: Array) -> Array:
 class BatteryAccumulator:
     """Built-in statistics on one reference set; by default the battery.
 
-    Give `add` or `add_pieces` every copy, in order; then ask for the rows.
+    Give `add` or `add_batches` every copy, in order; then ask for the rows.
     """
 
     def __init__(
@@ -109,12 +109,12 @@ class BatteryAccumulator:
             self._entries = self._battery() if statistics is None else self._chosen(statistics)
         self._measures: list[list[Array]] = []
         self._of_levels: list[ResidualArrays] = []
-        self._kept: list[Piece] = []
+        self._kept: list[Batch] = []
         self._at_data: list[Array] = []
         self._room = 1 + int(
             np.clip(_NUMBERS_KEPT // context.layout.size, _FEWEST_KEPT, _MOST_KEPT)
         )
-        self.add_pieces(reference_set.pieces[:1], what="the observed data")
+        self.add_batches(reference_set.batches[:1], what="the observed data")
 
     def _battery(self) -> list[_Entry]:
         responses = self.context.responses if self.reference_set.has_data else {}
@@ -143,38 +143,38 @@ class BatteryAccumulator:
         }
         return [entry.check.measure(residuals[entry.check.response]) for entry in self._entries]
 
-    def _measures_of(self, pieces: Sequence[Piece]) -> list[Array]:
+    def _measures_of(self, batches: Sequence[Batch]) -> list[Array]:
         """Return each statistic's measures of data sets that are not copies."""
-        keep = sum(piece.count for piece in pieces) * self.context.layout.size <= _NUMBERS_KEPT
-        by_piece = ordered_map(lambda piece: self._measure(piece(keep)), pieces, self._cores)
+        keep = sum(batch.count for batch in batches) * self.context.layout.size <= _NUMBERS_KEPT
+        by_piece = ordered_map(lambda batch: self._measure(batch(keep)), batches, self._cores)
         return [np.concatenate(parts) for parts in zip(*by_piece, strict=True)]
 
     def add(self, x: Array, *starts: Array) -> None:
         """Measure some copies. `starts` has each copy's own θ, if it has one."""
-        self.add_pieces(self.reference_set.pieces_for(x, *starts))
+        self.add_batches(self.reference_set.batches_for(x, *starts))
 
-    def add_pieces(
+    def add_batches(
         self,
-        pieces: Sequence[Piece],
+        batches: Sequence[Batch],
         on_piece: Callable[[int], object] = lambda count: None,
         what: str = "a copy",
     ) -> None:
         """Measure batches of copies. `on_piece` is told the size of each, and errors call them `what`."""
-        for piece in pieces:
+        for batch in batches:
             if sum(kept.count for kept in self._kept) < self._room:
-                self._kept.append(piece)
+                self._kept.append(batch)
         if self._statistics == {}:
             return
 
-        def on_one(piece: Piece) -> tuple[list[Array], ResidualArrays, Array]:
-            arrays = piece(keep=piece in self._kept)
+        def on_one(batch: Batch) -> tuple[list[Array], ResidualArrays, Array]:
+            arrays = batch(keep=batch in self._kept)
             nothing = np.zeros((len(arrays), 0))
             rest = ResidualArrays(nothing, nothing, summary=arrays.summary, levels=arrays.levels)
             data = self._kept[0](keep=True).x
             return self._measure(arrays), rest, (arrays.x == data).all(axis=1)
 
         with single_threaded_blas():
-            for measures, rest, at_data in ordered_map(on_one, pieces, self._cores):
+            for measures, rest, at_data in ordered_map(on_one, batches, self._cores):
                 for entry, values in zip(self._entries, measures, strict=True):
                     _require_finite(entry.label, values, what)
                 self._measures.append(measures)
@@ -187,9 +187,9 @@ class BatteryAccumulator:
         n_wanted = min(n_sets or self._room, self._room)
         batches: list[ResidualArrays] = []
         with single_threaded_blas():
-            for piece in self._kept:
+            for batch in self._kept:
                 if (n_lacking := n_wanted - sum(map(len, batches))) > 0:
-                    batches.append(piece(keep=True)[:n_lacking])
+                    batches.append(batch(keep=True)[:n_lacking])
         return joined(batches)
 
     @cached_property
@@ -234,8 +234,8 @@ class BatteryAccumulator:
     def _predictive_pvalues(self, predictive: Array) -> list[float]:
         """Return the p-values of the usual check, in which no data set is refitted."""
         assert self.reference_set.at_the_fit is not None
-        data_sets = np.vstack([self.reference_set.pieces[0]().x, predictive])
-        measures = self._measures_of(pieces_of(self.reference_set.at_the_fit, data_sets))
+        data_sets = np.vstack([self.reference_set.batches[0]().x, predictive])
+        measures = self._measures_of(batches_of(self.reference_set.at_the_fit, data_sets))
         pvalues = []
         for entry, of_entry in zip(self._entries, measures, strict=True):
             values = entry.check.conclude(of_entry, None)

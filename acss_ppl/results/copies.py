@@ -155,7 +155,7 @@ class Copies(PlainText):
         else:
             result = self.rank(
                 chosen,
-                lambda: self.record.context().given(given, self.record.reference_set.pieces[0]),
+                lambda: self.record.context().given(given, self.record.reference_set.batches[0]),
             )
         result = replace(result, copies=copies)
         warn(result.warnings)
@@ -185,14 +185,14 @@ class Copies(PlainText):
                 streamed = FunctionAccumulator(
                     statistic, sample.layout, context, sample.observed, sample.reference_set
                 )
-                streamed.add_made(sample.values, sample.reference_set.pieces[1:])
+                streamed.add_made(sample.values, sample.reference_set.batches[1:])
             return streamed.row(name, weights, sample.reference), None
         if isinstance(streamed, BatteryAccumulator):
             return streamed.rows(weights)[0], streamed
         reference_set = (sample.level_copies() if is_of_a_level else None) or sample.reference_set
         with_columns = replace(reference_set.context(), columns=context().columns)
         accumulator = BatteryAccumulator(reference_set, with_columns, {name: statistic})
-        accumulator.add_pieces(reference_set.pieces[1:])
+        accumulator.add_batches(reference_set.batches[1:])
         if is_of_a_level:
             return accumulator.level_rows()[0], accumulator
         if reference_set.is_plain:
@@ -267,7 +267,7 @@ class Copies(PlainText):
         return summarise(
             record.sampler,
             record.stats,
-            record.freedom,
+            record.share_of_variance_left,
             record.n_moving,
             record.settings.get("n_rounds"),
         )

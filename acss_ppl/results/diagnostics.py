@@ -55,7 +55,7 @@ class Diagnostics(PlainText):
     """0 if the copies' residuals are as unlike the data's as independent draws are; 1 if they are
     the same.
     """
-    freedom: float
+    share_of_variance_left: float
     """The share of the fitted model's variance that is left given the fit."""
     weight_ess: float | None = None
     pareto_k: float | None = None
@@ -75,7 +75,7 @@ class Diagnostics(PlainText):
 
 
 def summarise(
-    sampler: str, stats: Stats, freedom: float, n_moving: int, n_rounds: float | None
+    sampler: str, stats: Stats, share_of_variance_left: float, n_moving: int, n_rounds: float | None
 ) -> Diagnostics:
     """Return the diagnostics that the copies themselves show."""
     n_copies = len(stats["at_data"])
@@ -91,7 +91,7 @@ def summarise(
         round(n_copies * share("divergences")),
         share("solver_refused"),
         max(0.0, round(float(stats["resemblance"].mean()), 9)),
-        freedom,
+        share_of_variance_left,
     )
     if "log_weight" in stats:
         diagnostics = replace(
@@ -114,11 +114,11 @@ def _problems(diagnostics: Diagnostics, stats: Stats, n_moving: int, longer: str
         return []
     problems = []
     few = _BY_CHANCE / diagnostics.n_copies
-    if diagnostics.freedom < _LEAST_FREEDOM or diagnostics.freedom * n_moving < min(
-        _FEWEST_DEGREES, 0.4 * n_moving + 1
-    ):
+    share_left = diagnostics.share_of_variance_left
+    n_free = share_left * n_moving
+    if share_left < _LEAST_FREEDOM or n_free < min(_FEWEST_DEGREES, 0.4 * n_moving + 1):
         problems.append(
-            f"The fit leaves the data almost no freedom (about {diagnostics.freedom * n_moving:.1f} of "
+            f"The fit leaves the data almost no freedom (about {n_free:.1f} of "
             f"{n_moving} degrees of freedom), so the test can detect very little and a large p-value "
             "is no support for the model. It needs more data for each parameter, or more noise."
         )

@@ -13,7 +13,7 @@ from acss_ppl.base.arrays import Array, generic_direction
 from acss_ppl.base.progress import progress
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.given import GivenVariables
-from acss_ppl.checks.reference_set import ReferenceSet, pieces_of
+from acss_ppl.checks.reference_set import ReferenceSet, batches_of
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.samplers.chain import Stats
 from acss_ppl.conditioning.samplers.resemblance import Residuals, distance
@@ -39,7 +39,7 @@ class CopySample:
     """One value for each copy."""
     reference: Array
     """Plain draws from the fitted model."""
-    freedom: float
+    share_of_variance_left: float
     n_moving: int
     settings: dict[str, Any]
     details: dict[str, Any]
@@ -100,7 +100,7 @@ def unmoved(
         settings,
         {},
         (failure,),
-        ReferenceSet(lambda: context, pieces_of(marginals.stack, observed[None])),
+        ReferenceSet(lambda: context, batches_of(marginals.stack, observed[None])),
         dict,
     )
 
@@ -169,7 +169,7 @@ def collect(
         target.reference if target.knows_the_fitted_model or run.pilot is None else run.pilot
     )
     plain = residuals(reference).var(axis=0, ddof=1).mean()
-    freedom = (
+    share_of_variance_left = (
         min(1.0, float(unrelated.var(axis=0, ddof=1).mean() / max(plain, 1e-300)))
         if len(unrelated) > 7
         else 1.0
@@ -198,12 +198,12 @@ def collect(
         run.sampler,
         stats,
         reference,
-        freedom,
+        share_of_variance_left,
         int(target.moving.sum()),
         settings | run.settings,
         target.details,
         tuple(target.warnings),
-        target.ensemble.with_copies(values, *map(np.concatenate, zip(*starts, strict=True))),
+        target.reference_set.with_copies(values, *map(np.concatenate, zip(*starts, strict=True))),
         chains,
         target.doubts,
         fitted_model=lambda: target.fitted_model,

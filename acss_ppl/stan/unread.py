@@ -178,17 +178,19 @@ class UnreadProgram(Simulable):
 
     # The posterior
 
-    def draws(self, posterior: Any, rng: np.random.Generator, effort: RunOptions) -> NamedDraws:
+    def draws(
+        self, posterior: Any, rng: np.random.Generator, run_options: RunOptions
+    ) -> NamedDraws:
         """Return the user's posterior draws, or else sample with ever longer runs until one converges."""
         self._require_an_order()
         if posterior is not None:
             return self._fits.read(posterior)
         seconds_per_draw = 0.0
         for count, acceptance in _RUNS:
-            forecast(SAMPLING, count * seconds_per_draw, effort.progressbar, SKIPPING)
+            forecast(SAMPLING, count * seconds_per_draw, run_options.progressbar, SKIPPING)
             started = time.perf_counter()
-            with progress(SAMPLING, effort.progressbar):
-                draws = self._sampled(count, acceptance, seed_from(rng), effort)
+            with progress(SAMPLING, run_options.progressbar):
+                draws = self._sampled(count, acceptance, seed_from(rng), run_options)
             seconds_per_draw = (time.perf_counter() - started) / count
             if not draws.convergence().is_doubtful:
                 break
@@ -209,7 +211,9 @@ class UnreadProgram(Simulable):
                 continue
             return
 
-    def _sampled(self, count: int, acceptance: float, seed: int, effort: RunOptions) -> NamedDraws:
+    def _sampled(
+        self, count: int, acceptance: float, seed: int, run_options: RunOptions
+    ) -> NamedDraws:
         try:
             fit = runtime.native(self._mir, self._data).sample(
                 chains=_N_CHAINS,
@@ -217,7 +221,7 @@ class UnreadProgram(Simulable):
                 warmup=count,
                 samples=count,
                 delta=acceptance,
-                parallel_chains=max(effort.cores or joblib.cpu_count(), fewest_threads()),
+                parallel_chains=max(run_options.cores or joblib.cpu_count(), fewest_threads()),
                 refresh=0,
             )
         except RuntimeError as error:

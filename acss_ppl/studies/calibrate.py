@@ -169,7 +169,7 @@ def _second_model(statistic: Any, alternative: Any) -> Source | None:
 
 def _require_a_valid_study(study: Study) -> None:
     """Refuse, before any work, a study whose rates would not be those of the user's test."""
-    model = study.maker.model
+    model = study.copy_sampler.model
     if isinstance(model, Simulated) and not callable(model.posterior):
         raise ModelError(
             "A study of a Simulated model needs posterior= as a function of (data, rng) that fits each "
@@ -187,7 +187,7 @@ def _require_a_valid_study(study: Study) -> None:
 
 def _warnings_about_the_model(study: Study) -> tuple[str, ...]:
     """With a simulator the model's own data are not used, and each replicate reports its own doubts."""
-    source = study.maker.model.source
+    source = study.copy_sampler.model.source
     return () if source is None or study.simulator is not None else source.warnings
 
 

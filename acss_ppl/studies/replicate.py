@@ -20,7 +20,7 @@ from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.model.adapters.dispatch import read
 from acss_ppl.model.adapters.interface import ReadModel, Simulable
 from acss_ppl.model.reading.source import Source
-from acss_ppl.workflow.choosing import choose, leeway_of, posterior_of
+from acss_ppl.workflow.choosing import choose, policy_for, posterior_of
 from acss_ppl.workflow.compare import Rival, read_rival, run_comparison
 from acss_ppl.workflow.copy_samplers import CopySampler
 from acss_ppl.workflow.joint_test import run_check
@@ -68,8 +68,8 @@ class Study:
         )
 
     def _copy_sampler(self, is_refitted: bool) -> CopySampler:
-        leeway = leeway_of(self.estimator, self.settings, self.options, is_refitted)
-        return choose(self.read_model, self.estimator, leeway, self.given)
+        policy = policy_for(self.estimator, self.settings, self.options, is_refitted)
+        return choose(self.read_model, self.estimator, policy, self.given)
 
     @cached_property
     def fitter(self) -> CopySampler:
@@ -77,7 +77,7 @@ class Study:
         return self._copy_sampler(is_refitted=False)
 
     @cached_property
-    def maker(self) -> CopySampler:
+    def copy_sampler(self) -> CopySampler:
         """What draws each replicate's copies. The battery refits every copy, which may change the choice."""
         return self._copy_sampler(is_refitted=True) if self.statistics is None else self.fitter
 
@@ -119,7 +119,7 @@ class Study:
         return x, [self._test(x, setting, seed) for setting in self.settings]
 
     def _test(self, x: Array, setting: NoiseSetting, seed: int) -> Outcome:
-        conditioned = self.maker.condition(setting, seed, x)
+        conditioned = self.copy_sampler.condition(setting, seed, x)
         results: list[Any]
         if self.read_rival is not None:
             results = [run_comparison(conditioned, self.read_rival, self.options, seed, False)]

@@ -17,7 +17,7 @@ from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.results.report import Report
-from acss_ppl.workflow.choosing import leeway_of
+from acss_ppl.workflow.choosing import policy_for
 from acss_ppl.workflow.joint_test import run_check
 from acss_ppl.workflow.setup import set_up
 
@@ -157,8 +157,8 @@ def check(
         posterior=posterior,
         censoring_strata=censoring_strata,
         random_seed=random_seed,
-        effort=RunOptions(progressbar, cores),
-        leeway=leeway_of(estimator, [setting], options, is_refitted),
+        run_options=RunOptions(progressbar, cores),
+        policy=policy_for(estimator, [setting], options, is_refitted),
         given=given,
     )
     conditioned = setup.conditioned

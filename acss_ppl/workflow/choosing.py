@@ -64,7 +64,7 @@ class SamplerPolicy(IntEnum):
     """Unless the model is small and smooth. Refitted statistics have as much power on simulated copies."""
 
 
-def leeway_of(
+def policy_for(
     estimator: Estimator | None,
     settings: Sequence[NoiseSetting],
     options: SamplingOptions,
@@ -93,10 +93,10 @@ def posterior_of(estimator: Estimator | None, posterior: Any) -> Any:
 def choose(
     model: ReadModel,
     estimator: Estimator | None,
-    leeway: SamplerPolicy,
+    policy: SamplerPolicy,
     given: Given = NOTHING_GIVEN,
 ) -> CopySampler:
-    """Return the copy sampler for a model, under the policy `leeway`. Raise if none can serve the call.
+    """Return the copy sampler for a model, under this `policy`. Raise if none can serve the call.
 
     The covariates in `given` serve a model that cannot name its own.
     """
@@ -117,7 +117,7 @@ def choose(
     with single_threaded_blas():
         if estimator is not None and asks_for_a_mode:
             return _at_a_mode(model, estimator, None)
-        return _by_structure(model, estimator, leeway)
+        return _by_structure(model, estimator, policy)
 
 
 def _by_structure(

@@ -45,7 +45,7 @@ from acss_ppl.results.copies import Copies
 from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.result import GAIN, Result
 from acss_ppl.sensitivity.conflict import PriorConflict, conflict_phrase
-from acss_ppl.workflow.choosing import choose, leeway_of, posterior_of
+from acss_ppl.workflow.choosing import choose, policy_for, posterior_of
 from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 
 _NUMBERS_A_BATCH = 1 << 18
@@ -137,9 +137,9 @@ def compare(
     with progress("Reading the models", progressbar):
         null = read(model, var_names, posterior_of(estimator, posterior), censoring_strata, seed)
         rival = read_rival(null, alternative, var_names, censoring_strata, seed)
-        policy = leeway_of(estimator, [setting], options, is_refitted=True)
+        policy = policy_for(estimator, [setting], options, is_refitted=True)
         copy_sampler = choose(null, estimator, policy)
-    conditioned = copy_sampler.condition(setting, seed, effort=RunOptions(progressbar, cores))
+    conditioned = copy_sampler.condition(setting, seed, run_options=RunOptions(progressbar, cores))
     result = run_comparison(conditioned, rival, options, seed, progressbar)
     warn(result.warnings)
     return result

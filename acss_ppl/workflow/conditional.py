@@ -338,7 +338,7 @@ def condition(
         posterior=posterior,
         censoring_strata=censoring_strata,
         random_seed=random_seed,
-        effort=RunOptions(progressbar, cores),
+        run_options=RunOptions(progressbar, cores),
     ).conditioned
     warn(conditioned.warnings)
     return Conditional(conditioned)

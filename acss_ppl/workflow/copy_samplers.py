@@ -64,7 +64,7 @@ class CopySampler(ABC):
         setting: NoiseSetting,
         seed: int,
         x: Array | None = None,
-        effort: RunOptions = _QUIETLY,
+        run_options: RunOptions = _QUIETLY,
     ) -> Conditioned:
         """Condition the flat data set `x`, or by default the model's own data, allowing for any rounding."""
         model = self.model if x is None else self.model.with_data(x)
@@ -73,10 +73,10 @@ class CopySampler(ABC):
         def condition_on(unrounded: Array) -> Conditioned:
             other = model.with_data(unrounded)
             other.posterior = None
-            return self.with_its_own_sampler().of(other, setting, rng, effort)
+            return self.with_its_own_sampler().of(other, setting, rng, run_options)
 
         with single_threaded_blas():
-            conditioned = self.of(model, setting, rng, effort)
+            conditioned = self.of(model, setting, rng, run_options)
             conditioned = allow_for_rounding(conditioned, condition_on, stream(seed, "rounding"))
         return replace(conditioned, settings=conditioned.settings | {"fit_seed": seed})
 
@@ -85,11 +85,11 @@ class CopySampler(ABC):
         return self
 
     def of(
-        self, model: Any, setting: NoiseSetting, rng: np.random.Generator, effort: RunOptions
+        self, model: Any, setting: NoiseSetting, rng: np.random.Generator, run_options: RunOptions
     ) -> Conditioned:
         """Condition the data of `model`, which is this sampler's model, perhaps with other data."""
-        draw = model.draw(rng, effort)
-        with progress("Simulating the model", effort.progressbar):
+        draw = model.draw(rng, run_options)
+        with progress("Simulating the model", run_options.progressbar):
             return self.at(model, draw, rng)
 
     @abstractmethod
@@ -128,18 +128,20 @@ class ByChain(CopySampler):
         setting: NoiseSetting,
         seed: int,
         x: Array | None = None,
-        effort: RunOptions = _QUIETLY,
+        run_options: RunOptions = _QUIETLY,
     ) -> Conditioned:
         """Condition on a noisy fit; or on a posterior draw, if the chain's pilot fails."""
-        conditioned = super().condition(setting, seed, x, effort)
+        conditioned = super().condition(setting, seed, x, run_options)
         target = conditioned.target
         if self.max_work is None or target is None or target.exact is not None:
             return conditioned
-        with progress("Tuning the sampler", effort.progressbar), single_threaded_blas():
-            reason = obstacle_in_pilot(target, self.max_work, effort.cores)
+        with progress("Tuning the sampler", run_options.progressbar), single_threaded_blas():
+            reason = obstacle_in_pilot(target, self.max_work, run_options.cores)
         if not reason:
             return conditioned
-        return BySimulation(self.model, reason, renews=False).condition(setting, seed, x, effort)
+        return BySimulation(self.model, reason, renews=False).condition(
+            setting, seed, x, run_options
+        )
 
     @property
     def estimator(self) -> Estimator:
@@ -162,14 +164,14 @@ class ByChain(CopySampler):
         model: WithDensity,
         setting: NoiseSetting,
         rng: np.random.Generator,
-        effort: RunOptions,
+        run_options: RunOptions,
     ) -> Conditioned:
         """Fit the data and condition on that, unless the fit shows that the copies should be simulated."""
         problem = self.problem
         # A posterior's sampler shows its own progress.
-        with progress("Fitting", effort.progressbar and not problem.is_a_draw):
-            fit = perturbed_fit(problem, model.observed, setting, rng, effort)
-        with progress("Checking the fit", effort.progressbar):
+        with progress("Fitting", run_options.progressbar and not problem.is_a_draw):
+            fit = perturbed_fit(problem, model.observed, setting, rng, run_options)
+        with progress("Checking the fit", run_options.progressbar):
             reason = self._obstacle_at(fit)
             if not reason:
                 return self._given_fit(fit, model.observed, rng)
@@ -177,7 +179,7 @@ class ByChain(CopySampler):
         if problem.is_a_draw:
             draw = Drawn(fit.theta, fit.solution.details, [*fit.warnings])
             return simulation.at(model, draw, rng)
-        return simulation.of(model, setting, rng, effort)
+        return simulation.of(model, setting, rng, run_options)
 
     def _given_fit(self, fit: Fit, x: Array, rng: np.random.Generator) -> Conditioned:
         conditioned = given_fit(fit, x, rng, {"estimator": type(self.estimator).__name__})
@@ -263,12 +265,16 @@ class BySimulator(CopySampler):
     given: Given
 
     def of(
-        self, model: Simulable, setting: NoiseSetting, rng: np.random.Generator, effort: RunOptions
+        self,
+        model: Simulable,
+        setting: NoiseSetting,
+        rng: np.random.Generator,
+        run_options: RunOptions,
     ) -> Conditioned:
         """Take a posterior draw and condition on it. Raise if a noise was asked for, since none is added."""
         if setting != NoiseSetting():
             raise ValueError(f"noise and sigma do not apply, because {model.reason}.")
-        return super().of(model, setting, rng, effort)
+        return super().of(model, setting, rng, run_options)
 
     def at(self, model: Simulable, draw: Drawn, rng: np.random.Generator) -> Conditioned:
         """Return the model's replicates at a posterior draw as the copies' distribution."""

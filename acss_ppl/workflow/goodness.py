@@ -21,7 +21,7 @@ from acss_ppl.conditioning.samplers.weighted import Proposal
 from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.results.result import Result
-from acss_ppl.workflow.choosing import leeway_of
+from acss_ppl.workflow.choosing import policy_for
 from acss_ppl.workflow.pipeline import run_test
 from acss_ppl.workflow.setup import set_up
 
@@ -156,8 +156,8 @@ def goodness_of_fit(
         posterior=posterior,
         censoring_strata=censoring_strata,
         random_seed=random_seed,
-        effort=RunOptions(progressbar, cores),
-        leeway=leeway_of(estimator, [setting], options, is_refitted=False),
+        run_options=RunOptions(progressbar, cores),
+        policy=policy_for(estimator, [setting], options, is_refitted=False),
         given=given,
     )
     conditioned = setup.conditioned

@@ -71,7 +71,7 @@ def run_check(
 
     # A bad statistic fails here, before any sampling.
     with progress("Preparing the statistics", progressbar), single_threaded_blas():
-        reference_set = target.ensemble
+        reference_set = target.reference_set
         context = conditioned.context(given)
         of_data = BatteryAccumulator(reference_set, context, built_in, cores)
         of_latents = of_data
@@ -101,11 +101,11 @@ def run_check(
     weights = weights_of(copies.log_weights)
     with progress("Refitting the copies", progressbar, n_copies, "copy") as bar:
         if keeps_copies:
-            of_data.add_pieces(sample.reference_set.pieces[1:], bar.update)
+            of_data.add_batches(sample.reference_set.batches[1:], bar.update)
             for accumulator in of_functions.values():
-                accumulator.add_made(sample.values, sample.reference_set.pieces[1:])
+                accumulator.add_made(sample.values, sample.reference_set.batches[1:])
         if latent_copies is not None:
-            of_latents.add_pieces(latent_copies.pieces[1:], bar.update)
+            of_latents.add_batches(latent_copies.batches[1:], bar.update)
     rows = of_data.rows(weights, predictive)
     for label, accumulator in of_functions.items():
         rows.append(accumulator.row(label, weights, sample.reference, predictive))
@@ -250,7 +250,7 @@ def _without_rows(target: Target, accumulator: BatteryAccumulator) -> list[str]:
 def failed_report(copies: Copies, conditioned: Conditioned, given: Given) -> Report:
     """Return the report after a failed fit. It has no rows, and a p-value of 1."""
     context = conditioned.context(given)
-    data = copies.record.reference_set.pieces[0]
+    data = copies.record.reference_set.batches[0]
     findings = Findings([], context.responses, context.whole, data, {}, np.ones(1))
     on_demand = OnDemand.without_sensitivity("the fit failed", copies, lambda: ({}, {}))
     return Report(

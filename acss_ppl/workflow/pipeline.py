@@ -76,15 +76,15 @@ class Conditioned:
         return {} if self.target is None else dict(self.target.details)
 
     @cached_property
-    def ensemble(self) -> ReferenceSet:
+    def reference_set(self) -> ReferenceSet:
         """The reference set that statistics are measured on. As yet it holds the data and no copies."""
         if self.target is None:
             return unmoved(self.layout, self.observed, 1, {}, "", self.likelihood).reference_set
-        return self.target.ensemble
+        return self.target.reference_set
 
     def context(self, given: Given = NOTHING_GIVEN) -> Context:
         """Return what the built-in statistics know of the rows, with the columns that the user gave."""
-        return self.ensemble.context().given(given, self.ensemble.pieces[0])
+        return self.reference_set.context().given(given, self.reference_set.batches[0])
 
 
 def given_fit(
@@ -301,7 +301,7 @@ def _accumulator(
     if statistic.built_in:
         statistics = {statistic.name: statistic}
         n_threads = cores or joblib.cpu_count()
-        return BatteryAccumulator(conditioned.ensemble, context(), statistics, n_threads)
+        return BatteryAccumulator(conditioned.reference_set, context(), statistics, n_threads)
     return FunctionAccumulator(
-        statistic, conditioned.layout, context, conditioned.observed, conditioned.ensemble
+        statistic, conditioned.layout, context, conditioned.observed, conditioned.reference_set
     )

@@ -56,24 +56,24 @@ def set_up(
     posterior: Any,
     censoring_strata: Any,
     random_seed: Seed,
-    effort: RunOptions,
-    leeway: SamplerPolicy = SamplerPolicy.IF_NEEDED,
+    run_options: RunOptions,
+    policy: SamplerPolicy = SamplerPolicy.IF_NEEDED,
     given: Given = NOTHING_GIVEN,
 ) -> Setup:
-    """Read a model, choose its copy sampler under the policy `leeway`, and condition its data.
+    """Read a model, choose its copy sampler under this `policy`, and condition its data.
 
     The other arguments are those of the public calls. It raises no warnings.
     """
     seed = resolve_seed(random_seed)
     drawn_from = posterior_of(estimator, posterior)
-    if effort.cores is not None:
-        require_count("cores", effort.cores)
-    with progress("Reading the model", effort.progressbar):
+    if run_options.cores is not None:
+        require_count("cores", run_options.cores)
+    with progress("Reading the model", run_options.progressbar):
         read_model = read(model, var_names, drawn_from, censoring_strata, seed)
-        copy_sampler = choose(read_model, estimator, leeway, given)
+        copy_sampler = choose(read_model, estimator, policy, given)
         # A second posterior, beside the estimator's, serves the predictive draws and must be checked too.
         has_a_second = posterior is not None and posterior is not drawn_from
         if isinstance(read_model, WithDensity) and has_a_second:
             require_own(as_sampled(posterior, read_model.source), read_model.hierarchy)
-    conditioned = copy_sampler.condition(setting, seed, effort=effort)
-    return Setup(read_model, conditioned, seed, posterior, effort.progressbar)
+    conditioned = copy_sampler.condition(setting, seed, run_options=run_options)
+    return Setup(read_model, conditioned, seed, posterior, run_options.progressbar)

@@ -28,7 +28,7 @@ GROUPS = Grouping("site", np.arange(N_ROWS) % 30, tuple(f"s{k}" for k in range(3
 def response_with(family=None, fitted=0.0, groupings=(), covariates=(), **parts):
     return CheckedResponse(
         name="y",
-        family=family or Family(has_jumps=False),
+        family=family or Family(has_pit_intervals=False),
         span=slice(None),
         fitted=np.broadcast_to(fitted, N_ROWS),
         scale=np.ones(N_ROWS),

@@ -29,7 +29,7 @@ def test_many_discrete_rows_in_another_order_tie_in_every_statistic(kind, rng):
     shuffled = np.tile(conditioned.observed, (9, 1))
     for arm in (0, 1):
         shuffled[:, arm::2] = rng.permuted(shuffled[:, arm::2], axis=1)
-    tally = BatteryAccumulator(conditioned.ensemble, conditioned.context())
+    tally = BatteryAccumulator(conditioned.reference_set, conditioned.context())
     tally.add(shuffled)
     tally.add(conditioned.target.reference[:10])
     rows = {row.label: row for row in tally.rows(weights_of(np.zeros(19)))}
@@ -53,7 +53,7 @@ def test_too_few_values_have_no_skew_or_tails(size, shapes):
     conditioned = acss.condition(few(size), random_seed=1).conditioned
     labels = {
         entry.label
-        for entry in BatteryAccumulator(conditioned.ensemble, conditioned.context())._entries
+        for entry in BatteryAccumulator(conditioned.reference_set, conditioned.context())._entries
     }
     assert {name for name in ("skew", "tails") if f"few: {name}" in labels} == shapes
 

@@ -102,12 +102,14 @@ def in_turn(model):
 def pvalues_of_check(target, sets, order):
     """Statistics by data sets, back in the first order; the last row is the joint test's."""
     first, *rest = np.split(order, [1, 7])
-    ensemble = target.ensemble
+    reference_set = target.reference_set
     if not first[0]:
-        assert np.array_equal(ensemble.pieces[0]().x, sets[0][:1])
+        assert np.array_equal(reference_set.batches[0]().x, sets[0][:1])
     else:
-        ensemble = replace(ensemble, pieces=ensemble.pieces_for(*(each[first] for each in sets)))
-    tally = BatteryAccumulator(ensemble, ensemble.context().given(GIVEN))
+        reference_set = replace(
+            reference_set, batches=reference_set.batches_for(*(each[first] for each in sets))
+        )
+    tally = BatteryAccumulator(reference_set, reference_set.context().given(GIVEN))
     for part in rest:
         tally.add(*(each[part] for each in sets))
     rankings = [row.ranking for row in tally.rows(np.full(COUNT, 1 / COUNT)) + tally.level_rows()]

@@ -68,7 +68,7 @@ class Trend(Projection):
             return f"{mean} misses the difference that {name} makes"
         if response.has_a_basis_of(name):
             return f"The model's curve in {name} is too stiff"
-        if self._is_a_bend(tested):
+        if self._is_curvature(tested):
             return f"{mean} bends along {name}"
         is_rising = self.measures_of(judged_on)[0, tested.columns[0]] > 0
         return f"{mean} {'rises' if is_rising else 'falls'} with {name}, beyond what the model says"
@@ -133,7 +133,7 @@ class Trend(Projection):
             return "Add it as a factor."
         if self.response.has_a_basis_of(name):
             return "Give it more knots."
-        if self._is_a_bend(tested) and not self._is_two_valued(tested):
+        if self._is_curvature(tested) and not self._is_two_valued(tested):
             return "Add its logarithm, its square or a spline."
         return "Add it to the model."
 
@@ -173,6 +173,6 @@ class Trend(Projection):
     def _is_two_valued(self, tested: TestedTerm) -> bool:
         return np.unique(self.predictors(tested.component)[tested.names[0]]).size == 2
 
-    def _is_a_bend(self, tested: TestedTerm) -> bool:
+    def _is_curvature(self, tested: TestedTerm) -> bool:
         is_curved = tested.shape > 0 or len(tested.columns) > 1
         return is_curved or self.response.is_fitted(tested.names[0])

@@ -77,12 +77,12 @@ class UnequalVariance(Projection):
         timeline = self.timeline
         if timeline is not None and self.worst_term(residuals).names == (PREVIOUS,):
 
-            def calmed(values: Array) -> Array:
+            def winsorized(values: Array) -> Array:
                 sizes = np.abs(values)
                 past = sum(timeline.earlier(sizes, lag + 1) for lag in range(_LAGS_OF_SIZE))
                 return values / (past / _LAGS_OF_SIZE + sizes.mean(axis=1, keepdims=True))
 
-            return residuals.after(calmed)
+            return residuals.after(winsorized)
         onto = self.onto_the_worst(residuals)
 
         def standardized(values: Array) -> Array:

@@ -33,7 +33,11 @@ class VaryingShape(Projection):
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
         is_plain = not response.is_discrete and response.family.kind != "latent"
-        return is_plain and _FEWEST_ROWS <= response.size < LARGE and not response.family.has_jumps
+        return (
+            is_plain
+            and _FEWEST_ROWS <= response.size < LARGE
+            and not response.family.has_pit_intervals
+        )
 
     def components(self) -> Sequence[ScoreComponent]:
         ones = np.ones(self.response.size)

@@ -19,7 +19,7 @@ import numpy as np
 import pymc as pm
 
 from acss_ppl.base.arrays import Array, batches, nan_to_impossible, stream
-from acss_ppl.checks.reference_set import Piece, ReferenceSet, pieces_in, pieces_of
+from acss_ppl.checks.reference_set import Batch, ReferenceSet, batches_in, batches_of
 from acss_ppl.conditioning.density.target import Target, n_references
 from acss_ppl.engine.tape import Tape
 from acss_ppl.engine.tape.stan import PrintedProgram
@@ -59,9 +59,9 @@ class SimulatedCopies(Target):
         self.exact = self.simulate
 
     @cached_property
-    def ensemble(self) -> ReferenceSet:
+    def reference_set(self) -> ReferenceSet:
         """The reference set, marked as one of plain draws."""
-        return replace(super().ensemble, is_plain=True)
+        return replace(super().reference_set, is_plain=True)
 
     def require_a_density(self) -> NoReturn:
         """Raise, since there is no conditional density for a chain to follow."""
@@ -191,10 +191,10 @@ class OfADensity(SimulatedCopies):
         """Return the data sets' residuals at the draw, with no refit."""
         return self._residuals.at(self.theta, x) if self.has_new_levels else super().at_the_fit(x)
 
-    def not_refitted(self) -> list[Piece]:
+    def not_refitted(self) -> list[Batch]:
         """Return the residuals of the reference data sets, each at the θ that it was drawn from."""
         if self.has_new_levels:
-            return pieces_of(
+            return batches_of(
                 lambda x, thetas: self._residuals.at(thetas, x), self.reference, self._thetas
             )
         return super().not_refitted()
@@ -242,7 +242,7 @@ def with_new_levels(
     renewed = OfADensity(model.hierarchy, model.theta, target.observed, rng, renews=True)
     if renewed.has_new_levels:
         x, thetas = renewed.independent(rng, n_copies)
-        return renewed.ensemble.with_copies(target.as_recorded(x, rng), thetas)
+        return renewed.reference_set.with_copies(target.as_recorded(x, rng), thetas)
     return _levels_alone(target, model.hierarchy, model.theta, n_copies, seed)
 
 
@@ -255,8 +255,8 @@ def _levels_alone(
     copies = hierarchy.redraw(hierarchy.tested, theta, stream(seed, "latent copies"), n_copies)
     nothing = np.zeros((1 + n_copies, 0))
     levels = levels_at(_residual_tapes(hierarchy), np.vstack([theta, copies]))
-    pieces = pieces_in(ResidualArrays(nothing, nothing, levels=levels))
-    return ReferenceSet(target.ensemble.context, pieces, has_data=False, is_plain=True)
+    batches = batches_in(ResidualArrays(nothing, nothing, levels=levels))
+    return ReferenceSet(target.reference_set.context, batches, has_data=False, is_plain=True)
 
 
 def _residual_tapes(hierarchy: Hierarchy) -> dict[str, Tape]:

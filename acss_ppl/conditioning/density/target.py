@@ -11,7 +11,7 @@ import pymc as pm
 
 from acss_ppl.base.arrays import Array, stream
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.reference_set import Piece, ReferenceSet, pieces_of
+from acss_ppl.checks.reference_set import Batch, ReferenceSet, batches_of
 from acss_ppl.engine.tape.stan import PrintedProgram
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.simulation import Draw
@@ -90,7 +90,7 @@ class Target(ABC):
         self.unrounded = np.where(self.moving, self.observed, recorded)
         self.observed = recorded
         self.rounding = rounding
-        vars(self).pop("ensemble", None)
+        vars(self).pop("reference_set", None)
 
     def as_recorded(self, x: Array, rng: np.random.Generator) -> Array:
         """Round data sets as the observed one was, if it was."""
@@ -107,11 +107,11 @@ class Target(ABC):
         return Structure()
 
     @cached_property
-    def ensemble(self) -> ReferenceSet:
+    def reference_set(self) -> ReferenceSet:
         """The reference set that statistics are measured on. As yet it holds the data and no copies."""
         return ReferenceSet(
             cache(lambda: Context.of(self.layout, self.marginals, self.structure, self.observed)),
-            pieces_of(self.refitted, self.observed[None]),
+            batches_of(self.refitted, self.observed[None]),
             cache(self.not_refitted),
             refitted=self.refitted,
             at_the_fit=self.at_the_fit,
@@ -131,9 +131,9 @@ class Target(ABC):
         """Return the data sets' residuals at the one fit that they share, with no refit."""
         return self.marginals.stack(x)
 
-    def not_refitted(self) -> list[Piece]:
+    def not_refitted(self) -> list[Batch]:
         """Return the residuals of the reference draws at the fit, in batches."""
-        return pieces_of(self.at_the_fit, self.reference)
+        return batches_of(self.at_the_fit, self.reference)
 
     @property
     def fitted_model(self) -> FittedModel | None:

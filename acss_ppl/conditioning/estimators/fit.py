@@ -68,7 +68,7 @@ class Releases(Protocol):
     """A problem whose fit is no perturbed minimum, and which makes its own `Fit`."""
 
     def release(
-        self, x: Array, setting: NoiseSetting, rng: np.random.Generator, effort: RunOptions
+        self, x: Array, setting: NoiseSetting, rng: np.random.Generator, run_options: RunOptions
     ) -> Fit:
         """Return the fit to one data set."""
 
@@ -78,14 +78,14 @@ def perturbed_fit(
     x: Array,
     setting: NoiseSetting,
     rng: np.random.Generator,
-    effort: RunOptions | None = None,
+    run_options: RunOptions | None = None,
 ) -> Fit:
     """Return the noisy fit to one data set. A fit that is no SSOSP says why in its `failure`.
 
     Raises a ModelError if the parameters are not identified.
     """
     if isinstance(problem, Releases):
-        return problem.release(x, setting, rng, effort or RunOptions())
+        return problem.release(x, setting, rng, run_options or RunOptions())
     size = problem.likelihood.start.size
     if setting.sigma is not None:
         noise_root = np.eye(size) * setting.sigma / np.sqrt(size)

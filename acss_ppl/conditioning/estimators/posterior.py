@@ -88,15 +88,15 @@ class PosteriorProblem(Problem):
         """Raise, since a draw minimises nothing."""
         raise TypeError("A posterior draw solves no objective.")
 
-    def draw(self, x: Array, rng: np.random.Generator, effort: RunOptions) -> Drawn:
+    def draw(self, x: Array, rng: np.random.Generator, run_options: RunOptions) -> Drawn:
         """Return one θ from the posterior given `x`, with the sampler's details and warnings."""
-        return one_draw(self._sampler, self.idata, x, rng, effort)
+        return one_draw(self._sampler, self.idata, x, rng, run_options)
 
     def release(
-        self, x: Array, setting: NoiseSetting, rng: np.random.Generator, effort: RunOptions
+        self, x: Array, setting: NoiseSetting, rng: np.random.Generator, run_options: RunOptions
     ) -> Fit:
         """Draw θ* from the posterior given `x`, and return the fit at it."""
-        theta, details, warnings = self.draw(x, rng, effort)
+        theta, details, warnings = self.draw(x, rng, run_options)
         fit = self.release_at(theta, x, setting, rng)
         solution = replace(fit.solution, details=details)
         return replace(fit, solution=solution, warnings=tuple(warnings))

@@ -29,7 +29,7 @@ class Covariates:
     matrix: Array
     sources: Array
     """For each column of the matrix, the position in the table of the column that it came from."""
-    is_bend: Array
+    is_curvature: Array
     """For each column of the matrix, whether it is a spline or a product beyond the straight line."""
     is_required: Array
     """For each column of the matrix, whether a remedy added it, so that no selection may drop it."""
@@ -39,14 +39,14 @@ class Covariates:
     """Wider covariates whose factorisations these reuse, and the positions of these in them."""
 
     @property
-    def freedom(self) -> int:
+    def degrees_of_freedom(self) -> int:
         """The degrees of freedom that the intercept leaves."""
         return len(self.matrix) - self.intercept
 
     @property
     def is_given(self) -> Array:
         """For each column of the matrix, whether it is one of the user's columns, or its indicator."""
-        return ~self.is_bend & ~self.is_required
+        return ~self.is_curvature & ~self.is_required
 
     @cached_property
     def unit(self) -> Array:
@@ -84,7 +84,7 @@ class Covariates:
             self,
             matrix=self.matrix[:, columns],
             sources=self.sources[columns],
-            is_bend=self.is_bend[columns],
+            is_curvature=self.is_curvature[columns],
             is_required=self.is_required[columns],
             whole=None,
         )
@@ -128,18 +128,18 @@ class Covariates:
         if not parts:
             return self
         sources = np.repeat(wanted, [part.shape[1] for part in parts])
-        return self._appended(np.hstack(parts), sources, is_bend=True, is_required=False)
+        return self._appended(np.hstack(parts), sources, is_curvature=True, is_required=False)
 
     def with_terms(self, columns: Array, source: int) -> Covariates:
         """Return these covariates with a remedy's spline or product, filed under column `source`."""
-        return self._appended(columns, source, is_bend=True, is_required=True)
+        return self._appended(columns, source, is_curvature=True, is_required=True)
 
     def with_variable(self, name: str, columns: Array) -> Covariates:
         """Return these covariates with a remedy's variable: `columns` holds it, and then its splines."""
         variable = replace(read_column(columns[:, 0], name), name=name)
         table = replace(self.table, columns=(*self.table.columns, variable))
-        is_bend = np.arange(columns.shape[1]) > 0
-        extended = self._appended(columns, len(self.table.columns), is_bend, is_required=True)
+        is_curvature = np.arange(columns.shape[1]) > 0
+        extended = self._appended(columns, len(self.table.columns), is_curvature, is_required=True)
         return replace(extended, table=table)
 
     def room_for_terms(self, is_linear_model: bool) -> int:
@@ -149,19 +149,19 @@ class Covariates:
         A linear model may instead give up a third of those that z leaves.
         """
         n_required = int(self.is_required.sum())
-        n_left = self.freedom - (len(self.sources) - n_required)
-        room = max(self.freedom // 8, n_left // 3 if is_linear_model else 0)
+        n_left = self.degrees_of_freedom - (len(self.sources) - n_required)
+        room = max(self.degrees_of_freedom // 8, n_left // 3 if is_linear_model else 0)
         return max(min(room, _MOST_REQUIRED) - n_required, 0)
 
     def _appended(
-        self, columns: Array, sources: Array | int, is_bend: Array | bool, is_required: bool
+        self, columns: Array, sources: Array | int, is_curvature: Array | bool, is_required: bool
     ) -> Covariates:
         count = columns.shape[1]
         return replace(
             self,
             matrix=np.hstack([self.matrix, columns]),
             sources=np.append(self.sources, np.broadcast_to(sources, count)),
-            is_bend=np.append(self.is_bend, np.broadcast_to(is_bend, count)),
+            is_curvature=np.append(self.is_curvature, np.broadcast_to(is_curvature, count)),
             is_required=np.append(self.is_required, np.full(count, is_required)),
             whole=None,
         )

@@ -17,12 +17,12 @@ _MOST_ACTIVE = 200
 """The chain's cost grows with the square of the set's size."""
 
 
-def largest_active_set(freedom: int) -> int:
+def largest_active_set(degrees_of_freedom: int) -> int:
     """Return the most columns that x may draw: a third of the degrees of freedom.
 
     y chooses at most half of them, so a sixth is always left to test on.
     """
-    return min(freedom // 3, _MOST_ACTIVE)
+    return min(degrees_of_freedom // 3, _MOST_ACTIVE)
 
 
 def drawn_for(
@@ -30,22 +30,31 @@ def drawn_for(
 ) -> Array:
     """Return one posterior draw of the columns on which x's mean depends."""
     centred = x - covariates.intercept * x.mean()
-    largest = largest_active_set(covariates.freedom)
+    largest = largest_active_set(covariates.degrees_of_freedom)
     # The chain drops needless columns at once, but is slow to find several that only help together.
     start = order_of_entry(covariates.unit, centred, largest)
     return draw_active_set(
-        covariates.unit, covariates.gram, centred, covariates.freedom, largest, start, rng, x_scale
+        covariates.unit,
+        covariates.gram,
+        centred,
+        covariates.degrees_of_freedom,
+        largest,
+        start,
+        rng,
+        x_scale,
     )
 
 
-def count_for_y(freedom: int, n_columns: int, share: float = CHANCE_SHARE) -> int:
+def count_for_y(degrees_of_freedom: int, n_columns: int, share: float = CHANCE_SHARE) -> int:
     """Return how many columns y chooses: as many as chance alone would let explain `share` of it.
 
     The price of a column is the part of y, and so of x's effect on y, that it absorbs by chance.
-    The best of d useless columns absorb about the largest of d χ² values, out of `freedom` in all.
+    The best of d useless columns absorb about the largest of d χ² values, out of `degrees_of_freedom` in all.
     """
     by_chance = special.ndtri((np.arange(n_columns) + 0.5) / (2 * max(n_columns, 1))) ** 2
-    return min(int(np.sum(np.cumsum(by_chance) <= share * freedom)), freedom // 2)
+    return min(
+        int(np.sum(np.cumsum(by_chance) <= share * degrees_of_freedom)), degrees_of_freedom // 2
+    )
 
 
 def order_of_entry(unit: Array, values: Array, count: int) -> Array:

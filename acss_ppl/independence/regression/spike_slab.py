@@ -47,7 +47,7 @@ def draw_active_set(
     columns: Array,
     gram: Array | None,
     x: Array,
-    freedom: int,
+    degrees_of_freedom: int,
     largest: int,
     start: Array,
     rng: np.random.Generator,
@@ -55,7 +55,7 @@ def draw_active_set(
 ) -> Array:
     """The positions of the drawn columns.
 
-    `columns` have unit norm. If there is an intercept they and x are centred, and `freedom` is one
+    `columns` have unit norm. If there is an intercept they and x are centred, and `degrees_of_freedom` is one
     less than the rows. `gram` saves computing their products with one another.
     """
     if not min(largest, columns.shape[1]):
@@ -66,7 +66,7 @@ def draw_active_set(
             np.ascontiguousarray(columns.T),
             np.zeros((0, 0)) if gram is None else np.ascontiguousarray(gram),
             x @ columns / norm,
-            float(freedom),
+            float(degrees_of_freedom),
             0.0 if x_scale is None else float(norm / x_scale) ** 2,
             min(largest, columns.shape[1]),
             np.array(start, dtype=np.int64),
@@ -80,7 +80,7 @@ def _run_chain(
     by_row: Array,
     gram: Array,
     with_x: Array,
-    freedom: float,
+    degrees_of_freedom: float,
     precision: float,
     largest: int,
     start: Array,
@@ -109,21 +109,23 @@ def _run_chain(
             )
 
         for k, slab in enumerate(SLAB_SIZES):
-            of_slabs[k] = _log_fit(squares[0], slab, freedom, precision)
+            of_slabs[k] = _log_fit(squares[0], slab, degrees_of_freedom, precision)
             of_slabs[k] -= size[0] / 2 * np.log1p(slab)
         g = SLAB_SIZES[_choose(of_slabs, rng.random())]
         price = np.log1p(g) / 2
 
         # Each column in turn is in or out, given the others.
-        now = _log_fit(squares[0], g, freedom, precision)
+        now = _log_fit(squares[0], g, degrees_of_freedom, precision)
         for j in range(d):
             place = _place(members, size[0], j) if left[j] < _COLLINEAR_BELOW else -1
             if place >= 0:
                 gain = _coefficient(state, place, with_x) ** 2 / inverse[place, place]
-                other = _log_fit(squares[0] + gain, g, freedom, precision)
+                other = _log_fit(squares[0] + gain, g, degrees_of_freedom, precision)
                 log_odds = other - now + price - log_odds_of_one_more[size[0] - 1]
             elif size[0] < largest and left[j] >= _COLLINEAR_BELOW:
-                other = _log_fit(squares[0] - products[j] ** 2 / left[j], g, freedom, precision)
+                other = _log_fit(
+                    squares[0] - products[j] ** 2 / left[j], g, degrees_of_freedom, precision
+                )
                 log_odds = other - now - price + log_odds_of_one_more[size[0]]
             else:
                 continue
@@ -144,16 +146,18 @@ def _run_chain(
                 of_columns[j] = -np.inf
                 if left[j] >= _COLLINEAR_BELOW or j == dropped:
                     after = squares[0] - products[j] ** 2 / left[j]
-                    of_columns[j] = _log_fit(after, g, freedom, precision)
+                    of_columns[j] = _log_fit(after, g, degrees_of_freedom, precision)
             _add(state, _choose(of_columns, rng.random()), by_row, gram)
     return members[: size[0]].copy()
 
 
 @jit()
-def _log_fit(squares: float, g: float, freedom: float, precision: float) -> float:
+def _log_fit(squares: float, g: float, degrees_of_freedom: float, precision: float) -> float:
     """The log marginal likelihood, less the price of the set's size. Precision 0 is unknown."""
     unexplained = (1 + g * max(squares, 0.0)) / (1 + g)
-    return -precision / 2 * unexplained if precision else -freedom / 2 * np.log(unexplained)
+    return (
+        -precision / 2 * unexplained if precision else -degrees_of_freedom / 2 * np.log(unexplained)
+    )
 
 
 @jit()

@@ -55,9 +55,9 @@ class WithDensity(ReadModel):
         self.tested_latents = tested_latents
         self.sampler = OwnSampler(self.hierarchy)
 
-    def draw(self, rng: np.random.Generator, effort: RunOptions) -> Drawn:
+    def draw(self, rng: np.random.Generator, run_options: RunOptions) -> Drawn:
         """Return one θ from the user's posterior, or else from one that is sampled now."""
-        return one_draw(self.sampler, self.posterior, self.observed, rng, effort)
+        return one_draw(self.sampler, self.posterior, self.observed, rng, run_options)
 
     def differenced(self) -> WithDensity:
         """Return a copy that takes finite differences for the derivatives that the model lacks."""

@@ -61,7 +61,7 @@ class ReadModel(ABC):
     """The posterior that the user passed, if any."""
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator, effort: RunOptions) -> Drawn:
+    def draw(self, rng: np.random.Generator, run_options: RunOptions) -> Drawn:
         """Return one draw from the user's posterior, or else from one that is sampled now."""
 
     def with_data(self, x: Array) -> Self:
@@ -80,7 +80,9 @@ class Simulable(ReadModel):
     """Variables that say nothing of whether the posterior converged."""
 
     @abstractmethod
-    def draws(self, posterior: Any, rng: np.random.Generator, effort: RunOptions) -> NamedDraws:
+    def draws(
+        self, posterior: Any, rng: np.random.Generator, run_options: RunOptions
+    ) -> NamedDraws:
         """Return the draws in the user's `posterior`, or with None, sample some."""
 
     @abstractmethod
@@ -95,11 +97,11 @@ class Simulable(ReadModel):
         """Return what is known of the model's covariates and groups, which by default is nothing."""
         return Structure()
 
-    def draw(self, rng: np.random.Generator, effort: RunOptions) -> Drawn:
+    def draw(self, rng: np.random.Generator, run_options: RunOptions) -> Drawn:
         """Return one posterior draw as values by name, with any warnings about convergence."""
         if cause := constant_response(self.layout.split(self.observed)):
             raise ModelError(cause)
-        draws = self.draws(self.posterior, rng, effort)
+        draws = self.draws(self.posterior, rng, run_options)
         values, position = draws.pick(rng)
         convergence = draws.convergence(self.unjudged)
         details = convergence.details(draws.sampler, position)

@@ -168,7 +168,9 @@ class UnreadModel(Simulable):
             return AtDraw(draw_given(self.observed))
         return closed(draw_given, self.layout, self.observed)
 
-    def draws(self, posterior: Any, rng: np.random.Generator, effort: RunOptions) -> NamedDraws:
+    def draws(
+        self, posterior: Any, rng: np.random.Generator, run_options: RunOptions
+    ) -> NamedDraws:
         """Return the draws in the user's `posterior`, or with None, those of PyMC's own samplers."""
         shapes = {rv.name: start.shape for rv, start in self._starts.items()}
         if posterior is not None:
@@ -176,7 +178,7 @@ class UnreadModel(Simulable):
             return read_draws(as_sampled(posterior, self.source), shapes, data)
         seed = seed_from(rng)
         label = "Sampling the posterior by PyMC, which may take minutes; posterior= skips this"
-        with progress(label, effort.progressbar), quiet_pymc():
+        with progress(label, run_options.progressbar), quiet_pymc():
             for length in _LENGTHS:
                 draws = replace(read_draws(self._sample(length, seed), shapes, {}), sampler="pymc")
                 if not draws.convergence(self.unjudged).has_failed:

@@ -126,7 +126,9 @@ class Simulated(Simulable):
     def __repr__(self) -> str:
         return f"Simulated({listed(self._data)})"
 
-    def draws(self, posterior: Any, rng: np.random.Generator, effort: RunOptions) -> NamedDraws:
+    def draws(
+        self, posterior: Any, rng: np.random.Generator, run_options: RunOptions
+    ) -> NamedDraws:
         """Return the draws in `posterior`. If that is a function, it is first called on the data."""
         if posterior is None:
             raise ValueError(

@@ -364,10 +364,10 @@ class _Search:
     def _add_variables(self, positions: Sequence[int]) -> None:
         """Make each column a variable, unless it is a function of one."""
         known = [c for c in self._dictionary.covariates.values() if _can_have_functions(c)]
-        bendable = [k for k in positions if _can_have_functions(self._columns[k].covariate)]
-        candidates = [*known, *(self._columns[k].covariate for k in bendable)]
-        place = {k: len(known) + i for i, k in enumerate(bendable)}
-        may_explain = _possible_functions([c.values for c in candidates]) if bendable else None
+        curvable = [k for k in positions if _can_have_functions(self._columns[k].covariate)]
+        candidates = [*known, *(self._columns[k].covariate for k in curvable)]
+        place = {k: len(known) + i for i, k in enumerate(curvable)}
+        may_explain = _possible_functions([c.values for c in candidates]) if curvable else None
         variables = dict(enumerate(known))
 
         def sources(k: int) -> list[int]:

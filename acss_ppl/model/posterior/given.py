@@ -50,7 +50,7 @@ _ADVICE = (
 
 
 def one_draw(
-    sampler: OwnSampler, posterior: Any, x: Array, rng: np.random.Generator, effort: RunOptions
+    sampler: OwnSampler, posterior: Any, x: Array, rng: np.random.Generator, run_options: RunOptions
 ) -> Drawn:
     """Draw θ from the user's `posterior` if `x` is the model's own data, and else from one of our own.
 
@@ -64,7 +64,7 @@ def one_draw(
             return _pick(chains, convergence, _ADVICE, rng)
         note = f"A posterior was sampled for the test. Yours was not used: {convergence.unchecked}."
         notes["notes"] = [note]
-    chains, convergence = sampler.sample(x, rng, effort)
+    chains, convergence = sampler.sample(x, rng, run_options)
     draw = _pick(chains, convergence, SAMPLE_IT_YOURSELF, rng)
     return Drawn(draw.point, draw.details | notes, draw.warnings)
 

@@ -109,7 +109,7 @@ class OwnSampler:
         self.likelihood = hierarchy.likelihood
 
     def sample(
-        self, x: Array, rng: np.random.Generator, effort: RunOptions, fewest: int = 0
+        self, x: Array, rng: np.random.Generator, run_options: RunOptions, fewest: int = 0
     ) -> tuple[Chains, Convergence]:
         """Return the best chains that were run on the data `x`, and their diagnostics.
 
@@ -123,7 +123,7 @@ class OwnSampler:
             if chains is not None:
                 return chains, Convergence(0.0)
 
-        search = _Search(self.hierarchy, x, log_posterior, rng, effort, self._decorrelation)
+        search = _Search(self.hierarchy, x, log_posterior, rng, run_options, self._decorrelation)
         with suppress(StanUnavailable):
             search.run_uncompiled(self._uncompiled_samplers)
         is_small = likelihood.start.size <= _MAX_PARAMETERS_FOR_METROPOLIS
@@ -195,7 +195,7 @@ class _Search:
         x: Array,
         log_posterior: Tape,
         rng: np.random.Generator,
-        effort: RunOptions,
+        run_options: RunOptions,
         decorrelation: Decorrelation | None = None,
     ) -> None:
         self._decorrelation = decorrelation
@@ -204,8 +204,8 @@ class _Search:
         self._x = x
         self._log_posterior = log_posterior
         self._rng = rng
-        self._progressbar = effort.progressbar
-        self._cores = effort.cores or joblib.cpu_count()
+        self._progressbar = run_options.progressbar
+        self._cores = run_options.cores or joblib.cpu_count()
         self._units = np.ones(hierarchy.likelihood.start.size)
         self._changes_of_units_left = _MAX_CHANGES_OF_UNITS
         work_a_chain = FEWEST_DRAWS * _LEAPFROGS_A_DRAW * log_posterior.cost

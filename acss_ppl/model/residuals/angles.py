@@ -197,7 +197,7 @@ class Angles(Variable):
             kind="real",
             traits=("circular",),
             is_conditional=self._has_parent,
-            has_jumps=False,
+            has_pit_intervals=False,
             has_variance=False,
         )
         return family, scorer, scorer_at

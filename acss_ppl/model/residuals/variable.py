@@ -159,7 +159,7 @@ class Variable:
             return family, lambda x: by_rank(x[:, span]), None
         is_conditional = self._is_dependent or has_tested_parent(fitted.likelihood, fitted.rv)
         has_intervals = scorer(fitted.draws[:1]).ndim == 3
-        family = replace(family, is_conditional=is_conditional, has_jumps=has_intervals)
+        family = replace(family, is_conditional=is_conditional, has_pit_intervals=has_intervals)
         return family, scorer, scorer_at
 
     def _family_with_expectations(self) -> Family:

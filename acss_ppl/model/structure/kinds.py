@@ -41,7 +41,7 @@ class Family:
     """Rows by categories, for ordinal, categorical and multinomial data."""
     has_fixed_variance: bool = False
     """Whether it is a Poisson or a binomial, whose mean decides its variance."""
-    has_jumps: bool = True
+    has_pit_intervals: bool = True
     """Whether its scores come as intervals, as a discrete or a censored value's do."""
     has_variance: bool = True
     """Whether Pearson's residuals can be had. If not, the normal scores stand in for them."""

@@ -25,7 +25,7 @@ from acss_ppl.checks.built_in import BUILT_IN
 from acss_ppl.checks.context import Context
 from acss_ppl.checks.given import GivenVariables
 from acss_ppl.checks.ranks import Ranking
-from acss_ppl.checks.reference_set import Piece, ReferenceSet, cut, pieces_in
+from acss_ppl.checks.reference_set import Batch, ReferenceSet, batches_in, cut
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.model.reading.languages import PYMC
@@ -134,7 +134,7 @@ def write_family(family: Family) -> Document:
         "is_conditional": family.is_conditional,
         "category_probabilities": family.probabilities,
         "has_fixed_variance": family.has_fixed_variance,
-        "has_pit_intervals": family.has_jumps,
+        "has_pit_intervals": family.has_pit_intervals,
         "has_variance": family.has_variance,
         "zero_probabilities": family.zero_chances,
         "covariance": family.covariance,
@@ -151,7 +151,7 @@ def read_family(saved: Document) -> Family:
         is_conditional=saved["is_conditional"],
         probabilities=saved["category_probabilities"],
         has_fixed_variance=saved["has_fixed_variance"],
-        has_jumps=saved["has_pit_intervals"],
+        has_pit_intervals=saved["has_pit_intervals"],
         has_variance=saved["has_variance"],
         zero_chances=saved["zero_probabilities"],
         covariance=saved["covariance"],
@@ -281,16 +281,16 @@ def read_residuals(saved: Document) -> ResidualArrays:
     )
 
 
-def _write_all_residuals(pieces: Sequence[Piece]) -> Document:
+def _write_all_residuals(batches: Sequence[Batch]) -> Document:
     with single_threaded_blas():
-        return write_residuals(joined([piece() for piece in pieces]))
+        return write_residuals(joined([batch() for batch in batches]))
 
 
 def write_reference_set(reference_set: ReferenceSet, data_sets: Array) -> Document:
     """Describe the fit and the residuals. If they are of `data_sets`, those are not saved twice."""
     residuals = plain_residuals = None
-    if reference_set.pieces:
-        residuals = _write_all_residuals(reference_set.pieces)
+    if reference_set.batches:
+        residuals = _write_all_residuals(reference_set.batches)
         if np.array_equal(residuals["data_sets"], data_sets):
             residuals["data_sets"] = None
         if reference_set.plain is not None:
@@ -312,7 +312,7 @@ def read_reference_set(saved: Document, layout: Layout, data_sets: Array) -> Ref
     plain = optional(read_residuals, saved["residuals_of_plain_draws"])
     return ReferenceSet(
         context=lambda: context,
-        pieces=[] if residuals is None else pieces_in(read_residuals(residuals)),
+        batches=[] if residuals is None else batches_in(read_residuals(residuals)),
         plain=None if plain is None else cache(lambda: cut(plain)),
         has_data=saved["has_data"],
         is_plain=saved["is_simulated"],
@@ -324,7 +324,7 @@ def read_reference_set(saved: Document, layout: Layout, data_sets: Array) -> Ref
 
 def _without_residuals(record: CopySample) -> CopySample:
     return replace(
-        record, reference_set=replace(record.reference_set, pieces=[]), level_copies=lambda: None
+        record, reference_set=replace(record.reference_set, batches=[]), level_copies=lambda: None
     )
 
 
@@ -343,7 +343,7 @@ def write_copies(record: CopySample) -> Document:
         "sampler": record.sampler,
         "sample_stats": record.stats,
         "plain_draws": record.reference,
-        "share_of_variance_left": record.freedom,
+        "share_of_variance_left": record.share_of_variance_left,
         "n_moving_entries": record.n_moving,
         "settings": record.settings,
         "details": record.details,
@@ -371,7 +371,7 @@ def read_copies(saved: Document) -> CopySample:
         sampler=saved["sampler"],
         stats=saved["sample_stats"],
         reference=saved["plain_draws"],
-        freedom=saved["share_of_variance_left"],
+        share_of_variance_left=saved["share_of_variance_left"],
         n_moving=saved["n_moving_entries"],
         settings=saved["settings"],
         details=saved["details"],
