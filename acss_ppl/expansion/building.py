@@ -386,7 +386,10 @@ def _size_of(rv: Graph) -> Graph | None:
 
 
 def _prior_on_its_own_scale(link: str, mean: float, sd: float) -> Graph:
-    """Return the prior of a parameter that is normal on its link's scale, or uniform if it is that vague."""
+    """Return the prior of a parameter that is normal on its link's scale.
+
+    A correlation, and a chance whose prior is centred on a half, get the plainer uniform prior instead.
+    """
     if link == "correlation":
         return pm.Uniform.dist(-1, 1)
     if link == "logit":

@@ -200,7 +200,11 @@ class Comparer:
         return summary_of({label: (before[label], after[label]) for label in labels}, "parameter")
 
     def _spreads_of_changed_levels(self) -> set[str]:
-        """Return the variables that scale group effects whose distribution was changed."""
+        """Return the spreads of group effects if a step changed such effects' distribution, and else none.
+
+        A t's scale is no standard deviation, so it cannot be compared with one. A spread is known as a
+        bounded parameter that the approximate fit holds still. All are left out, whichever was changed.
+        """
         hierarchy = self._first.model.hierarchy
         responses = self._search.builder.responses
         changed = (responses.get(step.change.variable) for step in self._last.steps)

@@ -103,6 +103,7 @@ class Parameters:
                 )
                 is_worth = response.linked_role in roles and not (is_an_intercept and design.terms)
             else:
+                # No predictor reads it. If the fit still moves it, it acts through group effects' mean.
                 is_worth = bool(places)
             reported += [label] if is_worth else []
         return reported

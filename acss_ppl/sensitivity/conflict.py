@@ -202,7 +202,11 @@ def _costs_enough(fits: FlattenedFits, k: int) -> bool:
 
 
 def _without_consequences(fits: FlattenedFits, ks: Array) -> list[int]:
-    """Leave out a scale that only grew to bridge the first conflict, and shrinks once that is gone."""
+    """Leave out the conflicts that the first one causes, as when a scale grows to make up for a tight slope.
+
+    A prior's strain is how far its log density lies below its peak. A conflict is a consequence if its
+    strain halves once the first prior is flat, unless it is nearly as clear as the first.
+    """
     before = -fits.prior_deficits(ks, np.tile(fits.mode.theta, (ks.size, 1)))
     after = -fits.prior_deficits(ks, np.tile(fits.thetas[ks[0]], (ks.size, 1)))
     is_comparable = fits.chi_squares[ks] > fits.chi_squares[ks[0]] / 2

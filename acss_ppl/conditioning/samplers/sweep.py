@@ -89,6 +89,11 @@ class RowState:
     def _decide(
         self, log_ratio: Array, change: Array, partner: Array | None, rng: np.random.Generator
     ) -> Array:
+        """Accept or reject each row's proposal in turn, and return which were accepted.
+
+        Each chain sweeps forwards or backwards at random, which keeps the sweep reversible. `partner`
+        gives each row the one that it is decided together with; by default that is itself.
+        """
         # Numba loads only for models that need it.
         from acss_ppl.conditioning.samplers.scan import scan
 

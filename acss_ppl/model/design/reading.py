@@ -137,7 +137,11 @@ class _Reader:
         return ReadDesign(design, tuple(arrays), memberships)
 
     def _formula_dictionary(self) -> Dictionary:
-        """Return what a Bambi formula says of its columns, with a value for each entry."""
+        """Return a Bambi formula's raw variables, and which term of them each of its columns is.
+
+        So `scale(age)` is known to be age, and need not be recognised by its values. For a response of
+        several columns each row's value is repeated. Other models start from an empty dictionary.
+        """
         known = self._source.formula_columns
         if known is None:
             return Dictionary()

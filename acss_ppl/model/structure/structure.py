@@ -38,6 +38,10 @@ class Structure:
 
     @property
     def all_levels(self) -> tuple[LatentVariable, ...]:
+        """The latent variables, and a stand-in for each grouping whose effects cannot be tested.
+
+        A stand-in has only its groups' labels and each row's group, so the checks of groups still run.
+        """
         distinct = {k: np.unique(v, return_inverse=True) for k, v in self.groups.items()}
         return self.levels + tuple(
             LatentVariable(name, tuple(map(str, labels)), {}, codes)
