@@ -82,7 +82,11 @@ class Response:
 
     @cached_property
     def links(self) -> dict[str, str]:
-        """The link of each of its parameters. The mean's is the one that the user wrote."""
+        """The link of each of its parameters.
+
+        The mean's is the one that the user wrote: that under which it is linear in the coefficients, which
+        are the unbounded parameters.
+        """
         links = {role: each.link for role, each in self.distribution.family.parameters.items()}
         links |= {ZEROS: "logit", CORRELATION: "correlation"}
         names = self.possible_links

@@ -106,6 +106,7 @@ def built_in(
     if target is None:  # Every copy is the data, so any statistic gives a p-value of 1.
         observed = model.conditioned.observed
         return Statistic(Linear(padded[:, 0], -observed.mean() * padded[:, 0].sum()), alternative)
+    # Only counts and categories have a posterior `draw`. For a continuous x the score is linear.
     if is_signed and model.draw is None and name != "studentised":
         offset = -float(padded[:, 0] @ target.marginals.mean)
         return Statistic(Linear(padded[:, 0], offset), alternative)

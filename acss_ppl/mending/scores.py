@@ -48,7 +48,10 @@ class Score:
 
 
 def score_of(fitted: ApproximateFit, coefficients: Sequence[Coefficients]) -> Score | None:
-    """Return the score of further coefficients, or None if the model has their columns already."""
+    """Return the score of further coefficients; None if the model has their columns, or it is not finite.
+
+    Group effects get the best of a few spreads, and pay for that spread's prior as a parameter would.
+    """
     expanded = fitted.expanded
     sizes = [size_of(each, expanded.own.response) for each in coefficients]
     ends = np.cumsum([0, *sizes])

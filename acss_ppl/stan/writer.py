@@ -281,7 +281,10 @@ class GraphWriter:
         return _with_shape(part, tuple(indexes[axis].size for axis in kept_axes))
 
     def _index_graph(self, index: Array, axis_length: int, source_name: str | None) -> Graph:
-        """Return an index as the program's own integer data less 1, or else as a constant."""
+        """Return an index as the program's own integer data less 1, or else as a constant.
+
+        The data's name is noted in `indexes`, so that a report can call the groups by it.
+        """
         self._refuse_the_censoring_flag(index)
         for data in self._data:
             is_like = data.type.kind == "int" and data.nodes.shape == index.shape

@@ -61,6 +61,7 @@ class Study:
     @cached_property
     def read_model(self) -> ReadModel:
         """The model, after its guards. With a simulator, its own data may well be placeholders."""
+        # The user's draws may have come as `posterior=`, or inside `estimator=Posterior(draws)`.
         posterior = posterior_of(self.estimator, self.posterior)
         is_real = self.simulator is None
         return read(

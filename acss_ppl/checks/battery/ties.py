@@ -45,6 +45,8 @@ def _expected_counts(values: Array, counts: Array) -> Array:
     densest = ndimage.maximum_filter(counts / widths, footprint=window, mode="constant")
     inner_widths = np.minimum(np.diff(values, prepend=-np.inf), np.diff(values, append=np.inf))
     is_an_end = np.isin(np.arange(values.size), [0, values.size - 1])
+    # A value beside a wide gap was not rounded from all of it, so its stretch is capped. Widths count
+    # only where some neighbour is tied too, since single values show no grid.
     by_width = densest * np.where(is_an_end, 0, np.minimum(widths, 4 * inner_widths))
     return np.maximum(commonest, by_width * (commonest > 1))
 

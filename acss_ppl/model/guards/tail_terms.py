@@ -178,8 +178,9 @@ class _Profile:
         values = self._evaluate({}, ())
         self._totals_at_fit = np.array(values[: len(terms)], float)
         self._summands_at_fit = [np.asarray(value, float) for value in values[len(terms) :]]
-        # For each summand and variable, the entries that move with it; and for each summand, the
-        # entries that vanish at the lower end and at the upper end of one of the location's paths.
+        # One Potential may add a tail to a prior, so each summand is judged alone. `_moves` marks its
+        # entries that move with each variable. `_vanishing` gains two masks for each path of the location:
+        # the entries whose log goes to zero at its lower end, and at its upper end.
         self._moves = [dict.fromkeys(self._moving, np.False_) for _ in self._summands]
         self._vanishing: list[list[Array]] = [[] for _ in self._summands]
         self._paths = [path for rv in self._moving for path in self._paths_of(rv)]

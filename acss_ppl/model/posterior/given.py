@@ -102,6 +102,7 @@ def require_own(groups: SimpleNamespace, hierarchy: Hierarchy) -> list[str]:
         _require_same_data(groups, hierarchy.likelihood)
         return []
     _, convergence = users_chains(groups, hierarchy)
+    # Draws that cannot be diagnosed, and show no sign of trouble, are no cause to doubt a side figure.
     if convergence.unchecked and not convergence.is_scattered:
         return []
     return convergence.warnings_about(
