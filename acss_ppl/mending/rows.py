@@ -80,13 +80,12 @@ class RowFunctions:
         parameters = given_the_past(family, distribution.arguments, rho, gap, error)
         return Distribution(family, dict(zip(family.parameters, parameters, strict=True)))
 
-    def _lower(self, graph: Graph) -> Tape:
-        (stable,), is_valid = prepare([graph], self._vector)
+    def _lower(self, graphs: list[Graph]) -> Tape:
         samples = {variable: np.ones(variable.type.shape) for variable in self._data.values()}
         if "cov" in self._data:
             samples[self._data["cov"]] = np.eye(self.specification.response.width)
         samples[self._vector] = np.linspace(0.1, 0.9, len(self.slots))
-        return lower([stable, is_valid], samples)
+        return lower(graphs, samples)
 
     @cached_property
     def _density_tape(self) -> Tape:
@@ -95,7 +94,9 @@ class RowFunctions:
             before = self._distribution(is_of_the_row_before=True).parameters[MEAN]
             error = error_of(distribution.family, self._data["previous y"], before)
             distribution = self._given_the_past(self._data["gap"], error)
-        return self._lower(pm.logp(distribution.dist(), self._data["y"], warn_rvs=False))
+        log_density = pm.logp(distribution.dist(), self._data["y"], warn_rvs=False)
+        (stable,), is_valid = prepare([log_density], self._vector)
+        return self._lower([stable, is_valid])
 
     def log_density(self, predictors: Array, data: Mapping[str, Array]) -> Array:
         """Return each row's, of shape (..., N), from predictors of shape (..., N, slots)."""
@@ -133,7 +134,8 @@ class RowFunctions:
             mean = distribution.mean() / distribution.chance_above_zero()
         else:
             mean = distribution.mean()
-        return self._lower(pt.atleast_1d(mean))
+        # It is not rewritten, which it does not need: on PyTensor 2 that never ends for a beta-binomial.
+        return self._lower([pt.atleast_1d(mean)])
 
     def mean(self, predictors: Array, data: Mapping[str, Array]) -> Array:
         """Return each row's, of shape (..., N, outcomes). Bounds count only if they are new.
