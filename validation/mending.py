@@ -28,7 +28,7 @@ from validation.tables import Rows
 COUNT, RIGHT_COUNT = 20, 600
 
 FIRST_STEPS = {
-    "a factor left out": "term mean region",
+    "a factor left out": "(term|intercepts) mean region",
     "a season left out": "season mean .*every 20 steps",
     "zeros that follow a covariate": "term zeros weight",
     "overdispersed counts": "family scale NegativeBinomial",

@@ -27,7 +27,7 @@ MIN_GAIN = 1.5
 _NEAR_TIE = 2.0
 """Of two ways to say one thing, the plainer is taken unless the other gains this much more."""
 _NEAR_TIE_OF_A_LARGER_MODEL = 4.0
-"""Or this much, if the other also has more parameters."""
+"""Or this much, if the other also has more parameters, or is a link, which alters every coefficient."""
 _N_REFITTED = 8
 """The terms with the best scores are fitted, and so is the best of each kind."""
 _MAX_ROWS_BLAMED = 2
@@ -252,6 +252,6 @@ def in_order_of_preference(
 
 
 def _is_a_near_tie(candidate: Candidate, best: Candidate) -> bool:
-    is_smaller = candidate.step.n_parameters < best.step.n_parameters
+    is_smaller = candidate.step.n_parameters < best.step.n_parameters or best.step.kind == "link"
     margin = min(_NEAR_TIE_OF_A_LARGER_MODEL if is_smaller else _NEAR_TIE, best.gain / 2)
     return candidate.step.is_a_rival_of(best.step) and candidate.gain > best.gain - margin

@@ -21,6 +21,7 @@ from acss_ppl.model.design.terms import (
     POWER,
     SEASON,
     SPLINE,
+    THRESHOLDS,
     ZEROS,
     Term,
 )
@@ -88,12 +89,18 @@ class Step:
         term = self.main_term
         if self.change.family or self.change.link:
             return self.change.variable, "distribution"
+        if term is not None and term.group:
+            return self.change.variable, term.parameter, "effects by", term.group
         if term is None or not term.components or self.kind not in ("term", "curve"):
             return (self,)
-        return self.change.variable, term.parameter, term.variables
+        # Thresholds that spread apart are much like a scale that shrinks.
+        parameter = SCALE if term.parameter == THRESHOLDS else term.parameter
+        return self.change.variable, parameter, term.variables
 
     def is_a_rival_of(self, other: Step) -> bool:
         """Tell whether two steps say one thing in different ways. The mean may stand for any variable."""
+        if other.kind == "link" and self.kind in ("curve", "product"):
+            return self.slot == MEAN and self.change.variable == other.change.variable
         first, second = self.rivalry, other.rivalry
         return first == second or (
             len(first) == 3 and first[:2] == second[:2] and () in (first[2], second[2])
@@ -112,9 +119,12 @@ class Step:
         n_parameters = len(FAMILIES[plain].parameters) if plain else 0
         for term in change.terms:
             number = term.components[0].number if term.components else 0
+            n_parameters += 2 * bool(
+                term.group and term.components
+            )  # Intercepts, and a correlation.
             n_parameters += {SPLINE: int(number), INDICATORS: 3}.get(term.function, 1)
         turns_back = any(term.function in (POWER, SPLINE, INDICATORS) for term in change.terms)
-        return bool(change.link), n_parameters, turns_back
+        return bool(change.link), n_parameters, turns_back, self.slot == SCALE
 
 
 def step_for(change: Expansion, response: Response, wider: Specification) -> Step:
