@@ -304,12 +304,22 @@ class Comparer:
                 notes.append(
                     f"Effects are on the mean of {name} up to {limit:.4g}, its largest value."
                 )
+            if has_effects and self._has_group_slopes(name):
+                notes.append(
+                    "Effects are averages over the groups in the data. For all such groups, report "
+                    "the estimate of the slope."
+                )
             ranking = self._rankings.get(name)
             if ranking is None or ranking.linearization.holds_latents:
                 notes.append(
                     f"There are no robust intervals, since expansions of {name} cannot be approximated."
                 )
         return notes
+
+    def _has_group_slopes(self, name: str) -> bool:
+        own = (each.term for each in self._search.builder.responses[name].design.terms)
+        added = expansion_of(name, self._last.steps).terms
+        return any(term.group and term.components for term in (*own, *added))
 
     # Other models
 

@@ -55,7 +55,7 @@ class Diagnostics(PlainText):
     """0 if the copies' residuals are as unlike the data's as independent draws are; 1 if they are
     the same.
     """
-    share_of_variance_left: float
+    freedom: float
     """The share of the fitted model's variance that is left given the fit."""
     weight_ess: float | None = None
     pareto_k: float | None = None
@@ -75,7 +75,7 @@ class Diagnostics(PlainText):
 
 
 def summarise(
-    sampler: str, stats: Stats, share_of_variance_left: float, n_moving: int, n_rounds: float | None
+    sampler: str, stats: Stats, freedom: float, n_moving: int, n_rounds: float | None
 ) -> Diagnostics:
     """Return the diagnostics that the copies themselves show."""
     n_copies = len(stats["at_data"])
@@ -91,7 +91,7 @@ def summarise(
         round(n_copies * share("divergences")),
         share("solver_refused"),
         max(0.0, round(float(stats["resemblance"].mean()), 9)),
-        share_of_variance_left,
+        freedom,
     )
     if "log_weight" in stats:
         diagnostics = replace(
@@ -114,7 +114,7 @@ def _problems(diagnostics: Diagnostics, stats: Stats, n_moving: int, longer: str
         return []
     problems = []
     few = _BY_CHANCE / diagnostics.n_copies
-    share_left = diagnostics.share_of_variance_left
+    share_left = diagnostics.freedom
     n_free = share_left * n_moving
     if share_left < _LEAST_FREEDOM or n_free < min(_FEWEST_DEGREES, 0.4 * n_moving + 1):
         problems.append(
