@@ -14,6 +14,7 @@ from typing import Any
 import numba
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.moments.means import _mean
@@ -49,6 +50,9 @@ _MIN_WEIGHTS_FOR_A_TAIL = 25
 """Pareto smoothing fits at most a fifth of the weights, and needs five of them."""
 _EQUAL_LOG_WEIGHTS = 1e-12
 """Log weights within this range differ only by round-off, and have no tail."""
+
+ENDLESS_REWRITES = ("local_zero_div",) if pytensor.__version__.startswith("2.") else ()
+"""PyTensor 2 rewrites 0 / x into zeros shaped like 0 / x, and then does so again, without end."""
 
 
 def _arviz() -> tuple[Any, bool]:

@@ -28,7 +28,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 
-from acss_ppl.base.compat import LOG_SUM_EXP, with_inputs
+from acss_ppl.base.compat import ENDLESS_REWRITES, LOG_SUM_EXP, with_inputs
 from acss_ppl.base.errors import ModelError
 from acss_ppl.engine.graphs.unlooping import unlooped
 
@@ -55,7 +55,9 @@ def prepare(outputs: Sequence[Graph], theta: Graph) -> tuple[list[Graph], Graph]
 
     copies = _rebuild(unchecked, lambda apply: None)  # PyTensor rewrites in place.
     stable = rewrite_graph(
-        copies, include=("canonicalize", "stabilize"), exclude=("local_log_sum_exp",)
+        copies,
+        include=("canonicalize", "stabilize"),
+        exclude=("local_log_sum_exp", *ENDLESS_REWRITES),
     )
     rules = (_log_sum_exp, _log_of_the_complement, _bessel, _at_the_limit)
     for rule in (*rules, partial(_incomplete, theta)):
