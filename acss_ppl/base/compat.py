@@ -51,6 +51,8 @@ _MIN_WEIGHTS_FOR_A_TAIL = 25
 _EQUAL_LOG_WEIGHTS = 1e-12
 """Log weights within this range differ only by round-off, and have no tail."""
 
+NAN_CDF_AT_INFINITY = (STUDENT_T,) if pm.__version__.startswith("5.") else ()
+"""PyMC 5 cannot draw these by inversion when they are truncated on one side."""
 ENDLESS_REWRITES = ("local_zero_div",) if pytensor.__version__.startswith("2.") else ()
 """PyTensor 2 rewrites 0 / x into zeros shaped like 0 / x, and then does so again, without end."""
 

@@ -34,7 +34,7 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, indices_from_subtensor
 from scipy import sparse
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.compat import core_node
+from acss_ppl.base.compat import NAN_CDF_AT_INFINITY, core_node
 from acss_ppl.base.errors import ModelError, Unreadable
 from acss_ppl.engine.tape.builder import Builder, private_copy
 from acss_ppl.engine.tape.draws import RandomSource, drawer, loop_drawer, rejection_drawer
@@ -190,7 +190,8 @@ class _Lowering:
         """Lower a Scan of fixed length, or any loop that draws random numbers."""
         if isinstance(apply.op, Scan) and (looped := self.scan(apply, args)) is not None:
             return looped
-        if isinstance(op, TruncatedRV) and _has_open_loop(op) and not _has_open_loop(op.base_rv_op):
+        is_truncated = isinstance(op, TruncatedRV) and not _has_open_loop(op.base_rv_op)
+        if is_truncated and (_has_open_loop(op) or isinstance(op.base_rv_op, NAN_CDF_AT_INFINITY)):
             return self.truncated(op, apply, args)
         if self.rng in args and (isinstance(op, Scan) or _has_open_loop(op)):
             return [
