@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, special, stats
-from sklearn.reference_set import RandomForestRegressor
+from sklearn.ensemble import RandomForestRegressor
 
 import acss_ppl as acss
 from acss_ppl.independence.regression.sparse import REGRESSIONS
