@@ -165,7 +165,7 @@ def _keep_detailed_balance(
             direction = steps[np.arange(len(steps)), np.argmax(steps != 0, axis=1)]
             before = before.sum(axis=1)
             after = after.sum(axis=1)
-            is_irreversible = is_irreversible.any(axis=1)
+            is_irreversible = np.asarray(is_irreversible.any(axis=1))
         is_usable = np.isfinite(before) & (after < np.inf) & ~is_irreversible
         log_ratio = (after - before)[is_usable]
     acceptance = special.expit(log_ratio)
