@@ -168,7 +168,7 @@ def ranks_on(rung: str, count: int, draw: str, seed: int = 0, n_copies: int = 19
             continue
         report = run_check(conditioned, None, options, resolve_seed(rng), False)
         summary = report.findings.kept().summary
-        assert summary is not None
+        assert summary is not None and report.copies is not None
         results = [report.copies.rank(each, conditioned.context) for each in own]
         values = [np.append(result.statistic, result.null_distribution) for result in results]
         values.append(

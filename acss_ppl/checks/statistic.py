@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from acss_ppl.base.arrays import Array, batches
 from acss_ppl.base.errors import ModelError, listed, require_choice
@@ -42,7 +43,7 @@ class Linear:
     >>> contrast = acss.Linear([1.0, -1.0, 0.0])
     """
 
-    weights: Any
+    weights: ArrayLike
     offset: float = 0.0
 
     def __post_init__(self) -> None:

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
+from acss_ppl.base.aliases import ColumnLike, TableLike
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed, warn
 from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
@@ -19,6 +21,7 @@ from acss_ppl.expansion.response import Response, responses_of
 from acss_ppl.expansion.specification import specify
 from acss_ppl.model.adapters.dispatch import WithDensity, read
 from acss_ppl.model.adapters.interface import ReadModel, Simulable
+from acss_ppl.model.aliases import ModelWithDensity
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.families import FAMILIES, MEAN
 from acss_ppl.model.reading.declaration import tested_variables
@@ -33,15 +36,15 @@ from acss_ppl.model.structure.structure import structure_of
 @errors_in_the_models_language
 @pytensor_flags()
 def expand(
-    model: Any,
+    model: ModelWithDensity,
     *formulas: str,
     family: str | None = None,
     link: str | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, TensorVariable] | None = None,
     var_name: str | None = None,
-    covariates: Any = None,
-    groups: Any = None,
-    order: Any = None,
+    covariates: TableLike | None = None,
+    groups: TableLike | None = None,
+    order: ColumnLike | None = None,
 ) -> pm.Model:
     """Return a wider PyMC model, with further terms, another family, another link or other priors.
 

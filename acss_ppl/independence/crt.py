@@ -9,13 +9,14 @@ runs the test.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from acss_ppl.base.aliases import ColumnLike, GroupsLike, TableLike
 from acss_ppl.base.arrays import Array, Seed, resolve_seed
 from acss_ppl.base.errors import warn
 from acss_ppl.base.parallel import single_threaded_blas
@@ -29,28 +30,29 @@ from acss_ppl.independence.inputs import (
     with_unlabelled,
 )
 from acss_ppl.independence.model_for_x import from_users_model
-from acss_ppl.independence.options import Options
+from acss_ppl.independence.options import CrtStatistic, EstimatorOfX, Options
 from acss_ppl.independence.regression.covariates import read_covariates
 from acss_ppl.independence.running import run_crt
+from acss_ppl.model.aliases import ModelWithDensity
 from acss_ppl.model.reading.source import as_source, is_model
 from acss_ppl.results.result import Result
 
 
 def crt(
-    x: Any,
-    y: Any,
-    z: Any = None,
+    x: ColumnLike | ModelWithDensity,
+    y: TableLike,
+    z: TableLike | None = None,
     *,
-    estimator: Any = None,
+    estimator: EstimatorOfX | None = None,
     sigma: float | None = None,
     x_scale: float | None = None,
-    statistic: str | Callable[[Array, Any, Any], float] = "auto",
+    statistic: str | CrtStatistic = "auto",
     alternative: str = "two-sided",
     random_seed: Seed = None,
     noise: float | None = None,
-    x_mean: Any = None,
-    unlabelled: tuple[Any, Any] | None = None,
-    groups: Sequence[Any] | None = None,
+    x_mean: ColumnLike | None = None,
+    unlabelled: tuple[ColumnLike, TableLike] | None = None,
+    groups: GroupsLike | None = None,
     intercept: bool = True,
     family: str = "auto",
     smooth: bool | Hashable | Sequence[Hashable] | None = None,

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from contextlib import closing
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from acss_ppl.base.aliases import ColumnLike, TableLike
 from acss_ppl.base.arrays import Array, Seed, resolve_seed, stream
 from acss_ppl.base.errors import listed, require_choice, require_count, warn
 from acss_ppl.base.parallel import share_out, single_threaded_blas
@@ -24,19 +25,22 @@ from acss_ppl.independence.regression.covariates import read_covariates
 from acss_ppl.independence.regression.selection import order_of_entry
 from acss_ppl.independence.running import run_crt
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _COPIES_A_COLUMN = 200
 """With so many copies for each tested column, the smallest two-sided p-value is 0.01 after Holm's rule."""
 _MOST_COPIES = 100_000
 
 
 def crt_columns(
-    table: Any,
-    y: Any,
+    table: TableLike,
+    y: ColumnLike,
     *,
     adjust: str = "holm",
-    unlabelled: Any = None,
+    unlabelled: TableLike | None = None,
     cores: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
     **options: Any,
@@ -186,7 +190,7 @@ class _Work:
         options = self.options
         seed = self.seeds[position]
         if options.groups is not None:
-            options = replace(options, groups=np.delete(options.groups, position))
+            options = replace(options, groups=np.delete(np.asarray(options.groups), position))
 
         def as_given() -> tuple[Array, pd.DataFrame]:
             columns = {column.name: column.to_pandas() for column in fixed.labelled.table}

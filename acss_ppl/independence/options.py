@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from acss_ppl.base.aliases import ColumnLike, GroupsLike
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import require_choice, require_positive
 from acss_ppl.checks.ranks import ALTERNATIVES
@@ -15,11 +16,16 @@ from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.independence.generalized.method import Method
-from acss_ppl.independence.regression.means import require_mean_estimator
+from acss_ppl.independence.regression.means import MeanEstimator, require_mean_estimator
 from acss_ppl.independence.regression.sparse import REGRESSIONS
 
 STATISTICS = ("auto", "projected", "studentised", "nonlinear", "distilled", "marginal", "convex")
 FAMILIES = ("auto", "continuous", "binary", "count", "categorical", "ordered")
+
+EstimatorOfX: TypeAlias = "Estimator | Method | MeanEstimator"
+"""How x is modelled given z: a name, an estimator, a method, a regressor or a function."""
+CrtStatistic: TypeAlias = Callable[[Array, Any, Any], float]
+"""A function T(x, y, z). It gets x or a copy of it as an array, and y and z as they were passed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +35,11 @@ class Options:
     estimator: Any = None
     sigma: float | None = None
     x_scale: float | None = None
-    statistic: str | Callable[[Array, Any, Any], float] = "auto"
+    statistic: str | CrtStatistic = "auto"
     alternative: str = "two-sided"
     noise: float | None = None
-    x_mean: Any = None
-    groups: Sequence[Any] | Array | None = None
+    x_mean: ColumnLike | None = None
+    groups: GroupsLike | None = None
     intercept: bool = True
     family: str = "auto"
     smooth: Any = None

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from acss_ppl.base.aliases import ColumnLike, PosteriorDraws, TableLike
 from acss_ppl.base.arrays import Seed, resolve_seed
 from acss_ppl.base.errors import listed, require_count, require_positive, warn
 from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
@@ -28,6 +29,7 @@ from acss_ppl.mending.ranking import Candidate
 from acss_ppl.mending.search import INTERRUPTED, Search
 from acss_ppl.mending.stages import Checker, with_a_hessian
 from acss_ppl.model.adapters.dispatch import WithDensity, read
+from acss_ppl.model.aliases import ModelWithDensity
 from acss_ppl.model.families import MEAN
 from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.declaration import clone_model, tested_variables
@@ -42,18 +44,18 @@ _COLUMNS = ["kind", "slot", "along", "gain", "pvalue"]
 @errors_in_the_models_language
 @pytensor_flags()
 def mend(
-    model: Any,
+    model: ModelWithDensity,
     statistics: Statistics | None = None,
     *,
     focus: str | None = None,
     exclude: str | Sequence[str] | None = None,
     max_steps: int = 5,
-    covariates: Any = None,
-    groups: Any = None,
-    order: Any = None,
-    locations: Any = None,
-    censoring_strata: Any = None,
-    posterior: Any = None,
+    covariates: TableLike | None = None,
+    groups: TableLike | None = None,
+    order: ColumnLike | None = None,
+    locations: TableLike | None = None,
+    censoring_strata: ColumnLike | None = None,
+    posterior: PosteriorDraws | None = None,
     estimator: Estimator | None = None,
     noise: float | None = None,
     sigma: float | None = None,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from acss_ppl.base.aliases import ColumnLike, TableLike
+from acss_ppl.base.aliases import ArvizData, ColumnLike, TableLike
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.compat import to_arviz
 from acss_ppl.base.errors import warn
@@ -292,7 +292,7 @@ class Copies(PlainText):
         warn(diagnostics.warnings)
         return diagnostics
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> ArvizData:
         """Return the copies in ArviZ's form.
 
         ArviZ keeps the names `chain` and `draw`, so a variable or a dim of yours gains an underscore.

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,9 @@ from acss_ppl.results.files.saving import save
 from acss_ppl.results.findings import FLAG_LEVEL
 from acss_ppl.results.plots.mends import MAX_MODELS, plot_curve, plot_intervals, plot_sensitivity
 from acss_ppl.results.report import Report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MAX_DRAWN = 12
 
@@ -139,7 +142,13 @@ class Mended(PlainText):
         """
         return self.comparison.sensitivity.copy()
 
-    def plot(self, name: str | None = None) -> Any:
+    @overload
+    def plot(self, name: None = None) -> np.ndarray: ...
+
+    @overload
+    def plot(self, name: str) -> Axes: ...
+
+    def plot(self, name: str | None = None) -> Axes | np.ndarray:
         """Draw the estimates before and after, the focus under each model, or a curve that was added.
 
         Parameters

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
@@ -153,7 +153,7 @@ class Report(PlainText):
     """None unless a prior conflicts with the data. It then comes before every flag."""
 
     @property
-    def copies(self) -> Copies | Any:
+    def copies(self) -> Copies | None:
         """The copies behind the p-value, for further tests; None if they were too large to keep."""
         return self.on_demand.copies
 
@@ -285,6 +285,21 @@ class Report(PlainText):
         """
         return self.on_demand.priors()
 
+    @overload
+    def plot(
+        self, statistic: ColumnLike, ax: Axes | None = None, *, by: None = None, scale: str = ...
+    ) -> Axes: ...
+
+    @overload
+    def plot(
+        self,
+        statistic: ColumnLike | None = None,
+        ax: None = None,
+        *,
+        by: ColumnLike | None = None,
+        scale: str = ...,
+    ) -> np.ndarray: ...
+
     def plot(
         self,
         statistic: ColumnLike | None = None,
@@ -292,7 +307,7 @@ class Report(PlainText):
         *,
         by: ColumnLike | None = None,
         scale: str = "residuals",
-    ) -> Any:
+    ) -> Axes | np.ndarray:
         """Draw a panel for each flag, and then a few for each variable; or one chosen panel.
 
         If the model holds, a curve leaves its band anywhere at most 5% of the time.

@@ -15,6 +15,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
+from acss_ppl.base.aliases import FilePath
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed
 from acss_ppl.model.likelihood.likelihood import Likelihood
@@ -146,7 +147,7 @@ class StanProgram(Foreign):
     def __init__(
         self,
         code: str | os.PathLike[str],
-        data: Mapping[str, Any] | str | os.PathLike[str],
+        data: Mapping[str, object] | FilePath,
         observed: Names = None,
         replicated: Names = None,
     ) -> None:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from tqdm import tqdm
 
+from acss_ppl.base.aliases import ColumnLike, DataLike, PosteriorLike, TableLike
 from acss_ppl.base.arrays import Seed, resolve_seed
 from acss_ppl.base.errors import ModelError, reasons_for_no_verdict, require_count, warn
 from acss_ppl.base.parallel import pytensor_flags, share_out
@@ -21,6 +22,7 @@ from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.conditioning.samplers.weighted import Proposal
 from acss_ppl.model.adapters.interface import Simulable
 from acss_ppl.model.adapters.simulated import Simulated
+from acss_ppl.model.aliases import ModelLike, ModelWithDensity
 from acss_ppl.model.reading.placeholders import constant_response
 from acss_ppl.model.reading.source import Source, as_source, is_model, opened
 from acss_ppl.studies.calibration import Calibration
@@ -28,22 +30,25 @@ from acss_ppl.studies.checkpoint import Checkpoint
 from acss_ppl.studies.replicate import Study
 from acss_ppl.workflow.check import Statistics, as_statistics
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 MOST_REPLICATES = 1_000_000
 
 
 @pytensor_flags()
 def calibrate(
-    model: Any,
-    statistic: StatisticLike | Statistics | Any = None,
+    model: ModelLike,
+    statistic: StatisticLike | Statistics | ModelWithDensity | None = None,
     *,
     n_replicates: int = 200,
-    simulator: Callable[[np.random.Generator], Any] | None = None,
+    simulator: Callable[[np.random.Generator], DataLike] | None = None,
     noise: float | Sequence[float] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: Client | None = None,
     cores: int | None = None,
     n_copies: int = 99,
-    alternative: str | Any = None,
+    alternative: str | ModelWithDensity | None = None,
     estimator: Estimator | None = None,
     sigma: float | None = None,
     sampler: str = "auto",
@@ -52,12 +57,12 @@ def calibrate(
     n_rounds: int | None = None,
     var_names: str | Sequence[str] | None = None,
     vectorized: bool = False,
-    covariates: Any = None,
-    groups: Any = None,
-    order: Any = None,
-    locations: Any = None,
-    posterior: Any = None,
-    censoring_strata: Any = None,
+    covariates: TableLike | None = None,
+    groups: TableLike | None = None,
+    order: ColumnLike | None = None,
+    locations: TableLike | None = None,
+    posterior: PosteriorLike | None = None,
+    censoring_strata: ColumnLike | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Calibration:
@@ -115,6 +120,9 @@ covariates, groups, order, locations, censoring_strata, progressbar
     rival = _second_model(statistic, alternative)
     if rival is not None:
         statistic = alternative = None
+    # Neither is a model now.
+    statistic = cast("StatisticLike | Statistics | None", statistic)
+    alternative = cast("str | None", alternative)
     is_sweep = np.asarray(noise).ndim > 0
     noise_sizes: list[Any] = np.asarray(noise).tolist() if is_sweep else [noise]
     if not noise_sizes:

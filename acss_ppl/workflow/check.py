@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-from acss_ppl.base.aliases import ColumnLike, TableLike
+from acss_ppl.base.aliases import ColumnLike, PosteriorLike, TableLike
 from acss_ppl.base.arrays import Seed
 from acss_ppl.base.errors import require_positive, warn
 from acss_ppl.base.parallel import pytensor_flags
@@ -14,6 +13,7 @@ from acss_ppl.checks.statistic import Statistic, StatisticLike
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
+from acss_ppl.model.aliases import ModelLike
 from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.results.report import Report
@@ -27,7 +27,7 @@ Statistics = Sequence[StatisticLike] | Mapping[str, StatisticLike]
 @errors_in_the_models_language
 @pytensor_flags()
 def check(
-    model: Any,
+    model: ModelLike,
     statistics: Statistics | None = None,
     *,
     covariates: TableLike | None = None,
@@ -35,7 +35,7 @@ def check(
     order: ColumnLike | None = None,
     locations: TableLike | None = None,
     censoring_strata: ColumnLike | None = None,
-    posterior: Any = None,
+    posterior: PosteriorLike | None = None,
     estimator: Estimator | None = None,
     noise: float | None = None,
     sigma: float | None = None,

@@ -19,6 +19,7 @@ from typing import Any
 import joblib
 import numpy as np
 
+from acss_ppl.base.aliases import ColumnLike, PosteriorDraws
 from acss_ppl.base.arrays import Array, Seed, are_the_same, batches, resolve_seed, stream
 from acss_ppl.base.errors import ModelError, listed, warn
 from acss_ppl.base.parallel import ordered_map, pytensor_flags, single_threaded_blas
@@ -32,6 +33,7 @@ from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.model.adapters.dispatch import WithDensity, read
 from acss_ppl.model.adapters.interface import ReadModel
 from acss_ppl.model.adapters.preconditions import doubts_at
+from acss_ppl.model.aliases import ModelWithDensity
 from acss_ppl.model.guards.suspicions import bounds_from_the_data
 from acss_ppl.model.likelihood.differences import can_be_lowered
 from acss_ppl.model.likelihood.likelihood import Likelihood
@@ -60,15 +62,15 @@ _TOLERATED_FAILURES = 0.05
 @errors_in_the_models_language
 @pytensor_flags()
 def compare(
-    model: Any,
-    alternative: Any,
+    model: ModelWithDensity,
+    alternative: ModelWithDensity,
     *,
     n_copies: int = 499,
-    posterior: Any = None,
+    posterior: PosteriorDraws | None = None,
     estimator: Estimator | None = None,
     noise: float | None = None,
     var_names: str | Sequence[str] | None = None,
-    censoring_strata: Any = None,
+    censoring_strata: ColumnLike | None = None,
     cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,

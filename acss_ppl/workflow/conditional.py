@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import pymc as pm
 
+from acss_ppl.base.aliases import ColumnLike, DataLike, PosteriorLike, TableLike
 from acss_ppl.base.arrays import Array, Seed, resolve_seed
 from acss_ppl.base.errors import warn
 from acss_ppl.base.parallel import pytensor_flags
@@ -21,6 +22,7 @@ from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.conditioning.samplers.weighted import Proposal
 from acss_ppl.engine.tape.stan import NotPrintable, PrintedProgram
+from acss_ppl.model.aliases import ModelLike
 from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.results.copies import Copies
@@ -32,6 +34,17 @@ from acss_ppl.workflow.pipeline import (
     run_test,
 )
 from acss_ppl.workflow.setup import set_up
+
+
+class SamplingKeywords(TypedDict, total=False):
+    """The arguments of `Conditional.sample` that `Conditional.test` passes on."""
+
+    n_copies: int
+    sampler: str
+    scheme: str
+    proposal: str | Proposal | None
+    n_rounds: int | None
+    cores: int | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -110,7 +123,7 @@ class Conditional(PlainText):
         """A PyMC model over the data, with the Potentials "gradient", "log_det" and "ssosp"."""
         return self._density.emit()
 
-    def logp(self, x: Any) -> float:
+    def logp(self, x: DataLike) -> float:
         """Evaluate the unnormalised log density of one data set.
 
         It leaves out the condition that the solver returns the same fit, which the samplers apply.
@@ -205,11 +218,11 @@ class Conditional(PlainText):
         alternative: str | None = None,
         random_seed: Seed = None,
         progressbar: bool = True,
-        covariates: Any = None,
-        groups: Any = None,
-        order: Any = None,
-        locations: Any = None,
-        **sampling: Any,
+        covariates: TableLike | None = None,
+        groups: TableLike | None = None,
+        order: ColumnLike | None = None,
+        locations: TableLike | None = None,
+        **sampling: Unpack[SamplingKeywords],
     ) -> Result:
         """Draw copies, and rank a statistic of the data among them.
 
@@ -262,14 +275,14 @@ class Conditional(PlainText):
 @errors_in_the_models_language
 @pytensor_flags()
 def condition(
-    model: Any,
+    model: ModelLike,
     *,
     estimator: Estimator | None = None,
     noise: float | None = None,
     sigma: float | None = None,
     var_names: str | Sequence[str] | None = None,
-    posterior: Any = None,
-    censoring_strata: Any = None,
+    posterior: PosteriorLike | None = None,
+    censoring_strata: ColumnLike | None = None,
     cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from acss_ppl.base.aliases import ColumnLike, PosteriorLike, TableLike
 from acss_ppl.base.arrays import Seed
 from acss_ppl.base.errors import require_positive, warn
 from acss_ppl.base.parallel import pytensor_flags
@@ -18,6 +18,7 @@ from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.conditioning.samplers.weighted import Proposal
+from acss_ppl.model.aliases import ModelLike
 from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.results.result import Result
@@ -29,7 +30,7 @@ from acss_ppl.workflow.setup import set_up
 @errors_in_the_models_language
 @pytensor_flags()
 def goodness_of_fit(
-    model: Any,
+    model: ModelLike,
     statistic: StatisticLike,
     *,
     alternative: str | None = None,
@@ -46,12 +47,12 @@ def goodness_of_fit(
     n_rounds: int | None = None,
     cores: int | None = None,
     vectorized: bool = False,
-    covariates: Any = None,
-    groups: Any = None,
-    order: Any = None,
-    locations: Any = None,
-    censoring_strata: Any = None,
-    posterior: Any = None,
+    covariates: TableLike | None = None,
+    groups: TableLike | None = None,
+    order: ColumnLike | None = None,
+    locations: TableLike | None = None,
+    censoring_strata: ColumnLike | None = None,
+    posterior: PosteriorLike | None = None,
     max_memory: float = 1e9,
 ) -> Result:
     """Test whether the data could have come from the model, for some value of its parameters.

@@ -22,6 +22,7 @@ def outcome(model: Any, options: dict[str, Any]) -> list[str]:
     flag = f"`{report.table.index[0]}`".replace("|", r"\|") if report.pvalue <= 0.05 else ""
     warning = " ".join(text.split(". ")[0] + "." for text in report.warnings)
     copies = report.copies
+    assert copies is not None
     return [copies.settings["estimator"], copies.sampler, f"{report.pvalue:.3f}", flag, warning]
 
 

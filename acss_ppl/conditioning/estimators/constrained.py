@@ -8,7 +8,7 @@ is broken, and ∇L + b + Σ λᵢ∇Gᵢ = 0 for some λ ≥ 0 on the active on
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,7 +57,7 @@ class Constrained:
     >>> decreasing = acss.Constrained(lambda beta: beta[1:] - beta[:-1])
     """
 
-    fn: Callable[..., Any]
+    fn: Callable[..., Graph | Sequence[Graph]]
     priors: bool = True
 
     def __post_init__(self) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from acss_ppl.base.aliases import GroupsLike
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import require_positive
 from acss_ppl.conditioning.estimators.penalties import Penalty, Tapering
@@ -44,7 +45,7 @@ class Penalized:
 
     penalty: Penalty
     on: str = "beta"
-    groups: Sequence[Any] | Array | None = None
+    groups: GroupsLike | None = None
     ridge: float = 0.0
 
     def __post_init__(self) -> None:

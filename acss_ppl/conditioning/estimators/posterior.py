@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from acss_ppl.base.aliases import PosteriorDraws
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed
 from acss_ppl.conditioning.estimators.fit import Fit
@@ -55,7 +56,7 @@ class Posterior:
     >>> estimator = acss.Posterior()  # Or acss.Posterior(pm.sample()).
     """
 
-    idata: Any = None
+    idata: PosteriorDraws | None = None
 
     def __post_init__(self) -> None:
         is_cmdstans = isinstance(self.idata, str | PathLike | list) or cmdstanpy_files(self.idata)

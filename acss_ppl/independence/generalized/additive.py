@@ -7,7 +7,7 @@ same as releasing the noisy copy x + σ ε (its section 4.2, and its appendix on
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from acss_ppl.base.aliases import TableLike
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import require_choice, require_count
 from acss_ppl.checks.statistic import Linear
@@ -86,7 +87,7 @@ class Additive(OnCovariates):
 
     def __init__(
         self,
-        z: Any,
+        z: TableLike,
         family: str = "gaussian",
         *,
         penalty: Penalty | None = None,
@@ -114,7 +115,7 @@ class Additive(OnCovariates):
             GlmLoss(basis, family), self.groups[covariate], penalty
         )
 
-    def interaction(self, first: Any, second: Any) -> Callable[..., float]:
+    def interaction(self, first: Hashable, second: Hashable) -> Callable[..., float]:
         """Make a statistic that looks for the product of two columns of z.
 
         It is linear in x, and its weights are the product less all that an additive model explains.

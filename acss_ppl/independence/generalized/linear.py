@@ -12,12 +12,12 @@ The copies' distributions are in `conditioning/density/laws.py`.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from acss_ppl.base.aliases import GroupsLike, TableLike
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import NoVerdict, require_positive
 from acss_ppl.conditioning.density.laws import (
@@ -53,10 +53,10 @@ class OnCovariates(OnTable):
 
     def __init__(
         self,
-        z: Any,
+        z: TableLike | None,
         x_scale: float | None,
         intercept: bool,
-        groups: Sequence[Any] | Array | None = None,
+        groups: GroupsLike | None = None,
     ) -> None:
         if x_scale is not None:
             require_positive("x_scale", x_scale)
@@ -190,13 +190,13 @@ class GaussianACSS(OnCovariates):
 
     def __init__(
         self,
-        z: Any,
+        z: TableLike | None,
         estimator: MeanEstimator = "stepwise",
         *,
         noise: float | None = None,
         sigma: float | None = None,
         x_scale: float | None = None,
-        groups: Sequence[Any] | Array | None = None,
+        groups: GroupsLike | None = None,
         intercept: bool = True,
     ) -> None:
         require_mean_estimator(estimator)
@@ -274,12 +274,12 @@ class DataSplitting(OnCovariates):
 
     def __init__(
         self,
-        z: Any,
+        z: TableLike | None,
         estimator: MeanEstimator = "stepwise",
         *,
         share: float = 0.8,
         x_scale: float | None = None,
-        groups: Sequence[Any] | Array | None = None,
+        groups: GroupsLike | None = None,
         intercept: bool = True,
     ) -> None:
         require_mean_estimator(estimator)
@@ -341,7 +341,9 @@ class CoSufficient(OnCovariates):
 
     releases = "the sufficient statistic"
 
-    def __init__(self, z: Any, *, x_scale: float | None = None, intercept: bool = True) -> None:
+    def __init__(
+        self, z: TableLike | None, *, x_scale: float | None = None, intercept: bool = True
+    ) -> None:
         super().__init__(z, x_scale, intercept)
         self._basis = self.covariates.basis
         self._residual_degrees = len(self.z) - self._basis.shape[1]

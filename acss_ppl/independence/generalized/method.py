@@ -17,6 +17,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from acss_ppl.base.aliases import DataLike
 from acss_ppl.base.arrays import Array, Seed, resolve_seed, stream
 from acss_ppl.base.errors import NoStableFit, warn
 from acss_ppl.base.parallel import single_threaded_blas
@@ -28,6 +29,7 @@ from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.estimators.fit import Fit, perturbed_fit
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.estimators.problem import Estimator
+from acss_ppl.model.aliases import ModelWithDensity
 from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.workflow.choosing import pose
 from acss_ppl.workflow.conditional import Conditional
@@ -128,7 +130,7 @@ class OnTable:
     """Warnings about how the table was read."""
 
 
-def condition_on(x: Any, method: Method, *, random_seed: Seed = None) -> Conditional:
+def condition_on(x: DataLike, method: Method, *, random_seed: Seed = None) -> Conditional:
     """Return the distribution of `x` given what `method` releases. Its copies are named "x".
 
     Parameters
@@ -260,7 +262,7 @@ class OrdinaryACSS:
 
     def __init__(
         self,
-        model: Any,
+        model: ModelWithDensity,
         estimator: Estimator = DEFAULT_ESTIMATOR,
         *,
         noise: float | None = None,
@@ -270,7 +272,7 @@ class OrdinaryACSS:
         self._setting = NoiseSetting(noise, sigma)
         self._problem = pose(model, estimator, var_names)
 
-    def release(self, x: Any, rng: np.random.Generator) -> _ReleasedFit:
+    def release(self, x: DataLike, rng: np.random.Generator) -> _ReleasedFit:
         """Return the perturbed fit to x. Raise a `ModelError` if x is outside the model's support."""
         likelihood = self._problem.likelihood
         data = likelihood.layout.flatten(x)

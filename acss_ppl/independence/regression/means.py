@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -13,7 +13,11 @@ from acss_ppl.base.errors import require_choice
 from acss_ppl.base.parallel import users_arithmetic
 from acss_ppl.independence.regression.sparse import REGRESSIONS, folds
 
-MeanEstimator = str | Callable[[Array, Array], Array] | Any
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+
+MeanEstimator: TypeAlias = "str | Callable[[Array, Array], Array] | BaseEstimator"
+"""A name in `REGRESSIONS`, a function `(z, x) -> fitted means`, or a scikit-learn regressor."""
 _ROUND_OFF = 1e-12
 
 

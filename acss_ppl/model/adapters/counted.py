@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor.random.op import RandomVariable
 
+from acss_ppl.base.aliases import ColumnLike
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.compat import bambi_parameters, bambi_response
 from acss_ppl.base.errors import ModelError
@@ -23,6 +24,9 @@ from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import array_of, evaluate
 from acss_ppl.model.reading.declaration import clone_model, forget, observed_values
 from acss_ppl.model.reading.source import Foreign, Source, as_source
+
+if TYPE_CHECKING:
+    import bambi as bmb
 
 _MAX_ROWS = 10_000_000
 _BY_HAND = (
@@ -67,7 +71,7 @@ class Counted(Foreign):
 
     rows: Array
 
-    def __init__(self, model: Any, counts: Any = None) -> None:
+    def __init__(self, model: pm.Model | bmb.Model, counts: ColumnLike | None = None) -> None:
         source = as_source(model)
         if source.bambi is not None:
             self.rows, self._model = _of_bambi(source, counts)

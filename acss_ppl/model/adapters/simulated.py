@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from acss_ppl.base.aliases import PosteriorLike
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed
 from acss_ppl.base.parallel import stop_if_cancelled, users_arithmetic
@@ -56,9 +58,9 @@ class Simulated(Simulable):
 
     def __init__(
         self,
-        observed: Mapping[str, Any],
-        simulate: Callable[[Values, np.random.Generator], Mapping[str, Any]],
-        score: Callable[[Values, Values], Any] | None = None,
+        observed: Mapping[str, ArrayLike],
+        simulate: Callable[[Values, np.random.Generator], Mapping[str, ArrayLike]],
+        score: Callable[[Values, Values], ArrayLike | Mapping[str, ArrayLike]] | None = None,
     ) -> None:
         if not isinstance(observed, Mapping) or not observed:
             raise TypeError('observed must be a dict of arrays by name, such as {"y": y}.')
@@ -127,7 +129,7 @@ class Simulated(Simulable):
         return f"Simulated({listed(self._data)})"
 
     def draws(
-        self, posterior: Any, rng: np.random.Generator, run_options: RunOptions
+        self, posterior: PosteriorLike | None, rng: np.random.Generator, run_options: RunOptions
     ) -> NamedDraws:
         """Return the draws in `posterior`. If that is a function, it is first called on the data."""
         if posterior is None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-from typing import Any
 
 from acss_ppl.results.copies import Copies
 from acss_ppl.results.datasets import flattened
@@ -16,7 +15,7 @@ from acss_ppl.results.mended import Mended
 from acss_ppl.results.report import Report
 
 
-def load(path: str | os.PathLike[str]) -> Copies | Report | Mended | Any:
+def load(path: str | os.PathLike[str]) -> Copies | Report | Mended:
     """Read the copies, the report or the mend that `save` wrote, in this release or any earlier one.
 
     It needs no model, and runs no code from the file. A file that is damaged, or that a later release
