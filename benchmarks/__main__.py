@@ -21,28 +21,28 @@ def machine() -> Rows:
 def all_tables() -> dict[str, Callable[[], Rows]]:
     """They import PyTensor, which must wait until its cache has been redirected."""
     from benchmarks import (
-        beyond,
-        catalogue,
         checks,
+        gallery_models,
         hard_chains,
         independence,
         large,
         mending,
+        other_workflows,
+        paper_examples,
         printing,
         shortcuts,
-        whole_tests,
     )
 
     modules = (
-        whole_tests,
+        paper_examples,
         hard_chains,
         checks,
         printing,
         large,
-        catalogue,
+        gallery_models,
         independence,
         shortcuts,
-        beyond,
+        other_workflows,
         mending,
     )
     return {"machine": machine} | {k: v for module in modules for k, v in module.TABLES.items()}

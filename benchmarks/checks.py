@@ -16,7 +16,7 @@ from scipy import signal, special
 import acss_ppl as acss
 from benchmarks.cold import CORES, cold, timed
 from benchmarks.phases import longest, phases
-from benchmarks.usual import compared, usual_check, verdict
+from benchmarks.posterior_predictive import compared, usual_check, verdict
 from validation.tables import Rows
 
 Rng = np.random.Generator

@@ -16,7 +16,7 @@ from itertools import pairwise
 from pathlib import Path
 from types import FrameType
 
-from validation.syntax import short_hash, spelled, tree_of
+from validation.code_hashes import short_hash, spelled, tree_of
 from validation.tables import ROOT
 
 PACKAGE = ROOT / "acss_ppl"

@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 import acss_ppl as acss
 from benchmarks.cold import cold
-from benchmarks.usual import compared, usual_check, verdict
-from benchmarks.whole_tests import EXAMPLES
+from benchmarks.paper_examples import EXAMPLES
+from benchmarks.posterior_predictive import compared, usual_check, verdict
 from validation.tables import Rows
 
 STUDENT_T = "Student t, n = 500, d = 10"

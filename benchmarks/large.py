@@ -13,7 +13,7 @@ import acss_ppl as acss
 from acss_ppl.base.arrays import Array
 from benchmarks.cold import CORES, cold, peak_bytes, timed
 from benchmarks.phases import longest, phases
-from benchmarks.usual import verdict
+from benchmarks.posterior_predictive import verdict
 from models.regressions import design
 from validation.tables import Rows
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from validation.cases import ESTIMATORS, KERNELS, SEVERAL_MODES
 from validation.exactness import run_exactness
 from validation.oracle import run_oracle
+from validation.oracle_cases import ESTIMATORS, KERNELS, SEVERAL_MODES
 from validation.sabotage import SABOTAGES
 
 CASES = {name: (case, {}) for name, case in ESTIMATORS.items()} | KERNELS

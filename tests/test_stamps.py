@@ -13,7 +13,7 @@ import pytest
 
 import acss_ppl as acss
 from benchmarks import footprint
-from validation import records, replay, running, stale, studies, tables
+from validation import baselines, replay, running, stale, studies, tables
 
 STAMP = "Measured on 2026-01-02 at commit 0ff1ce5."
 forks = pytest.mark.skipif(sys.platform != "linux", reason="A spawned replay would import anew.")
@@ -57,7 +57,7 @@ def test_a_stamp_names_the_commit_and_owns_up_to_uncommitted_code(tmp_path):
 
 def test_every_table_in_the_docs_has_one_command_and_every_command_a_table():
     from benchmarks.__main__ import all_tables
-    from benchmarks.briefly import JOBS
+    from benchmarks.traced_calls import JOBS
 
     found, errors = studies.load()
     assert errors == []
@@ -66,8 +66,8 @@ def test_every_table_in_the_docs_has_one_command_and_every_command_a_table():
 
 
 def test_a_module_that_cannot_be_imported_costs_only_its_own_studies(monkeypatch):
-    monkeypatch.setattr(studies, "MODULES", ("moved_away", "counts"))
-    assert studies.named("zeros").module == "validation.counts"
+    monkeypatch.setattr(studies, "MODULES", ("moved_away", "extra_zeros"))
+    assert studies.named("zeros").module == "validation.extra_zeros"
     with pytest.raises(ModuleNotFoundError, match="moved_away"):
         studies.named("level")
 
@@ -102,8 +102,8 @@ def _ages(source, folder):
 
     found = {}
     for name in ("peak", "spread"):
-        if not records.read(name, STAMP, folder):
-            records.write(name, STAMP, replay.to_keep(job(name)), folder)
+        if not baselines.read(name, STAMP, folder):
+            baselines.write(name, STAMP, replay.to_keep(job(name)), folder)
         found[name] = stale.judge(tables.Table(name, folder, STAMP), folder, job)().age
     return found
 
@@ -153,7 +153,7 @@ def test_a_replay_sees_other_outcomes_and_another_number_of_replicates():
     ],
 )
 def test_a_replay_that_cannot_run_gives_its_cause(job, age, cause, tmp_path):
-    records.write("a", STAMP, {}, tmp_path)
+    baselines.write("a", STAMP, {}, tmp_path)
     verdict = stale.judge(tables.Table("a", tmp_path, STAMP), tmp_path, job)()
     assert verdict.age == age
     assert cause in verdict.reason
@@ -163,10 +163,10 @@ def test_outcomes_of_another_stack_or_measurement_make_no_table_current(tmp_path
     def age(stamp):
         return stale.judge(tables.Table("a", tmp_path, stamp), tmp_path, lambda name: {})().age
 
-    records.write("a", STAMP, {}, tmp_path)
+    baselines.write("a", STAMP, {}, tmp_path)
     assert age("Measured later.") == "not checked"
     assert age(None) == "old"
-    monkeypatch.setattr(records, "stack", lambda: "pymc4")
+    monkeypatch.setattr(baselines, "stack", lambda: "pymc4")
     assert age(STAMP) == "not checked"
 
 

@@ -15,8 +15,8 @@ from acss_ppl.base.arrays import Array, resolve_seed, stream
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.workflow.compare import Rival, read_rival, run_comparison
-from validation.reporting import Declare, Scenario, in_blocks
 from validation.running import LEVEL_LIMIT, SEED, at_most, require
+from validation.scenarios import Declare, Scenario, in_blocks
 from validation.tables import Rows
 
 Rng = np.random.Generator

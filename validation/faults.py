@@ -13,7 +13,8 @@ import pymc as pm
 from scipy import interpolate, signal, spatial, special, stats
 
 from acss_ppl.base.arrays import Array
-from validation.reporting import (
+from validation.running import at_least
+from validation.scenarios import (
     Declare,
     Scenario,
     first_order,
@@ -22,7 +23,6 @@ from validation.reporting import (
     regression,
     side_by_side,
 )
-from validation.running import at_least
 from validation.tables import Rows
 
 COUNT = 40

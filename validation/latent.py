@@ -13,8 +13,8 @@ from scipy import special
 import acss_ppl as acss
 from acss_ppl.base.arrays import Array
 from validation.exactness import exactness
-from validation.reporting import Scenario, in_blocks
 from validation.running import LEVEL_COUNT, LEVEL_LIMIT, at_least, at_most, calibrated, require
+from validation.scenarios import Scenario, in_blocks
 from validation.tables import Rows
 
 N_COPIES = 39

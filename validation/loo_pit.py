@@ -10,8 +10,8 @@ import numpy as np
 from scipy import stats
 
 from acss_ppl.base.arrays import Array, stream
-from validation.reporting import Scenario, in_blocks, regression
 from validation.running import LEVEL_LIMIT, POWER_COUNT, SEED, at_least, at_most, replicates_for
+from validation.scenarios import Scenario, in_blocks, regression
 from validation.tables import Rows
 
 N_COPIES = 99

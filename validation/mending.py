@@ -21,8 +21,8 @@ from acss_ppl.model.posterior.chains import RunOptions
 from validation import running
 from validation.analyses import ANALYSES, Analysis
 from validation.faults import AGE, DOSE, ETA, FAULTS, NORMAL, POISSON, RATE, SITE, STEP, WEIGHT, N
-from validation.reporting import Scenario, in_blocks
 from validation.running import at_least, at_most, replicated
+from validation.scenarios import Scenario, in_blocks
 from validation.tables import Rows
 
 COUNT, RIGHT_COUNT = 20, 600

@@ -13,8 +13,8 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.checks.canvas import OUTSIDE
 from acss_ppl.results.report import Report
 from validation import faults, loo_pit
-from validation.reporting import Scenario, first_order, in_blocks, regression, side_by_side
 from validation.running import LEVEL_COUNT, LEVEL_LIMIT, at_most
+from validation.scenarios import Scenario, first_order, in_blocks, regression, side_by_side
 from validation.tables import Rows
 
 N_COPIES = 39

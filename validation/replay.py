@@ -16,7 +16,7 @@ from unittest import mock
 
 import numpy as np
 
-from validation.syntax import short_hash
+from validation.code_hashes import short_hash
 from validation.tables import Rows, markdown
 
 FEW = 2

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import stats
 
 import acss_ppl as acss
-from validation import replay, syntax
+from validation import code_hashes, replay
 from validation.tables import ROOT
 
 Array = np.ndarray
@@ -40,8 +40,8 @@ _LIBRARIES = ("pymc", "pytensor", "numpy", "scipy", "stanli", "bambi", "arviz", 
 
 def code_of(module: str, root: Path = ROOT) -> str:
     """A digest of the code that the module's studies import, and of the libraries' versions."""
-    files = syntax.imported_files(module, root) | set(root.glob("validation/**/*.stan"))
-    return syntax.short_hash(syntax.digest(files, root) + _versions(), 12)
+    files = code_hashes.imported_files(module, root) | set(root.glob("validation/**/*.stan"))
+    return code_hashes.short_hash(code_hashes.digest(files, root) + _versions(), 12)
 
 
 @cache
@@ -63,7 +63,7 @@ class Checkpoints:
         folder = self.root / "output" / "validation" / self.code
         folder.mkdir(parents=True, exist_ok=True)
         # Names may differ only in signs that a file's name cannot hold.
-        return folder / (re.sub(r"[^\w.]+", "-", name) + f"-{syntax.short_hash(name)}{suffix}")
+        return folder / (re.sub(r"[^\w.]+", "-", name) + f"-{code_hashes.short_hash(name)}{suffix}")
 
     def require_the_same_code(self, *doubtful: Path) -> None:
         """A worker that started after an edit ran other code than the rest."""
@@ -102,7 +102,7 @@ def some(names: Iterable[str], every: int) -> list[str]:
     names = list(names)
     if replay.notes is None:
         return names
-    replay.notes.add("the list of cases", syntax.short_hash(repr(names)))
+    replay.notes.add("the list of cases", code_hashes.short_hash(repr(names)))
     return names[::every]
 
 

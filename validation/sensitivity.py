@@ -11,8 +11,8 @@ from scipy.interpolate import BSpline
 
 import acss_ppl as acss
 from acss_ppl.base.arrays import Array
-from validation.reporting import Scenario, in_blocks
 from validation.running import LEVEL_LIMIT, SEED, at_most, require, some
+from validation.scenarios import Scenario, in_blocks
 from validation.tables import Rows
 
 COUNT = 600

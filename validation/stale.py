@@ -22,8 +22,8 @@ from typing import Any
 import joblib
 
 from benchmarks import footprint
-from validation import records, replay, studies
-from validation.records import Record
+from validation import baselines, replay, studies
+from validation.baselines import Record
 from validation.tables import ROOT, Table, has_the_package_of, published
 
 CURRENT, OLD, NOT_CHECKED = "current", "old", "not checked"
@@ -91,7 +91,7 @@ def record_of(name: str) -> Record:
     """What is kept of a study or a timing."""
     if name in studies.load()[0]:
         return replay.to_keep(replayed(name))
-    from benchmarks.briefly import JOBS
+    from benchmarks.traced_calls import JOBS
 
     if name not in JOBS:
         studies.named(name)  # It raises the cause.
@@ -100,11 +100,11 @@ def record_of(name: str) -> Record:
 
 def renew(name: str, stamp: str, record: Record | Verdict) -> None:
     """After a measurement. What was kept of the one before goes, on every stack."""
-    records.forget(name)
+    baselines.forget(name)
     if isinstance(record, Verdict):
         print(f"Nothing is kept of {name}: {record.reason}.", file=sys.stderr)
     else:
-        records.write(name, stamp, record)
+        baselines.write(name, stamp, record)
 
 
 def _compared(record: Record, parts: replay.Parts | Verdict) -> Verdict:
@@ -114,7 +114,7 @@ def _compared(record: Record, parts: replay.Parts | Verdict) -> Verdict:
     if not (changed := replay.changed_parts(kept, parts)):
         return Verdict(CURRENT)
     reason = f"{len(changed)} of {len(kept | parts)} parts changed, first {changed[0]!r}"
-    if record["libraries"] != records.libraries():
+    if record["libraries"] != baselines.libraries():
         reason += f"; they were kept with {record['libraries']}"
     return Verdict(OLD, reason)
 
@@ -126,20 +126,20 @@ def _timing(statements: str) -> Verdict:
 
 
 def judge(
-    table: Table, folder: Path = records.FOLDER, job: Callable[[str], Any] = replayed
+    table: Table, folder: Path = baselines.FOLDER, job: Callable[[str], Any] = replayed
 ) -> Callable[[], Verdict]:
     """Start on the table, and return what waits for the verdict."""
     if table.stamp is None:
         return lambda: Verdict(OLD, "it has no stamp")
-    kept = records.read(table.name, table.stamp, folder)
+    kept = baselines.read(table.name, table.stamp, folder)
     if not kept:
         return lambda: Verdict(NOT_CHECKED, "nothing was kept of this measurement")
     if "statements" in (first := next(iter(kept.values()))):
         return lambda: _timing(first["statements"])
-    if records.stack() not in kept:
+    if baselines.stack() not in kept:
         return lambda: Verdict(NOT_CHECKED, f"its outcomes were kept with {first['libraries']}")
     wait = apart(job, table.name)
-    return lambda: _compared(kept[records.stack()], wait())
+    return lambda: _compared(kept[baselines.stack()], wait())
 
 
 def _keep(table: Table) -> Callable[[], Verdict]:
@@ -152,7 +152,7 @@ def _keep(table: Table) -> Callable[[], Verdict]:
     def finish() -> Verdict:
         if isinstance(record := wait(), Verdict):
             return record
-        records.write(table.name, table.stamp, record)
+        baselines.write(table.name, table.stamp, record)
         return Verdict(CURRENT, "kept")
 
     return finish

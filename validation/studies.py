@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from validation.tables import Rows
 
 MODULES = (
-    "figures", "levels", "exchangeability", "counts", "model_check", "contamination", "independence",
-    "latent", "steadiness", "large", "censoring", "ladder", "comparing", "gallery", "twins",
-    "mending", "robust_intervals", "sensitivity", "rounding",
+    "figures", "type_one_error", "oracle_study", "extra_zeros", "model_check", "contamination",
+    "independence", "latent", "refitting", "large", "censoring", "simulated_copies", "comparing",
+    "gallery", "stan_twins", "mending", "robust_intervals", "sensitivity", "rounding",
 )  # fmt: skip
 """Each has a dict `STUDIES`, from a table's name to the function that makes its rows."""
 
@@ -24,7 +24,8 @@ class Entry:
 
 def load() -> tuple[dict[str, Entry], list[Exception]]:
     """The studies, and what kept modules from being imported."""
-    found, errors = dict[str, Entry](), list[Exception]()
+    found = dict[str, Entry]()
+    errors = list[Exception]()
     for module in (f"validation.{name}" for name in MODULES):
         try:
             studies = importlib.import_module(module).STUDIES

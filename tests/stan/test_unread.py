@@ -17,7 +17,7 @@ from tests.helpers import QUICK, gof
 from tests.stan.programs import DATA as SHARED
 from tests.stan.programs import code_of
 from validation.gallery.stan import PROGRAMS, unread
-from validation.ladder import mixed_data
+from validation.simulated_copies import mixed_data
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 2))

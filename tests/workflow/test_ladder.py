@@ -13,8 +13,8 @@ from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.posterior.chains import Attempt, log_posterior_tape
 from acss_ppl.model.posterior.proposals import ByProposals
 from tests.helpers import QUICK, copies_of, gof, model_of, normal_model
-from validation.ladder import RUNGS, ranks_on
 from validation.oracle import FALSE_ALARM_RATE, uniformity_pvalue
+from validation.simulated_copies import RUNGS, ranks_on
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=60)

@@ -22,8 +22,8 @@ from acss_ppl.workflow.choosing import SamplerPolicy, choose
 from acss_ppl.workflow.compare import best_fits, gains, read_rival
 from tests.helpers import model_of
 from validation.oracle import FALSE_ALARM_RATE, uniformity_pvalue
+from validation.refitting import ranks_in_check
 from validation.sabotage import SABOTAGES
-from validation.steadiness import ranks_in_check
 
 N, COUNT = 48, 24
 _rng = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import acss_ppl as acss
 from models import behrens_fisher
 from models.behrens_fisher import GROUP
 from tests.helpers import assert_equal_up_to_a_constant, interpreted, normal_model, point_of
-from validation.cases import ESTIMATORS, KERNELS
+from validation.oracle_cases import ESTIMATORS, KERNELS
 from validation.supported import REAL, SUPPORTED
 
 

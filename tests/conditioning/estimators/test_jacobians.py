@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from acss_ppl.conditioning.density.fitted import FittedDensity
-from validation.cases import ESTIMATORS
+from validation.oracle_cases import ESTIMATORS
 from validation.sabotage import SABOTAGES
 
 TOLERANCE = 1e-5

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from acss_ppl.conditioning.estimators.problem import Problem
-from validation.cases import ESTIMATORS, FEW_ROWS, KERNELS, THINNED
 from validation.oracle import run_oracle
+from validation.oracle_cases import ESTIMATORS, FEW_ROWS, KERNELS, THINNED
 
 WEIGHTED = {"scheme": "weighted", "n_copies": 50}
 MAIN = (

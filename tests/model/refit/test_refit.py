@@ -13,7 +13,7 @@ from acss_ppl.model.refit.refit import Refit
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from tests.helpers import model_of
 from validation.oracle import FALSE_ALARM_RATE, uniformity_pvalue
-from validation.steadiness import ranks_in_check
+from validation.refitting import ranks_in_check
 
 N = 24
 ROW = np.arange(N)

@@ -16,7 +16,13 @@ from threadpoolctl import threadpool_limits
 import acss_ppl as acss
 from benchmarks.cold import CORES, cold, timed
 from benchmarks.phases import PROFILE, longest, phases
-from benchmarks.usual import ample_patience, cold_usual_check, compared, usual_check, verdict
+from benchmarks.posterior_predictive import (
+    ample_patience,
+    cold_usual_check,
+    compared,
+    usual_check,
+    verdict,
+)
 from models import (
     behrens_fisher,
     logistic,

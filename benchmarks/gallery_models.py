@@ -8,7 +8,7 @@ from functools import cache
 from benchmarks.checks import Timing, time_check
 from benchmarks.cold import cold
 from benchmarks.phases import PROFILE, longest
-from benchmarks.usual import cold_usual_check, compared
+from benchmarks.posterior_predictive import cold_usual_check, compared
 from validation import gallery
 from validation.tables import Rows
 

@@ -29,8 +29,8 @@ from acss_ppl.workflow.pipeline import Conditioned, draw_copies
 from validation.gallery.stan import PROGRAMS, unread
 from validation.latent import mixed_model
 from validation.oracle import FALSE_ALARM_RATE, ranks_of_first, uniformity_pvalue
-from validation.reporting import Scenario, in_blocks, regression
 from validation.running import LEVEL_LIMIT, SEED, at_most, few, remembered, require
+from validation.scenarios import Scenario, in_blocks, regression
 from validation.tables import Rows
 
 Rng = np.random.Generator

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from validation.cases import ESTIMATORS, KERNELS
 from validation.oracle import Case, run_oracle
+from validation.oracle_cases import ESTIMATORS, KERNELS
 from validation.running import SEED, all_remembered, require, some
 from validation.tables import Rows
 

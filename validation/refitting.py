@@ -24,8 +24,8 @@ from acss_ppl.workflow.joint_test import run_check
 from validation import exactness, gallery
 from validation.latent import Design, mixed_model
 from validation.oracle import FALSE_ALARM_RATE, ranks_of_first, uniformity_pvalue
-from validation.reporting import Scenario, in_blocks, predictor, regression
 from validation.running import LEVEL_LIMIT, SEED, at_least, at_most, few, remembered, require, some
+from validation.scenarios import Scenario, in_blocks, predictor, regression
 from validation.tables import Rows
 
 N_SEEDS, FLOOR = 10, 0.002

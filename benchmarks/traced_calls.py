@@ -13,18 +13,18 @@ import numpy as np
 
 import acss_ppl as acss
 from benchmarks import (
-    beyond,
     checks,
     hard_chains,
     independence,
     large,
     mending,
+    other_workflows,
+    paper_examples,
     printing,
     shortcuts,
-    whole_tests,
 )
 from models import regressions
-from validation import gallery, ladder
+from validation import gallery, simulated_copies
 from validation.gallery import ecosystem
 from validation.independence_defaults import wide_table
 from validation.latent import mixed_model
@@ -35,7 +35,7 @@ _check: Callable[..., Any] = partial(acss.check, **_OPTIONS)
 
 def _whole_tests(*names: str) -> None:
     for name in names:
-        model, statistic, options = whole_tests.EXAMPLES[name](np.random.default_rng(0))
+        model, statistic, options = paper_examples.EXAMPLES[name](np.random.default_rng(0))
         acss.goodness_of_fit(model, statistic, **options, **_OPTIONS).copies.diagnose()
 
 
@@ -80,9 +80,11 @@ def _shortcuts() -> None:
 
 
 def _beyond() -> None:
-    null, alternative = beyond.regressions()
+    null, alternative = other_workflows.regressions()
     acss.compare(null, alternative, **_OPTIONS)
-    _check(ladder.mixed_program(mixed_model("Poisson", 40, 4)[1](np.random.default_rng(0))))
+    _check(
+        simulated_copies.mixed_program(mixed_model("Poisson", 40, 4)[1](np.random.default_rng(0)))
+    )
 
 
 JOBS: dict[str, Callable[[], object]] = {
@@ -90,8 +92,8 @@ JOBS: dict[str, Callable[[], object]] = {
     "whole_tests": partial(
         _whole_tests, "Behrens-Fisher", "logistic", "SCAD linear, n = 100, d = 500"
     ),
-    "further_tests_pymc5": partial(_whole_tests, *whole_tests.REPEATED),
-    "further_tests_pymc6": partial(_whole_tests, *whole_tests.REPEATED),
+    "further_tests_pymc5": partial(_whole_tests, *paper_examples.REPEATED),
+    "further_tests_pymc6": partial(_whole_tests, *paper_examples.REPEATED),
     "scipy": _scipy,
     "hard_chains": _hard_chains,
     "checks": _checks,
@@ -110,6 +112,6 @@ JOBS: dict[str, Callable[[], object]] = {
     "shortcuts": _shortcuts,
     "beyond_check": _beyond,
     "mend_speed": partial(mending.mended, "cbpp", n_copies=39, cores=1),
-    "stan_reading": partial(beyond.read_and_check, "100 groups", 500),
+    "stan_reading": partial(other_workflows.read_and_check, "100 groups", 500),
     "hidden_markov": lambda: _check(ecosystem.hidden_markov()[0]),
 }

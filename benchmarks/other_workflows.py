@@ -13,11 +13,11 @@ import acss_ppl as acss
 from acss_ppl.engine.tape.stanli_runtime import load
 from benchmarks.cold import CORES, cold, timed
 from benchmarks.phases import phases
-from validation import comparing, ladder
+from validation import comparing, simulated_copies
 from validation.gallery import ecosystem
 from validation.gallery.stan import PROGRAMS
 from validation.latent import mixed_model
-from validation.reporting import Scenario
+from validation.scenarios import Scenario
 from validation.tables import Rows
 
 _OPTIONS: dict[str, Any] = {"cores": CORES, "random_seed": 1, "progressbar": False}
@@ -59,11 +59,13 @@ def _stan_program(is_checked: bool) -> float:
     y = mixed_model("Poisson", 40, 4)[1](np.random.default_rng(0))
 
     def sample() -> None:
-        model = load()[0].Model(PROGRAMS / "poisson_mixed.stan", ladder.mixed_data(y))
+        model = load()[0].Model(PROGRAMS / "poisson_mixed.stan", simulated_copies.mixed_data(y))
         model.sample(parallel_chains=CORES, refresh=0)
 
     return timed(
-        (lambda: acss.check(ladder.mixed_program(y), **_OPTIONS)) if is_checked else sample
+        (lambda: acss.check(simulated_copies.mixed_program(y), **_OPTIONS))
+        if is_checked
+        else sample
     )[0]
 
 
