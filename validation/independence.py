@@ -53,7 +53,8 @@ def _pvalues(
     conditional = acss.condition_on(x, method, random_seed=seed)
     results = [conditional.test(statistic, alternative="greater") for statistic in statistics]
     # The study shows the paper's test also where the library withholds its p-value.
-    return [result.null_law.sf(result.statistic) for result in results]
+    nulls: list[Any] = [result.closed_form_null for result in results]
+    return [null.sf(result.statistic) for null, result in zip(nulls, results, strict=True)]
 
 
 def _debiased_lasso(x: Array, y: Array, z: Array, x_residual: Array) -> float:

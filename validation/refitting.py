@@ -42,7 +42,7 @@ def _pvalues_by_seed(name: str) -> list[float]:
         with quietly():
             report = acss.check(model, random_seed=SEED + k, progressbar=False)
         found[k] = report.pvalue
-    return [*found, bool(report.findings.levels)]
+    return [*found, bool(report.findings.latent_residuals)]
 
 
 def spread() -> Rows:

@@ -15,13 +15,13 @@ from acss_ppl.checks.projection import TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent
 from acss_ppl.checks.words import figure, near, typical
-from acss_ppl.model.design.candidates import bends, searched
+from acss_ppl.model.design.candidates import curvature_terms, searched
 from acss_ppl.model.design.columns import columns_of
 from acss_ppl.model.design.terms import term_of
 
 
 class AttributeScores:
-    """The z-scores of a line and of each bend in every attribute.
+    """The z-scores of a line and of each curvature term in every attribute.
 
     Attributes
     ----------
@@ -43,7 +43,7 @@ class AttributeScores:
         known = self._centred(np.concatenate([constants, *fitted], axis=-1))
         component = ScoreComponent("", np.ones(response.size), response.fitted)
         for attribute in attributes:
-            for term in (term_of(attribute.name), *bends(attribute)):
+            for term in (term_of(attribute.name), *curvature_terms(attribute)):
                 (column,) = columns_of(term, design, lambda _: False)
                 direction = self._direction(column(design.values), known)
                 if direction is not None:

@@ -43,7 +43,7 @@ BUILT_IN: dict[str, type[Check]] = {
 }  # fmt: skip
 _INDIRECT = 0.1
 """The share in the joint test of a statistic that only echoes the mean's fit."""
-_OF_A_LEVEL = 0.65
+_SHARE_OF_A_LATENT = 0.65
 
 
 def suited_to(response: CheckedResponse) -> list[Check]:
@@ -67,4 +67,4 @@ def share_of(check: Check) -> float:
     """Return how much a check's p-value counts in the joint one."""
     if is_indirect(check):
         return _INDIRECT
-    return _OF_A_LEVEL if check.response.family.kind == "latent" else check.share
+    return _SHARE_OF_A_LATENT if check.response.family.kind == "latent" else check.share

@@ -70,7 +70,7 @@ def _first_cause(flags: Sequence[Check], residuals: ResponseResiduals) -> tuple[
     def margin(flag: Check, rival: Check) -> float:
         return max(left_of(flag, rival), EXPLAINED) - max(left_of(rival, flag), EXPLAINED)
 
-    def claim(flag: Check) -> tuple[float, ...]:
+    def priority(flag: Check) -> tuple[float, ...]:
         least = min((margin(flag, rival) for rival in leaders if rival is not flag), default=0.0)
         # If a few rows explain as much as the whole shape does, they are the simpler cause.
         return min(least, 0.0), isinstance(flag, Outliers), before(flag)
@@ -85,7 +85,7 @@ def _first_cause(flags: Sequence[Check], residuals: ResponseResiduals) -> tuple[
         return left_of(rival, flag) <= EXPLAINED or margin(flag, rival) >= 0
 
     def unbeaten() -> Check | None:
-        """Return what `claim` would choose if some flag has no negative margin, which is usual."""
+        """Return what `priority` would choose if some flag has no negative margin, which is usual."""
         for flag in sorted(
             leaders, key=lambda f: (isinstance(f, Outliers), before(f)), reverse=True
         ):
@@ -94,7 +94,7 @@ def _first_cause(flags: Sequence[Check], residuals: ResponseResiduals) -> tuple[
                 return flag
         return None
 
-    cause = unbeaten() or max(leaders or flags, key=claim)
+    cause = unbeaten() or max(leaders or flags, key=priority)
     if isinstance(cause, Autocorrelation) and cause.is_seasonal(residuals):
         cause = next((flag for flag in flags if isinstance(flag, Season)), cause)
     return cause, [flag for flag in flags if flag is not cause and follows(flag, cause)]

@@ -23,7 +23,7 @@ from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.residuals.marginals import Marginals
 from acss_ppl.model.structure.kinds import Family
-from acss_ppl.model.structure.levels import LatentVariable
+from acss_ppl.model.structure.latent_variables import LatentVariable
 from acss_ppl.model.structure.structure import Structure
 
 __all__ = ["Context", "Given"]
@@ -31,7 +31,7 @@ __all__ = ["Context", "Given"]
 _MOST_COLUMNS = 300
 _FEWEST_ROWS = 8
 """A matrix with more columns, or fewer rows, has too little in each pair to correlate."""
-_LEAST_JUMP = 1e-3
+_LEAST_PIT_INTERVAL = 1e-3
 """In normal scores. An exact value of a continuous variable has none, but for round-off."""
 
 
@@ -44,14 +44,14 @@ class Context:
     design: Design
     """The model's own, for all tested entries."""
     frame: pd.DataFrame | None = None
-    level_sizes: tuple[int, ...] = ()
-    """The lengths that a latent level could have."""
+    latent_sizes: tuple[int, ...] = ()
+    """The lengths that a latent variable could have."""
     complete_labels: dict[str, pd.Index | None] = field(default_factory=dict)
     """Of variables with missing values, whose tested part has no dims."""
     observed: Array | None = None
     """Only to tell which of the user's columns were made from the data. No statistic may use it."""
     columns: GivenVariables = field(default_factory=GivenVariables)
-    levels: tuple[LatentVariable, ...] = ()
+    latent_variables: tuple[LatentVariable, ...] = ()
     has_fitted_effects: bool = False
     counts: Array | None = None
     """If the data came as a table of counts: for each entry, the count of its row there."""
@@ -66,10 +66,10 @@ class Context:
             marginals,
             structure.design or Design(layout.size),
             structure.frame,
-            structure.level_sizes,
+            structure.latent_sizes,
             structure.complete_labels,
             observed,
-            levels=structure.all_levels,
+            latent_variables=structure.all_latent_variables,
             has_fitted_effects=structure.has_fitted_effects,
             counts=structure.counts,
         )
@@ -85,9 +85,9 @@ class Context:
             given,
             self.layout,
             self.frame,
-            self.level_sizes,
+            self.latent_sizes,
             self.observed,
-            self.levels,
+            self.latent_variables,
             known=[c.values for c in self.design.covariates if not c.is_attribute],
             counts=self.counts,
             is_censored=self._censoring_flags(of_the_data)
@@ -105,9 +105,10 @@ class Context:
         flags = np.zeros(self.layout.size, bool)
         for response in censored:
             residuals = ResponseResiduals(response, arrays)
-            if residuals.jumps is not None and not response.is_discrete:  # On either side.
+            if residuals.pit_intervals is not None and not response.is_discrete:  # On either side.
                 flags[response.span] = (
-                    residuals.jumps.high[0] - residuals.jumps.low[0] > _LEAST_JUMP
+                    residuals.pit_intervals.high[0] - residuals.pit_intervals.low[0]
+                    > _LEAST_PIT_INTERVAL
                 )
             else:
                 flags[response.span] = is_censored(residuals)[0]
@@ -168,7 +169,7 @@ class Context:
         fitted = self.marginals.location[span]
         error = np.broadcast_to(self.marginals.mean_error, self.layout.size)[span]
         design, _ = combined_design(
-            self.design.subset(span), self.columns.design, self.levels, span
+            self.design.subset(span), self.columns.design, self.latent_variables, span
         )
         axes = [
             axis
@@ -239,9 +240,9 @@ class Context:
             starts = entries.take([0], axis=family.time_axis)
             series = np.broadcast_to(starts, block.shape).ravel()
             return given or Time("time", 1.0 * steps), series
-        for level in self.levels:
-            used = level.group_of_entry
-            if level.is_series and used is not None and used[block.span].min() >= 0:
+        for latent in self.latent_variables:
+            used = latent.group_of_entry
+            if latent.is_series and used is not None and used[block.span].min() >= 0:
                 return Time("time", 1.0 * used[block.span]), None
         return None, None
 

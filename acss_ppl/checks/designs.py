@@ -12,11 +12,11 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.model.design.design import Design
 from acss_ppl.model.design.expressions import Expression, Value
 from acss_ppl.model.design.variables import Covariate, Grouping, are_one_grouping
-from acss_ppl.model.structure.levels import LatentVariable
+from acss_ppl.model.structure.latent_variables import LatentVariable
 
 
 def combined_design(
-    model: Design, given: Design, levels: Sequence[LatentVariable], span: slice
+    model: Design, given: Design, latent_variables: Sequence[LatentVariable], span: slice
 ) -> tuple[Design, dict[str, Expression]]:
     """Return the design of the entries in `span`, and the model's covariates as functions of its own.
 
@@ -26,7 +26,7 @@ def combined_design(
     definitions: dict[str, Expression] = {c.name: Value(c.name) for c in model.covariates}
     if given.covariates:
         model, definitions = model.with_covariates(given.covariates)
-    modelled = _groupings_of(levels, span)
+    modelled = _groupings_of(latent_variables, span)
     groupings: list[Grouping] = []
     for grouping in (*given.groupings, *modelled):
         if not any(are_one_grouping(grouping.codes, other.codes) for other in groupings):
@@ -47,16 +47,16 @@ def combined_design(
     return design, definitions
 
 
-def _groupings_of(levels: Sequence[LatentVariable], span: slice) -> list[Grouping]:
+def _groupings_of(latent_variables: Sequence[LatentVariable], span: slice) -> list[Grouping]:
     groupings = []
-    for level in levels:
-        if level.group_of_entry is None:
+    for latent in latent_variables:
+        if latent.group_of_entry is None:
             continue
-        codes = level.group_of_entry[span]
+        codes = latent.group_of_entry[span]
         counts = np.bincount(codes[codes >= 0])
         if np.count_nonzero(counts) > 1 and counts.max() > 1:
-            labels = _group_labels(level.labels, codes)
-            groupings.append(Grouping(level.group_name or level.name, codes, labels, True))
+            labels = _group_labels(latent.labels, codes)
+            groupings.append(Grouping(latent.group_name or latent.name, codes, labels, True))
     return groupings
 
 

@@ -16,7 +16,7 @@ from acss_ppl.model.design.design import Design
 from acss_ppl.model.design.variables import ARGUMENT, Covariate, Grouping, Time, unused_name
 from acss_ppl.model.guards.derived import is_a_group_summary, is_made_from
 from acss_ppl.model.reading.layout import Block, Layout
-from acss_ppl.model.structure.levels import LatentVariable
+from acss_ppl.model.structure.latent_variables import LatentVariable
 
 _MOST_COORDINATES = 3
 _MOST_RESPONSES = 30
@@ -52,7 +52,7 @@ class GivenVariables:
 
     design: Design = field(default_factory=lambda: Design(0))
     """It has no terms."""
-    of_levels: dict[str, dict[str, Array]] = field(default_factory=dict)
+    of_latents: dict[str, dict[str, Array]] = field(default_factory=dict)
     """By latent variable: covariates with one row for each of its entries, and not of the data."""
     index: pd.Index | None = None
     warnings: tuple[str, ...] = field(default=())
@@ -73,7 +73,7 @@ class GivenVariables:
         return replace(
             self,
             design=replace(self.design, **kept),
-            of_levels=earlier.of_levels if "covariates" in left else self.of_levels,
+            of_latents=earlier.of_latents if "covariates" in left else self.of_latents,
             warnings=tuple(dict.fromkeys(earlier.warnings + self.warnings)),
             made_from_the_response=self.made_from_the_response + lost,
         )
@@ -83,9 +83,9 @@ def read_given(
     given: Given,
     layout: Layout,
     frame: pd.DataFrame | None,
-    level_sizes: Collection[int],
+    latent_sizes: Collection[int],
     observed: Array | None,
-    levels: Sequence[LatentVariable] = (),
+    latent_variables: Sequence[LatentVariable] = (),
     known: Sequence[Array] = (),
     is_censored: Array | None = None,
     counts: Array | None = None,
@@ -97,12 +97,12 @@ def read_given(
     """
     shapes = [block.shape for block in (*layout.blocks, *layout.as_passed.blocks)]
     tables = _covariate_tables(given.covariates, frame)
-    of_levels = [
+    of_latents = [
         table
         for table in tables
-        if len(table) in level_sizes and _rows(len(table), layout.blocks[0], layout) is None
+        if len(table) in latent_sizes and _rows(len(table), layout.blocks[0], layout) is None
     ]
-    of_rows = [table for table in tables if table not in of_levels]
+    of_rows = [table for table in tables if table not in of_latents]
     groups = _group_columns(given.groups, frame, shapes)
     order = _optional(given.order, "order", frame, shapes)
     places = None if given.locations is None else _locations(given.locations, frame)
@@ -126,7 +126,7 @@ def read_given(
         design = replace(design, locations=used.numbers()[rows])
     return GivenVariables(
         design,
-        _of_levels(of_levels, levels, layout.blocks[0]),
+        _of_latents(of_latents, latent_variables, layout.blocks[0]),
         index,
         tuple(reader.warnings),
         tuple(f"{title} was left out: it is made from the response." for title in reader.left_out),
@@ -365,37 +365,41 @@ def _used_rows(part: Any, layout: Layout) -> tuple[Any, Array]:
     return part.take(used), places
 
 
-def _of_levels(
-    tables: list[Table], levels: Sequence[LatentVariable], block: Block
+def _of_latents(
+    tables: list[Table], latent_variables: Sequence[LatentVariable], block: Block
 ) -> dict[str, dict[str, Array]]:
-    by_level: dict[str, dict[str, Array]] = {}
+    by_latent: dict[str, dict[str, Array]] = {}
     for table in tables:
-        if not (fitting := [level for level in levels if len(level.labels) == len(table)]):
-            sizes = "".join(f", and {v.name!r} has {len(v.labels)} entries" for v in levels)
+        if not (
+            fitting := [latent for latent in latent_variables if len(latent.labels) == len(table)]
+        ):
+            sizes = "".join(
+                f", and {v.name!r} has {len(v.labels)} entries" for v in latent_variables
+            )
             raise ValueError(
                 f"covariates has {len(table)} rows, but {block.name!r} has shape {block.shape}{sizes}."
             )
-        for level in fitting:
-            design = _by_label(table, level).design()
-            by_level.setdefault(level.name, {}).update(
+        for latent in fitting:
+            design = _by_label(table, latent).design()
+            by_latent.setdefault(latent.name, {}).update(
                 zip(design.names, design.matrix.T, strict=True)
             )
-    return by_level
+    return by_latent
 
 
-def _by_label(table: Table, level: LatentVariable) -> Table:
+def _by_label(table: Table, latent: LatentVariable) -> Table:
     """Return the table in a latent variable's order, if its index holds that variable's labels."""
     if table.index is None:
         return table
     labels = table.index.map(str)
-    if labels.is_unique and set(labels) == set(level.labels):
-        return table.take(labels.get_indexer(level.labels))
-    is_numbered = level.labels == tuple(map(str, range(len(table))))
+    if labels.is_unique and set(labels) == set(latent.labels):
+        return table.take(labels.get_indexer(latent.labels))
+    is_numbered = latent.labels == tuple(map(str, range(len(table))))
     if table.index.equals(pd.RangeIndex(len(table))) or (
         is_numbered and table.index.is_monotonic_increasing
     ):
         return table
     raise ValueError(
-        f"covariates has a row for each entry of {level.name!r}, but its index does not hold their "
-        f"labels, such as {level.labels[0]!r}. Align it, or pass arrays to match rows by position."
+        f"covariates has a row for each entry of {latent.name!r}, but its index does not hold their "
+        f"labels, such as {latent.labels[0]!r}. Align it, or pass arrays to match rows by position."
     )

@@ -19,40 +19,44 @@ from acss_ppl.model.design.terms import Component, Term
 from acss_ppl.model.design.variables import Covariate, Grouping, Time, are_one_grouping
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.structure.kinds import Family
-from acss_ppl.model.structure.levels import LatentVariable
+from acss_ppl.model.structure.latent_variables import LatentVariable
 
 _FEWEST_ENTRIES = 4
 """With fewer, all standardised values have much the same shape."""
 
 
-def tested_levels(context: Context, arrays: ResidualArrays) -> dict[str, ResponseResiduals]:
+def tested_latent_variables(
+    context: Context, arrays: ResidualArrays
+) -> dict[str, ResponseResiduals]:
     """Return the residuals of each latent variable by its name: the data's, and then each copy's."""
     return {
-        level.name: _level_residuals(level, arrays, context)
-        for level in context.levels
-        if level.name in arrays.levels and len(level.labels) >= _FEWEST_ENTRIES
+        latent.name: _latent_residuals(latent, arrays, context)
+        for latent in context.latent_variables
+        if latent.name in arrays.latent_residuals and len(latent.labels) >= _FEWEST_ENTRIES
     }
 
 
-def _level_residuals(
-    level: LatentVariable, arrays: ResidualArrays, context: Context
+def _latent_residuals(
+    latent: LatentVariable, arrays: ResidualArrays, context: Context
 ) -> ResponseResiduals:
-    size = len(level.labels)
+    size = len(latent.labels)
     response = CheckedResponse(
-        name=level.name,
-        family=Family("latent", covariance=level.covariance),
+        name=latent.name,
+        family=Family("latent", covariance=latent.covariance),
         span=slice(None),
         fitted=np.zeros(size),
         scale=np.ones(size),
         fit_varies=False,
-        design=level_design(level, context.whole.design, context.columns, context.levels),
-        label_of=level.labels.__getitem__,
+        design=latent_design(
+            latent, context.whole.design, context.columns, context.latent_variables
+        ),
+        label_of=latent.labels.__getitem__,
         unit="",
         has_fitted_effects=True,
-        use=_use_of(level, context),
+        use=_use_of(latent, context),
     )
-    z = standardise(np.asarray(arrays.levels[level.name], float))
-    if arrays.summary is not None and level.covariance is None:
+    z = standardise(np.asarray(arrays.latent_residuals[latent.name], float))
+    if arrays.summary is not None and latent.covariance is None:
         z = standardise(z / _spreads(z))
     return ResponseResiduals(response, ResidualArrays(z, z, summary=arrays.summary))
 
@@ -66,85 +70,87 @@ def _spreads(values: Array) -> Array:
     return np.maximum(trust * spread + (1 - trust) * spread.mean(), 1e-300)
 
 
-def level_design(
-    level: LatentVariable,
+def latent_design(
+    latent: LatentVariable,
     of_the_data: Design,
     given: GivenVariables,
-    levels: Sequence[LatentVariable],
+    latent_variables: Sequence[LatentVariable],
 ) -> Design:
     """Return the design of a latent variable's entries, from the variables that describe its groups."""
-    size = len(level.labels)
+    size = len(latent.labels)
     covariates: dict[str, Covariate] = {}
     for covariate in (c for c in of_the_data.covariates if not c.is_attribute):
-        if (values := _of_each_group(level, covariate.values)) is not None:
+        if (values := _of_each_group(latent, covariate.values)) is not None:
             covariates[covariate.name] = replace(covariate, values=values, in_missing_rows=None)
-    for name, values in (level.covariates | given.of_levels.get(level.name, {})).items():
+    for name, values in (latent.covariates | given.of_latents.get(latent.name, {})).items():
         is_known = any(np.array_equal(values, c.values) for c in covariates.values())
         if not is_known:
             covariates[name] = Covariate(name, np.asarray(values, float))
-    in_the_mean = (_of_each_group(level, column) for column in of_the_data.matrix.T)
+    in_the_mean = (_of_each_group(latent, column) for column in of_the_data.matrix.T)
     # The indicator of a single entry is no covariate, only that entry again.
     fitted = [
         column
-        for column in (*level.covariates.values(), *in_the_mean)
+        for column in (*latent.covariates.values(), *in_the_mean)
         if column is not None and np.count_nonzero(column) > 1
     ]
     return Design(
         size,
         tuple(c for c in covariates.values() if not (c.is_factor and c.n_distinct == size)),
         (ModelTerm(Term(), np.column_stack([np.zeros((size, 0)), *fitted])),),
-        _coarser(level, given.design.groupings, levels),
-        Time("time", np.arange(size, dtype=float)) if level.is_series else None,
-        group_means=_group_means(level, of_the_data),
+        _coarser(latent, given.design.groupings, latent_variables),
+        Time("time", np.arange(size, dtype=float)) if latent.is_series else None,
+        group_means=_group_means(latent, of_the_data),
     )
 
 
-def _of_each_group(level: LatentVariable, column: Array) -> Array | None:
+def _of_each_group(latent: LatentVariable, column: Array) -> Array | None:
     """Return one value a group, if the column is constant within each."""
-    if level.group_of_entry is None or level.group_of_entry.max() < 0:
+    if latent.group_of_entry is None or latent.group_of_entry.max() < 0:
         return None
-    is_used = level.group_of_entry >= 0
-    codes = level.group_of_entry[is_used]
-    values = np.full(len(level.labels), np.median(column[is_used]), column.dtype)
+    is_used = latent.group_of_entry >= 0
+    codes = latent.group_of_entry[is_used]
+    values = np.full(len(latent.labels), np.median(column[is_used]), column.dtype)
     values[codes] = column[is_used]
     return values if np.allclose(values[codes], column[is_used], rtol=1e-12, atol=0) else None
 
 
-def _group_means(level: LatentVariable, of_the_data: Design) -> tuple[Covariate, ...]:
+def _group_means(latent: LatentVariable, of_the_data: Design) -> tuple[Covariate, ...]:
     """Return each group's mean of the covariates that differ both within and between groups."""
-    if level.group_of_entry is None or level.is_series or level.slope_of:
+    if latent.group_of_entry is None or latent.is_series or latent.slope_of:
         return ()
-    grouping = Grouping(level.group_name, level.group_of_entry, level.labels)
+    grouping = Grouping(latent.group_name, latent.group_of_entry, latent.labels)
     names = [term.variables[0] for term in group_mean_terms(of_the_data, grouping)]
     return tuple(Covariate(name, grouping.means_of(of_the_data.values[name])) for name in names)
 
 
 def _coarser(
-    level: LatentVariable, given: Sequence[Grouping], levels: Sequence[LatentVariable]
+    latent: LatentVariable, given: Sequence[Grouping], latent_variables: Sequence[LatentVariable]
 ) -> tuple[Grouping, ...]:
     """Return the user's groupings that hold whole groups of this level, as districts hold schools."""
     coarser = []
     for grouping in given:
-        codes = _of_each_group(level, grouping.codes)
-        is_modelled = any(are_one_grouping(grouping.codes, v.group_of_entry) for v in levels)
+        codes = _of_each_group(latent, grouping.codes)
+        is_modelled = any(
+            are_one_grouping(grouping.codes, v.group_of_entry) for v in latent_variables
+        )
         if codes is not None and not is_modelled and 1 < np.unique(codes).size < codes.size:
-            is_used = np.isin(np.arange(codes.size), cast(Array, level.group_of_entry))
+            is_used = np.isin(np.arange(codes.size), cast(Array, latent.group_of_entry))
             coarser.append(replace(grouping, codes=np.where(is_used, codes, -1)))
     return tuple(coarser)
 
 
-def _use_of(level: LatentVariable, context: Context) -> LatentUse | None:
+def _use_of(latent: LatentVariable, context: Context) -> LatentUse | None:
     """Return the one response that a latent variable's groups or times belong to, if there is one."""
     uses = []
     for name, response in context.responses.items():
         time = response.design.time
-        if level.is_series:
+        if latent.is_series:
             # A walk has one step fewer than it has values.
-            is_aligned = time is not None and time.ranks.max() + 1 - len(level.labels) in (0, 1)
+            is_aligned = time is not None and time.ranks.max() + 1 - len(latent.labels) in (0, 1)
             uses += [LatentUse(name, time=time)] if is_aligned else []
-        elif level.group_of_entry is not None:
-            codes = level.group_of_entry[response.span]
-            slope_of = (Component(level.slope_of),) if level.slope_of else ()
+        elif latent.group_of_entry is not None:
+            codes = latent.group_of_entry[response.span]
+            slope_of = (Component(latent.slope_of),) if latent.slope_of else ()
             groupings = [g for g in response.groupings if are_one_grouping(g.codes, codes)]
             uses += [LatentUse(name, grouping.name, slope_of) for grouping in groupings[:1]]
     return uses[0] if len(uses) == 1 else None

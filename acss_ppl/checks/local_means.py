@@ -29,10 +29,10 @@ class LocalMeans:
         levels = stats.rankdata(along, "dense", axis=1) - 1
         self.is_discrete = bool(levels.max() < _MOST_KNOTS)
         count = int(np.clip(self._used.size // _ROWS_A_KNOT, 4, self._most))
-        place = levels if self.is_discrete else (ranks_of(along) + 1) / 2 * (count - 1)
+        position = levels if self.is_discrete else (ranks_of(along) + 1) / 2 * (count - 1)
         # Each entry is shared between the two knots about it.
-        self._left = np.floor(place).astype(int)
-        self._share = place - self._left
+        self._left = np.floor(position).astype(int)
+        self._share = position - self._left
         totals = self.totals(np.ones((len(along), weights.size)))[0]
         self.is_filled = totals > 0
         spread_out = np.zeros((len(along), weights.size))

@@ -35,7 +35,7 @@ def quantiles(canvas: Canvas) -> None:
     # Evenly spaced on the axis, so that every value in the tails is shown.
     spaced = expected.searchsorted(np.linspace(expected[0], expected[-1], _MOST_QUANTILES))
     shown = np.arange(n) if n <= _MOST_QUANTILES else np.unique(np.minimum(spaced, n - 1))
-    if residuals.jumps is None:
+    if residuals.pit_intervals is None:
         curves = np.sort(residuals.scores, axis=1)[:, shown]
     else:
         shares = special.ndtr(expected[shown])
@@ -179,9 +179,11 @@ def by_label(
 ) -> None:
     """Draw each group's mean of `values`, which has a row for each data set. `named` is as in `in_order`."""
     used = np.flatnonzero(grouping.codes >= 0)
-    codes, place, counts = np.unique(grouping.codes[used], return_inverse=True, return_counts=True)
+    codes, group_of_used, counts = np.unique(
+        grouping.codes[used], return_inverse=True, return_counts=True
+    )
     means = values @ sparse.csr_array(
-        (1 / counts[place], (used, place)), (values.shape[1], codes.size)
+        (1 / counts[group_of_used], (used, group_of_used)), (values.shape[1], codes.size)
     )
     least = 0.5 * values[1:].std(axis=0).mean() / np.sqrt(counts)
     in_order(canvas, [grouping.labels[code] for code in codes], [means], 0, least, named)

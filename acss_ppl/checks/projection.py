@@ -39,7 +39,7 @@ _MOST_LEVELS = 60
 
 @dataclass(frozen=True, eq=False)
 class TestedTerm:
-    """A term along which a score may drift. One with several columns is tested as a whole."""
+    """A term along which a score may have a trend. One with several columns is tested as a whole."""
 
     names: tuple[str, ...]
     component: ScoreComponent
@@ -130,7 +130,7 @@ class Projection(Check):
         return self.response.components
 
     def predictors(self, component: ScoreComponent) -> dict[str, Array]:
-        """Return, by name, the columns along which a component's score may drift."""
+        """Return, by name, the columns along which a component's score may have a trend."""
         return self.response.predictors(component.fitted)
 
     def candidates(self, component: ScoreComponent) -> Iterator[tuple[tuple[str, ...], Array]]:

@@ -13,7 +13,7 @@ from acss_ppl.checks.context import Context
 from acss_ppl.model.refit.residuals import OwnFit
 from acss_ppl.model.residuals.arrays import ResidualArrays
 
-_NUMBERS_A_PIECE = 1 << 18
+_NUMBERS_A_BATCH = 1 << 18
 """Small enough to stay in the processor's last cache, and to share out among cores."""
 
 
@@ -48,13 +48,13 @@ def batches_of(arrays_of: Callable[..., ResidualArrays], x: Array, *beside: Arra
         Batch(
             part.stop - part.start, partial(arrays_of, *(values[part] for values in (x, *beside)))
         )
-        for part in batches(len(x), x.shape[1], _NUMBERS_A_PIECE)
+        for part in batches(len(x), x.shape[1], _NUMBERS_A_BATCH)
     ]
 
 
 def cut(arrays: ResidualArrays) -> list[Batch]:
     """Cut saved residuals into the batches in which they were made."""
-    parts = batches(len(arrays), arrays.x.shape[1], _NUMBERS_A_PIECE)
+    parts = batches(len(arrays), arrays.x.shape[1], _NUMBERS_A_BATCH)
     return [Batch(part.stop - part.start, partial(arrays.__getitem__, part)) for part in parts]
 
 
@@ -73,7 +73,7 @@ class ReferenceSet:
     plain: Callable[[], Sequence[Batch]] | None = None
     """Draws from the fitted model that were not refitted. They show what the fit absorbs."""
     has_data: bool = True
-    """If not, it holds latent levels only."""
+    """If not, it holds latent variables only."""
     is_plain: bool = False
     """Whether the copies are conditioned on no score, so that a user's statistic must be regressed too."""
     refitted: Callable[..., ResidualArrays] | None = None

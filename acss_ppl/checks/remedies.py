@@ -17,7 +17,12 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.splines import DEGREE
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent
-from acss_ppl.model.design.candidates import as_in_the_model, bends, largest_spline, splines
+from acss_ppl.model.design.candidates import (
+    as_in_the_model,
+    curvature_terms,
+    largest_spline,
+    splines,
+)
 from acss_ppl.model.design.columns import columns_of, spline_basis
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import LOG, POWER, SPLINE, Term, term_of
@@ -112,8 +117,8 @@ def new_terms(response: CheckedResponse, choices: Iterable[Terms]) -> list[Expan
     return expansions + with_a_scale
 
 
-def _in_the_datas_mean(level: CheckedResponse, terms: Terms) -> list[Expansion]:
-    use = level.use
+def _in_the_datas_mean(latent: CheckedResponse, terms: Terms) -> list[Expansion]:
+    use = latent.use
     if use is None:
         return []
     moved = tuple(replace(term, components=use.slope_of + term.components) for term in terms)
@@ -156,7 +161,7 @@ def ranked_curves(
     line = term_of(variable.name, parameter=parameter)
     has_line = parameter == MEAN and response.design.has_column(variable.values)
     choices: list[Terms] = [] if has_line else [(line,)]
-    for term in bends(variable, parameter):
+    for term in curvature_terms(variable, parameter):
         choices.append((line, term) if term.function == POWER and not has_line else (term,))
     flexible: list[Terms] = [(term,) for term in splines(variable, n_rows, parameter)]
     if parameter == MEAN and response.design.has_a_basis_of(variable.values):

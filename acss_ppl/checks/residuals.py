@@ -67,7 +67,7 @@ class ResponseResiduals:
             key, lambda: adjust(make()).clip(-largest, largest).astype(dtype, copy=False)
         )
 
-    def _own(self, values: Array | None, shared: Array) -> Array:
+    def _refitted_or(self, values: Array | None, shared: Array) -> Array:
         return shared[None] if values is None else values[:, self.response.span]
 
     @property
@@ -78,7 +78,7 @@ class ResponseResiduals:
     @property
     def fitted(self) -> Array:
         """The fitted means."""
-        return self._own(self.arrays.location, self.response.fitted)
+        return self._refitted_or(self.arrays.location, self.response.fitted)
 
     @property
     def deviations(self) -> Array:
@@ -89,7 +89,7 @@ class ResponseResiduals:
     @property
     def scale(self) -> Array:
         """The fitted standard deviations."""
-        return self._own(self.arrays.scale, self.response.scale)
+        return self._refitted_or(self.arrays.scale, self.response.scale)
 
     @property
     def probabilities(self) -> Array:
@@ -126,7 +126,7 @@ class ResponseResiduals:
         )
 
     @property
-    def jumps(self) -> PitIntervals | None:
+    def pit_intervals(self) -> PitIntervals | None:
         """The PIT intervals of discrete or censored data, on the normal scale; else None."""
 
         def make() -> PitIntervals | None:
@@ -141,28 +141,32 @@ class ResponseResiduals:
 
     @property
     def scores(self) -> Array:
-        """Normal scores; of a discrete or censored value, the mean over its jump."""
-        jumps = self.jumps
+        """Normal scores; of a discrete or censored value, the mean over its PIT interval."""
+        intervals = self.pit_intervals
         return self._residuals(
             "scores",
-            lambda: self.arrays.low[:, self.response.span] if jumps is None else jumps.mean,
+            lambda: self.arrays.low[:, self.response.span] if intervals is None else intervals.mean,
         )
 
     @property
     def nodes(self) -> Array:
-        """The scores as a sample of their distribution: a jump gives two, with its mean and variance."""
-        if (jumps := self.jumps) is None:
+        """The scores as a sample of their distribution: an interval gives two, of its mean and variance."""
+        if (intervals := self.pit_intervals) is None:
             return self.scores
         return self.once(
             "nodes",
-            lambda: np.hstack([self.scores - jumps.deviation, self.scores + jumps.deviation]),
+            lambda: np.hstack(
+                [self.scores - intervals.deviation, self.scores + intervals.deviation]
+            ),
         )
 
     @property
     def distribution(self) -> Array:
         """Each data set's distribution function of its scores, on the grid of `PitIntervals`."""
-        assert self.jumps is not None
-        return self.jumps.distribution(self.scores - self.jumps.mean if self._adjust else 0.0)
+        assert self.pit_intervals is not None
+        return self.pit_intervals.distribution(
+            self.scores - self.pit_intervals.mean if self._adjust else 0.0
+        )
 
     @property
     def pearson(self) -> Array:
@@ -182,7 +186,7 @@ class ResponseResiduals:
     @property
     def standardised_nodes(self) -> Array:
         """The `nodes`, likewise."""
-        if self.jumps is None:
+        if self.pit_intervals is None:
             return self.standardised
         return self.once("standardised nodes", lambda: standardise(self.nodes))
 
@@ -194,9 +198,9 @@ class ResponseResiduals:
     @property
     def magnitudes(self) -> Array:
         """The scores' absolute values, whose mean is the same in every row."""
-        if self.jumps is None:
+        if self.pit_intervals is None:
             return np.abs(self.standardised)
-        return np.abs(self.scores) + self.jumps.hidden_size
+        return np.abs(self.scores) + self.pit_intervals.hidden_size
 
     @property
     def sizes(self) -> Array:

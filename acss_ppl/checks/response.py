@@ -49,7 +49,7 @@ class LatentUse:
 
 @dataclass(frozen=True, eq=False)
 class CheckedResponse:
-    """A tested variable, a latent level, or all tested variables together. Arrays are by entry."""
+    """A tested variable, a latent variable, or all tested variables together. Arrays are by entry."""
 
     name: str
     family: Family

@@ -69,7 +69,7 @@ class Statistic:
         self._vectorized = vectorized
         self.built_in: type[Check] | None = None
         self.variable: str | None = None
-        """The variable or latent level that a name such as "u: tails" is about."""
+        """The variable or latent variable that a name such as "u: tails" is about."""
         if isinstance(statistic, str):
             variable, _, kind = statistic.rpartition(": ")
             require_choice("statistic, if it is a name,", kind, BUILT_IN)
@@ -136,37 +136,39 @@ class Statistic:
             )
         return values
 
-    def is_about_a_level(self, context: Context) -> bool:
+    def is_about_a_latent(self, context: Context) -> bool:
         """Tell whether it names a variable that is not among the tested data."""
         return self.variable is not None and self.variable not in context.layout.names
 
-    def check_of_level(self, levels: dict[str, ResponseResiduals]) -> Check:
+    def check_of_latent(self, latent_residuals: dict[str, ResponseResiduals]) -> Check:
         """Return the built-in statistic, prepared for its latent variable."""
         assert self.built_in is not None
-        return self.built_in(self._level(levels).response)
+        return self.built_in(self._residuals_of_latent(latent_residuals).response)
 
-    def on_level(self, levels: dict[str, ResponseResiduals]) -> Array:
+    def on_latent(self, latent_residuals: dict[str, ResponseResiduals]) -> Array:
         """Return its values on a latent variable's residuals: the data's, and then each copy's."""
-        residuals = self._level(levels)
+        residuals = self._residuals_of_latent(latent_residuals)
         if self.built_in is not None:
-            return self.check_of_level(levels).shown(residuals).astype(float)
+            return self.check_of_latent(latent_residuals).shown(residuals).astype(float)
         if self.needs_the_fit:
             raise ValueError(f"A latent level has no fitted values to pass to {self.name!r}.")
         layout = Layout((Block(residuals.response.name, (residuals.response.size,)),))
         return self._on_batch(residuals.x, layout, None)
 
-    def _level(self, levels: dict[str, ResponseResiduals]) -> ResponseResiduals:
-        if self.variable not in levels:
+    def _residuals_of_latent(
+        self, latent_residuals: dict[str, ResponseResiduals]
+    ) -> ResponseResiduals:
+        if self.variable not in latent_residuals:
             raise ValueError(
                 f"The statistic {self.name!r} is about {self.variable!r}, which is neither a tested "
-                f"variable nor a tested latent level. The levels are: {listed(levels) or 'none'}."
+                f"variable nor a tested latent level. The levels are: {listed(latent_residuals) or 'none'}."
             )
-        return levels[self.variable]
+        return latent_residuals[self.variable]
 
     def check(self, context: Context) -> Check:
         """Return the built-in statistic, prepared for the tested data."""
         assert self.built_in is not None
-        if self.is_about_a_level(context):
+        if self.is_about_a_latent(context):
             raise ValueError(
                 f"The statistic {self.name!r} is about {self.variable!r}, but the tested variables "
                 f"are {listed(context.responses)}. A latent level is tested on the copies: "
@@ -210,7 +212,9 @@ class Statistic:
         if isinstance(function, str):
             assert fit is not None
             check = self.check(fit)
-            return check(ResponseResiduals(check.response, fit.marginals.stack(x))).astype(float)
+            return check(
+                ResponseResiduals(check.response, fit.marginals.residual_arrays(x))
+            ).astype(float)
         # Copied, because a statistic may sort its argument in place.
         data = layout.shown(x.copy())
         extra = {}

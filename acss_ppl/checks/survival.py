@@ -13,9 +13,9 @@ _TIMES_SHOWN = 60
 
 def is_censored(residuals: ResponseResiduals) -> Array:
     """Mark the censored times, whose PIT intervals reach to the top of the distribution."""
-    if (jumps := residuals.jumps) is None:
+    if (intervals := residuals.pit_intervals) is None:
         return np.zeros(residuals.x.shape, bool)
-    return (jumps.high > 0.8 * LARGEST_SCORE) & (jumps.high - jumps.low > 1)
+    return (intervals.high > 0.8 * LARGEST_SCORE) & (intervals.high - intervals.low > 1)
 
 
 def survivor_curves(times: Array, censored: Array, grid: Array) -> Array:

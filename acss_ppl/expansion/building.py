@@ -37,7 +37,7 @@ from acss_ppl.model.design.variables import are_one_grouping
 from acss_ppl.model.families import MEAN, UNKNOWN_FAMILY, family_of
 from acss_ppl.model.reading.source import ExpandedModel, Source
 from acss_ppl.model.residuals.moments import without_limits
-from acss_ppl.model.structure.levels import level_name
+from acss_ppl.model.structure.latent_variables import latent_name
 
 _BAMBI_ROWS = "__obs__"
 _MIN_ROWS_FOR_CENTRING = 30
@@ -349,7 +349,7 @@ class _Builder:
         response = self._response
         hierarchy = response.hierarchy
         grouping = response.variables[term.group].as_grouping()
-        by_name = {level_name(hierarchy, name): name for name in hierarchy.latents}
+        by_name = {latent_name(hierarchy, name): name for name in hierarchy.latents}
         for level in (level for level in response.levels if not level.slope_of):
             rv = hierarchy.likelihood.graphs.sources[by_name[level.name]]
             codes = (

@@ -29,7 +29,7 @@ from acss_ppl.model.reading.families import family_name
 from acss_ppl.model.reading.languages import errors_in_the_models_language
 from acss_ppl.model.reading.source import ExpandedModel
 from acss_ppl.model.structure.hierarchy import Hierarchy
-from acss_ppl.model.structure.levels import level_name
+from acss_ppl.model.structure.latent_variables import latent_name
 from acss_ppl.model.structure.structure import structure_of
 
 
@@ -162,9 +162,9 @@ def given_variables(hierarchy: Hierarchy, given: Given) -> GivenVariables:
         given,
         likelihood.layout,
         structure.frame,
-        structure.level_sizes,
+        structure.latent_sizes,
         likelihood.observed,
-        structure.levels,
+        structure.latent_variables,
         [c.values for c in structure.design.covariates if not c.is_attribute],
         _censoring_flags(hierarchy),
         structure.counts,
@@ -195,7 +195,7 @@ def response_named(
     if name is None and len(observed) > 1:
         raise ValueError(f"The model observes {listed(observed)}. Name one of them as var_name=.")
     name = observed[0] if name is None else name
-    name = level_name(hierarchy, name) if name in hierarchy.latents else name
+    name = latent_name(hierarchy, name) if name in hierarchy.latents else name
     if name in responses:
         return responses[name]
     if name in observed:

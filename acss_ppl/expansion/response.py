@@ -11,7 +11,7 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.designs import combined_design
 from acss_ppl.checks.given import GivenVariables
-from acss_ppl.checks.latent import level_design
+from acss_ppl.checks.latent import latent_design
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import shape_of
 from acss_ppl.expansion.distribution import CORRELATION, ORDINAL, Distribution, read_distribution
@@ -26,7 +26,11 @@ from acss_ppl.model.families import MEAN
 from acss_ppl.model.reading.declaration import tested_variables
 from acss_ppl.model.reading.layout import Block
 from acss_ppl.model.structure.hierarchy import Hierarchy
-from acss_ppl.model.structure.levels import LatentVariable, level_name, levels_of
+from acss_ppl.model.structure.latent_variables import (
+    LatentVariable,
+    latent_name,
+    latent_variables_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +141,7 @@ def responses_of(hierarchy: Hierarchy, given: GivenVariables) -> dict[str, Respo
     """Return, by name, the tested variables and the group effects whose distributions can be read."""
     likelihood = hierarchy.likelihood
     layout = likelihood.layout
-    levels = levels_of(hierarchy)
+    levels = latent_variables_of(hierarchy)
     rvs = tested_variables(likelihood.source.model, layout.names)
     responses = {}
     designs = []
@@ -158,13 +162,13 @@ def responses_of(hierarchy: Hierarchy, given: GivenVariables) -> dict[str, Respo
             )
     for name in hierarchy.tested:
         rv = likelihood.graphs.sources[name]
-        shown = level_name(hierarchy, name)
+        shown = latent_name(hierarchy, name)
         level = next(level for level in levels if level.name == shown)
         distribution = read_distribution(rv)
         if distribution is not None and distribution.family.kind == "real" and rv.type.ndim == 1:
             whole = designs[0][1] if len(designs) == 1 else Design(layout.size)
             block = Block(shown, (len(level.labels),))
-            design = level_design(level, whole, given, levels)
+            design = latent_design(level, whole, given, levels)
             responses[shown] = Response(hierarchy, block, rv, distribution, design, None)
     return responses
 

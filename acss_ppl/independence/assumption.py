@@ -16,12 +16,12 @@ from acss_ppl.checks.statistic import NUMBERS_A_BATCH, Statistic
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.inputs import could_be_counts
-from acss_ppl.independence.model_for_x import DESCRIPTIONS, ModelForX, has_room_for_exact, stand_ins
+from acss_ppl.independence.model_for_x import DESCRIPTIONS, ModelForX, has_rows_for_exact, stand_ins
 from acss_ppl.independence.neighbours import dependent_rows, is_sorted
 from acss_ppl.independence.options import Options
 from acss_ppl.independence.regression.glm import Logit
 from acss_ppl.independence.regression.selection import drawn_for, largest_active_set
-from acss_ppl.independence.regression.splines import bends
+from acss_ppl.independence.regression.splines import curvature_basis
 from acss_ppl.model.design.design import Design, ModelTerm
 from acss_ppl.model.design.terms import Term
 from acss_ppl.model.residuals.marginals import gaussian_marginals
@@ -133,13 +133,13 @@ def assumes_few_confounders(model: ModelForX, fixed: Fixed) -> bool:
     is_ours = model.family not in ("model", "method", "oracle")
     is_wide = len(fixed.covariates.sources) >= fixed.covariates.degrees_of_freedom
     return is_ours and (
-        is_wide or (model.active is not None and not has_room_for_exact(fixed.covariates))
+        is_wide or (model.active is not None and not has_rows_for_exact(fixed.covariates))
     )
 
 
 def _curves_in(values: Array) -> Array:
     """The square and the cube: dependence on the column that sorts the rows need not be straight."""
-    return bends(values, n_knots=2)
+    return curvature_basis(values, n_knots=2)
 
 
 def _apart_from(values: Array, columns: Array) -> Array:
@@ -191,7 +191,7 @@ def _stacks(target: Target, result: Result) -> Iterator[Array]:
         count = min(count, len(result.null_distribution))
     for part in batches(count, target.layout.size, NUMBERS_A_BATCH):
         if target.exact is None:
-            copies = result.copies.record.values[part]
+            copies = result.copies.sample.values[part]
         else:
             copies = target.exact(rng, part.stop - part.start)
         yield copies if part.start else np.vstack([target.observed, copies])
@@ -242,7 +242,7 @@ class _Check:
         z = fixed.labelled
         observed = self.target.observed
         is_wide = len(z.sources) > z.degrees_of_freedom / 2
-        if is_wide and (model.active is not None or not has_room_for_exact(z)):
+        if is_wide and (model.active is not None or not has_rows_for_exact(z)):
             active = np.zeros(0, int) if model.active is None else model.active
             z = z.only(np.union1d(active, fixed.predictive))
         of_x = np.vstack(self.residuals(observed[None], "trend")).T[:n]
@@ -358,7 +358,7 @@ class _Check:
             return None
         return self.positions[int(np.argmax(strengths))]
 
-    def place(self, position: int | None) -> str:
+    def location_phrase(self, position: int | None) -> str:
         """Return the words for a column of the table, or with None for the fitted values."""
         if position is None:
             return "its fitted values"
@@ -367,7 +367,7 @@ class _Check:
     def misfit(self, name: str, position: int | None, pvalue: float, fault: str = "") -> Misfit:
         """Return the misfit that the statistic `name` found, with its message and advice."""
         family = self.model.family
-        where = self.place(position)
+        where = self.location_phrase(position)
         advice = "Transform x, give a PyMC model for it, or use the default statistic."
         if name == "trend":
             fault = f"x's mean follows a pattern along {where} that it misses"

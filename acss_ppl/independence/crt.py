@@ -181,11 +181,11 @@ def crt(
         if column is not None and x_mean is None and not options.has_method:
             covariates = covariates.smoothed(smooth)
         fixed = Fixed(responses, covariates)
-        subject = (
+        tested = (
             from_users_model(source, len(response), options, seed) if column is None else column
         )
         result = run_crt(
-            subject, fixed, lambda: as_given, options, seed, [*notes, *covariates.warnings]
+            tested, fixed, lambda: as_given, options, seed, [*notes, *covariates.warnings]
         )
     warn(result.warnings)
     return _with_names(result, {"x": [] if column is None else [column], "y": response.columns})

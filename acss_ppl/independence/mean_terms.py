@@ -22,7 +22,7 @@ from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.options import Options
 from acss_ppl.independence.regression.covariates import Covariates
 from acss_ppl.independence.regression.splines import (
-    bends,
+    curvature_basis,
     default_n_knots,
     new_directions,
     single_index_slopes,
@@ -159,19 +159,19 @@ def _columns_for(
     `n_refinements` counts the splines that each term has had, and is updated.
     """
     n_rows = len(term.values)
-    room = covariates.room_for_terms(is_linear_model=family == "continuous")
+    max_columns = covariates.n_spare_columns(is_linear_model=family == "continuous")
     is_known = (covariates.sources == term.source) & covariates.is_required
     known = covariates.matrix[:, is_known]
     if not term.is_spline:
         # Centred factors make the product nearly orthogonal to them, whatever their origins.
-        return new_directions(term.values[:, None], known)[:, :room]
+        return new_directions(term.values[:, None], known)[:, :max_columns]
     for multiple in _KNOT_MULTIPLES[n_refinements.get(term.name, 0) :]:
         n_refinements[term.name] = n_refinements.get(term.name, 0) + 1
         n_knots = multiple * (default_n_knots(n_rows) - 1) + 1
-        columns = new_directions(bends(term.values, n_knots), known)
-        if columns.shape[1] > room:
-            columns = new_directions(bends(term.values, 2), known)
-        if 0 < columns.shape[1] <= room:
+        columns = new_directions(curvature_basis(term.values, n_knots), known)
+        if columns.shape[1] > max_columns:
+            columns = new_directions(curvature_basis(term.values, 2), known)
+        if 0 < columns.shape[1] <= max_columns:
             return columns
     return np.zeros((n_rows, 0))
 

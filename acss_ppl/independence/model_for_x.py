@@ -29,7 +29,7 @@ from acss_ppl.independence.options import Options
 from acss_ppl.independence.regression.covariates import Covariates
 from acss_ppl.independence.regression.glm import Estimate, Logit, NegativeBinomial, Regression
 from acss_ppl.independence.regression.selection import drawn_for
-from acss_ppl.independence.regression.sparse import universal_level
+from acss_ppl.independence.regression.sparse import universal_threshold
 from acss_ppl.workflow.choosing import condition_model
 from acss_ppl.workflow.pipeline import Conditioned
 
@@ -130,7 +130,7 @@ def from_column(x: Column, family: str, fixed: Fixed, options: Options, seed: in
     return replace(model, warnings=model.warnings + unused)
 
 
-def has_room_for_exact(covariates: Covariates) -> bool:
+def has_rows_for_exact(covariates: Covariates) -> bool:
     """Return whether conditioning on all the columns leaves enough degrees of freedom to test on."""
     left = covariates.degrees_of_freedom - len(covariates.sources)
     n_rows = len(covariates.matrix)
@@ -141,7 +141,7 @@ def _continuous(x: Array, fixed: Fixed, options: Options, seed: int) -> ModelFor
     """Condition a continuous x: exactly, on a posterior draw of its columns, or by a form of aCSS."""
     covariates = fixed.covariates
     estimator = options.estimator
-    if options.names("exact") or (options.is_plain and has_room_for_exact(covariates)):
+    if options.names("exact") or (options.is_plain and has_rows_for_exact(covariates)):
         conditioned = condition_quietly(x, CoSufficient(covariates, x_scale=options.x_scale), seed)
         is_all_labelled = fixed.n_labelled == x.size
         return ModelForX(conditioned, "continuous", covariates if is_all_labelled else None)
@@ -171,12 +171,16 @@ def _discrete(x: Array, family: str, fixed: Fixed, options: Options, seed: int) 
     """Condition counts or categories on a posterior draw. A binary x may get a noisy fit instead."""
     covariates = fixed.covariates
     n, d = covariates.matrix.shape
-    has_room = d <= n / ROWS_A_COLUMN
+    has_enough_rows = d <= n / ROWS_A_COLUMN
     if family == "binary":
         _require_logistic_options(options)
-        wants_a_draw = options.names("posterior") or (options.is_plain and not has_room)
+        wants_a_draw = options.names("posterior") or (options.is_plain and not has_enough_rows)
         if not wants_a_draw:
-            default = MAP() if has_room else Penalized(SCAD(0.4 * np.sqrt(n) * universal_level(d)))
+            default = (
+                MAP()
+                if has_enough_rows
+                else Penalized(SCAD(0.4 * np.sqrt(n) * universal_threshold(d)))
+            )
             model = _logistic_model(x, covariates)
             estimator = options.estimator or default
             return ModelForX(condition_model(model, estimator, options.setting, seed), family)
@@ -185,7 +189,7 @@ def _discrete(x: Array, family: str, fixed: Fixed, options: Options, seed: int) 
             f"The model for x is a {DESCRIPTIONS[family]}, which is conditioned on a posterior "
             "draw: leave out estimator, noise, sigma and x_scale, or give a PyMC model for x."
         )
-    if has_room:
+    if has_enough_rows:
         return _on_one_draw(x, family, covariates, np.zeros(d, bool), seed)
     active = _active_set(stand_ins(x, family), fixed, options, seed)
     kept = np.union1d(active, fixed.chosen)

@@ -16,7 +16,7 @@ from acss_ppl.independence.fixed import Fixed
 from acss_ppl.independence.inputs import ROWS_A_COLUMN
 from acss_ppl.independence.model_for_x import (
     MAX_COEFFICIENTS,
-    has_room_for_exact,
+    has_rows_for_exact,
     regression_for,
     stand_ins,
 )
@@ -106,7 +106,7 @@ def residuals_of_y(fixed: Fixed) -> list[Residuals]:
         return []
     covariates = fixed.labelled
     columns = np.arange(len(covariates.sources))
-    if not has_room_for_exact(covariates):
+    if not has_rows_for_exact(covariates):
         columns = fixed.predictive
     return least_squares_residuals(fixed.standardised, covariates, columns)
 
@@ -114,10 +114,10 @@ def residuals_of_y(fixed: Fixed) -> list[Residuals]:
 def residuals_of_x(x: Array, family: str, covariates: Covariates) -> list[Residuals]:
     """Return x's residuals at the mode of its own regression: one set, or one for each category."""
     n_rows, n_columns = covariates.matrix.shape
-    has_room = n_columns <= n_rows / ROWS_A_COLUMN
+    has_enough_rows = n_columns <= n_rows / ROWS_A_COLUMN
     if family == "continuous":
-        has_room = has_room_for_exact(covariates)
-    columns = np.arange(n_columns) if has_room else predictive_for_x(x, family, covariates)
+        has_enough_rows = has_rows_for_exact(covariates)
+    columns = np.arange(n_columns) if has_enough_rows else predictive_for_x(x, family, covariates)
     if family == "continuous":
         return least_squares_residuals(x[:, None], covariates, columns)
     chosen = covariates.only(columns)

@@ -20,10 +20,10 @@ from scipy import fft, signal, special
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.independence.fixed import Fixed
-from acss_ppl.independence.model_for_x import has_room_for_exact, stand_ins
+from acss_ppl.independence.model_for_x import has_rows_for_exact, stand_ins
 from acss_ppl.independence.neighbours import is_sorted
 from acss_ppl.independence.regression.covariates import Covariates
-from acss_ppl.independence.regression.splines import bends
+from acss_ppl.independence.regression.splines import curvature_basis
 from acss_ppl.independence.residuals import Residuals, least_squares_residuals, predictive_for_x
 
 _SELECTION_LEVEL = 0.05
@@ -80,7 +80,7 @@ def with_row_terms(x: Array, family: str, fixed: Fixed) -> RowTerms | None:
         return None  # Its past would determine it, and leave nothing to test.
     covariates = fixed.covariates
     in_design = np.arange(len(covariates.sources))
-    if not has_room_for_exact(covariates):
+    if not has_rows_for_exact(covariates):
         in_design = np.union1d(predictive_for_x(x, family, covariates), fixed.predictive)
     series = np.hstack([forms, fixed.standardised])
     on_z = least_squares_residuals(series, covariates, in_design)
@@ -102,9 +102,9 @@ def with_row_terms(x: Array, family: str, fixed: Fixed) -> RowTerms | None:
         fit = least_squares_residuals(series[longest_lag:], extended, np.append(in_design, added))
         if not fit or fit[0].values.shape[1] < series.shape[1]:
             return None  # x or y is an exact function of the terms, as the row's number is.
-        room = extended.room_for_terms(is_linear_model=True)
+        max_columns = extended.n_spare_columns(is_linear_model=True)
         rivals = [*candidates, *_cycles(fit[0].values, x.size)]
-        rivals = [term for term in rivals if term.columns.shape[1] <= room]
+        rivals = [term for term in rivals if term.columns.shape[1] <= max_columns]
         best = _best(rivals, fit[0], longest_lag, is_needed=not chosen)
         if best is None:
             break
@@ -165,7 +165,7 @@ def _best(terms: list[_Term], fit: Residuals, first_row: int, is_needed: bool) -
 def _trends(n_rows: int) -> Iterator[_Term]:
     row = np.arange(n_rows, dtype=float)
     yield _Term("a linear trend along the rows", "line", {"row number": row[:, None]}, 1)
-    spline = np.column_stack([row, bends(row)])
+    spline = np.column_stack([row, curvature_basis(row)])
     yield _Term("a smooth trend along the rows", "smooth trend", {"row number": spline}, 1)
 
 

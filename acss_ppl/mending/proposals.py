@@ -90,7 +90,7 @@ class TermProposals:
             ):
                 continue
             yield (term_of(covariate.name, parameter=parameter),)
-            curves = candidates.bends(covariate, parameter)
+            curves = candidates.curvature_terms(covariate, parameter)
             if parameter not in (MEAN, SCALE):
                 curves = [curve for curve in curves if curve.function == LOG]
             if parameter == MEAN and (

@@ -94,11 +94,11 @@ class AutoregressiveRV(RandomVariable):
         y = np.zeros(shape, self.dtype)
         errors = np.zeros(shape)
         for rows in _generations(previous):
-            own = [parameter[..., rows] for parameter in parameters]
+            at_rows = [parameter[..., rows] for parameter in parameters]
             past = np.where(previous[rows] < 0, starts[..., rows], errors[..., previous[rows]])
-            given = given_the_past(self.family, own, rho[..., rows], gaps[..., rows], past, np)
+            given = given_the_past(self.family, at_rows, rho[..., rows], gaps[..., rows], past, np)
             y[..., rows] = _DRAWS[self.family_name](rng, *given)
-            errors[..., rows] = error_of(self.family, y[..., rows], own[0], np)
+            errors[..., rows] = error_of(self.family, y[..., rows], at_rows[0], np)
         return y
 
 

@@ -13,7 +13,7 @@ from acss_ppl.base.parallel import ordered_map, single_threaded_blas
 from acss_ppl.checks.built_in import BUILT_IN, suited_to
 from acss_ppl.checks.check import Check
 from acss_ppl.checks.context import Context
-from acss_ppl.checks.latent import tested_levels
+from acss_ppl.checks.latent import tested_latent_variables
 from acss_ppl.checks.ranks import ABSORBED_BY_A_REFIT, rank
 from acss_ppl.checks.reference_set import Batch, ReferenceSet, batches_of
 from acss_ppl.checks.residualizing import as_observed, residualized
@@ -108,10 +108,10 @@ class BatteryAccumulator:
         with single_threaded_blas():
             self._entries = self._battery() if statistics is None else self._chosen(statistics)
         self._measures: list[list[Array]] = []
-        self._of_levels: list[ResidualArrays] = []
+        self._of_latents: list[ResidualArrays] = []
         self._kept: list[Batch] = []
         self._at_data: list[Array] = []
-        self._room = 1 + int(
+        self._max_kept = 1 + int(
             np.clip(_NUMBERS_KEPT // context.layout.size, _FEWEST_KEPT, _MOST_KEPT)
         )
         self.add_batches(reference_set.batches[:1], what="the observed data")
@@ -134,7 +134,7 @@ class BatteryAccumulator:
         return [
             _Entry(label, statistic.alternative, statistic.check(self.context))
             for label, statistic in statistics.items()
-            if not statistic.is_about_a_level(self.context)
+            if not statistic.is_about_a_latent(self.context)
         ]
 
     def _measure(self, arrays: ResidualArrays) -> list[Array]:
@@ -146,8 +146,8 @@ class BatteryAccumulator:
     def _measures_of(self, batches: Sequence[Batch]) -> list[Array]:
         """Return each statistic's measures of data sets that are not copies."""
         keep = sum(batch.count for batch in batches) * self.context.layout.size <= _NUMBERS_KEPT
-        by_piece = ordered_map(lambda batch: self._measure(batch(keep)), batches, self._cores)
-        return [np.concatenate(parts) for parts in zip(*by_piece, strict=True)]
+        by_batch = ordered_map(lambda batch: self._measure(batch(keep)), batches, self._cores)
+        return [np.concatenate(parts) for parts in zip(*by_batch, strict=True)]
 
     def add(self, x: Array, *starts: Array) -> None:
         """Measure some copies. `starts` has each copy's own θ, if it has one."""
@@ -156,12 +156,12 @@ class BatteryAccumulator:
     def add_batches(
         self,
         batches: Sequence[Batch],
-        on_piece: Callable[[int], object] = lambda count: None,
+        on_batch: Callable[[int], object] = lambda count: None,
         what: str = "a copy",
     ) -> None:
-        """Measure batches of copies. `on_piece` is told the size of each, and errors call them `what`."""
+        """Measure batches of copies. `on_batch` is told the size of each, and errors call them `what`."""
         for batch in batches:
-            if sum(kept.count for kept in self._kept) < self._room:
+            if sum(kept.count for kept in self._kept) < self._max_kept:
                 self._kept.append(batch)
         if self._statistics == {}:
             return
@@ -169,7 +169,9 @@ class BatteryAccumulator:
         def on_one(batch: Batch) -> tuple[list[Array], ResidualArrays, Array]:
             arrays = batch(keep=batch in self._kept)
             nothing = np.zeros((len(arrays), 0))
-            rest = ResidualArrays(nothing, nothing, summary=arrays.summary, levels=arrays.levels)
+            rest = ResidualArrays(
+                nothing, nothing, summary=arrays.summary, latent_residuals=arrays.latent_residuals
+            )
             data = self._kept[0](keep=True).x
             return self._measure(arrays), rest, (arrays.x == data).all(axis=1)
 
@@ -178,13 +180,13 @@ class BatteryAccumulator:
                 for entry, values in zip(self._entries, measures, strict=True):
                     _require_finite(entry.label, values, what)
                 self._measures.append(measures)
-                self._of_levels.append(rest)
+                self._of_latents.append(rest)
                 self._at_data.append(at_data)
-                on_piece(len(rest))
+                on_batch(len(rest))
 
     def kept(self, n_sets: int | None = None) -> ResidualArrays:
         """Return the residuals of the data, and then of the first copies; at most `n_sets` in all."""
-        n_wanted = min(n_sets or self._room, self._room)
+        n_wanted = min(n_sets or self._max_kept, self._max_kept)
         batches: list[ResidualArrays] = []
         with single_threaded_blas():
             for batch in self._kept:
@@ -193,20 +195,24 @@ class BatteryAccumulator:
         return joined(batches)
 
     @cached_property
-    def levels(self) -> dict[str, ResponseResiduals]:
+    def latent_residuals(self) -> dict[str, ResponseResiduals]:
         """The residuals of each tested latent variable. Ask only once all the copies are added."""
-        return tested_levels(self.context, joined(self._of_levels)) if self._of_levels else {}
+        return (
+            tested_latent_variables(self.context, joined(self._of_latents))
+            if self._of_latents
+            else {}
+        )
 
     def rows(self, weights: Array, predictive: Array | None = None) -> list[Row]:
         """Return the rows of the data's variables, with the copies weighted by `weights`."""
         if not self._entries:
             return []
-        count = sum(map(len, self._of_levels))
+        count = sum(map(len, self._of_latents))
         if count != weights.size:
             raise ValueError(f"{count - 1} of the {weights.size - 1} copies were added.")
         # Batches round differently, and a copy that equals the data must tie with it.
         order = np.where(np.concatenate(self._at_data), 0, np.arange(count))
-        summary = joined(self._of_levels).summary
+        summary = joined(self._of_latents).summary
         with single_threaded_blas():
             plain = (
                 self._measures_of(self.reference_set.plain()) if self.reference_set.plain else None
@@ -243,25 +249,29 @@ class BatteryAccumulator:
             pvalues.append(rank(values.astype(float), entry.alternative).pvalue)
         return pvalues
 
-    def level_rows(self) -> list[Row]:
+    def latent_rows(self) -> list[Row]:
         """Return the rows of the latent variables."""
-        levels = self.levels
+        latent_residuals = self.latent_residuals
         rows = []
         if self._statistics is None:
-            for name, residuals in levels.items():
+            for name, residuals in latent_residuals.items():
                 for check in suited_to(residuals.response):
                     label = f"{name}: {check.name}"
-                    rows.append(_level_row(label, check.shown(residuals), check.alternative, check))
+                    rows.append(
+                        _latent_row(label, check.shown(residuals), check.alternative, check)
+                    )
         for label, statistic in (self._statistics or {}).items():
-            if statistic.is_about_a_level(self.context):
-                chosen = statistic.check_of_level(levels) if statistic.built_in else None
+            if statistic.is_about_a_latent(self.context):
+                chosen = statistic.check_of_latent(latent_residuals) if statistic.built_in else None
                 rows.append(
-                    _level_row(label, statistic.on_level(levels), statistic.alternative, chosen)
+                    _latent_row(
+                        label, statistic.on_latent(latent_residuals), statistic.alternative, chosen
+                    )
                 )
         return rows
 
 
-def _level_row(label: str, values: Array, alternative: str, check: Check | None) -> Row:
+def _latent_row(label: str, values: Array, alternative: str, check: Check | None) -> Row:
     _require_finite(label, values, "the latent values or a copy of them")
     return Row(label, float(values[0]), rank(values.astype(float), alternative), check)
 

@@ -122,8 +122,8 @@ def _has_varying(response: Response, term: Term) -> bool:
         return has_group_effects(response, term)
     codes = response.design.by_name[term.group].as_grouping().codes
     return term.parameter == MEAN and any(
-        level.group_of_entry is not None
-        and level.slope_of in term.variables
-        and are_one_grouping(codes, level.group_of_entry[response.block.span])
-        for level in response.levels
+        latent.group_of_entry is not None
+        and latent.slope_of in term.variables
+        and are_one_grouping(codes, latent.group_of_entry[response.block.span])
+        for latent in response.levels
     )

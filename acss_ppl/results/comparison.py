@@ -242,8 +242,8 @@ def summary_of(draws: Mapping[str, tuple[Array, Array]], name: str) -> pd.DataFr
     rows = [
         [
             number
-            for each in pair
-            for number in (each.mean(), each.std(), *np.quantile(each, [0.025, 0.975]))
+            for values in pair
+            for number in (values.mean(), values.std(), *np.quantile(values, [0.025, 0.975]))
         ]
         for pair in draws.values()
     ]

@@ -49,59 +49,59 @@ class Copies(PlainText):
     True
     """
 
-    record: CopySample
+    sample: CopySample
 
     @property
     def is_failed(self) -> bool:
         """Whether the fit failed. Every copy is then the data, and every p-value is 1."""
-        return self.record.sampler == "none"
+        return self.sample.sampler == "none"
 
     def __getitem__(self, name: str) -> Array:
-        layout = self.record.layout
+        layout = self.sample.layout
         block = layout.as_passed.block(name)
-        values = layout.shown(self.record.values, as_data=False)[name]
+        values = layout.shown(self.sample.values, as_data=False)[name]
         values = values.astype(np.int64) if block.is_discrete else values.view()
         values.flags.writeable = False
         return values
 
     def __len__(self) -> int:
-        return len(self.record.stats["at_data"])
+        return len(self.sample.stats["at_data"])
 
     @property
     def var_names(self) -> list[str]:
         """The names of the tested variables."""
-        return self.record.layout.as_passed.names
+        return self.sample.layout.as_passed.names
 
     @property
     def observed(self) -> dict[str, Array]:
         """The observed data, by the name of each variable."""
-        return self.record.layout.shown(self.record.observed.copy())
+        return self.sample.layout.shown(self.sample.observed.copy())
 
     @property
     def sampler(self) -> str:
         """The sampler that ran. It is "weighted" under that scheme, and "none" if the fit failed."""
-        return self.record.sampler
+        return self.sample.sampler
 
     @property
     def settings(self) -> dict[str, Any]:
         """The seeds, the estimator, the noise and what the pilot run chose, by name."""
-        return dict(self.record.settings)
+        return dict(self.sample.settings)
 
     @property
     def conditioned_on(self) -> str:
         """What the copies were conditioned on, such as "one posterior draw", with any notes on the method."""
-        return "" if self.is_failed else conditioning_of(self.record.settings)
+        return "" if self.is_failed else conditioning_of(self.sample.settings)
 
     @property
     def log_weights(self) -> Array:
         """Each copy's log weight, relative to the data's. All are zero unless the scheme is weighted."""
-        return self.record.stats.get("log_weight", np.zeros(len(self)))
+        return self.sample.stats.get("log_weight", np.zeros(len(self)))
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Any doubts about the fit, and any signs that the copies mixed poorly."""
-        texts = self.record.warnings + (() if self.is_failed else self._first_look.warnings)
-        return tuple(in_language(text, self.record.layout.language) for text in texts)
+        texts = self.sample.warnings + (() if self.is_failed else self._first_look.warnings)
+        return tuple(in_language(text, self.sample.layout.language) for text in texts)
 
     def test(
         self,
@@ -149,13 +149,13 @@ class Copies(PlainText):
             chosen.name = f"{level}: {chosen.name}"
         given = Given(covariates, groups, order, locations)
         copies = self
-        if not (chosen.built_in or level) and (chain := self.record.for_functions()) is not None:
+        if not (chosen.built_in or level) and (chain := self.sample.for_functions()) is not None:
             result = Copies(chain).rank(chosen, lambda: chain.context().given(given))
-            copies = Copies(chain.beside(self.record.reference_set))
+            copies = Copies(chain.beside(self.sample.reference_set))
         else:
             result = self.rank(
                 chosen,
-                lambda: self.record.context().given(given, self.record.reference_set.batches[0]),
+                lambda: self.sample.context().given(given, self.sample.reference_set.batches[0]),
             )
         result = replace(result, copies=copies)
         warn(result.warnings)
@@ -168,19 +168,19 @@ class Copies(PlainText):
         streamed: BatteryAccumulator | FunctionAccumulator | None,
     ) -> tuple[Row, BatteryAccumulator | None]:
         """Rank one statistic. If it is built in, also return what holds the residuals that explain it."""
-        sample = self.record
+        sample = self.sample
         name = statistic.name
         weights = weights_of(self.log_weights)
-        is_of_a_level = statistic.variable is not None and statistic.is_about_a_level(context())
+        is_of_a_latent = statistic.variable is not None and statistic.is_about_a_latent(context())
         if self.is_failed:
             value = 0.0
-            if not is_of_a_level:
+            if not is_of_a_latent:
                 (value,) = statistic(
                     sample.observed[None], sample.layout, context, "the observed data"
                 )
             ranking = rank(np.full(weights.size, value), statistic.alternative)
             return Row(name, value, ranking, None), None
-        if not (statistic.built_in or is_of_a_level):
+        if not (statistic.built_in or is_of_a_latent):
             if not isinstance(streamed, FunctionAccumulator):
                 streamed = FunctionAccumulator(
                     statistic, sample.layout, context, sample.observed, sample.reference_set
@@ -189,25 +189,25 @@ class Copies(PlainText):
             return streamed.row(name, weights, sample.reference), None
         if isinstance(streamed, BatteryAccumulator):
             return streamed.rows(weights)[0], streamed
-        reference_set = (sample.level_copies() if is_of_a_level else None) or sample.reference_set
+        reference_set = (sample.latent_copies() if is_of_a_latent else None) or sample.reference_set
         with_columns = replace(reference_set.context(), columns=context().columns)
         accumulator = BatteryAccumulator(reference_set, with_columns, {name: statistic})
         accumulator.add_batches(reference_set.batches[1:])
-        if is_of_a_level:
-            return accumulator.level_rows()[0], accumulator
+        if is_of_a_latent:
+            return accumulator.latent_rows()[0], accumulator
         if reference_set.is_plain:
             weights = weights_of(np.zeros(len(self)))
         return accumulator.rows(weights)[0], accumulator
 
     def _findings_in_words(self, row: Row, accumulator: BatteryAccumulator) -> list[Finding]:
         context = accumulator.context
-        fitted = self.record.fitted_model()
+        fitted = self.sample.fitted_model()
         findings = Findings(
             rows=[row],
             responses=context.responses,
             whole=context.whole,
             kept=accumulator.kept,
-            levels=accumulator.levels,
+            latent_residuals=accumulator.latent_residuals,
             weights=row.ranking.weights,
             is_battery=False,
             model=None if fitted is None else ExpandableModel(fitted.hierarchy, context.columns),
@@ -221,9 +221,9 @@ class Copies(PlainText):
         streamed: BatteryAccumulator | FunctionAccumulator | None = None,
     ) -> Result:
         """Do what `test` does, but raise no warnings. `streamed` has seen copies that were not kept."""
-        record = self.record
+        sample = self.sample
         context = cache(context)
-        with progress("Ranking", record.progressbar):
+        with progress("Ranking", sample.progressbar):
             row, accumulator = self._row(statistic, context, streamed)
         ranking = row.ranking
         weights = row.ranking.weights
@@ -233,8 +233,8 @@ class Copies(PlainText):
                 f"The fit absorbs the statistic {statistic.name!r}: it hardly varies among the "
                 "copies, so this test has almost no power. Use one that no parameter is there to match.",
             )
-        if (linear := statistic.linear_weights(record.layout)) is not None:
-            warnings += tuple(record.doubts(linear))
+        if (linear := statistic.linear_weights(sample.layout)) is not None:
+            warnings += tuple(sample.doubts(linear))
         if statistic.built_in:
             warnings += context().columns.warnings
         if row.is_flagged:  # Outliers in the copies can only hide misfit.
@@ -256,20 +256,20 @@ class Copies(PlainText):
             log_weights=self.log_weights if np.ptp(weights) else np.zeros(len(self)),
             sampler=self.sampler,
             warnings=warnings,
-            n_missing=record.layout.n_missing,
-            details=dict(record.details),
+            n_missing=sample.layout.n_missing,
+            details=dict(sample.details),
             conditioned_on=self.conditioned_on,
         )
 
     @cached_property
     def _first_look(self) -> Diagnostics:
-        record = self.record
+        sample = self.sample
         return summarise(
-            record.sampler,
-            record.stats,
-            record.share_of_variance_left,
-            record.n_moving,
-            record.settings.get("n_rounds"),
+            sample.sampler,
+            sample.stats,
+            sample.share_of_variance_left,
+            sample.n_moving,
+            sample.settings.get("n_rounds"),
         )
 
     def diagnose(self) -> Diagnostics:
@@ -288,7 +288,7 @@ class Copies(PlainText):
         >>> copies.diagnose().warnings  # doctest: +SKIP
         ()
         """
-        diagnostics = with_arviz_checks(self._first_look, self.record.chains(), self.log_weights)
+        diagnostics = with_arviz_checks(self._first_look, self.sample.chains(), self.log_weights)
         warn(diagnostics.warnings)
         return diagnostics
 
@@ -307,8 +307,8 @@ class Copies(PlainText):
         --------
         >>> copies.to_arviz().posterior_predictive["y"].mean("draw")  # doctest: +SKIP
         """
-        names = dataset_names(self.record.layout.as_passed, escaped_for_xarray)
-        return to_arviz(arviz_groups(self.record, names), {"inference_library": "acss_ppl"})
+        names = dataset_names(self.sample.layout.as_passed, escaped_for_xarray)
+        return to_arviz(arviz_groups(self.sample, names), {"inference_library": "acss_ppl"})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that `acss_ppl.load` and ArviZ open.

@@ -73,9 +73,9 @@ def dataset_names(layout: Layout, escape: Callable[[str], str]) -> DatasetNames:
     return DatasetNames(variables, dims)
 
 
-def arviz_groups(record: CopySample, names: DatasetNames) -> dict[str, xr.Dataset]:
+def arviz_groups(sample: CopySample, names: DatasetNames) -> dict[str, xr.Dataset]:
     """Return the data, the copies, their sampler statistics and the diagnostic chains, by ArviZ's names."""
-    layout = record.layout.as_passed
+    layout = sample.layout.as_passed
     coords = {
         name: _coordinate(layout.coords[dim])
         for block in layout.blocks
@@ -86,7 +86,7 @@ def arviz_groups(record: CopySample, names: DatasetNames) -> dict[str, xr.Datase
     def by_variable(x: Array, leading_dims: list[str]) -> xr.Dataset:
         variables = {
             names.variables[name]: (leading_dims + names.dims[name], values, {"long_name": name})
-            for name, values in record.layout.shown(x).items()
+            for name, values in sample.layout.shown(x).items()
         }
         return _with_positions(xr.Dataset(variables, coords))
 
@@ -94,14 +94,14 @@ def arviz_groups(record: CopySample, names: DatasetNames) -> dict[str, xr.Datase
         variables = {name: (_SAMPLE_DIMS, np.atleast_2d(values)) for name, values in arrays.items()}
         return _with_positions(xr.Dataset(variables))
 
-    sample_stats = dict(record.stats)
+    sample_stats = dict(sample.stats)
     if "divergences" in sample_stats:
         sample_stats["diverging"] = sample_stats["divergences"] > 0
     groups = {
-        "posterior": by_draw(record.chains()),
-        "posterior_predictive": by_variable(record.values[None], _SAMPLE_DIMS),
+        "posterior": by_draw(sample.chains()),
+        "posterior_predictive": by_variable(sample.values[None], _SAMPLE_DIMS),
         "sample_stats": by_draw(sample_stats),
-        "observed_data": by_variable(record.observed, []),
+        "observed_data": by_variable(sample.observed, []),
     }
     return {name: group for name, group in groups.items() if group.data_vars}
 

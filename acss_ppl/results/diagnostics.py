@@ -14,7 +14,7 @@ from acss_ppl.conditioning.samplers.chain import Stats
 from acss_ppl.results.display import PlainText
 
 # The limits beyond which a test has lost much of its power. docs/technical/copies.md lists them.
-_LEAST_FREEDOM = 0.03
+_LEAST_SHARE_OF_VARIANCE = 0.03
 _FEWEST_DEGREES = 2.5
 """The default noise alone leaves about 3% of the variance, or two degrees, to data that the fit pins."""
 _MOST_AT_DATA = 0.02
@@ -116,7 +116,7 @@ def _problems(diagnostics: Diagnostics, stats: Stats, n_moving: int, longer: str
     few = _BY_CHANCE / diagnostics.n_copies
     share_left = diagnostics.freedom
     n_free = share_left * n_moving
-    if share_left < _LEAST_FREEDOM or n_free < min(_FEWEST_DEGREES, 0.4 * n_moving + 1):
+    if share_left < _LEAST_SHARE_OF_VARIANCE or n_free < min(_FEWEST_DEGREES, 0.4 * n_moving + 1):
         problems.append(
             f"The fit leaves the data almost no freedom (about {n_free:.1f} of "
             f"{n_moving} degrees of freedom), so the test can detect very little and a large p-value "

@@ -87,7 +87,7 @@ class Findings:
     """All the tested variables as one."""
     kept: Callable[..., ResidualArrays]
     """Returns the residuals of the data, and then of the first copies. It may be told how many in all."""
-    levels: dict[str, ResponseResiduals]
+    latent_residuals: dict[str, ResponseResiduals]
     """Those of each tested latent variable."""
     weights: Array
     """Of the data and their copies. A latent variable's copies count alike."""
@@ -115,7 +115,7 @@ class Findings:
     def _by_response(self, arrays: ResidualArrays) -> dict[CheckedResponse, ResponseResiduals]:
         responses = [*self.responses.values(), self.whole]
         of_data = {response: ResponseResiduals(response, arrays) for response in responses}
-        return of_data | {level.response: level for level in self.levels.values()}
+        return of_data | {latent.response: latent for latent in self.latent_residuals.values()}
 
     @cached_property
     def flags(self) -> dict[Row, Row | None]:

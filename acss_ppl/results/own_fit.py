@@ -15,7 +15,7 @@ ByName = dict[str, pd.Series]
 
 
 def residuals_and_fitted(
-    reference_set: ReferenceSet, context: Context, levels: dict[str, ResponseResiduals]
+    reference_set: ReferenceSet, context: Context, latent_residuals: dict[str, ResponseResiduals]
 ) -> tuple[ByName, ByName]:
     """Return the labelled residuals of each variable and latent variable, and the fitted means."""
 
@@ -26,9 +26,11 @@ def residuals_and_fitted(
     assert reference_set.own_fit is not None
     with single_threaded_blas():
         fit = reference_set.own_fit()
-    residuals = by_variable(point_scores(fit.stack)[0].astype(float))
-    for level in (level for level in context.levels if level.name in levels):
-        residuals[level.name] = pd.Series(
-            levels[level.name].scores[0], level.labels, name=level.name
+    residuals = by_variable(point_scores(fit.arrays)[0].astype(float))
+    for latent in (
+        latent for latent in context.latent_variables if latent.name in latent_residuals
+    ):
+        residuals[latent.name] = pd.Series(
+            latent_residuals[latent.name].scores[0], latent.labels, name=latent.name
         )
     return residuals, by_variable(fit.mean)

@@ -508,8 +508,8 @@ class Report(PlainText):
             return [line for line in [*lines, self._checked("Also checked"), *caveats] if line]
         lines = [line for line in [self._not_tested(), *self._dependence(), *caveats] if line]
         checked = self._flags_of_chance() or self._checked("Checked")
-        has_room = n_printed_lines([self._verdict(), checked, *lines]) <= _MAX_LINES_OF_A_PASS
-        return [checked, *lines] if checked and has_room else lines
+        is_short = n_printed_lines([self._verdict(), checked, *lines]) <= _MAX_LINES_OF_A_PASS
+        return [checked, *lines] if checked and is_short else lines
 
     def _labels(self, is_flagged: bool) -> list[str]:
         rows = (row for row in self.findings.rows if row.is_flagged == is_flagged)

@@ -32,6 +32,7 @@ from acss_ppl.results.plots.basics import plot_null
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from scipy.stats.distributions import rv_frozen
 
 GAIN = "the alternative's gain in log posterior density"
 """The name of the statistic of `compare`."""
@@ -82,7 +83,7 @@ def closed_form_result(
         sampler="closed form",
         warnings=warnings,
         details=details,
-        null_law=null_distribution,
+        closed_form_null=null_distribution,
         conditioned_on=conditioned_on,
     )
 
@@ -147,7 +148,7 @@ class Result(PlainText):
     warnings: tuple[str, ...] = ()
     n_missing: int = 0
     details: dict[str, Any] = field(default_factory=dict)
-    null_law: Any = None
+    closed_form_null: rv_frozen | None = None
     """The statistic's frozen SciPy distribution, if the p-value is in closed form."""
     posterior_predictive_pvalue: float | None = None
     conditioned_on: str = ""
@@ -263,8 +264,8 @@ class Result(PlainText):
         return f"The model does not fit: the statistic {name} is {side} than the model allows"
 
     def _is_high(self) -> bool:
-        if self.null_law is not None:
-            return bool(self.statistic > self.null_law.median())
+        if self.closed_form_null is not None:
+            return bool(self.statistic > self.closed_form_null.median())
         return bool(
             self.null_distribution.size and self.statistic > np.median(self.null_distribution)
         )
@@ -304,8 +305,8 @@ class Result(PlainText):
     def _beside_the_null(self, unit: str = "") -> str:
         """Return the statistic's value, and the range that holds 95% of its null distribution."""
         shares = {"two-sided": [0.025, 0.975], "greater": [0.95], "less": [0.05]}[self.alternative]
-        if self.null_law is not None:
-            ends = self.null_law.ppf(shares)
+        if self.closed_form_null is not None:
+            ends = self.closed_form_null.ppf(shares)
         elif self.null_distribution.size:
             logs = (
                 self.log_weights if self.log_weights.size else np.zeros(self.null_distribution.size)

@@ -51,7 +51,7 @@ class CopySample:
     """Reasons not to trust a test of weightsᵀx. A file does not hold them."""
     columns: GivenVariables = field(default_factory=GivenVariables)
     """Those that the user passed when the copies were made."""
-    level_copies: Callable[[], ReferenceSet | None] = lambda: None
+    latent_copies: Callable[[], ReferenceSet | None] = lambda: None
     """That of the `Target`. It and the next are made when first asked for."""
     for_functions: Callable[[], CopySample | None] = lambda: None
     """A chain's copies, where these have latent values of their own."""
@@ -67,7 +67,10 @@ class CopySample:
     def beside(self, reference_set: ReferenceSet) -> CopySample:
         """Return these copies for a user's functions, and `reference_set` for the built-in statistics."""
         return replace(
-            self, reference_set=reference_set, level_copies=lambda: None, for_functions=lambda: self
+            self,
+            reference_set=reference_set,
+            latent_copies=lambda: None,
+            for_functions=lambda: self,
         )
 
 
@@ -100,7 +103,7 @@ def unmoved(
         settings,
         {},
         (failure,),
-        ReferenceSet(lambda: context, batches_of(marginals.stack, observed[None])),
+        ReferenceSet(lambda: context, batches_of(marginals.residual_arrays, observed[None])),
         dict,
     )
 

@@ -203,8 +203,8 @@ class Sensitivity:
             f"The estimate of {subset.label} rests on {self._name_rows(subset.rows.tolist())}: "
             f"without {'them' if subset.rows.size > 1 else 'it'}"
         )
-        if subset.widening > _WIDENING_WORTH_SAYING and subset.shift < 2 * subset.widening:
-            return f"{start} its interval is {subset.widening:.0f} times as wide."
+        if subset.width_ratio > _WIDENING_WORTH_SAYING and subset.shift < 2 * subset.width_ratio:
+            return f"{start} its interval is {subset.width_ratio:.0f} times as wide."
         before, after = apart(subset.before, subset.after)
         return f"{start} it is {after}, not {before}."
 

@@ -130,8 +130,8 @@ def _losses_by_variable(fits: FlattenedFits) -> dict[str, float] | None:
     if not (fits.mode.converged and fits.converged.all()):
         return None
     losses: dict[str, float] = {}
-    for place, loss in zip(fits.places, fits.losses, strict=True):
-        name = variable_at(fits.mode.hierarchy.likelihood, place).name
+    for position, loss in zip(fits.places, fits.losses, strict=True):
+        name = variable_at(fits.mode.hierarchy.likelihood, position).name
         losses[name] = max(losses.get(name, 0.0), float(loss))
     return losses
 
@@ -215,10 +215,10 @@ def _without_consequences(fits: FlattenedFits, ks: Array) -> list[int]:
 
 def _conflict(fits: FlattenedFits, k: int) -> PriorConflict:
     mode = fits.mode
-    place = fits.places[k]
+    position = fits.places[k]
     at_the_peak = mode.theta.copy()
-    at_the_peak[place] = fits.peaks[k]
-    favoured, held, free = mode.values(place, at_the_peak, mode.theta, fits.thetas[k])
+    at_the_peak[position] = fits.peaks[k]
+    favoured, held, free = mode.values(position, at_the_peak, mode.theta, fits.thetas[k])
     if abs(favoured) < 1e-3 * abs(held - favoured):  # The grid's error.
         favoured = 0.0
     n_errors = max(round(np.sqrt(2 * fits.losses[k])), 1)
@@ -226,31 +226,31 @@ def _conflict(fits: FlattenedFits, k: int) -> PriorConflict:
     if fits.runs_off[k]:
         instead = f"far {'higher' if free > held else 'lower'}"
     description = (
-        f"The priors hold {mode.label(place)!r} about {n_errors} standard "
+        f"The priors hold {mode.label(position)!r} about {n_errors} standard "
         f"error{'s' if n_errors > 1 else ''} from where the data put it: at {held:.3g}, and not "
         f"{instead}. Its own prior favours {favoured:.3g} and conflicts with the data."
     )
     likelihood = mode.hierarchy.likelihood
-    variable = variable_at(likelihood, place)
-    prior = FlatPrior((variable.indices == place).reshape(variable.shape))
+    variable = variable_at(likelihood, position)
+    prior = FlatPrior((variable.indices == position).reshape(variable.shape))
     flattening = Flattening(variable.name, prior, likelihood.natural(fits.thetas[k]))
     is_separated = fits.runs_off[k] and not variable.is_transformed
     return _with_advice(
-        mode, place, description, fits.chi_squares[k] / 2, None if is_separated else flattening
+        mode, position, description, fits.chi_squares[k] / 2, None if is_separated else flattening
     )
 
 
 def _conflict_at_a_bound(fits: FlattenedFits, k: int, fit: BeyondBound) -> PriorConflict:
-    place = fits.places[k]
+    position = fits.places[k]
     description = (
-        f"The data press {fits.mode.label(place)!r} against the edge of what its prior allows, "
+        f"The data press {fits.mode.label(position)!r} against the edge of what its prior allows, "
         f"{figure(fit.bound, 3)}. They put it near {fit.estimate:.3g}, about "
         f"{np.sqrt(fit.chi_square):.0f} standard errors beyond."
     )
-    variable = variable_at(fits.mode.hierarchy.likelihood, place)
+    variable = variable_at(fits.mode.hierarchy.likelihood, position)
     prior = FlatPrior(np.ones(variable.shape, bool), fit.values[variable.name])
     flattening = Flattening(variable.name, prior, fit.values)
-    return _with_advice(fits.mode, place, description, fit.chi_square / 2, flattening)
+    return _with_advice(fits.mode, position, description, fit.chi_square / 2, flattening)
 
 
 def _conflicts_by_score(
@@ -266,29 +266,29 @@ def _conflicts_by_score(
     return [
         _with_advice(
             mode,
-            place,
-            f"The data press {mode.label(place)!r} against the edge of what its prior allows, by "
-            f"about {z_scores[place]:.0f} standard errors.",
+            position,
+            f"The data press {mode.label(position)!r} against the edge of what its prior allows, by "
+            f"about {z_scores[position]:.0f} standard errors.",
             cost=0.0,
             flattening=None,
         )
-        for place in pressed[np.argsort(-z_scores[pressed])]
+        for position in pressed[np.argsort(-z_scores[pressed])]
     ]
 
 
 def _with_advice(
-    mode: Mode, place: int, description: str, cost: float, flattening: Flattening | None
+    mode: Mode, position: int, description: str, cost: float, flattening: Flattening | None
 ) -> PriorConflict:
     likelihood = mode.hierarchy.likelihood
     model = likelihood.source.model
-    rv = likelihood.graphs.sources[variable_at(likelihood, place).name]
+    rv = likelihood.graphs.sources[variable_at(likelihood, position).name]
     potentials = [p.name for p in model.potentials if rv in read_by([p], model.basic_RVs)]
     if not potentials:
         advice = "Widen that prior or move it, and check again."
-        return PriorConflict(mode.label(place), description, advice, cost, flattening=flattening)
+        return PriorConflict(mode.label(position), description, advice, cost, flattening=flattening)
     advice = (
         f"The Potential {listed(potentials)} is part of that prior. If it holds data, declare them with "
         f"observed=; censored rows go in {CENSORING_FORM}."
     )
     advice = in_language(advice, likelihood.layout.language)
-    return PriorConflict(mode.label(place), description, advice, cost)
+    return PriorConflict(mode.label(position), description, advice, cost)

@@ -72,9 +72,9 @@ class Estimates:
         ).T
 
 
-def variable_at(likelihood: Likelihood, place: int) -> Parameter:
+def variable_at(likelihood: Likelihood, position: int) -> Parameter:
     """Return the variable to which this position in θ belongs."""
-    return next(variable for variable in likelihood.parameters if place in variable.indices)
+    return next(variable for variable in likelihood.parameters if position in variable.indices)
 
 
 def require_smooth(likelihood: Likelihood) -> None:

@@ -94,36 +94,36 @@ class Mode:
         self.converged = bool(minimum.decrements[0] <= _MAX_DECREMENT)
         self.places = np.flatnonzero(self.refit.is_top & ~hierarchy.is_latent)
 
-    def label(self, place: int) -> str:
+    def label(self, position: int) -> str:
         """Return the user's name for this position in θ."""
-        moved = self.theta + _DELTA_STEP * (np.arange(self.theta.size) == place)
-        return self.hierarchy.describe(place, np.array([self.theta, moved]))[0]
+        moved = self.theta + _DELTA_STEP * (np.arange(self.theta.size) == position)
+        return self.hierarchy.describe(position, np.array([self.theta, moved]))[0]
 
-    def values(self, place: int, *thetas: Array) -> Array:
+    def values(self, position: int, *thetas: Array) -> Array:
         """Return that estimate on the user's scale, at each of `thetas`."""
-        moved = self.theta + _DELTA_STEP * (np.arange(self.theta.size) == place)
-        variable = variable_at(self.hierarchy.likelihood, place)
+        moved = self.theta + _DELTA_STEP * (np.arange(self.theta.size) == position)
+        variable = variable_at(self.hierarchy.likelihood, position)
         natural = self.hierarchy.likelihood.natural
         values = np.array([natural(t)[variable.name].ravel() for t in (self.theta, moved, *thetas)])
-        entry = place - variable.start
+        entry = position - variable.start
         if values.shape[1] != variable.indices.size:  # On a simplex: the entry that moves most.
             entry = int(np.abs(values[1] - values[0]).argmax())
         return values[2:, entry]
 
-    def error(self, place: int) -> float:
+    def error(self, position: int) -> float:
         """Return that estimate's standard deviation on the user's scale, by the delta method."""
-        one_error = self._errors[place] * np.eye(1, self.theta.size, place)
+        one_error = self._errors[position] * np.eye(1, self.theta.size, position)
         (slope,) = central_slopes(
-            lambda points: self.values(place, *points), self.theta, one_error, _DELTA_STEP
+            lambda points: self.values(position, *points), self.theta, one_error, _DELTA_STEP
         )
         return float(abs(slope))
 
-    def cost_of_holding(self, place: int, start: Array) -> float:
+    def cost_of_holding(self, position: int, start: Array) -> float:
         """Return how far L rises if that entry is held, by a stiff penalty, at its value in `start`."""
-        stiffness = (_PENALTY_WIDTH * self._errors[place]) ** -2
+        stiffness = (_PENALTY_WIDTH * self._errors[position]) ** -2
 
         def penalty(items: Array, thetas: Array) -> tuple[Array, Array]:
-            gaps = (thetas - start) * (np.arange(start.size) == place)
+            gaps = (thetas - start) * (np.arange(start.size) == position)
             return stiffness * np.sum(gaps**2, axis=1) / 2, stiffness * gaps
 
         held = self.refit.top_level_minimum(self.x[None], start[None], penalty)
@@ -230,24 +230,24 @@ class FlattenedFits:
         (slopes,) = _evaluate(self._log_prior, theta[None])[1]
         places = self.mode.places[slopes[self.mode.places] != 0]
         places = np.sort(places[np.argsort(-np.abs(slopes * theta)[places])[:MAX_FLATTENED]])
-        peaks = np.array([self._peak(place, np.sign(slopes[place])) for place in places])
+        peaks = np.array([self._peak(position, np.sign(slopes[position])) for position in places])
         is_proper = np.isfinite(peaks)
         # An improper prior can still have a bound.
         is_kept = is_proper | self._is_transformed[places]
         peaks = np.where(is_proper, peaks, theta[places])
         return places[is_kept], peaks[is_kept], is_proper[is_kept]
 
-    def _peak(self, place: int, side: float) -> float:
+    def _peak(self, position: int, side: float) -> float:
         """Find the prior's peak along one entry on ever finer grids. Return NaN if it has none."""
         theta = self.mode.theta
-        grid = theta[place] + side * np.append(0, _PEAK_DISTANCES)
+        grid = theta[position] + side * np.append(0, _PEAK_DISTANCES)
         points = np.tile(theta, (grid.size, 1))
         for _ in range(_PEAK_REFINEMENTS):
-            points[:, place] = grid
+            points[:, position] = grid
             log_priors = _evaluate(self._log_prior, points)[0]
             best = int(log_priors.argmax())
             peak = grid[best]
-            if abs(peak - theta[place]) > _PEAK_DISTANCES[-2]:
+            if abs(peak - theta[position]) > _PEAK_DISTANCES[-2]:
                 return np.nan
             grid = np.linspace(
                 grid[max(best - 1, 0)], grid[min(best + 1, grid.size - 1)], grid.size
@@ -297,12 +297,14 @@ class FlattenedFits:
 
     def limit(self, k: int) -> float:
         """Return the end of the estimate's range, on the user's scale, towards which the data draw it."""
-        place = self.places[k]
+        position = self.places[k]
         far = np.tile(self.mode.theta, (2, 1))
-        far[:, place] += np.sign(self.thetas[k, place] - far[:, place]) * np.array([100, 200])
-        near_end, end = self.mode.values(place, *far)
-        if not self._is_transformed[place] or abs(end - near_end) > 1:
-            return float(np.copysign(np.inf, end - near_end or far[1, place] - far[0, place]))
+        far[:, position] += np.sign(self.thetas[k, position] - far[:, position]) * np.array(
+            [100, 200]
+        )
+        near_end, end = self.mode.values(position, *far)
+        if not self._is_transformed[position] or abs(end - near_end) > 1:
+            return float(np.copysign(np.inf, end - near_end or far[1, position] - far[0, position]))
         return float(end) if abs(end) > 1e-50 else 0.0
 
     def is_unbounded(self, k: int) -> bool:
@@ -314,9 +316,9 @@ class FlattenedFits:
 
         Return None unless it crosses. It cannot where the likelihood has the same bound.
         """
-        place = self.places[k]
+        position = self.places[k]
         likelihood = self._hierarchy.likelihood
-        variable = variable_at(likelihood, place)
+        variable = variable_at(likelihood, position)
         if not (variable.is_transformed and self._may_press_on_a_bound(k) and self.runs_off[k]):
             return None
         values = likelihood.natural(self.mode.theta)
@@ -326,25 +328,25 @@ class FlattenedFits:
 
         unbounded = _without_bounds(self._hierarchy, variable)
         start = _theta_of(unbounded, values)
-        inside = start[place]
+        inside = start[position]
         just_beyond = start.copy()
-        just_beyond[place] = bound + _DELTA_STEP * (bound - inside)
+        just_beyond[position] = bound + _DELTA_STEP * (bound - inside)
         loss = unbounded.likelihood.loss(priors=True)
         if np.isinf(loss.value_and_score(just_beyond[None], self.mode.x[None])[0][0]):
             return None
         if variable.name not in self._beyond_bounds:
             self._beyond_bounds[variable.name] = Mode(unbounded, start, self.mode.x)
         mode = self._beyond_bounds[variable.name]
-        estimate = mode.theta[place]
+        estimate = mode.theta[position]
         if (estimate - bound) * (inside - bound) >= 0 or not mode.converged:
             return None
         at_the_bound = _theta_of(mode.hierarchy, likelihood.natural(self.thetas[k]))
         return BeyondBound(
             bound=bound,
             estimate=estimate,
-            error=mode.error(place),
+            error=mode.error(position),
             values=mode.hierarchy.likelihood.natural(mode.theta),
-            chi_square=2 * max(mode.cost_of_holding(place, at_the_bound), 0),
+            chi_square=2 * max(mode.cost_of_holding(position, at_the_bound), 0),
         )
 
     def _may_press_on_a_bound(self, k: int) -> bool:

@@ -49,11 +49,11 @@ def prior_pulls(
     # A prior that was not flattened is flat already, unless there were too many.
     of_the_rest = _Pull(0.0 if fits.places.size < MAX_FLATTENED else np.nan, np.nan, False)
     pulls = dict.fromkeys(mode.places.tolist(), of_the_rest)
-    pulls |= {int(place): _pull(fits, k) for k, place in enumerate(fits.places)}
-    for place in separated.keys() & pulls.keys():
-        pulls[place] = _Pull(-separated[place] * np.inf, pulls[place].chi_square, True)
+    pulls |= {int(position): _pull(fits, k) for k, position in enumerate(fits.places)}
+    for position in separated.keys() & pulls.keys():
+        pulls[position] = _Pull(-separated[position] * np.inf, pulls[position].chi_square, True)
 
-    labels = pd.Index([mode.label(place) for place in pulls], name="parameter")
+    labels = pd.Index([mode.label(position) for position in pulls], name="parameter")
     sizes, chi_squares, matters, is_at_a_bound = map(np.array, zip(*pulls.values(), strict=True))
     table = pd.DataFrame({"pull": sizes, "pvalue": special.chdtrc(1, chi_squares)}, labels)
     table.attrs["matter"] = tuple(labels[matters])
@@ -62,9 +62,9 @@ def prior_pulls(
 
 
 def _pull(fits: FlattenedFits, k: int) -> _Pull:
-    place = fits.places[k]
+    position = fits.places[k]
     chi_square = fits.chi_squares[k]
-    with_prior, without_prior = fits.mode.values(place, fits.natural_modes[k], fits.thetas[k])
+    with_prior, without_prior = fits.mode.values(position, fits.natural_modes[k], fits.thetas[k])
     if (beyond := fits.beyond_bound(k)) is not None:
         # The posterior piles up at the bound, so its own spread is no measure of the data's precision.
         size = (with_prior - beyond.estimate) / beyond.error
@@ -73,6 +73,6 @@ def _pull(fits: FlattenedFits, k: int) -> _Pull:
         return _Pull(-fits.limit(k), chi_square, fits.losses[k] > MIN_LOSS_IF_UNBOUNDED)
     if not (fits.converged[k] or fits.runs_off[k]):
         return _Pull(np.nan, np.nan, False)
-    size = (with_prior - without_prior) / fits.mode.error(place)
+    size = (with_prior - without_prior) / fits.mode.error(position)
     min_loss = MIN_LOSS_IF_UNBOUNDED if fits.runs_off[k] else MIN_PULL**2 / 2
     return _Pull(size, chi_square, abs(size) >= MIN_PULL and fits.losses[k] > min_loss)

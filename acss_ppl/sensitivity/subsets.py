@@ -56,7 +56,7 @@ class InfluentialSubset:
     """The estimate without those rows."""
     shift: float
     """The size of that move, in standard deviations."""
-    widening: float
+    width_ratio: float
     """The estimate's standard deviation without the rows, over that with them."""
 
 
@@ -108,7 +108,7 @@ def influential_subset(
         before=deletion.estimates[k],
         after=deletion.estimates_at(fit.theta)[k],
         shift=abs(deletion.shifts_at(fit.theta)[k]),
-        widening=deletion.errors_of(fit)[k] / deletion.errors[k],
+        width_ratio=deletion.errors_of(fit)[k] / deletion.errors[k],
     )
 
 
@@ -155,15 +155,15 @@ class _SubsetSearch:
         """Return how far each estimate's move, or its interval's growth, goes beyond chance."""
         deletion = self._deletion
         n_dropped = np.sum(~fit.kept)
-        widening = deletion.errors_of(fit) / deletion.errors
+        width_ratio = deletion.errors_of(fit) / deletion.errors
         # Where all rows vary more than the model says, any few of them move an estimate far.
         sandwich_ratio = np.maximum(np.linalg.norm(self._steps[:, fit.kept], axis=1), 1)
         moves = np.abs(deletion.shifts_at(fit.theta)) / sandwich_ratio
         of_the_move = moves - _CHANCE_SHIFT - _CHANCE_SHIFT_A_ROW * n_dropped
-        excess = np.maximum(of_the_move, widening - _CHANCE_WIDENING_A_ROW * n_dropped)
+        excess = np.maximum(of_the_move, width_ratio - _CHANCE_WIDENING_A_ROW * n_dropped)
         if excess.max() > 0 and self._is_local(fit):
-            # In a right model the move has variance widening² − 1 (Hausman, 1978).
-            chance_sd = np.sqrt(np.maximum(widening**2 - 1, 0))
+            # In a right model the move has variance width_ratio² − 1 (Hausman, 1978).
+            chance_sd = np.sqrt(np.maximum(width_ratio**2 - 1, 0))
             chance_z = _CHANCE_Z + _CHANCE_Z_A_ROOT_ROW * np.sqrt(n_dropped)
             excess = np.minimum(of_the_move, moves - chance_z * chance_sd)
         return np.nan_to_num(excess) * self._is_searched

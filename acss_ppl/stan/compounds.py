@@ -140,7 +140,7 @@ class CompoundReader:
         is_mass_first = test == "eq" or (test != "ne" and self._has_density(if_false))
         mass, elsewhere = (if_true, if_false) if is_mass_first else (if_false, if_true)
         variate, base = self.read(elsewhere)
-        if base.form != "plain" or not np.array_equal(variate, comparison.subject):
+        if base.form != "plain" or not np.array_equal(variate, comparison.operand):
             raise NotRead(_DEPENDS_ON_CONDITION)
 
         spelled_out = TailReader(dag, [elsewhere]).tail(mass)

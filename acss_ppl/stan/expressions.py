@@ -15,7 +15,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.stan import functions
 from acss_ppl.stan.distributions import density, split_name
 from acss_ppl.stan.memory import Frame, Store
-from acss_ppl.stan.nodes import UNSET, ScalarGraph, require_room
+from acss_ppl.stan.nodes import UNSET, ScalarGraph, require_within_limit
 from acss_ppl.stan.operations import Shape
 from acss_ppl.stan.syntax import SLICING_FUNCTIONS, Syntax, Tree, UserFunction, index_lists
 from acss_ppl.stan.text import NotRead
@@ -85,13 +85,13 @@ class Evaluator(ABC):
 
     def per_iteration(self, array: Array) -> Array:
         """Broadcast an array's first axis to the number of active iterations."""
-        require_room(self.iterations.size * array[0].size)
+        require_within_limit(self.iterations.size * array[0].size)
         return np.broadcast_to(array, (self.iterations.size, *array.shape[1:]))
 
     def new_store(self, shape: Shape, kind: str) -> Store:
         """Return storage for a new variable, with every entry unset."""
         size = int(np.prod(shape, dtype=float))
-        require_room(self.iterations.size * size)
+        require_within_limit(self.iterations.size * size)
         nodes = np.full((self.iterations.size, size), UNSET)
         return Store(self.frame, self.iterations, nodes, shape, kind)
 
@@ -247,7 +247,7 @@ class Evaluator(ABC):
             low = self._end_of_range(tree.parts[0], 1)
             high = self._end_of_range(tree.parts[1], size)
             count = common_size(np.maximum(high - low + 1, 0))
-            require_room(count)
+            require_within_limit(count)
             return low[:, None] + np.arange(count)
         index = self.value(tree)
         self.indexes.append(index.nodes)

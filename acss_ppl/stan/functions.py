@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.nodes import ONE, ZERO, require_room
+from acss_ppl.stan.nodes import ONE, ZERO, require_within_limit
 from acss_ppl.stan.operations import ELEMENTWISE
 from acss_ppl.stan.text import NotRead
 from acss_ppl.stan.values import (
@@ -202,7 +202,7 @@ def _reshaping(calc: Calculator, name: str, arguments: list[Value]) -> Value | N
         case "diagonal", [x]:
             return Value(np.diagonal(x.nodes, axis1=1, axis2=2), "vector")
         case "diag_matrix", [x]:
-            require_room(x.shape[0] ** 2)
+            require_within_limit(x.shape[0] ** 2)
             return Value(np.where(np.eye(x.shape[0]), x.nodes[:, None], ZERO), "matrix")
         case "symmetrize_from_lower_tri", [x]:
             return Value(np.where(np.tri(x.shape[0]), x.nodes, x.nodes.mT), "matrix")
@@ -215,7 +215,7 @@ def _slicing(calc: Calculator, name: str, arguments: list[Value]) -> Value | Non
 
     def consecutive(first: Array, count: Value) -> Array:
         size = calc.size(count)
-        require_room(size)
+        require_within_limit(size)
         return first[:, None] + np.arange(size)
 
     match name, arguments:
@@ -266,7 +266,7 @@ def _constructor(calc: Calculator, name: str, arguments: list[Value]) -> Value |
 def _linspaced(calc: Calculator, size: int, low: Value, high: Value, kind: str) -> Value | None:
     """Return evenly spaced values. Integers are read only if they are consecutive."""
     op = calc.elementwise
-    require_room(size)
+    require_within_limit(size)
     if kind == "int" and size != calc.size(high) - calc.size(low) + 1:
         return None
     steps = Value(calc.dag.constants(np.arange(size)[None]), kind)

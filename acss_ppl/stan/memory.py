@@ -17,7 +17,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.nodes import ScalarGraph, require_room
+from acss_ppl.stan.nodes import ScalarGraph, require_within_limit
 from acss_ppl.stan.operations import Shape
 
 NodeMap = tuple[Array, Array]
@@ -97,7 +97,7 @@ class Frame:
         assert self.parent is not None
         if store not in self.assigned:
             return self.parent.read(store, self.parent_iteration[iterations], positions)
-        require_room(math.prod(np.broadcast_shapes(iterations.shape, positions.shape)))
+        require_within_limit(math.prod(np.broadcast_shapes(iterations.shape, positions.shape)))
         keys = iterations * store.size + positions
         nodes, is_written = look_up(self.written.get(store), keys)
         missing = keys[~is_written]

@@ -82,7 +82,7 @@ class NodeBatch:
         return slice(self.start, self.start + self.count)
 
 
-def require_room(n_nodes: float) -> None:
+def require_within_limit(n_nodes: float) -> None:
     """Raise `PastLimit` if so many nodes would not fit in memory."""
     if n_nodes > MAX_NODES:
         raise PastLimit(f"it computes over {MAX_NODES:,} numbers")
@@ -137,7 +137,7 @@ class ScalarGraph:
 
     def unknowns(self, shape: Shape) -> Array:
         """Return new leaves that have no value, as parameters or as placeholders."""
-        require_room(math.prod(shape))
+        require_within_limit(math.prod(shape))
         return self.constants(np.full(shape, np.nan), UNKNOWN)
 
     def literal(self, number: float) -> Array:
@@ -205,7 +205,7 @@ class ScalarGraph:
         return np.arange(batch.start, end)
 
     def _grow(self, size: int) -> None:
-        require_room(size)
+        require_within_limit(size)
         n_more = max(size - self.value.size, self.value.size)
 
         def longer(old: Array) -> Array:
@@ -267,7 +267,7 @@ class ScalarGraph:
             if len(batches) == 1 and len(first_rows) == 1:
                 inputs.append(np.broadcast_to(first_rows[0], nodes.shape + core))
                 continue
-            require_room(flat.size * math.prod(core))
+            require_within_limit(flat.size * math.prod(core))
             padded = np.full((flat.size, *core), ZERO)
             for batch, group in zip(batches, groups, strict=True):
                 rows = batch.inputs[k]
@@ -430,6 +430,6 @@ def _as_rows(nodes: Array, core: Shape, outer: Shape) -> Array:
     if n_results and nodes.size == math.prod(core):
         return nodes.reshape((1, *core))
     if nodes.shape != outer + core:
-        require_room(n_results * math.prod(core))
+        require_within_limit(n_results * math.prod(core))
         nodes = np.broadcast_to(nodes, outer + core)
     return nodes.reshape((n_results, *core))

@@ -56,7 +56,7 @@ class Comparison(NamedTuple):
     """The condition `subject test limit`, such as y == 0. The two sides are nodes, and `limit` is known."""
 
     test: str
-    subject: Array
+    operand: Array
     limit: Array
 
 
@@ -182,7 +182,7 @@ def _skips_missing_values(
         where_equal = if_true if test == "eq" else if_false
         return (where_equal == ZERO) & ((code < 0) | (code >= _MIN_LARGE_MISSING_CODE))
     where_below = if_false if test in ("gt", "ge") else if_true
-    holds_counts = not np.any(dag.value[comparison.subject] % 1)
+    holds_counts = not np.any(dag.value[comparison.operand] % 1)
     skips_only_negatives = (code < 0) | ((code == 0) & (test in ("ge", "lt")))
     is_code = (code <= -_MIN_LARGE_MISSING_CODE) | (skips_only_negatives & holds_counts)
     return (where_below == ZERO) & is_code
@@ -228,7 +228,7 @@ def _as_one_choice(dag: ScalarGraph, earlier: Terms, later: Terms) -> Terms | No
     if first is None or second is None:
         return None
     kept, other = sorted((first, second), key=lambda x: _PREFERRED_TESTS.index(x.comparison.test))
-    if not np.array_equal(kept.comparison.subject, other.comparison.subject):
+    if not np.array_equal(kept.comparison.operand, other.comparison.operand):
         return None
     if np.any((dag.value[kept.condition] != 0) == (dag.value[other.condition] != 0)):
         return None

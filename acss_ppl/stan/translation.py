@@ -214,7 +214,7 @@ def _find_responses(run: Execution, names: Namespace, observed: Sequence[str] | 
         variate = np.concatenate(parts)
         sources = _sources(run.dag, names, variate)
         responses += sources
-        # Transformed data that no entry of the data gives, such as a tally, are a response themselves.
+        # Transformed data that no entry of the data gives, such as a count, are a response themselves.
         written = next((tree.word for tree in call.parts[0].walk() if tree.form == "name"), "")
         variable = None if sources else names.variables.get(written)
         if variable and variable.block == "transformed data" and variable.holds(variate):

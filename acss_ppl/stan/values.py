@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.stan.nodes import KNOWN, OF_RESPONSE, ZERO, ScalarGraph, require_room
+from acss_ppl.stan.nodes import KNOWN, OF_RESPONSE, ZERO, ScalarGraph, require_within_limit
 from acss_ppl.stan.operations import Shape
 from acss_ppl.stan.text import NotRead
 
@@ -195,7 +195,7 @@ def concatenate_nodes(arrays: Sequence[Array], axis: int) -> Array:
 
 def broadcast_nodes(nodes: Array, shape: Sequence[int]) -> Array:
     """Broadcast the nodes of each iteration to `shape`."""
-    require_room(len(nodes) * math.prod(shape))
+    require_within_limit(len(nodes) * math.prod(shape))
     return np.broadcast_to(nodes, (len(nodes), *shape))
 
 
@@ -243,7 +243,7 @@ def select(shape: Shape, kind: str, indexes: Sequence[Array | None]) -> Selectio
         for index, size in zip(padded, shape, strict=True)
     ]
     n_iterations = max(map(len, explicit), default=1)
-    require_room(n_iterations * math.prod(math.prod(index.shape[1:]) for index in explicit))
+    require_within_limit(n_iterations * math.prod(math.prod(index.shape[1:]) for index in explicit))
 
     positions = np.zeros(1, int)
     for index, size in zip(explicit, shape, strict=True):

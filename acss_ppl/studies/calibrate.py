@@ -145,7 +145,7 @@ covariates, groups, order, locations, censoring_strata, progressbar
     )
     _require_a_valid_study(study)
     warn(_warnings_about_the_model(study))
-    warn(saved.claim(study))
+    warn(saved.bind_to(study))
     _run_unfinished(study, saved, n_replicates, cores, client, progressbar)
 
     if study.statistics is None:

@@ -80,7 +80,7 @@ class Checkpoint:
             for number, outcomes in saved["replicates"].items()
         }
 
-    def claim(self, study: Study) -> list[str]:
+    def bind_to(self, study: Study) -> list[str]:
         """Tie the file to this study, and return any warnings. Refuse a file of another study.
 
         A file that exists is rewritten, in the present format, only when it gains a replicate.

@@ -110,7 +110,7 @@ def _split(value: Any) -> _Split:
     if isinstance(value, _ATOMS):
         return _Split(value)
     if isinstance(value, list | tuple):
-        return _Split("sequence", {str(place): item for place, item in enumerate(value)})
+        return _Split("sequence", {str(position): item for position, item in enumerate(value)})
     if isinstance(value, set | frozenset):
         return _Split(("set", sorted(_Hasher().digest(item).text for item in value)))
     if isinstance(value, _GENERATORS):  # Its state moves with use.
@@ -172,24 +172,24 @@ def _settings_of(op: Op) -> dict[str, Any]:
 
 def _steps(outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) -> list[Any]:
     """Return a graph as a flat list, in which a step refers to earlier ones by their places."""
-    places = {variable: place for place, variable in enumerate(inputs)}
+    positions = {variable: position for position, variable in enumerate(inputs)}
     steps: list[Any] = []
 
-    def place_of(variable: Variable) -> int:
-        if variable not in places:
-            places[variable] = len(places)
+    def position_of(variable: Variable) -> int:
+        if variable not in positions:
+            positions[variable] = len(positions)
             if isinstance(variable, SharedVariable):
                 steps.append(variable.get_value(borrow=True))
             else:
                 steps.append(variable.data if isinstance(variable, Constant) else variable.name)
-        return places[variable]
+        return positions[variable]
 
     for node in toposort(outputs):
-        steps.append((node.op, [place_of(variable) for variable in node.inputs]))
+        steps.append((node.op, [position_of(variable) for variable in node.inputs]))
         for variable in node.outputs:
-            places[variable] = len(places)
-    places_of_outputs = [place_of(variable) for variable in outputs]
-    return [*steps, places_of_outputs]
+            positions[variable] = len(positions)
+    output_positions = [position_of(variable) for variable in outputs]
+    return [*steps, output_positions]
 
 
 def _package_of(value: Any) -> str:

@@ -144,15 +144,15 @@ def _by_structure(
 
 def _by_chain(model: WithDensity, estimator: Estimator | None, policy: SamplerPolicy) -> ByChain:
     """Return a chain at a draw or at the MAP, which gives way to simulation as far as `policy` allows."""
-    minds_room = None
+    needs_free_values = None
     if can_simulate(model.hierarchy.likelihood):
-        minds_room = policy > SamplerPolicy.IF_NEEDED
+        needs_free_values = policy > SamplerPolicy.IF_NEEDED
     if estimator is not None or needs_a_draw(model.hierarchy):
         problem = PosteriorProblem(model.hierarchy, model.posterior)
-        chain = ByChain(model, problem, Posterior(model.posterior), minds_room)
+        chain = ByChain(model, problem, Posterior(model.posterior), needs_free_values)
     else:
-        chain = _at_a_mode(model, MAP(), minds_room)
-    if minds_room:
+        chain = _at_a_mode(model, MAP(), needs_free_values)
+    if needs_free_values:
         is_refitted = policy == SamplerPolicy.ALWAYS
         chain.max_work = _MAX_WORK_A_COPY if is_refitted else _MAX_WORK_A_COPY_FOR_A_FUNCTION
     return chain
@@ -172,7 +172,7 @@ def _why_simulation_is_better(model: WithDensity) -> str:
     return "the model has no smooth mode" if needs_a_draw(model.hierarchy) else ""
 
 
-def _at_a_mode(model: WithDensity, estimator: Estimator, minds_room: bool | None) -> ByChain:
+def _at_a_mode(model: WithDensity, estimator: Estimator, needs_free_values: bool | None) -> ByChain:
     """Return the paper's chain, given the perturbed minimum of `estimator`."""
     likelihood = model.hierarchy.likelihood
     if likelihood.graphs.has_recentred_offsets:
@@ -187,7 +187,7 @@ def _at_a_mode(model: WithDensity, estimator: Estimator, minds_room: bool | None
     problem = estimator.problem(likelihood)
     # Only a draw checks the posterior that it is taken from, and none is taken here.
     warnings = [] if model.posterior is None else require_own(model.posterior, model.hierarchy)
-    return ByChain(model, problem, estimator, minds_room, warnings)
+    return ByChain(model, problem, estimator, needs_free_values, warnings)
 
 
 def pose(

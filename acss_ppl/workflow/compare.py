@@ -151,7 +151,7 @@ def compare(
 class Rival:
     """The alternative model, matched with the first one."""
 
-    own: Hierarchy
+    null_model: Hierarchy
     """The first model."""
     hierarchy: Hierarchy
     """The alternative."""
@@ -160,13 +160,13 @@ class Rival:
 
 
 def read_rival(
-    own: ReadModel,
+    null_model: ReadModel,
     alternative: Any,
     var_names: str | Sequence[str] | None,
     censoring_strata: Any,
     seed: int,
 ) -> Rival:
-    """Read the alternative to the model `own`. Raise unless both have densities, and the same data."""
+    """Read the alternative to `null_model`. Raise unless both have densities, and the same data."""
     try:
         rival = read(alternative, var_names, None, censoring_strata, seed, has_real_data=False)
     except TypeError as error:
@@ -174,16 +174,16 @@ def read_rival(
             "alternative must be a second PyMC or Bambi model, or a StanProgram, and not a fit; got "
             f"{type(alternative).__name__}."
         ) from error
-    if own.hierarchy is None or not isinstance(rival, WithDensity) or rival.tested_latents:
+    if null_model.hierarchy is None or not isinstance(rival, WithDensity) or rival.tested_latents:
         raise ModelError(
             "compare refits both models to the data, so it needs the density of each. Use check for "
             "this one."
         )
-    order = _matched_entries(own, rival)
+    order = _matched_entries(null_model, rival)
     with single_threaded_blas():
         if not can_be_lowered(rival.hierarchy.likelihood.loss(priors=True), "second_order"):
             rival = rival.differenced()
-    return Rival(own.hierarchy, rival.hierarchy, order)
+    return Rival(null_model.hierarchy, rival.hierarchy, order)
 
 
 def _matched_entries(null: ReadModel, rival: ReadModel) -> Array:
@@ -269,11 +269,11 @@ def _gains_and_doubts(
     with progress("Preparing both fits", progressbar), single_threaded_blas():
         fits = best_fits(target, rival)
         doubts = _doubts_about(rival, fits[1], target)
-    data = np.vstack([target.observed, copies.record.values])
+    data = np.vstack([target.observed, copies.sample.values])
     with progress("Refitting both models", progressbar, len(data), "copy") as bar:
         values, has_failed = gains(fits, data, rival.order, cores, bar.update)
     # A copy that never left the data must tie with them exactly, whatever its batch's round-off.
-    is_the_data = np.append(True, copies.record.stats["at_data"])
+    is_the_data = np.append(True, copies.sample.stats["at_data"])
     values = np.where(is_the_data, values[0], values)
     doubts += _failed_refits(has_failed)
     doubts += [
@@ -285,8 +285,8 @@ def _gains_and_doubts(
 
 
 def _verdict(rival: Rival, pvalue: float, conflicts: list[PriorConflict]) -> str:
-    model = described(rival.own.likelihood, beside=rival.hierarchy.likelihood)
-    alternative = described(rival.hierarchy.likelihood, beside=rival.own.likelihood)
+    model = described(rival.null_model.likelihood, beside=rival.hierarchy.likelihood)
+    alternative = described(rival.hierarchy.likelihood, beside=rival.null_model.likelihood)
     if pvalue > FLAG_LEVEL:
         return (
             f"There is no clear evidence that the alternative ({alternative}) fits better than the "
@@ -317,7 +317,7 @@ def best_fits(target: Target, rival: Rival) -> tuple[BestFit, BestFit]:
     fitted_model = target.fitted_model
     assert fitted_model is not None
     values = fitted_model.hierarchy.likelihood.natural(fitted_model.theta)
-    null = fitted_model.hierarchy if fitted_model.integrates else rival.own
+    null = fitted_model.hierarchy if fitted_model.integrates else rival.null_model
     null_start = null.theta_of({name: value[None] for name, value in values.items()})
     pilot = target.reference[:_PILOTS]
     rival_pilot = pilot[:, rival.order]

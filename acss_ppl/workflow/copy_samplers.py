@@ -114,7 +114,7 @@ class ByChain(CopySampler):
     posed: Problem
     """The problem that `asked_for` poses for the model."""
     asked_for: Estimator
-    minds_room: bool | None
+    needs_free_values: bool | None
     """Whether to simulate after all, if the fit leaves so few discrete values in doubt that a chain has
     little room. With False only a NaN score leads to simulation, and with None nothing does."""
     posterior_warnings: Sequence[str] = ()
@@ -191,11 +191,11 @@ class ByChain(CopySampler):
 
     def _obstacle_at(self, fit: Fit) -> str:
         problem = fit.problem
-        if self.minds_room is None or fit.failure:
+        if self.needs_free_values is None or fit.failure:
             return ""
         n_parameters = np.sum(~problem.hierarchy.is_latent) if problem.is_a_draw else fit.theta.size
-        n_needing_room = int(n_parameters) if self.minds_room else 0
-        return obstacle_at(problem.likelihood, fit.theta, n_needing_room, problem.is_a_draw)
+        n_to_leave_free = int(n_parameters) if self.needs_free_values else 0
+        return obstacle_at(problem.likelihood, fit.theta, n_to_leave_free, problem.is_a_draw)
 
     def at(self, model: WithDensity, draw: Drawn, rng: np.random.Generator) -> Conditioned:
         """Condition on a given posterior draw, and on its score with the default noise."""
@@ -230,7 +230,7 @@ class BySimulation(CopySampler):
         _add_doubts(target, model, theta, target.at_the_draw)
         conditioned = _simulated(target, target.likelihood.natural(theta), draw, self.reason)
         conditioned = replace(conditioned, g_hat=np.zeros(theta.size))
-        if not (target.has_new_levels and has_a_chain):
+        if not (target.redraws_latents and has_a_chain):
             return conditioned
         chain = ByChain(model, self.problem, self.estimator, None)
         for_functions = partial(chain.at, model, draw, target.private_rng("chain"))
@@ -321,7 +321,7 @@ def _simulated(target: SimulatedCopies, values: Values, draw: Drawn, reason: str
     regressed_on = target.regressed_on
     summary = "residuals' mean and spread" if regressed_on == "residuals" else regressed_on
     method = f"The copies were simulated, because {reason}. "
-    if target.has_new_levels:
+    if target.redraws_latents:
         method += "Each has latent values of its own. "
     method += f"Each statistic was regressed on its data set's own {summary}"
     target.details |= {"regressed_on": regressed_on}

@@ -75,13 +75,13 @@ def run_check(
         context = conditioned.context(given)
         of_data = BatteryAccumulator(reference_set, context, built_in, cores)
         of_latents = of_data
-        latent_copies = target.level_copies(n_copies, seed)
+        latent_copies = target.latent_copies(n_copies, seed)
         if latent_copies is not None:
-            about_levels = built_in and {
-                k: v for k, v in built_in.items() if v.is_about_a_level(context)
+            about_latents = built_in and {
+                k: v for k, v in built_in.items() if v.is_about_a_latent(context)
             }
             latent_context = replace(latent_copies.context(), columns=context.columns)
-            of_latents = BatteryAccumulator(latent_copies, latent_context, about_levels, cores)
+            of_latents = BatteryAccumulator(latent_copies, latent_context, about_latents, cores)
         of_functions = {
             label: FunctionAccumulator(
                 function, context.layout, lambda: context, target.observed, reference_set
@@ -97,7 +97,7 @@ def run_check(
     copies = draw_copies(
         conditioned, options, seed, progressbar, None if keeps_copies else add, context.columns
     )
-    sample = replace(copies.record, level_copies=lambda: latent_copies)
+    sample = replace(copies.sample, latent_copies=lambda: latent_copies)
     weights = weights_of(copies.log_weights)
     with progress("Refitting the copies", progressbar, n_copies, "copy") as bar:
         if keeps_copies:
@@ -109,16 +109,16 @@ def run_check(
     rows = of_data.rows(weights, predictive)
     for label, accumulator in of_functions.items():
         rows.append(accumulator.row(label, weights, sample.reference, predictive))
-    level_rows = of_latents.level_rows()
+    latent_rows = of_latents.latent_rows()
 
     # This choice looks at the data and the copies alike, so it leaves the joint test exact.
     absorbed: list[Row] = []
     if is_battery:
         absorbed += [row for row in rows if _is_absorbed(row)]
-        absorbed += [row for row in level_rows if row.check and row.check.is_empty]
+        absorbed += [row for row in latent_rows if row.check and row.check.is_empty]
     rows = [row for row in rows if row not in absorbed]
-    level_rows = [row for row in level_rows if row not in absorbed]
-    families = [rows + level_rows] if latent_copies is None else [rows, level_rows]
+    latent_rows = [row for row in latent_rows if row not in absorbed]
+    families = [rows + latent_rows] if latent_copies is None else [rows, latent_rows]
     families = [family for family in families if family]
     pvalue = _pvalue_of(families, has_shares=is_battery)
 
@@ -138,11 +138,11 @@ def run_check(
 
     fitted = target.fitted_model
     findings = Findings(
-        rows=rows + level_rows,
+        rows=rows + latent_rows,
         responses=context.responses,
         whole=context.whole,
         kept=of_data.kept,
-        levels=of_latents.levels,
+        latent_residuals=of_latents.latent_residuals,
         weights=weights,
         is_battery=is_battery,
         model=None if fitted is None else ExpandableModel(fitted.hierarchy, context.columns),
@@ -153,7 +153,7 @@ def run_check(
     on_demand = OnDemand(
         copies=Copies(sample) if keeps_copies else None,
         residuals_and_fitted=cache(
-            partial(residuals_and_fitted, reference_set, context, of_latents.levels)
+            partial(residuals_and_fitted, reference_set, context, of_latents.latent_residuals)
         ),
         impact=sensitivity.impact,
         influence=sensitivity.influence,
@@ -242,7 +242,9 @@ def _without_a_verdict(report: Report) -> Report:
 
 
 def _without_rows(target: Target, accumulator: BatteryAccumulator) -> list[str]:
-    names = [name for name in target.structure.latent_names if name not in accumulator.levels]
+    names = [
+        name for name in target.structure.latent_names if name not in accumulator.latent_residuals
+    ]
     note = f"These latent values get no rows, so their own prior was not tested: {listed(names)}."
     return [note] if names else []
 
@@ -250,7 +252,7 @@ def _without_rows(target: Target, accumulator: BatteryAccumulator) -> list[str]:
 def failed_report(copies: Copies, conditioned: Conditioned, given: Given) -> Report:
     """Return the report after a failed fit. It has no rows, and a p-value of 1."""
     context = conditioned.context(given)
-    data = copies.record.reference_set.batches[0]
+    data = copies.sample.reference_set.batches[0]
     findings = Findings([], context.responses, context.whole, data, {}, np.ones(1))
     on_demand = OnDemand.without_sensitivity("the fit failed", copies, lambda: ({}, {}))
     return Report(

@@ -132,18 +132,20 @@ def obstacle_at(likelihood: Likelihood, theta: Array, n_parameters: int, is_a_dr
     At a draw, the score may be NaN. And discrete data may vary too little for a chain to move while it
     keeps the score of `n_parameters` parameters; pass zero for that if such a chain will do.
     """
-    needs_room = bool(n_parameters and likelihood.layout.is_discrete.all())
-    if not (is_a_draw or needs_room) or likelihood.is_differenced:
+    needs_free_values = bool(n_parameters and likelihood.layout.is_discrete.all())
+    if not (is_a_draw or needs_free_values) or likelihood.is_differenced:
         return ""
     count = int(np.clip(_PILOT_NUMBERS // likelihood.layout.size, 2, _MOST_PILOTS))
     try:
-        draws = likelihood.simulator.at(theta)(stream(0, "ladder"), count if needs_room else 2)
+        draws = likelihood.simulator.at(theta)(
+            stream(0, "ladder"), count if needs_free_values else 2
+        )
     except ValueError:  # The guards name the cause.
         return ""
     if is_a_draw and _gives_nan(likelihood, theta, draws[:2], order=1):
         return NO_DERIVATIVE
     n_differing = np.sum(draws[1:] != draws[:-1]) / (len(draws) - 1)
-    if not needs_room or n_differing >= _FEWEST_FREE_VALUES * n_parameters:
+    if not needs_free_values or n_differing >= _FEWEST_FREE_VALUES * n_parameters:
         return ""
     if n_differing > _FEW_IN_DOUBT * likelihood.layout.size:
         return "there are few values for each parameter"

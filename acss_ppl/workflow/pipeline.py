@@ -128,7 +128,9 @@ def _doubts_about(density: FittedDensity) -> list[str]:
         raise ModelError(cannot_condition(reason, likelihood))
 
     def of_the_priors(scores: Array) -> list[str]:
-        if density.stacks is None:  # A penalty or a constraint moves the fit on purpose.
+        if (
+            density.refitted_residuals is None
+        ):  # A penalty or a constraint moves the fit on purpose.
             return []
         has_priors = density.fitted_model.loss.has_priors
         # A noise so large that it has cost the verdict already need not be blamed twice.
@@ -179,13 +181,13 @@ def draw_copies(
         if conditioned.for_functions is None:
             return None
         by_chain = conditioned.for_functions()
-        return draw_copies(by_chain, options, seed, progressbar, columns=columns).record
+        return draw_copies(by_chain, options, seed, progressbar, columns=columns).sample
 
     return Copies(
         replace(
             sample,
             columns=columns,
-            level_copies=cache(partial(target.level_copies, n_copies, seed)),
+            latent_copies=cache(partial(target.latent_copies, n_copies, seed)),
             for_functions=cache(for_functions),
         )
     )
@@ -203,7 +205,7 @@ def _sample(
     keep = instead_of_keeping is None
     # The serial scheme holds its whole chain, even if the copies are not kept.
     holds_them_all = keep or options.scheme == "serial"
-    require_room(options.n_copies, target.layout.size * holds_them_all)
+    require_within_limit(options.n_copies, target.layout.size * holds_them_all)
     stray_warnings: list[str] | None = None
 
     def on_batch(batch: Batch, recorded: Array) -> None:
@@ -223,7 +225,7 @@ def _sample(
     return replace(sample, warnings=(*sample.warnings, *(stray_warnings or ())))
 
 
-def require_room(n_copies: int, size: int) -> None:
+def require_within_limit(n_copies: int, size: int) -> None:
     """Raise a `ValueError` if so many copies of `size` values each would take too much memory."""
     if 8 * n_copies * size > MOST_BYTES_KEPT:
         raise ValueError(

@@ -11,7 +11,7 @@ import acss_ppl as acss
 from acss_ppl.checks.battery.distribution import shapiro_wilk_weights
 from acss_ppl.checks.built_in import suited_to
 from acss_ppl.checks.context import Given
-from acss_ppl.checks.latent import tested_levels as levels_in
+from acss_ppl.checks.latent import tested_latent_variables as levels_in
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.workflow.joint_test import run_check
@@ -59,8 +59,8 @@ def test_the_weights_give_scipys_shapiro_wilk_statistic(n, rng):
 
 def test_a_levels_statistics_ignore_its_mean_and_spread(report, rng):
     def values(effects):
-        arrays = ResidualArrays(effects[:, :0], effects[:, :0], levels={"u": effects})
-        residuals = levels_in(report.copies.record.context(), arrays)["u"]
+        arrays = ResidualArrays(effects[:, :0], effects[:, :0], latent_residuals={"u": effects})
+        residuals = levels_in(report.copies.sample.context(), arrays)["u"]
         return [check(residuals) for check in suited_to(residuals.response)]
 
     effects = rng.normal(size=(200, 30))

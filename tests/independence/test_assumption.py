@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 import acss_ppl as acss
 from acss_ppl.independence.neighbours import dependent_rows
-from acss_ppl.independence.regression.splines import bends
+from acss_ppl.independence.regression.splines import curvature_basis
 from validation import independence_defaults, independence_rows
 from validation.oracle import FALSE_ALARM_RATE
 
@@ -57,7 +57,7 @@ def test_a_curved_mean_gets_its_spline(kind):
 
 def test_the_remedied_pvalue_is_the_t_test_beside_the_spline():
     x, y = CURVED["continuous"].to_numpy(), CURVE + F
-    design = sm.add_constant(np.column_stack([x, Z, bends(Z["age"].to_numpy())]))
+    design = sm.add_constant(np.column_stack([x, Z, curvature_basis(Z["age"].to_numpy())]))
     result = acss.crt(x, y, Z, random_seed=1)
     assert result.pvalue == pytest.approx(sm.OLS(y, design).fit().pvalues[1])
     assert "a spline in column 'age'" in str(result)
@@ -152,10 +152,10 @@ def test_a_right_model_seldom_gets_a_remedy_and_without_one_the_test_is_the_exac
 
 def test_smooth_terms_span_a_cubic_spline_and_no_more_than_the_values_allow():
     values = Z["age"].to_numpy()
-    basis = np.column_stack([np.ones(300), values, bends(values)])
+    basis = np.column_stack([np.ones(300), values, curvature_basis(values)])
     for curve in (values**3, np.maximum(values - np.quantile(values, 0.4), 0) ** 3):
         np.testing.assert_allclose(basis @ np.linalg.lstsq(basis, curve)[0], curve, atol=1e-8)
-    assert [bends(np.arange(300.0) % count).shape[1] for count in (2, 3, 4)] == [0, 1, 2]
+    assert [curvature_basis(np.arange(300.0) % count).shape[1] for count in (2, 3, 4)] == [0, 1, 2]
 
 
 @pytest.mark.parametrize("kind", NEIGHBOURS)

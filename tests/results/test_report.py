@@ -197,7 +197,7 @@ def test_large_data_stream_to_the_same_report_and_one_outlier_is_found(rng):
     pd.testing.assert_frame_equal(streamed.table, whole.table, atol=1e-4)
     assert streamed.table.loc["outliers", "where"] == "row 77"
     assert outside(streamed.plot("outliers"))[0].tolist() == [77]
-    z = np.sort(whole.copies.record.context().marginals.normal_scores(y[None])[0].astype(float))
+    z = np.sort(whole.copies.sample.context().marginals.normal_scores(y[None])[0].astype(float))
     logs = special.log_ndtr(z) + special.log_ndtr(-z[::-1])
     exact = -z.size - logs @ (2 * np.arange(z.size) + 1) / z.size
     assert streamed.table.loc["distribution", "observed"] == pytest.approx(exact, rel=0.05)
@@ -224,7 +224,7 @@ def test_reports_and_results_say_what_they_conditioned_on():
     report = acss.check(poisson_model(COUNT), estimator=acss.MLE(), **QUICK)
     assert report.conditioned_on == "a noisy MLE fit"
     assert "Conditioned on a noisy MLE fit" in report._repr_html_()
-    drawn = Copies(replace(report.copies.record, settings={"estimator": "Posterior"}))
+    drawn = Copies(replace(report.copies.sample, settings={"estimator": "Posterior"}))
     assert drawn.test(np.max).conditioned_on == "one posterior draw"
 
 

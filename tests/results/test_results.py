@@ -41,7 +41,7 @@ def test_a_statistic_may_be_vectorised_take_the_fit_or_sort_in_place(copies):
     np.testing.assert_array_equal(copies.test(in_place).null_distribution, plain)
     np.testing.assert_array_equal(copies["y"], before)
     fit = acss.condition(SUPPORTED["pm.Data, dims and coords"][1](), random_seed=1).theta_hat
-    expected = REAL[0] - fit["a"] - fit["b"] * copies.record.context().design.matrix[0, 0]
+    expected = REAL[0] - fit["a"] - fit["b"] * copies.sample.context().design.matrix[0, 0]
     assert copies.test(lambda y, fitted: (y - fitted)[0]).statistic == pytest.approx(expected)
 
 

@@ -65,7 +65,7 @@ def test_copies_keep_what_has_no_distribution_and_stay_in_the_support():
 def test_columns_may_have_a_row_for_each_of_the_data(case):
     wave = np.cos(np.arange(N))
     report = acss.check(declared(case)[1], covariates={"wave": wave}, order=np.arange(N), **QUICK)
-    given = report.copies.record.columns.design.values["wave"]
+    given = report.copies.sample.columns.design.values["wave"]
     np.testing.assert_array_equal(given, wave[N - given.size :])
     assert given.size == N - (case == "a series without its start")
 

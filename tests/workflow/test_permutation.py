@@ -112,7 +112,7 @@ def pvalues_of_check(target, sets, order):
     tally = BatteryAccumulator(reference_set, reference_set.context().given(GIVEN))
     for part in rest:
         tally.add(*(each[part] for each in sets))
-    rankings = [row.ranking for row in tally.rows(np.full(COUNT, 1 / COUNT)) + tally.level_rows()]
+    rankings = [row.ranking for row in tally.rows(np.full(COUNT, 1 / COUNT)) + tally.latent_rows()]
     joint = rank(joint_values(rankings), "greater")
     gaps = [(each.values - each.values.mean()) / (each.values.std() + 1e-9) for each in rankings]
     found = np.vstack(

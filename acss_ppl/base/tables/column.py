@@ -188,8 +188,8 @@ class Column:
             return codes, tuple(pd.Series(self.cells[first]).tolist())
         codes, labels = pd.factorize(self.cells)
         if self.declared is not None:
-            place = {label: k for k, label in enumerate(self.declared)}
-            keys = np.array([place[label] for label in labels])
+            position_of = {label: k for k, label in enumerate(self.declared)}
+            keys = np.array([position_of[label] for label in labels])
         elif self._parsed is not None:
             keys = self._parsed[np.unique(codes, return_index=True)[1]]
         else:

@@ -64,14 +64,14 @@ def _part_due_to_a_shift(shares: Array, grid: Array, n: int) -> Array:
 
 def _shares_below(residuals: ResponseResiduals) -> Array:
     """Return each data set's distribution function of its residuals, at `pit_intervals.GRID`."""
-    if residuals.jumps is not None:
+    if residuals.pit_intervals is not None:
         return residuals.distribution
     ordered = np.sort(residuals.scores, axis=1)
     return np.array([row.searchsorted(pit_intervals.GRID) for row in ordered]) / ordered.shape[1]
 
 
 class Distribution(OfShape):
-    """Anderson and Darling's; for a latent level, one less Shapiro and Wilk's.
+    """Anderson and Darling's; for a latent variable, one less Shapiro and Wilk's.
 
     Where fitted effects take up the residuals' mean, what is left of that mean is only the pull of the
     effects' prior. A refit may hold that prior at the posterior draw, so the pull changes with the seed
@@ -89,7 +89,7 @@ class Distribution(OfShape):
             return super().measure(residuals)
         shares = _shares_below(residuals)[:, _COARSE]
         grid = pit_intervals.GRID[_COARSE]
-        if residuals.jumps is None:
+        if residuals.pit_intervals is None:
             whole = self.value(residuals)
         else:
             whole = _anderson_darling(shares, grid, response.size)
@@ -108,7 +108,7 @@ class Distribution(OfShape):
 
     def value(self, residuals: ResponseResiduals) -> Array:
         n = self.response.size
-        if residuals.jumps is not None:
+        if residuals.pit_intervals is not None:
             return _anderson_darling(
                 residuals.distribution[:, _COARSE], pit_intervals.GRID[_COARSE], n
             )

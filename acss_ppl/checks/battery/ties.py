@@ -65,10 +65,10 @@ class Ties(Single):
     def _mass(self, residuals: ResponseResiduals, row: int) -> tuple[float, float]:
         """Return the share of one data set that lies on its largest mass, and that mass's value."""
         every = -(-self.response.size // _MOST_LOOKED_AT)
-        jumps = residuals.jumps
+        intervals = residuals.pit_intervals
         x = continuous = residuals.x[row, ::every]
-        if jumps is not None:  # The model's own masses, such as censoring limits.
-            continuous = x[(jumps.high[row] - jumps.low[row])[::every] < 1e-6]
+        if intervals is not None:  # The model's own masses, such as censoring limits.
+            continuous = x[(intervals.high[row] - intervals.low[row])[::every] < 1e-6]
         values, counts = distinct_values(continuous)
         if values.size < _FEWEST_VALUES or counts.max() < _FEWEST_TIES:
             return 0.0, 0.0

@@ -62,10 +62,10 @@ class TimeVaryingEffect(UnequalVariance):
 
     def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
         censored = is_censored(residuals)
-        jumps = residuals.jumps
+        intervals = residuals.pit_intervals
         scores = residuals.arrays.low[:, self.response.span]
-        if jumps is not None:
-            scores = np.where(censored, jumps.low, jumps.mean)
+        if intervals is not None:
+            scores = np.where(censored, intervals.low, intervals.mean)
         hazard = np.maximum(-special.log_ndtr(-scores), _LEAST_HAZARD)
         events = ~censored
         logs = np.log(hazard)

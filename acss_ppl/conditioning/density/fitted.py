@@ -25,7 +25,7 @@ from acss_ppl.checks.reference_set import ReferenceSet
 from acss_ppl.conditioning.density.factors import Factors
 from acss_ppl.conditioning.density.gaussian import Gaussian, linear_gaussian
 from acss_ppl.conditioning.density.pymc_model import emit_fitted
-from acss_ppl.conditioning.density.simulated import with_new_levels
+from acss_ppl.conditioning.density.simulated import with_new_latents
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.estimators.fit import Fit
 from acss_ppl.engine.tape import Tape
@@ -110,11 +110,11 @@ class FittedDensity(Target):
         loss = self.likelihood.loss(priors=True) if problem.is_a_draw else problem.loss
         return FittedModel(problem.hierarchy, loss, self.fit.theta, problem.is_a_draw)
 
-    def level_copies(self, n_copies: int, seed: int) -> ReferenceSet | None:
+    def latent_copies(self, n_copies: int, seed: int) -> ReferenceSet | None:
         """Return copies with new latent values, or None unless the fit is a draw that has some to test."""
         if not self.fit.problem.is_a_draw:
             return None
-        return with_new_levels(self, self.fitted_model, n_copies, seed)
+        return with_new_latents(self, self.fitted_model, n_copies, seed)
 
     def strays(self, copies: Array) -> list[str]:
         """Return a reason for each variable whose copies leave the range of the model's own draws."""
@@ -252,7 +252,7 @@ class FittedDensity(Target):
         return self.model_marginals.at_the_fit
 
     @cached_property
-    def stacks(self) -> RefittedResiduals | None:
+    def refitted_residuals(self) -> RefittedResiduals | None:
         """The function that refits data sets and returns their residuals.
 
         It is None where the fit is penalised, constrained or trimmed, since a plain refit would undo that.
@@ -272,13 +272,17 @@ class FittedDensity(Target):
 
     def refitted(self, x: Array) -> ResidualArrays:
         """Return each data set's residuals: at its own refit if there is one, and else at θ̂."""
-        return super().refitted(x) if self.stacks is None else self.stacks(x, self.fit.theta)
+        return (
+            super().refitted(x)
+            if self.refitted_residuals is None
+            else self.refitted_residuals(x, self.fit.theta)
+        )
 
     def own_fit(self) -> OwnFit:
         """Return the observed data at their best refit if there is one, and else at θ̂."""
-        if self.stacks is None:
+        if self.refitted_residuals is None:
             return super().own_fit()
-        return self.stacks.own_fit(self.observed, self.fit.theta)
+        return self.refitted_residuals.own_fit(self.observed, self.fit.theta)
 
     def emit(self) -> pm.Model:
         """Return the density as a PyMC model over the data, without the test in `solver_returns`."""

@@ -211,7 +211,9 @@ class OfASimulator(SimulatedCopies):
         mean, design = self._draws.mean(axis=0), standardise(np.array(columns, float)).T
         with np.errstate(all="ignore"):
             scales = [mean, np.log(mean + 1e-3), special.logit(0.001 + 0.998 * mean)]
-        targets = standardise(np.array([each for each in scales if np.isfinite(each).all()])).T
+        targets = standardise(
+            np.array([draw_scales for draw_scales in scales if np.isfinite(draw_scales).all()])
+        ).T
         inverse = np.linalg.pinv(design.T @ design)
         slopes = inverse @ design.T @ targets
         left = np.mean((targets - design @ slopes) ** 2, axis=0)
@@ -220,7 +222,7 @@ class OfASimulator(SimulatedCopies):
 
     def refitted(self, x: Array) -> ResidualArrays:
         """Return the data sets' residuals at the draw, with their scores or stand-ins as the summary."""
-        residuals = self.marginals.stack(x)
+        residuals = self.marginals.residual_arrays(x)
         summaries = []
         if not (self._usable.any() and self._at.is_score_whole):
             summaries.append(self._stand_ins(residuals))

@@ -4,7 +4,7 @@ A posterior draw θ* has the same joint distribution with the data as θ itself.
 exactly one more draw from f(·; θ*). Regressing each statistic on the data set's own refit, or on its
 score, then gives the power that conditioning would.
 
-To test a *level*, that is a latent variable u such as a model's group effects, only the top-level
+To test a latent variable u, such as a model's group effects, only the top-level
 parameters φ* are kept. Each copy is then a pair, u ~ p(u | φ*) and x ~ f(·; u, φ*), and the draw's own u*
 with the real data is one more such pair. See "Simulated copies" in docs/technical/method.md.
 """
@@ -27,11 +27,16 @@ from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.likelihood.simulation import Draw
 from acss_ppl.model.reading.layout import Layout
 from acss_ppl.model.refit.refit import Refit
-from acss_ppl.model.refit.residuals import FittedModel, OwnFit, RefittedResiduals, levels_at
+from acss_ppl.model.refit.residuals import (
+    FittedModel,
+    OwnFit,
+    RefittedResiduals,
+    latent_residuals_at,
+)
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.residuals.marginals import Marginals, ModelMarginals
 from acss_ppl.model.structure.hierarchy import Hierarchy
-from acss_ppl.model.structure.levels import level_name
+from acss_ppl.model.structure.latent_variables import latent_name
 from acss_ppl.model.structure.structure import Structure, structure_of
 
 SIMULATED = "simulated"
@@ -51,7 +56,7 @@ class SimulatedCopies(Target):
     exact_sampler = SIMULATED
     regressed_on: str
     """What the statistics are regressed on: "fit", "score" or "residuals"."""
-    has_new_levels = False
+    redraws_latents = False
     """Whether each copy has latent values of its own."""
 
     def __init__(self, layout: Layout, observed: Array, rng: np.random.Generator) -> None:
@@ -100,13 +105,13 @@ class OfADensity(SimulatedCopies):
         self.theta = theta
         self.draws_in_a_loop = likelihood.simulator.exists and not likelihood.simulator.is_fast
 
-        pilot = self._pilot_with_new_levels() if renews and hierarchy.tested else None
-        self.has_new_levels = pilot is not None
+        pilot = self._pilot_with_new_latents() if renews and hierarchy.tested else None
+        self.redraws_latents = pilot is not None
         self._thetas, self.reference, self._marginals = pilot or self._pilot_at_the_draw()
         loss = likelihood.loss(priors=True)
         refit = partial(Refit, hierarchy, loss, self._thetas, self.reference, integrates=True)
-        levels = _residual_tapes(hierarchy) if self.has_new_levels else None
-        self._residuals = RefittedResiduals(self._marginals, refit, levels)
+        latent_tapes = _residual_tapes(hierarchy) if self.redraws_latents else None
+        self._residuals = RefittedResiduals(self._marginals, refit, latent_tapes)
 
     @cached_property
     def at_the_draw(self) -> Array:
@@ -120,7 +125,7 @@ class OfADensity(SimulatedCopies):
         thetas = np.broadcast_to(self.theta, (len(draws), self.theta.size))
         return thetas, draws, ModelMarginals(self.likelihood, self.theta, draws)
 
-    def _pilot_with_new_levels(self) -> tuple[Array, Array, ModelMarginals] | None:
+    def _pilot_with_new_latents(self) -> tuple[Array, Array, ModelMarginals] | None:
         """Return the same with new latent values for each data set, or None if that cannot be done.
 
         The marginals are taken with the latent values at their mean over the pilot.
@@ -145,7 +150,7 @@ class OfADensity(SimulatedCopies):
 
     def independent(self, rng: np.random.Generator, count: int) -> tuple[Array, ...]:
         """Return `count` copies; and then each one's θ, if each has its own latent values."""
-        if self.has_new_levels:
+        if self.redraws_latents:
             return with_new_values(self.hierarchy, self.theta, rng, count)
         return (self._draw(rng, count),)
 
@@ -183,17 +188,17 @@ class OfADensity(SimulatedCopies):
 
         Without `starts` the data sets are the observed one, or copies that share all of the draw.
         """
-        if starts is None and self.has_new_levels:
+        if starts is None and self.redraws_latents:
             starts = self.theta[None]
         return self._residuals(x, self.theta if starts is None else starts)
 
     def at_the_fit(self, x: Array) -> ResidualArrays:
         """Return the data sets' residuals at the draw, with no refit."""
-        return self._residuals.at(self.theta, x) if self.has_new_levels else super().at_the_fit(x)
+        return self._residuals.at(self.theta, x) if self.redraws_latents else super().at_the_fit(x)
 
     def not_refitted(self) -> list[Batch]:
         """Return the residuals of the reference data sets, each at the θ that it was drawn from."""
-        if self.has_new_levels:
+        if self.redraws_latents:
             return batches_of(
                 lambda x, thetas: self._residuals.at(thetas, x), self.reference, self._thetas
             )
@@ -203,11 +208,11 @@ class OfADensity(SimulatedCopies):
         """Return the observed data at their best refit."""
         return self._residuals.own_fit(self.observed, self.theta)
 
-    def level_copies(self, n_copies: int, seed: int) -> ReferenceSet | None:
+    def latent_copies(self, n_copies: int, seed: int) -> ReferenceSet | None:
         """Return copies of the latent values alone, or None if the data's own copies have new ones."""
-        if self.has_new_levels:
+        if self.redraws_latents:
             return None
-        return _levels_alone(self, self.hierarchy, self.theta, n_copies, seed)
+        return _latents_alone(self, self.hierarchy, self.theta, n_copies, seed)
 
     def logp(self, x: Array) -> Array:
         """Return the log-likelihood of each data set at the draw."""
@@ -229,7 +234,7 @@ def with_new_values(
     return x, thetas
 
 
-def with_new_levels(
+def with_new_latents(
     target: Target, model: FittedModel, n_copies: int, seed: int
 ) -> ReferenceSet | None:
     """Return copies with new latent values, for a target whose own copies keep those of the draw.
@@ -240,13 +245,13 @@ def with_new_levels(
         return None
     rng = stream(seed, "copies of the levels")
     renewed = OfADensity(model.hierarchy, model.theta, target.observed, rng, renews=True)
-    if renewed.has_new_levels:
+    if renewed.redraws_latents:
         x, thetas = renewed.independent(rng, n_copies)
         return renewed.reference_set.with_copies(target.as_recorded(x, rng), thetas)
-    return _levels_alone(target, model.hierarchy, model.theta, n_copies, seed)
+    return _latents_alone(target, model.hierarchy, model.theta, n_copies, seed)
 
 
-def _levels_alone(
+def _latents_alone(
     target: Target, hierarchy: Hierarchy, theta: Array, n_copies: int, seed: int
 ) -> ReferenceSet | None:
     """Return a reference set of the draw's latent values and of new ones from their prior, with no data."""
@@ -254,10 +259,10 @@ def _levels_alone(
         return None
     copies = hierarchy.redraw(hierarchy.tested, theta, stream(seed, "latent copies"), n_copies)
     nothing = np.zeros((1 + n_copies, 0))
-    levels = levels_at(_residual_tapes(hierarchy), np.vstack([theta, copies]))
-    batches = batches_in(ResidualArrays(nothing, nothing, levels=levels))
+    latent_residuals = latent_residuals_at(_residual_tapes(hierarchy), np.vstack([theta, copies]))
+    batches = batches_in(ResidualArrays(nothing, nothing, latent_residuals=latent_residuals))
     return ReferenceSet(target.reference_set.context, batches, has_data=False, is_plain=True)
 
 
 def _residual_tapes(hierarchy: Hierarchy) -> dict[str, Tape]:
-    return {level_name(hierarchy, name): tape for name, tape in hierarchy.residuals.items()}
+    return {latent_name(hierarchy, name): tape for name, tape in hierarchy.residuals.items()}

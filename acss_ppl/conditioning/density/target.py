@@ -118,7 +118,7 @@ class Target(ABC):
             own_fit=cache(self.own_fit),
         )
 
-    def level_copies(self, n_copies: int, seed: int) -> ReferenceSet | None:
+    def latent_copies(self, n_copies: int, seed: int) -> ReferenceSet | None:
         """Return copies for the checks of latent variables, or None if the data's own copies serve."""
         return None
 
@@ -129,7 +129,7 @@ class Target(ABC):
 
     def at_the_fit(self, x: Array) -> ResidualArrays:
         """Return the data sets' residuals at the one fit that they share, with no refit."""
-        return self.marginals.stack(x)
+        return self.marginals.residual_arrays(x)
 
     def not_refitted(self) -> list[Batch]:
         """Return the residuals of the reference draws at the fit, in batches."""
@@ -146,11 +146,11 @@ class Target(ABC):
 
     def refitted(self, x: Array) -> ResidualArrays:
         """Return each data set's residuals: at its own refit, where a model gives one."""
-        return self.marginals.stack(x)
+        return self.marginals.residual_arrays(x)
 
     def own_fit(self) -> OwnFit:
         """Return the observed data's fitted means and residuals, for plots and wording."""
-        return OwnFit(self.marginals.mean, self.marginals.stack(self.observed[None]))
+        return OwnFit(self.marginals.mean, self.marginals.residual_arrays(self.observed[None]))
 
     def require_a_density(self) -> None:  # noqa: B027
         """Raise if there is no density for a chain to follow."""

@@ -127,7 +127,7 @@ class PosteriorProblem(Problem):
         return BASE_NOISE
 
     def simulator_like(self, x: Array, rng: np.random.Generator) -> Draw:
-        """Return a function that draws data at one posterior draw, with the tested levels drawn anew."""
+        """Return a function that draws data at one posterior draw, with new tested latent values."""
         likelihood = self.likelihood
         hierarchy = self.hierarchy
         theta = one_draw(self._sampler, self.idata, x, rng, RunOptions()).point

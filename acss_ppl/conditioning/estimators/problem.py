@@ -113,7 +113,7 @@ class Problem(ABC):
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
-        """The model's latent variables and their levels."""
+        """The model's latent variables, and how they depend on each other."""
         return Hierarchy(self.likelihood)
 
     def objective(self, x: Array, tilt: Array) -> Objective:

@@ -67,13 +67,13 @@ def scan(
         n_steps = lane_length * _LANES << bits
         for step in range(n_steps):
             position = n_steps - 1 - step if is_backwards[chain] else step
-            turn = position >> bits
-            run = turn % _LANES * lane_length + turn // _LANES
-            place = (run << bits) + position - (turn << bits)
-            if place >= count:
+            block = position >> bits
+            run = block % _LANES * lane_length + block // _LANES
+            index = (run << bits) + position - (block << bits)
+            if index >= count:
                 continue
-            row = first + place
-            other = first + partner[pairing, place]
+            row = first + index
+            other = first + partner[pairing, index]
             gain = log_ratio[row] + (log_ratio[other] if other != row else 0.0)
             if other < row or not gain > -np.inf:  # A pair is decided at its first row.
                 continue

@@ -19,7 +19,7 @@ from acss_ppl.base.aliases import TableLike
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import require_choice, require_count
 from acss_ppl.checks.statistic import Linear
-from acss_ppl.conditioning.density.laws import (
+from acss_ppl.conditioning.density.closed_forms import (
     ClosedForm,
     CountsGivenNoisyCopy,
     NormalGivenNoisyCopy,

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.conditioning.density.discrete_laws import IndependentCategories, IndependentCounts
-from acss_ppl.conditioning.density.laws import ClosedForm
+from acss_ppl.conditioning.density.closed_forms import ClosedForm
+from acss_ppl.conditioning.density.discrete_closed_forms import (
+    IndependentCategories,
+    IndependentCounts,
+)
 from acss_ppl.independence.regression.glm import (
     Estimate,
     Logit,

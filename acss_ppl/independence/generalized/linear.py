@@ -7,7 +7,7 @@ Here x has shape (n,), and z has shape (n, d). The forms differ in what they rel
     CoSufficient    the projection of x on the columns of z, and the norm of the rest
     KnownMean       nothing
 
-The copies' distributions are in `conditioning/density/laws.py`.
+The copies' distributions are in `conditioning/density/closed_forms.py`.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ import numpy as np
 from acss_ppl.base.aliases import GroupsLike, TableLike
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import NoVerdict, require_positive
-from acss_ppl.conditioning.density.laws import (
+from acss_ppl.conditioning.density.closed_forms import (
     NormalGivenNoisyCopy,
     NormalGivenProjection,
     NormalOnSome,

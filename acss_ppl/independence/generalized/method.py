@@ -23,8 +23,8 @@ from acss_ppl.base.errors import NoStableFit, warn
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.base.tables import Table, read_column, require_aligned
 from acss_ppl.conditioning.density.adapters import NAME, ClosedFormTarget, UserTarget
+from acss_ppl.conditioning.density.closed_forms import ClosedForm
 from acss_ppl.conditioning.density.fitted import FittedDensity
-from acss_ppl.conditioning.density.laws import ClosedForm
 from acss_ppl.conditioning.density.target import Target
 from acss_ppl.conditioning.estimators.fit import Fit, perturbed_fit
 from acss_ppl.conditioning.estimators.noise import NoiseSetting
@@ -215,13 +215,13 @@ def _as_data(x: Any, method: Method) -> Array:
     return data if data.dtype.kind in "biuf" else values.reshape(data.shape)
 
 
-def as_target(law: Any, data: Array, rng: np.random.Generator) -> Target:
+def as_target(distribution: Any, data: Array, rng: np.random.Generator) -> Target:
     """Return the distribution that a method's `conditional` gave as a target for the samplers."""
-    if isinstance(law, Target):
-        return law
-    if isinstance(law, ClosedForm):
-        return ClosedFormTarget(law, data, rng)
-    return UserTarget(law, data, rng)
+    if isinstance(distribution, Target):
+        return distribution
+    if isinstance(distribution, ClosedForm):
+        return ClosedFormTarget(distribution, data, rng)
+    return UserTarget(distribution, data, rng)
 
 
 @dataclass(frozen=True)

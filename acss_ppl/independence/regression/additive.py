@@ -16,7 +16,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import NoStableFit
 from acss_ppl.conditioning.estimators.penalized import for_rows
 from acss_ppl.conditioning.estimators.penalties import MCP, Penalty
-from acss_ppl.independence.regression.sparse import universal_level
+from acss_ppl.independence.regression.sparse import universal_threshold
 from acss_ppl.independence.regression.splines import GlmLoss, averaged_mean, cumulants, fit_additive
 
 _EM_STEPS = 8
@@ -80,7 +80,9 @@ class AdditiveRegression:
     ) -> Array:
         """Return θ̂. `scale` is the deviation of one row's score, and `curvature` its information."""
         if self.penalty is None:
-            penalty: Penalty = MCP(self._default_level(x.size, scale), scale=x.size * curvature)
+            penalty: Penalty = MCP(
+                self._default_penalty_size(x.size, scale), scale=x.size * curvature
+            )
         else:
             penalty = for_rows(self.penalty, x.size)
         point = fit_additive(self.loss, self.group, x, penalty, ridge, near)
@@ -91,12 +93,12 @@ class AdditiveRegression:
             )
         return point.theta
 
-    def _default_level(self, n_rows: int, scale: float) -> float:
+    def _default_penalty_size(self, n_rows: int, scale: float) -> float:
         """Return λ: at most the largest norm that chance gives to the score of a useless covariate.
 
         Dropping a real function biases the test, so λ is far smaller where the rows can carry every spline.
         """
         sizes = np.bincount(self.group)
         share = min(1.0, 2 * self.loss.basis.shape[1] / n_rows)
-        largest_by_chance = np.sqrt(sizes.max()) + universal_level(sizes.size)
+        largest_by_chance = np.sqrt(sizes.max()) + universal_threshold(sizes.size)
         return share * scale * np.sqrt(n_rows) * largest_by_chance

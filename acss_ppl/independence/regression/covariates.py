@@ -12,7 +12,7 @@ from scipy import linalg
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.tables import Table, read_column, read_table
-from acss_ppl.independence.regression.splines import bends
+from acss_ppl.independence.regression.splines import curvature_basis
 
 _MOST_COLUMNS_FOR_GRAM = 3_000
 """Their Gram matrix takes 72 MB."""
@@ -124,7 +124,7 @@ class Covariates:
     def smoothed(self, smooth: bool | Hashable | Sequence[Hashable]) -> Covariates:
         """Return the covariates with cubic splines for the named columns, or for every numeric one."""
         wanted = np.flatnonzero(self.named_by(smooth))
-        parts = [bends(self.table.columns[k].numbers()) for k in wanted]
+        parts = [curvature_basis(self.table.columns[k].numbers()) for k in wanted]
         if not parts:
             return self
         sources = np.repeat(wanted, [part.shape[1] for part in parts])
@@ -142,7 +142,7 @@ class Covariates:
         extended = self._appended(columns, len(self.table.columns), is_curvature, is_required=True)
         return replace(extended, table=table)
 
-    def room_for_terms(self, is_linear_model: bool) -> int:
+    def n_spare_columns(self, is_linear_model: bool) -> int:
         """Return how many more columns remedies may add.
 
         An eighth of the degrees of freedom is left even after x and y have picked among many columns.
@@ -150,8 +150,8 @@ class Covariates:
         """
         n_required = int(self.is_required.sum())
         n_left = self.degrees_of_freedom - (len(self.sources) - n_required)
-        room = max(self.degrees_of_freedom // 8, n_left // 3 if is_linear_model else 0)
-        return max(min(room, _MOST_REQUIRED) - n_required, 0)
+        max_columns = max(self.degrees_of_freedom // 8, n_left // 3 if is_linear_model else 0)
+        return max(min(max_columns, _MOST_REQUIRED) - n_required, 0)
 
     def _appended(
         self, columns: Array, sources: Array | int, is_curvature: Array | bool, is_required: bool

@@ -120,7 +120,7 @@ def square_root_lasso(z: Array, x: Array) -> Array:
     model = Lasso(fit_intercept=False, warm_start=True, tol=1e-8, max_iter=10_000)
     norm = np.linalg.norm(x)
     for _ in range(200):
-        model.set_params(alpha=universal_level(z.shape[1]) * norm / x.size)
+        model.set_params(alpha=universal_threshold(z.shape[1]) * norm / x.size)
         _quietly(lambda: model.fit(z, x))
         previous = norm
         norm = np.linalg.norm(x - z @ model.coef_)
@@ -130,7 +130,7 @@ def square_root_lasso(z: Array, x: Array) -> Array:
     return model.coef_
 
 
-def universal_level(n_columns: int) -> float:
+def universal_threshold(n_columns: int) -> float:
     """Return √(2 log d), which the largest of d standard normals seldom passes."""
     return float(np.sqrt(2 * np.log(max(n_columns, 2))))
 
@@ -141,7 +141,7 @@ def dantzig(z: Array, x: Array, groups: Array) -> Array:
     It has the smallest ‖β‖₁ whose residuals correlate with no column more than noise would.
     """
     n, d = z.shape
-    bound = universal_level(d) * np.sqrt(n) * (x - z @ stepwise(z, x, groups)).std()
+    bound = universal_threshold(d) * np.sqrt(n) * (x - z @ stepwise(z, x, groups)).std()
     gram = z.T @ np.hstack([z, -z])  # The unknowns are β's positive and negative parts.
     program = optimize.linprog(
         np.ones(2 * d), np.vstack([gram, -gram]), np.concatenate([bound + x @ z, bound - x @ z])

@@ -117,9 +117,9 @@ def _run_chain(
         # Each column in turn is in or out, given the others.
         now = _log_fit(squares[0], g, degrees_of_freedom, precision)
         for j in range(d):
-            place = _place(members, size[0], j) if left[j] < _COLLINEAR_BELOW else -1
-            if place >= 0:
-                gain = _coefficient(state, place, with_x) ** 2 / inverse[place, place]
+            position = _position_in(members, size[0], j) if left[j] < _COLLINEAR_BELOW else -1
+            if position >= 0:
+                gain = _coefficient(state, position, with_x) ** 2 / inverse[position, position]
                 other = _log_fit(squares[0] + gain, g, degrees_of_freedom, precision)
                 log_odds = other - now + price - log_odds_of_one_more[size[0] - 1]
             elif size[0] < largest and left[j] >= _COLLINEAR_BELOW:
@@ -130,8 +130,8 @@ def _run_chain(
             else:
                 continue
             if rng.random() * (1 + np.exp(-log_odds)) < 1:
-                if place >= 0:
-                    _drop(state, place, with_x)
+                if position >= 0:
+                    _drop(state, position, with_x)
                 else:
                     _add(state, j, by_row, gram)
                 now = other
@@ -139,9 +139,9 @@ def _run_chain(
         # One member is redrawn among all columns. Without this, a column would seldom give way
         # to a near copy of itself.
         if size[0]:
-            place = int(rng.random() * size[0])
-            dropped = members[place]
-            _drop(state, place, with_x)
+            position = int(rng.random() * size[0])
+            dropped = members[position]
+            _drop(state, position, with_x)
             for j in range(d):
                 of_columns[j] = -np.inf
                 if left[j] >= _COLLINEAR_BELOW or j == dropped:
@@ -178,18 +178,18 @@ def _choose(log_weights: Array, uniform: float) -> int:
 
 
 @jit()
-def _place(members: Array, size: int, column: int) -> int:
-    for place in range(size):
-        if members[place] == column:
-            return place
+def _position_in(members: Array, size: int, column: int) -> int:
+    for position in range(size):
+        if members[position] == column:
+            return position
     return -1
 
 
 @jit()
-def _coefficient(state: _Set, place: int, with_x: Array) -> float:
+def _coefficient(state: _Set, position: int, with_x: Array) -> float:
     total = 0.0
     for other in range(state.size[0]):
-        total += state.inverse[place, other] * with_x[state.members[other]]
+        total += state.inverse[position, other] * with_x[state.members[other]]
     return total
 
 
@@ -236,12 +236,12 @@ def _add(state: _Set, column: int, by_row: Array, gram: Array) -> None:
 
 
 @jit()
-def _drop(state: _Set, place: int, with_x: Array) -> None:
+def _drop(state: _Set, position: int, with_x: Array) -> None:
     members, size, squares, rows, inverse, left, products = state
     last = size[0] - 1
-    dual = inverse[place, : last + 1].copy()
-    pivot = dual[place]
-    coefficient = _coefficient(state, place, with_x)
+    dual = inverse[position, : last + 1].copy()
+    pivot = dual[position]
+    coefficient = _coefficient(state, position, with_x)
     freed = np.zeros(left.size)
     for a in range(last + 1):
         for j in range(left.size):
@@ -252,13 +252,13 @@ def _drop(state: _Set, place: int, with_x: Array) -> None:
     for j in range(left.size):
         left[j] += freed[j] ** 2 / pivot
         products[j] += freed[j] * coefficient / pivot
-        rows[place, j] = rows[last, j]
+        rows[position, j] = rows[last, j]
     # The last member fills the gap.
     for a in range(last + 1):
-        inverse[place, a] = inverse[last, a]
+        inverse[position, a] = inverse[last, a]
     for a in range(last + 1):
-        inverse[a, place] = inverse[a, last]
-    members[place] = members[last]
+        inverse[a, position] = inverse[a, last]
+    members[position] = members[last]
     size[0] = last
     for a in range(last):
         left[members[a]] = 0.0

@@ -48,7 +48,7 @@ def default_n_knots(n_rows: int) -> int:
     return round(n_rows**0.25) + 2
 
 
-def bends(values: Array, n_knots: int | None = None) -> Array:
+def curvature_basis(values: Array, n_knots: int | None = None) -> Array:
     """Return what a cubic spline adds to a straight line, as orthogonal columns of unit mean square.
 
     The square and the cube come first, so that a simple curve needs few of them. With two knots

@@ -56,7 +56,7 @@ class ReadModel(ABC):
     source: Source | None = None
     """Its PyMC model, if it has one."""
     hierarchy: Hierarchy | None = None
-    """Its density and its latent levels, if it offers them."""
+    """Its density and its latent variables, if it offers them."""
     posterior: Any = None
     """The posterior that the user passed, if any."""
 

@@ -68,8 +68,8 @@ class Alignment:
         flat = whole.reshape(-1, *tail)
         flat[np.delete(np.arange(len(flat)), list(self.missing))] = on_entries
         column = whole[tuple(slice(length) for length in self.column_shape)]
-        place = ... if self.column_axis is None else (slice(None),) * self.column_axis + (position,)
-        array[place] = column.reshape(array[place].shape)
+        index = ... if self.column_axis is None else (slice(None),) * self.column_axis + (position,)
+        array[index] = column.reshape(array[index].shape)
 
     def joined(self, columns: Sequence[Graph]) -> Graph:
         """Undo `column`: return the array's graph from those of its columns."""

@@ -57,7 +57,7 @@ def has_a_useful_log(covariate: Covariate) -> bool:
     return bool(lowest > 0 and covariate.values.max() > _MIN_RATIO_FOR_A_LOG * lowest)
 
 
-def bends(covariate: Covariate, parameter: str = MEAN) -> list[Term]:
+def curvature_terms(covariate: Covariate, parameter: str = MEAN) -> list[Term]:
     """Return the curves of one coefficient in a numeric variable, the monotone ones first."""
     if covariate.is_factor or covariate.n_distinct <= 2:
         return []

@@ -24,16 +24,18 @@ _MAX_NAMED = 4
 def inflation_factors(design: Design) -> dict[str, float]:
     """Return the variance inflation factor of each plain coefficient in the mean, by its name."""
     columns, names, owners = [], [], []
-    for each in design.terms:
-        if not (each.is_fitted_in_the_mean and each.term.function in (IDENTITY, LOG)):
+    for fitted in design.terms:
+        if not (fitted.is_fitted_in_the_mean and fitted.term.function in (IDENTITY, LOG)):
             continue
-        variable = design.by_name[each.term.variables[0]]
+        variable = design.by_name[fitted.term.variables[0]]
         is_first = variable.name not in owners
-        for k, column in enumerate(each.columns.T if each.columns.ndim == 2 and is_first else ()):
-            coefficient = each.coefficients[k] if each.coefficients else ""
+        for k, column in enumerate(
+            fitted.columns.T if fitted.columns.ndim == 2 and is_first else ()
+        ):
+            coefficient = fitted.coefficients[k] if fitted.coefficients else ""
             # A level's inflation depends on the choice of a reference level, so it is not judged.
-            is_judged = len(variable.labels) <= 2 and each.columns.shape[1] == 1
-            if varies(column) and not (k == 0 and each.columns.shape[1] == len(variable.labels)):
+            is_judged = len(variable.labels) <= 2 and fitted.columns.shape[1] == 1
+            if varies(column) and not (k == 0 and fitted.columns.shape[1] == len(variable.labels)):
                 columns.append((column - column.mean()) / column.std())
                 names.append(
                     _name(coefficient, variable.name, variable.source) if is_judged else ""

@@ -93,7 +93,7 @@ class Design:
 
     def terms_with(self, name: str, parameter: str = MEAN) -> list[Term]:
         """Return the model's terms in one distributional parameter that read a variable."""
-        terms = (each.term for each in self.terms if each.term.parameter == parameter)
+        terms = (fitted.term for fitted in self.terms if fitted.term.parameter == parameter)
         return [term for term in terms if name in term.variables]
 
     def subset(self, entries: Array | slice) -> Design:
@@ -102,16 +102,16 @@ class Design:
         kept = tuple(covariate for covariate in covariates if varies(covariate.values))
         names = {covariate.name for covariate in kept}
         terms = []
-        for each in self.terms:
-            columns = each.columns[entries]
+        for fitted in self.terms:
+            columns = fitted.columns[entries]
             is_used = columns.shape[-1] == 0 or columns.any()
-            if is_used and names.issuperset(each.term.variables):
-                terms.append(replace(each, columns=columns))
+            if is_used and names.issuperset(fitted.term.variables):
+                terms.append(replace(fitted, columns=columns))
         return Design(
             np.arange(self.size)[entries].size,
             kept,
             tuple(terms),
-            tuple(replace(each, codes=each.codes[entries]) for each in self.groupings),
+            tuple(replace(grouping, codes=grouping.codes[entries]) for grouping in self.groupings),
             None if self.time is None else self.time.subset(entries),
             None if self.locations is None else self.locations[entries],
             tuple(replace(c, values=c.values[entries]) for c in self.group_means),
@@ -136,7 +136,9 @@ class Design:
                 covariates[name] = replace(
                     covariates[name], no_effect_because=old.no_effect_because
                 )
-        terms = tuple(replace(each, term=_rewritten(each.term, by_name)) for each in self.terms)
+        terms = tuple(
+            replace(fitted, term=_rewritten(fitted.term, by_name)) for fitted in self.terms
+        )
         design = replace(self, covariates=tuple(covariates.values()), terms=terms)
         return design, {name: match.expression for name, match in by_name.items()}
 
@@ -177,10 +179,10 @@ def stacked(designs: Sequence[Design]) -> Design:
             whole = covariates.setdefault(covariate.name, replace(covariate, values=empty))
             if whole.labels == covariate.labels:
                 whole.values[span] = covariate.values
-        for each in (t for t in design.terms if t.columns.ndim == 2):
-            columns = np.zeros((size, each.columns.shape[1]))
-            columns[span] = each.columns
-            terms.append(replace(each, columns=columns))
+        for fitted in (t for t in design.terms if t.columns.ndim == 2):
+            columns = np.zeros((size, fitted.columns.shape[1]))
+            columns[span] = fitted.columns
+            terms.append(replace(fitted, columns=columns))
     return Design(size, tuple(covariates.values()), tuple(terms))
 
 

@@ -198,11 +198,11 @@ class PiecewiseCubic(Expression):
 
     def __call__(self, values: Values, xp: ModuleType = np) -> Any:
         x = self.part(values, xp)
-        piece = _position(self.knots, x, xp)
-        distance = x - _take(np.append(self.knots[0], self.knots), piece, xp)
-        total = _take(self.coefficients[0], piece, xp)
+        segment = _position(self.knots, x, xp)
+        distance = x - _take(np.append(self.knots[0], self.knots), segment, xp)
+        total = _take(self.coefficients[0], segment, xp)
         for coefficients in self.coefficients[1:]:
-            total = total * distance + _take(coefficients, piece, xp)
+            total = total * distance + _take(coefficients, segment, xp)
         return total
 
     @property

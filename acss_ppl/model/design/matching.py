@@ -366,14 +366,18 @@ class _Search:
         known = [c for c in self._dictionary.covariates.values() if _can_have_functions(c)]
         curvable = [k for k in positions if _can_have_functions(self._columns[k].covariate)]
         candidates = [*known, *(self._columns[k].covariate for k in curvable)]
-        place = {k: len(known) + i for i, k in enumerate(curvable)}
+        position_of = {k: len(known) + i for i, k in enumerate(curvable)}
         may_explain = _possible_functions([c.values for c in candidates]) if curvable else None
         variables = dict(enumerate(known))
 
         def sources(k: int) -> list[int]:
-            if may_explain is None or k not in place:
+            if may_explain is None or k not in position_of:
                 return []
-            return [int(i) for i in np.flatnonzero(may_explain[:, place[k]]) if i != place[k]]
+            return [
+                int(i)
+                for i in np.flatnonzero(may_explain[:, position_of[k]])
+                if i != position_of[k]
+            ]
 
         def is_function_of_another(k: int) -> bool:
             column = self._columns[k]
@@ -391,7 +395,7 @@ class _Search:
             if k not in self._matches and _may_be_a_b_spline(self._columns[k]):
                 deferred.append(k)
             elif k not in self._matches:
-                variables[place.get(k, -1)] = self._add(k)
+                variables[position_of.get(k, -1)] = self._add(k)
         self._add_spline_variables(deferred)
 
     def _add(self, position: int) -> Covariate:

@@ -49,11 +49,11 @@ class Periodogram:
         series /= np.maximum(series.std(axis=1, keepdims=True), 1e-30)
         power = np.abs(fft.rfft(series, self._length)) ** 2
         own_reach = _BINS_OF_A_PEAK * _PADDING
-        wide, own = (
+        wide, narrow = (
             ndimage.uniform_filter1d(power, 2 * reach + 1, mode="mirror") * (2 * reach + 1)
             for reach in (self._reach, own_reach)
         )
-        surroundings = (wide - own) / (2 * (self._reach - own_reach))
+        surroundings = (wide - narrow) / (2 * (self._reach - own_reach))
         return (power / np.maximum(surroundings, 1e-9))[:, self._first :]
 
     def period(self, residuals: Array) -> float:

@@ -121,7 +121,7 @@ class _Reader:
         terms = _merged(terms)
         memberships = self._memberships()
         # An index of group effects is a grouping, which the latent variable brings to the design.
-        used = {name for each in terms for name in each.term.variables}
+        used = {name for fitted in terms for name in fitted.term.variables}
         indices = {name for m in self._meetings if m.is_index for name in self._variables_at(m)}
         covariates = [
             covariate
@@ -193,7 +193,7 @@ class _Reader:
             if isinstance(node.owner.op, INDEXING) and inputs[0].name != LOOKUP_TABLE:
                 inputs = inputs[:1]
             if not isinstance(node.owner.op, Shape | Shape_i):
-                deeper = (found for v in inputs for found in self._sources_of(v, is_matrix))
+                deeper = (source for v in inputs for source in self._sources_of(v, is_matrix))
                 if sources := list(dict(deeper).items()):
                     return sources
             if _is_a_shape(node) or all(v.name == LOOKUP_TABLE for v in inputs[:1]):
@@ -209,17 +209,17 @@ class _Reader:
         return {m: self._sources_of(m.data, m.is_matrix) for m in self._meetings}
 
     def _data_arrays(self) -> list[DataArray]:
-        found: dict[Graph, tuple[Alignment, list[Column]]] = {}
+        by_node: dict[Graph, tuple[Alignment, list[Column]]] = {}
         for meeting in self._meetings:
             if self._only_arranges_rows(meeting) or self._weights_on_latents(meeting) is not None:
                 continue
             for node, alignment in self._sources[meeting]:
-                if node not in found and (columns := self._columns(node, alignment, meeting)):
-                    found[node] = alignment, columns
-        every_column = [column for _, columns in found.values() for column in columns]
+                if node not in by_node and (columns := self._columns(node, alignment, meeting)):
+                    by_node[node] = alignment, columns
+        every_column = [column for _, columns in by_node.values() for column in columns]
         matches = iter(find_variables(every_column, self._dictionary))
         arrays = []
-        for node, (alignment, columns) in found.items():
+        for node, (alignment, columns) in by_node.items():
             expressions = tuple(next(matches).expression for _ in columns)
             arrays.append(DataArray(node, self._graph.value_of(node), alignment, expressions))
             self._variables_of[node] = arrays[-1].variables
@@ -415,12 +415,12 @@ def _is_a_shape(variable: Graph) -> bool:
 def _merged(terms: Sequence[ModelTerm]) -> list[ModelTerm]:
     """Join the columns of equal terms, such as a factor's or a spline's, each distinct column once."""
     by_term: dict[tuple[Term, int], list[ModelTerm]] = {}
-    for each in terms:
-        by_term.setdefault((each.term, each.columns.ndim), []).append(each)
+    for fitted in terms:
+        by_term.setdefault((fitted.term, fitted.columns.ndim), []).append(fitted)
     merged = []
     for (term, _), alike in by_term.items():
-        columns = np.concatenate([each.columns for each in alike], axis=-1)
-        coefficients = [label for each in alike for label in each.coefficients]
+        columns = np.concatenate([fitted.columns for fitted in alike], axis=-1)
+        coefficients = [label for fitted in alike for label in fitted.coefficients]
         first = {columns[..., k].tobytes(): k for k in reversed(range(columns.shape[-1]))}
         kept = sorted(first.values())
         merged.append(ModelTerm(term, columns[..., kept], tuple(coefficients[k] for k in kept)))

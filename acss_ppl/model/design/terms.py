@@ -156,7 +156,7 @@ def formulas_of(terms: Sequence[Term]) -> list[str]:
     """Return one formula for each distributional parameter that has terms."""
     formulas = []
     for parameter in PARAMETERS:
-        own = list(dict.fromkeys(term for term in terms if term.parameter == parameter))
-        if own:
-            formulas.append(f"{parameter} ~ {' + '.join(term.formula for term in own)}")
+        of_parameter = list(dict.fromkeys(term for term in terms if term.parameter == parameter))
+        if of_parameter:
+            formulas.append(f"{parameter} ~ {' + '.join(term.formula for term in of_parameter)}")
     return formulas

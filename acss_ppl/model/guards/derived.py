@@ -107,7 +107,9 @@ def is_a_group_summary(values: Array, response: Array, known: Sequence[Array]) -
     The groups are the rows that share a value of the column, so they need not be known.
     """
     distinct, codes = np.unique(values, return_inverse=True)
-    if not 1 < distinct.size < values.size or any(is_line_in(values, own) for own in known):
+    if not 1 < distinct.size < values.size or any(
+        is_line_in(values, known_column) for known_column in known
+    ):
         return False
     by_group = pd.Series(response).groupby(codes)
     for summary in (by_group.mean, by_group.median, by_group.sum, by_group.std):

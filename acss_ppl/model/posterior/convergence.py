@@ -129,11 +129,11 @@ class Convergence:
             return f"The posterior could not be checked for convergence: {self.unchecked}."
         return ""
 
-    def details(self, sampler: str, place: list[int]) -> dict[str, Any]:
-        """Return what a result says of its draw, whose chain and position are `place`."""
+    def details(self, sampler: str, chain_and_position: list[int]) -> dict[str, Any]:
+        """Return what a result says of its draw, whose chain and position are `chain_and_position`."""
         return {
             "posterior_sampler": sampler,
-            "posterior_draw": place,
+            "posterior_draw": chain_and_position,
             "posterior_r_hat": self.r_hat,
             "posterior_divergences": self.divergences,
         }

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.tape import Tape, lower
-from acss_ppl.engine.tape.memory import remembered
+from acss_ppl.engine.tape.cache import remembered
 from acss_ppl.model.reading.graphs import ModelGraphs
 
 

@@ -145,7 +145,7 @@ class Layout:
         """Return one data set, given as an array or as arrays by name, as a flat x. This undoes `shown`."""
         if self.view is not None:
             passed = self.as_passed.split(self.as_passed.flatten(data), as_data=False)
-            parts = [self.view.own(name, passed) for name in self.names]
+            parts = [self.view.variable_from(name, passed) for name in self.names]
             return np.concatenate(parts)
         if not isinstance(data, Mapping):
             data = {self.names[0]: data}

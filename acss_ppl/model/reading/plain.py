@@ -167,7 +167,7 @@ def _bare(rv: Graph) -> Graph:
         return rv
     shuffled = rv.owner.op(_bare(rv.owner.inputs[0]))
     graph = FunctionGraph(outputs=[shuffled], clone=False)
-    lifted = local_dimshuffle_rv_lift.transform(graph, shuffled.owner)
-    if not lifted:
+    rewritten = local_dimshuffle_rv_lift.transform(graph, shuffled.owner)
+    if not rewritten:
         return shuffled
-    return lifted[shuffled] if isinstance(lifted, dict) else lifted[0]
+    return rewritten[shuffled] if isinstance(rewritten, dict) else rewritten[0]

@@ -143,10 +143,10 @@ def is_model(model: Any) -> bool:
 
 
 def as_source(model: Any) -> Source:
-    if isinstance(found := opened(model), Source):
-        return found
+    if isinstance(reading := opened(model), Source):
+        return reading
     if isinstance(model, Foreign):
-        raise ModelError(f"This needs the model's density, but {found.reason}.")
+        raise ModelError(f"This needs the model's density, but {reading.reason}.")
     if isinstance(model, ExpandedModel) and _has_its_first_rows(model):
         return Source(model, values=_arrays_of(model), **model.inherited)
     if isinstance(model, pm.Model):
@@ -197,8 +197,8 @@ def _coding(model: pm.Model, rv: Any, frame: pd.DataFrame) -> str:
     if codes.shape != (len(frame),):
         return ""
     labels = frame[rv.name].astype(str).groupby(codes).unique()
-    each = (f"{code:g} is {' or '.join(map(repr, own))}" for code, own in labels.items())
-    return f"{rv.name!r} is coded as numbers, which is how statistics get it: {', '.join(each)}."
+    codings = (f"{code:g} is {' or '.join(map(repr, of_code))}" for code, of_code in labels.items())
+    return f"{rv.name!r} is coded as numbers, which is how statistics get it: {', '.join(codings)}."
 
 
 def _arrays_of(model: pm.Model) -> dict[Any, Array]:

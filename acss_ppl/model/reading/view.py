@@ -68,13 +68,13 @@ class DataView:
     parts: Mapping[str, Part]
     """By the name of the model's variable. One that is not here is the user's as it is."""
 
-    def shown(self, own: Mapping[str, Array], outer: tuple[int, ...]) -> dict[str, Array]:
-        """Return the user's variables, given the model's, `own`, which have the leading axes `outer`.
+    def shown(self, by_name: Mapping[str, Array], outer: tuple[int, ...]) -> dict[str, Array]:
+        """Return the user's variables, given the model's, `by_name`, which have the leading axes `outer`.
 
         Entries that no variable of the model covers stay as they were passed.
         """
         variables: dict[str, Array] = {}
-        for name, values in own.items():
+        for name, values in by_name.items():
             part = self.parts.get(name)
             if part is None:
                 variables[name] = values
@@ -90,7 +90,7 @@ class DataView:
             variables[part.variable].reshape(*outer, -1)[..., part.places] = restored
         return variables
 
-    def own(self, name: str, passed: Mapping[str, Array]) -> Array:
+    def variable_from(self, name: str, passed: Mapping[str, Array]) -> Array:
         """Return the model's variable `name` as a flat array, given the user's variables."""
         if (part := self.parts.get(name)) is None:
             return passed[name].ravel()

@@ -29,8 +29,8 @@ class OwnFit:
 
     mean: Array
     """The fitted mean of each value, of shape (n,)."""
-    stack: ResidualArrays
-    """The residuals, as a stack of one."""
+    arrays: ResidualArrays
+    """The residuals, of that one data set."""
     theta: Array | None = None
 
 
@@ -63,11 +63,11 @@ class RefittedResiduals:
         self,
         marginals: ModelMarginals,
         refit_with: Callable[..., Refit],
-        levels: dict[str, Tape] | None = None,
+        latent_tapes: dict[str, Tape] | None = None,
     ) -> None:
         self.marginals = marginals
         self._refit_with = refit_with
-        self._levels = levels or {}
+        self._latent_tapes = latent_tapes or {}
 
     @cached_property
     def refit(self) -> Refit:
@@ -77,15 +77,19 @@ class RefittedResiduals:
     def __call__(self, x: Array, starts: Array) -> ResidualArrays:
         """Return the residuals of the data sets `x`, each refitted from `starts`."""
         fits = self.refit(x, starts)
-        stack = self.marginals.at_the_fit.stack(x) if fits.theta is None else self.at(fits.theta, x)
-        return replace(stack, summary=fits.summary)
+        arrays = (
+            self.marginals.at_the_fit.residual_arrays(x)
+            if fits.theta is None
+            else self.at(fits.theta, x)
+        )
+        return replace(arrays, summary=fits.summary)
 
     def at(self, thetas: Array, x: Array) -> ResidualArrays:
         """Return the residuals of the data sets `x` with no refit, at one θ or at one for each."""
         thetas = np.broadcast_to(thetas, (len(x), thetas.shape[-1]))
         with np.errstate(all="ignore"):
-            stack = self.marginals.stack_at(thetas, x)
-        return replace(stack, levels=levels_at(self._levels, thetas))
+            arrays = self.marginals.residual_arrays_at(thetas, x)
+        return replace(arrays, latent_residuals=latent_residuals_at(self._latent_tapes, thetas))
 
     def own_fit(self, x: Array, start: Array) -> OwnFit:
         """Return the fit of one data set, with more work if the shared rule holds the top level."""
@@ -97,10 +101,10 @@ class RefittedResiduals:
         return OwnFit(self.marginals.mean_at(thetas[0]), self.at(thetas[0], x[None]), thetas[0])
 
 
-def levels_at(levels: dict[str, Tape], thetas: Array) -> dict[str, Array]:
+def latent_residuals_at(latent_tapes: dict[str, Tape], thetas: Array) -> dict[str, Array]:
     """Return the residuals of each latent variable at m θs, of shape (m, its size)."""
     residuals = {}
-    for name, tape in levels.items():
+    for name, tape in latent_tapes.items():
         values = tape.batched(thetas.shape[:1], theta=thetas)[0]
         residuals[name] = np.nan_to_num(values.reshape(len(thetas), -1), posinf=0, neginf=0)
     return residuals

@@ -50,7 +50,7 @@ class DiscreteSearch:
             is_small = parameter.indices.size <= _MAX_SEARCHED_ENTRIES
             if held.size and is_small and likelihood.rows.cost <= _MAX_DENSITY_COST:
                 draws = self._prior_draws(parameter)
-                self._grids |= {place: np.unique(draws[:, place]) for place in held}
+                self._grids |= {position: np.unique(draws[:, position]) for position in held}
 
         self._labels: list[tuple[Labels, Array]] = []
         if self.is_held.sum() > _MAX_SEARCHED_ENTRIES:
@@ -63,8 +63,8 @@ class DiscreteSearch:
     def __call__(self, thetas: Array, x: Array) -> Array:
         """Return `thetas`, of shape (m, d), with each searched entry at its best for the data sets `x`."""
         thetas = thetas.copy()
-        for place, grid in self._grids.items():
-            thetas[:, place] = self._best_on_grid(grid, place, thetas, x)
+        for position, grid in self._grids.items():
+            thetas[:, position] = self._best_on_grid(grid, position, thetas, x)
         for labels, values in self._labels:
             trials = thetas.copy()
             densities = []
@@ -93,7 +93,7 @@ class DiscreteSearch:
         scattered = self._theta + rng.standard_cauchy((count, 1))
         return np.rint(scattered) if parameter.is_discrete else scattered
 
-    def _best_on_grid(self, grid: Array, place: int, thetas: Array, x: Array) -> Array:
+    def _best_on_grid(self, grid: Array, position: int, thetas: Array, x: Array) -> Array:
         """Return each data set's best value of one entry; its present value if none is possible."""
         trials = thetas.copy()
         stride = math.ceil(grid.size / _N_COARSE_VALUES)
@@ -102,11 +102,11 @@ class DiscreteSearch:
         while True:
             densities = np.empty(tried.shape)
             for k, positions in enumerate(tried):
-                trials[:, place] = grid[positions]
+                trials[:, position] = grid[positions]
                 densities[k] = self._log_posterior(trials, x)
             best = np.take_along_axis(tried, densities.argmax(axis=0)[None], axis=0)[0]
             if stride == 1:
-                return np.where(np.isfinite(densities).any(axis=0), grid[best], thetas[:, place])
+                return np.where(np.isfinite(densities).any(axis=0), grid[best], thetas[:, position])
             stride = math.ceil(stride / _REFINEMENT)
             offsets = stride * np.arange(-_REFINEMENT, _REFINEMENT + 1)
             tried = np.clip(best + offsets[:, None], 0, grid.size - 1)

@@ -34,7 +34,7 @@ class ResidualArrays:
     """By variable, the expected number of zeros; or each entry's chance, if zeros have a parameter."""
     probabilities: dict[str, Array] = field(default_factory=dict)
     """By variable, the fitted probabilities of the categories, of shape (m, rows, categories)."""
-    levels: dict[str, Array] = field(default_factory=dict)
+    latent_residuals: dict[str, Array] = field(default_factory=dict)
     """By latent variable, its values less their prior's centre, over the prior's scale."""
 
     def __len__(self) -> int:

@@ -51,13 +51,13 @@ class Marginals:
         """The fitted values along which statistics look. They ignore limits, which may be random draws."""
         return self.mean if self.uncensored_mean is None else self.uncensored_mean
 
-    def stack(self, x: Array) -> ResidualArrays:
+    def residual_arrays(self, x: Array) -> ResidualArrays:
         """Return the residuals of the data sets `x`, of shape (m, n), at this fit."""
         return ResidualArrays(x, *_low_and_high(self.scorer(x)))
 
     def normal_scores(self, x: Array) -> Array:
         """Return one score for each entry of the data sets `x`. Under the fit they are standard normal."""
-        return point_scores(self.stack(x))
+        return point_scores(self.residual_arrays(x))
 
 
 def _low_and_high(scores: Array) -> tuple[Array, Array | None]:
@@ -73,10 +73,10 @@ def _side_by_side(parts: list[Array]) -> Array:
     return np.concatenate(parts, axis=-1)
 
 
-def point_scores(stack: ResidualArrays) -> Array:
+def point_scores(arrays: ResidualArrays) -> Array:
     """Return one score in each PIT interval, by a fixed jitter that is the same for every data set."""
-    jitter = stream(0, "jitter").random((1, stack.x.shape[1]))
-    return placed(stack.low, stack.high, jitter)
+    jitter = stream(0, "jitter").random((1, arrays.x.shape[1]))
+    return placed(arrays.low, arrays.high, jitter)
 
 
 def gaussian_marginals(mean: Array, scale: Array) -> Marginals:
@@ -124,7 +124,7 @@ class ModelMarginals:
         """Whether every residual can be taken at another θ. Those learnt from draws cannot."""
         return all(variable.scorer_at is not None for variable in self._variables)
 
-    def stack_at(self, thetas: Array, x: Array) -> ResidualArrays:
+    def residual_arrays_at(self, thetas: Array, x: Array) -> ResidualArrays:
         """Return the residuals of m data sets, each at its own row of `thetas`.
 
         A variable whose scores were learnt from draws keeps those of the fit.

@@ -1,1 +1,1 @@
-"""What a model says of its data and of its levels."""
+"""What a model says of its data and of its latent variables."""

@@ -48,10 +48,10 @@ class Hierarchy:
             node.op == "take" for node in rows.nodes
         ):  # Which entry is taken shows only given data.
             rows = rows.bind(x=np.zeros(self.likelihood.layout.size))
-        found = {
+        groupings = {
             name: grouping_of(rows, size, latent.parameter) for name, latent in self.latents.items()
         }
-        return {name: grouping for name, grouping in found.items() if grouping is not None}
+        return {name: grouping for name, grouping in groupings.items() if grouping is not None}
 
     @cached_property
     def designs(self) -> dict[str, ReadDesign]:
@@ -69,10 +69,14 @@ class Hierarchy:
         codes = np.full(layout.size, -1)
         membership = None
         for block in layout.blocks:
-            own = self.designs[block.name].memberships.get(name)
-            if own is not None and len(shape) == 1 and own.codes.max() < shape[0]:
-                membership = own
-                codes[block.span] = own.codes
+            in_the_design = self.designs[block.name].memberships.get(name)
+            if (
+                in_the_design is not None
+                and len(shape) == 1
+                and in_the_design.codes.max() < shape[0]
+            ):
+                membership = in_the_design
+                codes[block.span] = in_the_design.codes
         return None if membership is None else replace(membership, codes=codes)
 
     @cached_property
@@ -123,11 +127,11 @@ class Hierarchy:
         return [name for name in reversed(names) if self.redrawer([name]) is not None]
 
     def with_descendants(self, names: Sequence[str]) -> list[str]:
-        found: list[str] = []
+        descendants: list[str] = []
         for name, parents in parents_of(self.likelihood).items():
-            if name in names or parents.intersection(found):
-                found.append(name)
-        return found
+            if name in names or parents.intersection(descendants):
+                descendants.append(name)
+        return descendants
 
     def reaches_untested_data(self, names: Sequence[str]) -> bool:
         if not self.likelihood.held.depends_on("theta"):
@@ -267,11 +271,11 @@ class Hierarchy:
         ]
         return [f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*axes)]
 
-    def describe(self, place: int, thetas: Array) -> tuple[str, Array]:
+    def describe(self, position: int, thetas: Array) -> tuple[str, Array]:
         """The label of one entry of θ, and its value on the user's scale in each of `thetas`."""
-        parameter = next(p for p in self.likelihood.parameters if place in p.indices)
+        parameter = next(p for p in self.likelihood.parameters if position in p.indices)
         values = np.array([self.likelihood.natural(t)[parameter.name].ravel() for t in thetas])
-        entry = place - parameter.start
+        entry = position - parameter.start
         if values.shape[1] != parameter.indices.size:  # As on a simplex.
             entry = int(np.ptp(values, axis=0).argmax())
         return self.labels_of(parameter.name)[entry], values[:, entry]
@@ -301,6 +305,6 @@ class Hierarchy:
 
 
 def _has_own_transform(rv: Graph, transform: object) -> bool:
-    own = default_transform(rv)
+    default = default_transform(rv)
     # Bounds given to a variable that has none of its own truncate it.
-    return transform is None or type(transform) is type(own)
+    return transform is None or type(transform) is type(default)

@@ -147,9 +147,9 @@ def covariance_of(rv: Graph) -> list[Graph]:
     return list(rv.owner.op.dist_params(rv.owner)[-1:])
 
 
-def one_covariance(found: list[Array] | None) -> Array | None:
+def one_covariance(outputs: list[Array] | None) -> Array | None:
     """If it is one matrix, of a size that can be tested."""
-    matrices = None if found is None else found[0].reshape(-1, *found[0].shape[-2:])
+    matrices = None if outputs is None else outputs[0].reshape(-1, *outputs[0].shape[-2:])
     if matrices is None or np.ptp(matrices, axis=0).any() or not np.isfinite(matrices).all():
         return None
     return matrices[0] if _FEWEST_CORRELATED <= matrices.shape[1] <= _MOST_CORRELATED else None
@@ -197,12 +197,12 @@ def _probabilities(likelihood: Likelihood, block: Block, rv: Graph, theta: Array
     kind = family_of(op).kind
     if kind not in ("categorical", "multinomial"):
         return None
-    found = fixed_values(
+    weights = fixed_values(
         likelihood, f"shares {block.name}", lambda: op.dist_params(rv.owner)[-1:], theta
     )
-    if found is None:
+    if weights is None:
         return None
-    shares = found[0] / found[0].sum(axis=-1, keepdims=True)
+    shares = weights[0] / weights[0].sum(axis=-1, keepdims=True)
     shape = block.shape if kind == "multinomial" else (*block.shape, shares.shape[-1])
     return np.broadcast_to(shares, shape).reshape(-1, shares.shape[-1])
 

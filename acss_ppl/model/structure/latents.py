@@ -81,7 +81,7 @@ def find_latents(likelihood: Likelihood) -> dict[str, Latent]:
     vectors = [p for p in likelihood.parameters if math.prod(p.shape) > 1]
     if not vectors:
         return {}
-    uses, parents, found = _Uses(likelihood), parents_of(likelihood), {}
+    uses, parents, latents = _Uses(likelihood), parents_of(likelihood), {}
     for parameter in vectors:
         rv, size = likelihood.graphs.sources[parameter.name], math.prod(parameter.shape)
         has_parents = bool(parents[parameter.name])
@@ -97,8 +97,8 @@ def find_latents(likelihood: Likelihood) -> dict[str, Latent]:
             or _grows_with_the_data(likelihood, parameter)
         ):
             is_walk = is_series(rv.owner.op) or uses.is_accumulated(rv)
-            found[parameter.name] = Latent(parameter, parents[parameter.name], is_pooled, is_walk)
-    return found
+            latents[parameter.name] = Latent(parameter, parents[parameter.name], is_pooled, is_walk)
+    return latents
 
 
 def _is_standard(rv: Graph) -> bool:

@@ -12,7 +12,11 @@ from acss_ppl.model.design.design import Design, stacked
 from acss_ppl.model.design.reading import read_design
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.structure.hierarchy import Hierarchy
-from acss_ppl.model.structure.levels import LatentVariable, level_name, levels_of
+from acss_ppl.model.structure.latent_variables import (
+    LatentVariable,
+    latent_name,
+    latent_variables_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +31,9 @@ class Structure:
     """As a report would name their rows."""
     warnings: tuple[str, ...] = ()
     frame: pd.DataFrame | None = None
-    levels: tuple[LatentVariable, ...] = ()
-    level_sizes: tuple[int, ...] = ()
-    """The lengths that a latent level could have."""
+    latent_variables: tuple[LatentVariable, ...] = ()
+    latent_sizes: tuple[int, ...] = ()
+    """The lengths that a latent variable could have."""
     complete_labels: dict[str, pd.Index | None] = field(default_factory=dict)
     """Of variables with missing values, whose tested part has no dims."""
     has_fitted_effects: bool = False
@@ -37,13 +41,13 @@ class Structure:
     """If the data came as a table of counts: for each entry, the count of its row there."""
 
     @property
-    def all_levels(self) -> tuple[LatentVariable, ...]:
+    def all_latent_variables(self) -> tuple[LatentVariable, ...]:
         """The latent variables, and a stand-in for each grouping whose effects cannot be tested.
 
         A stand-in has only its groups' labels and each row's group, so the checks of groups still run.
         """
         distinct = {k: np.unique(v, return_inverse=True) for k, v in self.groups.items()}
-        return self.levels + tuple(
+        return self.latent_variables + tuple(
             LatentVariable(name, tuple(map(str, labels)), {}, codes)
             for name, (labels, codes) in distinct.items()
         )
@@ -58,22 +62,22 @@ def structure_of(likelihood: Likelihood, hierarchy: Hierarchy | None = None) -> 
         designs = [read_design(source, likelihood.layout, block).design for block in blocks]
     else:
         designs = [read.design for read in hierarchy.designs.values()]
-    found = Structure(
+    structure = Structure(
         # Groupings come with the latent variables, which know their names.
         replace(stacked(designs), groupings=()),
         frame=source.frame,
         counts=None
         if source.counts is None
         else source.counts.repeat(blocks[0].size // source.counts.size),
-        level_sizes=tuple(sorted(lengths)),
+        latent_sizes=tuple(sorted(lengths)),
         complete_labels={b.name: source.labels_of(b.name) for b in blocks if b.missing},
     )
     if hierarchy is None:
-        return found
+        return structure
     latents = hierarchy.latents
     return replace(
-        found,
-        latent_names=tuple(level_name(hierarchy, k) for k in latents if not latents[k].is_imputed),
-        levels=levels_of(hierarchy),
-        has_fitted_effects=any(not each.parameter.is_discrete for each in latents.values()),
+        structure,
+        latent_names=tuple(latent_name(hierarchy, k) for k in latents if not latents[k].is_imputed),
+        latent_variables=latent_variables_of(hierarchy),
+        has_fitted_effects=any(not latent.parameter.is_discrete for latent in latents.values()),
     )

@@ -26,13 +26,13 @@ from acss_ppl.sensitivity.conflict import PriorConflict
 
 @document_of.register(Copies)
 def write_copies(copies: Copies | None) -> Document:
-    section = None if copies is None else schema.write_copies(copies.record)
+    section = None if copies is None else schema.write_copies(copies.sample)
     return {"kind": "copies", "copies": section}
 
 
 def read_copies(document: Document) -> Copies | None:
     section = document["copies"]
-    return None if section is None else Copies(record=schema.read_copies(section))
+    return None if section is None else Copies(sample=schema.read_copies(section))
 
 
 @document_of.register
@@ -290,7 +290,7 @@ def read_result(document: Document, copies: Copies | None, closed_form: Any) -> 
         findings_in_words=partial(tuple, read_findings_in_words(saved["findings_in_words"])),
         warnings=tuple(saved["warnings"]),
         copies=copies,
-        null_law=closed_form,
+        closed_form_null=closed_form,
     )
 
 

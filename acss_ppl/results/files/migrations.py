@@ -299,12 +299,12 @@ def _fit(header: Header, groups: Groups, prefix: str) -> Document:
     covariates = {f"covariate {k}": column for k, column in enumerate(matrix.T, 1)}
     if "named" in arrays:
         covariates = dict(zip(header["covariates"], arrays["named"], strict=True))
-    levels = [
-        _latent_variable(level, _arrays(groups, f"level_{k}"))
-        for k, level in enumerate(header.get("levels", ()))
+    latent_variables = [
+        _latent_variable(latent, _arrays(groups, f"level_{k}"))
+        for k, latent in enumerate(header.get("levels", ()))
     ]
     # The indicators of groups that have effects were listed too, though no statistic looked along them.
-    for codes in (level["group_of_entry"] for level in levels):
+    for codes in (latent["group_of_entry"] for latent in latent_variables):
         covariates = {
             name: values
             for name, values in covariates.items()
@@ -318,7 +318,7 @@ def _fit(header: Header, groups: Groups, prefix: str) -> Document:
         "families": families,
         "design": _design({"covariates": covariates}, len(matrix), "model", matrix),
         "counts": None,
-        "latent_variables": levels,
+        "latent_variables": latent_variables,
         "has_fitted_effects": header.get("has_fitted_effects", False),
     }
 
@@ -477,12 +477,12 @@ def _findings(old: Header) -> Document:
     """The list of responses has the variables, then all of them together, then the latent variables."""
     n_variables = len(old["subjects"]) - 1 - len(old["levels"])
     return {
-        "responses": [_response(subject) for subject in old["subjects"]],
+        "responses": [_response(response) for response in old["subjects"]],
         "variables": list(range(n_variables)),
         "all_variables": 0 if n_variables == 1 else n_variables,
         "latent_variables": [
-            {"response": place, "residuals": _residuals(residuals)}
-            for place, residuals in enumerate(old["levels"], start=n_variables + 1)
+            {"response": position, "residuals": _residuals(residuals)}
+            for position, residuals in enumerate(old["levels"], start=n_variables + 1)
         ],
         "rows": [_row(row) for row in old["rows"]],
         "residuals": _residuals(old["kept"]),

@@ -52,7 +52,7 @@ def _reduce_mend(mended: Mended) -> tuple[Any, ...]:
 
 
 def _reduce_result(result: Result) -> tuple[Any, ...]:
-    return _reduce_to(write_result(result), result.copies, result.null_law)
+    return _reduce_to(write_result(result), result.copies, result.closed_form_null)
 
 
 copyreg.pickle(Copies, lambda copies: _reduce_to(document_of(copies)))

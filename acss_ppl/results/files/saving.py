@@ -37,9 +37,9 @@ def save(saved: object, path: str | os.PathLike[str]) -> None:
 
 def _move_copies_to_arviz(section: Document) -> Groups:
     """Return ArviZ's groups. The section's `values` become the names of the variables that hold them."""
-    record = schema.read_copies(section)
+    sample = schema.read_copies(section)
     # Turning the model's variables back into the data as passed may round, so the former are stored.
-    layout = replace(record.layout, view=None)
+    layout = replace(sample.layout, view=None)
     names = dataset_names(layout, escaped_for_netcdf)
     section["values"] = list(names.variables.values())
-    return arviz_groups(replace(record, layout=layout), names)
+    return arviz_groups(replace(sample, layout=layout), names)

@@ -34,7 +34,7 @@ from acss_ppl.model.reading.view import DataView, Part
 from acss_ppl.model.residuals.arrays import ResidualArrays, joined
 from acss_ppl.model.residuals.marginals import Marginals
 from acss_ppl.model.structure.kinds import Family
-from acss_ppl.model.structure.levels import LatentVariable
+from acss_ppl.model.structure.latent_variables import LatentVariable
 from acss_ppl.results.files.design_schema import read_design, write_design
 from acss_ppl.results.files.values import Document
 from acss_ppl.results.findings import Findings, Row
@@ -166,7 +166,7 @@ def read_family(saved: Document) -> Family:
 def write_columns(columns: GivenVariables) -> Document:
     return {
         "design": write_design(columns.design),
-        "covariates_of_latent_variables": columns.of_levels,
+        "covariates_of_latent_variables": columns.of_latents,
         "row_labels": columns.index,
         "warnings": list(columns.warnings),
         "notes": list(columns.notes),
@@ -177,7 +177,7 @@ def write_columns(columns: GivenVariables) -> Document:
 def read_columns(saved: Document) -> GivenVariables:
     return GivenVariables(
         design=read_design(saved["design"]),
-        of_levels=saved["covariates_of_latent_variables"],
+        of_latents=saved["covariates_of_latent_variables"],
         index=saved["row_labels"],
         warnings=tuple(saved["warnings"]),
         notes=tuple(saved["notes"]),
@@ -188,16 +188,16 @@ def read_columns(saved: Document) -> GivenVariables:
 # The fit, and the residuals of each data set
 
 
-def write_latent_variable(level: LatentVariable) -> Document:
+def write_latent_variable(latent: LatentVariable) -> Document:
     return {
-        "name": level.name,
-        "labels": [str(label) for label in level.labels],
-        "covariates": level.covariates,
-        "group_of_entry": level.group_of_entry,
-        "is_series": level.is_series,
-        "group_name": level.group_name,
-        "covariance": level.covariance,
-        "slope_of": level.slope_of,
+        "name": latent.name,
+        "labels": [str(label) for label in latent.labels],
+        "covariates": latent.covariates,
+        "group_of_entry": latent.group_of_entry,
+        "is_series": latent.is_series,
+        "group_name": latent.group_name,
+        "covariance": latent.covariance,
+        "slope_of": latent.slope_of,
     }
 
 
@@ -224,7 +224,7 @@ def write_fit(context: Context) -> Document:
         "families": [write_family(family) for family in marginals.families()],
         "design": write_design(context.design),
         "counts": context.counts,
-        "latent_variables": [write_latent_variable(level) for level in context.levels],
+        "latent_variables": [write_latent_variable(latent) for latent in context.latent_variables],
         "has_fitted_effects": context.has_fitted_effects,
     }
 
@@ -232,7 +232,7 @@ def write_fit(context: Context) -> Document:
 def read_fit(saved: Document, layout: Layout, observed: Array) -> Context:
     """Without the model, new data can only be scored as if they were normal about the fit."""
     families = tuple(read_family(family) for family in saved["families"])
-    levels = tuple(read_latent_variable(level) for level in saved["latent_variables"])
+    latent_variables = tuple(read_latent_variable(latent) for latent in saved["latent_variables"])
     marginals = Marginals(
         mean=saved["mean"],
         scale=saved["scale"],
@@ -246,9 +246,9 @@ def read_fit(saved: Document, layout: Layout, observed: Array) -> Context:
         marginals=marginals,
         design=read_design(saved["design"]),
         counts=saved["counts"],
-        level_sizes=tuple(len(level.labels) for level in levels),
+        latent_sizes=tuple(len(latent.labels) for latent in latent_variables),
         observed=observed,
-        levels=levels,
+        latent_variables=latent_variables,
         has_fitted_effects=saved["has_fitted_effects"],
     )
 
@@ -263,7 +263,7 @@ def write_residuals(arrays: ResidualArrays) -> Document:
         "parameter_summaries": arrays.summary,
         "expected_zeros": arrays.zeros,
         "category_probabilities": arrays.probabilities,
-        "latent_residuals": arrays.levels,
+        "latent_residuals": arrays.latent_residuals,
     }
 
 
@@ -277,7 +277,7 @@ def read_residuals(saved: Document) -> ResidualArrays:
         summary=saved["parameter_summaries"],
         zeros=saved["expected_zeros"],
         probabilities=saved["category_probabilities"],
-        levels=saved["latent_residuals"],
+        latent_residuals=saved["latent_residuals"],
     )
 
 
@@ -322,35 +322,35 @@ def read_reference_set(saved: Document, layout: Layout, data_sets: Array) -> Ref
 # A set of copies
 
 
-def _without_residuals(record: CopySample) -> CopySample:
+def _without_residuals(sample: CopySample) -> CopySample:
     return replace(
-        record, reference_set=replace(record.reference_set, batches=[]), level_copies=lambda: None
+        sample, reference_set=replace(sample.reference_set, batches=[]), latent_copies=lambda: None
     )
 
 
-def write_copies(record: CopySample) -> Document:
+def write_copies(sample: CopySample) -> Document:
     """Describe a set of copies. This refits any copy whose residuals were not yet worked out."""
-    if record.sampler == "none":  # The fit failed, and no statistic reads residuals.
-        record = _without_residuals(record)
-    data_sets = np.vstack([record.observed, record.values])
-    latent = record.level_copies()
+    if sample.sampler == "none":  # The fit failed, and no statistic reads residuals.
+        sample = _without_residuals(sample)
+    data_sets = np.vstack([sample.observed, sample.values])
+    latent = sample.latent_copies()
     # Only the user's own functions read these copies, so they need no residuals.
-    for_functions = optional(_without_residuals, record.for_functions())
+    for_functions = optional(_without_residuals, sample.for_functions())
     return {
-        "layout": write_layout(record.layout),
-        "observed": record.observed,
-        "values": record.values,
-        "sampler": record.sampler,
-        "sample_stats": record.stats,
-        "plain_draws": record.reference,
-        "share_of_variance_left": record.share_of_variance_left,
-        "n_moving_entries": record.n_moving,
-        "settings": record.settings,
-        "details": record.details,
-        "warnings": list(record.warnings),
-        "diagnostic_chains": record.chains(),
-        "columns": write_columns(record.columns),
-        "reference_set": write_reference_set(record.reference_set, data_sets),
+        "layout": write_layout(sample.layout),
+        "observed": sample.observed,
+        "values": sample.values,
+        "sampler": sample.sampler,
+        "sample_stats": sample.stats,
+        "plain_draws": sample.reference,
+        "share_of_variance_left": sample.share_of_variance_left,
+        "n_moving_entries": sample.n_moving,
+        "settings": sample.settings,
+        "details": sample.details,
+        "warnings": list(sample.warnings),
+        "diagnostic_chains": sample.chains(),
+        "columns": write_columns(sample.columns),
+        "reference_set": write_reference_set(sample.reference_set, data_sets),
         "latent_reference_set": None if latent is None else write_reference_set(latent, data_sets),
         "copies_for_functions": optional(write_copies, for_functions),
     }
@@ -379,7 +379,7 @@ def read_copies(saved: Document) -> CopySample:
         reference_set=read_reference_set(saved["reference_set"], layout, data_sets),
         chains=lambda: saved["diagnostic_chains"],
         columns=read_columns(saved["columns"]),
-        level_copies=lambda: latent,
+        latent_copies=lambda: latent,
         for_functions=lambda: for_functions,
     )
 
@@ -475,19 +475,19 @@ def write_findings(findings: Findings) -> Document:
     One list holds every response: the tested variables, all of them together if there are several, and
     the latent variables. The other entries refer to places in that list.
     """
-    latent = list(findings.levels.values())
+    tested = list(findings.latent_residuals.values())
     variables = list(findings.responses.values())
-    responses = list(dict.fromkeys([*variables, findings.whole, *(e.response for e in latent)]))
+    responses = list(dict.fromkeys([*variables, findings.whole, *(e.response for e in tested)]))
     return {
         "responses": [write_response(response) for response in responses],
         "variables": [responses.index(response) for response in variables],
         "all_variables": responses.index(findings.whole),
         "latent_variables": [
             {
-                "response": responses.index(level.response),
-                "residuals": write_residuals(level.arrays),
+                "response": responses.index(latent.response),
+                "residuals": write_residuals(latent.arrays),
             }
-            for level in latent
+            for latent in tested
         ],
         "rows": [write_row(row, responses) for row in findings.rows],
         "residuals": write_residuals(findings.kept()),
@@ -499,8 +499,8 @@ def write_findings(findings: Findings) -> Document:
 def read_findings(saved: Document, sizes: dict[str, str]) -> Findings:
     """Undo `write_findings`. `sizes` is the column `size` of the saved table, by row label."""
     responses = [read_response(response) for response in saved["responses"]]
-    variables = [responses[place] for place in saved["variables"]]
-    latent = [
+    variables = [responses[position] for position in saved["variables"]]
+    tested = [
         ResponseResiduals(responses[variable["response"]], read_residuals(variable["residuals"]))
         for variable in saved["latent_variables"]
     ]
@@ -510,7 +510,7 @@ def read_findings(saved: Document, sizes: dict[str, str]) -> Findings:
         responses={response.name: response for response in variables},
         whole=responses[saved["all_variables"]],
         kept=lambda n_sets=None: residuals[:n_sets],
-        levels={level.response.name: level for level in latent},
+        latent_residuals={latent.response.name: latent for latent in tested},
         weights=saved["weights"],
         is_battery=saved["is_battery"],
         saved_sizes=sizes,

@@ -37,9 +37,13 @@ def plot_histogram(ax: Any, observed: float, values: Array, weights: Array) -> N
 def plot_null(result: Any, ax: Any = None) -> Any:
     """Draw a result's null distribution, and return the axes."""
     ax = new_axes()[0, 0] if ax is None else ax
-    if result.null_law is not None:
-        grid = np.linspace(result.null_law.ppf(0.0005), result.null_law.ppf(0.9995), 200)
-        ax.fill_between(grid, result.null_law.pdf(grid), color=COPIES, label="null distribution")
+    if result.closed_form_null is not None:
+        grid = np.linspace(
+            result.closed_form_null.ppf(0.0005), result.closed_form_null.ppf(0.9995), 200
+        )
+        ax.fill_between(
+            grid, result.closed_form_null.pdf(grid), color=COPIES, label="null distribution"
+        )
     weights = np.exp(result.log_weights - result.log_weights.max(initial=-700))
     plot_histogram(ax, result.statistic, result.null_distribution, weights)
     doubt = " (see warnings)" if result.warnings else ""

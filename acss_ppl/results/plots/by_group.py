@@ -92,10 +92,11 @@ def _of_entries(residuals: ResponseResiduals, entries: Array) -> ResponseResidua
 
     shares = response.family.probabilities
     rows = entries if shares is None else np.unique(entries // (response.size // len(shares)))
-    place = np.full(response.size, -1)
-    place[entries] = np.arange(entries.size)
+    position_of = np.full(response.size, -1)
+    position_of[entries] = np.arange(entries.size)
     columns = {
-        name: place[members][place[members] >= 0] for name, members in response.columns.items()
+        name: position_of[members][position_of[members] >= 0]
+        for name, members in response.columns.items()
     }
     part = replace(
         response,

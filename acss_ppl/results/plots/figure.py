@@ -38,7 +38,7 @@ def of_all(findings: Findings) -> Any:
         partial(draw, findings, rows) for rows in flagged.values()
     ]
     first_flag = next(iter(findings.flags), None)
-    latents = [level.response for level in findings.levels.values()]
+    latents = [latent.response for latent in findings.latent_residuals.values()]
     for response in [*findings.responses.values(), *latents]:
         for panel in _overview_of(response, first_flag, findings):
             if (response, _key_of(panel, findings.residuals[response])) not in flagged:
@@ -152,8 +152,8 @@ def of_failure() -> Any:
 def weights_of_copies(findings: Findings, residuals: ResponseResiduals) -> Any:
     """Return the weights of the data sets in these residuals."""
     count = len(residuals.x)
-    is_a_level = residuals.response.family.kind == "latent"
-    return np.ones(count) if is_a_level else np.maximum(findings.weights[:count], 1e-300)
+    is_latent = residuals.response.family.kind == "latent"
+    return np.ones(count) if is_latent else np.maximum(findings.weights[:count], 1e-300)
 
 
 def draw(findings: Findings, rows: list[Row], ax: Any) -> None:

@@ -59,7 +59,7 @@ def test_trimming_works_on_counts_with_ties():
     copies = acss.condition(poisson_model(COUNT), estimator=acss.Trimmed(3), random_seed=1).sample(
         **QUICK
     )
-    trimmed = copies.record.details["trimmed_rows"]
+    trimmed = copies.sample.details["trimmed_rows"]
     assert np.all(copies["y"][:, trimmed] == COUNT[trimmed])
     assert np.delete(copies["y"], trimmed, axis=1).max() <= COUNT[trimmed].min()
     assert np.mean(copies["y"] != COUNT) > 0.5

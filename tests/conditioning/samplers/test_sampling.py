@@ -178,4 +178,4 @@ def test_a_trimmed_fit_that_most_paths_would_lose_still_gets_moving_copies():
     copies = acss.condition(model_of(declare), estimator=acss.Trimmed(), random_seed=1).sample(
         **QUICK
     )
-    assert copies.record.stats["solver_refused"].mean() < 0.4
+    assert copies.sample.stats["solver_refused"].mean() < 0.4

@@ -18,7 +18,7 @@ def design_of(model, **given):
     layout = hierarchy.likelihood.layout
     structure = structure_of(hierarchy.likelihood, hierarchy)
     passed = read_given(Given(**given), layout, structure.frame, (), None).design
-    return combined_design(structure.design, passed, structure.levels, slice(None))[0]
+    return combined_design(structure.design, passed, structure.latent_variables, slice(None))[0]
 
 
 def disguised(regression, seed):

@@ -55,7 +55,7 @@ def test_a_plain_array_of_a_tested_variables_data_is_refused_unless_that_is_held
 )
 def test_censored_counts_get_whole_copies_whatever_the_limits_type(declare):
     copies = copies_of(model_of(lambda: declare(np.minimum(COUNT, 5))))
-    assert set(np.unique(copies.record.values)) == set(range(6))
+    assert set(np.unique(copies.sample.values)) == set(range(6))
 
 
 @pytest.mark.parametrize("first", [[1, 2, 3], [1, 2, 4]])

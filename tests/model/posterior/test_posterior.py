@@ -187,7 +187,7 @@ def test_a_single_chain_is_used_unless_it_may_be_a_variational_fit():
     assert details["posterior_sampler"] == "given"
 
     report = acss.check(intercepts(), posterior=edited(posterior=chain, sample_stats=None), **QUICK)
-    assert report.copies.record.details["posterior_sampler"] == "stan"
+    assert report.copies.sample.details["posterior_sampler"] == "stan"
     assert "as a variational fit has" in " ".join(str(report).split())
     assert np.isfinite(report.pvalue)
 
@@ -499,7 +499,7 @@ def test_the_posteriors_data_are_tested_where_the_model_holds_placeholders(estim
     assert "holds only placeholders" in str(after)
     np.testing.assert_array_equal(after.copies["y"], before.copies["y"])
     assert after.posterior_predictive_pvalue == before.posterior_predictive_pvalue
-    assert after.copies.record.layout.coords == {"row": SITES}
+    assert after.copies.sample.layout.coords == {"row": SITES}
     assert (model["response"].get_value().tolist(), len(model.coords["row"])) == ([0] * 7, 7)
 
 

@@ -46,5 +46,5 @@ def test_a_supported_model_is_read_right_and_gives_moving_copies(name):
 
     copies = conditional.sample(**QUICK)
     assert copies.sampler == sampler
-    assert np.isfinite(density.logp(copies.record.values)).all()
-    assert np.mean(copies.record.values != likelihood.observed) > 0.1
+    assert np.isfinite(density.logp(copies.sample.values)).all()
+    assert np.mean(copies.sample.values != likelihood.observed) > 0.1

@@ -62,7 +62,7 @@ def test_a_residual_is_the_score_of_the_deviation_from_the_mean_direction(declar
     np.testing.assert_allclose(
         at_the_fit.stack(x).low[0], stats.norm.ppf(cdf(deviations)), atol=0.02
     )
-    elsewhere = marginals.stack_at(np.array([[3.3]]), x)
+    elsewhere = marginals.residual_arrays_at(np.array([[3.3]]), x)
     np.testing.assert_allclose(elsewhere.low[0], stats.norm.ppf(cdf(deviations - 0.3)), atol=0.05)
     np.testing.assert_allclose(np.diff(elsewhere.location[0]), 0.4 * np.diff(X), atol=1e-3)
 

@@ -52,8 +52,8 @@ def test_residuals_at_another_theta_are_those_of_a_fit_there(name, rng):
     other = likelihood.start + rng.normal(0, 0.2, likelihood.start.size)
     x, there = likelihood.simulator.at(other)(rng, 2), marginals(other).at_the_fit
     found, wanted = (
-        marginals(likelihood.start).stack_at(np.array([other, other]), x),
-        there.stack(x),
+        marginals(likelihood.start).residual_arrays_at(np.array([other, other]), x),
+        there.residual_arrays(x),
     )
     later = slice(2 * (name == "AR"), None)  # A series' first values are placed among draws.
     np.testing.assert_allclose(

@@ -109,7 +109,7 @@ def test_every_table_of_a_report_keeps_its_labels_and_their_types(report, tmp_pa
 
 def test_no_verdict_stays_no_verdict_and_a_plain_warning_stays_plain(report, tmp_path):
     warnings = ("The chain mixed slowly.", NoVerdict("The posterior has not converged."))
-    copies = Copies(replace(report.copies.record, warnings=warnings))
+    copies = Copies(replace(report.copies.sample, warnings=warnings))
     for opened in saved_and_pickled(replace(report, pvalue=np.nan, warnings=warnings), tmp_path):
         assert np.isnan(opened.pvalue)
         assert reasons_for_no_verdict(opened.warnings) == [warnings[1]]
@@ -153,14 +153,14 @@ def test_any_name_survives_a_file_and_arviz(names, dims, tmp_path):
         for name, values in zip(names, REAL[:18].reshape(2, 3, 3), strict=True):
             pm.Normal(name, mean, 1, observed=values)
 
-    record = copies_of(model_of(declare)).record
+    record = copies_of(model_of(declare)).sample
     # Some versions of PyMC refuse some of these dims, so they are put in afterwards.
     blocks = tuple(replace(block, dims=dims) for block in record.layout.blocks)
     layout = Layout(blocks, {dim: list("abc") for dim in dims if dim})
     copies = Copies(replace(record, layout=layout))
     copies.save(tmp_path / "copies.nc")
     loaded = acss.load(tmp_path / "copies.nc")
-    assert loaded.record.layout == layout
+    assert loaded.sample.layout == layout
     predictive = loaded.to_arviz().posterior_predictive
     by_name = {variable.attrs["long_name"]: variable for variable in predictive.data_vars.values()}
     for name in names:

@@ -10,7 +10,7 @@ import pymc as pm
 from scipy import stats
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.conditioning.density.laws import ClosedForm
+from acss_ppl.conditioning.density.closed_forms import ClosedForm
 from acss_ppl.conditioning.density.pymc_model import add_potentials
 
 

@@ -25,7 +25,7 @@ class LatentVariable:
     covariates: dict[str, Array]
     """The columns, one value an entry, on which its prior mean already depends."""
     group_of_entry: Array | None
-    """For each entry of the data, the entry of this level that it uses, or -1; None if not grouped."""
+    """For each entry of the data, the entry of this variable that it uses, or -1; None if not grouped."""
     is_series: bool = False
     """Whether neighbouring entries are neighbours in time."""
     group_name: str = ""
@@ -36,18 +36,20 @@ class LatentVariable:
     """The covariate that its entries multiply, if they are group slopes."""
 
 
-def levels_of(hierarchy: Hierarchy) -> tuple[LatentVariable, ...]:
+def latent_variables_of(hierarchy: Hierarchy) -> tuple[LatentVariable, ...]:
     """Those that are tested, and those that only name groups."""
-    return tuple(level for name in hierarchy.latents if (level := _level(hierarchy, name)))
+    return tuple(
+        latent for name in hierarchy.latents if (latent := _latent_variable(hierarchy, name))
+    )
 
 
-def level_name(hierarchy: Hierarchy, name: str) -> str:
+def latent_name(hierarchy: Hierarchy, name: str) -> str:
     """Bambi's users know `1|g`, and never see the `1|g_offset` that it is made from."""
     source, stem = hierarchy.likelihood.source, name.removesuffix("_offset")
     return stem if source.frame is not None and stem in source.model.named_vars else name
 
 
-def _level(hierarchy: Hierarchy, name: str) -> LatentVariable | None:
+def _latent_variable(hierarchy: Hierarchy, name: str) -> LatentVariable | None:
     likelihood, latent = hierarchy.likelihood, hierarchy.latents[name]
     grouping, residuals = hierarchy.groupings.get(name), hierarchy.residuals.get(name)
     shape = latent.parameter.shape if residuals is None else residuals.outputs[0].shape
@@ -67,7 +69,7 @@ def _level(hierarchy: Hierarchy, name: str) -> LatentVariable | None:
     n_groups = math.prod(shape) if grouping is None else len(grouping.places)
     group_name = likelihood.source.group_name(name, 0 if groups is None else n_groups)
     return LatentVariable(
-        level_name(hierarchy, name),
+        latent_name(hierarchy, name),
         _labels(likelihood.source.model, name, shape),
         {} if latent.is_series else _covariates(likelihood.source.model, name, shape),
         groups,
@@ -100,7 +102,7 @@ def _labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> tuple[str, ..
 
 def _covariates(model: pm.Model, name: str, shape: tuple[int, ...]) -> dict[str, Array]:
     """The model's constants with one value for each entry."""
-    found: dict[str, Array] = {}
+    covariates: dict[str, Array] = {}
     for variable in read_by(model.observed_RVs) if len(shape) == 1 else ():
         values = array_of(variable)
         if (
@@ -113,6 +115,8 @@ def _covariates(model: pm.Model, name: str, shape: tuple[int, ...]) -> dict[str,
         columns = values.reshape(shape[0], -1).T
         for k, column in enumerate(columns):
             if np.isfinite(column).all() and np.ptp(column) > 0:
-                label = variable.name or f"covariate {len(found) + 1} of {name}"
-                found[f"{label}[{k}]" if variable.name and len(columns) > 1 else label] = column
-    return found
+                label = variable.name or f"covariate {len(covariates) + 1} of {name}"
+                covariates[f"{label}[{k}]" if variable.name and len(columns) > 1 else label] = (
+                    column
+                )
+    return covariates

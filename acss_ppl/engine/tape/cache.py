@@ -44,7 +44,7 @@ def _structure(graphs: Sequence[Any]) -> Hashable | None:
     steps = []
     n_numbers = 0
 
-    def place(variable: Any) -> Hashable:
+    def key_of(variable: Any) -> Hashable:
         nonlocal n_numbers
         if variable not in places:
             data = variable.data if isinstance(variable, Constant) else variable.name
@@ -61,9 +61,9 @@ def _structure(graphs: Sequence[Any]) -> Hashable | None:
             # A user's operation, or one that wraps other code, may hide values of its own.
             if not _is_plain(apply.op):
                 return None
-            steps.append((apply.op, *map(place, apply.inputs)))
+            steps.append((apply.op, *map(key_of, apply.inputs)))
             places.update((output, (number, k)) for k, output in enumerate(apply.outputs))
-        structure = (*steps, *map(place, graphs))
+        structure = (*steps, *map(key_of, graphs))
         hash(structure)
     except TypeError:
         return None
