@@ -60,7 +60,7 @@ def test_a_residual_is_the_score_of_the_deviation_from_the_mean_direction(declar
     at_the_fit = marginals.at_the_fit
     np.testing.assert_allclose(wrapped(at_the_fit.mean - 3 - 0.4 * X), 0, atol=1e-3)
     np.testing.assert_allclose(
-        at_the_fit.stack(x).low[0], stats.norm.ppf(cdf(deviations)), atol=0.02
+        at_the_fit.residual_arrays(x).low[0], stats.norm.ppf(cdf(deviations)), atol=0.02
     )
     elsewhere = marginals.residual_arrays_at(np.array([[3.3]]), x)
     np.testing.assert_allclose(elsewhere.low[0], stats.norm.ppf(cdf(deviations - 0.3)), atol=0.05)
