@@ -13,13 +13,17 @@ from validation.tables import Rows, present_stamp, publish
 
 
 def machine() -> Rows:
+    """Describe the machine and the libraries on which the timings are taken."""
     system = f"{platform.system()} {platform.machine()}"
     packages = {name: version(name) for name in ("pymc", "pytensor", "stanli", "numpy")}
     return [{"system": system, "cores": CORES, "Python": platform.python_version(), **packages}]
 
 
 def all_tables() -> dict[str, Callable[[], Rows]]:
-    """They import PyTensor, which must wait until its cache has been redirected."""
+    """Return the function that measures each table, by the table's name.
+
+    The modules are imported only here, since PyTensor must wait until its cache has been redirected.
+    """
     from benchmarks import (
         checks,
         gallery_models,
@@ -45,7 +49,10 @@ def all_tables() -> dict[str, Callable[[], Rows]]:
         other_workflows,
         mending,
     )
-    return {"machine": machine} | {k: v for module in modules for k, v in module.TABLES.items()}
+    tables: dict[str, Callable[[], Rows]] = {"machine": machine}
+    for module in modules:
+        tables |= module.TABLES
+    return tables
 
 
 def _is_of_another_stack(table: str) -> bool:
@@ -53,9 +60,10 @@ def _is_of_another_stack(table: str) -> bool:
     return major not in ("", version("pymc").split(".")[0])
 
 
-if __name__ == "__main__":
+def main() -> None:
     redirect_caches()
-    stamp, tables = present_stamp(), all_tables()
+    stamp = present_stamp()
+    tables = all_tables()
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"No table named {', '.join(unknown)}. There are: {', '.join(tables)}.")
     of_another_stack = [name for name in tables if _is_of_another_stack(name)]
@@ -64,4 +72,8 @@ if __name__ == "__main__":
     skipped = [*of_another_stack, "hidden_markov"]  # `make ecosystem` asks for that one.
     for name in sys.argv[1:] or [name for name in tables if name not in skipped]:
         publish(name, tables[name](), stamp)
-        stale.renew(name, stamp, stale.apart(stale.record_of, name, is_fresh=True)())
+        stale.renew(name, stamp, stale.fresh_baseline(name))
+
+
+if __name__ == "__main__":
+    main()

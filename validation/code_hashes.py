@@ -1,4 +1,4 @@
-"""The code as Python reads it: without comments, docstrings or layout."""
+"""Hashes code by its syntax tree, so that comments, docstrings and layout do not count."""
 
 from __future__ import annotations
 
@@ -20,19 +20,20 @@ def _parsed(source: str) -> ast.Module:
 
 
 def tree_of(path: Path) -> ast.Module:
+    """Return a file's syntax tree, without its docstrings."""
     return _parsed(path.read_text("utf-8"))
 
 
-def spelled(node: object) -> str:
-    """Like `ast.dump`, but the same on every version of Python, and with no annotations."""
+def canonical_dump(node: object) -> str:
+    """Dump a tree like `ast.dump`, but alike on every version of Python and without annotations."""
     if isinstance(node, list):
-        return f"[{','.join(map(spelled, node))}]"
+        return f"[{','.join(map(canonical_dump, node))}]"
     if not isinstance(node, ast.AST):
         return repr(node)
     if isinstance(node, ast.Constant):
         return repr(node.value)
     parts = (
-        f"{name}={spelled(value)}"
+        f"{name}={canonical_dump(value)}"
         for name, value in sorted(ast.iter_fields(node))
         if value not in (None, []) and name not in ("annotation", "returns")
     )
@@ -40,6 +41,7 @@ def spelled(node: object) -> str:
 
 
 def short_hash(text: str, digits: int = 8) -> str:
+    """Return the first hexadecimal digits of the text's SHA-256."""
     return hashlib.sha256(text.encode()).hexdigest()[:digits]
 
 
@@ -49,7 +51,7 @@ def _digest_of(source: str) -> str:
 
 
 def digest(files: Iterable[Path], root: Path) -> str:
-    """Python files count by their syntax, and others by their text."""
+    """Return one hash of all the files: of the syntax of Python files, and the text of others."""
     texts = {path: path.read_text("utf-8") for path in sorted(files)}
     parts = [
         (path.relative_to(root).as_posix(), _digest_of(text) if path.suffix == ".py" else text)
@@ -70,13 +72,16 @@ def _imports(source: str) -> list[str]:
 
 
 def imported_files(module: str, root: Path) -> set[Path]:
-    """The files under `root` that `module` imports, however indirectly, and its own."""
-    found, seen, waiting = set(), set(), {module}
+    """Return the module's file and those under `root` that it imports, however indirectly."""
+    files = set()
+    seen = set()
+    waiting = {module}
     while waiting:
-        seen.add(name := waiting.pop())
+        name = waiting.pop()
+        seen.add(name)
         stem = root.joinpath(*name.split("."))
         for path in (stem.with_suffix(".py"), stem / "__init__.py"):
             if path.exists():
-                found.add(path)
+                files.add(path)
                 waiting |= set(_imports(path.read_text("utf-8"))) - seen
-    return found
+    return files

@@ -1,4 +1,9 @@
-"""The exactness test: with θ from the prior handed in as the draw, every rank must be uniform."""
+"""The exactness test of conditioning on a posterior draw.
+
+θ is drawn from the prior, and the data given θ. That θ is then an exact draw from the posterior, so
+the data's rank among their copies must be uniform for every statistic. The test is repeated with a
+draw from the library's posterior sampler, and with two sabotages, which it must catch.
+"""
 
 from __future__ import annotations
 
@@ -21,11 +26,12 @@ from acss_ppl.model.posterior.own import OwnSampler
 from acss_ppl.workflow.choosing import pose
 from validation.oracle import Verdict, distance_moved, ranks_of_first, with_copies
 from validation.running import SEED, few, remembered, require
-from validation.sabotage import SABOTAGES
+from validation.sabotage import SABOTAGES, Sabotage
 from validation.tables import Rows
 
-GROUP, TIME = np.repeat(np.arange(6), 2), np.arange(12.0)
-# For each column: whether the draw is our own sampler's, the sabotage, and the replicates.
+GROUP = np.repeat(np.arange(6), 2)
+TIME = np.arange(12.0)
+# For each column: whether the library's sampler makes the draw, the sabotage, and the replicates.
 RUNS = {
     "θ from the prior": (False, "nothing", 300),
     "our own draw": (True, "nothing", 150),
@@ -70,10 +76,10 @@ def _slopes() -> None:
 
 
 def _walk() -> None:
-    level = pm.GaussianRandomWalk(
+    walk = pm.GaussianRandomWalk(
         "level", sigma=pm.LogNormal("step", -1, 0.3), init_dist=pm.Normal.dist(), shape=12
     )
-    pm.Normal("y", level, pm.LogNormal("sigma", -0.5, 0.3), observed=np.cos(TIME))
+    pm.Normal("y", walk, pm.LogNormal("sigma", -0.5, 0.3), observed=np.cos(TIME))
 
 
 def _known_errors() -> None:
@@ -105,11 +111,29 @@ CASES: dict[str, Callable[[], None]] = {
 
 @cache
 def posed(name: str) -> PosteriorProblem:
+    """Declare the case of that name, and pose its problem for `Posterior`."""
     with pm.Model() as model:
         CASES[name]()
     problem = pose(model, acss.Posterior(), None)
     assert isinstance(problem, PosteriorProblem)
     return problem
+
+
+def _sampled_theta(
+    problem: PosteriorProblem,
+    sampler: OwnSampler,
+    x: Array,
+    fault: Sabotage,
+    rng: np.random.Generator,
+) -> Array:
+    """Sample the posterior, and return one draw, or what the sabotage takes in its place."""
+    chains = sampler.sample(x, rng, RunOptions())[0].theta
+    draws = chains.reshape(-1, chains.shape[-1])
+    theta = np.array(fault.of_draws(draws, rng))
+    for parameter in problem.likelihood.parameters:
+        if parameter.is_discrete:
+            theta[parameter.indices] = np.rint(theta[parameter.indices])
+    return theta
 
 
 def run_exactness(
@@ -120,26 +144,33 @@ def run_exactness(
     n_copies: int = 9,
     with_own_draw: bool = False,
 ) -> Verdict:
-    """`with_own_draw`, our sampler's draw takes the place of θ, and must also follow the prior."""
-    problem, fault, ranks, distances = posed(name), SABOTAGES[sabotage], [], []
-    hierarchy, likelihood = problem.hierarchy, problem.likelihood
-    sampler, options = OwnSampler(hierarchy), SamplingOptions(n_copies, cores=1)
+    """Run the exactness test on one case, with `count` replicates.
+
+    If `with_own_draw`, a draw from the library's sampler takes the place of θ. It must follow the
+    prior too, so it is also ranked among `n_copies` draws from the prior.
+    """
+    problem = posed(name)
+    fault = SABOTAGES[sabotage]
+    hierarchy = problem.hierarchy
+    likelihood = problem.likelihood
+    sampler = OwnSampler(hierarchy)
+    options = SamplingOptions(n_copies, cores=1)
+    ranks = []
+    distances = []
     with single_threaded_blas(), fault.of_code():
         for rng in np.random.default_rng(seed).spawn(few(count)):
-            thetas = hierarchy.redraw(
-                list(likelihood.graphs.sources), likelihood.start, rng, 1 + n_copies, anchored=False
-            )
+            names = list(likelihood.graphs.sources)
+            thetas = hierarchy.redraw(names, likelihood.start, rng, 1 + n_copies, anchored=False)
             x = likelihood.simulator.at(thetas[0])(rng, 1)[0]
             if with_own_draw:
-                draws = sampler.sample(x, rng, RunOptions())[0].theta.reshape(-1, thetas.shape[1])
-                thetas[0] = fault.of_draws(draws, rng)
-                for parameter in (p for p in likelihood.parameters if p.is_discrete):
-                    thetas[0, parameter.indices] = np.rint(thetas[0, parameter.indices])
+                thetas[0] = _sampled_theta(problem, sampler, x, fault, rng)
+
             fit = problem.release_at(thetas[0], x, NoiseSetting(), rng)
             intact = sampled = FittedDensity(fit, x, rng)
             if sabotage != "nothing":
                 sampled = FittedDensity(fault.of_fit(fit), x, rng)
             data, weights = with_copies(sampled, options, rng)
+
             values = _statistics(intact, data)
             if with_own_draw:
                 values += [thetas.sum(axis=1), np.sum(thetas**2, axis=1)]
@@ -149,9 +180,11 @@ def run_exactness(
 
 
 def _statistics(density: FittedDensity, data: Array) -> list[Array]:
-    fit, residual = density.fit, density.residual(data)
+    fit = density.fit
+    residual = density.residual(data)
     score = fit.whitener @ fit.gradient - residual
-    squares, log_likelihood = np.sum(residual**2, axis=1), density.log_likelihood(data)
+    squares = np.sum(residual**2, axis=1)
+    log_likelihood = density.log_likelihood(data)
     return [squares, np.sum(score**2, axis=1), score[:, 0], log_likelihood, data.min(axis=1)]
 
 
@@ -162,11 +195,13 @@ def _outcome(name: str, column: str) -> list[float]:
 
 
 def exactness() -> Rows:
+    """Tabulate the p-value for uniform ranks, for each case and each way to get the draw."""
     rows = []
     for name in CASES:
         row = {"case": name}
         # With a few parameters and no latent ones, the score makes up for most of a mean's fault.
-        for column in list(RUNS) if posed(name).hierarchy.tested else list(RUNS)[:-1]:
+        columns = list(RUNS) if posed(name).hierarchy.tested else list(RUNS)[:-1]
+        for column in columns:
             p, n_faults = remembered(f"exactness {name} {column}", partial(_outcome, name, column))
             is_intact = RUNS[column][1] == "nothing"
             require(f"exactness, {name}, {column}: p = {p:.2g}", (n_faults == 0) == is_intact)

@@ -1,4 +1,7 @@
-"""Small models for the oracle test. Unless a name says otherwise, the Hessian depends on the data."""
+"""Small models for the oracle test: a case for each estimator, and for each kernel and scheme.
+
+Unless a name says otherwise, the Hessian depends on the data, so that the determinant matters.
+"""
 
 from __future__ import annotations
 
@@ -49,7 +52,7 @@ def cauchy(n: int = 3) -> pm.Model:
     return model
 
 
-def own_rates() -> pm.Model:
+def rate_for_each_row() -> pm.Model:
     """A rate for each row, so the determinant is a product of ten factors that each vary widely."""
     with pm.Model() as model:
         pm.Exponential("y", pt.exp(pm.Normal("log_rate", 0, 2, shape=10)), observed=np.ones(10))
@@ -84,7 +87,8 @@ def series() -> pm.Model:
 def long_series() -> pm.Model:
     """Too long for a dense root, so NUTS moves in the coordinates of a recursion."""
     with pm.Model() as model:
-        start, y = pm.Normal.dist(0, 2), np.cos(np.arange(420) / 3)
+        start = pm.Normal.dist(0, 2)
+        y = np.cos(np.arange(420) / 3)
         pm.AR(
             "y",
             pm.Normal("rho", 0.8, 0.05, shape=1),
@@ -104,7 +108,8 @@ def negative_binomial() -> pm.Model:
 
 def mixed() -> pm.Model:
     with pm.Model() as model:
-        mu, sigma = pm.Normal("mu"), pm.LogNormal("sigma")
+        mu = pm.Normal("mu")
+        sigma = pm.LogNormal("sigma")
         pm.Normal("size", mu, sigma, observed=np.arange(4.0))
         pm.Bernoulli(
             "kind", pm.math.invprobit(mu * LINE[:, 1] + 0.3 * mu), observed=np.arange(9) % 2
@@ -121,7 +126,8 @@ def censored() -> pm.Model:
 
 def dependent_counts() -> pm.Model:
     with pm.Model() as model:
-        rate, link = pm.LogNormal("rate"), pm.Normal("link", 0, 0.5)
+        rate = pm.LogNormal("rate")
+        link = pm.Normal("link", 0, 0.5)
         first = pm.Poisson("first", rate, observed=[1, 2, 0])
         pm.Poisson("second", rate * (1 + first) ** link, observed=[1, 0, 3])
     return model
@@ -164,7 +170,7 @@ ESTIMATORS = {
 
 FEW_ROWS = Case(lambda: normal(3), [0, 0], acss.MLE(), 1.5)
 
-OWN_RATES = Case(own_rates, [0] * 10, acss.MAP(), 3.0)
+RATE_FOR_EACH_ROW = Case(rate_for_each_row, [0] * 10, acss.MAP(), 3.0)
 """The determinant and the likelihood matter most here."""
 
 SEVERAL_MODES = Case(lambda: cauchy(2), [0], acss.MAP(), 1.0, has_several_modes=True)
@@ -223,8 +229,8 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
         Case(gamma, [0, 0.5, 0.7], acss.MAP(), 2.0, by_redraws=True),
         {"n_rounds": 1},
     ),
-    "Stan NUTS, a rate for each row": (OWN_RATES, {"sampler": "stan"}),
-    "Metropolis, a rate for each row": (OWN_RATES, {"sampler": "metropolis"}),
+    "Stan NUTS, a rate for each row": (RATE_FOR_EACH_ROW, {"sampler": "stan"}),
+    "Metropolis, a rate for each row": (RATE_FOR_EACH_ROW, {"sampler": "metropolis"}),
     "Metropolis, thinned starts": (THINNED, {"sampler": "metropolis"}),
     "serial scheme": (ESTIMATORS["MAP"], {"scheme": "serial", "n_copies": 5}),
     "weighted, from the model": (ESTIMATORS["MLE"], {"scheme": "weighted", "n_copies": 50}),
@@ -240,3 +246,4 @@ KERNELS: dict[str, tuple[Case, dict[str, Any]]] = {
         {"scheme": "weighted", "proposal": "sphere", "n_copies": 50},
     ),
 }
+"""Each case comes with its arguments of `SamplingOptions`."""

@@ -1,4 +1,7 @@
-"""The oracle test at length, for every estimator, kernel and scheme, whole and sabotaged."""
+"""Runs the oracle test (`oracle.py`) at length, for every estimator, kernel and scheme.
+
+Each intact case must meet all of the test's conditions, and each sabotaged one must break some.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from validation.oracle import Case, run_oracle
+from validation.oracle import run_oracle
 from validation.oracle_cases import ESTIMATORS, KERNELS
 from validation.running import SEED, all_remembered, require, some
 from validation.tables import Rows
 
 COUNT = 300
 WITHOUT_GRADIENT = "no gradient factor"
-# Every case has the gradient factor. The other faults show in some cases only.
+# The case, the sabotage and the replicates. These faults show in some cases only, whereas every
+# case has the gradient factor.
 SABOTAGED = [
     ("Stan NUTS, a rate for each row", "no likelihood", 60),
     ("Stan NUTS, a rate for each row", "no determinant", 60),
@@ -30,41 +34,38 @@ SABOTAGED = [
 ]
 
 
-def _outcome(case: Case, count: int, sabotage: str, options: dict[str, Any]) -> Array:
-    verdict = run_oracle(case, count, sabotage, SEED, **{"n_copies": 9} | options)
-    measures = verdict.on_a_face, verdict.pvalue, verdict.distance, verdict.stray_weight
+def _outcome(name: str, count: int, sabotage: str) -> Array:
+    case, options = KERNELS[name] if name in KERNELS else (ESTIMATORS[name], {})
+    sampling: dict[str, Any] = {"n_copies": 9} | options
+    verdict = run_oracle(case, count, sabotage, SEED, **sampling)
+    measures = verdict.share_constrained, verdict.pvalue, verdict.distance, verdict.stray_weight
     return np.array([len(verdict.ranks), len(verdict.faults), *measures])
 
 
+def _judged_row(name: str, sabotage: str, outcome: Array) -> dict[str, Any]:
+    count, n_faults, share_constrained, p, distance, strays = outcome
+    require(
+        f"oracle test, {name}, {sabotage}: p = {p:.2g}, distance {distance:.2f}, strays {strays:.2g}",
+        (n_faults == 0) == (sabotage == "nothing"),
+    )
+    row = {"case": name, "replicates": int(count)}
+    if share_constrained:
+        row["constraint active"] = f"{share_constrained:.0%}"
+    return row | {"p": f"{p:.2g}", "distance": f"{distance:.2f}", "strays": f"{strays:.0%}"}
+
+
 def _rows(runs: list[tuple[str, str, int]]) -> Rows:
-    cases = {name: (case, dict[str, Any]()) for name, case in ESTIMATORS.items()} | KERNELS
+    """Return a row for each run, which is a case's name, a sabotage and a number of replicates."""
     outcomes = all_remembered(
         {
-            f"oracle {name} {sabotage} {count}": partial(
-                _outcome, cases[name][0], count, sabotage, cases[name][1]
-            )
+            f"oracle {name} {sabotage} {count}": partial(_outcome, name, count, sabotage)
             for name, sabotage, count in runs
         }
     )
-    rows = []
-    for (name, sabotage, _), outcome in zip(runs, outcomes, strict=True):
-        count, n_faults, on_a_face, p, distance, strays = outcome
-        require(
-            f"oracle test, {name}, {sabotage}: p = {p:.2g}, distance {distance:.2f}, strays {strays:.2g}",
-            (n_faults == 0) == (sabotage == "nothing"),
-        )
-        face = {"constraint active": f"{on_a_face:.0%}"} if on_a_face else {}
-        rows.append(
-            {
-                "case": name,
-                "replicates": int(count),
-                **face,
-                "p": f"{p:.2g}",
-                "distance": f"{distance:.2f}",
-                "strays": f"{strays:.0%}",
-            }
-        )
-    return rows
+    return [
+        _judged_row(name, sabotage, outcome)
+        for (name, sabotage, _), outcome in zip(runs, outcomes, strict=True)
+    ]
 
 
 def _count_without_gradient(name: str) -> int:
@@ -73,16 +74,18 @@ def _count_without_gradient(name: str) -> int:
 
 
 def oracle() -> Rows:
+    """Test every case, intact and without the density's gradient factor."""
     names = some([*ESTIMATORS, *KERNELS], 2)
     intact = _rows([(name, "nothing", COUNT) for name in names])
-    blind = _rows([(name, WITHOUT_GRADIENT, _count_without_gradient(name)) for name in names])
-    for row, other in zip(intact, blind, strict=True):
+    sabotaged = _rows([(name, WITHOUT_GRADIENT, _count_without_gradient(name)) for name in names])
+    for row, other in zip(intact, sabotaged, strict=True):
         strays = "" if other["strays"] == "0%" else f", strays {other['strays']}"
         row[f"p, {WITHOUT_GRADIENT}"] = other["p"] + strays
     return intact
 
 
 def sabotages() -> Rows:
+    """Test each other sabotage on a case in which it shows."""
     rows = zip(SABOTAGED, _rows(SABOTAGED), strict=True)
     return [{"sabotage": sabotage} | row for (_, sabotage, _), row in rows]
 

@@ -17,6 +17,7 @@ import acss_ppl as acss
 
 
 def _data(path: Path) -> Any:
+    """Return the path of a JSON file, or its parsed contents if it is zipped."""
     if path.exists():
         return path
     with zipfile.ZipFile(f"{path}.zip") as archive:
@@ -24,11 +25,13 @@ def _data(path: Path) -> Any:
 
 
 def main(folder: Path) -> None:
-    names, n_read = json.loads((folder / "data.json").read_text("utf-8")), 0
-    for name, data in names.items():
-        given, started = _data(folder / "data" / f"{data}.json"), time.perf_counter()
+    names = json.loads((folder / "data.json").read_text("utf-8"))
+    n_read = 0
+    for name, data_name in names.items():
+        data = _data(folder / "data" / f"{data_name}.json")
+        started = time.perf_counter()
         try:
-            outcome = repr(acss.StanProgram(folder / f"{name}.stan", given, replicated=[]))
+            outcome = repr(acss.StanProgram(folder / f"{name}.stan", data, replicated=[]))
             n_read += 1
         except acss.ModelError as error:
             outcome = str(error).partition(" To test it")[0]

@@ -1,11 +1,13 @@
 """Runs a study with only the first replicates of each part, and notes what comes of them.
 
-A p-value lies on a grid, and may stay as it is when a statistic changes. So each ranking that is
-made on the way leaves a mark as well: one number, which moves if the data or any copy does.
+A *part* is one named call of `calibrated`, `replicated` or `remembered`. Its outcomes are often
+p-values, which lie on a grid and may stay as they are when a statistic changes. So each ranking that
+is made on the way also leaves a *mark*: a checksum that moves if the data or any copy does.
 """
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -20,24 +22,30 @@ from validation.code_hashes import short_hash
 from validation.tables import Rows, markdown
 
 FEW = 2
+"""The replicates of each part that a replay runs."""
 _DIGITS = 6
 _TOLERANCE = 1e-5
 """Above what round-off and a solver's stopping rule leave, in standard deviations or in shares."""
-_MOST_VALUES, _MOST_MARKS = 40, 60
-"""Kept of each part, so that the files stay small."""
-_REST = "the table of these replicates"
+# So many are kept of each part, so that the files stay small.
+_MAX_OUTCOMES = 40
+_MAX_MARKS = 60
+_FINAL_PART = "the table of these replicates"
 Parts = dict[str, dict[str, Any]]
+"""By each part's name, its "outcomes" and its "marks"."""
 
 
 @dataclass
 class Notes:
+    """What a replay has seen so far."""
+
     parts: Parts = field(default_factory=dict)
     marks: list[float] = field(default_factory=list)
     """Since the last part ended."""
 
     def add(self, name: str, outcomes: Any) -> None:
-        values = [_plain(value) for value in np.ravel(outcomes).tolist()]
-        self.parts[name] = {"outcomes": _thinned(values, _MOST_VALUES), "marks": self.marks}
+        """End the part `name`, with these outcomes and the marks made since the last part."""
+        values = [_rounded(value) for value in np.ravel(outcomes).tolist()]
+        self.parts[name] = {"outcomes": _thinned(values, _MAX_OUTCOMES), "marks": self.marks}
         self.marks = []
 
 
@@ -45,16 +53,21 @@ notes: Notes | None = None
 """Set while a study is replayed."""
 
 
-def _plain(value: Any) -> float | str:
+def _rounded(value: Any) -> float | str:
     return value if isinstance(value, str) else float(f"{value:.{_DIGITS + 1}g}")
 
 
-def _thinned(values: list[Any], most: int) -> list[Any]:
-    return values[:: -(-len(values) // most) or 1]
+def _thinned(values: list[Any], max_length: int) -> list[Any]:
+    step = math.ceil(len(values) / max_length)
+    return values[:: step or 1]
 
 
 def mark_of(values: Any) -> float | None:
-    """A shift or a change of units leaves it alone, as it does the p-value. None for a constant."""
+    """Return a checksum of a statistic's values, or None if they are constant.
+
+    It projects the standardised values on a fixed vector. So a shift or a change of units leaves it
+    alone, as it does the p-value.
+    """
     values = np.asarray(values, float)
     if np.ptp(values) <= 1e-9 * max(np.abs(values).max(), 1e-3):
         return None
@@ -63,7 +76,7 @@ def mark_of(values: Any) -> float | None:
 
 
 def _ranking_class() -> Any:
-    """Found by its name, so that it may move within the package."""
+    """Find the class `Ranking` by its name, so that it may move within the package."""
     import acss_ppl
 
     for name, module in list(sys.modules.items()):
@@ -76,16 +89,18 @@ def _ranking_class() -> Any:
 
 @contextmanager
 def _noting() -> Iterator[Notes]:
+    """Put the studies into replay mode, and note a mark for every ranking that is made."""
     global notes
-    ranking, taken = _ranking_class(), Notes()
+    ranking = _ranking_class()
+    new_notes = Notes()
     initialise = ranking.__init__
 
     def marked(self: Any, *args: Any, **kwargs: Any) -> None:
         initialise(self, *args, **kwargs)
         if (mark := mark_of(self.values)) is not None:
-            taken.marks.append(mark)
+            new_notes.marks.append(mark)
 
-    notes = taken
+    notes = new_notes
     try:
         with (
             mock.patch.object(ranking, "__init__", marked),
@@ -93,20 +108,22 @@ def _noting() -> Iterator[Notes]:
             mock.patch.dict("os.environ", LOKY_MAX_CPU_COUNT="1"),
             warnings.catch_warnings(action="ignore"),
         ):
-            yield taken
+            yield new_notes
     finally:
         notes = None
 
 
 def replay(study: Callable[[], Rows | str]) -> Parts:
-    with _noting() as taken:
-        taken.add(_REST, short_hash(markdown(study())))
-    return taken.parts
+    """Run the first replicates of a study, and return its parts. The last is a hash of its table."""
+    with _noting() as new_notes:
+        new_notes.add(_FINAL_PART, short_hash(markdown(study())))
+    return new_notes.parts
 
 
 def to_keep(parts: Parts) -> Parts:
+    """Return the parts as a baseline holds them, with their marks thinned."""
     return {
-        name: part | {"marks": _thinned(sorted(set(part["marks"])), _MOST_MARKS)}
+        name: part | {"marks": _thinned(sorted(set(part["marks"])), _MAX_MARKS)}
         for name, part in parts.items()
     }
 
@@ -118,7 +135,10 @@ def _agree(old: float | str, new: float | str) -> bool:
 
 
 def _is_unchanged(old: dict[str, Any], new: dict[str, Any]) -> bool:
-    """Rankings may come in another order, and there may be more of them."""
+    """Return whether a part's outcomes agree, and every old mark is among the new ones.
+
+    Rankings may come in another order, and there may be more of them.
+    """
     gaps = np.abs(np.subtract.outer(old["marks"], new["marks"]))
     return (
         len(old["outcomes"]) == len(new["outcomes"])
@@ -128,6 +148,7 @@ def _is_unchanged(old: dict[str, Any], new: dict[str, Any]) -> bool:
 
 
 def changed_parts(kept: Parts, replayed: Parts) -> list[str]:
+    """Return the names of the parts that differ, or that only one of the two has."""
     return [
         name
         for name in kept | replayed

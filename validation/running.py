@@ -1,8 +1,17 @@
-"""Runs the studies' replicates, with checkpoints or as a replay, and holds them to their thresholds."""
+"""Runs the studies' replicates, and judges the rates that they measure.
+
+A study runs its replicates through `calibrated`, `replicated` or `remembered`. These save
+checkpoints in a full run, and run only the first replicates in a replay (see `replay.py`).
+
+It then holds each rate to a limit, by `at_most` or `at_least`. A rate *misses* if a binomial test
+puts it beyond the limit. It is *undecided* if it does not miss, but its confidence bound leaves a
+plainly wrong rate open. Both are collected here, and `python -m validation` reports them at the end.
+"""
 
 from __future__ import annotations
 
 import itertools
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -23,14 +32,19 @@ from validation.tables import ROOT
 
 Array = np.ndarray
 FALSE_ALARM_RATE = 1e-3
+"""The significance level of the tests that judge the library: how often right code may fail one."""
 SEED = 2026
 CONFIDENCE = 0.95
-"""With which a study must rule out a plainly wrong rate."""
-_PLAINLY_WRONG = 1.5
-"""Times a limit's odds. For a limit of 0.07 that is 0.10, twice the nominal level."""
+"""The confidence with which a study must rule out a plainly wrong rate."""
+_PLAINLY_WRONG_ODDS_RATIO = 1.5
+"""Relative to a limit's odds. For a limit of 0.07 that is 0.10, twice the nominal level."""
 POWER_COUNT = 200
-"""For a power that is far from its limit. The standard error is at most 0.035."""
+"""Replicates for a power that is far from its limit. The standard error is at most 0.035."""
+_N_BLOCKS = 16
+"""Replicates are split into so many blocks, unless a study gives the size of a block."""
+
 missed: list[str] = []
+"""The requirements that this run has failed."""
 undecided: list[str] = []
 """Rates that neither miss their limit nor rule out a plainly wrong one: too few replicates."""
 
@@ -39,20 +53,23 @@ _LIBRARIES = ("pymc", "pytensor", "numpy", "scipy", "stanli", "bambi", "arviz", 
 
 
 def code_of(module: str, root: Path = ROOT) -> str:
-    """A digest of the code that the module's studies import, and of the libraries' versions."""
+    """Return a digest of the code that the module imports, and of the libraries' versions."""
     files = code_hashes.imported_files(module, root) | set(root.glob("validation/**/*.stan"))
     return code_hashes.short_hash(code_hashes.digest(files, root) + _versions(), 12)
 
 
 @cache
 def _versions() -> str:
-    found = (f"{each.name} {each.version}".lower() for each in distributions())
-    return repr(sorted(text for text in found if text.startswith(_LIBRARIES)))
+    installed = (f"{package.name} {package.version}".lower() for package in distributions())
+    return repr(sorted(text for text in installed if text.startswith(_LIBRARIES)))
 
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """A folder for each state of the code, so that a study resumes only on the code that began it."""
+    """Where a study saves its progress.
+
+    Each state of the code has a folder, so that a study resumes only on the code that began it.
+    """
 
     module: str
     code: str
@@ -60,13 +77,17 @@ class Checkpoints:
     root: Path = ROOT
 
     def path(self, name: str, suffix: str) -> Path:
+        """Return the file for one part of a study, and make its folder if need be."""
         folder = self.root / "output" / "validation" / self.code
         folder.mkdir(parents=True, exist_ok=True)
         # Names may differ only in signs that a file's name cannot hold.
         return folder / (re.sub(r"[^\w.]+", "-", name) + f"-{code_hashes.short_hash(name)}{suffix}")
 
     def require_the_same_code(self, *doubtful: Path) -> None:
-        """A worker that started after an edit ran other code than the rest."""
+        """Delete the `doubtful` files and raise, if the code has changed since it was imported.
+
+        A worker that started after an edit ran other code than the rest.
+        """
         if code_of(self.module, self.root) != self.code:
             for path in doubtful:
                 path.unlink(missing_ok=True)
@@ -78,7 +99,7 @@ _checkpoints: Checkpoints | None = None
 
 @contextmanager
 def resuming(checkpoints: Checkpoints) -> Iterator[None]:
-    """Outside of this, a study saves nothing."""
+    """Save and reuse checkpoints within this block. Outside of it, a study saves nothing."""
     global _checkpoints
     _checkpoints = checkpoints
     try:
@@ -89,16 +110,17 @@ def resuming(checkpoints: Checkpoints) -> Iterator[None]:
 
 
 def is_replay() -> bool:
+    """Return whether the study is being replayed, and not measured in full."""
     return replay.notes is not None
 
 
 def few(count: int) -> int:
-    """For a loop over replicates that a study runs itself: a replay runs only the first."""
+    """Return how many of `count` replicates to run in a study's own loop: in a replay, the first few."""
     return min(count, replay.FEW) if is_replay() else count
 
 
 def some(names: Iterable[str], every: int) -> list[str]:
-    """For a long list of costly cases: a replay takes one in `every`."""
+    """Return the costly cases to run: all of them, or in a replay one in `every`."""
     names = list(names)
     if replay.notes is None:
         return names
@@ -107,6 +129,7 @@ def some(names: Iterable[str], every: int) -> list[str]:
 
 
 def calibrated(name: str, model: Any, statistic: Any, n_replicates: int, **options: Any) -> Any:
+    """Run `acss.calibrate` with the studies' seed, as the part `name` of a study, and return its result."""
     run = partial(
         acss.calibrate,
         model,
@@ -130,66 +153,77 @@ def calibrated(name: str, model: Any, statistic: Any, n_replicates: int, **optio
         _checkpoints.require_the_same_code(path)
 
 
+def _save_atomically(path: Path, outcomes: Array) -> None:
+    unfinished = path.with_suffix(".part.npy")
+    np.save(unfinished, outcomes)
+    unfinished.replace(path)
+
+
 def all_remembered(jobs: dict[str, Callable[[], Any]]) -> list[Array]:
-    """Each job's outcomes, from its checkpoint or else computed, on all cores if there are several."""
+    """Return each job's outcomes, from its checkpoint or else computed, on all cores if need be."""
     paths = {name: _checkpoints.path(name, ".npy") for name in jobs} if _checkpoints else {}
-    found = {name: np.load(path) for name, path in paths.items() if path.exists()}
-    todo = [name for name in jobs if name not in found]
-    computed = (
-        (jobs[name]() for name in todo)
-        if is_replay() or len(todo) < 2
-        else joblib.Parallel(-1, return_as="generator")(joblib.delayed(jobs[n])() for n in todo)
-    )
+    results = {name: np.load(path) for name, path in paths.items() if path.exists()}
+    todo = [name for name in jobs if name not in results]
+    if is_replay() or len(todo) < 2:
+        computed = (jobs[name]() for name in todo)
+    else:
+        in_parallel = joblib.Parallel(-1, return_as="generator")
+        computed = in_parallel(joblib.delayed(jobs[name])() for name in todo)
+
     for name, outcomes in zip(todo, computed, strict=True):
-        found[name] = np.asarray(outcomes)
+        results[name] = np.asarray(outcomes)
         if replay.notes is not None:
-            replay.notes.add(name, found[name])
+            replay.notes.add(name, results[name])
         elif _checkpoints is not None:
             _checkpoints.require_the_same_code()
-            np.save(unfinished := paths[name].with_suffix(".part.npy"), found[name])
-            unfinished.replace(paths[name])
-    return [found[name] for name in jobs]
+            _save_atomically(paths[name], results[name])
+    return [results[name] for name in jobs]
 
 
 def remembered(name: str, compute: Callable[[], Any]) -> Array:
+    """Return `compute()` as an array, from the checkpoint of the part `name` if there is one."""
     return all_remembered({name: compute})[0]
 
 
-def _block(replicate: Callable[[int], Any], numbers: range) -> list[Any]:
+def _run_block(replicate: Callable[[int], Any], numbers: range) -> list[Any]:
     with warnings.catch_warnings(action="ignore", category=acss.AcssWarning):
         return list(map(replicate, numbers))
 
 
 def replicated(name: str, replicate: Callable[[int], Any], count: int, size: int = 0) -> Array:
-    """For studies that `calibrate` cannot run: the outcomes of replicates 0, 1, ..., on all cores.
+    """Return `replicate(0)`, ..., `replicate(count - 1)` as the rows of an array, run on all cores.
 
-    A worker takes `size` at a time, which are saved together. A replay repeats its few to `count`.
+    This is for studies that `calibrate` cannot run. A worker takes `size` replicates at a time, which
+    are saved together. A replay runs the first few, and repeats them to fill `count` rows.
     """
     if is_replay():
-        job = partial(_block, replicate, range(few(count)))
-        return remembered(f"{name}, {count} replicates", job)[np.arange(count) % few(count)]
-    size = size or -(-count // 16)
+        job = partial(_run_block, replicate, range(few(count)))
+        outcomes = remembered(f"{name}, {count} replicates", job)
+        return outcomes[np.arange(count) % few(count)]
+    size = size or math.ceil(count / _N_BLOCKS)
     blocks = (range(first, min(count, first + size)) for first in range(0, count, size))
-    jobs = {f"{name} {numbers}": partial(_block, replicate, numbers) for numbers in blocks}
+    jobs = {f"{name} {numbers}": partial(_run_block, replicate, numbers) for numbers in blocks}
     return np.concatenate(all_remembered(dict(jobs)))
 
 
 def require(name: str, holds: bool) -> None:
+    """Note the requirement `name` as missed, unless it holds. A replay judges nothing."""
     if not (holds or is_replay()):
         missed.append(name)
 
 
 def plainly_above(limit: float) -> float:
-    return _PLAINLY_WRONG * limit / (1 + (_PLAINLY_WRONG - 1) * limit)
+    """Return the least rate that is plainly above `limit`: the one with 1.5 times its odds."""
+    return _PLAINLY_WRONG_ODDS_RATIO * limit / (1 + (_PLAINLY_WRONG_ODDS_RATIO - 1) * limit)
 
 
 def upper_bound(events: int, count: int) -> float:
-    """Clopper and Pearson's, one-sided."""
+    """Return Clopper and Pearson's one-sided upper bound on a rate, at `CONFIDENCE`."""
     return float(stats.beta.ppf(CONFIDENCE, events + 1, count - events)) if events < count else 1.0
 
 
 def replicates_for(rate: float, limit: float) -> int:
-    """So many, in fifties, leave a true `rate` undecided against `limit` under once in 1,000."""
+    """Return the replicates, in fifties, that leave a true `rate` undecided under once in 1,000."""
     if rate > limit:  # The limit is a least power.
         return replicates_for(1 - rate, 1 - limit)
     for count in itertools.count(50, 50):
@@ -200,28 +234,33 @@ def replicates_for(rate: float, limit: float) -> int:
 
 
 LEVEL_LIMIT = 0.07
-"""For a test at 0.05."""
+"""The highest Type I error that is accepted of a test at 0.05."""
 LEVEL_COUNT = replicates_for(0.05, LEVEL_LIMIT)
 
 
-def _judge(claim: str, rate: float, count: int, limit: float) -> None:
-    """Not being significantly over a limit shows nothing, if the study could not have seen it."""
+def _judge(description: str, rate: float, count: int, limit: float) -> None:
+    """Note a rate as missed if it is significantly over `limit`, or else perhaps as undecided.
+
+    Not being significantly over a limit shows nothing, if the study could not have seen it.
+    """
     if is_replay():
         return
     events = round(rate * count)
     if stats.binom.sf(events - 1, count, limit) <= FALSE_ALARM_RATE:
-        missed.append(claim)
+        missed.append(description)
     elif upper_bound(events, count) >= plainly_above(limit):
-        undecided.append(claim)
+        undecided.append(description)
 
 
 def at_most(name: str, rate: float, limit: float, count: int) -> float:
-    claim = f"{name}: {rate:.3f} of {count} replicates, against at most {limit}"
-    _judge(claim, rate, count, limit)
+    """Hold a rate from `count` replicates to an upper limit, and return the rate."""
+    description = f"{name}: {rate:.3f} of {count} replicates, against at most {limit}"
+    _judge(description, rate, count, limit)
     return float(rate)
 
 
 def at_least(name: str, rate: float, limit: float, count: int) -> float:
-    claim = f"{name}: {rate:.3f} of {count} replicates, against at least {limit}"
-    _judge(claim, 1 - rate, count, 1 - limit)
+    """Hold a rate from `count` replicates to a lower limit, and return the rate."""
+    description = f"{name}: {rate:.3f} of {count} replicates, against at least {limit}"
+    _judge(description, 1 - rate, count, 1 - limit)
     return float(rate)

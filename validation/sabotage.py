@@ -1,4 +1,7 @@
-"""Faults that would make a p-value silently wrong. A test shows that each of them is caught."""
+"""Faults that would make a p-value silently wrong, for showing that the tests of validity can fail.
+
+Each alters the fit, patches the library's code, or misuses the posterior's draws.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +30,8 @@ from acss_ppl.model.structure.hierarchy import Hierarchy
 
 @dataclass(frozen=True)
 class Sabotage:
+    """One fault, as three hooks that a test of validity calls. By default they change nothing."""
+
     of_fit: Callable[[Fit], Fit] = lambda fit: fit
     """What the density is built from, in place of the fit."""
     of_code: Callable[[], AbstractContextManager[Any]] = nullcontext
@@ -57,7 +62,9 @@ def _without_thinning(fit: Fit) -> Fit:
     return replace(fit, problem=problem)
 
 
-_guide, _pvalues_of_all = Factors._guide, ranks.pvalues_of_all
+# The intact functions, which the faulty ones call while they stand in for them.
+_guide = Factors._guide
+_pvalues_of_all = ranks.pvalues_of_all
 
 
 def _guide_without_likelihood(factors: Factors, residual: Any) -> Any:
@@ -66,14 +73,16 @@ def _guide_without_likelihood(factors: Factors, residual: Any) -> Any:
     return _guide(flat, residual)
 
 
-def _stay(path: chain.Path, x: Array, rng: np.random.Generator) -> tuple[Array, chain.Stats]:
+def _frozen_kernel(
+    path: chain.Path, x: Array, rng: np.random.Generator
+) -> tuple[Array, chain.Stats]:
     return x, {"acceptance_rate": np.ones(len(x))}
 
 
 def _spokes_from_the_data(
     kernel: chain.Kernel, observed: Array, n_copies: int, rng: np.random.Generator, mapper: Any
 ) -> Iterator[schemes.Batch]:
-    """Each copy has the right distribution, but the data lie in their midst."""
+    """Start each spoke at the data: its distribution is right, but the data lie in the middle."""
     yield schemes.Batch(*kernel(np.tile(observed, (n_copies, 1)), rng))
 
 
@@ -90,11 +99,13 @@ def _labels_without_prior(labels: Labels, theta: Array, x: Array) -> Array:
 
 
 def _refit_favouring_the_first(refit: Refit, x: Array, starts: Array) -> Refitted:
-    """As if the data alone were taken all the way to their optimum."""
-    found = _refit(refit, x, starts)
-    late = np.arange(len(x)) > 0
+    """Refit as if the data alone were taken all the way to their optimum."""
+    refitted = _refit(refit, x, starts)
+    is_copy = np.arange(len(x)) > 0
     return replace(
-        found, loss=found.loss * (1 + 0.01 * late), summary=found.summary + 0.05 * late[:, None]
+        refitted,
+        loss=refitted.loss * (1 + 0.01 * is_copy),
+        summary=refitted.summary + 0.05 * is_copy[:, None],
     )
 
 
@@ -109,12 +120,14 @@ def _narrow_redraw(
     return (thetas + 2 * thetas.mean(axis=0)) / 3 if anchored else thetas
 
 
-def _data_of_other_levels(simulator: Simulator, thetas: Array, *others: Any) -> Array:
+def _data_of_other_latents(simulator: Simulator, thetas: Array, *others: Any) -> Array:
     return _at_each(simulator, np.roll(thetas, 1, axis=0), *others)
 
 
-_log_densities, _refit = Labels.log_densities, Refit.__call__
-_redraw, _at_each = Hierarchy.redraw, Simulator.at_each
+_log_densities = Labels.log_densities
+_refit = Refit.__call__
+_redraw = Hierarchy.redraw
+_at_each = Simulator.at_each
 
 SABOTAGES = {
     "nothing": Sabotage(),
@@ -128,7 +141,7 @@ SABOTAGES = {
     "no bounds": Sabotage(_without_bounds),
     "no fresh solve": Sabotage(lambda fit: replace(fit, goal=None)),
     "fresh solves from another start": Sabotage(_without_thinning),
-    "frozen kernel": _patched(chain.Path, "__call__", _stay),
+    "frozen kernel": _patched(chain.Path, "__call__", _frozen_kernel),
     "spokes that do not reverse a path": _patched(schemes, "hub_and_spoke", _spokes_from_the_data),
     "sweeps in one direction": _patched(sweep, "directions", lambda _, n: np.zeros(n, bool)),
     "ties not extreme": _patched(ranks, "pvalues_of_all", _without_ties),
@@ -141,5 +154,5 @@ SABOTAGES = {
         residualizing, "_prediction", _prediction_from_the_copies
     ),
     "levels drawn too narrow": _patched(Hierarchy, "redraw", _narrow_redraw),
-    "levels drawn without their data": _patched(Simulator, "at_each", _data_of_other_levels),
+    "levels drawn without their data": _patched(Simulator, "at_each", _data_of_other_latents),
 }

@@ -1,4 +1,4 @@
-"""Finds the studies by name. A module that cannot be imported costs only its own."""
+"""Finds the studies by name. If a module cannot be imported, the other modules' studies still load."""
 
 from __future__ import annotations
 
@@ -17,14 +17,16 @@ MODULES = (
 
 
 @dataclass(frozen=True)
-class Entry:
+class Study:
+    """A function that measures one table, and the name of the module that lists it."""
+
     module: str
     run: Callable[[], Rows | str]
 
 
-def load() -> tuple[dict[str, Entry], list[Exception]]:
-    """The studies, and what kept modules from being imported."""
-    found = dict[str, Entry]()
+def load() -> tuple[dict[str, Study], list[Exception]]:
+    """Return the studies by name, and the errors of any modules that could not be imported."""
+    by_name = dict[str, Study]()
     errors = list[Exception]()
     for module in (f"validation.{name}" for name in MODULES):
         try:
@@ -32,12 +34,13 @@ def load() -> tuple[dict[str, Entry], list[Exception]]:
         except Exception as error:
             errors.append(error)
         else:
-            found |= {name: Entry(module, run) for name, run in studies.items()}
-    return found, errors
+            by_name |= {name: Study(module, run) for name, run in studies.items()}
+    return by_name, errors
 
 
-def named(name: str) -> Entry:
-    found, errors = load()
-    if name not in found:
+def named(name: str) -> Study:
+    """Return the study of that name. If there is none, raise any import error that may explain it."""
+    by_name, errors = load()
+    if name not in by_name:
         raise errors[0] if errors else LookupError(f"No study makes the table {name!r}.")
-    return found[name]
+    return by_name[name]

@@ -1,4 +1,8 @@
-"""Writes measured tables into the docs, so that no figure is typed by hand."""
+"""Writes measured tables into the docs, so that no figure is typed by hand.
+
+A table lies between `<!-- name -->` and `<!-- end -->`. Its last line is a *stamp*, which gives the
+date and the commit of the measurement.
+"""
 
 from __future__ import annotations
 
@@ -20,13 +24,15 @@ _CODE = ("acss_ppl", "models", "benchmarks", "validation", ":!validation/kept")
 
 @dataclass(frozen=True)
 class Table:
+    """The place of a measured table in the docs, and its stamp if it has one."""
+
     name: str
     page: Path
     stamp: str | None
 
 
 def git(*arguments: str, root: Path = ROOT) -> str | None:
-    """What it prints; None if it fails."""
+    """Run git, and return what it prints, or None if it fails."""
     try:
         done = subprocess.run(["git", *arguments], cwd=root, capture_output=True, text=True)
     except FileNotFoundError:
@@ -35,7 +41,10 @@ def git(*arguments: str, root: Path = ROOT) -> str | None:
 
 
 def present_stamp(root: Path = ROOT) -> str:
-    """Take it before measuring, since a run uses the code that it imported."""
+    """Return the stamp for a measurement that starts now.
+
+    Take it before measuring, since a run uses the code that it imported.
+    """
     start = f"Measured on {datetime.date.today()}"
     if (commit := git("rev-parse", "--short", "HEAD", root=root)) is None:
         return f"{start}, at an unknown commit."
@@ -45,34 +54,33 @@ def present_stamp(root: Path = ROOT) -> str:
 
 
 def has_the_package_of(stamp: str | None, root: Path = ROOT) -> bool:
-    """Whether the package is exactly the one that was measured."""
+    """Return whether the package is exactly the one that the stamp's table measured."""
     commit = re.search(r"at commit (\w+)\.$", stamp or "")
     return bool(commit and git("diff", commit[1], "--", "acss_ppl", root=root) == "")
 
 
+def _formatted(value: Any) -> str:
+    return f"{value:.3f}" if isinstance(value, float) else str(value)
+
+
 def markdown(rows: Rows | str) -> str:
-    """A table, or a block of printed output."""
+    """Format rows as a Markdown table, or printed output as a block of text."""
     if isinstance(rows, str):
         return f"```text\n{rows}\n```\n"
     columns = list(dict.fromkeys(column for row in rows for column in row))
-
-    def cell(value: Any) -> str:
-        return f"{value:.3f}" if isinstance(value, float) else str(value)
-
-    lines = [
-        columns,
-        ["---"] * len(columns),
-        *([cell(row.get(column, "")) for column in columns] for row in rows),
-    ]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    rule = ["---"] * len(columns)
+    body = [[_formatted(row.get(column, "")) for column in columns] for row in rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in [columns, rule, *body])
 
 
 def published(docs: Path = DOCS) -> list[Table]:
-    return [
-        Table(table["name"], page, stamp[1] if (stamp := _STAMP.search(table[0])) else None)
-        for page in [*docs.parent.glob("README.md"), *sorted(docs.rglob("*.md"))]
-        for table in _TABLE.finditer(page.read_text("utf-8"))
-    ]
+    """Return every measured table of the README and the docs."""
+    tables = []
+    for page in [*docs.parent.glob("README.md"), *sorted(docs.rglob("*.md"))]:
+        for match in _TABLE.finditer(page.read_text("utf-8")):
+            stamp = _STAMP.search(match[0])
+            tables.append(Table(match["name"], page, stamp[1] if stamp else None))
+    return tables
 
 
 def publish(name: str, rows: Rows | str, stamp: str, docs: Path = DOCS) -> None:

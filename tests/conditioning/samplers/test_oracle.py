@@ -25,7 +25,7 @@ SMOOTH = ("MLE", "MAP")
 def test_every_estimator_passes_with_its_constraint_mostly_active(name):
     verdict = run_oracle(ESTIMATORS[name], 25, n_copies=4)
     assert verdict.faults == []
-    assert verdict.on_a_face > 0.5
+    assert verdict.share_constrained > 0.5
 
 
 @pytest.mark.parametrize("name", SMOOTH)
