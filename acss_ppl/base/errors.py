@@ -82,11 +82,13 @@ def quietly(category: type[Warning] = Warning) -> Iterator[None]:
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Raise a `ValueError` that lists `choices`, unless the argument called `name` is one of them."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
 def require_count(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> None:
+    """Raise a `ValueError` unless the argument `name` is an integer in [minimum, maximum], and no bool."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
     if int(value) > maximum:
@@ -94,6 +96,7 @@ def require_count(name: str, value: Any, minimum: int = 1, maximum: float = math
 
 
 def require_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    """Raise a `ValueError` unless the argument `name` is finite and positive, or zero if `or_zero`."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and math.isfinite(value) and (value > 0 or (or_zero and value == 0))):
         kind = "zero or a positive" if or_zero else "a positive"
@@ -101,4 +104,5 @@ def require_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
 
 
 def listed(names: Iterable[str]) -> str:
+    """Join names for a message, each in quotes: 'a', 'b', 'c'."""
     return ", ".join(repr(name) for name in names)

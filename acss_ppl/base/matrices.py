@@ -44,7 +44,10 @@ def positive_inverse(hessians: Array) -> Array:
 
 
 def _inverse_if_positive_definite(scaled: Array) -> Array:
-    """This is several times faster than the eigenvalues, and gives the same."""
+    """Invert a batch of matrices, or raise `LinAlgError` if a Cholesky pivot is too small.
+
+    This is several times faster than the eigenvalues, and gives the same.
+    """
     pivots = np.diagonal(np.linalg.cholesky(scaled), axis1=1, axis2=2)
     if pivots.min() < _SMALLEST_PIVOT:
         raise np.linalg.LinAlgError

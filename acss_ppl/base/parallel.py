@@ -170,6 +170,10 @@ def ordered_map(
 def _in_pool(
     function: Callable[[Item], Output], items: Sequence[Item], cores: int, forks: bool
 ) -> Iterator[Output]:
+    """Yield `function` of each item in order, from `cores` forked processes if `forks`, else threads.
+
+    If the caller stops early, the workers are told so through a shared byte, and waiting items are dropped.
+    """
     cancelled = mmap.mmap(-1, 1)  # One byte that forked workers share, with no lock to die holding.
 
     def start_worker() -> None:
@@ -245,6 +249,10 @@ def _batch_size(seconds_each: float, n_calls: int) -> int:
 def _on_workers(
     function: Callable[[int], Any], numbers: list[int], batch_size: int, n_workers: int, client: Any
 ) -> Iterator[dict[int, Any]]:
+    """Run `function` on `numbers` in batches: on a Dask `client`, or else on `n_workers` processes.
+
+    Each batch's results are yielded by number as soon as it is finished, so in no fixed order.
+    """
     pickled = pickling.dumps(function)
     tasks = [numbers[first : first + batch_size] for first in range(0, len(numbers), batch_size)]
     if client is None:
@@ -253,7 +261,10 @@ def _on_workers(
 
 
 def _run_pickled(pickled: bytes, numbers: Sequence[int]) -> dict[int, Any]:
-    """A worker unpickles the function once, and so builds its graphs once."""
+    """Call a pickled function on each of `numbers`, and return the results by number.
+
+    A worker unpickles the function once, and so builds its graphs once.
+    """
     key = hashlib.sha256(pickled).digest()
     if (function := _unpickled.get(key)) is None:
         _unpickled.clear()
@@ -262,6 +273,7 @@ def _run_pickled(pickled: bytes, numbers: Sequence[int]) -> dict[int, Any]:
 
 
 def _on_processes(pickled: bytes, tasks: list[list[int]], count: int) -> Iterator[dict[int, Any]]:
+    """Run a pickled function on each batch of numbers in `count` processes; yield batches as they end."""
     # All that a user's `joblib.parallel_config` could change is named.
     pool = joblib.Parallel(
         count, "loky", return_as="generator_unordered", verbose=0, prefer=None, require=None
@@ -273,6 +285,10 @@ def _on_processes(pickled: bytes, tasks: list[list[int]], count: int) -> Iterato
 
 
 def _on_dask(pickled: bytes, tasks: list[list[int]], client: Any) -> Iterator[dict[int, Any]]:
+    """Run a pickled function on each batch of numbers on a Dask cluster; yield batches as they end.
+
+    It raises if the cluster has had workers, and has then had none for `_SECONDS_WITHOUT_WORKERS`.
+    """
     # A task, unlike scattered data, is computed again if its worker dies.
     shared = client.submit(bytes, pickled, pure=False)
     remote = [

@@ -29,6 +29,7 @@ class _GraphPickler(cloudpickle.Pickler):
         self._scheduled: set[Variable] = set()
 
     def reducer_override(self, value: Any) -> Any:
+        """Pickle a graph's node after all its ancestors, listed flat, so that recursion stays shallow."""
         if not isinstance(value, Apply) or self._scheduled.issuperset(value.outputs):
             return super().reducer_override(value)
         upstream = list(toposort(value.inputs, blockers=self._scheduled))

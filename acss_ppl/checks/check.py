@@ -200,9 +200,11 @@ class Single(Check):
         raise NotImplementedError
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return `value` as the only column, of shape (data sets, 1)."""
         return self.value(residuals)[:, None]
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
+        """Return each data set's value with its sign, less what its estimates `summary` predict of it."""
         return self.residualized(measures, summary)[:, 0]
 
 

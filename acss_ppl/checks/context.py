@@ -155,6 +155,7 @@ class Context:
         return index.delete(list(block.missing))
 
     def _axis(self, block: Block, axis: int, length: int) -> pd.Index:
+        """Return labels for one axis of a variable: its coordinates, the user's row index, or 0, 1, 2, …."""
         rows = self.columns.index if self.frame is None else self.frame.index
         has_rows = axis == 0 and rows is not None and len(rows) == length
         dim = block.dims[axis] if axis < len(block.dims) else None
@@ -165,6 +166,11 @@ class Context:
         return rows if has_rows else pd.RangeIndex(length, name=dim)
 
     def _response(self, block: Block, family: Family) -> CheckedResponse:
+        """Gather all that the checks use of one tested variable: its fit, its design and its labels.
+
+        Its fitted values count as varying if their variance is over twice their Monte Carlo variance, or if
+        they are exact and hold fitted effects.
+        """
         span = block.span
         fitted = self.marginals.location[span]
         error = np.broadcast_to(self.marginals.mean_error, self.layout.size)[span]
@@ -247,6 +253,11 @@ class Context:
         return None, None
 
     def _columns(self, block: Block, family: Family) -> dict[str, Array]:
+        """Return the flat positions of each column of a matrix response, by label, for correlations.
+
+        If time runs along the second axis, the series in the rows serve as columns. The result is empty if
+        there are too many columns, or too few rows.
+        """
         if len(block.shape) != 2:
             return {}
         axis = 0 if family.time_axis == 1 else 1

@@ -55,6 +55,7 @@ class BetweenGroups(Check):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the rows have any grouping, from the model or from `groups=`."""
         return bool(response.groupings)
 
     def __init__(self, response: CheckedResponse) -> None:
@@ -84,6 +85,7 @@ class BetweenGroups(Check):
 
     @property
     def is_empty(self) -> bool:
+        """Whether no grouping has groups that can be compared."""
         return not self.contrasts
 
     def groupings(self) -> Sequence[Grouping]:
@@ -110,6 +112,11 @@ class BetweenGroups(Check):
         return WorstGroups(position, category, order[is_named].tolist())
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return the mean squared z-score of the groups, of shape (data sets, `contrasts`); 1 is typical.
+
+        With several groupings, its excess over 1 is multiplied by √(groups / fewest groups), so that chance
+        moves each column alike.
+        """
         scores = self.row_scores(residuals)
         squares = np.zeros((len(residuals.x), len(self.contrasts)))
         for k, contrasts in enumerate(self.contrasts):
@@ -121,6 +128,7 @@ class BetweenGroups(Check):
         return 1 + (squares - 1) * np.sqrt(counts / counts.min(initial=self.response.size))
 
     def where(self, residuals: ResponseResiduals) -> str:
+        """Name the worst grouping, the covariate if slopes are compared, and the groups that differ most."""
         if not self.contrasts:
             return ""
         worst = self.worst_groups(residuals)
@@ -130,11 +138,13 @@ class BetweenGroups(Check):
         return f"{slope}{contrasts.grouping}, most in {some('', labels)}"
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return the residuals less their projection on the contrasts of the worst grouping."""
         contrasts = self.contrasts[self.worst(residuals)]
         return residuals.after(lambda values: values - contrasts(values) @ contrasts.matrix.T)
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on the number of zeros, which differences between groups can raise too."""
         return ZEROS
 
     def ylabel(self, contrasts: Contrasts) -> str:
@@ -142,6 +152,7 @@ class BetweenGroups(Check):
         return "mean residual"
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw the worst grouping's z-scores from the lowest to the highest, over the copies' band."""
         worst = self.worst_groups(canvas.judged_on)
         signals = self.row_scores(canvas.residuals)
         curves = [contrast(values) for contrast in self.contrasts for values in signals]

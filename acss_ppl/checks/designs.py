@@ -48,6 +48,10 @@ def combined_design(
 
 
 def _groupings_of(latent_variables: Sequence[LatentVariable], span: slice) -> list[Grouping]:
+    """Return a grouping of the entries `span` for each latent variable that is indexed by group.
+
+    It must have two or more groups there, and some group with several entries.
+    """
     groupings = []
     for latent in latent_variables:
         if latent.group_of_entry is None:

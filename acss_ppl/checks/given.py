@@ -263,6 +263,10 @@ class _Responses:
 def _optional(
     given: Any, argument: str, frame: pd.DataFrame | None, shapes: list[tuple[int, ...]]
 ) -> Column | None:
+    """Read the user's `argument` as one column, or return None if it was left out.
+
+    `given` may name a column of `frame`, or have one of the tested variables' `shapes`.
+    """
     if given is None:
         return None
     if isinstance(given, np.ndarray) and given.ndim > 2 and given.shape in shapes:
@@ -315,6 +319,7 @@ def _covariate_tables(given: Any, frame: pd.DataFrame | None) -> list[Table]:
 
 
 def _locations(given: Any, frame: pd.DataFrame | None) -> Table:
+    """Read the user's `locations=` as a table of coordinates, and refuse too many columns or none."""
     table = read_table(given, "locations", frame=frame)
     if not 1 <= len(table.columns) <= _MOST_COORDINATES:
         raise ValueError(
@@ -347,6 +352,10 @@ def _require_fit(name: str, length: int, layout: Layout, frame: pd.DataFrame | N
 
 
 def _common_index(parts: list[tuple[str, Any]], frame: pd.DataFrame | None) -> pd.Index | None:
+    """Raise unless the named columns of equal length have matching indexes. Return the first index.
+
+    `frame` is a Bambi model's data, which come first. The result is None if nothing has an index.
+    """
     everything = parts if frame is None else [("the model's data", frame), *parts]
     for length in {len(part) for _, part in everything}:
         alike: dict[str, Any] = {}
@@ -368,6 +377,11 @@ def _used_rows(part: Any, layout: Layout) -> tuple[Any, Array]:
 def _of_latents(
     tables: list[Table], latent_variables: Sequence[LatentVariable], block: Block
 ) -> dict[str, dict[str, Array]]:
+    """Match tables of group-level covariates to the latent variables with as many entries as rows.
+
+    Return each such variable's numeric columns by name. A table that fits none raises an error, which
+    quotes the shape of the response `block`.
+    """
     by_latent: dict[str, dict[str, Array]] = {}
     for table in tables:
         if not (

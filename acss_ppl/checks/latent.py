@@ -39,6 +39,11 @@ def tested_latent_variables(
 def _latent_residuals(
     latent: LatentVariable, arrays: ResidualArrays, context: Context
 ) -> ResponseResiduals:
+    """Present a latent variable to the battery as a response with mean 0 and scale 1.
+
+    Its residuals are standardised in each data set. If the data sets were refitted and the prior has no
+    covariance, each entry is also divided by its spread over the data sets.
+    """
     size = len(latent.labels)
     response = CheckedResponse(
         name=latent.name,

@@ -114,6 +114,7 @@ class Projection(Check):
 
     @property
     def is_empty(self) -> bool:
+        """Whether no term is left to test."""
         return not self.tested_terms
 
     @property
@@ -123,6 +124,7 @@ class Projection(Check):
 
     @property
     def skipped(self) -> list[str]:
+        """The covariates that were too many, or had too many levels, to search."""
         return self.response.skipped_covariates
 
     def components(self) -> Sequence[ScoreComponent]:
@@ -159,6 +161,10 @@ class Projection(Check):
         return residuals.of(component)
 
     def _basis(self, component: ScoreComponent) -> Array:
+        """Return an orthonormal basis, of shape (n, p), of a constant and the `known` columns, all weighted.
+
+        If the known columns are half as many as the rows in use, or more, only the constant is kept.
+        """
         known = self.known()
         columns = np.ones((self.response.size, 1))
         if 0 < known.shape[1] < np.count_nonzero(component.weights) / 2:
@@ -169,6 +175,11 @@ class Projection(Check):
         return linalg.orth(columns * component.weights[:, None])
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return the z-score dᵀs of each term's unit directions d, of shape (data sets, columns).
+
+        Here s holds the rows' scores. Where data sets were refitted, each has its own directions along the
+        fitted values.
+        """
         scores = {component: self.row_scores(residuals, component) for component in self._bases}
         z_scores = np.hstack(
             [scores[c] @ directions.T for c, directions in self._directions.items()]
@@ -180,6 +191,10 @@ class Projection(Check):
         return z_scores
 
     def sizes(self, measures: Array, summary: Array | None) -> Array:
+        """Return one |z| for each term, less its penalty, of shape (data sets, terms).
+
+        A term of several columns gets the |z| that is as unlikely as its χ².
+        """
         by_column = super().sizes(measures, summary)
         by_term = np.zeros((len(measures), len(self.tested_terms)))
         for k, tested in enumerate(self.tested_terms):
@@ -191,6 +206,11 @@ class Projection(Check):
         return by_term - [tested.penalty for tested in self.tested_terms]
 
     def worst(self, residuals: ResponseResiduals) -> int:
+        """Return the position of the term with the data's largest z-score.
+
+        A second choice, such as the fitted values, must lead by `_LEAST_LEAD` or by `_LEAD_SHARE` of its
+        z-score, whichever is more.
+        """
         z_scores = self.parts(residuals)[0]
         penalty = np.maximum(_LEAST_LEAD, _LEAD_SHARE * z_scores)
         return int((z_scores - penalty * self._is_second_choice).argmax())
@@ -205,9 +225,11 @@ class Projection(Check):
         return next(wanted, None) or self.worst_term(canvas.judged_on)
 
     def view(self, judged_on: ResponseResiduals) -> object:
+        """Return a key for the panel: the function that draws it, and the worst term's name."""
         return self.panel, self.where(judged_on)
 
     def where(self, residuals: ResponseResiduals) -> str:
+        """Name the worst term's variables, and its score component if that has a label, as a category has."""
         if not self.tested_terms:
             return ""
         tested = self.worst_term(residuals)
@@ -237,6 +259,7 @@ class Projection(Check):
         return means(values)[:, means.is_filled], point_in_words
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Say how far the data in `residuals` lie from the fit, along the worst term of `judged_on`."""
         return self.size_at(residuals, self.worst_term(judged_on))[1]
 
     def size_at(self, residuals: ResponseResiduals, tested: TestedTerm) -> tuple[int, str]:
@@ -268,6 +291,10 @@ class Projection(Check):
         return self.row_scores(residuals, component)
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw the rows' scores along the chosen term: means by level for a factor, else local means.
+
+        The other terms' curves are passed on as well, and only the chosen one is shown.
+        """
         worst = self.term_on(canvas)
         residuals = canvas.residuals
         if worst.factor is not None:
@@ -320,11 +347,13 @@ class Projection(Check):
         return lambda values: (values[:, None] @ shapes.mT @ inverse @ shapes)[:, 0]
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return the residuals less their projection on all the tested shapes of the worst variable."""
         onto = self.onto_the_worst(residuals)
         return residuals.after(lambda values: values - onto(values))
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags that a missing term can raise too; for yes/no and ordinal data, all those on shape."""
         if self.response.family.kind in ("binary", "ordinal"):
             return (*SHAPE, "dispersion", "unequal_variance", "calibration")
         return (*ZEROS, "calibration")

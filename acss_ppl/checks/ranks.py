@@ -168,6 +168,11 @@ def surprises(ranking: Ranking) -> Array:
 
 
 def _upper_surprises(values: Array, weights: Array) -> Array:
+    """Return −log p for each of `values`, where p is the weighted share that is at least as large.
+
+    Above a high order statistic u it is instead −log P(value > u) + (value − u) / λ, for an exponential
+    tail whose mean excess λ is fitted to the top values. Whole numbers get a continuity correction of ½.
+    """
     by_rank = -np.log(np.maximum(pvalues_of_all(values, weights, "greater"), 1e-300))
     if values.size < 2 * _FEWEST_IN_A_TAIL or is_constant(values):
         return by_rank

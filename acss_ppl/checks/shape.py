@@ -27,6 +27,7 @@ class OfShape(Single):
 
     @property
     def panel(self) -> Panel | None:
+        """The function that draws it: a calibration curve for categories, and else a quantile plot."""
         has_categories = self.response.category_components[0].categories is not None
         return calibration_curve if has_categories else quantiles
 

@@ -158,6 +158,7 @@ class Statistic:
     def _residuals_of_latent(
         self, latent_residuals: dict[str, ResponseResiduals]
     ) -> ResponseResiduals:
+        """Return the residuals of the latent variable that it is about, or raise if there is none."""
         if self.variable not in latent_residuals:
             raise ValueError(
                 f"The statistic {self.name!r} is about {self.variable!r}, which is neither a tested "
@@ -208,6 +209,11 @@ class Statistic:
             )
 
     def _on_batch(self, x: Array, layout: Layout, fit: Context | None) -> Array:
+        """Return the statistic of each row of `x`, of shape (data sets, entries).
+
+        A user's function gets the data in their own shapes, by name if there are several variables. If
+        `fit` is given it also gets the fitted means, as `fitted`.
+        """
         function = self.source
         if isinstance(function, str):
             assert fit is not None
@@ -244,6 +250,10 @@ class Statistic:
         )
 
     def _as_numbers(self, value: Any, shape: tuple[int, ...], wanted: str) -> Array:
+        """Return what a user's statistic gave as floats of `shape`, or raise, saying what is `wanted`.
+
+        A SciPy test's result counts as its `.statistic`.
+        """
         array = np.asarray(getattr(value, "statistic", value))
         if array.dtype.kind not in "biuf":
             raise ValueError(
@@ -259,6 +269,7 @@ class Statistic:
 
 
 def _require_keywords(function: Callable[..., Any], name: str, arguments: dict[str, Any]) -> None:
+    """Raise unless the user's statistic `function`, called `name`, accepts these keyword arguments."""
     try:
         inspect.signature(function).bind(**arguments)
     except (TypeError, ValueError) as error:

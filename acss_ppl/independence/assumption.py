@@ -86,7 +86,7 @@ def find_misfit(
         if inflation < _LEAST_INFLATION:
             names.remove("unequal_variance")
     values: dict[tuple[str, int], list[Array]] = {}
-    for data_sets in _stacks(target, result) if names else ():
+    for data_sets in _batches_of_data_sets(target, result) if names else ():
         for name in names:
             for view, residuals in enumerate(check.residuals(data_sets, name)):
                 values.setdefault((name, view), []).append(check.of_all(name, residuals))
@@ -138,7 +138,7 @@ def assumes_few_confounders(model: ModelForX, fixed: Fixed) -> bool:
 
 
 def _curves_in(values: Array) -> Array:
-    """The square and the cube: dependence on the column that sorts the rows need not be straight."""
+    """Return a square and a cube of `values`, since dependence on the sorting column may be curved."""
     return curvature_basis(values, n_knots=2)
 
 
@@ -147,6 +147,11 @@ def _apart_from(values: Array, columns: Array) -> Array:
 
 
 def _by_battery(check: _Check, values: dict[tuple[str, int], list[Array]]) -> Misfit | None:
+    """Return the first misfit of the model for x if the battery's joint test rejects it, else None.
+
+    `values` holds each statistic's values in batches, with the data's first, by its name and the number of
+    the view of x. A trend must also be confirmed by sign flips.
+    """
     rankings = {
         key: rank(np.concatenate(parts), Statistic(key[0], None).alternative)
         for key, parts in values.items()
@@ -166,7 +171,10 @@ def _by_battery(check: _Check, values: dict[tuple[str, int], list[Array]]) -> Mi
 
 
 def _what_matters(model: ModelForX, statistic: object, weights: Array | None) -> list[str]:
-    """The battery's statistics for the kinds of misfit that could mislead this statistic."""
+    """Name the battery's statistics for the kinds of misfit that could mislead `crt`'s `statistic`.
+
+    `weights` are its weights on x if it is linear in x, and else None.
+    """
     is_a_sum = weights is not None and statistic != "nonlinear"
     # A user's own estimator may follow curves, and its copies are too narrow along what it fitted.
     has_known_mean = model.is_linear or model.family != "continuous"
@@ -183,8 +191,11 @@ def _what_matters(model: ModelForX, statistic: object, weights: Array | None) ->
     return [*names, *_SHAPES]
 
 
-def _stacks(target: Target, result: Result) -> Iterator[Array]:
-    """The data and then copies, in batches."""
+def _batches_of_data_sets(target: Target, result: Result) -> Iterator[Array]:
+    """Yield batches of data sets for checking the model for x. The first starts with the observed x.
+
+    The rest are new exact draws if the `target` has them, and else the copies in `result`.
+    """
     rng = target.private_rng("check of the model")
     count = _N_COPIES if target.layout.size <= _MANY_ROWS else _N_COPIES_OF_MANY_ROWS
     if target.exact is None:

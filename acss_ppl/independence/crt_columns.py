@@ -185,6 +185,7 @@ class _Work:
             return _Row(warning=f"Not tested. With this column as x and the others as z: {cause}")
 
     def _test(self, position: int) -> _Row:
+        """Run `crt` with the column at `position` as x and the others as z, and return its row of the table."""
         x = self.fixed.covariates.table.columns[position]
         fixed = self.fixed.without(position)
         options = self.options
@@ -235,6 +236,7 @@ def _prepare(table: Table, y: Column, options: Options, may_add_copies: bool, se
 
 
 def _adjusted(pvalues: Array, method: str) -> Array:
+    """Adjust p-values for their number: by Holm's rule, or for the false discovery rate ("bh", "by")."""
     if method != "holm":
         return stats.false_discovery_control(pvalues, method=method)
     # Holm's rule multiplies the i-th smallest of m p-values by m − i + 1, and keeps their order.

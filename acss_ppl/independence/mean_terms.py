@@ -91,6 +91,7 @@ class _Index:
 
     @cached_property
     def values(self) -> Array:
+        """The index in each row: the standardised columns of z times `slopes`."""
         return self.fixed.covariates.unit @ self.slopes
 
     @cached_property
@@ -143,7 +144,7 @@ def with_mean_terms(x: Array | None, family: str, fixed: Fixed, options: Options
 
 
 def _is_allowed(term: _Term, covariates: Covariates, options: Options) -> bool:
-    """Whether the user's `smooth` leaves room for it: False allows no term, and names only theirs."""
+    """Tell whether the user's `smooth` permits `term`: False allows none, and names only theirs."""
     if options.smooth is None:
         return True
     if not term.is_spline:
@@ -214,12 +215,13 @@ def _clear_terms(
 
 
 def _critical_z(n_candidates: int, all_residuals: list[Residuals]) -> float:
-    """Bonferroni's threshold, over the candidates and over the categories of x or y."""
+    """Return Bonferroni's threshold for z, over the candidates and over the categories of x or y."""
     n_series = sum(residuals.values.shape[1] for residuals in all_residuals)
     return float(-special.ndtri(SELECTION_LEVEL / n_candidates / max(n_series - 1, 1)))
 
 
 def _curves(all_residuals: list[Residuals], covariates: Covariates) -> Iterator[_Term]:
+    """Yield a spline term for each numeric column of z along which any of the residuals clearly curve."""
     is_numeric = np.array([not column.is_categorical for column in covariates.table])
     positions = np.flatnonzero(covariates.is_given & is_numeric[covariates.sources])
     if not positions.size:
@@ -256,6 +258,11 @@ def _curve_shapes(variables: Array, n_waves: int) -> Array:
 
 
 def _products(all_residuals: list[Residuals], covariates: Covariates) -> Iterator[_Term]:
+    """Yield each product of two of z's columns that any of the residuals clearly follow.
+
+    All pairs get a cheap score, and only the best `_N_PRODUCTS_TESTED` a full z-score. The critical value
+    allows for all pairs. In a wide z the fitted columns are taken first.
+    """
     positions = np.flatnonzero(covariates.is_given)
     if positions.size > _MAX_COLUMNS_IN_PRODUCTS:
         is_fitted = np.isin(positions, np.concatenate([r.columns for r in all_residuals]))

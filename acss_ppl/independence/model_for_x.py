@@ -199,6 +199,7 @@ def _discrete(x: Array, family: str, fixed: Fixed, options: Options, seed: int) 
 
 
 def _require_logistic_options(options: Options) -> None:
+    """Raise if `crt`'s options ask for a scale or an estimator that a binary x cannot have."""
     has_suitable_estimator = isinstance(options.estimator, Estimator | None) or options.names(
         "posterior"
     )
@@ -227,6 +228,7 @@ def regression_for(x: Array, family: str, columns: Covariates) -> Regression:
 def _on_one_draw(
     x: Array, family: str, columns: Covariates, is_doubtful: Array, seed: int
 ) -> ModelForX:
+    """Model x by a regression of its `family` on `columns`, and condition on one posterior draw."""
     regression = regression_for(x, family, columns)
     if regression.column_of.size > MAX_COEFFICIENTS:
         raise ValueError(
@@ -246,6 +248,10 @@ def _active_set(forms: list[Array], fixed: Fixed, options: Options, seed: int) -
 
 
 def _logistic_model(x: Array, covariates: Covariates) -> pm.Model:
+    """Declare a logistic regression of x on z's standardised columns.
+
+    The slopes have N(0, 2.5²) priors, and the intercept has N(0, 5²).
+    """
     design = covariates.unit * np.sqrt(x.size)
     with pm.Model(model=None) as model:
         logits = 0

@@ -84,5 +84,5 @@ def _peaks(of_y: Array, basis: Array) -> Array:
 
 
 def _energy(columns: Array) -> Array:
-    """Of each cosine wave, from the slowest, in each column."""
+    """Return each column's squared cosine coefficients, from the slowest wave to the fastest."""
     return fft.dct(columns, axis=0, norm="ortho") ** 2

@@ -68,6 +68,7 @@ class _Term:
 
     @property
     def columns(self) -> Array:
+        """The columns of all the term's variables side by side, of shape (n, k)."""
         return np.hstack(list(self.variables.values()))
 
 
@@ -184,7 +185,10 @@ def _pasts(series: dict[str, Array]) -> Iterator[_Term]:
 
 
 def _pasts_of_z(past: _Term, covariates: Covariates, in_design: Array) -> Iterator[_Term]:
-    """The same lag or average of each column of z, which matters where z is a series too."""
+    """Yield the lag or average that `past` takes, of each column of z at the positions `in_design`.
+
+    These matter where z is a series too.
+    """
     positions = in_design[~covariates.is_curvature[in_design]][:_MAX_LAGGED_COLUMNS]
     when = _when(past.lag, past.window)
     for position in positions:
@@ -211,7 +215,7 @@ def _filtered(values: Array, lag: int, window: int) -> Array:
 
 
 def _cycles(residuals: Array, n_rows: int) -> Iterator[_Term]:
-    """A sinusoid at the peak of each residual's periodogram."""
+    """Yield a sine and cosine pair at the periodogram's peak, for each column of `residuals`."""
     length = fft.next_fast_len(_OVERSAMPLING * n_rows, real=True)
     frequencies = fft.rfftfreq(length)
     is_a_cycle = frequencies * n_rows >= _FEWEST_CYCLES

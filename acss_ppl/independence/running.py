@@ -116,6 +116,7 @@ class _Setup:
 
     @property
     def fixed(self) -> Fixed:
+        """What the test holds fixed: y, and z with the terms that have been added to it."""
         return self.terms.fixed
 
 

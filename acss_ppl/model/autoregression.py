@@ -83,10 +83,15 @@ class AutoregressiveRV(RandomVariable):
 
     @property
     def family(self) -> Family:
-        """That of each row, given the one before."""
+        """The family of each row, given the one before."""
         return FAMILIES[self.family_name]
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
+        """Simulate the rows, each after the row that precedes it and given that row's error.
+
+        `arguments` are the family's parameters, ρ, each row's previous row (negative if none), the gap in
+        time to it, the error before a first row, and PyTensor's `size`.
+        """
         *values, size = arguments
         shape = np.broadcast(*values).shape if size is None else tuple(size)
         *parameters, rho, previous, gaps, starts = (np.broadcast_to(v, shape) for v in values)

@@ -53,6 +53,7 @@ class LogStudentTRV(RandomVariable):
 
     @classmethod
     def rng_fn(cls, rng: Any, mu: Array, sigma: Array, nu: Array, size: Any = None) -> Array:
+        """Draw exp(μ + σ t), for t with ν degrees of freedom. The exponent is clipped short of overflow."""
         shape = np.broadcast(mu, sigma, nu).shape if size is None else size
         return np.exp(np.clip(mu + sigma * rng.standard_t(nu, shape), -700, 700))
 
@@ -64,15 +65,19 @@ class LogStudentT(PositiveContinuous):
 
     @classmethod
     def dist(cls, mu: Any, sigma: Any, nu: Any, **options: Any) -> Graph:
+        """Return the unnamed distribution of y, where log y is a t with centre μ, scale σ and ν."""
         return super().dist([mu, sigma, nu], **options)
 
     def support_point(rv: Graph, size: Graph, mu: Graph, sigma: Graph, nu: Graph) -> Graph:
+        """Return the median exp(μ) in the variable's shape, as PyMC's starting value."""
         return filled(pt.exp(mu), size, sigma, nu)
 
     def logp(value: Graph, mu: Graph, sigma: Graph, nu: Graph) -> Graph:
+        """Return the t's log density at log(value), less log(value) for the Jacobian."""
         return _density_of_exp(pm.StudentT.dist(nu, mu=mu, sigma=sigma), value)
 
     def logcdf(value: Graph, mu: Graph, sigma: Graph, nu: Graph) -> Graph:
+        """Return the t's log distribution function at log(value)."""
         return _cdf_of_exp(pm.StudentT.dist(nu, mu=mu, sigma=sigma), value)
 
 
@@ -84,6 +89,7 @@ class LogLogisticRV(RandomVariable):
 
     @classmethod
     def rng_fn(cls, rng: Any, mu: Array, s: Array, size: Any = None) -> Array:
+        """Draw the exponential of a logistic variable with location `mu` and scale `s`."""
         return np.exp(rng.logistic(mu, s, size))
 
 
@@ -94,15 +100,19 @@ class LogLogistic(PositiveContinuous):
 
     @classmethod
     def dist(cls, mu: Any, s: Any, **options: Any) -> Graph:
+        """Return the unnamed distribution of y, where log y is logistic with location `mu` and scale `s`."""
         return super().dist([mu, s], **options)
 
     def support_point(rv: Graph, size: Graph, mu: Graph, s: Graph) -> Graph:
+        """Return the median exp(μ) in the variable's shape, as PyMC's starting value."""
         return filled(pt.exp(mu), size, s)
 
     def logp(value: Graph, mu: Graph, s: Graph) -> Graph:
+        """Return the logistic log density at log(value), less log(value) for the Jacobian."""
         return _density_of_exp(pm.Logistic.dist(mu, s), value)
 
     def logcdf(value: Graph, mu: Graph, s: Graph) -> Graph:
+        """Return the logistic log distribution function at log(value)."""
         return _cdf_of_exp(pm.Logistic.dist(mu, s), value)
 
 
@@ -116,6 +126,7 @@ class ContaminatedNormalRV(RandomVariable):
     def rng_fn(
         cls, rng: Any, mu: Array, sigma: Array, share: Array, excess: Array, size: Any = None
     ) -> Array:
+        """Draw a normal about μ, of scale σ (1 + excess) with chance `share`, and else of scale σ."""
         shape = np.broadcast(mu, sigma, share, excess).shape if size is None else size
         is_wild = rng.random(shape) < share
         return rng.normal(mu, sigma * (1 + is_wild * excess), shape)
@@ -128,15 +139,19 @@ class ContaminatedNormal(pm.Continuous):
 
     @classmethod
     def dist(cls, mu: Any, sigma: Any, share: Any, excess: Any, **options: Any) -> Graph:
+        """Return the unnamed mixture of N(μ, σ²) and, with weight `share`, N(μ, σ² (1 + excess)²)."""
         return super().dist([mu, sigma, share, excess], **options)
 
     def support_point(rv: Graph, size: Graph, mu: Graph, *others: Graph) -> Graph:
+        """Return the mean μ in the variable's shape, as PyMC's starting value."""
         return filled(mu, size, *others)
 
     def logp(value: Graph, mu: Graph, sigma: Graph, share: Graph, excess: Graph) -> Graph:
+        """Return the log density of the mixture of scale σ and, with weight `share`, σ (1 + excess)."""
         return _of_the_mixture(pm.logp, value, mu, sigma, share, excess)
 
     def logcdf(value: Graph, mu: Graph, sigma: Graph, share: Graph, excess: Graph) -> Graph:
+        """Return the log cdf of the mixture of scale σ and, with weight `share`, σ (1 + excess)."""
         return _of_the_mixture(pm.logcdf, value, mu, sigma, share, excess)
 
 
@@ -177,6 +192,7 @@ class ConwayMaxwellPoissonRV(RandomVariable):
 
     @classmethod
     def rng_fn(cls, rng: Any, mu: Array, excess: Array, size: Any = None) -> Array:
+        """Draw counts by inverting the distribution function on a finite window of counts near `mu`."""
         mu, excess = np.broadcast_arrays(np.asarray(mu, float), np.asarray(excess, float))
         counts, chances, _, _ = _conway_maxwell(mu, excess, REACH, np)
         uniform = rng.random(mu.shape if size is None else size)
@@ -195,17 +211,21 @@ class ConwayMaxwellPoisson(pm.Discrete):
 
     @classmethod
     def dist(cls, mu: Any, excess: Any, **options: Any) -> Graph:
+        """Return the unnamed distribution with mean `mu` and exponent ν = 1 + excess; 0 is Poisson."""
         return super().dist([mu, excess], **options)
 
     def support_point(rv: Graph, size: Graph, mu: Graph, excess: Graph) -> Graph:
+        """Return ⌊μ⌋ in the variable's shape, as PyMC's starting value."""
         return filled(pt.floor(mu), size, excess)
 
     def logp(value: Graph, mu: Graph, excess: Graph) -> Graph:
+        """Return y log λ − (1 + excess) log y! − log Z, for the rate λ that goes with the mean `mu`."""
         _, _, log_rate, log_total = _conway_maxwell(mu, excess, REACH, pt)
         log_chance = value * log_rate - (1 + excess) * pt.gammaln(value + 1) - log_total
         return _where_exact(pt.switch(value >= 0, log_chance, -np.inf), mu, excess)
 
     def logcdf(value: Graph, mu: Graph, excess: Graph) -> Graph:
+        """Return the log of the total chance of the counts up to `value`, on a finite window near `mu`."""
         counts, chances, _, _ = _conway_maxwell(mu, excess, REACH, pt)
         total = pt.sum(chances * (counts <= pt.as_tensor(value)[..., None]), axis=-1)
         return _where_exact(pt.log(pt.minimum(total, 1)), mu, excess)

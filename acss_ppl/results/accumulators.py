@@ -117,6 +117,7 @@ class BatteryAccumulator:
         self.add_batches(reference_set.batches[:1], what="the observed data")
 
     def _battery(self) -> list[_Entry]:
+        """Return the default checks for each tested variable, and one for the correlation between them."""
         responses = self.context.responses if self.reference_set.has_data else {}
         entries = []
         for name, response in responses.items():

@@ -114,6 +114,10 @@ class Comparison:
         return "Its sign and its difference from zero survive."
 
     def _most_telling(self, row: pd.Series, digits: int) -> str:
+        """Name the further change whose interval for the focus reaches farthest beyond the mended model's.
+
+        `row` is the focus's row of estimates. A reach of under 0.2 standard deviations does not matter.
+        """
         others = self.sensitivity[~self.sensitivity["formula"].isin(_OWN_MODELS)]
         if others.empty:
             return ""

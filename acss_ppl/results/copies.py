@@ -200,6 +200,7 @@ class Copies(PlainText):
         return accumulator.rows(weights)[0], accumulator
 
     def _findings_in_words(self, row: Row, accumulator: BatteryAccumulator) -> list[Finding]:
+        """Word the flag of one built-in statistic as a report would, with its size and what to try."""
         context = accumulator.context
         fitted = self.sample.fitted_model()
         findings = Findings(
@@ -263,6 +264,7 @@ class Copies(PlainText):
 
     @cached_property
     def _first_look(self) -> Diagnostics:
+        """The diagnostics that the sampler's own statistics give, with no further chains."""
         sample = self.sample
         return summarise(
             sample.sampler,
@@ -326,5 +328,6 @@ class Copies(PlainText):
         save(self, path)
 
     def lines(self) -> list[str]:
+        """Return the lines that printing shows: the number of copies, the sampler and any warnings."""
         heading = f"{len(self)} copies of {', '.join(self.var_names)} (sampler: {self.sampler})"
         return [heading, *warning_lines(self.warnings)]

@@ -66,6 +66,7 @@ class Diagnostics(PlainText):
     warnings: tuple[str, ...] = ()
 
     def lines(self) -> list[str]:
+        """Return the lines that printing shows: each figure that applies, and then any warnings."""
         shown = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "warnings"}
         return [
             f"{name:<16}{value:.3g}" if isinstance(value, float) else f"{name:<16}{value}"
@@ -110,6 +111,11 @@ def keep_outliers(stats: Stats) -> bool:
 
 
 def _problems(diagnostics: Diagnostics, stats: Stats, n_moving: int, longer: str) -> list[str]:
+    """Return a warning for the first sign that the copies stayed near the data, and one for poor weights.
+
+    `stats` are the sampler's for each copy, `n_moving` counts the entries that may move, and `longer` is a
+    sentence on how to run longer. Each limit on a share allows for a few copies by chance.
+    """
     if diagnostics.sampler == SIMULATED:
         return []
     problems = []

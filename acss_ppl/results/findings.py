@@ -101,7 +101,7 @@ class Findings:
 
     @cached_property
     def residuals(self) -> dict[CheckedResponse, ResponseResiduals]:
-        """Of each response and latent variable, with all the copies that were kept."""
+        """The residuals of each response and latent variable, with all the copies that were kept."""
         return self._by_response(self.kept())
 
     @cached_property
@@ -206,6 +206,7 @@ class Findings:
         return next(self._applicable(row), None)
 
     def _applicable(self, row: Row) -> Iterator[Expansion]:
+        """Yield the expansions for a flag that this model can take, the best first; links for a vague flag."""
         check = row.check
         if self.model is None or check is None or check.is_empty:
             return iter(())
@@ -279,6 +280,11 @@ class Findings:
         return [self._in_words(row, language) for row in self.leading_causes()]
 
     def _in_words(self, row: Row, language: str) -> Finding:
+        """Word one flag for the report: its problem, its size, the flags that it explains, and what to try.
+
+        Advice in words is given in the model's `language`, if no expansion applies or the remedy depends on
+        how the data were recorded.
+        """
         followers = [flag.label for flag in self._followers_of(row) if self.is_printed(flag.label)]
         rival = self.rival_of(row)
         explained = [label for label in followers if rival is None or label != rival.label]

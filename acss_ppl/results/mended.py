@@ -114,7 +114,7 @@ class Mended(PlainText):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Those of the last check, and any about the posteriors behind the estimates."""
+        """The warnings of the last check, and any about the posteriors behind the estimates."""
         return tuple(dict.fromkeys([*self.report.warnings, *self.comparison.warnings]))
 
     @property
@@ -214,6 +214,7 @@ class Mended(PlainText):
         return not (np.isnan(self.pvalue) or report.is_failed or report.least_pvalue > FLAG_LEVEL)
 
     def _verdict(self) -> str:
+        """Return the first printed line: whether the model passes now, after how many changes, and its p."""
         report, count = self.report, len(self.steps)
         if report.is_failed:
             return f"The mend of the {self._subject} is inconclusive: the fit failed, so nothing was tested."
@@ -248,6 +249,7 @@ class Mended(PlainText):
         ]
 
     def _why_it_stopped(self) -> list[str]:
+        """For a model that still fails, say whether its effects had settled, and why the search ended."""
         if self.report.passes:
             return []
         lines = []
@@ -296,6 +298,7 @@ class Mended(PlainText):
         return separator.join("\n".join(lines) for lines in paragraphs if lines)
 
     def _repr_html_(self) -> str:
+        """Return a notebook's page: the verdict, the steps, a figure, the code, and the tables folded away."""
         if not self._has_a_verdict:
             verdict, *others = self.lines()
             return page_html(verdict, "inconclusive", paragraphs_html(others))

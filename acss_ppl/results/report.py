@@ -430,6 +430,7 @@ class Report(PlainText):
         return [self._verdict(), *(["", *findings, ""] if findings else []), *self._closing_lines()]
 
     def _repr_html_(self) -> str:
+        """Return a notebook's page: the verdict, the findings, a figure, and the table folded away."""
         if np.isnan(self.pvalue) or self.is_failed:
             verdict, *rest = self.lines()
             return page_html(verdict, "inconclusive", paragraphs_html(rest))
@@ -475,6 +476,7 @@ class Report(PlainText):
         return f"The check of {self._names}"
 
     def _verdict(self) -> str:
+        """Return the first printed line: whether the model fails, passes or is inconclusive, and the joint p."""
         pvalue = f"(joint p = {self.pvalue:.3g})"
         if self.is_failed:
             return f"{self._title} is inconclusive. The fit failed, so nothing was tested."
@@ -529,6 +531,7 @@ class Report(PlainText):
         )
 
     def _other_flags(self) -> str:
+        """Name the flagged statistics that no printed finding covers, or say that there is no finding."""
         said = {label for finding in self.printed_findings for label in finding.labels}
         others = [label for label in self._labels(is_flagged=True) if label not in said]
         if not self.printed_findings:

@@ -191,6 +191,7 @@ class Result(PlainText):
         return [self._verdict(), *(["", *findings, ""] if findings else []), *self._closing_lines()]
 
     def _repr_html_(self) -> str:
+        """Return a notebook's page: the verdict, any finding, the null distribution, and the details."""
         if np.isnan(self.pvalue) or self._is_failed:
             verdict, *rest = self.lines()
             return page_html(verdict, "inconclusive", paragraphs_html(rest))

@@ -120,6 +120,11 @@ class Sensitivity:
         return table
 
     def _interval_ratios(self, priors: Callable[[], pd.DataFrame], is_rough: bool) -> pd.DataFrame:
+        """Return the table `impact`: how much wider each parameter's interval should be, by a sandwich.
+
+        Parameters that are separated, or that `priors()` finds at a bound, get NaN. If there can be no fit,
+        the table is empty and holds the reason.
+        """
         clusters, allows_for = self._clusters()
         try:
             with refitting():
@@ -185,6 +190,7 @@ class Sensitivity:
 
     @cached_property
     def _priors(self) -> pd.DataFrame:
+        """The table of each prior's pull on its estimate; empty, with the reason, if it is unavailable."""
         try:
             with refitting():
                 model, theta = self._fit
@@ -238,6 +244,7 @@ class Sensitivity:
 
     @cached_property
     def _influential_subset(self) -> InfluentialSubset | None:
+        """The few rows on which a reported estimate rests, or None if there are none or no refit."""
         design = self._context.design.matrix[self._first_entries]
         try:
             with refitting():
@@ -271,6 +278,10 @@ class Sensitivity:
         return f"row{'s' if len(names) > 1 else ''} {', '.join(names)}{of_variables}"
 
     def _influence_table(self, influence: Influence, labels: list[tuple[str, Any]]) -> pd.DataFrame:
+        """Return `influence` as the user's table.
+
+        `labels` holds the kind and the label of each of its rows.
+        """
         kinds, index = zip(*labels[: influence.shifts.size], strict=True)
         columns = {
             "shift": influence.shifts,

@@ -127,6 +127,7 @@ def displacement(
 
 
 def _losses_by_variable(fits: FlattenedFits) -> dict[str, float] | None:
+    """Return each variable's largest loss among its entries' flattened fits; None unless all converged."""
     if not (fits.mode.converged and fits.converged.all()):
         return None
     losses: dict[str, float] = {}
@@ -214,6 +215,11 @@ def _without_consequences(fits: FlattenedFits, ks: Array) -> list[int]:
 
 
 def _conflict(fits: FlattenedFits, k: int) -> PriorConflict:
+    """Describe the conflict of the k-th flattened prior: where it holds the estimate, and where the data do.
+
+    A loss of ℓ in log-likelihood is worded as √(2ℓ) standard errors. The result says how to check again
+    with that prior flat, unless the data set the parameter no limit.
+    """
     mode = fits.mode
     position = fits.places[k]
     at_the_peak = mode.theta.copy()
@@ -241,6 +247,7 @@ def _conflict(fits: FlattenedFits, k: int) -> PriorConflict:
 
 
 def _conflict_at_a_bound(fits: FlattenedFits, k: int, fit: BeyondBound) -> PriorConflict:
+    """Describe the k-th flattened prior's conflict, where `fit` puts the estimate beyond its support."""
     position = fits.places[k]
     description = (
         f"The data press {fits.mode.label(position)!r} against the edge of what its prior allows, "
@@ -279,6 +286,11 @@ def _conflicts_by_score(
 def _with_advice(
     mode: Mode, position: int, description: str, cost: float, flattening: Flattening | None
 ) -> PriorConflict:
+    """Return the conflict of the parameter at `position` in θ, with what to do about it.
+
+    `cost` is half its χ². If a Potential reads that parameter, the advice is about the Potential, and
+    `flattening` is dropped so that no second check runs.
+    """
     likelihood = mode.hierarchy.likelihood
     model = likelihood.source.model
     rv = likelihood.graphs.sources[variable_at(likelihood, position).name]

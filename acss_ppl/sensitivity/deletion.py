@@ -189,6 +189,12 @@ class Deletion:
         return replace(self.whole, covariance=positive_inverse(self._free_block(information))[0])
 
     def _objective(self, starts: Array, data: Array, kept: Array | None) -> Evaluate:
+        """Return the function that optimisers call: each fit's loss, and its gradient in the free parameters.
+
+        Fit i uses the data set `data[i]` with the rows `kept[i]`, and holds the other parameters as in
+        `starts[i]`.
+        """
+
         def evaluate(items: Array, points: Array) -> tuple[Array, Array]:
             thetas = self._with_free(starts[items], points)
             rows = None if kept is None else kept[items]

@@ -226,6 +226,11 @@ class FlattenedFits:
         self.losses = np.maximum(gains + self.prior_deficits(items, starts), 0)
 
     def _choose_priors(self) -> tuple[Array, Array, Array]:
+        """Return the positions in θ of the priors to flatten, their peaks, and whether each has a peak.
+
+        They are the `MAX_FLATTENED` with the largest |θ · ∂ log prior / ∂θ| at the mode. One with no peak
+        is kept only if its parameter is bounded.
+        """
         theta = self.mode.theta
         (slopes,) = _evaluate(self._log_prior, theta[None])[1]
         places = self.mode.places[slopes[self.mode.places] != 0]

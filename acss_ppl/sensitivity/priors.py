@@ -62,6 +62,11 @@ def prior_pulls(
 
 
 def _pull(fits: FlattenedFits, k: int) -> _Pull:
+    """Return the k-th flattened prior's pull: (estimate with it − estimate without) / standard error.
+
+    With it come the χ² of the conflict and whether the pull is notable. The pull is infinite if the data
+    set no limit, and NaN if the fit without the prior failed.
+    """
     position = fits.places[k]
     chi_square = fits.chi_squares[k]
     with_prior, without_prior = fits.mode.values(position, fits.natural_modes[k], fits.thetas[k])

@@ -165,6 +165,7 @@ class Assembly:
         return rv + spec.origin if spec.origin else rv
 
     def _add_rv(self, spec: RandomVariableSpec, declaration: Declaration, **options: Any) -> Graph:
+        """Add the PyMC variable that `declaration` describes, with the name, shape and dims of `spec`."""
         if declaration.pymc_class in (pm.OrderedLogistic, pm.OrderedProbit):
             options["compute_p"] = False
         return declaration.pymc_class(
@@ -183,6 +184,7 @@ class Assembly:
         return declare(self.dag, spec.distribution, self.writer.with_core)
 
     def _add_observed(self, spec: RandomVariableSpec) -> Graph:
+        """Add a response to the model: from its PyMC distribution, or else as a CustomDist of its density."""
         assert spec.distribution is not None
         values = self.observed_values(spec, self.dag.value)
         if not np.isfinite(self.dag.value[spec.nodes]).all():
@@ -199,6 +201,10 @@ class Assembly:
         return self._add_rv(spec, declaration, observed=values)
 
     def _add_parameter(self, spec: RandomVariableSpec) -> Graph:
+        """Add a parameter with its prior, under its Stan type's constraint or its bounds.
+
+        With no prior it is flat. Any correction that the constraint needs becomes a Potential.
+        """
         prior = spec.distribution
         variable = spec.variable
         correction = None
@@ -253,6 +259,7 @@ class Assembly:
     # Dimensions and data
 
     def _dims(self, spec: RandomVariableSpec) -> tuple[str, ...] | None:
+        """Return a variable's dims, and declare new ones with one-based labels where it is only a part."""
         variable = spec.variable
         if not spec.nodes.shape:
             return None
@@ -286,6 +293,7 @@ class Assembly:
         return name
 
     def _declare_data(self, variable: StanVariable) -> Graph:
+        """Declare a Stan data variable as `pm.Data`, with dims; a matrix's columns keep their names."""
         dtype = "int64" if variable.type.kind == "int" else "float64"
         values = self.dag.value[variable.nodes].astype(dtype)
         dims = [self._whole_dim(variable, 0)] if values.ndim else []

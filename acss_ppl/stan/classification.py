@@ -126,6 +126,10 @@ class ClassifiedTarget:
         return [tails.rewritten(terms) for terms in relevant]
 
     def _classify(self, all_terms: list[Terms]) -> None:
+        """Sort the terms into densities, censoring (tails with positive weights), truncation and Potentials.
+
+        It raises `NotRead` if a term that is left over seems to be part of the likelihood.
+        """
         tails = []
         likelihood = []
         for terms in all_terms:
@@ -187,6 +191,7 @@ class ClassifiedTarget:
         )
 
     def _sites(self, terms: Terms) -> tuple[Site, ...]:
+        """Return where the program wrote these terms: the statement, and the density's call if it is in it."""
         site = self.dag.first_batch(terms.nodes).site
         if site is None:
             return (Site(None, terms.statement),)
@@ -219,6 +224,7 @@ class ClassifiedTarget:
         return is_likelihood
 
     def _require_no_weights(self, terms: Terms, density: DensityTerm) -> None:
+        """Raise `NoDistribution` if these terms of the likelihood have any weight but 1."""
         if np.any(terms.weights != 1):
             error = NoDistribution(
                 "the likelihood is weighted, so it describes no way of generating data. "
@@ -265,6 +271,7 @@ class ClassifiedTarget:
                 yield group, DensityTerm(variate, distribution, group.nodes, self._sites(terms))
 
     def _compound_densities(self, terms: Terms) -> Iterator[tuple[Terms, DensityTerm]]:
+        """Read terms as mixtures, hurdles or the like; yield each part of one form with its density."""
         try:
             variate, distribution = CompoundReader(self.dag, self._of_response).read(terms.nodes)
         except MixedForms as mixed:
@@ -313,6 +320,11 @@ class ClassifiedTarget:
     def _add_censored_rows(
         self, limits: Array, distribution: RowDistribution, is_upper: bool, sites: tuple[Site, ...]
     ) -> DensityTerm:
+        """Add observed rows that sit at `limits`, censored above if `is_upper` and else below.
+
+        They stand for terms that add a log tail chance of `distribution`, written at `sites`. It returns
+        their density term.
+        """
         dag = self.dag
         tail = density_operation(distribution.family, "lccdf" if is_upper else "lcdf")
         log_tails = dag.apply(tail, limits, *distribution.arguments)

@@ -130,6 +130,11 @@ class CompoundReader:
     def _read_branches(
         self, condition: Array, if_true: Array, if_false: Array
     ) -> tuple[Array, RowDistribution]:
+        """Read `condition ? if_true : if_false` as a distribution with a point mass; return its variate too.
+
+        The condition must compare the response with a limit. If the mass is a tail of the other branch's
+        family, the result is censored there. Otherwise it has extra zeros.
+        """
         dag = self._dag
         self._common_name(condition)
         comparison = as_comparison(dag, condition)

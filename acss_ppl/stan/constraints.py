@@ -55,6 +55,11 @@ class TriangularRoot(Transform):
         self.rows, self.columns = np.tril_indices(size, -1 if self.is_correlation else 0)
 
     def _root(self, free: Graph) -> Graph:
+        """Map a flat vector of free numbers to a lower Cholesky factor.
+
+        A covariance's factor takes the exponential of its diagonal. A correlation's has ones there, and
+        then each row is scaled to unit length.
+        """
         positions = np.zeros((self.size, self.size), int)
         positions[self.rows, self.columns] = np.arange(self.rows.size)
         entries = free[..., positions]
@@ -118,6 +123,10 @@ def declare_constrained(
 def _declare_ordered(
     writer: GraphWriter, is_positive: bool, shape: Shape, prior: RowDistribution | None
 ) -> Declaration | None:
+    """Declare an `ordered` or `positive_ordered` vector with its prior, or flat, and an increasing start.
+
+    It returns None for a prior that is multivariate, has limits, or is bounded above.
+    """
     declaration = Declaration(pm.Flat, {})
     if prior is not None:
         lowest, highest = prior.base.support

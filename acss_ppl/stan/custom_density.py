@@ -167,6 +167,7 @@ class _Substitution:
         return result
 
     def _of_one_kind(self, nodes: Array, values: Array) -> Array:
+        """Rebuild `nodes`, which share one operation, with each one's response set to its value."""
         dag = self._dag
         operation = dag.first_batch(nodes).operation
         if operation is None:

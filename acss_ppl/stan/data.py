@@ -55,6 +55,8 @@ def given_data(data: Any) -> Mapping[str, Any]:
 
 
 def _from_json(text: str) -> dict[str, Any]:
+    """Parse Stan's JSON data. Raise a `ValueError` unless it is one object with no name twice."""
+
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         members: dict[str, Any] = {}
         for name, values in pairs:
@@ -85,6 +87,7 @@ class _DumpParser:
         return self._tokens[self._position][0] if self._position < len(self._tokens) else ""
 
     def _fault(self, wanted: str) -> ValueError:
+        """Return the error for an R dump whose next token is not what is `wanted`, with its line number."""
         word = self._peek()
         offset = self._tokens[self._position].start() if word else len(self._text)
         line = self._text.count("\n", 0, offset) + 1
@@ -105,6 +108,7 @@ class _DumpParser:
             raise self._fault(repr(words[0]))
 
     def variables(self) -> dict[str, Array]:
+        """Parse a whole R dump of `name <- value` lines into arrays by name."""
         variables = {}
         while name := self._peek().strip("\"'`"):
             self._position += 1
@@ -138,6 +142,7 @@ class _DumpParser:
         return np.hstack([np.zeros(0), *parts])
 
     def _value(self) -> Array:
+        """Parse one value of an R dump: `structure(...)`, `c(...)`, `integer(n)`, a number or a range."""
         if self._accept("structure"):
             return self._structure()
         if self._accept("c"):
@@ -159,6 +164,7 @@ class _DumpParser:
         return first + np.arange(int(abs(last - first)) + 1) * (1 if last >= first else -1)
 
     def _number(self) -> float:
+        """Parse one number of an R dump, which may end in L or be a word for a special value."""
         try:
             word = self._peek()
             number = _R_WORDS[word] if word in _R_WORDS else float(word.removesuffix("L"))

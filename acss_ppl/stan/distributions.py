@@ -136,6 +136,7 @@ def _wishart(sign: int, x: Graph, nu: Graph, scale: Graph) -> Graph:
 
 
 def _from_family(family: Family, stan: StanName) -> StanDistribution:
+    """Describe one of Stan's distributions from the table of families. Stan counts categories from 1."""
     return StanDistribution(
         family.pymc,
         stan.keywords,

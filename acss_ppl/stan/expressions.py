@@ -176,6 +176,7 @@ class Evaluator(ABC):
         return Value(nodes, promoted_kind(where_true, where_false))
 
     def _value_in(self, iterations: Array, tree: Tree) -> Value:
+        """Evaluate an expression in only some loop `iterations`. An error of ragged sizes records which."""
         try:
             with self.only(iterations):
                 return self.value(tree)
@@ -208,6 +209,7 @@ class Evaluator(ABC):
         return store, select(store.shape, store.kind, known)
 
     def _indexed(self, tree: Tree) -> Value:
+        """Evaluate an expression such as `x[i][j, k]`, bracket by bracket, with known indexes applied first."""
         base, brackets = index_lists(tree)
         if base.form != "name":
             value = self.value(base)
@@ -241,6 +243,10 @@ class Evaluator(ABC):
         return [self._index(tree, size) for tree, size in zip(trees, shape, strict=False)]
 
     def _index(self, tree: Tree, size: int) -> Index:
+        """Evaluate one index into an axis of length `size`, for every active iteration.
+
+        It is None for the whole axis, one-based integers if they are known, and otherwise a value.
+        """
         if tree.form == "nothing":
             return None
         if tree.form == "range":
@@ -300,6 +306,7 @@ class Evaluator(ABC):
         return density(self.calc, family, part, arguments, (call, self.statement or call))
 
     def _call(self, call: Tree) -> Value:
+        """Evaluate a function call. A slicing function such as `reduce_sum` gets all its rows at once."""
         if call.word in SLICING_FUNCTIONS:  # All the rows are passed as one slice.
             function, sliced, _grain_size, *others = call.parts
             rows = self.value(sliced)

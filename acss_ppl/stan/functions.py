@@ -72,6 +72,7 @@ def call(calc: Calculator, name: str, arguments: list[Value]) -> Value:
 
 
 def _elementwise(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    """Record a call of Stan's function `name` if it acts entry by entry; else return None."""
     op = calc.elementwise
     if name in ELEMENTWISE and arguments:
         if name.startswith("is_"):
@@ -158,6 +159,7 @@ def _reduction(calc: Calculator, name: str, arguments: list[Value]) -> Value | N
 
 
 def _size(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    """Return `rows`, `cols`, `size`, `num_elements` or `dims` as known integers; None for any other `name`."""
     match name, arguments:
         case "rows" | "cols", [x]:
             return calc.number(_as_matrix(x).shape[1 if name == "rows" else 2], "int")
@@ -210,6 +212,8 @@ def _reshaping(calc: Calculator, name: str, arguments: list[Value]) -> Value | N
 
 
 def _slicing(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    """Return Stan's `head`, `tail`, `segment`, `row`, `col`, `sub_col` or `block`; None for any other."""
+
     def index(value: Value) -> Array:
         return calc.integers(value, "an index")
 
@@ -275,6 +279,7 @@ def _linspaced(calc: Calculator, size: int, low: Value, high: Value, kind: str) 
 
 
 def _linear_algebra(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
+    """Record a call of Stan's function `name` if it is a matrix product, factor or solve; else None."""
     apply = calc.dag.apply
     match name, arguments:
         case "cholesky" | "inverse", [x]:

@@ -192,6 +192,10 @@ class ScalarGraph:
         return distinct, sums
 
     def _append(self, batch: NodeBatch, values: Any, status: Any, kind: Any = None) -> Array:
+        """Add a batch of scalar nodes with their `values` and `status`, and return their numbers.
+
+        Batches with an equal key `kind` get the same number in `kind_of`.
+        """
         end = self.size + batch.count
         if end > self.value.size:
             self._grow(end)
@@ -205,6 +209,7 @@ class ScalarGraph:
         return np.arange(batch.start, end)
 
     def _grow(self, size: int) -> None:
+        """Lengthen the arrays of node properties to hold `size` nodes, at least doubling them."""
         require_within_limit(size)
         n_more = max(size - self.value.size, self.value.size)
 

@@ -182,6 +182,10 @@ class StanProgram(Foreign):
 def _open(
     text: ProgramText, given: Mapping[str, Any], observed: Names, replicated: Names
 ) -> Source | UnreadProgram:
+    """Read a program and its data `given` into a PyMC model, or else into a simulator of its replicates.
+
+    `observed` and `replicated` are the user's names of the responses and of their generated copies.
+    """
     syntax = _checked_syntax(text)
     data = declared_data(syntax, given)
     require_finite_loops(syntax, data)
@@ -214,6 +218,7 @@ def _checked_syntax(text: ProgramText) -> Syntax:
 
 
 def _refuse_random_data(syntax: Syntax) -> None:
+    """Raise `NotRead` if the block `transformed data` calls any `_rng` function."""
     for tree in syntax.walk("transformed data"):
         if tree.form == "call" and tree.word.endswith("_rng"):
             raise NotRead(

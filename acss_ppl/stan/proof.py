@@ -147,6 +147,7 @@ class _Proof:
         self._tape = lower(self._outputs, self._examples)
 
     def run(self) -> list[dict[str, Array]]:
+        """Compare the two log densities, more carefully if that fails; return the parameters at two points."""
         try:
             thetas = self._compare_on_both_data_sets()
         except _Unproved:  # It may be only round-off, or a start where the density underflows.
@@ -177,6 +178,7 @@ class _Proof:
         return detached([total, *terms[: len(observed)], *replaced[len(potentials) :]], inputs)
 
     def _evaluate(self, theta: Array, x: Array) -> _Evaluation:
+        """Return the PyMC model's log density at θ and x, with its round-off and Stan's parameters there."""
         log_density, *others = self._tape(theta=theta, x=x)
         n_observed = len(self._assembly.observed)
         round_off, *values = others[n_observed:]
@@ -342,6 +344,7 @@ class _Proof:
 
 
 def _shuffled(spec: RandomVariableSpec, rows: Array, rng: np.random.Generator) -> Array:
+    """Return a response's `rows` in a random order, as other data; a single value is made smaller instead."""
     assert spec.distribution is not None
     # A multinomial's totals stay as they are, so its counts are shuffled within each row.
     axis = 1 if spec.distribution.family.endswith("multinomial") else 0

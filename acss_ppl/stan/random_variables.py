@@ -249,6 +249,11 @@ def _place_censored_rows(
 def _specs_of_response(
     target: ClassifiedTarget, response: _Response, position_of: Array
 ) -> Iterator[RandomVariableSpec]:
+    """Yield the PyMC variables of one response: one for each form of distribution among its entries.
+
+    `position_of` maps a node to its position in the response. It raises if an entry has two distributions,
+    or reads its own or a later row.
+    """
     name = response.name
     in_text = response.densities[-1].statement.start
     positions = np.concatenate([position_of[d.variate].ravel() for d in response.densities])
@@ -343,6 +348,7 @@ def parameter_specs(
 
 
 def _specs_of_priors(priors: list[DensityTerm], names: Namespace) -> Iterator[RandomVariableSpec]:
+    """Yield a PyMC variable for each form of prior on each parameter, then for priors that span several."""
     for variable in names.in_blocks("parameters"):
         within = []
         outside = []
@@ -367,6 +373,7 @@ def _specs_of_priors(priors: list[DensityTerm], names: Namespace) -> Iterator[Ra
 
 
 def _flat_spec(variable: StanVariable, positions: Array) -> RandomVariableSpec:
+    """Describe the entries `positions` of a parameter as a variable with no prior, named by subscripts."""
     axes = rectangle(positions, variable.nodes.shape)
     if positions.size == variable.nodes.size:
         return RandomVariableSpec(variable.name, variable.nodes, variable, axes)

@@ -254,6 +254,7 @@ def declare(dag: ScalarGraph, distribution: RowDistribution, graph_of: GraphOf) 
 
 
 def _declare_mixture(dag: ScalarGraph, mixture: RowDistribution, graph_of: GraphOf) -> Declaration:
+    """Declare a `pm.Mixture`. `graph_of(nodes, rank)` writes an argument with `rank` core axes."""
     (weights,) = mixture.arguments
     components = mixture.components
     is_one_family = len({component.key() for component in components}) == 1
@@ -271,6 +272,11 @@ def _declare_mixture(dag: ScalarGraph, mixture: RowDistribution, graph_of: Graph
 def _declare_plain(
     dag: ScalarGraph, distribution: RowDistribution, graph_of: GraphOf
 ) -> Declaration:
+    """Declare one family in PyMC, truncated and then censored where it has finite limits.
+
+    `graph_of(nodes, rank)` writes an argument with `rank` core axes.
+    """
+
     def limit_graph(nodes: Array) -> Graph | None:
         is_open = np.all((dag.status[nodes] == KNOWN) & np.isinf(dag.value[nodes]))
         return None if is_open else graph_of(nodes, 0)

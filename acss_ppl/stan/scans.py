@@ -206,6 +206,11 @@ class ScanWriter:
         return self._write(np.ravel(nodes)[sources], np.ravel(steps)[sources])
 
     def _labels(self, nodes: Array, steps: Array) -> Array:
+        """Say how each node is got at its time step: from outside, an earlier state, a draw, or computed.
+
+        The first three have negative labels. A computed node's label is the number of its kind of
+        operation.
+        """
         kinds = self._dag.kind_of[nodes]
         made_at = self._step_of_node[nodes]
         is_state = made_at >= 0
@@ -218,6 +223,7 @@ class ScanWriter:
         return np.where(is_outside & is_like_others, kinds, labels)
 
     def _write_mixed(self, nodes: Array, steps: Array, labels: Array) -> Graph:
+        """Write nodes whose `labels` differ between time steps, as a switch among a graph for each label."""
         distinct = np.unique(labels)
         if distinct.tolist() == [_EARLIER, _OUTSIDE]:
             # With a product in place of a switch, a linear recursion stays linear.
@@ -232,6 +238,7 @@ class ScanWriter:
         return graph
 
     def _write_alike(self, nodes: Array, steps: Array, label: int) -> Graph:
+        """Write nodes that share one `label`: as an input of the step, a draw, an earlier state or computed."""
         if label == _OUTSIDE:
             return self._step_input(nodes, self._write_outside)
         columns = self._column_of_node[nodes]
@@ -247,6 +254,7 @@ class ScanWriter:
         return self._write_computed(nodes, steps)
 
     def _write_computed(self, nodes: Array, steps: Array) -> Graph:
+        """Write nodes that share one operation as that operation on its inputs, inside the loop's body."""
         batch = self._dag.first_batch(nodes)
         assert batch.operation is not None
         inputs = []

@@ -92,6 +92,7 @@ class Series:
     # Random walks and autoregressions
 
     def _declare_linear(self, writer: GraphWriter) -> Declaration | None:
+        """Declare a series whose mean is linear in its past as `pm.RandomWalk` or `pm.AR`; else None."""
         slopes = self._autoregression(writer)
         if slopes is None:
             return None
@@ -178,6 +179,7 @@ class Series:
     def _summed(
         self, addends: list[_Coefficients | None], negates_last: bool
     ) -> _Coefficients | None:
+        """Add linear forms, each a slope by lag, subtracting the last if `negates_last`; None if any is None."""
         total: _Coefficients = {}
         for count, addend in enumerate(addends, 1):
             if addend is None:
@@ -204,6 +206,7 @@ class Series:
     # Any other series
 
     def _declare_general(self, writer: GraphWriter, model: pm.Model) -> Declaration:
+        """Declare any series as a CustomDist, with a vectorised density and a `scan` that simulates it."""
         distribution = self._distribution
         shape = self._variate.shape
         value = pt.tensor(

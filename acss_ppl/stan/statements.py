@@ -81,6 +81,7 @@ class _Loop:
 
     @property
     def body(self) -> Tree:
+        """The statement that the loop repeats."""
         return self.tree.parts[1]
 
 
@@ -139,6 +140,7 @@ class Execution(Evaluator):
     # Blocks and declarations
 
     def _run_block(self, block: str) -> None:
+        """Run one block of the program, such as "model", and record its variables' bounds."""
         for statement in self.syntax.statements(block):
             if block in ("data", "parameters") and statement.form == "declare":
                 with self._at(statement):
@@ -154,6 +156,7 @@ class Execution(Evaluator):
                 store.nodes = self.dag.constants(self.dag.value[store.nodes], OF_RESPONSE)
 
     def _declare_input(self, declaration: Tree, is_data: bool) -> None:
+        """Create the nodes of a declared data variable, from its values, or of a parameter, as unknowns."""
         assert declaration.type is not None
         name = declaration.word
         kind = declaration.type.kind
@@ -177,6 +180,7 @@ class Execution(Evaluator):
             self._write(store, self.value(declaration.parts[0]))
 
     def _record_bounds(self, declaration: Tree) -> None:
+        """Keep the nodes of a declared variable's `lower` and `upper` bounds, in the variable's shape."""
         assert declaration.type is not None
         shape = self.variables[declaration.word].shape
         self.bounds[declaration.word] = {
@@ -264,6 +268,7 @@ class Execution(Evaluator):
         return self.density(statement.word, "truncated" if limits else "lpdf", arguments, call)
 
     def _assign(self, statement: Tree) -> None:
+        """Run `a = b`, or a form such as `a += b`. A running sum in a loop records only its addend."""
         left, right = statement.parts
         store, selection = self.assignment_target(left)
         if store in self.frame.summed and (addend := _addend(statement)):
@@ -335,6 +340,7 @@ class Execution(Evaluator):
         return Value(nodes, function.returns)
 
     def _set_result(self, value: Value) -> None:
+        """Store `value` as what the innermost function call returns, in the active iterations."""
         call = self._calls[-1]
         if call.result is None:
             unset = np.full((call.iterations.size, math.prod(value.shape)), UNSET)
@@ -352,6 +358,7 @@ class Execution(Evaluator):
     # Conditions
 
     def _if(self, statement: Tree) -> None:
+        """Run each branch of an `if` in the iterations that take it; both, where the condition is unknown."""
         condition = self.per_iteration(self.value(statement.parts[0]).nodes)
         iterations = self.iterations
         is_known = self.dag.status[condition] == KNOWN
@@ -390,6 +397,11 @@ class Execution(Evaluator):
         self.iterations = iterations[np.union1d(*survivors)]
 
     def _run_branch(self, body: Tree, iterations: Array, assigned: frozenset[Store]) -> _Branch:
+        """Run one branch of an unknown condition in a frame of its own, for these `iterations`.
+
+        Return that frame, what it adds to the target, and the iterations that go on. `assigned` holds the
+        outer variables that it may write.
+        """
         outer = self.frame
         n_increments = len(self.increments)
         frame = Frame(self.dag, outer, iterations, assigned, outer.summed)
@@ -479,6 +491,7 @@ class Execution(Evaluator):
     # Loops
 
     def _for(self, statement: Tree) -> None:
+        """Run a `for` loop with all its iterations at once if that is possible, and else step by step."""
         loop = self._unrolled(statement)
         if not loop.steps.size:
             return
@@ -490,6 +503,7 @@ class Execution(Evaluator):
         self._run_sequential_for(loop)
 
     def _unrolled(self, statement: Tree) -> _Loop:
+        """List every iteration of a `for` loop: its counter's value, its enclosing iteration, and its step."""
         head = statement.parts[0]
         if head.form == "range":
             low, high = (
@@ -514,6 +528,7 @@ class Execution(Evaluator):
         self.variables = self.variables | {name: self.read_only_store(value, value.kind)}
 
     def _run_sequential_for(self, loop: _Loop) -> None:
+        """Run a loop one step at a time, with that step of all the enclosing iterations together."""
         self._count_sequential(int(loop.steps.max()) + 1)
         order = np.argsort(loop.steps, kind="stable")
         by_step = iter(np.split(order, np.flatnonzero(np.diff(loop.steps[order])) + 1))
@@ -531,6 +546,7 @@ class Execution(Evaluator):
         self._run_sequentially(loop.body, start_step)
 
     def _while(self, statement: Tree) -> None:
+        """Run a `while` loop step by step. Its condition must be known from the data."""
         test, body = statement.parts
 
         def start_step(remaining: Array) -> Array:

@@ -243,6 +243,7 @@ class _Parser:
         return tree
 
     def program(self) -> Syntax:
+        """Parse the whole text into its blocks and its functions."""
         syntax = Syntax()
         while self._peek().kind != "end":
             start = self._peek().start
@@ -312,6 +313,7 @@ class _Parser:
             return [self._tree("unread", error.what, self._tokens[position].start)]
 
     def _skip_statement(self) -> None:
+        """Move past the rest of a statement without parsing it, with its brackets and any `else`."""
         n_open = 0
         while True:
             word = self._next().text
@@ -323,6 +325,7 @@ class _Parser:
                 return
 
     def _declarations(self) -> list[Tree]:
+        """Parse a declaration such as `real a = 1, b;` into a tree for each name."""
         start = self._peek().start
         stan_type = self._sized_type()
         declarations: list[Tree] = []
@@ -334,6 +337,7 @@ class _Parser:
         return declarations
 
     def _sized_type(self) -> StanType:
+        """Parse a type such as `array[N] vector<lower=0>[K]`, with its sizes and its bounds."""
         array_sizes = self._indexes() if self._accept("array") else []
         name = self._type_name()
         if name.text not in KINDS:
@@ -355,6 +359,7 @@ class _Parser:
         return self._nested(self._any_statement, _MAX_STATEMENT_DEPTH)
 
     def _any_statement(self) -> Tree:
+        """Parse a block, an `if`, a loop or a simple statement. A `profile` gives only its body."""
         _, word, start, _ = self._peek()
         if word == "{":
             return self._block()
@@ -376,6 +381,7 @@ class _Parser:
         return parts[1] if word == "profile" else self._tree(word, counter, start, *parts)
 
     def _simple_statement(self) -> Tree:
+        """Parse a statement with no body, up to its semicolon: an assignment, a `~`, a jump or a call."""
         _, word, start, _ = self._peek()
         if word == ";":
             return self._nothing()
@@ -434,6 +440,7 @@ class _Parser:
         return left
 
     def _operand(self) -> Tree:
+        """Parse a name, a number, a call or something in brackets, with any indexes and transposes after it."""
         kind, word, start, _ = self._next()
         if word == "(":
             operand = self._expression()

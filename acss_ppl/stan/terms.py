@@ -213,6 +213,7 @@ class _Conditional(NamedTuple):
 
 
 def _as_conditional(dag: ScalarGraph, terms: Terms) -> _Conditional | None:
+    """Read unweighted terms as `comparison ? value : 0`, with no parameter in the test; else None."""
     if dag.operation_name(terms.nodes) != "where" or np.any(terms.weights != 1):
         return None
     condition, if_true, if_false = dag.inputs(terms.nodes)
@@ -223,6 +224,7 @@ def _as_conditional(dag: ScalarGraph, terms: Terms) -> _Conditional | None:
 
 
 def _as_one_choice(dag: ScalarGraph, earlier: Terms, later: Terms) -> Terms | None:
+    """Join two conditional terms on one operand, of which each row takes exactly one; else return None."""
     first = _as_conditional(dag, earlier)
     second = None if first is None else _as_conditional(dag, later)
     if first is None or second is None:

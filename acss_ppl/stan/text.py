@@ -150,6 +150,7 @@ def program_text(code: Any) -> ProgramText:
 
 
 def _text_and_folder(code: Any) -> tuple[str, Path | None]:
+    """Return a program's text, and its folder if `code` is a path. Text has a brace or an `#include`."""
     if isinstance(code, str) and ("{" in code or code.lstrip().startswith("#include")):
         return re.sub(r"\r\n?", "\n", code.removeprefix("\ufeff")), None
     if not isinstance(code, str | os.PathLike):
@@ -191,6 +192,7 @@ class _Preprocessor:
             self.origins.append((files[-1], number))
 
     def _include(self, name: str, files: tuple[str, ...], line_number: int) -> None:
+        """Add the text of the included file `name`. `files` is the chain of files that led to it."""
         candidates = (folder / name.lstrip("/") for folder in self._folders)
         paths = [path for path in candidates if os.path.isfile(path)]
         if not paths or name in files:

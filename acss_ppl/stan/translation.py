@@ -192,6 +192,7 @@ def _refuse_missing_values(run: Execution, names: Namespace) -> None:
 def _guesses(
     run: Execution, names: Namespace, responses: list[str], observed: Sequence[str] | None
 ) -> list[_Guess]:
+    """List the readings to try, in order: which data are responses, and which keeps a custom density."""
     if not responses:
         candidates = _possible_responses(run, names)[:_MAX_CUSTOM_GUESSES]
         return [_Guess([name], [name], custom=name) for name in candidates]
@@ -272,6 +273,7 @@ def _possible_responses(run: Execution, names: Namespace) -> list[str]:
 def _read_as(
     guess: _Guess, reference: Reference, observed: Sequence[str] | None, column_names: ColumnNames
 ) -> StanReading:
+    """Run the program under one `guess` of its responses, build the PyMC model, and prove it."""
     text = reference.text
     run = Execution(reference.syntax, reference.data, guess.symbolic).run_blocks(*_BLOCKS)
     has_replicates = bool(reference.syntax.statements("generated quantities"))
@@ -337,6 +339,7 @@ def _tested(assembly: Assembly, observed: Sequence[str] | None) -> tuple[str, ..
 
 
 def _index_maps(assembly: Assembly) -> Iterator[tuple[str, IndexMap]]:
+    """Yield each PyMC variable's name, and where its entries lie among the Stan variables' entries."""
     for spec in (*assembly.parameters, *assembly.observed):
         if spec in assembly.parameters:
             variables = assembly.names.parameters_among(spec.nodes)
@@ -352,6 +355,7 @@ def _index_maps(assembly: Assembly) -> Iterator[tuple[str, IndexMap]]:
 
 
 def _statement(text: ProgramText, site: Site) -> SamplingStatement:
+    """Return the file, line and text of a sampling statement, split into its parts if it has a call."""
     call, statement = site
     file, line = text.origin(statement.start)
     written = text.between(statement.start, statement.end)
@@ -364,6 +368,7 @@ def _statement(text: ProgramText, site: Site) -> SamplingStatement:
 
 
 def _notes(assembly: Assembly, view: DataView) -> Iterator[str]:
+    """Yield notes on how the tested data differ from the user's, and on summaries of data held fixed."""
     for spec in assembly.observed:
         variable = spec.variable
         if variable is None:

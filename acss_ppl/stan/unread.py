@@ -214,6 +214,7 @@ class UnreadProgram(Simulable):
     def _sampled(
         self, count: int, acceptance: float, seed: int, run_options: RunOptions
     ) -> NamedDraws:
+        """Run Stan's NUTS on the program for `count` draws a chain, after as many for warm-up."""
         try:
             fit = runtime.native(self._mir, self._data).sample(
                 chains=_N_CHAINS,
@@ -396,6 +397,11 @@ class UnreadProgram(Simulable):
         return uses
 
     def structure(self) -> Structure:
+        """Guess covariates and groupings from the program's data, since there is no graph to read.
+
+        Integer arrays that are used as indexes are groupings. A column that is made from the response is
+        left out, and bars a verdict if the program uses it.
+        """
         layout, data = self.layout, self._data
         arrays = {k: v for k, v in data.items() if v.ndim and k not in layout.names}
         used = {tree.word for tree in self._trees() if tree.form == "name"}

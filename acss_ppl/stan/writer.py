@@ -134,6 +134,7 @@ class GraphWriter:
         return self.with_core(nodes, nodes.ndim)
 
     def _write(self, nodes: Array) -> Graph:
+        """Write an array of scalar nodes as one graph: fixed, part of a variable, computed, or a mix."""
         labels = _compact(self._labels(nodes))
         if labels.size > 1:
             return self._write_mixed(nodes, labels)
@@ -158,6 +159,7 @@ class GraphWriter:
         return self._gather(self._bound_graphs[binding], self._position_in_binding[nodes])
 
     def _write_fixed(self, nodes: Array) -> Graph:
+        """Write nodes whose values are known, from named data where that is possible, else as a constant."""
         values = _compact(self.dag.value[nodes])
         if values.size > 1:
             self._refuse_the_censoring_flag(values)
@@ -201,6 +203,7 @@ class GraphWriter:
         return self._gather(graph, inverse * math.prod(core) + (nodes - firsts))
 
     def _write_entrywise(self, operation: Operation, nodes: Array) -> Graph:
+        """Write `operation` on the graphs of the nodes' inputs, and give the result a static shape."""
         inputs = self._input_graphs(operation, nodes)
         graph = operation.graph(*inputs)
         if None not in graph.type.shape:

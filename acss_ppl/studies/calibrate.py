@@ -194,7 +194,10 @@ def _require_a_valid_study(study: Study) -> None:
 
 
 def _warnings_about_the_model(study: Study) -> tuple[str, ...]:
-    """With a simulator the model's own data are not used, and each replicate reports its own doubts."""
+    """Return the warnings from reading the study's model, or none if it has a simulator.
+
+    With a simulator the model's own data are not used, and each replicate reports its own doubts.
+    """
     source = study.copy_sampler.model.source
     return () if source is None or study.simulator is not None else source.warnings
 
@@ -207,6 +210,7 @@ def _run_unfinished(
     client: Any,
     progressbar: bool,
 ) -> None:
+    """Run those of the first `n_replicates` replicates that `saved` lacks, and add each batch to it."""
     unfinished = [number for number in range(n_replicates) if number not in saved.finished]
     bar = tqdm(
         total=n_replicates,

@@ -118,6 +118,7 @@ class Calibration(PlainText):
         return ax
 
     def _plot_sweep(self, ax: Any, alpha: float) -> Any:
+        """Plot each statistic's rejection rate at `alpha` against the noise, with error bars."""
         ax = basics.new_axes(width=4.8)[0, 0] if ax is None else ax
         for name, rows in self.summary(alpha).groupby("statistic", sort=False):
             rates = rows["rejection_rate"].to_numpy()

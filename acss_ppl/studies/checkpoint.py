@@ -48,6 +48,7 @@ class Checkpoint:
             self._read(self.path)
 
     def _read(self, path: Path) -> None:
+        """Load a checkpoint of this format or an earlier one; raise if it is damaged or newer."""
         try:
             saved = json.loads(path.read_text(encoding="utf-8-sig"))
             version = int(saved["acss_checkpoint_version"])
@@ -66,6 +67,7 @@ class Checkpoint:
             )
 
     def _restore(self, saved: dict[str, Any]) -> None:
+        """Take the study's description, seed, probes and finished replicates from a parsed checkpoint."""
         study = saved["study"]
         self._description = {
             "settings": dict(study["settings"]),
@@ -110,6 +112,11 @@ class Checkpoint:
     def _compare_probes(
         self, study: Study, probes: dict[int, Probe], saved: Description, present: Description
     ) -> list[str]:
+        """Raise if the simulator or the statistics give other values than when the checkpoint was saved.
+
+        If only a new fit can have changed the simulated data, return a warning instead. `saved` and
+        `present` describe the study then and now.
+        """
         if self._earlier_probe is None:
             numbers = [number for number in probes if number in self._probes]
             before = [self._probes[number] for number in numbers]
@@ -126,6 +133,7 @@ class Checkpoint:
         return []
 
     def _refuse_if(self, changed: list[str]) -> None:
+        """Raise if any settings have `changed` since the checkpoint was saved, and name the first few."""
         if not changed:
             return
         assert self._description is not None
@@ -153,6 +161,7 @@ class Checkpoint:
             self._write(self.path)
 
     def _write(self, path: Path) -> None:
+        """Replace the checkpoint file atomically with the study's description and finished replicates."""
         document = {
             "acss_checkpoint_version": FORMAT_VERSION,
             "study": self._description,

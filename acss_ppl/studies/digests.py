@@ -67,6 +67,10 @@ def digests(value: Any, name: str) -> dict[str, Digest]:
 
 
 def _digests_by_path(value: Any, path: str, depth: int) -> Iterator[tuple[str, Digest]]:
+    """Yield digests of `value` and of its parts down to `depth`, so that a change can be named.
+
+    Each comes with its path, such as "estimator > penalty".
+    """
     split = _split(value)
     is_whole = isinstance(value, list | tuple) or split.is_user_code
     if is_whole or depth == 0 or len(split.parts) > _MOST_NAMED_PARTS:
@@ -87,6 +91,10 @@ class _Hasher:
         self._finished: dict[int, tuple[Any, Digest]] = {}
 
     def digest(self, value: Any) -> Digest:
+        """Hash a value from its kind and its parts' digests.
+
+        A cycle, or too deep a part, gets a placeholder.
+        """
         if id(value) in self._enclosing or len(self._enclosing) > _GREATEST_DEPTH:
             return Digest("enclosing", has_user_code=False)
         if id(value) not in self._finished:
@@ -105,6 +113,7 @@ def _hash(*items: Any) -> str:
 
 
 def _split(value: Any) -> _Split:
+    """Take any value apart into a kind, which is hashed as it is, and named parts that are hashed in turn."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufUS":
         value = value.item()
     if isinstance(value, _ATOMS):
@@ -119,6 +128,7 @@ def _split(value: Any) -> _Split:
 
 
 def _split_data(value: Any) -> _Split | None:
+    """Take apart an array, a pandas or xarray object, or a mapping. Return None for anything else."""
     if np.ma.isMaskedArray(value):
         return _Split("masked", {"mask": np.ma.getmaskarray(value), "values": value.compressed()})
     if isinstance(value, np.ndarray):
@@ -147,6 +157,7 @@ def _split_data(value: Any) -> _Split | None:
 
 
 def _split_graph(value: Any) -> _Split | None:
+    """Take apart a PyMC model, a PyTensor variable or an operation. Return None for anything else."""
     if isinstance(value, pm.Model):
         observed = [value.rvs_to_values[rv] for rv in value.observed_RVs]
         declared = _steps([*value.basic_RVs, *value.potentials, *observed])
@@ -161,6 +172,7 @@ def _split_graph(value: Any) -> _Split | None:
 
 
 def _settings_of(op: Op) -> dict[str, Any]:
+    """Return what tells a PyTensor operation from others of its class: a graph, properties or functions."""
     if isinstance(op, HasInnerGraph):
         return {"inner": _steps(op.inner_outputs, op.inner_inputs)}
     settings = {name: getattr(op, name) for name in getattr(op, "__props__", None) or ()}
@@ -202,6 +214,11 @@ def _is_from_a_library(value: Any) -> bool:
 
 
 def _split_code(value: Any) -> _Split | None:
+    """Take apart a function, a class or a module. Return None for anything else.
+
+    A library's is known by its name. A user's is known by its name and the numbers in it, and is marked as
+    user code.
+    """
     if isinstance(value, ModuleType):
         return _Split(("module", value.__name__))
     if isinstance(value, MethodType):

@@ -71,6 +71,7 @@ def describe(study: Study) -> Description:
 
 
 def _digests_of(study: Study) -> dict[str, Digest]:
+    """Return the digests of a study's model, data, estimator and given columns, by the path of each part."""
     model = study.read_model
     source = model.source
     if source is None:
@@ -118,7 +119,10 @@ def changed_settings(saved: Description, present: Description) -> list[str]:
 
 
 def _comparable_paths(saved: Description, present: Description) -> list[str]:
-    """The constants in a user's function depend on the version of Python, and format 2 hashed its code."""
+    """Return the paths of the digests that both descriptions of a study hold, and that can be compared.
+
+    The constants in a user's function depend on the version of Python, and format 2 hashed its code.
+    """
     skipped = [] if saved["python"] == present["python"] else present["with_user_code"]
     return [path for path in present["digests"] if path in saved["digests"] and path not in skipped]
 
@@ -152,7 +156,10 @@ def probe(study: Study, x: Array) -> Probe:
 
 
 def _value_of(statistic: Statistic, x: Array, layout: Layout) -> float:
-    """A statistic that asks for `fitted` gets a stand-in: halfway from each value to its variable's mean."""
+    """Return a statistic's value on one flat data set `x`, with no fit.
+
+    One that asks for `fitted` gets a stand-in: halfway from each value to its variable's mean.
+    """
     means = np.concatenate([np.full(block.size, x[block.span].mean()) for block in layout.blocks])
     marginals = gaussian_marginals((x + means) / 2, np.ones(x.size))
     context = Context(layout, marginals, Design(x.size))

@@ -285,6 +285,7 @@ def _gains_and_doubts(
 
 
 def _verdict(rival: Rival, pvalue: float, conflicts: list[PriorConflict]) -> str:
+    """Say whether the alternative fits better, and whether a prior's conflict may be the reason."""
     model = described(rival.null_model.likelihood, beside=rival.hierarchy.likelihood)
     alternative = described(rival.hierarchy.likelihood, beside=rival.null_model.likelihood)
     if pvalue > FLAG_LEVEL:
@@ -347,6 +348,7 @@ def _doubts_about(rival: Rival, fit: BestFit, target: Target) -> list[str]:
 
 
 def _unused_initvals(rival: Rival) -> list[str]:
+    """Return a note that names the alternative's `initval`s, which its refits ignore; none if it has none."""
     likelihood = rival.hierarchy.likelihood
     initvals = likelihood.source.model.rvs_to_initial_values
     names = [name for name, rv in likelihood.graphs.sources.items() if initvals.get(rv) is not None]

@@ -75,6 +75,7 @@ def obstacle(likelihood: Likelihood, minds_speed: bool) -> str:
 
 
 def _why_slow(likelihood: Likelihood) -> str:
+    """Return a clause on why a chain would draw this model's copies slowly or badly; "" if it would not."""
     layout = likelihood.layout
     if not likelihood.rows.is_batched:
         return "its density has an operation that takes one data set at a time"

@@ -113,6 +113,12 @@ def _width_of_a_step(
 
 
 def _imputations_needed(width: float, count: int, tolerance: float) -> int:
+    """Return how many rounds of imputing and refitting bring the bias of rounding below `tolerance`.
+
+    For `count` values on a grid of `width` standard deviations, rounding adds width²/12 to the variance
+    (Sheppard), which is width² √(2 count) / 24 standard errors of the scale. Each round multiplies that
+    bias by the share of missing information.
+    """
     bias = width**2 * np.sqrt(2 * count) / 24
     if bias <= tolerance:
         return 0

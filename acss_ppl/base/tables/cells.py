@@ -35,6 +35,7 @@ def find_missing(cells: Array) -> Array:
 
 
 def _is_missing(cell: Any) -> bool:
+    """Tell whether a table's cell is empty: None, NA, masked, not finite, or text that stands for NA."""
     if isinstance(cell, str):
         return cell.strip() in _PRINTED_MISSING
     if isinstance(cell, decimal.Decimal):

@@ -165,6 +165,7 @@ def _columns_by_name(given: Any, argument: str) -> list[tuple[Hashable, Any]]:
 
 
 def _column(name: Hashable, title: str, part: Any) -> Column:
+    """Copy one column of any supported library into a `Column`. Messages call it `title`."""
     if isinstance(part, nw.Series):
         part = _as_pandas(part)
     elif _is_arrow(part, "Array", "ChunkedArray"):
@@ -194,6 +195,7 @@ def _as_pandas(series: Any) -> Any:
 
 
 def _from_pandas(name: Hashable, title: str, part: Any) -> Column:
+    """Copy a pandas column into a `Column`, with its index and any declared categories."""
     index = part.index if isinstance(part, pd.Series) else None
     if isinstance(part.dtype, pd.ArrowDtype):
         part = _from_arrow(pd.array(part).__arrow_array__())
@@ -207,6 +209,7 @@ def _from_pandas(name: Hashable, title: str, part: Any) -> Column:
 
 
 def _from_arrow(chunks: Any) -> Any:
+    """Convert an Arrow chunked array to a pandas Categorical if it is a dictionary, and else to NumPy."""
     pa = sys.modules["pyarrow"]
     if pa.types.is_dictionary(chunks.type):
         combined = chunks.unify_dictionaries().combine_chunks()

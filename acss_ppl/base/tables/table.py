@@ -108,6 +108,7 @@ class Table:
         )
 
     def _require_few_indicators(self) -> None:
+        """Raise if expanding the categorical columns into indicators would make too large a matrix."""
         counts = {c: len(c.categories()[1]) - 1 for c in self.columns if c.is_categorical}
         total = sum(counts.values())
         limit = min(MAX_INDICATORS, MAX_INDICATOR_CELLS // max(self.n_rows, 1))

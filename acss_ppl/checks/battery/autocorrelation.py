@@ -34,6 +34,7 @@ class Autocorrelation(Check):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the rows have times, from the model or from `order=`."""
         return response.times is not None
 
     def __init__(self, response: CheckedResponse) -> None:
@@ -55,36 +56,47 @@ class Autocorrelation(Check):
         )
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return each lag's correlation r √(pairs / pairs at the first lag), of shape (data sets, lags).
+
+        The factor gives lags with fewer pairs of rows the same standard error as the first.
+        """
         return self.correlations(residuals) * self._precisions
 
     def adjusted(self, measures: Array, summary: Array | None) -> Array:
+        """Return the measures as `Check` adjusts them, with every lag beyond the first weighted down."""
         return super().adjusted(measures, summary) * self._shares
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
+        """Return each data set's adjusted correlation of the largest size, with its sign."""
         weighted = self.adjusted(measures, summary)
         return weighted[np.arange(len(weighted)), np.abs(weighted).argmax(axis=1)]
 
     def z_score(self, residuals: ResponseResiduals) -> float:
+        """Return how many standard deviations the data's largest absolute correlation exceeds the copies'."""
         # With its sign the statistic has two modes, and so a misleading spread.
         return float(distances(self.parts(residuals).max(axis=1), "greater")[0])
 
     def where(self, residuals: ResponseResiduals) -> str:
+        """Name the lag of the clearest correlation, and the grouping within which it is taken."""
         line, lag = self.lags[self.worst(residuals)]
         return f"lag {lag} within {line.within}" if line.within else f"lag {lag}"
 
     def is_seasonal(self, residuals: ResponseResiduals) -> bool:
-        """Tell whether it is clearest at a lag that no short memory explains."""
+        """Tell whether the clearest lag is too long for a short autoregression to explain."""
         return self.lags[self.worst(residuals)][1] > _LONGEST_SHORT_LAG
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return the residuals less their regression on their own values at the clearest lag."""
         line, lag = self.lags[self.worst(residuals)]
         return residuals.after(lambda values: without(values, line.earlier(values, lag)))
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on the number of zeros, which dependence in time can raise too."""
         return ZEROS
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say at which lag the residuals `judged_on` are most correlated, and with which sign."""
         subject = capitalized(the_residuals(self.response))
         if self.response.family.time_axis is not None:
             subject = "The forecast errors"
@@ -94,6 +106,7 @@ class Autocorrelation(Check):
         return f"{subject} are {sign}correlated over time{within}, most at lag {lag}"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the correlation of `residuals` beside the copies', at the lag that is worst in `judged_on`."""
         worst = self.worst(judged_on)
         values = self.correlations(residuals)[:, worst]
         observed, expected = apart(values[0], round(float(typical(values)), 2))
@@ -101,6 +114,7 @@ class Autocorrelation(Check):
         return f"The correlation at lag {lag} is {observed}, where {expected} is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest a process in time that suits the response: latent, a series, discrete or continuous."""
         family = self.response.family
         if family.kind == "latent" and not self.is_seasonal(judged_on):
             if self._are_alike(judged_on):
@@ -113,6 +127,7 @@ class Autocorrelation(Check):
         return "Try autoregressive errors."
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw the correlogram of the timeline with the clearest lag, over the copies' band."""
         line, _ = self.lags[self.worst(canvas.judged_on)]
         ends = np.cumsum([timeline.n_lags for timeline in self.timelines])[:-1]
         curves = np.split(self.correlations(canvas.residuals), ends, axis=1)
@@ -123,6 +138,7 @@ class Autocorrelation(Check):
         )
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose autoregressive errors; and before them a season, if the clearest lag is a long one."""
         response = self.response
         time = response.design.time
         if time is None or response.family.kind == "latent":

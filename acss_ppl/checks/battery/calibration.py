@@ -27,6 +27,7 @@ class BinnedCalibration(Check):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the data are yes/no or categories, with fitted chances that differ between rows."""
         return response.fit_varies and response.category_components[0].categories is not None
 
     def __init__(self, response: CheckedResponse) -> None:
@@ -53,6 +54,11 @@ class BinnedCalibration(Check):
         return np.bincount(cells.ravel(), weights, count * self.n_bins).reshape(count, -1)
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return (observed − expected) / √Σ p(1 − p) for the count in each bin of the fitted chance p.
+
+        The shape is (data sets, categories × bins). The variance is at least 0.25, so an empty bin gives
+        zero.
+        """
         z_scores = []
         for component in self.components:
             chances = residuals.fitted_in(component)
@@ -62,6 +68,7 @@ class BinnedCalibration(Check):
         return np.hstack(z_scores)
 
     def sizes(self, measures: Array, summary: Array | None) -> Array:
+        """Return each category's mean squared z-score over its filled bins, of shape (data sets, categories)."""
         is_filled = (measures != 0).reshape(len(measures), -1, self.n_bins)
         squares = super().sizes(measures, summary).reshape(is_filled.shape) ** 2
         return np.sum(squares * is_filled, axis=2) / np.maximum(is_filled.sum(axis=2), 1)
@@ -76,6 +83,7 @@ class BinnedCalibration(Check):
         )
 
     def where(self, residuals: ResponseResiduals) -> str:
+        """Give the range of the fitted chances in the worst bin, and the category that they are of."""
         component, worst_bin = self._worst_bin(residuals)
         chances = residuals.fitted_in(component)[0, self.bins(residuals, component)[0] == worst_bin]
         label = f", for {component.label}" if component.label else ""
@@ -87,13 +95,16 @@ class BinnedCalibration(Check):
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on shape and spread, which wrong fitted chances can raise too."""
         return (*SHAPE, "dispersion", "unequal_variance")
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say that the fitted chances are off, and name the category that is worst in `judged_on`."""
         label = self._worst_bin(judged_on)[0].label
         return f"The fitted probabilities{f' of {label}' if label else ''} do not match the observed shares"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the observed and the fitted percentage in the bin that is worst in `judged_on`."""
         component, k = self._worst_bin(judged_on)
         parts = (np.ones(1), residuals.answers(component), residuals.fitted_in(component))
         counts, seen, fitted = (self.totals(residuals, component, values)[0] for values in parts)
@@ -103,13 +114,16 @@ class BinnedCalibration(Check):
         return f"The observed share is {observed}% among rows that are fitted at {expected}%."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest another link, since the link turns the linear predictor into chances."""
         return ANOTHER_LINK
 
     @property
     def panel(self) -> Panel | None:
+        """The function that draws observed shares against fitted chances."""
         return calibration_curve
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose other links, chosen by whether the residuals are convex or concave in the fit."""
         component = self._worst_bin(judged_on)[0]
         return remedies.new_links(
             self.response, remedies.is_convex_in_the_fit(judged_on, component)

@@ -22,20 +22,25 @@ class CategorySlopes(Projection):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the data are categorical or ordinal, so that each category has a fitted chance."""
         return response.family.probabilities is not None
 
     def components(self) -> Sequence[ScoreComponent]:
+        """Return a yes/no score for each category, or for each split of ordered categories."""
         if self.response.family.probabilities is None:
             raise ValueError("The statistic 'category_slopes' is for categorical or ordinal data.")
         return self.response.category_components
 
     def known(self) -> Array:
+        """Return no columns: a slope that all categories share does not fit that of any single one."""
         return self.response.known[:, :0]
 
     def predictors(self, component: ScoreComponent) -> dict[str, Array]:
+        """Return the covariates by name, without the fitted values. They are the same for each category."""
         return self.response.covariates
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Name the covariate of the worst term, and say that its effect differs by threshold or category."""
         tested = self.worst_term(judged_on)
         if self.response.family.kind == "ordinal":
             return f"The effect of {tested.names[0]} is not the same at every threshold"
@@ -43,11 +48,13 @@ class CategorySlopes(Projection):
         return f"The model misses the effect of {tested.names[0]} on {category}"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest thresholds that follow the covariate for ordinal data, and else a slope for each category."""
         if self.response.family.kind == "ordinal":
             return "Let the gaps between the thresholds depend on it, or treat the categories as unordered."
         return "Give each category its own slope."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose the worst covariate in the thresholds or the scale if ordinal, and else in the mean."""
         variable = self.worst_variable(judged_on)
         if variable is None:
             return []

@@ -24,16 +24,20 @@ class CorrelatedEffects(Projection):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the response is a vector of group effects, with covariates' means for its groups."""
         return bool(response.design.group_means)
 
     def predictors(self, component: ScoreComponent) -> dict[str, Array]:
+        """Return each covariate's mean in each group, under the name "the mean of x"."""
         return {f"the mean of {c.name}": c.values for c in self.response.design.group_means}
 
     def multi_column_terms(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
+        """Yield no factors or splines, since only lines in the group means are tested."""
         return iter(())
 
     @property
     def skipped(self) -> list[str]:
+        """No covariates, since all the group means are searched."""
         return []
 
     def covariate_at(self, judged_on: ResponseResiduals) -> str:
@@ -43,14 +47,17 @@ class CorrelatedEffects(Projection):
         return self.response.design.group_means[position].name
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Name the covariate whose group means the effects follow most, and say that its slope is biased."""
         name = self.covariate_at(judged_on)
         effects = f"The group effects {self.response.name!r}"
         return f"{effects} follow each group's mean of {name}, which biases its slope"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest Mundlak's remedy: the worst covariate's group means as a further predictor."""
         return f"Add each group's mean of {self.covariate_at(judged_on)} to the model."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose `group_mean(x, g)` for the worst covariate x, if the effects' grouping g is known."""
         use = self.response.use
         if use is None:
             return []

@@ -30,6 +30,7 @@ class Correlation(Check):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether each row has several values: columns of one variable, or several variables."""
         return bool(response.columns)
 
     @property
@@ -60,6 +61,11 @@ class Correlation(Check):
         return (z @ z.transpose(0, 2, 1))[:, first, second] / length * are_paired
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return the correlation of each pair of columns, of shape (data sets, pairs).
+
+        With more than `_MOST_PAIRS` pairs it returns three columns instead: the largest absolute
+        correlation, and the two of `_pooled`.
+        """
         correlations = self.correlations(residuals)
         if len(self.pairs) <= _MOST_PAIRS:
             return correlations
@@ -67,6 +73,12 @@ class Correlation(Check):
         return np.column_stack([np.abs(correlations).max(axis=1), *self._pooled(correlations)])
 
     def _pooled(self, correlations: Array) -> tuple[Array, Array]:
+        """Pool the correlations r of k pairs in two ways, each with the noise s = 1/√rows of a single r.
+
+        The first is Σr / √k, for a correlation that all pairs share. The second is s times the z-score of
+        Σ(r/s)² as a χ² on k degrees of freedom, for many small ones of either sign. It is zero where it
+        would be negative, or if k is at most `_FEW_PAIRS`. Each has shape (data sets,).
+        """
         count = correlations.shape[1]
         noise = self._entries.shape[1] ** -0.5
         excess = (row_dot(correlations, correlations) / noise**2 - count) / np.sqrt(2 * count)
@@ -75,6 +87,11 @@ class Correlation(Check):
         )
 
     def adjusted(self, measures: Array, summary: Array | None) -> Array:
+        """Return each pair's adjusted correlation, and then the two columns of `_pooled`.
+
+        Where a right model leaves correlations, each is first centred at its median over the data sets.
+        Measures that are summaries already are only residualized.
+        """
         if len(self.pairs) > _MOST_PAIRS:
             return self.residualized(measures, summary)
         correlations = super().adjusted(measures, summary)
@@ -94,14 +111,17 @@ class Correlation(Check):
         )
 
     def where(self, residuals: ResponseResiduals) -> str:
+        """Name the worst pair of columns or variables, or all of them if a pooled measure is clearest."""
         if (worst := self._finding(residuals)) < 0:
             return "all columns" if self.response.name else "all variables"
         return ("columns " if self.response.name else "") + " and ".join(self.pairs[worst])
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say which columns or variables of `judged_on` are more correlated than the model says."""
         return f"The residuals of {self.where(judged_on)} are correlated beyond what the model says"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the correlation in `residuals`, for the pair or pooled measure worst in `judged_on`."""
         correlations = self.correlations(residuals)
         worst = self._finding(judged_on)
         if worst == -1:
@@ -117,9 +137,11 @@ class Correlation(Check):
         return f"{subject} is {observed}, where {expected} is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest two ways to let the values of one row depend on each other."""
         return "Try a multivariate distribution with a free covariance, or a shared effect for each row."
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw one column's residuals against the other's for the worst pair, with local means."""
         scores = canvas.residuals.scores
         shown = self._finding(canvas.judged_on)
         if shown < 0:  # All the pairs are at fault, and the plainest stands for them.

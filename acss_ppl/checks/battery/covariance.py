@@ -28,6 +28,7 @@ class Covariance(Check):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the response is multivariate with a known covariance matrix."""
         return response.family.covariance is not None
 
     def __init__(self, response: CheckedResponse) -> None:
@@ -44,6 +45,7 @@ class Covariance(Check):
 
     @property
     def is_empty(self) -> bool:
+        """Whether the correlation matrix has equal eigenvalues, so that no power of it differs."""
         return bool(np.ptp(self._logs) < 1e-6)
 
     def _squares(self, residuals: ResponseResiduals) -> Array:
@@ -53,17 +55,29 @@ class Covariance(Check):
         return squares / np.maximum(squares.mean(axis=1, keepdims=True), 1e-300)
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return Σ sₖ lₖ / √(2 Σ lₖ²), the score for a power of the correlation matrix; shape (data sets, 1).
+
+        Here lₖ is the centred log of the k-th eigenvalue, and sₖ is the relative mean square of the
+        whitened residuals along its eigenvector. It is positive if the data are more dependent than the
+        model says.
+        """
         scores = self._squares(residuals) @ self._logs
         return scores[:, None] / np.sqrt(2 * self._logs @ self._logs + 1e-300)
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
+        """Return each data set's signed score, less what its estimates `summary` predict of it."""
         return self.residualized(measures, summary)[:, 0]
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say that the residuals are more dependent than the model says if `is_high`, and else less."""
         subject = capitalized(the_residuals(self.response))
         return f"{subject} depend on each other {'more' if is_high else 'less'} than their covariance says"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Compare the spread along the small principal components with that along the large, as a ratio.
+
+        The ratio is the data's over a typical copy's. Small components are contrasts between close values.
+        """
         squares = self._squares(residuals)
         is_fine = self._logs < 0
         ratios = squares[:, is_fine].mean(axis=1) / squares[:, ~is_fine].mean(axis=1)
@@ -71,11 +85,13 @@ class Covariance(Check):
         return f"Close values differ {times} times as much as the model says, relative to distant ones."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest a longer range if there is too much dependence (`is_high`), and else independent noise."""
         if is_high:
             return "Give the covariance a longer range."
         return "Add independent noise to the covariance, as Pagel's λ does for a tree."
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw the whitened residuals' variance in bins of principal components, from small to large."""
         bins = np.array_split(np.arange(self._logs.size), min(_MOST_BINS, self._logs.size))
         squares = self._squares(canvas.residuals)
         canvas.bars(
@@ -86,4 +102,5 @@ class Covariance(Check):
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on shape, spread and autocorrelation, which a wrong covariance can raise too."""
         return (*SHAPE, "dispersion", "unequal_variance", "autocorrelation")

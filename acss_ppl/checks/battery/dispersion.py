@@ -29,9 +29,15 @@ class Dispersion(OfShape):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the response is observed, and is not a set of unordered categories."""
         return response.family.kind not in ("latent", "categorical")
 
     def value(self, residuals: ResponseResiduals) -> Array:
+        """Return each data set's mean squared residual, which is near 1 under the model.
+
+        Where the family fixes the variance, as a Poisson does, rows are weighted by their fitted standard
+        deviations.
+        """
         values = residuals.pearson if self.response.has_pearson else residuals.nodes
         if self.response.family.has_fixed_variance:
             # A missing effect inflates large counts most. Equal weights would suit a constant inflation,
@@ -40,18 +46,25 @@ class Dispersion(OfShape):
         return row_dot(values, values) / values.shape[1]
 
     def z_score(self, residuals: ResponseResiduals) -> float:
+        """Return how many standard deviations the data lie from the copies.
+
+        For a skewed family it uses the mean squared normal score in place of the squared Pearson residuals.
+        """
         if self.response.family.kind not in SKEWED or not self.response.has_pearson:
             return super().z_score(residuals)
         return float(distances(np.mean(residuals.scores**2, axis=1), self.alternative)[0])
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return the residuals with mean 0 and variance 1 in each data set."""
         return residuals.after(standardise)
 
     @property
     def implies(self) -> Sequence[str]:
+        """For discrete data, the flags on shape and unequal variance, which rescaling cannot undo."""
         return (*SHAPE, "unequal_variance") if self.response.is_discrete else ()
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say that the data vary too much if `is_high`, and else too little."""
         return (
             "The data vary more than the model allows"
             if is_high
@@ -59,6 +72,7 @@ class Dispersion(OfShape):
         )
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the data's variance over a typical copy's; with no Pearson residuals, the ratio of spreads."""
         values = residuals.pearson if self.response.has_pearson else residuals.nodes
         variances = np.mean(np.square(values, dtype=float), axis=1)
         times = variances[0] / typical(variances)
@@ -67,6 +81,7 @@ class Dispersion(OfShape):
         return f"The spread of the bulk of the data is {ratio(np.sqrt(times))} times the model's."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest a wider family if the data vary too much (`is_high`), and else one that can be narrower."""
         family = self.response.family
         if is_high:
             return wider_family(family)
@@ -75,6 +90,7 @@ class Dispersion(OfShape):
         return "Try a family with a scale of its own."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose families with another variance, and last a constant term in the scale."""
         response = self.response
         if response.family.kind == "positive":
             families = remedies.likeliest_families(judged_on, ("Weibull", "Gamma", "LogNormal"))

@@ -43,11 +43,16 @@ def shapiro_wilk_weights(n: int) -> Array:
 
 
 def _anderson_darling_weights(grid: Array) -> Array:
+    """Return ΔΦ / (Φ (1 − Φ)) at each grid point: the quadrature weights of A²."""
     normal = special.ndtr(grid)
     return np.gradient(normal) / (normal * (1 - normal))
 
 
 def _anderson_darling(shares: Array, grid: Array, n: int) -> Array:
+    """Return A² = n ∫ (F − Φ)² dΦ / (Φ (1 − Φ)) for each data set of n values.
+
+    `shares` holds each one's distribution function F at the points of `grid`.
+    """
     return n * (shares - special.ndtr(grid)) ** 2 @ _anderson_darling_weights(grid)
 
 
@@ -98,6 +103,11 @@ class Distribution(OfShape):
         return np.column_stack([whole, _part_due_to_a_shift(shares, grid, response.size), z_score])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
+        """Return each data set's statistic, residualized on its estimates `summary`.
+
+        Its part due to a shift is taken off if the fit takes up the residuals' mean. That shows in a small
+        spread, over the data sets, of the mean's z-score.
+        """
         if measures.shape[1] == 1 or len(measures) < _FEWEST_FOR_A_SPREAD:
             return super().conclude(measures[:, :1], summary)
         whole, due_to_a_shift, z_score = measures.T
@@ -107,6 +117,11 @@ class Distribution(OfShape):
         return super().conclude(whole[:, None], summary)
 
     def value(self, residuals: ResponseResiduals) -> Array:
+        """Return Anderson and Darling's A² of each data set's normal scores; for latent values, 1 − W.
+
+        W is Shapiro and Wilk's statistic. A² is summed on a grid for discrete or censored data, and for
+        large samples.
+        """
         n = self.response.size
         if residuals.pit_intervals is not None:
             return _anderson_darling(
@@ -126,6 +141,7 @@ class Distribution(OfShape):
         return shapiro_wilk_weights(self.response.size)
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say that the residuals, or the latent values, do not have the distribution that they should."""
         if self.response.family.kind == "latent":
             return (
                 f"{capitalized(the_residuals(self.response))} do not have the shape of their prior"
@@ -133,6 +149,7 @@ class Distribution(OfShape):
         return "The residuals do not follow the model's distribution"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the percentage of residuals below the point where the data's cdf is farthest from the copies'."""
         shares = _shares_below(residuals)
         usual = typical(shares)
         k = int(np.abs(shares[0] - usual).argmax())
@@ -141,6 +158,7 @@ class Distribution(OfShape):
         return f"The share of residuals below {limit} SD is {observed}%, where {expected}% is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest another prior for latent values, and another family for data."""
         return (
             "Try another prior for them."
             if self.response.family.kind == "latent"
@@ -148,6 +166,7 @@ class Distribution(OfShape):
         )
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """For continuous data, propose other families in the order of their likelihood on `judged_on`."""
         if self.response.is_discrete or self.response.family.kind == "latent":
             return []
         names = ("StudentT", "SkewNormal", "Weibull", "Gamma", "LogNormal")

@@ -27,18 +27,26 @@ class GroupMeans(BetweenGroups):
 
     @property
     def is_absorbed(self) -> bool:
+        """Whether every grouping has effects in the model already, which take up its means."""
         return self.groupings()[0].is_modelled
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Name the grouping whose means differ most clearly in `judged_on`."""
         name = self.worst_contrasts(judged_on).grouping
         return f"The mean{of_a_latent(self.response)} differs by {name} more than the model allows"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Say how far the groups' means in `residuals` lie from their fit, for the worst grouping."""
         return self.spread_in_words(residuals, judged_on, "mean")
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest a random effect for the grouping that is worst in `judged_on`."""
         return f"Add a random effect by {self.worst_contrasts(judged_on).grouping}."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose `(1
+
+        g)` for the worst grouping g, and then g as a fixed factor.
+        """
         name = self.worst_contrasts(judged_on).grouping
         return remedies.new_terms(self.response, [(Term(group=name),), (term_of(name),)])

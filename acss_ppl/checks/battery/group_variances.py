@@ -22,12 +22,18 @@ class GroupVariances(BetweenGroups):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the rows have groups, and the data have a spread, as unordered categories do not."""
         return bool(response.groupings) and response.family.kind != "categorical"
 
     def row_scores(self, residuals: ResponseResiduals) -> list[Array]:
+        """Return the standardised absolute residuals, of shape (data sets, n), as the one score to compare."""
         return [residuals.sizes]
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return the residuals divided by their group's mean absolute value, in the worst grouping.
+
+        A twentieth of the overall mean is added to each divisor, which keeps it away from zero.
+        """
         matrix = self.worst_contrasts(residuals).matrix
 
         def standardized(values: Array) -> Array:
@@ -38,10 +44,12 @@ class GroupVariances(BetweenGroups):
         return residuals.after(standardized)
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Name the grouping whose spreads differ most clearly in `judged_on`."""
         name = self.worst_contrasts(judged_on).grouping
         return f"The spread{of_a_latent(self.response)} differs by {name}"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the size of the data's residuals over a typical copy's, in the worst group of `judged_on`."""
         worst = self.worst_groups(judged_on)
         contrasts = self.contrasts[worst.position]
         group = worst.groups[0]
@@ -51,12 +59,15 @@ class GroupVariances(BetweenGroups):
         return f"The residual SD is {times} times the model's in {label}."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest how this family can have a spread for each group."""
         return spread_by(self.response.family, "the group")
 
     def ylabel(self, contrasts: Contrasts) -> str:
+        """Return the label of the panel's vertical axis, which is the same for every grouping."""
         return "size of the residuals"
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose the worst grouping in the scale: as pooled effects, and then as a fixed factor."""
         name = self.worst_contrasts(judged_on).grouping
         choices = [(Term(parameter=SCALE, group=name),), (term_of(name, parameter=SCALE),)]
         return remedies.new_terms(self.response, choices)

@@ -26,6 +26,7 @@ class Heaping(Check):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the data are counts, of which half or more can reach `_LEAST_REACH` within 2 SD."""
         reach = np.median(response.fitted + 2 * response.scale)
         return response.family.kind in ("count", "trials") and bool(reach >= _LEAST_REACH)
 
@@ -42,26 +43,36 @@ class Heaping(Check):
         return np.column_stack(seen), np.column_stack(expected)
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return a z-score for the excess of multiples of each round number; shape (data sets, numbers).
+
+        With O multiples, and E the mean count of the values just below and just above them, it is (O − E) /
+        √(1 + O + E/2). For multiples of 2 both sides are the same odd values, so E replaces E/2.
+        """
         seen, expected = self._counts(residuals)
         return (seen - expected) / np.sqrt(
             1 + seen + expected * np.where(_ROUND_NUMBERS == 2, 1, 0.5)
         )
 
     def where(self, residuals: ResponseResiduals) -> str:
+        """Name the round number whose multiples are most clearly in excess."""
         return f"multiples of {_ROUND_NUMBERS[self.worst(residuals)]}"
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say on the multiples of which number the counts in `judged_on` pile up."""
         return f"The counts pile up on {self.where(judged_on)}"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the percentage of values that are multiples of the worst number, beside a typical copy's."""
         shares = 100 * self._counts(residuals)[0][:, self.worst(judged_on)] / self.response.size
         observed, expected = apart(shares[0], float(typical(shares)))
         return f"Such values make up {observed}% of the data, where {expected}% is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest allowing for the rounding, or hiding it in wider bins."""
         return "Model the rounding, or test the counts in wider bins."
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw how often each remainder occurs on dividing by the worst round number, over the copies' band."""
         step = _ROUND_NUMBERS[self.worst(canvas.judged_on)]
         left = canvas.residuals.x.astype(np.int64) % step
         canvas.bars(np.arange(step), [np.array([np.bincount(row, minlength=step) for row in left])])
@@ -70,4 +81,5 @@ class Heaping(Check):
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags `distribution` and `spike`, which heaps can raise too."""
         return ("distribution", "spike")

@@ -30,6 +30,7 @@ class Outliers(OfShape):
     share = MINOR
 
     def value(self, residuals: ResponseResiduals) -> Array:
+        """Return each data set's largest absolute normal score."""
         return np.maximum(residuals.scores.max(axis=1), -residuals.scores.min(axis=1))
 
     def entries(self, residuals: ResponseResiduals) -> Array:
@@ -41,9 +42,11 @@ class Outliers(OfShape):
         return beyond[np.lexsort([-np.abs(gaps[beyond]), -sizes[beyond]])]
 
     def can_be_a_cause(self, residuals: ResponseResiduals) -> bool:
+        """Return True: outliers may lead a report, though other faults raise this flag too."""
         return True
 
     def where(self, residuals: ResponseResiduals) -> str:
+        """List the labels of the outlying rows, the worst first."""
         labels = [self.response.label_of(entry) for entry in self.entries(residuals)]
         return some(self.response.unit, labels)
 
@@ -57,6 +60,7 @@ class Outliers(OfShape):
         )
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Name the rows, or the latent values, that are too extreme in `judged_on`."""
         is_one = self.entries(judged_on).size == 1
         if self.response.family.kind == "latent":
             among = the_residuals(self.response)
@@ -64,6 +68,11 @@ class Outliers(OfShape):
         return f"{capitalized(self.where(judged_on))} {'is' if is_one else 'are'} too extreme for the model"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Describe the worst row: its value beside the central 95% of its copies.
+
+        Angles are given in radians from their mean direction. Categories, and data whose residuals are not
+        in their own units, are given in standard deviations.
+        """
         response = self.response
         entry = self.entries(judged_on)[0]
         subject = f"The value of {some(response.unit, [response.label_of(entry)])}"
@@ -88,6 +97,7 @@ class Outliers(OfShape):
         return f"{subject} is {observed}, where {' to '.join(apart(low, high))} is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest looking for errors in the data, and then a wider family if this one has any."""
         family = self.response.family
         if family.kind == "latent":
             return "Look at those data first. If they are right, give the prior heavier tails."
@@ -100,9 +110,14 @@ class Outliers(OfShape):
 
     @property
     def panel(self) -> Panel | None:
+        """The function that draws it: a quantile plot for latent values, and else residuals by position."""
         return quantiles if self.response.family.kind == "latent" else self.draw
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw the residuals by row, with the copies' limit for the largest, and label the worst rows.
+
+        A label is left out if it would lie near an earlier one.
+        """
         scores = canvas.residuals.scores
         n = canvas.response.size
         limit = global_envelope(self.shown(canvas.residuals)[:, None], canvas.weights)[1][0]
@@ -125,4 +140,5 @@ class Outliers(OfShape):
         canvas.finish("position in the data", "residual")
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose the heavy-tailed families that suit this response."""
         return remedies.heavy_tailed(self.response)

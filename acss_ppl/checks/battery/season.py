@@ -23,7 +23,7 @@ _HARMONICS = 3
 
 
 class Season(Check):
-    """The highest peak of the periodogram over its surroundings, which autocorrelation alone lifts too."""
+    """The highest peak of the periodogram over its surroundings, which autocorrelation alone raises too."""
 
     name = "season"
     argument = "order"
@@ -32,6 +32,7 @@ class Season(Check):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the rows have at least `MIN_TIMES` times, enough for a periodogram."""
         return response.times is not None and response.times.max() + 1 >= MIN_TIMES
 
     def __init__(self, response: CheckedResponse) -> None:
@@ -45,6 +46,7 @@ class Season(Check):
         self._periodogram = Periodogram(self.time)
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return log(1 + h), of shape (data sets, 1), for the periodogram's highest relative peak h."""
         peaks = self._periodogram.peaks(residuals.signals[0])
         return np.log1p(peaks.max(axis=1, keepdims=True))
 
@@ -53,25 +55,31 @@ class Season(Check):
         return self._periodogram.period(residuals.signals[0][0])
 
     def where(self, residuals: ResponseResiduals) -> str:
+        """Give the period of the data's highest peak in words, after "every"."""
         return f"every {self.time.duration_in_words(self.period(residuals))}"
 
     def _fitted(self, period: float, values: Array) -> Array:
+        """Project each row of `values` on the sines and cosines of `period` and its first harmonics."""
         angles = 2 * np.pi / period * np.outer(self.times, np.arange(1, _HARMONICS + 1))
         waves = linalg.orth(np.hstack([np.sin(angles), np.cos(angles)]), 1e-6)
         return values @ waves @ waves.T
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say with which period the residuals `judged_on` repeat."""
         return f"{capitalized(the_residuals(self.response))} repeat {self.where(judged_on)}"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the range of the cycle that is fitted to the data's residuals, at the period of `judged_on`."""
         gaps, unit = gaps_of(residuals)
         swing = np.ptp(self._fitted(self.period(judged_on), gaps[:1]))
         return f"The cycle spans {figure(swing)}{unit} from trough to peak."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest a seasonal term with the period that `problem` names."""
         return "Add a season of that period to the mean."
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw the mean residual in 2 to 24 phases of the worst period, over the copies' band."""
         period = self.period(canvas.judged_on)
         count = int(np.clip(round(period / self.time.step), 2, 24))
         phases = np.floor(self.times % period / period * count + 1e-9).astype(int)
@@ -85,14 +93,17 @@ class Season(Check):
         )
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return the residuals less their fitted cycle, at the period of the data's highest peak."""
         period = self.period(residuals)
         return residuals.after(lambda values: values - self._fitted(period, values))
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on zeros and autocorrelation, which a missing season can raise too."""
         return (*ZEROS, "autocorrelation")
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose `season(t, period)`. A latent series' period is first put in the data's units of time."""
         response = self.response
         time = response.design.time
         period = self.period(judged_on)

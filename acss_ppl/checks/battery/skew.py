@@ -24,6 +24,7 @@ class Skew(OfShape):
     share = 0.8
 
     def value(self, residuals: ResponseResiduals) -> Array:
+        """Return each data set's mean of z² asinh(z): a third moment in which far residuals z count less."""
         z = residuals.standardised_nodes
         if self.response.size < LARGE:
             damped = np.arcsinh(z)
@@ -32,6 +33,8 @@ class Skew(OfShape):
         return zeroed(row_dot(residuals.squares, damped) / z.shape[1])
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return the residuals in their own order, with opposite order statistics averaged in size."""
+
         def made_symmetric(values: Array) -> Array:
             ordered = np.sort(values, axis=1)
             return placed_like(values, (ordered - ordered[:, ::-1]) / 2)
@@ -40,16 +43,20 @@ class Skew(OfShape):
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flag `dispersion` for a skewed family, whose shape and variance go together."""
         return ("dispersion",) if self.response.family.kind in SKEWED else ()
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say that the residuals are skewed to the right if `is_high`, and else to the left."""
         subject = capitalized(the_residuals(self.response))
         return f"{subject} are skewed to the {'right' if is_high else 'left'}"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the ordinary skewness of the data's residuals, beside that of the copies."""
         return self.moment(residuals, 3, "skewness")
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest a family for this kind of response. `is_high` means too long a right tail."""
         family = self.response.family
         if family.kind == "latent":
             return "Try a skewed prior, or a covariate for them."
@@ -64,6 +71,7 @@ class Skew(OfShape):
         return wider_family(family) if is_high else "Try a zero-inflated model, or a mixture."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose families that can skew the same way as the data: to the right if `is_high`."""
         response = self.response
         if response.family.kind == "latent":
             return remedies.new_families(response, "SkewNormal")

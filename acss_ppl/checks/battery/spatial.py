@@ -98,6 +98,7 @@ class Spatial(Check):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the rows have coordinates."""
         return response.locations is not None
 
     def __init__(self, response: CheckedResponse) -> None:
@@ -126,18 +127,22 @@ class Spatial(Check):
         ]
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return Moran's I as a z-score for each map and range, of shape (data sets, `neighbourhoods`)."""
         return np.hstack([site_map.z_scores(residuals) for site_map in self.maps])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
+        """Return each data set's largest adjusted z-score. Only positive correlation counts."""
         return self.sizes(measures, summary).max(axis=1)
 
     def where(self, residuals: ResponseResiduals) -> str:
+        """Describe the worst neighbourhood: how many neighbours, in which layer, and within what distance."""
         site_map, k = self.neighbourhoods[self.worst(residuals)]
         count = site_map.ranges[k]
         same = f" in the same {site_map.within}" if site_map.within else ""
         return f"the {count} nearest neighbours{same}, within about {site_map.reach(count - 1, count):.2g}"
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return the residuals less their regression on their neighbours' sum, in the worst neighbourhood."""
         site_map, k = self.neighbourhoods[self.worst(residuals)]
         return residuals.after(
             lambda values: without(values, site_map.of_neighbours(values, site_map.graphs[k]))
@@ -145,23 +150,28 @@ class Spatial(Check):
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on the number of zeros, which spatial dependence can raise too."""
         return ZEROS
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say that neighbours' residuals are alike, and within which groups or times if that is clearest."""
         within = self.neighbourhoods[self.worst(judged_on)][0].within
         return (
             f"The residuals of nearby places are alike{f' within each {within}' if within else ''}"
         )
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give Moran's I of the data's residuals, in the neighbourhood that is worst in `judged_on`."""
         site_map, k = self.neighbourhoods[self.worst(judged_on)]
         correlation = site_map.correlations(residuals, [site_map.graphs[k]])[0, 0]
         return f"The correlation is {figure(correlation)} among {self.where(judged_on)}."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest two ways to let the mean vary over space."""
         return "Add a spatial effect, such as a GP, or a covariate that varies over space."
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw Moran's I against distance, for rings of the 1st to the 32nd nearest neighbours."""
         curves = []
         shown, _ = self.neighbourhoods[self.worst(canvas.judged_on)]
         for site_map in self.maps:

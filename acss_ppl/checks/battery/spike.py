@@ -47,6 +47,7 @@ class Spike(Single):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the data are counts, with or without a number of trials."""
         return response.family.kind in ("count", "trials")
 
     def __init__(self, response: CheckedResponse) -> None:
@@ -81,9 +82,11 @@ class Spike(Single):
         return Peak(int(values[highest]), max(float(lesser[highest]), 0.0))
 
     def _value_of(self, residuals: ResponseResiduals) -> int:
+        """Return the count on which the observed data pile up most."""
         return self._highest_peak(residuals.x[0]).value
 
     def value(self, residuals: ResponseResiduals) -> Array:
+        """Return the z-score of each data set's highest local peak of observed over expected frequencies."""
         return np.array([self._highest_peak(counts).z_score for counts in residuals.x])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
@@ -91,20 +94,24 @@ class Spike(Single):
         return measures[:, 0]
 
     def where(self, residuals: ResponseResiduals) -> str:
+        """Name the count on which the data pile up."""
         return f"the value {self._value_of(residuals)}"
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say on which value the counts pile up, and whether it is a ceiling or a floor."""
         limit = self._limit(judged_on)
         return (
             f"The counts pile up at {f'a {limit} of ' if limit else ''}{self._value_of(judged_on)}"
         )
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the percentage of rows at the piled-up value, beside a typical copy's."""
         percentages = 100 * np.mean(residuals.x == self._value_of(judged_on), axis=1)
         observed, expected = apart(percentages[0], float(typical(percentages)))
         return f"That value makes up {observed}% of the data, where {expected}% is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest censoring for a pile at a ceiling or a floor, and else a mixture or a missing value."""
         value = self._value_of(judged_on)
         limit = self._limit(judged_on)
         if limit == "ceiling":
@@ -117,6 +124,7 @@ class Spike(Single):
         return "Try a mixture with a mass on that value; or NaN, if it stands for a missing one."
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw the frequencies of the counts around the piled-up value, over the copies' band."""
         value = self._value_of(canvas.judged_on)
         counts = canvas.residuals.x
         lowest = max(value - VALUES_SHOWN_ON_A_SIDE, counts.min())
@@ -140,9 +148,11 @@ class Spike(Single):
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on shape, spread and heaping, which a pile on one value can raise too."""
         return (*SHAPE, "dispersion", "unequal_variance", "heaping")
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose the censored family if the pile is a ceiling or a floor, and else nothing."""
         return remedies.new_families(self.response, "Censored") if self._limit(judged_on) else []
 
     def _limit(self, judged_on: ResponseResiduals) -> str:

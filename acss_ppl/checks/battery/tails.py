@@ -24,10 +24,16 @@ class Tails(OfShape):
     share = 1.7
 
     def value(self, residuals: ResponseResiduals) -> Array:
+        """Return the log of each data set's kurtosis, mean(z⁴), for standardised residuals z."""
         kurtosis = row_dot(residuals.squares, residuals.squares) / residuals.squares.shape[1]
         return zeroed(np.log(np.maximum(kurtosis, 1.0)))
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return the residuals with half-normal quantiles for sizes, keeping their order and their signs.
+
+        Sizes and signs are taken about the median, and the quantiles are scaled by the standard deviation.
+        """
+
         def with_normal_sizes(values: Array) -> Array:
             centred = values - np.median(values, axis=1, keepdims=True)
             n = values.shape[1]
@@ -38,9 +44,11 @@ class Tails(OfShape):
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flag `dispersion` for a skewed family, whose tails and variance go together."""
         return ("dispersion",) if self.response.family.kind in SKEWED else ()
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say that the tails are too heavy if `is_high`, and else too light."""
         subject = capitalized(the_residuals(self.response))
         reference = "their prior" if self.response.family.kind == "latent" else "the model"
         if is_high:
@@ -48,9 +56,11 @@ class Tails(OfShape):
         return f"{subject} have lighter tails than {reference} implies, or several modes"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the kurtosis of the data's residuals, beside that of the copies."""
         return self.moment(residuals, 4, "kurtosis")
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest a family with heavier tails if `is_high`; light tails point to clusters."""
         family = self.response.family
         if not is_high:
             return "Look for a covariate that parts them into clusters, or try a mixture."
@@ -66,4 +76,5 @@ class Tails(OfShape):
         }.get(family.kind) or wider_family(family)
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose heavy-tailed families if the tails are too heavy (`is_high`), and else nothing."""
         return remedies.heavy_tailed(self.response) if is_high else []

@@ -60,6 +60,7 @@ class Ties(Single):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the response is observed and continuous, so that ties should not occur."""
         return not response.is_discrete and response.family.kind != "latent"
 
     def _mass(self, residuals: ResponseResiduals, row: int) -> tuple[float, float]:
@@ -82,22 +83,28 @@ class Ties(Single):
         return counts[worst] * is_mass[worst] / x.size, values[worst]
 
     def value(self, residuals: ResponseResiduals) -> Array:
+        """Return the share of each data set that lies on its largest point mass; zero if it has none."""
         return np.array([self._mass(residuals, row)[0] for row in range(len(residuals.x))])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
+        """Return the share as it is, with no regression on the estimates."""
         return measures[:, 0]
 
     def where(self, residuals: ResponseResiduals) -> str:
+        """Name the value at which the data have a point mass."""
         return f"the value {self._mass(residuals, 0)[1]:.6g}"
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say which exact value is too common in the data of `judged_on`."""
         value = self._mass(judged_on, 0)[1]
         return f"Many values are exactly {value:.6g}, which a continuous distribution rules out"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the percentage of the data that lie on the point mass."""
         return f"That value makes up {percent(self._mass(residuals, 0)[0])} of the data."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest a hurdle for a mass at a lowest value of 0, censoring at another end, or else a mixture."""
         value = self._mass(judged_on, 0)[1]
         data = judged_on.x[0]
         if value == 0 == data.min():
@@ -107,6 +114,7 @@ class Ties(Single):
         return "Try a mixture with a mass on that value; or NaN, if it stands for a missing one."
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw a histogram of the data over the copies' band, with 40 bins over the data and the first copy."""
         x = canvas.residuals.x
         edges = np.linspace(x[:2].min(), x[:2].max(), 41)
         counts = np.array([np.histogram(row, edges)[0] for row in x])
@@ -114,13 +122,19 @@ class Ties(Single):
         canvas.finish(self.response.name or "value", "number of values")
 
     def z_score(self, residuals: ResponseResiduals) -> float:
+        """Return 5 √(tied rows), which stands in for a z-score when flags are ordered.
+
+        The copies' statistic is nearly always zero, so it has no standard deviation to divide by.
+        """
         return float(np.sqrt(self._mass(residuals, 0)[0] * self.response.size) * 5)
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on shape and dispersion, which a point mass can raise too."""
         return (*SHAPE, "dispersion", "varying_shape")
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose hurdle families for a mass at a lowest value of 0, and censoring for one at either end."""
         value = self._mass(judged_on, 0)[1]
         data = judged_on.x[0]
         names = ["HurdleGamma", "HurdleLogNormal"] if value == 0 == data.min() else []

@@ -44,9 +44,11 @@ class TimeVaryingEffect(UnequalVariance):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the data are times to an event."""
         return "survival" in response.family.traits
 
     def multi_column_terms(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
+        """Yield no factors or splines, since each covariate's column is tested alone."""
         return iter(())
 
     def __init__(self, response: CheckedResponse) -> None:
@@ -55,12 +57,19 @@ class TimeVaryingEffect(UnequalVariance):
         super().__init__(response)
 
     def predictors(self, component: ScoreComponent) -> dict[str, Array]:
+        """Return the covariates by name, without the fitted values."""
         return self.response.covariates
 
     def shapes(self, values: Array, ranks: object) -> list[Array]:
+        """Return the centred covariate alone, so that only a linear effect is tested. `ranks` is not used."""
         return [values - values.mean(axis=-1, keepdims=True)]
 
     def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
+        """Return each row's standardised score for an effect that changes with time; shape (data sets, n).
+
+        Let H be a row's cumulative hazard at its time (Cox and Snell's residual), δ its event indicator,
+        and l = log H less its mean over the events. The score is δ l − H (l − 1).
+        """
         censored = is_censored(residuals)
         intervals = residuals.pit_intervals
         scores = residuals.arrays.low[:, self.response.span]
@@ -78,13 +87,19 @@ class TimeVaryingEffect(UnequalVariance):
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on shape and spread, which hazards that are not proportional can raise too."""
         return (*SHAPE, "dispersion", "unequal_variance")
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Name the covariate whose effect on the hazard changes most clearly in `judged_on`."""
         name = self.worst_term(judged_on).names[0]
         return f"The effect of {name} changes over time, so the hazards are not proportional"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the largest gap between the data's survival curve and the copies', in either half of the rows.
+
+        The rows are split at the median of the covariate that is worst in `judged_on`.
+        """
         (name,) = self.worst_term(judged_on).names
         largest_gaps = []
         for side, rows in halves(self.response.covariates[name]).items():
@@ -101,9 +116,11 @@ class TimeVaryingEffect(UnequalVariance):
         )
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest two ways to free the hazards' ratio along the covariate that `problem` names."""
         return "Let the shape depend on it too, or stratify by it."
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw the survival curves for low and for high values of the worst covariate, each with its band."""
         (worst,) = self.term_on(canvas).names
         parts = {}
         for name, values in canvas.response.covariates.items():
@@ -120,6 +137,7 @@ class TimeVaryingEffect(UnequalVariance):
         canvas.finish(canvas.response.name or "time", "share with no event yet")
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose the worst covariate as a term in the scale."""
         variable = self.worst_variable(judged_on)
         if variable is None:
             return []

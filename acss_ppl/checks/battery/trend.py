@@ -36,6 +36,7 @@ class Trend(Projection):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether there is anything to look along: a covariate, or fitted values that vary."""
         return bool(response.predictors(response.components[0].fitted))
 
     def __init__(self, response: CheckedResponse) -> None:
@@ -44,13 +45,19 @@ class Trend(Projection):
         self.tested_terms += self._attributes.tested_terms
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return the z-scores of every term's columns, and then those of a choice model's attributes.
+
+        The shape is (data sets, columns).
+        """
         return np.hstack([super().measure(residuals), self._attributes.measure(residuals)])
 
     def _attribute_at(self, judged_on: ResponseResiduals) -> TestedTerm | None:
+        """Return the worst term if it is an attribute of a choice model's options, and else None."""
         tested = self.worst_term(judged_on)
         return tested if tested in self._attributes.tested_terms else None
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say how the mean misses the worst term: by a slope, a curve, a factor's levels or too few knots."""
         response = self.response
         tested = self.worst_term(judged_on)
         (name,) = tested.names
@@ -74,28 +81,38 @@ class Trend(Projection):
         return f"{mean} {'rises' if is_rising else 'falls'} with {name}, beyond what the model says"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Say how far the data lie from the fit, at the worst point along the worst term of `judged_on`."""
         if (tested := self._attribute_at(judged_on)) is None:
             return super().size(residuals, judged_on)
         return self._attributes.size(residuals, tested)
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return the residuals less their projection on the worst variable; unchanged for an attribute."""
         return residuals if self._attribute_at(residuals) else super().mended(residuals)
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw the residuals along the chosen term, with their local means and the copies' band."""
         if (tested := self.term_on(canvas)) in self._attributes.tested_terms:
             return self._attributes.draw(canvas, tested)
         return super().draw(canvas)
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags that any missing term can raise; in a choice model, also those on slopes and products."""
         of_attributes = ("category_slopes", "interaction") if self._attributes.tested_terms else ()
         return (*super().implies, *of_attributes)
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
+        """Return three functions of a predictor to test: a line, a parabola, and a parabola in its ranks."""
         (centred,) = super().shapes(values, ranks)
         return [centred, centred**2, ranks() ** 2]
 
     def multi_column_terms(self, component: ScoreComponent) -> Iterator[tuple[TestedTerm, Array]]:
+        """Yield each factor's indicators, and a spline basis for each of the first few numbers.
+
+        Each array has shape (columns, n). A spline's z-score is penalised, unless the model has a basis of
+        that covariate already.
+        """
         yield from super().multi_column_terms(component)
         response = self.response
         predictors = {k: v for k, v in self.predictors(component).items() if k != FITTED}
@@ -123,6 +140,7 @@ class Trend(Projection):
         return super().view(judged_on)
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest what to add for the worst term: a link, a factor, more knots, a curve or the variable."""
         tested = self.worst_term(judged_on)
         (name,) = tested.names
         if name == FITTED:
@@ -138,6 +156,11 @@ class Trend(Projection):
         return "Add it to the model."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose curves in the worst variable, and other links if the residuals follow the fit.
+
+        If the fit itself is the worst term, the links come first, and then curves in the clearest variable
+        whose z-score exceeds `_MIN_Z_OF_A_SECOND_CHOICE`.
+        """
         response = self.response
         tested = self.worst_term(judged_on)
         if tested in self._attributes.tested_terms:
@@ -159,6 +182,7 @@ class Trend(Projection):
         return links + self._curves(max(others, key=z_scores.__getitem__), judged_on)
 
     def _curves(self, tested: TestedTerm, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose terms in the mean for the variable of `tested`, in the order of their fit to the scores."""
         response = self.response
         variable = response.variable_behind(tested.names[0])
         is_a_latent_series = response.family.kind == "latent" and response.times is not None
@@ -174,5 +198,6 @@ class Trend(Projection):
         return np.unique(self.predictors(tested.component)[tested.names[0]]).size == 2
 
     def _is_curvature(self, tested: TestedTerm) -> bool:
+        """Tell whether a term is more than a missing slope: it is curved, or the model has its line."""
         is_curved = tested.shape > 0 or len(tested.columns) > 1
         return is_curved or self.response.is_fitted(tested.names[0])

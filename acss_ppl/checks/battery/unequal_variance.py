@@ -39,6 +39,7 @@ class UnequalVariance(Projection):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the data have a spread, and a covariate or varying fitted values to look along."""
         has_predictors = bool(response.predictors(response.components[0].fitted))
         return has_predictors and response.family.kind != "categorical"
 
@@ -53,19 +54,28 @@ class UnequalVariance(Projection):
             self.is_signed = np.arange(self.n_columns + 1) < self.n_columns
 
     def components(self) -> Sequence[ScoreComponent]:
+        """Return one score component, in which all rows have the same weight."""
         return [ScoreComponent("", np.ones(self.response.size), self.response.fitted)]
 
     def known(self) -> Array:
+        """Return no columns, since those of the mean do not fit the spread."""
         return self.response.known[:, :0]
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
+        """Return a predictor's ranks, between −1 and 1, and their squares, as the two functions to test."""
         centred_ranks = ranks()
         return [centred_ranks, centred_ranks**2]
 
     def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
+        """Return the standardised absolute residuals, of shape (data sets, n)."""
         return residuals.sizes
 
     def measure(self, residuals: ResponseResiduals) -> Array:
+        """Return the z-scores of the residuals' sizes along each term, of shape (data sets, columns).
+
+        Rows with times add a last column, for runs of large residuals: Σ rₖ √(pairsₖ / K) over the sizes'
+        autocorrelations rₖ at the first K = `_LAGS_OF_SIZE` lags.
+        """
         along = super().measure(residuals)
         if self.timeline is None:
             return along
@@ -74,15 +84,16 @@ class UnequalVariance(Projection):
         return np.column_stack([along, z])
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return the residuals divided by a spread that follows the worst term, or their own recent sizes."""
         timeline = self.timeline
         if timeline is not None and self.worst_term(residuals).names == (PREVIOUS,):
 
-            def winsorized(values: Array) -> Array:
+            def rescaled(values: Array) -> Array:
                 sizes = np.abs(values)
                 past = sum(timeline.earlier(sizes, lag + 1) for lag in range(_LAGS_OF_SIZE))
                 return values / (past / _LAGS_OF_SIZE + sizes.mean(axis=1, keepdims=True))
 
-            return residuals.after(winsorized)
+            return residuals.after(rescaled)
         onto = self.onto_the_worst(residuals)
 
         def standardized(values: Array) -> Array:
@@ -97,12 +108,15 @@ class UnequalVariance(Projection):
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on the number of zeros, which a changing spread can raise too."""
         return ZEROS
 
     def shown_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
+        """Return the absolute residuals before centring, which a panel shows; shape (data sets, n)."""
         return residuals.magnitudes
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say how the spread follows the worst term: it grows, falls, changes, differs or comes in runs."""
         tested = self.worst_term(judged_on)
         (name,) = tested.names
         spread = f"The spread{of_a_latent(self.response)}"
@@ -120,6 +134,7 @@ class UnequalVariance(Projection):
         return f"{spread} {'grows' if slope > 0 else 'falls'} with {along}"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the spread over the model's along the worst term; for runs, the sizes' correlation at lag 1."""
         tested = self.worst_term(judged_on)
         if self.timeline is not None and tested.names == (PREVIOUS,):
             correlation = self.timeline.correlations(residuals.sizes)[0, 0]
@@ -127,6 +142,11 @@ class UnequalVariance(Projection):
         return self.size_at(residuals, tested)[1]
 
     def size_at(self, residuals: ResponseResiduals, tested: TestedTerm) -> tuple[int, str]:
+        """Return the point along `tested` where the spread is most wrong, and a sentence with the ratio.
+
+        The point is a position among those of `means_along`. If the spread is clearly too small at one
+        point and too large at another, the sentence gives both.
+        """
         weights = tested.component.weights
         curves, point = self.means_along(residuals, tested, residuals.magnitudes, weights)
         ratios = curves[0] / typical(curves)
@@ -146,6 +166,7 @@ class UnequalVariance(Projection):
         return worst, sentence
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest a model of volatility for runs, and else a scale that follows the worst term."""
         family = self.response.family
         name = self.worst_term(judged_on).names[0]
         if name == PREVIOUS:
@@ -157,6 +178,7 @@ class UnequalVariance(Projection):
         return spread_by(family, "the mean" if name == FITTED else "it")
 
     def draw(self, canvas: Canvas) -> None:
+        """Draw the absolute residuals along the chosen term; for runs, the correlogram of their sizes."""
         if self.timeline is None or self.term_on(canvas).names != (PREVIOUS,):
             return super().draw(canvas)
         correlations = self.timeline.correlations(canvas.residuals.sizes)
@@ -165,6 +187,10 @@ class UnequalVariance(Projection):
         canvas.finish("lag", "correlation of the residuals' sizes")
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose terms in the scale: of the fitted mean, or curves in the worst variable.
+
+        The curves are ranked by their fit to the logs of the absolute residuals.
+        """
         response = self.response
         tested = self.worst_term(judged_on)
         if tested.names == (FITTED,):

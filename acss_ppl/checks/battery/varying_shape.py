@@ -32,6 +32,7 @@ class VaryingShape(Projection):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the data are observed, continuous and uncensored, with enough rows but under `LARGE`."""
         is_plain = not response.is_discrete and response.family.kind != "latent"
         return (
             is_plain
@@ -40,18 +41,22 @@ class VaryingShape(Projection):
         )
 
     def components(self) -> Sequence[ScoreComponent]:
+        """Return two score components, for the skew and for the tails, with equal weights for all rows."""
         ones = np.ones(self.response.size)
         return [
             ScoreComponent(label, ones, self.response.fitted) for label in ("the skew", "the tails")
         ]
 
     def predictors(self, component: ScoreComponent) -> dict[str, Array]:
+        """Return the covariates by name, without the fitted values."""
         return self.response.covariates
 
     def known(self) -> Array:
+        """Return no columns, since those of the mean do not fit the shape."""
         return self.response.known[:, :0]
 
     def shapes(self, values: Array, ranks: Callable[[], Array]) -> list[Array]:
+        """Return a predictor's ranks alone, so that only a monotone change is tested."""
         return [ranks()]
 
     def row_scores(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
@@ -64,6 +69,7 @@ class VaryingShape(Projection):
         return standardise(without(squares * squares - 1, squares))
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say whether the skew or the tails change, and with which covariate, by the worst term."""
         tested = self.worst_term(judged_on)
         verb = "changes" if tested.component.label == "the skew" else "change"
         return (
@@ -71,6 +77,11 @@ class VaryingShape(Projection):
         )
 
     def size_at(self, residuals: ResponseResiduals, tested: TestedTerm) -> tuple[int, str]:
+        """Return the point along `tested` where the skewness or kurtosis is most wrong, and a sentence.
+
+        The local central moments come from the local means of z to z⁴. The point is a position among those
+        of `means_along`.
+        """
         power, name = (3, "skewness") if tested.component.label == "the skew" else (4, "kurtosis")
         z = residuals.standardised
         weights = tested.component.weights
@@ -89,13 +100,16 @@ class VaryingShape(Projection):
         return k, f"The residuals have a {name} of {observed} {point(k)}; {expected} is expected."
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest a shape parameter that follows the covariate that `problem` names."""
         return "Give the distribution a shape that depends on it."
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on tails, outliers and the distribution, which a mixture of shapes can raise too."""
         return ("tails", "outliers", "distribution")
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose a skewed or a heavy-tailed family whose shape follows the worst variable."""
         variable = self.worst_variable(judged_on)
         if variable is None:
             return []

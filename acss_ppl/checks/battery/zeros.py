@@ -59,6 +59,7 @@ class Zeros(Check):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether a value can be exactly zero, other than as the code of a category."""
         can_be_zero = response.is_discrete or response.family.zero_chances is not None
         return can_be_zero and response.family.kind not in ("ordinal", "categorical")
 
@@ -69,6 +70,10 @@ class Zeros(Check):
         return np.column_stack([count, count - expected.reshape(count.size, -1).sum(axis=1)])
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
+        """Return each data set's excess of zeros, less what its estimates `summary` predict of it.
+
+        If most data sets have no zero, it returns the plain count.
+        """
         if summary is None:
             return measures[:, 1]
         if np.median(measures[:, 0]) == 0:  # Data sets with no zero differ only in their fits.
@@ -76,6 +81,7 @@ class Zeros(Check):
         return self.residualized(measures[:, 1:], summary)[:, 0]
 
     def observed(self, measures: Array) -> float:
+        """Return the data's plain number of zeros, which is what users are shown."""
         return float(measures[0, 0])
 
     def _are_of_a_wider_family(self, residuals: ResponseResiduals) -> bool:
@@ -94,9 +100,11 @@ class Zeros(Check):
         return lead > _CLEAR_LEAD
 
     def can_be_a_cause(self, residuals: ResponseResiduals) -> bool:
+        """Tell whether the zeros may lead the report: not if overdispersion explains them as well."""
         return not self._are_of_a_wider_family(residuals)
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:
+        """Return residuals that are zero where the data are, and are centred over the other rows."""
         counted = residuals.x != 0
 
         def among_the_rest(values: Array) -> Array:
@@ -107,9 +115,11 @@ class Zeros(Check):
 
     @property
     def implies(self) -> Sequence[str]:
+        """The flags on shape and spread, which a wrong number of zeros can raise too."""
         return (*SHAPE, "dispersion", "unequal_variance")
 
     def problem(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Say that there are too many zeros if `is_high`, and else too few; and if overdispersion is why."""
         if not is_high:
             return "There are too few zeros"
         if self._are_of_a_wider_family(judged_on):
@@ -117,6 +127,7 @@ class Zeros(Check):
         return "There are too many zeros"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
+        """Give the data's number of zeros, beside that of a typical copy."""
         counts = self.shown(residuals)
         zeros = "1 zero" if round(counts[0]) == 1 else f"{counts[0]:.0f} zeros"
         return (
@@ -124,6 +135,7 @@ class Zeros(Check):
         )
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
+        """Suggest inflation or a wider family for too many zeros (`is_high`), else a hurdle or truncation."""
         family = self.response.family
         if not is_high and np.any(judged_on.x[0] == 0):
             return "Try a hurdle model, in which the zeros have a chance of their own."
@@ -140,11 +152,17 @@ class Zeros(Check):
 
     @property
     def panel(self) -> Panel | None:
+        """The function that draws it: a calibration curve for yes/no data, a rootogram for counts, or None."""
         if self.response.category_components[0].categories is not None:
             return calibration_curve
         return rootogram if self.response.is_discrete else None
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
+        """Propose truncation or a hurdle for too few zeros, and inflation or overdispersion for too many.
+
+        Overdispersion comes first if it explains the zeros as well. A family that is inflated or censored
+        already gets no proposal for too many.
+        """
         response = self.response
         family = response.family
         if not is_high:
@@ -167,6 +185,7 @@ class FewZeros(Zeros):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
+        """Tell whether the data are counts, and not times to an event."""
         return (
             response.family.kind in ("count", "trials") and "survival" not in response.family.traits
         )

@@ -79,20 +79,25 @@ class _Categorical:
         return np.arange(self.probabilities.shape[1])
 
     def mean(self) -> Array:
+        """Return each row's expected code, Σ k pₖ, for categories coded k = 0, 1, …."""
         return self.probabilities @ self._codes
 
     def std(self) -> Array:
+        """Return the standard deviation of each row's code."""
         return np.sqrt(np.sum(self.probabilities * (self._codes - self.mean()[:, None]) ** 2, 1))
 
     def cdf(self, x: Array) -> Array:
+        """Return P(code ≤ x) for each row. The rows are on the last axis of `x`."""
         return np.sum([self.probabilities[:, code] * (x >= code) for code in self._codes], axis=0)
 
     def logpmf(self, x: Array) -> Array:
+        """Return each row's log chance of the code in `x`; −∞ for a value that is no code."""
         masses = [self.probabilities[:, code] * (x == code) for code in self._codes]
         with np.errstate(divide="ignore"):
             return np.log(np.sum(masses, axis=0))
 
     def rvs(self, shape: tuple[int, int], random_state: np.random.Generator) -> Array:
+        """Draw codes of shape (data sets, rows), by inverting each row's distribution function."""
         uniform = random_state.random(shape)
         codes = np.zeros(shape)
         for total in self.probabilities.cumsum(axis=1).T[:-1]:

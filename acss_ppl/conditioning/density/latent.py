@@ -53,6 +53,7 @@ class LatentTarget(Target):
 
 
 def _layout(model: pm.Model, names: list[str], shapes: list[tuple[int, ...]]) -> Layout:
+    """Lay the named latent variables end to end in one flat vector, with their dims and coordinates."""
     blocks: list[Block] = []
     for name, shape in zip(names, shapes, strict=True):
         start = sum(block.size for block in blocks)

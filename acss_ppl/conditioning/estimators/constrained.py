@@ -186,6 +186,10 @@ class ConstrainedProblem(Problem):
         return rough_minimum(likelihood, objective.untilted())
 
     def _solve_from(self, objective: Objective, theta: Array) -> Solution:
+        """Run SLSQP from `theta` and verify its result; repeat from there until an SSOSP or the limit.
+
+        Each attempt measures θ in the scales that give the Hessian at its start a unit diagonal.
+        """
         for _ in range(_MAX_ATTEMPTS):
             _, scales = unit_diagonal(np.nan_to_num(objective.hessian(theta[None])[0]))
             theta = self._slsqp(objective, theta, scales)

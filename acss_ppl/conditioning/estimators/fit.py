@@ -158,6 +158,11 @@ def _hessian(problem: Problem, solution: Solution, x: Array) -> Array:
 def _failed(
     problem: Problem, solution: Solution, setting: NoiseSetting, *, is_perturbed: bool
 ) -> Fit:
+    """Return the `Fit` for a solution that is no SSOSP, with the cause in words and NaN for the gradient.
+
+    `is_perturbed` says whether the noise had been added. A model that must be identified, and is not,
+    raises instead.
+    """
     if problem.needs_identification:
         _require_identified(problem)
     cause = solution.failure or _explain(problem, solution, is_perturbed)

@@ -90,9 +90,11 @@ class _PointedProblem(SparseProblem):
 
     @property
     def base_noise(self) -> float:
+        """The default noise τ of a smooth fit with this many parameters."""
         return smooth_default(self.likelihood.start.size)
 
     def solve(self, objective: Objective) -> Solution:
+        """Solve as the parent class does, and record whether θ̂ lies on the surface of the ball."""
         solution = super().solve(objective)
         is_active = self._ball.face(solution.point.theta).constraints is not None
         return replace(solution, details={"active_constraints": [0] if is_active else []})
@@ -110,9 +112,11 @@ class _SubsetProblem(Problem):
 
     @property
     def base_noise(self) -> float:
+        """The default noise τ of a sparse fit with these numbers of parameters and data."""
         return sparse_default(self.likelihood.start.size, self.likelihood.layout.size)
 
     def solve(self, objective: Objective) -> Solution:
+        """Search from zero for the best `size` non-zero coefficients, and make θ̂ exact on that support."""
         start = self.likelihood.start.copy()
         start[self.on] = 0
         with np.errstate(all="ignore"):

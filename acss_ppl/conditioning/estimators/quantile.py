@@ -110,6 +110,10 @@ class _QuantileProblem(Problem):
         self._require_quantile()
 
     def solve(self, objective: Objective) -> Solution:
+        """Fit the quantile regression to one data set, and then any other parameters with β held.
+
+        Rows on the fit are held fixed in the copies. Each other row is bounded to its side of the fit.
+        """
         regression = self._regress(objective.x[0])
         is_off_the_fit = regression.residuals != 0
         fitted = self.offset + self.design @ regression.beta
@@ -127,9 +131,11 @@ class _QuantileProblem(Problem):
         )
 
     def always_returns(self, solution: Solution) -> bool:
+        """Tell whether the residuals' signs alone fix the fit: it is unique, and β is all of θ."""
         return self.others.size == 0 and _NOT_UNIQUE not in solution.warnings
 
     def returns_to(self, objective: Objective, solution: Solution, goal: Goal) -> Array:
+        """Tell, for each data set of `objective`, whether solving again would give the fit `goal`."""
         assert solution.kept is not None
         beta = goal.theta[self.on]
         moving = replace(objective, kept=np.tile(solution.kept, (len(objective), 1)))

@@ -77,6 +77,10 @@ class SmoothProblem(Problem):
         return self.loss.thinned if self.loss.has_priors and not self.is_canonical else None
 
     def _descend(self, objective: Objective, goal: Goal | None) -> Array:
+        """Minimise each data set's perturbed objective from a rough start; return θ̂, (data sets, d).
+
+        With a `goal`, a search stops as soon as it has reached that point.
+        """
         if self._thinned is not None:
             start = self._start_from_a_subsample(objective, goal, *self._thinned)
         elif self.is_canonical:

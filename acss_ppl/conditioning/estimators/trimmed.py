@@ -99,9 +99,14 @@ class _TrimmedProblem(Problem):
             kept[rng.permutation(eligible)[: eligible.size // 2]] = False
 
     def always_returns(self, solution: Solution) -> bool:
+        """Return False: a copy may have other rows trimmed, so each must be solved again."""
         return False
 
     def solve(self, objective: Objective) -> Solution:
+        """Find θ̂ and the kept rows for one data set, and the bounds within which a copy keeps those rows.
+
+        The solution fails unless the kept rows are the likeliest at θ̂ itself.
+        """
         (x,) = objective.x
         (theta,), (kept,) = self._search(objective)
         point = settle(replace(objective, kept=kept[None]), theta, Face(np.arange(theta.size)))
@@ -116,6 +121,7 @@ class _TrimmedProblem(Problem):
         return Solution(point, kept, lower, upper, floors, details=details)
 
     def returns_to(self, objective: Objective, solution: Solution, goal: Goal) -> Array:
+        """Tell, for each data set of `objective`, whether the search gives the same θ̂ and the same rows."""
         theta, kept = self._search(objective)
         return goal.is_reached(theta) & np.all(kept == solution.kept, axis=1)
 

@@ -77,7 +77,10 @@ def suits_redraws(density: FittedDensity) -> bool:
 
 
 def _is_too_rough_for_nuts(density: FittedDensity) -> bool:
-    """At a kink the score jumps with the data, and at a moving bound the density does. NUTS sees neither."""
+    """Tell whether independent, unrestricted rows have a kink or a moving bound, which NUTS cannot see.
+
+    At a kink the score jumps with the data, and at a moving bound the density does.
+    """
     irregularity = density.likelihood.irregularity
     is_rough = irregularity is not None and irregularity.kind in ("kink", "support")
     return density.likelihood.has_independent_rows and is_rough and not density.is_restricted

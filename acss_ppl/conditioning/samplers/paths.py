@@ -147,6 +147,10 @@ def row_kernels(density: FittedDensity, rng: np.random.Generator) -> tuple[Kerne
 def _short_nuts_moves(
     engine: Engine, step_size: float, draws: Array
 ) -> Sequence[Kernel | Confined]:
+    """Return shallow NUTS kernels with fractions of the tuned `step_size`, for where it is too long.
+
+    Unless the density has bounds, they act only outside the region that the pilot's `draws` cover.
+    """
     moves = [Nuts(engine, step_size / by, _SHORT_MOVE_DEPTH) for by in _SHORT_STEP_DIVISORS]
     if engine.coordinates.density.is_restricted:  # Among bounds, short moves help everywhere.
         return moves
@@ -162,6 +166,10 @@ def _with_short_moves(
     n_rounds: int,
     draws: Array,
 ) -> Tuned:
+    """Return the path of `n_rounds` of `kernel`, with `short_moves` before it and mirrored after it.
+
+    A palindrome of reversible kernels is reversible. The pilot's `draws` decide the number of laps.
+    """
     core = [kernel] * n_rounds
     rounds = [*short_moves, *core, *reversed(short_moves)]
     path = Path(target, rounds, pilot.laps_needed(target, draws))

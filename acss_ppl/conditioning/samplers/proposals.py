@@ -129,6 +129,10 @@ class _BlockMoves:
 
     @classmethod
     def of(cls, block: Block, draws: Array) -> _BlockMoves:
+        """Take one variable's step scales from the spread of `draws`, of shape (draws, entries).
+
+        Discrete rows whose totals never change in the draws, as a multinomial's, will keep those totals.
+        """
         values = draws[:, block.span]
         shape = (block.n_rows, block.row_width)
         totals = values.reshape(-1, *shape).sum(axis=2)
@@ -136,9 +140,11 @@ class _BlockMoves:
         return cls(block, spread(values).reshape(shape), bool(keeps_totals))
 
     def rows_of(self, x: Array) -> Array:
+        """Return this variable's part of flat data sets, of shape (chains, rows, entries of a row)."""
         return x[:, self.block.span].reshape(len(x), *self.scale.shape)
 
     def walk(self, x: Array, rng: np.random.Generator) -> Array:
+        """Return this variable's rows `x` after one symmetric, uniform random step."""
         noise = rng.uniform(-1, 1, (len(x), *self._step_scale.shape))
         return x + self._steps(noise, self._step_scale, rng)
 
@@ -162,6 +168,10 @@ class _BlockMoves:
         return self.scale.mean(axis=1, keepdims=True) if self.keeps_totals else self.scale
 
     def _steps(self, noise: Array, scale: Array, rng: np.random.Generator) -> Array:
+        """Scale `noise` into steps, with a random size for each chain; whole steps for discrete data.
+
+        If rows keep their totals, a step moves an amount between two categories that are picked at random.
+        """
         n_chains = len(noise)
         steps = noise * scale * step_sizes(rng, (n_chains, 1, 1))
         if self.block.is_discrete:

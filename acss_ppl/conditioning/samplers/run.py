@@ -124,7 +124,10 @@ def was_tuned_in_advance(target: Target, options: SamplingOptions) -> bool:
 
 
 def _tuned_for(target: Target, options: SamplingOptions, cores: int) -> tuple[str, Tuned]:
-    """The pilot's random stream belongs to the fit, so the copies do not depend on when it is run."""
+    """Return the sampler's name and its tuned path: from an earlier pilot run, or else from a new one.
+
+    The pilot's random stream belongs to the fit, so the copies do not depend on when it is run.
+    """
     if was_tuned_in_advance(target, options):
         assert target.default_chain is not None
         return target.default_chain

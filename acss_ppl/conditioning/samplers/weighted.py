@@ -48,6 +48,7 @@ class _FromModel:
         self._draw = density.likelihood.simulator.at(density.factors.generating_theta)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw `count` data sets from the fitted model, with the fixed entries at their observed values."""
         return np.where(self.density.moving, self._draw(rng, count), self.density.observed)
 
 
@@ -72,6 +73,10 @@ class _OnSpheres:
         self._radii = self._norms((density.unrounded[density.moving] - self._mean) / self._scale)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw `count` data sets whose standardised residuals are uniform on spheres, one for each group.
+
+        Each sphere has the radius of the observed residuals. Entries that do not move keep their values.
+        """
         z = rng.normal(size=(count, self._group.size))
         to_the_spheres = (self._radii / self._norms(z))[:, self._group]
         x = np.tile(self.density.observed, (count, 1))
@@ -116,6 +121,7 @@ class _FromUser:
 
     @users_arithmetic()
     def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Call the user's proposal `count` times on the data, and return its draws as flat rows."""
         draws = (
             self.proposal.draw(self._as_data(self.target.unrounded), rng) for _ in range(count)
         )
@@ -123,6 +129,7 @@ class _FromUser:
 
     @users_arithmetic()
     def logq(self, x: Array) -> Array:
+        """Return the user's log density of Q at each flat data set in `x`, and raise if one is not finite."""
         values = np.array([float(self.proposal.logq(self._as_data(item))) for item in x])
         if not np.isfinite(values).all():
             raise ValueError("The proposal's logq must be finite at the data and at its own draws.")
@@ -159,6 +166,7 @@ def weighted(
 def _source_of_copies(
     target: Target, proposal: str | Proposal
 ) -> _FromUser | _FromModel | _OnSpheres:
+    """Return the distribution Q that the user's `proposal` stands for: "model", "sphere" or an object."""
     if isinstance(proposal, Proposal):
         return _FromUser(target, proposal)
     require_choice("proposal", proposal, ("model", "sphere"))

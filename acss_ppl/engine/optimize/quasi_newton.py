@@ -39,6 +39,7 @@ class _Correction(NamedTuple):
     """ρ = 1 / sᵀy, of shape (k,); zero for a step that failed or showed no positive curvature."""
 
     def of(self, is_kept: Array) -> _Correction:
+        """Return this L-BFGS correction pair for only those functions of the batch that `is_kept` marks."""
         return _Correction(self.steps[is_kept], self.changes[is_kept], self.weights[is_kept])
 
 

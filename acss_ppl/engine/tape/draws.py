@@ -73,6 +73,7 @@ def _aligned(value: Array, rank: int, batch_rank: int, full_rank: int) -> Array:
 def _draw(
     apply: Apply, rng: np.random.Generator, parameters: Sequence[Array], shape: Shape
 ) -> Array:
+    """Draw values of `shape` from the PyTensor random variable `apply`, given its `parameters`' values."""
     op: Any = apply.op
     if isinstance(op, CategoricalRV):  # PyTensor's own loops over the draws in Python.
         cumulative = parameters[0].cumsum(axis=-1)

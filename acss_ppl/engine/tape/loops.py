@@ -103,6 +103,7 @@ def lower_scan(
 
 
 def _split_operands(info: Any, args: list[Node]) -> _Operands:
+    """Cut a Scan's flat inputs into their roles, in PyTensor's order and by the counts in `info`."""
     remaining = iter(args)
     return _Operands(
         n_steps=next(remaining),
@@ -120,6 +121,10 @@ def _lags(info: Any) -> list[Sequence[int]]:
 
 
 def _state_buffers(apply: Any, states: list[Node]) -> list[_Buffer]:
+    """Describe the buffer of each recurrent state of a Scan: where a step reads it and writes it.
+
+    Offsets are counted from the earliest lag that is read.
+    """
     info = apply.op.info
     buffers = []
     for k, (state, reads) in enumerate(zip(states, _lags(info), strict=True)):

@@ -132,6 +132,7 @@ class _Lowering:
         return [node_of(variable) for variable in outputs]
 
     def leaf(self, variable: Variable) -> Node:
+        """Return the node for a variable that no operation computes: the generator, or a constant's value."""
         if isinstance(variable.type, RandomType):
             return self.rng
         if not isinstance(variable, Constant | SharedVariable):
@@ -141,6 +142,10 @@ class _Lowering:
         )
 
     def constant(self, value: Any) -> Node:
+        """Return a constant node with a private, dense copy of `value`.
+
+        None and slices are kept as they are.
+        """
         if value is None or isinstance(value, slice):
             return Node("constant", (), (), value, frozenset())
         return self.build.constant(
@@ -158,6 +163,7 @@ class _Lowering:
         return self.samples[node]
 
     def lengths(self, args: Sequence[Node]) -> tuple[int, ...]:
+        """Return the values of scalar nodes that give a shape, taken at the inputs' samples."""
         return tuple(int(self.sample(arg)) for arg in args)
 
     def apply(self, apply: Apply, args: list[Node]) -> list[Node]:
@@ -203,6 +209,8 @@ class _Lowering:
         return None
 
     def scan(self, apply: Any, args: list[Node]) -> list[Node] | None:
+        """Lower a PyTensor loop: its body becomes a tape of its own, which runs once for each step."""
+
         def lower_body(nodes: list[Node]) -> list[Node]:
             for node in nodes:
                 if node.op == "input":
@@ -274,6 +282,12 @@ class _Lowering:
         return nodes
 
     def draw(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        """Lower a random variable to an opaque step that draws it.
+
+        `args` are the generator, size and parameters.
+
+        One trial draw at the inputs' samples gives the shape.
+        """
         size = args[1].attr
         parameters = args[2:]
         if size is None:
@@ -287,12 +301,20 @@ class _Lowering:
         return self.build.node("opaque", [self.rng, *parameters], shape, Opaque(op.name, run))
 
     def draw_in_loop(self, apply: Apply, args: list[Node], output: int) -> Node:
+        """Lower the `output`-th result of a loop that draws random numbers to one opaque step.
+
+        One trial run at the inputs' samples gives the shape.
+        """
         numeric = [a for a, v in zip(args, apply.inputs, strict=True) if hasattr(v.type, "dtype")]
         run = loop_drawer(apply, [len(arg.shape) for arg in numeric], output)
         shape = run(*map(self.sample, [self.rng, *numeric])).shape
         return self.build.node("opaque", [self.rng, *numeric], shape, Opaque(LOOP, run))
 
     def elementwise(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
+        """Lower an elementwise operation to the tape's primitives, or else to a call of its ufunc.
+
+        Booleans become numbers before any arithmetic. An operation with several outputs gives None.
+        """
         if len(apply.outputs) > 1:
             return None
         build = self.build
@@ -330,9 +352,11 @@ class _Lowering:
         return self.mapped(args, Opaque(type(scalar).__name__, ufunc_of(scalar), is_stepwise))
 
     def mapped(self, args: list[Node], step: Opaque) -> Node:
+        """Return a node that applies the NumPy function `step` to `args`, entry by entry with broadcasting."""
         return self.build.node("map", args, np.broadcast_shapes(*(arg.shape for arg in args)), step)
 
     def cast(self, value: Node, old_dtype: str, new_dtype: str) -> Node:
+        """Lower a change of dtype: to bool is `value != 0`, float to int truncates, and any other is no step."""
         if new_dtype == "bool":
             return self.build.elementwise("neq", value, self.build.constant(0.0))
         if "int" in new_dtype and "float" in old_dtype:
@@ -340,6 +364,7 @@ class _Lowering:
         return value
 
     def clip(self, value: Node, low: Node, high: Node) -> Node:
+        """Lower `clip(value, low, high)` to a maximum and a minimum, with a switch if the bounds may cross."""
         build = self.build
         # PyMC writes an open side as the value itself.
         floored = value if low is value else build.elementwise("maximum", value, low)
@@ -351,9 +376,11 @@ class _Lowering:
         return build.elementwise("switch", build.elementwise("lt", value, low), low, clipped)
 
     def as_number(self, arg: Node, variable: Variable) -> Node:
+        """Return the node `arg` as zeros and ones if its PyTensor `variable` is boolean, else unchanged."""
         return self.build.elementwise("float", arg) if variable.type.dtype == "bool" else arg
 
     def reduction(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
+        """Lower a sum, product, extreme, `all` or `any` over some axes. Any other reduction gives None."""
         name = _REDUCTIONS.get(type(op.scalar_op).__name__.removeprefix("Scalar"))
         axes = range(len(args[0].shape)) if op.axis is None else op.axis
         is_logical = apply.outputs[0].type.dtype == "bool"
@@ -368,12 +395,14 @@ class _Lowering:
         return self.build.reduce(name, args[0], axes) if name else None
 
     def shuffle(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        """Lower PyTensor's DimShuffle to a transpose, and a reshape that adds or drops axes of length one."""
         kept = [axis for axis in op.new_order if axis != "x"]
         dropped = [axis for axis in range(len(args[0].shape)) if axis not in kept]
         shape = tuple(1 if axis == "x" else args[0].shape[axis] for axis in op.new_order)
         return self.build.reshape(self.build.transpose(args[0], kept + dropped), shape)
 
     def reshape(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        """Lower a reshape, whose new shape is read at the inputs' samples and may hold a −1."""
         wanted = np.atleast_1d(self.sample(args[1])).astype(int)
         return self.build.reshape(args[0], np.empty(args[0].size, bool).reshape(wanted).shape)
 
@@ -409,6 +438,7 @@ class _Lowering:
         return places
 
     def join(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        """Lower a concatenation along any axis: the parts are joined flat, and then gathered into place."""
         parts = [k for k, arg in enumerate(args) if arg.shape]
         (index,) = _positions(apply, args, parts)
         return self.build.gather(self.build.concat([args[k] for k in parts]), index)
@@ -437,6 +467,7 @@ class _Lowering:
         return self.build.elementwise("add", base, self.build.scatter(change, places, base.shape))
 
     def cumulate(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
+        """Lower a cumulative sum, by moving its axis last and back. A cumulative product gives None."""
         if op.mode != "add":
             return None
         values = self.as_number(args[0], apply.inputs[0])
@@ -448,6 +479,7 @@ class _Lowering:
         return self.build.transpose(self.build.node("cumsum", [turned], turned.shape), order)
 
     def dot(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        """Lower a dot product to a matrix product, taking a left vector as a row, a right one as a column."""
         a, b = map(self.as_number, args, apply.inputs)
         left = self.build.reshape(a, (1, a.size)) if len(a.shape) == 1 else a
         right = self.build.reshape(b, (b.size, 1)) if len(b.shape) == 1 else b
@@ -464,6 +496,7 @@ class _Lowering:
         return self.build.reshape(self.build.reduce(name, a, axes), shape)
 
     def softmax(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        """Lower softmax or its log, with the maximum subtracted first so that exp cannot overflow."""
         compute = self.build.elementwise
         shifted = compute("sub", args[0], self.along("max", args[0], op.axis))
         total = self.along("sum", compute("exp", shifted), op.axis)
@@ -472,6 +505,7 @@ class _Lowering:
         return compute("truediv", compute("exp", shifted), total)
 
     def softmax_grad(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        """Lower softmax's gradient, g·s − s Σ g·s, where `args` are the output's gradient g and softmax s."""
         compute = self.build.elementwise
         weighted = compute("mul", *args)
         return compute(
@@ -479,10 +513,15 @@ class _Lowering:
         )
 
     def cholesky(self, op: Any, apply: Apply, args: list[Node]) -> Node:
+        """Lower a Cholesky factorisation.
+
+        The tape has only the lower factor, so the upper is by transposes.
+        """
         flip = (lambda a: a) if op.lower else self.build.swap_last_axes
         return flip(self.build.node("cholesky", [flip(args[0])], args[0].shape))
 
     def solve_triangular(self, op: Any, apply: Apply, args: list[Node]) -> Node | None:
+        """Lower a triangular solve to a product with the inverse. A unit diagonal gives None."""
         if op.unit_diagonal:
             return None
         # As an inverse, the factor is shared by every solve and folds once the fit is known.

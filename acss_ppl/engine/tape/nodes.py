@@ -180,6 +180,10 @@ def scatter_matrix(index: Array, size: int) -> sparse.csr_array:
 
 
 def _scatter(node: Node) -> Step:
+    """Return the step that adds entry i of its argument to position `node.attr[i]` of a vector of zeros.
+
+    It acts on the last axis. Distinct positions need only an assignment.
+    """
     places = node.attr
     size = node.size
     if np.unique(places).size == places.size:
@@ -209,6 +213,7 @@ def _concat(*parts: Array) -> Array:
 
 
 def _reduce(node: Node) -> Step:
+    """Return the step that reduces over the axes `node.attr`, counted from the end to allow batch axes."""
     ufunc = REDUCTIONS[node.op]
     rank = len(node.args[0].shape)
     axes = tuple(axis - rank for axis in node.attr)
@@ -226,6 +231,7 @@ def _reduce(node: Node) -> Step:
 
 
 def _matmul(node: Node) -> Step:
+    """Return the step for a matrix product over any leading batch axes."""
     left, right = node.args
     # With one side constant, a whole batch is a single matrix product.
     if len(node.shape) == 2 and right.is_constant:

@@ -62,6 +62,10 @@ def _step(node: Node, args: list[Array]) -> Array:
 
 
 def _elementwise(node: Node, args: list[Array]) -> Array:
+    """Return the range of labels that each entry of an elementwise step reads, from its arguments'.
+
+    A branch that a constant condition rules out is not read, and nor is a factor of a constant zero.
+    """
     rank = len(node.shape)
     first = node.args[0]
     args = [arg.reshape((2,) + (1,) * (rank + 1 - arg.ndim) + arg.shape[1:]) for arg in args]
@@ -73,6 +77,10 @@ def _elementwise(node: Node, args: list[Array]) -> Array:
 
 
 def _product(node: Node, left: Array, right: Array) -> Array:
+    """Return the range of labels that each entry of a matrix product reads, from those of its two sides.
+
+    An entry reads a whole row of `left` and a whole column of `right`, but for terms with a constant zero.
+    """
     a, b = node.args
     if not (a.is_constant or b.is_constant) or node.size * a.shape[-1] > _MAX_TERMS_TO_TRACE:
         return np.minimum(left.min(axis=-1, keepdims=True), right.min(axis=-2, keepdims=True))

@@ -159,6 +159,7 @@ class _Printer:
         self.build = Builder()
 
     def program(self, parameter: str, terms: list[str]) -> PrintedProgram:
+        """Assemble the Stan program from the data so far, the declaration `parameter` and target `terms`."""
         blocks = {
             "data": self.declarations,
             "parameters": [parameter],
@@ -178,6 +179,7 @@ class _Printer:
         return name
 
     def indices(self, index: Array) -> str:
+        """Declare zero-based positions as a one-based integer array in Stan's data, and return its name."""
         return self.declare(f"array[{index.size}] int", index.ravel().astype(int) + 1)
 
     def text(self, node: Node) -> str:
@@ -198,6 +200,7 @@ class _Printer:
         return self.names[node]
 
     def vector(self, node: Node) -> str:
+        """Return a node's Stan expression as a vector, even if it is a single number."""
         return f"rep_vector({self.text(node)}, 1)" if node.size == 1 else self.text(node)
 
     def matrix(self, node: Node, rows: int, columns: int) -> str:
@@ -262,6 +265,10 @@ class _Printer:
         return self.joined([f"cumulative_sum({part})" for part in parts])
 
     def triangular(self, node: Node) -> str:
+        """Print a Cholesky factor, or the inverse of a lower triangular matrix, as a flat vector.
+
+        Tapes are row-major and Stan is column-major, hence the transposes.
+        """
         size = node.shape[-1]
         if node.size > size * size or size == 1:
             raise NotPrintable(f"the operation {node.op} on a stack or a single number")
@@ -284,12 +291,18 @@ class _Printer:
         return name
 
     def joined(self, parts: list[str]) -> str:
+        """Print the concatenation of Stan vectors, as a balanced tree of `append_row` calls."""
         if len(parts) == 1:
             return parts[0]
         half = len(parts) // 2
         return f"append_row({self.joined(parts[:half])}, {self.joined(parts[half:])})"
 
     def elementwise(self, node: Node) -> str:
+        """Print an elementwise step as a Stan expression, or raise `NotPrintable`.
+
+        A switch on a constant condition becomes indexing. Other branches are printed only where they are
+        allowed.
+        """
         op = node.op
         args = [
             arg if arg.size == 1 else self.build.broadcast(arg, node.shape) for arg in node.args
@@ -319,6 +332,10 @@ class _Printer:
         return f"{names[0]} {symbol} {names[1]}"
 
     def scatter(self, source: Node, index: Array, size: int) -> str:
+        """Print a vector of `size` zeros to which entry i of `source` is added at position `index[i]`.
+
+        It uses the simplest form that will do: a sum, padding, indexing, or a sparse matrix product.
+        """
         if size == 1:
             return f"sum({self.vector(source)})"
         if np.all(np.diff(index) == 1):
@@ -336,6 +353,11 @@ class _Printer:
         return f"csr_matrix_times_vector({size}, {index.size}, {parts}, {self.vector(source)})"
 
     def reduction(self, node: Node) -> str:
+        """Print a reduction over some axes of a flat vector, or raise `NotPrintable`.
+
+        A short axis is written out term by term. Over a long one only a sum can be printed, unless the
+        result is one number.
+        """
         (source,) = node.args
         axes = node.attr
         if node.op in ("all", "any"):
@@ -357,6 +379,10 @@ class _Printer:
         return self.scatter(source, np.argsort(places.ravel()) % node.size, node.size)
 
     def product(self, node: Node) -> str:
+        """Print a matrix product as a flat, row-major vector.
+
+        A batch of them is multiplied out and summed.
+        """
         left, right = node.args
         if len(node.shape) > 2:
             terms = self.build.elementwise(

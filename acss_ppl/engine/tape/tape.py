@@ -149,6 +149,7 @@ class Tape:
 
     @cached_property
     def _schedule(self) -> _Schedule:
+        """The tape as a list of NumPy calls on numbered values, with the point at which each can be freed."""
         slots = {node: slot for slot, node in enumerate(self.nodes)}
         last_user = {arg: node for node in self.nodes for arg in node.args}
         for node in self.outputs:

@@ -31,6 +31,7 @@ class _Thinning:
         self._index_nodes = set(in_order(indices))
 
     def rule(self, node: Node, args: list[Node]) -> Node:
+        """Rebuild one node on the kept rows, given its rebuilt `args`, with its indices renumbered."""
         if node.op == "input":
             return self.build.input(node.attr, self._shorter(node.shape))
         if node.is_constant and node in self._index_nodes and self._counts_rows(node.attr):

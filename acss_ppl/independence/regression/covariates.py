@@ -156,6 +156,11 @@ class Covariates:
     def _appended(
         self, columns: Array, sources: Array | int, is_curvature: Array | bool, is_required: bool
     ) -> Covariates:
+        """Return these covariates with `columns`, of shape (n, k), added to the matrix.
+
+        `sources` says from which of the table's columns each was made. That and the two marks may be one
+        value for all.
+        """
         count = columns.shape[1]
         return replace(
             self,

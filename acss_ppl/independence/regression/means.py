@@ -141,6 +141,7 @@ def _variance_by_probing(
 
 
 def _checked(values: Sequence[float] | Array, count: int) -> Array:
+    """Return what a user's estimator gave as a flat array; raise unless it is `count` finite numbers."""
     mean = np.asarray(values, dtype=float).ravel()
     if mean.size != count or not np.isfinite(mean).all():
         raise ValueError(

@@ -32,6 +32,7 @@ def folds(count: int) -> list[tuple[Array, Array]]:
 
 
 def _extra(module: str) -> Any:
+    """Import a module of the optional extra `sparse`, or raise an error that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -53,10 +53,12 @@ def draw_active_set(
     rng: np.random.Generator,
     x_scale: float | None = None,
 ) -> Array:
-    """The positions of the drawn columns.
+    """Draw the set of columns that x depends on from its posterior, and return their sorted positions.
 
-    `columns` have unit norm. If there is an intercept they and x are centred, and `degrees_of_freedom` is one
-    less than the rows. `gram` saves computing their products with one another.
+    `columns`, of shape (n, d), have unit norm. If there is an intercept they and x are centred, and
+    `degrees_of_freedom` is one less than the rows. `gram` saves computing their products with one another.
+    The chain begins at the set `start`, and no set has more than `largest` members. `x_scale` is the
+    errors' standard deviation, if it is known.
     """
     if not min(largest, columns.shape[1]):
         return np.zeros(0, int)
@@ -86,6 +88,15 @@ def _run_chain(
     start: Array,
     rng: np.random.Generator,
 ) -> Array:
+    """Run `N_SWEEPS` sweeps over the set of active columns from `start`, and return the last set.
+
+    A sweep draws g, offers to add or drop each column in turn, and then redraws one member among all
+    columns.
+
+    `by_row`, of shape (d, n), holds the unit columns as rows. `gram` is their Gram matrix, or is empty.
+    `with_x` holds their products with x / ‖x‖. `precision` is ‖x‖² / ν² if the errors' scale ν is known,
+    and else 0. A set has at most `largest` members.
+    """
     d = with_x.size
     state = _Set(
         np.zeros(largest, np.int64),
@@ -153,7 +164,10 @@ def _run_chain(
 
 @jit()
 def _log_fit(squares: float, g: float, degrees_of_freedom: float, precision: float) -> float:
-    """The log marginal likelihood, less the price of the set's size. Precision 0 is unknown."""
+    """Return a set's log marginal likelihood under the g-prior, without the term −½ k log(1 + g).
+
+    `squares` is 1 − R². `precision` is ‖x‖² / ν² for a known scale ν, or 0 if the scale is integrated out.
+    """
     unexplained = (1 + g * max(squares, 0.0)) / (1 + g)
     return (
         -precision / 2 * unexplained if precision else -degrees_of_freedom / 2 * np.log(unexplained)
@@ -162,6 +176,7 @@ def _log_fit(squares: float, g: float, degrees_of_freedom: float, precision: flo
 
 @jit()
 def _choose(log_weights: Array, uniform: float) -> int:
+    """Draw a position with chance proportional to exp(`log_weights`), by inversion of `uniform`."""
     best = 0
     for k in range(log_weights.size):
         if log_weights[k] > log_weights[best]:
@@ -195,6 +210,10 @@ def _coefficient(state: _Set, position: int, with_x: Array) -> float:
 
 @jit()
 def _rebuild(state: _Set, columns: Array, by_row: Array, gram: Array, with_x: Array) -> None:
+    """Reset `state` to the empty set and add `columns` again, which clears its rounding error.
+
+    Columns that are collinear with earlier ones are left out. The other arguments are as in `_run_chain`.
+    """
     state.size[0] = 0
     state.squares[0] = 1.0
     for j in range(with_x.size):
@@ -207,6 +226,10 @@ def _rebuild(state: _Set, columns: Array, by_row: Array, gram: Array, with_x: Ar
 
 @jit()
 def _add(state: _Set, column: int, by_row: Array, gram: Array) -> None:
+    """Add `column` to the set in place, by rank-one updates of its inverse Gram matrix and residuals.
+
+    `by_row` holds the unit columns as rows. Their Gram matrix `gram` is used instead unless it is empty.
+    """
     members, size, squares, rows, inverse, left, products = state
     k = size[0]
     outside = gram[column].copy() if gram.size else by_row @ by_row[column]
@@ -237,6 +260,10 @@ def _add(state: _Set, column: int, by_row: Array, gram: Array) -> None:
 
 @jit()
 def _drop(state: _Set, position: int, with_x: Array) -> None:
+    """Remove the member at `position` from the set in place, by undoing the rank-one updates of `_add`.
+
+    `with_x` holds each column's product with the unit vector x.
+    """
     members, size, squares, rows, inverse, left, products = state
     last = size[0] - 1
     dual = inverse[position, : last + 1].copy()

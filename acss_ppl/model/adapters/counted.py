@@ -219,7 +219,10 @@ def _of_bambi(source: Source, counts: Any) -> tuple[Array, Any]:
 
 
 def _declare_in_bambi(model_class_: Any, **arguments_: Any) -> Any:
-    """A formula sees its caller's variables before `extra_namespace`, so this caller has only two."""
+    """Call Bambi's model class from a frame that holds only these two names.
+
+    A formula sees its caller's variables before `extra_namespace`, so any others could hide the user's.
+    """
     return model_class_(**arguments_)
 
 

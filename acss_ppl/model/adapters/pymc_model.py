@@ -81,6 +81,7 @@ class UnreadModel(Simulable):
         self._require_a_simulator()
 
     def _layout_and_data(self) -> tuple[Layout, Array]:
+        """Return how the tested variables lie in one flat vector, with their coordinates, and that vector."""
         model = self.source.model
         names = {rv: declaration.name_of(model, rv) for rv in self._tested}
         dims = {name: model.named_vars_to_dims.get(rv.name, ()) for rv, name in names.items()}
@@ -278,6 +279,10 @@ class UnreadModel(Simulable):
         return lower([total], {self._x: self.observed, theta: point})
 
     def structure(self) -> Structure:
+        """Read the responses' design from the graph, and name the latent variables that go untested.
+
+        The columns of any matrix that such a variable's prior takes are added as covariates.
+        """
         blocks = self.layout.blocks
         design = stacked([read_design(self.source, self.layout, b).design for b in blocks])
         inputs = {

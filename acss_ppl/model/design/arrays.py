@@ -36,6 +36,7 @@ class Alignment:
 
     @property
     def n_columns(self) -> int:
+        """The number of columns that the array gives for each entry of the response."""
         return 1 if self.column_axis is None else self.shape[self.column_axis]
 
     @property

@@ -102,6 +102,10 @@ def _factor(term: Term, position: int, design: Design, is_present: IsPresent) ->
 
 
 def _literal_columns(component: Component, design: Design, has_line: bool) -> list[Expression]:
+    """Return the columns of one factor of a term, such as `bs(x)` or `C(g)`, as expressions.
+
+    `has_line` says that the model has the variable's line already, which matters to splines and curves.
+    """
     variable = design.by_name[component.variable]
     x = Value(variable.name)
     function = component.function
@@ -132,6 +136,7 @@ def codes_of(variable: Covariate) -> Expression:
 
 
 def _indicators(variable: Covariate) -> list[Expression]:
+    """Return an indicator for each of a variable's levels or distinct values but the first."""
     grouping = variable.as_grouping()
     codes = np.unique(grouping.codes)
     if codes.size > _MAX_INDICATORS:
@@ -172,6 +177,7 @@ def _curve(component: Component, variable: Covariate, has_line: bool) -> Express
 
 
 def _harmonics(component: Component, time: Covariate) -> list[Expression]:
+    """Return sin and cos of 2πk (t − min t) / period for each harmonic k, less any that is constant."""
     columns: list[Expression] = []
     for harmonic in range(1, component.harmonics + 1):
         period = component.number / harmonic

@@ -24,7 +24,7 @@ class Prior:
 
     @property
     def code(self) -> str:
-        """It as an item of the dictionary `priors`."""
+        """The prior as source code, for one item of `expand`'s dictionary `priors`."""
         keywords = ", ".join(f"{name}={np.array(value).tolist()}" for name, value in self.keywords)
         return f"{json.dumps(self.parameter, ensure_ascii=False)}: pm.{self.distribution}.dist({keywords})"
 

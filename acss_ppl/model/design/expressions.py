@@ -65,6 +65,7 @@ class Value(Expression):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The name of the one variable that it is."""
         return (self.name,)
 
 
@@ -84,6 +85,7 @@ class Affine(Expression):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the variables in any of the summands."""
         return _variables_of(self.parts)
 
 
@@ -99,6 +101,7 @@ class Function(Expression):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the variables in the function's argument."""
         return self.part.variables
 
 
@@ -114,6 +117,7 @@ class Power(Expression):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the variables in the base."""
         return self.part.variables
 
 
@@ -131,6 +135,7 @@ class Product(Expression):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the variables in any of the factors."""
         return _variables_of(self.parts)
 
 
@@ -149,6 +154,7 @@ class Lookup(Expression):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the variables that give the position in the table."""
         return self.part.variables
 
 
@@ -165,6 +171,7 @@ class NearestLevel(Expression):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the variables in the number that is matched to a level."""
         return self.part.variables
 
 
@@ -207,6 +214,7 @@ class PiecewiseCubic(Expression):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the variables in the spline's argument."""
         return self.part.variables
 
 
@@ -223,6 +231,7 @@ class Composed(Expression):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the variables that are left once the definitions are substituted."""
         return _variables_of([self.definitions[name] for name in self.outer.variables])
 
 

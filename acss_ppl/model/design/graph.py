@@ -107,6 +107,11 @@ class ResponseGraph:
         return rv
 
     def _walk(self, top: Graph, parameter: str) -> Iterator[Meeting]:
+        """Yield each operation below `top` at which an array of data meets something random.
+
+        `top` is the graph of the distributional `parameter`. The walk stops at other random variables, and
+        notes whether it has passed a sum or an inverse link, and so is inside a linear predictor.
+        """
         stops = self._random - {self.rv}
         varying = set(stops)
         for node in toposort([top], blockers=stops):
@@ -136,6 +141,11 @@ class ResponseGraph:
         parameter: str,
         is_summed: bool,
     ) -> Meeting:
+        """Describe how `data` meets the random `partners` in the operation that gives `result`.
+
+        It may index them, be their design matrix, or multiply them. A product has a coefficient only inside
+        a linear predictor (`is_summed`), and not if the partner is a rate.
+        """
         op = getattr(result.owner.op, "core_op", result.owner.op)
         is_index = isinstance(op, INDEXING) and data is not result.owner.inputs[0]
         is_matrix = isinstance(op, Dot)

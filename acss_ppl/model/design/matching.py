@@ -71,6 +71,7 @@ class Column:
 
     @property
     def values(self) -> Array:
+        """The column's value for each entry of the response."""
         return self.covariate.values
 
 
@@ -274,6 +275,10 @@ def _possible_products(
 def _product_match(
     values: Array, first: tuple[Array, Match], second: tuple[Array, Match]
 ) -> Match | None:
+    """Return `values` as an exact combination of two known columns and their product, or None.
+
+    `first` and `second` each pair a column's values with what it is. They must share no variable.
+    """
     components = first[1].components + second[1].components
     if len({component.variable for component in components}) < len(components):
         return None
@@ -318,6 +323,7 @@ class _Search:
         return match is not None
 
     def _settle_known(self, positions: Sequence[int]) -> None:
+        """Match the columns at `positions` to known variables that they only relabel, shift or rescale."""
         for k in positions:
             covariate = self._columns[k].covariate
             match = (
@@ -406,6 +412,7 @@ class _Search:
     def _function_of(
         self, column: Column, variable: Covariate, allows_roots: bool = True
     ) -> Match | None:
+        """Return `column` as a simple function of `variable`, or as a column of a spline in it; else None."""
         match = function_match(column.values, variable, allows_roots)
         if match is not None or not self._may_be_of_a_basis(column):
             return match

@@ -53,7 +53,7 @@ class DataArray:
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """Those that its columns read."""
+        """The names of the variables that the array's columns read."""
         return tuple(dict.fromkeys(name for column in self.columns for name in column.variables))
 
 
@@ -116,6 +116,7 @@ class _Reader:
         self._variables_of: dict[Graph, tuple[str, ...]] = {}
 
     def read(self) -> ReadDesign:
+        """Return the response's design, the data arrays behind it, and each latent variable's groups."""
         arrays = self._data_arrays()
         terms = [term for meeting in self._meetings for term in self._terms_at(meeting)]
         terms = _merged(terms)
@@ -161,6 +162,7 @@ class _Reader:
         return values.dtype.kind in "biuf" and values.size > 1
 
     def _alignment(self, shape: tuple[int, ...], is_matrix: bool) -> Alignment | None:
+        """Return how an array of `shape` lines up with this response's entries, or None if it does not."""
         return alignment_of(
             shape,
             self._block,
@@ -186,6 +188,11 @@ class _Reader:
         return self._deepest[node]
 
     def _find_sources(self, node: Graph, is_matrix: bool) -> list[tuple[Graph, Alignment]]:
+        """Return the deepest arrays behind the graph `node` that have a value for each of the rows.
+
+        Each comes with its alignment. Shapes and lookup tables are left out. `is_matrix` says that `node`
+        is used in a matrix product.
+        """
         if node.name == LOOKUP_TABLE:
             return []
         if node.owner is not None:
@@ -209,6 +216,10 @@ class _Reader:
         return {m: self._sources_of(m.data, m.is_matrix) for m in self._meetings}
 
     def _data_arrays(self) -> list[DataArray]:
+        """Return each array of data in the graph, with its columns as expressions of named variables.
+
+        Those variables are entered in the dictionary on the way.
+        """
         by_node: dict[Graph, tuple[Alignment, list[Column]]] = {}
         for meeting in self._meetings:
             if self._only_arranges_rows(meeting) or self._weights_on_latents(meeting) is not None:
@@ -236,6 +247,7 @@ class _Reader:
         return is_of_the_rows and is_distinct and not self._latent_behind(meeting.partners)
 
     def _columns(self, node: Graph, alignment: Alignment, meeting: Meeting) -> list[Column]:
+        """Split the array `node` into named columns, as factors where they have labels or index a parameter."""
         values = self._graph.value_of(node)
         columns = self._columns_of(values, alignment)
         parameter = self._graph.named_parameter(meeting)
@@ -320,6 +332,10 @@ class _Reader:
         return [name for index in indices for name in self._latent_behind(index.partners)]
 
     def _terms_at(self, meeting: Meeting) -> Iterator[ModelTerm]:
+        """Yield the model's terms at one point where data meet parameters, one for each varying column.
+
+        A term with no coefficient of its own, such as an offset, gets no columns.
+        """
         names = self._variables_at(meeting)
         if not names or self._only_arranges_rows(meeting):
             return
@@ -378,6 +394,7 @@ class _Reader:
         return [unknown if match is None else match.components for match in matches]
 
     def _memberships(self) -> dict[str, Membership]:
+        """Return, by latent variable, the group of each entry, its index's name, and any slope's covariate."""
         slopes: dict[str, str] = {}
         for meeting in self._meetings:
             columns = self._columns_of(meeting.values, self._alignment(meeting.values.shape, False))

@@ -59,7 +59,7 @@ class Component:
 
     @property
     def formula(self) -> str:
-        """It as `expand` reads it."""
+        """The component in the formula language of `expand`, such as "bs(x, df=5)"."""
         name = quoted(self.variable)
         within = f", {quoted(self.within)}" if self.within else ""
         harmonics = "" if self.harmonics == DEFAULT_HARMONICS else f", harmonics={self.harmonics}"
@@ -79,7 +79,7 @@ class Component:
 
     @property
     def words(self) -> str:
-        """It as a noun phrase."""
+        """The component as a noun phrase, such as "the logarithm of x"."""
         name = self.variable
         power = _POWER_NAMES.get(self.number, f"power {self.number:g}")
         return {
@@ -116,7 +116,7 @@ class Term:
 
     @property
     def function(self) -> str:
-        """That of its only component; empty for an intercept or a product."""
+        """The function of the term's only component; empty for an intercept or a product."""
         return self.components[0].function if len(self.components) == 1 else ""
 
     @property
@@ -131,7 +131,7 @@ class Term:
 
     @property
     def words(self) -> str:
-        """It as a noun phrase, with its parameter unless that is the mean."""
+        """The term as a noun phrase, with its parameter unless that is the mean."""
         phrase = " × ".join(component.words for component in self.components)
         if self.group:
             phrase = f"{f'a slope of {phrase}' if phrase else 'an effect'} for each {self.group}"

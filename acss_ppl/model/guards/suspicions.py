@@ -205,6 +205,10 @@ def predicts_itself(covariates: Array, x: Array) -> bool:
 
 
 def _has_a_lag_of_the_series(covariates: Array, x: Array) -> bool:
+    """Tell whether a column of `covariates` is a line in earlier values of x, or of its log.
+
+    log(1 + x) counts too. A lag is skipped if nearly all of the earlier values are the same.
+    """
     forms = [x]
     if x.min() >= 0:
         forms.append(np.log1p(x))

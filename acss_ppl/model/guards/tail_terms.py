@@ -186,6 +186,10 @@ class _Profile:
         self._paths = [path for rv in self._moving for path in self._paths_of(rv)]
 
     def _lowered(self, terms: list[Graph]) -> Tape:
+        """Return a tape of each term's total, as a function of the moving variables with the rest at the fit.
+
+        A term that is an observed variable stands for its log-likelihood.
+        """
         model = self._model
         inputs = {
             rv: pt.tensor(f"value of {rv.name}", shape=self._fitted[rv].shape, dtype="float64")

@@ -54,6 +54,7 @@ _NAMED_SHARE = 0.2
 
 @contextmanager
 def _failures_as_unreadable() -> Iterator[None]:
+    """Turn any error in the block but a `ModelError` into `Unreadable`, which quotes it."""
     try:
         yield
     except ModelError:

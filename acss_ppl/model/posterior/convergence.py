@@ -239,6 +239,11 @@ def _stray_share(log_density: Array) -> float:
 
 
 def _diagnose_traces(traces: dict[str, Array], divergences: float) -> Convergence:
+    """Find the worst R-hat and the smallest ESS among `traces`, each of shape (chains, draws).
+
+    Constant traces are skipped. The chains count as in separate modes if that R-hat is poor though each
+    mixes alone. `divergences` is the share of divergent steps.
+    """
     sizes = {}
     r_hats = {}
     for name, trace in traces.items():

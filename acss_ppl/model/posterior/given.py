@@ -162,6 +162,7 @@ def _restore_offsets(draws: xr.Dataset, model: pm.Model) -> None:
 
 
 def _require_same_data(groups: SimpleNamespace, likelihood: Likelihood) -> None:
+    """Raise if the data that a fit recorded differ from the model's fixed responses or its `pm.Data`."""
     model = likelihood.source.model
     observed = {rv.name: values.data for rv, values in likelihood.graphs.fixed.items()}
     # A pm.Data that the posterior does not depend on, such as a grid to predict on, may differ.
@@ -174,6 +175,7 @@ def _require_same_data(groups: SimpleNamespace, likelihood: Likelihood) -> None:
 def _require_same_model(
     groups: SimpleNamespace, chains: Chains, likelihood: Likelihood, log_posterior: Tape
 ) -> None:
+    """Raise a `ModelError` if the user's draws show signs of being from another posterior."""
     if evidence := _sign_of_another_model(groups, chains, likelihood, log_posterior):
         raise ModelError(
             f"The posterior is from another model of {listed(likelihood.layout.names)}, or from other "

@@ -178,6 +178,7 @@ def _with_shapes(
 
 
 def _as_one_chain(draws: dict[Any, Any]) -> xr.Dataset:
+    """Turn arrays by name, with draws on their first axis, into an ArviZ posterior of one chain."""
     arrays = {str(name): np.asarray(values) for name, values in draws.items()}
     lengths = {values.shape[:1] for values in arrays.values()}
     if len(lengths) != 1 or () in lengths:

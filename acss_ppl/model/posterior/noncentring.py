@@ -68,11 +68,16 @@ class _CorrelatedEffects(_Effects):
     """Each row of `places` is a multivariate normal, and the scale is its covariance's lower root."""
 
     def from_z(self, build: Builder, z: Node, centre: Node, scale: Node) -> tuple[Node, Node]:
+        """Build u = centre + z Lᵀ on a tape, for the Cholesky factor L = `scale`.
+
+        It also returns L's diagonal for each row, whose product is the Jacobian.
+        """
         values = build.elementwise("add", centre, build.matmul(z, build.swap_last_axes(scale)))
         diagonal = np.diag(np.arange(scale.size).reshape(scale.shape))
         return values, build.broadcast(build.gather(scale, diagonal), z.shape)
 
     def to_z(self, values: Array, centre: Array, scale: Array) -> Array:
+        """Whiten each row u of `values`: z = L⁻¹ (u − centre), for the Cholesky factor L = `scale`."""
         return np.linalg.solve(scale, (values - centre).mT).mT
 
 
@@ -81,13 +86,16 @@ class _Walk(_Effects):
 
     @property
     def standardised_places(self) -> Array:
+        """The positions in θ of all the walk's values but the first, which is no step."""
         return self.places[..., 1:]
 
     def from_z(self, build: Builder, z: Node, centre: Node, scale: Node) -> tuple[Node, Node]:
+        """Build the walk on a tape as the running sum of steps centre + scale · z, with Jacobian factors."""
         steps, factors = super().from_z(build, z, centre, scale)
         return build.node("cumsum", [steps], steps.shape), factors
 
     def to_z(self, values: Array, centre: Array, scale: Array) -> Array:
+        """Return the walk's standardised steps, (Δvalues − centre) / scale; the first is from zero."""
         return super().to_z(np.diff(values, prepend=0), centre, scale)
 
 
@@ -102,9 +110,11 @@ class _Bridges(_Effects):
         return np.linalg.cholesky(covariance)
 
     def from_z(self, build: Builder, z: Node, centre: Node, scale: Node) -> tuple[Node, Node]:
+        """Build u = centre + scale · Bz on a tape, where BBᵀ is the covariance of a unit Brownian bridge."""
         return super().from_z(build, build.matmul(z, build.constant(self._root.T)), centre, scale)
 
     def to_z(self, values: Array, centre: Array, scale: Array) -> Array:
+        """Return z = B⁻¹ (u − centre) / scale for each stretch u of `values` between two knots."""
         return super().to_z(values, centre, scale) @ np.linalg.inv(self._root).T
 
 
@@ -210,6 +220,10 @@ def _non_centred(hierarchy: Hierarchy, parameter: Parameter) -> _Effects | None:
 
 
 def _correlated_effects(hierarchy: Hierarchy, rv: Graph, places: Array) -> _Effects | None:
+    """Return the non-centring of a multivariate normal `rv`, which lies at `places` in θ.
+
+    It is None unless all its rows share one covariance.
+    """
     centre, covariance = rv.owner.op.dist_params(rv.owner)
     if not all(covariance.type.broadcastable[:-2]):  # Each row has a covariance of its own.
         return None

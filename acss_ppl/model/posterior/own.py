@@ -170,10 +170,12 @@ class _Run:
 
     @property
     def is_good(self) -> bool:
+        """Whether the run meets every target for convergence."""
         return self.convergence.shortfall <= 1
 
     @property
     def is_costly(self) -> bool:
+        """Whether the run took more work than `_COSTLY_WORK`."""
         return self.chains.work > _COSTLY_WORK
 
     def badness(self) -> tuple[bool, bool, float]:
@@ -213,6 +215,7 @@ class _Search:
 
     @property
     def best(self) -> _Run:
+        """The run so far with the least `badness`."""
         return min(self.runs, key=_Run.badness)
 
     @property
@@ -317,6 +320,10 @@ class _Search:
         return run
 
     def _run(self, sampler: Sampler, length: _Length, starts: Array) -> _Run:
+        """Run `sampler` once from `starts` for this `length`, diagnose it, and add it to the runs.
+
+        Its time is kept, so that the user can be told how long the next will take.
+        """
         attempt = Attempt(
             self._log_posterior,
             self._x,

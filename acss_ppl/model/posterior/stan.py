@@ -72,6 +72,11 @@ class ByStan:
         return condensed(target), Tape([theta, log_jacobian])
 
     def _sample(self, target: Tape, inits: Array, attempt: Attempt, seed: int) -> Any:
+        """Print the log density `target` as Stan, and run NUTS from `inits`, of shape (chains, d).
+
+        Warm-up is as long as sampling, and short runs get shallower trees. It returns stanli's fit, or
+        raises `StanUnavailable`.
+        """
         n_chains, size = inits.shape
         if attempt.n_draws > FEWEST_DRAWS:
             max_depth = _MAX_DEPTH

@@ -268,6 +268,7 @@ class _Reader:
         )
 
     def _parameter(self, rv: Graph) -> Parameter:
+        """Describe a free variable: its name, its shape and start in θ, and if it is transformed or discrete."""
         return Parameter(
             rv.name,
             self.starts[rv].shape,
@@ -277,6 +278,10 @@ class _Reader:
         )
 
     def _layout(self, tested_terms: list[Graph]) -> Layout:
+        """Describe how the tested variables lie in x.
+
+        Their log densities, `tested_terms`, show their rows.
+        """
         blocks = tuple(
             _block(self.model, rv, self.data[rv].shape, self.positions_in_x[rv], term.type.ndim)
             for rv, term in zip(self.tested, tested_terms, strict=True)

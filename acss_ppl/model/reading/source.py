@@ -33,7 +33,7 @@ class Foreign(ABC):
 
     @abstractmethod
     def opened(self) -> Any:
-        """Its `Source` if it could be read into PyMC, and otherwise a `Simulable`."""
+        """Return the model's `Source` if it could be read into PyMC, and otherwise a `Simulable`."""
 
 
 class Program(Protocol):
@@ -58,6 +58,7 @@ class Program(Protocol):
 
 
 def opened(model: Any) -> Any:
+    """Return what a `Foreign` model is read as, a `Source` or a `Simulable`; any other model unchanged."""
     return model.opened() if isinstance(model, Foreign) else model
 
 
@@ -72,7 +73,7 @@ class ExpandedModel(pm.Model):
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """It can be pickled, which a Bambi model cannot always be."""
+    """A user's model as a PyMC model. It can be pickled, which a Bambi model cannot always be."""
 
     model: pm.Model
     frame: pd.DataFrame | None = None
@@ -101,6 +102,7 @@ class Source:
         return vars(self) | {"bambi": None}
 
     def with_view(self, layout: Layout) -> Layout:
+        """Return `layout` with the map from its variables back to the user's own data, if they differ."""
         if self.program is None:
             has_them = self.view is not None and set(self.view.parts) <= set(layout.names)
             return replace(layout, view=self.view) if has_them else layout
@@ -109,7 +111,7 @@ class Source:
         )
 
     def labels_of(self, name: str) -> pd.Index | None:
-        """Of a variable's entries, flattened, if all its dims have coordinates."""
+        """Return the labels of a variable's flattened entries, or None unless all its dims have coordinates."""
         dims = self.model.named_vars_to_dims.get(name, ())
         axes = [self.model.coords.get(dim) for dim in dims]
         if not axes or any(labels is None for labels in axes):
@@ -119,7 +121,7 @@ class Source:
         return pd.MultiIndex.from_product(axes, names=dims)
 
     def group_name(self, name: str, n_groups: int) -> str:
-        """What a free variable's groups are, such as "county"."""
+        """Return what the `n_groups` groups of the free variable `name` are, such as "county"; or ""."""
         if self.program is not None and (index := self.program.group_name(name, n_groups)):
             return str(index)
         dims = [dim for dim in self.model.named_vars_to_dims.get(name, ()) if dim]
@@ -134,15 +136,22 @@ class Source:
 
 
 def _is_bambi(model: Any) -> bool:
+    """Tell whether this is a Bambi model, without importing Bambi."""
     # Bambi is an extra. If nothing has imported it, this is none of its models.
     return "bambi" in sys.modules and isinstance(model, sys.modules["bambi"].Model)
 
 
 def is_model(model: Any) -> bool:
+    """Tell whether an argument is a PyMC model, a Bambi model, a `StanProgram` or a `Counted`."""
     return isinstance(model, pm.Model | Foreign) or _is_bambi(model)
 
 
 def as_source(model: Any) -> Source:
+    """Return any model with a density as a `Source`: a plain PyMC model, and what came with it.
+
+    A Bambi model that is not built yet is built on a copy. An object that keeps a PyMC model as `.model`
+    will do too.
+    """
     if isinstance(reading := opened(model), Source):
         return reading
     if isinstance(model, Foreign):
@@ -190,7 +199,7 @@ def _has_its_first_rows(model: ExpandedModel) -> bool:
 
 
 def _coding(model: pm.Model, rv: Any, frame: pd.DataFrame) -> str:
-    """Which number Bambi gave to each label of a response that is text."""
+    """Say which number Bambi gave to each label of a response that is text. For any other, return ""."""
     if rv.name not in frame or pd.api.types.is_numeric_dtype(frame[rv.name]):
         return ""
     (codes,) = evaluate([model.rvs_to_values[rv]])
@@ -202,6 +211,7 @@ def _coding(model: pm.Model, rv: Any, frame: pd.DataFrame) -> str:
 
 
 def _arrays_of(model: pm.Model) -> dict[Any, Array]:
+    """Return a snapshot of every constant or shared array that the observed variables depend on."""
     return {
         variable: np.array(variable.data)
         if isinstance(variable, Constant)

@@ -68,20 +68,27 @@ class _LatentProblem(FactoredCurvature):
         self.factors = np.ones((len(x), band.places.size, band.width))
 
     def thetas(self, items: Array, latents: Array) -> Array:
+        """Return the whole θ of the data sets `items`, with `latents` as their latent values."""
         thetas = self._thetas[items]
         thetas[:, self._band.places] = latents
         return thetas
 
     def evaluate(self, items: Array, latents: Array) -> tuple[Array, Array]:
+        """Return the losses of the data sets `items` at `latents`, and the gradients in those values."""
         values, scores = self._loss.value_and_score(self.thetas(items, latents), self._x[items])
         return values, scores[:, self._band.places]
 
     def solve(self, items: Array, points: Array, gradients: Array) -> Array:
+        """Return H⁻¹g for the data sets `items`, with H the banded Hessian in the latent values `points`.
+
+        H's Cholesky factors are kept, for `half_log_det`.
+        """
         factors = self._band.factors(self.thetas(items, points), self._x[items])
         self.factors[items] = factors
         return solve(factors, gradients[None])[0]
 
     def half_log_det(self) -> Array:
+        """Return ½ log det H for each data set, at the point of its last Newton step."""
         return half_log_det(self.factors)
 
 

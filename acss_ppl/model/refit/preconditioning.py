@@ -74,6 +74,11 @@ class Pilot:
         return self._preconditioners[key]
 
     def _new_preconditioner(self, free: Array) -> Preconditioner:
+        """Approximate the loss's Hessian in the coordinates `free`, by its mean over the pilot data sets.
+
+        A large model gets only a diagonal. Where a kink hides the curvature, the score's variance takes its
+        place.
+        """
         if free.size == 0:
             return Preconditioner(np.zeros(0))
         if self.thetas.shape[1] > MAX_DENSE_SIZE:

@@ -220,6 +220,12 @@ class Refit:
     def _minimize_joint(
         self, x: Array, starts: Array, free: Array, offset: Evaluate | None
     ) -> Minimum:
+        """Minimise each data set's loss plus `offset` over the coordinates `free`, integrating nothing out.
+
+        `x` has shape (m, n), and `starts` has (m, d). The minimum's points are whole θ vectors. The
+        tolerance grows with the number of free latent values.
+        """
+
         def evaluate(items: Array, points: Array) -> tuple[Array, Array]:
             thetas = starts[items]
             thetas[:, free] = points
@@ -241,6 +247,11 @@ class Refit:
     def _minimize_marginal(
         self, band: Band, x: Array, starts: Array, offset: Evaluate | None
     ) -> Minimum:
+        """Minimise each data set's Laplace loss plus `offset` over the top-level parameters.
+
+        `band` describes the latent values' Hessian. The minimum's points are whole θ vectors, and a data
+        set whose latent values missed their mode counts as stalled.
+        """
         marginal = MarginalLoss(self._loss, band, self._top, x, starts, offset)
         preconditioner = self._marginal_preconditioner
         minimum = self._descend(marginal, starts, self._top, preconditioner, _MARGINAL_TOLERANCE)

@@ -112,6 +112,7 @@ class DiscreteSearch:
             tried = np.clip(best + offsets[:, None], 0, grid.size - 1)
 
     def _log_posterior(self, thetas: Array, x: Array) -> Array:
+        """Return the log posterior density of each θ given its own row of `x`, with −∞ for NaN."""
         likelihood = self._hierarchy.likelihood
         tape = likelihood.log_posterior
         every_row = np.ones(likelihood.layout.n_rows, bool)

@@ -99,14 +99,17 @@ class _Deviations(Fitted):
 
     @cached_property
     def support(self) -> Support:
+        """The interval from −π to π for each entry, with no point masses."""
         half_turns = np.full(self.draws.shape[1], np.pi)
         return Support(-half_turns, half_turns, np.zeros((0, half_turns.size)))
 
     def density(self) -> Scorer:
+        """Return the angles' log density, as a function of their deviations from the mean direction."""
         of_angles = super().density()
         return lambda deviations: of_angles(self._angles(deviations))
 
     def log_densities_at(self, thetas: Array, x: Array, values: Array) -> Array:
+        """Return the log densities at each data set's own θ, of the angles at the deviations `values`."""
         return super().log_densities_at(thetas, x, self._angles(values))
 
 

@@ -180,6 +180,7 @@ def _parameter_values(fitted: Fitted, name: str, graphs: list[Graph]) -> list[Ar
 
 
 def _by_family(fitted: Fitted) -> Whitener | None:
+    """Return the function that whitens a dependent variable, by its distribution; None if there is none."""
     op = fitted.rv.owner.op
     if isinstance(op, timeseries.AutoRegressiveRV):
         return _autoregressive(fitted)

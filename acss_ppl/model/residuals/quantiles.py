@@ -293,6 +293,7 @@ class Grid:
         return self._constrained(self._centre + self._width * s / (1 - np.abs(s)))
 
     def _constrained(self, u: Array) -> Array:
+        """Map the real line onto the support: by exp from one finite bound, or by expit between two."""
         if not (self._has_lower or self._has_upper):
             return u
         odds = np.exp(np.clip(u, -300, 300))

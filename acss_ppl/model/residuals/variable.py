@@ -146,7 +146,11 @@ class Variable:
 
     @cached_property
     def _family_and_scorers(self) -> tuple[Family, Scorer, ScorerAt | None]:
-        """They are found together, since the family says what kind of scores could be had."""
+        """The variable's family, and its functions from data to normal scores: at the fit, and at any θ.
+
+        They are found together, since the family says what kind of scores could be had. With no
+        distribution function the scores are ranks among draws, and the last function is None.
+        """
         fitted = self._fitted
         family = self._family_with_expectations()
         if self._is_dependent:

@@ -89,6 +89,11 @@ def _best_lattice(values: Array, counts: Array, scales: Iterable[Scale]) -> Grid
 
 
 def _lattice_on(scale: Scale, values: Array, counts: Array) -> Grid | None:
+    """Return an even grid on `scale` that the sorted distinct `values` lie on, or None.
+
+    `counts` says how often each occurs. The step is tried at the median gap, weighted by the counts, and
+    then at the smallest.
+    """
     with np.errstate(all="ignore"):
         gaps = np.diff(scale.forward(values))
     if not np.all(np.isfinite(gaps) & (gaps > 0)):

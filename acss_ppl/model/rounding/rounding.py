@@ -70,6 +70,11 @@ class Rounding:
         return rounded
 
     def _on_grid(self, exact: Array, grid: Grid, entries: Array) -> Array:
+        """Round `exact`, the values of `entries`, to `grid` without leaving the support.
+
+        A value that would round onto or past a censoring limit stops at the limit. One that would round to
+        an impossible value takes the next grid point, or else stays exact.
+        """
         numbers = grid.number_of(exact)
         recorded = grid.value_at(numbers)
         for limit in (self.support.lower, self.support.upper):
@@ -84,7 +89,10 @@ class Rounding:
         return np.where(self._is_possible(recorded, grid, entries), recorded, exact)
 
     def _is_possible(self, values: Array, grid: Grid, entries: Array) -> Array:
-        """A bound itself is possible if the data hold it, or if it is a censoring limit."""
+        """Tell which of `values` could be recorded at `entries`: those inside the support.
+
+        A bound itself is possible if the data hold it, or if it is a censoring limit.
+        """
         lower = self.support.lower[entries]
         upper = self.support.upper[entries]
         margin = 1e-9 * np.diff(grid.values).min()
@@ -118,6 +126,10 @@ class Rounding:
         return low, high
 
     def _ends(self, values: Array, grid: Grid, entries: Array) -> list[Array]:
+        """Return the lower and the upper ends of the intervals that round to `values` on `grid`.
+
+        The outermost possible grid points reach to the bounds of the support of `entries`.
+        """
         numbers = np.round(grid.position(values))
         ends = []
         for outwards, reach, bound in (

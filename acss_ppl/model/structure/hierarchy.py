@@ -43,6 +43,7 @@ class Hierarchy:
 
     @cached_property
     def groupings(self) -> dict[str, RowGroups]:
+        """By latent variable, which of its groups each row of the data reads; only for those so grouped."""
         rows, size = self.likelihood.rows, self.likelihood.start.size
         if any(
             node.op == "take" for node in rows.nodes
@@ -127,6 +128,7 @@ class Hierarchy:
         return [name for name in reversed(names) if self.redrawer([name]) is not None]
 
     def with_descendants(self, names: Sequence[str]) -> list[str]:
+        """Return the free variables `names` and all whose priors depend on them, in the model's order."""
         descendants: list[str] = []
         for name, parents in parents_of(self.likelihood).items():
             if name in names or parents.intersection(descendants):
@@ -134,6 +136,7 @@ class Hierarchy:
         return descendants
 
     def reaches_untested_data(self, names: Sequence[str]) -> bool:
+        """Tell whether data that are held fixed depend on the variables `names` or their descendants."""
         if not self.likelihood.held.depends_on("theta"):
             return False
         marks = np.full(self.likelihood.start.size, np.nan)
@@ -142,12 +145,13 @@ class Hierarchy:
         return bool(np.isfinite(reach(self.likelihood.held, "theta", marks)[0][0]).any())
 
     def _given(self, graphs: Sequence[Graph], except_for: Sequence[str] = ()) -> list[Graph]:
-        """The user's graphs as functions of θ."""
+        """Rewrite the user's graphs as functions of θ, leaving the variables `except_for` random."""
         sources, natural = self._graphs.sources, self._graphs.natural
         given = {rv: natural[name] for name, rv in sources.items() if name not in except_for}
         return detached(graphs, given | self._graphs.fixed)
 
     def of_theta(self, graphs: Sequence[Graph]) -> Tape:
+        """Return a tape that computes graphs of the model's variables from the flat vector θ."""
         return self.likelihood.inputs.lower(self._given(graphs))
 
     def _unconstrained(self, rv: Graph) -> Graph:
@@ -167,6 +171,10 @@ class Hierarchy:
         return self._redrawers[drawn]
 
     def _lower_redraw(self, drawn: Sequence[str]) -> Tape | None:
+        """Return a tape that maps θ to a new θ, with the variables `drawn` redrawn from their prior.
+
+        It is None if plain draws would not follow that prior, or cannot be made.
+        """
         model, sources = self._model, self._graphs.sources
         rvs = [sources[name] for name in drawn]
         # A Potential, an ordering or observed parents make the prior differ from plain draws.
@@ -196,9 +204,10 @@ class Hierarchy:
         count: int,
         anchored: bool = True,
     ) -> Array:
-        """If `anchored`, a random walk keeps its first value, whose prior is usually far too wide.
+        """Return `count` copies of θ, with `names` and their descendants drawn anew from their priors.
 
-        It cannot where that value's prior, or another variable's, would link it to what is drawn anew.
+        If `anchored`, a random walk keeps its first value, whose prior is usually far too wide. It cannot
+        where that value's prior, or another variable's, would link it to what is drawn anew.
         """
         tape = self.redrawer(names)
         assert tape is not None
@@ -226,6 +235,7 @@ class Hierarchy:
 
     @cached_property
     def _from_natural(self) -> Tape:
+        """The tape that maps the free variables' natural values, flattened and joined, to θ."""
         samples = self.likelihood.natural(self.likelihood.start)
         flat = np.concatenate([sample.ravel() for sample in samples.values()])
         natural = pt.vector("natural", shape=flat.shape, dtype="float64")
@@ -242,7 +252,7 @@ class Hierarchy:
 
     @cached_property
     def prior_gradient(self) -> Tape:
-        """Of the latent variables' own log priors."""
+        """The tape of the gradient in θ of the latent variables' summed log priors."""
         total = sum(self._graphs.priors[name] for name in self.latents)
         return self.likelihood.inputs.lower([gradient(total, self._graphs.theta)])
 
@@ -263,7 +273,7 @@ class Hierarchy:
         )
 
     def labels_of(self, name: str) -> list[str]:
-        """Of a variable's entries as the user knows them, such as "beta[age]"."""
+        """Return a label for each of a variable's entries as the user knows them, such as "beta[age]"."""
         shape, model = self.likelihood.natural(self.likelihood.start)[name].shape, self._model
         dims = [*model.named_vars_to_dims.get(name, ()), *[None] * len(shape)]
         axes = [
@@ -272,7 +282,7 @@ class Hierarchy:
         return [f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*axes)]
 
     def describe(self, position: int, thetas: Array) -> tuple[str, Array]:
-        """The label of one entry of θ, and its value on the user's scale in each of `thetas`."""
+        """Return the label of θ's entry at `position`, and its value on the user's scale in each of `thetas`."""
         parameter = next(p for p in self.likelihood.parameters if position in p.indices)
         values = np.array([self.likelihood.natural(t)[parameter.name].ravel() for t in thetas])
         entry = position - parameter.start
@@ -286,6 +296,11 @@ class Hierarchy:
         return {name: self._lower_residual(self._graphs.sources[name]) for name in self.tested}
 
     def _lower_residual(self, rv: Graph) -> Tape:
+        """Return a tape from θ to a latent variable's residuals under its prior.
+
+        They are a series' steps, a normal's (u − μ) / σ, or else the normal scores Φ⁻¹(F(u)). With no
+        distribution function F they are the values themselves.
+        """
         op = rv.owner.op
         if is_series(op):
             return self.of_theta([pt.diff(rv, axis=-op.ndim_supp)])

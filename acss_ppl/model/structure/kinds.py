@@ -56,7 +56,10 @@ class Family:
 
 
 def derived(likelihood: Likelihood, key: str, build: Callable[[], Sequence[Graph]]) -> Tape | None:
-    """A tape of θ and x, made once for each likelihood; None if PyMC cannot build its graph."""
+    """Return a tape in θ and x of the graphs that `build` makes, cached on the likelihood under `key`.
+
+    It is None if PyMC cannot build those graphs, or if they are random.
+    """
     if key not in likelihood.optional_tapes:
         try:
             tape = likelihood.inputs.lower(_given_the_data(likelihood, build()))
@@ -70,17 +73,21 @@ def derived(likelihood: Likelihood, key: str, build: Callable[[], Sequence[Graph
 def fixed_values(
     likelihood: Likelihood, key: str, build: Callable[[], Sequence[Graph]], theta: Array
 ) -> list[Array] | None:
-    """The values of graphs at θ; None unless θ alone decides them."""
+    """Return the values at θ of the graphs that `build` makes; None unless θ alone decides them.
+
+    Their tape is cached on the likelihood under `key`.
+    """
     tape = derived(likelihood, key, build)
     return None if tape is None or tape.depends_on("x") else tape(theta=theta)
 
 
 def value_of(likelihood: Likelihood, block: Block) -> Graph:
+    """Return the graph of one tested variable's values: its part of the flat x, in its own shape."""
     return likelihood.graphs.x[block.span].reshape(block.shape)
 
 
 def _given_the_data(likelihood: Likelihood, graphs: Sequence[Graph]) -> list[Graph]:
-    """Where one tested variable predicts another, its data take the place of its draws."""
+    """Replace each tested variable in `graphs` by its part of x, as where one predicts another."""
     used = set(ancestors(graphs))
     values = {
         rv: rv.type.filter_variable(value_of(likelihood, block).astype(rv.dtype))
@@ -91,6 +98,7 @@ def _given_the_data(likelihood: Likelihood, graphs: Sequence[Graph]) -> list[Gra
 
 
 def has_tested_parent(likelihood: Likelihood, rv: Graph) -> bool:
+    """Tell whether the distribution of `rv` depends on another tested variable."""
     if len(likelihood.layout.blocks) == 1:
         return False
     tested = {likelihood.graphs.x, *likelihood.graphs.random}
@@ -142,13 +150,14 @@ def read_family(
 
 
 def covariance_of(rv: Graph) -> list[Graph]:
+    """Return a multivariate normal's or t's matrix as a list of one graph; else `NotImplementedError`."""
     if family_of(rv.owner.op).kind != "joint":
         raise NotImplementedError
     return list(rv.owner.op.dist_params(rv.owner)[-1:])
 
 
 def one_covariance(outputs: list[Array] | None) -> Array | None:
-    """If it is one matrix, of a size that can be tested."""
+    """Return the covariance in a tape's `outputs` if all rows share one of a testable size; else None."""
     matrices = None if outputs is None else outputs[0].reshape(-1, *outputs[0].shape[-2:])
     if matrices is None or np.ptp(matrices, axis=0).any() or not np.isfinite(matrices).all():
         return None
@@ -168,7 +177,7 @@ def _is_survival(
 
 
 def _components(rv: Graph, tested: Sequence[Graph]) -> Iterator[Graph]:
-    """The variable, and the distributions that it wraps: a mixture's, or a censored one."""
+    """Yield `rv` and the distributions that it wraps, such as a mixture's, but no `tested` variable."""
     yield rv
     if isinstance(rv.owner.op, SymbolicRandomVariable):
         for part in rv.owner.inputs:
@@ -193,6 +202,7 @@ def _counting_kind(ops: list[Graph], draws: Array) -> str:
 
 
 def _probabilities(likelihood: Likelihood, block: Block, rv: Graph, theta: Array) -> Array | None:
+    """Return the categories' chances at `theta`, of shape (rows, categories); None if there are none."""
     op = rv.owner.op
     kind = family_of(op).kind
     if kind not in ("categorical", "multinomial"):
@@ -208,7 +218,7 @@ def _probabilities(likelihood: Likelihood, block: Block, rv: Graph, theta: Array
 
 
 def has_thresholds(rv: Graph) -> bool:
-    """PyMC's ordered distributions are a Categorical whose shares come from a link's steps."""
+    """Tell whether a Categorical is ordered: its chances come from a logit or probit, and no softmax."""
     ops = [variable.owner.op for variable in ancestors([rv]) if variable.owner]
     links = (ps.Sigmoid, ps.Erf, ps.Erfc, ps.Erfcx)
     return not any(isinstance(op, Softmax) for op in ops) and any(

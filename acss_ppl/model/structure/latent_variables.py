@@ -37,19 +37,24 @@ class LatentVariable:
 
 
 def latent_variables_of(hierarchy: Hierarchy) -> tuple[LatentVariable, ...]:
-    """Those that are tested, and those that only name groups."""
+    """Describe the model's latent variables: those that are tested, and those that only name groups."""
     return tuple(
         latent for name in hierarchy.latents if (latent := _latent_variable(hierarchy, name))
     )
 
 
 def latent_name(hierarchy: Hierarchy, name: str) -> str:
-    """Bambi's users know `1|g`, and never see the `1|g_offset` that it is made from."""
+    """Return the name that users know a latent variable by: Bambi's `1|g` for its `1|g_offset`."""
     source, stem = hierarchy.likelihood.source, name.removesuffix("_offset")
     return stem if source.frame is not None and stem in source.model.named_vars else name
 
 
 def _latent_variable(hierarchy: Hierarchy, name: str) -> LatentVariable | None:
+    """Describe the latent variable `name` for the battery; None if it has neither residuals nor groups.
+
+    Each entry's group comes from which part of θ its row reads, or failing that from an index in the
+    design.
+    """
     likelihood, latent = hierarchy.likelihood, hierarchy.latents[name]
     grouping, residuals = hierarchy.groupings.get(name), hierarchy.residuals.get(name)
     shape = latent.parameter.shape if residuals is None else residuals.outputs[0].shape
@@ -81,6 +86,7 @@ def _latent_variable(hierarchy: Hierarchy, name: str) -> LatentVariable | None:
 
 
 def _covariance(hierarchy: Hierarchy, name: str) -> Array | None:
+    """Return a latent variable's prior covariance at the model's start, or None if it has no one matrix."""
     likelihood = hierarchy.likelihood
     try:
         tape = hierarchy.of_theta(covariance_of(likelihood.graphs.sources[name]))
@@ -90,6 +96,7 @@ def _covariance(hierarchy: Hierarchy, name: str) -> Array | None:
 
 
 def _labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+    """Label each entry of a variable of `shape` by its coordinates or positions, such as "north, 2"."""
     dims, axes = model.named_vars_to_dims.get(name, ()), []
     for axis, length in enumerate(shape):
         coords = model.coords.get(dims[axis]) if axis < len(dims) else None
@@ -101,7 +108,7 @@ def _labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> tuple[str, ..
 
 
 def _covariates(model: pm.Model, name: str, shape: tuple[int, ...]) -> dict[str, Array]:
-    """The model's constants with one value for each entry."""
+    """Return by name the model's varying columns of floats with one value for each entry of `name`."""
     covariates: dict[str, Array] = {}
     for variable in read_by(model.observed_RVs) if len(shape) == 1 else ():
         values = array_of(variable)

@@ -51,6 +51,7 @@ class Latent:
 
     @property
     def is_imputed(self) -> bool:
+        """Whether it holds missing values that PyMC imputes."""
         return _is_imputed(self.parameter)
 
 
@@ -69,6 +70,7 @@ class RowGroups:
 
 
 def parents_of(likelihood: Likelihood) -> dict[str, frozenset[str]]:
+    """Return, for each free variable, the names of the free variables that its prior reads directly."""
     free, named = likelihood.graphs.sources, likelihood.source.model.basic_RVs
     names = {rv: name for name, rv in free.items()}
     return {
@@ -78,6 +80,11 @@ def parents_of(likelihood: Likelihood) -> dict[str, frozenset[str]]:
 
 
 def find_latents(likelihood: Likelihood) -> dict[str, Latent]:
+    """Return, by name, the vectors among the free variables that count as latent.
+
+    Those are pooled (with free parents, or standard and then scaled), discrete, a series, a CAR field,
+    imputed, or of a size that grows with the data.
+    """
     vectors = [p for p in likelihood.parameters if math.prod(p.shape) > 1]
     if not vectors:
         return {}
@@ -158,6 +165,7 @@ class _Uses:
         return False
 
     def is_accumulated(self, variable: Graph) -> bool:
+        """Tell whether `variable` reaches a cumulative operation or a loop through linear steps alone."""
         return any(
             isinstance(apply.op, CumOp | Scan)
             or (self._is_linear(apply) and self.is_accumulated(apply.outputs[0]))

@@ -54,7 +54,10 @@ class Structure:
 
 
 def structure_of(likelihood: Likelihood, hierarchy: Hierarchy | None = None) -> Structure:
-    """Without the `hierarchy`, latent values count as parameters."""
+    """Read a model's design, latent variables and row labels.
+
+    Without the `hierarchy`, latent values count as parameters.
+    """
     source, blocks = likelihood.source, likelihood.layout.blocks
     # A transform to a simplex, or to a zero sum, drops one entry.
     lengths = {n + k for p in likelihood.parameters for n in p.shape for k in (0, 1)}

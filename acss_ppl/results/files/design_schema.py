@@ -9,6 +9,7 @@ from acss_ppl.results.files.values import Document
 
 
 def write_covariate(covariate: Covariate) -> Document:
+    """Return the saved form of one variable of a design: its values, any labels, and its source."""
     return {
         "name": covariate.name,
         "values": covariate.values,
@@ -19,6 +20,7 @@ def write_covariate(covariate: Covariate) -> Document:
 
 
 def read_covariate(saved: Document) -> Covariate:
+    """Rebuild one variable of a design from what `write_covariate` saved."""
     return Covariate(
         name=saved["name"],
         values=saved["values"],
@@ -29,6 +31,7 @@ def read_covariate(saved: Document) -> Covariate:
 
 
 def write_grouping(grouping: Grouping) -> Document:
+    """Return the saved form of a grouping of the rows: each entry's code, and the groups' labels."""
     return {
         "name": grouping.name,
         "codes": grouping.codes,
@@ -39,6 +42,7 @@ def write_grouping(grouping: Grouping) -> Document:
 
 
 def read_grouping(saved: Document) -> Grouping:
+    """Rebuild a grouping of the rows from what `write_grouping` saved."""
     return Grouping(
         name=saved["name"],
         codes=saved["codes"],
@@ -49,14 +53,17 @@ def read_grouping(saved: Document) -> Grouping:
 
 
 def write_time(time: Time) -> Document:
+    """Return the saved form of the rows' order: its name, each entry's time, and the unit."""
     return {"name": time.name, "values": time.values, "unit": time.unit}
 
 
 def read_time(saved: Document) -> Time:
+    """Rebuild the rows' order from what `write_time` saved."""
     return Time(name=saved["name"], values=saved["values"], unit=saved["unit"])
 
 
 def write_term(fitted: ModelTerm) -> Document:
+    """Return the saved form of a term of the user's model, with its columns and coefficients' names."""
     term = fitted.term
     return {
         "components": [
@@ -71,6 +78,7 @@ def write_term(fitted: ModelTerm) -> Document:
 
 
 def read_term(saved: Document) -> ModelTerm:
+    """Rebuild a term of the user's model from what `write_term` saved."""
     components = tuple(
         Component(variable=c["variable"], function=c["function"], number=c["number"])
         for c in saved["components"]
@@ -83,6 +91,7 @@ def read_term(saved: Document) -> ModelTerm:
 
 
 def write_design(design: Design) -> Document:
+    """Return the saved form of a design: its variables, terms, groupings, times and locations."""
     return {
         "size": design.size,
         "covariates": [write_covariate(covariate) for covariate in design.covariates],
@@ -95,6 +104,7 @@ def write_design(design: Design) -> Document:
 
 
 def read_design(saved: Document) -> Design:
+    """Rebuild a design from what `write_design` saved."""
     return Design(
         size=saved["size"],
         covariates=tuple(read_covariate(covariate) for covariate in saved["covariates"]),

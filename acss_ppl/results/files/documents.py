@@ -26,11 +26,13 @@ from acss_ppl.sensitivity.conflict import PriorConflict
 
 @document_of.register(Copies)
 def write_copies(copies: Copies | None) -> Document:
+    """Return the whole document of a file of copies. A report that kept none passes None."""
     section = None if copies is None else schema.write_copies(copies.sample)
     return {"kind": "copies", "copies": section}
 
 
 def read_copies(document: Document) -> Copies | None:
+    """Rebuild the copies that a whole document holds, or return None if it holds none."""
     section = document["copies"]
     return None if section is None else Copies(sample=schema.read_copies(section))
 
@@ -64,6 +66,7 @@ def write_report(report: Report) -> Document:
 
 
 def read_report(document: Document) -> Report:
+    """Rebuild a report from a whole document. What a live report computes on demand is read as saved."""
     saved = document["report"]
     on_demand = OnDemand(
         copies=read_copies(document),
@@ -121,6 +124,10 @@ def read_findings_in_words(saved: Sequence[Document]) -> tuple[Finding, ...]:
 
 
 def write_prior_finding(finding: PriorFinding | None) -> Document | None:
+    """Return the saved form of a report's prior conflicts, and of its check with those priors flat.
+
+    That second check is run now, if it has not been yet.
+    """
     if finding is None:
         return None
     conflicts = [
@@ -144,6 +151,7 @@ def write_prior_finding(finding: PriorFinding | None) -> Document | None:
 
 
 def read_prior_finding(saved: Document | None) -> PriorFinding | None:
+    """Rebuild a report's prior conflicts from what `write_prior_finding` saved; None if it had none."""
     if saved is None:
         return None
     conflicts = tuple(
@@ -225,6 +233,7 @@ def read_mend(document: Document, model: Any = None) -> Mended:
 
 
 def write_curve(curve: Curve) -> Document:
+    """Return the saved form of a curve that a mend added: its band on a grid, and the data's points."""
     return {
         "label": curve.label,
         "grid": curve.grid,
@@ -237,6 +246,7 @@ def write_curve(curve: Curve) -> Document:
 
 
 def read_curve(saved: Document) -> Curve:
+    """Rebuild a mend's curve from what `write_curve` saved."""
     return Curve(
         label=saved["label"],
         grid=saved["grid"],

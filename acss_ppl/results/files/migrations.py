@@ -122,6 +122,7 @@ def _listed(values: Any) -> Any:
 
 
 def _variable(old: Header) -> Document:
+    """Convert an old file's entry for one tested variable to the present keys."""
     return {
         "name": old["name"],
         "shape": old["shape"],
@@ -134,6 +135,7 @@ def _variable(old: Header) -> Document:
 
 
 def _family(old: Header) -> Document:
+    """Convert an old file's description of a family, with defaults for the fields that it lacks."""
     return {
         "kind": old["kind"],
         "traits": old["traits"],
@@ -151,6 +153,7 @@ def _family(old: Header) -> Document:
 
 
 def _grouping(old: Header) -> Document:
+    """Convert an old file's grouping of the rows, with defaults for the fields that it lacks."""
     return {
         "name": old["name"],
         "codes": old["codes"],
@@ -161,6 +164,7 @@ def _grouping(old: Header) -> Document:
 
 
 def _residuals(old: Header) -> Document:
+    """Convert an old file's residual arrays to the present keys. Only the lower scores must be there."""
     return {
         "data_sets": old.get("x"),
         "lower_scores": old["low"],
@@ -205,6 +209,7 @@ def _design(old: Header, size: int, source: str, matrix: Array | None = None) ->
 
 
 def _columns(old: Header) -> Document:
+    """Convert an old file's covariates, groups, times and locations, as the user passed them, to a design."""
     arrays = [*(old.get("covariates") or {}).values(), old.get("times"), old.get("locations")]
     arrays += [grouping["codes"] for grouping in old.get("groupings", ())]
     size = next((len(array) for array in arrays if array is not None), 0)
@@ -249,6 +254,7 @@ def _names_in_file(header: Header) -> Header:
 
 
 def _passed_data(view: Header) -> Document:
+    """Convert an old file's map from the user's own data to the model's tested variables."""
     transformations = {
         name: {
             "source": part["variable"],
@@ -261,6 +267,7 @@ def _passed_data(view: Header) -> Document:
 
 
 def _layout(header: Header, groups: Groups) -> Document:
+    """Convert an old file's tested variables, taking their coordinates from its group `observed_data`."""
     observed = groups["observed_data"]
     dims_in_file = _names_in_file(header)["dims"]
     coords = {
@@ -277,6 +284,7 @@ def _layout(header: Header, groups: Groups) -> Document:
 
 
 def _latent_variable(old: Header, arrays: dict[str, Array]) -> Document:
+    """Convert an old file's latent variable, from its entry in the header and its group's `arrays`."""
     return {
         "name": old["name"],
         "labels": old["labels"],
@@ -290,6 +298,7 @@ def _latent_variable(old: Header, arrays: dict[str, Array]) -> Document:
 
 
 def _fit(header: Header, groups: Groups, prefix: str) -> Document:
+    """Convert an old file's fitted means, families, design and latent variables, from group `{prefix}fit`."""
     arrays = _arrays(groups, f"{prefix}fit")
     families = []
     for k, family in enumerate(header.get("families", ())):
@@ -324,7 +333,10 @@ def _fit(header: Header, groups: Groups, prefix: str) -> Document:
 
 
 def _residuals_in_group(header: Header, groups: Groups, prefix: str, name: str) -> Document | None:
-    """The header gives each array's field, and for a field that is a dict also its key."""
+    """Convert the residuals in an old file's group `{prefix}{name}`; None if it has no such group.
+
+    The header gives each array's field, and for a field that is a dict also its key.
+    """
     if name not in header:
         return None
     arrays = _arrays(groups, prefix + name)
@@ -338,6 +350,7 @@ def _residuals_in_group(header: Header, groups: Groups, prefix: str, name: str) 
 
 
 def _reference_set(header: Header, groups: Groups, prefix: str = "") -> Document:
+    """Convert an old file's fit and residuals, from the groups whose names start with `prefix`."""
     # In format 3, the copies with new latent values name no sampler, and are always simulated.
     is_simulated = header.get("sampler", "simulated") == "simulated"
     return {
@@ -390,6 +403,7 @@ def _reference_sets(header: Header, groups: Groups) -> tuple[Document, Document 
 
 
 def _copies_for_functions(header: Header, groups: Groups) -> Document | None:
+    """Convert the second set of copies, a chain's, that an old file may hold for users' functions."""
     if "for_functions" not in header:
         return None
     groups_of_chain = {
@@ -401,6 +415,7 @@ def _copies_for_functions(header: Header, groups: Groups) -> Document | None:
 
 
 def _copies(header: Header, groups: Groups, default_columns: Document) -> Document:
+    """Convert an old file's copies to the present section. `default_columns` serves if it saved none."""
     names = [_names_in_file(header)["variables"][old["name"]] for old in header["variables"]]
     n_entries = sum(math.prod(old["shape"]) for old in header["variables"])
     sample_stats = _arrays(groups, "sample_stats")
@@ -436,6 +451,7 @@ def _copies(header: Header, groups: Groups, default_columns: Document) -> Docume
 
 
 def _response(old: Header) -> Document:
+    """Convert an old report's description of one checked response to the present keys."""
     source = "argument" if old["has_given_covariates"] else "model"
     return {
         "name": old["name"],
@@ -455,6 +471,7 @@ def _response(old: Header) -> Document:
 
 
 def _row(old: Header) -> Document:
+    """Convert one statistic of an old report, with its values on the copies, to the present keys."""
     statistic, response = old["check"] or (None, None)
     ranking = old["ranking"]
     return {
@@ -474,7 +491,10 @@ def _row(old: Header) -> Document:
 
 
 def _findings(old: Header) -> Document:
-    """The list of responses has the variables, then all of them together, then the latent variables."""
+    """Convert an old report's responses, rows and residuals to the present section.
+
+    Its list of responses has the variables, then all of them together, then the latent variables.
+    """
     n_variables = len(old["subjects"]) - 1 - len(old["levels"])
     return {
         "responses": [_response(response) for response in old["subjects"]],
@@ -521,6 +541,7 @@ def _findings_in_words(table: pd.DataFrame) -> list[Document]:
 
 
 def _report(old: Header) -> Document:
+    """Convert an old report to the present section. Tables that format 3 lacks are left empty."""
     parts = old["others"]
     if "foundations" in parts:
         influence, priors, influential_rows = parts["foundations"]
@@ -555,6 +576,7 @@ def _report(old: Header) -> Document:
 
 
 def _mend(old: Header) -> Document:
+    """Convert a mend of format 4 to the present section. What it did not save is NaN or empty."""
     comparison = old["comparison"]
     # Format 4 has no robust intervals, and does not say which effects were adjusted for a new variable.
     unknown = dict.fromkeys(["robust low", "robust high", "unadjusted"], np.nan)

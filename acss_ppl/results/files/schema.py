@@ -52,6 +52,7 @@ def optional(convert: Callable[[Any], _Converted], value: Any) -> _Converted | N
 
 
 def write_variable(block: Block) -> Document:
+    """Return the saved form of one tested variable: its name, shape and position in the flat data."""
     return {
         "name": block.name,
         "shape": list(block.shape),
@@ -64,6 +65,7 @@ def write_variable(block: Block) -> Document:
 
 
 def read_variable(saved: Document) -> Block:
+    """Rebuild one tested variable's block of the flat data from what `write_variable` saved."""
     return Block(
         name=saved["name"],
         shape=tuple(saved["shape"]),
@@ -76,6 +78,7 @@ def read_variable(saved: Document) -> Block:
 
 
 def write_transformation(part: Part) -> Document:
+    """Return the saved form of how one tested variable is computed from an array of the user's."""
     return {
         "source": part.variable,
         "positions": part.places,
@@ -84,6 +87,7 @@ def write_transformation(part: Part) -> Document:
 
 
 def read_transformation(saved: Document) -> Part:
+    """Rebuild how a tested variable is computed, from what `write_transformation` saved."""
     return Part(
         variable=saved["source"],
         places=saved["positions"],
@@ -92,11 +96,13 @@ def read_transformation(saved: Document) -> Part:
 
 
 def write_passed_data(view: DataView) -> Document:
+    """Return the saved form of the user's own data, and of how the tested variables come from them."""
     transformations = {name: write_transformation(part) for name, part in view.parts.items()}
     return {"data": dict(view.data), "transformations": transformations}
 
 
 def read_passed_data(saved: Document) -> DataView:
+    """Rebuild the view of the user's own data from what `write_passed_data` saved."""
     parts = {name: read_transformation(part) for name, part in saved["transformations"].items()}
     return DataView(data=saved["data"], parts=parts)
 
@@ -127,6 +133,7 @@ def read_layout(saved: Document) -> Layout:
 
 
 def write_family(family: Family) -> Document:
+    """Return the saved form of what the checks know of a response's fitted distribution."""
     return {
         "kind": family.kind,
         "traits": list(family.traits),
@@ -144,6 +151,7 @@ def write_family(family: Family) -> Document:
 
 
 def read_family(saved: Document) -> Family:
+    """Rebuild what the checks know of a fitted distribution, from what `write_family` saved."""
     return Family(
         kind=saved["kind"],
         traits=tuple(saved["traits"]),
@@ -164,6 +172,7 @@ def read_family(saved: Document) -> Family:
 
 
 def write_columns(columns: GivenVariables) -> Document:
+    """Return the saved form of the covariates, groups, order and locations that the user passed."""
     return {
         "design": write_design(columns.design),
         "covariates_of_latent_variables": columns.of_latents,
@@ -175,6 +184,7 @@ def write_columns(columns: GivenVariables) -> Document:
 
 
 def read_columns(saved: Document) -> GivenVariables:
+    """Rebuild the columns that the user passed from what `write_columns` saved."""
     return GivenVariables(
         design=read_design(saved["design"]),
         of_latents=saved["covariates_of_latent_variables"],
@@ -189,6 +199,7 @@ def read_columns(saved: Document) -> GivenVariables:
 
 
 def write_latent_variable(latent: LatentVariable) -> Document:
+    """Return the saved form of a latent variable's labels, covariates and groups, without its values."""
     return {
         "name": latent.name,
         "labels": [str(label) for label in latent.labels],
@@ -202,6 +213,7 @@ def write_latent_variable(latent: LatentVariable) -> Document:
 
 
 def read_latent_variable(saved: Document) -> LatentVariable:
+    """Rebuild a latent variable's description from what `write_latent_variable` saved."""
     return LatentVariable(
         name=saved["name"],
         labels=tuple(saved["labels"]),
@@ -215,6 +227,7 @@ def read_latent_variable(saved: Document) -> LatentVariable:
 
 
 def write_fit(context: Context) -> Document:
+    """Return the saved form of the fit: all that the built-in statistics need in place of the model."""
     marginals = context.marginals
     return {
         "mean": marginals.mean,
@@ -230,7 +243,10 @@ def write_fit(context: Context) -> Document:
 
 
 def read_fit(saved: Document, layout: Layout, observed: Array) -> Context:
-    """Without the model, new data can only be scored as if they were normal about the fit."""
+    """Rebuild the fit that the statistics use, from what `write_fit` saved.
+
+    Without the model, new data can only be scored as if they were normal about the fit.
+    """
     families = tuple(read_family(family) for family in saved["families"])
     latent_variables = tuple(read_latent_variable(latent) for latent in saved["latent_variables"])
     marginals = Marginals(
@@ -254,6 +270,7 @@ def read_fit(saved: Document, layout: Layout, observed: Array) -> Context:
 
 
 def write_residuals(arrays: ResidualArrays) -> Document:
+    """Return the saved form of many data sets' residuals and refits, with a data set in each row."""
     return {
         "data_sets": arrays.x,
         "lower_scores": arrays.low,
@@ -268,6 +285,7 @@ def write_residuals(arrays: ResidualArrays) -> Document:
 
 
 def read_residuals(saved: Document) -> ResidualArrays:
+    """Rebuild many data sets' residuals from what `write_residuals` saved."""
     return ResidualArrays(
         x=saved["data_sets"],
         low=saved["lower_scores"],
@@ -305,6 +323,11 @@ def write_reference_set(reference_set: ReferenceSet, data_sets: Array) -> Docume
 
 
 def read_reference_set(saved: Document, layout: Layout, data_sets: Array) -> ReferenceSet:
+    """Rebuild the fit and the residuals among which statistics are ranked.
+
+    `data_sets` holds the data and then the copies, a row each. It serves where the residuals were saved
+    without their data sets.
+    """
     context = read_fit(saved["fit"], layout, observed=data_sets[0])
     residuals = saved["residuals"]
     if residuals is not None and residuals["data_sets"] is None:
@@ -388,6 +411,7 @@ def read_copies(saved: Document) -> CopySample:
 
 
 def write_response(response: CheckedResponse) -> Document:
+    """Return the saved form of a response as the checks see it. Labels that only count are left out."""
     labels = [response.label_of(entry) for entry in range(response.size)]
     are_positions = all(label == str(entry) for entry, label in enumerate(labels))
     return {
@@ -408,6 +432,7 @@ def write_response(response: CheckedResponse) -> Document:
 
 
 def read_response(saved: Document) -> CheckedResponse:
+    """Rebuild a response as the checks see it, from what `write_response` saved."""
     labels = saved["labels"]
     return CheckedResponse(
         name=saved["name"],
@@ -427,6 +452,7 @@ def read_response(saved: Document) -> CheckedResponse:
 
 
 def write_ranking(ranking: Ranking) -> Document:
+    """Return the saved form of one statistic's values on the data and the copies, with their weights."""
     return {
         "values": ranking.values,
         "weights": ranking.weights,
@@ -437,6 +463,7 @@ def write_ranking(ranking: Ranking) -> Document:
 
 
 def read_ranking(saved: Document) -> Ranking:
+    """Rebuild one statistic's ranking among the copies from what `write_ranking` saved."""
     return Ranking(
         values=saved["values"],
         weights=saved["weights"],
@@ -447,7 +474,10 @@ def read_ranking(saved: Document) -> Ranking:
 
 
 def write_row(row: Row, responses: list[CheckedResponse]) -> Document:
-    """A built-in statistic is known by its public name, and its response by its place in the list."""
+    """Return the saved form of one row of a report.
+
+    A built-in statistic is known by its public name, and its response by its position in `responses`.
+    """
     return {
         "label": row.label,
         "observed": row.observed,
@@ -459,6 +489,7 @@ def write_row(row: Row, responses: list[CheckedResponse]) -> Document:
 
 
 def read_row(saved: Document, responses: list[CheckedResponse]) -> Row:
+    """Rebuild one row of a report. A built-in statistic is set up again on its one of `responses`."""
     name = saved["statistic"]
     return Row(
         label=saved["label"],

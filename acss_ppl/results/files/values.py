@@ -63,6 +63,7 @@ class _Encoder:
         self._lengths: Counter[str] = Counter()
 
     def value(self, value: Any) -> Any:
+        """Return any value of a document as strict JSON, with a tag on each type that JSON lacks."""
         if isinstance(value, list):
             return [self.value(item) for item in value]
         if isinstance(value, tuple):
@@ -93,6 +94,10 @@ class _Encoder:
         return _tagged("mapping", items=self.value([list(pair) for pair in mapping.items()]))
 
     def _array(self, array: Array) -> dict[str, Any]:
+        """Append an array of numbers or times to its dtype's buffer, and return a tag that points there.
+
+        An array of labels is written in the JSON itself.
+        """
         shape = list(array.shape)
         if array.dtype.kind not in "biufmM":
             items = [self._label(label) for label in array.ravel().tolist()]
@@ -105,6 +110,7 @@ class _Encoder:
         return _tagged("array", buffer=buffer, start=start, dtype=array.dtype.name, shape=shape)
 
     def _frame(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """Encode a data frame column by column, with its index, its columns' labels and its `attrs`."""
         return _tagged(
             "frame",
             values=[self._column(column) for _, column in frame.items()],
@@ -114,6 +120,7 @@ class _Encoder:
         )
 
     def _index(self, index: pd.Index) -> dict[str, Any]:
+        """Encode a pandas index: a range by its ends, a MultiIndex level by level, and any other by values."""
         if isinstance(index, pd.MultiIndex):
             levels = [self._index(index.get_level_values(k)) for k in range(index.nlevels)]
             return _tagged("multi-index", levels=levels)
@@ -138,6 +145,7 @@ class _Encoder:
         return _tagged("column", items=items, dtype=_name_of_dtype(dtype))
 
     def _scalar(self, value: Any) -> Any:
+        """Encode one value: as itself if JSON can hold it, and else with a tag, as for NaN, NA and times."""
         if isinstance(value, np.datetime64 | np.timedelta64):
             return _tagged("numpy time", count=int(value.astype(np.int64)), dtype=value.dtype.name)
         if isinstance(value, np.generic):
@@ -159,6 +167,7 @@ class _Encoder:
         return self._time(value)
 
     def _time(self, value: Any) -> dict[str, Any]:
+        """Encode a date, a time, a duration or a period with its type. Any other type raises `TypeError`."""
         if isinstance(value, datetime.datetime):
             type_name = "timestamp" if isinstance(value, pd.Timestamp) else "datetime"
             utc = self._scalar(pd.Timestamp(value).to_datetime64())
@@ -282,6 +291,7 @@ def _timestamp(saved: dict[str, Any]) -> pd.Timestamp:
 
 
 def _frame(saved: dict[str, Any]) -> pd.DataFrame:
+    """Rebuild a data frame from its decoded columns, index, labels and `attrs`."""
     # The labels are set last, since pandas would align on them, and they may repeat.
     columns = {k: pd.Series(values, dtype=values.dtype) for k, values in enumerate(saved["values"])}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(saved["index"])))

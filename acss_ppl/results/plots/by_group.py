@@ -81,6 +81,7 @@ def _again(check: Check, response: CheckedResponse) -> Check | None:
 
 
 def _of_entries(residuals: ResponseResiduals, entries: Array) -> ResponseResiduals:
+    """Restrict a response and all its data sets' residuals to `entries`, for one group's panel."""
     response = residuals.response
     arrays = residuals.arrays
 

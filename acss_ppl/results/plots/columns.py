@@ -67,6 +67,11 @@ def names_in(response: CheckedResponse, frame: pd.DataFrame | None) -> list[str]
 def _looked_up(
     given: Any, response: CheckedResponse, layout: Layout, frame: pd.DataFrame | None, argument: str
 ) -> Grouping | tuple[str, Array]:
+    """Return the column that a plot's `argument` names or holds: as a grouping, or as a name and numbers.
+
+    A name is sought in the Bambi `frame`, and then among the response's own variables. Passed values are
+    groups if they are labels, or if the argument is `by`.
+    """
     if isinstance(given, str) and (frame is None or given not in frame):
         for grouping in (
             known_grouping

@@ -93,6 +93,11 @@ def main_figure_html(findings: Findings, has_causes: bool) -> str:
 
 
 def _overview_of(response: CheckedResponse, first: Row | None, findings: Findings) -> list[Panel]:
+    """Return the standard panels of a response: its distribution, and its residuals along the fit.
+
+    Where it suits, a third shows the data along a covariate: that of the `first` flag, or else the first
+    with over two values.
+    """
     kind = response.family.kind
     if kind == "latent":
         return [quantiles]

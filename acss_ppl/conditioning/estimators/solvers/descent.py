@@ -81,15 +81,18 @@ class _Restriction:
         self.free = free
 
     def thetas(self, items: Array | slice, points: Array) -> Array:
+        """Return the whole θ of the data sets `items`: their starts, with `points` in the free coordinates."""
         thetas = self.starts[items].copy()
         thetas[:, self.free] = points
         return thetas
 
     def evaluate(self, items: Array, points: Array) -> tuple[Array, Array]:
+        """Return the objectives of the data sets `items` at `points`, and gradients in the free coordinates."""
         values, scores = self._of(items).value_and_score(self.thetas(items, points))
         return values, scores[:, self.free]
 
     def hessians(self, items: Array, points: Array) -> Array:
+        """Return the Hessians of the data sets `items` at `points`, of shape (items, free, free)."""
         return self._of(items).hessian(self.thetas(items, points), self.free)
 
     def _of(self, items: Array) -> Objective:
@@ -103,6 +106,11 @@ def _minimize_batch(
     goal: Goal | None,
     max_steps: int,
 ) -> Minimum:
+    """Minimise a batch of objectives by Newton's method, reusing each Hessian for several steps.
+
+    `for_hessians` may hold only some of the rows, and its Hessians are then scaled up. A data set that
+    reaches `goal` stops early.
+    """
     start = restricted.starts[:, restricted.free]
     share_of_rows = for_hessians.objective.x.shape[1] / restricted.objective.x.shape[1]
     # A Hessian-vector product costs about two gradients, so this spends as much on each.
