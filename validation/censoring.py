@@ -1,4 +1,8 @@
-"""The level of tests where only the censored rows' limits are known."""
+"""Measures the Type I error under random censoring, where only the censored rows' limits are known.
+
+The library has to supply limits for the other rows. Five statistics of survival times are tested,
+two-sided at 0.05, and so is the joint test of `check`.
+"""
 
 from __future__ import annotations
 
@@ -16,37 +20,43 @@ from acss_ppl.engine.graphs.graphs import evaluate
 from validation.running import LEVEL_LIMIT, SEED, at_most, replicated
 from validation.tables import Rows
 
-N, N_COPIES = 80, 39
-COUNT, TOGETHER = 1000, 10
+N = 80
+N_COPIES = 39
+COUNT = 1000
+PER_MODEL = 10
 """Reading a model costs most of a test, so this many replicates are declared side by side."""
 FAMILIES = ("Weibull", "Poisson, tied")
 
 
 def _data(family: str, rng: np.random.Generator, count: int) -> tuple[Array, Array, Array]:
-    """A covariate, the times and whether they are censored, with a row for each replicate."""
+    """Simulate a covariate, the times and whether they are censored, each of shape (count, N)."""
     x = rng.normal(size=(count, N))
     limits: Array
     times: Array
     if family == "Weibull":
-        times, limits = np.exp(0.4 * x) * rng.weibull(1.5, x.shape), rng.exponential(2, x.shape)
+        times = np.exp(0.4 * x) * rng.weibull(1.5, x.shape)
+        limits = rng.exponential(2, x.shape)
     else:
-        times, limits = rng.poisson(np.exp(0.8 + 0.4 * x)), rng.integers(1, 6, x.shape)
+        times = rng.poisson(np.exp(0.8 + 0.4 * x))
+        limits = rng.integers(1, 6, x.shape)
     return x, np.minimum(times, limits), times >= limits
 
 
 def survival_model(family: str, x: Array, y: Array, is_censored: Array) -> pm.Model:
-    """Each replicate has parameters of its own."""
-    count, study = len(x), np.repeat(np.arange(len(x)), N)
+    """Declare one model of several replicates, which share no parameters."""
+    count = len(x)
+    replicate = np.repeat(np.arange(len(x)), N)
     with pm.Model() as model:
-        a, b = pm.Normal("a", 0, 5, shape=count), pm.Normal("b", 0, 5, shape=count)
-        scale = pm.math.exp(a[study] + b[study] * x.ravel())
-        law = (
-            pm.Weibull.dist(pm.LogNormal("shape", shape=count)[study], scale)
+        a = pm.Normal("a", 0, 5, shape=count)
+        b = pm.Normal("b", 0, 5, shape=count)
+        scale = pm.math.exp(a[replicate] + b[replicate] * x.ravel())
+        times = (
+            pm.Weibull.dist(pm.LogNormal("shape", shape=count)[replicate], scale)
             if family == "Weibull"
             else pm.Poisson.dist(scale)
         )
         limits = np.where(is_censored, y, np.inf).ravel()
-        pm.Censored("y", law, lower=None, upper=limits, observed=y.ravel())
+        pm.Censored("y", times, lower=None, upper=limits, observed=y.ravel())
     return model
 
 
@@ -61,38 +71,43 @@ def _statistics(x: Array, y: Array, is_event: Array) -> dict[str, Array]:
 
 
 def _pvalues(family: str, number: int) -> Array:
-    """For each replicate and statistic, two-sided."""
-    x, y, is_censored = _data(family, stream(SEED, f"{family} {number}"), TOGETHER)
+    """Return two-sided p-values for one model's replicates, of shape (replicates, statistics)."""
+    x, y, is_censored = _data(family, stream(SEED, f"{family} {number}"), PER_MODEL)
     options: dict[str, Any] = {"cores": 1, "random_seed": number, "progressbar": False}
     conditional = acss.condition(
         survival_model(family, x, y, is_censored),
         noise=BASE_NOISE,  # As one replicate alone would get.
-        censoring_strata=np.repeat(np.arange(TOGETHER), N),
+        censoring_strata=np.repeat(np.arange(PER_MODEL), N),
         **options,
     )
     target: Any = conditional.conditioned.target
     (stand_in,) = target.likelihood.stand_ins.values()
     limits = evaluate([stand_in.owner.inputs[-1]])[0].reshape(y.shape)
     copies = conditional.sample(N_COPIES, **options)
-    stack = np.vstack([y[None], copies["y"].reshape(-1, *y.shape)])
-    found = _statistics(x, stack, stack < limits).values()
+    data_sets = np.vstack([y[None], copies["y"].reshape(-1, *y.shape)])
+    statistics = _statistics(x, data_sets, data_sets < limits).values()
     return np.array(
-        [[rank(1.0 * v[:, k], "two-sided").pvalue for v in found] for k in range(len(y))]
+        [
+            [rank(values[:, k].astype(float), "two-sided").pvalue for values in statistics]
+            for k in range(PER_MODEL)
+        ]
     )
 
 
 def _joint_pvalue(family: str, number: int) -> float:
-    model = survival_model(family, *_data(family, stream(SEED, f"check {family} {number}"), 1))
-    return acss.check(
-        model, n_copies=N_COPIES, random_seed=number, cores=1, progressbar=False
-    ).pvalue
+    rng = stream(SEED, f"check {family} {number}")
+    model = survival_model(family, *_data(family, rng, 1))
+    report = acss.check(model, n_copies=N_COPIES, random_seed=number, cores=1, progressbar=False)
+    return report.pvalue
 
 
 def random_censoring() -> Rows:
-    rows, names = [], list(_statistics(*np.ones((3, 1), bool).astype(int)))
+    """Tabulate the level of each statistic and of `check`, for continuous and for tied times."""
+    rows = []
+    names = list(_statistics(*np.ones((3, 1), bool).astype(int)))
     for family in FAMILIES:
         name = f"censoring {family}"
-        pvalues = replicated(name, partial(_pvalues, family), COUNT // TOGETHER).reshape(COUNT, -1)
+        pvalues = replicated(name, partial(_pvalues, family), COUNT // PER_MODEL).reshape(COUNT, -1)
         row: dict[str, Any] = {"times": family}
         for statistic, rate in zip(names, np.mean(pvalues <= 0.05, axis=0), strict=True):
             row[statistic] = at_most(f"{name}, {statistic}", rate, LEVEL_LIMIT, COUNT)

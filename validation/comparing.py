@@ -1,4 +1,9 @@
-"""`compare` beside the exact F test, Wilks's χ² and the LOO rule; and its level where none is exact."""
+"""Measures the level and the power of `compare`, at 0.05.
+
+For nested normal models it is set beside the exact F test, Wilks's χ² test and the rule that takes
+the larger model if its leave-one-out elpd is ahead by two standard errors. Where no test is exact,
+only its level is measured.
+"""
 
 from __future__ import annotations
 
@@ -20,16 +25,23 @@ from validation.scenarios import Declare, Scenario, in_blocks
 from validation.tables import Rows
 
 Rng = np.random.Generator
-LEVEL, NULL_COUNT, POWER_COUNT, MIXTURE_COUNT = 0.05, 1000, 300, 200
+LEVEL = 0.05
+NULL_COUNT = 1000
+POWER_COUNT = 300
+MIXTURE_COUNT = 200
+MAX_GAP_FROM_F_TEST = 0.05
+"""Between the two rejection rates. The F test is exact, and the best to hope for."""
 GROUP = np.arange(50) // 5
 
 
 @dataclass(frozen=True, eq=False)
 class Pair:
+    """A scenario with the smaller model, and the larger model that is compared with it."""
+
     scenario: Scenario
     larger: Declare
     usual: Callable[[Array], list[float]] = lambda y: []
-    """Whether the exact F test, the χ² test and the LOO rule reject."""
+    """Says whether the exact F test, the χ² test and the LOO rule reject."""
 
 
 def _design(n: int) -> Array:
@@ -37,6 +49,7 @@ def _design(n: int) -> Array:
 
 
 def normal_line(design: Array) -> Declare:
+    """Return a function that declares a normal regression on that design matrix."""
     return lambda y: pm.Normal(
         "y",
         design @ pm.Normal("b", 0, 10, shape=design.shape[1]),
@@ -46,6 +59,7 @@ def normal_line(design: Array) -> Declare:
 
 
 def with_group_effects(y: Array) -> object:
+    """Declare a normal model with an effect for each of ten groups."""
     effects = pm.HalfNormal("tau", 2) * pm.Normal("z", shape=10)
     return pm.Normal(
         "y", pm.Normal("a", 0, 10) + effects[GROUP], pm.HalfNormal("sigma", 5), observed=y
@@ -53,34 +67,46 @@ def with_group_effects(y: Array) -> object:
 
 
 def _left_out(design: Array, y: Array) -> tuple[float, Array]:
-    """The sum of squares, and each row's exact log predictive density under the reference prior."""
+    """Return the residual sum of squares, and each row's leave-one-out log predictive density.
+
+    Those densities are exact under the reference prior.
+    """
     n, d = design.shape
     hat = design @ np.linalg.pinv(design)
-    residuals, free = y - hat @ y, 1 - np.diag(hat)
-    variances = (residuals @ residuals - residuals**2 / free) / (n - d - 1)
-    return float(residuals @ residuals), stats.t.logpdf(
-        residuals / free, n - d - 1, scale=np.sqrt(variances / free)
-    )
+    residuals = y - hat @ y
+    one_minus_leverage = 1 - np.diag(hat)
+    variances = (residuals @ residuals - residuals**2 / one_minus_leverage) / (n - d - 1)
+    scales = np.sqrt(variances / one_minus_leverage)
+    log_densities = stats.t.logpdf(residuals / one_minus_leverage, n - d - 1, scale=scales)
+    return float(residuals @ residuals), log_densities
 
 
 def _usual_for_covariates(design: Array, y: Array) -> list[float]:
-    (small, own), (large, other), n = _left_out(design[:, :3], y), _left_out(design, y), len(y)
+    """Test three coefficients against six by the F test, the χ² test and the LOO rule."""
+    n = len(y)
+    rss_small, elpd_small = _left_out(design[:, :3], y)
+    rss_large, elpd_large = _left_out(design, y)
+    f_statistic = (rss_small - rss_large) / 3 / (rss_large / (n - 6))
+    deviance = n * np.log(rss_small / rss_large)
+    elpd_gains = elpd_large - elpd_small
     return [
-        stats.f.sf((small - large) / 3 / (large / (n - 6)), 3, n - 6) <= LEVEL,
-        stats.chi2.sf(n * np.log(small / large), 3) <= LEVEL,
-        np.sum(other - own) > 2 * np.sqrt(n) * np.std(other - own),
+        stats.f.sf(f_statistic, 3, n - 6) <= LEVEL,
+        stats.chi2.sf(deviance, 3) <= LEVEL,
+        np.sum(elpd_gains) > 2 * np.sqrt(n) * np.std(elpd_gains),
     ]
 
 
 def _usual_for_groups(y: Array) -> list[float]:
+    """Test for effects of ten groups of five by the F test and the χ² test. The LOO rule is NaN."""
     between = 5 * np.sum((y.reshape(10, 5).mean(axis=1) - y.mean()) ** 2)
     within = np.sum((y - y.mean()) ** 2) - between
-    gain = (
+    deviance = (
         50 * np.log((between + within) / 50) - 40 * np.log(within / 40) - 10 * np.log(between / 10)
     )
-    is_inside = between / 10 > within / 40
-    f_test = stats.f.sf(between / 9 / (within / 40), 9, 40)
-    return [f_test <= LEVEL, bool(is_inside and stats.chi2.sf(gain, 1) <= LEVEL), np.nan]
+    has_positive_variance = between / 10 > within / 40
+    f_pvalue = stats.f.sf(between / 9 / (within / 40), 9, 40)
+    wilks_rejects = bool(has_positive_variance and stats.chi2.sf(deviance, 1) <= LEVEL)
+    return [f_pvalue <= LEVEL, wilks_rejects, np.nan]
 
 
 def _covariates(n: int, size: float) -> Pair:
@@ -128,6 +154,7 @@ def _times() -> Pair:
 
 
 def two_normals(y: Array) -> object:
+    """Declare a mixture of two normals with one scale."""
     means = pm.Normal("means", [-1, 1], 3)
     return pm.NormalMixture(
         "y", pm.Dirichlet("w", [2, 2]), means, pm.HalfNormal("sigma", 3), observed=y
@@ -147,11 +174,13 @@ BESIDE_F: dict[tuple[str, str], Callable[[], Pair]] = {
     ("group effects, 10 groups of 5", "0"): partial(_groups, 0.0),
     ("the same", "sd 0.6"): partial(_groups, 0.6),
 }
+"""By what the larger model adds, and the true size of that."""
 OTHERS: dict[tuple[str, str], Callable[[], Pair]] = {
     ("Poisson", "negative binomial"): _counts,
     ("Weibull", "log-normal"): _times,
     ("one normal", "two normals"): _components,
 }
+"""By the true model and the alternative."""
 
 
 @cache
@@ -175,37 +204,46 @@ def _rates(key: tuple[str, str], n_copies: int, count: int) -> Array:
 
 
 def beside_the_f_test() -> Rows:
+    """Tabulate the rejection rates of `compare` and the usual tests, on nested normal models."""
     rows = []
     for key in BESIDE_F:
-        n_copies, count = (19, NULL_COUNT) if key[1] == "0" else (99, POWER_COUNT)
-        ours, exact, wilks, loo = _rates(key, n_copies, count)
-        if key[1] == "0":
-            at_most(f"compare, {key}", ours, LEVEL_LIMIT, count)
+        addition, size = key
+        is_null = size == "0"
+        n_copies = 19 if is_null else 99
+        count = NULL_COUNT if is_null else POWER_COUNT
+        rate, exact, wilks, loo = _rates(key, n_copies, count)
+        if is_null:
+            at_most(f"compare, {key}", rate, LEVEL_LIMIT, count)
         require(
-            f"compare, {key}: {ours:.2f} against the F test's {exact:.2f}",
-            bool(abs(ours - exact) <= 0.05),
+            f"compare, {key}: {rate:.2f} against the F test's {exact:.2f}",
+            bool(abs(rate - exact) <= MAX_GAP_FROM_F_TEST),
         )
-        rates = {
-            "`compare`": ours,
-            "exact F": exact,
-            "χ²": wilks,
-            "LOO rule": "" if np.isnan(loo) else loo,
-        }
         rows.append(
-            {"the larger model adds": key[0], "true size": key[1], "replicates": count} | rates
+            {
+                "the larger model adds": addition,
+                "true size": size,
+                "replicates": count,
+                "`compare`": rate,
+                "exact F": exact,
+                "χ²": wilks,
+                "LOO rule": "" if np.isnan(loo) else loo,
+            }
         )
     return rows
 
 
 def level() -> Rows:
+    """Measure the level of `compare` where no test is exact. The mixture's is held to no limit."""
     rows = []
     for key in OTHERS:
-        count = MIXTURE_COUNT if key[0] == "one normal" else NULL_COUNT
+        truth, alternative = key
+        is_mixture = truth == "one normal"
+        count = MIXTURE_COUNT if is_mixture else NULL_COUNT
         (rate,) = _rates(key, 19, count)
-        if key[0] != "one normal":
+        if not is_mixture:
             at_most(f"compare, {key}", rate, LEVEL_LIMIT, count)
         rows.append(
-            {"true model": key[0], "alternative": key[1], "replicates": count, "rejected": rate}
+            {"true model": truth, "alternative": alternative, "replicates": count, "rejected": rate}
         )
     return rows
 

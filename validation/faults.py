@@ -1,4 +1,9 @@
-"""Planted faults: does the right flag lead, and does it say where?"""
+"""Measures how well `check` diagnoses a planted fault.
+
+Each fault is a model with data that depart from it in one known way. Three rates are measured: how
+often the joint test rejects, how often the right flag then comes first, and how often that flag's
+`where` names the right covariate, group or rows.
+"""
 
 from __future__ import annotations
 
@@ -27,31 +32,43 @@ from validation.tables import Rows
 
 COUNT = 40
 N_COPIES = 99
+MIN_DETECTED = 0.8
+"""The share of data sets in which the joint test rejects."""
+MIN_RIGHT_FLAG = 0.85
+"""The share of those in which the right flag comes first."""
+MIN_RIGHT_WHERE = 0.9
+"""The share of those in which its `where` is right too."""
+
 N = 200
-_design = np.random.default_rng(0)
-Z = _design.normal(size=(N, 3))
+_rng = np.random.default_rng(0)
+Z = _rng.normal(size=(N, 3))
 DOSE, AGE, WEIGHT = Z.T
 ETA = 0.3 * DOSE + 0.3 * AGE
 TRIALS = (5 + 40 * np.exp(-0.7 * DOSE)).astype(int)
-PLACES = _design.random((N, 2))
+LOCATIONS = _rng.random((N, 2))
 SITE = pd.Series(np.repeat(list("ABCDEFGHIJ"), N // 10), name="site")
 YEAR = np.tile(np.arange(N // 10), 10)
 IS_D = (SITE == "D").to_numpy()
 NORMAL = regression("normal", Z)
 POISSON = regression("Poisson", Z)
 RATE = np.exp(1.2 + ETA)
-_FIELD = np.linalg.cholesky(np.exp(-spatial.distance.cdist(PLACES, PLACES) / 0.1))
-_WIDE_FIELD = np.linalg.cholesky(np.exp(-spatial.distance.cdist(PLACES[:40], PLACES[:40]) / 0.3))
+_FIELD = np.linalg.cholesky(np.exp(-spatial.distance.cdist(LOCATIONS, LOCATIONS) / 0.1))
+_WIDE_FIELD = np.linalg.cholesky(
+    np.exp(-spatial.distance.cdist(LOCATIONS[:40], LOCATIONS[:40]) / 0.3)
+)
 SEASON = pd.Series(2020 + np.arange(N) // 40, name="year")
-ARM, FOLLOW_UP = np.arange(N) % 2.0, np.linspace(0.8, 4, N)
+ARM = np.arange(N) % 2.0
+FOLLOW_UP = np.linspace(0.8, 4, N)
 
 
 @dataclass(frozen=True)
 class Fault:
+    """A scenario whose model is wrong, and the label of the flag that should come first."""
+
     scenario: Scenario
     flag: str
     where: str = ""
-    """A pattern for the whole of the report's `where`; empty if the fault has no place."""
+    """A pattern for the whole of the report's `where`. It is empty if the fault has no location."""
 
 
 def _with_outliers(rng: np.random.Generator) -> Array:
@@ -80,7 +97,7 @@ def _within_sites(rng: np.random.Generator) -> Array:
 
 
 def _within_years(rng: np.random.Generator) -> Array:
-    """A field at 40 places, whose mean over the five years is flat."""
+    """Simulate a field at 40 locations, whose mean over the five years is flat."""
     fields = rng.normal(size=(5, 40)) @ _WIDE_FIELD.T
     return rng.normal(ETA + 1.3 * (fields - fields.mean(axis=0)).ravel())
 
@@ -88,21 +105,23 @@ def _within_years(rng: np.random.Generator) -> Array:
 def _weibull_survival(y: Array) -> object:
     log_scale = pm.Normal("intercept", 0, 5) + pm.Normal("b_age", 0, 5) * pm.Data("age", AGE)
     log_scale += pm.Normal("b_arm", 0, 5) * pm.Data("arm", ARM)
-    law = pm.Weibull.dist(pm.LogNormal("shape"), pm.math.exp(log_scale))
-    return pm.Censored("y", law, lower=None, upper=FOLLOW_UP, observed=y)
+    times = pm.Weibull.dist(pm.LogNormal("shape"), pm.math.exp(log_scale))
+    return pm.Censored("y", times, lower=None, upper=FOLLOW_UP, observed=y)
 
 
 def _crossing_hazards(rng: np.random.Generator) -> Array:
     return np.minimum(np.exp(0.3 * AGE) * rng.weibull(np.where(ARM, 1.7, 0.9)), FOLLOW_UP)
 
 
-CLASSROOM, DISTRICT = np.arange(N) // 4, pd.Series(np.arange(N) // 20, name="district")
+CLASSROOM = np.arange(N) // 4
+DISTRICT = pd.Series(np.arange(N) // 20, name="district")
 RATER = pd.Series(np.arange(N) % 7, name="rater")
 REGION = pd.Series(np.array(list("PQRSTUVW"))[np.arange(N) % 8], name="region")
-DAY, STEP = np.linspace(0, 1, N), np.arange(N)
+DAY = np.linspace(0, 1, N)
+STEP = np.arange(N)
 SPLINES = interpolate.BSpline.design_matrix(DAY, [0] * 4 + [1 / 3, 2 / 3] + [1] * 4, 3).toarray()
 _CLADES = {32: 0.3, 16: 0.25, 8: 0.2, 4: 0.12, 2: 0.08, 1: 0.05}
-"""A clade's size, and the length of its own branch."""
+"""The length of the branch above a clade, by the clade's size."""
 TREE = np.sum(
     [length * (STEP[:128, None] // k == STEP[:128] // k) for k, length in _CLADES.items()], axis=0
 )
@@ -142,10 +161,10 @@ def _on_a_tree(covariance: Array) -> Declare:
 
 def _latent_walk(y: Array) -> object:
     first = pm.Normal.dist(0, 5)
-    level = pm.GaussianRandomWalk(
+    walk = pm.GaussianRandomWalk(
         "level", sigma=pm.HalfNormal("step"), init_dist=first, shape=y.size
     )
-    return pm.Normal("y", level, 0.3, observed=y)
+    return pm.Normal("y", walk, 0.3, observed=y)
 
 
 def _hurdle(y: Array) -> object:
@@ -304,12 +323,14 @@ FAULTS = {
         Scenario(
             NORMAL,
             lambda rng: rng.normal(ETA + 0.8 * _FIELD @ rng.normal(size=N)),
-            {"locations": PLACES},
+            {"locations": LOCATIONS},
         ),
         "spatial",
     ),
     "spatial errors, new each year": Fault(
-        Scenario(NORMAL, _within_years, {"locations": PLACES[np.arange(N) % 40], "groups": SEASON}),
+        Scenario(
+            NORMAL, _within_years, {"locations": LOCATIONS[np.arange(N) % 40], "groups": SEASON}
+        ),
         "spatial",
         "the .* nearest neighbours in the same year, .*",
     ),
@@ -346,29 +367,37 @@ FAULTS = {
 
 
 def first_flag(fault: Fault, number: int) -> tuple[str, str]:
-    """Its label and its `where`; both empty if the joint test finds nothing."""
+    """Return the label and `where` of a replicate's first flag; both empty if nothing is rejected."""
     report = fault.scenario.report(number, N_COPIES)
-    return (
-        (report.table.index[0], report.table["where"].iloc[0])
-        if report.pvalue <= 0.05
-        else ("", "")
+    if report.pvalue <= 0.05:
+        return report.table.index[0], report.table["where"].iloc[0]
+    return "", ""
+
+
+def _row(name: str, fault: Fault) -> dict[str, object]:
+    labels, wheres = in_blocks(f"fault {name}", partial(first_flag, fault), COUNT).T
+    is_detected = labels != ""
+    leads = labels == fault.flag
+    detected = at_least(f"detected, {name}", is_detected.mean(), MIN_DETECTED, COUNT)
+    right_flag = at_least(
+        f"right flag, {name}", leads[is_detected].mean(), MIN_RIGHT_FLAG, is_detected.sum()
     )
+    right_where: float | str = ""
+    if fault.where:
+        matches = [bool(re.fullmatch(fault.where, text)) for text in wheres[leads]]
+        rate = float(np.mean(matches))
+        right_where = at_least(f"where, {name}", rate, MIN_RIGHT_WHERE, leads.sum())
+    other_flags = set(labels[is_detected]) - {fault.flag}
+    return {
+        "fault": name,
+        "right flag": f"`{fault.flag}`",
+        "detected": detected,
+        "it leads": right_flag,
+        "`where` is right": right_where,
+        "otherwise": ", ".join(sorted(other_flags)),
+    }
 
 
 def flags() -> Rows:
-    rows = []
-    for name, fault in FAULTS.items():
-        labels, wheres = in_blocks(f"fault {name}", partial(first_flag, fault), COUNT).T
-        found, leads = labels != "", labels == fault.flag
-        row = {
-            "fault": name,
-            "right flag": f"`{fault.flag}`",
-            "detected": at_least(f"detected, {name}", found.mean(), 0.8, COUNT),
-            "it leads": at_least(f"right flag, {name}", leads[found].mean(), 0.85, found.sum()),
-        }
-        if fault.where:
-            is_right = np.mean([bool(re.fullmatch(fault.where, text)) for text in wheres[leads]])
-            row["`where` is right"] = at_least(f"where, {name}", float(is_right), 0.9, leads.sum())
-        row.setdefault("`where` is right", "")
-        rows.append(row | {"otherwise": ", ".join(sorted(set(labels[found]) - {fault.flag}))})
-    return rows
+    """Tabulate the three rates for each fault, with the flags that came first otherwise."""
+    return [_row(name, fault) for name, fault in FAULTS.items()]

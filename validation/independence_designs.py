@@ -1,4 +1,4 @@
-"""Simulated tables for the studies of `crt`."""
+"""Simulates x, y and z from linear models, for the studies of `crt`."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from acss_ppl.base.arrays import Array
 
 
 def covariates(rng: np.random.Generator, n: int, d: int, correlation: float = 0.0) -> Array:
-    """Standard normal columns whose correlation is `correlation` to the power of their distance."""
+    """Draw standard normal columns, whose correlation is `correlation` to the power of their lag."""
     z = rng.normal(size=(n, d))
     for j in range(1, d):
         z[:, j] = correlation * z[:, j - 1] + np.sqrt(1 - correlation**2) * z[:, j]
@@ -29,20 +29,21 @@ class Design:
     correlation: float = 0.0
 
     def means(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """z, zθ and zγ."""
+        """Draw z, and return it with zθ and zγ."""
         z = covariates(rng, self.n, self.d, self.correlation)
         return z, z[:, : len(self.theta)] @ self.theta, z[:, : len(self.gamma)] @ self.gamma
 
     def simulate(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """x, y at β = 0, and z."""
-        z, of_x, of_y = self.means(rng)
-        return rng.normal(of_x), rng.normal(of_y), z
+        """Draw x, y and z under the null, β = 0."""
+        z, x_mean, y_mean = self.means(rng)
+        return rng.normal(x_mean), rng.normal(y_mean), z
 
 
 def ones_at(*columns: int) -> Array:
-    """Columns count from 1."""
+    """Return coefficients that are one at those columns, counted from 1, and zero elsewhere."""
     return np.isin(np.arange(1, max(columns) + 1), columns).astype(float)
 
 
 def harmonic(d: int) -> Array:
+    """Return the coefficients 1, 1/2, ..., 1/d."""
     return 1 / np.arange(1, d + 1)

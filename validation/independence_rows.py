@@ -1,4 +1,8 @@
-"""The default `crt` on rows that are not independent."""
+"""Measures the default `crt` on rows that are not independent: series, trends and clusters.
+
+x and y are unrelated but share a kind of dependence, which can make them seem related. Independent
+rows serve as controls, on which the checks should seldom withhold a verdict.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,22 @@ import numpy as np
 from scipy.signal import lfilter
 
 from acss_ppl.base.arrays import Array
-from validation.independence_defaults import COUNT, LIMIT, rates_of, remedied_row
+from validation.independence_defaults import (
+    COUNT,
+    MAX_REMEDIED_LEVEL,
+    MAX_WITHHELD_IF_RIGHT,
+    rates_of,
+    remedied_row,
+)
 from validation.running import at_most
 from validation.tables import Rows
 
 N = 200
 EFFECT = 0.2
 """On independent rows its power is 0.88."""
-LEAST_POWER = 0.6
+MIN_POWER = 0.6
 Pair = Callable[[np.random.Generator], Array]
+"""A simulator of x and y, as an array of shape (2, N)."""
 
 
 def _series(coefficient: float, rng: np.random.Generator) -> Array:
@@ -71,8 +82,9 @@ def with_z(pair: Pair, rng: np.random.Generator) -> tuple[Array, Array, Array]:
 
 
 def rows() -> Rows:
+    """Tabulate level and power for each kind of dependence, and then for the controls."""
     table: Rows = [
-        {"rows": name} | remedied_row(name, partial(with_z, pair), EFFECT, LEAST_POWER)
+        {"rows": name} | remedied_row(name, partial(with_z, pair), EFFECT, MIN_POWER)
         for name, pair in DEPENDENT.items()
     ]
     for name, pair in INDEPENDENT.items():
@@ -81,10 +93,14 @@ def rows() -> Rows:
             "rows": name,
             "replicates": COUNT,
             "remedied": rates.remedied,
-            "no verdict": at_most(f"crt {name}, no verdict", rates.withheld, 0.02, COUNT),
+            "no verdict": at_most(
+                f"crt {name}, no verdict", rates.withheld, MAX_WITHHELD_IF_RIGHT, COUNT
+            ),
         }
         if name in WITH_AN_EFFECT:
             table.append(row | {"power": rates.rejected})
         else:
-            table.append(row | {"level": at_most(f"crt {name}", rates.rejected, LIMIT, COUNT)})
+            table.append(
+                row | {"level": at_most(f"crt {name}", rates.rejected, MAX_REMEDIED_LEVEL, COUNT)}
+            )
     return table

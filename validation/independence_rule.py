@@ -1,4 +1,8 @@
-"""The designs on which the rule for y's columns was set. None of them is reported elsewhere."""
+"""Measures level and power over the two constants of `crt`'s rule for y's columns.
+
+The constants are the share that sets how many columns are chosen for y, and the strength of a ridge
+penalty. They were tuned on these designs, so none of the designs is reported elsewhere.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,8 @@ from validation.independence_designs import Design, harmonic
 from validation.running import SEED, replicated
 from validation.tables import Rows
 
-COUNT, LEVEL = 150, 0.1
+COUNT = 150
+LEVEL = 0.1
 DESIGNS = {
     "strong": Design(60, 300, [1.2] * 6, [0.4] * 6),
     "weak": Design(90, 150, [0.33] * 6, [0.45] * 6),
@@ -34,6 +39,7 @@ STRENGTHS = (0.0, RIDGE_STRENGTH)
 
 
 def _replicate(name: str, number: int) -> list[list[float]]:
+    """Return one replicate's p-values: a row for the null and one for an effect, a column a setting."""
     rng = stream(SEED, f"rule {name} {number}")
     x, null_y, z = DESIGNS[name].simulate(rng)
     covariates = read_covariates(z, intercept=True)
@@ -53,12 +59,14 @@ def _replicate(name: str, number: int) -> list[list[float]]:
 
 
 def rule() -> Rows:
+    """Tabulate "level, power" for each setting of the constants and each design."""
     rows: Rows = [
         {"share": f"{share:g}", "ridge": f"{strength:g}"}
         for share, strength in product(SHARES, STRENGTHS)
     ]
     for name in DESIGNS:
         pvalues = replicated(f"crt rule {name}", partial(_replicate, name), COUNT)
-        for row, level, power in zip(rows, *np.mean(pvalues <= LEVEL, axis=0), strict=True):
+        levels, powers = np.mean(pvalues <= LEVEL, axis=0)
+        for row, level, power in zip(rows, levels, powers, strict=True):
             row[name] = f"{level:.2f}, {power:.2f}"
     return rows

@@ -1,4 +1,8 @@
-"""`check` on true models: the level of its joint p-value, and of its plots' bands."""
+"""Measures the Type I error of `check` on true models: of its joint p-value, and of its plots' bands.
+
+Both tables come from the same reports. Two panels of each report are drawn, and a curve that leaves
+its band counts as a rejection.
+"""
 
 from __future__ import annotations
 
@@ -19,21 +23,21 @@ from validation.tables import Rows
 
 N_COPIES = 39
 N = 100
-_design = np.random.default_rng(0)
-Z = _design.normal(size=(N, 2))
+_rng = np.random.default_rng(0)
+Z = _rng.normal(size=(N, 2))
 ETA = 0.5 + 0.4 * Z.sum(axis=1)
-EVERYTHING = {
+ALL_STRUCTURE = {
     "groups": np.arange(N) // 10,
     "order": np.arange(N) % 10,
-    "locations": _design.random((N, 2)),
+    "locations": _rng.random((N, 2)),
 }
 TRUE_MODELS = {
     "normal, with groups, order and locations": Scenario(
-        regression("normal", Z), lambda rng: rng.normal(ETA), EVERYTHING
+        regression("normal", Z), lambda rng: rng.normal(ETA), ALL_STRUCTURE
     ),
     "gamma": Scenario(regression("gamma", Z), lambda rng: rng.gamma(3, np.exp(ETA))),
     "Poisson, with groups, order and locations": Scenario(
-        regression("Poisson", Z), lambda rng: rng.poisson(np.exp(ETA)), EVERYTHING
+        regression("Poisson", Z), lambda rng: rng.poisson(np.exp(ETA)), ALL_STRUCTURE
     ),
     "logistic": Scenario(
         regression("logistic", Z), lambda rng: rng.binomial(1, special.expit(ETA))
@@ -53,6 +57,7 @@ def _axes() -> Any:
 
 
 def leaves_the_band(report: Report, label: str) -> bool:
+    """Plot one row of the report, and return whether its curve leaves the band."""
     ax = _axes()
     for artist in [*ax.lines, *ax.collections, *ax.patches, *ax.texts]:
         artist.remove()
@@ -60,18 +65,29 @@ def leaves_the_band(report: Report, label: str) -> bool:
     return OUTSIDE in report.plot(label, ax).get_legend_handles_labels()[1]
 
 
+def _labels_by_panel(report: Report) -> dict[str, str]:
+    """Return, for each kind of panel that the report has, the label of a row that draws it."""
+    labels = {}
+    for row in report.findings.rows:
+        if row.check and (panel := row.check.panel):
+            kind = row.check.name if panel == row.check.draw else panel.__name__
+            labels[kind] = row.label
+    return labels
+
+
 def _outcome(scenario: Scenario, number: int) -> list[str]:
-    """The joint p-value; then a kind of panel, and whether its curve leaves the band, twice."""
+    """Return the joint p-value, and for each of two panels its kind and whether it leaves the band."""
     report = scenario.report(number, N_COPIES)
-    kinds = {
-        row.check.name if panel == row.check.draw else panel.__name__: row.label
-        for row in report.findings.rows
-        if row.check and (panel := row.check.panel)
-    }
-    # The panels take turns, whatever the data show.
-    shown = [sorted(kinds)[(2 * number + k) % len(kinds)] for k in (0, 1)] if kinds else []
-    drawn = [text for kind in shown for text in (kind, str(leaves_the_band(report, kinds[kind])))]
-    return [str(report.pvalue), *(drawn or [""] * 4)]
+    labels = _labels_by_panel(report)
+    outcome = [str(report.pvalue)]
+    if not labels:
+        return outcome + [""] * 4
+    kinds = sorted(labels)
+    for k in (0, 1):
+        # The panels are taken in rotation, whatever the data show.
+        kind = kinds[(2 * number + k) % len(kinds)]
+        outcome += [kind, str(leaves_the_band(report, labels[kind]))]
+    return outcome
 
 
 def _outcomes(name: str) -> Array:
@@ -79,18 +95,15 @@ def _outcomes(name: str) -> Array:
 
 
 def joint_level() -> Rows:
-    rates = {name: np.mean(_outcomes(name)[:, 0].astype(float) <= 0.05) for name in TRUE_MODELS}
-    rows = [
-        {
-            "model": name,
-            "rejected": at_most(f"check, {name}", float(rate), LEVEL_LIMIT, LEVEL_COUNT),
-        }
-        for name, rate in rates.items()
-    ]
-    pooled = at_most(
-        "check, all", float(np.mean(list(rates.values()))), LEVEL_LIMIT, LEVEL_COUNT * len(rates)
-    )
-    return [*rows, {"model": "all", "rejected": pooled}]
+    """Measure how often the joint test rejects each true model at 0.05, and all of them pooled."""
+    rates = {}
+    for name in TRUE_MODELS:
+        pvalues = _outcomes(name)[:, 0].astype(float)
+        rate = float(np.mean(pvalues <= 0.05))
+        rates[name] = at_most(f"check, {name}", rate, LEVEL_LIMIT, LEVEL_COUNT)
+    pooled = float(np.mean(list(rates.values())))
+    rates["all"] = at_most("check, all", pooled, LEVEL_LIMIT, LEVEL_COUNT * len(TRUE_MODELS))
+    return [{"model": name, "rejected": rate} for name, rate in rates.items()]
 
 
 _PANELS = {
@@ -109,20 +122,18 @@ _PANELS = {
 
 
 def bands() -> Rows:
-    drawn = np.concatenate([_outcomes(name)[:, 1:].reshape(-1, 2) for name in TRUE_MODELS])
-    chosen = {title: drawn[:, 0] == kind for kind, title in _PANELS.items()}
-    chosen["all"] = drawn[:, 0] != ""
-    return [
-        {
-            "panel": title,
-            "plots": int(rows.sum()),
-            "curve leaves the band": at_most(
-                f"band, {title}", np.mean(drawn[rows, 1] == "True"), LEVEL_LIMIT, rows.sum()
-            ),
-        }
-        for title, rows in chosen.items()
-        if rows.any()
-    ]
+    """Measure how often a curve leaves its band, for each kind of panel and for all."""
+    panels = np.concatenate([_outcomes(name)[:, 1:].reshape(-1, 2) for name in TRUE_MODELS])
+    kinds = panels[:, 0]
+    is_outside = panels[:, 1] == "True"
+    masks = {title: kinds == kind for kind, title in _PANELS.items()}
+    masks["all"] = kinds != ""
+    rows = []
+    for title, mask in masks.items():
+        if count := int(mask.sum()):
+            rate = at_most(f"band, {title}", np.mean(is_outside[mask]), LEVEL_LIMIT, count)
+            rows.append({"panel": title, "plots": count, "curve leaves the band": rate})
+    return rows
 
 
 STUDIES = {

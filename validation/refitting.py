@@ -1,4 +1,8 @@
-"""`check` with each data set refitted: how far the seed moves it, and that it stays exact and strong."""
+"""Measures `check` with each data set refitted: its stability over seeds, exactness, level and power.
+
+`check` refits the data and every copy alike, so that the seed moves only the reference distribution.
+These studies show how far the seed still moves the p-value, and that the refit costs no validity.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +19,12 @@ from acss_ppl.base.arrays import Array, resolve_seed
 from acss_ppl.base.errors import quietly
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.conditioning.density.simulated import with_new_values
+from acss_ppl.conditioning.estimators.posterior import PosteriorProblem
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.model.adapters.dispatch import WithDensity
 from acss_ppl.model.posterior.chains import Drawn, RunOptions
 from acss_ppl.model.posterior.own import OwnSampler
+from acss_ppl.results.report import Report
 from acss_ppl.workflow.choosing import SamplerPolicy, choose
 from acss_ppl.workflow.joint_test import run_check
 from validation import exactness, gallery
@@ -28,101 +34,140 @@ from validation.running import LEVEL_LIMIT, SEED, at_least, at_most, few, rememb
 from validation.scenarios import Scenario, in_blocks, predictor, regression
 from validation.tables import Rows
 
-N_SEEDS, FLOOR = 10, 0.002
+N_SEEDS = 10
+FLOOR = 0.002
+"""The least p-value that 499 copies can give."""
 _SEEDS_TO_SEE_THE_FLOOR = 2
+"""A model is left out if its p-value is at the floor for the first so many seeds."""
+MAX_MEDIAN_SPREAD = 0.25
+MAX_MEDIAN_LATENT_SPREAD = 0.3
+MAX_SPREAD = 0.5
 
 
 def _pvalues_by_seed(name: str) -> list[float]:
-    """Then whether the model has latent levels. A model at its floor gets NaN for the later seeds."""
+    """Return a gallery model's joint p-value for each seed, and then whether it has latent variables.
+
+    A model at the floor gets NaN for the later seeds.
+    """
     logging.getLogger("bambi").setLevel(logging.ERROR)
-    model, found = gallery.MODELS[name](), [np.nan] * few(N_SEEDS)
-    for k in range(len(found)):
-        if k == _SEEDS_TO_SEE_THE_FLOOR and np.nanmax(found) <= FLOOR:
+    model = gallery.MODELS[name]()
+    pvalues = [np.nan] * few(N_SEEDS)
+    for k in range(len(pvalues)):
+        if k == _SEEDS_TO_SEE_THE_FLOOR and np.nanmax(pvalues) <= FLOOR:
             break
         with quietly():
             report = acss.check(model, random_seed=SEED + k, progressbar=False)
-        found[k] = report.pvalue
-    return [*found, bool(report.findings.latent_residuals)]
+        pvalues[k] = report.pvalue
+    return [*pvalues, bool(report.findings.levels)]
+
+
+def _summary_row(label: str, value: float, limit: float) -> dict[str, str]:
+    require(f"spread, {label}: {value:.2f}", bool(value <= limit))
+    return {"model": f"**{label}**", "spread": f"{value:.2f}"}
 
 
 def spread() -> Rows:
-    """The standard deviation of Φ⁻¹(joint p) over seeds. A p-value that is pure noise has 1."""
-    rows, spreads = [], {}
+    """Measure the standard deviation of Φ⁻¹(joint p) over seeds. For pure noise it would be 1."""
+    rows = []
+    spreads = []
+    latent_spreads = []
     for name in some(gallery.MODELS, 12):
-        *pvalues, has_levels = remembered(f"spread {name}", partial(_pvalues_by_seed, name))
-        if np.isfinite(pvalues).all():
-            value = float(special.ndtri(np.clip(pvalues, FLOOR, 1 - FLOOR)).std(ddof=1))
-            spreads[name] = value, bool(has_levels)
-            rows.append(
-                {
-                    "model": name,
-                    "latent levels": "yes" * bool(has_levels),
-                    "joint p": f"{min(pvalues):.3f} to {max(pvalues):.3f}",
-                    "spread": f"{value:.2f}",
-                }
-            )
-    every, latent = (
-        [v for v, has in spreads.values() if has or wanted] for wanted in (True, False)
-    )
-    for label, value, limit in (
-        (f"median of these {len(every)}", np.median(every), 0.25),
-        (f"median of the {len(latent)} with latent levels", np.median(latent), 0.3),
-        ("largest", max(every), 0.5),
-    ):
-        require(f"spread, {label}: {value:.2f}", bool(value <= limit))
-        rows.append({"model": f"**{label}**", "spread": f"{value:.2f}"})
-    return rows
+        *pvalues, has_latents = remembered(f"spread {name}", partial(_pvalues_by_seed, name))
+        if not np.isfinite(pvalues).all():
+            continue
+        z_scores = special.ndtri(np.clip(pvalues, FLOOR, 1 - FLOOR))
+        value = float(z_scores.std(ddof=1))
+        spreads.append(value)
+        if has_latents:
+            latent_spreads.append(value)
+        rows.append(
+            {
+                "model": name,
+                "latent levels": "yes" if has_latents else "",
+                "joint p": f"{min(pvalues):.3f} to {max(pvalues):.3f}",
+                "spread": f"{value:.2f}",
+            }
+        )
+    latent_label = f"median of the {len(latent_spreads)} with latent levels"
+    return [
+        *rows,
+        _summary_row(f"median of these {len(spreads)}", np.median(spreads), MAX_MEDIAN_SPREAD),
+        _summary_row(latent_label, np.median(latent_spreads), MAX_MEDIAN_LATENT_SPREAD),
+        _summary_row("largest", max(spreads), MAX_SPREAD),
+    ]
+
+
+def _losses(
+    problem: PosteriorProblem, theta: Array, x: Array, rng: np.random.Generator, n_copies: int
+) -> dict[str, Array]:
+    """Return the loss of the data at θ, and of new data sets at their latent values."""
+    new_data, new_thetas = with_new_values(problem.hierarchy, theta, rng, n_copies)
+    thetas = np.vstack([theta, new_thetas])
+    data = np.vstack([x, new_data])
+    return {
+        f"loss, {priors}": problem.likelihood.loss(priors=priors).value_and_score(thetas, data)[0]
+        for priors in (False, True)
+    }
+
+
+def _estimates(report: Report) -> dict[str, Array]:
+    """Return each data set's refitted top-level parameters, and their distance from the mean."""
+    summary = report.findings.kept().summary
+    assert summary is not None
+    centred = summary - summary.mean(axis=0)
+    values = {f"estimate {k}": column for k, column in enumerate(centred.T)}
+    values["distance of the estimates"] = np.sum((centred / centred.std(axis=0)) ** 2, axis=1)
+    return values
 
 
 def ranks_in_check(name: str, count: int, draw: str, seed: int = 0, n_copies: int = 19) -> Array:
-    """For θ from the prior, one row a replicate: ranks of the joint test, of every row of the report,
-    of the refitted top-level parameters, and of the density at each data set's own latent values.
+    """Return the data's ranks in `check` with θ from the prior, of shape (replicates, statistics).
 
-    `draw` is "θ" itself, or the "posterior mean".
+    The statistics are the joint test, the rows that all the reports have, the refitted top-level
+    parameters, and the density at each data set's latent values. `name` is a case of `exactness.py`.
+    The test conditions on the `draw`, which is "θ" itself or the "posterior mean".
     """
-    problem, found = exactness.posed(name), []
-    hierarchy, likelihood = problem.hierarchy, problem.likelihood
+    problem = exactness.posed(name)
+    hierarchy = problem.hierarchy
+    likelihood = problem.likelihood
     copy_sampler = choose(WithDensity(likelihood), None, SamplerPolicy.ALWAYS)
-    weights, options = np.full(1 + n_copies, 1 / (1 + n_copies)), SamplingOptions(n_copies, cores=1)
+    weights = np.full(1 + n_copies, 1 / (1 + n_copies))
+    options = SamplingOptions(n_copies, cores=1)
+    replicates = []
     for rng in np.random.default_rng(seed).spawn(few(count)):
-        names, own_seed = list(likelihood.graphs.sources), resolve_seed(rng)
+        names = list(likelihood.graphs.sources)
+        check_seed = resolve_seed(rng)
         theta = hierarchy.redraw(names, likelihood.start, rng, 1, anchored=False)[0]
         x = likelihood.simulator.at(theta)(rng, 1)[0]
         with single_threaded_blas():
             if draw == "posterior mean":
-                theta = (
-                    OwnSampler(hierarchy).sample(x, rng, RunOptions())[0].theta.mean(axis=(0, 1))
-                )
-            conditioned = copy_sampler.at(
-                copy_sampler.model.with_data(x), Drawn(theta, {}, []), rng
-            )
-        report = run_check(conditioned, None, options, own_seed, False)
-        stack = report.findings.kept()
-        assert stack.summary is not None
-        estimates = stack.summary - stack.summary.mean(axis=0)
+                chains = OwnSampler(hierarchy).sample(x, rng, RunOptions())[0].theta
+                theta = chains.mean(axis=(0, 1))
+            model = copy_sampler.model.with_data(x)
+            conditioned = copy_sampler.at(model, Drawn(theta, {}, []), rng)
+        report = run_check(conditioned, None, options, check_seed, False)
+
+        estimates = _estimates(report)
         values = {row.label: row.ranking.values for row in report.findings.rows}
-        data, thetas = with_new_values(hierarchy, theta, rng, n_copies)
-        pairs = np.vstack([theta, thetas]), np.vstack([x, data])
-        for priors in (False, True):
-            values[f"loss, {priors}"] = likelihood.loss(priors=priors).value_and_score(*pairs)[0]
-        values |= {f"estimate {k}": column for k, column in enumerate(estimates.T)}
-        values["distance of the estimates"] = np.sum(
-            (estimates / estimates.std(axis=0)) ** 2, axis=1
-        )
-        ranks = dict(
-            zip(values, ranks_of_first(np.array(list(values.values())), weights, rng), strict=True)
-        )
-        found.append(ranks | {"joint": report.pvalue - rng.random() * weights[0]})
-    shared = sorted(set.intersection(*map(set, found)))
-    return np.array([[ranks[label] for label in shared] for ranks in found])
+        values |= _losses(problem, theta, x, rng, n_copies)
+        values |= estimates
+        ranks = ranks_of_first(np.array(list(values.values())), weights, rng)
+        by_label = dict(zip(values, ranks, strict=True))
+        by_label["joint"] = report.pvalue - rng.random() * weights[0]
+        replicates.append(by_label)
+    shared = sorted(set.intersection(*map(set, replicates)))
+    return np.array([[by_label[label] for label in shared] for by_label in replicates])
 
 
 _EXACTNESS_COUNTS = {"θ": 100, "posterior mean": 50}
 
 
 def exactness_of_check() -> Rows:
+    """Tabulate the p-value for uniform ranks, which θ must pass and the posterior mean must fail."""
     rows = []
-    for name in (name for name in exactness.CASES if exactness.posed(name).hierarchy.tested):
+    for name in exactness.CASES:
+        if not exactness.posed(name).hierarchy.tested:
+            continue
         row = {"case": name}
         for draw, count in _EXACTNESS_COUNTS.items():
             ranks = remembered(
@@ -147,13 +192,13 @@ _ETA = 0.3 + 0.6 * _Z.sum(axis=1)
 
 
 def _tobit(y: Array) -> object:
-    law = pm.Normal.dist(predictor(_Z), pm.LogNormal("scale", 0, 2))
-    return pm.Censored("y", law, lower=0, upper=None, observed=y)
+    uncensored = pm.Normal.dist(predictor(_Z), pm.LogNormal("scale", 0, 2))
+    return pm.Censored("y", uncensored, lower=0, upper=None, observed=y)
 
 
 @cache
 def _scenario(name: str) -> Scenario:
-    """Kept by each worker, so that it reads the model once."""
+    """Return the scenario of a null or a fault. Each worker keeps it, so as to read the model once."""
     if name == "Tobit, 60 rows":
         return Scenario(_tobit, lambda rng: np.maximum(rng.normal(_ETA), 0))
     if name == "logistic, 60 rows":
@@ -179,14 +224,12 @@ def _pvalue(name: str, number: int) -> float:
 
 
 def level() -> Rows:
+    """Measure how often the joint test rejects a true model at 0.05, at one fixed θ."""
     rows = []
     for name in _NULLS:
-        rate = np.mean(
-            in_blocks(f"refitted level {name}", partial(_pvalue, name), NULL_COUNT) <= 0.05
-        )
-        rows.append(
-            {"model": name, "rejected": at_most(name, float(rate), LEVEL_LIMIT, NULL_COUNT)}
-        )
+        pvalues = in_blocks(f"refitted level {name}", partial(_pvalue, name), NULL_COUNT)
+        rate = at_most(name, float(np.mean(pvalues <= 0.05)), LEVEL_LIMIT, NULL_COUNT)
+        rows.append({"model": name, "rejected": rate})
     return rows
 
 
@@ -200,14 +243,16 @@ POWER_COUNT = 400
 
 
 def _single_and_joint(fault: str, number: int) -> list[float]:
-    report, label = _scenario(fault).report(number, 499), _FAULTS[fault][0]
+    report = _scenario(fault).report(number, 499)
+    label = _FAULTS[fault][0]
     rankings = {row.label: row.ranking for row in report.findings.rows}
     return [rankings[label].pvalue if label in rankings else 1.0, report.pvalue]
 
 
 def power() -> Rows:
+    """Measure the power against each fault of a Poisson mixed model: of its row, and of the joint test."""
     rows = []
-    for fault, (label, least, least_joint) in _FAULTS.items():
+    for fault, (label, min_power, min_joint_power) in _FAULTS.items():
         pvalues = in_blocks(
             f"refitted power {fault}", partial(_single_and_joint, fault), POWER_COUNT
         )
@@ -216,8 +261,8 @@ def power() -> Rows:
             {
                 "data": fault,
                 "row": f"`{label}`",
-                "that row": at_least(f"{fault}, {label}", single, least, POWER_COUNT),
-                "joint test": at_least(f"{fault}, joint", joint, least_joint, POWER_COUNT),
+                "that row": at_least(f"{fault}, {label}", single, min_power, POWER_COUNT),
+                "joint test": at_least(f"{fault}, joint", joint, min_joint_power, POWER_COUNT),
             }
         )
     return rows

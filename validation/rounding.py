@@ -1,4 +1,8 @@
-"""The level and the power of `check` on continuous data that were rounded."""
+"""Measures the level and the power of `check` on continuous data that were rounded.
+
+The models ignore the rounding. Those in `RIGHT` are true of the data before it, and should not be
+rejected for it. Those in `WRONG` have the wrong errors, which the rounding should not hide.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +21,7 @@ UNEVEN_GRID = np.cumsum(np.tile([0.2, 0.7, 0.4, 0.3, 0.9], 12)) - 15
 
 
 def to_steps(values: Array, step: float) -> Array:
+    """Round the values to the nearest multiple of `step`."""
     return step * np.round(values / step)
 
 
@@ -40,6 +45,7 @@ def gamma(y: Array) -> pm.Model:
 
 
 def autoregression(y: Array) -> pm.Model:
+    """Declare an AR(1) model with no constant."""
     with pm.Model() as model:
         start = pm.Normal.dist(0, 1.7)
         pm.AR(
@@ -100,7 +106,7 @@ WRONG: dict[str, tuple[Callable[[Array], pm.Model], Simulator]] = {
         lambda rng: to_steps(rng.gamma(8, size=400), 2.0),
     ),
 }
-LEAST_POWER = 0.8
+MIN_POWER = 0.8
 
 
 def rounding() -> Rows:
@@ -116,7 +122,7 @@ def rounding() -> Rows:
         if name in RIGHT:
             rate = at_most(name, study.rejection_rate(), LEVEL_LIMIT, count)
         else:
-            rate = at_least(name, study.rejection_rate(), LEAST_POWER, count)
+            rate = at_least(name, study.rejection_rate(), MIN_POWER, count)
         rows.append(
             {
                 "data": name,

@@ -1,4 +1,9 @@
-"""False alarms of the sensitivity measures, the second check after a conflict, and power-scaling."""
+"""Measures what a report says about influential rows and about priors.
+
+One study counts false alarms on data from a model's priors. One counts how often a prior that
+conflicts with the data is named, and the likelihood blamed too. One compares the priors that a
+report names with those that ArviZ's power-scaling finds.
+"""
 
 from __future__ import annotations
 
@@ -125,7 +130,7 @@ def _simulate_a_conflict(kind: str, misfits: bool, rng: np.random.Generator) -> 
     return rng.normal(3 * _W + effects, np.exp(0.5 * _Z * misfits))
 
 
-def _account(scenario: Scenario, number: int) -> list[bool]:
+def _conflict_outcome(scenario: Scenario, number: int) -> list[bool]:
     """Return whether the check rejects, whether it finds the conflict, and whether also other misfit."""
     report = scenario.report(number, 99)
     finding = report.prior_finding
@@ -143,7 +148,9 @@ def after_a_conflict() -> Rows:
             partial(_simulate_a_conflict, kind, misfits),
             {"covariates": {"w": _W, "z": _Z}},
         )
-        outcomes = in_blocks(f"conflict {title}", partial(_account, scenario), _CONFLICT_COUNT)
+        outcomes = in_blocks(
+            f"conflict {title}", partial(_conflict_outcome, scenario), _CONFLICT_COUNT
+        )
         rejected, named, blamed = outcomes.mean(axis=0)
         if not misfits:
             at_most(f"other misfit, {title}", blamed, LEVEL_LIMIT, _CONFLICT_COUNT)

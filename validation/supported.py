@@ -1,5 +1,6 @@
 """One small model for each row of the table in docs/technical/coverage.md, with data that it could
-have made."""
+have made. The tests share these models and their data.
+"""
 
 from __future__ import annotations
 
@@ -21,23 +22,31 @@ N = 60
 _rng = np.random.default_rng(7)
 Z = np.column_stack([np.ones(N), _rng.normal(size=N)])
 ETA = Z @ [0.5, 0.4]
-REAL, POSITIVE, SHARE = _rng.normal(ETA), _rng.gamma(3, np.exp(ETA) / 3), _rng.beta(3, 2, N)
-COUNT, LEVEL = _rng.negative_binomial(3, 3 / (3 + 2 * np.exp(ETA))), _rng.integers(0, 3, N)
-YES, OUT_OF_TEN = REAL > 0.5, _rng.binomial(10, SHARE)
-TALLIES, VECTORS = _rng.multinomial(6, [0.2, 0.3, 0.5], N), _rng.normal(size=(N, 2))
+REAL = _rng.normal(ETA)
+POSITIVE = _rng.gamma(3, np.exp(ETA) / 3)
+SHARE = _rng.beta(3, 2, N)
+COUNT = _rng.negative_binomial(3, 3 / (3 + 2 * np.exp(ETA)))
+LEVEL = _rng.integers(0, 3, N)
+YES = REAL > 0.5
+OUT_OF_TEN = _rng.binomial(10, SHARE)
+CATEGORY_COUNTS = _rng.multinomial(6, [0.2, 0.3, 0.5], N)
+VECTORS = _rng.normal(size=(N, 2))
 GROUP = np.arange(N) % 5
 ORDERED = pm.distributions.transforms.ordered
 
 
 def eta() -> Any:
+    """Declare a linear predictor in the columns of `Z`."""
     return pt.dot(Z, pm.Normal("beta", 0, 2, shape=2))
 
 
 def scale(name: str = "scale") -> Any:
+    """Declare a positive parameter."""
     return pm.LogNormal(name, 0, 1)
 
 
 def share() -> Any:
+    """Declare a parameter between 0 and 1."""
     return pm.Beta("psi", 2, 2)
 
 
@@ -202,7 +211,7 @@ _DECLARATIONS: dict[str, tuple[str, Callable[[], Any]]] = {
     ),
     "Multinomial": (
         "metropolis",
-        lambda: pm.Multinomial("y", 6, pm.Dirichlet("p", [2, 2, 2]), observed=TALLIES),
+        lambda: pm.Multinomial("y", 6, pm.Dirichlet("p", [2, 2, 2]), observed=CATEGORY_COUNTS),
     ),
     "Dependent discrete data": ("metropolis", _markov_chain),
     "Continuous and discrete together": ("metropolis", _two_kinds),

@@ -13,7 +13,7 @@ RNG = np.random.default_rng(0)
 ARM = np.arange(40) % 2
 OTHER_ARM = np.arange(40) // 20
 SHARES = RNG.dirichlet([3, 4, 5], 40)
-TALLIES = np.array([RNG.multinomial(20, row) for row in SHARES])
+CATEGORY_COUNTS = np.array([RNG.multinomial(20, row) for row in SHARES])
 NOISE = RNG.normal(size=(40, 3))
 SHAPES = {"dispersion", "tails", "skew", "outliers", "distribution"}
 OF_COUNTS = {*SHAPES, "zeros", "few_zeros", "spike"}
@@ -35,11 +35,11 @@ def four_arms():
 CASES = {
     "Dirichlet": (lambda: pm.Dirichlet("y", weights(), observed=SHARES), {*SHAPES, "correlation"}),
     "DirichletMultinomial": (
-        lambda: pm.DirichletMultinomial("y", 20, weights(), observed=TALLIES),
+        lambda: pm.DirichletMultinomial("y", 20, weights(), observed=CATEGORY_COUNTS),
         {*SHAPES, "correlation", "frequencies"},
     ),
     "Multinomial": (
-        lambda: pm.Multinomial("y", 20, pm.Dirichlet("p", np.ones(3)), observed=TALLIES),
+        lambda: pm.Multinomial("y", 20, pm.Dirichlet("p", np.ones(3)), observed=CATEGORY_COUNTS),
         {*SHAPES, "correlation", "frequencies"},
     ),
     "MvNormal": (
@@ -55,7 +55,7 @@ CASES = {
         {*SHAPES, "trend", "unequal_variance"},
     ),
     "Poisson": (
-        lambda: pm.Poisson("y", pm.math.exp(four_arms()), observed=TALLIES[:, 0]),
+        lambda: pm.Poisson("y", pm.math.exp(four_arms()), observed=CATEGORY_COUNTS[:, 0]),
         {*OF_COUNTS, "trend", "interaction", "unequal_variance"},
     ),
     "Bernoulli": (

@@ -85,7 +85,7 @@ def vectors():
     return pt.stack([line(), pm.Normal("c") + 0 * X, 0 * X], axis=-1)
 
 
-TALLIES = _RNG.multinomial(9, [0.5, 0.3, 0.2], N)
+CATEGORY_COUNTS = _RNG.multinomial(9, [0.5, 0.3, 0.2], N)
 MODELS = {
     "truncated": lambda: pm.TruncatedNormal("y", line(), scale(), lower=0, observed=POSITIVE),
     "an offset": lambda: pm.Poisson("y", POSITIVE * pt.exp(line()), observed=COUNT),
@@ -113,9 +113,11 @@ MODELS = {
     "ordinal": lambda: pm.OrderedLogistic("y", line(), cutpoints(), observed=COUNT % 4),
     "ordered probit": lambda: pm.OrderedProbit("y", line(), cutpoints(), observed=COUNT % 4),
     "categorical": lambda: pm.Categorical("y", logit_p=vectors(), observed=COUNT % 3),
-    "multinomial": lambda: pm.Multinomial("y", 9, pm.math.softmax(vectors(), -1), observed=TALLIES),
+    "multinomial": lambda: pm.Multinomial(
+        "y", 9, pm.math.softmax(vectors(), -1), observed=CATEGORY_COUNTS
+    ),
     "multivariate": lambda: pm.MvNormal(
-        "y", vectors(), scale() * np.eye(3), observed=TALLIES + np.sin(TALLIES)
+        "y", vectors(), scale() * np.eye(3), observed=CATEGORY_COUNTS + np.sin(CATEGORY_COUNTS)
     ),
     "missing values": lambda: pm.Normal(
         "y", line(), scale(), observed=np.where(GROUP == 3, np.nan, REAL)

@@ -14,7 +14,7 @@ from acss_ppl.model.posterior.chains import Attempt, log_posterior_tape
 from acss_ppl.model.posterior.proposals import ByProposals
 from tests.helpers import QUICK, copies_of, gof, model_of, normal_model
 from validation.oracle import FALSE_ALARM_RATE, uniformity_pvalue
-from validation.simulated_copies import RUNGS, ranks_on
+from validation.simulated_copies import CONDITIONERS, ranks_on
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=60)
@@ -202,7 +202,7 @@ def test_an_ode_is_tested_and_a_wrong_one_is_found(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rung", RUNGS)
+@pytest.mark.parametrize("rung", CONDITIONERS)
 def test_every_rank_is_uniform_given_a_true_draw(rung):
     assert uniformity_pvalue(ranks_on(rung, 25, "θ")) > FALSE_ALARM_RATE
 

@@ -1,4 +1,7 @@
-"""Well-known models on public data, declared as textbooks declare them, and what `check` makes of them."""
+"""Runs `check` once on each of many well-known models, declared as textbooks do, on public data.
+
+The tables give the method that was chosen, the joint p-value, the first flag and any warning.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +17,12 @@ from validation.running import SEED, remembered, require, some
 from validation.tables import Rows
 
 MODELS = plain.MODELS | latent.MODELS
+MAX_SHARE_WARNED = 0.05
 _COLUMNS = ("estimator", "copies by", "joint p", "first flag", "warning")
 
 
 def outcome(model: Any, options: dict[str, Any]) -> list[str]:
+    """Check one model, and return its entries for the table's columns."""
     report = acss.check(model, n_copies=199, random_seed=SEED, progressbar=False, **options)
     flag = f"`{report.table.index[0]}`".replace("|", r"\|") if report.pvalue <= 0.05 else ""
     warning = " ".join(text.split(". ")[0] + "." for text in report.warnings)
@@ -26,35 +31,47 @@ def outcome(model: Any, options: dict[str, Any]) -> list[str]:
     return [copies.settings["estimator"], copies.sampler, f"{report.pvalue:.3f}", flag, warning]
 
 
-def _table(makers: Mapping[str, Callable[[], ecosystem.Made]]) -> Rows:
+def _build_and_check(make: Callable[[], ecosystem.ModelAndOptions]) -> list[str]:
+    return outcome(*make())
+
+
+def _table(makers: Mapping[str, Callable[[], ecosystem.ModelAndOptions]]) -> Rows:
     logging.getLogger("bambi").setLevel(logging.ERROR)
     rows = []
     for name, make in makers.items():
         with quietly():
-            found = remembered(f"gallery {name}", lambda make=make: outcome(*make()))  # type: ignore[misc]
-        rows.append({"model": name} | dict(zip(_COLUMNS, map(str, found), strict=True)))
+            entries = remembered(f"gallery {name}", partial(_build_and_check, make))
+        rows.append({"model": name} | dict(zip(_COLUMNS, map(str, entries), strict=True)))
     n_warned = sum(bool(row["warning"]) for row in rows)
-    require(f"gallery: {n_warned} of {len(rows)} models warn", n_warned <= 0.05 * len(rows))
+    require(
+        f"gallery: {n_warned} of {len(rows)} models warn", n_warned <= MAX_SHARE_WARNED * len(rows)
+    )
     return rows
 
 
-def _alone(declare: Callable[[], Any]) -> ecosystem.Made:
+def _without_options(declare: Callable[[], Any]) -> ecosystem.ModelAndOptions:
     return declare(), {}
 
 
 def gallery() -> Rows:
-    return _table({name: partial(_alone, MODELS[name]) for name in some(MODELS, 3)})
+    """Check the PyMC and Bambi models."""
+    return _table({name: partial(_without_options, MODELS[name]) for name in some(MODELS, 3)})
 
 
 def of_stan() -> Rows:
-    return _table({name: partial(_alone, declare) for name, declare in stan.MODELS.items()})
+    """Check the Stan programs."""
+    return _table(
+        {name: partial(_without_options, declare) for name, declare in stan.MODELS.items()}
+    )
 
 
 def of_the_ecosystem() -> Rows:
+    """Check the models from pymc-marketing, pymc-bart and pymc-extras."""
     return _table(ecosystem.MODELS)
 
 
 def of_causalpy() -> Rows:
+    """Check the model from CausalPy, which needs PyMC 5."""
     return _table(ecosystem.ON_PYMC_5)
 
 

@@ -55,7 +55,8 @@ def _(d: DataFrame) -> None:
 
 @MODELS.add("Nested effects, centred", "lme4::Pastes")
 def _(d: DataFrame) -> None:
-    cask, batch = index(d["sample"], "cask"), index(d.groupby("sample")["batch"].first(), "batch")
+    cask = index(d["sample"], "cask")
+    batch = index(d.groupby("sample")["batch"].first(), "batch")
     batches = pm.Normal(
         "batches", pm.Normal("mu", 60, 20), pm.HalfNormal("batch_sd", 5), dims="batch"
     )
@@ -79,14 +80,15 @@ def _(d: DataFrame) -> None:
 
 @MODELS.add("Meta-analysis, known errors", "HSAUR::BCG")
 def _(d: DataFrame) -> None:
-    ill, total = d[["BCGTB", "NoVaccTB"]].to_numpy(float), d[["BCGVacc", "NoVacc"]].to_numpy(float)
-    cells = np.hstack([ill, total - ill])
+    ill = d[["BCGTB", "NoVaccTB"]].to_numpy(float)
+    total = d[["BCGVacc", "NoVacc"]].to_numpy(float)
+    counts = np.hstack([ill, total - ill])
     effects = pm.Normal("effects", pm.Normal("mu", 0, 2), pm.HalfNormal("tau"), shape=len(d))
     pm.Normal(
         "log_odds_ratio",
         effects,
-        np.sqrt(np.sum(1 / cells, axis=1)),
-        observed=np.log(cells) @ [1, -1, -1, 1],
+        np.sqrt(np.sum(1 / counts, axis=1)),
+        observed=np.log(counts) @ [1, -1, -1, 1],
     )
 
 
@@ -119,7 +121,8 @@ def _(d: DataFrame) -> None:
 @MODELS.add("Beta-binomial hierarchy", "pscl::EfronMorris")
 def _(d: DataFrame) -> None:
     index(d["name"], "player")
-    centre, size = pm.Uniform("centre"), pt.exp(pm.Exponential("log_size", 1.5))
+    centre = pm.Uniform("centre")
+    size = pt.exp(pm.Exponential("log_size", 1.5))
     rates = pm.Beta("rates", centre * size, (1 - centre) * size, dims="player")
     pm.Binomial("hits", 45, rates, observed=d.sort_values("name")["r"])
 

@@ -35,7 +35,8 @@ def _(d: DataFrame) -> None:
 
 @MODELS.add("Michaelis-Menten curve", "datasets::Puromycin")
 def _(d: DataFrame) -> None:
-    top, half = pm.LogNormal("top", 5, 1, shape=2), pm.LogNormal("half", -2, 1)
+    top = pm.LogNormal("top", 5, 1, shape=2)
+    half = pm.LogNormal("half", -2, 1)
     mean = (
         top[(d["state"] == "treated").to_numpy(int)] * d["conc"].values / (half + d["conc"].values)
     )
@@ -44,10 +45,8 @@ def _(d: DataFrame) -> None:
 
 @MODELS.add("Gamma regression", "datasets::trees")
 def _(d: DataFrame) -> None:
-    shape, mean = (
-        pm.LogNormal("shape", 3, 2),
-        pm.math.exp(linear(np.log(d[["Girth", "Height"]]), 1, 3)),
-    )
+    shape = pm.LogNormal("shape", 3, 2)
+    mean = pm.math.exp(linear(np.log(d[["Girth", "Height"]]), 1, 3))
     pm.Gamma("volume", shape, shape / mean, observed=d["Volume"])
 
 
@@ -107,18 +106,22 @@ def _(d: DataFrame) -> Any:
 
 @MODELS.add("Tobit", "AER::Affairs")
 def _(d: DataFrame) -> None:
-    law = pm.Normal.dist(
+    uncensored = pm.Normal.dist(
         linear(d[["age", "yearsmarried", "religiousness", "rating"]], 5), pm.HalfNormal("sigma", 10)
     )
-    pm.Censored("affairs", law, lower=0, upper=None, observed=d["affairs"].to_numpy(float))
+    pm.Censored("affairs", uncensored, lower=0, upper=None, observed=d["affairs"].to_numpy(float))
 
 
 @MODELS.add("Weibull survival, randomly censored", "survival::cancer")
 def _(d: DataFrame) -> None:
     years = d["time"].values / 365
-    law = pm.Weibull.dist(pm.LogNormal("shape"), pm.math.exp(linear(d[["age", "sex"]])))
+    uncensored = pm.Weibull.dist(pm.LogNormal("shape"), pm.math.exp(linear(d[["age", "sex"]])))
     pm.Censored(
-        "years", law, lower=None, upper=np.where(d["status"] == 1, years, np.inf), observed=years
+        "years",
+        uncensored,
+        lower=None,
+        upper=np.where(d["status"] == 1, years, np.inf),
+        observed=years,
     )
 
 
@@ -136,7 +139,8 @@ def _(d: DataFrame) -> None:
 
 @MODELS.add("AR(2)", "datasets::LakeHuron")
 def _(d: DataFrame) -> None:
-    rho, sigma = pm.Normal("rho", shape=3), pm.HalfNormal("sigma")
+    rho = pm.Normal("rho", shape=3)
+    sigma = pm.HalfNormal("sigma")
     pm.AR(
         "level",
         rho,
@@ -150,7 +154,8 @@ def _(d: DataFrame) -> None:
 @MODELS.add("GARCH(1, 1)", "MASS::SP500")
 def _(d: DataFrame) -> None:
     alpha = pm.Uniform("alpha")
-    beta, omega = pm.Uniform("beta", 0, 1 - alpha), pm.HalfNormal("omega")
+    beta = pm.Uniform("beta", 0, 1 - alpha)
+    omega = pm.HalfNormal("omega")
     pm.GARCH11("returns", omega, alpha, beta, initial_vol=1.0, observed=d["dat"].values[-300:])
 
 

@@ -15,7 +15,7 @@ PROGRAMS = Path(__file__).parents[2] / "models" / "stan"
 
 
 def unread(code: str | Path) -> str:
-    """The same program, with a term that is zero and that the reader does not know."""
+    """Return the program with a term added that is zero, and that the Stan reader does not know."""
     code = code.read_text("utf-8") if isinstance(code, Path) else code
     return code.replace("model {", "model { target += 0 * owens_t(1, 1);")
 

@@ -18,7 +18,7 @@ X = _rng.normal(size=(30, 4))
 STRATUM = np.repeat(np.arange(30), 4)
 CHOSEN = _rng.multinomial(1, special.softmax(X, axis=1))
 TOTALS = _rng.integers(5, 30, 30)
-TALLIES = _rng.multinomial(TOTALS, special.softmax(X, axis=1))
+CATEGORY_COUNTS = _rng.multinomial(TOTALS, special.softmax(X, axis=1))
 
 
 def with_effects(counts, kept=slice(None)):
@@ -48,10 +48,10 @@ FORMS = {
     ),
     "design matrix": lambda: model_of(with_a_design_matrix),
     "table": lambda: model_of(lambda: as_a_table(1, CHOSEN)),
-    "table with its totals": lambda: model_of(lambda: as_a_table(TOTALS[:, None], TALLIES)),
+    "table with its totals": lambda: model_of(lambda: as_a_table(TOTALS[:, None], CATEGORY_COUNTS)),
     "Bambi's factor": lambda: in_bambi("y ~ x + C(s)", CHOSEN),
     "Bambi's groups": lambda: in_bambi("y ~ x + (1 | s)", CHOSEN),
-    "Bambi's offset": lambda: in_bambi("y ~ x + offset(np.log(n))", TALLIES),
+    "Bambi's offset": lambda: in_bambi("y ~ x + offset(np.log(n))", CATEGORY_COUNTS),
 }
 
 
