@@ -1,4 +1,8 @@
-"""`check` on hierarchies, time series and awkward families, beside the usual check."""
+"""Times `check` on hierarchies, time series and awkward families, beside the posterior predictive check.
+
+Each model is timed cold, both alone and given a posterior that was sampled already. A second table
+times `influence` and `priors`, which a report works out only when they are asked for.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +20,11 @@ from scipy import signal, special
 import acss_ppl as acss
 from benchmarks.cold import CORES, cold, timed
 from benchmarks.phases import longest, phases
-from benchmarks.posterior_predictive import compared, usual_check, verdict
+from benchmarks.posterior_predictive import compared, diagnostics, usual_check
 from validation.tables import Rows
 
 Rng = np.random.Generator
-_GIVEN = "given `posterior=`, over its sampling"
+_GIVEN_POSTERIOR = "given `posterior=`, over its sampling"
 
 
 def _intercepts(rng: Rng) -> None:
@@ -34,14 +38,16 @@ def _intercepts(rng: Rng) -> None:
 
 
 def _many_groups(rng: Rng) -> None:
-    group, z = np.arange(12_000) // 4, rng.normal(size=12_000)
+    group = np.arange(12_000) // 4
+    z = rng.normal(size=12_000)
     y = rng.normal(rng.normal(size=3000)[group] + z)
     a = pm.Normal("a", pm.Normal("mu"), pm.HalfNormal("tau"), shape=3000)
     pm.Normal("y", a[group] + pm.Normal("b") * z, pm.HalfNormal("sigma"), observed=y)
 
 
 def _autoregression(rng: Rng) -> None:
-    y, start = signal.lfilter([1], [1, -0.7, 0.3], rng.normal(size=5000)), pm.Normal.dist(0, 10)
+    y = signal.lfilter([1], [1, -0.7, 0.3], rng.normal(size=5000))
+    start = pm.Normal.dist(0, 10)
     pm.AR(
         "y",
         pm.Normal("rho", shape=2),
@@ -53,7 +59,8 @@ def _autoregression(rng: Rng) -> None:
 
 
 def _garch(rng: Rng) -> None:
-    y, variance = np.zeros(200), 1.0
+    y = np.zeros(200)
+    variance = 1.0
     for step in range(200):
         y[step] = rng.normal(0, np.sqrt(variance))
         variance = 1 + 0.4 * y[step] ** 2 + 0.3 * variance
@@ -64,7 +71,8 @@ def _garch(rng: Rng) -> None:
 
 
 def _ordinal(rng: Rng) -> None:
-    z, cuts = rng.binomial(1, 0.5, (10_000, 5)), np.linspace(-2, 2, 6)
+    z = rng.binomial(1, 0.5, (10_000, 5))
+    cuts = np.linspace(-2, 2, 6)
     y = np.searchsorted(cuts, rng.logistic(z @ rng.normal(0, 0.5, 5)))
     ordered = pm.Normal(
         "cuts", 0, 1.5, shape=6, transform=pm.distributions.transforms.ordered, initval=cuts
@@ -75,9 +83,11 @@ def _ordinal(rng: Rng) -> None:
 
 
 def _top_coded(rng: Rng) -> None:
-    law = pm.NegativeBinomial.dist(mu=pm.HalfNormal("mu", 9), alpha=pm.HalfNormal("alpha", 9))
+    uncensored = pm.NegativeBinomial.dist(
+        mu=pm.HalfNormal("mu", 9), alpha=pm.HalfNormal("alpha", 9)
+    )
     pm.Censored(
-        "y", law, lower=0, upper=7, observed=np.minimum(rng.negative_binomial(4, 0.5, 80), 7)
+        "y", uncensored, lower=0, upper=7, observed=np.minimum(rng.negative_binomial(4, 0.5, 80), 7)
     )
 
 
@@ -98,9 +108,11 @@ def _item_response(rng: Rng) -> None:
     logits = rng.lognormal(0, 0.3, (20, 1)) * (rng.normal(size=100) - rng.normal(size=(20, 1)))
     ability = pm.Normal("ability", 0, pm.HalfCauchy("sd of ability", 2), shape=100)
     slope = pm.LogNormal("slope", 0, pm.HalfCauchy("sd of slope", 2), shape=20)
-    level = pm.Normal("level", pm.Normal("mu", 0, 5), pm.HalfCauchy("sd of level", 2), shape=20)
+    difficulty = pm.Normal(
+        "level", pm.Normal("mu", 0, 5), pm.HalfCauchy("sd of level", 2), shape=20
+    )
     y = rng.binomial(1, special.expit(logits))
-    pm.Bernoulli("y", logit_p=slope[:, None] * (ability - level[:, None]), observed=y)
+    pm.Bernoulli("y", logit_p=slope[:, None] * (ability - difficulty[:, None]), observed=y)
 
 
 MODELS: dict[str, Callable[[Rng], None]] = {
@@ -117,6 +129,8 @@ MODELS: dict[str, Callable[[Rng], None]] = {
 
 @dataclass(frozen=True)
 class Timing:
+    """The elapsed time of one `check`, its warnings, and the seconds of each of its phases."""
+
     seconds: float
     warnings: tuple[str, ...]
     phases: Counter[str]
@@ -127,6 +141,7 @@ class Timing:
 
 
 def time_check(declare: Callable[[], Any], posterior: Any = None) -> Timing:
+    """Declare a model, and time `check` on it."""
     model = declare()
     with phases() as spent:
         seconds, report = timed(
@@ -136,6 +151,7 @@ def time_check(declare: Callable[[], Any], posterior: Any = None) -> Timing:
 
 
 def declared(variables: Callable[[Rng], None]) -> pm.Model:
+    """Return the model that one of `MODELS` declares."""
     with pm.Model() as model:
         variables(np.random.default_rng(0))
     return model
@@ -146,23 +162,30 @@ def _time_usual_check(variables: Callable[[Rng], None]) -> tuple[float, tuple[fl
 
 
 def checks() -> Rows:
-    rows, shares = [], []
+    """Time a cold `check` of each model, the usual check, and a `check` given that one's posterior."""
+    rows = []
+    ratios = []
     for name, variables in MODELS.items():
-        ours = cold(time_check, partial(declared, variables))
-        usual, (sampling, posterior) = cold(_time_usual_check, variables)
-        given = cold(time_check, partial(declared, variables), posterior)
-        shares.append(given.seconds / sampling)
-        rows.append(
-            {"model": name}
-            | compared(ours.seconds, usual)
-            | verdict(ours.is_clean)
-            | {_GIVEN: f"{shares[-1]:.2f}", "where that time goes (s)": longest(given.phases)}
-        )
-        print(rows[-1], longest(ours.phases), *ours.warnings, sep="\n", flush=True)
-    return [*rows, {"model": "**median**", _GIVEN: f"{np.median(shares):.2f}"}]
+        declare = partial(declared, variables)
+        alone = cold(time_check, declare)
+        usual_seconds, (sampling_seconds, posterior) = cold(_time_usual_check, variables)
+        with_posterior = cold(time_check, declare, posterior)
+        ratio = with_posterior.seconds / sampling_seconds
+        ratios.append(ratio)
+        row = {
+            "model": name,
+            **compared(alone.seconds, usual_seconds),
+            **diagnostics(alone.is_clean),
+            _GIVEN_POSTERIOR: f"{ratio:.2f}",
+            "where that time goes (s)": longest(with_posterior.phases),
+        }
+        rows.append(row)
+        print(row, longest(alone.phases), *alone.warnings, sep="\n", flush=True)
+    return [*rows, {"model": "**median**", _GIVEN_POSTERIOR: f"{np.median(ratios):.2f}"}]
 
 
 def time_sensitivity(variables: Callable[[Rng], None], **options: Any) -> tuple[float, float]:
+    """Return the seconds of `check` with its table, and the further ones of `influence` and `priors`."""
     options = {"cores": CORES, "random_seed": 1, "progressbar": False} | options
     seconds, report = timed(acss.check, declared(variables), **options)
     seconds += timed(lambda: report.table)[0]
@@ -170,15 +193,16 @@ def time_sensitivity(variables: Callable[[Rng], None], **options: Any) -> tuple[
 
 
 def sensitivity_speed() -> Rows:
+    """Time `influence` and `priors` beside `check`, on every model but the last."""
     rows = []
     for name, variables in list(MODELS.items())[:-1]:
-        checking, more = cold(time_sensitivity, variables)
+        checking, sensitivity = cold(time_sensitivity, variables)
         rows.append(
             {
                 "model": name,
                 "`check` (s)": f"{checking:.1f}",
-                "`influence` and `priors` (s)": f"{more:.2f}",
-                "ratio": f"{more / checking:.2f}",
+                "`influence` and `priors` (s)": f"{sensitivity:.2f}",
+                "ratio": f"{sensitivity / checking:.2f}",
             }
         )
     return rows

@@ -1,4 +1,4 @@
-"""Runs each measurement in a process of its own, with empty PyTensor and Numba caches.
+"""Runs each measurement *cold*: in a process of its own, with empty PyTensor and Numba caches.
 
 The process is forked from one that has only imported the libraries, which saves importing them anew.
 """
@@ -24,18 +24,20 @@ from typing import Any
 
 CORES = 2
 _SCRATCH = Path(tempfile.mkdtemp())
-_CACHES, _AFTER_IMPORTS = _SCRATCH / "caches", _SCRATCH / "after imports"
+_CACHES = _SCRATCH / "caches"
+_AFTER_IMPORTS = _SCRATCH / "after imports"
 atexit.register(shutil.rmtree, _SCRATCH)
 
 
 def redirect_caches() -> None:
-    """Both libraries read these when they are imported."""
+    """Point PyTensor's and Numba's caches at a scratch folder. Call this before importing either."""
     if "pytensor" in sys.modules or "numba" in sys.modules:
         raise RuntimeError("The caches are chosen already, so no timing would be cold.")
     os.environ.update(PYTENSOR_FLAGS=f"base_compiledir={_CACHES}", NUMBA_CACHE_DIR=str(_CACHES))
 
 
 def _empty_caches() -> None:
+    """Put the caches back as they were just after the imports."""
     if not _AFTER_IMPORTS.exists():
         shutil.copytree(_CACHES, _AFTER_IMPORTS)
     shutil.rmtree(_CACHES)
@@ -51,7 +53,7 @@ def _run(pipe: Connection, job: Callable[..., Any], arguments: tuple[Any, ...]) 
 
 
 def cold(job: Callable[..., Any], *arguments: Any) -> Any:
-    """What `job` returns; None if it was ended by `give_up_after`."""
+    """Return `job(*arguments)` from a new process with empty caches, or None if `give_up_after` ends it."""
     _empty_caches()
     context = multiprocessing.get_context("fork")
     results, pipe = context.Pipe(duplex=False)
@@ -74,17 +76,19 @@ def cold(job: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def give_up_after(seconds: float) -> None:
-    """The default action of the alarm ends the process, even within compiled code."""
+    """End this process after so many seconds. The alarm's default action works even in compiled code."""
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.setitimer(signal.ITIMER_REAL, seconds)
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[float, Any]:
+    """Call the function, and return the elapsed seconds and its result."""
     started = time.perf_counter()
     value = function(*args, **kwargs)
     return time.perf_counter() - started, value
 
 
 def peak_bytes() -> int:
+    """Return the largest resident memory that this process has had."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

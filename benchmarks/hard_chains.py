@@ -1,4 +1,7 @@
-"""Two models that are hard for a chain, in CPU seconds on one core, which other work disturbs little."""
+"""Times two models whose copies are hard to draw by a chain, beside the posterior predictive check.
+
+Times are CPU seconds on one core, which other work on the machine disturbs little.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import acss_ppl as acss
 from benchmarks.cold import cold
 from benchmarks.paper_examples import EXAMPLES
-from benchmarks.posterior_predictive import compared, usual_check, verdict
+from benchmarks.posterior_predictive import compared, diagnostics, usual_check
 from validation.tables import Rows
 
 STUDENT_T = "Student t, n = 500, d = 10"
@@ -21,11 +24,12 @@ _OPTIONS: dict[str, Any] = {"cores": 1, "random_seed": 1, "progressbar": False}
 
 
 def student_t() -> pm.Model:
+    """Return the Student t regression of the paper's examples."""
     return EXAMPLES[STUDENT_T](np.random.default_rng(0))[0]
 
 
 def irregular_times() -> pm.Model:
-    """A right model of 25 subjects, each at ten times of its own, with an exponential kernel."""
+    """Return a true model of 25 subjects, each seen at ten random times, with an exponential kernel."""
     rng = np.random.default_rng(0)
     times = np.sort(rng.uniform(0, 12, (25, 10)))
     gaps = np.abs(times[:, :, None] - times[:, None, :])
@@ -72,11 +76,12 @@ CASES: dict[str, tuple[Callable[[pm.Model], bool], Callable[[], pm.Model]]] = {
 
 
 def hard_chains() -> Rows:
+    """Time each case cold, and its usual check."""
     rows = []
     for name, (test, declare) in CASES.items():
         seconds, is_clean = cold(cpu_seconds, test, declare)
         usual = cold(cpu_seconds, _predictive, declare)[0]
-        rows.append({"model": name} | compared(seconds, usual) | verdict(is_clean))
+        rows.append({"model": name} | compared(seconds, usual) | diagnostics(is_clean))
     return rows
 
 

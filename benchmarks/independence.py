@@ -1,4 +1,4 @@
-"""How long `crt` and `crt_columns` take, with all defaults and on all cores."""
+"""Times `crt` and `crt_columns` with all defaults and on all cores, and `crt` beside its estimator's fit."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from models import independence
 from validation.independence_defaults import wide_table
 from validation.tables import Rows
 
-SECONDS_FOR_COLUMNS = 20.0
+MAX_SECONDS_FOR_COLUMNS = 20.0
 
 
 def _seconds(call: Callable[[], Any]) -> float:
@@ -31,6 +31,7 @@ def _seconds(call: Callable[[], Any]) -> float:
 
 
 def timings() -> Rows:
+    """Time `crt` on narrow, wide and tall tables, and `crt_columns` on a wide one."""
     rng = np.random.default_rng(0)
     table, y = wide_table(rng)
     wide = partial(acss.crt, y=y, z=table[:, 1:], random_seed=1, progressbar=False)
@@ -49,12 +50,14 @@ def timings() -> Rows:
     }
     rows: Rows = [{"call": name, "seconds": f"{_seconds(job):.2f}"} for name, job in jobs.items()]
     seconds = _seconds(partial(acss.crt_columns, table, y, random_seed=1, progressbar=False))
-    if seconds > SECONDS_FOR_COLUMNS:
-        warnings.warn(f"crt_columns took over {SECONDS_FOR_COLUMNS:g} s.", stacklevel=1)
+    if seconds > MAX_SECONDS_FOR_COLUMNS:
+        warnings.warn(f"crt_columns took over {MAX_SECONDS_FOR_COLUMNS:g} s.", stacklevel=1)
     return [*rows, {"call": "`crt_columns`, 100 × 200", "seconds": f"{seconds:.2f}"}]
 
 
 class _TimedLasso(BaseEstimator):
+    """A cross-validated lasso that adds up the seconds of all its fits."""
+
     seconds = 0.0
 
     def fit(self, z: Array, x: Array) -> _TimedLasso:
@@ -67,14 +70,18 @@ class _TimedLasso(BaseEstimator):
 
 
 def overhead(count: int = 20) -> Rows:
-    """The marginal statistic fits nothing to y, so all fitting is the estimator's."""
+    """Time `crt` beside the fits of its estimator, over `count` data sets.
+
+    The marginal statistic fits nothing to y, so all fitting is the estimator's.
+    """
     data = [independence.simulate(np.random.default_rng(seed)) for seed in range(count)]
     test = partial(
         acss.crt, estimator=_TimedLasso(), sigma=0.7, x_scale=1, statistic="marginal", check=False
     )
-    total, fits = sum(timed(test, *columns)[0] for columns in data), _TimedLasso.seconds
-    times = {"`crt` (s)": total / len(data), "its estimator's fit (s)": fits / len(data)}
-    return [{**times, "ratio": f"{total / fits:.2f}"}]
+    total = sum(timed(test, *columns)[0] for columns in data)
+    fitting = _TimedLasso.seconds
+    times = {"`crt` (s)": total / len(data), "its estimator's fit (s)": fitting / len(data)}
+    return [{**times, "ratio": f"{total / fitting:.2f}"}]
 
 
 TABLES = {"crt": partial(cold, overhead), "crt-speed": partial(cold, timings)}

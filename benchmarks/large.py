@@ -1,4 +1,7 @@
-"""Tests of large regressions, beside plain simulation of as many data sets."""
+"""Times tests of regressions with up to a million rows, and measures their peak memory.
+
+The yardstick is the time that NumPy takes just to simulate as many data sets as there are copies.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ import acss_ppl as acss
 from acss_ppl.base.arrays import Array
 from benchmarks.cold import CORES, cold, peak_bytes, timed
 from benchmarks.phases import longest, phases
-from benchmarks.posterior_predictive import verdict
+from benchmarks.posterior_predictive import diagnostics
 from models.regressions import design
 from validation.tables import Rows
 
@@ -28,6 +31,7 @@ SIMULATE: dict[str, Callable[[Rng, Array], Array]] = {
 
 
 def declare(family: str, z: Array, y: Array) -> pm.Model:
+    """Declare a regression of that family, with a log link or else a logit link."""
     with pm.Model() as model:
         predictor = pm.math.dot(z, pm.Normal("beta", 0, 5, shape=z.shape[1]))
         if family == "gamma":
@@ -43,24 +47,30 @@ def declare(family: str, z: Array, y: Array) -> pm.Model:
 
 
 def measure(family: str, rows: int, call: str) -> dict[str, Any]:
-    rng, z = np.random.default_rng(0), design(rows, 3)
+    """Time one `call`, "check" or "goodness_of_fit", and the plain simulation of as many data sets."""
+    rng = np.random.default_rng(0)
+    z = design(rows, 3)
     mean = (special.expit if family == "logistic" else np.exp)(z @ [0.5, 0.3, -0.2])
 
-    def simulating(count: int) -> float:
+    def simulation_seconds(count: int) -> float:
         return sum(timed(SIMULATE[family], np.random.default_rng(k), mean)[0] for k in range(count))
 
-    before = simulating(N_COPIES // 2)  # Half on each side, since the machine's speed drifts.
+    before = simulation_seconds(
+        N_COPIES // 2
+    )  # Half on each side, since the machine's speed drifts.
     model = declare(family, z, SIMULATE[family](rng, mean))
     options: dict[str, Any] = {"cores": CORES, "random_seed": 1, "progressbar": False}
-    bend = z[:, 1] ** 2 - 1
+    curvature = z[:, 1] ** 2 - 1
     with phases() as spent:
         if call == "check":
             seconds, outcome = timed(acss.check, model, **options)
         else:
-            seconds, outcome = timed(acss.goodness_of_fit, model, lambda y: y @ bend, **options)
+            seconds, outcome = timed(
+                acss.goodness_of_fit, model, lambda y: y @ curvature, **options
+            )
     return {
         "seconds": seconds,
-        "simulating": before + simulating(N_COPIES - N_COPIES // 2),
+        "simulating": before + simulation_seconds(N_COPIES - N_COPIES // 2),
         "clean": not outcome.warnings,
         "bytes": peak_bytes(),
         "phases": spent,
@@ -79,12 +89,13 @@ def _row(family: str, rows: int, calls: tuple[str, ...]) -> dict[str, str]:
             f"{run['seconds'] / run['simulating']:.1f}" for run in runs.values()
         ),
         "peak memory (GB)": f"{max(run['bytes'] for run in runs.values()) / 1e9:.2f}",
-        **verdict(all(run["clean"] for run in runs.values())),
+        **diagnostics(all(run["clean"] for run in runs.values())),
         "where `check`'s time goes (s)": longest(runs["check"]["phases"]),
     }
 
 
 def scaling() -> Rows:
+    """Time both calls on each family, at 1,000 and at 50,000 rows."""
     return [
         _row(family, rows, ("goodness_of_fit", "check"))
         for family in SIMULATE
@@ -93,6 +104,7 @@ def scaling() -> Rows:
 
 
 def million() -> Rows:
+    """Time `check` on a gamma regression with a million rows."""
     return [_row("gamma", 1_000_000, ("check",))]
 
 

@@ -1,9 +1,12 @@
-"""`compare`, a Stan program's check, and those of pymc-extras' series, each beside sampling the model."""
+"""Times `compare`, and `check` on Stan programs and on pymc-extras' time series.
+
+Each is run cold, and set beside sampling the same model with four chains. One more table sets the
+time to read a Stan program beside the time to check it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +27,7 @@ _OPTIONS: dict[str, Any] = {"cores": CORES, "random_seed": 1, "progressbar": Fal
 
 
 def regressions() -> list[pm.Model]:
+    """Return two nested normal regressions, with three and six coefficients."""
     design = np.column_stack([np.ones(200), np.random.default_rng(0).normal(size=(200, 5))])
     return [
         Scenario(comparing.normal_line(design[:, :d]), lambda rng: rng.normal(design[:, 1])).model()
@@ -32,9 +36,11 @@ def regressions() -> list[pm.Model]:
 
 
 def _mixed_models() -> list[pm.Model]:
-    rng, group = np.random.default_rng(0), np.arange(180) // 10
+    rng = np.random.default_rng(0)
+    group = np.arange(180) // 10
     x = rng.normal(size=180)
-    y, models = rng.normal(rng.normal(size=18)[group] + x), []
+    y = rng.normal(rng.normal(size=18)[group] + x)
+    models = []
     for has_slopes in (False, True):
         with pm.Model() as model:
             slope = pm.Normal("b", 0, 5)
@@ -54,46 +60,43 @@ def _sample(declare: Callable[[], list[pm.Model]]) -> float:
     return sum(timed(pm.sample, model=model, chains=4, **_OPTIONS)[0] for model in declare())
 
 
-def _stan_program(is_checked: bool) -> float:
-    """Each includes parsing the program."""
-    y = mixed_model("Poisson", 40, 4)[1](np.random.default_rng(0))
+def _stan_seconds(is_checked: bool) -> float:
+    """Time `check` on a Stan program, or else sampling it. Both include parsing the program."""
+    _, simulate = mixed_model("Poisson", 40, 4)
+    y = simulate(np.random.default_rng(0))
+
+    def check() -> None:
+        acss.check(simulated_copies.mixed_program(y), **_OPTIONS)
 
     def sample() -> None:
         model = load()[0].Model(PROGRAMS / "poisson_mixed.stan", simulated_copies.mixed_data(y))
         model.sample(parallel_chains=CORES, refresh=0)
 
-    return timed(
-        (lambda: acss.check(simulated_copies.mixed_program(y), **_OPTIONS))
-        if is_checked
-        else sample
-    )[0]
+    return timed(check if is_checked else sample)[0]
 
 
-def _row(work: str, ours: float, usual: float) -> dict[str, Any]:
+def _row(work: str, seconds: float, sampling: float) -> dict[str, Any]:
     return {
         "work": work,
-        "ours (s)": f"{ours:.1f}",
-        "sampling (s)": f"{usual:.1f}",
-        "ratio": f"{ours / usual:.2f}",
+        "ours (s)": f"{seconds:.1f}",
+        "sampling (s)": f"{sampling:.1f}",
+        "ratio": f"{seconds / sampling:.2f}",
     }
 
 
 def beyond_check() -> Rows:
+    """Time `compare` on two pairs of models, and `check` on a Stan program."""
     pairs = {
         "two regressions, 200 rows": regressions,
         "two mixed models, 18 groups of 10": _mixed_models,
     }
     rows = [
-        _row(f"`compare`, {name}", cold(_compare, each), cold(_sample, each))
-        for name, each in pairs.items()
+        _row(f"`compare`, {name}", cold(_compare, declare), cold(_sample, declare))
+        for name, declare in pairs.items()
     ]
-    return [
-        *rows,
-        _row(
-            "`check`, a Poisson mixed model in Stan",
-            *map(partial(cold, _stan_program), (True, False)),
-        ),
-    ]
+    checking = cold(_stan_seconds, True)
+    sampling = cold(_stan_seconds, False)
+    return [*rows, _row("`check`, a Poisson mixed model in Stan", checking, sampling)]
 
 
 _DATA = "data { int N; int J; array[N] int<lower=1, upper=J> g; vector[N] x; vector[N] y; }"
@@ -109,7 +112,9 @@ LOOPS = {
 
 
 def read_and_check(name: str, n: int = 10_000) -> tuple[float, float]:
-    rng, group = np.random.default_rng(0), np.arange(n) % 100
+    """Return the seconds to read one of `LOOPS` with `n` rows, and then to check it."""
+    rng = np.random.default_rng(0)
+    group = np.arange(n) % 100
     x = rng.normal(size=n)
     y = rng.normal(x + (0 if name == "a line" else rng.normal(size=100)[group]))
     data = {"N": n, "J": 100, "g": group + 1, "x": x, "y": y}
@@ -118,6 +123,7 @@ def read_and_check(name: str, n: int = 10_000) -> tuple[float, float]:
 
 
 def stan_reading() -> Rows:
+    """Time reading and proving each program, beside checking it."""
     seconds = {name: cold(read_and_check, name) for name in LOOPS}
     return [
         {
@@ -130,12 +136,12 @@ def stan_reading() -> Rows:
     ]
 
 
-def _chain() -> list[pm.Model]:
+def _markov_chain() -> list[pm.Model]:
     return [ecosystem.hidden_markov()[0]]
 
 
 def _state_space() -> tuple[float, float]:
-    """All that is simulated counts, the pilot draws too."""
+    """Return the seconds of all simulation in `check`, pilot draws included, and of sampling."""
     model = ecosystem.state_space()[0]
     sampling, posterior = timed(pm.sample, model=model, chains=4, **_OPTIONS)
     with phases() as spent:
@@ -144,9 +150,10 @@ def _state_space() -> tuple[float, float]:
 
 
 def hidden_markov() -> Rows:
-    ours = cold(lambda: timed(acss.check, *_chain(), **_OPTIONS)[0])
+    """Time `check` on a hidden Markov model, and the simulation of a state-space model's copies."""
+    checking = cold(lambda: timed(acss.check, *_markov_chain(), **_OPTIONS)[0])
     return [
-        _row("`check`, a hidden Markov model of 120 steps", ours, cold(_sample, _chain)),
+        _row("`check`, a hidden Markov model of 120 steps", checking, cold(_sample, _markov_chain)),
         _row("simulating 99 copies of a state-space AR(1), 98 steps", *cold(_state_space)),
     ]
 

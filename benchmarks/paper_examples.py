@@ -1,4 +1,8 @@
-"""The paper's examples: `goodness_of_fit` and its diagnostics, beside the usual check and SciPy's."""
+"""Times `goodness_of_fit` and its diagnostics on the paper's examples.
+
+A first test is timed cold, beside the posterior predictive check. Further tests, of new data in the
+same process, are timed in CPU seconds. Two tests of a distribution are set beside SciPy's.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +21,11 @@ import acss_ppl as acss
 from benchmarks.cold import CORES, cold, timed
 from benchmarks.phases import PROFILE, longest, phases
 from benchmarks.posterior_predictive import (
-    ample_patience,
+    ample_timeout,
     cold_usual_check,
     compared,
+    diagnostics,
     usual_check,
-    verdict,
 )
 from models import (
     behrens_fisher,
@@ -37,9 +41,10 @@ WITH_PYMC_NUTS = ("Behrens-Fisher", "Student t, n = 500, d = 10")
 REPEATED = ("Behrens-Fisher", "logistic")
 _N_FURTHER = 7
 Example = tuple[pm.Model, Any, dict[str, Any]]
+"""A model, its statistic, and further arguments of `goodness_of_fit`."""
 
 
-def _module(module: Any, rng: np.random.Generator) -> Example:
+def _from_module(module: Any, rng: np.random.Generator) -> Example:
     return module.declare(module.simulate(rng)), module.statistic, {}
 
 
@@ -58,17 +63,18 @@ def _sparse(family: str, rng: np.random.Generator) -> Example:
 
 
 EXAMPLES: dict[str, Callable[[np.random.Generator], Example]] = {
-    "Behrens-Fisher": partial(_module, behrens_fisher),
+    "Behrens-Fisher": partial(_from_module, behrens_fisher),
     "Student t, n = 500, d = 10": partial(_regression, "student", 500, 10),
-    "logistic": partial(_module, logistic),
-    "multivariate t": partial(_module, multivariate_t),
-    "spatial": partial(_module, spatial),
+    "logistic": partial(_from_module, logistic),
+    "multivariate t": partial(_from_module, multivariate_t),
+    "spatial": partial(_from_module, spatial),
     "SCAD logistic, n = 500, d = 100": partial(_sparse, "logistic"),
     "SCAD linear, n = 100, d = 500": partial(_sparse, "linear"),
 }
 
 
 def _whole_test(example: Example, sampler: str = "auto", cores: int = CORES) -> bool:
+    """Test the example and diagnose the copies. Return whether neither gave a warning."""
     model, statistic, options = example
     result = acss.goodness_of_fit(
         model, statistic, sampler=sampler, cores=cores, random_seed=1, progressbar=False, **options
@@ -89,54 +95,71 @@ def _time_test(name: str, sampler: str) -> tuple[float, bool]:
 
 
 def first_tests() -> Rows:
+    """Time a cold test of each example, beside a cold usual check."""
     rows = []
     for name in EXAMPLES:
         samplers = ("auto", "pymc") if name in WITH_PYMC_NUTS else ("auto",)
         runs = {sampler: cold(_time_test, name, sampler) for sampler in samplers}
-        patience = ample_patience(runs["auto"][0])
-        usual = cold_usual_check(partial(_model, name), patience)
+        timeout = ample_timeout(runs["auto"][0])
+        usual = cold_usual_check(partial(_model, name), timeout)
         for sampler, (seconds, is_clean) in runs.items():
             label = name if sampler == "auto" else f'{name}, `sampler="{sampler}"`'
-            rows.append({"model": label} | compared(seconds, usual, patience) | verdict(is_clean))
+            rows.append(
+                {"model": label} | compared(seconds, usual, timeout) | diagnostics(is_clean)
+            )
     return rows
 
 
-def _in_turns(name: str) -> dict[str, str]:
-    """The median CPU time of each, on one core. Taking turns evens out the machine's moods."""
-    ours, usual, are_clean = [], [], []
+def _time_alternately(name: str) -> dict[str, str]:
+    """Return the median CPU times of a test and of the usual check, on one core.
+
+    The two alternate, so that changes in the machine's speed affect both. The first run is dropped.
+    """
+    tests = []
+    usual_seconds = []
+    are_clean = []
     with threadpool_limits(1):
         for seed in range(1 + _N_FURTHER):
-            example, model = _example(name, seed), _example(name, seed)[0]
+            example = _example(name, seed)
+            model = _example(name, seed)[0]
             started = time.process_time()
             with phases() as spent:
                 are_clean.append(_whole_test(example, cores=1))
             between = time.process_time()
             usual_check(model, cores=1)
-            ours.append((between - started, longest(spent, digits=2)))
-            usual.append(time.process_time() - between)
-    seconds, profile = sorted(ours[1:])[_N_FURTHER // 2]
+            tests.append((between - started, longest(spent, digits=2)))
+            usual_seconds.append(time.process_time() - between)
+    seconds, profile = sorted(tests[1:])[_N_FURTHER // 2]
     return (
-        compared(seconds, statistics.median(usual[1:]))
-        | verdict(all(are_clean))
+        compared(seconds, statistics.median(usual_seconds[1:]))
+        | diagnostics(all(are_clean))
         | {PROFILE: profile}
     )
 
 
 def further_tests() -> Rows:
-    return [{"model": name} | cold(_in_turns, name) for name in REPEATED]
+    """Time tests of new data, in a process that has tested the same model before."""
+    return [{"model": name} | cold(_time_alternately, name) for name in REPEATED]
 
 
 def _beside_scipy(family: str) -> dict[str, str]:
-    """SciPy refits each of 499 plain simulations, and has no covariates."""
+    """Time both tests. SciPy refits each of 499 plain simulations, and has no covariates."""
     z = regressions.design(200, 1)
     y = regressions.simulate(np.random.default_rng(0), family, z)
-    law, known = (stats.gamma, {"loc": 0}) if family == "gamma" else (stats.t, {})
-    ours = timed(_whole_test, (regressions.declare(y, family, z), "distribution", {}))[0]
-    theirs = timed(stats.goodness_of_fit, law, y, known_params=known, n_mc_samples=499)[0]
-    return {"family": family, "aCSS, cold (s)": f"{ours:.2f}", "SciPy (s)": f"{theirs:.2f}"}
+    distribution, known = (stats.gamma, {"loc": 0}) if family == "gamma" else (stats.t, {})
+    acss_seconds = timed(_whole_test, (regressions.declare(y, family, z), "distribution", {}))[0]
+    scipy_seconds = timed(
+        stats.goodness_of_fit, distribution, y, known_params=known, n_mc_samples=499
+    )[0]
+    return {
+        "family": family,
+        "aCSS, cold (s)": f"{acss_seconds:.2f}",
+        "SciPy (s)": f"{scipy_seconds:.2f}",
+    }
 
 
 def scipy() -> Rows:
+    """Time a test of a gamma and of a Student t sample, beside `scipy.stats.goodness_of_fit`."""
     return [cold(_beside_scipy, family) for family in ("gamma", "student")]
 
 

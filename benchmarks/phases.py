@@ -1,4 +1,4 @@
-"""Where a call's time goes, from the library's log of its phases."""
+"""Finds where a call's time goes, from the library's log of its phases."""
 
 from __future__ import annotations
 
@@ -15,21 +15,24 @@ _N_SHOWN = 3
 
 @contextmanager
 def phases() -> Iterator[Counter[str]]:
-    """Each phase's seconds, filled in as the block ends."""
-    spent, records, log = Counter[str](), BufferingHandler(1000), logging.getLogger("acss_ppl")
+    """Yield a counter of each phase's seconds, which is filled in as the block ends."""
+    spent = Counter[str]()
+    handler = BufferingHandler(1000)
+    log = logging.getLogger("acss_ppl")
     log.setLevel(logging.DEBUG)
-    log.addHandler(records)
+    log.addHandler(handler)
     try:
         yield spent
     finally:
-        log.removeHandler(records)
-    for record in records.buffer:
+        log.removeHandler(handler)
+    for record in handler.buffer:
         name, seconds = cast(tuple[str, float], record.args)
         spent.update({name: seconds})
     spent["Fitting"] -= spent["Sampling the posterior"]  # It is a part of that.
 
 
 def longest(spent: Counter[str], digits: int = 1) -> str:
+    """Describe the longest phases, with their seconds, in one line."""
     return "; ".join(
         f"{name.lower()} {seconds:.{digits}f}" for name, seconds in spent.most_common(_N_SHOWN)
     )

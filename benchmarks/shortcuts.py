@@ -1,4 +1,7 @@
-"""What each speed-up earns: work that it is meant for, with it and without."""
+"""Measures what each speed-up earns, by timing work that it is meant for with it and without it.
+
+A speed-up is switched off by patching one attribute of the library. Times are in CPU seconds.
+"""
 
 from __future__ import annotations
 
@@ -40,9 +43,11 @@ Job = Callable[[], object]
 
 @dataclass(frozen=True)
 class Work:
+    """A named task, whose set-up is not timed."""
+
     name: str
     prepare: Callable[[], Job]
-    """Only the job that it returns is timed."""
+    """Does the set-up, and returns the job to time."""
 
 
 def _copies(name: str, declare: Callable[[], pm.Model], count: int, **options: Any) -> Work:
@@ -65,7 +70,7 @@ def _posterior() -> Job:
 
 
 def _transitions() -> Job:
-    """One transition alone, since a whole test would take many minutes without the lockstep."""
+    """Prepare one transition alone, since a whole test would take many minutes without lockstep."""
     target = acss.condition(_nonlinear_series(), random_seed=1).conditioned.target
     assert target is not None and target.factored is not None
     kernel = nuts.Nuts(pymc_nuts.PymcEngine(coordinates.Coordinates(target.factored)), 0.2, 4)
@@ -106,7 +111,8 @@ def _nonlinear_series() -> pm.Model:
 
 def _random_walk() -> pm.Model:
     with pm.Model() as model:
-        y, first = np.random.default_rng(0).normal(size=500).cumsum(), pm.Normal.dist()
+        y = np.random.default_rng(0).normal(size=500).cumsum()
+        first = pm.Normal.dist()
         pm.GaussianRandomWalk("y", sigma=pm.HalfNormal("sigma", 3), init_dist=first, observed=y)
     return model
 
@@ -179,7 +185,10 @@ SHORTCUTS: dict[str, tuple[Work, Any, str, Any]] = {
 
 
 def _timer(work: Work, patch: Any) -> Callable[[], float]:
-    """The model is read under the patch too, since some speed-ups are settled then."""
+    """Prepare the work, and return a function that times it under the patch.
+
+    The model is read under the patch too, since some speed-ups are settled then.
+    """
     with patch:
         job = work.prepare()
 
@@ -192,13 +201,24 @@ def _timer(work: Work, patch: Any) -> Callable[[], float]:
     return seconds
 
 
+def _least_seconds(work: Work, switch_off: Any) -> tuple[float, float]:
+    """Return the least CPU time with the speed-up and without it.
+
+    The two alternate, so that changes in the machine's speed affect both.
+    """
+    with warnings.catch_warnings(action="ignore", category=acss.AcssWarning):
+        time_with = _timer(work, nullcontext())
+        time_without = _timer(work, switch_off)
+        runs = [(time_with(), time_without()) for _ in range(_REPEATS)]
+    on, off = np.min(runs, axis=0)
+    return on, off
+
+
 def shortcuts() -> Rows:
-    """The least CPU time of each. Taking turns evens out the machine's moods."""
+    """Tabulate each speed-up's work, its two times and their ratio."""
     rows = []
-    for name, (work, *switch) in SHORTCUTS.items():
-        with warnings.catch_warnings(action="ignore", category=acss.AcssWarning):
-            timers = _timer(work, nullcontext()), _timer(work, mock.patch.object(*switch))
-            on, off = np.min([[timer() for timer in timers] for _ in range(_REPEATS)], axis=0)
+    for name, (work, owner, attribute, replacement) in SHORTCUTS.items():
+        on, off = _least_seconds(work, mock.patch.object(owner, attribute, replacement))
         rows.append(
             {
                 "speed-up": name,

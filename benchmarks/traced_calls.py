@@ -1,6 +1,7 @@
-"""For each table, a few of the calls that it times, on one core. They show which code it runs.
+"""For each table of timings, a few of the calls that it times, made small and run on one core.
 
-The timed calls themselves are not traced, since that would slow them.
+`footprint.py` traces them, to learn which code the table depends on. The timed calls themselves are
+not traced, since that would slow them.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ _OPTIONS: dict[str, Any] = {"n_copies": 39, "cores": 1, "random_seed": 1, "progr
 _check: Callable[..., Any] = partial(acss.check, **_OPTIONS)
 
 
-def _whole_tests(*names: str) -> None:
+def _paper_examples(*names: str) -> None:
     for name in names:
         model, statistic, options = paper_examples.EXAMPLES[name](np.random.default_rng(0))
         acss.goodness_of_fit(model, statistic, **options, **_OPTIONS).copies.diagnose()
@@ -56,7 +57,7 @@ def _checks() -> None:
         _check(checks.declared(checks.MODELS[name]))
 
 
-def _catalogue() -> None:
+def _gallery_models() -> None:
     for declare in list(gallery.MODELS.values())[::16]:
         _check(declare())
 
@@ -79,21 +80,21 @@ def _shortcuts() -> None:
         work.prepare()()
 
 
-def _beyond() -> None:
+def _other_workflows() -> None:
     null, alternative = other_workflows.regressions()
     acss.compare(null, alternative, **_OPTIONS)
-    _check(
-        simulated_copies.mixed_program(mixed_model("Poisson", 40, 4)[1](np.random.default_rng(0)))
-    )
+    _, simulate = mixed_model("Poisson", 40, 4)
+    y = simulate(np.random.default_rng(0))
+    _check(simulated_copies.mixed_program(y))
 
 
 JOBS: dict[str, Callable[[], object]] = {
     "machine": lambda: None,
     "whole_tests": partial(
-        _whole_tests, "Behrens-Fisher", "logistic", "SCAD linear, n = 100, d = 500"
+        _paper_examples, "Behrens-Fisher", "logistic", "SCAD linear, n = 100, d = 500"
     ),
-    "further_tests_pymc5": partial(_whole_tests, *paper_examples.REPEATED),
-    "further_tests_pymc6": partial(_whole_tests, *paper_examples.REPEATED),
+    "further_tests_pymc5": partial(_paper_examples, *paper_examples.REPEATED),
+    "further_tests_pymc6": partial(_paper_examples, *paper_examples.REPEATED),
     "scipy": _scipy,
     "hard_chains": _hard_chains,
     "checks": _checks,
@@ -105,12 +106,12 @@ JOBS: dict[str, Callable[[], object]] = {
     "printing": partial(printing.time_printing, (1_000, 3, 50), is_wrong=True, n_copies=39),
     "scaling": _large,
     "million": _large,
-    "catalogue": _catalogue,
-    "slowest": _catalogue,
+    "catalogue": _gallery_models,
+    "slowest": _gallery_models,
     "crt": partial(independence.overhead, 1),
     "crt-speed": _crt,
     "shortcuts": _shortcuts,
-    "beyond_check": _beyond,
+    "beyond_check": _other_workflows,
     "mend_speed": partial(mending.mended, "cbpp", n_copies=39, cores=1),
     "stan_reading": partial(other_workflows.read_and_check, "100 groups", 500),
     "hidden_markov": lambda: _check(ecosystem.hidden_markov()[0]),
