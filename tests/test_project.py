@@ -118,7 +118,7 @@ def test_only_compat_reaches_a_private_name_of_something_else():
             elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
                 yield ast.unparse(node.args[1]).strip("'")
 
-    def own_names(tree):
+    def defined_names(tree):
         fields = (n.target for n in ast.walk(tree) if isinstance(n, ast.AnnAssign))
         stored = (
             n
@@ -130,7 +130,7 @@ def test_only_compat_reaches_a_private_name_of_something_else():
     reached = [
         (module, name)
         for module, tree in SOURCES.items()
-        for name in set(private_names(tree)) - own_names(tree)
+        for name in set(private_names(tree)) - defined_names(tree)
         if re.match("_[^_]", name) and module != "acss_ppl.base.compat"
     ]
     assert reached == []

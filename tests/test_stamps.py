@@ -31,8 +31,8 @@ def test_publishing_stamps_one_table_in_plain_sight_and_leaves_the_rest(tmp_path
     )
     assert "old" not in page.read_text()
     assert "-->\n```text\np = 0.5\n\nnew\n```\n\n<sub>" in readme.read_text()
-    found = {table.name: table.stamp for table in tables.published(docs)}
-    assert found == {"r": STAMP, "a": STAMP, "b": "Measured long ago.", "c": None}
+    stamps = {table.name: table.stamp for table in tables.published(docs)}
+    assert stamps == {"r": STAMP, "a": STAMP, "b": "Measured long ago.", "c": None}
     with pytest.raises(ValueError, match="exactly one place"):
         tables.publish("d", [{"rate": 0.5}], STAMP, docs)
 
@@ -59,9 +59,9 @@ def test_every_table_in_the_docs_has_one_command_and_every_command_a_table():
     from benchmarks.__main__ import all_tables
     from benchmarks.traced_calls import JOBS
 
-    found, errors = studies.load()
+    by_name, errors = studies.load()
     assert errors == []
-    assert sorted(table.name for table in tables.published()) == sorted([*found, *all_tables()])
+    assert sorted(table.name for table in tables.published()) == sorted([*by_name, *all_tables()])
     assert set(JOBS) == set(all_tables())
 
 
@@ -100,12 +100,12 @@ def _ages(source, folder):
     def job(name):
         return replay.replay(partial(_tiny_study, source, name))
 
-    found = {}
+    ages = {}
     for name in ("peak", "spread"):
         if not baselines.read(name, STAMP, folder):
             baselines.write(name, STAMP, replay.to_keep(job(name)), folder)
-        found[name] = stale.judge(tables.Table(name, folder, STAMP), folder, job)().age
-    return found
+        ages[name] = stale.judge(tables.Table(name, folder, STAMP), folder, job)().age
+    return ages
 
 
 @forks
@@ -191,8 +191,8 @@ def test_a_timing_ages_by_the_share_of_its_code_that_changed(old, new, share, tm
     exec(compile(TIMED, str(path), "exec"), module := {})
     kept = footprint.of(lambda: module["work"](0), tmp_path)
     path.unlink()
-    (tmp_path / "wing").mkdir()
-    (tmp_path / "wing" / "moved.py").write_text(TIMED.replace(old, new))
+    (tmp_path / "subpackage").mkdir()
+    (tmp_path / "subpackage" / "moved.py").write_text(TIMED.replace(old, new))
     assert footprint.share_changed(kept, tmp_path) == share
 
 
@@ -217,7 +217,7 @@ def test_a_study_resumes_until_code_that_it_imports_changes(tmp_path):
     assert outcome(6, "edited meanwhile") == 6
 
 
-def _cells(page, *first):
+def _table_entries(page, *first):
     lines = (tables.ROOT / page).read_text("utf-8").splitlines()
     (line,) = [line for line in lines if line.startswith(f"| {' | '.join(first)} |")]
     return line.strip("| ").split(" | ")[len(first) :]
@@ -228,8 +228,12 @@ def test_the_readme_repeats_the_figures_of_the_tables():
         ("a right Poisson model, rejected at level 0.05 by the variance", "0"),
         ("the same with a fifth of the counts zeroed", "0.2"),
     ]:
-        ours, _, usual = map(float, _cells("docs/technical/validation.md", zeroed, "variance"))
-        assert _cells("README.md", label) == [f"{ours:.0%}", f"{usual:.0%}"]
-    ours, usual = map(float, _cells("docs/technical/speed.md", "Student t, n = 500, d = 10")[:2])
+        ours, _, usual = map(
+            float, _table_entries("docs/technical/validation.md", zeroed, "variance")
+        )
+        assert _table_entries("README.md", label) == [f"{ours:.0%}", f"{usual:.0%}"]
+    ours, usual = map(
+        float, _table_entries("docs/technical/speed.md", "Student t, n = 500, d = 10")[:2]
+    )
     label = "first test of a Student-t regression (n = 500, d = 10)"
-    assert _cells("README.md", label) == [f"{ours:.1f} s", f"{usual:.0f} s"]
+    assert _table_entries("README.md", label) == [f"{ours:.1f} s", f"{usual:.0f} s"]

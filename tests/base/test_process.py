@@ -97,8 +97,8 @@ def test_the_users_joblib_settings_do_not_reach_our_workers(monkeypatch):
     for users in ({"backend": "multiprocessing"}, {"backend": "threading", "require": "sharedmem"}):
         with joblib.parallel_config(**users):
             batches = list(parallel.share_out(lambda _: os.getpid(), range(6), 2, None))
-        places = {number: pid for batch in batches for number, pid in batch.items()}
-        assert [places[number] == HOME for number in range(6)] == [True] * 2 + [False] * 4
+        process_ids = {number: pid for batch in batches for number, pid in batch.items()}
+        assert [process_ids[number] == HOME for number in range(6)] == [True] * 2 + [False] * 4
     with pytest.raises(RuntimeError, match="worker process died"):
         list(
             parallel.share_out(lambda k, home=HOME: dies_away_from_home(k, home), range(6), 2, None)

@@ -90,8 +90,8 @@ def in_polars(values):
     if isinstance(values, pl.Series):
         return values
     # Older polars knows Python's durations, and not those of pandas.
-    cells = pd.Series(values).tolist()
-    return pl.Series([c.to_pytimedelta() if isinstance(c, pd.Timedelta) else c for c in cells])
+    entries = pd.Series(values).tolist()
+    return pl.Series([c.to_pytimedelta() if isinstance(c, pd.Timedelta) else c for c in entries])
 
 
 class Packed:
@@ -225,11 +225,11 @@ def test_every_missing_value_is_refused_by_column_and_row(
     call, forms, container, name, marker, row
 ):
     columns = chosen_columns(forms)
-    cells = np.fromiter(in_pandas(columns[name], INDEXES["default"]), object)
-    cells[row : row + 1] = np.fromiter([MARKERS[marker]], object)
+    entries = np.fromiter(in_pandas(columns[name], INDEXES["default"]), object)
+    entries[row : row + 1] = np.fromiter([MARKERS[marker]], object)
     message = rf"(Column '{name}' of [\w ]+|groups|order|x_mean) has missing.*row {row}\b"
     with pytest.raises(ValueError, match=message):
-        CALLS[call](Packed(columns | {name: cells}, container))
+        CALLS[call](Packed(columns | {name: entries}, container))
 
 
 class Misaligned(Packed):
@@ -355,8 +355,8 @@ def test_what_cannot_be_read_is_named(z, message):
 
 
 def test_indicators_beyond_the_limit_are_refused_before_they_are_built():
-    def schools(count, rows_each):
-        return read_table({"school": pd.Categorical(np.arange(count).repeat(rows_each))}, "z")
+    def schools(count, rows_per_school):
+        return read_table({"school": pd.Categorical(np.arange(count).repeat(rows_per_school))}, "z")
 
     assert len(schools(MAX_INDICATORS + 2, 2).design().names) == MAX_INDICATORS + 1
     for table in (schools(MAX_INDICATORS + 3, 2), schools(1000, 300)):
@@ -365,7 +365,7 @@ def test_indicators_beyond_the_limit_are_refused_before_they_are_built():
 
 
 @pytest.mark.parametrize(
-    "cells",
+    "entries",
     [
         ["1,5", "2,5", "0,25"],
         ["1", "2", "-3,5"],
@@ -374,14 +374,14 @@ def test_indicators_beyond_the_limit_are_refused_before_they_are_built():
         ["1 234", "9"],
     ],
 )
-def test_numbers_in_a_local_spelling_are_refused_by_name(cells):
-    column = (cells * N)[:N]
+def test_numbers_in_a_local_spelling_are_refused_by_name(entries):
+    column = (entries * N)[:N]
     message = "Column 'dose' of z holds numbers as text with a decimal comma"
     with pytest.raises(ValueError, match=message):
         acss.crt(X, Y, {"dose": column}, **QUIET)
     with pytest.raises(ValueError, match="decimal comma"):
         read_column(column, "order").ranks()
-    assert len(read_table(pd.Categorical(column), "z").design().names) == len(cells) - 1
+    assert len(read_table(pd.Categorical(column), "z").design().names) == len(entries) - 1
 
 
 @pytest.mark.parametrize("other", ["North", "north ", "\N{NO-BREAK SPACE}north"])

@@ -7,14 +7,14 @@ import pytest
 
 from acss_ppl.checks.battery.distribution import Distribution
 from acss_ppl.checks.ranks import distances
-from tests.checks.test_places import N_ROWS, residuals_of, response_with
+from tests.checks.test_where import N_ROWS, residuals_of, response_with
 
-SUBJECT = replace(response_with(), has_fitted_effects=True)
+RESPONSE = replace(response_with(), has_fitted_effects=True)
 STANDARD_ERROR = N_ROWS**-0.5
 
 
 def values_of(residuals):
-    return Distribution(SUBJECT)(residuals_of(SUBJECT, residuals))
+    return Distribution(RESPONSE)(residuals_of(RESPONSE, residuals))
 
 
 @pytest.fixture

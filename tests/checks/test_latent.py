@@ -83,15 +83,15 @@ def test_a_level_gives_its_groups_to_the_data(report):
 
 def test_a_level_is_held_against_covariates_of_its_groups_in_every_form():
     conditioned = acss.condition(schools(3 * SIZE), random_seed=1, progressbar=False).conditioned
-    labelled, found = pd.Series(SIZE, SCHOOLS, name="size"), set()
+    labelled, outcomes = pd.Series(SIZE, SCHOOLS, name="size"), set()
     for covariates in (
         {"size": SIZE.repeat(4)},
         {"size": SIZE, "x": np.arange(120) % 4},
         labelled[::-1],
     ):
         row = report_of(conditioned, covariates=covariates).table.loc["u: trend"]
-        found.add((round(row["observed"], 9), row["pvalue"], row["where"]))
-    assert [each[1:] for each in found] == [(1 / 200, "size")]
+        outcomes.add((round(row["observed"], 9), row["pvalue"], row["where"]))
+    assert [outcome[1:] for outcome in outcomes] == [(1 / 200, "size")]
     with pytest.raises(ValueError, match="index does not hold their labels"):
         report_of(conditioned, covariates=labelled.rename(str.upper))
 

@@ -92,20 +92,20 @@ def _joint(table):
     return joint_pvalue([rank(*pair) for pair in zip(table.T * 1.0, ALTERNATIVES, strict=True)])
 
 
-def _joint_of_each(table):
+def _joint_pvalues(table):
     return np.array([_joint(np.roll(table, -k, axis=0)) for k in range(len(table))])
 
 
 @given(WHOLE | REAL)
 def test_the_joint_pvalue_treats_all_rows_alike(table):
     """At every level, at most that share of the rows would reject."""
-    assert np.all(np.sort(_joint_of_each(table)) >= np.arange(1, len(table) + 1) / len(table))
+    assert np.all(np.sort(_joint_pvalues(table)) >= np.arange(1, len(table) + 1) / len(table))
 
 
 @given(SMOOTH)
 @settings(max_examples=20)
 def test_on_real_values_with_long_tails_the_joint_ranks_are_valid_and_reach_the_first(table):
-    ranks = np.sort(_joint_of_each(table)) * len(table)
+    ranks = np.sort(_joint_pvalues(table)) * len(table)
     assert np.all(ranks > np.arange(1, len(table) + 1) - 1e-9)
     assert ranks[0] == pytest.approx(1)
 
@@ -115,8 +115,8 @@ def test_on_real_values_with_long_tails_the_joint_ranks_are_valid_and_reach_the_
 def test_round_off_moves_no_joint_pvalue(side, unit, rng):
     exact = unit * rng.poisson(2, (3, 100))
     blurred = exact * (1 + 2e-16 * rng.integers(-2, 3, exact.shape))
-    found = [joint_values([rank(row, side) for row in rows]) for rows in (exact, blurred)]
-    np.testing.assert_allclose(*found, rtol=1e-9)
+    joints = [joint_values([rank(row, side) for row in rows]) for rows in (exact, blurred)]
+    np.testing.assert_allclose(*joints, rtol=1e-9)
     alone = [rank(joint_values([rank(row[0], side)]), "greater") for row in (exact, blurred)]
     np.testing.assert_array_equal(alone[0].pvalues, alone[1].pvalues)
 
@@ -146,9 +146,11 @@ def test_the_error_of_a_weighted_pvalue_covers_a_tail_that_drew_no_heavy_copy(si
 
 
 def test_the_error_of_a_weighted_pvalue_grows_where_the_tail_holds_the_heavy_copies(rng):
-    found = []
+    rankings = []
     for _ in range(500):
         values = np.append(0.99, rng.random(999))
-        found.append(rank(values, "greater", weights_of(np.where(values[1:] > 0.99, 0, -2.5))))
-    spread = np.std([ranking.pvalue for ranking in found])
-    assert np.mean([each.monte_carlo_error for each in found]) == pytest.approx(spread, rel=0.25)
+        rankings.append(rank(values, "greater", weights_of(np.where(values[1:] > 0.99, 0, -2.5))))
+    spread = np.std([ranking.pvalue for ranking in rankings])
+    assert np.mean([ranking.monte_carlo_error for ranking in rankings]) == pytest.approx(
+        spread, rel=0.25
+    )

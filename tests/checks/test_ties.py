@@ -29,10 +29,10 @@ def test_many_discrete_rows_in_another_order_tie_in_every_statistic(kind, rng):
     shuffled = np.tile(conditioned.observed, (9, 1))
     for arm in (0, 1):
         shuffled[:, arm::2] = rng.permuted(shuffled[:, arm::2], axis=1)
-    tally = BatteryAccumulator(conditioned.reference_set, conditioned.context())
-    tally.add(shuffled)
-    tally.add(conditioned.target.reference[:10])
-    rows = {row.label: row for row in tally.rows(weights_of(np.zeros(19)))}
+    accumulator = BatteryAccumulator(conditioned.reference_set, conditioned.context())
+    accumulator.add(shuffled)
+    accumulator.add(conditioned.target.reference[:10])
+    rows = {row.label: row for row in accumulator.rows(weights_of(np.zeros(19)))}
     assert {"tails", "skew"} <= set(rows)
     assert [label for label, row in rows.items() if np.ptp(row.ranking.values[:10])] == []
 

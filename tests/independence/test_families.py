@@ -51,8 +51,8 @@ def test_categories_are_tested_about_as_the_likelihood_ratio_tests_them():
     fits = [sm.MNLogit(CODES, sm.add_constant(z)).fit(disp=False) for z in (Z, np.c_[Z, y])]
     ratio = 2 * (fits[1].llf - fits[0].llf)
     # Whitening by 200 pilot draws leaves the statistic a relative error of about 0.1.
-    found = acss.crt(CODES, y, Z, family="categorical", **QUIET).statistic
-    assert found == pytest.approx(ratio, rel=0.4)
+    statistic = acss.crt(CODES, y, Z, family="categorical", **QUIET).statistic
+    assert statistic == pytest.approx(ratio, rel=0.4)
 
 
 def test_a_count_holds_the_level_where_y_is_curved_too():
@@ -89,8 +89,8 @@ def test_the_nonlinear_statistic_uses_the_same_copies():
 def test_the_nonlinear_statistic_holds_its_level(name):
     options = {"statistic": "nonlinear", "n_copies": 19, "check": False}
     ys = np.random.default_rng(1).normal(Z[:, 0] + Z[:, 1] ** 2, size=(15, 300))
-    found = [acss.crt(COLUMNS[name][0], y, Z, random_seed=k, **options) for k, y in enumerate(ys)]
-    rejected = sum(result.pvalue <= 0.1 for result in found)
+    results = [acss.crt(COLUMNS[name][0], y, Z, random_seed=k, **options) for k, y in enumerate(ys)]
+    rejected = sum(result.pvalue <= 0.1 for result in results)
     assert rejected <= stats.binom.isf(FALSE_ALARM_RATE / 4, 15, 0.1)
 
 

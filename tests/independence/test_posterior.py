@@ -39,7 +39,7 @@ def posterior_of_sets(x, x_scale):
 
 
 @pytest.mark.parametrize(("x_scale", "has_gram"), [(None, True), (0.8, False)])
-def test_the_drawn_set_has_its_posterior_law(x_scale, has_gram, rng):
+def test_the_drawn_set_has_its_posterior_distribution(x_scale, has_gram, rng):
     x = rng.normal(2 * Z[:, 3] + Z[:, 8])
     gram = UNIT.T @ UNIT if has_gram else None
     draws = [
@@ -48,8 +48,8 @@ def test_the_drawn_set_has_its_posterior_law(x_scale, has_gram, rng):
     ]
     counts = np.bincount([SETS.index(members) for members in draws], minlength=len(SETS))
     expected = 2000 * posterior_of_sets(x, x_scale)
-    cell = np.where(expected > 10, np.arange(len(SETS)) + 1, 0)
-    seen, due = (np.bincount(cell, values)[np.unique(cell)] for values in (counts, expected))
+    bins = np.where(expected > 10, np.arange(len(SETS)) + 1, 0)
+    seen, due = (np.bincount(bins, values)[np.unique(bins)] for values in (counts, expected))
     assert seen.size > 5
     assert stats.chisquare(seen, due).pvalue > FALSE_ALARM_RATE / 2
 
@@ -92,9 +92,9 @@ def test_copies_of_a_column_share_its_place(rng):
     z = rng.normal(size=(40, 60))
     z[:, 1] = z[:, 0]
     x, table = rng.normal(3 * z[:, 0]), read_covariates(z, True)
-    places = np.array([np.isin([0, 1], drawn_for(x, table, rng)) for _ in range(60)])
-    assert np.all(places.sum(axis=1) == 1)
-    assert stats.binomtest(int(places[:, 0].sum()), 60).pvalue > FALSE_ALARM_RATE
+    is_drawn = np.array([np.isin([0, 1], drawn_for(x, table, rng)) for _ in range(60)])
+    assert np.all(is_drawn.sum(axis=1) == 1)
+    assert stats.binomtest(int(is_drawn[:, 0].sum()), 60).pvalue > FALSE_ALARM_RATE
 
 
 def test_y_chooses_fewer_columns_where_chance_explains_more(rng):
@@ -144,8 +144,8 @@ def test_a_regression_is_drawn_from_its_posterior(kind):
             x = np.argmax(regression.logits(theta) + rng.gumbel(size=(25, 3)), axis=1)
         mode = glm.posterior_mode(regression, x, np.zeros(2, bool))
         draw = glm.posterior_draw(mode, x, rng)
-        for found, point in ((truths, theta), (draws, draw.theta)):
-            found.append((point - mode.theta) @ mode.precision() @ (point - mode.theta))
+        for distances, point in ((truths, theta), (draws, draw.theta)):
+            distances.append((point - mode.theta) @ mode.precision() @ (point - mode.theta))
     assert stats.wilcoxon(np.log(truths), np.log(draws)).pvalue > FALSE_ALARM_RATE / 3
 
 

@@ -12,25 +12,25 @@ from tests.helpers import QUICK, model_of
 
 DOSE, Y = np.repeat([0.0, 1, 2, 3], 3), np.tile([0, 1, 2], 4)
 COUNTS = np.array([20, 5, 1, 14, 9, 3, 9, 11, 0, 4, 9, 12])
-LAWS = {
+FAMILIES = {
     "Poisson": lambda mu, y: pm.Poisson("y", mu, observed=y),
     "censored": lambda mu, y: pm.Censored("y", pm.Poisson.dist(mu), None, 2, observed=y),
 }
 
 
-def regression(law, rows):
+def regression(family, rows):
     def declare():
-        law(pm.math.exp(pm.Normal("a") + pm.Normal("b") * pm.Data("dose", DOSE[rows])), Y[rows])
+        family(pm.math.exp(pm.Normal("a") + pm.Normal("b") * pm.Data("dose", DOSE[rows])), Y[rows])
 
     return model_of(declare)
 
 
-@pytest.mark.parametrize("law", LAWS.values(), ids=LAWS)
-def test_a_counted_table_is_its_expanded_rows(law):
-    table = regression(law, slice(None))
+@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+def test_a_counted_table_is_its_expanded_rows(family):
+    table = regression(family, slice(None))
     counted = acss.Counted(table, COUNTS)
-    found, wanted = (acss.check(m, **QUICK) for m in (counted, regression(law, counted.rows)))
-    pd.testing.assert_frame_equal(found.table, wanted.table)
+    actual, wanted = (acss.check(m, **QUICK) for m in (counted, regression(family, counted.rows)))
+    pd.testing.assert_frame_equal(actual.table, wanted.table)
     assert counted.rows.size == COUNTS.sum() and table["dose"].get_value().size == 12
 
 
@@ -87,4 +87,4 @@ def test_a_counted_bambi_model_is_the_model_of_the_long_table(formula, options, 
 )
 def test_other_weights_are_refused(counts, cause):
     with pytest.raises(ValueError, match=cause):
-        acss.Counted(regression(LAWS["Poisson"], slice(None)), counts)
+        acss.Counted(regression(FAMILIES["Poisson"], slice(None)), counts)

@@ -26,7 +26,8 @@ MOST_STANDARD_ERRORS = 4.5  # Under 30 comparisons, so a false alarm is rarer th
 
 def declared(family, **options):
     parameters = [
-        0.2 if each.name == "share" else VALUES[role] for role, each in family.parameters.items()
+        0.2 if parameter.name == "share" else VALUES[role]
+        for role, parameter in family.parameters.items()
     ]
     return parameters, family.dist(*parameters, *fixed_for(family), **options)
 

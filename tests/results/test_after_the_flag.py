@@ -53,9 +53,9 @@ def test_the_ratio_is_statsmodels_sandwich(groups, rng):
     cluster = {"cov_type": "cluster", "cov_kwds": {"groups": groups, "use_correction": False}}
     design = sm.add_constant(X)
     robust = sm.OLS(y, design).fit(**{"cov_type": "HC0"} if groups is None else cluster).bse
-    own = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
+    model_based = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
     np.testing.assert_allclose(
-        check(line(y), groups=groups).impact["interval_ratio"], robust / own, 1e-3
+        check(line(y), groups=groups).impact["interval_ratio"], robust / model_based, 1e-3
     )
 
 
@@ -96,8 +96,8 @@ def report():
 
 
 def test_a_report_comes_back_whole_from_a_file_and_from_pickle(report, tmp_path):
-    def curves(each):
-        return [line.get_xydata().tolist() for ax in each.plot().flat for line in ax.lines]
+    def curves(plotted):
+        return [line.get_xydata().tolist() for ax in plotted.plot().flat for line in ax.lines]
 
     report.save(tmp_path / "report.nc")
     for kept in (acss.load(tmp_path / "report.nc"), pickle.loads(pickle.dumps(report))):
@@ -176,10 +176,12 @@ def test_untested_data_leave_a_right_models_intervals_alone(rng):
 
 
 def test_dependence_in_space_widens_the_intervals_and_gets_no_all_clear(rng):
-    places = rng.random((300, 2))
-    near = np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 0.2) + 0.25 * np.eye(300)
+    locations = rng.random((300, 2))
+    near = np.exp(-np.linalg.norm(locations[:, None] - locations, axis=2) / 0.2) + 0.25 * np.eye(
+        300
+    )
     y = np.linalg.cholesky(near) @ rng.normal(size=300)
-    report = acss.check(normal_model(y), locations=places, **QUICK)
+    report = acss.check(normal_model(y), locations=locations, **QUICK)
     assert report.impact.loc["mu", "interval_ratio"] > 1.5
     assert "or more, given the dependence that spatial found" in " ".join(report.lines())
 

@@ -200,7 +200,7 @@ def test_titles_do_not_collide(failing):
     assert all(title.x0 >= 0 and title.x1 <= figure.bbox.x1 for title in titles)
 
 
-def ordinal_bend(rng):
+def ordinal_curvature(rng):
     y = np.digitize(X + X**2 + rng.logistic(size=300), [-0.5, 1, 2.5])
     cuts = np.array([-0.5, 1, 2.5])
     return model_of(
@@ -208,7 +208,7 @@ def ordinal_bend(rng):
     )
 
 
-@pytest.mark.parametrize("make", [lambda rng: regression(X + X**2 + NOISE, x=X), ordinal_bend])
+@pytest.mark.parametrize("make", [lambda rng: regression(X + X**2 + NOISE, x=X), ordinal_curvature])
 def test_no_panel_repeats_the_curve_of_another(make, rng):
     axes = [ax for ax in acss.check(make(rng), **MANY).plot().flat if ax.get_visible()]
     curves = [

@@ -139,7 +139,7 @@ def test_autocorrelation_names_its_lag_within_groups(panel):
 
 
 @pytest.mark.parametrize("name", ["autocorrelation", "spatial"])
-def test_tied_times_and_places_do_not_depend_on_the_order_of_the_rows(name, panel):
+def test_tied_times_and_locations_do_not_depend_on_the_order_of_the_rows(name, panel):
     y, _, time = panel
 
     def value(rows):

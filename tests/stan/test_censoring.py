@@ -101,8 +101,8 @@ def test_a_tail_of_something_else_adds_no_censored_row(statements, parameters):
 )
 def test_the_censoring_flag_is_no_covariate_however_the_branches_are_spelled(censored, seen):
     statement = BY_FLAG.format(f"weibull_lccdf(t[n] | {censored})", f"t[n] ~ weibull({seen})")
-    (found,) = read(program(statement)).hierarchy.designs.values()
-    assert list(found.design.by_name) == ["x"] * ("x" in seen.replace("exp", ""))
+    (reading,) = read(program(statement)).hierarchy.designs.values()
+    assert list(reading.design.by_name) == ["x"] * ("x" in seen.replace("exp", ""))
 
 
 @pytest.mark.parametrize(

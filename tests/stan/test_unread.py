@@ -220,7 +220,7 @@ def test_replicates_that_can_be_no_copies_are_refused_before_any_sampling(messag
         gof(_unread(model, replicate, **options), np.max)
 
 
-def test_a_bound_on_the_response_is_lifted_for_the_copies_wherever_it_is_declared(rng, tmp_path):
+def test_a_bound_on_the_response_is_removed_for_the_copies_wherever_it_is_declared(rng, tmp_path):
     (tmp_path / "part.stan").write_text("vector<lower=0>[9] y, w;")
     (tmp_path / "model.stan").write_text(
         unread("""data {

@@ -17,21 +17,21 @@ from validation.faults import FAULTS, first_flag
 from validation.supported import COUNT, GROUP, REAL, SUPPORTED, Z
 
 
-def test_the_top_flag_names_the_misfit_and_its_place():
+def test_the_top_flag_names_the_misfit_and_where_it_is():
     wrong = [
         name
         for name, fault in FAULTS.items()
         for label, where in [first_flag(fault, 0)]
         if not (label == fault.flag and re.fullmatch(fault.where or ".*", where))
     ]
-    # The docs claim at least nine in ten on average. No fault may then be missed again and again.
+    # The docs state at least nine in ten on average. No fault may then be missed again and again.
     assert len(wrong) <= stats.binom.isf(5e-4, len(FAULTS), 0.1), wrong
     for name in wrong:
         fault = FAULTS[name]
-        found = (first_flag(fault, number) for number in range(1, 13))
+        flags = (first_flag(fault, number) for number in range(1, 13))
         right = sum(
             label == fault.flag and bool(re.fullmatch(fault.where or ".*", where))
-            for label, where in found
+            for label, where in flags
         )
         assert right >= stats.binom.ppf(5e-4, 12, 0.85), name
 
@@ -50,7 +50,7 @@ def test_a_covariate_left_out_is_a_trend_and_no_slope_that_varies(rng):
     assert table.loc["varying_slopes", "pvalue"] > 0.001
 
 
-def test_a_yes_or_no_covariate_has_no_bend(rng):
+def test_a_yes_or_no_covariate_has_no_curvature(rng):
     for share in (0.2, 0.4, 0.7):
         male = rng.random(150) < share
         report = acss.check(normal_model(rng.normal(2 * male)), covariates={"male": male}, **QUICK)

@@ -76,7 +76,7 @@ def test_a_users_function_gets_conditioned_copies_also_from_a_saved_report():
     assert gof(normal_model(MANY), np.max).sampler != "simulated"
     report = acss.check(grouped(), **QUICK)
     result, again = (
-        each.copies.test(np.max) for each in (report, pickle.loads(pickle.dumps(report)))
+        version.copies.test(np.max) for version in (report, pickle.loads(pickle.dumps(report)))
     )
     assert result.sampler != "simulated"
     np.testing.assert_array_equal(result.null_distribution, result.copies["y"].max(axis=1))

@@ -12,8 +12,8 @@ from acss_ppl.workflow.choosing import pose
 from tests.helpers import QUICK, model_of
 
 
-def _effects(prior, n_groups, rows_each, rng):
-    group = np.arange(n_groups).repeat(rows_each)
+def _effects(prior, n_groups, rows_per_group, rng):
+    group = np.arange(n_groups).repeat(rows_per_group)
     y = rng.normal(rng.normal(size=n_groups)[group], 0.5)
     return model_of(lambda: pm.Normal("y", prior(n_groups)[group], 0.5, observed=y))
 

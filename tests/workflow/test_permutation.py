@@ -90,12 +90,12 @@ def simulator():
     return read(model, posterior={"b": 1 + special.ndtri(np.arange(0.5, 200) * 0.618034 % 1) / 7})
 
 
-def in_turn(model):
+def data_and_copies(model):
     """The target, and the data and copies, each with its own θ if it has one."""
     target = choose(model, None, SamplerPolicy.ALWAYS, GIVEN).condition(NoiseSetting(), 1).target
     run = start_run(target, SamplingOptions(COUNT - 1, cores=1), np.random.default_rng(1))
     (batch,) = run.batches
-    starts = [np.vstack([target.theta, each]) for each in batch.starts]
+    starts = [np.vstack([target.theta, start]) for start in batch.starts]
     return target, [np.vstack([target.observed, batch.x]), *starts]
 
 
@@ -107,18 +107,24 @@ def pvalues_of_check(target, sets, order):
         assert np.array_equal(reference_set.batches[0]().x, sets[0][:1])
     else:
         reference_set = replace(
-            reference_set, batches=reference_set.batches_for(*(each[first] for each in sets))
+            reference_set, batches=reference_set.batches_for(*(arrays[first] for arrays in sets))
         )
-    tally = BatteryAccumulator(reference_set, reference_set.context().given(GIVEN))
+    accumulator = BatteryAccumulator(reference_set, reference_set.context().given(GIVEN))
     for part in rest:
-        tally.add(*(each[part] for each in sets))
-    rankings = [row.ranking for row in tally.rows(np.full(COUNT, 1 / COUNT)) + tally.latent_rows()]
+        accumulator.add(*(arrays[part] for arrays in sets))
+    rankings = [
+        row.ranking
+        for row in accumulator.rows(np.full(COUNT, 1 / COUNT)) + accumulator.latent_rows()
+    ]
     joint = rank(joint_values(rankings), "greater")
-    gaps = [(each.values - each.values.mean()) / (each.values.std() + 1e-9) for each in rankings]
-    found = np.vstack(
-        [tally.kept().summary.T, *gaps, *(each.pvalues for each in (*rankings, joint))]
+    gaps = [
+        (ranking.values - ranking.values.mean()) / (ranking.values.std() + 1e-9)
+        for ranking in rankings
+    ]
+    values = np.vstack(
+        [accumulator.kept().summary.T, *gaps, *(ranking.pvalues for ranking in (*rankings, joint))]
     )
-    return found[:, np.argsort(order)]
+    return values[:, np.argsort(order)]
 
 
 def asymmetry(values_in):
@@ -129,20 +135,20 @@ def asymmetry(values_in):
 
 def of_check(name):
     model = simulator() if name == "a simulator" else read(model_of(lambda: MODELS[name](False)))
-    target, sets = in_turn(model)
+    target, sets = data_and_copies(model)
     return asymmetry(lambda order: pvalues_of_check(target, sets, order))
 
 
 def of_compare(name):
     model, wider = read(model_of(lambda: MODELS[name](False))), model_of(lambda: MODELS[name](True))
-    (target, (x, *_)), rival = in_turn(model), read_rival(model, wider, None, None, 0)
+    (target, (x, *_)), rival = data_and_copies(model), read_rival(model, wider, None, None, 0)
 
     def values_in(order):
         other = copy.copy(target)
         other.observed = x[order[0]]
         return gains(best_fits(other, rival), x[order], rival.order)[0][np.argsort(order)]
 
-    return asymmetry(lambda order: (found := values_in(order)) - found.mean())
+    return asymmetry(lambda order: (values := values_in(order)) - values.mean())
 
 
 ROUND_OFF = 1e-4

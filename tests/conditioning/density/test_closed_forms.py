@@ -60,8 +60,8 @@ def test_a_closed_forms_moments_are_those_of_its_emitted_model(name, rng):
     conditional = acss.condition_on(X, GAUSSIAN[name](), random_seed=1)
     mean, covariance = _moments_of(conditional.model)
     for weights in rng.normal(size=(N * N, N)):  # Enough directions to fix every entry.
-        law = conditional.conditioned.target.linear(weights)
-        assert (law.mean(), law.var()) == pytest.approx(
+        distribution = conditional.conditioned.target.linear(weights)
+        assert (distribution.mean(), distribution.var()) == pytest.approx(
             (weights @ mean, weights @ covariance @ weights), abs=1e-8
         )
     copies = conditional.sample(20_000, random_seed=1, progressbar=False)
@@ -75,12 +75,14 @@ def test_the_sphere_has_the_moments_of_its_emitted_model():
     with pytensor.config.change_flags(cxx=""):
         emitted = pm.draw(conditional.model["x"], 3000, random_seed=1, mode="FAST_COMPILE")
     assert np.isfinite([conditional.logp(x) for x in emitted[:5]]).all()
-    law, values = (
+    distribution, values = (
         conditional.conditioned.target.linear(np.arange(N, dtype=float)),
         emitted @ np.arange(N),
     )
-    assert values.mean() == pytest.approx(law.mean(), abs=4 * law.std() / np.sqrt(3000))
-    assert values.var() == pytest.approx(law.var(), rel=4 * np.sqrt(2 / 3000))
+    assert values.mean() == pytest.approx(
+        distribution.mean(), abs=4 * distribution.std() / np.sqrt(3000)
+    )
+    assert values.var() == pytest.approx(distribution.var(), rel=4 * np.sqrt(2 / 3000))
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])

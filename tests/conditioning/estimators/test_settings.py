@@ -40,9 +40,13 @@ def test_a_bad_setting_names_its_cause(message):
 @given(st.sampled_from([acss.Lasso, acss.SCAD, acss.MCP]), st.floats(0.1, 10), st.floats(1e-3, 50))
 def test_a_penaltys_derivatives_are_those_of_its_value(kind, lam, t):
     penalty, at = kind(lam), np.array([t - 1e-6, t, t + 1e-6])
-    values, slopes, bends = penalty.value(at), penalty.derivative(at), penalty.second_derivative(at)
+    values, slopes, curvatures = (
+        penalty.value(at),
+        penalty.derivative(at),
+        penalty.second_derivative(at),
+    )
     assert (values[2] - values[0]) / 2e-6 == pytest.approx(slopes[1], abs=1e-5)
-    assert bends.min() - 1e-6 <= (slopes[2] - slopes[0]) / 2e-6 <= bends.max() + 1e-6
+    assert curvatures.min() - 1e-6 <= (slopes[2] - slopes[0]) / 2e-6 <= curvatures.max() + 1e-6
     assert 0 <= slopes[1] <= lam == penalty.derivative(np.zeros(1))[0]
 
 

@@ -60,8 +60,8 @@ def _kernels(density, rng):
         "short walk": partial(moves.walk, share=0.3),
         "exchange": moves.exchange,
     }
-    each = {name: RowMetropolis(rows, [propose]) for name, propose in proposals.items()}
-    return each | {"all": row_kernels(density, rng)[0]}
+    by_name = {name: RowMetropolis(rows, [propose]) for name, propose in proposals.items()}
+    return by_name | {"all": row_kernels(density, rng)[0]}
 
 
 def _balance_pvalue(kernel, logp, states, rng):
@@ -69,12 +69,12 @@ def _balance_pvalue(kernel, logp, states, rng):
     chances = np.exp(logp - logp.max())
     starts = rng.choice(len(states), 60_000, p=chances / chances.sum())
     codes = 3 ** np.arange(states.shape[1])
-    place = np.full(3 * codes[-1], len(states))  # Any other state is out of range.
-    place[(states @ codes).astype(int)] = range(len(states))
+    state_index = np.full(3 * codes[-1], len(states))  # Any other state is out of range.
+    state_index[(states @ codes).astype(int)] = range(len(states))
     ends = kernel(states[starts], rng)[0]
     assert np.isin(ends, range(3)).all()
     flows = np.zeros((len(states), len(states)))
-    np.add.at(flows, (starts, place[(ends @ codes).astype(int)]), 1)
+    np.add.at(flows, (starts, state_index[(ends @ codes).astype(int)]), 1)
     there, back = flows[np.triu_indices(len(states), 1)], flows.T[np.triu_indices(len(states), 1)]
     used = there + back >= 20
     assert used.sum() >= 10

@@ -26,8 +26,8 @@ def inflated(y=SHARES, weight=1.0):
     return model_of(lambda: pm.CustomDist("y", pm.Normal("odds"), logp=logp, observed=y))
 
 
-def cells(x):
-    """The two masses, and four equally likely cells between them."""
+def bin_counts(x):
+    """The two masses, and four equally likely bins between them."""
     edges = [1e-300, *stats.beta.ppf([0.25, 0.5, 0.75], 3, 2), 1]
     return np.bincount(np.digitize(x.ravel(), edges), minlength=6)
 
@@ -38,20 +38,20 @@ def chances(odds):
 
 
 def test_rough_draws_give_each_mass_its_share(rng):
-    counts = cells(Likelihood(inflated()).simulate_roughly(np.array([0.4]))(rng, 100))
+    counts = bin_counts(Likelihood(inflated()).simulate_roughly(np.array([0.4]))(rng, 100))
     assert stats.chisquare(counts, chances(0.4) * counts.sum()).pvalue > FALSE_ALARM_RATE
 
 
-def test_jumps_carry_rows_to_and_from_the_masses_and_keep_their_law(rng):
+def test_moves_carry_rows_to_and_from_the_masses_and_keep_their_distribution(rng):
     density = acss.condition(inflated(), random_seed=1).conditioned.target
     rows, propose = RowDensity(density), jumps(density)
     x = start = density.simulate(rng, 400)
-    for _ in range(10):  # Against the likelihood alone, whose law is known.
+    for _ in range(10):  # Against the likelihood alone, whose distribution is known.
         proposal = propose(x, rng)
         gain = rows.evaluate(proposal.values)[1] - rows.evaluate(x)[1] + proposal.log_hastings
         x = np.where(gain + rng.exponential(size=x.shape) > 0, proposal.values, x)
     expected = chances(density.fit.theta[0]) * x.size
-    assert stats.chisquare(cells(x), expected).pvalue > FALSE_ALARM_RATE
+    assert stats.chisquare(bin_counts(x), expected).pvalue > FALSE_ALARM_RATE
     swept = RowMetropolis(rows, [propose])(start, rng)[0]
     assert np.mean((swept == 1) != (start == 1)) > 0.05
 

@@ -21,8 +21,8 @@ def _pair(y):
     return pm.MvNormal("y", pm.Normal("mu") * np.ones(2), np.eye(2), observed=y)
 
 
-# A declaration, its data, and each entry's law given the fit.
-LAWS = {
+# A declaration, its data, and each entry's distribution given the fit.
+DISTRIBUTIONS = {
     "normal": (
         lambda y: pm.Normal("y", pm.Normal("mu"), 1, observed=y),
         stats.norm(),
@@ -47,21 +47,24 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_steps_in_the_tails_leave_the_density_as_it_is(name, rng, monkeypatch):
     """With noise so large that the score is free, the density is the fitted model's own."""
     monkeypatch.setattr(tails, "TAIL", 0.7)  # So that most values take steps,
     monkeypatch.setattr(tails, "GROSS", 0.5 - np.log(50))  # and many rows count as gross.
-    declare, truth, law_at = LAWS[name]
+    declare, truth, distribution_at = DISTRIBUTIONS[name]
     y = truth.rvs(50, random_state=rng)
     conditional = acss.condition(model_of(lambda: declare(y)), random_seed=1)
-    fit, law = conditional.conditioned.target.fit, law_at(conditional.theta_hat["mu"])
+    fit, distribution = (
+        conditional.conditioned.target.fit,
+        distribution_at(conditional.theta_hat["mu"]),
+    )
     density = FittedDensity(replace(fit, whitener=1e-9 * fit.whitener), y.ravel() * 1.0, rng)
     start, rows = density.simulate(rng, 400), RowDensity(density)
     steps = RowMetropolis(rows, [], with_terms=False, at_each_end=tails.TailSteps(rows))
     x = steps(steps(start, rng)[0], rng)[0]
     assert np.mean(x != start) > 0.3
-    shares = rng.uniform(law.cdf(x - (name == "counts")), law.cdf(x)).ravel()
+    shares = rng.uniform(distribution.cdf(x - (name == "counts")), distribution.cdf(x)).ravel()
     assert stats.kstest(shares, "uniform").pvalue > 2e-4
 
 
@@ -146,11 +149,13 @@ def test_a_thinned_loss_is_that_of_every_kth_row(declare, rng):
 
 
 def test_rows_that_are_sorted_by_their_response_still_forget_it(rng):
-    cell = np.repeat(np.arange(24), 70)
-    z = rng.normal(size=(24, 6))[cell]
-    y = 1 * (np.arange(1680) % 70 < 35 + 12 * rng.choice([-1, 1], 24)[cell])
+    group = np.repeat(np.arange(24), 70)
+    z = rng.normal(size=(24, 6))[group]
+    y = 1 * (np.arange(1680) % 70 < 35 + 12 * rng.choice([-1, 1], 24)[group])
     model = model_of(lambda: pm.Bernoulli("y", logit_p=z @ pm.Normal("b", shape=6), observed=y))
     copies = copies_of(model)["y"]
-    gaps, own = (np.reshape(each, (-1, 24, 70)).mean(axis=2) - 0.5 for each in (copies, y))
-    left = own[0] - z[::70] @ np.linalg.lstsq(z[::70], own[0])[0]
+    gaps, observed_gaps = (
+        np.reshape(values, (-1, 24, 70)).mean(axis=2) - 0.5 for values in (copies, y)
+    )
+    left = observed_gaps[0] - z[::70] @ np.linalg.lstsq(z[::70], observed_gaps[0])[0]
     assert gaps.mean(axis=0) @ left / (left @ left) < 0.3

@@ -120,21 +120,25 @@ def test_a_sampler_that_cannot_serve_says_why(options, message):
 @pytest.mark.filterwarnings("ignore:The noise is")
 def test_a_users_proposal_gets_the_weights_of_the_built_in_one():
     conditional = acss.condition(normal_model(REAL), noise=1, random_seed=1)
-    law = stats.norm(conditional.theta_hat["mu"], 1.05 * conditional.theta_hat["sigma"])
+    proposal_density = stats.norm(
+        conditional.theta_hat["mu"], 1.05 * conditional.theta_hat["sigma"]
+    )
 
     class Wider:
         def draw(self, observed, rng):
-            return law.rvs(observed.shape, random_state=rng)
+            return proposal_density.rvs(observed.shape, random_state=rng)
 
         def logq(self, x):
-            return law.logpdf(x).sum()
+            return proposal_density.logpdf(x).sum()
 
     copies = conditional.sample(200, scheme="weighted", proposal=Wider(), random_seed=1)
-    expected = np.array([conditional.logp(x) - law.logpdf(x).sum() for x in [REAL, *copies["y"]]])
+    expected = np.array(
+        [conditional.logp(x) - proposal_density.logpdf(x).sum() for x in [REAL, *copies["y"]]]
+    )
     np.testing.assert_allclose(copies.log_weights, expected[1:] - expected[0], atol=1e-9)
-    found = copies.diagnose()
-    assert 20 < found.weight_ess < 200
-    assert found.pareto_k < 0.7
+    diagnosis = copies.diagnose()
+    assert 20 < diagnosis.weight_ess < 200
+    assert diagnosis.pareto_k < 0.7
 
 
 def test_weights_that_leave_no_power_get_a_warning():
@@ -152,9 +156,9 @@ def test_copies_that_cannot_move_get_a_warning(rng):
     with pytest.warns(acss.AcssWarning, match=r"mix poorly.*raise noise"):
         result = gof(model, "trend", noise=0.01, n_rounds=3)
     with pytest.warns(acss.AcssWarning):
-        found = result.copies.diagnose()
-    assert found.resemblance > 0.9
-    assert found.stuck_at_data > 0.5
+        diagnosis = result.copies.diagnose()
+    assert diagnosis.resemblance > 0.9
+    assert diagnosis.stuck_at_data > 0.5
 
 
 @pytest.mark.parametrize("sampler", ["stan", "pymc"])

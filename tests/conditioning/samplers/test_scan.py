@@ -10,8 +10,8 @@ def test_a_sweep_decides_every_row_once(n, is_backwards):
     change, residual = np.arange(1.0, n + 1)[None], np.zeros((1, 1))
     accepted, rows = np.zeros(n, bool), np.arange(n)[None]
     always, loadings = np.full(n, np.inf), np.ones((n, 1, 1))
-    turns = np.array([n]), rows, np.array([is_backwards])
-    scan(np.zeros(n), always, change, loadings, *turns, residual, np.empty(1), accepted)
+    schedule = np.array([n]), rows, np.array([is_backwards])
+    scan(np.zeros(n), always, change, loadings, *schedule, residual, np.empty(1), accepted)
     assert accepted.all()
     assert residual.item() == n * (n + 1) / 2
 
@@ -25,9 +25,9 @@ def _order_of_rows(n, is_backwards):
             return np.inf
 
     scores = np.zeros((1, n)), np.zeros((n, 1, 1))
-    turns = np.array([n]), np.arange(n)[None], np.array([is_backwards])
+    schedule = np.array([n]), np.arange(n)[None], np.array([is_backwards])
     outputs = np.zeros((1, 1)), np.empty(1), np.zeros(n, bool)
-    scan.py_func(np.zeros(n), Allowance(), *scores, *turns, *outputs)
+    scan.py_func(np.zeros(n), Allowance(), *scores, *schedule, *outputs)
     return order
 
 

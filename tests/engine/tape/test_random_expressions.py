@@ -77,11 +77,11 @@ def test_a_random_expression_has_pytensors_value_and_gradient(seed):
         reference = pytensor.function([z], graphs, mode=pytensor.Mode("py", None))
         expected = [np.array(column) for column in zip(*map(reference, points), strict=True)]
     tape = lower(graphs, {z: points[0]})
-    for found, wanted in zip(tape.batched((3,), z=points), expected, strict=True):
+    for actual, wanted in zip(tape.batched((3,), z=points), expected, strict=True):
         assert np.isfinite(wanted).all()
-        np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-7)
+        np.testing.assert_allclose(actual, wanted, rtol=1e-6, atol=1e-7)
     if prints:
         for form in (tape.select(0), condensed(tape.select(0))):
             stan = model_of(print_log_density(form, 18, most_branches=1000))
-            for found, wanted in zip(stan.log_prob_grad(points[0]), expected, strict=True):
-                np.testing.assert_allclose(found, wanted[0], rtol=1e-6, atol=1e-7)
+            for actual, wanted in zip(stan.log_prob_grad(points[0]), expected, strict=True):
+                np.testing.assert_allclose(actual, wanted[0], rtol=1e-6, atol=1e-7)

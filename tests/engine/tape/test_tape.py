@@ -87,7 +87,7 @@ def test_editing_an_array_in_place_changes_no_other_model(rng):
     np.testing.assert_allclose(score(original), -REAL @ original)
 
 
-def test_loops_draw_a_whole_batch_from_the_right_law(rng):
+def test_loops_draw_a_whole_batch_from_the_right_distribution(rng):
     series = pm.AR.dist([0.6, -0.3], 1.0, init_dist=pm.DiracDelta.dist(2.0), steps=2)
     positive = pm.Truncated.dist(pm.Poisson.dist(0.5), lower=1, size=2)
     count = 20_000
@@ -102,6 +102,6 @@ def test_loops_draw_a_whole_batch_from_the_right_law(rng):
 def test_reach_follows_slices_sums_and_the_zeros_of_a_design():
     v = pt.tensor("v", shape=(3,))
     graphs = [v[::-1] ** 2, pt.cumsum(v), np.array([[0.0, 2, 0], [1, 0, 1], [0, 0, 0]]) @ v]
-    found = reach(lower(graphs, {v: np.ones(3)}), "v", np.arange(3.0))
+    actual = reach(lower(graphs, {v: np.ones(3)}), "v", np.arange(3.0))
     wanted = [([2, 1, 0], [2, 1, 0]), ([0, 0, 0], [0, 1, 2]), ([1, 0, np.inf], [1, 2, -np.inf])]
-    np.testing.assert_array_equal(found, wanted)
+    np.testing.assert_array_equal(actual, wanted)

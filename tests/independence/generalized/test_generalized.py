@@ -14,7 +14,7 @@ from validation.supported import REAL, Z
 
 
 @dataclass
-class RoughLaw:
+class RoughDistribution:
     centre: np.ndarray
 
     def logp(self, x):
@@ -24,14 +24,14 @@ class RoughLaw:
         return rng.normal(self.centre, 2)
 
 
-class ExactLaw(RoughLaw):
+class ExactDistribution(RoughDistribution):
     def draw(self, rng):
         return rng.normal(self.centre, np.sqrt(0.5))
 
 
 @dataclass
 class NoisyMean:
-    law: type
+    distribution: type
 
     def release(self, x, rng):
         return x + rng.normal(size=x.size)
@@ -40,12 +40,14 @@ class NoisyMean:
         return released.mean()
 
     def conditional(self, released, estimate):
-        return self.law((released + estimate) / 2)
+        return self.distribution((released + estimate) / 2)
 
 
-@pytest.mark.parametrize(("law", "sampler"), [(ExactLaw, "exact"), (RoughLaw, "metropolis")])
-def test_a_users_own_method_is_sampled_and_emitted(law, sampler):
-    conditional = acss.condition_on(REAL[:6], NoisyMean(law), random_seed=1)
+@pytest.mark.parametrize(
+    ("distribution", "sampler"), [(ExactDistribution, "exact"), (RoughDistribution, "metropolis")]
+)
+def test_a_users_own_method_is_sampled_and_emitted(distribution, sampler):
+    conditional = acss.condition_on(REAL[:6], NoisyMean(distribution), random_seed=1)
     copies, centre = (
         conditional.sample(300, random_seed=1),
         (conditional.g_hat + conditional.theta_hat["theta"]) / 2,
@@ -101,8 +103,10 @@ def test_bad_input_names_its_cause(message, call):
         call()
 
 
-def test_the_law_decides_whether_copies_are_whole_numbers():
-    copies = acss.condition_on(np.arange(6), NoisyMean(ExactLaw), random_seed=1).sample(**QUICK)
+def test_the_distribution_decides_whether_copies_are_whole_numbers():
+    copies = acss.condition_on(np.arange(6), NoisyMean(ExactDistribution), random_seed=1).sample(
+        **QUICK
+    )
     assert np.any(copies["x"] % 1)
 
 
@@ -135,8 +139,10 @@ def test_a_column_that_is_constant_on_the_fitted_rows_changes_no_mean(name, inte
     x = 2 * z[rows, 0] + rng.normal(size=30)
     rare = np.where(rows, 0.1 * intercept, 1.0)
     means = [
-        fit_mean(name, each, x, intercept=intercept, groups=np.arange(len(each.T)), rows=rows).mean
-        for each in (z, np.insert(z, 1, rare, axis=1))
+        fit_mean(
+            name, columns, x, intercept=intercept, groups=np.arange(len(columns.T)), rows=rows
+        ).mean
+        for columns in (z, np.insert(z, 1, rare, axis=1))
     ]
     np.testing.assert_allclose(*means)
     assert np.corrcoef(means[0], z[:, 0])[0, 1] > 0.9

@@ -25,7 +25,7 @@ def line(x):
 
 
 def formulas(design):
-    return [each.term.formula for each in design.terms]
+    return [entry.term.formula for entry in design.terms]
 
 
 @pytest.mark.parametrize(
@@ -83,13 +83,13 @@ BAMBI_FRAME = pd.DataFrame({"y": REAL, "x": SHARE, "w": POSITIVE, "c": list("ab"
     ],
 )
 def test_every_array_of_a_bambi_model_is_a_function_of_the_frames_columns(formula, variables):
-    (found,) = read(bmb.Model(f"y ~ {formula}", BAMBI_FRAME)).hierarchy.designs.values()
-    assert [covariate.name for covariate in found.design.covariates] == variables
-    for array in found.arrays:
+    (reading,) = read(bmb.Model(f"y ~ {formula}", BAMBI_FRAME)).hierarchy.designs.values()
+    assert [covariate.name for covariate in reading.design.covariates] == variables
+    for array in reading.arrays:
         for column, expression in zip(
             array.alignment.on_entries(array.values), array.columns, strict=True
         ):
-            np.testing.assert_allclose(expression(found.design.values), column, atol=1e-8)
+            np.testing.assert_allclose(expression(reading.design.values), column, atol=1e-8)
 
 
 RESPONSES = {

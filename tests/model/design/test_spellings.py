@@ -43,8 +43,8 @@ def test_every_spelling_has_the_same_design(seed):
         model, given = spelled(regression, spelling)
         design = design_of(model, **given)
         terms = {
-            frozenset((c.variable, c.function) for c in each.term.components)
-            for each in design.terms
+            frozenset((c.variable, c.function) for c in entry.term.components)
+            for entry in design.terms
         }
         assert terms == wanted, spelling
         assert {c.name for c in design.covariates} == set(regression.passed), spelling
@@ -59,8 +59,8 @@ def test_every_spelling_has_the_same_first_finding(seed):
     fault = FAULTS[seed % 3]
     regression = random_regression(seed, fault=fault)
     for k, spelling in enumerate(SPELLINGS):
-        own = disguised(regression, seed) if k % 2 else regression
-        model, given = spelled(own, spelling)
+        variant = disguised(regression, seed) if k % 2 else regression
+        model, given = spelled(variant, spelling)
         n_copies = 99 if fault else 999 if spelling == "containers" else 0
         if not n_copies:
             continue
@@ -70,7 +70,7 @@ def test_every_spelling_has_the_same_first_finding(seed):
         if fault is None:
             assert report.pvalue > 0.001
             continue
-        age, dose = own.names["age"], own.names["dose"]
+        age, dose = variant.names["age"], variant.names["dose"]
         label, where = report.table.index[0], report.table["where"].iloc[0]
         if fault == "square":
             assert (label, where) == ("trend", age), spelling

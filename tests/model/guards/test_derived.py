@@ -40,9 +40,9 @@ def test_every_form_of_the_response_is_left_out_of_the_covariates():
         "status": np.where(X > 1, "alive", "dead"),
     }
     true = {"x": X, "trials": TRIALS, "near": Y + X, "site": np.tile(["a", "b"], 30)}
-    found = read(covariates=pd.DataFrame(made | true), known=[1.0 * TRIALS], is_censored=X**2 > 1)
-    assert names_in(found) == ["status", "x", "trials", "near", "site"]
-    assert [note.split("'")[1] for note in found.notes] == list(made)[:-1]
+    given = read(covariates=pd.DataFrame(made | true), known=[1.0 * TRIALS], is_censored=X**2 > 1)
+    assert names_in(given) == ["status", "x", "trials", "near", "site"]
+    assert [note.split("'")[1] for note in given.notes] == list(made)[:-1]
     assert names_in(read(covariates={"status": made["status"]}, is_censored=X > 1)) == []
     assert names_in(read(np.column_stack([Y, TRIALS]), covariates={"a": TRIALS, "x": X})) == ["x"]
 

@@ -168,12 +168,18 @@ def test_a_built_in_distribution_gets_no_advice_on_its_support(rng):
 def test_the_chance_of_an_interval_is_refused_as_a_density_of_its_end(side, is_bounded):
     def logp(value, mu, other):
         start, end = (value, other) if side == "falls" else (other, value)
-        law = pm.LogNormal.dist(mu, 1)
-        chance = pt.log(pt.exp(pm.logcdf(law, end)) - pt.exp(pm.logcdf(law, start)))
+        distribution = pm.LogNormal.dist(mu, 1)
+        chance = pt.log(
+            pt.exp(pm.logcdf(distribution, end)) - pt.exp(pm.logcdf(distribution, start))
+        )
         return pt.switch(value > 0, chance, -np.inf) if is_bounded else chance
 
-    own, other = (POSITIVE, 1.5 * POSITIVE + np.arange(N) % 3 / 4)[:: 1 if side == "falls" else -1]
-    model = model_of(lambda: pm.CustomDist("y", pm.Normal("mu"), other, logp=logp, observed=own))
+    response, other = (POSITIVE, 1.5 * POSITIVE + np.arange(N) % 3 / 4)[
+        :: 1 if side == "falls" else -1
+    ]
+    model = model_of(
+        lambda: pm.CustomDist("y", pm.Normal("mu"), other, logp=logp, observed=response)
+    )
     cause = "" if is_bounded else f"as the value {side}"
     with pytest.raises(acss.ModelError, match=f"not normalised.*{cause}.*interval-censored"):
         copies_of(model)

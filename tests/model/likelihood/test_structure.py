@@ -71,11 +71,11 @@ def test_garch_has_pymcs_density():
     model = model_of(
         lambda: pm.GARCH11("y", scale(), pm.Beta("a", 2, 5), 0.4, 1.5, observed=REAL[:13])
     )
-    (found,) = Likelihood(model).rows(theta=np.array([0.2, -1.0]), x=REAL[:13])
+    (log_densities,) = Likelihood(model).rows(theta=np.array([0.2, -1.0]), x=REAL[:13])
     (wanted,) = evaluate(
         [model.observedlogp], dict(zip(model.value_vars, [0.2, -1.0], strict=True))
     )
-    assert found.sum() == pytest.approx(wanted)
+    assert log_densities.sum() == pytest.approx(wanted)
 
 
 def test_a_likelihood_that_underflows_at_the_initial_point_is_fitted_from_elsewhere(rng):
@@ -83,10 +83,10 @@ def test_a_likelihood_that_underflows_at_the_initial_point_is_fitted_from_elsewh
 
     def fitted(shape_prior):
         def declare():
-            law = pm.Weibull.dist(
+            uncensored = pm.Weibull.dist(
                 pm.HalfNormal("shape", shape_prior), pt.exp(pm.Normal("a", -3, 9))
             )
-            pm.Censored("y", law, None, 4, observed=y)
+            pm.Censored("y", uncensored, None, 4, observed=y)
 
         return acss.condition(
             model_of(declare), estimator=acss.MLE(), noise=0.01, random_seed=1
@@ -107,7 +107,7 @@ def test_a_potential_that_is_a_prior_or_a_constraint_gets_no_warning():
     assert acss.condition(model_of(declare), random_seed=1).warnings == ()
 
 
-def test_drawn_limits_follow_the_censoring_law_within_each_stratum(rng):
+def test_drawn_limits_follow_the_censoring_distribution_within_each_stratum(rng):
     strata = np.arange(6000) % 2
     times, limits = rng.uniform(0, 3, 6000), rng.exponential(1 + 3 * strata)
     y, is_censored = np.minimum(times, limits), times > limits

@@ -20,7 +20,10 @@ def sampler_of(declare):
 def test_one_draw_of_a_skewed_posterior_is_a_true_one(rng):
     counts = np.array([0, 2, 1, 3, 0, 1, 2, 1])
     sampler = sampler_of(lambda: pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=counts))
-    draws = [one_draw(sampler, None, 1.0 * counts, each, RunOptions()) for each in rng.spawn(500)]
+    draws = [
+        one_draw(sampler, None, 1.0 * counts, child_rng, RunOptions())
+        for child_rng in rng.spawn(500)
+    ]
     assert {draw.details["posterior_sampler"] for draw in draws} == {"metropolis"}
     rates = np.exp([draw.point[0] for draw in draws])
     assert (

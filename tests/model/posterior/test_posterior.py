@@ -173,10 +173,10 @@ def test_only_many_divergences_take_the_verdict_away(every, n_warnings, has_verd
     diverging = xr.zeros_like(statistics["diverging"]) | (statistics["draw"] % every == 0)
     posterior = edited(sample_stats=statistics.assign(diverging=diverging))
     with warnings.catch_warnings(action="ignore", category=acss.AcssWarning):
-        found = acss.condition(intercepts(), posterior=posterior, random_seed=1).warnings
-    assert len(found) == n_warnings
-    assert all("steps were divergent" in text for text in found)
-    assert bool(reasons_for_no_verdict(found)) != has_verdict
+        messages = acss.condition(intercepts(), posterior=posterior, random_seed=1).warnings
+    assert len(messages) == n_warnings
+    assert all("steps were divergent" in text for text in messages)
+    assert bool(reasons_for_no_verdict(messages)) != has_verdict
 
 
 def test_a_single_chain_is_used_unless_it_may_be_a_variational_fit():
@@ -224,8 +224,8 @@ def test_our_walks_find_a_change_points_exact_posterior(rng):
     problem = pose(model, None, None)
     draws = [problem.draw(y, stream, RunOptions())[0][0] for stream in rng.spawn(40)]
     totals = np.append(0, np.cumsum(weights / weights.sum()))
-    places = np.array(draws, dtype=int)
-    assert stats.kstest(rng.uniform(totals[places], totals[places + 1]), "uniform").pvalue > 1e-3
+    indices = np.array(draws, dtype=int)
+    assert stats.kstest(rng.uniform(totals[indices], totals[indices + 1]), "uniform").pvalue > 1e-3
 
 
 def test_labels_that_share_a_row_are_not_moved_together():
@@ -401,8 +401,8 @@ def test_the_padding_of_a_stopped_run_is_cut_off(rng):
     mu = rng.normal(ERRORS.mean(), 0.1, (3, 400))
     mu[0], mu[2, 150:] = np.nan, np.nan
     for seed in range(4):
-        found = condition_on_draws(mean_model(), seed, mu=mu)
-        assert found.theta_hat["mu"] == mu[tuple(found.details["posterior_draw"])]
+        conditional = condition_on_draws(mean_model(), seed, mu=mu)
+        assert conditional.theta_hat["mu"] == mu[tuple(conditional.details["posterior_draw"])]
     with pytest.warns(acss.AcssWarning, match="R-hat is"):
         condition_on_draws(mean_model(), mu=mu + np.array([[0], [-0.15], [0.15]]))
     mu[1, 7] = np.nan
@@ -451,11 +451,11 @@ def test_labels_excuse_only_the_parameters_that_they_can_swap(rng):
             return diagnose(chains_in(groups_of(draws), hierarchy), hierarchy, None)
 
     assert not convergence([[1], [1]]).has_failed
-    for found, name in (
+    for diagnosis, name in (
         (convergence([[1], [-1]]), "'root'"),
         (convergence([[1], [1]], (2, -3)), "'means'"),
     ):
-        assert (found.has_failed, found.worst) == (True, name)
+        assert (diagnosis.has_failed, diagnosis.worst) == (True, name)
 
 
 @pytest.mark.parametrize("estimator", [None, acss.MLE(), acss.Trimmed(), acss.Posterior()])

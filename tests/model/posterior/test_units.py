@@ -36,8 +36,10 @@ def test_a_hierarchy_has_the_same_posterior_in_any_units(unit, rng):
         pm.Normal("y", effects[group], pm.HalfNormal("sigma", 3 * unit), observed=unit * y)
 
     likelihood = Likelihood(model_of(declare))
-    chains, found = OwnSampler(Hierarchy(likelihood)).sample(likelihood.observed, rng, RunOptions())
-    assert not found.has_failed
+    chains, convergence = OwnSampler(Hierarchy(likelihood)).sample(
+        likelihood.observed, rng, RunOptions()
+    )
+    assert not convergence.has_failed
     means = chains.theta[..., likelihood.parameter("mean").indices] / unit
     error = y.reshape(10, 20).mean(axis=0).std(ddof=1) / np.sqrt(20)
     assert means.mean() == pytest.approx(y.mean(), abs=0.7 * error)

@@ -12,7 +12,7 @@ def _potential_on_the_data():
     pm.Potential("tilt", pm.Normal("y", pm.Normal("mu"), 1, observed=REAL).sum())
 
 
-def _own_predictor():
+def _response_as_predictor():
     seen = pm.Data("seen", REAL)
     pm.Normal("y", pm.Normal("b") * pt.roll(seen, 1), 1, observed=seen)
 
@@ -64,7 +64,7 @@ REFUSED = {
         "y", pm.Flat("c", initval=1) * pm.Flat("d", initval=1), 1, observed=REAL
     ),
     "Potential 'tilt' depends on the tested data": _potential_on_the_data,
-    "'y' read the data of the same or of later rows": _own_predictor,
+    "'y' read the data of the same or of later rows": _response_as_predictor,
     "'y' has missing values inside": lambda: pm.MvNormal(
         "y", pm.Normal("mu", shape=2), np.eye(2), observed=np.where(VECTORS > 2, np.nan, VECTORS)
     ),

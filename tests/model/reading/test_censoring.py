@@ -12,42 +12,42 @@ N = 4000
 
 def drawn(events, limits, rng):
     times, is_censored = np.minimum(events, limits).astype(float), events >= limits
-    found = draw_limits(times, is_censored, None, rng)
-    assert np.array_equal(found == times, is_censored)
-    assert np.all(found >= times)
-    return found
+    drawn_limits = draw_limits(times, is_censored, None, rng)
+    assert np.array_equal(drawn_limits == times, is_censored)
+    assert np.all(drawn_limits >= times)
+    return drawn_limits
 
 
-def test_tied_times_give_limits_with_the_law_of_the_true_ones(rng):
+def test_tied_times_give_limits_with_the_distribution_of_the_true_ones(rng):
     limits = rng.integers(1, 6, N)
-    found = drawn(rng.poisson(3, N), limits, rng)
-    assert set(found) == {1, 2, 3, 4, 5}
+    drawn_limits = drawn(rng.poisson(3, N), limits, rng)
+    assert set(drawn_limits) == {1, 2, 3, 4, 5}
     # Each share is a Kaplan-Meier estimate from 700 rows or more, with a standard error under 0.013.
-    np.testing.assert_allclose(np.bincount(found.astype(int))[1:] / N, 0.2, atol=0.05)
+    np.testing.assert_allclose(np.bincount(drawn_limits.astype(int))[1:] / N, 0.2, atol=0.05)
 
 
-def test_continuous_times_give_limits_with_the_true_law_and_no_ties(rng):
-    found = drawn(rng.exponential(3, N), rng.uniform(0, 2, N), rng)
-    found = found[np.isfinite(found)]
-    assert np.unique(found).size == found.size > 0.99 * N
+def test_continuous_times_give_limits_with_the_true_distribution_and_no_ties(rng):
+    drawn_limits = drawn(rng.exponential(3, N), rng.uniform(0, 2, N), rng)
+    drawn_limits = drawn_limits[np.isfinite(drawn_limits)]
+    assert np.unique(drawn_limits).size == drawn_limits.size > 0.99 * N
     # The estimated curve doubles the variance at most.
-    assert stats.kstest(found / 2, "uniform").statistic < 1.95 * np.sqrt(2 / N)
+    assert stats.kstest(drawn_limits / 2, "uniform").statistic < 1.95 * np.sqrt(2 / N)
 
 
 def test_a_closing_date_stays_a_tie_among_continuous_times(rng):
-    found = drawn(rng.exponential(3, N), np.minimum(rng.uniform(0, 4, N), 2), rng)
-    assert np.mean(found == 2) == pytest.approx(0.5, abs=0.05)
-    assert np.unique(found[found < 2]).size == np.sum(found < 2)
+    drawn_limits = drawn(rng.exponential(3, N), np.minimum(rng.uniform(0, 4, N), 2), rng)
+    assert np.mean(drawn_limits == 2) == pytest.approx(0.5, abs=0.05)
+    assert np.unique(drawn_limits[drawn_limits < 2]).size == np.sum(drawn_limits < 2)
 
 
 def test_times_in_whole_weeks_give_limits_in_whole_weeks_that_tie_no_more_than_the_true_ones(rng):
     gaps = []
     for _ in range(50):
         limits = 7 * rng.integers(1, 500, 150)
-        found = drawn(7 * rng.geometric(1 / 600, 150), limits, rng)
-        found = found[np.isfinite(found)]
-        assert not np.any(found % 7)
-        gaps.append(np.unique(found).size - np.unique(limits[: found.size]).size)
+        drawn_limits = drawn(7 * rng.geometric(1 / 600, 150), limits, rng)
+        drawn_limits = drawn_limits[np.isfinite(drawn_limits)]
+        assert not np.any(drawn_limits % 7)
+        gaps.append(np.unique(drawn_limits).size - np.unique(limits[: drawn_limits.size]).size)
     assert abs(np.mean(gaps)) < 4  # Reusing the seen times would lose about 25.
 
 
@@ -57,9 +57,9 @@ def test_times_in_whole_weeks_give_limits_in_whole_weeks_that_tie_no_more_than_t
 def test_the_largest_time_is_as_often_the_datas_as_any_copys(limits_of, rng):
     count, wins = 2000, 0
     for _ in range(count):
-        limits, (own, *others) = limits_of(rng), rng.weibull(1.5, (20, 80))
-        times = np.minimum(own, limits)
-        drawn = draw_limits(times, own >= limits, None, rng)
+        limits, (event_times, *others) = limits_of(rng), rng.weibull(1.5, (20, 80))
+        times = np.minimum(event_times, limits)
+        drawn = draw_limits(times, event_times >= limits, None, rng)
         largest = np.append(times.max(), np.minimum(others, drawn).max(axis=1))
         wins += rng.choice(np.flatnonzero(largest == largest.max())) == 0
     assert stats.binomtest(wins, count, 1 / 20).pvalue > 0.0005

@@ -65,13 +65,13 @@ def test_normal_effects_are_integrated_out_exactly(name, rng):
 
     likelihood, refit = refit_of(declare, rng)
     starts = rng.normal(size=(8, likelihood.start.size))
-    found, best = refit(np.tile(Y, (8, 1)), starts), optimize.minimize(exact, [0, 0])
+    refitted, best = refit(np.tile(Y, (8, 1)), starts), optimize.minimize(exact, [0, 0])
     constant = (likelihood.start.size - 2) * np.log(2 * np.pi) / 2
-    np.testing.assert_allclose(found.loss - constant, best.fun, atol=0.01)
-    np.testing.assert_allclose(found.summary, np.tile(best.x, (8, 1)), atol=0.06)
+    np.testing.assert_allclose(refitted.loss - constant, best.fun, atol=0.01)
+    np.testing.assert_allclose(refitted.summary, np.tile(best.x, (8, 1)), atol=0.06)
 
 
-def test_a_change_point_goes_to_its_best_place(rng):
+def test_a_change_point_goes_to_its_best_position(rng):
     y = np.random.default_rng(1).poisson(np.where(np.arange(200) < 131, 9, 3))
 
     def declare():
@@ -145,7 +145,7 @@ def test_a_search_that_fails_with_the_pilots_hessian_is_restarted_without_it(rng
     np.testing.assert_allclose(restarted.loss, wanted.loss, atol=1e-3)
 
 
-def test_a_refit_that_fails_is_marked_and_keeps_its_place(rng, monkeypatch):
+def test_a_refit_that_fails_is_marked_and_keeps_its_position(rng, monkeypatch):
     refit, loss = logistic_refit(rng)
     x = 1.0 * (rng.random((2, N)) < 0.4)
     best = refit(x, np.zeros(2)).theta

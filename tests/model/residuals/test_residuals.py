@@ -45,8 +45,8 @@ def test_garch_gives_each_value_over_its_volatility(rng):
     variances = [4.0]
     for value in REAL[:-1]:
         variances.append(1 + 0.25 * value**2 + 0.5 * variances[-1])
-    found = scores_of(lambda: pm.GARCH11("y", one(), 0.25, 0.5, 2.0, observed=REAL), REAL, rng)
-    np.testing.assert_allclose(found, REAL / np.sqrt(variances), atol=1e-9)
+    scores = scores_of(lambda: pm.GARCH11("y", one(), 0.25, 0.5, 2.0, observed=REAL), REAL, rng)
+    np.testing.assert_allclose(scores, REAL / np.sqrt(variances), atol=1e-9)
 
 
 @pytest.mark.parametrize("by", ["cov", "density"])
@@ -122,7 +122,7 @@ DEPENDENT = {
 def test_dependent_data_get_uncorrelated_residuals_of_unit_variance(name, rng):
     marginals, draw, _ = at_the_start(model_of(DEPENDENT[name]), rng)
     z = marginals.normal_scores(draw(rng, 200))
-    # Centred entry by entry, since a discrete entry's place within its jump is fixed.
+    # Centred entry by entry, since a discrete entry's position in its PIT interval is fixed.
     centred = z - z.mean(axis=0)
     assert marginals.families()[0].is_conditional
     assert abs(z.std() - 1) < (0.25 if name in ("Markov chain", "multinomial") else 0.05)
@@ -131,8 +131,8 @@ def test_dependent_data_get_uncorrelated_residuals_of_unit_variance(name, rng):
 
 
 def test_a_response_that_predicts_another_is_conditioned_on(rng):
-    found = scores_of(_mediation, np.r_[REAL, POSITIVE], rng)
-    np.testing.assert_allclose(found[60:], np.clip(POSITIVE - 3 * REAL, -7.94, 7.94), atol=0.02)
+    scores = scores_of(_mediation, np.r_[REAL, POSITIVE], rng)
+    np.testing.assert_allclose(scores[60:], np.clip(POSITIVE - 3 * REAL, -7.94, 7.94), atol=0.02)
 
 
 def test_a_logcdf_that_the_draws_contradict_is_not_used(rng):
@@ -152,26 +152,26 @@ def test_a_logcdf_that_the_draws_contradict_is_not_used(rng):
 
 def test_walds_residuals_are_scipys(rng):
     y = rng.wald(100, 30, 60)
-    found = scores_of(lambda: pm.Wald("y", mu=100 * one(), lam=30, observed=y), y, rng)
+    scores = scores_of(lambda: pm.Wald("y", mu=100 * one(), lam=30, observed=y), y, rng)
     np.testing.assert_allclose(
-        found, special.ndtri(stats.invgauss.cdf(y, 100 / 30, scale=30)), atol=0.01
+        scores, special.ndtri(stats.invgauss.cdf(y, 100 / 30, scale=30)), atol=0.01
     )
 
 
 @pytest.mark.parametrize("mean", [3, 3000])
-def test_counts_are_placed_within_their_jumps(mean, rng):
-    law = stats.nbinom(4, 4 / (4 + mean))
-    y = law.rvs(60, random_state=rng)
+def test_counts_are_placed_within_their_pit_intervals(mean, rng):
+    distribution = stats.nbinom(4, 4 / (4 + mean))
+    y = distribution.rvs(60, random_state=rng)
     model = model_of(lambda: pm.NegativeBinomial("y", mu=mean * one(), alpha=4, observed=y))
     marginals, _, jitter = at_the_start(model, rng)
-    expected = special.ndtri(law.cdf(y - 1) + jitter * law.pmf(y))
+    expected = special.ndtri(distribution.cdf(y - 1) + jitter * distribution.pmf(y))
     np.testing.assert_allclose(marginals.normal_scores(y[None] * 1.0)[0], expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("family", ["Gamma", "Beta", "StudentT"])
 def test_large_data_are_scored_from_a_table_that_keeps_outliers(family, rng):
     shape = np.exp(rng.normal(1, 0.5, quantiles.LARGE))
-    law, declare = {
+    distribution, declare = {
         "Gamma": (stats.gamma(shape), lambda y: pm.Gamma("y", shape, one(), observed=y)),
         "Beta": (stats.beta(shape, 2), lambda y: pm.Beta("y", shape, 2 * one(), observed=y)),
         "StudentT": (
@@ -179,12 +179,12 @@ def test_large_data_are_scored_from_a_table_that_keeps_outliers(family, rng):
             lambda y: pm.StudentT("y", 5, mu=shape * one(), sigma=1, observed=y),
         ),
     }[family]
-    y = law.rvs(random_state=rng)
-    y[0] = law.isf(1e-12)[0]
-    found = at_the_start(model_of(lambda: declare(y)), rng, 40)[0].normal_scores(y[None])[0]
-    assert found.dtype == np.float32
-    assert np.sqrt(np.mean((found - special.ndtri(law.cdf(y)))[1:] ** 2)) < 0.02
-    assert found[0] > 5.5
+    y = distribution.rvs(random_state=rng)
+    y[0] = distribution.isf(1e-12)[0]
+    scores = at_the_start(model_of(lambda: declare(y)), rng, 40)[0].normal_scores(y[None])[0]
+    assert scores.dtype == np.float32
+    assert np.sqrt(np.mean((scores - special.ndtri(distribution.cdf(y)))[1:] ** 2)) < 0.02
+    assert scores[0] > 5.5
 
 
 @pytest.mark.parametrize(

@@ -153,11 +153,11 @@ def test_any_name_survives_a_file_and_arviz(names, dims, tmp_path):
         for name, values in zip(names, REAL[:18].reshape(2, 3, 3), strict=True):
             pm.Normal(name, mean, 1, observed=values)
 
-    record = copies_of(model_of(declare)).sample
+    sample = copies_of(model_of(declare)).sample
     # Some versions of PyMC refuse some of these dims, so they are put in afterwards.
-    blocks = tuple(replace(block, dims=dims) for block in record.layout.blocks)
+    blocks = tuple(replace(block, dims=dims) for block in sample.layout.blocks)
     layout = Layout(blocks, {dim: list("abc") for dim in dims if dim})
-    copies = Copies(replace(record, layout=layout))
+    copies = Copies(replace(sample, layout=layout))
     copies.save(tmp_path / "copies.nc")
     loaded = acss.load(tmp_path / "copies.nc")
     assert loaded.sample.layout == layout

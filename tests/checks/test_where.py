@@ -1,4 +1,4 @@
-"""`where`, `size` and the plot describe one place, even where mending an earlier flag moves it."""
+"""`where`, `size` and the plot describe the same rows, even where mending an earlier flag moves it."""
 
 import re
 

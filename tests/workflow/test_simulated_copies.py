@@ -202,9 +202,9 @@ def test_an_ode_is_tested_and_a_wrong_one_is_found(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rung", CONDITIONERS)
-def test_every_rank_is_uniform_given_a_true_draw(rung):
-    assert uniformity_pvalue(ranks_on(rung, 25, "θ")) > FALSE_ALARM_RATE
+@pytest.mark.parametrize("offer", CONDITIONERS)
+def test_every_rank_is_uniform_given_a_true_draw(offer):
+    assert uniformity_pvalue(ranks_on(offer, 25, "θ")) > FALSE_ALARM_RATE
 
 
 @pytest.mark.slow
