@@ -79,6 +79,7 @@ class CentralDifferences(_Differences):
             return (above - 2 * values[0] + below) / self._step_for(values) ** 2
 
     def _sides(self, values: Array) -> list[Array]:
+        """Split a function's values at the stencil's points into its two sides, leaving out any centre."""
         return np.split(values[len(values) - 2 * len(self.directions) :], 2)
 
 

@@ -26,6 +26,7 @@ _filters_in_use = threading.RLock()
 
 
 def _new_lock() -> None:
+    """Replace the lock on the warning filters, which a forked process may have inherited while held."""
     global _filters_in_use
     _filters_in_use = threading.RLock()
 
@@ -68,7 +69,8 @@ def warn(messages: Iterable[str]) -> None:
     level = 1
     frame: FrameType | None = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     for message in messages:
         with _filters_in_use:
             warnings.warn(message, AcssWarning, stacklevel=level)

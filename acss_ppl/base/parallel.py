@@ -242,6 +242,9 @@ def share_out(
 
 
 def _batch_size(seconds_each: float, n_calls: int) -> int:
+    """Return how many calls make a task of about `_SECONDS_A_TASK`, leaving at least
+    `_FEWEST_TASKS` tasks.
+    """
     by_time = _SECONDS_A_TASK / (seconds_each + 1e-3)
     return max(1, int(min(by_time, n_calls / _FEWEST_TASKS)))
 

@@ -81,6 +81,7 @@ class AttributeScores:
     def _local_means(
         self, residuals: ResponseResiduals, tested: TestedTerm
     ) -> tuple[LocalMeans, Array]:
+        """Return a smoother along the attribute of `tested`, and its local means of the residual choices."""
         values = self._design.values[tested.names[0]].reshape(1, -1)
         means = LocalMeans(values, np.ones(values.size))
         return means, means(self._gaps(residuals))

@@ -103,6 +103,7 @@ class Canvas:
         return np.maximum(low - observed, observed - high)
 
     def _observed(self, x: Array, observed: Array, is_outside: Array, style: str) -> None:
+        """Draw the data's curve, and mark its points that lie outside the copies' band."""
         self.ax.plot(x, observed, style, color="0.15", markersize=3, linewidth=1.2, label=CURVE)
         if is_outside.any():
             outside = (x[is_outside], observed[is_outside])

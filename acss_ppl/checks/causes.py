@@ -118,10 +118,15 @@ def rival_cause(
 
 
 def _can_lead(flag: Check, residuals: ResponseResiduals) -> bool:
+    """Tell whether a flag may be named as the cause of others: it can be one, and is not indirect."""
     return flag.can_be_a_cause(residuals) and not is_indirect(flag)
 
 
 def _left(flag: Check, cause: Check, mended: ResponseResiduals) -> float:
+    """Return the z-score that `flag` keeps on residuals in which `cause` has been `mended`.
+
+    It is discounted if the cause implies the flag, and not the other way round.
+    """
     if isinstance(flag, Tails) and isinstance(cause, Outliers | Skew) and _is_heavy(flag, mended):
         # Kurtosis rests on the few largest values. Heavy tails also show in the bulk (Geary's ratio).
         return float(distances(np.abs(mended.standardised).mean(axis=1), "less")[0])
@@ -130,5 +135,6 @@ def _left(flag: Check, cause: Check, mended: ResponseResiduals) -> float:
 
 
 def _is_heavy(tails: Tails, residuals: ResponseResiduals) -> bool:
+    """Tell whether the data's kurtosis, before any adjustment, is above the median of all data sets."""
     values = tails(ResponseResiduals(residuals.response, residuals.arrays))
     return bool(values[0] > np.median(values))

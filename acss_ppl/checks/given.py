@@ -292,6 +292,7 @@ def _group_columns(
 
 
 def _name(column: Column, otherwise: str) -> str:
+    """Return the name that the user gave a column, or `otherwise` if it has only its argument's."""
     is_own = isinstance(column.name, str) and column.name not in ("groups", "order")
     return str(column.name) if is_own else otherwise
 
@@ -343,6 +344,7 @@ def _rows(length: int, block: Block, layout: Layout) -> Array | None:
 
 
 def _require_fit(name: str, length: int, layout: Layout, frame: pd.DataFrame | None) -> None:
+    """Raise unless an argument with `length` rows can be matched to the rows of every tested variable."""
     for block in layout.blocks:
         if _rows(length, block, layout) is None:
             hint = "" if frame is None else " A column's name selects the rows that the model uses."

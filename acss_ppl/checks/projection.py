@@ -217,6 +217,7 @@ class Projection(Check):
 
     @cached_property
     def _is_second_choice(self) -> Array:
+        """For each term, whether it must lead by a margin to be named, as the fitted values must."""
         return np.array([self.response.is_second_choice(t.names[0]) for t in self.tested_terms])
 
     def term_on(self, canvas: Canvas) -> TestedTerm:

@@ -118,6 +118,10 @@ def new_terms(response: CheckedResponse, choices: Iterable[Terms]) -> list[Expan
 
 
 def _in_the_datas_mean(latent: CheckedResponse, terms: Terms) -> list[Expansion]:
+    """Move `terms` that a latent variable's mean lacks into the mean of the response that uses it.
+
+    For group slopes, each is multiplied by the slope's covariate.
+    """
     use = latent.use
     if use is None:
         return []

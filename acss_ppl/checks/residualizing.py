@@ -99,12 +99,17 @@ def _winsorized(values: Array) -> Array:
 
 
 def _shrunk(terms: Array, variance: Array | float) -> Array:
+    """Shrink estimates t of known `variance` v towards zero: t · max(0, 1 − (c v / max(t², v))²).
+
+    Here c is `_DOUBT`. Clear estimates are nearly unchanged, and those within their noise vanish.
+    """
     return terms * np.maximum(
         0, 1 - (_DOUBT * variance / np.maximum(terms**2, variance + 1e-300)) ** 2
     )
 
 
 def _prediction(terms: Array, centred: Array) -> Array:
+    """Regress each column of `centred` on the orthonormal `terms`; return the fit, coefficients shrunk."""
     coefficients = terms.T @ centred
     left = np.sum((centred - terms @ coefficients) ** 2, axis=0)
     return terms @ _shrunk(coefficients, left / (len(terms) - terms.shape[1] - 1))

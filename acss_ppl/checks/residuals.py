@@ -60,6 +60,7 @@ class ResponseResiduals:
         return self._made[key]
 
     def _residuals(self, key: object, make: Callable[[], Array]) -> Array:
+        """Return `make()` after any adjustment, in the response's precision, cached under `key`."""
         dtype = self.response.dtype
         adjust = self._adjust or (lambda values: values)
         largest = _LARGEST_SINGLE if dtype is np.float32 else np.inf
@@ -68,6 +69,7 @@ class ResponseResiduals:
         )
 
     def _refitted_or(self, values: Array | None, shared: Array) -> Array:
+        """Return this response's columns of the refits' `values`; if None, the `shared` fit as one row."""
         return shared[None] if values is None else values[:, self.response.span]
 
     @property

@@ -72,6 +72,7 @@ class Timeline:
 
     @staticmethod
     def _products(slots: Array, n_lags: int) -> Array:
+        """Return Σₜ xₜ xₜ₊ₖ along each row of `slots`, for k = 1 to `n_lags`; shape (rows, lags)."""
         lags = range(1, n_lags + 1)
         return np.column_stack([row_dot(slots[:, lag:], slots[:, :-lag]) for lag in lags])
 

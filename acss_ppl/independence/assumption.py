@@ -143,6 +143,7 @@ def _curves_in(values: Array) -> Array:
 
 
 def _apart_from(values: Array, columns: Array) -> Array:
+    """Return the residuals of `values` from least squares on `columns`."""
     return values - columns @ np.linalg.lstsq(columns, values)[0]
 
 
@@ -338,6 +339,7 @@ class _Check:
 
     @cached_property
     def _everywhere(self) -> Context:
+        """The context in which the battery looks along all the chosen columns of z, and the fitted values."""
         return self._along(self.positions, with_fitted=True)
 
     def _along(self, positions: list[int], with_fitted: bool) -> Context:

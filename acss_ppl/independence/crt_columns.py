@@ -185,7 +185,9 @@ class _Work:
             return _Row(warning=f"Not tested. With this column as x and the others as z: {cause}")
 
     def _test(self, position: int) -> _Row:
-        """Run `crt` with the column at `position` as x and the others as z, and return its row of the table."""
+        """Run `crt` with the column at `position` as x and the others as z, and return its row
+        of the table.
+        """
         x = self.fixed.covariates.table.columns[position]
         fixed = self.fixed.without(position)
         options = self.options

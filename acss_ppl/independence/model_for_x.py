@@ -263,6 +263,7 @@ def _logistic_model(x: Array, covariates: Covariates) -> pm.Model:
 
 
 def _linear_model(x: Array, covariates: Covariates, x_scale: float | None) -> pm.Model:
+    """Declare a normal regression of x on z with flat priors, and with the scale `x_scale` if known."""
     design = covariates.matrix
     with pm.Model(model=None) as model:
         mean = pm.math.dot(design, pm.Flat("beta", shape=design.shape[1])) if design.size else 0

@@ -173,6 +173,7 @@ def least_squares_residuals(
 
 
 def _weighted(pearson: Array, scale: Array, chosen: Covariates, columns: Array) -> Residuals:
+    """Return Pearson residuals less their projection on the `chosen` columns, weighted by `scale`."""
     basis = chosen.basis * scale[:, None]
     if basis.size:
         basis = linalg.orth(basis)

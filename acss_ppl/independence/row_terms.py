@@ -134,6 +134,7 @@ def _may_follow(term: _Term, chosen: _Term) -> bool:
 
 
 def _is_a_sorted_grouping(columns: Array) -> bool:
+    """Tell whether these columns sort the rows, and change so seldom that they are groups."""
     changes = np.diff(columns, axis=0).any(axis=1)
     return is_sorted(columns) and bool(changes.mean() < _FEWEST_STEPS_OF_A_SERIES)
 
@@ -144,6 +145,7 @@ def _numbered(name: str, columns: Array) -> list[str]:
 
 
 def _with(terms: list[_Term], covariates: Covariates, n_dropped: int) -> Covariates:
+    """Return z with the variables of `terms` added, and without its first `n_dropped` rows."""
     for term in terms:
         for name, columns in term.variables.items():
             covariates = covariates.with_variable(name, columns)
@@ -164,6 +166,7 @@ def _best(terms: list[_Term], fit: Residuals, first_row: int, is_needed: bool) -
 
 
 def _trends(n_rows: int) -> Iterator[_Term]:
+    """Yield two candidate terms in the row number: a line, and a spline."""
     row = np.arange(n_rows, dtype=float)
     yield _Term("a linear trend along the rows", "line", {"row number": row[:, None]}, 1)
     spline = np.column_stack([row, curvature_basis(row)])

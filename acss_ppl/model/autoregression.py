@@ -118,6 +118,7 @@ def _generations(previous: Array) -> list[Array]:
 
 
 def _conditional(op: AutoregressiveRV, value: Graph, arguments: Sequence[Graph]) -> Graph:
+    """Return each row's distribution given the error that `value` has in the row before it."""
     *parameters, rho, previous, gaps, starts = arguments
     errors = error_of(op.family, value, parameters[0])
     past = pt.switch(previous < 0, starts, errors[pt.maximum(previous, 0)])
@@ -133,6 +134,7 @@ def _logcdf(op: AutoregressiveRV, value: Graph, *inputs: Graph, **_: Any) -> Gra
 
 
 def _centre(op: AutoregressiveRV, rv: Graph, rng: Graph, size: Graph, *arguments: Graph) -> Graph:
+    """Return each row's mean with no autoregression, which PyMC takes as a starting value."""
     return filled(op.family.mean(*arguments[:-4]), size, *arguments)
 
 

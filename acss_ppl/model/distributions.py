@@ -36,11 +36,13 @@ def filled(value: Graph, size: Graph, *arguments: Graph) -> Graph:
 
 
 def _density_of_exp(of_the_log: Graph, value: Graph) -> Graph:
+    """Return the log density of exp(Z) at `value`, for Z with the distribution `of_the_log`."""
     logarithm = pt.log(pt.switch(value > 0, value, 1.0))
     return pt.switch(value > 0, pm.logp(of_the_log, logarithm, warn_rvs=False) - logarithm, -np.inf)
 
 
 def _cdf_of_exp(of_the_log: Graph, value: Graph) -> Graph:
+    """Return the log distribution function of exp(Z) at `value`, for Z with the distribution `of_the_log`."""
     logarithm = pt.log(pt.switch(value > 0, value, 1.0))
     return pt.switch(value > 0, pm.logcdf(of_the_log, logarithm, warn_rvs=False), -np.inf)
 
@@ -158,6 +160,7 @@ class ContaminatedNormal(pm.Continuous):
 def _of_the_mixture(
     function: Any, value: Graph, mu: Graph, sigma: Graph, share: Graph, excess: Graph
 ) -> Graph:
+    """Return the contaminated normal's log density or log cdf, as `function` is `pm.logp` or `pm.logcdf`."""
     tame = pt.log1p(-share) + function(pm.Normal.dist(mu, sigma), value, warn_rvs=False)
     wild = pt.log(share) + function(pm.Normal.dist(mu, sigma * (1 + excess)), value, warn_rvs=False)
     return wild + pt.softplus(tame - wild)
@@ -232,6 +235,7 @@ class ConwayMaxwellPoisson(pm.Discrete):
 
 
 def _where_exact(graph: Graph, mu: Graph, excess: Graph) -> Graph:
+    """Wrap `graph` in PyMC's check that the parameters lie where the finite sum over counts is exact."""
     conditions = (mu > 0, excess >= 0, mu / (1 + excess) < MAX_VARIANCE)
     return check_parameters(graph, *conditions, msg="0 < mu < 30 (1 + excess)")
 
@@ -239,6 +243,7 @@ def _where_exact(graph: Graph, mu: Graph, excess: Graph) -> Graph:
 def _first_argument(
     op: Any, rv: Graph, rng: Graph, size: Graph, mu: Graph, *others: Graph
 ) -> Graph:
+    """Return `mu` in the variable's shape, for distributions whose first argument is their mean."""
     return filled(mu, size, *others)
 
 

@@ -132,6 +132,7 @@ class BatteryAccumulator:
         return entries
 
     def _chosen(self, statistics: Mapping[str, Statistic]) -> list[_Entry]:
+        """Set up the statistics that the user named, except those about latent variables."""
         return [
             _Entry(label, statistic.alternative, statistic.check(self.context))
             for label, statistic in statistics.items()
@@ -139,6 +140,7 @@ class BatteryAccumulator:
         ]
 
     def _measure(self, arrays: ResidualArrays) -> list[Array]:
+        """Return each check's measures on one batch of data sets' residuals."""
         residuals = {
             e.check.response: ResponseResiduals(e.check.response, arrays) for e in self._entries
         }
@@ -273,6 +275,7 @@ class BatteryAccumulator:
 
 
 def _latent_row(label: str, values: Array, alternative: str, check: Check | None) -> Row:
+    """Rank a statistic of latent values, which has the data's first in `values`, as a row of the report."""
     _require_finite(label, values, "the latent values or a copy of them")
     return Row(label, float(values[0]), rank(values.astype(float), alternative), check)
 

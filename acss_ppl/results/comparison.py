@@ -198,7 +198,8 @@ class Comparison:
                 (True, shift),
                 f"{subject} is {unadjusted} unadjusted, and {after} holding {self._held} fixed {interval}.",
             )
-        had_zero, has_zero = _holds_zero(row, "before"), _holds_zero(row, last)
+        had_zero = _holds_zero(row, "before")
+        has_zero = _holds_zero(row, last)
         is_flipped = row["before"] * row["after"] < 0 and not (had_zero and has_zero)
         parts = [f"moves from {before} to {after} {interval}"] if shift >= MATTERS else []
         parts += ["changes sign"] if is_flipped else []
@@ -220,6 +221,7 @@ class Comparison:
 
 
 def _holds_zero(row: pd.Series, when: str) -> bool:
+    """Tell whether an estimate's interval holds zero. `when` is its columns' prefix, such as "before"."""
     return bool(row[f"{when} low"] <= 0 <= row[f"{when} high"])
 
 
@@ -234,6 +236,7 @@ def _ends(row: pd.Series, when: str, digits: int) -> str:
 
 
 def _with_interval(row: pd.Series, when: str, digits: int) -> str:
+    """Format an estimate and its interval. `when` is their columns' prefix, such as "before"."""
     name = "95% interval " if when == "before" else ""
     return f"{figure(row[when], digits)} ({name}{_ends(row, when, digits)})"
 

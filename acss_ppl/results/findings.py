@@ -206,7 +206,9 @@ class Findings:
         return next(self._applicable(row), None)
 
     def _applicable(self, row: Row) -> Iterator[Expansion]:
-        """Yield the expansions for a flag that this model can take, the best first; links for a vague flag."""
+        """Yield the expansions for a flag that this model can take, the best first; links for a
+        vague flag.
+        """
         check = row.check
         if self.model is None or check is None or check.is_empty:
             return iter(())
@@ -239,6 +241,7 @@ class Findings:
         return [row for row, its_cause in self.flags.items() if its_cause is cause]
 
     def _rival_in_words(self, cause: Row) -> str:
+        """Say which other flag could be the cause just as well; "" if there is none."""
         rival = self.rival_of(cause)
         if rival is None:
             return ""

@@ -215,7 +215,8 @@ class Mended(PlainText):
 
     def _verdict(self) -> str:
         """Return the first printed line: whether the model passes now, after how many changes, and its p."""
-        report, count = self.report, len(self.steps)
+        report = self.report
+        count = len(self.steps)
         if report.is_failed:
             return f"The mend of the {self._subject} is inconclusive: the fit failed, so nothing was tested."
         if report.least_pvalue > FLAG_LEVEL:
@@ -277,6 +278,7 @@ class Mended(PlainText):
         ]
 
     def _moves(self) -> list[str]:
+        """Return sentences on how the estimates moved; none for a failing model that was not changed."""
         has_steps = bool(len(self.steps))
         return self.comparison.moves_in_words(has_steps) if has_steps or self.report.passes else []
 
@@ -298,7 +300,9 @@ class Mended(PlainText):
         return separator.join("\n".join(lines) for lines in paragraphs if lines)
 
     def _repr_html_(self) -> str:
-        """Return a notebook's page: the verdict, the steps, a figure, the code, and the tables folded away."""
+        """Return a notebook's page: the verdict, the steps, a figure, the code, and the tables
+        folded away.
+        """
         if not self._has_a_verdict:
             verdict, *others = self.lines()
             return page_html(verdict, "inconclusive", paragraphs_html(others))

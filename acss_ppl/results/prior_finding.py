@@ -92,6 +92,7 @@ class PriorFinding:
         return table.loc[[*followers, *separate, *table.index[~is_flagged]]]
 
     def _followers(self, flagged: Sequence[str]) -> list[str]:
+        """Return the flags that the prior may explain: all but those that persist with that prior flat."""
         recheck = self.recheck()
         if recheck is None or not recheck.rejects:
             return list(flagged)

@@ -229,6 +229,7 @@ class Report(PlainText):
         return self._of_the_fit(1)
 
     def _of_the_fit(self, part: int) -> ByName:
+        """Return copies of the residuals (`part` 0) or of the fitted values (1), by variable."""
         self._require_a_fit()
         return {k: v.copy() for k, v in self.on_demand.residuals_and_fitted()[part].items()}
 
@@ -476,7 +477,9 @@ class Report(PlainText):
         return f"The check of {self._names}"
 
     def _verdict(self) -> str:
-        """Return the first printed line: whether the model fails, passes or is inconclusive, and the joint p."""
+        """Return the first printed line: whether the model fails, passes or is inconclusive,
+        and the joint p.
+        """
         pvalue = f"(joint p = {self.pvalue:.3g})"
         if self.is_failed:
             return f"{self._title} is inconclusive. The fit failed, so nothing was tested."
@@ -514,10 +517,12 @@ class Report(PlainText):
         return [checked, *lines] if checked and is_short else lines
 
     def _labels(self, is_flagged: bool) -> list[str]:
+        """Return the labels of the printable statistics that are flagged, or of those that are not."""
         rows = (row for row in self.findings.rows if row.is_flagged == is_flagged)
         return [row.label for row in rows if self.findings.is_printed(row.label)]
 
     def _checked(self, start: str) -> str:
+        """List the statistics that found nothing, in a sentence that begins with `start`."""
         return _list_on_one_line(
             f"{start}, with nothing found: {{}}.", self._labels(is_flagged=False)
         )

@@ -143,6 +143,7 @@ class Result(PlainText):
     sampler: str
     monte_carlo_error: float = 0.0
     copies: Any = None
+    """A `Copies` or None. The type is not named, since that class imports this one."""
     log_weights: Array = field(default_factory=lambda: np.zeros(0))
     """Of each copy, relative to the data. All are zero unless the scheme is weighted."""
     warnings: tuple[str, ...] = ()

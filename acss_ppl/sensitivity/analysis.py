@@ -227,6 +227,7 @@ class Sensitivity:
 
     @cached_property
     def _fit(self) -> tuple[FittedModel, Array]:
+        """The model, and θ refitted to the data. It raises `Unavailable` if there is no such plain fit."""
         if self._model is None or self._own_fit is None:
             raise Unavailable("the model's density is not known")
         theta = self._own_fit().theta
@@ -240,6 +241,7 @@ class Sensitivity:
 
     @cached_property
     def _separated(self) -> dict[int, float]:
+        """The coefficients to which the data set no limit: each one's direction, by its position in θ."""
         return separated_places(*self._fit, self._x)
 
     @cached_property

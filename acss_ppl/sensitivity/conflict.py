@@ -164,6 +164,7 @@ def mode_without_conflicts(
 
 
 def _merged(earlier: FlatPrior | None, later: FlatPrior) -> FlatPrior:
+    """Combine two flattenings of one variable's prior. A later one that removes its bounds wins."""
     if earlier is None or later.unbounded_start is not None:
         return later
     return FlatPrior(earlier.is_flat | later.is_flat, earlier.unbounded_start)

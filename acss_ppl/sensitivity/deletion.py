@@ -113,6 +113,11 @@ class Deletion:
         self.errors = self.errors_of(self.whole)
 
     def _free_places(self) -> Array:
+        """Return the positions in θ that a refit moves.
+
+        Discrete parameters are held. Beside latent values, so are bounded top-level ones, such as their
+        scales.
+        """
         is_held = self.likelihood.is_discrete.copy()
         if self._is_latent.any():
             for variable in self.likelihood.parameters:
@@ -212,6 +217,7 @@ class Deletion:
         return np.nan_to_num(hessians[:, self.free][..., self.free])
 
     def _in_theta(self, directions: Array) -> Array:
+        """Pad directions in the free coordinates with zeros, to the length of θ."""
         return self._with_free(np.zeros((len(directions), self._is_latent.size)), directions)
 
     @cached_property
@@ -235,6 +241,7 @@ class Deletion:
         return self.membership(np.arange(self.n_rows))
 
     def _by_row(self, of_terms: Array) -> Array:
+        """Sum the loss's terms, on the last axis, into the rows that they belong to."""
         if not self._is_of_one_row.any():
             return of_terms[..., : self.n_rows]
         return _summed(of_terms, self._row_membership)
@@ -346,5 +353,6 @@ class Deletion:
 
 
 def _summed(of_terms: Array, membership: sparse.csr_array) -> Array:
+    """Sum the last axis of `of_terms` into units, by the 0-1 matrix `membership` of shape (terms, units)."""
     sums = of_terms.reshape(-1, of_terms.shape[-1]) @ membership
     return sums.reshape(*of_terms.shape[:-1], -1)

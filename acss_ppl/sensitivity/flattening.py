@@ -131,6 +131,7 @@ class Mode:
 
     @cached_property
     def _errors(self) -> Array:
+        """The standard error of each top-level entry of θ at the mode, and zero for the others."""
         errors = np.zeros(self.theta.size)
         errors[self.refit.is_top] = np.sqrt(np.diag(self.refit.covariance(self.theta, self.x)))
         return errors
@@ -163,6 +164,7 @@ def _without_bounds(hierarchy: Hierarchy, variable: Parameter) -> Hierarchy:
 
 
 def _theta_of(hierarchy: Hierarchy, values: Mapping[str, Array]) -> Array:
+    """Return the flat θ for natural `values` by name, in a model that may have lost some transforms."""
     (theta,) = hierarchy.theta_of({name: value[None] for name, value in values.items()})
     for variable in hierarchy.likelihood.parameters:
         if not variable.is_transformed:  # `theta_of` also applies a transform that was removed.

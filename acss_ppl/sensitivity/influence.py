@@ -111,6 +111,7 @@ def _worth_refitting(deletion: Deletion, moves: Array, leverage: Array) -> Array
 
 
 def _exact_moves(deletion: Deletion, kept: Array) -> Array:
+    """Refit on each set of `kept` rows, and return the estimates' absolute shifts; NaN if a fit fails."""
     fits = deletion.refit(kept, deletion.whole.theta)
     moves = np.abs([deletion.shifts_at(fit.theta) for fit in fits]).T
     return np.where([fit.converged for fit in fits], moves, np.nan)

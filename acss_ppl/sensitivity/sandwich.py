@@ -97,6 +97,7 @@ def _rough_band(ratios: Array) -> Array:
 
 
 def _coarsest_groups(hierarchy: Hierarchy) -> Array:
+    """Return each row's group in the grouping with the fewest groups; with none, each row is its own."""
     if not hierarchy.groupings:
         return np.arange(hierarchy.likelihood.layout.n_rows)
     return min(hierarchy.groupings.values(), key=lambda groups: len(groups.places)).group_of_row

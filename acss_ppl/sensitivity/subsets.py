@@ -169,6 +169,7 @@ class _SubsetSearch:
         return np.nan_to_num(excess) * self._is_searched
 
     def _is_local(self, fit: SubsetFit) -> bool:
+        """Tell whether the rows that `fit` drops hold much of the leverage of terms that few rows use."""
         return bool(self._local_leverage[~fit.kept].sum() >= _LOCAL_LEVERAGE)
 
     @cached_property

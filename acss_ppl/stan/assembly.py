@@ -104,6 +104,7 @@ class Assembly:
                 self._add_terms(terms)
 
     def _find_sources(self) -> Array:
+        """Return the nodes of the response's raw data that the observed variables are computed from."""
         dag = self.dag
         is_read = dag.ancestors(*(spec.nodes for spec in self.observed))
         is_leaf = dag.kind_of[: dag.size] == LEAF
@@ -122,6 +123,7 @@ class Assembly:
         return writer
 
     def _can_be_data(self, variable: StanVariable) -> bool:
+        """Tell whether a Stan variable can be a `pm.Data`: fully set, no NaN, and free of the response."""
         return bool(
             variable.name not in self._rv_names
             and not self._of_response[variable.nodes].any()
@@ -161,6 +163,7 @@ class Assembly:
         return values.astype("int64") if is_discrete else values
 
     def _stan_value(self, spec: RandomVariableSpec, _: GraphWriter) -> Graph:
+        """Return a variable's graph as Stan counts it, so with categories from 1."""
         rv = self.rv(spec)
         return rv + spec.origin if spec.origin else rv
 
@@ -222,6 +225,7 @@ class Assembly:
         return self._add_rv(spec, declaration)
 
     def _add_flat_parameter(self, spec: RandomVariableSpec) -> Graph:
+        """Add a parameter with no prior. If its stand-in has a density, a Potential cancels that."""
         declaration, must_cancel = constraints.declare_flat(self.writer, *self._bounds(spec))
         rv = self._add_rv(spec, declaration)
         if must_cancel:
@@ -309,6 +313,7 @@ class Assembly:
     # Potentials
 
     def _add_terms(self, terms: Terms) -> None:
+        """Add terms of the target as a Potential, or raise `NotRead` if they read the response."""
         position = terms.statement.start
         if self._of_response[terms.nodes].any():
             raise NotRead("this term reads the response, but is no density of it", position)

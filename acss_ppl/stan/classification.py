@@ -191,7 +191,9 @@ class ClassifiedTarget:
         )
 
     def _sites(self, terms: Terms) -> tuple[Site, ...]:
-        """Return where the program wrote these terms: the statement, and the density's call if it is in it."""
+        """Return where the program wrote these terms: the statement, and the density's call if
+        it is in it.
+        """
         site = self.dag.first_batch(terms.nodes).site
         if site is None:
             return (Site(None, terms.statement),)
@@ -408,6 +410,7 @@ class ClassifiedTarget:
         return cutting if has_parameters else {}
 
     def _is_used_elsewhere(self, prior: DensityTerm, all_terms: list[Terms]) -> bool:
+        """Tell whether any other term, any bound or its own prior reads the parameter of `prior`."""
         other_terms = [np.setdiff1d(terms.nodes, prior.log_density) for terms in all_terms]
         bounds = [bound for sides in self._names.bounds.values() for bound in sides.values()]
         is_read = self.dag.ancestors(*other_terms, *bounds, *prior.distribution.arguments)

@@ -85,12 +85,14 @@ class CompoundReader:
         return self._dag.operation_name(nodes)
 
     def _is_free_of_response(self, nodes: Array) -> bool:
+        """Tell whether none of `nodes` reads the response. If only some do, raise `MixedForms`."""
         reads_response = self._of_response[nodes]
         if reads_response.any() != reads_response.all():
             raise MixedForms(reads_response)
         return not reads_response.any()
 
     def _weight(self, summand: _Product, shape: tuple[int, ...]) -> Array:
+        """Return a mixture component's weight: the product of the exponentials of its log weights, or 1."""
         if not summand.log_weights:
             return np.broadcast_to(ONE, shape)
         weight = exp_of(self._dag, summand.log_weights[0])
@@ -179,6 +181,7 @@ class CompoundReader:
         return name in ("log_add_exp", "log_sum_exp")
 
     def _has_density(self, nodes: Array) -> bool:
+        """Tell whether `nodes` can be read as a mixture in which every component has a density."""
         try:
             return all(summand.log_densities for summand in self._expanded(nodes))
         except NotRead:

@@ -109,6 +109,7 @@ def _log_det(matrix: Graph) -> Graph:
 
 
 def _lkj(correlation: Graph, eta: Graph) -> Graph:
+    """Return the LKJ log density of a correlation matrix R: (η − 1) log det R, plus its constant."""
     return (eta - 1) * _log_det(correlation) + _lkj_constant(correlation.type.shape[-1], eta)
 
 

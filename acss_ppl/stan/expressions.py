@@ -209,7 +209,9 @@ class Evaluator(ABC):
         return store, select(store.shape, store.kind, known)
 
     def _indexed(self, tree: Tree) -> Value:
-        """Evaluate an expression such as `x[i][j, k]`, bracket by bracket, with known indexes applied first."""
+        """Evaluate an expression such as `x[i][j, k]`, bracket by bracket, with known indexes
+        applied first.
+        """
         base, brackets = index_lists(tree)
         if base.form != "name":
             value = self.value(base)

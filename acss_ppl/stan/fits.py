@@ -372,6 +372,7 @@ def _onto_type(values: Array, type_name: str) -> Array:
 
 
 def _strictly_increasing(values: Array) -> Array:
+    """Nudge values up along the last axis until each exceeds the one before, as `ordered` requires."""
     values = values.copy()
     for k in range(1, values.shape[-1]):
         previous = values[..., k - 1]

@@ -159,7 +159,9 @@ def _reduction(calc: Calculator, name: str, arguments: list[Value]) -> Value | N
 
 
 def _size(calc: Calculator, name: str, arguments: list[Value]) -> Value | None:
-    """Return `rows`, `cols`, `size`, `num_elements` or `dims` as known integers; None for any other `name`."""
+    """Return `rows`, `cols`, `size`, `num_elements` or `dims` as known integers; None for any
+    other `name`.
+    """
     match name, arguments:
         case "rows" | "cols", [x]:
             return calc.number(_as_matrix(x).shape[1 if name == "rows" else 2], "int")

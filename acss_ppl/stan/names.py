@@ -141,6 +141,7 @@ def subscripts(axes: list[Array]) -> str:
 
 
 def _subscript(index: Array) -> str:
+    """Write sorted positions as one of Stan's subscripts: "3", "2:5" or "{1, 4, 9}"."""
     if index.size == 1:
         return str(index[0])
     if np.ptp(index) == index.size - 1:

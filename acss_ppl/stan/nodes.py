@@ -365,6 +365,7 @@ class ScalarGraph:
         return new
 
     def _states(self) -> list[Array]:
+        """The nodes that hold each recursion's state."""
         return [table[table >= 0] for table in self.recursions]
 
     def _mark_inputs(self, mask: Array, is_summary: Array) -> None:

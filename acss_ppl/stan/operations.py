@@ -57,6 +57,7 @@ def _as_float(test: Callable[..., Graph]) -> Callable[..., Graph]:
 
 
 def _inner(a: Graph, b: Graph) -> Graph:
+    """Return the inner product over the last axis, as a `dot` where the ranks allow it."""
     if min(a.ndim, b.ndim) == 1 and max(a.ndim, b.ndim) <= 2:
         return pt.dot(a, b) if b.ndim == 1 else pt.dot(b, a)
     return (a * b).sum(-1)
@@ -75,6 +76,7 @@ def _take_graph(options: Graph, index: Graph) -> Graph:
 
 
 def _take_numbers(options: Any, index: Any) -> Any:
+    """Pick from the last axis of `options` by a one-based `index`. An index out of range gives 0."""
     is_chosen = index[..., None] == np.arange(1, options.shape[-1] + 1)
     return np.where(is_chosen, options, 0.0).sum(-1)
 

@@ -147,7 +147,9 @@ class _Proof:
         self._tape = lower(self._outputs, self._examples)
 
     def run(self) -> list[dict[str, Array]]:
-        """Compare the two log densities, more carefully if that fails; return the parameters at two points."""
+        """Compare the two log densities, more carefully if that fails; return the parameters at
+        two points.
+        """
         try:
             thetas = self._compare_on_both_data_sets()
         except _Unproved:  # It may be only round-off, or a start where the density underflows.
@@ -215,6 +217,7 @@ class _Proof:
     # Comparing
 
     def _compare_on_both_data_sets(self) -> list[Array]:
+        """Require agreement with Stan on the data, and on altered data; return the first's points θ."""
         thetas = self._require_agreement(self._reference.density, self._x, earlier=[])
         other = self._other_data(thetas[0])
         if other is not None:

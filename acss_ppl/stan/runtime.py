@@ -145,6 +145,7 @@ def _plain_type(text: ProgramText, stan_type: StanType) -> str:
 
 
 def _with_log_mix(code: str) -> str:
+    """Insert the definition `_LOG_MIX` into a program's block of functions, making one if need be."""
     if opening := _FUNCTIONS_BLOCK.match(code):
         return f"{opening[0]} {_LOG_MIX} {code[opening.end() :]}"
     return f"functions {{ {_LOG_MIX} }} {code}"

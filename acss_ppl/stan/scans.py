@@ -238,7 +238,9 @@ class ScanWriter:
         return graph
 
     def _write_alike(self, nodes: Array, steps: Array, label: int) -> Graph:
-        """Write nodes that share one `label`: as an input of the step, a draw, an earlier state or computed."""
+        """Write nodes that share one `label`: as an input of the step, a draw, an earlier state
+        or computed.
+        """
         if label == _OUTSIDE:
             return self._step_input(nodes, self._write_outside)
         columns = self._column_of_node[nodes]

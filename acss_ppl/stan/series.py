@@ -85,6 +85,7 @@ class Series:
         return bool(self._latest_time[nodes].any())
 
     def _time_first(self, nodes: Array) -> Array:
+        """Arrange the rows of `nodes` with the time step on the first axis."""
         if self._time_axis is None:
             return nodes.reshape(-1, *nodes.shape[len(self._rows_shape) :])
         return np.moveaxis(nodes, self._time_axis, 0)
@@ -179,7 +180,9 @@ class Series:
     def _summed(
         self, addends: list[_Coefficients | None], negates_last: bool
     ) -> _Coefficients | None:
-        """Add linear forms, each a slope by lag, subtracting the last if `negates_last`; None if any is None."""
+        """Add linear forms, each a slope by lag, subtracting the last if `negates_last`; None
+        if any is None.
+        """
         total: _Coefficients = {}
         for count, addend in enumerate(addends, 1):
             if addend is None:

@@ -260,6 +260,7 @@ class Execution(Evaluator):
         )
 
     def _sampling_statement(self, statement: Tree) -> Value:
+        """Record the log density of `y ~ family(...)`, truncated if it ends in `T[low, high]`."""
         call, *limits = statement.parts
         arguments = [self.value(part) for part in call.parts]
         for limit, default in zip(limits, (-math.inf, math.inf), strict=False):
@@ -351,6 +352,7 @@ class Execution(Evaluator):
         self._write(call.result, value)
 
     def _count_sequential(self, n_steps: int) -> None:
+        """Count steps that must be run one after another, and raise `PastLimit` beyond the limit."""
         self._n_sequential_steps += n_steps
         if self._n_sequential_steps > MAX_SEQUENTIAL_STEPS:
             raise PastLimit("too many of its iterations or calls must be run one after another")
@@ -463,6 +465,7 @@ class Execution(Evaluator):
         return keys, self.dag.apply("where", condition[keys // size], if_true, if_false)
 
     def _sum_by_key(self, parts: list[tuple[Array, Array]]) -> NodeMap | None:
+        """Sum the nodes that share a key, over all pairs of (keys, nodes); None if there are no pairs."""
         if not parts:
             return None
         keys, nodes = zip(*parts, strict=True)
@@ -503,7 +506,9 @@ class Execution(Evaluator):
         self._run_sequential_for(loop)
 
     def _unrolled(self, statement: Tree) -> _Loop:
-        """List every iteration of a `for` loop: its counter's value, its enclosing iteration, and its step."""
+        """List every iteration of a `for` loop: its counter's value, its enclosing iteration,
+        and its step.
+        """
         head = statement.parts[0]
         if head.form == "range":
             low, high = (
@@ -738,6 +743,7 @@ def _addend(assignment: Tree) -> Tree | None:
 
 
 def _spelling(tree: Tree) -> list[tuple[str, str]]:
+    """Return a tree's forms and words without their positions, so that two trees can be compared."""
     return [(part.form, part.word) for part in tree.walk()]
 
 

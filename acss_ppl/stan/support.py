@@ -66,6 +66,7 @@ class DeclaredSupport:
         self.other_terms = [term.nodes for term in terms if not self._take_check(term.nodes)]
 
     def _tighten(self, side: str, entries: Array, values: Array) -> None:
+        """Narrow the "lower" or the "upper" bound of the response's `entries` to `values`, where tighter."""
         if side == "lower":
             np.fmax.at(self._lower, entries, values)
         else:

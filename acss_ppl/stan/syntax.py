@@ -440,7 +440,9 @@ class _Parser:
         return left
 
     def _operand(self) -> Tree:
-        """Parse a name, a number, a call or something in brackets, with any indexes and transposes after it."""
+        """Parse a name, a number, a call or something in brackets, with any indexes and
+        transposes after it.
+        """
         kind, word, start, _ = self._next()
         if word == "(":
             operand = self._expression()

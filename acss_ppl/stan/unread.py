@@ -152,6 +152,7 @@ class UnreadProgram(Simulable):
         return np.concatenate([columns.ravel() for columns in positions.values()])
 
     def _probes(self) -> list[Array]:
+        """Fixed points in Stan's unconstrained space: one pattern of signs, at each of `_PROBE_SIZES`."""
         signs = np.sign(generic_direction(self._coordinate_names.size))
         return [size * signs for size in _PROBE_SIZES]
 
@@ -266,6 +267,7 @@ class UnreadProgram(Simulable):
         )
 
     def _scored_coordinates(self) -> list[int]:
+        """The unconstrained coordinates whose score is used, with the smallest parameters first."""
         names = self._coordinate_names
         sizes = {name: int(np.sum(names == name)) for name in self._fits.positions}
         return [int(k) for name in smallest_first(sizes) for k in np.flatnonzero(names == name)]
@@ -402,7 +404,8 @@ class UnreadProgram(Simulable):
         Integer arrays that are used as indexes are groupings. A column that is made from the response is
         left out, and bars a verdict if the program uses it.
         """
-        layout, data = self.layout, self._data
+        layout = self.layout
+        data = self._data
         arrays = {k: v for k, v in data.items() if v.ndim and k not in layout.names}
         used = {tree.word for tree in self._trees() if tree.form == "name"}
         inside = (part for tree in self._trees() if tree.form == "index" for part in tree.parts[1:])

@@ -153,6 +153,7 @@ class GraphWriter:
         return np.where(bindings >= 0, _FIRST_BINDING - bindings, kinds)
 
     def _write_bound(self, nodes: Array, binding: int) -> Graph:
+        """Write nodes that are entries of the bound variable number `binding`, whose graph is made once."""
         if binding not in self._bound_graphs:
             make, shape = self._bindings[binding]
             self._bound_graphs[binding] = _with_shape(make(self), shape)
@@ -327,6 +328,7 @@ class GraphWriter:
 
 
 def _recursion(state: Array, writer: GraphWriter) -> Graph:
+    """Write the recursion whose state is held in the nodes `state` as a `scan`."""
     return ScanWriter(writer.dag, state, writer.full).deterministic_scan()
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from acss_ppl.checks.canvas import plot_label
 from acss_ppl.results.display import PlainText
 from acss_ppl.results.plots import basics
 from acss_ppl.studies.replicate import Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Calibration(PlainText):
@@ -72,7 +75,7 @@ class Calibration(PlainText):
             f"{self._first_reason}",
         )
 
-    def rejection_rate(self, alpha: float = 0.05) -> Any:
+    def rejection_rate(self, alpha: float = 0.05) -> float | Array:
         """The share of p-values at or below `alpha`, among the tests with a verdict; NaN if there are none.
 
         It has the shape of `pvalues` without the last axis.
@@ -102,7 +105,7 @@ class Calibration(PlainText):
         table = pd.DataFrame(rows)
         return table if any(self.noise) else table.drop(columns="noise")
 
-    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Axes:
         """Plot the p-values' distribution; for a sweep, the rejection rate at `alpha` against the noise.
 
         Tests with no verdict are left out. Returns the Matplotlib axes.

@@ -177,6 +177,7 @@ class Checkpoint:
 
 @pytensor_flags()
 def _run_replicate(study: Study, n_probed: int, number: int) -> Replicate:
+    """Run one replicate. The first `n_probed` also return a probe, by which the study is known again."""
     x, outcomes = study.run(number)
     return outcomes, (identity.probe(study, x) if number < n_probed else None)
 

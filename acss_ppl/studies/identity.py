@@ -215,4 +215,5 @@ def _projected_columns(study: Study) -> Probe:
 
 
 def _projected(values: Array) -> list[float]:
+    """Sum up an array as one number that nearly any change would move: Σ xₖ cos k."""
     return [float(values.ravel() @ np.cos(np.arange(values.size)))]

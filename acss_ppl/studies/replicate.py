@@ -120,7 +120,9 @@ class Study:
         return x, [self._test(x, setting, seed) for setting in self.settings]
 
     def _test(self, x: Array, setting: NoiseSetting, seed: int) -> Outcome:
-        """Run the study's test on one simulated data set `x`, at one size of noise, and return its p-values."""
+        """Run the study's test on one simulated data set `x`, at one size of noise, and return
+        its p-values.
+        """
         conditioned = self.copy_sampler.condition(setting, seed, x)
         results: list[Any]
         if self.read_rival is not None:

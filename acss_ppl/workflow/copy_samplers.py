@@ -182,6 +182,10 @@ class ByChain(CopySampler):
         return simulation.of(model, setting, rng, run_options)
 
     def _given_fit(self, fit: Fit, x: Array, rng: np.random.Generator) -> Conditioned:
+        """Condition the data `x` on `fit`.
+
+        Warnings about the user's posterior go only with their own data.
+        """
         conditioned = given_fit(fit, x, rng, {"estimator": type(self.estimator).__name__})
         if conditioned.target is not None:
             _add_details(conditioned.target, fit.solution.details)
@@ -190,6 +194,7 @@ class ByChain(CopySampler):
         return conditioned
 
     def _obstacle_at(self, fit: Fit) -> str:
+        """Return why a chain would do badly at this fit, so that simulation is better; else ""."""
         problem = fit.problem
         if self.needs_free_values is None or fit.failure:
             return ""

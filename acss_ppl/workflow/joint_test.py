@@ -242,6 +242,7 @@ def _without_a_verdict(report: Report) -> Report:
 
 
 def _without_rows(target: Target, accumulator: BatteryAccumulator) -> list[str]:
+    """Return a note that names the latent variables that got no statistics; none if all did."""
     names = [
         name for name in target.structure.latent_names if name not in accumulator.latent_residuals
     ]
@@ -278,6 +279,7 @@ def _pvalue_of(families: list[list[Row]], has_shares: bool) -> float:
 
 
 def _labelled(statistics: Sequence[Statistic]) -> dict[str, Statistic]:
+    """Key statistics by name, adding its number in the list to a name that is taken already."""
     by_label: dict[str, Statistic] = {}
     for number, statistic in enumerate(statistics, start=1):
         is_taken = statistic.name in by_label
@@ -286,6 +288,7 @@ def _labelled(statistics: Sequence[Statistic]) -> dict[str, Statistic]:
 
 
 def _is_absorbed(row: Row) -> bool:
+    """Tell whether the fit fixes a built-in statistic, so that its row could detect nothing."""
     assert row.check is not None
     if row.check.is_absorbed:
         return True

@@ -93,6 +93,7 @@ def _support_of(target: Target) -> Support:
 
 
 def _can_impute(target: Target, rounding: Rounding) -> bool:
+    """Tell whether unrounded values can be drawn: it needs likelihood ratios, and no fixed sums."""
     likelihood = target.likelihood
     if likelihood is None or target.fitted_model is None:
         return False

@@ -68,7 +68,9 @@ class BinnedCalibration(Check):
         return np.hstack(z_scores)
 
     def sizes(self, measures: Array, summary: Array | None) -> Array:
-        """Return each category's mean squared z-score over its filled bins, of shape (data sets, categories)."""
+        """Return each category's mean squared z-score over its filled bins, of shape (data
+        sets, categories).
+        """
         is_filled = (measures != 0).reshape(len(measures), -1, self.n_bins)
         squares = super().sizes(measures, summary).reshape(is_filled.shape) ** 2
         return np.sum(squares * is_filled, axis=2) / np.maximum(is_filled.sum(axis=2), 1)

@@ -48,7 +48,9 @@ class CategorySlopes(Projection):
         return f"The model misses the effect of {tested.names[0]} on {category}"
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
-        """Suggest thresholds that follow the covariate for ordinal data, and else a slope for each category."""
+        """Suggest thresholds that follow the covariate for ordinal data, and else a slope for
+        each category.
+        """
         if self.response.family.kind == "ordinal":
             return "Let the gaps between the thresholds depend on it, or treat the categories as unordered."
         return "Give each category its own slope."

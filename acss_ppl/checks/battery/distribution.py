@@ -149,7 +149,9 @@ class Distribution(OfShape):
         return "The residuals do not follow the model's distribution"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        """Give the percentage of residuals below the point where the data's cdf is farthest from the copies'."""
+        """Give the percentage of residuals below the point where the data's cdf is farthest
+        from the copies'.
+        """
         shares = _shares_below(residuals)
         usual = typical(shares)
         k = int(np.abs(shares[0] - usual).argmax())

@@ -26,7 +26,9 @@ class GroupVariances(BetweenGroups):
         return bool(response.groupings) and response.family.kind != "categorical"
 
     def row_scores(self, residuals: ResponseResiduals) -> list[Array]:
-        """Return the standardised absolute residuals, of shape (data sets, n), as the one score to compare."""
+        """Return the standardised absolute residuals, of shape (data sets, n), as the one score
+        to compare.
+        """
         return [residuals.sizes]
 
     def mended(self, residuals: ResponseResiduals) -> ResponseResiduals:

@@ -72,7 +72,9 @@ class Heaping(Check):
         return "Model the rounding, or test the counts in wider bins."
 
     def draw(self, canvas: Canvas) -> None:
-        """Draw how often each remainder occurs on dividing by the worst round number, over the copies' band."""
+        """Draw how often each remainder occurs on dividing by the worst round number, over the
+        copies' band.
+        """
         step = _ROUND_NUMBERS[self.worst(canvas.judged_on)]
         left = canvas.residuals.x.astype(np.int64) % step
         canvas.bars(np.arange(step), [np.array([np.bincount(row, minlength=step) for row in left])])

@@ -40,7 +40,9 @@ class Interaction(Projection):
 
     @property
     def skipped(self) -> list[str]:
-        """The covariates that enter no product: those after the first `MAX_IN_PRODUCTS`, and the unsearched."""
+        """The covariates that enter no product: those after the first `MAX_IN_PRODUCTS`, and
+        the unsearched.
+        """
         beyond = [covariate.name for covariate in self.response.searched[MAX_IN_PRODUCTS:]]
         return beyond + self.response.skipped_covariates
 

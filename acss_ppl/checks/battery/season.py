@@ -69,7 +69,9 @@ class Season(Check):
         return f"{capitalized(the_residuals(self.response))} repeat {self.where(judged_on)}"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        """Give the range of the cycle that is fitted to the data's residuals, at the period of `judged_on`."""
+        """Give the range of the cycle that is fitted to the data's residuals, at the period of
+        `judged_on`.
+        """
         gaps, unit = gaps_of(residuals)
         swing = np.ptp(self._fitted(self.period(judged_on), gaps[:1]))
         return f"The cycle spans {figure(swing)}{unit} from trough to peak."

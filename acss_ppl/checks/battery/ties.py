@@ -114,7 +114,9 @@ class Ties(Single):
         return "Try a mixture with a mass on that value; or NaN, if it stands for a missing one."
 
     def draw(self, canvas: Canvas) -> None:
-        """Draw a histogram of the data over the copies' band, with 40 bins over the data and the first copy."""
+        """Draw a histogram of the data over the copies' band, with 40 bins over the data and
+        the first copy.
+        """
         x = canvas.residuals.x
         edges = np.linspace(x[:2].min(), x[:2].max(), 41)
         counts = np.array([np.histogram(row, edges)[0] for row in x])

@@ -134,7 +134,9 @@ class UnequalVariance(Projection):
         return f"{spread} {'grows' if slope > 0 else 'falls'} with {along}"
 
     def size(self, residuals: ResponseResiduals, judged_on: ResponseResiduals) -> str:
-        """Give the spread over the model's along the worst term; for runs, the sizes' correlation at lag 1."""
+        """Give the spread over the model's along the worst term; for runs, the sizes'
+        correlation at lag 1.
+        """
         tested = self.worst_term(judged_on)
         if self.timeline is not None and tested.names == (PREVIOUS,):
             correlation = self.timeline.correlations(residuals.sizes)[0, 0]

@@ -32,7 +32,9 @@ class VaryingShape(Projection):
 
     @classmethod
     def applies(cls, response: CheckedResponse) -> bool:
-        """Tell whether the data are observed, continuous and uncensored, with enough rows but under `LARGE`."""
+        """Tell whether the data are observed, continuous and uncensored, with enough rows but
+        under `LARGE`.
+        """
         is_plain = not response.is_discrete and response.family.kind != "latent"
         return (
             is_plain

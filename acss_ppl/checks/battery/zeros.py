@@ -152,7 +152,9 @@ class Zeros(Check):
 
     @property
     def panel(self) -> Panel | None:
-        """The function that draws it: a calibration curve for yes/no data, a rootogram for counts, or None."""
+        """The function that draws it: a calibration curve for yes/no data, a rootogram for
+        counts, or None.
+        """
         if self.response.category_components[0].categories is not None:
             return calibration_curve
         return rootogram if self.response.is_discrete else None

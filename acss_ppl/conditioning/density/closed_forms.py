@@ -98,6 +98,7 @@ class GivenNoisyCopy(ClosedForm):
         return (log_likelihood - (self.noisy - x) ** 2 / (2 * self.sigma**2)).sum(axis=1)
 
     def _add_gradient_factor(self, x: Any) -> None:
+        """Add the noisy copy's log-likelihood, −‖noisy − x‖² / 2σ², to the current PyMC model."""
         add_potentials(-pt.sum((self.noisy - x) ** 2) / (2 * self.sigma**2))
 
     def doubts(self, weights: Array) -> list[str]:
@@ -269,6 +270,7 @@ class NormalGivenProjection(ClosedForm):
     """The residual's norm, or None if the scale is known and the norm is free."""
 
     def _residual(self, x: Any) -> Any:
+        """Return x less its projection on the orthonormal `basis`."""
         return x - x @ self.basis @ self.basis.T
 
     def fitted(self) -> Any:

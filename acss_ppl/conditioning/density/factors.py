@@ -69,6 +69,7 @@ class Factors:
         return Tape([self._guide(self.residual.outputs[0])])
 
     def _at(self, tape: Tape, theta: Array) -> Tape:
+        """Fix a tape's θ, its kept rows and a prior weight of 1, so that it is a function of x alone."""
         return tape.bind(self._build, theta=theta, kept=self.kept, prior_weight=1.0)
 
     def _whitened(self, score: Node) -> Node:
@@ -99,6 +100,7 @@ class Factors:
         return compact if compact.cost < residual.cost and np.isfinite(constant).all() else residual
 
     def _guide(self, residual: Node) -> Node:
+        """Build log f(x; θ̂) − ½‖residual‖², the part of the log density that guides the chains."""
         build = self._build
         half = build.constant(0.5)
         squared_norm = build.sum(build.elementwise("sqr", residual), [0])

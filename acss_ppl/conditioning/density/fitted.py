@@ -313,6 +313,7 @@ class FittedDensity(Target):
 
 
 def _in_batches(tape: Tape, x: Array) -> Array:
+    """Evaluate a tape of one output on each row of `x`, a batch at a time to bound the memory."""
     outputs = np.empty((len(x), *tape.outputs[0].shape))
     for part in batches(len(x), tape.width):
         (outputs[part],) = tape(x=x[part])

@@ -46,6 +46,7 @@ class LatentTarget(Target):
         raise self._only_drawn()
 
     def _only_drawn(self) -> ValueError:
+        """Return the error for any request that needs these copies' density."""
         return ValueError(
             f"Copies of {listed(self.layout.names)} are drawn straight from the model's own prior, given "
             'theta_hat, so there is no other density. Use sampler="auto" and the default scheme.'

@@ -208,7 +208,8 @@ class OfASimulator(SimulatedCopies):
         columns = list(matrix.T[:_MOST_STAND_INS])
         if not 0 < len(columns) < size / 2:
             return np.zeros((size, 0))
-        mean, design = self._draws.mean(axis=0), standardise(np.array(columns, float)).T
+        mean = self._draws.mean(axis=0)
+        design = standardise(np.array(columns, float)).T
         with np.errstate(all="ignore"):
             scales = [mean, np.log(mean + 1e-3), special.logit(0.001 + 0.998 * mean)]
         targets = standardise(
@@ -262,6 +263,7 @@ def _are_small_counts(data: Array) -> bool:
 
 
 def _discrete_kind(draws: Array, dispersion: float) -> str:
+    """Guess from simulated whole numbers whether they are binary, of trials (underdispersed), or counts."""
     if 0 <= draws.min() <= draws.max() <= 1:
         return "binary"
     return "trials" if dispersion < _UNDERDISPERSED_BELOW else "count"

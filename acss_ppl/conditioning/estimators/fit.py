@@ -146,11 +146,15 @@ def _noise_warnings(
 
 
 def _on_kept_rows(problem: Problem, solution: Solution, x: Array, tilt: Array) -> Objective:
+    """Return the objective of one data set, with the linear term `tilt`, on the rows that
+    `solution` keeps.
+    """
     kept = None if solution.kept is None else solution.kept[None]
     return Objective(problem.loss, x[None], tilt[None], kept)
 
 
 def _hessian(problem: Problem, solution: Solution, x: Array) -> Array:
+    """Return the (d, d) Hessian of the loss of `x` at the solution, on the rows that it keeps."""
     theta = solution.point.theta
     return _on_kept_rows(problem, solution, x, np.zeros(theta.size)).hessian(theta[None])[0]
 

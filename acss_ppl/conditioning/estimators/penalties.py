@@ -81,6 +81,7 @@ class Tapering:
 
     @property
     def _knots(self) -> tuple[float, float]:
+        """The magnitudes at which the penalty's slope starts to fall, and at which it reaches zero."""
         unit = self.lam / (self.scale or 1.0)
         return self.first_knot * unit, self.gamma * unit
 

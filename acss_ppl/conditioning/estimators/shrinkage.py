@@ -190,9 +190,11 @@ class SparseBall:
         return bool(multiplier >= 0 and self._holds_zeros(beta, gradient, multiplier))
 
     def _holds_zeros(self, beta: Array, gradient: Array, multiplier: float) -> bool:
+        """Tell whether the zeros of β are optimal: always for p < 1, else if |gradient| ≤ the multiplier."""
         return self.p < 1 or bool(np.all(np.abs(gradient) <= multiplier + _SLACK))
 
     def _share_of_radius(self, beta: Array) -> Array:
+        """Return Σ|βⱼ|ᵖ / radius, which is 1 on the ball's surface."""
         return (np.abs(beta) ** self.p).sum(axis=-1) / self.radius
 
     def _is_binding(self, theta: Array) -> bool:
@@ -226,11 +228,13 @@ class PointedBall(SparseBall):
         return np.where(is_negligible, 0, np.sign(target) * sizes)
 
     def _holds_zeros(self, beta: Array, gradient: Array, multiplier: float) -> bool:
+        """Tell whether each zero of β has a gradient that the constraint balances at a negligible size."""
         limit = multiplier * self.p * (2 * self._smallest_coefficient) ** (self.p - 1) + _SLACK
         return bool(np.all(np.abs(gradient[beta == 0]) <= limit))
 
     @property
     def _smallest_coefficient(self) -> float:
+        """The size below which a coefficient counts as zero, in proportion to the ball's reach."""
         return _NEGLIGIBLE * self.radius ** (1 / self.p)
 
 

@@ -73,6 +73,9 @@ class SmoothProblem(Problem):
 
     @cached_property
     def _thinned(self) -> tuple[Loss, Array] | None:
+        """The loss on a subsample of the rows, and that subsample, for a cheap start; None if
+        none is used.
+        """
         # With no priors, a category that the few rows miss would have no fit at all.
         return self.loss.thinned if self.loss.has_priors and not self.is_canonical else None
 
@@ -125,4 +128,5 @@ def rough_minimum(likelihood: Likelihood, objective: Objective) -> Array:
 
 
 def _values_at(objective: Objective, item: int, points: Array) -> Array:
+    """Return the objective of the one data set `item` at each row of `points`."""
     return objective[np.full(len(points), item)].value_and_score(points)[0]

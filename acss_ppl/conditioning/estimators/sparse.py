@@ -58,7 +58,9 @@ class SparseProblem(Problem):
         return returns
 
     def _approach(self, objective: Objective) -> Array:
+        """Return each data set's approximate θ̂, from the model's start through the penalty's stages."""
         return approach_in_stages(objective, self.likelihood.start, self.stages, self._curvatures)
 
     def _finish(self, objective: Objective, theta: Array) -> Solution:
+        """Turn one data set's approximate `theta` into a solution under the last stage of the penalty."""
         return Solution(finish(objective, theta, self.stages[-1], self._curvatures))

@@ -210,11 +210,13 @@ def _one_plus_square(build: Builder, z: Node, factor: float) -> Node:
 
 
 def _is_dependent(density: FittedDensity) -> bool:
+    """Tell whether the data have dependent rows, or rows of more than `_LONG_ROW` entries."""
     has_long_rows = any(block.row_width > _LONG_ROW for block in density.layout.blocks)
     return has_long_rows or not density.likelihood.has_independent_rows
 
 
 def _has_a_dense_matrix(density: FittedDensity, size: int) -> bool:
+    """Tell whether the density of `size` values works with an array of over size² / 16 numbers."""
     return max(node.size for node in density.factors.log_likelihood.nodes) > size**2 / 16
 
 

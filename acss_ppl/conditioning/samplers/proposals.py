@@ -149,7 +149,11 @@ class _BlockMoves:
         return x + self._steps(noise, self._step_scale, rng)
 
     def exchange(self, x: Array, partner: Array, rng: np.random.Generator) -> Array:
-        """Each chain either swaps its pairs' values, or passes an amount from one row to the other."""
+        """Propose new rows for each chain: swap each pair's values, or pass an amount between them.
+
+        `x` has shape (chains, rows, entries of a row), and `partner`, of shape (chains, rows), pairs the
+        rows.
+        """
         n_chains, n_rows = partner.shape
         flat_partner = partner + n_rows * np.arange(n_chains)[:, None]
 

@@ -136,6 +136,7 @@ def _tuned_for(target: Target, options: SamplingOptions, cores: int) -> tuple[st
 
 
 def _continue_pilot(path: Path, x: Array, rng: np.random.Generator, cores: int) -> Iterator[Array]:
+    """Yield further states of the chains `x` for diagnostics, without the path's fresh solves."""
     kernel = on_cores(path.without_fresh_solves, cores)
     for _ in range(_N_DIAGNOSTIC_DRAWS):
         with single_threaded_blas():

@@ -116,6 +116,7 @@ class _FromUser:
         self.proposal = proposal
 
     def _as_data(self, x: Array) -> Any:
+        """Return a flat data set as a user's proposal takes it: an array, or arrays by name."""
         parts = self.target.layout.shown(x.copy())
         return parts if len(parts) > 1 else next(iter(parts.values()))
 

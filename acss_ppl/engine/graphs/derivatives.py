@@ -131,6 +131,7 @@ def _log_sum_exp(apply: Apply) -> Graph | None:
 
 
 def _shifted_log_sum_exp(terms: Graph, axis: Any) -> Graph:
+    """Return log Σ exp(terms), shifted by a maximum through which no gradient flows."""
     peak = disconnected_grad(terms.max(axis=axis, keepdims=True))
     return pt.log(pt.exp(terms - peak).sum(axis=axis)) + peak.sum(axis=axis)
 
@@ -240,6 +241,7 @@ def _expanded_in_the_limit(apply: Apply, arguments: list[Graph]) -> Graph:
 
 
 def _as_finite_constant(term: Graph) -> Graph:
+    """Return `term` with no gradient, and with zero wherever it is not finite."""
     return disconnected_grad(pt.switch(pt.abs(term) < np.inf, term, 0))
 
 

@@ -26,6 +26,7 @@ _shared: WeakValueDictionary[Any, Array] = WeakValueDictionary()
 
 
 def _fingerprint(array: Array) -> Any:
+    """Return a key that is equal for equal constants. A large array is known by its hash."""
     data = array.tobytes()
     return array.shape, array.dtype.kind, data if len(data) <= 256 else hashlib.sha1(data).digest()
 
@@ -113,6 +114,7 @@ class Builder:
         return self.reshape(a, (a.size,))
 
     def _with_rank(self, a: Node, rank: int) -> Node:
+        """Give a node leading axes of length one, up to `rank` axes."""
         return self.reshape(a, (1,) * (rank - len(a.shape)) + a.shape)
 
     def broadcast(self, a: Node, shape: Shape) -> Node:
@@ -216,6 +218,7 @@ class Builder:
         return self.broadcast(simpler or self._plain(op, small), shape)
 
     def _plain(self, op: str, args: Sequence[Node]) -> Node:
+        """Add an elementwise step with no attempt to simplify it as `elementwise` does."""
         return self.node(op, args, np.broadcast_shapes(*(arg.shape for arg in args)))
 
     def _compact(self, a: Node) -> Node:

@@ -98,6 +98,7 @@ def _total(build: Builder, weights: Array, node: Node) -> Node:
 
 
 def _is_linear(node: Node) -> bool:
+    """Tell whether a step is linear in its arguments that vary, with only finite constants."""
     constants = [arg.attr for arg in node.args if arg.is_constant]
     is_product = node.op in ("mul", "matmul") and len(constants) == 1
     return (node.op in _LINEAR or is_product) and all(np.isfinite(c).all() for c in constants)

@@ -352,11 +352,15 @@ class _Lowering:
         return self.mapped(args, Opaque(type(scalar).__name__, ufunc_of(scalar), is_stepwise))
 
     def mapped(self, args: list[Node], step: Opaque) -> Node:
-        """Return a node that applies the NumPy function `step` to `args`, entry by entry with broadcasting."""
+        """Return a node that applies the NumPy function `step` to `args`, entry by entry with
+        broadcasting.
+        """
         return self.build.node("map", args, np.broadcast_shapes(*(arg.shape for arg in args)), step)
 
     def cast(self, value: Node, old_dtype: str, new_dtype: str) -> Node:
-        """Lower a change of dtype: to bool is `value != 0`, float to int truncates, and any other is no step."""
+        """Lower a change of dtype: to bool is `value != 0`, float to int truncates, and any
+        other is no step.
+        """
         if new_dtype == "bool":
             return self.build.elementwise("neq", value, self.build.constant(0.0))
         if "int" in new_dtype and "float" in old_dtype:
@@ -364,7 +368,9 @@ class _Lowering:
         return value
 
     def clip(self, value: Node, low: Node, high: Node) -> Node:
-        """Lower `clip(value, low, high)` to a maximum and a minimum, with a switch if the bounds may cross."""
+        """Lower `clip(value, low, high)` to a maximum and a minimum, with a switch if the
+        bounds may cross.
+        """
         build = self.build
         # PyMC writes an open side as the value itself.
         floored = value if low is value else build.elementwise("maximum", value, low)

@@ -161,12 +161,14 @@ def _transpose(node: Node) -> Step:
 
 
 def _as_slice(index: Array) -> slice | Array:
+    """Return consecutive positions as a slice, which NumPy takes without a copy; others unchanged."""
     if index.size and np.array_equal(index, np.arange(index[0], index[0] + index.size)):
         return slice(int(index[0]), int(index[0]) + index.size)
     return index
 
 
 def _gather(node: Node) -> Step:
+    """Return the step that takes the entries `node.attr` from its argument's last axis."""
     index = _as_slice(node.attr)
     if isinstance(index, slice):
         return lambda a: a[..., index]

@@ -54,12 +54,14 @@ class _Thinning:
         )
 
     def _shorter(self, shape: Shape) -> Shape:
+        """Return `shape` after thinning each axis whose length is a multiple of the number of rows."""
         return tuple(
             length // self._n_rows * self._n_kept if length % self._n_rows == 0 else length
             for length in shape
         )
 
     def _thin(self, values: Array) -> Array:
+        """Keep only the chosen rows of `values`, along each axis whose length is a multiple of the rows."""
         for axis in np.flatnonzero(np.array(values.shape) % self._n_rows == 0):
             places = np.arange(values.shape[axis]).reshape(self._n_rows, -1)[:: self._every]
             values = np.take(values, places.ravel(), axis=axis)

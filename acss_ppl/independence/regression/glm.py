@@ -144,6 +144,7 @@ class NegativeBinomial(Regression):
 
 
 def _log_likelihood_of_counts(x: Array, mean: Array, phi: float) -> float:
+    """Return the negative binomial log-likelihood of `x`, with variances mean + φ · mean²."""
     log_coefficients = (
         special.gammaln(x + 1 / phi) - special.gammaln(1 / phi) - special.gammaln(x + 1)
     )
@@ -153,6 +154,7 @@ def _log_likelihood_of_counts(x: Array, mean: Array, phi: float) -> float:
 
 
 def _log_posterior_of_dispersion(log_phi: float, x: Array, mean: Array) -> float:
+    """Return the log posterior of log φ for counts with these means, under a truncated normal prior."""
     if not _LOG_DISPERSION_RANGE[0] <= log_phi <= _LOG_DISPERSION_RANGE[1]:
         return -np.inf
     centre, spread = LOG_DISPERSION_PRIOR

@@ -194,6 +194,7 @@ def _choose(log_weights: Array, uniform: float) -> int:
 
 @jit()
 def _position_in(members: Array, size: int, column: int) -> int:
+    """Return the position of `column` among the first `size` of `members`, or −1."""
     for position in range(size):
         if members[position] == column:
             return position
@@ -202,6 +203,7 @@ def _position_in(members: Array, size: int, column: int) -> int:
 
 @jit()
 def _coefficient(state: _Set, position: int, with_x: Array) -> float:
+    """Return the least squares coefficient of the set's member at `position`, from the products `with_x`."""
     total = 0.0
     for other in range(state.size[0]):
         total += state.inverse[position, other] * with_x[state.members[other]]

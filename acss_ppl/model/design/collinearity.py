@@ -23,7 +23,9 @@ _MAX_NAMED = 4
 
 def inflation_factors(design: Design) -> dict[str, float]:
     """Return the variance inflation factor of each plain coefficient in the mean, by its name."""
-    columns, names, owners = [], [], []
+    columns = []
+    names = []
+    owners = []
     for fitted in design.terms:
         if not (fitted.is_fitted_in_the_mean and fitted.term.function in (IDENTITY, LOG)):
             continue
@@ -49,6 +51,7 @@ def inflation_factors(design: Design) -> dict[str, float]:
 
 
 def _name(coefficient: str, variable: str, source: str) -> str:
+    """Name a coefficient for a message, with its variable in brackets where that adds something."""
     if not coefficient or variable in coefficient:
         return coefficient or variable
     return coefficient if source == UNNAMED else f"{coefficient} ({variable})"

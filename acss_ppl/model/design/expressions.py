@@ -23,6 +23,10 @@ LOOKUP_TABLE = "lookup table"
 
 
 def _take(table: Array, positions: Any, xp: ModuleType) -> Any:
+    """Index a constant `table` in NumPy or PyTensor (`xp`).
+
+    In a graph it is named, so as not to count as data.
+    """
     return (table if xp is np else xp.constant(table, name=LOOKUP_TABLE))[positions]
 
 

@@ -88,6 +88,7 @@ def _matrix(component: Any, n_rows: int) -> Array:
 
 
 def _has_a_level_for_each_value(component: Any, values: Array) -> bool:
+    """Tell whether a Bambi component is a factor that groups the rows just as `values` do."""
     if component.kind != "categoric":
         return False
     patterns = np.unique(_matrix(component, len(values)), axis=0, return_inverse=True)[1]

@@ -203,6 +203,9 @@ class ResponseGraph:
         return [self._entry(parameter, k) for k in range(n_columns)]
 
     def _entry(self, parameter: Graph, position: int | None) -> str:
+        """Return a parameter's name, with the label of its entry at `position` in brackets if
+        there is one.
+        """
         if position is None:
             return str(parameter.name)
         return f"{parameter.name}[{self.label(parameter, 0, position) or position}]"
@@ -214,6 +217,7 @@ def scalar_op(variable: Graph) -> Any:
 
 
 def _inputs_whose_values_matter(variable: Graph) -> list[Graph]:
+    """Return the inputs of a variable's operation, less those that only give it a shape."""
     inputs = variable.owner.inputs
     if isinstance(scalar_op(variable), ps.Second):
         return inputs[1:]

@@ -316,6 +316,7 @@ class _Search:
         return sorted(positions, key=lambda k: self._columns[k].covariate.source == UNNAMED)
 
     def _settle(self, position: int, match: Match | None) -> bool:
+        """Record what the column at `position` is, if there is a `match`, and tell whether there was."""
         if match is not None:
             self._matches[position] = match
             if not self._columns[position].covariate.is_factor:
@@ -360,6 +361,7 @@ class _Search:
         return {positions[target] for target in products}
 
     def _settle_products(self) -> None:
+        """Match the open columns that are products of two or three known ones."""
         for _ in range(2):  # The second round finds products of three.
             self._settle_known(self._open())
             positions = self._numeric(self._open())
@@ -405,6 +407,7 @@ class _Search:
         self._add_spline_variables(deferred)
 
     def _add(self, position: int) -> Covariate:
+        """Make the column at `position` a variable in its own right, and return that variable."""
         covariate = self._dictionary.add_variable(self._columns[position].covariate)
         self._matches[position] = match_of(covariate)
         return covariate
@@ -422,6 +425,9 @@ class _Search:
         return smooth_match(column.values, variable, SPLINE) if is_smooth else None
 
     def _may_be_of_a_basis(self, column: Column) -> bool:
+        """Tell whether a column could belong to a basis: it is unnamed, has no effect alone, or is one of
+        many.
+        """
         if column.covariate.no_effect_because or column.covariate.source == UNNAMED:
             return True
         n_siblings = sum(other.array == column.array for other in self._columns)
@@ -478,10 +484,12 @@ class _Search:
 
 
 def _can_have_functions(covariate: Covariate) -> bool:
+    """Tell whether other columns could be curves in this one: it is a number with over two values."""
     return not (covariate.is_factor or covariate.is_attribute) and covariate.n_distinct > 2
 
 
 def _may_be_a_b_spline(column: Column) -> bool:
+    """Tell whether a matrix's column looks like a B-spline: between 0 and 1, and zero in over 2% of rows."""
     values = column.values
     is_a_share = values.min() >= -1e-9 and values.max() <= 1 + 1e-9
     has_many_zeros = np.mean(np.abs(values) < 1e-12) > 0.02

@@ -247,7 +247,9 @@ class _Reader:
         return is_of_the_rows and is_distinct and not self._latent_behind(meeting.partners)
 
     def _columns(self, node: Graph, alignment: Alignment, meeting: Meeting) -> list[Column]:
-        """Split the array `node` into named columns, as factors where they have labels or index a parameter."""
+        """Split the array `node` into named columns, as factors where they have labels or index
+        a parameter.
+        """
         values = self._graph.value_of(node)
         columns = self._columns_of(values, alignment)
         parameter = self._graph.named_parameter(meeting)
@@ -288,6 +290,7 @@ class _Reader:
         return label, UNNAMED if is_a_position else MODEL
 
     def _description(self, meeting: Meeting, coefficient: str, values: Array) -> str:
+        """Describe an unnamed column by its role: a coefficient's column, the trials, or an offset."""
         if meeting.has_coefficient and coefficient:
             return f"the column that {coefficient} multiplies"
         if values.dtype.kind in "iu" and self._block.is_discrete and not meeting.is_summed:
@@ -309,6 +312,7 @@ class _Reader:
     # The terms
 
     def _variables_at(self, meeting: Meeting) -> list[str]:
+        """Return the names of the variables behind the data of one meeting with parameters."""
         arrays = (self._variables_of.get(node, ()) for node, _ in self._sources[meeting])
         return list(dict.fromkeys(name for names in arrays for name in names))
 
@@ -318,6 +322,7 @@ class _Reader:
         return [v.name for v in read_by(graphs, free) if v in free and v.name in self._latents]
 
     def _weights_on_latents(self, meeting: Meeting) -> Array | None:
+        """If the data are a matrix that assigns the rows to latent effects, return each row's group."""
         if not (meeting.is_matrix and self._latent_behind(meeting.partners)):
             return None
         is_of_the_rows = meeting.values.shape[:1] == (self._block.size,)
@@ -394,7 +399,9 @@ class _Reader:
         return [unknown if match is None else match.components for match in matches]
 
     def _memberships(self) -> dict[str, Membership]:
-        """Return, by latent variable, the group of each entry, its index's name, and any slope's covariate."""
+        """Return, by latent variable, the group of each entry, its index's name, and any
+        slope's covariate.
+        """
         slopes: dict[str, str] = {}
         for meeting in self._meetings:
             columns = self._columns_of(meeting.values, self._alignment(meeting.values.shape, False))

@@ -10,7 +10,8 @@ from acss_ppl.model.likelihood.likelihood import Likelihood
 
 def constant_columns(likelihood: Likelihood) -> Array:
     """Return the distinct numeric columns, one entry a row, that the likelihood holds as constants."""
-    missing, columns = [row for block in likelihood.layout.blocks for row in block.missing], {}
+    missing = [row for block in likelihood.layout.blocks for row in block.missing]
+    columns = {}
     n = likelihood.layout.n_rows + len(missing)
     for node in likelihood.rows.nodes:
         if node.is_constant and node.shape[:1] == (n,) and node.size < n * n:

@@ -56,6 +56,7 @@ def constant_by_construction(
 
 
 def _trick(name: str, value: int) -> str:
+    """Word the warning for a discrete variable that is `value` throughout, as in the zeros or ones trick."""
     return (
         f"{name!r} seems to be constant by construction, as in the zeros or the ones trick: it is "
         f"{value} throughout, which the fitted model makes very unlikely. Its copies would say nothing "

@@ -129,6 +129,7 @@ def _log_likelihoods(likelihood: Likelihood, points: Array, x: Array) -> Array:
 
 
 def _misread(likelihood: Likelihood, how: str) -> ModelError:
+    """Return the error for a model that we evaluate inconsistently. `how` says what disagrees."""
     return ModelError(
         f"As acss_ppl evaluates {listed(likelihood.layout.names)}, its {how}, so a p-value would be "
         "wrong. Check the gradient of any operation of your own; otherwise please report this model."

@@ -207,6 +207,9 @@ class _Profile:
         return lower(totals, {inputs[rv]: self._fitted[rv].astype(float) for rv in inputs})
 
     def _evaluate(self, moved: Mapping[Graph, Array], batch: tuple[int, ...]) -> list[Array]:
+        """Return each term's total on a `batch` of points: the variables in `moved` there, the rest at the
+        fit.
+        """
         values = {rv: self._fitted[rv].astype(float) for rv in self._moving} | dict(moved)
         return self._tape.batched(batch, **{f"value of {rv.name}": values[rv] for rv in values})
 
@@ -289,6 +292,7 @@ class _Profile:
         return is_flat and self._model.rvs_to_transforms.get(rv) is not None
 
     def _is_tail(self, term: int) -> bool:
+        """Tell whether a term acts like a log tail chance: negative, and vanishing as a location runs off."""
         at_fit = self._totals_at_fit[term]
         paths = (path for path in self._paths if path.variable in self._locations)
         return at_fit < 0 and any(_vanishing_ends(p.totals[term], at_fit).any() for p in paths)
@@ -350,6 +354,9 @@ class _Profile:
         return False
 
     def _has_one_summand_for_each(self, term: int, hidden: Graph) -> bool:
+        """Tell whether a term sums as many parts as `hidden` has entries, each moving with it
+        and the model.
+        """
         return any(
             owner == term
             and node.size == self._fitted[hidden].size

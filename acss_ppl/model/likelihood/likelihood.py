@@ -169,6 +169,7 @@ class Likelihood:
         return self.irregularity is None or self.irregularity.kind in ("kink", "hinge")
 
     def _one_data_set(self, theta: Array) -> Array:
+        """Simulate one flat data set at θ with a fixed seed; zeros if θ is out of range."""
         try:
             return self.simulate_roughly(theta)(np.random.default_rng(0), 1)[0]
         except ValueError:  # The parameters are out of range there.
@@ -315,6 +316,7 @@ class Likelihood:
 
     @cached_property
     def _natural(self) -> Tape:
+        """The tape from θ to each free variable's value on its natural scale."""
         return self.inputs.lower(list(self.graphs.natural.values()))
 
     @cached_property

@@ -224,6 +224,7 @@ def _too_short(n_draws: int, divergences: float) -> Convergence:
 
 
 def _thinned(draws: Array) -> Array:
+    """Keep at most `_MAX_DRAWS_EVALUATED` evenly spaced draws of each chain."""
     stride = -(-draws.shape[1] // _MAX_DRAWS_EVALUATED)
     return draws[:, ::stride]
 
@@ -257,6 +258,7 @@ def _diagnose_traces(traces: dict[str, Array], divergences: float) -> Convergenc
 
 
 def _mixes_alone(chain: Array) -> bool:
+    """Tell whether one chain, judged by itself, has a good ESS and R-hat."""
     ess, r_hat = _ess_and_r_hat(chain[None])
     return ess >= _GOOD_ESS and r_hat <= POOR_R_HAT
 

@@ -70,6 +70,7 @@ def one_draw(
 
 
 def _pick(chains: Chains, convergence: Convergence, advice: str, rng: np.random.Generator) -> Drawn:
+    """Return one draw at random from the chains, with its position, and warnings that end in `advice`."""
     chain, position = map(int, rng.integers(chains.theta.shape[:2]))
     users_number = chain if chains.numbers is None else int(chains.numbers[chain])
     details = convergence.details(chains.sampler, [users_number, position])

@@ -160,6 +160,7 @@ class Parameterization:
         return z / self._units_of_z(units)
 
     def _units_of_z(self, units: Array | float) -> Array:
+        """Return the scale of each coordinate of z: θ's `units`, but 1 where z is standardised."""
         units_of_z = np.ones(self.size) * units
         for variable in self.variables:
             units_of_z[variable.standardised_places] = 1

@@ -39,6 +39,7 @@ def units_at(theta: Array, log_posterior: Tape, likelihood: Likelihood) -> Array
 
 
 def _entries_sharing_a_unit(likelihood: Likelihood) -> list[Array]:
+    """Group θ's continuous positions: a long vector shares one unit, and other entries have their own."""
     groups: list[Array] = []
     for parameter in likelihood.parameters:
         if not parameter.is_discrete:

@@ -268,7 +268,9 @@ class _Reader:
         )
 
     def _parameter(self, rv: Graph) -> Parameter:
-        """Describe a free variable: its name, its shape and start in θ, and if it is transformed or discrete."""
+        """Describe a free variable: its name, its shape and start in θ, and if it is
+        transformed or discrete.
+        """
         return Parameter(
             rv.name,
             self.starts[rv].shape,

@@ -110,6 +110,7 @@ class Layout:
         return self._typed(parts) if as_data else parts
 
     def _typed(self, parts: dict[str, Array]) -> dict[str, Array]:
+        """Return the named arrays with those of discrete variables cast to integers."""
         return parts | {
             b.name: parts[b.name].astype(np.int64) for b in self.blocks if b.is_discrete
         }

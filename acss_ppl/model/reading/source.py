@@ -111,7 +111,9 @@ class Source:
         )
 
     def labels_of(self, name: str) -> pd.Index | None:
-        """Return the labels of a variable's flattened entries, or None unless all its dims have coordinates."""
+        """Return the labels of a variable's flattened entries, or None unless all its dims have
+        coordinates.
+        """
         dims = self.model.named_vars_to_dims.get(name, ())
         axes = [self.model.coords.get(dim) for dim in dims]
         if not axes or any(labels is None for labels in axes):

@@ -87,6 +87,7 @@ def _log_densities_around(
 
 
 def _is_a_point_mass(below: Array, at: Array, above: Array) -> Array:
+    """Tell where the log density `at` a point is finite, and unlike that just `below` and just `above`."""
     with np.errstate(invalid="ignore"):
         is_close = np.isclose(
             at, [below, above], rtol=_RELATIVE_TOLERANCE, atol=_ABSOLUTE_TOLERANCE

@@ -206,6 +206,7 @@ class Refit:
         return marginal.best, derivatives, self._marginal_covariance
 
     def _summary(self, vectors: Array) -> Array:
+        """Return the finite top-level entries of each row of `vectors`; none if there are too many."""
         top = self._top if self._top.size <= _MAX_SUMMARIES else self._top[:0]
         return np.nan_to_num(vectors[:, top], posinf=0, neginf=0)
 
@@ -303,6 +304,7 @@ class Refit:
         minimum.status[is_near | is_at_a_kink] = Status.CONVERGED
 
     def _is_affordable(self, likelihood: Likelihood, patience: float) -> bool:
+        """Tell whether refitting every copy fits the budget of work, which `patience` multiplies."""
         budget = patience * _MAX_WORK
         n_values = likelihood.layout.size
         if self._latent.size:

@@ -61,6 +61,7 @@ class Marginals:
 
 
 def _low_and_high(scores: Array) -> tuple[Array, Array | None]:
+    """Split a scorer's output into the ends of PIT intervals; plain scores have None for the upper."""
     return (scores, None) if scores.ndim == 2 else (scores[0], scores[1])
 
 

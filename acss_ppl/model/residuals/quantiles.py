@@ -280,6 +280,7 @@ class Grid:
         self._width = _GRID_HALF_WIDTH * spread(u)
 
     def _unconstrained(self, y: Array) -> Array:
+        """Map the support onto the real line, as the inverse of `_constrained`."""
         if not (self._has_lower or self._has_upper):
             return y
         above = np.maximum(y - self._lower, 1e-150) if self._has_lower else 1.0

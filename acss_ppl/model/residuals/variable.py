@@ -116,6 +116,7 @@ class Variable:
         return chances if "inflated" in self.family.traits else chances.sum(axis=1)
 
     def _zero_chances(self, thetas: Array, x: Array) -> Array | None:
+        """Return each entry's chance of a zero at each θ; None unless it is independent with a mass there."""
         fitted = self._fitted
         block = fitted.block
         has_mass = block.is_discrete or (fitted.support.atoms[:, block.span] == 0).any(axis=0).all()

@@ -32,10 +32,13 @@ def impute(
     """Draw X between `low` and `high` by Metropolis steps with uniform proposals."""
     row_of_entry = likelihood.layout.row_of_entry
     if likelihood.has_independent_rows:
-        units, share, log_ratio = row_of_entry, 1.0, _ratio_by_rows(likelihood, theta)
+        units = row_of_entry
+        share = 1.0
+        log_ratio = _ratio_by_rows(likelihood, theta)
     else:
         units = np.arange(row_of_entry.size)
-        share, log_ratio = _SHARE_MOVED_TOGETHER, _ratio_by_gradients(likelihood, theta)
+        share = _SHARE_MOVED_TOGETHER
+        log_ratio = _ratio_by_gradients(likelihood, theta)
     n_units = units[-1] + 1
     x = rng.uniform(low, high)
     for _ in range(round(_SWEEPS / share)):
@@ -58,6 +61,7 @@ def interval_correction(likelihood: Likelihood, theta: Array, low: Array, high: 
 
 
 def _ratio_by_rows(likelihood: Likelihood, theta: Array) -> LogRatio:
+    """Return a function that gives each entry its row's log-likelihood ratio, of a proposal over x."""
     rows = likelihood.rows.bind(theta=theta)
     row_of_entry = likelihood.layout.row_of_entry
     return lambda x, proposal: (rows(x=proposal)[0] - rows(x=x)[0])[row_of_entry]

@@ -201,6 +201,7 @@ def _columns_of(block: Block) -> Iterator[Array]:
 
 
 def _has_fixed_sums(block: Block, draws: Array) -> bool:
+    """Tell whether a variable's sums over its last axis are the same in all `draws`, as on a simplex."""
     if not block.shape:
         return False
     some = draws[:_DRAWS_TO_SEE_A_CONSTRAINT, block.span].reshape(-1, *block.shape)

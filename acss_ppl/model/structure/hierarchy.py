@@ -44,7 +44,8 @@ class Hierarchy:
     @cached_property
     def groupings(self) -> dict[str, RowGroups]:
         """By latent variable, which of its groups each row of the data reads; only for those so grouped."""
-        rows, size = self.likelihood.rows, self.likelihood.start.size
+        rows = self.likelihood.rows
+        size = self.likelihood.start.size
         if any(
             node.op == "take" for node in rows.nodes
         ):  # Which entry is taken shows only given data.
@@ -57,7 +58,8 @@ class Hierarchy:
     @cached_property
     def designs(self) -> dict[str, ReadDesign]:
         """The design of each tested variable, by its name."""
-        source, layout = self.likelihood.source, self.likelihood.layout
+        source = self.likelihood.source
+        layout = self.likelihood.layout
         return {b.name: read_design(source, layout, b, self.latents) for b in layout.blocks}
 
     def membership(self, name: str) -> Membership | None:
@@ -82,6 +84,7 @@ class Hierarchy:
 
     @cached_property
     def _natural(self) -> Tape:
+        """The tape from θ to each free variable's value on its natural scale."""
         return self.likelihood.inputs.lower(list(self._graphs.natural.values()))
 
     def reported(self, thetas: Array) -> dict[str, Array]:
@@ -146,7 +149,8 @@ class Hierarchy:
 
     def _given(self, graphs: Sequence[Graph], except_for: Sequence[str] = ()) -> list[Graph]:
         """Rewrite the user's graphs as functions of θ, leaving the variables `except_for` random."""
-        sources, natural = self._graphs.sources, self._graphs.natural
+        sources = self._graphs.sources
+        natural = self._graphs.natural
         given = {rv: natural[name] for name, rv in sources.items() if name not in except_for}
         return detached(graphs, given | self._graphs.fixed)
 
@@ -155,12 +159,14 @@ class Hierarchy:
         return self.likelihood.inputs.lower(self._given(graphs))
 
     def _unconstrained(self, rv: Graph) -> Graph:
+        """Return the graph of a free variable's part of θ: its transformed value, flattened."""
         transform = self._model.rvs_to_transforms.get(rv)
         value = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
         return value.ravel().astype("float64")
 
     @cached_property
     def _redrawers(self) -> dict[tuple[str, ...], Tape | None]:
+        """The cache of `_lower_redraw`'s tapes, by the names of the variables that they draw."""
         return {}
 
     def redrawer(self, names: Sequence[str]) -> Tape | None:
@@ -175,7 +181,8 @@ class Hierarchy:
 
         It is None if plain draws would not follow that prior, or cannot be made.
         """
-        model, sources = self._model, self._graphs.sources
+        model = self._model
+        sources = self._graphs.sources
         rvs = [sources[name] for name in drawn]
         # A Potential, an ordering or observed parents make the prior differ from plain draws.
         if (
@@ -211,12 +218,14 @@ class Hierarchy:
         """
         tape = self.redrawer(names)
         assert tape is not None
-        tape, out = tape.bind(theta=theta), np.empty((count, theta.size))
+        tape = tape.bind(theta=theta)
+        out = np.empty((count, theta.size))
         for part in batches(count, tape.width, 1 << 20):
             (out[part],) = tape(rng=RandomSource(rng, (part.stop - part.start,)))
         drawn = {name: self._graphs.sources[name] for name in self.with_descendants(names)}
         for name, rv in drawn.items() if anchored else ():
-            op, parameter = rv.owner.op, self.likelihood.parameter(name)
+            op = rv.owner.op
+            parameter = self.likelihood.parameter(name)
             if not isinstance(op, RandomWalkRV) or parameter.is_transformed:
                 continue
             starts_afresh = set(drawn.values()) & set(read_by(rv.owner.inputs[:1]))
@@ -259,7 +268,8 @@ class Hierarchy:
     @cached_property
     def top_prior(self) -> Tape:
         """The log prior of all that is not latent, with the Potentials on that alone, and its gradient."""
-        graphs, model = self._graphs, self._model
+        graphs = self._graphs
+        model = self._model
         latents = {graphs.sources[name] for name in self.latents}
         terms = [term for name, term in graphs.priors.items() if name not in self.latents]
         terms += [
@@ -274,7 +284,8 @@ class Hierarchy:
 
     def labels_of(self, name: str) -> list[str]:
         """Return a label for each of a variable's entries as the user knows them, such as "beta[age]"."""
-        shape, model = self.likelihood.natural(self.likelihood.start)[name].shape, self._model
+        shape = self.likelihood.natural(self.likelihood.start)[name].shape
+        model = self._model
         dims = [*model.named_vars_to_dims.get(name, ()), *[None] * len(shape)]
         axes = [
             model.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=False)
@@ -282,7 +293,9 @@ class Hierarchy:
         return [f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*axes)]
 
     def describe(self, position: int, thetas: Array) -> tuple[str, Array]:
-        """Return the label of θ's entry at `position`, and its value on the user's scale in each of `thetas`."""
+        """Return the label of θ's entry at `position`, and its value on the user's scale in
+        each of `thetas`.
+        """
         parameter = next(p for p in self.likelihood.parameters if position in p.indices)
         values = np.array([self.likelihood.natural(t)[parameter.name].ravel() for t in thetas])
         entry = position - parameter.start
@@ -320,6 +333,7 @@ class Hierarchy:
 
 
 def _has_own_transform(rv: Graph, transform: object) -> bool:
+    """Tell whether a variable has no transform, or one of its distribution's default type."""
     default = default_transform(rv)
     # Bounds given to a variable that has none of its own truncate it.
     return transform is None or type(transform) is type(default)

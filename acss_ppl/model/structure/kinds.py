@@ -24,7 +24,8 @@ from acss_ppl.model.families import family_of, is_series
 from acss_ppl.model.likelihood.likelihood import Likelihood
 from acss_ppl.model.reading.layout import Block
 
-_FEWEST_CORRELATED, _MOST_CORRELATED = 8, 2000
+_FEWEST_CORRELATED = 8
+_MOST_CORRELATED = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,12 +188,14 @@ def _components(rv: Graph, tested: Sequence[Graph]) -> Iterator[Graph]:
 
 
 def _continuous_kind(likelihood: Likelihood, block: Block) -> str:
+    """Return "positive" or "proportion" if the support is (0, ∞) or (0, 1), and else "real"."""
     if not np.all(likelihood.support.lower[block.span] == 0):
         return "real"
     return "proportion" if np.all(likelihood.support.upper[block.span] == 1) else "positive"
 
 
 def _counting_kind(ops: list[Graph], draws: Array) -> str:
+    """Return "count", "binary" or "trials", from the distributions `ops` of a variable and its `draws`."""
     kinds = [family_of(op).kind for op in ops]
     if "count" in kinds:
         return "count"
@@ -227,6 +230,7 @@ def has_thresholds(rv: Graph) -> bool:
 
 
 def _time_axis(likelihood: Likelihood, block: Block, rv: Graph) -> int | None:
+    """Return the axis of a tested variable along which time runs, or None if it is no series."""
     op = rv.owner.op
     if is_series(op):
         return len(block.shape) - op.ndim_supp

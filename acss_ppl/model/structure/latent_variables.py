@@ -45,7 +45,8 @@ def latent_variables_of(hierarchy: Hierarchy) -> tuple[LatentVariable, ...]:
 
 def latent_name(hierarchy: Hierarchy, name: str) -> str:
     """Return the name that users know a latent variable by: Bambi's `1|g` for its `1|g_offset`."""
-    source, stem = hierarchy.likelihood.source, name.removesuffix("_offset")
+    source = hierarchy.likelihood.source
+    stem = name.removesuffix("_offset")
     return stem if source.frame is not None and stem in source.model.named_vars else name
 
 
@@ -55,8 +56,10 @@ def _latent_variable(hierarchy: Hierarchy, name: str) -> LatentVariable | None:
     Each entry's group comes from which part of θ its row reads, or failing that from an index in the
     design.
     """
-    likelihood, latent = hierarchy.likelihood, hierarchy.latents[name]
-    grouping, residuals = hierarchy.groupings.get(name), hierarchy.residuals.get(name)
+    likelihood = hierarchy.likelihood
+    latent = hierarchy.latents[name]
+    grouping = hierarchy.groupings.get(name)
+    residuals = hierarchy.residuals.get(name)
     shape = latent.parameter.shape if residuals is None else residuals.outputs[0].shape
     groups = None
     # A walk's steps, unlike its values, belong to no one row.
@@ -97,7 +100,8 @@ def _covariance(hierarchy: Hierarchy, name: str) -> Array | None:
 
 def _labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
     """Label each entry of a variable of `shape` by its coordinates or positions, such as "north, 2"."""
-    dims, axes = model.named_vars_to_dims.get(name, ()), []
+    dims = model.named_vars_to_dims.get(name, ())
+    axes = []
     for axis, length in enumerate(shape):
         coords = model.coords.get(dims[axis]) if axis < len(dims) else None
         # A walk has one step fewer than values, and each is named for where it ends.

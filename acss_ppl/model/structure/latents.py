@@ -35,7 +35,8 @@ ASKING_FOR_A_MODE = (LaplaceRV, FlatRV, HalfFlatRV)
 """A Laplace prior asks for the lasso, and a flat one has no posterior to speak of."""
 _FEWEST_OFFSETS = 3
 """Two standard normals that something multiplies are more likely a line's coefficients."""
-_MANY_EFFECTS, _FEW_ROWS_EACH = 10, 10
+_MANY_EFFECTS = 10
+_FEW_ROWS_EACH = 10
 """So many unpooled effects with so few rows each bias a joint mode, however large the data."""
 _LINEAR = ps.Add | ps.Sub | ps.Mul | ps.Neg | ps.TrueDiv | ps.Identity | ps.Cast
 
@@ -71,7 +72,8 @@ class RowGroups:
 
 def parents_of(likelihood: Likelihood) -> dict[str, frozenset[str]]:
     """Return, for each free variable, the names of the free variables that its prior reads directly."""
-    free, named = likelihood.graphs.sources, likelihood.source.model.basic_RVs
+    free = likelihood.graphs.sources
+    named = likelihood.source.model.basic_RVs
     names = {rv: name for name, rv in free.items()}
     return {
         name: frozenset(names[v] for v in read_by(rv.owner.inputs, named) if v in names)
@@ -88,9 +90,12 @@ def find_latents(likelihood: Likelihood) -> dict[str, Latent]:
     vectors = [p for p in likelihood.parameters if math.prod(p.shape) > 1]
     if not vectors:
         return {}
-    uses, parents, latents = _Uses(likelihood), parents_of(likelihood), {}
+    uses = _Uses(likelihood)
+    parents = parents_of(likelihood)
+    latents = {}
     for parameter in vectors:
-        rv, size = likelihood.graphs.sources[parameter.name], math.prod(parameter.shape)
+        rv = likelihood.graphs.sources[parameter.name]
+        size = math.prod(parameter.shape)
         has_parents = bool(parents[parameter.name])
         is_pooled = has_parents or (
             size >= _FEWEST_OFFSETS and _is_standard(rv) and uses.is_scaled(rv)
@@ -109,6 +114,7 @@ def find_latents(likelihood: Likelihood) -> dict[str, Latent]:
 
 
 def _is_standard(rv: Graph) -> bool:
+    """Tell whether a prior could be a non-centred effect's: a standard normal or t, or a joint normal."""
     op = rv.owner.op
     if isinstance(op, NormalRV | STUDENT_T):
         centre, scale = evaluate(op.dist_params(rv.owner)[-2:])
@@ -117,7 +123,9 @@ def _is_standard(rv: Graph) -> bool:
 
 
 def _grows_with_the_data(likelihood: Likelihood, parameter: Parameter) -> bool:
-    op, size = likelihood.graphs.sources[parameter.name].owner.op, math.prod(parameter.shape)
+    """Tell whether a parameter is many effects with few rows each: one for each value, or each group."""
+    op = likelihood.graphs.sources[parameter.name].owner.op
+    size = math.prod(parameter.shape)
     n = likelihood.layout.size
     if size < _MANY_EFFECTS or size * _FEW_ROWS_EACH < n or isinstance(op, ASKING_FOR_A_MODE):
         return False
@@ -174,6 +182,7 @@ class _Uses:
 
     @staticmethod
     def _is_linear(apply: Any) -> bool:
+        """Tell whether an operation counts as linear: a linear elementwise one, or another of one output."""
         return (
             is_scalar_op(apply, _LINEAR)
             if isinstance(apply.op, Elemwise)

@@ -58,7 +58,8 @@ def structure_of(likelihood: Likelihood, hierarchy: Hierarchy | None = None) -> 
 
     Without the `hierarchy`, latent values count as parameters.
     """
-    source, blocks = likelihood.source, likelihood.layout.blocks
+    source = likelihood.source
+    blocks = likelihood.layout.blocks
     # A transform to a simplex, or to a zero sum, drops one entry.
     lengths = {n + k for p in likelihood.parameters for n in p.shape for k in (0, 1)}
     if hierarchy is None:

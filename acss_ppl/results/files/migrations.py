@@ -395,6 +395,7 @@ def _reference_sets_of_formats_1_and_2(
 
 
 def _reference_sets(header: Header, groups: Groups) -> tuple[Document, Document | None]:
+    """Convert an old file's reference sets: that of the data, and that of latent variables or None."""
     if "normal_scores" in groups["fit"]:
         return _reference_sets_of_formats_1_and_2(header, groups)
     if "simulated" not in header:

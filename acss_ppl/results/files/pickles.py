@@ -34,6 +34,7 @@ unpickle.__module__ = "acss_ppl"
 
 
 def _reduce_to(document: Document, *pickled_parts: Any) -> tuple[Any, ...]:
+    """Return pickle's recipe for a document: a call of `unpickle`, with any parts that need pickling."""
     return unpickle, (FORMAT_VERSION, *encode(document), *pickled_parts)
 
 

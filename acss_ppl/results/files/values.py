@@ -52,6 +52,7 @@ def decode(header: str, buffers: Buffers) -> Document:
 
 
 def _tagged(type_name: str, **contents: Any) -> dict[str, Any]:
+    """Return a JSON object that names the type which its `contents` encode."""
     return {_TYPE: type_name, **contents}
 
 
@@ -83,6 +84,7 @@ class _Encoder:
         return self._scalar(value)
 
     def _label(self, label: Any) -> Any:
+        """Encode a label as its own type if that can be saved, and else as text."""
         try:
             return self.value(label)
         except TypeError:
@@ -120,7 +122,9 @@ class _Encoder:
         )
 
     def _index(self, index: pd.Index) -> dict[str, Any]:
-        """Encode a pandas index: a range by its ends, a MultiIndex level by level, and any other by values."""
+        """Encode a pandas index: a range by its ends, a MultiIndex level by level, and any
+        other by values.
+        """
         if isinstance(index, pd.MultiIndex):
             levels = [self._index(index.get_level_values(k)) for k in range(index.nlevels)]
             return _tagged("multi-index", levels=levels)

@@ -73,6 +73,7 @@ def panels_of(
 
 
 def _again(check: Check, response: CheckedResponse) -> Check | None:
+    """Set up the same check on one group's `response`; None if it has nothing to look at there."""
     try:
         prepared = type(check)(response)
     except ValueError:  # The group lacks what the statistic needs, such as several places.

@@ -81,13 +81,17 @@ class _Restriction:
         self.free = free
 
     def thetas(self, items: Array | slice, points: Array) -> Array:
-        """Return the whole θ of the data sets `items`: their starts, with `points` in the free coordinates."""
+        """Return the whole θ of the data sets `items`: their starts, with `points` in the free
+        coordinates.
+        """
         thetas = self.starts[items].copy()
         thetas[:, self.free] = points
         return thetas
 
     def evaluate(self, items: Array, points: Array) -> tuple[Array, Array]:
-        """Return the objectives of the data sets `items` at `points`, and gradients in the free coordinates."""
+        """Return the objectives of the data sets `items` at `points`, and gradients in the free
+        coordinates.
+        """
         values, scores = self._of(items).value_and_score(self.thetas(items, points))
         return values, scores[:, self.free]
 
