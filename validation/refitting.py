@@ -58,7 +58,7 @@ def _pvalues_by_seed(name: str) -> list[float]:
         with quietly():
             report = acss.check(model, random_seed=SEED + k, progressbar=False)
         pvalues[k] = report.pvalue
-    return [*pvalues, bool(report.findings.levels)]
+    return [*pvalues, bool(report.findings.latent_residuals)]
 
 
 def _summary_row(label: str, value: float, limit: float) -> dict[str, str]:

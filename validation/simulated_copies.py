@@ -184,7 +184,7 @@ _USER_STATISTICS = [
 def _statistics(report: Report, conditioned: Conditioned, weights: Array) -> Array:
     """Return the statistics that `ranks_on` ranks, of shape (4, data sets)."""
     summary = report.findings.kept().summary
-    assert summary is not None
+    assert summary is not None and report.copies is not None
     values = []
     for statistic in _USER_STATISTICS:
         result = report.copies.rank(statistic, conditioned.context)
