@@ -92,10 +92,10 @@ def test_arviz_summarises_and_plots_the_copies(copies):
 
 
 def test_diagnostics_of_a_good_run_are_clean(copies):
-    found = copies.diagnose()
-    assert (found.stuck_at_data, found.stuck_at_hub, found.warnings) == (0, 0, ())
-    assert found.resemblance < 0.2
-    assert found.ess > 50
+    diagnosis = copies.diagnose()
+    assert (diagnosis.stuck_at_data, diagnosis.stuck_at_hub, diagnosis.warnings) == (0, 0, ())
+    assert diagnosis.resemblance < 0.2
+    assert diagnosis.ess > 50
 
 
 def test_every_phase_goes_through_the_progress_display_and_is_logged(caplog, rng):
