@@ -33,8 +33,8 @@ from acss_ppl.base.errors import ModelError
 from acss_ppl.engine.graphs.unlooping import unlooped
 
 Graph = Any
-# For each incomplete function, how many leading arguments are shape parameters.
-_INCOMPLETE = {ps.GammaInc: 1, ps.GammaIncC: 1, ps.BetaInc: 2}
+_INCOMPLETE = (ps.GammaInc, ps.GammaIncC, ps.BetaInc)
+"""The incomplete functions. Their arguments are one or two shapes, and then an upper limit."""
 
 
 def depends_on(graphs: Sequence[Graph], variable: Graph) -> bool:
@@ -162,30 +162,40 @@ def _bessel(apply: Apply) -> Graph | None:
 
 
 def _at_the_limit(apply: Apply) -> Graph | None:
-    """In `switch(value == limit, a, b)`, compute a's incomplete functions at the limit alone.
+    """In `switch(value == limit, a, b)`, compute a's incomplete functions only where they are needed.
 
-    They are costly, and all the rows that are censored at one limit share them.
+    They are costly. Rows that share their limit and their parameters share one evaluation. Otherwise
+    each row that is not at its limit is given the upper limit 0, at which they return at once.
     """
     if not (is_scalar_op(apply, ps.Switch) and is_scalar_op(apply.inputs[0].owner, ps.EQ)):
         return None
-    sides = apply.inputs[0].owner.inputs
+    is_at_the_limit = apply.inputs[0]
+    sides = is_at_the_limit.owner.inputs
     value, limit = sorted(sides, key=lambda side: isinstance(side, pt.TensorConstant))
     if not isinstance(limit, pt.TensorConstant):
         return None
-    if np.unique(limit.data).size > 1 or not np.isfinite(limit.data).all():
-        return None
     while is_scalar_op(value.owner, ps.Cast):
         value = value.owner.inputs[0]
-    at_the_limit = {value: pt.constant(np.full((1,) * value.ndim, limit.data.flat[0], value.dtype))}
+    at_the_limit = {}
+    if np.unique(limit.data).size == 1 and np.isfinite(limit.data).all():
+        shared = np.full((1,) * value.ndim, limit.data.flat[0], value.dtype)
+        at_the_limit[value] = pt.constant(shared)
 
-    def once(inner: Apply) -> Graph | None:
-        if not (is_scalar_op(inner, tuple(_INCOMPLETE)) and depends_on(inner.inputs, value)):
+    def where_needed(inner: Apply) -> Graph | None:
+        if not (is_scalar_op(inner, _INCOMPLETE) and depends_on(inner.inputs, value)):
             return None
-        # Spread over the rows again, so that the switch still masks whatever follows.
-        return pt.second(value, inner.op(*_rebuild(inner.inputs, lambda _: None, at_the_limit)))
+        *shapes, z = _rebuild(inner.inputs, lambda _: None, at_the_limit)
+        if all(all(argument.type.broadcastable) for argument in (*shapes, z)):
+            # Spread over the rows again, so that the switch still masks whatever follows.
+            return pt.second(value, inner.op(*shapes, z))
+        if z.ndim != is_at_the_limit.ndim:
+            return None
+        needed = inner.op(*shapes, pt.switch(is_at_the_limit, z, 0))
+        # A half keeps the logarithms of a chance and of its complement finite.
+        return pt.switch(is_at_the_limit, needed, 0.5)
 
-    (branch,) = _rebuild(apply.inputs[1:2], once, {value: value})
-    return apply.op(apply.inputs[0], branch, apply.inputs[2])
+    (branch,) = _rebuild(apply.inputs[1:2], where_needed, {value: value})
+    return apply.op(is_at_the_limit, branch, apply.inputs[2])
 
 
 def _incomplete(theta: Graph, apply: Apply) -> Graph | None:
@@ -194,28 +204,26 @@ def _incomplete(theta: Graph, apply: Apply) -> Graph | None:
     It is replaced by its second-order expansion about the current shape, with coefficients from
     five-point differences. The value is exact and both derivatives are good to about 1e-8.
     """
-    n_shapes = next(
-        (count for kind, count in _INCOMPLETE.items() if is_scalar_op(apply, kind)), None
-    )
-    if n_shapes is None:
+    if not is_scalar_op(apply, _INCOMPLETE):
         return None
+    *shapes, z = apply.inputs
+    # Student's t has one graph for both shapes, which then move together.
+    varying = [shape for shape in dict.fromkeys(shapes) if depends_on([shape], theta)]
 
-    def expanded(arguments: list[Graph], position: int) -> Graph:
-        if position == n_shapes:
-            return _expanded_in_the_limit(apply, arguments)
-        if not depends_on([arguments[position]], theta):
-            return expanded(arguments, position + 1)
-        centre = disconnected_grad(arguments[position].astype("float64"))
+    def expanded(held: dict[Graph, Graph]) -> Graph:
+        """Return the expansion in those varying shapes that are not `held` at a given value."""
+        if len(held) == len(varying):
+            return _expanded_in_the_limit(apply, [*(held.get(s, s) for s in shapes), z])
+        shape = varying[len(held)]
+        centre = disconnected_grad(shape.astype("float64"))
         step = 1e-3 * pt.minimum(centre, pt.sqrt(centre))
-        before = arguments[:position]
-        after = arguments[position + 1 :]
-        at = [expanded([*before, centre + k * step, *after], position + 1) for k in range(-2, 3)]
-        shift = (arguments[position] - centre) / step
+        at = [expanded(held | {shape: centre + k * step}) for k in range(-2, 3)]
+        shift = (shape - centre) / step
         slope = (at[0] - 8 * at[1] + 8 * at[3] - at[4]) / 12
         curvature = (-at[0] + 16 * at[1] - 30 * at[2] + 16 * at[3] - at[4]) / 12
         return at[2] + shift * slope + shift * shift * curvature / 2
 
-    return expanded(list(apply.inputs), 0)
+    return expanded({})
 
 
 def _expanded_in_the_limit(apply: Apply, arguments: list[Graph]) -> Graph:

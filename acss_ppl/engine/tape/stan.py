@@ -38,6 +38,12 @@ _BRANCHES = {
     "invert": "{0} == 0 ? 1.0 : 0.0",
     **{op: f"{{0}} {symbol} {{1}} ? 1.0 : 0.0" for op, symbol in _TESTS.items()},
 }
+_INCOMPLETE_FUNCTIONS = {
+    "BetaInc": "beta_cdf({2} | {0}, {1})",
+    "GammaInc": "gamma_p({0}, {1})",
+    "GammaIncC": "exp(gamma_lccdf({1} | {0}, 1))",
+}
+"""Of the ways that stanli has to write each, the one whose gradient is quickest."""
 _LONGEST_UNROLLED_AXIS = 16
 
 
@@ -84,6 +90,10 @@ def _with_switches_split(tape: Tape) -> Tape:
             elif node.op in ELEMENTWISE and node.shape == shape:
                 arguments = (on_entries(arg, shape, entries, made) for arg in node.args)
                 made[node] = build.elementwise(node.op, *arguments)
+            elif node.op == "map" and node.shape == shape:
+                mapped = [on_entries(arg, shape, entries, made) for arg in node.args]
+                shared = np.broadcast_shapes(*(arg.shape for arg in mapped))
+                made[node] = build.node("map", mapped, shared, node.attr)
             else:
                 made[node] = build.gather(build.broadcast(node, shape), entries)
         return made[node]
@@ -248,6 +258,8 @@ class _Printer:
             return self.reduction(node)
         if op in ELEMENTWISE:
             return self.elementwise(node)
+        if op == "map" and node.attr.name in _INCOMPLETE_FUNCTIONS:
+            return self.entry_by_entry(_INCOMPLETE_FUNCTIONS[node.attr.name], node)
         raise NotPrintable(f"the operation {getattr(node.attr, 'name', op)}")
 
     def cumulative(self, source: Node, rows: Array) -> str:
@@ -277,13 +289,14 @@ class _Printer:
             return f"to_vector(cholesky_decompose(({transposed} + {transposed}') / 2)')"
         return f"to_vector(mdivide_left_tri_low({transposed}', identity_matrix({size}))')"
 
-    def branch(self, op: str, args: list[Node], size: int) -> str:
-        """Return a comparison, a logical step or a switch. Stan has these for single numbers only."""
+    def entry_by_entry(self, template: str, node: Node) -> str:
+        """Return a step that Stan has for single numbers only, such as a comparison or a switch."""
+        size = node.size
         self.n_branches += size
         if self.n_branches > self.most_branches:
             raise NotPrintable("too many branches")
-        entries = [self.text(arg) + "[i]" * (arg.size > 1) for arg in args]
-        choice = _BRANCHES[op].format(*entries)
+        entries = [self.text(arg) + "[i]" * (arg.size > 1) for arg in self.operands(node)]
+        choice = template.format(*entries)
         if size == 1:
             return f"({choice})"
         name = f"v{len(self.statements)}"
@@ -297,6 +310,12 @@ class _Printer:
         half = len(parts) // 2
         return f"append_row({self.joined(parts[:half])}, {self.joined(parts[half:])})"
 
+    def operands(self, node: Node) -> list[Node]:
+        """Return the arguments of an elementwise step, each as one number or with the step's shape."""
+        return [
+            arg if arg.size == 1 else self.build.broadcast(arg, node.shape) for arg in node.args
+        ]
+
     def elementwise(self, node: Node) -> str:
         """Print an elementwise step as a Stan expression, or raise `NotPrintable`.
 
@@ -304,9 +323,7 @@ class _Printer:
         allowed.
         """
         op = node.op
-        args = [
-            arg if arg.size == 1 else self.build.broadcast(arg, node.shape) for arg in node.args
-        ]
+        args = self.operands(node)
         if op == "switch" and args[0].is_constant:
             both = self.joined(
                 [self.vector(self.build.broadcast(arg, node.shape)) for arg in args[1:]]
@@ -316,7 +333,7 @@ class _Printer:
             # It underflows beyond 26, and Stan then rejects the point.
             return f"exp(square({self.text(args[0])}) + log(erfc({self.text(args[0])})))"
         if op in _BRANCHES and self.most_branches:
-            return self.branch(op, args, node.size)
+            return self.entry_by_entry(_BRANCHES[op], node)
         if op not in _FUNCTIONS and op not in ("add", "sub", "mul", "truediv", "sign"):
             kind = "a branch on the data" if op in ("switch", *_TESTS) else "the operation"
             raise NotPrintable(f"{kind} {op!r}")
