@@ -17,6 +17,8 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.mixture import _Hurdle as Hurdle
+from pymc.distributions.mixture import _HurdleRV as HurdleRV
 from pymc.distributions.moments.means import _mean
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp, _logcdf, _logprob
@@ -34,7 +36,7 @@ except ImportError:  # PyTensor 2.
     from pytensor.tensor.nlinalg import Det, MatrixInverse
     from pytensor.tensor.slinalg import Solve
 
-__all__ = ["Det", "MatrixInverse", "Solve"]
+__all__ = ["Det", "Hurdle", "HurdleRV", "MatrixInverse", "Solve"]
 
 # PyTensor 3 has one class for all advanced indexing, and one for log-sum-exp.
 AdvancedSubtensor1 = getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor)
@@ -218,11 +220,15 @@ def register_mean(op_type: type, mean: Callable[..., Any]) -> None:
 
 
 def register_density(
-    op_type: type, logp: Callable[..., Any], logcdf: Callable[..., Any], mean: Callable[..., Any]
+    op_type: type,
+    logp: Callable[..., Any],
+    logcdf: Callable[..., Any],
+    mean: Callable[..., Any] | None = None,
 ) -> None:
-    """Give PyMC the functions of a random variable that has no class of its own. It starts at its mean."""
+    """Give PyMC the functions of a random variable. If it is given a mean, it starts there."""
     MeasurableOp.register(op_type)
     _logprob.register(op_type)(logp)
     _logcdf.register(op_type)(logcdf)
-    _support_point.register(op_type)(mean)
-    register_mean(op_type, mean)
+    if mean is not None:
+        _support_point.register(op_type)(mean)
+        register_mean(op_type, mean)

@@ -12,7 +12,7 @@ from acss_ppl.checks.local_means import LocalMeans
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent
 from acss_ppl.model.design.expansion import Expansion
-from acss_ppl.model.design.terms import AUTOREGRESSION, THRESHOLDS, ZEROS, Term
+from acss_ppl.model.design.terms import AUTOREGRESSION, POINT_MASS, THRESHOLDS, ZEROS, Term
 from acss_ppl.model.design.variables import Time
 from acss_ppl.model.families import MEAN
 from acss_ppl.model.structure.kinds import Family
@@ -167,6 +167,8 @@ def _terms_in_words(terms: Sequence[Term]) -> str:
     if not last.components and not last.group:
         return f"give the {parameter} a free constant"
     phrases = joined_by_and([_term_in_words(term) for term in terms])
+    if last.function == POINT_MASS:
+        return f"add {phrases}"
     if last.parameter == MEAN:
         return f"add {phrases}{'' if last.function == AUTOREGRESSION else ' to the mean'}"
     return (

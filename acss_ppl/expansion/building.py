@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -50,6 +50,26 @@ def with_priors(source: Source, priors: Mapping[str, Any]) -> ExpandedModel:
     _replace_priors(copy, priors)
     _require_known(priors, copy.finish())
     return _finished(copy.model, source, None, {})
+
+
+def declared_anew(
+    source: Source, rv: Graph, declare: Callable[[ModelCopy], Graph], priors: Mapping[str, Any]
+) -> ExpandedModel:
+    """Return a copy of a model in which `declare` makes one variable, and others may have new priors."""
+    copy = ModelCopy(source.model)
+    _replace_priors(copy, priors)
+    copy.replacements[rv] = partial(declare, copy)
+    _require_known(priors, copy.finish())
+    return _finished(copy.model, source, None, {})
+
+
+def new_parameter(
+    copy: ModelCopy, name: str, default: Graph, priors: Mapping[str, Any], dim: str | None = None
+) -> Graph:
+    """Declare a new parameter, with the user's prior for it if they gave one."""
+    if name in priors:
+        default = _sized(priors[name], name, shape_of(default))
+    return copy.model.register_rv(default, name, dims=dim and (dim,))
 
 
 def build(
@@ -261,10 +281,7 @@ class _Builder:
     # The new parameters
 
     def _declare(self, name: str, default: Graph, dim: str | None = None) -> Graph:
-        """Declare a new parameter, with the user's prior for it if they gave one."""
-        if name in self._priors:
-            default = _sized(self._priors[name], name, shape_of(default))
-        return self._copy.model.register_rv(default, name, dims=dim and (dim,))
+        return new_parameter(self._copy, name, default, self._priors, dim)
 
     def _addition(self, coefficients: Coefficients) -> Graph:
         """Return what one new parameter adds to its predictor."""

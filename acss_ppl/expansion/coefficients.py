@@ -19,7 +19,6 @@ from acss_ppl.expansion.specification import Specification
 from acss_ppl.model.design.columns import columns_of
 from acss_ppl.model.design.expressions import Affine, Expression
 from acss_ppl.model.design.terms import (
-    AUTOREGRESSION,
     FITTED_MEAN,
     GROUP_MEAN,
     IDENTITY,
@@ -28,6 +27,7 @@ from acss_ppl.model.design.terms import (
     POWER,
     SEASON,
     SPLINE,
+    WITHOUT_COLUMNS,
     Component,
     Term,
 )
@@ -81,7 +81,7 @@ def complete_terms(response: Response, terms: Sequence[Term]) -> list[Term]:
         if term.is_correlated and not has_group_effects(response, effects):
             complete.append(effects)
         complete.append(term)
-    return [term for term in dict.fromkeys(complete) if term.function != AUTOREGRESSION]
+    return [term for term in dict.fromkeys(complete) if term.function not in WITHOUT_COLUMNS]
 
 
 def has_group_effects(response: Response, term: Term) -> bool:

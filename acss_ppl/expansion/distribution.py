@@ -15,10 +15,12 @@ from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
+from acss_ppl.base.compat import HurdleRV
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import evaluate
 from acss_ppl.model.autoregression import AutoregressiveRV
 from acss_ppl.model.design.terms import THRESHOLDS, ZEROS
+from acss_ppl.model.distributions import PointMass, PointMassRV
 from acss_ppl.model.families import FAMILIES, MEAN, Family, family_of
 from acss_ppl.model.residuals.moments import shares_of, without_limits
 from acss_ppl.model.structure.kinds import has_thresholds
@@ -45,7 +47,7 @@ class Distribution:
     fixed: dict[str, Graph] = field(default_factory=dict)
     """The family's own, any bounds, the place of a point `mass`, and those in `SERIES`."""
     zeros: str = ""
-    """`INFLATED` or `HURDLE`, if it has a point mass."""
+    """`INFLATED` or `HURDLE`, if it has a point mass. A hurdle with no `mass` is PyMC's own, at zero."""
 
     def bounds(self, kind: str) -> tuple[Graph | None, Graph | None] | None:
         """Return the lower and the upper bound of `TRUNCATED` or `CENSORED`; None if it has neither."""
@@ -81,16 +83,18 @@ class Distribution:
             series = [self.parameters[CORRELATION], *(self.fixed[name] for name in SERIES)]
             op = AutoregressiveRV(family_name=family.name)
             return op(*self.arguments, *series, size=options.get("shape"))
-        if self.zeros == HURDLE:
+        if not self.zeros:
+            return family.dist(*self.arguments, **options)
+        if self.zeros == HURDLE and "mass" not in self.fixed:
             keywords = family.keywords(*self.arguments)
             return family.with_zeros(HURDLE).dist(self.parameters[ZEROS], **keywords, **options)
-        if self.zeros == INFLATED:
-            # A mixture takes its shape from its components, and not from its weights.
-            psi, first = pt.broadcast_arrays(self.parameters[ZEROS], self.arguments[0])
-            others = self.arguments[1:]
-            components = [pm.DiracDelta.dist(self.fixed["mass"]), family.dist(first, *others)]
-            return pm.Mixture.dist(pt.stack([1 - psi, psi], axis=-1), components, **options)
-        return family.dist(*self.arguments, **options)
+        # A mixture takes its shape from its components, and not from its weights.
+        psi, first = pt.broadcast_arrays(self.parameters[ZEROS], self.arguments[0])
+        rest = family.dist(first, *self.arguments[1:])
+        if self.zeros == HURDLE:
+            return PointMass.dist(psi, self.fixed["mass"], rest, **options)
+        components = [pm.DiracDelta.dist(self.fixed["mass"]), rest]
+        return pm.Mixture.dist(pt.stack([1 - psi, psi], axis=-1), components, **options)
 
     @property
     def category_shares(self) -> Graph:
@@ -171,9 +175,12 @@ def _with_a_point_mass(rv: Graph) -> Distribution | None:
     rest = components[position]
     mass = components[1 - position].owner.inputs[-1]
     inner = read_distribution(rest)
-    if inner is None or inner.zeros or inner.family.kind not in ("count", "trials", "positive"):
+    is_ours = isinstance(rv.owner.op, PointMassRV)
+    if inner is None or inner.zeros:
         return None
-    is_hurdle = "Hurdle" in type(rv.owner.op).__name__
+    if not is_ours and inner.family.kind not in ("count", "trials", "positive"):
+        return None
+    is_hurdle = isinstance(rv.owner.op, HurdleRV) and not is_ours
     if is_hurdle:
         inner = read_distribution(without_limits(rest))
     if inner is None or inner.bounds(TRUNCATED) or inner.bounds(CENSORED):
@@ -181,4 +188,5 @@ def _with_a_point_mass(rv: Graph) -> Distribution | None:
     parameters = inner.parameters | {ZEROS: weights[..., position]}
     if is_hurdle:
         return replace(inner, parameters=parameters, zeros=HURDLE)
-    return Distribution(inner.family, parameters, inner.fixed | {"mass": mass}, INFLATED)
+    kind = HURDLE if is_ours else INFLATED
+    return Distribution(inner.family, parameters, inner.fixed | {"mass": mass}, kind)

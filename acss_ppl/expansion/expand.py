@@ -17,6 +17,7 @@ from acss_ppl.checks.given import Given, GivenVariables, read_given
 from acss_ppl.expansion.building import build, with_priors
 from acss_ppl.expansion.distribution import CENSORED, read_distribution
 from acss_ppl.expansion.formulas import parse_formula
+from acss_ppl.expansion.lags import autoregressions_of
 from acss_ppl.expansion.response import Response, responses_of
 from acss_ppl.expansion.specification import specify
 from acss_ppl.model.adapters.dispatch import WithDensity, read
@@ -60,7 +61,8 @@ def expand(
         Each adds terms to one distributional parameter, on the scale of its link. The left side is
         `mean`, `scale`, `shape`, `zeros` or `thresholds`. The right side sums terms such as `x`,
         `log(x)`, `I(x**2)`, `bs(x, df=5)`, `C(g)`, `x:z`, `(1 | g)`, `(x | g)`, `season(t, 12)`,
-        `ar(t, g)`, `group_mean(x, g)` and `log(mean)`. A name that is no plain word goes in backticks.
+        `ar(t, g)`, `group_mean(x, g)`, `log(mean)` and `mass(99)`; a `pm.AR` takes `lag(2)`.
+        A name that is no plain word goes in backticks.
     family : str, optional
         Such as "StudentT", "NegativeBinomial" or "LogNormal". It may start with "ZeroInflated",
         "Hurdle", "Truncated" or "Censored".
@@ -99,17 +101,21 @@ def expand(
     >>> [rv.name for rv in wider.free_RVs]
     ['a', 'b', 'sigma', 'nu', 'b_x_squared', 'scale_log_x']
     """
-    for name, value in (("family", family), ("link", link), ("var_name", var_name)):
+    for keyword, value in (("family", family), ("link", link), ("var_name", var_name)):
         if value is not None and not isinstance(value, str):
-            raise TypeError(f"{name} must be a name in quotes; got {value!r}.")
+            raise TypeError(f"{keyword} must be a name in quotes; got {value!r}.")
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError("priors must be a dict, such as {'slope': pm.Normal.dist(0, 10)}.")
     hierarchy = require_a_density(read(model), "expand").hierarchy
     if not (formulas or family or link):
         return with_priors(hierarchy.likelihood.source, priors or {})
+    name = _variable_to_expand(hierarchy, var_name)
+    if (series := autoregressions_of(hierarchy).get(name)) is not None:
+        lags = tuple(t for text in formulas for t in series.terms_in(text))
+        return series.expanded(Expansion(name, lags, family or "", link or ""), priors or {})
     with single_threaded_blas():
         given = given_variables(hierarchy, Given(covariates, groups, order))
-        response = response_named(hierarchy, responses_of(hierarchy, given), var_name)
+        response = _response_named(hierarchy, responses_of(hierarchy, given), name)
         aliases = {response.name: MEAN}
         aliases |= {
             each.name: role for role, each in response.distribution.family.parameters.items()
@@ -186,16 +192,17 @@ def _censoring_flags(hierarchy: Hierarchy) -> Array | None:
     return flags if flags.any() else None
 
 
-def response_named(
-    hierarchy: Hierarchy, responses: Mapping[str, Response], name: str | None
-) -> Response:
-    """Return the variable to expand: the one that is named, or else the only observed one."""
-    likelihood = hierarchy.likelihood
-    observed = likelihood.layout.names
+def _variable_to_expand(hierarchy: Hierarchy, name: str | None) -> str:
+    """Return the name that was passed, as reports have it, or else that of the only observed variable."""
+    observed = hierarchy.likelihood.layout.names
     if name is None and len(observed) > 1:
         raise ValueError(f"The model observes {listed(observed)}. Name one of them as var_name=.")
     name = observed[0] if name is None else name
-    name = latent_name(hierarchy, name) if name in hierarchy.latents else name
+    return latent_name(hierarchy, name) if name in hierarchy.latents else name
+
+
+def _response_named(hierarchy: Hierarchy, responses: Mapping[str, Response], name: str) -> Response:
+    observed = hierarchy.likelihood.layout.names
     if name in responses:
         return responses[name]
     if name in observed:
@@ -213,6 +220,6 @@ def cannot_expand(hierarchy: Hierarchy, names: list[str]) -> ModelError:
     return ModelError(
         f"acss cannot widen the distribution of {listed(names)}, "
         f"{listed(dict.fromkeys(map(family_name, rvs)))}. It can widen {known} and ordered families, "
-        "also when they are censored, truncated or have a point mass. Use check, and compare for a "
-        "change of your own."
+        "also when they are censored, truncated or have a point mass; and it can give a pm.AR more "
+        "lags. Use check, and compare for a change of your own."
     )

@@ -20,12 +20,15 @@ from acss_ppl.model.design.terms import (
     FITTED_MEAN,
     GROUP_MEAN,
     INDICATORS,
+    LAG,
     LOG,
     LOG_FITTED_MEAN,
     PARAMETERS,
+    POINT_MASS,
     POWER,
     SEASON,
     SPLINE,
+    WITHOUT_COLUMNS,
     Component,
     Term,
     quoted,
@@ -33,10 +36,12 @@ from acss_ppl.model.design.terms import (
 from acss_ppl.model.design.variables import Covariate
 
 _TOKEN = re.compile(r"`((?:[^`]|``)*)`|((?<![\w.])[^\W\d][\w.]*)(?![\w.]|\s*[(=])|(:)")
-_FUNCTIONS = "log, sqrt, I, poly, bs, C, season, ar and group_mean"
+_FUNCTIONS = "log, sqrt, I, poly, bs, C, season, ar, lag, mass and group_mean"
 _DEFAULT_SPLINE_SIZE = 5
 _MAX_NUMBER = 50
 """Of a spline's columns, a polynomial's degree or a season's harmonics."""
+_MAX_LAG = 60
+"""Enough for a year of weekly values."""
 Product = tuple[Component, ...]
 
 
@@ -134,7 +139,7 @@ class _Parser:
         raise self._error(node, "is not a term that can be added")
 
     def _joined(self, components: Product, node: ast.expr) -> Product:
-        if any(c.function in (AUTOREGRESSION, FITTED_MEAN, LOG_FITTED_MEAN) for c in components):
+        if any(c.function in (*WITHOUT_COLUMNS, FITTED_MEAN, LOG_FITTED_MEAN) for c in components):
             raise self._error(node, "is a product of something that must stand alone")
         return tuple(dict.fromkeys(components))
 
@@ -193,6 +198,10 @@ class _Parser:
                 return of(
                     time, AUTOREGRESSION, within=self._grouping(rest[0], node) if rest else ""
                 )
+            case "lag", [steps]:
+                return [(Component("", LAG, self._count(steps, node, 2, _MAX_LAG)),)]
+            case "mass", [value]:
+                return [(Component("", POINT_MASS, self._number(value, node)),)]
             case "group_mean", [x, group]:
                 return of(x, GROUP_MEAN, within=self._grouping(group, node))
         raise self._error(node, f"is not known. The functions are {_FUNCTIONS}")
@@ -225,10 +234,10 @@ class _Parser:
                 return -self._number(operand, term)
         raise self._error(term, "needs a number")
 
-    def _count(self, node: ast.expr, term: ast.expr, least: int) -> int:
+    def _count(self, node: ast.expr, term: ast.expr, least: int, most: int = _MAX_NUMBER) -> int:
         number = self._number(node, term)
-        if number % 1 or not least <= number <= _MAX_NUMBER:
-            raise self._error(term, f"needs a whole number from {least} to {_MAX_NUMBER}")
+        if number % 1 or not least <= number <= most:
+            raise self._error(term, f"needs a whole number from {least} to {most}")
         return int(number)
 
 

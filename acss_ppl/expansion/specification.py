@@ -37,7 +37,9 @@ from acss_ppl.model.autoregression import FAMILY_NAMES
 from acss_ppl.model.design.terms import (
     AUTOREGRESSION,
     FITTED_MEAN,
+    LAG,
     LOG_FITTED_MEAN,
+    POINT_MASS,
     THRESHOLDS,
     ZEROS,
     Term,
@@ -63,6 +65,8 @@ _CONTINUOUS = ("real", "positive")
 _LEAST_MEAN = 1e-4
 """As a share of the data's mean. A linear mean is bent away from zero there, for a positive family."""
 _MIN_ROWS_AT_A_LIMIT = 3
+_PRINTED_PRECISION = 1e-5
+"""Relative. A formula shows six digits of a number."""
 
 
 def new(role: str) -> str:
@@ -87,15 +91,17 @@ class Specification:
     link: str = ""
     """The mean's, if it is not the user's."""
     has_new_autoregression: bool = False
+    mass: float | None = None
+    """The place of a new point mass that a term `mass(...)` gives to continuous data."""
 
     @property
     def parent(self) -> Distribution:
         return self.response.distribution
 
     @property
-    def key(self) -> tuple[str, str, str, bool]:
+    def key(self) -> tuple[object, ...]:
         """What tells it from the other specifications of its response."""
-        return self.family.name, self.prefix, self.link, self.has_new_autoregression
+        return self.family.name, self.prefix, self.link, self.has_new_autoregression, self.mass
 
     @property
     def name(self) -> str:
@@ -111,12 +117,14 @@ class Specification:
 
     @property
     def adds_zeros(self) -> bool:
-        return self.prefix in (INFLATED, HURDLE) and not self.parent.zeros
+        """Whether it has a point mass, and the user's distribution has none."""
+        has_a_mass = self.prefix in (INFLATED, HURDLE) or self.mass is not None
+        return has_a_mass and not self.parent.zeros
 
     @property
     def keeps_the_mean(self) -> bool:
         """Whether E[y], before the user's own bounds, is the user's function of their parameters."""
-        if self.link or self.prefix in (TRUNCATED, CENSORED):
+        if self.link or self.prefix in (TRUNCATED, CENSORED) or self.mass is not None:
             return False
         if self.prefix == HURDLE and self.family.is_discrete:
             return False
@@ -315,7 +323,7 @@ class Specification:
         if self.family.kind == "positive" and old.family.kind == "real" and link != "log":
             least = _LEAST_MEAN * self.response.typical_value
             centre = (centre + pt.sqrt(centre**2 + 4 * least**2)) / 2
-        if self.adds_zeros and self.family.kind != "trials":
+        if self.adds_zeros and self.mass is None and self.family.kind != "trials":
             centre = centre / pt.sigmoid(predictors[new(ZEROS)])
         return centre
 
@@ -337,8 +345,14 @@ class Specification:
             factor = pt.exp(2 * predictors[new(SCALE)])[..., None, None]
             return replace(distribution, fixed={"cov": distribution.fixed["cov"] * factor})
         if self.prefix in (INFLATED, HURDLE):
-            mass = {"mass": pt.constant(np.int64(0))} if self.prefix == INFLATED else {}
-            return replace(distribution, zeros=self.prefix, fixed=mass | distribution.fixed)
+            distribution = replace(distribution, zeros=self.prefix)
+        if self.mass is not None:
+            distribution = replace(distribution, zeros=HURDLE)
+        is_pymcs_hurdle = distribution.zeros == HURDLE and self.family.with_zeros(HURDLE)
+        if self.mass is not None or (distribution.zeros and not is_pymcs_hurdle):
+            place = np.int64(0) if self.family.is_discrete else np.float64(self.mass or 0)
+            fixed = {"mass": pt.constant(place)} | distribution.fixed
+            distribution = replace(distribution, fixed=fixed)
         if self.prefix == TRUNCATED:
             return distribution.with_bounds(TRUNCATED, 1 if self.family.is_discrete else 0.0, None)
         if self.prefix == CENSORED:
@@ -354,9 +368,9 @@ class Specification:
         y = self.response.y
         if y is None or self.family.is_discrete or not (self.adds_zeros or self.prefix == CENSORED):
             return 0.0
-        masses = (
-            [0.0] if self.adds_zeros else [v for v in limits_of(self.response) if v is not None]
-        )
+        masses = [self.mass or 0.0] if self.adds_zeros else []
+        if self.prefix == CENSORED:
+            masses += [limit for limit in limits_of(self.response) if limit is not None]
         gaps = np.diff(np.unique(y))
         return float(np.isin(y, masses).sum() * np.log(np.quantile(gaps, 0.05)))
 
@@ -393,7 +407,14 @@ def specify(response: Response, family: str, link: str, terms: tuple[Term, ...])
     parent = response.distribution
     prefix, plain = split_family(family)
     chosen = _family_named(plain, response) if plain else parent.family
-    if not prefix and not parent.zeros and any(term.parameter == ZEROS for term in terms):
+    if any(term.function == LAG for term in terms):
+        raise ValueError(
+            f"Only a pm.AR can gain a lag(...), and {response.name!r} is none. For errors that depend "
+            "on earlier ones, use ar(t)."
+        )
+    mass = _place_of_the_mass(response, terms)
+    has_a_mass = bool(parent.zeros) or mass is not None
+    if not prefix and not has_a_mass and any(term.parameter == ZEROS for term in terms):
         prefix = INFLATED if chosen.is_discrete else HURDLE
     if prefix == parent.zeros or (prefix in (TRUNCATED, CENSORED) and parent.bounds(prefix)):
         prefix = ""
@@ -404,16 +425,37 @@ def specify(response: Response, family: str, link: str, terms: tuple[Term, ...])
         )
     link = "" if link == response.links[response.linked_role] else link
     is_autoregressive = any(term.function == AUTOREGRESSION for term in terms)
-    specification = Specification(response, chosen, prefix, link, is_autoregressive)
+    specification = Specification(response, chosen, prefix, link, is_autoregressive, mass)
     if reason := _why_impossible(specification):
         raise ValueError(f"{response.name!r} cannot be given {_change(specification)}: {reason}.")
     return specification
+
+
+def _place_of_the_mass(response: Response, terms: tuple[Term, ...]) -> float | None:
+    """Return the value in the data that a term `mass(...)` names, to the six digits that are printed."""
+    masses = [term for term in terms if term.function == POINT_MASS]
+    if not masses:
+        return None
+    term = masses[0]
+    if len(masses) > 1 or term.parameter != ZEROS or term.group or response.y is None:
+        raise ValueError(
+            f"The term {term.formula!r} must be the only one of its kind, in a formula for an observed "
+            f"variable such as 'zeros ~ {term.components[0].formula}'."
+        )
+    values, counts = np.unique(response.y, return_counts=True)
+    is_named = np.isclose(values, term.components[0].number, rtol=_PRINTED_PRECISION, atol=0)
+    if not is_named.any():
+        raise ValueError(
+            f"The term {term.formula!r} names a value that {response.name!r} never has."
+        )
+    return float(values[np.argmax(counts * is_named)])
 
 
 def _change(specification: Specification) -> str:
     changes = [f"the family {specification.name}"]
     changes += [f"the link {specification.link}"] if specification.link else []
     changes += ["autoregressive errors"] if specification.has_new_autoregression else []
+    changes += ["a point mass"] if specification.mass is not None else []
     is_same = not (specification.changes_the_family or specification.prefix)
     return " with ".join(changes[1:] if is_same and len(changes) > 1 else changes)
 
@@ -455,6 +497,11 @@ def _why_impossible(specification: Specification) -> str:
             if prefix or specification.has_new_autoregression
             else ""
         )
+    if specification.mass is not None:
+        if reason := _why_no_mass(specification):
+            return reason
+        zeros = HURDLE
+        y = y[y != specification.mass]
     if specification.has_new_autoregression or CORRELATION in parent.parameters:
         if family.name not in FAMILY_NAMES or zeros or prefix or has_bounds:
             return f"autoregressive errors need a plain {listed(FAMILY_NAMES)}"
@@ -466,19 +513,21 @@ def _why_impossible(specification: Specification) -> str:
         return "its data can have no point mass and no bounds"
     if prefix in (INFLATED, HURDLE) and has_bounds:
         return "it is censored or truncated"
-    if zeros == HURDLE and family.with_zeros(HURDLE) is None:
-        return "a hurdle needs a Poisson, NegativeBinomial, Gamma or LogNormal"
+    if zeros == HURDLE and family.is_discrete and family.with_zeros(HURDLE) is None:
+        return "a hurdle for counts needs a Poisson or a NegativeBinomial"
     if zeros == INFLATED and not family.is_discrete:
-        return "continuous data with a mass at zero need a HurdleGamma or a HurdleLogNormal"
+        return "continuous data with a mass at zero need a Hurdle"
     if prefix == HURDLE and "mass" in parent.fixed and evaluate([parent.fixed["mass"]])[0].any():
         return "its point mass is not at zero"
-    if family.kind == "positive" and (
-        y.min() < 0 or (y.min() == 0 and not zeros and not has_bounds)
-    ):
-        return f"its smallest value is {y.min():g}"
+    place = evaluate([parent.fixed["mass"]])[0] if "mass" in parent.fixed else 0
+    off_the_mass = y[~np.isin(y, place)] if zeros and specification.mass is None else y
+    least = off_the_mass.min(initial=np.inf)
+    if family.kind == "positive" and (least < 0 or (least == 0 and not has_bounds)):
+        return f"its smallest value is {least:g}"
     if prefix == TRUNCATED and (y.min() <= 0 or zeros):
         return "that rules out the values of zero or less that it has"
-    if prefix == CENSORED and (zeros or limits_of(response) == (None, None)):
+    has_a_mass_at_zero = zeros and specification.mass is None
+    if prefix == CENSORED and (has_a_mass_at_zero or limits_of(response) == (None, None)):
         return "no rows are piled on its least or its greatest value"
     if (
         specification.link
@@ -492,4 +541,17 @@ def _why_impossible(specification: Specification) -> str:
         and specification.changes_the_family
     ):
         return "it is a single vector"
+    return ""
+
+
+def _why_no_mass(specification: Specification) -> str:
+    response, parent = specification.response, specification.parent
+    if specification.family.kind not in (*_CONTINUOUS, "proportion"):
+        return "mass(...) is for continuous data with one value a row"
+    if parent.zeros or specification.prefix in (INFLATED, HURDLE):
+        return "it has a point mass already"
+    if parent.bounds(TRUNCATED):
+        return "it is truncated"
+    if specification.prefix == CENSORED and specification.mass in limits_of(response):
+        return "it is censored at that value"
     return ""

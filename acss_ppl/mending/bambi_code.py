@@ -67,6 +67,8 @@ def _declaration(model: Any, expanded: Expanded) -> tuple[list[str], dict[str, A
     specification = expanded.specification
     response, family = specification.response, specification.family
     name = model.family.name
+    if specification.mass is not None:
+        raise NotImplementedError
     if specification.changes_the_family or specification.prefix:
         zeros = specification.prefix or specification.parent.zeros
         if not family.bambi or zeros not in ("", *_PREFIXES):

@@ -60,6 +60,8 @@ def equations_of(expanded: Expanded) -> list[str]:
                 *(_product(c.name, c.term) for c in added if c.term),
             ]
             lines.append(f"{_linked(expanded, role)} = {' + '.join(filter(None, parts))}")
+    if specification.mass is not None:
+        lines[0] += f" with chance psi, and else {specification.mass:g}"
     for term in (term for term in expanded.expansion.terms if term.function == AUTOREGRESSION):
         within = term.components[0].within
         lines.append(

@@ -190,14 +190,20 @@ class Comparer:
             self._values(s.model.hierarchy, self._draws[s].theta) for s in (self._first, self._last)
         )
         kept = [self._meaningful(name, self._last.steps) for name in self._last.expansions]
-        spreads = self._spreads_of_changed_levels()
+        redefined = self._spreads_of_changed_levels() | self._parameters_of_changed_series()
         labels = [
             k
             for k in before
             if all(k in each for each in kept)
-            and self._parameters.variable_of.get(k) not in spreads
+            and self._parameters.variable_of.get(k) not in redefined
         ]
         return summary_of({label: (before[label], after[label]) for label in labels}, "parameter")
+
+    def _parameters_of_changed_series(self) -> set[str]:
+        """Return the coefficients and the scale of each autoregression that has gained a lag."""
+        changed = {step.change.variable for step in self._last.steps}
+        series = self._search.builder.autoregressions
+        return {name for key in changed & series.keys() for name in series[key].parameters}
 
     def _spreads_of_changed_levels(self) -> set[str]:
         """Return the spreads of group effects if a step changed such effects' distribution, and else none.

@@ -22,6 +22,7 @@ from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.expansion.building import with_priors
 from acss_ppl.expansion.distribution import read_distribution
 from acss_ppl.expansion.expand import cannot_expand, require_a_density
+from acss_ppl.expansion.lags import autoregressions_of
 from acss_ppl.mending.bambi_code import bambi_code
 from acss_ppl.mending.code import calls_of_expand, equations_of
 from acss_ppl.mending.comparison import Comparer, label_of_the_focus
@@ -30,6 +31,8 @@ from acss_ppl.mending.search import INTERRUPTED, Search
 from acss_ppl.mending.stages import Checker, with_a_hessian
 from acss_ppl.model.adapters.dispatch import WithDensity, read
 from acss_ppl.model.aliases import ModelWithDensity
+from acss_ppl.model.design.terms import POINT_MASS
+from acss_ppl.model.design.variables import UNNAMED
 from acss_ppl.model.families import MEAN
 from acss_ppl.model.posterior.chains import RunOptions
 from acss_ppl.model.reading.declaration import clone_model, tested_variables
@@ -174,7 +177,8 @@ def mend(
 def _expandable(model: WithDensity) -> WithDensity:
     names = model.layout.names
     rvs = tested_variables(model.source.model, names)
-    if not model.hierarchy.tested and all(read_distribution(rv) is None for rv in rvs):
+    is_unread = all(read_distribution(rv) is None for rv in rvs)
+    if is_unread and not (model.hierarchy.tested or autoregressions_of(model.hierarchy)):
         raise cannot_expand(model.hierarchy, names)
     return model
 
@@ -255,11 +259,29 @@ def _notes(search: Search) -> list[str]:
         notes.append(
             f"In your model, {sentence[0].lower()}{sentence[1:]}" if last.steps else sentence
         )
-    if unread := [name for name in last.model.layout.names if name not in last.expansions]:
+    notes += _notes_on_the_data(search)
+    widened = {*last.expansions, *search.builder.autoregressions}
+    if unread := [name for name in last.model.layout.names if name not in widened]:
         notes.append(
             f"The distribution of {listed(unread)} cannot be widened, so no change to it was tried."
         )
     return notes
+
+
+def _notes_on_the_data(search: Search) -> list[str]:
+    """Return what only the user can say of the values and the columns that the steps rest on."""
+    notes = []
+    for step in search.last.steps:
+        term = step.main_term
+        if term is not None and term.function == POINT_MASS and term.components[0].number:
+            notes.append(
+                f"The effects count the value {term.components[0].number:g} as data. If it stands "
+                "for a missing value, write NaN in its place."
+            )
+        response = search.builder.responses.get(step.change.variable)
+        if response and any(response.variables[k].source == UNNAMED for k in step.variables):
+            notes.append("Pass your data frame as covariates= to see the columns' names and units.")
+    return list(dict.fromkeys(notes))
 
 
 @pytensor_flags()

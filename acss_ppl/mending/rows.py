@@ -24,6 +24,7 @@ from acss_ppl.expansion.distribution import CENSORED, CORRELATION, TRUNCATED, Di
 from acss_ppl.expansion.specification import Specification, limits_of
 from acss_ppl.mending.predictors import Slot, slots_of
 from acss_ppl.model.autoregression import error_of, given_the_past
+from acss_ppl.model.design.terms import ZEROS
 from acss_ppl.model.families import MEAN
 
 PREVIOUS_MEAN = "mean of the row before"
@@ -174,7 +175,11 @@ def _clipped_mean(distribution: Distribution, lower: float, upper: float) -> Gra
         shares = (nodes + 1) / 2
         nodes, weights = lower + (upper - lower) * shares**2, (upper - lower) * shares * weights
     unbounded = family.dist(*distribution.arguments)
-    return lower + pt.sum(weights * -pt.expm1(pm.logcdf(unbounded, nodes, warn_rvs=False)))
+    mean = lower + pt.sum(weights * -pt.expm1(pm.logcdf(unbounded, nodes, warn_rvs=False)))
+    if not distribution.zeros or family.is_discrete:
+        return mean
+    psi = distribution.parameters[ZEROS]
+    return psi * mean + (1 - psi) * pt.clip(distribution.fixed.get("mass", 0), lower, upper)
 
 
 def derivatives(

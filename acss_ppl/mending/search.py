@@ -10,6 +10,7 @@ import numpy as np
 from acss_ppl.base.arrays import Array
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.expansion.coefficients import coefficients_of
+from acss_ppl.expansion.lags import autoregressions_of
 from acss_ppl.expansion.specification import specify
 from acss_ppl.mending.effects import AverageEffects
 from acss_ppl.mending.evidence import mode_of, theta_near
@@ -24,9 +25,11 @@ from acss_ppl.mending.steps import (
     followed_by,
     identity_of,
     step_for,
+    step_for_a_lag,
 )
 from acss_ppl.model.adapters.dispatch import WithDensity
 from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.terms import LAG, term_of
 from acss_ppl.model.families import SCALE
 from acss_ppl.results.comparison import MATTERS
 from acss_ppl.results.findings import FLAG_LEVEL
@@ -154,6 +157,7 @@ class Search:
         advised = [
             change for changes in self.report.on_demand.expansions().values() for change in changes
         ]
+        yield from self._with_real_gains(self._further_lags(advised), this_round)
         for name, response in self.builder.responses.items():
             own = list(dict.fromkeys(change for change in advised if change.variable == name))
             ranking = self.ranking(last, name) if response.y is not None else None
@@ -162,6 +166,13 @@ class Search:
                 continue
             yield from ranking.fitted
             yield from _further(ranking, own)
+
+    def _further_lags(self, advised: Sequence[Expansion]) -> Iterator[Step]:
+        """Yield the lags that flags call for, and the next one of each autoregression."""
+        for name, series in autoregressions_of(self.last.model.hierarchy).items():
+            lags = [change for change in advised if change.variable == name][: _MAX_BUILT - 1]
+            following = Expansion(name, (term_of("", LAG, series.order + 1),))
+            yield from map(step_for_a_lag, dict.fromkeys([*lags, following]))
 
     def _wider_priors(self) -> Iterator[Step]:
         finding = self.report.prior_finding
@@ -241,7 +252,7 @@ class Search:
         n_built = 0
         for original in in_order_of_preference(this_round.candidates, least=0):
             is_weak = original.gain <= MIN_GAIN
-            if is_weak and self._asks_a_new_question(original.step):
+            if is_weak and not self._may_be_weak(original):
                 continue
             with single_threaded_blas():
                 candidate = self._pruned(original, this_round)
@@ -262,10 +273,22 @@ class Search:
                 break
         return False
 
+    def _may_be_weak(self, candidate: Candidate) -> bool:
+        """Tell whether a small gain is enough for a step, provided that the model then passes.
+
+        A step that adds parameters has paid for them, so its fit is clearly better. One that adds none
+        is nearly the same model, and would only give the check a second chance.
+        """
+        fitted = candidate.fit
+        ranking = fitted and self.ranking(self.last, candidate.step.change.variable)
+        if fitted and ranking and ranking.current and fitted.psi.size <= ranking.current.psi.size:
+            return False
+        return not self._asks_a_new_question(candidate.step)
+
     def _asks_a_new_question(self, step: Step) -> bool:
         """Tell whether a step brings a new variable to the mean, which alters what the effects mean."""
         name = step.change.variable
-        if not step.change.terms:
+        if not step.change.terms or name not in self.builder.responses:
             return False
         present = expansion_of(name, self.last.steps).terms
         return bool(new_variables(step.change.terms, self.builder.responses[name], present))

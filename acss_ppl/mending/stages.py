@@ -21,6 +21,7 @@ from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.engine.tape import Tape
 from acss_ppl.expansion.building import with_priors
 from acss_ppl.expansion.expand import expanded, require_a_density
+from acss_ppl.expansion.lags import autoregressions_of
 from acss_ppl.expansion.links import LINKS
 from acss_ppl.expansion.response import Response, responses_of
 from acss_ppl.mending.approximation import ApproximateFit, Expanded, Expansions
@@ -156,6 +157,7 @@ class Builder:
     def __init__(self, first: WithDensity, given: GivenVariables, checker: Checker) -> None:
         self.first = first
         self.responses: dict[str, Response] = responses_of(first.hierarchy, given)
+        self.autoregressions = autoregressions_of(first.hierarchy)
         self._given = given
         self._checker = checker
         self._by_priors: dict[tuple[Expansion, ...], dict[str, Expansions]] = {}
@@ -163,7 +165,8 @@ class Builder:
     def expansions_in(self, steps: Sequence[Step]) -> list[Expansion]:
         """Return the calls of `expand` that make the steps' model: the observed variables' first."""
         changed = {step.change.variable for step in steps}
-        calls = [expansion_of(name, steps) for name in self.responses if name in changed]
+        names = (*self.autoregressions, *self.responses)
+        calls = [expansion_of(name, steps) for name in names if name in changed]
         priors = expansion_of("", steps)
         if calls:
             return [calls[0].followed_by(priors), *calls[1:]]
@@ -175,6 +178,8 @@ class Builder:
             priors = {prior.parameter: prior.dist() for prior in call.priors}
             if not call.variable:
                 built = with_priors(model.source, priors)
+            elif call.variable in self.autoregressions:
+                built = autoregressions_of(model.hierarchy)[call.variable].expanded(call, priors)
             else:
                 responses = responses_of(model.hierarchy, self._given) if number else responses
                 built, guessed = expanded(responses[call.variable], call, priors)

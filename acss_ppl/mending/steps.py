@@ -18,6 +18,7 @@ from acss_ppl.model.design.terms import (
     GROUP_MEAN,
     INDICATORS,
     LOG_FITTED_MEAN,
+    POINT_MASS,
     POWER,
     SEASON,
     SPLINE,
@@ -87,7 +88,7 @@ class Step:
     def rivalry(self) -> tuple[object, ...]:
         """What it shares with the steps that say the same thing in another way."""
         term = self.main_term
-        if self.change.family or self.change.link:
+        if self.kind in ("family", "link") or self.change.family:
             return self.change.variable, "distribution"
         if term is not None and term.group:
             return self.change.variable, term.parameter, "effects by", term.group
@@ -139,6 +140,12 @@ def step_for(change: Expansion, response: Response, wider: Specification) -> Ste
     return step
 
 
+def step_for_a_lag(change: Expansion) -> Step:
+    """Return a further lag of an autoregression as a step."""
+    (term,) = change.terms
+    return Step(change, "autoregression", MEAN, f"lag {term.components[0].number:g}", term.words)
+
+
 def _step_of_a_term(change: Expansion, response: Response) -> Step:
     term = change.terms[-1]
     along = " × ".join(term.variables)
@@ -154,6 +161,8 @@ def _step_of_a_term(change: Expansion, response: Response) -> Step:
         along = "1"
     elif term.function in (FITTED_MEAN, LOG_FITTED_MEAN):
         along = "the mean"
+    elif term.function == POINT_MASS:
+        kind, along = "family", term.formula
     elif term.function == GROUP_MEAN:
         kind, along = "group_mean", f"{along} by {component.within}"
     elif term.function == AUTOREGRESSION:

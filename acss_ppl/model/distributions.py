@@ -6,6 +6,7 @@ is unpickled in another process.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,13 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.compat import register_mean
+from acss_ppl.base.compat import Hurdle, HurdleRV, register_density, register_mean
 from acss_ppl.engine.graphs.derivatives import Graph
 
 _N_TILTING_STEPS = 4
 """Of Newton's method for a Conway-Maxwell-Poisson's rate. They leave an error under 1e-4 in its mean."""
+_INSIDE_EVERY_SUPPORT = 0.5
+"""A value that real data, positive data and proportions can all take."""
 REACH = 30
 MAX_VARIANCE = 30
 """Counts beyond `REACH` then lie over five standard deviations from the mean."""
@@ -240,6 +243,41 @@ def _where_exact(graph: Graph, mu: Graph, excess: Graph) -> Graph:
     return check_parameters(graph, *conditions, msg="0 < mu < 30 (1 + excess)")
 
 
+class PointMassRV(HurdleRV):
+    """Its inputs are those of PyMC's hurdles: the two weights, the point mass, and the rest."""
+
+    _print_name = ("PointMass", "\\operatorname{PointMass}")
+
+
+class PointMass(Hurdle):
+    """A hurdle at any value: with chance `psi` a draw of a continuous distribution, and else `mass`."""
+
+    rv_type = PointMassRV
+    rv_op = PointMassRV.rv_op
+
+    @classmethod
+    def dist(cls, psi: Any, mass: Any, rest: Graph, **options: Any) -> Graph:
+        point = pm.DiracDelta.dist(pt.as_tensor(mass).astype(rest.dtype))
+        return super().dist(pt.stack([1 - psi, psi], axis=-1), [point, rest], **options)
+
+
+def _logp_with_a_mass(op: Any, values: Sequence[Graph], *inputs: Graph, **_: Any) -> Graph:
+    (value,) = values
+    weights, point, rest = inputs[1:]
+    is_on_the_mass = pt.eq(value, point.owner.inputs[-1])
+    # The mass may lie outside the support of the rest, whose derivatives would then be NaN.
+    elsewhere = pt.switch(is_on_the_mass, _INSIDE_EVERY_SUPPORT, value)
+    of_the_rest = pt.log(weights[..., 1]) + pm.logp(rest, elsewhere, warn_rvs=False)
+    return pt.switch(is_on_the_mass, pt.log(weights[..., 0]), of_the_rest)
+
+
+def _logcdf_with_a_mass(op: Any, value: Graph, *inputs: Graph, **_: Any) -> Graph:
+    weights, point, rest = inputs[1:]
+    of_the_rest = pt.log(weights[..., 1]) + pm.logcdf(rest, value, warn_rvs=False)
+    with_the_mass = pt.log(weights[..., 0] + pt.exp(of_the_rest))
+    return pt.switch(value >= point.owner.inputs[-1], with_the_mass, of_the_rest)
+
+
 def _first_argument(
     op: Any, rv: Graph, rng: Graph, size: Graph, mu: Graph, *others: Graph
 ) -> Graph:
@@ -249,3 +287,4 @@ def _first_argument(
 
 register_mean(ContaminatedNormalRV, _first_argument)
 register_mean(ConwayMaxwellPoissonRV, _first_argument)
+register_density(PointMassRV, _logp_with_a_mass, _logcdf_with_a_mass)

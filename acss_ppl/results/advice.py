@@ -11,11 +11,12 @@ from pytensor.graph.traversal import ancestors
 from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.checks.given import GivenVariables
 from acss_ppl.expansion.coefficients import coefficients_of, has_group_effects, is_in_the_model
+from acss_ppl.expansion.lags import autoregressions_of
 from acss_ppl.expansion.response import Response, responses_of
 from acss_ppl.expansion.series import Series
 from acss_ppl.expansion.specification import Specification, specify
 from acss_ppl.model.design.expansion import Expansion
-from acss_ppl.model.design.terms import AUTOREGRESSION, Term
+from acss_ppl.model.design.terms import AUTOREGRESSION, LAG, POINT_MASS, Term
 from acss_ppl.model.design.variables import are_one_grouping
 from acss_ppl.model.families import MEAN, SCALE
 from acss_ppl.model.structure.hierarchy import Hierarchy
@@ -44,6 +45,9 @@ class ExpandableModel:
         has_passed_the_family = False
         has_passed_the_link = False
         for expansion in proposed:
+            if any(term.function == LAG for term in expansion.terms):
+                yield from [expansion] if self._can_gain_the_lags(expansion) else []
+                continue
             with pytensor_flags():
                 specification = self._specification(expansion)
             if specification is None:
@@ -76,6 +80,13 @@ class ExpandableModel:
             return expansion.formula
         return f'{expansion.formula}, var_name="{expansion.variable}"'
 
+    def _can_gain_the_lags(self, expansion: Expansion) -> bool:
+        series = autoregressions_of(self._hierarchy).get(expansion.variable)
+        try:
+            return series is not None and bool(series.new_lags(expansion))
+        except ValueError:
+            return False
+
     def _specification(self, expansion: Expansion) -> Specification | None:
         """Return None if `acss.expand` would refuse it."""
         response = self._responses.get(expansion.variable)
@@ -103,6 +114,8 @@ def _has(response: Response, term: Term) -> bool:
     """Tell whether the model has a term already."""
     if term.group:
         return _has_varying(response, term)
+    if term.function == POINT_MASS:
+        return False
     if term.components:
         return is_in_the_model(response, term)
     # A constant is proposed only where the fit misses it, but a free scale misses for other reasons.

@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import signal, special
+from scipy import signal, special, stats
 
 import acss_ppl as acss
 from acss_ppl.engine.graphs.graphs import detached, evaluate
@@ -194,7 +194,10 @@ def draws_at(model, values):
             ("a growth curve", f)
             for f in ("StudentT", "SkewNormal", "ContaminatedNormal", "LogNormal")
         ),
-        *(("a growth curve", f) for f in ("Gamma", "Weibull", "HurdleGamma")),
+        *(
+            ("a growth curve", f)
+            for f in ("Gamma", "Weibull", "HurdleGamma", "HurdleWeibull", "Hurdle")
+        ),
         *(("log-normal", f) for f in ("Gamma", "Weibull", "Normal")),
         *(("an offset", f) for f in ("NegativeBinomial", "ZeroInflated", "ConwayMaxwellPoisson")),
         ("skew normal", "StudentT"),
@@ -281,9 +284,70 @@ def test_autoregressive_errors_have_the_stationary_density_and_forecast():
     )
 
 
+@pytest.mark.parametrize(
+    ("shape", "constant", "lags"), [(N, True, [2]), (N, False, [3, 5]), ((2, N // 2), True, [2, 4])]
+)
+def test_a_lag_nests_the_series_and_has_the_density_of_a_longer_autoregression(
+    shape, constant, lags
+):
+    y = REAL.reshape(shape)
+    with pm.Model() as model:
+        rho = pm.Normal("rho", shape=1 + constant)
+        pm.AR("y", rho, scale(), constant=constant, init_dist=pm.Normal.dist(0, 3), observed=y)
+    wider = acss.expand(model, *(f"mean ~ lag({lag})" for lag in lags))
+    assert_nests(model, wider)
+
+    own = {"rho": np.array([0.4, 0.6])[-1 - constant :], "s": np.float64(1.3)}
+    values = own | {f"b_lag_{lag}": np.float64(0.1 * lag) for lag in lags}
+    mean = 0.4 * constant + 0.6 * np.roll(y, 1, -1)
+    for lag in lags:
+        mean[..., lags[-1] :] += (
+            0.1 * lag * (np.roll(y, lag, -1) - np.roll(y, 1, -1))[..., lags[-1] :]
+        )
+    exact = (
+        stats.norm.logpdf(y, mean, 1.3)[..., 1:].sum() + stats.norm.logpdf(y[..., 0], 0, 3).sum()
+    )
+    assert rows_at(wider, values).sum() == pytest.approx(exact)
+    assert given_values(wider, values, wider["y"]).shape == y.shape
+
+
+def test_a_series_can_gain_only_a_lag_that_it_lacks():
+    with pm.Model() as model:
+        pm.AR("y", pm.Normal("rho"), scale(), init_dist=pm.Normal.dist(0, 3), observed=REAL)
+    seasonal = acss.expand(model, "mean ~ lag(4)")
+    assert_nests(seasonal, acss.expand(seasonal, "mean ~ lag(2)"))
+    with pytest.raises(ValueError, match=r"has lag\(4\) already"):
+        acss.expand(seasonal, "mean ~ lag(4)")
+    for formulas, options in ((["mean ~ x"], {}), ([], {"family": "StudentT"})):
+        with pytest.raises(ValueError, match=r"can gain only more lags, as in 'mean ~ lag\(2\)'"):
+            acss.expand(model, *formulas, **options)
+    with pytest.raises(ValueError, match=r"Only a pm\.AR"):
+        acss.expand(model_of(MODELS["Gumbel"]), "mean ~ lag(2)")
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6])
+@pytest.mark.parametrize("family", [None, "Censored"])
+def test_a_point_mass_has_its_own_chance_whatever_the_units(family, unit):
+    mass = 10 / 3 * unit
+    y = np.where(GROUP == 0, mass, np.maximum(REAL, 1.5) * unit)
+    model = model_of(lambda: pm.Normal("y", unit * line(), unit * scale(), observed=y))
+    wider = acss.expand(model, f"zeros ~ mass({mass:g})", family=family)
+    values = {k: np.float64(v) for k, v in {"a": 0.1, "b": 0.9, "s": 1.2, "psi": 0.8}.items()}
+    rest = stats.norm(unit * (0.1 + 0.9 * X), unit * 1.2)
+    is_censored = (y == y.min()) & bool(family)
+    exact = np.log(0.8) + np.where(is_censored, rest.logcdf(y), rest.logpdf(y))
+    np.testing.assert_allclose(rows_at(wider, values), np.where(GROUP == 0, np.log(0.2), exact))
+    share = np.mean(draws_at(wider, values) == mass)
+    assert abs(share - 0.2) < MOST_STANDARD_ERRORS * np.sqrt(0.16 / N / N_DRAWS)
+    assert_nests(wider, acss.expand(wider, "mean ~ z", "zeros ~ x", covariates={"z": Z}))
+    with pytest.raises(ValueError, match="never has"):
+        acss.expand(model, "zeros ~ mass(77)")
+
+
 @pytest.mark.slow
 def test_an_expansion_keeps_its_density_in_a_new_process():
     models = [autoregressive()[0], acss.expand(model_of(MODELS["Weibull"]), family="LogStudentT")]
+    models.append(acss.expand(model_of(MODELS["Gumbel"]), f"zeros ~ mass({REAL[0]})"))
     script = "import pickle, sys; [model.logp() for model in pickle.load(sys.stdin.buffer)]"
     subprocess.run([sys.executable, "-c", script], input=cloudpickle.dumps(models), check=True)
 

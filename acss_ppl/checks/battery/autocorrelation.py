@@ -16,11 +16,13 @@ from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.timeline import Timeline
 from acss_ppl.checks.words import apart, capitalized, the_residuals, typical
 from acss_ppl.model.design.expansion import Expansion
-from acss_ppl.model.design.terms import AUTOREGRESSION, SEASON, Component, Term, term_of
+from acss_ppl.model.design.terms import AUTOREGRESSION, LAG, SEASON, Component, Term, term_of
 
 _SHARE_OF_LATER_LAGS = 0.72
 """The best of eleven later lags, times this, passes the first lag's 5% point as often as it does."""
 _LONGEST_SHORT_LAG = 2
+_MOST_LAGS_IN_A_MODEL = 4
+"""So many lags beyond the clearest are proposed, since a series may have the first of them."""
 
 
 class Autocorrelation(Check):
@@ -143,8 +145,11 @@ class Autocorrelation(Check):
         time = response.design.time
         if time is None or response.family.kind == "latent":
             return []
-        worst = self.worst(judged_on)
-        timeline, lag = self.lags[worst]
+        timeline, lag = self.lags[self.worst(judged_on)]
+        if response.family.time_axis is not None:
+            # Errors that are correlated at a lag which the series has call for its next one.
+            lags = range(max(lag, 2), lag + _MOST_LAGS_IN_A_MODEL + 1)
+            return remedies.new_terms(response, [(term_of("", LAG, k),) for k in lags])
         choices = [(Term((Component(time.name, AUTOREGRESSION, within=timeline.within),)),)]
         if self.is_seasonal(judged_on):
             # After half a period the residuals have turned their sign.

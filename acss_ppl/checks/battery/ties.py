@@ -15,6 +15,7 @@ from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.words import percent
 from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.terms import POINT_MASS, ZEROS, term_of
 from acss_ppl.model.rounding.detection import distinct_values, has_widespread_ties
 
 _MOST_LOOKED_AT = 2000
@@ -111,7 +112,7 @@ class Ties(Single):
             return "If it stands for none, try a hurdle model; if for a limit, censoring."
         if value in (data.min(), data.max()):
             return "If it is a limit, declare the data as censored; if it stands for a missing value, NaN."
-        return "Try a mixture with a mass on that value; or NaN, if it stands for a missing one."
+        return "If it stands for a missing value, write NaN; if not, give that value a point mass."
 
     def draw(self, canvas: Canvas) -> None:
         """Draw a histogram of the data over the copies' band, with 40 bins over the data and
@@ -141,4 +142,6 @@ class Ties(Single):
         data = judged_on.x[0]
         names = ["HurdleGamma", "HurdleLogNormal"] if value == 0 == data.min() else []
         names += ["Censored"] if value in (data.min(), data.max()) else []
-        return remedies.new_families(self.response, *names)
+        mass = term_of("", POINT_MASS, float(f"{value:g}"), ZEROS)
+        families = remedies.new_families(self.response, *names)
+        return [*families, Expansion(self.response.name, (mass,))]

@@ -15,6 +15,10 @@ from acss_ppl.engine.tape.nodes import Node, Step, in_order, step_of
 Rule = Callable[[Node, list[Node]], Node | None]
 """(a node, its rebuilt arguments) ↦ its replacement, or None to keep it."""
 
+INCOMPLETE_FUNCTIONS = ("BetaInc", "GammaInc", "GammaIncC")
+_COST_OF_AN_INCOMPLETE_FUNCTION = 30
+"""In elementwise steps. Each value is a series or a continued fraction."""
+
 
 class _Schedule(NamedTuple):
     """A tape as operations on a list of slots, one for each node."""
@@ -121,6 +125,8 @@ class Tape:
                 # BLAS does about eight terms of a product in the time of one elementwise step.
                 n_terms = node.args[0].shape[-1] if node.op == "matmul" else 0
                 total += node.size * (1 + n_terms // 8)
+                if node.op == "map" and node.attr.name in INCOMPLETE_FUNCTIONS:
+                    total += node.size * _COST_OF_AN_INCOMPLETE_FUNCTION
         return total
 
     @property

@@ -27,12 +27,17 @@ SPLINE = "spline"
 SEASON = "season"
 GROUP_MEAN = "group mean"
 AUTOREGRESSION = "autoregression"
+LAG = "lag"
+"""An earlier value of a series that is itself an autoregression."""
+POINT_MASS = "point mass"
 FITTED_MEAN = "fitted mean"
 LOG_FITTED_MEAN = "log of the fitted mean"
 OTHER = "other"
 """Any other function in the user's model, such as a Gaussian process's basis."""
 
 CURVES = (LOG, POWER, SPLINE, INDICATORS)
+WITHOUT_COLUMNS = (AUTOREGRESSION, LAG, POINT_MASS)
+"""These change the distribution itself, where other terms add columns to a predictor."""
 DEFAULT_HARMONICS = 2
 _POWER_NAMES = {2: "square", 3: "cube", 0.5: "square root", -1: "reciprocal"}
 _PARAMETER_NAMES = {ZEROS: "share of zeros"}
@@ -52,7 +57,8 @@ class Component:
     variable: str
     function: str = IDENTITY
     number: float = 0
-    """A power's exponent, a logarithm's shift, a spline's degrees of freedom, or a season's period."""
+    """A power's exponent, a logarithm's shift, a spline's degrees of freedom, a season's period, a lag,
+    or the place of a point mass."""
     within: str = ""
     """The grouping of a group mean or of an autoregression."""
     harmonics: int = DEFAULT_HARMONICS
@@ -72,6 +78,8 @@ class Component:
             SEASON: f"season({name}, {self.number:.10g}{harmonics})",
             GROUP_MEAN: f"group_mean({name}{within})",
             AUTOREGRESSION: f"ar({name}{within})",
+            LAG: f"lag({self.number:g})",
+            POINT_MASS: f"mass({self.number:g})",
             FITTED_MEAN: "mean",
             LOG_FITTED_MEAN: "log(mean)",
             OTHER: f"f({name})",
@@ -92,6 +100,8 @@ class Component:
             GROUP_MEAN: f"the mean of {name} in each {self.within}",
             AUTOREGRESSION: "autoregressive errors"
             + (f" within each {self.within}" if self.within else ""),
+            LAG: f"the series' value {self.number:g} steps before",
+            POINT_MASS: f"a point mass at {self.number:g}",
             FITTED_MEAN: "the mean",
             LOG_FITTED_MEAN: "a power of the mean",
             OTHER: f"a function of {name}",
@@ -140,7 +150,7 @@ class Term:
         elif self.function == IDENTITY:
             phrase = f"a term in {phrase}" if self.parameter == MEAN else phrase
         phrase = phrase or "a constant"
-        if self.parameter == MEAN:
+        if self.parameter == MEAN or self.function == POINT_MASS:
             return phrase
         return f"{phrase} in the {_PARAMETER_NAMES.get(self.parameter, self.parameter)}"
 
