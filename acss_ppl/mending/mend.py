@@ -29,6 +29,7 @@ from acss_ppl.mending.comparison import Comparer, label_of_the_focus
 from acss_ppl.mending.ranking import Candidate
 from acss_ppl.mending.search import INTERRUPTED, Search
 from acss_ppl.mending.stages import Checker, with_a_hessian
+from acss_ppl.mending.steps import Step
 from acss_ppl.model.adapters.dispatch import WithDensity, read
 from acss_ppl.model.aliases import ModelWithDensity
 from acss_ppl.model.design.terms import POINT_MASS
@@ -222,10 +223,24 @@ def _row(candidate: Candidate, pvalue: float) -> list[Any]:
     return [step.kind, step.slot, step.along, candidate.gain, pvalue]
 
 
+def _only_response(search: Search) -> str | None:
+    """Return the variable that `expand` changes when it is given no `var_name`, if there is one."""
+    model = search.first.model
+    return model.layout.names[0] if len(model.source.model.observed_RVs) == 1 else None
+
+
+def _formula(search: Search, step: Step) -> str:
+    """Return a step as the arguments of `expand`."""
+    change = step.change
+    if change.variable in ("", _only_response(search)):
+        return change.formula
+    return f'{change.formula}, var_name="{change.variable}"'
+
+
 def _table_of_steps(search: Search) -> pd.DataFrame:
     taken = {each.taken.step: each for each in search.rounds if each.taken is not None}
     rounds = [taken[step] for step in search.last.steps]
-    rows = [[*_row(r.taken, r.pvalue), r.taken.step.change.formula] for r in rounds if r.taken]
+    rows = [[*_row(r.taken, r.pvalue), _formula(search, r.taken.step)] for r in rounds if r.taken]
     index = pd.RangeIndex(1, len(rows) + 1, name="step")
     return pd.DataFrame(rows, index, [*_COLUMNS, "formula"]).astype(
         {"gain": float, "pvalue": float}
@@ -238,7 +253,7 @@ def _table_of_candidates(search: Search) -> pd.DataFrame:
         for candidate in sorted(each.candidates, key=lambda c: np.nan_to_num(-c.gain, nan=np.inf)):
             pvalue = each.pvalue if candidate is each.taken else np.nan
             step = candidate.step
-            rows.append([number, *_row(candidate, pvalue), step.words, step.change.formula])
+            rows.append([number, *_row(candidate, pvalue), step.words, _formula(search, step)])
     table = pd.DataFrame(rows, columns=["round", *_COLUMNS, "change", "formula"])
     return table.astype({"round": int, "gain": float, "pvalue": float})
 
@@ -293,6 +308,4 @@ def _code(search: Search) -> str:
             in_bambi = bambi_code(first.model.source, last.expanded(calls[0].variable), last.mode)
         if in_bambi is not None:
             return in_bambi
-    observed = first.model.source.model.observed_RVs
-    only_response = first.model.layout.names[0] if len(observed) == 1 else None
-    return calls_of_expand(calls, search.checker.given, only_response)
+    return calls_of_expand(calls, search.checker.given, _only_response(search))

@@ -258,8 +258,8 @@ class Mended(PlainText):
             lines.append(
                 "The effects had settled: neither the last change nor a next one moves them much."
                 if shift < MATTERS
-                else f"The effects had not settled: the last change, or a next one, moves them by up to "
-                f"{shift:.2g} standard deviations."
+                else "The effects had not settled: the last change, or a next one, still moves them or "
+                "their intervals."
             )
         return [*lines, *filter(None, [self.ending])]
 

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from dataclasses import replace
 
 import bambi as bmb
 import numpy as np
@@ -14,6 +15,7 @@ import acss_ppl as acss
 from acss_ppl.expansion import building
 from acss_ppl.mending import search
 from acss_ppl.mending.evidence import mode_of
+from acss_ppl.mending.steps import KINDS as CHANGES
 from acss_ppl.model.adapters.dispatch import read
 from tests.expansion.test_invariants import rows_at, some_values
 from tests.helpers import QUICK, model_of
@@ -46,6 +48,13 @@ KINDS = {
     "logistic": lambda y: pm.Bernoulli("y", logit_p=line(), observed=y),
     "binomial": lambda y: pm.Binomial("y", 20, logit_p=line(), observed=y),
     "ordinal": ordinal,
+    "series": lambda y: pm.AR(
+        "y",
+        pm.Uniform("rho", -1, 1),
+        pm.HalfNormal("s"),
+        init_dist=pm.Normal.dist(0, 3),
+        observed=y,
+    ),
     "censored": lambda y: pm.Censored(
         "y", pm.Exponential.dist(pm.math.exp(-line())), None, LIMIT, observed=y
     ),
@@ -88,6 +97,13 @@ SLOW_CASES = [
     ("normal", lambda r: X + r.standard_t(2, N), {}, "family shape StudentT"),
     ("normal", lambda r: r.lognormal(0.5 * X), {}, "family .* LogNormal"),
     ("normal", lambda r: np.maximum(r.normal(X - 3), 0), {}, "family shape Censored"),
+    (
+        "normal",
+        lambda r: np.where(SITE < 3, 10 / 3, r.normal(X)),
+        {},
+        r"family zeros mass\(3.33333\)",
+    ),
+    ("series", lambda r: signal.lfilter([1], [1, -1.2, 0.6], r.normal(size=N)), {}, ".* lag 2"),
     (
         "normal",
         lambda r: r.normal(X + 2 * np.sin(np.pi * np.arange(N) / 6)),
@@ -180,6 +196,21 @@ def test_a_gain_is_the_difference_in_exact_log_evidence(rng):
     ]
     assert mended.steps["formula"].tolist() == ["mean ~ I(x**2)"]
     assert mended.steps.loc[1, "gain"] == pytest.approx(evidence[1] - evidence[0], abs=0.01)
+
+
+def test_a_change_that_leaves_the_model_as_it_was_is_no_second_chance_to_pass(rng, monkeypatch):
+    """Counts this large are never zero, so truncating them changes nothing."""
+    check = search.Search._check
+
+    def always_passes(*arguments):
+        return replace(check(*arguments), pvalue=0.5)
+
+    monkeypatch.setattr(search.Search, "_check", always_passes)
+    y = rng.poisson(np.exp(2 + X / 4) * rng.gamma(2, 0.5, N)) + 1
+    others = [kind for kind in CHANGES if kind != "family"]
+    mended = mend(declared("Poisson", y), exclude=[*others, "NegativeBinomial", "Censored"])
+    assert 0 < mended.candidates.set_index("along").loc["Truncated", "gain"] < 0.1
+    assert mended.steps.empty
 
 
 def test_a_model_that_is_not_what_was_ranked_is_no_step(rng, monkeypatch):

@@ -68,7 +68,9 @@ class ResponseGraph:
         }
         # A response that predicts another changes with the copies, so it is no covariate.
         responses = set(ancestors([model.rvs_to_values[rv] for rv in tested.values()]))
-        self._random = {*model.basic_RVs, *(responses & set(model.data_vars))}
+        # PyMC joins a variable's observed and missing entries by a mask, which is no covariate either.
+        joined = (d for d in model.deterministics if f"{d.name}_observed" in by_name)
+        self._random = {*model.basic_RVs, *joined, *(responses & set(model.data_vars))}
         self._is_discrete = block.is_discrete
         self._evaluated: dict[Graph, Array] = {}
         self.rv = tested[block.name]

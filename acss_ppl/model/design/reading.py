@@ -291,6 +291,8 @@ class _Reader:
 
     def _description(self, meeting: Meeting, coefficient: str, values: Array) -> str:
         """Describe an unnamed column by its role: a coefficient's column, the trials, or an offset."""
+        if meeting.is_matrix and meeting.values.size > values.size:
+            return "the input of the curve"
         if meeting.has_coefficient and coefficient:
             return f"the column that {coefficient} multiplies"
         if values.dtype.kind in "iu" and self._block.is_discrete and not meeting.is_summed:
