@@ -146,7 +146,7 @@ class Expansions:
 
     def __init__(self, own: OwnPredictors) -> None:
         self.own = own
-        self._rows: dict[tuple[str, str, str, bool], RowFunctions] = {}
+        self._rows: dict[object, RowFunctions] = {}
         self._expanded: dict[Expansion, Expanded] = {}
 
     def __call__(self, expansion: Expansion) -> Expanded:
@@ -349,6 +349,9 @@ def fit(
     kept = np.ones(expanded.own.n_rows, bool) if kept is None else kept
     fitted = _start(expanded, linearization, near, starts or {}, kept)
     with np.errstate(all="ignore"):
+        if fitted.variances is None and linearization.latent.size:
+            # Without them, heavy tails let each group's effect fit one row, and the scale collapses.
+            _Search(fitted).set_the_variances()
         for _ in range(_MAX_ROUNDS):
             last = fitted.log_evidence
             search = _Search(fitted)
@@ -356,7 +359,8 @@ def fit(
                 return None
             if not search.has_effects or abs(fitted.log_evidence - last) < _SETTLED:
                 break
-            search.update_the_effects()
+            search.update_the_spreads()
+            search.set_the_variances()
     return fitted if np.isfinite(fitted.log_evidence) else None
 
 
@@ -387,9 +391,8 @@ def _start(
             guess = max(float(np.sqrt(np.mean(beta[place] ** 2))), 0.1 * each.prior_sd)
             spreads[each.name] = guess if near is None else near.spreads.get(each.name, guess)
     psi = np.concatenate([theta[linearization.free], beta])
-    has_same_rows = (
-        near is not None and near.expanded.specification.key[3] == expanded.specification.key[3]
-    )
+    is_autoregressive = expanded.rows.is_autoregressive
+    has_same_rows = near is not None and near.expanded.rows.is_autoregressive == is_autoregressive
     variances = near.variances if near is not None and has_same_rows else None
     return ApproximateFit(expanded, linearization, psi, spreads, kept, variances)
 
@@ -487,20 +490,28 @@ class _Search:
             fitted.log_evidence += float(fitted.variances @ rows.weights[position, position]) / 2
         return True
 
-    def update_the_effects(self) -> None:
-        """Set the rows' variances, and the spreads of new effects, from the last Hessian."""
-        fitted, effects = self._fit, self._effects
+    def update_the_spreads(self) -> None:
+        """Set the spread of each set of new group effects by MacKay's fixed point."""
+        fitted = self._fit
         expanded = fitted.expanded
-        covariance = np.zeros(self._hessian.shape)
-        covariance[np.ix_(effects, effects)] = positive_inverse(
-            self._hessian[np.ix_(effects, effects)][None]
-        )[0]
         for name, spread in fitted.spreads.items():
             place = expanded.places[name]
             variances = np.diag(fitted.covariance)[fitted.n_free :][place]
             n_determined = max(variances.size - variances.sum() / spread**2, 0.1)
             estimate = np.sqrt(np.sum(fitted.beta[place] ** 2) / n_determined)
             fitted.spreads[name] = float(np.clip(estimate, spread / 4, 4 * spread))
+
+    def set_the_variances(self) -> None:
+        """Set each row's variance from its group effects, by the Hessian at the present point."""
+        fitted, effects = self._fit, self._effects
+        expanded = fitted.expanded
+        if not self._hessian.size:
+            self._hessians(np.zeros(1), fitted.psi[None])
+        of_effects_alone = self._hessian[np.ix_(effects, effects)]
+        if not np.isfinite(of_effects_alone).all():
+            return
+        covariance = np.zeros(self._hessian.shape)
+        covariance[np.ix_(effects, effects)] = positive_inverse(of_effects_alone[None])[0]
         linked = (expanded.own.response.linked_role, 0)
         blocks = self._derivatives(fitted.psi)[1]
         of_effects = [
