@@ -152,7 +152,9 @@ class TermProposals:
             [] if constant in self._present or response.width else [(constant,)]
         )
         if not response.width and response.y is not None:
-            function = LOG_FITTED_MEAN if response.y.min() >= 0 else FITTED_MEAN
+            # Real data that reach zero may have means on both sides of it, where a logarithm has a pole.
+            is_positive = response.y.min() > 0 or self._specification.family.kind != "real"
+            function = LOG_FITTED_MEAN if is_positive else FITTED_MEAN
             proposals.append((term_of("", function, parameter=SCALE),))
         return proposals
 

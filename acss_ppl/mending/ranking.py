@@ -30,6 +30,8 @@ _NEAR_TIE_OF_A_LARGER_MODEL = 4.0
 """Or this much, if the other also has more parameters, or is a link, which alters every coefficient."""
 _N_REFITTED = 8
 """The terms with the best scores are fitted, and so is the best of each kind."""
+_MAX_SHORTFALL = 3.0
+"""A term nests the present model, so it cannot lose much more than the Occam factor in its score."""
 _MAX_ROWS_BLAMED = 2
 _SHARE_LEFT_WITHOUT_THEM = 0.4
 """A step rests on a row or two if the other rows give it less than this share of its likelihood ratio."""
@@ -129,11 +131,13 @@ class Ranking:
     def refit(self, candidate: Candidate) -> Candidate:
         """Fit a candidate, unless that has been done, and set its gain."""
         if candidate.fit is None and self.current is not None:
-            starts = None if candidate.score is None else candidate.score.starts
-            # One step can overshoot far, so the fit starts from the present one if that fails.
-            candidate.fit = self.fit_of(candidate.steps, starts=starts)
-            if candidate.fit is None and starts is not None:
-                candidate.fit = self.fit_of(candidate.steps)
+            score = candidate.score
+            candidate.fit = self.fit_of(candidate.steps, starts=score and score.starts)
+            # One step can overshoot, even into a worse mode. The fit then starts from the present one.
+            if score is not None:
+                least = self.current.log_evidence + min(score.gain, 0) - _MAX_SHORTFALL
+                if candidate.fit is None or candidate.fit.log_evidence < least:
+                    candidate.fit = self.fit_of(candidate.steps)
             log_evidence = np.nan if candidate.fit is None else candidate.fit.log_evidence
             candidate.gain = log_evidence - self.current.log_evidence
         return candidate
