@@ -41,6 +41,7 @@ def time_printing(
 
 
 def printing() -> Rows:
+    """Time each size cold, with a right model and with a wrong one."""
     rows = []
     for size in SIZES:
         row = {"rows, covariates, groups": ", ".join(f"{count:,}" for count in size)}

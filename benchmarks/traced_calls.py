@@ -112,7 +112,7 @@ JOBS: dict[str, Callable[[], object]] = {
     "crt-speed": _crt,
     "shortcuts": _shortcuts,
     "beyond_check": _other_workflows,
-    "mend_speed": partial(mending.mended, "cbpp", n_copies=39, cores=1),
+    "mend_speed": partial(mending.mended, "`lme4::cbpp`", n_copies=39, cores=1),
     "stan_reading": partial(other_workflows.read_and_check, "100 groups", 500),
     "hidden_markov": lambda: _check(ecosystem.hidden_markov()[0]),
 }

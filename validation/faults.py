@@ -137,6 +137,22 @@ def _with_effects(group: Array) -> Declare:
     return declare
 
 
+_GROUP = np.repeat(np.arange(60), 5)
+_OF_THE_GROUP = np.random.default_rng(1).normal(size=60)[_GROUP]
+_EXPOSURE = _OF_THE_GROUP + np.random.default_rng(2).normal(size=_GROUP.size)
+
+
+def _slope_and_effects(y: Array) -> object:
+    effects = pm.Normal("u", 0, pm.HalfNormal("tau", 2), shape=60)
+    line = pm.Normal("intercept", 0, 5) + pm.Normal("b", 0, 5) * pm.Data("exposure", _EXPOSURE)
+    return pm.Normal("y", line + effects[_GROUP], pm.HalfNormal("sigma", 3), observed=y)
+
+
+def _confounded_by_group(rng: np.random.Generator) -> Array:
+    """Simulate 300 rows in which the exposure has no effect, but follows the groups' effects."""
+    return rng.normal(_OF_THE_GROUP + rng.normal(0, 0.5, 60)[_GROUP], 1.5)
+
+
 def _in_classrooms(shift: Callable[[np.random.Generator], Array]) -> Scenario:
     def simulate(rng: np.random.Generator) -> Array:
         return rng.normal(rng.normal(0, 0.5, N // 4)[CLASSROOM] + shift(rng))
@@ -186,6 +202,9 @@ FAULTS = {
     ),
     "raters left out, across classrooms": Fault(
         _in_classrooms(lambda rng: np.linspace(-0.7, 0.7, 7)[RATER]), "group_means", "rater.*"
+    ),
+    "group effects follow a covariate": Fault(
+        Scenario(_slope_and_effects, _confounded_by_group), "u: correlated_effects", ".*exposure.*"
     ),
     "the rows of a matrix differ": Fault(
         Scenario(_by_column, lambda rng: rng.normal(0.4 * np.arange(5)[:, None], 1, (5, 40))),

@@ -361,7 +361,7 @@ class Search:
 
 
 def _further(ranking: Ranking, advised: Sequence[Expansion]) -> Iterator[Candidate]:
-    """Yield the changes that the check advises and the ranking has not fitted.
+    """Yield the changes that the check advises and the ranking has neither fitted nor scored.
 
     One with a new family and a term is two steps, if the family alone is worth a step.
     """
@@ -369,7 +369,7 @@ def _further(ranking: Ranking, advised: Sequence[Expansion]) -> Iterator[Candida
     def key(change: Expansion) -> object:
         return change.family, change.link, tuple(map(identity_of, change.terms[-1:]))
 
-    known = {key(candidate.step.change) for candidate in ranking.fitted}
+    known = {key(candidate.step.change) for candidate in (*ranking.fitted, *ranking.scored)}
     worthwhile = (c.step.change for c in ranking.fitted if c.gain > MIN_GAIN)
     families = {change.family for change in worthwhile if change.family}
     for change in advised:

@@ -18,6 +18,7 @@ from validation.tables import Rows
 
 MODELS = plain.MODELS | latent.MODELS
 MAX_SHARE_WARNED = 0.05
+MIN_SHARE_MENDED = 0.7
 _COLUMNS = ("estimator", "copies by", "joint p", "first flag", "warning")
 
 
@@ -58,6 +59,35 @@ def gallery() -> Rows:
     return _table({name: partial(_without_options, MODELS[name]) for name in some(MODELS, 3)})
 
 
+def _mend(declare: Callable[[], Any]) -> list[str]:
+    """Return a model's first and last p-values and the changes. The last is NaN if it cannot be widened."""
+    options: dict[str, Any] = {"n_copies": 199, "random_seed": SEED, "progressbar": False}
+    first = acss.check(declare(), **options).pvalue
+    if first > 0.05:
+        return [str(first), str(first), ""]
+    try:
+        mended = acss.mend(declare(), **options)
+    except acss.ModelError:
+        return [str(first), "nan", "its distribution cannot be widened"]
+    return [str(mended.first_pvalue), str(mended.pvalue), "; ".join(mended.words) or "none"]
+
+
+def mended() -> Rows:
+    """Mend each of the PyMC and Bambi models that fails its check."""
+    logging.getLogger("bambi").setLevel(logging.ERROR)
+    rows: Rows = []
+    for name in some(MODELS, 9):
+        with quietly():
+            first, last, changes = remembered(f"mended {name}", partial(_mend, MODELS[name]))
+        if float(first) <= 0.05:
+            pvalues = {"first p": float(first), "last p": float(last)}
+            rows.append({"model": name, "changes": str(changes)} | pvalues)
+    n_passing = sum(row["last p"] > 0.05 for row in rows)
+    summary = f"{n_passing} of {len(rows)} pass"
+    require(f"mended gallery: {summary}", n_passing >= MIN_SHARE_MENDED * len(rows))
+    return [*rows, {"model": "**all**", "changes": summary}]
+
+
 def of_stan() -> Rows:
     """Check the Stan programs."""
     return _table(
@@ -77,6 +107,7 @@ def of_causalpy() -> Rows:
 
 STUDIES = {
     "gallery": gallery,
+    "mend_gallery": mended,
     "stan_gallery": of_stan,
     "ecosystem": of_the_ecosystem,
     "causalpy": of_causalpy,
