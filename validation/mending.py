@@ -101,6 +101,7 @@ def _is_changed(number: int) -> bool:
 
 
 def right_steps() -> Rows:
+    """Measure how often a right model is changed, and how often a planted fault gets the right change."""
     changed = in_blocks("right models, mended", _is_changed, RIGHT_COUNT).mean()
     rows = [
         {
@@ -140,6 +141,7 @@ def _covers(scenario: Scenario, number: int) -> list[bool]:
 
 
 def coverage() -> Rows:
+    """Measure how often a slope's 90% interval covers, before and after the mend."""
     rows, count = [], 2 * COUNT
     for name, scenario in HARMS.items():
         before, after = replicated(
@@ -222,6 +224,7 @@ def _analysed(analysis: Analysis) -> list[str]:
 
 
 def public() -> Rows:
+    """Mend each public analysis, and score a mend of half its rows on the other half."""
     names = running.some(ANALYSES, 8)
     jobs = {f"mend {name}": partial(_analysed, ANALYSES[name]) for name in names}
     rows = []

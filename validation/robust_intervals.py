@@ -41,6 +41,8 @@ _FAULTS = {
 
 @dataclass(frozen=True)
 class Cell:
+    """One row of the study: the kind of outcome, and the kind and size of the term that is left out."""
+
     outcome: str
     fault: str
     z: float
@@ -86,7 +88,8 @@ def simulate(cell: Cell, rng: np.random.Generator) -> tuple[Array, Array, Array,
     return treat, x, y, float(np.mean(inverse(untreated + 0.5) - inverse(untreated)))
 
 
-def _declare(outcome: str, treat: Array, x: Array, y: Array) -> pm.Model:
+def declare(outcome: str, treat: Array, x: Array, y: Array) -> pm.Model:
+    """Return the first model, which is linear in the treatment and the covariates."""
     with pm.Model() as model:
         eta = pm.Normal("intercept", 0, 5)
         for name, column in zip(("treat", "x1", "x2", "x3"), (treat, *x), strict=True):
@@ -106,7 +109,7 @@ def _replicate(cell: Cell, number: int) -> list[float]:
     """Return whether the first, the mended and the robust interval cover, and the last's width ratio."""
     rng = stream(running.SEED, f"robust {cell} {number}")
     *data, truth = simulate(cell, rng)
-    model = _declare(cell.outcome, *data)
+    model = declare(cell.outcome, *data)
     mended = acss.mend(model, n_copies=99, cores=1, random_seed=rng, progressbar=False)
     row = mended.comparison.effects.loc["treat"]
     ends = [(row[f"{when} low"], row[f"{when} high"]) for when in ("before", "after", "robust")]
@@ -132,6 +135,7 @@ def _row(cell: Cell, count: int) -> dict[str, object]:
 
 
 def coverage(count: int = COUNT) -> Rows:
+    """Measure each cell on `count` data sets."""
     cells = []
     for outcome, faults in _FAULTS.items():
         cells.append(Cell(outcome, faults[0], 0, is_randomized=True))

@@ -169,11 +169,15 @@ def _of_the_mixture(
     return wild + pt.softplus(tame - wild)
 
 
-def _conway_maxwell(mu: Any, excess: Any, reach: int, xp: Any) -> tuple[Any, Any, Any, Any]:
-    """Return the counts near mu, their chances, the log rate, and the log of the normalising sum."""
+def _conway_maxwell(mu: Any, excess: Any, centre: Any, xp: Any) -> tuple[Any, Any, Any, Any]:
+    """Return the counts near `centre`, their chances, the log rate, and the log of the normalising sum.
+
+    The last two need no whole centre. A bell of variance v has the same sum on any grid of unit steps, up
+    to a relative 2 exp(−2π²v), by Poisson's summation formula. So the density can be smooth in mu.
+    """
     gammaln = pt.gammaln if xp is pt else special.gammaln
     nu = 1 + excess
-    counts = xp.maximum(xp.floor(mu) - reach, 0)[..., None] + np.arange(2.0 * reach + 1)
+    counts = xp.maximum(centre - REACH, 0)[..., None] + np.arange(2.0 * REACH + 1)
     # This start is right as mu goes to 0, and to first order as it grows.
     log_rate = xp.log(mu) + excess / 2 * xp.log(1 + mu + mu * mu)
     base = -nu[..., None] * gammaln(counts + 1)
@@ -200,7 +204,7 @@ class ConwayMaxwellPoissonRV(RandomVariable):
     def rng_fn(cls, rng: Any, mu: Array, excess: Array, size: Any = None) -> Array:
         """Draw counts by inverting the distribution function on a finite window of counts near `mu`."""
         mu, excess = np.broadcast_arrays(np.asarray(mu, float), np.asarray(excess, float))
-        counts, chances, _, _ = _conway_maxwell(mu, excess, REACH, np)
+        counts, chances, _, _ = _conway_maxwell(mu, excess, np.floor(mu), np)
         uniform = rng.random(mu.shape if size is None else size)
         steps = np.sum(chances.cumsum(axis=-1)[..., :-1] < uniform[..., None], axis=-1)
         return (counts[..., 0] + steps).astype("int64")
@@ -226,13 +230,13 @@ class ConwayMaxwellPoisson(pm.Discrete):
 
     def logp(value: Graph, mu: Graph, excess: Graph) -> Graph:
         """Return y log λ − (1 + excess) log y! − log Z, for the rate λ that goes with the mean `mu`."""
-        _, _, log_rate, log_total = _conway_maxwell(mu, excess, REACH, pt)
+        _, _, log_rate, log_total = _conway_maxwell(mu, excess, mu, pt)
         log_chance = value * log_rate - (1 + excess) * pt.gammaln(value + 1) - log_total
         return _where_exact(pt.switch(value >= 0, log_chance, -np.inf), mu, excess)
 
     def logcdf(value: Graph, mu: Graph, excess: Graph) -> Graph:
         """Return the log of the total chance of the counts up to `value`, on a finite window near `mu`."""
-        counts, chances, _, _ = _conway_maxwell(mu, excess, REACH, pt)
+        counts, chances, _, _ = _conway_maxwell(mu, excess, pt.floor(mu), pt)
         total = pt.sum(chances * (counts <= pt.as_tensor(value)[..., None]), axis=-1)
         return _where_exact(pt.log(pt.minimum(total, 1)), mu, excess)
 

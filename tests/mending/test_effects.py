@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import statsmodels.api as sm
 from scipy import special, stats
 
 import acss_ppl as acss
@@ -20,6 +21,7 @@ from acss_ppl.model.design.expansion import Expansion
 from tests.helpers import QUICK, model_of
 from tests.mending.test_mend import LIMIT, N, X, Z, declared, mend
 from tests.spellings import SPELLINGS, random_regression, spelled
+from validation import robust_intervals
 
 
 def at_the_mode(model, **given):
@@ -170,6 +172,49 @@ def test_the_robust_interval_of_a_model_that_passes_holds_that_of_the_true_model
     assert (row["robust_low"], row["robust_high"]) == pytest.approx(
         (models["low"].min(), models["high"].max())
     )
+
+
+def refitted_interval(outcome, columns, y):
+    """Return the 95% interval of the first column's average effect, and its SD, by maximum likelihood."""
+    design = np.column_stack([*columns, np.ones(len(y))])
+    if outcome == "mixed":
+        fit = sm.MixedLM(y, design, np.arange(len(y)) % robust_intervals.N_GROUPS).fit(reml=False)
+        estimate, sd = fit.params[0], fit.bse[0]
+    else:
+        fit = (sm.Logit if outcome == "logistic" else sm.Poisson)(y, design).fit(disp=False)
+        margins = fit.get_margeff(dummy=True)
+        estimate, sd = margins.margeff[0], margins.margeff_se[0]
+    return estimate + 1.96 * sd * np.array([-1, 1]), sd
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("outcome", ["logistic", "Poisson", "mixed"])
+def test_a_further_term_moves_the_interval_as_an_exact_refit_does(outcome, rng):
+    treat, x, y, _ = robust_intervals.simulate(robust_intervals.Cell(outcome, "curve", 2.5), rng)
+    model = robust_intervals.declare(outcome, treat, x, y)
+    # So few copies cannot reject, so the model stays as it is.
+    mended = mend(model, focus="treat", n_copies=9)
+    models = mended.sensitivity.set_index("formula")[["low", "high"]]
+    plain, sd = refitted_interval(outcome, [treat, *x], y)
+    terms = {("I(x1**2)",): x[0] ** 2, ("x2:x3", "x3:x2"): x[1] * x[2]}
+    for spellings, column in terms.items():
+        (row,) = models.index.intersection([f"mean ~ {term}" for term in spellings])
+        exact, _ = refitted_interval(outcome, [treat, *x, column], y)
+        moved = models.loc[row] - models.loc["your model"]
+        np.testing.assert_allclose(moved, exact - plain, atol=0.1 * sd)
+
+
+@pytest.mark.slow
+def test_heavy_tails_beside_group_effects_have_robust_intervals(rng):
+    group = np.arange(N) // 2
+    y = X + rng.normal(0, 2, N // 2)[group] + rng.standard_t(3, N)
+    with pm.Model() as model:
+        effects = pm.HalfNormal("tau", 3) * pm.Normal("z", shape=N // 2)
+        mean = pm.Normal("a", 0, 5) + pm.Normal("b", 0, 5) * pm.Data("x", X) + effects[group]
+        nu = pm.LogNormal("nu", 2, 1)
+        pm.StudentT("y", nu=nu, mu=mean, sigma=pm.HalfNormal("s", 5), observed=y)
+    row = mend(model, n_copies=9).effects.loc["x"]
+    assert 1 <= (row["robust_high"] - row["robust_low"]) / (row["high"] - row["low"]) < 2
 
 
 def test_the_focus_opens_the_result_and_says_what_does_not_survive(faintly_confounded):
