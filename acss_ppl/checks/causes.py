@@ -130,6 +130,9 @@ def _left(flag: Check, cause: Check, mended: ResponseResiduals) -> float:
     if isinstance(flag, Tails) and isinstance(cause, Outliers | Skew) and _is_heavy(flag, mended):
         # Kurtosis rests on the few largest values. Heavy tails also show in the bulk (Geary's ratio).
         return float(distances(np.abs(mended.standardised).mean(axis=1), "less")[0])
+    if isinstance(flag, Tails) and not _is_heavy(flag, mended):
+        # A cycle or a step in the mean makes light tails. It is explained if what is left is not light.
+        return float(distances(flag(mended), "less")[0])
     is_implied = flag.name in cause.implies and cause.name not in flag.implies
     return flag.z_score(mended) * (_LEFT_OF_WHAT_IT_IMPLIES if is_implied else 1)
 

@@ -14,13 +14,12 @@ import numpy as np
 from scipy import stats
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.splines import DEGREE
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse, ScoreComponent
 from acss_ppl.model.design.candidates import (
     as_in_the_model,
     curvature_terms,
-    largest_spline,
+    finer_spline,
     splines,
 )
 from acss_ppl.model.design.columns import columns_of, spline_basis
@@ -49,8 +48,6 @@ _SHARE_COUNTED_OF_A_SPLINE = 0.85
 """Under a link, even a true square leaves residuals that a spline follows a little better."""
 _FAVOUR_OF_A_POWER_LAW = 1.3
 """A scale that is a power of a covariate stays sane at its far end, where an exponential one explodes."""
-_MIN_ROWS_A_SPLINE_COLUMN = 8
-_MAX_SPLINE_COLUMNS = 40
 _MIN_SHARE_UNEXPLAINED = 1e-3
 _MAX_LEVELS_AS_A_FACTOR = 20
 """Further levels are better pooled, as group effects."""
@@ -169,7 +166,7 @@ def ranked_curves(
         choices.append((line, term) if term.function == POWER and not has_line else (term,))
     flexible: list[Terms] = [(term,) for term in splines(variable, n_rows, parameter)]
     if parameter == MEAN and response.design.has_a_basis_of(variable.values):
-        return [(_finer_spline(response, variable, n_rows),)]
+        return [(finer_spline(response.design, variable, n_rows),)]
     choices += flexible
 
     scores = scores * (weights > 0)
@@ -188,17 +185,6 @@ def ranked_curves(
     ranked = sorted(criteria, key=criteria.__getitem__, reverse=True)
     worse_splines = [terms for terms in ranked if terms in flexible][1:]
     return [terms for terms in ranked if terms not in worse_splines]
-
-
-def _finer_spline(response: CheckedResponse, variable: Covariate, n_rows: int) -> Term:
-    """Return a spline with twice the columns of the model's own curve, if the data are enough for that."""
-    terms = (fitted for fitted in response.design.terms if variable.name in fitted.term.variables)
-    n_columns = sum(fitted.columns.shape[-1] for fitted in terms if fitted.term.parameter == MEAN)
-    affordable = min(
-        n_rows // _MIN_ROWS_A_SPLINE_COLUMN, variable.n_distinct - 1, _MAX_SPLINE_COLUMNS
-    )
-    size = max(min(2 * n_columns, affordable), largest_spline(variable, n_rows), DEGREE + 1)
-    return term_of(variable.name, SPLINE, size)
 
 
 def _new_directions(

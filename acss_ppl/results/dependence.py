@@ -22,6 +22,9 @@ def intervals_in_words(impact: pd.DataFrame, unmeasured: Sequence[str], may_reas
     ratio, low, high = (impact[name] for name in RATIO_COLUMNS)
     change = np.maximum(ratio, 1 / ratio.clip(lower=1e-9))
     is_clear = (change > MIN_NOTABLE_RATIO) & ((ratio > high) | (ratio < low))
+    # An intercept is named only if no covariate's coefficient is affected.
+    of_slopes = is_clear & ratio.index.isin(impact.attrs.get("slopes", ()))
+    is_clear = of_slopes if of_slopes.any() else is_clear
     is_too_narrow = is_clear & (ratio > 1)
     dependence = f"the dependence that {joined_by_and(unmeasured)} found"
     if is_too_narrow.any():

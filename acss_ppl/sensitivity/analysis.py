@@ -99,7 +99,12 @@ class Sensitivity:
     def printed_impact(self) -> pd.DataFrame:
         """Return the interval ratios of the estimates that a user would report, with a rough band."""
         table = self._interval_ratios(self.printed_priors, is_rough=True)
-        return table if table.empty else table[table.index.isin(list(self._reported))]
+        if table.empty:
+            return table
+        table = table[table.index.isin(list(self._reported))]
+        terms = (t for response in self._context.responses.values() for t in response.design.terms)
+        table.attrs["slopes"] = [k for t in terms if t.term.components for k in t.coefficients]
+        return table
 
     def printed_priors(self) -> pd.DataFrame:
         """Return `priors` with only the reported estimates said to matter; or no rows, if none can."""

@@ -15,7 +15,7 @@ from acss_ppl.checks.projection import Projection, TestedTerm
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import FITTED, CheckedResponse, ScoreComponent
 from acss_ppl.checks.words import ANOTHER_LINK, of_a_latent
-from acss_ppl.model.design.candidates import MAX_WITH_SPLINES, largest_spline
+from acss_ppl.model.design.candidates import MAX_WITH_SPLINES, finer_spline, largest_spline
 from acss_ppl.model.design.columns import spline_basis
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import SPLINE, term_of
@@ -120,9 +120,13 @@ class Trend(Projection):
         covariates = (Covariate(name, values) for name, values in predictors.items())
         for covariate in [c for c in covariates if c.n_distinct > 2][:MAX_WITH_SPLINES]:
             if size := largest_spline(covariate, n_rows):
-                # Where the model has a basis of it, a wiggle is all that is left to find.
-                penalty = 0.0 if response.has_a_basis_of(covariate.name) else _PENALTY_OF_A_SPLINE
                 term = term_of(covariate.name, SPLINE, size)
+                penalty = _PENALTY_OF_A_SPLINE
+                if response.has_a_basis_of(covariate.name):
+                    # A wiggle that is finer than the model's curve is then all that is left to find.
+                    term = finer_spline(response.design, covariate, n_rows)
+                    size = int(term.components[0].number)
+                    penalty = 0.0
                 tested = TestedTerm((covariate.name,), component, penalty=penalty, term=term)
                 yield tested, spline_basis(covariate.values, size).T
 

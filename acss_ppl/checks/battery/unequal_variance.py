@@ -129,7 +129,10 @@ class UnequalVariance(Projection):
         z_scores = self.measures_of(judged_on)[0]
         line = next(other for other in self.tested_terms if other.names == tested.names)
         slope = z_scores[line.columns[0]]
-        if line.shape or abs(slope) < _MIN_SHARE_OF_A_SLOPE * abs(z_scores[tested.columns[0]]):
+        is_slight = abs(slope) < _MIN_SHARE_OF_A_SLOPE * abs(z_scores[tested.columns[0]])
+        # A few rows can turn round the two ratios that `size` quotes, and the words must agree with those.
+        ratios = list(self._quoted_ratios(judged_on.unadjusted, tested)[0].values())
+        if line.shape or is_slight or slope * (ratios[-1] - ratios[0]) < 0:
             return f"{spread} changes with {along}"
         return f"{spread} {'grows' if slope > 0 else 'falls'} with {along}"
 
@@ -143,11 +146,13 @@ class UnequalVariance(Projection):
             return f"The sizes of successive residuals have a correlation of {figure(correlation)}."
         return self.size_at(residuals, tested)[1]
 
-    def size_at(self, residuals: ResponseResiduals, tested: TestedTerm) -> tuple[int, str]:
-        """Return the point along `tested` where the spread is most wrong, and a sentence with the ratio.
+    def _quoted_ratios(
+        self, residuals: ResponseResiduals, tested: TestedTerm
+    ) -> tuple[dict[int, float], Callable[..., str]]:
+        """Return the spread over the model's where it is most wrong, and a function that names a point.
 
-        The point is a position among those of `means_along`. If the spread is clearly too small at one
-        point and too large at another, the sentence gives both.
+        The ratios are by position among the points of `means_along`, in rising order. There are two if
+        the spread is clearly too small at one point and too large at another.
         """
         weights = tested.component.weights
         curves, point = self.means_along(residuals, tested, residuals.magnitudes, weights)
@@ -158,14 +163,18 @@ class UnequalVariance(Projection):
         lowest = int(np.where(is_clear, ratios, np.inf).argmin())
         highest = int(np.where(is_clear, ratios, -np.inf).argmax())
         worst = max(lowest, highest, key=lambda k: abs(np.log(ratios[k])))
-        first, *second = (
-            sorted([lowest, highest]) if ratios[lowest] < 1 < ratios[highest] else [worst]
-        )
+        quoted = sorted([lowest, highest]) if ratios[lowest] < 1 < ratios[highest] else [worst]
+        return {k: ratios[k] for k in quoted}, point
+
+    def size_at(self, residuals: ResponseResiduals, tested: TestedTerm) -> tuple[int, str]:
+        """Return the point along `tested` where the spread is most wrong, and a sentence with the ratios."""
+        ratios, point = self._quoted_ratios(residuals, tested)
+        first, *second = ratios
         contrast = "".join(f", and {ratio(ratios[k])} times {point(k, True)}" for k in second)
         sentence = (
             f"The residual SD is {ratio(ratios[first])} times the model's {point(first)}{contrast}."
         )
-        return worst, sentence
+        return max(ratios, key=lambda k: abs(np.log(ratios[k]))), sentence
 
     def advice(self, is_high: bool, judged_on: ResponseResiduals) -> str:
         """Suggest a model of volatility for runs, and else a scale that follows the worst term."""

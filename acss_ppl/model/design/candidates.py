@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy import stats
 
+from acss_ppl.base.splines import DEGREE
 from acss_ppl.model.design.design import Design
 from acss_ppl.model.design.reading import MAX_LEVELS
 from acss_ppl.model.design.terms import (
@@ -31,6 +32,8 @@ MAX_IN_PRODUCTS = 10
 MAX_WITH_SPLINES = 10
 _ROWS_A_SPLINE_COLUMN = 20
 _MAX_SPLINE_COLUMNS = 14
+_ROWS_A_FINER_COLUMN = 8
+_MAX_FINER_COLUMNS = 40
 _SMALLER_SPLINES = (4, 6, 9)
 _MAX_VALUES_OF_A_FACTOR = 8
 """A number with no more distinct values may be a dose or a grade, whose levels follow no curve."""
@@ -49,6 +52,15 @@ def largest_spline(covariate: Covariate, n_rows: int) -> int:
     """Return the degrees of freedom of the most flexible spline that is tried; 0 if none is."""
     size = min(covariate.n_distinct - 1, n_rows // _ROWS_A_SPLINE_COLUMN, _MAX_SPLINE_COLUMNS)
     return size if size > 2 and not covariate.is_factor else 0
+
+
+def finer_spline(design: Design, covariate: Covariate, n_rows: int) -> Term:
+    """Return a spline with twice the columns of the model's own curve, if the data are enough for that."""
+    terms = (fitted for fitted in design.terms if covariate.name in fitted.term.variables)
+    n_columns = sum(fitted.columns.shape[-1] for fitted in terms if fitted.term.parameter == MEAN)
+    affordable = min(n_rows // _ROWS_A_FINER_COLUMN, covariate.n_distinct - 1, _MAX_FINER_COLUMNS)
+    size = max(min(2 * n_columns, affordable), largest_spline(covariate, n_rows), DEGREE + 1)
+    return term_of(covariate.name, SPLINE, size)
 
 
 def has_a_useful_log(covariate: Covariate) -> bool:

@@ -394,17 +394,35 @@ class _Search:
             others = [c for c in others if not (is_named and c.source == UNNAMED)]
             return any(self._function_of(column, c, allows_roots=False) for c in others)
 
+        of_spline_bases = self._of_spline_bases(positions)
         deferred = []
         for k in sorted(positions, key=is_function_of_another):
             self._settle_known([k])
             for i in sources(k):
                 if k not in self._matches and i in variables:
                     self._settle(k, self._function_of(self._columns[k], variables[i]))
-            if k not in self._matches and _may_be_a_b_spline(self._columns[k]):
+            may_be_a_spline = k in of_spline_bases or _may_be_a_b_spline(self._columns[k])
+            if k not in self._matches and may_be_a_spline:
                 deferred.append(k)
             elif k not in self._matches:
                 variables[position_of.get(k, -1)] = self._add(k)
         self._add_spline_variables(deferred)
+
+    def _of_spline_bases(self, positions: Sequence[int]) -> set[int]:
+        """Return those of `positions` whose columns, with the others of their array, are B-splines.
+
+        With few knots the middle splines are zero nowhere, so they can be known only beside the rest.
+        Shares of a whole differ from splines in that they follow no single variable.
+        """
+        members = set()
+        shares = (k for k in sorted(positions) if _is_a_share(self._columns[k]))
+        for _, run in groupby(shares, key=lambda k: self._columns[k].array):
+            of_the_array = list(run)
+            columns = [self._columns[k].values for k in of_the_array]
+            behind = _variable_behind(columns)
+            if behind is not None and _possible_functions([behind, *columns])[0].all():
+                members.update(of_the_array)
+        return members
 
     def _add(self, position: int) -> Covariate:
         """Make the column at `position` a variable in its own right, and return that variable."""
@@ -488,13 +506,15 @@ def _can_have_functions(covariate: Covariate) -> bool:
     return not (covariate.is_factor or covariate.is_attribute) and covariate.n_distinct > 2
 
 
+def _is_a_share(column: Column) -> bool:
+    """Tell whether a column belongs to a matrix, and has more than two values, all between 0 and 1."""
+    is_bounded = column.values.min() >= -1e-9 and column.values.max() <= 1 + 1e-9
+    return bool(column.array and is_bounded and _can_have_functions(column.covariate))
+
+
 def _may_be_a_b_spline(column: Column) -> bool:
-    """Tell whether a matrix's column looks like a B-spline: between 0 and 1, and zero in over 2% of rows."""
-    values = column.values
-    is_a_share = values.min() >= -1e-9 and values.max() <= 1 + 1e-9
-    has_many_zeros = np.mean(np.abs(values) < 1e-12) > 0.02
-    is_numeric = _can_have_functions(column.covariate)
-    return bool(column.array and is_numeric and is_a_share and has_many_zeros)
+    """Tell whether a column looks like a B-spline by itself: a share that is zero in over 2% of rows."""
+    return _is_a_share(column) and bool(np.mean(np.abs(column.values) < 1e-12) > 0.02)
 
 
 def _variable_behind(columns: Sequence[Array]) -> Array | None:

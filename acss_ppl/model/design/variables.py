@@ -151,7 +151,10 @@ class Time:
         number = f"{duration:.0f}" if duration >= 1000 else f"{duration:.3g}"
         if self.unit:
             return f"{number} {self.unit}"
-        return f"{number} steps" if self.grid_step == 1 else f"{number} units of {self.name}"
+        plural = "" if number == "1" else "s"
+        return f"{number} " + (
+            f"step{plural}" if self.grid_step == 1 else f"unit{plural} of {self.name}"
+        )
 
     def moment_in_words(self, value: float) -> str:
         """Return a time as a date, if the user gave dates, and else the empty string."""

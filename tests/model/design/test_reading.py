@@ -183,7 +183,7 @@ def test_time_finds_its_grid(times, step):
         (np.arange(240), "every 12 steps"),
         (pd.date_range("2000-01-01", periods=240, freq="MS"), "every 12 months"),
         (pd.date_range("2000-01-01", periods=240, freq="7D"), "every 84 days"),
-        (2000 + np.arange(240) / 12, "every 1 units of time"),
+        (2000 + np.arange(240) / 12, "every 1 unit of time"),
     ],
 )
 def test_a_season_keeps_its_period_when_rows_are_missing(order, where, rng):
@@ -265,3 +265,24 @@ def test_bambis_intercept_is_the_one_that_bambi_reports():
     sampled, reported = hierarchy.likelihood.natural(theta), hierarchy.reported(theta)
     at_zero = sampled["Intercept"] - sampled["w"] * POSITIVE.mean() - sampled["c"][0] / 2
     assert reported["Intercept"] == pytest.approx(at_zero)
+
+
+def design_of_a_matrix(matrix, rng):
+    with pm.Model() as model:
+        weights = pm.Normal("w", shape=matrix.shape[1])
+        pm.Normal("y", matrix @ weights, 1, observed=rng.normal(size=len(matrix)))
+    return design_of(model)
+
+
+@pytest.mark.parametrize("n_knots", [1, 2, 3, 6])
+@pytest.mark.parametrize("first_column", [0, 1])
+def test_a_basis_with_few_knots_is_one_variable(n_knots, first_column, rng):
+    x = rng.uniform(0, 10, 150)
+    basis = cubic_basis(x, quantile_knots(x, n_knots + 2))[:, first_column:]
+    (behind,) = design_of_a_matrix(basis, rng).values.values()
+    assert np.array_equal(np.argsort(behind), np.argsort(x))
+
+
+def test_shares_of_a_whole_are_no_basis(rng):
+    shares = rng.dirichlet(np.ones(5), 150)[:, :4]
+    assert len(design_of_a_matrix(shares, rng).values) == 4
