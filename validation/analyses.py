@@ -119,7 +119,8 @@ ANALYSES = {
             prepare=lambda frame: frame.astype({"Diet": "category"}),
         ),
         Analysis(
-            "datasets::Seatbelts", "Poisson", "DriversKilled", ("kms", "PetrolPrice", "distribution"), order="month",
+            "datasets::Seatbelts", "Poisson", "DriversKilled", ("kms", "PetrolPrice", "distribution"),
+            order="month",
             prepare=lambda frame: frame.assign(month=np.arange(len(frame))),
         ),
         Analysis(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,23 +11,27 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
-from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import ImputationWarning
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
-from acss_ppl.base.compat import default_transform
-from acss_ppl.base.errors import listed, quietly
+from acss_ppl.base.errors import quietly
 from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.engine.graphs.derivatives import Graph
-from acss_ppl.engine.graphs.graphs import shape_of
 from acss_ppl.expansion.coefficients import Coefficients, coefficients_of
 from acss_ppl.expansion.containers import Containers, can_change
 from acss_ppl.expansion.copying import ModelCopy
 from acss_ppl.expansion.distribution import ORDINAL, Distribution, read_distribution
 from acss_ppl.expansion.links import LINKS, bare
+from acss_ppl.expansion.redeclaring import (
+    BAMBI_ROWS,
+    new_parameter,
+    replace_priors,
+    require_known_parameters,
+    with_inherited_metadata,
+)
 from acss_ppl.expansion.series import with_series
 from acss_ppl.expansion.specification import Specification
 from acss_ppl.model.design.columns import codes_of
@@ -35,41 +39,12 @@ from acss_ppl.model.design.expressions import levels_dim
 from acss_ppl.model.design.terms import AUTOREGRESSION, Term
 from acss_ppl.model.design.variables import are_one_grouping
 from acss_ppl.model.families import MEAN, UNKNOWN_FAMILY, family_of
-from acss_ppl.model.reading.source import ExpandedModel, Source
+from acss_ppl.model.reading.source import ExpandedModel
 from acss_ppl.model.residuals.moments import without_limits
 from acss_ppl.model.structure.latent_variables import latent_name
 
-_BAMBI_ROWS = "__obs__"
 _MIN_ROWS_FOR_CENTRING = 30
 """With so many rows a group, its effect is well determined, and NUTS does better on the centred form."""
-
-
-def with_priors(source: Source, priors: Mapping[str, Any]) -> ExpandedModel:
-    """Return a copy of a model in which some free variables have new priors."""
-    copy = ModelCopy(source.model)
-    _replace_priors(copy, priors)
-    _require_known(priors, copy.finish())
-    return _finished(copy.model, source, None, {})
-
-
-def declared_anew(
-    source: Source, rv: Graph, declare: Callable[[ModelCopy], Graph], priors: Mapping[str, Any]
-) -> ExpandedModel:
-    """Return a copy of a model in which `declare` makes one variable, and others may have new priors."""
-    copy = ModelCopy(source.model)
-    _replace_priors(copy, priors)
-    copy.replacements[rv] = partial(declare, copy)
-    _require_known(priors, copy.finish())
-    return _finished(copy.model, source, None, {})
-
-
-def new_parameter(
-    copy: ModelCopy, name: str, default: Graph, priors: Mapping[str, Any], dim: str | None = None
-) -> Graph:
-    """Declare a new parameter, with the user's prior for it if they gave one."""
-    if name in priors:
-        default = _sized(priors[name], name, shape_of(default))
-    return copy.model.register_rv(default, name, dims=dim and (dim,))
 
 
 def build(
@@ -81,86 +56,39 @@ def build(
         return builder.model(), builder.containers.guessed
 
 
-def _finished(
-    model: ExpandedModel, source: Source, view: Any, names: Mapping[str, str]
-) -> ExpandedModel:
-    has_bambis_constants = _BAMBI_ROWS in model.coords
-    model.inherited = {
-        "formula_columns": source.formula_columns if has_bambis_constants else None,
-        "frame": source.frame,
-        "centred_intercepts": source.centred_intercepts,
-        "counts": source.counts,
-        "variable_names": source.variable_names | dict(names),
-        "view": view or source.view,
-    }
-    return model
-
-
-def _require_known(priors: Mapping[str, Any], model: pm.Model) -> None:
-    names = [rv.name for rv in model.free_RVs]
-    if unknown := [name for name in priors if name not in names]:
-        raise ValueError(
-            f"priors names {listed(unknown)}, but the model's parameters are {listed(names)}."
-        )
-
-
-def _sized(prior: Any, name: str, shape: Any) -> Graph:
-    """Return a fresh copy of a user's `.dist()` with a parameter's shape."""
-    if (
-        getattr(prior, "owner", None) is None
-        or not hasattr(prior.owner.op, "ndim_supp")
-        or prior.name
-    ):
-        raise TypeError(
-            f"The prior of {name!r} must come from .dist(), as pm.Normal.dist(0, 1) does; got {prior!r}."
-        )
-    return change_dist_size(prior, tuple(shape)[: len(shape) - prior.owner.op.ndim_supp])
-
-
-def _replace_priors(copy: ModelCopy, priors: Mapping[str, Any]) -> None:
-    def declare(old: Graph) -> Graph:
-        shape = shape_of(old)
-        transform = copy.old.rvs_to_transforms.get(old)
-        options: dict[str, Any] = {}
-        if transform is not None and type(transform) is not type(default_transform(old)):
-            # A transform that the user chose, such as an ordering, is a constraint that still holds.
-            start = copy.old.rvs_to_initial_values.get(old)
-            options = {"default_transform": transform, "initval": start}
-        prior = _sized(priors[old.name], old.name, shape)
-        return copy.model.register_rv(prior, old.name, dims=copy.dims_of(old.name), **options)
-
-    for old in copy.old.free_RVs:
-        if old.name in priors:
-            copy.replacements[old] = partial(declare, old)
-
-
 class _Builder:
+    """Declares the model of one specification and its terms. Call `model` once."""
+
     def __init__(
         self, specification: Specification, terms: Sequence[Term], priors: Mapping[str, Any]
     ) -> None:
         self._specification = specification
-        self._response = response = specification.response
-        self._source = source = response.hierarchy.likelihood.source
+        response = specification.response
+        source = response.hierarchy.likelihood.source
+        self._response = response
+        self._source = source
         self._terms = terms
         self._priors = priors
         self._coefficients = coefficients_of(specification, terms)
         # A Bambi model holds only constants. All become containers, so that it can predict.
-        self._frees_the_rows = response.y is not None and _BAMBI_ROWS in source.model.coords
-        self._copy = ModelCopy(source.model, [_BAMBI_ROWS] if self._frees_the_rows else [])
+        self._frees_the_rows = response.y is not None and BAMBI_ROWS in source.model.coords
+        self._copy = ModelCopy(source.model, [BAMBI_ROWS] if self._frees_the_rows else [])
         self.containers = Containers(response, self._copy)
         self._standard_effects: dict[tuple[str, str], Graph] = {}
         """By parameter and grouping: the new group effects, over their standard deviation."""
-        self._own_parameters: dict[str, Graph] = {}
-        """Those of the user's family, with the new terms."""
+        self._user_parameters: dict[str, Graph] = {}
+        """The parameters and the mean of the user's family, with the new terms."""
 
     def model(self) -> ExpandedModel:
-        copy, response = self._copy, self._response
+        """Declare all of the new model, and return it."""
+        copy = self._copy
+        response = self._response
         for term in self._terms:
             names = [*term.variables, term.group, *(c.within for c in term.components)]
             for name in filter(None, names):
-                self.containers[name]
+                self.containers[name]  # Asking for a variable makes its container.
         self.containers.rewire_constants(every_one=self._frees_the_rows)
-        _replace_priors(copy, self._priors)
+        replace_priors(copy, self._priors)
         old = copy.old[response.name] if response.block.missing else response.rv
         copy.replacements[old] = self._declare_the_response
         parts = []
@@ -173,12 +101,14 @@ class _Builder:
             copy.finish(except_for=parts)
             for deterministic, role in shown.items():
                 self._declare_again(deterministic, role)
-        _require_known(self._priors, copy.model)
+        require_known_parameters(self._priors, copy.model)
         view = response.hierarchy.likelihood.layout.view
-        return _finished(copy.model, self._source, view, self.containers.names)
+        return with_inherited_metadata(copy.model, self._source, view, self.containers.names)
 
     def _deterministics_of_parameters(self) -> dict[Graph, str]:
-        """Return the user's Deterministics that equal a parameter of the response, or its mean."""
+        """Return the user's Deterministics that equal a parameter of the response or its mean, with its
+        role.
+        """
         response = self._response
         hierarchy = response.hierarchy
         deterministics = [
@@ -192,31 +122,37 @@ class _Builder:
         tape = hierarchy.of_theta([*deterministics, *shown.values()])
         values = tape(theta=hierarchy.likelihood.loss().generic_points[0])
         of_roles = dict(zip(shown, values[len(deterministics) :], strict=True))
-        return {
-            deterministic: role
-            for deterministic, own in zip(deterministics, values, strict=False)
-            for role, other in reversed(of_roles.items())
-            if own.shape == other.shape and np.allclose(own, other, 1e-9, 0, equal_nan=True)
-        }
+        roles = {}
+        for deterministic, value in zip(deterministics, values, strict=False):
+            for role, other in of_roles.items():
+                if value.shape == other.shape and np.allclose(
+                    value, other, 1e-9, 0, equal_nan=True
+                ):
+                    roles[deterministic] = role
+                    break
+        return roles
 
     def _declare_again(self, old: Graph, role: str) -> None:
         """Declare a Deterministic such as `mu` so that it has the new terms, as the user would expect."""
-        graph = self._own_parameters[role]
+        graph = self._user_parameters[role]
         dims = self._copy.dims_of(old.name) if graph.type.ndim == old.type.ndim else None
         pm.Deterministic(old.name, graph, dims=dims)
 
     # The response
 
     def _declare_the_response(self) -> Graph:
-        specification, response, copy = self._specification, self._response, self._copy
+        """Declare the new coefficients, and then the response with its expanded distribution."""
+        specification = self._specification
+        response = self._response
+        copy = self._copy
         parent = self._parent()
         predictors = response.predictors(parent)
         for coefficients in self._coefficients:
             key = coefficients.predictor
             addition = self._addition(coefficients)
             predictors[key] = predictors[key] + addition if key in predictors else addition
-        in_the_own_family = replace(parent, parameters=specification.own_parameters(predictors))
-        self._own_parameters = _shown_parameters(in_the_own_family)
+        in_the_users_family = replace(parent, parameters=specification.user_parameters(predictors))
+        self._user_parameters = _shown_parameters(in_the_users_family)
         distribution = specification.distribution(predictors, parent.fixed)
         for term in (term for term in self._terms if term.function == AUTOREGRESSION):
             distribution = with_series(distribution, term, response, self.containers)
@@ -240,7 +176,10 @@ class _Builder:
         return replace(parts[0], parameters=parameters, fixed=fixed)
 
     def _whole(self, parts: Sequence[Graph]) -> Graph:
-        """PyMC splits a variable that has missing values in two, each with the arguments of its own rows."""
+        """Return one argument for all entries in the copy, from its observed and any unobserved part.
+
+        PyMC splits a variable that has missing values in two, each with the arguments of its own rows.
+        """
         if len(parts) == 1:
             return self._copy(parts[0])
         block = self._response.block
@@ -254,6 +193,7 @@ class _Builder:
         return pt.concatenate(full)[order.reshape(self._response.declared_shape)]
 
     def _observations(self) -> Any:
+        """Return the data as `observed=` takes them, masked where they are missing."""
         response = self._response
         if not response.block.missing:
             return self._copy.observations_of(response.rv)
@@ -273,21 +213,24 @@ class _Builder:
             return tuple(self._copy(size)[k] for k in range(n_batch_axes)) + shape[n_batch_axes:]
         implied = distribution.dist().type.shape
         is_implied = len(implied) == len(shape) and all(
-            own == length or (own is None and length > 1)
-            for own, length in zip(implied, shape, strict=True)
+            implied_length == length or (implied_length is None and length > 1)
+            for implied_length, length in zip(implied, shape, strict=True)
         )
         return None if is_implied else shape
 
     # The new parameters
 
     def _declare(self, name: str, default: Graph, dim: str | None = None) -> Graph:
+        """Declare a new parameter, with the user's prior for it or else `default`."""
         return new_parameter(self._copy, name, default, self._priors, dim)
 
     def _addition(self, coefficients: Coefficients) -> Graph:
         """Return what one new parameter adds to its predictor."""
         if coefficients.parameter is not None:
             link = coefficients.parameter.link
-            prior = _prior_on_its_own_scale(link, coefficients.prior_mean, coefficients.prior_sd)
+            prior = _prior_on_the_natural_scale(
+                link, coefficients.prior_mean, coefficients.prior_sd
+            )
             return LINKS[link].forward(self._declare(coefficients.name, prior))
         columns = [self._column(column, coefficients) for column in coefficients.columns]
         if coefficients.group:
@@ -303,6 +246,7 @@ class _Builder:
         return pt.dot(matrix if components is None else matrix[..., 0, :], values)
 
     def _column(self, column: Any, coefficients: Coefficients) -> Graph:
+        """Return a new term's column as a graph of the containers, with the axes of its predictor."""
         return self._aligned(pt.as_tensor(column(self.containers, pt)), coefficients)
 
     def _aligned(self, graph: Graph, coefficients: Coefficients) -> Graph:
@@ -319,8 +263,12 @@ class _Builder:
         return graph
 
     def _group_effects(self, coefficients: Coefficients) -> Graph:
-        """Declare an effect for each group, and return each entry's."""
-        term, name = coefficients.term, coefficients.name
+        """Declare an effect for each group, and return the effect of each entry's group.
+
+        They are centred only in the mean, with many rows a group, and if they are correlated with no others.
+        """
+        term = coefficients.term
+        name = coefficients.name
         assert term is not None
         variable = self._response.variables[term.group]
         labels = variable.as_grouping().labels
@@ -367,13 +315,15 @@ class _Builder:
         hierarchy = response.hierarchy
         grouping = response.variables[term.group].as_grouping()
         by_name = {latent_name(hierarchy, name): name for name in hierarchy.latents}
-        for level in (level for level in response.levels if not level.slope_of):
-            rv = hierarchy.likelihood.graphs.sources[by_name[level.name]]
-            codes = (
-                None if level.group_of_entry is None else level.group_of_entry[response.block.span]
-            )
+        for latent in response.latent_variables:
+            if latent.slope_of:
+                continue
+            rv = hierarchy.likelihood.graphs.sources[by_name[latent.name]]
+            if latent.group_of_entry is None:
+                continue
+            codes = latent.group_of_entry[response.block.span]
             is_normal = isinstance(rv.owner.op, NormalRV) and rv.type.ndim == 1
-            if is_normal and codes is not None and are_one_grouping(grouping.codes, codes):
+            if is_normal and are_one_grouping(grouping.codes, codes):
                 mean, sd = map(self._copy, rv.owner.op.dist_params(rv.owner))
                 entry_of_group = np.round(grouping.means_of(codes)).astype(int)
                 return ((self._copy(rv) - mean) / sd)[entry_of_group]
@@ -391,7 +341,8 @@ def _shown_parameters(distribution: Distribution) -> dict[str, Graph]:
 
 def _size_of(rv: Graph) -> Graph | None:
     """Return the size that a variable was declared with. A wrapper hands it to the variable inside."""
-    op, inputs = rv.owner.op, rv.owner.inputs
+    op = rv.owner.op
+    inputs = rv.owner.inputs
     if isinstance(op, CensoredRV):
         return _size_of(inputs[0])
     if isinstance(op, TruncatedRV):
@@ -402,7 +353,7 @@ def _size_of(rv: Graph) -> Graph | None:
     return size if isinstance(getattr(size, "type", None), pt.TensorType) else None
 
 
-def _prior_on_its_own_scale(link: str, mean: float, sd: float) -> Graph:
+def _prior_on_the_natural_scale(link: str, mean: float, sd: float) -> Graph:
     """Return the prior of a parameter that is normal on its link's scale.
 
     A correlation, and a chance whose prior is centred on a half, get the plainer uniform prior instead.

@@ -43,6 +43,7 @@ _PATTERNS = {
     FITTED_MEAN: "slope",
     LOG_FITTED_MEAN: "power",
 }
+"""For each function, how a variable's name enters the name of its coefficient."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ class Coefficients:
     prior_sd: float
     prior_mean: float = 0.0
     term: Term | None = None
-    """None for a parameter of a new family."""
+    """The term that it belongs to; None for a parameter of a new family."""
     parameter: DistributionalParameter | None = None
     """For a parameter of a new family. The model has it on its own scale, and not on the link's."""
     components: range | None = None
@@ -68,7 +69,7 @@ class Coefficients:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the coefficients, or of one group's."""
+        """The shape of the coefficients, or of one group's."""
         of_columns = (len(self.columns),) if len(self.columns) > 1 else ()
         return of_columns + (() if self.components is None else (len(self.components),))
 
@@ -88,10 +89,10 @@ def has_group_effects(response: Response, term: Term) -> bool:
     """Tell whether the user's mean has an effect for each group of a term's grouping."""
     codes = response.design.by_name[term.group].as_grouping().codes
     return term.parameter == MEAN and any(
-        level.group_of_entry is not None
-        and not level.slope_of
-        and are_one_grouping(codes, level.group_of_entry[response.block.span])
-        for level in response.levels
+        latent.group_of_entry is not None
+        and not latent.slope_of
+        and are_one_grouping(codes, latent.group_of_entry[response.block.span])
+        for latent in response.latent_variables
     )
 
 
@@ -103,10 +104,15 @@ def is_in_the_model(response: Response, term: Term) -> bool:
         variable = response.design.by_name[term.variables[0]]
         if not (variable.is_factor or variable.is_attribute):
             return response.design.has_column(variable.values)
-    own = (each for each in response.design.terms if each.columns.shape[-1] and not each.term.group)
+    plain_terms = (
+        model_term
+        for model_term in response.design.terms
+        if model_term.columns.shape[-1] and not model_term.term.group
+    )
     return any(
-        each.term.parameter == term.parameter and set(each.term.components) == set(term.components)
-        for each in own
+        model_term.term.parameter == term.parameter
+        and set(model_term.term.components) == set(term.components)
+        for model_term in plain_terms
     )
 
 
@@ -118,18 +124,19 @@ def coefficients_of(specification: Specification, terms: Sequence[Term]) -> list
     prefix = f"{_slug(response.name)}_" if is_one_of_several else ""
     taken = {*model.named_vars, *model.coords, *response.variables}
     named = []
-    for each in _unnamed(specification, complete_terms(response, terms)):
-        name = prefix + each.name
+    for coefficients in _unnamed(specification, complete_terms(response, terms)):
+        name = prefix + coefficients.name
         count = 1
         while any(f"{name}{ending}" in taken for ending in ("", "_sd", "_offset", "_correlation")):
             count += 1
-            name = f"{prefix}{each.name}_{count}"
+            name = f"{prefix}{coefficients.name}_{count}"
         taken.add(name)
-        named.append(replace(each, name=name))
+        named.append(replace(coefficients, name=name))
     return named
 
 
 def _unnamed(specification: Specification, terms: Sequence[Term]) -> Iterator[Coefficients]:
+    """Yield the new parameters, with names that are not yet prefixed or made unique."""
     for key, parameter in specification.new_parameters.items():
         mean, sd = parameter.prior
         yield Coefficients(parameter.name, key, (Affine(1.0),), sd, mean, parameter=parameter)
@@ -189,6 +196,7 @@ def _components(specification: Specification, predictor: str, term: Term) -> ran
 
 
 def _slug(name: str) -> str:
+    """Return a name with only letters, digits and underscores."""
     return re.sub(r"\W+", "_", name).strip("_") or "x"
 
 
@@ -199,8 +207,11 @@ def _component_name(component: Component) -> str:
 
 
 def _name_of(term: Term) -> str:
+    """Return the name of a term's coefficients, such as "b_x_squared" or "scale_region_effect"."""
     stem = "_by_".join(map(_component_name, term.components))
-    if term.group:
-        stem = f"{_slug(term.group)}_{f'slope_{stem}' if stem else 'effect'}"
-        return stem if term.parameter == MEAN else f"{term.parameter}_{stem}"
-    return f"{'b' if term.parameter == MEAN else term.parameter}_{stem or 'constant'}"
+    if not term.group:
+        prefix = "b" if term.parameter == MEAN else term.parameter
+        return f"{prefix}_{stem or 'constant'}"
+    suffix = f"slope_{stem}" if stem else "effect"
+    name = f"{_slug(term.group)}_{suffix}"
+    return name if term.parameter == MEAN else f"{term.parameter}_{name}"

@@ -40,10 +40,11 @@ class _Column:
     """A column that a variable may be read from."""
 
     on_entries: Array
+    """Its value for each observed entry of the response."""
     whole: Array
-    """With any missing entries, in a shape that broadcasts against the response."""
+    """Its values with any missing entries, in a shape that broadcasts against the response."""
     graph: Graph | None
-    """None if it is a constant."""
+    """Its graph in the new model; None if it is a constant."""
 
 
 class Containers(Mapping[str, Graph]):
@@ -66,6 +67,7 @@ class Containers(Mapping[str, Graph]):
         self.names: dict[str, str] = {}
 
     def _columns_of(self, array: DataArray) -> Iterator[_Column]:
+        """Yield the columns of one of the user's data arrays."""
         alignment = array.alignment
         graph = self._copy(array.node) if can_change(array.node) else None
         for k, on_entries in enumerate(alignment.on_entries(array.values)):
@@ -79,6 +81,7 @@ class Containers(Mapping[str, Graph]):
         return len(self._response.variables)
 
     def __getitem__(self, name: str) -> Graph:
+        """Return a variable's graph, and declare a container for it if none holds it yet."""
         if name not in self._graphs:
             variable = self._response.variables[name]
             graph = self._from_containers(variable)
@@ -86,6 +89,7 @@ class Containers(Mapping[str, Graph]):
         return self._graphs[name]
 
     def _from_containers(self, variable: Covariate) -> Graph | None:
+        """Return a variable as a graph of the containers so far, or None if they do not hold it."""
         columns = [column for column in self._columns if column.graph is not None]
         reader = _reader(variable, [column.on_entries for column in columns])
         if reader is None:
@@ -93,6 +97,7 @@ class Containers(Mapping[str, Graph]):
         return reader({str(k): column.graph for k, column in enumerate(columns)}, pt)
 
     def _new_container(self, variable: Covariate) -> Graph:
+        """Declare a `pm.Data` for a variable, and return it with the axes of the response."""
         whole = self._whole_values(variable)
         # It holds one value for each row, where it is the same along the response's other axes.
         constant_axes = [axis for axis in range(whole.ndim) if not np.ptp(whole, axis=axis).any()]
@@ -152,6 +157,7 @@ class Containers(Mapping[str, Graph]):
             self._copy.replacements[array.node] = partial(self._rewired, array)
 
     def _rewired(self, array: DataArray) -> Graph:
+        """Return a constant array as a graph of its variables' containers, with its old dtype."""
         columns = [pt.as_tensor(column(self, pt)) for column in array.columns]
         if not array.variables:
             if array.alignment.column_shape[0] == 1:

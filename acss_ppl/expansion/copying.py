@@ -46,6 +46,7 @@ class ModelCopy:
             self.model.register_data_var(self._new[container], self.dims_of(container.name))
 
     def __call__(self, graph: Graph) -> Graph:
+        """Return a graph's copy, and declare any named variables that it needs on the way."""
         if graph in self._new:
             return self._new[graph]
         if graph in self.replacements:
@@ -65,6 +66,7 @@ class ModelCopy:
         return self._new[graph]
 
     def _remade(self, node: Any) -> Any:
+        """Return a node's operation applied to the copies of its inputs."""
         made = with_inputs(node, [self(v) for v in node.inputs])
         for old, new in zip(node.outputs, made.outputs, strict=True):
             new.name = old.name

@@ -30,10 +30,13 @@ HURDLE = "Hurdle"
 TRUNCATED = "Truncated"
 CENSORED = "Censored"
 ORDINAL = FAMILIES["OrderedLogistic"]
+"""The family that stands for all ordered ones. The link tells them apart."""
 CORRELATION = "correlation"
+"""The role of the parameter ρ of autoregressive errors."""
 SERIES = ("previous", "gap", "start")
 """The fixed arguments of autoregressive errors."""
 _BOUNDS = {TRUNCATED: ("least", "most"), CENSORED: ("lower", "upper")}
+"""The keys in `fixed` of the lower and the upper bound, for each kind of bounds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,9 @@ class Distribution:
     """By role. `ZEROS` is the chance of *not* being on the point mass, as in PyMC. Ordinal data have
     `THRESHOLDS` alone: the chance of each category or a lower one."""
     fixed: dict[str, Graph] = field(default_factory=dict)
-    """The family's own, any bounds, the place of a point `mass`, and those in `SERIES`."""
+    """The arguments that no term can enter: the family's, any bounds, the location of a point `mass`, and
+    those in `SERIES`.
+    """
     zeros: str = ""
     """`INFLATED` or `HURDLE`, if it has a point mass. A hurdle with no `mass` is PyMC's own, at zero."""
 
@@ -76,6 +81,7 @@ class Distribution:
         return variable
 
     def _unbounded(self, options: dict[str, Any]) -> Graph:
+        """Return the random variable before any truncation or censoring. `options` go to its `dist`."""
         family = self.family
         if family is ORDINAL:
             return pm.Categorical.dist(p=self.category_shares, **options)
@@ -123,7 +129,8 @@ class Distribution:
 
 def read_distribution(rv: Graph) -> Distribution | None:
     """Return a random variable's distribution, or None if it is not of a form that can be expanded."""
-    op, inputs = rv.owner.op, rv.owner.inputs
+    op = rv.owner.op
+    inputs = rv.owner.inputs
     if isinstance(op, CensoredRV):
         return _bounded(read_distribution(inputs[0]), CENSORED, inputs[1:3])
     if isinstance(op, TruncatedNormalRV):
@@ -158,6 +165,7 @@ def _is_a_point_mass(graph: Graph) -> bool:
 
 
 def _bounded(inner: Distribution | None, kind: str, bounds: list[Graph]) -> Distribution | None:
+    """Return `inner` with bounds of this kind; None if it is unread, censored or has such bounds."""
     if inner is None or inner.bounds(CENSORED) or inner.bounds(kind):
         return None
     lower, upper = (bound if _may_be_finite(bound) else None for bound in bounds)
@@ -165,11 +173,13 @@ def _bounded(inner: Distribution | None, kind: str, bounds: list[Graph]) -> Dist
 
 
 def _may_be_finite(bound: Graph) -> bool:
+    """Tell whether a bound is finite anywhere, or reads a shared variable and so could become so."""
     can_change = any(isinstance(v, SharedVariable) for v in ancestors([bound]))
     return can_change or bool(np.isfinite(evaluate([bound])[0]).any())
 
 
 def _with_a_point_mass(rv: Graph) -> Distribution | None:
+    """Read a mixture of a point mass and one family. Return None if that cannot be expanded."""
     weights, *components = rv.owner.inputs[1:]
     position = int(_is_a_point_mass(components[0]))
     rest = components[position]

@@ -1,4 +1,4 @@
-"""The public call."""
+"""The public call `expand`."""
 
 from __future__ import annotations
 
@@ -14,16 +14,18 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import ModelError, listed, warn
 from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
 from acss_ppl.checks.given import Given, GivenVariables, read_given
-from acss_ppl.expansion.building import build, with_priors
+from acss_ppl.expansion.building import build
 from acss_ppl.expansion.distribution import CENSORED, read_distribution
 from acss_ppl.expansion.formulas import parse_formula
 from acss_ppl.expansion.lags import autoregressions_of
+from acss_ppl.expansion.redeclaring import with_priors
 from acss_ppl.expansion.response import Response, responses_of
-from acss_ppl.expansion.specification import specify
+from acss_ppl.expansion.specify import specify
 from acss_ppl.model.adapters.dispatch import WithDensity, read
 from acss_ppl.model.adapters.interface import ReadModel, Simulable
 from acss_ppl.model.aliases import ModelWithDensity
 from acss_ppl.model.design.expansion import Expansion
+from acss_ppl.model.design.terms import Term
 from acss_ppl.model.families import FAMILIES, MEAN
 from acss_ppl.model.reading.declaration import tested_variables
 from acss_ppl.model.reading.families import family_name
@@ -112,29 +114,32 @@ def expand(
     name = _variable_to_expand(hierarchy, var_name)
     if (series := autoregressions_of(hierarchy).get(name)) is not None:
         lags = tuple(t for text in formulas for t in series.terms_in(text))
-        return series.expanded(Expansion(name, lags, family or "", link or ""), priors or {})
+        return series.with_lags(Expansion(name, lags, family or "", link or ""), priors or {})
     with single_threaded_blas():
         given = given_variables(hierarchy, Given(covariates, groups, order))
         response = _response_named(hierarchy, responses_of(hierarchy, given), name)
-        aliases = {response.name: MEAN}
-        aliases |= {
-            each.name: role for role, each in response.distribution.family.parameters.items()
-        }
-        try:
-            terms = [
-                t
-                for text in formulas
-                for t in parse_formula(text, response.design.by_name, aliases)
-            ]
-        except ValueError as error:
-            raise ValueError(" ".join([str(error), *given.notes])) from None
+        terms = _terms_in(formulas, response, given)
         expansion = Expansion(response.name, tuple(dict.fromkeys(terms)), family or "", link or "")
-        wider, notes = expanded(response, expansion, priors)
+        wider, notes = build_expansion(response, expansion, priors)
     warn([*given.warnings, *notes])
     return wider
 
 
-def expanded(
+def _terms_in(formulas: tuple[str, ...], response: Response, given: GivenVariables) -> list[Term]:
+    """Parse formulas, whose left sides may also be the response's name or one such as `sigma`."""
+    aliases = {response.name: MEAN}
+    for role, parameter in response.distribution.family.parameters.items():
+        aliases[parameter.name] = role
+    terms = []
+    try:
+        for formula in formulas:
+            terms += parse_formula(formula, response.design.by_name, aliases)
+    except ValueError as error:
+        raise ValueError(" ".join([str(error), *given.notes])) from None
+    return terms
+
+
+def build_expansion(
     response: Response, expansion: Expansion, priors: Mapping[str, Any] | None = None
 ) -> tuple[ExpandedModel, list[str]]:
     """Build an expansion of a response that has been read. Also return what the user should be told."""
@@ -178,6 +183,7 @@ def given_variables(hierarchy: Hierarchy, given: Given) -> GivenVariables:
 
 
 def _censoring_flags(hierarchy: Hierarchy) -> Array | None:
+    """Return whether each entry of the data lies on a censoring limit, or None if none does."""
     likelihood = hierarchy.likelihood
     flags = np.zeros(likelihood.layout.size, bool)
     rvs = tested_variables(likelihood.source.model, likelihood.layout.names)
@@ -202,6 +208,7 @@ def _variable_to_expand(hierarchy: Hierarchy, name: str | None) -> str:
 
 
 def _response_named(hierarchy: Hierarchy, responses: Mapping[str, Response], name: str) -> Response:
+    """Return the response of this name, or raise an error that says why it cannot be expanded."""
     observed = hierarchy.likelihood.layout.names
     if name in responses:
         return responses[name]

@@ -36,13 +36,16 @@ from acss_ppl.model.design.terms import (
 from acss_ppl.model.design.variables import Covariate
 
 _TOKEN = re.compile(r"`((?:[^`]|``)*)`|((?<![\w.])[^\W\d][\w.]*)(?![\w.]|\s*[(=])|(:)")
+"""It matches a name in backticks, a plain name that is no function or keyword, or a colon."""
 _FUNCTIONS = "log, sqrt, I, poly, bs, C, season, ar, lag, mass and group_mean"
 _DEFAULT_SPLINE_SIZE = 5
+"""The number of columns of `bs(x)` with no `df`."""
 _MAX_NUMBER = 50
-"""Of a spline's columns, a polynomial's degree or a season's harmonics."""
+"""The largest number of a spline's columns, a polynomial's degree or a season's harmonics."""
 _MAX_LAG = 60
-"""Enough for a year of weekly values."""
+"""The longest lag, which is enough for a year of weekly values."""
 Product = tuple[Component, ...]
+"""The factors of one term."""
 
 
 def parse_formula(
@@ -65,6 +68,11 @@ def parse_formula(
 
 
 class _Parser:
+    """Reads the right side of one formula.
+
+    In its methods, `node` is the part to read, and `term` is the whole term that an error quotes.
+    """
+
     def __init__(self, text: str, variables: Mapping[str, Covariate]) -> None:
         self._text = text.strip()
         self._variables = variables
@@ -72,6 +80,7 @@ class _Parser:
         """By placeholder: the name, and how it was written."""
 
     def terms(self) -> list[Term]:
+        """Return the formula's terms, each once, in the order in which they are written."""
         source = _TOKEN.sub(self._placeholder, self._text)
         try:
             tree = ast.parse(f"({source})", mode="eval").body
@@ -80,6 +89,7 @@ class _Parser:
         return list(dict.fromkeys(self._sum(tree)))
 
     def _placeholder(self, token: re.Match[str]) -> str:
+        """Return the Python source that stands for a name or a colon, and remember the name."""
         if token[3]:
             return " ** "
         name = token[2] or token[1].replace("``", "`")
@@ -88,9 +98,10 @@ class _Parser:
         return placeholder
 
     def _error(self, term: ast.expr | str, problem: str) -> ValueError:
+        """Return the error that quotes a term as the user wrote it, and lists the variables."""
         if not isinstance(term, str):
             term = re.sub(r" \*\* (?=[^\d(-])", ":", ast.unparse(term))
-            term = re.sub(r"_\d+_", lambda found: self._names[found[0]][1], term)
+            term = re.sub(r"_\d+_", lambda match: self._names[match[0]][1], term)
         known = ", ".join(map(quoted, self._variables)) or "none"
         return ValueError(
             f"The term {term!r} {problem}. The variables are: {known}. Others can be passed as "
@@ -98,6 +109,7 @@ class _Parser:
         )
 
     def _sum(self, node: ast.expr) -> list[Term]:
+        """Return the terms of a sum, whose summands may be group terms or the constant 1."""
         match node:
             case ast.BinOp(left, ast.Add(), right):
                 return self._sum(left) + self._sum(right)
@@ -108,19 +120,21 @@ class _Parser:
         return [Term(components) for components in self._products(node)]
 
     def _group_terms(self, node: ast.expr, group: str) -> list[Term]:
+        """Return the terms of `(node | group)`. Slopes are correlated with intercepts unless it has `0 +`."""
         summands = _summands(node)
-        numbers = [each.value for each in summands if isinstance(each, ast.Constant)]
+        numbers = [summand.value for summand in summands if isinstance(summand, ast.Constant)]
         if any(number not in (0, 1) for number in numbers) or numbers == [0] * len(summands):
             raise self._error(node, "has no effects for the groups")
-        others = (each for each in summands if not isinstance(each, ast.Constant))
+        others = (summand for summand in summands if not isinstance(summand, ast.Constant))
         slopes = [
             Term(components, group=group, is_correlated=0 not in numbers)
-            for each in others
-            for components in self._products(each)
+            for summand in others
+            for components in self._products(summand)
         ]
         return slopes or [Term(group=group)]
 
     def _products(self, node: ast.expr) -> list[Product]:
+        """Multiply out sums, `a:b` and `a*b` (which is a + b + a:b) into a list of products."""
         match node:
             case ast.BinOp(left, ast.Add(), right):
                 return self._products(left) + self._products(right)
@@ -139,11 +153,13 @@ class _Parser:
         raise self._error(node, "is not a term that can be added")
 
     def _joined(self, components: Product, node: ast.expr) -> Product:
+        """Return a product with each factor once. Raise if one of them must stand alone."""
         if any(c.function in (*WITHOUT_COLUMNS, FITTED_MEAN, LOG_FITTED_MEAN) for c in components):
             raise self._error(node, "is a product of something that must stand alone")
         return tuple(dict.fromkeys(components))
 
     def _call(self, node: ast.Call) -> list[Product]:
+        """Return the products that a call such as `log(x)` or `poly(x, 3)` stands for."""
         function = ast.unparse(node.func).removeprefix("np.")
         keywords = {keyword.arg: keyword.value for keyword in node.keywords}
         named = [name for name in ("df", "degree", "period", "harmonics") if name in keywords]
@@ -151,26 +167,29 @@ class _Parser:
         if keywords:
             raise self._error(node, f"has no argument {next(iter(keywords))!r}")
 
-        def of(x: ast.expr, kind: str, number: float = 0, **others: Any) -> list[Product]:
+        def function_of(x: ast.expr, kind: str, number: float = 0, **others: Any) -> list[Product]:
+            """Return the one product that is the function `kind` of the variable `x`."""
             return [(Component(self._variable(x, node), kind, number, **others),)]
 
         match function, arguments:
             case "log", [x] if self._is_the_mean(x):
                 return [(Component("", LOG_FITTED_MEAN),)]
             case "log", [ast.BinOp(x, ast.Add(), shift)]:
-                return of(x, LOG, self._number(shift, node))
+                return function_of(x, LOG, self._number(shift, node))
             case "log" | "log1p", [x]:
-                return of(x, LOG, 1 if function == "log1p" else 0)
+                return function_of(x, LOG, 1 if function == "log1p" else 0)
             case "sqrt", [x]:
-                return of(x, POWER, 0.5)
+                return function_of(x, POWER, 0.5)
             case "I", [ast.BinOp(x, ast.Pow(), exponent)]:
-                return of(x, POWER, self._number(exponent, node))
+                return function_of(x, POWER, self._number(exponent, node))
             case "I", [ast.BinOp(ast.Constant(1), ast.Div(), x)]:
-                return of(x, POWER, -1)
+                return function_of(x, POWER, -1)
             case "I", [ast.BinOp(x, ast.Mult(), z)]:
                 first, second = self._variable(x, node), self._variable(z, node)
                 return (
-                    of(x, POWER, 2) if first == second else [(Component(first), Component(second))]
+                    function_of(x, POWER, 2)
+                    if first == second
+                    else [(Component(first), Component(second))]
                 )
             case "I" | "scale" | "center" | "standardize", [x]:
                 return [(Component(self._variable(x, node)),)]
@@ -178,24 +197,26 @@ class _Parser:
                 powers = range(2, self._count(degree, node, 1) + 1)
                 return [
                     (Component(self._variable(x, node)),),
-                    *(of(x, POWER, k)[0] for k in powers),
+                    *(function_of(x, POWER, k)[0] for k in powers),
                 ]
             case "bs", [x]:
-                return of(x, SPLINE, _DEFAULT_SPLINE_SIZE)
+                return function_of(x, SPLINE, _DEFAULT_SPLINE_SIZE)
             case "bs", [x, size]:
-                return of(x, SPLINE, self._count(size, node, 3))
+                return function_of(x, SPLINE, self._count(size, node, 3))
             case "C", [x]:
                 name = self._variable(x, node)
                 return (
-                    [(Component(name),)] if self._variables[name].is_factor else of(x, INDICATORS)
+                    [(Component(name),)]
+                    if self._variables[name].is_factor
+                    else function_of(x, INDICATORS)
                 )
             case "season", [time, period, *rest] if len(rest) < 2:
                 if not self._number(period, node) > 0:
                     raise self._error(node, "needs a positive period")
                 harmonics = self._count(rest[0], node, 1) if rest else DEFAULT_HARMONICS
-                return of(time, SEASON, self._number(period, node), harmonics=harmonics)
+                return function_of(time, SEASON, self._number(period, node), harmonics=harmonics)
             case "ar", [time, *rest] if len(rest) < 2:
-                return of(
+                return function_of(
                     time, AUTOREGRESSION, within=self._grouping(rest[0], node) if rest else ""
                 )
             case "lag", [steps]:
@@ -203,13 +224,15 @@ class _Parser:
             case "mass", [value]:
                 return [(Component("", POINT_MASS, self._number(value, node)),)]
             case "group_mean", [x, group]:
-                return of(x, GROUP_MEAN, within=self._grouping(group, node))
+                return function_of(x, GROUP_MEAN, within=self._grouping(group, node))
         raise self._error(node, f"is not known. The functions are {_FUNCTIONS}")
 
     def _is_the_mean(self, node: ast.expr) -> bool:
+        """Tell whether a node is the word `mean`, with no backticks, and so the fitted mean."""
         return isinstance(node, ast.Name) and self._names.get(node.id, ("", ""))[1] == "mean"
 
     def _variable(self, node: ast.expr, term: ast.expr) -> str:
+        """Return the name of the variable that a node must be."""
         if not isinstance(node, ast.Name) or node.id not in self._names:
             raise self._error(term, "needs the name of a variable")
         name = self._names[node.id][0]
@@ -218,6 +241,7 @@ class _Parser:
         return name
 
     def _grouping(self, node: ast.expr, term: ast.expr) -> str:
+        """Return the name of a variable that must have labels or whole numbers."""
         name = self._variable(node, term)
         variable = self._variables[name]
         if variable.is_attribute or (variable.values % 1).any():
@@ -227,6 +251,7 @@ class _Parser:
         return name
 
     def _number(self, node: ast.expr, term: ast.expr) -> float:
+        """Return the finite number, perhaps negative, that a node must be."""
         match node:
             case ast.Constant(int() | float() as number) if abs(number) < 1e300:
                 return number
@@ -235,6 +260,7 @@ class _Parser:
         raise self._error(term, "needs a number")
 
     def _count(self, node: ast.expr, term: ast.expr, least: int, most: int = _MAX_NUMBER) -> int:
+        """Return the whole number from `least` to `most` that a node must be."""
         number = self._number(node, term)
         if number % 1 or not least <= number <= most:
             raise self._error(term, f"needs a whole number from {least} to {most}")

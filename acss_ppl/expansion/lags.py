@@ -19,9 +19,9 @@ from pymc.distributions.timeseries import AutoRegressiveRV
 
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import read_by
-from acss_ppl.expansion.building import declared_anew, new_parameter
 from acss_ppl.expansion.copying import ModelCopy
 from acss_ppl.expansion.formulas import parse_formula
+from acss_ppl.expansion.redeclaring import declared_anew, new_parameter
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import LAG, Term
 from acss_ppl.model.design.variables import unused_name
@@ -31,7 +31,9 @@ from acss_ppl.model.reading.source import ExpandedModel, Source
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _PRIOR_SD = 0.5
-"""Of a new lag's coefficient. A stationary series has its last one inside (−1, 1)."""
+"""The prior standard deviation of a new lag's coefficient. A stationary series has its last one inside (−1,
+1).
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class Autoregression:
     hierarchy: Hierarchy
     rv: Graph
     length: int
+    """The number of values in each series."""
 
     @property
     def source(self) -> Source:
@@ -60,6 +63,7 @@ class Autoregression:
 
     @property
     def _what_it_can_gain(self) -> str:
+        """The advice that an error gives when anything but a lag is asked for."""
         return (
             f"{self.rv.name!r} is a pm.AR, which can gain only more lags, as in "
             f"'mean ~ lag({self.order + 1})'. For a series with covariates or another family, declare "
@@ -99,18 +103,21 @@ class Autoregression:
         rho = np.broadcast_to(rho, (*rho.shape[:-1], op.constant_term + op.ar_order))
         return bool(rho[..., op.constant_term + lag - 1].any())
 
-    def expanded(self, expansion: Expansion, priors: Mapping[str, Any]) -> ExpandedModel:
+    def with_lags(self, expansion: Expansion, priors: Mapping[str, Any]) -> ExpandedModel:
         """Return a copy of the model in which the series has these further lags."""
         lags = self.new_lags(expansion)
         return declared_anew(self.source, self.rv, lambda c: self._declare(c, lags, priors), priors)
 
     def _declare(self, copy: ModelCopy, lags: Sequence[int], priors: Mapping[str, Any]) -> Graph:
+        """Declare each new lag's coefficient bₖ in the copy, and then the series with those lags."""
         op = self.rv.owner.op
         rho, sigma, start, n_steps = map(copy, self.rv.owner.inputs[:4])
         first_lag = int(op.constant_term)
         n_more = max(lags[-1] - op.ar_order, 0)
-        own = pt.broadcast_to(rho, (*rho.shape[:-1], first_lag + op.ar_order))
-        coefficients = pt.concatenate([own, pt.zeros((*rho.shape[:-1], n_more))], axis=-1)
+        old_coefficients = pt.broadcast_to(rho, (*rho.shape[:-1], first_lag + op.ar_order))
+        coefficients = pt.concatenate(
+            [old_coefficients, pt.zeros((*rho.shape[:-1], n_more))], axis=-1
+        )
         positions = np.eye(first_lag + op.ar_order + n_more)
         for lag in lags:
             name = unused_name(f"b_lag_{lag}", copy.old.named_vars)

@@ -18,6 +18,7 @@ from acss_ppl.engine.tape import Tape
 _MARGIN = 1e-14
 """A chance is kept this far from 0 and 1, where its link would be infinite."""
 _MAX_PARAMETERS_TRIED = 6
+"""The most entries of θ in which a link is tested for linearity."""
 _LINEAR_WITHIN = 1e-5
 """The largest second difference of a linear predictor, as a share of its first difference."""
 
@@ -55,6 +56,7 @@ def _undoing(operation: type, otherwise: Callable[[Graph], Graph]) -> Callable[[
 
 
 def _inside(chance: Graph) -> Graph:
+    """Return a chance shrunk linearly into [`_MARGIN`, 1 − `_MARGIN`]."""
     return chance * (1 - 2 * _MARGIN) + _MARGIN
 
 
@@ -93,34 +95,36 @@ LINKS = {
     )
 }
 OF_CHANCES = ("logit", "probit", "cloglog", "loglog", "cauchit")
+"""The links for a mean between 0 and 1."""
 OF_AMOUNTS = ("identity", "log", "inverse", "sqrt", "inverse_squared")
+"""The links for a real or positive mean."""
 
 
-def link_in_use(linked: Tape, names: Sequence[str], theta: Array, places: Array) -> str:
+def link_in_use(linked: Tape, names: Sequence[str], theta: Array, indices: Array) -> str:
     """Return the first link under which the mean is linear in the coefficients, or else the first of all.
 
-    `linked` maps θ to the mean under each of the links in `names`. `places` are the entries of θ that
+    `linked` maps θ to the mean under each of the links in `names`. `indices` are the entries of θ that
     have no transform, as regression coefficients do not.
     """
     is_linear = np.ones(len(names), bool)
     n_tried = 0
-    for place in places[:: max(1, places.size // 50)]:
-        axis = np.arange(theta.size) == place
+    for index in indices[:: max(1, indices.size // 50)]:
+        axis = np.arange(theta.size) == index
         sizes = np.logspace(0, -8, 9)
         points = theta + np.array([-1, 0, 1])[:, None, None] * sizes[:, None] * axis
         values = [
-            each.reshape(3, sizes.size, -1)
-            for each in linked.batched((3, sizes.size), theta=points)
+            under_a_link.reshape(3, sizes.size, -1)
+            for under_a_link in linked.batched((3, sizes.size), theta=points)
         ]
-        # The step must bend a wrong link visibly, and saturate no right one.
+        # The step must show a wrong link's curvature, and saturate no right one.
         with np.errstate(all="ignore"):
-            level = np.abs(values[0][1]).max(axis=-1) if names[0] == "identity" else 1.0
-            change = np.abs(values[0][2] - values[0][0]).max(axis=-1) / level
+            magnitude = np.abs(values[0][1]).max(axis=-1) if names[0] == "identity" else 1.0
+            change = np.abs(values[0][2] - values[0][0]).max(axis=-1) / magnitude
         is_moderate = (change > 1e-3) & (change < 2)
         if not is_moderate.any():
             continue
         k = int(is_moderate.argmax())
-        is_linear &= [_is_linear(*each[:, k]) for each in values]
+        is_linear &= [_is_linear(*under_a_link[:, k]) for under_a_link in values]
         n_tried += 1
         if n_tried == _MAX_PARAMETERS_TRIED:
             break
@@ -128,7 +132,8 @@ def link_in_use(linked: Tape, names: Sequence[str], theta: Array, places: Array)
 
 
 def _is_linear(below: Array, centre: Array, above: Array) -> bool:
+    """Tell whether values at three evenly spaced θs lie on a line, in over 90% of the entries."""
     with np.errstate(all="ignore"):
-        bend = np.abs(above - 2 * centre + below)
+        curvature = np.abs(above - 2 * centre + below)
         # Where a chance is nearly 0 or 1, rounding error swamps the difference.
-        return bool(np.mean(bend <= _LINEAR_WITHIN * np.abs(above - below).max()) > 0.9)
+        return bool(np.mean(curvature <= _LINEAR_WITHIN * np.abs(above - below).max()) > 0.9)

@@ -41,7 +41,7 @@ class Response:
     block: Block
     rv: Graph
     distribution: Distribution
-    """Of the entries that have values, if some are missing."""
+    """Its distribution; of the entries that have values, if some are missing."""
     design: Design
     y: Array | None
     """Its data, one number an entry; None for group effects."""
@@ -49,15 +49,17 @@ class Response:
     """The user's data arrays, as functions of `variables`."""
     hidden: Mapping[str, Covariate] = field(default_factory=dict)
     """Variables that those arrays read and no formula can name, such as a second index of members."""
-    levels: tuple[LatentVariable, ...] = ()
+    latent_variables: tuple[LatentVariable, ...] = ()
+    """The model's latent variables, such as group effects. It is empty if this is one of them."""
 
     @property
     def name(self) -> str:
+        """The name by which reports and `var_name` know it."""
         return self.block.name
 
     @cached_property
     def variables(self) -> dict[str, Covariate]:
-        """All that its arrays and its new terms can read."""
+        """By name, all the variables that its arrays and its new terms can read."""
         return self.design.by_name | dict(self.hidden)
 
     @cached_property
@@ -70,7 +72,7 @@ class Response:
 
     @property
     def linked_role(self) -> str:
-        """The parameter that has the user's link."""
+        """The parameter that has the user's link: the mean, or for ordinal data the thresholds."""
         return THRESHOLDS if self.distribution.family is ORDINAL else MEAN
 
     @property
@@ -91,7 +93,9 @@ class Response:
         The mean's is the one that the user wrote: that under which it is linear in the coefficients, which
         are the unbounded parameters.
         """
-        links = {role: each.link for role, each in self.distribution.family.parameters.items()}
+        links = {
+            role: parameter.link for role, parameter in self.distribution.family.parameters.items()
+        }
         links |= {ZEROS: "logit", CORRELATION: "correlation"}
         names = self.possible_links
         links[self.linked_role] = names[0]
@@ -100,9 +104,9 @@ class Response:
             mean = self.distribution.parameters[self.linked_role]
             tape = self.hierarchy.of_theta([LINKS[name].forward(mean) for name in names])
             plain = (p for p in likelihood.parameters if not (p.is_transformed or p.is_discrete))
-            places = np.concatenate([np.zeros(0, int), *(p.indices for p in plain)])
+            indices = np.concatenate([np.zeros(0, int), *(p.indices for p in plain)])
             theta = likelihood.loss().generic_points[0]
-            links[self.linked_role] = link_in_use(tape, names, theta, places)
+            links[self.linked_role] = link_in_use(tape, names, theta, indices)
         return {role: links[role] for role in self.distribution.parameters}
 
     def predictors(self, distribution: Distribution | None = None) -> dict[str, Graph]:
@@ -114,15 +118,10 @@ class Response:
     def width(self) -> int:
         """The length of a row's vector of means, shares or thresholds; 0 if each entry has a number."""
         family = self.distribution.family
-        if family is not ORDINAL and family.kind not in (
-            "categorical",
-            "multinomial",
-            "simplex",
-            "joint",
-        ):
-            return 0
-        if family.kind in ("multinomial", "simplex", "joint"):
+        if self.has_vector_rows:
             return self.block.shape[-1]
+        if family is not ORDINAL and family.kind != "categorical":
+            return 0
         vector = self.distribution.parameters[self.linked_role]
         return shape_of(vector)[-1]
 
@@ -141,14 +140,14 @@ def responses_of(hierarchy: Hierarchy, given: GivenVariables) -> dict[str, Respo
     """Return, by name, the tested variables and the group effects whose distributions can be read."""
     likelihood = hierarchy.likelihood
     layout = likelihood.layout
-    levels = latent_variables_of(hierarchy)
+    latents = latent_variables_of(hierarchy)
     rvs = tested_variables(likelihood.source.model, layout.names)
     responses = {}
     designs = []
     for block, rv in zip(layout.blocks, rvs, strict=True):
         read = hierarchy.designs[block.name]
-        own = replace(read.design, groupings=())
-        design, definitions = combined_design(own, given.design, levels, block.span)
+        without_groupings = replace(read.design, groupings=())
+        design, definitions = combined_design(without_groupings, given.design, latents, block.span)
         designs.append((block, design))
         if (distribution := read_distribution(rv)) is not None:
             hidden = _define_the_rest(read.design, design, definitions)
@@ -158,17 +157,17 @@ def responses_of(hierarchy: Hierarchy, given: GivenVariables) -> dict[str, Respo
             )
             y = likelihood.observed[block.span]
             responses[block.name] = Response(
-                hierarchy, block, rv, distribution, design, y, arrays, hidden, levels
+                hierarchy, block, rv, distribution, design, y, arrays, hidden, latents
             )
     for name in hierarchy.tested:
         rv = likelihood.graphs.sources[name]
         shown = latent_name(hierarchy, name)
-        level = next(level for level in levels if level.name == shown)
+        latent = next(latent for latent in latents if latent.name == shown)
         distribution = read_distribution(rv)
         if distribution is not None and distribution.family.kind == "real" and rv.type.ndim == 1:
             whole = designs[0][1] if len(designs) == 1 else Design(layout.size)
-            block = Block(shown, (len(level.labels),))
-            design = latent_design(level, whole, given, levels)
+            block = Block(shown, (len(latent.labels),))
+            design = latent_design(latent, whole, given, latents)
             responses[shown] = Response(hierarchy, block, rv, distribution, design, None)
     return responses
 
@@ -176,7 +175,11 @@ def responses_of(hierarchy: Hierarchy, given: GivenVariables) -> dict[str, Respo
 def _define_the_rest(
     read: Design, design: Design, definitions: dict[str, Expression]
 ) -> dict[str, Covariate]:
-    """Define the model's indices by the design's groupings. Return the variables that have no place there."""
+    """Add to `definitions` the model's indices, as functions of the groupings of `design`.
+
+    `read` is the design as it was read from the model. Return its variables that `design` cannot express,
+    which are then defined as themselves.
+    """
     groupings = Dictionary({g.name: g.as_factor() for g in design.groupings})
     hidden: dict[str, Covariate] = {}
     for name, variable in read.by_name.items():
@@ -189,7 +192,7 @@ def _define_the_rest(
         ):
             definitions[name] = match.expression
         else:
-            own_name = unused_name(name, design.by_name | hidden)
-            hidden[own_name] = replace(variable, name=own_name)
-            definitions[name] = Value(own_name)
+            hidden_name = unused_name(name, design.by_name | hidden)
+            hidden[hidden_name] = replace(variable, name=hidden_name)
+            definitions[name] = Value(hidden_name)
     return hidden

@@ -39,8 +39,9 @@ class Series:
     time: Expression
     group: Expression | None
     step: float | None
-    """Of time's grid; None if each gap counts as one step."""
+    """The step of time's grid; None if each gap counts as one step."""
     last_times: Array
+    """For each series, its last time in the data."""
     last_rows: Array
     """For each series, its last row in the data."""
 
@@ -74,13 +75,17 @@ class Series:
         return cls(Value(time.name), group, step, 1.0 * time.values[last_rows], last_rows)
 
     def codes(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
-        """Return each row's series."""
+        """Return the index of each row's series. `xp` is `numpy`, or for graphs `pytensor.tensor`."""
         if self.group is None:
             return xp.zeros_like(self.time(values, xp)).astype("int64")
         return self.group(values, xp).astype("int64")
 
     def predecessors(self, values: Mapping[str, Any], xp: ModuleType = np) -> tuple[Any, Any]:
-        """Return the row before each, or −1, and the steps since that row or since the data's end."""
+        """Return the index of each row's predecessor, or −1, and the number of steps since then.
+
+        A forecast's first row has −1, and counts its steps from the end of the data. Any other row with no
+        predecessor has 0 steps.
+        """
         times = self.time(values, xp).astype("float64")
         codes = self.codes(values, xp)
         by_time = xp.argsort(times)

@@ -33,19 +33,14 @@ from acss_ppl.expansion.distribution import (
 )
 from acss_ppl.expansion.links import LINKS, OF_CHANCES
 from acss_ppl.expansion.response import Response
-from acss_ppl.model.autoregression import FAMILY_NAMES
 from acss_ppl.model.design.terms import (
-    AUTOREGRESSION,
     FITTED_MEAN,
-    LAG,
     LOG_FITTED_MEAN,
-    POINT_MASS,
     THRESHOLDS,
     ZEROS,
     Term,
 )
 from acss_ppl.model.families import (
-    FAMILIES,
     MEAN,
     SCALE,
     SHAPE,
@@ -55,18 +50,20 @@ from acss_ppl.model.families import (
 )
 
 PREFIXES = (INFLATED, HURDLE, TRUNCATED, CENSORED)
+"""What a family's name may start with, to wrap it in a point mass or in bounds."""
 GAPS = "gaps"
 """The predictor that stretches the gaps between ordinal thresholds."""
 ZERO_TERMS = "terms of the new zeros"
+"""The predictor that holds the terms of a new point mass, apart from its constant."""
 _NEW_ZEROS = DistributionalParameter("psi", "logit", prior=(0, 1.7))
 _NEW_CORRELATION = DistributionalParameter("rho", "correlation", prior=(0, 1.7))
-"""Each of those two is given a uniform prior, which that normal one is close to."""
-_CONTINUOUS = ("real", "positive")
+"""This and `_NEW_ZEROS` are built with uniform priors, which that normal one is close to."""
+CONTINUOUS_KINDS = ("real", "positive")
+"""The kinds of data whose families can stand in for one another."""
 _LEAST_MEAN = 1e-4
-"""As a share of the data's mean. A linear mean is bent away from zero there, for a positive family."""
+"""A share of the data's mean. Below it a linear mean curves away from zero, for a positive family."""
 _MIN_ROWS_AT_A_LIMIT = 3
-_PRINTED_PRECISION = 1e-5
-"""Relative. A formula shows six digits of a number."""
+"""The fewest rows on the least or the greatest value that are taken as censored."""
 
 
 def new(role: str) -> str:
@@ -92,10 +89,11 @@ class Specification:
     """The mean's, if it is not the user's."""
     has_new_autoregression: bool = False
     mass: float | None = None
-    """The place of a new point mass that a term `mass(...)` gives to continuous data."""
+    """The location of a new point mass that a term `mass(...)` gives to continuous data."""
 
     @property
     def parent(self) -> Distribution:
+        """The user's distribution, which it expands."""
         return self.response.distribution
 
     @property
@@ -105,7 +103,7 @@ class Specification:
 
     @property
     def name(self) -> str:
-        """That of the whole distribution, such as "ZeroInflatedPoisson"."""
+        """The name of the whole distribution, such as "ZeroInflatedPoisson"."""
         kept = [kind for kind in (CENSORED, TRUNCATED) if self.parent.bounds(kind)]
         zeros = "" if self.prefix in (INFLATED, HURDLE) else self.parent.zeros
         plain = "Ordered" if self.family is ORDINAL else self.family.name
@@ -113,6 +111,7 @@ class Specification:
 
     @property
     def changes_the_family(self) -> bool:
+        """Whether its plain family is not the user's."""
         return self.family is not self.parent.family
 
     @property
@@ -136,15 +135,18 @@ class Specification:
         if role not in old.parameters or not self.changes_the_family or role == MEAN:
             return role in old.parameters
         if role == SCALE:
-            return old.kind in _CONTINUOUS and self.family.kind in _CONTINUOUS
+            return old.kind in CONTINUOUS_KINDS and self.family.kind in CONTINUOUS_KINDS
         return old.parameters[role] == self.family.parameters[role]
 
     @cached_property
     def new_parameters(self) -> dict[str, DistributionalParameter]:
         """By the key of its predictor, each parameter that the user's model lacks."""
         added = {new(k): v for k, v in self.family.parameters.items() if not self.keeps(k)}
-        added |= {new(ZEROS): _NEW_ZEROS} if self.adds_zeros else {}
-        return added | ({new(CORRELATION): _NEW_CORRELATION} if self.has_new_autoregression else {})
+        if self.adds_zeros:
+            added[new(ZEROS)] = _NEW_ZEROS
+        if self.has_new_autoregression:
+            added[new(CORRELATION)] = _NEW_CORRELATION
+        return added
 
     def predictor_of(self, term: Term) -> str:
         """Return the key of the predictor that a term enters. Raise `ValueError` if there is none."""
@@ -194,7 +196,7 @@ class Specification:
         return {key: widths.get(key, 0) for key in keys}
 
     def unit_of(self, predictor: str) -> float:
-        """Return the prior standard deviation of a standardised column's coefficient there."""
+        """Return the prior standard deviation of a standardised column's coefficient in a predictor."""
         response = self.response
         if predictor != MEAN or response.y is None:
             return 1.0
@@ -221,10 +223,10 @@ class Specification:
             (trials,) = tape(theta=response.hierarchy.likelihood.start)
             chance = float(np.clip(response.typical_value / np.mean(trials), 0.02, 0.98))
         ends = pt.constant(chance + np.array([-1e-4, 1e-4]))
-        names = (self.link, response.links[response.linked_role])
-        new_rise, old_rise = (
-            np.ptp(each) for each in evaluate([LINKS[k].forward(ends) for k in names])
-        )
+        old_link = response.links[response.linked_role]
+        new_ends, old_ends = evaluate([LINKS[name].forward(ends) for name in (self.link, old_link)])
+        new_rise = np.ptp(new_ends)
+        old_rise = np.ptp(old_ends)
         return round(float(new_rise / old_rise), 2)
 
     def _on_a_link(self, link: str) -> tuple[float, float]:
@@ -239,7 +241,7 @@ class Specification:
 
     # From predictors to a distribution. A predictor that is left out counts as zero.
 
-    def own_parameters(self, predictors: Mapping[str, Graph]) -> dict[str, Graph]:
+    def user_parameters(self, predictors: Mapping[str, Graph]) -> dict[str, Graph]:
         """Return the parameters of the user's family, with the new terms and the new link."""
         links = self.response.links
         linked_role = self.response.linked_role
@@ -247,10 +249,10 @@ class Specification:
         if self.family is ORDINAL:
             values[THRESHOLDS] = _moved_thresholds(predictors)
         if self.link and self.link not in OF_CHANCES:
-            # The predictor keeps its level and its slope at the data's mean, and so its priors their sense.
-            old_level, old_slope = self._on_a_link(links[MEAN])
-            level, slope = self._on_a_link(self.link)
-            values[MEAN] = level + (values[MEAN] - old_level) * (slope / old_slope)
+            # The predictor keeps its value and its slope at the data's mean, and so its priors their sense.
+            old_value, old_slope = self._on_a_link(links[MEAN])
+            value, slope = self._on_a_link(self.link)
+            values[MEAN] = value + (values[MEAN] - old_value) * (slope / old_slope)
         elif self.link:
             values[linked_role] = values[linked_role] * self.link_factor
         links = links | ({linked_role: self.link} if self.link else {})
@@ -260,7 +262,7 @@ class Specification:
         self, predictors: Mapping[str, Graph], fixed: Mapping[str, Graph]
     ) -> Distribution:
         """Return the expanded distribution. `fixed` has the fixed arguments of the user's."""
-        old = replace(self.parent, parameters=self.own_parameters(predictors), fixed=dict(fixed))
+        old = replace(self.parent, parameters=self.user_parameters(predictors), fixed=dict(fixed))
         if self.family is ORDINAL:
             return old
         parameters = dict(old.parameters)
@@ -301,13 +303,13 @@ class Specification:
         return sum(parts[1:], parts[0]) if parts else None
 
     def _converted_scale(self, scale: Graph) -> Graph:
-        """Return the new family's scale. For positive data that measures the spread relative to the mean."""
+        """Return the new family's scale parameter, with about the spread that the user's `scale` gives.
+
+        For positive data the spread is relative to the mean, so it is converted at the data's mean.
+        """
         old = self.parent.family
-        spread = (
-            scale ** (1 / old.parameters[SCALE].power)
-            if old.parameters[SCALE].power != 1
-            else scale
-        )
+        old_power = old.parameters[SCALE].power
+        spread = scale if old_power == 1 else scale ** (1 / old_power)
         if old.kind != self.family.kind:
             typical = self.response.typical_value
             spread = spread / typical if old.kind == "real" else spread * typical
@@ -341,6 +343,7 @@ class Specification:
         return centre - family.mean(np.float64(0), *others)
 
     def _wrapped(self, distribution: Distribution, predictors: Mapping[str, Graph]) -> Distribution:
+        """Return a distribution with the new point mass or bounds, or a joint one with its new scale."""
         if self.family.kind == "joint" and new(SCALE) in predictors:
             factor = pt.exp(2 * predictors[new(SCALE)])[..., None, None]
             return replace(distribution, fixed={"cov": distribution.fixed["cov"] * factor})
@@ -350,8 +353,8 @@ class Specification:
             distribution = replace(distribution, zeros=HURDLE)
         is_pymcs_hurdle = distribution.zeros == HURDLE and self.family.with_zeros(HURDLE)
         if self.mass is not None or (distribution.zeros and not is_pymcs_hurdle):
-            place = np.int64(0) if self.family.is_discrete else np.float64(self.mass or 0)
-            fixed = {"mass": pt.constant(place)} | distribution.fixed
+            location = np.int64(0) if self.family.is_discrete else np.float64(self.mass or 0)
+            fixed = {"mass": pt.constant(location)} | distribution.fixed
             distribution = replace(distribution, fixed=fixed)
         if self.prefix == TRUNCATED:
             return distribution.with_bounds(TRUNCATED, 1 if self.family.is_discrete else 0.0, None)
@@ -361,9 +364,11 @@ class Specification:
 
     @cached_property
     def log_resolution(self) -> float:
-        """What the user's density lacks to be compared with this one, where that has new point masses.
+        """The term that the user's log density lacks to be compared with one that has new point masses.
 
-        A continuous model gives a recorded value about its density times the data's resolution.
+        A continuous model gives a recorded value a chance of about its density times the data's resolution
+        δ. So this is log δ for each row on a new mass, where δ is the 5% quantile of the gaps between
+        values.
         """
         y = self.response.y
         if y is None or self.family.is_discrete or not (self.adds_zeros or self.prefix == CENSORED):
@@ -399,159 +404,5 @@ def limits_of(response: Response) -> tuple[float | None, float | None]:
     is_piled = (counts[[0, -1]] >= _MIN_ROWS_AT_A_LIMIT) & (counts[[0, -1]] > neighbours)
     lowest_possible = response.distribution.family.support[0]
     lower = float(values[0]) if is_piled[0] and values[0] > lowest_possible else None
-    return lower, float(values[-1]) if is_piled[1] else None
-
-
-def specify(response: Response, family: str, link: str, terms: tuple[Term, ...]) -> Specification:
-    """Return the specification that an expansion asks for, or raise a `ValueError` that says why not."""
-    parent = response.distribution
-    prefix, plain = split_family(family)
-    chosen = _family_named(plain, response) if plain else parent.family
-    if any(term.function == LAG for term in terms):
-        raise ValueError(
-            f"Only a pm.AR can gain a lag(...), and {response.name!r} is none. For errors that depend "
-            "on earlier ones, use ar(t)."
-        )
-    mass = _place_of_the_mass(response, terms)
-    has_a_mass = bool(parent.zeros) or mass is not None
-    if not prefix and not has_a_mass and any(term.parameter == ZEROS for term in terms):
-        prefix = INFLATED if chosen.is_discrete else HURDLE
-    if prefix == parent.zeros or (prefix in (TRUNCATED, CENSORED) and parent.bounds(prefix)):
-        prefix = ""
-    if link and link not in response.possible_links:
-        raise ValueError(
-            f"link={link!r} is not a link of {response.name!r}, which can have "
-            f"{listed(response.possible_links)}."
-        )
-    link = "" if link == response.links[response.linked_role] else link
-    is_autoregressive = any(term.function == AUTOREGRESSION for term in terms)
-    specification = Specification(response, chosen, prefix, link, is_autoregressive, mass)
-    if reason := _why_impossible(specification):
-        raise ValueError(f"{response.name!r} cannot be given {_change(specification)}: {reason}.")
-    return specification
-
-
-def _place_of_the_mass(response: Response, terms: tuple[Term, ...]) -> float | None:
-    """Return the value in the data that a term `mass(...)` names, to the six digits that are printed."""
-    masses = [term for term in terms if term.function == POINT_MASS]
-    if not masses:
-        return None
-    term = masses[0]
-    if len(masses) > 1 or term.parameter != ZEROS or term.group or response.y is None:
-        raise ValueError(
-            f"The term {term.formula!r} must be the only one of its kind, in a formula for an observed "
-            f"variable such as 'zeros ~ {term.components[0].formula}'."
-        )
-    values, counts = np.unique(response.y, return_counts=True)
-    is_named = np.isclose(values, term.components[0].number, rtol=_PRINTED_PRECISION, atol=0)
-    if not is_named.any():
-        raise ValueError(
-            f"The term {term.formula!r} names a value that {response.name!r} never has."
-        )
-    return float(values[np.argmax(counts * is_named)])
-
-
-def _change(specification: Specification) -> str:
-    changes = [f"the family {specification.name}"]
-    changes += [f"the link {specification.link}"] if specification.link else []
-    changes += ["autoregressive errors"] if specification.has_new_autoregression else []
-    changes += ["a point mass"] if specification.mass is not None else []
-    is_same = not (specification.changes_the_family or specification.prefix)
-    return " with ".join(changes[1:] if is_same and len(changes) > 1 else changes)
-
-
-def possible_families(response: Response) -> list[Family]:
-    """Return the plain families that describe the same kind of data."""
-    kind = response.distribution.family.kind
-    kinds = _CONTINUOUS if kind in _CONTINUOUS and response.y is not None else (kind,)
-    own = response.distribution.family
-    return [
-        family
-        for family in FAMILIES.values()
-        if family.kind in kinds
-        and family.parameters
-        and (family.fixed == own.fixed or not family.fixed)
-    ]
-
-
-def _family_named(name: str, response: Response) -> Family:
-    families = possible_families(response)
-    for family in families:
-        if name.lower() in (family.name.lower(), family.bambi or None):
-            return family
-    names = listed(family.name for family in families) or "no other family"
-    raise ValueError(
-        f"family={name!r} is no family for {response.name!r}, which can have {names}. A name may "
-        f"start with one of {listed(PREFIXES)}."
-    )
-
-
-def _why_impossible(specification: Specification) -> str:
-    response, family, prefix = specification.response, specification.family, specification.prefix
-    parent, y = response.distribution, response.y
-    zeros = prefix if prefix in (INFLATED, HURDLE) else parent.zeros
-    has_bounds = parent.bounds(CENSORED) or parent.bounds(TRUNCATED)
-    if y is None:
-        return (
-            "group effects take only another family"
-            if prefix or specification.has_new_autoregression
-            else ""
-        )
-    if specification.mass is not None:
-        if reason := _why_no_mass(specification):
-            return reason
-        zeros = HURDLE
-        y = y[y != specification.mass]
-    if specification.has_new_autoregression or CORRELATION in parent.parameters:
-        if family.name not in FAMILY_NAMES or zeros or prefix or has_bounds:
-            return f"autoregressive errors need a plain {listed(FAMILY_NAMES)}"
-        if specification.has_new_autoregression and CORRELATION in parent.parameters:
-            return "it has autoregressive errors already"
-        if response.block.missing or len(response.block.shape) != 1:
-            return "they need a vector of data with no missing values"
-    if prefix and (response.width or family.kind == "binary"):
-        return "its data can have no point mass and no bounds"
-    if prefix in (INFLATED, HURDLE) and has_bounds:
-        return "it is censored or truncated"
-    if zeros == HURDLE and family.is_discrete and family.with_zeros(HURDLE) is None:
-        return "a hurdle for counts needs a Poisson or a NegativeBinomial"
-    if zeros == INFLATED and not family.is_discrete:
-        return "continuous data with a mass at zero need a Hurdle"
-    if prefix == HURDLE and "mass" in parent.fixed and evaluate([parent.fixed["mass"]])[0].any():
-        return "its point mass is not at zero"
-    place = evaluate([parent.fixed["mass"]])[0] if "mass" in parent.fixed else 0
-    off_the_mass = y[~np.isin(y, place)] if zeros and specification.mass is None else y
-    least = off_the_mass.min(initial=np.inf)
-    if family.kind == "positive" and (least < 0 or (least == 0 and not has_bounds)):
-        return f"its smallest value is {least:g}"
-    if prefix == TRUNCATED and (y.min() <= 0 or zeros):
-        return "that rules out the values of zero or less that it has"
-    has_a_mass_at_zero = zeros and specification.mass is None
-    if prefix == CENSORED and (has_a_mass_at_zero or limits_of(response) == (None, None)):
-        return "no rows are piled on its least or its greatest value"
-    if (
-        specification.link
-        and specification.link not in OF_CHANCES
-        and not response.typical_value > 0
-    ):
-        return "its mean is not positive"
-    if (
-        family.kind == "joint"
-        and len(response.block.shape) < 2
-        and specification.changes_the_family
-    ):
-        return "it is a single vector"
-    return ""
-
-
-def _why_no_mass(specification: Specification) -> str:
-    response, parent = specification.response, specification.parent
-    if specification.family.kind not in (*_CONTINUOUS, "proportion"):
-        return "mass(...) is for continuous data with one value a row"
-    if parent.zeros or specification.prefix in (INFLATED, HURDLE):
-        return "it has a point mass already"
-    if parent.bounds(TRUNCATED):
-        return "it is truncated"
-    if specification.prefix == CENSORED and specification.mass in limits_of(response):
-        return "it is censored at that value"
-    return ""
+    upper = float(values[-1]) if is_piled[1] else None
+    return lower, upper

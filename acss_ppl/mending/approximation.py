@@ -1,4 +1,4 @@
-"""Fits an expansion of one response without building it, and estimates its log evidence.
+"""The approximate posterior of an expansion that has not been built. `fitting.py` finds its mode.
 
 The unknowns ψ are the free entries of θ, followed by the new coefficients β. Row i has the predictors
 ηᵢ(θ) + Xᵢβ. With W the rows' negative second derivatives and P the priors' precision, the Hessian is taken
@@ -14,7 +14,7 @@ These figures only rank: a step that is taken gets its gain from the model that 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -22,185 +22,78 @@ import numpy as np
 from scipy import linalg, sparse
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.base.matrices import positive_inverse, unit_diagonal
-from acss_ppl.engine.optimize import DenseHessian, newton
-from acss_ppl.expansion.coefficients import Coefficients, coefficients_of
-from acss_ppl.expansion.distribution import CORRELATION
-from acss_ppl.expansion.series import Series
-from acss_ppl.expansion.specification import Specification, new, specify
 from acss_ppl.mending.linearization import Linearization
+from acss_ppl.mending.numeric import NumericExpansion, with_the_previous_mean
 from acss_ppl.mending.predictors import (
     Block,
-    OwnPredictors,
-    Slot,
-    Values,
-    blocks_of,
-    size_of,
+    Coordinate,
     weighted_product,
 )
-from acss_ppl.mending.rows import PREVIOUS_MEAN, RowFunctions, derivatives
-from acss_ppl.model.design.expansion import Expansion
-from acss_ppl.model.design.terms import AUTOREGRESSION, ZEROS
-from acss_ppl.model.families import MEAN, SHAPE
+from acss_ppl.mending.rows import PREVIOUS_MEAN, derivatives
+from acss_ppl.model.families import MEAN
 
-MAX_SLOTS = 18
-"""Second differences in more would cost hundreds of densities a row."""
-OCCAM_FACTOR_OF_A_SPREAD = -1.5
-"""In log evidence: about what the prior on new group effects' standard deviation costs."""
 _STEP = 3e-4
+"""The step of a finite difference in a predictor, in units of its standard error from one row."""
 _STEP_ACROSS_A_KINK = 0.3
-"""Both are in units of a predictor's standard error from one row."""
-_TOLERANCE = 2e-3
-_NEAR_MISS = 0.3
-"""A search that stalls with a smaller squared decrement has met only the error of its derivatives."""
-_MAX_STEPS = 60
-_MAX_ROUNDS = 5
-_SETTLED = 0.15
-"""A change in log evidence between rounds that is not worth another."""
+"""The same for the mean of a Laplace distribution, whose log density has a kink."""
 _NODES = np.array([0.0, -np.sqrt(3), np.sqrt(3)])
+"""The nodes of the three-point Gauss-Hermite rule for a standard normal."""
 _WEIGHTS = np.array([4, 1, 1]) / 6
-"""Gauss and Hermite's rule of three points."""
-
-
-class Expanded:
-    """One expansion of a response, as numbers.
-
-    Attributes
-    ----------
-    places
-        By the name of each new parameter, its place in β.
-    """
-
-    def __init__(self, own: OwnPredictors, expansion: Expansion, rows: RowFunctions) -> None:
-        self.own = own
-        self.expansion = expansion
-        self.rows = rows
-        self.specification = rows.specification
-        self.coefficients = coefficients_of(self.specification, expansion.terms)
-        sizes = [size_of(each, own.response) for each in self.coefficients]
-        ends = np.cumsum([0, *sizes])
-        self.size = int(ends[-1])
-        self.places = {
-            c.name: slice(a, b) for c, a, b in zip(self.coefficients, ends, ends[1:], strict=False)
-        }
-        self._own_positions = [rows.slots.index(slot) for slot in own.slots]
-
-    def blocks_for(
-        self, coefficients: Coefficients, first: int, values: Values | None = None
-    ) -> list[Block]:
-        """Return the blocks of any coefficients that this specification can have."""
-        width = self.specification.predictor_widths[coefficients.predictor]
-        return blocks_of(coefficients, self.own, width, first, values)
-
-    def blocks_at(self, values: Values | None) -> list[Block]:
-        """Return X, with the variables at these values, or else at their own."""
-        return [
-            block
-            for each in self.coefficients
-            for block in self.blocks_for(each, self.places[each.name].start, values)
-        ]
-
-    @cached_property
-    def blocks(self) -> list[Block]:
-        return self.blocks_at(None)
-
-    def predictors(self, of_the_user: Array, beta: Array, blocks: Sequence[Block]) -> Array:
-        """Return η + Xβ in every slot. Any leading axes of the first two arguments are a batch."""
-        slots = self.rows.slots
-        predictors = np.zeros((*of_the_user.shape[:-1], len(slots)))
-        predictors[..., self._own_positions] = of_the_user
-        for block in blocks:
-            predictors[..., slots.index(block.slot)] += (block.matrix @ beta[..., block.places].T).T
-        return predictors
-
-    def data_at(self, theta: Array) -> tuple[dict[str, Array], Array | None]:
-        """Return the rows' data, and the row before each if the errors are autoregressive."""
-        own = self.own
-        data = own.fixed(theta) | {"y": own.y}
-        if not self.rows.is_autoregressive:
-            return data, None
-        if CORRELATION in own.response.links:
-            previous, gaps = data["previous"].astype(int), data["gap"]
-        else:
-            term = next(term for term in self.expansion.terms if term.function == AUTOREGRESSION)
-            previous, gaps = Series.of(term, own.response).predecessors(own.response.design.values)
-        previous = np.where(previous < 0, np.arange(own.n_rows), previous)
-        return data | {"gap": gaps, "previous y": own.y[previous]}, previous
-
-    def log_densities(self, theta: Array, beta: Array) -> Array:
-        """Return each row's log density at these parameters."""
-        data, previous = self.data_at(theta)
-        predictors = self.predictors(self.own(theta), beta, self.blocks)
-        return self.rows.log_density(_with_the_previous_mean(predictors, self.rows, previous), data)
-
-
-def _with_the_previous_mean(predictors: Array, rows: RowFunctions, previous: Array | None) -> Array:
-    if previous is not None:
-        means = predictors[previous, rows.slots.index((MEAN, 0))]
-        predictors[:, rows.slots.index((PREVIOUS_MEAN, 0))] = means
-    return predictors
-
-
-class Expansions:
-    """Makes the `Expanded` of one response, and keeps the tapes that they share."""
-
-    def __init__(self, own: OwnPredictors) -> None:
-        self.own = own
-        self._rows: dict[object, RowFunctions] = {}
-        self._expanded: dict[Expansion, Expanded] = {}
-
-    def __call__(self, expansion: Expansion) -> Expanded:
-        """Raise `ValueError` if the response cannot have the expansion."""
-        if expansion not in self._expanded:
-            wanted = specify(self.own.response, expansion.family, expansion.link, expansion.terms)
-            if wanted.key not in self._rows:
-                self._rows[wanted.key] = RowFunctions(wanted)
-            self._expanded[expansion] = Expanded(self.own, expansion, self._rows[wanted.key])
-        return self._expanded[expansion]
+"""The weights of that rule."""
 
 
 @dataclass(eq=False)
 class ApproximateFit:
-    """The mode of one expansion. Use `fit` to make one."""
+    """A normal approximation to the posterior of ψ under one expansion. `fit` makes one."""
 
-    expanded: Expanded
+    numeric: NumericExpansion
     linearization: Linearization
     psi: Array
+    """The mode, or during the search the present point."""
     spreads: dict[str, float]
     """By name, the standard deviation of each set of new group effects."""
     kept: Array
-    """Marks the rows that count."""
+    """Whether each row counts in the likelihood, of shape (N,)."""
     variances: Array | None = None
-    """v: each row's, from its group effects."""
+    """Each row's posterior variance vᵢ from its group effects; None if it is not used."""
     log_evidence: float = -np.inf
     covariance: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    _bases: dict[Slot, Array] = field(default_factory=dict)
+    """The inverse of H at the mode."""
+    _bases: dict[Coordinate, Array] = field(default_factory=dict)
 
     @property
     def n_free(self) -> int:
+        """The number of free entries of θ, which come first in ψ."""
         return self.linearization.free.size
 
     @property
     def theta(self) -> Array:
+        """The whole of θ, with its free entries taken from ψ."""
         return self.linearization.whole(self.psi[: self.n_free])
 
     @property
     def beta(self) -> Array:
+        """The new coefficients, which come last in ψ."""
         return self.psi[self.n_free :]
 
     @cached_property
     def _data(self) -> tuple[dict[str, Array], Array | None]:
-        return self.expanded.data_at(self.linearization.theta)
+        """The rows' data and their predecessors, as `NumericExpansion.data_at` gives them at θ₀."""
+        return self.numeric.data_at(self.linearization.theta)
 
     @cached_property
     def _new_blocks(self) -> list[Block]:
-        """X, with the dense blocks of each slot as one."""
-        blocks = [Block(b.slot, b.matrix, self.n_free + b.places) for b in self.expanded.blocks]
+        """The columns X, indexed into ψ, with the dense blocks of each coordinate merged into one."""
+        blocks = [
+            Block(b.coordinate, b.matrix, self.n_free + b.indices) for b in self.numeric.blocks
+        ]
         merged = [block for block in blocks if sparse.issparse(block.matrix)]
-        for slot in dict.fromkeys(block.slot for block in blocks):
-            if dense := [b for b in blocks if b.slot == slot and not sparse.issparse(b.matrix)]:
+        for coordinate in dict.fromkeys(block.coordinate for block in blocks):
+            if dense := [
+                b for b in blocks if b.coordinate == coordinate and not sparse.issparse(b.matrix)
+            ]:
                 matrix: Array = np.hstack([block.matrix for block in dense])
-                merged.append(Block(slot, matrix, np.concatenate([b.places for b in dense])))
+                merged.append(Block(coordinate, matrix, np.concatenate([b.indices for b in dense])))
         return merged
 
     def with_autoregression(self, blocks: Sequence[Block]) -> list[Block]:
@@ -208,323 +101,147 @@ class ApproximateFit:
         previous = self._data[1]
         if previous is None:
             return list(blocks)
-        of_the_mean = (block for block in blocks if block.slot == (MEAN, 0))
+        of_the_mean = (block for block in blocks if block.coordinate == (MEAN, 0))
         return [
             *blocks,
-            *(Block((PREVIOUS_MEAN, 0), b.matrix[previous], b.places) for b in of_the_mean),
+            *(Block((PREVIOUS_MEAN, 0), b.matrix[previous], b.indices) for b in of_the_mean),
         ]
 
     def blocks_at(self, psi: Array) -> list[Block]:
-        """Return [J X]."""
+        """Return [J X], the Jacobian of the predictors in ψ, as blocks."""
         return self.with_autoregression(
             [*self.linearization.blocks(psi[: self.n_free]), *self._new_blocks]
         )
 
     def predictors_at(self, psi: Array) -> Array:
-        expanded = self.expanded
-        of_the_user = expanded.own(self.linearization.whole(psi[: self.n_free]))
-        predictors = expanded.predictors(of_the_user, psi[self.n_free :], expanded.blocks)
-        return _with_the_previous_mean(predictors, expanded.rows, self._data[1])
+        """Return η(θ) + Xβ at ψ, of shape (N, coordinates)."""
+        numeric = self.numeric
+        of_the_user = numeric.user_predictors(self.linearization.whole(psi[: self.n_free]))
+        predictors = numeric.predictors(of_the_user, psi[self.n_free :], numeric.blocks)
+        return with_the_previous_mean(predictors, numeric.rows, self._data[1])
 
     def log_densities(self, predictors: Array) -> Array:
-        """Return each row's, averaged over its group effects; zero for a row that does not count."""
-        rows, (data, _) = self.expanded.rows, self._data
+        """Return each row's log density, averaged over its group effects; zero for a row that is not kept.
+
+        `predictors` has shape (..., N, coordinates), and the result (..., N).
+        """
+        rows = self.numeric.rows
+        data, _ = self._data
         if self.variances is None:
             return np.where(self.kept, rows.log_density(predictors, data), 0.0)
         nodes = np.repeat(predictors[None], _NODES.size, axis=0)
         moves = np.multiply.outer(_NODES, np.sqrt(self.variances))
-        nodes[..., rows.slots.index((MEAN, 0))] += moves.reshape(
-            -1, *[1] * (predictors.ndim - 2), len(self.kept)
+        batch_axes = [1] * (predictors.ndim - 2)
+        nodes[..., rows.coordinates.index((MEAN, 0))] += moves.reshape(
+            -1, *batch_axes, len(self.kept)
         )
-        return np.where(self.kept, np.tensordot(_WEIGHTS, rows.log_density(nodes, data), 1), 0.0)
+        averages = np.tensordot(_WEIGHTS, rows.log_density(nodes, data), 1)
+        return np.where(self.kept, averages, 0.0)
 
     @cached_property
-    def _steps(self) -> dict[Slot, float]:
-        """The step of a finite difference in each slot."""
-        specification, rows = self.expanded.specification, self.expanded.rows
-        units = dict.fromkeys(rows.slots, 1.0)
-        if (MEAN, 0) in units and specification.response.links.get(MEAN) not in (None, "softmax"):
-            unit = specification.unit_of(MEAN)
-            position = [rows.slots.index((MEAN, 0))]
-            step = np.array([_STEP_ACROSS_A_KINK * unit if self._has_a_kink else _STEP * unit])
-            second = derivatives(self.log_densities, self.predictors_at(self.psi), position, step)[
-                2
-            ]
-            information = (
-                np.mean(np.abs(second[np.isfinite(second)])) if np.isfinite(second).any() else 0
-            )
-            unit = min(unit, information**-0.5) if information > 0 else unit
-            units |= {slot: unit for slot in units if slot[0] in (MEAN, PREVIOUS_MEAN)}
-        of_the_mean = _STEP_ACROSS_A_KINK if self._has_a_kink else _STEP
-        return {
-            slot: unit * (of_the_mean if slot[0] == MEAN else _STEP) for slot, unit in units.items()
-        }
+    def _steps(self) -> dict[Coordinate, float]:
+        """The step of a finite difference in each coordinate."""
+        coordinates = self.numeric.rows.coordinates
+        link = self.numeric.specification.response.links.get(MEAN)
+        has_units = (MEAN, 0) in coordinates and link not in (None, "softmax")
+        unit = self._unit_of_the_mean() if has_units else 1.0
+        steps = {MEAN: unit * self._relative_step_of_the_mean, PREVIOUS_MEAN: unit * _STEP}
+        return {coordinate: steps.get(coordinate[0], _STEP) for coordinate in coordinates}
+
+    def _unit_of_the_mean(self) -> float:
+        """Return the standard error of the mean's predictor from one row, or its prior's unit if less."""
+        unit = self.numeric.specification.unit_of(MEAN)
+        position = [self.numeric.rows.coordinates.index((MEAN, 0))]
+        step = np.array([self._relative_step_of_the_mean * unit])
+        _, _, second = derivatives(self.log_densities, self.predictors_at(self.psi), position, step)
+        finite = second[np.isfinite(second)]
+        information = np.mean(np.abs(finite)) if finite.size else 0
+        return min(unit, information**-0.5) if information > 0 else unit
 
     @property
-    def _has_a_kink(self) -> bool:
-        return self.expanded.specification.family.name == "Laplace"
+    def _relative_step_of_the_mean(self) -> float:
+        has_a_kink = self.numeric.specification.family.name == "Laplace"
+        return _STEP_ACROSS_A_KINK if has_a_kink else _STEP
 
-    def derivatives_at(self, psi: Array, slots: Sequence[Slot]) -> RowDerivatives:
-        positions = [self.expanded.rows.slots.index(slot) for slot in slots]
-        steps = np.array([self._steps[slot] for slot in slots])
+    def derivatives_at(self, psi: Array, coordinates: Sequence[Coordinate]) -> RowDerivatives:
+        """Return the rows' log densities at ψ, and their derivatives in these coordinates."""
+        positions = [self.numeric.rows.coordinates.index(coordinate) for coordinate in coordinates]
+        steps = np.array([self._steps[coordinate] for coordinate in coordinates])
         values, slopes, second = derivatives(
             self.log_densities, self.predictors_at(psi), positions, steps
         )
-        return RowDerivatives(list(slots), values, slopes, -second)
+        return RowDerivatives(list(coordinates), values, slopes, -second)
 
     def prior_of_beta(self) -> tuple[Array, Array]:
         """Return the prior mean and standard deviation of each new coefficient."""
-        means, sds = np.zeros((2, self.expanded.size))
-        for each in self.expanded.coefficients:
-            means[self.expanded.places[each.name]] = each.prior_mean
-            sds[self.expanded.places[each.name]] = self.spreads.get(each.name, each.prior_sd)
+        means, sds = np.zeros((2, self.numeric.size))
+        for coefficients in self.numeric.coefficients:
+            span = self.numeric.slices[coefficients.name]
+            means[span] = coefficients.prior_mean
+            sds[span] = self.spreads.get(coefficients.name, coefficients.prior_sd)
         return means, sds
 
     @cached_property
     def at_the_mode(self) -> tuple[RowDerivatives, list[Block]]:
-        """The rows' derivatives in every slot, and [J X]."""
-        return self.derivatives_at(self.psi, self.expanded.rows.slots), self.blocks_at(self.psi)
+        """The rows' derivatives in every coordinate, and [J X]."""
+        return self.derivatives_at(self.psi, self.numeric.rows.coordinates), self.blocks_at(
+            self.psi
+        )
 
-    def basis_of(self, slot: Slot) -> Array:
-        """Return orthonormal columns that span those of a slot's top-level coefficients."""
-        if slot not in self._bases:
+    def basis_of(self, coordinate: Coordinate) -> Array:
+        """Return an orthonormal basis, of shape (N, rank), for a coordinate's top-level columns of [J X]."""
+        if coordinate in self._bases:
+            return self._bases[coordinate]
+        equivalent = [coordinate]
+        linked_role = self.numeric.user_predictors.response.linked_role
+        if coordinate[0] == MEAN and linked_role != MEAN:
             # The mean of ordinal data moves all the thresholds alike.
-            linked_role = self.expanded.own.response.linked_role
-            same = (slot, (linked_role, 0)) if slot[0] == MEAN != linked_role else (slot,)
-            latent = range(self.linearization.top.size, self.n_free)
-            blocks = (
-                b for b in self.at_the_mode[1] if b.slot in same and b.places[0] not in latent
-            )
-            dense = [block.matrix for block in blocks if not sparse.issparse(block.matrix)]
-            columns = np.column_stack([np.zeros((len(self.kept), 0)), *dense])
-            unit_columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-            self._bases[slot] = linalg.orth(unit_columns, 1e-7) if dense else columns
-        return self._bases[slot]
+            equivalent.append((linked_role, 0))
+        latent = range(self.linearization.top.size, self.n_free)
+        _, blocks = self.at_the_mode
+        of_the_top = [
+            b for b in blocks if b.coordinate in equivalent and b.indices[0] not in latent
+        ]
+        dense = [block.matrix for block in of_the_top if not sparse.issparse(block.matrix)]
+        columns = np.column_stack([np.zeros((len(self.kept), 0)), *dense])
+        unit_columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        self._bases[coordinate] = linalg.orth(unit_columns, 1e-7) if dense else columns
+        return self._bases[coordinate]
 
 
 @dataclass(frozen=True, eq=False)
 class RowDerivatives:
-    """Each row's log density, with its slopes and negative second derivatives in some slots."""
+    """Each row's log density, with its derivatives in k coordinates of its predictors."""
 
-    slots: list[Slot]
+    coordinates: list[Coordinate]
     values: Array
+    """The log densities, of shape (N,)."""
     slopes: Array
+    """Their first derivatives, of shape (k, N)."""
     weights: Array
+    """Their negative second derivatives W, of shape (k, k, N)."""
 
     def score(self, blocks: Sequence[Block], size: int) -> Array:
         """Return the gradient of the log-likelihood in the blocks' coefficients."""
         score = np.zeros(size)
         for block in blocks:
-            score[block.places] += block.matrix.T @ self.slopes[self.slots.index(block.slot)]
+            score[block.indices] += (
+                block.matrix.T @ self.slopes[self.coordinates.index(block.coordinate)]
+            )
         return score
 
     def information(
         self, first: Sequence[Block], second: Sequence[Block], shape: tuple[int, int]
     ) -> Array:
-        """Return firstᵀ W second."""
+        """Return AᵀWB, of this `shape`, where A and B are the matrices that `first` and `second` make up."""
         information = np.zeros(shape)
         for i, one in enumerate(first):
             for j, other in enumerate(second[: i + 1] if first is second else second):
-                weights = self.weights[self.slots.index(one.slot), self.slots.index(other.slot)]
+                weights = self.weights[
+                    self.coordinates.index(one.coordinate), self.coordinates.index(other.coordinate)
+                ]
                 product = weighted_product(one.matrix, weights, other.matrix)
-                information[np.ix_(one.places, other.places)] += product
+                information[np.ix_(one.indices, other.indices)] += product
                 if first is second and j < i:
-                    information[np.ix_(other.places, one.places)] += product.T
+                    information[np.ix_(other.indices, one.indices)] += product.T
         return information
-
-
-def fit(
-    expanded: Expanded,
-    linearization: Linearization,
-    near: ApproximateFit | None = None,
-    starts: Mapping[str, Array] | None = None,
-    kept: Array | None = None,
-) -> ApproximateFit | None:
-    """Return an expansion's fit, or None if it does not converge.
-
-    The search starts `near` another fit, and from `starts` for any new parameters that are named there.
-    """
-    if len(expanded.rows.slots) > MAX_SLOTS:
-        return None
-    kept = np.ones(expanded.own.n_rows, bool) if kept is None else kept
-    fitted = _start(expanded, linearization, near, starts or {}, kept)
-    with np.errstate(all="ignore"):
-        if fitted.variances is None and linearization.latent.size:
-            # Without them, heavy tails let each group's effect fit one row, and the scale collapses.
-            _Search(fitted).set_the_variances()
-        for _ in range(_MAX_ROUNDS):
-            last = fitted.log_evidence
-            search = _Search(fitted)
-            if not search.run():
-                return None
-            if not search.has_effects or abs(fitted.log_evidence - last) < _SETTLED:
-                break
-            search.update_the_spreads()
-            search.set_the_variances()
-    return fitted if np.isfinite(fitted.log_evidence) else None
-
-
-def _start(
-    expanded: Expanded,
-    linearization: Linearization,
-    near: ApproximateFit | None,
-    starts: Mapping[str, Array],
-    kept: Array,
-) -> ApproximateFit:
-    theta = linearization.theta if near is None else near.theta
-    known = (
-        {}
-        if near is None
-        else {
-            (c.name, c.predictor): near.beta[near.expanded.places[c.name]]
-            for c in near.expanded.coefficients
-        }
-    )
-    beta = np.zeros(expanded.size)
-    spreads = {}
-    for each in expanded.coefficients:
-        place = expanded.places[each.name]
-        values = starts.get(each.name, known.get((each.name, each.predictor)))
-        has_values = values is not None and np.size(values) == place.stop - place.start
-        beta[place] = values if has_values else _first_guess(each, expanded.specification, near)
-        if each.group:
-            guess = max(float(np.sqrt(np.mean(beta[place] ** 2))), 0.1 * each.prior_sd)
-            spreads[each.name] = guess if near is None else near.spreads.get(each.name, guess)
-    psi = np.concatenate([theta[linearization.free], beta])
-    is_autoregressive = expanded.rows.is_autoregressive
-    has_same_rows = near is not None and near.expanded.rows.is_autoregressive == is_autoregressive
-    variances = near.variances if near is not None and has_same_rows else None
-    return ApproximateFit(expanded, linearization, psi, spreads, kept, variances)
-
-
-def _first_guess(
-    each: Coefficients, specification: Specification, near: ApproximateFit | None
-) -> float:
-    if each.predictor == new(ZEROS):
-        return 1.0
-    if (
-        each.predictor == new(SHAPE)
-        and specification.family.name == "SkewNormal"
-        and near is not None
-    ):
-        # With the mean held, the score for a skew is zero at zero.
-        at_the_mode = near.at_the_mode[0]
-        residuals = (
-            near.expanded.own.y
-            - near.predictors_at(near.psi)[:, at_the_mode.slots.index((MEAN, 0))]
-        )
-        return 2.0 * float(np.sign(np.sum((residuals - residuals.mean()) ** 3)))
-    return each.prior_mean
-
-
-class _Search:
-    """One round of Newton's method, with the variances and the spreads of group effects held."""
-
-    def __init__(self, fitted: ApproximateFit) -> None:
-        self._fit = fitted
-        self._means, self._sds = fitted.prior_of_beta()
-        self._last: tuple[bytes, RowDerivatives, list[Block]] | None = None
-        expanded = fitted.expanded
-        pooled = [
-            np.arange(expanded.size)[expanded.places[name]] + fitted.n_free
-            for name in fitted.spreads
-        ]
-        latent = np.arange(fitted.linearization.top.size, fitted.n_free)
-        self._effects = np.concatenate([latent, *pooled])
-        self.has_effects = self._effects.size > 0
-        self._hessian = np.zeros((0, 0))
-
-    def _derivatives(self, psi: Array) -> tuple[RowDerivatives, list[Block]]:
-        if self._last is None or self._last[0] != psi.tobytes():
-            blocks = self._fit.blocks_at(psi)
-            slots = list(
-                dict.fromkeys([self._fit.expanded.rows.slots[0], *(b.slot for b in blocks)])
-            )
-            slots += [(MEAN, 0)] if (MEAN, 0) not in slots and self.has_effects else []
-            self._last = psi.tobytes(), self._fit.derivatives_at(psi, slots), blocks
-        return self._last[1:]
-
-    def _evaluate(self, items: Array, points: Array) -> tuple[Array, Array]:
-        (psi,) = points
-        n_free = self._fit.n_free
-        rows, blocks = self._derivatives(psi)
-        log_prior, prior_score = self._fit.linearization.log_prior(psi[:n_free])
-        z = (psi[n_free:] - self._means) / self._sds
-        value = rows.values.sum() + log_prior - z @ z / 2 - np.log(self._sds).sum()
-        score = rows.score(blocks, psi.size) + np.concatenate([prior_score, -z / self._sds])
-        is_finite = np.isfinite(value) and np.isfinite(score).all()
-        return np.array([-value if is_finite else np.inf]), -score[None]
-
-    def _hessians(self, items: Array, points: Array) -> Array:
-        (psi,) = points
-        n_free = self._fit.n_free
-        rows, blocks = self._derivatives(psi)
-        hessian = rows.information(blocks, blocks, (psi.size, psi.size))
-        hessian[:n_free, :n_free] += self._fit.linearization.prior_precision
-        hessian[np.diag_indices(psi.size)] += np.concatenate([np.zeros(n_free), self._sds**-2.0])
-        self._hessian = hessian
-        return hessian[None]
-
-    def run(self) -> bool:
-        """Move the fit to the mode, and return whether that was reached."""
-        fitted = self._fit
-        if not fitted.psi.size:
-            fitted.log_evidence = -float(self._evaluate(np.zeros(1), fitted.psi[None])[0][0])
-            return True
-        curvature = DenseHessian(self._hessians, (1, fitted.psi.size))
-        minimum = newton(
-            self._evaluate, fitted.psi[None], curvature, tolerance=_TOLERANCE, max_steps=_MAX_STEPS
-        )
-        if not minimum.decrements[0] < _NEAR_MISS:
-            return False
-        fitted.psi = minimum.points[0]
-        fitted.covariance = curvature.inverses[0]
-        scaled, scales = unit_diagonal(fitted.covariance)
-        log_det = np.linalg.slogdet(scaled)[1] + 2 * np.log(scales).sum()
-        fitted.log_evidence = float(-minimum.values[0] + log_det / 2)
-        fitted.log_evidence += OCCAM_FACTOR_OF_A_SPREAD * len(fitted.spreads)
-        fitted.log_evidence -= fitted.expanded.specification.log_resolution
-        if fitted.variances is not None:
-            rows, _ = self._derivatives(fitted.psi)
-            position = rows.slots.index((MEAN, 0))
-            fitted.log_evidence += float(fitted.variances @ rows.weights[position, position]) / 2
-        return True
-
-    def update_the_spreads(self) -> None:
-        """Set the spread of each set of new group effects by MacKay's fixed point."""
-        fitted = self._fit
-        expanded = fitted.expanded
-        for name, spread in fitted.spreads.items():
-            place = expanded.places[name]
-            variances = np.diag(fitted.covariance)[fitted.n_free :][place]
-            n_determined = max(variances.size - variances.sum() / spread**2, 0.1)
-            estimate = np.sqrt(np.sum(fitted.beta[place] ** 2) / n_determined)
-            fitted.spreads[name] = float(np.clip(estimate, spread / 4, 4 * spread))
-
-    def set_the_variances(self) -> None:
-        """Set each row's variance from its group effects, by the Hessian at the present point."""
-        fitted, effects = self._fit, self._effects
-        expanded = fitted.expanded
-        if not self._hessian.size:
-            self._hessians(np.zeros(1), fitted.psi[None])
-        of_effects_alone = self._hessian[np.ix_(effects, effects)]
-        if not np.isfinite(of_effects_alone).all():
-            return
-        covariance = np.zeros(self._hessian.shape)
-        covariance[np.ix_(effects, effects)] = positive_inverse(of_effects_alone[None])[0]
-        linked = (expanded.own.response.linked_role, 0)
-        blocks = self._derivatives(fitted.psi)[1]
-        of_effects = [
-            b for b in blocks if b.slot in (linked, (MEAN, 0)) and np.isin(b.places, effects).all()
-        ]
-        is_a_number = not expanded.specification.predictor_widths[MEAN]
-        if of_effects and is_a_number and not expanded.rows.is_autoregressive:
-            of_rows = sum(
-                (other.matrix * (one.matrix @ covariance[np.ix_(one.places, other.places)])).sum(
-                    axis=1
-                )
-                for one in of_effects
-                for other in of_effects
-                if one.slot == other.slot
-            )
-            fitted.variances = np.maximum(np.asarray(of_rows), 0)

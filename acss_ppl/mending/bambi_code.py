@@ -13,9 +13,9 @@ from acss_ppl.base.compat import bambi_parameters
 from acss_ppl.base.errors import quietly
 from acss_ppl.expansion.coefficients import has_group_effects, is_in_the_model
 from acss_ppl.expansion.distribution import HURDLE, INFLATED
-from acss_ppl.mending.approximation import Expanded
 from acss_ppl.mending.code import statement
 from acss_ppl.mending.evidence import Mode, mode_of, theta_near
+from acss_ppl.mending.numeric import NumericExpansion
 from acss_ppl.model.adapters.counted import chosen_priors
 from acss_ppl.model.adapters.dispatch import WithDensity, read
 from acss_ppl.model.design.terms import (
@@ -34,19 +34,23 @@ from acss_ppl.model.families import MEAN
 from acss_ppl.model.reading.source import Source
 
 _MAX_GAP = 0.4
-"""Between the two models' log-likelihoods at their best fits. Only their priors may differ."""
+"""The largest difference between the two models' log-likelihoods at their best fits. Only their priors may
+differ.
+"""
 _MAX_GAP_OF_A_ROW = 0.2
+"""The same for any one row."""
 _PREFIXES = {INFLATED: "zero_inflated_", HURDLE: "hurdle_"}
+"""Bambi's prefixes for families with a mass at zero."""
 
 
-def bambi_code(source: Source, expanded: Expanded, mode: Mode | None) -> str | None:
+def bambi_code(source: Source, numeric: NumericExpansion, mode: Mode | None) -> str | None:
     """Return the line that declares the mended model in Bambi, or None if Bambi cannot say it."""
     model = source.bambi
     is_plain = model is not None and source.counts is None and not model.potentials
     if not is_plain or mode is None or chosen_priors(model):
         return None
     try:
-        formulas, options = _declaration(model, expanded)
+        formulas, options = _declaration(model, numeric)
         with quietly():
             is_same = _is_the_same_model(model, formulas, options, mode)
     # Bambi and formulae refuse what they cannot build in ways of their own.
@@ -59,13 +63,15 @@ def bambi_code(source: Source, expanded: Expanded, mode: Mode | None) -> str | N
 
 
 def _literal(value: Any) -> str:
+    """Return a keyword's value as Python source, with text in double quotes."""
     return repr(value) if isinstance(value, bool) else json.dumps(value, ensure_ascii=False)
 
 
-def _declaration(model: Any, expanded: Expanded) -> tuple[list[str], dict[str, Any]]:
+def _declaration(model: Any, numeric: NumericExpansion) -> tuple[list[str], dict[str, Any]]:
     """Return the formulas and the keywords. Raise `NotImplementedError` where Bambi has no words."""
-    specification = expanded.specification
-    response, family = specification.response, specification.family
+    specification = numeric.specification
+    response = specification.response
+    family = specification.family
     name = model.family.name
     if specification.mass is not None:
         raise NotImplementedError
@@ -78,11 +84,11 @@ def _declaration(model: Any, expanded: Expanded) -> tuple[list[str], dict[str, A
     usual = sys.modules["bambi"].defaults.get_builtin_family(name)
     formulas = {parent: model.formula.main}
     formulas |= {text.partition("~")[0].strip(): text for text in model.formula.additionals}
-    for term in expanded.expansion.terms:
+    for term in numeric.expansion.terms:
         key = parent
         if term.parameter != MEAN:
             key = "psi" if term.parameter == ZEROS else family.parameters[term.parameter].name
-        text = _term(term, expanded)
+        text = _term(term, numeric)
         formulas[key] = f"{formulas[key]} + {text}" if key in formulas else f"{key} ~ {text}"
     options: dict[str, Any] = {} if name == "gaussian" else {"family": name}
     link = specification.link or model.family.link[parent].name
@@ -101,25 +107,28 @@ def _coded_as_numbers(frame: pd.DataFrame, names: Any) -> list[str]:
     return [k for k in factors if pd.api.types.is_numeric_dtype(frame[k].cat.categories)]
 
 
-def _term(term: Term, expanded: Expanded) -> str:
-    response = expanded.own.response
-    product = ":".join(_component(component, term, expanded) for component in term.components)
+def _term(term: Term, numeric: NumericExpansion) -> str:
+    """Return a term as Bambi's formulas write it."""
+    response = numeric.user_predictors.response
+    product = ":".join(_component(component, term, numeric) for component in term.components)
     if not term.group:
         return product or "1"
     effects = Term(parameter=term.parameter, group=term.group)
-    has_effects = has_group_effects(response, effects) or effects in expanded.expansion.terms
+    has_effects = has_group_effects(response, effects) or effects in numeric.expansion.terms
     if product and (has_effects or not term.is_correlated):
         product = f"0 + {product}"
     return f"({product or 1}|{quoted(term.group)})"
 
 
-def _component(component: Component, term: Term, expanded: Expanded) -> str:
-    response = expanded.own.response
+def _component(component: Component, term: Term, numeric: NumericExpansion) -> str:
+    """Return one factor of a term in Bambi's notation. Raise `NotImplementedError` if it has none."""
+    response = numeric.user_predictors.response
     variable = response.design.by_name[component.variable]
     name = quoted(variable.name)
     line = term_of(variable.name, parameter=term.parameter)
-    has_a_line = is_in_the_model(response, line) or line in expanded.expansion.terms
-    function, number = component.function, component.number
+    has_a_line = is_in_the_model(response, line) or line in numeric.expansion.terms
+    function = component.function
+    number = component.number
     if function == IDENTITY:
         frame = response.hierarchy.likelihood.source.frame
         is_a_code = (
@@ -141,32 +150,32 @@ def _component(component: Component, term: Term, expanded: Expanded) -> str:
     raise NotImplementedError
 
 
+def _has_full_rank(design: Any) -> bool:
+    """Tell whether the columns of a Bambi design's common terms are linearly independent."""
+    if design.common is None:
+        return True
+    matrix = np.asarray(design.common.design_matrix, float)
+    if not matrix.size:
+        return True
+    return bool(np.linalg.matrix_rank(matrix / np.abs(matrix).max(axis=0)) == matrix.shape[1])
+
+
 def _is_the_same_model(old: Any, formulas: list[str], options: dict[str, Any], mode: Mode) -> bool:
     """Tell whether Bambi builds a model of full rank whose best fit gives each row the same density."""
     formula = type(old.formula)(*formulas)
     model = type(old)(formula, old.data, extra_namespace={"np": np}, **options)
-    for design in (
-        part.design for part in bambi_parameters(model).values() if hasattr(part, "design")
-    ):
-        matrix = (
-            np.zeros((1, 0))
-            if design.common is None
-            else np.asarray(design.common.design_matrix, float)
-        )
-        if (
-            matrix.size
-            and np.linalg.matrix_rank(matrix / np.abs(matrix).max(axis=0)) < matrix.shape[1]
-        ):
-            return False
+    designs = [part.design for part in bambi_parameters(model).values() if hasattr(part, "design")]
+    if not all(map(_has_full_rank, designs)):
+        return False
     reading = read(model)
     if not isinstance(reading, WithDensity):
         return False
-    own = mode_of(reading.hierarchy, theta_near(reading.hierarchy, mode.values))
-    if own is None:
+    bambi_mode = mode_of(reading.hierarchy, theta_near(reading.hierarchy, mode.values))
+    if bambi_mode is None:
         return False
     rows = [
         m.hierarchy.likelihood.rows(theta=m.theta, x=m.hierarchy.likelihood.observed)[0]
-        for m in (own, mode)
+        for m in (bambi_mode, mode)
     ]
     if rows[0].shape != rows[1].shape:
         return False

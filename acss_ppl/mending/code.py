@@ -7,12 +7,13 @@ from collections.abc import Sequence
 
 from acss_ppl.checks.given import Given
 from acss_ppl.expansion.distribution import ORDINAL
-from acss_ppl.mending.approximation import Expanded
+from acss_ppl.mending.numeric import NumericExpansion
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import AUTOREGRESSION, PARAMETERS, ZEROS, Term, formulas_of
 from acss_ppl.model.families import MEAN
 
 _LINE_LENGTH = 100
+"""A longer call is written with a line for each argument."""
 
 
 def calls_of_expand(calls: Sequence[Expansion], given: Given, only_response: str | None) -> str:
@@ -41,9 +42,9 @@ def statement(start: str, arguments: Sequence[str]) -> str:
     return "\n".join([f"{start}(", *(f"    {argument}," for argument in arguments), ")"])
 
 
-def equations_of(expanded: Expanded) -> list[str]:
+def equations_of(numeric: NumericExpansion) -> list[str]:
     """Return a response's distribution, and an equation for each parameter that has new terms."""
-    specification = expanded.specification
+    specification = numeric.specification
     response = specification.response
     roles = [role for role in PARAMETERS if role in specification.term_predictors]
     roles = [
@@ -52,17 +53,16 @@ def equations_of(expanded: Expanded) -> list[str]:
     lines = [f"{response.name} ~ {specification.name}({', '.join(roles)})"]
     for role in PARAMETERS:
         added = [
-            c for c in expanded.coefficients if c.term is not None and c.term.parameter == role
+            _product(c.name, c.term)
+            for c in numeric.coefficients
+            if c.term is not None and c.term.parameter == role
         ]
         if added or role == MEAN:
-            parts = [
-                _first_part(expanded, role),
-                *(_product(c.name, c.term) for c in added if c.term),
-            ]
-            lines.append(f"{_linked(expanded, role)} = {' + '.join(filter(None, parts))}")
+            parts = filter(None, [_first_part(numeric, role), *added])
+            lines.append(f"{_linked(numeric, role)} = {' + '.join(parts)}")
     if specification.mass is not None:
         lines[0] += f" with chance psi, and else {specification.mass:g}"
-    for term in (term for term in expanded.expansion.terms if term.function == AUTOREGRESSION):
+    for term in (term for term in numeric.expansion.terms if term.function == AUTOREGRESSION):
         within = term.components[0].within
         lines.append(
             f"error = rho · the previous error{f' of the same {within}' if within else ''} + noise"
@@ -70,8 +70,9 @@ def equations_of(expanded: Expanded) -> list[str]:
     return lines
 
 
-def _linked(expanded: Expanded, role: str) -> str:
-    specification = expanded.specification
+def _linked(numeric: NumericExpansion, role: str) -> str:
+    """Return the left side of a parameter's equation, such as "log(scale)"."""
+    specification = numeric.specification
     response = specification.response
     if role == MEAN:
         link = specification.link or response.links[response.linked_role]
@@ -87,37 +88,30 @@ def _linked(expanded: Expanded, role: str) -> str:
     if role == "thresholds":
         return "log(gaps between thresholds)"
     parameter = specification.family.parameters.get(role)
-    return (
-        role
-        if parameter is not None and parameter.link == "identity"
-        else f"{parameter.link if parameter else 'log'}({role})"
-    )
+    link = "log" if parameter is None else parameter.link
+    return role if link == "identity" else f"{link}({role})"
 
 
-def _first_part(expanded: Expanded, role: str) -> str:
+def _first_part(numeric: NumericExpansion, role: str) -> str:
     """Return what a parameter has before any new term: the user's own function, or a new parameter."""
-    specification = expanded.specification
+    specification = numeric.specification
     if role in specification.parent.parameters or role in (MEAN, "thresholds"):
         terms = (
-            each.term for each in specification.response.design.terms if each.term.parameter == role
+            model_term.term
+            for model_term in specification.response.design.terms
+            if model_term.term.parameter == role
         )
         names = dict.fromkeys(name for term in terms for name in term.variables)
         shown = ", ".join(list(names)[:6]) + (", …" if len(names) > 6 else "")
         return f"yours({shown})" if names else "yours"
-    new = (
-        c for c in expanded.coefficients if c.parameter is not None and c.predictor == f"new {role}"
-    )
-    return next(
-        (
-            c.name
-            if c.parameter and c.parameter.link == "identity"
-            else f"{c.parameter and c.parameter.link}({c.name})"
-            for c in new
-        ),
-        "",
-    )
+    for coefficients in numeric.coefficients:
+        if coefficients.parameter is not None and coefficients.predictor == f"new {role}":
+            link = coefficients.parameter.link
+            return coefficients.name if link == "identity" else f"{link}({coefficients.name})"
+    return ""
 
 
 def _product(name: str, term: Term) -> str:
+    """Return a term times its coefficient `name`, as in "b_x · x"."""
     coefficient = f"{name}[{term.group}]" if term.group else name
     return " · ".join([coefficient, *(component.formula for component in term.components)])

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from acss_ppl.base.arrays import Array, stream
-from acss_ppl.base.errors import listed
 from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
 from acss_ppl.base.progress import progress
 from acss_ppl.engine.graphs.graphs import read_by
@@ -18,6 +17,7 @@ from acss_ppl.engine.tape import Tape
 from acss_ppl.mending.approximation import ApproximateFit
 from acss_ppl.mending.curves import curves_of
 from acss_ppl.mending.draws import Draws, draws_of
+from acss_ppl.mending.effect_draws import effect_draws
 from acss_ppl.mending.effects import Linearized
 from acss_ppl.mending.estimates import Parameters
 from acss_ppl.mending.ranking import Candidate, Ranking, in_order_of_preference
@@ -25,51 +25,14 @@ from acss_ppl.mending.robust import Hull, new_variables
 from acss_ppl.mending.search import Search
 from acss_ppl.mending.stages import Stage
 from acss_ppl.mending.steps import Step, expansion_of
-from acss_ppl.model.families import MEAN
+from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.results.comparison import SENSITIVITY_COLUMNS, Comparison, Curve, summary_of
 
-_WORK_FOR_EFFECTS = 4e7
-"""In arithmetic operations, for one model: about half a second."""
-_MIN_DRAWS = 100
 _STEP = 1e-5
+"""The step of a forward difference in an entry of θ."""
 _N_NEXT_STEPS = 4
-
-
-def label_of_the_focus(search: Search, focus: str | None) -> str | None:
-    """Return the row of `.effects` or `.estimates` that `focus` names. Raise `ValueError` if none."""
-    if focus is None:
-        return None
-    if not isinstance(focus, str):
-        raise TypeError(f"focus must be one name in quotes; got {focus!r}.")
-    first = search.first
-    labels = []
-    for name in first.expansions:
-        effects = search.effects(first, name)
-        terms = first.expanded(name).expansion.terms
-        for contrast in effects.contrasts(terms):
-            own = effects.labels_of(
-                contrast, max(first.expanded(name).specification.predictor_widths[MEAN], 1)
-            )
-            labels += [(label, contrast.variable) for label in own]
-        if focus in effects.left_out:
-            raise ValueError(
-                f"The effect of {focus!r} cannot be had, because {effects.left_out[focus]}."
-            )
-    matches = [label for label, _ in labels if label == focus] or [
-        k for k, v in labels if v == focus
-    ]
-    if len(matches) > 1:
-        raise ValueError(f"focus={focus!r} has several effects. Name one of {listed(matches)}.")
-    parameters = Parameters(first.model.hierarchy).labels
-    scalars = [d.name for d in first.model.source.model.deterministics if not d.type.ndim]
-    if matches or focus in (*parameters, *scalars):
-        return matches[0] if matches else focus
-    known = dict.fromkeys([*(label for label, _ in labels), *parameters, *scalars])
-    raise ValueError(
-        f"focus={focus!r} is no covariate of the model's mean, no top-level parameter and no scalar "
-        f"Deterministic. Those are {listed(known)}."
-    )
+"""The number of next steps that `_last_shift` tries."""
 
 
 class Comparer:
@@ -77,17 +40,20 @@ class Comparer:
 
     def __init__(self, search: Search, focus: str | None) -> None:
         self._search = search
-        self._first, self._last = search.first, search.last
+        self._first = search.first
+        self._last = search.last
         self._focus = focus
         self._parameters = Parameters(search.first.model.hierarchy)
         model = search.first.model.source.model
         is_deterministic = focus in [d.name for d in model.deterministics]
         self._deterministic = focus if is_deterministic else None
         self._tapes: dict[Hierarchy, Tape] = {}
+        self._meanings: dict[Expansion, set[str]] = {}
         self._rng = stream(search.checker.seed, "estimates")
 
     @cached_property
     def _draws(self) -> dict[Stage, Draws]:
+        """The posterior draws of the first stage and of the last."""
         draws = {}
         for stage in dict.fromkeys([self._first, self._last]):
             self._search.theta_of(stage)
@@ -98,8 +64,10 @@ class Comparer:
 
     @cached_property
     def _rankings(self) -> dict[str, Ranking]:
-        """Those of the final model's responses that have an approximation."""
-        rankings = {name: self._search.ranking(self._last, name) for name in self._last.expansions}
+        """The final model's ranking for each response that has an approximate fit."""
+        rankings = {
+            name: self._search.ranking(self._last, name) for name in self._last.expansion_caches
+        }
         return {name: r for name, r in rankings.items() if r is not None and r.current is not None}
 
     @pytensor_flags()
@@ -110,20 +78,20 @@ class Comparer:
             progress("Comparing the estimates", search.checker.run_options.progressbar),
             single_threaded_blas(),
         ):
-            estimates, effects = self._estimates(), self._effects()
+            estimates = self._estimates()
+            effects = self._effects()
             hulls = {name: self._hull(name, ranking) for name, ranking in self._rankings.items()}
-            for table, is_of_effects in ((estimates, False), (effects, True)):
-                self._add_robust_ends(table, hulls, is_of_effects)
+            self._add_robust_ends(estimates, hulls, is_of_effects=False)
+            self._add_robust_ends(effects, hulls, is_of_effects=True)
             held_fixed = self._add_unadjusted(estimates, effects)
             is_an_effect = self._focus in effects.index
             table = effects if is_an_effect else estimates
+            warnings = [text for draws in self._draws.values() for text in draws.warnings]
             return Comparison(
                 estimates,
                 effects,
                 self._last_shift(),
-                tuple(
-                    dict.fromkeys(text for draws in self._draws.values() for text in draws.warnings)
-                ),
+                tuple(dict.fromkeys(warnings)),
                 self._focus or "",
                 self._sensitivity(table, hulls, is_an_effect),
                 tuple(held_fixed),
@@ -136,15 +104,16 @@ class Comparer:
         """Return the curve that each step adds along a number."""
         curves: dict[str, Curve] = {}
         with single_threaded_blas():
-            for name in self._last.expansions:
+            for name in self._last.expansion_caches:
                 parameters = self._last.parameters_of(name, self._draws[self._last].theta)
                 effects = self._search.effects(self._last, name)
-                curves |= curves_of(self._last.expanded(name), effects, *parameters)
+                curves |= curves_of(self._last.numeric(name), effects, *parameters)
         return curves
 
     # The user's parameters
 
     def _values(self, hierarchy: Hierarchy, thetas: Array) -> dict[str, Array]:
+        """Return, by label, the user's parameters and any Deterministic in focus at each of `thetas`."""
         values = dict(
             zip(self._parameters.labels, self._parameters.at(hierarchy, thetas).T, strict=True)
         )
@@ -166,8 +135,8 @@ class Comparer:
         elif (ranking := self._search.ranking(self._last, name)) is None:
             kept = set()
         else:
-            expanded = self._last.expansions[name](expansion)
-            kept = set(self._parameters.keeping_their_meaning(expanded, ranking.linearization))
+            numeric = self._last.expansion_caches[name](expansion)
+            kept = set(self._parameters.keeping_their_meaning(numeric, ranking.linearization))
         if self._deterministic is not None and kept.issuperset(self._read_by_the_deterministic):
             kept.add(self._deterministic)
         return kept
@@ -183,21 +152,21 @@ class Comparer:
     def _covariates_of(self, label: str) -> tuple[str, ...]:
         """Return the variables whose coefficient a parameter is, or a Deterministic reads."""
         labels = self._read_by_the_deterministic if label == self._deterministic else [label]
-        return tuple(self._variable_of[each] for each in labels if each in self._variable_of)
+        return tuple(self._variable_of[entry] for entry in labels if entry in self._variable_of)
 
     def _estimates(self) -> pd.DataFrame:
-        before, after = (
-            self._values(s.model.hierarchy, self._draws[s].theta) for s in (self._first, self._last)
-        )
-        kept = [self._meaningful(name, self._last.steps) for name in self._last.expansions]
-        redefined = self._spreads_of_changed_levels() | self._parameters_of_changed_series()
-        labels = [
-            k
-            for k in before
-            if all(k in each for each in kept)
-            and self._parameters.variable_of.get(k) not in redefined
-        ]
-        return summary_of({label: (before[label], after[label]) for label in labels}, "parameter")
+        """Return the summaries, before and after, of the parameters that keep their meaning."""
+        before = self._values(self._first.model.hierarchy, self._draws[self._first].theta)
+        after = self._values(self._last.model.hierarchy, self._draws[self._last].theta)
+        meaningful = set(before)
+        for name in self._last.expansion_caches:
+            meaningful &= self._meaningful(name, self._last.steps)
+        redefined = self._spreads_of_changed_latents() | self._parameters_of_changed_series()
+        pairs = {}
+        for label in before:
+            if label in meaningful and self._parameters.variable_of.get(label) not in redefined:
+                pairs[label] = before[label], after[label]
+        return summary_of(pairs, "parameter")
 
     def _parameters_of_changed_series(self) -> set[str]:
         """Return the coefficients and the scale of each autoregression that has gained a lag."""
@@ -205,7 +174,7 @@ class Comparer:
         series = self._search.builder.autoregressions
         return {name for key in changed & series.keys() for name in series[key].parameters}
 
-    def _spreads_of_changed_levels(self) -> set[str]:
+    def _spreads_of_changed_latents(self) -> set[str]:
         """Return the spreads of group effects if a step changed such effects' distribution, and else none.
 
         A t's scale is no standard deviation, so it cannot be compared with one. A spread is known as a
@@ -226,18 +195,21 @@ class Comparer:
     @cached_property
     def _variable_of(self) -> dict[str, str]:
         """For the coefficient of each of the user's terms in one variable, that variable."""
-        responses = self._search.builder.responses.values()
-        terms = (
-            each for r in responses for each in r.design.terms if len(each.term.variables) == 1
-        )
-        return {label: each.term.variables[0] for each in terms for label in each.coefficients}
+        variables: dict[str, str] = {}
+        for response in self._search.builder.responses.values():
+            for model_term in response.design.terms:
+                if len(model_term.term.variables) == 1:
+                    variables |= dict.fromkeys(
+                        model_term.coefficients, model_term.term.variables[0]
+                    )
+        return variables
 
     def _unreported(self) -> list[str]:
         """Return the parameters that no one would report: scales, intercepts and a basis's weights."""
         reported = {
             label
             for ranking in self._rankings.values()
-            for label in self._parameters.worth_reporting(ranking.expanded, ranking.linearization)
+            for label in self._parameters.worth_reporting(ranking.numeric, ranking.linearization)
         }
         return [
             label for label in self._parameters.labels if self._rankings and label not in reported
@@ -246,49 +218,16 @@ class Comparer:
     # Effects
 
     def _effects_in(self, stage: Stage) -> dict[str, Array]:
-        draws: dict[str, Array] = {}
-        for name in stage.expansions:
-            effects, expanded = self._search.effects(stage, name), stage.expanded(name)
-            thetas = self._draws[stage].theta
-            count = max(
-                _MIN_DRAWS, 2 * int(_WORK_FOR_EFFECTS / max(effects.work_for(expanded), 1) / 2)
-            )
-            own_thetas, betas = stage.parameters_of(name, thetas)
-            exact = effects.of_draws(expanded, own_thetas[:count], betas[:count])
-            draws |= (
-                exact
-                if count >= len(thetas)
-                else self._completed(exact, stage, name, own_thetas, betas)
-            )
-        return draws
-
-    def _completed(
-        self, exact: dict[str, Array], stage: Stage, name: str, thetas: Array, betas: Array
-    ) -> dict[str, Array]:
-        """Extend the effects of the first draws to all, by a regression on their linear approximation.
-
-        The regression's residuals are used again in turn, so the draws keep their whole variance.
-        """
-        ranking = self._search.ranking(stage, name)
-        if ranking is None or ranking.current is None:
-            return exact
-        psis = np.hstack([thetas[:, ranking.linearization.free], betas])
-        linearized = self._search.effects(stage, name).of_a_fit(ranking.current)
-        completed = dict(exact)
-        for label in exact.keys() & linearized.keys():
-            proxy = psis @ linearized[label].gradient
-            proxy = (proxy - proxy.mean()) / max(proxy.std(), 1e-300)
-            line = np.polynomial.Polynomial.fit(proxy[: exact[label].size], exact[label], 1)
-            residuals = exact[label] - line(proxy[: exact[label].size])
-            completed[label] = line(proxy) + np.resize(residuals, proxy.size)
-        return completed
+        """Return each effect at each of a stage's draws, by its label."""
+        return effect_draws(self._search, stage, self._draws[stage].theta)
 
     def _effects(self) -> pd.DataFrame:
+        """Return the summaries of the effects before and after. One that a model lacks is zero there."""
         after = self._effects_in(self._last)
         before = after if self._last is self._first else self._effects_in(self._first)
         left_out = {
             k
-            for name in self._first.expansions
+            for name in self._first.expansion_caches
             for k in self._search.effects(self._first, name).left_out
         }
         pairs = {}
@@ -299,14 +238,15 @@ class Comparer:
         return summary_of(pairs, "covariate")
 
     def _notes(self, has_effects: bool) -> list[str]:
+        """Return sentences on what the effects mean, and on the effects and intervals that are missing."""
         notes = []
-        for name in self._last.expansions:
+        for name in self._last.expansion_caches:
             left_out = self._search.effects(self._last, name).left_out
             notes += [
                 f"The effect of {k} is left out, because {reason}."
                 for k, reason in left_out.items()
             ]
-            if has_effects and (limit := self._last.expanded(name).rows.restriction) is not None:
+            if has_effects and (limit := self._last.numeric(name).rows.restriction) is not None:
                 notes.append(
                     f"Effects are on the mean of {name} up to {limit:.4g}, its largest value."
                 )
@@ -323,25 +263,33 @@ class Comparer:
         return notes
 
     def _has_group_slopes(self, name: str) -> bool:
-        own = (each.term for each in self._search.builder.responses[name].design.terms)
+        declared = (
+            model_term.term for model_term in self._search.builder.responses[name].design.terms
+        )
         added = expansion_of(name, self._last.steps).terms
-        return any(term.group and term.components for term in (*own, *added))
+        return any(term.group and term.components for term in (*declared, *added))
 
     # Other models
 
     def _quantities(self, name: str, fitted: ApproximateFit) -> dict[str, Linearized]:
-        """Return a response's effects, and the parameters that keep their meaning, at an approximate fit."""
+        """Return a response's effects, and the parameters that keep their meaning, at an approximate fit.
+
+        The keys are "effect <label>" and "estimate <label>".
+        """
         quantities = {
             f"effect {k}": v
             for k, v in self._search.effects(self._last, name).of_a_fit(fitted).items()
         }
         linearization = fitted.linearization
-        theta, top = fitted.theta, linearization.top
+        theta = fitted.theta
+        top = linearization.top
         moves = np.zeros((top.size + 1, theta.size))
         moves[np.arange(1, top.size + 1), top] = _STEP
-        values = self._values(linearization.own.base, theta + moves)
-        stand_in = Step(fitted.expanded.expansion, "", "", "", "")
-        for label in (k for k in values if k in self._meaningful_once(name, stand_in)):
+        values = self._values(linearization.user_predictors.base, theta + moves)
+        step = Step.unnamed(fitted.numeric.expansion)
+        for label in values:
+            if label not in self._meaningful_once(name, step):
+                continue
             gradient = np.zeros(fitted.psi.size)
             gradient[: top.size] = (values[label][1:] - values[label][0]) / _STEP
             if gradient.any():
@@ -350,20 +298,19 @@ class Comparer:
                 )
         return quantities
 
-    @cached_property
-    def _meanings(self) -> dict[object, set[str]]:
-        return {}
-
     def _meaningful_once(self, name: str, *steps: Step) -> set[str]:
+        """Return `_meaningful` for these steps, which is worked out once for each expansion."""
         expansion = expansion_of(name, steps)
         if expansion not in self._meanings:
             self._meanings[expansion] = self._meaningful(name, steps)
         return self._meanings[expansion]
 
     def _key_of_the_focus(self, is_an_effect: bool) -> str:
+        """Return the focus's key in `_quantities`."""
         return f"{'effect' if is_an_effect else 'estimate'} {self._focus}"
 
     def _hull(self, name: str, ranking: Ranking) -> Hull | None:
+        """Return a response's quantities under its one-step expansions; None if latent values are held."""
         if ranking.linearization.holds_latents:
             return None
 
@@ -382,19 +329,26 @@ class Comparer:
     def _add_robust_ends(
         self, table: pd.DataFrame, hulls: dict[str, Hull | None], is_of_effects: bool
     ) -> None:
-        if len(hulls) < len(self._last.expansions) or not hulls or None in hulls.values():
+        """Set a table's robust intervals, if every response has a hull.
+
+        Each end of the final model's interval moves out by as much as any hull extends beyond it.
+        """
+        if len(hulls) < len(self._last.expansion_caches) or not hulls or None in hulls.values():
             return
         for label in table.index:
             key = f"{'effect' if is_of_effects else 'estimate'} {label}"
-            reaches = [hull.reach(key) for hull in hulls.values() if hull and key in hull.own]
+            reaches = [hull.reach(key) for hull in hulls.values() if hull and key in hull.final]
             below, above = np.max([(0.0, 0.0), *reaches], axis=0)
             table.loc[label, "robust low"] = table.loc[label, "after low"] - below
             table.loc[label, "robust high"] = table.loc[label, "after high"] + above
 
     def _add_unadjusted(self, estimates: pd.DataFrame, effects: pd.DataFrame) -> list[str]:
-        """Set each quantity in the final model without the variables that steps added to the mean."""
+        """Set each quantity in the final model without the variables that steps added to the mean.
+
+        Return the names of those variables.
+        """
         held_fixed = []
-        for name in self._last.expansions:
+        for name in self._last.expansion_caches:
             expansion = expansion_of(name, self._last.steps)
             added = new_variables(expansion.terms, self._search.builder.responses[name])
             if not added:
@@ -402,9 +356,7 @@ class Comparer:
             held_fixed += added
             terms = tuple(t for t in expansion.terms if not set(added).intersection(t.variables))
             ranking = self._rankings.get(name)
-            without = ranking and ranking.fit_of(
-                [Step(replace(expansion, terms=terms), "", "", "", "")]
-            )
+            without = ranking and ranking.fit_of([Step.unnamed(replace(expansion, terms=terms))])
             with_them = (
                 self._quantities(name, ranking.current) if ranking and ranking.current else {}
             )
@@ -425,32 +377,25 @@ class Comparer:
         """Return the focus under the user's model, the final one, and each one-step expansion of that."""
         rows = []
         if self._focus in table.index:
-            row = table.loc[self._focus]
-            ends = row[["after", "after low", "after high"]].to_numpy(float)
-            if self._last is not self._first:
+            summary = table.loc[self._focus]
+            final = summary[["after", "after low", "after high"]].to_numpy(float)
+            if self._last is self._first:
+                rows.append(["your model", 0.0, *final])
+            else:
                 total = sum(r.taken.gain for r in self._search.rounds if r.taken is not None)
-                rows.append(["your model", -total, *row[["before", "before low", "before high"]]])
-            rows.append(
-                ["your model" if self._last is self._first else "the mended model", 0.0, *ends]
-            )
+                rows.append(
+                    ["your model", -total, *summary[["before", "before low", "before high"]]]
+                )
+                rows.append(["the mended model", 0.0, *final])
             key = self._key_of_the_focus(is_an_effect)
-            for hull in (hull for hull in hulls.values() if hull is not None and key in hull.own):
-                own = hull.own[key]
-                for candidate, intervals in hull.others.items():
-                    if (other := intervals.get(key)) is not None:
-                        moves = np.array(
-                            [
-                                other.estimate - own.estimate,
-                                other.low - own.low,
-                                other.high - own.high,
-                            ]
-                        )
+            for hull in hulls.values():
+                if hull is not None and key in hull.final:
+                    for candidate, shifts in hull.shifts(key).items():
                         rows.append(
-                            [candidate.step.change.formula, candidate.gain, *(ends + moves)]
+                            [candidate.step.change.formula, candidate.gain, *(final + shifts)]
                         )
-        frame = pd.DataFrame(rows, columns=SENSITIVITY_COLUMNS).astype(
-            dict.fromkeys(SENSITIVITY_COLUMNS[1:], float)
-        )
+        frame = pd.DataFrame(rows, columns=SENSITIVITY_COLUMNS)
+        frame = frame.astype(dict.fromkeys(SENSITIVITY_COLUMNS[1:], float))
         return frame.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
 
     def _last_shift(self) -> float:
@@ -465,6 +410,8 @@ class Comparer:
             candidate.steps for candidate in in_order_of_preference(candidates)[:_N_NEXT_STEPS]
         ]
         previous = search.stages[-2]
-        if previous.expansions is not self._last.expansions:  # The last step changed a prior.
+        if (
+            previous.expansion_caches is not self._last.expansion_caches
+        ):  # The last step changed a prior.
             return np.nan
         return search.largest_move([previous.steps, *following])

@@ -23,14 +23,21 @@ from acss_ppl.model.posterior.convergence import effective_draws
 from acss_ppl.model.posterior.given import users_chains
 
 N_DRAWS = 4000
-"""An end of a 95% interval then has a Monte Carlo error of 0.04 standard deviations."""
+"""The number of draws. An end of a 95% interval then has a Monte Carlo error of 0.04 standard deviations."""
 _ENOUGH_ESS = 300
+"""The sampler runs again until the judged parameters have this effective sample size."""
 _MAX_RUNS = 3
+"""The most runs of the sampler."""
 _MAX_ENTRIES_JUDGED = 30
+"""The number of top-level entries of θ whose effective sample size is judged."""
 _MIN_ROWS = 1000
+"""The fewest rows for which the posterior is taken as normal."""
 _MIN_ROWS_A_PARAMETER = 10
+"""The fewest rows for each top-level parameter, for the same."""
 _MIN_GROUPS = 30
-"""With so many, the uncertainty in their spread widens no interval by more than 4%."""
+"""The fewest values in each latent variable, for the same. With so many, the uncertainty in their spread
+widens no interval by more than 4%.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +76,11 @@ def draws_of(
 
 
 def _is_near_normal(mode: Mode) -> bool:
+    """Tell whether the model is smooth, and has enough rows and groups for Laplace's approximation."""
     hierarchy = mode.hierarchy
     likelihood = hierarchy.likelihood
-    n_rows, n_top = likelihood.layout.n_rows, int(mode.refit.is_top.sum())
+    n_rows = likelihood.layout.n_rows
+    n_top = int(mode.refit.is_top.sum())
     sizes = [latent.parameter.indices.size for latent in hierarchy.latents.values()]
     has_many_groups = (
         min(sizes, default=_MIN_GROUPS) >= _MIN_GROUPS and sum(sizes) <= MAX_LATENT_VALUES
@@ -83,15 +92,21 @@ def _is_near_normal(mode: Mode) -> bool:
 
 
 def _root(covariance: Array) -> Array:
+    """Return R such that RRᵀ is `covariance`, with any negative eigenvalues made positive."""
     scaled, scales = unit_diagonal(covariance)
     eigenvalues, vectors = linalg.eigh(scaled)
     return scales[:, None] * vectors * np.sqrt(np.abs(eigenvalues))
 
 
 def _normal_draws(mode: Mode, rng: np.random.Generator) -> Array | None:
-    """Return draws in pairs of opposite sign, so that any even number of the first has the right mean."""
+    """Return draws of θ from Laplace's approximation, or None if the profile path cannot be had.
+
+    They come in antithetic pairs, so that any even number of the first has the right mean.
+    """
     likelihood = mode.hierarchy.likelihood
-    theta, x, refit = mode.theta, likelihood.observed, mode.refit
+    theta = mode.theta
+    x = likelihood.observed
+    refit = mode.refit
     is_top = refit.is_top
     directions = np.eye(theta.size)[is_top]
     moves = np.zeros((N_DRAWS // 2, theta.size))
@@ -99,16 +114,10 @@ def _normal_draws(mode: Mode, rng: np.random.Generator) -> Array | None:
         if (path := refit.profile_path(x[None], theta[None])) is None:
             return None
         directions = path[1][0]
-        hessian = likelihood.loss(priors=True).hessian(theta[None], x[None])[:, ~is_top][
-            ..., ~is_top
-        ]
-        moves[:, ~is_top] = (
-            rng.normal(size=(len(moves), refit.n_integrated))
-            @ _root(positive_inverse(hessian)[0]).T
-        )
-    moves += (
-        rng.normal(size=(len(moves), len(directions)))
-        @ _root(refit.covariance(theta, x)).T
-        @ directions
-    )
+        hessian = likelihood.loss(priors=True).hessian(theta[None], x[None])
+        of_latents = hessian[:, ~is_top][..., ~is_top]
+        latent_noise = rng.normal(size=(len(moves), refit.n_integrated))
+        moves[:, ~is_top] = latent_noise @ _root(positive_inverse(of_latents)[0]).T
+    top_noise = rng.normal(size=(len(moves), len(directions)))
+    moves += top_noise @ _root(refit.covariance(theta, x)).T @ directions
     return theta + np.stack([moves, -moves], axis=1).reshape(N_DRAWS, -1)

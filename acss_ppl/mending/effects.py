@@ -22,27 +22,30 @@ from pytensor.graph.traversal import ancestors
 from acss_ppl.base.arrays import Array, batches
 from acss_ppl.base.differences import ForwardDifferences
 from acss_ppl.engine.tape import Tape
-from acss_ppl.mending.approximation import ApproximateFit, Expanded
-from acss_ppl.mending.predictors import Block, OwnPredictors, Slot, Values
+from acss_ppl.mending.approximation import ApproximateFit
+from acss_ppl.mending.numeric import NumericExpansion
+from acss_ppl.mending.predictors import Block, Coordinate, UserPredictors, Values
 from acss_ppl.model.design.terms import AUTOREGRESSION, GROUP_MEAN, SEASON, Term
 from acss_ppl.model.design.variables import UNNAMED, Covariate
 from acss_ppl.model.families import MEAN
 
 _SHIFT = 3e-3
-"""Of a central difference in a variable, in its standard deviations."""
+"""The step of a central difference in a variable, in its standard deviations."""
 _STEP = 1e-6
-"""And of one in a predictor, in the units of its coefficients' prior."""
+"""The step of a forward difference in a predictor, in units of its coefficients' prior width."""
 _MAX_LEVELS = 20
+"""A factor with more levels gets no effects."""
 _MAX_OUTCOMES = 10
+"""A response with more columns or categories gets no effects."""
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """All rows, with one variable moved."""
+    """A counterfactual data set: all rows, with one variable set to other values."""
 
     values: Values
     predictors: Tape
-    """The user's, as a function of θ."""
+    """The tape from θ to the user's predictors at those values."""
     slope: Tape
     """The gradient in θ of their weighted sum."""
 
@@ -62,11 +65,13 @@ class Linearized:
 
     value: float
     gradient: Array
-    """In ψ."""
+    """Its gradient in ψ."""
     variables: tuple[str, ...] = ()
-    """Those of which it is an effect, or reads a coefficient."""
+    """The variables of which it is an effect, or whose coefficient it reads."""
     slopes: tuple[tuple[Values, Array], ...] = field(default=())
-    """For an effect, and each of its settings: the derivatives in each row's predictors."""
+    """For each setting of an effect: the variables' values, and the effect's derivatives in the rows'
+    predictors, of shape (coordinates, N). It is empty for a parameter.
+    """
 
     def sd(self, fitted: ApproximateFit) -> float:
         """Return its posterior standard deviation, by the delta method."""
@@ -82,10 +87,12 @@ class AverageEffects:
         By variable, why its effect cannot be had. It fills as effects are asked for.
     """
 
-    def __init__(self, own: OwnPredictors) -> None:
-        self.own = own
-        self._response = own.response
-        self._values = {name: variable.values for name, variable in own.response.variables.items()}
+    def __init__(self, user_predictors: UserPredictors) -> None:
+        self.user_predictors = user_predictors
+        self._response = user_predictors.response
+        self._values = {
+            name: variable.values for name, variable in user_predictors.response.variables.items()
+        }
         self._contrasts: dict[str, list[Contrast]] = {}
         self.left_out: dict[str, str] = {}
 
@@ -93,25 +100,21 @@ class AverageEffects:
         """Return the rows with one variable at other values."""
         moved = self._values | {name: values}
         with np.errstate(all="ignore"):
-            return Setting(moved, *self.own.at(moved))
+            return Setting(moved, *self.user_predictors.at(moved))
 
     def variables_in(self, terms: Sequence[Term]) -> list[Covariate]:
         """Return the covariates that the user's model reads, or that these further terms do."""
         design = self._response.design
-        own = {name for each in design.terms for name in each.term.variables}
-        has_a_coefficient = {
-            k for t in design.terms if t.columns.shape[-1] for k in t.term.variables
-        }
-        changes = (
-            term for term in terms if term.function not in (AUTOREGRESSION, SEASON, GROUP_MEAN)
-        )
-        added = {name for term in changes for name in term.variables}
-        return [
-            variable
-            for name, variable in design.by_name.items()
-            if name in added
-            or (name in own and (name in has_a_coefficient or variable.source != UNNAMED))
-        ]
+        names: set[str] = set()
+        for model_term in design.terms:
+            has_a_coefficient = bool(model_term.columns.shape[-1])
+            for name in design.by_name.keys() & model_term.term.variables:
+                if has_a_coefficient or design.by_name[name].source != UNNAMED:
+                    names.add(name)
+        for term in terms:
+            if term.function not in (AUTOREGRESSION, SEASON, GROUP_MEAN):
+                names.update(term.variables)
+        return [variable for name, variable in design.by_name.items() if name in names]
 
     def contrasts(self, terms: Sequence[Term]) -> list[Contrast]:
         """Return the effects that a model with these further terms has."""
@@ -122,14 +125,17 @@ class AverageEffects:
                 reason = self._why_none(variable)
                 contrasts = [] if reason else list(self._contrasts_of(variable))
             except (ValueError, NotImplementedError):
-                reason, contrasts = "the mean cannot be worked out at other values of it", []
+                reason = "the mean cannot be worked out at other values of it"
+                contrasts = []
             self._contrasts[variable.name] = contrasts
             if reason:
                 self.left_out[variable.name] = reason
         return [contrast for variable in variables for contrast in self._contrasts[variable.name]]
 
     def _contrasts_of(self, variable: Covariate) -> Iterator[Contrast]:
-        name, values = variable.name, variable.values
+        """Yield a variable's effects: one for each level of a factor but the first, and else one."""
+        name = variable.name
+        values = variable.values
         levels = np.unique(values)
         if variable.is_factor:
             first, *others = (self.setting(name, np.full(values.shape, code)) for code in levels)
@@ -142,7 +148,9 @@ class AverageEffects:
         else:
             # A positive variable stays so, in case the model takes its logarithm.
             shift = min(_SHIFT * values.std(), levels[0] / 20 if levels[0] > 0 else np.inf)
-            below, above, distance = values - shift, values + shift, 2 * shift
+            below = values - shift
+            above = values + shift
+            distance = 2 * shift
         settings = (
             (1 / distance, self.setting(name, above)),
             (-1 / distance, self.setting(name, below)),
@@ -150,6 +158,7 @@ class AverageEffects:
         yield Contrast(name, name, settings)
 
     def _why_none(self, variable: Covariate) -> str:
+        """Return a clause that says why a variable has no effect to report, or "" if it has one."""
         if variable.no_effect_because:
             return variable.no_effect_because
         if variable.is_attribute:
@@ -165,41 +174,35 @@ class AverageEffects:
         return ""
 
     def _is_in_a_prior(self, variable: Covariate) -> bool:
+        """Tell whether a prior reads a variable, or a group-level covariate that is a line in it."""
         response = self._response
         model = response.hierarchy.likelihood.source.model
-        of_priors = set(
-            ancestors(
-                [
-                    v
-                    for rv in model.free_RVs
-                    for v in rv.owner.inputs
-                    if not rv.name.endswith("_unobserved")
-                ]
-            )
-        )
+        priors = [rv for rv in model.free_RVs if not rv.name.endswith("_unobserved")]
+        read_by_priors = set(ancestors([argument for rv in priors for argument in rv.owner.inputs]))
         arrays = [array for array in response.arrays if variable.name in array.variables]
-        if any(array.node in of_priors for array in arrays):
-            return True
-        for level in response.levels if not (arrays or variable.is_factor) else ():
-            codes = (
-                None if level.group_of_entry is None else level.group_of_entry[response.block.span]
-            )
-            for column in level.covariates.values() if codes is not None else ():
+        if arrays or variable.is_factor:
+            return any(array.node in read_by_priors for array in arrays)
+        for latent in response.latent_variables:
+            if latent.group_of_entry is None:
+                continue
+            codes = latent.group_of_entry[response.block.span]
+            for column in latent.covariates.values():
                 if abs(np.corrcoef(column[codes], variable.values)[0, 1]) > 1 - 1e-9:
                     return True
         return False
 
     @cached_property
     def _generic_theta(self) -> Array:
-        return self.own.base.likelihood.loss().generic_points[0]
+        """A θ with no special values, such as zeros that would hide a dependence."""
+        return self.user_predictors.base.likelihood.loss().generic_points[0]
 
     def _moves_other_rows(self, variable: Covariate) -> bool:
         """Tell whether moving the rows that have the least value changes any other row's predictors."""
         is_moved = variable.values == variable.values.min()
         moved = np.where(is_moved, np.unique(variable.values)[1], variable.values)
         (predictors,) = self.setting(variable.name, moved).predictors(theta=self._generic_theta)
-        others = ~is_moved.reshape(self.own.n_rows, -1).any(axis=1)
-        unmoved = self.own(self._generic_theta)
+        others = ~is_moved.reshape(self.user_predictors.n_rows, -1).any(axis=1)
+        unmoved = self.user_predictors(self._generic_theta)
         return not np.allclose(predictors[others], unmoved[others], 1e-5, 1e-7, equal_nan=True)
 
     def labels_of(self, contrast: Contrast, n_outcomes: int) -> list[str]:
@@ -215,40 +218,54 @@ class AverageEffects:
         outcomes = names if len(names) == n_outcomes else [f"{word} {k}" for k in range(n_outcomes)]
         return [f"{label} on {outcome}" for outcome in outcomes]
 
-    def _n_outcomes(self, expanded: Expanded) -> int:
-        return max(expanded.specification.predictor_widths[MEAN], 1)
+    def _n_outcomes(self, numeric: NumericExpansion) -> int:
+        """Return the length of a row's mean: 1, or the number of columns or categories."""
+        return max(numeric.specification.predictor_widths[MEAN], 1)
 
-    def _blocks(self, expanded: Expanded, setting: Setting, variable: str) -> list[Block]:
-        is_read = any(variable in term.variables for term in expanded.expansion.terms)
+    def _reported_contrasts(self, numeric: NumericExpansion) -> list[Contrast]:
+        """Return an expansion's effects, or none if its response has too many outcomes."""
+        if self._n_outcomes(numeric) > _MAX_OUTCOMES:
+            return []
+        return self.contrasts(numeric.expansion.terms)
+
+    def _blocks(self, numeric: NumericExpansion, setting: Setting, variable: str) -> list[Block]:
+        """Return the new terms' columns X under a setting that moves `variable`."""
+        is_read = any(variable in term.variables for term in numeric.expansion.terms)
         with np.errstate(all="ignore"):
-            return expanded.blocks_at(setting.values) if is_read else expanded.blocks
+            return numeric.blocks_at(setting.values) if is_read else numeric.blocks
 
     def average_means(
-        self, expanded: Expanded, setting: Setting, variable: str, thetas: Array, betas: Array
+        self,
+        numeric: NumericExpansion,
+        setting: Setting,
+        variable: str,
+        thetas: Array,
+        betas: Array,
     ) -> Array:
         """Return the mean, averaged over the rows, at each draw. Its shape is (draws, outcomes)."""
-        blocks = self._blocks(expanded, setting, variable)
-        data = self.own.fixed(thetas[0])
-        averages = np.empty((len(thetas), self._n_outcomes(expanded)))
-        width = self.own.n_rows * max(len(expanded.rows.slots), expanded.rows.cost_of_the_mean // 8)
+        blocks = self._blocks(numeric, setting, variable)
+        data = self.user_predictors.fixed(thetas[0])
+        averages = np.empty((len(thetas), self._n_outcomes(numeric)))
+        width = self.user_predictors.n_rows * max(
+            len(numeric.rows.coordinates), numeric.rows.cost_of_the_mean // 8
+        )
         for part in batches(len(thetas), width, 1 << 20):
             (of_the_user,) = setting.predictors.batched((len(thetas[part]),), theta=thetas[part])
-            predictors = expanded.predictors(of_the_user, betas[part], blocks)
-            averages[part] = expanded.rows.mean(predictors, data).mean(axis=1)
+            predictors = numeric.predictors(of_the_user, betas[part], blocks)
+            averages[part] = numeric.rows.mean(predictors, data).mean(axis=1)
         return averages
 
-    def of_draws(self, expanded: Expanded, thetas: Array, betas: Array) -> dict[str, Array]:
+    def of_draws(self, numeric: NumericExpansion, thetas: Array, betas: Array) -> dict[str, Array]:
         """Return each effect at each draw, by its label."""
         effects: dict[str, Array] = {}
-        n_outcomes = self._n_outcomes(expanded)
+        n_outcomes = self._n_outcomes(numeric)
         averages: dict[Setting, Array] = {}
-        for contrast in (
-            self.contrasts(expanded.expansion.terms) if n_outcomes <= _MAX_OUTCOMES else ()
-        ):
-            for _, setting in (each for each in contrast.settings if each[1] not in averages):
-                averages[setting] = self.average_means(
-                    expanded, setting, contrast.variable, thetas, betas
-                )
+        for contrast in self._reported_contrasts(numeric):
+            for _, setting in contrast.settings:
+                if setting not in averages:
+                    averages[setting] = self.average_means(
+                        numeric, setting, contrast.variable, thetas, betas
+                    )
             with np.errstate(invalid="ignore"):
                 draws = sum(weight * averages[setting] for weight, setting in contrast.settings)
             if np.isfinite(draws).all():
@@ -259,37 +276,36 @@ class AverageEffects:
                 self.left_out[contrast.variable] = "the mean has no finite slope in it in some rows"
         return effects
 
-    def work_for(self, expanded: Expanded) -> int:
+    def work_for(self, numeric: NumericExpansion) -> int:
         """Return a rough count of the arithmetic for one draw of all the effects."""
         n_settings = sum(
-            len(contrast.settings) for contrast in self.contrasts(expanded.expansion.terms)
+            len(contrast.settings) for contrast in self.contrasts(numeric.expansion.terms)
         )
         return (
             n_settings
-            * self.own.n_rows
-            * (len(expanded.rows.slots) + expanded.rows.cost_of_the_mean)
+            * self.user_predictors.n_rows
+            * (len(numeric.rows.coordinates) + numeric.rows.cost_of_the_mean)
         )
 
     def of_a_fit(self, fitted: ApproximateFit, only: str | None = None) -> dict[str, Linearized]:
         """Return each effect at an approximate fit, by its label; or `only` those of one variable."""
-        expanded = fitted.expanded
-        n_outcomes = self._n_outcomes(expanded)
+        numeric = fitted.numeric
+        n_outcomes = self._n_outcomes(numeric)
         effects = {}
-        for contrast in (
-            self.contrasts(expanded.expansion.terms) if n_outcomes <= _MAX_OUTCOMES else ()
-        ):
+        for contrast in self._reported_contrasts(numeric):
             if only not in (None, contrast.variable):
                 continue
             parts = [
-                self._linearized(fitted, contrast.variable, *each) for each in contrast.settings
+                self._linearized(fitted, contrast.variable, weight, setting)
+                for weight, setting in contrast.settings
             ]
             for outcome, label in enumerate(self.labels_of(contrast, n_outcomes)):
-                own = [part[outcome] for part in parts]
+                summands = [part[outcome] for part in parts]
                 effect = Linearized(
-                    sum(each.value for each in own),
-                    np.sum([each.gradient for each in own], axis=0),
+                    sum(summand.value for summand in summands),
+                    np.sum([summand.gradient for summand in summands], axis=0),
                     (contrast.variable,),
-                    tuple(each.slopes[0] for each in own),
+                    tuple(summand.slopes[0] for summand in summands),
                 )
                 if (
                     np.isfinite(effect.value)
@@ -304,22 +320,25 @@ class AverageEffects:
         self, fitted: ApproximateFit, variable: str, weight: float, setting: Setting
     ) -> list[Linearized]:
         """Return weight × the average mean under one setting, for each outcome."""
-        expanded, theta = fitted.expanded, fitted.theta
-        slots = expanded.rows.slots
-        blocks = self._blocks(expanded, setting, variable)
-        predictors = expanded.predictors(setting.predictors(theta=theta)[0], fitted.beta, blocks)
-        read = expanded.rows.slots_of_the_mean
-        steps = _STEP * np.array([expanded.specification.unit_of(slots[k][0]) for k in read])
-        differences = ForwardDifferences(np.eye(len(slots))[read], steps)
-        means = expanded.rows.mean(differences.points(predictors), self.own.fixed(theta))
-        slopes = np.zeros((len(slots), *means.shape[1:]))
-        slopes[read] = differences.slopes(means) * (weight / self.own.n_rows)
-        own_positions = [slots.index(slot) for slot in self.own.slots]
+        numeric = fitted.numeric
+        theta = fitted.theta
+        coordinates = numeric.rows.coordinates
+        blocks = self._blocks(numeric, setting, variable)
+        predictors = numeric.predictors(setting.predictors(theta=theta)[0], fitted.beta, blocks)
+        read = numeric.rows.coordinates_of_the_mean
+        steps = _STEP * np.array([numeric.specification.unit_of(coordinates[k][0]) for k in read])
+        differences = ForwardDifferences(np.eye(len(coordinates))[read], steps)
+        means = numeric.rows.mean(differences.points(predictors), self.user_predictors.fixed(theta))
+        slopes = np.zeros((len(coordinates), *means.shape[1:]))
+        slopes[read] = differences.slopes(means) * (weight / self.user_predictors.n_rows)
+        user_positions = [
+            coordinates.index(coordinate) for coordinate in self.user_predictors.coordinates
+        ]
         linearized = []
         for outcome in range(means.shape[-1]):
             of_rows = slopes[..., outcome]
-            (in_theta,) = setting.slope(theta=theta, weights=of_rows[own_positions].T)
-            in_beta = gradient_in(blocks, slots, of_rows, expanded.size)
+            (in_theta,) = setting.slope(theta=theta, weights=of_rows[user_positions].T)
+            in_beta = gradient_in(blocks, coordinates, of_rows, numeric.size)
             gradient = np.concatenate([in_theta[fitted.linearization.free], in_beta])
             value = weight * float(means[0, :, outcome].mean())
             linearized.append(
@@ -328,9 +347,11 @@ class AverageEffects:
         return linearized
 
 
-def gradient_in(blocks: Sequence[Block], slots: Sequence[Slot], slopes: Array, size: int) -> Array:
-    """Return the gradient in the blocks' coefficients, from the `slopes` in each slot and row."""
+def gradient_in(
+    blocks: Sequence[Block], coordinates: Sequence[Coordinate], slopes: Array, size: int
+) -> Array:
+    """Return the gradient in the blocks' coefficients, from the `slopes` in each coordinate and row."""
     gradient = np.zeros(size)
     for block in blocks:
-        gradient[block.places] += block.matrix.T @ slopes[slots.index(block.slot)]
+        gradient[block.indices] += block.matrix.T @ slopes[coordinates.index(block.coordinate)]
     return gradient

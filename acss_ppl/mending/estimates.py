@@ -6,8 +6,8 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.expansion.specification import Specification
-from acss_ppl.mending.approximation import Expanded
 from acss_ppl.mending.linearization import Linearization
+from acss_ppl.mending.numeric import NumericExpansion
 from acss_ppl.model.design.design import ModelTerm
 from acss_ppl.model.design.terms import (
     AUTOREGRESSION,
@@ -22,6 +22,7 @@ from acss_ppl.model.guards.derived import is_line_in
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _MAX_ENTRIES = 300
+"""The most entries that are compared. A variable that would exceed it is left out."""
 
 
 class Parameters:
@@ -46,51 +47,57 @@ class Parameters:
                 self._entry_of |= {label: k for k, label in enumerate(labels)}
 
     def at(self, hierarchy: Hierarchy, thetas: Array) -> Array:
-        """Return their values, of shape (draws, entries), at θs of this model or of an expansion of it."""
+        """Return the entries' values, of shape (draws, entries), at θs of this model or of an expansion."""
         values = hierarchy.reported(thetas)
         parts = [values[name].reshape(len(thetas), -1) for name in self._names]
         return np.hstack([np.zeros((len(thetas), 0)), *parts])
 
-    def _places(self, label: str, linearization: Linearization) -> list[int]:
-        """Return the free entries of θ behind an entry."""
-        variable = linearization.own.base.likelihood.parameter(self.variable_of[label])
+    def _indices(self, label: str, linearization: Linearization) -> list[int]:
+        """Return the indices of the free entries of θ that the entry with this label is a function of."""
+        variable = linearization.user_predictors.base.likelihood.parameter(self.variable_of[label])
         is_one_to_one = variable.indices.size == self._sizes[variable.name]
-        places = variable.indices[[self._entry_of[label]]] if is_one_to_one else variable.indices
-        return [int(place) for place in places if place in linearization.top_positions]
+        indices = variable.indices[[self._entry_of[label]]] if is_one_to_one else variable.indices
+        return [int(index) for index in indices if index in linearization.top_positions]
 
     def roles_of(self, label: str, linearization: Linearization) -> set[str]:
         """Return the predictors of a response that an entry moves directly."""
-        places = self._places(label, linearization)
-        return {role for place in places for role in linearization.roles[place]}
+        indices = self._indices(label, linearization)
+        return {role for index in indices for role in linearization.roles[index]}
 
     def _linear_coefficients(self, linearization: Linearization) -> dict[str, ModelTerm]:
         """Return the entries that the mean's predictor is linear in, each with its term."""
-        if linearization not in self._linear:
-            linear = {}
-            for each in linearization.own.response.design.terms:
-                for k, label in enumerate(each.coefficients if each.is_fitted_in_the_mean else ()):
-                    places = self._places(label, linearization) if label in self.variable_of else []
-                    slopes = [linearization.slope_of_the_mean(place) for place in places]
-                    column = each.columns[..., k].ravel()
-                    if any(
-                        s.size == column.size and is_line_in(s, column, 1 - 1e-6) for s in slopes
-                    ):
-                        linear[label] = each
-            self._linear[linearization] = linear
-        return self._linear[linearization]
+        if linearization in self._linear:
+            return self._linear[linearization]
+        linear = {}
+        for model_term in linearization.user_predictors.response.design.terms:
+            if not model_term.is_fitted_in_the_mean:
+                continue
+            for k, label in enumerate(model_term.coefficients):
+                column = model_term.columns[..., k].ravel()
+                if label in self.variable_of and self._multiplies(label, column, linearization):
+                    linear[label] = model_term
+        self._linear[linearization] = linear
+        return linear
 
-    def worth_reporting(self, expanded: Expanded, linearization: Linearization) -> list[str]:
+    def _multiplies(self, label: str, column: Array, linearization: Linearization) -> bool:
+        """Tell whether the slope of the mean's predictor in an entry is a line in this column."""
+        slopes = map(linearization.slope_of_the_mean, self._indices(label, linearization))
+        return any(
+            slope.size == column.size and is_line_in(slope, column, 1 - 1e-6) for slope in slopes
+        )
+
+    def worth_reporting(self, numeric: NumericExpansion, linearization: Linearization) -> list[str]:
         """Return the entries that a sentence may be about.
 
         Those are a variable's only coefficient, the parameters of a nonlinear mean, and the means of
         group effects. An intercept is one only where the mean has nothing else.
         """
-        response = expanded.own.response
+        response = numeric.user_predictors.response
         design = response.design
         linear = self._linear_coefficients(linearization)
         reported = []
         for label in self.labels:
-            places = self._places(label, linearization)
+            indices = self._indices(label, linearization)
             roles = self.roles_of(label, linearization)
             if label in linear:
                 term = linear[label].term
@@ -99,22 +106,26 @@ class Parameters:
                 )
             elif roles:
                 is_an_intercept = not any(
-                    varies(linearization.slope_of_the_mean(p).round(6)) for p in places
+                    varies(linearization.slope_of_the_mean(p).round(6)) for p in indices
                 )
                 is_worth = response.linked_role in roles and not (is_an_intercept and design.terms)
             else:
                 # No predictor reads it. If the fit still moves it, it acts through group effects' mean.
-                is_worth = bool(places)
-            reported += [label] if is_worth else []
+                is_worth = bool(indices)
+            if is_worth:
+                reported.append(label)
         return reported
 
-    def keeping_their_meaning(self, expanded: Expanded, linearization: Linearization) -> list[str]:
+    def keeping_their_meaning(
+        self, numeric: NumericExpansion, linearization: Linearization
+    ) -> list[str]:
         """Return the labels of those that mean in an expansion what they meant before it."""
-        specification, terms = expanded.specification, expanded.expansion.terms
+        specification = numeric.specification
+        terms = numeric.expansion.terms
         changed = _changed_roles(specification, terms)
         linked = specification.response.linked_role
         adds_to_the_mean = any(_is_a_fixed_term_of_the_mean(term) for term in terms)
-        slopes = _surviving_slopes(expanded) & self._linear_coefficients(linearization).keys()
+        slopes = _surviving_slopes(numeric) & self._linear_coefficients(linearization).keys()
         kept = []
         for label in self.labels:
             roles = self.roles_of(label, linearization)
@@ -151,22 +162,27 @@ def _changed_roles(specification: Specification, terms: tuple[Term, ...]) -> set
     return changed
 
 
-def _surviving_slopes(expanded: Expanded) -> set[str]:
+def _surviving_slopes(numeric: NumericExpansion) -> set[str]:
     """Return the coefficients of the user's terms that new terms in the mean leave their meaning.
 
     A line's coefficient stays the average slope beside a new curve, which is made to have none. Under any
     other form of a variable, a new curve or product in it takes over a part of its coefficients' work.
     """
-    design = expanded.own.response.design
-    terms = [term for term in expanded.expansion.terms if _is_a_fixed_term_of_the_mean(term)]
+    design = numeric.user_predictors.response.design
+    terms = [term for term in numeric.expansion.terms if _is_a_fixed_term_of_the_mean(term)]
     touched = {name for term in terms for name in term.variables}
     slopes: set[str] = set()
-    for each in (each for each in design.terms if each.is_fitted_in_the_mean):
-        shared = touched.intersection(each.term.variables)
+    for model_term in design.terms:
+        if not model_term.is_fitted_in_the_mean:
+            continue
+        shared = touched.intersection(model_term.term.variables)
         is_a_lone_line = (
-            each.term.function == IDENTITY and len(design.terms_with(each.term.variables[0])) == 1
+            model_term.term.function == IDENTITY
+            and len(design.terms_with(model_term.term.variables[0])) == 1
         )
-        is_a_level = len(each.coefficients) > 1 and np.all(each.columns.sum(axis=-1) == 1)
-        if not is_a_level and (not shared or is_a_lone_line):
-            slopes.update(each.coefficients)
+        are_level_intercepts = len(model_term.coefficients) > 1 and np.all(
+            model_term.columns.sum(axis=-1) == 1
+        )
+        if not are_level_intercepts and (not shared or is_a_lone_line):
+            slopes.update(model_term.coefficients)
     return slopes

@@ -19,6 +19,7 @@ from acss_ppl.model.structure.hierarchy import Hierarchy
 _PATIENCE = 5000
 """One data set may have the work of so many copies."""
 _MAX_ROUNDS = 6
+"""The most times that the search starts again from its last point, with a new Hessian."""
 _NEAR = 0.5
 """A squared distance in standard errors. A Hessian from so near the mode serves for the mode's."""
 
@@ -35,7 +36,7 @@ class Mode:
 
     @property
     def values(self) -> dict[str, Array]:
-        """Each variable's, on the user's scale."""
+        """The value of each variable at the mode, by name, on the user's scale."""
         return self.hierarchy.likelihood.natural(self.theta)
 
 

@@ -1,7 +1,8 @@
 """The predictors of a response as numbers: the user's own graphs, and the columns of new terms.
 
-A response has N rows. Each predictor is a number or a short vector for each row, and each of those numbers
-is one *slot*. Arrays of predictors have shape (..., N, slots).
+A response has N rows. Each predictor is a number or a short vector for each row. A row's predictors are
+laid end to end in one vector, whose entries are called *coordinates*. So arrays of predictors have shape
+(..., N, coordinates).
 """
 
 from __future__ import annotations
@@ -27,19 +28,20 @@ from acss_ppl.expansion.response import Response
 from acss_ppl.model.design.columns import codes_of
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
-Slot = tuple[str, int]
-"""A predictor's key, and a position in its vector; 0 if it is a number."""
+Coordinate = tuple[str, int]
+"""One number of a row's predictors: a predictor's key, and a position in it (0 for a scalar)."""
 Matrix = Any
 """A dense array, or a sparse one for indicators of groups."""
 Values = Mapping[str, Array]
+"""The values of a response's variables, by name."""
 
 
-def slots_of(widths: Mapping[str, int]) -> list[Slot]:
-    """Return the slots of predictors that have these widths."""
+def coordinates_of(widths: Mapping[str, int]) -> list[Coordinate]:
+    """Return the coordinates of predictors that have these lengths, where 0 marks a scalar."""
     return [(key, k) for key, width in widths.items() for k in range(max(width, 1))]
 
 
-class OwnPredictors:
+class UserPredictors:
     """The predictors that the user's model gives a response, as functions of θ and of the data arrays.
 
     θ is that of `base`, which is the user's model with any new priors.
@@ -53,10 +55,9 @@ class OwnPredictors:
         self.n_rows = math.prod(self.row_shape)
         assert response.y is not None
         self.y = response.y.reshape(self.n_rows, -1) if response.has_vector_rows else response.y
-        widths = {
-            key: response.width if key == response.linked_role else 0 for key in response.links
-        }
-        self.slots = slots_of(widths)
+        widths = dict.fromkeys(response.links, 0)
+        widths[response.linked_role] = response.width
+        self.coordinates = coordinates_of(widths)
         columns = [self._by_row(graph, widths[key]) for key, graph in response.predictors().items()]
         self._graph = pt.concatenate([c.reshape((self.n_rows, -1)) for c in columns], axis=1)
         self._fixed = {
@@ -65,25 +66,34 @@ class OwnPredictors:
         }
 
     def _by_row(self, graph: Graph, width: int, n_axes: int | None = None) -> Graph:
-        core = (width,) * (int(width > 0) if n_axes is None else n_axes)
+        """Broadcast a graph to shape (N, width, ..., width), with `n_axes` axes after the rows'.
+
+        By default there is one such axis, or none if `width` is 0.
+        """
+        if n_axes is None:
+            n_axes = int(width > 0)
+        core = (width,) * n_axes
         return pt.broadcast_to(graph, self.row_shape + core).reshape((self.n_rows, *core))
 
     def _of_theta(self, graphs: Sequence[Graph], inputs: Mapping[Graph, Graph]) -> list[Graph]:
-        own = self.response.hierarchy.likelihood.graphs
+        """Return the user's graphs as functions of the θ of `base`, with `inputs` substituted."""
+        user_graphs = self.response.hierarchy.likelihood.graphs
         natural = self.base.likelihood.graphs.natural
-        parameters = {rv: natural[name] for name, rv in own.sources.items()}
-        return detached(graphs, parameters | own.fixed | dict(inputs))
+        parameters = {rv: natural[name] for name, rv in user_graphs.sources.items()}
+        return detached(graphs, parameters | user_graphs.fixed | dict(inputs))
 
     @cached_property
     def _tape(self) -> Tape:
+        """The tape from θ to the predictors."""
         return self.base.likelihood.inputs.lower(self._of_theta([self._graph], {}))
 
     def __call__(self, thetas: Array) -> Array:
-        """Return the predictors at each θ."""
+        """Return η(θ), of shape (..., N, coordinates), for `thetas` of shape (..., size of θ)."""
         return self._tape.batched(thetas.shape[:-1], theta=thetas)[0]
 
     @cached_property
     def _fixed_tape(self) -> Tape:
+        """The tape from θ to the distribution's fixed arguments."""
         return self.base.likelihood.inputs.lower(self._of_theta(list(self._fixed.values()), {}))
 
     def fixed(self, theta: Array) -> dict[str, Array]:
@@ -92,7 +102,7 @@ class OwnPredictors:
 
     @cached_property
     def _of_the_arrays(self) -> tuple[Tape, Tape]:
-        """The tapes of the predictors, and of a weighted sum's gradient, with the arrays as inputs."""
+        """The tapes of η and of ∂(Σ weights × η)/∂θ, with the user's data arrays as further inputs."""
         graphs = self.base.likelihood.graphs
         samples = {graphs.theta: graphs.start}
         inputs = self._summaries_held_fixed()
@@ -102,7 +112,7 @@ class OwnPredictors:
             )
             samples[inputs[array.node]] = array.values
         (predictors,) = self._of_theta([self._graph], inputs)
-        weights = pt.tensor("weights", dtype="float64", shape=(self.n_rows, len(self.slots)))
+        weights = pt.tensor("weights", dtype="float64", shape=(self.n_rows, len(self.coordinates)))
         samples[weights] = np.ones(weights.type.shape)
         slope = gradient(pt.sum(weights * predictors), graphs.theta)
         return lower([predictors], samples), lower([slope], samples)
@@ -124,12 +134,13 @@ class OwnPredictors:
         }
 
     def at(self, values: Values) -> tuple[Tape, Tape]:
-        """Return the two tapes of `_of_the_arrays`, with the variables at these values."""
-        own = self.response.variables
-        changed = {name for name in own if values[name] is not own[name].values}
+        """Return the tapes of η(θ) and of ∂(Σ weights × η)/∂θ, with the variables at these values."""
+        variables = self.response.variables
+        changed = {name for name in variables if values[name] is not variables[name].values}
         arrays = {}
         for k, array in enumerate(self.response.arrays):
-            arrays[f"array {k}"] = numbers = array.values.astype(float)
+            numbers = array.values.astype(float)
+            arrays[f"array {k}"] = numbers
             for position, column in enumerate(array.columns):
                 if changed.intersection(column.variables):
                     array.alignment.put(numbers, position, column(values))
@@ -139,32 +150,39 @@ class OwnPredictors:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Columns that some coefficients add to one slot."""
+    """Some columns of a design matrix, which add `matrix @ coefficients[indices]` to one coordinate."""
 
-    slot: Slot
+    coordinate: Coordinate
     matrix: Matrix
-    """Of shape (N, q)."""
-    places: Array
-    """Of its q coefficients, in a longer vector."""
+    """The columns, of shape (N, q)."""
+    indices: Array
+    """The positions of its q coefficients in the whole vector of coefficients."""
 
 
 def blocks_of(
     coefficients: Coefficients,
-    own: OwnPredictors,
+    user_predictors: UserPredictors,
     width: int,
     first: int,
     values: Values | None = None,
 ) -> list[Block]:
-    """Return the blocks of new coefficients, which lie from `first` on, in a predictor of this width."""
-    response = own.response
-    values = {k: v.values for k, v in response.variables.items()} if values is None else values
+    """Return the blocks of one new parameter, one for each position that it enters in its predictor.
+
+    The predictor has length `width`, or is a scalar if that is 0. The coefficients' indices start at
+    `first`. The variables are at `values`, or else as they were observed.
+    """
+    response = user_predictors.response
+    if values is None:
+        values = {name: variable.values for name, variable in response.variables.items()}
 
     def by_row(column: Array) -> Array:
         """Return a column for each position in the predictor."""
         if np.ndim(column) == 0:
-            return np.full((own.n_rows, max(width, 1)), column)
-        table = column.reshape(own.n_rows, -1)
-        return np.broadcast_to(table if width else table[:, :1], (own.n_rows, max(width, 1)))
+            return np.full((user_predictors.n_rows, max(width, 1)), column)
+        table = column.reshape(user_predictors.n_rows, -1)
+        return np.broadcast_to(
+            table if width else table[:, :1], (user_predictors.n_rows, max(width, 1))
+        )
 
     columns = np.stack([by_row(column(values)) for column in coefficients.columns], axis=-1)
     positions = coefficients.components or range(max(width, 1))
@@ -172,15 +190,17 @@ def blocks_of(
     blocks = []
     for count, k in enumerate(positions):
         matrix: Matrix = columns[:, k]
-        places = first + np.arange(columns.shape[-1]) * n_sets + count % n_sets
+        indices = first + np.arange(columns.shape[-1]) * n_sets + count % n_sets
         if coefficients.group:
             variable = response.variables[coefficients.group]
             groups = by_row(codes_of(variable)(values))[:, k].astype(int)
             n_groups = len(variable.as_grouping().labels)
-            entries = (np.arange(own.n_rows), groups % n_groups)
-            matrix = sparse.csr_array((columns[:, k, 0], entries), (own.n_rows, n_groups))
-            places = first + np.arange(n_groups)
-        blocks.append(Block((coefficients.predictor, k), matrix, places))
+            entries = (np.arange(user_predictors.n_rows), groups % n_groups)
+            matrix = sparse.csr_array(
+                (columns[:, k, 0], entries), (user_predictors.n_rows, n_groups)
+            )
+            indices = first + np.arange(n_groups)
+        blocks.append(Block((coefficients.predictor, k), matrix, indices))
     return blocks
 
 
@@ -189,6 +209,17 @@ def size_of(coefficients: Coefficients, response: Response) -> int:
     if coefficients.group:
         return len(response.variables[coefficients.group].as_grouping().labels)
     return math.prod(coefficients.shape)
+
+
+def slices_of(parameters: Sequence[Coefficients], response: Response) -> dict[str, slice]:
+    """Return, by name, each new parameter's slice of the vector that holds them all in this order."""
+    slices = {}
+    start = 0
+    for coefficients in parameters:
+        stop = start + size_of(coefficients, response)
+        slices[coefficients.name] = slice(start, stop)
+        start = stop
+    return slices
 
 
 def weighted_product(first: Matrix, weights: Array, second: Matrix) -> Array:

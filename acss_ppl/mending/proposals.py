@@ -38,7 +38,9 @@ _MIN_GROUPS_TO_POOL = 5
 _MAX_LEVELS_OF_A_FACTOR = 12
 """A factor with more gets group effects instead."""
 _MAX_COLUMNS_OF_A_PRODUCT = 30
+"""A product that would have more columns is not proposed."""
 _HARMONICS = (1, 2, 4)
+"""The numbers of harmonics with which a season is tried."""
 _PRIOR_WIDTH = 2
 """A widened prior has this many times the distance from its centre to where the data put the parameter."""
 
@@ -49,7 +51,8 @@ class TermProposals:
     def __init__(self, specification: Specification, present: Sequence[Term]) -> None:
         self._specification = specification
         self._response = specification.response
-        self._design = design = specification.response.design
+        design = specification.response.design
+        self._design = design
         self._present = present
         self._covariates = candidates.searched(design)
         time = design.time
@@ -58,9 +61,11 @@ class TermProposals:
             self._covariates.append(design.by_name[time.name])
 
     def _has(self, term: Term) -> bool:
+        """Tell whether a step has added a term, or the user's model has it as a plain term."""
         return term in self._present or (not term.group and is_in_the_model(self._response, term))
 
     def _reads(self, name: str, parameter: str) -> bool:
+        """Tell whether a distributional parameter already depends on the variable `name`."""
         added = (term for term in self._present if term.parameter == parameter and not term.group)
         fitted = (t.term for t in self._design.terms if t.term.parameter == parameter)
         return any(name in term.variables for term in (*added, *fitted))
@@ -74,15 +79,19 @@ class TermProposals:
         )
 
     def __iter__(self) -> Iterator[tuple[Term, ...]]:
+        """Yield the proposals for each distributional parameter, but none that the model has."""
         for parameter in self._specification.term_predictors:
             proposals = [*self._of_covariates(parameter), *self._of_groups(parameter)]
-            proposals += self._of_the_mean() if parameter == MEAN else []
-            proposals += self._of_the_scale() if parameter == SCALE else []
-            yield from (
-                terms for terms in proposals if not self._has(terms[-1]) or not terms[-1].components
-            )
+            if parameter == MEAN:
+                proposals += self._of_the_mean()
+            if parameter == SCALE:
+                proposals += self._of_the_scale()
+            for terms in proposals:
+                if not self._has(terms[-1]) or not terms[-1].components:
+                    yield terms
 
     def _of_covariates(self, parameter: str) -> Iterator[tuple[Term, ...]]:
+        """Yield a line and some curves in each covariate. Only the mean gets splines."""
         n_rows = self._design.size
         for position, covariate in enumerate(self._covariates):
             if len(covariate.labels) > _MAX_LEVELS_OF_A_FACTOR or (
@@ -102,10 +111,12 @@ class TermProposals:
                 yield self._after_lines(curve, [covariate.name] * needs_a_line)
 
     def _groupings(self) -> list[Grouping]:
+        """Return the design's groupings, and the factors that have too many levels for fixed effects."""
         wide = (c for c in self._covariates if len(c.labels) > _MAX_LEVELS_OF_A_FACTOR)
         return [*self._design.groupings, *(covariate.as_grouping() for covariate in wide)]
 
     def _of_groups(self, parameter: str) -> Iterator[tuple[Term, ...]]:
+        """Yield group effects in the mean or the scale, and for the mean also slopes and group means."""
         if parameter not in (MEAN, SCALE):
             return
         for grouping in self._groupings():
@@ -123,18 +134,19 @@ class TermProposals:
                 yield from (self._after_lines(term, term.variables) for term in means)
 
     def _slopes(self, grouping: Grouping) -> Iterator[tuple[Term, ...]]:
-        varying = {
-            level.slope_of for level in self._response.levels if level.group_name == grouping.name
-        }
-        covariates = candidates.varying_within(self._covariates, grouping)[
-            : candidates.MAX_IN_PRODUCTS
-        ]
-        for covariate in (covariate for covariate in covariates if covariate.name not in varying):
-            component = candidates.as_in_the_model(covariate, self._design)
-            slopes = Term((component,), group=grouping.name, is_correlated=True)
-            yield self._after_lines(slopes, [covariate.name])
+        """Yield correlated group slopes in the covariates that vary within groups and have none yet."""
+        latents = self._response.latent_variables
+        with_slopes = {latent.slope_of for latent in latents if latent.group_name == grouping.name}
+        covariates = candidates.varying_within(self._covariates, grouping)
+        for covariate in covariates[: candidates.MAX_IN_PRODUCTS]:
+            if covariate.name not in with_slopes:
+                component = candidates.as_in_the_model(covariate, self._design)
+                slopes = Term((component,), group=grouping.name, is_correlated=True)
+                yield self._after_lines(slopes, [covariate.name])
 
     def _of_the_mean(self) -> list[tuple[Term, ...]]:
+        """Return the terms that only the mean can gain: a constant, and products of two covariates."""
+
         def n_columns(covariate: Covariate) -> int:
             return max(len(covariate.labels) - 1, 1)
 
@@ -146,6 +158,7 @@ class TermProposals:
         return proposals
 
     def _of_the_scale(self) -> list[tuple[Term, ...]]:
+        """Return the terms that only the scale can gain: a constant, and a dependence on the mean."""
         response = self._response
         constant = Term(parameter=SCALE)
         proposals: list[tuple[Term, ...]] = (
@@ -183,41 +196,56 @@ def autoregressions(specification: Specification) -> list[Expansion]:
 def families_and_links(specification: Specification) -> list[Expansion]:
     """Return the other families and links that suit the data. Some may prove impossible for them."""
     response = specification.response
-    y, name = response.y, response.name
+    name = response.name
+    y = response.y
+    present = specification.family.name
     if y is None:
-        return (
-            [Expansion(name, family="StudentT")] if specification.family.name != "StudentT" else []
-        )
+        return [] if present == "StudentT" else [Expansion(name, family="StudentT")]
     kind = specification.parent.family.kind
     link = specification.link or response.links[response.linked_role]
-    plain = list(WIDER_FAMILIES.get(kind, ()))
-    is_positive = kind == "real" and y.min() >= 0 and y.max() > 0
+    families = [family for family in WIDER_FAMILIES.get(kind, ()) if family != present]
+    changes = [Expansion(name, family=family) for family in families]
+    if kind == "real" and y.min() >= 0 and y.max() > 0:
+        changes += _positive_families(specification, y, link)
+    changes += [Expansion(name, family=prefix) for prefix in _prefixes(specification, y)]
+    changes += [Expansion(name, link=other) for other in _other_links(specification, y, link)]
+    return changes
+
+
+def _positive_families(specification: Specification, y: Array, link: str) -> Iterator[Expansion]:
+    """Yield positive families for real data that are never negative, also with the log link."""
+    name = specification.response.name
     has_zeros = bool(np.any(y == 0))
-    changes = [
-        Expansion(name, family=family) for family in plain if family != specification.family.name
-    ]
-    if is_positive:
-        prefix = HURDLE if has_zeros else ""
-        families = ["LogNormal", "Gamma"] + (
-            [] if has_zeros else ["LogStudentT"] * (specification.family.kind == "positive")
-        )
-        for family in families:
-            if family != specification.family.name:
-                changes.append(Expansion(name, family=prefix + family))
-                changes += [Expansion(name, family=prefix + family, link="log")] * (link != "log")
-    if kind in ("count", "trials") and not (specification.parent.zeros or specification.prefix):
-        prefixes = [INFLATED, HURDLE] if has_zeros else [TRUNCATED]
-        changes += [Expansion(name, family=prefix) for prefix in prefixes]
-    if (
-        kind in ("real", "positive", "count")
-        and not specification.prefix
-        and limits_of(response) != (None, None)
-    ):
-        changes.append(Expansion(name, family=CENSORED))
-    others = [other for other in response.possible_links if other != link]
-    if link not in OF_CHANCES:
-        others = [other for other in others if other in ("identity", "log") and y.min() >= 0]
-    return changes + [Expansion(name, link=other) for other in others]
+    prefix = HURDLE if has_zeros else ""
+    families = ["LogNormal", "Gamma"]
+    if not has_zeros and specification.family.kind == "positive":
+        families.append("LogStudentT")
+    for family in families:
+        if family != specification.family.name:
+            yield Expansion(name, family=prefix + family)
+            if link != "log":
+                yield Expansion(name, family=prefix + family, link="log")
+
+
+def _prefixes(specification: Specification, y: Array) -> list[str]:
+    """Return the ways to wrap the family: a change to a count's zeros, or censoring at a pile."""
+    if specification.prefix:
+        return []
+    kind = specification.parent.family.kind
+    prefixes = []
+    if kind in ("count", "trials") and not specification.parent.zeros:
+        prefixes += [INFLATED, HURDLE] if np.any(y == 0) else [TRUNCATED]
+    if kind in ("real", "positive", "count") and limits_of(specification.response) != (None, None):
+        prefixes.append(CENSORED)
+    return prefixes
+
+
+def _other_links(specification: Specification, y: Array, link: str) -> list[str]:
+    """Return the links to try instead of `link`: any for a chance, and else the identity or the log."""
+    others = [other for other in specification.response.possible_links if other != link]
+    if link in OF_CHANCES:
+        return others
+    return [other for other in others if other in ("identity", "log") and y.min() >= 0]
 
 
 def wider_prior(hierarchy: Hierarchy, flattening: Flattening) -> Prior:
@@ -233,7 +261,8 @@ def wider_prior(hierarchy: Hierarchy, flattening: Flattening) -> Prior:
     starts_at_zero = family.name == "Uniform" and not _arguments(hierarchy, rv)[0].any()
     if transform == "log" or (starts_at_zero and estimate.min() > 0):
         return Prior(name, "HalfNormal", (("sigma", _rounded(_PRIOR_WIDTH * estimate.max())),))
-    centre, spread = np.zeros(()), np.abs(estimate).max()
+    centre = np.zeros(())
+    spread = np.abs(estimate).max()
     if family.name == "Normal":
         centre, spread = (np.squeeze(argument) for argument in _arguments(hierarchy, rv))
     needed = np.maximum(spread, _PRIOR_WIDTH * np.abs(estimate - centre))
@@ -243,6 +272,7 @@ def wider_prior(hierarchy: Hierarchy, flattening: Flattening) -> Prior:
 
 
 def _arguments(hierarchy: Hierarchy, rv: Graph) -> list[Array]:
+    """Return the values of a prior's arguments at the model's starting point."""
     return hierarchy.of_theta(rv.owner.op.dist_params(rv.owner))(theta=hierarchy.likelihood.start)
 
 
@@ -251,9 +281,10 @@ def _rounded(values: Array, digits: int = 2) -> Any:
     array = np.asarray(values, float)
     if not np.ptp(array):
         return float(f"{array.flat[0]:.{digits}g}")
-    return tuple(
-        float(f"{part:.{digits}g}")
-        if part.ndim == 0
-        else tuple(np.broadcast_to(_rounded(part, digits), part.shape).tolist())
-        for part in array
-    )
+    parts: list[Any] = []
+    for part in array:
+        if part.ndim == 0:
+            parts.append(float(f"{part:.{digits}g}"))
+        else:
+            parts.append(tuple(np.broadcast_to(_rounded(part, digits), part.shape).tolist()))
+    return tuple(parts)

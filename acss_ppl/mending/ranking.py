@@ -12,8 +12,10 @@ import numpy as np
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.expansion.coefficients import coefficients_for, complete_terms
-from acss_ppl.mending.approximation import ApproximateFit, Expansions, fit
+from acss_ppl.mending.approximation import ApproximateFit
+from acss_ppl.mending.fitting import fit
 from acss_ppl.mending.linearization import Linearization
+from acss_ppl.mending.numeric import ExpansionCache
 from acss_ppl.mending.proposals import TermProposals, autoregressions, families_and_links, seasons
 from acss_ppl.mending.scores import Score, score_of
 from acss_ppl.mending.stages import Stage
@@ -23,7 +25,7 @@ from acss_ppl.model.design.terms import IDENTITY, POWER
 from acss_ppl.model.families import MEAN
 
 MIN_GAIN = 1.5
-"""In log evidence: a Bayes factor of 4.5. A step must gain more."""
+"""The gain in log evidence, a Bayes factor of 4.5, above which a step need not make the model pass."""
 _NEAR_TIE = 2.0
 """Of two ways to say one thing, the plainer is taken unless the other gains this much more."""
 _NEAR_TIE_OF_A_LARGER_MODEL = 4.0
@@ -33,6 +35,7 @@ _N_REFITTED = 8
 _MAX_SHORTFALL = 3.0
 """A term nests the present model, so it cannot lose much more than the Occam factor in its score."""
 _MAX_ROWS_BLAMED = 2
+"""The most rows that are left out to see whether a step rests on them alone."""
 _SHARE_LEFT_WITHOUT_THEM = 0.4
 """A step rests on a row or two if the other rows give it less than this share of its likelihood ratio."""
 
@@ -43,7 +46,7 @@ class Candidate:
 
     step: Step
     gain: float
-    """In log evidence; NaN if its fit did not converge."""
+    """Its gain in log evidence; NaN if its fit did not converge."""
     steps: list[Step]
     """All the steps of the model that it leads to."""
     fit: ApproximateFit | None = None
@@ -53,73 +56,69 @@ class Candidate:
 
 
 class Ranking:
-    """The changes to one response after some steps. `current` is None where no approximation can be had."""
+    """The changes to one response after some steps, with their approximate gains.
+
+    `current` is the approximate fit after those steps, or None where none can be had. It starts from the
+    user's parameters `theta` and, by name, the new coefficients `starts`.
+    """
 
     def __init__(
         self,
-        expansions: Expansions,
+        expansion_cache: ExpansionCache,
         theta: Array,
         steps: Sequence[Step],
         starts: dict[str, Array],
         is_allowed: Callable[[Step], bool],
     ) -> None:
-        self._expansions = expansions
-        self._response = expansions.own.response
+        self._expansion_cache = expansion_cache
+        self._response = expansion_cache.user_predictors.response
         self._steps = list(steps)
         self._is_allowed = is_allowed
-        self.expanded = expansions(expansion_of(self._response.name, steps))
-        self.linearization = Linearization(expansions.own, theta)
-        self.current = fit(self.expanded, self.linearization, starts=starts)
+        self.numeric = expansion_cache(expansion_of(self._response.name, steps))
+        self.linearization = Linearization(expansion_cache.user_predictors, theta)
+        self.current = fit(self.numeric, self.linearization, starts=starts)
 
     def fit_of(
         self, steps: Sequence[Step], near: ApproximateFit | None = None, **options: Any
     ) -> ApproximateFit | None:
         """Return the fit after these steps, or None if they cannot go together or it does not converge."""
         try:
-            expanded = self._expansions(expansion_of(self._response.name, steps))
-            return fit(expanded, self.linearization, near or self.current, **options)
+            numeric = self._expansion_cache(expansion_of(self._response.name, steps))
+            return fit(numeric, self.linearization, near or self.current, **options)
         except (ValueError, NotImplementedError):
             return None
 
     def candidate_for(self, change: Expansion) -> Candidate | None:
         """Return a change as a candidate with no gain yet, or None if it is impossible or ruled out."""
         try:
-            unnamed = Step(change, "", "", "", "")
-            whole = expansion_of(change.variable, followed_by(self._steps, unnamed))
-            wider = self._expansions(whole)
+            whole = expansion_of(change.variable, followed_by(self._steps, Step.unnamed(change)))
+            wider = self._expansion_cache(whole)
             wider.data_at(self.linearization.theta)
         except ValueError:
             return None
         step = step_for(change, self._response, wider.specification)
-        is_new = (wider.specification.key, whole.terms) != (
-            self.expanded.specification.key,
-            self.expanded.expansion.terms,
-        )
-        return (
-            Candidate(step, np.nan, followed_by(self._steps, step))
-            if is_new and self._is_allowed(step)
-            else None
-        )
+        has_the_same_form = wider.specification.key == self.numeric.specification.key
+        has_the_same_terms = whole.terms == self.numeric.expansion.terms
+        if (has_the_same_form and has_the_same_terms) or not self._is_allowed(step):
+            return None
+        return Candidate(step, np.nan, followed_by(self._steps, step))
 
     @cached_property
     def scored(self) -> list[Candidate]:
         """Every term that could be added, with the gain that its score foretells, best first."""
         if self.current is None:
             return []
-        specification = self.expanded.specification
+        specification = self.numeric.specification
         rows = self.current.at_the_mode[0]
-        residuals = rows.slopes[rows.slots.index((MEAN, 0))]
-        present = self.expanded.expansion.terms
+        residuals = rows.slopes[rows.coordinates.index((MEAN, 0))]
+        present = self.numeric.expansion.terms
         scored = []
         for terms in (*TermProposals(specification, present), *seasons(specification, residuals)):
             step = step_for(Expansion(self._response.name, terms), self._response, specification)
             if not self._is_allowed(step) or terms[-1] in present:
                 continue
-            added = [
-                t
-                for t in complete_terms(self._response, terms)
-                if t not in complete_terms(self._response, present)
-            ]
+            known = complete_terms(self._response, present)
+            added = [term for term in complete_terms(self._response, terms) if term not in known]
             with suppress(ValueError):
                 coefficients = [
                     coefficients_for(specification, t, [*present, *terms]) for t in added
@@ -145,22 +144,22 @@ class Ranking:
     @cached_property
     def fitted(self) -> list[Candidate]:
         """The promising terms, and every other family, link and autoregression, each with its fit."""
-        best_of_each: dict[object, Candidate] = {}
+        best_by_kind: dict[object, Candidate] = {}
         for candidate in self.scored:
-            best_of_each.setdefault((candidate.step.kind, candidate.step.slot), candidate)
-        promising = [c for c in (*self.scored[:_N_REFITTED], *best_of_each.values()) if c.gain > -1]
+            best_by_kind.setdefault((candidate.step.kind, candidate.step.parameter), candidate)
+        promising = [c for c in (*self.scored[:_N_REFITTED], *best_by_kind.values()) if c.gain > -1]
         leader = self.scored[0].step.rivalry if self.scored else None
         promising += [c for c in self.scored if c.step.rivalry == leader and c.gain > -1]
-        specification = self.expanded.specification
+        specification = self.numeric.specification
         changes = [*families_and_links(specification), *autoregressions(specification)]
         others = filter(None, map(self.candidate_for, changes if self.current is not None else ()))
         return [self.refit(candidate) for candidate in dict.fromkeys([*promising, *others])]
 
     def without_needless_steps(self, candidate: Candidate) -> Candidate:
         """Return a candidate without the earlier steps whose removal raises the evidence."""
-        for step in [
-            step for step in candidate.steps[:-1] if step.change.variable == self._response.name
-        ]:
+        for step in candidate.steps[:-1]:
+            if step.change.variable != self._response.name:
+                continue
             fewer = [other for other in candidate.steps if other is not step]
             if candidate.fit is None or _needs(fewer, step):
                 continue
@@ -181,12 +180,10 @@ class Ranking:
 
     def rows_behind(self, candidate: Candidate) -> list[int]:
         """Return the one or two rows without which a term is not called for; none if the rest call for it."""
-        wider, current = candidate.fit, self.current
-        if (
-            wider is None
-            or current is None
-            or not (candidate.step.change.terms or candidate.step.kind == "link")
-        ):
+        wider = candidate.fit
+        current = self.current
+        has_terms_or_a_link = bool(candidate.step.change.terms) or candidate.step.kind == "link"
+        if wider is None or current is None or not has_terms_or_a_link:
             return []
         gains = _row_gains(wider, current)
         for rows in _suspects(gains, wider):
@@ -201,7 +198,9 @@ class Ranking:
 
 
 def _row_gains(wider: ApproximateFit, narrower: ApproximateFit) -> Array:
-    new, old = (each.log_densities(each.predictors_at(each.psi)) for each in (wider, narrower))
+    """Return each row's log-likelihood ratio between two fits, of shape (N,)."""
+    new = wider.log_densities(wider.predictors_at(wider.psi))
+    old = narrower.log_densities(narrower.predictors_at(narrower.psi))
     return new - old
 
 
@@ -209,7 +208,7 @@ def _suspects(gains: Array, wider: ApproximateFit) -> Iterator[Array]:
     """Yield the rows that gain most from a step, and those that lie farthest out in its columns."""
     orders = [np.argsort(-gains)]
     dense = [
-        block.matrix for block in wider.expanded.blocks[-1:] if isinstance(block.matrix, np.ndarray)
+        block.matrix for block in wider.numeric.blocks[-1:] if isinstance(block.matrix, np.ndarray)
     ]
     for matrix in dense:
         leverage = np.sum(matrix**2, axis=1)
@@ -231,12 +230,14 @@ def _needs(steps: Sequence[Step], dropped: Step) -> bool:
     higher = (
         step
         for step in steps
-        if step.kind in ("product", "slopes", "group_mean") and step.slot == dropped.slot
+        if step.kind in ("product", "slopes", "group_mean") and step.parameter == dropped.parameter
     )
     squares = (
         step
         for step in steps
-        if step.main_term and step.main_term.function == POWER and step.slot == dropped.slot
+        if step.main_term
+        and step.main_term.function == POWER
+        and step.parameter == dropped.parameter
     )
     return any(lines.intersection(step.variables) for step in (*higher, *squares))
 
@@ -256,6 +257,10 @@ def in_order_of_preference(
 
 
 def _is_a_near_tie(candidate: Candidate, best: Candidate) -> bool:
+    """Tell whether a candidate is a rival of the best, and gains nearly as much.
+
+    The margin is never more than half of the best's gain.
+    """
     is_smaller = candidate.step.n_parameters < best.step.n_parameters or best.step.kind == "link"
     margin = min(_NEAR_TIE_OF_A_LARGER_MODEL if is_smaller else _NEAR_TIE, best.gain / 2)
     return candidate.step.is_a_rival_of(best.step) and candidate.gain > best.gain - margin

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from acss_ppl.base.arrays import Array
 from acss_ppl.expansion.response import Response
 from acss_ppl.mending.approximation import ApproximateFit
 from acss_ppl.mending.effects import Linearized, gradient_in
@@ -25,13 +26,17 @@ from acss_ppl.model.design.terms import AUTOREGRESSION, INDICATORS, LOG, SPLINE,
 from acss_ppl.model.families import MEAN
 
 Z = float(special.ndtri(0.975))
+"""The half-width of a 95% normal interval, in standard deviations."""
 _CONTRADICTED = -4.0
 """A gain in log evidence. Another family or link that loses more is ruled out by the data."""
 _LEANING = -1.0
 """The gain of a term with one coefficient and a z-score of about 2."""
 _MAX_REFITS = 8
-"""Of candidates that set an end of some interval, beyond those of the focus."""
+"""The most full fits of candidates that set an end of an interval. Those for the focus are fitted even when
+none are left.
+"""
 _MAX_PASSES = 3
+"""The number of times that the candidates which set the ends are sought and fitted."""
 
 Quantities = Callable[[ApproximateFit], Mapping[str, Linearized]]
 """Gives, by label, the quantities that have their meaning under a fit."""
@@ -39,17 +44,19 @@ Quantities = Callable[[ApproximateFit], Mapping[str, Linearized]]
 
 @dataclass(frozen=True)
 class Interval:
-    """A quantity under one model."""
+    """A quantity's normal 95% interval under one model."""
 
     estimate: float
     sd: float
 
     @property
     def low(self) -> float:
+        """The lower end of the interval."""
         return self.estimate - Z * self.sd
 
     @property
     def high(self) -> float:
+        """The upper end of the interval."""
         return self.estimate + Z * self.sd
 
 
@@ -62,7 +69,10 @@ def new_variables(
         of_the_mean = (t for t in some if t.parameter == MEAN and t.function != AUTOREGRESSION)
         return [name for term in of_the_mean for name in term.variables]
 
-    known = {*in_the_mean(tuple(each.term for each in response.design.terms)), *in_the_mean(beside)}
+    known = {
+        *in_the_mean(tuple(model_term.term for model_term in response.design.terms)),
+        *in_the_mean(beside),
+    }
     return [name for name in dict.fromkeys(in_the_mean(terms)) if name not in known]
 
 
@@ -71,9 +81,9 @@ class Hull:
 
     Attributes
     ----------
-    own
+    final
         By label, each quantity under the final model itself.
-    others
+    alternatives
         The same under each expansion that counts.
     """
 
@@ -91,19 +101,20 @@ class Hull:
         self._quantities = quantities
         self._keeps_meaning = keeps_meaning
         self._linearized = quantities(current)
-        self.own = self._intervals(current, self._linearized)
-        self.others: dict[Candidate, dict[str, Interval]] = {}
+        self.final = self._intervals(current, self._linearized)
+        self.alternatives: dict[Candidate, dict[str, Interval]] = {}
         for candidate in dict.fromkeys([*ranking.fitted, *ranking.scored]):
             if self._counts(candidate):
-                self.others[candidate] = (
+                self.alternatives[candidate] = (
                     self._one_step(candidate) if candidate.fit is None else self._exact(candidate)
                 )
         self._refit_the_ends(focus)
 
     def _counts(self, candidate: Candidate) -> bool:
+        """Tell whether a candidate joins the hull: it adds no variable to the mean, and is plausible."""
         change = candidate.step.change
-        expanded = self._ranking.expanded
-        if new_variables(change.terms, expanded.own.response, expanded.expansion.terms):
+        numeric = self._ranking.numeric
+        if new_variables(change.terms, numeric.user_predictors.response, numeric.expansion.terms):
             return False
         if candidate.score is not None:
             return True
@@ -112,6 +123,7 @@ class Hull:
     def _intervals(
         self, fitted: ApproximateFit, linearized: Mapping[str, Linearized]
     ) -> dict[str, Interval]:
+        """Return the delta-method intervals at a fit, of the quantities that the final model has too."""
         known = (label for label in linearized if label in self._linearized)
         return {
             label: Interval(linearized[label].value, linearized[label].sd(fitted))
@@ -127,20 +139,28 @@ class Hull:
         term = candidate.step.main_term
         if term is None or term.parameter != MEAN or term.function not in (LOG, SPLINE, INDICATORS):
             return True
-        is_own = any(name in term.variables for name in self._linearized[label].variables)
-        return not is_own or candidate.gain > _LEANING
+        is_in_the_same_variable = any(
+            name in term.variables for name in self._linearized[label].variables
+        )
+        return not is_in_the_same_variable or candidate.gain > _LEANING
 
     def _exact(self, candidate: Candidate) -> dict[str, Interval]:
+        """Return the intervals under a candidate that has been fitted in full."""
         assert candidate.fit is not None
         intervals = self._intervals(candidate.fit, self._quantities(candidate.fit))
         return {
-            label: each for label, each in intervals.items() if self._bears_on(candidate, label)
+            label: interval
+            for label, interval in intervals.items()
+            if self._bears_on(candidate, label)
         }
 
     def _one_step(self, candidate: Candidate) -> dict[str, Interval]:
-        score, expanded = candidate.score, self._current.expanded
+        """Return the intervals under a candidate that has only a score, by the module's formula."""
+        score = candidate.score
+        numeric = self._current.numeric
         assert score is not None
-        slots, size = expanded.rows.slots, score.estimate.size
+        coordinates = numeric.rows.coordinates
+        size = score.estimate.size
         intervals = {}
         for label, quantity in self._linearized.items():
             if not (quantity.slopes or self._keeps_meaning(candidate, label)):
@@ -151,15 +171,12 @@ class Hull:
             for values, slopes in quantity.slopes:
                 blocks = score.blocks
                 if any(name in candidate.step.variables for name in quantity.variables):
-                    blocks = [
-                        block
-                        for each in score.coefficients
-                        for block in expanded.blocks_for(
-                            each, score.places[each.name].start, values
-                        )
-                    ]
-                direction = direction + gradient_in(blocks, slots, slopes, size)
-            variance = self.own[label].sd ** 2 + direction @ score.covariance @ direction
+                    blocks = []
+                    for coefficients in score.coefficients:
+                        first = score.slices[coefficients.name].start
+                        blocks += numeric.blocks_for(coefficients, first, values)
+                direction = direction + gradient_in(blocks, coordinates, slopes, size)
+            variance = self.final[label].sd ** 2 + direction @ score.covariance @ direction
             if np.isfinite(variance):
                 intervals[label] = Interval(
                     quantity.value + direction @ score.estimate, np.sqrt(variance)
@@ -171,30 +188,50 @@ class Hull:
         n_left = _MAX_REFITS
         for _ in range(_MAX_PASSES):
             reaches: dict[Candidate, float] = {}
-            for label, own in self.own.items():
+            for label, final in self.final.items():
                 for candidate, reach in self._setting_the_ends(label):
-                    weight = np.inf if label == focus else reach / own.sd
+                    weight = np.inf if label == focus else reach / final.sd
                     reaches[candidate] = max(weight, reaches.get(candidate, 0))
             pending = sorted((c for c in reaches if c.fit is None), key=lambda c: -reaches[c])
             for candidate in pending:
                 if n_left > 0 or np.isinf(reaches[candidate]):
                     n_left -= 1
                     if self._ranking.refit(candidate).fit is None:
-                        del self.others[candidate]
+                        del self.alternatives[candidate]
                     else:
-                        self.others[candidate] = self._exact(candidate)
+                        self.alternatives[candidate] = self._exact(candidate)
 
     def _setting_the_ends(self, label: str) -> list[tuple[Candidate, float]]:
         """Return the candidates that reach farthest beyond each end of the final interval, and how far."""
-        own = self.own[label]
-        intervals = {c: each[label] for c, each in self.others.items() if label in each}
-        below = {c: own.low - interval.low for c, interval in intervals.items()}
-        above = {c: interval.high - own.high for c, interval in intervals.items()}
+        final = self.final[label]
+        intervals = self._alternatives_for(label)
+        below = {c: final.low - interval.low for c, interval in intervals.items()}
+        above = {c: interval.high - final.high for c, interval in intervals.items()}
         farthest = (max(side.items(), key=lambda item: item[1]) for side in (below, above) if side)
         return [(candidate, reach) for candidate, reach in farthest if reach > 0]
 
+    def _alternatives_for(self, label: str) -> dict[Candidate, Interval]:
+        """Return one quantity's interval under each expansion that counts for it."""
+        return {
+            candidate: intervals[label]
+            for candidate, intervals in self.alternatives.items()
+            if label in intervals
+        }
+
     def reach(self, label: str) -> tuple[float, float]:
         """Return how far the hull extends below and above the final model's own interval."""
-        own = self.own[label]
-        intervals = [own, *(each[label] for each in self.others.values() if label in each)]
-        return own.low - min(i.low for i in intervals), max(i.high for i in intervals) - own.high
+        final = self.final[label]
+        intervals = [final, *self._alternatives_for(label).values()]
+        lowest = min(interval.low for interval in intervals)
+        highest = max(interval.high for interval in intervals)
+        return final.low - lowest, highest - final.high
+
+    def shifts(self, label: str) -> dict[Candidate, Array]:
+        """Return how far each expansion moves a quantity's estimate, its lower end and its upper end."""
+        final = self.final[label]
+        return {
+            candidate: np.array(
+                [other.estimate - final.estimate, other.low - final.low, other.high - final.high]
+            )
+            for candidate, other in self._alternatives_for(label).items()
+        }

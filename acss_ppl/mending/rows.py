@@ -22,7 +22,7 @@ from acss_ppl.engine.tape import Tape, lower
 from acss_ppl.engine.tape.reach import reach
 from acss_ppl.expansion.distribution import CENSORED, CORRELATION, TRUNCATED, Distribution
 from acss_ppl.expansion.specification import Specification, limits_of
-from acss_ppl.mending.predictors import Slot, slots_of
+from acss_ppl.mending.predictors import Coordinate, coordinates_of
 from acss_ppl.model.autoregression import error_of, given_the_past
 from acss_ppl.model.design.terms import ZEROS
 from acss_ppl.model.families import MEAN
@@ -30,10 +30,13 @@ from acss_ppl.model.families import MEAN
 PREVIOUS_MEAN = "mean of the row before"
 """The key of the further predictor that autoregressive errors need."""
 _N_NODES = 24
-"""Of Gauss and Legendre's rule, for a mean that is restricted to a range."""
+"""The number of Gauss-Legendre nodes, for a mean that is restricted to a range."""
 _MAX_COUNTS_SUMMED = 200
+"""The most points at which a count's survival function is summed for such a mean."""
 _COST_OF_A_CDF = 3
-"""Its special functions take far longer than the operations that a tape counts."""
+"""The factor on a tape's cost if it has a cdf, whose special functions take far longer than the operations
+that a tape counts.
+"""
 
 
 class RowFunctions:
@@ -49,11 +52,11 @@ class RowFunctions:
         self.is_autoregressive = (
             specification.has_new_autoregression or CORRELATION in specification.parent.parameters
         )
-        self._widths = specification.predictor_widths | (
-            {PREVIOUS_MEAN: 0} if self.is_autoregressive else {}
-        )
-        self.slots: list[Slot] = slots_of(self._widths)
-        self._vector = pt.tensor("predictors", dtype="float64", shape=(len(self.slots),))
+        self._widths = dict(specification.predictor_widths)
+        if self.is_autoregressive:
+            self._widths[PREVIOUS_MEAN] = 0
+        self.coordinates: list[Coordinate] = coordinates_of(self._widths)
+        self._vector = pt.tensor("predictors", dtype="float64", shape=(len(self.coordinates),))
         width = response.width
         self._data = {
             name: pt.tensor(name, dtype=graph.dtype, shape=(width, width) if name == "cov" else ())
@@ -65,9 +68,10 @@ class RowFunctions:
         self._data["gap"] = pt.scalar("gap", dtype="float64")
 
     def _distribution(self, is_of_the_row_before: bool = False) -> Distribution:
+        """Return one row's distribution, optionally with its predecessor's mean predictor for its own."""
         predictors = {}
         for key, width in self._widths.items():
-            first = self.slots.index((key, 0))
+            first = self.coordinates.index((key, 0))
             predictors[key] = self._vector[first : first + width] if width else self._vector[first]
         if is_of_the_row_before:
             predictors[MEAN] = predictors[PREVIOUS_MEAN]
@@ -75,6 +79,7 @@ class RowFunctions:
         return self.specification.distribution(predictors, fixed)
 
     def _given_the_past(self, gap: Graph, error: Graph) -> Distribution:
+        """Return a row's distribution, given the `error` of its predecessor `gap` steps before."""
         distribution = self._distribution()
         family = distribution.family
         rho = distribution.parameters[CORRELATION]
@@ -82,14 +87,16 @@ class RowFunctions:
         return Distribution(family, dict(zip(family.parameters, parameters, strict=True)))
 
     def _lower(self, graphs: list[Graph]) -> Tape:
+        """Return the tape of graphs that read one row's predictors and data."""
         samples = {variable: np.ones(variable.type.shape) for variable in self._data.values()}
         if "cov" in self._data:
             samples[self._data["cov"]] = np.eye(self.specification.response.width)
-        samples[self._vector] = np.linspace(0.1, 0.9, len(self.slots))
+        samples[self._vector] = np.linspace(0.1, 0.9, len(self.coordinates))
         return lower(graphs, samples)
 
     @cached_property
     def _density_tape(self) -> Tape:
+        """The tape of a row's log density, and of whether its parameters are valid."""
         distribution = self._distribution()
         if self.is_autoregressive:
             before = self._distribution(is_of_the_row_before=True).parameters[MEAN]
@@ -100,15 +107,22 @@ class RowFunctions:
         return self._lower([stable, is_valid])
 
     def log_density(self, predictors: Array, data: Mapping[str, Array]) -> Array:
-        """Return each row's, of shape (..., N), from predictors of shape (..., N, slots)."""
+        """Return each row's log density, of shape (..., N), from predictors of shape (..., N, coordinates).
+
+        It is −∞ where the parameters are invalid.
+        """
         values, is_valid = self._density_tape(predictors=predictors, **data)
         return np.where((is_valid != 0) & ~np.isnan(values), values, -np.inf)
 
     @cached_property
     def restriction(self) -> float | None:
-        """The value at which the mean is cut off: for censored times, and where there is no mean."""
+        """The τ of the restricted mean E[min(Y, τ)] that stands for the mean; None if none does.
+
+        It is the largest value in the data, for right-censored times and for a positive family with no mean.
+        """
         specification = self.specification
-        parent, y = specification.parent, specification.response.y
+        parent = specification.parent
+        y = specification.response.y
         assert y is not None
         is_a_time = parent.family.kind == "positive" and "upper" in parent.fixed
         has_no_mean = (
@@ -118,6 +132,7 @@ class RowFunctions:
 
     @cached_property
     def _mean_tape(self) -> Tape:
+        """The tape of a row's mean. With autoregressive errors that is not conditional on the past."""
         specification = self.specification
         distribution = self._distribution()
         if self.is_autoregressive:
@@ -139,16 +154,16 @@ class RowFunctions:
         return self._lower([pt.atleast_1d(mean)])
 
     def mean(self, predictors: Array, data: Mapping[str, Array]) -> Array:
-        """Return each row's, of shape (..., N, outcomes). Bounds count only if they are new.
+        """Return each row's mean, of shape (..., N, outcomes). Bounds count only if they are new.
 
         A vector of means or of shares has several outcomes, and any other mean has one.
         """
         return self._mean_tape.batched(predictors.shape[:-1], predictors=predictors, **data)[0]
 
     @cached_property
-    def slots_of_the_mean(self) -> list[int]:
-        """The positions of the slots that the mean depends on."""
-        marks = np.where(np.eye(len(self.slots)), 0.0, np.nan)
+    def coordinates_of_the_mean(self) -> list[int]:
+        """The positions of the coordinates that the mean depends on."""
+        marks = np.where(np.eye(len(self.coordinates)), 0.0, np.nan)
         tape = self._mean_tape.select(0)
         return [
             k
@@ -173,7 +188,8 @@ def _clipped_mean(distribution: Distribution, lower: float, upper: float) -> Gra
         nodes, weights = np.polynomial.legendre.leggauss(_N_NODES)
         # The nodes crowd towards the lower end, where a survival curve changes fastest.
         shares = (nodes + 1) / 2
-        nodes, weights = lower + (upper - lower) * shares**2, (upper - lower) * shares * weights
+        nodes = lower + (upper - lower) * shares**2
+        weights = (upper - lower) * shares * weights
     unbounded = family.dist(*distribution.arguments)
     mean = lower + pt.sum(weights * -pt.expm1(pm.logcdf(unbounded, nodes, warn_rvs=False)))
     if not distribution.zeros or family.is_discrete:
@@ -187,19 +203,19 @@ def derivatives(
 ) -> tuple[Array, Array, Array]:
     """Return a function of each row's predictors, with its slopes and its second derivatives.
 
-    They are in the k slots at `positions`, and have shapes (N,), (k, N) and (k, k, N).
+    They are in the k coordinates at `positions`, and have shapes (N,), (k, N) and (k, k, N).
     """
-    n_slots = len(positions)
+    n_coordinates = len(positions)
     axes = np.eye(predictors.shape[-1])[list(positions)] * steps[:, None]
-    pairs = list(combinations(range(n_slots), 2))
+    pairs = list(combinations(range(n_coordinates), 2))
     directions = np.array([*axes, *(axes[i] + axes[j] for i, j in pairs)])
     differences = CentralDifferences(directions, 1.0)
     values = function(differences.points(predictors, with_centre=True))
     curvatures = differences.curvatures(values)
-    second = np.zeros((n_slots, n_slots, len(predictors)))
-    second[range(n_slots), range(n_slots)] = curvatures[:n_slots]
+    second = np.zeros((n_coordinates, n_coordinates, len(predictors)))
+    second[range(n_coordinates), range(n_coordinates)] = curvatures[:n_coordinates]
     with np.errstate(invalid="ignore"):
-        for (i, j), along_both in zip(pairs, curvatures[n_slots:], strict=True):
+        for (i, j), along_both in zip(pairs, curvatures[n_coordinates:], strict=True):
             second[i, j] = second[j, i] = (along_both - curvatures[i] - curvatures[j]) / 2
-    slopes = differences.slopes(values)[:n_slots] / steps[:, None]
+    slopes = differences.slopes(values)[:n_coordinates] / steps[:, None]
     return values[0], slopes, second / np.outer(steps, steps)[..., None]

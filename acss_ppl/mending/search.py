@@ -11,22 +11,15 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.parallel import single_threaded_blas
 from acss_ppl.expansion.coefficients import coefficients_of
 from acss_ppl.expansion.lags import autoregressions_of
-from acss_ppl.expansion.specification import specify
+from acss_ppl.expansion.specify import specify
 from acss_ppl.mending.effects import AverageEffects
 from acss_ppl.mending.evidence import mode_of, theta_near
+from acss_ppl.mending.exclusions import Exclusions, identity_of
 from acss_ppl.mending.proposals import families_and_links, wider_prior
 from acss_ppl.mending.ranking import MIN_GAIN, Candidate, Ranking, in_order_of_preference
 from acss_ppl.mending.robust import new_variables
 from acss_ppl.mending.stages import Builder, Checker, Stage, values_at
-from acss_ppl.mending.steps import (
-    Exclusions,
-    Step,
-    expansion_of,
-    followed_by,
-    identity_of,
-    step_for,
-    step_for_a_lag,
-)
+from acss_ppl.mending.steps import Step, expansion_of, followed_by, step_for, step_for_a_lag
 from acss_ppl.model.adapters.dispatch import WithDensity
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import LAG, term_of
@@ -39,7 +32,9 @@ from acss_ppl.workflow.pipeline import Conditioned
 INTERRUPTED = "The search was interrupted, so these are the changes that it had finished."
 SETTLED = "The search stopped because further changes no longer move the effects."
 _MAX_BUILT = 4
-"""Candidates in one round. If so many of the best come to nothing, the rest will too."""
+"""The most candidates that are built in one round. If so many of the best come to nothing, the rest will
+too.
+"""
 _LARGE = 5000
 """So many rows reveal faults that are too small to matter, and no model of them may ever pass."""
 _WIDER = 1.15
@@ -79,13 +74,13 @@ class Search:
         self.first.report = report
         self.rounds: list[Round] = []
         self.stages = [self.first]
-        self._first_theta = _own_fit(conditioned, model)
+        self._first_theta = _fit_of_the_check(conditioned, model)
         self._rankings: dict[tuple[Stage, str], Ranking | None] = {}
         self._effects: dict[object, AverageEffects] = {}
 
     @property
     def report(self) -> Report:
-        """The last check."""
+        """The report of the last model's check."""
         assert self.last.report is not None
         return self.last.report
 
@@ -99,10 +94,10 @@ class Search:
         """Return the ranking of one response's changes, or None if its predictors have no derivatives."""
         if (stage, name) not in self._rankings:
             (theta,), (beta,) = stage.parameters_of(name, self.theta_of(stage)[None])
-            starts = {key: beta[place] for key, place in stage.expanded(name).places.items()}
+            starts = {key: beta[span] for key, span in stage.numeric(name).slices.items()}
             try:
                 ranking = Ranking(
-                    stage.expansions[name], theta, stage.steps, starts, self._is_allowed
+                    stage.expansion_caches[name], theta, stage.steps, starts, self._is_allowed
                 )
             except (ValueError, NotImplementedError):
                 ranking = None
@@ -111,10 +106,10 @@ class Search:
 
     def effects(self, stage: Stage, name: str) -> AverageEffects:
         """Return the average effects on one response."""
-        own = stage.expansions[name].own
-        if own not in self._effects:
-            self._effects[own] = AverageEffects(own)
-        return self._effects[own]
+        user_predictors = stage.expansion_caches[name].user_predictors
+        if user_predictors not in self._effects:
+            self._effects[user_predictors] = AverageEffects(user_predictors)
+        return self._effects[user_predictors]
 
     def _is_allowed(self, step: Step) -> bool:
         return step not in self._exclusions
@@ -136,6 +131,7 @@ class Search:
         return f"The search stopped at max_steps={max_steps}." if self._fails() else ""
 
     def _fails(self) -> bool:
+        """Tell whether the last check has a verdict, and rejects the model or finds a prior in conflict."""
         report = self.report
         has_a_verdict = not (np.isnan(report.pvalue) or report.is_failed)
         return has_a_verdict and (report.pvalue <= FLAG_LEVEL or report.prior_finding is not None)
@@ -143,9 +139,10 @@ class Search:
     # The candidates
 
     def _candidates(self, this_round: Round) -> Iterator[Candidate]:
+        """Yield the round's candidates: wider priors, further lags, and each response's changes."""
         last = self.last
         try:
-            last.require_its_own_density(self.theta_of(last))
+            last.require_the_specified_density(self.theta_of(last))
         except (ValueError, NotImplementedError) as error:
             this_round.failures.append(f"the model could not be read for that, because {error}")
             return
@@ -159,13 +156,15 @@ class Search:
         ]
         yield from self._with_real_gains(self._further_lags(advised), this_round)
         for name, response in self.builder.responses.items():
-            own = list(dict.fromkeys(change for change in advised if change.variable == name))
+            advised_for_it = list(
+                dict.fromkeys(change for change in advised if change.variable == name)
+            )
             ranking = self.ranking(last, name) if response.y is not None else None
             if ranking is None or ranking.current is None:
-                yield from self._with_real_gains(self._unranked(name, own), this_round)
+                yield from self._with_real_gains(self._unranked(name, advised_for_it), this_round)
                 continue
             yield from ranking.fitted
-            yield from _further(ranking, own)
+            yield from _further_advised(ranking, advised_for_it)
 
     def _further_lags(self, advised: Sequence[Expansion]) -> Iterator[Step]:
         """Yield the lags that flags call for, and the next one of each autoregression."""
@@ -175,11 +174,14 @@ class Search:
             yield from map(step_for_a_lag, dict.fromkeys([*lags, following]))
 
     def _wider_priors(self) -> Iterator[Step]:
+        """Yield one step that widens all the user's priors that conflict with the data, if any do."""
         finding = self.report.prior_finding
         hierarchy = self.last.model.hierarchy
         flattenings = [c.flattening for c in finding.conflicts if c.flattening] if finding else []
-        own = self.first.model.hierarchy.likelihood.graphs.sources
-        priors = {f.variable: wider_prior(hierarchy, f) for f in flattenings if f.variable in own}
+        declared = self.first.model.hierarchy.likelihood.graphs.sources
+        priors = {
+            f.variable: wider_prior(hierarchy, f) for f in flattenings if f.variable in declared
+        }
         if priors:
             names = ", ".join(priors)
             along = ", ".join(prior.distribution for prior in priors.values())
@@ -193,7 +195,7 @@ class Search:
         present = specify(response, whole.family, whole.link, whole.terms)
         others = families_and_links(present) if advised and response.y is None else []
         for change in list(dict.fromkeys([*advised, *others]))[:_MAX_BUILT]:
-            wider = expansion_of(name, [*self.last.steps, Step(change, "", "", "", "")])
+            wider = expansion_of(name, [*self.last.steps, Step.unnamed(change)])
             try:
                 specification = specify(response, wider.family, wider.link, wider.terms)
                 coefficients_of(specification, wider.terms)
@@ -203,6 +205,7 @@ class Search:
                 yield step_for(change, response, specification)
 
     def _with_real_gains(self, steps: Iterator[Step], this_round: Round) -> Iterator[Candidate]:
+        """Yield the allowed steps as candidates, each with the gain of its built and fitted model."""
         for step in filter(self._is_allowed, steps):
             candidate = Candidate(step, np.nan, followed_by(self.last.steps, step))
             self._build(candidate, this_round)
@@ -226,7 +229,7 @@ class Search:
         A change in an interval's width counts too. It is NaN if there are no effects to judge by.
         """
         moves = []
-        for name in self.last.expansions:
+        for name in self.last.expansion_caches:
             ranking = self.ranking(self.last, name)
             if ranking is None or ranking.current is None:
                 return np.nan
@@ -237,18 +240,17 @@ class Search:
                     return np.nan
                 other = effects.of_a_fit(fitted)
                 for label in present.keys() & other.keys():
-                    sds = sorted(
-                        each[label].sd(f)
-                        for each, f in ((present, ranking.current), (other, fitted))
+                    narrow, wide = sorted(
+                        [present[label].sd(ranking.current), other[label].sd(fitted)]
                     )
-                    moves.append(abs(other[label].value - present[label].value) / sds[1])
-                    moves.append(MATTERS * np.log(sds[1] / sds[0]) / np.log(_WIDER))
+                    moves.append(abs(other[label].value - present[label].value) / wide)
+                    moves.append(MATTERS * np.log(wide / narrow) / np.log(_WIDER))
         return float(max(moves, default=np.nan))
 
     # Taking a step
 
     def _take_the_best(self, this_round: Round) -> bool:
-        """Take the best step that holds up. One that gains only a little must make the model pass."""
+        """Take the best step that holds up, and return whether there was one."""
         n_built = 0
         for original in in_order_of_preference(this_round.candidates, least=0):
             is_weak = original.gain <= MIN_GAIN
@@ -260,18 +262,29 @@ class Search:
                     continue
                 stage = candidate.stage or self._build(candidate, this_round)
             original.gain = candidate.gain
-            if stage is not None and candidate.gain > 0:
-                report = self._check(stage, candidate, this_round)
-                if report is not None and (candidate.gain > MIN_GAIN or report.passes):
-                    stage.report = report
-                    self.last = stage
-                    self.stages.append(stage)
-                    this_round.taken, this_round.pvalue = original, report.pvalue
-                    return True
+            if stage is not None and self._holds_up(stage, candidate, this_round):
+                self.last = stage
+                self.stages.append(stage)
+                this_round.taken = original
+                this_round.pvalue = self.report.pvalue
+                return True
             n_built += 1
             if n_built == _MAX_BUILT or is_weak:
                 break
         return False
+
+    def _holds_up(self, stage: Stage, candidate: Candidate, this_round: Round) -> bool:
+        """Check a candidate that has been built, and give its stage the report if it is worth a step.
+
+        It must gain evidence, and its check must give a verdict. If it gains only a little, it must pass.
+        """
+        if not candidate.gain > 0:
+            return False
+        report = self._check(stage, candidate, this_round)
+        if report is None or not (candidate.gain > MIN_GAIN or report.passes):
+            return False
+        stage.report = report
+        return True
 
     def _may_be_weak(self, candidate: Candidate) -> bool:
         """Tell whether a small gain is enough for a step, provided that the model then passes.
@@ -295,17 +308,15 @@ class Search:
 
     def _pruned(self, candidate: Candidate, this_round: Round) -> Candidate | None:
         """Return a candidate without the steps that it makes needless, or None if it is no step itself."""
-        ranking = (
-            None
-            if candidate.fit is None
-            else self.ranking(self.last, candidate.step.change.variable)
-        )
+        if candidate.fit is None:
+            return candidate
+        ranking = self.ranking(self.last, candidate.step.change.variable)
         if ranking is None:
             return candidate
         if ranking.owes_its_gain_to_its_lines(candidate):
             return None
         # Any weak gain goes with the two rows that give most. In the scale it lets the tails take them.
-        is_exempt = candidate.gain <= MIN_GAIN and candidate.step.slot == SCALE
+        is_exempt = candidate.gain <= MIN_GAIN and candidate.step.parameter == SCALE
         if not is_exempt and (rows := ranking.rows_behind(candidate)):
             this_round.notes.append(self._rests_on(candidate.step, rows))
             return None
@@ -314,7 +325,8 @@ class Search:
     def _build(self, candidate: Candidate, this_round: Round) -> Stage | None:
         """Build, fit and verify a candidate, and give it its real gain. It has none if any of that fails."""
         last = self.last
-        approximate_gain, candidate.gain = candidate.gain, np.nan
+        approximate_gain = candidate.gain
+        candidate.gain = np.nan
         values = last.model.hierarchy.likelihood.natural(self.theta_of(last))
         if candidate.fit is not None:
             values |= values_at(candidate.fit)
@@ -324,7 +336,7 @@ class Search:
             stage.mode = mode_of(hierarchy, theta_near(hierarchy, values))
             if stage.mode is None:
                 raise ValueError("its fit did not converge")
-            stage.require_its_own_density(stage.mode.theta)
+            stage.require_the_specified_density(stage.mode.theta)
         except (ValueError, KeyError, NotImplementedError) as error:
             this_round.failures.append(_failure(candidate.step, "built", error))
             return None
@@ -349,18 +361,19 @@ class Search:
         return report
 
     def _rests_on(self, step: Step, rows: Sequence[int]) -> str:
+        """Return the note that only these rows call for a step, with the labels that the user gave them."""
         block = self.builder.responses[step.change.variable].block
         index = self.context.index_of(block)[:: block.row_width]
         labels = [
             repr(k) if isinstance(k, str) else str(k) for k in index[list(rows)].to_flat_index()
         ]
-        subject = (
+        rows_call = (
             f"rows {' and '.join(labels)} call" if len(labels) > 1 else f"row {labels[0]} calls"
         )
-        return f"Only {subject} for {step.change.formula}, so that was not added."
+        return f"Only {rows_call} for {step.change.formula}, so that was not added."
 
 
-def _further(ranking: Ranking, advised: Sequence[Expansion]) -> Iterator[Candidate]:
+def _further_advised(ranking: Ranking, advised: Sequence[Expansion]) -> Iterator[Candidate]:
     """Yield the changes that the check advises and the ranking has neither fitted nor scored.
 
     One with a new family and a term is two steps, if the family alone is worth a step.
@@ -379,7 +392,7 @@ def _further(ranking: Ranking, advised: Sequence[Expansion]) -> Iterator[Candida
                 yield ranking.refit(candidate)
 
 
-def _own_fit(conditioned: Conditioned, model: WithDensity) -> Array:
+def _fit_of_the_check(conditioned: Conditioned, model: WithDensity) -> Array:
     """Return the best fit that a check found, as the θ of its model."""
     target = conditioned.target
     if target is None or target.fitted_model is None or target.reference_set.own_fit is None:
@@ -391,10 +404,12 @@ def _own_fit(conditioned: Conditioned, model: WithDensity) -> Array:
 
 
 def _failure(step: Step, verb: str, error: Exception) -> str:
+    """Return the clause that a step could not be "built" or "checked", with the cause."""
     return f"{step.change.formula} could not be {verb} ({str(error).rstrip('.')})"
 
 
 def _why_no_step(this_round: Round) -> str:
+    """Return the sentences that end a search whose last round took no step."""
     if this_round.failures:
         return f"The search stopped because {this_round.failures[0]}."
     if this_round.notes:

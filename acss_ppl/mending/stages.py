@@ -19,14 +19,15 @@ from acss_ppl.conditioning.estimators.posterior import Posterior
 from acss_ppl.conditioning.estimators.problem import Estimator
 from acss_ppl.conditioning.samplers.run import SamplingOptions
 from acss_ppl.engine.tape import Tape
-from acss_ppl.expansion.building import with_priors
-from acss_ppl.expansion.expand import expanded, require_a_density
+from acss_ppl.expansion.expand import build_expansion, require_a_density
 from acss_ppl.expansion.lags import autoregressions_of
 from acss_ppl.expansion.links import LINKS
+from acss_ppl.expansion.redeclaring import with_priors
 from acss_ppl.expansion.response import Response, responses_of
-from acss_ppl.mending.approximation import ApproximateFit, Expanded, Expansions
+from acss_ppl.mending.approximation import ApproximateFit
 from acss_ppl.mending.evidence import Mode
-from acss_ppl.mending.predictors import OwnPredictors
+from acss_ppl.mending.numeric import ExpansionCache, NumericExpansion
+from acss_ppl.mending.predictors import UserPredictors
 from acss_ppl.mending.steps import Step, expansion_of
 from acss_ppl.model.adapters.dispatch import WithDensity, read
 from acss_ppl.model.design.expansion import Expansion
@@ -38,18 +39,19 @@ from acss_ppl.workflow.joint_test import run_check
 from acss_ppl.workflow.pipeline import Conditioned
 
 _MAX_GAP = 1e-5
-"""Between two log densities of a row that must be equal, relative to their size."""
+"""The relative and absolute tolerance between two log densities of a row that must be equal."""
 _INVERSE_LINKS = {
     "log": np.exp,
     "logit": special.expit,
     "identity": np.positive,
     "correlation": lambda x: np.tanh(x / 2),
 }
+"""The inverses, on arrays, of the links that a new family's parameters can have."""
 
 
 @dataclass(frozen=True, eq=False)
 class Checker:
-    """The call's arguments, for each check in turn."""
+    """Runs `check` on each model of a search, with the arguments that `mend` was given."""
 
     statistics: list[Statistic] | None
     given: Given
@@ -62,6 +64,7 @@ class Checker:
     max_memory: float = np.inf
 
     def __call__(self, model: WithDensity) -> tuple[Conditioned, Report]:
+        """Check a model, and return what its copies were conditioned on, with the report."""
         # A posterior that came with the estimator is the first model's, and `read` has given it that.
         estimator = Posterior() if isinstance(self.estimator, Posterior) else self.estimator
         is_refitted = all(statistic.built_in for statistic in self.statistics or ())
@@ -87,53 +90,58 @@ class Stage:
 
     steps: list[Step]
     model: WithDensity
-    expansions: dict[str, Expansions]
-    """For each observed variable that can be expanded, its numbers, under this stage's priors."""
+    expansion_caches: dict[str, ExpansionCache]
+    """For each observed variable that can be expanded, its expansions under this stage's priors."""
     notes: list[str] = field(default_factory=list)
     mode: Mode | None = None
     report: Report | None = None
 
-    def expanded(self, name: str) -> Expanded:
-        """Return the numbers of one response, with its steps."""
-        return self.expansions[name](expansion_of(name, self.steps))
+    def numeric(self, name: str) -> NumericExpansion:
+        """Return one response's expansion by this stage's steps, in numeric form."""
+        return self.expansion_caches[name](expansion_of(name, self.steps))
 
     @cached_property
     def _tapes(self) -> dict[str, Tape]:
+        """By response, the tape of `parameters_of`, once that has been made."""
         return {}
 
     def parameters_of(self, name: str, thetas: Array) -> tuple[Array, Array]:
-        """Return the θ of the user's predictors and the new coefficients β, for each θ of this model."""
-        numbers = self.expanded(name)
-        hierarchy, base = self.model.hierarchy, numbers.own.base
+        """Return the θ of the user's predictors and the new coefficients β, for each θ of this model.
+
+        All three have a first axis for the draws. A new family's parameters are on their links' scales.
+        """
+        numeric = self.numeric(name)
+        hierarchy = self.model.hierarchy
+        base = numeric.user_predictors.base
         names = list(base.likelihood.graphs.sources)
         if name not in self._tapes:
             model = hierarchy.likelihood.source.model
-            links = (
-                LINKS[c.parameter.link if c.parameter else "identity"] for c in numbers.coefficients
-            )
-            graphs = [
-                link.forward(model[c.name])
-                for link, c in zip(links, numbers.coefficients, strict=True)
-            ]
-            self._tapes[name] = hierarchy.of_theta([*(model[k] for k in names), *graphs])
+            graphs = [model[variable] for variable in names]
+            for coefficients in numeric.coefficients:
+                link = coefficients.parameter.link if coefficients.parameter else "identity"
+                graphs.append(LINKS[link].forward(model[coefficients.name]))
+            self._tapes[name] = hierarchy.of_theta(graphs)
         values = self._tapes[name].batched((len(thetas),), theta=thetas)
-        betas = [
-            np.zeros((len(thetas), 0)),
-            *(v.reshape(len(thetas), -1) for v in values[len(names) :]),
-        ]
+        new_values = [value.reshape(len(thetas), -1) for value in values[len(names) :]]
+        betas = np.hstack([np.zeros((len(thetas), 0)), *new_values])
         if base is hierarchy:
-            return thetas, np.hstack(betas)
-        return base.theta_of(dict(zip(names, values, strict=False))), np.hstack(betas)
+            return thetas, betas
+        return base.theta_of(dict(zip(names, values, strict=False))), betas
 
     @property
     def log_evidence(self) -> float:
-        """With the constant that makes a model with new point masses comparable to one without."""
+        """The model's log evidence, or NaN if it has not been fitted.
+
+        It includes the constant that makes a model with new point masses comparable to one without.
+        """
         if self.mode is None:
             return np.nan
-        constants = (self.expanded(name).specification.log_resolution for name in self.expansions)
+        constants = (
+            self.numeric(name).specification.log_resolution for name in self.expansion_caches
+        )
         return self.mode.log_evidence - sum(constants)
 
-    def require_its_own_density(self, theta: Array) -> None:
+    def require_the_specified_density(self, theta: Array) -> None:
         """Raise unless each row has, at θ, the density that its specification gives.
 
         For the user's model this shows that it was read rightly, with its link, bounds and point masses.
@@ -141,9 +149,9 @@ class Stage:
         """
         likelihood = self.model.hierarchy.likelihood
         (rows,) = likelihood.rows(theta=theta, x=likelihood.observed)
-        for name in self.expansions:
-            (own_theta,), (beta,) = self.parameters_of(name, theta[None])
-            wanted = self.expanded(name).log_densities(own_theta, beta)
+        for name in self.expansion_caches:
+            (user_theta,), (beta,) = self.parameters_of(name, theta[None])
+            wanted = self.numeric(name).log_densities(user_theta, beta)
             built = rows[likelihood.layout.row_span(likelihood.layout.block(name))]
             if not np.allclose(built, wanted, rtol=_MAX_GAP, atol=_MAX_GAP):
                 raise ModelError(
@@ -160,7 +168,7 @@ class Builder:
         self.autoregressions = autoregressions_of(first.hierarchy)
         self._given = given
         self._checker = checker
-        self._by_priors: dict[tuple[Expansion, ...], dict[str, Expansions]] = {}
+        self._by_priors: dict[tuple[Expansion, ...], dict[str, ExpansionCache]] = {}
 
     def expansions_in(self, steps: Sequence[Step]) -> list[Expansion]:
         """Return the calls of `expand` that make the steps' model: the observed variables' first."""
@@ -173,21 +181,25 @@ class Builder:
         return [priors] if priors.priors else []
 
     def _model(self, calls: Sequence[Expansion]) -> tuple[WithDensity, list[str]]:
-        model, responses, notes = self.first, self.responses, []
+        """Apply these calls of `expand` to the user's model. Return the result as read, and any notes."""
+        model = self.first
+        responses = self.responses
+        notes = []
         for number, call in enumerate(calls):
             priors = {prior.parameter: prior.dist() for prior in call.priors}
             if not call.variable:
                 built = with_priors(model.source, priors)
             elif call.variable in self.autoregressions:
-                built = autoregressions_of(model.hierarchy)[call.variable].expanded(call, priors)
+                built = autoregressions_of(model.hierarchy)[call.variable].with_lags(call, priors)
             else:
                 responses = responses_of(model.hierarchy, self._given) if number else responses
-                built, guessed = expanded(responses[call.variable], call, priors)
+                built, guessed = build_expansion(responses[call.variable], call, priors)
                 notes += guessed
-            strata, seed = self._checker.censoring_strata, self._checker.seed
-            model = require_a_density(
-                read(built, self.first.layout.names, None, strata, seed), "mend"
+            checker = self._checker
+            reading = read(
+                built, self.first.layout.names, None, checker.censoring_strata, checker.seed
             )
+            model = require_a_density(reading, "mend")
         return with_a_hessian(model), notes
 
     def stage(self, steps: Sequence[Step]) -> Stage:
@@ -199,7 +211,7 @@ class Builder:
         if key not in self._by_priors:
             base = model if len(of_priors) == len(steps) else self._model(key)[0]
             self._by_priors[key] = {
-                name: Expansions(OwnPredictors(self.responses[name], base.hierarchy))
+                name: ExpansionCache(UserPredictors(self.responses[name], base.hierarchy))
                 for name in observed
             }
         return Stage(list(steps), model, self._by_priors[key], notes)
@@ -213,12 +225,17 @@ def with_a_hessian(model: WithDensity) -> WithDensity:
 
 def values_at(fitted: ApproximateFit) -> dict[str, Array]:
     """Return an approximate fit as values of the built model's variables, from which its own fit starts."""
-    numbers = fitted.expanded
-    values = numbers.own.base.likelihood.natural(fitted.theta)
-    for each in numbers.coefficients:
-        beta = fitted.beta[numbers.places[each.name]]
-        values[each.name] = _INVERSE_LINKS[each.parameter.link](beta) if each.parameter else beta
-        if each.group:
-            spread = fitted.spreads[each.name]
-            values |= {f"{each.name}_sd": np.array(spread), f"{each.name}_offset": beta / spread}
+    numeric = fitted.numeric
+    values = numeric.user_predictors.base.likelihood.natural(fitted.theta)
+    for coefficients in numeric.coefficients:
+        beta = fitted.beta[numeric.slices[coefficients.name]]
+        values[coefficients.name] = (
+            _INVERSE_LINKS[coefficients.parameter.link](beta) if coefficients.parameter else beta
+        )
+        if coefficients.group:
+            spread = fitted.spreads[coefficients.name]
+            values |= {
+                f"{coefficients.name}_sd": np.array(spread),
+                f"{coefficients.name}_offset": beta / spread,
+            }
     return values

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from acss_ppl.base.errors import listed
 from acss_ppl.expansion.distribution import CENSORED, HURDLE, INFLATED, TRUNCATED
-from acss_ppl.expansion.formulas import parse_formula
 from acss_ppl.expansion.response import Response
 from acss_ppl.expansion.specification import Specification, split_family
 from acss_ppl.model.design.expansion import Expansion
@@ -32,6 +30,7 @@ KINDS = (
     "term", "curve", "product", "intercepts", "slopes", "group_mean", "season", "autoregression",
     "family", "link", "prior",
 )  # fmt: skip
+"""The kinds of step, as the column `kind` and the argument `exclude` name them."""
 _FAMILY_WORDS = {
     "Normal": "normal errors",
     "StudentT": "Student t errors",
@@ -63,11 +62,19 @@ class Step:
     change: Expansion
     kind: str
     """One of `KINDS`."""
-    slot: str
-    """What it changes: a distributional parameter, or the parameter whose prior it is."""
+    parameter: str
+    """What it changes: a distributional parameter, or the parameter whose prior it is. The tables call it
+    `slot`.
+    """
     along: str
     """The variables that it follows, or the new family, link or prior."""
     words: str
+    """The change as a phrase for the printed result."""
+
+    @classmethod
+    def unnamed(cls, change: Expansion) -> Step:
+        """Return a change as a step with no names, which serves to combine it with other steps."""
+        return cls(change, kind="", parameter="", along="", words="")
 
     @property
     def main_term(self) -> Term | None:
@@ -76,17 +83,20 @@ class Step:
 
     @property
     def variables(self) -> list[str]:
-        """All that its terms read."""
-        names = (
-            name
-            for term in self.change.terms
-            for name in (*term.variables, term.group, *(c.within for c in term.components))
-        )
+        """The names of the variables and the groupings that its terms read."""
+        names = []
+        for term in self.change.terms:
+            names += [*term.variables, term.group]
+            names += [component.within for component in term.components]
         return list(dict.fromkeys(filter(None, names)))
 
     @property
     def rivalry(self) -> tuple[object, ...]:
-        """What it shares with the steps that say the same thing in another way."""
+        """A key that it shares with the steps that say the same thing in another way.
+
+        All families and links of a response share one. So do the group terms of one parameter and grouping,
+        and the lines and curves of one parameter in one variable.
+        """
         term = self.main_term
         if self.kind in ("family", "link") or self.change.family:
             return self.change.variable, "distribution"
@@ -101,7 +111,7 @@ class Step:
     def is_a_rival_of(self, other: Step) -> bool:
         """Tell whether two steps say one thing in different ways. The mean may stand for any variable."""
         if other.kind == "link" and self.kind in ("curve", "product"):
-            return self.slot == MEAN and self.change.variable == other.change.variable
+            return self.parameter == MEAN and self.change.variable == other.change.variable
         first, second = self.rivalry, other.rivalry
         return first == second or (
             len(first) == 3 and first[:2] == second[:2] and () in (first[2], second[2])
@@ -109,23 +119,26 @@ class Step:
 
     @property
     def n_parameters(self) -> int:
-        """Roughly how many it adds."""
+        """Roughly the number of parameters that it adds."""
         return self.complexity[1]
 
     @property
     def complexity(self) -> tuple[int, ...]:
-        """It sorts the step first that an analyst would rather publish."""
+        """A sort key that puts first the step that an analyst would rather publish.
+
+        In order, it is: whether the link changes, the number of parameters, whether a curve may not be
+        monotone, and whether the step is in the scale.
+        """
         change = self.change
         plain = split_family(change.family)[1]
         n_parameters = len(FAMILIES[plain].parameters) if plain else 0
         for term in change.terms:
             number = term.components[0].number if term.components else 0
-            n_parameters += 2 * bool(
-                term.group and term.components
-            )  # Intercepts, and a correlation.
+            if term.group and term.components:
+                n_parameters += 2  # Intercepts, and a correlation.
             n_parameters += {SPLINE: int(number), INDICATORS: 3}.get(term.function, 1)
-        turns_back = any(term.function in (POWER, SPLINE, INDICATORS) for term in change.terms)
-        return bool(change.link), n_parameters, turns_back, self.slot == SCALE
+        is_not_monotone = any(term.function in (POWER, SPLINE, INDICATORS) for term in change.terms)
+        return bool(change.link), n_parameters, is_not_monotone, self.parameter == SCALE
 
 
 def step_for(change: Expansion, response: Response, wider: Specification) -> Step:
@@ -135,7 +148,9 @@ def step_for(change: Expansion, response: Response, wider: Specification) -> Ste
         step = replace(step, words=f"{_step_of_a_family(change, wider).words}, with {step.words}")
     if response.y is None:
         return replace(
-            step, slot=f"{response.name}: {step.slot}", words=f"for {response.name}, {step.words}"
+            step,
+            parameter=f"{response.name}: {step.parameter}",
+            words=f"for {response.name}, {step.words}",
         )
     return step
 
@@ -147,49 +162,59 @@ def step_for_a_lag(change: Expansion) -> Step:
 
 
 def _step_of_a_term(change: Expansion, response: Response) -> Step:
+    """Return a change that adds terms as a step, which is named for the last of them."""
     term = change.terms[-1]
-    along = " × ".join(term.variables)
-    component = term.components[0] if term.components else None
-    kind = "curve" if term.function in CURVES else "term"
+    if term.function == SEASON and len(term.components) == 1 and not term.group:
+        return _step_of_a_season(change, response)
+    kind, along = _kind_and_along(term)
+    words = " and ".join(added.words for added in change.terms)
+    return Step(change, kind, term.parameter, along, words)
+
+
+def _kind_and_along(term: Term) -> tuple[str, str]:
+    """Return the `kind` and the `along` of a term that is no plain season."""
+    variables = " × ".join(term.variables)
+    if term.group and variables:
+        return "slopes", f"{variables} by {term.group}"
     if term.group:
-        kind, along = (
-            ("slopes", f"{along} by {term.group}") if along else ("intercepts", term.group)
-        )
-    elif len(term.components) > 1:
-        kind = "product"
-    elif component is None:
-        along = "1"
-    elif term.function in (FITTED_MEAN, LOG_FITTED_MEAN):
-        along = "the mean"
-    elif term.function == POINT_MASS:
-        kind, along = "family", term.formula
-    elif term.function == GROUP_MEAN:
-        kind, along = "group_mean", f"{along} by {component.within}"
-    elif term.function == AUTOREGRESSION:
-        kind, along = (
-            "autoregression",
-            f"{along} by {component.within}" if component.within else along,
-        )
-    elif term.function == SEASON:
-        time = response.design.time
-        duration = (
-            f"{component.number:g}" if time is None else time.duration_in_words(component.number)
-        )
-        return Step(
-            change,
-            "season",
-            term.parameter,
-            f"{along}, every {duration}",
-            f"a season of {duration}",
-        )
-    return Step(change, kind, term.parameter, along, " and ".join(t.words for t in change.terms))
+        return "intercepts", term.group
+    if len(term.components) > 1:
+        return "product", variables
+    kind = "curve" if term.function in CURVES else "term"
+    if not term.components:
+        return kind, "1"
+    within = term.components[0].within
+    if term.function in (FITTED_MEAN, LOG_FITTED_MEAN):
+        return kind, "the mean"
+    if term.function == POINT_MASS:
+        return "family", term.formula
+    if term.function == GROUP_MEAN:
+        return "group_mean", f"{variables} by {within}"
+    if term.function == AUTOREGRESSION:
+        return "autoregression", f"{variables} by {within}" if within else variables
+    return kind, variables
+
+
+def _step_of_a_season(change: Expansion, response: Response) -> Step:
+    """Return a season as a step, with its period in the units of the data's time."""
+    term = change.terms[-1]
+    period = term.components[0].number
+    time = response.design.time
+    duration = f"{period:g}" if time is None else time.duration_in_words(period)
+    along = f"{' × '.join(term.variables)}, every {duration}"
+    return Step(change, "season", term.parameter, along, f"a season of {duration}")
 
 
 def _step_of_a_family(change: Expansion, wider: Specification) -> Step:
+    """Return a new family or link as a step. `wider` is the specification that it leads to."""
     prefix, plain = split_family(change.family)
-    parts = [_PREFIX_WORDS[prefix]] if prefix else []
-    parts += [_FAMILY_WORDS.get(plain, f"a {plain} distribution")] if plain else []
-    parts += [f"the {change.link} link"] if change.link else []
+    parts = []
+    if prefix:
+        parts.append(_PREFIX_WORDS[prefix])
+    if plain:
+        parts.append(_FAMILY_WORDS.get(plain, f"a {plain} distribution"))
+    if change.link:
+        parts.append(f"the {change.link} link")
     words = ", and ".join(parts)
     if not change.family:
         return Step(change, "link", MEAN, change.link, words)
@@ -201,14 +226,17 @@ def _step_of_a_family(change: Expansion, wider: Specification) -> Step:
 
 
 def followed_by(steps: Sequence[Step], later: Step) -> list[Step]:
-    """Return the steps with one more, and without those that it takes the place of."""
+    """Return the steps with one more, and without those that it replaces.
+
+    It replaces a step with no terms if it sets again all that the step set: its family, link or priors.
+    """
 
     def parts_set(step: Step) -> set[str]:
+        """Return which of the prefix, the family, the link and the priors a step sets."""
         prefix, plain = split_family(step.change.family)
         parts = {"prefix": prefix, "family": plain, "link": step.change.link}
-        return {part for part, value in parts.items() if value} | {
-            p.parameter for p in step.change.priors
-        }
+        priors = {prior.parameter for prior in step.change.priors}
+        return {part for part, value in parts.items() if value} | priors
 
     def is_replaced(step: Step) -> bool:
         is_same_variable = step.change.variable == later.change.variable
@@ -221,64 +249,8 @@ def expansion_of(variable: str, steps: Iterable[Step]) -> Expansion:
     """Return all the steps' changes to one variable as one. Priors belong to the variable ""."""
     whole = Expansion(variable)
     for change in (step.change for step in steps if step.change.variable == variable):
-        old, new = split_family(whole.family), split_family(change.family)
-        family = (new[0] or old[0]) + (new[1] or old[1])
+        old_prefix, old_plain = split_family(whole.family)
+        new_prefix, new_plain = split_family(change.family)
+        family = (new_prefix or old_prefix) + (new_plain or old_plain)
         whole = replace(whole.followed_by(change), family=family)
     return whole
-
-
-class Exclusions:
-    """The steps that `exclude=` rules out. Each item is a kind, a family, a variable or a formula."""
-
-    def __init__(
-        self, items: str | Sequence[str] | None, responses: Mapping[str, Response]
-    ) -> None:
-        self._words: set[str] = set()
-        self._terms: set[tuple[object, ...]] = set()
-        variables = {
-            k: v for response in responses.values() for k, v in response.design.by_name.items()
-        }
-        for item in [items] if isinstance(items, str) else items or ():
-            if not isinstance(item, str):
-                raise TypeError(f"exclude holds names and formulas in quotes; got {item!r}.")
-            name = (
-                item.removeprefix("family=").removeprefix("link=").strip("\"'")
-                if "=" in item
-                else item
-            )
-            prefix, plain = split_family(name)
-            is_a_family = bool(name) and (plain in FAMILIES or (prefix and not plain))
-            if item in (*KINDS, *variables, *responses) or is_a_family or item.startswith("link="):
-                self._words.add(item if item in variables else name)
-            elif "~" in item:
-                self._terms.update(map(identity_of, parse_formula(item, variables, {})))
-            else:
-                raise ValueError(
-                    f"exclude holds {item!r}, which is no kind of change, family, variable or formula. "
-                    f"The kinds are {', '.join(KINDS)}; the variables are {listed(variables) or 'none'}."
-                )
-
-    def __contains__(self, step: Step) -> bool:
-        change = step.change
-        names = {
-            step.kind,
-            change.variable,
-            change.family,
-            change.link,
-            *split_family(change.family),
-        }
-        names |= {*step.variables, *(prior.parameter for prior in change.priors)}
-        names |= {"family"} if change.family else set()
-        names |= {step.along} if step.kind == "family" else set()
-        names |= {"link"} if change.link else set()
-        return bool(names & self._words) or any(
-            identity_of(term) in self._terms for term in change.terms
-        )
-
-
-def identity_of(term: Term) -> tuple[object, ...]:
-    """Return what makes two terms the same change: not a product's order, nor a spline's size."""
-    parts = frozenset(
-        (c.variable, c.function, 0 if c.function == SPLINE else c.number) for c in term.components
-    )
-    return term.parameter, parts, term.group

@@ -32,6 +32,7 @@ MEAN = "mean"
 SCALE = "scale"
 SHAPE = "shape"
 SECOND_SHAPE = "second shape"
+"""These four are the roles that a family's parameters can have."""
 
 SUPPORTS = {
     "real": (-math.inf, math.inf),
@@ -68,6 +69,7 @@ class DistributionalParameter:
     """A parameter of a family that regression terms can enter, on the scale of its link."""
 
     name: str
+    """Its keyword in the family's class, unless the family has `to_keywords`."""
     link: str = "log"
     power: float = 1
     """For a scale: the parameter is proportional to the relative spread raised to this power."""
@@ -97,7 +99,7 @@ def first_parameter(mean: Graph, *others: Graph) -> Graph:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """One row of the table."""
+    """What the package knows about one distribution: its data, its parameters and its names elsewhere."""
 
     name: str
     """The name of PyMC's class, where it has one."""
@@ -130,7 +132,9 @@ class Family:
     family_of_log: str = ""
     """The family that the logarithm of the response has, if this one is defined by that."""
     bambi: str = ""
+    """The name of Bambi's family, if it has one."""
     stan: tuple[StanName, ...] = ()
+    """Stan's distributions that are read as this one."""
     op: type | None = None
     """The type of its operation, if PyMC's class does not name that as its `rv_type`."""
 
@@ -166,6 +170,7 @@ class Family:
 
 
 def _location_and_scale(location: str, scale: str) -> dict[str, DistributionalParameter]:
+    """Return the parameters of a location-scale family, given their keywords."""
     return {
         MEAN: DistributionalParameter(location, "identity"),
         SCALE: DistributionalParameter(scale),
@@ -177,19 +182,23 @@ def _skew_normal_mean(mu: Graph, sigma: Graph, alpha: Graph) -> Graph:
 
 
 def _shares_and_total(weights: Graph) -> tuple[Graph, Graph]:
+    """Return a Dirichlet's mean and concentration, from its weights along the last axis."""
     return weights / weights.sum(axis=-1, keepdims=True), weights.sum(axis=-1)
 
 
 def _beta_binomial_variance(mean: Graph, trials: Graph, alpha: Graph, beta: Graph) -> Graph:
+    """Return the binomial's variance times (n + α + β) / (1 + α + β)."""
     total = alpha + beta
     return mean * beta / total * (trials + total) / (1 + total)
 
 
 def _multinomial_variance(mean: Graph, trials: Graph, weights: Graph) -> Graph:
+    """Return the variance n pₖ (1 − pₖ) of each category's count."""
     return mean * (1 - weights / weights.sum(axis=-1, keepdims=True))
 
 
 def _dirichlet_multinomial_variance(mean: Graph, trials: Graph, weights: Graph) -> Graph:
+    """Return the multinomial's variances times (n + Σa) / (1 + Σa), for weights a."""
     total = weights.sum(axis=-1, keepdims=True)
     return _multinomial_variance(mean, trials, weights) * (trials[..., None] + total) / (1 + total)
 

@@ -14,7 +14,8 @@ from acss_ppl.expansion.coefficients import coefficients_of, has_group_effects, 
 from acss_ppl.expansion.lags import autoregressions_of
 from acss_ppl.expansion.response import Response, responses_of
 from acss_ppl.expansion.series import Series
-from acss_ppl.expansion.specification import Specification, specify
+from acss_ppl.expansion.specification import Specification
+from acss_ppl.expansion.specify import specify
 from acss_ppl.model.design.expansion import Expansion
 from acss_ppl.model.design.terms import AUTOREGRESSION, LAG, POINT_MASS, Term
 from acss_ppl.model.design.variables import are_one_grouping
@@ -138,5 +139,5 @@ def _has_varying(response: Response, term: Term) -> bool:
         latent.group_of_entry is not None
         and latent.slope_of in term.variables
         and are_one_grouping(codes, latent.group_of_entry[response.block.span])
-        for latent in response.levels
+        for latent in response.latent_variables
     )

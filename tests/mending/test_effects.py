@@ -12,10 +12,10 @@ import acss_ppl as acss
 from acss_ppl.checks.given import Given
 from acss_ppl.expansion.expand import given_variables
 from acss_ppl.expansion.response import responses_of
-from acss_ppl.mending.approximation import Expansions
 from acss_ppl.mending.effects import AverageEffects
 from acss_ppl.mending.evidence import mode_of
-from acss_ppl.mending.predictors import OwnPredictors
+from acss_ppl.mending.numeric import ExpansionCache
+from acss_ppl.mending.predictors import UserPredictors
 from acss_ppl.model.adapters.dispatch import read
 from acss_ppl.model.design.expansion import Expansion
 from tests.helpers import QUICK, model_of
@@ -31,14 +31,14 @@ def at_the_mode(model, **given):
     response = responses_of(hierarchy, given_variables(hierarchy, Given(**given)))[
         "y" if "y" in hierarchy.likelihood.layout.names else hierarchy.likelihood.layout.names[0]
     ]
-    own = OwnPredictors(response, hierarchy)
-    effects = AverageEffects(own)
+    user_predictors = UserPredictors(response, hierarchy)
+    effects = AverageEffects(user_predictors)
     draws = effects.of_draws(
-        Expansions(own)(Expansion(response.name)), theta[None], np.zeros((1, 0))
+        ExpansionCache(user_predictors)(Expansion(response.name)), theta[None], np.zeros((1, 0))
     )
     return (
         {label: value[0] for label, value in draws.items()},
-        own(theta)[:, 0],
+        user_predictors(theta)[:, 0],
         effects,
         hierarchy.likelihood.natural(theta),
     )
@@ -121,8 +121,8 @@ def test_an_effect_that_the_design_cannot_trace_is_left_out_with_the_reason(rng)
 def test_a_finished_result_ignores_later_changes_to_either_model(rng):
     model = declared("normal", rng.normal(X + 0.8 * (X - 3) ** 2))
     untouched, mended = mend(model), mend(model)
-    for each in (model, mended.model):
-        pm.set_data({"x": np.linspace(1, 2, N)}, each)
+    for version in (model, mended.model):
+        pm.set_data({"x": np.linspace(1, 2, N)}, version)
     pd.testing.assert_frame_equal(mended.effects, untouched.effects)
 
 

@@ -1,4 +1,4 @@
-"""The distributions that `expand` offers and PyMC lacks, and censored ones whose cdf is a special function."""
+"""Distributions that `expand` offers and PyMC lacks, and censored ones with a special function as cdf."""
 
 import numpy as np
 import pymc as pm
