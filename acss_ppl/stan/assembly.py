@@ -7,6 +7,7 @@ from 1.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -19,7 +20,7 @@ from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.model.reading.declaration import starting_values
 from acss_ppl.stan import constraints
 from acss_ppl.stan.classification import ClassifiedTarget
-from acss_ppl.stan.columns import ColumnNames, column_labels
+from acss_ppl.stan.columns import ColumnNames, affine_images, column_labels
 from acss_ppl.stan.names import Namespace, StanVariable
 from acss_ppl.stan.nodes import INFINITY, LEAF, MINUS_INFINITY, OF_RESPONSE, UNSET, Dependents
 from acss_ppl.stan.random_variables import (
@@ -113,7 +114,8 @@ class Assembly:
     def _new_writer(self, censored_nodes: list[int]) -> GraphWriter:
         """Return a writer that gives each random variable for its nodes."""
         data = list(filter(self._can_be_data, self.names.in_blocks("data", "transformed data")))
-        writer = GraphWriter(self.dag, self._of_response, data, cache(self._declare_data))
+        data_graph = cache(partial(self._data_graph, cache(self._declare_data), data))
+        writer = GraphWriter(self.dag, self._of_response, data, data_graph)
         masks = [np.isin(spec.nodes, censored_nodes) for spec in self.observed]
         writer.censored_rows = [mask for mask in masks if mask.any()]
         for prior, rows in self._integrated:  # The proof holds these parameters at their bounds.
@@ -296,6 +298,31 @@ class Assembly:
             self.model.add_coord(name, np.asarray(labels).tolist())
         return name
 
+    def _data_graph(
+        self,
+        container_of: Callable[[StanVariable], Graph],
+        data: Sequence[StanVariable],
+        variable: StanVariable,
+    ) -> Graph:
+        """Return a variable's container, or a map of the user's if it only centres or scales their `data`."""
+        is_real = variable.type.kind != "int" and variable.nodes.ndim in (1, 2)
+        if variable.block == "data" or not is_real:
+            return container_of(variable)
+        values = self.dag.value[variable.nodes].reshape(len(variable.nodes), -1)
+        images = affine_images(self.dag, variable, [v for v in data if v.block == "data"])
+        if all(image is None or (image.shift, image.scale) == (0, 1) for image in images):
+            return container_of(variable)
+        columns = []
+        for position, image in enumerate(images):
+            if image is None:
+                columns.append(pt.constant(values[:, position], dtype="float64"))
+                continue
+            source = container_of(image.source)
+            original = source if source.ndim == 1 else source[:, image.position]
+            columns.append(np.float64(image.shift) + np.float64(image.scale) * original)
+        graph = columns[0] if variable.nodes.ndim == 1 else pt.stack(columns, axis=1)
+        return pt.specify_shape(graph, variable.nodes.shape)
+
     def _declare_data(self, variable: StanVariable) -> Graph:
         """Declare a Stan data variable as `pm.Data`, with dims; a matrix's columns keep their names."""
         dtype = "int64" if variable.type.kind == "int" else "float64"
@@ -305,7 +332,7 @@ class Assembly:
             name = f"{variable.name} column" if axis == 1 else f"{variable.name} column {axis}"
             labels: Any = np.arange(values.shape[axis]) + 1
             if values.ndim == 2:
-                labels = column_labels(self.dag, self.names, variable, self._column_names)
+                labels = column_labels(self.names, variable, self._column_names)
             dims.append(self._dim(name, labels))
         with self.model:
             return pm.Data(variable.name, values, dims=dims, shape=values.shape)

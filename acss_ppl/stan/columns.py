@@ -1,12 +1,13 @@
-"""Labels for the columns of a program's data matrices, by which reports name the covariates.
+"""Traces the columns of a program's data to what the user passed, whose names and units reports use.
 
-Stan knows a matrix's columns only by number. Their names come from the data frame that the user
-passed, and follow the columns into `transformed data` through centring and scaling.
+Stan knows a matrix's columns only by number. Their names come from the user's data frame. A column that
+`transformed data` centres or scales is written as a map of the user's own, so it keeps their units.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ ColumnNames = Mapping[str, Sequence[str]]
 
 _AFFINE_TOLERANCE = 1e-12
 """The largest 1 − |correlation| of a column with an affine map of it. It allows only for round-off."""
+_ROUND_OFF = 1e-11
+"""As a share of a column's range."""
 
 
 def column_names_in(data: Mapping[str, Any]) -> ColumnNames:
@@ -36,14 +39,14 @@ def column_names_in(data: Mapping[str, Any]) -> ColumnNames:
 
 
 def column_labels(
-    dag: ScalarGraph, names: Namespace, matrix: StanVariable, column_names: ColumnNames
+    names: Namespace, matrix: StanVariable, column_names: ColumnNames
 ) -> list[str] | list[int]:
     """Return a distinct label for each column of a two-dimensional data variable.
 
-    A column takes the name of the frame's column that it is, or is an affine map of. Failing that
-    it takes the name of the vector that it was copied from, and otherwise one such as "X[:, 2]".
+    A column takes the name of the frame's column that it is. Failing that it takes the name of the
+    vector that it was copied from, and otherwise one such as "X[:, 2]".
     """
-    from_frames = _names_from_frames(dag, names, matrix, column_names)
+    from_frames = _names_from_frames(names, matrix, column_names)
     labels = []
     for k, name in enumerate(from_frames):
         if name is None or from_frames.count(name) > 1:
@@ -62,32 +65,72 @@ def _vector_name(names: Namespace, column: Array) -> str | None:
 
 
 def _names_from_frames(
-    dag: ScalarGraph, names: Namespace, matrix: StanVariable, column_names: ColumnNames
+    names: Namespace, matrix: StanVariable, column_names: ColumnNames
 ) -> list[str | None]:
-    """Return for each column the name of the frame's column that it stands for, if there is one."""
-    n_rows, n_columns = matrix.nodes.shape
-    frames = [
-        variable
-        for variable in names.in_blocks("data")
-        if variable.nodes.shape == (n_rows, len(column_names.get(variable.name, ())))
-    ]
-    if not frames:
-        return [None] * n_columns
-    sources = np.hstack([frame.nodes for frame in frames])
-    source_names = [name for frame in frames for name in column_names[frame.name]]
-    is_read = dag.ancestors(matrix.nodes)[sources].all(axis=0)
-    correlations = _standardised(dag.value[matrix.nodes]).T @ _standardised(dag.value[sources])
-    is_affine = is_read & (np.abs(correlations) > 1 - _AFFINE_TOLERANCE)
+    """Return for each column the name of the frame's column that it is, if there is one."""
+    by_nodes = {
+        column.tobytes(): name
+        for frame in names.in_blocks("data")
+        if frame.nodes.ndim == 2
+        for name, column in zip(column_names.get(frame.name, ()), frame.nodes.T, strict=False)
+    }
+    return [by_nodes.get(column.tobytes()) for column in matrix.nodes.T]
 
-    result: list[str | None] = []
-    for column, is_image in zip(matrix.nodes.T, is_affine, strict=True):
-        candidates = np.flatnonzero(sources[0] == column[0])
-        matches = [k for k in candidates if np.array_equal(sources[:, k], column)]
-        if not matches and is_image.sum() > 1:  # Two indicators of a factor are each other's image.
-            is_image = is_image & dag.ancestors(column)[sources].all(axis=0)
-        matches = matches or list(np.flatnonzero(is_image))
-        result.append(source_names[matches[0]] if matches else None)
-    return result
+
+@dataclass(frozen=True)
+class AffineImage:
+    """A column of transformed data, as shift + scale × one column of a data variable."""
+
+    source: StanVariable
+    position: int
+    """Of that column; 0 if the source is a vector."""
+    shift: float
+    scale: float
+
+
+def affine_images(
+    dag: ScalarGraph, variable: StanVariable, data: Sequence[StanVariable]
+) -> list[AffineImage | None]:
+    """Return for each column of a vector or a matrix how it is made from a column of `data`, or None."""
+    columns = _columns_of(variable)
+    is_read = dag.ancestors(variable.nodes)
+    sources = [
+        (source, position, nodes)
+        for source in data
+        if source.nodes.ndim in (1, 2) and len(source.nodes) == len(variable.nodes)
+        for position, nodes in enumerate(_columns_of(source).T)
+        if is_read[nodes].all()
+    ]
+    if not sources:
+        return [None] * columns.shape[1]
+    originals = np.column_stack([nodes for _, _, nodes in sources])
+    correlations = _standardised(dag.value[columns]).T @ _standardised(dag.value[originals])
+    images: list[AffineImage | None] = []
+    for column, is_image in zip(
+        columns.T, np.abs(correlations) > 1 - _AFFINE_TOLERANCE, strict=True
+    ):
+        if is_image.sum() > 1:  # Two indicators of a factor are each other's image.
+            is_image = is_image & dag.ancestors(column)[originals].all(axis=0)
+        source, position, nodes = sources[int(is_image.argmax())]
+        line = _line_through(dag.value[nodes], dag.value[column]) if is_image.any() else None
+        images.append(None if line is None else AffineImage(source, position, *line))
+    return images
+
+
+def _columns_of(variable: StanVariable) -> Array:
+    return variable.nodes.reshape(len(variable.nodes), -1)
+
+
+def _line_through(x: Array, y: Array) -> tuple[float, float] | None:
+    """Return a and b with y = a + b x, or None unless that holds to round-off, and keeps each y's sign."""
+    low, high = x.argmin(), x.argmax()
+    scale = (y[high] - y[low]) / (x[high] - x[low])
+    nearest_zero = np.abs(y).argmin()
+    shift = y[nearest_zero] - scale * x[nearest_zero]
+    image = shift + scale * x
+    is_exact = np.allclose(image, y, rtol=0, atol=_ROUND_OFF * np.ptp(y))
+    keeps_signs = np.array_equal(np.sign(image), np.sign(y))
+    return (float(shift), float(scale)) if is_exact and keeps_signs else None
 
 
 def _standardised(columns: Array) -> Array:

@@ -146,7 +146,8 @@ def facts_of(sample, kind, version):
     if kind == "result":
         names = ("statistic", "pvalue", "alternative", "statistic_name", "conditioned_on")
         facts = {name: getattr(sample, name) for name in names}
-        return facts | {"copies": facts_of_copies(sample.copies)}
+        copies = None if sample.copies is None else facts_of_copies(sample.copies)
+        return facts | {"copies": copies}
     tables = ("steps", "candidates", "estimates", "effects")
     return {
         "code": sample.code,
@@ -171,6 +172,8 @@ def samples_of(version, scratch):
     if version >= 4:
         yield "report-correlated.nc", correlated_and_tied()
         yield "copies-stan.nc", stan_copies()
+        x, y, z = np.random.default_rng(0).normal(size=(3, 40))
+        yield "result-crt.pickle", acss.crt(x, x + y, z, random_seed=1)
         mended = acss.mend(count_model(), **OPTIONS)
         yield "mend-counts.nc", mended
         # A pickled PyMC model opens only under the PyMC that wrote it, so this sample holds none.

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import acss_ppl as acss
+from acss_ppl.model.adapters.dispatch import read
 from tests.helpers import QUICK
 from tests.stan.programs import DATA, program
 
@@ -34,20 +35,63 @@ def test_a_frames_columns_label_the_matrix(columns, labels):
 @pytest.mark.parametrize(
     ("columns", "labels"),
     [
-        ("X[, 2] - mean(X[, 2]), (3 - X[, 1]) / sd(X[, 1])", ("dose", "rainfall")),
         ("square(X[, 1]), X[, 2]", ("Z[:, 1]", "dose")),
         ("X[, 1] + X[, 2], x", ("Z[:, 1]", "x")),
     ],
-    ids=["centred and scaled", "squared", "summed"],
+    ids=["squared", "summed"],
 )
-def test_a_name_follows_its_column_through_affine_maps_only(columns, labels):
+def test_a_name_follows_a_column_that_is_copied_and_no_other(columns, labels):
     assert labels_of("Z", before=f"matrix[N, 2] Z = append_col({columns});") == labels
 
 
-def test_indicators_that_sum_to_one_keep_their_own_names():
-    frame = pd.DataFrame({"male": DATA["cens"], "female": 1 - DATA["cens"]})
-    before = "matrix[N, 2] Z; for (i in 1:2) Z[, i] = X[, i] - mean(X[, i]);"
-    assert labels_of("Z", frame, before) == ("male", "female")
+INDICATORS = pd.DataFrame({"male": DATA["cens"], "female": 1 - DATA["cens"]})
+CENTRED = "matrix[N, 2] Z; for (i in 1:2) Z[, i] = X[, i] - mean(X[, i]);"
+
+
+@pytest.mark.parametrize(
+    ("frame", "before", "names"),
+    [
+        (FRAME, CENTRED, ["rainfall", "dose"]),
+        (
+            FRAME,
+            "matrix[N, 2] Z = append_col(X[, 2] / 7, (3 - X[, 1]) / sd(X[, 1]));",
+            ["dose", "rainfall"],
+        ),
+        (FRAME, "matrix[N, 2] Z = append_col(X[, 1] - 2, square(X[, 1] - 2));", ["rainfall"]),
+        (INDICATORS, CENTRED, []),
+    ],
+    ids=["centred", "scaled and swapped", "with its square", "indicators"],
+)
+def test_a_column_that_transformed_data_scales_keeps_its_name_and_its_units(frame, before, names):
+    stan_program = program(
+        "y ~ normal(Z * w, s + a^2);", "vector[2] w;", before=before, data={"X": frame}
+    )
+    hierarchy = read(stan_program).hierarchy
+    assert [container.name for container in hierarchy.likelihood.source.model.data_vars] == ["X"]
+    design = hierarchy.designs["y"].design
+    for name in names:
+        np.testing.assert_allclose(design.values[name], frame[name])
+
+
+def test_an_effect_is_in_the_units_of_the_vector_that_was_passed(rng):
+    code = """data { int N; vector[N] age; vector[N] y; }
+    transformed data { vector[N] standard = (age - mean(age)) / sd(age); }
+    parameters { real a; real b; real<lower=0> s; }
+    model { y ~ normal(a + b * standard, s); }"""
+    age = rng.normal(50, 10, 100)
+    y = rng.normal(age / 10)
+    stan_program = acss.StanProgram(code, {"N": 100, "age": age, "y": y})
+    effects = acss.mend(stan_program, **QUICK | {"n_copies": 9}).effects
+    assert effects.loc["age", "before"] == pytest.approx(np.polyfit(age, y, 1)[0], rel=0.02)
+
+
+def test_a_program_with_no_priors_can_be_given_a_mixture(rng):
+    code = """data { int N; array[N] int y; vector[N] x; } parameters { real a; real b; }
+    model { y ~ poisson_log(a + b * x); }"""
+    x = rng.normal(size=100)
+    y = rng.poisson(np.exp(2 + 0.3 * x)) * (rng.random(100) < 0.75)
+    mended = acss.mend(acss.StanProgram(code, {"N": 100, "x": x, "y": y}), max_steps=1, **QUICK)
+    assert mended.steps["slot"].tolist() == ["zeros"]
 
 
 def test_a_report_on_a_brms_program_names_the_frames_column(rng):

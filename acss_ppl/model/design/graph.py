@@ -170,9 +170,11 @@ class ResponseGraph:
                 for v in ancestors([data])
                 if v in self._values
             }
+            # A random variable can be here only for its shape, and a flat one cannot even be drawn.
+            for rv in set(ancestors([data], self.model.free_RVs)) & set(self.model.free_RVs):
+                frozen[rv] = rv.type.filter_variable(pt.constant(np.ones(shape_of(rv), rv.dtype)))
             (graph,) = clone_replace([data], frozen)
             tape = lower([graph], {})
-            # A random variable can be here only for its shape.
             values = np.zeros(1) if tape.depends_on("rng") else np.asarray(tape()[0])
             self._evaluated[data] = values.astype(data.dtype)
         return self._evaluated[data]

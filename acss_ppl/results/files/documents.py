@@ -280,10 +280,12 @@ def write_result(result: Result) -> Document:
     return {"kind": "result", "result": section}
 
 
-def read_result(document: Document, copies: Copies | None, closed_form: Any) -> Result:
+def read_result(
+    document: Document, copies: Copies | None, closed_form: Any, kind: type[Result] = Result
+) -> Result:
     """Undo `write_result`. `closed_form` is the statistic's SciPy distribution, if it has one."""
     saved = document["result"]
-    return Result(
+    return kind(
         statistic=saved["statistic"],
         statistic_name=saved["statistic_name"],
         alternative=saved["alternative"],

@@ -1,7 +1,7 @@
 """Pickles copies, reports, mends and results as their documents.
 
 A pickle names the function that rebuilds its object. Ours name only `acss_ppl.unpickle`, so they outlive
-any renaming, as files do.
+any renaming, as files do. A result of `crt` names its class too, which must therefore stay where it is.
 """
 
 from __future__ import annotations
@@ -53,13 +53,14 @@ def _reduce_mend(mended: Mended) -> tuple[Any, ...]:
 
 
 def _reduce_result(result: Result) -> tuple[Any, ...]:
-    return _reduce_to(write_result(result), result.copies, result.closed_form_null)
+    subclass = [] if type(result) is Result else [type(result)]
+    return _reduce_to(write_result(result), result.copies, result.closed_form_null, *subclass)
 
 
 copyreg.pickle(Copies, lambda copies: _reduce_to(document_of(copies)))
 copyreg.pickle(Report, lambda report: _reduce_to(document_of(report)))
 copyreg.pickle(Mended, _reduce_mend)
-copyreg.pickle(Result, _reduce_result)
+setattr(Result, "__reduce__", _reduce_result)  # noqa: B010  Unlike copyreg, subclasses inherit it.
 
 
 # Pickles of formats 3 and 4

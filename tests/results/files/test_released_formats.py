@@ -72,7 +72,7 @@ def test_a_sample_holds_what_was_saved_and_keeps_it_in_the_present_format(
     for opened in (sample, converted):
         assert_same_facts(facts_of(opened, name.split("-")[0], version), FACTS[version, name])
     assert str(converted) == str(sample)
-    assert str(sample).startswith(("The ", "With 1 change", "19 copies", "39 copies"))
+    assert str(sample).startswith(("The ", "Given z", "With 1 change", "19 copies", "39 copies"))
 
 
 @pytest.mark.parametrize("version", [3, 4])
