@@ -17,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
+from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import quietly
 from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.engine.graphs.derivatives import Graph
@@ -161,7 +162,39 @@ class _Builder:
         if response.y is None:
             return copy.model.register_rv(distribution.dist(response.block.shape), name, dims=dims)
         variable = distribution.dist(self._shape(distribution))
+        if response.block.missing and not isinstance(variable.owner.op, RandomVariable):
+            return self._declare_in_two_parts(distribution, dims)
         return copy.model.register_rv(variable, name, observed=self._observations(), dims=dims)
+
+    def _declare_in_two_parts(self, distribution: Distribution, dims: Any) -> Graph:
+        """Declare the observed and the missing entries apart, and join them under the response's name.
+
+        PyMC does just this for a plain family, but not for a mixture or a distribution with bounds.
+        """
+        name = self._response.name
+        is_missing = np.ma.getmaskarray(self._observations())
+
+        def of_entries(mask: Array) -> Graph:
+            def picked(graphs: Mapping[str, Graph]) -> dict[str, Graph]:
+                return {
+                    key: pt.broadcast_to(graph, mask.shape)[mask] if graph.type.ndim else graph
+                    for key, graph in graphs.items()
+                }
+
+            part = replace(
+                distribution,
+                parameters=picked(distribution.parameters),
+                fixed=picked(distribution.fixed),
+            )
+            return part.dist((int(mask.sum()),))
+
+        model = self._copy.model
+        data = self._observations().compressed()
+        observed = model.register_rv(of_entries(~is_missing), f"{name}_observed", observed=data)
+        unobserved = model.register_rv(of_entries(is_missing), f"{name}_unobserved")
+        joined = pt.zeros(is_missing.shape, observed.dtype)
+        joined = joined[is_missing].set(unobserved)[~is_missing].set(observed)
+        return pm.Deterministic(name, joined, dims=dims)
 
     def _parent(self) -> Distribution:
         """Return the user's distribution in the copy, for all entries, whether or not they are missing."""

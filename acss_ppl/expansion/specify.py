@@ -140,6 +140,7 @@ def _why_impossible(specification: Specification) -> str:
         _why_no_mass(specification)
         or _why_no_autoregression(specification)
         or _why_no_prefix(specification)
+        or _why_no_imputation(specification)
         or _why_the_data_forbid_it(specification, y)
     )
 
@@ -192,6 +193,18 @@ def _why_no_prefix(specification: Specification) -> str:
         return "continuous data with a mass at zero need a Hurdle"
     if prefix == HURDLE and "mass" in fixed and evaluate([fixed["mass"]])[0].any():
         return "its point mass is not at zero"
+    return ""
+
+
+def _why_no_imputation(specification: Specification) -> str:
+    """Return why its missing values could not be sampled; "" if they can, or if there are none."""
+    has_a_new_mass = specification.adds_zeros or specification.prefix == CENSORED
+    if (
+        specification.response.block.missing
+        and has_a_new_mass
+        and not specification.family.is_discrete
+    ):
+        return "PyMC cannot impute continuous values beside a point mass, so drop the rows that have none"
     return ""
 
 

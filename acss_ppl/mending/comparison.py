@@ -14,6 +14,7 @@ from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
 from acss_ppl.base.progress import progress
 from acss_ppl.engine.graphs.graphs import read_by
 from acss_ppl.engine.tape import Tape
+from acss_ppl.expansion.distribution import CENSORED, TRUNCATED
 from acss_ppl.mending.approximation import ApproximateFit
 from acss_ppl.mending.curves import curves_of
 from acss_ppl.mending.draws import Draws, draws_of
@@ -250,6 +251,10 @@ class Comparer:
                 notes.append(
                     f"Effects are on the mean of {name} up to {limit:.4g}, its largest value."
                 )
+            elif has_effects and (bounds := self._own_bounds(name)):
+                notes.append(
+                    f"Effects are on the mean of {name} before it was {bounds}, as you declared."
+                )
             if has_effects and self._has_group_slopes(name):
                 notes.append(
                     "Effects are averages over the groups in the data. For all such groups, report "
@@ -260,7 +265,14 @@ class Comparer:
                 notes.append(
                     f"There are no robust intervals, since expansions of {name} cannot be approximated."
                 )
+        for name in self._search.builder.autoregressions:
+            notes.append(f"There are no robust intervals, since {name} is a pm.AR.")
         return notes
+
+    def _own_bounds(self, name: str) -> str:
+        """Return "censored" or "truncated" if the user's own distribution is, and else ""."""
+        distribution = self._search.builder.responses[name].distribution
+        return " and ".join(k.lower() for k in (TRUNCATED, CENSORED) if distribution.bounds(k))
 
     def _has_group_slopes(self, name: str) -> bool:
         declared = (

@@ -6,8 +6,9 @@ With m(x, z) the mean of a row whose variable is x and whose others are z, the e
     a two-valued one is the average of m(high, z) − m(low, z), over high − low;
     a factor's level is the average of m(level, z) − m(first level, z).
 
-Each is in the units of the user's variables. Every column that is made of x moves with it, in the user's
-graph and in the new terms alike. Group effects stay as they were fitted, and so do group means.
+Rows with trials count as often as their trials, as they would if each trial had a row of its own.
+Each effect is in the units of the user's variables. Every column that is made of x moves with it, in the
+user's graph and in the new terms alike. Group effects stay as they were fitted, and so do group means.
 """
 
 from __future__ import annotations
@@ -196,6 +197,16 @@ class AverageEffects:
         """A θ with no special values, such as zeros that would hide a dependence."""
         return self.user_predictors.base.likelihood.loss().generic_points[0]
 
+    @cached_property
+    def _row_weights(self) -> Array:
+        """Each row's share in an average: equal, or in proportion to its trials."""
+        weights = np.ones(self.user_predictors.n_rows)
+        family = self._response.distribution.family
+        if family.kind in ("trials", "multinomial"):
+            (trials,) = family.fixed
+            weights = weights * self.user_predictors.fixed(self._generic_theta)[trials]
+        return weights / weights.sum()
+
     def _moves_other_rows(self, variable: Covariate) -> bool:
         """Tell whether moving the rows that have the least value changes any other row's predictors."""
         is_moved = variable.values == variable.values.min()
@@ -212,11 +223,30 @@ class AverageEffects:
         label = contrast.label if len(layout.blocks) == 1 else f"{response.name}: {contrast.label}"
         if n_outcomes == 1:
             return [label]
-        dims = response.block.dims if response.has_vector_rows else ()
-        names = layout.coords.get(dims[-1] or "", ()) if dims else ()
-        word = "column" if response.has_vector_rows else "category"
-        outcomes = names if len(names) == n_outcomes else [f"{word} {k}" for k in range(n_outcomes)]
+        if response.has_vector_rows:
+            dims = response.block.dims
+            outcomes = list(layout.coords.get(dims[-1] or "", ())) if dims else []
+            if len(outcomes) != n_outcomes:
+                outcomes = [f"column {k}" for k in range(n_outcomes)]
+        else:
+            outcomes = [f"category {name}" for name in self._category_names(n_outcomes)]
         return [f"{label} on {outcome}" for outcome in outcomes]
+
+    def _category_names(self, count: int) -> list[str]:
+        """Return the categories as the user's data have them: Bambi's labels, or Stan's numbers from 1."""
+        response = self._response
+        likelihood = response.hierarchy.likelihood
+        codes = np.arange(count, dtype=float)
+        view = likelihood.layout.view
+        if view is not None and response.name in view.parts:
+            codes = view.parts[response.name].backwards(codes)
+        names = [f"{code:g}" for code in codes]
+        frame = likelihood.source.frame
+        if frame is not None and response.name in frame and len(frame) == response.block.size:
+            assert response.y is not None
+            for code, row in zip(*np.unique(response.y, return_index=True), strict=True):
+                names[int(code)] = str(frame[response.name].iloc[row])
+        return names
 
     def _n_outcomes(self, numeric: NumericExpansion) -> int:
         """Return the length of a row's mean: 1, or the number of columns or categories."""
@@ -252,7 +282,7 @@ class AverageEffects:
         for part in batches(len(thetas), width, 1 << 20):
             (of_the_user,) = setting.predictors.batched((len(thetas[part]),), theta=thetas[part])
             predictors = numeric.predictors(of_the_user, betas[part], blocks)
-            averages[part] = numeric.rows.mean(predictors, data).mean(axis=1)
+            averages[part] = self._row_weights @ numeric.rows.mean(predictors, data)
         return averages
 
     def of_draws(self, numeric: NumericExpansion, thetas: Array, betas: Array) -> dict[str, Array]:
@@ -330,7 +360,7 @@ class AverageEffects:
         differences = ForwardDifferences(np.eye(len(coordinates))[read], steps)
         means = numeric.rows.mean(differences.points(predictors), self.user_predictors.fixed(theta))
         slopes = np.zeros((len(coordinates), *means.shape[1:]))
-        slopes[read] = differences.slopes(means) * (weight / self.user_predictors.n_rows)
+        slopes[read] = differences.slopes(means) * (weight * self._row_weights[:, None])
         user_positions = [
             coordinates.index(coordinate) for coordinate in self.user_predictors.coordinates
         ]
@@ -340,7 +370,7 @@ class AverageEffects:
             (in_theta,) = setting.slope(theta=theta, weights=of_rows[user_positions].T)
             in_beta = gradient_in(blocks, coordinates, of_rows, numeric.size)
             gradient = np.concatenate([in_theta[fitted.linearization.free], in_beta])
-            value = weight * float(means[0, :, outcome].mean())
+            value = weight * float(self._row_weights @ means[0, :, outcome])
             linearized.append(
                 Linearized(value, gradient, (variable,), ((setting.values, of_rows),))
             )

@@ -12,6 +12,7 @@ from acss_ppl.model.design.design import ModelTerm
 from acss_ppl.model.design.terms import (
     AUTOREGRESSION,
     IDENTITY,
+    INDICATORS,
     THRESHOLDS,
     ZEROS,
     Term,
@@ -167,10 +168,12 @@ def _surviving_slopes(numeric: NumericExpansion) -> set[str]:
 
     A line's coefficient stays the average slope beside a new curve, which is made to have none. Under any
     other form of a variable, a new curve or product in it takes over a part of its coefficients' work.
+    So do indicators of a number's values, which span its line.
     """
     design = numeric.user_predictors.response.design
     terms = [term for term in numeric.expansion.terms if _is_a_fixed_term_of_the_mean(term)]
     touched = {name for term in terms for name in term.variables}
+    as_factors = {term.variables[0] for term in terms if term.function == INDICATORS}
     slopes: set[str] = set()
     for model_term in design.terms:
         if not model_term.is_fitted_in_the_mean:
@@ -179,6 +182,7 @@ def _surviving_slopes(numeric: NumericExpansion) -> set[str]:
         is_a_lone_line = (
             model_term.term.function == IDENTITY
             and len(design.terms_with(model_term.term.variables[0])) == 1
+            and not shared & as_factors
         )
         are_level_intercepts = len(model_term.coefficients) > 1 and np.all(
             model_term.columns.sum(axis=-1) == 1

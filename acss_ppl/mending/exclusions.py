@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from acss_ppl.base.errors import listed
 from acss_ppl.expansion.formulas import parse_formula
+from acss_ppl.expansion.links import LINKS
 from acss_ppl.expansion.response import Response
 from acss_ppl.expansion.specification import split_family
 from acss_ppl.mending.steps import (
@@ -41,13 +42,14 @@ class Exclusions:
                 name = item.removeprefix("family=").removeprefix("link=").strip("\"'")
             prefix, plain = split_family(name)
             is_a_family = bool(name) and (plain in FAMILIES or (prefix and not plain))
-            if item in (*KINDS, *variables, *responses) or is_a_family or item.startswith("link="):
+            is_a_link = item.startswith("link=") and name in LINKS
+            if item in (*KINDS, *variables, *responses) or is_a_family or is_a_link:
                 self._words.add(item if item in variables else name)
             elif "~" in item:
                 self._terms.update(map(identity_of, parse_formula(item, variables, {})))
             else:
                 raise ValueError(
-                    f"exclude holds {item!r}, which is no kind of change, family, variable or formula. "
+                    f"exclude holds {item!r}, which is no kind of change, family, link, variable or formula. "
                     f"The kinds are {', '.join(KINDS)}; the variables are {listed(variables) or 'none'}."
                 )
 

@@ -64,8 +64,9 @@ class Comparison:
         is_an_effect = self.focus in self.effects.index
         subject = f"The {'average effect' if is_an_effect else 'estimate'} of {self.focus}"
         if not is_an_effect and self.focus not in self.estimates.index:
+            pointer = " See .effects." if len(self.effects) else ""
             return [
-                f"{subject} cannot be compared, since the changes give it another meaning. See .effects."
+                f"{subject} cannot be compared, since the changes give it another meaning.{pointer}"
             ]
         row = (self.effects if is_an_effect else self.estimates).loc[self.focus]
         digits = _digits(row)
@@ -85,7 +86,7 @@ class Comparison:
             *lines,
             *(
                 f"  {text}"
-                for text in (self._survival(row), self._most_telling(row, digits))
+                for text in (self._survival(row, has_steps), self._most_telling(row, digits))
                 if text
             ),
         ]
@@ -94,7 +95,7 @@ class Comparison:
     def _held(self) -> str:
         return " and ".join(self.held_fixed)
 
-    def _survival(self, row: pd.Series) -> str:
+    def _survival(self, row: pd.Series, has_steps: bool) -> str:
         """Say whether the sign and zero's exclusion survive. A new question is not held against the old."""
         when = "after" if self.held_fixed else "before"
         last = "robust" if np.isfinite(row["robust low"]) else "after"
@@ -111,6 +112,8 @@ class Comparison:
             )
         if row[when] * row["after"] < 0:
             return "Its sign does not survive."
+        if last == "after" and not has_steps:
+            return ""  # No other model was fitted, so there is nothing that it has survived.
         return "Its sign and its difference from zero survive."
 
     def _most_telling(self, row: pd.Series, digits: int) -> str:

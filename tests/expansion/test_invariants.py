@@ -344,6 +344,28 @@ def test_a_point_mass_has_its_own_chance_whatever_the_units(family, unit):
         acss.expand(model, "zeros ~ mass(77)")
 
 
+@pytest.mark.parametrize("family", ["ZeroInflated", "Hurdle", "ZeroInflatedNegativeBinomial"])
+def test_missing_counts_leave_the_other_rows_their_mixture(family):
+    is_seen = GROUP != 3
+
+    def widened(x, y):
+        def declare():
+            pm.Poisson("y", pt.exp(pm.Normal("b") * pm.Data("x", x)), observed=y)
+
+        return acss.expand(model_of(declare), "zeros ~ 1", family=family)
+
+    with_gaps = widened(X, np.ma.masked_array(COUNT, ~is_seen))
+    complete = widened(X[is_seen], COUNT[is_seen])
+    values = some_values(complete)
+    np.testing.assert_allclose(rows_at(with_gaps, values), rows_at(complete, values))
+    assert read(with_gaps).layout.n_missing == np.sum(~is_seen)
+
+
+def test_missing_continuous_values_can_have_no_point_mass():
+    with pytest.raises(ValueError, match="cannot impute continuous values"):
+        acss.expand(model_of(MODELS["missing values"]), f"zeros ~ mass({REAL[0]})")
+
+
 @pytest.mark.slow
 def test_an_expansion_keeps_its_density_in_a_new_process():
     models = [autoregressive()[0], acss.expand(model_of(MODELS["Weibull"]), family="LogStudentT")]

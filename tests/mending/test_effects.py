@@ -23,6 +23,9 @@ from tests.mending.test_mend import LIMIT, N, X, Z, declared, mend
 from tests.spellings import SPELLINGS, random_regression, spelled
 from validation import robust_intervals
 
+UNCHANGED = {"n_copies": 9}
+"""So few copies cannot reject, so the model stays as it is."""
+
 
 def at_the_mode(model, **given):
     """Return the effects at a model's best fit, and its predictor for the mean there."""
@@ -192,8 +195,7 @@ def refitted_interval(outcome, columns, y):
 def test_a_further_term_moves_the_interval_as_an_exact_refit_does(outcome, rng):
     treat, x, y, _ = robust_intervals.simulate(robust_intervals.Cell(outcome, "curve", 2.5), rng)
     model = robust_intervals.declare(outcome, treat, x, y)
-    # So few copies cannot reject, so the model stays as it is.
-    mended = mend(model, focus="treat", n_copies=9)
+    mended = mend(model, focus="treat", **UNCHANGED)
     models = mended.sensitivity.set_index("formula")[["low", "high"]]
     plain, sd = refitted_interval(outcome, [treat, *x], y)
     terms = {("I(x1**2)",): x[0] ** 2, ("x2:x3", "x3:x2"): x[1] * x[2]}
@@ -269,3 +271,63 @@ def test_on_large_data_the_search_stops_once_the_effects_have_settled(rng):
     mended = mend(model, max_steps=5)
     assert len(mended.steps) == 1
     assert "no longer move the effects" in mended.ending and "had settled" in str(mended)
+
+
+def test_rows_count_by_their_trials():
+    dose = np.arange(5.0)
+    trials = np.array([400, 60, 30, 10, 10])
+    successes = np.array([20, 12, 15, 8, 9])
+    with pm.Model() as model:
+        logit = pm.Normal("a", 0, 9) + pm.Normal("b", 0, 9) * pm.Data("dose", dose)
+        pm.Binomial("y", trials, logit_p=logit, observed=successes)
+    each_trial = np.concatenate([np.arange(n) < k for n, k in zip(trials, successes, strict=True)])
+    fit = sm.Logit(each_trial, sm.add_constant(dose.repeat(trials))).fit(disp=False)
+    assert at_the_mode(model)[0]["dose"] == pytest.approx(fit.get_margeff().margeff[0], rel=0.02)
+
+
+@pytest.mark.parametrize("codes", [(1, 2, 3), (0, 2, 3)], ids=["from 1", "with a gap"])
+def test_an_index_has_its_contrasts_wherever_its_codes_start(codes, rng):
+    level = np.arange(N) % 3
+    with pm.Model() as model:
+        index = pm.Data("g", np.array(codes)[level]) - codes[0]
+        means = pm.Normal("a", 0, 5, shape=max(codes) - codes[0] + 1)
+        pm.Normal("y", means[index], 1, observed=rng.normal(level**2))
+    effects, _, _, values = at_the_mode(model)
+    used = values["a"][np.array(codes) - codes[0]]
+    np.testing.assert_allclose(list(effects.values()), used[1:] - used[0], rtol=1e-6)
+
+
+def test_categories_have_the_users_own_names(rng):
+    choice = np.argmax(np.outer(Z, [0, 1, -1]) + rng.gumbel(size=(N, 3)), axis=1)
+    frame = pd.DataFrame({"z": Z, "y": np.array(["bus", "car", "walk"])[choice]})
+    code = """data { int N; array[N] int y; vector[N] z; } parameters { vector[3] b; }
+    model { b ~ normal(0, 3); for (i in 1:N) y[i] ~ categorical_logit(b * z[i]); }"""
+    for model, gains, loses in (
+        (bmb.Model("y ~ z", frame, family="categorical"), "car", "walk"),
+        (acss.StanProgram(code, {"N": N, "y": choice + 1, "z": Z}), 2, 3),
+    ):
+        effects = at_the_mode(model)[0]
+        assert effects[f"z on category {gains}"] > 0.1 > -0.1 > effects[f"z on category {loses}"]
+
+
+@pytest.mark.slow
+def test_a_number_as_a_factor_has_the_slope_of_its_steps_and_no_coefficient(rng):
+    grade = np.arange(N) % 6.0
+    y = rng.normal(3 * np.sqrt(grade), 0.5)
+    with pm.Model() as model:
+        mean = pm.Normal("a", 0, 30) + pm.Normal("b", 0, 5) * pm.Data("grade", grade)
+        pm.Normal("y", mean, pm.HalfNormal("s", 3), observed=y)
+    mended = mend(model, exclude=["mean ~ I(grade**2)", "link", "family"])
+    assert mended.steps["formula"].tolist() == ["mean ~ C(grade)"]
+    steps = np.gradient(pd.Series(y).groupby(grade).mean())
+    assert mended.effects.loc["grade", "after"] == pytest.approx(steps.mean(), rel=0.02)
+    assert "b" not in mended.estimates.index
+
+
+def test_the_result_says_what_it_has_not_done(rng):
+    series = str(mend(declared("series", rng.normal(size=N)), focus="s", exclude="autoregression"))
+    assert "survive" not in series and "no robust intervals" in series
+    with pm.Model() as tobit:
+        latent = pm.Normal.dist(pm.Normal("b") * pm.Data("z", Z), pm.HalfNormal("s"))
+        pm.Censored("y", latent, 0, None, observed=np.maximum(rng.normal(Z), 0))
+    assert "mean of y before it was censored" in str(mend(tobit))

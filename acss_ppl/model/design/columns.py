@@ -147,9 +147,9 @@ def _indicators(variable: Covariate) -> list[Expression]:
     x = Value(variable.name)
     if variable.is_factor:
         return [indicator(x, code, len(grouping.labels)) for code in codes[1:]]
-    # Between a number's levels each indicator is interpolated, so that the mean has a slope there.
+    # Between a number's levels the mean runs straight, so its slope is that of the neighbouring steps.
     levels = np.unique(variable.values)
-    return [PiecewiseCubic.through(x, levels, 1.0 * (codes == code)) for code in codes[1:]]
+    return [PiecewiseCubic.broken_line(x, levels, 1.0 * (codes == code)) for code in codes[1:]]
 
 
 def _curve(component: Component, variable: Covariate, has_line: bool) -> Expression:

@@ -207,6 +207,12 @@ class PiecewiseCubic(Expression):
         distinct, first = np.unique(x, return_index=True)
         return cls.of(part, CubicSpline(distinct, y[first]))
 
+    @classmethod
+    def broken_line(cls, part: Expression, x: Array, y: Array) -> PiecewiseCubic:
+        """Return the straight lines that join points with rising x."""
+        zeros = np.zeros(x.size - 1)
+        return cls.of(part, PPoly(np.array([zeros, zeros, np.diff(y) / np.diff(x), y[:-1]]), x))
+
     def __call__(self, values: Values, xp: ModuleType = np) -> Any:
         x = self.part(values, xp)
         segment = _position(self.knots, x, xp)

@@ -24,7 +24,7 @@ from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.engine.graphs.graphs import read_by
 from acss_ppl.model.design.arrays import Alignment, alignment_of
 from acss_ppl.model.design.design import Design, ModelTerm, stacked
-from acss_ppl.model.design.expressions import LOOKUP_TABLE, Expression, levels_dim
+from acss_ppl.model.design.expressions import LOOKUP_TABLE, Expression, Lookup, levels_dim
 from acss_ppl.model.design.graph import INDEXING, Meeting, ResponseGraph, memberships_in
 from acss_ppl.model.design.matching import (
     Column,
@@ -231,7 +231,11 @@ class _Reader:
         matches = iter(find_variables(every_column, self._dictionary))
         arrays = []
         for node, (alignment, columns) in by_node.items():
-            expressions = tuple(next(matches).expression for _ in columns)
+            as_held = self._columns_of(self._graph.value_of(node), alignment)
+            expressions = tuple(
+                _as_held(next(matches).expression, column.values, held)
+                for column, held in zip(columns, as_held, strict=True)
+            )
             arrays.append(DataArray(node, self._graph.value_of(node), alignment, expressions))
             self._variables_of[node] = arrays[-1].variables
         return arrays
@@ -451,3 +455,11 @@ def _merged(terms: Sequence[ModelTerm]) -> list[ModelTerm]:
         kept = sorted(first.values())
         merged.append(ModelTerm(term, columns[..., kept], tuple(coefficients[k] for k in kept)))
     return merged
+
+
+def _as_held(expression: Expression, values: Array, held: Array) -> Expression:
+    """Return an expression of a column's `values` as one of the numbers that the model holds for it.
+
+    They differ for an index, whose codes count from 0 with no gaps, where the model's may start at 1.
+    """
+    return expression if np.array_equal(values, held) else Lookup(expression, np.unique(held))
