@@ -101,7 +101,9 @@ class AutoregressiveRV(RandomVariable):
         for rows in _generations(previous):
             at_rows = [parameter[..., rows] for parameter in parameters]
             past = np.where(previous[rows] < 0, starts[..., rows], errors[..., previous[rows]])
-            given = given_the_past(self.family, at_rows, rho[..., rows], gaps[..., rows], past, np)
+            given = given_the_past(
+                self.family, at_rows, rho=rho[..., rows], gap=gaps[..., rows], error=past, xp=np
+            )
             y[..., rows] = _DRAWS[self.family_name](rng, *given)
             errors[..., rows] = error_of(self.family, y[..., rows], at_rows[0], np)
         return y
@@ -126,6 +128,7 @@ def _conditional(op: AutoregressiveRV, value: Graph, arguments: Sequence[Graph])
 
 
 def _logp(op: AutoregressiveRV, values: Sequence[Graph], *inputs: Graph, **_: Any) -> Graph:
+    # The first two inputs are the generator and the size.
     return pm.logp(_conditional(op, values[0], inputs[2:]), values[0], warn_rvs=False)
 
 
@@ -135,6 +138,7 @@ def _logcdf(op: AutoregressiveRV, value: Graph, *inputs: Graph, **_: Any) -> Gra
 
 def _centre(op: AutoregressiveRV, rv: Graph, rng: Graph, size: Graph, *arguments: Graph) -> Graph:
     """Return each row's mean with no autoregression, which PyMC takes as a starting value."""
+    # The last four arguments are ρ and the three that link the rows.
     return filled(op.family.mean(*arguments[:-4]), size, *arguments)
 
 

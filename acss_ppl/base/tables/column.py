@@ -42,6 +42,7 @@ class Column:
     """How a message names it, such as "Column 'age' of z"."""
     cells: Array
     is_missing: Array
+    """Marks the cells that are missing or infinite."""
     declared: tuple[Any, ...] | None = None
     """The categories of a categorical type, in its order."""
     is_ordered: bool = False
@@ -76,6 +77,7 @@ class Column:
             return False
         if self.declared is not None or self._parsed is None:
             return True
+        # Text that spells fractions is a quantity.
         if self._parsed.dtype.kind == "f" and np.any(self._parsed % 1):
             return False
         # Whole numbers and a few dates in text may be codes, such as postcodes or a survey's waves.

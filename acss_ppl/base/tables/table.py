@@ -135,12 +135,12 @@ def stacked(first: Column, second: Column) -> Column:
     if declared is not None:
         declared = tuple(dict.fromkeys([*declared, *second.categories()[1]]))
     both = Column(
-        first.name,
-        first.title,
-        cells,
-        np.zeros(len(cells), bool),
-        declared,
-        first.is_ordered and declared == first.declared,
+        name=first.name,
+        title=first.title,
+        cells=cells,
+        is_missing=np.zeros(len(cells), bool),
+        declared=declared,
+        is_ordered=first.is_ordered and declared == first.declared,
     )
     if both.is_categorical and not first.is_categorical:
         raise ValueError(

@@ -84,7 +84,10 @@ def _rebuild(
     rule: Callable[[Apply], Graph | list[Graph] | None],
     given: Mapping[Graph, Graph] | None = None,
 ) -> list[Graph]:
-    """Return a copy of the graph, with `given` substituted, in which `rule` may replace any node."""
+    """Return a copy of the graph, with `given` substituted, in which `rule` may replace any node.
+
+    The rule gets each node's copy, on the rebuilt inputs, and returns None to keep it.
+    """
     new = dict(given or {})
     for apply in toposort(outputs, blockers=list(new)):
         copy = with_inputs(apply, [new.get(v, v) for v in apply.inputs])

@@ -25,6 +25,7 @@ Graph = Any
 Unchecked = Callable[[Sequence[Graph], list[Graph]], list[Graph]]
 """Copies graphs without their parameter checks, whose conditions it adds to the list."""
 _NEGLIGIBLE_COEFFICIENT = 1e-18
+"""A power of a below this adds less than round-off to a state."""
 
 
 def accumulated(coefficient: Graph, increments: Graph, length: int) -> Graph:

@@ -31,6 +31,7 @@ class Status(IntEnum):
     STALLED = 1
     """No step lowered the function, as at a kink, at the domain's edge or under rounding error."""
     OUT_OF_STEPS = 2
+    """It used all its steps. While a search runs, this marks the functions that are unfinished."""
     NOT_FINITE = 3
     """The function was not finite at the start, or no finite step could be computed."""
 

@@ -171,6 +171,7 @@ def newton(
     status = minimum.status
     for n_steps in range(max_steps + 1):
         stop_if_cancelled()
+        # Until a search ends for another reason, its status is OUT_OF_STEPS.
         active = np.flatnonzero(status == Status.OUT_OF_STEPS)
         if is_done is not None and active.size:
             may_stop = is_done(active, points[active])
@@ -192,7 +193,12 @@ def newton(
 
         active = active[goes_on]
         has_moved = _line_search(
-            evaluate, minimum, gradients, active, directions[goes_on], tolerance
+            evaluate,
+            minimum=minimum,
+            gradients=gradients,
+            items=active,
+            directions=directions[goes_on],
+            tolerance=tolerance,
         )
         stuck = active[~has_moved]
         status[stuck[~curvature.discard_approximations(stuck)]] = Status.STALLED

@@ -78,6 +78,7 @@ def quasi_newton(
     """
     minimum, gradients = at_the_start(evaluate, start)
     log_scales = np.flatnonzero([] if is_log_scale is None else is_log_scale)
+    # Until a search ends for another reason, its status is OUT_OF_STEPS.
     active = np.flatnonzero(minimum.status == Status.OUT_OF_STEPS)
     gradients = gradients[active]
     lengths = np.ones(active.size)

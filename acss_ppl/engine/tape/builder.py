@@ -22,6 +22,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.engine.tape.nodes import ELEMENTWISE, Node, Shape, step_of
 
 _FEWEST_SHARED = 100_000
+"""From this many entries on, equal arrays share one copy."""
 _shared: WeakValueDictionary[Any, Array] = WeakValueDictionary()
 
 

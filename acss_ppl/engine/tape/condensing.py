@@ -38,7 +38,10 @@ def _is_safe_divisor(values: Array) -> bool:
 
 
 def _split(op: str, node: Node) -> tuple[Array, Node]:
-    """Return the constant that `node` adds or multiplies by, as `op` says, and the rest."""
+    """Return the constant that `node` adds or multiplies by, as `op` says, and the rest.
+
+    If it has no such constant, that is 0 or 1, and the rest is `node` itself.
+    """
     if node.op == op and node.args[0].is_constant and node.args[1].shape == node.shape:
         constant = node.args[0].attr
         if _is_safe_divisor(constant) if op == "mul" else np.isfinite(constant).all():
@@ -47,7 +50,10 @@ def _split(op: str, node: Node) -> tuple[Array, Node]:
 
 
 def _with_constants_outside(build: Builder, node: Node, args: list[Node]) -> Node | None:
-    """Return `node` as scale · (shift + rest), in which form constants meet and squares are shared."""
+    """Return `node` as scale · (shift + rest), in which form constants meet and squares are shared.
+
+    It is None for a step that stays as it is.
+    """
 
     def apply(op: str, constant: Array, rest: Node) -> Node:
         return build.elementwise(op, build.constant(constant), rest)

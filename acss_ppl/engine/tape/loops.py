@@ -65,6 +65,7 @@ def lower_scan(
     than the random source `rng`.
     """
     scan = _split_operands(apply.op.info, args)
+    # A node's `inputs` names the tape's inputs that it depends on, so a constant has none.
     has_fixed_length = not (apply.op.info.as_while or scan.n_steps.inputs)
     if not has_fixed_length or any(node is not rng for node in scan.untraced):
         return None

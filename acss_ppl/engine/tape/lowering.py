@@ -193,7 +193,10 @@ class _Lowering:
         return nodes if isinstance(nodes, list) else [nodes]
 
     def with_a_loop(self, op: Any, apply: Apply, args: list[Node]) -> list[Node] | None:
-        """Lower a Scan of fixed length, or any loop that draws random numbers."""
+        """Lower a Scan of fixed length, or any loop that draws random numbers.
+
+        It is None for any other operation.
+        """
         if isinstance(apply.op, Scan) and (looped := self.scan(apply, args)) is not None:
             return looped
         is_truncated = isinstance(op, TruncatedRV) and not _has_open_loop(op.base_rv_op)
@@ -244,7 +247,7 @@ class _Lowering:
         """Lower the graph that an operation wraps."""
         inputs = op.inner_inputs
         outputs = op.inner_outputs
-        if op is not apply.op:
+        if op is not apply.op:  # It is the core of a Blockwise, which adds batch axes.
             batched = [variable.type() for variable in apply.inputs]
             outputs = vectorize_graph(outputs, dict(zip(inputs, batched, strict=True)))
             inputs = batched
@@ -288,6 +291,7 @@ class _Lowering:
 
         One trial draw at the inputs' samples gives the shape.
         """
+        # A constant holds its value in `attr`. This one is None if the parameters alone give the size.
         size = args[1].attr
         parameters = args[2:]
         if size is None:
@@ -413,7 +417,10 @@ class _Lowering:
         return self.build.reshape(args[0], np.empty(args[0].size, bool).reshape(wanted).shape)
 
     def select(self, op: Any, apply: Apply, args: list[Node]) -> list[Node] | None:
-        """Lower an operation that only picks entries. Run on their positions, it shows which."""
+        """Lower an operation that only picks entries. Run on their positions, it shows which.
+
+        It is None if nothing varies, or if `places` cannot follow an index that does.
+        """
         if any(arg.inputs for arg in args[1:]):
             places = self.places(op, apply, args[0], args[1:])
             if places is None:
@@ -425,7 +432,10 @@ class _Lowering:
         return [self.build.gather(args[0], index) for index in _positions(apply, args, [0])]
 
     def places(self, op: Any, apply: Apply, base: Node, indices: list[Node]) -> Node | None:
-        """Return the flat positions in `base` that `indices` pick, if each axis has an integer index."""
+        """Return the flat positions in `base` that `indices` pick, if each axis has an integer index.
+
+        Otherwise it is None. With several axes, an index that is out of range gives −∞.
+        """
         has_slices = any(isinstance(entry, slice) for entry in getattr(op, "idx_list", ()))
         index_variables = apply.inputs[-len(indices) :]
         are_integers = all("int" in getattr(v.type, "dtype", "") for v in index_variables)

@@ -160,6 +160,7 @@ class _Printer:
     """Collects a program's data and statements. A node of one entry is a real, and any other a vector."""
 
     def __init__(self, most_branches: int = 0) -> None:
+        # The most entries that may be printed one by one. With 0, any branch raises `NotPrintable`.
         self.most_branches = most_branches
         self.n_branches = 0
         self.declarations: list[str] = []

@@ -94,6 +94,7 @@ class Tape:
 
     def bind(self, builder: Builder | None = None, **values: Any) -> Tape:
         """Return the tape with some inputs fixed, and all that depends on them alone computed now."""
+        # An input's `attr` is its name.
         fixed = {n: values[n.attr] for n in self.nodes if n.op == "input" and n.attr in values}
         return self.substitute(fixed, builder)
 
@@ -113,7 +114,7 @@ class Tape:
 
     @cached_property
     def width(self) -> int:
-        """The largest number of entries that one step computes."""
+        """The largest number of entries that one step computes. Callers size their batches by it."""
         return max((node.size for node in self.nodes if node.inputs), default=1)
 
     @cached_property

@@ -32,6 +32,7 @@ class _Thinning:
 
     def rule(self, node: Node, args: list[Node]) -> Node:
         """Rebuild one node on the kept rows, given its rebuilt `args`, with its indices renumbered."""
+        # `attr` is an input's name, a constant's array, or the flat index of a gather or a scatter.
         if node.op == "input":
             return self.build.input(node.attr, self._shorter(node.shape))
         if node.is_constant and node in self._index_nodes and self._counts_rows(node.attr):
@@ -82,7 +83,10 @@ class _Thinning:
         return self._kept_positions[node]
 
     def _renumbered(self, places: Array, within: Node) -> Array:
-        """Return flat positions in a node as positions in its thinned form."""
+        """Return flat positions in a node as positions in its thinned form.
+
+        A position that was dropped becomes 0.
+        """
         kept = self._kept(within)
         numbers = np.zeros(within.size, np.intp)
         numbers[kept] = np.arange(kept.size)

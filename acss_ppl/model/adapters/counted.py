@@ -166,7 +166,10 @@ class _Repeater:
         return new
 
     def _repeated(self, old: Graph) -> Graph:
-        """Return a graph with the table's columns repeated. The free variables stay as they are."""
+        """Return a graph with the table's columns repeated. The free variables stay as they are.
+
+        A `pm.Data` is replaced in the model itself, which must therefore be a clone.
+        """
         if old in self._rebuilt or old in self._model.free_RVs:
             return self._rebuilt.get(old, old)
         new = old

@@ -88,6 +88,7 @@ def read(
         False if the observed values may be placeholders, as in a study that simulates its own data.
         The guards that look at those values are then skipped.
     """
+    # A Stan program or a `Counted` becomes a `Source` or a `Simulable`. Others stay as they are.
     model = opened(model)
     if isinstance(model, Simulable):
         if var_names is not None:
@@ -99,7 +100,13 @@ def read(
             posterior = as_sampled(posterior, source)
             source = with_fitted_data(source, posterior.observed_data, posterior.constant_data)
         with single_threaded_blas():
-            adapter = _of_pymc(source, var_names, censoring_strata, seed, has_real_data)
+            adapter = _of_pymc(
+                source,
+                var_names,
+                censoring_strata=censoring_strata,
+                seed=seed,
+                has_real_data=has_real_data,
+            )
     if isinstance(adapter, Simulable) and censoring_strata is not None:
         raise ValueError(f"censoring_strata does not apply, because {adapter.reason}.")
     adapter.posterior = posterior
@@ -130,6 +137,7 @@ def _of_pymc(
     stand_ins, doubts = _drawn_limits(source, censoring_strata, seed)
     source = replace(source, warnings=tuple(dict.fromkeys([*source.warnings, *doubts])))
     try:
+        # The None is `as_declared`: every variable keeps PyMC's own coordinates.
         likelihood = Likelihood(source, names, None, stand_ins)
     except Unreadable as error:
         unread = UnreadModel(_with_stand_ins(source, stand_ins), var_names, str(error))
@@ -180,6 +188,7 @@ def _drawn_limits(source: Source, strata: Any, seed: int) -> tuple[dict[Any, Any
     if strata is not None:
         column = read_column(strata, "censoring_strata", frame=source.frame)
         require_aligned(**{"the model's data": source.frame, "censoring_strata": column})
+        # A code for each row.
         strata = column.categories()[0]
         doubts = column.spelling_warnings
     stand_ins = with_drawn_limits(source.model, strata, stream(seed, "censoring"))

@@ -85,4 +85,5 @@ def _rows_elsewhere(likelihood: Likelihood, theta: Array, x: Array, draws: Array
 def notes_on(likelihood: Likelihood) -> list[str]:
     """Return what the user should know about how the model was read."""
     notes = list(likelihood.source.notes)
+    # `stand_ins` has the randomly censored variables, whose limits were drawn.
     return [*notes, RANDOM_CENSORING] if likelihood.stand_ins else notes

@@ -167,6 +167,7 @@ class UnreadModel(Simulable):
 
         if not tape.depends_on("x"):
             return AtDraw(draw_given(self.observed))
+        # The draws read the data, so each data set must be drawn from its own past.
         return closed(draw_given, self.layout, self.observed)
 
     def draws(
@@ -206,6 +207,7 @@ class UnreadModel(Simulable):
         """Raise if one of the model's covariates repeats earlier values of the response."""
         design = self.structure().design
         covariates = [] if design is None else design.covariates
+        # An attribute of a choice's alternatives has two axes, and so is no column.
         if numbers := [c.values for c in covariates if not c.is_attribute]:
             columns = np.column_stack(numbers)
             refuse(lag_as_covariate(columns, self.observed, self.layout.names))

@@ -30,9 +30,11 @@ class Alignment:
     shape: tuple[int, ...]
     response_shape: tuple[int, ...]
     column_shape: tuple[int, ...]
+    """That of one column, with length 1 along each of the response's axes on which it is constant."""
     column_axis: int | None
     """The axis along which the columns lie; None if the array is one column."""
     missing: tuple[int, ...] = ()
+    """The flat positions in `response_shape` that have no response."""
 
     @property
     def n_columns(self) -> int:
@@ -108,7 +110,10 @@ def alignment_of(
 def _aligned(
     shape: tuple[int, ...], response: tuple[int, ...], is_matrix: bool, n_alternatives: int
 ) -> tuple[tuple[int, ...], int | None] | None:
-    """Return the shape of a column, and the axis of the columns."""
+    """Return the shape of a column, and the axis of the columns.
+
+    The axis is None if the array is one column. The whole result is None if it does not line up.
+    """
     if not response or math.prod(shape) <= 1:
         return None
     if n_alternatives and shape[:2] == (*response, n_alternatives):

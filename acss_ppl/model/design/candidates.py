@@ -34,6 +34,7 @@ _ROWS_A_SPLINE_COLUMN = 20
 _MAX_SPLINE_COLUMNS = 14
 _ROWS_A_FINER_COLUMN = 8
 _MAX_FINER_COLUMNS = 40
+"""A spline's columns are limited by the rows and by a cap; more loosely for `finer_spline`."""
 _SMALLER_SPLINES = (4, 6, 9)
 _MAX_VALUES_OF_A_FACTOR = 8
 """A number with no more distinct values may be a dose or a grade, whose levels follow no curve."""
@@ -43,7 +44,10 @@ _MIN_SKEW_FOR_A_LOG = 1
 
 
 def searched(design: Design) -> list[Covariate]:
-    """Return the covariates along which misfit is sought, in the order of the design."""
+    """Return the covariates along which misfit is sought, in the order of the design.
+
+    Constants are left out, and factors with too many levels. Only a factor has `labels`.
+    """
     usable = [c for c in design.covariates if len(c.labels) <= MAX_LEVELS and varies(c.values)]
     return usable[:MAX_COVARIATES]
 
@@ -102,15 +106,22 @@ def as_in_the_model(covariate: Covariate, design: Design) -> Component:
 
 
 def products(design: Design) -> Iterator[Term]:
-    """Yield the products of two of the first covariates."""
+    """Yield the products of two of the first covariates.
+
+    Attributes, which have a value for each alternative of a choice, take no part.
+    """
     covariates = [c for c in searched(design) if not c.is_attribute][:MAX_IN_PRODUCTS]
     for pair in combinations(covariates, 2):
         yield Term(tuple(as_in_the_model(covariate, design) for covariate in pair))
 
 
 def varying_within(covariates: Sequence[Covariate], grouping: Grouping) -> list[Covariate]:
-    """Return the numbers and two-level factors that differ within groups."""
+    """Return the numbers and two-level factors that differ within groups.
+
+    An attribute is left out: it has a value for each alternative of a choice, so no one value a row.
+    """
     usable = (c for c in covariates if len(c.labels) <= 2 and not c.is_attribute)
+    # A row in no group has the code -1.
     is_grouped = grouping.codes >= 0
     return [
         covariate

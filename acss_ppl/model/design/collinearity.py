@@ -18,11 +18,15 @@ from acss_ppl.model.design.variables import UNNAMED, varies
 MAX_INFLATION = 10
 """The usual rule of thumb, at which an interval is over three times as wide."""
 _UNIDENTIFIED = 1e8
+"""An inflation factor above this counts as exact collinearity."""
 _MAX_NAMED = 4
 
 
 def inflation_factors(design: Design) -> dict[str, float]:
-    """Return the variance inflation factor of each plain coefficient in the mean, by its name."""
+    """Return the variance inflation factor of each plain coefficient in the mean, by its name.
+
+    It is empty with fewer than two columns, or with at least half as many as there are rows.
+    """
     columns = []
     names = []
     owners = []
@@ -30,6 +34,7 @@ def inflation_factors(design: Design) -> dict[str, float]:
         if not (fitted.is_fitted_in_the_mean and fitted.term.function in (IDENTITY, LOG)):
             continue
         variable = design.by_name[fitted.term.variables[0]]
+        # Only a variable's first term counts. Columns with three axes are a choice's attributes.
         is_first = variable.name not in owners
         for k, column in enumerate(
             fitted.columns.T if fitted.columns.ndim == 2 and is_first else ()
@@ -37,6 +42,7 @@ def inflation_factors(design: Design) -> dict[str, float]:
             coefficient = fitted.coefficients[k] if fitted.coefficients else ""
             # A level's inflation depends on the choice of a reference level, so it is not judged.
             is_judged = len(variable.labels) <= 2 and fitted.columns.shape[1] == 1
+            # A factor with a column for every level loses the first, which the others determine.
             if varies(column) and not (k == 0 and fitted.columns.shape[1] == len(variable.labels)):
                 columns.append((column - column.mean()) / column.std())
                 names.append(
@@ -45,6 +51,7 @@ def inflation_factors(design: Design) -> dict[str, float]:
                 owners.append(variable.name)
     if not 1 < len(columns) < design.size / 2:
         return {}
+    # The ridge gives exactly collinear columns a finite factor, above `_UNIDENTIFIED`.
     correlations = np.corrcoef(columns) + np.eye(len(columns)) / (10 * _UNIDENTIFIED)
     factors = np.diag(np.linalg.inv(correlations))
     return {name: float(factor) for name, factor in zip(names, factors, strict=True) if name}

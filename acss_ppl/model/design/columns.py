@@ -61,6 +61,7 @@ def columns_of(term: Term, design: Design, is_present: IsPresent) -> list[Expres
         (component,) = term.components
         has_line = is_present(Term((Component(component.variable),), term.parameter))
         columns = _literal_columns(component, design, has_line and not term.group)
+        # Splines come centred and scaled.
         if component.function == SPLINE:
             return columns
         if has_line and not term.group and component.function in (LOG, POWER):
@@ -196,7 +197,8 @@ def spline_basis(values: Array, degrees_of_freedom: int) -> Array:
 def _splines(variable: Covariate, degrees_of_freedom: int, has_line: bool) -> list[Expression]:
     """Return centred, orthogonal splines from the smoothest on, the k-th with standard deviation 1/k.
 
-    Equal priors on their coefficients then favour a smooth curve (Demmler and Reinsch, 1975).
+    Equal priors on their coefficients then favour a smooth curve (Demmler and Reinsch, 1975). With
+    `has_line` each has a mean slope of zero, and that deviation is of its part beyond the line.
     """
     values = variable.values.ravel()
     if variable.n_distinct <= DEGREE:

@@ -30,8 +30,8 @@ class ModelTerm:
 
     term: Term
     columns: Array
-    """Of shape (n, q), or (n, alternatives, q) for attributes. An offset has none, since it has no
-    coefficient, and nor have group effects."""
+    """Of shape (n, q), or (n, alternatives, q) for attributes. An offset has q = 0, since it has no
+    coefficient. Group slopes have the column that they multiply."""
     coefficients: tuple[str, ...] = ()
     """The label of each column's coefficient, such as "beta[age]"; empty where that is not known."""
 
@@ -43,7 +43,10 @@ class ModelTerm:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Variables and terms, for `size` entries."""
+    """Variables and terms, for `size` entries.
+
+    A covariate that `is_attribute` describes the alternatives of a choice, with a column for each.
+    """
 
     size: int
     covariates: tuple[Covariate, ...] = ()
@@ -108,13 +111,15 @@ class Design:
             if is_used and names.issuperset(fitted.term.variables):
                 terms.append(replace(fitted, columns=columns))
         return Design(
-            np.arange(self.size)[entries].size,
-            kept,
-            tuple(terms),
-            tuple(replace(grouping, codes=grouping.codes[entries]) for grouping in self.groupings),
-            None if self.time is None else self.time.subset(entries),
-            None if self.locations is None else self.locations[entries],
-            tuple(replace(c, values=c.values[entries]) for c in self.group_means),
+            size=np.arange(self.size)[entries].size,
+            covariates=kept,
+            terms=tuple(terms),
+            groupings=tuple(
+                replace(grouping, codes=grouping.codes[entries]) for grouping in self.groupings
+            ),
+            time=None if self.time is None else self.time.subset(entries),
+            locations=None if self.locations is None else self.locations[entries],
+            group_means=tuple(replace(c, values=c.values[entries]) for c in self.group_means),
         )
 
     def with_covariates(self, given: Sequence[Covariate]) -> tuple[Design, dict[str, Expression]]:
@@ -126,6 +131,7 @@ class Design:
         dictionary = Dictionary()
         for covariate in given:
             dictionary.add_variable(covariate)
+        # This adds to the dictionary each of the model's variables that the given ones do not explain.
         matches = find_variables([Column(covariate) for covariate in self.covariates], dictionary)
         by_name = dict(zip((c.name for c in self.covariates), matches, strict=True))
         covariates = dictionary.covariates
@@ -164,7 +170,9 @@ def _rewritten(term: Term, matches: Mapping[str, Match]) -> Term:
 def stacked(designs: Sequence[Design]) -> Design:
     """Return the covariates and terms of several responses, one after another.
 
-    Where a response lacks a variable, that is 0 for a number and -1 for a factor.
+    Where a response lacks a variable, that is 0 for a number and -1 for a factor. It is -1 too for a
+    factor whose labels differ from those where it first occurs. Attributes, groupings, time and
+    locations are dropped, unless there is only one response.
     """
     if len(designs) == 1:
         return designs[0]

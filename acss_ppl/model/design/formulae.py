@@ -31,12 +31,17 @@ _MAX_COLUMNS = 1000
 
 
 def columns_of_formulas(designs: Sequence[Any], frame: pd.DataFrame) -> Dictionary:
-    """Return the variables and columns of the design matrices of a Bambi model's parameters."""
+    """Return the variables and columns of the design matrices of a Bambi model's parameters.
+
+    `designs` has one of formulae's `DesignMatrices` for each parameter with a formula. The first is
+    that of the main formula, which has the response.
+    """
     terms = []
     group_factors = []
     for design in designs:
         terms += list(design.common.terms.values()) if design.common is not None else []
         for term in design.group.terms.values() if design.group is not None else ():
+            # In `(x | g)` the expression is x, and the factor is g.
             terms.append(term.expr)
             group_factors.append(term.factor)
     components = [c for term in [*terms, *group_factors] for c in getattr(term, "components", ())]
@@ -47,12 +52,14 @@ def columns_of_formulas(designs: Sequence[Any], frame: pd.DataFrame) -> Dictiona
         if varies(covariate.values):
             dictionary.add_variable(covariate)
     for term in terms:
+        # This records each component's own columns, so only products remain. An intercept has none.
         parts = [_matches(c, frame, dictionary) for c in getattr(term, "components", ())]
         if len(parts) > 1 and np.prod([len(part) for part in parts]) <= _MAX_COLUMNS:
             for factors in product(*parts):
                 expression = Product(tuple(match.expression for _, match in factors))
                 of_product = tuple(c for _, match in factors for c in match.components)
                 column = np.prod([values for values, _ in factors], axis=0)
+                # It skips a constant, and an affine map of a column that it has: the first match stays.
                 dictionary.add_column(column, Match(expression, of_product))
     _add_trials(designs[0], frame, dictionary)
     return dictionary
@@ -98,7 +105,11 @@ def _has_a_level_for_each_value(component: Any, values: Array) -> bool:
 def _matches(
     component: Any, frame: pd.DataFrame, dictionary: Dictionary
 ) -> list[tuple[Array, Match]]:
-    """Return each column of a component with how it is made, and add those to the dictionary."""
+    """Return each column of a component with how it is made, and add those to the dictionary.
+
+    A column that cannot be traced becomes a variable of its own. The variables that it reads then get a
+    `no_effect_because`, since the mean cannot be worked out at other values of them.
+    """
     names = [name for name in _names_in(component, frame) if name in dictionary.covariates]
     matrix = _matrix(component, len(frame))
     if component.name.startswith("hsgp("):  # Its value is the variables themselves.
@@ -129,6 +140,7 @@ def _traced(
     variable = dictionary.covariates[names[0]]
     grouping = variable.as_grouping()
     table = grouping.means_of(column)
+    # A function of the variable has one value wherever the variable has.
     if not np.allclose(table[grouping.codes], column):
         return None
     if variable.is_factor:
@@ -136,6 +148,7 @@ def _traced(
     alone = Dictionary()
     alone.add_variable(variable)
     match = alone.affine_match(column) or function_match(column, variable)
+    # A column of two or three values is a step, such as a threshold, and gets no spline.
     is_a_step = np.unique(column).size <= min(3, variable.n_distinct)
     if match is not None or is_a_step:
         return match
@@ -146,6 +159,7 @@ def _add_trials(design: Any, frame: pd.DataFrame, dictionary: Dictionary) -> Non
     """Add the column of trials in a response such as `p(successes, trials)`."""
     if design.response is None or design.response.kind != "proportion":
         return
+    # Its two columns are the successes and the trials.
     trials = np.asarray(design.response.design_matrix)[:, 1]
     for name in frame.columns:
         is_new = name in design.response.term.term.var_names and name not in dictionary.covariates

@@ -51,8 +51,12 @@ class Meeting:
     is_matrix: bool
     """Whether they are a matrix that multiplies one."""
     has_coefficient: bool
+    """Whether a free coefficient multiplies the data, as it does not an offset or an exposure."""
     is_summed: bool
-    """Whether a sum or a link lies between it and the distribution, as it does not for trials."""
+    """Whether a sum or a link lies between it and the distribution, as it does not for trials.
+
+    For a continuous response it is always true.
+    """
 
 
 class ResponseGraph:
@@ -131,7 +135,13 @@ class ResponseGraph:
             partners = tuple(v for v in inputs if v in varying)
             for data in inputs:
                 if data not in varying and isinstance(data.type, pt.TensorType) and data.type.ndim:
-                    yield self._meeting(data, variable, partners, parameter, is_summed)
+                    yield self._meeting(
+                        data,
+                        result=variable,
+                        partners=partners,
+                        parameter=parameter,
+                        is_summed=is_summed,
+                    )
             is_summed |= isinstance(scalar_op(variable), ps.Add | ps.Sub | ps.Exp | ps.Sigmoid)
             pending += [(partner, is_summed) for partner in reversed(partners)]
 
@@ -157,11 +167,21 @@ class ResponseGraph:
         has_coefficient = is_matrix or (is_product and not is_rate)
         values = self.value_of(data)
         return Meeting(
-            data, values, partners, parameter, is_index, is_matrix, has_coefficient, is_summed
+            data=data,
+            values=values,
+            partners=partners,
+            parameter=parameter,
+            is_index=is_index,
+            is_matrix=is_matrix,
+            has_coefficient=has_coefficient,
+            is_summed=is_summed,
         )
 
     def value_of(self, data: Graph) -> Array:
-        """Return the numbers in a graph of data, as they were when the model was given."""
+        """Return the numbers in a graph of data, as they were when the model was given.
+
+        A graph that draws random numbers gives a single zero, and so lines up with no rows.
+        """
         if data in self._values:
             return self._values[data]
         if data not in self._evaluated:
@@ -253,7 +273,10 @@ def _joined_parts(vector: Graph) -> list[Graph]:
 
 
 def memberships_in(meeting: Meeting) -> Array | None:
-    """Return each row's main group, if the data are a sparse matrix of weights on group effects."""
+    """Return each row's main group, if the data are a sparse matrix of weights on group effects.
+
+    That is the column with the largest weight, or -1 for a row of zeros. Other data give None.
+    """
     weights = meeting.values
     if not meeting.is_matrix or weights.ndim != 2 or weights.min() < 0:
         return None

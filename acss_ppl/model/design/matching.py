@@ -90,6 +90,7 @@ class Dictionary:
 
     covariates: dict[str, Covariate] = field(default_factory=dict)
     columns: list[tuple[Array, Match]] = field(default_factory=list)
+    """Each known column's values and how it is made. No column is constant, or an affine map of another."""
     _by_fingerprint: dict[tuple[float, ...], int] = field(default_factory=dict)
 
     def copy(self) -> Dictionary:
@@ -111,7 +112,7 @@ class Dictionary:
         return covariate
 
     def add_column(self, values: Array, match: Match) -> None:
-        """Record how a column is made, unless an affine map of it is known."""
+        """Record how a column is made, unless it is constant or an affine map of it is known."""
         if varies(values) and (key := fingerprint(values)) not in self._by_fingerprint:
             self._by_fingerprint[key] = len(self.columns)
             self.columns.append((values, match))
@@ -165,6 +166,7 @@ def fingerprint(values: Array) -> tuple[float, ...]:
     """Return numbers that columns share if each is an affine map of the other."""
     centred = values.ravel() - values.mean()
     positions = np.arange(1, centred.size + 1)
+    # Two fixed, irregular directions. Centring, the norm and `abs` remove shift, scale and sign.
     directions = np.modf(np.outer([0.7548776662, 0.5698402910], positions * (positions % 97)))[0]
     return (values.ndim, *np.abs(directions @ centred / np.linalg.norm(centred)).round(5))
 
@@ -232,6 +234,7 @@ def _is_smooth_in(values: Array, variable: Covariate) -> bool:
     errors = np.abs(PiecewiseCubic.through(Value(""), x[::2], y[::2])({"": x[1::2]}) - y[1::2])
     # A column that is mostly zero would pass by that alone.
     is_informative = y[1::2] != np.median(y)
+    # A cubic spline's error grows as the fourth power of the gaps, so few values are allowed more.
     limit = _MAX_INTERPOLATION_ERROR * values.std() * max(1, (100 / x.size) ** 4)
     return bool(is_informative.sum() > 2 and np.median(errors[is_informative]) < limit)
 
@@ -265,6 +268,8 @@ def _possible_products(
     bases = np.linalg.qr(spans, mode="complete")[0]
     sketched = np.array([(t[rows] - t.mean()) / t.std() for t in targets]) @ sketch.T
     sketched /= np.maximum(np.linalg.norm(sketched, axis=1, keepdims=True), 1e-300)
+    # Of each orthonormal basis, the first two vectors span fᵢ and fⱼ, the third is what their product
+    # adds, and the rest lie outside the span.
     coordinates = bases.swapaxes(1, 2)[:, 2:] @ sketched.T
     needs_the_product = np.abs(coordinates[:, 0]) > 1e-5
     lies_in_the_span = np.abs(coordinates[:, 1:]).max(axis=1) < 1e-6
@@ -338,6 +343,7 @@ class _Search:
 
     def _numeric(self, positions: Sequence[int]) -> list[int]:
         covariates = ((k, self._columns[k].covariate) for k in positions)
+        # An attribute has a value for each alternative of a choice, and so two axes.
         return [k for k, c in covariates if not (c.is_factor or c.is_attribute)]
 
     def _products_among(self, positions: Sequence[int]) -> set[int]:
@@ -405,6 +411,7 @@ class _Search:
             if k not in self._matches and may_be_a_spline:
                 deferred.append(k)
             elif k not in self._matches:
+                # The key -1 is never looked up: such a column can be the source of no function.
                 variables[position_of.get(k, -1)] = self._add(k)
         self._add_spline_variables(deferred)
 
@@ -532,6 +539,7 @@ def are_b_splines(matrix: Array) -> bool:
     first = is_partial.argmax(axis=1)
     last = matrix.shape[1] - 1 - is_partial[:, ::-1].argmax(axis=1)
     has_fractions = is_partial.any(axis=1)
+    # At most four cubic B-splines are non-zero at one point.
     return bool(has_fractions.mean() >= 0.5 and np.all((last - first)[has_fractions] < 4))
 
 
@@ -539,6 +547,7 @@ def _factor_of(columns: Sequence[Column]) -> Covariate | None:
     """Return the factor that disjoint indicators make, unless chance may have kept them apart."""
     is_on = np.array([column.values == column.values.max() for column in columns])
     counts = is_on.sum(axis=1)
+    # The rows that each indicator would share with the earlier ones, if they were independent.
     overlap_avoided = counts[1:] @ counts.cumsum()[:-1] / is_on.shape[1]
     if overlap_avoided < _MIN_OVERLAP_AVOIDED:
         return None

@@ -36,9 +36,12 @@ class Periodogram:
         self._time = time
         steps = time.steps
         self._n_steps = int(steps.max()) + 1
+        # Dividing a step's sum by the root of its number of rows gives all steps one variance.
         weights = np.bincount(steps)[steps] ** -0.5
         self._to_steps = sparse.csr_array((weights, (np.arange(steps.size), steps)))
         self._length = fft.next_fast_len(_PADDING * self._n_steps, real=True)
+        # Frequencies are counted on the padded grid. Those of fewer than `_MIN_CYCLES` cycles are
+        # skipped.
         self._first = _MIN_CYCLES * _PADDING
         self._reach = _PADDING * max(_MIN_BINS_AROUND, self._n_steps // 20)
         self.periods = self._length / np.arange(self._first, self._length // 2 + 1)

@@ -59,7 +59,10 @@ class DataArray:
 
 @dataclass(frozen=True, eq=False)
 class Membership:
-    """Which entry of a latent vector each entry of the response uses; the first, if it uses several."""
+    """Which entry of a latent vector each entry of the response uses, or -1 for none.
+
+    Where a matrix gives it several, it is the one with the largest weight.
+    """
 
     codes: Array
     index_name: str = ""
@@ -110,6 +113,7 @@ class _Reader:
         self._latents = latents
         self._graph = ResponseGraph(source, layout.blocks, block)
         self._n_alternatives = self._graph.n_alternatives
+        # A `Meeting` is one operation of the graph in which an array of data meets parameters.
         self._meetings = [m for m in self._graph.meetings() if self._has_numbers(m.values)]
         self._dictionary = self._formula_dictionary()
         self._deepest: dict[Graph, list[tuple[Graph, Alignment]]] = {}
@@ -117,6 +121,7 @@ class _Reader:
 
     def read(self) -> ReadDesign:
         """Return the response's design, the data arrays behind it, and each latent variable's groups."""
+        # This comes first: it fills the dictionary and `_variables_of`, which the later steps read.
         arrays = self._data_arrays()
         terms = [term for meeting in self._meetings for term in self._terms_at(meeting)]
         terms = _merged(terms)
@@ -281,7 +286,10 @@ class _Reader:
         return str(node.name or "")
 
     def _name(self, node: Graph, alignment: Alignment, position: int) -> tuple[str, str]:
-        """Return the user's name for a column, if any, and whether it is a name of their choosing."""
+        """Return the user's name for a column, if any, and whether it is a name of their choosing.
+
+        The second result is a `Covariate`'s source: `MODEL` if so, and else `UNNAMED`.
+        """
         holder = self._holder(node)
         if not holder:
             return "", UNNAMED

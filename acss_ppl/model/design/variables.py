@@ -30,8 +30,8 @@ class Covariate:
 
     name: str
     values: Array
-    """In the user's units, of shape (n,). A factor has codes from 0, and an attribute a column for
-    each alternative."""
+    """In the user's units, of shape (n,). A factor has codes from 0, or -1 where it does not apply.
+    An attribute has shape (n, alternatives)."""
     labels: tuple[str, ...] = ()
     """A factor's levels."""
     source: str = MODEL
@@ -89,6 +89,7 @@ class Grouping:
     is_an_axis: bool = False
     """Whether it is only an axis of the data's array."""
     in_missing_rows: Array | None = None
+    """Its codes in the rows that have no response, where an argument gave them."""
 
     def as_factor(self) -> Covariate:
         """Return it as a covariate."""

@@ -78,6 +78,7 @@ def guard(likelihood: Likelihood, theta: Array, draws: Array, spread: Array) -> 
         require_a_finite_integral(likelihood, theta, draws)
     require_faithful_tape(likelihood, theta, draws[0])
     step = _step_in_theta(theta, spread)
+    # Across a kink or a jump, a difference need not match the score.
     if likelihood.irregularity is None:
         for x in draws[:_DRAWS_FOR_THE_SCORE]:
             require_faithful_score(likelihood, theta, x, step / 100)

@@ -123,6 +123,7 @@ def _is_truncated_as_if_censored(model: pm.Model, hidden: Graph, response: Graph
     """Tell whether its limits differ from row to row, or else exclude every row that was seen."""
     if not isinstance(hidden.owner.op, TRUNCATED):
         return False
+    # A truncated variable's last two inputs are its lower and its upper bound.
     limits = hidden.owner.inputs[-2:]
     if free_variables_in(model, limits):
         return False

@@ -53,6 +53,7 @@ def made_from_the_response(likelihood: Likelihood, x: Array) -> list[str]:
         values = x[block.span]
         # Counts may equal their trials, and times their limits, by chance.
         is_certain = not (block.is_discrete or isinstance(rv.owner.op, CensoredRV))
+        # Both withhold the verdict. A `Refusal` is also raised, if the data are the user's own.
         reason = Refusal if is_certain else NoVerdict
         if _is_among_the_constants([graphs.rows, graphs.held], values):
             reasons.append(
@@ -91,6 +92,7 @@ def lag_as_covariate(covariates: Array, x: Array, names: Sequence[str]) -> list[
 def suspicions(likelihood: Likelihood, x: Array, support: Support, draws: Array) -> list[str]:
     """Return the reasons for no verdict that the support and the draws at the fit give."""
     reasons: list[str] = []
+    # With `stand_ins` the limits were drawn anew. A row of `atoms` has a point mass for each entry.
     if not likelihood.stand_ins and any(follows_the_data(limits, x) for limits in support.atoms):
         reasons.append(
             NoVerdict(
@@ -132,6 +134,8 @@ def bounds_from_the_data(
         # The sign turns an upper bound into a lower one.
         for sign, bounds, side in ((1, support.lower, "least"), (-1, support.upper, "largest")):
             bound = np.max(sign * bounds[span])
+            # Bounds at 0 and ±1 are natural ones, and one that differs by row is no extreme of the
+            # data.
             if not np.isfinite(bound) or abs(bound) in (0, 1) or np.ptp(bounds[span]):
                 continue
             signed_others = None if others is None else sign * others[:, span]

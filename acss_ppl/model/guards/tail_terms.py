@@ -123,6 +123,7 @@ def _terms_beside(model: pm.Model, tested: list[Graph]) -> dict[str, Graph]:
             continue
         data = observed_values(model, rv)
         # Ordinary data are no tail term: only one value throughout, or a density of the user's own.
+        # A distribution that is not in the table of families has an empty `kind`.
         if np.ptp(data.astype(float)) == 0 or not family_of(rv.owner.op).kind:
             terms[f"The variable {rv.name!r}"] = rv
     return terms
@@ -162,6 +163,7 @@ class _Profile:
         self._model = model
         self._response = response
         self._labels = list(terms)
+        # For each argument of the response's distribution that has any, the free variables behind it.
         self._sources = sources_of_arguments(model, response)
         self._locations = _location_variables(model, response)
         read = set().union(*(_variables_of(model, term) for term in terms.values()))
@@ -183,6 +185,7 @@ class _Profile:
         # the entries whose log goes to zero at its lower end, and at its upper end.
         self._moves = [dict.fromkeys(self._moving, np.False_) for _ in self._summands]
         self._vanishing: list[list[Array]] = [[] for _ in self._summands]
+        # Following the paths is what fills `_moves` and `_vanishing`.
         self._paths = [path for rv in self._moving for path in self._paths_of(rv)]
 
     def _lowered(self, terms: list[Graph]) -> Tape:
@@ -207,8 +210,10 @@ class _Profile:
         return lower(totals, {inputs[rv]: self._fitted[rv].astype(float) for rv in inputs})
 
     def _evaluate(self, moved: Mapping[Graph, Array], batch: tuple[int, ...]) -> list[Array]:
-        """Return each term's total on a `batch` of points: the variables in `moved` there, the rest at the
-        fit.
+        """Return each term's total on a `batch` of points: the variables in `moved` there, the rest at
+        the fit.
+
+        The summands' values follow the totals.
         """
         values = {rv: self._fitted[rv].astype(float) for rv in self._moving} | dict(moved)
         return self._tape.batched(batch, **{f"value of {rv.name}": values[rv] for rv in values})

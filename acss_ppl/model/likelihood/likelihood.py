@@ -145,7 +145,13 @@ class Likelihood:
     def with_flat_priors(self, flat_priors: Mapping[str, FlatPrior]) -> Likelihood:
         """Read the model again, in PyMC's own coordinates, with flat priors for these variables too."""
         flat_priors = self._flat_priors | dict(flat_priors)
-        other = Likelihood(self.source, self.layout.names, None, self.stand_ins, flat_priors)
+        other = Likelihood(
+            self.source,
+            var_names=self.layout.names,
+            as_declared=None,
+            stand_ins=self.stand_ins,
+            flat_priors=flat_priors,
+        )
         return other.differenced() if self.is_differenced else other
 
     @property
@@ -160,7 +166,12 @@ class Likelihood:
         # The simulator has the user's steps, without the branches inside PyMC's densities.
         declared = self.rows if self.has_own_logp else (self.simulator.engine or self.rows)
         return find_irregularity(
-            self.rows, declared, self.loss(), self.layout, self.parameters, self._one_data_set
+            rows=self.rows,
+            declared=declared,
+            loss=self.loss(),
+            layout=self.layout,
+            parameters=self.parameters,
+            simulate=self._one_data_set,
         )
 
     @property
@@ -260,7 +271,11 @@ class Likelihood:
         return self.simulator.walk_at(theta, self.has_independent_rows, support)
 
     def loss_is_canonical(self, loss: Loss) -> bool:
-        """Return whether `loss` is that of a canonical exponential family, whose Hessian is free of x."""
+        """Return whether `loss` is that of a canonical exponential family, whose Hessian is free of x.
+
+        `Loss.is_canonical` judges that on two data sets, whose scores must differ by the same at every
+        θ.
+        """
         # The observed data may reach a branch, such as a censoring limit, that the draws miss.
         pairs: list[Any] = [
             self.start_draws[:2],
@@ -356,6 +371,7 @@ class Likelihood:
             return False
         if any(block.n_rows == 1 and block.size > 1 for block in self.layout.blocks):
             return False
+        # The first and the last row of x that each term reads; inf and -inf if it reads none.
         ((first_read, last_read),) = reach(self.rows, "x", self.layout.row_of_entry * 1.0)
         rows = np.arange(self.layout.n_rows)
         return bool(np.all((first_read >= rows) & (last_read <= rows)))

@@ -101,7 +101,9 @@ def find_irregularity(
         ]
     if margins:
         is_discrete = discrete_entries(parameters)
-        irregularities += _at_crossings(margins, rows, loss, layout, is_discrete, simulate)
+        irregularities += _at_crossings(
+            margins, rows=rows, loss=loss, layout=layout, is_discrete=is_discrete, simulate=simulate
+        )
     return min(
         filter(None, irregularities),
         key=lambda irregularity: _KINDS_BY_SEVERITY.index(irregularity.kind),
@@ -133,11 +135,14 @@ def _at_crossings(
         for end, is_near in _segment_ends(margin, origin, step, layout):
             points = _around_crossing(margin, origin, end, nudges)
             if points is not None:
-                yield _compare_sides(margin, points, is_near, rows, loss, layout)
+                yield _compare_sides(
+                    margin, points, is_near=is_near, rows=rows, loss=loss, layout=layout
+                )
 
 
 def _is_a_step_function_of_theta(node: Node) -> bool:
     """Return whether a node indexes by a function of θ, or rounds one."""
+    # The second argument of both is the index.
     if node.op in ("take", "put"):
         return "theta" in node.args[1].inputs
     rounds = node.op == "trunc" or (isinstance(node.attr, Opaque) and node.attr.is_stepwise)

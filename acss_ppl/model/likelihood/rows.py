@@ -78,6 +78,7 @@ def _through_predictors(
             unit = np.resize(np.eye(width)[column], node.shape)
             (feature,) = tangent.substitute(zeros | {node: unit}, builder).outputs
             loading = jacobian.reshape(k, -1, width)[:, :, column].T
+            # A feature with no inputs is free of the data, and so is part of the constant.
             if feature.inputs and loading.any():
                 features.append(feature)
                 loadings.append(np.broadcast_to(loading, (n_rows, k)))

@@ -104,6 +104,7 @@ def _with_point_masses(x: Array, rows: Tape, support: Support, rng: np.random.Ge
     No walk lands on a point mass, but the logp there is the log of its probability.
     """
     uniforms = rng.random(x.shape)
+    # Each has a value for every entry of x, and NaN for those that lack it.
     for atom in support.distinct_atoms:
         probability = np.exp(nan_to_impossible(rows(x=atom)[0])) * np.isfinite(atom)
         x = np.where((uniforms >= 0) & (uniforms < probability), atom, x)

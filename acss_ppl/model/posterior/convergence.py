@@ -225,6 +225,7 @@ def _too_short(n_draws: int, divergences: float) -> Convergence:
 
 def _thinned(draws: Array) -> Array:
     """Keep at most `_MAX_DRAWS_EVALUATED` evenly spaced draws of each chain."""
+    # Division that rounds up.
     stride = -(-draws.shape[1] // _MAX_DRAWS_EVALUATED)
     return draws[:, ::stride]
 

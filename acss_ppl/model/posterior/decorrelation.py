@@ -21,6 +21,7 @@ _ILL_CONDITIONED = 300
 _NARROW = 1e-3
 """A coefficient this narrow, as one of an income is, needs the map to start in the right place."""
 _SINGULAR = 1e10
+"""Beyond this condition number H counts as singular, and no map is made."""
 _STEP = 1e-7
 """Small enough for the coefficient of a column in the thousands."""
 

@@ -60,6 +60,8 @@ def one_draw(
     notes = {}
     if posterior is not None and np.array_equal(x, sampler.likelihood.observed):
         chains, convergence = users_chains(groups_of(posterior), sampler.hierarchy)
+        # `unchecked` says why there is no diagnosis. Draws that plainly disagree (`is_scattered`) are
+        # not replaced, and give no verdict.
         if convergence.is_scattered or not convergence.unchecked:
             return _pick(chains, convergence, _ADVICE, rng)
         note = f"A posterior was sampled for the test. Yours was not used: {convergence.unchecked}."
@@ -198,6 +200,7 @@ def _sign_of_another_model(
     if recorded is None or not is_whole_model:
         names = _off_centre_parameters(chains, likelihood)
         return names and f"its draws of {names} lie away from this model's"
+    # `numbers` are the user's chains that were kept.
     theirs = recorded[chains.numbers, : ours.shape[1]]
     # The two may differ by a constant. Some samplers record the energy, which has the other sign.
     gaps = np.minimum(np.ptp(ours - theirs, axis=1), np.ptp(ours + theirs, axis=1))
@@ -215,4 +218,5 @@ def _off_centre_parameters(chains: Chains, likelihood: Likelihood) -> str:
     x = np.broadcast_to(likelihood.observed, (len(points), likelihood.observed.size))
     _, gradients = likelihood.loss(priors=True).value_and_score(points, x)
     offsets = np.abs(gradients.mean(axis=0)) / (gradients.std(axis=0) + 1e-300)
+    # `names_of` names those within a fifth of the largest weight, so here within two thirds.
     return likelihood.names_of(offsets**4) if offsets.max() > _MAX_MEAN_GRADIENT else ""

@@ -79,6 +79,7 @@ def _as_labels(hierarchy: Hierarchy, parameter: Parameter) -> Labels | None:
         return None
     distribution = rv.owner.op.make_node(*rv.owner.inputs).outputs[rv.index]
     prior = hierarchy.of_theta([pm.logp(distribution, rv, warn_rvs=False).ravel()])
+    # A row that reads no entry has -1.
     used = np.flatnonzero(grouping.group_of_row >= 0)
     to_entries = scatter_matrix(grouping.group_of_row[used], parameter.indices.size)
     return Labels(parameter.indices, prior, likelihood.rows, used, to_entries)

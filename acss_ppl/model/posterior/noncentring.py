@@ -144,6 +144,7 @@ class Parameterization:
             places = variable.places
             centre, scale = variable.centre_and_scale.feed(build, theta=theta).outputs
             values, factors = variable.from_z(build, build.gather(theta, places), centre, scale)
+            # A tape cannot assign, so the new values are appended and then gathered into their places.
             order = np.arange(self.size)
             order[places.ravel()] = self.size + np.arange(places.size)
             theta = build.gather(build.concat([theta, values]), order)
@@ -198,6 +199,7 @@ def _non_centred(hierarchy: Hierarchy, parameter: Parameter) -> _Effects | None:
     rv = hierarchy.likelihood.graphs.sources[parameter.name]
     op = rv.owner.op
     places = parameter.indices.reshape(parameter.shape)
+    # θ holds the logarithm of a log-normal, which is normal.
     if isinstance(op, LogNormalRV if parameter.is_transformed else NormalRV):
         graphs = [pt.broadcast_to(graph, places.shape) for graph in op.dist_params(rv.owner)]
         return _Effects(places, hierarchy.of_theta(graphs))

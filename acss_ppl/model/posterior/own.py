@@ -118,12 +118,21 @@ class OwnSampler:
         likelihood = self.likelihood
         log_posterior = log_posterior_tape(likelihood, x)
         if self._may_be_nearly_normal:
-            starts = _jittered_starts(likelihood, log_posterior, 3, 1.0, rng)
-            chains = nearly_normal(likelihood, x, log_posterior, starts, rng, fewest)
+            starts = _jittered_starts(likelihood, log_posterior, count=3, units=1.0, rng=rng)
+            chains = nearly_normal(
+                likelihood, x, log_posterior=log_posterior, starts=starts, rng=rng, fewest=fewest
+            )
             if chains is not None:
-                return chains, Convergence(0.0)
+                return chains, Convergence(divergences=0.0)
 
-        search = _Search(self.hierarchy, x, log_posterior, rng, run_options, self._decorrelation)
+        search = _Search(
+            self.hierarchy,
+            x=x,
+            log_posterior=log_posterior,
+            rng=rng,
+            run_options=run_options,
+            decorrelation=self._decorrelation,
+        )
         with suppress(StanUnavailable):
             search.run_uncompiled(self._uncompiled_samplers)
         is_small = likelihood.start.size <= _MAX_PARAMETERS_FOR_METROPOLIS
@@ -179,7 +188,11 @@ class _Run:
         return self.chains.work > _COSTLY_WORK
 
     def badness(self) -> tuple[bool, bool, float]:
-        """Return a key by which the best run sorts first."""
+        """Return a key by which the best run sorts first.
+
+        A run that `has_failed` gives no verdict, and one that `is_doubtful` at least a warning.
+        `shortfall` is the largest ratio of a diagnostic to its goal.
+        """
         convergence = self.convergence
         return convergence.has_failed, convergence.is_doubtful, convergence.shortfall
 
@@ -248,6 +261,7 @@ class _Search:
         if not self.runs:
             return True
         sampler = self.best.sampler
+        # A parameterisation lists the `variables` that it maps. With none it is the model as declared.
         prefers_non_centred = isinstance(sampler, ByStan) and sampler.parameterization.variables
         has_long_nuts = any(
             isinstance(run.sampler, ByStan) and run.length is not _SHORT for run in self.runs
@@ -309,6 +323,7 @@ class _Search:
             runs.append(run)
             if run.is_good or not self._changes_of_units_left:
                 break
+            # The last point of the chain that ended at the highest density.
             highest = self._ends_of(run, 2)[-1]
             units = units_at(highest, self._log_posterior, self._hierarchy.likelihood)
             if np.all(np.abs(np.log10(units / self._units)) < _DECADES_THAT_MATTER):
@@ -325,12 +340,12 @@ class _Search:
         Its time is kept, so that the user can be told how long the next will take.
         """
         attempt = Attempt(
-            self._log_posterior,
-            self._x,
-            length.n_draws,
-            length.acceptance,
-            self._cores,
-            self._units,
+            log_posterior=self._log_posterior,
+            x=self._x,
+            n_draws=length.n_draws,
+            acceptance=length.acceptance,
+            cores=self._cores,
+            units=self._units,
         )
         seconds = self._seconds_a_short_run * length.relative_work
         forecast(SAMPLING, seconds, self._progressbar, SKIPPING)
@@ -348,7 +363,10 @@ class _Search:
         Otherwise the runs would be repeated until all their chains happened to miss that mode.
         """
         likelihood = self._hierarchy.likelihood
-        starts = _jittered_starts(likelihood, self._log_posterior, count, self._units, self._rng)
+        starts = _jittered_starts(
+            likelihood, self._log_posterior, count=count, units=self._units, rng=self._rng
+        )
+        # It maps z of about unit variance to nearly collinear coefficients, at `places` in θ.
         if (ridge := self._decorrelation) is not None:
             # Across the ridge a plain jitter would reach where the likelihood is flat to rounding.
             z = self._rng.uniform(-_JITTER_IN_SDS, _JITTER_IN_SDS, (count, ridge.places.size))

@@ -68,6 +68,7 @@ def may_be_nearly_normal(hierarchy: Hierarchy) -> bool:
     """
     likelihood = hierarchy.likelihood
     return (
+        # `looped_steps` counts the steps in loops, and `symmetries` finds a mixture's parts.
         not (hierarchy.latents or likelihood.is_differenced or likelihood.rows.looped_steps)
         and likelihood.start.size <= _MAX_NEARLY_NORMAL_PARAMETERS
         and (likelihood.irregularity is None or likelihood.irregularity.kind == "hinge")

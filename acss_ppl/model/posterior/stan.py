@@ -66,6 +66,7 @@ class ByStan:
         build = Builder()
         theta, log_jacobian = self.parameterization.theta_nodes(build, attempt.units)
         unbounded = np.full(self.parameterization.size, np.inf)
+        # This drops the branches that no finite θ takes, which Stan would run entry by entry.
         log_posterior = within_bounds(attempt.log_posterior, -unbounded, unbounded)
         (at_theta,) = log_posterior.feed(build, theta=theta).outputs
         target = Tape([build.elementwise("add", at_theta, log_jacobian)])

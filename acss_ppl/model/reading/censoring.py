@@ -108,6 +108,7 @@ def _entry_times(model: pm.Model, base: Graph, side: int, shape: tuple[int, ...]
     """
     if not isinstance(base.owner.op, TruncatedRV | TruncatedNormalRV):
         return None
+    # A truncated variable's last two inputs are its lower and its upper bound.
     entry = base.owner.inputs[-2 if side else -1]
     if set(model.basic_RVs).intersection(read_by([entry])):
         return None
@@ -148,14 +149,23 @@ def _draw_in_stratum(
     # value. So one unseen row outlasts them all, unless ties show that the study ended there.
     is_open_ended = censoring_times.size > 0 and counts[-1] == 1
     survival = _draw_curve(
-        censoring_times.size, n_passed, n_missed, is_censored, is_open_ended, rng
+        n_times=censoring_times.size,
+        n_passed=n_passed,
+        n_missed=n_missed,
+        is_censored=is_censored,
+        is_open_ended=is_open_ended,
+        rng=rng,
     )
 
     heights = survival[n_passed] * rng.random(times.size)
+    # The position of the first later censoring time at which G is down to that height; past the end if
+    # there is none.
     first_below = np.maximum(np.searchsorted(-survival[1:], -heights), n_passed)
     limits = np.where(is_censored, times, np.inf)
     rows = np.flatnonzero(~is_censored & (first_below < censoring_times.size))
-    limits[rows] = _at_or_near(censoring_times, counts, first_below[rows], times[rows], step, rng)
+    limits[rows] = _at_or_near(
+        censoring_times, counts, drawn=first_below[rows], times=times[rows], step=step, rng=rng
+    )
     if is_open_ended:
         later = np.flatnonzero(np.isinf(limits))
         limits[later] = _beyond_the_data(times, censoring_times, later.size, step, rng)

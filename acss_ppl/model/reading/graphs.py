@@ -60,7 +60,7 @@ class ModelGraphs:
     valid: Graph
     """Whether all of PyMC's parameter checks pass. `rows`, `held`, `priors` and `potentials` omit them."""
     natural: dict[str, Graph]
-    """Each free variable on the scale on which the user declared it."""
+    """Each free variable, as a graph of θ, on the scale on which the user declared it."""
     random: list[Graph]
     """The tested random variables, given θ and the held data."""
     sources: dict[str, Graph]
@@ -379,11 +379,11 @@ def _with_responses(
 def _block(model: pm.Model, rv: Graph, shape: tuple[int, ...], start: int, row_rank: int) -> Block:
     """Describe one tested variable. Its log density has `row_rank` axes; any others lie within a row."""
     return Block(
-        declaration.name_of(model, rv),
-        shape,
-        start,
-        is_whole(rv),
-        math.prod(shape[row_rank:]),
-        tuple(model.named_vars_to_dims.get(rv.name, ())),
-        declaration.missing_entries(model, rv),
+        name=declaration.name_of(model, rv),
+        shape=shape,
+        start=start,
+        is_discrete=is_whole(rv),
+        row_width=math.prod(shape[row_rank:]),
+        dims=tuple(model.named_vars_to_dims.get(rv.name, ())),
+        missing=declaration.missing_entries(model, rv),
     )

@@ -167,6 +167,7 @@ def as_source(model: Any) -> Source:
         if not model.built:
             model = copy.copy(model)
             model.build()
+        # Bambi lists the parameter of the main formula first. A constant one has no design.
         designs = [
             part.design for part in bambi_parameters(model).values() if hasattr(part, "design")
         ]
@@ -176,11 +177,11 @@ def as_source(model: Any) -> Source:
             frame = frame.dropna(subset=designs[0].data.columns)
         notes = tuple(filter(None, (_coding(built, rv, frame) for rv in built.observed_RVs)))
         return Source(
-            built,
-            frame,
-            columns_of_formulas(designs, frame),
-            _arrays_of(built),
-            model,
+            model=built,
+            frame=frame,
+            formula_columns=columns_of_formulas(designs, frame),
+            values=_arrays_of(built),
+            bambi=model,
             notes=notes,
             centred_intercepts=bambi_intercepts(model),
         )

@@ -99,6 +99,7 @@ def _candidate_edges(rows: Tape, block: Block) -> list[Array]:
     """Return 0, 1, and the constants that the density compares with or shifts by, one for each entry."""
     constants = [np.zeros(1), np.ones(1)]
     for node in rows.nodes:
+        # A constant node holds its array in `attr`.
         if node.op in COMPARISONS | {"eq", "neq", "maximum", "minimum"}:
             constants += [arg.attr for arg in node.args if arg.is_constant]
         elif node.op in ("add", "sub"):

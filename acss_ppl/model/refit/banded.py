@@ -80,6 +80,7 @@ class Band:
 def _colour_columns(pattern: Array) -> Array:
     """Colour greedily, so that columns of one colour share no row and one product serves them all."""
     shares_a_row = pattern.astype(np.float32) @ pattern.astype(np.float32) > 0
+    # -1 marks a column with no colour yet, which the count below leaves out.
     colours = np.full(len(pattern), -1)
     for column, is_neighbour in enumerate(shares_a_row):
         uses = np.bincount(colours[is_neighbour] + 1, minlength=len(pattern) + 1)[1:]
@@ -93,6 +94,7 @@ def _factor_in_place(bands: Array) -> int:
     That one is spoilt, and later ones are left as they were.
     """
     stacked = bands.reshape(-1, bands.shape[-1]).T
+    # LAPACK gives 0 on success, and else the first row, counted from 1, at which it failed.
     _, failed_minor = lapack.dpbtrf(stacked, lower=1, overwrite_ab=1)
     return (failed_minor - 1) // bands.shape[1] if failed_minor else len(bands)
 

@@ -51,6 +51,7 @@ class BestFit:
         fits = [self.refit(x, start) for start in self._starts]
         least = np.fmin.reduce([fit.loss for fit in fits])
         has_converged = [fit.converged & (fit.loss <= least + _DISTINCT_MINIMA) for fit in fits]
+        # The (q/2) log 2π that `laplace` leaves out, and which differs between models.
         normal_constant = self.refit.n_integrated * np.log(2 * np.pi) / 2
         return Refitted(None, least - normal_constant, fits[0].summary, np.any(has_converged, 0))
 

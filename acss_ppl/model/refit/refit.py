@@ -118,10 +118,12 @@ class Refit:
         self._search = DiscreteSearch(hierarchy, self._pilot.thetas, self._pilot.x)
 
         is_latent = hierarchy.is_latent if integrates else np.zeros(self._size, bool)
+        # Positions in θ of u and of φ. Entries with no gradient (`is_held`) are in neither.
         self._latent = np.flatnonzero(is_latent & ~self._search.is_held)
         self._top = np.flatnonzero(~is_latent & ~self._search.is_held)
         self.moves = self._is_affordable(likelihood, patience)
 
+        # The pattern of the latent values' Hessian; None unless they are integrated out.
         self._band: Band | None = None
         self._has_promoted_latents = False
         if self.moves and irregularity not in ("kink", "support"):
@@ -199,6 +201,7 @@ class Refit:
         if self._band is None or is_partial:
             return None
         marginal = MarginalLoss(self._loss, self._band, top, x, starts)
+        # The call finds û, and leaves it and its derivatives in the two attributes that are read below.
         marginal(np.arange(len(x)), starts[:, top])
         derivatives = np.zeros((len(x), top.size, self._size))
         derivatives[:, np.arange(top.size), top] = 1
@@ -253,7 +256,7 @@ class Refit:
         `band` describes the latent values' Hessian. The minimum's points are whole θ vectors, and a data
         set whose latent values missed their mode counts as stalled.
         """
-        marginal = MarginalLoss(self._loss, band, self._top, x, starts, offset)
+        marginal = MarginalLoss(self._loss, band, top=self._top, x=x, starts=starts, offset=offset)
         preconditioner = self._marginal_preconditioner
         minimum = self._descend(marginal, starts, self._top, preconditioner, _MARGINAL_TOLERANCE)
         minimum.status[minimum.converged & ~marginal.is_at_mode] = Status.STALLED
@@ -297,7 +300,10 @@ class Refit:
         return first
 
     def _accept_near_misses(self, minimum: Minimum, tolerance: float) -> None:
-        """Mark as converged the searches that ended as near a minimum as a gradient can tell."""
+        """Mark as converged the searches that ended as near a minimum as a gradient can tell.
+
+        It changes `minimum.status` in place. `decrements` are squared distances in standard errors.
+        """
         is_near = minimum.decrements <= tolerance + _NEAR_MISS
         # At a kink or at the support's edge the gradient does not vanish, and every search stalls.
         is_at_a_kink = (minimum.status == Status.STALLED) & self._may_stop_at_a_kink
@@ -360,7 +366,12 @@ class Refit:
         errors = 1 / np.sqrt(np.abs(pilot.hessians[:, top, top]).mean(axis=0) + 1e-300)
         steps = 0.2 * np.minimum(errors, 1 + np.abs(pilot.thetas[0, top]))
         hessian = marginal_hessian(
-            self._loss, self._band, top, pilot.x[:count], pilot.thetas[:count], steps
+            self._loss,
+            self._band,
+            top=top,
+            x=pilot.x[:count],
+            starts=pilot.thetas[:count],
+            steps=steps,
         )
         return Preconditioner.from_hessian(hessian)
 

@@ -55,7 +55,7 @@ class RefittedResiduals:
         Gives the residuals of data at a θ.
     refit_with
         Makes the `Refit`, given its `patience`.
-    levels
+    latent_tapes
         For each tested latent variable, a tape from θ to its residuals.
     """
 
@@ -76,6 +76,7 @@ class RefittedResiduals:
 
     def __call__(self, x: Array, starts: Array) -> ResidualArrays:
         """Return the residuals of the data sets `x`, each refitted from `starts`."""
+        # Its `theta` is None where a refit costs too much. All data sets then share the one fit.
         fits = self.refit(x, starts)
         arrays = (
             self.marginals.at_the_fit.residual_arrays(x)
@@ -92,7 +93,10 @@ class RefittedResiduals:
         return replace(arrays, latent_residuals=latent_residuals_at(self._latent_tapes, thetas))
 
     def own_fit(self, x: Array, start: Array) -> OwnFit:
-        """Return the fit of one data set, with more work if the shared rule holds the top level."""
+        """Return the fit of one data set, with more work if the shared rule holds the top level.
+
+        That is, if it leaves the top-level parameters at their start to save work.
+        """
         refit = self.refit
         if refit.holds_the_top:
             refit = self._refit_with(patience=PATIENCE_FOR_ONE)

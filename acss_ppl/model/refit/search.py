@@ -52,6 +52,7 @@ class DiscreteSearch:
                 draws = self._prior_draws(parameter)
                 self._grids |= {position: np.unique(draws[:, position]) for position in held}
 
+        # Each vector of labels, with the values to try. Its `places` are its positions in θ.
         self._labels: list[tuple[Labels, Array]] = []
         if self.is_held.sum() > _MAX_SEARCHED_ENTRIES:
             starting_at = {parameter.start: parameter for parameter in likelihood.parameters}

@@ -104,7 +104,7 @@ class _Deviations(Fitted):
         return Support(-half_turns, half_turns, np.zeros((0, half_turns.size)))
 
     def density(self) -> Scorer:
-        """Return the angles' log density, as a function of their deviations from the mean direction."""
+        """Return the angles' density, as a function of their deviations from the mean direction."""
         of_angles = super().density()
         return lambda deviations: of_angles(self._angles(deviations))
 

@@ -272,6 +272,7 @@ def _diffusion(fitted: Fitted) -> Whitener | None:
 
 def _random_walk(fitted: Fitted) -> Whitener | None:
     """Whiten a random walk: each difference yₜ − yₜ₋₁ gets its score under the steps' distribution."""
+    # A RandomWalk's first two inputs are the distributions of its start and of its steps.
     step = fitted.rv.owner.inputs[1]
     if step.owner.op.ndim_supp:
         whiten_steps = _elliptical(fitted, step)
@@ -305,6 +306,7 @@ def _elliptical(fitted: Fitted, rv: Graph) -> Whitener | None:
     parameters = _parameter_values(fitted, "elliptical", list(rv.owner.op.dist_params(rv.owner)))
     if parameters is None:
         return None
+    # Only a Student t has ν.
     *nu_if_any, mean, covariance = parameters
     factor = cholesky_or_nan(covariance)
     if not np.isfinite(factor).all():

@@ -31,6 +31,7 @@ def without_limits(rv: Graph) -> Graph:
     if isinstance(op, CensoredRV):
         return without_limits(rv.owner.inputs[0])
     if isinstance(op, TruncatedRV):
+        # The last two inputs are the bounds. A random variable's first output is its generator.
         return op.base_rv_op.make_node(*rv.owner.inputs[:-2]).outputs[1]
     return rv
 

@@ -137,6 +137,7 @@ def independent_scorers(fitted: Fitted) -> tuple[Scorer | None, ScorerAt | None]
         table = scorer_from_density(fitted)
         if table is None:
             return None, None
+        # The integrator uses only the grid's centre and width, so one cell is enough.
         return table, Grid(fitted, 1).integrator(fitted)
     if fitted.block.size >= LARGE:
         return _tabulated(fitted, exact), exact_at
@@ -144,6 +145,7 @@ def independent_scorers(fitted: Fitted) -> tuple[Scorer | None, ScorerAt | None]
 
 
 def _has_point_masses(fitted: Fitted) -> bool:
+    # An entry that lacks a point mass has NaN in `atoms`.
     return bool(np.isfinite(fitted.support.atoms[:, fitted.block.span]).any())
 
 

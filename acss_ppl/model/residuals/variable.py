@@ -86,6 +86,7 @@ class Variable:
 
     def mean_at(self, theta: Array) -> Array | None:
         """Return each entry's mean at θ, or None if it has no formula. Drawn limits are ignored."""
+        # `stand_ins` has the randomly censored variables, whose limits were drawn.
         has_drawn_limits = any(rv.name == self.name for rv in self._fitted.likelihood.stand_ins)
         tape = self._location_tape if has_drawn_limits else self._mean_tape
         return None if tape is None else on_each_theta(tape, theta[None])[0]
@@ -119,6 +120,7 @@ class Variable:
         """Return each entry's chance of a zero at each θ; None unless it is independent with a mass there."""
         fitted = self._fitted
         block = fitted.block
+        # `atoms` has one row for each kind of point mass, and a column for each entry.
         has_mass = block.is_discrete or (fitted.support.atoms[:, block.span] == 0).any(axis=0).all()
         if not has_mass or self._is_dependent:
             return None
@@ -163,6 +165,7 @@ class Variable:
             span = fitted.block.span
             return family, lambda x: by_rank(x[:, span]), None
         is_conditional = self._is_dependent or has_tested_parent(fitted.likelihood, fitted.rv)
+        # PIT intervals have shape (2, m, n), and plain scores (m, n).
         has_intervals = scorer(fitted.draws[:1]).ndim == 3
         family = replace(family, is_conditional=is_conditional, has_pit_intervals=has_intervals)
         return family, scorer, scorer_at

@@ -33,6 +33,7 @@ class RoundedEntries:
 
     name: str
     entries: Array
+    """Their positions in the flat x."""
     grids: list[tuple[Grid, float]]
     is_constrained: bool
     """Whether its rows have a fixed sum, which rounding each entry would break."""
@@ -61,6 +62,7 @@ class Rounding:
                 continue
             exact = x[:, part.entries]
             recorded = exact
+            # One uniform draw picks each entry's grid. Beyond the sum of the shares it stays exact.
             chance = rng.random(exact.shape)
             for grid, share in part.grids:
                 is_chosen = (chance >= 0) & (chance < share) & ~is_atom[:, part.entries]
@@ -78,6 +80,7 @@ class Rounding:
         numbers = grid.number_of(exact)
         recorded = grid.value_at(numbers)
         for limit in (self.support.lower, self.support.upper):
+            # A bound with a point mass is a censoring limit, unless it is zero, as a hurdle's is.
             is_censoring = self.support.is_atom(limit)[entries] & (limit[entries] != 0)
             passes_it = (recorded - limit[entries]) * (exact - limit[entries]) <= 0
             at_the_limit = exact if self.has_drawn_limits else limit[entries]
@@ -143,7 +146,10 @@ class Rounding:
         return ends
 
     def towards(self, reach_below: float) -> Rounding:
-        """Return the same grids, with values rounded down, up or to the nearest."""
+        """Return the same grids, with values rounded down, up or to the nearest.
+
+        `reach_below` is 0, 1 or ½ for those three.
+        """
         parts = [
             replace(
                 part,

@@ -33,9 +33,13 @@ _LARGEST_TAIL = 1 - 1e-15
 
 
 class Hierarchy:
+    """The latent variables of a `Likelihood`. `is_latent`, of shape (d,), marks their entries of θ."""
+
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
         self.latents = find_latents(likelihood)
+        # By name, `graphs.sources` has the user's free variables, and `graphs.natural` their values as
+        # graphs of θ. `graphs.fixed` maps each observed variable to its data.
         self._model, self._graphs = likelihood.source.model, likelihood.graphs
         self.is_latent = np.zeros(likelihood.start.size, bool)
         for latent in self.latents.values():
@@ -66,6 +70,8 @@ class Hierarchy:
         """Return which entry of a latent vector each tested entry uses, as the model's indices say.
 
         Unlike `groupings`, this also holds where the effects sum to zero, or where a row has several.
+        An entry that uses none has the code -1. It is None if no tested variable uses the vector by an
+        index or a matrix of memberships.
         """
         layout = self.likelihood.layout
         shape = self.likelihood.natural(self.likelihood.start)[name].shape
@@ -110,6 +116,7 @@ class Hierarchy:
     def tested(self) -> list[str]:
         """Pooled effects and series, which describe the data. Spline weights and the like are a prior."""
         names: list[str] = []
+        # Children come first, since the parent of a tested variable counts as an effect too.
         for name, latent in reversed(self.latents.items()):
             is_effect = (
                 name in self.groupings
@@ -142,6 +149,7 @@ class Hierarchy:
         """Tell whether data that are held fixed depend on the variables `names` or their descendants."""
         if not self.likelihood.held.depends_on("theta"):
             return False
+        # `reach` ignores entries marked NaN, and its lowest label is infinite where no other is read.
         marks = np.full(self.likelihood.start.size, np.nan)
         for name in self.with_descendants(names):
             marks[self.likelihood.parameter(name).indices] = 0
@@ -213,8 +221,9 @@ class Hierarchy:
     ) -> Array:
         """Return `count` copies of θ, with `names` and their descendants drawn anew from their priors.
 
-        If `anchored`, a random walk keeps its first value, whose prior is usually far too wide. It cannot
-        where that value's prior, or another variable's, would link it to what is drawn anew.
+        If `anchored`, a random walk keeps its first value, whose prior is usually far too wide. It
+        cannot where that value's prior, or another variable's, would link it to what is drawn anew. The
+        result has shape (count, d). `redrawer(names)` must not be None.
         """
         tape = self.redrawer(names)
         assert tape is not None
@@ -277,6 +286,7 @@ class Hierarchy:
             for potential in model.potentials
             if latents.isdisjoint(read_by([potential], model.basic_RVs))
         ]
+        # The zero keeps the sum a graph of θ even if there are no terms.
         total = pt.add(0 * graphs.theta[0], *terms)
         return self.likelihood.inputs.lower_derived(
             "top prior", [total], lambda: [total, gradient(total, graphs.theta)]

@@ -26,10 +26,14 @@ from acss_ppl.model.reading.layout import Block
 
 _FEWEST_CORRELATED = 8
 _MOST_CORRELATED = 2000
+"""A covariance is kept only if its number of rows lies between these two."""
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
+    """What one tested variable holds, at the fit. The `Family` of `families.py` describes a
+    distribution."""
+
     kind: str = "real"
     """Or positive, proportion, count, trials, binary, ordinal, categorical, multinomial, latent."""
     traits: tuple[str, ...] = ()
@@ -107,7 +111,11 @@ def has_tested_parent(likelihood: Likelihood, rv: Graph) -> bool:
 
 
 def is_dependent(likelihood: Likelihood, block: Block, rv: Graph) -> bool:
-    """Whether the entries of one variable depend on one another."""
+    """Whether the entries of one variable depend on one another.
+
+    Those of a multivariate row always do. Otherwise only a CustomDist or autoregressive errors can link
+    rows. One with a tested parent counts as independent given that parent.
+    """
     if block.row_width > 1:
         return True
     may_be = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV | AutoregressiveRV)
@@ -119,7 +127,11 @@ def is_dependent(likelihood: Likelihood, block: Block, rv: Graph) -> bool:
 def read_family(
     likelihood: Likelihood, block: Block, rv: Graph, theta: Array, draws: Array
 ) -> Family:
-    """`draws` are of this variable alone, from the fitted model."""
+    """Return what kind of data the tested variable `rv` holds, at the fit `theta`.
+
+    `draws` are of this variable alone, from the fitted model. The fields that need its moments or its
+    residuals keep their defaults, for `residuals/variable.py` to fill in.
+    """
     ops = [part.owner.op for part in _components(rv, likelihood.graphs.random)]
     families = [op.family if isinstance(op, AutoregressiveRV) else family_of(op) for op in ops]
     traits = tuple(dict.fromkeys(trait for family in families for trait in family.traits))
@@ -137,12 +149,13 @@ def read_family(
     else:
         kind = "ordinal" if has_thresholds(rv) else "categorical"
     return Family(
-        kind,
-        (*traits, "survival")
-        if _is_survival(likelihood, block, rv, theta, kind, draws)
+        kind=kind,
+        traits=(*traits, "survival")
+        if _is_survival(likelihood, block, rv, theta=theta, kind=kind, draws=draws)
         else traits,
-        _time_axis(likelihood, block, rv),
+        time_axis=_time_axis(likelihood, block, rv),
         probabilities=None if kind == "binary" else probabilities,
+        # Only a model that was read from Stan has a `program`.
         first_category=int(likelihood.source.program is not None),
         covariance=one_covariance(
             fixed_values(likelihood, f"covariance {block.name}", lambda: covariance_of(rv), theta)
@@ -171,7 +184,9 @@ def _is_survival(
     """Whether it is censored from above, and is a duration or was censored at random."""
     if not isinstance(rv.owner.op, CensoredRV):
         return False
+    # A Censored's inputs are the distribution, the lower limit and the upper.
     upper = fixed_values(likelihood, f"upper {block.name}", lambda: rv.owner.inputs[2:3], theta)
+    # `stand_ins` has the variables whose limits were drawn, as for random censoring.
     is_drawn = any(declared.name == block.name for declared in likelihood.stand_ins)
     is_duration = kind in ("positive", "count") and draws.min() > 0
     return bool(upper and np.isfinite(upper[0]).any() and (is_duration or is_drawn))

@@ -23,7 +23,7 @@ class LatentVariable:
     labels: tuple[str, ...]
     """Of each entry: its coordinate label, or its position."""
     covariates: dict[str, Array]
-    """The columns, one value an entry, on which its prior mean already depends."""
+    """The model's columns with one value for each entry. The checks count them as fitted in its mean."""
     group_of_entry: Array | None
     """For each entry of the data, the entry of this variable that it uses, or -1; None if not grouped."""
     is_series: bool = False
@@ -59,12 +59,15 @@ def _latent_variable(hierarchy: Hierarchy, name: str) -> LatentVariable | None:
     likelihood = hierarchy.likelihood
     latent = hierarchy.latents[name]
     grouping = hierarchy.groupings.get(name)
+    # A tape, or None if the variable is not tested. For a series it gives steps, one fewer than values.
     residuals = hierarchy.residuals.get(name)
     shape = latent.parameter.shape if residuals is None else residuals.outputs[0].shape
     groups = None
     # A walk's steps, unlike its values, belong to no one row.
     names_groups = not (latent.parameter.is_discrete or latent.is_imputed)
     if grouping is not None and shape == latent.parameter.shape and names_groups:
+        # Rows with no group have -1. `places` has each group's positions in θ, and the first, less the
+        # variable's start, is a position within the variable.
         rows = grouping.group_of_row
         groups = np.where(rows >= 0, grouping.places[rows, 0] - latent.parameter.start, -1)
         groups = groups[likelihood.layout.row_of_entry]
@@ -77,14 +80,16 @@ def _latent_variable(hierarchy: Hierarchy, name: str) -> LatentVariable | None:
     n_groups = math.prod(shape) if grouping is None else len(grouping.places)
     group_name = likelihood.source.group_name(name, 0 if groups is None else n_groups)
     return LatentVariable(
-        latent_name(hierarchy, name),
-        _labels(likelihood.source.model, name, shape),
-        {} if latent.is_series else _covariates(likelihood.source.model, name, shape),
-        groups,
-        latent.is_series,
-        group_name or (membership.index_name if membership else ""),
-        _covariance(hierarchy, name) if residuals is not None and len(shape) == 1 else None,
-        membership.slope_of if membership else "",
+        name=latent_name(hierarchy, name),
+        labels=_labels(likelihood.source.model, name, shape),
+        covariates={} if latent.is_series else _covariates(likelihood.source.model, name, shape),
+        group_of_entry=groups,
+        is_series=latent.is_series,
+        group_name=group_name or (membership.index_name if membership else ""),
+        covariance=_covariance(hierarchy, name)
+        if residuals is not None and len(shape) == 1
+        else None,
+        slope_of=membership.slope_of if membership else "",
     )
 
 
@@ -112,7 +117,11 @@ def _labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> tuple[str, ..
 
 
 def _covariates(model: pm.Model, name: str, shape: tuple[int, ...]) -> dict[str, Array]:
-    """Return by name the model's varying columns of floats with one value for each entry of `name`."""
+    """Return by name the model's varying columns of floats with one value for each entry of `name`.
+
+    They are matched by length alone, among all the arrays that the observed variables depend on, priors
+    included. So the prior mean of `name` need not read them.
+    """
     covariates: dict[str, Array] = {}
     for variable in read_by(model.observed_RVs) if len(shape) == 1 else ():
         values = array_of(variable)
@@ -120,6 +129,7 @@ def _covariates(model: pm.Model, name: str, shape: tuple[int, ...]) -> dict[str,
             values is None
             or values.shape[:1] != shape
             or values.dtype.kind != "f"
+            # A square or wider matrix, such as a covariance, is no table of predictors.
             or values.size >= shape[0] ** 2
         ):
             continue

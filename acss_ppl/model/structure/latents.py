@@ -43,12 +43,15 @@ _LINEAR = ps.Add | ps.Sub | ps.Mul | ps.Neg | ps.TrueDiv | ps.Identity | ps.Cast
 
 @dataclass(frozen=True)
 class Latent:
+    """A vector of free variables that counts as latent; see `find_latents`."""
+
     parameter: Parameter
     parents: frozenset[str]
     """The free variables in its prior."""
     is_pooled: bool
     """Whether its distribution is learned: it has parents, or a learned scale multiplies it."""
     is_series: bool
+    """Whether it is a time series, or the steps that a running sum or a loop adds up to one."""
 
     @property
     def is_imputed(self) -> bool:
@@ -133,12 +136,17 @@ def _grows_with_the_data(likelihood: Likelihood, parameter: Parameter) -> bool:
 
 
 def grouping_of(rows: Tape, n_parameters: int, parameter: Parameter) -> RowGroups | None:
-    """Along the longest axis of the variable on which there is one."""
+    """Return which group of a parameter's entries each row of the data reads.
+
+    `rows` is the tape of the rows' log-likelihoods. The groups are slices along one axis, the longest
+    for which no row reads two of them. It is None if there is no such axis.
+    """
     places = parameter.indices.reshape(parameter.shape)
     for axis in np.argsort(parameter.shape, kind="stable")[::-1]:
         by_group = np.moveaxis(places, axis, 0).reshape(parameter.shape[axis], -1)
         labels = np.full(n_parameters, np.nan)
         labels[by_group] = np.arange(len(by_group))[:, None]
+        # The lowest and the highest group that each row reads; inf and -inf if it reads none.
         ((lowest, highest),) = reach(rows, "theta", labels)
         if len(by_group) > 1 and np.all(lowest >= highest) and np.isfinite(lowest).any():
             return RowGroups(by_group, np.where(np.isfinite(lowest), lowest, -1).astype(int))
@@ -150,6 +158,7 @@ class _Uses:
 
     def __init__(self, likelihood: Likelihood) -> None:
         free = list(likelihood.graphs.sources.values())
+        # For each graph: the operations that take it, and the free variables that it depends on.
         self._clients: dict[Graph, list[Any]] = defaultdict(list)
         self._reads: dict[Graph, frozenset[Graph]] = defaultdict(frozenset)
         self._reads.update({rv: frozenset([rv]) for rv in free})

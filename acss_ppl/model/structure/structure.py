@@ -30,15 +30,21 @@ class Structure:
     latent_names: tuple[str, ...] = ()
     """As a report would name their rows."""
     warnings: tuple[str, ...] = ()
+    """Doubts that reading the model raised. A `NoVerdict` among them voids the test."""
     frame: pd.DataFrame | None = None
+    """The rows of the user's data frame, if the model came with one. It may hold only their index."""
     latent_variables: tuple[LatentVariable, ...] = ()
     latent_sizes: tuple[int, ...] = ()
-    """The lengths that a latent variable could have."""
+    """The lengths that a latent variable could have. A table of such a length may describe its entries."""
     complete_labels: dict[str, pd.Index | None] = field(default_factory=dict)
-    """Of variables with missing values, whose tested part has no dims."""
+    """For each variable with missing values, the labels of all its entries. Its tested part has no dims."""
     has_fitted_effects: bool = False
+    """Whether the model has continuous latent variables, such as group effects."""
     counts: Array | None = None
-    """If the data came as a table of counts: for each entry, the count of its row there."""
+    """If the data came as a `Counted` table: for each entry, how often the row that it repeats occurs.
+
+    A covariate that follows these counts was made from the response, and is left out.
+    """
 
     @property
     def all_latent_variables(self) -> tuple[LatentVariable, ...]:
