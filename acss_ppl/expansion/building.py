@@ -88,6 +88,7 @@ class _Builder:
             names = [*term.variables, term.group, *(c.within for c in term.components)]
             for name in filter(None, names):
                 self.containers[name]  # Asking for a variable makes its container.
+        # This comes second, since it looks at which variables have been asked for.
         self.containers.rewire_constants(every_one=self._frees_the_rows)
         replace_priors(copy, self._priors)
         old = copy.old[response.name] if response.block.missing else response.rv
@@ -97,6 +98,8 @@ class _Builder:
             parts = [response.rv, copy.old[f"{response.name}_unobserved"]]
         shown = self._deterministics_of_parameters()
         for deterministic in shown:
+            # Within the copy they give way to their unnamed graphs. They are declared last, with the new
+            # terms.
             copy.replacements[deterministic] = partial(copy, deterministic.owner.inputs[0])
         with copy.model:
             copy.finish(except_for=parts)
@@ -127,7 +130,7 @@ class _Builder:
         for deterministic, value in zip(deterministics, values, strict=False):
             for role, other in of_roles.items():
                 if value.shape == other.shape and np.allclose(
-                    value, other, 1e-9, 0, equal_nan=True
+                    value, other, rtol=1e-9, atol=0, equal_nan=True
                 ):
                     roles[deterministic] = role
                     break
@@ -272,6 +275,7 @@ class _Builder:
         values = self._declare(coefficients.name, prior)
         components = coefficients.components
         if components is not None and components.start:
+            # The first category is the reference, and its coefficient is zero.
             values = pt.concatenate([0 * values[..., :1], values], axis=-1)
         if len(columns) == 1:
             return columns[0] * values
@@ -349,6 +353,7 @@ class _Builder:
         grouping = response.variables[term.group].as_grouping()
         by_name = {latent_name(hierarchy, name): name for name in hierarchy.latents}
         for latent in response.latent_variables:
+            # Only group intercepts serve: not slopes, nor values that are not grouped.
             if latent.slope_of:
                 continue
             rv = hierarchy.likelihood.graphs.sources[by_name[latent.name]]
@@ -381,6 +386,7 @@ def _size_of(rv: Graph) -> Graph | None:
     if isinstance(op, TruncatedRV):
         return _size_of(without_limits(rv))
     if family_of(op) is UNKNOWN_FAMILY and len(inputs) == 4 and not isinstance(op, RandomVariable):
+        # A mixture of two, whose inputs are a generator, the weights and the components.
         return _size_of(inputs[-1])
     size = op.size_param(rv.owner)
     return size if isinstance(getattr(size, "type", None), pt.TensorType) else None

@@ -102,6 +102,7 @@ def is_in_the_model(response: Response, term: Term) -> bool:
         return True
     if term.parameter == MEAN and term.function == IDENTITY:
         variable = response.design.by_name[term.variables[0]]
+        # An attribute has a column for each alternative of a choice, so like a factor it is no one column.
         if not (variable.is_factor or variable.is_attribute):
             return response.design.has_column(variable.values)
     plain_terms = (
@@ -139,7 +140,14 @@ def _unnamed(specification: Specification, terms: Sequence[Term]) -> Iterator[Co
     """Yield the new parameters, with names that are not yet prefixed or made unique."""
     for key, parameter in specification.new_parameters.items():
         mean, sd = parameter.prior
-        yield Coefficients(parameter.name, key, (Affine(1.0),), sd, mean, parameter=parameter)
+        yield Coefficients(
+            parameter.name,
+            predictor=key,
+            columns=(Affine(1.0),),
+            prior_sd=sd,
+            prior_mean=mean,
+            parameter=parameter,
+        )
     for term in terms:
         yield coefficients_for(specification, term, terms)
 
@@ -156,7 +164,7 @@ def coefficients_for(
         is_added = (frozenset(other.components), other.parameter) in added
         return is_added or is_in_the_model(response, other)
 
-    columns: list[Expression] = [Affine(1.0)]
+    columns: list[Expression] = [Affine(1.0)]  # The constant 1.
     if term.function not in (FITTED_MEAN, LOG_FITTED_MEAN):
         columns = columns_of(term, response.design, is_present)
     components = _components(specification, predictor, term)
@@ -187,6 +195,7 @@ def _components(specification: Specification, predictor: str, term: Term) -> ran
             np.ptp(v.values.reshape(-1, width), axis=1).any() for v in variables
         )
     else:
+        # An attribute has a value for each alternative, and one coefficient for them all.
         differs_within_rows = any(variable.is_attribute for variable in variables)
     if differs_within_rows or (response.has_vector_rows and len(response.block.shape) == 1):
         return None

@@ -125,6 +125,7 @@ class Containers(Mapping[str, Graph]):
         reader = _reader(variable, [column.on_entries for column in self._columns])
         if reader is not None:
             columns = {str(k): column.whole for k, column in enumerate(self._columns)}
+            # If the size is unchanged, the columns that it was read from lack the missing entries too.
             if reader(columns).size != variable.values.size:
                 return np.broadcast_to(reader(columns), shape)
         whole = np.empty((variable.values.shape[0] + len(missing), *variable.values.shape[1:]))

@@ -143,6 +143,7 @@ def read_distribution(rv: Graph) -> Distribution | None:
         by_role = dict(zip(op.family.parameters, parameters, strict=True))
         series = dict(zip(SERIES, (previous, gap, start), strict=True))
         return Distribution(op.family, by_role | {CORRELATION: correlation}, series)
+    # A mixture of two has the inputs: generator, weights, and the two components.
     if len(inputs) == 4 and any(_is_a_point_mass(part) for part in inputs[2:]):
         return _with_a_point_mass(rv)
     family = family_of(op)
@@ -181,10 +182,11 @@ def _may_be_finite(bound: Graph) -> bool:
 def _with_a_point_mass(rv: Graph) -> Distribution | None:
     """Read a mixture of a point mass and one family. Return None if that cannot be expanded."""
     weights, *components = rv.owner.inputs[1:]
-    position = int(_is_a_point_mass(components[0]))
+    position = int(_is_a_point_mass(components[0]))  # Of the component that is no point mass.
     rest = components[position]
     mass = components[1 - position].owner.inputs[-1]
     inner = read_distribution(rest)
+    # `PointMass` is this package's hurdle for continuous data, with its mass at any value.
     is_ours = isinstance(rv.owner.op, PointMassRV)
     if inner is None or inner.zeros:
         return None

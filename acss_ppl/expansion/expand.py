@@ -163,7 +163,12 @@ def require_a_density(model: ReadModel, call: str) -> WithDensity:
 
 
 def given_variables(hierarchy: Hierarchy, given: Given) -> GivenVariables:
-    """Read the columns beside a model that has not been fitted, as `check` reads them."""
+    """Read the columns beside a model that has not been fitted, as `check` reads them.
+
+    A column that was made from the response is left out, since it would stay fixed in the copies. Such a
+    column may repeat the response's values, its censoring flags, or the counts of the table that its rows
+    came from, so all three are passed on.
+    """
     if given.is_empty:
         return GivenVariables()
     likelihood = hierarchy.likelihood
@@ -172,13 +177,15 @@ def given_variables(hierarchy: Hierarchy, given: Given) -> GivenVariables:
     return read_given(
         given,
         likelihood.layout,
-        structure.frame,
-        structure.latent_sizes,
-        likelihood.observed,
-        structure.latent_variables,
-        [c.values for c in structure.design.covariates if not c.is_attribute],
-        _censoring_flags(hierarchy),
-        structure.counts,
+        frame=structure.frame,
+        latent_sizes=structure.latent_sizes,
+        observed=likelihood.observed,
+        latent_variables=structure.latent_variables,
+        # The model's own columns, which always stay. An attribute has a column for each alternative of a
+        # choice, and so is not one value an entry.
+        known=[c.values for c in structure.design.covariates if not c.is_attribute],
+        is_censored=_censoring_flags(hierarchy),
+        counts=structure.counts,  # None unless the data came as a table of counts.
     )
 
 

@@ -244,6 +244,7 @@ class _Parser:
         """Return the name of a variable that must have labels or whole numbers."""
         name = self._variable(node, term)
         variable = self._variables[name]
+        # An attribute has a value for each alternative of a choice, and so no one label for a row.
         if variable.is_attribute or (variable.values % 1).any():
             raise self._error(
                 term, f"needs groups, and {name!r} has neither labels nor whole numbers"

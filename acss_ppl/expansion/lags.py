@@ -31,9 +31,7 @@ from acss_ppl.model.reading.source import ExpandedModel, Source
 from acss_ppl.model.structure.hierarchy import Hierarchy
 
 _PRIOR_SD = 0.5
-"""The prior standard deviation of a new lag's coefficient. A stationary series has its last one inside (−1,
-1).
-"""
+"""For a new lag's coefficient. A stationary series has its last one inside (−1, 1)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +110,7 @@ class Autoregression:
         """Declare each new lag's coefficient bₖ in the copy, and then the series with those lags."""
         op = self.rv.owner.op
         rho, sigma, start, n_steps = map(copy, self.rv.owner.inputs[:4])
+        # The coefficients are any constant, and then the lags from 1 up.
         first_lag = int(op.constant_term)
         n_more = max(lags[-1] - op.ar_order, 0)
         old_coefficients = pt.broadcast_to(rho, (*rho.shape[:-1], first_lag + op.ar_order))

@@ -157,8 +157,17 @@ def responses_of(hierarchy: Hierarchy, given: GivenVariables) -> dict[str, Respo
             )
             y = likelihood.observed[block.span]
             responses[block.name] = Response(
-                hierarchy, block, rv, distribution, design, y, arrays, hidden, latents
+                hierarchy,
+                block,
+                rv=rv,
+                distribution=distribution,
+                design=design,
+                y=y,
+                arrays=arrays,
+                hidden=hidden,
+                latent_variables=latents,
             )
+    # The latent variables that are pooled effects or series.
     for name in hierarchy.tested:
         rv = likelihood.graphs.sources[name]
         shown = latent_name(hierarchy, name)
@@ -168,7 +177,7 @@ def responses_of(hierarchy: Hierarchy, given: GivenVariables) -> dict[str, Respo
             whole = designs[0][1] if len(designs) == 1 else Design(layout.size)
             block = Block(shown, (len(latent.labels),))
             design = latent_design(latent, whole, given, latents)
-            responses[shown] = Response(hierarchy, block, rv, distribution, design, None)
+            responses[shown] = Response(hierarchy, block, rv, distribution, design, y=None)
     return responses
 
 

@@ -90,7 +90,9 @@ class Series:
         codes = self.codes(values, xp)
         by_time = xp.argsort(times)
         order = by_time[xp.argsort(codes[by_time], kind="stable")]
+        # For each row, the row before it when sorted by series and time. The very first gets itself.
         before = xp.concatenate([order[:1], order[:-1]])[xp.argsort(order)]
+        # Codes never fall in that order, so ≥ means the same series.
         is_follower = (codes[before] >= codes) & (times[before] < times)
         last_times = Lookup(Value(""), self.last_times)({"": codes}, xp)
         is_forecast = times > last_times

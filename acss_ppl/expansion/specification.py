@@ -82,6 +82,8 @@ class Specification:
     """A response with a family and a link, and with or without autoregressive errors."""
 
     response: Response
+    """Its `y` is None for group effects. Its `width` is the length of a row's vector of means, shares or
+    thresholds, and 0 if each entry has a number."""
     family: Family
     prefix: str = ""
     """What wraps the family that did not before, as one of `PREFIXES`."""
@@ -308,6 +310,7 @@ class Specification:
         For positive data the spread is relative to the mean, so it is converted at the data's mean.
         """
         old = self.parent.family
+        # A scale parameter is proportional to the spread raised to its `power`.
         old_power = old.parameters[SCALE].power
         spread = scale if old_power == 1 else scale ** (1 / old_power)
         if old.kind != self.family.kind:
@@ -324,8 +327,10 @@ class Specification:
         link = self.link or self.response.links[MEAN]
         if self.family.kind == "positive" and old.family.kind == "real" and link != "log":
             least = _LEAST_MEAN * self.response.typical_value
+            # A smooth max(centre, 0), since the new family needs a positive mean.
             centre = (centre + pt.sqrt(centre**2 + 4 * least**2)) / 2
         if self.adds_zeros and self.mass is None and self.family.kind != "trials":
+            # Only a share ψ of the rows is off the new mass at zero, so their mean must be larger by 1 / ψ.
             centre = centre / pt.sigmoid(predictors[new(ZEROS)])
         return centre
 
@@ -335,7 +340,7 @@ class Specification:
         if family.mean is first_parameter:
             return centre
         others = [parameters[role] for role in family.parameters if role != MEAN]
-        if family.family_of_log:
+        if family.family_of_log:  # As for a LogNormal, the first parameter locates log y.
             shift = pt.log(family.mean(np.float64(0), *others)) if family.has_a_mean else 0
             return LINKS["log"].forward(centre) - shift
         if family.parameters[MEAN].link == "log":

@@ -52,6 +52,7 @@ def specify(response: Response, family: str, link: str, terms: tuple[Term, ...])
         )
     mass = _location_of_the_mass(response, terms)
     has_a_mass = bool(parent.zeros) or mass is not None
+    # A formula for `zeros` implies a point mass. `parent.zeros` is the kind that the user has, or "".
     if not prefix and not has_a_mass and any(term.parameter == ZEROS for term in terms):
         prefix = INFLATED if chosen.is_discrete else HURDLE
     if prefix == parent.zeros or (prefix in (TRUNCATED, CENSORED) and parent.bounds(prefix)):
@@ -63,7 +64,14 @@ def specify(response: Response, family: str, link: str, terms: tuple[Term, ...])
         )
     link = "" if link == response.links[response.linked_role] else link
     is_autoregressive = any(term.function == AUTOREGRESSION for term in terms)
-    specification = Specification(response, chosen, prefix, link, is_autoregressive, mass)
+    specification = Specification(
+        response,
+        family=chosen,
+        prefix=prefix,
+        link=link,
+        has_new_autoregression=is_autoregressive,
+        mass=mass,
+    )
     if reason := _why_impossible(specification):
         raise ValueError(f"{response.name!r} cannot be given {_change(specification)}: {reason}.")
     return specification
@@ -133,7 +141,7 @@ def _family_named(name: str, response: Response) -> Family:
 def _why_impossible(specification: Specification) -> str:
     """Return a clause that says why the response cannot have a specification, or "" if it can."""
     y = specification.response.y
-    if y is None:
+    if y is None:  # The response is a vector of group effects, and has no data.
         is_more_than_a_family = specification.prefix or specification.has_new_autoregression
         return "group effects take only another family" if is_more_than_a_family else ""
     return (
@@ -183,6 +191,7 @@ def _why_no_prefix(specification: Specification) -> str:
     prefix = specification.prefix
     fixed = specification.parent.fixed
     zeros = _kind_of_point_mass(specification)
+    # `width` is 0 unless a row has a vector of means, shares or thresholds.
     if prefix and (specification.response.width or family.kind == "binary"):
         return "its data can have no point mass and no bounds"
     if prefix in (INFLATED, HURDLE) and _has_bounds(specification):

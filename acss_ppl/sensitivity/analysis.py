@@ -77,7 +77,8 @@ class Sensitivity:
     ) -> None:
         """`own_fit` gives the best fit to the data `x`. `model` is None if it has no density.
 
-        `prior_losses` are those of a `Target`. They show where no prior's pull is worth working out.
+        `prior_losses` has, by variable, the log-likelihood that its prior costs, if that is known. It shows
+        where no prior's pull is worth working out.
         """
         self._prior_losses = prior_losses
         self._model = model
@@ -103,6 +104,7 @@ class Sensitivity:
             return table
         table = table[table.index.isin(list(self._reported))]
         terms = (t for response in self._context.responses.values() for t in response.design.terms)
+        # A term with no components is an intercept.
         table.attrs["slopes"] = [k for t in terms if t.term.components for k in t.coefficients]
         return table
 
@@ -304,6 +306,8 @@ class Sensitivity:
         The codes are None where the model's own groups must serve.
         """
         context = self._context
+        # `columns` are those that the user passed beside the model. A grouping is modelled if the model has
+        # a latent effect for each of its groups.
         columns = context.columns.design
         allows_for = tuple(g.name for g in context.whole.groupings if g.is_modelled)
         codes = None

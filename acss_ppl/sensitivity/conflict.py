@@ -112,11 +112,13 @@ def displacement(
         losses = _losses_by_variable(fits)
         conflicts = _conflicts(fits)
         if not conflicts and z_scores.max() > z_limit:
+            # Pass over the estimates that the data alone send to infinity: they press on no bound.
             z_scores[[p for k, p in enumerate(fits.places) if fits.is_unbounded(k)]] = 0
             conflicts = _conflicts_by_score(fits.mode, z_scores > z_limit, z_limit, len(draws))
         if conflicts:
             return conflicts, [conflict.warning for conflict in conflicts[:MAX_NAMED]], losses
     if is_noisy and z_scores.max() > z_limit:
+        # `names_of` keeps weights of over a fifth of the largest: here, about two thirds of the top z.
         reason = (
             f"The noise holds {likelihood.names_of(z_scores**4)} about {z_scores.max():.0f} standard "
             "errors from where the data put it, so the copies would be unlike the data even if the "
@@ -196,10 +198,12 @@ def _conflicts(fits: FlattenedFits) -> list[PriorConflict]:
 
 def _costs_enough(fits: FlattenedFits, k: int) -> bool:
     """Return whether the prior moves the fit enough to matter for the test."""
+    # In log-likelihood, a move of z standard errors costs z²/2.
     if not fits.losses[k] > MIN_PULL**2 / 2:
         return False
     n_rows = fits.mode.hierarchy.likelihood.layout.n_rows
     is_gross = fits.losses[k] > max(_MIN_LOSS_A_ROW * n_rows, MIN_LOSS_IF_UNBOUNDED)
+    # A fit runs off if, without the prior, it heads for a bound or for infinity.
     return bool(is_gross or not fits.runs_off[k])
 
 
@@ -256,7 +260,9 @@ def _conflict_at_a_bound(fits: FlattenedFits, k: int, fit: BeyondBound) -> Prior
         f"{np.sqrt(fit.chi_square):.0f} standard errors beyond."
     )
     variable = variable_at(fits.mode.hierarchy.likelihood, position)
-    prior = FlatPrior(np.ones(variable.shape, bool), fit.values[variable.name])
+    prior = FlatPrior(
+        is_flat=np.ones(variable.shape, bool), unbounded_start=fit.values[variable.name]
+    )
     flattening = Flattening(variable.name, prior, fit.values)
     return _with_advice(fits.mode, position, description, fit.chi_square / 2, flattening)
 
@@ -289,8 +295,8 @@ def _with_advice(
 ) -> PriorConflict:
     """Return the conflict of the parameter at `position` in θ, with what to do about it.
 
-    `cost` is half its χ². If a Potential reads that parameter, the advice is about the Potential, and
-    `flattening` is dropped so that no second check runs.
+    `cost` is half its χ², or 0 if that is not known. If a Potential reads that parameter, the advice is
+    about the Potential, and `flattening` is dropped so that no second check runs.
     """
     likelihood = mode.hierarchy.likelihood
     model = likelihood.source.model

@@ -233,6 +233,7 @@ class Deletion:
         """
         codes = set_of_row
         if self._latent_terms is not None:
+            # Each latent value's prior term gets the code of the set that alone uses it, or -1.
             codes = np.append(codes, self._latent_terms.owners(set_of_row)[0])
         return sparse.csr_array((1.0 * (codes >= 0), (np.arange(codes.size), codes.clip(0))))
 
@@ -251,6 +252,7 @@ class Deletion:
         """Marks the free entries that are latent values of a single row."""
         if self._latent_terms is None:
             return np.zeros(self.free.size, bool)
+        # For each entry of θ, the one row that uses it, or -1.
         return self._latent_terms.owners(np.arange(self.n_rows))[1][self.free] >= 0
 
     def _derivatives(self, thetas: Array, data: Array, directions: Array) -> TermDerivatives:

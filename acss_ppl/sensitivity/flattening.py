@@ -272,6 +272,7 @@ class FlattenedFits:
         at_the_peak[flattened] = self.peaks[ks[items]]
         values, gradients = _evaluate(term, thetas)
         peak_values, peak_gradients = _evaluate(term, at_the_peak)
+        # The second term holds θⱼ at its peak, so it has no slope in θⱼ.
         peak_gradients[flattened] = 0
         offsets = values - peak_values
         return np.where(np.isfinite(offsets), offsets, np.inf), gradients - peak_gradients
@@ -305,6 +306,7 @@ class FlattenedFits:
     def limit(self, k: int) -> float:
         """Return the end of the estimate's range, on the user's scale, towards which the data draw it."""
         position = self.places[k]
+        # Two points far out on the unconstrained scale. They agree if the transform has a finite end.
         far = np.tile(self.mode.theta, (2, 1))
         far[:, position] += np.sign(self.thetas[k, position] - far[:, position]) * np.array(
             [100, 200]
@@ -339,12 +341,14 @@ class FlattenedFits:
         just_beyond = start.copy()
         just_beyond[position] = bound + _DELTA_STEP * (bound - inside)
         loss = unbounded.likelihood.loss(priors=True)
+        # An infinite loss means that the likelihood has this bound too.
         if np.isinf(loss.value_and_score(just_beyond[None], self.mode.x[None])[0][0]):
             return None
         if variable.name not in self._beyond_bounds:
             self._beyond_bounds[variable.name] = Mode(unbounded, start, self.mode.x)
         mode = self._beyond_bounds[variable.name]
         estimate = mode.theta[position]
+        # The estimate stayed on the same side of the bound, or was not found.
         if (estimate - bound) * (inside - bound) >= 0 or not mode.converged:
             return None
         at_the_bound = _theta_of(mode.hierarchy, likelihood.natural(self.thetas[k]))
@@ -365,7 +369,8 @@ class FlattenedFits:
         """For each k, the fit under all the priors, with the mode of its entry on the user's scale.
 
         On the unconstrained scale a prior includes the transform's Jacobian. That pushes a positive
-        parameter up, though a half-normal prior, say, only ever pulls it down.
+        parameter up, though a half-normal prior, say, only ever pulls it down. So row k, a whole θ, is
+        fitted without the Jacobian of its own entry; with no transform it is the common mode.
         """
         modes = np.tile(self.mode.theta, (self.places.size, 1))
         ks = np.flatnonzero(self._is_transformed[self.places])

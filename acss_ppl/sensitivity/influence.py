@@ -53,14 +53,24 @@ def influence_of(deletion: Deletion, groupings: Sequence[Array]) -> list[Influen
     thetas, copies = _simulate(deletion)
     leverage = deletion.leverage(thetas[:_PILOTS], copies[:_PILOTS], whole)
     memberships = [deletion.membership(codes) for codes in groupings]
+    # There are several θs if each copy has latent values of its own.
     if len(thetas) > 1 or memberships or leverage.max() > _SLIGHT_LEVERAGE:
         # The data's own Hessian would suit them better than it does a copy, and so raise their rank.
         expected = deletion.with_expected_information(thetas[:_PILOTS], copies[:_PILOTS])
         expected_leverage = deletion.leverage(thetas[:_PILOTS], copies[:_PILOTS], expected)
         thetas = deletion.fit_copies(copies, thetas, expected.covariance)
-        pvalues = _pvalues(deletion, thetas, copies, expected, expected_leverage, memberships)
+        pvalues = _pvalues(
+            deletion,
+            thetas,
+            copies,
+            fit=expected,
+            leverage=expected_leverage,
+            memberships=memberships,
+        )
     else:
-        pvalues = _pvalues(deletion, thetas, copies, whole, leverage, memberships)
+        pvalues = _pvalues(
+            deletion, thetas, copies, fit=whole, leverage=leverage, memberships=memberships
+        )
 
     derivatives = deletion.along_estimates(whole.theta[None], deletion.x[None], whole)
     (row_steps,) = deletion.row_steps(derivatives, leverage)

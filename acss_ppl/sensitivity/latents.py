@@ -52,6 +52,7 @@ class LatentTerms:
             # The prior of a random walk, say, is one term that all groups share.
             if grouping is None or remainder or n_terms < len(grouping.places):
                 continue
+            # A group is nested if all its rows lie in one cluster. Rows of no group have the code -1.
             ranges = pd.Series(cluster_of_row).groupby(grouping.group_of_row).agg(["min", "max"])
             nested = ranges[(ranges["min"] == ranges["max"]) & (ranges.index >= 0)]
             places = grouping.places[nested.index]

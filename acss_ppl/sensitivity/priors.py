@@ -36,9 +36,10 @@ def prior_pulls(
 ) -> pd.DataFrame:
     """Return each top-level parameter's `pull`, and the `pvalue` of a conflict with its prior.
 
-    `theta` is the data's best fit, and `separated` the result of `separated_places`. A pull is infinite
-    where only the prior keeps the estimate finite. `attrs["matter"]` names those worth a mention,
-    and `attrs["at_a_bound"]` those that the data would put beyond a bound of their prior.
+    `theta` is the data's best fit. `separated` maps the position in θ of each coefficient that the data
+    send to ±∞ to that sign. A pull is infinite where only the prior keeps the estimate finite.
+    `attrs["matter"]` names those worth a mention, and `attrs["at_a_bound"]` those that the data would put
+    beyond a bound of their prior.
     """
     mode = Mode(hierarchy, theta, x)
     if not mode.places.size:
@@ -47,11 +48,13 @@ def prior_pulls(
         raise Unavailable("the search for the posterior's mode did not converge")
     fits = FlattenedFits(mode)
     # A prior that was not flattened is flat already, unless there were too many.
-    of_the_rest = _Pull(0.0 if fits.places.size < MAX_FLATTENED else np.nan, np.nan, False)
+    of_the_rest = _Pull(0.0 if fits.places.size < MAX_FLATTENED else np.nan, np.nan, matters=False)
     pulls = dict.fromkeys(mode.places.tolist(), of_the_rest)
     pulls |= {int(position): _pull(fits, k) for k, position in enumerate(fits.places)}
     for position in separated.keys() & pulls.keys():
-        pulls[position] = _Pull(-separated[position] * np.inf, pulls[position].chi_square, True)
+        pulls[position] = _Pull(
+            -separated[position] * np.inf, pulls[position].chi_square, matters=True
+        )
 
     labels = pd.Index([mode.label(position) for position in pulls], name="parameter")
     sizes, chi_squares, matters, is_at_a_bound = map(np.array, zip(*pulls.values(), strict=True))
@@ -66,18 +69,27 @@ def _pull(fits: FlattenedFits, k: int) -> _Pull:
 
     With it come the χ² of the conflict and whether the pull is notable. The pull is infinite if the data
     set no limit, and NaN if the fit without the prior failed.
+
+    A fit *runs off* if, without the prior, it heads for an end of the estimate's range. It is *unbounded*
+    if that end is infinite; a scale that heads for zero runs off, but has a finite pull.
     """
     position = fits.places[k]
     chi_square = fits.chi_squares[k]
+    # Both are whole θs. The first keeps all priors, but drops the Jacobian of this entry's transform, so
+    # that it is the mode on the user's scale. That is why each k has its own.
     with_prior, without_prior = fits.mode.values(position, fits.natural_modes[k], fits.thetas[k])
     if (beyond := fits.beyond_bound(k)) is not None:
         # The posterior piles up at the bound, so its own spread is no measure of the data's precision.
         size = (with_prior - beyond.estimate) / beyond.error
-        return _Pull(size, np.fmax(chi_square, beyond.chi_square), abs(size) >= MIN_PULL, True)
+        return _Pull(
+            size, np.fmax(chi_square, beyond.chi_square), abs(size) >= MIN_PULL, is_at_a_bound=True
+        )
     if fits.is_unbounded(k):
+        # Without the prior the estimate is at its limit, ±∞, so the difference is ∓∞.
         return _Pull(-fits.limit(k), chi_square, fits.losses[k] > MIN_LOSS_IF_UNBOUNDED)
     if not (fits.converged[k] or fits.runs_off[k]):
-        return _Pull(np.nan, np.nan, False)
+        return _Pull(np.nan, np.nan, matters=False)
     size = (with_prior - without_prior) / fits.mode.error(position)
+    # `losses` is the log-likelihood that the prior costs. A move of z standard errors costs z²/2.
     min_loss = MIN_LOSS_IF_UNBOUNDED if fits.runs_off[k] else MIN_PULL**2 / 2
     return _Pull(size, chi_square, abs(size) >= MIN_PULL and fits.losses[k] > min_loss)

@@ -46,6 +46,7 @@ _MAX_PARAMETERS = 100
 _SCORE_STEP = 1e-3
 """In standard errors."""
 _PATIENCE = 10
+"""It multiplies the work that a `Refit` may take."""
 
 Terms = Callable[[Array, Array], Array]
 """From θs of shape (data sets, points, d) and the data sets, to (data sets, points, terms)."""
@@ -77,7 +78,7 @@ def interval_ratios(
         n_copies = int(np.clip(_WORK_FOR_A_ROUGH_BAND // work, _MIN_ROUGH_COPIES, MIN_COPIES))
     has_latents = estimates.places.size < theta.size
     ratios_of = _ratios_with_latents if has_latents else _ratios_without_latents
-    ratios = ratios_of(model, theta, x, clusters, n_copies, estimates.jacobian(theta))
+    ratios = ratios_of(model, theta, x, clusters, n_copies, jacobian=estimates.jacobian(theta))
     of_copies = np.nan_to_num(ratios[1:], nan=1.0)
     low, high = (
         _rough_band(of_copies) if is_rough else np.quantile(of_copies, [0.025, 0.975], axis=0)
@@ -118,7 +119,7 @@ def _ratios_without_latents(
     copies = likelihood.simulator.at(theta)(stream(0, "impact"), n_copies)
     data = np.vstack([x, copies])
     refit = Refit(model.hierarchy, loss, np.tile(theta, (n_copies, 1)), copies, integrates=False)
-    if refit.moves:
+    if refit.moves:  # It is affordable to fit each data set.
         thetas = refit(data, theta).theta
         assert thetas is not None
         hessians = loss.hessian(thetas, data)
@@ -132,7 +133,14 @@ def _ratios_without_latents(
     prior_hessian = loss.hessian(theta[None], x[None], no_rows)
     steps = _SCORE_STEP * np.sqrt(np.diag(bread[0]))
     axes = np.eye(theta.size)[None]
-    meat = _meat(partial(_row_terms, likelihood), thetas, data, axes, steps, clusters)
+    meat = _meat(
+        terms=partial(_row_terms, likelihood),
+        thetas=thetas,
+        data=data,
+        directions=axes,
+        steps=steps,
+        clusters=clusters,
+    )
     sandwich = bread @ (meat + prior_hessian) @ bread
     return np.sqrt(_variances(jacobian, sandwich) / _variances(jacobian, bread))
 
@@ -153,13 +161,15 @@ def _ratios_with_latents(
     if theta.size > MAX_SIZE:
         raise Unavailable("the model is too large")
     rng = stream(0, "impact")
-    thetas = redraw_latents(hierarchy, model.loss, theta, x, rng, n_copies)
+    thetas = redraw_latents(hierarchy, model.loss, theta, x, rng, count=n_copies)
     copies = likelihood.simulator.at_each(thetas, rng, 1)[:, 0]
     data = np.vstack([x, copies])
     refit = Refit(hierarchy, model.loss, thetas, copies, integrates=True, patience=_PATIENCE)
     profile_path = refit.profile_path(data, np.vstack([theta, thetas]))
     if profile_path is None:
         raise Unavailable("the latent values cannot be integrated out")
+    # Each data set's θ with its latent values at their mode, (data sets, d); its slopes in the t top-level
+    # parameters, (data sets, t, d); and those parameters' covariance.
     modes, directions, bread = profile_path
 
     latent_terms = LatentTerms(hierarchy, names)
@@ -168,9 +178,17 @@ def _ratios_with_latents(
         rows = _row_terms(likelihood, points, data_sets)
         return np.concatenate([rows, latent_terms(points)], axis=-1)
 
+    # A latent value's prior term joins the cluster that alone uses it, or else stands alone.
     cluster_of_term = _numbered(np.append(clusters, latent_terms.owners(clusters)[0]))
     steps = _SCORE_STEP * np.sqrt(np.diag(bread))
-    meat = _meat(all_terms, modes, data, directions, steps, cluster_of_term)
+    meat = _meat(
+        terms=all_terms,
+        thetas=modes,
+        data=data,
+        directions=directions,
+        steps=steps,
+        clusters=cluster_of_term,
+    )
     sandwich = _variances(jacobian, bread @ meat @ bread)
     excess = sandwich - np.nanmedian(sandwich[1:], axis=0)
     return np.sqrt(np.maximum(1 + excess / _variances(jacobian, bread[None]), 0))

@@ -40,6 +40,7 @@ def separated_places(model: FittedModel, theta: Array, x: Array) -> dict[int, fl
     has_point_masses = (
         likelihood.layout.is_discrete.any() or likelihood.support_at(theta).atoms.size
     )
+    # The search needs a smooth likelihood, so `irregularity` must be None.
     if not (has_point_masses and 0 < free.size <= MAX_SIZE) or likelihood.irregularity:
         return {}
     axes = np.zeros((free.size, theta.size))

@@ -63,15 +63,19 @@ class InfluentialSubset:
 def rows_to_flip(deletion: Deletion) -> dict[str, int]:
     """Return the fewest rows found whose removal changes each estimate's sign, if under 5% of them."""
     max_rows = int(np.ceil(_MAX_SHARE_TO_FLIP * deletion.n_rows)) - 1
+    # Of shape (estimates, rows): each estimate's move without each row, in its standard deviations.
     steps = deletion.row_steps_from(deletion.whole)
     sides = -np.sign(deletion.estimates)
     distances = np.abs(deletion.estimates) / deletion.errors
     reach = _MASKING * _sum_of_largest(sides[:, None] * steps, max_rows)
+    # Above 1 a flip is within reach. A scale has no sign to change, and gets 0.
     prospects = deletion.has_a_sign * reach / distances
     nearest = np.argsort(-prospects)[:_MAX_ESTIMATES_TO_FLIP]
     counts = {}
     for k in nearest[prospects[nearest] > 1]:
-        for fit in _drop_greedily(deletion, steps, k, sides[k], max_rows, distances[k]):
+        for fit in _drop_greedily(
+            deletion, steps, estimate=k, side=sides[k], max_rows=max_rows, goal=distances[k]
+        ):
             if sides[k] * deletion.estimates_at(fit.theta)[k] > 0:
                 counts[deletion.labels[k]] = int(np.sum(~fit.kept))
                 break
@@ -200,8 +204,8 @@ def _drop_greedily(
 ) -> Iterator[SubsetFit]:
     """Yield fits without ever more rows, each time those that move the estimate furthest to one side.
 
-    `steps` are those of the whole fit. While the move is far short of `goal`, in standard deviations,
-    several rows go at once.
+    `steps`, of shape (estimates, rows), are the moves from the whole fit without each row, and `side` is
+    ±1. While the move is far short of `goal`, in standard deviations, several rows go at once.
     """
     fit = deletion.whole
     moves = side * steps[estimate]

@@ -143,7 +143,9 @@ def check(
     ...
     """
     chosen = as_statistics(statistics)
-    options = SamplingOptions(n_copies, sampler, scheme, None, n_rounds, cores)
+    options = SamplingOptions(
+        n_copies, sampler, scheme, proposal=None, n_rounds=n_rounds, cores=cores
+    )
     given = Given(covariates, groups, order, locations)
     require_positive("max_memory", max_memory)
 
@@ -165,7 +167,14 @@ def check(
     seed = setup.seed
     predictive = setup.predictive()
     report = run_check(
-        conditioned, chosen, options, seed, progressbar, given, predictive, max_memory
+        conditioned,
+        statistics=chosen,
+        options=options,
+        seed=seed,
+        progressbar=progressbar,
+        given=given,
+        predictive=predictive,
+        max_memory=max_memory,
     )
     warn(report.warnings)
     return report

@@ -116,7 +116,7 @@ def choose(
         )
     with single_threaded_blas():
         if estimator is not None and asks_for_a_mode:
-            return _at_a_mode(model, estimator, None)
+            return _at_a_mode(model, estimator, needs_free_values=None)
         return _by_structure(model, estimator, policy)
 
 
@@ -129,6 +129,7 @@ def _by_structure(
     if no_chain_because:
         if not can_simulate(likelihood):
             raise ModelError(cannot_condition(no_chain_because, likelihood))
+        # The refits of simulated copies then take finite differences.
         if no_chain_because == NO_DERIVATIVE or not likelihood.rows.is_batched:
             model = model.differenced()
     if model.tested_latents:
@@ -144,6 +145,8 @@ def _by_structure(
 
 def _by_chain(model: WithDensity, estimator: Estimator | None, policy: SamplerPolicy) -> ByChain:
     """Return a chain at a draw or at the MAP, which gives way to simulation as far as `policy` allows."""
+    # When the chain gives way to simulation: with None never, with False if the score is NaN, and with True
+    # also if discrete data leave it little room, or its pilot is slow or divergent.
     needs_free_values = None
     if can_simulate(model.hierarchy.likelihood):
         needs_free_values = policy > SamplerPolicy.IF_NEEDED

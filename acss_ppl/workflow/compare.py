@@ -168,7 +168,14 @@ def read_rival(
 ) -> Rival:
     """Read the alternative to `null_model`. Raise unless both have densities, and the same data."""
     try:
-        rival = read(alternative, var_names, None, censoring_strata, seed, has_real_data=False)
+        rival = read(
+            alternative,
+            var_names,
+            posterior=None,
+            censoring_strata=censoring_strata,
+            seed=seed,
+            has_real_data=False,
+        )
     except TypeError as error:
         raise TypeError(
             "alternative must be a second PyMC or Bambi model, or a StanProgram, and not a fit; got "
@@ -245,18 +252,18 @@ def run_comparison(
     ranking = rank(values, "greater")
     conflicts = [] if target is None else target.prior_conflicts
     return Result(
-        float(values[0]),
-        ranking.pvalue,
-        ranking.values[1:],
-        "greater",
-        GAIN,
-        copies.sampler,
-        ranking.monte_carlo_error,
-        copies,
-        np.zeros(options.n_copies),
-        (*copies.warnings, *doubts),
-        conditioned.layout.n_missing,
-        details,
+        statistic=float(values[0]),
+        pvalue=ranking.pvalue,
+        null_distribution=ranking.values[1:],
+        alternative="greater",
+        statistic_name=GAIN,
+        sampler=copies.sampler,
+        monte_carlo_error=ranking.monte_carlo_error,
+        copies=copies,
+        log_weights=np.zeros(options.n_copies),
+        warnings=(*copies.warnings, *doubts),
+        n_missing=conditioned.layout.n_missing,
+        details=details,
         conditioned_on=copies.conditioned_on,
         verdict=_verdict(rival, ranking.pvalue, conflicts),
     )
@@ -271,7 +278,7 @@ def _gains_and_doubts(
         doubts = _doubts_about(rival, fits[1], target)
     data = np.vstack([target.observed, copies.sample.values])
     with progress("Refitting both models", progressbar, len(data), "copy") as bar:
-        values, has_failed = gains(fits, data, rival.order, cores, bar.update)
+        values, has_failed = gains(fits, data, rival.order, cores=cores, on_batch=bar.update)
     # A copy that never left the data must tie with them exactly, whatever its batch's round-off.
     is_the_data = np.append(True, copies.sample.stats["at_data"])
     values = np.where(is_the_data, values[0], values)
@@ -318,6 +325,7 @@ def best_fits(target: Target, rival: Rival) -> tuple[BestFit, BestFit]:
     fitted_model = target.fitted_model
     assert fitted_model is not None
     values = fitted_model.hierarchy.likelihood.natural(fitted_model.theta)
+    # A fit at a mode may have used other coordinates, so there the model as first read serves.
     null = fitted_model.hierarchy if fitted_model.integrates else rival.null_model
     null_start = null.theta_of({name: value[None] for name, value in values.items()})
     pilot = target.reference[:_PILOTS]
@@ -381,7 +389,8 @@ def gains(
     """Return the alternative's gain on each of m data sets, and whether either refit failed on it.
 
     `fits` are from `best_fits`, and `order` is the `Rival`'s. The gains have lost what the first model's
-    estimates predict of them. `on_batch` is told the size of each batch as it is finished.
+    estimates predict of them. `on_batch` is told the size of each batch as it is finished; the default
+    does nothing.
     """
 
     def of_part(part: slice) -> tuple[Array, Array, Array]:

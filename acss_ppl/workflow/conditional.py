@@ -251,11 +251,11 @@ class Conditional(PlainText):
         """
         result = run_test(
             self.conditioned,
-            Statistic(statistic, alternative),
-            SamplingOptions(**sampling),
-            resolve_seed(random_seed),
-            progressbar,
-            Given(covariates, groups, order, locations),
+            statistic=Statistic(statistic, alternative),
+            options=SamplingOptions(**sampling),
+            seed=resolve_seed(random_seed),
+            progressbar=progressbar,
+            given=Given(covariates, groups, order, locations),
         )
         warn(result.warnings)
         return result

@@ -228,7 +228,7 @@ class BySimulation(CopySampler):
         """Run the guards at a posterior draw, and return the model there as the copies' distribution."""
         theta = draw.point
         has_a_chain = self.has_a_chain
-        if obstacle_at(model.hierarchy.likelihood, theta, 0, is_a_draw=True):
+        if obstacle_at(model.hierarchy.likelihood, theta, n_parameters=0, is_a_draw=True):
             model = model.differenced()  # The exact score is NaN at this draw.
             has_a_chain = False
         target = OfADensity(model.hierarchy, theta, model.observed, rng, self.renews)
@@ -237,7 +237,7 @@ class BySimulation(CopySampler):
         conditioned = replace(conditioned, g_hat=np.zeros(theta.size))
         if not (target.redraws_latents and has_a_chain):
             return conditioned
-        chain = ByChain(model, self.problem, self.estimator, None)
+        chain = ByChain(model, self.problem, self.estimator, needs_free_values=None)
         for_functions = partial(chain.at, model, draw, target.private_rng("chain"))
         return replace(conditioned, for_functions=for_functions)
 
@@ -292,7 +292,10 @@ class BySimulator(CopySampler):
 
 
 def _add_doubts(target: Target, model: WithDensity, theta: Array, draws: Array) -> None:
-    """Run the guards on `draws` at θ, and record their warnings and any priors' conflicts on `target`."""
+    """Run the guards on `draws` at θ, and record their warnings and any priors' conflicts on `target`.
+
+    It replaces `target.details`, so it must come before `_add_details`.
+    """
     hierarchy = model.hierarchy
     x = model.observed
 
@@ -318,7 +321,15 @@ def _at_a_draw(target: Target, values: Values, draw: Drawn) -> Conditioned:
     target.warnings = draw.warnings + target.warnings
     _add_details(target, draw.details)
     settings = {"estimator": "Posterior", "noise": None, "sigma": None}
-    return Conditioned(values, np.zeros(0), target.layout, target.observed, target, "", settings)
+    return Conditioned(
+        theta_hat=values,
+        g_hat=np.zeros(0),
+        layout=target.layout,
+        observed=target.observed,
+        target=target,
+        failure="",
+        settings=settings,
+    )
 
 
 def _simulated(target: SimulatedCopies, values: Values, draw: Drawn, reason: str) -> Conditioned:

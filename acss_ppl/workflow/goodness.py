@@ -164,7 +164,14 @@ def goodness_of_fit(
     conditioned = setup.conditioned
     predictive = setup.predictive()
     result = run_test(
-        conditioned, chosen, options, setup.seed, progressbar, given, max_memory, closed_form=False
+        conditioned,
+        statistic=chosen,
+        options=options,
+        seed=setup.seed,
+        progressbar=progressbar,
+        given=given,
+        max_memory=max_memory,
+        closed_form=False,
     )
     if predictive is not None:
         values = chosen(

@@ -66,6 +66,7 @@ def run_check(
     is_battery = statistics is None
     labelled = _labelled(statistics or ())
     functions = {label: chosen for label, chosen in labelled.items() if not chosen.built_in}
+    # To an accumulator, None means the whole battery, and an empty dict no statistic.
     built_in = None if is_battery else {k: v for k, v in labelled.items() if v.built_in}
     keeps_copies = 8 * n_copies * conditioned.layout.size <= max_memory
 
@@ -95,12 +96,18 @@ def run_check(
             accumulator.add(x, *starts)
 
     copies = draw_copies(
-        conditioned, options, seed, progressbar, None if keeps_copies else add, context.columns
+        conditioned,
+        options,
+        seed,
+        progressbar,
+        instead_of_keeping=None if keeps_copies else add,
+        columns=context.columns,
     )
     sample = replace(copies.sample, latent_copies=lambda: latent_copies)
     weights = weights_of(copies.log_weights)
     with progress("Refitting the copies", progressbar, n_copies, "copy") as bar:
         if keeps_copies:
+            # Batch 0 is the data. Copies that are not kept have passed through `add` already.
             of_data.add_batches(sample.reference_set.batches[1:], bar.update)
             for accumulator in of_functions.values():
                 accumulator.add_made(sample.values, sample.reference_set.batches[1:])
@@ -123,6 +130,7 @@ def run_check(
     pvalue = _pvalue_of(families, has_shares=is_battery)
 
     conditioned_on = conditioning_of(conditioned.settings)
+    # Most copies still hold a value beyond any in fresh draws, so they would hide it in the data.
     if keep_outliers(sample.stats) and target.likelihood and target.likelihood.simulator.exists:
         # The joint p-value stays the chain's, since this choice looks at the data alone.
         of_data = BatteryAccumulator(reference_set, context, built_in, cores)
@@ -209,7 +217,9 @@ def _recheck(
             if (flattened := without_conflicts(target, seed)) is None:
                 return None
             conditioned, parameters = flattened
-            report = run_check(conditioned, statistics, options, seed, False, given, max_memory=0)
+            report = run_check(
+                conditioned, statistics, options, seed, progressbar=False, given=given, max_memory=0
+            )
     except Unavailable:
         return None
     if np.isnan(report.pvalue) or report.table.empty:
@@ -254,10 +264,25 @@ def failed_report(copies: Copies, conditioned: Conditioned, given: Given) -> Rep
     """Return the report after a failed fit. It has no rows, and a p-value of 1."""
     context = conditioned.context(given)
     data = copies.sample.reference_set.batches[0]
-    findings = Findings([], context.responses, context.whole, data, {}, np.ones(1))
+    findings = Findings(
+        rows=[],
+        responses=context.responses,
+        whole=context.whole,
+        kept=data,
+        latent_residuals={},
+        weights=np.ones(1),
+    )
     on_demand = OnDemand.without_sensitivity("the fit failed", copies, lambda: ({}, {}))
     return Report(
-        1.0, (), copies.warnings, findings, "", (), context.layout, on_demand, is_failed=True
+        pvalue=1.0,
+        absorbed=(),
+        warnings=copies.warnings,
+        findings=findings,
+        conditioned_on="",
+        assumptions=(),
+        layout=context.layout,
+        on_demand=on_demand,
+        is_failed=True,
     )
 
 
@@ -292,4 +317,6 @@ def _is_absorbed(row: Row) -> bool:
     assert row.check is not None
     if row.check.is_absorbed:
         return True
+    # A specific statistic names a cause. Its ranking is absorbed if it varies far less among the copies
+    # than over plain draws from the fit.
     return is_constant(row.ranking.values) or (row.check.is_specific and row.ranking.is_absorbed)

@@ -58,6 +58,7 @@ def plain_obstacle(likelihood: Likelihood) -> str:
     for block, rv in zip(likelihood.layout.blocks, variables, strict=True):
         if is_on_a_surface(rv, variables):
             return f"{block.name!r} lies on a surface, as shares that sum to one do"
+    # A likelihood is differenced if finite differences stand in for some of its derivatives.
     return NO_DERIVATIVE if likelihood.is_differenced else ""
 
 

@@ -79,7 +79,14 @@ class Conditioned:
     def reference_set(self) -> ReferenceSet:
         """The reference set that statistics are measured on. As yet it holds the data and no copies."""
         if self.target is None:
-            return unmoved(self.layout, self.observed, 1, {}, "", self.likelihood).reference_set
+            return unmoved(
+                self.layout,
+                self.observed,
+                n_copies=1,
+                settings={},
+                failure="",
+                likelihood=self.likelihood,
+            ).reference_set
         return self.target.reference_set
 
     def context(self, given: Given = NOTHING_GIVEN) -> Context:
@@ -107,14 +114,29 @@ def given_fit(
         if reasons_for_no_verdict(causes):
             failure = NoVerdict(failure)
         return Conditioned(
-            theta_hat, fit.gradient, likelihood.layout, x, None, failure, settings, likelihood
+            theta_hat,
+            g_hat=fit.gradient,
+            layout=likelihood.layout,
+            observed=x,
+            target=None,
+            failure=failure,
+            settings=settings,
+            likelihood=likelihood,
         )
     with single_threaded_blas():
         density = FittedDensity(fit, x, rng)
         density.warnings += [*fit.warnings, *_doubts_about(density)]
     if notes := notes_on(likelihood):
         density.details = density.details | {"notes": notes}
-    return Conditioned(theta_hat, fit.gradient, likelihood.layout, x, density, "", settings)
+    return Conditioned(
+        theta_hat,
+        g_hat=fit.gradient,
+        layout=likelihood.layout,
+        observed=x,
+        target=density,
+        failure="",
+        settings=settings,
+    )
 
 
 def _doubts_about(density: FittedDensity) -> list[str]:
@@ -128,9 +150,8 @@ def _doubts_about(density: FittedDensity) -> list[str]:
         raise ModelError(cannot_condition(reason, likelihood))
 
     def of_the_priors(scores: Array) -> list[str]:
-        if (
-            density.refitted_residuals is None
-        ):  # A penalty or a constraint moves the fit on purpose.
+        if density.refitted_residuals is None:
+            # A penalty or a constraint moves the fit on purpose.
             return []
         has_priors = density.fitted_model.loss.has_priors
         # A noise so large that it has cost the verdict already need not be blamed twice.
@@ -221,7 +242,15 @@ def _sample(
         with nullcontext() if is_tuned else progress("Tuning the sampler", progressbar):
             run = start_run(target, options, stream(seed, "copies"))
         with progress("Sampling copies", progressbar, options.n_copies, "copy") as bar:
-            sample = collect(target, run, options.n_copies, settings, keep, on_batch, progressbar)
+            sample = collect(
+                target,
+                run,
+                n_copies=options.n_copies,
+                settings=settings,
+                keep=keep,
+                on_batch=on_batch,
+                progressbar=progressbar,
+            )
     return replace(sample, warnings=(*sample.warnings, *(stray_warnings or ())))
 
 
@@ -281,15 +310,16 @@ def _in_closed_form(
     distribution = target.linear(weights)
     if distribution is None:
         return None
+    # A frozen SciPy distribution, whose last two arguments are its location and scale.
     *shapes, centre, scale = distribution.args
     return closed_form_result(
         statistic,
         value,
-        distribution.dist(*shapes, centre + statistic.source.offset, scale),
-        float(np.linalg.norm(weights * target.marginals.scale)),
-        conditioned.warnings + tuple(target.doubts(weights)),
-        conditioned.details,
-        conditioning_of(conditioned.settings),
+        null_distribution=distribution.dist(*shapes, centre + statistic.source.offset, scale),
+        plain_std=float(np.linalg.norm(weights * target.marginals.scale)),
+        warnings=conditioned.warnings + tuple(target.doubts(weights)),
+        details=conditioned.details,
+        conditioned_on=conditioning_of(conditioned.settings),
     )
 
 

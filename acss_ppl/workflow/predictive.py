@@ -43,7 +43,7 @@ def predictive_draws(
         return stored.reshape(-1, likelihood.layout.size)
     chains = chains_in(groups, hierarchy)
     simulator = likelihood.simulator
-    if simulator.engine is None:
+    if simulator.engine is None:  # The model has no tape that draws data.
         return None
     thetas = chains.theta.reshape(-1, chains.theta.shape[-1])
     max_kept = max(_MAX_NUMBERS // likelihood.layout.size, _MIN_DRAWS)

@@ -28,5 +28,11 @@ def without_conflicts(target: Target, seed: int) -> tuple[Conditioned, list[str]
     if target.rounding is not None:
         simulated.record_as(target.observed, target.rounding)
     values = mode.hierarchy.likelihood.natural(mode.theta)
-    conditioned = Conditioned(values, 0 * mode.theta, target.layout, target.observed, simulated)
+    conditioned = Conditioned(
+        theta_hat=values,
+        g_hat=0 * mode.theta,
+        layout=target.layout,
+        observed=target.observed,
+        target=simulated,
+    )
     return conditioned, parameters

@@ -38,7 +38,8 @@ def allow_for_rounding(
 ) -> Conditioned:
     """Return `conditioned` itself, or if its data are rounded, one whose copies are rounded too.
 
-    `condition_on` fits the model to other data, with no use of the user's posterior.
+    `condition_on` fits the model to other data, with no use of the user's posterior. A target is changed
+    in place: it gains the rounding, or else a `NoVerdict` if that is too coarse.
     """
     target = conditioned.target
     observed = conditioned.observed
@@ -47,6 +48,7 @@ def allow_for_rounding(
     if not may_be_rounded(target.layout, observed):
         return conditioned
     likelihood = target.likelihood
+    # Stand-ins are censored distributions whose limits were drawn, for randomly censored data.
     has_drawn_limits = likelihood is not None and bool(likelihood.stand_ins)
     rounding = find_rounding(
         target.layout, observed, _support_of(target), target.reference, has_drawn_limits
@@ -62,8 +64,10 @@ def allow_for_rounding(
     n_imputations = _imputations_needed(
         width, count, _NEGLIGIBLE_BIAS if is_cheap else _TOLERABLE_BIAS
     )
+    # All grids are rounded in one direction, so the first variable's first grid tells it.
     if rounding.parts[0].grids[0][0].reach_below != TO_NEAREST:
         n_imputations += 1  # The first fit is off by half a step, which is a bias of first order.
+    # Where no value can be imputed, even one round is too many.
     if n_imputations > _MOST_IMPUTATIONS * can_impute:
         target.warnings.append(_too_coarse(rounding, width))
         return conditioned
@@ -84,6 +88,7 @@ def _support_of(target: Target) -> Support:
     if (model := target.fitted_model) is not None:
         return model.hierarchy.likelihood.support_at(model.theta)
     draws = target.reference
+    # An entry's least value, its greatest, or zero is a point mass if it recurs. NaN marks none.
     candidates = (draws.min(axis=0), draws.max(axis=0), np.zeros(draws.shape[1]))
     atoms = [np.where(np.sum(draws == value, axis=0) > 1, value, np.nan) for value in candidates]
     least = 0.0 if draws.min() >= 0 else -np.inf
@@ -124,9 +129,8 @@ def _imputations_needed(width: float, count: int, tolerance: float) -> int:
     if bias <= tolerance:
         return 0
     share_of_variance = width**2 / 12
-    if (
-        share_of_variance >= 1
-    ):  # No fitted scale is so small, so this one is fixed, and has no bias.
+    if share_of_variance >= 1:
+        # No fitted scale is so small, so this one is fixed, and has no bias.
         return 1
     missing_information = 1 - (1 - share_of_variance) ** 2
     return int(np.ceil(np.log(tolerance / bias) / np.log(missing_information)))

@@ -56,6 +56,7 @@ class Factors:
     @cached_property
     def score(self) -> Tape:
         """The tape of ∇L_J(θ̂; x)."""
+        # The outputs of `first_order` are L and ∇L.
         return self._at(self._loss.first_order.select(1), self.fit.theta)
 
     @cached_property
@@ -92,6 +93,8 @@ class Factors:
         if not likelihood.simulator.exists:
             return residual
         probes = likelihood.simulator.at(fit.theta)(np.random.default_rng(0), _N_PROBES)
+        # Row i's whitened score is Σⱼ features[j][i] · loadings[i, j] plus a constant, and `loadings` has
+        # shape (rows, features, entries of r).
         scores = row_scores(likelihood, fit.theta, fit.whitener, probes, build)
         matrix = scores.loadings.transpose(2, 1, 0).reshape(len(fit.whitener), -1)
         varying = build.times(matrix, build.concat(scores.features.outputs))

@@ -90,6 +90,7 @@ class FittedDensity(Target):
         self.is_restricted = solution.lower is not None or solution.row_floor is not None
         self.is_continuous = not (self.layout.is_discrete.any() or self.support.atoms.size)
         n_free_directions = solution.point.basis.shape[1]
+        # A canonical exponential family's Hessian is free of x.
         self.has_constant_determinant = n_free_directions == 0 or fit.problem.is_canonical
 
     @property
@@ -155,6 +156,7 @@ class FittedDensity(Target):
     def reduced_hessian(self, x: Array) -> Array:
         """Return Uᵀ(∇²L_J(θ̂; x) + C)U for each data set, of shape (m, k, k)."""
         point = self.fit.solution.point
+        # It builds a whole Hessian from `n_products` Hessian-vector products.
         plan = self.fit.problem.loss.plan
 
         def hessian_times(directions: Array) -> Array:
@@ -184,7 +186,7 @@ class FittedDensity(Target):
     def solver_returns(self, x: Array) -> Array:
         """Mark the data sets on which the solver, given the noise b = ĝ − ∇L_J(θ̂; x), returns θ̂."""
         fit = self.fit
-        if fit.goal is None or len(x) == 0:
+        if fit.goal is None or len(x) == 0:  # With no goal, the solver is known to return θ̂.
             return np.ones(len(x), bool)
         tilt = fit.gradient - _in_batches(self.factors.score, x)
         return fit.problem.returns_to(fit.problem.objective(x, tilt), fit.solution, fit.goal)
@@ -220,6 +222,8 @@ class FittedDensity(Target):
     def exact(self) -> Draw | None:  # type: ignore[override]
         """Independent draws, if no score was released or the density is Gaussian; else None."""
         likelihood = self.likelihood
+        # A whitener of zeros means that no entry of the score was released. Untested data that depend on x
+        # would add a factor of their own.
         has_no_score = not self.fit.whitener.any() and not likelihood.held_data_depend_on_x
         if has_no_score and likelihood.simulator.exists:
             return likelihood.simulator.at(self.factors.generating_theta)
@@ -260,6 +264,7 @@ class FittedDensity(Target):
         problem = self.fit.problem
         solution = self.fit.solution
         theta = self.fit.theta
+        # θ̂ is free in every direction, and no row is held fixed.
         is_plain = solution.point.basis.shape[1] == theta.size and solution.kept is None
         if not (problem.is_a_draw or (is_plain and not solution.point.curvature.any())):
             return None
@@ -290,8 +295,8 @@ class FittedDensity(Target):
             self.factors,
             self.observed,
             self.moving,
-            (self.lower, self.upper),
-            self.support.atoms.size > 0,
+            bounds=(self.lower, self.upper),
+            has_atoms=self.support.atoms.size > 0,
         )
 
     def to_stan(self) -> PrintedProgram:

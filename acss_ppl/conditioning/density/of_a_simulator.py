@@ -65,7 +65,9 @@ class OfASimulator(SimulatedCopies):
         """The covariates that were `given` serve a model that cannot name its own."""
         super().__init__(model.layout, model.observed, rng)
         structure = model.structure()
-        passed = read_given(given, self.layout, structure.frame, (), self.observed).design
+        passed = read_given(
+            given, self.layout, structure.frame, latent_sizes=(), observed=self.observed
+        ).design
         at = model.at(values)
         self._at = at
         self.details = {"notes": list(at.notes)}
@@ -74,6 +76,8 @@ class OfASimulator(SimulatedCopies):
         self.layout = replace(self.layout, blocks=tuple(map(self._typed, self.layout.blocks)))
         self._design = structure.design or self._design_among(passed)
         self.structure = replace(structure, design=self._design)
+        # Marks the columns of the model's score that are mostly finite. It stays empty if there is no
+        # score.
         self._usable = np.zeros(0, bool)
         self.warnings = [*at.warnings, *structure.warnings, *self._if_not_counts()]
         if at.score is not None:
@@ -130,6 +134,7 @@ class OfASimulator(SimulatedCopies):
         score is far from them, the priors are the cause.
         """
         assert self._at.score is not None
+        # `scored` names each column's parameter, and is empty if that is not known.
         names = np.array(self._at.scored or ["a parameter"] * scores.shape[1])
         sizes = np.array([np.sum(names == name) for name in names])
         if self._at.scored:
@@ -225,6 +230,7 @@ class OfASimulator(SimulatedCopies):
         """Return the data sets' residuals at the draw, with their scores or stand-ins as the summary."""
         residuals = self.marginals.residual_arrays(x)
         summaries = []
+        # A whole score covers all the continuous parameters.
         if not (self._usable.any() and self._at.is_score_whole):
             summaries.append(self._stand_ins(residuals))
         if self._at.score is not None and self._usable.any():
@@ -238,6 +244,7 @@ class OfASimulator(SimulatedCopies):
         for block, family in zip(self.layout.blocks, marginals.families(), strict=True):
             span = block.span
             gaps = residuals.x[:, span] - marginals.mean[span]
+            # `low` and `high` are the ends of each PIT interval, as normal scores.
             assert residuals.high is not None
             z = (
                 gaps

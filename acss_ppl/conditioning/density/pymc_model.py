@@ -157,6 +157,7 @@ class _Emitter:
         point = fit.solution.point
         log_det = pt.zeros(())
         is_ssosp = pt.constant(np.array(True))
+        # With no free direction, or in a canonical exponential family, the determinant is free of x.
         if point.basis.shape[1] and not fit.problem.is_canonical:
             product = self._at(fit.problem.loss.hessian_product, x, fit.theta)
             projected = _products(product, likelihood.inputs.direction, point.basis.T)

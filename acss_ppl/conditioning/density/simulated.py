@@ -90,6 +90,7 @@ class OfADensity(SimulatedCopies):
 
     With `renews`, each copy has new values of the tested latent variables, where that is possible. The
     draw's own latent values then go with the data `x`, so nothing that all data sets share may use them.
+    The *tested* ones, `hierarchy.tested`, are pooled effects and series, and not spline weights.
     """
 
     likelihood: Likelihood
@@ -146,6 +147,7 @@ class OfADensity(SimulatedCopies):
             # Some effects from the prior allow no data, as a negative rate does not.
             return None
         marginals = ModelMarginals(likelihood, centre, draws)
+        # Each copy needs residuals at its own θ, which marginals that were learnt from draws cannot give.
         return (thetas, x, marginals) if marginals.follows_any_fit else None
 
     def independent(self, rng: np.random.Generator, count: int) -> tuple[Array, ...]:

@@ -90,7 +90,7 @@ class Target(ABC):
         self.unrounded = np.where(self.moving, self.observed, recorded)
         self.observed = recorded
         self.rounding = rounding
-        vars(self).pop("reference_set", None)
+        vars(self).pop("reference_set", None)  # If cached, it holds the data as they were.
 
     def as_recorded(self, x: Array, rng: np.random.Generator) -> Array:
         """Round data sets as the observed one was, if it was."""

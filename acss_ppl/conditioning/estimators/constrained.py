@@ -178,7 +178,9 @@ class ConstrainedProblem(Problem):
     def _starts(self, objective: Objective) -> Array:
         """Return each data set's unconstrained fit, or else one feasible point for all.
 
-        With d ≥ n there is no such fit, and a canonical family's solver must not see x by itself.
+        With d ≥ n there is no such fit. In a canonical exponential family every copy has the data's
+        perturbed objective, up to a constant, so no copy is solved afresh. That is right only if the solver
+        sees x through that objective alone, and the unperturbed fit differs from copy to copy.
         """
         likelihood = self.likelihood
         if likelihood.start.size >= likelihood.layout.size or self.is_canonical:
@@ -234,6 +236,7 @@ class ConstrainedProblem(Problem):
 
         on_face = active_constraints if is_active.any() else None
         point = settle(objective, theta, Face(np.arange(theta.size), constraints=on_face))
+        # It is no strict minimum on this face, so the solution fails.
         if point.weakest is not None:
             return Solution(point)
         distances, normals = self._distances_and_normals(point.theta, scales)

@@ -174,12 +174,21 @@ def _failed(
     failure = (
         f"The fit is no strict second-order stationary point (SSOSP), so the p-value is 1. {cause}"
     )
-    return Fit(problem, solution, np.full(size, np.nan), np.eye(size), None, setting, failure)
+    return Fit(
+        problem,
+        solution,
+        gradient=np.full(size, np.nan),
+        whitener=np.eye(size),
+        goal=None,
+        setting=setting,
+        failure=failure,
+    )
 
 
 def _explain(problem: Problem, solution: Solution, is_perturbed: bool) -> str:
     """Return which estimate has no strict minimum, the likely cause, and what to try."""
     likelihood = problem.likelihood
+    # The direction in θ along which the minimum fails.
     weakest = solution.point.weakest
     assert weakest is not None
     cause = f"The estimate of {likelihood.names_of(weakest)} does not settle at a finite value"
@@ -190,7 +199,7 @@ def _explain(problem: Problem, solution: Solution, is_perturbed: bool) -> str:
         )
     elif is_perturbed and find_latents(likelihood):
         advice = "The plain mode exists, but the noise carries the fit away from it."
-    elif not likelihood.graphs.in_likelihood.all():
+    elif not likelihood.graphs.in_likelihood.all():  # The model has hyperparameters.
         advice = (
             "In a centred hierarchical model the groups' scale collapses to zero when the data say "
             "little about each group. Write the model in non-centred form."
@@ -211,6 +220,7 @@ def _require_identified(problem: Problem) -> None:
     """
     likelihood = problem.likelihood
     loss = problem.loss
+    # One θ near the start, but without its zeros and ties, which would hide the model's structure.
     theta = loss.generic_points[:1]
     count = theta.size + _SPARE_DATA_SETS
     draws = likelihood.simulate_roughly(theta[0])(np.random.default_rng(0), count)

@@ -45,7 +45,7 @@ class MAP:
             return SmoothProblem(likelihood, likelihood.loss(priors=True))
         on = np.concatenate([parameter.indices for parameter in sparse])
         weights = np.concatenate([_laplace_rates(likelihood, parameter) for parameter in sparse])
-        lasso = GroupPenalty(on, np.arange(on.size), Lasso(1.0), weights)
+        lasso = GroupPenalty(on, group=np.arange(on.size), penalty=Lasso(1.0), weights=weights)
         loss = likelihood.loss(priors=True, except_on=[parameter.name for parameter in sparse])
         return SparseProblem(likelihood, loss, [lasso])
 

@@ -119,7 +119,14 @@ class PosteriorProblem(Problem):
         no_directions = np.zeros((theta.size, 0))
         no_curvature = np.broadcast_to(0.0, (theta.size, theta.size))
         point = Stationary(theta, no_directions, no_curvature)
-        return Fit(self, Solution(point), released, whitener, None, setting)
+        return Fit(
+            problem=self,
+            solution=Solution(point),
+            gradient=released,
+            whitener=whitener,
+            goal=None,
+            setting=setting,
+        )
 
     @property
     def base_noise(self) -> float:
@@ -131,6 +138,8 @@ class PosteriorProblem(Problem):
         likelihood = self.likelihood
         hierarchy = self.hierarchy
         theta = one_draw(self._sampler, self.idata, x, rng, RunOptions()).point
+        # `tested` names the latent variables that are pooled effects or series. `held` is the log density
+        # of the untested data, which cannot be drawn again to match new latent values.
         if not hierarchy.tested or likelihood.held.depends_on("theta"):
             return likelihood.simulator.at(theta)
         return lambda rng, count: likelihood.simulator.at_each(
@@ -141,6 +150,8 @@ class PosteriorProblem(Problem):
 def needs_a_draw(hierarchy: Hierarchy) -> bool:
     """Return whether the model's structure leaves a joint mode missing, misleading or out of reach."""
     likelihood = hierarchy.likelihood
+    # A vector with a Laplace or a flat prior keeps its mode: one asks for the lasso, and the other has no
+    # posterior to speak of.
     is_huge = likelihood.start.size >= _TOO_MANY_FOR_A_MODE and not any(
         isinstance(rv.owner.op, ASKING_FOR_A_MODE) and likelihood.parameter(name).indices.size > 1
         for name, rv in likelihood.graphs.sources.items()

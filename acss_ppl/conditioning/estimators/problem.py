@@ -122,7 +122,11 @@ class Problem(ABC):
 
     @cached_property
     def is_canonical(self) -> bool:
-        """Whether the family is canonical exponential, so that (θ̂, ĝ) fix the objective for any x."""
+        """Whether the family is canonical exponential, so that (θ̂, ĝ) fix the objective for any x.
+
+        There L(θ; x) = A(θ) − θᵀT(x) + c(x), and a copy's noise b = ĝ − ∇L(θ̂; x) cancels T(x). So the
+        determinant is constant, and a solver that sees only L + bᵀθ needs no fresh solve.
+        """
         return self.likelihood.loss_is_canonical(self.loss)
 
 

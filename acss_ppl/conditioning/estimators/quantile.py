@@ -99,6 +99,7 @@ class _QuantileProblem(Problem):
         self.q = settings.q
         self.on = np.concatenate(indices)
         self.others = np.setdiff1d(np.arange(likelihood.start.size), self.on)
+        # The weight of each coefficient: only those of the first variable are penalised.
         self.l1 = settings.l1 * (np.arange(self.on.size) < indices[0].size)
         self.offset, self.design = self._linear_predictor()
         self._units = np.maximum(np.abs(self.design).max(axis=0), 1e-300)
@@ -122,7 +123,7 @@ class _QuantileProblem(Problem):
         failure = "The quantile fit passes through every row. Use a larger l1."
         return Solution(
             settle(moving, theta, Face(self.others)),
-            is_off_the_fit,
+            kept=is_off_the_fit,
             lower=np.where(regression.residuals > 0, fitted, -np.inf),
             upper=np.where(regression.residuals < 0, fitted, np.inf),
             failure=None if is_off_the_fit.any() else failure,

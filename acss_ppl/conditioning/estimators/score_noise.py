@@ -128,6 +128,7 @@ class ScoreNoise:
         if setting.sigma is not None:
             return np.full(grouping.places.shape, setting.sigma**2 / theta.size)
         n_groups, width = grouping.places.shape
+        # `places` has a row of positions in θ for each group. A data row that uses no group has -1.
         rows = np.flatnonzero(grouping.group_of_row >= 0)
         directions = np.stack([_axes(entry, theta.size).sum(axis=0) for entry in grouping.places.T])
         count = 1 + max(3, math.ceil(_ROWS_A_GROUP * n_groups / rows.size))

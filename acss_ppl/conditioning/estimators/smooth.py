@@ -73,9 +73,7 @@ class SmoothProblem(Problem):
 
     @cached_property
     def _thinned(self) -> tuple[Loss, Array] | None:
-        """The loss on a subsample of the rows, and that subsample, for a cheap start; None if
-        none is used.
-        """
+        """The loss on a subsample of the rows, and their entries in x, for a cheap start; or None."""
         # With no priors, a category that the few rows miss would have no fit at all.
         return self.loss.thinned if self.loss.has_priors and not self.is_canonical else None
 
@@ -87,7 +85,8 @@ class SmoothProblem(Problem):
         if self._thinned is not None:
             start = self._start_from_a_subsample(objective, goal, *self._thinned)
         elif self.is_canonical:
-            # This solver must see x through the perturbed objective alone, to skip fresh solves.
+            # In a canonical exponential family all copies share the perturbed objective, and none is
+            # solved afresh. So the start must not depend on x in any other way.
             start = rough_minimum(self.likelihood, objective)
         else:
             # The perturbed objective is often unbounded below, so look next to the unperturbed fit.
@@ -115,6 +114,7 @@ def rough_minimum(likelihood: Likelihood, objective: Objective) -> Array:
     values, _ = objective.value_and_score(theta)
     for item in np.flatnonzero(~np.isfinite(values)).tolist():
         theta[item] = best_start(partial(_values_at, objective, item), likelihood.other_starts)
+    # False for the entries of θ that only other priors read, which are hyperparameters.
     in_likelihood = likelihood.graphs.in_likelihood
     if not in_likelihood.all():
         # Fitted together, a centred hierarchy falls into its funnel. Come from the wide end:

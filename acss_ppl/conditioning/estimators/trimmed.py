@@ -73,6 +73,7 @@ class Trimmed:
         if where is not None and not isinstance(where, slice):
             where = np.ravel(where)
         try:
+            # Indexing by None keeps every row.
             eligible = np.unique(np.arange(n_rows)[where])
         except IndexError as error:
             raise ValueError(
@@ -110,7 +111,7 @@ class _TrimmedProblem(Problem):
         (x,) = objective.x
         (theta,), (kept,) = self._search(objective)
         point = settle(replace(objective, kept=kept[None]), theta, Face(np.arange(theta.size)))
-        if point.weakest is not None:
+        if point.weakest is not None:  # No strict minimum, so the solution fails.
             return Solution(point, kept)
         if not np.array_equal(self._likeliest(point.theta[None], x[None])[0], kept):
             failure = "The set of trimmed rows does not settle. Try another trim."
@@ -118,7 +119,7 @@ class _TrimmedProblem(Problem):
         floors = self._floors(point.theta, x, kept)
         lower, upper = self._level_sets(point.theta, floors, x)
         details = {"trimmed_rows": np.flatnonzero(~kept).tolist()}
-        return Solution(point, kept, lower, upper, floors, details=details)
+        return Solution(point, kept, lower=lower, upper=upper, row_floor=floors, details=details)
 
     def returns_to(self, objective: Objective, solution: Solution, goal: Goal) -> Array:
         """Tell, for each data set of `objective`, whether the search gives the same θ̂ and the same rows."""
@@ -153,7 +154,10 @@ class _TrimmedProblem(Problem):
         return theta[best], kept[best]
 
     def _concentrate(self, runs: Objective, theta: Array, kept: Array, **options: Any) -> None:
-        """Trim and refit until nothing changes, updating `theta` and the runs' `kept` in place."""
+        """Trim and refit until nothing changes, updating `theta` and `kept` in place.
+
+        `kept` must be the very array that `runs` holds, so that each refit sees the new rows.
+        """
         active = np.arange(len(runs))
         for n_rounds in range(_MAX_ROUNDS):
             likeliest = self._likeliest(theta[active], runs.x[active])
@@ -179,7 +183,11 @@ class _TrimmedProblem(Problem):
     def _level_sets(
         self, theta: Array, floors: Array, x: Array
     ) -> tuple[Array | None, Array | None]:
-        """Return bounds on each continuous row: the outermost values that stay above its floor."""
+        """Return bounds on each continuous row: the outermost values that stay above its floor.
+
+        Both are None if rows are multivariate, discrete or have point masses. Only the floors confine
+        those.
+        """
         likelihood = self.likelihood
         is_continuous = not (likelihood.layout.is_discrete.any() or likelihood.support.atoms.size)
         if likelihood.layout.n_rows < x.size or not is_continuous:

@@ -93,6 +93,7 @@ class RowMetropolis:
         hub = self.rows.state(x[:1].copy(), self.with_terms) if (x == x[0]).all() else None
         for part in batches(len(x), x.shape[1]):
             stop_if_cancelled()
+            # `x[part]` is a view, so the sweeps below update `x` itself.
             state = hub.repeated(x[part]) if hub else self.rows.state(x[part], self.with_terms)
             if self.at_each_end is not None:
                 self.at_each_end(state, rng)

@@ -133,6 +133,8 @@ def row_kernels(density: FittedDensity, rng: np.random.Generator) -> tuple[Kerne
     simulator = density.likelihood.simulator
     has_atoms = density.support.atoms.size > 0
     outer: Propose = moves.walk
+    # A fast simulator needs no loop over the rows. Point masses make even a slow one worth it, since no
+    # walk can enter or leave them.
     if simulator.is_fast or (simulator.exists and has_atoms):
         outer = redraws(density)
     elif has_atoms:

@@ -134,6 +134,7 @@ def laps_needed(target: Target, draws: Array) -> int:
     """
     if not target.is_restricted:
         return 1
+    # Every fourth draw of each chain, from the last one back.
     points = draws[:, ::-4].reshape(-1, draws.shape[-1])
     refused_share = np.clip(1 - np.mean(target.solver_returns(points)), _REFUSED_SHARE_LEFT, 0.99)
     return min(math.ceil(math.log(_REFUSED_SHARE_LEFT) / math.log(refused_share)), _MOST_LAPS)

@@ -45,6 +45,7 @@ def jumps(density: FittedDensity) -> Propose:
     """
     support = density.support
     draws = density.reference
+    # Of shape (k, n): each entry's point masses come first, and NaN pads the rest.
     atoms = support.distinct_atoms
     n_atoms = np.isfinite(atoms).sum(axis=0)
     entries = np.arange(atoms.shape[1])

@@ -113,7 +113,14 @@ def tune_in_advance(target: Target, cores: int | None, max_work: float) -> Tuned
     Raise `TooSlow` if one path of NUTS would take over `max_work` arithmetic operations.
     """
     rng = target.private_rng("pilot")
-    sampler, tuned = tuned_kernel(target, "auto", None, rng, cores or joblib.cpu_count(), max_work)
+    sampler, tuned = tuned_kernel(
+        target,
+        sampler="auto",
+        n_rounds=None,
+        rng=rng,
+        cores=cores or joblib.cpu_count(),
+        max_work=max_work,
+    )
     target.default_chain = (sampler, tuned)
     return tuned
 

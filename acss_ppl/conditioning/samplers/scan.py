@@ -61,8 +61,11 @@ def scan(
     for chain in range(counts.size):
         count = counts[chain]
         pairing = chain % partner.shape[0]
+        # Loadings that all chains share are indexed within the chain, and others by the flat row.
         loadings_offset = first if loadings.shape[0] < log_ratio.size else 0
         bits = _RUN_BITS if count >= _ROWS_FOR_RUNS else 0
+        # The rows form runs of 2^bits, laid out in `_LANES` stretches of this odd length. The steps take
+        # one run from each stretch in turn, and skip the padding beyond `count`.
         lane_length = ((count - 1) >> bits) // _LANES + 1 | 1
         n_steps = lane_length * _LANES << bits
         for step in range(n_steps):

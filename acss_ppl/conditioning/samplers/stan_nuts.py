@@ -63,8 +63,11 @@ class StanEngine:
     def _require_the_right_density(self, points: Array) -> None:
         """Compare Stan's log density with ours, one tiny step from each of these data sets."""
         coordinates = self.coordinates
-        z, columns = self._transition(coordinates.from_data(points), 1e-9, 1, 1, ["lp__"])
+        z, columns = self._transition(
+            coordinates.from_data(points), step_size=1e-9, max_depth=1, seed=1, names=["lp__"]
+        )
         from_stan = columns[:, 0]
+        # A log density of zero in x leaves only the log Jacobian in z.
         (log_jacobian,) = coordinates.log_density(Tape([Builder().constant(0.0)]))(z=z)
         expected = coordinates.density.guide_logp(coordinates.to_data(z)) + log_jacobian
         if not np.allclose(from_stan, expected, rtol=1e-8, atol=1e-6):

@@ -45,13 +45,13 @@ class RowState:
     evaluate: Callable[[Array], tuple[Array, Array | None]]
     """Returns the features and the terms of other values."""
     loadings: Array
-    """Shape (rows, k, d)."""
+    """The shift in `residual` for a unit of each feature, of shape (rows, k, d)."""
     residual: Array
     """The whitened noise that would lead from each chain's data to the fit."""
     counts: Array
     """How many rows each chain has."""
     row_of_entry: Array | slice
-    """Spreads a row's decision over its entries."""
+    """Spreads a row's decision over its entries. It is `slice(None)` if each row is one entry."""
 
     def repeated(self, values: Array) -> RowState:
         """Return the state of several chains, whose `values` all equal this one chain's."""
@@ -100,16 +100,16 @@ class RowState:
         # Drawing and allocating in the loop would treble the time that it takes to compile.
         accepted = np.zeros(log_ratio.size, bool)
         scan(
-            log_ratio.ravel(),
-            rng.standard_exponential(log_ratio.size),
-            np.ascontiguousarray(change).reshape(len(change), -1),
-            self.loadings,
-            self.counts,
-            np.arange(self.counts.max())[None] if partner is None else partner,
-            directions(rng, len(self.counts)),
-            self.residual,
-            np.empty(self.residual.shape[1]),
-            accepted,
+            log_ratio=log_ratio.ravel(),
+            minus_log_uniform=rng.standard_exponential(log_ratio.size),
+            change=np.ascontiguousarray(change).reshape(len(change), -1),
+            loadings=self.loadings,
+            counts=self.counts,
+            partner=np.arange(self.counts.max())[None] if partner is None else partner,
+            is_backwards=directions(rng, len(self.counts)),
+            residual=self.residual,
+            shift=np.empty(self.residual.shape[1]),
+            accepted=accepted,
         )
         return accepted.reshape(log_ratio.shape)
 

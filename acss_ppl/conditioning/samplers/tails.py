@@ -79,7 +79,12 @@ class TailSteps:
             moving = terms < ceiling
             if moving.any():
                 terms[moving] = self._move(
-                    state, far[moving], terms[moving], ceiling[moving], stage, rng
+                    state,
+                    far[moving],
+                    terms=terms[moving],
+                    ceiling=ceiling[moving],
+                    stage=stage,
+                    rng=rng,
                 )
 
     def _move(
@@ -115,6 +120,7 @@ class TailSteps:
                 )
         state.values[far.chain, far.entry] = substate.values
         state.features[:, far.chain, far.row] = substate.features
+        # The substate's sweeps have updated `terms` and `state.residual` in place.
         if state.terms is not None:
             state.terms[far.chain, far.row] = terms
         return terms
@@ -190,6 +196,7 @@ def _edges(density: FittedDensity) -> tuple[Array, Array]:
         reach = TAIL * spread(draws)
         low[part] = np.fmax(centre - reach, lower + _least_usual_gap(draws - lower))
         high[part] = np.fmin(centre + reach, upper - _least_usual_gap(upper - draws))
+    # A count's tail begins halfway between two whole numbers.
     is_discrete = density.layout.is_discrete
     return (
         np.where(is_discrete, np.floor(low) + 0.5, low),

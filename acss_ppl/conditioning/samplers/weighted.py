@@ -158,6 +158,7 @@ def weighted(
         x = source.draw(stream, count)
         log_weights = log_weight(x) - of_the_data
         matters = np.flatnonzero(log_weights > _NEGLIGIBLE_LOG_WEIGHT)
+        # A copy on which the solver finds another fit has no density under the target.
         log_weights[matters[~target.solver_returns(x[matters])]] = -np.inf
         return Batch(x, {"log_weight": log_weights})
 

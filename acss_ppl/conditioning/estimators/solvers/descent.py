@@ -68,6 +68,7 @@ def minimize(
             restricted if subsample is None else _Restriction(subsample[items], thetas[items], free)
         )
         minimum = _minimize_batch(restricted, for_hessians, tolerance, goal, max_steps)
+        # `points` held only the free coordinates. Write the whole θs into these rows of the result.
         whole.put(items, replace(minimum, points=restricted.thetas(slice(None), minimum.points)))
     return whole
 

@@ -62,7 +62,8 @@ class Stationary:
     curvature: Array
     """C: what the penalty and the constraints add to the Hessian."""
     weakest: Array | None = None
-    """Where the point is no strict minimum: the direction in which it fails."""
+    """Where the point is no strict minimum: the direction in which it fails, or |θ| if none is known.
+    A message names the variables with its largest entries, and nothing else uses its values."""
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,8 @@ def approach_in_stages(
 def finish(objective: Objective, theta: Array, term: Shrinkage, curvatures: Array) -> Stationary:
     """Return the exact solution for one data set, from a point that `approach_in_stages` reached.
 
-    If the face of that point holds no solution, further proximal steps choose another.
+    If the face of that point holds no solution, further proximal steps choose another. If none does, the
+    result has a `weakest` direction, which marks it as no SSOSP; on success that is None.
     """
     for _ in range(_MAX_FACES):
         point = settle(objective, theta, term.face(theta))
@@ -89,8 +90,11 @@ def finish(objective: Objective, theta: Array, term: Shrinkage, curvatures: Arra
         last_theta = theta
         nearer = _best_towards(objective, theta, point.theta, term)
         (theta,) = _approach(objective, nearer, term, curvatures, rounds=2)
+        # Stuck, or run off to infinity or NaN.
         if np.array_equal(theta, last_theta) or not np.abs(theta).max() < 1e100:
             break
+    # If only the signs or the zeros were wrong, no direction failed. |θ| then stands in for one: it serves
+    # only to choose the variables that the message names, which are those with the largest entries.
     return replace(point, weakest=np.abs(theta) if point.weakest is None else point.weakest)
 
 
@@ -159,6 +163,7 @@ def _best_towards(objective: Objective, theta: Array, target: Array, term: Shrin
     first_crossing = crossings[crossings > 0].min(initial=1.0) * (1 + 1e-12)
     shares = np.array([0, first_crossing, 1 / 16, 1 / 4, 1 / 2, 1])
     points = theta + shares[:, None] * (target - theta)
+    # A coefficient that would change its sign stops at zero.
     points[:, on] *= points[:, on] * theta[on] > 0
     values, _ = objective[np.zeros(len(points), int)].value_and_score(points)
     values = values + term.value(points[:, on])
