@@ -231,12 +231,14 @@ class FlattenedFits:
         """Return the positions in θ of the priors to flatten, their peaks, and whether each has a peak.
 
         They are the `MAX_FLATTENED` with the largest |θ · ∂ log prior / ∂θ| at the mode. One with no peak
-        is kept only if its parameter is bounded.
+        is kept only if its parameter is bounded. Those beyond that number are noted in `skipped`.
         """
         theta = self.mode.theta
         (slopes,) = _evaluate(self._log_prior, theta[None])[1]
         places = self.mode.places[slopes[self.mode.places] != 0]
-        places = np.sort(places[np.argsort(-np.abs(slopes * theta)[places])[:MAX_FLATTENED]])
+        by_importance = places[np.argsort(-np.abs(slopes * theta)[places])]
+        self.skipped = by_importance[MAX_FLATTENED:]
+        places = np.sort(by_importance[:MAX_FLATTENED])
         peaks = np.array([self._peak(position, np.sign(slopes[position])) for position in places])
         is_proper = np.isfinite(peaks)
         # An improper prior can still have a bound.

@@ -16,7 +16,7 @@ from scipy import special
 from acss_ppl.base.arrays import Array
 from acss_ppl.model.structure.hierarchy import Hierarchy
 from acss_ppl.sensitivity.estimates import Unavailable
-from acss_ppl.sensitivity.flattening import MAX_FLATTENED, FlattenedFits, Mode
+from acss_ppl.sensitivity.flattening import FlattenedFits, Mode
 
 MIN_PULL = 0.5
 """In standard errors. The study `noise` shows that a fit may be moved so far at no cost in level."""
@@ -48,8 +48,8 @@ def prior_pulls(
         raise Unavailable("the search for the posterior's mode did not converge")
     fits = FlattenedFits(mode)
     # A prior that was not flattened is flat already, unless there were too many.
-    of_the_rest = _Pull(0.0 if fits.places.size < MAX_FLATTENED else np.nan, np.nan, matters=False)
-    pulls = dict.fromkeys(mode.places.tolist(), of_the_rest)
+    pulls = dict.fromkeys(mode.places.tolist(), _Pull(0.0, np.nan, matters=False))
+    pulls |= dict.fromkeys(fits.skipped.tolist(), _Pull(np.nan, np.nan, matters=False))
     pulls |= {int(position): _pull(fits, k) for k, position in enumerate(fits.places)}
     for position in separated.keys() & pulls.keys():
         pulls[position] = _Pull(

@@ -97,7 +97,7 @@ def _rows_of(counts: Any, size: int) -> Array:
         )
     if not 0 < values.sum() <= _MAX_ROWS:
         raise ValueError(
-            f"The counts add up to {values.sum():,.0f}; they may to 1 to {_MAX_ROWS:,}."
+            f"The counts add up to {values.sum():,.0f}; their sum must be from 1 to {_MAX_ROWS:,}."
         )
     return np.repeat(np.arange(size), values.astype(int))
 
