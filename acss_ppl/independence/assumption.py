@@ -1,4 +1,10 @@
-"""Checks the one thing that `crt` assumes: its model of x given z."""
+"""Checks the one thing that `crt` assumes: its model of x given z.
+
+`target` is the distribution of x's copies, and is None if the fit failed. `model.active` holds the
+columns of z that were drawn for x, or is None if none were drawn. `fixed.chosen` holds those that y
+picked. Both index z's design matrix, whose `sources` give each column's position in the user's table, and
+whose `is_required` marks what a remedy added.
+"""
 
 from __future__ import annotations
 
@@ -72,6 +78,9 @@ def find_misfit(
     """Rank x among its copies on the battery's statistics that matter for the test in `result`.
 
     `weights` are those of a built-in statistic.
+
+    It returns None if all is well, and also if there is nothing to check: the fit failed, or the model is
+    a user's `Method`.
     """
     target = model.conditioned.target
     if target is None or model.family == "method":
@@ -100,7 +109,10 @@ def find_misfit(
 def weak_effect_warnings(
     model: ModelForX, fixed: Fixed, options: Options, has_safer_test: bool
 ) -> tuple[str, ...]:
-    """Return a `NoVerdict` if x depends on more columns than the test can allow for."""
+    """Return a `NoVerdict` if x depends on more columns than the test can allow for.
+
+    `has_safer_test` says that the caller will allow for many weak effects, so that they need no warning.
+    """
     target = model.conditioned.target
     if target is None:
         return ()
@@ -130,6 +142,7 @@ def weak_effect_warnings(
 
 def assumes_few_confounders(model: ModelForX, fixed: Fixed) -> bool:
     """Whether x's own regression had to leave columns out, or to shrink them away."""
+    # These three are a user's model, a user's `Method`, and a known mean.
     is_ours = model.family not in ("model", "method", "oracle")
     is_wide = len(fixed.covariates.sources) >= fixed.covariates.degrees_of_freedom
     return is_ours and (
@@ -178,6 +191,7 @@ def _what_matters(model: ModelForX, statistic: object, weights: Array | None) ->
     """
     is_a_sum = weights is not None and statistic != "nonlinear"
     # A user's own estimator may follow curves, and its copies are too narrow along what it fitted.
+    # `is_linear` says that the mean is the library's own regression on z's columns.
     has_known_mean = model.is_linear or model.family != "continuous"
     # A covariance is misled only by a pattern that y shares, and `mean_terms` has dealt with those.
     names = ["trend"] if has_known_mean and not (is_a_sum and model.is_linear) else []
@@ -186,6 +200,7 @@ def _what_matters(model: ModelForX, statistic: object, weights: Array | None) ->
     if not (is_a_sum and (statistic == "studentised" or model.family == "count")):
         names.append("unequal_variance")
     if weights is not None and is_a_sum:
+        # (Σw²)² / Σw⁴ is the effective number of rows in the sum.
         squares = weights**2
         if np.all(squares.sum(axis=0) ** 2 >= _FEWEST_EFFECTIVE_ROWS * np.sum(squares**2, axis=0)):
             return names
@@ -211,6 +226,8 @@ def _batches_of_data_sets(target: Target, result: Result) -> Iterator[Array]:
 
 @dataclass(frozen=True, eq=False)
 class _Check:
+    """Measures of how x departs from its model. Each takes its random numbers from a stream of its own."""
+
     model: ModelForX
     fixed: Fixed
     target: Target
@@ -256,6 +273,8 @@ class _Check:
         is_wide = len(z.sources) > z.degrees_of_freedom / 2
         if is_wide and (model.active is not None or not has_rows_for_exact(z)):
             active = np.zeros(0, int) if model.active is None else model.active
+            # So many columns would leave too little of a residual. `predictive` are those that clearly
+            # predict y.
             z = z.only(np.union1d(active, fixed.predictive))
         of_x = np.vstack(self.residuals(observed[None], "trend")).T[:n]
         of_y = fixed.standardised
@@ -297,6 +316,7 @@ class _Check:
         if self.model.active is None or self.model.active.size < limit:
             return False
         rng = self.target.private_rng("second active set")
+        # x on a scale that suits a linear regression: itself, log(1 + x), or its indicators.
         forms = stand_ins(self.target.observed, self.model.family)
         sizes = (drawn_for(values, covariates, rng, x_scale).size for values in forms)
         return any(limit <= size < len(covariates.sources) for size in sizes)
@@ -353,6 +373,7 @@ class _Check:
         columns = covariates.matrix[:, is_used & ~covariates.is_curvature]
         if with_fitted:
             columns = np.column_stack([self.target.marginals.mean, columns])
+        # The battery takes the `known` columns as fitted already, and the residuals as standard normal.
         design = Design(n, terms=(ModelTerm(Term(), known),))
         context = Context(self.target.layout, gaussian_marginals(np.zeros(n), np.ones(n)), design)
         return context.given(Given(covariates=columns))

@@ -166,6 +166,7 @@ def crt(
     response, responses = _read_y(y, frame, options)
     table = table_or_nothing(z, "z", len(response), frame)
     require_aligned(x=frame if column is None else column, y=response, z=table)
+    # y and z as a user's statistic gets them.
     as_given = (_named(y, frame), _named(z, frame))
     notes = _notes_on_y(response, responses, options)
     if column is not None:
@@ -185,7 +186,12 @@ def crt(
             from_users_model(source, len(response), options, seed) if column is None else column
         )
         result = run_crt(
-            tested, fixed, lambda: as_given, options, seed, [*notes, *covariates.warnings]
+            tested,
+            fixed,
+            as_given=lambda: as_given,
+            options=options,
+            seed=seed,
+            notes=[*notes, *covariates.warnings],
         )
     warn(result.warnings)
     return _with_names(result, {"x": [] if column is None else [column], "y": response.columns})
@@ -199,6 +205,7 @@ def _with_names(result: Result, columns: dict[str, Sequence[Column]]) -> Result:
         for role, column in single.items()
         if isinstance(column.name, str) and column.name != role
     }
+    # A one-sided test warns just when a column has two labels with no natural order.
     has_order = not any(direction_warnings(column, "greater") for column in single.values())
     is_signed = result.details["is_signed"] and has_order
     return replace(result, details=result.details | {"names": names, "is_signed": is_signed})
@@ -247,6 +254,7 @@ def _further_rows(options: Options) -> dict[str, Any]:
     """Return, by name, whatever else in the options must have x's rows."""
     if options.x_mean is not None:
         return {"x_mean": read_column(options.x_mean, "x_mean")}
+    # A built-in `Method`, which holds a table of its own.
     if isinstance(options.estimator, OnTable):
         return {"the estimator's z": options.estimator.table}
     return {}

@@ -99,9 +99,16 @@ def crt_columns(
     whole = labelled
     if unlabelled is not None:
         whole = labelled.followed_by(read_table(unlabelled, "unlabelled"))
-    work = _prepare(whole, response, chosen, "n_copies" not in options, resolve_seed(random_seed))
+    work = _prepare(
+        whole,
+        response,
+        chosen,
+        may_add_copies="n_copies" not in options,
+        seed=resolve_seed(random_seed),
+    )
     tested = work.fixed.covariates.table.names
 
+    # `tested` lacks the constant columns, so only their rows keep this text.
     rows = {name: _Row(warning="Not tested: it is constant.") for name in labelled.names}
     batches = share_out(work.row, range(len(tested)), cores, client)
     with progress("Columns", progressbar, len(tested), "column") as bar, closing(batches):
@@ -200,21 +207,24 @@ class _Work:
             return self.y.to_pandas().to_numpy(), pd.DataFrame(columns)
 
         notes = direction_warnings(x, options.alternative)
-        result = run_crt(x, fixed, as_given, options, seed, notes, self.most_copies)
+        result = run_crt(
+            x, fixed, as_given, options, seed, notes=notes, most_copies=self.most_copies
+        )
         # How the table was read is said once, and not for every column.
         warnings = [text for text in result.warnings if text not in fixed.covariates.warnings]
         return _Row(
-            result.statistic,
-            result.pvalue,
-            " ".join(warnings),
-            " ".join(result.details["remedies"]),
-            tuple(result.details.get("notes", ())),
+            statistic=result.statistic,
+            pvalue=result.pvalue,
+            warning=" ".join(warnings),
+            remedy=" ".join(result.details["remedies"]),
+            notes=tuple(result.details.get("notes", ())),
             was_tested=True,
         )
 
     def _determinants(self, position: int) -> str:
         """Return, as text, the names of the columns of which this one is a linear function."""
         whole = self.fixed.covariates
+        # `unit` is the standardised design, and `sources` has each of its columns' position in the table.
         x = whole.unit[:, np.flatnonzero(whole.sources == position)[0]]
         others = whole.without(position)
         order = order_of_entry(others.unit, x, min(others.unit.shape))
@@ -227,14 +237,22 @@ def _prepare(table: Table, y: Column, options: Options, may_add_copies: bool, se
     """Drop the constant columns, build the shared design, and give each column its own seed."""
     varies = np.array([len(column.categories()[1]) > 1 for column in table])
     constants = [column for column, keep in zip(table, varies, strict=True) if not keep]
+    # A constant column other than zeros is dropped, and the intercept takes its place.
     intercept = options.intercept or any(c.is_categorical or c.numbers()[0] for c in constants)
     varying = replace(table, columns=tuple(c for c, k in zip(table, varies, strict=True) if k))
     covariates = read_covariates(varying, intercept).smoothed(options.smooth)
     if options.groups is not None:
         options = replace(options, groups=group_numbers(options.groups, varies.size)[varies])
+    # A p-value near its floor is taken again with so many copies. With 0 it never is.
     most_copies = min(_COPIES_A_COLUMN * int(varies.sum()), _MOST_COPIES) if may_add_copies else 0
     seeds = tuple(resolve_seed(stream(seed, f"column {k}")) for k in np.flatnonzero(varies))
-    return _Work(Fixed(as_responses(y), covariates), y, options, most_copies, seeds)
+    return _Work(
+        Fixed(as_responses(y), covariates),
+        y=y,
+        options=options,
+        most_copies=most_copies,
+        seeds=seeds,
+    )
 
 
 def _adjusted(pvalues: Array, method: str) -> Array:

@@ -1,4 +1,9 @@
-"""y and z, which the test holds fixed. Anything computed from them alone may shape it."""
+"""y and z, which the test holds fixed. Anything computed from them alone may shape it.
+
+Columns are positions in z's design matrix. In `Covariates`, `unit` is that matrix with standardised
+columns, `sources` has each one's position in the user's table, and `is_required` marks those that a
+remedy added.
+"""
 
 from __future__ import annotations
 
@@ -66,8 +71,10 @@ class Fixed:
             whole, position = self.whole
             is_kept = whole.covariates.sources != position
             if all(len(order) >= count and is_kept[order[:count]].all() for order in whole.orders):
+                # Positions in the wider matrix become positions in this one.
                 return [np.cumsum(is_kept)[order[:count]] - 1 for order in whole.orders]
         unit = self.labelled.unit
+        # The order in which least angle regression takes the columns in.
         return [order_of_entry(unit, y, count + _SPARE_COLUMNS) for y in self.standardised.T]
 
     @property
@@ -85,7 +92,10 @@ class Fixed:
         return np.unique(np.concatenate(parts))
 
     def residuals(self, conditioned_on: Covariates) -> Array:
-        """Return what is left of each response after those columns, and after a ridge fit on the rest."""
+        """Return what is left of each response after those columns, and after a ridge fit on the rest.
+
+        It has shape (n, k), and a column of zeros for a response that z determines.
+        """
         basis = conditioned_on.head(self.n_labelled).basis
         residuals = residual_after(basis, self.labelled.unit, self.standardised)
         return residuals * (np.mean(residuals**2, axis=0) > 1e-20)  # Rounding is no residual.

@@ -136,10 +136,13 @@ def fits_better_as_counts(x: Array, covariates: Covariates) -> bool:
     if len(covariates.sources) > max_columns:
         centred = x - covariates.intercept * x.mean()
         covariates = covariates.only(order_of_entry(covariates.unit, centred, max_columns))
+    # `basis` is orthonormal, and spans z and the intercept.
     residual = x - covariates.basis @ (x @ covariates.basis)
     if residual.std() < 1e-8 * x.std():
         return False
+    # `unit` has columns of unit norm, and the priors are for unit mean square.
     columns = covariates.unit * np.sqrt(x.size)
+    # No column gets the narrower, estimated prior.
     is_doubtful = np.zeros(columns.shape[1], bool)
     try:
         mode = posterior_mode(NegativeBinomial(columns, covariates.intercept), x, is_doubtful)

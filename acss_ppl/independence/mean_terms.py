@@ -5,6 +5,10 @@ t_x and t_y are the term's z-scores in the two regressions. That is small unless
 large, so a term is added if it is clear in either: the double selection of Belloni, Chernozhukov and
 Hansen (2014). A choice made from y cannot affect the level, since the test holds y fixed. A choice
 made from x is a pre-test, whose effect validation/independence_defaults.py measures.
+
+In `Covariates`, `unit` is z's design `matrix` with standardised columns, and `sources` has each one's
+position in the user's table. `is_required` marks those that a remedy added, and `is_given` the user's
+own, without splines. `Residuals.values` has shape (n, k), with a column for each response.
 """
 
 from __future__ import annotations
@@ -137,6 +141,7 @@ def with_mean_terms(x: Array | None, family: str, fixed: Fixed, options: Options
                 covariates = covariates.with_terms(columns, term.source)
                 names.append(term.name)
                 best_added = max(best_added, term.z_score)
+        # Nothing was added in this round.
         if covariates is fixed.covariates:
             warnings = _shared_term_warnings(terms, of_x, of_y, options)
             return MeanTerms(fixed, tuple(dict.fromkeys(names)), warnings)
@@ -144,7 +149,11 @@ def with_mean_terms(x: Array | None, family: str, fixed: Fixed, options: Options
 
 
 def _is_allowed(term: _Term, covariates: Covariates, options: Options) -> bool:
-    """Tell whether the user's `smooth` permits `term`: False allows none, and names only theirs."""
+    """Tell whether the user's `smooth` permits `term`.
+
+    None allows all, and False none. True or names allow any product, but only the splines that they ask
+    for.
+    """
     if options.smooth is None:
         return True
     if not term.is_spline:
@@ -204,12 +213,19 @@ def _clear_terms(
         return terms
     z_score = _curve_scores(all_residuals, index.values[None])[0]
     to_beat = _MARGIN_FOR_THE_INDEX * terms[0].z_score if terms else 0.0
+    # `_curve_scores` takes the best of three tests.
     if z_score <= max(_critical_z(3, all_residuals), to_beat):
         return terms
     # The other terms may be its echoes, so its score is raised until none is added along with it.
     z_score = max(z_score, 1.01 * to_beat / _NEARLY_AS_CLEAR)
     return [
-        _Term("a spline in y's linear predictor", index.source, index.refined, True, z_score),
+        _Term(
+            "a spline in y's linear predictor",
+            source=index.source,
+            values=index.refined,
+            is_spline=True,
+            z_score=z_score,
+        ),
         *terms,
     ]
 
@@ -227,10 +243,17 @@ def _curves(all_residuals: list[Residuals], covariates: Covariates) -> Iterator[
     if not positions.size:
         return
     z_scores = _curve_scores(all_residuals, covariates.unit[:, positions].T)
+    # `_curve_scores` takes the best of three tests for each column.
     for k in np.flatnonzero(z_scores > _critical_z(3 * positions.size, all_residuals)):
         source = int(covariates.sources[positions[k]])
         name = f"a spline in column {covariates.table.names[source]!r}"
-        yield _Term(name, source, covariates.matrix[:, positions[k]], True, z_scores[k])
+        yield _Term(
+            name,
+            source=source,
+            values=covariates.matrix[:, positions[k]],
+            is_spline=True,
+            z_score=z_scores[k],
+        )
 
 
 def _curve_scores(all_residuals: list[Residuals], variables: Array) -> Array:
@@ -242,6 +265,8 @@ def _curve_scores(all_residuals: list[Residuals], variables: Array) -> Array:
         shapes = _curve_shapes(variables[part], n_waves)
         # The first shape is the line, which is no part of the test.
         by_size = [residuals.nested_z_scores(shapes, n_given=1) for residuals in all_residuals]
+        # Column j tests the first j + 1 shapes beyond the line: the square; the cube and the slow waves
+        # too; all.
         z_scores[part] = np.max(by_size, axis=0)[:, [0, 1 + _N_SLOW_WAVES, -1]].max(axis=1)
     return z_scores
 
@@ -269,6 +294,7 @@ def _products(all_residuals: list[Residuals], covariates: Covariates) -> Iterato
         fitted_first = np.concatenate([positions[is_fitted], positions[~is_fitted]])
         positions = fitted_first[:_MAX_COLUMNS_IN_PRODUCTS]
     sources = covariates.sources[positions]
+    # Each pair once, and never two indicators of one factor.
     first, second = np.nonzero(sources[:, None] < sources)
     if not first.size:
         return
@@ -284,7 +310,7 @@ def _products(all_residuals: list[Residuals], covariates: Covariates) -> Iterato
     for k in np.flatnonzero(z_scores > _critical_z(first.size, all_residuals)):
         source = int(sources[first[best[k]]])
         name = f"the product of columns {names[source]!r} and {names[sources[second[best[k]]]]!r}"
-        yield _Term(name, source, products[k], False, z_scores[k])
+        yield _Term(name, source=source, values=products[k], is_spline=False, z_score=z_scores[k])
 
 
 def _shared_term_warnings(

@@ -1,4 +1,9 @@
-"""Chooses the model of x given z, and conditions on what it releases."""
+"""Chooses the model of x given z, and conditions on what it releases.
+
+`fixed.chosen` holds the columns of z's design matrix that y picked, and `is_required` marks those that a
+remedy added. `options.is_plain` means that no estimator and no noise was given, `may_draw` that it is so
+or the estimator is "posterior", and `names(...)` that the estimator is one of these strings.
+"""
 
 from __future__ import annotations
 
@@ -228,8 +233,12 @@ def regression_for(x: Array, family: str, columns: Covariates) -> Regression:
 def _on_one_draw(
     x: Array, family: str, columns: Covariates, is_doubtful: Array, seed: int
 ) -> ModelForX:
-    """Model x by a regression of its `family` on `columns`, and condition on one posterior draw."""
+    """Model x by a regression of its `family` on `columns`, and condition on one posterior draw.
+
+    `is_doubtful` marks the columns that only y picked. They share a prior whose width is estimated.
+    """
     regression = regression_for(x, family, columns)
+    # `column_of` has an entry for each coefficient.
     if regression.column_of.size > MAX_COEFFICIENTS:
         raise ValueError(
             f"The {DESCRIPTIONS[family]} of x on z would have {regression.column_of.size:,} "

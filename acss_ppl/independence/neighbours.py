@@ -30,6 +30,7 @@ def is_sorted(columns: Array) -> bool:
     """
     steps = np.diff(columns, axis=0)
     n_changes = np.count_nonzero(steps.any(axis=1))
+    # k indicators stand for k + 1 categories, which change k times if each one's rows are together.
     if columns.shape[1] > 1:
         return bool(n_changes <= columns.shape[1])
     n_reversals = min(np.sum(steps > 0), np.sum(steps < 0))
@@ -41,6 +42,7 @@ def dependent_rows(of_x: Array, of_y: Array, basis: Array) -> bool:
 
     Each has a row for each row of the data. `basis` is orthonormal, and spans what z explains.
     """
+    # For each wave, the share of it that z explains. The rest is its degrees of freedom in a residual.
     explained = _energy(basis).sum(axis=1)
     n = len(basis)
     residual_degrees = n - basis.shape[1]
@@ -72,6 +74,7 @@ def dependent_rows(of_x: Array, of_y: Array, basis: Array) -> bool:
     inflation = (
         in_x[band].max() * in_y[band].max() / (expected_shares * (1 - expected_shares))[band, 0]
     )
+    # Bonferroni's correction, over the columns of x.
     is_clear = x_chances[band].min() * of_x.shape[1] <= _CLEAR_IN_X
     return bool(is_clear and y_chances.min() <= _SEEN_IN_Y and inflation >= _LEAST_INFLATION)
 

@@ -97,7 +97,11 @@ class Options:
         return self.smooth is not False and self.smooth is not np.False_
 
     def fits_a_linear_mean(self, family: str) -> bool:
-        """Return whether the library regresses an x of this family on z's columns, and so can add some."""
+        """Return whether the library regresses an x of this family on z's columns, and so can add some.
+
+        The families "model", "method" and "oracle" are a user's model, a user's `Method` and a known
+        mean.
+        """
         is_ours = isinstance(self.estimator, str | Estimator | None)
         return is_ours and family not in ("model", "method", "oracle")
 

@@ -1,6 +1,9 @@
 """Quick regressions of x and of y on z, and score tests for adding columns to them.
 
 They only decide which terms z needs. The test itself conditions on a fit of its own.
+
+In `Covariates`, `unit` is z's design `matrix` with standardised columns, `basis` is orthonormal and spans
+it with the intercept, and `sources` has an entry for each column.
 """
 
 from __future__ import annotations
@@ -53,7 +56,7 @@ class Residuals:
         `shapes` has shape (m, K, n), or further rows that are ignored. If j shapes explain a share R²
         of the residual, then −(f − j/2) log(1 − R²) is near χ²ⱼ, where f is the residual's degrees
         of freedom. The result is that as a z-score, the largest over the responses; it has shape
-        (m, K − n_given).
+        (m, K − n_given), and is −∞ where the shapes add nothing, or leave too few degrees of freedom.
         """
         weighted = shapes[..., : self.scale.size] * self.scale
         norms = np.sqrt(np.einsum("mkn,mkn->mk", weighted, weighted))
@@ -112,7 +115,10 @@ def residuals_of_y(fixed: Fixed) -> list[Residuals]:
 
 
 def residuals_of_x(x: Array, family: str, covariates: Covariates) -> list[Residuals]:
-    """Return x's residuals at the mode of its own regression: one set, or one for each category."""
+    """Return x's residuals at the mode of its own regression: one set, or one for each category.
+
+    The list is empty if z determines x, or if the regression cannot be fitted.
+    """
     n_rows, n_columns = covariates.matrix.shape
     has_enough_rows = n_columns <= n_rows / ROWS_A_COLUMN
     if family == "continuous":
@@ -125,7 +131,7 @@ def residuals_of_x(x: Array, family: str, covariates: Covariates) -> list[Residu
     if regression.column_of.size > MAX_COEFFICIENTS:
         return []  # The test's own fit reports this, and also a mode that cannot be found.
     try:
-        mode = posterior_mode(regression, x, np.zeros(columns.size, bool))
+        mode = posterior_mode(regression, x, is_doubtful=np.zeros(columns.size, bool))
     except NoStableFit:
         return []
     if isinstance(mode.regression, NegativeBinomial):
@@ -161,7 +167,10 @@ def predictive_for_x(x: Array, family: str, covariates: Covariates) -> Array:
 def least_squares_residuals(
     responses: Array, covariates: Covariates, columns: Array
 ) -> list[Residuals]:
-    """Regress `responses`, of shape (n, k), on those `columns`. Any that they determine is left out."""
+    """Regress `responses`, of shape (n, k), on those `columns`. Any that they determine is left out.
+
+    The list has one entry, or none if they determine all.
+    """
     is_all = columns.size == len(covariates.sources)
     basis = (covariates if is_all else covariates.only(columns)).basis
     centred = responses - covariates.intercept * responses.mean(axis=0)

@@ -74,17 +74,20 @@ class _Term:
 
 def with_row_terms(x: Array, family: str, fixed: Fixed) -> RowTerms | None:
     """Choose the terms for the values `x` of that `family`. Return None if no term can help."""
+    # x on a scale that suits a linear regression: itself, log(1 + x), or its indicators.
     forms = np.column_stack(stand_ins(x, family))
     if family == "categorical":
         forms = forms[:, 1:]
     if _is_a_sorted_grouping(forms) or _is_a_sorted_grouping(fixed.responses):
         return None  # Its past would determine it, and leave nothing to test.
     covariates = fixed.covariates
+    # Positions in z's design matrix: all, or with too few rows those that clearly predict x or y.
     in_design = np.arange(len(covariates.sources))
     if not has_rows_for_exact(covariates):
         in_design = np.union1d(predictive_for_x(x, family, covariates), fixed.predictive)
     series = np.hstack([forms, fixed.standardised])
     on_z = least_squares_residuals(series, covariates, in_design)
+    # `least_squares_residuals` leaves out any series that z determines, and gives a list of at most one.
     if not on_z or on_z[0].values.shape != series.shape:
         return None
     names = [*_numbered("x", forms), *_numbered("y", fixed.responses)]
@@ -153,7 +156,12 @@ def _with(terms: list[_Term], covariates: Covariates, n_dropped: int) -> Covaria
 
 
 def _best(terms: list[_Term], fit: Residuals, first_row: int, is_needed: bool) -> _Term | None:
-    """Return the term with the smallest adjusted p-value, if that is significant or one `is_needed`."""
+    """Return the term with the smallest adjusted p-value, if that is significant or one `is_needed`.
+
+    `fit` covers the rows from `first_row` on. It returns None if no term qualifies; even one that is
+    needed must have an adjusted p-value below 1.
+    """
+    # The last of the nested z-scores tests all of a term's columns together.
     log_pvalues = [
         special.log_ndtr(-fit.nested_z_scores(term.columns[first_row:].T[None])[0, -1])
         + np.log(term.n_rivals)
@@ -177,6 +185,7 @@ def _pasts(series: dict[str, Array]) -> Iterator[_Term]:
     """Lags and moving averages of the named series, which are x and y."""
     n_rows = len(next(iter(series.values())))
     max_lag = int(np.clip(n_rows // _ROWS_A_LAG, 1, _MAX_LAG))
+    # Each is (lag, window, number of rivals). The first lag is tested alone, with no adjustment.
     filters = [(lag, 0, 1 if lag == 1 else max_lag) for lag in range(1, max_lag + 1)]
     filters += [(1, window, len(_WINDOWS)) for window in _WINDOWS if window <= n_rows / 2]
     for lag, window, n_rivals in filters:
@@ -184,7 +193,7 @@ def _pasts(series: dict[str, Array]) -> Iterator[_Term]:
         variables = {
             f"{name} {when}": _filtered(values, lag, window) for name, values in series.items()
         }
-        yield _Term(f"x and y {when}", "past", variables, n_rivals, lag, window)
+        yield _Term(f"x and y {when}", "past", variables, n_rivals=n_rivals, lag=lag, window=window)
 
 
 def _pasts_of_z(past: _Term, covariates: Covariates, in_design: Array) -> Iterator[_Term]:
@@ -200,7 +209,12 @@ def _pasts_of_z(past: _Term, covariates: Covariates, in_design: Array) -> Iterat
             f"{name} {when}": _filtered(covariates.unit[:, position], past.lag, past.window)
         }
         yield _Term(
-            f"column {name!r} {when}", "past of z", variables, positions.size, past.lag, past.window
+            f"column {name!r} {when}",
+            "past of z",
+            variables,
+            n_rivals=positions.size,
+            lag=past.lag,
+            window=past.window,
         )
 
 

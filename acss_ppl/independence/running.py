@@ -155,6 +155,7 @@ def run_crt(
             result, weights = _test(setup, as_given, options, seed)
         reasons += setup.terms.warnings
 
+    # A p-value in closed form has no copies.
     is_sampled = result.null_distribution.size > 0
     is_near_the_floor = is_sampled and result.pvalue <= _NEAR_THE_FLOOR
     if is_near_the_floor and most_copies > options.n_copies and not reasons:
@@ -164,6 +165,7 @@ def run_crt(
 
     if options.check and not reasons and assumes_few_confounders(setup.model, setup.fixed):
         has_safer_test = weights is not None and options.statistic != "nonlinear"
+        # `active` is None unless x's columns were drawn from among too many.
         has_safer_test &= setup.model.active is not None
         reasons += weak_effect_warnings(setup.model, setup.fixed, options, has_safer_test)
         if has_safer_test and weights is not None:
@@ -176,6 +178,7 @@ def run_crt(
 def _set_up(x: Column | ModelForX, fixed: Fixed, options: Options, seed: int) -> _Setup:
     """Add the splines and products that z needs, and condition x on what its model releases."""
     family = family_for(x, fixed, options) if isinstance(x, Column) else x.family
+    # Only then can terms enter x's model. Otherwise they only shape the statistic's weights.
     is_our_mean = isinstance(x, Column) and options.fits_a_linear_mean(family)
     terms = MeanTerms(fixed)
     if options.check:
@@ -234,8 +237,10 @@ def _remedy_for(
         return None  # The user chose a statistic that is not studentised.
     values = values_for(setup.x, "continuous")
     scores = special.ndtri((stats.rankdata(values) - 0.5) / values.size)
+    # It has been replaced already.
     if np.array_equal(scores, values):
         return None
+    # A plain numeric column: `declared` would be its categories.
     x = replace(setup.x, cells=scores, declared=None, is_ordered=False)
     remedy = f"x was replaced by the normal scores of its ranks, since {misfit.fault}."
     options = replace(options, family="continuous")
@@ -249,7 +254,10 @@ def _remedy_for(
 def _test(
     setup: _Setup, as_given: AsGiven, options: Options, seed: int
 ) -> tuple[Result, Array | None]:
-    """Return the result with no check, and the weights of a built-in statistic."""
+    """Return the result with no check, and the weights of a built-in statistic.
+
+    The weights have shape (n, k), and are None for a user's statistic.
+    """
     model = setup.model
     fixed = setup.fixed
     weights = None
@@ -260,15 +268,18 @@ def _test(
     else:
         name = "projected" if function == "auto" else function
         weights = weights_for(name, model, fixed)
-        statistic = built_in(name, model, weights, options.alternative, setup.is_serial)
+        statistic = built_in(
+            name, model, weights, alternative=options.alternative, is_serial=setup.is_serial
+        )
         statistic.name = name
+    # `target` is None after a failed fit, and `exact` is None unless it has independent draws.
     is_redrawn = model.conditioned.target is not None and model.conditioned.target.exact
     result = run_test(
         model.conditioned,
         statistic,
-        options.sampling,
-        seed,
-        options.progressbar,
+        options=options.sampling,
+        seed=seed,
+        progressbar=options.progressbar,
         # The check needs the copies, unless it can draw its own.
         max_memory=_MOST_BYTES_OF_COPIES if is_redrawn or not options.check else float("inf"),
     )
@@ -282,6 +293,7 @@ def _with_safer_test(
     is_signed = has_direction(result.statistic_name, setup.model, weights)
     alternative = options.alternative if is_signed else "two-sided"
     pvalue = safer_pvalue(setup.model, setup.fixed, alternative, stream(seed, "columns of y"))
+    # It is None if nothing suggests shared weak effects.
     if pvalue is None or not pvalue > result.pvalue:
         return setup, result
     remedy = (

@@ -5,6 +5,10 @@ mean, and w is what z leaves unexplained of y. With k columns of responses, w ha
 scores are whitened and summed as squares. A studentised score is divided by the norm of its own terms.
 
 They are shaped by y, z and what was released of x, never by x itself, so any choice here is valid.
+
+`target` is the distribution of x's copies. Its `marginals.mean` is μ̂, and `exact(rng, m)` gives m
+independent copies, where those can be had. `model.columns` is what x was regressed on without shrinkage,
+or None.
 """
 
 from __future__ import annotations
@@ -53,7 +57,10 @@ def weights_for(name: str, model: ModelForX, fixed: Fixed) -> Array:
     fitted = fitted[:n] if fitted is not None and fitted.shape[1] < n / 2 else np.zeros((n, 0))
     z = fixed.labelled
     return np.column_stack(
-        [weights_on_x(name, y, z.matrix, z.intercept, fitted) for y in fixed.responses.T]
+        [
+            weights_on_x(name, y, design=z.matrix, intercept=z.intercept, fitted_columns=fitted)
+            for y in fixed.responses.T
+        ]
     )
 
 
@@ -133,11 +140,14 @@ def _scores(model: ModelForX, target: Target, weights: Array, total: Total) -> S
     regression = None if model.draw is None else model.draw.regression
     if model.draw is not None and isinstance(regression, Logit):
         theta = model.draw.theta
+        # Each table has shape (n, categories): what each outcome of each row adds to one score.
         tables = np.vstack([regression.efficient_scores(theta, column) for column in weights.T])
         rows = np.arange(len(weights))
         return lambda x: np.column_stack([total(table[rows, x.astype(int)]) for table in tables])
     mean = target.marginals.mean
     if isinstance(regression, NegativeBinomial):
+        # With the variance μ + φμ², a row's score is (x − μ) / (1 + φμ), and its information μ / (1 +
+        # φμ).
         damping = 1 / (1 + regression.dispersion * mean)
         root = np.sqrt(mean * damping)[:, None]
         explained = linalg.lstsq(root * regression.design, root * weights)[0]
@@ -174,6 +184,7 @@ def _nonlinear(model: ModelForX, target: Target, linear: Scores, weights: Array)
     The statistic is the strongest evidence among the first k scores, over all k.
     """
     n = len(weights)
+    # Centred ranks of the sizes of y's residuals, for the test of spread.
     sizes = stats.rankdata(np.abs(weights), axis=0) / (n + 1) - 0.5
     n_categories = int(target.observed.max()) + 1
 

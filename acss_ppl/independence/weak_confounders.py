@@ -4,6 +4,9 @@ Effects that are each too weak to select act together as a random effect, whose 
 kernel K = ZZᵀ, scaled to a mean eigenvalue of one. If x and y share them, their covariance is
 larger along eigenvectors of K with larger eigenvalues k. A direct effect of x on y is the same
 along all of them. The safer test allows a covariance that grows with k, and tests what is left.
+
+In `Covariates`, `unit` is Z with standardised columns, and `basis` is orthonormal and spans it with the
+intercept. `residual_after(basis, unit, v)` is v less its projection on `basis`, and less a ridge fit.
 """
 
 from __future__ import annotations
@@ -35,6 +38,7 @@ def safer_pvalue(
     covariates = fixed.labelled
     xs = np.column_stack(stand_ins(model.conditioned.observed, model.family))[:n_rows]
     ys = fixed.standardised
+    # `model.active` is one posterior draw of the columns that x depends on. These are the same for y.
     drawn = [drawn_for(y, covariates, rng) for y in ys.T]
     required = np.flatnonzero(covariates.is_required)
     selected = covariates.only(np.unique(np.concatenate([model.active, required, *drawn])))
@@ -78,6 +82,7 @@ def _pvalue_beyond_the_kernel(x: Array, y: Array, basis: Array, covariates: Cova
     intercept = covariates.only(np.zeros(0, int)).basis
     ridge_fit = y - residual_after(intercept, covariates.unit, y)
     variables = np.column_stack([x - covariates.intercept * x.mean(), y, ridge_fit])
+    # At a strength of 1 the ridge's residual is (I + K)⁻¹v, so these are the GLS cross-products.
     products = variables.T @ residual_after(basis, covariates.unit, variables, strength=1.0)
     partial = products[:2, :2] - np.outer(products[2, :2], products[2, :2]) / max(
         products[2, 2], 1e-300

@@ -47,6 +47,8 @@ class Assembly:
 
     Parameters
     ----------
+    run
+        The finished run. Its graph is changed in place, so each assembly needs a run of its own.
     responses
         The names of the data that the program gives a distribution.
     custom
@@ -77,6 +79,8 @@ class Assembly:
         self._text = text
         self._column_names = column_names
 
+        # This rewrites each sum of successes and failures in `run.dag` as a known number. It must come
+        # before the sorting, which would otherwise find that the trials read the response.
         self.outcomes = hold_trials_fixed(run)
         target = ClassifiedTarget(
             run,
@@ -89,6 +93,8 @@ class Assembly:
             raise NotRead(NO_RESPONSE)
         self.parameters, other_priors = parameter_specs(target, self.names)
         self._potentials = [*target.potentials, *other_priors]
+        # Pairs (prior, rows). A parameter such as `real<lower=U> y_cens` that only stands for a censored
+        # value is integrated out: its `prior` is dropped, and censored `rows` are observed in its place.
         self._integrated = target.integrated
 
         self.sources = self._find_sources()
@@ -96,6 +102,7 @@ class Assembly:
         self._of_response = Dependents(self.dag, self.sources, *observed_nodes)
         self._rv_names = {spec.name for spec in (*self.observed, *self.parameters)}
         self._rvs: dict[RandomVariableSpec, Graph | None] = {}
+        # Each censored row is a new node, and these are the keys of `limit_of_censored_row`.
         self.writer = self._new_writer(censored_nodes=list(target.limit_of_censored_row))
         self.model = pm.Model(model=None)
         with self.model:
@@ -114,6 +121,7 @@ class Assembly:
     def _new_writer(self, censored_nodes: list[int]) -> GraphWriter:
         """Return a writer that gives each random variable for its nodes."""
         data = list(filter(self._can_be_data, self.names.in_blocks("data", "transformed data")))
+        # Cached, since PyMC lets each `pm.Data` be declared only once.
         data_graph = cache(partial(self._data_graph, cache(self._declare_data), data))
         writer = GraphWriter(self.dag, self._of_response, data, data_graph)
         masks = [np.isin(spec.nodes, censored_nodes) for spec in self.observed]
@@ -161,6 +169,7 @@ class Assembly:
             is_discrete = spec.variable.type.kind == "int"
         else:
             is_discrete = spec.distribution.base.is_discrete
+        # `origin` is Stan's value for PyMC's zero, such as 1 for categories.
         values = node_values[spec.nodes] - spec.origin
         return values.astype("int64") if is_discrete else values
 
@@ -196,6 +205,8 @@ class Assembly:
             raise NotRead(f"{spec.name} has infinite or missing values")
         if spec.distribution.form != "custom":
             return self._add_rv(spec, self._declaration(spec), observed=values)
+        # A custom distribution's one argument is each row's log density, written here as a graph of
+        # `value`.
         value = pt.tensor(dtype=values.dtype.name, shape=values.shape)
         log_density = self.writer.with_values(spec.nodes, value).full(
             spec.distribution.arguments[0]
@@ -218,11 +229,12 @@ class Assembly:
         elif prior is None:
             return self._add_flat_parameter(spec)
         elif spec.series is not None or prior.rank:
+            # A series or a multivariate prior has no bounds here: one with any was made a Potential.
             declaration = self._declaration(spec)
         else:
             lower, upper = self._bounds(spec)
             declaration, correction = constraints.declare_bounded(self.writer, prior, lower, upper)
-        if correction is not None and correction.owner is not None:
+        if correction is not None and correction.owner is not None:  # A constant has no owner.
             self._add_potential(f"constraint on {spec.name}", correction)
         return self._add_rv(spec, declaration)
 
@@ -247,6 +259,7 @@ class Assembly:
         shape = spec.nodes.shape
         declaration = constraints.declare_constrained(self.writer, type_name, shape, prior)
         if declaration is None:
+            # `__init__` adds the Potentials only after all the variables, so this is still in time.
             self._potentials.append(spec.as_potential())
             declaration = constraints.declare_constrained(self.writer, type_name, shape, None)
         assert declaration is not None
@@ -265,7 +278,11 @@ class Assembly:
     # Dimensions and data
 
     def _dims(self, spec: RandomVariableSpec) -> tuple[str, ...] | None:
-        """Return a variable's dims, and declare new ones with one-based labels where it is only a part."""
+        """Return a variable's dims, and declare new ones with one-based labels where it is only a part.
+
+        `spec.axes` has its indexes, from 0, on each axis of the Stan variable, or is None if they form no
+        rectangle. A scalar has no dims, and gives None.
+        """
         variable = spec.variable
         if not spec.nodes.shape:
             return None
@@ -309,6 +326,7 @@ class Assembly:
         if variable.block == "data" or not is_real:
             return container_of(variable)
         values = self.dag.value[variable.nodes].reshape(len(variable.nodes), -1)
+        # For each column: its shift and scale from one column of the user's, or None if it has none.
         images = affine_images(self.dag, variable, [v for v in data if v.block == "data"])
         if all(image is None or (image.shift, image.scale) == (0, 1) for image in images):
             return container_of(variable)
@@ -405,7 +423,9 @@ class Assembly:
         if not unconstrained:
             return
         free = self.model.free_RVs
-        starts = dict(zip(free, starting_values(self.model, free, False), strict=True))
+        starts = dict(
+            zip(free, starting_values(self.model, free, unconstrained=False), strict=True)
+        )
         rng = stream(0, "start")
         for rv in unconstrained:
             jitter = rng.uniform(-_START_RADIUS, _START_RADIUS, starts[rv].shape)

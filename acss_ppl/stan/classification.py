@@ -8,6 +8,11 @@
 
 The proof cannot tell a prior from a part of the likelihood that lacks the response, such as a
 normalising constant. So a term that only looks like such a part is never left as a Potential.
+
+`Terms` are flat arrays of `nodes` and their known `weights`, from one statement. A `DensityTerm` says
+that the nodes `variate` follow a `distribution`, whose `rank` is the number of axes of one row and whose
+`base` describes its family. A node's `status` is `KNOWN` (fixed data) < `OF_RESPONSE` (it reads the
+response, but no parameter) < `UNKNOWN`.
 """
 
 from __future__ import annotations
@@ -111,7 +116,11 @@ class ClassifiedTarget:
         self._classify(self._prepared(all_terms, custom))
 
     def _prepared(self, all_terms: list[Terms], custom: StanVariable | None) -> list[Terms]:
-        """Return the terms that are left to sort, with branches joined and tails in standard form."""
+        """Return the terms that are left to sort, with branches joined and tails in standard form.
+
+        Terms with no parameter are dropped. The density of `custom` is taken out, and added to
+        `observed`.
+        """
         relevant = []
         for terms in all_terms:
             is_relevant = self._of_parameters[terms.nodes]
@@ -191,9 +200,7 @@ class ClassifiedTarget:
         )
 
     def _sites(self, terms: Terms) -> tuple[Site, ...]:
-        """Return where the program wrote these terms: the statement, and the density's call if
-        it is in it.
-        """
+        """Return where these terms were written: their statement, and the density's call if it lies there."""
         site = self.dag.first_batch(terms.nodes).site
         if site is None:
             return (Site(None, terms.statement),)
@@ -242,6 +249,7 @@ class ClassifiedTarget:
 
     def _is_parameter(self, nodes: Array) -> Array:
         """Return a mask of the nodes that are entries of the parameters block."""
+        # Nodes that were made after the mask lie past its end, and are no parameters.
         return self._parameter_mask.take(nodes, mode="clip") & (nodes < self._parameter_mask.size)
 
     def _is_first_prior(self, terms: Terms, density: DensityTerm) -> bool:
@@ -294,6 +302,7 @@ class ClassifiedTarget:
             if dag.operation_name(nodes) == "sub":  # It is a part of `log_diff_exp` of two tails.
                 nodes = dag.inputs(nodes)[0]
         tail = density_of(dag, nodes)
+        # `tail.part` is "lcdf" or "lccdf", unless it is a density.
         if tail is None or tail.is_density or np.ptp(np.sign(terms.weights)):
             return None
         if is_complement and terms.weights[0] > 0:
@@ -345,6 +354,7 @@ class ClassifiedTarget:
         is_read = self.dag.ancestors(*distribution.arguments)
         variables = (*self._names.in_blocks("parameters"), *self._responses)
         names = {variable.name for variable in variables if is_read[variable.nodes].any()}
+        # A batch with no operation and one node is a scalar datum, a literal or a scalar parameter.
         scalars = {
             batch.start
             for batch in self.dag.batches
@@ -384,11 +394,16 @@ class ClassifiedTarget:
                 raise NoDistribution(_INTERVAL_CENSORING, prior.statement.start)
             ((side, limits),) = bounds.items()
             self.priors.remove(prior)
+            # A value that is known only to exceed a lower bound is censored above.
             rows = self._add_censored_rows(limits, distribution, side == "lower", prior.sites)
             self.integrated.append(IntegratedParameter(prior, rows))
 
     def _cutting_bounds(self, variable: StanVariable, prior: DensityTerm) -> dict[str, Array]:
-        """Return, by side, the known bounds that take a part of the mass which parameters decide."""
+        """Return, by side, the known bounds that take a part of the mass which parameters decide.
+
+        It is empty if none cuts into the prior's support, if a bound reads a parameter, or if the prior
+        reads none.
+        """
         dag = self.dag
         declared = self._names.bounds[variable.name]
         base = prior.distribution.base
@@ -431,6 +446,7 @@ class ClassifiedTarget:
         )
         if tail.is_upper and distribution.base.is_discrete:  # Stan's lccdf leaves out the limit.
             limits = dag.apply("add", limits, ONE)
+        # One for each of `limits`. Below, `tail_of_row` is −1 for a row that none of them truncates.
         log_tails = terms.nodes.repeat(np.abs(terms.weights).astype(int))
         for density, tail_of_row in matches:
             has_tail = tail_of_row >= 0
@@ -452,6 +468,9 @@ class ClassifiedTarget:
         """Return the density terms that tails of this distribution, from this statement, normalise.
 
         With delayed entry, one statement truncates both the rows that were seen and the censored.
+
+        Only terms that still have a row with no limit on this `side` are candidates. It is empty if none
+        fits.
         """
         inputs = self._inputs_of(distribution)
         candidates = [

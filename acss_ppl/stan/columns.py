@@ -45,6 +45,8 @@ def column_labels(
 
     A column takes the name of the frame's column that it is. Failing that it takes the name of the
     vector that it was copied from, and otherwise one such as "X[:, 2]".
+
+    If two labels would still be the same, the columns are numbered from 1 instead.
     """
     from_frames = _names_from_frames(names, matrix, column_names)
     labels = []
@@ -111,6 +113,7 @@ def affine_images(
     ):
         if is_image.sum() > 1:  # Two indicators of a factor are each other's image.
             is_image = is_image & dag.ancestors(column)[originals].all(axis=0)
+        # With no image this picks the first source, which is then not used.
         source, position, nodes = sources[int(is_image.argmax())]
         line = _line_through(dag.value[nodes], dag.value[column]) if is_image.any() else None
         images.append(None if line is None else AffineImage(source, position, *line))

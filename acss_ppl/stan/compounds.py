@@ -4,6 +4,9 @@
 - A term that branches on y has a point mass in one branch. If that mass is a tail of the other
   branch's family, y is **censored**. At y = 0 it is **zero-inflated** if the mass is a sum, and
   otherwise a **hurdle**.
+
+`ZERO` and `ONE` are the nodes of those numbers. Nodes of one *kind* come from one operation on inputs of
+the same shapes. `of_response[nodes]` is a mask of those that read the response.
 """
 
 from __future__ import annotations
@@ -70,6 +73,7 @@ class CompoundReader:
             raise NotRead("the parts of this mixture are densities of different values")
         if len(components) == 1:
             return variates[0], components[0]
+        # Shape (rows, components).
         weights = np.stack([self._weight(summand, terms.shape) for summand in products], -1)
         weights = dag.apply("div", weights, dag.apply("sum", weights)[:, None])
         rank = components[0].rank
@@ -138,7 +142,7 @@ class CompoundReader:
         family, the result is censored there. Otherwise it has extra zeros.
         """
         dag = self._dag
-        self._common_name(condition)
+        self._common_name(condition)  # Only to raise `MixedForms` if the conditions differ in kind.
         comparison = as_comparison(dag, condition)
         if comparison is None or np.any(dag.status[condition] != OF_RESPONSE):
             raise NotRead(_DEPENDS_ON_CONDITION)
@@ -150,6 +154,7 @@ class CompoundReader:
         if base.form != "plain" or not np.array_equal(variate, comparison.operand):
             raise NotRead(_DEPENDS_ON_CONDITION)
 
+        # This rewrites a form such as log(Phi(z)) as an `_lcdf` or `_lccdf`, or gives None.
         spelled_out = TailReader(dag, [elsewhere]).tail(mass)
         tail = density_of(dag, mass if spelled_out is None else spelled_out)
         if tail and tail.family == base.family and not tail.is_density:
@@ -164,6 +169,8 @@ class CompoundReader:
         form = "inflated" if self._is_log_of_sum(mass) else "hurdle"
         if np.any(dag.value[point] != 0) or base.family not in WITH_ZEROS[form]:
             raise NotRead(f"{base.family} with a mass at this value is not read")
+        # ψ is the chance of drawing from the component. `WITH_ZEROS` has the families that PyMC offers
+        # so.
         if form == "inflated":
             psi = self._weight(self._expanded(elsewhere)[0], elsewhere.shape)
         elif self._is_free_of_response(mass):
@@ -175,6 +182,7 @@ class CompoundReader:
         return RowDistribution(form, "", (psi,), components=(component,))
 
     def _is_log_of_sum(self, nodes: Array) -> bool:
+        """Tell whether `nodes` are log(a + b), as a zero-inflated mass at zero is and a hurdle's is not."""
         name = self._common_name(nodes)
         if name == "log":
             return self._common_name(self._dag.inputs(nodes)[0]) == "add"

@@ -2,6 +2,10 @@
 
 Stan restricts a prior to the declared constraints without normalising it again, and PyMC normalises.
 Where the difference depends on other parameters, the functions here also return it, for a Potential.
+
+Bounds are arrays of nodes, which are those of ±∞ where there is none. A prior's `truncation` is such a
+pair, indexed by `LOWER` and `UPPER`. Its `rank` is the number of axes of one draw, and `base.location`
+the position of the argument that only shifts it.
 """
 
 from __future__ import annotations
@@ -125,7 +129,7 @@ def _declare_ordered(
 ) -> Declaration | None:
     """Declare an `ordered` or `positive_ordered` vector with its prior, or flat, and an increasing start.
 
-    It returns None for a prior that is multivariate, has limits, or is bounded above.
+    It returns None for a prior that is multivariate or uniform, has limits, or is bounded above.
     """
     declaration = Declaration(pm.Flat, {})
     if prior is not None:
@@ -148,7 +152,7 @@ def _declare_ordered(
 def declare_zero_sum_normal(
     writer: GraphWriter, prior: RowDistribution
 ) -> tuple[Declaration, Graph | None] | None:
-    """Return a `pm.ZeroSumNormal` and its correction, if the prior is normal(0, σ) with one σ.
+    """Return a `pm.ZeroSumNormal` and its correction, for normal(0, σ) with one σ; else None.
 
     Stan's density of K entries has K factors 1/σ, and PyMC's has K − 1. So the correction is −log σ
     for each vector, or None if σ is fixed.
@@ -189,7 +193,7 @@ def declare_flat(writer: GraphWriter, lower: Array, upper: Array) -> tuple[Decla
         start = np.full(bound.shape, limit + 1 if has_lower else limit - 1)
         return Declaration(pm.Flat, {"default_transform": interval, "initval": start}), False
     # A truncated normal gives the transform for a bound that varies, and a start beside it.
-    stand_in = plain_distribution("normal", (bound, np.full(bound.shape, ONE)), 0)
+    stand_in = plain_distribution("normal", (bound, np.full(bound.shape, ONE)), n_rows=0)
     stand_in = stand_in.truncated(LOWER, lower).truncated(UPPER, upper)
     return declare(dag, stand_in, writer.with_core), True
 
@@ -205,11 +209,14 @@ def declare_bounded(
     truncated = _truncated_to(writer, prior, lower, upper)
     if (half := _as_half_distribution(writer, truncated)) is not None:
         return half, None
+    # A status below `UNKNOWN` means that no parameter is read.
     is_constant = all(np.all(dag.status[nodes] < UNKNOWN) for nodes in truncated.all_nodes())
     if prior.family == "uniform" and is_constant:
+        # A truncated uniform is a narrower uniform. Its two arguments are its ends.
         start = dag.apply("fmax", prior.arguments[LOWER], truncated.truncation[LOWER])
         end = dag.apply("fmin", prior.arguments[UPPER], truncated.truncation[UPPER])
-        truncated = plain_distribution("uniform", [start, end], 0)
+        # With no rows its arrays of limits are empty, which `declare` reads as no limit.
+        truncated = plain_distribution("uniform", [start, end], n_rows=0)
     declaration = declare(dag, truncated, writer.with_core)
     if truncated is prior or is_constant:
         return declaration, None

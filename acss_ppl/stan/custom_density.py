@@ -3,6 +3,10 @@
 It becomes a `pm.CustomDist` with only a log density, whose normalisation the guards then judge. If
 the response is a category that indexes something, as in `log(p[y[n]])`, the density is tabulated over
 the categories instead, and becomes a `pm.Categorical`.
+
+`ZERO`, `MINUS_INFINITY` and `UNSET` are the nodes of 0, −∞ and NaN. Nodes of one *kind* come from one
+operation on inputs of the same shapes. The operation "take" has the inputs (options, index from 1), and
+"where" has (condition, if true, if false).
 """
 
 from __future__ import annotations
@@ -69,6 +73,8 @@ def _independent_rows(
     for rank in (0, 1) if y.ndim > 1 else (0,):
         rows = y.reshape(-1, *y.shape[y.ndim - rank :])
         numbers = np.indices(rows.shape)[0] + 1
+        # `latest_time` gives each node the largest number among the rows that it reads, or 0. With the
+        # numbers reversed it finds the smallest.
         last_row = dag.latest_time(rows, numbers)
         first_row = len(rows) + 1 - dag.latest_time(rows, len(rows) + 1 - numbers)
         if np.array_equal(first_row[readers], last_row[readers]):
@@ -122,7 +128,11 @@ def _rows_by_iteration(loose: Terms, all_terms: list[Terms], row_of_node: Array)
 def _as_categorical(
     dag: ScalarGraph, y: Array, log_density: Array, largest: float, of_response: Dependents
 ) -> RowDistribution | None:
-    """Return a categorical distribution, if y counts from 1 and indexes something, which limits it."""
+    """Return a categorical distribution, if y counts from 1 and indexes something, which limits it.
+
+    `y` and `log_density` have a node for each row, and `largest` is y's declared upper bound. It returns
+    None if y does not, or if the table of rows by categories would be too large.
+    """
     is_used = dag.ancestors(log_density)
     indexed_lengths = [
         batch.inputs[0].shape[-1]
@@ -136,6 +146,7 @@ def _as_categorical(
     substitution = _Substitution(dag, of_response)
     table = substitution.at(*np.broadcast_arrays(log_density[:, None], categories))
     is_possible = (table != UNSET) & (categories <= largest)
+    # If the last value tried is possible, then no index limits y.
     if is_possible[:, -1].any() or not is_possible.any():
         return None
 
@@ -170,6 +181,7 @@ class _Substitution:
         """Rebuild `nodes`, which share one operation, with each one's response set to its value."""
         dag = self._dag
         operation = dag.first_batch(nodes).operation
+        # A leaf that reads the response is the response itself.
         if operation is None:
             return dag.constants(values)
         inputs = dag.inputs(nodes)

@@ -195,8 +195,12 @@ def _as_floats(name: str, values: Any) -> Array:
 
 
 def declared_data(syntax: Syntax, given: Mapping[str, Any]) -> dict[str, Array]:
-    """Return the data that the program declares, in their declared shapes and types."""
+    """Return the data that the program declares, in their declared shapes and types.
+
+    If the data block cannot be run here, they keep the shapes that they were given in.
+    """
     declared = syntax.declared("data")
+    # A statement that could not be parsed may declare any name, so then all the data are kept.
     knows_all_names = all(tree.form != "unread" for tree in syntax.statements("data"))
     data = {
         name: _as_floats(name, values)

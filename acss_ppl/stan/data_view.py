@@ -27,13 +27,14 @@ def view_of(assembly: Assembly, observed: Sequence[str]) -> DataView:
     parts = {}
     for spec in assembly.observed:
         for variable in [*named, spec.variable] if spec.variable else named:
+            # These are a binomial's failures, which fall in a copy as its successes rise.
             if variable.contains(assembly.outcomes.failures).any():
                 continue  # Its failures could not stay as they were passed.
             traced = _traced(assembly.dag, spec.nodes.ravel(), variable)
             if traced is None:
                 continue
             positions, steps = traced
-            if spec.origin:
+            if spec.origin:  # Stan's value for PyMC's zero, such as 1 for categories.
                 steps.append(("sub", np.array([float(spec.origin)])))
             if steps or spec.name != variable.name or spec.nodes.shape != variable.nodes.shape:
                 data[variable.name] = assembly.dag.value[variable.nodes]
@@ -48,6 +49,9 @@ def _traced(
     """Return the positions in `variable` that the nodes are made from, and the steps that make them.
 
     It returns None unless all are made by the same steps, each of which has an inverse.
+
+    A step is a function's name and its known second argument, or None. `OF_ONE` and `OF_TWO` hold the
+    invertible functions of one and of two arguments.
     """
     steps: list[Step] = []
     while not variable.holds(nodes):

@@ -2,6 +2,9 @@
 
 A density is not broken down into arithmetic. Each row of it becomes one node of a
 `DensityOperation`, so that the family and its arguments can be recovered afterwards.
+
+A `Value`'s `nodes` have shape (iterations, *shape), with a first axis of length one if all the iterations
+of the loops share it.
 """
 
 from __future__ import annotations
@@ -183,7 +186,10 @@ def density_operation(family: str, part: str) -> DensityOperation:
     if part == "truncated":
         ranks += (0, 0)
     graph = partial(distribution.log_probability, part)
-    return DensityOperation(part, graph, None, ranks, family=family, part=part)
+    # It has no function on numbers, so its nodes never get a value, even where all inputs are data.
+    return DensityOperation(
+        name=part, graph=graph, numbers=None, ranks=ranks, family=family, part=part
+    )
 
 
 def split_name(function: str) -> tuple[str, str] | None:
@@ -230,7 +236,10 @@ def _row_totals(calc: Calculator, counts: Value) -> Value:
 
 
 def _aligned_inputs(name: str, values: list[Value], ranks: tuple[int, ...]) -> list[Array]:
-    """Return the values' nodes, with axes of length one added to those that all rows share."""
+    """Return the values' nodes, with axes of length one added to those that all rows share.
+
+    `ranks` has for each value the number of last axes that make one row, such as 1 for a simplex.
+    """
     if len(values) != len(ranks):
         raise NotRead(f"these arguments of {name} are not read")
     row_shapes = [
@@ -280,6 +289,7 @@ def _reparameterised(
 
 def _without_glm(calc: Calculator, name: str, arguments: list[Value]) -> tuple[str, list[Value]]:
     """Rewrite `family_glm(X, intercept, slopes, …)` as `family(intercept + X * slopes, …)`."""
+    # The "_id" is that of `normal_id_glm`.
     name = name.removesuffix("_glm").removesuffix("_id")
     if name == "ordered_logistic":  # Its cut points take the place of an intercept.
         return name, [calc.product(*arguments[:2]), arguments[2]]

@@ -6,6 +6,10 @@ see a simulator that draws from another distribution. These checks run at the fi
 The density need not be normalised for them. If x has density p and x′ = x + u − v, for two more
 draws u and v, then the proposal is symmetric, and Barker's (1965) acceptance probability
 a = p(x′) / (p(x) + p(x′)) satisfies detailed balance. So E[a h(x, x′)] = 0 for any antisymmetric h.
+
+A data set is a flat vector of *entries*. Consecutive entries form *rows*, each with one term of the log
+density. An *atom* is a point mass, such as a limit of censoring. A `NoVerdict` is a warning that
+withholds the p-value.
 """
 
 from __future__ import annotations
@@ -57,7 +61,11 @@ def doubts_about_draws(
                 "no p-value can be given. Please report this program."
             )
         ]
-    return list(doubts_about_bounds(layout, bounds, draws, likelihood.simulator.at, theta))
+    return list(
+        doubts_about_bounds(
+            layout, bounds, draws, simulator_at=likelihood.simulator.at, theta=theta
+        )
+    )
 
 
 def doubts_about_bounds(
@@ -142,6 +150,7 @@ def _symmetric_moves(likelihood: Likelihood, draws: Array) -> tuple[Array, Array
     rng = stream(0, "moves")
     if not likelihood.has_independent_rows:
         current, steps = _single_moves(layout, current, steps, rng)
+    # A row's entries share a sign, so that a step keeps any fixed sum.
     signs = rng.choice([-1, 1], (len(steps), layout.n_rows))
     return current, steps * signs[:, layout.row_of_entry]
 

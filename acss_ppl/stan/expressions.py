@@ -1,6 +1,10 @@
 """Evaluates a program's expressions, for all the active iterations of its loops at once.
 
 `statements.Execution` extends the `Evaluator` here with statements.
+
+A `Value`'s `nodes` have shape (iterations, *shape), with a first axis of length one if all share it. Its
+`kind` is Stan's plain type, such as "int" or "vector". It is *known* if it reads no parameter and no
+response. `RaggedIterations` makes the enclosing loop run again, in groups whose sizes agree.
 """
 
 from __future__ import annotations
@@ -93,12 +97,16 @@ class Evaluator(ABC):
         size = int(np.prod(shape, dtype=float))
         require_within_limit(self.iterations.size * size)
         nodes = np.full((self.iterations.size, size), UNSET)
-        return Store(self.frame, self.iterations, nodes, shape, kind)
+        return Store(
+            frame=self.frame, iterations=self.iterations, nodes=nodes, shape=shape, kind=kind
+        )
 
     def read_only_store(self, value: Value, kind: str) -> Store:
         """Return storage for a variable that holds `value`, and is never assigned to."""
         nodes = value.nodes.reshape(len(value.nodes), value.nodes[0].size)
-        return Store(self.frame, self.iterations, nodes, value.shape, kind)
+        return Store(
+            frame=self.frame, iterations=self.iterations, nodes=nodes, shape=value.shape, kind=kind
+        )
 
     def value(self, tree: Tree) -> Value:
         """Return the value of an expression, or raise `NotRead`."""
@@ -248,6 +256,9 @@ class Evaluator(ABC):
         """Evaluate one index into an axis of length `size`, for every active iteration.
 
         It is None for the whole axis, one-based integers if they are known, and otherwise a value.
+
+        Known integers have shape (iterations,) if they pick one entry, and (iterations, n) if they pick
+        n.
         """
         if tree.form == "nothing":
             return None
@@ -276,7 +287,7 @@ class Evaluator(ABC):
         if not any(isinstance(index, Value) for index in indexes):
             return part
         nodes = part.nodes
-        axis = 1
+        axis = 1  # Axis 0 is that of the iterations.
         for index in indexes:
             if isinstance(index, Value):
                 options = np.moveaxis(nodes, axis, -1)
@@ -285,6 +296,7 @@ class Evaluator(ABC):
                 before = [1] * (axis - 1)
                 after = [1] * (nodes.ndim - axis - 1)
                 aligned = index.nodes.reshape(len(index.nodes), *before, *index.shape, *after)
+                # It picks from the last axis of `options`, by an index from 1.
                 nodes = self.dag.apply("take", options, aligned)
                 axis += len(index.shape)
             elif not _picks_one_entry(index):
@@ -300,6 +312,8 @@ class Evaluator(ABC):
 
         `part` is "lpdf", "lcdf", "lccdf", "cdf" or "truncated".
         """
+        # The variates show which data are responses. For `reduce_sum`, the densities inside its function
+        # do.
         if part in ("lpdf", "truncated") and call.word not in SLICING_FUNCTIONS:
             self.variates.append((arguments[0].nodes, call))
         for suffix in ("lpdf", "lpmf") if part == "lpdf" else (part,):

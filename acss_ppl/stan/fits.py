@@ -65,7 +65,10 @@ _TINY = 1e-300
 
 
 def positions_by_name(columns: Sequence[str]) -> dict[str, Array]:
-    """Return for each variable the positions of its columns, such as "y.2.1", in its own shape."""
+    """Return for each variable the positions of its columns, such as "y.2.1", in its own shape.
+
+    A variable that lacks a column for some entry is left out.
+    """
     entries: dict[str, dict[tuple[int, ...], int]] = {}
     for position, column in enumerate(columns):
         name, *index = column.split(".")
@@ -216,6 +219,8 @@ class Fits:
         is_stans = groups.posterior.attrs.get("inference_library") not in ("pymc", "numpyro")
         if is_stans and "lp" in (groups.sample_stats or ()):
             length = next(iter(draws.values.values())).shape[1]
+            # `numbers` are the positions in the fit of the chains that were kept: empty ones are left
+            # out.
             recorded = groups.sample_stats["lp"].values[draws.numbers, :length].ravel()
         with np.errstate(all="ignore"):
             self._require_this_posterior(draws, recorded)
@@ -263,13 +268,18 @@ class Fits:
         }
 
     def _log_density_and_gradient(self, point: Array) -> tuple[float, Array]:
+        """Return both at an unconstrained point, or −∞ and NaN where Stan rejects it."""
         try:
             return self.model.log_density_gradient(point)
         except RuntimeError:
             return -np.inf, np.full(point.size, np.nan)
 
     def _require_this_posterior(self, draws: NamedDraws, recorded: Array | None) -> None:
-        """`recorded` has the sampler's log density for every draw, if it is Stan's."""
+        """Raise `ModelError` if the draws fail a check in this module's docstring.
+
+        `recorded` has the sampler's log density for every draw, chain by chain, or is None if it is not
+        Stan's.
+        """
         flat = {
             name: values.reshape(-1, *values.shape[2:]) for name, values in draws.values.items()
         }
@@ -305,6 +315,7 @@ class Fits:
         sizes = [size_of_variable[name] for name in names]
         coordinates = np.argsort(sizes, kind="stable")[:_MAX_COORDINATES_CLIMBED]
         least_gains = np.min([self._gains(point, coordinates) for point in points], axis=0)
+        # The log is Bonferroni's allowance for the number of coordinates.
         if least_gains.max() > _MAX_GAIN + math.log(coordinates.size):
             return int(coordinates[least_gains.argmax()])
         return None
@@ -339,6 +350,7 @@ def _off_centre_coordinate(gradients: Array, draws: NamedDraws) -> int | None:
     Unconverged draws are let through here, and give no verdict later.
     """
     offsets = np.nan_to_num(np.abs(gradients.mean(axis=0)) / (gradients.std(axis=0) + _TINY))
+    # `is_scattered` means a poor R-hat, or many draws of far lower density than the rest.
     if offsets.max() > _MAX_GRADIENT_OFFSET and not draws.convergence().is_scattered:
         return int(offsets.argmax())
     return None

@@ -2,6 +2,11 @@
 
 The functions come in groups. Each group is a `match` on the name and the arguments, and returns
 None for a function that is not one of its own. To add a function, add a case to its group.
+
+A `Value`'s `nodes` have shape (iterations, *shape), and its `flat` has shape (iterations, entries), with
+a matrix by columns. Its `kind` is Stan's plain type; an array has that of its elements. `ZERO` and `ONE`
+are the nodes of those numbers. `calc.size` and `calc.integers` return numbers, and raise `NotRead` unless
+the data alone decide them.
 """
 
 from __future__ import annotations
@@ -321,7 +326,11 @@ def _linear_algebra(calc: Calculator, name: str, arguments: list[Value]) -> Valu
 def _sparse_product(
     calc: Calculator, n_rows: int, weights: Value, columns: Value, starts: Value, vector: Value
 ) -> Value | None:
-    """Return a matrix in compressed rows times a vector, unless that differs between iterations."""
+    """Return a matrix in compressed rows times a vector, unless that differs between iterations.
+
+    `weights` are the nonzero entries, `columns` their columns, and `starts` the position at which each
+    row begins; both count from 1. It returns None if the product differs.
+    """
     rows = np.arange(n_rows).repeat(np.diff(calc.integers(starts, "an index")[0]))
     factors = indexed(vector, [calc.integers(columns, "an index")])
     products = calc.elementwise("mul", weights, factors).nodes
@@ -340,6 +349,7 @@ def _covariance_kernel(calc: Calculator, name: str, arguments: list[Value]) -> V
         return None
     if len(arguments) not in (3, 4) or arguments[-1].shape:
         return None
+    # One set of points, or two. Each becomes an array of shape (iterations, points, coordinates).
     *point_sets, sigma, length = arguments
     left, right = (
         points.nodes if points.kind == "vector" else points.nodes[..., None]

@@ -22,10 +22,12 @@ def require_finite_loops(syntax: Syntax, data: Mapping[str, Array]) -> None:
     with suppress(NotRead):
         run.run_blocks("data")
 
+    # Each tree comes with the product of the known lengths of the loops around it.
     stack = [(block, 1.0) for block in syntax.blocks.values()]
     while stack:
         tree, n_iterations = stack.pop()
         if tree.form in ("for", "while") and not _may_stop_early(tree):
+            # A `while` loop's condition, or a `for` loop's range or container.
             head = tree.parts[0]
             if tree.form == "while" and _number_from_data(run, head):
                 raise PastLimit("this loop never ends", tree.start)

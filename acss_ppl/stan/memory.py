@@ -91,7 +91,10 @@ class Frame:
     exposed: list[Access] = field(default_factory=list)
 
     def read(self, store: Store, iterations: Array, positions: Array) -> Array:
-        """Return the nodes that these iterations see at these flat positions. The two broadcast."""
+        """Return the nodes that these iterations see at these flat positions. The two broadcast.
+
+        A read of an `assigned` entry that its iteration has not yet written is logged in `exposed`.
+        """
         if store.frame is self:
             return store.nodes[store.rows(iterations), positions]
         assert self.parent is not None
@@ -176,10 +179,12 @@ class Frame:
         """
         stores = [store for store in self.written if store in self.carried]
         reads_past, is_placeholder = self._readers_of_the_past(stores, first_batch)
+        # Entry (i, j) says whether what is written to variable i reads the past of variable j.
         adjacency = np.array(
             [reads_past[:, self.written[store][1]].any(axis=1) for store in stores]
         )
         _, components = connected_components(adjacency, connection="strong")
+        # The nodes that are computed from the past, and are in no recursion's table yet.
         is_unassigned = reads_past.any(axis=0) & ~is_placeholder
         tables = []
         for component in np.unique(components):
@@ -204,7 +209,10 @@ class Frame:
         return self.parent_iteration[keys // store.size], keys % store.size
 
     def _earlier_writes(self, store: Store, keys: Array) -> tuple[Array, Array]:
-        """Return for each read the latest write by an earlier iteration, and whether there is one."""
+        """Return for each read the latest write by an earlier iteration, and whether there is one.
+
+        Where there is none, the node is arbitrary.
+        """
         if store not in self.written:
             return keys, np.zeros(keys.size, bool)
         written_keys, nodes = self.written[store]
@@ -263,7 +271,11 @@ def counts_within(sizes: Array) -> Array:
 
 
 def table_by_step(nodes: Array, steps: Array, min_rows: int = 0) -> Array:
-    """Return a table whose row t holds the nodes of step t, padded with −1."""
+    """Return a table whose row t holds the nodes of step t, padded with −1.
+
+    `steps` has each node's step, from 0. Within a row the nodes keep their order, and the padding is on
+    the right. There are at least `min_rows` rows.
+    """
     order = np.argsort(steps, kind="stable")
     sizes = np.bincount(steps, minlength=min_rows)
     table = np.full((sizes.size, sizes.max()), -1)

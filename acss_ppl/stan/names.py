@@ -49,6 +49,8 @@ class StanVariable:
 
     @cached_property
     def _position_of_node(self) -> NodeMap:
+        # The sorted nodes and the first position of each. `look_up` gives (positions, mask of those
+        # found).
         return np.unique(self.nodes.ravel(), return_index=True)
 
     def contains(self, nodes: Array) -> Array:
@@ -68,7 +70,8 @@ class StanVariable:
 class Namespace:
     """The data and the parameters of a finished run, transformed or not.
 
-    `variables` has them by name, and `bounds` is as in `Execution`.
+    `variables` has them by name. `bounds[name]` has the nodes of any "lower" and "upper" bound, in the
+    variable's shape.
     """
 
     def __init__(self, run: Execution) -> None:
@@ -109,11 +112,13 @@ class Namespace:
         for mask in dag.masks_by_kind(nodes):
             alike = nodes[mask]
             name = dag.operation_name(alike)
+            # A leaf, which no operation made.
             if not name:
                 is_data = self._size_of_data.take(alike, mode="clip") > 0
                 origins[mask] = np.where(is_data, alike, -1)
             elif name in ELEMENTWISE:
                 options = np.array([self.origins(x) for x in dag.inputs(alike)])
+                # 0 for no origin, 1 for a scalar, and 2 for an entry of a container.
                 preference = (options >= 0) * np.minimum(self._size_of_data[options], 2)
                 origins[mask] = options[preference.argmax(axis=0), np.arange(alike.size)]
         return origins

@@ -160,10 +160,12 @@ class ScalarGraph:
         core = operation.core(*input_cores)
         rows = [_as_rows(x, shape, outer) for x, shape in zip(inputs, input_cores, strict=True)]
 
+        # A density has no function on `numbers`, and so is never evaluated here.
         status = _largest_label(self.status, rows) if operation.numbers else np.array([UNKNOWN])
         values: Any = np.nan
         if n_results and status.min() < UNKNOWN:
             values = evaluate(operation, [self.value[x] for x in rows]).ravel()
+        # A summary such as mean(y) stays at the data's value in every copy, and so counts as known.
         is_summary = operation.name in REDUCTIONS and self._is_whole_response(rows[0], status)
         if is_summary:
             status = np.array([KNOWN])
@@ -171,7 +173,14 @@ class ScalarGraph:
             status = status.repeat(math.prod(core))
 
         kind = (operation, None if operation.name in _ZERO_PADDED else tuple(input_cores))
-        batch = NodeBatch(operation, rows, self.size, n_results * math.prod(core), core, site)
+        batch = NodeBatch(
+            operation,
+            inputs=rows,
+            start=self.size,
+            count=n_results * math.prod(core),
+            core=core,
+            site=site,
+        )
         results = self._append(batch, values, status, kind)
         if is_summary:
             self.summaries.append(results)
@@ -260,7 +269,11 @@ class ScalarGraph:
         return offsets % math.prod(self.first_batch(nodes).core)
 
     def inputs(self, nodes: Array) -> list[Array]:
-        """Return the inputs of nodes of one kind. Each has their shape, followed by its core axes."""
+        """Return the inputs of nodes of one kind. Each has their shape, followed by its core axes.
+
+        Sums and inner products of different lengths are of one kind, and the shorter are padded with
+        `ZERO`.
+        """
         flat = nodes.ravel()
         batch_numbers = self.batch_of[flat]
         order = np.argsort(batch_numbers, kind="stable")
@@ -297,6 +310,7 @@ class ScalarGraph:
                 inherited = inherited.repeat(math.prod(batch.core))
             np.maximum(labels[batch.span], inherited, out=labels[batch.span])
             if batch.operation and batch.operation.name in REDUCTIONS:
+                # A known reduction is a summary, or reads only fixed data. Its label is cleared.
                 labels[batch.span] *= self.status[batch.span] != KNOWN
 
     def descendants(self, *sources: Array) -> Array:

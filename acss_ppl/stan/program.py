@@ -74,6 +74,7 @@ class Translation:
     def names_to_test(self, var_names: Names) -> Sequence[str]:
         """Return the variables that a call asks for, or the default. It refuses any that were held."""
         names = self.tested if var_names is None else as_names(var_names)
+        # The reading may have let a held variable's values decide something, such as which rows exist.
         if held := set(names).intersection(self.reading.held):
             raise ValueError(
                 f"The program was read with {listed(held)} held at its data, so that cannot be tested."
@@ -89,6 +90,8 @@ class Translation:
 
     def group_name(self, name: str, n_groups: int) -> str | None:
         """Return the one index, such as "county", that picks among a variable's groups, if there is one."""
+        # By name, the integer data that index an axis of this length, with the variables that each
+        # indexes.
         indexes = self.reading.indexes.get(n_groups, {})
         direct = [index for index, indexed in indexes.items() if name in indexed]
         candidates = direct or list(indexes)
@@ -109,6 +112,7 @@ class Translation:
             for rv in self.reading.model.free_RVs
         }
         # Stan's log density is left out: it has other Jacobians, and was compared already.
+        # `divergences` is the share of divergent steps, so that the mean of this array gives it again.
         stats = {"diverging": np.full(chains_by_draws, draws.divergences)}
         posterior = as_dataset(values).assign_attrs({_TRANSLATED: 1})
         return SimpleNamespace(posterior=posterior, sample_stats=as_dataset(stats))
@@ -194,13 +198,15 @@ def _open(
     if names is not None:
         _require_valid_names(syntax, names, replicates)
     try:
-        reading = read_program(text, syntax, data, names, column_names_in(given))
+        reading = read_program(
+            text, syntax, data, observed=names, column_names=column_names_in(given)
+        )
     except PastLimit:
         raise
     except NotRead as error:
-        return _as_simulator(text, syntax, data, names, replicates, error)
+        return _as_simulator(text, syntax, data, names=names, replicates=replicates, error=error)
 
-    warnings = _replicate_warnings(text, syntax, data, reading, names, replicates)
+    warnings = _replicate_warnings(text, syntax, data, reading, names=names, replicates=replicates)
     source = as_source(reading.model)
     program = Translation(text, reading, Fits(text, syntax, data))
     return Source(
@@ -259,6 +265,8 @@ def _pair_with_replicates(
     """Pair responses with the given replicates, or by default with generated quantities by name.
 
     The default never decides what is tested.
+
+    It returns no pairs if the given replicates differ in number from the responses.
     """
     if replicates is not None:
         return list(zip(names, replicates, strict=True)) if len(names) == len(replicates) else []
@@ -303,6 +311,7 @@ def _as_simulator(
     """Return a program that could not be read as a simulator, if its replicates can serve as one."""
     cause = text.explained(error)
     tested = names or modelled_data(syntax)
+    # No replicate can mend that, unless it concerns only a response that is not tested.
     if isinstance(error, NoDistribution) and error.response in (None, *tested):
         raise ModelError(f"The Stan program cannot be tested: {cause}.") from None
     if (censoring := censoring_in(syntax, tested)) is not None:
@@ -320,4 +329,4 @@ def _as_simulator(
             "replicate of the data in generated quantities, and name the two as observed= and "
             "replicated=."
         ) from None
-    return UnreadProgram(text, syntax, data, dict(pairs), cause)
+    return UnreadProgram(text, syntax, data, replicates=dict(pairs), cause=cause)

@@ -147,8 +147,9 @@ class _Proof:
         self._tape = lower(self._outputs, self._examples)
 
     def run(self) -> list[dict[str, Array]]:
-        """Compare the two log densities, more carefully if that fails; return the parameters at
-        two points.
+        """Compare the two log densities, more carefully if that fails.
+
+        Return the program's parameters at two of the points, the likeliest first.
         """
         try:
             thetas = self._compare_on_both_data_sets()
@@ -158,7 +159,11 @@ class _Proof:
         return [self._evaluate(theta, self._x).parameters for theta in thetas[:2]]
 
     def _output_graphs(self, x_input: Graph, free_shapes: list[Shape]) -> list[Graph]:
-        """Return graphs of θ and x for all that an `_Evaluation` holds, in its order."""
+        """Return graphs of θ and x for all that an `_Evaluation` holds, in its order.
+
+        Those are the total log density, each observed variable's terms, the round-off, and then each of
+        the program's parameters.
+        """
         assembly = self._assembly
         model = assembly.model
         free = model.free_RVs
@@ -170,6 +175,7 @@ class _Proof:
         terms = transformed_conditional_logp([*observed, *free], jacobian=False, **mappings)
         parameters = [assembly.writer.full(variable.nodes) for variable in self._parameters]
         round_off = pt.add(0.0, *map(_round_off, observed, terms))
+        # The model integrates out parameters that stand for censored values. This term makes up for that.
         potentials = [*model.potentials, assembly.integrated_out()]
         replaced = replace_rvs_by_values([*potentials, round_off, *parameters], **mappings)
         total = pt.add(0.0, *(term.sum() for term in (*terms, *replaced[: len(potentials)])))
@@ -297,10 +303,13 @@ class _Proof:
     def _other_data(self, theta: Array) -> tuple[runtime.Density, Array] | None:
         """Return Stan's density and x for a shuffled response, or None if shuffling changes nothing."""
         assembly = self._assembly
+        # Values are indexed by node. `sources` are the nodes of the raw data that the responses are made
+        # from.
         old = assembly.dag.value
         values = self._shuffled_values(theta)
         if np.array_equal(values[assembly.sources], old[assembly.sources]):
             return None
+        # Paired nodes of the data, where a binomial's trials are written as successes + failures.
         successes = assembly.outcomes.successes
         failures = assembly.outcomes.failures
         values[failures] += old[successes] - values[successes]  # The trials stay as they are.
@@ -334,7 +343,11 @@ class _Proof:
         return values
 
     def _data_by_row(self, spec: RandomVariableSpec) -> Array:
-        """Return the data that an observed variable is made from, as (rows, entries of a row)."""
+        """Return the data that an observed variable is made from, as (rows, entries of a row).
+
+        These are nodes of the data block, with −1 for an entry that is made from none, such as a censored
+        row.
+        """
         assert spec.distribution is not None
         row_shape = spec.nodes.shape[spec.nodes.ndim - spec.distribution.rank :]
         rows = spec.nodes.reshape(-1, *row_shape)

@@ -2,6 +2,9 @@
 
 A Stan variable whose entries all follow one family becomes one random variable, however many
 statements say so. Otherwise it becomes several, such as "beta[1]" and "beta[2:4]".
+
+A `DensityTerm` says that the nodes `variate`, with rows on the first axis, follow a `distribution`;
+indexing it picks rows. Distributions with an equal `key()` can be concatenated.
 """
 
 from __future__ import annotations
@@ -101,12 +104,12 @@ def _spec(
 
     return RandomVariableSpec(
         name,
-        reshaped(density.variate),
-        variable,
-        axes,
-        density.distribution.map(reshaped),
-        density.log_density,
-        density.sites,
+        nodes=reshaped(density.variate),
+        variable=variable,
+        axes=axes,
+        distribution=density.distribution.map(reshaped),
+        log_density=density.log_density,
+        sites=density.sites,
     )
 
 
@@ -178,6 +181,8 @@ def observed_specs(
     position_of = np.full(target.dag.size, -1)  # For each row's node, within its response.
     censored = []
     for density in target.observed:
+        # A censored row is a new node, and a key here. `data_nodes` gives the program's node for its
+        # limit.
         if int(density.variate.flat[0]) in target.limit_of_censored_row:
             censored.append(density)
             continue
@@ -209,6 +214,7 @@ def _split_by_response(
         return
     # The variate is an expression, such as log(y), and is named as it is written.
     call, statement = density.sites[0]
+    # The entry of the data that each row is a function of, or −1.
     origins = names.origins(density.variate[is_left])
     source = names.holder(origins, "data") if origins.min() >= 0 else None
     if source is None:
@@ -226,6 +232,9 @@ def _place_censored_rows(
     """Add censored rows to the response of their family, and record their positions in it.
 
     Rows whose limits are entries of that response take those entries' places. Others are appended.
+
+    `limits` has the program's node for each row's limit. `responses` and `position_of` are changed in
+    place.
     """
     key = density.distribution.key()
     candidates = [
@@ -262,7 +271,13 @@ def _specs_of_response(
     merged = _merged(response.densities)
     for density in merged:
         is_alone = len(merged) == 1
-        spec = _spec(name, density, response.variable, position_of[density.variate], is_alone)
+        spec = _spec(
+            name,
+            density,
+            variable=response.variable,
+            positions=position_of[density.variate],
+            is_alone=is_alone,
+        )
         try:
             spec = _over_its_support(target, spec)
         except NotRead as error:
@@ -291,6 +306,7 @@ def _over_its_support(target: ClassifiedTarget, spec: RandomVariableSpec) -> Ran
     # A factor such as Phi(3 * y) leaves the likelihood as it is, yet skews a centred distribution.
     is_as_passed = variable is not None and variable.block == "data" and variable.holds(spec.nodes)
     is_centred = is_as_passed and has_known_location(dag, distribution)
+    # `other_terms` are the target's terms that read the response and no parameter, and are no checks.
     if is_centred and dag.ancestors(*target.support.other_terms)[spec.nodes].any():
         raise NotRead(f"a further term changes the density of {spec.name}")
     distribution = truncated_at_its_location(dag, distribution, bounds)
@@ -338,6 +354,7 @@ def parameter_specs(
     has_prior = np.zeros(dag.size, bool)
     for spec in specs:
         has_prior[spec.nodes] = True
+    # These stood for censored values, and were replaced by observed rows. They get no variable at all.
     for integrated in target.integrated:
         has_prior[integrated.prior.variate] = True
     for variable in names.in_blocks("parameters"):
@@ -361,7 +378,13 @@ def _specs_of_priors(priors: list[DensityTerm], names: Namespace) -> Iterator[Ra
         priors = outside
         for prior in _merged(within):
             is_whole = prior.variate.size == variable.nodes.size
-            yield _spec(variable.name, prior, variable, variable.positions(prior.variate), is_whole)
+            yield _spec(
+                variable.name,
+                prior,
+                variable=variable,
+                positions=variable.positions(prior.variate),
+                is_alone=is_whole,
+            )
 
     for prior in _merged(priors):  # Each row that is left holds entries of several parameters.
         holder = names.holder(prior.variate, "transformed parameters")
@@ -369,6 +392,7 @@ def _specs_of_priors(priors: list[DensityTerm], names: Namespace) -> Iterator[Ra
             yield _spec(holder.name, prior, holder, holder.positions(prior.variate), is_alone=True)
         else:
             name = ", ".join(variable.name for variable in names.parameters_among(prior.variate))
+            # With no variable to give positions, the nodes' own numbers order the rows.
             yield _spec(name, prior, None, prior.variate, is_alone=True)
 
 

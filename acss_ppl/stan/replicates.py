@@ -126,7 +126,12 @@ def disagreements(
 def _disagrees(
     reading: StanReading, model: Any, name: str, replicate: str, positions: Array
 ) -> bool:
-    """Return whether, at one of the reading's points, some observed part of `name` is drawn otherwise."""
+    """Return whether, at one of the reading's points, some observed part of `name` is drawn otherwise.
+
+    `model` is stanli's, and `positions` are the replicate's columns in one of its draws. Each of
+    `reading.points` has values of the parameters by name. An index map turns the program's values into
+    those of one PyMC variable.
+    """
     index_maps = {
         rv_name: index_map
         for rv_name, index_map in reading.index_maps.items()
@@ -159,7 +164,12 @@ def _differs(
     theirs: Array,
     rng: np.random.Generator,
 ) -> bool:
-    """Return whether Stan's draws differ from ours, both given the data's past and given their own."""
+    """Return whether Stan's draws differ from ours, both given the data's past and given their own.
+
+    `theirs` has Stan's draws of the PyMC variable `name` on its first axis. It returns False wherever no
+    comparison can be made.
+    """
+    # A custom density or a censored variable has none.
     if name not in reading.one_step_predictions:
         return False
     model = reading.model

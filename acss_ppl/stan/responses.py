@@ -1,4 +1,8 @@
-"""Finds, from the syntax alone, the responses and any censoring of a program that cannot be read."""
+"""Finds, from the syntax alone, the responses and any censoring of a program that cannot be read.
+
+A `Tree` has a `form`, such as "call" or "sample", a `word` (its name or operator) and `parts`. The first
+part of a "sample" is a call, whose own first part is the variate.
+"""
 
 from __future__ import annotations
 
@@ -30,6 +34,7 @@ def censoring_in(syntax: Syntax, responses: Collection[str]) -> Tree | None:
         for family, variate, arguments in densities
         if set(_data_in(syntax, variate)) & set(responses)
     }
+    # Censoring is written as a bounded parameter with the response's distribution, or as an added tail.
     for family, variate, arguments in densities:
         if arguments and (family, arguments) in of_responses and _is_cut_parameter(syntax, variate):
             return variate
@@ -57,6 +62,7 @@ def _is_cut_parameter(syntax: Syntax, variate: Tree) -> bool:
 
 def _added_calls(statements: tuple[Tree, ...], responses: Collection[str]) -> Iterator[Tree]:
     """Yield the calls that are added to the target, except under a condition on the responses."""
+    # The sign is 0 outside a `target +=`.
     stack = [(statement, 0) for statement in statements]  # Each with its sign in the target.
     while stack:
         tree, sign = stack.pop()
@@ -101,7 +107,11 @@ def _densities(syntax: Syntax) -> Iterator[tuple[str, Tree, frozenset[str]]]:
 
 
 def _data_in(syntax: Syntax, variate: Tree, followed: tuple[str, ...] = ()) -> list[str]:
-    """Return the data that an expression starts with, looking through transformed data."""
+    """Return the data that an expression starts with, looking through transformed data.
+
+    `followed` holds the transformed data that are being looked through already, which ends a cycle.
+    Scalars are dropped from what transformed data are made from.
+    """
     names = [tree for tree in variate.walk() if tree.form == "name"]
     name = min(names, key=lambda tree: tree.start).word if names else ""
     if name in syntax.declared("data"):

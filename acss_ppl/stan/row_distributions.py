@@ -2,6 +2,8 @@
 
 A `RowDistribution` has a family and nodes for each row's arguments. A `DensityTerm` says that some
 nodes follow one. Both are guesses from the form of the terms, which the proof then accepts or rejects.
+
+`ZERO`, `INFINITY` and `MINUS_INFINITY` are the nodes of those numbers.
 """
 
 from __future__ import annotations
@@ -180,7 +182,9 @@ def plain_distribution(family: str, arguments: Sequence[Array], n_rows: int) -> 
     """Return a family's distribution with no truncation and no censoring."""
     no_limits = (np.full(n_rows, MINUS_INFINITY), np.full(n_rows, INFINITY))
     rank = DISTRIBUTIONS[family].rank
-    return RowDistribution("plain", family, tuple(arguments), no_limits, no_limits, rank=rank)
+    return RowDistribution(
+        "plain", family, tuple(arguments), truncation=no_limits, censoring=no_limits, rank=rank
+    )
 
 
 def read_density(dag: ScalarGraph, nodes: Array) -> tuple[Array, RowDistribution]:
@@ -204,6 +208,8 @@ def unshifted(
     """Rewrite `y - m ~ normal(0, s)` as `y ~ normal(m, s)`, until the variate `is_wanted`.
 
     The nodes of `variate` must be of one kind.
+
+    `is_wanted` maps nodes to a mask. A family with no location, or with limits, is returned as it is.
     """
     position = distribution.base.location
     name = dag.operation_name(variate)
@@ -282,6 +288,7 @@ def _declare_plain(
         return None if is_open else graph_of(nodes, 0)
 
     base = distribution.base
+    # The first of `ranks` is the variate's, and they are empty if all are scalars.
     ranks = base.ranks[1:] or (0,) * len(distribution.arguments)
     arguments = [graph_of(x, rank) for x, rank in zip(distribution.arguments, ranks, strict=True)]
     declaration = Declaration(base.pymc, base.keywords(arguments))
@@ -290,7 +297,7 @@ def _declare_plain(
         lower, upper = map(limit_graph, limits)
         if lower is None and upper is None:
             continue
-        if base.origin:
+        if base.origin:  # Categories, which Stan counts from 1 and PyMC from 0.
             raise NotRead(f"limits on {distribution.family} are not read")
         if wrapper is pm.Truncated and base.pymc is pm.Normal:
             declaration = Declaration(pm.TruncatedNormal, declaration.keywords)

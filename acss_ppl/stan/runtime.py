@@ -67,7 +67,7 @@ def compiled(code: str, folder: Path | None = None) -> str:
 @lru_cache(maxsize=32)
 def _compiled(code: str, folder: Path | None) -> str:
     with _building:
-        return str(load()[0].stan_to_mir(code, folder))
+        return str(load()[0].stan_to_mir(code, folder))  # `load()[0]` is the module stanli.
 
 
 def _encoded(data: Mapping[str, Array]) -> dict[str, Any]:
@@ -109,6 +109,7 @@ def native(mir: str, data: Mapping[str, Array]) -> Any:
 
 def density(mir: str, data: Mapping[str, Array]) -> Density:
     """Return the program's log density and gradient, from the model that suits the calling thread."""
+    # That is so on any thread but the one that imported stanli, where its own model would crash.
     if fewest_threads() > 1:
         return bridge(mir, data).log_density_gradient
     return native(mir, data).log_prob_grad
@@ -121,6 +122,7 @@ def variant(
 
     The generated quantities are kept only if `generates` is set.
     """
+    # New text, by the (start, end) of the code that it replaces. `element` is that of an element's type.
     replacements = {}
     for name, declaration in syntax.declared("data", "transformed data", "parameters").items():
         if name in unconstrained and declaration.type is not None:

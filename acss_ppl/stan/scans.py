@@ -6,6 +6,9 @@ sequence, or a non-sequence if it is the same at every step.
 
 Arrays of nodes here have the steps on their first axis, which the graph of one step lacks. Where the
 steps differ in form, as the first often does, every form is computed and the right one is selected.
+
+Nodes of one *kind* come from one operation on inputs of the same shapes. `dag.kind_of` numbers the kinds,
+with 0 for a leaf.
 """
 
 from __future__ import annotations
@@ -142,6 +145,7 @@ class ScanWriter:
         self._column_of_node = np.full(dag.size, -1)
         self._column_of_node[states[steps, columns]] = columns
         self._reads_state = self._step_of_node >= 0
+        # In place, this also marks all that is computed from the state.
         dag.propagate(self._reads_state)
 
         # These map graphs outside the loop to the step's placeholders for them.
@@ -163,7 +167,10 @@ class ScanWriter:
         return scan.build(scan.inputs)
 
     def finish(self, arguments: Sequence[Graph], draw: Draw | None) -> Scan:
-        """Write the rest of the step, and return the scan. `arguments` come from `graph`, for `draw`."""
+        """Write the rest of the step, and return the scan. `arguments` come from `graph`, for `draw`.
+
+        Call it last: each call of `graph` may add inputs and lengthen the window.
+        """
         not_drawn = self._states[:, self._n_drawn :]
         computed = []
         if not_drawn.size:
@@ -185,7 +192,10 @@ class ScanWriter:
         )
 
     def _write(self, nodes: Array, steps: Array) -> Graph:
-        """`steps` has the step that each node is read from. A node that fills a gap has another's."""
+        """Return the graph within a step for `nodes`, whose shape is (steps, ...). It is written only once.
+
+        `steps` has the step that each node is read from. A node that fills a gap has another's.
+        """
         key = (nodes.shape, nodes.tobytes(), steps.tobytes())
         if key not in self._graphs:
             if len(self._graphs) > _MAX_GRAPHS:
@@ -264,6 +274,7 @@ class ScanWriter:
             aligned_steps = steps.reshape(steps.shape + (1,) * (x.ndim - steps.ndim))
             inputs.append(self._write(x, np.broadcast_to(aligned_steps, x.shape)))
         graph = batch.operation.graph(*inputs)
+        # `core` is the shape of one result, such as (K,) for a softmax.
         if not batch.core:
             return graph
         # Each node's whole result was computed, and its own entry is picked from that.

@@ -4,6 +4,10 @@ Suppose that only the location reads them, as μₜ = c + ρ₁ yₜ₋₁ + …
 changes with t after the first p rows. The variable is then a `pm.RandomWalk` if p = 1 and ρ₁ = 1, and
 otherwise a `pm.AR` if it is normal. Any other series is a `pm.CustomDist`, with a vectorised log
 density, and a `scan` to draw from.
+
+`ZERO` and `ONE` are the nodes of those numbers. `distribution.rank` is the number of axes of one row,
+`base.location` the position of the argument that only shifts it, and `origin` Stan's value for PyMC's
+zero, such as 1 for categories.
 """
 
 from __future__ import annotations
@@ -100,6 +104,7 @@ class Series:
         distribution = self._distribution
         order = len(slopes) - 1
         batch_shape = self._rows_shape[:-1]
+        # Row p stands for all the later ones, whose other arguments are the same.
         step = distribution.map(lambda nodes: nodes[..., order])
 
         def dist(part: RowDistribution, shape: tuple[int, ...]) -> Graph:
@@ -131,12 +136,14 @@ class Series:
         if distribution.form != "plain" or distribution.has_limits or not is_time_last:
             return None
         position = distribution.base.location
+        # A `shift` moves angles to within ±π.
         if position is None or distribution.shift:
             return None
         others = list(distribution.arguments)
         location = others.pop(position)
         n_steps = self._rows_shape[-1]
         reads_past = self._latest_time[location].reshape(-1, n_steps).any(axis=0)
+        # p is the number of first rows whose location reads no earlier one.
         order = int(reads_past.argmax())
         if not reads_past.any() or order > _MAX_AR_ORDER:
             return None
@@ -145,6 +152,7 @@ class Series:
         if coefficients is None or max(coefficients) > order or any(map(self._reads_past, others)):
             return None
         must_be_constant = [*coefficients.values(), *(nodes[..., order:] for nodes in others)]
+        # The writer leaves out, or gives length one to, an axis along which nothing changes.
         if any(writer.graph(nodes).type.shape[-1:] not in ((), (1,)) for nodes in must_be_constant):
             return None
         zeros = np.full(self._rows_shape[:-1], ZERO)
@@ -180,9 +188,7 @@ class Series:
     def _summed(
         self, addends: list[_Coefficients | None], negates_last: bool
     ) -> _Coefficients | None:
-        """Add linear forms, each a slope by lag, subtracting the last if `negates_last`; None
-        if any is None.
-        """
+        """Add linear forms, or subtract the last if `negates_last`. Return None if any is None."""
         total: _Coefficients = {}
         for count, addend in enumerate(addends, 1):
             if addend is None:
@@ -225,9 +231,8 @@ class Series:
         positions = in_time_order.ravel()
 
         def dist(*arguments: Graph) -> Graph:
-            actual = dict(
-                zip(parents, arguments, strict=False)
-            )  # The last is the size, which is fixed.
+            # PyMC passes the size as a last argument. It is fixed, and so is dropped.
+            actual = dict(zip(parents, arguments, strict=False))
             inputs = detached(scan.inputs, {rv: actual[rv] for rv in scan_parents})
             draws = scan.build(inputs)[:, :n_drawn].ravel()
             if np.any(positions != np.arange(positions.size)):
@@ -254,7 +259,9 @@ class Series:
         dag = self._dag
         distribution = self._distribution.map(self._time_first)
         drawn = self._time_first(self._variate)
-        scan_writer = ScanWriter(dag, self._states(drawn), writer.full, drawn[0].size)
+        scan_writer = ScanWriter(
+            dag, self._states(drawn), write_outside=writer.full, n_drawn=drawn[0].size
+        )
 
         # `declare` asks for its arguments in a fixed order. They are written now, and replayed later.
         arguments: list[Graph] = []
@@ -272,11 +279,19 @@ class Series:
         return scan_writer.finish(arguments, draw)
 
     def _states(self, drawn: Array) -> Array:
-        """Return each step's draws, and beside them any recursion on them, such as a GARCH's variance."""
+        """Return the scan's table of nodes, of shape (steps, width), from `drawn` with time first.
+
+        Row t starts with step t's draws, since `ScanWriter` takes the first columns as the random ones.
+        Then come the nodes of any recursion on them, such as a GARCH's variance, each in the row of the
+        latest draw that it reads. Steps with fewer such nodes are padded on the right with −1.
+        """
         table = drawn.reshape(len(drawn), -1)
         is_used = self._dag.ancestors(*self._distribution.all_nodes())
+        # Each is a table of the nodes that a loop passes on, with a row for each iteration and −1 as
+        # padding.
         recursions = [state[state >= 0] for state in self._dag.recursions]
         carried = np.concatenate([np.zeros(0, int), *recursions])
+        # A node that reads no draw is no part of the state, and is written outside the scan.
         carried = carried[is_used[carried] & (self._latest_time[carried] > 0)]
         if not carried.size:
             return table

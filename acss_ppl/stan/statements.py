@@ -8,6 +8,11 @@ Parameters have no values, so the run is symbolic in them. Control flow is handl
   iterations turn out to read one another, it runs once more with placeholders for those reads.
 - A `while` loop, or a `for` loop that breaks, returns or keeps a count, is *sequential*: its body
   runs once for each step.
+
+`self.iterations` holds the active iterations, numbered within `self.frame`, the memory of the innermost
+loop or unknown branch. A `Store` is one variable's storage, and an entry of it has the *key* iteration ×
+size + flat position. A `NodeMap` is a pair of sorted keys and their nodes. `ZERO`, `MINUS_INFINITY` and
+`UNSET` are the nodes of 0, −∞ and NaN.
 """
 
 from __future__ import annotations
@@ -270,6 +275,7 @@ class Execution(Evaluator):
 
     def _assign(self, statement: Tree) -> None:
         """Run `a = b`, or a form such as `a += b`. A running sum in a loop records only its addend."""
+        # `statement.word` is the operator before the `=`, and is empty for a plain assignment.
         left, right = statement.parts
         store, selection = self.assignment_target(left)
         if store in self.frame.summed and (addend := _addend(statement)):
@@ -306,6 +312,7 @@ class Execution(Evaluator):
             self._add_to_target(MINUS_INFINITY[None])
         elif statement.form != "return":
             exits = self._exits[-1]
+            # Only a branch of an unknown condition puts another frame inside the loop's.
             if exits.frame is not self.frame:
                 raise NotRead(f"a {statement.form} depends on the response or on a parameter")
             leavers = exits.broken if statement.form == "break" else exits.continued
@@ -336,7 +343,7 @@ class Execution(Evaluator):
             self.variables = callers_scope
             self._calls.pop()
         if call.result is None:
-            return Value(UNSET[None], "real")
+            return Value(UNSET[None], "real")  # It returned no value, as a void function does.
         nodes = call.result.nodes.reshape(call.iterations.size, *call.result.shape)
         return Value(nodes, function.returns)
 
@@ -346,7 +353,13 @@ class Execution(Evaluator):
         if call.result is None:
             unset = np.full((call.iterations.size, math.prod(value.shape)), UNSET)
             kind = call.function.returns
-            call.result = Store(call.frame, call.iterations, unset, value.shape, kind)
+            call.result = Store(
+                frame=call.frame,
+                iterations=call.iterations,
+                nodes=unset,
+                shape=value.shape,
+                kind=kind,
+            )
         if call.result.shape != value.shape:
             raise NotRead("a function's results differ in size between iterations")
         self._write(call.result, value)
@@ -403,10 +416,19 @@ class Execution(Evaluator):
 
         Return that frame, what it adds to the target, and the iterations that go on. `assigned` holds the
         outer variables that it may write.
+
+        The last two are numbered by position in `iterations`. The branch's increments are taken back out
+        of `increments`.
         """
         outer = self.frame
         n_increments = len(self.increments)
-        frame = Frame(self.dag, outer, iterations, assigned, outer.summed)
+        frame = Frame(
+            self.dag,
+            parent=outer,
+            parent_iteration=iterations,
+            assigned=assigned,
+            summed=outer.summed,
+        )
         self.frame = frame
         self.iterations = np.arange(iterations.size)
         try:
@@ -506,9 +528,7 @@ class Execution(Evaluator):
         self._run_sequential_for(loop)
 
     def _unrolled(self, statement: Tree) -> _Loop:
-        """List every iteration of a `for` loop: its counter's value, its enclosing iteration,
-        and its step.
-        """
+        """List every iteration of a `for` loop, with its counter, its enclosing iteration and its step."""
         head = statement.parts[0]
         if head.form == "range":
             low, high = (
@@ -628,6 +648,7 @@ class Execution(Evaluator):
         except PastLimit:
             raise
         except NotRead as error:
+            # `exposed` lists the reads of entries that the same iteration had not yet written.
             if frame.exposed:  # The cause may be a value that an earlier iteration should have set.
                 raise _MustBeSequential from error
             raise
@@ -669,7 +690,11 @@ class Execution(Evaluator):
             self._exits.pop()
 
     def _split(self, group: Array, ragged: RaggedIterations) -> list[Array]:
-        """Return the iterations by key, with the group that should run first at the end."""
+        """Return the iterations by key, with the group that should run first at the end.
+
+        `ragged.keys` has a size for each of `ragged.iterations`. Those of `group` that did not reach that
+        point get the key −1.
+        """
         assert ragged.iterations is not None
         keys = np.full(group.size, -1)
         keys[np.searchsorted(group, ragged.iterations)] = ragged.keys
@@ -678,7 +703,10 @@ class Execution(Evaluator):
         return [group[keys == key] for key in distinct[::-1]]
 
     def _newly_carried(self, frame: Frame) -> list[Store]:
-        """Return the variables that iterations passed on, although the frame did not expect it."""
+        """Return the variables that iterations passed on, although the frame did not expect it.
+
+        It raises `_MustBeSequential` if they pass on a known integer, or nothing but known values.
+        """
         is_known = {
             store: np.all(self.dag.status[nodes] == KNOWN)
             for store, nodes in frame.passed_on().items()
@@ -694,10 +722,15 @@ class Execution(Evaluator):
     def _link_iterations(
         self, frame: Frame, first_batch: int, n_increments: int, steps: Array
     ) -> None:
-        """Record the loop's recursions, and replace each placeholder by the node that it stands for."""
+        """Record the loop's recursions, and replace each placeholder by the node that it stands for.
+
+        `first_batch` and `n_increments` are the lengths of `dag.batches` and of `increments` before the
+        loop. All that was added since is rewritten in place.
+        """
         links = frame.placeholders()
         if self._reads_outer_placeholders(frame, links[1]):  # One recursion inside another.
             raise _MustBeSequential
+        # This finds the recursions by their placeholders, and so must come before those are replaced.
         self.dag.recursions += frame.recursions(first_batch, steps)
         for batch in self.dag.batches[first_batch:]:
             batch.inputs = [substitute(links, nodes) for nodes in batch.inputs]

@@ -7,6 +7,9 @@ within the bounds. Stan's likelihood leaves Z out. So there are two cases:
   truncated distribution, and the response is read as truncated.
 - Z depends on θ. The program then fits the distribution without its bounds, and that is tested.
   `draws.py` names the bound if the fitted model often passes it.
+
+A node's `status` is `KNOWN` (fixed data) < `OF_RESPONSE` (it reads the response, but no parameter) <
+`UNKNOWN`. `base.location` is the position of the argument that only shifts a family.
 """
 
 from __future__ import annotations
@@ -91,6 +94,7 @@ class DeclaredSupport:
     def bounds_of(self, variate: Array) -> Bounds:
         """Return the bounds of some nodes, carried through monotone functions such as log(y)."""
         dag = self._dag
+        # Nodes that were made since `__init__` lie past the arrays' end, and declare no bounds.
         is_recorded = variate < self._lower.size
         lower = np.where(is_recorded, self._lower.take(variate, mode="clip"), -np.inf)
         upper = np.where(is_recorded, self._upper.take(variate, mode="clip"), np.inf)
@@ -105,7 +109,10 @@ class DeclaredSupport:
         return Bounds(lower, upper)
 
     def _image(self, name: str, results: Array) -> Bounds | None:
-        """Return the image of the bounds of the one input that is made from the response."""
+        """Return the image of the bounds of the one input that is made from the response.
+
+        It returns None unless exactly one input varies, reads no parameter, and is no divisor.
+        """
         dag = self._dag
         inputs = dag.inputs(results)
         varying = [k for k, x in enumerate(inputs) if np.any(dag.status[x] != KNOWN)]
@@ -148,6 +155,7 @@ def truncated_at_its_location(
         )
         return replace(distribution, components=components) if are_all_cut else distribution
 
+    # Its arguments are the location, the scale and the skew.
     has_known_skew = distribution.family == "skew_normal" and np.all(
         dag.status[distribution.arguments[2]] == KNOWN
     )
@@ -191,6 +199,7 @@ def _shifted(dag: ScalarGraph, distribution: RowDistribution, shift: float) -> R
     if distribution.form == "mixture":
         components = tuple(_shifted(dag, component, shift) for component in distribution.components)
         return replace(distribution, components=components, shift=shift)
+    # Both ends of a uniform move, but only the location of a von Mises.
     n_moved = 2 if distribution.family == "uniform" else 1
     moved = [dag.apply("sub", x, dag.literal(shift)) for x in distribution.arguments[:n_moved]]
     return replace(distribution, arguments=(*moved, *distribution.arguments[n_moved:]), shift=shift)

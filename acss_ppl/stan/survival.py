@@ -3,6 +3,11 @@
 The likelihood alone cannot say where a row was censored: `Phi((c - m) / s)` is also the chance that
 a variable with mean m − c lies below 0. So a form is accepted only if its location is made in the
 same way as that of a density in the program.
+
+A node's `status` is `KNOWN` (fixed data) < `OF_RESPONSE` (it reads the response, but no parameter) <
+`UNKNOWN`. `ZERO` and `ONE` are the nodes of those numbers. "Made in the same way" means of the same
+*kind*: from one operation, on inputs of the same shapes. A method that returns nodes or None gives None
+where its form does not fit.
 """
 
 from __future__ import annotations
@@ -83,6 +88,7 @@ class TailReader:
         is_upper = (density.part == "lccdf") != is_complement
         limit, *arguments = dag.inputs(logs)
         if np.all(dag.status[limit] < UNKNOWN):
+            # The call in the text, which reports quote. It does not describe the complement.
             site = dag.first_batch(logs).site
             return self._tail_nodes(
                 density.family, is_upper, limit, arguments, None if is_complement else site
@@ -97,7 +103,10 @@ class TailReader:
     def _of_standardised(
         self, family: str, is_upper: bool, z: Array, shape: Iterable[Array] = ()
     ) -> Array | None:
-        """Rewrite a tail of a symmetric standard distribution at z = ±(limit − location) / scale."""
+        """Rewrite a tail of a symmetric standard distribution at z = ±(limit − location) / scale.
+
+        `shape` holds any arguments before the location, such as Student's ν.
+        """
         dag = self._dag
         z, is_negated = self._without_sign(z)
         scale = np.broadcast_to(ONE, z.shape)
@@ -111,6 +120,7 @@ class TailReader:
         for limit, location, is_reversed in self._differences(z):
             kinds = dag.kind_of[location[dag.status[location] == UNKNOWN]]
             if location_kinds.issuperset(kinds.tolist()):
+                # By symmetry, each change of z's sign swaps the two tails.
                 is_above = is_upper ^ is_negated ^ is_reversed
                 return self._tail_nodes(family, is_above, limit, [*shape, location, scale])
         return None
@@ -163,7 +173,9 @@ class TailReader:
             if dag.operation_name(ratio) == "div":
                 time, scale = dag.inputs(ratio)
                 if np.all(dag.status[time] < UNKNOWN):
-                    return self._tail_nodes("weibull", True, time, [shape, scale])
+                    return self._tail_nodes(
+                        "weibull", is_upper=True, limit=time, arguments=[shape, scale]
+                    )
         if name not in ("mul", "div") or "exponential" not in self._response_families:
             return None
 
@@ -179,7 +191,7 @@ class TailReader:
         if np.any(dag.status[factor] == KNOWN):
             return None
         rate = factor if name == "mul" else dag.apply("div", ONE, factor)
-        return self._tail_nodes("exponential", True, time, [rate])
+        return self._tail_nodes("exponential", is_upper=True, limit=time, arguments=[rate])
 
     def _without_sign(self, value: Array) -> tuple[Array, bool]:
         """Return the nodes less a leading minus, and whether they had one."""

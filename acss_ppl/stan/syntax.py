@@ -195,6 +195,7 @@ class _Parser:
         self._position = 0
         self._depth = 0
 
+    # A token is (kind, text, start, end). Its kind is "name", "number", "text", "symbol" or "end".
     def _peek(self, ahead: int = 0) -> Token:
         return self._tokens[min(self._position + ahead, len(self._tokens) - 1)]
 
@@ -220,6 +221,7 @@ class _Parser:
             raise NotRead(f"{self._peek().text!r} is not read here", self._peek().start)
 
     def _tree(self, form: str, word: str, start: int, *parts: Tree) -> Tree:
+        """Return a tree that runs from `start` to the end of the last token consumed."""
         return Tree(form, word, parts, start, self._last_end())
 
     def _nothing(self) -> Tree:
@@ -353,7 +355,13 @@ class _Parser:
         if KINDS[name.text] == "matrix" and len(element_sizes) == 1:  # As in `cov_matrix[K]`.
             element_sizes *= 2
         sizes = (*array_sizes, *element_sizes)
-        return StanType(name.text, sizes, len(array_sizes), bounds, (name.start, self._last_end()))
+        return StanType(
+            name.text,
+            sizes=sizes,
+            array_rank=len(array_sizes),
+            bounds=bounds,
+            element=(name.start, self._last_end()),
+        )
 
     def _statement(self) -> Tree:
         return self._nested(self._any_statement, _MAX_STATEMENT_DEPTH)
@@ -440,9 +448,7 @@ class _Parser:
         return left
 
     def _operand(self) -> Tree:
-        """Parse a name, a number, a call or something in brackets, with any indexes and
-        transposes after it.
-        """
+        """Parse a name, a number, a call or a bracket, with any indexes and transposes after it."""
         kind, word, start, _ = self._next()
         if word == "(":
             operand = self._expression()

@@ -2,6 +2,10 @@
 
 Sums, differences and known multiples are opened until each term tᵢ is something else, most often one
 row of a density. So it does not matter how the program groups or accumulates its terms.
+
+A node's `status` is `KNOWN` (fixed data) < `OF_RESPONSE` (it reads the response, but no parameter) <
+`UNKNOWN`. `ZERO` and `ONE` are the nodes of those numbers. Nodes of one *kind* come from one operation on
+inputs of the same shapes.
 """
 
 from __future__ import annotations
@@ -53,7 +57,7 @@ class Terms:
 
 
 class Comparison(NamedTuple):
-    """The condition `subject test limit`, such as y == 0. The two sides are nodes, and `limit` is known."""
+    """The condition `operand test limit`, such as y == 0. The two sides are nodes, and `limit` is known."""
 
     test: str
     operand: Array
@@ -97,6 +101,7 @@ def _by_kind_and_call(dag: ScalarGraph, terms: Terms) -> Iterator[Terms]:
         alike = terms[mask]
         batch_numbers, inverse = np.unique(dag.batch_of[alike.nodes], return_inverse=True)
         sites = [dag.batches[number].site for number in batch_numbers]
+        # A density's site is its (call, statement). Other nodes have none, and form one group.
         calls = np.array([site[0].start if site else -1 for site in sites])
         for call in np.unique(calls):
             yield alike[calls[inverse] == call]
@@ -134,6 +139,8 @@ def _opened(dag: ScalarGraph, terms: Terms) -> tuple[list[Terms], Array]:
         return [replace(repeated, nodes=inputs[0].ravel())], everywhere
     if name in _SIGNS:
         return [part(x, sign) for x, sign in zip(inputs, _SIGNS[name], strict=True)], everywhere
+    # A choice is opened only where it skips a missing value, and then gives the branch that the data
+    # take.
     if name == "where":
         condition, if_true, if_false = inputs
         taken = np.where(dag.value[condition] != 0, if_true, if_false)
@@ -172,7 +179,11 @@ def as_comparison(dag: ScalarGraph, condition: Array) -> Comparison | None:
 def _skips_missing_values(
     dag: ScalarGraph, condition: Array, if_true: Array, if_false: Array
 ) -> Array:
-    """Return a mask of the choices like `if (y[n] != -1) y[n] ~ ...`, whose skipped rows are by design."""
+    """Return a mask of the choices like `if (y[n] != -1) y[n] ~ ...`, whose skipped rows are by design.
+
+    The code is negative, or 99 or more, in a test of equality. In an inequality it is −99 or less, or for
+    whole numbers any limit that skips only negative ones.
+    """
     comparison = as_comparison(dag, condition)
     if comparison is None or np.any(dag.status[condition] == UNKNOWN):
         return np.zeros(condition.size, bool)
@@ -245,7 +256,7 @@ def exp_of(dag: ScalarGraph, logs: Array) -> Array:
     name = dag.operation_name(logs)
     if np.all(logs == ZERO):
         return np.broadcast_to(ONE, logs.shape)
-    if not name:
+    if not name:  # Leaves, or nodes of several kinds.
         if np.ptp(dag.kind_of[logs]) == 0:
             return dag.apply("exp", logs)
         result = np.empty(logs.shape, int)

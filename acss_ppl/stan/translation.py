@@ -103,13 +103,14 @@ class StanReading:
     statements
         The statements of each of the model's variables. A flat prior has none.
     indexes
-        The data that serve as indexes, as `GraphWriter` records them.
+        For each length of an axis, the data that index such axes, with the variables that each indexes.
     notes
         Remarks on the reading, for the report.
     points
         Values of the program's parameters at which the density is finite.
     one_step_predictions
-        As `Assembly` gives them, if the program has generated quantities to compare them with.
+        Each observed variable as it is drawn when the responses that it reads are held at the data. It
+        is empty if the program has no generated quantities to compare them with.
     bounds
         The declared support of each observed variable, in PyMC's values.
     """
@@ -236,6 +237,7 @@ def _sources(dag: ScalarGraph, names: Namespace, variate: Array) -> list[str]:
     """Return the names of the data that a variate is made from, entry by entry, or none if it is not."""
     nodes = np.unique(variate)
     for _ in range(_MAX_SHIFTS):
+        # Where a node reads a parameter, as y − a does, its left operand takes its place.
         unknown = nodes[dag.status[nodes] == UNKNOWN]
         left_operands = [
             dag.inputs(unknown[mask])[0]
@@ -248,6 +250,7 @@ def _sources(dag: ScalarGraph, names: Namespace, variate: Array) -> list[str]:
     nodes = nodes[dag.status[nodes] < UNKNOWN]
     if not nodes.size:
         return []
+    # The entry of the data that each node is a function of, or −1.
     origins = names.origins(nodes)
     if origins.min() < 0:
         return []
@@ -275,11 +278,14 @@ def _read_as(
 ) -> StanReading:
     """Run the program under one `guess` of its responses, build the PyMC model, and prove it."""
     text = reference.text
+    # Each guess gets a new run, since assembling a model changes the run's graph in place.
     run = Execution(reference.syntax, reference.data, guess.symbolic).run_blocks(*_BLOCKS)
     has_replicates = bool(reference.syntax.statements("generated quantities"))
     try:
         with pytensor_flags(**DOUBLE_CONSTANTS), quietly():
-            assembly = Assembly(run, text, guess.responses, guess.custom, column_names)
+            assembly = Assembly(
+                run, text, responses=guess.responses, custom=guess.custom, column_names=column_names
+            )
             points = prove(assembly, reference)
             assembly.add_deterministics()
             assembly.jitter_mixture_starts()
@@ -364,7 +370,9 @@ def _statement(text: ProgramText, site: Site) -> SamplingStatement:
     variate, *arguments = (text.between(part.start, part.end) for part in call.parts)
     family, part = split_name(call.word) or (call.word, "lpdf")
     distribution = family if part == "lpdf" else call.word
-    return SamplingStatement(file, line, written, variate, distribution, tuple(arguments))
+    return SamplingStatement(
+        file, line, written, variate=variate, distribution=distribution, arguments=tuple(arguments)
+    )
 
 
 def _notes(assembly: Assembly, view: DataView) -> Iterator[str]:
@@ -375,6 +383,7 @@ def _notes(assembly: Assembly, view: DataView) -> Iterator[str]:
             continue
         if spec.name not in (variable.name, *view.parts):
             yield f"Statistics of your own get {spec.name!r} in place of {variable.name!r}."
+        # It also holds a binomial's failures, which fall in a copy as its successes rise.
         if variable.contains(assembly.outcomes.failures).any():
             yield f"Statistics of your own get only the successes in {variable.name!r}."
         elif spec.name == variable.name and spec.nodes.size < variable.nodes.size:

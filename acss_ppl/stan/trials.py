@@ -1,6 +1,9 @@
 """Holds a binomial's number of trials fixed where the program writes it as successes + failures.
 
 That sum reads the response, yet is a part of the design: every copy of the data must keep it.
+
+A *batch* is the consecutive nodes, at `span`, that one operation made. Each of its `inputs` has a row for
+each result, or one row for all. `ZERO` is the node of 0, and a `LEAF` is made by no operation.
 """
 
 from __future__ import annotations
@@ -49,6 +52,7 @@ def hold_trials_fixed(run: Execution) -> Outcomes:
 
 def _replace_totals(dag: ScalarGraph, outcomes: Outcomes) -> None:
     """Turn every sum successes + failures into total + 0, with the total a known leaf."""
+    # For a success the node of its failure, and the reverse; −1 for all other nodes.
     partner = np.full(dag.size, -1)
     partner[outcomes.successes] = outcomes.failures
     partner[outcomes.failures] = outcomes.successes
@@ -85,6 +89,7 @@ def _find_outcomes(dag: ScalarGraph) -> Outcomes:
         density = batch.operation
         if not isinstance(density, DensityOperation) or density.family not in _FAMILIES_WITH_TRIALS:
             continue
+        # A density's inputs are its variate and then its arguments.
         successes, trials = np.broadcast_arrays(*batch.inputs[:2])
         if not trials.size or np.any(dag.status[trials] != OF_RESPONSE):
             continue

@@ -205,6 +205,8 @@ class UnreadProgram(Simulable):
         """
         for point in self._probes():
             try:
+                # Called only for its refusal, `ReadsLaterRows`. Another error means that this probe is of
+                # no use.
                 steps_of(partial(self._replicates, point), self.layout, self.observed)
             except ReadsLaterRows:
                 raise
@@ -240,11 +242,19 @@ class UnreadProgram(Simulable):
     def at(self, values: Values) -> AtDraw:
         """Return the simulator and the score at one posterior draw, with any doubts about them."""
         point = self._fits.unconstrained(values)
+        # Replicates may read earlier rows of the data. This makes a simulator whose rows follow its own
+        # past.
         at_draw = closed(partial(self._replicates, point), self.layout, self.observed)
         at_draw = replace(at_draw, is_series=at_draw.is_series or self._reads_its_past())
         pilot = at_draw.simulate(stream(0, "pilot"), _N_PILOTS)
         beyond_bounds = tuple(
-            doubts_about_bounds(self.layout, self._bounds, pilot, self._one_step_simulator, point)
+            doubts_about_bounds(
+                self.layout,
+                self._bounds,
+                draws=pilot,
+                simulator_at=self._one_step_simulator,
+                theta=point,
+            )
         )
         if at_draw.uses_summaries:  # Each copy would have a model of its own, and so has no score.
             return replace(at_draw, warnings=beyond_bounds)
@@ -267,7 +277,7 @@ class UnreadProgram(Simulable):
         )
 
     def _scored_coordinates(self) -> list[int]:
-        """The unconstrained coordinates whose score is used, with the smallest parameters first."""
+        """The coordinates whose score is used: the smallest parameters first, up to `MOST_SCORED` entries."""
         names = self._coordinate_names
         sizes = {name: int(np.sum(names == name)) for name in self._fits.positions}
         return [int(k) for name in smallest_first(sizes) for k in np.flatnonzero(names == name)]
@@ -303,7 +313,11 @@ class UnreadProgram(Simulable):
         return scores
 
     def _doubts_about_variance(self, point: Array, pilot: Array) -> tuple[str, ...]:
-        """Compare the score's variance with the log posterior's curvature, along one generic direction."""
+        """Compare the score's variance with the log posterior's curvature, along one generic direction.
+
+        It returns a `NoVerdict` if the variance is too large, and otherwise nothing. `pilot` holds data
+        sets that were simulated at `point`.
+        """
         scores = self._scores(pilot, point)
         spread = scores.std(axis=0)
         varies = spread > _NEGLIGIBLE_SPREAD * spread.max()
@@ -311,6 +325,7 @@ class UnreadProgram(Simulable):
             return ()
         signs = np.sign(generic_direction(point.size))
         step = _CURVATURE_STEP * varies * signs / np.maximum(spread, _MIN_SCORE_SPREAD)
+        # Its points are the point itself, and then the point plus `step`.
         differences = ForwardDifferences(step[None], 1.0)
         moved = self._scores(pilot, differences.points(point)[1])
         curvature = -differences.slopes(np.array([scores, moved]))[0] @ step
@@ -386,6 +401,7 @@ class UnreadProgram(Simulable):
         data = self._syntax.declared("data", "transformed data")
         uses = set()
         for tree in self._trees():
+            # The declaration of the first operand, if that is the name of some data.
             left = data.get(tree.parts[0].word) if tree.parts else None
             if tree.word == "*" and left and left.type and left.type.kind == "matrix":
                 uses.add(tree.parts[-1])
@@ -421,6 +437,7 @@ class UnreadProgram(Simulable):
                     and index.max() == len(values) < len(index)
                 ):
                     arrays[f"{other}[{name}]"] = values[index - 1]
+        # A matrix of a response's shape is one covariate. Any other is split into its columns.
         vectors = {
             k: v
             for k, v in arrays.items()
@@ -434,10 +451,12 @@ class UnreadProgram(Simulable):
         covariates = [column for column in columns if column.name not in causes]
         is_used = {column.name: column.name.split("[")[0] in used for column in columns}
         return Structure(
-            design_of(covariates, [is_used[c.name] for c in covariates], layout.size),
-            {index.name: index.values.astype(int) for index in covariates_in(indices, layout)},
-            self._latent_names(),
-            tuple(
+            design=design_of(covariates, [is_used[c.name] for c in covariates], layout.size),
+            groups={
+                index.name: index.values.astype(int) for index in covariates_in(indices, layout)
+            },
+            latent_names=self._latent_names(),
+            warnings=tuple(
                 NoVerdict(
                     f"The program uses {name!r}, which {cause[0]}. It would stay fixed while the "
                     f"copies change. {cause[1]}"
@@ -458,7 +477,9 @@ class UnreadProgram(Simulable):
                     "Index the response itself instead.",
                 )
             # Time may rise with a growth curve, so a column in strict order is let be.
-            if is_made_from(column, response, [], False) and not np.all(np.diff(column) > 0):
+            if is_made_from(column, response, known=[], are_codes=False) and not np.all(
+                np.diff(column) > 0
+            ):
                 return (
                     "seems to be made from the response",
                     "Name it in observed= too, with a replicate of its own.",

@@ -2,6 +2,9 @@
 
 A `Value` is an array of scalar nodes of shape (iterations, *shape). Its first axis has length one
 where all the iterations share the value, so it broadcasts.
+
+`ZERO` is the node of 0. A node's `status` is `KNOWN` (fixed data) < `OF_RESPONSE` (it reads the response,
+but no parameter) < `UNKNOWN`.
 """
 
 from __future__ import annotations
@@ -144,7 +147,7 @@ class Calculator:
         """Return the matrix product of two vectors, row vectors or matrices."""
         left = a.nodes
         right = b.nodes
-        if a.kind == "vector":
+        if a.kind == "vector":  # Times a row vector: an outer product.
             return Value(self.dag.apply("mul", left[:, :, None], right[:, None, :]), "matrix")
         if left.shape[-1] != right.shape[1]:
             raise NotRead(f"the sizes {a.shape} and {b.shape} do not match")

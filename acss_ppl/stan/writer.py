@@ -9,6 +9,9 @@ An array of nodes is written from the top down. Its nodes may be
 
 An axis along which the nodes do not change is written once, and left to broadcast. Every graph has a
 static shape.
+
+Nodes of one *kind* come from one operation on inputs of the same shapes. A *core* is the last axes that
+an operation works on, or the shape of one of its results; its `rank` is their number.
 """
 
 from __future__ import annotations
@@ -78,6 +81,8 @@ class GraphWriter:
         self._position_in_binding = np.full(dag.size, -1)
         self._bound_graphs: dict[int, Graph] = {}
         self._graphs: dict[tuple[Shape, bytes], Graph] = {}
+        # Each is a table of the nodes that a loop passes on, with a row for each iteration and −1 as
+        # padding.
         for state in dag.recursions:
             self.bind(state, partial(_recursion, state))
 
@@ -147,6 +152,7 @@ class GraphWriter:
 
     def _labels(self, nodes: Array) -> Array:
         """Return labels that are equal for nodes which can be written together."""
+        # Nodes that were made since the last binding lie past the array's end, and are not bound.
         is_recorded = nodes < self._binding_of_node.size
         bindings = np.where(is_recorded, self._binding_of_node.take(nodes, mode="clip"), -1)
         kinds = np.where(self.is_fixed(nodes), _FIXED, self.dag.kind_of[nodes])
@@ -181,7 +187,7 @@ class GraphWriter:
         """Write nodes of one kind. A result that repeats is computed once, and then indexed."""
         batch = self.dag.first_batch(nodes)
         operation = batch.operation
-        if operation is None:
+        if operation is None:  # A leaf that is neither fixed nor bound.
             raise NotRead("the model also reads the data that the response was made from")
         core = batch.core
         # A result with several entries is known by its first node.
@@ -222,6 +228,7 @@ class GraphWriter:
         varying_axes = _varying_axes(labels)
         if len(varying_axes) > 1:
             return _with_shape(self.full(nodes.ravel()).reshape(nodes.shape), nodes.shape)
+        # It counts from the end, so `-axis` is the number of axes from it on.
         (axis,) = varying_axes
         labels = labels.ravel()
         groups = [np.flatnonzero(labels == label) for label in dict.fromkeys(labels.tolist())]
@@ -254,6 +261,8 @@ class GraphWriter:
         indexes = [_compact(index) for index in np.unravel_index(positions, shape)]
         axes_of_index = [_varying_axes(index) for index in indexes]
         result_axes = [axis for axes in axes_of_index for axis in axes]
+        # If each index runs along at most one axis of the result, and no two share one, they apply in
+        # turn.
         has_own_axis = len(set(result_axes)) == len(result_axes)
         if has_own_axis and all(len(axes) <= 1 for axes in axes_of_index):
             part = self._index_axis_by_axis(source, indexes)

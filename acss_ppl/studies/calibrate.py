@@ -128,6 +128,7 @@ covariates, groups, order, locations, censoring_strata, progressbar
     if not noise_sizes:
         raise ValueError("noise is an empty list.")
     saved = Checkpoint(checkpoint)
+    # A Stan program that cannot be read opens as a `Simulable`, which has no density.
     opened_model = opened(model)
     study = Study(
         model=opened_model if isinstance(opened_model, Simulable) else as_source(model),
@@ -136,7 +137,14 @@ covariates, groups, order, locations, censoring_strata, progressbar
         statistics=as_statistics(statistic, alternative, vectorized),
         simulator=simulator,
         settings=[NoiseSetting(size, sigma) for size in noise_sizes],
-        options=SamplingOptions(n_copies, sampler, scheme, proposal, n_rounds, cores=1),
+        options=SamplingOptions(
+            n_copies=n_copies,
+            sampler=sampler,
+            scheme=scheme,
+            proposal=proposal,
+            n_rounds=n_rounds,
+            cores=1,
+        ),
         given=Given(covariates, groups, order, locations),
         seed=resolve_seed(saved.seed if random_seed is None else random_seed),
         censoring_strata=censoring_strata,
@@ -145,6 +153,7 @@ covariates, groups, order, locations, censoring_strata, progressbar
     )
     _require_a_valid_study(study)
     warn(_warnings_about_the_model(study))
+    # This refuses a checkpoint of another study, and starts the file if it is new.
     warn(saved.bind_to(study))
     _run_unfinished(study, saved, n_replicates, cores, client, progressbar)
 
@@ -198,6 +207,7 @@ def _warnings_about_the_model(study: Study) -> tuple[str, ...]:
 
     With a simulator the model's own data are not used, and each replicate reports its own doubts.
     """
+    # It is None if there is no PyMC model behind it.
     source = study.copy_sampler.model.source
     return () if source is None or study.simulator is not None else source.warnings
 
@@ -220,6 +230,7 @@ def _run_unfinished(
         delay=1,
         disable=not progressbar,
     )
+    # Each batch is a dict of finished replicates by number, and adding it rewrites the file.
     with bar, closing(share_out(saved.runner(study), unfinished, cores, client)) as batches:
         for batch in batches:
             saved.add(batch)

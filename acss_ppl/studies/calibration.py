@@ -35,7 +35,11 @@ class Calibration(PlainText):
         has_noise_axis: bool,
         has_statistic_axis: bool,
     ) -> None:
-        """`outcomes` has a list for each replicate, with an outcome for each size of noise."""
+        """`outcomes` has a list for each replicate, with an outcome for each size of noise.
+
+        The two flags say whether the user gave a list, so that `pvalues` keeps that axis. A noise of None
+        is the default size.
+        """
         self.noise = noise
         self.statistics = statistics
         self.random_seed = random_seed

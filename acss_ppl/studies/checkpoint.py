@@ -1,4 +1,8 @@
-"""A study's finished replicates, kept in a JSON file that is always whole. See docs/technical/files.md."""
+"""A study's finished replicates, kept in a JSON file that is always whole. See docs/technical/files.md.
+
+A study's *description* holds its settings, and digests of its model and data. A *probe* sums up one
+replicate's simulated data and the user's statistics on them, so that a changed function shows.
+"""
 
 from __future__ import annotations
 
@@ -44,6 +48,7 @@ class Checkpoint:
         self._description: Description | None = None
         self._probes: dict[int, Probe] = {}
         self._earlier_probe: Probe | None = None
+        """The one probe of a file in format 1 or 2, which is compared in place of `_probes`."""
         if self.path is not None and self.path.exists():
             self._read(self.path)
 
@@ -126,6 +131,8 @@ class Checkpoint:
             before = [self._earlier_probe]
             after = [identity.probe_of_formats_1_and_2(study, self._earlier_probe)]
             changed = identity.changed_probes(before, after, identity.ROUNDED_PROBE_TOLERANCE)
+        # The second test says that the digests cover all but the fit, and `changed_settings` found them
+        # equal.
         if SIMULATED_DATA in changed and identity.data_follow_from_digests(saved, present, study):
             has_functions = any(not statistic.built_in for statistic in study.statistics or ())
             return [_ANOTHER_FIT + (_UNVERIFIED if has_functions else "")]

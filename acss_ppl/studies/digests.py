@@ -76,6 +76,7 @@ def _digests_by_path(value: Any, path: str, depth: int) -> Iterator[tuple[str, D
     if is_whole or depth == 0 or len(split.parts) > _MOST_NAMED_PARTS:
         yield path, _Hasher().digest(value)
         return
+    # This drops the versions from `GRAPH`, so that an upgrade leaves the parent's digest as it is.
     names = [name.partition(" under ")[0] for name in split.parts]
     yield path, Digest(_hash(split.kind, names), has_user_code=False)
     for name, part in split.parts.items():
@@ -227,6 +228,7 @@ def _split_code(value: Any) -> _Split | None:
         parts = {"function": value.func, "arguments": value.args, "with": value.keywords}
         return _Split("partial", parts)
     if isinstance(value, type | FunctionType):
+        # Its name has "<locals>" or "<lambda>", so it may hold values that the name does not show.
         is_made_by_a_call = isinstance(value, FunctionType) and "<" in value.__qualname__
         if _is_from_a_library(value) and not is_made_by_a_call:
             return _Split(f"{_package_of(value)}.{value.__qualname__}")

@@ -4,6 +4,9 @@ Three things are compared. The *settings* are plain values. The model, its data,
 columns have *digests*. The simulator and the statistics are functions, and are known by what they do: a
 *probe* sums up one replicate's simulated data, and holds each statistic's value on them. Nothing here
 comes from a noisy fit or from copies, so a later release may improve those.
+
+A digest's path names a part, as "estimator > penalty" does. That of a graph ends in " under PyMC" and the
+versions, so graphs that other versions built have no path in common, and are not compared.
 """
 
 from __future__ import annotations
@@ -67,6 +70,7 @@ def describe(study: Study) -> Description:
         "with_user_code": [path for path, digest in by_path.items() if digest.has_user_code],
         "python": f"{sys.version_info.major}.{sys.version_info.minor}",
     }
+    # Through JSON, so that it compares equal to one that was read from a file.
     return json.loads(json.dumps(description, default=lambda number: number.item()))
 
 
@@ -181,7 +185,10 @@ def changed_probes(saved: list[Probe], present: list[Probe], tolerance: float) -
 
 
 def probe_of_formats_1_and_2(study: Study, saved: Probe) -> Probe:
-    """Work out for this study the one probe that those formats held, of its first five data sets."""
+    """Work out for this study the one probe that those formats held, of its first five data sets.
+
+    `saved` is the file's probe. Only that of format 1 has "covariates".
+    """
     data_sets = np.array([study.data(number) for number in range(_N_DATA_SETS_IN_FORMATS_1_AND_2)])
     values = {SIMULATED_DATA: _projected(data_sets)}
     for number, statistic in enumerate(study.statistics or (), start=1):
@@ -201,7 +208,9 @@ def _projected_columns(study: Study) -> Probe:
         table = read_table(given.covariates, "covariates", frame=frame)
         in_order = sorted(table, key=lambda c: not c.is_missing.any() and c.is_categorical)
         given = replace(given, covariates=replace(table, columns=tuple(in_order)))
-    columns = read_given(given, study.read_model.layout, frame, (), None).design
+    columns = read_given(
+        given, study.read_model.layout, frame, latent_sizes=(), observed=None
+    ).design
     projections: Probe = {"covariates": [], "groups": [], "order": []}
     if columns.covariates:
         projections["covariates"] = _projected(

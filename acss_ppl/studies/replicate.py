@@ -45,10 +45,13 @@ class Study:
     var_names: str | Sequence[str] | None
     estimator: Estimator | None
     statistics: list[Statistic] | None
+    """None for the joint p-value of `check`, or for `compare` if there is a `rival`."""
     simulator: Callable[[np.random.Generator], Any] | None
     settings: list[NoiseSetting]
+    """One for each size of noise."""
     options: SamplingOptions
     given: Given
+    """The user's covariates, groups, order and locations."""
     seed: int
     censoring_strata: Any = None
     posterior: Any = None
@@ -65,7 +68,12 @@ class Study:
         posterior = posterior_of(self.estimator, self.posterior)
         is_real = self.simulator is None
         return read(
-            self.model, self.var_names, posterior, self.censoring_strata, self.seed, is_real
+            self.model,
+            var_names=self.var_names,
+            posterior=posterior,
+            censoring_strata=self.censoring_strata,
+            seed=self.seed,
+            has_real_data=is_real,
         )
 
     def _copy_sampler(self, is_refitted: bool) -> CopySampler:
@@ -93,6 +101,7 @@ class Study:
 
     @cached_property
     def _from_the_fit(self) -> Callable[[np.random.Generator, int], Array]:
+        """A function of (rng, m) that simulates m data sets from the model at its fit."""
         with single_threaded_blas():
             return self.fitter.simulator_like(stream(self.seed, "truth"))
 
@@ -108,6 +117,7 @@ class Study:
             raise ValueError(
                 "The simulator must return finite values, and whole numbers for discrete data."
             )
+        # It has a density, and so a support to hold the data to.
         if model.hierarchy is not None:
             model.hierarchy.likelihood.require_inside(x)
         return x
@@ -120,16 +130,25 @@ class Study:
         return x, [self._test(x, setting, seed) for setting in self.settings]
 
     def _test(self, x: Array, setting: NoiseSetting, seed: int) -> Outcome:
-        """Run the study's test on one simulated data set `x`, at one size of noise, and return
-        its p-values.
-        """
+        """Run the study's test on one simulated data set `x`, at one size of noise."""
         conditioned = self.copy_sampler.condition(setting, seed, x)
         results: list[Any]
         if self.read_rival is not None:
-            results = [run_comparison(conditioned, self.read_rival, self.options, seed, False)]
+            results = [
+                run_comparison(conditioned, self.read_rival, self.options, seed, progressbar=False)
+            ]
             warned = bool(results[0].warnings)
         elif self.statistics is None:
-            results = [run_check(conditioned, None, self.options, seed, False, self.given)]
+            results = [
+                run_check(
+                    conditioned,
+                    statistics=None,
+                    options=self.options,
+                    seed=seed,
+                    progressbar=False,
+                    given=self.given,
+                )
+            ]
             warned = bool(results[0].warnings)
         else:
             copies = draw_copies(conditioned, self.options, seed, progressbar=False)

@@ -110,6 +110,7 @@ class Additive(OnCovariates):
         require_count("n_knots", n_knots, 2)
         self.family = family
         self._setting = NoiseSetting(noise, sigma)
+        # The basis starts with a column of ones. `covariate` has the column of z for each of the others.
         basis, covariate = spline_basis(self.z, n_knots)
         self._regression = AdditiveRegression(
             GlmLoss(basis, family), self.groups[covariate], penalty
@@ -185,24 +186,28 @@ class Additive(OnCovariates):
     def _row_scale(self, x: Array) -> float:
         """Return a typical row's standard deviation; for a Bernoulli, the largest that it can have."""
         if self.family == "gaussian":
+            # `fit_gaussian` returns the residual variance last.
             return self.x_scale or positive_scale(self._regression.fit_gaussian(x)[2], x)
         return 0.5 if self.family == "bernoulli" else float(np.sqrt(x.mean()))
 
     def estimate(self, released: Released) -> dict[str, Any]:
         """Return the "mean" that is fitted to the noisy copy, and for Gaussian data "x_scale"."""
-        if isinstance(released, ReleasedWithFit):
+        if isinstance(released, ReleasedWithFit):  # Gaussian data, which `release` has fitted.
             return released.estimate()
         noisy = released.values
-        sigma = released.note
+        sigma = released.note  # The noise's standard deviation.
 
         def expect(mean: Array) -> Array:
-            return CountsGivenNoisyCopy(mean, noisy, sigma, None, self.family).expected()
+            return CountsGivenNoisyCopy(
+                mean, noisy, sigma, columns=None, family=self.family
+            ).expected()
 
         mean, columns = self._regression.fit_counts(noisy, sigma, expect)
         return {"mean": mean, "_columns": columns}
 
     def conditional(self, released: Released, estimate: dict[str, Any]) -> ClosedForm:
         """Return the distribution of x given its noisy copy, under which the rows are independent."""
+        # The mean, the noisy copy, the noise's standard deviation, and the columns that the fit used.
         shared = (estimate["mean"], released.values, released.note, estimate.get("_columns"))
         if self.family == "gaussian":
             return NormalGivenNoisyCopy(*shared, estimate["x_scale"])

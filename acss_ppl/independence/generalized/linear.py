@@ -8,6 +8,8 @@ Here x has shape (n,), and z has shape (n, d). The forms differ in what they rel
     KnownMean       nothing
 
 The copies' distributions are in `conditioning/density/closed_forms.py`.
+
+Each `release` returns `values` and a `note`. The note is σ, the mask of the released rows, or the norm.
 """
 
 from __future__ import annotations
@@ -65,6 +67,7 @@ class OnCovariates(OnTable):
         self.warnings = self.covariates.warnings
         self.z = self.covariates.matrix
         self.intercept = self.covariates.intercept
+        # The user's groups are of the table's columns. `sources` spreads them over the design's.
         self.groups = group_numbers(groups, len(self.table.columns))[self.covariates.sources]
         self.x_scale = x_scale
 
@@ -229,11 +232,11 @@ class GaussianACSS(OnCovariates):
     def conditional(self, released: Released, estimate: dict[str, Any]) -> NormalGivenNoisyCopy:
         """Return the normal distribution of x given its noisy copy."""
         return NormalGivenNoisyCopy(
-            estimate["mean"],
-            released.values,
-            released.note,
-            estimate.get("_columns"),
-            estimate["x_scale"],
+            mean=estimate["mean"],
+            noisy=released.values,
+            sigma=released.note,
+            columns=estimate.get("_columns"),
+            scale=estimate["x_scale"],
         )
 
 
@@ -309,7 +312,9 @@ class DataSplitting(OnCovariates):
 
     def conditional(self, released: Released, estimate: dict[str, Any]) -> NormalOnSome:
         """Return the distribution that keeps the released rows, and draws the others from the fit."""
-        return NormalOnSome(estimate["mean"], estimate["x_scale"], released.note, released.values)
+        return NormalOnSome(
+            estimate["mean"], estimate["x_scale"], is_held=released.note, held=released.values
+        )
 
 
 class CoSufficient(OnCovariates):
@@ -370,7 +375,7 @@ class CoSufficient(OnCovariates):
     def conditional(self, released: Released, estimate: dict[str, Any]) -> NormalGivenProjection:
         """Return the distribution of x given its projection, and given any norm that was released."""
         return NormalGivenProjection(
-            released.values, self._basis, estimate["x_scale"], released.note
+            released.values, self._basis, scale=estimate["x_scale"], radius=released.note
         )
 
 
@@ -397,4 +402,6 @@ class KnownMean:
 
     def conditional(self, released: Released, estimate: dict[str, Any]) -> NormalOnSome:
         """Return the normal distribution of x itself."""
-        return NormalOnSome(estimate["mean"], estimate["x_scale"], released.note, released.values)
+        return NormalOnSome(
+            estimate["mean"], estimate["x_scale"], is_held=released.note, held=released.values
+        )

@@ -171,6 +171,7 @@ def condition_quietly(x: Any, method: Method, seed: int) -> Conditioned:
         )
     rng = stream(seed, "fit")
     settings = {"estimator": type(method).__name__, "fit_seed": seed}
+    # It takes `condition`'s own path from the fit on, in place of `estimate` and `conditional`.
     if isinstance(method, OrdinaryACSS):
         released = method.release(x, rng)
         return given_fit(released.fit, released.x, rng, settings)
@@ -197,7 +198,15 @@ def condition_quietly(x: Any, method: Method, seed: int) -> Conditioned:
     target.warnings += method.warnings if isinstance(method, OnTable) else ()
     target.warnings += released.warnings if isinstance(released, Released) else ()
     noisy = released.values if isinstance(released, Released) else released
-    return Conditioned(named, noisy, target.layout, target.observed, target, "", settings)
+    return Conditioned(
+        theta_hat=named,
+        g_hat=noisy,
+        layout=target.layout,
+        observed=target.observed,
+        target=target,
+        failure="",
+        settings=settings,
+    )
 
 
 def _as_data(x: Any, method: Method) -> Array:
@@ -288,4 +297,4 @@ class OrdinaryACSS:
 
     def conditional(self, released: _ReleasedFit, estimate: Array) -> FittedDensity:
         """Return the density of the data given the fit, with the likelihood taken at `estimate`."""
-        return FittedDensity(released.fit, released.x, np.random.default_rng(0), estimate)
+        return FittedDensity(released.fit, released.x, np.random.default_rng(0), truth=estimate)

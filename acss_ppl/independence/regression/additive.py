@@ -78,14 +78,18 @@ class AdditiveRegression:
     def _solve(
         self, x: Array, scale: float, curvature: float, ridge: float, near: Array | None = None
     ) -> Array:
-        """Return θ̂. `scale` is the deviation of one row's score, and `curvature` its information."""
+        """Return θ̂. `scale` is the deviation of one row's score, and `curvature` its information.
+
+        `near` is an earlier solution to start from. It raises `NoStableFit` if θ̂ is no strict minimum.
+        """
         if self.penalty is None:
             penalty: Penalty = MCP(
                 self._default_penalty_size(x.size, scale), scale=x.size * curvature
             )
         else:
-            penalty = for_rows(self.penalty, x.size)
+            penalty = for_rows(self.penalty, x.size)  # An unset `scale` becomes the number of rows.
         point = fit_additive(self.loss, self.group, x, penalty, ridge, near)
+        # It is the direction in which the point fails to be a strict minimum.
         if point.weakest is not None:
             raise NoStableFit(
                 "The additive fit is no strict second-order stationary point, "

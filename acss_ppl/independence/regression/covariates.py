@@ -177,6 +177,7 @@ def read_covariates(z: Any, intercept: bool, argument: str = "z") -> Covariates:
     if isinstance(z, Covariates):
         return z
     table = read_table(z, argument)
+    # Numbers and indicators as a `matrix`, with each column's position in the table in `sources`.
     design = table.design()
     varies = np.zeros(len(table.columns), bool)
     varies[design.sources] = np.ptp(design.matrix, axis=0) > 0
@@ -187,11 +188,11 @@ def read_covariates(z: Any, intercept: bool, argument: str = "z") -> Covariates:
     kept = varies[design.sources]
     columns = tuple(column for column, keep in zip(table, varies, strict=True) if keep)
     return Covariates(
-        replace(table, columns=columns),
-        design.matrix[:, kept],
-        np.unique(design.sources[kept], return_inverse=True)[1],
-        np.zeros(kept.sum(), bool),
-        np.zeros(kept.sum(), bool),
-        bool(intercept) or not varies.all(),
-        design.warnings,
+        table=replace(table, columns=columns),
+        matrix=design.matrix[:, kept],
+        sources=np.unique(design.sources[kept], return_inverse=True)[1],
+        is_curvature=np.zeros(kept.sum(), bool),
+        is_required=np.zeros(kept.sum(), bool),
+        intercept=bool(intercept) or not varies.all(),
+        warnings=design.warnings,
     )

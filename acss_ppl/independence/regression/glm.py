@@ -285,6 +285,7 @@ def posterior_mode(regression: Regression, x: Array, is_doubtful: Array) -> Esti
     The columns `is_doubtful` share a prior whose width is estimated, since most do not matter.
     """
     column_of = regression.column_of
+    # An intercept's column is −1, which picks the appended False.
     shared = np.append(is_doubtful, False)[column_of]
     precision = np.where(column_of < 0, INTERCEPT_PRIOR, WIDE_PRIOR) ** -2.0
     precision[shared] = 1.0
@@ -304,6 +305,7 @@ def _maximised(fit: Estimate, x: Array) -> Estimate:
     if not fit.theta.size:
         return fit
 
+    # `newton` minimises a batch of functions, and `items` picks among them. Here the batch has one.
     def evaluate(items: Array, points: Array) -> tuple[Array, Array]:
         value, gradient = fit.log_posterior(points[0], x)
         return -np.array([value]), -gradient[None]
@@ -356,7 +358,10 @@ def posterior_draw(mode: Estimate, x: Array, rng: np.random.Generator) -> Estima
 def _trajectory(
     state: Estimate, x: Array, root: Array, step: float, rng: np.random.Generator
 ) -> Array | None:
-    """Return the end of leapfrog steps over a quarter of a normal posterior's period; None if rejected."""
+    """Return the end of leapfrog steps over a quarter of a normal posterior's period; None if rejected.
+
+    `root` is R with RRᵀ the inverse of the precision at the mode, so the momentum is standard normal.
+    """
     theta = state.theta
     momentum = rng.normal(size=theta.size)
     value, gradient = state.log_posterior(theta, x)

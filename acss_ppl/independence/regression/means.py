@@ -29,7 +29,7 @@ class MeanFit:
     """The fitted mean at every row of z, whether that row was used or not."""
     residual_variance: Callable[[], float]
     columns: Array | None = None
-    """The columns that the fit uses, where that is known."""
+    """The columns that the fit uses, of shape (n, k) with any column of ones; None if that is unknown."""
 
 
 def require_mean_estimator(estimator: MeanEstimator) -> None:
@@ -80,6 +80,7 @@ def _by_name(name: str, z: Array, used: Array, x: Array, intercept: bool, groups
     if varies.any() and scale > _ROUND_OFF * abs(x_centre):
         standardized = (used - centre)[:, varies] / units[varies]
         renumbered = np.unique(groups[varies], return_inverse=True)[1]
+        # Each takes standardised columns, a standardised x, and groups numbered from 0 with no gaps.
         slopes = REGRESSIONS[name](standardized, (x - x_centre) / scale, renumbered)
         coefficients[varies] = slopes * scale / units[varies]
     active = np.flatnonzero(coefficients)

@@ -1,4 +1,8 @@
-"""Which of many columns to condition on: those drawn for x, and those that predict y."""
+"""Which of many columns to condition on: those drawn for x, and those that predict y.
+
+`unit` is z's design matrix, of shape (n, d), with columns of unit norm that are centred if there is an
+intercept. A `basis` has orthonormal columns. Sets of columns are positions in `unit`.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,8 @@ from acss_ppl.independence.regression.spike_slab import draw_active_set
 
 CHANCE_SHARE = 0.85
 RIDGE_STRENGTH = 3.0
-"""Both trade level for power. validation/independence_rule.py shows the designs that set them."""
+"""The defaults of `count_for_y` and `residual_after`.
+Both trade level for power. validation/independence_rule.py shows the designs that set them."""
 _MOST_ACTIVE = 200
 """The chain's cost grows with the square of the set's size."""
 
@@ -34,14 +39,14 @@ def drawn_for(
     # The chain drops needless columns at once, but is slow to find several that only help together.
     start = order_of_entry(covariates.unit, centred, largest)
     return draw_active_set(
-        covariates.unit,
-        covariates.gram,
-        centred,
-        covariates.degrees_of_freedom,
-        largest,
-        start,
-        rng,
-        x_scale,
+        columns=covariates.unit,
+        gram=covariates.gram,
+        x=centred,
+        degrees_of_freedom=covariates.degrees_of_freedom,
+        largest=largest,
+        start=start,
+        rng=rng,
+        x_scale=x_scale,
     )
 
 

@@ -211,6 +211,7 @@ def _by_group(kind: str, z: Array, x: Array, groups: Array) -> Array:
     """Fit the group "lasso", the group "scad" or the "sparse" group lasso, by block coordinate descent."""
     penalties = _extra("skglm.penalties")
     sizes = np.bincount(groups)
+    # skglm's layout: group g has the columns `members[starts[g] : starts[g + 1]]`.
     starts = np.concatenate([[0], sizes.cumsum()]).astype(np.int32)
     members = np.argsort(groups, kind="stable").astype(np.int32)
 

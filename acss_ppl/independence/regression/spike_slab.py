@@ -29,6 +29,7 @@ class _Set(NamedTuple):
     """A set of columns, with what makes it cheap to add or drop one. x has unit norm."""
 
     members: Array
+    """The columns in the set. Here and in `rows` and `inverse`, only the first `size[0]` count."""
     size: Array
     """One entry, like `squares`: a tuple's fields cannot be assigned."""
     squares: Array
@@ -108,6 +109,7 @@ def _run_chain(
         with_x.copy(),
     )
     members, size, squares, _, inverse, left, products = state
+    # Entry k is the log prior ratio of a set of k + 1 columns to one of k.
     log_odds_of_one_more = np.empty(largest)
     for k in range(largest):
         log_odds_of_one_more[k] = np.log(SIZE_DECAY * (k + 1) / (d - k))
@@ -128,6 +130,7 @@ def _run_chain(
         # Each column in turn is in or out, given the others.
         now = _log_fit(squares[0], g, degrees_of_freedom, precision)
         for j in range(d):
+            # A member has nothing left outside the set, so only such columns need the search.
             position = _position_in(members, size[0], j) if left[j] < _COLLINEAR_BELOW else -1
             if position >= 0:
                 gain = _coefficient(state, position, with_x) ** 2 / inverse[position, position]

@@ -163,9 +163,14 @@ def fit_additive(
     """Return a stationary point of the penalised loss. The intercept is not penalised.
 
     The search starts from `near`, or without one from the solution under the penalty's lasso.
+
+    `group` has the covariate of each column of B but the first. The point is a strict minimum only if its
+    `weakest` is None.
     """
     term = GroupPenalty(np.arange(1, group.size + 1), group, penalty, ridge=ridge)
-    objective = Objective(loss, x[None], np.zeros((1, group.size + 1)))
+    # A batch of one data set, with no noise in the gradient: x is noisy already.
+    objective = Objective(loss, x[None], tilt=np.zeros((1, group.size + 1)))
+    # Each spline has unit mean square, so under a Gaussian loss the curvature along it is n.
     curvatures = np.full(group.size, float(x.size))
     if near is None:
         start = np.zeros(group.size + 1)
@@ -186,6 +191,5 @@ def averaged_mean(loss: GlmLoss, theta: Array, sigma: float, ridge: float) -> Ar
     predictor_variance = row_dot(columns @ covariance, columns)
     if loss.family == "poisson":
         return np.exp(predictor + predictor_variance / 2)
-    return special.expit(
-        predictor / np.sqrt(1 + np.pi * predictor_variance / 8)
-    )  # The probit approximation.
+    # The probit approximation.
+    return special.expit(predictor / np.sqrt(1 + np.pi * predictor_variance / 8))
