@@ -38,12 +38,14 @@ class AttributeScores:
         if chances is None or not attributes:
             return
         self._chances = chances
+        # Only an attribute's columns have three axes: (rows, alternatives, q).
         fitted = [t.columns for t in design.terms if t.columns.ndim == 3]
         constants = np.broadcast_to(np.eye(chances.shape[1]), (*chances.shape, chances.shape[1]))
         known = self._centred(np.concatenate([constants, *fitted], axis=-1))
         component = ScoreComponent("", np.ones(response.size), response.fitted)
         for attribute in attributes:
             for term in (term_of(attribute.name), *curvature_terms(attribute)):
+                # No other term counts as present, since `_direction` takes out the fitted ones.
                 (column,) = columns_of(term, design, lambda _: False)
                 direction = self._direction(column(design.values), known)
                 if direction is not None:
@@ -58,7 +60,10 @@ class AttributeScores:
         return columns - np.einsum("ik,ikq->iq", self._chances, columns)[:, None]
 
     def _direction(self, column: Array, known: Array) -> Array | None:
-        """Return a term less its regression on the fitted ones, with a score of unit variance."""
+        """Return a term less its regression on the `known` ones, scaled to a score of unit variance.
+
+        It has shape (rows × alternatives,), and is None if the known columns span the term.
+        """
         roots = np.sqrt(self._chances).reshape(-1, 1)
         centred = self._centred(column[..., None]).reshape(-1, 1)
         known = known.reshape(len(centred), -1)
@@ -73,7 +78,7 @@ class AttributeScores:
         return (is_chosen - chances).reshape(len(residuals.x), -1)
 
     def measure(self, residuals: ResponseResiduals) -> Array:
-        """Return the z-scores, of shape (data sets, places)."""
+        """Return the z-scores, of shape (data sets, `tested_terms`)."""
         if not self.tested_terms:
             return np.zeros((len(residuals.x), 0))
         return self._gaps(residuals) @ np.array(self._directions).T

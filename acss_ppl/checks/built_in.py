@@ -44,10 +44,15 @@ BUILT_IN: dict[str, type[Check]] = {
 _INDIRECT = 0.1
 """The share in the joint test of a statistic that only echoes the mean's fit."""
 _SHARE_OF_A_LATENT = 0.65
+"""That of any statistic of a latent variable, in place of its own `share`."""
 
 
 def suited_to(response: CheckedResponse) -> list[Check]:
-    """Return a response's battery, with the checks that the model's own terms leave nothing to test."""
+    """Return the checks that apply to a response.
+
+    One with nothing to look at is dropped, unless that is because the model has all its terms: it then
+    stays, so that the report can list it as absorbed.
+    """
     kinds = (
         k for k in BUILT_IN.values() if response.size >= k.fewest_values and k.applies(response)
     )

@@ -55,13 +55,15 @@ class Canvas:
     ) -> tuple[Array, Array, Array]:
         """Return the data's curve among `curves[shown]`, and the lower and upper edge of its band.
 
-        The band reaches `least` from its middle, so that nothing is red where the fit fixes the curve.
+        Each of `curves` has shape (data sets, points), with the data first. The band holds them all at
+        once. It reaches `least` from its middle, so that nothing is red where the fit fixes the curve.
         """
         every = np.hstack(curves).astype(float)
         # The copies' curves are moved to where they would be with the data's own estimates.
         steady = residualized(
             every, self.residuals.arrays.summary, self.response.has_fitted_effects
         )
+        # `residualized` returns its very argument where there is nothing to regress on.
         low, high = global_envelope(
             steady if steady is every else as_observed(steady, every[0]), self.weights
         )

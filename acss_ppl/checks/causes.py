@@ -53,6 +53,9 @@ def _first_cause(flags: Sequence[Check], residuals: ResponseResiduals) -> tuple[
     """Return the first cause, and the flags that follow from it.
 
     Of two flags, the cause is the one that is left the clearer once the other's fault is mended.
+
+    Below, `before` is a flag's z-score as it stands, `left_of` is what it keeps once another is mended,
+    and `margin` is the difference of two flags' `left_of`, each taken as at least `EXPLAINED`.
     """
     if len(flags) == 1:
         return flags[0], []

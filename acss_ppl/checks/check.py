@@ -46,7 +46,7 @@ class Check:
     fewest_values: ClassVar[int] = 1
     """With fewer it is the same number for all data, up to round-off."""
     is_signed: Array | bool = False
-    """Whether a part counts by its size, on either side of zero."""
+    """Whether a measure counts by its size, on either side of zero: for all columns, or for each."""
     share: ClassVar[float] = 1.3
     """How much its p-value counts in the joint one."""
     is_readable: ClassVar[bool] = False
@@ -81,7 +81,11 @@ class Check:
         raise NotImplementedError
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
-        """Reduce the measures to one number for each data set. `summary` is that of `ResidualArrays`."""
+        """Reduce the measures to one number for each data set.
+
+        `summary` has a row of each data set's own estimates, on which the measures are regressed. With
+        None they are taken as they are.
+        """
         return self.sizes(measures, summary).max(axis=1, initial=0.0)
 
     def observed(self, measures: Array) -> float:
@@ -108,7 +112,7 @@ class Check:
         return np.where(self.is_signed, np.abs(steady), steady)
 
     def parts(self, residuals: ResponseResiduals) -> Array:
-        """Return how clear the fault is in each column of the measures, for each data set."""
+        """Return `sizes`: how clear the fault is in each part, such as a lag; shape (data sets, parts)."""
         summary = residuals.arrays.summary
         return residuals.once(
             (self, "parts"), lambda: self.sizes(self.measures_of(residuals), summary)
@@ -130,7 +134,7 @@ class Check:
         return []
 
     def worst(self, residuals: ResponseResiduals) -> int:
-        """Return the position of the part in which the data's fault is clearest."""
+        """Return the column of `parts` in which the data's fault is clearest."""
         return int(self.parts(residuals)[0].argmax())
 
     def z_score(self, residuals: ResponseResiduals) -> float:
@@ -209,7 +213,7 @@ class Single(Check):
 
 
 def some(unit: str, labels: Sequence[str]) -> str:
-    """Return a phrase such as "rows 3, 17 and 40 more"."""
+    """Return a phrase such as "rows 3, 17", or "rows 3, 5, 8, 13, 17 and 40 more"."""
     more = f" and {len(labels) - _MOST_NAMED} more" if len(labels) > _MOST_NAMED else ""
     heading = f"{unit}{'s' if len(labels) > 1 else ''} " if unit else ""
     return f"{heading}{', '.join(labels[:_MOST_NAMED])}{more}"

@@ -44,6 +44,7 @@ class Context:
     design: Design
     """The model's own, for all tested entries."""
     frame: pd.DataFrame | None = None
+    """A Bambi model's data; None for any other model."""
     latent_sizes: tuple[int, ...] = ()
     """The lengths that a latent variable could have."""
     complete_labels: dict[str, pd.Index | None] = field(default_factory=dict)
@@ -51,6 +52,7 @@ class Context:
     observed: Array | None = None
     """Only to tell which of the user's columns were made from the data. No statistic may use it."""
     columns: GivenVariables = field(default_factory=GivenVariables)
+    """What the user passed as `covariates=`, `groups=`, `order=` and `locations=`."""
     latent_variables: tuple[LatentVariable, ...] = ()
     has_fitted_effects: bool = False
     counts: Array | None = None
@@ -64,11 +66,11 @@ class Context:
         return Context(
             layout,
             marginals,
-            structure.design or Design(layout.size),
-            structure.frame,
-            structure.latent_sizes,
-            structure.complete_labels,
-            observed,
+            design=structure.design or Design(layout.size),
+            frame=structure.frame,
+            latent_sizes=structure.latent_sizes,
+            complete_labels=structure.complete_labels,
+            observed=observed,
             latent_variables=structure.all_latent_variables,
             has_fitted_effects=structure.has_fitted_effects,
             counts=structure.counts,
@@ -84,10 +86,10 @@ class Context:
         columns = read_given(
             given,
             self.layout,
-            self.frame,
-            self.latent_sizes,
-            self.observed,
-            self.latent_variables,
+            frame=self.frame,
+            latent_sizes=self.latent_sizes,
+            observed=self.observed,
+            latent_variables=self.latent_variables,
             known=[c.values for c in self.design.covariates if not c.is_attribute],
             counts=self.counts,
             is_censored=self._censoring_flags(of_the_data)
@@ -118,6 +120,7 @@ class Context:
     def responses(self) -> dict[str, CheckedResponse]:
         """Each tested variable, by its name."""
         blocks = self.layout.blocks
+        # A fit with no model behind it knows no families.
         families = self.marginals.families() or [
             Family("count" if block.is_discrete else "real") for block in blocks
         ]
@@ -234,7 +237,11 @@ class Context:
     def _time(
         self, block: Block, family: Family, given: Time | None
     ) -> tuple[Time | None, Array | None]:
-        """Return each entry's time, and its series where there are several."""
+        """Return each entry's time, and a code for its series where there are several; None if unknown.
+
+        The `given` time comes first, then the model's own time axis, and then the index of a latent
+        series. If a matrix has one given time a row, its columns are the series.
+        """
         entries = np.arange(block.size).reshape(block.shape)
         if given is not None:
             width = math.prod(block.shape[1:])

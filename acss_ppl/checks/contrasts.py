@@ -27,7 +27,9 @@ class Contrasts:
     grouping: str
     labels: tuple[str, ...]
     matrix: sparse.csr_array
+    """Of shape (n, groups). `values @ matrix` gives each group's z-score."""
     covariate: str = ""
+    """The covariate whose slopes are compared; empty for means."""
     common: Array | None = None
     """If the model lacks the covariate: the unit direction of one slope for all groups, which is a trend."""
 
@@ -66,12 +68,14 @@ class BetweenGroups(Check):
         n_columns = response.column_of.max() + 1
         for grouping in self.groupings():
             used = np.flatnonzero(grouping.codes >= 0)
+            # A group has a contrast of its own in each column of a multivariate response.
             cells = (grouping.codes * n_columns + response.column_of)[used]
             kept, codes = np.unique(cells, return_inverse=True)
             for covariate, weights in self.weights(used, codes).items():
                 norms = np.sqrt(np.bincount(codes, weights**2))
                 filled = np.flatnonzero(norms > 1e-9 * norms.max())
                 is_left_out = bool(covariate) and not response.is_fitted(covariate)
+                # Taking out the common slope uses up one group, so two are then needed.
                 if filled.size > is_left_out:
                     entries: Array = (weights / np.maximum(norms, 1e-300)[codes]).astype(
                         response.dtype
@@ -80,7 +84,13 @@ class BetweenGroups(Check):
                     labels = tuple(grouping.labels[cell // n_columns] for cell in kept[filled])
                     common = norms[filled] / np.linalg.norm(norms) if is_left_out else None
                     self.contrasts.append(
-                        Contrasts(grouping.name, labels, matrix[:, filled], covariate, common)
+                        Contrasts(
+                            grouping.name,
+                            labels,
+                            matrix=matrix[:, filled],
+                            covariate=covariate,
+                            common=common,
+                        )
                     )
 
     @property

@@ -34,6 +34,7 @@ def combined_design(
             groupings.append(replace(grouping, is_modelled=is_modelled))
     covariates = tuple(c for c in model.covariates if not _is_taken_up(c, model, modelled))
     time = given.time
+    # A time that came with no name takes that of a covariate with the same values.
     for covariate in covariates if time is not None and time.name == "time" else ():
         if time is not None and np.array_equal(covariate.values, time.values):
             time = replace(time, name=covariate.name)
@@ -60,7 +61,9 @@ def _groupings_of(latent_variables: Sequence[LatentVariable], span: slice) -> li
         counts = np.bincount(codes[codes >= 0])
         if np.count_nonzero(counts) > 1 and counts.max() > 1:
             labels = _group_labels(latent.labels, codes)
-            groupings.append(Grouping(latent.group_name or latent.name, codes, labels, True))
+            groupings.append(
+                Grouping(latent.group_name or latent.name, codes, labels, is_modelled=True)
+            )
     return groupings
 
 

@@ -14,6 +14,8 @@ BAND_LEVEL = 0.05
 def global_envelope(curves: Array, weights: Array) -> tuple[Array, Array]:
     """Return the lower and upper edge of the hull of all curves but the most extreme 5%.
 
+    `curves` has shape (data sets, points), and `weights` one for each data set.
+
     The data's curve is ranked with the copies'. It can leave the hull only by being among the
     most extreme, which for exchangeable curves has a chance of at most 5%.
     """

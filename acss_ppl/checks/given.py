@@ -20,6 +20,8 @@ from acss_ppl.model.structure.latent_variables import LatentVariable
 
 _MOST_COORDINATES = 3
 _MOST_RESPONSES = 30
+"""A matrix with more columns is compared with a passed column only as a whole."""
+# For each argument of `check`, the field of a `Design` that holds it.
 DESIGN_FIELDS = {
     "covariates": "covariates",
     "groups": "groupings",
@@ -55,6 +57,7 @@ class GivenVariables:
     of_latents: dict[str, dict[str, Array]] = field(default_factory=dict)
     """By latent variable: covariates with one row for each of its entries, and not of the data."""
     index: pd.Index | None = None
+    """The row labels of the model's frame, or else of the first argument that has any."""
     warnings: tuple[str, ...] = field(default=())
     notes: tuple[str, ...] = ()
     """What was done to the columns that the user should know, though it casts no doubt."""
@@ -97,6 +100,7 @@ def read_given(
     """
     shapes = [block.shape for block in (*layout.blocks, *layout.as_passed.blocks)]
     tables = _covariate_tables(given.covariates, frame)
+    # A table is about groups if it is as long as a latent variable could be, and does not fit the rows.
     of_latents = [
         table
         for table in tables
@@ -113,7 +117,9 @@ def read_given(
         _require_fit(name, len(part), layout, frame)
     index = _common_index(present, frame)
 
-    responses = _Responses(layout, observed, known, is_censored, counts)
+    responses = _Responses(
+        layout, observed=observed, known=known, is_censored=is_censored, counts=counts
+    )
     reader = _VariableReader(layout, responses)
     design = Design(
         layout.size,
@@ -125,12 +131,14 @@ def read_given(
         used, rows = _used_rows(places, layout)
         design = replace(design, locations=used.numbers()[rows])
     return GivenVariables(
-        design,
-        _of_latents(of_latents, latent_variables, layout.blocks[0]),
-        index,
-        tuple(reader.warnings),
-        tuple(f"{title} was left out: it is made from the response." for title in reader.left_out),
-        tuple(reader.made_from_the_response),
+        design=design,
+        of_latents=_of_latents(of_latents, latent_variables, layout.blocks[0]),
+        index=index,
+        warnings=tuple(reader.warnings),
+        notes=tuple(
+            f"{title} was left out: it is made from the response." for title in reader.left_out
+        ),
+        made_from_the_response=tuple(reader.made_from_the_response),
     )
 
 
@@ -197,6 +205,7 @@ class _VariableReader:
         if not column.holds_dates:
             return Time(name, values, "", missing)
         months = _months(values)
+        # Dates count in months if no two share a month, and none are under 28 days apart.
         is_monthly = (
             np.unique(months).size == ranks.max() + 1
             and np.diff(np.unique(values)).min(initial=31) >= 28
@@ -206,7 +215,10 @@ class _VariableReader:
         return Time(name, values, "days", missing)
 
     def _in_missing_rows(self, whole: Column, labels: Sequence[Any]) -> Array | None:
-        """Return a column's numbers, or its codes, where the one tested variable has no value."""
+        """Return a column's numbers, or its codes, where the one tested variable has no value.
+
+        It is None if no value is missing, or if the column does not give a known value in each such row.
+        """
         block = self._layout.blocks[0]
         if not block.missing or len(whole) != block.size + len(block.missing):
             return None
@@ -227,7 +239,7 @@ def _months(days: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Responses:
-    """The data in each form that a user's frame may hold."""
+    """The data in each form that a user's frame may hold. The fields are as in `read_given`."""
 
     layout: Layout
     observed: Array | None
@@ -285,6 +297,7 @@ def _group_columns(
         return [
             replace(column, name=str(name)) for name, column in zip(given, columns, strict=True)
         ]
+    # Beside a frame, a list that is not as long as the frame holds names of columns.
     is_list = isinstance(given, list | tuple) and frame is not None and len(given) != len(frame)
     if is_list or (hasattr(given, "columns") and given.shape not in shapes):
         return list(read_table(given, "groups", frame=frame).columns)
@@ -332,6 +345,7 @@ def _locations(given: Any, frame: pd.DataFrame | None) -> Table:
 
 def _rows(length: int, block: Block, layout: Layout) -> Array | None:
     """Return the row of each entry in a column of this length, or None if the length fits nothing."""
+    # Under a view the column follows the array as passed, in which `places` locates each entry.
     if layout.view is not None and (part := layout.view.parts.get(block.name)) is not None:
         passed = layout.view.data[part.variable]
         if length in (passed.size, *passed.shape[:1]):

@@ -70,6 +70,7 @@ def _spreads(values: Array) -> Array:
     """Return each entry's spread, since a refit shrinks small groups more. The data count as a copy does."""
     spread = np.abs(values - np.median(values, axis=0)).mean(axis=0) * np.sqrt(np.pi / 2)
     # Each entry's own spread is noisy, so it counts only as far as the spreads differ beyond that noise.
+    # This is the sampling variance of that estimate, for normal values.
     noise = (np.pi / 2 - 1) / len(values) * np.mean(spread**2)
     trust = max(0.0, 1 - noise / max(spread.var(), 1e-300))
     return np.maximum(trust * spread + (1 - trust) * spread.mean(), 1e-300)
@@ -98,18 +99,24 @@ def latent_design(
         for column in (*latent.covariates.values(), *in_the_mean)
         if column is not None and np.count_nonzero(column) > 1
     ]
+    # One nameless term holds all the columns that are fitted already, since only their span is read.
     return Design(
         size,
-        tuple(c for c in covariates.values() if not (c.is_factor and c.n_distinct == size)),
-        (ModelTerm(Term(), np.column_stack([np.zeros((size, 0)), *fitted])),),
-        _coarser(latent, given.design.groupings, latent_variables),
-        Time("time", np.arange(size, dtype=float)) if latent.is_series else None,
+        covariates=tuple(
+            c for c in covariates.values() if not (c.is_factor and c.n_distinct == size)
+        ),
+        terms=(ModelTerm(Term(), np.column_stack([np.zeros((size, 0)), *fitted])),),
+        groupings=_coarser(latent, given.design.groupings, latent_variables),
+        time=Time("time", np.arange(size, dtype=float)) if latent.is_series else None,
         group_means=_group_means(latent, of_the_data),
     )
 
 
 def _of_each_group(latent: LatentVariable, column: Array) -> Array | None:
-    """Return one value a group, if the column is constant within each."""
+    """Return one value a group if the column is constant within each, and else None.
+
+    A group with no rows gets the column's median.
+    """
     if latent.group_of_entry is None or latent.group_of_entry.max() < 0:
         return None
     is_used = latent.group_of_entry >= 0
@@ -131,7 +138,7 @@ def _group_means(latent: LatentVariable, of_the_data: Design) -> tuple[Covariate
 def _coarser(
     latent: LatentVariable, given: Sequence[Grouping], latent_variables: Sequence[LatentVariable]
 ) -> tuple[Grouping, ...]:
-    """Return the user's groupings that hold whole groups of this level, as districts hold schools."""
+    """Return the user's groupings that hold whole groups of this variable, as districts hold schools."""
     coarser = []
     for grouping in given:
         codes = _of_each_group(latent, grouping.codes)

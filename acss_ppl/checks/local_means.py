@@ -17,7 +17,10 @@ _ROWS_A_KNOT = 8
 class LocalMeans:
     """Weighted means at a few knots along a predictor. Calling it gives an array (data sets, knots).
 
-    The predictor has one row, or a row for each data set.
+    The predictor has one row, or a row for each data set. Entries of weight zero are left out.
+
+    Results have a column for every possible knot. `is_filled` marks those that the data use, and `knots`
+    holds the places of only those: so index a result by `is_filled` to match `knots`.
     """
 
     def __init__(self, along: Array, weights: Array, is_fine: bool = False) -> None:
@@ -26,6 +29,7 @@ class LocalMeans:
         self._used = np.flatnonzero(weights)
         along = along[:, self._used].astype(np.float32)
         self._weights = weights[self._used]
+        # A predictor with few values has a knot at each. Otherwise the knots are evenly spaced in rank.
         levels = stats.rankdata(along, "dense", axis=1) - 1
         self.is_discrete = bool(levels.max() < _MOST_KNOTS)
         count = int(np.clip(self._used.size // _ROWS_A_KNOT, 4, self._most))
@@ -51,5 +55,6 @@ class LocalMeans:
         return (left + right).reshape(len(values), width)
 
     def __call__(self, values: Array, scale: Array | float = 1.0) -> Array:
+        """Return Σ w · values / Σ w · scale at each knot; zero where a knot is empty."""
         counts = self.totals(np.broadcast_to(scale, values.shape))
         return self.totals(values) / np.maximum(counts, 1e-300)

@@ -80,8 +80,11 @@ class View:
     residuals: Array
     weights: Array
     of: str = ""
+    """The column or category that the residuals are of, if there are several."""
     is_share: bool = False
+    """Whether they are of a yes/no event, so that local means are drawn as shares."""
     is_fine: bool = False
+    """Whether to use enough knots to show a wiggle."""
 
 
 def draw_along(
@@ -97,9 +100,10 @@ def draw_along(
     mean = means[shown]
     along = np.atleast_2d(views[shown].along)[0]
     counts = mean.totals((view.weights > 0)[None] / np.maximum(view.weights, 1e-300))[0]
+    # The least half-width of the band, which shrinks as the standard error of a local mean does.
     least = (0.1 if view.is_share else 0.5) / np.sqrt(np.maximum(counts, 1))
     draw = canvas.bars if mean.is_discrete else canvas.ribbon
-    draw(mean.knots, curves, shown, mean.is_filled, least)
+    draw(mean.knots, curves, shown=shown, only=mean.is_filled, least=least)
     if np.array_equal(np.unique(along), [0, 1]):
         canvas.ax.set_xticks([0, 1])
     time = canvas.response.design.time
@@ -117,7 +121,12 @@ def view_of(canvas: Canvas, name: str, along: Array, component: Any) -> View:
     is_share = component.categories is not None
     along = canvas.residuals.fitted_in(component) if name == FITTED else along
     return View(
-        name, along, canvas.residuals.of(component), component.weights, component.label, is_share
+        name,
+        along,
+        residuals=canvas.residuals.of(component),
+        weights=component.weights,
+        of=component.label,
+        is_share=is_share,
     )
 
 
@@ -132,7 +141,9 @@ def along_the_fit(canvas: Canvas) -> None:
             view_of(canvas, name, predictors.get(name, np.arange(response.size)), component)
         )
     title = "Residuals against fit" if views[0].name == FITTED else f"Residuals by {views[0].name}"
-    draw_along(canvas, views, 0, "residual, and its local mean", plot_label(title))
+    draw_along(
+        canvas, views, shown=0, ylabel="residual, and its local mean", title=plot_label(title)
+    )
 
 
 def kaplan_meier(canvas: Canvas) -> None:
@@ -160,7 +171,7 @@ def on_the_datas_scale(canvas: Canvas, name: str, along: Array) -> None:
         / np.sqrt(np.maximum(means.totals(np.ones((1, response.size)))[0], 1))
     )
     (canvas.bars if means.is_discrete else canvas.ribbon)(
-        means.knots, [curves], 0, means.is_filled, least
+        means.knots, [curves], shown=0, only=means.is_filled, least=least
     )
     if response.family.kind != "binary":
         canvas.cloud(along, values[0])
@@ -186,7 +197,14 @@ def by_label(
         (1 / counts[group_of_used], (used, group_of_used)), (values.shape[1], codes.size)
     )
     least = 0.5 * values[1:].std(axis=0).mean() / np.sqrt(counts)
-    in_order(canvas, [grouping.labels[code] for code in codes], [means], 0, least, named)
+    in_order(
+        canvas,
+        [grouping.labels[code] for code in codes],
+        [means],
+        shown=0,
+        least=least,
+        named=named,
+    )
     canvas.finish(f"{grouping.name}, in order", ylabel, plot_label(title))
 
 
@@ -201,6 +219,8 @@ def in_order(
     """Draw groups from the lowest to the highest, with all their labels if there is room.
 
     If there is not, the groups at the positions `named` are labelled, or else the two at the ends.
+    `curves`, `shown` and `least` are as in `Canvas.band`. The list's item `curves[shown]` is replaced by
+    its sorted form.
     """
     order = np.argsort(curves[shown][0])
     curves[shown] = curves[shown][:, order]

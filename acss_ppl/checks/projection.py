@@ -42,6 +42,7 @@ class TestedTerm:
     """A term along which a score may have a trend. One with several columns is tested as a whole."""
 
     names: tuple[str, ...]
+    """Its predictor, which may be `FITTED`; or the two of a product."""
     component: ScoreComponent
     columns: tuple[int, ...] = ()
     """Its columns among the measures."""
@@ -50,6 +51,7 @@ class TestedTerm:
     penalty: float = 0.0
     """In z. It keeps a rarer fault's term from diluting the search of the others."""
     factor: Grouping | None = None
+    """Set if its columns are the indicators of these levels."""
     term: Term | None = None
     """The candidate term that it scores, where it is more than a variable itself."""
 
@@ -83,6 +85,8 @@ class Projection(Check):
         for names, values in self.candidates(component):
             is_fit = names == (FITTED,)
             for k, direction in enumerate(self._along(component, values[None], None)):
+                # Under fitted effects each data set has its own fit, which may be new though this one is
+                # not.
                 if direction.any() or (is_fit and self.response.has_fitted_effects):
                     yield TestedTerm(names, component, shape=k), direction
         for tested, columns in self.multi_column_terms(component):
@@ -93,7 +97,7 @@ class Projection(Check):
     def _along(self, component: ScoreComponent, values: Array, ranks: Array | None) -> Array:
         """Return the unit directions of a predictor's shapes, of shape (shapes, rows of `values`, n).
 
-        A direction is zero where the model has fitted it already.
+        A direction is zero where the model has fitted it already. With no `ranks`, they are worked out.
         """
         shapes = np.array(self.shapes(values, lambda: ranks_of(values) if ranks is None else ranks))
         shapes *= component.weights
@@ -329,7 +333,7 @@ class Projection(Check):
         draw_along(canvas, list(views.values()), shown, self.ylabel)
 
     def onto_the_worst(self, residuals: ResponseResiduals) -> Adjustment:
-        """Return the projection of residuals on all the shapes of the worst term's variable."""
+        """Return the function that projects residuals on all the shapes of the worst term's variable."""
         worst = self.worst_term(residuals)
         if worst.names == (FITTED,) and residuals.has_own_fits:
             rows = np.concatenate(
@@ -343,6 +347,7 @@ class Projection(Check):
             ]
             every = [row for directions in self._directions.values() for row in directions]
             rows = np.array([every[k] for tested in alike for k in tested.columns])[:, None]
+        # `rows` has shape (directions, data sets or 1, n).
         shapes = rows.swapaxes(0, 1).astype(float)
         inverse = np.linalg.pinv(shapes @ shapes.mT, 1e-9, hermitian=True)
         return lambda values: (values[:, None] @ shapes.mT @ inverse @ shapes)[:, 0]
@@ -390,5 +395,6 @@ def _new_directions(rows: Array, basis: Array) -> Array:
 def _as_one_z(squares: Array, count: int) -> Array:
     """Return the |z| that is as unlikely as this χ² on `count` degrees of freedom."""
     chance = special.chdtrc(count, squares)
+    # Where the tail probability underflows, match the leading terms of the two log tails.
     beyond_floats = np.sqrt(np.abs(squares - (count - 1) * np.log1p(squares * math.e / count)))
     return np.where(chance > 1e-300, -special.ndtri(np.maximum(chance, 1e-300) / 2), beyond_floats)

@@ -32,10 +32,12 @@ class Ranking:
 
     values: Array
     weights: Array
+    """One for each of `values`. They sum to 1."""
     alternative: str
     plain: Array
-    """Its values on plain draws from the fitted model."""
+    """Its values on plain draws from the fitted model; empty if there are none."""
     absorbed_below: float = _ABSORBED_BELOW
+    """It is absorbed if the spread of `values` is under this share of that of `plain`."""
 
     @cached_property
     def pvalues(self) -> Array:
@@ -108,6 +110,7 @@ def _snapped(values: Array, tolerance: Array | float) -> Array:
     run = np.empty(values.size, int)
     gaps = np.diff(values[order], prepend=-np.inf)
     run[order] = np.cumsum(gaps > np.broadcast_to(tolerance, values.shape)[order]) - 1
+    # Earliest means first in `values`, so the data keep their own value.
     return values[np.unique(run, return_index=True)[1]][run]
 
 

@@ -75,11 +75,15 @@ class ReferenceSet:
     has_data: bool = True
     """If not, it holds latent variables only."""
     is_plain: bool = False
-    """Whether the copies are conditioned on no score, so that a user's statistic must be regressed too."""
+    """Whether the copies are plain draws from the model, conditioned on no score. A user's statistic must
+    then be regressed on the estimates too."""
     refitted: Callable[..., ResidualArrays] | None = None
-    """For copies that come one batch at a time. It and the rest need the model, which no file holds."""
+    """Refits further copies, and gives their residuals. It and the next two need the model, so they are
+    None once a file is read."""
     at_the_fit: Callable[[Array], ResidualArrays] | None = None
+    """Gives the residuals of data sets at the shared fit, with no refit."""
     own_fit: Callable[[], OwnFit] | None = None
+    """Gives the data's own best fit."""
 
     def batches_for(self, x: Array, *starts: Array) -> list[Batch]:
         """Return batches of further copies. `starts` has each copy's own θ, if it has one."""

@@ -54,6 +54,7 @@ _MAX_LEVELS_AS_A_FACTOR = 20
 _MAX_SKEWNESS = 0.99
 """A skew-normal distribution cannot have more than 0.995."""
 _DEGREES_OF_FREEDOM = 4
+"""Those at which a Student t is compared with the other families."""
 
 
 def new_families(response: CheckedResponse, *names: str) -> list[Expansion]:
@@ -155,6 +156,8 @@ def ranked_curves(
     its q columns. The columns are multiplied by `weights`, and lose their part in the span of the
     orthonormal `fitted_basis`. A curve that the model has already is thus left out, and so is
     every spline but the best.
+
+    A factor is not ranked, and where the mean has a flexible curve already only a finer one is returned.
     """
     if variable.is_factor:
         return factor_terms(variable, parameter)
@@ -226,6 +229,7 @@ def likeliest_families(residuals: ResponseResiduals, names: Sequence[str]) -> li
     y = y[is_used]
     fitted = fitted[is_used]
 
+    # By family and link, where "" is the model's own link.
     log_likelihoods: dict[tuple[str, str], float] = {}
     with np.errstate(all="ignore"):
         if is_real:
@@ -247,6 +251,7 @@ def _positive_means(y: Array, fitted: Array, tries_a_log: bool) -> dict[str, Arr
     means = {"": fitted} if fitted.min() > 0 else {}
     if tries_a_log and np.ptp(fitted) > 1e-6 * y.std():
         centred = fitted - fitted.mean()
+        # A line of log y on the fit. It needs no intercept, since each family then fits a scale.
         means["log"] = np.exp(centred * (centred @ np.log(y)) / (centred @ centred))
     return means
 
@@ -278,7 +283,9 @@ def _of_positive_families(ratios: Array) -> dict[str, float]:
     """Return the log likelihood of the data's ratios to their means, under each positive family."""
     logs = np.log(ratios)
     spread = np.log(ratios.mean()) - logs.mean()
+    # Minka's approximation to the gamma's maximum likelihood shape.
     gamma_shape = (3 - spread + np.sqrt((spread - 3) ** 2 + 24 * spread)) / (12 * spread)
+    # The log of a Weibull has the standard deviation π / (shape · √6).
     weibull_shape = np.pi / np.sqrt(6) / logs.std()
     weibull_scale = np.mean(ratios**weibull_shape) ** (1 / weibull_shape)
     return {

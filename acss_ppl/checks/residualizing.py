@@ -13,7 +13,9 @@ from acss_ppl.base.arrays import Array
 _DOUBT = 4.0
 """A term is dropped if its square is under so many times its variance, and shrunk if it is just above."""
 _SETS_A_SLOPE = 4
+"""The data sets that are needed for each linear regressor."""
 _SETS_A_PRODUCT = 10
+"""The same for every regressor, if products of the summaries are to be among them."""
 _FIXED_BELOW = 1e-3
 """A statistic is fixed by the summaries if they leave less than this share of its variance."""
 _MOST_RESCALING = 2.0
@@ -24,7 +26,8 @@ def residualized(values: Array, summary: Array | None, rescales: bool) -> Array:
     """Return each column of `values` less its regression on `summary`, which leaves its mean as it is.
 
     If it `rescales`, a like regression of the size divides what is left. Copies that are conditioned on
-    the fit have no need of that. Both arrays have a row for each data set.
+    the fit have no need of that. Both arrays have a row for each data set. Where there is nothing to
+    regress on, `values` itself is returned, and not a copy.
     """
     if summary is None or values.size == 0:
         return values
@@ -127,6 +130,7 @@ def _terms(summary: Array) -> tuple[Array, int]:
         return summary[:, :0], 0
     winsorized = winsorized[:, varies] - winsorized[:, varies].mean(axis=0)
     slopes = _orthonormal(winsorized)
+    # All the products if there are enough data sets, or else only the squares.
     for first, second in (np.triu_indices(size), np.diag_indices(size)):
         if _SETS_A_PRODUCT * (size + first.size) <= count:
             products = winsorized[:, first] * winsorized[:, second]

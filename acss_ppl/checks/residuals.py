@@ -15,6 +15,7 @@ from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.residuals.pit_intervals import PitIntervals
 
 Adjustment = Callable[[Array], Array]
+"""It maps residuals of shape (data sets, n) to those that mending a fault would leave."""
 
 _LARGEST_SINGLE = 1e14
 """The squares of any number of such residuals still add up in single precision."""
@@ -102,6 +103,8 @@ class ResponseResiduals:
 
     def fitted_in(self, component: ScoreComponent) -> Array:
         """Return a component's fitted values; for a set of categories, its chance."""
+        # The event is a zero, in data that have no categories. `zeros` has two axes only if it holds each
+        # entry's chance; with one it holds totals, which are no use here.
         if component.categories == (0, 0) and self.response.family.probabilities is None:
             zeros = self.arrays.zeros.get(self.response.name)
             return component.fitted[None] if zeros is None or zeros.ndim == 1 else zeros
@@ -117,6 +120,8 @@ class ResponseResiduals:
     def ranks_in(self, component: ScoreComponent) -> Array:
         """Return the ranks of a component's fitted values. Those that differ only by rounding tie."""
         fitted = self.fitted_in(component)
+        # Only categories have fitted values of their own. All other components share one entry of the
+        # cache.
         key = (
             component
             if component.categories and self.response.family.probabilities is not None
@@ -152,7 +157,10 @@ class ResponseResiduals:
 
     @property
     def nodes(self) -> Array:
-        """The scores as a sample of their distribution: an interval gives two, of its mean and variance."""
+        """The scores as a sample of their distribution, of shape (data sets, n) or (data sets, 2n).
+
+        A PIT interval gives two points, its mean ± its standard deviation, which keep both moments.
+        """
         if (intervals := self.pit_intervals) is None:
             return self.scores
         return self.once(
@@ -202,6 +210,7 @@ class ResponseResiduals:
         """The scores' absolute values, whose mean is the same in every row."""
         if self.pit_intervals is None:
             return np.abs(self.standardised)
+        # `hidden_size` is E|z| − |E z| within an interval, so the sum is E|z|.
         return np.abs(self.scores) + self.pit_intervals.hidden_size
 
     @property
@@ -227,7 +236,7 @@ class ResponseResiduals:
 
     @property
     def signals(self) -> list[Array]:
-        """Standardised residuals to be summed over groups or neighbours."""
+        """Standardised residuals to be summed over groups or neighbours: one array, or one a category."""
         components = self.response.components
         if components[0].categories is None:
             return [self.of(components[0])]

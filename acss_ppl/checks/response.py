@@ -17,6 +17,7 @@ from acss_ppl.model.residuals.quantiles import LARGE
 from acss_ppl.model.structure.kinds import Family
 
 FITTED = "the fitted values"
+"""The name that stands for the fit among the predictors."""
 _MAX_COMPONENTS = 20
 _MAX_LEVELS = 50
 
@@ -31,7 +32,8 @@ class ScoreComponent:
     fitted: Array
     """For a category, its probability."""
     categories: tuple[int, int] | None = None
-    """The first and last that count as a yes."""
+    """For a yes/no event, the first and last values that count as a yes: (1, 1) for binary data, and
+    (0, 0) for a zero. It is None for the residuals of a quantity."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +54,25 @@ class CheckedResponse:
     """A tested variable, a latent variable, or all tested variables together. Arrays are by entry."""
 
     name: str
+    """Empty for all tested variables together."""
     family: Family
     span: slice
+    """Its entries among those of x."""
     fitted: Array
     scale: Array
+    """With `fitted`, each entry's mean and standard deviation at the fit that all data sets share."""
     fit_varies: bool
+    """Whether the fitted values differ between entries, so that misfit can be sought along them."""
     design: Design
     label_of: Callable[[int], str]
     unit: str = "row"
+    """The word before an entry's label in a sentence; empty for a latent variable."""
     series: Array | None = None
     """Where the variable holds several series side by side, which one each entry is in."""
     columns: dict[str, Array] = field(default_factory=dict)
     """The entries of each column; the k-th of each belong to one row."""
     is_multivariate: bool = False
+    """Whether each row is one draw of a multivariate distribution."""
     has_fitted_effects: bool = False
     """Whether each data set's residuals are what its own fitted latent values leave."""
     use: LatentUse | None = None
@@ -77,7 +85,10 @@ class CheckedResponse:
 
     @property
     def dtype(self) -> type:
-        """Discrete data sets often tie, and sums in single precision would part them by chance."""
+        """The precision of its residuals: single for large continuous data, and else double.
+
+        Discrete data sets often tie, and sums in single precision would part them by chance.
+        """
         return np.float32 if self.size >= LARGE and not self.is_discrete else np.float64
 
     @property
@@ -133,7 +144,7 @@ class CheckedResponse:
         return [c.name for c in self.design.covariates if c.name not in names and varies(c.values)]
 
     def predictors(self, fitted: Array | None = None) -> dict[str, Array]:
-        """Return all along which a pattern may lie."""
+        """Return by name all along which a pattern may lie: covariates, time, and the fit as `FITTED`."""
         predictors = dict(self.covariates)
         time = self.design.time
         if time is not None and varies(time.values):
@@ -157,7 +168,11 @@ class CheckedResponse:
         return name in self.covariates and self.design.has_a_basis_of(self.covariates[name])
 
     def is_second_choice(self, name: str) -> bool:
-        """Tell whether it is the fit, one level of a factor, or the model's but with no coefficient."""
+        """Tell whether a predictor should be named as the fault only if it is clearly the worst.
+
+        Those are the fit, one level of a factor of three or more, and a variable that the model reads but
+        gives no coefficient in the mean, such as an exposure.
+        """
         covariate = self.covariate_of.get(name)
         if covariate is None:
             return name == FITTED
@@ -192,7 +207,11 @@ class CheckedResponse:
 
     @cached_property
     def category_components(self) -> list[ScoreComponent]:
-        """For ordinal data each split into low and high; for unordered data each common category."""
+        """For ordinal data each split into low and high; for unordered data each common category.
+
+        Any other data get `components`. So the first has `categories` just if the data are binary and
+        independent, ordinal or categorical.
+        """
         shares = self.family.probabilities
         if shares is None or self.family.kind == "multinomial":
             return self.components

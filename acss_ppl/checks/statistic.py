@@ -95,11 +95,14 @@ class Statistic:
 
     @property
     def is_specific(self) -> bool:
-        """Whether the fit can absorb it. An omnibus statistic keeps its power without the parts it fixes."""
+        """Whether the fit can absorb it. An omnibus statistic keeps its power whatever the fit fixes."""
         return self.built_in is None or self.built_in.is_specific
 
     def linear_weights(self, layout: Layout) -> Array | None:
-        """Return the weight of each entry of x, if the statistic is known to be linear in them."""
+        """Return the weight of each entry of x, if the statistic is known to be linear in them.
+
+        Under a view it is linear in the data as passed, which x may be only a function of.
+        """
         if isinstance(self.source, Linear) and layout.view is None:
             return np.asarray(self.source.weights, dtype=float).ravel()
         return None
@@ -120,6 +123,7 @@ class Statistic:
         """Return one finite value for each row of `x`. `context` is called only if the fit is needed.
 
         A built-in statistic is taken at the fit. A `BatteryAccumulator` takes it at each data set's own.
+        `what` names the data sets in an error; if it is empty, values that are not finite are let through.
         """
         fit = context() if self.needs_the_fit else None
         values = np.concatenate(

@@ -15,6 +15,7 @@ def is_censored(residuals: ResponseResiduals) -> Array:
     """Mark the censored times, whose PIT intervals reach to the top of the distribution."""
     if (intervals := residuals.pit_intervals) is None:
         return np.zeros(residuals.x.shape, bool)
+    # Scores are cut at `LARGEST_SCORE`. An exact value may lie there too, but its interval has no width.
     return (intervals.high > 0.8 * LARGEST_SCORE) & (intervals.high - intervals.low > 1)
 
 

@@ -17,7 +17,19 @@ _MIN_SHARE_OF_NEIGHBOURS = 0.6
 
 
 class Timeline:
-    """Entries laid out in time, series after series. Entries at one time share a slot."""
+    """Entries laid out in time, series after series. Entries of one series at one time share a slot.
+
+    Attributes
+    ----------
+    within
+        The name of the grouping whose groups are the series; empty if there is none.
+    series
+        Each entry's series, from 0.
+    has_ties, has_pairs
+        Whether any slot has several entries, and whether some series has three or more times.
+    pairs
+        The number of pairs of entries at each of the lags 1 to `n_lags`, or 1 if there are none.
+    """
 
     def __init__(
         self, times: Array, series: Array, within: str = "", is_on_a_grid: bool = False
@@ -25,6 +37,7 @@ class Timeline:
         """Lay out whole-numbered `times`. If they are steps of a grid, its gaps stay as empty slots."""
         self.within = within
         self.series = pd.factorize(series)[0]
+        # A stamp is one number for a series and a time, and `owner` is the series of each.
         stamps, slot = np.unique(self.series * (times.max() + 1) + times, return_inverse=True)
         owner = stamps // (times.max() + 1)
         longest = int(np.bincount(owner).max())
@@ -67,6 +80,7 @@ class Timeline:
         usable = sorted((line for line in grouped if line.has_pairs), key=lambda t: t.has_ties)
         if not usable:
             return [overall]
+        # Groups take turns if the next entry in time is mostly of another group.
         changes = np.diff(usable[0].series[np.lexsort([times, series])]) != 0
         return [usable[0], overall] if not overall.has_ties and changes.mean() > 0.5 else usable[:1]
 

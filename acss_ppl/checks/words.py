@@ -79,7 +79,8 @@ def gaps_of(
 ) -> tuple[Array, str]:
     """Return the data less their fit, and the unit of that if it is not the data's own.
 
-    Censored or dependent data have no such gap, and under heavy tails a few would decide every mean.
+    Censored or dependent data have no such gap, so they get their normal scores, `IN_DEVIATIONS`. Under
+    heavy tails a few gaps would decide every mean, so the scores are scaled to the copies' quartiles.
     """
     family = residuals.response.family
     component = component or residuals.response.components[0]
@@ -100,6 +101,7 @@ def near(name: str, means: LocalMeans, time: Time | None, knot: int, is_brief: b
     text = apart(value, others[np.abs(others - value).argmin()] if others.size else 0.0)[0]
     if time is not None and name == time.name:
         text = time.moment_in_words(value) or text
+    # A name such as "site[north]" is the indicator of one level.
     if np.array_equal(means.knots, [0, 1]) and name.endswith("]"):
         return f"{'in' if value else 'outside'} {'it' if is_brief else name}"
     if is_brief:
@@ -128,7 +130,7 @@ def spread_by(family: Family, what: str) -> str:
 
 
 def joined_by_and(phrases: Sequence[str], most: int = 0) -> str:
-    """Return a phrase such as "a, b and c", or "a, b and 3 more" if there are more than `most`."""
+    """Return a phrase such as "a, b and c"; or "a, b and 3 more" beyond `most`, unless that is 0."""
     if 0 < most < len(phrases):
         phrases = [*phrases[:most], f"{len(phrases) - most} more"]
     return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))

@@ -60,6 +60,7 @@ class ApproximateFit:
     covariance: Array = field(default_factory=lambda: np.zeros((0, 0)))
     """The inverse of H at the mode."""
     _bases: dict[Coordinate, Array] = field(default_factory=dict)
+    """The cache of `basis_of`."""
 
     @property
     def n_free(self) -> int:
@@ -129,6 +130,7 @@ class ApproximateFit:
         data, _ = self._data
         if self.variances is None:
             return np.where(self.kept, rows.log_density(predictors, data), 0.0)
+        # A new first axis runs over the quadrature's nodes, which move only the mean's predictor.
         nodes = np.repeat(predictors[None], _NODES.size, axis=0)
         moves = np.multiply.outer(_NODES, np.sqrt(self.variances))
         batch_axes = [1] * (predictors.ndim - 2)
@@ -183,7 +185,7 @@ class ApproximateFit:
 
     @cached_property
     def at_the_mode(self) -> tuple[RowDerivatives, list[Block]]:
-        """The rows' derivatives in every coordinate, and [J X]."""
+        """The rows' derivatives in every coordinate, and [J X]. It is cached: ask only once ψ is final."""
         return self.derivatives_at(self.psi, self.numeric.rows.coordinates), self.blocks_at(
             self.psi
         )
@@ -197,6 +199,7 @@ class ApproximateFit:
         if coordinate[0] == MEAN and linked_role != MEAN:
             # The mean of ordinal data moves all the thresholds alike.
             equivalent.append((linked_role, 0))
+        # The positions in ψ of the latent values, which follow the top-level parameters.
         latent = range(self.linearization.top.size, self.n_free)
         _, blocks = self.at_the_mode
         of_the_top = [
@@ -236,6 +239,7 @@ class RowDerivatives:
         """Return AᵀWB, of this `shape`, where A and B are the matrices that `first` and `second` make up."""
         information = np.zeros(shape)
         for i, one in enumerate(first):
+            # With the same blocks on both sides the result is symmetric, so each pair is done once.
             for j, other in enumerate(second[: i + 1] if first is second else second):
                 weights = self.weights[
                     self.coordinates.index(one.coordinate), self.coordinates.index(other.coordinate)

@@ -46,6 +46,7 @@ _PREFIXES = {INFLATED: "zero_inflated_", HURDLE: "hurdle_"}
 def bambi_code(source: Source, numeric: NumericExpansion, mode: Mode | None) -> str | None:
     """Return the line that declares the mended model in Bambi, or None if Bambi cannot say it."""
     model = source.bambi
+    # The line would not reproduce a table of counts, Potentials, or priors that the user chose.
     is_plain = model is not None and source.counts is None and not model.potentials
     if not is_plain or mode is None or chosen_priors(model):
         return None
@@ -80,6 +81,7 @@ def _declaration(model: Any, numeric: NumericExpansion) -> tuple[list[str], dict
         if not family.bambi or zeros not in ("", *_PREFIXES):
             raise NotImplementedError
         name = _PREFIXES.get(zeros, "") + family.bambi
+    # Bambi's name for the parameter that the main formula models.
     parent = model.family.likelihood.parent
     usual = sys.modules["bambi"].defaults.get_builtin_family(name)
     formulas = {parent: model.formula.main}
@@ -87,12 +89,14 @@ def _declaration(model: Any, numeric: NumericExpansion) -> tuple[list[str], dict
     for term in numeric.expansion.terms:
         key = parent
         if term.parameter != MEAN:
+            # `psi` is Bambi's name for the chance of not being an extra zero.
             key = "psi" if term.parameter == ZEROS else family.parameters[term.parameter].name
         text = _term(term, numeric)
         formulas[key] = f"{formulas[key]} + {text}" if key in formulas else f"{key} ~ {text}"
     options: dict[str, Any] = {} if name == "gaussian" else {"family": name}
     link = specification.link or model.family.link[parent].name
     if family.family_of_log and specification.changes_the_family:
+        # Bambi's log-normal links the mean of the logarithm. Any other link raises, and so gives no code.
         link = {"log": "identity"}[link]
     if link != usual.link[usual.likelihood.parent].name:
         options["link"] = link
@@ -146,6 +150,7 @@ def _component(component: Component, term: Term, numeric: NumericExpansion) -> s
         return f"I({base}**{number:g})"
     if function in (SPLINE, INDICATORS):
         basis = f"bs({name}, df={number:g})" if function == SPLINE else f"C({name})"
+        # The basis spans the line, which is dropped to keep the rank full.
         return f"{basis} - {name}" if has_a_line else basis
     raise NotImplementedError
 

@@ -25,6 +25,7 @@ def calls_of_expand(calls: Sequence[Expansion], given: Given, only_response: str
     for call in calls:
         formulas = formulas_of(call.terms)
         arguments = ["model", *(json.dumps(formula, ensure_ascii=False) for formula in formulas)]
+        # Those start with the same formulas, unquoted; the keywords follow.
         arguments += call.arguments[len(formulas) :]
         if call.variable and call.variable != only_response:
             arguments.append(f"var_name={json.dumps(call.variable, ensure_ascii=False)}")

@@ -57,6 +57,7 @@ class Comparer:
         """The posterior draws of the first stage and of the last."""
         draws = {}
         for stage in dict.fromkeys([self._first, self._last]):
+            # Called only to set `stage.mode`, which the user's model gets on demand.
             self._search.theta_of(stage)
             draws[stage] = draws_of(
                 stage.model, stage.mode, self._rng, self._search.checker.run_options
@@ -89,15 +90,15 @@ class Comparer:
             table = effects if is_an_effect else estimates
             warnings = [text for draws in self._draws.values() for text in draws.warnings]
             return Comparison(
-                estimates,
-                effects,
-                self._last_shift(),
-                tuple(dict.fromkeys(warnings)),
-                self._focus or "",
-                self._sensitivity(table, hulls, is_an_effect),
-                tuple(held_fixed),
-                tuple(self._unreported()),
-                tuple(self._notes(bool(len(effects)))),
+                estimates=estimates,
+                effects=effects,
+                last_shift=self._last_shift(),
+                warnings=tuple(dict.fromkeys(warnings)),
+                focus=self._focus or "",
+                sensitivity=self._sensitivity(table, hulls, is_an_effect),
+                held_fixed=tuple(held_fixed),
+                unreported=tuple(self._unreported()),
+                notes=tuple(self._notes(bool(len(effects)))),
             )
 
     @pytensor_flags()
@@ -184,6 +185,7 @@ class Comparer:
         hierarchy = self._first.model.hierarchy
         responses = self._search.builder.responses
         changed = (responses.get(step.change.variable) for step in self._last.steps)
+        # A response with no `y` is a vector of group effects.
         if not any(response is not None and response.y is None for response in changed):
             return set()
         moving = {k for ranking in self._rankings.values() for k in ranking.linearization.top}
@@ -233,6 +235,7 @@ class Comparer:
         }
         pairs = {}
         for label, draws in after.items():
+            # Two zeros stand for the draws of an effect that the first model lacks.
             old = before.get(label, np.zeros(2))
             if label not in left_out and (np.ptp(draws) > 0 or np.ptp(old) > 0):
                 pairs[label] = old, draws
@@ -295,6 +298,7 @@ class Comparer:
         linearization = fitted.linearization
         theta = fitted.theta
         top = linearization.top
+        # Row 0 is θ itself, and row k + 1 steps the k-th free top-level entry.
         moves = np.zeros((top.size + 1, theta.size))
         moves[np.arange(1, top.size + 1), top] = _STEP
         values = self._values(linearization.user_predictors.base, theta + moves)
@@ -357,7 +361,8 @@ class Comparer:
     def _add_unadjusted(self, estimates: pd.DataFrame, effects: pd.DataFrame) -> list[str]:
         """Set each quantity in the final model without the variables that steps added to the mean.
 
-        Return the names of those variables.
+        It changes both tables' column "unadjusted" in place, to NaN where that model has no fit or lacks
+        the quantity. Return the names of those variables.
         """
         held_fixed = []
         for name in self._last.expansion_caches:
@@ -411,7 +416,10 @@ class Comparer:
         return frame.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
 
     def _last_shift(self) -> float:
-        """For a model that fails, return how far the last step or a worthwhile next one moves an effect."""
+        """For a model that fails, return how far the last step or a worthwhile next one moves an effect.
+
+        It is in standard deviations, and NaN if the model passes, has no step, or cannot be judged.
+        """
         search = self._search
         if self._last is self._first or search.report.passes:
             return np.nan

@@ -33,6 +33,7 @@ def curves_of(
     `thetas` and `betas` are posterior draws of the user's parameters and of the new coefficients.
     """
     response = numeric.user_predictors.response
+    # A mean that is a vector for each row has no one curve.
     if numeric.specification.predictor_widths[MEAN]:
         return {}
     terms = [t for t in numeric.expansion.terms if t.function not in (AUTOREGRESSION, GROUP_MEAN)]
@@ -66,6 +67,7 @@ def _residuals(numeric: NumericExpansion, thetas: Array, betas: Array) -> Array:
     """Return the data less their fitted means; NaN where a row is censored."""
     fixed = numeric.user_predictors.fixed(thetas[0])
     y = numeric.user_predictors.y
+    # A limit that the distribution lacks is NaN, which equals no value.
     is_censored = (y == fixed.get("upper", np.nan)) | (y == fixed.get("lower", np.nan))
     return np.where(
         is_censored, np.nan, y / fixed.get("trials", 1) - _fitted_means(numeric, thetas, betas)
@@ -82,7 +84,7 @@ def _curve(label: str, grid: Array, draws: Array, x: Array, points: Array) -> Cu
     high = centre + 1.96 * sd
     if draws.shape[1] >= _MAX_DRAWS:
         low, high = np.quantile(draws, [0.025, 0.975], axis=1)
-    return Curve(label, grid, centre, low, high, x[shown], points[shown])
+    return Curve(label, grid, centre=centre, low=low, high=high, x=x[shown], points=points[shown])
 
 
 def _curve_of_the_mean(

@@ -52,6 +52,7 @@ def draws_of(
     model: WithDensity, mode: Mode | None, rng: np.random.Generator, options: RunOptions
 ) -> Draws:
     """Return draws from the user's own posterior if they gave one, and else from ours."""
+    # `model.posterior` holds the ArviZ groups that the user passed, which may lack the group `posterior`.
     if model.posterior is not None and model.posterior.posterior is not None:
         chains, convergence = users_chains(model.posterior, model.hierarchy)
         warnings = convergence.warnings_about("The estimates", "Leave it out, and one is sampled.")
@@ -113,6 +114,7 @@ def _normal_draws(mode: Mode, rng: np.random.Generator) -> Array | None:
     if refit.n_integrated:
         if (path := refit.profile_path(x[None], theta[None])) is None:
             return None
+        # The derivatives of (φ, û(φ)) in φ, for the one data set; shape (size of φ, size of θ).
         directions = path[1][0]
         hessian = likelihood.loss(priors=True).hessian(theta[None], x[None])
         of_latents = hessian[:, ~is_top][..., ~is_top]

@@ -23,6 +23,7 @@ def effect_draws(search: Search, stage: Stage, thetas: Array) -> dict[str, Array
     for name in stage.expansion_caches:
         effects = search.effects(stage, name)
         numeric = stage.numeric(name)
+        # Normal draws come in antithetic pairs, so the number is kept even.
         n_pairs = int(_WORK_FOR_EFFECTS / max(effects.work_for(numeric), 1) / 2)
         n_exact = max(_MIN_DRAWS, 2 * n_pairs)
         user_thetas, betas = stage.parameters_of(name, thetas)
@@ -39,7 +40,8 @@ def _completed(
 ) -> dict[str, Array]:
     """Extend the effects of the first draws to all, by a regression on their linear approximation.
 
-    The regression's residuals are recycled, so the draws keep their whole variance.
+    The regression's residuals are recycled, so the draws keep their whole variance. An effect with no
+    linear approximation keeps only its exact draws, so the arrays may differ in length.
     """
     ranking = search.ranking(stage, name)
     if ranking is None or ranking.current is None:

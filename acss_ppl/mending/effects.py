@@ -110,6 +110,7 @@ class AverageEffects:
         for model_term in design.terms:
             has_a_coefficient = bool(model_term.columns.shape[-1])
             for name in design.by_name.keys() & model_term.term.variables:
+                # A bare constant with no coefficient, such as an unnamed offset, gets no effect.
                 if has_a_coefficient or design.by_name[name].source != UNNAMED:
                     names.add(name)
         for term in terms:
@@ -178,6 +179,7 @@ class AverageEffects:
         """Tell whether a prior reads a variable, or a group-level covariate that is a line in it."""
         response = self._response
         model = response.hierarchy.likelihood.source.model
+        # PyMC gives that suffix to the missing responses that it imputes, which are no prior.
         priors = [rv for rv in model.free_RVs if not rv.name.endswith("_unobserved")]
         read_by_priors = set(ancestors([argument for rv in priors for argument in rv.owner.inputs]))
         arrays = [array for array in response.arrays if variable.name in array.variables]
@@ -203,6 +205,7 @@ class AverageEffects:
         weights = np.ones(self.user_predictors.n_rows)
         family = self._response.distribution.family
         if family.kind in ("trials", "multinomial"):
+            # The name of the family's one fixed argument, which is the number of trials.
             (trials,) = family.fixed
             weights = weights * self.user_predictors.fixed(self._generic_theta)[trials]
         return weights / weights.sum()

@@ -56,6 +56,7 @@ class Parameters:
     def _indices(self, label: str, linearization: Linearization) -> list[int]:
         """Return the indices of the free entries of θ that the entry with this label is a function of."""
         variable = linearization.user_predictors.base.likelihood.parameter(self.variable_of[label])
+        # A transform such as a simplex's drops an entry, and each value then reads them all.
         is_one_to_one = variable.indices.size == self._sizes[variable.name]
         indices = variable.indices[[self._entry_of[label]]] if is_one_to_one else variable.indices
         return [int(index) for index in indices if index in linearization.top_positions]
@@ -130,6 +131,7 @@ class Parameters:
         kept = []
         for label in self.labels:
             roles = self.roles_of(label, linearization)
+            # An entry that moves no predictor can act only through the latent values.
             is_of_latents = not roles and linearization.latent.size > 0
             if roles & changed or (
                 is_of_latents and (specification.link or not specification.keeps_the_mean)
@@ -184,6 +186,7 @@ def _surviving_slopes(numeric: NumericExpansion) -> set[str]:
             and len(design.terms_with(model_term.term.variables[0])) == 1
             and not shared & as_factors
         )
+        # Indicators that sum to one in every row are intercepts, which any new term shifts.
         are_level_intercepts = len(model_term.coefficients) > 1 and np.all(
             model_term.columns.sum(axis=-1) == 1
         )

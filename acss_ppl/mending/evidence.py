@@ -64,7 +64,10 @@ def mode_of(hierarchy: Hierarchy, start: Array) -> Mode | None:
             return None
         move = (fitted.theta[0] - theta)[refit.is_top]
         theta = fitted.theta[0]
+        # A hinge is a kink in the parameters alone. Unlike a kink that moves with the data, it is
+        # allowed.
         is_smooth = likelihood.irregularity is None or likelihood.irregularity.kind == "hinge"
+        # `holds_the_top` means that the refit could not afford to move the top-level parameters.
         if refit.holds_the_top or not is_smooth:
             return Mode(hierarchy, theta, np.nan, refit)
         covariance = refit.covariance(theta, x[0])

@@ -41,6 +41,7 @@ class Exclusions:
             if "=" in item:
                 name = item.removeprefix("family=").removeprefix("link=").strip("\"'")
             prefix, plain = split_family(name)
+            # A prefix alone, such as "Hurdle", rules out every family that has it.
             is_a_family = bool(name) and (plain in FAMILIES or (prefix and not plain))
             is_a_link = item.startswith("link=") and name in LINKS
             if item in (*KINDS, *variables, *responses) or is_a_family or is_a_link:

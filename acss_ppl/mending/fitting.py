@@ -111,7 +111,9 @@ def _start(
             guess = max(root_mean_square, 0.1 * coefficients.prior_sd)
             spreads[name] = known_spreads.get(name, guess)
     psi = np.concatenate([theta[linearization.free], beta])
-    return ApproximateFit(numeric, linearization, psi, spreads, kept, variances)
+    return ApproximateFit(
+        numeric, linearization, psi=psi, spreads=spreads, kept=kept, variances=variances
+    )
 
 
 def _first_guess(
@@ -119,6 +121,7 @@ def _first_guess(
 ) -> float:
     """Return a new parameter's start on its link's scale. For most that is the prior's mean."""
     if coefficients.predictor == new(ZEROS):
+        # On the logit scale of the chance of not being an extra zero: about 27% extra zeros.
         return 1.0
     is_a_skew = coefficients.predictor == new(SHAPE) and specification.family.name == "SkewNormal"
     if is_a_skew and near is not None:
@@ -131,7 +134,11 @@ def _first_guess(
 
 
 class _NewtonRound:
-    """One round of Newton's method, with the variances and the spreads of group effects held."""
+    """One round of Newton's method, with the variances and the spreads of group effects held.
+
+    Its public methods change the `ApproximateFit` in place. `update_the_spreads` needs the covariance that
+    `run` sets. The priors are read on construction, so new spreads need a new round.
+    """
 
     def __init__(self, fitted: ApproximateFit) -> None:
         self._fit = fitted
@@ -142,6 +149,7 @@ class _NewtonRound:
             np.arange(numeric.size)[numeric.slices[name]] + fitted.n_free for name in fitted.spreads
         ]
         latent = np.arange(fitted.linearization.top.size, fitted.n_free)
+        # The positions in ψ of all group effects: the user's latent values, and the new ones.
         self._effects = np.concatenate([latent, *pooled])
         self.has_effects = self._effects.size > 0
         self._hessian = np.zeros((0, 0))
@@ -202,10 +210,12 @@ class _NewtonRound:
         log_det = np.linalg.slogdet(scaled)[1] + 2 * np.log(scales).sum()
         fitted.log_evidence = float(-minimum.values[0] + log_det / 2)
         fitted.log_evidence += OCCAM_FACTOR_OF_A_SPREAD * len(fitted.spreads)
+        # It makes a model with new point masses comparable to a continuous one, and is otherwise zero.
         fitted.log_evidence -= fitted.numeric.specification.log_resolution
         if fitted.variances is not None:
             rows, _ = self._derivatives(fitted.psi)
             position = rows.coordinates.index((MEAN, 0))
+            # Averaging over vᵢ took about ½ Σ vᵢWᵢ from the rows, which the determinant counts already.
             fitted.log_evidence += float(fitted.variances @ rows.weights[position, position]) / 2
         return True
 

@@ -107,6 +107,7 @@ class Linearization:
             self.latent.size, user_predictors.n_rows * len(user_predictors.coordinates), 1 << 20
         ):
             slopes = self._slopes(theta, self.latent[part])
+            # Rounding error would otherwise fill the sparse columns.
             slopes[np.abs(slopes) < _NO_INFLUENCE * 1e-2] = 0
             for k, columns in enumerate(parts):
                 columns.append(sparse.csr_array(slopes[..., k].T))
@@ -177,6 +178,7 @@ class Linearization:
         terms = [graphs.held, graphs.potentials, *graphs.priors.values()]
         others = (b for b in layout.blocks if b.name != self.user_predictors.response.name)
         terms += [graphs.rows[layout.row_span(block)].sum() for block in others]
+        # The zero term keeps the sum a function of θ, so that it always has a gradient.
         total = pt.add(0 * graphs.theta[0], *terms)
         tape = likelihood.inputs.lower([total, gradient(total, graphs.theta)])
         return tape.bind(x=likelihood.observed)

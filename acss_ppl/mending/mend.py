@@ -135,25 +135,32 @@ def mend(
     require_count("max_steps", max_steps)
     require_positive("max_memory", max_memory)
     checker = Checker(
-        as_statistics(statistics),
-        Given(covariates, groups, order, locations),
-        SamplingOptions(n_copies, sampler, scheme, None, n_rounds, cores),
-        resolve_seed(random_seed),
-        estimator,
-        NoiseSetting(noise, sigma),
-        censoring_strata,
-        RunOptions(progressbar, cores),
-        max_memory,
+        statistics=as_statistics(statistics),
+        given=Given(covariates, groups, order, locations),
+        options=SamplingOptions(
+            n_copies=n_copies,
+            sampler=sampler,
+            scheme=scheme,
+            proposal=None,
+            n_rounds=n_rounds,
+            cores=cores,
+        ),
+        seed=resolve_seed(random_seed),
+        estimator=estimator,
+        setting=NoiseSetting(noise, sigma),
+        censoring_strata=censoring_strata,
+        run_options=RunOptions(progressbar, cores),
+        max_memory=max_memory,
     )
     with progress("Reading the model", progressbar):
         # Estimates are worked out later, so nothing that the user then does to their model may show.
         private_copy = clone_model(model) if isinstance(model, pm.Model) else model
         reading = read(
             private_copy,
-            var_names,
-            posterior_of(estimator, posterior),
-            censoring_strata,
-            checker.seed,
+            var_names=var_names,
+            posterior=posterior_of(estimator, posterior),
+            censoring_strata=censoring_strata,
+            seed=checker.seed,
         )
         first = _expandable(require_a_density(reading, "mend"))
     search = Search(with_a_hessian(first), checker, exclude)
@@ -173,6 +180,7 @@ def _expandable(model: WithDensity) -> WithDensity:
     names = model.layout.names
     rvs = tested_variables(model.source.model, names)
     is_unread = all(read_distribution(rv) is None for rv in rvs)
+    # Even then the distribution of tested group effects can be changed, or a `pm.AR` can gain lags.
     if is_unread and not (model.hierarchy.tested or autoregressions_of(model.hierarchy)):
         raise cannot_expand(model.hierarchy, names)
     return model

@@ -103,6 +103,7 @@ class NumericExpansion:
         data = user_predictors.fixed(theta) | {"y": user_predictors.y}
         if not self.rows.is_autoregressive:
             return data, None
+        # The user's model has such errors already, and holds each row's predecessor, or -1, as data.
         if CORRELATION in user_predictors.response.links:
             previous = data["previous"].astype(int)
             gaps = data["gap"]

@@ -60,6 +60,7 @@ class UserPredictors:
         self.coordinates = coordinates_of(widths)
         columns = [self._by_row(graph, widths[key]) for key, graph in response.predictors().items()]
         self._graph = pt.concatenate([c.reshape((self.n_rows, -1)) for c in columns], axis=1)
+        # A covariance has two axes for each row, and any other fixed argument none.
         self._fixed = {
             name: self._by_row(graph, response.width, 2 * (name == "cov"))
             for name, graph in response.distribution.fixed.items()
@@ -134,7 +135,11 @@ class UserPredictors:
         }
 
     def at(self, values: Values) -> tuple[Tape, Tape]:
-        """Return the tapes of η(θ) and of ∂(Σ weights × η)/∂θ, with the variables at these values."""
+        """Return the tapes of η(θ) and of ∂(Σ weights × η)/∂θ, with the variables at these values.
+
+        A variable counts as changed unless `values` holds its very array. The columns of the user's data
+        arrays that read a changed one are worked out anew.
+        """
         variables = self.response.variables
         changed = {name for name in variables if values[name] is not variables[name].values}
         arrays = {}
@@ -185,6 +190,8 @@ def blocks_of(
         )
 
     columns = np.stack([by_row(column(values)) for column in coefficients.columns], axis=-1)
+    # With `components`, each of those positions has coefficients of its own; otherwise all share one set.
+    # They are laid out as (columns, sets).
     positions = coefficients.components or range(max(width, 1))
     n_sets = 1 if coefficients.components is None else len(positions)
     blocks = []

@@ -87,6 +87,8 @@ class TermProposals:
             if parameter == SCALE:
                 proposals += self._of_the_scale()
             for terms in proposals:
+                # Constants and group effects have no components, and were vetted where they were
+                # proposed.
                 if not self._has(terms[-1]) or not terms[-1].components:
                     yield terms
 
@@ -199,6 +201,7 @@ def families_and_links(specification: Specification) -> list[Expansion]:
     name = response.name
     y = response.y
     present = specification.family.name
+    # Group effects have no data, and can only get heavier tails.
     if y is None:
         return [] if present == "StudentT" else [Expansion(name, family="StudentT")]
     kind = specification.parent.family.kind
@@ -235,6 +238,7 @@ def _prefixes(specification: Specification, y: Array) -> list[str]:
     prefixes = []
     if kind in ("count", "trials") and not specification.parent.zeros:
         prefixes += [INFLATED, HURDLE] if np.any(y == 0) else [TRUNCATED]
+    # `limits_of` gives the least and the greatest value, each only if several rows are piled on it.
     if kind in ("real", "positive", "count") and limits_of(specification.response) != (None, None):
         prefixes.append(CENSORED)
     return prefixes
@@ -253,6 +257,7 @@ def wider_prior(hierarchy: Hierarchy, flattening: Flattening) -> Prior:
     name = flattening.variable
     likelihood = hierarchy.likelihood
     rv = likelihood.graphs.sources[name]
+    # Its value in the fit with this prior flat.
     estimate = flattening.values[name]
     family = family_of(rv.owner.op)
     transform = getattr(likelihood.source.model.rvs_to_transforms.get(rv), "name", "")
@@ -266,6 +271,7 @@ def wider_prior(hierarchy: Hierarchy, flattening: Flattening) -> Prior:
     if family.name == "Normal":
         centre, spread = (np.squeeze(argument) for argument in _arguments(hierarchy, rv))
     needed = np.maximum(spread, _PRIOR_WIDTH * np.abs(estimate - centre))
+    # Only the entries whose prior was made flat are widened.
     is_flat = np.broadcast_to(flattening.prior.is_flat, needed.shape)
     spreads = np.where(is_flat, needed, spread)
     return Prior(name, "Normal", (("mu", _rounded(centre, 6)), ("sigma", _rounded(spreads))))

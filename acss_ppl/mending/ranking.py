@@ -51,6 +51,7 @@ class Candidate:
     """All the steps of the model that it leads to."""
     fit: ApproximateFit | None = None
     score: Score | None = None
+    """Its score test, if it adds terms and was scored. Until it has a `fit`, the gain is the score's."""
     stage: Stage | None = None
     """Its model, once that has been built."""
 
@@ -93,6 +94,7 @@ class Ranking:
         try:
             whole = expansion_of(change.variable, followed_by(self._steps, Step.unnamed(change)))
             wider = self._expansion_cache(whole)
+            # Called only for its error, where the rows cannot form the series of an autoregression.
             wider.data_at(self.linearization.theta)
         except ValueError:
             return None
@@ -110,6 +112,7 @@ class Ranking:
             return []
         specification = self.numeric.specification
         rows = self.current.at_the_mode[0]
+        # Each row's score for the mean serves as its residual, in which a season is sought.
         residuals = rows.slopes[rows.coordinates.index((MEAN, 0))]
         present = self.numeric.expansion.terms
         scored = []
@@ -128,7 +131,7 @@ class Ranking:
         return sorted(scored, key=lambda candidate: -candidate.gain)
 
     def refit(self, candidate: Candidate) -> Candidate:
-        """Fit a candidate, unless that has been done, and set its gain."""
+        """Set a candidate's `fit` and `gain` in place, unless it has a fit, and return that candidate."""
         if candidate.fit is None and self.current is not None:
             score = candidate.score
             candidate.fit = self.fit_of(candidate.steps, starts=score and score.starts)
@@ -205,7 +208,11 @@ def _row_gains(wider: ApproximateFit, narrower: ApproximateFit) -> Array:
 
 
 def _suspects(gains: Array, wider: ApproximateFit) -> Iterator[Array]:
-    """Yield the rows that gain most from a step, and those that lie farthest out in its columns."""
+    """Yield the rows that gain most from a step, and those that lie farthest out in its columns.
+
+    Each is a set of one or two row positions. An ordering is used only if its first two rows hold over a
+    quarter of the total gain, or of the total leverage.
+    """
     orders = [np.argsort(-gains)]
     dense = [
         block.matrix for block in wider.numeric.blocks[-1:] if isinstance(block.matrix, np.ndarray)

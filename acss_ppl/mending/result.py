@@ -72,6 +72,7 @@ def _copy_of_the_last_model(search: Search) -> pm.Model:
     """Return a model that the user may change. The estimates are worked out from the search's own."""
     if search.last.steps:
         return clone_model(search.last.model.source.model)
+    # With no priors to replace, this only copies the model.
     return with_priors(search.first.model.source, {})
 
 
@@ -155,6 +156,7 @@ def _notes_on_the_data(search: Search) -> list[str]:
     notes = []
     for step in search.last.steps:
         term = step.main_term
+        # The number is the place of the mass. One at zero needs no note.
         if term is not None and term.function == POINT_MASS and term.components[0].number:
             notes.append(
                 f"The effects count the value {term.components[0].number:g} as data. If it stands "

@@ -163,6 +163,7 @@ class Hull:
         size = score.estimate.size
         intervals = {}
         for label, quantity in self._linearized.items():
+            # Only an effect has `slopes`, and an effect always keeps its meaning.
             if not (quantity.slopes or self._keeps_meaning(candidate, label)):
                 continue
             if not self._bears_on(candidate, label):
@@ -170,6 +171,7 @@ class Hull:
             direction = -quantity.gradient @ score.regression
             for values, slopes in quantity.slopes:
                 blocks = score.blocks
+                # The new columns move with the effect's variable, so they are made anew at this setting.
                 if any(name in candidate.step.variables for name in quantity.variables):
                     blocks = []
                     for coefficients in score.coefficients:

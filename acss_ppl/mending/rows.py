@@ -136,6 +136,7 @@ class RowFunctions:
         specification = self.specification
         distribution = self._distribution()
         if self.is_autoregressive:
+            # A gap of 0 means that the row has no predecessor.
             distribution = self._given_the_past(pt.constant(0.0), pt.constant(0.0))
         y = specification.response.y
         assert y is not None
@@ -163,6 +164,7 @@ class RowFunctions:
     @cached_property
     def coordinates_of_the_mean(self) -> list[int]:
         """The positions of the coordinates that the mean depends on."""
+        # `reach` ignores an input that is marked NaN, and gives inf for an output that reads no other.
         marks = np.where(np.eye(len(self.coordinates)), 0.0, np.nan)
         tape = self._mean_tape.select(0)
         return [
@@ -194,6 +196,7 @@ def _clipped_mean(distribution: Distribution, lower: float, upper: float) -> Gra
     mean = lower + pt.sum(weights * -pt.expm1(pm.logcdf(unbounded, nodes, warn_rvs=False)))
     if not distribution.zeros or family.is_discrete:
         return mean
+    # The chance of not being on the point mass.
     psi = distribution.parameters[ZEROS]
     return psi * mean + (1 - psi) * pt.clip(distribution.fixed.get("mass", 0), lower, upper)
 

@@ -83,6 +83,7 @@ def score_of(fitted: ApproximateFit, coefficients: Sequence[Coefficients]) -> Sc
     # Away from a mode the observed information can be negative.
     eigenvalues = np.abs(eigenvalues)
     rotated = rotation.T @ (widths * score)
+    # A row for each prior variance that is tried, in units of the priors' own.
     variances = (_SPREADS**2 if is_pooled.any() else np.ones(1))[:, None]
     improvements = rotated**2 / (eigenvalues + 1 / variances)
     occam_factors = np.log1p(eigenvalues * variances)
@@ -94,7 +95,13 @@ def score_of(fitted: ApproximateFit, coefficients: Sequence[Coefficients]) -> Sc
         bool(parameter.group) for parameter in coefficients
     )
     return Score(
-        coefficients, new_blocks, float(gain), covariance @ score, covariance, regression, slices
+        coefficients=coefficients,
+        blocks=new_blocks,
+        gain=float(gain),
+        estimate=covariance @ score,
+        covariance=covariance,
+        regression=regression,
+        slices=slices,
     )
 
 

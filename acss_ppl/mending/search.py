@@ -85,7 +85,10 @@ class Search:
         return self.last.report
 
     def theta_of(self, stage: Stage) -> Array:
-        """Return a stage's best fit. The user's model is fitted when this is first asked."""
+        """Return a stage's best fit. The first call fits the user's model, and sets its `mode`.
+
+        If that fit fails, it is the θ that the first check found.
+        """
         if stage is self.first and stage.mode is None:
             stage.mode = mode_of(stage.model.hierarchy, self._first_theta)
         return self._first_theta if stage.mode is None else stage.mode.theta
@@ -97,7 +100,11 @@ class Search:
             starts = {key: beta[span] for key, span in stage.numeric(name).slices.items()}
             try:
                 ranking = Ranking(
-                    stage.expansion_caches[name], theta, stage.steps, starts, self._is_allowed
+                    stage.expansion_caches[name],
+                    theta=theta,
+                    steps=stage.steps,
+                    starts=starts,
+                    is_allowed=self._is_allowed,
                 )
             except (ValueError, NotImplementedError):
                 ranking = None
@@ -159,6 +166,7 @@ class Search:
             advised_for_it = list(
                 dict.fromkeys(change for change in advised if change.variable == name)
             )
+            # A response with no `y` is a vector of group effects, whose changes are built and not ranked.
             ranking = self.ranking(last, name) if response.y is not None else None
             if ranking is None or ranking.current is None:
                 yield from self._with_real_gains(self._unranked(name, advised_for_it), this_round)
@@ -186,7 +194,13 @@ class Search:
             names = ", ".join(priors)
             along = ", ".join(prior.distribution for prior in priors.values())
             change = Expansion("", priors=tuple(priors.values()))
-            yield Step(change, "prior", names, along, f"a wider prior for {names}")
+            yield Step(
+                change,
+                kind="prior",
+                parameter=names,
+                along=along,
+                words=f"a wider prior for {names}",
+            )
 
     def _unranked(self, name: str, advised: Sequence[Expansion]) -> Iterator[Step]:
         """Yield the steps for a variable that has no approximation: those that its flags call for."""
@@ -261,6 +275,7 @@ class Search:
                 if candidate is None:
                     continue
                 stage = candidate.stage or self._build(candidate, this_round)
+            # Pruning may have made a new candidate, but the tables list the original.
             original.gain = candidate.gain
             if stage is not None and self._holds_up(stage, candidate, this_round):
                 self.last = stage
@@ -323,7 +338,10 @@ class Search:
         return ranking.without_needless_steps(candidate)
 
     def _build(self, candidate: Candidate, this_round: Round) -> Stage | None:
-        """Build, fit and verify a candidate, and give it its real gain. It has none if any of that fails."""
+        """Build, fit and verify a candidate, set its `gain` and `stage`, and return that stage.
+
+        If any of that fails, the gain is NaN, the round gains a failure, and the result is None.
+        """
         last = self.last
         approximate_gain = candidate.gain
         candidate.gain = np.nan

@@ -75,11 +75,11 @@ class Checker:
             conditioned,
             self.statistics,
             self.options,
-            self.seed,
-            self.run_options.progressbar,
-            self.given,
-            None,
-            self.max_memory,
+            seed=self.seed,
+            progressbar=self.run_options.progressbar,
+            given=self.given,
+            predictive=None,
+            max_memory=self.max_memory,
         )
         return conditioned, report
 
@@ -187,17 +187,23 @@ class Builder:
         notes = []
         for number, call in enumerate(calls):
             priors = {prior.parameter: prior.dist() for prior in call.priors}
+            # A call with no variable changes only priors.
             if not call.variable:
                 built = with_priors(model.source, priors)
             elif call.variable in self.autoregressions:
                 built = autoregressions_of(model.hierarchy)[call.variable].with_lags(call, priors)
             else:
+                # After the first call the model is a new one, whose responses must be read again.
                 responses = responses_of(model.hierarchy, self._given) if number else responses
                 built, guessed = build_expansion(responses[call.variable], call, priors)
                 notes += guessed
             checker = self._checker
             reading = read(
-                built, self.first.layout.names, None, checker.censoring_strata, checker.seed
+                built,
+                var_names=self.first.layout.names,
+                posterior=None,
+                censoring_strata=checker.censoring_strata,
+                seed=checker.seed,
             )
             model = require_a_density(reading, "mend")
         return with_a_hessian(model), notes
@@ -205,6 +211,7 @@ class Builder:
     def stage(self, steps: Sequence[Step]) -> Stage:
         """Return the model of these steps, not yet fitted. Raise `ValueError` if it cannot be built."""
         model, notes = self._model(self.expansions_in(steps))
+        # Steps on priors or group effects change θ itself, so each set of them has its own predictors.
         observed = [name for name, response in self.responses.items() if response.y is not None]
         of_priors = [step for step in steps if step.change.variable not in observed]
         key = tuple(self.expansions_in(of_priors))
@@ -234,6 +241,7 @@ def values_at(fitted: ApproximateFit) -> dict[str, Array]:
         )
         if coefficients.group:
             spread = fitted.spreads[coefficients.name]
+            # The names under which `expand` declares their spread and, if they are non-centred, offsets.
             values |= {
                 f"{coefficients.name}_sd": np.array(spread),
                 f"{coefficients.name}_offset": beta / spread,

@@ -112,6 +112,8 @@ class Step:
         """Tell whether two steps say one thing in different ways. The mean may stand for any variable."""
         if other.kind == "link" and self.kind in ("curve", "product"):
             return self.parameter == MEAN and self.change.variable == other.change.variable
+        # A key of three is (response, parameter, variables), and a term in the fitted mean has no
+        # variables.
         first, second = self.rivalry, other.rivalry
         return first == second or (
             len(first) == 3 and first[:2] == second[:2] and () in (first[2], second[2])
@@ -146,6 +148,7 @@ def step_for(change: Expansion, response: Response, wider: Specification) -> Ste
     step = _step_of_a_term(change, response) if change.terms else _step_of_a_family(change, wider)
     if change.terms and change.family:
         step = replace(step, words=f"{_step_of_a_family(change, wider).words}, with {step.words}")
+    # It is a vector of group effects, which the step must name.
     if response.y is None:
         return replace(
             step,
@@ -158,7 +161,13 @@ def step_for(change: Expansion, response: Response, wider: Specification) -> Ste
 def step_for_a_lag(change: Expansion) -> Step:
     """Return a further lag of an autoregression as a step."""
     (term,) = change.terms
-    return Step(change, "autoregression", MEAN, f"lag {term.components[0].number:g}", term.words)
+    return Step(
+        change,
+        kind="autoregression",
+        parameter=MEAN,
+        along=f"lag {term.components[0].number:g}",
+        words=term.words,
+    )
 
 
 def _step_of_a_term(change: Expansion, response: Response) -> Step:
@@ -168,7 +177,7 @@ def _step_of_a_term(change: Expansion, response: Response) -> Step:
         return _step_of_a_season(change, response)
     kind, along = _kind_and_along(term)
     words = " and ".join(added.words for added in change.terms)
-    return Step(change, kind, term.parameter, along, words)
+    return Step(change, kind=kind, parameter=term.parameter, along=along, words=words)
 
 
 def _kind_and_along(term: Term) -> tuple[str, str]:
@@ -202,7 +211,13 @@ def _step_of_a_season(change: Expansion, response: Response) -> Step:
     time = response.design.time
     duration = f"{period:g}" if time is None else time.duration_in_words(period)
     along = f"{' × '.join(term.variables)}, every {duration}"
-    return Step(change, "season", term.parameter, along, f"a season of {duration}")
+    return Step(
+        change,
+        kind="season",
+        parameter=term.parameter,
+        along=along,
+        words=f"a season of {duration}",
+    )
 
 
 def _step_of_a_family(change: Expansion, wider: Specification) -> Step:
@@ -217,12 +232,24 @@ def _step_of_a_family(change: Expansion, wider: Specification) -> Step:
         parts.append(f"the {change.link} link")
     words = ", and ".join(parts)
     if not change.family:
-        return Step(change, "link", MEAN, change.link, words)
+        return Step(change, kind="link", parameter=MEAN, along=change.link, words=words)
     if prefix:
         name = prefix if prefix in (TRUNCATED, CENSORED) else prefix + wider.family.name
-        return Step(change, "family", SHAPE if prefix == CENSORED else ZEROS, name, words)
+        return Step(
+            change,
+            kind="family",
+            parameter=SHAPE if prefix == CENSORED else ZEROS,
+            along=name,
+            words=words,
+        )
     is_a_new_scale = SCALE in wider.family.parameters and not wider.keeps(SCALE)
-    return Step(change, "family", SCALE if is_a_new_scale else SHAPE, plain, words)
+    return Step(
+        change,
+        kind="family",
+        parameter=SCALE if is_a_new_scale else SHAPE,
+        along=plain,
+        words=words,
+    )
 
 
 def followed_by(steps: Sequence[Step], later: Step) -> list[Step]:

@@ -24,6 +24,7 @@ from acss_ppl.model.residuals.arrays import ResidualArrays, joined
 from acss_ppl.results.findings import Row
 
 _NUMBERS_KEPT = 4_000_000
+"""The most entries, over all data sets, whose residuals stay in memory; but for the next two bounds."""
 _FEWEST_KEPT = 20
 _MOST_KEPT = 499
 """Copies for plots and for explaining flags. A 95% band needs 19."""
@@ -51,6 +52,7 @@ class FunctionAccumulator:
         self._alternative = statistic.alternative
         self._reference_set = reference_set
         self._values = [self._of(observed[None], "the observed data")]
+        # Only on plain draws is the statistic regressed on the estimates, so only then are those kept.
         self._summaries = [reference_set.batches[0].summary] if reference_set.is_plain else []
 
     def add(self, x: Array, *starts: Array) -> None:
@@ -107,6 +109,8 @@ class BatteryAccumulator:
         self._cores = cores
         with single_threaded_blas():
             self._entries = self._battery() if statistics is None else self._chosen(statistics)
+        # `_measures`, `_of_latents` and `_at_data` gain an item for each batch, the data's first: each
+        # check's measures; the estimates and latent residuals alone; and which data sets equal the data.
         self._measures: list[list[Array]] = []
         self._of_latents: list[ResidualArrays] = []
         self._kept: list[Batch] = []
@@ -166,6 +170,7 @@ class BatteryAccumulator:
         for batch in batches:
             if sum(kept.count for kept in self._kept) < self._max_kept:
                 self._kept.append(batch)
+        # None means the battery. An empty choice has nothing to measure.
         if self._statistics == {}:
             return
 
@@ -234,10 +239,20 @@ class BatteryAccumulator:
                 unfitted = np.zeros(0) if plain is None else entry.check.conclude(plain[k], None)
                 ranking = rank(values, entry.alternative, weights, unfitted)
                 if summary is not None:
+                    # The fit absorbs a statistic if little is left of the wider of two spreads: over
+                    # plain draws, and over the copies before their regression on the estimates.
                     unregressed = entry.check.conclude(measures, None)
                     wider = max(ranking.plain, unregressed, key=lambda v: v.std() if v.size else 0)
                     ranking = replace(ranking, plain=wider, absorbed_below=ABSORBED_BY_A_REFIT)
-                rows.append(Row(entry.label, values[0], ranking, entry.check, beside[k]))
+                rows.append(
+                    Row(
+                        entry.label,
+                        observed=values[0],
+                        ranking=ranking,
+                        check=entry.check,
+                        predictive_pvalue=beside[k],
+                    )
+                )
         return rows
 
     def _predictive_pvalues(self, predictive: Array) -> list[float]:

@@ -43,6 +43,7 @@ class ExpandableModel:
         A family or a link that ranks below the model's own is no improvement, and is left out too.
         """
         kept: list[Expansion] = []
+        # These turn true once the ranking reaches the model's own family, or its own link.
         has_passed_the_family = False
         has_passed_the_link = False
         for expansion in proposed:

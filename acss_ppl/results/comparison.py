@@ -31,6 +31,7 @@ class Curve:
     high: Array
     x: Array
     points: Array
+    """With `x`, the rows that are drawn about the curve; NaN where a row has nothing to show."""
 
 
 def no_sensitivity() -> pd.DataFrame:
@@ -181,13 +182,17 @@ class Comparison:
     def _move(
         self, subject: str, row: pd.Series, has_steps: bool
     ) -> tuple[tuple[bool, float], str] | None:
-        """Return a sentence on one quantity with how much it matters, or None if nothing does."""
+        """Return how much a quantity's change matters and a sentence on it, or None if nothing does.
+
+        The first is a sort key: whether a conclusion changes, and then the size of the shift.
+        """
         public = public_columns(row.to_frame().T).iloc[0]
         digits = _digits(row)
         has_robust = bool(np.isfinite(row["robust low"]))
         last = "robust" if has_robust else "after"
         interval = f"({'robust' if has_robust else '95%'} interval {_ends(row, last, digits)})"
         before, after = (figure(row[when], digits) for when in ("before", "after"))
+        # The user's model lacks this effect, so there is no old spread to measure a shift by.
         if np.isnan(public["shift"]):
             return (True, 0.0), f"{subject} is {after} {interval}; your model had none."
         shift = abs(public["shift"])

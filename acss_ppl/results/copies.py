@@ -149,6 +149,8 @@ class Copies(PlainText):
             chosen.name = f"{level}: {chosen.name}"
         given = Given(covariates, groups, order, locations)
         copies = self
+        # Copies with new latent values serve only statistics that refit them. A user's function is not
+        # refitted, so it is ranked among a chain's copies.
         if not (chosen.built_in or level) and (chain := self.sample.for_functions()) is not None:
             result = Copies(chain).rank(chosen, lambda: chain.context().given(given))
             copies = Copies(chain.beside(self.sample.reference_set))
@@ -240,6 +242,7 @@ class Copies(PlainText):
             warnings += context().columns.warnings
         if row.is_flagged:  # Outliers in the copies can only hide misfit.
             warnings = tuple(text for text in warnings if not text.startswith(KEPT_OUTLIERS))
+        # Calling `tuple` gives no findings.
         findings_in_words: Callable[[], Sequence[Finding]] = tuple
         # A check can word only a flag on the side that it was made for.
         sides = ("two-sided", "greater" if row.is_high else "less")
@@ -269,9 +272,9 @@ class Copies(PlainText):
         return summarise(
             sample.sampler,
             sample.stats,
-            sample.share_of_variance_left,
-            sample.n_moving,
-            sample.settings.get("n_rounds"),
+            freedom=sample.share_of_variance_left,
+            n_moving=sample.n_moving,
+            n_rounds=sample.settings.get("n_rounds"),
         )
 
     def diagnose(self) -> Diagnostics:

@@ -15,10 +15,12 @@ def intervals_in_words(impact: pd.DataFrame, unmeasured: Sequence[str], may_reas
     """Return a sentence on what a misfit does to the intervals, or else the empty string.
 
     `unmeasured` has the labels of flags for dependence that the sandwich ratios in `impact` may miss.
+    Only if it `may_reassure` does it say that no interval changes.
     """
     if impact.empty:
         reason = impact.attrs.get("reason")
         return f"The effect on the intervals is not known, because {reason}." if reason else ""
+    # A right model keeps the ratio between `low` and `high` 95% of the time.
     ratio, low, high = (impact[name] for name in RATIO_COLUMNS)
     change = np.maximum(ratio, 1 / ratio.clip(lower=1e-9))
     is_clear = (change > MIN_NOTABLE_RATIO) & ((ratio > high) | (ratio < low))
@@ -57,6 +59,7 @@ def pull_in_words(priors: pd.DataFrame, warnings: Sequence[str]) -> str:
     worst = priors["pull"][labels].abs().idxmax()
     pull = priors["pull"][worst]
     others = f" See .priors for {len(labels) - 1} more." if len(labels) > 1 else ""
+    # A pull is infinite where the fit with a flat prior runs off to infinity.
     if np.isinf(pull):
         side = "lower" if pull > 0 else "upper"
         return (

@@ -85,14 +85,14 @@ def summarise(
         return float(np.mean(stats.get(name, np.zeros(1)) > 0))
 
     diagnostics = Diagnostics(
-        sampler,
-        n_copies,
-        share("at_data"),
-        share("at_hub"),
-        round(n_copies * share("divergences")),
-        share("solver_refused"),
-        max(0.0, round(float(stats["resemblance"].mean()), 9)),
-        freedom,
+        sampler=sampler,
+        n_copies=n_copies,
+        stuck_at_data=share("at_data"),
+        stuck_at_hub=share("at_hub"),
+        divergences=round(n_copies * share("divergences")),
+        solver_refused=share("solver_refused"),
+        resemblance=max(0.0, round(float(stats["resemblance"].mean()), 9)),
+        freedom=freedom,
     )
     if "log_weight" in stats:
         diagnostics = replace(
@@ -122,6 +122,7 @@ def _problems(diagnostics: Diagnostics, stats: Stats, n_moving: int, longer: str
     few = _BY_CHANCE / diagnostics.n_copies
     share_left = diagnostics.freedom
     n_free = share_left * n_moving
+    # For very few entries, the limit on the degrees of freedom falls with their number.
     if share_left < _LEAST_SHARE_OF_VARIANCE or n_free < min(_FEWEST_DEGREES, 0.4 * n_moving + 1):
         problems.append(
             f"The fit leaves the data almost no freedom (about {n_free:.1f} of "

@@ -119,11 +119,12 @@ class Findings:
 
     @cached_property
     def flags(self) -> dict[Row, Row | None]:
-        """Each flag, with the one that it follows from. A cause comes before what it implies."""
+        """Each flag, with the one that it follows from, or None for a cause. A cause comes first."""
         by_response: dict[CheckedResponse, dict[Check, Row]] = {}
         # Each variable has a queue of its causes, in its own order. The clearest head goes next.
         queues: list[list[tuple[Row, list[Row]]]] = []
         for row in (row for row in self.rows if row.is_flagged):
+            # A user's function stands alone, and so does a check that was asked for a second time.
             if row.check is None or row.check in by_response.get(row.check.response, ()):
                 queues.append([(row, [])])
             else:
@@ -151,6 +152,7 @@ class Findings:
         """
         assert row.check is not None
         residuals = self._for_words[row.check.response]
+        # Followers and outliers are placed on the residuals as they are, as is a row with no flag.
         if row not in self.flags or self.flags[row] or isinstance(row.check, Outliers):
             return residuals
         checks = (flag.check for flag in self.flags if flag.check)
@@ -206,9 +208,7 @@ class Findings:
         return next(self._applicable(row), None)
 
     def _applicable(self, row: Row) -> Iterator[Expansion]:
-        """Yield the expansions for a flag that this model can take, the best first; links for a
-        vague flag.
-        """
+        """Yield the expansions for a flag that this model can take, the best first; links if it is vague."""
         check = row.check
         if self.model is None or check is None or check.is_empty:
             return iter(())
@@ -250,6 +250,7 @@ class Findings:
 
     def may_be_chance(self, row: Row) -> bool:
         """Tell whether a cause other than the first is as weak as one in a quarter of right models."""
+        # The second term lets through the smallest two-sided p-value that so many copies allow.
         limit = max(0.25 / len(self.rows), 2.01 / row.ranking.values.size)
         return self.is_battery and row is not next(iter(self.flags)) and row.ranking.pvalue > limit
 

@@ -337,6 +337,7 @@ class Report(PlainText):
         >>> report.plot("age", by="site", scale="data")  # doctest: +SKIP
         """
         require_choice("scale", scale, ("residuals", "data"))
+        # A list with a value for each row is a column. Any other is taken for several labels.
         if isinstance(statistic, list | tuple) and len(statistic) != self.layout.blocks[0].shape[0]:
             raise TypeError(
                 f"plot takes the label of one row of the table, such as 'tails', or one column; got "
@@ -584,6 +585,7 @@ class Report(PlainText):
         if self._is_rejected:
             lines[0] += " A finding may come from that alone, so look there first." if rows else ""
             impact = parts.printed_impact()
+            # "allows_for" names the groupings by which the sandwich was clustered.
             unmeasured = self._unmeasured_dependence(impact.attrs.get("allows_for", ()))
             lines.append(intervals_in_words(impact, unmeasured, may_reassure=not rows))
         lines.append(pull_in_words(parts.printed_priors(), self.warnings))

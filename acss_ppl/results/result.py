@@ -65,7 +65,8 @@ def closed_form_result(
 ) -> Result:
     """Return the result of a test whose statistic has a known, frozen SciPy distribution.
 
-    `plain_std` is the statistic's standard deviation without the conditioning.
+    `plain_std` is the statistic's standard deviation without the conditioning. If next to none of it is
+    left, the p-value is 1, with a warning.
     """
     if null_distribution.std() > 1e-9 * plain_std:
         tails = {"greater": null_distribution.sf(value), "less": null_distribution.cdf(value)}
@@ -159,6 +160,7 @@ class Result(PlainText):
     """What a built-in statistic found, if it rejects the model. It is worked out when it is printed."""
 
     def __post_init__(self) -> None:
+        """Void the p-value and the findings if a warning says that a precondition fails."""
         if reasons_for_no_verdict(self.warnings):
             object.__setattr__(self, "pvalue", np.nan)
             object.__setattr__(self, "monte_carlo_error", np.nan)

@@ -40,7 +40,9 @@ class CopySample:
     reference: Array
     """Plain draws from the fitted model."""
     share_of_variance_left: float
+    """Of the fitted model's variance, what the copies keep given the fit."""
     n_moving: int
+    """The number of entries in which copies may differ from the data."""
     settings: dict[str, Any]
     details: dict[str, Any]
     warnings: tuple[str, ...]
@@ -52,7 +54,8 @@ class CopySample:
     columns: GivenVariables = field(default_factory=GivenVariables)
     """Those that the user passed when the copies were made."""
     latent_copies: Callable[[], ReferenceSet | None] = lambda: None
-    """That of the `Target`. It and the next are made when first asked for."""
+    """Further copies on which to test the latent variables, if these cannot serve. It and the next are
+    made when first asked for."""
     for_functions: Callable[[], CopySample | None] = lambda: None
     """A chain's copies, where these have latent values of their own."""
     fitted_model: Callable[[], FittedModel | None] = lambda: None
@@ -92,19 +95,21 @@ def unmoved(
     context = Context.of(layout, marginals, structure, observed)
     stats = {"at_data": ones > 0, "resemblance": ones}
     return CopySample(
-        layout,
-        observed,
-        values,
-        "none",
-        stats,
-        values[:1],
-        0.0,
-        0,
-        settings,
-        {},
-        (failure,),
-        ReferenceSet(lambda: context, batches_of(marginals.residual_arrays, observed[None])),
-        dict,
+        layout=layout,
+        observed=observed,
+        values=values,
+        sampler="none",
+        stats=stats,
+        reference=values[:1],
+        share_of_variance_left=0.0,
+        n_moving=0,
+        settings=settings,
+        details={},
+        warnings=(failure,),
+        reference_set=ReferenceSet(
+            lambda: context, batches_of(marginals.residual_arrays, observed[None])
+        ),
+        chains=dict,
     )
 
 
@@ -146,6 +151,7 @@ def collect(
             starts.append(batch.starts)
             values[done : done + len(batch.x)] = recorded
         z = residuals(batch.x)
+        # With no pilot the copies are independent draws, and the first few give their variance.
         if done < 32:
             first.append(z)
         parts.append(
@@ -167,6 +173,7 @@ def collect(
         if run.pilot is None
         else distance(unrelated, of_the_data).mean()
     )
+    # Until here it held distances from the data. Now 1 is the data, and 0 as far as unrelated draws are.
     stats["resemblance"] = 1 - stats["resemblance"] / max(baseline, 1e-300)
     reference = (
         target.reference if target.knows_the_fitted_model or run.pilot is None else run.pilot
@@ -186,6 +193,7 @@ def collect(
 
     @cache
     def chains() -> dict[str, Array]:
+        # No chain was run, so the copies themselves are cut into four.
         if run.diagnostic_chains is None:
             return {
                 name: draws[: n_copies // 4 * 4].reshape(4, -1) for name, draws in of_copies.items()
@@ -195,20 +203,22 @@ def collect(
         return {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
 
     return CopySample(
-        target.layout,
-        target.observed,
-        values,
-        run.sampler,
-        stats,
-        reference,
-        share_of_variance_left,
-        int(target.moving.sum()),
-        settings | run.settings,
-        target.details,
-        tuple(target.warnings),
-        target.reference_set.with_copies(values, *map(np.concatenate, zip(*starts, strict=True))),
-        chains,
-        target.doubts,
+        layout=target.layout,
+        observed=target.observed,
+        values=values,
+        sampler=run.sampler,
+        stats=stats,
+        reference=reference,
+        share_of_variance_left=share_of_variance_left,
+        n_moving=int(target.moving.sum()),
+        settings=settings | run.settings,
+        details=target.details,
+        warnings=tuple(target.warnings),
+        reference_set=target.reference_set.with_copies(
+            values, *map(np.concatenate, zip(*starts, strict=True))
+        ),
+        chains=chains,
+        doubts=target.doubts,
         fitted_model=lambda: target.fitted_model,
         progressbar=progressbar,
     )

@@ -42,6 +42,7 @@ class Autocorrelation(Check):
     def __init__(self, response: CheckedResponse) -> None:
         super().__init__(response)
         self.timelines = Timeline.of(response)
+        # The timeline and the lag of each column of the measures.
         self.lags = [(line, lag + 1) for line in self.timelines for lag in range(line.n_lags)]
         pairs = np.concatenate([line.pairs for line in self.timelines])
         self._shares = [1 if lag == 1 else _SHARE_OF_LATER_LAGS for _, lag in self.lags]

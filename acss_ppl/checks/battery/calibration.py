@@ -20,7 +20,7 @@ _FEWEST_ROWS_A_BIN = 10
 
 
 class BinnedCalibration(Check):
-    """Hosmer and Lemeshow's χ², for each bin of the fitted probability, in the worst category."""
+    """Hosmer and Lemeshow's χ² over the number of bins of the fitted probability, in the worst category."""
 
     name = "calibration"
     is_signed = True
@@ -42,6 +42,7 @@ class BinnedCalibration(Check):
 
     def bins(self, residuals: ResponseResiduals, component: ScoreComponent) -> Array:
         """Return each row's bin, by its data set's own fit. Ties share a bin, so some may be empty."""
+        # The ranks lie between −1 and 1.
         return ((residuals.ranks_in(component) + 1) * self.n_bins // 2).astype(np.intp)
 
     def totals(
@@ -68,9 +69,8 @@ class BinnedCalibration(Check):
         return np.hstack(z_scores)
 
     def sizes(self, measures: Array, summary: Array | None) -> Array:
-        """Return each category's mean squared z-score over its filled bins, of shape (data
-        sets, categories).
-        """
+        """Return each category's mean squared z-score over its filled bins; shape (data sets, categories)."""
+        # An empty bin has a measure of exactly zero.
         is_filled = (measures != 0).reshape(len(measures), -1, self.n_bins)
         squares = super().sizes(measures, summary).reshape(is_filled.shape) ** 2
         return np.sum(squares * is_filled, axis=2) / np.maximum(is_filled.sum(axis=2), 1)

@@ -36,6 +36,7 @@ class Correlation(Check):
     @property
     def _is_expected(self) -> bool:
         """Whether a right model leaves correlations, as it does between a Dirichlet's shares."""
+        # Conditional residuals are each taken given the earlier columns, and so are uncorrelated.
         return self.response.is_multivariate and not self.response.family.is_conditional
 
     def __init__(self, response: CheckedResponse) -> None:
@@ -101,7 +102,10 @@ class Correlation(Check):
         return np.column_stack([correlations, *self._pooled(correlations)])
 
     def _finding(self, residuals: ResponseResiduals) -> int:
-        """Return the worst pair's position; or -2 for the mean of all, and -1 for their mean square."""
+        """Return the worst pair's position; or -2 for the mean of all, and -1 for their mean square.
+
+        Those two are the last columns of `parts`, as `_pooled` gives them.
+        """
         parts = self.parts(residuals)[0]
         if (worst := int(parts.argmax()) - parts.size) >= -2:
             return worst

@@ -37,6 +37,7 @@ class Covariance(Check):
             raise ValueError(
                 "The statistic 'covariance' is for a multivariate normal or Student t."
             )
+        # The eigenvalues are those of the correlation matrix, in rising order, without any that are zero.
         scales = np.sqrt(np.diag(covariance))
         values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
         self._values = values[values > 1e-9]

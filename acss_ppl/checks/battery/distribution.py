@@ -20,6 +20,7 @@ from acss_ppl.model.residuals.quantiles import LARGE
 _GRID = np.linspace(-5, 5, 1001)
 """Where a large sample's distribution function is compared with the normal one."""
 _COARSE = np.abs(pit_intervals.GRID) <= _GRID[-1]
+"""Marks the points of that grid which lie within the range of `_GRID`."""
 _SPREAD_OF_A_FITTED_MEAN = 0.7
 """In standard errors of a mean that nothing fits. Under this, the fit takes up over half its variance."""
 _FEWEST_FOR_A_SPREAD = 10
@@ -129,6 +130,7 @@ class Distribution(OfShape):
             )
         z = np.sort(residuals.scores, axis=1)
         if self.response.family.kind == "latent":
+            # A latent variable's scores are standardised, so their sum of squares is n.
             return 1 - (z @ self._weights) ** 2 / n
         if n < LARGE:
             logs = special.log_ndtr(z) + special.log_ndtr(-z[:, ::-1])

@@ -19,7 +19,7 @@ from acss_ppl.model.families import MEAN
 
 
 class Frequencies(Check):
-    """Pearson's χ² for the categories' totals, for each category."""
+    """Pearson's χ² for the categories' totals, over the number of categories."""
 
     name = "frequencies"
     is_signed = True
@@ -47,9 +47,7 @@ class Frequencies(Check):
         return (seen - expected) / np.sqrt(np.maximum(expected, 1))
 
     def conclude(self, measures: Array, summary: Array | None) -> Array:
-        """Return each data set's mean squared adjusted measure: Pearson's χ² over the number of
-        categories.
-        """
+        """Return each data set's mean squared adjusted measure: χ² over the number of categories."""
         return np.mean(self.sizes(measures, summary) ** 2, axis=1)
 
     def where(self, residuals: ResponseResiduals) -> str:

@@ -20,7 +20,10 @@ class GroupMeans(BetweenGroups):
     is_of_dependence = True
 
     def groupings(self) -> Sequence[Grouping]:
-        """Return the groupings with no effects, since a latent variable takes up the means of its own."""
+        """Return the groupings with no effects, since a latent variable takes up the means of its own.
+
+        If all have effects, all are returned, and the check `is_absorbed`.
+        """
         return [
             grouping for grouping in self.response.groupings if not grouping.is_modelled
         ] or self.response.groupings
@@ -44,9 +47,6 @@ class GroupMeans(BetweenGroups):
         return f"Add a random effect by {self.worst_contrasts(judged_on).grouping}."
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
-        """Propose `(1
-
-        g)` for the worst grouping g, and then g as a fixed factor.
-        """
+        """Propose `(1 | g)` for the worst grouping g, and then g as a fixed factor."""
         name = self.worst_contrasts(judged_on).grouping
         return remedies.new_terms(self.response, [(Term(group=name),), (term_of(name),)])

@@ -41,6 +41,8 @@ class GroupVariances(BetweenGroups):
         def standardized(values: Array) -> Array:
             sizes = np.abs(values)
             overall = sizes.mean(axis=1, keepdims=True)
+            # A contrast is a group's indicator at unit length, so this product gives each entry its
+            # group's mean.
             return values / np.maximum((sizes @ matrix) @ matrix.T + 0.05 * overall, 1e-30)
 
         return residuals.after(standardized)

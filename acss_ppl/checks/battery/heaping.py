@@ -38,6 +38,7 @@ class Heaping(Check):
         for step in _ROUND_NUMBERS:
             left = whole % step
             seen.append(np.sum((left == 0) & (whole != 0), axis=1))
+            # Zero is not counted as a multiple, so 1 is not counted as its neighbour.
             sides = np.sum(left == step - 1, axis=1) + np.sum((left == 1) & (whole != 1), axis=1)
             expected.append(sides / 2)
         return np.column_stack(seen), np.column_stack(expected)

@@ -34,7 +34,10 @@ class Outliers(OfShape):
         return np.maximum(residuals.scores.max(axis=1), -residuals.scores.min(axis=1))
 
     def entries(self, residuals: ResponseResiduals) -> Array:
-        """Return the entries that lie beyond the most extreme of 95% of the copies, the worst first."""
+        """Return the entries that lie beyond the most extreme of 95% of the copies, the worst first.
+
+        The data's most extreme entry is always among them.
+        """
         sizes = np.abs(residuals.scores[0])
         limit = min(np.quantile(self.shown(residuals)[1:], 0.95), np.nextafter(sizes.max(), 0))
         beyond = np.flatnonzero(sizes > limit)
@@ -84,6 +87,7 @@ class Outliers(OfShape):
             )
             distance = f"{observed} radians from its mean direction"
             return f"{subject} is {distance}, where up to {limit} is expected."
+        # `gaps_of` names a unit only where the gaps are not in the data's own.
         if gaps_of(residuals)[1] or response.category_components[0].categories is not None:
             score = residuals.scores[0, entry]
             side = "above" if score > 0 else "below"

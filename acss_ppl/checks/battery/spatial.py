@@ -30,6 +30,7 @@ class Map:
         self.within = within
         self._response = response
         layers = np.unique(layers, return_inverse=True)[1]
+        # Layers lie this far apart on a further axis, so that no site has a neighbour in another.
         apart = 4 * np.ptp(response.locations, axis=0).sum() + 1
         # Sorted, so that the order of the rows breaks no tie between neighbours.
         points = np.column_stack([response.locations, apart * layers][: 1 + bool(within)])
@@ -38,10 +39,13 @@ class Map:
         self._n_layers = layers.max() + 1
         self.places_a_layer = int(count // self._n_layers)
         self.ranges = sorted({min(k, max(self.places_a_layer // 4, 1)) for k in _NEIGHBOURS})
+        # The tree's first neighbour is the site itself. A neighbour that is not found has an infinite
+        # distance.
         ranks = range(2, min(2 * self.ranges[-1], max(self.places_a_layer - 1, 1)) + 2)
         self.distances, self._nearest = spatial.KDTree(self.sites).query(
             self.sites, list(ranks), distance_upper_bound=apart / 2
         )
+        # Each column of a multivariate response has its own set of sites.
         cells = site.ravel() + count * response.column_of
         weights = (np.bincount(cells)[cells] ** -0.5).astype(response.dtype)
         shape = (count * (response.column_of.max() + 1), response.size)
@@ -51,7 +55,7 @@ class Map:
         self.graphs = [self.graph(0, k) for k in self.ranges]
 
     def graph(self, first: int, last: int) -> sparse.csr_array:
-        """Return the links from each site to its neighbours of these ranks."""
+        """Return the links from each site to its neighbours `first:last`, where 0 is the nearest."""
         sites, ranks = np.nonzero(np.isfinite(self.distances[:, first:last]))
         ends = self._nearest[sites, first + ranks]
         ones: Array = np.ones(sites.size, self._response.dtype)
@@ -81,6 +85,7 @@ class Map:
         """Return Moran's I at each range, over its standard error under independence."""
         # Most links run both ways, and so count twice.
         pairs = np.array([graph.nnz / 2 for graph in self.graphs])
+        # Under independence, centring gives I a mean of about −1 / (sites in a layer).
         bias = self._n_layers / len(self.sites)
         return (self.correlations(residuals, self.graphs) + bias) * np.sqrt(pairs)
 

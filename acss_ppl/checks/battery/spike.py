@@ -57,6 +57,7 @@ class Spike(Single):
 
     def _expected(self, wanted: Array) -> Array:
         """Return the number of rows that the fit expects at each value; zero if it is not known."""
+        # Its two rows are the sorted values, and the number of rows that the fit expects at each.
         table = self.response.family.expected_frequencies
         return np.zeros(wanted.shape) if table is None else _look_up(table[0], table[1], wanted)
 

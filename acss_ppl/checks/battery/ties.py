@@ -65,7 +65,10 @@ class Ties(Single):
         return not response.is_discrete and response.family.kind != "latent"
 
     def _mass(self, residuals: ResponseResiduals, row: int) -> tuple[float, float]:
-        """Return the share of one data set that lies on its largest mass, and that mass's value."""
+        """Return the share of data set `row` that lies on its largest mass, and that mass's value.
+
+        With no mass the share is zero, and the value means nothing.
+        """
         every = -(-self.response.size // _MOST_LOOKED_AT)
         intervals = residuals.pit_intervals
         x = continuous = residuals.x[row, ::every]
@@ -79,6 +82,7 @@ class Ties(Single):
         if np.count_nonzero(is_mass) > _MOST_MASSES:  # A true mass then stands out among the heaps.
             expected = np.maximum(expected, np.sort(counts[is_mass])[-_MOST_MASSES - 1])
             is_mass &= counts >= _TIMES_ITS_NEIGHBOURS * expected
+        # This is the Poisson chance of so many ties or more.
         is_mass &= special.pdtrc(counts - 1, expected) < _BY_CHANCE
         worst = int(np.argmax(counts * is_mass))
         return counts[worst] * is_mass[worst] / x.size, values[worst]

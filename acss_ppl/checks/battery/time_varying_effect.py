@@ -74,6 +74,7 @@ class TimeVaryingEffect(UnequalVariance):
         intervals = residuals.pit_intervals
         scores = residuals.arrays.low[:, self.response.span]
         if intervals is not None:
+            # A censored time is at the lower end of its PIT interval.
             scores = np.where(censored, intervals.low, intervals.mean)
         hazard = np.maximum(-special.log_ndtr(-scores), _LEAST_HAZARD)
         events = ~censored

@@ -195,7 +195,9 @@ class Trend(Projection):
         component = tested.component
         scores = judged_on.of(component)[0].astype(float)
         basis = self.fitted_basis(component)
-        curves = remedies.ranked_curves(response, variable, MEAN, scores, component.weights, basis)
+        curves = remedies.ranked_curves(
+            response, variable, MEAN, scores=scores, weights=component.weights, fitted_basis=basis
+        )
         return remedies.new_terms(response, curves)
 
     def _is_two_valued(self, tested: TestedTerm) -> bool:
@@ -203,5 +205,6 @@ class Trend(Projection):
 
     def _is_curvature(self, tested: TestedTerm) -> bool:
         """Tell whether a term is more than a missing slope: it is curved, or the model has its line."""
+        # Of the `shapes`, the first is the line.
         is_curved = tested.shape > 0 or len(tested.columns) > 1
         return is_curved or self.response.is_fitted(tested.names[0])

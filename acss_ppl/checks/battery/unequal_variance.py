@@ -20,6 +20,7 @@ from acss_ppl.model.design.terms import FITTED_MEAN, LOG_FITTED_MEAN, term_of
 from acss_ppl.model.families import SCALE
 
 PREVIOUS = "the previous residuals' size"
+"""The name of the term for runs of large residuals."""
 _LAGS_OF_SIZE = 3
 _CLEAR_Z_SCORE = 2.0
 _MIN_SHARE_OF_A_SLOPE = 0.7
@@ -51,6 +52,7 @@ class UnequalVariance(Projection):
             self.tested_terms.append(
                 TestedTerm((PREVIOUS,), self.components()[0], (self.n_columns,))
             )
+            # The last column, for runs, counts only when it is positive.
             self.is_signed = np.arange(self.n_columns + 1) < self.n_columns
 
     def components(self) -> Sequence[ScoreComponent]:
@@ -127,6 +129,7 @@ class UnequalVariance(Projection):
             return f"{spread} differs by {variable.name}"
         along = "the mean" if name == FITTED else name
         z_scores = self.measures_of(judged_on)[0]
+        # A predictor's first term is its line, of `shape` 0, unless that was left untested.
         line = next(other for other in self.tested_terms if other.names == tested.names)
         slope = z_scores[line.columns[0]]
         is_slight = abs(slope) < _MIN_SHARE_OF_A_SLOPE * abs(z_scores[tested.columns[0]])
@@ -214,7 +217,9 @@ class UnequalVariance(Projection):
         logs = np.log(magnitudes + _SHIFT_OF_A_LOG * magnitudes.mean() + 1e-300)
         component = tested.component
         basis = self.fitted_basis(component)
-        curves = remedies.ranked_curves(response, variable, SCALE, logs, component.weights, basis)
+        curves = remedies.ranked_curves(
+            response, variable, SCALE, scores=logs, weights=component.weights, fitted_basis=basis
+        )
         return remedies.new_terms(response, curves)
 
     def _with_the_mean(self, judged_on: ResponseResiduals) -> list[Expansion]:

@@ -119,5 +119,6 @@ class VaryingShape(Projection):
         terms = remedies.plain_term(self.response, variable, SHAPE)
         families = ["SkewNormal"] if is_skew else ["StudentT", "LogStudentT"]
         if self.response.family.kind != "real":
+            # The first family of each list is for real data only.
             families = families[1:]
         return [Expansion(self.response.name, terms, family) for family in families]

@@ -50,10 +50,7 @@ class VaryingSlopes(BetweenGroups):
         return f"slope on {contrasts.covariate}"
 
     def expansions(self, is_high: bool, judged_on: ResponseResiduals) -> list[Expansion]:
-        """Propose a common slope with `(x
-
-        g)`, and then a common slope with the product `x:g`.
-        """
+        """Propose a common slope with `(x | g)`, and then a common slope with the product `x:g`."""
         contrasts = self.worst_contrasts(judged_on)
         variable = self.response.covariate_of[contrasts.covariate]
         common = Term((as_in_the_model(variable, self.response.design),))

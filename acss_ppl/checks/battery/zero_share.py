@@ -66,6 +66,11 @@ class ZeroShare(Projection):
         scores = judged_on.of(component)[0].astype(float)
         basis = self.fitted_basis(component)
         curves = remedies.ranked_curves(
-            self.response, variable, ZEROS, scores, component.weights, basis
+            self.response,
+            variable,
+            ZEROS,
+            scores=scores,
+            weights=component.weights,
+            fitted_basis=basis,
         )
         return remedies.new_terms(self.response, curves)

@@ -40,6 +40,7 @@ def _lead_of_overdispersion(counts: Array, means: Array, variances: Array, kind:
         overdispersed = stats.nbinom.logpmf(counts, size, size / (size + means))
         uninflated = stats.poisson.logpmf(counts, means / (1 - share))
     else:
+        # A binomial's variance over its mean is 1 − p.
         chance = np.clip(1 - variances / means, 1e-9, 1 - 1e-9)
         trials = np.maximum(np.rint(means / chance), counts)
         total = (1 - share) / share
@@ -66,6 +67,7 @@ class Zeros(Check):
     def measure(self, residuals: ResponseResiduals) -> Array:
         """Return the number of zeros, and how far it exceeds what the data set's own fit expects."""
         count = np.count_nonzero(residuals.x == 0, axis=1).astype(float)
+        # It holds a total for each data set, or each entry's chance. If it is absent, none are expected.
         expected = residuals.arrays.zeros.get(self.response.name, 0 * count)
         return np.column_stack([count, count - expected.reshape(count.size, -1).sum(axis=1)])
 

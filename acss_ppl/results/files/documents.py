@@ -259,7 +259,10 @@ def read_curve(saved: Document) -> Curve:
 
 
 def write_result(result: Result) -> Document:
-    """Describe a test's result. It is only ever pickled, and pickle itself keeps the two parts left out."""
+    """Describe a test's result. It is only ever pickled, and pickle itself keeps the two parts left out.
+
+    Those are its `copies` and its `closed_form_null`.
+    """
     section = {
         "statistic": result.statistic,
         "statistic_name": result.statistic_name,

@@ -51,5 +51,6 @@ def _document_in(contents: Contents) -> Document:
     document = decode(contents.header, buffers)
     if (copies := document["copies"]) is not None:
         group = contents.groups["posterior_predictive"]
+        # In a file, "values" holds the names of the variables of that group, where the copies are stored.
         copies["values"] = flattened(group, copies["values"])
     return document

@@ -607,6 +607,7 @@ def _mend(old: Header) -> Document:
 # Checkpoints
 
 _DIGEST_OF_NONE = "a92e3928afea4947"
+"""The digest that format 2 holds where no simulator was given."""
 
 
 def checkpoint_from_formats_1_and_2(old: Header) -> Document:

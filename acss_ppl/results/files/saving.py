@@ -36,7 +36,7 @@ def save(saved: object, path: str | os.PathLike[str]) -> None:
 
 
 def _move_copies_to_arviz(section: Document) -> Groups:
-    """Return ArviZ's groups. The section's `values` become the names of the variables that hold them."""
+    """Return ArviZ's groups. In place, the section's `values` become the names of their variables."""
     sample = schema.read_copies(section)
     # Turning the model's variables back into the data as passed may round, so the former are stored.
     layout = replace(sample.layout, view=None)

@@ -44,6 +44,7 @@ def plot_null(result: Any, ax: Any = None) -> Any:
         ax.fill_between(
             grid, result.closed_form_null.pdf(grid), color=COPIES, label="null distribution"
         )
+    # `initial` serves a closed form, which has no weights.
     weights = np.exp(result.log_weights - result.log_weights.max(initial=-700))
     plot_histogram(ax, result.statistic, result.null_distribution, weights)
     doubt = " (see warnings)" if result.warnings else ""
@@ -60,6 +61,7 @@ def plot_pvalues(pvalues: Array, ax: Any = None, label: str = "p-values") -> Any
     ax = new_axes(width=4.2)[0, 0] if ax is None else ax
     grid = np.linspace(0, 1, 201)
     count = len(pvalues)
+    # The band is drawn once, so that further calls can add curves to the same axes.
     if not ax.lines:
         cells = np.random.default_rng(0).multinomial(count, np.diff(grid), _UNIFORM_SAMPLES)
         curves = np.pad(cells.cumsum(axis=1), [(0, 0), (1, 0)]) / count

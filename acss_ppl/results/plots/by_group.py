@@ -64,7 +64,16 @@ def panels_of(
         else:
             drawn = of_the_group.panel if of_the_group else panel
             assert drawn is not None
-            drawn(Canvas(ax, part, weights_of_copies(findings, residuals), part, along, entries))
+            drawn(
+                Canvas(
+                    ax,
+                    residuals=part,
+                    weights=weights_of_copies(findings, residuals),
+                    judged_on=part,
+                    along=along,
+                    entries=entries,
+                )
+            )
         ax.set_title(plot_label(f"{grouping.name}: {grouping.labels[code]}"), fontsize="medium")
     low, high = np.array([ax.get_ylim() for ax in axes.flat[: len(codes)]]).T
     for ax in axes.flat:
@@ -93,6 +102,7 @@ def _of_entries(residuals: ResponseResiduals, entries: Array) -> ResponseResidua
         return None if values is None else values[:, response.span][:, entries]
 
     shares = response.family.probabilities
+    # The probabilities have one row for each row of the data, which for a multinomial is several entries.
     rows = entries if shares is None else np.unique(entries // (response.size // len(shares)))
     position_of = np.full(response.size, -1)
     position_of[entries] = np.arange(entries.size)

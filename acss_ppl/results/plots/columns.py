@@ -42,7 +42,7 @@ def panel_along(
         else:
             view = view_of(canvas, variable[0], variable[1][entries], component)
             title = plot_label(f"Residuals along {variable[0]}")
-            draw_along(canvas, [view], 0, "residual, and its local mean", title)
+            draw_along(canvas, [view], shown=0, ylabel="residual, and its local mean", title=title)
 
     return draw
 
@@ -89,7 +89,9 @@ def _looked_up(
             )
         return given, columns[given]
     try:
-        (as_groups,) = read_given(Given(groups=given), layout, frame, (), None).design.groupings
+        (as_groups,) = read_given(
+            Given(groups=given), layout, frame, latent_sizes=(), observed=None
+        ).design.groupings
         column = read_column(
             given, "groups", frame=frame, shapes=[block.shape for block in layout.blocks]
         )
@@ -102,6 +104,8 @@ def _looked_up(
         return as_groups
     if column.is_categorical or argument == "by":
         return as_groups
-    (covariate,) = read_given(Given(covariates=column), layout, frame, (), None).design.covariates
+    (covariate,) = read_given(
+        Given(covariates=column), layout, frame, latent_sizes=(), observed=None
+    ).design.covariates
     name = "the column" if column.name == "groups" else str(column.name)
     return name, covariate.values[response.span]

@@ -175,6 +175,7 @@ def draw(findings: Findings, rows: list[Row], ax: Any) -> None:
         )
     labels = [f"{shown.label} (p = {shown.ranking.pvalue:.2g})" for shown in rows]
     title = joined_by_and(labels, most=_MAX_FLAGS_IN_A_TITLE)
+    # The title names a cause only if all these rows follow from the same one.
     cause, *other_causes = {findings.flags.get(shown) for shown in rows}
     if cause is not None and not other_causes:
         title += f": follows from {cause.label}"
