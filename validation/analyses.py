@@ -119,7 +119,7 @@ ANALYSES = {
             prepare=lambda frame: frame.astype({"Diet": "category"}),
         ),
         Analysis(
-            "datasets::Seatbelts", "Poisson", "DriversKilled", ("kms", "PetrolPrice", "distribution"),
+            "datasets::Seatbelts", "Poisson", "DriversKilled", ("kms", "PetrolPrice", "law"),
             order="month",
             prepare=lambda frame: frame.assign(month=np.arange(len(frame))),
         ),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
@@ -12,13 +12,13 @@ import pandas as pd
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.checks.check import Check
-from acss_ppl.checks.designs import combined_design
+from acss_ppl.checks.designs import axis_groupings, combined_design
 from acss_ppl.checks.given import Given, GivenVariables, read_given
 from acss_ppl.checks.residuals import ResponseResiduals
 from acss_ppl.checks.response import CheckedResponse
 from acss_ppl.checks.survival import is_censored
 from acss_ppl.model.design.design import Design
-from acss_ppl.model.design.variables import Grouping, Time, are_one_grouping
+from acss_ppl.model.design.variables import Grouping, Time
 from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.model.residuals.arrays import ResidualArrays
 from acss_ppl.model.residuals.marginals import Marginals
@@ -180,11 +180,7 @@ class Context:
         design, _ = combined_design(
             self.design.subset(span), self.columns.design, self.latent_variables, span
         )
-        axes = [
-            axis
-            for axis in self._axes(block, family)
-            if not any(are_one_grouping(axis.codes, other.codes) for other in design.groupings)
-        ]
+        axes = self._axes(block, design) if family.time_axis is None else []
         time, series = self._time(block, family, design.time)
         index = cache(lambda: self.index_of(block))
         return CheckedResponse(
@@ -207,20 +203,13 @@ class Context:
             is_multivariate=1 < block.row_width < block.size and family.time_axis is None,
         )
 
-    def _axes(self, block: Block, family: Family) -> Iterator[Grouping]:
-        """Yield the axes of an array as groupings, if the model takes its entries one by one."""
-        if (
-            sum(n > 1 for n in block.shape) < 2
-            or block.row_width > 1
-            or family.time_axis is not None
-        ):
-            return
-        for axis, codes in enumerate(np.indices(block.shape)):
-            if block.shape[axis] > 1:
-                index = self._axis(block, axis, block.shape[axis])
-                plain = ("row", "column")[axis] if len(block.shape) == 2 else f"axis {axis}"
-                labels = tuple(map(_as_text, index))
-                yield Grouping(str(index.name or plain), codes.ravel(), labels, is_an_axis=True)
+    def _axes(self, block: Block, design: Design) -> list[Grouping]:
+        """Return an array's axes as groupings, with the user's own labels for its rows if there are any."""
+        axes = axis_groupings(block, self.layout, design.groupings)
+        if axes and np.array_equal(axes[0].codes, np.indices(block.shape)[0].ravel()):
+            index = self._axis(block, 0, block.shape[0])
+            axes[0] = replace(axes[0], labels=tuple(map(_as_text, index)))
+        return axes
 
     @property
     def unseen(self) -> list[str]:

@@ -12,6 +12,7 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.model.design.design import Design
 from acss_ppl.model.design.expressions import Expression, Value
 from acss_ppl.model.design.variables import Covariate, Grouping, are_one_grouping
+from acss_ppl.model.reading.layout import Block, Layout
 from acss_ppl.model.structure.latent_variables import LatentVariable
 
 
@@ -82,3 +83,22 @@ def _is_taken_up(covariate: Covariate, design: Design, modelled: Sequence[Groupi
     if not covariate.is_factor or any(covariate.name in t.term.variables for t in design.terms):
         return False
     return any(are_one_grouping(covariate.values, grouping.codes) for grouping in modelled)
+
+
+def axis_groupings(block: Block, layout: Layout, known: Sequence[Grouping]) -> list[Grouping]:
+    """Return the axes of an array of separate values as groupings, unless they are `known` already.
+
+    An axis has the name and the labels of its dimension, and else is "row" or "column", counted from 0.
+    """
+    if sum(length > 1 for length in block.shape) < 2 or block.row_width > 1:
+        return []
+    groupings = []
+    for axis, codes in enumerate(np.indices(block.shape)):
+        length = block.shape[axis]
+        dim = block.dims[axis] if axis < len(block.dims) else None
+        plain = ("row", "column")[axis] if len(block.shape) == 2 else f"axis {axis}"
+        coords = layout.coords.get(dim or "", ())
+        labels = tuple(map(str, coords if len(coords) == length else range(length)))
+        if length > 1 and not any(are_one_grouping(codes.ravel(), other.codes) for other in known):
+            groupings.append(Grouping(dim or plain, codes.ravel(), labels, is_an_axis=True))
+    return groupings

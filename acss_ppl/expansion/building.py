@@ -21,10 +21,11 @@ from acss_ppl.base.arrays import Array
 from acss_ppl.base.errors import quietly
 from acss_ppl.base.parallel import pytensor_flags
 from acss_ppl.engine.graphs.derivatives import Graph
+from acss_ppl.engine.graphs.graphs import evaluate, shape_of
 from acss_ppl.expansion.coefficients import Coefficients, coefficients_of
 from acss_ppl.expansion.containers import Containers, can_change
 from acss_ppl.expansion.copying import ModelCopy
-from acss_ppl.expansion.distribution import ORDINAL, Distribution, read_distribution
+from acss_ppl.expansion.distribution import BOUND_NAMES, ORDINAL, Distribution, read_distribution
 from acss_ppl.expansion.links import LINKS, bare
 from acss_ppl.expansion.redeclaring import (
     BAMBI_ROWS,
@@ -33,12 +34,13 @@ from acss_ppl.expansion.redeclaring import (
     require_known_parameters,
     with_inherited_metadata,
 )
+from acss_ppl.expansion.response import Response
 from acss_ppl.expansion.series import with_series
 from acss_ppl.expansion.specification import Specification
 from acss_ppl.model.design.columns import codes_of
 from acss_ppl.model.design.expressions import levels_dim
 from acss_ppl.model.design.terms import AUTOREGRESSION, Term
-from acss_ppl.model.design.variables import are_one_grouping
+from acss_ppl.model.design.variables import are_one_grouping, unused_name
 from acss_ppl.model.families import MEAN, UNKNOWN_FAMILY, family_of
 from acss_ppl.model.reading.source import ExpandedModel
 from acss_ppl.model.residuals.moments import without_limits
@@ -71,9 +73,9 @@ class _Builder:
         self._terms = terms
         self._priors = priors
         self._coefficients = coefficients_of(specification, terms)
-        # A Bambi model holds only constants. All become containers, so that it can predict.
-        self._frees_the_rows = response.y is not None and BAMBI_ROWS in source.model.coords
-        self._copy = ModelCopy(source.model, [BAMBI_ROWS] if self._frees_the_rows else [])
+        row_dim = _fixed_row_dim(response)
+        self._frees_the_rows = row_dim is not None
+        self._copy = ModelCopy(source.model, [] if row_dim is None else [row_dim])
         self.containers = Containers(response, self._copy)
         self._standard_effects: dict[tuple[str, str], Graph] = {}
         """By parameter and grouping: the new group effects, over their standard deviation."""
@@ -209,7 +211,20 @@ class _Builder:
             parts.append(unobserved)
         parameters = {k: self._whole([p.parameters[k] for p in parts]) for k in parts[0].parameters}
         fixed = {k: self._whole([p.fixed[k] for p in parts]) for k in parts[0].fixed}
+        for key in [k for k in fixed if k in BOUND_NAMES and self._frees_the_rows]:
+            fixed[key] = self._free_bound(key, fixed[key])
         return replace(parts[0], parameters=parameters, fixed=fixed)
+
+    def _free_bound(self, key: str, bound: Graph) -> Graph:
+        """Return a constant bound as one number if the rows share it, and else as a container."""
+        is_random = not set(ancestors([bound])).isdisjoint(self._copy.model.basic_RVs)
+        if not bound.type.ndim or can_change(bound) or is_random:
+            return bound
+        (values,) = evaluate([bound])
+        if np.all(values == values.flat[0]):
+            return pt.constant(values.flat[0], dtype=values.dtype)
+        name = unused_name(f"{self._response.name}_{key}", self._copy.old.named_vars)
+        return pm.Data(name.replace("/", " per "), values, model=self._copy.model)
 
     def _whole(self, parts: Sequence[Graph]) -> Graph:
         """Return one argument for all entries in the copy, from its observed and any unobserved part.
@@ -366,6 +381,27 @@ class _Builder:
                 entry_of_group = np.round(grouping.means_of(codes)).astype(int)
                 return ((self._copy(rv) - mean) / sd)[entry_of_group]
         return None
+
+
+def _fixed_row_dim(response: Response) -> str | None:
+    """Return the dimension of the rows of a Bambi model or a Stan program, if it can be set free.
+
+    Both fix the number of rows, which the copy must not if it is to predict. A program's stays fixed if
+    anything else has that length, such as a parameter for each row or a second response.
+    """
+    source = response.hierarchy.likelihood.source
+    model = source.model
+    if response.y is None:
+        return None
+    if BAMBI_ROWS in model.coords:
+        return BAMBI_ROWS
+    if source.program is None or len(model.observed_RVs) > 1 or not response.block.dims:
+        return None
+    dim = response.block.dims[0]
+    n_rows = response.block.shape[0]
+    is_alone = all(len(labels or ()) != n_rows for k, labels in model.coords.items() if k != dim)
+    has_row_parameters = any(n_rows in shape_of(rv) for rv in model.free_RVs)
+    return dim if is_alone and not has_row_parameters else None
 
 
 def _shown_parameters(distribution: Distribution) -> dict[str, Graph]:

@@ -70,7 +70,7 @@ class Containers(Mapping[str, Graph]):
         """Yield the columns of one of the user's data arrays."""
         alignment = array.alignment
         graph = self._copy(array.node) if can_change(array.node) else None
-        for k, on_entries in enumerate(alignment.on_entries(array.values)):
+        for k, on_entries in enumerate(alignment.on_entries(array.values.astype(float))):
             column = None if graph is None else alignment.column(graph, k)
             yield _Column(on_entries, alignment.column(array.values, k), column)
 
@@ -85,6 +85,7 @@ class Containers(Mapping[str, Graph]):
         if name not in self._graphs:
             variable = self._response.variables[name]
             graph = self._from_containers(variable)
+            graph = self._as_a_step(variable) if graph is None else graph
             self._graphs[name] = self._new_container(variable) if graph is None else graph
         return self._graphs[name]
 
@@ -95,6 +96,20 @@ class Containers(Mapping[str, Graph]):
         if reader is None:
             return None
         return reader({str(k): column.graph for k, column in enumerate(columns)}, pt)
+
+    def _as_a_step(self, variable: Covariate) -> Graph | None:
+        """Return a term such as `I(x > 5)` as a function of x, with each jump halfway between two rows."""
+        source = self._response.variables.get(variable.made_of[0]) if variable.made_of else None
+        if source is None or len(variable.made_of) > 1:
+            return None
+        levels, first, codes = np.unique(source.values, return_index=True, return_inverse=True)
+        table = variable.values[first]
+        if not np.array_equal(table[codes], variable.values):
+            return None
+        before_a_jump = np.flatnonzero(np.diff(table))
+        kept = np.union1d(before_a_jump, before_a_jump + 1)
+        step = Lookup(NearestLevel(Value(source.name), levels[kept]), table[kept])
+        return step(self, pt)
 
     def _new_container(self, variable: Covariate) -> Graph:
         """Declare a `pm.Data` for a variable, and return it with the axes of the response."""

@@ -15,6 +15,8 @@ import pytensor
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.shape import SpecifyShape
 
 from acss_ppl.base.compat import with_inputs
 from acss_ppl.engine.graphs.derivatives import Graph
@@ -28,6 +30,8 @@ class ModelCopy:
     ----------
     replacements
         For some of the old graphs, what makes the new one. A named variable's must declare it too.
+
+    Containers whose first dimension is one of `dropped_dims` can take any number of rows in the copy.
     """
 
     def __init__(self, old: pm.Model, dropped_dims: Collection[str] = ()) -> None:
@@ -36,7 +40,10 @@ class ModelCopy:
         self.replacements: dict[Graph, Callable[[], Graph]] = {}
         self._dropped_dims = dropped_dims
         self._named = set(old.named_vars.values())
-        self._new: dict[Graph, Graph] = {v: _fresh(v) for v in old.data_vars}
+        with_rows = [v for v in old.data_vars if self._has_free_rows(v)]
+        self._new: dict[Graph, Graph] = {v: _fresh(v, v in with_rows) for v in old.data_vars}
+        self._old_n_rows = len(with_rows[0].get_value()) if with_rows else None
+        self._n_rows = self._new[with_rows[0]].shape[0] if with_rows else None
         for dim, length in old.dim_lengths.items():
             if dim not in dropped_dims:
                 self.model.add_coord(dim, old.coords.get(dim), length=self(length))
@@ -44,6 +51,10 @@ class ModelCopy:
                     self._new[length] = self.model.dim_lengths[dim]
         for container in old.data_vars:
             self.model.register_data_var(self._new[container], self.dims_of(container.name))
+
+    def _has_free_rows(self, container: Graph) -> bool:
+        dims = self.old.named_vars_to_dims.get(container.name) or (None,)
+        return dims[0] in self._dropped_dims
 
     def __call__(self, graph: Graph) -> Graph:
         """Return a graph's copy, and declare any named variables that it needs on the way."""
@@ -67,7 +78,13 @@ class ModelCopy:
 
     def _remade(self, node: Any) -> Any:
         """Return a node's operation applied to the copies of its inputs."""
-        made = with_inputs(node, [self(v) for v in node.inputs])
+        inputs = [self(v) for v in node.inputs]
+        if self._old_n_rows is not None and isinstance(node.op, SpecifyShape | Alloc):
+            # A Stan program's graph states its lengths. That of the rows must follow the containers.
+            shape = node.outputs[0].type.shape
+            for axis in (k for k, length in enumerate(shape) if length == self._old_n_rows):
+                inputs[1 + axis] = self._n_rows
+        made = with_inputs(node, inputs)
         for old, new in zip(node.outputs, made.outputs, strict=True):
             new.name = old.name
         return made
@@ -112,9 +129,11 @@ class ModelCopy:
         return self.model
 
 
-def _fresh(leaf: Graph) -> Graph:
+def _fresh(leaf: Graph, has_free_rows: bool = False) -> Graph:
     """Return a container with a copy of its value. A constant never changes, and is its own copy."""
     if not isinstance(leaf, SharedVariable):
         return leaf
     options = {"shape": leaf.type.shape} if hasattr(leaf.type, "shape") else {}
+    if has_free_rows:
+        options = {"shape": (None, *leaf.type.shape[1:])}
     return pytensor.shared(copy.deepcopy(leaf.get_value(borrow=True)), name=leaf.name, **options)

@@ -38,6 +38,8 @@ SERIES = ("previous", "gap", "start")
 _BOUNDS = {TRUNCATED: ("least", "most"), CENSORED: ("lower", "upper")}
 """The keys in `fixed` of the lower and the upper bound, for each kind of bounds."""
 
+BOUND_NAMES = (*_BOUNDS[TRUNCATED], *_BOUNDS[CENSORED])
+
 
 @dataclass(frozen=True, eq=False)
 class Distribution:

@@ -15,6 +15,7 @@ from acss_ppl.base.errors import ModelError, listed, warn
 from acss_ppl.base.parallel import pytensor_flags, single_threaded_blas
 from acss_ppl.checks.given import Given, GivenVariables, read_given
 from acss_ppl.expansion.building import build
+from acss_ppl.expansion.coefficients import is_in_the_model
 from acss_ppl.expansion.distribution import CENSORED, read_distribution
 from acss_ppl.expansion.formulas import parse_formula
 from acss_ppl.expansion.lags import autoregressions_of
@@ -25,7 +26,7 @@ from acss_ppl.model.adapters.dispatch import WithDensity, read
 from acss_ppl.model.adapters.interface import ReadModel, Simulable
 from acss_ppl.model.aliases import ModelWithDensity
 from acss_ppl.model.design.expansion import Expansion
-from acss_ppl.model.design.terms import Term
+from acss_ppl.model.design.terms import IDENTITY, Term
 from acss_ppl.model.families import FAMILIES, MEAN
 from acss_ppl.model.reading.declaration import tested_variables
 from acss_ppl.model.reading.families import family_name
@@ -109,7 +110,7 @@ def expand(
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError("priors must be a dict, such as {'slope': pm.Normal.dist(0, 10)}.")
     hierarchy = require_a_density(read(model), "expand").hierarchy
-    if not (formulas or family or link):
+    if not (formulas or family or link or var_name):
         return with_priors(hierarchy.likelihood.source, priors or {})
     name = _variable_to_expand(hierarchy, var_name)
     if (series := autoregressions_of(hierarchy).get(name)) is not None:
@@ -118,7 +119,11 @@ def expand(
     with single_threaded_blas():
         given = given_variables(hierarchy, Given(covariates, groups, order))
         response = _response_named(hierarchy, responses_of(hierarchy, given), name)
+        if not (formulas or family or link):
+            return with_priors(hierarchy.likelihood.source, priors or {})
         terms = _terms_in(formulas, response, given)
+        if formulas and not (terms or family or link or priors):
+            raise ValueError(f"The model has every term of {listed(formulas)} already.")
         expansion = Expansion(response.name, tuple(dict.fromkeys(terms)), family or "", link or "")
         wider, notes = build_expansion(response, expansion, priors)
     warn([*given.warnings, *notes])
@@ -136,7 +141,13 @@ def _terms_in(formulas: tuple[str, ...], response: Response, given: GivenVariabl
             terms += parse_formula(formula, response.design.by_name, aliases)
     except ValueError as error:
         raise ValueError(" ".join([str(error), *given.notes])) from None
-    return terms
+    # As in Bambi, `x*z` and `poly(x, 3)` name lines too, which the model may have already.
+    return [term for term in terms if not _is_a_line_of_the_model(response, term)]
+
+
+def _is_a_line_of_the_model(response: Response, term: Term) -> bool:
+    is_a_line = term.function == IDENTITY and not term.group
+    return is_a_line and is_in_the_model(response, term)
 
 
 def build_expansion(

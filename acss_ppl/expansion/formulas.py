@@ -44,6 +44,7 @@ _MAX_NUMBER = 50
 """The largest number of a spline's columns, a polynomial's degree or a season's harmonics."""
 _MAX_LAG = 60
 """The longest lag, which is enough for a year of weekly values."""
+_STANDING_ALONE = (*WITHOUT_COLUMNS, FITTED_MEAN, LOG_FITTED_MEAN)
 Product = tuple[Component, ...]
 """The factors of one term."""
 
@@ -131,6 +132,8 @@ class _Parser:
             for summand in others
             for components in self._products(summand)
         ]
+        if any(c.function in _STANDING_ALONE for term in slopes for c in term.components):
+            raise self._error(node, "cannot vary by group")
         return slopes or [Term(group=group)]
 
     def _products(self, node: ast.expr) -> list[Product]:
@@ -154,7 +157,7 @@ class _Parser:
 
     def _joined(self, components: Product, node: ast.expr) -> Product:
         """Return a product with each factor once. Raise if one of them must stand alone."""
-        if any(c.function in (*WITHOUT_COLUMNS, FITTED_MEAN, LOG_FITTED_MEAN) for c in components):
+        if any(c.function in _STANDING_ALONE for c in components):
             raise self._error(node, "is a product of something that must stand alone")
         return tuple(dict.fromkeys(components))
 

@@ -80,7 +80,7 @@ class Autoregression:
         """Return the lags that an expansion adds. Raise `ValueError` if it asks for anything else."""
         terms = expansion.terms
         are_lags = all(t.function == LAG and t.parameter == MEAN and not t.group for t in terms)
-        if expansion.family or expansion.link or not are_lags:
+        if expansion.family or expansion.link or not (terms and are_lags):
             raise ValueError(self._what_it_can_gain)
         lags = sorted({int(term.components[0].number) for term in terms})
         if lags[-1] >= self.length:

@@ -87,6 +87,14 @@ def _sized(prior: Any, name: str, shape: Any) -> Graph:
         raise TypeError(
             f"The prior of {name!r} must come from .dist(), as pm.Normal.dist(0, 1) does; got {prior!r}."
         )
+    own_shape = shape_of(prior)
+    tail = tuple(shape)[max(len(shape) - len(own_shape), 0) :]
+    if len(own_shape) > len(shape) or any(
+        a not in (1, b) for a, b in zip(own_shape, tail, strict=True)
+    ):
+        raise ValueError(
+            f"The prior of {name!r} has the shape {own_shape}, and must fit {tuple(shape)}."
+        )
     return change_dist_size(prior, tuple(shape)[: len(shape) - prior.owner.op.ndim_supp])
 
 

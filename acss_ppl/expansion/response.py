@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from acss_ppl.base.arrays import Array
-from acss_ppl.checks.designs import combined_design
+from acss_ppl.checks.designs import axis_groupings, combined_design
 from acss_ppl.checks.given import GivenVariables
 from acss_ppl.checks.latent import latent_design
 from acss_ppl.engine.graphs.derivatives import Graph
@@ -148,6 +148,12 @@ def responses_of(hierarchy: Hierarchy, given: GivenVariables) -> dict[str, Respo
         read = hierarchy.designs[block.name]
         without_groupings = replace(read.design, groupings=())
         design, definitions = combined_design(without_groupings, given.design, latents, block.span)
+        axes = [
+            a
+            for a in axis_groupings(block, layout, design.groupings)
+            if a.name not in design.by_name
+        ]
+        design = replace(design, groupings=(*design.groupings, *axes))
         designs.append((block, design))
         if (distribution := read_distribution(rv)) is not None:
             hidden = _define_the_rest(read.design, design, definitions)

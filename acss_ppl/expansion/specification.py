@@ -255,6 +255,8 @@ class Specification:
             old_value, old_slope = self._on_a_link(links[MEAN])
             value, slope = self._on_a_link(self.link)
             values[MEAN] = value + (values[MEAN] - old_value) * (slope / old_slope)
+            if self.link != "log" and self.parent.family.parameters[MEAN].link == "log":
+                values[MEAN] = _bent_away_from_zero(values[MEAN], _LEAST_MEAN * value)
         elif self.link:
             values[linked_role] = values[linked_role] * self.link_factor
         links = links | ({linked_role: self.link} if self.link else {})
@@ -326,9 +328,7 @@ class Specification:
             centre = old.family.median(*(old.parameters[role] for role in old.family.parameters))
         link = self.link or self.response.links[MEAN]
         if self.family.kind == "positive" and old.family.kind == "real" and link != "log":
-            least = _LEAST_MEAN * self.response.typical_value
-            # A smooth max(centre, 0), since the new family needs a positive mean.
-            centre = (centre + pt.sqrt(centre**2 + 4 * least**2)) / 2
+            centre = _bent_away_from_zero(centre, _LEAST_MEAN * self.response.typical_value)
         if self.adds_zeros and self.mass is None and self.family.kind != "trials":
             # Only a share ψ of the rows is off the new mass at zero, so their mean must be larger by 1 / ψ.
             centre = centre / pt.sigmoid(predictors[new(ZEROS)])
@@ -383,6 +383,11 @@ class Specification:
             masses += [limit for limit in limits_of(self.response) if limit is not None]
         gaps = np.diff(np.unique(y))
         return float(np.isin(y, masses).sum() * np.log(np.quantile(gaps, 0.05)))
+
+
+def _bent_away_from_zero(x: Graph, least: float) -> Graph:
+    """Return (x + √(x² + 4 least²)) / 2, which is positive and smooth, and is x where x ≫ least."""
+    return (x + pt.sqrt(x**2 + 4 * least**2)) / 2
 
 
 def _moved_thresholds(predictors: Mapping[str, Graph]) -> Graph:

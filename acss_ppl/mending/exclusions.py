@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from acss_ppl.base.errors import listed
 from acss_ppl.expansion.formulas import parse_formula
@@ -32,9 +32,8 @@ class Exclusions:
         variables: dict[str, Covariate] = {}
         for response in responses.values():
             variables |= response.design.by_name
-        if isinstance(items, str):
-            items = [items]
-        for item in items or ():
+        is_one_item = isinstance(items, str) or not isinstance(items, Iterable | None)
+        for item in [items] if is_one_item else items or ():
             if not isinstance(item, str):
                 raise TypeError(f"exclude holds names and formulas in quotes; got {item!r}.")
             name = item

@@ -21,8 +21,8 @@ from acss_ppl.mending.scores import Score, score_of
 from acss_ppl.mending.stages import Stage
 from acss_ppl.mending.steps import Step, expansion_of, followed_by, step_for
 from acss_ppl.model.design.expansion import Expansion
-from acss_ppl.model.design.terms import IDENTITY, POWER
-from acss_ppl.model.families import MEAN
+from acss_ppl.model.design.terms import IDENTITY, POWER, THRESHOLDS
+from acss_ppl.model.families import MEAN, SCALE
 
 MIN_GAIN = 1.5
 """The gain in log evidence, a Bayes factor of 4.5, above which a step need not make the model pass."""
@@ -269,5 +269,8 @@ def _is_a_near_tie(candidate: Candidate, best: Candidate) -> bool:
     The margin is never more than half of the best's gain.
     """
     is_smaller = candidate.step.n_parameters < best.step.n_parameters or best.step.kind == "link"
-    margin = min(_NEAR_TIE_OF_A_LARGER_MODEL if is_smaller else _NEAR_TIE, best.gain / 2)
+    # Thresholds of their own are the usual remedy for ordinal data, and can say all that a scale says.
+    is_usual = (candidate.step.parameter, best.step.parameter) == (THRESHOLDS, SCALE)
+    margin = _NEAR_TIE_OF_A_LARGER_MODEL if is_smaller or is_usual else _NEAR_TIE
+    margin = min(margin, best.gain / 2)
     return candidate.step.is_a_rival_of(best.step) and candidate.gain > best.gain - margin

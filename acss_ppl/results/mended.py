@@ -269,8 +269,11 @@ class Mended(PlainText):
             return [no_verdict_lines(f"The mend of the {self._subject}", self.report.warnings)]
         if not self._has_a_verdict:
             return [[self._verdict(), *warning_lines(self.report.warnings)]]
+        answer = self.comparison.focus_in_words(bool(len(self.steps)))
+        if len(answer) > 1 and not self.report.passes:
+            answer.append("  No model that was tried passes its check, so all of these may be off.")
         return [
-            self.comparison.focus_in_words(bool(len(self.steps))),
+            answer,
             [self._verdict(), *finding_lines(self._steps_as_findings())],
             self._moves(),
             self._what_is_left(),

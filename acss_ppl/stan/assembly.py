@@ -23,6 +23,7 @@ from acss_ppl.stan.classification import ClassifiedTarget
 from acss_ppl.stan.columns import ColumnNames, affine_images, column_labels
 from acss_ppl.stan.names import Namespace, StanVariable
 from acss_ppl.stan.nodes import INFINITY, LEAF, MINUS_INFINITY, OF_RESPONSE, UNSET, Dependents
+from acss_ppl.stan.operations import ELEMENTWISE
 from acss_ppl.stan.random_variables import (
     PLAIN_TYPES,
     RandomVariableSpec,
@@ -121,6 +122,8 @@ class Assembly:
     def _new_writer(self, censored_nodes: list[int]) -> GraphWriter:
         """Return a writer that gives each random variable for its nodes."""
         data = list(filter(self._can_be_data, self.names.in_blocks("data", "transformed data")))
+        passed = [variable for variable in data if variable.block == "data"]
+        data = [variable for variable in data if not self._is_one_step_from(passed, variable)]
         # Cached, since PyMC lets each `pm.Data` be declared only once.
         data_graph = cache(partial(self._data_graph, cache(self._declare_data), data))
         writer = GraphWriter(self.dag, self._of_response, data, data_graph)
@@ -131,6 +134,19 @@ class Assembly:
         for spec in (*self.parameters, *self.observed):
             writer.bind(spec.nodes, partial(self._stan_value, spec))
         return writer
+
+    def _is_one_step_from(self, passed: Sequence[StanVariable], variable: StanVariable) -> bool:
+        """Tell whether real transformed data are one function of the user's, as log(x) is.
+
+        The writer then keeps that step, so that reports speak of x.
+        """
+        nodes = variable.nodes
+        if variable.block == "data" or variable.type.kind == "int" or nodes.size < 2:
+            return False
+        return self.dag.operation_name(nodes) in ELEMENTWISE and all(
+            np.ptp(operand) == 0 or any(source.holds(operand) for source in passed)
+            for operand in self.dag.inputs(nodes)
+        )
 
     def _can_be_data(self, variable: StanVariable) -> bool:
         """Tell whether a Stan variable can be a `pm.Data`: fully set, no NaN, and free of the response."""

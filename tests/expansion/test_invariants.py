@@ -385,3 +385,83 @@ def test_an_expansion_can_be_sampled_checked_compared_and_expanded_again():
     assert_nests(wider, acss.expand(wider, "scale ~ x"))
     fit = pm.sample(200, tune=200, chains=1, model=wider, random_seed=1, progressbar=False)
     assert np.corrcoef(fit.posterior["mu"].mean(("chain", "draw")), X + (X - 3) ** 2)[0, 1] > 0.9
+
+
+def assert_predicts_for_some_of_its_rows(wider):
+    values = some_values(wider)
+    response = wider.observed_RVs[0]
+
+    def log_densities():
+        (rv,) = detached([response], {rv: pt.as_tensor(values[rv.name]) for rv in wider.free_RVs})
+        return evaluate([pm.logp(rv, 1.0)])[0]
+
+    before = log_densities()
+    picked = [7, 3, 3, 50, 21]
+    pm.set_data({each.name: each.get_value()[picked] for each in wider.data_vars}, wider)
+    np.testing.assert_allclose(log_densities(), before[picked])
+    assert given_values(wider, values, response).shape == (5,)
+
+
+@pytest.mark.parametrize(
+    ("before", "statement"),
+    [
+        ("", "y ~ normal(a + b * x + u[g], s);"),
+        ("", "for (i in 1:N) y[i] ~ normal(a + b * x[i] + u[g[i]], s);"),
+        ("vector[N] w = (x - mean(x)) / sd(x);", "y ~ normal(a + b * w + u[g], s);"),
+        ("vector[N] w = log(x);", "y ~ normal(rep_vector(a, N) + b * w + u[g], s);"),
+    ],
+    ids=["vectorised", "a loop", "standardised", "a logarithm"],
+)
+def test_a_stan_program_predicts_for_any_number_of_rows(before, statement):
+    code = f"""data {{ int N; vector[N] x; array[N] int g; vector[N] y; }}
+    transformed data {{ {before} }}
+    parameters {{ real a; real b; vector[8] u; real<lower=0> s; }}
+    model {{ u ~ normal(0, 1); {statement} }}"""
+    program = acss.StanProgram(code, {"N": N, "x": X, "g": GROUP + 1, "y": REAL})
+    wider = acss.expand(program, "scale ~ x", family="StudentT")
+    assert sorted(container.name for container in wider.data_vars) == ["g", "x"]
+    assert_predicts_for_some_of_its_rows(wider)
+
+
+def test_a_step_and_censoring_limits_follow_bambis_new_rows():
+    frame = pd.DataFrame(
+        {"x": X, "y": np.minimum(REAL, 4), "end": np.where(REAL > 4, "right", "none")}
+    )
+    wider = acss.expand(bmb.Model("censored(y, end) ~ x + I(x > 3)", frame), "mean ~ I(x**2)")
+    assert [container.name for container in wider.data_vars if "x" in container.name] == ["x_data"]
+    assert_predicts_for_some_of_its_rows(wider)
+
+
+def test_a_container_of_booleans_nests():
+    def declare():
+        pm.Normal("y", line() + pm.Normal("c") * pm.Data("on", Z > 0), scale(), observed=REAL)
+
+    model = model_of(declare)
+    assert_nests(model, acss.expand(model, "mean ~ I(x**2) + x:on"))
+
+
+def test_an_axis_of_the_data_is_a_grouping():
+    with pm.Model(coords={"subject": list("abcdefgh"), "visit": range(10)}) as model:
+        pm.Normal(
+            "y", pm.Normal("a"), scale(), observed=REAL.reshape(8, 10), dims=("subject", "visit")
+        )
+    wider = acss.expand(model, "mean ~ (1 | subject)")
+    assert_nests(model, wider)
+    values = some_values(wider)
+    means = given_values(wider, values, wider["y"].owner.inputs[2])
+    assert np.unique(means).size == 8 and not np.ptp(np.broadcast_to(means, (8, 10)), axis=1).any()
+
+
+def test_a_line_that_the_model_has_is_not_added_again():
+    model = model_of(MODELS["Gumbel"])
+    wider = acss.expand(model, "mean ~ x*z + poly(x, 2)", covariates={"z": Z})
+    added = {rv.name for rv in wider.free_RVs} - {rv.name for rv in model.free_RVs}
+    assert added == {"b_z", "b_x_by_z", "b_x_squared"}
+    with pytest.raises(ValueError, match="every term of 'mean ~ x' already"):
+        acss.expand(model, "mean ~ x")
+
+
+def test_counts_under_the_identity_link_can_start_anywhere():
+    wider = acss.expand(model_of(MODELS["negative binomial"]), link="identity")
+    values = {"a": np.float64(-3), "b": np.float64(0), "s": np.float64(1)}
+    assert np.isfinite(rows_at(wider, values)).all()

@@ -17,6 +17,7 @@ from tests.stan.programs import program
 PACKAGE = Path(acss.__file__).parent
 IS_PYMC = re.compile(r"\bpm\.|Potential|CustomDist|initval=|\brandom=|\blogp\b|target_accept")
 FILES_NOT_FOR_STAN = (
+    "model/aliases",
     "independence",
     "expansion",
     "mending",

@@ -119,7 +119,7 @@ def _matches(
         match = _traced(column, names, matrix.shape[1], dictionary)
         if match is None:
             name = component.name if matrix.shape[1] == 1 else f"{component.name}[{k}]"
-            match = match_of(dictionary.add_variable(Covariate(name, column)))
+            match = match_of(dictionary.add_variable(Covariate(name, column, made_of=tuple(names))))
             reason = f"the mean also reads it through {component.name}"
             for used in names:
                 untraced = replace(dictionary.covariates[used], no_effect_because=reason)

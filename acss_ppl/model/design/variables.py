@@ -41,6 +41,8 @@ class Covariate:
     """Why the mean cannot be worked out at other values of it, if that is so."""
     in_missing_rows: Array | None = None
     """Its values in the rows that have no response, where an argument gave them."""
+    made_of: tuple[str, ...] = ()
+    """For a term of a formula that counts as a variable, such as `I(x > 5)`, the variables that it reads."""
 
     @property
     def is_factor(self) -> bool:

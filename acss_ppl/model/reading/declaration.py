@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pymc as pm
@@ -72,6 +72,8 @@ def tested_variables(model: pm.Model, var_names: str | Sequence[str] | None) -> 
 
 def as_names(var_names: str | Sequence[str]) -> list[str]:
     """Return one name, or a sequence of names, as a list."""
+    if not isinstance(var_names, Iterable):
+        raise TypeError(f"Variables are named in quotes, or by a list of names; got {var_names!r}.")
     return [var_names] if isinstance(var_names, str) else list(var_names)
 
 
