@@ -162,11 +162,17 @@ def test_what_the_model_has_is_not_advised_again(rng):
     assert "fewer degrees of freedom" in str(report)
 
 
-@pytest.mark.parametrize("fault", ["spatial errors", "AR(2) declared as AR(1)"])
-def test_a_fault_with_no_expansion_gets_words_and_no_pointer_to_mend(fault):
-    scenario = FAULTS[fault].scenario
-    report = acss.check(scenario.model(), [FAULTS[fault].flag], **scenario.given, **OPTIONS)
-    assert re.search("Add a spatial effect|more lags", str(report))
+def test_a_series_is_advised_the_lag_that_it_lacks():
+    model = FAULTS["AR(2) declared as AR(1)"].scenario.model()
+    report = acss.check(model, ["autocorrelation"], **OPTIONS)
+    assert printed_formulas(report) == ["mean ~ lag(2)"]
+    assert_every_formula_expands(report, model, {})
+
+
+def test_a_fault_with_no_expansion_gets_words_and_no_pointer_to_mend():
+    scenario = FAULTS["spatial errors"].scenario
+    report = acss.check(scenario.model(), ["spatial"], **scenario.given, **OPTIONS)
+    assert "Add a spatial effect" in str(report)
     assert "Try:" not in str(report) and "acss.mend" not in str(report)
 
 

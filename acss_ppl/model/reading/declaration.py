@@ -64,8 +64,8 @@ def tested_variables(model: pm.Model, var_names: str | Sequence[str] | None) -> 
     for name, rv in by_name.items():
         if isinstance(rv.owner.op, PartialObservedRV):
             raise ModelError(
-                f"{name!r} has missing values, which PyMC cannot set apart in dependent, multivariate, "
-                "censored or truncated data, or in a mixture. Drop the incomplete rows before you declare it."
+                f"{name!r} has missing values inside a mixture, or inside censored, truncated, dependent "
+                "or multivariate data. Drop the incomplete rows before you declare it."
             )
     return [rv for name, rv in by_name.items() if name in names]
 

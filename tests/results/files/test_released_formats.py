@@ -144,7 +144,8 @@ def test_released_pickles_open_after_their_modules_are_renamed(tmp_path):
     printed = subprocess.check_output(
         [sys.executable, "-c", program, *paths], cwd=tmp_path, text=True
     )
-    assert set(printed.split()) == {f"acss_ppl.results.{new}" for new in renamed.values()}
+    modules = {f"acss_ppl.results.{new}" for new in renamed.values()}
+    assert set(printed.split()) == modules | {"acss_ppl.independence.running"}
 
 
 def pvalues_of_format_one(copies):
