@@ -128,11 +128,13 @@ def _in_the_datas_mean(latent: CheckedResponse, terms: Terms) -> list[Expansion]
 
 
 def factor_terms(factor: Covariate, parameter: str) -> list[Terms]:
-    """Return a factor's indicators and its group effects, with the former first unless they are many."""
-    choices: list[Terms] = [(term_of(factor.name, parameter=parameter),)]
+    """Return a factor's indicators, unless they are many, and then its group effects, unless it has two."""
+    choices: list[Terms] = []
+    if factor.n_distinct <= _MAX_LEVELS_AS_A_FACTOR:
+        choices.append((term_of(factor.name, parameter=parameter),))
     if factor.n_distinct > 2:
         choices.append((Term(parameter=parameter, group=factor.name),))
-    return choices if factor.n_distinct <= _MAX_LEVELS_AS_A_FACTOR else choices[::-1]
+    return choices
 
 
 def plain_term(response: CheckedResponse, variable: Covariate, parameter: str) -> Terms:

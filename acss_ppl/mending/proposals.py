@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from acss_ppl.base.arrays import Array
 from acss_ppl.engine.graphs.derivatives import Graph
 from acss_ppl.expansion.coefficients import has_group_effects, is_in_the_model
 from acss_ppl.expansion.distribution import CENSORED, HURDLE, INFLATED, TRUNCATED
 from acss_ppl.expansion.links import OF_CHANCES
-from acss_ppl.expansion.specification import Specification, limits_of
+from acss_ppl.expansion.specification import Specification
 from acss_ppl.model.design import candidates
 from acss_ppl.model.design.expansion import Expansion, Prior
 from acss_ppl.model.design.matching import fingerprint
@@ -39,6 +40,8 @@ _MAX_LEVELS_OF_A_FACTOR = 12
 """A factor with more gets group effects instead."""
 _MAX_COLUMNS_OF_A_PRODUCT = 30
 """A product that would have more columns is not proposed."""
+_LEVEL_OF_A_PILE = 0.05
+"""Six rows on an end beside a single one are then not enough, and seven are."""
 _HARMONICS = (1, 2, 4)
 """The numbers of harmonics with which a season is tried."""
 _PRIOR_WIDTH = 2
@@ -238,10 +241,21 @@ def _prefixes(specification: Specification, y: Array) -> list[str]:
     prefixes = []
     if kind in ("count", "trials") and not specification.parent.zeros:
         prefixes += [INFLATED, HURDLE] if np.any(y == 0) else [TRUNCATED]
-    # `limits_of` gives the least and the greatest value, each only if several rows are piled on it.
-    if kind in ("real", "positive", "count") and limits_of(specification.response) != (None, None):
+    if kind in ("real", "positive", "count") and _has_a_pile_at_an_end(y):
         prefixes.append(CENSORED)
     return prefixes
+
+
+def _has_a_pile_at_an_end(y: Array) -> bool:
+    """Tell whether the least or the greatest value is clearly commoner than the one next to it.
+
+    Censoring rules out all new data beyond its limit, so a few ties that rounding explains are not enough.
+    """
+    counts = np.unique(y, return_counts=True)[1]
+    ends = counts[[0, -1]]
+    neighbours = counts[[1 % counts.size, -2 % counts.size]]
+    # If the two values were equally likely, the end's share of their rows would be binomial.
+    return bool(np.any(stats.binom.sf(ends - 1, ends + neighbours, 0.5) < _LEVEL_OF_A_PILE))
 
 
 def _other_links(specification: Specification, y: Array, link: str) -> list[str]:

@@ -213,6 +213,13 @@ def test_a_change_that_leaves_the_model_as_it_was_is_no_second_chance_to_pass(rn
     assert mended.steps.empty
 
 
+def test_a_few_ties_at_the_end_of_rounded_data_are_no_limit(rng):
+    y = np.round(10 * rng.normal(X + (X - 3) ** 2))
+    y[np.argsort(y)[:3]] = y.min()
+    candidates = mend(declared("normal", y / 10)).candidates
+    assert len(candidates) and "Censored" not in set(candidates["along"])
+
+
 def test_a_model_that_is_not_what_was_ranked_is_no_step(rng, monkeypatch):
     addition = building._Builder._addition
     monkeypatch.setattr(building._Builder, "_addition", lambda *a: addition(*a) + 0.01)

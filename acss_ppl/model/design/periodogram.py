@@ -21,6 +21,8 @@ _BINS_OF_A_PEAK = 2
 _MIN_BINS_AROUND = 8
 _WHOLE_WITHIN = 0.4
 """In Fourier bins. A peak so near a whole number of steps cannot be told from it."""
+_MAX_SHARE_UNSEEN = 0.35
+"""Of a cycle. Missing weekends hide less of a week, and missing alternate cycles hide a half."""
 
 
 class Periodogram:
@@ -60,8 +62,16 @@ class Periodogram:
         return (power / np.maximum(surroundings, 1e-9))[:, self._first :]
 
     def period(self, residuals: Array) -> float:
-        """Return the period of one data set's highest peak, in time's own units."""
+        """Return the period of one data set's highest peak, in time's own units.
+
+        Where every other cycle is missing, as with alternate years, the peak can lie at twice the true
+        period. The data then show only half of that cycle, so it is halved.
+        """
         in_steps = self.periods[self.peaks(residuals[None])[0].argmax()]
+        phases = np.unique(self._time.steps % in_steps)
+        widest_gap = np.diff(phases, append=phases[0] + in_steps).max()
+        if widest_gap - 1 > _MAX_SHARE_UNSEEN * in_steps:
+            in_steps /= 2
         period = in_steps * self._time.step
         wholes = (
             [round(period)] if self._time.grid_step is None else [round(in_steps) * self._time.step]

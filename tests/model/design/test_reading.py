@@ -12,6 +12,7 @@ import acss_ppl as acss
 from acss_ppl.base.splines import cubic_basis, quantile_knots
 from acss_ppl.model.adapters.dispatch import read
 from acss_ppl.model.design.collinearity import inflation_factors
+from acss_ppl.model.design.periodogram import Periodogram
 from acss_ppl.model.design.variables import Time
 from tests.helpers import QUICK, model_of, normal_model
 from tests.model.design.test_spellings import design_of
@@ -286,3 +287,11 @@ def test_a_basis_with_few_knots_is_one_variable(n_knots, first_column, rng):
 def test_shares_of_a_whole_are_no_basis(rng):
     shares = rng.dirichlet(np.ones(5), 150)[:, :4]
     assert len(design_of_a_matrix(shares, rng).values) == 4
+
+
+def test_a_period_of_which_half_is_never_seen_is_halved():
+    month = np.flatnonzero(np.arange(200) // 12 % 2 == 0).astype(float)
+    hump_in_each_year = np.cos(2 * np.pi * month / 24)
+    assert Periodogram(Time("month", month)).period(hump_in_each_year) == 12
+    weekdays = np.flatnonzero(np.arange(200) % 7 < 5).astype(float)
+    assert Periodogram(Time("day", weekdays)).period(np.cos(2 * np.pi * weekdays / 7)) == 7
