@@ -99,7 +99,11 @@ class Context:
         return replace(self, columns=columns.over(self.columns, given))
 
     def _censoring_flags(self, of_the_data: Callable[[], ResidualArrays]) -> Array | None:
-        """Return which of the observed entries are censored, or None if no variable can be."""
+        """Return which of the observed entries are censored, or None if no variable can be.
+
+        A column of the user's that repeats these flags was made from the response, and is left out.
+        A continuous value is censored if it has a chance of its own. Every count has, so `is_censored` tells.
+        """
         censored = [s for s in self.responses.values() if "censored" in s.family.traits]
         if not censored:
             return None
@@ -107,7 +111,7 @@ class Context:
         flags = np.zeros(self.layout.size, bool)
         for response in censored:
             residuals = ResponseResiduals(response, arrays)
-            if residuals.pit_intervals is not None and not response.is_discrete:  # On either side.
+            if residuals.pit_intervals is not None and not response.is_discrete:
                 flags[response.span] = (
                     residuals.pit_intervals.high[0] - residuals.pit_intervals.low[0]
                     > _LEAST_PIT_INTERVAL

@@ -319,6 +319,7 @@ class _Check:
         # x on a scale that suits a linear regression: itself, log(1 + x), or its indicators.
         forms = stand_ins(self.target.observed, self.model.family)
         sizes = (drawn_for(values, covariates, rng, x_scale).size for values in forms)
+        # A set with every column of z has left none out, however large it is.
         return any(limit <= size < len(covariates.sources) for size in sizes)
 
     def pvalue_of_weak_effects(self) -> float:
@@ -415,8 +416,13 @@ class _Check:
             advice = (
                 "This statistic is sensitive to that. Transform x, or give a PyMC model for it."
             )
-        is_named = self.model.columns is None  # Otherwise a model for counts was tried.
-        if family == "continuous" and is_named and could_be_counts(self.target.observed):
+        # Only the default estimator records its columns, and it has tried a model for counts already.
+        has_a_named_estimator = self.model.columns is None
+        if (
+            family == "continuous"
+            and has_a_named_estimator
+            and could_be_counts(self.target.observed)
+        ):
             advice += ' If x is a count, pass family="count" and no estimator.'
         message = (
             f"The model for x ({DESCRIPTIONS[family]}) does not fit: {fault} (p ≤ {pvalue:.2g}). "

@@ -103,6 +103,7 @@ class RowFunctions:
             error = error_of(distribution.family, self._data["previous y"], before)
             distribution = self._given_the_past(self._data["gap"], error)
         log_density = pm.logp(distribution.dist(), self._data["y"], warn_rvs=False)
+        # This takes out PyMC's parameter checks, and writes the density so that it is stable in the tails.
         (stable,), is_valid = prepare([log_density], self._vector)
         return self._lower([stable, is_valid])
 

@@ -52,7 +52,7 @@ def _step(node: Node, args: list[Array]) -> Array:
         return out
     if node.op == "matmul":
         return _product(node, *args)
-    # The index is not known, so any entry may be read.
+    # Its values and its index are both flat. The index is not known, so any entry may be read.
     if node.op == "take":
         return np.minimum(args[0].min(axis=-1, keepdims=True), args[1])
     # Any other step reads all of its arguments, but for the axes along which it works item by item.

@@ -106,6 +106,8 @@ class ResponseGraph:
         if MEAN in family.parameters:
             arguments = rv.owner.op.dist_params(rv.owner)
             location = family.to_parameters(*arguments)[0]
+            # A location that is derived from several arguments, as a gamma's αβ is, may read the scale's
+            # data too. For trials the share is still better than the mean, which reads the trials.
             if family.kind == "trials" or (location in arguments and location.owner is not None):
                 return location
         with suppress(NotImplementedError, UndefinedMomentException):

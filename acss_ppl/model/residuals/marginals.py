@@ -128,7 +128,8 @@ class ModelMarginals:
     def residual_arrays_at(self, thetas: Array, x: Array) -> ResidualArrays:
         """Return the residuals of m data sets, each at its own row of `thetas`.
 
-        A variable whose scores were learnt from draws keeps those of the fit.
+        A variable whose scores were learnt from draws keeps those of the fit. The shapes are those of
+        `ResidualArrays`. A chance of zero is a density, so it reads the other variables in `x`.
         """
         variables = self._variables
         scores = [

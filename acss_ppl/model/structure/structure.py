@@ -54,7 +54,7 @@ class Structure:
         """
         distinct = {k: np.unique(v, return_inverse=True) for k, v in self.groups.items()}
         return self.latent_variables + tuple(
-            LatentVariable(name, tuple(map(str, labels)), {}, codes)
+            LatentVariable(name, tuple(map(str, labels)), covariates={}, group_of_entry=codes)
             for name, (labels, codes) in distinct.items()
         )
 

@@ -289,9 +289,9 @@ def test_shares_of_a_whole_are_no_basis(rng):
     assert len(design_of_a_matrix(shares, rng).values) == 4
 
 
-def test_a_period_of_which_half_is_never_seen_is_halved():
-    month = np.flatnonzero(np.arange(200) // 12 % 2 == 0).astype(float)
-    hump_in_each_year = np.cos(2 * np.pi * month / 24)
-    assert Periodogram(Time("month", month)).period(hump_in_each_year) == 12
-    weekdays = np.flatnonzero(np.arange(200) % 7 < 5).astype(float)
-    assert Periodogram(Time("day", weekdays)).period(np.cos(2 * np.pi * weekdays / 7)) == 7
+@pytest.mark.parametrize(("seen", "cycle", "period"), [(12, 24, 12), (5, 7, 7), (2, 2, 2)])
+def test_a_period_of_which_half_is_never_seen_is_halved(seen, cycle, period, monkeypatch):
+    times = np.flatnonzero(np.arange(336) % cycle < seen).astype(float)
+    periodogram = Periodogram(Time("time", times))
+    monkeypatch.setattr(periodogram, "peaks", lambda _: -np.abs(periodogram.periods - cycle)[None])
+    assert periodogram.period(times) == period
