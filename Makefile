@@ -63,7 +63,6 @@ ecosystem:
 	.venv-ecosystem/bin/python -m pip install --quiet --editable '.[bambi,stan,examples]' --requirement validation/gallery/ecosystem.txt
 	.venv-ecosystem/bin/python -m pytest -q --noconftest validation/gallery/test_ecosystem.py
 	.venv-ecosystem/bin/python -m validation ecosystem
-	.venv-ecosystem/bin/python -m benchmarks hidden_markov
 
 # CausalPy needs PyMC 5, and so Python 3.11.
 causalpy:

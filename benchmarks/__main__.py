@@ -55,22 +55,13 @@ def all_tables() -> dict[str, Callable[[], Rows]]:
     return tables
 
 
-def _is_of_another_stack(table: str) -> bool:
-    major = table.partition("_pymc")[2]
-    return major not in ("", version("pymc").split(".")[0])
-
-
 def main() -> None:
     redirect_caches()
     stamp = present_stamp()
     tables = all_tables()
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"No table named {', '.join(unknown)}. There are: {', '.join(tables)}.")
-    of_another_stack = [name for name in tables if _is_of_another_stack(name)]
-    if refused := set(sys.argv[1:]).intersection(of_another_stack):
-        sys.exit(f"{', '.join(refused)} cannot be measured on PyMC {version('pymc')}.")
-    skipped = [*of_another_stack, "hidden_markov"]  # `make ecosystem` asks for that one.
-    for name in sys.argv[1:] or [name for name in tables if name not in skipped]:
+    for name in sys.argv[1:] or tables:
         publish(name, tables[name](), stamp)
         stale.renew(name, stamp, stale.fresh_baseline(name))
 

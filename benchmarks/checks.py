@@ -1,7 +1,6 @@
 """Times `check` on hierarchies, time series and awkward families, beside the posterior predictive check.
 
-Each model is timed cold, both alone and given a posterior that was sampled already. A second table
-times `influence` and `priors`, which a report works out only when they are asked for.
+Each model is timed cold, both alone and given a posterior that was sampled already.
 """
 
 from __future__ import annotations
@@ -184,28 +183,4 @@ def checks() -> Rows:
     return [*rows, {"model": "**median**", _GIVEN_POSTERIOR: f"{np.median(ratios):.2f}"}]
 
 
-def time_sensitivity(variables: Callable[[Rng], None], **options: Any) -> tuple[float, float]:
-    """Return the seconds of `check` with its table, and the further ones of `influence` and `priors`."""
-    options = {"cores": CORES, "random_seed": 1, "progressbar": False} | options
-    seconds, report = timed(acss.check, declared(variables), **options)
-    seconds += timed(lambda: report.table)[0]
-    return seconds, timed(lambda: (report.influence, report.priors))[0]
-
-
-def sensitivity_speed() -> Rows:
-    """Time `influence` and `priors` beside `check`, on every model but the last."""
-    rows = []
-    for name, variables in list(MODELS.items())[:-1]:
-        checking, sensitivity = cold(time_sensitivity, variables)
-        rows.append(
-            {
-                "model": name,
-                "`check` (s)": f"{checking:.1f}",
-                "`influence` and `priors` (s)": f"{sensitivity:.2f}",
-                "ratio": f"{sensitivity / checking:.2f}",
-            }
-        )
-    return rows
-
-
-TABLES = {"checks": checks, "sensitivity_speed": sensitivity_speed}
+TABLES = {"checks": checks}

@@ -1,4 +1,4 @@
-"""Times `crt` and `crt_columns` with all defaults and on all cores, and `crt` beside its estimator's fit."""
+"""Times `crt` and `crt_columns` with all defaults and on all cores."""
 
 from __future__ import annotations
 
@@ -9,13 +9,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.linear_model import LassoCV
 
 import acss_ppl as acss
-from acss_ppl.base.arrays import Array
-from benchmarks.cold import cold, timed
-from models import independence
+from benchmarks.cold import cold
 from validation.independence_defaults import wide_table
 from validation.tables import Rows
 
@@ -55,33 +51,4 @@ def timings() -> Rows:
     return [*rows, {"call": "`crt_columns`, 100 × 200", "seconds": f"{seconds:.2f}"}]
 
 
-class _TimedLasso(BaseEstimator):
-    """A cross-validated lasso that adds up the seconds of all its fits."""
-
-    seconds = 0.0
-
-    def fit(self, z: Array, x: Array) -> _TimedLasso:
-        seconds, self.fitted_ = timed(LassoCV().fit, z, x)
-        _TimedLasso.seconds += seconds
-        return self
-
-    def predict(self, z: Array) -> Array:
-        return self.fitted_.predict(z)
-
-
-def overhead(count: int = 20) -> Rows:
-    """Time `crt` beside the fits of its estimator, over `count` data sets.
-
-    The marginal statistic fits nothing to y, so all fitting is the estimator's.
-    """
-    data = [independence.simulate(np.random.default_rng(seed)) for seed in range(count)]
-    test = partial(
-        acss.crt, estimator=_TimedLasso(), sigma=0.7, x_scale=1, statistic="marginal", check=False
-    )
-    total = sum(timed(test, *columns)[0] for columns in data)
-    fitting = _TimedLasso.seconds
-    times = {"`crt` (s)": total / len(data), "its estimator's fit (s)": fitting / len(data)}
-    return [{**times, "ratio": f"{total / fitting:.2f}"}]
-
-
-TABLES = {"crt": partial(cold, overhead), "crt-speed": partial(cold, timings)}
+TABLES = {"crt-speed": partial(cold, timings)}

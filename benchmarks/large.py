@@ -1,4 +1,4 @@
-"""Times tests of regressions with up to a million rows, and measures their peak memory.
+"""Times tests of regressions with up to 50,000 rows, and measures their peak memory.
 
 The yardstick is the time that NumPy takes just to simulate as many data sets as there are copies.
 """
@@ -77,9 +77,9 @@ def measure(family: str, rows: int, call: str) -> dict[str, Any]:
     }
 
 
-def _row(family: str, rows: int, calls: tuple[str, ...]) -> dict[str, str]:
-    runs = {call: cold(measure, family, rows, call) for call in calls}
-    first = runs[calls[0]]
+def _row(family: str, rows: int) -> dict[str, str]:
+    runs = {call: cold(measure, family, rows, call) for call in ("goodness_of_fit", "check")}
+    first = runs["goodness_of_fit"]
     return {
         "family": family,
         "rows": f"{rows:,}",
@@ -96,16 +96,7 @@ def _row(family: str, rows: int, calls: tuple[str, ...]) -> dict[str, str]:
 
 def scaling() -> Rows:
     """Time both calls on each family, at 1,000 and at 50,000 rows."""
-    return [
-        _row(family, rows, ("goodness_of_fit", "check"))
-        for family in SIMULATE
-        for rows in (1000, 50_000)
-    ]
+    return [_row(family, rows) for family in SIMULATE for rows in (1000, 50_000)]
 
 
-def million() -> Rows:
-    """Time `check` on a gamma regression with a million rows."""
-    return [_row("gamma", 1_000_000, ("check",))]
-
-
-TABLES = {"scaling": scaling, "million": million}
+TABLES = {"scaling": scaling}

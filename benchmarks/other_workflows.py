@@ -1,7 +1,6 @@
-"""Times `compare`, and `check` on Stan programs and on pymc-extras' time series.
+"""Times `compare`, and `check` on a Stan program.
 
-Each is run cold, and set beside sampling the same model with four chains. One more table sets the
-time to read a Stan program beside the time to check it.
+Each is run cold, and set beside sampling the same model with four chains.
 """
 
 from __future__ import annotations
@@ -15,9 +14,7 @@ import pymc as pm
 import acss_ppl as acss
 from acss_ppl.engine.tape.stanli_runtime import load
 from benchmarks.cold import CORES, cold, timed
-from benchmarks.phases import phases
 from validation import comparing, simulated_copies
-from validation.gallery import ecosystem
 from validation.gallery.stan import PROGRAMS
 from validation.latent import mixed_model
 from validation.scenarios import Scenario
@@ -99,67 +96,4 @@ def beyond_check() -> Rows:
     return [*rows, _row("`check`, a Poisson mixed model in Stan", checking, sampling)]
 
 
-_DATA = "data { int N; int J; array[N] int<lower=1, upper=J> g; vector[N] x; vector[N] y; }"
-_PRIORS = "a ~ normal(0, 5); b ~ normal(0, 5); sigma ~ normal(0, 2);"
-LOOPS = {
-    "a line": f"""{_DATA} parameters {{ real a; real b; real<lower=0> sigma; }}
-        model {{ {_PRIORS} for (n in 1:N) y[n] ~ normal(a + b * x[n], sigma); }}""",
-    "100 groups": f"""{_DATA}
-        parameters {{ real a; real b; real<lower=0> sigma; real<lower=0> tau; vector[J] u; }}
-        model {{ {_PRIORS} tau ~ normal(0, 2); u ~ normal(a, tau);
-          for (n in 1:N) y[n] ~ normal(u[g[n]] + b * x[n], sigma); }}""",
-}
-
-
-def read_and_check(name: str, n: int = 10_000) -> tuple[float, float]:
-    """Return the seconds to read one of `LOOPS` with `n` rows, and then to check it."""
-    rng = np.random.default_rng(0)
-    group = np.arange(n) % 100
-    x = rng.normal(size=n)
-    y = rng.normal(x + (0 if name == "a line" else rng.normal(size=100)[group]))
-    data = {"N": n, "J": 100, "g": group + 1, "x": x, "y": y}
-    seconds, program = timed(acss.StanProgram, LOOPS[name], data)
-    return seconds, timed(acss.check, program, **_OPTIONS)[0]
-
-
-def stan_reading() -> Rows:
-    """Time reading and proving each program, beside checking it."""
-    seconds = {name: cold(read_and_check, name) for name in LOOPS}
-    return [
-        {
-            "10,000 rows in a loop": name,
-            "reading and proving (s)": f"{reading:.2f}",
-            "`check` (s)": f"{checking:.1f}",
-            "ratio": f"{reading / checking:.2f}",
-        }
-        for name, (reading, checking) in seconds.items()
-    ]
-
-
-def _markov_chain() -> list[pm.Model]:
-    return [ecosystem.hidden_markov()[0]]
-
-
-def _state_space() -> tuple[float, float]:
-    """Return the seconds of all simulation in `check`, pilot draws included, and of sampling."""
-    model = ecosystem.state_space()[0]
-    sampling, posterior = timed(pm.sample, model=model, chains=4, **_OPTIONS)
-    with phases() as spent:
-        acss.check(model, posterior=posterior, n_copies=99, **_OPTIONS)
-    return spent["Simulating the model"] + spent["Sampling copies"], sampling
-
-
-def hidden_markov() -> Rows:
-    """Time `check` on a hidden Markov model, and the simulation of a state-space model's copies."""
-    checking = cold(lambda: timed(acss.check, *_markov_chain(), **_OPTIONS)[0])
-    return [
-        _row("`check`, a hidden Markov model of 120 steps", checking, cold(_sample, _markov_chain)),
-        _row("simulating 99 copies of a state-space AR(1), 98 steps", *cold(_state_space)),
-    ]
-
-
-TABLES = {
-    "beyond_check": beyond_check,
-    "stan_reading": stan_reading,
-    "hidden_markov": hidden_markov,
-}
+TABLES = {"beyond_check": beyond_check}

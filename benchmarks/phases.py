@@ -31,8 +31,8 @@ def phases() -> Iterator[Counter[str]]:
     spent["Fitting"] -= spent["Sampling the posterior"]  # It is a part of that.
 
 
-def longest(spent: Counter[str], digits: int = 1) -> str:
+def longest(spent: Counter[str]) -> str:
     """Describe the longest phases, with their seconds, in one line."""
     return "; ".join(
-        f"{name.lower()} {seconds:.{digits}f}" for name, seconds in spent.most_common(_N_SHOWN)
+        f"{name.lower()} {seconds:.1f}" for name, seconds in spent.most_common(_N_SHOWN)
     )

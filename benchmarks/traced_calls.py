@@ -16,7 +16,6 @@ import acss_ppl as acss
 from benchmarks import (
     checks,
     hard_chains,
-    independence,
     large,
     mending,
     other_workflows,
@@ -26,7 +25,6 @@ from benchmarks import (
 )
 from models import regressions
 from validation import gallery, simulated_copies
-from validation.gallery import ecosystem
 from validation.independence_defaults import wide_table
 from validation.latent import mixed_model
 
@@ -38,13 +36,6 @@ def _paper_examples(*names: str) -> None:
     for name in names:
         model, statistic, options = paper_examples.EXAMPLES[name](np.random.default_rng(0))
         acss.goodness_of_fit(model, statistic, **options, **_OPTIONS).copies.diagnose()
-
-
-def _scipy() -> None:
-    z = regressions.design(200, 1)
-    y = regressions.simulate(np.random.default_rng(0), "student", z)
-    model = regressions.declare(y, "student", z)
-    acss.goodness_of_fit(model, "distribution", **_OPTIONS).copies.diagnose()
 
 
 def _hard_chains() -> None:
@@ -93,26 +84,14 @@ JOBS: dict[str, Callable[[], object]] = {
     "whole_tests": partial(
         _paper_examples, "Behrens-Fisher", "logistic", "SCAD linear, n = 100, d = 500"
     ),
-    "further_tests_pymc5": partial(_paper_examples, *paper_examples.REPEATED),
-    "further_tests_pymc6": partial(_paper_examples, *paper_examples.REPEATED),
-    "scipy": _scipy,
     "hard_chains": _hard_chains,
     "checks": _checks,
-    "sensitivity_speed": partial(
-        checks.time_sensitivity,
-        checks.MODELS["varying intercepts, 85 groups, 919 rows"],
-        **_OPTIONS,
-    ),
     "printing": partial(printing.time_printing, (1_000, 3, 50), is_wrong=True, n_copies=39),
     "scaling": _large,
-    "million": _large,
     "catalogue": _gallery_models,
     "slowest": _gallery_models,
-    "crt": partial(independence.overhead, 1),
     "crt-speed": _crt,
     "shortcuts": _shortcuts,
     "beyond_check": _other_workflows,
     "mend_speed": partial(mending.mended, "`lme4::cbpp`", n_copies=39, cores=1),
-    "stan_reading": partial(other_workflows.read_and_check, "100 groups", 500),
-    "hidden_markov": lambda: _check(ecosystem.hidden_markov()[0]),
 }
