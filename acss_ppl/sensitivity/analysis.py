@@ -214,7 +214,7 @@ class Sensitivity:
             return ""
         start = (
             f"The estimate of {subset.label} rests on {self._name_rows(subset.rows.tolist())}: "
-            f"without {'them' if subset.rows.size > 1 else 'it'}"
+            f"without {'them' if subset.rows.size > 1 else 'that row'}"
         )
         if subset.width_ratio > _WIDENING_WORTH_SAYING and subset.shift < 2 * subset.width_ratio:
             return f"{start} its interval is {subset.width_ratio:.0f} times as wide."
