@@ -145,7 +145,10 @@ class Step:
 
 def step_for(change: Expansion, response: Response, wider: Specification) -> Step:
     """Return a change as a step. `wider` is the response's specification once it has been made."""
-    step = _step_of_a_term(change, response) if change.terms else _step_of_a_family(change, wider)
+    if change.terms:
+        step = _step_of_a_term(change, response, wider.mass)
+    else:
+        step = _step_of_a_family(change, wider)
     if change.terms and change.family:
         step = replace(step, words=f"{_step_of_a_family(change, wider).words}, with {step.words}")
     # It is a vector of group effects, which the step must name.
@@ -170,14 +173,24 @@ def step_for_a_lag(change: Expansion) -> Step:
     )
 
 
-def _step_of_a_term(change: Expansion, response: Response) -> Step:
-    """Return a change that adds terms as a step, which is named for the last of them."""
+def _step_of_a_term(change: Expansion, response: Response, mass: float | None) -> Step:
+    """Return a change that adds terms as a step, which is named for the last of them.
+
+    `mass` is where a term `mass(...)` has put the response's point mass, if one has.
+    """
     term = change.terms[-1]
     if term.function == SEASON and len(term.components) == 1 and not term.group:
         return _step_of_a_season(change, response)
     kind, along = _kind_and_along(term)
-    words = " and ".join(added.words for added in change.terms)
+    words = " and ".join(_in_words(added, mass) for added in change.terms)
     return Step(change, kind=kind, parameter=term.parameter, along=along, words=words)
+
+
+def _in_words(term: Term, mass: float | None) -> str:
+    """Return a term as a noun phrase, which speaks of zeros only if the point mass is at zero."""
+    if mass and term.parameter == ZEROS and term.function != POINT_MASS:
+        return f"{term.phrase} in the share of rows at {mass:g}"
+    return term.words
 
 
 def _kind_and_along(term: Term) -> tuple[str, str]:

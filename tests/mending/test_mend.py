@@ -179,6 +179,14 @@ def test_any_spelling_gets_the_same_change_and_code_that_runs(seed):
         assert_the_code_is_the_model(mended, model, given)
 
 
+@slow
+def test_a_point_mass_away_from_zero_is_not_called_zeros(rng):
+    is_on_the_mass = rng.random(N) < special.expit(2 * (X - 4))
+    mended = mend(declared("normal", np.where(is_on_the_mass, 3.25, rng.normal(X))), max_steps=2)
+    assert "x in the share of rows at 3.25" in str(mended)
+    assert "share of zeros" not in str(mended)
+
+
 def test_a_gain_is_the_difference_in_exact_log_evidence(rng):
     """With a known scale the posterior is normal, so Laplace's approximation is exact."""
     y = rng.normal(X + 0.5 * (X - 3) ** 2)

@@ -140,8 +140,8 @@ class Term:
         return f"({product or 1} | {quoted(self.group)})"
 
     @property
-    def words(self) -> str:
-        """The term as a noun phrase, with its parameter unless that is the mean."""
+    def phrase(self) -> str:
+        """The term as a noun phrase, without its parameter."""
         phrase = " × ".join(component.words for component in self.components)
         if self.group:
             phrase = f"{f'a slope of {phrase}' if phrase else 'an effect'} for each {self.group}"
@@ -149,10 +149,14 @@ class Term:
             phrase = f"the product {phrase}"
         elif self.function == IDENTITY:
             phrase = f"a term in {phrase}" if self.parameter == MEAN else phrase
-        phrase = phrase or "a constant"
+        return phrase or "a constant"
+
+    @property
+    def words(self) -> str:
+        """The term as a noun phrase, with its parameter unless that is the mean."""
         if self.parameter == MEAN or self.function == POINT_MASS:
-            return phrase
-        return f"{phrase} in the {_PARAMETER_NAMES.get(self.parameter, self.parameter)}"
+            return self.phrase
+        return f"{self.phrase} in the {_PARAMETER_NAMES.get(self.parameter, self.parameter)}"
 
 
 def term_of(
