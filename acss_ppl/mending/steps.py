@@ -147,10 +147,11 @@ def step_for(change: Expansion, response: Response, wider: Specification) -> Ste
     """Return a change as a step. `wider` is the response's specification once it has been made."""
     if change.terms:
         step = _step_of_a_term(change, response, wider.mass)
+        if change.family:
+            of_the_family = _step_of_a_family(change, wider)
+            step = replace(step, words=f"{of_the_family.words}, with {step.words}")
     else:
         step = _step_of_a_family(change, wider)
-    if change.terms and change.family:
-        step = replace(step, words=f"{_step_of_a_family(change, wider).words}, with {step.words}")
     # It is a vector of group effects, which the step must name.
     if response.y is None:
         return replace(
